@@ -1,0 +1,1 @@
+"""A differentiable zoo of the sequence models behind speech recognition."""

@@ -1,0 +1,1 @@
+"""Corpora, file formats, the one audio reader and the one text reader."""

@@ -1,0 +1,1 @@
+"""From scores to words: search, alignment, confidence and scoring."""

@@ -1,0 +1,1 @@
+"""Frame scores, each with its statistics and its M-step."""

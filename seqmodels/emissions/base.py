@@ -1,0 +1,33 @@
+"""What every frame scorer offers."""
+
+from torch import Tensor, nn
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.parts import Part
+
+Statistics = dict[str, Tensor]
+
+
+class Emission(nn.Module, Part):
+    """Scores each frame against `n_columns` states.
+
+    `forward` is enough for decoding and for training by gradient. EM also needs `statistics` and
+    `update`.
+    """
+
+    n_columns: int
+
+    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+        """Frames [B,T,D] and lengths [B] to log scores [B,T,U].
+
+        Padding, and columns outside `active` [B,U], may be given any finite score.
+        """
+        raise NotImplementedError
+
+    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        """Float64 sums that add over batches, from posteriors [B,T,U] that are 0 on padding."""
+        raise SeqmodelsError(f"{type(self).__name__} has no M-step; train it by gradient")
+
+    def update(self, statistics: Statistics) -> None:
+        """The M-step. A state with no data keeps its parameters."""
+        raise SeqmodelsError(f"{type(self).__name__} has no M-step; train it by gradient")

@@ -1,0 +1,28 @@
+"""The errors that a user can mend. The command line prints them without a traceback."""
+
+from pathlib import Path
+
+
+class SeqmodelsError(ValueError):
+    """Bad input, with a message that says what to do."""
+
+
+class FileError(SeqmodelsError):
+    """A problem in a file: `lexicon.txt, line 12: "seven" has no phones`."""
+
+    def __init__(self, path: str | Path, cause: str, line: int | None = None) -> None:
+        super().__init__(path, cause, line)
+        self.path, self.cause, self.line = path, cause, line
+
+    def __str__(self) -> str:
+        place = self.path if self.line is None else f"{self.path}, line {self.line}"
+        return f"{place}: {self.cause}"
+
+
+class AudioError(FileError):
+    """A recording that gives no frames. `status` is the word that reports use for it."""
+
+    def __init__(self, path: str | Path, cause: str, status: str = "unreadable") -> None:
+        super().__init__(path, cause)
+        self.args = (path, cause, status)
+        self.status = status

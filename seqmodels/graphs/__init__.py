@@ -1,0 +1,1 @@
+"""From lexicons and grammars to the graphs that the recursion walks."""

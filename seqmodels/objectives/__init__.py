@@ -1,0 +1,1 @@
+"""What training optimises. Objectives take batches and know nothing of Lightning."""

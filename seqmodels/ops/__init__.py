@@ -1,0 +1,1 @@
+"""The graph recursion and dynamic time warping, with their back ends."""

@@ -1,0 +1,77 @@
+"""How a model's present shape is written as plain values, and built again from them."""
+
+import importlib
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+
+from seqmodels.errors import SeqmodelsError
+
+
+class Part:
+    """Something that a checkpoint can rebuild.
+
+    A part keeps each constructor argument as an attribute of the same name, and keeps it current
+    when its shape changes. Learned values live in `state_dict`, not in the arguments.
+    """
+
+    def settings(self) -> dict[str, Any]:
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names}
+
+
+def describe(value: Any) -> Any:
+    """Nested parts as dicts, lists, tensors and scalars, which `weights_only=True` can load."""
+    if isinstance(value, Part):
+        target = f"{type(value).__module__}.{type(value).__qualname__}"
+        return {"_part_": target, **describe(value.settings())}
+    if isinstance(value, dict | torch.nn.ModuleDict):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(describe(item) for item in value)
+    if isinstance(value, list | torch.nn.ModuleList):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return {"_array_": torch.from_numpy(value.copy())}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu()
+    return value
+
+
+def build(description: Any, trust: bool = False) -> Any:
+    """The inverse of `describe`. Only our own parts are built unless `trust` is set."""
+    if isinstance(description, list | tuple):
+        return type(description)(build(item, trust) for item in description)
+    if not isinstance(description, dict):
+        return description
+    if isinstance(description.get("_array_"), torch.Tensor):
+        return description["_array_"].cpu().numpy()
+    if "_target_" in description:
+        # A config entry that a part instantiates itself, such as a hybrid's network.
+        locate(description["_target_"], trust)
+    values = {key: build(item, trust) for key, item in description.items()}
+    if isinstance(values.get("_part_"), str):
+        return locate(values.pop("_part_"), trust)(**values)
+    return values
+
+
+def locate(target: str, trust: bool = True) -> Any:
+    """The class or function with this dotted name."""
+    refusal = SeqmodelsError(
+        f'"{target}" is not a part of seqmodels, and building it could run foreign code; '
+        "if you trust this file, pass trust=True or --trust"
+    )
+    if not trust and not str(target).startswith("seqmodels."):
+        raise refusal
+    module, _, name = str(target).rpartition(".")
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SeqmodelsError(f'cannot import "{target}": {error}') from error
+    if not trust and not (isinstance(found, type) and issubclass(found, Part)):
+        raise refusal
+    return found

@@ -1,0 +1,1 @@
+"""Pictures of models and their results. Each function returns matplotlib axes."""

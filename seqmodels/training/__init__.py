@@ -1,0 +1,1 @@
+"""The one Lightning loop, and the stages of a recipe."""
