@@ -1,0 +1,52 @@
+"""What every corpus becomes, whatever its layout on disk."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from seqmodels.errors import FileError, SeqmodelsError
+
+SPLITS = ("train", "valid", "test")
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A word or phone and its times, in seconds from the start of its utterance."""
+
+    text: str
+    start: float
+    end: float
+    confidence: float | None = None
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """A recording, or its part from `start` to `end` seconds, and what is said in it.
+
+    The `id` is unique in its corpus, has no spaces, and is safe as a relative file name. It may
+    contain `/` and dots, so append a suffix to it instead of replacing one.
+    """
+
+    id: str
+    audio: Path
+    words: tuple[str, ...]
+    speaker: str | None = None
+    split: str | None = None
+    start: float | None = None
+    end: float | None = None
+    phones: tuple[Segment, ...] | None = None
+
+
+@dataclass
+class Corpus:
+    """Utterances, the files that came with them, and the rows that could not be read."""
+
+    name: str
+    utterances: list[Utterance]
+    lexicon: Path | None = None
+    language_model: Path | None = None
+    problems: list[FileError] = field(default_factory=list)
+
+    def split(self, name: str) -> list[Utterance]:
+        if name not in SPLITS:
+            raise SeqmodelsError(f'there is no split "{name}": choose from {", ".join(SPLITS)}')
+        return [utterance for utterance in self.utterances if utterance.split == name]
