@@ -1,0 +1,106 @@
+"""Frames on disk, one file for each utterance, analysis and condition.
+
+An entry ends with a checksum of its content and of the audio file's size and times. One that is
+stale, damaged, cut short by a kill or half written by another run fails that check and is made
+again, so the cache needs no locks and leaves no temporary files.
+"""
+
+import hashlib
+import logging
+import os
+import struct
+import time
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from seqmodels.data.audio import read_audio
+from seqmodels.data.files import cache_folder
+from seqmodels.data.utterance import Utterance
+from seqmodels.features.analysis import Analysis, Frames
+from seqmodels.features.conditions import Condition
+
+log = logging.getLogger(__name__)
+
+VERSION = 1  # raise it when the same settings start to give other features
+TIMES = struct.Struct("<dd")  # offset and duration, after the values
+CHECKSUM_BYTES = 4
+CLOCK_TICK = 0.02  # seconds; two writes closer than this may leave the same file times
+CLEAN = Condition()
+
+
+class FeatureCache:
+    """Keeps entries under `folder`, by default `features` in the user's cache folder."""
+
+    def __init__(self, folder: str | Path | None = None) -> None:
+        self.folder = cache_folder() / "features" if folder is None else Path(folder)
+        self._warned = False
+
+    def frames(
+        self, utterance: Utterance, analysis: Analysis, condition: Condition | None = None
+    ) -> Frames:
+        """The utterance's frames, or an `AudioError` with the status that says why it has none."""
+        condition = condition or CLEAN
+        sources = [utterance.audio] + ([condition.noise_file] if condition.noise_file else [])
+        try:
+            statuses = [os.stat(source) for source in sources]
+        except (OSError, ValueError):
+            return _compute(utterance, analysis, condition)  # the reader names the fault
+        versions = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in statuses]
+        stamp = zlib.crc32(repr(versions).encode())
+        entry = self._entry(utterance, analysis, condition)
+        frames = _load(entry, stamp, analysis.n_features)
+        if frames is None:
+            age = time.time() - max(status.st_ctime for status in statuses)
+            if 0 <= age < CLOCK_TICK:  # so that any write after our reading changes the times
+                time.sleep(CLOCK_TICK - age)
+            frames = _compute(utterance, analysis, condition)
+            self._store(entry, stamp, frames)
+        return frames
+
+    def _entry(self, utterance: Utterance, analysis: Analysis, condition: Condition) -> str:
+        clip = (os.path.abspath(utterance.audio), utterance.start, utterance.end)
+        change = (condition, utterance.id) if condition.noise else (condition.speed, condition.rate)
+        key = repr((VERSION, clip, analysis.fingerprint, change))
+        name = hashlib.blake2b(key.encode(), digest_size=16).hexdigest()
+        return f"{self.folder}/{name[:2]}/{name[2:]}.frames"
+
+    def _store(self, entry: str, stamp: int, frames: Frames) -> None:
+        content = frames.values.astype("<f4").tobytes() + TIMES.pack(frames.offset, frames.duration)
+        try:
+            os.makedirs(os.path.dirname(entry), exist_ok=True)
+            with open(entry, "wb") as file:
+                file.write(content + _checksum(content, stamp))
+        except OSError as error:
+            if not self._warned:
+                log.warning(
+                    "cannot cache features in %s (%s); going on", self.folder, error.strerror
+                )
+            self._warned = True
+
+
+def _compute(utterance: Utterance, analysis: Analysis, condition: Condition) -> Frames:
+    samples, rate = read_audio(
+        utterance.audio, analysis.sample_rate, utterance.start, utterance.end
+    )
+    if condition != CLEAN:
+        samples = condition.apply(samples, rate, zlib.crc32(ascii(utterance.id).encode()))
+    return analysis(samples, utterance.audio)
+
+
+def _load(entry: str, stamp: int, n_features: int) -> Frames | None:
+    try:
+        with open(entry, "rb", buffering=0) as file:
+            data = memoryview(bytearray(file.readall()))
+    except OSError:
+        return None
+    content = data[:-CHECKSUM_BYTES]
+    if len(content) <= TIMES.size or data[-CHECKSUM_BYTES:] != _checksum(content, stamp):
+        return None
+    values = np.frombuffer(content[: -TIMES.size], "<f4").reshape(-1, n_features)
+    return Frames(values, *TIMES.unpack(content[-TIMES.size :]))
+
+
+def _checksum(content: bytes | memoryview, stamp: int) -> bytes:
+    return zlib.crc32(content, stamp).to_bytes(CHECKSUM_BYTES, "little")
