@@ -1,0 +1,76 @@
+"""Praat TextGrids, CTM and CSV. Every file is written whole or not at all."""
+
+import csv
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from seqmodels.data.files import write_atomically
+from seqmodels.data.tables import FORMULA
+from seqmodels.data.text import parse_number, read_lines
+from seqmodels.data.utterance import Segment
+from seqmodels.errors import FileError
+
+
+def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
+    """The labelled intervals of each interval tier, from Praat's long or short text format."""
+    from praatio.utilities.textgrid_io import parseTextgridStr
+
+    text = "\n".join(read_lines(path)) + "\n"
+    try:
+        return {
+            tier["name"]: [Segment(label, float(a), float(b)) for a, b, label in tier["entries"]]
+            for tier in parseTextgridStr(text)["tiers"]
+            if tier["class"] == "IntervalTier"
+        }
+    except Exception:
+        raise FileError(path, "is not a TextGrid") from None
+
+
+def write_textgrid(
+    path: str | Path, duration: float, tiers: Mapping[str, Sequence[Segment]]
+) -> None:
+    """Interval tiers that run from 0 to `duration`, with empty intervals in the gaps."""
+    from praatio import textgrid
+
+    duration = max(round(float(duration), 6), 1e-3)  # Praat refuses a grid of no length
+    grid = textgrid.Textgrid(0, duration)
+    for name, segments in tiers.items():
+        intervals, reached = [], 0.0
+        for segment in sorted(segments, key=lambda segment: segment.start):
+            # Praat also refuses an overlap, even one that is only rounding.
+            start = max(round(float(segment.start), 6), reached)
+            end = min(round(float(segment.end), 6), duration)
+            if end > start:
+                intervals.append((start, end, segment.text))
+                reached = end
+        grid.addTier(textgrid.IntervalTier(name, intervals, 0, duration))
+    with write_atomically(path) as temporary:
+        grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)
+
+
+def write_ctm(path: str | Path, rows: Iterable[tuple[str, Segment]]) -> None:
+    """Lines of an id, channel 1, a start, a duration, a word and any confidence."""
+    with write_atomically(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        for name, segment in rows:
+            start, end = round(segment.start, 3), round(segment.end, 3)
+            fields = [name, "1", f"{start:.3f}", f"{end - start:.3f}", segment.text]
+            if segment.confidence is not None:
+                fields.append(f"{segment.confidence:.3f}")
+            print(*("_".join(field.split()) or "<eps>" for field in fields), file=file)
+
+
+def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Text that a spreadsheet would run gets an apostrophe in front, which our reader removes."""
+    with (
+        write_atomically(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: object) -> str:
+    text = "" if cell is None else str(cell)
+    is_number = isinstance(cell, int | float) or parse_number(text) is not None
+    return "'" + text if FORMULA.match(text) and not is_number else text
