@@ -1,0 +1,118 @@
+"""One graph for each sequence of a batch, as flat tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.ops.graph import NONE, Graph
+
+
+@dataclass(frozen=True, eq=False)
+class GraphBatch:
+    """G distinct graphs laid end to end, each with its own numbering of states, for B sequences."""
+
+    source: Tensor  # [all arcs] int32
+    destination: Tensor  # [all arcs] int32
+    column: Tensor  # [all arcs] int32
+    transition: Tensor  # [all arcs] int32
+    weight: Tensor  # [all arcs] float64
+    start: Tensor  # [all states] float64
+    final: Tensor  # [all states] float64
+    first_arc: Tensor  # [G+1] int64
+    first_state: Tensor  # [G+1] int64
+    graph_of: Tensor  # [B] int64
+    # Plain numbers, so that shapes are known without reading from a device.
+    max_arcs: int
+    max_states: int
+    n_columns: int
+    n_transitions: int
+
+    @classmethod
+    def of(cls, graphs: Sequence[Graph]) -> GraphBatch:
+        """One graph per sequence. The same object repeated is stored once."""
+        distinct = {graph: place for place, graph in enumerate(dict.fromkeys(graphs))}
+
+        def joined(name: str, dtype: type, sizes: np.ndarray) -> np.ndarray:
+            parts = [getattr(graph, name) for graph in distinct]
+            if [len(part) for part in parts] != sizes.tolist():
+                raise SeqmodelsError(f"a graph's `{name}` does not have its other arrays' length")
+            return np.concatenate([np.empty(0, dtype), *parts], dtype=dtype, casting="unsafe")
+
+        arcs = np.array([graph.n_arcs for graph in distinct], np.int64)
+        states = np.array([graph.n_states for graph in distinct], np.int64)
+        arrays = {
+            **{name: joined(name, np.int32, arcs) for name in _INDICES},
+            **{name: joined(name, np.float64, states) for name in ("start", "final")},
+            "weight": joined("weight", np.float64, arcs),
+            "first_arc": np.append(0, arcs.cumsum()),
+            "first_state": np.append(0, states.cumsum()),
+            "graph_of": np.array([distinct[graph] for graph in graphs], np.int64),
+        }
+        _check_indices(arrays, states.astype(np.int32).repeat(arcs))
+        return cls(
+            **{name: torch.from_numpy(array) for name, array in arrays.items()},
+            max_arcs=int(arcs.max(initial=1)),
+            max_states=int(states.max(initial=1)),
+            n_columns=int(arrays["column"].max(initial=0)) + 1,
+            n_transitions=int(arrays["transition"].max(initial=NONE)) + 1,
+        )
+
+    def __len__(self) -> int:
+        return len(self.graph_of)
+
+    @property
+    def n_graphs(self) -> int:
+        return len(self.first_arc) - 1
+
+    def to(self, device: torch.device | str, **_: Any) -> GraphBatch:
+        if self.weight.device == torch.device(device):
+            return self
+        moved: dict[str, Any] = {
+            name: value.to(device) for name, value in vars(self).items() if torch.is_tensor(value)
+        }
+        return replace(self, **moved)
+
+    def active_columns(self, n_columns: int) -> Tensor:
+        """Which score columns each sequence's graph reads: bool [B,U]."""
+        active = self.column.new_zeros((self.n_graphs, n_columns + 1), dtype=torch.bool)
+        active.scatter_(1, self.arc_table(self.column, n_columns).long(), True)
+        return active[self.graph_of, :n_columns]
+
+    def arc_table(self, values: Tensor, fill: float) -> Tensor:
+        """A value for every arc, to a padded row for each distinct graph: [G,Amax]."""
+        return _table(values, self.first_arc, self.max_arcs, fill)
+
+    def state_table(self, values: Tensor, fill: float) -> Tensor:
+        """A value for every state, to a padded row for each distinct graph: [G,Smax]."""
+        return _table(values, self.first_state, self.max_states, fill)
+
+
+_INDICES = ("source", "destination", "column", "transition")
+
+
+def _table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
+    if len(first) == 2 and len(values) == width:
+        return values[None]
+    index = first[:-1, None] + torch.arange(width, device=first.device)
+    padded = torch.cat([values, values.new_full((width,), fill)])
+    return padded[index].masked_fill(index >= first[1:, None], fill)
+
+
+def _check_indices(arrays: dict[str, np.ndarray], n_states: np.ndarray) -> None:
+    """The kernels trust these, and would otherwise read outside their arrays."""
+    for name in _INDICES:
+        lowest = arrays[name].min(initial=0)
+        if lowest < (NONE if name == "transition" else 0):
+            raise SeqmodelsError(f"a graph has an arc whose {name} is {lowest}")
+    for name in ("source", "destination"):
+        outside = np.flatnonzero(arrays[name] >= n_states)
+        if len(outside):
+            state, count = arrays[name][outside[0]], n_states[outside[0]]
+            raise SeqmodelsError(f"a graph of {count} states has an arc whose {name} is {state}")
