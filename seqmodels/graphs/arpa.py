@@ -1,0 +1,129 @@
+"""Read back-off language models in the ARPA format."""
+
+import logging
+import math
+import re
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from seqmodels.data.text import read_lines
+from seqmodels.errors import FileError
+from seqmodels.graphs.ngram import END, MAX_ORDER, START, NGram, Table, normalise_token
+
+log = logging.getLogger(__name__)
+
+COUNT = re.compile(r"ngram\s+([0-9]{1,9})\s*=\s*([0-9]{1,18})", re.IGNORECASE)
+LARGEST_LOGARITHM = 1e6  # so that sums stay finite in float32
+
+Lines = Iterator[tuple[int, str]]
+
+
+def read_arpa(path: str | Path) -> NGram:
+    """The model in an ARPA file, plain or gzipped, with its words normalised."""
+    stripped = enumerate(map(str.strip, read_lines(path)), 1)
+    lines = ((number, line) for number, line in stripped if line)
+    counts, mark = _read_header(path, lines)
+    numbers = _TokenNumbers()
+    tables: list[Table] = []
+    for order, count in enumerate(counts, 1):
+        if count == 0 and mark[1].lower() != f"\\{order}-grams:":
+            tables.append(Table(np.zeros((0, order), np.int32), np.zeros(0), np.zeros(0)))
+            continue
+        _expect(path, mark, f"\\{order}-grams:")
+        table, mark = _read_table(path, lines, order, numbers)
+        numbers.closed = True
+        if len(table.tokens) != count:
+            found = len(table.tokens)
+            log.warning("%s announces %d %d-grams but holds %d", path, count, order, found)
+        tables.append(table)
+    _expect(path, mark, "\\end\\")
+
+    words = list(numbers.words)[2:]
+    if not words:
+        raise FileError(path, "the language model has no words")
+    if len(np.unique(tables[0].tokens)) < len(tables[0].tokens):
+        log.warning("%s lists some words in several spellings; the likeliest counts", path)
+    if not np.any(tables[0].tokens == numbers[END]):
+        # A model without sentence marks may stop anywhere.
+        free_end = (np.array([[numbers[END]]], np.int32), np.zeros(1), np.zeros(1))
+        tables[0] = Table(*map(np.concatenate, zip(tables[0], free_end, strict=True)))
+    for table in tables:
+        table.tokens[:] = (table.tokens - 2) % (len(words) + 2)  # the marks go after the words
+    return NGram.from_tables(words, tables)
+
+
+class _TokenNumbers(dict[str, int]):
+    """The number of each spelling. New words are taken until the 1-grams are over."""
+
+    def __init__(self) -> None:
+        self.words, self.closed = {END: 0, START: 1}, False
+
+    def __missing__(self, spelling: str) -> int:
+        word = normalise_token(spelling)
+        if self.closed and word not in self.words:
+            raise ValueError(f'"{spelling}" is not among the 1-grams')
+        self[spelling] = self.words.setdefault(word, len(self.words))
+        return self[spelling]
+
+
+def _read_header(path: str | Path, lines: Lines) -> tuple[list[int], tuple[int, str]]:
+    """The announced number of n-grams of each order, and the line that follows them."""
+    if not any(line.lower() == "\\data\\" for _, line in lines):
+        raise FileError(path, "not an ARPA language model: it has no \\data\\ line")
+    counts: list[int] = []
+    for number, line in lines:
+        match = COUNT.fullmatch(line)
+        if counts and line.startswith("\\"):
+            return counts, (number, line)
+        if not match or int(match[1]) != len(counts) + 1:
+            expected = f"ngram {len(counts) + 1}=COUNT"
+            raise FileError(path, f'expected "{expected}", got "{line[:60]}"', number)
+        if len(counts) == MAX_ORDER:
+            raise FileError(path, f"orders above {MAX_ORDER} are not supported", number)
+        counts.append(int(match[2]))
+    raise FileError(path, "the file is cut off before its 1-grams")
+
+
+def _expect(path: str | Path, mark: tuple[int, str], expected: str) -> None:
+    number, line = mark
+    if line.lower() != expected:
+        raise FileError(path, f'expected "{expected}", got "{line[:60]}"', number)
+
+
+def _read_table(
+    path: str | Path, lines: Lines, order: int, numbers: _TokenNumbers
+) -> tuple[Table, tuple[int, str]]:
+    """One order's entries, and the line that ends them."""
+    tokens, probabilities, backoffs = array("i"), array("d"), array("d")
+    for number, line in lines:
+        if line[0] == "\\":
+            grams = np.array(tokens, np.int32).reshape(-1, order)
+            return Table(grams, np.array(probabilities), np.array(backoffs)), (number, line)
+        fields = line.split()
+        try:
+            if not order < len(fields) <= order + 2:
+                raise ValueError(
+                    f"expected a log probability, {order} word(s) and perhaps a back-off weight, "
+                    f'got "{line[:60]}"'
+                )
+            probabilities.append(_natural_log(fields[0]))
+            if probabilities[-1] > 1e-3:
+                raise ValueError(f"a log probability cannot be above 0, got {fields[0]}")
+            backoffs.append(_natural_log(fields[-1]) if len(fields) > order + 1 else 0.0)
+            tokens.extend(map(numbers.__getitem__, fields[1 : order + 1]))
+        except ValueError as error:
+            raise FileError(path, str(error), number) from None
+    raise FileError(path, f"the file is cut off in its {order}-grams: it has no \\end\\ line")
+
+
+def _natural_log(field: str) -> float:
+    try:
+        value = float(field.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        value = math.nan
+    if not value < LARGEST_LOGARITHM:
+        raise ValueError(f'expected a base-10 logarithm, got "{field[:60]}"')
+    return value * math.log(10) if value > -LARGEST_LOGARITHM else -math.inf
