@@ -1,0 +1,209 @@
+"""The paths that a beam search kept: the best ones, and how sure each of their words is.
+
+A node is a token at one frame, and a link an arc taken between two of them. Both are numbered in
+order of time. A link's slack is how far it falls short of the best way into its destination, so a
+path scores the best score minus the sum of its slacks. A node's regret is the least slack on any
+way from it to the newest nodes.
+"""
+
+import heapq
+
+import numpy as np
+
+from seqmodels.ops.compiled import kernel
+from seqmodels.ops.graph import NONE
+
+LINK = np.dtype(
+    [("source", "i4"), ("destination", "i4"), ("arc", "i4"), ("frame", "i4"), ("slack", "f8")]
+)
+FIRST_CAPACITY = 1 << 18
+
+
+class Lattice:
+    """Holds every path within `width` of the best one. With a width of 0 it is a traceback."""
+
+    def __init__(self, n_starts: int, width: float) -> None:
+        self.width = width
+        self.buffer = np.empty(FIRST_CAPACITY, LINK)
+        self.n_links, self.n_nodes, self.n_frames = 0, n_starts, 0
+        self.regret = np.zeros(n_starts)
+
+    @property
+    def links(self) -> np.ndarray:
+        return self.buffer[: self.n_links]
+
+    def make_room(self, n_links: int, n_active: int) -> None:
+        """Forget what leads to none of the `n_active` newest nodes, and grow if that is too little.
+
+        Half of the buffer is left free, so that the total work stays linear in the frames.
+        """
+        self.n_links, self.regret = _prune(self.links, self.n_nodes, n_active, self.width)
+        self.n_nodes = len(self.regret)
+        if 2 * (self.n_links + n_links) > len(self.buffer):
+            kept, self.buffer = self.links, np.empty(3 * (self.n_links + n_links), LINK)
+            self.links[:] = kept
+
+    def close(self, slacks: np.ndarray) -> None:
+        """Join the newest nodes to one last node, by links with these slacks and no arc."""
+        if self.n_links + len(slacks) > len(self.buffer):
+            self.make_room(len(slacks), len(slacks))
+        ending = np.flatnonzero(slacks < np.inf)
+        last = self.buffer[self.n_links : self.n_links + len(ending)]
+        last["source"], last["destination"] = self.n_nodes - len(slacks) + ending, self.n_nodes
+        last["arc"], last["frame"], last["slack"] = NONE, self.n_frames, slacks[ending]
+        self.n_links += len(ending)
+        self.n_nodes += 1
+        self.make_room(0, 1)
+
+    def best_paths(self, arc_words: np.ndarray, n_best: int) -> list[tuple[np.ndarray, float]]:
+        """The arcs [T] and the total slack of the best path of each of the best word sequences."""
+        links = self.links
+        if n_best == 1:
+            paths = [_best_path(links, self.n_nodes - 1, self.n_frames + 1)]
+        else:
+            links = links[np.argsort(links["destination"], kind="stable")]
+            first_link = np.searchsorted(links["destination"], np.arange(self.n_nodes + 1))
+            words = _link_words(links, arc_words)
+            paths = _distinct_paths(links, first_link, words, self.n_frames + 1, n_best)
+        return [(links["arc"][path[:-1]], float(links["slack"][path].sum())) for path in paths]
+
+    def confidences(self, arc_words: np.ndarray, arcs: np.ndarray) -> np.ndarray:
+        """The posterior of each word on the path `arcs`, among all that could stand in its place.
+
+        Its place is the frame halfway between the previous word's arc and its own. Its rivals are
+        the words that other paths say next from there, and saying no more. Each counts with its
+        best path: a sum over alignments would favour words for having more states.
+        """
+        frames = np.flatnonzero(arc_words[arcs] != NONE)
+        places = (np.append(-1, frames[:-1]) + frames + 1) // 2
+        words = _link_words(self.links, arc_words)
+        is_rival = (words != NONE) | (self.links["arc"] == NONE)
+        rivals = np.unique(words[is_rival])
+        link_rival = np.where(is_rival, np.searchsorted(rivals, words), NONE)
+        said = np.searchsorted(rivals, arc_words[arcs[frames]])
+        first_links = np.searchsorted(self.links["frame"], places)
+
+        posteriors = np.empty(len(frames))
+        scratch = np.full(self.n_nodes, np.inf)
+        for index, first in enumerate(first_links):
+            slacks = np.full(len(rivals), np.inf)
+            _next_words(self.links[first:], link_rival[first:], self.regret, scratch, slacks)
+            posteriors[index] = np.exp(-slacks[said[index]]) / np.exp(-slacks).sum()
+        return posteriors
+
+
+def _link_words(links: np.ndarray, arc_words: np.ndarray) -> np.ndarray:
+    return np.append(arc_words, NONE).astype(np.int64)[links["arc"]]
+
+
+@kernel
+def _prune(links: np.ndarray, n_nodes: int, n_active: int, width: float) -> tuple[int, np.ndarray]:
+    """Close up the links within `width`, and number their nodes anew.
+
+    Returns how many links are left, and the regrets of the nodes that are left.
+    """
+    regret = np.empty(n_nodes)
+    for node in range(n_nodes):
+        regret[node] = np.inf if node < n_nodes - n_active else 0.0
+    for index in range(len(links) - 1, -1, -1):
+        link = links[index]
+        through = link["slack"] + regret[link["destination"]]
+        if through > width or through == np.inf:
+            link["source"] = NONE
+        elif through < regret[link["source"]]:
+            regret[link["source"]] = through
+
+    number = np.empty(n_nodes, np.int32)
+    n_kept = 0
+    for node in range(n_nodes):
+        if regret[node] < np.inf:
+            number[node], regret[n_kept] = n_kept, regret[node]
+            n_kept += 1
+    n_links = 0
+    for index in range(len(links)):
+        link = links[index]
+        if link["source"] != NONE:
+            link["source"] = number[link["source"]]
+            link["destination"] = number[link["destination"]]
+            links[n_links] = link
+            n_links += 1
+    return n_links, regret[:n_kept]
+
+
+@kernel
+def _best_path(links: np.ndarray, node: int, length: int) -> np.ndarray:
+    """The indices of the links without slack that lead to `node`."""
+    path = np.empty(length, np.int64)
+    for index in range(len(links) - 1, -1, -1):
+        link = links[index]
+        if link["destination"] == node and link["slack"] == 0:
+            path[link["frame"]], node = index, link["source"]
+    return path
+
+
+@kernel
+def _distinct_paths(
+    links: np.ndarray, first_link: np.ndarray, words: np.ndarray, length: int, n_best: int
+) -> list[np.ndarray]:
+    """Dijkstra's search backward from the last node, over pairs of a node and the words after it.
+
+    `links` are sorted by destination. A node needs only its `n_best` best word sequences.
+    """
+    sequences = {(NONE, NONE): 0}  # (a word, the sequence after it): the number of the two together
+    seen = {(NONE, NONE): True}
+    visits = np.zeros(len(first_link), np.int64)
+    steps = [(NONE, NONE)]  # (a link, the step that follows it in time)
+    queue = [(0.0, len(first_link) - 2, 0, NONE, NONE)]
+    paths = []
+    while queue and len(paths) < n_best:
+        slack, node, sequence, taken, later = heapq.heappop(queue)
+        if visits[node] == n_best or (node, sequence) in seen:
+            continue
+        seen[node, sequence] = True
+        visits[node] += 1
+        steps.append((taken, later))
+        step = len(steps) - 1
+        if first_link[node] == first_link[node + 1]:
+            # All start nodes count as one, or they could repeat a word sequence.
+            if (NONE, sequence) not in seen:
+                seen[NONE, sequence] = True
+                path = np.empty(length, np.int64)
+                for frame in range(length):
+                    path[frame], step = steps[step]
+                paths.append(path)
+            continue
+        for index in range(first_link[node], first_link[node + 1]):
+            link, longer = links[index], sequence
+            if words[index] != NONE:
+                if (words[index], sequence) not in sequences:
+                    sequences[words[index], sequence] = len(sequences)
+                longer = sequences[words[index], sequence]
+            source = np.int64(link["source"])
+            heapq.heappush(queue, (slack + link["slack"], source, longer, index, step))
+    return paths
+
+
+@kernel
+def _next_words(
+    links: np.ndarray,
+    link_rival: np.ndarray,
+    regret: np.ndarray,
+    wordless: np.ndarray,
+    slacks: np.ndarray,
+) -> None:
+    """Set `slacks` to the least slack of a path on which each rival is the first in `links`.
+
+    `wordless` is the least slack to each node without a word; it comes and is left at infinity.
+    """
+    first_frame = last_frame = links[0]["frame"]
+    index = 0
+    while index < len(links) and links[index]["frame"] <= last_frame:
+        link, rival = links[index], link_rival[index]
+        slack = link["slack"] + (0.0 if link["frame"] == first_frame else wordless[link["source"]])
+        if rival != NONE:
+            slacks[rival] = min(slacks[rival], slack + regret[link["destination"]])
+        elif slack < wordless[link["destination"]]:
+            wordless[link["destination"]], last_frame = slack, link["frame"] + 1
+        index += 1
+    for touched in range(index):
+        wordless[links[touched]["destination"]] = np.inf
