@@ -48,8 +48,9 @@ def read_arpa(path: str | Path) -> NGram:
         log.warning("%s lists some words in several spellings; the likeliest counts", path)
     if not np.any(tables[0].tokens == numbers[END]):
         # A model without sentence marks may stop anywhere.
-        free_end = (np.array([[numbers[END]]], np.int32), np.zeros(1), np.zeros(1))
-        tables[0] = Table(*map(np.concatenate, zip(tables[0], free_end, strict=True)))
+        tokens, probabilities, backoffs = tables[0]
+        tokens = np.vstack([tokens, [numbers[END]]])
+        tables[0] = Table(tokens, np.append(probabilities, 0), np.append(backoffs, 0))
     for table in tables:
         table.tokens[:] = (table.tokens - 2) % (len(words) + 2)  # the marks go after the words
     return NGram.from_tables(words, tables)
