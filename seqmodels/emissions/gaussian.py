@@ -6,12 +6,14 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
-from seqmodels.emissions import gaussian_tensor
+from seqmodels.emissions import gaussian_cpu, gaussian_full, gaussian_tensor
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.emissions.gaussian_tensor import BLOCK, Components, in_blocks
+from seqmodels.emissions.gaussian_full import Normals
+from seqmodels.emissions.gaussian_tensor import Components
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.transitions import NO_DATA
+from seqmodels.ops.recursion import backend_for
 
 SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split component moves
 
@@ -59,6 +61,11 @@ class GaussianMixture(Emission):
         return self.weight_logits > -torch.inf
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether each feature is modelled on its own, as the fast kernels need."""
+        return self.covariance == "diag"
+
+    @property
     def covariances(self) -> Tensor:
         """The covariance matrices [U,M,D,D]."""
         root = torch.diag_embed((0.5 * self.log_variances).exp())
@@ -68,19 +75,20 @@ class GaussianMixture(Emission):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         x = self._checked(x)
-        if self.covariance == "diag":
+        if self.is_diagonal:
             return _backend(x).scores(self._components(), x, lengths, active)
-        blocks = self._rows(x, lengths).split(self._block_size())
-        scores = in_blocks(lambda rows: self._scores(self._residuals(rows)).logsumexp(2), blocks)
+        scores = gaussian_full.scores(self.normals(), self._rows(x, lengths))
         return scores.unflatten(0, x.shape[:2])
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Counts, sums and products of the live components' residuals about their present means."""
         x = self._checked(x)
-        if self.covariance == "diag":
+        if self.is_diagonal:
             return _backend(x).moments(self._components(), x, lengths, posteriors)
-        raise NotImplementedError
+        return gaussian_full.moments(
+            self.normals(), self._rows(x, lengths), posteriors.flatten(0, 1)
+        )
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
@@ -92,21 +100,27 @@ class GaussianMixture(Emission):
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
         """Estimate the components marked in `fed` [U,M], from statistics with a row for each."""
         shift, scatter = self._centred(statistics)
-        self._write(fed, shift[:, 0], scatter[:, 0, 0])
+        self._write(fed, shift.flatten(1), scatter[:, 0, 0] if self.is_diagonal else scatter)
 
     def _centred(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
-        """The mean [G,K,D] and covariance [G,K,K,D] of the summed values."""
-        counts = statistics["counts"][:, None, None]
-        shift = statistics["sums"] / counts * self.means.requires_grad
-        return shift, statistics["products"] / counts[..., None] - shift[:, None] * shift[
-            :, :, None
-        ]
+        """The mean [G,K,...] and covariance [G,K,K,...] of the summed values."""
+        sums = statistics["sums"]
+        counts = statistics["counts"].view(-1, *[1] * (sums.ndim - 1))
+        shift = sums / counts * self.means.requires_grad
+        return shift, statistics["products"] / counts[:, None] - shift[:, None] * shift[:, :, None]
 
-    def _write(self, fed: Tensor, shift: Tensor, variances: Tensor) -> None:
+    def _write(self, fed: Tensor, shift: Tensor, scatter: Tensor) -> None:
+        """Move the means by `shift` [G,D], and floor variances [G,D] or covariances [G,D,D]."""
         self.means[fed] += shift.to(self.means.dtype)
-        if self.log_variances.requires_grad:
-            floored = variances.clamp_min(self.variance_floor * self.spread.double())
-            self.log_variances[fed] = floored.log().to(self.means.dtype)
+        if not self.log_variances.requires_grad:
+            return
+        floor = self.variance_floor * self.spread.double()
+        if self.covariance == "full":
+            shear, log_variances = gaussian_full.factorised(gaussian_full.floored(scatter, floor))
+            self.shear[fed] = shear.to(self.means.dtype)
+        else:
+            log_variances = scatter.clamp_min(floor).log()
+        self.log_variances[fed] = log_variances.to(self.means.dtype)
 
     def _update_weights(self, counts: Tensor) -> None:
         self.occupancy.copy_(counts)
@@ -157,11 +171,22 @@ class GaussianMixture(Emission):
 
     def component_posteriors(self, frames: Tensor, columns: Tensor) -> Tensor:
         """P(component | frame, state) [N,M], for frames [N,D] that are in states `columns` [N]."""
-        size = max(1, 2**18 // self.means[0].numel())
-        blocks = zip(self._checked(frames).split(size), columns.long().split(size), strict=True)
-        return torch.cat([self._scores(x[:, None] - self.means[u], u) for x, u in blocks]).softmax(
-            1
-        )
+        frames, scales = self._checked(frames), (-0.5 * self.log_variances).exp()
+        size, distances = max(1, 2**18 // self.means[0].numel()), []
+        for x, u in zip(frames.split(size), columns.long().split(size), strict=True):
+            residuals = x[:, None] - self.means[u]
+            if self.covariance == "full":
+                residuals = residuals + (self.shear[u].tril(-1) @ residuals[..., None])[..., 0]
+            distances.append((residuals * scales[u]).square().sum(2))
+        return (self._constants()[columns.long()] - 0.5 * torch.cat(distances)).softmax(1)
+
+    def normals(self) -> Normals:
+        """The components with their whitening matrices, for rows about the centre."""
+        shear = torch.eye(self.n_features).to(self.means)
+        if self.covariance == "full":
+            shear = shear + self.shear.tril(-1)
+        whitening = (-0.5 * self.log_variances).exp()[..., None] * shear
+        return Normals(self._constants(), self.means - self.centre, whitening, whitening[..., :0])
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
@@ -185,10 +210,8 @@ class GaussianMixture(Emission):
             self._constants(), self.means - self.centre, scales, no_lags, self.centre, ()
         )
 
-    def _scores(self, residuals: Tensor, states: Tensor | slice = slice(None)) -> Tensor:
-        """Weighted log densities [N,U,M] of residuals [N,U,M,D]; without U if `states` is [N]."""
-        distances = (residuals.square() * (-self.log_variances[states]).exp()).sum(-1)
-        return self._constants()[states] - 0.5 * distances
+    def _rows(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return torch.where(valid_frames(x, lengths)[..., None], x - self.centre, 0).flatten(0, 1)
 
     def _per_component(self) -> dict[str, Tensor]:
         """The tensors whose second axis runs over components."""
@@ -210,4 +233,7 @@ class GaussianMixture(Emission):
 
 
 def _backend(x: Tensor) -> ModuleType:
-    return gaussian_tensor
+    compiled = (
+        x.device.type == backend_for(x.device) == "cpu" and x.dtype in gaussian_cpu.NEGLIGIBLE
+    )
+    return gaussian_cpu if compiled else gaussian_tensor
