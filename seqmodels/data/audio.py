@@ -1,37 +1,53 @@
 """The one audio reader: any container that libsndfile knows, found by content, as mono floats."""
 
+import logging
+import math
 import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
 
-from seqmodels.data.resampling import resample
-from seqmodels.errors import AudioError
+from seqmodels.data.headers import MendedFile, inspect_header
+from seqmodels.data.resampling import BLOCK, resample, resample_blocks
+from seqmodels.errors import AudioError, SeqmodelsError
 
-__all__ = ["AudioInfo", "audio_info", "read_audio", "resample"]
+__all__ = ["MAX_HOURS", "SAMPLE_RATES", "AudioInfo", "audio_info", "read_audio", "resample"]
+
+log = logging.getLogger(__name__)
+
+MAX_HOURS = 6  # read in one piece; a longer file can be read in segments
+SAMPLE_RATES = (1_000, 384_000)
+LARGEST_SAMPLE = 1e15  # full scale is 1, or 2 ** 31 where integers were stored as floats
+DEAD_CHANNEL = 0.1  # one whose swing is below this share of the widest is left out
+RUN_UP = 8192  # samples decoded ahead of a segment: an MP3 frame needs those before it
+UNKNOWN_LENGTH = 2**63 - 1
 
 
 @dataclass(frozen=True)
 class AudioInfo:
+    """`duration` counts the samples that are there, also in a file that is `truncated`."""
+
     sample_rate: int
     duration: float
     channels: int
-
-
-def _open(path: str | Path) -> soundfile.SoundFile:
-    if not os.path.exists(path):
-        raise AudioError(path, "no such file", "missing")
-    try:
-        return soundfile.SoundFile(path)
-    except soundfile.LibsndfileError as error:
-        raise AudioError(path, error.error_string) from error
+    truncated: bool
 
 
 def audio_info(path: str | Path) -> AudioInfo:
+    """Decodes the file only if its header's length proves wrong."""
     with _open(path) as sound:
-        return AudioInfo(sound.samplerate, sound.frames / sound.samplerate, sound.channels)
+        rate, frames, channels = sound.samplerate, sound.frames, sound.channels
+        if sound.format not in ("FLAC", "MP3") or sound.holds(frames):
+            return AudioInfo(rate, frames / rate, channels, sound.truncated)
+    with _open(path) as sound:
+        frames = sum(len(block) for block in sound.span(0, frames))
+        return AudioInfo(rate, frames / rate, channels, sound.truncated)
 
 
 def read_audio(
@@ -40,10 +56,131 @@ def read_audio(
     start: float | None = None,
     end: float | None = None,
 ) -> tuple[np.ndarray, int]:
+    """Mono float32 samples [N] from `start` to `end` seconds, and their rate.
+
+    They are resampled if `sample_rate` is given. A truncated file gives what is left of it, with
+    a warning. One that gives nothing raises an `AudioError` with a status.
+    """
+    if sample_rate is not None and not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
+        raise SeqmodelsError(f"cannot resample to {_rate_refusal(sample_rate)}")
     with _open(path) as sound:
-        rate = sound.samplerate
-        first = min(round((start or 0) * rate), sound.frames)
-        sound.seek(first)
-        count = -1 if end is None else max(round(end * rate) - first, 0)
-        samples = sound.read(count, "float32", always_2d=True).mean(1)
-    return resample(samples, rate, sample_rate or rate), sample_rate or rate
+        rate, target = sound.samplerate, int(sample_rate or sound.samplerate)
+        first, last = _bounds(sound, start, end)
+        weights = _channel_weights(path, first, last) if sound.channels > 1 else None
+        blocks: Iterable[np.ndarray] = (
+            block[:, 0] if weights is None else block @ weights for block in sound.span(first, last)
+        )
+        samples = bytearray()  # grows in place; joining blocks would need twice the room
+        for block in resample_blocks(blocks, rate, target):
+            samples += block.data
+        if not samples:
+            where = "" if start is None and end is None else " in this segment"
+            cut = " (it is truncated)" if sound.truncated else ""
+            raise AudioError(path, f"holds no samples{where}{cut}", "empty")
+        if sound.truncated:
+            log.warning(
+                "%s: truncated; using the %.2f s that are there", path, len(samples) / 4 / target
+            )
+    return np.frombuffer(samples, np.float32), target
+
+
+class _Sound(soundfile.SoundFile):
+    """An open recording, to be read once from front to back."""
+
+    def __init__(self, path: str | Path, file: BinaryIO, size: int) -> None:
+        header = inspect_header(file, size)
+        file.seek(0)
+        # Never by name: libsndfile would guess from the suffix, and look into `._` files.
+        source = MendedFile(file, size, header) if header.head else os.dup(file.fileno())
+        super().__init__(source)
+        self.path, self.truncated = path, header.truncated
+        self.length_declared = not header.head and self.frames != UNKNOWN_LENGTH
+
+    def seekable(self) -> bool:
+        """Else soundfile seeks after each read, which garbles MP3 and stops a streamed FLAC."""
+        return False
+
+    def holds(self, count: int) -> bool:
+        try:
+            return self.seek(count - 1) == count - 1 and len(self.read(1)) == 1
+        except soundfile.LibsndfileError:
+            return False
+
+    def span(self, first: int, last: int) -> Iterator[np.ndarray]:
+        """Non-empty blocks [n, channels] of frames `first` to `last`, as far as they decode."""
+        try:
+            position = self.seek(first - RUN_UP) if RUN_UP < first < last else 0
+        except soundfile.LibsndfileError:
+            self.truncated |= self.length_declared
+            return
+        while max(position, first) < last:
+            block = np.empty((min(BLOCK // self.channels, last - position), self.channels), "f4")
+            try:
+                count = len(self.read(out=block))
+            except soundfile.LibsndfileError:  # what came before the damage is in the block
+                count = max(0, self.tell() - position)
+            if len(kept := block[max(0, first - position) : count]):
+                if not -LARGEST_SAMPLE < kept.min() <= kept.max() < LARGEST_SAMPLE:
+                    raise AudioError(
+                        self.path, "holds samples that are NaN or far beyond full scale"
+                    )
+                yield kept
+            position += count
+            if count < len(block):
+                self.truncated |= self.length_declared
+                return
+
+
+@contextmanager
+def _open(path: str | Path) -> Iterator[_Sound]:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise AudioError(path, "no such file", "missing") from None
+    except OSError as error:
+        raise AudioError(path, f"cannot be read ({error.strerror})") from error
+    if not stat.S_ISREG(status.st_mode):
+        raise AudioError(path, "is a folder, pipe or device, not an audio file")
+    if status.st_size == 0:
+        raise AudioError(path, "is an empty file", "empty")
+    try:
+        with open(path, "rb", buffering=0) as file, _Sound(path, file, status.st_size) as sound:
+            if not SAMPLE_RATES[0] <= sound.samplerate <= SAMPLE_RATES[1]:
+                raise AudioError(path, f"has a sample rate of {_rate_refusal(sound.samplerate)}")
+            yield sound
+    except OSError as error:
+        raise AudioError(path, f"cannot be read ({error.strerror})") from error
+    except soundfile.LibsndfileError as error:
+        cause = f"is damaged or not audio ({error.error_string.rstrip('.')})"
+        raise AudioError(path, cause) from error
+
+
+def _bounds(sound: _Sound, start: float | None, end: float | None) -> tuple[int, int]:
+    """The first frame to read, and one past the last."""
+    rate, start, end = sound.samplerate, start or 0.0, math.inf if end is None else end
+    if not 0 <= start <= end:
+        raise AudioError(sound.path, f"holds no samples from {start} to {end} s", "empty")
+    first, last = (round(min(seconds * rate, sound.frames)) for seconds in (start, end))
+    if last - first > MAX_HOURS * 3600 * rate:
+        hours = (min(end, audio_info(sound.path).duration) - start) / 3600  # the header may lie
+        if hours > MAX_HOURS:
+            cause = f"lasts {hours:.1f} hours, over the limit of {MAX_HOURS}; give it in segments"
+            raise AudioError(sound.path, cause, "too_long")
+    return first, last
+
+
+def _channel_weights(path: str | Path, first: int, last: int) -> np.ndarray:
+    """A mean of the live channels, with those that would cancel the widest one turned over."""
+    with _open(path) as sound:
+        swing, products = np.zeros(sound.channels), np.zeros((sound.channels, sound.channels))
+        for block in sound.span(first, last):
+            channels = block.T.astype(np.float64, order="C")
+            channels -= channels.mean(1, keepdims=True)
+            swing = np.maximum(swing, np.ptp(channels, axis=1))
+            products += channels @ channels.T
+    live = swing >= DEAD_CHANNEL * swing.max()
+    return (np.where(products[swing.argmax()] < 0, -1, 1) * live / live.sum()).astype(np.float32)
+
+
+def _rate_refusal(rate: int) -> str:
+    return f"{rate} Hz, outside {SAMPLE_RATES[0]:,} to {SAMPLE_RATES[1]:,}"

@@ -109,11 +109,13 @@ def _pulses(count: int, pitch: float, sample_rate: int, rng: np.random.Generator
     seconds = np.arange(count) / sample_rate
     waver = 0.04 * np.sin(2 * np.pi * (rng.uniform(1, 3) * seconds + rng.random()))
     hertz = pitch * rng.lognormal(0, 0.05) * (np.linspace(1.1, 0.9, count) + waver)
-    harmonics = max(1, int(sample_rate / 2 / hertz.max()))
-    # The closed form of a sum of cosines; sinc keeps it finite at the pulses.
     turn = (np.cumsum(hertz) / sample_rate + 0.5) % 1 - 0.5
-    comb = (2 * harmonics + 1) * np.sinc((2 * harmonics + 1) * turn) / np.sinc(turn) - 1
-    return comb / np.sqrt(2 * harmonics)
+    room = np.maximum(sample_rate / 2 / hertz, 2)
+    whole = np.floor(room) - 1
+    # A sum of cosines in closed form, and one more that fades out as it nears Nyquist.
+    comb = (2 * whole + 1) * np.sinc((2 * whole + 1) * turn) / np.sinc(turn) - 1
+    comb += 2 * (room % 1) * np.cos(2 * np.pi * (whole + 1) * turn)
+    return comb / np.sqrt(2 * room)
 
 
 def _tract(formants: np.ndarray, voice: Voice, hertz: np.ndarray) -> np.ndarray:

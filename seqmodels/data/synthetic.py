@@ -21,7 +21,7 @@ __all__ = [
     "synthetic_corpus",
 ]
 
-VERSION = 1  # raise it when the same seed starts to give another sound
+VERSION = 2  # raise it when the same seed starts to give another sound
 
 
 def synthetic_corpus(

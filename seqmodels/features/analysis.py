@@ -53,6 +53,10 @@ class Analysis(Part, ABC):
     def features(self, measurements: np.ndarray) -> np.ndarray:
         """[T,K] for a whole clip, whose speech has power 1, to [T, n_features]."""
 
+    def taper(self) -> np.ndarray:
+        """[window_length]: the window's shape."""
+        return np.hamming(self.window_length)
+
     def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
         """Analyse samples [N] at `sample_rate`. Errors name the clip as `source`."""
         samples = np.asarray(samples, np.float32)
@@ -126,7 +130,7 @@ class Analysis(Part, ABC):
         return measurements
 
     def _cut(self, samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Windows [t, window_length] at rising `starts`, less their means. The ends are mirrored."""
+        """Windows [t, window_length] at rising `starts`, less their means; ends are mirrored."""
         positions = np.arange(starts[0], starts[-1] + self.window_length)
         positions = np.maximum(positions, -1 - positions)
         positions = np.minimum(positions, 2 * len(samples) - 1 - positions)
@@ -153,8 +157,8 @@ class Analysis(Part, ABC):
 
     @cached_property
     def _taper(self) -> np.ndarray:
-        """Kaldi's window, scaled so that white noise of power 1 has power 1 in every bin."""
-        taper = np.hanning(self.window_length) ** 0.85
+        """Scaled so that white noise of power 1 has power 1 in every bin."""
+        taper = self.taper()
         return taper / np.linalg.norm(taper)
 
     @cached_property

@@ -12,7 +12,7 @@ def splice(x: Tensor, lengths: Tensor, context: int) -> Tensor:
 
 
 def add_deltas(x: Tensor, lengths: Tensor, order: int = 2) -> Tensor:
-    """[B,T,C] to [B,T,C * (order + 1)]: the features, their slopes, the slopes' slopes and so on."""
+    """[B,T,C] to [B,T,C * (order + 1)]: the features, their slopes, and theirs in turn."""
     n_frames = x.shape[1]
     slopes = _extend(x, lengths, order * DELTA_REACH)
     steps = range(1, DELTA_REACH + 1)

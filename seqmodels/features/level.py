@@ -32,7 +32,7 @@ def speech_level(samples: np.ndarray, sample_rate: int) -> float:
 
 
 def digital_silences(samples: np.ndarray, sample_rate: int, level: float) -> np.ndarray:
-    """[n, 2]: the first and one past the last sample of each run in which the signal stands still."""
+    """[n, 2]: where each run of unchanging samples starts and stops, as in a slice."""
     turns, was_still = [], False
     for first in range(0, len(samples) - 1, BLOCK):
         block = samples[first : first + BLOCK + 1]

@@ -32,6 +32,9 @@ class MFCC(Analysis):
                 f"bands from {low} to {high} Hz do not fit between 0 and {sample_rate / 2:g} Hz"
             )
 
+    def taper(self) -> np.ndarray:
+        return np.hanning(self.window_length) ** 0.85  # Kaldi's window
+
     def weights(self) -> np.ndarray:
         from torchaudio.functional import melscale_fbanks
 

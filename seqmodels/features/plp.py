@@ -1,0 +1,94 @@
+"""Perceptual linear prediction (Hermansky, 1990), with RASTA (Hermansky and Morgan, 1994).
+
+    power spectrum -> critical bands -> RASTA -> equal loudness -> cube root -> all-pole cepstra
+
+RASTA band-passes each band's trajectory, which removes whatever changes slowly. In the log domain
+that is the channel. J-RASTA filters `ln(1 + J x)`, which is linear for weak bands, so it removes
+steady added noise as well.
+"""
+
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.analysis import Analysis, sine_lifter
+from seqmodels.features.lpc import all_pole_cepstra, autocorrelation_weights
+
+POLE = 0.98  # of the RASTA filter, at 100 frames a second
+BACKGROUND = 0.1  # the quantile of a band that stands for the time before the clip
+
+
+class PLP(Analysis):
+    """The model's log gain and `order` cepstra. `rasta` is None, "log" or "j".
+
+    `j` is J for speech of power 1: the default is linear in bands more than 40 dB below the speech.
+    It is the same for every clip, since a J that follows the noise moves clean speech's features.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        rasta: str | None = None,
+        order: int = 12,
+        j: float = 1e4,
+        lifter: float = 22.0,
+        window: float = 0.025,
+        hop: float = 0.01,
+    ) -> None:
+        super().__init__(sample_rate, order + 1, window, hop, pre_emphasis=0.0)
+        self.rasta, self.order, self.j, self.lifter = rasta, order, j, lifter
+        top = _bark(np.float64(sample_rate / 2))
+        self.centres = np.linspace(0, top, ceil(top) + 1)  # in Bark
+        if rasta not in (None, "log", "j"):
+            raise SeqmodelsError(f'rasta must be None, "log" or "j", not {rasta!r}')
+        if not j > 0:
+            raise SeqmodelsError(f"j must be positive, not {j}")
+        if not 1 <= order < len(self.centres):
+            raise SeqmodelsError(
+                f"the order must be 1 to {len(self.centres) - 1} at {sample_rate} Hz, not {order}"
+            )
+
+    def weights(self) -> np.ndarray:
+        # The bands at 0 and Nyquist would be half outside the spectrum; `features` fills them in.
+        above = _bark(self.frequencies)[:, None] - self.centres[1:-1]
+        masking = 10 ** np.minimum(0, np.minimum(above + 0.5, -2.5 * (above - 0.5)))
+        return masking * ((above >= -2.5) & (above <= 1.3))
+
+    def features(self, measurements: np.ndarray) -> np.ndarray:
+        bands = measurements
+        if self.rasta == "j":
+            # Back from ln(1 + J x) by exp(y) alone, which unlike the exact inverse stays positive.
+            bands = 1 + self.j * bands * 2 / self.n_fft
+        if self.rasta is not None:
+            bands = np.exp(rasta_filter(np.log(bands), self.hop))
+        loudness = np.cbrt(bands * self._equal_loudness)
+        loudness = np.concatenate([loudness[:, :1], loudness, loudness[:, -1:]], 1)
+        autocorrelations = loudness @ autocorrelation_weights(len(self.centres), self.order)
+        cepstra = all_pole_cepstra(autocorrelations, self.n_features)
+        return cepstra * sine_lifter(self.n_features, self.lifter)
+
+    @cached_property
+    def _equal_loudness(self) -> np.ndarray:
+        w2 = (2 * np.pi * 600 * np.sinh(self.centres[1:-1] / 6)) ** 2
+        return (w2 + 56.8e6) * w2**2 / ((w2 + 6.3e6) ** 2 * (w2 + 0.38e9))
+
+
+def rasta_filter(trajectories: np.ndarray, hop: float) -> np.ndarray:
+    """[T,K] through `0.1 z^2 (2 + z^-1 - z^-3 - 2 z^-4) / (1 - pole z^-1)`.
+
+    The filter starts as if each band had always been at its background level. Starting from the
+    first frame would erase the first sound of a clip that is trimmed close to the speech.
+    """
+    past = np.sort(trajectories, 0)[int(BACKGROUND * len(trajectories))]
+    x = np.concatenate([[past] * 4, trajectories, [trajectories[-1]] * 2])
+    y = 0.2 * (x[4:] - x[:-4]) + 0.1 * (x[3:-1] - x[1:-3])
+    pole = POLE ** (hop / 0.01)
+    for t in range(1, len(y)):
+        y[t] += pole * y[t - 1]
+    return y[2:]
+
+
+def _bark(hertz: np.ndarray) -> np.ndarray:
+    return 6 * np.arcsinh(hertz / 600)
