@@ -14,6 +14,7 @@ from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
 _CLOCK_TIME = re.compile(r"(?:(\d{1,4}):)?(\d{1,6}):([0-5]\d(?:[.,]\d+)?)")
+_GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 
 
 class BadRow(Exception):
@@ -82,7 +83,9 @@ class Collector:
 
 
 def parse_seconds(text: str, what: str) -> float:
-    """A time written as `12.5`, `12,5` or `0:00:12.5`."""
+    """A time written as `12.5`, `12,5`, `1,200.5` or `0:00:12.5`."""
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
     if clock := _CLOCK_TIME.fullmatch(text):
         hours, minutes, seconds = clock.groups("0")
         return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))

@@ -42,7 +42,7 @@ class Source:
 
 
 def locate(source: Source) -> Path:
-    """The corpus in $SEQMODELS_DATA, else in the cache folder, where it is downloaded if need be."""
+    """The corpus in $SEQMODELS_DATA, else in the cache folder, downloaded if need be."""
     shared = os.environ.get("SEQMODELS_DATA")
     folders = ([Path(shared).expanduser()] if shared else []) + [preferred_cache_folder()]
     for folder in folders:

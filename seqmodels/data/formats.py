@@ -1,4 +1,4 @@
-"""Praat TextGrids, CTM and CSV. Every file is written whole or not at all."""
+"""Writing Praat TextGrids, CTM and CSV. Every file appears whole or not at all."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,46 +6,38 @@ from pathlib import Path
 
 from seqmodels.data.files import write_atomically
 from seqmodels.data.tables import FORMULA
-from seqmodels.data.text import parse_number, read_lines
+from seqmodels.data.text import parse_number
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
-
-
-def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
-    """The labelled intervals of each interval tier, from Praat's long or short text format."""
-    from praatio.utilities.textgrid_io import parseTextgridStr
-
-    text = "\n".join(read_lines(path)) + "\n"
-    try:
-        return {
-            tier["name"]: [Segment(label, float(a), float(b)) for a, b, label in tier["entries"]]
-            for tier in parseTextgridStr(text)["tiers"]
-            if tier["class"] == "IntervalTier"
-        }
-    except Exception:
-        raise FileError(path, "is not a TextGrid") from None
 
 
 def write_textgrid(
     path: str | Path, duration: float, tiers: Mapping[str, Sequence[Segment]]
 ) -> None:
-    """Interval tiers that run from 0 to `duration`, with empty intervals in the gaps."""
+    """Interval tiers that run from 0 to `duration`, with empty intervals in the gaps.
+
+    A segment of no length cannot be stored, and is left out.
+    """
     from praatio import textgrid
 
-    duration = max(round(float(duration), 6), 1e-3)  # Praat refuses a grid of no length
+    duration = max(_rounded(duration), 1e-3)  # Praat refuses a grid of no length
     grid = textgrid.Textgrid(0, duration)
     for name, segments in tiers.items():
         intervals, reached = [], 0.0
         for segment in sorted(segments, key=lambda segment: segment.start):
             # Praat also refuses an overlap, even one that is only rounding.
-            start = max(round(float(segment.start), 6), reached)
-            end = min(round(float(segment.end), 6), duration)
+            start = max(_rounded(segment.start), reached)
+            end = min(_rounded(segment.end), duration)
             if end > start:
                 intervals.append((start, end, segment.text))
                 reached = end
         grid.addTier(textgrid.IntervalTier(name, intervals, 0, duration))
     with write_atomically(path) as temporary:
         grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)
+
+
+def _rounded(seconds: float) -> float:
+    """A smaller number would be written with an exponent, which praatio cannot read back."""
+    return round(float(seconds), 6) if seconds >= 1e-4 else 0.0
 
 
 def write_ctm(path: str | Path, rows: Iterable[tuple[str, Segment]]) -> None:

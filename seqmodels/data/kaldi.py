@@ -38,7 +38,7 @@ def read_kaldi(folder: Path, split: str | None, found: Collector, allow_commands
             if recording not in recordings:  # its line is already among the problems
                 continue
             speaker = speakers[key][1] if speakers and key in speakers else None
-            if speakers and not speaker:
+            if speakers is not None and not speaker:
                 found.problems.append(FileError(utt2spk, f'"{key}" has no speaker'))
             words = split_words(transcripts[key][1])
             found.add(Utterance(key, recordings[recording], words, speaker, split, start, end))

@@ -111,7 +111,8 @@ def _choose_manifests(root: Path, tables: list[Path]) -> dict[Path, Rows]:
     if len(manifests) < 2:
         return manifests
     splits = {path: split for path, split in splits_by_name(root, manifests).items() if split}
-    if len(splits) < 2 or len({(p.stem, p.parent) for p in splits}) < len(splits):
+    in_two_formats = len({path.with_suffix("") for path in splits}) < len(splits)
+    if len(splits) < 2 or in_two_formats:
         names = ", ".join(str(path.relative_to(root)) for path in manifests)
         raise FileError(root, f"holds several manifests ({names}): name the one to read")
     for path in manifests.keys() - splits.keys():

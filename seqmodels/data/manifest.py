@@ -1,6 +1,7 @@
 """Manifests: a table with a row for each utterance."""
 
 import functools
+import os
 import re
 from pathlib import Path
 
@@ -25,7 +26,7 @@ HEADINGS = {
     "duration": "duration",
 }
 _TIME_HEADING = re.compile(r"(start|begin|offset|end|stop|duration)(?:time)?(s|secs?|seconds|ms)?")
-_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_MAY_BE_THOUSANDS = re.compile(r"([1-9]\d{0,2})([.,])(\d{3})")
 
 
 def manifest_rows(path: Path) -> Rows:
@@ -39,13 +40,7 @@ def manifest_rows(path: Path) -> Rows:
 
 def read_manifest(path: Path, rows: Rows, split: str | None, found: Collector) -> None:
     """`split` is that of the rows that name none."""
-    decimal_points = any(
-        "." in str(row[heading])
-        for _, row in rows
-        if isinstance(row, dict)
-        for column, (heading, _) in _columns(tuple(row)).items()
-        if column in ("start", "end", "duration")
-    )
+    decimal_marks = _decimal_marks(rows)
     for line, row in rows:
         with found.row(path, line):
             if isinstance(row, FileError):
@@ -63,8 +58,10 @@ def read_manifest(path: Path, rows: Rows, split: str | None, found: Collector) -
                 split_words(text),
                 _cell(row, "speaker"),
                 SPLIT_NAMES.get(named, split),
-                *_times(row, decimal_points),
+                *_times(row, decimal_marks),
             )
+            if not (text or utterance.audio.suffix or os.path.isfile(utterance.audio)):
+                raise BadRow(f'"{audio}" is not an audio file, and has no text')
             found.add(utterance)
 
 
@@ -96,15 +93,30 @@ def _cell(row: Row, column: str) -> str | None:
     return value.strip()
 
 
-def _times(row: Row, decimal_points: bool) -> tuple[float | None, float | None]:
+def _decimal_marks(rows: Rows) -> set[str]:
+    """Those of "." and "," that some time surely uses before its decimals."""
+    times = (
+        str(row[heading])
+        for _, row in rows
+        if isinstance(row, dict)
+        for column, (heading, _) in _columns(tuple(row)).items()
+        if column in ("start", "end", "duration")
+    )
+    sure = (time for time in times if not _MAY_BE_THOUSANDS.fullmatch(time))
+    return {mark for time in sure for mark in re.findall(r"([.,])\d+$", time)}
+
+
+def _times(row: Row, decimal_marks: set[str]) -> tuple[float | None, float | None]:
     def seconds(column: str) -> float | None:
         text = _cell(row, column)
         if not text or text.lower() in ("na", "n/a", "nan", "null", "none"):
             return None
         per_second = _columns(tuple(row))[column][1]
-        if _MAY_BE_THOUSANDS.fullmatch(text) and (decimal_points or per_second > 1):
-            either = f"{text.replace(',', '.')} or {text.replace(',', '')}"
-            raise BadRow(f'the {column}, "{text}", is ambiguous: write {either}')
+        if unsure := _MAY_BE_THOUSANDS.fullmatch(text):
+            whole, mark, rest = unsure.groups()
+            if decimal_marks - {mark} or (per_second > 1 and mark == ","):
+                either = f"{whole}{mark}{rest}0 or {whole}{rest}"
+                raise BadRow(f'the {column}, "{text}", is ambiguous: write {either}')
         return parse_seconds(text, column) / per_second
 
     start, end = seconds("start"), seconds("end")

@@ -92,20 +92,25 @@ class FileFinder:
 
     def find(self, name: str, *folders: Path) -> Path:
         """The file in the first folder that has it; failing that, where it should have been."""
-        relative = Path(os.path.expanduser(name.replace("\\", "/")))
+        relative = Path(
+            re.sub("^~(?=/)", lambda _: os.path.expanduser("~"), name.replace("\\", "/"))
+        )
         for folder in folders:
             if os.path.isfile(folder / name):
                 return folder / name
         for folder in folders:
             path = folder
             for part in relative.parts:
-                matches = [] if os.path.exists(path / part) else self._matches(path, part)
-                path = matches[0] if len(matches) == 1 else path / part
-            if os.path.isfile(path):
-                return path
+                matches = [path / part] if os.path.exists(path / part) else self._alike(path, part)
+                if len(matches) != 1:
+                    break
+                path = matches[0]
+            else:
+                if os.path.isfile(path):
+                    return path
         return folders[0] / relative
 
-    def _matches(self, folder: Path, name: str) -> list[Path]:
+    def _alike(self, folder: Path, name: str) -> list[Path]:
         if folder not in self._listings:
             listing = self._listings[folder] = {}
             for path in entries(folder):

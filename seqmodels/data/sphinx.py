@@ -14,7 +14,7 @@ _VARIANT_NUMBER = re.compile(r"(?<=\S)\(\d+\)")
 
 
 def read_sphinx(transcription: Path, found: Collector) -> None:
-    """Each line is `<s> WORDS </s> (id)`; the line of `.fileids` that ends in the id is its path."""
+    """Each line is `<s> WORDS </s> (id)`; its path is the line of `.fileids` with that id."""
     folder = transcription.parent
     listing = found.find(transcription.stem + ".fileids", folder)
     listed = listing.is_file()

@@ -3,22 +3,23 @@
 import csv
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice
+from contextlib import suppress
 from pathlib import Path
 
 from seqmodels.data.names import AUDIO_SUFFIXES
-from seqmodels.data.text import read_lines
+from seqmodels.data.text import MAX_TEXT_BYTES, read_lines
 from seqmodels.errors import FileError
 
 Row = dict[str, object]
 
 SEPARATORS = "\t,;|"
 MAX_TITLE_LINES = 100
-MAX_LINES_IN_A_ROW = 50
 AUDIO_NAME = re.compile(rf"\w({'|'.join(map(re.escape, AUDIO_SUFFIXES))})\b", re.IGNORECASE)
 # Text that a spreadsheet would run. We write it with one more apostrophe in front.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
+_COMMENT = re.compile(r"\s*(#|// |```)")
 
 
 class NoHeader(FileError):
@@ -30,9 +31,10 @@ def read_table(
 ) -> list[tuple[int, Row | FileError]]:
     """Each row, or what is wrong with it, with its line number. `expected` describes the header."""
     lines = read_lines(path)
-    opening = next((line.lstrip() for line in lines if line.strip()), "")
+    uncommented = ["" if _COMMENT.match(line) else line for line in lines]
+    opening = next((line.lstrip() for line in uncommented if line.strip()), "")
     if re.match(r"\{|\[\s*(\{|$)", opening):
-        rows = list(_json_rows(path, lines))
+        rows = list(_json_rows(path, uncommented))
         if any(isinstance(row, dict) and is_header(list(row)) for _, row in rows):
             return rows
         if rows and isinstance(rows[0][1], FileError):
@@ -40,7 +42,7 @@ def read_table(
         raise NoHeader(path, f"has no objects with {expected}")
     for index in range(min(len(lines), MAX_TITLE_LINES)):
         for separator in SEPARATORS:
-            header, used = _record(lines, index, separator)
+            header, used = split_row(lines, index, separator)
             if is_header(header):
                 return list(_separated_rows(path, lines, index + used, header, separator))
     raise NoHeader(path, f'has no header with {expected}; it begins "{opening[:60]}"')
@@ -49,13 +51,13 @@ def read_table(
 def _separated_rows(
     path: Path, lines: list[str], index: int, header: list[str], separator: str
 ) -> Iterator[tuple[int, Row | FileError]]:
-    names = [name.lower() for name in header if name]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
+    names = Counter(name.lower() for name in header if name)
+    if twice := [name for name, count in names.items() if count > 1]:
         raise FileError(path, f'two columns are called "{twice[0]}"', index)
     while index < len(lines):
-        cells, used = _record(lines, index, separator)
+        cells, used = split_row(lines, index, separator)
         line, index = index + 1, index + used
-        comment = cells[0].startswith("#") and not AUDIO_NAME.search(lines[line - 1])
+        comment = _COMMENT.match(cells[0]) and not AUDIO_NAME.search(lines[line - 1])
         if not any(cells) or cells == header or comment:
             continue
         if any(cells[len(header) :]):
@@ -65,23 +67,30 @@ def _separated_rows(
             yield line, dict(zip(header, cells, strict=False))
 
 
-def _record(lines: list[str], index: int, separator: str) -> tuple[list[str], int]:
+def split_row(lines: list[str], index: int, separator: str) -> tuple[list[str], int]:
     """The cells of the row that starts at `index`, and how many lines it takes.
 
     A quoted cell may span lines, but a stray quote must not swallow the rows after it.
     """
     cells, used = lines[index].split(separator), 1
     if '"' in lines[index]:
-        window = [line + "\n" for line in lines[index : index + MAX_LINES_IN_A_ROW]]
-        window[0] = re.sub(rf'" +(?=[{separator}\n])', '"', window[0])
-        reader = csv.reader(window, delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            quoted = next(reader)
-            if sum(bool(AUDIO_NAME.search(line)) for line in islice(window, reader.line_num)) < 2:
-                cells, used = quoted, reader.line_num
-        except csv.Error:
-            pass
+        # The csv module's own limit is below the transcript of a three-hour recording.
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_TEXT_BYTES))
+        source = _one_row(lines, index, separator)
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
+        with suppress(csv.Error):
+            cells, used = next(reader), reader.line_num
     return [_plain(cell.strip()) for cell in cells], used
+
+
+def _one_row(lines: list[str], index: int, separator: str) -> Iterator[str]:
+    """Lines from `index` on, up to the second that names a recording."""
+    recordings = 0
+    for later in range(index, len(lines)):
+        recordings += bool(AUDIO_NAME.search(lines[later]))
+        if recordings > 1:
+            return
+        yield re.sub(rf'" +(?=[{separator}]|$)', '"', lines[later]) + "\n"
 
 
 def _plain(cell: str) -> str:

@@ -29,6 +29,7 @@ _PLAIN_FORMS = str.maketrans(
     | dict.fromkeys("\u2010\u2011\u2212", "-")
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff")  # invisible
 )
+_TERMINAL_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _MARKER = re.compile(r"<[^<>]+>|\[[^\[\]]+\]")
 # Punctuation parts words even with no space after it, except inside a number.
 _WORD_BREAK = re.compile(r"[\s;?—–…、。，；？！]+|\.{2,}|--+|(?<!\d)[,:!]|[,:!](?!\d)")
@@ -44,6 +45,7 @@ def read_lines(path: str | Path) -> list[str]:
     if "\0" in text:
         raise FileError(path, "is not a text file", text.count("\n", 0, text.index("\0")) + 1)
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # joined files; the DOS end mark
+    text = _TERMINAL_COLOUR.sub("", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.removesuffix("\n").split("\n") if text else []
 
@@ -136,7 +138,7 @@ def split_words(text: str) -> tuple[str, ...]:
 
 def parse_number(text: str) -> float | None:
     """A finite number written with a decimal point or comma, or None."""
-    text = text.strip().replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
     if not _NUMBER.fullmatch(text):
         return None
     number = float(text.replace(",", "."))

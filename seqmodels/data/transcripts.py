@@ -4,8 +4,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from seqmodels.data.formats import read_textgrid
 from seqmodels.data.text import parse_number, read_lines, split_words
+from seqmodels.data.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.errors import FileError
 
@@ -40,9 +40,8 @@ def _words(path: Path) -> tuple[str, ...]:
     if timed and len(timed) == len(lines):
         # "1 2 3" is three words. Times are sample counts or have decimals.
         like_times = timed[-1].end >= 1000 or re.search(r"[.,]\d", lines[-1].split()[1])
-        if like_times and (len(timed) > 1 or timed[0].start == 0 or "\t" in lines[0]):
-            return _spoken(timed)
-        if path.suffix.lower() == ".wrd":
+        placed = len(timed) > 1 or timed[0].start == 0 or "\t" in lines[0]
+        if (like_times and placed) or path.suffix.lower() == ".wrd":
             return _spoken(timed)
     return split_words(" ".join(lines))
 

@@ -1,17 +1,29 @@
 """Pronunciations: from a file, from CMUdict, or from a word's own letters."""
 
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 
+from seqmodels.data.tables import split_row
 from seqmodels.data.text import SILENT_MARKERS, normalise_word, parse_number, read_lines
 from seqmodels.errors import FileError
+
+log = logging.getLogger(__name__)
 
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 _Entry = tuple[str, list[str]]
 
-_COMMENT = re.compile(r"^\s*;;.*|^\s*#.*|\s#(\s.*|[^\W\d].*)?$")
+_COMMENT = re.compile(r"^\s*(;;|#|```).*| #(\s.*|[^\W\d].*)?$|\t#\s.*")
+_SEPARATORS = {
+    ",": re.compile(r'[^\s,]+,|".*",'),
+    ";": re.compile(r'[^\s;]+;|".*";'),
+    "\t": re.compile(r"[^\t]+\t+\S"),
+}
+_HEADER = re.compile(r"(word|spelling)s? (prob\w* )?(phone(me)?|pronunciation)s?", re.IGNORECASE)
+_NOT_A_PHONE = re.compile(r"NaN|inf|n/a|#[A-Z/0]{3,}[!?]?|\d+[.,]\d+")
 _VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
 _ARPABET = re.compile(
     r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHJSTZ]H|NG|DX|[BDFGKLMNPRSTVWYZ]",
@@ -22,19 +34,24 @@ _VOWEL = re.compile("[aeiou]", re.IGNORECASE)
 
 def read_lexicon(path: str | Path, problems: list[FileError] | None = None) -> Lexicon:
     """Read lines of a word and its phones. A bad line raises, or joins `problems` if given."""
-    lines = [_COMMENT.sub("", line).strip() for line in read_lines(path)]
-    rows = {number: line for number, line in enumerate(lines, 1) if line}
-    tabbed = all("\t" in line for line in rows.values())
-    fields = {number: _fields(line, tabbed) for number, line in rows.items()}
-    weighted = all(parse_number(row[1]) is not None for row in fields.values() if len(row) > 1)
-    entries = []
-    for number, (word, *rest) in fields.items():
-        if phones := _without_probabilities(rest, weighted):
-            entries.append((normalise_word(_VARIANT_NUMBER.sub("", word)), phones))
-        elif problems is None:
-            raise FileError(path, f'"{word}" has no phones', number)
+    rows = _rows(path)
+    second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
+    weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
+    entries, errors = [], []
+    for number, (word, *cells) in rows.items():
+        phones = _without_probabilities(" ".join(cells).split(), weighted)
+        if not word or not phones:
+            cause = f'"{word}" has no phones' if word else "has no word"
+            errors.append(FileError(path, cause, number))
+        elif unreadable := [phone for phone in phones if _NOT_A_PHONE.fullmatch(phone)]:
+            cause = f'"{unreadable[0]}" is neither a probability nor a phone of "{word}"'
+            errors.append(FileError(path, cause, number))
         else:
-            problems.append(FileError(path, f'"{word}" has no phones', number))
+            entries.append((normalise_word(_VARIANT_NUMBER.sub("", word)), phones))
+    if problems is not None:
+        problems += errors
+    elif errors:
+        raise errors[0]
     if not (lexicon := _gather(entries)):
         raise FileError(path, "has no pronunciations: each line needs a word and its phones")
     return lexicon
@@ -65,19 +82,47 @@ def letter_lexicon(words: Iterable[str]) -> Lexicon:
     }
 
 
-def _fields(line: str, tabbed: bool) -> list[str]:
-    """Where tabs end the words, a word may hold spaces; they become underscores."""
-    line = unicodedata.normalize("NFC", line)
-    if not tabbed:
+def _rows(path: str | Path) -> dict[int, list[str]]:
+    """The cells of each line below any title or header, by line number. The first is the word."""
+    lines = {
+        number: unicodedata.normalize("NFC", text)
+        for number, line in enumerate(read_lines(path), 1)
+        if (text := _COMMENT.sub("", line)).strip().strip(",;")
+    }
+    separator = None
+    for candidate, pattern in _SEPARATORS.items():
+        if sum(bool(pattern.match(line)) for line in lines.values()) > len(lines) / 2:
+            separator = candidate
+    rows = {number: _cells(line, separator) for number, line in lines.items()}
+    for number, cells in islice(rows.items(), 10):
+        if _HEADER.fullmatch(" ".join(cells).strip()):
+            return {below: cells for below, cells in rows.items() if below > number}
+    # With no header, a title is a first line with no separator whose "phones" nobody else has.
+    if separator and separator not in lines[first := min(lines)]:
+        others = " ".join(" ".join(cells[1:]) for n, cells in rows.items() if n != first).split()
+        if rows[first][1:] and set(rows[first][1:]).isdisjoint(others):
+            log.warning("%s, line %d: taken as a title, not as a pronunciation", path, first)
+            del rows[first]
+    return rows
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    """Where a separator ends the words, a word may hold spaces; they become underscores."""
+    if separator is None or separator not in line.rstrip():
         return line.split()
-    word, _, rest = line.partition("\t")
-    return ["_".join(word.split()), *rest.split()]
+    word, *rest = split_row([line.strip(" ")], 0, separator)[0]
+    return ["_".join(word.split()), *rest]
+
+
+def _is_probability(cell: str) -> bool:
+    number = parse_number(cell.partition(" ")[0])
+    return number is not None and 0 <= number <= 1
 
 
 def _without_probabilities(fields: list[str], weighted: bool) -> list[str]:
-    """A bare digit is a phone in X-SAMPA, so it is a probability only if every line has one."""
+    """A bare digit is a phone in X-SAMPA, so it is a probability only if most lines have one."""
     for index, field in enumerate(fields):
-        if parse_number(field) is None or (field.isdigit() and not (weighted and field in "01")):
+        if parse_number(field) is None or (field.isdigit() and not (weighted and index == 0)):
             return fields[index:]
     return []
 

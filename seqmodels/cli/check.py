@@ -1,0 +1,153 @@
+"""`seqmodels check`: all of a corpus's problems in one pass, before any training."""
+
+import functools
+import hashlib
+import sys
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from seqmodels.data.audio import read_audio
+from seqmodels.data.layouts import read_layout
+from seqmodels.data.utterance import SPLITS, Corpus, Utterance
+from seqmodels.errors import AudioError, FileError, SeqmodelsError
+from seqmodels.features.mfcc import MFCC
+from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon, read_lexicon
+
+FRAMES_PER_PHONE = 3
+
+
+@dataclass(frozen=True)
+class _Clip:
+    utterance: Utterance
+    sample_rate: int
+    duration: float
+    n_frames: int
+    digest: bytes
+
+
+def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False) -> int:
+    """Print the report. The exit status is 1 if there are problems, and otherwise 0."""
+    found = read_layout(corpus, allow_commands)
+    words = Counter(word for utterance in found.utterances for word in utterance.words)
+    file_errors = list(found.problems)
+    if not found.utterances:
+        file_errors.append(FileError(corpus, "has no usable utterances"))
+    given = _read_lexicon(lexicon or found.lexicon, file_errors)
+    known = given or english_lexicon(words)
+    modelled = _language_model_words(found.language_model, file_errors)
+    clips, audio_errors = _listen(found.utterances)
+
+    problems = {
+        "Rows and files that cannot be read": list(map(str, file_errors)),
+        "Unusable audio": audio_errors,
+        "Empty transcripts": [u.id for u in found.utterances if not u.words],
+        "Clips too short for their words": _too_short(clips, letter_lexicon(words) | known),
+        "Recordings at another sample rate than most": _odd_rates(clips),
+        "The same audio more than once": _duplicates(clips),
+        "Words missing from the lexicon": _missing(words, set(given)) if given else [],
+    }
+    notes = {
+        "Note: no lexicon is given, and CMUdict lacks": []
+        if given
+        else _missing(words, set(known)),
+        "Note: the language model lacks": _missing(words, modelled) if modelled else [],
+    }
+    print(_summary(found, clips, words))
+    for title, lines in (problems | notes).items():
+        if lines:
+            print(f"\n{title} ({len(lines)}):", *map(_printable, lines), sep="\n  ")
+    count = sum(map(len, problems.values()))
+    print(f"\n{count or 'No'} problem{'' if count == 1 else 's'} found.")
+    return 1 if count else 0
+
+
+def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
+    try:
+        return read_lexicon(path, errors) if path else {}
+    except FileError as error:
+        errors.append(error)
+        return {}
+
+
+def _language_model_words(path: Path | None, errors: list[FileError]) -> set[str]:
+    try:
+        return set(read_arpa(path).words) if path else set()
+    except FileError as error:
+        errors.append(error)
+        return set()
+
+
+def _listen(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
+    """Analyse each utterance as training would, so that the two agree on what is usable."""
+    analysis = functools.cache(MFCC)
+    clips, errors = [], []
+    for utterance in utterances:
+        try:
+            samples, rate = read_audio(utterance.audio, None, utterance.start, utterance.end)
+            frames = analysis(rate)(samples, utterance.audio)
+        except AudioError as error:
+            errors.append(f"{utterance.id} [{error.status}] {error}")
+        except SeqmodelsError as error:  # a sample rate too low for speech
+            errors.append(f"{utterance.id} [unreadable] {utterance.audio}: {error}")
+        else:
+            digest = hashlib.sha256(samples.tobytes()).digest()
+            clips.append(_Clip(utterance, rate, frames.duration, len(frames.values), digest))
+    return clips, errors
+
+
+def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
+    lines = []
+    for clip in clips:
+        phones = sum(min(map(len, lexicon[word])) for word in clip.utterance.words)
+        if clip.n_frames < FRAMES_PER_PHONE * phones:
+            lines.append(
+                f"{clip.utterance.id}: {clip.duration:.2f} s gives {clip.n_frames} frames, "
+                f"but its {phones} phones need {FRAMES_PER_PHONE * phones}"
+            )
+    return lines
+
+
+def _odd_rates(clips: list[_Clip]) -> list[str]:
+    rates = {clip.utterance.audio: clip.sample_rate for clip in clips}
+    counts = Counter(rates.values())
+    usual = max(counts, key=lambda rate: counts[rate], default=None)
+    return [f"{path}: {rate} Hz, not {usual} Hz" for path, rate in rates.items() if rate != usual]
+
+
+def _duplicates(clips: list[_Clip]) -> list[str]:
+    copies = defaultdict(list)
+    for clip in clips:
+        copies[clip.digest].append(clip.utterance)
+    return [
+        ", ".join(u.id + (f" ({u.split})" if u.split else "") for u in group)
+        + (", with different transcripts" if len({u.words for u in group}) > 1 else "")
+        for group in copies.values()
+        if len(group) > 1
+    ]
+
+
+def _missing(words: Counter[str], known: set[str]) -> list[str]:
+    return [f"{word}: {count}" for word, count in words.most_common() if word not in known]
+
+
+def _summary(corpus: Corpus, clips: list[_Clip], words: Counter[str]) -> str:
+    speakers = {utterance.speaker for utterance in corpus.utterances} - {None}
+    sizes = {split: len(corpus.split(split)) for split in SPLITS}
+    splits = ", ".join(f"{split} {size}" for split, size in sizes.items() if size)
+    rows = {
+        "Corpus": corpus.name,
+        "Utterances": f"{len(corpus.utterances)} ({splits or 'no split given'})",
+        "Speakers": len(speakers) or "not given",
+        "Words": f"{words.total()} ({len(words)} different)",
+        "Audio": f"{sum(clip.duration for clip in clips) / 60:.1f} minutes usable",
+    }
+    return "\n".join(_printable(f"{name:<11} {value}") for name, value in rows.items())
+
+
+def _printable(line: str) -> str:
+    """Names and cells may hold control characters, or letters that the terminal lacks."""
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+    encoding = sys.stdout.encoding or "utf-8"
+    return line.encode(encoding, "backslashreplace").decode(encoding)

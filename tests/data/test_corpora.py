@@ -1,0 +1,124 @@
+import functools
+import io
+import socket
+import tarfile
+import threading
+from dataclasses import replace
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import pytest
+
+from seqmodels.data import corpora as named
+from seqmodels.data import download
+from seqmodels.errors import SeqmodelsError
+
+CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}
+
+
+def sizes(corpus):
+    return [len(corpus.split(split)) for split in ("train", "valid", "test")]
+
+
+def test_fsdd_has_its_official_split_or_a_held_out_speaker(corpora):
+    official = named.fsdd(corpora / "fsdd")
+    assert sizes(official) == [2430, 270, 300] and official.name == "fsdd"
+    assert {u.audio.stem.split("_")[2] for u in official.split("test")} == set("01234")
+    assert {u.words for u in official.utterances if u.id[0] == "7"} == {("seven",)}
+    held = named.fsdd(corpora / "fsdd", test_speaker="theo", valid_speaker=["lucas"])
+    assert sizes(held) == [2000, 500, 500] and {u.speaker for u in held.split("test")} == {"theo"}
+
+
+def test_an4_validates_on_whole_speakers_and_brings_its_own_files(corpora, monkeypatch):
+    monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
+    corpus = named.an4()
+    train, valid, test = sizes(corpus)
+    assert (train + valid, test, corpus.problems) == (948, 130, [])
+    assert sum(len(utterance.words) for utterance in corpus.split("test")) == 773
+    validators = {utterance.speaker for utterance in corpus.split("valid")}
+    assert len(validators) == 7 and not validators & {u.speaker for u in corpus.split("train")}
+    assert (corpus.lexicon.name, corpus.language_model.name) == ("an4.dic", "an4.lm")
+
+
+@pytest.mark.parametrize("source", [named.FSDD, named.AN4], ids=lambda source: source.name)
+def test_the_checksums_are_those_of_the_real_corpora(corpora, source):
+    assert download.checksum(corpora / source.name, source.files) == source.checksum
+
+
+def test_the_default_corpus_falls_back_only_if_the_user_chose_nothing(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(
+        named, "synthetic", functools.partial(named.synthetic, n_speakers=2, repeats=2)
+    )
+    corpus = named.fsdd()
+    assert corpus.name == "synthetic" and all(sizes(corpus)) and "SYNTHETIC" in caplog.text
+    for choice in ({"root": tmp_path}, {"test_speaker": "theo"}, {"valid_speaker": "theo"}):
+        with pytest.raises(SeqmodelsError):
+            named.fsdd(**choice)
+    with pytest.raises(download.Unavailable, match="SEQMODELS_OFFLINE"):
+        named.fsdd(fallback=False)
+
+
+def archive(files):
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:gz") as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(f"digits-26eb9aa/{name}")
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return packed.getvalue()
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """The file that a loopback server gives out in FSDD's place."""
+    (tmp_path / "recordings").mkdir()
+    for name, content in CLIPS.items():
+        (tmp_path / name).write_bytes(content)
+    handler = functools.partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/digits.tar.gz"
+        checksum = download.checksum(tmp_path, named.FSDD.files)
+        monkeypatch.setattr(named, "FSDD", replace(named.FSDD, url=url, checksum=checksum))
+        monkeypatch.setenv("SEQMODELS_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("SEQMODELS_OFFLINE", "0")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield tmp_path / "digits.tar.gz"
+        server.shutdown()
+
+
+def test_a_download_keeps_only_the_corpus_and_happens_once(served, tmp_path):
+    served.write_bytes(archive(CLIPS | {"setup.py": b"", "../../outside.wav": b""}))
+    assert len(named.fsdd().utterances) == len(CLIPS)
+    cache = tmp_path / "cache"
+    kept = {path for path in cache.rglob("*") if path.is_file()}
+    assert kept == {cache / "fsdd" / name for name in CLIPS}
+    served.unlink()
+    assert named.fsdd().name == "fsdd"
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (archive(CLIPS | {"recordings/1_ann_0.wav": b"other"}), "checksum"),
+        (archive(dict(list(CLIPS.items())[1:])), "checksum"),
+        (archive(CLIPS)[:150], "could not be downloaded"),
+        (b"<html>Please log in</html>", "could not be downloaded"),
+        (None, "not found"),
+    ],
+    ids=["changed", "incomplete", "cut off", "a web page", "absent"],
+)
+def test_a_bad_download_is_refused_and_leaves_nothing(served, tmp_path, content, cause):
+    if content:
+        served.write_bytes(content)
+    with pytest.raises(download.Unavailable, match=cause):
+        named.fsdd(fallback=False)
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def test_a_server_that_never_answers_is_given_up(served, monkeypatch):
+    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.05)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        source = replace(named.FSDD, url=f"http://127.0.0.1:{silent.getsockname()[1]}/a")
+        with pytest.raises(download.Unavailable, match="timed out"):
+            download.locate(source)

@@ -1,0 +1,86 @@
+import gzip
+import unicodedata
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seqmodels.data import text
+from seqmodels.data.text import normalise_word, parse_number, read_lines, split_words
+from seqmodels.errors import FileError
+
+LINES = ["café don’t", "", "naïve – 5 €"]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_lines_are_the_same_however_they_were_saved(tmp_path, encoding, end):
+    for last in ("", end):
+        for pack in (bytes, gzip.compress):
+            (tmp_path / "a").write_bytes(pack((end.join(LINES) + last).encode(encoding)))
+            assert read_lines(tmp_path / "a") == LINES
+
+
+def test_one_line_from_an_older_editor_does_not_spoil_the_others(tmp_path, caplog):
+    (tmp_path / "a").write_bytes("café\n".encode("utf-8-sig") + "thé\n".encode("cp1252"))
+    assert read_lines(tmp_path / "a") == ["café", "thé"]
+    assert "line 2" in caplog.text
+
+
+def test_only_line_ends_end_a_line_and_terminal_colours_vanish(tmp_path):
+    (tmp_path / "a").write_bytes("a\u2028b\x0cc\n\x1b[32md\x1b[0m".encode())
+    assert read_lines(tmp_path / "a") == ["a\u2028b\x0cc", "d"]
+
+
+@pytest.mark.parametrize(
+    "data, cause",
+    [
+        (b"a line of text\nand one with a \0 in its middle", "line 2: is not a text file"),
+        (b"PK\x03\x04sheet", "save it as CSV"),
+        (gzip.compress(b"abc" * 100)[:-9], "cut-off gzip"),
+        (b"fine\n\x81\x8d", "line 2: is in an unknown encoding"),
+        (gzip.compress(b"a" * 5000), "our limit"),
+    ],
+    ids=["binary", "workbook", "cut-off", "encoding", "too large"],
+)
+def test_what_is_not_text_is_refused_with_the_cause(tmp_path, monkeypatch, data, cause):
+    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(FileError, match=cause):
+        read_lines(tmp_path / "a")
+
+
+def test_a_missing_file_and_a_folder_are_named(tmp_path):
+    for path in (tmp_path / "absent", tmp_path):
+        with pytest.raises(FileError, match=path.name):
+            read_lines(path)
+
+
+@pytest.mark.parametrize(
+    "transcript, words",
+    [
+        ("“Don’t,” she said—‘GO!’", "don't she said go"),
+        (unicodedata.normalize("NFD", "¿CAFÉ?"), "café"),
+        ("null NA nan no 007", "null na nan no 007"),
+        ("<s> twenty-one <sil> <UNK>, [Noise] </s>", "twenty-one <unk> [noise]"),
+        ("one,two;three...four - five", "one two three four five"),
+        ("3,5 at 10:30 is -1.5 in C#.", "3,5 at 10:30 is -1.5 in c#"),
+        ("zero\u00a0wi\u200bdth", "zero width"),
+        ("नमस्ते। 你好，世界。", "नमस्ते 你好 世界"),
+    ],
+)
+def test_transcripts_come_to_one_spelling(transcript, words):
+    assert split_words(transcript) == tuple(words.split())
+
+
+@given(st.text())
+def test_normalising_twice_changes_nothing(transcript):
+    words = split_words(transcript)
+    assert tuple(map(normalise_word, words)) == words
+
+
+def test_numbers_take_either_decimal_mark_and_are_finite():
+    assert [parse_number(x) for x in ("1,5", " 1.5", "15e-1", "１．５")] == [1.5] * 4
+    assert [parse_number(x) for x in ("nan", "inf", "1e999", "1_0", "", "²x")] == [None] * 6
