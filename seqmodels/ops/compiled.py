@@ -5,27 +5,44 @@ slowly, fights torch's for the cores, and hangs after a fork.
 """
 
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numba
 import torch
+from numba.extending import register_jitable
 
 Result = TypeVar("Result")
 
 # Everything that lets loops vectorise, but not the assumption that there are no infinities.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": FAST_MATH,
+    "error_model": "numpy",
+}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
     """Compile on first use, and keep the result on disk where a folder is writable."""
-    options = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no arrays. With no references to count it compiles in half the time."""
+    return kernel(function, _nrt=False)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of a lean kernel, which Python cannot call."""
+    return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)(function)
 
 
 @cache
@@ -39,3 +56,14 @@ def in_threads(work: Callable[[int, int], Result], n_items: int) -> list[Result]
     n_threads = max(1, min(torch.get_num_threads(), n_items))
     others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
     return [work(0, n_threads), *(other.result() for other in others)]
+
+
+@contextmanager
+def denormals_flushed() -> Iterator[None]:
+    """Round this thread's denormal numbers to 0. Some processors are 100 times slower on them."""
+    before = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)

@@ -1,8 +1,8 @@
-"""Short vectors as values in compiled kernels, so that inner loops stay in registers.
+"""Vector registers as values in compiled kernels, since Numba does not vectorise recursions.
 
-Numba vectorises a loop only through memory, and has no vector `exp` or `log`. Here a vector is
-loaded from a C-contiguous float array at a flat position, with no bounds check, and `+ - *` work
-between vectors of one type. LLVM maps them onto whatever registers the processor has.
+`vectors(array, LANES)[t, k]` is `array[t, 8 * k : 8 * k + 8]` in a register. Arithmetic works lane
+by lane, and a plain number stands for itself in every lane. The functions here take plain numbers
+too, so one kernel's source serves one lane or eight. LLVM picks the processor's instructions.
 """
 
 import math
@@ -10,21 +10,46 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_cast
+from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 NARROW = 8
 WIDE = 32  # enough independent sums to hide the latency of a multiply-add
+LANES = tuple(range(NARROW))  # a tuple, because the compiler knows a tuple's length
 
 Signed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator
 FUSE = ("contract",)  # an instruction with no flags would get the kernel's, and be reordered
+
+
+def padded(count: int) -> int:
+    """The next whole number of vectors."""
+    return -(-count // NARROW) * NARROW
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector lies across two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(n_bytes + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + n_bytes].view(dtype).reshape(shape)
 
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype}x{width})")
+
+    def can_convert_from(self, _: Any, other: types.Type) -> Any:
+        return Conversion.safe if isinstance(other, types.Float) else None
+
+    def unify(self, _: Any, other: types.Type) -> Any:
+        return self if isinstance(other, types.Float) else None
 
 
 @register_model(Lanes)
@@ -34,16 +59,68 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
+@lower_cast(types.Float, Lanes)
+def _broadcast(context: Any, builder: Any, source: Any, target: Lanes, value: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
+    value = context.cast(builder, value, source, target.dtype)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, _indices([0] * target.width))
+
+
+@intrinsic
+def vectors(_: Any, array: Any, lanes: Any) -> Signed | None:
+    """A view of a contiguous array whose last axis is cut into vectors of `len(lanes)`."""
+    if array.layout != "C":
+        return None
+    kind = array.dtype if len(lanes) == 1 else Lanes(array.dtype, len(lanes))
+    result = types.Array(kind, array.ndim, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        old = context.make_array(array)(context, builder, arguments[0])
+        new = context.make_array(result)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, part) for part in (old.shape, old.strides))
+        shape[-1] = builder.udiv(shape[-1], shape[-1].type(len(lanes)))
+        strides[-1] = size = strides[-1].type(len(lanes) * array.dtype.bitwidth // 8)
+        populate_array(new, builder.bitcast(old.data, new.data.type), shape, strides, size, None)
+        return new._getvalue()
+
+    return result(array, lanes), generate
+
+
+def _indices(values: list[int]) -> ir.Constant:
+    return ir.VectorType(ir.IntType(32), len(values))(values)
+
+
+def _constant(kind: Any, number: float) -> ir.Constant:
+    return kind([number] * kind.count) if isinstance(kind, ir.VectorType) else kind(number)
+
+
+def _common(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, Lanes)), None) or max(kinds)
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Calls `emit(builder, *values)` with the values cast to one type."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs, common = zip(values, signature.args, strict=True), _common(*signature.args)
+        return emit(builder, *(context.cast(builder, x, kind, common) for x, kind in pairs))
+
+    return generate
+
+
 def _arithmetic(symbol: Any, instruction: str) -> None:
-    type_callable(symbol)(lambda _: lambda a, b: a if isinstance(a, Lanes) and a == b else None)
-    lower_builtin(symbol, Lanes, Lanes)(
-        lambda _, builder, __, values: getattr(builder, instruction)(*values, flags=FUSE)
+    type_callable(symbol)(
+        lambda _: lambda a, b: _common(a, b) if Lanes in (type(a), type(b)) else None
     )
+    generate = _generator(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FUSE))
+    for pair in (Lanes, Lanes), (Lanes, types.Float), (types.Float, Lanes):
+        lower_builtin(symbol, *pair)(generate)
 
 
-for _name in ("add", "sub", "mul"):
-    _arithmetic(getattr(operator, _name), f"f{_name}")
-    _arithmetic(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name in ("add", "sub", "mul", "truediv"):
+    _arithmetic(getattr(operator, _name), f"f{_name[-3:]}")
+    _arithmetic(getattr(operator, f"i{_name}"), f"f{_name[-3:]}")
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any) -> Any:
@@ -101,7 +178,7 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Signed:
     """The larger in each lane, and `b` where either is NaN."""
-    return a(a, a), lambda _, builder, __, values: _larger(builder, *values)
+    return _common(a, b)(a, b), _generator(_larger)
 
 
 @intrinsic
@@ -110,25 +187,21 @@ def magnitude(_: Any, lanes: Any) -> Signed:
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:
-    def reduce(_: Any, lanes: Any) -> Signed:
-        def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-            value, index = values[0], ir.IntType(32)
-            while half := value.type.count // 2:
-                picks = [list(range(start, start + half)) for start in (0, half)]
-                masks = [ir.VectorType(index, half)(pick) for pick in picks]
-                value = combine(builder, *(builder.shuffle_vector(value, value, m) for m in masks))
-            return builder.extract_element(value, index(0))
+    def emit(builder: Any, value: Any) -> Any:
+        if not isinstance(value.type, ir.VectorType):
+            return value
+        while half := value.type.count // 2:
+            halves = [_indices(list(range(start, start + half))) for start in (0, half)]
+            value = combine(builder, *(builder.shuffle_vector(value, value, h) for h in halves))
+        return builder.extract_element(value, ir.IntType(32)(0))
 
-        return lanes.dtype(lanes), generate
+    def reduce(_: Any, lanes: Any) -> Signed:
+        return getattr(lanes, "dtype", lanes)(lanes), _generator(emit)
 
     return intrinsic(reduce)
 
 
 total, largest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
-
-
-def _constant(vector: Any, number: float) -> Any:
-    return vector([number] * vector.count)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
@@ -139,31 +212,33 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return result
 
 
-def _format(lanes: Lanes) -> tuple[Any, int, int]:
-    """The integer vector of the same size, the bits in a mantissa, and the exponent's bias."""
-    bits = lanes.dtype.bitwidth
-    return ir.VectorType(ir.IntType(bits), lanes.width), *{32: (23, 127), 64: (52, 1023)}[bits]
+def _format(lanes: Any) -> tuple[Any, int, int]:
+    """The integer type of the same size, the bits in a mantissa, and the exponent's bias."""
+    bits = getattr(lanes, "dtype", lanes).bitwidth
+    integer = ir.IntType(bits)
+    integers = ir.VectorType(integer, lanes.width) if isinstance(lanes, Lanes) else integer
+    return integers, *{32: (23, 127), 64: (52, 1023)}[bits]
 
 
 @intrinsic
 def exp(_: Any, lanes: Any) -> Signed:
-    """exp(x) = 2^n * exp(x - n ln 2), for x <= 0. Below -80, and for NaN, it gives exp(-80)."""
+    """exp(x) = 2^n * exp(x - n ln 2), for x <= 0. It is 0 for NaN, and near and below underflow."""
     integers, mantissa, bias = _format(lanes)
     series = [1 / math.factorial(k) for k in range(7 if mantissa == 23 else 13)]
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        vector = values[0].type
-        x = _larger(builder, values[0], _constant(vector, -80.0))
+    def emit(builder: Any, x: Any) -> Any:
         # Adding this number rounds to a whole n, and leaves n + bias in the lowest bits.
         rounder = 1.5 * 2**mantissa + bias
         shifted = _polynomial(builder, x, [rounder, 1 / math.log(2)])
-        n = builder.fsub(shifted, _constant(vector, rounder), flags=FUSE)
-        whole = builder.fmul(n, _constant(vector, math.log(2)), flags=FUSE)
+        n = builder.fsub(shifted, _constant(x.type, rounder), flags=FUSE)
+        whole = builder.fmul(n, _constant(x.type, math.log(2)), flags=FUSE)
         power = builder.shl(builder.bitcast(shifted, integers), _constant(integers, mantissa))
         rest = _polynomial(builder, builder.fsub(x, whole, flags=FUSE), series)
-        return builder.fmul(rest, builder.bitcast(power, vector))
+        value = builder.fmul(rest, builder.bitcast(power, x.type), flags=FUSE)
+        normal = builder.fcmp_ordered(">", x, _constant(x.type, (2 - bias) * math.log(2)))
+        return builder.select(normal, value, _constant(x.type, 0.0))
 
-    return lanes(lanes), generate
+    return lanes(lanes), _generator(emit)
 
 
 @intrinsic

@@ -1,9 +1,11 @@
-"""The recursion of `tensor_backend` over any graph, compiled, one sequence at a time.
+"""The recursion of `tensor_backend` over any graph, compiled.
 
 Sums are first tried on scaled float64 probabilities, which need no exponential per arc. The sweep
 adds FLOOR to every state, more than underflow can have taken, so its total is an upper bound. The
 walk hands probability to real arcs only, so what arrives at the end gives a lower bound. If the
 two differ by more than TOLERANCE, the sequence is done again in log space.
+
+Sequences that share a graph can go through together, one in each lane of a vector.
 """
 
 import math
@@ -12,13 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from seqmodels.ops.compiled import kernel
+from seqmodels.ops.compiled import lean_kernel, subroutine
+from seqmodels.ops.lanes import exp, largest, log, maximum, vectors
 
+SCALED, LOG, BEST = range(3)
 FLOOR = 1e-290
 TOLERANCE = 1e-9
 NEGLIGIBLE = 1e-20  # the walk drops a state with a lower posterior; the bound counts the loss
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-_LN2 = math.log(2)
+LOWEST = -1e300  # a maximum that starts here is finite, and can be subtracted from minus infinity
+ONE = np.uint64(1)  # unsigned indices save a test for counting from the end
 
 
 class Graphs(NamedTuple):
@@ -35,330 +39,313 @@ class Graphs(NamedTuple):
     graph_of: ndarray
 
 
-class Workspace(NamedTuple):
-    """One thread's memory. Arcs are sorted by source; indices are unsigned, which is faster."""
+class Arcs(NamedTuple):
+    """Room for one graph, with its arcs sorted by source."""
 
     first: ndarray  # [S+2] where each state's arcs begin
-    arc: ndarray  # [A] the arc's index in its Graph
+    original: ndarray  # [A] the arc's index in its Graph
     destination: ndarray  # [A]
-    column: ndarray  # [A]
     slot: ndarray  # [A] the place of its column in `used`
+    weight: ndarray  # [2,A] scaled, and log
     used: ndarray  # [C] the columns that the graph reads
     slot_of: ndarray  # [U] one more than a column's slot; all 0 between calls
-    weight: ndarray  # [A] log
-    factor: ndarray  # [A] scaled
-    shares: ndarray  # [A] scratch for the walk in log space
-    futures: ndarray  # [span+1,S] one segment
-    checkpoints: ndarray  # [segments+1,S]
-    emissions: ndarray  # [span,C] scaled
-    norms: ndarray  # [span]
-    here: ndarray  # [2,S] state posteriors before and after a frame
-    taken: ndarray  # [C] one frame's column posteriors; all 0 between frames
 
 
-@kernel
-def exp(x: float) -> float:
-    """For x <= 0. Unlike the C library's it vectorises; it gives 0 below the normal numbers."""
-    power = np.floor(x * (1 / _LN2) + 0.5)
-    rest, series = x - power * _LN2, 0.0
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
-    bits = np.float64(power + (2.0**52 + 1023)).view(np.int64) << 52
-    return 0.0 if x < -700 else series * np.int64(bits).view(np.float64)
+class Trellis(NamedTuple):
+    """Room for a segment of W sequences, with the lanes interleaved along each last axis."""
+
+    lanes: tuple[int, ...]
+    futures: ndarray  # [span+1,S*W]
+    emissions: ndarray  # [span,C*W], scaled or log
+    norms: ndarray  # [span,W]
+    here: ndarray  # [2,S*W] state posteriors before and after a frame
+    taken: ndarray  # [C*W] a frame's column posteriors; all 0 between frames
+    counts: ndarray  # [A*W]
+    shares: ndarray  # [A*W] of a state's arcs, in log space
+    sums: ndarray  # [2,W] the log of the scale taken out, and the probability that arrived
 
 
-@kernel
-def _sort_arcs(graphs: Graphs, g: int, work: Workspace) -> None:
+class Results(NamedTuple):
+    """Those with no frames, or no arcs, are not wanted."""
+
+    totals: ndarray  # [B]
+    columns: ndarray  # [B,T,U]
+    states: ndarray  # [B,T,S]
+    counts: ndarray  # [B,A]
+    paths: ndarray  # [B,T]
+
+
+@lean_kernel
+def recurse(
+    graphs: Graphs,
+    scores: ndarray,
+    lengths: ndarray,
+    groups: ndarray,
+    best: bool,
+    arcs: Arcs,
+    trellis: Trellis,
+    checkpoints: ndarray,
+    results: Results,
+) -> None:
+    """Fill in the results of `groups` [n,W]. A row's sequences share a graph; its first is longest."""
+    span, width, futures = len(trellis.norms), len(trellis.lanes), trellis.futures
+    loaded, n_used, scale = -1, 0, 0.0
+    for row in range(len(groups)):
+        group = groups[row]
+        g, n_frames = graphs.graph_of[group[0]], lengths[group[0]]
+        start = graphs.start[graphs.first_state[g] : graphs.first_state[g + 1]]
+        final = graphs.final[graphs.first_state[g] : graphs.first_state[g + 1]]
+        if g != loaded:
+            n_used, scale = _load(graphs, g, arcs)
+            loaded = g
+        n_segments = max(1, (n_frames + span - 1) // span)
+        mode = BEST if best else SCALED
+        while True:
+            # Segments from the last to the first, and then forward again with the walk.
+            for step in range(1 - n_segments, n_segments):
+                segment = abs(step)
+                low = segment * span
+                high = min(low + span, n_frames)
+                for i in range(len(start) * width):
+                    futures[high - low, i] = checkpoints[segment + 1, i] if high < n_frames else 0
+                _sweep(mode, scores, lengths, group, low, high, final, n_used, scale, arcs, trellis)
+                for i in range(len(start) * width):
+                    checkpoints[segment, i] = futures[0, i]
+                if step == 0:
+                    _enter(mode, start, group, trellis, results.totals)
+                if step >= 0 and best:
+                    _trace(scores, lengths, group, low, high, arcs, trellis, results)
+                elif step >= 0:
+                    _walk(
+                        mode, lengths, group, low, high, len(start), n_used, arcs, trellis, results
+                    )
+            certain = True
+            for lane in range(width):
+                certain &= trellis.sums[1, lane] > 1 - TOLERANCE
+            if certain or mode != SCALED:
+                break
+            mode = LOG
+
+
+@subroutine
+def _load(graphs: Graphs, g: int, arcs: Arcs) -> tuple[int, float]:
+    """Sort graph g into `arcs`. Returns the number of columns used and the weights' log scale."""
+    first, original, destination, slot, weight, used, slot_of = arcs
     low, high = graphs.first_arc[g], graphs.first_arc[g + 1]
-    first = work.first
+    n_used, scale = 0, LOWEST
     for s in range(len(first)):
         first[s] = 0
     for a in range(low, high):
         first[graphs.source[a] + 2] += 1
+        scale = maximum(graphs.weight[a], scale)
     for s in range(1, len(first)):
         first[s] += first[s - 1]
     for a in range(low, high):
-        place = first[graphs.source[a] + 1]
-        first[graphs.source[a] + 1] += 1
-        work.arc[place] = a - low
-        work.destination[place] = graphs.destination[a]
-        work.column[place] = graphs.column[a]
-        work.weight[place] = graphs.weight[a]
-
-
-@kernel
-def _scale_arcs(n_arcs: int, work: Workspace) -> tuple[int, float]:
-    """Fill `slot`, `used` and `factor`. Returns the number of slots and the factors' log scale."""
-    n_used, top = 0, -1e300
-    for a in range(n_arcs):
-        column = work.column[a]
-        if work.slot_of[column] == 0:
-            work.used[n_used] = column
+        column, after = graphs.column[a], graphs.source[a] + 1
+        if slot_of[column] == 0:
+            used[n_used] = column
             n_used += 1
-            work.slot_of[column] = n_used
-        work.slot[a] = work.slot_of[column] - 1
-        top = work.weight[a] if work.weight[a] > top else top
-    for a in range(n_arcs):
-        work.slot_of[work.column[a]] = 0
-        work.factor[a] = exp(work.weight[a] - top)
-    return n_used, top
+            slot_of[column] = n_used
+        place = first[after]
+        first[after] = place + 1
+        original[place], destination[place] = a - low, graphs.destination[a]
+        slot[place], weight[LOG, place] = slot_of[column] - 1, graphs.weight[a] - scale
+    for a in range(high - low):
+        weight[SCALED, a] = exp(weight[LOG, a])
+    for c in range(n_used):
+        slot_of[used[c]] = 0
+    return n_used, scale
 
 
-@kernel
-def _sweep_scaled(work: Workspace, scores: ndarray, n_states: int, n_used: int) -> float:
-    """Fill a segment's futures from its last. Returns the log of the scale taken out."""
-    first, destination, slot, factor = work.first, work.destination, work.slot, work.factor
-    futures, emissions, used = work.futures, work.emissions, work.used
-    shift = 0.0
-    for back in range(len(scores)):
-        t = np.uint64(len(scores) - 1 - back)
-        after = t + np.uint64(1)
-        top = -1e300
-        for c in range(n_used):
-            emissions[t, c] = score = scores[t, used[c]]
-            top = score if score > top else top
-        for c in range(n_used):
-            emissions[t, c] = exp(emissions[t, c] - top)
-        norm, a = 0.0, np.uint64(0)
-        for s in range(n_states):
-            future, end = FLOOR, first[s + 1]
-            while a < end:
-                future += factor[a] * emissions[t, slot[a]] * futures[after, destination[a]]
-                a += np.uint64(1)
-            futures[t, s] = future
-            norm += future
-        for s in range(n_states):
-            futures[t, s] *= 1 / norm
-        work.norms[t] = norm
-        shift += top + math.log(norm)
-    return shift
-
-
-@kernel
-def _sweep_log(work: Workspace, scores: ndarray, n_states: int, best: bool) -> float:
-    """The same in log space, for all paths or for the best."""
-    first, destination, column, weight = work.first, work.destination, work.column, work.weight
-    futures = work.futures
-    shift = 0.0
-    for back in range(len(scores)):
-        t = np.uint64(len(scores) - 1 - back)
-        after = t + np.uint64(1)
-        top, a = -1e300, np.uint64(0)
-        for s in range(n_states):
-            peak, begin, end = -np.inf, a, first[s + 1]
-            while a < end:
-                value = weight[a] + scores[t, column[a]] + futures[after, destination[a]]
-                peak = peak if peak > value else value
-                a += np.uint64(1)
-            if not best and peak > -np.inf:
-                ratios = 0.0
-                while begin < end:
-                    value = weight[begin] + scores[t, column[begin]]
-                    ratios += exp(value + futures[after, destination[begin]] - peak)
-                    begin += np.uint64(1)
-                peak += math.log(ratios)
-            futures[t, s] = peak
-            top = peak if peak > top else top
-        for s in range(n_states):
-            futures[t, s] -= top
-        shift += top
-    return shift
-
-
-@kernel
-def _walk(
-    work: Workspace,
+@subroutine
+def _sweep(
+    mode: int,
     scores: ndarray,
+    lengths: ndarray,
+    group: ndarray,
+    low: int,
+    high: int,
+    final: ndarray,
+    n_used: int,
+    scale: float,
+    arcs: Arcs,
+    trellis: Trellis,
+) -> None:
+    """Fill the futures of frames `low` to `high` from the last, and add up the scale taken out."""
+    first, _, destination, slot, weight, used, _ = arcs
+    lanes, n_states = trellis.lanes, len(final)
+    width, shares, end_scale = len(lanes), vectors(trellis.shares, lanes), LOWEST
+    for s in range(n_states):
+        end_scale = maximum(final[s], end_scale)
+    for frame in range(high, low - 1, -1):
+        t = frame - low
+        if frame < high:
+            flat = trellis.emissions[0 if mode == BEST else t]  # `_trace` needs none kept
+            for lane in range(width):
+                b, top, broken = group[lane], LOWEST, False
+                row, inside = scores[b, frame], frame < lengths[b]
+                for c in range(n_used):
+                    score = row[used[c]] if inside else -np.inf
+                    flat[c * width + lane] = score
+                    top = maximum(score, top)
+                    broken |= score != score
+                trellis.norms[t, lane] = top
+                trellis.sums[0, lane] += np.nan if broken else scale
+            emissions, norms = vectors(flat, lanes), vectors(trellis.norms[t], lanes)
+            now, after = vectors(trellis.futures[t], lanes), vectors(trellis.futures[t + 1], lanes)
+            shift, a = norms[0], np.uint64(0)
+            if mode == SCALED:
+                for c in range(n_used):
+                    emissions[c] = exp(emissions[c] - shift)
+                norm = 0.0
+                for s in range(n_states):
+                    future, end = FLOOR, first[s + 1]
+                    while a < end:
+                        future += weight[SCALED, a] * emissions[slot[a]] * after[destination[a]]
+                        a += ONE
+                    now[s] = future
+                    norm += future
+                norms[0], inverse = norm, 1.0 / norm
+                for s in range(n_states):
+                    now[s] *= inverse
+                shift += log(norm)
+            else:
+                for s in range(n_states):
+                    peak, end = -np.inf, first[s + 1]
+                    while a < end:
+                        value = weight[LOG, a] + emissions[slot[a]] + after[destination[a]]
+                        peak = maximum(value, peak)
+                        a += ONE
+                    now[s] = peak - shift
+                for s in range(n_states if mode == LOG else 0):
+                    if largest(now[s]) > -np.inf:
+                        now[s] += log(_log_shares(s, arcs, emissions, after, shares))
+            vectors(trellis.sums, lanes)[0, 0] += shift
+        for lane in range(width):
+            if frame == lengths[group[lane]]:
+                trellis.sums[0, lane] = end_scale
+                for s in range(n_states):
+                    last = final[s] - end_scale
+                    trellis.futures[t, s * width + lane] = exp(last) if mode == SCALED else last
+
+
+@subroutine
+def _log_shares(s: int, arcs: Arcs, emissions: ndarray, after: ndarray, shares: ndarray) -> float:
+    """Write the weight of each of state s's arcs over that of its best. Returns their sum."""
+    peak, whole = LOWEST, 0.0
+    for a in range(arcs.first[s], arcs.first[s + 1]):
+        shares[a] = arcs.weight[LOG, a] + emissions[arcs.slot[a]] + after[arcs.destination[a]]
+        peak = maximum(shares[a], peak)
+    for a in range(arcs.first[s], arcs.first[s + 1]):
+        shares[a] = exp(shares[a] - peak)
+        whole += shares[a]
+    return maximum(whole, 1.0)
+
+
+@subroutine
+def _enter(mode: int, start: ndarray, group: ndarray, trellis: Trellis, totals: ndarray) -> None:
+    """Write the totals. Leave the first state's posteriors, or the best state, in `here[0]`."""
+    width, here = len(trellis.lanes), trellis.here[0]
+    for lane in range(width):
+        peak, whole, state = LOWEST, 0.0, -1
+        for s in range(len(start)):
+            future = trellis.futures[0, s * width + lane]
+            here[s * width + lane] = entry = start[s] + (
+                math.log(future) if mode == SCALED else future
+            )
+            if entry > peak:
+                peak, state = entry, s
+        if mode == BEST:
+            here[lane], whole = state, 0.0 if state < 0 else 1.0
+        else:
+            for s in range(len(start)):
+                whole += exp(here[s * width + lane] - peak)
+            for s in range(len(start)):
+                here[s * width + lane] = exp(here[s * width + lane] - peak) / maximum(whole, 1.0)
+        totals[group[lane]] = trellis.sums[0, lane] + peak + math.log(whole)
+        trellis.sums[1, lane] = 0.0
+
+
+@subroutine
+def _walk(
+    mode: int,
+    lengths: ndarray,
+    group: ndarray,
+    low: int,
+    high: int,
     n_states: int,
     n_used: int,
-    scaled: bool,
-    columns: ndarray,
-    counts: ndarray,
-    visits: ndarray,
+    arcs: Arcs,
+    trellis: Trellis,
+    results: Results,
 ) -> None:
-    """Carry `here[0]` through a segment. Empty `columns` and `visits` are not wanted."""
-    first, destination, slot, factor = work.first, work.destination, work.slot, work.factor
-    futures, emissions, here, taken = work.futures, work.emissions, work.here, work.taken
-    arc, column, weight, shares = work.arc, work.column, work.weight, work.shares
-    for t in range(len(scores)):
+    """Carry the state posteriors through frames `low` to `high`."""
+    first, original, destination, slot, weight, used, _ = arcs
+    lanes, width = trellis.lanes, len(trellis.lanes)
+    here, there = vectors(trellis.here[0], lanes), vectors(trellis.here[1], lanes)
+    taken, counts = vectors(trellis.taken, lanes), vectors(trellis.counts, lanes)
+    shares, scaled = vectors(trellis.shares, lanes), mode == SCALED
+    for a in range(first[n_states] if low == 0 else 0):
+        counts[a] = 0.0
+    for frame in range(low, high):
+        t = frame - low
+        emissions, norm = vectors(trellis.emissions[t], lanes), vectors(trellis.norms[t], lanes)[0]
+        now, after = vectors(trellis.futures[t], lanes), vectors(trellis.futures[t + 1], lanes)
         for s in range(n_states):
-            if not here[0, s] > NEGLIGIBLE:
+            if not largest(here[s]) > NEGLIGIBLE:
                 continue
-            begin, end = first[s], first[s + 1]
-            if scaled:
-                whole = futures[t, s] * work.norms[t]
-            else:
-                peak, whole = -np.inf, 0.0
-                for a in range(begin, end):
-                    shares[a] = weight[a] + scores[t, column[a]] + futures[t + 1, destination[a]]
-                    peak = shares[a] if shares[a] > peak else peak
-                for a in range(begin, end):
-                    shares[a] = exp(shares[a] - peak)
-                    whole += shares[a]
-            ratio = here[0, s] / whole
-            for a in range(begin, end):
-                if scaled:
-                    share = factor[a] * emissions[t, slot[a]] * futures[t + 1, destination[a]]
-                else:
-                    share = shares[a]
-                here[1, destination[a]] += share * ratio
-                taken[slot[a]] += share * ratio
-                counts[arc[a]] += share * ratio
+            a, end = np.uint64(first[s]), first[s + 1]
+            whole = now[s] * norm if scaled else _log_shares(s, arcs, emissions, after, shares)
+            ratio = here[s] / whole
+            while a < end:
+                c, d = slot[a], destination[a]
+                share = ratio * (
+                    weight[SCALED, a] * emissions[c] * after[d] if scaled else shares[a]
+                )
+                there[d] += share
+                taken[c] += share
+                counts[a] += share
+                a += ONE
         for s in range(n_states):
-            here[0, s], here[1, s] = here[1, s], 0.0
-        if len(visits):
-            for s in range(n_states):
-                visits[t, s] = here[0, s]
+            here[s], there[s] = there[s], 0.0
+        for lane in range(width):
+            b = group[lane]
+            for s in range(n_states if results.states.shape[1] else 0):
+                results.states[b, frame, s] = trellis.here[0, s * width + lane]
+            for c in range(n_used if results.columns.shape[1] else 0):
+                share_of_lane = trellis.taken[c * width + lane]
+                results.columns[b, frame, used[c]] = share_of_lane * (share_of_lane > NEGLIGIBLE)
+            for c in range(n_used if frame + 1 == lengths[b] else 0):
+                trellis.sums[1, lane] += trellis.taken[c * width + lane]
         for c in range(n_used):
-            if len(columns):
-                columns[t, work.used[c]] = taken[c] if taken[c] > NEGLIGIBLE else 0.0
             taken[c] = 0.0
+    for a in range(first[n_states] if results.counts.shape[1] else 0):
+        for lane in range(width):
+            results.counts[group[lane], original[a]] = trellis.counts[a * width + lane]
 
 
-@kernel
-def _copy(source: ndarray, row: int, target: ndarray, target_row: int, n: int) -> None:
-    """A slice assignment would take seconds to compile."""
-    for i in range(n):
-        target[target_row, i] = source[row, i]
-
-
-@kernel
-def sum_paths(
-    graphs: Graphs,
+@subroutine
+def _trace(
     scores: ndarray,
     lengths: ndarray,
-    sequences: ndarray,
-    work: Workspace,
-    totals: ndarray,
-    columns: ndarray,
-    counts: ndarray,
-    visits: ndarray,
+    group: ndarray,
+    low: int,
+    high: int,
+    arcs: Arcs,
+    trellis: Trellis,
+    results: Results,
 ) -> None:
-    """Fill in the totals and posteriors of `sequences`."""
-    span, here, checkpoints = len(work.norms), work.here, work.checkpoints
-    loaded, n_used, arc_scale = -1, 0, 0.0
-    for b in sequences:
-        g, n_frames = graphs.graph_of[b], lengths[b]
-        n_arcs = graphs.first_arc[g + 1] - graphs.first_arc[g]
-        start = graphs.start[graphs.first_state[g] : graphs.first_state[g + 1]]
-        final = graphs.final[graphs.first_state[g] : graphs.first_state[g + 1]]
-        n_states, n_segments = len(start), max(1, (n_frames + span - 1) // span)
-        if g != loaded:
-            _sort_arcs(graphs, g, work)
-            n_used, arc_scale = _scale_arcs(n_arcs, work)
-            loaded = g
-        for attempt in range(2):
-            scaled, total = attempt == 0, 0.0
-            end_scale = _largest(final)
-            for s in range(n_states):
-                value = final[s] - end_scale
-                checkpoints[n_segments, s] = exp(value) + FLOOR if scaled else value
-            for a in range(n_arcs):
-                counts[b, a] = 0.0
-            # Segments from the last to the first, and then forward again with the walk.
-            for step in range(1 - n_segments, n_segments):
-                segment = abs(step)
-                low, high = segment * span, min((segment + 1) * span, n_frames)
-                frames = scores[b, low:high]
-                _copy(checkpoints, segment + 1, work.futures, high - low, n_states)
-                if scaled:
-                    shift = _sweep_scaled(work, frames, n_states, n_used) + arc_scale * len(frames)
-                else:
-                    shift = _sweep_log(work, frames, n_states, scaled)
-                if step <= 0:
-                    _copy(work.futures, step * 0, checkpoints, segment, n_states)
-                    total += shift
-                if step == 0:
-                    total += end_scale + _enter(start, work, scaled)
-                if step >= 0:
-                    _walk(
-                        work,
-                        frames,
-                        n_states,
-                        n_used,
-                        scaled,
-                        columns[b, low:high],
-                        counts[b],
-                        visits[b, low:high],
-                    )
-            totals[b], arrived = total, 0.0
-            for s in range(n_states):
-                arrived += here[0, s] * (1 - FLOOR / checkpoints[n_segments, s])
-            if arrived > 1 - TOLERANCE or total != total:
-                break
-
-
-@kernel
-def _largest(values: ndarray) -> float:
-    """Finite even if no value is, so that it can be subtracted."""
-    top = -1e300
-    for value in values:
-        top = value if value > top else top
-    return top
-
-
-@kernel
-def _enter(start: ndarray, work: Workspace, scaled: bool) -> float:
-    """Put the posteriors of the first state in `here[0]`. Returns the log of their normaliser."""
-    here = work.here[0, : len(start)]
-    for s in range(len(start)):
-        here[s] = start[s] + (math.log(work.futures[0, s]) if scaled else work.futures[0, s])
-    top, whole = _largest(here), 0.0
-    for s in range(len(start)):
-        here[s] = exp(here[s] - top)
-        whole += here[s]
-    for s in range(len(start)):
-        here[s] /= whole if whole > 1 else 1.0
-    return top + math.log(whole)
-
-
-@kernel
-def best_paths(
-    graphs: Graphs,
-    scores: ndarray,
-    lengths: ndarray,
-    sequences: ndarray,
-    work: Workspace,
-    totals: ndarray,
-    paths: ndarray,
-) -> None:
-    """Fill in the best scores and paths of `sequences`."""
-    span, futures, checkpoints, loaded = len(work.norms), work.futures, work.checkpoints, -1
-    for b in sequences:
-        g, n_frames = graphs.graph_of[b], lengths[b]
-        base = graphs.first_state[g]
-        n_states, n_segments = (
-            graphs.first_state[g + 1] - base,
-            max(1, (n_frames + span - 1) // span),
-        )
-        if g != loaded:
-            _sort_arcs(graphs, g, work)
-            loaded = g
-        for s in range(n_states):
-            checkpoints[n_segments, s] = graphs.final[base + s]
-        total, state = 0.0, 0
-        for step in range(1 - n_segments, n_segments):
-            segment = abs(step)
-            low, high = segment * span, min((segment + 1) * span, n_frames)
-            _copy(checkpoints, segment + 1, futures, high - low, n_states)
-            shift = _sweep_log(work, scores[b, low:high], n_states, n_segments > 0)
-            if step <= 0:
-                _copy(futures, step * 0, checkpoints, segment, n_states)
-                total += shift
-            if step < 0:
-                continue
-            if step == 0:
-                peak = -np.inf
-                for s in range(n_states):
-                    if graphs.start[base + s] + futures[0, s] > peak:
-                        peak, state = graphs.start[base + s] + futures[0, s], s
-                totals[b] = total + peak
-                if not totals[b] > -np.inf:
-                    break
-            for t in range(low, high):
-                peak = -np.inf
-                for a in range(work.first[state], work.first[state + 1]):
-                    value = work.weight[a] + scores[b, t, work.column[a]]
-                    value += futures[t + 1 - low, work.destination[a]]
-                    if value > peak:
-                        peak, paths[b, t], state = value, work.arc[a], work.destination[a]
+    """Follow each lane's best path through frames `low` to `high`."""
+    first, original, destination, slot, weight, used, _ = arcs
+    width = len(trellis.lanes)
+    for lane in range(width):
+        b, state = group[lane], int(trellis.here[0, lane])
+        for frame in range(low, min(high, lengths[b]) if state >= 0 else low):
+            peak = -np.inf
+            for a in range(first[state], first[state + 1]):
+                future = trellis.futures[frame + 1 - low, destination[a] * width + lane]
+                value = weight[LOG, a] + scores[b, frame, used[slot[a]]] + future
+                if value > peak:
+                    peak, state = value, np.int64(destination[a])
+                    results.paths[b, frame] = original[a]
+        trellis.here[0, lane] = state
