@@ -29,7 +29,7 @@ DIGITS = {
 
 # Each phone's targets in turn: seconds, then the tracks. A stop is a closure and a release.
 REST = (450, 1500, 2500, 0, 0)
-TARGETS = {
+TARGETS: dict[str, list[tuple[float, ...]]] = {
     "IY": [(0.17, 290, 2250, 2950, 0.9, 0)],
     "IH": [(0.11, 410, 1950, 2600, 0.95, 0)],
     "EH": [(0.11, 560, 1780, 2500, 1, 0)],

@@ -4,27 +4,34 @@ import logging
 import math
 import os
 import stat
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import soundfile
 
-from seqmodels.data.headers import MendedFile, inspect_header
+from seqmodels.data.channels import mixing_weights, to_mono
+from seqmodels.data.headers import MendedFile, inspect_header, mended
 from seqmodels.data.resampling import BLOCK, resample, resample_blocks
 from seqmodels.errors import AudioError, SeqmodelsError
 
-__all__ = ["MAX_HOURS", "SAMPLE_RATES", "AudioInfo", "audio_info", "read_audio", "resample"]
+__all__ = [
+    "MAX_HOURS",
+    "SAMPLE_RATES",
+    "AudioInfo",
+    "audio_info",
+    "read_audio",
+    "resample",
+    "to_mono",
+]
 
 log = logging.getLogger(__name__)
 
 MAX_HOURS = 6  # read in one piece; a longer file can be read in segments
 SAMPLE_RATES = (1_000, 384_000)
 LARGEST_SAMPLE = 1e15  # full scale is 1, or 2 ** 31 where integers were stored as floats
-DEAD_CHANNEL = 0.1  # one whose swing is below this share of the widest is left out
 RUN_UP = 8192  # samples decoded ahead of a segment: an MP3 frame needs those before it
 UNKNOWN_LENGTH = 2**63 - 1
 
@@ -66,10 +73,11 @@ def read_audio(
     with _open(path) as sound:
         rate, target = sound.samplerate, int(sample_rate or sound.samplerate)
         first, last = _bounds(sound, start, end)
-        weights = _channel_weights(path, first, last) if sound.channels > 1 else None
-        blocks: Iterable[np.ndarray] = (
-            block[:, 0] if weights is None else block @ weights for block in sound.span(first, last)
-        )
+        weights = np.ones(1, np.float32)
+        if sound.channels > 1:
+            with _open(path) as preview:
+                weights = mixing_weights(preview.span(first, last), sound.channels)
+        blocks = (block.dot(weights) for block in sound.span(first, last))
         samples = bytearray()  # grows in place; joining blocks would need twice the room
         for block in resample_blocks(blocks, rate, target):
             samples += block.data
@@ -78,23 +86,17 @@ def read_audio(
             cut = " (it is truncated)" if sound.truncated else ""
             raise AudioError(path, f"holds no samples{where}{cut}", "empty")
         if sound.truncated:
-            log.warning(
-                "%s: truncated; using the %.2f s that are there", path, len(samples) / 4 / target
-            )
+            log.warning("%s: truncated; using the samples that are there", path)
     return np.frombuffer(samples, np.float32), target
 
 
 class _Sound(soundfile.SoundFile):
     """An open recording, to be read once from front to back."""
 
-    def __init__(self, path: str | Path, file: BinaryIO, size: int) -> None:
-        header = inspect_header(file, size)
-        file.seek(0)
-        # Never by name: libsndfile would guess from the suffix, and look into `._` files.
-        source = MendedFile(file, size, header) if header.head else os.dup(file.fileno())
+    def __init__(self, path: str | Path, source: MendedFile | int, truncated: bool) -> None:
         super().__init__(source)
-        self.path, self.truncated = path, header.truncated
-        self.length_declared = not header.head and self.frames != UNKNOWN_LENGTH
+        self.path, self.truncated = path, truncated
+        self.length_declared = not isinstance(source, MendedFile) and self.frames != UNKNOWN_LENGTH
 
     def seekable(self) -> bool:
         """Else soundfile seeks after each read, which garbles MP3 and stops a streamed FLAC."""
@@ -144,7 +146,16 @@ def _open(path: str | Path) -> Iterator[_Sound]:
     if status.st_size == 0:
         raise AudioError(path, "is an empty file", "empty")
     try:
-        with open(path, "rb", buffering=0) as file, _Sound(path, file, status.st_size) as sound:
+        with open(path, "rb", buffering=0) as file, ExitStack() as stack:
+            header = inspect_header(file, status.st_size)
+            file.seek(0)
+            # Never by name: libsndfile would guess from the suffix, and look into `._` files.
+            source = (
+                stack.enter_context(mended(file, status.st_size, header))
+                if header.head
+                else os.dup(file.fileno())
+            )
+            sound = stack.enter_context(_Sound(path, source, header.truncated))
             if not SAMPLE_RATES[0] <= sound.samplerate <= SAMPLE_RATES[1]:
                 raise AudioError(path, f"has a sample rate of {_rate_refusal(sound.samplerate)}")
             yield sound
@@ -167,19 +178,6 @@ def _bounds(sound: _Sound, start: float | None, end: float | None) -> tuple[int,
             cause = f"lasts {hours:.1f} hours, over the limit of {MAX_HOURS}; give it in segments"
             raise AudioError(sound.path, cause, "too_long")
     return first, last
-
-
-def _channel_weights(path: str | Path, first: int, last: int) -> np.ndarray:
-    """A mean of the live channels, with those that would cancel the widest one turned over."""
-    with _open(path) as sound:
-        swing, products = np.zeros(sound.channels), np.zeros((sound.channels, sound.channels))
-        for block in sound.span(first, last):
-            channels = block.T.astype(np.float64, order="C")
-            channels -= channels.mean(1, keepdims=True)
-            swing = np.maximum(swing, np.ptp(channels, axis=1))
-            products += channels @ channels.T
-    live = swing >= DEAD_CHANNEL * swing.max()
-    return (np.where(products[swing.argmax()] < 0, -1, 1) * live / live.sum()).astype(np.float32)
 
 
 def _rate_refusal(rate: int) -> str:

@@ -6,7 +6,10 @@ there. A copy that was cut off promises too much, and libsndfile would not tell.
 
 import io
 import re
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import BinaryIO, Literal, NamedTuple
 
 from seqmodels.errors import AudioError
@@ -61,6 +64,22 @@ class MendedFile:
             data += _read(self.file, self.position + len(data) + self.shift, count - len(data))
         self.position += len(data)
         return data
+
+
+@contextmanager
+def mended(file: BinaryIO, size: int, header: Header) -> Iterator[MendedFile]:
+    """Ctrl-C waits for the block's end: in a call from libsndfile it would pass for the file's."""
+    if threading.current_thread() is not threading.main_thread():
+        yield MendedFile(file, size, header)
+        return
+    interrupts = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        yield MendedFile(file, size, header)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_DFL if handler is None else handler)
+        if interrupts:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _wav(file: BinaryIO, size: int) -> Header:

@@ -11,6 +11,8 @@ from math import ceil, gcd
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from seqmodels.errors import SeqmodelsError
+
 BLOCK = 1 << 20  # samples
 ZERO_CROSSINGS = 32  # of the sinc, on each side
 CUT_OFF = 0.99  # of the lower Nyquist frequency
@@ -18,11 +20,15 @@ CUT_OFF = 0.99  # of the lower Nyquist frequency
 
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
     """Samples [N] at another rate, as float32 [ceil(N * target / source)], with no delay."""
+    if not all(rate >= 1 and rate % 1 == 0 for rate in (source_rate, target_rate)):
+        raise SeqmodelsError(
+            f"sample rates must be positive whole numbers, not {source_rate} and {target_rate}"
+        )
     samples = np.asarray(samples, np.float32)
     if source_rate == target_rate or not len(samples):
         return samples
     blocks = (samples[first : first + BLOCK] for first in range(0, len(samples), BLOCK))
-    return np.concatenate(list(resample_blocks(blocks, source_rate, target_rate)))
+    return np.concatenate(list(resample_blocks(blocks, int(source_rate), int(target_rate))))
 
 
 def resample_blocks(

@@ -75,6 +75,8 @@ class Analysis(Part, ABC):
             last, gaps = int(gaps[-1, 0]), gaps[:-1]
         if last - first < self.window_length:
             raise AudioError(source, "holds only digital silence and a click", "silent")
+        if last - first < len(samples):  # again, so that padding has no say in it
+            level = speech_level(samples[first:last], self.sample_rate) or level
         measurements = self._measure(samples[first:last], level, gaps - first)
         values = self.features(measurements).astype(np.float32)
         return Frames(values, first / self.sample_rate, duration)

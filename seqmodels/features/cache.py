@@ -23,7 +23,7 @@ from seqmodels.features.conditions import Condition
 
 log = logging.getLogger(__name__)
 
-VERSION = 1  # raise it when the same settings start to give other features
+VERSION = 2  # raise it when the same settings start to give other features
 TIMES = struct.Struct("<dd")  # offset and duration, after the values
 CHECKSUM_BYTES = 4
 CLOCK_TICK = 0.02  # seconds; two writes closer than this may leave the same file times

@@ -39,7 +39,7 @@ class PLP(Analysis):
     ) -> None:
         super().__init__(sample_rate, order + 1, window, hop, pre_emphasis=0.0)
         self.rasta, self.order, self.j, self.lifter = rasta, order, j, lifter
-        top = _bark(np.float64(sample_rate / 2))
+        top = _bark(self.frequencies)[-1]
         self.centres = np.linspace(0, top, ceil(top) + 1)  # in Bark
         if rasta not in (None, "log", "j"):
             raise SeqmodelsError(f'rasta must be None, "log" or "j", not {rasta!r}')
