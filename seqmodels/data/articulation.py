@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import SeqmodelsError
@@ -62,10 +63,10 @@ class Score(NamedTuple):
 
 def articulate(words: Sequence[str], rate: float, rng: np.random.Generator) -> Score:
     """One way of saying the words, with a pause at each end and after about half of them."""
-    targets: list[Sequence[float]] = []  # one for each frame
+    targets: list[ArrayLike] = []  # one for each frame
     word_times, phone_times = [], []
 
-    def hold(target: Sequence[float], seconds: float) -> None:
+    def hold(target: ArrayLike, seconds: float) -> None:
         targets.extend([target] * max(2, round(seconds * TRACK_RATE)))
 
     def now() -> float:
