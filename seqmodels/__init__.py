@@ -1,1 +1,41 @@
-"""A differentiable zoo of the sequence models behind speech recognition."""
+"""A differentiable zoo of the sequence models behind speech recognition.
+
+Names are imported on first use, so that array users wait for neither audio nor training code.
+"""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "ARHMM": "models.ar_hmm",
+    "AudioError": "errors",
+    "Emission": "emissions.base",
+    "FileError": "errors",
+    "Graph": "ops.graph",
+    "GraphBatch": "ops.batch",
+    "HMM": "models.hmm",
+    "MarkovChain": "models.markov_chain",
+    "Recogniser": "decoding.recogniser",
+    "Segment": "data.utterance",
+    "SeqmodelsError": "errors",
+    "SequenceClassifier": "models.classifier",
+    "Transcript": "decoding.transcript",
+    "best_path": "ops.recursion",
+    "load": "decoding.recogniser",
+    "log_likelihood": "ops.recursion",
+    "posteriors": "ops.recursion",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("seqmodels.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'seqmodels' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"seqmodels.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

@@ -24,6 +24,10 @@ class Emission(nn.Module, Part):
         """
         raise NotImplementedError
 
+    def figures(self) -> dict[str, float]:
+        """Numbers worth reporting after training, by name."""
+        return {}
+
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Float64 sums that add over batches, from posteriors [B,T,U] that are 0 on padding."""
         raise SeqmodelsError(f"{type(self).__name__} has no M-step; train it by gradient")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -46,6 +47,12 @@ class Objective:
     def optimizer(self, model: Trainable) -> torch.optim.Optimizer | None:
         """What steps after each batch's backward pass; None if `close_epoch` does the learning."""
         return None
+
+    def open_epoch(self, optimizer: torch.optim.Optimizer | None, epoch: int, epochs: int) -> None:
+        """Let the learning rate fall along half a cosine."""
+        for group in optimizer.param_groups if optimizer else ():
+            first = group.setdefault("initial_lr", group["lr"])
+            group["lr"] = first * (1 + math.cos(math.pi * epoch / epochs)) / 2
 
     def loss(self, model: Trainable, batch: Batch) -> Loss:
         """Measure a batch, and change nothing."""

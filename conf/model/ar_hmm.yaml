@@ -1,0 +1,12 @@
+defaults: [hmm, _self_]
+
+name: ar_hmm
+report: [adapted_mixtures] # the HMM that the AR model starts from
+stages:
+  ar:
+    change:
+      _target_: seqmodels.training.changes.add_autoregression
+      lags: [4, 8]
+      sharing: state
+      ridge: 300
+    epochs: 3

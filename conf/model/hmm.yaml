@@ -1,0 +1,47 @@
+name: hmm
+units: auto # words, phones or letters
+word_states: 10 # at most; fewer if the words are short
+phone_states: 3
+silence: true
+alone: 0.0 # this share of the training clips is also seen without its speaker
+emission:
+  _target_: seqmodels.emissions.gaussian.GaussianMixture
+  covariance: diag
+  variance_floor: 0.01
+
+stages:
+  flat:
+    change: {_target_: seqmodels.training.changes.flat_start}
+    objective: {_target_: seqmodels.objectives.em.EM, viterbi: false}
+    epochs: 8
+  mixtures:
+    change: &split
+      _target_: seqmodels.training.changes.split_mixtures
+      frames_per_gaussian: 100
+      max_components: 32
+    objective: ${..flat.objective}
+    repeat: 2
+    epochs: 3
+  triphones:
+    when: phones
+    change: {_target_: seqmodels.training.tying.tie_states, frames_per_state: 500}
+    epochs: 2
+  triphone_mixtures:
+    when: phones
+    change: *split
+    epochs: 2
+  lda:
+    when: phones
+    change: {_target_: seqmodels.training.changes.project, context: 4, n_features: 40}
+    epochs: 2
+  lda_mixtures:
+    when: phones
+    change: *split
+    epochs: 2
+  adapt:
+    change: {_target_: seqmodels.training.changes.adapt_speakers}
+    repeat: 2
+    epochs: 2
+  adapted_mixtures:
+    change: *split
+    epochs: 3

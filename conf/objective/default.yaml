@@ -1,0 +1,1 @@
+# The model's recipe as it stands.

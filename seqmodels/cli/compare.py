@@ -1,0 +1,36 @@
+"""`seqmodels compare`: a paired test of two runs on the same test set."""
+
+import json
+from pathlib import Path
+
+from seqmodels.decoding.evaluation import summary
+from seqmodels.decoding.scoring import paired_test, score
+from seqmodels.errors import FileError, SeqmodelsError
+
+Sentences = list[tuple[str, ...]]
+
+
+def read_hypotheses(run: str | Path) -> tuple[list[str], Sentences, Sentences]:
+    """The ids, references and hypotheses of a finished run's test set."""
+    path = Path(run, "logs", "hypotheses.json")
+    try:
+        rows = json.loads(path.read_text(encoding="utf-8"))
+        references, hypotheses = (
+            [tuple(row[key].split()) for row in rows] for key in ("reference", "hypothesis")
+        )
+        return [row["id"] for row in rows], references, hypotheses
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise FileError(path, "cannot be read; is this the folder of a finished run?") from error
+
+
+def compare(runs: list[str]) -> None:
+    (ids, references, first), (*others, second) = map(read_hypotheses, runs)
+    if [ids, references] != others:
+        raise SeqmodelsError(f"{runs[0]} and {runs[1]} were tested on different utterances")
+    for run, hypotheses in zip(runs, (first, second), strict=True):
+        print(f"{run}: {summary(score(references, hypotheses))}")
+    test = paired_test(references, first, second)
+    low, high = test["interval"]
+    print(
+        f"Difference: {test['difference']:+.2f} points (95% interval {low:+.2f} to {high:+.2f}), p = {test['p_value']:.3g}"
+    )

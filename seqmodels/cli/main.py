@@ -1,0 +1,101 @@
+"""`seqmodels COMMAND`. Each command imports what it needs only when it runs."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.parts import locate
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    _show_messages()
+    try:
+        if arguments[:1] == ["train"]:
+            status = locate("seqmodels.cli.train.train_command")(arguments[1:])
+        else:
+            options = vars(_parser().parse_args(arguments))
+            status = locate(f"seqmodels.cli.{options.pop('command')}")(**options)
+    except (SeqmodelsError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    if status:
+        sys.exit(status)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + self.format(record), file=sys.stderr)
+
+
+def _show_messages() -> None:
+    logger = logging.getLogger("seqmodels")
+    if not any(isinstance(handler, _Messages) for handler in logger.handlers):
+        logger.addHandler(_Messages())
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("seqmodels", description="Train and use speech recognisers.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, function: str, purpose: str, *parents: argparse.ArgumentParser
+    ) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, parents=parents)
+        added.set_defaults(command=function)
+        return added
+
+    model, grammar, corpus = (argparse.ArgumentParser(add_help=False) for _ in range(3))
+    model.add_argument("checkpoint", metavar="CKPT")
+    model.add_argument("--device", default="cpu", help="for example cuda")
+    model.add_argument(
+        "--trust", action="store_true", help="let the checkpoint build classes that are not ours"
+    )
+    model.add_argument("--lexicon", metavar="FILE", help="more pronunciations")
+    grammar.add_argument("--words", metavar="FILE", help="recognise any sequence of these words")
+    grammar.add_argument("--phrases", metavar="FILE", help="recognise one of these lines")
+    grammar.add_argument("--lm", metavar="ARPA", dest="language_model", help="use this n-gram")
+    grammar.add_argument("--garbage", action="store_true", help="pass over other speech")
+    grammar.add_argument("--lm-weight", type=float)
+    grammar.add_argument("--penalty", type=float, help="the cost of each word")
+    grammar.add_argument("--beam", type=float)
+    corpus.add_argument("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")
+    corpus.add_argument(
+        "--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp"
+    )
+
+    command("train", "", "Train and test a model: seqmodels train model=ar_hmm")
+    transcribe = command(
+        "transcribe", "recognise.transcribe", "Print each file's words", model, grammar
+    )
+    transcribe.add_argument("audio", metavar="AUDIO", nargs="+")
+    transcribe.add_argument(
+        "--same-speaker", action="store_true", help="adapt to all files together"
+    )
+    transcribe.add_argument("--n-best", type=int, default=1, metavar="N", help="with --json")
+    transcribe.add_argument(
+        "--json", action="store_true", dest="as_json", help="with times and confidences"
+    )
+    evaluate = command(
+        "evaluate", "recognise.evaluate", "Count word errors", model, corpus, grammar
+    )
+    evaluate.add_argument(
+        "--split",
+        choices=("train", "valid", "test", "all"),
+        help="default: test if there is one, else all",
+    )
+    evaluate.add_argument("--alone", action="store_true", help="ignore who spoke each clip")
+    evaluate.add_argument("--json", action="store_true", dest="as_json")
+    align = command("align", "align.align", "Write word and phone times", model, corpus)
+    align.add_argument("out", metavar="OUT_DIR")
+    check = command("check", "check.check", "Report a corpus's problems", corpus)
+    check.add_argument("--lexicon", metavar="FILE")
+    compare = command("compare", "compare.compare", "Test whether two runs' errors differ")
+    compare.add_argument("runs", metavar="RUN", nargs=2)
+    return parser

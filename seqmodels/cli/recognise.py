@@ -1,0 +1,100 @@
+"""`seqmodels transcribe` and `seqmodels evaluate`."""
+
+import json
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from seqmodels.data.text import read_lines
+from seqmodels.data.utterance import Utterance
+from seqmodels.decoding.recogniser import Recogniser, load
+from seqmodels.decoding.transcript import Transcript
+from seqmodels.errors import FileError
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.speech import Clip, Speech
+
+log = logging.getLogger(__name__)
+
+FILES_AT_ONCE = 256
+
+
+def open_recogniser(checkpoint: str, device: str, trust: bool, **grammar: Any) -> Recogniser:
+    recogniser = load(checkpoint, device, trust)
+    changes = {
+        key: value for key, value in grammar.items() if value is not None and value is not False
+    }
+    for key in {"words", "phrases"} & changes.keys():
+        changes[key] = list(read_lines(Path(changes[key])))
+    return recogniser.with_grammar(**changes) if changes else recogniser
+
+
+def read_utterances(
+    corpus: str, allow_commands: bool, split: str | None = "all"
+) -> list[Utterance]:
+    from seqmodels.data.corpora import read_named
+
+    found = read_named(corpus, allow_commands)
+    for problem in found.problems:
+        log.warning("%s", problem)
+    split = split or ("test" if found.split("test") else "all")
+    utterances = found.utterances if split == "all" else found.split(split)
+    if not utterances:
+        raise FileError(corpus, f"has no utterances in the split {split}")
+    return utterances
+
+
+def transcribe(
+    audio: list[str], same_speaker: bool, n_best: int, as_json: bool, **model: Any
+) -> int:
+    """One line for each file. A file that fails has no words, and makes the exit status 1."""
+    recogniser, status = open_recogniser(**model), 0
+    step = len(audio) if same_speaker else FILES_AT_ONCE
+    for paths in (audio[first : first + step] for first in range(0, len(audio), step)):
+        speech = recogniser.adapt(Speech.of(paths, None, same_speaker))
+        results = recogniser.recognise(speech, n_best if as_json else 1, confidences=as_json)
+        for path, result in zip(paths, results, strict=True):
+            print(
+                json.dumps({"audio": path, **_fields(result)})
+                if as_json
+                else f"{path}\t{result.text}"
+            )
+            if result.failed:
+                log.warning("%s: %s: %s", path, result.status, result.problem)
+                status = 1
+    return status
+
+
+def evaluate(
+    corpus: str, allow_commands: bool, split: str | None, alone: bool, as_json: bool, **model: Any
+) -> None:
+    from seqmodels.decoding import evaluation
+
+    recogniser = open_recogniser(**model)
+    utterances = read_utterances(corpus, allow_commands, split)
+    speech = Speech((Clip(utterance, alone=alone) for utterance in utterances), FeatureCache())
+    figures, results = evaluation.evaluate(recogniser, speech)
+    evaluation.report_failures(speech, results)
+    if as_json:
+        print(json.dumps(figures))
+        return
+    for speaker, own in figures["speakers"].items():
+        print(f"{speaker}\t{own['wer']:.2f}%\t{own['errors']}/{own['words']}")
+    print(
+        ", ".join(
+            f"{figures[kind]} {kind}" for kind in ("substitutions", "deletions", "insertions")
+        )
+    )
+    print(f"Word error rate: {evaluation.summary(figures)}")
+
+
+def _fields(result: Transcript) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "text": result.text,
+        "score": None if result.failed else result.score,
+        "words": [asdict(word) for word in result.words],
+        "alternatives": [
+            {"text": other.text, "score": other.score} for other in result.alternatives
+        ],
+    }

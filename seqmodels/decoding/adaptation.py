@@ -1,0 +1,101 @@
+"""fMLLR: an affine map of each speaker's features toward a plain Gaussian model."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from seqmodels.decoding.transcript import Path
+from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Speech
+from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.ops.ranks import add_into
+from seqmodels.parts import Part
+
+SPEAKERS_AT_ONCE = 32
+
+FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Path]]]
+
+
+class Adaptation(nn.Module, Part):
+    """Estimates transforms in `passes` rounds of finding paths and fitting to them.
+
+    `prior_frames` frames drawn from the model itself pull a transform toward no change, and a
+    speaker with fewer than `min_frames` frames gets none.
+    """
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        passes: int = 2,
+        prior_frames: float = 200.0,
+        min_frames: int = 150,
+    ) -> None:
+        super().__init__()
+        if type(model.emission) is not GaussianMixture or model.emission.covariance != "diag":
+            raise SeqmodelsError("speaker adaptation needs a model of diagonal Gaussian mixtures")
+        self.model, self.mixtures = model.requires_grad_(False), (model.emission,)
+        self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
+
+    def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
+        """The clips of each speaker who has said enough."""
+        analysis = self.model.front_end.analysis
+        lengths = speech.survey(analysis).lengths
+        clips = speech.by_speaker(analysis).items()
+        return {name: items for name, items in clips if lengths[items].sum() >= self.min_frames}
+
+    @torch.no_grad()
+    def transforms(
+        self, speech: Speech, speakers: Mapping[Hashable, list[int]], find_paths: FindPaths
+    ) -> dict[Hashable, Tensor]:
+        names, found = list(speakers), {}
+        for first in range(0, len(names), SPEAKERS_AT_ONCE):
+            items = [i for name in names[first : first + SPEAKERS_AT_ONCE] for i in speakers[name]]
+            transforms: dict[Hashable, Tensor] = {}
+            for _ in range(self.passes):
+                adapted = speech.with_transforms(transforms)
+                paths = {item: path.columns for item, path in find_paths(adapted, items)}
+                transforms = self._fit(adapted, paths)
+            found.update(transforms)
+        return found
+
+    def _fit(self, speech: Speech, columns: Mapping[int, np.ndarray]) -> dict[Hashable, Tensor]:
+        front_end, (mixture,) = self.model.front_end, self.mixtures
+        by_speaker: dict[Hashable, list[int]] = {}
+        for item in columns:
+            by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
+        if not by_speaker:
+            return {}
+        totals = []
+        for speaker, items in by_speaker.items():
+            total: dict = {}
+            for group in speech.groups(front_end.analysis, items):
+                frames = speech.with_transforms({}).frames_in_a_row(group, front_end)
+                states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
+                statistics = self._statistics(frames, states, speech.transforms.get(speaker))
+                add_into(total, {"statistics": statistics, "count": len(frames)})
+            totals.append(total)
+        weights = mixture.occupancy[mixture.live].double()
+        gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
+        prior = fmllr_prior(weights / weights.sum(), *(part.double() for part in gaussians))
+        statistics = torch.stack([total["statistics"] for total in totals])
+        counts = statistics.new_tensor([total["count"] for total in totals])
+        fitted = fmllr(statistics + self.prior_frames * prior, counts + self.prior_frames)
+        return dict(zip(by_speaker, fitted.cpu(), strict=True))
+
+    def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
+        """Of unadapted frames [N,D] in `states` [N]; `transform` decides among the components."""
+        (mixture,), states = self.mixtures, states.to(frames.device).long()
+        adapted = frames
+        if transform is not None:
+            transform = transform.to(frames)
+            adapted = torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
+        shares = mixture.component_posteriors(adapted, states)
+        precisions = (-mixture.log_variances).exp()
+        table = torch.cat([precisions, precisions * mixture.means], 2).flatten(0, 1)
+        rows = states[:, None] * shares.shape[1] + torch.arange(shares.shape[1]).to(states)
+        expected = nn.functional.embedding_bag(rows, table, per_sample_weights=shares, mode="sum")
+        return fmllr_statistics(frames, *expected.chunk(2, 1))

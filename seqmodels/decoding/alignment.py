@@ -1,0 +1,66 @@
+"""Forced alignment: the best path through a known transcript, and how well it fits."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch, widening_search
+from seqmodels.decoding.transcript import Path
+from seqmodels.features.speech import Speech
+from seqmodels.graphs.spelling import Variants
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.recursion import best_path
+
+
+@torch.no_grad()
+def forced_paths(
+    model: AcousticModel,
+    speech: Speech,
+    transcripts: Mapping[int, Sequence[str]],
+    variants: Mapping[str, Variants],
+    weights: Weights,
+    measure_fit: bool = False,
+) -> Iterator[tuple[int, Path]]:
+    """(clip, path) for each clip in `transcripts` that has a path.
+
+    With `measure_fit`, a path's score is its fit: see `shortfall`.
+    """
+    scale = 1 / weights.lm_weight
+    transitions = model.transitions() * scale
+    for items in speech.groups(model.front_end.analysis, transcripts, frames_per_batch(model)):
+        features, lengths = speech.features(items, model.front_end)
+        graphs = [model.transcript_graph(transcripts[item], variants, scale) for item in items]
+        if features.shape[1] > MAX_EXACT_FRAMES:
+            chunks = partial(model.chunked_scores, features[0])
+            words = model.topology.read_labels(graphs[0].label)[1]
+            for path in widening_search(graphs[0], words, chunks, transitions, weights):
+                yield items[0], _with_fit(path, chunks()) if measure_fit else path
+            continue
+        batch = GraphBatch.of(graphs).to(features.device)
+        active = None if measure_fit else batch.active_columns(model.topology.n_columns)
+        scores = model.emission(features, lengths, active)
+        best = best_path(batch, scores * scale, lengths, transitions)
+        arcs, totals = best.arcs.cpu().numpy(), best.score.tolist()
+        for row, length in enumerate(lengths.tolist()):
+            if totals[row] > -np.inf:
+                path = Path.along(graphs[row], arcs[row, :length], totals[row])
+                yield items[row], _with_fit(path, [scores[row, :length]]) if measure_fit else path
+
+
+def shortfall(gaps: np.ndarray) -> float:
+    """The mean over the worse half of the frames, so that long pauses do not hide wrong words."""
+    return float(np.sort(gaps)[len(gaps) // 2 :].mean())
+
+
+def _with_fit(path: Path, chunks: Iterable[Tensor]) -> Path:
+    gaps, first = [], 0
+    for chunk in chunks:
+        columns = path.columns[first : first + len(chunk)]
+        scores = chunk.cpu().numpy()
+        gaps.append(scores.max(1) - scores[np.arange(len(scores)), columns])
+        first += len(chunk)
+    return path._replace(score=-shortfall(np.concatenate(gaps)))

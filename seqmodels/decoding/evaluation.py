@@ -1,0 +1,83 @@
+"""Word errors on a set of clips, and the decoding weights that make them fewest."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.scoring import score
+from seqmodels.decoding.search import Weights
+from seqmodels.decoding.transcript import Transcript
+from seqmodels.features.speech import Speech
+from seqmodels.graphs.grammar import Phrases
+
+log = logging.getLogger(__name__)
+
+
+def evaluate(recogniser: Recogniser, speech: Speech) -> tuple[dict[str, Any], list[Transcript]]:
+    """The figures and each clip's result. The words of a clip that fails count as deletions."""
+    results = recogniser.recognise(recogniser.adapt(speech))
+    speakers = [clip.utterance.speaker for clip in speech.clips]
+    figures = score(speech.transcripts, [result.tokens for result in results], speakers)
+    pairs = zip(speech.clips, results, strict=True)
+    figures["failed"] = {clip.utterance.id: r.status for clip, r in pairs if r.failed}
+    return figures, results
+
+
+def report_failures(speech: Speech, results: Sequence[Transcript]) -> None:
+    for clip, result in zip(speech.clips, results, strict=True):
+        if result.status != "ok":
+            log.warning("%s: %s: %s", clip.utterance.audio, result.status, result.problem)
+
+
+def summary(figures: dict[str, Any]) -> str:
+    low, high = figures["interval"]
+    counts = f"{figures['errors']} errors in {figures['words']} words"
+    return f"{figures['wer']:.2f}% ({counts}; 95% interval {low:.2f} to {high:.2f})"
+
+
+def count_errors(speech: Speech, results: Sequence[Transcript]) -> int:
+    return int(score(speech.transcripts, [result.tokens for result in results])["errors"])
+
+
+def tune_weights(recogniser: Recogniser, speech: Speech) -> Weights:
+    """Choose the language-model weight, then the penalty, on adapted validation speech."""
+    weights = recogniser.weights
+    if isinstance(recogniser.grammar, Phrases) or not len(speech):
+        return weights
+
+    def best(settings: list[Weights]) -> Weights:
+        results = recogniser.recognise_with(speech, settings)
+        errors = np.array([count_errors(speech, transcripts) for transcripts in results])
+        # Counts this small are noisy, so a setting answers for its neighbours too.
+        smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
+        from_middle = np.abs(np.arange(len(settings)) - len(settings) // 2)
+        return settings[np.lexsort((from_middle, smooth))[0]]
+
+    for _ in range(3):  # a best weight at the grid's edge moves the grid
+        grid = [replace(weights, lm_weight=weights.lm_weight * 1.4**step) for step in range(-3, 4)]
+        if (weights := best(grid)) not in (grid[0], grid[-1]):
+            break
+    return best([replace(weights, penalty=penalty) for penalty in (-3.0, -1.5, 0.0, 1.5, 3.0)])
+
+
+def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
+    """An alignment score that parts right transcripts from those of other clips."""
+    right = speech.transcripts
+    distinct = sorted(set(right))
+    following = dict(
+        zip(distinct, np.roll(np.arange(len(distinct)), len(distinct) // 2), strict=True)
+    )
+    wrong = [distinct[following[words]] for words in right]
+    good, bad = (
+        [result.score for result in recogniser.force(speech, transcripts) if not result.failed]
+        for transcripts in (right, wrong)
+    )
+    if len(distinct) < 2 or not good or not bad:
+        return -math.inf
+    worst_good = float(np.quantile(good, 0.01))
+    return min(worst_good, (worst_good + float(np.quantile(bad, 0.95))) / 2)

@@ -1,0 +1,253 @@
+"""The trained system: an acoustic model, a lexicon and a grammar."""
+
+from __future__ import annotations
+
+import copy
+import os
+import pathlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from seqmodels.data.text import split_words
+from seqmodels.decoding import checkpoint
+from seqmodels.decoding.adaptation import Adaptation
+from seqmodels.decoding.alignment import forced_paths
+from seqmodels.decoding.search import Weights, compiled_search, frames_per_batch
+from seqmodels.decoding.transcript import Path, Transcript, read_path
+from seqmodels.decoding.vocabulary import choose_grammar
+from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.speech import Audio, Speech
+from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.lexicon import Lexicon, read_lexicon
+from seqmodels.graphs.spelling import Variants, pronounce
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.ops.recursion import posteriors
+from seqmodels.parts import Part
+
+
+class Recogniser(nn.Module, Part):
+    """Audio is a file's path, or samples [N] or [N,channels] with their `sample_rate`.
+
+    An alignment whose score is below `min_fit` gets the status "mismatch".
+    """
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        lexicon: Lexicon,
+        grammar: Grammar,
+        weights: Weights = Weights(),  # noqa: B008  (frozen)
+        adaptation: Adaptation | None = None,
+        min_fit: float = -np.inf,
+    ) -> None:
+        super().__init__()
+        self.model, self.lexicon, self.grammar = model, lexicon, grammar
+        self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
+
+    def transcribe(
+        self, audio: Audio, sample_rate: int | None = None, n_best: int = 1
+    ) -> Transcript:
+        """One clip's words, with times and confidences. Raises `AudioError` if there are none."""
+        return _checked(self.transcribe_all([audio], sample_rate, n_best=n_best)[0], audio)
+
+    def transcribe_all(
+        self,
+        clips: Iterable[Audio],
+        sample_rate: int | None = None,
+        same_speaker: bool = False,
+        n_best: int = 1,
+    ) -> list[Transcript]:
+        """A transcript for each clip. One that fails has a status, and the others go on."""
+        speech = Speech.of(clips, sample_rate, same_speaker)
+        return self.recognise(self.adapt(speech), n_best, confidences=True)
+
+    def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
+        """The times of the words in `text` and of their phones."""
+        speech, words = Speech.of([audio], sample_rate), [split_words(text)]
+        return _checked(self.force(self.adapt(speech, words), words)[0], audio)
+
+    def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
+        """Each frame's log score in each state, [T,U], with gradients to the model."""
+        speech = self.adapt(Speech.of([audio], sample_rate))
+        for error in speech.survey(self.model.front_end.analysis).failures.values():
+            raise error
+        return self.model.emission(*speech.features([0], self.model.front_end))[0]
+
+    @torch.no_grad()
+    def frame_posteriors(
+        self, audio: Audio, text: str | None = None, sample_rate: int | None = None
+    ) -> Tensor:
+        """Each frame's probability of each state, [T,U], under the grammar or given the `text`."""
+        scale = 1 / self.weights.lm_weight
+        if text is None:
+            graph = self._search(self.model, self.weights).penalised(self.weights.penalty)
+        else:
+            words = split_words(text)
+            graph = self.model.transcript_graph(words, self.variants(words), scale)
+        scores = self.frame_scores(audio, sample_rate)[None] * scale
+        lengths = torch.tensor([scores.shape[1]], device=scores.device)
+        return posteriors(graph, scores, lengths, self.model.transitions() * scale).columns[0]
+
+    def with_grammar(
+        self,
+        words: Iterable[str] | None = None,
+        phrases: Iterable[str] | None = None,
+        language_model: str | os.PathLike | None = None,
+        lexicon: str | os.PathLike | Mapping[str, str] | None = None,
+        garbage: bool = False,
+        **weights: float,
+    ) -> Recogniser:
+        """The same model with a loop of `words`, a list of `phrases` or an ARPA file.
+
+        `lexicon` adds pronunciations: a file, or a mapping from a word to its spaced phones. With
+        `garbage`, other speech is passed over. `lm_weight`, `penalty` and `beam` may be set too.
+        """
+        other = copy.copy(self)
+        if isinstance(lexicon, Mapping):
+            added = {split_words(w)[0]: (tuple(units.split()),) for w, units in lexicon.items()}
+            other.lexicon = {**self.lexicon, **added}
+        elif lexicon is not None:
+            other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon))}
+        other.grammar, other.lexicon = choose_grammar(
+            self.grammar,
+            other.lexicon,
+            self.model.topology.units,
+            words,
+            phrases,
+            language_model,
+            garbage,
+        )
+        other.weights = replace(self.weights, **weights)
+        return other
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a checkpoint that `seqmodels.load` opens."""
+        checkpoint.save(self, path)
+
+    # What follows works on whole sets of clips, and is not part of the public surface.
+
+    def variants(self, words: Iterable[str]) -> dict[str, Variants]:
+        return pronounce(sorted(set(words)), self.lexicon, self.model.topology.units)
+
+    def adapt(
+        self,
+        speech: Speech,
+        transcripts: Sequence[Sequence[str]] | None = None,
+        share: slice = slice(None),
+    ) -> Speech:
+        """The speech with the transforms of a `share` of its speakers, from a first recognition
+        unless the `transcripts` are known."""
+        if self.adaptation is None:
+            return speech
+        model, weights = self.adaptation.model, Weights(beam=self.weights.beam)
+        variants = self.variants(word for words in transcripts or () for word in words)
+
+        def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Path]]:
+            if transcripts is not None:
+                known = {item: transcripts[item] for item in items}
+                return forced_paths(model, adapted, known, variants, weights)
+            found = self._paths(model, adapted, [weights], items)
+            return ((item, paths[0]) for item, (paths,) in found if paths)
+
+        speakers = dict(list(self.adaptation.speakers(speech).items())[share])
+        return speech.with_transforms(self.adaptation.transforms(speech, speakers, find_paths))
+
+    def recognise(
+        self, speech: Speech, n_best: int = 1, confidences: bool = False
+    ) -> list[Transcript]:
+        return self.recognise_with(speech, [self.weights], n_best, confidences)[0]
+
+    def recognise_with(
+        self, speech: Speech, settings: Sequence[Weights], *options: Any
+    ) -> list[list[Transcript]]:
+        """For each of the settings, a transcript of each clip. Frames are scored only once."""
+        results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
+        for item, by_setting in self._paths(self.model, speech, settings, None, *options):
+            for transcripts, paths in zip(results, by_setting, strict=True):
+                if paths:
+                    best, *others = (self._read(p, speech, item, self.grammar.words) for p in paths)
+                    transcripts[item] = replace(best, alternatives=tuple(others))
+        return results
+
+    def force(
+        self, speech: Speech, transcripts: Sequence[Sequence[str]], measure_fit: bool = True
+    ) -> list[Transcript]:
+        """Align each clip. Without `measure_fit`, scores are path scores and nothing is flagged."""
+        results = self._failures(speech, "its transcript")
+        variants = self.variants(word for words in transcripts for word in words)
+        known = dict(enumerate(transcripts))
+        for item, path in forced_paths(
+            self.model, speech, known, variants, self.weights, measure_fit
+        ):
+            results[item] = self._read(path, speech, item, transcripts[item])
+            if measure_fit and path.score < self.min_fit:
+                problem = f"the transcript fits badly ({path.score:.1f} < {self.min_fit:.1f})"
+                results[item] = replace(results[item], status="mismatch", problem=problem)
+        return results
+
+    def _search(self, model: AcousticModel, weights: Weights) -> Any:
+        # Only what the lexicon holds is recognised; `with_grammar` has filled it.
+        known = pronounce(self.grammar.words, self.lexicon, model.topology.units, guess=False)
+        variants = tuple(known.get(word, ()) for word in self.grammar.words)
+        return compiled_search(model.topology, self.grammar, variants, weights.lm_weight)
+
+    @torch.no_grad()
+    def _paths(
+        self,
+        model: AcousticModel,
+        speech: Speech,
+        settings: Sequence[Weights],
+        items: list[int] | None,
+        *options: Any,
+    ) -> Iterator[tuple[int, tuple[list[Path], ...]]]:
+        search = self._search(model, settings[0])
+        for group in speech.groups(model.front_end.analysis, items, frames_per_batch(model)):
+            features, lengths = speech.features(group, model.front_end)
+            found = search.paths(model, features, lengths, settings, *options)
+            yield from zip(group, zip(*found, strict=True), strict=True)
+
+    def _read(self, path: Path, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
+        analysis = self.model.front_end.analysis
+        survey = speech.survey(analysis)
+        times = analysis.hop, float(survey.offsets[item]), float(survey.durations[item])
+        return read_path(path, self.model.topology, words, *times)
+
+    def _failures(self, speech: Speech, expected: str) -> list[Transcript]:
+        """What each clip's result is if no path is found for it."""
+        survey = speech.survey(self.model.front_end.analysis)
+        results = []
+        for item, duration in enumerate(survey.durations.tolist()):
+            status, problem = "too_short", f"{duration:.2f} s is too short for {expected}"
+            if error := survey.failures.get(item):
+                status, problem = error.status, error.cause
+            elif duration > 30:
+                status, problem = "no_path", f"even a wide beam found no path for {expected}"
+            results.append(Transcript(duration=duration, status=status, problem=problem))
+        return results
+
+    def extra_repr(self) -> str:
+        grammar = f"{type(self.grammar).__name__} of {len(self.grammar.words)} words"
+        topology = self.model.topology
+        return (
+            f"{grammar}, {len(topology.units)} units, {topology.n_columns} states, {self.weights}"
+        )
+
+
+def _checked(transcript: Transcript, audio: Audio) -> Transcript:
+    if transcript.failed:
+        name = os.fspath(audio) if isinstance(audio, str | os.PathLike) else "the samples"
+        raise AudioError(name, transcript.problem, transcript.status)
+    return transcript
+
+
+def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> Recogniser:
+    """Open a checkpoint. It may build classes that are not ours only with `trust`."""
+    recogniser = checkpoint.restore(checkpoint.read(path), path, trust)
+    if not isinstance(recogniser, Recogniser):
+        raise SeqmodelsError(f"{path}: holds a {type(recogniser).__name__}, not a recogniser")
+    return recogniser.to(device).eval()

@@ -1,0 +1,111 @@
+"""What recognition and alignment return, and how a path through a graph becomes words."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from seqmodels.data.utterance import Segment
+from seqmodels.graphs.acceptor import GARBAGE
+from seqmodels.graphs.spelling import UNKNOWN
+from seqmodels.graphs.topology import Topology
+from seqmodels.ops.graph import NONE, Graph
+
+
+class Path(NamedTuple):
+    """The arcs that a clip took, frame by frame."""
+
+    labels: np.ndarray  # [T]
+    columns: np.ndarray  # [T]
+    score: float
+    confidences: Sequence[float] | None = None  # one for each word
+
+    @classmethod
+    def along(
+        cls,
+        graph: Graph,
+        arcs: np.ndarray,
+        score: float,
+        confidences: Sequence[float] | None = None,
+    ) -> Path:
+        return cls(graph.label[arcs], graph.column[arcs], score, confidences)
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """Timed words and their units. Silence is left out.
+
+    `status` is "ok", "mismatch" (aligned, but probably to the wrong words), or why there is no
+    result; `problem` then says more. `score` is the path's log score in recognition, and in
+    alignment how far it falls below the best state, in nats per frame.
+    """
+
+    words: tuple[Segment, ...] = ()
+    phones: tuple[Segment, ...] = ()
+    duration: float = 0.0
+    score: float = -np.inf
+    status: str = "ok"
+    problem: str = ""
+    alternatives: tuple[Transcript, ...] = ()  # the rest of an n-best list
+
+    @property
+    def tokens(self) -> tuple[str, ...]:
+        """The words, without those that the garbage model took in recognition."""
+        return tuple(word.text for word in self.words if word.text != UNKNOWN)
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.tokens)
+
+    @property
+    def failed(self) -> bool:
+        return self.status not in ("ok", "mismatch")
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{html.escape(word.text)}</td><td>{word.start:.2f}</td><td>{word.end:.2f}</td>"
+            f"<td>{'' if word.confidence is None else f'{word.confidence:.2f}'}</td></tr>"
+            for word in self.words
+        )
+        header = "".join(f"<th>{name}</th>" for name in ("word", "start", "end", "confidence"))
+        caption = html.escape(self.problem or self.status)
+        return f"<table><caption>{caption}</caption><tr>{header}</tr>{rows}</table>"
+
+
+def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:
+    """(word, first frame, end frame) for each word on a path."""
+    units, words, begins = topology.read_labels(labels)
+    breaks = np.append(np.flatnonzero(begins | ((units != NONE) & (units < GARBAGE))), len(labels))
+    firsts = np.flatnonzero(begins)
+    ends = breaks[np.searchsorted(breaks, firsts, "right")]
+    return list(zip(words[words != NONE].tolist(), firsts.tolist(), ends.tolist(), strict=True))
+
+
+def read_path(
+    path: Path, topology: Topology, words: Sequence[str], hop: float, offset: float, duration: float
+) -> Transcript:
+    def segment(text: str, first: int, end: int, confidence: float | None = None) -> Segment:
+        start, stop = (min(round(offset + hop * frame, 6), duration) for frame in (first, end))
+        return Segment(text, start, stop, confidence)
+
+    spans = word_spans(path.labels, topology)
+    confidences = [None] * len(spans) if path.confidences is None else map(float, path.confidences)
+    units = topology.read_labels(path.labels)[0]
+    edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
+    return Transcript(
+        tuple(
+            segment(words[word], first, end, confidence)
+            for (word, first, end), confidence in zip(spans, confidences, strict=True)
+        ),
+        tuple(
+            segment(topology.units[units[first]], first, end)
+            for first, end in zip(edges, edges[1:], strict=False)
+            if units[first] >= GARBAGE
+        ),
+        duration,
+        path.score,
+    )

@@ -1,0 +1,67 @@
+"""A grammar that the user swaps in at decoding time, with the pronunciations that it needs."""
+
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from seqmodels.data.text import split_words
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.acceptor import FILLERS, GARBAGE
+from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
+from seqmodels.graphs.lexicon import Lexicon
+from seqmodels.graphs.spelling import UNKNOWN, pronounce
+
+log = logging.getLogger(__name__)
+
+
+def choose_grammar(
+    grammar: Grammar,
+    lexicon: Lexicon,
+    units: Sequence[str],
+    words: Iterable[str] | None,
+    phrases: Iterable[str] | None,
+    language_model: str | os.PathLike | None,
+    garbage: bool,
+) -> tuple[Grammar, Lexicon]:
+    if sum(choice is not None for choice in (words, phrases, language_model)) > 1:
+        raise SeqmodelsError("give only one of words, phrases and language_model")
+    if language_model is not None:
+        grammar = LanguageModel(read_arpa(Path(language_model)))
+    elif phrases is not None:
+        texts = [phrases] if isinstance(phrases, str) else phrases
+        grammar = Phrases(tuple(sorted({split_words(text) for text in texts} - {()})))
+    elif words is not None:
+        text = words if isinstance(words, str) else " ".join(words)
+        grammar = WordLoop(tuple(sorted(set(split_words(text)))))
+    if garbage and UNKNOWN not in grammar.words:
+        if isinstance(grammar, LanguageModel):
+            raise SeqmodelsError(f"garbage needs the word {UNKNOWN} in the language model")
+        grammar = _with_garbage(grammar)
+    lexicon = complete_lexicon(grammar.words, lexicon, units)
+    if not lexicon.keys() & set(grammar.words):
+        raise SeqmodelsError("the model can pronounce none of the grammar's words; give a lexicon")
+    if garbage:
+        lexicon[UNKNOWN] = ((FILLERS[GARBAGE],),)
+    return grammar, lexicon
+
+
+def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
+    """Add pronunciations for these words, and warn of those that the units cannot say."""
+    found = pronounce([word for word in words if word != UNKNOWN], lexicon, units)
+    if missing := [word for word in words if word not in found and word != UNKNOWN]:
+        shown = ", ".join(missing[:20]) + (", ..." if len(missing) > 20 else "")
+        log.warning("%d words have no pronunciation in the model's units: %s", len(missing), shown)
+    added = {
+        w: tuple(tuple(units[u] for u in v) for v in variants) for w, variants in found.items()
+    }
+    return {word: entry for word, entry in {**lexicon, **added}.items() if word != UNKNOWN}
+
+
+def _with_garbage(grammar: Phrases | WordLoop) -> Grammar:
+    if isinstance(grammar, WordLoop):
+        return WordLoop((*grammar.words, UNKNOWN))
+    around = ((), (UNKNOWN,))
+    phrases = (a + phrase + b for phrase in grammar.phrases for a in around for b in around)
+    return Phrases((*phrases, (UNKNOWN,)))

@@ -1,0 +1,120 @@
+"""From an analysis's frames to the features that an emission sees."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.context import add_deltas, splice
+from seqmodels.parts import Part
+
+STREAMS = ("static", "deltas", "projected")
+
+
+class FrontEnd(nn.Module, Part):
+    """Normalises frames, and joins the named `streams` side by side.
+
+    - `static`: the normalised frames.
+    - `deltas`: those with their deltas and double deltas, each with a `gain` to unit variance.
+    - `projected`: `n_projected` linear features of the frames within `context` (LDA and MLLT).
+
+    A speaker's or utterance's mean and variance are blended with `prior_frames` frames' worth of
+    the training speakers', so that one short clip is not normalised by its own word. If `adapted`,
+    a speaker's affine transform applies to the first stream.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    gain: Tensor
+    projection: Tensor
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        normalise: str = "speaker",
+        normalise_variance: bool = True,
+        prior_frames: float = 200.0,
+        streams: Sequence[str] = ("deltas",),
+        context: int = 0,
+        n_projected: int = 0,
+        adapted: bool = False,
+    ) -> None:
+        super().__init__()
+        if normalise not in ("speaker", "utterance", "corpus"):
+            raise SeqmodelsError(
+                f'normalise must be speaker, utterance or corpus, not "{normalise}"'
+            )
+        if not streams or not set(streams) <= set(STREAMS):
+            raise SeqmodelsError(f"streams must be among {', '.join(STREAMS)}, not {list(streams)}")
+        self.analysis, self.normalise = analysis, normalise
+        self.normalise_variance, self.prior_frames = normalise_variance, prior_frames
+        self.streams, self.adapted = tuple(streams), adapted
+        self.context, self.n_projected = context, n_projected
+        n_static = analysis.n_features
+        self.register_buffer("mean", torch.zeros(n_static))
+        self.register_buffer("variance", torch.ones(n_static))
+        self.register_buffer("gain", torch.ones(3 * n_static))
+        self.register_buffer("projection", torch.zeros(n_projected, n_static * (2 * context + 1)))
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of features in each stream."""
+        n_static = self.analysis.n_features
+        widths = {"static": n_static, "deltas": 3 * n_static, "projected": self.n_projected}
+        return [widths[stream] for stream in self.streams]
+
+    @property
+    def n_features(self) -> int:
+        return sum(self.widths)
+
+    def changed(self, **settings: object) -> "FrontEnd":
+        """A front end with other settings, which keeps what it can of what this one has learned."""
+        other = FrontEnd(**{**self.settings(), **settings}).to(self.mean)
+        for name, value in self.named_buffers():
+            if getattr(other, name).shape == value.shape:
+                getattr(other, name).copy_(value)
+        return other
+
+    def fit(self, moments: Tensor) -> None:
+        """Learn the typical mean and variance from each speaker's moments [N,3,C]."""
+        count, total, squares = moments.unbind(1)
+        self.mean.copy_(total.sum(0) / count.sum(0))
+        within = (squares - total**2 / count.clamp(min=1)).sum(0) / count.sum(0)
+        self.variance.copy_(within.clamp(min=1e-6))
+
+    def forward(
+        self, frames: Tensor, lengths: Tensor, moments: Tensor, transforms: Tensor | None = None
+    ) -> Tensor:
+        """Frames [B,T,C] to features [B,T,D].
+
+        `moments` [B,3,C] are the count, sum and sum of squares of each clip's speaker, and
+        `transforms` [B,W,W+1] their affine maps of the first stream.
+        """
+        static = self._normalised(frames, moments)
+        streams = [self._stream(name, static, lengths) for name in self.streams]
+        if self.adapted and transforms is not None:
+            streams[0] = torch.baddbmm(
+                transforms[:, None, :, -1], streams[0], transforms[..., :-1].mT
+            )
+        return streams[0] if len(streams) == 1 else torch.cat(streams, -1)
+
+    def _normalised(self, frames: Tensor, moments: Tensor) -> Tensor:
+        if self.normalise == "corpus":
+            return (frames - self.mean) * self.variance.rsqrt()
+        count, total, squares = moments[:, :, None].unbind(1)
+        weight = count + self.prior_frames
+        mean = (total + self.prior_frames * self.mean) / weight
+        scatter = (squares - total**2 / count).clamp(min=0)
+        variance = (scatter + self.prior_frames * self.variance) / weight
+        if not self.normalise_variance:
+            variance = self.variance
+        return (frames - mean.to(frames)) * variance.clamp(min=1e-6).rsqrt().to(frames)
+
+    def _stream(self, name: str, static: Tensor, lengths: Tensor) -> Tensor:
+        if name == "deltas":
+            return add_deltas(static, lengths) * self.gain
+        if name == "projected":
+            return splice(static, lengths, self.context) @ self.projection.T
+        return static

@@ -1,0 +1,193 @@
+"""A set of clips, served as padded batches of features. Frames stay on disk between uses."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.data.audio import read_audio, resample
+from seqmodels.data.utterance import Utterance
+from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.analysis import Analysis, Frames
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.conditions import Condition
+from seqmodels.features.front_end import FrontEnd
+
+BATCH_FRAMES = 8192
+
+Audio = str | os.PathLike | np.ndarray | Tensor
+
+
+class Speaker(NamedTuple):
+    """What the clips that share their normalisation and their transform have in common."""
+
+    name: str | None
+    only_clip: str | None
+    condition: Condition | None
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    utterance: Utterance
+    condition: Condition | None = None
+    alone: bool = False  # taken as if its speaker were unknown
+    samples: tuple[np.ndarray, int] | None = None  # with their rate, in place of the file
+
+    @property
+    def speaker(self) -> Speaker:
+        name = None if self.alone else self.utterance.speaker
+        return Speaker(name, self.utterance.id if name is None else None, self.condition)
+
+
+@dataclass
+class Survey:
+    """What one pass over the clips learns. A clip that failed has length 0."""
+
+    lengths: np.ndarray  # [N] frames
+    offsets: np.ndarray  # [N] seconds before the first frame
+    durations: np.ndarray  # [N] seconds
+    failures: dict[int, AudioError] = field(default_factory=dict)
+    moments: dict[Speaker, np.ndarray] = field(default_factory=dict)  # [3,C] for each speaker
+
+
+class Speech:
+    """Without a `cache`, frames are kept in memory."""
+
+    def __init__(self, clips: Iterable[Clip], cache: FeatureCache | None = None) -> None:
+        self.clips, self.cache = list(clips), cache
+        self.transforms: dict[Hashable, Tensor] = {}  # [W,W+1] for each adapted speaker
+        self._surveys: dict[str, Survey] = {}
+        self._frames: dict[tuple[int, str], Frames] = {}
+
+    @classmethod
+    def of(
+        cls, sounds: Iterable[Audio], sample_rate: int | None = None, same_speaker: bool = False
+    ) -> Speech:
+        """From files' paths, or from samples [N] or [N,channels] at `sample_rate`."""
+        clips, speaker = [], "one" if same_speaker else None
+        for number, sound in enumerate(sounds):
+            if isinstance(sound, str | os.PathLike):
+                clips.append(Clip(Utterance(str(number), Path(sound), (), speaker)))
+            elif sample_rate is None:
+                raise SeqmodelsError("samples need their sample_rate")
+            else:
+                utterance = Utterance(str(number), Path("the samples"), (), speaker)
+                clips.append(Clip(utterance, samples=(_one_channel(sound), sample_rate)))
+        return cls(clips)
+
+    def __len__(self) -> int:
+        return len(self.clips)
+
+    @property
+    def transcripts(self) -> list[tuple[str, ...]]:
+        return [clip.utterance.words for clip in self.clips]
+
+    def with_transforms(self, transforms: dict[Hashable, Tensor]) -> Speech:
+        adapted = copy.copy(self)
+        adapted.transforms = transforms
+        return adapted
+
+    def frames(self, item: int, analysis: Analysis) -> Frames:
+        clip = self.clips[item]
+        if self.cache is not None:
+            return self.cache.frames(clip.utterance, analysis, clip.condition)
+        key, utterance = (item, analysis.fingerprint), clip.utterance
+        if key not in self._frames:
+            samples, rate = clip.samples or read_audio(
+                utterance.audio, analysis.sample_rate, utterance.start, utterance.end
+            )
+            samples = resample(samples, rate, analysis.sample_rate)
+            self._frames[key] = analysis(samples, utterance.audio)
+        return self._frames[key]
+
+    def survey(self, analysis: Analysis) -> Survey:
+        key = analysis.fingerprint
+        if key not in self._surveys:
+            survey = Survey(np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)))
+            for item, clip in enumerate(self.clips):
+                try:
+                    frames = self.frames(item, analysis)
+                except AudioError as error:
+                    survey.failures[item] = error
+                    continue
+                survey.lengths[item] = len(frames.values)
+                survey.offsets[item], survey.durations[item] = frames.offset, frames.duration
+                so_far = survey.moments.get(clip.speaker, 0)
+                survey.moments[clip.speaker] = so_far + _moments(frames.values)
+            self._surveys[key] = survey
+        return self._surveys[key]
+
+    def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
+        items = defaultdict(list)
+        for item in np.flatnonzero(self.survey(analysis).lengths).tolist():
+            items[self.clips[item].speaker].append(item)
+        return items
+
+    def groups(
+        self,
+        analysis: Analysis,
+        items: Iterable[int] | None = None,
+        max_frames: int = BATCH_FRAMES,
+        by_length: bool = True,
+    ) -> Iterator[list[int]]:
+        """The readable clips in batches of at most `max_frames` padded frames, or of one clip."""
+        lengths = self.survey(analysis).lengths
+        order = [item for item in (range(len(self)) if items is None else items) if lengths[item]]
+        group: list[int] = []
+        longest = 0
+        for item in sorted(order, key=lengths.__getitem__) if by_length else order:
+            longest = max(longest, lengths[item])
+            if group and longest * (len(group) + 1) > max_frames:
+                yield group
+                group, longest = [], lengths[item]
+            group.append(item)
+        if group:
+            yield group
+
+    def features(self, items: Sequence[int], front_end: FrontEnd) -> tuple[Tensor, Tensor]:
+        """Features [B,T,D] and lengths [B], on the front end's device."""
+        survey, like = self.survey(front_end.analysis), front_end.mean
+        lengths = survey.lengths[list(items)]
+        frames = np.zeros((len(items), lengths.max(), len(like)), np.float32)
+        moments = np.zeros((len(items), 3, len(like)))
+        speakers = [self.clips[item].speaker for item in items]
+        for row, item in enumerate(items):
+            values = frames[row, : lengths[row]] = self.frames(item, front_end.analysis).values
+            own = front_end.normalise == "utterance"
+            moments[row] = _moments(values) if own else survey.moments[speakers[row]]
+        transforms = None
+        if self.transforms and front_end.adapted:
+            identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
+            transforms = torch.stack([self.transforms.get(s, identity) for s in speakers]).to(like)
+        sizes, sums = (torch.from_numpy(array).to(like.device) for array in (lengths, moments))
+        return front_end(torch.from_numpy(frames).to(like), sizes, sums, transforms), sizes
+
+    def frames_in_a_row(self, items: Sequence[int], front_end: FrontEnd) -> Tensor:
+        """The clips' features end to end, [N,D]."""
+        features, lengths = self.features(items, front_end)
+        return torch.cat([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
+
+
+def _moments(values: np.ndarray) -> np.ndarray:
+    values = values.astype(np.float64)
+    return np.stack([np.full(values.shape[1], len(values)), values.sum(0), (values**2).sum(0)])
+
+
+def _one_channel(sound: np.ndarray | Tensor) -> np.ndarray:
+    samples = np.asarray(sound.detach().cpu() if isinstance(sound, Tensor) else sound, np.float32)
+    if samples.ndim not in (1, 2):
+        raise SeqmodelsError(
+            f"expected samples of shape (N,) or (N, channels), got {samples.shape}"
+        )
+    if samples.ndim == 1:
+        return samples
+    return (samples if len(samples) > samples.shape[1] else samples.T).mean(1)

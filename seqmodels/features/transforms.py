@@ -1,0 +1,94 @@
+"""Linear transforms of features, from float64 statistics: LDA, MLLT and fMLLR.
+
+MLLT and fMLLR follow Gales, "Maximum likelihood linear transformations for HMM-based speech
+recognition" (1998), and share its update of one row at a time.
+"""
+
+import torch
+from torch import Tensor
+
+_BLOCK = 512
+
+
+def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
+    """Class counts [U] and sums [U,D], and the sum of all x x' [D,D], to a projection [N,D].
+
+    The projected features have unit variance within a class.
+    """
+    total = counts.sum()
+    mean = sums.sum(0) / total
+    of_means = sums.T @ (sums / counts.clamp(min=1e-9)[:, None]) / total
+    within, between = scatter / total - of_means, of_means - torch.outer(mean, mean)
+    variances, axes = torch.linalg.eigh(within)
+    whiten = axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
+    _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
+    projection = (whiten @ directions.flip(1)[:, :n_directions]).T
+    # An eigenvector's sign is arbitrary; fix it so that rounding cannot flip a feature.
+    return projection * projection.gather(1, projection.abs().argmax(1, keepdim=True)).sign()
+
+
+def mllt(counts: Tensor, covariances: Tensor, iterations: int = 30) -> Tensor:
+    """The square transform under which classes [U], [U,D,D] lose least by being diagonal."""
+    size = covariances.shape[-1]
+    transform = torch.eye(size).to(covariances)[None]
+    for _ in range(iterations):
+        variances = (transform @ covariances * transform).sum(-1)
+        quadratic = torch.einsum("ui,ujk->ijk", counts[:, None] / variances, covariances)
+        linear = torch.zeros_like(transform)
+        transform = _maximise_rows(transform, quadratic[None], linear, counts.sum()[None], 1)
+    return transform[0]
+
+
+def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor) -> Tensor:
+    """Frames [N,D] with their Gaussians' expected 1/variance and mean/variance, to [D,D+2,D+1].
+
+    Row `i` holds the sum of precision[i] * z z' over z = [x, 1], then that of mean/variance * z.
+    """
+    extended = torch.nn.functional.pad(frames, (0, 1), value=1.0)
+    size = frames.shape[1]
+    quadratic = frames.new_zeros(size, (size + 1) ** 2, dtype=torch.float64)
+    for z, precision in zip(extended.split(_BLOCK), precisions.split(_BLOCK), strict=True):
+        quadratic += precision.T @ (z[:, :, None] * z[:, None, :]).flatten(1)
+    linear = weighted_means.double().T @ extended.double()
+    return torch.cat([quadratic.view(size, size + 1, size + 1), linear[:, None]], 1)
+
+
+def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """The statistics of one frame drawn from Gaussians [G], [G,D]: their optimum is no change."""
+    precisions = weights[:, None] / variances
+    statistics = fmllr_statistics(means, precisions, precisions * means)
+    size = means.shape[1]
+    statistics[:, :size, :size] += torch.diag_embed(precisions.T @ variances)
+    return statistics
+
+
+def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 20) -> Tensor:
+    """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1]."""
+    size = statistics.shape[1]
+    identity = torch.eye(size, size + 1).to(statistics).repeat(len(counts), 1, 1)
+    return _maximise_rows(identity, statistics[:, :, :-1], statistics[:, :, -1], counts, sweeps)
+
+
+def _maximise_rows(
+    transform: Tensor, quadratic: Tensor, linear: Tensor, counts: Tensor, sweeps: int
+) -> Tensor:
+    """Raise count * log|det A| + sum_i (w_i . linear_i - w_i' quadratic_i w_i / 2).
+
+    `transform` [S,D,E] has the rows w_i, and A is its first D columns.
+    """
+    size = transform.shape[1]
+    transform, inverses = transform.clone(), torch.linalg.inv(quadratic)
+    free_optimum = (inverses @ linear[..., None])[..., 0]
+    for _ in range(sweeps):
+        inverse = torch.linalg.inv(transform[..., :size])
+        for row in range(size):
+            cofactors = inverse[:, :, row].clone()
+            direction = (inverses[:, row, :, :size] * cofactors[:, None]).sum(-1)
+            a = (direction[:, :size] * cofactors).sum(-1)
+            b = (free_optimum[:, row, :size] * cofactors).sum(-1)
+            step = (torch.sqrt(b * b + 4 * a * counts) - b) / (2 * a)
+            new = step[:, None] * direction + free_optimum[:, row]
+            change = (new - transform[:, row])[:, None, :size] @ inverse
+            inverse -= cofactors[:, :, None] * change / (1 + change[:, :, row, None])
+            transform[:, row] = new
+    return transform

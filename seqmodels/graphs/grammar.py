@@ -1,0 +1,107 @@
+"""What may be said: a list of phrases, a loop over words, or an n-gram."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from seqmodels.graphs.acceptor import Acceptor, Arc
+from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.spelling import Variants, spell, spell_as_tree
+from seqmodels.parts import Part
+
+# An n-gram with more word arcs than this is asked during the search instead of compiled.
+MAX_COMPILED_WORD_ARCS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Phrases(Part):
+    """Exactly one of these word sequences, all equally likely."""
+
+    phrases: tuple[tuple[str, ...], ...]
+
+    @cached_property
+    def words(self) -> tuple[str, ...]:
+        return tuple(sorted({word for phrase in self.phrases for word in phrase}))
+
+    def acceptor(self) -> Acceptor:
+        index = {word: number for number, word in enumerate(self.words)}
+        graph = Acceptor(start={(): -math.log(len(self.phrases))}, final={"end": 0.0})
+        arcs: dict[Arc, None] = {}
+        for phrase in self.phrases:
+            if not phrase:
+                graph.final[()] = 0.0
+            for place, word in enumerate(phrase, 1):
+                end = "end" if place == len(phrase) else phrase[:place]
+                arcs[Arc(phrase[: place - 1], end, index[word])] = None
+        graph.arcs = list(arcs)
+        return graph
+
+    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, None]:
+        return spell(self.acceptor(), variants, silence), None
+
+    def log_probability(self, sentence: Sequence[str]) -> float:
+        return -math.log(len(self.phrases)) if tuple(sentence) in self.phrases else -math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class WordLoop(Part):
+    """Any number of these words, all equally likely."""
+
+    words: tuple[str, ...]
+
+    def acceptor(self) -> Acceptor:
+        weight = -math.log(len(self.words))
+        arcs = [Arc(0, 0, word, weight) for word in range(len(self.words))]
+        return Acceptor(arcs, {0: 0.0}, {0: 0.0})
+
+    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, None]:
+        return spell(self.acceptor(), variants, silence), None
+
+    def log_probability(self, sentence: Sequence[str]) -> float:
+        known = set(sentence) <= set(self.words)
+        return -len(sentence) * math.log(len(self.words)) if known else -math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class LanguageModel(Part):
+    ngram: NGram
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return tuple(self.ngram.words)
+
+    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, NGram | None]:
+        """The graph of units, and the n-gram if its weights are not in that graph."""
+        if self.ngram.n_states * len(self.words) > MAX_COMPILED_WORD_ARCS:
+            return spell_as_tree(variants, self.ngram.unigrams.tolist(), silence), self.ngram
+        return spell(self.acceptor(), variants, silence), None
+
+    def log_probability(self, sentence: Sequence[str]) -> float:
+        total, state = 0.0, self.ngram.start_state
+        for word in sentence:
+            if word not in self._index:
+                return -math.inf
+            weight, state = self.ngram.step(state, self._index[word])
+            total += weight
+        return total + self.ngram.end(state)
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {word: number for number, word in enumerate(self.words)}
+
+    def acceptor(self) -> Acceptor:
+        """An arc for every word in every history. Back-off arcs would count paths twice."""
+        graph = Acceptor(start={self.ngram.start_state: 0.0})
+        states = [self.ngram.start_state]
+        for state in states:
+            graph.final[state] = self.ngram.end(state)
+            for word in range(len(self.words)):
+                weight, following = self.ngram.step(state, word)
+                graph.arcs.append(Arc(state, following, word, weight))
+                if following not in states:
+                    states.append(following)
+        return graph
+
+
+Grammar = Phrases | WordLoop | LanguageModel

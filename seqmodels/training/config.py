@@ -1,0 +1,75 @@
+"""The config as plain values: entries that name a class or function, and the stages of a recipe."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.parts import locate
+
+Entry = dict[str, Any]
+
+
+def instantiate(entry: Entry, *arguments: Any) -> Any:
+    """Call the entry's `_target_` with `arguments`, then its other keys. Nested entries stay."""
+    settings = dict(entry)
+    target = settings.pop("_target_")
+    return _call(locate(target), target, *arguments, **settings)
+
+
+def _call(function: Callable, place: str, /, *arguments: Any, **settings: Any) -> Any:
+    try:
+        inspect.signature(function).bind(*arguments, **settings)
+    except TypeError as error:
+        raise SeqmodelsError(f"in the config of {place}: {error}") from error
+    return function(*arguments, **settings)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One change of the model, then one `Trainer.fit`. docs/configuration.md explains each key."""
+
+    name: str
+    change: Entry | None = None
+    supervision: Entry | None = None
+    objective: Entry = field(default_factory=lambda: {"_target_": "seqmodels.objectives.em.EM"})
+    epochs: int = 0
+    repeat: int = 1
+    when: str | None = None
+    batch_frames: int | None = None
+    augment: tuple[Entry, ...] = ()
+    keep: str = "last"
+    patience: int | None = None
+    closes: bool = True  # False for all but the last of its repeats
+
+    def __post_init__(self) -> None:
+        if self.keep not in ("last", "loss", "wer"):
+            raise SeqmodelsError(f'stage {self.name}: keep is last, loss or wer, not "{self.keep}"')
+        if self.when not in (None, "words", "phones"):
+            raise SeqmodelsError(f'stage {self.name}: when is words or phones, not "{self.when}"')
+
+
+def recipe(config: Entry, whole_words: bool, done: list[str]) -> list[Stage]:
+    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
+    entries = config["model"]["stages"].items()
+    stages = [_call(Stage, f"stage {name}", name, **entry) for name, entry in entries if entry]
+    names = [stage.name for stage in stages]
+    for name in [*config["report"], config["stop_after"]]:
+        if name is not None and name not in config["model"]["stages"]:
+            raise SeqmodelsError(f'there is no stage "{name}"; the stages are {", ".join(names)}')
+    if config["stop_after"] in names:
+        stages = stages[: names.index(config["stop_after"]) + 1]
+    stages = [
+        s for s in stages if s.repeat and s.when in (None, "words" if whole_words else "phones")
+    ]
+    first = next((place for place, s in enumerate(stages) if s.name not in done), len(stages))
+    if stages and first == len(stages):
+        return [replace(stages[-1], change=None)]  # nothing is left, so train further
+    return [
+        replace(stage, closes=turn == stage.repeat - 1)
+        for stage in stages[first:]
+        for turn in range(stage.repeat)
+    ]

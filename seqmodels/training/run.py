@@ -1,0 +1,139 @@
+"""What the stages of a recipe share: the corpus, and the recogniser so far."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import zlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from seqmodels.data.utterance import Corpus
+from seqmodels.decoding.alignment import forced_paths
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.transcript import Path
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.conditions import Condition
+from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.objectives.base import Batch
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.ranks import from_all_ranks, rank_and_size
+from seqmodels.training.batches import StoredBatches
+
+log = logging.getLogger(__name__)
+
+# Makes a batch of these clips, with whatever the stage's objective learns from.
+Supervision = Callable[[Speech, list[int]], Batch]
+
+
+class Run:
+    """A share `alone` of the training clips is also seen as if its speaker were unknown, so that
+    the model copes with one clip from a stranger."""
+
+    def __init__(
+        self, corpus: Corpus, recogniser: Recogniser, seed: int = 0, alone: float = 0.0
+    ) -> None:
+        self.corpus, self.recogniser, self.seed, self.alone = corpus, recogniser, seed, alone
+        self.previous = recogniser  # as the stage found it, before its change
+        self.cache = FeatureCache()
+        self._conditions: tuple[Condition, ...] = ()
+        self._speech: dict[Hashable, Speech] = {}
+        self._adapted: dict[Hashable, Speech] = {}
+        self._batches: dict[str, tuple[Hashable, StoredBatches]] = {}
+        self._reported: set[str] = set()
+        self.variants = recogniser.variants(w for u in corpus.utterances for w in u.words)
+
+    @property
+    def model(self) -> AcousticModel:
+        return self.recogniser.model
+
+    def begin_stage(self, augment: Sequence[Condition] = ()) -> None:
+        """`augment` adds a copy of the training speech in each condition."""
+        shared = self.recogniser.adaptation, self.recogniser.grammar, self.recogniser.lexicon
+        self.previous = copy.deepcopy(self.recogniser, {id(part): part for part in shared})
+        self._conditions = tuple(augment)
+
+    def unadapted(self, split: str) -> Speech:
+        conditions = self._conditions if split == "train" else ()
+        if (split, conditions) not in self._speech:
+            utterances = self.corpus.split(split)
+            clips = [Clip(u, condition) for condition in (None, *conditions) for u in utterances]
+            if split == "train" and self.model.front_end.normalise == "speaker":
+                known = (u for u in utterances if u.speaker is not None)
+                chosen = (u for u in known if zlib.crc32(ascii(u.id).encode()) < self.alone * 2**32)
+                clips += [Clip(utterance, alone=True) for utterance in chosen]
+            self._speech[split, conditions] = Speech(clips, self.cache)
+        return self._speech[split, conditions]
+
+    def speech(self, split: str = "train", recogniser: Recogniser | None = None) -> Speech:
+        """The split's clips with their speakers' transforms, fitted to their transcripts."""
+        recogniser = recogniser or self.recogniser
+        speech, adaptation = self.unadapted(split), recogniser.adaptation
+        if adaptation is None:
+            return speech
+        if (speech, adaptation) not in self._adapted:
+            rank, size = rank_and_size()
+            share = recogniser.adapt(speech, speech.transcripts, slice(rank, None, size))
+            everyone = {k: v for part in from_all_ranks(share.transforms) for k, v in part.items()}
+            self._adapted[speech, adaptation] = speech.with_transforms(everyone)
+        return self._adapted[speech, adaptation]
+
+    def transcribed(self, speech: Speech, items: list[int]) -> Batch:
+        """The default supervision: each clip's transcript as a graph."""
+        features, lengths = speech.features(items, self.model.front_end)
+        words = (speech.clips[item].utterance.words for item in items)
+        graphs = GraphBatch.of([self.model.transcript_graph(w, self.variants) for w in words])
+        return Batch(features, lengths, graphs, items=tuple(items))
+
+    def batches(
+        self, split: str, supervision: Supervision | None = None, shuffled_frames: int | None = None
+    ) -> StoredBatches:
+        """Large batches of like lengths, or random ones of about `shuffled_frames` frames."""
+        speech, analysis = self.speech(split), self.model.front_end.analysis
+        key = (speech, self.model.front_end, self.model.topology, supervision, shuffled_frames)
+        if split not in self._batches or self._batches[split][0] != key:
+            for item, error in speech.survey(analysis).failures.items():
+                self.report(speech, item, f"{error.status}: {error.cause}")
+            groups = speech.groups(analysis)
+            if shuffled_frames:
+                order = np.random.default_rng(self.seed).permutation(len(speech)).tolist()
+                groups = speech.groups(analysis, order, shuffled_frames, by_length=False)
+            make = partial(supervision or self.transcribed, speech)
+            self._batches[split] = key, StoredBatches(groups, make)
+        if split == "train" and not self._batches[split][1].steps:
+            raise SeqmodelsError("no training recording could be read; see the messages above")
+        return self._batches[split][1]
+
+    def my_groups(self) -> list[list[int]]:
+        """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
+        rank, size = rank_and_size()
+        groups = self.unadapted("train").groups(self.model.front_end.analysis, None, BATCH_FRAMES)
+        return list(groups)[rank::size]
+
+    def teacher_paths(self, items: Sequence[int], split: str = "train") -> dict[int, Path]:
+        """How the model from before this stage aligns these clips; some may have no path."""
+        teacher, speech = self.previous, self.speech(split, self.previous)
+        transcripts = {item: speech.clips[item].utterance.words for item in items}
+        return dict(
+            forced_paths(teacher.model, speech, transcripts, self.variants, teacher.weights)
+        )
+
+    def aligned_frames(self) -> Iterator[tuple[Tensor, list[Path]]]:
+        """This rank's training clips: their features end to end [N,D], and the teacher's paths."""
+        for items in self.my_groups():
+            if paths := self.teacher_paths(items):
+                yield (
+                    self.speech().frames_in_a_row(list(paths), self.model.front_end),
+                    [*paths.values()],
+                )
+
+    def report(self, speech: Speech, item: int, problem: str) -> None:
+        utterance = speech.clips[item].utterance
+        if utterance.id not in self._reported:
+            self._reported.add(utterance.id)
+            log.warning("%s: %s; not used in training", utterance.audio, problem)

@@ -1,0 +1,136 @@
+"""The untrained recogniser: its units, lexicon, grammar and front end, chosen from the corpus."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seqmodels.data.audio import audio_info
+from seqmodels.data.utterance import Corpus, Utterance
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.vocabulary import complete_lexicon
+from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.front_end import FrontEnd
+from seqmodels.graphs.acceptor import FILLERS
+from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
+from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.spelling import UNKNOWN
+from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.transitions import Transitions
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.training.config import instantiate
+
+log = logging.getLogger(__name__)
+
+MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
+MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
+ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
+NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
+TRANSITION_FLOOR = 0.01
+
+
+def untrained_recogniser(corpus: Corpus, config: dict[str, Any]) -> Recogniser:
+    train, settings = corpus.split("train"), config["model"]
+    counts = Counter(word for utterance in train for word in utterance.words if word != UNKNOWN)
+    if not counts:
+        raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
+    lexicon = _lexicon(counts, settings["units"], config["lexicon"] or corpus.lexicon)
+    units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
+    if not units:
+        raise SeqmodelsError("the lexicon has none of the transcripts' words")
+    if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in lexicon]:
+        log.warning(
+            "%d words are missing from the lexicon, so the garbage model stands in for them: %s",
+            len(missing),
+            ", ".join(missing),
+        )
+
+    sample = _readable_sample(train)
+    features = dict(config["features"])
+    rate = Counter(rate for _, rate, _ in sample).most_common(1)[0][0]
+    analysis = dict(features.pop("analysis"))
+    analysis["sample_rate"] = analysis.get("sample_rate") or min(rate, MAX_SAMPLE_RATE)
+    front_end = FrontEnd(instantiate(analysis), **features)
+
+    n_states = settings["phone_states"]
+    if has_whole_words(lexicon):
+        # Nearly every example must be long enough to pass through all of its words' states.
+        frames = [
+            seconds / len(u.words) / front_end.analysis.hop for u, _, seconds in sample if u.words
+        ]
+        n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings["word_states"]))
+    topology = LeftToRight(
+        (*FILLERS, *(u for u in units if u not in FILLERS)), n_states, settings["silence"]
+    )
+    emission = instantiate(settings["emission"], topology.n_columns, front_end.n_features)
+    transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
+    grammar = choose_grammar(corpus, config["grammar"])
+    lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
+    return Recogniser(AcousticModel(front_end, topology, emission, transitions), lexicon, grammar)
+
+
+def has_whole_words(lexicon: Lexicon) -> bool:
+    return all(variants == ((word,),) for word, variants in lexicon.items())
+
+
+def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexicon:
+    if units not in ("auto", "words", "phones", "letters"):
+        raise SeqmodelsError(f'model.units must be auto, words, phones or letters, not "{units}"')
+    plenty = len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
+    if units == "words" or (units == "auto" and plenty and not path):
+        log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
+        return {word: ((word,),) for word in sorted(counts)}
+    if units != "letters" and path:
+        log.info("Units: phones from %s", path)
+        return read_lexicon(Path(path))
+    if units != "letters" and len(english := english_lexicon(counts)) >= ENGLISH_SHARE * len(
+        counts
+    ):
+        log.info("Units: English phones from CMUdict (see model.units and lexicon)")
+        return english
+    log.info("Units: letters (see model.units and lexicon)")
+    return letter_lexicon(counts)
+
+
+def choose_grammar(corpus: Corpus, choice: str) -> Grammar:
+    sentences = [utterance.words for utterance in corpus.split("train")]
+    phrases = tuple(sorted(set(sentences)))
+    if choice == "auto":
+        repeated = (
+            len(phrases) <= MAX_WHOLE_WORDS and min(Counter(sentences).values()) >= MIN_EXAMPLES
+        )
+        closed = repeated or all(len(sentence) <= 1 for sentence in sentences)
+        choice = str(corpus.language_model or ("phrases" if closed else "bigram"))
+    log.info("Grammar: %s", choice)
+    if choice == "phrases":
+        return Phrases(phrases)
+    if choice == "loop":
+        return WordLoop(Phrases(phrases).words)
+    if choice in NGRAM_ORDERS:
+        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice]))
+    if not Path(choice).exists():
+        raise SeqmodelsError(
+            f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
+            f'there is no file "{choice}"'
+        )
+    return LanguageModel(read_arpa(Path(choice)))
+
+
+def _readable_sample(utterances: list[Utterance]) -> list[tuple[Utterance, int, float]]:
+    """About 300 of the utterances, each with its sample rate and its duration."""
+    sample, failure = [], None
+    for utterance in utterances[:: max(1, len(utterances) // 300)]:
+        try:
+            info = audio_info(utterance.audio)
+        except AudioError as error:
+            failure = error
+            continue
+        seconds = (utterance.end or info.duration) - (utterance.start or 0)
+        sample.append((utterance, info.sample_rate, seconds))
+    if not sample:
+        raise SeqmodelsError(f"no training recording could be read; for one, {failure}")
+    return sample
