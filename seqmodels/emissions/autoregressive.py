@@ -62,6 +62,11 @@ class Autoregressive(GaussianMixture):
         emission.load_state_dict(mixture.state_dict(), strict=False)
         return emission
 
+    @property
+    def lag_matrices(self) -> Tensor:
+        """Every component's coefficients as matrices [U,M,L,D,D]."""
+        return torch.diag_embed(self.coefficients.expand(*self.weight_logits.shape, -1, -1))
+
     def _components(self) -> Components:
         return super()._components()._replace(coefficients=self.coefficients, lags=self.lags)
 

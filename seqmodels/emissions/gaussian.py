@@ -3,11 +3,13 @@
 import math
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions import gaussian_cpu, gaussian_full, gaussian_tensor
 from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.discrete import draw_from_rows
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.gaussian_full import Normals
 from seqmodels.emissions.gaussian_tensor import Components
@@ -26,6 +28,8 @@ class GaussianMixture(Emission):
     fewer than `min_occupancy` frames, and skips a parameter that does not require gradients.
     """
 
+    lags: tuple[int, ...] = ()
+    n_regressors = 0
     centre: Tensor  # [D], the data's mean
     spread: Tensor  # [D], the data's variance
     occupancy: Tensor  # [U,M], expected frames at the last M-step
@@ -90,12 +94,26 @@ class GaussianMixture(Emission):
             self.normals(), self._rows(x, lengths), posteriors.flatten(0, 1)
         )
 
+    def statistics_of(self, other: "GaussianMixture") -> Statistics:
+        """What one frame a state, drawn from `other`, is expected to add."""
+        if self.lags:
+            raise SeqmodelsError("the prior of an autoregressive emission is its `ridge`")
+        counts = other.weight_logits.softmax(1)[self.live].double()
+        offsets = (other.means - self.means)[self.live].double()
+        squares = other.covariances[self.live] + offsets[:, None] * offsets[..., None]
+        sums, products = counts[:, None] * offsets, counts[:, None, None] * squares
+        if self.is_diagonal:
+            sums, products = sums[:, None], products.diagonal(dim1=1, dim2=2)[:, None, None]
+        return {"counts": counts, "sums": sums, "products": products}
+
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        counts = statistics["counts"]
-        fed = self.live.masked_scatter(self.live, counts > NO_DATA)
-        self._update_gaussians(fed, {k: v[counts > NO_DATA] for k, v in statistics.items()})
-        self._update_weights(counts.new_zeros(fed.shape).masked_scatter(self.live, counts))
+        live, counts = self.live, statistics["counts"]
+        occupancy = counts.new_zeros(live.shape).masked_scatter_(live, counts)
+        if counts.min() <= NO_DATA:
+            statistics = {name: sums[counts > NO_DATA] for name, sums in statistics.items()}
+        self._update_gaussians(occupancy > NO_DATA, statistics)
+        self._update_weights(occupancy)
 
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
         """Estimate the components marked in `fed` [U,M], from statistics with a row for each."""
@@ -111,7 +129,7 @@ class GaussianMixture(Emission):
 
     def _write(self, fed: Tensor, shift: Tensor, scatter: Tensor) -> None:
         """Move the means by `shift` [G,D], and floor variances [G,D] or covariances [G,D,D]."""
-        self.means[fed] += shift.to(self.means.dtype)
+        self.means.index_put_((fed,), shift.to(self.means.dtype), accumulate=True)
         if not self.log_variances.requires_grad:
             return
         floor = self.variance_floor * self.spread.double()
@@ -120,7 +138,7 @@ class GaussianMixture(Emission):
             self.shear[fed] = shear.to(self.means.dtype)
         else:
             log_variances = scatter.clamp_min(floor).log()
-        self.log_variances[fed] = log_variances.to(self.means.dtype)
+        self.log_variances.masked_scatter_(fed[..., None], log_variances.to(self.means.dtype))
 
     def _update_weights(self, counts: Tensor) -> None:
         self.occupancy.copy_(counts)
@@ -132,7 +150,7 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def start_flat(self, mean: Tensor, variance: Tensor) -> None:
-        """Make every state the data's one Gaussian [D], which also fixes the centre and the floor."""
+        """Make every state the data's one Gaussian [D]. This also fixes the centre and floor."""
         mean, variance = torch.as_tensor(mean), torch.as_tensor(variance)
         constant = variance <= (1e-12 * mean) ** 2
         self.centre.copy_(mean)
@@ -180,6 +198,26 @@ class GaussianMixture(Emission):
             distances.append((residuals * scales[u]).square().sum(2))
         return (self._constants()[columns.long()] - 0.5 * torch.cat(distances)).softmax(1)
 
+    def expected(self) -> Tensor:
+        """Each state's mean [U,D]."""
+        return (self.weight_logits.softmax(1)[..., None] * self.means).sum(1)
+
+    def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Frames [T,D] for the states [T]."""
+        return self.sample_components(states, rng)[1]
+
+    def sample_components(
+        self, states: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A component [T] for each of the states [T], and its mean plus noise [T,D]."""
+        components = draw_from_rows(self.weight_logits.softmax(1).numpy(force=True), states, rng)
+        roots = np.linalg.inv(self.normals().whitening.double().numpy(force=True))
+        frames = rng.normal(size=(len(states), self.n_features))
+        for state, component in np.ndindex(roots.shape[:2]):
+            here = (states == state) & (components == component)
+            frames[here] = frames[here] @ roots[state, component].T
+        return components, frames + self.means.numpy(force=True)[states, components]
+
     def normals(self) -> Normals:
         """The components with their whitening matrices, for rows about the centre."""
         shear = torch.eye(self.n_features).to(self.means)
@@ -192,14 +230,14 @@ class GaussianMixture(Emission):
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
 
     def _checked(self, x: Tensor) -> Tensor:
-        if x.shape[-1] != self.n_features:
-            raise SeqmodelsError(f"expected {self.n_features} features a frame, got {x.shape[-1]}")
+        if x.shape[-1] != (width := self.n_features + self.n_regressors):
+            raise SeqmodelsError(f"expected {width} features a frame, got {x.shape[-1]}")
         return x.to(self.means.dtype)
 
     def _constants(self) -> Tensor:
         """Each component's log weight plus the log of its density's peak: [U,M]."""
         volume = self.log_variances.sum(2) + self.n_features * math.log(2 * math.pi)
-        return self.weight_logits.log_softmax(1) - 0.5 * volume
+        return self.weight_logits.log_softmax(1).sub(volume, alpha=0.5)
 
     def _components(self) -> Components:
         scales, no_lags = (

@@ -4,6 +4,7 @@ Scores are computed only for real frames, active columns and live components. Mo
 only where a weight matters. The backward pass is those same moments, weighted by the gradient.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -39,18 +40,19 @@ class _Problem:
         self.shape, self.dtype = x.shape, x.dtype
         n_sequences, n_frames, n_features = x.shape
         self.width = n_features + -n_features % NARROW
-        self.lengths = np.clip(np.asarray(lengths, np.int64), 0, n_frames)
-        self.rows = np.flatnonzero(np.arange(n_frames) < self.lengths.reshape(n_sequences, 1))
+        self.rows = np.flatnonzero(
+            np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
+        )
         self.x = _array(x).reshape(-1, n_features)
         self.centre, self.lags = _array(parts.centre), np.array([0, *parts.lags])
 
         constants, coefficients = _array(parts.constants), _array(parts.coefficients)
         self.live = constants != -np.inf
         self.n_columns, self.n_components = self.live.shape
-        self.first = np.append(0, self.live.sum(1).cumsum())
+        self.first = np.concatenate([[0], self.live.sum(1).cumsum()])
         n_sets = coefficients.shape[0] * coefficients.shape[1]
         sets = np.arange(n_sets).reshape(coefficients.shape[:2])
-        self.owners = np.broadcast_to(sets, self.live.shape)[self.live]
+        self.owners = (sets * self.live)[self.live]
         self.constants = constants[self.live]
         self.means = self._padded(_array(parts.means)[self.live])
         self.scales = self._padded(_array(parts.scales)[self.live])
@@ -62,7 +64,7 @@ class _Problem:
         else:  # a tile then keeps to one sequence
             mask = _array(active.expand(self.shape[0], self.n_columns))
             starts = np.flatnonzero(self.rows % self.shape[1] % WIDE == 0)
-        tiles = np.append(starts, len(self.rows))
+        tiles = np.concatenate([starts, [len(self.rows)]])
         result = np.zeros((len(self.x), self.n_columns), self.x.dtype)
         arguments = self._arguments(self.rows, self.means * self.scales)
 
@@ -169,9 +171,10 @@ class _Scores(torch.autograd.Function):
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy())
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that begin on a cache line, so that no vector straddles two."""
-    return torch.zeros(shape, dtype=getattr(torch, np.dtype(dtype).name)).numpy()
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)

@@ -52,3 +52,16 @@ class Transitions(nn.Module, Part):
 
     def extra_repr(self) -> str:
         return f"{len(self.groups)} arcs"
+
+
+@torch.no_grad()
+def update_rows(logits: Tensor, counts: Tensor, floor: float = 0.0, smoothing: float = 0.0) -> None:
+    """`Transitions.update` for a table whose rows are the groups, with `smoothing` added to counts."""
+    if logits.requires_grad:
+        allowed = logits > -torch.inf
+        counts = counts * allowed
+        fed = counts.sum(-1, keepdim=True) > NO_DATA
+        if smoothing:
+            counts = counts + smoothing * allowed.to(counts.dtype)
+        shares = (counts / counts.sum(-1, keepdim=True)).clamp_min_(floor)
+        logits.copy_(torch.where(fed & allowed, shares.log_(), logits))

@@ -1,0 +1,79 @@
+"""An autoregressive hidden Markov model on your own arrays. In state s,
+
+    x[t] = intercepts[s] + sum_i coefficients[s,i] * x[t - lag[i]] + gains[s] @ u[t] + noise[s]
+
+where u are outside regressors. The training data's mean stands in for the frames before a sequence
+starts; zero does in a model whose intercepts were set by hand.
+"""
+
+from collections.abc import Sequence
+
+from seqmodels.emissions.autoregressive import Autoregressive, checked_lags
+from seqmodels.emissions.base import Emission
+from seqmodels.emissions.vector_autoregressive import VectorAutoregressive
+from seqmodels.errors import SeqmodelsError
+from seqmodels.models.hmm import HMM, check_choice, check_counts
+
+
+class ARHMM(HMM):
+    """`order` is the number of lags, or the lags themselves. Missing values are refused.
+
+    With `lag_matrices="diag"` a feature depends on its own past alone, and `sharing` says whether
+    each "component", each "state" or "all" have one set of coefficients. "full" is the default with
+    a full covariance or regressors, which need it; each component then has its own matrices.
+    `ridge` pulls coefficients toward zero, as that many frames without dynamics would.
+    """
+
+    def __init__(
+        self,
+        n_states: int,
+        order: int | Sequence[int] = 1,
+        n_features: int | None = None,
+        n_components: int = 1,
+        covariance: str = "diag",
+        lag_matrices: str | None = None,
+        n_regressors: int = 0,
+        sharing: str = "component",
+        ridge: float = 0.0,
+        max_duration: int | None = None,
+        variance_floor: float = 1e-6,
+        seed: int = 0,
+    ) -> None:
+        if not isinstance(order, Sequence):
+            check_counts(order=order)
+        if n_features is not None:
+            check_counts(n_features=n_features)
+        if n_regressors < 0 or ridge < 0:
+            raise SeqmodelsError(
+                f"expected n_regressors and ridge from 0 up, got {n_regressors} and {ridge}"
+            )
+        needs_full = covariance == "full" or n_regressors > 0
+        self._full = lag_matrices == "full" or needs_full
+        if lag_matrices is not None:
+            check_choice(
+                "lag_matrices", lag_matrices, ("full",) if needs_full else ("diag", "full")
+            )
+        check_choice(
+            "sharing", sharing, ("component",) if self._full else ("component", "state", "all")
+        )
+        super().__init__(
+            n_states, None, "gaussian", n_components, covariance,
+            max_duration=max_duration, variance_floor=variance_floor, seed=seed,
+        )  # fmt: skip
+        self.lags = checked_lags(order if isinstance(order, Sequence) else range(1, order + 1))
+        self.order = self.lags if isinstance(order, Sequence) else order
+        self.lag_matrices, self.n_regressors = lag_matrices, n_regressors
+        self.sharing, self.ridge = sharing, ridge
+        if n_features:
+            self._build(n_features)
+
+    def _new_emission(self, width: int) -> Emission:
+        shape = (self.n_states, width, self.n_components)
+        if self._full:
+            return VectorAutoregressive(
+                *shape, self.covariance, self.variance_floor,
+                lags=self.lags, n_regressors=self.n_regressors, ridge=self.ridge,
+            )  # fmt: skip
+        return Autoregressive(
+            *shape, self.variance_floor, lags=self.lags, sharing=self.sharing, ridge=self.ridge
+        )

@@ -1,0 +1,151 @@
+"""A user's sequences, labels and regressors, checked against an HMM and scored by it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.data.arrays import Sequences, as_sequences
+from seqmodels.emissions.base import Emission
+from seqmodels.emissions.discrete import Categorical
+from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.emissions.missing import WithGaps
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.chain import Chain
+from seqmodels.objectives.base import Batch
+from seqmodels.ops import recursion
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.graph import NONE
+
+BATCH_SCORES = 2**22  # frames times states in a batch
+
+
+class Group(NamedTuple):
+    """Some of the sequences, as `Sequences.batches` gives them and as an objective takes them."""
+
+    places: Tensor
+    rows: Tensor | slice
+    data: Sequences
+    batch: Batch
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """With `emission`, `transitions` and `parameters`, this is also what an objective trains."""
+
+    data: Sequences  # each frame's features, then its regressors
+    labels: Tensor | None  # [N], NONE where the state is not known
+    emission: Emission  # the model's, wrapped if it must fill gaps
+    transitions: Chain
+
+    @classmethod
+    def of(
+        cls, model: Any, x: Any, lengths: Any = None, labels: Any = None, regressors: Any = None
+    ) -> Evidence:
+        emission, like = model.built_emission(), model.transitions.logits
+        data = as_sequences(
+            x,
+            lengths,
+            n_features=model.n_features,
+            dtype=like.dtype,
+            device=like.device,
+            missing=True,
+            symbols=isinstance(emission, Categorical),
+        )
+        inputs = None if regressors is None else data.beside(regressors, "regressors")
+        check_regressors(emission, inputs)
+        if inputs is not None:
+            data = replace(data, frames=torch.cat([data.frames, inputs.to(like)], 1))
+        known = None if labels is None else _labels(data, labels, model.n_states)
+        return cls(
+            data, known, _for_gaps(emission) if data.has_gaps else emission, model.transitions
+        )
+
+    def parameters(self) -> list[Tensor]:
+        return [*self.transitions.parameters(), *self.emission.parameters()]
+
+    def groups(self) -> Iterator[Group]:
+        one = GraphBatch.of([self.transitions.graph]).to(self.data.frames.device)
+        for places, rows, data in self.data.batches(BATCH_SCORES // self.transitions.n_states):
+            graphs = replace(one, graph_of=one.graph_of.new_zeros(len(data)))
+            targets = None if self.labels is None else data.pad(self.labels[rows], NONE)
+            yield Group(
+                places, rows, data, Batch(data.padded(), data.lengths, graphs, targets=targets)
+            )
+
+    def scores(self, batch: Batch) -> Tensor:
+        """Frame scores [B,T,N], in which a frame that has a label allows no other state."""
+        scores = self.emission(batch.features, batch.lengths)
+        if batch.targets is None:
+            return scores
+        labels, states = (
+            batch.targets[..., None],
+            torch.arange(scores.shape[2], device=scores.device),
+        )
+        return scores.masked_fill((labels != states) & (labels != NONE), -torch.inf)
+
+    def totals(self) -> Tensor:
+        """Each sequence's log-likelihood [B]."""
+        totals, order = [], []
+        for group in self.groups():
+            totals.append(recursion.log_likelihood(*self._problem(group.batch)))
+            order.append(group.places)
+        return torch.cat(totals)[torch.cat(order).argsort()]
+
+    def posteriors(self) -> Tensor:
+        return self._per_frame(lambda batch: recursion.posteriors(*self._problem(batch)).columns)
+
+    def best_states(self) -> Tensor:
+        return self._per_frame(lambda batch: recursion.best_path(*self._problem(batch)).columns)
+
+    def each_scores(self) -> list[np.ndarray]:
+        """Each sequence's frame scores [T,N]."""
+        scores = self._per_frame(self.scores).numpy(force=True)
+        return np.split(scores, self.data.lengths.numpy().cumsum()[:-1])
+
+    def _problem(self, batch: Batch) -> tuple[GraphBatch, Tensor, Tensor, Tensor]:
+        return batch.graphs, self.scores(batch), batch.lengths, self.transitions()
+
+    @torch.no_grad()
+    def _per_frame(self, answer: Callable[[Batch], Tensor]) -> Tensor:
+        """The answers [B,T,...] for all batches, with a row for each of the data's frames."""
+        parts = [(group.rows, group.data.unpad(answer(group.batch))) for group in self.groups()]
+        if len(parts) == 1:
+            return parts[0][1]
+        result = parts[0][1].new_empty(len(self.data.frames), *parts[0][1].shape[1:])
+        for rows, found in parts:
+            result[rows] = found
+        return result
+
+
+def check_regressors(emission: Emission, inputs: Tensor | None) -> None:
+    expected, got = getattr(emission, "n_regressors", 0), 0 if inputs is None else inputs.shape[1]
+    if got != expected:
+        raise SeqmodelsError(
+            f"expected the model's n_regressors={expected} values a frame, got {got}"
+        )
+
+
+def _labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
+    known = data.beside(labels, "labels", missing=True).nan_to_num(NONE)
+    if known.shape[1] != 1:
+        raise SeqmodelsError(f"expected one label a frame, got {known.shape[1]}")
+    for label in known[(known < NONE) | (known >= n_states) | (known != known.round())][:1]:
+        raise SeqmodelsError(f"expected labels from -1 to {n_states - 1}, got {label:g}")
+    return known[:, 0].long()
+
+
+def _for_gaps(emission: Emission) -> Emission:
+    if isinstance(emission, GaussianMixture) and not emission.lags:
+        return WithGaps(emission)
+    if getattr(emission, "accepts_gaps", False):
+        return emission
+    raise SeqmodelsError(
+        f"the sequences have missing values (NaN), which the {type(emission).__name__} emission "
+        "cannot score; fill them in, or cut the sequences at the gaps"
+    )
