@@ -1,5 +1,6 @@
 """`seqmodels train KEY=VALUE ...`: Hydra composes the config, and `training.train` runs it."""
 
+import gc
 import os
 import re
 import sys
@@ -31,6 +32,7 @@ def train_command(arguments: Sequence[str]) -> None:
     def job(composed: DictConfig) -> None:
         from seqmodels.training.train import train
 
+        gc.freeze()  # or each collection would walk through all of torch and Lightning
         details = HydraConfig.get()
         try:
             config = _plain(composed, details.overrides.task)

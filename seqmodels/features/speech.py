@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.audio import read_audio, resample
+from seqmodels.data.audio import read_audio, resample, to_mono
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.analysis import Analysis, Frames
@@ -190,4 +190,4 @@ def _one_channel(sound: np.ndarray | Tensor) -> np.ndarray:
         )
     if samples.ndim == 1:
         return samples
-    return (samples if len(samples) > samples.shape[1] else samples.T).mean(1)
+    return to_mono(samples if len(samples) > samples.shape[1] else samples.T)

@@ -62,7 +62,7 @@ def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
     return statistics
 
 
-def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 20) -> Tensor:
+def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
     """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1]."""
     size = statistics.shape[1]
     identity = torch.eye(size, size + 1).to(statistics).repeat(len(counts), 1, 1)
@@ -83,7 +83,7 @@ def _maximise_rows(
         inverse = torch.linalg.inv(transform[..., :size])
         for row in range(size):
             cofactors = inverse[:, :, row].clone()
-            direction = (inverses[:, row, :, :size] * cofactors[:, None]).sum(-1)
+            direction = (inverses[:, row, :, :size] @ cofactors[:, :, None])[..., 0]
             a = (direction[:, :size] * cofactors).sum(-1)
             b = (free_optimum[:, row, :size] * cofactors).sum(-1)
             step = (torch.sqrt(b * b + 4 * a * counts) - b) / (2 * a)

@@ -11,6 +11,8 @@ from seqmodels.ops.graph import NONE
 SILENCE, PAUSE, GARBAGE = range(3)
 FILLERS = ("<sil>", "<sp>", "<garbage>")
 
+BEGINS, ENDS = 1, 2
+
 State = Any  # anything hashable
 
 
@@ -20,7 +22,11 @@ class Arc(NamedTuple):
     symbol: int
     weight: float = 0.0
     word: int = NONE  # in a graph of units, one arc of each word names it
-    begins_word: bool = False
+    position: int = 0  # in its word: BEGINS, ENDS, both or neither
+
+    @property
+    def begins_word(self) -> bool:
+        return bool(self.position & BEGINS)
 
 
 @dataclass

@@ -14,7 +14,7 @@ MAX_ARCS = 10_000_000
 class GraphBuilder:
     def __init__(self) -> None:
         self.states: dict[Hashable, int] = {}
-        self._arcs: list[tuple[int, int, int, int, int]] = []
+        self._arcs: list[int] = []  # five numbers for each arc
         self._weights: list[float] = []
 
     def state(self, name: Hashable) -> int:
@@ -29,12 +29,12 @@ class GraphBuilder:
         weight: float = 0.0,
         label: int = NONE,
     ) -> None:
-        if len(self._arcs) == MAX_ARCS:
+        if len(self._weights) == MAX_ARCS:
             raise SeqmodelsError(
                 f"the graph would have more than {MAX_ARCS:,} arcs; "
                 "use a smaller vocabulary or a shorter transcript"
             )
-        self._arcs.append((source, destination, column, transition, label))
+        self._arcs += (source, destination, column, transition, label)
         self._weights.append(weight)
 
     def any_frames(

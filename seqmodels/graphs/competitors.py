@@ -5,9 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc, ContextGraph, context_of
+from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc, ContextGraph, State, context_of
 from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
+from seqmodels.ops.graph import NONE
+
+Token = tuple[int, int]
+END = (NONE, 0)
 
 
 class CompetingWords:
@@ -27,47 +31,58 @@ class CompetingWords:
 class CompetingUnits:
     """A bigram over the units of the transcripts, for vocabularies too large to compile.
 
-    A state is the last unit. Only pairs that occur have arcs: there is no back-off.
+    A state is the last unit, and a token a unit with its position in the word. Only pairs that
+    occur have arcs: there is no back-off.
     """
 
     def __init__(
         self, transcripts: Iterable[Sequence[str]], variants: Mapping[str, Variants], silence: bool
     ) -> None:
         self._variants, self._silence = variants, silence
-        counts: dict[int, Counter[int | None]] = defaultdict(Counter)
+        counts: dict[int, Counter[Token]] = defaultdict(Counter)
         for words in transcripts:
-            graph = ContextGraph(self._spelled(words))
-            for _, left, unit in {(source, left, a.symbol) for source, _, left, a, _ in graph}:
-                counts[left][unit] += 1
-            for _, left, _ in graph.final:
-                counts[left][None] += 1
+            graph = self._with_last_unit(words)
+            for arc in graph.arcs:
+                counts[arc.source[1]][arc.symbol, arc.position] += 1
+            for _, last in graph.final:
+                counts[last][END] += 1
         self._weights = {
-            (left, unit): math.log(count / row.total())
-            for left, row in counts.items()
-            for unit, count in row.items()
+            (last, token): math.log(count / row.total())
+            for last, row in counts.items()
+            for token, count in row.items()
         }
         self.denominator = Acceptor(start={SILENCE: 0.0})
-        for (left, following), weight in sorted(self._weights.items(), key=str):
-            if following is None:
-                self.denominator.final[left] = weight
+        for (last, (unit, position)), weight in self._weights.items():
+            if (unit, position) == END:
+                self.denominator.final[last] = weight
             else:
-                self.denominator.arcs.append(Arc(left, context_of(following), following, weight))
+                self.denominator.arcs.append(
+                    Arc(last, context_of(unit), unit, weight, NONE, position)
+                )
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
-        spelled = self._spelled(words)
-        graph = Acceptor(start={(state, SILENCE): w for state, w in spelled.start.items()})
-        for _, _, left, arc, _ in ContextGraph(spelled):
-            if (left, arc.symbol) in self._weights:
-                ends = (arc.source, left), (arc.destination, context_of(arc.symbol))
-                graph.arcs.append(
-                    Arc(*ends, arc.symbol, arc.weight + self._weights[left, arc.symbol])
-                )
-        graph.arcs = list(dict.fromkeys(graph.arcs))  # one for each right context came
-        for arc in graph.arcs:
-            state, left = arc.destination
-            if state in spelled.final and (left, None) in self._weights:
-                graph.final[arc.destination] = spelled.final[state] + self._weights[left, None]
-        return graph
+        graph = self._with_last_unit(words)
 
-    def _spelled(self, words: Sequence[str]) -> Acceptor:
-        return spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
+        def weight(state: State, token: Token) -> float:
+            return self._weights.get((state[1], token), -math.inf)
+
+        return Acceptor(
+            [a._replace(weight=weight(a.source, (a.symbol, a.position))) for a in graph.arcs],
+            dict.fromkeys(graph.start, 0.0),
+            {state: weight(state, END) for state in graph.final},
+        )
+
+    def _with_last_unit(self, words: Sequence[str]) -> Acceptor:
+        """The transcript's units, over states that are (state, last unit).
+
+        Positions mark the words' edges, so no sequence of tokens has two paths.
+        """
+        spelled = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
+        arcs = {
+            arc._replace(
+                source=(arc.source, last), destination=(arc.destination, context_of(arc.symbol))
+            ): None
+            for _, _, last, arc, _ in ContextGraph(spelled)
+        }
+        ends = {arc.destination: 0.0 for arc in arcs if arc.destination[0] in spelled.final}
+        return Acceptor(list(arcs), {(state, SILENCE): 0.0 for state in spelled.start}, ends)

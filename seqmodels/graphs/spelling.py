@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 
-from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE, Acceptor, Arc
+from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon
 from seqmodels.ops.graph import NONE
 
@@ -43,8 +43,7 @@ def spell(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -
     speller = _Speller(words, silence)
     for arc in words.arcs:
         for units in variants[arc.symbol]:
-            weight = arc.weight - math.log(len(variants[arc.symbol]))
-            speller.add(("ready", arc.source), arc.destination, units, weight, arc.symbol, True)
+            speller.add(("ready", arc.source), arc.destination, units, arc.weight, arc.symbol, True)
     return speller.graph
 
 
@@ -69,11 +68,13 @@ def spell_as_tree(
 
     for prefix, score in best.items():
         weight = score - best.get(prefix[:-1], 0.0)
-        arc = Arc(node(prefix[:-1]), node(prefix), prefix[-1], weight, NONE, len(prefix) == 1)
+        arc = Arc(
+            node(prefix[:-1]), node(prefix), prefix[-1], weight, NONE, BEGINS * (len(prefix) == 1)
+        )
         speller.graph.arcs.append(arc)
     for word, spellings in enumerate(variants):
         for units in spellings:
-            weight = -best.get(units[:-2], 0.0) - math.log(len(spellings))
+            weight = -best.get(units[:-2], 0.0)
             speller.add(node(units[:-2]), 0, units[-2:], weight, word, len(units) <= 2)
     return speller.graph
 
@@ -103,7 +104,7 @@ class _Speller:
             inside = ("before", rest, end)
             targets = {inside: weight} if rest else self._ways_into(end, weight)
             self.graph.arcs += [
-                Arc(source, target, unit, total, word, begins_word)
+                Arc(source, target, unit, total, word, BEGINS * begins_word + ENDS * (not rest))
                 for target, total in targets.items()
             ]
             if not rest or inside in self._built:

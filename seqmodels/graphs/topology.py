@@ -47,7 +47,8 @@ class LeftToRight(Topology):
     """A chain of states for each unit. After its frame a state stays or leaves.
 
     Column `c` has the learned transitions `2c` (stay) and `2c + 1` (leave). The short pause is
-    silence's middle state. With a `tree`, a state's column depends on the neighbouring units.
+    silence's middle state. With a `tree`, a state's column depends on the neighbouring units,
+    and on the unit's place in its word.
     """
 
     def __init__(
@@ -65,18 +66,20 @@ class LeftToRight(Topology):
         ]
         self.untied[PAUSE] = (self.untied[SILENCE][1],)
         self.n_columns = tree.n_leaves if tree else sum(sizes)
-        self._tied: dict[tuple[int, int, int], tuple[int, ...]] = {}
+        self._tied: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     @property
     def transition_groups(self) -> np.ndarray:
         return np.arange(2 * self.n_columns) // 2
 
-    def columns(self, left: int, unit: int, right: int) -> tuple[int, ...]:
+    def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
         if self.tree is None:
             return self.untied[unit]
-        key = (left, unit, right)
+        key = (left, unit, right, position)
         if key not in self._tied:
-            self._tied[key] = tuple(self.tree.leaf(root, left, right) for root in self.untied[unit])
+            self._tied[key] = tuple(
+                self.tree.leaf(root, left, right, position) for root in self.untied[unit]
+            )
         return self._tied[key]
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
@@ -95,7 +98,7 @@ class LeftToRight(Topology):
                     begin, end, range(self.n_columns), cost, arc.weight, self.label(arc)
                 )
             else:
-                columns = self.columns(left, arc.symbol, right)
+                columns = self.columns(left, arc.symbol, right, arc.position)
                 _take_frame(builder, begin, columns, end, arc.weight, self.label(arc))
         return builder.graph(junctions.start, junctions.final)
 
@@ -108,17 +111,14 @@ def _take_frame(
     weight: float = 0.0,
     label: int = NONE,
 ) -> None:
-    """Spend a frame in the first of `columns`, then stay or leave."""
-    column = columns[0]
-    builder.arc(source, _chain(builder, columns, end), column, 2 * column, weight, label)
-    builder.arc(source, _chain(builder, columns[1:], end), column, 2 * column + 1, weight, label)
-
-
-def _chain(builder: GraphBuilder, columns: tuple[int, ...], end: int) -> int:
-    """The state that has `columns` still to pass before `end`. Equal chains are shared."""
-    if not columns:
-        return end
-    name = ("chain", columns, end)
-    if name not in builder.states:
-        _take_frame(builder, builder.state(name), columns, end)
-    return builder.states[name]
+    """Spend a frame in the first of `columns`, then stay or leave. Equal chains are shared."""
+    column, rest = columns[0], columns[1:]
+    n_known = len(builder.states)
+    staying = builder.state((columns, end))
+    leaving = builder.state((rest, end)) if rest else end
+    builder.arc(source, staying, column, 2 * column, weight, label)
+    builder.arc(source, leaving, column, 2 * column + 1, weight, label)
+    if staying >= n_known:
+        _take_frame(builder, staying, columns, end)
+    if leaving >= n_known:
+        _take_frame(builder, leaving, rest, end)

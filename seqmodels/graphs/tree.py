@@ -1,8 +1,9 @@
 """Decision trees that tie the states of phones in context.
 
 Each untied state is a root. A node asks whether the left or right neighbour is in a set of units,
-so a triphone never seen in training still reaches a leaf. The sets come from clustering the units
-by their sound, and splits are chosen by the likelihood of one diagonal Gaussian per leaf.
+or where in its word the unit stands, so a triphone never seen in training still reaches a leaf.
+The sets come from clustering the units by their sound, and splits are chosen by the likelihood of
+one diagonal Gaussian per leaf.
 Moments are rows of [count, sum (D), sum of squares (D)].
 """
 
@@ -19,7 +20,7 @@ LEAF = -1
 
 @dataclass(frozen=True, eq=False)
 class ContextTree(Part):
-    questions: np.ndarray  # [Q, units] bool
+    questions: np.ndarray  # [Q, units] bool; the first four units double as the four positions
     # [N,4] of (side, question, yes, no), or (LEAF, column, 0, 0). The first nodes are the roots.
     nodes: np.ndarray
 
@@ -27,10 +28,11 @@ class ContextTree(Part):
     def n_leaves(self) -> int:
         return int((self.nodes[:, 0] == LEAF).sum())
 
-    def leaf(self, root: int, left: int, right: int) -> int:
+    def leaf(self, root: int, *context: int) -> int:
+        """The column of an untied state, given the left unit, the right unit and the position."""
         side, question, yes, no = self.nodes[root].tolist()
         while side != LEAF:
-            answer = self.questions[question, right if side else left]
+            answer = self.questions[question, context[side]]
             side, question, yes, no = self.nodes[yes if answer else no].tolist()
         return question
 
@@ -76,13 +78,13 @@ def grow_tree(
     min_frames: float,
     floor: np.ndarray,
 ) -> ContextTree:
-    """Split the best leaf first. `contexts` [N,3] holds (root, left, right) for each moment row."""
+    """Split the best leaf first. `contexts` [N,4] holds each row's root, then its context."""
     nodes = [[LEAF, 0, 0, 0] for _ in range(n_roots)]
     candidates: list[tuple[float, int, int, int, int, np.ndarray, np.ndarray]] = []
     order = count()
 
     def consider(node: int, rows: np.ndarray) -> None:
-        answers = np.stack([questions[:, contexts[rows, 1]], questions[:, contexts[rows, 2]]])
+        answers = questions[:, contexts[rows, 1:].T].swapaxes(0, 1)
         yes, whole = answers @ moments[rows], moments[rows].sum(0)
         gain = sum(log_likelihood(part, floor) for part in (yes, whole - yes))
         gain = np.where(np.minimum(yes[..., 0], whole[0] - yes[..., 0]) < min_frames, -np.inf, gain)

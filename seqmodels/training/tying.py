@@ -5,7 +5,7 @@ import torch
 
 from seqmodels.decoding.transcript import Path
 from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.acceptor import FILLERS, GARBAGE, PAUSE, SILENCE
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import cluster_units, grow_tree
@@ -30,7 +30,13 @@ def tie_states(
 
     # A neighbour is heard through its near edge, so cluster by first, middle and last states.
     positions = np.array([p for unit in np.unique(owners) for p in range(len(old.untied[unit]))])
-    questions = []
+    codes = np.arange(len(old.units))
+    questions = [
+        np.stack(
+            [codes == flag for flag in range(4)]
+            + [(codes < 4) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
+        )
+    ]
     for position in {0, old.n_states // 2, old.n_states - 1}:
         by_unit, rows = (
             np.zeros((len(old.units), moments.shape[1])),
@@ -51,11 +57,11 @@ def tie_states(
 
 
 def _context_moments(run: Run, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
-    """Each (root, left, right) that occurs [N,3], and the moments of its frames [N,1+2D]."""
+    """Each (root, left, right, position) that occurs [N,4], and the moments of its frames [N,1+2D]."""
     total: dict = {}
     for frames, paths in run.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
-        shape = (contexts[:, 0].max() + 2, len(topology.units), len(topology.units))
+        shape = (contexts[:, 0].max() + 2, len(topology.units), len(topology.units), 4)
         keys, index = np.unique(
             np.ravel_multi_index(contexts.T, shape, "wrap"), return_inverse=True
         )
@@ -71,8 +77,8 @@ def _context_moments(run: Run, topology: LeftToRight) -> tuple[np.ndarray, np.nd
 
 
 def frame_contexts(path: Path, topology: LeftToRight) -> np.ndarray:
-    """Each frame's (root, left unit, right unit) [T,3]. Garbage has the root NONE."""
-    labels = topology.read_labels(path.labels)[0]
+    """Each frame's (root, left unit, right unit, position) [T,4]. Garbage has the root NONE."""
+    labels, _, begins = topology.read_labels(path.labels)
     firsts = np.flatnonzero(labels != NONE)
     units, segment = labels[firsts], np.cumsum(labels != NONE) - 1
     # Within a unit, the column changes exactly when the state does.
@@ -82,4 +88,6 @@ def frame_contexts(path: Path, topology: LeftToRight) -> np.ndarray:
     is_filler = units < len(FILLERS)
     heard = np.pad(np.where(is_filler, SILENCE, units), 1, constant_values=SILENCE)
     left, right = (np.where(is_filler, SILENCE, side)[segment] for side in (heard[:-2], heard[2:]))
-    return np.stack([np.where(units[segment] == GARBAGE, NONE, roots), left, right], 1)
+    ends = np.append((begins[firsts] | is_filler)[1:], True)
+    position = ((BEGINS * begins[firsts] + ENDS * ends) * ~is_filler)[segment]
+    return np.stack([np.where(units[segment] == GARBAGE, NONE, roots), left, right, position], 1)
