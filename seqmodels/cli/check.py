@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import corpus_path
 from seqmodels.data.layouts import read_layout
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.errors import AudioError, FileError, SeqmodelsError
@@ -29,7 +30,7 @@ class _Clip:
 
 def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False) -> int:
     """Print the report. The exit status is 1 if there are problems, and otherwise 0."""
-    found = read_layout(corpus, allow_commands)
+    found = read_layout(corpus_path(corpus), allow_commands)
     words = Counter(word for utterance in found.utterances for word in utterance.words)
     file_errors = list(found.problems)
     if not found.utterances:

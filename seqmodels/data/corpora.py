@@ -1,6 +1,7 @@
 """The corpora that training can name. Each comes with every utterance in train, valid or test."""
 
 import logging
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -69,3 +70,16 @@ def folder(
 ) -> Corpus:
     """Your own manifest or folder, in any layout that `read_corpus` knows."""
     return assign_splits(read_corpus(root, allow_commands), test_speaker, valid_speaker)
+
+
+def corpus_path(name: str | Path) -> Path:
+    """Where `fsdd` or `an4` is, unless a file or folder has that name. Anything else is a path."""
+    sources = {source.name: source for source in (FSDD, AN4)}
+    return (
+        locate(sources[str(name)]) if name in sources and not os.path.exists(name) else Path(name)
+    )
+
+
+def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
+    """A manifest, a folder, `fsdd` or `an4`, with only the splits that it gives itself."""
+    return read_corpus(corpus_path(name), allow_commands)

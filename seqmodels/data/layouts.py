@@ -1,11 +1,15 @@
 """Telling a corpus's layout from its contents, and handing it to that layout's reader."""
 
 import logging
+import math
 import os
 import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.data import folders
+from seqmodels.data.audio import audio_info
 from seqmodels.data.collector import Collector
 from seqmodels.data.kaldi import read_kaldi
 from seqmodels.data.manifest import Rows, manifest_rows, read_manifest
@@ -13,7 +17,7 @@ from seqmodels.data.names import entries, files_under, is_audio, split_named, sp
 from seqmodels.data.sphinx import read_sphinx
 from seqmodels.data.tables import AUDIO_NAME, NoHeader
 from seqmodels.data.text import read_lines
-from seqmodels.data.utterance import Corpus
+from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
@@ -27,8 +31,8 @@ _PROBLEMS_LOGGED = 5
 def read_corpus(path: str | Path, allow_commands: bool = False) -> Corpus:
     """Read a manifest or a folder. Bad rows are logged and go to `problems`; the rest are kept.
 
-    Splits are those that the corpus itself gives. No audio is decoded, so an utterance whose
-    recording is missing is kept, and gets its status when it is used.
+    Splits are those that the corpus itself gives. An utterance whose recording is missing or
+    unreadable is kept, and gets its status when it is used.
     """
     corpus = read_layout(path, allow_commands)
     report = "".join(f"\n  {problem}" for problem in corpus.problems[:_PROBLEMS_LOGGED])
@@ -59,7 +63,26 @@ def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
         read_manifest(path, manifest_rows(path), None, found)
     lexicon = _companion(found.root, _LEXICON, "lexicon")
     language_model = _companion(found.root, _LANGUAGE_MODEL, "language model")
-    return Corpus(str(path), found.utterances, lexicon, language_model, found.problems)
+    return Corpus(str(path), _clipped(found.utterances), lexicon, language_model, found.problems)
+
+
+def _clipped(utterances: list[Utterance]) -> list[Utterance]:
+    """Segments end no later than their recordings. One that starts too late fails when used."""
+    durations = {}
+    for audio in {utterance.audio for utterance in utterances if utterance.end is not None}:
+        with suppress(FileError):
+            durations[audio] = audio_info(audio).duration
+    clipped, overruns = [], []
+    for utterance in utterances:
+        duration = durations.get(utterance.audio, math.inf)
+        if (utterance.start or 0) < duration < (utterance.end or 0):
+            overruns.append(((utterance.end or 0) - duration, utterance.audio))
+            utterance = replace(utterance, end=duration)
+        clipped.append(utterance)
+    if overruns:
+        message = "Clipped %d segments that end past their audio, at most by %.3f s (%s)"
+        log.warning(message, len(overruns), *max(overruns))
+    return clipped
 
 
 def _read_folder(found: Collector, allow_commands: bool) -> None:

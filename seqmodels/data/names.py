@@ -39,7 +39,8 @@ def entries(folder: Path) -> list[Path]:
 
 def files_under(root: Path) -> tuple[list[Path], list[Path]]:
     """Every file below `root` but the junk, and the folders that we may not read."""
-    files, closed, seen, folders = [], [], set(), [root]
+    files: list[Path] = []
+    closed, seen, folders = [], set(), [root]
     for folder in folders:
         if (real := os.path.realpath(folder)) in seen:  # a link that leads in a circle
             continue

@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from seqmodels.data.audio import audio_info
 from seqmodels.data.text import parse_number, read_lines, split_words
 from seqmodels.data.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment, Utterance
@@ -60,8 +61,6 @@ def _spoken(segments: list[Segment]) -> tuple[str, ...]:
 
 
 def _timit_phones(path: Path, audio: Path) -> tuple[Segment, ...]:
-    from seqmodels.data.audio import audio_info
-
     phones = []
     for number, line in enumerate(read_lines(path), 1):
         if phone := _timed(line):

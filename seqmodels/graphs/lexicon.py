@@ -98,7 +98,7 @@ def _rows(path: str | Path) -> dict[int, list[str]]:
         if _HEADER.fullmatch(" ".join(cells).strip()):
             return {below: cells for below, cells in rows.items() if below > number}
     # With no header, a title is a first line with no separator whose "phones" nobody else has.
-    if separator and separator not in lines[first := min(lines)]:
+    if separator and separator not in lines[first := min(lines)].rstrip():
         others = " ".join(" ".join(cells[1:]) for n, cells in rows.items() if n != first).split()
         if rows[first][1:] and set(rows[first][1:]).isdisjoint(others):
             log.warning("%s, line %d: taken as a title, not as a pronunciation", path, first)

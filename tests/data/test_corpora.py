@@ -39,6 +39,14 @@ def test_an4_validates_on_whole_speakers_and_brings_its_own_files(corpora, monke
     assert (corpus.lexicon.name, corpus.language_model.name) == ("an4.dic", "an4.lm")
 
 
+def test_a_name_means_the_public_corpus_unless_it_is_a_path(corpora, tmp_path, monkeypatch):
+    monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
+    monkeypatch.chdir(tmp_path)
+    assert sizes(named.read_named("an4")) == [948, 0, 130]
+    (tmp_path / "an4").write_text("audio,text\na.wav,one")
+    assert len(named.read_named("an4").utterances) == 1
+
+
 @pytest.mark.parametrize("source", [named.FSDD, named.AN4], ids=lambda source: source.name)
 def test_the_checksums_are_those_of_the_real_corpora(corpora, source):
     assert download.checksum(corpora / source.name, source.files) == source.checksum

@@ -136,12 +136,11 @@ def test_kaldi_files_may_be_unsorted_and_a_transcript_empty(tmp_path):
 
 
 def test_a_segment_that_ends_just_past_its_audio_is_clipped_with_a_note(tmp_path, caplog):
-    caplog.set_level("INFO")
     soundfile.write(tmp_path / "a.wav", np.full(8000, 0.5), 8000)
     make(tmp_path, **{"wav.scp": "r a.wav", "text": "u one", "segments": "u r 0.5 1.03"})
     [utterance] = read_corpus(tmp_path).utterances
     samples, _ = read_audio(utterance.audio, None, utterance.start, utterance.end)
-    assert len(samples) == 4000 and "a.wav" in caplog.text
+    assert (len(samples), utterance.end) == (4000, 1) and "a.wav" in caplog.text
 
 
 def test_a_command_in_wav_scp_runs_only_when_asked(tmp_path):

@@ -26,7 +26,7 @@ SAVED = {
     "silence probabilities": lines("{}\t0,99\t0.1\t1.2\t1.0\t{}"),
     "csv": "My words\nWord,Pronunciation\n" + lines("{},{}") + ",\n",
     "quoted": lines('"{}";"1,0";"{}"'),
-    "title": "My own words\n" + lines("{}\t{}"),
+    "title": "My own words\t\n\t\n" + lines("{}\t{}"),
     "tabs and spaces": lines("{}\t{}").replace("\t", " ", 1),
 }
 
