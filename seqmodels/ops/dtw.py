@@ -1,0 +1,160 @@
+"""Dynamic time warping: the second recursion, which may advance either sequence alone.
+
+    D[i,j] = min over steps (a, b) of  D[i-a, j-b] + weight * cost[i,j] + penalty if a != b
+
+Soft-DTW (Cuturi and Blondel, 2017) replaces the minimum by -gamma * log(sum(exp(-D / gamma))).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.utils.rnn import pad_sequence
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.ops import dtw_tensor
+from seqmodels.ops.recursion import backend_for
+from seqmodels.parts import Part
+
+DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
+# (frames of x, frames of y, weight of the cell reached). Of equal steps the first is taken.
+STEPS = {
+    "symmetric1": ((1, 1, 1), (1, 0, 1), (0, 1, 1)),
+    "symmetric2": ((1, 1, 2), (1, 0, 1), (0, 1, 1)),
+    "asymmetric": ((1, 1, 1), (1, 0, 1), (1, 2, 1)),
+}
+BATCH_CELLS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Warping(Part):
+    """`penalty` is added for each step off the diagonal. `band` is how far a path may stray from
+    the line between the corners, in frames of the shorter sequence."""
+
+    distance: str = "euclidean"
+    steps: str = "symmetric1"
+    penalty: float = 0.0
+    band: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, known in (("distance", DISTANCES), ("steps", STEPS)):
+            if getattr(self, name) not in known:
+                raise SeqmodelsError(
+                    f'expected {name} among {", ".join(known)}, got "{getattr(self, name)}"'
+                )
+        for name, value in (("penalty", self.penalty), ("band", self.band or 0)):
+            if not 0 <= value < math.inf:
+                raise SeqmodelsError(f"expected a finite {name} of 0 or more, got {value}")
+
+    @property
+    def radius(self) -> float:
+        """Half a frame is the least that keeps the corners joined."""
+        return math.inf if self.band is None else max(float(self.band), 0.5)
+
+
+def frame_distances(x: Tensor, y: Tensor, distance: str) -> Tensor:
+    """Frames [...,T,D] and [...,S,D] to distances [...,T,S]."""
+    if distance == "cosine":
+        return frame_distances(half_unit(x), half_unit(y), "squared")
+    power = 1 if distance == "manhattan" else 2
+    found = torch.cdist(x, y, power, compute_mode="donot_use_mm_for_euclid_dist")
+    return found.square() if distance == "squared" else found
+
+
+def half_unit(frames: Tensor) -> Tensor:
+    """Frames scaled so that their squared distance is one minus their cosine."""
+    return torch.nn.functional.normalize(frames, dim=-1) * math.sqrt(0.5)
+
+
+def warp_cost(
+    x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping, gamma: float = 0.0
+) -> Tensor:
+    """The cost [B] of warping each x [T,D] to its y [S,D]: differentiable, soft if `gamma` > 0,
+    and infinite where no path fits."""
+    totals = []
+    for costs, sizes in _cost_batches(x, y, warping):
+        if costs.requires_grad:
+            totals.append(_Total.apply(costs, sizes, warping, gamma))
+        else:
+            totals.append(_align(costs, sizes, warping, gamma, False)[0])
+    return torch.cat(totals)
+
+
+@torch.no_grad()
+def warp_paths(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> list[Tensor]:
+    """Each pair's best path [L,2], as rows of (frame of x, frame of y); empty if none fits."""
+    return [
+        use.nonzero()
+        for costs, sizes in _cost_batches(x, y, warping)
+        for use in _align(costs, sizes, warping, 0.0, True)[1]
+    ]
+
+
+@torch.no_grad()
+def all_pairs(
+    x: Sequence[Tensor],
+    y: Sequence[Tensor] | None = None,
+    warping: Warping = Warping(),  # noqa: B008  (frozen)
+    prune: float = math.inf,
+) -> Tensor:
+    """The cost [N,M] of warping each of `x` to each of `y`, or to each of `x`.
+
+    A cost above `prune` times the least in its row comes back infinite, and the compiled kernel
+    abandons such pairs early.
+    """
+    others = x if y is None else y
+    if backend_for(x[0].device) == "cpu":
+        from seqmodels.ops import dtw_cpu
+
+        if warping.distance == "cosine":
+            x, others = ([half_unit(frames) for frames in side] for side in (x, others))
+        mirror = y is None and warping.steps != "asymmetric" and prune == math.inf
+        found = dtw_cpu.all_pairs(x, others, warping, STEPS[warping.steps], prune, mirror)
+    else:
+        found = torch.stack([warp_cost([one] * len(others), others, warping) for one in x])
+    if prune == math.inf:
+        return found
+    return found.masked_fill(found > prune * found.amin(1, keepdim=True), math.inf)
+
+
+def _cost_batches(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> Any:
+    """Consecutive pairs' costs [b,T,S], infinite outside the lengths and band, and sizes [b,2]."""
+    size = max(1, BATCH_CELLS // (max(map(len, x)) * max(map(len, y))))
+    for first in range(0, len(x), size):
+        sides = [list(side[first : first + size]) for side in (x, y)]
+        costs = frame_distances(*(pad_sequence(s, True) for s in sides), warping.distance)  # type: ignore[call-arg]
+        sizes = torch.tensor([[*map(len, side)] for side in sides], device=costs.device).T
+        last_i, last_j = (sizes - 1).T[..., None, None]
+        i, j = (torch.arange(n, device=costs.device) for n in costs.shape[1:])
+        outside = (i[:, None] > last_i) | (j > last_j)
+        if warping.band is not None:
+            reach = warping.radius * torch.maximum(last_i, last_j).double()
+            outside |= (i[:, None] * last_j - j * last_i).abs() > reach
+        yield costs.masked_fill(outside, math.inf), sizes
+
+
+def _align(
+    costs: Tensor, sizes: Tensor, warping: Warping, gamma: float, gradient: bool
+) -> tuple[Tensor, Tensor]:
+    """Totals [B] and, if asked for, their gradient [B,T,S]: how much the paths use each cell."""
+    align = dtw_tensor.align
+    if backend_for(costs.device) == "cpu":
+        from seqmodels.ops.dtw_cpu import align
+    return align(costs, sizes, STEPS[warping.steps], warping.penalty, gamma, gradient)
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, costs: Tensor, *problem: Any) -> Tensor:
+        totals, use = _align(costs, *problem, gradient=True)  # type: ignore[misc]
+        context.save_for_backward(use)
+        return totals
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return context.saved_tensors[0] * gradient[:, None, None], None, None, None
