@@ -14,6 +14,7 @@ _HOMES = {
     "Graph": "ops.graph",
     "GraphBatch": "ops.batch",
     "HMM": "models.hmm",
+    "Hybrid": "models.hybrid",
     "MarkovChain": "models.markov_chain",
     "Recogniser": "decoding.recogniser",
     "Segment": "data.utterance",

@@ -83,6 +83,10 @@ class Run:
             self._adapted[speech, adaptation] = speech.with_transforms(everyone)
         return self._adapted[speech, adaptation]
 
+    def split_of(self, speech: Speech) -> str:
+        """Which split a supervision has been handed."""
+        return "train" if speech.clips is self.unadapted("train").clips else "valid"
+
     def transcribed(self, speech: Speech, items: list[int]) -> Batch:
         """The default supervision: each clip's transcript as a graph."""
         features, lengths = speech.features(items, self.model.front_end)
