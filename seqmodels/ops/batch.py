@@ -33,6 +33,7 @@ class GraphBatch:
     max_states: int
     n_columns: int
     n_transitions: int
+    dense: bool  # whether all share one graph that is better run as a transition matrix
 
     @classmethod
     def of(cls, graphs: Sequence[Graph]) -> GraphBatch:
@@ -62,6 +63,7 @@ class GraphBatch:
             max_states=int(states.max(initial=1)),
             n_columns=int(arrays["column"].max(initial=0)) + 1,
             n_transitions=int(arrays["transition"].max(initial=NONE)) + 1,
+            dense=len(distinct) == 1 and _is_dense(arrays),
         )
 
     def __len__(self) -> int:
@@ -103,6 +105,18 @@ def _table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
     index = first[:-1, None] + torch.arange(width, device=first.device)
     padded = torch.cat([values, values.new_full((width,), fill)])
     return padded[index].masked_fill(index >= first[1:, None], fill)
+
+
+def _is_dense(arrays: dict[str, np.ndarray]) -> bool:
+    """Many pairs of states have one arc, none has two, and a state's column is read on entry."""
+    source, destination, column = arrays["source"], arrays["destination"], arrays["column"]
+    n_states = len(arrays["start"])
+    if 3 * len(source) <= n_states**2 or n_states > 2 * (column.max() + 1):
+        return False
+    column_of = np.zeros(n_states, np.int32)
+    column_of[destination] = column
+    single = np.bincount(source * n_states + destination).max() == 1
+    return bool(single and (column_of[destination] == column).all())
 
 
 def _check_indices(arrays: dict[str, np.ndarray], n_states: np.ndarray) -> None:

@@ -19,6 +19,7 @@ from numba.extending import register_jitable
 Result = TypeVar("Result")
 
 # Everything that lets loops vectorise, but not the assumption that there are no infinities.
+# Under these flags math.isfinite(x), which tests x - x, is always true: compare with infinity.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -40,9 +41,14 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False)
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any], **options: bool) -> Any:
     """A part of a lean kernel, which Python cannot call."""
-    return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)(function)
+    return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine of an inner loop."""
+    return subroutine(function, forceinline=True)
 
 
 @cache

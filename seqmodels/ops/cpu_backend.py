@@ -1,10 +1,10 @@
-"""The recursion in compiled kernels."""
+"""The recursion in compiled kernels: the dense ones where they apply, and the sparse for the rest."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.ops import sparse
+from seqmodels.ops import dense, sparse
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.sparse_kernels import Results
@@ -32,9 +32,9 @@ def best_path(
 def _run(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, wanted: set[str]
 ) -> dict[str, Tensor]:
-    problem = graphs.to("cpu"), *(x.numpy(force=True) for x in (weights, scores, lengths))
+    graphs, problem = graphs.to("cpu"), [x.numpy(force=True) for x in (weights, scores, lengths)]
     n_sequences, n_frames, n_columns = scores.shape
-    dtype, best = problem[2].dtype, "paths" in wanted
+    dtype, best = problem[1].dtype, "paths" in wanted
     results = Results(
         totals=np.empty(n_sequences),
         columns=np.zeros((n_sequences, n_frames * ("columns" in wanted), n_columns), dtype),
@@ -43,7 +43,9 @@ def _run(
         paths=np.full((n_sequences, n_frames * best), NONE, np.int64),
     )
     sequences = np.arange(n_sequences)
+    if graphs.dense and graphs.max_states <= dense.MAX_STATES:
+        sequences = dense.fill(results, graphs, *problem, best)
     if len(sequences):
-        sparse.fill(results, *problem, sequences, best)
+        sparse.fill(results, graphs, *problem, sequences, best)
     found = {name: torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted}
     return found | {"totals": torch.from_numpy(results.totals).to(scores)}

@@ -1,6 +1,6 @@
 """Vector registers as values in compiled kernels, since Numba does not vectorise recursions.
 
-`vectors(array, LANES)[t, k]` is `array[t, 8 * k : 8 * k + 8]` in a register. Arithmetic works lane
+`vectors(array, LANES)[k]` is `array.flat[8 * k : 8 * k + 8]` in a register. Arithmetic works lane
 by lane, and a plain number stands for itself in every lane. The functions here take plain numbers
 too, so one kernel's source serves one lane or eight. LLVM picks the processor's instructions.
 """
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.imputils import lower_cast
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -25,11 +24,6 @@ LANES = tuple(range(NARROW))  # a tuple, because the compiler knows a tuple's le
 
 Signed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator
 FUSE = ("contract",)  # an instruction with no flags would get the kernel's, and be reordered
-
-
-def padded(count: int) -> int:
-    """The next whole number of vectors."""
-    return -(-count // NARROW) * NARROW
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -69,19 +63,18 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Lanes, value: An
 
 @intrinsic
 def vectors(_: Any, array: Any, lanes: Any) -> Signed | None:
-    """A view of a contiguous array whose last axis is cut into vectors of `len(lanes)`."""
+    """A contiguous array as a flat row of vectors with `len(lanes)` numbers each."""
     if array.layout != "C":
         return None
     kind = array.dtype if len(lanes) == 1 else Lanes(array.dtype, len(lanes))
-    result = types.Array(kind, array.ndim, "C", aligned=False)
+    result = types.Array(kind, 1, "C", aligned=False)
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        old = context.make_array(array)(context, builder, arguments[0])
-        new = context.make_array(result)(context, builder)
-        shape, strides = (cgutils.unpack_tuple(builder, part) for part in (old.shape, old.strides))
-        shape[-1] = builder.udiv(shape[-1], shape[-1].type(len(lanes)))
-        strides[-1] = size = strides[-1].type(len(lanes) * array.dtype.bitwidth // 8)
-        populate_array(new, builder.bitcast(old.data, new.data.type), shape, strides, size, None)
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        old = context.make_array(array)(context, builder, values[0])
+        new, integer = context.make_array(result)(context, builder), old.nitems.type
+        count = builder.udiv(old.nitems, integer(len(lanes)))
+        size = integer(len(lanes) * array.dtype.bitwidth // 8)
+        populate_array(new, builder.bitcast(old.data, new.data.type), [count], [size], size, None)
         return new._getvalue()
 
     return result(array, lanes), generate
@@ -186,22 +179,39 @@ def magnitude(_: Any, lanes: Any) -> Signed:
     return lanes(lanes), lambda _, builder, __, v: _larger(builder, v[0], builder.fneg(v[0]))
 
 
-def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, value: Any) -> Any:
-        if not isinstance(value.type, ir.VectorType):
-            return value
-        while half := value.type.count // 2:
-            halves = [_indices(list(range(start, start + half))) for start in (0, half)]
-            value = combine(builder, *(builder.shuffle_vector(value, value, h) for h in halves))
-        return builder.extract_element(value, ir.IntType(32)(0))
+def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    if not isinstance(value.type, ir.VectorType):
+        return value
+    while half := value.type.count // 2:
+        halves = [_indices(list(range(start, start + half))) for start in (0, half)]
+        value = combine(builder, *(builder.shuffle_vector(value, value, h) for h in halves))
+    return builder.extract_element(value, ir.IntType(32)(0))
 
+
+def _reduction(combine: Callable[..., Any]) -> Any:
     def reduce(_: Any, lanes: Any) -> Signed:
-        return getattr(lanes, "dtype", lanes)(lanes), _generator(emit)
+        generate = _generator(lambda builder, value: _fold(builder, value, combine))
+        return getattr(lanes, "dtype", lanes)(lanes), generate
 
     return intrinsic(reduce)
 
 
 total, largest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
+
+
+@intrinsic
+def leader(_: Any, lanes: Any) -> Signed:
+    """The first lane that holds the largest number, or that holds NaN."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        top = _broadcast(context, builder, lanes.dtype, lanes, _fold(builder, values[0], _larger))
+        bits = builder.bitcast(
+            builder.fcmp_unordered("==", values[0], top), ir.IntType(lanes.width)
+        )
+        resize = builder.zext if lanes.width < 64 else builder.trunc
+        return resize(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
+
+    return types.int64(lanes), generate
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:

@@ -95,7 +95,7 @@ def best_path(
     *,
     backend: str | None = None,
 ) -> BestPath:
-    """The path of the highest weight. Of equals, the one that takes the earlier arc first."""
+    """The path of the highest weight. Not differentiable."""
     call = _Call.checked(graphs, scores, lengths, transitions, backend)
     score, arcs = call.run("best_path")
     batch = call.graphs
@@ -138,8 +138,10 @@ class _Call(NamedTuple):
             learned = torch.cat([weights.new_zeros(1), transitions.detach().to(weights)])
             weights = weights + learned.index_select(0, graphs.transition + 1)
         dtype = torch.promote_types(scores.dtype, torch.float32)
+        name = _known(backend or backend_for(scores.device))
+        module = "tensor_dense" if name == "tensor" and graphs.dense else f"{name}_backend"
         return cls(
-            import_module(f"seqmodels.ops.{_known(backend or backend_for(scores.device))}_backend"),
+            import_module(f"seqmodels.ops.{module}"),
             graphs,
             weights,
             scores.detach().to(dtype).contiguous(),

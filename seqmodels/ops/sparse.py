@@ -4,9 +4,9 @@ import numpy as np
 
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.compiled import denormals_flushed, in_threads
+from seqmodels.ops.lanes import LANES, NARROW, aligned_empty
 from seqmodels.ops.memory import segment_length
 from seqmodels.ops.sparse_kernels import Arcs, Graphs, Results, Trellis, recurse
-from seqmodels.ops.lanes import LANES, NARROW, aligned_empty
 
 # A smaller graph does not repay compiling the kernel again; a larger one's lanes miss the cache.
 ARCS_FOR_LANES = range(2_000, 200_000)

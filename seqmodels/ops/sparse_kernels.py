@@ -220,7 +220,7 @@ def _sweep(
                 for s in range(n_states if mode == LOG else 0):
                     if largest(now[s]) > -np.inf:
                         now[s] += log(_log_shares(s, arcs, emissions, after, shares))
-            vectors(trellis.sums, lanes)[0, 0] += shift
+            vectors(trellis.sums, lanes)[0] += shift
         for lane in range(width):
             if frame == lengths[group[lane]]:
                 trellis.sums[0, lane] = end_scale
@@ -253,7 +253,7 @@ def _enter(mode: int, start: ndarray, group: ndarray, trellis: Trellis, totals: 
             here[s * width + lane] = entry = start[s] + (
                 math.log(future) if mode == SCALED else future
             )
-            if entry > peak:
+            if entry > peak and not math.isnan(trellis.sums[0, lane]):
                 peak, state = entry, s
         if mode == BEST:
             here[lane], whole = state, 0.0 if state < 0 else 1.0
