@@ -15,6 +15,8 @@ from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import best_path
 
+FIT_WINDOW, FIT_STRETCH = 50, 1000  # frames: about one word, and one long sentence
+
 
 @torch.no_grad()
 def forced_paths(
@@ -52,8 +54,15 @@ def forced_paths(
 
 
 def shortfall(gaps: np.ndarray) -> float:
-    """The mean over the worse half of the frames, so that long pauses do not hide wrong words."""
-    return float(np.sort(gaps)[len(gaps) // 2 :].mean())
+    """How far the path falls below each frame's best state [T], in its worst window.
+
+    A mean over the clip would hide one wrong word among right ones. Every long recording has a bad
+    window somewhere, so there it is the upper quartile of the stretches' worst windows.
+    """
+    width = min(FIT_WINDOW, len(gaps))
+    windows = np.convolve(gaps, np.full(width, 1 / width), "valid")
+    worst = [part.max() for part in np.array_split(windows, 1 + len(windows) // FIT_STRETCH)]
+    return float(np.quantile(worst, 0.75, method="higher"))
 
 
 def _with_fit(path: Path, chunks: Iterable[Tensor]) -> Path:

@@ -80,4 +80,5 @@ def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     if len(distinct) < 2 or not good or not bad:
         return -math.inf
     worst_good = float(np.quantile(good, 0.01))
-    return min(worst_good, (worst_good + float(np.quantile(bad, 0.95))) / 2)
+    # Nearer to the right ones, since adapting to a wrong transcript makes it fit better than here.
+    return min(worst_good, (2 * worst_good + float(np.quantile(bad, 0.95))) / 3)

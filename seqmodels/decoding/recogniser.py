@@ -24,6 +24,7 @@ from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.lexicon import Lexicon, read_lexicon
+from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.recursion import posteriors
@@ -97,12 +98,12 @@ class Recogniser(nn.Module, Part):
         self,
         words: Iterable[str] | None = None,
         phrases: Iterable[str] | None = None,
-        language_model: str | os.PathLike | None = None,
+        language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
         **weights: float,
     ) -> Recogniser:
-        """The same model with a loop of `words`, a list of `phrases` or an ARPA file.
+        """The same model with a loop of `words`, a list of `phrases`, or an ARPA file or `NGram`.
 
         `lexicon` adds pronunciations: a file, or a mapping from a word to its spaced phones. With
         `garbage`, other speech is passed over. `lm_weight`, `penalty` and `beam` may be set too.

@@ -41,7 +41,7 @@ class Transcript:
 
     `status` is "ok", "mismatch" (aligned, but probably to the wrong words), or why there is no
     result; `problem` then says more. `score` is the path's log score in recognition, and in
-    alignment how far it falls below the best state, in nats per frame.
+    alignment how far it falls below the best state in its worst half second, in nats per frame.
     """
 
     words: tuple[Segment, ...] = ()

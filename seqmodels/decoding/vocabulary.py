@@ -11,6 +11,7 @@ from seqmodels.graphs.acceptor import FILLERS, GARBAGE
 from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
+from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import UNKNOWN, pronounce
 
 log = logging.getLogger(__name__)
@@ -22,12 +23,14 @@ def choose_grammar(
     units: Sequence[str],
     words: Iterable[str] | None,
     phrases: Iterable[str] | None,
-    language_model: str | os.PathLike | None,
+    language_model: str | os.PathLike | NGram | None,
     garbage: bool,
 ) -> tuple[Grammar, Lexicon]:
     if sum(choice is not None for choice in (words, phrases, language_model)) > 1:
         raise SeqmodelsError("give only one of words, phrases and language_model")
-    if language_model is not None:
+    if isinstance(language_model, NGram):
+        grammar = LanguageModel(language_model)
+    elif language_model is not None:
         grammar = LanguageModel(read_arpa(Path(language_model)))
     elif phrases is not None:
         texts = [phrases] if isinstance(phrases, str) else phrases
