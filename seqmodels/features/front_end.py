@@ -10,7 +10,7 @@ from seqmodels.features.analysis import Analysis
 from seqmodels.features.context import add_deltas, splice
 from seqmodels.parts import Part
 
-STREAMS = ("static", "deltas", "projected")
+STREAMS = ("static", "deltas", "slopes", "projected")
 
 
 class FrontEnd(nn.Module, Part):
@@ -18,6 +18,7 @@ class FrontEnd(nn.Module, Part):
 
     - `static`: the normalised frames.
     - `deltas`: those with their deltas and double deltas, each with a `gain` to unit variance.
+    - `slopes`: the part of `deltas` that leaves out the energy itself and the double deltas.
     - `projected`: `n_projected` linear features of the frames within `context` (LDA and MLLT).
 
     A speaker's or utterance's mean and variance are blended with `prior_frames` frames' worth of
@@ -63,6 +64,7 @@ class FrontEnd(nn.Module, Part):
         """The number of features in each stream."""
         n_static = self.analysis.n_features
         widths = {"static": n_static, "deltas": 3 * n_static, "projected": self.n_projected}
+        widths["slopes"] = 2 * n_static - 1
         return [widths[stream] for stream in self.streams]
 
     @property
@@ -115,6 +117,8 @@ class FrontEnd(nn.Module, Part):
     def _stream(self, name: str, static: Tensor, lengths: Tensor) -> Tensor:
         if name == "deltas":
             return add_deltas(static, lengths) * self.gain
+        if name == "slopes":
+            return self._stream("deltas", static, lengths)[..., 1 : 2 * static.shape[2]]
         if name == "projected":
             return splice(static, lengths, self.context) @ self.projection.T
         return static
