@@ -17,6 +17,7 @@ _HOMES = {
     "Hybrid": "models.hybrid",
     "MarkovChain": "models.markov_chain",
     "Recogniser": "decoding.recogniser",
+    "SPAM": "models.spam",
     "Segment": "data.utterance",
     "SeqmodelsError": "errors",
     "SequenceClassifier": "models.classifier",

@@ -1,0 +1,199 @@
+"""The stages of SPAM: avents are read off the teacher's alignment, and two networks learn them."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Speech
+from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
+from seqmodels.graphs.avents import ANY, NO_AVENT, Avents
+from seqmodels.graphs.transitions import Transitions
+from seqmodels.models.spam import SPAM
+from seqmodels.models.starts import k_means
+from seqmodels.objectives.base import Batch
+from seqmodels.ops.graph import NONE
+from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
+from seqmodels.training.config import Entry, instantiate
+from seqmodels.training.hybrid import replace_front_end, with_targets
+from seqmodels.training.run import Run, Supervision
+
+log = logging.getLogger(__name__)
+
+MAX_CLUSTERED_FRAMES = 50_000  # on each rank
+
+
+class Onsets(NamedTuple):
+    """Where a clip's units begin. Silence at its start is no onset."""
+
+    frames: np.ndarray  # [N], rising
+    pairs: list[tuple[int, int]]  # (left unit, unit)
+    n_frames: int
+
+    def placed(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int]]]:
+        """(frame, pair), `shift` frames later. Onsets that would share a frame follow each other."""
+        places = np.arange(len(self.frames))
+        frames = np.maximum.accumulate((self.frames + shift).clip(min=0) - places) + places
+        return zip(frames[frames < self.n_frames].tolist(), self.pairs, strict=False)
+
+
+def add_avents(
+    run: Run,
+    network: Entry,
+    front_end: Entry | None = None,
+    durations: int = 3,
+    classes: Entry | None = None,
+    min_count: int = 5,
+    lm_weight: float = 2.0,
+    **settings: Any,
+) -> None:
+    """A pair of units seen `min_count` times has its own avent. `settings` go to `SPAM`."""
+    if durations < 1:
+        raise SeqmodelsError(f"durations must be at least 1 (the classic form), not {durations}")
+    model, old = run.model, run.model.topology
+    replace_front_end(run, front_end)
+    total: dict = {"pairs": Counter(), "intervals": Counter()}
+    for items in run.my_groups():
+        for onsets in teacher_onsets(run, run.speech(), items).values():
+            total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
+            total["intervals"].update(np.diff([frame for frame, _ in onsets.placed()]).tolist())
+    total = sum_over_ranks(total)
+    pairs = sorted(pair for pair, count in total["pairs"].items() if count >= min_count)
+    new = Avents(old.units, pairs, bin_boundaries(total["intervals"], durations), None, old.silence)
+    if classes:
+        numbers = np.unique(instantiate(classes, run, new), return_inverse=True)[1]
+        new = Avents(**{**new.settings(), "classes": numbers.tolist()})
+    log.info(
+        "%d avents and %d back-offs; duration boundaries %s; %d classes",
+        *(len(pairs), len(new.onsets), list(new.boundaries), new.n_classes),
+    )
+    like, sizes = model.front_end.mean, (new.n_bins, new.n_classes)
+    emission = SPAM(new.back_offs, model.front_end.n_features, network, *sizes, **settings)
+    model.topology, model.emission = new, emission.to(like)
+    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks hold them
+    run.recogniser.weights = replace(run.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+
+
+def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
+    """The first duration of each bin but the first, for bins as nearly equal as whole frames allow."""
+    durations = sorted(intervals)
+    shorter = np.cumsum([intervals[d] for d in durations[:-1]]) / max(1, intervals.total())
+    shares = np.arange(1, n_bins) / n_bins if len(shorter) else []
+    return sorted({durations[1 + np.abs(shorter - share).argmin()] for share in shares})
+
+
+def classes_by_attributes(
+    run: Run, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
+) -> list[int]:
+    """NC; CN with NN; CC into a vowel; CC into a consonant. Silence is a continuant consonant."""
+    names = [unit.upper().rstrip("012") for unit in topology.units]  # less any mark of stress
+    stopped, vocalic = (
+        {number for number, name in enumerate(names) if name in {p.upper() for p in phones}}
+        for phones in (non_continuants, vowels)
+    )
+    if not stopped and not vocalic:
+        raise SeqmodelsError(
+            "no unit is among the non_continuants or the vowels; list yours in "
+            "model.classes.attributes, or use model.previous=k_means"
+        )
+    return [
+        1 if unit in stopped else 0 if left in stopped else 2 if unit in vocalic else 3
+        for left, unit in topology.avents
+    ]
+
+
+def classes_by_k_means(
+    run: Run, topology: Avents, k: int = 3, start_class: bool = True
+) -> list[int]:
+    """Each avent joins the cluster with most of its frames. The start may have its own class."""
+    speech, examples = run.speech(), []
+    groups = run.my_groups()
+    for index in np.random.default_rng(run.seed).permutation(len(groups)):
+        if len(examples) < MAX_CLUSTERED_FRAMES and (
+            found := teacher_onsets(run, speech, groups[index])
+        ):
+            features = speech.features(list(found), run.model.front_end)[0].cpu().numpy()
+            examples += [
+                (topology.avent(*pair), frames[frame].copy())
+                for frames, onsets in zip(features, found.values(), strict=True)
+                for frame, pair in onsets.placed()
+                if GARBAGE not in pair
+            ]
+    examples = [example for share in from_all_ranks(examples) for example in share]
+    if not 1 <= k <= len(examples):
+        raise SeqmodelsError(f"k must be between 1 and the {len(examples)} avents seen, not {k}")
+    avents, points = map(np.array, zip(*examples, strict=True))
+    clusters = k_means(points.astype(np.float64), k, np.random.default_rng(run.seed))
+    votes = np.zeros((len(topology.avents), k))
+    np.add.at(votes, (avents, clusters), 1)
+    np.add.at(votes, (topology.back_offs[avents], clusters), 1)
+    classes = votes.argmax(1)
+    classes[NO_AVENT] = k if start_class else classes[topology.avent(ANY, SILENCE)]
+    return classes.tolist()
+
+
+def avent_targets(run: Run, spread: int = 0, negatives: float = 0.0) -> Supervision:
+    """Each frame's avent, or none, in its true condition.
+
+    With a `spread`, the avents also lie up to that many frames early or late, with falling weights.
+    With `negatives`, each frame is shown in a wrong condition too, as no avent, with that weight.
+    """
+    topology = run.model.topology
+    if not isinstance(topology, Avents):
+        raise SeqmodelsError(f"avent targets need SPAM's topology, not {type(topology).__name__}")
+    if spread < 0 or negatives < 0:
+        raise SeqmodelsError(f"spread and negatives cannot be below 0: {spread} and {negatives}")
+
+    def supervise(speech: Speech, items: list[int]) -> Batch:
+        targets = {
+            item: frame_targets(
+                topology, onsets, spread, negatives, np.random.default_rng([run.seed, item])
+            )
+            for item, onsets in teacher_onsets(run, speech, items).items()
+        }
+        return with_targets(run, speech, items, targets)
+
+    return supervise
+
+
+def frame_targets(
+    topology: Avents, onsets: Onsets, spread: int, negatives: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Columns with their weights, [T,K,2]. The frames of an unknown word have weight 0."""
+    columns, weights = [], []
+    for shift in range(-spread, spread + 1):
+        avents, known = [NO_AVENT] * onsets.n_frames, np.ones(onsets.n_frames)
+        for frame, (left, unit) in onsets.placed(shift):
+            known[frame:] = unit != GARBAGE
+            avents[frame] = topology.avent(left, SILENCE if unit == GARBAGE else unit)
+        columns.append(np.array(topology.columns_along(avents)))
+        weights.append(known * (spread + 1 - abs(shift)) / (spread + 1) ** 2)
+    n_avents, n_conditions = len(topology.avents), topology.n_classes * topology.n_bins
+    if negatives and n_conditions > 1:
+        wrong = columns[spread] // n_avents + rng.integers(1, n_conditions, onsets.n_frames)
+        columns.append(wrong % n_conditions * n_avents + NO_AVENT)
+        weights.append(negatives * (weights[spread] > 0))
+    return np.stack([np.stack(columns, 1), np.stack(weights, 1)], 2)
+
+
+def teacher_onsets(run: Run, speech: Speech, items: list[int]) -> dict[int, Onsets]:
+    """The teacher's unit boundaries, passed in seconds to the frames of the present analysis."""
+    teacher, found = run.previous.model, {}
+    theirs, ours = teacher.front_end.analysis, run.model.front_end.analysis
+    for item, path in run.teacher_paths(items, run.split_of(speech)).items():
+        labels = teacher.topology.read_labels(path.labels)[0]
+        firsts = np.flatnonzero(labels != NONE)
+        units = np.where(labels[firsts] == PAUSE, SILENCE, labels[firsts])
+        lefts = np.concatenate([[SILENCE], units[:-1]])
+        heard = (lefts != SILENCE) | (units != SILENCE)
+        seconds = speech.survey(theirs).offsets[item] + firsts[heard] * theirs.hop
+        survey = speech.survey(ours)
+        frames = np.round((seconds - survey.offsets[item]) / ours.hop).astype(np.int64)
+        pairs = list(zip(lefts[heard].tolist(), units[heard].tolist(), strict=True))
+        if survey.lengths[item]:
+            found[item] = Onsets(frames, pairs, int(survey.lengths[item]))
+    return found
