@@ -130,7 +130,8 @@ def as_sequences(
         raise SeqmodelsError(f"expected at least 1 frame in sequence {place}, got 0")
     if n_features is not None and frames.shape[1] != n_features:
         raise SeqmodelsError(
-            f"expected {name} of shape [frames, {n_features}], got {[int(found.lengths[0]), frames.shape[1]]}"
+            f"expected {name} of shape [frames, {n_features}], "
+            f"got {[int(found.lengths[0]), frames.shape[1]]}"
         )
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
     frames = frames.to(device=device, dtype=dtype or (torch.float32 if narrow else torch.float64))
@@ -173,7 +174,8 @@ def _from_list(items: list[Tensor], name: str) -> Sequences:
     for place, item in enumerate(items):
         if item.ndim != 2 or item.shape[1] != width:
             raise SeqmodelsError(
-                f"expected {name} of shape [frames, {width}], got {list(item.shape)} for sequence {place}"
+                f"expected {name} of shape [frames, {width}], "
+                f"got {list(item.shape)} for sequence {place}"
             )
     return Sequences(torch.cat(items), torch.tensor([item.shape[0] for item in items]))
 

@@ -34,7 +34,7 @@ class Autoregressive(GaussianMixture):
         n_features: int,
         n_components: int = 1,
         variance_floor: float = 0.01,
-        min_occupancy: float = 0.5,
+        min_occupancy: float = 0.9,
         lags: Sequence[int] = (1,),
         sharing: str = "state",
         ridge: float = 0.0,

@@ -1,5 +1,6 @@
 """Gaussian mixtures: p(x | state) = sum_m weight[m] * N(x; mean[m], covariance[m])."""
 
+import logging
 import math
 from types import ModuleType
 
@@ -16,6 +17,8 @@ from seqmodels.emissions.gaussian_tensor import Components
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.recursion import backend_for
+
+logger = logging.getLogger(__name__)
 
 SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split component moves
 
@@ -41,7 +44,7 @@ class GaussianMixture(Emission):
         n_components: int = 1,
         covariance: str = "diag",
         variance_floor: float = 0.01,
-        min_occupancy: float = 0.5,
+        min_occupancy: float = 0.9,
     ) -> None:
         super().__init__()
         if covariance not in ("diag", "full"):
@@ -143,7 +146,8 @@ class GaussianMixture(Emission):
     def _update_weights(self, counts: Tensor) -> None:
         self.occupancy.copy_(counts)
         if self.n_components > 1 and self.weight_logits.requires_grad:
-            kept = counts * (counts >= counts.amax(1, keepdim=True).clamp_max(self.min_occupancy))
+            heaviest = counts.argmax(1, keepdim=True)
+            kept = counts * (counts >= self.min_occupancy).scatter(1, heaviest, True)
             totals = kept.sum(1, keepdim=True)
             logits = torch.where(totals > NO_DATA, (kept / totals).log(), self.weight_logits)
             self.weight_logits.copy_(logits)
@@ -153,6 +157,8 @@ class GaussianMixture(Emission):
         """Make every state the data's one Gaussian [D]. This also fixes the centre and floor."""
         mean, variance = torch.as_tensor(mean), torch.as_tensor(variance)
         constant = variance <= (1e-12 * mean) ** 2
+        if constant.any():
+            logger.warning("features %s are constant", constant.nonzero()[:, 0].tolist())
         self.centre.copy_(mean)
         self.spread.copy_(variance.masked_fill(constant, 1))
         self.start_from(mean, variance, torch.zeros(self.n_columns))

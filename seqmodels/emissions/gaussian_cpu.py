@@ -4,7 +4,6 @@ Scores are computed only for real frames, active columns and live components. Mo
 only where a weight matters. The backward pass is those same moments, weighted by the gradient.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from seqmodels.emissions import gaussian_kernels
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian_tensor import Components
 from seqmodels.ops.compiled import in_threads
-from seqmodels.ops.lanes import NARROW, WIDE
+from seqmodels.ops.lanes import NARROW, WIDE, aligned_empty
 
 NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # beside a frame's largest weight
 FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
@@ -126,9 +125,9 @@ class _Problem:
         )
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        padded = _aligned_zeros((*values.shape[:-1], self.width), values.dtype)
-        padded[..., : values.shape[-1]] = values
-        return padded
+        wider = _aligned_zeros((*values.shape[:-1], self.width), values.dtype)
+        wider[..., : values.shape[-1]] = values
+        return wider
 
 
 class _Scores(torch.autograd.Function):
@@ -175,6 +174,6 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that begin on a cache line, so that no vector straddles two."""
-    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array

@@ -31,7 +31,7 @@ class VectorAutoregressive(GaussianMixture):
         n_components: int = 1,
         covariance: str = "full",
         variance_floor: float = 0.01,
-        min_occupancy: float = 0.5,
+        min_occupancy: float = 0.9,
         lags: Sequence[int] = (1,),
         n_regressors: int = 0,
         ridge: float = 0.0,
@@ -59,7 +59,7 @@ class VectorAutoregressive(GaussianMixture):
         return torch.cat([lagged(frames, (0, *self.lags)).flatten(2), regressors], 2).flatten(0, 1)
 
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
-        """Least squares, which does not depend on the covariance as all features share regressors."""
+        """Least squares. All features share regressors, so the covariance plays no part."""
         (shift, scatter), d = self._centred(statistics), self.n_features
         n_past = len(self.lags) * d
         free = torch.tensor(

@@ -33,7 +33,7 @@ class Chain(nn.Module, Part):
 
     @property
     def graph(self) -> Graph:
-        """State 0 is the start. Each of the N states follows, once for each count of frames left."""
+        """State 0 is the start. The N states follow, each once for each count of frames left."""
         return _graph(self.n_states, self.max_duration or 0)
 
     def filter(self) -> Filter:

@@ -56,7 +56,7 @@ class Transitions(nn.Module, Part):
 
 @torch.no_grad()
 def update_rows(logits: Tensor, counts: Tensor, floor: float = 0.0, smoothing: float = 0.0) -> None:
-    """`Transitions.update` for a table whose rows are the groups, with `smoothing` added to counts."""
+    """`Transitions.update` for a table whose rows are the groups. `smoothing` adds to counts."""
     if logits.requires_grad:
         allowed = logits > -torch.inf
         counts = counts * allowed
@@ -65,3 +65,24 @@ def update_rows(logits: Tensor, counts: Tensor, floor: float = 0.0, smoothing: f
             counts = counts + smoothing * allowed.to(counts.dtype)
         shares = (counts / counts.sum(-1, keepdim=True)).clamp_min_(floor)
         logits.copy_(torch.where(fed & allowed, shares.log_(), logits))
+
+
+class FreeWeights(nn.Module, Part):
+    """K log weights that need not sum to one, and that only gradients change.
+
+    Weight `k` is `values[slots[k]]`, or 0 for good where that slot is -1.
+    """
+
+    _slots: Tensor
+
+    def __init__(self, slots: np.ndarray) -> None:
+        super().__init__()
+        self.slots = np.asarray(slots)
+        self.register_buffer("_slots", torch.from_numpy(self.slots + 1).long(), persistent=False)
+        self.values = nn.Parameter(torch.zeros(self.slots.max() + 1))
+
+    def forward(self) -> Tensor:
+        return nn.functional.pad(self.values, (1, 0))[self._slots]
+
+    def update(self, counts: Tensor) -> None:
+        """With no sum to keep, the likelihood has no maximum in these weights."""

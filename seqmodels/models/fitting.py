@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,11 @@ logger = logging.getLogger(__name__)
 
 EXCERPT = 2**13  # frames on which starts are compared
 # Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
-ROUNDS = ((0, 0.25), (5, 0.03), (15, 0.0))
+ROUNDS = ((2, 0.25), (5, 0.05), (20, 0.0))
+CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
+SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
+
+Restore = Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -88,26 +93,43 @@ def start_from_guesses(
     if evidence.labels is None:
         evidence = replace(evidence, data=_excerpt(evidence.data, rng))
     tensors = [*evidence.parameters(), *emission.buffers()]
-    blank, runners = _snapshot(tensors), []
+    blank, tried, runners = _snapshot(tensors), list[np.ndarray](), list[Restore]()
+
+    def enter(guess: np.ndarray) -> Restore:
+        blank()
+        _start_from(guess, evidence, emission, rng)
+        return _snapshot(tensors)
+
     with _held(kept):
-        for guess in starts.distinct_guesses(evidence, emission, n_starts, rng):
-            blank()
-            _start_from(guess, evidence, emission, rng)
-            runners.append(_snapshot(tensors))
-        for n_iterations, margin in ROUNDS:
-            if len(runners) == 1:
-                break
-            totals = []
-            for place, restore in enumerate(runners):
-                restore()
-                run_em(evidence, n_iterations, 1e-4)
-                totals.append(float(evidence.totals().nan_to_num(neginf=0).sum()))
-                runners[place] = _snapshot(tensors)
-            least = max(totals) - margin * len(evidence.data.frames)
-            runners = [
-                runner for runner, total in zip(runners, totals, strict=True) if total >= least
-            ]
+        for guess in islice(starts.guesses(evidence, emission, rng), n_starts):
+            if not any(starts.alike(guess, other, evidence) for other in tried):
+                tried.append(guess)
+                runners.append(enter(guess))
+            elif len(tried) == 1 and evidence.posteriors().amax(1).mean() > CLEAR:
+                return
+        leader = _race(evidence, runners, tensors)
+        rivals = [
+            enter(guess)
+            for guess in islice(starts.reshuffled(evidence, emission, rng), n_starts // 3)
+        ]
+        _race(evidence, [leader, *rivals], tensors)
+
+
+def _race(evidence: Evidence, runners: list[Restore], tensors: list[Tensor]) -> Restore:
+    """Train the runners in rounds, dropping those far behind. Leaves the model as the winner."""
+    for n_iterations, margin in ROUNDS:
+        if len(runners) == 1:
+            break
+        results = []
+        for restore in runners:
+            restore()
+            report = run_em(evidence, n_iterations, SETTLED)
+            level = report.history[-1] / len(evidence.data.frames)
+            results.append((level, report.converged, _snapshot(tensors)))
+        (top, _, leader), *others = sorted(results, key=lambda result: -result[0])
+        runners = [leader, *(r for level, done, r in others if level > top - margin and not done)]
     runners[0]()
+    return runners[0]
 
 
 def _start_from(
@@ -131,7 +153,7 @@ def _start_from(
         )
 
 
-def _snapshot(tensors: list[Tensor]) -> Callable[[], None]:
+def _snapshot(tensors: list[Tensor]) -> Restore:
     """A function that puts the tensors' present values back."""
     values = [tensor.clone() for tensor in tensors]
 

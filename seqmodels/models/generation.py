@@ -13,7 +13,7 @@ from seqmodels.ops.filtering import Filter
 
 
 def having_seen(model: Any, x: Any, n_frames: int, regressors: Any) -> tuple[Filter, Array, Array]:
-    """A filter that has taken `x`, if any; x [t,D]; and the next frames' regressors [n_frames,E]."""
+    """A filter that has taken any `x`; x [t,D]; and the next frames' regressors [n_frames,E]."""
     tracker, past, inputs = model.transitions.filter(), np.empty((0, 0)), np.empty((n_frames, 0))
     if x is not None:
         x = as_sequences(x, missing=True)

@@ -73,7 +73,7 @@ class HMM(NamedParameters):
             raise SeqmodelsError(f"n_components and covariance are for Gaussians, got {emission!r}")
         if not (variance_floor > 0 and smoothing >= 0):
             raise SeqmodelsError(
-                f"expected variance_floor > 0 and smoothing >= 0, got {variance_floor} and {smoothing}"
+                f"expected variance_floor > 0 and smoothing >= 0, got {variance_floor}, {smoothing}"
             )
         super().__init__(n_states, max_duration)
         self.n_features, self.n_symbols, self.seed = n_features, n_symbols, seed
@@ -100,9 +100,9 @@ class HMM(NamedParameters):
         *,
         labels: Any = None,
         regressors: Any = None,
-        max_iter: int = 100,
+        max_iter: int = 300,
         tol: float = 1e-6,
-        n_starts: int = 4,
+        n_starts: int = 10,
         viterbi: bool = False,
         prior: dict[str, Any] | None = None,
         prior_frames: float = 10.0,
@@ -128,7 +128,7 @@ class HMM(NamedParameters):
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
         """Take the number of features or symbols, and the precision, from data, without fitting."""
-        if self.emission is None or not self._kept():
+        if self.emission is None or self._is_blank():
             symbols = self.kind == "categorical"
             frames = as_sequences(x, lengths, missing=True, symbols=symbols).frames
             if self.emission is None:
@@ -136,7 +136,7 @@ class HMM(NamedParameters):
                     max(1, int(frames.nan_to_num().max()) + 1) if symbols else frames.shape[1]
                 )
             if frames.dtype == torch.float64:
-                self._raise_precision()
+                self.double()
             if frames.device.type != "cpu":
                 self.to(frames.device)
         return self
@@ -163,7 +163,7 @@ class HMM(NamedParameters):
     def viterbi(
         self, x: Any, lengths: Any = None, *, labels: Any = None, regressors: Any = None
     ) -> Any:
-        """The likeliest sequence of states [T]; -1 on padding, and if the sequence is impossible."""
+        """The likeliest states [T]; -1 on padding, and if the sequence is impossible."""
         evidence = Evidence.of(self, x, lengths, labels, regressors)
         return evidence.data.per_frame(evidence.best_states(), NONE)
 
@@ -201,7 +201,7 @@ class HMM(NamedParameters):
         return [paths.mT for paths in found] if isinstance(found, list) else found.mT
 
     def sample(self, n_frames: int, *, after: Any = None, regressors: Any = None) -> Sample:
-        """Draw a sequence, or the continuation of `after`. Regressors cover `after` and the rest."""
+        """Draw a sequence, or a continuation of `after`. Regressors cover both."""
         check_counts(n_frames=n_frames)
         tracker, past, inputs = generation.having_seen(self, after, n_frames, regressors)
         states = tracker.draw(np.zeros((n_frames, self.n_states)), 1, self._rng)[0]
@@ -230,11 +230,10 @@ class HMM(NamedParameters):
         if not isinstance(self.built_emission(), GaussianMixture):
             raise SeqmodelsError(f"only Gaussians can be split, got {type(self.emission).__name__}")
         self.emission.split(torch.full((self.n_states,), n_components))
+        self.n_components = self.emission.n_components
         return self
 
     def settings(self) -> dict[str, Any]:
-        if self.kind == "gaussian" and self.emission is not None:
-            self.n_components = self.emission.n_components
         settings = super().settings()
         return (
             settings | {"emission": self.kind}

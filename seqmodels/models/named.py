@@ -48,10 +48,8 @@ class NamedParameters(nn.Module, Part):
         if self.emission is None:
             self._build_for_tables({name: as_table(name, value) for name, value in values.items()})
         tables = self._tables(*values)
-        if not all(
-            getattr(value, "dtype", None) in (torch.float32, "float32") for value in values.values()
-        ):
-            self._raise_precision()
+        if self._is_blank() and not all(map(_is_float32, values.values())):
+            self.double()
         if "coefficients" in values and self.emission.centre.any():
             values = {"intercepts": self.intercepts, **values}
         for name, table in tables.items():
@@ -73,7 +71,8 @@ class NamedParameters(nn.Module, Part):
         """The free parameters: not those frozen, set to zero, or implied by a sum to one."""
         tables = self._tables().values()
         stored = {id(parameter) for table in tables for parameter in table.parameters}
-        count = sum(table.n_free() for table in tables)
+        live = float(self.emission.live.double().mean()) if "weights" in self._tables() else 1
+        count = sum(table.n_free(live) for table in tables)
         if not stored & {id(parameter) for parameter in self.built_emission().parameters()}:
             count += sum(p.numel() for p in self.emission.parameters() if p.requires_grad)
         return count
@@ -109,7 +108,7 @@ class NamedParameters(nn.Module, Part):
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def _status(self) -> str:
-        if self.emission is None or (self.report is None and not self._kept()):
+        if self.emission is None or (self.report is None and self._is_blank()):
             return "not fitted"
         return f"{self.n_parameters} parameters" + (f", {self.report}" if self.report else "")
 
@@ -158,10 +157,8 @@ class NamedParameters(nn.Module, Part):
             or not torch.equal(value, self._blank.get(name, torch.empty(0)).to(value))
         ]
 
-    def _raise_precision(self) -> None:
-        """A blank model takes float64 from the first values that it is given."""
-        if not any(parameter.requires_grad for parameter in self._kept()):
-            self.double()
+    def _is_blank(self) -> bool:
+        return not self.given and not any(parameter.requires_grad for parameter in self._kept())
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
@@ -178,3 +175,7 @@ class NamedParameters(nn.Module, Part):
         if prior.keys() - chain:
             statistics |= self.emission.statistics_of(anchor.emission)
         return {name: frames * values for name, values in statistics.items()}
+
+
+def _is_float32(value: Any) -> bool:
+    return str(getattr(value, "dtype", "")).endswith("float32")

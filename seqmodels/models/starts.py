@@ -1,7 +1,7 @@
 """First guesses at which state each frame is in, and parameters made from such a guess."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.data.arrays import Sequences
-from seqmodels.emissions.discrete import Categorical
+from seqmodels.emissions.discrete import Categorical, Poisson
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.models.evidence import Evidence
 from seqmodels.ops.graph import NONE
@@ -18,7 +18,9 @@ from seqmodels.ops.graph import NONE
 WINDOWS = (12, 4, 32)  # frames over which local moments are averaged, for successive guesses
 
 
-def k_means(points: Array, k: int, rng: np.random.Generator, labels: Array | None = None) -> Array:
+def k_means(
+    points: Array, k: int, rng: np.random.Generator, labels: Array | None = None, n_passes: int = 20
+) -> Array:
     """A cluster [N] for each of the points [N,D]. Points with `labels` other than NONE keep them.
 
     The centres are seeded far apart (greedy k-means++).
@@ -37,7 +39,7 @@ def k_means(points: Array, k: int, rng: np.random.Generator, labels: Array | Non
         best = distances.sum(1).argmin()
         centres[cluster], nearest = tries[best], distances[best]
     clusters = labels
-    for _ in range(20):
+    for _ in range(n_passes):
         closest = (points @ centres.T - 0.5 * (centres**2).sum(1)).argmax(1)
         before, clusters = clusters, np.where(known, labels, closest)
         if np.count_nonzero(before != clusters) <= len(points) // 200:
@@ -48,54 +50,59 @@ def k_means(points: Array, k: int, rng: np.random.Generator, labels: Array | Non
     return clusters
 
 
-def distinct_guesses(
-    evidence: Evidence, emission: Any, n_starts: int, rng: np.random.Generator
-) -> list[Array]:
-    """The first `n_starts` guesses, less those that are much like an earlier one."""
-    chain, labels, found = evidence.transitions, evidence.labels, list[Array]()
-    ordered = not chain.max_duration and bool(chain.logits.isinf().any())
-    known = None if labels is None else labels.numpy(force=True)
-    for guess in islice(_guesses(emission, evidence.data, known, ordered, rng), n_starts):
-        if not any(_alike(guess, other, chain.n_states, ordered) for other in found):
-            found.append(guess)
-    return found
-
-
-def _guesses(
-    emission: Any, data: Sequences, labels: Array | None, ordered: bool, rng: np.random.Generator
-) -> Iterator[Array]:
+def guesses(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Iterator[Array]:
     """States [N] for the frames, without end.
 
     Clusters of frames find states that differ in their means. Clusters of local moments find those
-    that differ in spread, in dynamics or in how often a symbol comes. If the states are `ordered`
-    by their transitions, the first guess cuts each sequence into equal parts.
+    that differ in spread, in dynamics or in how often a symbol comes. If zeros among the
+    transitions put the states in an order, the first guess cuts each sequence into equal parts.
     """
-    n_states, frames = emission.n_columns, data.frames.numpy(force=True).astype(float)
-    if ordered:
+    data, n_states = evidence.data, emission.n_columns
+    points = moments = _points(evidence, emission, rng)
+    labels = (
+        np.full(len(points), NONE) if evidence.labels is None else evidence.labels.numpy(force=True)
+    )
+    if _is_ordered(evidence):
         parts = np.concatenate([np.arange(n) * n_states // n for n in data.lengths.tolist()])
-        yield parts if labels is None else np.where(labels == NONE, parts, labels)
-    if is_symbols := isinstance(emission, Categorical):
-        codes = np.linalg.qr(rng.normal(size=(emission.n_symbols, min(emission.n_symbols, 32))))[0]
-        points = moments = codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
-    else:
-        points = _standardised(frames[:, : emission.n_features])
+        yield np.where(labels == NONE, parts, labels)
+    if not isinstance(emission, Categorical):
+        yield k_means(points, n_states, rng, labels)
+        yield k_means(points, n_states, rng, labels)
         steps = np.diff(points, axis=0, prepend=points[:1])
         moments = np.hstack([points, _standardised(np.abs(points)), _standardised(np.abs(steps))])
-    while True:
-        for window in WINDOWS:
-            yield (
-                k_means(points, n_states, rng, labels)
-                if not is_symbols
-                else _by_symbol(frames, n_states, rng, labels)
-            )
-            yield k_means(_smoothed(moments, window, data), n_states, rng, labels)
+    for window in cycle(WINDOWS):
+        yield k_means(_smoothed(moments, window, data), n_states, rng, labels)
+        # Clusters along random directions, left rough, reach optima that the tidy ones miss.
+        turned = points @ rng.normal(size=(points.shape[1],) * 2)
+        yield k_means(_smoothed(turned, window // 8, data), n_states, rng, labels, n_passes=1)
 
 
-def _alike(first: Array, second: Array, n_states: int, ordered: bool) -> bool:
-    """Whether two guesses agree on nearly every frame, once states that may be are renamed."""
+def reshuffled(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Iterator[Array]:
+    """Guesses that merge the model's two most confused states, and split one of the others.
+
+    This mends the commonest bad optimum: two states on one regime, and one state on two.
+    """
+    if emission.n_columns < 3 or evidence.labels is not None or _is_ordered(evidence):
+        return
+    shares = evidence.posteriors().numpy(force=True)
+    overlap = np.tril(shares.T @ shares + 1e-3, -1) / np.minimum.outer(*[shares.sum(0) + 1e-3] * 2)
+    freed, merged = np.unravel_index(overlap.argmax(), overlap.shape)
+    states = np.where(shares.argmax(1) == freed, merged, shares.argmax(1))
+    points = _smoothed(_points(evidence, emission, rng), 2, evidence.data)
+    for state in np.argsort(-np.bincount(states)):
+        if state != merged and (own := states == state).any():
+            guess = states.copy()
+            guess[own] = np.where(k_means(points[own], 2, rng), freed, state)
+            yield guess
+
+
+def alike(first: Array, second: Array, evidence: Evidence) -> bool:
+    """Whether two guesses agree on nearly every frame, whatever they call the states."""
+    n_states = evidence.transitions.n_states
     table = np.bincount(first * n_states + second, minlength=n_states**2).reshape(n_states, -1)
-    agreed = table.trace() if ordered else min(table.max(0).sum(), table.max(1).sum())
-    return agreed > 0.9 * len(first)
+    if _is_ordered(evidence):
+        return table.trace() > 0.95 * len(first)
+    return min(table.max(0).sum(), table.max(1).sum()) > 0.95 * len(first)
 
 
 def shares_of(states: Array, emission: Any) -> Tensor:
@@ -125,12 +132,19 @@ def spread_components(
             mixture.means[state, component] = torch.from_numpy(own[clusters == component].mean(0))
 
 
-def _by_symbol(
-    frames: Array, n_states: int, rng: np.random.Generator, labels: Array | None
-) -> Array:
-    symbols = np.unique(frames[:, 0], return_inverse=True)[1]
-    states = rng.permutation(symbols.max() + 1)[symbols] % n_states
-    return states if labels is None else np.where(labels == NONE, states, labels)
+def _points(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Array:
+    """The frames as points that distance can compare."""
+    frames = evidence.data.frames[:, : emission.n_features].numpy(force=True).astype(float)
+    if isinstance(emission, Categorical):
+        codes = np.linalg.qr(rng.normal(size=(emission.n_symbols, min(emission.n_symbols, 32))))[0]
+        return codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
+    # The root of a count has the same spread at any rate.
+    return _standardised(np.abs(frames) ** 0.5 if isinstance(emission, Poisson) else frames)
+
+
+def _is_ordered(evidence: Evidence) -> bool:
+    chain = evidence.transitions
+    return not chain.max_duration and bool(chain.logits.isinf().any())
 
 
 def _standardised(values: Array) -> Array:

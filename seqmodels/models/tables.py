@@ -36,18 +36,17 @@ class Table(NamedTuple):
         ):
             parameter.copy_(values.reshape(parameter.shape))
 
-    def n_free(self) -> int:
-        """The degrees of freedom that training may use."""
+    def n_free(self, live_share: float = 1) -> int:
+        """The degrees of freedom that training may use, if this share of components is in use."""
         if not self.parameters[0].requires_grad:
             return 0
         table = self.read()
         if self.rule == "probabilities":
             return int((self.parameters[0] > -torch.inf).sum()) - table[..., 0].numel()
-        return (
-            table.numel() * (table.shape[-1] + 1) // (2 * table.shape[-1])
-            if self.rule == "covariances"
-            else table.numel()
+        entries = (
+            torch.ones_like(table).tril().sum() if self.rule == "covariances" else table.numel()
         )
+        return round(int(entries) * (live_share if self.parameters[0].shape[1] > 1 else 1))
 
 
 def tables_of(chain: nn.Module, emission: nn.Module | None) -> dict[str, Table]:
@@ -85,8 +84,11 @@ def _probabilities(logits: Tensor) -> Table:
     return Table((logits,), lambda: logits.softmax(-1), _logarithm, "probabilities")
 
 
-def _plain(parameter: Tensor, n_shared: int = 0) -> Table:
-    return Table((parameter,), lambda: parameter.squeeze(1).flatten(0, n_shared), lambda v: (v,))
+def _plain(parameter: Tensor, shared: bool = False) -> Table:
+    """`shared` leaves out the axis of states too."""
+    return Table(
+        (parameter,), lambda: parameter[0, 0] if shared else parameter.squeeze(1), lambda v: (v,)
+    )
 
 
 def _gaussian_tables(mixture: Any) -> dict[str, Table]:

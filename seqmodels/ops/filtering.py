@@ -24,11 +24,11 @@ class Filter:
         self.total = 0.0  # the log probability of the frames so far
 
     def advance(self, scores: Array) -> Array:
-        """Take scores [T,U]. Returns the log beliefs [T,S] after each, -inf once no path is left."""
+        """Take scores [T,U]. Returns the log beliefs [T,S] after each; -inf with no path."""
         return self._advance(scores)[1:]
 
     def draw(self, scores: Array, n_paths: int, rng: np.random.Generator) -> Array:
-        """Take the last scores [T,U], and draw whole paths' columns [n_paths,T]. A path must exist."""
+        """Take the last scores [T,U], and draw paths' columns [n_paths,T], if there is any."""
         beliefs = self._advance(scores)
         ends = np.argmax(self.belief + self.final + rng.gumbel(size=(n_paths, len(self.final))), 1)
         chances = rng.random((n_paths, len(scores)))

@@ -1,0 +1,210 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+from seqmodels.emissions import gaussian_tensor
+from seqmodels.emissions.autoregressive import Autoregressive
+from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.emissions.missing import WithGaps
+from seqmodels.emissions.vector_autoregressive import VectorAutoregressive
+from seqmodels.ops.recursion import use_backend
+from seqmodels.parts import build, describe
+
+KINDS = {
+    "diag": lambda u, d: GaussianMixture(u, d),
+    "full": lambda u, d: GaussianMixture(u, d, covariance="full"),
+    "ar_component": lambda u, d: Autoregressive(u, d, lags=(2,), sharing="component"),
+    "ar_state": lambda u, d: Autoregressive(u, d, lags=(1, 3), sharing="state"),
+    "ar_all": lambda u, d: Autoregressive(u, d, lags=(1, 2), sharing="all"),
+    "vector_ar": lambda u, d: VectorAutoregressive(u, d, lags=(1, 2)),
+}
+COMPILED = ["diag", "ar_component", "ar_state", "ar_all"]
+
+
+def problem(kind, n_columns=3, n_features=2, lengths=(9, 1, 4), dtype=torch.float64):
+    """An emission with 1 to 3 components a state, frames with NaN padding, and posteriors."""
+    rng, emission = np.random.default_rng(0), KINDS[kind](n_columns, n_features).to(dtype)
+    emission.split(torch.arange(n_columns) % 3 + 1)
+    for values in (*emission.parameters(), emission.centre):
+        values.data += torch.from_numpy(0.4 * rng.normal(size=values.shape))
+    x = torch.from_numpy(rng.normal(size=(len(lengths), max(lengths), n_features))).to(dtype)
+    lengths = torch.tensor(lengths)
+    real = valid_frames(x, lengths)[..., None]
+    posteriors = torch.from_numpy(rng.dirichlet(np.ones(n_columns) * 0.2, x.shape[:2])).to(dtype)
+    return emission, x.masked_fill(~real, torch.nan), lengths, posteriors * real
+
+
+def weighted_components(emission, sequence, t):
+    """Log weight plus log density [U,M] of one frame's known values, from SciPy."""
+    means, centre = emission.means.detach().clone(), emission.centre
+    for i, lag in enumerate(emission.lags):
+        if t >= lag:
+            means += emission.lag_matrices.detach()[:, :, i] @ (sequence[t - lag] - centre)
+    table, known = emission.weight_logits.detach().log_softmax(1).numpy(), ~sequence[t].isnan()
+    for u, m in np.ndindex(table.shape if known.any() else 0):
+        covariance = emission.covariances[u, m].detach()[known][:, known]
+        table[u, m] += multivariate_normal.logpdf(
+            sequence[t, known], means[u, m, known], covariance
+        )
+    return table
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_scores_match_scipy_whatever_the_padding(kind, backend):
+    emission, x, lengths, _ = problem(kind)
+    with use_backend(backend):
+        scores = emission(x, lengths).detach()
+    assert scores.isfinite().all()
+    for b, t in valid_frames(x, lengths).nonzero():
+        expected = logsumexp(weighted_components(emission, x[b], t), 1)
+        np.testing.assert_allclose(scores[b, t], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", COMPILED)
+def test_kernels_on_two_threads_match_the_tensor_path_in_blocks(kind, dtype, monkeypatch):
+    emission, x, lengths, posteriors = problem(kind, 19, 11, (2100, 33, 70), dtype)
+    active = torch.arange(3 * 19).view(3, 19) % 4 > 0
+    posteriors, results = posteriors * active[:, None], []
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(gaussian_tensor, "BLOCK", 2**16)
+    for backend in ("cpu", "tensor"):
+        with use_backend(backend):
+            scores = emission(x.requires_grad_(), lengths, active) * posteriors
+            gradients = torch.autograd.grad(scores.sum(), [x, *emission.parameters()])
+            results.append(
+                [scores, *gradients, *emission.statistics(x, lengths, posteriors).values()]
+            )
+    for ours, reference in zip(*results, strict=True):
+        error = (ours - reference).abs().max() / reference.abs().max()
+        assert error < (1e-4 if dtype == torch.float32 else 1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients_pass_gradcheck(kind):
+    emission, x, lengths, posteriors = problem(kind, lengths=(5, 2))
+    names = [name for name, _ in emission.named_parameters()]
+
+    def total(x, *values):
+        parameters = dict(zip(names, values, strict=True))
+        return (
+            torch.func.functional_call(emission, parameters, (x, lengths))
+            * (posteriors - 0.3)
+            * (posteriors > 0)
+        ).sum()
+
+    assert torch.autograd.gradcheck(
+        total, (x.nan_to_num().requires_grad_(), *emission.parameters())
+    )
+
+
+def test_states_far_apart_keep_their_precision_in_float32():
+    emission = GaussianMixture(2, 1)
+    emission.start_from(torch.tensor([[0.0], [1000.0]]), torch.full((2, 1), 0.01), torch.ones(2))
+    score = emission(torch.tensor([[[1000.125]]]), torch.tensor([1]))[0, 0, 1]
+    assert score.item() == pytest.approx(multivariate_normal.logpdf(0.125, 0, 0.01), abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["diag", "full"])
+def test_the_m_step_is_the_weighted_mean_and_covariance(kind):
+    emission, x, lengths, posteriors = problem(kind, lengths=(60,))
+    table = np.array([weighted_components(emission, x[0], t) for t in range(60)])
+    within = np.exp(table - logsumexp(table, 2, keepdims=True))
+    found = emission.component_posteriors(x[0], torch.full((60,), 2)).detach()
+    np.testing.assert_allclose(found, within[:, 2], atol=1e-10)
+    weights = within * posteriors[0].numpy()[..., None]
+    emission.update(emission.statistics(x, lengths, posteriors))
+    np.testing.assert_allclose(emission.occupancy, weights.sum(0))
+    for u, m in emission.live.nonzero():
+        covariance = np.cov(x[0].T, aweights=weights[:, u, m], bias=True)
+        covariance = covariance if kind == "full" else np.diag(covariance.diagonal())
+        np.testing.assert_allclose(emission.covariances[u, m].detach(), covariance)
+        np.testing.assert_allclose(
+            emission.means[u, m].detach(), np.average(x[0], 0, weights[:, u, m])
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_repeated_m_steps_reach_a_point_with_no_gradient(kind):
+    emission, x, lengths, posteriors = problem(kind, lengths=(90, 2, 50))
+    emission.start_flat(torch.zeros(2), torch.ones(2))
+    for _ in range(8):
+        emission.update(emission.statistics(x, lengths, posteriors))
+    total = (emission(x, lengths) * posteriors).sum()
+    for gradient in torch.autograd.grad(total, list(emission.parameters())):
+        assert (gradient.abs() < 1e-5).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_state_with_no_data_keeps_its_parameters(kind):
+    emission, x, lengths, posteriors = problem(kind, lengths=(50,))
+    before = copy.deepcopy(emission)
+    posteriors[..., 2] = 0
+    emission.update(emission.statistics(x, lengths, posteriors))
+    for new, old in zip(emission.parameters(), before.parameters(), strict=True):
+        assert torch.equal(new[2:], old[2:])
+    assert not torch.equal(emission.means[0], before.means[0])
+
+
+def test_splitting_halves_the_heaviest_and_survives_a_checkpoint():
+    emission = GaussianMixture(2, 3)
+    emission.start_from(torch.ones(2, 3), torch.ones(2, 3), torch.tensor([8.0, 8.0]))
+    emission.split(torch.tensor([3, 1]))
+    assert emission.occupancy.tolist() == [[2, 4, 2], [8, 0, 0]]
+    torch.testing.assert_close(emission.weight_logits.exp(), emission.occupancy / 8)
+    torch.testing.assert_close(emission.expected(), torch.ones(2, 3))
+    assert len(emission.means[0].unique(dim=0)) == 3
+    rebuilt = build(describe(emission))
+    rebuilt.load_state_dict(emission.state_dict())
+    assert torch.equal(rebuilt.means, emission.means)
+
+
+@pytest.mark.parametrize("sharing", ["component", "state", "all"])
+def test_zero_coefficients_give_the_mixtures_scores(sharing):
+    mixture, x, lengths, _ = problem("diag")
+    emission = Autoregressive.from_gaussian(mixture, (1, 4), sharing, 0.0)
+    assert torch.equal(emission(x, lengths), mixture(x, lengths))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.parametrize("kind", [Autoregressive, VectorAutoregressive])
+def test_the_ridge_counts_in_frames_at_any_scale(kind, scale):
+    x = scale * torch.from_numpy(np.random.default_rng(0).normal(size=(1, 100, 1)).cumsum(1))
+    slope = np.polyfit(np.append(x.mean(), x[0, :-1, 0]), x[0, :, 0], 1)[0]
+    emission = kind(1, 1, ridge=300.0).double()
+    emission.start_flat(x.mean((0, 1)), x.var((0, 1)))
+    for _ in range(2):
+        emission.update(emission.statistics(x, torch.tensor([100]), torch.ones_like(x)))
+        assert emission.coefficients.item() == pytest.approx(slope * 100 / 400)
+
+
+@pytest.mark.parametrize("kind", ["diag", "full"])
+def test_a_frame_with_gaps_scores_by_its_marginal(kind):
+    emission, x, lengths, _ = problem(kind, n_features=3, lengths=(4,))
+    x[0, 0, 1] = x[0, 1, :2] = x[0, 2] = torch.nan
+    expected = [logsumexp(weighted_components(emission, x[0], t), 1) for t in range(4)]
+    np.testing.assert_allclose(WithGaps(emission)(x, lengths)[0].detach(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["diag", "full"])
+def test_em_over_gaps_maximises_the_marginal_likelihood(kind):
+    emission, x, lengths, _ = problem(kind, n_columns=1, n_features=3, lengths=(60,))
+    x[..., 1] += x[..., 0]
+    x[0, ::3, 1] = x[0, ::5, 2] = torch.nan
+    gappy = WithGaps(emission)
+    for _ in range(40):
+        gappy.update(gappy.statistics(x, lengths, torch.ones(1, 60, 1).double()))
+    for gradient in torch.autograd.grad(gappy(x, lengths).sum(), list(emission.parameters())):
+        assert gradient.abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_scores_stay_on_the_models_device(kind):
+    emission, x, lengths, _ = problem(kind)
+    assert emission.to("meta")(x.to("meta"), lengths).is_meta
