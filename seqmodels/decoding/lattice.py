@@ -132,12 +132,17 @@ def _prune(links: np.ndarray, n_nodes: int, n_active: int, width: float) -> tupl
 
 @kernel
 def _best_path(links: np.ndarray, node: int, length: int) -> np.ndarray:
-    """The indices of the links without slack that lead to `node`."""
-    path = np.empty(length, np.int64)
-    for index in range(len(links) - 1, -1, -1):
-        link = links[index]
-        if link["destination"] == node and link["slack"] == 0:
-            path[link["frame"]], node = index, link["source"]
+    """The indices of the links without slack that lead to `node`.
+
+    Of tied links the first wins, as in a traceback, so homophones do not depend on the width.
+    """
+    path, index = np.empty(length, np.int64), len(links) - 1
+    for frame in range(length - 1, -1, -1):
+        while index >= 0 and links[index]["frame"] == frame:
+            if links[index]["destination"] == node and links[index]["slack"] == 0:
+                path[frame] = index
+            index -= 1
+        node = links[path[frame]]["source"]
     return path
 
 

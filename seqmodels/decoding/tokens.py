@@ -8,6 +8,8 @@ import numpy as np
 from seqmodels.ops.compiled import kernel
 from seqmodels.ops.graph import NONE
 
+NEARLY_FULL, MARGIN = 0.95, 0.5
+
 TOKEN = np.dtype([("score", "f8"), ("state", "i4"), ("history", "i4"), ("link", "i8")])
 ARC = np.dtype(
     [("weight", "f8"), ("destination", "i4"), ("column", "i4"), ("transition", "i4"), ("id", "i4")]
@@ -47,7 +49,12 @@ def advance(
         if n_links + n_arcs > len(links):
             return tokens, frame, n_links, n_nodes - first_node, n_arcs
         tried = links[n_links : n_links + n_arcs]
-        reached, n_tried = _expand(network, lm, scores[frame], tokens, tried, beam)
+        reach = beam
+        if len(tokens) > NEARLY_FULL * max_active:
+            # The limit will bind again, so do not make tokens far below where it cut this time.
+            high, low = _score_range(tokens)
+            reach = min(beam, high - low + MARGIN)
+        reached, n_tried = _expand(network, lm, scores[frame], tokens, tried, reach)
 
         # Keep the good tokens as new nodes, and the links that lead to them.
         threshold = _threshold(reached, beam, max_active)
@@ -102,13 +109,15 @@ def _expand(
     for turn in range(best - len(tokens), best):
         source = turn + len(tokens) if turn < 0 else turn
         token = tokens[source]
+        asked, answer = NONE, (0.0, 0)  # a word's arcs are neighbours, and share one question
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
             arc, history = arcs[index], token["history"]
             score = token["score"] + arc["weight"] + transitions[arc["transition"]]
             score += scores[arc["column"]]
             if score > cutoff and words[index] != NONE:
-                weight, history = _ngram_step(lm, history, words[index])
-                score += weight
+                if words[index] != asked:
+                    asked, answer = words[index], _ngram_step(lm, history, words[index])
+                score, history = score + answer[0], answer[1]
             if not score > cutoff:
                 continue
             cutoff = max(cutoff, score - beam)
@@ -153,11 +162,17 @@ def _ngram_step(lm: Automaton, state: int, word: int) -> tuple[float, int]:
 
 
 @kernel
-def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
-    """The lowest score that survives. Only tokens that tie for the best can exceed `max_active`."""
+def _score_range(tokens: np.ndarray) -> tuple[float, float]:
     high, low = -np.inf, np.inf
     for token in tokens:
         high, low = max(high, token["score"]), min(low, token["score"])
+    return high, low
+
+
+@kernel
+def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
+    """The lowest score that survives. Only tokens that tie for the best can exceed `max_active`."""
+    high, low = _score_range(tokens)
     low = max(low, high - beam)
     if len(tokens) <= max_active:
         return low
@@ -169,7 +184,7 @@ def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
             count += token["score"] >= guess
         if count > max_active:
             low = guess
-        elif guess == low or count > 0.95 * max_active:
+        elif guess == low or count > NEARLY_FULL * max_active:
             return guess
         else:
             high = guess
