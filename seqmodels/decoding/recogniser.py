@@ -132,6 +132,11 @@ class Recogniser(nn.Module, Part):
 
     # What follows works on whole sets of clips, and is not part of the public surface.
 
+    @property
+    def models(self) -> list[AcousticModel]:
+        """Those whose scores decide the words."""
+        return [self.model]
+
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
         return pronounce(sorted(set(words)), self.lexicon, self.model.topology.units)
 

@@ -19,7 +19,7 @@ from seqmodels.training.processes import joined
 from seqmodels.training.report import count_parameters, measure, tuned
 from seqmodels.training.run import Run
 from seqmodels.training.stages import History, StageRunner
-from seqmodels.training.start import choose_grammar, has_whole_words, untrained_recogniser
+from seqmodels.training.start import choose_grammar, traits, untrained_recogniser
 from seqmodels.decoding.vocabulary import complete_lexicon
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) ->
     else:
         torch.manual_seed(config["seed"])
         recogniser, history = untrained_recogniser(corpus, config), History()
-    recipe(config, has_whole_words(recogniser.lexicon), history.inherited)
+    recipe(config, traits(corpus, recogniser.lexicon), history.inherited)
     Condition(**config["test"])
     folder.begin(config)
     run = Run(corpus, recogniser.to(device).eval(), config["seed"], config["model"]["alone"])
@@ -79,7 +79,7 @@ def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) ->
 def _run(config: dict[str, Any], runner: StageRunner) -> dict[str, Any]:
     run, history, folder, began = runner.run, runner.history, runner.folder, time.perf_counter()
     condition = Condition(**config["test"])
-    stages = recipe(config, has_whole_words(run.recogniser.lexicon), history.inherited)
+    stages = recipe(config, traits(run.corpus, run.recogniser.lexicon), history.inherited)
     for stage in stages[len(history.stages) :]:
         runner.train(stage)
         if stage.closes and stage.name in config["report"] and stage is not stages[-1]:
@@ -117,7 +117,7 @@ def _figures(
     figures = {
         "test": test,
         "valid": valid,
-        "parameters": count_parameters(recogniser.model),
+        "parameters": sum(map(count_parameters, recogniser.models)),
         "decoding": recogniser.weights.settings(),
         **recogniser.model.emission.figures(),
     }
