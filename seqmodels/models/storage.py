@@ -1,15 +1,29 @@
 """A model of arrays in a file that holds only tensors and plain values."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 
 from seqmodels.data.files import write_atomically
 from seqmodels.errors import FileError, SeqmodelsError
-from seqmodels.parts import build, describe
+from seqmodels.parts import Part, build, describe
 
 FORMAT = 1
+
+
+class Saved(torch.nn.Module, Part):
+    """A model of arrays that `save` writes and `load` reads."""
+
+    given: Any = frozenset()  # the names of the tables that were set by hand
+
+    def save(self, path: str | Path) -> None:
+        save_model(self, path)
+
+    @classmethod
+    def load(cls, path: str | Path, trust: bool = False) -> Self:
+        """What `save` wrote. A class of your own is built only with `trust`."""
+        return load_model(path, trust)
 
 
 def save_model(model: Any, path: str | Path) -> None:

@@ -48,11 +48,13 @@ class Stage:
     def __post_init__(self) -> None:
         if self.keep not in ("last", "loss", "wer"):
             raise SeqmodelsError(f'stage {self.name}: keep is last, loss or wer, not "{self.keep}"')
-        if self.when not in (None, "words", "phones"):
-            raise SeqmodelsError(f'stage {self.name}: when is words or phones, not "{self.when}"')
+        if self.when not in (None, "words", "phones", "connected"):
+            raise SeqmodelsError(
+                f'stage {self.name}: when is words, phones or connected, not "{self.when}"'
+            )
 
 
-def recipe(config: Entry, whole_words: bool, done: list[str]) -> list[Stage]:
+def recipe(config: Entry, traits: set[str], done: list[str]) -> list[Stage]:
     """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
     entries = config["model"]["stages"].items()
     stages = [_call(Stage, f"stage {name}", name, **entry) for name, entry in entries if entry]
@@ -62,9 +64,7 @@ def recipe(config: Entry, whole_words: bool, done: list[str]) -> list[Stage]:
             raise SeqmodelsError(f'there is no stage "{name}"; the stages are {", ".join(names)}')
     if config["stop_after"] in names:
         stages = stages[: names.index(config["stop_after"]) + 1]
-    stages = [
-        s for s in stages if s.repeat and s.when in (None, "words" if whole_words else "phones")
-    ]
+    stages = [s for s in stages if s.repeat and s.when in (None, *traits)]
     first = next((place for place, s in enumerate(stages) if s.name not in done), len(stages))
     if stages and first == len(stages):
         return [replace(stages[-1], change=None)]  # nothing is left, so train further

@@ -77,6 +77,14 @@ def has_whole_words(lexicon: Lexicon) -> bool:
     return all(variants == ((word,),) for word, variants in lexicon.items())
 
 
+def traits(corpus: Corpus, lexicon: Lexicon) -> set[str]:
+    """What a stage's `when` may ask for. In "connected" speech a clip can hold several units."""
+    if not has_whole_words(lexicon):
+        return {"phones", "connected"}
+    several = any(len(utterance.words) > 1 for utterance in corpus.split("train"))
+    return {"words", "connected"} if several else {"words"}
+
+
 def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexicon:
     if units not in ("auto", "words", "phones", "letters"):
         raise SeqmodelsError(f'model.units must be auto, words, phones or letters, not "{units}"')

@@ -1,0 +1,69 @@
+"""Vector quantisation: frames become the numbers of their nearest centres."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from seqmodels.parts import Part
+
+FRAMES_PER_CENTRE = 100  # more than these add little to k-means
+PASSES = 12
+
+
+class Codebook(nn.Module, Part):
+    """A stream of codes for each of `groups`, the features that it looks at.
+
+    Each stream has `n_codes` codes. Features are divided by their standard deviation.
+    """
+
+    centres: Tensor
+    gains: Tensor
+
+    def __init__(self, groups: list[list[int]], n_codes: int, n_features: int) -> None:
+        super().__init__()
+        self.groups, self.n_codes, self.n_features = groups, n_codes, n_features
+        self.register_buffer("centres", torch.zeros(n_codes, sum(map(len, groups))))
+        self.register_buffer("mean", torch.zeros(n_features))
+        self.register_buffer("gains", torch.ones(n_features))
+
+    @torch.no_grad()
+    def fit(self, frames: Tensor, seed: int = 0) -> None:
+        """Cluster frames [N,D]."""
+        self.mean.copy_(frames.mean(0))
+        deviations = frames.std(0, correction=0)
+        self.gains.copy_(torch.where(deviations > 0, 1 / deviations, 0))
+        for stream, (points, centres) in enumerate(self._streams(frames)):
+            found = cluster_centres(points, self.n_codes, seed + stream)
+            centres.copy_(found[torch.arange(self.n_codes) % len(found)])
+
+    @torch.no_grad()
+    def forward(self, frames: Tensor) -> Tensor:
+        """Frames [...,D] to codes [...,S]."""
+        return torch.stack([_nearest(*pair) for pair in self._streams(frames)], -1)
+
+    def _streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
+        frames = (frames - self.mean) * self.gains
+        centres = self.centres.split([len(group) for group in self.groups], 1)
+        return [(frames[..., g], own) for g, own in zip(self.groups, centres, strict=True)]
+
+    def extra_repr(self) -> str:
+        return f"{len(self.groups)} streams of {self.n_codes} codes"
+
+
+def cluster_centres(points: Tensor, count: int, seed: int = 0) -> Tensor:
+    """At most `count` centres of points [N,D], by k-means from distinct points."""
+    rng = np.random.default_rng(seed)
+    points = points[rng.permutation(len(points))[: count * FRAMES_PER_CENTRE]]
+    distinct = np.sort(np.unique(points.numpy(force=True), axis=0, return_index=True)[1])
+    centres = points[distinct[:count]]
+    for _ in range(PASSES):
+        rows = _nearest(points, centres)[:, None].expand_as(points)
+        centres = centres.scatter_reduce(0, rows, points, "mean", include_self=False)
+    return centres
+
+
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    halves = centres.square().sum(1) / -2
+    blocks = points.reshape(-1, points.shape[-1]).split(2048)
+    found = [torch.addmm(halves, block, centres.T).max(1)[1] for block in blocks]
+    return torch.cat(found).view(points.shape[:-1])

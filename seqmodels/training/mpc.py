@@ -1,0 +1,34 @@
+"""The change from a trained HMM to a Markov process on curves."""
+
+import math
+
+import numpy as np
+
+from seqmodels.emissions.arc_lengths import ArcLengths
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.transitions import FreeWeights
+from seqmodels.ops.graph import NONE
+from seqmodels.training.run import Run
+
+
+def add_metrics(
+    run: Run, tangents: str = "spacetime", sharpness: float = 1.0, prior_frames: float = 100.0
+) -> None:
+    """Give each state the identity as its metric, over the deltas of the static features."""
+    model, old = run.model, run.model.front_end
+    if not isinstance(model.topology, LeftToRight):
+        raise SeqmodelsError(f"an MPC needs an HMM's states, not {type(model.topology).__name__}")
+    model.front_end = old.changed(streams=(*old.streams, "deltas"))
+    n_inputs, n_static = old.n_features, old.analysis.n_features
+    slopes = (n_inputs + n_static, n_static)
+    emission = ArcLengths(model.emission, n_inputs, *slopes, tangents, sharpness, prior_frames)
+    # One rate for all states only sets the unit of length. In this unit a typical tangent has
+    # length 1, so scores keep the HMM's scale, which beams and acoustic scales are chosen for.
+    emission.log_rates.fill_(-math.log(sharpness * math.sqrt(emission.width)))
+    model.emission = emission.to(old.mean)
+
+    # Staying costs only arc length. Leaving has a weight, log(rate * a), that starts at 0.
+    slots = np.full(2 * emission.n_columns, NONE)
+    slots[1::2] = np.arange(emission.n_columns)
+    model.transitions = FreeWeights(slots).to(old.mean)
