@@ -8,40 +8,50 @@ emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
   covariance: diag
   variance_floor: 0.01
+em:
+  _target_: seqmodels.objectives.em.EM
+  viterbi: false
+split: # doubles each state's Gaussians, as far as its frames support them
+  _target_: seqmodels.training.changes.split_mixtures
+  frames_per_gaussian: 50
+  max_components: 32
 
 stages:
   flat:
     change: {_target_: seqmodels.training.changes.flat_start}
-    objective: {_target_: seqmodels.objectives.em.EM, viterbi: false}
-    epochs: 8
+    objective: ${model.em}
+    epochs: 12
   mixtures:
-    change: &split
-      _target_: seqmodels.training.changes.split_mixtures
-      frames_per_gaussian: 100
-      max_components: 32
-    objective: ${..flat.objective}
+    change: ${model.split}
+    objective: ${model.em}
     repeat: 2
     epochs: 3
   triphones:
     when: phones
     change: {_target_: seqmodels.training.tying.tie_states, frames_per_state: 500}
+    objective: ${model.em}
     epochs: 2
   triphone_mixtures:
     when: phones
-    change: *split
+    change: ${model.split}
+    objective: ${model.em}
     epochs: 2
   lda:
     when: phones
     change: {_target_: seqmodels.training.changes.project, context: 4, n_features: 40}
+    objective: ${model.em}
     epochs: 2
   lda_mixtures:
     when: phones
-    change: *split
+    change: ${model.split}
+    objective: ${model.em}
     epochs: 2
   adapt:
     change: {_target_: seqmodels.training.changes.adapt_speakers}
+    objective: ${model.em}
     repeat: 2
     epochs: 2
   adapted_mixtures:
-    change: *split
+    change: ${model.split}
+    objective: ${model.em}
     epochs: 3

@@ -67,6 +67,9 @@ class Autoregressive(GaussianMixture):
         """Every component's coefficients as matrices [U,M,L,D,D]."""
         return torch.diag_embed(self.coefficients.expand(*self.weight_logits.shape, -1, -1))
 
+    def figures(self) -> dict[str, float]:
+        return {"ar_coefficient_rms": self.coefficients.square().mean().sqrt().item()}
+
     def _components(self) -> Components:
         return super()._components()._replace(coefficients=self.coefficients, lags=self.lags)
 

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.audio import read_audio, resample, to_mono
+from seqmodels.data.audio import read_audio, resample
+from seqmodels.data.channels import to_mono
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.analysis import Analysis, Frames

@@ -50,6 +50,10 @@ class WordLoop(Part):
 
     words: tuple[str, ...]
 
+    @property
+    def n_arcs(self) -> int:
+        return len(self.words)
+
     def acceptor(self) -> Acceptor:
         weight = -math.log(len(self.words))
         arcs = [Arc(0, 0, word, weight) for word in range(len(self.words))]
@@ -71,9 +75,13 @@ class LanguageModel(Part):
     def words(self) -> tuple[str, ...]:
         return tuple(self.ngram.words)
 
+    @property
+    def n_arcs(self) -> int:
+        return self.ngram.n_states * len(self.words)
+
     def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, NGram | None]:
         """The graph of units, and the n-gram if its weights are not in that graph."""
-        if self.ngram.n_states * len(self.words) > MAX_COMPILED_WORD_ARCS:
+        if self.n_arcs > MAX_COMPILED_WORD_ARCS:
             return spell_as_tree(variants, self.ngram.unigrams.tolist(), silence), self.ngram
         return spell(self.acceptor(), variants, silence), None
 

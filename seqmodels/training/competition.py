@@ -4,8 +4,9 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.competitors import CompetingUnits, CompetingWords
-from seqmodels.graphs.grammar import LanguageModel, Phrases
+from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, LanguageModel, Phrases
 from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.spelling import pronounce
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.training.run import Run, Supervision
@@ -14,24 +15,31 @@ MAX_COMPETING_WORDS = 300
 
 
 def competitors(run: Run, level: str = "auto", order: int = 1) -> Supervision:
-    """Phrases compete with each other. Continuous speech competes with a word n-gram of `order`
-    or a bigram of units; `level` is "words", "units", or "auto" to go by the vocabulary's size."""
-    if level not in ("auto", "words", "units"):
-        raise SeqmodelsError(f'level must be auto, words or units, not "{level}"')
+    """`level` says what a transcript competes with.
+
+    - "grammar": all that the recogniser's own grammar allows.
+    - "words": an n-gram of `order`, estimated from the training text.
+    - "units": a bigram of units.
+    - "auto": the first of these that is small enough to compile.
+    """
     model, grammar = run.model, run.recogniser.grammar
     transcripts = [utterance.words for utterance in run.corpus.split("train")]
     if level == "auto":
         few = len({word for words in transcripts for word in words}) <= MAX_COMPETING_WORDS
-        level = "words" if few else "units"
+        small = isinstance(grammar, Phrases) or few and grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
+        level = "grammar" if small else "words" if few else "units"
     graphs: CompetingUnits | CompetingWords
     if level == "units":
         graphs = CompetingUnits(transcripts, run.variants, model.topology.silence)
-    else:
-        if isinstance(grammar, Phrases):
-            grammar = Phrases(tuple(sorted({*grammar.phrases, *transcripts})))
-        else:
+    elif level in ("grammar", "words"):
+        if level == "words":
             grammar = LanguageModel(NGram.estimate(transcripts, order))
-        graphs = CompetingWords(grammar, run.variants, model.topology.silence)
+        variants = pronounce(
+            grammar.words, run.recogniser.lexicon, model.topology.units, guess=False
+        )
+        graphs = CompetingWords(grammar, variants, model.topology.silence)
+    else:
+        raise SeqmodelsError(f'level must be auto, grammar, words or units, not "{level}"')
     denominator = minimise(model.topology.compile(graphs.denominator))
 
     def supervise(speech: Speech, items: list[int]) -> Batch:

@@ -157,6 +157,6 @@ class Training(lightning.LightningModule):
         add_into(self._totals, sums)
         if split == "train" and not self.progress.epoch:
             for row in loss.failed.nonzero()[:, 0].tolist():
-                problem = "too short for its transcript, or has a word that cannot be pronounced"
+                problem = "too short for its transcript, or has a word that the grammar lacks"
                 self.run.report(self.run.unadapted(split), batch.items[row], problem)
         return loss

@@ -140,4 +140,4 @@ class Run:
         utterance = speech.clips[item].utterance
         if utterance.id not in self._reported:
             self._reported.add(utterance.id)
-            log.warning("%s: %s; not used in training", utterance.audio, problem)
+            log.warning("%s: %s; left out", utterance.audio, problem)
