@@ -154,7 +154,7 @@ def _tensor(data: Any, name: str) -> Tensor:
     try:
         if hasattr(data, "to_numpy") and np.asarray(data).dtype == object:  # pandas' own gaps
             data = data.astype("Float64").to_numpy(float, na_value=np.nan)
-        if np.ma.isMaskedArray(data):
+        if isinstance(data, np.ma.MaskedArray):
             data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
         array = np.asarray(data)
         if array.dtype.kind not in "biufO":

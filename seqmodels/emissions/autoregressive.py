@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.emissions.gaussian_tensor import Components
 from seqmodels.errors import SeqmodelsError
@@ -83,7 +83,7 @@ class Autoregressive(GaussianMixture):
         """Weighted least squares for each feature, in the coefficients and the means together."""
         shift, scatter = self._centred(statistics)
         step = self._coefficient_step(fed, statistics["counts"], scatter)
-        self.coefficients += step.to(self.coefficients.dtype)
+        self.coefficients.add_(step)
         # The new residual is the old one less the step's prediction.
         step = step.expand(*fed.shape, -1, -1)[fed]
         mix = torch.cat([torch.ones_like(step[:, :1]), -step], 1)
@@ -110,6 +110,34 @@ class Autoregressive(GaussianMixture):
         damping = DAMPING * (energy + frames) + (frames == 0)
         step = torch.linalg.solve(past + torch.diag_embed(prior + damping), cross - prior * present)
         return step.mT.reshape(self.coefficients.shape)
+
+
+class GivenFirst(Emission):
+    """An autoregressive emission conditioned on each sequence's first frame.
+
+    That frame scores nothing, and stands in for the frames before it. This suits a series that
+    wanders, whose start is far from its mean.
+    """
+
+    def __init__(self, emission: GaussianMixture) -> None:
+        super().__init__()
+        self.emission, self.n_columns, self.reach = emission, emission.n_columns, max(emission.lags)
+
+    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+        scores = self.emission(*self._extended(x, lengths), active)
+        return nn.functional.pad(scores[:, self.reach :], (0, 0, 1, 0))
+
+    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        posteriors = nn.functional.pad(posteriors[:, 1:], (0, 0, self.reach, 0))
+        return self.emission.statistics(*self._extended(x, lengths), posteriors)
+
+    def update(self, statistics: Statistics) -> None:
+        self.emission.update(statistics)
+
+    def _extended(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.cat(
+            [x[:, :1].expand(-1, self.reach, -1), x[:, 1:]], 1
+        ), lengths + self.reach - 1
 
 
 def checked_lags(lags: Sequence[int]) -> tuple[int, ...]:

@@ -69,7 +69,7 @@ def in_blocks(function: Callable[[Tensor], Tensor], blocks: tuple[Tensor, ...]) 
         return torch.cat([function(block) for block in blocks])
     from torch.utils.checkpoint import checkpoint
 
-    options = {"use_reentrant": False, "preserve_rng_state": False}
+    options: dict = {"use_reentrant": False, "preserve_rng_state": False}
     return torch.cat([checkpoint(function, block, **options) for block in blocks])
 
 

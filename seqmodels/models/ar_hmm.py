@@ -2,17 +2,22 @@
 
     x[t] = intercepts[s] + sum_i coefficients[s,i] * x[t - lag[i]] + gains[s] @ u[t] + noise[s]
 
-where u are outside regressors. The training data's mean stands in for the frames before a sequence
-starts; zero does in a model whose intercepts were set by hand.
+where u are outside regressors.
 """
 
 from collections.abc import Sequence
+from typing import Any, Self
 
+import numpy as np
+
+from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.autoregressive import Autoregressive, checked_lags
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.vector_autoregressive import VectorAutoregressive
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.hmm import HMM, check_choice, check_counts
+
+FAR = 4  # typical steps from the mean, beyond which a first frame would be an outlier
 
 
 class ARHMM(HMM):
@@ -22,6 +27,10 @@ class ARHMM(HMM):
     each "component", each "state" or "all" have one set of coefficients. "full" is the default with
     a full covariance or regressors, which need it; each component then has its own matrices.
     `ridge` pulls coefficients toward zero, as that many frames without dynamics would.
+
+    The training data's mean stands in for the frames before a sequence starts; zero does if the
+    intercepts were set before any fit. With `given_first`, the first frame does, and is not scored.
+    None lets the first fit decide: True if the sequences start many steps away from their mean.
     """
 
     def __init__(
@@ -35,6 +44,7 @@ class ARHMM(HMM):
         n_regressors: int = 0,
         sharing: str = "component",
         ridge: float = 0.0,
+        given_first: bool | None = None,
         max_duration: int | None = None,
         variance_floor: float = 1e-6,
         seed: int = 0,
@@ -63,9 +73,14 @@ class ARHMM(HMM):
         self.lags = checked_lags(order if isinstance(order, Sequence) else range(1, order + 1))
         self.order = self.lags if isinstance(order, Sequence) else order
         self.lag_matrices, self.n_regressors = lag_matrices, n_regressors
-        self.sharing, self.ridge = sharing, ridge
+        self.sharing, self.ridge, self.given_first = sharing, ridge, given_first
         if n_features:
             self._build(n_features)
+
+    def prepare(self, x: Any, lengths: Any = None) -> Self:
+        if self.given_first is None and self._is_blank():
+            self.given_first = _wanders(as_sequences(x, lengths, missing=True))
+        return super().prepare(x, lengths)
 
     def _new_emission(self, width: int) -> Emission:
         shape = (self.n_states, width, self.n_components)
@@ -77,3 +92,13 @@ class ARHMM(HMM):
         return Autoregressive(
             *shape, self.variance_floor, lags=self.lags, sharing=self.sharing, ridge=self.ridge
         )
+
+
+def _wanders(data: Sequences) -> bool:
+    frames, lengths = data.frames.numpy(force=True), data.lengths.numpy()
+    firsts = lengths.cumsum() - lengths
+    steps = np.delete(np.diff(frames, axis=0), firsts[1:] - 1, axis=0)
+    if not len(steps):
+        return False
+    offsets = frames[firsts] - frames.mean(0, dtype=float)
+    return bool(((offsets**2).mean(0) > FAR**2 * (steps**2).mean(0))[steps.any(0)].any())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.data.arrays import Sequences, as_sequences
+from seqmodels.emissions.autoregressive import GivenFirst
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.discrete import Categorical
 from seqmodels.emissions.gaussian import GaussianMixture
@@ -34,13 +35,13 @@ class Group(NamedTuple):
     batch: Batch
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evidence:
     """With `emission`, `transitions` and `parameters`, this is also what an objective trains."""
 
     data: Sequences  # each frame's features, then its regressors
     labels: Tensor | None  # [N], NONE where the state is not known
-    emission: Emission  # the model's, wrapped if it must fill gaps
+    emission: Emission  # the model's, wrapped if it must fill gaps or skip first frames
     transitions: Chain
 
     @classmethod
@@ -62,9 +63,11 @@ class Evidence:
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.to(like)], 1))
         known = None if labels is None else _labels(data, labels, model.n_states)
-        return cls(
-            data, known, _for_gaps(emission) if data.has_gaps else emission, model.transitions
-        )
+        if data.has_gaps:
+            emission = _for_gaps(emission)
+        if model.given_first:
+            emission = GivenFirst(emission)
+        return cls(data, known, emission, model.transitions)
 
     def parameters(self) -> list[Tensor]:
         return [*self.transitions.parameters(), *self.emission.parameters()]

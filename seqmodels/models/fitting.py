@@ -23,6 +23,7 @@ from seqmodels.ops.ranks import add_into
 
 logger = logging.getLogger(__name__)
 
+SMALL = 2**18  # frames times features times states, below which threads only cost time
 EXCERPT = 2**13  # frames on which starts are compared
 # Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
 ROUNDS = ((2, 0.25), (5, 0.05), (20, 0.0))
@@ -46,6 +47,19 @@ class FitReport:
 class _LabelledEM(EM):
     def scores(self, model: Any, batch: Batch) -> Tensor:
         return model.scores(batch)
+
+
+@contextmanager
+def threads_for(evidence: Evidence) -> Iterator[None]:
+    """One thread for a small problem: torch wakes its pool even for a softmax of nine numbers."""
+    n_threads = torch.get_num_threads()
+    if evidence.data.frames.numel() * evidence.transitions.n_states < SMALL:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if torch.get_num_threads() != n_threads:
+            torch.set_num_threads(n_threads)
 
 
 @torch.inference_mode()

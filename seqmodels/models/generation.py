@@ -33,6 +33,8 @@ def having_seen(model: Any, x: Any, n_frames: int, regressors: Any) -> tuple[Fil
         tracker.advance(Evidence.of(model, x.frames, regressors=regressors).each_scores()[0])
         if tracker.total == -np.inf:
             raise SeqmodelsError("the sequence to continue is impossible under this model")
+        if model.given_first:
+            past = np.pad(past, ((max(model.lags), 0), (0, 0)), "edge")
     return tracker, past, inputs
 
 

@@ -27,6 +27,7 @@ from seqmodels.models.online import OnlineFilter
 from seqmodels.ops.graph import NONE
 
 EMISSIONS = ("gaussian", "categorical", "poisson")
+MAX_WIDTH = 10**7
 
 
 class Sample(NamedTuple):
@@ -49,6 +50,8 @@ class HMM(NamedParameters):
     Methods take `lengths` with a padded batch, `labels` that name the state of some frames and are
     -1 for the others, and `regressors` if the model has them.
     """
+
+    given_first: bool | None = False  # see ARHMM
 
     def __init__(
         self,
@@ -115,15 +118,12 @@ class HMM(NamedParameters):
         """
         check_counts(n_starts=n_starts)
         self.prepare(x, lengths)
-        evidence, kept = Evidence.of(self, x, lengths, labels, regressors), self._kept()
-        if self.kind == "gaussian" and bool((self.emission.spread == 1).all()):
-            fitting.start_flat(self.emission, evidence.data, kept)
-        # Clusters would not line up with states whose place is already known.
-        if self.kind != "own" and not any(value is _locations(self.emission) for value in kept):
-            rng = np.random.default_rng(self.seed)
-            fitting.start_from_guesses(evidence, self.emission, kept, n_starts, rng)
+        evidence = Evidence.of(self, x, lengths, labels, regressors)
         pull = partial(self._prior_statistics, prior or {}, prior_frames)
-        self.report = fitting.run_em(evidence, max_iter, tol, pull, viterbi)
+        with fitting.threads_for(evidence):
+            if self.kind != "own":
+                self._start(evidence, n_starts)
+            self.report = fitting.run_em(evidence, max_iter, tol, pull, viterbi)
         return self
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
@@ -241,7 +241,18 @@ class HMM(NamedParameters):
             else settings
         )
 
+    def _start(self, evidence: Evidence, n_starts: int) -> None:
+        kept = self._kept()
+        if self.kind == "gaussian" and bool((self.emission.spread == 1).all()):
+            fitting.start_flat(self.emission, evidence.data, kept)
+        # Clusters would not line up with states whose place is already known.
+        if not any(value is _locations(self.emission) for value in kept):
+            rng = np.random.default_rng(self.seed)
+            fitting.start_from_guesses(evidence, self.emission, kept, n_starts, rng)
+
     def _build(self, width: int) -> None:
+        if width > MAX_WIDTH:
+            raise SeqmodelsError(f"expected up to {MAX_WIDTH:,} symbols or features, got {width:,}")
         self.n_features, self.n_symbols = (
             (1, width) if self.kind == "categorical" else (width, None)
         )

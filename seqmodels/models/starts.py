@@ -54,14 +54,16 @@ def guesses(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Iter
     """States [N] for the frames, without end.
 
     Clusters of frames find states that differ in their means. Clusters of local moments find those
-    that differ in spread, in dynamics or in how often a symbol comes. If zeros among the
-    transitions put the states in an order, the first guess cuts each sequence into equal parts.
+    that differ in spread, in dynamics or in how often a symbol comes. Before them come the nearest
+    label in time, and equal parts of each sequence if zeros among the transitions order the states.
     """
     data, n_states = evidence.data, emission.n_columns
     points = moments = _points(evidence, emission, rng)
     labels = (
         np.full(len(points), NONE) if evidence.labels is None else evidence.labels.numpy(force=True)
     )
+    if len(known := np.flatnonzero(labels != NONE)):
+        yield labels[known[np.searchsorted((known[1:] + known[:-1]) / 2, np.arange(len(labels)))]]
     if _is_ordered(evidence):
         parts = np.concatenate([np.arange(n) * n_states // n for n in data.lengths.tolist()])
         yield np.where(labels == NONE, parts, labels)
@@ -122,7 +124,7 @@ def spread_components(
         return
     if mixture.lags:  # its means belong to residuals, not to frames
         noise = torch.from_numpy(rng.normal(size=mixture.means.shape)).to(mixture.means)
-        mixture.means += 0.5 * noise * (0.5 * mixture.log_variances).exp()
+        mixture.means.add_(0.5 * noise * (0.5 * mixture.log_variances).exp())
         return
     known = np.where(np.isnan(frames), mixture.centre.numpy(force=True), frames)
     for state in np.unique(states):

@@ -60,3 +60,21 @@ def test_zero_coefficients_give_the_hmm():
     x = hmm.sample(50).frames.numpy()
     model = ARHMM(2, order=3).set(intercepts=[0, 2], transition_matrix=STICKY)
     assert model.log_prob(x) == hmm.log_prob(x)
+
+
+def test_a_random_walks_start_is_not_taken_for_a_regime():
+    states = np.repeat([0, 1, 0, 1], 200)
+    walk = 1000 + np.cumsum(0.2 + np.random.default_rng(0).normal(0, np.where(states, 2, 0.7)))
+    model = ARHMM(2).fit(walk, n_starts=3)
+    assert model.given_first and not ARHMM(2).prepare(np.diff(walk)).given_first
+    np.testing.assert_allclose(model.variances[:, 0].sort().values, [0.49, 4], rtol=0.2)
+
+
+def test_a_given_first_frame_stands_in_for_those_before_it():
+    model = ARHMM(1, order=[3], given_first=True).set(intercepts=[1], coefficients=[0.5])
+    x, online = [4.0, 2, 5, 1, 3], model.online()
+    for frame in x:
+        online.update(frame)
+    expected = norm.logpdf(x[1:], [3, 3, 3, 2]).sum()
+    assert model.log_prob(x) == pytest.approx(expected) == online.log_prob
+    assert model.forecast(x[:1], 2).frames.flatten().tolist() == [3, 3]

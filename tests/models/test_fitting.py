@@ -153,3 +153,13 @@ def test_starts_are_found_on_an_excerpt_of_long_data():
     model = HMM(3).fit(x.float())
     assert model.report.converged and model.means.dtype == torch.float32
     np.testing.assert_allclose(model.means[:, 0].sort().values, [0, 8, 16], atol=0.1)
+
+
+def test_a_small_fit_gives_back_torchs_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        HMM(2).fit(WAVE, max_iter=1, n_starts=1)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
