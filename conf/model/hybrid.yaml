@@ -34,6 +34,7 @@ stages:
       weight_decay: 0.05
     augment: ${model.augment}
     batch_frames: 2000
+    min_batches: 100
     epochs: 3
   realign: # the network aligns the speech for itself
     supervision: *targets
@@ -43,4 +44,5 @@ stages:
       weight_decay: 0.05
     augment: ${model.augment}
     batch_frames: 2000
+    min_batches: 100
     epochs: 2

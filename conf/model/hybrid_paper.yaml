@@ -22,5 +22,9 @@ stages: # monophones teach it
     change: {outputs: units, stride: 1}
     objective: {learning_rate: 0.01, weight_decay: 0.0}
     epochs: 12
-    keep: loss
+    keep: wer
   realign: null
+  priors:
+    change:
+      _target_: seqmodels.training.hybrid.choose_prior_scale
+      scales: [0.0, 0.25, 0.5, 0.75, 1.0]

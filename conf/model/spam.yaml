@@ -51,5 +51,6 @@ stages:
       weight_decay: 0.05
     augment: ${model.augment}
     batch_frames: 2000
+    min_batches: 100
     epochs: 6
     keep: wer

@@ -1,6 +1,7 @@
 """The stages of the hybrid: a network replaces the Gaussians, and learns from their alignment."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.decoding.evaluation import count_errors
+from seqmodels.emissions.network import FrameClassifier
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.speech import Speech
@@ -21,6 +24,8 @@ from seqmodels.ops.recursion import posteriors
 from seqmodels.training.changes import fit_front_end
 from seqmodels.training.config import Entry, instantiate
 from seqmodels.training.run import Run, Supervision
+
+log = logging.getLogger(__name__)
 
 SOFT_TARGETS = 6  # the likeliest states of a frame that are kept
 
@@ -56,6 +61,19 @@ def replace_front_end(run: Run, entry: Entry | None) -> None:
     run.recogniser.adaptation = None
     run.model.front_end = FrontEnd(instantiate(analysis), **settings).to(old.mean)
     fit_front_end(run, run.model.front_end)
+
+
+def choose_prior_scale(run: Run, scales: Sequence[float]) -> None:
+    """The scale with the fewest validation errors, and of equals the nearest to the present one."""
+    emission, speech = run.model.emission, run.speech("valid")
+    if not isinstance(emission, FrameClassifier):
+        raise SeqmodelsError(f"{type(emission).__name__} has no priors to scale")
+    errors = {}
+    for scale in sorted(scales, key=lambda scale: abs(scale - emission.prior_scale)):
+        emission.prior_scale = scale
+        errors[scale] = count_errors(speech, run.recogniser.recognise(speech))
+    emission.prior_scale = min(errors, key=errors.__getitem__, default=emission.prior_scale)
+    log.info("Prior scale %g, of validation errors %s", emission.prior_scale, errors)
 
 
 def state_targets(run: Run, soft: bool = False) -> Supervision:

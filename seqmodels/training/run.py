@@ -95,10 +95,17 @@ class Run:
         return Batch(features, lengths, graphs, items=tuple(items))
 
     def batches(
-        self, split: str, supervision: Supervision | None = None, shuffled_frames: int | None = None
+        self,
+        split: str,
+        supervision: Supervision | None = None,
+        shuffled_frames: int | None = None,
+        min_batches: int = 1,
     ) -> StoredBatches:
         """Large batches of like lengths, or random ones of about `shuffled_frames` frames."""
         speech, analysis = self.speech(split), self.model.front_end.analysis
+        if shuffled_frames and split == "train" and min_batches > 1:
+            n_frames = int(speech.survey(analysis).lengths.sum())
+            shuffled_frames = min(shuffled_frames, 1 + n_frames // min_batches)
         key = (speech, self.model.front_end, self.model.topology, supervision, shuffled_frames)
         if split not in self._batches or self._batches[split][0] != key:
             for item, error in speech.survey(analysis).failures.items():

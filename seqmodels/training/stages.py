@@ -90,7 +90,8 @@ class StageRunner:
         if not progress.is_over(stage):
             supervision = instantiate(stage.supervision, run) if stage.supervision else None
             train, valid = (
-                run.batches(s, supervision, stage.batch_frames) for s in ("train", "valid")
+                run.batches(split, supervision, stage.batch_frames, stage.min_batches)
+                for split in ("train", "valid")
             )
             module = Training(run.recogniser)
             module.assign(run, stage, instantiate(stage.objective), progress, seed, after_epoch)
