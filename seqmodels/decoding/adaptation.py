@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from seqmodels.decoding.transcript import Path
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Speech
+from seqmodels.features.speech import BATCH_FRAMES, Speech
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
 from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.ranks import add_into
@@ -75,8 +75,10 @@ class Adaptation(nn.Module, Part):
             for group in speech.groups(front_end.analysis, items):
                 frames = speech.with_transforms({}).frames_in_a_row(group, front_end)
                 states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
-                statistics = self._statistics(frames, states, speech.transforms.get(speaker))
-                add_into(total, {"statistics": statistics, "count": len(frames)})
+                for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
+                    block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
+                    statistics = self._statistics(block, path, speech.transforms.get(speaker))
+                    add_into(total, {"statistics": statistics, "count": len(block)})
             totals.append(total)
         weights = mixture.occupancy[mixture.live].double()
         gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()

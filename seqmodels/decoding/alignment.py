@@ -1,6 +1,7 @@
 """Forced alignment: the best path through a known transcript, and how well it fits."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,12 @@ from seqmodels.features.speech import Speech
 from seqmodels.graphs.spelling import Variants
 from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import best_path
 
 FIT_WINDOW, FIT_STRETCH = 50, 1000  # frames: about one word, and one long sentence
+# On each scaled frame score. Without it a word's faint last sound runs on into the pause.
+SILENCE_BONUS = 0.25
 
 
 @torch.no_grad()
@@ -29,13 +33,16 @@ def forced_paths(
 ) -> Iterator[tuple[int, Path]]:
     """(clip, path) for each clip in `transcripts` that has a path.
 
-    With `measure_fit`, a path's score is its fit: see `shortfall`.
+    With `measure_fit` the paths are for a reader, not for training: silence is favoured, and a
+    path's score is its fit (see `shortfall`).
     """
     scale = 1 / weights.lm_weight
     transitions = model.transitions() * scale
     for items in speech.groups(model.front_end.analysis, transcripts, frames_per_batch(model)):
         features, lengths = speech.features(items, model.front_end)
         graphs = [model.transcript_graph(transcripts[item], variants, scale) for item in items]
+        if measure_fit:
+            graphs = [_favouring(graph, model.topology.silence_columns) for graph in graphs]
         if features.shape[1] > MAX_EXACT_FRAMES:
             chunks = partial(model.chunked_scores, features[0])
             words = model.topology.read_labels(graphs[0].label)[1]
@@ -63,6 +70,10 @@ def shortfall(gaps: np.ndarray) -> float:
     windows = np.convolve(gaps, np.full(width, 1 / width), "valid")
     worst = [part.max() for part in np.array_split(windows, 1 + len(windows) // FIT_STRETCH)]
     return float(np.quantile(worst, 0.75, method="higher"))
+
+
+def _favouring(graph: Graph, columns: tuple[int, ...]) -> Graph:
+    return replace(graph, weight=graph.weight + SILENCE_BONUS * np.isin(graph.column, columns))
 
 
 def _with_fit(path: Path, chunks: Iterable[Tensor]) -> Path:

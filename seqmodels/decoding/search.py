@@ -73,6 +73,8 @@ class Search:
                 scaled = scores / weights.lm_weight
                 found.append(self._exactly(graph, scaled, lengths, transitions, confidences))
                 continue
+            if self.exact:  # a small graph can afford a beam that seldom loses the exact result
+                weights = replace(weights, beam=2 * weights.beam)
             found.append([])
             for row, length in enumerate(lengths.tolist()):
 
@@ -152,10 +154,11 @@ def widening_search(
     """Beam search over unscaled scores, tried again with wider beams if it loses the clip."""
     from seqmodels.decoding.beam import beam_search
 
-    for beam in (weights.beam, 4 * weights.beam, 16 * weights.beam):
+    # The last try is limited only by the number of tokens, so it cannot keep every alternative.
+    for beam, wanted in ((weights.beam, n_best), (4 * weights.beam, n_best), (np.inf, 1)):
         scores = ((chunk / weights.lm_weight).cpu().numpy() for chunk in chunks())
         problem = (graph, arc_words, scores, transitions.cpu().numpy(), lm)
-        if found := beam_search(*problem, beam=beam, n_best=n_best, confidences=confidences):
+        if found := beam_search(*problem, beam=beam, n_best=wanted, confidences=confidences):
             return [Path.along(graph, h.arcs, h.score, h.confidences) for h in found]
     return []
 

@@ -23,6 +23,7 @@ class Topology(Part):
     units: tuple[str, ...]  # starts with FILLERS
     n_columns: int
     silence: bool  # whether silence may come before, between and after words
+    silence_columns: tuple[int, ...] = ()  # those that score nothing else
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         """`scale` is the factor on the frame scores, which the garbage model's cost must share."""
@@ -67,6 +68,7 @@ class LeftToRight(Topology):
         self.untied[PAUSE] = (self.untied[SILENCE][1],)
         self.n_columns = tree.n_leaves if tree else sum(sizes)
         self._tied: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self.silence_columns = self.columns(SILENCE, SILENCE, SILENCE, 0)
 
     @property
     def transition_groups(self) -> np.ndarray:
