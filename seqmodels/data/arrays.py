@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -74,6 +74,14 @@ class Sequences:
                 rows = torch.from_numpy(shifts + np.arange(len(shifts))).to(self.frames.device)
             group = replace(self, frames=self.frames[rows], lengths=torch.from_numpy(sizes))
             yield torch.from_numpy(places), rows, group
+
+    def gathered(self, max_frames: int, answer: Callable[[Sequences], Tensor]) -> Tensor:
+        """The answers [b,T,...] for all of `batches`, with a row for each frame: [N,...]."""
+        parts = [(rows, group.unpad(answer(group))) for _, rows, group in self.batches(max_frames)]
+        result = parts[0][1].new_empty(len(self.frames), *parts[0][1].shape[1:])
+        for rows, found in parts:
+            result[rows] = found
+        return result
 
     def beside(self, data: Any, name: str, missing: bool = False) -> Tensor:
         """Other values for the same frames [N,E], such as labels, given in the same form."""
@@ -155,7 +163,7 @@ def _tensor(data: Any, name: str) -> Tensor:
         if hasattr(data, "to_numpy") and np.asarray(data).dtype == object:  # pandas' own gaps
             data = data.astype("Float64").to_numpy(float, na_value=np.nan)
         if isinstance(data, np.ma.MaskedArray):
-            data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+            data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
         array = np.asarray(data)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"values of type {array.dtype}")
