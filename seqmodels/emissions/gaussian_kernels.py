@@ -9,16 +9,15 @@ Arguments that both kernels take, with the G live components in order of state:
 W is D rounded up to whole narrow vectors, with zeros in the rest.
 """
 
-from typing import Any
+# Numba's type hints give every intrinsic one more argument than its callers pass.
+# mypy: disable-error-code="call-arg,var-annotated,arg-type"
 
 import numpy as np
 from numpy import ndarray as Array
 
 from seqmodels.ops import lanes
 from seqmodels.ops.compiled import kernel
-from seqmodels.ops.lanes import NARROW, WIDE, load_narrow, load_wide, store
-
-fill: Any = lanes.fill  # Numba's type hints count an argument that callers do not pass
+from seqmodels.ops.lanes import NARROW, WIDE, fill, load_narrow, load_wide, store
 
 
 @kernel
