@@ -9,12 +9,16 @@ from typing import Any
 _HOMES = {
     "ARHMM": "models.ar_hmm",
     "AudioError": "errors",
+    "Combination": "decoding.combination",
+    "DTW": "models.dtw",
     "Emission": "emissions.base",
     "FileError": "errors",
     "Graph": "ops.graph",
     "GraphBatch": "ops.batch",
     "HMM": "models.hmm",
     "Hybrid": "models.hybrid",
+    "MALCOM": "models.malcom",
+    "MPC": "models.mpc",
     "MarkovChain": "models.markov_chain",
     "Recogniser": "decoding.recogniser",
     "SPAM": "models.spam",
@@ -23,9 +27,14 @@ _HOMES = {
     "SequenceClassifier": "models.classifier",
     "Transcript": "decoding.transcript",
     "best_path": "ops.recursion",
+    "dtw": "models.dtw",
+    "dtw_matrix": "models.dtw",
+    "dtw_path": "models.dtw",
     "load": "decoding.recogniser",
     "log_likelihood": "ops.recursion",
     "posteriors": "ops.recursion",
+    "soft_dtw": "models.dtw",
+    "soft_dtw_divergence": "models.dtw",
 }
 
 __all__ = sorted(_HOMES)

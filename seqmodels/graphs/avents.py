@@ -124,7 +124,7 @@ class _Chain(NamedTuple):
 
 
 class _Layout:
-    """Builds a junction's chain when it is first reached, and leaves it `waiting` for its avents."""
+    """Builds a junction's chain when it is first reached, and leaves it `waiting` for avents."""
 
     def __init__(self, topology: Avents, scale: float) -> None:
         self.topology, self.builder = topology, GraphBuilder()

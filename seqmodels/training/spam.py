@@ -35,7 +35,7 @@ class Onsets(NamedTuple):
     n_frames: int
 
     def placed(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int]]]:
-        """(frame, pair), `shift` frames later. Onsets that would share a frame follow each other."""
+        """(frame, pair), `shift` frames later. Onsets that would share a frame queue up."""
         places = np.arange(len(self.frames))
         frames = np.maximum.accumulate((self.frames + shift).clip(min=0) - places) + places
         return zip(frames[frames < self.n_frames].tolist(), self.pairs, strict=False)
@@ -79,7 +79,7 @@ def add_avents(
 
 
 def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
-    """The first duration of each bin but the first, for bins as nearly equal as whole frames allow."""
+    """Where each bin but the first begins, for bins as nearly equal as whole frames allow."""
     durations = sorted(intervals)
     shorter = np.cumsum([intervals[d] for d in durations[:-1]]) / max(1, intervals.total())
     shares = np.arange(1, n_bins) / n_bins if len(shorter) else []

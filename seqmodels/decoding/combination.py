@@ -1,0 +1,211 @@
+"""Several recognisers as one, by scaled word likelihoods.
+
+    score(words) = sum_m share[m] * log p_m(frames | words) / lm_weight + log P(words) - penalties
+
+Every member scores every candidate by forced alignment, with its own features, frame rate, units
+and speaker transforms. The candidates are the union of the members' n-best lists, or all of the
+grammar's phrases if they are no more than one such list.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from seqmodels.decoding.alignment import forced_paths
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch
+from seqmodels.decoding.transcript import Path, Transcript
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Speech
+from seqmodels.graphs.grammar import Phrases
+from seqmodels.models.acoustic import AcousticModel
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.recursion import best_path
+
+Words = tuple[str, ...]
+
+
+class Candidates(NamedTuple):
+    """A clip's N candidates, each of which every member with a say can align."""
+
+    words: list[Words]
+    acoustic: np.ndarray  # [N,M] unscaled log-likelihoods; 0 for a member that can align none
+    language: np.ndarray  # [N]
+    timer: int  # the first member with a say, whose `paths` give the times
+    paths: list[Path]
+
+
+class Combination(Recogniser):
+    """The first of the `members` also aligns, and gives the frame scores."""
+
+    def __init__(
+        self,
+        members: Sequence[Recogniser],
+        shares: Sequence[float],
+        weights: Weights = Weights(),  # noqa: B008  (frozen)
+        n_best: int = 10,
+        min_fit: float = -np.inf,
+    ) -> None:
+        if len(members) < 2 or len(shares) != len(members) or n_best < 1:
+            raise SeqmodelsError(
+                "a combination needs two or more members, a share for each, and n_best of at least "
+                f"1; got {len(members)} members, {len(shares)} shares and n_best={n_best}"
+            )
+        if any(isinstance(member, Combination) for member in members):
+            raise SeqmodelsError("a combination cannot be a member; name its own members instead")
+        first = members[0]
+        super().__init__(
+            first.model, first.lexicon, first.grammar, weights, first.adaptation, min_fit
+        )
+        self.members: Any = torch.nn.ModuleList(members)
+        self.shares, self.n_best = tuple(map(float, shares)), n_best
+
+    @property
+    def models(self) -> list[AcousticModel]:
+        return [member.model for member in self.members]
+
+    def with_grammar(self, *arguments: Any, **options: Any) -> Recogniser:
+        def lasting(value: Any) -> Any:  # each member reads it
+            return list(value) if isinstance(value, Iterator) else value
+
+        arguments = tuple(map(lasting, arguments))
+        options = {key: lasting(value) for key, value in options.items()}
+        own = {key: options.pop(key) for key in ("lm_weight", "penalty") if key in options}
+        members = [member.with_grammar(*arguments, **options) for member in self.members]
+        weights = replace(self.weights, **own)
+        return Combination(members, self.shares, weights, self.n_best, self.min_fit)
+
+    def adapt(
+        self,
+        speech: Speech,
+        transcripts: Sequence[Sequence[str]] | None = None,
+        share: slice = slice(None),
+    ) -> Speech:
+        """The first member's transforms, and the others' under (member, speaker) to recognise."""
+        transforms = dict(self.members[0].adapt(speech, transcripts, share).transforms)
+        for number, member in enumerate(self.members[1:] if transcripts is None else (), 1):
+            own = member.adapt(speech, None, share).transforms
+            transforms |= {(number, speaker): value for speaker, value in own.items()}
+        return speech.with_transforms(transforms)
+
+    def recognise_with(
+        self, speech: Speech, settings: Sequence[Weights], *options: Any
+    ) -> list[list[Transcript]]:
+        results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
+        for item, found in self.candidates(speech).items():
+            for transcripts, weights in zip(results, settings, strict=True):
+                transcripts[item] = self._choose(found, speech, item, weights, *options)
+        return results
+
+    def candidates(self, speech: Speech) -> dict[int, Candidates]:
+        """For each clip that has any, from speech that `adapt` has seen."""
+        views = [self._view(speech, number) for number in range(len(self.members))]
+        proposed = self._proposals(views)
+        aligned = [_align(m, view, proposed) for m, view in zip(self.members, views, strict=True)]
+        found = {}
+        for item, sentences in enumerate(proposed):
+            heard = {number: paths[item] for number, paths in enumerate(aligned) if paths[item]}
+            # Where the members agree on no candidate, the last ones lose their say.
+            while heard and not (kept := [w for w in sentences if _in_all(w, heard)]):
+                heard.popitem()
+            if heard:
+                acoustic = np.zeros((len(kept), len(self.members)))
+                for number, paths in heard.items():
+                    lm_weight = self.members[number].weights.lm_weight
+                    acoustic[:, number] = [paths[words].score * lm_weight for words in kept]
+                language = np.array([self.grammar.log_probability(words) for words in kept])
+                timer = min(heard)
+                paths_of_timer = [heard[timer][words] for words in kept]
+                found[item] = Candidates(kept, acoustic, language, timer, paths_of_timer)
+        return found
+
+    def _view(self, speech: Speech, number: int) -> Speech:
+        if number == 0:
+            return speech
+        own = {clip.speaker: speech.transforms.get((number, clip.speaker)) for clip in speech.clips}
+        return speech.with_transforms({k: v for k, v in own.items() if v is not None})
+
+    def _proposals(self, views: Sequence[Speech]) -> list[list[Words]]:
+        if isinstance(self.grammar, Phrases) and len(self.grammar.phrases) <= self.n_best:
+            return [list(self.grammar.phrases)] * len(views[0])
+        lists = [m.recognise(v, self.n_best) for m, v in zip(self.members, views, strict=True)]
+        proposed = []
+        for bests in zip(*lists, strict=True):
+            every = (t for best in bests if not best.failed for t in (best, *best.alternatives))
+            proposed.append(list(dict.fromkeys(tuple(w.text for w in t.words) for t in every)))
+        return proposed
+
+    def _choose(
+        self,
+        found: Candidates,
+        speech: Speech,
+        item: int,
+        weights: Weights,
+        n_best: int = 1,
+        confidences: bool = False,
+    ) -> Transcript:
+        scores = found.acoustic @ self.shares / weights.lm_weight + found.language
+        scores -= weights.penalty * np.array([len(words) for words in found.words])
+        order, timer = np.argsort(-scores, kind="stable"), self.members[found.timer]
+        ranked = [
+            timer._read(
+                found.paths[n]._replace(score=scores[n].item()), speech, item, found.words[n]
+            )
+            for n in (order if confidences else order[:n_best])
+        ]
+        best, *others = (
+            _with_confidences(t, ranked) if confidences else t for t in ranked[:n_best]
+        )
+        return replace(best, alternatives=tuple(others))
+
+
+def _in_all(words: Words, heard: dict[int, dict[Words, Path]]) -> bool:
+    return all(words in paths for paths in heard.values())
+
+
+@torch.no_grad()
+def _align(
+    member: Recogniser, speech: Speech, proposed: Sequence[Sequence[Words]]
+) -> list[dict[Words, Path]]:
+    """Each clip's candidates that have a path, with it. Frames are scored once for them all."""
+    model, scale = member.model, 1 / member.weights.lm_weight
+    variants = member.variants(w for sentences in proposed for words in sentences for w in words)
+    wanted = [item for item, sentences in enumerate(proposed) if sentences]
+    found: list[dict[Words, Path]] = [{} for _ in proposed]
+    for items in speech.groups(model.front_end.analysis, wanted, frames_per_batch(model)):
+        features, lengths = speech.features(items, model.front_end)
+        if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
+            for words in proposed[items[0]]:
+                known = {items[0]: words}
+                for item, path in forced_paths(model, speech, known, variants, member.weights):
+                    found[item][words] = path
+            continue
+        problem = model.emission(features, lengths) * scale, lengths, model.transitions() * scale
+        for turn in zip_longest(*(proposed[item] for item in items)):
+            graphs = [model.transcript_graph(words or (), variants, scale) for words in turn]
+            best = best_path(GraphBatch.of(graphs).to(features.device), *problem)
+            rows = zip(turn, best.arcs.cpu().numpy(), best.score.tolist(), strict=True)
+            for row, (words, arcs, score) in enumerate(rows):
+                if words is not None and score > -np.inf:
+                    found[items[row]][words] = Path.along(graphs[row], arcs[: lengths[row]], score)
+    return found
+
+
+def _with_confidences(transcript: Transcript, ranked: Sequence[Transcript]) -> Transcript:
+    """A word's confidence is the posterior of the candidates that have it over its middle."""
+    chances = np.exp([other.score - ranked[0].score for other in ranked])
+    words = []
+    for word in transcript.words:
+        middle = (word.start + word.end) / 2
+        agree = [
+            any(w.text == word.text and w.start <= middle <= w.end for w in other.words)
+            for other in ranked
+        ]
+        words.append(replace(word, confidence=float(chances[agree].sum() / chances.sum())))
+    return replace(transcript, words=tuple(words))

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import torch
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.context import splice
+from seqmodels.models.hybrid import Hybrid
+from seqmodels.parts import build, describe
+
+MLP = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [6]}
+LINEAR = {"_target_": "torch.nn.Linear"}
+
+
+def test_with_the_true_posteriors_the_scores_are_likelihoods_less_one_term_a_frame():
+    means, priors = torch.tensor([-1.0, 0.5, 2.0]), torch.tensor([0.2, 0.7, 0.1])
+    model = Hybrid(np.arange(3), 1, LINEAR, context=0)
+    model.network.weight.data = means[:, None]
+    model.network.bias.data = priors.log() - means**2 / 2
+    model.set_priors(1000 * priors - 1)
+    x = torch.linspace(-3, 3, 9)[None, :, None]
+    likelihoods = torch.distributions.Normal(means, 1).log_prob(x)
+    evidence = (likelihoods + priors.log()).logsumexp(2, keepdim=True)
+    torch.testing.assert_close(model(x, torch.tensor([9])), likelihoods - evidence)
+
+
+def test_a_window_is_every_strideth_frame_of_the_spliced_neighbours():
+    torch.manual_seed(0)
+    x, lengths = torch.randn(2, 8, 3), torch.tensor([8, 5])
+    inside = torch.arange(8) < lengths[:, None]
+    expected = splice(x, lengths, 6).unflatten(2, (13, 3))[:, :, ::3].flatten(2)[inside]
+    model = Hybrid(np.arange(2), 3, MLP, context=2, stride=3)
+    assert torch.equal(model.windows(x, lengths, inside), expected)
+
+
+def test_states_of_one_class_share_their_score():
+    torch.manual_seed(0)
+    scores = Hybrid(np.array([0, 1, 1, 0]), 2, MLP)(torch.randn(1, 4, 2), torch.tensor([4]))
+    assert torch.equal(scores[..., [0, 1]], scores[..., [3, 2]])
+    assert not torch.equal(scores[..., 0], scores[..., 1])
+
+
+def test_noise_and_dropout_act_only_in_training():
+    torch.manual_seed(0)
+    batch = torch.randn(1, 4, 2), torch.tensor([4])
+    for option in ("input_noise", "dropout"):
+        model = Hybrid(np.arange(3), 2, {**MLP, option: 0.5})
+        assert not torch.equal(model(*batch), model(*batch))
+        assert torch.equal(model.eval()(*batch), model(*batch))
+
+
+def test_a_foreign_network_is_rebuilt_only_with_trust():
+    assert isinstance(build(describe(Hybrid(np.arange(3), 2, MLP))), Hybrid)
+    foreign = describe(Hybrid(np.arange(3), 2, LINEAR))
+    assert isinstance(build(foreign, trust=True).network, torch.nn.Linear)
+    with pytest.raises(SeqmodelsError, match="trust"):
+        build(foreign)
+
+
+@pytest.mark.parametrize(
+    ("network", "message"),
+    [
+        ({**MLP, "width": 3}, "unexpected keyword argument 'width'"),
+        ({**MLP, "hidden": 200}, "list of layer sizes"),
+        ({**MLP, "activation": "step"}, "sigmoid or relu"),
+        ({"_target_": "no.such.Network"}, "cannot import"),
+        ({"_target_": "operator.add"}, "not an nn.Module"),
+    ],
+)
+def test_a_wrong_network_entry_says_what_is_wrong(network, message):
+    with pytest.raises(SeqmodelsError, match=message):
+        Hybrid(np.arange(3), 2, network)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import torch
+
+from seqmodels.models.spam import SPAM
+
+NETWORK = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [5]}
+BACK_OFFS = np.array([0, 4, 4, 5, 4, 5])  # avents 1 and 2 begin one phone, and 3 another
+
+
+def spam(n_bins=3, n_classes=2, **settings):
+    torch.manual_seed(0)
+    return SPAM(BACK_OFFS, 2, NETWORK, n_bins, n_classes, context=1, **settings).double()
+
+
+@pytest.mark.parametrize("sizes", [(1, 1), (3, 1), (1, 4), (5, 2)])
+def test_local_probabilities_sum_to_one_in_every_condition(sizes):
+    probabilities = spam(*sizes).log_posteriors(10 * torch.randn(7, 6).double()).exp()
+    assert probabilities.shape == (7, sizes[0] * sizes[1], 6)
+    torch.testing.assert_close(probabilities.sum(2), torch.ones_like(probabilities[..., 0]))
+
+
+def test_an_avent_is_the_classifiers_share_of_the_detectors_probability():
+    model, window = spam(), torch.randn(1, 6).double()
+    second_class_and_long = torch.tensor([[0, 1, 0, 0, 1.0]])
+    inputs = torch.cat([window, second_class_and_long], 1)
+    any_avent = model.network["detector"](inputs).sigmoid()
+    expected = torch.cat(
+        [1 - any_avent, any_avent * model.network["classifier"](inputs).softmax(1)], 1
+    )
+    torch.testing.assert_close(model.log_posteriors(window)[:, 1 * 3 + 2].exp(), expected)
+
+
+def test_the_classic_form_sees_only_the_window():
+    assert spam(1, 1).network["detector"].n_inputs == 6
+
+
+def test_training_reads_the_probabilities_that_recognition_does():
+    model, windows = spam(), torch.randn(30, 6).double()
+    columns = torch.randint(model.n_columns, (30, 4))
+    expected = model.log_posteriors(windows).flatten(1).gather(1, columns)
+    torch.testing.assert_close(model.log_posteriors_at(windows, columns), expected)
+
+
+def test_a_back_off_scores_its_phones_onset_over_the_prior_of_that_onset():
+    model, windows = spam(1, 1, prior_scale=0.5), torch.randn(4, 6).double()
+    model.set_priors(torch.tensor([69.0, 9, 4, 9, 1, 2]).double())
+    p = model.log_posteriors(windows)[:, 0].exp()
+    pooled = torch.cat([p[:, :4], p[:, [1, 2, 4]].sum(1, True), p[:, [3, 5]].sum(1, True)], 1)
+    priors = torch.tensor([0.7, 0.1, 0.05, 0.1, 0.17, 0.13]).double()
+    torch.testing.assert_close(model.score_windows(windows), (pooled / priors.sqrt()).log())
+
+
+def test_scores_and_gradients_stay_finite_when_no_avent_is_possible():
+    model = spam().float()
+    model.network["detector"][-1].bias.data.fill_(-500)
+    scores = model(torch.randn(2, 5, 2), torch.tensor([5, 3]))
+    scores.sum().backward()
+    assert scores.isfinite().all() and all(p.grad.isfinite().all() for p in model.parameters())
+
+
+def test_scores_pass_gradcheck():
+    model, x = spam(2, 1), torch.randn(1, 3, 2).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: model(x, torch.tensor([3])), x)

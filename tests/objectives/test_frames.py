@@ -1,0 +1,65 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.errors import SeqmodelsError
+from seqmodels.models.hybrid import Hybrid
+from seqmodels.objectives.base import Batch
+from seqmodels.objectives.frames import CrossEntropy
+
+
+def linear(n_columns, n_features):
+    torch.manual_seed(0)
+    emission = Hybrid(np.arange(n_columns), n_features, {"_target_": "torch.nn.Linear"}, context=0)
+    return SimpleNamespace(emission=emission)
+
+
+def batch_of(x, lengths, shares):
+    columns = torch.arange(shares.shape[2]).expand_as(shares)
+    return Batch(x, torch.tensor(lengths), None, targets=torch.stack([columns, shares], 3))
+
+
+def test_the_loss_is_torchs_cross_entropy_over_the_frames_with_targets():
+    model = linear(4, 3)
+    x, shares = torch.randn(3, 6, 3), torch.randn(3, 6, 4).softmax(2)
+    shares[1, 2:] = shares[2] = 0
+    loss = CrossEntropy().loss(model, batch_of(x, [6, 2, 5], shares))
+    logits = model.emission.network(x).flatten(0, 1)
+    torch.testing.assert_close(
+        loss.total, cross_entropy(logits, shares.flatten(0, 1), reduction="sum")
+    )
+    assert loss.frames == 8 and loss.failed.tolist() == [False, False, True]
+
+
+def test_training_recovers_the_likelihood_ratio_of_two_unequal_classes():
+    model, objective = linear(2, 1), CrossEntropy(learning_rate=0.1)
+    is_second = torch.rand(1, 20_000) < 0.2
+    x = (torch.randn(1, 20_000) + 2 * is_second - 1)[..., None]
+    batch = batch_of(x, [20_000], torch.stack([~is_second, is_second], 2).float())
+    optimizer = objective.optimizer(model)
+    for _ in range(120):
+        optimizer.zero_grad()
+        objective.step(model, batch).total.backward()
+        optimizer.step()
+    objective.close_epoch(model)
+    assert model.emission.log_priors.exp().tolist() == pytest.approx([0.8, 0.2], abs=0.01)
+    scores = model.emission(torch.tensor([[[-1.0], [0.0], [1.0]]]), torch.tensor([3]))[0]
+    assert (scores[:, 1] - scores[:, 0]).tolist() == pytest.approx([-2, 0, 2], abs=0.15)
+
+
+def test_measuring_a_batch_leaves_the_priors_alone():
+    model, objective = linear(2, 1), CrossEntropy()
+    objective.loss(model, batch_of(torch.zeros(1, 3, 1), [3], torch.tensor([[[1.0, 0]] * 3])))
+    objective.close_epoch(model)
+    assert model.emission.log_priors.exp().tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_a_stage_without_targets_or_without_a_network_is_refused():
+    with pytest.raises(SeqmodelsError, match="supervision"):
+        CrossEntropy().loss(linear(2, 1), Batch(torch.zeros(1, 3, 1), torch.tensor([3]), None))
+    with pytest.raises(SeqmodelsError, match="needs a network"):
+        CrossEntropy().optimizer(SimpleNamespace(emission=GaussianMixture(2, 1)))
