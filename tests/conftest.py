@@ -28,3 +28,21 @@ def corpora():
     if not (CORPORA / "fsdd").is_dir():
         pytest.skip("needs real speech: set SEQMODELS_DATA to a folder with fsdd/ and an4/")
     return CORPORA.resolve()
+
+
+@pytest.fixture(scope="session")
+def digits():
+    """The corpus of `digit_run`."""
+    from seqmodels.data.corpora import synthetic
+
+    return synthetic(n_speakers=8, repeats=3)
+
+
+@pytest.fixture(scope="session")
+def digit_run(tmp_path_factory):
+    """The folder of a default run on the synthetic digits."""
+    from tests.runs import run
+
+    out = tmp_path_factory.mktemp("digits")
+    run(out, "model=ar_hmm", "data.n_speakers=8", "data.repeats=3")
+    return out

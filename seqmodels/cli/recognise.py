@@ -35,8 +35,6 @@ def read_utterances(
     from seqmodels.data.corpora import read_named
 
     found = read_named(corpus, allow_commands)
-    for problem in found.problems:
-        log.warning("%s", problem)
     split = split or ("test" if found.split("test") else "all")
     utterances = found.utterances if split == "all" else found.split(split)
     if not utterances:

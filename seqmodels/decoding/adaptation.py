@@ -1,5 +1,6 @@
 """fMLLR: an affine map of each speaker's features toward a plain Gaussian model."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
@@ -16,6 +17,7 @@ from seqmodels.ops.ranks import add_into
 from seqmodels.parts import Part
 
 SPEAKERS_AT_ONCE = 32
+ENOUGH_FRAMES = 8000  # more of one speaker would hardly change the transform
 
 FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Path]]]
 
@@ -41,25 +43,33 @@ class Adaptation(nn.Module, Part):
         self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
 
     def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
-        """The clips of each speaker who has said enough."""
+        """The clips to fit each speaker's transform to; none for one who has said too little."""
         analysis = self.model.front_end.analysis
-        lengths = speech.survey(analysis).lengths
-        clips = speech.by_speaker(analysis).items()
-        return {name: items for name, items in clips if lengths[items].sum() >= self.min_frames}
+        lengths, chosen = speech.survey(analysis).lengths, {}
+        for name, items in speech.by_speaker(analysis).items():
+            if (n_frames := lengths[items].sum()) >= self.min_frames:
+                count = math.ceil(len(items) * min(1.0, ENOUGH_FRAMES / n_frames))
+                chosen[name] = [items[place * len(items) // count] for place in range(count)]
+        return chosen
 
     @torch.no_grad()
     def transforms(
-        self, speech: Speech, speakers: Mapping[Hashable, list[int]], find_paths: FindPaths
+        self,
+        speech: Speech,
+        speakers: Mapping[Hashable, list[int]],
+        find_paths: FindPaths,
+        words_known: bool,
     ) -> dict[Hashable, Tensor]:
+        """Where the words are known, the first round's paths serve for all."""
         names, found = list(speakers), {}
         for first in range(0, len(names), SPEAKERS_AT_ONCE):
             items = [i for name in names[first : first + SPEAKERS_AT_ONCE] for i in speakers[name]]
-            transforms: dict[Hashable, Tensor] = {}
-            for _ in range(self.passes):
-                adapted = speech.with_transforms(transforms)
-                paths = {item: path.columns for item, path in find_paths(adapted, items)}
-                transforms = self._fit(adapted, paths)
-            found.update(transforms)
+            adapted = speech.with_transforms({})
+            for turn in range(self.passes):
+                if not (turn and words_known):
+                    paths = {item: path.columns for item, path in find_paths(adapted, items)}
+                adapted = speech.with_transforms(self._fit(adapted, paths))
+            found.update(adapted.transforms)
         return found
 
     def _fit(self, speech: Speech, columns: Mapping[int, np.ndarray]) -> dict[Hashable, Tensor]:

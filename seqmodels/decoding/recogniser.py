@@ -161,7 +161,9 @@ class Recogniser(nn.Module, Part):
             return ((item, paths[0]) for item, (paths,) in found if paths)
 
         speakers = dict(list(self.adaptation.speakers(speech).items())[share])
-        return speech.with_transforms(self.adaptation.transforms(speech, speakers, find_paths))
+        return speech.with_transforms(
+            self.adaptation.transforms(speech, speakers, find_paths, transcripts is not None)
+        )
 
     def recognise(
         self, speech: Speech, n_best: int = 1, confidences: bool = False

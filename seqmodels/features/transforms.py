@@ -7,7 +7,7 @@ recognition" (1998), and share its update of one row at a time.
 import torch
 from torch import Tensor
 
-_BLOCK = 512
+_BLOCK = 256
 
 
 def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
@@ -45,12 +45,22 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
     Row `i` holds the sum of precision[i] * z z' over z = [x, 1], then that of mean/variance * z.
     """
     extended = torch.nn.functional.pad(frames, (0, 1), value=1.0)
-    size = frames.shape[1]
-    quadratic = frames.new_zeros(size, (size + 1) ** 2, dtype=torch.float64)
-    for z, precision in zip(extended.split(_BLOCK), precisions.split(_BLOCK), strict=True):
-        quadratic += precision.T @ (z[:, :, None] * z[:, None, :]).flatten(1)
-    linear = weighted_means.double().T @ extended.double()
-    return torch.cat([quadratic.view(size, size + 1, size + 1), linear[:, None]], 1)
+    width = extended.shape[1]
+    # z z' is symmetric, so half of its wrapped diagonals say it all: z[j] * z[j + k].
+    reach = width // 2 + 1
+    shifted = torch.cat([extended, extended[:, : reach - 1]], 1).unfold(1, width, 1)
+    diagonals = frames.new_zeros(width - 1, reach * width, dtype=torch.float64)
+    for z, others, precision in zip(
+        *(t.split(_BLOCK) for t in (extended, shifted, precisions)), strict=True
+    ):
+        products = torch.mul(others, z[:, None], out=z.new_empty(len(z), reach, width))
+        diagonals += precision.T @ products.flatten(1)
+    rows = torch.arange(width, device=frames.device).repeat(reach)
+    columns = (rows + torch.arange(reach, device=frames.device).repeat_interleave(width)) % width
+    statistics = diagonals.new_zeros(width - 1, width + 1, width)
+    statistics[:, rows, columns] = statistics[:, columns, rows] = diagonals
+    statistics[:, -1] = weighted_means.double().T @ extended.double()
+    return statistics
 
 
 def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:

@@ -1,1 +1,19 @@
-"""Pictures of models and their results. Each function returns matplotlib axes."""
+"""Pictures of models and their results. Each function draws on `ax`, or on new axes, and returns
+them."""
+
+from seqmodels.plots.geometry import arc_lengths, continuity_map, dtw_path
+from seqmodels.plots.results import confusions, training_curves
+from seqmodels.plots.speech import alignment, avents, posteriorgram
+from seqmodels.plots.structure import graph
+
+__all__ = [
+    "alignment",
+    "arc_lengths",
+    "avents",
+    "confusions",
+    "continuity_map",
+    "dtw_path",
+    "graph",
+    "posteriorgram",
+    "training_curves",
+]

@@ -1,21 +1,22 @@
 """A recogniser's figures on the validation and test sets."""
 
 import copy
-import logging
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
+from seqmodels.data.files import write_atomically
 from seqmodels.decoding.evaluation import calibrate_fit, evaluate, report_failures, tune_weights
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
+from seqmodels.training.folder import RunFolder
 from seqmodels.training.run import Run
-
-log = logging.getLogger(__name__)
 
 
 def tuned(run: Run, fixed: dict[str, float | None]) -> tuple[Recogniser, dict[str, Any]]:
@@ -49,3 +50,21 @@ def count_parameters(model: torch.nn.Module) -> int:
         else value.numel()
         for value in model.parameters()
     )
+
+
+def save_pictures(folder: RunFolder, rows: list[dict[str, str]]) -> None:
+    """The training curves, and the confusions among the test set's `rows`."""
+    from matplotlib.figure import Figure
+
+    from seqmodels import plots
+
+    said, heard = ([row[key] for row in rows] for key in ("reference", "hypothesis"))
+    for name, size, draw in (
+        ("curves", (8, 3.5), partial(plots.training_curves, folder.model)),
+        ("confusions", (6, 5.5), partial(plots.confusions, said, heard)),
+    ):
+        figure = Figure(size, layout="constrained")
+        draw(ax=figure.subplots())
+        with write_atomically(folder.logs / f"{name}.png") as temporary, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the default font lacks some scripts
+            figure.savefig(temporary)

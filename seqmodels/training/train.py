@@ -11,16 +11,16 @@ import torch
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.evaluation import summary
 from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.features.conditions import Condition
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.training.config import instantiate, recipe
 from seqmodels.training.folder import RunFolder
 from seqmodels.training.processes import joined
-from seqmodels.training.report import count_parameters, measure, tuned
+from seqmodels.training.report import count_parameters, measure, save_pictures, tuned
 from seqmodels.training.run import Run
 from seqmodels.training.stages import History, StageRunner
 from seqmodels.training.start import choose_grammar, traits, untrained_recogniser
-from seqmodels.decoding.vocabulary import complete_lexicon
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +49,6 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
 def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) -> StageRunner:
     """Everything that can fail on bad input comes before anything is written."""
     corpus = instantiate(config["data"])
-    for problem in corpus.problems:
-        log.warning("%s", problem)
     sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
     log.info("Training %s on %s (%s utterances)", config["model"]["name"], corpus.name, sizes)
     if folder.stage_checkpoint.exists():
@@ -104,6 +102,8 @@ def _run(config: dict[str, Any], runner: StageRunner) -> dict[str, Any]:
     pairs = zip(utterances, results, strict=True)
     rows = [{"id": u.id, "reference": " ".join(u.words), "hypothesis": r.text} for u, r in pairs]
     folder.write(folder.logs / "hypotheses.json", rows)
+    if folder.writes:
+        save_pictures(folder, rows)
     folder.write(folder.metrics, metrics)
     folder.drop_resume_points()
     return metrics

@@ -1,0 +1,24 @@
+"""What every plot starts from."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+
+
+def axes(ax: Axes | None, width: float = 8, height: float = 3) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # chooses a display, which a training run must not
+
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def array(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def plain(text: object) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,58 @@
+"""Pictures of warps, arc lengths and continuity maps. Each takes one sequence."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from seqmodels.models import dtw
+from seqmodels.models.malcom import MALCOM
+from seqmodels.models.mpc import MPC
+from seqmodels.plots.canvas import array, axes
+
+
+def dtw_path(x: Any, y: Any, ax: Axes | None = None, **options: Any) -> Axes:
+    """The best warp over the Euclidean distances of the frames. `options` are those of `dtw`."""
+    from scipy.spatial.distance import cdist
+
+    ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **options))
+    distances = cdist(*(array(side).reshape(len(side), -1) for side in (y, x)))
+    ax.figure.colorbar(
+        ax.imshow(distances, "viridis", aspect="auto", origin="lower"), ax=ax, label="distance"
+    )
+    ax.plot(*path.T, color="white", linewidth=2)
+    ax.set(xlabel="frame of x", ylabel="frame of y")
+    return ax
+
+
+def arc_lengths(model: MPC, x: Any, ax: Axes | None = None) -> Axes:
+    """The length of the curve so far under each state's metric, over the best segmentation."""
+    ax, lengths, states = axes(ax), array(model.arc_lengths(x)), array(model.viterbi(x))
+    frames = np.arange(len(lengths))
+    for state, covered in enumerate(lengths.cumsum(0).T):
+        ax.plot(frames, covered, f"C{state}", label=f"state {state}")
+        where = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
+        ax.fill_between(frames, states == state, color=f"C{state}", alpha=0.15, **where)  # type: ignore[arg-type]
+    ax.legend(frameon=False)
+    ax.set(
+        xlabel="frame (shaded by the best state)", ylabel="arc length", xlim=(0, len(frames) - 1)
+    )
+    return ax
+
+
+def continuity_map(model: MALCOM, x: Any, ax: Axes | None = None) -> Axes:
+    """The first stream's codes and the smooth path of `x`, in the map's two widest directions."""
+    ax, path = axes(ax, 5, 4), array(model.paths(x))
+    means = array(model.map.streams[0].means)  # type: ignore[union-attr]
+    plane = np.linalg.svd(means - means.mean(0))[2][:2].T
+    codes, path = (
+        np.pad(points @ plane, ((0, 0), (0, 2 - plane.shape[1]))) for points in (means, path)
+    )
+    ax.scatter(*codes.T, color="0.6", marker="x", label="codes")
+    ax.plot(*path.T, color="0.2", linewidth=0.8, label="path")
+    ax.figure.colorbar(
+        ax.scatter(*path.T, c=np.arange(len(path)), s=10, zorder=3), ax=ax, label="frame"
+    )
+    ax.legend(frameon=False)
+    ax.set(xlabel="first direction", ylabel="second direction")
+    return ax

@@ -1,0 +1,57 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.errors import FileError
+from tests.runs import MODELS
+
+STORED = Path(__file__).parents[1] / "checkpoints"
+
+
+@pytest.mark.parametrize("name", [*MODELS, "combination"])
+def test_a_checkpoint_of_format_1_still_gives_its_result(name):
+    expected = json.loads((STORED / "format1/expected.json").read_text())[name]
+    result = seqmodels.load(STORED / f"format1/{name}.ckpt").transcribe(STORED / "seven.wav")
+    assert result.text == expected["text"]
+    assert result.score == pytest.approx(expected["score"], rel=1e-3, abs=1e-2)
+
+
+def test_a_damaged_foreign_or_newer_file_gets_a_clear_error(digit_run, tmp_path):
+    good, path = (digit_run / "model.ckpt").read_bytes(), tmp_path / "bad.ckpt"
+    middle = good.index(
+        bytes(seqmodels.load(digit_run / "model.ckpt").model.emission.means.detach().numpy())[:64]
+    )
+    for data in (
+        b"",
+        b"hello",
+        good[: len(good) // 2],
+        good[:middle] + b"\x01\x02\x03" + good[middle + 3 :],
+    ):
+        path.write_bytes(data)
+        with pytest.raises(FileError, match="bad.ckpt: is damaged"):
+            seqmodels.load(path)
+    content = torch.load(digit_run / "model.ckpt", weights_only=True)
+    for other, message in (
+        ({"state_dict": {}}, "not a seqmodels checkpoint"),
+        ({**content, "seqmodels_format": 99}, "format 99.*upgrade"),
+        ({**content, "state_dict": {}}, "is damaged"),
+    ):
+        torch.save(other, path)
+        with pytest.raises(FileError, match=message):
+            seqmodels.load(path)
+
+
+@pytest.mark.parametrize(
+    "target", ["collections.Counter", "seqmodels.parts.locate", "seqmodels.decoding.checkpoint.Any"]
+)
+def test_a_checkpoint_builds_only_our_parts(target, digit_run, tmp_path):
+    content = torch.load(digit_run / "model.ckpt", weights_only=True)
+    content["hyper_parameters"]["recogniser"]["weights"] = {"_part_": target}
+    torch.save(content, tmp_path / "foreign.ckpt")
+    with pytest.raises(FileError, match="not a part of seqmodels"):
+        seqmodels.load(tmp_path / "foreign.ckpt")
+    if target == "collections.Counter":
+        assert seqmodels.load(tmp_path / "foreign.ckpt", trust=True).weights == {}
