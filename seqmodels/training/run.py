@@ -24,6 +24,7 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.ranks import from_all_ranks, rank_and_size
 from seqmodels.training.batches import StoredBatches
+from seqmodels.training.config import Entry
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Run:
         self.corpus, self.recogniser, self.seed, self.alone = corpus, recogniser, seed, alone
         self.previous = recogniser  # as the stage found it, before its change
         self.cache = FeatureCache()
-        self._conditions: tuple[Condition, ...] = ()
+        self._conditions: tuple[tuple[Condition, bool], ...] = ()
         self._speech: dict[Hashable, Speech] = {}
         self._adapted: dict[Hashable, Speech] = {}
         self._batches: dict[str, tuple[Hashable, StoredBatches]] = {}
@@ -52,17 +53,24 @@ class Run:
     def model(self) -> AcousticModel:
         return self.recogniser.model
 
-    def begin_stage(self, augment: Sequence[Condition] = ()) -> None:
-        """`augment` adds a copy of the training speech in each condition."""
+    def begin_stage(self, augment: Sequence[Entry] = ()) -> None:
+        """Each entry of `augment` adds a copy of the training speech in that `Condition`; with
+        `alone: true`, as if its speakers were unknown."""
         shared = self.recogniser.adaptation, self.recogniser.grammar, self.recogniser.lexicon
         self.previous = copy.deepcopy(self.recogniser, {id(part): part for part in shared})
-        self._conditions = tuple(augment)
+        self._conditions = tuple(
+            (
+                Condition(**{k: v for k, v in entry.items() if k != "alone"}),
+                entry.get("alone", False),
+            )
+            for entry in augment
+        )
 
     def unadapted(self, split: str) -> Speech:
         conditions = self._conditions if split == "train" else ()
         if (split, conditions) not in self._speech:
             utterances = self.corpus.split(split)
-            clips = [Clip(u, condition) for condition in (None, *conditions) for u in utterances]
+            clips = [Clip(u, *how) for how in ((None, False), *conditions) for u in utterances]
             if split == "train" and self.model.front_end.normalise == "speaker":
                 known = (u for u in utterances if u.speaker is not None)
                 chosen = (u for u in known if zlib.crc32(ascii(u.id).encode()) < self.alone * 2**32)

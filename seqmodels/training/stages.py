@@ -15,7 +15,6 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from seqmodels.decoding import checkpoint
 from seqmodels.errors import SeqmodelsError
-from seqmodels.features.conditions import Condition
 from seqmodels.training.batches import Epochs
 from seqmodels.training.config import Stage, instantiate
 from seqmodels.training.folder import RunFolder
@@ -53,7 +52,7 @@ class StageRunner:
         run, place, began = self.run, len(self.history.stages), time.perf_counter()
         seed = int(np.random.SeedSequence([run.seed, place]).generate_state(1)[0])
         torch.manual_seed(seed)
-        run.begin_stage([Condition(**entry) for entry in stage.augment])
+        run.begin_stage(stage.augment)
         if stage.change:
             with torch.no_grad():
                 instantiate(stage.change, run)
