@@ -1,11 +1,13 @@
-"""How CPU kernels are compiled, cached and spread over threads.
+"""How CPU kernels are compiled, cached, spread over threads and given memory.
 
 Kernels release the GIL and run on Python threads. Numba's own pool compiles several times more
 slowly, fights torch's for the cores, and hangs after a fork.
 """
 
+import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,8 +15,11 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
 from numba.extending import register_jitable
+
+from seqmodels.ops.lanes import aligned_empty
 
 Result = TypeVar("Result")
 
@@ -26,6 +31,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": FAST_MATH,
     "error_model": "numpy",
 }
+KEPT_BYTES = 1 << 26  # the largest scratch array that outlives its call
+
+_kept = threading.local()
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Any:
@@ -73,3 +81,16 @@ def denormals_flushed() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(before)
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An aligned array that is this thread's until it next asks for `name`.
+
+    Fresh memory would cost more in page faults than the arithmetic done in it.
+    """
+    n_bytes, memory = math.prod(shape) * np.dtype(dtype).itemsize, getattr(_kept, name, None)
+    if memory is None or len(memory) < n_bytes:
+        memory = aligned_empty((n_bytes,), np.uint8)
+        if n_bytes <= KEPT_BYTES:
+            setattr(_kept, name, memory)
+    return np.ndarray(shape, dtype, memory)

@@ -1,4 +1,4 @@
-"""The recursion in compiled kernels: the dense ones where they apply, and the sparse for the rest."""
+"""The recursion in compiled kernels: dense ones where they apply, and sparse for the rest."""
 
 import numpy as np
 import torch
@@ -43,7 +43,7 @@ def _run(
         paths=np.full((n_sequences, n_frames * best), NONE, np.int64),
     )
     sequences = np.arange(n_sequences)
-    if graphs.dense and graphs.max_states <= dense.MAX_STATES:
+    if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, best)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, best)

@@ -1,55 +1,44 @@
 """Turns a dense graph into a transition matrix, and runs the dense kernels on it."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from seqmodels.ops import dense_kernels
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.compiled import denormals_flushed, in_threads
-from seqmodels.ops.dense_kernels import Model, Shares
+from seqmodels.ops.compiled import denormals_flushed, in_threads, scratch
+from seqmodels.ops.dense_kernels import BLOCK, Model, Places, Room
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.lanes import NARROW, aligned_empty
+from seqmodels.ops.lanes import aligned_empty
 from seqmodels.ops.sparse_kernels import FLOOR, LOWEST, TOLERANCE, Results
 
-MAX_STATES = 257  # the kernels are compiled for each power of two, and one state may only start
-BOUNDS = {4: (1e-30, 1e-7), 8: (FLOOR, TOLERANCE)}  # the floor and the tolerance, by bytes
-FRAMES_PER_THREAD = 4096  # fewer are not worth waking a thread for
+MAX_STATES = 256  # the kernels are compiled for each power of two
+BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # the floor and the tolerance, by bytes
+FRAMES_PER_THREAD = 2048  # fewer are not worth waking a thread for
+
+_known: WeakKeyDictionary[GraphBatch, tuple[Places, np.ndarray]] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A graph's N states that arcs enter. Any others can only start a path."""
-
-    state: np.ndarray  # [N]
-    column: np.ndarray  # [N]
-    source: np.ndarray  # [A] among the N, or NONE
-    destination: np.ndarray  # [A] among the N
-    start: np.ndarray  # [A] of the arc's source
-    final: np.ndarray  # [N]
-
-    @property
-    def size(self) -> int:
-        return max(NARROW, 1 << (len(self.state) - 1).bit_length())
+def n_lanes(n_states: int) -> int:
+    return max(4, 1 << (n_states - 1).bit_length())
 
 
-_layouts: WeakKeyDictionary[GraphBatch, Layout] = WeakKeyDictionary()
+def model_of(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False) -> Model:
+    """From the entry, then the matrix's rows [1+N,N], and the final weights [N]."""
+    n, size = table.shape[1], n_lanes(table.shape[1])
+    rows = aligned_empty((2 * size + 2, size), dtype)
+    rows.fill(-np.inf if logs else 0)
+    entry, matrix, transposed, ends = rows[0], rows[1 : size + 1], rows[size + 1 : -1], rows[-1]
+    rows[: n + 1, :n], transposed[:n, :n], ends[:n] = table, table[1:].T, final
+    return Model(tuple(range(size)), entry, matrix, transposed, ends, *BOUNDS[dtype.itemsize])
 
 
-def _layout(graphs: GraphBatch) -> Layout:
-    if graphs not in _layouts:
-        source, column = graphs.source.numpy(), graphs.column.numpy()
-        state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
-        place = np.full(graphs.max_states, NONE)
-        place[state] = np.arange(len(state))
-        ends = graphs.start.numpy()[source], graphs.final.numpy()[state]
-        _layouts[graphs] = Layout(
-            _unsigned(state), _unsigned(column[arc]), place[source], destination, *ends
-        )
-    return _layouts[graphs]
+def room_for(n_frames: int, size: int, dtype: np.dtype) -> Room:
+    """This thread's, until it next asks."""
+    rows = scratch("trellis", (2 * n_frames + BLOCK + 3, size), dtype)
+    ahead, futures, block = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames : -2]
+    return Room(ahead, futures, block, rows[-2:], np.zeros((size, size)))
 
 
 def fill(
@@ -60,70 +49,61 @@ def fill(
     lengths: np.ndarray,
     best: bool,
 ) -> np.ndarray:
-    """Write what results these kernels can vouch for. Returns the other sequences."""
-    layout = _layout(graphs)
-    size, n_frames, dtype = layout.size, scores.shape[1], scores.dtype
-    first, later = layout.start + weights, np.where(layout.source == NONE, -np.inf, weights)
-    scales = [float(logs.max(initial=LOWEST)) for logs in (first, later, layout.final)]
-    first, later, final = first - scales[0], later - scales[1], layout.final - scales[2]
-    source = layout.source.clip(0)
-    # One table for the matrix and, in its last row, the entry.
-    cells = np.append(source * size, np.full(len(first), size * size)) + np.tile(
-        layout.destination, 2
+    """Write the results that these kernels can vouch for. Returns the other sequences."""
+    places, recurs = _places(graphs)
+    n = len(places.state)
+    # Each arc may be a later one of a path, or its first.
+    roles = (
+        np.where(recurs, weights, -np.inf),
+        graphs.start.numpy()[graphs.source.numpy()] + weights,
     )
-    values = np.append(later, first)
+    ends = graphs.final.numpy()[places.state]
+    scales = [float(logs.max(initial=LOWEST)) for logs in (*roles, ends)]
+    logs, ends = np.stack(roles) - np.array(scales[:2])[:, None], ends - scales[2]
+    cells = np.stack([(places.source + 1) * n + places.destination, places.destination]).ravel()
     if best:
-        table, arcs = np.full((size + 1, size), -np.inf), np.zeros((size + 1, size), np.int64)
-        order = np.lexsort((-values, cells))
+        order = np.lexsort((-logs.ravel(), cells))
         winners = order[np.diff(cells[order], prepend=NONE) > 0]
-        table.flat[cells[winners]], arcs.flat[cells[winners]] = (
-            values[winners],
-            winners % len(first),
-        )
-        doubtful = lengths == 0
+        rows, columns = np.divmod(cells[winners].astype(int), n)
+        table, arcs = np.full((n + 1, n), -np.inf), np.zeros((n_lanes(n) + 1, n_lanes(n)), np.int64)
+        table[rows, columns], arcs[rows - 1, columns] = logs.flat[winners], winners % len(weights)
+        kernel, parts = dense_kernels.best_paths, arcs
     else:
-        values, final = np.exp(values), np.exp(final)
-        table = np.bincount(cells, values, (size + 1) * size).reshape(size + 1, size)
-        entries = table[size, layout.destination].clip(1e-300)
-        ends = _unsigned(source), _unsigned(layout.destination)
-        shares = Shares(*ends, values[len(first) :] / entries, values[: len(first)])
-        doubtful = np.ones(len(lengths), bool)
-
-    rows = aligned_empty((2 * size + 2, size), dtype)
-    rows[: size + 1], rows[size + 1 : -1] = table, table[:size].T
-    rows[-1], rows[-1, : len(final)] = -np.inf if best else 0, final
-    model = Model(
-        tuple(range(size)),
-        layout.state,
-        layout.column,
-        np.array_equal(layout.column, np.arange(size)),
-        entry=rows[size],
-        matrix=rows[:size],
-        transposed=rows[size + 1 : -1],
-        final=rows[-1],
-        end_scale=scales[0] + scales[2],
-        scale=scales[1],
-    )
-    reached = lengths.cumsum()
+        shares = np.exp(logs)
+        table = np.bincount(cells, shares.ravel(), (n + 1) * n).reshape(n + 1, n)
+        shares[1] /= table[0, places.destination].clip(FLOOR)
+        kernel, parts, ends = dense_kernels.sum_paths, shares, np.exp(ends)
+    model = model_of(table, ends, scores.dtype, logs=best)
+    results.totals.fill(np.nan)
 
     def work(thread: int, n_threads: int) -> None:
-        mine = np.flatnonzero((reached - lengths / 2) * n_threads // (reached[-1] + 1) == thread)
-        problem = model, scores, lengths, mine, results
-        if best:
-            dense_kernels.best_paths(*problem, arcs, aligned_empty((n_frames, size), dtype))
-            return
-        room = aligned_empty((2, n_frames, size), dtype), aligned_empty((4, size), dtype)
-        counts = np.empty((size, size))
+        room = room_for(scores.shape[1], n_lanes(n), scores.dtype)
+        mine = share_of(lengths, thread, n_threads)
         with denormals_flushed():
-            dense_kernels.sum_paths(
-                *problem, shares, *BOUNDS[dtype.itemsize], *room, counts, doubtful
-            )
+            kernel(model, places, scores, lengths, mine, results, parts, room)
 
-    in_threads(work, min(len(lengths), reached[-1] // FRAMES_PER_THREAD))
-    others = np.flatnonzero(doubtful | ~np.isfinite(results.totals))
-    results.columns[others] = 0
+    in_threads(work, min(len(lengths), lengths.sum() // FRAMES_PER_THREAD))
+    results.totals[:] += (lengths - 1) * scales[0] + scales[1] + scales[2]
+    others = np.flatnonzero(~np.isfinite(results.totals))
+    results.columns[others], results.paths[others] = 0, NONE
     return others
 
 
-def _unsigned(indices: np.ndarray) -> np.ndarray:
-    return indices.astype(np.uint32)
+def share_of(lengths: np.ndarray, thread: int, n_threads: int) -> np.ndarray:
+    """A run of the sequences that have frames, with about an equal part of all frames."""
+    reached = lengths.cumsum()
+    owner = (reached - lengths // 2 - 1) * n_threads // max(lengths.sum(), 1)
+    return np.flatnonzero((owner == thread) & (lengths > 0))
+
+
+def _places(graphs: GraphBatch) -> tuple[Places, np.ndarray]:
+    """The model has the states that arcs enter. Also returns which arcs leave such a state [A]."""
+    if graphs not in _known:
+        state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
+        place = np.full(graphs.max_states, NONE)
+        place[state] = np.arange(len(state))
+        source, column = place[graphs.source.numpy()], graphs.column.numpy()[arc]
+        in_order = np.array_equal(column, np.arange(n_lanes(len(state))))
+        indices = [x.astype(np.uint32) for x in (state, column, source.clip(0), destination)]
+        _known[graphs] = Places(*indices[:2], in_order, *indices[2:]), source != NONE
+    return _known[graphs]

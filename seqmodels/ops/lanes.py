@@ -28,10 +28,8 @@ FUSE = ("contract",)  # an instruction with no flags would get the kernel's, and
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """An array that starts on a cache line, so that no vector lies across two."""
-    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(n_bytes + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + n_bytes].view(dtype).reshape(shape)
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 class Lanes(types.Type):
@@ -158,10 +156,12 @@ def fill(_: Any, like: Any, number: Any) -> Signed:
 
 @intrinsic
 def as_double(_: Any, lanes: Any) -> Signed:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fpext(values[0], context.get_value_type(signature.return_type))
+    result = Lanes(types.float64, lanes.width) if isinstance(lanes, Lanes) else types.float64
 
-    return Lanes(types.float64, lanes.width)(lanes), generate
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.fpext(values[0], context.get_value_type(result))
+
+    return result(lanes), generate
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

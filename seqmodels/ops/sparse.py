@@ -3,7 +3,7 @@
 import numpy as np
 
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.compiled import denormals_flushed, in_threads
+from seqmodels.ops.compiled import denormals_flushed, in_threads, scratch
 from seqmodels.ops.lanes import LANES, NARROW, aligned_empty
 from seqmodels.ops.memory import segment_length
 from seqmodels.ops.sparse_kernels import Arcs, Graphs, Results, Trellis, recurse
@@ -60,8 +60,8 @@ def _memory(
     )
     trellis = Trellis(
         lanes,
-        futures=aligned_empty((span + 1, states)),
-        emissions=aligned_empty((1 if best else span, columns)),
+        futures=scratch("trellis", (span + 1, states)),
+        emissions=scratch("emissions", (1 if best else span, columns)),
         norms=np.empty((span, width)),
         here=np.zeros((2, states)),
         taken=np.zeros(columns),

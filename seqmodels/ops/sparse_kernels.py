@@ -9,12 +9,12 @@ Sequences that share a graph can go through together, one in each lane of a vect
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from seqmodels.ops.compiled import lean_kernel, subroutine
+from seqmodels.ops.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.lanes import exp, largest, log, maximum, vectors
 
 SCALED, LOG, BEST = range(3)
@@ -22,7 +22,7 @@ FLOOR = 1e-290
 TOLERANCE = 1e-9
 NEGLIGIBLE = 1e-20  # the walk drops a state with a lower posterior; the bound counts the loss
 LOWEST = -1e300  # a maximum that starts here is finite, and can be subtracted from minus infinity
-ONE = np.uint64(1)  # unsigned indices save a test for counting from the end
+ONE, TWO = np.uint64(1), np.uint64(2)  # unsigned indices need no test for counting from the end
 
 
 class Graphs(NamedTuple):
@@ -87,7 +87,7 @@ def recurse(
     checkpoints: ndarray,
     results: Results,
 ) -> None:
-    """Fill in the results of `groups` [n,W]. A row's sequences share a graph; its first is longest."""
+    """Fill in the results of `groups` [n,W]. A row shares a graph, and starts with its longest."""
     span, width, futures = len(trellis.norms), len(trellis.lanes), trellis.futures
     loaded, n_used, scale = -1, 0, 0.0
     for row in range(len(groups)):
@@ -172,10 +172,8 @@ def _sweep(
     trellis: Trellis,
 ) -> None:
     """Fill the futures of frames `low` to `high` from the last, and add up the scale taken out."""
-    first, _, destination, slot, weight, used, _ = arcs
-    lanes, n_states = trellis.lanes, len(final)
-    width, shares, end_scale = len(lanes), vectors(trellis.shares, lanes), LOWEST
-    for s in range(n_states):
+    lanes, width, end_scale = trellis.lanes, len(trellis.lanes), LOWEST
+    for s in range(len(final)):
         end_scale = maximum(final[s], end_scale)
     for frame in range(high, low - 1, -1):
         t = frame - low
@@ -185,48 +183,70 @@ def _sweep(
                 b, top, broken = group[lane], LOWEST, False
                 row, inside = scores[b, frame], frame < lengths[b]
                 for c in range(n_used):
-                    score = row[used[c]] if inside else -np.inf
+                    score = row[arcs.used[c]] if inside else -np.inf
                     flat[c * width + lane] = score
                     top = maximum(score, top)
                     broken |= score != score
                 trellis.norms[t, lane] = top
                 trellis.sums[0, lane] += np.nan if broken else scale
-            emissions, norms = vectors(flat, lanes), vectors(trellis.norms[t], lanes)
-            now, after = vectors(trellis.futures[t], lanes), vectors(trellis.futures[t + 1], lanes)
-            shift, a = norms[0], np.uint64(0)
+            emissions, norms = vectors(flat[: n_used * width], lanes), vectors(trellis.norms, lanes)
+            now = vectors(trellis.futures[t, : len(final) * width], lanes)
+            after, shift = vectors(trellis.futures[t + 1], lanes), norms[t]
             if mode == SCALED:
-                for c in range(n_used):
-                    emissions[c] = exp(emissions[c] - shift)
-                norm = 0.0
-                for s in range(n_states):
-                    future, end = FLOOR, first[s + 1]
-                    while a < end:
-                        future += weight[SCALED, a] * emissions[slot[a]] * after[destination[a]]
-                        a += ONE
-                    now[s] = future
-                    norm += future
-                norms[0], inverse = norm, 1.0 / norm
-                for s in range(n_states):
-                    now[s] *= inverse
-                shift += log(norm)
+                norms[t] = _step_scaled(arcs, emissions, shift, after, now)
+                shift += log(norms[t])
             else:
-                for s in range(n_states):
-                    peak, end = -np.inf, first[s + 1]
-                    while a < end:
-                        value = weight[LOG, a] + emissions[slot[a]] + after[destination[a]]
-                        peak = maximum(value, peak)
-                        a += ONE
-                    now[s] = peak - shift
-                for s in range(n_states if mode == LOG else 0):
-                    if largest(now[s]) > -np.inf:
-                        now[s] += log(_log_shares(s, arcs, emissions, after, shares))
+                _step_best(arcs, emissions, shift, after, now)
+            for s in range(len(now) if mode == LOG else 0):
+                if largest(now[s]) > -np.inf:
+                    shares = vectors(trellis.shares, lanes)
+                    now[s] += log(_log_shares(s, arcs, emissions, after, shares))
             vectors(trellis.sums, lanes)[0] += shift
         for lane in range(width):
             if frame == lengths[group[lane]]:
                 trellis.sums[0, lane] = end_scale
-                for s in range(n_states):
+                for s in range(len(final)):
                     last = final[s] - end_scale
                     trellis.futures[t, s * width + lane] = exp(last) if mode == SCALED else last
+
+
+@inlined
+def _step_scaled(arcs: Arcs, emissions: ndarray, top: Any, after: ndarray, now: ndarray) -> Any:
+    """Scale the emissions, and fill `now` so that it sums to 1. Returns what it summed to."""
+
+    def term(a: Any) -> Any:
+        return arcs.weight[SCALED, a] * emissions[arcs.slot[a]] * after[arcs.destination[a]]
+
+    for c in range(len(emissions)):
+        emissions[c] = exp(emissions[c] - top)
+    norm, a = 0.0, np.uint64(0)
+    for s in range(len(now)):
+        future, end = FLOOR, arcs.first[s + 1]
+        if end == a + TWO:  # most states stay or leave, and a loop costs more than two arcs
+            future, a = future + term(a) + term(a + ONE), a + TWO
+        while a < end:
+            future, a = future + term(a), a + ONE
+        now[s] = future
+        norm += future
+    inverse = 1.0 / norm
+    for s in range(len(now)):
+        now[s] *= inverse
+    return norm
+
+
+@inlined
+def _step_best(arcs: Arcs, emissions: ndarray, top: Any, after: ndarray, now: ndarray) -> None:
+    def term(a: Any) -> Any:
+        return arcs.weight[LOG, a] + emissions[arcs.slot[a]] + after[arcs.destination[a]]
+
+    a = np.uint64(0)
+    for s in range(len(now)):
+        peak, end = -np.inf, arcs.first[s + 1]
+        if end == a + TWO:
+            peak, a = maximum(term(a), term(a + ONE)), a + TWO
+        while a < end:
+            peak, a = maximum(term(a), peak), a + ONE
+        now[s] = peak - top
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""`tensor_backend` for a dense graph: a matrix in place of gathers, and chunks of time side by side.
+"""`tensor_backend` for a dense graph: a matrix in place of gathers, and chunks of time at once.
 
 A long sequence would take a few tiny operations for each frame. So it is cut into chunks. One pass
 finds the weight of crossing each chunk from any state to any other, a short one over those says

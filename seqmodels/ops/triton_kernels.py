@@ -125,7 +125,7 @@ def trace(
     first, destination, column, weight, original, graph_of, scores, lengths, futures, starts,
     paths, n_frames, n_columns, n_states, n_arcs, ARCS: tl.constexpr,
 ):  # fmt: skip
-    """Follow the best `futures` from the states `starts` [B], and write the arcs in `paths` [B,T]."""
+    """Follow the best `futures` from the states `starts` [B], and fill `paths` [B,T]."""
     b = tl.program_id(0).to(tl.int64)
     g, length, state = tl.load(graph_of + b), tl.load(lengths + b), tl.load(starts + b)
     first += g * (n_states + 1)

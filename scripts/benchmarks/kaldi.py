@@ -1,0 +1,164 @@
+"""A monophone training pass on AN4, ours and Kaldi's, from the same features to the same size."""
+
+import os
+import re
+import shutil
+import struct
+import subprocess
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import torch
+
+from benchmarks import report
+from benchmarks.report import agreement, milliseconds
+from benchmarks.timing import best_time
+from seqmodels.cli.train import compose
+from seqmodels.errors import SeqmodelsError
+from seqmodels.objectives.em import EM
+from seqmodels.training.changes import flat_start
+from seqmodels.training.config import instantiate
+from seqmodels.training.run import Run
+from seqmodels.training.start import untrained_recogniser
+
+# The Gaussians after each pass of training; then a pass is timed. Kaldi's recipes stop at 1,000.
+GROWTH = (0, 0, 0, 0, 200, 400, 700, 1000, 0)
+ALIGN = "--transition-scale=1 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
+
+
+def kaldi(options: Namespace) -> None:
+    search = os.pathsep.join(filter(None, [options.kaldi, os.environ["PATH"]]))
+    if not shutil.which("gmm-align-compiled", path=search):
+        raise report.Absent("Kaldi's programs were not found; see --kaldi")
+    config = compose(["model=hmm", "data=an4"])
+    try:
+        corpus = instantiate(config["data"])
+    except SeqmodelsError as error:
+        raise report.Absent(str(error)) from error
+    run = Run(corpus, untrained_recogniser(corpus, config))
+    with torch.no_grad(), tempfile.TemporaryDirectory() as folder:
+        flat_start(run)
+        peer = Kaldi(run, Path(folder), search, options.threads)
+        for size in GROWTH:
+            peer.train(size)
+            _train(run, viterbi=False)
+            if size:
+                run.model.emission.split(_shares(run.model.emission.occupancy.sum(1), size))
+        theirs, level = best_time(peer.train, seconds=3), peer.train()
+        rows = [["Kaldi", *peer.size(), milliseconds(theirs), "", f"{level:.2f}", ""]]
+        for name, viterbi in ("seqmodels, Viterbi", True), ("seqmodels, Baum-Welch", False):
+            job: Callable[[], float] = lambda viterbi=viterbi: _train(run, viterbi)  # noqa: E731
+            ours, seconds, live = job(), best_time(job, seconds=2), run.model.emission.live
+            row = [
+                name,
+                len(live),
+                int(live.sum()),
+                milliseconds(seconds),
+                f"{theirs / seconds:.1f}",
+            ]
+            rows.append([*row, f"{ours:.2f}", agreement("kaldi", abs(ours / level - 1), 0.05)])
+    header = ["", "States", "Gaussians", "ms", "Ratio", "Log-likelihood a frame", "Differs by"]
+    report.table("A monophone pass on AN4: align, accumulate, update", header, rows)
+
+
+def _train(run: Run, viterbi: bool) -> float:
+    """One pass over the batches on disk. Returns the log-likelihood of a frame."""
+    objective = EM(viterbi)
+    losses = [objective.step(run.model, batch) for batch in run.batches("train")]
+    objective.close_epoch(run.model)
+    return -float(sum(loss.total for loss in losses) / sum(loss.frames for loss in losses))
+
+
+def _shares(occupancy: torch.Tensor, total: int) -> torch.Tensor:
+    """Gaussians for each state by the fourth root of its frames, as Kaldi deals them."""
+    reached = occupancy.pow(0.25).cumsum(0)
+    return (reached * total / reached[-1]).round().long().diff(prepend=torch.zeros(1).long())
+
+
+class Kaldi:
+    """The programs and options of its `train_mono.sh`, with one job for each thread. Features are
+    read ready-made, where its script would normalise them and add deltas in every pass."""
+
+    def __init__(self, run: Run, folder: Path, search: str, n_jobs: int) -> None:
+        self.folder, self.jobs = folder, range(n_jobs)
+        self.environment = os.environ | {"PATH": search}
+        self.environment |= {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+        self._write_lexicon(run, self._write_speech(run))
+        n_features = run.model.front_end.n_features
+        self.run("fstcompile lexicon.txt | fstarcsort --sort_type=olabel > lexicon.fst")
+        self.run(f"gmm-init-mono --train-feats=ark:features.0 topology {n_features} model tree")
+        self.in_jobs(
+            "compile-train-graphs tree model lexicon.fst ark:text.JOB ark:graphs.JOB && "
+            "align-equal-compiled ark:graphs.JOB ark:features.JOB ark:- | "
+            "gmm-acc-stats-ali model ark:features.JOB ark:- counts.JOB"
+        )
+        self._update(0)
+
+    def run(self, command: str) -> str:
+        done = subprocess.run(
+            command, shell=True, cwd=self.folder, env=self.environment, text=True,
+            stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+        )  # fmt: skip
+        if done.returncode:
+            raise RuntimeError(done.stdout)
+        return done.stdout
+
+    def in_jobs(self, command: str) -> None:
+        with ThreadPoolExecutor(len(self.jobs)) as pool:
+            list(pool.map(self.run, (command.replace("JOB", str(job)) for job in self.jobs)))
+
+    def train(self, n_gaussians: int = 0) -> float:
+        """One pass. Returns the log-likelihood of a frame."""
+        self.in_jobs(
+            f"gmm-align-compiled {ALIGN} model ark:graphs.JOB ark:features.JOB ark:paths.JOB && "
+            "gmm-acc-stats-ali model ark:features.JOB ark:paths.JOB counts.JOB"
+        )
+        return self._update(n_gaussians)
+
+    def size(self) -> list[str]:
+        return re.findall(r"number of (?:pdfs|gaussians) (\d+)", self.run("gmm-info model"))
+
+    def _update(self, n_gaussians: int) -> float:
+        counts = "'gmm-sum-accs - counts.* |'"
+        log = self.run(f"gmm-est --mix-up={n_gaussians} --power=0.25 model {counts} model")
+        return float(re.findall(r"avg like per frame = (\S+)", log)[0])
+
+    def _write_speech(self, run: Run) -> list[str]:
+        """Returns the words, which Kaldi numbers from 1."""
+        clips, words = run.speech().clips, sorted(run.variants)
+        for batch in run.batches("train"):
+            for item, x, length in zip(batch.items, batch.features, batch.lengths, strict=True):
+                job, said = item % len(self.jobs), clips[item].utterance.words
+                header = f"u{item} \0BFM ".encode() + struct.pack("<bibi", 4, length, 4, x.shape[1])
+                with open(self.folder / f"features.{job}", "ab") as file:
+                    file.write(header + x[:length].numpy().tobytes())
+                with open(self.folder / f"text.{job}", "a") as file:
+                    print(f"u{item}", *(words.index(word) + 1 for word in said), file=file)
+        return words
+
+    def _write_lexicon(self, run: Run, words: list[str]) -> None:
+        """Phone 1 is an optional silence before and after each word. All have three states."""
+        units = sorted({u for variants in run.variants.values() for v in variants for u in v})
+        half, n_states = "0.693", 3
+        lines = [f"0 1 0 0 {half}", f"0 2 0 0 {half}", "2 1 1 0"]
+        for number, word in enumerate(words, 1):
+            for variant in run.variants[word]:
+                source, label = 1, number
+                *first, last = (units.index(unit) + 2 for unit in variant)
+                for phone in first:
+                    lines.append(f"{source} {n_states} {phone} {label}")
+                    source, label, n_states = n_states, 0, n_states + 1
+                lines += [f"{source} {end} {last} {label} {half}" for end in (1, 2)]
+        (self.folder / "lexicon.txt").write_text("\n".join([*lines, "1\n"]))
+        states = " ".join(
+            f"<State> {s} <PdfClass> {s} <Transition> {s} 0.75 <Transition> {s + 1} 0.25 </State>"
+            for s in range(3)
+        )
+        phones = " ".join(map(str, range(1, len(units) + 2)))
+        (self.folder / "topology").write_text(
+            f"<Topology> <TopologyEntry> <ForPhones> {phones} </ForPhones> {states} "
+            "<State> 3 </State> </TopologyEntry> </Topology>\n"
+        )
