@@ -7,13 +7,13 @@ alone: 0.0 # this share of the training clips is also seen without its speaker
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
   covariance: diag
-  variance_floor: 0.01
+  variance_floor: 0.2 # of the data's variance; broad Gaussians suit new speakers
 em:
   _target_: seqmodels.objectives.em.EM
   viterbi: false
 split: # doubles each state's Gaussians, as far as its frames support them
   _target_: seqmodels.training.changes.split_mixtures
-  frames_per_gaussian: 50
+  frames_per_gaussian: 30
   max_components: 32
 
 stages:
@@ -54,4 +54,5 @@ stages:
   adapted_mixtures:
     change: ${model.split}
     objective: ${model.em}
+    repeat: 2
     epochs: 3

@@ -6,11 +6,13 @@ mmi:
     level: auto
   objective:
     _target_: seqmodels.objectives.mmi.MMI
-    acoustic_scale: 0.05
+    acoustic_scale: 0.025
     smoothing: 0.0
-    learning_rate: 0.003
-    rates: {network: 0.02}
+    learning_rate: 0.01
+    rates: {network: 0.006}
   batch_frames: 8000
-  epochs: 4
+  min_batches: 20
+  pool: 16
+  epochs: 3
   keep: loss
   patience: 2

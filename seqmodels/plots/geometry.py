@@ -42,7 +42,7 @@ def arc_lengths(model: MPC, x: Any, ax: Axes | None = None) -> Axes:
 
 def continuity_map(model: MALCOM, x: Any, ax: Axes | None = None) -> Axes:
     """The first stream's codes and the smooth path of `x`, in the map's two widest directions."""
-    ax, path = axes(ax, 5, 4), array(model.paths(x))
+    ax, path = axes(ax, 5, 4), array(model.transform(x))
     means = array(model.map.streams[0].means)  # type: ignore[union-attr]
     plane = np.linalg.svd(means - means.mean(0))[2][:2].T
     codes, path = (

@@ -75,7 +75,8 @@ def restart_gaussians(run: Run, moments: Tensor) -> None:
 def flat_start(run: Run) -> None:
     """Every state starts as the Gaussian of all frames; the first passes tell them apart."""
     fit_front_end(run, run.model.front_end)
-    run.model.emission.start_flat(*feature_moments(run, run.model.front_end))  # type: ignore[operator]
+    if isinstance(run.model.emission, GaussianMixture):
+        run.model.emission.start_flat(*feature_moments(run, run.model.front_end))
 
 
 def split_mixtures(run: Run, frames_per_gaussian: float = 100.0, max_components: int = 32) -> None:

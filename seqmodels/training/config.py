@@ -40,6 +40,7 @@ class Stage:
     repeat: int = 1
     when: str | None = None
     batch_frames: int | None = None
+    pool: int = 1  # this many batches' clips are sorted by length together, to save padding
     min_batches: int = 1  # in an epoch; a small corpus gets smaller batches
     augment: tuple[Entry, ...] = ()
     keep: str = "last"

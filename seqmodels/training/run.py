@@ -108,6 +108,7 @@ class Run:
         supervision: Supervision | None = None,
         shuffled_frames: int | None = None,
         min_batches: int = 1,
+        pool: int = 1,
     ) -> StoredBatches:
         """Large batches of like lengths, or random ones of about `shuffled_frames` frames."""
         speech, analysis = self.speech(split), self.model.front_end.analysis
@@ -121,7 +122,10 @@ class Run:
             groups = speech.groups(analysis)
             if shuffled_frames:
                 order = np.random.default_rng(self.seed).permutation(len(speech)).tolist()
-                groups = speech.groups(analysis, order, shuffled_frames, by_length=False)
+                pools = speech.groups(analysis, order, pool * shuffled_frames, by_length=False)
+                groups = (
+                    g for items in pools for g in speech.groups(analysis, items, shuffled_frames)
+                )
             make = partial(supervision or self.transcribed, speech)
             self._batches[split] = key, StoredBatches(groups, make)
         if split == "train" and not self._batches[split][1].steps:

@@ -89,7 +89,7 @@ class StageRunner:
         if not progress.is_over(stage):
             supervision = instantiate(stage.supervision, run) if stage.supervision else None
             train, valid = (
-                run.batches(split, supervision, stage.batch_frames, stage.min_batches)
+                run.batches(split, supervision, stage.batch_frames, stage.min_batches, stage.pool)
                 for split in ("train", "valid")
             )
             module = Training(run.recogniser)
