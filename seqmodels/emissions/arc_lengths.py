@@ -19,7 +19,8 @@ class ArcLengths(Emission):
     ("space"), those and a 1 ("spacetime"), or the 1 alone ("time").
 
     The log densities are multiplied by `sharpness`. Re-estimation counts the present metric as
-    `prior_frames` frames, which steadies rare states.
+    `prior_frames` frames, which steadies rare states. The states of `rivals` count in Phi's sum
+    too, but are never entered.
     """
 
     def __init__(
@@ -31,13 +32,14 @@ class ArcLengths(Emission):
         tangents: str = "spacetime",
         sharpness: float = 1.0,
         prior_frames: float = 100.0,
+        rivals: Emission | None = None,
     ) -> None:
         super().__init__()
         if tangents not in TANGENTS:
             raise SeqmodelsError(f'expected tangents among {", ".join(TANGENTS)}, got "{tangents}"')
         self.densities, self.n_inputs, self.n_columns = densities, n_inputs, densities.n_columns
         self.first_slope, self.n_slopes, self.tangents = first_slope, n_slopes, tangents
-        self.sharpness, self.prior_frames = sharpness, prior_frames
+        self.sharpness, self.prior_frames, self.rivals = sharpness, prior_frames, rivals
         self.width = n_slopes * (tangents != "time") + (tangents != "space")
         rows, columns = self._triangle()
         # The lower triangle of each F, with inv(S) = F F'.
@@ -90,11 +92,14 @@ class ArcLengths(Emission):
         """Phi [B,T,U], and the lower triangle of z z' [B,T,P]."""
         x = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
         # Phi is relative to all states, whichever of them a sequence's graph reads.
-        scores = self.densities(x[..., : self.n_inputs].contiguous(), lengths)
+        frames = x[..., : self.n_inputs].contiguous()
+        scores = self.densities(frames, lengths)
+        if self.rivals is not None:
+            scores = torch.cat([scores, self.rivals(frames, lengths)], 2)
         z = x[..., self.first_slope :][..., : self.n_slopes * (self.tangents != "time")]
         z = nn.functional.pad(z, (0, self.width - z.shape[2]), value=1.0)
         products = torch.cat([z[..., k, None] * z[..., : k + 1] for k in range(self.width)], 2)
-        return -(scores * self.sharpness).log_softmax(2), products
+        return -(scores * self.sharpness).log_softmax(2)[..., : self.n_columns], products
 
     def _speeds(self, products: Tensor) -> Tensor:
         """sqrt(z' inv(S) z) [B,T,U]. The floor keeps the gradient finite at a zero tangent."""

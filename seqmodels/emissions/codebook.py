@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part
 
 FRAMES_PER_CENTRE = 100  # more than these add little to k-means
@@ -11,27 +12,23 @@ PASSES = 12
 
 
 class Codebook(nn.Module, Part):
-    """A stream of codes for each of `groups`, the features that it looks at.
-
-    Each stream has `n_codes` codes. Features are divided by their standard deviation.
-    """
+    """Cuts a frame into `n_streams` equal parts, and gives each part a code."""
 
     centres: Tensor
-    gains: Tensor
+    mean: Tensor
 
-    def __init__(self, groups: list[list[int]], n_codes: int, n_features: int) -> None:
+    def __init__(self, n_features: int, n_streams: int, n_codes: int) -> None:
         super().__init__()
-        self.groups, self.n_codes, self.n_features = groups, n_codes, n_features
-        self.register_buffer("centres", torch.zeros(n_codes, sum(map(len, groups))))
+        if n_streams > n_features:
+            raise SeqmodelsError(f"expected at most {n_features} streams, got {n_streams}")
+        self.n_features, self.n_streams, self.n_codes = n_features, n_streams, n_codes
+        self.register_buffer("centres", torch.zeros(n_codes, n_features))
         self.register_buffer("mean", torch.zeros(n_features))
-        self.register_buffer("gains", torch.ones(n_features))
 
     @torch.no_grad()
     def fit(self, frames: Tensor, seed: int = 0) -> None:
         """Cluster frames [N,D]."""
         self.mean.copy_(frames.mean(0))
-        deviations = frames.std(0, correction=0)
-        self.gains.copy_(torch.where(deviations > 0, 1 / deviations, 0))
         for stream, (points, centres) in enumerate(self._streams(frames)):
             found = cluster_centres(points, self.n_codes, seed + stream)
             centres.copy_(found[torch.arange(self.n_codes) % len(found)])
@@ -42,12 +39,11 @@ class Codebook(nn.Module, Part):
         return torch.stack([_nearest(*pair) for pair in self._streams(frames)], -1)
 
     def _streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
-        frames = (frames - self.mean) * self.gains
-        centres = self.centres.split([len(group) for group in self.groups], 1)
-        return [(frames[..., g], own) for g, own in zip(self.groups, centres, strict=True)]
+        sides = frames - self.mean, self.centres
+        return list(zip(*(side.tensor_split(self.n_streams, -1) for side in sides), strict=True))
 
     def extra_repr(self) -> str:
-        return f"{len(self.groups)} streams of {self.n_codes} codes"
+        return f"{self.n_streams} streams of {self.n_codes} codes"
 
 
 def cluster_centres(points: Tensor, count: int, seed: int = 0) -> Tensor:

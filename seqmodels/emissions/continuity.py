@@ -15,6 +15,7 @@ from seqmodels.ops.compiled import denormals_flushed
 from seqmodels.ops.graph import NONE
 from seqmodels.parts import Part
 
+VARIANCES = ("shared", "own")
 MAX_BASIS_FRAMES = 1024  # longer paths are smoothed by FFT
 
 
@@ -48,7 +49,7 @@ class Stream(nn.Module, Part):
 
     @classmethod
     def of_moments(cls, moments: Tensor) -> "Stream":
-        """Each class's own Gaussian and share, from its sums of [1, x, x * x]: [K,1+2D]."""
+        """Each class's own Gaussian and share, from `class_moments`."""
         # One frame's worth of all positions steadies a class that is rare or absent.
         moments = moments + moments.sum(0) / moments[:, 0].sum()
         means, squares = (moments[:, 1:] / moments[:, :1]).chunk(2, 1)
@@ -118,7 +119,7 @@ class ContinuityMap(nn.Module, Part):
         return x
 
     def neighbours(self, symbols: Tensor, lengths: Tensor) -> Statistics:
-        """Sums for `start_from`: each class's count, and its smoothed count near each other class."""
+        """Sums for `start_from`: each class's count, and its smoothed count near the others."""
         sizes, like = [stream.n_classes for stream in self.streams], self.streams[0].means
         seen = (symbols != NONE) & valid_frames(symbols, lengths)[..., None]
         classes = symbols.clamp(min=0) + symbols.new_tensor([0, *sizes[:-1]]).cumsum(0)
@@ -182,6 +183,13 @@ class _View:
         weights = nn.functional.pad(self.weights, (0, 1), value=-1.0)
         spread = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.shares)
         return (spread.sum(2) * self.seen).sum(1)
+
+
+def class_moments(positions: Tensor, classes: Tensor, n_classes: int) -> Tensor:
+    """Positions [...,D] and their classes [...] to each class's sums of [1, x, x * x]."""
+    x = positions[classes != NONE].double()
+    rows = torch.cat([x.new_ones(len(x), 1), x, x * x], 1)
+    return rows.new_zeros(n_classes, rows.shape[1]).index_add_(0, classes[classes != NONE], rows)
 
 
 def low_pass(

@@ -62,7 +62,7 @@ class TemplateDistances(Emission):
         self.frames.copy_(torch.where(counts > 1e-3, sums / counts, self.frames))
 
     def _scores(self, x: Tensor, frames: Tensor) -> Tensor:
-        """Frames [...,T,D] against frames [U,D], by one matrix product where the distance allows."""
+        """Frames [...,T,D] against frames [U,D], by a matrix product if the distance allows."""
         if self.distance == "manhattan":
             return frame_distances(x, frames, self.distance) / -self.spread
         if self.distance == "cosine":

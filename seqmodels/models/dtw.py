@@ -66,7 +66,7 @@ def soft_dtw(
     gamma: float = 1.0,
     **options: Any,
 ) -> Tensor:
-    """A soft minimum over all warps, of squared distances by default. Gradients reach both sides."""
+    """A differentiable soft minimum over all warps, of squared distances by default."""
     if not 0 <= gamma < math.inf:
         raise SeqmodelsError(f"expected a finite gamma of 0 or more, got {gamma}")
     warping = Warping(**{"distance": "squared", **options})
@@ -77,7 +77,7 @@ def soft_dtw(
 def soft_dtw_divergence(
     x: Any, y: Any, x_lengths: Any = None, y_lengths: Any = None, **options: Any
 ) -> Tensor:
-    """`soft_dtw` less half of each side's with itself: 0 for equal sequences, and never negative."""
+    """`soft_dtw` less half of each side's with itself: 0 for equal sequences, never negative."""
     first, second = _alike(x, y, x_lengths, y_lengths)
     own = soft_dtw(first, first, **options) + soft_dtw(second, second, **options)
     # Only some distances are proved to keep it positive, and rounding can undo that.

@@ -62,7 +62,7 @@ class Evidence:
         check_regressors(emission, inputs)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.to(like)], 1))
-        known = None if labels is None else _labels(data, labels, model.n_states)
+        known = None if labels is None else checked_labels(data, labels, model.n_states)
         if data.has_gaps:
             emission = _for_gaps(emission)
         if model.given_first:
@@ -134,7 +134,7 @@ def check_regressors(emission: Emission, inputs: Tensor | None) -> None:
         )
 
 
-def _labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
+def checked_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
     known = data.beside(labels, "labels", missing=True).nan_to_num(NONE)
     if known.shape[1] != 1:
         raise SeqmodelsError(f"expected one label a frame, got {known.shape[1]}")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.emissions.codebook import FRAMES_PER_CENTRE, Codebook
-from seqmodels.emissions.continuity import ContinuityMap, Stream
+from seqmodels.emissions.continuity import VARIANCES, ContinuityMap, Stream, class_moments
 from seqmodels.emissions.mapped import PathPosteriors
 from seqmodels.errors import FileError, SeqmodelsError
 from seqmodels.features.speech import Speech
@@ -19,7 +19,7 @@ from seqmodels.objectives.alternation import labels_of
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.training.changes import fit_front_end, moment_rows
+from seqmodels.training.changes import fit_front_end
 from seqmodels.training.hybrid import state_targets, with_targets
 from seqmodels.training.run import Run, Supervision
 
@@ -38,17 +38,13 @@ def add_map(
 ) -> None:
     """Quantise `n_streams` equal parts of the features, and place the codes and states on a map."""
     check_counts(n_streams=n_streams, n_codes=n_codes, n_dimensions=n_dimensions)
-    check_choice("variances", variances, ("shared", "own"))
+    check_choice("variances", variances, VARIANCES)
     model, front_end = run.model, run.model.front_end
-    if n_streams > front_end.n_features or not cutoff > 0:
-        raise SeqmodelsError(
-            f"expected at most {front_end.n_features} streams and a cutoff above 0, "
-            f"got {n_streams} and {cutoff}"
-        )
+    if not (cutoff >= 0 and tether > 0):
+        raise SeqmodelsError(f"expected cutoff >= 0 and tether > 0, got {cutoff} and {tether}")
     if run.recogniser.adaptation is None:
         fit_front_end(run, front_end)
-    groups = [part.tolist() for part in np.array_split(range(front_end.n_features), n_streams)]
-    codebook = Codebook(groups, n_codes, front_end.n_features).to(front_end.mean)
+    codebook = Codebook(front_end.n_features, n_streams, n_codes).to(front_end.mean)
     codebook.fit(_some_frames(run, 2 * n_codes * FRAMES_PER_CENTRE), run.seed)
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
@@ -69,9 +65,8 @@ def refit_states(run: Run, labels: str = "alignment") -> None:
     if not isinstance(emission, PathPosteriors):
         raise SeqmodelsError(f"this stage needs a continuity map, not {type(emission).__name__}")
     for batch, states in _labelled(run, labels):
-        rows = moment_rows(emission.positions(batch.features, batch.lengths)[states != NONE])
-        sums = rows.new_zeros(emission.n_columns, rows.shape[1])
-        add_into(total, {"moments": sums.index_add_(0, states[states != NONE], rows)})
+        positions = emission.positions(batch.features, batch.lengths)
+        add_into(total, {"moments": class_moments(positions, states, emission.n_columns)})
     like = emission.log_shares
     stream = Stream.of_moments(sum_over_ranks(total, like.device)["moments"]).to(like)
     emission.map.streams[-1] = stream  # type: ignore[index]
