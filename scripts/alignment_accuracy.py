@@ -144,15 +144,15 @@ def phone_boundaries(recogniser: Recogniser) -> None:
         speech = speak(words, Voice.random(random), RATE, seed)
         found = recogniser.align(speech.samples, " ".join(words), RATE).phones
         truth = [p for p in speech.phones if p.text in recogniser.model.topology.units]
-        if [phone.text for phone in found] != [phone.text for phone in truth]:
+        if len(found) != len(truth):
             n_other += 1
             continue
         errors += [(a.start - b.start, a.end - b.end) for a, b in zip(found, truth, strict=True)]
     if not errors:
         sys.exit("The model's units are not the synthesiser's phones")
-    sizes = 1000 * np.abs(errors)
+    sizes = np.round(1000 * np.abs(errors), 3)
     shares = ", ".join(f"{np.mean(sizes <= ms):.1%} within {ms} ms" for ms in (10, 20, 50))
-    print(f"{len(errors)} synthetic phones; {n_other} of 100 strings took another pronunciation")
+    print(f"{len(errors)} synthetic phones; {n_other} of 100 strings had another number of them")
     print(f"  boundaries are off by a median of {np.median(sizes):.0f} ms: {shares}")
 
 
