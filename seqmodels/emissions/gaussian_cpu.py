@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from seqmodels.emissions import gaussian_kernels
 from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.gaussian_kernels import Frames, Mixtures, Moments
 from seqmodels.emissions.gaussian_tensor import Components
 from seqmodels.ops.compiled import in_threads
 from seqmodels.ops.lanes import NARROW, WIDE, aligned_empty
@@ -39,9 +40,8 @@ class _Problem:
         self.shape, self.dtype = x.shape, x.dtype
         n_sequences, n_frames, n_features = x.shape
         self.width = n_features + -n_features % NARROW
-        self.rows = np.flatnonzero(
-            np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
-        )
+        self.real = np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
+        self.rows = np.flatnonzero(self.real)
         self.x = _array(x).reshape(-1, n_features)
         self.centre, self.lags = _array(parts.centre), np.array([0, *parts.lags])
 
@@ -58,17 +58,20 @@ class _Problem:
         self.coefficients = self._padded(coefficients.reshape(n_sets, len(parts.lags), n_features))
 
     def scores(self, active: Tensor | None) -> Tensor:
-        if active is None or active.all():
+        if active is None or _array(active).all():
             mask, starts = np.empty((0, 0), bool), np.arange(0, len(self.rows), WIDE)
         else:  # a tile then keeps to one sequence
             mask = _array(active.expand(self.shape[0], self.n_columns))
-            starts = np.flatnonzero(self.rows % self.shape[1] % WIDE == 0)
+            opens = np.broadcast_to(np.arange(self.shape[1]) % WIDE == 0, self.real.shape)
+            starts = np.flatnonzero(opens[self.real])
         tiles = np.concatenate([starts, [len(self.rows)]])
-        result = np.zeros((len(self.x), self.n_columns), self.x.dtype)
-        arguments = self._arguments(self.rows, self.means * self.scales)
+        edges = np.concatenate([[0], self.rows[starts[1:]], [len(self.x)]])
+        result = np.empty((len(self.x), self.n_columns), self.x.dtype)
+        arguments = self._frames(self.rows), self._mixtures(self.means * self.scales)
 
         def work(thread: int, n_threads: int) -> None:
             begin, end = (len(starts) * part // n_threads for part in (thread, thread + 1))
+            result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
             height = (len(self.lags) + 1) * self.shape[2] + self.n_components
             scratch = _aligned_zeros((height, WIDE), self.x.dtype)
             gaussian_kernels.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
@@ -91,13 +94,14 @@ class _Problem:
                 "pull": np.zeros((len(self.x) * with_pull, self.width), self.x.dtype),
             }
             gaussian_kernels.add_moments(
-                *self._arguments(self.rows[begin:end], self.means),
+                self._frames(self.rows[begin:end]),
+                self._mixtures(self.means),
                 table,
                 NEGLIGIBLE[self.dtype],
-                _aligned_zeros((n_values + 1 + self.n_components, self.width), self.x.dtype),
-                np.empty(self.n_components),
+                _aligned_zeros((n_values + 1, self.width), self.x.dtype),
+                np.empty(self.n_components + NARROW, self.x.dtype),
                 np.empty(self.n_columns + 1, np.int64),
-                *sums.values(),
+                Moments(**sums),
             )
             return sums
 
@@ -105,6 +109,8 @@ class _Problem:
         for other in others:
             for name, values in other.items():
                 total[name] += values
+        for j in range(1, n_product_rows):
+            total["products"][:, j, :j] = total["products"][:, :j, j]
         if not with_pull:
             del total["pull"]
         return {
@@ -112,16 +118,12 @@ class _Problem:
             for name, values in total.items()
         }
 
-    def _arguments(self, rows: np.ndarray, means: np.ndarray) -> tuple:
-        frames = (self.x, rows, self.shape[1], self.centre, self.lags)
-        return (
-            *frames,
-            self.first,
-            self.owners,
-            self.constants,
-            means,
-            self.scales,
-            self.coefficients,
+    def _frames(self, rows: np.ndarray) -> Frames:
+        return Frames(self.x, rows, self.shape[1], self.centre, self.lags)
+
+    def _mixtures(self, means: np.ndarray) -> Mixtures:
+        return Mixtures(
+            self.first, self.owners, self.constants, means, self.scales, self.coefficients
         )
 
     def _padded(self, values: np.ndarray) -> np.ndarray:

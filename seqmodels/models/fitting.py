@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models import starts
+from seqmodels.models import fused, starts
 from seqmodels.models.evidence import Evidence
+from seqmodels.models.fused_kernels import add_column_moments
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops.ranks import add_into
@@ -71,32 +72,51 @@ def run_em(
     viterbi: bool = False,
 ) -> FitReport:
     """EM until the log-likelihood changes by less than `tol` a frame."""
-    groups, objective, history = list(evidence.groups()), _LabelledEM(viterbi), list[float]()
-    while len(history) < max_iter:
-        losses = [objective.step(evidence, group.batch) for group in groups]
-        if not history:
-            failed = [g.places[loss.failed.cpu()] for g, loss in zip(groups, losses, strict=True)]
-            _report_impossible(torch.cat(failed).tolist(), len(evidence.data))
-        history.append(-sum(float(loss.total) for loss in losses))
-        add_into(objective.statistics, prior())
-        objective.close_epoch(evidence)
-        if len(history) > 1 and abs(history[-1] - history[-2]) < tol * len(evidence.data.frames):
+    history = list[float]()
+    for level in islice(_iterations(evidence, prior, viterbi), max(max_iter, 0)):
+        history.append(level)
+        if len(history) > 1 and abs(level - history[-2]) < tol * len(evidence.data.frames):
             return FitReport(tuple(history), True)
     return FitReport(tuple(history), False)
+
+
+def _iterations(
+    evidence: Evidence, prior: Callable[[], Statistics], viterbi: bool
+) -> Iterator[float]:
+    """Run one EM iteration after another, and give the log-likelihood that each began with."""
+    if fused.applies_to(evidence) and not viterbi and not prior():
+        yield from iter(fused.Fused(evidence).iterate, None)
+    groups, objective = list(evidence.groups()), _LabelledEM(viterbi)
+    for iteration in count():
+        losses = [objective.step(evidence, group.batch) for group in groups]
+        if iteration == 0:
+            failed = [g.places[loss.failed.cpu()] for g, loss in zip(groups, losses, strict=True)]
+            _report_impossible(torch.cat(failed).tolist(), len(evidence.data))
+        add_into(objective.statistics, prior())
+        objective.close_epoch(evidence)
+        yield -sum(float(loss.total) for loss in losses)
 
 
 @torch.no_grad()
 def start_flat(mixture: GaussianMixture, data: Sequences, kept: list[Tensor]) -> None:
     """Take the centre and floor from the data, and make what is not kept the data's Gaussian."""
-    frames = data.frames[:, : mixture.n_features].double()
-    average = torch.nanmean if data.has_gaps else torch.mean
-    mean = average(frames, 0).nan_to_num()
-    variance = average((frames - mean).square_(), 0).nan_to_num()
+    mean, variance = _mean_and_variance(data.frames[:, : mixture.n_features], data.has_gaps)
     if mixture.lags and any(tensor is mixture.means for tensor in kept):
         kept = [*kept, mixture.centre]  # the lags are measured from it
     restore = _snapshot([*kept, mixture.weight_logits])
     mixture.start_flat(mean, variance)
     restore()
+
+
+def _mean_and_variance(frames: Tensor, has_gaps: bool) -> tuple[Tensor, Tensor]:
+    """In float64, without a float64 copy of all the frames where that can be avoided."""
+    if frames.is_cpu and frames.dtype in (torch.float32, torch.float64) and not has_gaps:
+        moments = torch.zeros(2, frames.shape[1], dtype=torch.float64)
+        add_column_moments(frames.contiguous().numpy(force=True), *moments.numpy())
+        shift, square = moments / len(frames)
+        return frames[0] + shift, (square - shift * shift).clamp_min(0)
+    mean = frames.double().nanmean(0).nan_to_num()
+    return mean, (frames - mean).square_().nanmean(0).nan_to_num()
 
 
 @torch.no_grad()

@@ -20,7 +20,7 @@ from seqmodels.emissions.base import Emission
 from seqmodels.emissions.discrete import Categorical, Poisson
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models import fitting, generation
+from seqmodels.models import fitting, fused, generation
 from seqmodels.models.evidence import Evidence
 from seqmodels.models.named import LOCATIONS, NamedParameters
 from seqmodels.models.online import OnlineFilter
@@ -165,7 +165,8 @@ class HMM(NamedParameters):
     ) -> Any:
         """The likeliest states [T]; -1 on padding, and if the sequence is impossible."""
         evidence = Evidence.of(self, x, lengths, labels, regressors)
-        return evidence.data.per_frame(evidence.best_states(), NONE)
+        source = fused.Fused(evidence) if fused.applies_to(evidence) else evidence
+        return evidence.data.per_frame(source.best_states(), NONE)
 
     def filter(
         self, x: Any, lengths: Any = None, *, labels: Any = None, regressors: Any = None

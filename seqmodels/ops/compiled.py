@@ -8,10 +8,12 @@ import math
 import os
 import sys
 import threading
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -36,7 +38,7 @@ KEPT_BYTES = 1 << 26  # the largest scratch array that outlives its call
 _kept = threading.local()
 
 
-def kernel(function: Callable[..., Any], **options: bool) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the result on disk where a folder is writable."""
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
@@ -46,10 +48,19 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that makes no arrays. With no references to count it compiles in half the time."""
+    function.__qualname__ += _shared_sources()  # this names the file in the cache
     return kernel(function, _nrt=False)
 
 
-def subroutine(function: Callable[..., Any], **options: bool) -> Any:
+@cache
+def _shared_sources() -> str:
+    """Numba notices a change in a kernel's own file, but not in the parts that it imports."""
+    folder = Path(__file__).parent
+    files = sorted([*folder.glob("lanes.py"), *folder.glob("*_kernels.py")])
+    return f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+
+
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
     """A part of a lean kernel, which Python cannot call."""
     return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, **options)(function)
 

@@ -32,12 +32,13 @@ def best_path(
 def _run(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, wanted: set[str]
 ) -> dict[str, Tensor]:
-    graphs, problem = graphs.to("cpu"), [x.numpy(force=True) for x in (weights, scores, lengths)]
+    graphs = graphs.to("cpu")
+    problem = weights.numpy(force=True), scores.numpy(force=True), lengths.numpy(force=True)
     n_sequences, n_frames, n_columns = scores.shape
     dtype, best = problem[1].dtype, "paths" in wanted
     results = Results(
         totals=np.empty(n_sequences),
-        columns=np.zeros((n_sequences, n_frames * ("columns" in wanted), n_columns), dtype),
+        columns=np.empty((n_sequences, n_frames * ("columns" in wanted), n_columns), dtype),
         states=np.zeros((n_sequences, n_frames * ("states" in wanted), graphs.max_states), dtype),
         counts=np.zeros((n_sequences, graphs.max_arcs * ("counts" in wanted))),
         paths=np.full((n_sequences, n_frames * best), NONE, np.int64),

@@ -85,7 +85,7 @@ def fill(
     in_threads(work, min(len(lengths), lengths.sum() // FRAMES_PER_THREAD))
     results.totals[:] += (lengths - 1) * scales[0] + scales[1] + scales[2]
     others = np.flatnonzero(~np.isfinite(results.totals))
-    results.columns[others], results.paths[others] = 0, NONE
+    results.paths[others] = NONE
     return others
 
 
@@ -104,6 +104,6 @@ def _places(graphs: GraphBatch) -> tuple[Places, np.ndarray]:
         place[state] = np.arange(len(state))
         source, column = place[graphs.source.numpy()], graphs.column.numpy()[arc]
         in_order = np.array_equal(column, np.arange(n_lanes(len(state))))
-        indices = [x.astype(np.uint32) for x in (state, column, source.clip(0), destination)]
-        _known[graphs] = Places(*indices[:2], in_order, *indices[2:]), source != NONE
+        indices = (x.astype(np.uint32) for x in (state, column, source.clip(0), destination))
+        _known[graphs] = Places(in_order, *indices), source != NONE
     return _known[graphs]

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from seqmodels.ops.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.lanes import exp, largest, leader, maximum, total, vectors
-from seqmodels.ops.sparse_kernels import Results
+from seqmodels.ops.sparse_kernels import Results, clear
 
 BLOCK = 128  # frames whose statistics are summed before they go to float64
 
@@ -43,9 +43,9 @@ class Room(NamedTuple):
 class Places(NamedTuple):
     """Where the model's N states and A arcs are in the Graph."""
 
+    in_order: bool  # whether state i reads column i, for all P
     state: ndarray  # [N]
     column: ndarray  # [N]
-    in_order: bool  # whether state i reads column i, for all P
     source: ndarray  # [A]
     destination: ndarray  # [A]
 
@@ -142,6 +142,7 @@ def sum_paths(
     for b in sequences:
         for t in range(lengths[b]):
             _read(places, scores[b, t], room.ahead, t, lanes)
+        clear(columns[b])
         level, leak = sweep(model, room, lengths[b])
         for a in range(counts.shape[1]):
             counts[b, a] = shares[1, a] * room.block[BLOCK, places.destination[a]]

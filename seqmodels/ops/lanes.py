@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.imputils import lower_cast
 from numba.core.typeconv import Conversion
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 NARROW = 8
 WIDE = 32  # enough independent sums to hide the latency of a multiply-add
 LANES = tuple(range(NARROW))  # a tuple, because the compiler knows a tuple's length
 
+# Numba's own type hints would give every intrinsic one more argument than its callers pass.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 Signed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator
 FUSE = ("contract",)  # an instruction with no flags would get the kernel's, and be reordered
 
@@ -112,34 +114,6 @@ def _arithmetic(symbol: Any, instruction: str) -> None:
 for _name in ("add", "sub", "mul", "truediv"):
     _arithmetic(getattr(operator, _name), f"f{_name[-3:]}")
     _arithmetic(getattr(operator, f"i{_name}"), f"f{_name[-3:]}")
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer())
-
-
-def _loader(width: int) -> Any:
-    def load(_: Any, array: Any, position: Any) -> Signed:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            vector = context.get_value_type(signature.return_type)
-            return builder.load(_address(context, builder, signature, values, vector), align=1)
-
-        return Lanes(array.dtype, width)(array, types.intp), generate
-
-    return intrinsic(load)
-
-
-load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
-
-
-@intrinsic
-def store(_: Any, array: Any, position: Any, lanes: Any) -> Signed | None:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, values[2].type)
-        builder.store(values[2], address, align=1)
-
-    return (types.void(array, types.intp, lanes), generate) if array.dtype == lanes.dtype else None
 
 
 @intrinsic

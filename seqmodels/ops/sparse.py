@@ -47,7 +47,7 @@ def _memory(
     graphs: GraphBatch, n_frames: int, lanes: tuple[int, ...], best: bool
 ) -> tuple[Arcs, Trellis, np.ndarray]:
     n_arcs, n_used, width = graphs.max_arcs, min(graphs.n_columns, graphs.max_arcs), len(lanes)
-    states, columns = graphs.max_states * width, n_used * width
+    states, columns = graphs.max_states * width, -(-n_used * width // NARROW) * NARROW
     span = segment_length(n_frames, 8 * (states if best else states + columns))
     arcs = Arcs(
         first=np.empty(graphs.max_states + 2, np.uint32),

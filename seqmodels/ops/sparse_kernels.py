@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray
 
 from seqmodels.ops.compiled import inlined, lean_kernel, subroutine
-from seqmodels.ops.lanes import exp, largest, log, maximum, vectors
+from seqmodels.ops.lanes import LANES, NARROW, exp, largest, log, maximum, vectors
 
 SCALED, LOG, BEST = range(3)
 FLOOR = 1e-290
@@ -56,7 +56,7 @@ class Trellis(NamedTuple):
 
     lanes: tuple[int, ...]
     futures: ndarray  # [span+1,S*W]
-    emissions: ndarray  # [span,C*W], scaled or log
+    emissions: ndarray  # [span,C*W], rounded up to whole vectors; scaled or log
     norms: ndarray  # [span,W]
     here: ndarray  # [2,S*W] state posteriors before and after a frame
     taken: ndarray  # [C*W] a frame's column posteriors; all 0 between frames
@@ -69,7 +69,7 @@ class Results(NamedTuple):
     """Those with no frames, or no arcs, are not wanted."""
 
     totals: ndarray  # [B]
-    columns: ndarray  # [B,T,U]
+    columns: ndarray  # [B,T,U], which the kernels clear
     states: ndarray  # [B,T,S]
     counts: ndarray  # [B,A]
     paths: ndarray  # [B,T]
@@ -99,6 +99,8 @@ def recurse(
             n_used, scale = _load(graphs, g, arcs)
             loaded = g
         n_segments = max(1, (n_frames + span - 1) // span)
+        for b in group:
+            clear(results.columns[b])
         mode = BEST if best else SCALED
         while True:
             # Segments from the last to the first, and then forward again with the walk.
@@ -125,6 +127,14 @@ def recurse(
             if certain or mode != SCALED:
                 break
             mode = LOG
+
+
+@inlined
+def clear(array: ndarray) -> None:
+    """In the kernel, where it is spread over the threads and warms the cache."""
+    flat = vectors(array, (0,))
+    for i in range(len(flat)):
+        flat[i] = 0
 
 
 @subroutine
@@ -189,11 +199,13 @@ def _sweep(
                     broken |= score != score
                 trellis.norms[t, lane] = top
                 trellis.sums[0, lane] += np.nan if broken else scale
-            emissions, norms = vectors(flat[: n_used * width], lanes), vectors(trellis.norms, lanes)
+            emissions, norms = vectors(flat, lanes), vectors(trellis.norms, lanes)
             now = vectors(trellis.futures[t, : len(final) * width], lanes)
             after, shift = vectors(trellis.futures[t + 1], lanes), norms[t]
             if mode == SCALED:
-                norms[t] = _step_scaled(arcs, emissions, shift, after, now)
+                for c in range((n_used * width + NARROW - 1) // NARROW):
+                    vectors(flat, LANES)[c] = exp(vectors(flat, LANES)[c] - shift)
+                norms[t] = _step_scaled(arcs, emissions, after, now)
                 shift += log(norms[t])
             else:
                 _step_best(arcs, emissions, shift, after, now)
@@ -211,14 +223,12 @@ def _sweep(
 
 
 @inlined
-def _step_scaled(arcs: Arcs, emissions: ndarray, top: Any, after: ndarray, now: ndarray) -> Any:
-    """Scale the emissions, and fill `now` so that it sums to 1. Returns what it summed to."""
+def _step_scaled(arcs: Arcs, emissions: ndarray, after: ndarray, now: ndarray) -> Any:
+    """Fill `now` so that it sums to 1. Returns what it summed to."""
 
     def term(a: Any) -> Any:
         return arcs.weight[SCALED, a] * emissions[arcs.slot[a]] * after[arcs.destination[a]]
 
-    for c in range(len(emissions)):
-        emissions[c] = exp(emissions[c] - top)
     norm, a = 0.0, np.uint64(0)
     for s in range(len(now)):
         future, end = FLOOR, arcs.first[s + 1]
@@ -366,6 +376,6 @@ def _trace(
                 future = trellis.futures[frame + 1 - low, destination[a] * width + lane]
                 value = weight[LOG, a] + scores[b, frame, used[slot[a]]] + future
                 if value > peak:
-                    peak, state = value, np.int64(destination[a])
+                    peak, state = value, int(np.int64(destination[a]))
                     results.paths[b, frame] = original[a]
         trellis.here[0, lane] = state

@@ -6,6 +6,9 @@ a barrier stands between the writes of one frame and the reads of the next.
 Graph tables are [G,...], with the arcs sorted by the state that `first` [G,S+1] indexes.
 """
 
+# Triton gives annotations a meaning of its own.
+# mypy: disable-error-code="no-untyped-def"
+
 import triton
 import triton.language as tl
 

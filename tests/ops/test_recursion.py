@@ -93,6 +93,12 @@ def test_a_path_that_underflows_early_and_wins_late_is_kept(device):
     check(device, [graph], scores.flip(1), [4])
 
 
+def test_the_best_of_hundreds_of_arcs_from_one_state_is_found(device):
+    graph = graph_of([(0, 0, 0)] * 260, [0], [0], weight=np.arange(260.0))
+    best = recursion.best_path(graph, torch.zeros(1, 1, 1, device=device), torch.tensor([1]))
+    assert (best.arcs.item(), best.score.item()) == (259, 259)
+
+
 def test_posteriors_sum_to_one_when_every_path_is_masked(device):
     scores = torch.tensor([[[-1e30, 0], [0, 0], [0, -1e30]]], device=device)
     columns = recursion.posteriors(chain(2), scores, torch.tensor([3])).columns
