@@ -6,7 +6,7 @@ stages:
   ar:
     change:
       _target_: seqmodels.training.changes.add_autoregression
-      lags: [4, 8]
+      lags: [3, 6]
       sharing: state
-      ridge: 300
+      ridge: 1000
     epochs: 3

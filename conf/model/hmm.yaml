@@ -1,6 +1,6 @@
 name: hmm
 units: auto # words, phones or letters
-word_states: 10 # at most; fewer if the words are short
+word_states: 13 # at most; fewer if the words are short
 phone_states: 3
 silence: true
 alone: 0.0 # this share of the training clips is also seen without its speaker
@@ -24,8 +24,8 @@ stages:
   mixtures:
     change: ${model.split}
     objective: ${model.em}
-    repeat: 2
-    epochs: 3
+    repeat: 1
+    epochs: 4
   triphones:
     when: phones
     change: {_target_: seqmodels.training.tying.tie_states, frames_per_state: 500}
@@ -47,7 +47,7 @@ stages:
     objective: ${model.em}
     epochs: 2
   adapt:
-    change: {_target_: seqmodels.training.changes.adapt_speakers}
+    change: {_target_: seqmodels.training.changes.adapt_speakers, passes: 3}
     objective: ${model.em}
     repeat: 2
     epochs: 2
