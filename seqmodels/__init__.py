@@ -35,6 +35,8 @@ _HOMES = {
     "posteriors": "ops.recursion",
     "soft_dtw": "models.dtw",
     "soft_dtw_divergence": "models.dtw",
+    "speak": "data.synthesiser",
+    "train": "cli.train",
 }
 
 __all__ = sorted(_HOMES)

@@ -98,4 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--lexicon", metavar="FILE")
     compare = command("compare", "compare.compare", "Test whether two runs' errors differ")
     compare.add_argument("runs", metavar="RUN", nargs=2)
+    zoo = command("zoo", "zoo.zoo", "Train every model on a corpus and write a table")
+    zoo.add_argument("out", metavar="OUT_DIR")
+    zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
+    zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")
     return parser

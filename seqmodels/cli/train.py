@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.training import train as training
 from seqmodels.training.folder import stored_config
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -30,15 +31,13 @@ def train_command(arguments: Sequence[str]) -> None:
 
     @hydra.main(str(CONF), "train", version_base="1.3")
     def job(composed: DictConfig) -> None:
-        from seqmodels.training.train import train
-
         gc.freeze()  # or each collection would walk through all of torch and Lightning
         details = HydraConfig.get()
         try:
             config = _plain(composed, details.overrides.task)
             if details.mode == RunMode.MULTIRUN:
                 config["out"] = str(Path(config["out"] or details.sweep.dir, str(details.job.num)))
-            train(config)
+            training.train(config)
         except (SeqmodelsError, OSError) as error:  # Hydra would add a traceback
             problems.append(error)
 
@@ -50,6 +49,14 @@ def train_command(arguments: Sequence[str]) -> None:
         sys.argv = before
     if problems:
         raise SeqmodelsError("\n".join(map(str, problems)))
+
+
+def train(*overrides: str) -> dict[str, Any]:
+    """`seqmodels train` from Python: `train("model=hmm", "data=an4")`.
+
+    Returns what `metrics.json` holds, and the "checkpoint"'s path.
+    """
+    return training.train(compose(overrides))
 
 
 def compose(overrides: Sequence[str]) -> dict[str, Any]:

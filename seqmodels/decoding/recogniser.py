@@ -27,6 +27,7 @@ from seqmodels.graphs.lexicon import Lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.models.acoustic import AcousticModel
+from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import posteriors
 from seqmodels.parts import Part
 
@@ -88,11 +89,15 @@ class Recogniser(nn.Module, Part):
         if text is None:
             graph = self._search(self.model, self.weights).penalised(self.weights.penalty)
         else:
-            words = split_words(text)
-            graph = self.model.transcript_graph(words, self.variants(words), scale)
+            graph = self.transcript_graph(text)
         scores = self.frame_scores(audio, sample_rate)[None] * scale
         lengths = torch.tensor([scores.shape[1]], device=scores.device)
         return posteriors(graph, scores, lengths, self.model.transitions() * scale).columns[0]
+
+    def transcript_graph(self, text: str) -> Graph:
+        """The paths through the model's states that say `text`."""
+        words = split_words(text)
+        return self.model.transcript_graph(words, self.variants(words), 1 / self.weights.lm_weight)
 
     def with_grammar(
         self,

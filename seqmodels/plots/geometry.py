@@ -26,14 +26,15 @@ def dtw_path(x: Any, y: Any, ax: Axes | None = None, **options: Any) -> Axes:
 
 
 def arc_lengths(model: MPC, x: Any, ax: Axes | None = None) -> Axes:
-    """The length of the curve so far under each state's metric, over the best segmentation."""
+    """The length that each frame covers under each state's metric, over the best segmentation."""
     ax, lengths, states = axes(ax), array(model.arc_lengths(x)), array(model.viterbi(x))
     frames = np.arange(len(lengths))
-    for state, covered in enumerate(lengths.cumsum(0).T):
+    for state, covered in enumerate(lengths.T):
         ax.plot(frames, covered, f"C{state}", label=f"state {state}")
         where = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
         ax.fill_between(frames, states == state, color=f"C{state}", alpha=0.15, **where)  # type: ignore[arg-type]
-    ax.legend(frameon=False)
+    ax.set_yscale("symlog", linthresh=max(float(np.median(lengths)) / 10, 1e-3))
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(
         xlabel="frame (shaded by the best state)", ylabel="arc length", xlim=(0, len(frames) - 1)
     )

@@ -76,5 +76,6 @@ def training_curves(run: str | os.PathLike, ax: Axes | None = None) -> Axes:
         ax.legend(frameon=False, loc="lower left")
     if curve and max(sizes) > 10 * min(sizes):
         ax.set_yscale("symlog", linthresh=max(min(sizes), 1e-4))
+    ax.margins(0.01, 0.4)  # room for the stages' names
     ax.set(xlabel="epoch", ylabel="loss per frame")
     return ax

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def train(config: dict[str, Any]) -> dict[str, Any]:
-    """Train, tune and test. Returns the content of `metrics.json`."""
+    """Train, tune and test. Returns what `metrics.json` holds, and the "checkpoint"'s path."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     with joined(config["trainer"]) as device, warnings.catch_warnings(), torch.random.fork_rng([]):
@@ -36,14 +36,13 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
         if folder.metrics.exists():
             log.info("This run has finished already.")
             metrics = json.loads(folder.metrics.read_text(encoding="utf-8"))
-            _announce(metrics, folder)
-            return metrics
-        with use_backend(config["backend"]):
-            runner = _prepare(config, folder, device)
-            with folder.keeping_log():
-                metrics = _run(config, runner)
-                _announce(metrics, folder)
-    return metrics
+        else:
+            with use_backend(config["backend"]):
+                runner = _prepare(config, folder, device)
+                with folder.keeping_log():
+                    metrics = _run(config, runner)
+    _announce(metrics, folder)
+    return {**metrics, "checkpoint": str(folder.model)}
 
 
 def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) -> StageRunner:

@@ -160,3 +160,16 @@ def test_transcribing_needs_neither_lightning_nor_the_corpus(digit_run, digits, 
         "sorted({'lightning', 'hydra', 'matplotlib'} & set(sys.modules)))"
     )
     assert python("-c", script, *paths).stdout == f"{clip.words[0]} []\n"
+
+
+def test_the_zoo_writes_a_row_for_each_model(tmp_path, capsys):
+    options = shortened("model=hmm", "stop_after=mixtures", "model.stages.flat.epochs=2")
+    options = [
+        option
+        for option in options
+        if option.startswith(("data", "stop", "model.stages.flat", "report"))
+    ]
+    assert call(capsys, "zoo", tmp_path, *options, "--models=hmm,ar_hmm")[0] == 0
+    rows = [row.split(" | ") for row in (tmp_path / "zoo.md").read_text().splitlines()[2:]]
+    wer = json.loads((tmp_path / "ar_hmm/metrics.json").read_text())["test"]["wer"]
+    assert [row[0] for row in rows] == ["| hmm", "| ar_hmm"] and rows[1][1] == f"{wer:.2f}"

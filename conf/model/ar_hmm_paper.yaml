@@ -1,0 +1,8 @@
+# The paper's estimator: order 3, one set of coefficients for all states, maximum likelihood.
+defaults: [ar_hmm, _self_]
+
+name: ar_hmm_paper
+stages:
+  ar:
+    change: {lags: 3, sharing: all, ridge: 0}
+    epochs: 5

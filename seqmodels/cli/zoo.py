@@ -1,0 +1,41 @@
+"""`seqmodels zoo`: every model on one corpus, side by side."""
+
+from pathlib import Path
+from typing import Any
+
+from seqmodels.cli.train import train
+from seqmodels.data.files import write_atomically
+from seqmodels.errors import FileError
+
+HEADER = (
+    "| Model | Word error, % | 95% interval | Errors | Each clip alone, % | Parameters | Seconds |\n"
+    "|---|---|---|---|---|---|---|\n"
+)
+
+
+def zoo(out: str, overrides: list[str], models: str) -> None:
+    """Each model has a run in `out`. Finished runs are kept, so the command can be repeated."""
+    table = Path(out, "zoo.md")
+    if table.exists() and not table.read_bytes().startswith(HEADER.encode()):
+        raise FileError(table, "is in the way of the table; choose another OUT_DIR")
+    rows = [
+        _row(train(*overrides, f"model={name}", f"out={Path(out, name)}", "resume=true"))
+        for name in models.split(",")
+    ]
+    with write_atomically(table) as temporary:
+        temporary.write_bytes((HEADER + "".join(rows)).encode())
+    print(f"\n{HEADER}{''.join(rows)}\nTable: {table}")
+
+
+def _row(metrics: dict[str, Any]) -> str:
+    test = metrics["test"]
+    cells = (
+        metrics["model"],
+        f"{test['wer']:.2f}",
+        "{:.2f} to {:.2f}".format(*test["interval"]),
+        f"{test['errors']} of {test['words']}",
+        f"{metrics['test_alone']['wer']:.2f}",
+        f"{metrics['parameters']:,}",
+        f"{metrics['seconds']:.0f}",
+    )
+    return f"| {' | '.join(cells)} |\n"

@@ -1,0 +1,73 @@
+import ast
+import json
+import os
+import subprocess
+import sys
+
+import nbformat
+import pytest
+
+from tests.runs import ROOT, python, shortened
+
+LAYERS = [
+    "errors",
+    "parts",
+    "ops",
+    "data",
+    "features",
+    "graphs",
+    "emissions",
+    "objectives",
+    "models",
+    "decoding",
+    "plots",
+    "training",
+    "cli",
+]
+CONFINED = {
+    "lightning": {"training"},
+    "hydra": {"cli"},
+    "omegaconf": {"cli"},
+    "torchaudio": {"features", "data"},
+}
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for path in (ROOT / "seqmodels").glob("*/*.py"):
+        layer = path.parent.name
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
+                if top == "seqmodels":
+                    allowed = LAYERS.index((rest or [node.names[0].name])[0]) <= LAYERS.index(layer)
+                else:
+                    allowed = layer in CONFINED.get(top, {layer})
+                wrong += [] if allowed else [f"{path.name}:{node.lineno}"]
+    assert wrong == []
+
+
+def test_the_wheel_trains_outside_the_checkout(tmp_path):
+    site, options = tmp_path / "site", ["--no-deps", "--no-index", "--no-build-isolation"]
+    installed = python("-m", "pip", "install", *options, "--target", site, ROOT)
+    assert installed.returncode == 0, installed.stderr
+    assert (site / "seqmodels/conf/model/ar_hmm.yaml").is_file()
+    # The tensor back end spares this copy the compiling of its kernels.
+    overrides = shortened(
+        "model=ar_hmm", "backend=tensor", "model.stages.flat.epochs=3", "out=run", epochs=1
+    )
+    command = [sys.executable, site / "bin/seqmodels", "train", *overrides]
+    subprocess.run(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}, check=True)
+    assert (site / "seqmodels/training/__pycache__").is_dir()
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["backend"] == "tensor"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_the_notebook_runs(path, tmp_path):
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(path, 4)
+    client = NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}})
+    client.execute(env={**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"})
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
