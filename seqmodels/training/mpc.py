@@ -13,12 +13,18 @@ from seqmodels.training.run import Run
 
 
 def add_metrics(
-    run: Run, tangents: str = "spacetime", sharpness: float = 1.0, prior_frames: float = 100.0
+    run: Run,
+    tangents: str = "spacetime",
+    sharpness: float = 1.0,
+    leave_cost: float = 0.0,
+    prior_frames: float = 100.0,
 ) -> None:
     """Give each state the identity as its metric, over the deltas of the static features."""
     model, old = run.model, run.model.front_end
     if not isinstance(model.topology, LeftToRight):
         raise SeqmodelsError(f"an MPC needs an HMM's states, not {type(model.topology).__name__}")
+    if not sharpness > 0:
+        raise SeqmodelsError(f"expected a sharpness above 0, got {sharpness}")
     model.front_end = old.changed(streams=(*old.streams, "deltas"))
     n_inputs, n_static = old.n_features, old.analysis.n_features
     slopes = (n_inputs + n_static, n_static)
@@ -28,7 +34,8 @@ def add_metrics(
     emission.log_rates.fill_(-math.log(sharpness * math.sqrt(emission.width)))
     model.emission = emission.to(old.mean)
 
-    # Staying costs only arc length. Leaving has a weight, log(rate * a), that starts at 0.
+    # Staying costs only arc length. Leaving has a weight, log(rate * a), of its own.
     slots = np.full(2 * emission.n_columns, NONE)
     slots[1::2] = np.arange(emission.n_columns)
     model.transitions = FreeWeights(slots).to(old.mean)
+    model.transitions.values.fill_(-leave_cost)

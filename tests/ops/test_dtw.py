@@ -90,8 +90,8 @@ def test_distances_and_paths_agree_with_dtaidistance_and_tslearn():
     for a, b, cost, path in zip(
         x, y, warp_cost(x, y, squared), warp_paths(x, y, squared), strict=True
     ):
-        their_path, distance = tslearn.dtw_path(a.numpy(), b.numpy())
-        assert cost.sqrt() == pytest.approx(distance)
+        their_path, distance = tslearn.dtw_path(a, b, be="pytorch")  # nothing to compile
+        assert cost.sqrt().item() == pytest.approx(float(distance))
         assert cost.sqrt() == pytest.approx(dtaidistance.distance(a.numpy(), b.numpy()))
         assert list(map(tuple, path.tolist())) == their_path
         assert their_path == dtaidistance.warping_path(a.numpy(), b.numpy())
