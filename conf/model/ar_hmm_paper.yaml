@@ -2,6 +2,7 @@
 defaults: [ar_hmm, _self_]
 
 name: ar_hmm_paper
+mmi: never
 stages:
   ar:
     change: {lags: 3, sharing: all, ridge: 0}

@@ -1,6 +1,7 @@
 defaults: [hmm, _self_]
 
 name: combination
+mmi: never
 members: ??? # checkpoints, such as '[runs/a/model.ckpt,runs/b/model.ckpt]'; the first one aligns
 n_best: 10 # candidates from each member
 

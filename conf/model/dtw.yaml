@@ -1,6 +1,7 @@
 defaults: [hmm, _self_]
 
 name: dtw
+mmi: never
 templates: averages # or medoids, or all
 passes: {averages: 2, medoids: 0, all: 0} # of warping and averaging
 
@@ -18,9 +19,9 @@ stages:
     change:
       _target_: seqmodels.training.dtw.choose_templates
       templates: ${model.templates}
-      n_templates: 20 # for each word or phone
+      n_templates: 40 # for each word or phone
       distance: euclidean # or squared, manhattan, cosine
-      penalty: 4.0 # nats, for a step of 0 or 2
+      penalty: 2.0 # nats, for a step of 0 or 2
       endpoint: 0.15 # speech starts this far up a clip's range of log energy
     objective: {_target_: seqmodels.objectives.em.EM, viterbi: true}
     batch_frames: 800

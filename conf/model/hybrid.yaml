@@ -1,6 +1,7 @@
 defaults: [hmm, _self_]
 
 name: hybrid
+mmi: never
 report: [adapted_mixtures] # the HMM that teaches the network
 front_end: null # null keeps the HMM's speaker-adapted features
 network: # any nn.Module that is built from (n_inputs, n_outputs) and these keys
@@ -10,10 +11,10 @@ network: # any nn.Module that is built from (n_inputs, n_outputs) and these keys
   dropout: 0.0
   input_noise: 0.8
 soft_targets: false
-augment:
-  - {speed: 0.9}
-  - {speed: 1.1}
-  - {noise: white, snr: 20.0}
+augment: # copies of the training speech; `alone` ones teach it to do without knowing the speaker
+  - {speed: 0.87, alone: true}
+  - {speed: 1.15, alone: true}
+  - {noise: white, snr: 15.0}
 
 stages:
   network:

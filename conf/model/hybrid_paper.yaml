@@ -21,7 +21,7 @@ stages: # monophones teach it
   network:
     change: {outputs: units, stride: 1}
     objective: {learning_rate: 0.01, weight_decay: 0.0}
-    epochs: 12
+    epochs: 8
     keep: wer
   realign: null
   priors:

@@ -1,6 +1,7 @@
 defaults: [hmm, _self_]
 
 name: malcom
+mmi: never
 labels: alignment # or corpus, where it has phone times
 
 stages:

@@ -1,6 +1,7 @@
 defaults: [hmm, _self_]
 
 name: mpc
+mmi: never
 report: [adapted_mixtures] # the HMM that the MPC starts from
 stages:
   metrics:
@@ -11,4 +12,4 @@ stages:
       leave_cost: 2.0 # nats for each state that is left; the paper has 0
       prior_frames: 100
     objective: {_target_: seqmodels.objectives.em.EM, viterbi: true}
-    epochs: 4
+    epochs: 6

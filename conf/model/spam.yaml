@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 name: spam
+mmi: never
 units: phones
 network: # the detector and the classifier each have one
   _target_: seqmodels.emissions.network.MLP

@@ -1,1 +1,6 @@
-# The model's recipe as it stands.
+# @package model.stages
+# The recipe ends with MMI where `model.mmi` says so.
+defaults: [mmi, _self_]
+
+mmi:
+  when: ${oc.select:model.mmi,never}

@@ -50,9 +50,9 @@ class Stage:
     def __post_init__(self) -> None:
         if self.keep not in ("last", "loss", "wer"):
             raise SeqmodelsError(f'stage {self.name}: keep is last, loss or wer, not "{self.keep}"')
-        if self.when not in (None, "words", "phones", "connected"):
+        if self.when not in (None, "words", "phones", "connected", "never"):
             raise SeqmodelsError(
-                f'stage {self.name}: when is words, phones or connected, not "{self.when}"'
+                f'stage {self.name}: when is words, phones, connected or never, not "{self.when}"'
             )
 
 
