@@ -33,6 +33,7 @@ class SPAM(FrameClassifier):
 
     _back_offs: Tensor
     _conditions: Tensor
+    _phones: Tensor
 
     def __init__(
         self,
@@ -52,7 +53,9 @@ class SPAM(FrameClassifier):
         classes, bins = (torch.eye(n)[:, : n * (n > 1)] for n in (n_classes, n_bins))
         units = torch.cat([classes.repeat_interleave(n_bins, 0), bins.repeat(n_classes, 1)], 1)
         self.register_buffer("_conditions", units, persistent=False)
-        self.register_buffer("_back_offs", torch.tensor(self.back_offs).long(), persistent=False)
+        distinct, phones = torch.tensor(self.back_offs).long().unique(return_inverse=True)
+        self.register_buffer("_back_offs", distinct, persistent=False)
+        self.register_buffer("_phones", torch.eye(len(distinct))[phones], persistent=False)
         n_inputs = self.window_size + units.shape[1]
         self.network = nn.ModuleDict(
             {
@@ -102,8 +105,7 @@ class SPAM(FrameClassifier):
 
     def _backed_off(self, logs: Tensor) -> Tensor:
         """[...,K], with each back-off's probability replaced by the sum over its phone's avents."""
-        sums = torch.zeros_like(logs).index_add(-1, self._back_offs, logs.exp())
-        is_back_off = self._back_offs == torch.arange(self.n_avents, device=logs.device)
+        sums = logs.exp() @ self._phones
         # Where the sum underflows, the back-off's own share is the bound that is left.
-        pooled = torch.where(sums > 1e-30, sums.clamp(min=1e-30).log(), logs)
-        return torch.where(is_back_off, pooled, logs)
+        pooled = torch.where(sums > 1e-30, sums.clamp(min=1e-30).log(), logs[..., self._back_offs])
+        return logs.index_copy(-1, self._back_offs, pooled.to(logs.dtype))

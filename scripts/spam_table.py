@@ -1,0 +1,150 @@
+"""The SPAM paper's table, with its control, the previous-avent forms, and fast and slow speech.
+
+    python scripts/spam_table.py [--out runs/spam_table] [--folds 3] [KEY=VALUE ...]
+
+Each fold tests on its own speakers, validates on one other, and trains on the clean speech of the
+rest. Finished runs and results are kept in the folder, so the same command continues after a stop.
+"""
+
+import argparse
+import json
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from seqmodels.cli.train import compose
+from seqmodels.data.files import write_atomically
+from seqmodels.data.utterance import Utterance
+from seqmodels.decoding.evaluation import evaluate
+from seqmodels.decoding.recogniser import load
+from seqmodels.decoding.scoring import paired_test, score
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.conditions import Condition
+from seqmodels.features.speech import Clip, Speech
+from seqmodels.training.config import instantiate
+from seqmodels.training.train import train
+
+TEACHER = ["model=hmm", "model.units=phones", "stop_after=mixtures"]
+# Each row's title, and its overrides or the rows that it combines.
+ROWS: dict[int, tuple[str, list[str] | tuple[int, int]]] = {
+    1: ("SPAM classic", ["model=spam_paper", "model.durations=1"]),
+    2: ("Phone hybrid, 200 units", ["model=hybrid_paper"]),
+    3: ("Combined 1 + 2", (2, 1)),
+    4: ("SPAM with duration", ["model=spam_paper"]),
+    5: ("Combined 4 + 2", (2, 4)),
+    6: ("Phone hybrid, 400 units", ["model=hybrid_paper", "model.network.hidden=[400]"]),
+    7: ("4 with classes by attributes", ["model=spam_paper", "model.previous=attributes"]),
+    8: ("4 with classes by k-means", ["model=spam_paper", "model.previous=k_means"]),
+}
+CONDITIONS = {
+    "Clean": Condition(),
+    "Car noise, 10 dB": Condition(noise="car", snr=10.0),
+    "Fast (1.4)": Condition(rate=1.4),
+    "Slow (0.7)": Condition(rate=0.7),
+}
+PAIRS = [(1, 2), (4, 1), (4, 2), (3, 2), (3, 6), (5, 2), (5, 6), (5, 3), (7, 4), (8, 4)]
+
+Fold = dict[int, dict]  # for each row: its parameters, the references, each condition's hypotheses
+
+
+def run_fold(folder: Path, overrides: list[str], test: list[Utterance]) -> Fold:
+    def trained(name: str, own: list[str]) -> dict:
+        print(f"{folder / name}", file=sys.stderr)
+        with redirect_stdout(sys.stderr):
+            return train(compose([*overrides, *own, f"out={folder / name}", "resume=true"]))
+
+    def checkpoint(name: str) -> Path:
+        return folder / name / "model.ckpt"
+
+    trained("teacher", TEACHER)
+    cache, fold = FeatureCache(), {}
+    speech = {name: Speech((Clip(u, c) for u in test), cache) for name, c in CONDITIONS.items()}
+    for row, (_, recipe) in ROWS.items():
+        if isinstance(recipe, tuple):
+            members = [str(checkpoint(f"row{member}")) for member in recipe]
+            own = ["model=combination", f"model.members={json.dumps(members, ensure_ascii=False)}"]
+        else:
+            own = [*recipe, f"init_from={checkpoint('teacher')}"]
+        parameters = trained(f"row{row}", own)["parameters"]
+        kept = folder / f"row{row}.json"
+        if not kept.exists():
+            recogniser = load(checkpoint(f"row{row}"))
+            result = {"parameters": parameters, "references": [u.words for u in test]}
+            for name, clips in speech.items():
+                result[name] = [found.tokens for found in evaluate(recogniser, clips)[1]]
+            with write_atomically(kept) as temporary:
+                temporary.write_text(json.dumps(result), encoding="utf-8")
+        fold[row] = json.loads(kept.read_text(encoding="utf-8"))
+    return fold
+
+
+def print_tables(folds: list[Fold]) -> None:
+    def pooled(row: int, key: str) -> list:
+        return [words for fold in folds for words in fold[row][key]]
+
+    def rate(row: int, condition: str) -> str:
+        found = score(references, pooled(row, condition))
+        return "{:.1f} ({:.1f} to {:.1f})".format(found["wer"], *found["interval"])
+
+    def difference(a: int, b: int, condition: str) -> str:
+        test = paired_test(references, pooled(a, condition), pooled(b, condition))
+        errors = [
+            [score(fold[row]["references"], fold[row][condition])["errors"] for row in (a, b)]
+            for fold in folds
+        ]
+        p_value = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
+        return f"{test['difference']:+.1f}, {p_value}, {sum(x < y for x, y in errors)}/{len(folds)}"
+
+    references = pooled(1, "references")
+    print(f"Word error in % of {sum(map(len, references)):,} words, with 95% intervals\n")
+    rows = [
+        [
+            f"{row}. {title}",
+            f"{sum(fold[row]['parameters'] for fold in folds) // len(folds):,}",
+            *(rate(row, condition) for condition in CONDITIONS),
+        ]
+        for row, (title, _) in ROWS.items()
+    ]
+    print_table(["System", "Parameters", *CONDITIONS], rows)
+    print("\nDifference in points, paired test, and folds in which the first has fewer errors\n")
+    rows = [[f"{a} against {b}", *(difference(a, b, c) for c in CONDITIONS)] for a, b in PAIRS]
+    print_table(["Rows", *CONDITIONS], rows)
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    for cells in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(cells)} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--out", type=Path, default=Path("runs/spam_table"))
+    parser.add_argument("--folds", type=int, default=3)
+    parser.add_argument("overrides", nargs="*", help="for every run, such as data=folder")
+    options = parser.parse_args()
+    corpus = instantiate(compose(options.overrides)["data"])
+    speakers = sorted({u.speaker for u in corpus.utterances if u.speaker})
+    if not 2 <= options.folds <= len(speakers) or len(speakers) < 4:
+        parser.error(f"{len(speakers)} speakers cannot make {options.folds} folds")
+    folds = []
+    for number in range(options.folds):
+        testers, validator = (
+            speakers[number :: options.folds],
+            speakers[(number + 1) % len(speakers)],
+        )
+        split = [
+            f"++data.test_speaker={json.dumps(testers, ensure_ascii=False)}",
+            f"++data.valid_speaker={validator}",
+        ]
+        test = [u for u in corpus.utterances if u.speaker in testers]
+        folds.append(run_fold(options.out / f"fold{number}", [*options.overrides, *split], test))
+    print(f"{corpus.name}, {options.folds} folds. ", end="")
+    print_tables(folds)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except SeqmodelsError as error:
+        sys.exit(str(error))

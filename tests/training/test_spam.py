@@ -1,0 +1,114 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import seqmodels
+from seqmodels.cli.train import compose
+from seqmodels.data.corpora import synthetic
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
+from seqmodels.graphs.avents import Avents
+from seqmodels.training.config import instantiate
+from seqmodels.training.run import Run
+from seqmodels.training.spam import Onsets, bin_boundaries, frame_targets, teacher_onsets
+from tests.runs import run
+
+S, IH, K, T = 3, 4, 5, 6
+PAIRS = [(SILENCE, S), (S, IH), (IH, K), (K, S), (K, T)]
+TOPOLOGY = Avents((*FILLERS, "S", "IH1", "K", "T"), PAIRS, (4, 7))
+N = len(TOPOLOGY.avents)
+SPAM = compose(["model=spam"])["model"]
+
+
+def targets(frames, pairs=PAIRS[:3], spread=0, negatives=0.0):
+    onsets = Onsets(np.array(frames), pairs, 20)
+    found = frame_targets(TOPOLOGY, onsets, spread, negatives, np.random.default_rng(0))
+    return found[..., 0].astype(int), found[..., 1]
+
+
+@pytest.fixture(scope="module")
+def teacher(tmp_path_factory):
+    out = tmp_path_factory.mktemp("teacher")
+    run(out, "model=spam_paper", "stop_after=mixtures")
+    return out / "model.ckpt"
+
+
+def changed(teacher, *overrides):
+    """A run just after SPAM's change."""
+    found = Run(synthetic(n_speakers=5, repeats=2), seqmodels.load(teacher))
+    found.begin_stage()
+    instantiate(compose(["model=spam", *overrides])["model"]["stages"]["avents"]["change"], found)
+    return found
+
+
+def test_boundaries_cut_the_intervals_into_equal_shares():
+    assert bin_boundaries(Counter(range(1, 10)), 3) == [4, 7]
+    assert bin_boundaries(Counter({2: 50, 3: 25, 9: 20, 30: 5}), 2) == [3]
+    assert bin_boundaries(Counter(range(1, 10)), 1) == bin_boundaries(Counter(), 3) == []
+    assert bin_boundaries(Counter({2: 9, 5: 9}), 6) == [5]
+
+
+def test_hard_targets_have_one_frame_for_each_avent_even_where_onsets_collide():
+    columns, weights = targets([2, 2, 8])
+    assert {t: a for t, a in enumerate(columns[:, 0] % N) if a} == {2: 1, 3: 2, 8: 3}
+    assert (columns[[2, 3, 8], 0] // N).tolist() == [2, 0, 1]  # long, short, medium
+    assert (weights == 1).all()
+
+
+def test_soft_targets_spread_each_avent_and_keep_every_sum_at_one():
+    columns, weights = targets([0, 6, 12], spread=2)
+    shares = np.zeros((20, N))
+    np.add.at(shares, (np.arange(20)[:, None], columns % N), weights)
+    assert shares.sum(1) == pytest.approx(1) and shares[:, 1:4].sum(0) == pytest.approx(1)
+    assert shares[4:9, 2] * 9 == pytest.approx([1, 2, 3, 2, 1])
+
+
+def test_a_negative_example_is_no_avent_in_a_wrong_condition():
+    columns, weights = targets([1, 6, 12], negatives=0.25)
+    assert (columns[:, 1] % N == 0).all() and (columns[:, 1] // N != columns[:, 0] // N).all()
+    assert (weights == [1, 0.25]).all() and columns.max() < TOPOLOGY.n_columns
+
+
+def test_an_unknown_words_frames_teach_nothing():
+    _, weights = targets([1, 6, 12], [(SILENCE, S), (S, GARBAGE), (GARBAGE, K)])
+    assert np.flatnonzero(weights == 0).tolist() == list(range(6, 12))
+
+
+def test_attributes_give_the_papers_four_classes():
+    classes = instantiate(SPAM["classes"]["attributes"], None, TOPOLOGY)[1:6]
+    into_consonant, into_vowel, into_stop, out_of_stop, stop_to_stop = classes
+    assert len({into_consonant, into_vowel, into_stop, out_of_stop}) == 4
+    assert stop_to_stop == into_stop
+    with pytest.raises(SeqmodelsError, match="k_means"):
+        instantiate(SPAM["classes"]["attributes"], None, Avents((*FILLERS, "ж"), []))
+
+
+def test_onsets_keep_their_times_at_another_frame_rate(teacher):
+    found = changed(teacher)
+    speech, analysis = found.speech(), found.model.front_end.analysis
+    aligned = found.previous.force(speech, speech.transcripts)
+    assert (analysis.hop, found.previous.model.front_end.analysis.hop) == (0.0125, 0.01)
+    for item, onsets in teacher_onsets(found, speech, list(range(10))).items():
+        frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
+        seconds = speech.survey(analysis).offsets[item] + frames * analysis.hop
+        assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.0063)
+
+
+@pytest.mark.parametrize("start_class", [True, False])
+def test_k_means_may_give_the_start_a_class_of_its_own(teacher, start_class):
+    option = f"model.classes.k_means.start_class={start_class}"
+    start, *others = changed(teacher, "model.previous=k_means", option).model.topology.classes
+    assert len(set(others)) == 3 and (start not in others) == start_class
+
+
+def test_the_full_form_learns_and_spots_a_word_among_garbage(teacher, tmp_path):
+    options = ["model.previous=attributes", "model.durations=4", "model.negatives=0.1"]
+    run(tmp_path, "model=spam_paper", f"init_from={teacher}", "model.spread=1", *options, epochs=8)
+    recogniser, clips = seqmodels.load(tmp_path / "model.ckpt"), synthetic(n_speakers=5, repeats=2)
+    clips = clips.split("train")
+    assert (recogniser.model.emission.n_bins, recogniser.model.emission.n_classes) == (4, 4)
+    spotter = recogniser.with_grammar(words=["seven"], garbage=True)
+    spotted = ["seven" in r.tokens for r in spotter.transcribe_all(u.audio for u in clips)]
+    said = np.array([u.words == ("seven",) for u in clips])
+    assert np.mean(spotted, where=said) > 0.8 and np.mean(spotted, where=~said) < 0.1
