@@ -7,6 +7,7 @@ stages:
     change:
       _target_: seqmodels.training.changes.add_autoregression
       lags: [3, 6]
+      skip_spliced: true # after LDA, count the lags from beyond its window
       sharing: state
       ridge: 1000
     epochs: 3

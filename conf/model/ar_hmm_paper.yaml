@@ -5,5 +5,5 @@ name: ar_hmm_paper
 mmi: never
 stages:
   ar:
-    change: {lags: 3, sharing: all, ridge: 0}
+    change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0}
     epochs: 5

@@ -87,11 +87,19 @@ def split_mixtures(run: Run, frames_per_gaussian: float = 100.0, max_components:
 
 
 def add_autoregression(
-    run: Run, lags: Sequence[int] | int, sharing: str = "state", ridge: float = 0.0
+    run: Run,
+    lags: Sequence[int] | int,
+    sharing: str = "state",
+    ridge: float = 0.0,
+    skip_spliced: bool = False,
 ) -> None:
-    """Add coefficients at zero. A number `lags` is an order: lags 1 to that number."""
-    lags = range(1, lags + 1) if isinstance(lags, int) else lags
-    run.model.emission = Autoregressive.from_gaussian(_mixtures(run), tuple(lags), sharing, ridge)
+    """Add coefficients at zero. A number `lags` is an order: lags 1 to that number.
+
+    With `skip_spliced`, lags count from beyond the frames that spliced features share.
+    """
+    overlap = 2 * run.model.front_end.context * skip_spliced
+    chosen = tuple(lag + overlap for lag in (range(1, lags + 1) if isinstance(lags, int) else lags))
+    run.model.emission = Autoregressive.from_gaussian(_mixtures(run), chosen, sharing, ridge)
 
 
 def project(run: Run, context: int = 4, n_features: int = 40) -> None:
