@@ -31,7 +31,7 @@ def main() -> None:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
 
     # Libraries read these when they are imported.
-    for name in "OMP", "OPENBLAS", "MKL":
+    for name in "OMP", "OPENBLAS", "MKL", "NUMBA":
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
     for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # they would slow the peers that use NumPy
         os.environ.pop(name, None)

@@ -153,10 +153,11 @@ def measure(library: Any) -> dict[str, Any]:
     library.reset()
     first_decode, path = timed(library.viterbi)
     first_fit, means = timed(lambda: library.fit(1).copy())
-    library.reset()
-    viterbi = best_time(library.viterbi)
-    iterations = 1 if first_fit > 2 and isinstance(library, Pomegranate) else ITERATIONS
-    em = best_time(lambda: library.fit(iterations), library.reset) / iterations
+    viterbi, em = first_decode, first_fit
+    if first_fit < 2 or not isinstance(library, Pomegranate):  # which compiles nothing
+        library.reset()
+        viterbi = best_time(library.viterbi)
+        em = best_time(lambda: library.fit(ITERATIONS), library.reset) / ITERATIONS
     first = first_decode + first_fit
     return {"means": means, "path": path.ravel(), "em": em, "viterbi": viterbi, "first": first}
 

@@ -15,6 +15,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged, valid_frames
 
 BLOCK = 2**24  # elements in the largest temporary
+CPU_BLOCK = 2**18  # which on a CPU should stay in the cache
 
 
 class Components(NamedTuple):
@@ -35,10 +36,11 @@ def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None)
     """Log densities [B,T,U]."""
     weights = _weights(parts)
 
-    def block_scores(v: Tensor) -> Tensor:
-        return _component_scores(parts, weights, _products(v)).logsumexp(2).to(x.dtype)
+    def block_scores(values: Tensor) -> Tensor:
+        each = _component_scores(parts, weights, _products(_with_ones(values)))
+        return (each.logsumexp(2) if each.shape[2] > 1 else each[..., 0]).to(x.dtype)
 
-    blocks = _variables(parts, x, lengths).split(_block_size(weights))
+    blocks = _values(parts, x, lengths).split(_block_size(weights))
     return in_blocks(block_scores, blocks).unflatten(0, x.shape[:2])
 
 
@@ -47,13 +49,14 @@ def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -
 
     They are `counts` [G], `sums` [G,K,D] and `products` [G,K,K,D].
     """
-    weights, v = _weights(parts), _variables(parts, x, lengths)
+    weights, values = _weights(parts), _values(parts, x, lengths)
     size, total = _block_size(weights), torch.zeros_like(weights)
-    for block, shares in zip(v.split(size), posteriors.flatten(0, 1).split(size), strict=True):
-        products = _products(block)
-        within = _component_scores(parts, weights, products).softmax(2)
-        total += (within * shares[..., None]).flatten(1).T @ products
-    n_values, n_features = v.shape[1:]
+    for block, shares in zip(values.split(size), posteriors.flatten(0, 1).split(size), strict=True):
+        products, shares = _products(_with_ones(block)), shares.double()[..., None]
+        if parts.constants.shape[1] > 1:
+            shares = shares * _component_scores(parts, weights, products).softmax(2)
+        total += shares.flatten(1).T @ products
+    n_values, n_features = 1 + values.shape[1], values.shape[2]
     raw = total.view(-1, n_values, n_values, n_features)
     # Change the variables: the residual takes the place of x[t].
     change = torch.eye(n_values).to(raw)[..., None].expand_as(raw).clone()
@@ -74,14 +77,18 @@ def in_blocks(function: Callable[[Tensor], Tensor], blocks: tuple[Tensor, ...]) 
 
 
 def _block_size(weights: Tensor) -> int:
-    return max(1, BLOCK // max(weights.shape))
+    return max(1, (min(BLOCK, CPU_BLOCK) if weights.is_cpu else BLOCK) // max(weights.shape))
 
 
-def _variables(parts: Components, x: Tensor, lengths: Tensor) -> Tensor:
-    """v for every frame: [B*T,2+L,D]."""
-    centred = torch.where(valid_frames(x, lengths)[..., None], x.double() - parts.centre, 0)
-    now_and_past = lagged(centred, (0, *parts.lags))
-    return torch.cat([torch.ones_like(centred)[:, :, None], now_and_past], 2).flatten(0, 1)
+def _values(parts: Components, x: Tensor, lengths: Tensor) -> Tensor:
+    """Every frame and its lags, about the centre: [B*T,1+L,D]."""
+    centred = (x - parts.centre).masked_fill_(~valid_frames(x, lengths)[..., None], 0)
+    return (lagged(centred, (0, *parts.lags)) if parts.lags else centred[:, :, None]).flatten(0, 1)
+
+
+def _with_ones(values: Tensor) -> Tensor:
+    """v, in float64: [N,2+L,D]."""
+    return torch.nn.functional.pad(values, (0, 0, 1, 0), value=1).double()
 
 
 def _products(v: Tensor) -> Tensor:

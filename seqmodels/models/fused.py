@@ -23,6 +23,8 @@ from seqmodels.ops.lanes import LANES, aligned_empty
 from seqmodels.ops.ranks import rank_and_size
 from seqmodels.ops.recursion import backend_for
 
+REGISTER_BYTES = 32
+
 
 def applies_to(evidence: Evidence) -> bool:
     emission, chain, frames = evidence.emission, evidence.transitions, evidence.data.frames
@@ -57,7 +59,9 @@ class Fused:
         self.rows = aligned_empty((2, n_features + -n_features % GROUP + 1, size), self.x.dtype)
         self.rows.fill(0)
         self.rows[0, -1] = -np.inf
-        self.gaussians = Gaussians(LANES[:size], *self.rows[:, :-1], constants=self.rows[0, -1])
+        centres, scales = self.rows[:, :-1]
+        lanes = LANES[: min(size, REGISTER_BYTES // self.x.itemsize)]
+        self.gaussians = Gaussians(lanes, centres, scales, constants=self.rows[0, -1])
 
     def iterate(self) -> float | None:
         """One iteration, and the log-likelihood that it began with. None, with nothing changed,

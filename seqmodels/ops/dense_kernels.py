@@ -16,6 +16,7 @@ from seqmodels.ops.lanes import exp, largest, leader, maximum, total, vectors
 from seqmodels.ops.sparse_kernels import Results, clear
 
 BLOCK = 128  # frames whose statistics are summed before they go to float64
+PAIR_BYTES = 128  # two sums of a longer row would not stay in registers
 
 
 class Model(NamedTuple):
@@ -86,11 +87,18 @@ def walk(model: Model, room: Room, low: int, n_frames: int) -> float:
         block[t + 1] = here = _product(ratios, t, model.matrix, lanes) * vectors(aheads, lanes)[t]
         leaks += ratio
     for i in range(0, len(lanes), 2):
-        even = odd = 0.0
-        for t in range(len(ratios)):
-            even += ratios[t, i] * vectors(aheads, lanes)[t]
-            odd += ratios[t, i + 1] * vectors(aheads, lanes)[t]
-        pair[0], pair[1] = even, odd
+        if len(lanes) * ratios.itemsize <= PAIR_BYTES:
+            even = odd = 0.0
+            for t in range(len(ratios)):
+                even += ratios[t, i] * vectors(aheads, lanes)[t]
+                odd += ratios[t, i + 1] * vectors(aheads, lanes)[t]
+            pair[0], pair[1] = even, odd
+        else:
+            for k in range(2):
+                one = 0.0
+                for t in range(len(ratios)):
+                    one += ratios[t, i + k] * vectors(aheads, lanes)[t]
+                pair[k] = one
         for j in range(len(lanes)):
             room.moves[i, j] += room.pair[0, j]
             room.moves[i + 1, j] += room.pair[1, j]
@@ -202,6 +210,10 @@ def _top(scores: Any) -> float:
 def _product(rows: ndarray, t: int, matrix: ndarray, lanes: tuple[int, ...]) -> Any:
     """`rows[t] @ matrix`, as two sums that do not wait for each other."""
     even = odd = 0.0
+    if len(lanes) * rows.itemsize > PAIR_BYTES:
+        for i in range(len(lanes)):
+            even += rows[t, i] * vectors(matrix, lanes)[i]
+        return even
     for i in range(0, len(lanes), 2):
         even += rows[t, i] * vectors(matrix, lanes)[i]
         odd += rows[t, i + 1] * vectors(matrix, lanes)[i + 1]

@@ -324,18 +324,16 @@ def _walk(
         for s in range(n_states):
             if not largest(here[s]) > NEGLIGIBLE:
                 continue
-            a, end = np.uint64(first[s]), first[s + 1]
+            arc, end = np.uint64(first[s]), first[s + 1]
             whole = now[s] * norm if scaled else _log_shares(s, arcs, emissions, after, shares)
             ratio = here[s] / whole
-            while a < end:
-                c, d = slot[a], destination[a]
-                share = ratio * (
-                    weight[SCALED, a] * emissions[c] * after[d] if scaled else shares[a]
-                )
-                there[d] += share
-                taken[c] += share
-                counts[a] += share
-                a += ONE
+            while arc < end:
+                c, d = slot[arc], destination[arc]
+                part = weight[SCALED, arc] * emissions[c] * after[d] if scaled else shares[arc]
+                there[d] += ratio * part
+                taken[c] += ratio * part
+                counts[arc] += ratio * part
+                arc += ONE
         for s in range(n_states):
             here[s], there[s] = there[s], 0.0
         for lane in range(width):

@@ -9,13 +9,14 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot, pad, threshold_
 
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 
 # Chunks multiply the arithmetic by the number of states. That pays while one frame's is this small.
 CHUNK_BELOW = {"cpu": 20_000, "gpu": 5_000_000}
+FAINT = -60  # this far below the best, a term cannot change a sum
 
 
 class _Trellis:
@@ -60,20 +61,21 @@ class _Trellis:
         values = values.unflatten(2, (self.n_chunks, self.n_sequences)).permute(3, 2, 0, 1)
         return values.flatten(1, 2)[:, : self.n_frames].contiguous()
 
-    def reduce(self, values: Tensor) -> Tensor:
-        """The best or the log-sum over the second axis, which `values` does not survive."""
-        peak = values.amax(1)
-        if self.best:
-            return peak
-        # The sum is at least 1, so it cannot feel the clamp; exp is slow where it underflows.
-        values.sub_(peak.clamp_min(self.lowest)[:, None]).clamp_min_(-80)
-        return peak + values.exp_().sum(1).log_()
+    def ratios(self, values: Tensor, peak: Tensor) -> Tensor:
+        """In place, exp(values - peak), but no less than exp(FAINT), where exp is slow."""
+        return values.sub_(peak.clamp_min(self.lowest)[:, None]).clamp_min_(FAINT).exp_()
 
-    def choose(self, values: Tensor) -> Tensor:
-        """Each one's share along the second axis, or all for the best."""
+    def reduce(self, values: Tensor) -> Tensor:
+        """The best or the log-sum over the second axis. Overwrites `values`."""
+        peak = values.amax(1)
+        return peak if self.best else peak + self.ratios(values, peak).sum(1).log_()
+
+    def choose(self, values: Tensor, mass: Tensor | float = 1.0) -> Tensor:
+        """Share `mass` out along the second axis, or give all to the best. Overwrites `values`."""
         if self.best:
             return one_hot(values.argmax(1), values.shape[1]).movedim(-1, 1).to(values.dtype)
-        return values.softmax(1).nan_to_num_(0)
+        ratios = threshold_(self.ratios(values, values.amax(1)), math.exp(FAINT + 1), 0)
+        return ratios.mul_((mass / ratios.sum(1).clamp_min_(1))[:, None])
 
     def sweep(self, future: Tensor, kept: list[Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """From futures [S,...,N] after each chunk to those before it, less a shift [N]."""
@@ -131,7 +133,7 @@ def posteriors(
     recent = torch.zeros_like(counts, dtype=scores.dtype)  # adding in float64 each time is slow
     for t, inside in enumerate(trellis.inside):
         here = here * inside / here.sum(0).clamp_min(0.5)
-        taken = trellis.choose(trellis.matrix[..., None] + trellis.ahead(t)).mul_(here[:, None])
+        taken = trellis.choose(trellis.matrix[..., None] + trellis.ahead(t), here)
         visits[t] = here = taken.sum(0)
         recent += taken
         if t % 64 == 63:
