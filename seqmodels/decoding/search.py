@@ -23,6 +23,7 @@ from seqmodels.ops.recursion import best_path, posteriors
 from seqmodels.parts import Part
 
 MAX_EXACT_UNIT_ARCS = 5000
+MAX_EXACT_ARCS = 200_000  # templates make a large graph of a small grammar
 MAX_EXACT_FRAMES = 6000
 MAX_SCORES = 8_000_000  # frames times columns in one batch
 
@@ -44,6 +45,7 @@ class Search:
         self.exact = self.lm is None and len(units.arcs) <= MAX_EXACT_UNIT_ARCS
         graph = topology.compile(units, scale)
         self.topology, self.graph = topology, minimise(graph) if self.exact else graph
+        self.exact &= self.graph.n_arcs <= MAX_EXACT_ARCS
         self.arc_words = topology.read_labels(self.graph.label)[1]
         self._penalised = {0.0: self.graph}
 

@@ -36,7 +36,9 @@ class AcousticModel(nn.Module, Part):
     ) -> Graph:
         """Labels name words by their place. The garbage model takes those without variants."""
         spellings = tuple(variants.get(word, ANY_SPEECH) for word in words)
-        compile_graph = _remembered if len(words) <= 50 else _compile
+        # Templates have thousands of columns, and a thousand of their graphs would fill the memory.
+        small = len(words) <= (50 if self.topology.n_columns <= 5000 else 1)
+        compile_graph = _remembered if small else _compile
         return compile_graph(self.topology, spellings, scale if ANY_SPEECH in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:

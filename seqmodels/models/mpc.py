@@ -209,7 +209,7 @@ class MPC(Saved):
         return self._log_jumps() + self._fitted().log_rates
 
     def _graph(self) -> Graph:
-        """Staying is free. State N is the start, and an arc's column is the state that it enters."""
+        """Staying is free. State N is the start, and an arc's column is the state it enters."""
         n, arcs = self.n_states, np.arange((self.n_states + 1) * self.n_states)
         source, destination = np.divmod(arcs, n)
         transition, start = np.where(source == destination, NONE, arcs), np.full(n + 1, -np.inf)

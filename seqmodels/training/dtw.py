@@ -34,9 +34,9 @@ Span = tuple[int, int, int]  # a unit, its first frame, and the frame after its 
 def choose_templates(
     run: Run,
     templates: str = "averages",
-    n_templates: int = 20,
+    n_templates: int = 40,
     distance: str = "euclidean",
-    penalty: float = 4.0,
+    penalty: float = 2.0,
     endpoint: float = 0.15,
 ) -> None:
     """Keep "all" examples of each unit, or `n_templates` medoids, from which "averages" start.
