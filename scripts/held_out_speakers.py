@@ -25,6 +25,7 @@ SYSTEMS = {
     "ar_hmm_paper": (["model=ar_hmm_paper"], "hmm", "hmm"),
     "hmm_mmi": (["model=hmm", "objective=mmi"], "hmm", "hmm"),
     "ar_hmm_mmi": (["model=ar_hmm", "objective=mmi"], "ar_hmm", "hmm_mmi"),
+    "ar_by_mmi": (["model=ar_hmm", "objective=mmi", "model.stages.ar.epochs=0"], "hmm", "hmm_mmi"),
     "hybrid": (["model=hybrid"], "hmm", "hmm"),
     "spam": (["model=spam"], None, "hmm"),
 }

@@ -9,7 +9,7 @@ mmi:
     acoustic_scale: 0.025
     smoothing: 0.0
     learning_rate: 0.01
-    rates: {network: 0.006}
+    rates: {network: 0.006, coefficients: 0.5}
   batch_frames: 8000
   min_batches: 20
   pool: 16

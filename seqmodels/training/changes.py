@@ -107,35 +107,46 @@ def project(run: Run, context: int = 4, n_features: int = 40) -> None:
     model, n_states = run.model, run.model.topology.n_columns
     width = model.front_end.analysis.n_features * (2 * context + 1)
     run.recogniser.adaptation = None
-    spliced = model.front_end.changed(
-        streams=("projected",), context=context, n_projected=width, adapted=False
-    )
-    spliced.projection.copy_(torch.eye(width))
-    model.front_end, total = spliced, {}  # type: ignore[var-annotated]
+
+    def project_by(projection: Tensor) -> None:
+        model.front_end = model.front_end.changed(
+            streams=("projected",), context=context, n_projected=len(projection), adapted=False
+        )
+        model.front_end.projection.copy_(projection)
+
+    # Two passes, because a scatter matrix of spliced frames for each state would be large.
+    project_by(torch.eye(width))
+    total: dict = {}
+    for frames, paths in run.aligned_frames():
+        rows, columns = _with_ones(frames), columns_of(paths, frames.device)
+        sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
+        add_into(total, {"sums": sums, "scatter": rows.T @ rows})
+    total = sum_over_ranks(total, model.front_end.mean.device)
+    counts, sums, scatter = total["sums"][:, -1], total["sums"][:, :-1], total["scatter"][:-1, :-1]
+    projection = lda(counts, sums, scatter, min(n_features, width))
+
+    project_by(projection)
+    scatters = sums.new_zeros(n_states, len(projection), len(projection))
     for frames, paths in run.aligned_frames():
         columns = columns_of(paths, frames.device)
-        extended = torch.nn.functional.pad(frames, (0, 1), value=1.0).double()
         states, sizes = columns.unique(return_counts=True)
-        scatter = total.setdefault("scatter", extended.new_zeros(n_states, width + 1, width + 1))
-        for state, rows in zip(
-            states, extended[columns.argsort()].split(sizes.tolist()), strict=True
-        ):
-            scatter[state].addmm_(rows.T, rows)
-    scatter = sum_over_ranks(total, spliced.mean.device)["scatter"]
-    counts, sums, products = scatter[:, -1, -1], scatter[:, -1, :-1], scatter[:, :-1, :-1]
-
-    projection = lda(counts, sums, products.sum(0), min(n_features, width))
-    means = sums @ projection.T / counts.clamp(min=1)[:, None]
-    centred = projection @ products @ projection.T
-    centred -= counts[:, None, None] * means[:, :, None] * means[:, None, :]
+        groups = frames[columns.argsort(stable=True)].double().split(sizes.tolist())
+        for state, rows in zip(states.tolist(), groups, strict=True):
+            scatters[state].addmm_(rows.T, rows)
+    scatters = sum_over_ranks({"scatters": scatters}, scatters.device)["scatters"]
+    sums = sums @ projection.T
+    centred = scatters - sums[:, :, None] * (sums / counts.clamp(min=1)[:, None])[:, None]
     # Ten frames' worth of the pooled covariance, which LDA made the identity, steadies rare states.
     identity = torch.eye(len(projection)).to(centred)
-    projection = mllt(counts, (centred + 10 * identity) / (counts + 10)[:, None, None]) @ projection
+    rotation = mllt(counts, (centred + 10 * identity) / (counts + 10)[:, None, None])
 
-    model.front_end = spliced.changed(n_projected=len(projection))
-    model.front_end.projection.copy_(projection)
-    squares = (projection @ products * projection).sum(-1)
-    restart_gaussians(run, torch.cat([counts[:, None], sums @ projection.T, squares], 1))
+    project_by(rotation @ projection)
+    squares = (rotation @ scatters * rotation).sum(-1)
+    restart_gaussians(run, torch.cat([counts[:, None], sums @ rotation.T, squares], 1))
+
+
+def _with_ones(frames: Tensor) -> Tensor:
+    return torch.nn.functional.pad(frames, (0, 1), value=1.0).double()
 
 
 def adapt_speakers(run: Run, **settings: float) -> None:

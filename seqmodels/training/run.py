@@ -14,6 +14,7 @@ from torch import Tensor
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.alignment import forced_paths
 from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.search import MAX_SCORES
 from seqmodels.decoding.transcript import Path
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
@@ -119,7 +120,8 @@ class Run:
         if split not in self._batches or self._batches[split][0] != key:
             for item, error in speech.survey(analysis).failures.items():
                 self.report(speech, item, f"{error.status}: {error.cause}")
-            groups = speech.groups(analysis)
+            limit = MAX_SCORES // self.model.topology.n_columns
+            groups = speech.groups(analysis, None, min(BATCH_FRAMES, limit))
             if shuffled_frames:
                 order = np.random.default_rng(self.seed).permutation(len(speech)).tolist()
                 pools = speech.groups(analysis, order, pool * shuffled_frames, by_length=False)

@@ -1,0 +1,73 @@
+"""Time and peak memory of training on one hour of audio and on ten.
+
+    python scripts/training_scale.py [--hours 1 10] [KEY=VALUE ...]
+
+The corpus is AN4's training set, linked again and again under new speakers' names. Each size runs
+in a process of its own, with an empty feature cache, through every kind of EM stage for one epoch.
+"""
+
+import argparse
+import csv
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from seqmodels.data.audio import audio_info
+from seqmodels.data.corpora import an4
+
+STAGES = ("flat", "mixtures", "triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt")
+RECIPE = [
+    *("model=hmm", "data=folder", "stop_after=adapt", "model.stages.adapt.repeat=1"),
+    *(f"model.stages.{stage}.epochs=1" for stage in STAGES),
+]
+
+
+def write_corpus(folder: Path, hours: float) -> list[str]:
+    corpus, seconds = an4(), 0.0
+    rows = [(u.audio, " ".join(u.words), u.speaker, u.split) for u in corpus.utterances]
+    rows = [row for row in rows if row[3] != "train"]
+    train = corpus.split("train")
+    for number, utterance in enumerate(itertools.cycle(train)):
+        link = folder / f"{number}.wav"
+        link.symlink_to(utterance.audio.resolve())
+        speaker = f"{utterance.speaker}{number // len(train)}"
+        rows.append((link, " ".join(utterance.words), speaker, "train"))
+        seconds += audio_info(link).duration
+        if seconds >= 3600 * hours:
+            break
+    with open(folder / "corpus.csv", "w", newline="") as file:
+        csv.writer(file).writerows([("audio", "text", "speaker", "split"), *rows])
+    paths = folder / "corpus.csv", corpus.lexicon, corpus.language_model
+    return [
+        f"{key}={path}"
+        for key, path in zip(("data.root", "lexicon", "grammar"), paths, strict=True)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--hours", type=float, nargs="+", default=[1, 10])
+    parser.add_argument("overrides", nargs="*")
+    options = parser.parse_args()
+    print("| Hours | Processor time, s | Peak memory, MB |\n|---|---|---|")
+    for hours in options.hours:
+        with tempfile.TemporaryDirectory() as folder:
+            overrides = [*RECIPE, *write_corpus(Path(folder), hours), *options.overrides]
+            train = Path(__file__).parents[1] / "train.py"
+            process = subprocess.Popen(
+                [sys.executable, train, *overrides, f"out={folder}/run"],
+                env={**os.environ, "SEQMODELS_CACHE": f"{folder}/cache"},
+                stdout=sys.stderr,
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"the run on {hours} hours failed")
+        seconds = usage.ru_utime + usage.ru_stime
+        print(f"| {hours:g} | {seconds:.0f} | {usage.ru_maxrss / 1024:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
