@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from copy import deepcopy
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -13,16 +12,15 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Statistics
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.chain import Chain
-from seqmodels.models import storage
 from seqmodels.models.display import as_html
 from seqmodels.models.fitting import FitReport
+from seqmodels.models.storage import Saved
 from seqmodels.models.tables import NAMES, Table, as_table, tables_of
-from seqmodels.parts import Part
 
 LOCATIONS = ("means", "log_rates", "logits")  # an emission's main parameter, [U,...,width]
 
 
-class NamedParameters(nn.Module, Part):
+class NamedParameters(Saved):
     """A chain, and an emission that is built once the width of a frame is known.
 
     Each name in `tables()` is also an attribute, which gives a copy and can be assigned to.
@@ -76,14 +74,6 @@ class NamedParameters(nn.Module, Part):
         if not stored & {id(parameter) for parameter in self.built_emission().parameters()}:
             count += sum(p.numel() for p in self.emission.parameters() if p.requires_grad)
         return count
-
-    def save(self, path: str | Path) -> None:
-        storage.save_model(self, path)
-
-    @classmethod
-    def load(cls, path: str | Path, trust: bool = False) -> Self:
-        """What `save` wrote. An emission class of your own is built only with `trust`."""
-        return storage.load_model(path, trust)
 
     def __getattr__(self, name: str) -> Any:
         if name in NAMES and name in self._tables():
