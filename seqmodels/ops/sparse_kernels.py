@@ -19,6 +19,7 @@ from seqmodels.ops.lanes import LANES, NARROW, exp, largest, log, maximum, vecto
 
 SCALED, LOG, BEST = range(3)
 FLOOR = 1e-290
+LEAST = 1e-300  # a lane whose sequence has just ended has futures of 0, and must not divide by them
 TOLERANCE = 1e-9
 NEGLIGIBLE = 1e-20  # the walk drops a state with a lower posterior; the bound counts the loss
 LOWEST = -1e300  # a maximum that starts here is finite, and can be subtracted from minus infinity
@@ -326,7 +327,7 @@ def _walk(
                 continue
             arc, end = np.uint64(first[s]), first[s + 1]
             whole = now[s] * norm if scaled else _log_shares(s, arcs, emissions, after, shares)
-            ratio = here[s] / whole
+            ratio = here[s] / maximum(whole, LEAST)
             while arc < end:
                 c, d = slot[arc], destination[arc]
                 part = weight[SCALED, arc] * emissions[c] * after[d] if scaled else shares[arc]

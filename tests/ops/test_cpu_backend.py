@@ -42,6 +42,14 @@ def test_ragged_sequences_in_lanes_keep_apart(spread, trellis_bytes, monkeypatch
     assert_like_tensor_path(graph, scores, lengths, normal(random, N_TRANSITIONS))
 
 
+def test_a_lane_that_ends_one_frame_before_the_others_gives_no_nan():
+    random, lengths = np.random.default_rng(0), [11, 12, 12, 12]
+    graph = random_graph(random, 300, sparse.ARCS_FOR_LANES.start)
+    graph.final[20:] = -np.inf
+    scores = normal(random, len(lengths), 12, N_COLUMNS)
+    assert_like_tensor_path(graph, scores, lengths, normal(random, N_TRANSITIONS))
+
+
 @pytest.mark.parametrize("n_states", [8, 19])
 def test_a_dense_model_needs_no_sparse_kernel(n_states, monkeypatch, two_threads):
     monkeypatch.delattr(sparse, "fill")
