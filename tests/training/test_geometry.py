@@ -1,0 +1,151 @@
+"""The stages of DTW, MPC and MALCOM. test_contract.py runs their whole recipes."""
+
+import numpy as np
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.cli.train import compose
+from seqmodels.data.corpora import synthetic
+from seqmodels.decoding.evaluation import count_errors
+from seqmodels.errors import SeqmodelsError
+from seqmodels.objectives.alternation import Alternation, labels_of
+from seqmodels.objectives.em import EM
+from seqmodels.ops.recursion import best_path
+from seqmodels.training.config import recipe
+from seqmodels.training.dtw import choose_templates, endpoints
+from seqmodels.training.malcom import add_map, frame_labels, refit_states
+from seqmodels.training.mpc import add_metrics
+from seqmodels.training.run import Run
+from seqmodels.training.start import traits, untrained_recogniser
+from tests.runs import run
+
+
+@pytest.fixture(scope="module")
+def triphones(tmp_path_factory):
+    out = tmp_path_factory.mktemp("triphones")
+    run(out, "model=hmm", "model.units=phones", "stop_after=lda")
+    return out / "model.ckpt"
+
+
+def begun(checkpoint=None, *overrides, max_words=1):
+    corpus = synthetic(n_speakers=5, repeats=2, max_words=max_words)
+    if checkpoint:
+        found = Run(corpus, seqmodels.load(checkpoint))
+    else:
+        found = Run(corpus, untrained_recogniser(corpus, compose(list(overrides))))
+    found.begin_stage()
+    return found
+
+
+def error_rate(found):
+    speech = found.speech("valid")
+    return count_errors(speech, found.recogniser.recognise(speech)) / len(speech)
+
+
+def em_losses(found, count):
+    objective, losses = EM(viterbi=True), []
+    for _ in range(count):
+        losses.append(sum(objective.step(found.model, b).total for b in found.batches("train")))
+        objective.close_epoch(found.model)
+    return np.array(losses)
+
+
+@pytest.mark.parametrize(("max_words", "first"), [(1, "templates"), (3, "flat")])
+def test_dtw_trains_gaussians_only_to_cut_connected_words(max_words, first):
+    found = begun(max_words=max_words)
+    stages = recipe(compose(["model=dtw"]), traits(found.corpus, found.recogniser.lexicon), [])
+    assert stages[0].name == first
+
+
+def test_endpoints_lie_near_the_synthesisers_word_times():
+    found, gaps = begun(), []
+    speech, analysis = found.speech(), found.model.front_end.analysis
+    for item, clip in enumerate(speech.clips):
+        frames, phones = speech.frames(item, analysis), clip.utterance.phones
+        times = frames.offset + analysis.hop * np.array(endpoints(frames.values[:, 0], 0.15))
+        gaps.append(times - [phones[0].start, phones[-1].end])
+    assert np.quantile(np.abs(gaps), 0.9) < 0.04
+
+
+@pytest.mark.parametrize("templates", ["all", "medoids"])
+@torch.no_grad()
+def test_templates_are_examples_and_recognise_new_clips(templates):
+    found = begun()
+    choose_templates(found, templates, 3)
+    expected = len(found.corpus.split("train")) if templates == "all" else 30
+    assert len(found.model.topology.owners) == expected
+    assert error_rate(found) <= 0.2
+
+
+@torch.no_grad()
+def test_averaging_brings_phone_templates_closer_to_the_speech(triphones):
+    found = begun(triphones)
+    choose_templates(found, "averages", 2, "squared")
+    assert (np.diff(em_losses(found, 3)) < 0).all()
+
+
+@torch.no_grad()
+def test_re_estimation_over_tied_triphones_never_lowers_the_likelihood(triphones):
+    found = begun(triphones)
+    add_metrics(found)
+    assert found.model.front_end.streams == ("projected", "deltas")
+    assert (np.diff(em_losses(found, 4)) < 0).all()
+    determinants = found.model.emission.inverse_metrics.det()
+    torch.testing.assert_close(determinants, torch.ones_like(determinants), atol=1e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_a_time_only_recogniser_aligns_as_its_hmms_emissions_do(triphones):
+    found = begun(triphones)
+    add_metrics(found, "time")
+    (batch, *_), hmm, mpc = found.batches("train"), found.previous.model, found.model
+    scores = hmm.emission(*found.speech().features(batch.items, hmm.front_end))
+    expected, got = (
+        best_path(batch.graphs, each.double(), batch.lengths, mpc.transitions()).columns
+        for each in (scores, mpc.emission(batch.features, batch.lengths))
+    )
+    assert torch.equal(got, expected)
+
+
+def test_gradients_reach_the_rates_the_leaving_weights_and_phi(triphones):
+    found = begun(triphones)
+    with torch.no_grad():
+        add_metrics(found)
+    batch, model = found.transcribed(found.speech(), [0, 1]), found.model
+    scores = model.emission(batch.features, batch.lengths)
+    seqmodels.log_likelihood(
+        batch.graphs, scores, batch.lengths, model.transitions()
+    ).sum().backward()
+    emission = model.emission
+    for value in (emission.log_rates, emission.densities.means, model.transitions.values):
+        assert value.grad.isfinite().all() and value.grad.any()
+
+
+def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
+    found = begun(None, "model.units=phones")
+    with torch.no_grad():
+        add_map(found, "corpus", n_streams=1, n_codes=32, n_dimensions=8)
+    batch = frame_labels(found, "corpus")(found.speech(), list(range(20)))
+    topology, phones = found.model.topology, found.speech().clips[0].utterance.phones
+    said = [c for phone in phones for c in topology.untied[topology.units.index(phone.text)]]
+    passed = labels_of(batch)[0, : batch.lengths[0]].unique_consecutive()
+    assert passed.tolist() == [0, 1, 2, *said, 0, 1, 2]
+
+    objective, losses = Alternation(), []
+    optimizer = objective.optimizer(found.model)
+    for _ in range(3):
+        optimizer.zero_grad()
+        losses.append(objective.step(found.model, batch).total)
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[0] > losses[1] > losses[2]
+    with torch.no_grad():
+        refit_states(found, "corpus")
+    assert error_rate(found) <= 0.3
+
+
+@torch.no_grad()
+def test_phone_times_are_refused_for_whole_word_units():
+    with pytest.raises(SeqmodelsError, match="model.units=phones"):
+        add_map(begun(), "corpus", n_codes=4)
