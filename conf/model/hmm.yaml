@@ -4,7 +4,7 @@ word_states: 13 # at most; fewer if the words are short
 phone_states: 3
 silence: true
 alone: 0.0 # this share of the training clips is also seen without its speaker
-mmi: phones # when the default recipe ends with MMI: phones, words or never
+mmi: [phones, few_words] # when the default recipe ends with MMI; or never
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
   covariance: diag

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def align(corpus: str, allow_commands: bool, out: str, **model: Any) -> int:
-    """Times count from the start of the recording, also for a segment of one."""
+    """A TextGrid's times count from the start of the recording, a CTM's from the utterance's."""
     recogniser, utterances = open_recogniser(**model), read_utterances(corpus, allow_commands)
     grids = [Path(out, f"{utterance.id}.TextGrid") for utterance in utterances]
     table, *ctms = (Path(out, name) for name in ("alignment.csv", "words.ctm", "phones.ctm"))
@@ -44,8 +44,8 @@ def align(corpus: str, allow_commands: bool, out: str, **model: Any) -> int:
             for tier in rows
         }
         write_textgrid(grid, shift + result.duration, tiers)
-        for tier, segments in tiers.items():
-            rows[tier] += [(utterance.id, segment) for segment in segments]
+        for tier in rows:
+            rows[tier] += [(utterance.id, segment) for segment in getattr(result, tier)]
     for path, segments in zip(ctms, rows.values(), strict=True):
         write_ctm(path, segments)
     write_csv(

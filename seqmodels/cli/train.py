@@ -23,6 +23,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PATH_KEYS = ("out", "init_from", "data.root", "lexicon", "grammar", "test.noise")
+GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
 TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
 
 
@@ -112,17 +113,11 @@ def _check_resumable(config: dict[str, Any], overrides: Sequence[str]) -> None:
     if not (stored := stored_config(Path(config["out"]))):
         return
     for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
-        parts = (
-            ["model", "name"]
-            if key == "model"
-            else ["data", "_target_"]
-            if key == "data"
-            else key.split(".")
-        )
+        parts = GROUP_MARKS.get(key, key).split(".")
         then, now = stored, config
         for part in parts:
             then, now = (v.get(part) if isinstance(v, dict) else None for v in (then, now))  # type: ignore[assignment]
         if parts[0] not in ("out", "resume", "trainer") and then != now:
             raise FileError(
-                config["out"], f"was started with {key}={then}, so it cannot resume with {now}"
+                config["out"], f"was started with another {key} ({then!r:.60}), so cannot resume"
             )

@@ -5,7 +5,7 @@ from typing import Any
 
 from seqmodels.cli.train import train
 from seqmodels.data.files import write_atomically
-from seqmodels.errors import FileError
+from seqmodels.errors import FileError, SeqmodelsError
 
 HEADER = (
     "| Model | Word error, % | 95% interval | Errors | Each clip alone, % | Parameters | Seconds |\n"
@@ -29,6 +29,8 @@ def zoo(out: str, overrides: list[str], models: str) -> None:
 
 def _row(metrics: dict[str, Any]) -> str:
     test = metrics["test"]
+    if not test["words"]:
+        raise SeqmodelsError("the corpus has no test utterances to compare the models on")
     cells = (
         metrics["model"],
         f"{test['wer']:.2f}",

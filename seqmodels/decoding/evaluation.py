@@ -35,6 +35,8 @@ def report_failures(speech: Speech, results: Sequence[Transcript]) -> None:
 
 
 def summary(figures: dict[str, Any]) -> str:
+    if not figures["words"]:
+        return "not measured, for want of utterances"
     low, high = figures["interval"]
     counts = f"{figures['errors']} errors in {figures['words']} words"
     return f"{figures['wer']:.2f}% ({counts}; 95% interval {low:.2f} to {high:.2f})"
@@ -79,6 +81,8 @@ def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     )
     if len(distinct) < 2 or not good or not bad:
         return -math.inf
-    worst_good = float(np.quantile(good, 0.01))
-    # Nearer to the right ones, since adapting to a wrong transcript makes it fit better than here.
-    return min(worst_good, (2 * worst_good + float(np.quantile(bad, 0.95))) / 3)
+    # Flagging a right transcript counts double. A rare right one with a wild score is given up.
+    scores = np.unique([*good, *bad])
+    flagged, missed = np.array(good) < scores[:, None], np.array(bad) >= scores[:, None]
+    place = int((2 * flagged.mean(1) + missed.mean(1)).argmin())
+    return float(scores[place] + scores[place - 1]) / 2 if place else -math.inf

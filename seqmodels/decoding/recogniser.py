@@ -13,17 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from seqmodels.data.text import split_words
+from seqmodels.data.text import normalise_word, split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import forced_paths
 from seqmodels.decoding.search import Weights, compiled_search, frames_per_batch
 from seqmodels.decoding.transcript import Path, Transcript, read_path
-from seqmodels.decoding.vocabulary import choose_grammar
+from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.grammar import Grammar
-from seqmodels.graphs.lexicon import Lexicon, read_lexicon
+from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.models.acoustic import AcousticModel
@@ -50,6 +50,7 @@ class Recogniser(nn.Module, Part):
         super().__init__()
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
+        self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
 
     def transcribe(
         self, audio: Audio, sample_rate: int | None = None, n_best: int = 1
@@ -65,6 +66,8 @@ class Recogniser(nn.Module, Part):
         n_best: int = 1,
     ) -> list[Transcript]:
         """A transcript for each clip. One that fails has a status, and the others go on."""
+        if isinstance(clips, str | os.PathLike):
+            raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
         speech = Speech.of(clips, sample_rate, same_speaker)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
@@ -115,11 +118,11 @@ class Recogniser(nn.Module, Part):
         """
         other = copy.copy(self)
         if isinstance(lexicon, Mapping):
-            added = {split_words(w)[0]: (tuple(units.split()),) for w, units in lexicon.items()}
-            other.lexicon = {**self.lexicon, **added}
+            entries = [(normalise_word(word), units.split()) for word, units in lexicon.items()]
+            other.lexicon = {**self.lexicon, **gather_lexicon(entries)}
         elif lexicon is not None:
             other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon))}
-        other.grammar, other.lexicon = choose_grammar(
+        other.grammar, other.lexicon = swap_grammar(
             self.grammar,
             other.lexicon,
             self.model.topology.units,
@@ -133,7 +136,7 @@ class Recogniser(nn.Module, Part):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint that `seqmodels.load` opens."""
-        checkpoint.save(self, path)
+        checkpoint.save(self, path, history=self.history)
 
     # What follows works on whole sets of clips, and is not part of the public surface.
 
@@ -260,7 +263,12 @@ def _checked(transcript: Transcript, audio: Audio) -> Transcript:
 
 def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> Recogniser:
     """Open a checkpoint. It may build classes that are not ours only with `trust`."""
-    recogniser = checkpoint.restore(checkpoint.read(path), path, trust)
+    content = checkpoint.read(path)
+    recogniser = checkpoint.restore(content, path, trust)
     if not isinstance(recogniser, Recogniser):
         raise SeqmodelsError(f"{path}: holds a {type(recogniser).__name__}, not a recogniser")
-    return recogniser.to(device).eval()
+    recogniser.history = content.get("history", {})
+    try:
+        return recogniser.to(device).eval()
+    except (AssertionError, RuntimeError) as error:
+        raise SeqmodelsError(f'cannot use the device "{device}": {error}') from error

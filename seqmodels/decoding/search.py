@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.decoding.transcript import Path, word_spans
+from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.ngram import NGram
@@ -33,6 +34,11 @@ class Weights(Part):
     lm_weight: float = 12.0
     penalty: float = 0.0
     beam: float = 16.0
+
+    def __post_init__(self) -> None:
+        numbers = all(isinstance(value, int | float) for value in vars(self).values())
+        if not (numbers and 0 < self.lm_weight < np.inf and self.beam > 0):
+            raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
 class Search:

@@ -17,7 +17,7 @@ from seqmodels.graphs.spelling import UNKNOWN, pronounce
 log = logging.getLogger(__name__)
 
 
-def choose_grammar(
+def swap_grammar(
     grammar: Grammar,
     lexicon: Lexicon,
     units: Sequence[str],

@@ -52,7 +52,7 @@ def read_lexicon(path: str | Path, problems: list[FileError] | None = None) -> L
         problems += errors
     elif errors:
         raise errors[0]
-    if not (lexicon := _gather(entries)):
+    if not (lexicon := gather_lexicon(entries)):
         raise FileError(path, "has no pronunciations: each line needs a word and its phones")
     return lexicon
 
@@ -70,7 +70,7 @@ def english_lexicon(words: Iterable[str]) -> Lexicon:
             exact.append((spelling, phones.partition("#")[0].split()))
         elif spelling.strip("'.") in wanted:
             punctuated.append((spelling.strip("'."), phones.partition("#")[0].split()))
-    return _gather(punctuated) | _gather(exact)
+    return gather_lexicon(punctuated) | gather_lexicon(exact)
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:
@@ -127,7 +127,7 @@ def _without_probabilities(fields: list[str], weighted: bool) -> list[str]:
     return []
 
 
-def _gather(entries: list[_Entry]) -> Lexicon:
+def gather_lexicon(entries: list[_Entry]) -> Lexicon:
     """Merge each word's variants, in order and without repeats."""
     plain = _plain_arpabet([phone for _, phones in entries for phone in phones])
     variants: dict[str, dict[tuple[str, ...], None]] = {}

@@ -1,5 +1,7 @@
 """The supervision of MMI: each transcript within a graph of its competitors."""
 
+import numpy as np
+
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.builder import minimise
@@ -10,8 +12,7 @@ from seqmodels.graphs.spelling import pronounce
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.training.run import Run, Supervision
-
-MAX_COMPETING_WORDS = 300
+from seqmodels.training.start import traits
 
 
 def competitors(run: Run, level: str = "auto", order: int = 1) -> Supervision:
@@ -20,14 +21,15 @@ def competitors(run: Run, level: str = "auto", order: int = 1) -> Supervision:
     - "grammar": all that the recogniser's own grammar allows.
     - "words": an n-gram of `order`, estimated from the training text.
     - "units": a bigram of units.
-    - "auto": the first of these that is small enough to compile.
+    - "auto": the first of these that is small and covers nearly all the transcripts.
     """
     model, grammar = run.model, run.recogniser.grammar
     transcripts = [utterance.words for utterance in run.corpus.split("train")]
     if level == "auto":
-        few = len({word for words in transcripts for word in words}) <= MAX_COMPETING_WORDS
-        small = isinstance(grammar, Phrases) or few and grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
-        level = "grammar" if small else "words" if few else "units"
+        level = "words" if "few_words" in traits(run.corpus, run.recogniser.lexicon) else "units"
+        small = isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
+        if small and np.mean([grammar.log_probability(t) > -np.inf for t in transcripts]) > 0.95:
+            level = "grammar"
     graphs: CompetingUnits | CompetingWords
     if level == "units":
         graphs = CompetingUnits(transcripts, run.variants, model.topology.silence)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -94,6 +94,16 @@ class Training(lightning.LightningModule):
     ) -> Any:
         return batch and batch.to(device)
 
+    def measure_start(self, batches: Iterable[Batch]) -> None:
+        """Let the model that the stage starts from compete with its epochs."""
+        with torch.no_grad():
+            for batch in batches:
+                self.validation_step(batch.to(self.recogniser.model.front_end.mean.device))
+        totals, self._totals = sum_over_ranks(self._totals), {}
+        if totals.get("valid_frames"):
+            self.progress.best = (totals["valid_loss"] / totals["valid_frames"],)
+            self.progress.best_values = copy.deepcopy(self.recogniser.model.state_dict())
+
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(self.epoch_seed() + rank_and_size()[0])
         self.objective.open_epoch(self.by_gradient, self.progress.epoch, self.stage.epochs)
@@ -123,8 +133,11 @@ class Training(lightning.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         totals, self._totals, progress = sum_over_ranks(self._totals), {}, self.progress
+        for item in totals.get("train_failed", []):
+            problem = "too short for its transcript, or has a word that the grammar lacks"
+            self.run.report(self.run.unadapted("train"), item, problem)
         if not totals.get("train_frames"):
-            raise SeqmodelsError("no training clip is long enough for its transcript")
+            raise SeqmodelsError(f"stage {self.stage.name} could use no training clip; see above")
         figures = {
             f"{split}_loss": totals[f"{split}_loss"] / totals[f"{split}_frames"]
             for split in ("train", "valid")
@@ -153,10 +166,11 @@ class Training(lightning.LightningModule):
         checkpoint["hyper_parameters"] = {"recogniser": describe(self.recogniser)}
 
     def _count(self, split: str, batch: Batch, loss: Loss) -> Loss:
-        sums = {f"{split}_loss": loss.total.item(), f"{split}_frames": loss.frames.item()}
-        add_into(self._totals, sums)
-        if split == "train" and not self.progress.epoch:
-            for row in loss.failed.nonzero()[:, 0].tolist():
-                problem = "too short for its transcript, or has a word that the grammar lacks"
-                self.run.report(self.run.unadapted(split), batch.items[row], problem)
+        sums = {"loss": loss.total.item(), "frames": loss.frames.item()}
+        failed = [
+            item for item, lost in zip(batch.items, loss.failed.tolist(), strict=False) if lost
+        ]
+        add_into(
+            self._totals, {f"{split}_{key}": v for key, v in {**sums, "failed": failed}.items()}
+        )
         return loss

@@ -36,6 +36,8 @@ def measure(
     """The figures on the test set, and each clip's result."""
     speech = Speech((Clip(u, condition, alone) for u in run.corpus.split("test")), run.cache)
     figures, results = evaluate(recogniser, speech)
+    if not figures["words"]:
+        figures["wer"] = None  # not 0, which would read as perfect
     if not alone:
         report_failures(speech, results)
     return figures, results

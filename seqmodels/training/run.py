@@ -29,6 +29,8 @@ from seqmodels.training.config import Entry
 
 log = logging.getLogger(__name__)
 
+LONG_CLIP = 60  # seconds
+
 # Makes a batch of these clips, with whatever the stage's objective learns from.
 Supervision = Callable[[Speech, list[int]], Batch]
 
@@ -48,6 +50,7 @@ class Run:
         self._adapted: dict[Hashable, Speech] = {}
         self._batches: dict[str, tuple[Hashable, StoredBatches]] = {}
         self._reported: set[str] = set()
+        self._warned_of_length = False
         self.variants = recogniser.variants(w for u in corpus.utterances for w in u.words)
 
     @property
@@ -120,6 +123,8 @@ class Run:
         if split not in self._batches or self._batches[split][0] != key:
             for item, error in speech.survey(analysis).failures.items():
                 self.report(speech, item, f"{error.status}: {error.cause}")
+            if split == "train":
+                self._warn_of_long_clips(speech.survey(analysis).durations)
             limit = MAX_SCORES // self.model.topology.n_columns
             groups = speech.groups(analysis, None, min(BATCH_FRAMES, limit))
             if shuffled_frames:
@@ -156,6 +161,16 @@ class Run:
                     self.speech().frames_in_a_row(list(paths), self.model.front_end),
                     [*paths.values()],
                 )
+
+    def _warn_of_long_clips(self, durations: np.ndarray) -> None:
+        if durations.max(initial=0) > LONG_CLIP and not self._warned_of_length:
+            self._warned_of_length = True
+            log.warning(
+                "%d training clips last over %d s. Time grows with the square of a clip's length; "
+                "give a start and an end for each sentence.",
+                (durations > LONG_CLIP).sum(),
+                LONG_CLIP,
+            )
 
     def report(self, speech: Speech, item: int, problem: str) -> None:
         utterance = speech.clips[item].utterance

@@ -60,7 +60,9 @@ class StageRunner:
         progress = self._fit(stage, seed) if stage.epochs else Progress()
         self.history.stages.append(stage.name)
         self.history.curve += [{"stage": stage.name, **figures} for figures in progress.curve]
-        kept = progress.curve[progress.best_epoch - 1] if progress.curve else {}
+        kept = progress.curve[progress.best_epoch - 1] if progress.best_epoch else {}
+        if progress.epoch and not progress.best_epoch:
+            log.info("No epoch of %s did better on validation data, so it is undone.", stage.name)
         log.info(
             "%-18s %3d epochs %5d states %s %5.1f s",
             stage.name,
@@ -94,6 +96,8 @@ class StageRunner:
             )
             module = Training(run.recogniser)
             module.assign(run, stage, instantiate(stage.objective), progress, seed, after_epoch)
+            if stage.keep == "loss" and not progress.epoch:
+                module.measure_start(valid)
             epochs, by_gradient = stage.epochs - progress.epoch, bool(module.by_gradient)
             make_trainer(self.trainer, self.device, stage.name, epochs, by_gradient).fit(
                 module.train(),

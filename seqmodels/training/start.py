@@ -22,12 +22,14 @@ from seqmodels.graphs.spelling import UNKNOWN
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.acoustic import AcousticModel
+from seqmodels.models.hmm import check_counts
 from seqmodels.training.config import instantiate
 
 log = logging.getLogger(__name__)
 
 MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
 MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
+MAX_FEW_WORDS = 300  # that MMI can afford as competitors
 ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
 TRANSITION_FLOOR = 0.01
@@ -56,6 +58,7 @@ def untrained_recogniser(corpus: Corpus, config: dict[str, Any]) -> Recogniser:
     analysis["sample_rate"] = analysis.get("sample_rate") or min(rate, MAX_SAMPLE_RATE)
     front_end = FrontEnd(instantiate(analysis), **features)
 
+    check_counts(word_states=settings["word_states"], phone_states=settings["phone_states"])
     n_states = settings["phone_states"]
     if has_whole_words(lexicon):
         # Nearly every example must be long enough to pass through all of its words' states.
@@ -68,7 +71,7 @@ def untrained_recogniser(corpus: Corpus, config: dict[str, Any]) -> Recogniser:
     )
     emission = instantiate(settings["emission"], topology.n_columns, front_end.n_features)
     transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
-    grammar = choose_grammar(corpus, config["grammar"])
+    grammar = corpus_grammar(corpus, config["grammar"])
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     return Recogniser(AcousticModel(front_end, topology, emission, transitions), lexicon, grammar)
 
@@ -79,10 +82,14 @@ def has_whole_words(lexicon: Lexicon) -> bool:
 
 def traits(corpus: Corpus, lexicon: Lexicon) -> set[str]:
     """What a stage's `when` may ask for. In "connected" speech a clip can hold several units."""
-    if not has_whole_words(lexicon):
-        return {"phones", "connected"}
-    several = any(len(utterance.words) > 1 for utterance in corpus.split("train"))
-    return {"words", "connected"} if several else {"words"}
+    sentences, whole = [u.words for u in corpus.split("train")], has_whole_words(lexicon)
+    holds = {
+        "words": whole,
+        "phones": not whole,
+        "connected": not whole or any(len(words) > 1 for words in sentences),
+        "few_words": len({word for words in sentences for word in words}) <= MAX_FEW_WORDS,
+    }
+    return {trait for trait, true in holds.items() if true}
 
 
 def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexicon:
@@ -104,7 +111,7 @@ def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexic
     return letter_lexicon(counts)
 
 
-def choose_grammar(corpus: Corpus, choice: str) -> Grammar:
+def corpus_grammar(corpus: Corpus, choice: str) -> Grammar:
     sentences = [utterance.words for utterance in corpus.split("train")]
     phrases = tuple(sorted(set(sentences)))
     if choice == "auto":

@@ -4,15 +4,20 @@ import json
 import logging
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from seqmodels.data.utterance import Corpus
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.evaluation import summary
-from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.recogniser import Recogniser, load
+from seqmodels.decoding.search import Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
+from seqmodels.errors import FileError, SeqmodelsError
 from seqmodels.features.conditions import Condition
+from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.training.config import instantiate, recipe
 from seqmodels.training.folder import RunFolder
@@ -20,7 +25,7 @@ from seqmodels.training.processes import joined
 from seqmodels.training.report import count_parameters, measure, save_pictures, tuned
 from seqmodels.training.run import Run
 from seqmodels.training.stages import History, StageRunner
-from seqmodels.training.start import choose_grammar, traits, untrained_recogniser
+from seqmodels.training.start import corpus_grammar, has_whole_words, traits, untrained_recogniser
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +52,10 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
 
 def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) -> StageRunner:
     """Everything that can fail on bad input comes before anything is written."""
+    if not isinstance(config["seed"], int) or config["seed"] < 0:
+        raise SeqmodelsError(f"seed must be a whole number from 0 up, not {config['seed']!r}")
+    Condition(**config["test"])
+    Weights(**{key: value for key, value in config["decoding"].items() if value is not None})
     corpus = instantiate(config["data"])
     sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
     log.info("Training %s on %s (%s utterances)", config["model"]["name"], corpus.name, sizes)
@@ -56,21 +65,28 @@ def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) ->
         recogniser = checkpoint.restore(content, folder.stage_checkpoint, trust=True)
         history = History(**content["history"])
     elif config["init_from"]:
-        content = checkpoint.read(config["init_from"])
-        recogniser = checkpoint.restore(content, config["init_from"], config["trust"])
-        before = History(**content.get("history", {}))
-        history = History(before.inherited + before.stages)
-        recogniser.grammar = grammar = choose_grammar(corpus, config["grammar"])
-        units = recogniser.model.topology.units
-        recogniser.lexicon = complete_lexicon(grammar.words, recogniser.lexicon, units)
+        recogniser, history = _inherited(config, corpus)
     else:
         torch.manual_seed(config["seed"])
         recogniser, history = untrained_recogniser(corpus, config), History()
     recipe(config, traits(corpus, recogniser.lexicon), history.inherited)
-    Condition(**config["test"])
     folder.begin(config)
     run = Run(corpus, recogniser.to(device).eval(), config["seed"], config["model"]["alone"])
     return StageRunner(run, history, folder, config["trainer"], device)
+
+
+def _inherited(config: dict[str, Any], corpus: Corpus) -> tuple[Recogniser, History]:
+    recogniser = load(config["init_from"], trust=config["trust"])
+    before = History(**recogniser.history)
+    if not before.inherited + before.stages:
+        raise FileError(config["init_from"], "does not say which stages it has been through")
+    log.info("Features and units: those of %s", config["init_from"])
+    recogniser.grammar = grammar = corpus_grammar(corpus, config["grammar"])
+    lexicon, units = recogniser.lexicon, recogniser.model.topology.units
+    if (path := config["lexicon"] or corpus.lexicon) and not has_whole_words(lexicon):
+        lexicon = {**lexicon, **read_lexicon(Path(path))}
+    recogniser.lexicon = complete_lexicon(grammar.words, lexicon, units)
+    return recogniser, History(before.inherited + before.stages)
 
 
 def _run(config: dict[str, Any], runner: StageRunner) -> dict[str, Any]:

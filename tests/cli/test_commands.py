@@ -118,6 +118,10 @@ def test_compare_finds_no_difference_between_a_run_and_itself(digit_run, tmp_pat
         ("init_from=absent.ckpt", "absent.ckpt: cannot be read"),
         ("stop_after=nothing", 'no stage "nothing"'),
         ("+model.stages.flat.epoks=3", "epoks"),
+        ("+model.stages.ar.change.lag=3", "'lag'"),
+        ("seed=-1", "seed must be"),
+        ("decoding.lm_weight=0", "above 0"),
+        ("model.word_states=0", "word_states"),
         ("grammar=absent.arpa", "absent.arpa"),
     ],
 )

@@ -81,6 +81,7 @@ def test_a_seed_reproduces_a_run_and_leaves_the_global_state_alone(tmp_path):
             "model=hmm",
             "objective=mmi",
             "model.stages.mmi.batch_frames=500",
+            "model.stages.mmi.keep=last",
             "model.stages.mmi.objective.acoustic_scale=0.001",
         ),
     )
@@ -125,7 +126,7 @@ def test_nothing_of_the_users_or_of_an_earlier_run_is_overwritten(tmp_path):
     assert before[tmp_path / "notes.txt"] == b"mine"
     with pytest.raises(SeqmodelsError, match="holds an earlier run"):
         run(tmp_path, *QUICK)
-    with pytest.raises(SeqmodelsError, match="was started with seed=0"):
+    with pytest.raises(SeqmodelsError, match=r"another seed \(0\)"):
         run(tmp_path, *QUICK, "resume=true", "seed=3")
     assert run(tmp_path, *QUICK, "resume=true") == metrics
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -154,7 +155,8 @@ def test_bad_utterances_are_reported_and_count_as_errors_in_the_test(digits, tmp
 def test_one_example_of_each_word_trains_to_finite_parameters(digits, tmp_path):
     rows = {text: (audio, text, "train") for audio, text, _ in rows_of(digits)}
     data = write_manifest(tmp_path / "all.csv", rows.values())
-    train(compose(["model=ar_hmm", *data, f"out={tmp_path / 'run'}"]))
+    metrics = train(compose(["model=ar_hmm", *data, f"out={tmp_path / 'run'}"]))
+    assert metrics["test"]["wer"] is None
     assert not any(value.isnan().any() for value in values(tmp_path / "run").values())
     assert seqmodels.load(tmp_path / "run/model.ckpt").transcribe(rows["six"][0]).text == "six"
 
@@ -223,3 +225,26 @@ def test_noise_in_the_test_condition_reaches_only_the_test_set(digit_run, tmp_pa
     metrics = run(tmp_path, *start, "test.noise=white", "test.snr=-15", "trainer.tensorboard=true")
     assert metrics["test"]["wer"] > 30 > metrics["valid"]["wer"]
     assert list((tmp_path / "logs/tensorboard").rglob("events.*"))
+
+
+def test_mmi_competes_with_the_training_words_if_the_grammar_lacks_them(tmp_path):
+    arpa = "\\data\\\nngram 1=2\n\\1-grams:\n-0.3 one\n-0.3 two\n\\end\\\n"
+    (tmp_path / "two.arpa").write_text(arpa)
+    options = ("model=hmm", "model.units=phones", f"grammar={tmp_path / 'two.arpa'}")
+    run(tmp_path / "run", *options, "model.stages.adapt=null", epochs=1)
+    assert curve(tmp_path / "run")[-1]["stage"] == "mmi"
+
+
+def test_a_saved_recogniser_goes_on_and_a_harmful_stage_is_undone(digit_run, tmp_path):
+    seqmodels.load(digit_run / "model.ckpt").save(tmp_path / "saved.ckpt")
+    start = ("data.n_speakers=8", "data.repeats=3", f"init_from={tmp_path / 'saved.ckpt'}")
+    run(
+        tmp_path,
+        *start,
+        "objective=mmi",
+        "model.stages.mmi.objective.learning_rate=3",
+        "model.stages.mmi.objective.acoustic_scale=0.002",
+        epochs=1,
+    )
+    assert [row["stage"] for row in curve(tmp_path)] == ["mmi"]
+    torch.testing.assert_close(values(tmp_path), values(digit_run))
