@@ -25,7 +25,7 @@ from seqmodels.training.run import Run
 from seqmodels.training.start import untrained_recogniser
 
 # The Gaussians after each pass of training; then a pass is timed. Kaldi's recipes stop at 1,000.
-GROWTH = (0, 0, 0, 0, 200, 400, 700, 1000, 0)
+GROWTH = (0, 0, 0, 400, 1000, 0)
 ALIGN = "--transition-scale=1 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
 
 
@@ -47,7 +47,7 @@ def kaldi(options: Namespace) -> None:
             _train(run, viterbi=False)
             if size:
                 run.model.emission.split(_shares(run.model.emission.occupancy.sum(1), size))
-        theirs, level = best_time(peer.train, seconds=3), peer.train()
+        theirs, level = best_time(peer.train, seconds=2), peer.train()
         rows = [["Kaldi", *peer.size(), milliseconds(theirs), "", f"{level:.2f}", ""]]
         for name, viterbi in ("seqmodels, Viterbi", True), ("seqmodels, Baum-Welch", False):
             job: Callable[[], float] = lambda viterbi=viterbi: _train(run, viterbi)  # noqa: E731

@@ -153,7 +153,7 @@ def _ctc_graph(tokens: np.ndarray) -> Graph:
 
 def dtw(_: Namespace) -> None:
     peer = report.peer("dtaidistance.dtw_ndim")
-    clips = [x for _, x in _clips()[::8]]
+    clips = [x for _, x in _clips()[::12]]
     series = [x.double().numpy() for x in clips]
     jobs = (
         lambda: all_pairs(clips, warping=Warping("squared")).sqrt().numpy(),
