@@ -114,6 +114,7 @@ def small(_: Namespace) -> None:
         ("One clustering each", from_k_means, ""),
         ("The defaults: our 10 starts, its one", lambda it: from_k_means(it, 10), ""),
     ):
+        job(ours)  # compiles what this start needs
         a, b = (best_time(partial(job, it), it.reset, 0.5) for it in (ours, theirs))
         rows.append([start, milliseconds(a), milliseconds(b), f"{b / a:.2f}", difference])
     header = ["Start", "seqmodels, ms", "hmmlearn, ms", "Ratio", "Means differ by"]
