@@ -57,7 +57,7 @@ class Templates(Topology):
         pieces, n_states, n_arcs = [], whole.n_states, whole.n_arcs
         for (unit, exits), begins in entries.items():
             pieces.append(self._arcs(unit, begins, exits, n_states))
-            n_states += np.count_nonzero(self._unit == unit)
+            n_states += int(np.count_nonzero(self._unit == unit))
             if (n_arcs := n_arcs + len(pieces[-1]["source"])) > MAX_ARCS:
                 raise SeqmodelsError(
                     f"the graph would have more than {MAX_ARCS:,} arcs; use fewer templates"
@@ -84,8 +84,8 @@ class Templates(Topology):
         groups = [(begin, firsts, NONE, weight, label) for begin, weight, label in begins]
         for step in (1, 0, 2):
             reached = frames[step:][template[step:] == template[: len(frames[step:])]]
-            transition = NONE if step == 1 else OFF_DIAGONAL
-            groups.append((first_state + reached - step, reached, transition, 0.0, NONE))
+            toll = NONE if step == 1 else OFF_DIAGONAL
+            groups.append((first_state + reached - step, reached, toll, 0.0, NONE))
         source, reached, transition, weight, label = (
             np.concatenate(field)
             for field in zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)

@@ -161,8 +161,8 @@ def medoids(examples: Sequence[Tensor], count: int, warping: Warping) -> list[in
         return places.tolist()
     candidates = [examples[place] for place in places]
     lengths = torch.tensor([len(one) for one in candidates])
-    costs = all_pairs(candidates, None, warping).cpu() / _path_weights(lengths, lengths, warping)
-    costs = costs.nan_to_num(posinf=2 * float(costs[costs.isfinite()].max()) + 1).double().numpy()
+    found = all_pairs(candidates, None, warping).cpu() / _path_weights(lengths, lengths, warping)
+    costs = found.nan_to_num(posinf=2 * float(found[found.isfinite()].max()) + 1).double().numpy()
     chosen, nearest = list[int](), np.full(len(places), np.inf)
     for _ in range(count):
         totals = np.minimum(costs, nearest[:, None]).sum(0)
@@ -181,8 +181,8 @@ def medoids(examples: Sequence[Tensor], count: int, warping: Warping) -> list[in
 
 def _averaged(templates: list[Tensor], examples: list[Tensor], warping: Warping) -> list[Tensor]:
     """Each template frame becomes the mean of the frames that its nearest examples warp to it."""
-    sizes = (torch.tensor([len(one) for one in side]) for side in (examples, templates))
-    costs = all_pairs(examples, templates, warping).cpu() / _path_weights(*sizes, warping)
+    rows, columns = (torch.tensor([len(one) for one in side]) for side in (examples, templates))
+    costs = all_pairs(examples, templates, warping).cpu() / _path_weights(rows, columns, warping)
     nearest = costs.argmin(1).tolist()
     paths = warp_paths(examples, [templates[k] for k in nearest], warping)
     averages = []

@@ -6,7 +6,7 @@ Soft-DTW (Cuturi and Blondel, 2017) replaces the minimum by -gamma * log(sum(exp
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,12 +121,15 @@ def all_pairs(
     return found.masked_fill(found > prune * found.amin(1, keepdim=True), math.inf)
 
 
-def _cost_batches(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> Any:
+def _cost_batches(
+    x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Consecutive pairs' costs [b,T,S], infinite outside the lengths and band, and sizes [b,2]."""
     size = max(1, BATCH_CELLS // (max(map(len, x)) * max(map(len, y))))
     for first in range(0, len(x), size):
         sides = [list(side[first : first + size]) for side in (x, y)]
-        costs = frame_distances(*(pad_sequence(s, True) for s in sides), warping.distance)  # type: ignore[call-arg]
+        left, right = (pad_sequence(side, batch_first=True) for side in sides)
+        costs = frame_distances(left, right, warping.distance)
         sizes = torch.tensor([[*map(len, side)] for side in sides], device=costs.device).T
         last_i, last_j = (sizes - 1).T[..., None, None]
         i, j = (torch.arange(n, device=costs.device) for n in costs.shape[1:])
