@@ -30,10 +30,13 @@ def main() -> None:
     systems = {
         "adapted": ([], "adapted_mixtures"),
         "monophones": (
-            [*without(*context, "adapt", "adapted_mixtures"), "model.stages.mixtures.repeat=4"],
+            [*without(*context, "adapt", "adapted_mixtures"), "model.stages.mixtures.repeat=5"],
             "mixtures",
         ),
-        "unadapted": (without("adapt"), "adapted_mixtures"),
+        "unadapted": (
+            [*without("adapt"), "model.stages.adapted_mixtures.repeat=3"],
+            "adapted_mixtures",
+        ),
         "ar_hmm": (["model=ar_hmm"], "ar"),
         "bigram": ([adapted, "grammar=bigram", "model.stages.mmi.epochs=0"], ""),
     }

@@ -6,7 +6,7 @@ mmi:
     level: auto
   objective:
     _target_: seqmodels.objectives.mmi.MMI
-    acoustic_scale: 0.025
+    acoustic_scale: 0.05
     smoothing: 0.0
     learning_rate: 0.01
     rates: {network: 0.006, coefficients: 0.5}
