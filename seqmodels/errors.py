@@ -1,5 +1,6 @@
 """The errors that a user can mend. The command line prints them without a traceback."""
 
+from numbers import Integral
 from pathlib import Path
 
 
@@ -26,3 +27,14 @@ class AudioError(FileError):
         super().__init__(path, cause)
         self.args = (path, cause, status)
         self.status = status
+
+
+def check_counts(**counts: object) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or int(count) < 1:
+            raise SeqmodelsError(f"expected {name} to be a whole number from 1 up, got {count!r}")
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise SeqmodelsError(f"expected {name} to be one of {', '.join(choices)}, got {value!r}")

@@ -159,7 +159,7 @@ def _distinct_paths(
     visits = np.zeros(len(first_link), np.int64)
     steps = [(NONE, NONE)]  # (a link, the step that follows it in time)
     queue = [(0.0, len(first_link) - 2, 0, NONE, NONE)]
-    paths = []
+    paths: list[np.ndarray] = []
     while queue and len(paths) < n_best:
         slack, node, sequence, taken, later = heapq.heappop(queue)
         if visits[node] == n_best or (node, sequence) in seen:
@@ -183,7 +183,7 @@ def _distinct_paths(
                 if (words[index], sequence) not in sequences:
                     sequences[words[index], sequence] = len(sequences)
                 longer = sequences[words[index], sequence]
-            source = np.int64(link["source"])
+            source = int(np.int64(link["source"]))
             heapq.heappush(queue, (slack + link["slack"], source, longer, index, step))
     return paths
 

@@ -42,7 +42,7 @@ class Weights(Part):
 
 
 class Search:
-    """A grammar compiled for a topology. `variants` has an entry for each of the grammar's words."""
+    """A grammar compiled for a topology. `variants` has an entry for each of its words."""
 
     def __init__(
         self, topology: Topology, grammar: Grammar, variants: Sequence[Variants], scale: float

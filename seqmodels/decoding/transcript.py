@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Path(NamedTuple):
     labels: np.ndarray  # [T]
     columns: np.ndarray  # [T]
     score: float
-    confidences: Sequence[float] | None = None  # one for each word
+    confidences: Iterable[float] | None = None  # one for each word
 
     @classmethod
     def along(
@@ -30,7 +30,7 @@ class Path(NamedTuple):
         graph: Graph,
         arcs: np.ndarray,
         score: float,
-        confidences: Sequence[float] | None = None,
+        confidences: Iterable[float] | None = None,
     ) -> Path:
         return cls(graph.label[arcs], graph.column[arcs], score, confidences)
 

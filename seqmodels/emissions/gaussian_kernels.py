@@ -157,7 +157,7 @@ def add_moments(
 
 
 @inlined
-def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[int, float]:
+def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int64, float]:
     """List the states that count. Returns how many, and the weight that they exceed."""
     chunks, peaks = vectors(weights, LANES), 0.0
     for c in range(len(chunks)):

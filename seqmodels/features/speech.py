@@ -128,7 +128,7 @@ class Speech:
         return self._surveys[key]
 
     def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
-        items = defaultdict(list)
+        items: dict[Hashable, list[int]] = defaultdict(list)
         for item in np.flatnonzero(self.survey(analysis).lengths).tolist():
             items[self.clips[item].speaker].append(item)
         return items

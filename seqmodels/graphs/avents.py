@@ -104,7 +104,7 @@ class Avents(Topology):
             first = _Chain([(layout.builder.state(name), self.longest)], self.classes[NO_AVENT])
             for arc in leaving[name[1], SILENCE]:
                 layout.begin_unit(first, SILENCE, arc)
-        final = {}
+        final: dict[State, float] = {}
         while layout.waiting:
             junction, chain = layout.waiting.pop()
             state, left = junction

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.acceptor import State
 from seqmodels.ops.graph import NONE, Graph
 
 MAX_ARCS = 10_000_000
@@ -51,7 +52,7 @@ class GraphBuilder:
             for step in ((entry, inside), (inside, inside), (inside, end)):
                 self.arc(step[0], step[1], column, NONE, -cost)
 
-    def graph(self, start: Mapping[Hashable, float], final: Mapping[Hashable, float]) -> Graph:
+    def graph(self, start: Mapping[State, float], final: Mapping[State, float]) -> Graph:
         for name in (*start, *final):
             self.state(name)
         ends = np.full((2, len(self.states)), -np.inf)

@@ -1,4 +1,4 @@
-"""The pairs of graphs that MMI compares: all that might have been said, and the transcript in it."""
+"""The graphs that MMI compares: all that might have been said, and the transcript in it."""
 
 import math
 from collections import Counter, defaultdict

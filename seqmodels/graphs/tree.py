@@ -45,7 +45,7 @@ def log_likelihood(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def cluster_units(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Moments [units, 1+2D] to sets [Q, units]: each unit, and every cluster of a bottom-up merge."""
+    """Moments [units, 1+2D] to sets [Q, units]: each unit, and each bottom-up merge."""
     sets = list(np.eye(len(moments), dtype=bool))
     members, pooled = np.array(sets), moments.copy()
     alive = moments[:, 0] > 0

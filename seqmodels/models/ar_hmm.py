@@ -14,8 +14,8 @@ from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.autoregressive import Autoregressive, checked_lags
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.vector_autoregressive import VectorAutoregressive
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.hmm import HMM, check_choice, check_counts
+from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.models.hmm import HMM
 
 FAR = 4  # typical steps from the mean, beyond which a first frame would be an outlier
 

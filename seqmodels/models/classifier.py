@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.data.arrays import as_sequences
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.hmm import check_choice
+from seqmodels.errors import SeqmodelsError, check_choice
 from seqmodels.parts import Part
 
 try:

@@ -16,9 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.hmm import check_choice, check_counts
-from seqmodels.models.storage import Saved
+from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.models.arrays.storage import Saved
 from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
 
 TEMPLATES = ("all", "medoids", "averages")

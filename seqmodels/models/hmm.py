@@ -19,11 +19,11 @@ from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.discrete import Categorical, Poisson
 from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models import fitting, fused, generation
-from seqmodels.models.evidence import Evidence
-from seqmodels.models.named import LOCATIONS, NamedParameters
-from seqmodels.models.online import OnlineFilter
+from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.models.arrays import fitting, fused, generation
+from seqmodels.models.arrays.evidence import Evidence
+from seqmodels.models.arrays.named import LOCATIONS, NamedParameters
+from seqmodels.models.arrays.online import OnlineFilter
 from seqmodels.ops.graph import NONE
 
 EMISSIONS = ("gaussian", "categorical", "poisson")
@@ -282,17 +282,6 @@ class HMM(NamedParameters):
         return torch.as_tensor(
             array, dtype=like.dtype if array.dtype.kind == "f" else None, device=like.device
         )
-
-
-def check_counts(**counts: Any) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise SeqmodelsError(f"expected {name} to be a whole number from 1 up, got {count!r}")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise SeqmodelsError(f"expected {name} to be one of {', '.join(choices)}, got {value!r}")
 
 
 def _locations(emission: Emission) -> Tensor:

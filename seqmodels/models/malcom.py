@@ -20,10 +20,9 @@ from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.codebook import Codebook
 from seqmodels.emissions.continuity import VARIANCES, ContinuityMap, Stream, class_moments
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.evidence import checked_labels
-from seqmodels.models.hmm import check_choice, check_counts
-from seqmodels.models.storage import Saved
+from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.models.arrays.evidence import checked_labels
+from seqmodels.models.arrays.storage import Saved
 from seqmodels.objectives.alternation import path_loss
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into

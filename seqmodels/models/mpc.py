@@ -23,11 +23,11 @@ from torch import Tensor, nn
 from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.arc_lengths import TANGENTS, ArcLengths
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.evidence import checked_labels
-from seqmodels.models.fitting import FitReport
-from seqmodels.models.hmm import HMM, check_choice, check_counts
-from seqmodels.models.storage import Saved
+from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.models.arrays.evidence import checked_labels
+from seqmodels.models.arrays.fitting import FitReport
+from seqmodels.models.arrays.storage import Saved
+from seqmodels.models.hmm import HMM
 from seqmodels.ops.filtering import Filter
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.ranks import add_into

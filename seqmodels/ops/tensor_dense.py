@@ -9,7 +9,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad, threshold_
+from torch.nn.functional import one_hot, pad
 
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
@@ -74,7 +74,7 @@ class _Trellis:
         """Share `mass` out along the second axis, or give all to the best. Overwrites `values`."""
         if self.best:
             return one_hot(values.argmax(1), values.shape[1]).movedim(-1, 1).to(values.dtype)
-        ratios = threshold_(self.ratios(values, values.amax(1)), math.exp(FAINT + 1), 0)
+        ratios = torch.threshold_(self.ratios(values, values.amax(1)), math.exp(FAINT + 1), 0)
         return ratios.mul_((mass / ratios.sum(1).clamp_min_(1))[:, None])
 
     def sweep(self, future: Tensor, kept: list[Tensor] | None = None) -> tuple[Tensor, Tensor]:

@@ -10,11 +10,10 @@ from torch import Tensor
 from seqmodels.emissions.codebook import FRAMES_PER_CENTRE, Codebook
 from seqmodels.emissions.continuity import VARIANCES, ContinuityMap, Stream, class_moments
 from seqmodels.emissions.mapped import PathPosteriors
-from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.errors import FileError, SeqmodelsError, check_choice, check_counts
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import SILENCE
 from seqmodels.graphs.topology import LeftToRight
-from seqmodels.models.hmm import check_choice, check_counts
 from seqmodels.objectives.alternation import labels_of
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE

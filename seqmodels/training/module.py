@@ -45,7 +45,7 @@ class Progress:
 
 
 class MStep(torch.optim.Optimizer):
-    """Closing the epoch as an optimiser's step, which is what advances Lightning's `global_step`."""
+    """Closing the epoch as an optimiser's step, which advances Lightning's `global_step`."""
 
     def __init__(self, objective: Objective, model: Any) -> None:
         super().__init__(model.parameters(), {})

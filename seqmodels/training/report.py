@@ -20,7 +20,7 @@ from seqmodels.training.run import Run
 
 
 def tuned(run: Run, fixed: dict[str, float | None]) -> tuple[Recogniser, dict[str, Any]]:
-    """The recogniser with the weights that validation chooses or the user `fixed`, and its score."""
+    """The recogniser with weights chosen on validation data or `fixed`, and its score there."""
     recogniser, given = copy.copy(run.recogniser), {k: v for k, v in fixed.items() if v is not None}
     recogniser.weights = replace(recogniser.weights, **given)
     speech = recogniser.adapt(run.unadapted("valid"))

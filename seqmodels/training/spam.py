@@ -13,8 +13,8 @@ from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.avents import ANY, NO_AVENT, Avents
 from seqmodels.graphs.transitions import Transitions
+from seqmodels.models.arrays.starts import k_means
 from seqmodels.models.spam import SPAM
-from seqmodels.models.starts import k_means
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
@@ -82,7 +82,7 @@ def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
     """Where each bin but the first begins, for bins as nearly equal as whole frames allow."""
     durations = sorted(intervals)
     shorter = np.cumsum([intervals[d] for d in durations[:-1]]) / max(1, intervals.total())
-    shares = np.arange(1, n_bins) / n_bins if len(shorter) else []
+    shares = np.arange(1, n_bins if len(shorter) else 1) / n_bins
     return sorted({durations[1 + np.abs(shorter - share).argmin()] for share in shares})
 
 
@@ -110,7 +110,7 @@ def classes_by_k_means(
     run: Run, topology: Avents, k: int = 3, start_class: bool = True
 ) -> list[int]:
     """Each avent joins the cluster with most of its frames. The start may have its own class."""
-    speech, examples = run.speech(), []
+    speech, examples = run.speech(), list[Any]()
     groups = run.my_groups()
     for index in np.random.default_rng(run.seed).permutation(len(groups)):
         if len(examples) < MAX_CLUSTERED_FRAMES and (
@@ -176,7 +176,7 @@ def frame_targets(
     if negatives and n_conditions > 1:
         wrong = columns[spread] // n_avents + rng.integers(1, n_conditions, onsets.n_frames)
         columns.append(wrong % n_conditions * n_avents + NO_AVENT)
-        weights.append(negatives * (weights[spread] > 0))
+        weights.append(np.where(weights[spread] > 0, negatives, 0.0))
     return np.stack([np.stack(columns, 1), np.stack(weights, 1)], 2)
 
 

@@ -11,7 +11,7 @@ from seqmodels.data.audio import audio_info
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.errors import AudioError, SeqmodelsError, check_counts
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.arpa import read_arpa
@@ -22,7 +22,6 @@ from seqmodels.graphs.spelling import UNKNOWN
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.acoustic import AcousticModel
-from seqmodels.models.hmm import check_counts
 from seqmodels.training.config import instantiate
 
 log = logging.getLogger(__name__)

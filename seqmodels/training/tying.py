@@ -57,7 +57,7 @@ def tie_states(
 
 
 def _context_moments(run: Run, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
-    """Each (root, left, right, position) that occurs [N,4], and the moments of its frames [N,1+2D]."""
+    """Each (root, left, right, position) seen [N,4], and its frames' moments [N,1+2D]."""
     total: dict = {}
     for frames, paths in run.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])

@@ -6,6 +6,7 @@ import torch
 
 import seqmodels
 from seqmodels.errors import FileError
+from tests.checkpoints.make import ARRAY_MODELS
 from tests.runs import MODELS
 
 STORED = Path(__file__).parents[1] / "checkpoints"
@@ -17,6 +18,13 @@ def test_a_checkpoint_of_format_1_still_gives_its_result(name):
     result = seqmodels.load(STORED / f"format1/{name}.ckpt").transcribe(STORED / "seven.wav")
     assert result.text == expected["text"]
     assert result.score == pytest.approx(expected["score"], rel=1e-3, abs=1e-2)
+
+
+@pytest.mark.parametrize("name", ARRAY_MODELS)
+def test_an_array_model_of_format_1_still_gives_its_score(name):
+    expected = json.loads((STORED / "format1/expected.json").read_text())[name]["score"]
+    model = getattr(seqmodels, name).load(STORED / f"format1/{name}.pt")
+    assert float(model.log_prob(ARRAY_MODELS[name][1][::2])) == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_damaged_foreign_or_newer_file_gets_a_clear_error(digit_run, tmp_path):

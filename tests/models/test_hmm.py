@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models import evidence
 from seqmodels.models.ar_hmm import ARHMM
+from seqmodels.models.arrays import evidence
 from seqmodels.models.hmm import HMM
 from seqmodels.models.markov_chain import MarkovChain
 

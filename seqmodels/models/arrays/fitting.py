@@ -15,9 +15,9 @@ from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models import fused, starts
-from seqmodels.models.evidence import Evidence
-from seqmodels.models.fused_kernels import add_column_moments
+from seqmodels.models.arrays import fused, starts
+from seqmodels.models.arrays.evidence import Evidence
+from seqmodels.models.arrays.fused_kernels import add_column_moments
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops.ranks import add_into

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.models.evidence import Evidence
+from seqmodels.models.arrays.evidence import Evidence
 
 
 class OnlineFilter:

@@ -12,7 +12,7 @@ from torch import Tensor
 from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.discrete import Categorical, Poisson
 from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.models.evidence import Evidence
+from seqmodels.models.arrays.evidence import Evidence
 from seqmodels.ops.graph import NONE
 
 WINDOWS = (12, 4, 32)  # frames over which local moments are averaged, for successive guesses

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from seqmodels.data.arrays import as_sequences
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.evidence import Evidence, check_regressors
+from seqmodels.models.arrays.evidence import Evidence, check_regressors
 from seqmodels.ops.filtering import Filter
 
 

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Statistics
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.chain import Chain
-from seqmodels.models.display import as_html
-from seqmodels.models.fitting import FitReport
-from seqmodels.models.storage import Saved
-from seqmodels.models.tables import NAMES, Table, as_table, tables_of
+from seqmodels.models.arrays.display import as_html
+from seqmodels.models.arrays.fitting import FitReport
+from seqmodels.models.arrays.storage import Saved
+from seqmodels.models.arrays.tables import NAMES, Table, as_table, tables_of
 
 LOCATIONS = ("means", "log_rates", "logits")  # an emission's main parameter, [U,...,width]
 

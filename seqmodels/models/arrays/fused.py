@@ -14,8 +14,8 @@ import torch
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.graphs.chain import FLOOR
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.models.evidence import Evidence
-from seqmodels.models.fused_kernels import GROUP, Gaussians, add_statistics, decode
+from seqmodels.models.arrays.evidence import Evidence
+from seqmodels.models.arrays.fused_kernels import GROUP, Gaussians, add_statistics, decode
 from seqmodels.ops import dense
 from seqmodels.ops.compiled import denormals_flushed, in_threads
 from seqmodels.ops.dense_kernels import Model

@@ -1,0 +1,1 @@
+"""What the models on plain arrays share: checking inputs, starting, fitting, sampling, saving."""
