@@ -31,6 +31,5 @@ def compare(runs: list[str]) -> None:
         print(f"{run}: {summary(score(references, hypotheses))}")
     test = paired_test(references, first, second)
     low, high = test["interval"]
-    print(
-        f"Difference: {test['difference']:+.2f} points (95% interval {low:+.2f} to {high:+.2f}), p = {test['p_value']:.3g}"
-    )
+    interval = f"95% interval {low:+.2f} to {high:+.2f}"
+    print(f"Difference: {test['difference']:+.2f} points ({interval}), p = {test['p_value']:.3g}")

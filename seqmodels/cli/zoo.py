@@ -8,7 +8,7 @@ from seqmodels.data.files import write_atomically
 from seqmodels.errors import FileError, SeqmodelsError
 
 HEADER = (
-    "| Model | Word error, % | 95% interval | Errors | Each clip alone, % | Parameters | Seconds |\n"
+    "| Model | Word error, % | 95% interval | Errors | Clips alone, % | Parameters | Seconds |\n"
     "|---|---|---|---|---|---|---|\n"
 )
 

@@ -51,11 +51,8 @@ def continuity_map(model: MALCOM, x: Any, ax: Axes | None = None) -> Axes:
     )
     ax.scatter(*codes.T, color="0.6", marker="x", label="codes")
     ax.plot(*path.T, color="0.2", linewidth=0.8, label="path")
-    ax.figure.colorbar(
-        ax.scatter(path[:, 0], path[:, 1], c=np.arange(len(path)), s=10, zorder=3),
-        ax=ax,
-        label="frame",
-    )
+    dots = ax.scatter(path[:, 0], path[:, 1], c=np.arange(len(path)), s=10, zorder=3)
+    ax.figure.colorbar(dots, ax=ax, label="frame")
     ax.legend(frameon=False)
     ax.set(xlabel="first direction", ylabel="second direction")
     return ax

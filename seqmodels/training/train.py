@@ -147,7 +147,7 @@ def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
     ]
     standard = {"model", "data", "backend", "test", "valid", "test_alone", "stages", "decoding"}
     lines += [
-        f"{key.replace('_', ' ').capitalize()}: {value:,.6g}"
+        f"{key}: {value:,}" if isinstance(value, int) else f"{key}: {value:.3g}"
         for key, value in metrics.items()
         if key not in standard
     ]

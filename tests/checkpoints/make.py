@@ -45,9 +45,8 @@ def main():
         own = [members] if name == "combination" else SMALLER.get(name, [])
         sizes = "model.split.max_components=1", "model.word_states=6"
         path = run(runs / name, f"model={name}", *sizes, *own, epochs=4)["checkpoint"]
-        result = seqmodels.load(shutil.copy(path, folder / f"{name}.ckpt")).transcribe(
-            HERE / "seven.wav"
-        )
+        shutil.copy(path, folder / f"{name}.ckpt")
+        result = seqmodels.load(path).transcribe(HERE / "seven.wav")
         expected[name] = {"text": result.text, "score": result.score}
     for name, (settings, x) in ARRAY_MODELS.items():
         model = getattr(seqmodels, name)(**settings).fit(x)
