@@ -35,6 +35,7 @@ def main() -> None:
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
     for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # they would slow the peers that use NumPy
         os.environ.pop(name, None)
+    import seqmodels  # noqa: F401, I001  (before torch, as the commands do)
     from benchmarks import report
 
     print(report.machine(options.threads))

@@ -4,7 +4,14 @@ Names are imported on first use, so that array users wait for neither audio nor 
 """
 
 import importlib
+import os
 from typing import Any
+
+# After each operation torch's threads spin for milliseconds, on the cores that our kernels need
+# next. OpenMP reads these when torch is first imported.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
 
 _HOMES = {
     "ARHMM": "models.ar_hmm",

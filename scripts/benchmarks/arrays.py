@@ -1,5 +1,6 @@
 """Fully connected Gaussian HMMs through the public `fit` and `viterbi`."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -74,9 +75,12 @@ def arrays(options: Namespace) -> None:
 def _in_own_process(name: str, folder: Path, options: Namespace) -> dict[str, Any] | None:
     python = options.dynamax if name == "dynamax" else sys.executable
     files = folder / "problem.npz", folder / "answer"
-    done = subprocess.run(
-        [python, "-m", libraries.__name__, name, *files], cwd=Path(__file__).parents[1]
-    )
+    # A peer keeps OpenMP's own defaults, not those that importing seqmodels sets.
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("GOMP_SPINCOUNT", "KMP_BLOCKTIME")
+    }
+    command = [python, "-m", libraries.__name__, name, *files]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment)
     if done.returncode == libraries.NOT_INSTALLED and name in PEERS:
         return None
     done.check_returncode()
