@@ -231,7 +231,10 @@ class Recogniser(nn.Module, Part):
         analysis = self.model.front_end.analysis
         survey = speech.survey(analysis)
         times = analysis.hop, float(survey.offsets[item]), float(survey.durations[item])
-        return read_path(path, self.model.topology, words, *times)
+        result = read_path(path, self.model.topology, words, *times)
+        if speech.is_truncated(item):
+            return replace(result, status="truncated", problem="the file is cut off")
+        return result
 
     def _failures(self, speech: Speech, expected: str) -> list[Transcript]:
         """What each clip's result is if no path is found for it."""

@@ -39,9 +39,10 @@ class Path(NamedTuple):
 class Transcript:
     """Timed words and their units. Silence is left out.
 
-    `status` is "ok", "mismatch" (aligned, but probably to the wrong words), or why there is no
-    result; `problem` then says more. `score` is the path's log score in recognition, and in
-    alignment how far it falls below the best state in its worst half second, in nats per frame.
+    `status` is "ok", "mismatch" (aligned, but probably to the wrong words), "truncated" (from what
+    is left of a cut-off file), or why there is no result; `problem` then says more. `score` is the
+    path's log score in recognition, and in alignment how far it falls below the best state, in nats
+    per frame.
     """
 
     words: tuple[Segment, ...] = ()
@@ -63,7 +64,7 @@ class Transcript:
 
     @property
     def failed(self) -> bool:
-        return self.status not in ("ok", "mismatch")
+        return self.status not in ("ok", "mismatch", "truncated")
 
     def _repr_html_(self) -> str:
         rows = "".join(

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.audio import read_audio, resample
+from seqmodels.data.audio import audio_info, read_audio, resample
 from seqmodels.data.channels import to_mono
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
@@ -67,6 +67,7 @@ class Speech:
         self.clips, self.cache = list(clips), cache
         self.transforms: dict[Hashable, Tensor] = {}  # [W,W+1] for each adapted speaker
         self._surveys: dict[str, Survey] = {}
+        self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
 
     @classmethod
@@ -109,6 +110,13 @@ class Speech:
             samples = resample(samples, rate, analysis.sample_rate)
             self._frames[key] = analysis(samples, utterance.audio)
         return self._frames[key]
+
+    def is_truncated(self, item: int) -> bool:
+        """Whether a readable clip's file ends before its header says."""
+        clip = self.clips[item]
+        if item not in self._truncated:
+            self._truncated[item] = not clip.samples and audio_info(clip.utterance.audio).truncated
+        return self._truncated[item]
 
     def survey(self, analysis: Analysis) -> Survey:
         key = analysis.fingerprint

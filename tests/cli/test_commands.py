@@ -64,6 +64,15 @@ def test_any_container_rate_or_channel_count_gives_the_same_words(
     assert printed.out.splitlines() == [f"{path}\t{word}" for path, word in expected]
 
 
+def test_a_cut_off_file_gives_its_words_and_says_so(digit_run, digits, tmp_path, capsys):
+    clip = digits.split("train")[0]
+    (tmp_path / "cut.wav").write_bytes(clip.audio.read_bytes()[:-200])
+    arguments = digit_run / "model.ckpt", tmp_path / "cut.wav", "--json"
+    status, printed = call(capsys, "transcribe", *arguments)
+    result = json.loads(printed.out)
+    assert (status, result["status"], result["text"]) == (0, "truncated", clip.words[0])
+
+
 def test_json_holds_times_confidences_and_alternatives(digit_run, digits, capsys):
     clip = digits.split("train")[0]
     _, printed = call(
