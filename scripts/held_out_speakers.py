@@ -7,7 +7,6 @@ be repeated.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +27,7 @@ SYSTEMS = {
     "ar_hmm_mmi": (["model=ar_hmm", "objective=mmi"], "ar_hmm", "hmm_mmi"),
     "ar_by_mmi": (["model=ar_hmm", "objective=mmi", "model.stages.ar.epochs=0"], "hmm", "hmm_mmi"),
     "hybrid": (["model=hybrid"], "hmm", "hmm"),
-    "spam": (["model=spam"], None, "hmm"),
-    "combination": (["model=combination"], None, "hybrid"),
 }
-MEMBERS = ("hybrid", "spam", "hmm_mmi")
 
 
 def trained(system: str, speaker: str, out: Path, overrides: list[str]) -> dict:
@@ -39,9 +35,6 @@ def trained(system: str, speaker: str, out: Path, overrides: list[str]) -> dict:
     place = [f"data.test_speaker={speaker}", f"out={out / system / speaker}", "resume=true"]
     if start:
         place.append(f"init_from={trained(start, speaker, out, overrides)['checkpoint']}")
-    if system == "combination":
-        paths = [trained(name, speaker, out, overrides)["checkpoint"] for name in MEMBERS]
-        place.append(f"model.members={json.dumps(paths, ensure_ascii=False)}")
     return seqmodels.train(*own, *overrides, *place, "report=[]")
 
 

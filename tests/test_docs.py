@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it lists the whole public surface."""
 
 import re
+import shlex
 import shutil
 
 import pytest
@@ -28,7 +29,7 @@ def test_the_examples_run(page, digit_run, digits, tmp_path, monkeypatch):
     pyplot.close("all")
     for command in re.findall(r"^(?:python|torchrun \S+) train\.py ([^#\n]*)", text, re.MULTILINE):
         if "-m" not in command.split():
-            compose([word.strip("'") for word in command.split()])
+            compose(shlex.split(command))
 
 
 @each_page

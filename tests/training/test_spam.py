@@ -87,7 +87,7 @@ def test_attributes_give_the_papers_four_classes():
 def test_onsets_keep_their_times_at_another_frame_rate(teacher):
     found = changed(teacher)
     speech, analysis = found.speech(), found.model.front_end.analysis
-    aligned = found.previous.force(speech, speech.transcripts)
+    aligned = found.previous.force(speech, speech.transcripts, measure_fit=False)
     assert (analysis.hop, found.previous.model.front_end.analysis.hop) == (0.0125, 0.01)
     for item, onsets in teacher_onsets(found, speech, list(range(10))).items():
         frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
