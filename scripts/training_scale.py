@@ -21,6 +21,7 @@ from seqmodels.data.corpora import an4
 STAGES = ("flat", "mixtures", "triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt")
 RECIPE = [
     *("model=hmm", "data=folder", "stop_after=adapt", "model.stages.adapt.repeat=1"),
+    "+model.stages.triphones.change.max_states=500",  # or the model would grow with the corpus
     *(f"model.stages.{stage}.epochs=1" for stage in STAGES),
 ]
 

@@ -3,7 +3,6 @@ units: auto # words, phones or letters
 word_states: 13 # at most; fewer if the words are short
 phone_states: 3
 silence: true
-alone: 0.0 # this share of the training clips is also seen without its speaker
 mmi: [phones, few_words] # when the default recipe ends with MMI; or never
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from pathlib import Path
 
 from benchmarks import report
 
@@ -17,12 +18,17 @@ import seqmodels
 print(time.perf_counter() - start)
 """
 ONE_ARC = "seqmodels.Graph(*np.zeros((6, 2), int), *np.zeros((2, 1)))"
+STORED = Path(__file__).parents[2] / "tests" / "checkpoints"
+TRANSCRIBE = ["transcribe", str(STORED / "format1" / "ar_hmm.ckpt"), str(STORED / "seven.wav")]
 JOBS = {
     "`import seqmodels`": "",
     "and `seqmodels.HMM`": "seqmodels.HMM",
     "and a first `fit` and `viterbi`": "seqmodels.HMM(3).fit(x, max_iter=1).viterbi(x)",
     "and a first call of the sparse recursion": (
         f"seqmodels.posteriors({ONE_ARC}, torch.tensor(x)[None], torch.tensor([1000]))"
+    ),
+    "and `seqmodels transcribe` of one clip": (
+        f"from seqmodels.cli.main import main; main({TRANSCRIBE!r})"
     ),
 }
 
@@ -33,7 +39,8 @@ def startup(_: Namespace) -> None:
         with tempfile.TemporaryDirectory() as kernels:
             command = [sys.executable, "-c", PROGRAM.format(job)]
             environment = os.environ | {"NUMBA_CACHE_DIR": kernels}
-            times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
+            printed = [subprocess.check_output(command, env=environment) for _ in range(2)]
+            times = [float(output.split()[-1]) for output in printed]
         rows.append([name, *(f"{seconds:.2f}" for seconds in times)])
     header = ["After importing torch", "With no kernels compiled, s", "Later processes, s"]
     report.table("Start-up", header, rows)

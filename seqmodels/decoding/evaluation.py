@@ -85,4 +85,5 @@ def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     scores = np.unique([*good, *bad])
     flagged, missed = np.array(good) < scores[:, None], np.array(bad) >= scores[:, None]
     place = int((2 * flagged.mean(1) + missed.mean(1)).argmin())
-    return float(scores[place] + scores[place - 1]) / 2 if place else -math.inf
+    # Nearer to the right ones, since adapting to a wrong transcript makes it fit better than here.
+    return float(2 * scores[place] + scores[place - 1]) / 3 if place else -math.inf

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import logging
-import zlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 
@@ -36,13 +35,8 @@ Supervision = Callable[[Speech, list[int]], Batch]
 
 
 class Run:
-    """A share `alone` of the training clips is also seen as if its speaker were unknown, so that
-    the model copes with one clip from a stranger."""
-
-    def __init__(
-        self, corpus: Corpus, recogniser: Recogniser, seed: int = 0, alone: float = 0.0
-    ) -> None:
-        self.corpus, self.recogniser, self.seed, self.alone = corpus, recogniser, seed, alone
+    def __init__(self, corpus: Corpus, recogniser: Recogniser, seed: int = 0) -> None:
+        self.corpus, self.recogniser, self.seed = corpus, recogniser, seed
         self.previous = recogniser  # as the stage found it, before its change
         self.cache = FeatureCache()
         self._conditions: tuple[tuple[Condition, bool], ...] = ()
@@ -75,10 +69,6 @@ class Run:
         if (split, conditions) not in self._speech:
             utterances = self.corpus.split(split)
             clips = [Clip(u, *how) for how in ((None, False), *conditions) for u in utterances]
-            if split == "train" and self.model.front_end.normalise == "speaker":
-                known = (u for u in utterances if u.speaker is not None)
-                chosen = (u for u in known if zlib.crc32(ascii(u.id).encode()) < self.alone * 2**32)
-                clips += [Clip(utterance, alone=True) for utterance in chosen]
             self._speech[split, conditions] = Speech(clips, self.cache)
         return self._speech[split, conditions]
 

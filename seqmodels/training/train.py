@@ -71,7 +71,7 @@ def _prepare(config: dict[str, Any], folder: RunFolder, device: torch.device) ->
         recogniser, history = untrained_recogniser(corpus, config), History()
     recipe(config, traits(corpus, recogniser.lexicon), history.inherited)
     folder.begin(config)
-    run = Run(corpus, recogniser.to(device).eval(), config["seed"], config["model"]["alone"])
+    run = Run(corpus, recogniser.to(device).eval(), config["seed"])
     return StageRunner(run, history, folder, config["trainer"], device)
 
 

@@ -58,7 +58,6 @@ def test_the_loop_gives_what_the_objective_gives_without_lightning(tmp_path):
     by_hand = Run(
         synthetic(n_speakers=5, repeats=2),
         seqmodels.load(tmp_path / "one/model.ckpt"),
-        alone=compose([])["model"]["alone"],
     )
     objective = EM()
     for _ in range(2):
