@@ -12,20 +12,10 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from seqmodels.data.channels import mixing_weights, to_mono
+from seqmodels.data.channels import mixing_weights
 from seqmodels.data.headers import MendedFile, inspect_header, mended
-from seqmodels.data.resampling import BLOCK, resample, resample_blocks
+from seqmodels.data.resampling import BLOCK, resample_blocks
 from seqmodels.errors import AudioError, SeqmodelsError
-
-__all__ = [
-    "MAX_HOURS",
-    "SAMPLE_RATES",
-    "AudioInfo",
-    "audio_info",
-    "read_audio",
-    "resample",
-    "to_mono",
-]
 
 log = logging.getLogger(__name__)
 

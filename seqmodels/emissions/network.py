@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission
+from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part, locate
 
@@ -97,7 +98,7 @@ class FrameClassifier(Emission):
         raise NotImplementedError
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        inside = torch.arange(x.shape[1], device=x.device) < lengths.to(x.device)[:, None]
+        inside = valid_frames(x, lengths)
         scores = x.new_zeros(*inside.shape, self.n_columns)
         return scores.index_put_((inside,), self.score_windows(self.windows(x, lengths, inside)))
 

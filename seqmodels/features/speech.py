@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.audio import audio_info, read_audio, resample
+from seqmodels.data.audio import audio_info, read_audio
 from seqmodels.data.channels import to_mono
+from seqmodels.data.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.analysis import Analysis, Frames

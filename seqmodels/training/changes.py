@@ -1,7 +1,6 @@
 """How a stage may change a Gaussian model before it trains. Each takes the run first."""
 
 import copy
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +16,6 @@ from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.transforms import lda, mllt
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.training.run import Run
-
-log = logging.getLogger(__name__)
 
 
 def fit_front_end(run: Run, front_end: FrontEnd) -> None:

@@ -11,8 +11,10 @@ import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqmodels.data.audio import MAX_HOURS, audio_info, read_audio, resample, to_mono
+from seqmodels.data.audio import MAX_HOURS, audio_info, read_audio
+from seqmodels.data.channels import to_mono
 from seqmodels.data.headers import MendedFile
+from seqmodels.data.resampling import resample
 from seqmodels.data.synthesiser import speak
 from seqmodels.errors import AudioError
 

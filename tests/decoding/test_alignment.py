@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from seqmodels.data.audio import resample
+from seqmodels.data.resampling import resample
 from seqmodels.data.synthesiser import Voice, speak
 from seqmodels.decoding import alignment
 from seqmodels.decoding.alignment import shortfall

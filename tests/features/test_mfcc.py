@@ -4,7 +4,8 @@ import soundfile
 import torch
 from torchaudio.compliance import kaldi
 
-from seqmodels.data.audio import read_audio, resample
+from seqmodels.data.audio import read_audio
+from seqmodels.data.resampling import resample
 from seqmodels.data.synthesiser import speak
 from seqmodels.features.mfcc import MFCC
 
