@@ -78,6 +78,12 @@ class Sequences:
     def gathered(self, max_frames: int, answer: Callable[[Sequences], Tensor]) -> Tensor:
         """The answers [b,T,...] for all of `batches`, with a row for each frame: [N,...]."""
         parts = [(rows, group.unpad(answer(group))) for _, rows, group in self.batches(max_frames)]
+        return self.assembled(parts)
+
+    def assembled(self, parts: list[tuple[Tensor | slice, Tensor]]) -> Tensor:
+        """The rows and values [n,...] of all of `batches`, in the order of `frames`: [N,...]."""
+        if len(parts) == 1:
+            return parts[0][1]
         result = parts[0][1].new_empty(len(self.frames), *parts[0][1].shape[1:])
         for rows, found in parts:
             result[rows] = found

@@ -118,12 +118,7 @@ class Evidence:
     def _per_frame(self, answer: Callable[[Batch], Tensor]) -> Tensor:
         """The answers [B,T,...] for all batches, with a row for each of the data's frames."""
         parts = [(group.rows, group.data.unpad(answer(group.batch))) for group in self.groups()]
-        if len(parts) == 1:
-            return parts[0][1]
-        result = parts[0][1].new_empty(len(self.data.frames), *parts[0][1].shape[1:])
-        for rows, found in parts:
-            result[rows] = found
-        return result
+        return self.data.assembled(parts)
 
 
 def check_regressors(emission: Emission, inputs: Tensor | None) -> None:
