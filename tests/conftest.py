@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -46,3 +47,12 @@ def digit_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("digits")
     run(out, "model=ar_hmm", "data.n_speakers=8", "data.repeats=3")
     return out
+
+
+@pytest.fixture
+def manual_folder(digit_run, digits, tmp_path, monkeypatch):
+    """A working folder with the model.ckpt and clip.wav that the manual's examples open."""
+    shutil.copy(digit_run / "model.ckpt", tmp_path)
+    seven = next(u for u in digits.split("train") if u.words == ("seven",))
+    shutil.copy(seven.audio, tmp_path / "clip.wav")
+    monkeypatch.chdir(tmp_path)

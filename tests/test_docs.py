@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 
 import pytest
 from matplotlib import pyplot
@@ -17,12 +16,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
 @each_page
-def test_the_examples_run(page, digit_run, digits, tmp_path, monkeypatch):
-    shutil.copy(digit_run / "model.ckpt", tmp_path)
-    shutil.copy(
-        next(u.audio for u in digits.split("train") if u.words == ("seven",)), tmp_path / "clip.wav"
-    )
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_run(page, manual_folder):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, str(page), "exec"), names)

@@ -34,8 +34,8 @@ CONFINED = {
 
 def test_imports_run_one_way():
     wrong = []
-    for path in (ROOT / "seqmodels").glob("*/*.py"):
-        layer = path.parent.name
+    for path in (ROOT / "seqmodels").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT / "seqmodels").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 top, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")

@@ -1,0 +1,28 @@
+defaults: [hmm, _self_]
+
+name: dtw
+mmi: never
+templates: averages # or medoids, or all
+passes: {averages: 2, medoids: 0, all: 0} # of warping and averaging
+
+stages:
+  # Gaussians only cut clips of several words or phones into examples.
+  flat: {when: connected}
+  mixtures: {when: connected}
+  triphones: null
+  triphone_mixtures: null
+  lda: null
+  lda_mixtures: null
+  adapt: null
+  adapted_mixtures: null
+  templates:
+    change:
+      _target_: seqmodels.training.dtw.choose_templates
+      templates: ${model.templates}
+      n_templates: 40 # for each word or phone
+      distance: euclidean # or squared, manhattan, cosine
+      penalty: 2.0 # nats, for a step of 0 or 2
+      endpoint: 0.15 # speech starts this far up a clip's range of log energy
+    objective: {_target_: seqmodels.objectives.em.EM, viterbi: true}
+    batch_frames: 800
+    epochs: ${model.passes.${model.templates}}

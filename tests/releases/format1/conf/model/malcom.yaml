@@ -1,0 +1,42 @@
+defaults: [hmm, _self_]
+
+name: malcom
+mmi: never
+labels: alignment # or corpus, where it has phone times
+
+stages:
+  # Gaussians only label the training frames.
+  triphones: null
+  triphone_mixtures: null
+  lda: null
+  lda_mixtures: null
+  adapt: null
+  adapted_mixtures: null
+  map:
+    change:
+      _target_: seqmodels.training.malcom.add_map
+      labels: ${model.labels}
+      n_streams: 3 # of codes: the static features, their deltas and their double deltas
+      n_codes: 128
+      n_dimensions: 16
+      cutoff: 8.0 # Hz
+      variances: shared # or own
+      tether: 0.05
+      prior_scale: 1.0
+    supervision: &labels
+      _target_: seqmodels.training.malcom.frame_labels
+      labels: ${model.labels}
+    objective: {_target_: seqmodels.objectives.alternation.Alternation, learning_rate: 0.02}
+    batch_frames: 2000
+    epochs: 2
+  refit: # the states alone, on the paths that recognition will find
+    change:
+      _target_: seqmodels.training.malcom.refit_states
+      labels: ${model.labels}
+    supervision: *labels
+    objective:
+      _target_: seqmodels.objectives.alternation.Alternation
+      learning_rate: 0.02
+      codes_alone: true
+    batch_frames: 2000
+    epochs: 2

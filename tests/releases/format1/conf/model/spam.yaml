@@ -1,0 +1,57 @@
+defaults:
+  - hmm
+  - /features@front_end: j_rasta # model.front_end=null keeps the HMM's speaker-adapted features
+  - _self_
+
+name: spam
+mmi: never
+units: phones
+network: # the detector and the classifier each have one
+  _target_: seqmodels.emissions.network.MLP
+  hidden: [192, 192]
+  activation: relu
+  dropout: 0.0
+  input_noise: 0.5
+durations: 3 # bins of the time since the previous avent; 1 is the classic form
+previous: none # the previous avent's class, from `classes`
+classes:
+  none: null
+  attributes:
+    _target_: seqmodels.training.spam.classes_by_attributes
+    non_continuants: [P, B, T, D, K, G, CH, JH, M, "N", NG]
+    vowels: [AA, AE, AH, AO, AW, AX, AY, EH, ER, EY, IH, IX, IY, OW, OY, UH, UW]
+  k_means:
+    _target_: seqmodels.training.spam.classes_by_k_means
+    k: 3
+    start_class: true
+spread: 1 # soft targets: frames on each side of an avent
+negatives: 0.0 # the weight of examples with a wrong duration or class
+augment:
+  - {speed: 0.9}
+  - {speed: 1.1}
+
+stages:
+  avents:
+    change:
+      _target_: seqmodels.training.spam.add_avents
+      network: ${model.network}
+      front_end: ${model.front_end}
+      durations: ${model.durations}
+      classes: ${model.classes.${model.previous}}
+      min_count: 5
+      context: 4
+      stride: 2
+      prior_scale: 0.75
+    supervision:
+      _target_: seqmodels.training.spam.avent_targets
+      spread: ${model.spread}
+      negatives: ${model.negatives}
+    objective:
+      _target_: seqmodels.objectives.frames.CrossEntropy
+      learning_rate: 0.003
+      weight_decay: 0.05
+    augment: ${model.augment}
+    batch_frames: 2000
+    min_batches: 100
+    epochs: 6
+    keep: wer

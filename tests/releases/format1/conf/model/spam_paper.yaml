@@ -1,0 +1,25 @@
+# SPAM as in its paper: two small MLPs, hard targets, no speaker adaptation.
+defaults: [spam, _self_]
+
+name: spam_paper
+front_end: {normalise: corpus, streams: [slopes]}
+network: {hidden: [100], activation: sigmoid, input_noise: 0.0}
+spread: 0
+augment: []
+
+stages: # monophones teach it
+  triphones: null
+  triphone_mixtures: null
+  lda: null
+  lda_mixtures: null
+  adapt: null
+  adapted_mixtures: null
+  avents:
+    change: {stride: 1}
+    objective: {learning_rate: 0.01, weight_decay: 0.0}
+    epochs: 8
+    keep: wer
+  priors:
+    change:
+      _target_: seqmodels.training.hybrid.choose_prior_scale
+      scales: [0.0, 0.25, 0.5, 0.75, 1.0]

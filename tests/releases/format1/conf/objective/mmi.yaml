@@ -1,0 +1,18 @@
+# @package model.stages
+# Ends any recipe with a stage of maximum mutual information.
+mmi:
+  supervision:
+    _target_: seqmodels.training.competition.competitors
+    level: auto
+  objective:
+    _target_: seqmodels.objectives.mmi.MMI
+    acoustic_scale: 0.05
+    smoothing: 0.0
+    learning_rate: 0.01
+    rates: {network: 0.006, coefficients: 0.5}
+  batch_frames: 8000
+  min_batches: 20
+  pool: 16
+  epochs: 3
+  keep: loss
+  patience: 2

@@ -1,0 +1,36 @@
+defaults:
+  - _self_
+  - data: fsdd
+  - features: mfcc
+  - trainer: cpu
+  - model: ar_hmm
+  - objective: default
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+out: null # the run's folder; null makes a dated one under runs/
+seed: 0
+resume: false # take up the run in `out` where it stopped
+init_from: null # a checkpoint to start from; the stages that it has been through are skipped
+trust: false # let `init_from` build classes that are not ours
+stop_after: null # the name of the last stage to run
+report: ${oc.select:model.report,[]} # stages after which to test too
+backend: null # cpu, tensor or triton; null lets the device decide
+
+lexicon: null # a file; null takes the corpus's own, else CMUdict, else letters
+grammar: auto # phrases, loop, unigram, bigram, trigram or an ARPA file
+decoding: # null weights are chosen on validation data
+  lm_weight: null
+  penalty: null
+  beam: null
+test: # the condition of the test speech
+  noise: null # car, white or an audio file
+  snr: 10.0
+  rate: 1.0 # the speaking rate
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S}

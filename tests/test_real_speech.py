@@ -1,0 +1,24 @@
+"""The default recipes keep the word errors that the README gives for real speech."""
+
+import pytest
+
+import seqmodels
+
+
+@pytest.fixture(autouse=True)
+def found_there(corpora, monkeypatch):
+    monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
+
+
+def test_the_default_run_makes_at_most_two_errors_on_fsdd(tmp_path):
+    metrics = seqmodels.train("model=ar_hmm", "report=[]", f"out={tmp_path}")
+    assert (metrics["data"], metrics["test"]["words"]) == ("fsdd", 300)
+    assert metrics["test"]["errors"] <= 2
+    assert metrics["test_alone"]["errors"] <= 5
+
+
+def test_the_hmm_stays_near_five_percent_on_an4(tmp_path):
+    """Without its MMI stage it makes 48 errors, and without adaptation 71."""
+    metrics = seqmodels.train("model=hmm", "data=an4", f"out={tmp_path}")
+    assert metrics["test"]["words"] == 773
+    assert metrics["test"]["errors"] <= 45
