@@ -19,7 +19,7 @@ import soundfile
 import seqmodels
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import fsdd
-from seqmodels.data.synthesiser import Voice, speak
+from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Transcript

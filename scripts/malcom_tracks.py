@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from seqmodels import MALCOM
-from seqmodels.data.articulation import DIGITS
-from seqmodels.data.synthetic import TRACK_NAMES, TRACK_RATE, speak
-from seqmodels.emissions.continuity import low_pass
+from seqmodels.data.synthetic.articulation import DIGITS, TRACK_NAMES, TRACK_RATE
+from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.features.mfcc import MFCC
+from seqmodels.models.malcom import low_pass
 
 N_TRAIN, N_HELD_OUT, N_WORDS = 130, 40, 4
 N_CEPSTRA = 9  # higher ones follow the pitch, which is no track

@@ -7,42 +7,47 @@ import importlib
 import os
 from typing import Any
 
+from seqmodels.moved import keep_old_modules
+
 # After each operation torch's threads spin for milliseconds, on the cores that our kernels need
 # next. OpenMP reads these when torch is first imported.
 if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     os.environ.setdefault("KMP_BLOCKTIME", "0")
 
+keep_old_modules()
+
 _HOMES = {
-    "ARHMM": "models.ar_hmm",
+    "Scores": "core.model",
+    "ARHMM": "models.ar_hmm.arrays",
     "AudioError": "errors",
     "Combination": "decoding.combination",
-    "DTW": "models.dtw",
+    "DTW": "models.dtw.arrays",
     "Emission": "emissions.base",
     "FileError": "errors",
     "Graph": "ops.graph",
     "GraphBatch": "ops.batch",
-    "HMM": "models.hmm",
+    "HMM": "models.hmm.arrays",
     "Hybrid": "models.hybrid",
-    "MALCOM": "models.malcom",
-    "MPC": "models.mpc",
-    "MarkovChain": "models.markov_chain",
+    "MALCOM": "models.malcom.arrays",
+    "MPC": "models.mpc.arrays",
+    "MarkovChain": "models.hmm.markov_chain",
     "Recogniser": "decoding.recogniser",
     "SPAM": "models.spam",
     "Segment": "data.utterance",
     "SeqmodelsError": "errors",
-    "SequenceClassifier": "models.classifier",
+    "SequenceClassifier": "arrays.classifier",
     "Transcript": "decoding.transcript",
     "best_path": "ops.recursion",
-    "dtw": "models.dtw",
-    "dtw_matrix": "models.dtw",
-    "dtw_path": "models.dtw",
+    "dtw": "models.dtw.arrays",
+    "dtw_matrix": "models.dtw.arrays",
+    "dtw_path": "models.dtw.arrays",
     "load": "decoding.recogniser",
     "log_likelihood": "ops.recursion",
     "posteriors": "ops.recursion",
-    "soft_dtw": "models.dtw",
-    "soft_dtw_divergence": "models.dtw",
-    "speak": "data.synthesiser",
+    "soft_dtw": "models.dtw.arrays",
+    "soft_dtw_divergence": "models.dtw.arrays",
+    "speak": "data.synthetic.synthesiser",
     "train": "cli.train",
 }
 

@@ -2,12 +2,14 @@
 
 import importlib
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.moved import current_path
 
 
 class Part:
@@ -67,7 +69,7 @@ def locate(target: str, trust: bool = True) -> Any:
     )
     if not trust and not str(target).startswith("seqmodels."):
         raise refusal
-    module, _, name = str(target).rpartition(".")
+    module, _, name = current_path(str(target)).rpartition(".")
     try:
         found = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -75,3 +77,21 @@ def locate(target: str, trust: bool = True) -> Any:
     if not trust and not (isinstance(found, type) and issubclass(found, Part)):
         raise refusal
     return found
+
+
+def instantiate(entry: Mapping[str, Any], *arguments: Any) -> Any:
+    """Call a config entry's `_target_` with `arguments`, then its other keys. Nested ones stay."""
+    settings = dict(entry)
+    name = settings.pop("_target_", None)
+    target = locate(name)
+    try:
+        inspect.signature(target).bind(*arguments, **settings)
+    except TypeError as error:
+        raise SeqmodelsError(f"in the config of {name}: {error}") from error
+    return target(*arguments, **settings)
+
+
+def build_module(entry: Mapping[str, Any], *sizes: int) -> torch.nn.Module:
+    if not isinstance(module := instantiate(entry, *sizes), torch.nn.Module):
+        raise SeqmodelsError(f"{entry['_target_']} is a {type(module).__name__}, not an nn.Module")
+    return module

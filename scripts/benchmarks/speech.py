@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks import libraries, report
 from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
+from seqmodels.core.model import SequenceModel
 from seqmodels.data import corpora
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
@@ -83,9 +84,10 @@ def fsdd(_: Namespace) -> None:
         peers.append(libraries.Hmmlearn(torch.cat(own).numpy(), tables, [len(x) for x in own]))
 
     n_columns, frames = len(words) * STATES, torch.cat([x for _, x in clips])
-    model = nn.Module()
-    model.emission = GaussianMixture(n_columns, frames.shape[1], variance_floor=1e-6)
-    model.transitions = Transitions(np.arange(2 * n_columns) // 2)
+    model = SequenceModel(
+        GaussianMixture(n_columns, frames.shape[1], variance_floor=1e-6),
+        Transitions(np.arange(2 * n_columns) // 2),
+    )
     model.emission.start_flat(frames.mean(0), frames.var(0))
     start = (np.concatenate([it.tables[name] for it in peers]) for name in ("means", "variances"))
     model.emission.start_from(*start, torch.zeros(n_columns))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from seqmodels.cli.recognise import open_recogniser, read_utterances
-from seqmodels.data.formats import write_csv, write_ctm, write_textgrid
+from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.decoding.evaluation import report_failures
 from seqmodels.errors import FileError
 from seqmodels.features.cache import FeatureCache

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import corpus_path
-from seqmodels.data.layouts import read_layout
+from seqmodels.data.corpora.layouts import read_layout
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.transcript import Path
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import BATCH_FRAMES, Speech
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.ranks import add_into
 from seqmodels.parts import Part
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch, widening_search
 from seqmodels.decoding.transcript import Path
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.spelling import Variants
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import best_path

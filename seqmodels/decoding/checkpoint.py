@@ -1,8 +1,8 @@
 """The checkpoint file: a Lightning checkpoint of tensors and plain values, read without Lightning.
 
 `hyper_parameters["recogniser"]` describes the model's present shape (see `parts.py`), and
-`state_dict` holds its values. Class paths and constructor arguments are thus part of the format:
-to change one, raise FORMAT_VERSION and migrate older files in `read`.
+`state_dict` holds its values. Class paths and constructor arguments are thus part of the format.
+To change one, raise FORMAT_VERSION; then list a moved class in `moved.py`, or migrate in `read`.
 """
 
 import os
@@ -15,7 +15,7 @@ from torch import nn
 from seqmodels.data.stored import read_stored, rebuilding, write_stored
 from seqmodels.parts import build, describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREFIX = "recogniser."
 
 

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import forced_paths
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch
@@ -24,7 +25,6 @@ from seqmodels.decoding.transcript import Path, Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.grammar import Phrases
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import best_path
 

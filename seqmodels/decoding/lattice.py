@@ -10,7 +10,7 @@ import heapq
 
 import numpy as np
 
-from seqmodels.ops.compiled import kernel
+from seqmodels.ops.cpu.compiled import kernel
 from seqmodels.ops.graph import NONE
 
 LINK = np.dtype(

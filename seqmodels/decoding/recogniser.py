@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.text import normalise_word, split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
@@ -26,7 +27,6 @@ from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import posteriors
 from seqmodels.parts import Part

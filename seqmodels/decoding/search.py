@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.transcript import Path, word_spans
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.builder import minimise
@@ -18,7 +19,6 @@ from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import ANY_SPEECH, Variants
 from seqmodels.graphs.topology import Topology
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import best_path, posteriors
 from seqmodels.parts import Part

@@ -5,7 +5,7 @@ A token is the best path so far into one pair of a graph state and an n-gram sta
 
 import numpy as np
 
-from seqmodels.ops.compiled import kernel
+from seqmodels.ops.cpu.compiled import kernel
 from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5

@@ -1,6 +1,5 @@
 """What the emissions that classify a window of frames with a network share."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import Part, locate
+from seqmodels.parts import Part
 
 ACTIVATIONS = {"sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
@@ -42,20 +41,6 @@ class MLP(nn.Sequential, Part):
         if self.training and self.input_noise:
             input = torch.add(input, torch.randn_like(input), alpha=self.input_noise)
         return super().forward(input)
-
-
-def build_network(architecture: Mapping[str, Any], n_inputs: int, n_outputs: int) -> nn.Module:
-    """Call the config entry's `_target_` with the two sizes, then with the entry's other keys."""
-    settings = dict(architecture)
-    name = settings.pop("_target_", None)
-    make = locate(name)
-    try:
-        inspect.signature(make).bind(n_inputs, n_outputs, **settings)
-    except TypeError as error:
-        raise SeqmodelsError(f"in the config of the network {name}: {error}") from error
-    if not isinstance(network := make(n_inputs, n_outputs, **settings), nn.Module):
-        raise SeqmodelsError(f"the network {name} is a {type(network).__name__}, not an nn.Module")
-    return network
 
 
 class FrameClassifier(Emission):

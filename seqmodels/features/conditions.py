@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from seqmodels.data.audio import read_audio
-from seqmodels.data.resampling import resample
+from seqmodels.data.audio.resampling import resample
 from seqmodels.errors import AudioError, SeqmodelsError
 
 GENERATED = ("car", "white")

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.data.audio import audio_info, read_audio
-from seqmodels.data.channels import to_mono
-from seqmodels.data.resampling import resample
+from seqmodels.data.audio.channels import to_mono
+from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.analysis import Analysis, Frames

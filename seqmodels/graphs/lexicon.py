@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
-from seqmodels.data.tables import split_row
 from seqmodels.data.text import SILENT_MARKERS, normalise_word, parse_number, read_lines
+from seqmodels.data.text.tables import split_row
 from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,2 @@
-"""One file per model, readable beside its paper."""
+"""One folder for each paper. Its `__init__.py` holds the equations and the frame scores; then come
+its `graph`, the `stages` of its recipe, and its form on plain `arrays`."""

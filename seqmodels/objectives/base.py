@@ -3,36 +3,44 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from seqmodels.core.model import SequenceModel
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.graph import NONE
+from seqmodels.parts import Part
 
 
-@dataclass(frozen=True)
-class Batch:
+class Targets(NamedTuple):
+    """K columns for each frame of scores. Padding, and frames that teach nothing, weigh 0."""
+
+    columns: Tensor  # [B,T,K] int64
+    weights: Tensor  # [B,T,K]
+
+    @property
+    def labels(self) -> Tensor:
+        """Each frame's first column [B,T], or NONE."""
+        return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
+
+    def to(self, device: torch.device | str) -> Targets:
+        return Targets(self.columns.to(device), self.weights.to(device))
+
+
+class Batch(NamedTuple):
     features: Tensor  # [B,T,D]
     lengths: Tensor  # [B]
-    graphs: GraphBatch  # what each sequence is known to be
+    graphs: GraphBatch | None = None  # what each sequence is known to be
     competitors: GraphBatch | None = None  # all that it might have been, for MMI
-    targets: Tensor | None = None  # [B,T,...], from an earlier model's alignment
+    targets: Targets | None = None  # from a teacher's alignment
+    labels: Tensor | None = None  # [B,T], the column of each frame that is known; else NONE
     items: tuple[int, ...] = ()  # where each sequence stands in its data set
 
     def to(self, device: torch.device | str, **_: Any) -> Batch:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: v.to(device) for k, v in values.items() if hasattr(v, "to")})
-
-
-class Trainable(Protocol):
-    """An nn.Module with frame scores and learned log transition weights."""
-
-    emission: Any
-    transitions: Any
-
-    def parameters(self) -> Any: ...
+        return self._make(value.to(device) if hasattr(value, "to") else value for value in self)
 
 
 class Loss(NamedTuple):
@@ -40,27 +48,46 @@ class Loss(NamedTuple):
     frames: Tensor  # the number of frames in those sequences
     failed: Tensor  # [B] bool, the sequences with no path
 
+    @classmethod
+    def of(cls, losses: Tensor, lengths: Tensor) -> Loss:
+        """From each sequence's loss [B], which is not finite if it has no path."""
+        failed = ~losses.isfinite()
+        frames = lengths.to(losses.device).masked_fill(failed, 0).sum()
+        return cls(losses.double().masked_fill(failed, 0).sum(), frames, failed)
 
-class Objective:
-    """Takes batches and closes epochs."""
+    @property
+    def per_frame(self) -> Tensor:
+        return self.total / self.frames.clamp(min=1)
 
-    def optimizer(self, model: Trainable) -> torch.optim.Optimizer | None:
-        """What steps after each batch's backward pass; None if `close_epoch` does the learning."""
-        return None
 
-    def open_epoch(self, optimizer: torch.optim.Optimizer | None, epoch: int, epochs: int) -> None:
-        """Let the learning rate fall along half a cosine."""
-        for group in optimizer.param_groups if optimizer else ():
-            first = group.setdefault("initial_lr", group["lr"])
-            group["lr"] = first * (1 + math.cos(math.pi * epoch / epochs)) / 2
+class Objective(Part):
+    """Takes batches and closes epochs.
 
-    def loss(self, model: Trainable, batch: Batch) -> Loss:
+    One that learns `by_gradient` has an optimiser, which steps after each batch. Otherwise
+    `close_epoch` does the learning.
+    """
+
+    by_gradient = True
+    learning_rate: float
+    needs: Literal["graphs", "competitors", "targets"] = "graphs"  # of a batch
+
+    def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
+        raise NotImplementedError
+
+    def scheduler(self, optimizer: torch.optim.Optimizer, epochs: int) -> LRScheduler:
+        """Stepped after each epoch, it lets the learning rate fall along half a cosine."""
+        return LambdaLR(optimizer, lambda epoch: (1 + math.cos(math.pi * epoch / epochs)) / 2)
+
+    def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         """Measure a batch, and change nothing."""
         raise NotImplementedError
 
-    def step(self, model: Trainable, batch: Batch) -> Loss:
+    def step(self, model: SequenceModel, batch: Batch) -> Loss:
         """Take a training batch."""
         return self.loss(model, batch)
 
-    def close_epoch(self, model: Trainable) -> None:
+    def open_epoch(self) -> None:
+        """Forget the batches of an epoch that was cut short."""
+
+    def close_epoch(self, model: SequenceModel) -> None:
         """Called on every rank after the epoch's last batch."""

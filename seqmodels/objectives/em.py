@@ -3,66 +3,61 @@
 import torch
 from torch import Tensor
 
-from seqmodels.objectives.base import Batch, Loss, Objective, Trainable
-from seqmodels.ops import recursion
+from seqmodels.core.model import SequenceModel
+from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 
 
 class EM(Objective):
-    """Each batch adds to the statistics, and the M-step closes the epoch.
+    """Each batch adds to the statistics, and the M-step closes the epoch. An encoder stays fixed.
 
     With `viterbi`, the best path takes all the weight, and the loss is that path's.
     """
+
+    by_gradient = False
 
     def __init__(self, viterbi: bool = False) -> None:
         self.viterbi = viterbi
         self.statistics: dict[str, Tensor] = {}
 
-    @torch.no_grad()
-    def loss(self, model: Trainable, batch: Batch) -> Loss:
-        problem = (batch.graphs, self.scores(model, batch), batch.lengths, model.transitions())
+    def loss(self, model: SequenceModel, batch: Batch) -> Loss:
+        assert batch.graphs is not None
+        scores = model(batch.features, batch.lengths, batch.graphs).restricted_to(batch.labels)
         if self.viterbi:
-            return _loss(recursion.best_path(*problem).score, batch.lengths)
-        return _loss(recursion.log_likelihood(*problem), batch.lengths)
+            return Loss.of(-model.best_path(scores, batch.graphs).score, scores.lengths)
+        return Loss.of(-model.log_prob(scores, batch.graphs), scores.lengths)
 
     @torch.no_grad()
-    def step(self, model: Trainable, batch: Batch) -> Loss:
-        scores, transitions = self.scores(model, batch), model.transitions()
-        problem = (batch.graphs, scores, batch.lengths, transitions)
+    def step(self, model: SequenceModel, batch: Batch) -> Loss:
+        assert batch.graphs is not None
+        frames, lengths = model.encode(batch.features, batch.lengths)
+        scores = model.emit(frames, lengths, batch.graphs).restricted_to(batch.labels)
         if self.viterbi:
-            path = recursion.best_path(*problem)
-            total, counts = path.score, _counts(path.transitions, len(transitions))
-            taken = (path.columns != NONE).to(scores.dtype)[..., None]
-            posteriors = torch.zeros_like(scores)
+            path = model.best_path(scores, batch.graphs)
+            total, counts = path.score, _counts(path.transitions, len(model.transitions()))
+            taken = (path.columns != NONE).to(scores.values.dtype)[..., None]
+            posteriors = torch.zeros_like(scores.values)
             posteriors.scatter_(2, path.columns.clamp_min(0).long()[..., None], taken)
         else:
-            found = recursion.posteriors(*problem)
+            found = model.posteriors(scores, batch.graphs)
             total, counts, posteriors = found.total, found.transitions, found.columns
-        statistics = model.emission.statistics(batch.features, batch.lengths, posteriors)
+        statistics = model.emission.statistics(frames, lengths, posteriors)
         add_into(self.statistics, {**statistics, "transitions": counts})
-        return _loss(total, batch.lengths)
+        return Loss.of(-total, lengths)
+
+    def open_epoch(self) -> None:
+        self.statistics = {}
 
     @torch.no_grad()
-    def close_epoch(self, model: Trainable) -> None:
-        statistics = sum_over_ranks(self.statistics, next(iter(model.parameters())).device)
+    def close_epoch(self, model: SequenceModel) -> None:
+        statistics = sum_over_ranks(self.statistics, next(model.parameters()).device)
         self.statistics = {}
         if statistics:
             model.transitions.update(statistics.pop("transitions"))
             model.emission.update(statistics)
 
-    def scores(self, model: Trainable, batch: Batch) -> Tensor:
-        """Frame scores [B,T,U], computed only where a sequence's graph reads them."""
-        active = batch.graphs.active_columns(model.emission.n_columns)
-        return model.emission(batch.features, batch.lengths, active)
-
 
 def _counts(indices: Tensor, size: int) -> Tensor:
     """How often each of `size` indices occurs, not counting NONE."""
     return torch.bincount(indices.flatten() - NONE, minlength=size + 1)[1:].double()
-
-
-def _loss(totals: Tensor, lengths: Tensor) -> Loss:
-    failed = ~totals.isfinite()
-    frames = lengths.to(totals.device).masked_fill(failed, 0).sum()
-    return Loss(-totals.double().masked_fill(failed, 0).sum(), frames, failed)

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
 
+from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
-from seqmodels.objectives.base import Batch, Loss, Objective, Trainable
-from seqmodels.ops.recursion import log_likelihood
+from seqmodels.objectives.base import Batch, Loss, Objective
+from seqmodels.settings import NonNegative, Positive
 
 
 class MMI(Objective):
@@ -19,47 +19,41 @@ class MMI(Objective):
     `rates` for a parameter of that name; a factor of 0 freezes it.
     """
 
+    needs = "competitors"
+
     def __init__(
         self,
-        acoustic_scale: float = 0.1,
-        smoothing: float = 0.0,
-        learning_rate: float = 0.003,
-        rates: Mapping[str, float] | None = None,
+        acoustic_scale: Positive = 0.1,
+        smoothing: NonNegative = 0.0,
+        learning_rate: NonNegative = 0.003,
+        rates: Mapping[str, NonNegative] | None = None,
     ) -> None:
         self.acoustic_scale, self.smoothing = acoustic_scale, smoothing
         self.learning_rate, self.rates = learning_rate, dict(rates or {})
 
-    def optimizer(self, model: Trainable) -> torch.optim.Optimizer:
+    def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
         groups = [
             {"params": [value], "lr": self.learning_rate * self._rate(name)}
-            for part in (model.emission, model.transitions)
-            for name, value in part.named_parameters()
+            for name, value in model.named_parameters()
             if value.requires_grad
         ]
         return torch.optim.Adam(groups)
 
-    def loss(self, model: Trainable, batch: Batch) -> Loss:
+    def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         return self._loss(model, batch, 0.0)
 
-    def step(self, model: Trainable, batch: Batch) -> Loss:
+    def step(self, model: SequenceModel, batch: Batch) -> Loss:
         return self._loss(model, batch, self.smoothing)
 
-    def totals(self, model: Trainable, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The numerator and the denominator, [B] each."""
-        if batch.competitors is None:
+    def _loss(self, model: SequenceModel, batch: Batch, smoothing: float) -> Loss:
+        if batch.graphs is None or batch.competitors is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
-        scores = model.emission(batch.features, batch.lengths) * self.acoustic_scale
-        problem = scores, batch.lengths, model.transitions() * self.acoustic_scale
-        return log_likelihood(batch.graphs, *problem), log_likelihood(batch.competitors, *problem)
-
-    def _loss(self, model: Trainable, batch: Batch, smoothing: float) -> Loss:
-        numerator, denominator = self.totals(model, batch)
-        failed = ~numerator.isfinite()
+        scores = model(batch.features, batch.lengths)
         numerator, denominator = (
-            t.double().masked_fill(failed, 0) for t in (numerator, denominator)
+            model.log_prob(scores, graphs, self.acoustic_scale).double()
+            for graphs in (batch.graphs, batch.competitors)
         )
-        total = (denominator - (1 + smoothing) * numerator).sum()
-        return Loss(total, batch.lengths.masked_fill(failed, 0).sum(), failed)
+        return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)
 
     def _rate(self, name: str) -> float:
         return next((self.rates[part] for part in name.split(".") if part in self.rates), 1.0)

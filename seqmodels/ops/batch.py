@@ -14,7 +14,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.graph import NONE, Graph
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # not frozen, or Lightning could not convert its precision
 class GraphBatch:
     """G distinct graphs laid end to end, each with its own numbering of states, for B sequences."""
 

@@ -16,8 +16,8 @@ from torch.autograd.function import once_differentiable
 from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.errors import SeqmodelsError
-from seqmodels.ops import dtw_tensor
 from seqmodels.ops.recursion import backend_for
+from seqmodels.ops.tensor import dtw as dtw_tensor
 from seqmodels.parts import Part
 
 DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
@@ -108,7 +108,7 @@ def all_pairs(
     """
     others = x if y is None else y
     if backend_for(x[0].device) == "cpu":
-        from seqmodels.ops import dtw_cpu
+        from seqmodels.ops.cpu import dtw as dtw_cpu
 
         if warping.distance == "cosine":
             x, others = ([half_unit(frames) for frames in side] for side in (x, others))
@@ -146,7 +146,7 @@ def _align(
     """Totals [B] and, if asked for, their gradient [B,T,S]: how much the paths use each cell."""
     align = dtw_tensor.align
     if backend_for(costs.device) == "cpu":
-        from seqmodels.ops.dtw_cpu import align
+        from seqmodels.ops.cpu.dtw import align
     return align(costs, sizes, STEPS[warping.steps], warping.penalty, gamma, gradient)
 
 

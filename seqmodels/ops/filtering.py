@@ -7,7 +7,7 @@ and which paths to draw. Everything is in log space and float64, normalised at e
 import numpy as np
 from numpy import ndarray as Array
 
-from seqmodels.ops.compiled import kernel
+from seqmodels.ops.cpu.compiled import kernel
 from seqmodels.ops.graph import Graph
 
 

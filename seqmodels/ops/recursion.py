@@ -139,7 +139,7 @@ class _Call(NamedTuple):
             weights = weights + learned.index_select(0, graphs.transition + 1)
         dtype = torch.promote_types(scores.dtype, torch.float32)
         name = _known(backend or backend_for(scores.device))
-        module = "tensor_dense" if name == "tensor" and graphs.dense else f"{name}_backend"
+        module = "tensor.dense" if name == "tensor" and graphs.dense else f"{name}.backend"
         return cls(
             import_module(f"seqmodels.ops.{module}"),
             graphs,

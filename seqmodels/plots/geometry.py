@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from seqmodels.models import dtw
-from seqmodels.models.malcom import MALCOM
-from seqmodels.models.mpc import MPC
+from seqmodels.models.dtw import arrays as dtw
+from seqmodels.models.malcom.arrays import MALCOM
+from seqmodels.models.mpc.arrays import MPC
 from seqmodels.plots.canvas import array, axes
 
 

@@ -12,7 +12,7 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
-from seqmodels.graphs.avents import ANY, Avents
+from seqmodels.models.spam.graph import ANY, Avents
 from seqmodels.plots.canvas import array, axes, plain
 
 

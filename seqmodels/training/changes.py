@@ -9,11 +9,11 @@ from torch import Tensor
 
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.transcript import Path
-from seqmodels.emissions.autoregressive import Autoregressive
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.transforms import lda, mllt
+from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.training.run import Run
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.emissions.codebook import cluster_centres
-from seqmodels.emissions.templates import TemplateDistances
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
-from seqmodels.graphs.templates import Templates
 from seqmodels.graphs.transitions import FreeWeights
-from seqmodels.models.dtw import MAX_CANDIDATES, TEMPLATES, medoids
+from seqmodels.models.dtw import TemplateDistances
+from seqmodels.models.dtw.arrays import MAX_CANDIDATES, TEMPLATES, medoids
+from seqmodels.models.dtw.graph import Templates
+from seqmodels.ops.clustering import cluster_centres
 from seqmodels.ops.dtw import Warping
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks

@@ -18,7 +18,7 @@ from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.hybrid import Hybrid
-from seqmodels.objectives.base import Batch
+from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import posteriors
 from seqmodels.training.changes import fit_front_end
@@ -103,9 +103,9 @@ def with_targets(
     for row, item in enumerate(items):
         if item in targets:
             padded[row, : len(targets[item])] = targets[item]
-    graphs = GraphBatch.of([run.model.transcript_graph((), {})] * len(items))
-    targeted = torch.from_numpy(padded).to(features)
-    return Batch(features, lengths, graphs, targets=targeted, items=tuple(items))
+    pairs = torch.from_numpy(padded).to(features)
+    targeted = Targets(pairs[..., 0].long(), pairs[..., 1])
+    return Batch(features, lengths, targets=targeted, items=tuple(items))
 
 
 def _best_states(run: Run, split: str, items: list[int]) -> dict[int, np.ndarray]:

@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.emissions.codebook import FRAMES_PER_CENTRE, Codebook
-from seqmodels.emissions.continuity import VARIANCES, ContinuityMap, Stream, class_moments
-from seqmodels.emissions.mapped import PathPosteriors
 from seqmodels.errors import FileError, SeqmodelsError, check_choice, check_counts
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import SILENCE
 from seqmodels.graphs.topology import LeftToRight
-from seqmodels.objectives.alternation import labels_of
+from seqmodels.models.malcom import VARIANCES, ContinuityMap, PathPosteriors, Stream, class_moments
+from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.objectives.base import Batch
+from seqmodels.ops.clustering import POINTS_PER_CENTRE
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.training.changes import fit_front_end
@@ -44,7 +43,7 @@ def add_map(
     if run.recogniser.adaptation is None:
         fit_front_end(run, front_end)
     codebook = Codebook(front_end.n_features, n_streams, n_codes).to(front_end.mean)
-    codebook.fit(_some_frames(run, 2 * n_codes * FRAMES_PER_CENTRE), run.seed)
+    codebook.fit(_some_frames(run, 2 * n_codes * POINTS_PER_CENTRE), run.seed)
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
     map = ContinuityMap(streams, cutoff * front_end.analysis.hop, tether)
@@ -114,7 +113,7 @@ def _labelled(run: Run, labels: str) -> Iterator[tuple[Batch, Tensor]]:
     supervise, speech = frame_labels(run, labels), run.speech()
     for items in run.my_groups():
         batch = supervise(speech, items)
-        yield batch, labels_of(batch)
+        yield batch, batch.targets.labels
 
 
 def _some_frames(run: Run, count: int) -> Tensor:

@@ -78,7 +78,9 @@ class Training(lightning.LightningModule):
         """Say what the next `Trainer.fit` is to do."""
         self.run, self.stage, self.objective = run, stage, objective
         self.progress, self._seed, self._after_epoch = progress, seed, after_epoch
-        self.by_gradient = objective.optimizer(self.recogniser.model)
+        self.by_gradient = (
+            objective.optimizer(self.recogniser.model) if objective.by_gradient else None
+        )
 
     def epoch_seed(self) -> int:
         """Each epoch draws afresh, so that a resumed run draws what an unbroken one does."""
@@ -106,7 +108,11 @@ class Training(lightning.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(self.epoch_seed() + rank_and_size()[0])
-        self.objective.open_epoch(self.by_gradient, self.progress.epoch, self.stage.epochs)
+        for group in self.by_gradient.param_groups if self.by_gradient else ():
+            first = group.setdefault("initial_lr", group["lr"])
+            group["lr"] = (
+                first * (1 + math.cos(math.pi * self.progress.epoch / self.stage.epochs)) / 2
+            )
         self.recogniser.model.train()
 
     def training_step(self, batch: Batch | tuple[()]) -> None:

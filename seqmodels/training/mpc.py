@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from seqmodels.emissions.arc_lengths import ArcLengths
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import FreeWeights
+from seqmodels.models.mpc import ArcLengths
 from seqmodels.ops.graph import NONE
 from seqmodels.training.run import Run
 

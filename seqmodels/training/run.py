@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.alignment import forced_paths
 from seqmodels.decoding.recogniser import Recogniser
@@ -19,7 +20,6 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.ranks import from_all_ranks, rank_and_size

@@ -11,11 +11,11 @@ import numpy as np
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
-from seqmodels.graphs.avents import ANY, NO_AVENT, Avents
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.models.arrays.starts import k_means
 from seqmodels.models.spam import SPAM
+from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.objectives.base import Batch
+from seqmodels.ops.clustering import k_means
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
 from seqmodels.training.config import Entry, instantiate

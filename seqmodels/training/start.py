@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.audio import audio_info
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.decoding.recogniser import Recogniser
@@ -21,7 +22,6 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import UNKNOWN
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.models.acoustic import AcousticModel
 from seqmodels.training.config import instantiate
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqmodels.data.layouts import read_corpus
+from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
 from seqmodels.graphs.lexicon import read_lexicon
 

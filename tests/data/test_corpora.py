@@ -9,7 +9,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from seqmodels.data import corpora as named
-from seqmodels.data import download
+from seqmodels.data.corpora import download
 from seqmodels.errors import SeqmodelsError
 
 CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}

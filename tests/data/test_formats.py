@@ -3,9 +3,9 @@ import csv
 import pytest
 from praatio import textgrid
 
-from seqmodels.data.formats import write_csv, write_ctm, write_textgrid
-from seqmodels.data.layouts import read_corpus
-from seqmodels.data.textgrid import read_textgrid
+from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.text.textgrid import read_textgrid
+from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 

@@ -7,8 +7,8 @@ import pytest
 import soundfile
 
 from seqmodels.data.audio import read_audio
-from seqmodels.data.formats import write_textgrid
-from seqmodels.data.layouts import read_corpus
+from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.text.writers import write_textgrid
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 

@@ -3,7 +3,7 @@ import unicodedata
 
 import pytest
 
-from seqmodels.data.layouts import read_corpus
+from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
 
 HEADER = ["audio", "text", "speaker", "split", "start", "end"]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from seqmodels.data.resampling import resample, resample_blocks
+from seqmodels.data.audio.resampling import resample, resample_blocks
 
 RATES = [(44100, 8000), (8000, 16000), (22050, 16000), (9, 10)]
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from seqmodels.data.splits import assign_splits
+from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.errors import SeqmodelsError
 

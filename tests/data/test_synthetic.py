@@ -7,10 +7,10 @@ from hmmlearn.hmm import GaussianHMM
 from scipy.cluster.vq import kmeans2, vq
 from scipy.signal import welch
 
-from seqmodels.data.articulation import DIGITS
 from seqmodels.data.audio import read_audio
-from seqmodels.data.synthesiser import render
-from seqmodels.data.synthetic import TRACK_NAMES, Voice, control_tracks, speak, synthetic_corpus
+from seqmodels.data.synthetic import control_tracks, synthetic_corpus
+from seqmodels.data.synthetic.articulation import DIGITS, TRACK_NAMES
+from seqmodels.data.synthetic.synthesiser import Voice, render, speak
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.mfcc import MFCC
 

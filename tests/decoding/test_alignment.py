@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from seqmodels.data.resampling import resample
-from seqmodels.data.synthesiser import Voice, speak
+from seqmodels.core import acoustic
+from seqmodels.data.audio.resampling import resample
+from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding import alignment
 from seqmodels.decoding.alignment import shortfall
 from seqmodels.errors import AudioError
-from seqmodels.models import acoustic
 
 RATE = 8000
 TEXT = "three nine six one seven four"

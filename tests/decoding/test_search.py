@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import seqmodels
-from seqmodels.data.synthesiser import Voice, speak
+from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding import search
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs import grammar

@@ -6,12 +6,12 @@ import torch
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from seqmodels.emissions import gaussian_tensor
-from seqmodels.emissions.autoregressive import Autoregressive
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.emissions.missing import WithGaps
-from seqmodels.emissions.vector_autoregressive import VectorAutoregressive
+from seqmodels.emissions.gaussian import tensor as gaussian_tensor
+from seqmodels.emissions.gaussian.missing import WithGaps
+from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 from seqmodels.ops.recursion import use_backend
 from seqmodels.parts import build, describe
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seqmodels.data.resampling import resample
-from seqmodels.data.synthesiser import Voice, speak
+from seqmodels.data.audio.resampling import resample
+from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features import analysis as analysis_module
 from seqmodels.features import level

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 
 from seqmodels.data.audio import read_audio
-from seqmodels.data.synthesiser import speak
+from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError
 from seqmodels.features import cache as cache_module

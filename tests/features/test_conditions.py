@@ -3,7 +3,7 @@ import pytest
 import soundfile
 from scipy.signal import welch
 
-from seqmodels.data.synthesiser import speak
+from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.conditions import Condition
 from seqmodels.features.mfcc import MFCC

@@ -2,7 +2,7 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
-from seqmodels.data.synthesiser import speak
+from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.features.lpc import LPCCepstra, all_pole_cepstra
 
 

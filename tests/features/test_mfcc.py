@@ -5,8 +5,8 @@ import torch
 from torchaudio.compliance import kaldi
 
 from seqmodels.data.audio import read_audio
-from seqmodels.data.resampling import resample
-from seqmodels.data.synthesiser import speak
+from seqmodels.data.audio.resampling import resample
+from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.features.mfcc import MFCC
 
 

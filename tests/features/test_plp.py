@@ -2,7 +2,7 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
-from seqmodels.data.synthesiser import Voice, speak
+from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.features.conditions import Condition
 from seqmodels.features.plp import PLP, rasta_filter
 

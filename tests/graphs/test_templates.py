@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.emissions.templates import TemplateDistances
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.grammar import WordLoop
 from seqmodels.graphs.spelling import spell_transcript
-from seqmodels.graphs.templates import Templates
+from seqmodels.models.dtw import TemplateDistances
+from seqmodels.models.dtw.graph import Templates
 from seqmodels.ops.dtw import DISTANCES, Warping, frame_distances, warp_cost
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import best_path

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from seqmodels.models.ar_hmm import ARHMM
-from seqmodels.models.hmm import HMM
+from seqmodels.models.ar_hmm.arrays import ARHMM
+from seqmodels.models.hmm.arrays import HMM
 
 STICKY = [[0.97, 0.03], [0.04, 0.96]]
 

@@ -3,12 +3,12 @@ import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
+from seqmodels.arrays.classifier import SequenceClassifier
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.ar_hmm import ARHMM
-from seqmodels.models.classifier import SequenceClassifier
-from seqmodels.models.dtw import DTW
-from seqmodels.models.hmm import HMM
-from seqmodels.models.markov_chain import MarkovChain
+from seqmodels.models.ar_hmm.arrays import ARHMM
+from seqmodels.models.dtw.arrays import DTW
+from seqmodels.models.hmm.arrays import HMM
+from seqmodels.models.hmm.markov_chain import MarkovChain
 
 RNG = np.random.default_rng(0)
 LABELS = np.array(["slow", "fast"] * 8)

@@ -7,7 +7,7 @@ import torch
 
 from seqmodels import DTW, dtw, dtw_matrix, dtw_path, soft_dtw, soft_dtw_divergence
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.dtw import medoids
+from seqmodels.models.dtw.arrays import medoids
 from seqmodels.ops.dtw import DISTANCES, Warping
 
 

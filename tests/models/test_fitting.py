@@ -5,8 +5,8 @@ import pytest
 import torch
 from hmmlearn import hmm as peer
 
-from seqmodels.models.ar_hmm import ARHMM
-from seqmodels.models.hmm import HMM
+from seqmodels.models.ar_hmm.arrays import ARHMM
+from seqmodels.models.hmm.arrays import HMM
 from seqmodels.ops.recursion import use_backend
 
 NO_PRIORS = {"covars_prior": 0, "covars_weight": 0, "min_covar": 0}

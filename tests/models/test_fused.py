@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from seqmodels import HMM
-from seqmodels.models.arrays import fused
+from seqmodels.arrays import fused
 from seqmodels.objectives.em import EM
 
 

@@ -8,12 +8,12 @@ import torch
 from scipy.stats import norm
 from torch.testing import assert_close
 
+from seqmodels.arrays import evidence
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.ar_hmm import ARHMM
-from seqmodels.models.arrays import evidence
-from seqmodels.models.hmm import HMM
-from seqmodels.models.markov_chain import MarkovChain
+from seqmodels.models.ar_hmm.arrays import ARHMM
+from seqmodels.models.hmm.arrays import HMM
+from seqmodels.models.hmm.markov_chain import MarkovChain
 
 START, MOVES = np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.25, 0.75]])
 X = np.array([0.1, 1.4, 2.2, 0.9, -0.3])

@@ -6,10 +6,10 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 from seqmodels import MALCOM, SequenceClassifier
-from seqmodels.emissions import continuity
-from seqmodels.emissions.continuity import ContinuityMap, Stream, low_pass
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.malcom import fisher_overlaps
+from seqmodels.models import malcom as continuity
+from seqmodels.models.malcom import ContinuityMap, Stream, low_pass
+from seqmodels.models.malcom.arrays import fisher_overlaps
 
 
 def random_map(own_variances=False, n_steps=8):

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 from seqmodels import HMM, MPC, SequenceClassifier, best_path, log_likelihood
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.mpc import decay_graph, stay_or_leave
+from seqmodels.models.mpc.arrays import decay_graph, stay_or_leave
 
 
 def hmm_on_a_circle():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.models.hmm import HMM
+from seqmodels.core.model import SequenceModel
+from seqmodels.models.hmm.arrays import HMM
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops.batch import GraphBatch
@@ -16,12 +17,16 @@ def model():
 
 def trained(objective, *parts):
     hmm = model()
+    callable_model = SequenceModel(hmm.emission, hmm.transitions)
     for x, lengths in parts:
         graphs = GraphBatch.of([hmm.transitions.graph] * len(x))
         batch = Batch(x, torch.tensor(lengths), graphs)
-        measured, loss = objective.loss(hmm, batch), objective.step(hmm, batch)
+        measured, loss = (
+            objective.loss(callable_model, batch),
+            objective.step(callable_model, batch),
+        )
         torch.testing.assert_close(measured.total, loss.total)
-    objective.close_epoch(hmm)
+    objective.close_epoch(callable_model)
     return hmm, loss
 
 
@@ -50,5 +55,5 @@ def test_a_sequence_with_no_path_is_reported_and_adds_nothing(viterbi):
 
 def test_an_epoch_without_batches_changes_nothing():
     hmm = model()
-    EM().close_epoch(hmm)
+    EM().close_epoch(SequenceModel(hmm.emission, hmm.transitions))
     torch.testing.assert_close(hmm.tables(), model().tables())

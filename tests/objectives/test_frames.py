@@ -1,26 +1,25 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
+from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.hybrid import Hybrid
-from seqmodels.objectives.base import Batch
+from seqmodels.objectives.base import Batch, Targets
 from seqmodels.objectives.frames import CrossEntropy
 
 
 def linear(n_columns, n_features):
     torch.manual_seed(0)
     emission = Hybrid(np.arange(n_columns), n_features, {"_target_": "torch.nn.Linear"}, context=0)
-    return SimpleNamespace(emission=emission)
+    return SequenceModel(emission, torch.nn.Identity())
 
 
 def batch_of(x, lengths, shares):
     columns = torch.arange(shares.shape[2]).expand_as(shares)
-    return Batch(x, torch.tensor(lengths), None, targets=torch.stack([columns, shares], 3))
+    return Batch(x, torch.tensor(lengths), targets=Targets(columns, shares))
 
 
 def test_the_loss_is_torchs_cross_entropy_over_the_frames_with_targets():
@@ -62,4 +61,4 @@ def test_a_stage_without_targets_or_without_a_network_is_refused():
     with pytest.raises(SeqmodelsError, match="supervision"):
         CrossEntropy().loss(linear(2, 1), Batch(torch.zeros(1, 3, 1), torch.tensor([3]), None))
     with pytest.raises(SeqmodelsError, match="needs a network"):
-        CrossEntropy().optimizer(SimpleNamespace(emission=GaussianMixture(2, 1)))
+        CrossEntropy().optimizer(SequenceModel(GaussianMixture(2, 1), torch.nn.Identity()))

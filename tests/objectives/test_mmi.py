@@ -1,12 +1,11 @@
 import itertools
-from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seqmodels.emissions.autoregressive import Autoregressive
+from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.competitors import CompetingUnits, CompetingWords
@@ -14,6 +13,7 @@ from seqmodels.graphs.grammar import LanguageModel, Phrases
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
+from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.batch import GraphBatch
@@ -30,13 +30,12 @@ COMPETITIONS = [
 
 def random_problem(competition, words, n_frames, seed):
     generator = torch.Generator().manual_seed(seed)
-    model = SimpleNamespace(
+    model = SequenceModel(
         emission=Autoregressive(5, 2).double(),
         transitions=Transitions(TOPOLOGY.transition_groups).double(),
     )
-    for part in vars(model).values():
-        for parameter in part.parameters():
-            parameter.data.normal_(generator=generator)
+    for parameter in model.parameters():
+        parameter.data.normal_(generator=generator)
     graphs = (
         TOPOLOGY.compile(competition.numerator(words)),
         TOPOLOGY.compile(competition.denominator),
@@ -70,8 +69,8 @@ def enumerated(graph, scores, transitions):
 )
 def test_the_objective_is_never_above_zero(competition, words, n_frames, seed):
     model, batch, _ = random_problem(competition, words, n_frames, seed)
-    numerator, denominator = MMI(acoustic_scale=5.0).totals(model, batch)
-    assert -torch.inf < numerator <= denominator + 1e-9
+    loss = MMI(acoustic_scale=5.0).loss(model, batch)
+    assert not loss.failed.any() and loss.total >= -1e-9
 
 
 @pytest.mark.parametrize("competition", COMPETITIONS)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.ops import memory, recursion, sparse
+from seqmodels.ops import memory, recursion
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.cpu import sparse
 from seqmodels.ops.graph import NONE
 from tests.ops.problems import N_COLUMNS, N_TRANSITIONS, chain, dense_graph, normal, random_graph
 

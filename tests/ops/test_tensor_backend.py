@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.ops import recursion, tensor_dense
+from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.tensor import dense as tensor_dense
 from tests.ops.problems import N_COLUMNS, N_TRANSITIONS, chain, dense_graph, normal
 
 

@@ -38,7 +38,7 @@ def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
 
 @pytest.mark.skipif(not INTERPRETED, reason="runs in the interpreter's process")
 def test_wrong_kernels_are_caught_on_first_use(monkeypatch):
-    from seqmodels.ops import triton_backend
+    from seqmodels.ops.triton import backend as triton_backend
 
     monkeypatch.setattr(triton_backend._Problem, "entries", lambda _, futures: futures[:, 0])
     triton_backend._check.cache_clear()
@@ -67,7 +67,7 @@ def test_cpu_scores_are_refused_by_name():
 def test_the_kernels_compile_for_gpus(name, options, capability, real, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
 
-    from seqmodels.ops import triton_backend as backend
+    from seqmodels.ops.triton import backend
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kernel = getattr(backend.kernels, name)

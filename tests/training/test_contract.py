@@ -52,9 +52,7 @@ def test_a_run_reports_its_figures(trained):
 
 def test_it_recognises_what_it_was_trained_on(recogniser, utterances):
     results = recogniser.transcribe_all(u.audio for u in utterances)
-    assert (
-        score([u.words for u in utterances], [r.tokens for r in results])["wer"] < 45
-    )  # chance: 90
+    assert [result.tokens for result in results] == [u.words for u in utterances]
     assert all(0 <= word.confidence <= 1 for result in results for word in result.words)
 
 

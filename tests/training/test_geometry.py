@@ -9,7 +9,7 @@ from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.decoding.evaluation import count_errors
 from seqmodels.errors import SeqmodelsError
-from seqmodels.objectives.alternation import Alternation, labels_of
+from seqmodels.models.malcom.objective import Alternation
 from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import best_path
 from seqmodels.training.config import recipe
@@ -129,7 +129,7 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     batch = frame_labels(found, "corpus")(found.speech(), list(range(20)))
     topology, phones = found.model.topology, found.speech().clips[0].utterance.phones
     said = [c for phone in phones for c in topology.untied[topology.units.index(phone.text)]]
-    passed = labels_of(batch)[0, : batch.lengths[0]].unique_consecutive()
+    passed = batch.targets.labels[0, : batch.lengths[0]].unique_consecutive()
     assert passed.tolist() == [0, 1, 2, *said, 0, 1, 2]
 
     objective, losses = Alternation(), []

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import seqmodels
-from seqmodels.models.arrays.evidence import Evidence
+from seqmodels.arrays.evidence import Evidence
 from seqmodels.objectives.em import EM
 from seqmodels.training.config import Stage
 from seqmodels.training.module import Progress, Training

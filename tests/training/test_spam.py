@@ -8,7 +8,7 @@ from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
-from seqmodels.graphs.avents import Avents
+from seqmodels.models.spam.graph import Avents
 from seqmodels.training.config import instantiate
 from seqmodels.training.run import Run
 from seqmodels.training.spam import Onsets, bin_boundaries, frame_targets, teacher_onsets

@@ -1,0 +1,86 @@
+"""The model of speech: the callable model, with a front end before it and a topology beside it.
+
+audio -> front end -> features -> model -> Scores --+
+                                                    +-> recursion
+words -> units -> topology -> graph ----------------+
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from seqmodels.core.model import SequenceModel
+from seqmodels.emissions.base import Emission
+from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
+from seqmodels.features.front_end import FrontEnd
+from seqmodels.graphs.spelling import ANY_SPEECH, Variants, spell_transcript
+from seqmodels.graphs.topology import Topology
+from seqmodels.ops.graph import Graph
+from seqmodels.parts import Part
+
+CHUNK, MARGIN = 2000, 100  # frames scored at a time, and those around them that they may look at
+
+
+class AcousticModel(SequenceModel, Part):
+    """It is called on the front end's features, which cannot learn and so can be kept on disk."""
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        topology: Topology,
+        emission: Emission,
+        transitions: nn.Module,
+        encoder: Encoder | None = None,
+    ) -> None:
+        super().__init__(emission, transitions, encoder)
+        self.front_end, self.topology = front_end, topology
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 has no encoder."""
+        super().__setstate__(state if "encoder" in state["_modules"] else {"encoder": None} | state)
+
+    @property
+    def input_hop(self) -> float:
+        return self.front_end.analysis.hop
+
+    @property
+    def n_features(self) -> int:
+        """Of the frames that the emission sees."""
+        return (self.encoder or self.front_end).n_features
+
+    def n_frames(self, n_inputs: int) -> int:
+        """The frames of scores that this many frames of features give."""
+        return self.encoder.n_frames(n_inputs) if self.encoder else n_inputs
+
+    def transcript_graph(
+        self, words: Sequence[str], variants: Mapping[str, Variants], scale: float = 1.0
+    ) -> Graph:
+        """Labels name words by their place. The garbage model takes those without variants."""
+        spellings = tuple(variants.get(word, ANY_SPEECH) for word in words)
+        # Templates have thousands of columns, and a thousand of their graphs would fill the memory.
+        small = len(words) <= (50 if self.topology.n_columns <= 5000 else 1)
+        compile_graph = _remembered if small else _compile
+        return compile_graph(self.topology, spellings, scale if ANY_SPEECH in spellings else 1.0)
+
+    def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
+        """One clip's features [T,D] to scores in consecutive pieces [t,U], in bounded memory."""
+        stride = Fraction(self.hop / self.input_hop).limit_denominator(MAX_UPSAMPLING)
+        chunk, margin = (size + -size % stride.numerator for size in (CHUNK, MARGIN))
+        for first in range(0, len(features), chunk):
+            before = min(first, margin)
+            piece = features[first - before : first + chunk + margin]
+            scores = self(piece[None], torch.tensor([len(piece)], device=piece.device))
+            values = scores.values[0, : int(scores.lengths[0])]
+            if len(kept := values[before // stride : (before + chunk) // stride]):
+                yield kept
+
+
+def _compile(topology: Topology, spellings: tuple[Variants, ...], scale: float) -> Graph:
+    return topology.compile(spell_transcript(spellings, topology.silence), scale)
+
+
+_remembered = lru_cache(maxsize=1024)(_compile)

@@ -1,0 +1,85 @@
+"""The corpora that training can name. Each comes with every utterance in train, valid or test."""
+
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from seqmodels.data.corpora.download import Source, Unavailable, locate
+from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.corpora.splits import Speakers, assign_splits
+from seqmodels.data.utterance import Corpus
+
+log = logging.getLogger(__name__)
+
+FSDD = Source(
+    "fsdd",
+    "https://github.com/Jakobovski/free-spoken-digit-dataset/archive/"
+    "26eb9aaf76e81b692f806f9140c2d2777410d7a1.tar.gz",
+    r"recordings/\d_[a-z]+_\d+\.wav",
+    "4002365f6368cc1ce7a82f458466ae62be97fd2fb750b39c1a11fc0dbc436eaf",
+)
+AN4 = Source(
+    "an4",
+    "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz",
+    r"LICENSE|etc/an4(\.dic|\.lm|_(train|test)\.(fileids|transcription))|wav/\w+/\w+/[\w-]+\.wav",
+    "fe35512156ea53b14445199c56aad45ef91ce6e94d99f7a203c84b0cd4da83fc",
+)
+
+
+def fsdd(
+    root: str | Path | None = None,
+    test_speaker: Speakers = None,
+    fallback: bool = True,
+    valid_speaker: Speakers = None,
+) -> Corpus:
+    """The Free Spoken Digit Dataset: its official split, or all of `test_speaker`'s clips as test.
+
+    With `fallback`, and no root or speaker given, the synthetic digits stand in for a corpus that
+    can be neither found nor downloaded. The result's name then says "synthetic".
+    """
+    try:
+        corpus = read_corpus(locate(FSDD) if root is None else root)
+    except Unavailable as error:
+        if not fallback or test_speaker is not None or valid_speaker is not None:
+            raise
+        log.warning(
+            "%s\nUsing SYNTHETIC digits instead: these results are not on real speech.", error
+        )
+        return synthetic()
+    return assign_splits(replace(corpus, name="fsdd"), test_speaker, valid_speaker)
+
+
+def an4(root: str | Path | None = None) -> Corpus:
+    """CMU's AN4 with its official test set, its lexicon and its flat unigram model."""
+    return assign_splits(replace(read_corpus(locate(AN4) if root is None else root), name="an4"))
+
+
+def synthetic(**settings: int) -> Corpus:
+    """Digits spoken by our synthesiser; `settings` are those of `synthetic_corpus`."""
+    from seqmodels.data.synthetic import synthetic_corpus
+
+    return assign_splits(replace(synthetic_corpus(**settings), name="synthetic"))
+
+
+def folder(
+    root: str | Path,
+    allow_commands: bool = False,
+    test_speaker: Speakers = None,
+    valid_speaker: Speakers = None,
+) -> Corpus:
+    """Your own manifest or folder, in any layout that `read_corpus` knows."""
+    return assign_splits(read_corpus(root, allow_commands), test_speaker, valid_speaker)
+
+
+def corpus_path(name: str | Path) -> Path:
+    """Where `fsdd` or `an4` is, unless a file or folder has that name. Anything else is a path."""
+    sources = {source.name: source for source in (FSDD, AN4)}
+    return (
+        locate(sources[str(name)]) if name in sources and not os.path.exists(name) else Path(name)
+    )
+
+
+def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
+    """A manifest, a folder, `fsdd` or `an4`, with only the splits that it gives itself."""
+    return read_corpus(corpus_path(name), allow_commands)

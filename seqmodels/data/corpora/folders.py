@@ -1,0 +1,124 @@
+"""Corpora that are only files in folders: transcripts beside the audio, or words in the names."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from seqmodels.data.corpora.collector import BadRow, Collector
+from seqmodels.data.corpora.names import SPLIT_NAMES, fold, is_audio, split_named, splits_by_name
+from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, read_transcript
+from seqmodels.data.text import split_words
+from seqmodels.data.utterance import Utterance
+from seqmodels.errors import FileError
+
+DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_DIGIT_CLIP = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
+_TEST_TAKES = 5
+
+# Each reader takes all the files below the root, and says whether they are in its layout.
+
+
+def read_librispeech(files: list[Path], found: Collector) -> bool:
+    """`SPEAKER-CHAPTER.trans.txt` holds an id and its words for each recording beside it."""
+    listings = [path for path in files if path.name.lower().endswith(".trans.txt")]
+    splits = splits_by_name(found.root, (path.parent for path in listings))
+    for listing in listings:
+        with found.row(listing):
+            for key, (_, text) in found.keyed_lines(listing).items():
+                audio, speaker = found.find(key, listing.parent), key.partition("-")[0]
+                found.add(Utterance(key, audio, split_words(text), speaker, splits[listing.parent]))
+    if listings:
+        used = {utterance.audio for utterance in found.utterances}
+        unlisted = [path for path in files if is_audio(path) and path not in used]
+        found.problems += [FileError(path, "is in no .trans.txt file") for path in unlisted]
+    return bool(listings)
+
+
+def read_transcribed(files: list[Path], found: Collector) -> bool:
+    """Each recording has a transcript of the same name, and its folder names its speaker."""
+    named: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
+    for path in files:
+        named[path.parent, fold(path.stem)][path.suffix.lower()] = path
+    companions = {
+        audio: named[audio.parent, fold(audio.name)] | named[audio.parent, fold(audio.stem)]
+        for audio in filter(is_audio, files)
+    }
+    transcribed = {a for a, beside in companions.items() if beside.keys() & TRANSCRIPT_SUFFIXES}
+    if not transcribed:
+        return False
+
+    splits = splits_by_name(found.root, (audio.parent for audio in companions))
+    speakers = _speakers_by_folder(found.root, splits)
+    for audio, beside in companions.items():
+        if audio not in transcribed and audio.with_suffix("") in transcribed:
+            continue  # SA1.WAV.wav, a converted copy of SA1.WAV
+        with found.row(audio):
+            for utterance in read_transcript(audio, beside):
+                speaker = utterance.speaker or speakers[audio.parent]
+                with found.row(audio):
+                    found.add(replace(utterance, speaker=speaker, split=splits[audio.parent]))
+    paired = {path for beside in companions.values() for path in beside.values()}
+    kinds = {(path.parent, path.suffix.lower()) for path in paired}
+    for path in files:
+        suffix = path.suffix.lower()
+        orphan = suffix in TRANSCRIPT_SUFFIXES and path not in paired
+        about_corpus = re.search("readme|licen[cs]e|lexicon", path.stem.lower())
+        if orphan and (path.parent, suffix) in kinds and not about_corpus:
+            found.problems.append(FileError(path, "has no recording of the same name"))
+    return True
+
+
+def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:
+    """One folder for everything, such as `wav/`, says nothing about who speaks."""
+    speakers: dict[Path, str | None] = {}
+    for folder, split in splits.items():
+        names = [
+            part
+            for part in folder.relative_to(root).parts
+            if not (split and split_named(part)) and part.lower() not in ("wav", "wavs", "audio")
+        ]
+        speakers[folder] = names[-1] if names else None
+    return speakers if len(set(speakers.values())) > 1 else dict.fromkeys(speakers)
+
+
+def read_digit_clips(files: list[Path], found: Collector) -> bool:
+    """`DIGIT_SPEAKER_TAKE.wav`, as in FSDD: the first five takes are for testing."""
+    names = {path: _DIGIT_CLIP.fullmatch(path.stem) for path in filter(is_audio, files)}
+    clips = {path: match.groups() for path, match in names.items() if match}
+    # Clips sorted into folders of words take their labels from those.
+    if len(clips) <= len(names) / 2 or _sorted_by_digit(clips):
+        return False
+    divided = len({int(take) < _TEST_TAKES for _, _, take in clips.values()}) > 1
+    for path in names:
+        with found.row(path):
+            if path not in clips:
+                raise BadRow("is not named DIGIT_SPEAKER_TAKE like the other recordings")
+            digit, speaker, take = clips[path]
+            split = ("test" if int(take) < _TEST_TAKES else "train") if divided else None
+            found.add(Utterance(path.stem, path, (DIGITS[int(digit)],), speaker, split))
+    return True
+
+
+def _sorted_by_digit(clips: dict[Path, tuple[str, ...]]) -> bool:
+    pairs = {(path.parent, digit) for path, (digit, _, _) in clips.items()}
+    return len(pairs) == len({folder for folder, _ in pairs}) > 1
+
+
+def read_label_folders(files: list[Path], found: Collector) -> bool:
+    """`LABEL/clip.wav` or `SPLIT/LABEL/clip.wav`. A name that starts with `_` is not a label."""
+    clips = [path for path in filter(is_audio, files) if not path.parent.name.startswith("_")]
+    folders = {path.parent for path in clips} - {found.root}
+    labels = {folder.name.lower() for folder in folders}
+    if len(labels) < 2 or labels <= SPLIT_NAMES.keys():
+        return False
+    splits = splits_by_name(found.root, (folder.parent for folder in folders))
+    for path in clips:
+        with found.row(path):
+            if path.parent == found.root:
+                raise BadRow("is not in a label's folder")
+            words = split_words(path.parent.name.replace("_", " "))
+            speaker, marked, _ = path.stem.partition("_nohash_")  # as in Speech Commands
+            split = splits[path.parent.parent]
+            found.add(Utterance("", path, words, speaker if marked else None, split))
+    return True

@@ -1,0 +1,159 @@
+"""Telling a corpus's layout from its contents, and handing it to that layout's reader."""
+
+import logging
+import math
+import os
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from seqmodels.data.audio import audio_info
+from seqmodels.data.corpora import folders
+from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.kaldi import read_kaldi
+from seqmodels.data.corpora.manifest import Rows, manifest_rows, read_manifest
+from seqmodels.data.corpora.names import entries, files_under, is_audio, split_named, splits_by_name
+from seqmodels.data.corpora.sphinx import read_sphinx
+from seqmodels.data.text import read_lines
+from seqmodels.data.text.tables import AUDIO_NAME, NoHeader
+from seqmodels.data.utterance import Corpus, Utterance
+from seqmodels.errors import FileError
+
+log = logging.getLogger(__name__)
+
+_TABLE = re.compile(r"(.*\.(csv|tsv|jsonl|ndjson|json)|(manifest|metadata)\.txt)(\.gz)?", re.I)
+_LEXICON = re.compile(r"(.*[-_.])?lexiconp?(\.txt|\.tsv)?|.*\.(dic|dict|lex)", re.I)
+_LANGUAGE_MODEL = re.compile(r".*\.(arpa|lm)(\.gz)?", re.I)
+_PROBLEMS_LOGGED = 5
+
+
+def read_corpus(path: str | Path, allow_commands: bool = False) -> Corpus:
+    """Read a manifest or a folder. Bad rows are logged and go to `problems`; the rest are kept.
+
+    Splits are those that the corpus itself gives. An utterance whose recording is missing or
+    unreadable is kept, and gets its status when it is used.
+    """
+    corpus = read_layout(path, allow_commands)
+    report = "".join(f"\n  {problem}" for problem in corpus.problems[:_PROBLEMS_LOGGED])
+    if len(corpus.problems) > _PROBLEMS_LOGGED:
+        report += f"\n  and {len(corpus.problems) - _PROBLEMS_LOGGED} more: run `seqmodels check`"
+    if not corpus.utterances:
+        raise FileError(path, "has no usable utterances" + report)
+    if report:
+        log.warning("Going on without what could not be read in %s:%s", path, report)
+    return corpus
+
+
+def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
+    """The same without a report of the problems, and even if no utterance is usable."""
+    path = Path(os.path.abspath(os.path.expanduser(path)))
+    if not os.path.exists(path):
+        raise FileError(path, "no such file or folder")
+    if path.name == "wav.scp" or (path.name == "text" and (path.parent / "wav.scp").exists()):
+        path = path.parent
+    found = Collector(path if path.is_dir() else path.parent)
+    if path.is_dir():
+        _read_folder(found, allow_commands)
+    elif path.suffix.lower() == ".transcription":
+        read_sphinx(path, found)
+    elif is_audio(path):
+        raise FileError(path, "is a recording, not a corpus: give a manifest or a folder")
+    else:
+        read_manifest(path, manifest_rows(path), None, found)
+    lexicon = _companion(found.root, _LEXICON, "lexicon")
+    language_model = _companion(found.root, _LANGUAGE_MODEL, "language model")
+    return Corpus(str(path), _clipped(found.utterances), lexicon, language_model, found.problems)
+
+
+def _clipped(utterances: list[Utterance]) -> list[Utterance]:
+    """Segments end no later than their recordings. One that starts too late fails when used."""
+    durations = {}
+    for audio in {utterance.audio for utterance in utterances if utterance.end is not None}:
+        with suppress(FileError):
+            durations[audio] = audio_info(audio).duration
+    clipped, overruns = [], []
+    for utterance in utterances:
+        duration = durations.get(utterance.audio, math.inf)
+        if (utterance.start or 0) < duration < (utterance.end or 0):
+            overruns.append(((utterance.end or 0) - duration, utterance.audio))
+            utterance = replace(utterance, end=duration)
+        clipped.append(utterance)
+    if overruns:
+        message = "Clipped %d segments that end past their audio, at most by %.3f s (%s)"
+        log.warning(message, len(overruns), *max(overruns))
+    return clipped
+
+
+def _read_folder(found: Collector, allow_commands: bool) -> None:
+    root = found.root
+    files, closed = files_under(root)
+    found.problems += [
+        FileError(folder, "cannot be opened: permission denied") for folder in closed
+    ]
+    tables = [
+        path
+        for path in files
+        if _TABLE.fullmatch(path.name)
+        and (path.parent == root or (path.parent.parent == root and split_named(path.parent.name)))
+    ]
+    if manifests := _choose_manifests(root, tables):
+        splits = splits_by_name(root, manifests)
+        for path, rows in manifests.items():
+            read_manifest(path, rows, splits[path], found)
+    elif kaldi := {path.parent for path in files if path.name.lower() == "wav.scp"}:
+        # Kaldi keeps copies of a directory's parts inside it.
+        outermost = sorted(folder for folder in kaldi if kaldi.isdisjoint(folder.parents))
+        splits = splits_by_name(root, outermost)
+        for folder in outermost:
+            read_kaldi(folder, splits[folder], found, allow_commands)
+    elif sphinx := [path for path in files if path.suffix.lower() == ".transcription"]:
+        for path in sphinx:
+            read_sphinx(path, found)
+    elif not (folders.read_librispeech(files, found) or folders.read_transcribed(files, found)):
+        for path in tables:
+            if any(map(AUDIO_NAME.search, read_lines(path))):
+                manifest_rows(path)  # meant as a manifest: say why it is not one, do not guess
+        if folders.read_digit_clips(files, found):
+            return
+        if not folders.read_label_folders(files, found):
+            held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
+            cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'
+            raise FileError(root, cause)
+        log.info("%s has no transcripts, so each folder's name is taken as its words", root)
+
+
+def _choose_manifests(root: Path, tables: list[Path]) -> dict[Path, Rows]:
+    """The only manifest, or one for each split."""
+    manifests = {}
+    for path in tables:
+        try:
+            manifests[path] = manifest_rows(path)
+        except NoHeader:
+            continue
+    if len(manifests) < 2:
+        return manifests
+    splits = {path: split for path, split in splits_by_name(root, manifests).items() if split}
+    in_two_formats = len({path.with_suffix("") for path in splits}) < len(splits)
+    if len(splits) < 2 or in_two_formats:
+        names = ", ".join(str(path.relative_to(root)) for path in manifests)
+        raise FileError(root, f"holds several manifests ({names}): name the one to read")
+    for path in manifests.keys() - splits.keys():
+        log.warning("%s is not read, as its name gives no split", path)
+    return {path: rows for path, rows in manifests.items() if path in splits}
+
+
+def _companion(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
+    """The one file of this kind in the corpus's folder, or where Sphinx or Kaldi keeps it."""
+    for folder in (root, root / "etc", root / "local" / "dict", root / "local" / "lm"):
+        paths = [path for path in entries(folder) if name.fullmatch(path.name) and path.is_file()]
+        if len(paths) > 1:  # Kaldi's lexiconp.txt repeats its lexicon.txt
+            paths = [path for path in paths if path.name != "lexiconp.txt"]
+        if len(paths) > 1:
+            names = ", ".join(path.name for path in paths)
+            log.warning("%s holds more than one %s (%s): name the one to use", folder, kind, names)
+            return None
+        if paths:
+            log.info("Found the %s %s", kind, paths[0])
+            return paths[0]
+    return None

@@ -1,0 +1,181 @@
+"""What tensor.py computes, on compiled CPU kernels that skip what does not count.
+
+Scores are computed only for real frames, active columns and live components. Moments are summed
+only where a weight matters. The backward pass is those same moments, weighted by the gradient.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.gaussian import cpu_kernels
+from seqmodels.emissions.gaussian.cpu_kernels import Frames, Mixtures, Moments
+from seqmodels.emissions.gaussian.tensor import Components
+from seqmodels.ops.cpu.compiled import in_threads
+from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
+
+NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # beside a frame's largest weight
+FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
+
+
+def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
+    """Log densities [B,T,U], and 0 on padding and inactive columns."""
+    if torch.is_grad_enabled():
+        return _Scores.apply(lengths, active, x, *parts)
+    return _Problem(parts, x, lengths).scores(active)
+
+
+def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+    return _Problem(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, with_pull=False)
+
+
+class _Problem:
+    """A batch and the live components, as the kernels take them."""
+
+    def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
+        self.shape, self.dtype = x.shape, x.dtype
+        n_sequences, n_frames, n_features = x.shape
+        self.width = n_features + -n_features % NARROW
+        self.real = np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
+        self.rows = np.flatnonzero(self.real)
+        self.x = _array(x).reshape(-1, n_features)
+        self.centre, self.lags = _array(parts.centre), np.array([0, *parts.lags])
+
+        constants, coefficients = _array(parts.constants), _array(parts.coefficients)
+        self.live = constants != -np.inf
+        self.n_columns, self.n_components = self.live.shape
+        self.first = np.concatenate([[0], self.live.sum(1).cumsum()])
+        n_sets = coefficients.shape[0] * coefficients.shape[1]
+        sets = np.arange(n_sets).reshape(coefficients.shape[:2])
+        self.owners = (sets * self.live)[self.live]
+        self.constants = constants[self.live]
+        self.means = self._padded(_array(parts.means)[self.live])
+        self.scales = self._padded(_array(parts.scales)[self.live])
+        self.coefficients = self._padded(coefficients.reshape(n_sets, len(parts.lags), n_features))
+
+    def scores(self, active: Tensor | None) -> Tensor:
+        if active is None or _array(active).all():
+            mask, starts = np.empty((0, 0), bool), np.arange(0, len(self.rows), WIDE)
+        else:  # a tile then keeps to one sequence
+            mask = _array(active.expand(self.shape[0], self.n_columns))
+            opens = np.broadcast_to(np.arange(self.shape[1]) % WIDE == 0, self.real.shape)
+            starts = np.flatnonzero(opens[self.real])
+        tiles = np.concatenate([starts, [len(self.rows)]])
+        edges = np.concatenate([[0], self.rows[starts[1:]], [len(self.x)]])
+        result = np.empty((len(self.x), self.n_columns), self.x.dtype)
+        arguments = self._frames(self.rows), self._mixtures(self.means * self.scales)
+
+        def work(thread: int, n_threads: int) -> None:
+            begin, end = (len(starts) * part // n_threads for part in (thread, thread + 1))
+            result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
+            height = (len(self.lags) + 1) * self.shape[2] + self.n_components
+            scratch = _aligned_zeros((height, WIDE), self.x.dtype)
+            cpu_kernels.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
+
+        in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
+
+    def moments(self, weights: Tensor, n_product_rows: int, with_pull: bool) -> Statistics:
+        table = _array(weights.to(self.dtype)).reshape(len(self.x), self.n_columns)
+        n_live, n_values = len(self.constants), len(self.lags)
+
+        def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
+            begin, end = (len(self.rows) * part // n_threads for part in (thread, thread + 1))
+            sums = {
+                "counts": np.zeros(n_live),
+                "sums": _aligned_zeros((n_live, n_values, self.width), np.float64),
+                "products": _aligned_zeros(
+                    (n_live, n_product_rows, n_values, self.width), np.float64
+                ),
+                "pull": np.zeros((len(self.x) * with_pull, self.width), self.x.dtype),
+            }
+            cpu_kernels.add_moments(
+                self._frames(self.rows[begin:end]),
+                self._mixtures(self.means),
+                table,
+                NEGLIGIBLE[self.dtype],
+                _aligned_zeros((n_values + 1, self.width), self.x.dtype),
+                np.empty(self.n_components + NARROW, self.x.dtype),
+                np.empty(self.n_columns + 1, np.int64),
+                Moments(**sums),
+            )
+            return sums
+
+        total, *others = in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        for other in others:
+            for name, values in other.items():
+                total[name] += values
+        for j in range(1, n_product_rows):
+            total["products"][:, j, :j] = total["products"][:, :j, j]
+        if not with_pull:
+            del total["pull"]
+        return {
+            name: torch.from_numpy(values if name == "counts" else values[..., : self.shape[2]])
+            for name, values in total.items()
+        }
+
+    def _frames(self, rows: np.ndarray) -> Frames:
+        return Frames(self.x, rows, self.shape[1], self.centre, self.lags)
+
+    def _mixtures(self, means: np.ndarray) -> Mixtures:
+        return Mixtures(
+            self.first, self.owners, self.constants, means, self.scales, self.coefficients
+        )
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        wider = _aligned_zeros((*values.shape[:-1], self.width), values.dtype)
+        wider[..., : values.shape[-1]] = values
+        return wider
+
+
+class _Scores(torch.autograd.Function):
+    """Keeps only its inputs for the backward pass."""
+
+    @staticmethod
+    def forward(
+        context: Any, lengths: Tensor, active: Tensor | None, x: Tensor, *parts: Any
+    ) -> Tensor:
+        context.problem = _Problem(Components(*parts), x, lengths)
+        context.active, context.sets = active, Components(*parts).coefficients.shape
+        context.save_for_backward(x)  # so that autograd notices if it is changed in place
+        return context.problem.scores(active)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x,), problem, with_pull = (
+            context.saved_tensors,
+            context.problem,
+            context.needs_input_grad[2],
+        )
+        if context.active is not None:
+            gradient = gradient * context.active[:, None]
+        found = problem.moments(gradient, 1, with_pull)
+        live, products = torch.from_numpy(problem.live), found["products"][:, 0]
+        scales = torch.from_numpy(problem.scales)[:, : x.shape[2]]
+
+        def spread_out(values: Tensor) -> Tensor:
+            return x.new_zeros(live.shape + values.shape[1:]).index_put_(
+                (live,), values.to(x.dtype)
+            )
+
+        to_coefficients = x.new_zeros(context.sets)
+        slopes = (products[:, 1:] * scales[:, None] ** 2).to(x.dtype)
+        to_coefficients.flatten(0, 1).index_add_(0, torch.from_numpy(problem.owners), slopes)
+        to_x = found["pull"].reshape(x.shape) if with_pull else None
+        to_parts = (found["counts"], found["sums"][:, 0] * scales**2, -products[:, 0] * scales)
+        return None, None, to_x, *map(spread_out, to_parts), to_coefficients, None, None
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array

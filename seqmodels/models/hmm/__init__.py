@@ -1,0 +1,5 @@
+"""The hidden Markov model."""
+
+from seqmodels.moved import forwarding
+
+__getattr__ = forwarding(__name__)

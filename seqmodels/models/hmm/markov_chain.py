@@ -1,0 +1,31 @@
+"""A Markov chain: the hidden Markov model in which each state shows its own number."""
+
+from typing import Any
+
+import torch
+
+from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.discrete import Categorical
+from seqmodels.models.hmm.arrays import HMM
+from seqmodels.ops.ranks import add_into
+
+
+class MarkovChain(HMM):
+    """Sequences of numbers from 0 to `n_states` - 1, with NaN where the state was not seen.
+
+    `smoothing` is added to the count of every start and move that is not set to zero.
+    """
+
+    def __init__(self, n_states: int, smoothing: float = 0.0, seed: int = 0) -> None:
+        super().__init__(
+            n_states, 1, "categorical", n_symbols=n_states, smoothing=smoothing, seed=seed
+        )
+
+    def _new_emission(self, width: int) -> Emission:
+        emission = Categorical(width, width).requires_grad_(False)
+        emission.logits.copy_(torch.eye(width).log())
+        return emission
+
+    def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
+        added = torch.full_like(self.transitions(), self.smoothing, dtype=torch.float64)
+        return add_into({"transitions": added}, super()._prior_statistics(prior, frames))

@@ -1,0 +1,1 @@
+"""The recursions as compiled CPU kernels."""

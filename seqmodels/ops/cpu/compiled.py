@@ -1,0 +1,107 @@
+"""How CPU kernels are compiled, cached, spread over threads and given memory.
+
+Kernels release the GIL and run on Python threads. Numba's own pool compiles several times more
+slowly, fights torch's for the cores, and hangs after a fork.
+"""
+
+import math
+import os
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numba.extending import register_jitable
+
+from seqmodels.ops.cpu.lanes import aligned_empty
+
+Result = TypeVar("Result")
+
+# Everything that lets loops vectorise, but not the assumption that there are no infinities.
+# Under these flags math.isfinite(x), which tests x - x, is always true: compare with infinity.
+FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": FAST_MATH,
+    "error_model": "numpy",
+}
+KEPT_BYTES = 1 << 26  # the largest scratch array that outlives its call
+
+_kept = threading.local()
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, and keep the result on disk where a folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no arrays. With no references to count it compiles in half the time."""
+    function.__qualname__ += _shared_sources()  # this names the file in the cache
+    return kernel(function, _nrt=False)
+
+
+@cache
+def _shared_sources() -> str:
+    """Numba notices a change in a kernel's own file, but not in the parts that it imports."""
+    folder = Path(__file__).parent
+    files = sorted([*folder.glob("lanes.py"), *folder.glob("*_kernels.py")])
+    return f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+
+
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """A part of a lean kernel, which Python cannot call."""
+    return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine of an inner loop."""
+    return subroutine(function, forceinline=True)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count())
+
+
+def in_threads(work: Callable[[int, int], Result], n_items: int) -> list[Result]:
+    """Call `work(thread, n_threads)` once on each of torch's number of threads."""
+    n_threads = max(1, min(torch.get_num_threads(), n_items))
+    others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
+    return [work(0, n_threads), *(other.result() for other in others)]
+
+
+@contextmanager
+def denormals_flushed() -> Iterator[None]:
+    """Round this thread's denormal numbers to 0. Some processors are 100 times slower on them."""
+    before = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An aligned array that is this thread's until it next asks for `name`.
+
+    Fresh memory would cost more in page faults than the arithmetic done in it.
+    """
+    n_bytes, memory = math.prod(shape) * np.dtype(dtype).itemsize, getattr(_kept, name, None)
+    if memory is None or len(memory) < n_bytes:
+        memory = aligned_empty((n_bytes,), np.uint8)
+        if n_bytes <= KEPT_BYTES:
+            setattr(_kept, name, memory)
+    return np.ndarray(shape, dtype, memory)

@@ -1,0 +1,1 @@
+"""The graph recursion as fused GPU kernels."""
