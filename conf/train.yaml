@@ -11,11 +11,15 @@ defaults:
 out: null # the run's folder; null makes a dated one under runs/
 seed: 0
 resume: false # take up the run in `out` where it stopped
+ckpt_path: null # resume from this Lightning checkpoint
 init_from: null # a checkpoint to start from; the stages that it has been through are skipped
 trust: false # let `init_from` build classes that are not ours
 stop_after: null # the name of the last stage to run
 report: ${oc.select:model.report,[]} # stages after which to test too
 backend: null # cpu, tensor or triton; null lets the device decide
+optimizer: null # of the stages that train by gradient; null is each objective's own
+scheduler: null
+scheduler_interval: epoch # or step
 
 lexicon: null # a file; null takes the corpus's own, else CMUdict, else letters
 grammar: auto # phrases, loop, unigram, bigram, trigram or an ARPA file

@@ -10,13 +10,13 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import seqmodels
 from seqmodels.cli.compare import read_hypotheses
 from seqmodels.data.corpora import fsdd
 from seqmodels.decoding.scoring import paired_test, score
 from seqmodels.objectives.em import EM
-from seqmodels.training.run import Run
 
 # Each system's overrides, the system that it starts from, and the one that it is tested against.
 SYSTEMS = {
@@ -38,10 +38,12 @@ def trained(system: str, speaker: str, out: Path, overrides: list[str]) -> dict:
     return seqmodels.train(*own, *overrides, *place, "report=[]")
 
 
+@torch.no_grad()
 def log_likelihood(checkpoint: str, speaker: str) -> float:
     """Per frame of the held-out speaker's adapted features, given the right words."""
-    run = Run(fsdd(test_speaker=speaker), seqmodels.load(checkpoint))
-    losses = [EM().loss(run.model, batch) for batch in run.batches("test")]
+    recogniser = seqmodels.load(checkpoint)
+    batches = seqmodels.SpeechDataModule(fsdd(test_speaker=speaker), recogniser).batches("test")
+    losses = [EM().loss(recogniser.model, batch) for batch in batches]
     return -float(sum(loss.total for loss in losses) / sum(loss.frames for loss in losses))
 
 

@@ -17,7 +17,7 @@ from seqmodels import MALCOM
 from seqmodels.data.synthetic.articulation import DIGITS, TRACK_NAMES, TRACK_RATE
 from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.features.mfcc import MFCC
-from seqmodels.models.malcom import low_pass
+from seqmodels.models.malcom.search import low_pass
 
 N_TRAIN, N_HELD_OUT, N_WORDS = 130, 40, 4
 N_CEPSTRA = 9  # higher ones follow the pitch, which is no track

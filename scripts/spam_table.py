@@ -22,7 +22,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
-from seqmodels.training.config import instantiate
+from seqmodels.parts import instantiate
 from seqmodels.training.train import train
 
 TEACHER = ["model=hmm", "model.units=phones", "stop_after=mixtures"]

@@ -18,7 +18,6 @@ if "OMP_WAIT_POLICY" not in os.environ:
 keep_old_modules()
 
 _HOMES = {
-    "Scores": "core.model",
     "ARHMM": "models.ar_hmm.arrays",
     "AudioError": "errors",
     "Combination": "decoding.combination",
@@ -34,6 +33,9 @@ _HOMES = {
     "MarkovChain": "models.hmm.markov_chain",
     "Recogniser": "decoding.recogniser",
     "SPAM": "models.spam",
+    "Scores": "core.model",
+    "SpeechDataModule": "training.data_module",
+    "Training": "training.module",
     "Segment": "data.utterance",
     "SeqmodelsError": "errors",
     "SequenceClassifier": "arrays.classifier",

@@ -30,6 +30,25 @@ _MOVED = {
     "models.markov_chain": {"models.hmm.markov_chain": "MarkovChain"},
     "models.mpc": {"models.mpc.arrays": "MPC"},
     "objectives.alternation": {"models.malcom.objective": "Alternation"},
+    "training.changes": {
+        "models.hmm": "flat_start split_mixtures",
+        "models.hmm.transforms": "adapt_speakers project",
+        "models.ar_hmm.stages": "add_autoregression",
+    },
+    "training.combination": {"stages.combination": "combine"},
+    "training.competition": {"stages.competition": "competitors"},
+    "training.dtw": {"models.dtw.stages": "choose_templates"},
+    "training.hybrid": {
+        "models.hybrid.stages": "add_network",
+        "stages.networks": "choose_prior_scale",
+        "stages.supervision": "state_targets",
+    },
+    "training.malcom": {"models.malcom.stages": "add_map frame_labels refit_states"},
+    "training.mpc": {"models.mpc.stages": "add_metrics"},
+    "training.spam": {
+        "models.spam.stages": "add_avents avent_targets classes_by_attributes classes_by_k_means"
+    },
+    "training.tying": {"models.hmm.tying": "tie_states"},
 }
 _HOMES = {
     f"seqmodels.{old}.{name}": f"seqmodels.{new}.{name}"

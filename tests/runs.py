@@ -7,6 +7,10 @@ from pathlib import Path
 import torch
 
 from seqmodels.cli.train import CONF, compose
+from seqmodels.data.corpora import synthetic
+from seqmodels.stages.data import TrainingData
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.supervision import transcripts
 from seqmodels.training.train import train
 
 ROOT = Path(__file__).parents[1]
@@ -26,8 +30,23 @@ def shortened(*overrides, epochs=2):
     return [*SMALL, *cuts, *overrides, "report=[]"]
 
 
-def run(out, *overrides, epochs=2):
-    return train(compose(shortened(*overrides, f"out={out}", epochs=epochs)))
+def run(out, *overrides, epochs=2, **trainer):
+    return train(compose(shortened(*overrides, f"out={out}", epochs=epochs)), **trainer)
+
+
+def curve(folder):
+    return torch.load(Path(folder, "model.ckpt"), weights_only=True)["history"]["curve"]
+
+
+def stage_of(recogniser, copies=(), max_words=1):
+    """A stage on the small corpus, before its change."""
+    corpus = synthetic(n_speakers=5, repeats=2, max_words=max_words)
+    return Stage.starting_from(recogniser, TrainingData(corpus).augmented(copies))
+
+
+def batches_of(stage, split="train"):
+    groups = stage.speech(split).groups(stage.model.front_end.analysis)
+    return [transcripts(stage)(split, items) for items in groups]
 
 
 def python(*arguments, **options):

@@ -31,7 +31,7 @@ LAYERS = [
 ]
 CONFINED = {
     "lightning": {"training"},
-    "hydra": {"cli"},
+    "hydra": {"cli", "training"},
     "omegaconf": {"cli"},
     "torchaudio": {"features", "data"},
 }

@@ -5,7 +5,7 @@ report: [adapted_mixtures] # the HMM that the AR model starts from
 stages:
   ar:
     change:
-      _target_: seqmodels.training.changes.add_autoregression
+      _target_: seqmodels.models.ar_hmm.stages.add_autoregression
       lags: [3, 6]
       skip_spliced: true # after LDA, count the lags from beyond its window
       sharing: state

@@ -16,7 +16,7 @@ stages: # the members are trained already
   adapted_mixtures: null
   combine:
     change:
-      _target_: seqmodels.training.combination.combine
+      _target_: seqmodels.stages.combination.combine
       members: ${model.members}
       n_best: ${model.n_best}
       trust: ${trust}

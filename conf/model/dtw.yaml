@@ -17,7 +17,7 @@ stages:
   adapted_mixtures: null
   templates:
     change:
-      _target_: seqmodels.training.dtw.choose_templates
+      _target_: seqmodels.models.dtw.stages.choose_templates
       templates: ${model.templates}
       n_templates: 40 # for each word or phone
       distance: euclidean # or squared, manhattan, cosine

@@ -4,6 +4,7 @@ word_states: 13 # at most; fewer if the words are short
 phone_states: 3
 silence: true
 mmi: [phones, few_words] # when the default recipe ends with MMI; or never
+encoder: null # a network between the features and the emission
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
   covariance: diag
@@ -12,13 +13,13 @@ em:
   _target_: seqmodels.objectives.em.EM
   viterbi: false
 split: # doubles each state's Gaussians, as far as its frames support them
-  _target_: seqmodels.training.changes.split_mixtures
+  _target_: seqmodels.models.hmm.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
 
 stages:
   flat:
-    change: {_target_: seqmodels.training.changes.flat_start}
+    change: {_target_: seqmodels.models.hmm.flat_start}
     objective: ${model.em}
     epochs: 12
   mixtures:
@@ -28,7 +29,7 @@ stages:
     epochs: 4
   triphones:
     when: phones
-    change: {_target_: seqmodels.training.tying.tie_states, frames_per_state: 500}
+    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500}
     objective: ${model.em}
     epochs: 2
   triphone_mixtures:
@@ -37,8 +38,8 @@ stages:
     objective: ${model.em}
     epochs: 2
   lda:
-    when: phones
-    change: {_target_: seqmodels.training.changes.project, context: 4, n_features: 40}
+    when: [phones, no_encoder]
+    change: {_target_: seqmodels.models.hmm.transforms.project, context: 4, n_features: 40}
     objective: ${model.em}
     epochs: 2
   lda_mixtures:
@@ -47,7 +48,8 @@ stages:
     objective: ${model.em}
     epochs: 2
   adapt:
-    change: {_target_: seqmodels.training.changes.adapt_speakers, passes: 3}
+    when: no_encoder
+    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3}
     objective: ${model.em}
     repeat: 2
     epochs: 2

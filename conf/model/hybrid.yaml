@@ -19,7 +19,7 @@ augment: # copies of the training speech; `alone` ones teach it to do without kn
 stages:
   network:
     change:
-      _target_: seqmodels.training.hybrid.add_network
+      _target_: seqmodels.models.hybrid.stages.add_network
       network: ${model.network}
       front_end: ${model.front_end}
       outputs: states # or units
@@ -27,7 +27,7 @@ stages:
       stride: 3
       prior_scale: 1.0
     supervision: &targets
-      _target_: seqmodels.training.hybrid.state_targets
+      _target_: seqmodels.stages.supervision.state_targets
       soft: ${model.soft_targets}
     objective:
       _target_: seqmodels.objectives.frames.CrossEntropy

@@ -26,5 +26,5 @@ stages: # monophones teach it
   realign: null
   priors:
     change:
-      _target_: seqmodels.training.hybrid.choose_prior_scale
+      _target_: seqmodels.stages.networks.choose_prior_scale
       scales: [0.0, 0.25, 0.5, 0.75, 1.0]

@@ -14,7 +14,7 @@ stages:
   adapted_mixtures: null
   map:
     change:
-      _target_: seqmodels.training.malcom.add_map
+      _target_: seqmodels.models.malcom.stages.add_map
       labels: ${model.labels}
       n_streams: 3 # of codes: the static features, their deltas and their double deltas
       n_codes: 128
@@ -24,18 +24,18 @@ stages:
       tether: 0.05
       prior_scale: 1.0
     supervision: &labels
-      _target_: seqmodels.training.malcom.frame_labels
+      _target_: seqmodels.models.malcom.stages.frame_labels
       labels: ${model.labels}
-    objective: {_target_: seqmodels.objectives.alternation.Alternation, learning_rate: 0.02}
+    objective: {_target_: seqmodels.models.malcom.objective.Alternation, learning_rate: 0.02}
     batch_frames: 2000
     epochs: 2
   refit: # the states alone, on the paths that recognition will find
     change:
-      _target_: seqmodels.training.malcom.refit_states
+      _target_: seqmodels.models.malcom.stages.refit_states
       labels: ${model.labels}
     supervision: *labels
     objective:
-      _target_: seqmodels.objectives.alternation.Alternation
+      _target_: seqmodels.models.malcom.objective.Alternation
       learning_rate: 0.02
       codes_alone: true
     batch_frames: 2000

@@ -6,7 +6,7 @@ report: [adapted_mixtures] # the HMM that the MPC starts from
 stages:
   metrics:
     change:
-      _target_: seqmodels.training.mpc.add_metrics
+      _target_: seqmodels.models.mpc.stages.add_metrics
       tangents: spacetime # or space, or time
       sharpness: 0.15 # the factor on the log densities in Phi; the paper has 1
       leave_cost: 2.0 # nats for each state that is left; the paper has 0

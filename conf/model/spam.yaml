@@ -17,11 +17,11 @@ previous: none # the previous avent's class, from `classes`
 classes:
   none: null
   attributes:
-    _target_: seqmodels.training.spam.classes_by_attributes
+    _target_: seqmodels.models.spam.stages.classes_by_attributes
     non_continuants: [P, B, T, D, K, G, CH, JH, M, "N", NG]
     vowels: [AA, AE, AH, AO, AW, AX, AY, EH, ER, EY, IH, IX, IY, OW, OY, UH, UW]
   k_means:
-    _target_: seqmodels.training.spam.classes_by_k_means
+    _target_: seqmodels.models.spam.stages.classes_by_k_means
     k: 3
     start_class: true
 spread: 1 # soft targets: frames on each side of an avent
@@ -33,7 +33,7 @@ augment:
 stages:
   avents:
     change:
-      _target_: seqmodels.training.spam.add_avents
+      _target_: seqmodels.models.spam.stages.add_avents
       network: ${model.network}
       front_end: ${model.front_end}
       durations: ${model.durations}
@@ -43,7 +43,7 @@ stages:
       stride: 2
       prior_scale: 0.75
     supervision:
-      _target_: seqmodels.training.spam.avent_targets
+      _target_: seqmodels.models.spam.stages.avent_targets
       spread: ${model.spread}
       negatives: ${model.negatives}
     objective:

@@ -2,14 +2,14 @@
 # Ends any recipe with a stage of maximum mutual information.
 mmi:
   supervision:
-    _target_: seqmodels.training.competition.competitors
+    _target_: seqmodels.stages.competition.competitors
     level: auto
   objective:
     _target_: seqmodels.objectives.mmi.MMI
     acoustic_scale: 0.05
     smoothing: 0.0
     learning_rate: 0.01
-    rates: {network: 0.006, coefficients: 0.5}
+    rates: {encoder: 0.1, network: 0.006, coefficients: 0.5}
   batch_frames: 8000
   min_batches: 20
   pool: 16

@@ -18,10 +18,12 @@ from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
 from seqmodels.cli.train import compose
 from seqmodels.errors import SeqmodelsError
+from seqmodels.models.hmm import flat_start
 from seqmodels.objectives.em import EM
-from seqmodels.training.changes import flat_start
-from seqmodels.training.config import instantiate
-from seqmodels.training.run import Run
+from seqmodels.parts import instantiate
+from seqmodels.stages.stage import Stage
+from seqmodels.training.config import checked
+from seqmodels.training.data_module import SpeechDataModule
 from seqmodels.training.start import untrained_recogniser
 
 # The Gaussians after each pass of training; then a pass is timed. Kaldi's recipes stop at 1,000.
@@ -33,25 +35,26 @@ def kaldi(options: Namespace) -> None:
     search = os.pathsep.join(filter(None, [options.kaldi, os.environ["PATH"]]))
     if not shutil.which("gmm-align-compiled", path=search):
         raise report.Absent("Kaldi's programs were not found; see --kaldi")
-    config = compose(["model=hmm", "data=an4"])
+    config = checked(compose(["model=hmm", "data=an4"]))
     try:
-        corpus = instantiate(config["data"])
+        corpus = instantiate(config.data)
     except SeqmodelsError as error:
         raise report.Absent(str(error)) from error
-    run = Run(corpus, untrained_recogniser(corpus, config))
+    data = SpeechDataModule(corpus, untrained_recogniser(corpus, config))
+    stage = data.stage
     with torch.no_grad(), tempfile.TemporaryDirectory() as folder:
-        flat_start(run)
-        peer = Kaldi(run, Path(folder), search, options.threads)
+        flat_start(stage)
+        peer = Kaldi(stage, Path(folder), search, options.threads)
         for size in GROWTH:
             peer.train(size)
-            _train(run, viterbi=False)
+            _train(data, viterbi=False)
             if size:
-                run.model.emission.split(_shares(run.model.emission.occupancy.sum(1), size))
+                stage.model.emission.split(_shares(stage.model.emission.occupancy.sum(1), size))
         theirs, level = best_time(peer.train, seconds=2), peer.train()
         rows = [["Kaldi", *peer.size(), milliseconds(theirs), "", f"{level:.2f}", ""]]
         for name, viterbi in ("seqmodels, Viterbi", True), ("seqmodels, Baum-Welch", False):
-            job: Callable[[], float] = lambda viterbi=viterbi: _train(run, viterbi)  # noqa: E731
-            ours, seconds, live = job(), best_time(job, seconds=2), run.model.emission.live
+            job: Callable[[], float] = lambda viterbi=viterbi: _train(data, viterbi)  # noqa: E731
+            ours, seconds, live = job(), best_time(job, seconds=2), stage.model.emission.live
             row = [
                 name,
                 len(live),
@@ -64,11 +67,11 @@ def kaldi(options: Namespace) -> None:
     report.table("A monophone pass on AN4: align, accumulate, update", header, rows)
 
 
-def _train(run: Run, viterbi: bool) -> float:
+def _train(data: SpeechDataModule, viterbi: bool) -> float:
     """One pass over the batches on disk. Returns the log-likelihood of a frame."""
-    objective = EM(viterbi)
-    losses = [objective.step(run.model, batch) for batch in run.batches("train")]
-    objective.close_epoch(run.model)
+    objective, stage = EM(viterbi), data.stage
+    losses = [objective.step(stage.model, batch) for batch in data.batches("train")]
+    objective.close_epoch(stage.model)
     return -float(sum(loss.total for loss in losses) / sum(loss.frames for loss in losses))
 
 
@@ -82,12 +85,12 @@ class Kaldi:
     """The programs and options of its `train_mono.sh`, with one job for each thread. Features are
     read ready-made, where its script would normalise them and add deltas in every pass."""
 
-    def __init__(self, run: Run, folder: Path, search: str, n_jobs: int) -> None:
+    def __init__(self, stage: Stage, folder: Path, search: str, n_jobs: int) -> None:
         self.folder, self.jobs = folder, range(n_jobs)
         self.environment = os.environ | {"PATH": search}
         self.environment |= {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-        self._write_lexicon(run, self._write_speech(run))
-        n_features = run.model.front_end.n_features
+        self._write_lexicon(stage, self._write_speech(stage))
+        n_features = stage.model.front_end.n_features
         self.run("fstcompile lexicon.txt | fstarcsort --sort_type=olabel > lexicon.fst")
         self.run(f"gmm-init-mono --train-feats=ark:features.0 topology {n_features} model tree")
         self.in_jobs(
@@ -126,10 +129,10 @@ class Kaldi:
         log = self.run(f"gmm-est --mix-up={n_gaussians} --power=0.25 model {counts} model")
         return float(re.findall(r"avg like per frame = (\S+)", log)[0])
 
-    def _write_speech(self, run: Run) -> list[str]:
+    def _write_speech(self, stage: Stage) -> list[str]:
         """Returns the words, which Kaldi numbers from 1."""
-        clips, words = run.speech().clips, sorted(run.variants)
-        for batch in run.batches("train"):
+        clips, words = stage.speech().clips, sorted(stage.variants)
+        for batch in SpeechDataModule(stage.data.corpus, stage.recogniser).batches("train"):
             for item, x, length in zip(batch.items, batch.features, batch.lengths, strict=True):
                 job, said = item % len(self.jobs), clips[item].utterance.words
                 header = f"u{item} \0BFM ".encode() + struct.pack("<bibi", 4, length, 4, x.shape[1])
@@ -139,13 +142,13 @@ class Kaldi:
                     print(f"u{item}", *(words.index(word) + 1 for word in said), file=file)
         return words
 
-    def _write_lexicon(self, run: Run, words: list[str]) -> None:
+    def _write_lexicon(self, stage: Stage, words: list[str]) -> None:
         """Phone 1 is an optional silence before and after each word. All have three states."""
-        units = sorted({u for variants in run.variants.values() for v in variants for u in v})
+        units = sorted({u for variants in stage.variants.values() for v in variants for u in v})
         half, n_states = "0.693", 3
         lines = [f"0 1 0 0 {half}", f"0 2 0 0 {half}", "2 1 1 0"]
         for number, word in enumerate(words, 1):
-            for variant in run.variants[word]:
+            for variant in stage.variants[word]:
                 source, label = 1, number
                 *first, last = (units.index(unit) + 2 for unit in variant)
                 for phone in first:

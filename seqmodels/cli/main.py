@@ -1,18 +1,17 @@
 """`seqmodels COMMAND`. Each command imports what it needs only when it runs."""
 
 import argparse
-import logging
-import os
 import sys
 from collections.abc import Sequence
 
+from seqmodels.cli.messages import show_messages
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import locate
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    _show_messages()
+    show_messages()
     try:
         if arguments[:1] == ["train"]:
             status = locate("seqmodels.cli.train.train_command")(arguments[1:])
@@ -25,19 +24,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(130)
     if status:
         sys.exit(status)
-
-
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + self.format(record), file=sys.stderr)
-
-
-def _show_messages() -> None:
-    logger = logging.getLogger("seqmodels")
-    if not any(isinstance(handler, _Messages) for handler in logger.handlers):
-        logger.addHandler(_Messages())
-    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
 
 
 def _parser() -> argparse.ArgumentParser:

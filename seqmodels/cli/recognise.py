@@ -49,7 +49,9 @@ def transcribe(
     recogniser, status = open_recogniser(**model), 0
     step = len(audio) if same_speaker else FILES_AT_ONCE
     for paths in (audio[first : first + step] for first in range(0, len(audio), step)):
-        speech = recogniser.adapt(Speech.of(paths, None, same_speaker))
+        speech = recogniser.adapt(
+            Speech.of(paths, None, ["one"] * len(paths) if same_speaker else None)
+        )
         results = recogniser.recognise(speech, n_best if as_json else 1, confidences=as_json)
         for path, result in zip(paths, results, strict=True):
             print(

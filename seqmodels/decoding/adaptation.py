@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.transcript import Path
+from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import BATCH_FRAMES, Speech
@@ -19,7 +19,7 @@ from seqmodels.parts import Part
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 8000  # more of one speaker would hardly change the transform
 
-FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Path]]]
+FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Alignment]]]
 
 
 class Adaptation(nn.Module, Part):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch, widening_search
-from seqmodels.decoding.transcript import Path
+from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.spelling import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
-from seqmodels.ops.recursion import best_path
+
+Words = tuple[str, ...]
 
 FIT_WINDOW, FIT_STRETCH = 50, 1000  # frames: about one word, and one long sentence
 # On each scaled frame score. Without it a word's faint last sound runs on into the pause.
@@ -26,38 +28,60 @@ SILENCE_BONUS = 0.25
 def forced_paths(
     model: AcousticModel,
     speech: Speech,
-    transcripts: Mapping[int, Sequence[str]],
+    candidates: Mapping[int, Sequence[Words]],
     variants: Mapping[str, Variants],
     weights: Weights,
     measure_fit: bool = False,
-) -> Iterator[tuple[int, Path]]:
-    """(clip, path) for each clip in `transcripts` that has a path.
+) -> Iterator[tuple[int, Words, Alignment]]:
+    """(clip, words, path) for each of a clip's `candidates` that has a path.
 
     With `measure_fit` the paths are for a reader, not for training: silence is favoured, and a
     path's score is its fit (see `shortfall`).
     """
     scale = 1 / weights.lm_weight
-    transitions = model.transitions() * scale
-    for items in speech.groups(model.front_end.analysis, transcripts, frames_per_batch(model)):
+
+    def graph_of(words: Words) -> Graph:
+        graph = model.transcript_graph(words, variants, scale)
+        return _favouring(graph, model.topology.silence_columns) if measure_fit else graph
+
+    wanted = [item for item, sentences in candidates.items() if sentences]
+    for items in speech.groups(model.front_end.analysis, wanted, frames_per_batch(model)):
         features, lengths = speech.features(items, model.front_end)
-        graphs = [model.transcript_graph(transcripts[item], variants, scale) for item in items]
-        if measure_fit:
-            graphs = [_favouring(graph, model.topology.silence_columns) for graph in graphs]
-        if features.shape[1] > MAX_EXACT_FRAMES:
+        if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
             chunks = partial(model.chunked_scores, features[0])
-            words = model.topology.read_labels(graphs[0].label)[1]
-            for path in widening_search(graphs[0], words, chunks, transitions, weights):
-                yield items[0], _with_fit(path, chunks()) if measure_fit else path
+            for words in candidates[items[0]]:
+                graph = graph_of(words)
+                arc_words = model.topology.read_labels(graph.label)[1]
+                for found in widening_search(model, graph, arc_words, chunks, weights):
+                    yield items[0], words, _with_fit(found, chunks()) if measure_fit else found
             continue
-        batch = GraphBatch.of(graphs).to(features.device)
-        active = None if measure_fit else batch.active_columns(model.topology.n_columns)
-        scores = model.emission(features, lengths, active)
-        best = best_path(batch, scores * scale, lengths, transitions)
-        arcs, totals = best.arcs.cpu().numpy(), best.score.tolist()
-        for row, length in enumerate(lengths.tolist()):
-            if totals[row] > -np.inf:
-                path = Path.along(graphs[row], arcs[row, :length], totals[row])
-                yield items[row], _with_fit(path, [scores[row, :length]]) if measure_fit else path
+        turns, scores = list(zip_longest(*(candidates[item] for item in items))), None
+        for turn in turns:
+            graphs = [graph_of(words or ()) for words in turn]
+            batch = GraphBatch.of(graphs).to(features.device)
+            every_column = measure_fit or len(turns) > 1
+            scores = scores or model(features, lengths, None if every_column else batch)
+            paths = Alignment.of_batch(
+                model.best_path(scores, batch, scale), graphs, scores.lengths
+            )
+            for item, words, path, values in zip(items, turn, paths, scores.values, strict=True):
+                if path and words is not None:
+                    values = values[: len(path.columns)]
+                    yield item, words, _with_fit(path, [values]) if measure_fit else path
+
+
+def transcript_paths(
+    model: AcousticModel,
+    speech: Speech,
+    transcripts: Mapping[int, Sequence[str]],
+    variants: Mapping[str, Variants],
+    weights: Weights,
+    measure_fit: bool = False,
+) -> dict[int, Alignment]:
+    """`forced_paths` with one candidate a clip."""
+    candidates = {item: [tuple(words)] for item, words in transcripts.items()}
+    found = forced_paths(model, speech, candidates, variants, weights, measure_fit)
+    return {item: path for item, _, path in found}
 
 
 def shortfall(gaps: np.ndarray) -> float:
@@ -76,7 +100,7 @@ def _favouring(graph: Graph, columns: tuple[int, ...]) -> Graph:
     return replace(graph, weight=graph.weight + SILENCE_BONUS * np.isin(graph.column, columns))
 
 
-def _with_fit(path: Path, chunks: Iterable[Tensor]) -> Path:
+def _with_fit(path: Alignment, chunks: Iterable[Tensor]) -> Alignment:
     gaps, first = [], 0
     for chunk in chunks:
         columns = path.columns[first : first + len(chunk)]

@@ -19,17 +19,17 @@ FORMAT_VERSION = 2
 PREFIX = "recogniser."
 
 
-def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
-    content = {
-        "seqmodels_format": FORMAT_VERSION,
-        "pytorch-lightning_version": version("lightning"),
-        "epoch": 0,
-        "global_step": 0,
+def content_of(recogniser: nn.Module) -> dict[str, Any]:
+    """What `restore` needs."""
+    return {
         "hyper_parameters": {"recogniser": describe(recogniser)},
         "state_dict": {k: v.cpu() for k, v in recogniser.state_dict(prefix=PREFIX).items()},
-        **extra,
     }
-    write_stored(path, content)
+
+
+def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
+    header = {"seqmodels_format": FORMAT_VERSION, "pytorch-lightning_version": version("lightning")}
+    write_stored(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:

@@ -9,26 +9,23 @@ grammar's phrases if they are no more than one such list.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.alignment import forced_paths
+from seqmodels.decoding.alignment import Words, forced_paths
 from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch
-from seqmodels.decoding.transcript import Path, Transcript
+from seqmodels.decoding.search import Weights
+from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.grammar import Phrases
-from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.recursion import best_path
-
-Words = tuple[str, ...]
+from seqmodels.graphs.ngram import NGram
 
 
 class Candidates(NamedTuple):
@@ -38,7 +35,7 @@ class Candidates(NamedTuple):
     acoustic: np.ndarray  # [N,M] unscaled log-likelihoods; 0 for a member that can align none
     language: np.ndarray  # [N]
     timer: int  # the first member with a say, whose `paths` give the times
-    paths: list[Path]
+    paths: list[Alignment]
 
 
 class Combination(Recogniser):
@@ -70,16 +67,24 @@ class Combination(Recogniser):
     def models(self) -> list[AcousticModel]:
         return [member.model for member in self.members]
 
-    def with_grammar(self, *arguments: Any, **options: Any) -> Recogniser:
-        def lasting(value: Any) -> Any:  # each member reads it
-            return list(value) if isinstance(value, Iterator) else value
-
-        arguments = tuple(map(lasting, arguments))
-        options = {key: lasting(value) for key, value in options.items()}
-        own = {key: options.pop(key) for key in ("lm_weight", "penalty") if key in options}
-        members = [member.with_grammar(*arguments, **options) for member in self.members]
-        weights = replace(self.weights, **own)
-        return Combination(members, self.shares, weights, self.n_best, self.min_fit)
+    def with_grammar(
+        self,
+        words: Iterable[str] | None = None,
+        phrases: Iterable[str] | None = None,
+        language_model: str | os.PathLike | NGram | None = None,
+        lexicon: str | os.PathLike | Mapping[str, str] | None = None,
+        garbage: bool = False,
+        **weights: float,
+    ) -> Recogniser:
+        # Each member reads them, and an iterator can be read only once.
+        words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
+        own = {key: weights.pop(key) for key in ("lm_weight", "penalty") if key in weights}
+        members = [
+            member.with_grammar(words, phrases, language_model, lexicon, garbage, **weights)
+            for member in self.members
+        ]
+        changed = replace(self.weights, **own)
+        return Combination(members, self.shares, changed, self.n_best, self.min_fit)
 
     def adapt(
         self,
@@ -95,12 +100,16 @@ class Combination(Recogniser):
         return speech.with_transforms(transforms)
 
     def recognise_with(
-        self, speech: Speech, settings: Sequence[Weights], *options: Any
+        self,
+        speech: Speech,
+        settings: Sequence[Weights],
+        n_best: int = 1,
+        confidences: bool = False,
     ) -> list[list[Transcript]]:
         results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
         for item, found in self.candidates(speech).items():
             for transcripts, weights in zip(results, settings, strict=True):
-                transcripts[item] = self._choose(found, speech, item, weights, *options)
+                transcripts[item] = self._choose(found, speech, item, weights, n_best, confidences)
         return results
 
     def candidates(self, speech: Speech) -> dict[int, Candidates]:
@@ -165,35 +174,21 @@ class Combination(Recogniser):
         return replace(best, alternatives=tuple(others))
 
 
-def _in_all(words: Words, heard: dict[int, dict[Words, Path]]) -> bool:
+def _in_all(words: Words, heard: dict[int, dict[Words, Alignment]]) -> bool:
     return all(words in paths for paths in heard.values())
 
 
-@torch.no_grad()
 def _align(
     member: Recogniser, speech: Speech, proposed: Sequence[Sequence[Words]]
-) -> list[dict[Words, Path]]:
-    """Each clip's candidates that have a path, with it. Frames are scored once for them all."""
-    model, scale = member.model, 1 / member.weights.lm_weight
+) -> list[dict[Words, Alignment]]:
+    """Each clip's candidates that have a path, with it."""
     variants = member.variants(w for sentences in proposed for words in sentences for w in words)
-    wanted = [item for item, sentences in enumerate(proposed) if sentences]
-    found: list[dict[Words, Path]] = [{} for _ in proposed]
-    for items in speech.groups(model.front_end.analysis, wanted, frames_per_batch(model)):
-        features, lengths = speech.features(items, model.front_end)
-        if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
-            for words in proposed[items[0]]:
-                known = {items[0]: words}
-                for item, path in forced_paths(model, speech, known, variants, member.weights):
-                    found[item][words] = path
-            continue
-        problem = model.emission(features, lengths) * scale, lengths, model.transitions() * scale
-        for turn in zip_longest(*(proposed[item] for item in items)):
-            graphs = [model.transcript_graph(words or (), variants, scale) for words in turn]
-            best = best_path(GraphBatch.of(graphs).to(features.device), *problem)
-            rows = zip(turn, best.arcs.cpu().numpy(), best.score.tolist(), strict=True)
-            for row, (words, arcs, score) in enumerate(rows):
-                if words is not None and score > -np.inf:
-                    found[items[row]][words] = Path.along(graphs[row], arcs[: lengths[row]], score)
+    found: list[dict[Words, Alignment]] = [{} for _ in proposed]
+    candidates = dict(enumerate(proposed))
+    for item, words, path in forced_paths(
+        member.model, speech, candidates, variants, member.weights
+    ):
+        found[item][words] = path
     return found
 
 

@@ -7,19 +7,22 @@ import os
 import pathlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.model import Scores
 from seqmodels.data.text import normalise_word, split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
-from seqmodels.decoding.alignment import forced_paths
+from seqmodels.decoding.alignment import transcript_paths
+from seqmodels.decoding.layer import SpeechLayer
 from seqmodels.decoding.search import Weights, compiled_search, frames_per_batch
-from seqmodels.decoding.transcript import Path, Transcript, read_path
+from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
@@ -28,12 +31,12 @@ from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
-from seqmodels.ops.recursion import posteriors
 from seqmodels.parts import Part
 
 
-class Recogniser(nn.Module, Part):
-    """Audio is a file's path, or samples [N] or [N,channels] with their `sample_rate`.
+class Recogniser(SpeechLayer, Part):
+    """Called on a batch, it is a `SpeechLayer`. The methods here take one clip or a list of them.
+    Audio is a file's path, or samples [N] or [N,channels] with their `sample_rate`.
 
     An alignment whose score is below `min_fit` gets the status "mismatch".
     """
@@ -68,7 +71,7 @@ class Recogniser(nn.Module, Part):
         """A transcript for each clip. One that fails has a status, and the others go on."""
         if isinstance(clips, str | os.PathLike):
             raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
-        speech = Speech.of(clips, sample_rate, same_speaker)
+        speech = Speech.of(clips, sample_rate, repeat("one") if same_speaker else None)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
@@ -78,24 +81,16 @@ class Recogniser(nn.Module, Part):
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """Each frame's log score in each state, [T,U], with gradients to the model."""
-        speech = self.adapt(Speech.of([audio], sample_rate))
-        for error in speech.survey(self.model.front_end.analysis).failures.values():
-            raise error
-        return self.model.emission(*speech.features([0], self.model.front_end))[0]
+        return self._clip_scores(audio, sample_rate).values[0]
 
     @torch.no_grad()
     def frame_posteriors(
         self, audio: Audio, text: str | None = None, sample_rate: int | None = None
     ) -> Tensor:
         """Each frame's probability of each state, [T,U], under the grammar or given the `text`."""
-        scale = 1 / self.weights.lm_weight
-        if text is None:
-            graph = self._search(self.model, self.weights).penalised(self.weights.penalty)
-        else:
-            graph = self.transcript_graph(text)
-        scores = self.frame_scores(audio, sample_rate)[None] * scale
-        lengths = torch.tensor([scores.shape[1]], device=scores.device)
-        return posteriors(graph, scores, lengths, self.model.transitions() * scale).columns[0]
+        graph = self._grammar_graph() if text is None else self.transcript_graph(text)
+        scores = self._clip_scores(audio, sample_rate)
+        return self.model.posteriors(scores, graph, 1 / self.weights.lm_weight).columns[0]
 
     def transcript_graph(self, text: str) -> Graph:
         """The paths through the model's states that say `text`."""
@@ -161,10 +156,10 @@ class Recogniser(nn.Module, Part):
         model, weights = self.adaptation.model, Weights(beam=self.weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
-        def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Path]]:
+        def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:
             if transcripts is not None:
                 known = {item: transcripts[item] for item in items}
-                return forced_paths(model, adapted, known, variants, weights)
+                return transcript_paths(model, adapted, known, variants, weights).items()
             found = self._paths(model, adapted, [weights], items)
             return ((item, paths[0]) for item, (paths,) in found if paths)
 
@@ -179,11 +174,17 @@ class Recogniser(nn.Module, Part):
         return self.recognise_with(speech, [self.weights], n_best, confidences)[0]
 
     def recognise_with(
-        self, speech: Speech, settings: Sequence[Weights], *options: Any
+        self,
+        speech: Speech,
+        settings: Sequence[Weights],
+        n_best: int = 1,
+        confidences: bool = False,
     ) -> list[list[Transcript]]:
         """For each of the settings, a transcript of each clip. Frames are scored only once."""
         results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
-        for item, by_setting in self._paths(self.model, speech, settings, None, *options):
+        for item, by_setting in self._paths(
+            self.model, speech, settings, None, n_best, confidences
+        ):
             for transcripts, paths in zip(results, by_setting, strict=True):
                 if paths:
                     best, *others = (self._read(p, speech, item, self.grammar.words) for p in paths)
@@ -197,14 +198,22 @@ class Recogniser(nn.Module, Part):
         results = self._failures(speech, "its transcript")
         variants = self.variants(word for words in transcripts for word in words)
         known = dict(enumerate(transcripts))
-        for item, path in forced_paths(
-            self.model, speech, known, variants, self.weights, measure_fit
-        ):
+        paths = transcript_paths(self.model, speech, known, variants, self.weights, measure_fit)
+        for item, path in paths.items():
             results[item] = self._read(path, speech, item, transcripts[item])
             if measure_fit and path.score < self.min_fit:
                 problem = f"the transcript fits badly ({path.score:.1f} < {self.min_fit:.1f})"
                 results[item] = replace(results[item], status="mismatch", problem=problem)
         return results
+
+    def _clip_scores(self, audio: Audio, sample_rate: int | None) -> Scores:
+        speech = self.adapt(Speech.of([audio], sample_rate))
+        for error in speech.survey(self.model.front_end.analysis).failures.values():
+            raise error
+        return self.model(*speech.features([0], self.model.front_end))
+
+    def _grammar_graph(self) -> Graph:
+        return self._search(self.model, self.weights).penalised(self.weights.penalty)
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
         # Only what the lexicon holds is recognised; `with_grammar` has filled it.
@@ -219,18 +228,19 @@ class Recogniser(nn.Module, Part):
         speech: Speech,
         settings: Sequence[Weights],
         items: list[int] | None,
-        *options: Any,
-    ) -> Iterator[tuple[int, tuple[list[Path], ...]]]:
+        n_best: int = 1,
+        confidences: bool = False,
+    ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
         search = self._search(model, settings[0])
         for group in speech.groups(model.front_end.analysis, items, frames_per_batch(model)):
             features, lengths = speech.features(group, model.front_end)
-            found = search.paths(model, features, lengths, settings, *options)
+            found = search.paths(model, features, lengths, settings, n_best, confidences)
             yield from zip(group, zip(*found, strict=True), strict=True)
 
-    def _read(self, path: Path, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
-        analysis = self.model.front_end.analysis
-        survey = speech.survey(analysis)
-        times = analysis.hop, float(survey.offsets[item]), float(survey.durations[item])
+    def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
+        survey = speech.survey(self.model.front_end.analysis)
+        offset = float(survey.offsets[item]) + self.model.delay
+        times = self.model.hop, offset, float(survey.durations[item])
         result = read_path(path, self.model.topology, words, *times)
         if speech.is_truncated(item):
             return replace(result, status="truncated", problem="the file is cut off")

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.transcript import Path, word_spans
+from seqmodels.core.model import Scores
+from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.grammar import Grammar
@@ -20,7 +21,6 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import ANY_SPEECH, Variants
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.recursion import best_path, posteriors
 from seqmodels.parts import Part
 
 MAX_EXACT_UNIT_ARCS = 5000
@@ -69,17 +69,15 @@ class Search:
         settings: Sequence[Weights],
         n_best: int = 1,
         confidences: bool = False,
-    ) -> list[list[list[Path]]]:
+    ) -> list[list[list[Alignment]]]:
         """For each of the settings and each clip, up to `n_best` paths, the best first."""
         short = features.shape[1] <= MAX_EXACT_FRAMES
-        scores = model.emission(features, lengths) if short else None
+        scores = model(features, lengths) if short else None
         found = []
         for weights in settings:
             graph = self.penalised(weights.penalty)
-            transitions = model.transitions() / weights.lm_weight
             if scores is not None and self.exact and n_best == 1:
-                scaled = scores / weights.lm_weight
-                found.append(self._exactly(graph, scaled, lengths, transitions, confidences))
+                found.append(self._exactly(model, scores, graph, weights, confidences))
                 continue
             if self.exact:  # a small graph can afford a beam that seldom loses the exact result
                 weights = replace(weights, beam=2 * weights.beam)
@@ -89,29 +87,31 @@ class Search:
                 def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
                     if scores is None:
                         return model.chunked_scores(features[row, :length])
-                    return [scores[row, :length]]
+                    return [scores.values[row, : int(scores.lengths[row])]]
 
-                problem = (graph, self.arc_words, chunks, transitions, weights, self.lm)
+                problem = (model, graph, self.arc_words, chunks, weights, self.lm)
                 found[-1].append(widening_search(*problem, n_best, confidences))
         return found
 
     def _exactly(
-        self, graph: Graph, scores: Tensor, lengths: Tensor, transitions: Tensor, confidences: bool
-    ) -> list[list[Path]]:
-        best = best_path(graph, scores, lengths, transitions)
-        clips = zip(best.arcs.cpu().numpy(), lengths.tolist(), best.score.tolist(), strict=True)
-        found = [
-            [Path.along(graph, arcs[:length], score)] if score > -np.inf else []
-            for arcs, length, score in clips
-        ]
+        self,
+        model: AcousticModel,
+        scores: Scores,
+        graph: Graph,
+        weights: Weights,
+        confidences: bool,
+    ) -> list[list[Alignment]]:
+        scale = 1 / weights.lm_weight
+        best = model.best_path(scores, graph, scale)
+        alignments = Alignment.of_batch(best, [graph] * len(best.score), scores.lengths)
+        found = [[alignment] if alignment else [] for alignment in alignments]
         if confidences:
             marked, pairs = self._word_columns
-            copies = scores[..., torch.from_numpy(pairs[0]).to(scores.device)]
-            graph = replace(graph, column=marked)
-            shares = posteriors(graph, torch.cat([scores, copies], 2), lengths, transitions).columns
-            for paths, clip in zip(
-                found, shares[..., scores.shape[2] :].cpu().numpy(), strict=True
-            ):
+            copies = scores.values[..., torch.from_numpy(pairs[0]).to(scores.values.device)]
+            widened = replace(scores, values=torch.cat([scores.values, copies], 2))
+            shares = model.posteriors(widened, replace(graph, column=marked), scale).columns
+            beginnings = shares[..., scores.values.shape[2] :].cpu().numpy()
+            for paths, clip in zip(found, beginnings, strict=True):
                 paths[:] = [self._with_confidences(path, clip, pairs[1]) for path in paths]
         return found
 
@@ -128,7 +128,9 @@ class Search:
         columns[named] = self.topology.n_columns + index
         return columns, pairs
 
-    def _with_confidences(self, path: Path, beginnings: np.ndarray, words: np.ndarray) -> Path:
+    def _with_confidences(
+        self, path: Alignment, beginnings: np.ndarray, words: np.ndarray
+    ) -> Alignment:
         """A word's confidence is the chance that it begins near where the path has it begin."""
         spans = word_spans(path.labels, self.topology)
         edges = [0, *((first + end) // 2 for _, first, end in spans[:-1]), len(path.labels)]
@@ -150,24 +152,25 @@ _remembered = lru_cache(maxsize=2)(Search)
 
 
 def widening_search(
+    model: AcousticModel,
     graph: Graph,
     arc_words: np.ndarray,
     chunks: Callable[[], Iterable[Tensor]],
-    transitions: Tensor,
     weights: Weights,
     lm: NGram | None = None,
     n_best: int = 1,
     confidences: bool = False,
-) -> list[Path]:
+) -> list[Alignment]:
     """Beam search over unscaled scores, tried again with wider beams if it loses the clip."""
     from seqmodels.decoding.beam import beam_search
 
+    transitions = model.transitions() / weights.lm_weight
     # The last try is limited only by the number of tokens, so it cannot keep every alternative.
     for beam, wanted in ((weights.beam, n_best), (4 * weights.beam, n_best), (np.inf, 1)):
         scores = ((chunk / weights.lm_weight).cpu().numpy() for chunk in chunks())
         problem = (graph, arc_words, scores, transitions.cpu().numpy(), lm)
         if found := beam_search(*problem, beam=beam, n_best=wanted, confidences=confidences):
-            return [Path.along(graph, h.arcs, h.score, h.confidences) for h in found]
+            return [Alignment.along(graph, h.arcs, h.score, h.confidences) for h in found]
     return []
 
 

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from seqmodels.data.utterance import Segment
 from seqmodels.graphs.acceptor import GARBAGE
 from seqmodels.graphs.spelling import UNKNOWN
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.recursion import BestPath
 
 
-class Path(NamedTuple):
+class Alignment(NamedTuple):
     """The arcs that a clip took, frame by frame."""
 
     labels: np.ndarray  # [T]
@@ -31,8 +33,21 @@ class Path(NamedTuple):
         arcs: np.ndarray,
         score: float,
         confidences: Iterable[float] | None = None,
-    ) -> Path:
+    ) -> Alignment:
         return cls(graph.label[arcs], graph.column[arcs], score, confidences)
+
+    @classmethod
+    def of_batch(
+        cls, best: BestPath, graphs: Sequence[Graph], lengths: Tensor
+    ) -> list[Alignment | None]:
+        """Each sequence's, or None where it has no path."""
+        rows = zip(
+            graphs, best.arcs.cpu().numpy(), lengths.tolist(), best.score.tolist(), strict=True
+        )
+        return [
+            cls.along(graph, arcs[:length], score) if length and score > -np.inf else None
+            for graph, arcs, length, score in rows
+        ]
 
 
 @dataclass(frozen=True)
@@ -87,10 +102,17 @@ def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, i
 
 
 def read_path(
-    path: Path, topology: Topology, words: Sequence[str], hop: float, offset: float, duration: float
+    path: Alignment,
+    topology: Topology,
+    words: Sequence[str],
+    hop: float,
+    offset: float,
+    duration: float,
 ) -> Transcript:
     def segment(text: str, first: int, end: int, confidence: float | None = None) -> Segment:
-        start, stop = (min(round(offset + hop * frame, 6), duration) for frame in (first, end))
+        start, stop = (
+            min(max(round(offset + hop * frame, 6), 0.0), duration) for frame in (first, end)
+        )
         return Segment(text, start, stop, confidence)
 
     spans = word_spans(path.labels, topology)

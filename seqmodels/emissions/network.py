@@ -1,7 +1,7 @@
 """What the emissions that classify a window of frames with a network share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from seqmodels.emissions.base import Emission
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part
+from seqmodels.settings import Count, NonNegative, Share
 
 ACTIVATIONS = {"sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
@@ -21,15 +22,11 @@ class MLP(nn.Sequential, Part):
         self,
         n_inputs: int,
         n_outputs: int,
-        hidden: Sequence[int] = (200,),
-        activation: str = "sigmoid",
-        dropout: float = 0.0,
-        input_noise: float = 0.0,
+        hidden: Sequence[Count] = (200,),
+        activation: Literal["sigmoid", "relu"] = "sigmoid",
+        dropout: Share = 0.0,
+        input_noise: NonNegative = 0.0,
     ) -> None:
-        if activation not in ACTIVATIONS:
-            raise SeqmodelsError(f'activation is {" or ".join(ACTIVATIONS)}, not "{activation}"')
-        if not isinstance(hidden, Sequence) or min(hidden, default=1) < 1:
-            raise SeqmodelsError(f"hidden is a list of layer sizes, such as [200], not {hidden}")
         sizes, layers = [n_inputs, *hidden], []
         for before, after in zip(sizes, hidden, strict=False):
             layers += [nn.Linear(before, after), ACTIVATIONS[activation](), nn.Dropout(dropout)]

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.level import digital_silences, speech_level
+from seqmodels.features.libraries import Array, as_float64, beside, library_of, on_host, windows
 from seqmodels.parts import Part
 
 BLOCK = 256  # frames transformed at a time
@@ -21,7 +22,7 @@ LOUDEST_FILL = 1e-3  # a clip with no pause has speech there, so fill at least 3
 class Frames(NamedTuple):
     """Frame `t` of `values` [T,C] covers `offset + [t, t + 1) * hop` seconds of the clip."""
 
-    values: np.ndarray
+    values: Array
     offset: float
     duration: float
 
@@ -50,7 +51,7 @@ class Analysis(Part, ABC):
         """[n_fft / 2 + 1, K]: a filter bank, or any other linear map of a power spectrum."""
 
     @abstractmethod
-    def features(self, measurements: np.ndarray) -> np.ndarray:
+    def features(self, measurements: Array) -> Array:
         """[T,K] for a whole clip, whose speech has power 1, to [T, n_features]."""
 
     def taper(self) -> np.ndarray:
@@ -59,27 +60,12 @@ class Analysis(Part, ABC):
 
     def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
         """Analyse samples [N] at `sample_rate`. Errors name the clip as `source`."""
-        samples = np.asarray(samples, np.float32)
-        if samples.ndim != 1:
-            raise SeqmodelsError(f"expected samples of shape (N,), got {samples.shape}")
-        duration = len(samples) / self.sample_rate
-        self._check(samples, source)
-        level = speech_level(samples, self.sample_rate)
-        if level == 0:
-            raise AudioError(source, "holds only digital silence", "silent")
-        gaps = digital_silences(samples, self.sample_rate, level)
-        first, last = 0, len(samples)
-        if len(gaps) and gaps[0, 0] == first:
-            first, gaps = int(gaps[0, 1]), gaps[1:]
-        if len(gaps) and gaps[-1, 1] == last:
-            last, gaps = int(gaps[-1, 0]), gaps[:-1]
-        if last - first < self.window_length:
-            raise AudioError(source, "holds only digital silence and a click", "silent")
-        if last - first < len(samples):  # again, so that padding has no say in it
-            level = speech_level(samples[first:last], self.sample_rate) or level
-        measurements = self._measure(samples[first:last], level, gaps - first)
-        values = self.features(measurements).astype(np.float32)
-        return Frames(values, first / self.sample_rate, duration)
+        frames = self._analyse(np.asarray(samples, np.float32), source)
+        return frames._replace(values=frames.values.astype(np.float32))
+
+    def differentiable(self, samples: Tensor, source: str | Path = "audio") -> Frames:
+        """The same frames as a float64 tensor, whose gradients reach the samples [N]."""
+        return self._analyse(samples.double(), source)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -103,58 +89,80 @@ class Analysis(Part, ABC):
         if not np.isfinite(float(samples.max()) - float(samples.min())):
             raise AudioError(source, "holds samples that are NaN or infinite")
 
-    def _measure(self, samples: np.ndarray, level: float, gaps: np.ndarray) -> np.ndarray:
+    def _analyse(self, samples: Array, source: str | Path) -> Frames:
+        if samples.ndim != 1:
+            raise SeqmodelsError(f"expected samples of shape (N,), got {tuple(samples.shape)}")
+        self._check(on_host(samples), source)
+        level = speech_level(samples, self.sample_rate)
+        if level == 0:
+            raise AudioError(source, "holds only digital silence", "silent")
+        gaps = digital_silences(on_host(samples), self.sample_rate, float(on_host(level)))
+        first, last = 0, len(samples)
+        if len(gaps) and gaps[0, 0] == first:
+            first, gaps = int(gaps[0, 1]), gaps[1:]
+        if len(gaps) and gaps[-1, 1] == last:
+            last, gaps = int(gaps[-1, 0]), gaps[:-1]
+        if last - first < self.window_length:
+            raise AudioError(source, "holds only digital silence and a click", "silent")
+        if last - first < len(samples):  # again, so that padding has no say in it
+            level = speech_level(samples[first:last], self.sample_rate) or level
+        measurements = self._measure(samples[first:last], level, gaps - first)
+        times = first / self.sample_rate, len(samples) / self.sample_rate
+        return Frames(self.features(measurements), *times)
+
+    def _measure(self, samples: Array, level: Array, gaps: np.ndarray) -> Array:
         """[T,K], with the clip's own background in the `gaps` [n,2] of digital silence."""
-        step = self.hop * self.sample_rate
+        xp, step = library_of(samples), self.hop * self.sample_rate
         count = max(1, int(len(samples) / step + 0.5))
         # Each start is rounded alone, so a hop that is no whole number of samples cannot drift.
         starts = np.floor((np.arange(count) + 0.5) * step - self.window_length / 2 + 0.5)
-        starts = starts.astype(np.int64)
-        measurements = np.empty((count, self._weights.shape[1]))
-        power = np.empty(count)
+        starts, weights = starts.astype(np.int64), beside(self._weights, samples)
+        measurements = beside(np.empty((count, weights.shape[1])), samples)
+        power = beside(np.empty(count), samples)
         for first in range(0, count, BLOCK):
             block = slice(first, first + BLOCK)
             frames = self._cut(samples, starts[block]) / level
-            power[block] = np.einsum("tn,tn->t", frames, frames) / self.window_length
-            measurements[block] = self._spectra(frames) @ self._weights
+            power[block] = xp.einsum("tn,tn->t", frames, frames) / self.window_length
+            measurements[block] = self._spectra(frames) @ weights
         if len(gaps):
             silent = _overlap(gaps, starts, self.window_length)
             live = np.flatnonzero(silent == silent.min())
-            quiet = live[np.argsort(power[live])[: min(1 + int(QUIETEST * len(live)), BLOCK)]]
-            background = np.mean(
-                [self._spectra(self._cut(samples, starts[[t]]) / level)[0] for t in quiet], 0
-            )
-            background *= LOUDEST_FILL / max(power[quiet].mean(), LOUDEST_FILL)
-            pause = (self._flutter() * background) @ self._weights
+            quiet = live[np.argsort(on_host(power)[live])]
+            quiet = quiet[: min(1 + int(QUIETEST * len(live)), BLOCK)]
+            frames = xp.concatenate([self._cut(samples, starts[[t]]) for t in quiet]) / level
+            background = self._spectra(frames).mean(0)
+            background = background * LOUDEST_FILL / max(power[quiet].mean(), LOUDEST_FILL)
+            pause = (beside(self._flutter(), samples) * background) @ weights
             filled = np.flatnonzero(silent)
-            measurements[filled] += silent[filled, None] * pause[filled % len(pause)]
-        measurements += self._floor
+            shares = beside(silent[filled, None], samples)
+            measurements[filled] += shares * pause[filled % len(pause)]
+        measurements += beside(self._floor, samples)
         return measurements
 
-    def _cut(self, samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def _cut(self, samples: Array, starts: np.ndarray) -> Array:
         """Windows [t, window_length] at rising `starts`, less their means; ends are mirrored."""
         positions = np.arange(starts[0], starts[-1] + self.window_length)
         positions = np.maximum(positions, -1 - positions)
-        positions = np.minimum(positions, 2 * len(samples) - 1 - positions)
-        span = samples.take(positions, mode="clip").astype(np.float64)
-        frames = sliding_window_view(span, self.window_length)[starts - starts[0]]
-        frames -= frames.mean(1, keepdims=True)
+        positions = np.maximum(np.minimum(positions, 2 * len(samples) - 1 - positions), 0)
+        frames = windows(as_float64(samples[positions]), starts - starts[0], self.window_length)
+        frames -= frames.mean(1)[:, None]
         return frames
 
-    def _spectra(self, frames: np.ndarray) -> np.ndarray:
+    def _spectra(self, frames: Array) -> Array:
         """Power spectra [t, n_fft / 2 + 1] of the frames after pre-emphasis."""
-        emphasised = frames.copy()
-        emphasised[:, 1:] -= self.pre_emphasis * frames[:, :-1]
-        emphasised[:, 0] *= 1 - self.pre_emphasis
-        emphasised *= self._taper
-        spectra = np.fft.rfft(emphasised, self.n_fft)
+        xp = library_of(frames)
+        emphasised = xp.concatenate([frames[:, :1], frames[:, :-1]], 1)
+        emphasised *= -self.pre_emphasis
+        emphasised += frames
+        emphasised *= beside(self._taper, frames)
+        spectra = xp.fft.rfft(emphasised, self.n_fft)
         return spectra.real**2 + spectra.imag**2
 
     def _flutter(self) -> np.ndarray:
         """Spectra [BLOCK, bins] of white noise, with mean 1: no real pause is constant."""
         step = round(self.hop * self.sample_rate)
         noise = np.random.default_rng(0).standard_normal(BLOCK * step + self.window_length)
-        spectra = self._spectra(sliding_window_view(noise, self.window_length)[::step][:BLOCK])
+        spectra = self._spectra(windows(noise, step * np.arange(BLOCK), self.window_length))
         return spectra / spectra.mean(0)
 
     @cached_property

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part, build_module
 
-# Consecutive lengths show the span, and a distant one the stride.
-TRIED_LENGTHS = (*range(120, 144), 600)
+# Consecutive lengths show the span, and distant ones the stride.
+TRIED_LENGTHS = (range(120, 144), (300, 600))
 MAX_UPSAMPLING = 8
 
 
@@ -43,8 +43,8 @@ class Encoder(nn.Module, Part):
     @torch.no_grad()
     def measured(cls, architecture: Mapping[str, Any], n_inputs: int) -> Encoder:
         encoder, name = cls(architecture, n_inputs, 0).eval(), architecture["_target_"]
-        given = {}
-        for lengths in (TRIED_LENGTHS[:-1], TRIED_LENGTHS[-1:]):
+        given: dict[int, int] = {}
+        for lengths in TRIED_LENGTHS:
             x = torch.zeros(len(lengths), lengths[-1], n_inputs)
             result = encoder.module(x, torch.tensor(lengths))
             if not (isinstance(result, tuple | list) and len(result) == 2 and result[0].ndim == 3):

@@ -1,16 +1,18 @@
 """From an analysis's frames to the features that an emission sees."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.context import add_deltas, splice
-from seqmodels.parts import Part
+from seqmodels.parts import Part, instantiate
+from seqmodels.settings import Entry, NonNegative, Whole
 
-STREAMS = ("static", "deltas", "slopes", "projected")
+Normalisation = Literal["speaker", "utterance", "corpus"]
+Stream = Literal["static", "deltas", "slopes", "projected"]
 
 
 class FrontEnd(nn.Module, Part):
@@ -34,21 +36,15 @@ class FrontEnd(nn.Module, Part):
     def __init__(
         self,
         analysis: Analysis,
-        normalise: str = "speaker",
+        normalise: Normalisation = "speaker",
         normalise_variance: bool = True,
-        prior_frames: float = 200.0,
-        streams: Sequence[str] = ("deltas",),
-        context: int = 0,
-        n_projected: int = 0,
+        prior_frames: NonNegative = 200.0,
+        streams: Sequence[Stream] = ("deltas",),
+        context: Whole = 0,
+        n_projected: Whole = 0,
         adapted: bool = False,
     ) -> None:
         super().__init__()
-        if normalise not in ("speaker", "utterance", "corpus"):
-            raise SeqmodelsError(
-                f'normalise must be speaker, utterance or corpus, not "{normalise}"'
-            )
-        if not streams or not set(streams) <= set(STREAMS):
-            raise SeqmodelsError(f"streams must be among {', '.join(STREAMS)}, not {list(streams)}")
         self.analysis, self.normalise = analysis, normalise
         self.normalise_variance, self.prior_frames = normalise_variance, prior_frames
         self.streams, self.adapted = tuple(streams), adapted
@@ -58,6 +54,12 @@ class FrontEnd(nn.Module, Part):
         self.register_buffer("variance", torch.ones(n_static))
         self.register_buffer("gain", torch.ones(3 * n_static))
         self.register_buffer("projection", torch.zeros(n_projected, n_static * (2 * context + 1)))
+
+    @classmethod
+    def of(cls, entry: Entry, sample_rate: int) -> "FrontEnd":
+        """From a config like those of conf/features; `sample_rate` serves if it has none."""
+        rate = entry["analysis"].get("sample_rate") or sample_rate
+        return cls(**{**entry, "analysis": instantiate({**entry["analysis"], "sample_rate": rate})})
 
     @property
     def widths(self) -> list[int]:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-BLOCK = 1 << 20  # samples examined at a time
+from seqmodels.features.libraries import Array, as_float64, library_of, on_host
+
+BLOCK = 1 << 18  # samples examined at a time
 STRETCH = 0.01  # seconds: the unit of loudness, and the shortest digital silence
 CLICK = 4  # this many stretches may be louder than the speech without counting as such
 STILL = 1e-4  # a step between samples this far below the level (80 dB) is no movement
@@ -12,7 +14,7 @@ def stretch_length(sample_rate: int) -> int:
     return round(STRETCH * sample_rate)
 
 
-def speech_level(samples: np.ndarray, sample_rate: int) -> float:
+def speech_level(samples: Array, sample_rate: int) -> Array:
     """The root mean square of the clip's loudest parts; 0 if nothing moves.
 
     Each stretch counts in proportion to its own power, so that pauses and the clip's length
@@ -20,15 +22,13 @@ def speech_level(samples: np.ndarray, sample_rate: int) -> float:
     """
     length = min(stretch_length(sample_rate), len(samples))
     stretches = samples[: len(samples) // length * length].reshape(-1, length)
-    step = BLOCK // length
-    power = np.concatenate(
-        [stretches[i : i + step].var(1, dtype=np.float64) for i in range(0, len(stretches), step)]
-    )
-    power = np.sort(power[power > 0])
-    if not len(power):
-        return 0.0
-    power = np.minimum(power, power[-1 - min(CLICK, len(power) // 2)])
-    return float(np.sqrt(power @ power / power.sum()))
+    xp, step = library_of(samples), BLOCK // length
+    blocks = (as_float64(stretches[i : i + step]) for i in range(0, len(stretches), step))
+    power = xp.concatenate([((block - block.mean(1)[:, None]) ** 2).mean(1) for block in blocks])
+    if not (n_moving := int(np.count_nonzero(on_host(power)))):
+        return power.sum()
+    power = xp.minimum(power, power[np.argsort(on_host(power))[-1 - min(CLICK, n_moving // 2)]])
+    return (power @ power / power.sum()) ** 0.5
 
 
 def digital_silences(samples: np.ndarray, sample_rate: int, level: float) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
+from seqmodels.features.libraries import Array, beside, library_of
+from seqmodels.settings import Count, NonNegative, Positive, Share
 
 
 class LPCCepstra(Analysis):
@@ -18,13 +20,13 @@ class LPCCepstra(Analysis):
 
     def __init__(
         self,
-        sample_rate: int,
-        n_features: int = 13,
-        order: int | None = None,
-        lifter: float = 12.0,
-        window: float = 0.03,
-        hop: float = 0.01,
-        pre_emphasis: float = 0.95,
+        sample_rate: Count,
+        n_features: Count = 13,
+        order: Count | None = None,
+        lifter: NonNegative = 12.0,
+        window: Positive = 0.03,
+        hop: Positive = 0.01,
+        pre_emphasis: Share = 0.95,
     ) -> None:
         super().__init__(sample_rate, n_features, window, hop, pre_emphasis)
         self.order = sample_rate // 1000 + 2 if order is None else order
@@ -37,10 +39,10 @@ class LPCCepstra(Analysis):
     def weights(self) -> np.ndarray:
         return autocorrelation_weights(len(self.frequencies), self.order)
 
-    def features(self, measurements: np.ndarray) -> np.ndarray:
+    def features(self, measurements: Array) -> Array:
         cepstra = all_pole_cepstra(measurements, self.n_features)
-        cepstra[:, 0] = np.log(measurements[:, 0])
-        return cepstra * sine_lifter(self.n_features, self.lifter)
+        cepstra[:, 0] = library_of(cepstra).log(measurements[:, 0])
+        return cepstra * beside(sine_lifter(self.n_features, self.lifter), cepstra)
 
 
 def autocorrelation_weights(n_bins: int, order: int) -> np.ndarray:
@@ -50,25 +52,27 @@ def autocorrelation_weights(n_bins: int, order: int) -> np.ndarray:
     return weights
 
 
-def all_pole_cepstra(autocorrelations: np.ndarray, n_cepstra: int) -> np.ndarray:
+def all_pole_cepstra(autocorrelations: Array, n_cepstra: int) -> Array:
     """[T, order + 1] to [T, n_cepstra]. Cepstrum 0 is the log power of the prediction error."""
-    predictor, error = _levinson(np.ascontiguousarray(autocorrelations.T))
-    cepstra = np.zeros((n_cepstra, len(error)))
-    cepstra[0] = np.log(error)
-    cepstra[1 : len(predictor) + 1] = predictor[: n_cepstra - 1]
-    for n in range(2, n_cepstra):
-        lags = np.arange(1, min(n, len(predictor) + 1))
-        cepstra[n] += (1 - lags / n) @ (cepstra[n - lags] * predictor[: len(lags)])
-    return cepstra.T
+    xp = library_of(autocorrelations)
+    predictor, error = _levinson(autocorrelations.T)
+    newest_first = predictor[:0]
+    for n in range(1, n_cepstra):
+        reach = min(n - 1, len(predictor))
+        weights = beside(1 - np.arange(1, reach + 1) / n, error)
+        cepstrum = weights @ (newest_first[:reach] * predictor[:reach])
+        if n <= len(predictor):
+            cepstrum = cepstrum + predictor[n - 1]
+        newest_first = xp.concatenate([cepstrum[None], newest_first])
+    return xp.concatenate([xp.log(error)[None], xp.flipud(newest_first)]).T
 
 
-def _levinson(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _levinson(r: Array) -> tuple[Array, Array]:
     """From [order + 1, T], the `a` [order, T] of `x[n] ~ sum a[k] x[n-1-k]` and its error [T]."""
-    predictor, error = np.zeros_like(r[1:]), r[0].copy()
-    for k in range(len(predictor)):
-        known = predictor[:k]
-        reflection = (r[k + 1] - np.einsum("kt,kt->t", known, r[k:0:-1])) / error
-        known -= reflection * known[::-1]
-        predictor[k] = reflection
-        error *= 1 - reflection**2
+    xp, predictor, error = library_of(r), r[:0], r[0]
+    for k in range(1, len(r)):
+        backward = xp.flipud(predictor)
+        reflection = (r[k] - xp.einsum("kt,kt->t", backward, r[1:k])) / error
+        predictor = xp.concatenate([predictor - reflection * backward, reflection[None]])
+        error = error * (1 - reflection**2)
     return predictor, error

@@ -6,6 +6,8 @@ import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
+from seqmodels.features.libraries import Array, beside, library_of
+from seqmodels.settings import Count, NonNegative, Positive, Share
 
 
 class MFCC(Analysis):
@@ -13,15 +15,15 @@ class MFCC(Analysis):
 
     def __init__(
         self,
-        sample_rate: int,
-        n_features: int = 13,
-        n_bands: int = 23,
-        low: float = 20.0,
-        high: float | None = None,
-        lifter: float = 22.0,
-        window: float = 0.025,
-        hop: float = 0.01,
-        pre_emphasis: float = 0.97,
+        sample_rate: Count,
+        n_features: Count = 13,
+        n_bands: Count = 23,
+        low: NonNegative = 20.0,
+        high: Positive | None = None,
+        lifter: NonNegative = 22.0,
+        window: Positive = 0.025,
+        hop: Positive = 0.01,
+        pre_emphasis: Share = 0.97,
     ) -> None:
         super().__init__(sample_rate, n_features, window, hop, pre_emphasis)
         self.n_bands, self.low, self.high, self.lifter = n_bands, low, high, lifter
@@ -47,8 +49,8 @@ class MFCC(Analysis):
             )
         return bank
 
-    def features(self, measurements: np.ndarray) -> np.ndarray:
-        return np.log(measurements, out=measurements) @ self._cosines
+    def features(self, measurements: Array) -> Array:
+        return library_of(measurements).log(measurements) @ beside(self._cosines, measurements)
 
     @cached_property
     def _cosines(self) -> np.ndarray:

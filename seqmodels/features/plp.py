@@ -9,12 +9,15 @@ steady added noise as well.
 
 from functools import cached_property
 from math import ceil
+from typing import Literal
 
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
+from seqmodels.features.libraries import Array, beside, library_of, on_host
 from seqmodels.features.lpc import all_pole_cepstra, autocorrelation_weights
+from seqmodels.settings import Count, NonNegative, Positive
 
 POLE = 0.98  # of the RASTA filter, at 100 frames a second
 BACKGROUND = 0.1  # the quantile of a band that stands for the time before the clip
@@ -29,13 +32,13 @@ class PLP(Analysis):
 
     def __init__(
         self,
-        sample_rate: int,
-        rasta: str | None = None,
-        order: int = 12,
-        j: float = 1e4,
-        lifter: float = 22.0,
-        window: float = 0.025,
-        hop: float = 0.01,
+        sample_rate: Count,
+        rasta: Literal["log", "j"] | None = None,
+        order: Count = 12,
+        j: Positive = 1e4,
+        lifter: NonNegative = 22.0,
+        window: Positive = 0.025,
+        hop: Positive = 0.01,
     ) -> None:
         super().__init__(sample_rate, order + 1, window, hop, pre_emphasis=0.0)
         self.rasta, self.order, self.j, self.lifter = rasta, order, j, lifter
@@ -56,18 +59,18 @@ class PLP(Analysis):
         masking = 10 ** np.minimum(0, np.minimum(above + 0.5, -2.5 * (above - 0.5)))
         return masking * ((above >= -2.5) & (above <= 1.3))
 
-    def features(self, measurements: np.ndarray) -> np.ndarray:
-        bands = measurements
+    def features(self, measurements: Array) -> Array:
+        xp, bands = library_of(measurements), measurements
         if self.rasta == "j":
             # Back from ln(1 + J x) by exp(y) alone, which unlike the exact inverse stays positive.
             bands = 1 + self.j * bands * 2 / self.n_fft
         if self.rasta is not None:
-            bands = np.exp(rasta_filter(np.log(bands), self.hop))
-        loudness = np.cbrt(bands * self._equal_loudness)
-        loudness = np.concatenate([loudness[:, :1], loudness, loudness[:, -1:]], 1)
-        autocorrelations = loudness @ autocorrelation_weights(len(self.centres), self.order)
-        cepstra = all_pole_cepstra(autocorrelations, self.n_features)
-        return cepstra * sine_lifter(self.n_features, self.lifter)
+            bands = xp.exp(rasta_filter(xp.log(bands), self.hop))
+        loudness = (bands * beside(self._equal_loudness, bands)) ** (1 / 3)
+        loudness = xp.concatenate([loudness[:, :1], loudness, loudness[:, -1:]], 1)
+        cosines = beside(autocorrelation_weights(len(self.centres), self.order), bands)
+        cepstra = all_pole_cepstra(loudness @ cosines, self.n_features)
+        return cepstra * beside(sine_lifter(self.n_features, self.lifter), bands)
 
     @cached_property
     def _equal_loudness(self) -> np.ndarray:
@@ -75,18 +78,22 @@ class PLP(Analysis):
         return (w2 + 56.8e6) * w2**2 / ((w2 + 6.3e6) ** 2 * (w2 + 0.38e9))
 
 
-def rasta_filter(trajectories: np.ndarray, hop: float) -> np.ndarray:
+def rasta_filter(trajectories: Array, hop: float) -> Array:
     """[T,K] through `0.1 z^2 (2 + z^-1 - z^-3 - 2 z^-4) / (1 - pole z^-1)`.
 
     The filter starts as if each band had always been at its background level. Starting from the
     first frame would erase the first sound of a clip that is trimmed close to the speech.
     """
-    past = np.sort(trajectories, 0)[int(BACKGROUND * len(trajectories))]
-    x = np.concatenate([[past] * 4, trajectories, [trajectories[-1]] * 2])
+    xp, (n_frames, n_bands) = library_of(trajectories), trajectories.shape
+    quiet = np.argsort(on_host(trajectories), 0)[int(BACKGROUND * n_frames)]
+    past, last = trajectories[quiet, np.arange(n_bands)][None], trajectories[-1:]
+    x = xp.concatenate([*[past] * 4, trajectories, last, last])
     y = 0.2 * (x[4:] - x[:-4]) + 0.1 * (x[3:-1] - x[1:-3])
-    pole = POLE ** (hop / 0.01)
-    for t in range(1, len(y)):
-        y[t] += pole * y[t - 1]
+    # y[t] += pole * y[t - 1], by doubling the reach of the sum instead of stepping through time.
+    pole, reach = POLE ** (hop / 0.01), 1
+    while reach < len(y):
+        y = xp.concatenate([y[:reach], y[reach:] + pole**reach * y[:-reach]])
+        reach *= 2
     return y[2:]
 
 

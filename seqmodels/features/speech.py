@@ -7,6 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,11 +74,16 @@ class Speech:
 
     @classmethod
     def of(
-        cls, sounds: Iterable[Audio], sample_rate: int | None = None, same_speaker: bool = False
+        cls,
+        sounds: Iterable[Audio],
+        sample_rate: int | None = None,
+        speakers: Iterable[str | None] | None = None,
     ) -> Speech:
         """From files' paths, or from samples [N] or [N,channels] at `sample_rate`."""
-        clips, speaker = [], "one" if same_speaker else None
-        for number, sound in enumerate(sounds):
+        clips = []
+        for number, (sound, speaker) in enumerate(
+            zip(sounds, speakers or repeat(None), strict=False)
+        ):
             if isinstance(sound, str | os.PathLike):
                 clips.append(Clip(Utterance(str(number), Path(sound), (), speaker)))
             elif sample_rate is None:
@@ -174,12 +180,17 @@ class Speech:
             values = frames[row, : lengths[row]] = self.frames(item, front_end.analysis).values
             own = front_end.normalise == "utterance"
             moments[row] = _moments(values) if own else survey.moments[speakers[row]]
-        transforms = None
-        if self.transforms and front_end.adapted:
-            identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
-            transforms = torch.stack([self.transforms.get(s, identity) for s in speakers]).to(like)
+        transforms = self.transforms_of(items, front_end)
         sizes, sums = (torch.from_numpy(array).to(like.device) for array in (lengths, moments))
         return front_end(torch.from_numpy(frames).to(like), sizes, sums, transforms), sizes
+
+    def transforms_of(self, items: Iterable[int], front_end: FrontEnd) -> Tensor | None:
+        """Each clip's speaker's affine map [B,W,W+1], if the front end takes any."""
+        if not (self.transforms and front_end.adapted):
+            return None
+        identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
+        own = [self.transforms.get(self.clips[item].speaker, identity) for item in items]
+        return torch.stack(own).to(front_end.mean)
 
     def frames_in_a_row(self, items: Sequence[int], front_end: FrontEnd) -> Tensor:
         """The clips' features end to end, [N,D]."""

@@ -2,13 +2,27 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
-from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc, ContextGraph, State, context_of
-from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.acceptor import (
+    BEGINS,
+    ENDS,
+    FILLERS,
+    PAUSE,
+    SILENCE,
+    Acceptor,
+    Arc,
+    ContextGraph,
+    State,
+    context_of,
+)
+from seqmodels.graphs.builder import minimise
+from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, Phrases
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
-from seqmodels.ops.graph import NONE
+from seqmodels.graphs.topology import Topology
+from seqmodels.ops.graph import NONE, Graph
 
 Token = tuple[int, int]
 END = (NONE, 0)
@@ -86,3 +100,56 @@ class CompetingUnits:
         }
         ends = {arc.destination: 0.0 for arc in arcs if arc.destination[0] in spelled.final}
         return Acceptor(list(arcs), {(state, SILENCE): 0.0 for state in spelled.start}, ends)
+
+
+def is_small(grammar: Grammar) -> bool:
+    """Whether MMI can afford all that the grammar allows as competitors."""
+    return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
+
+
+def standing_competition(
+    topology: Topology,
+    grammar: Grammar,
+    pronounce: Callable[[Iterable[str]], Mapping[str, Variants]],
+    words: Sequence[str],
+) -> tuple[Graph, Graph]:
+    """A sentence's graph and its competitors', where there is no training text to estimate from.
+
+    They are the grammar's sentences if it is small and allows this one, and otherwise any units.
+    """
+    if is_small(grammar) and grammar.log_probability(words) > -math.inf:
+        variants = tuple(pronounce(grammar.words).items())
+        competition, denominator = _compiled_grammar(topology, grammar, variants)
+        return topology.compile(competition.numerator(words)), denominator
+    known, weight = pronounce(words), -math.log(len(topology.units))
+    spelled = spell_transcript([known[word] for word in words], topology.silence)
+    arcs = [arc._replace(weight=weight) for arc in spelled.arcs]
+    numerator = Acceptor(arcs, dict.fromkeys(spelled.start, 0.0), spelled.final)
+    return topology.compile(numerator), _unit_loop(topology, weight)
+
+
+@lru_cache(maxsize=2)
+def _compiled_grammar(
+    topology: Topology, grammar: Grammar, variants: tuple[tuple[str, Variants], ...]
+) -> tuple[CompetingWords, Graph]:
+    competition = CompetingWords(grammar, dict(variants), topology.silence)
+    return competition, minimise(topology.compile(competition.denominator))
+
+
+@lru_cache(maxsize=2)
+def _unit_loop(topology: Topology, weight: float) -> Graph:
+    """Any words of any units, with silence between them."""
+    between, inside = range(2)
+    steps = (
+        (between, inside, BEGINS),
+        (inside, inside, 0),
+        (inside, between, ENDS),
+        (between, between, BEGINS + ENDS),
+    )
+    arcs = [
+        Arc(source, destination, unit, weight, NONE, position)
+        for unit in range(len(FILLERS), len(topology.units))
+        for source, destination, position in steps
+    ]
+    arcs += [Arc(between, between, unit, weight) for unit in (SILENCE, PAUSE) if topology.silence]
+    return minimise(topology.compile(Acceptor(arcs, {between: 0.0}, {between: 0.0})))

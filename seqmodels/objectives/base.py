@@ -40,7 +40,8 @@ class Batch(NamedTuple):
     items: tuple[int, ...] = ()  # where each sequence stands in its data set
 
     def to(self, device: torch.device | str, **_: Any) -> Batch:
-        return self._make(value.to(device) if hasattr(value, "to") else value for value in self)
+        values: tuple[Any, ...] = self
+        return Batch(*(value.to(device) if hasattr(value, "to") else value for value in values))
 
 
 class Loss(NamedTuple):

@@ -1,92 +1,178 @@
-"""The config as plain values: entries that name a class or function, and the stages of a recipe."""
-
-from __future__ import annotations
+"""A run's config, typed. `checked` refuses a wrong one as a whole, before any work starts."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Literal, Self
+
+import lightning
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    model_validator,
+)
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.conditions import Condition
 from seqmodels.parts import locate
-
-Entry = dict[str, Any]
-TRAITS = ("words", "phones", "connected", "few_words", "never")
-
-
-def instantiate(entry: Entry, *arguments: Any) -> Any:
-    """Call the entry's `_target_` with `arguments`, then its other keys. Nested entries stay."""
-    return _bound(entry, *arguments)()
+from seqmodels.settings import Beam, Count, Entry, Finite, Positive, Whole
+from seqmodels.stages.traits import Trait
+from seqmodels.training.entries import Problems, checked_arguments, checked_entries
 
 
-def _bound(entry: Entry, *arguments: Any) -> Callable[[], Any]:
-    if not isinstance(entry, dict) or "_target_" not in entry:
-        raise SeqmodelsError(f"expected a config entry with a _target_, got {entry!r}")
-    settings = dict(entry)
-    target = settings.pop("_target_")
-    return _checked(locate(target), target, *arguments, **settings)
-
-
-def _checked(function: Callable, place: str, /, *arguments: Any, **settings: Any) -> Callable:
+def _callable_with(n_given: int, entry: Entry) -> Entry:
+    """The recipe passes the first `n_given` arguments; the entry must hold the others."""
+    if "_target_" not in entry:
+        raise ValueError("needs a _target_")
     try:
-        inspect.signature(function).bind(*arguments, **settings)
+        signature = inspect.signature(locate(entry["_target_"]))
+    except SeqmodelsError:
+        return entry  # `checked_entries` names this fault, and unknown keys
+    try:
+        signature.bind(
+            *[None] * n_given, **{k: v for k, v in entry.items() if k in signature.parameters}
+        )
     except TypeError as error:
-        raise SeqmodelsError(f"in the config of {place}: {error}") from error
-    return partial(function, *arguments, **settings)
+        raise ValueError(f"{entry['_target_']}: {error}") from error
+    return entry
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One change of the model, then one `Trainer.fit`. docs/configuration.md explains each key."""
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value or []
 
-    name: str
-    change: Entry | None = None
-    supervision: Entry | None = None
-    objective: Entry = field(default_factory=lambda: {"_target_": "seqmodels.objectives.em.EM"})
-    epochs: int = 0
-    repeat: int = 1
-    when: str | Sequence[str] = ()
-    batch_frames: int | None = None
-    pool: int = 1  # this many batches' clips are sorted by length together, to save padding
-    min_batches: int = 1  # in an epoch; a small corpus gets smaller batches
-    augment: tuple[Entry, ...] = ()
-    keep: str = "last"
-    patience: int | None = None
-    closes: bool = True  # False for all but the last of its repeats
 
-    def __post_init__(self) -> None:
-        if self.keep not in ("last", "loss", "wer"):
-            raise SeqmodelsError(f'stage {self.name}: keep is last, loss or wer, not "{self.keep}"')
-        if unknown := self.needs - set(TRAITS):
-            choices = ", ".join(TRAITS)
-            raise SeqmodelsError(f'stage {self.name}: when takes {choices}, not "{unknown.pop()}"')
-        # A misspelt key should not wait for its stage.
-        for entry, n_arguments in ((self.change, 1), (self.supervision, 1), (self.objective, 0)):
-            if entry:
-                _bound(entry, *[None] * n_arguments)
+TakesNothing = Annotated[Entry, AfterValidator(partial(_callable_with, 0))]
+TakesOne = Annotated[Entry, AfterValidator(partial(_callable_with, 1))]
+TakesTwo = Annotated[Entry, AfterValidator(partial(_callable_with, 2))]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class ConditionConfig(Section):
+    noise: str | None = None
+    snr: float = 10.0
+    speed: float = 1.0
+    rate: float = 1.0
 
     @property
-    def needs(self) -> set[str]:
-        return {self.when} if isinstance(self.when, str) else set(self.when or ())
+    def condition(self) -> Condition:
+        return Condition(self.noise, self.snr, self.speed, self.rate)
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        self.condition  # noqa: B018  (building it checks it)
+        return self
 
 
-def recipe(config: Entry, traits: set[str], done: list[str]) -> list[Stage]:
-    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
-    entries = config["model"]["stages"].items()
-    stages = [_checked(Stage, f"stage {name}", name, **entry)() for name, entry in entries if entry]
-    names = [stage.name for stage in stages]
-    for name in [*config["report"], config["stop_after"]]:
-        if name is not None and name not in config["model"]["stages"]:
-            raise SeqmodelsError(f'there is no stage "{name}"; the stages are {", ".join(names)}')
-    if config["stop_after"] in names:
-        stages = stages[: names.index(config["stop_after"]) + 1]
-    stages = [s for s in stages if s.repeat and s.needs <= traits]
-    first = next((place for place, s in enumerate(stages) if s.name not in done), len(stages))
-    if stages and first == len(stages):
-        return [replace(stages[-1], change=None)]  # nothing is left, so train further
-    return [
-        replace(stage, closes=turn == stage.repeat - 1)
-        for stage in stages[first:]
-        for turn in range(stage.repeat)
-    ]
+class CopyConfig(ConditionConfig):
+    alone: bool = False
+
+
+class StageConfig(Section):
+    """One change of the model, then one `Trainer.fit`. docs/configuration.md explains each key."""
+
+    change: TakesOne | None = None
+    supervision: TakesOne | None = None
+    objective: TakesNothing = {"_target_": "seqmodels.objectives.em.EM"}
+    optimizer: TakesOne | None = None
+    scheduler: TakesOne | None = None
+    scheduler_interval: Literal["epoch", "step"] | None = None
+    epochs: Whole = 0
+    repeat: Whole = 1
+    when: Annotated[list[Trait], BeforeValidator(_listed)] = []
+    batch_frames: Count | None = None
+    pool: Count = 1  # this many batches' clips are sorted by length together, to save padding
+    min_batches: Count = 1  # in an epoch; a small corpus gets smaller batches
+    augment: Annotated[list[CopyConfig], BeforeValidator(_listed)] = []
+    keep: Literal["last", "loss", "wer"] = "last"
+    patience: Whole | None = None
+
+    @property
+    def by_gradient(self) -> bool:
+        return bool(self.epochs and locate(self.objective["_target_"]).by_gradient)
+
+
+class ModelConfig(Section):
+    """Its other keys are there for the stages to refer to."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+    units: Literal["auto", "words", "phones", "letters"] = "auto"
+    word_states: Count = 13
+    phone_states: Count = 3
+    silence: bool = True
+    encoder: TakesOne | None = None
+    emission: TakesTwo
+    stages: dict[str, Annotated[StageConfig | None, BeforeValidator(lambda entry: entry or None)]]
+
+
+class DecodingConfig(Section):
+    lm_weight: Positive | None = None
+    penalty: Finite | None = None
+    beam: Beam | None = None
+
+
+class TrainerConfig(Section):
+    """Its other keys are arguments of Lightning's Trainer."""
+
+    model_config = ConfigDict(extra="allow")
+
+    accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
+    devices: Count | Literal["auto", -1] | list[Whole] | None = None
+    num_nodes: Count | None = None
+    precision: str = "32-true"
+    progress_bar: bool | None = None
+    tensorboard: bool = False
+
+
+class Config(Section):
+    data: TakesNothing
+    features: Entry
+    model: ModelConfig
+    trainer: TrainerConfig = TrainerConfig()
+    optimizer: TakesOne | None = None
+    scheduler: TakesOne | None = None
+    scheduler_interval: Literal["epoch", "step"] = "epoch"
+    out: str | None = None
+    seed: Whole = 0
+    resume: bool = False
+    ckpt_path: str | None = None
+    init_from: str | None = None
+    trust: bool = False
+    stop_after: str | None = None
+    report: Annotated[list[str], BeforeValidator(_listed)] = []
+    backend: Literal["cpu", "tensor", "triton"] | None = None
+    lexicon: str | None = None
+    grammar: str = "auto"
+    decoding: DecodingConfig = DecodingConfig()
+    test: ConditionConfig = ConditionConfig()
+
+
+def checked(plain: dict[str, Any]) -> Config:
+    """Every problem is named in one error. Words such as "no" and "off" become False."""
+    problems = Problems()
+    values = checked_entries(plain, "", problems)
+    if isinstance(trainer := values.get("trainer"), dict):
+        lightnings = {k: v for k, v in trainer.items() if k not in TrainerConfig.model_fields}
+        trainer |= checked_arguments(lightning.Trainer, lightnings, "trainer", problems)
+    try:
+        config = Config.model_validate(values)
+    except ValidationError as error:
+        problems.add_invalid("", error)
+    else:
+        _check_stage_names(config, problems)
+    problems.raise_any()
+    return config
+
+
+def _check_stage_names(config: Config, problems: Problems) -> None:
+    names = ", ".join(name for name, stage in config.model.stages.items() if stage)
+    for key, wanted in (("report", config.report), ("stop_after", [config.stop_after])):
+        for name in wanted:
+            if name is not None and name not in config.model.stages:
+                problems.add(key, f'there is no stage "{name}"; the stages are {names}')

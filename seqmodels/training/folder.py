@@ -21,24 +21,29 @@ NAMES = ("config.yaml", "model.ckpt", "metrics.json", "logs", "checkpoints")
 
 
 class RunFolder:
-    """Only the first process writes."""
+    """Only the first process writes. Without `out`, a dated folder is made when the run begins."""
 
     def __init__(self, out: str | None) -> None:
-        self.writes = rank_and_size()[0] == 0
-        self.path = from_all_ranks(Path(out or _new_dated_folder()) if self.writes else Path())[0]
-        self.config, self.model, self.metrics, self.logs, self.checkpoints = (
-            self.path / name for name in NAMES
-        )
-        self.stage_checkpoint = self.checkpoints / "stage.ckpt"
-        self.epoch_checkpoint = self.checkpoints / "epoch.ckpt"
+        self.writes, self._is_dated = rank_and_size()[0] == 0, not out
+        self.path = from_all_ranks(Path(out) if out else _unused_dated_path())[0]
 
-    def config_to_run(self, config: dict[str, Any]) -> dict[str, Any]:
+    config = property(lambda self: self.path / "config.yaml")
+    model = property(lambda self: self.path / "model.ckpt")
+    metrics = property(lambda self: self.path / "metrics.json")
+    logs = property(lambda self: self.path / "logs")
+    checkpoints = property(lambda self: self.path / "checkpoints")
+    stage_checkpoint = property(lambda self: self.checkpoints / "stage.ckpt")
+    epoch_checkpoint = property(lambda self: self.checkpoints / "epoch.ckpt")
+
+    def config_to_run(
+        self, config: dict[str, Any], resume: bool, has_ckpt_path: bool
+    ) -> dict[str, Any]:
         """That of the run that is resumed here, or `config` if a new run may start here."""
         stored = stored_config(self.path)
         taken = [name for name in NAMES if (self.path / name).exists()]
         from_all_ranks(None)  # every process has looked before the first one writes
-        if stored and config["resume"]:
-            return {**stored, "trainer": config["trainer"]}
+        if stored and (resume or (has_ckpt_path and self.metrics.name not in taken)):
+            return {**stored, "trainer": {**_lasting(stored["trainer"]), **config["trainer"]}}
         if stored:
             raise FileError(
                 self.path, "holds an earlier run; add resume=true or choose another out"
@@ -48,6 +53,8 @@ class RunFolder:
         return config
 
     def begin(self, config: dict[str, Any]) -> None:
+        if self._is_dated:
+            self.path = from_all_ranks(_new_dated_folder() if self.writes else Path())[0]
         if not self.config.exists():
             self.write(
                 self.config,
@@ -75,6 +82,10 @@ class RunFolder:
             logger.removeHandler(handler)
             handler.close()
 
+    def drop(self, path: Path) -> None:
+        if self.writes:
+            path.unlink(missing_ok=True)
+
     def drop_resume_points(self) -> None:
         if self.writes and self.checkpoints.is_dir():
             for path in (
@@ -97,15 +108,23 @@ def stored_config(folder: Path) -> dict[str, Any] | None:
         raise FileError(path, f"is not valid YAML: {error}") from error
 
 
-def _new_dated_folder() -> Path:
+def _lasting(trainer: dict[str, Any]) -> dict[str, Any]:
+    """The options that a resumed run keeps. It may go on on other machines."""
+    return {key: value for key, value in trainer.items() if key not in ("num_nodes", "strategy")}
+
+
+def _unused_dated_path() -> Path:
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
-    for attempt in count():
-        path = Path("runs", f"{stamp}_{attempt}" if attempt else stamp)
+    paths = (Path("runs", f"{stamp}_{attempt}" if attempt else stamp) for attempt in count())
+    return next(path for path in paths if not path.exists())
+
+
+def _new_dated_folder() -> Path:
+    while True:
         try:
-            path.mkdir(parents=True)
-        except FileExistsError:
+            (path := _unused_dated_path()).mkdir(parents=True)
+        except FileExistsError:  # another run was quicker
             continue
         except OSError as error:
             raise FileError(path, f"cannot be made ({error.strerror}); set out=FOLDER") from error
-        break
-    return path
+        return path

@@ -1,182 +1,193 @@
-"""The one training loop. It drives any objective, a stage at a time."""
+"""The one training loop: a LightningModule that drives any objective, under any Trainer."""
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from seqmodels.core.model import Scores
 from seqmodels.decoding.checkpoint import FORMAT_VERSION
-from seqmodels.decoding.evaluation import count_errors
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.ops.ranks import add_into, rank_and_size, sum_over_ranks
+from seqmodels.objectives.choice import chosen_objective
 from seqmodels.parts import build, describe
-from seqmodels.training.config import Stage
-from seqmodels.training.run import Run
 
-MAX_GRADIENT_NORM = 5.0
+MAX_GRADIENT_NORM = 5.0  # unless the Trainer has a `gradient_clip_val`
+TOO_COARSE = ("16-true", "bf16-true", "transformer-engine", "transformer-engine-float16")
+
+MaybeBatch = Batch | tuple[()]  # a rank that has run out of batches gets empty ones
 
 
-@dataclass
-class Progress:
-    """How far a stage has come. With the weights, this is all that resuming it needs."""
+class Training(lightning.LightningModule):
+    """Trains a recogniser in place, and logs `train_loss` and `valid_loss` in nats a frame.
 
-    epoch: int = 0
-    best: tuple[float, ...] = (math.inf,)
-    best_epoch: int = 0
-    best_values: dict[str, Tensor] | None = None
-    optimizer: dict[str, Any] | None = None
-    curve: list[dict[str, float]] = field(default_factory=list)
+    `optimizer(parameters)` and `scheduler(optimizer)` replace the objective's own. A scheduler
+    steps after each epoch, or with `interval="step"` each batch. The objective's own schedule lasts
+    `epochs`, by default the Trainer's `max_epochs`.
+    """
 
-    def is_over(self, stage: Stage) -> bool:
-        waited = self.epoch - self.best_epoch
-        return self.epoch >= stage.epochs or (
-            stage.patience is not None and waited >= stage.patience
+    def __init__(
+        self,
+        recogniser: Recogniser | dict[str, Any],
+        trust: bool = False,
+        *,
+        objective: str | Objective | dict[str, Any] = "em",
+        optimizer: Callable[..., Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        interval: Literal["epoch", "step"] = "epoch",
+        epochs: int | None = None,
+    ) -> None:
+        super().__init__()
+        # `load_from_checkpoint` passes the descriptions that a checkpoint holds.
+        self.recogniser: Recogniser = build(recogniser, trust)
+        self.objective = chosen_objective(build(objective, trust))
+        if (optimizer or scheduler) and not self.objective.by_gradient:
+            raise SeqmodelsError('EM has no optimizer or scheduler; try objective="mmi"')
+        self.automatic_optimization = self.objective.by_gradient
+        self._optimizer, self._scheduler = optimizer, scheduler
+        self._interval, self._epochs = interval, epochs
+        self._saw_first_batch = False
+
+    def forward(self, x: Tensor, lengths: Any = None) -> Scores:
+        return self.recogniser(x, lengths)
+
+    def setup(self, stage: str) -> None:
+        check_precision(self.trainer.precision)
+
+    def configure_optimizers(self) -> Any:
+        model, objective = self.recogniser.model, self.objective
+        if not objective.by_gradient:
+            return MStep(objective, model)
+        optimizer = objective.optimizer(model)
+        if self._optimizer:
+            optimizer = _replaced(optimizer, self._optimizer, objective.learning_rate)
+        epochs = self._epochs or self.trainer.max_epochs
+        if self._scheduler:
+            scheduler, interval = self._scheduler(optimizer), self._interval
+        elif epochs and epochs > 0:
+            scheduler, interval = objective.scheduler(optimizer, epochs), "epoch"
+        else:
+            return optimizer
+        schedule = {"scheduler": scheduler, "interval": interval}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule["monitor"] = "valid_loss"
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """Lightning's own refuses fused optimisers under mixed precision."""
+        limit = MAX_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
+        plugin = self.trainer.precision_plugin
+        if not limit:
+            return
+        if (scaler := getattr(plugin, "scaler", None)) and optimizer.defaults.get("fused"):
+            scaler.unscale_(optimizer)  # Lightning has done this for any other
+        by_value = gradient_clip_algorithm == "value"
+        (plugin.clip_grad_by_value if by_value else plugin.clip_grad_by_norm)(optimizer, limit)
+
+    def on_fit_start(self) -> None:
+        self.train()
+
+    def on_fit_end(self) -> None:
+        self.eval()
+
+    def on_train_batch_start(self, batch: MaybeBatch, batch_idx: int) -> None:
+        if batch_idx == 0:
+            self._saw_first_batch = True
+            self.objective.open_epoch()
+        if self.training and not self.objective.by_gradient:
+            self.eval()  # statistics should not be gathered through dropout
+
+    def training_step(self, batch: MaybeBatch, batch_idx: int) -> dict[str, Any]:
+        loss = self._measured("train", batch, self.objective.step)
+        # Not in `on_train_epoch_end`, which comes after validation. An epoch that was resumed in
+        # its middle has seen only some of the data.
+        closes = self.trainer.is_last_batch and self._saw_first_batch
+        if not self.objective.by_gradient:
+            if closes:
+                self.optimizers().step()  # type: ignore[union-attr]
+            return {"loss": loss.per_frame, "failed": loss.failed}
+        if closes:
+            self.objective.close_epoch(self.recogniser.model)
+        self.log("batch_loss", loss.per_frame)
+        # A rank with an empty batch must still join the exchange of gradients.
+        nothing = 0 if batch else 0 * self._learned_parameter().nan_to_num(0, 0, 0).sum()
+        return {"loss": loss.per_frame + nothing, "failed": loss.failed}
+
+    def validation_step(self, batch: MaybeBatch, batch_idx: int) -> None:
+        self._measured("valid", batch, self.objective.loss)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        arguments = {"recogniser": describe(self.recogniser)}
+        if type(self.objective).__module__.startswith("seqmodels."):
+            arguments["objective"] = describe(self.objective)
+        checkpoint["seqmodels_format"] = FORMAT_VERSION
+        checkpoint["hyper_parameters"], checkpoint["history"] = arguments, self.recogniser.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.recogniser.history = checkpoint.get("history", {})
+
+    def _measured(self, split: str, batch: MaybeBatch, measure: Callable[..., Loss]) -> Loss:
+        if not batch:
+            nothing = torch.zeros(0, device=self.device)
+            loss = Loss.of(nothing, nothing.long())
+        elif self.objective.by_gradient:
+            loss = measure(self.recogniser.model, batch)
+        else:
+            with torch.autocast(self.device.type, enabled=False):
+                loss = measure(self.recogniser.model, batch)
+        self.log(
+            f"{split}_loss",
+            loss.per_frame,
+            prog_bar=True,
+            on_step=False,
+            on_epoch=True,
+            sync_dist=True,
+            batch_size=int(loss.frames),
         )
+        return loss
+
+    def _learned_parameter(self) -> Tensor:
+        groups = self.trainer.optimizers[0].param_groups
+        return next(p for group in groups for p in group["params"] if p.requires_grad)
 
 
-class MStep(torch.optim.Optimizer):
+class MStep(Optimizer):
     """Closing the epoch as an optimiser's step, which advances Lightning's `global_step`."""
 
     def __init__(self, objective: Objective, model: Any) -> None:
-        super().__init__(model.parameters(), {})
+        super().__init__(model.parameters(), {"lr": 1.0})  # which Lightning's monitors look for
         self._close = lambda: objective.close_epoch(model)
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure:
             closure()
-        self._close()
+        with torch.autocast(self.param_groups[0]["params"][0].device.type, enabled=False):
+            self._close()
 
 
-class Training(lightning.LightningModule):
-    """`Training.load_from_checkpoint(path).recogniser` is the recogniser in a checkpoint."""
-
-    def __init__(self, recogniser: Recogniser | dict[str, Any], trust: bool = False) -> None:
-        super().__init__()
-        self.recogniser = build(recogniser, trust) if isinstance(recogniser, dict) else recogniser
-        self.automatic_optimization = False
-        self._totals: dict[str, Any] = {}
-
-    def assign(
-        self,
-        run: Run,
-        stage: Stage,
-        objective: Objective,
-        progress: Progress,
-        seed: int,
-        after_epoch: Callable[[], None],
-    ) -> None:
-        """Say what the next `Trainer.fit` is to do."""
-        self.run, self.stage, self.objective = run, stage, objective
-        self.progress, self._seed, self._after_epoch = progress, seed, after_epoch
-        self.by_gradient = (
-            objective.optimizer(self.recogniser.model) if objective.by_gradient else None
+def check_precision(precision: str) -> None:
+    if precision in TOO_COARSE:
+        raise SeqmodelsError(
+            f"precision {precision} is too coarse for sums over paths; use bf16-mixed or 16-mixed"
         )
 
-    def epoch_seed(self) -> int:
-        """Each epoch draws afresh, so that a resumed run draws what an unbroken one does."""
-        return int(np.random.SeedSequence([self._seed, self.progress.epoch]).generate_state(1)[0])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.by_gradient and self.progress.optimizer:
-            self.by_gradient.load_state_dict(self.progress.optimizer)
-        return self.by_gradient or MStep(self.objective, self.recogniser.model)
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch and batch.to(device)
-
-    def measure_start(self, batches: Iterable[Batch]) -> None:
-        """Let the model that the stage starts from compete with its epochs."""
-        with torch.no_grad():
-            for batch in batches:
-                self.validation_step(batch.to(self.recogniser.model.front_end.mean.device))
-        totals, self._totals = sum_over_ranks(self._totals), {}
-        if totals.get("valid_frames"):
-            self.progress.best = (totals["valid_loss"] / totals["valid_frames"],)
-            self.progress.best_values = copy.deepcopy(self.recogniser.model.state_dict())
-
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.epoch_seed() + rank_and_size()[0])
-        for group in self.by_gradient.param_groups if self.by_gradient else ():
-            first = group.setdefault("initial_lr", group["lr"])
-            group["lr"] = (
-                first * (1 + math.cos(math.pi * self.progress.epoch / self.stage.epochs)) / 2
-            )
-        self.recogniser.model.train()
-
-    def training_step(self, batch: Batch | tuple[()]) -> None:
-        model, optimizer = self.recogniser.model, self.optimizers()
-        loss = self._count("train", batch, self.objective.step(model, batch)) if batch else None
-        if self.by_gradient:
-            learned = [p for group in self.by_gradient.param_groups for p in group["params"]]
-            self.by_gradient.zero_grad()
-            # A rank with an empty batch must still join the exchange of gradients.
-            self.manual_backward(
-                loss.total / loss.frames.clamp(min=1) if loss else 0 * learned[0].sum()
-            )
-            torch.nn.utils.clip_grad_norm_(learned, MAX_GRADIENT_NORM)
-            optimizer.step()  # type: ignore[union-attr]
-        # Not in on_train_epoch_end, which comes after validation.
-        if self.trainer.is_last_batch and self.by_gradient:
-            self.objective.close_epoch(model)
-        elif self.trainer.is_last_batch:
-            optimizer.step()  # type: ignore[union-attr]
-
-    def validation_step(self, batch: Batch | tuple[()]) -> None:
-        if batch:
-            self._count("valid", batch, self.objective.loss(self.recogniser.model, batch))
-
-    def on_train_epoch_end(self) -> None:
-        totals, self._totals, progress = sum_over_ranks(self._totals), {}, self.progress
-        for item in totals.get("train_failed", []):
-            problem = "too short for its transcript, or has a word that the grammar lacks"
-            self.run.report(self.run.unadapted("train"), item, problem)
-        if not totals.get("train_frames"):
-            raise SeqmodelsError(f"stage {self.stage.name} could use no training clip; see above")
-        figures = {
-            f"{split}_loss": totals[f"{split}_loss"] / totals[f"{split}_frames"]
-            for split in ("train", "valid")
-            if totals.get(f"{split}_frames")
-        }
-        self.recogniser.eval()
-        if self.stage.keep == "wer" and "valid_loss" in figures:
-            speech = self.run.speech("valid")
-            errors = count_errors(speech, self.recogniser.recognise(speech))
-            figures["valid_wer"] = 100 * errors / max(1, sum(map(len, speech.transcripts)))
-        progress.epoch += 1
-        progress.curve.append(figures)
-        progress.optimizer = self.by_gradient.state_dict() if self.by_gradient else None
-        measured = tuple(figures[key] for key in ("valid_wer", "valid_loss") if key in figures)
-        if self.stage.keep == "last" or not measured:
-            progress.best_epoch = progress.epoch
-        elif measured < progress.best:
-            progress.best, progress.best_epoch = measured, progress.epoch
-            progress.best_values = copy.deepcopy(self.recogniser.model.state_dict())
-        self.log_dict(figures, prog_bar=True, logger=False, sync_dist=True)
-        self._after_epoch()
-        self.trainer.should_stop = progress.is_over(self.stage)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["seqmodels_format"] = FORMAT_VERSION
-        checkpoint["hyper_parameters"] = {"recogniser": describe(self.recogniser)}
-
-    def _count(self, split: str, batch: Batch, loss: Loss) -> Loss:
-        sums = {"loss": loss.total.item(), "frames": loss.frames.item()}
-        failed = [
-            item for item, lost in zip(batch.items, loss.failed.tolist(), strict=False) if lost
-        ]
-        add_into(
-            self._totals, {f"{split}_{key}": v for key, v in {**sums, "failed": failed}.items()}
-        )
-        return loss
+def _replaced(own: Optimizer, make: Callable[..., Optimizer], learning_rate: float) -> Optimizer:
+    """The user's optimiser on the objective's parameters, whose rates keep their proportions."""
+    optimizer = make([{"params": group["params"]} for group in own.param_groups])
+    for group, before in zip(optimizer.param_groups, own.param_groups, strict=False):
+        if learning_rate and group.get("lr") is not None:
+            group["lr"] *= before["lr"] / learning_rate
+    return optimizer

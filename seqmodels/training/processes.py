@@ -1,88 +1,227 @@
-"""The Trainer of a stage, and the processes that torchrun started."""
+"""The processes of a run: those that torchrun or srun started, or others that we start ourselves.
 
+They are joined before Lightning is, because a stage's change sums statistics before its `fit`.
+"""
+
+import atexit
 import os
+import pickle
+import socket
+import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
-import lightning
+import cloudpickle
 import torch
 import torch.distributed as dist
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.ranks import rank_and_size
+from seqmodels.training.config import TrainerConfig
+
+PATIENCE = timedelta(hours=6)  # a rank may wait for another's whole share of a stage
+WORKER = "seqmodels.training.worker"
+
+
+class Processes(LightningEnvironment):
+    """This process's place among the others. As Lightning's cluster environment, it keeps
+    Lightning from starting any, and from reading SLURM's variables for itself."""
+
+    def __init__(self, config: TrainerConfig, local_rank: int = 0, on_node: int = 1) -> None:
+        super().__init__()
+        (self.rank, self.size), self.on_node, self._local_rank = (
+            rank_and_size(),
+            on_node,
+            local_rank,
+        )
+        self._gpus = _gpus(config, on_node)
+        self.device = torch.device("cpu")
+        if self._gpus:
+            self.device = torch.device("cuda", self._gpus[local_rank])
+            torch.cuda.set_device(self.device)
+
+    def trainer_options(self) -> dict[str, Any]:
+        return {
+            "accelerator": self.device.type,
+            "devices": self._gpus or self.on_node,
+            "num_nodes": self.size // self.on_node,
+        }
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def world_size(self) -> int:
+        return self.size
+
+    def global_rank(self) -> int:
+        return self.rank
+
+    def local_rank(self) -> int:
+        return self._local_rank
+
+    def node_rank(self) -> int:
+        return self.rank // self.on_node
+
+    def teardown(self) -> None:
+        """Lightning's own would delete WORLD_SIZE, which the next run reads."""
 
 
 @contextmanager
-def joined(settings: dict[str, Any]) -> Iterator[torch.device]:
-    """Join the other processes, if any, and give this one's device.
+def joined(
+    config: TrainerConfig, job: Callable[[], Any], names: Iterable[str] = ()
+) -> Iterator[Processes]:
+    """Where no launcher has done so, start the other processes, each of which calls `job`.
 
-    Lightning would join them in `fit`, but a stage's change sums statistics before that.
+    Of the dotted `names`, those that the running script defines are sent along with it.
     """
-    has_gpu, accelerator = torch.cuda.is_available(), settings["accelerator"]
-    if accelerator not in ("cpu", "gpu", "auto"):
-        raise SeqmodelsError(f'trainer.accelerator is cpu, gpu or auto, not "{accelerator}"')
-    if accelerator == "gpu" and not has_gpu:
-        raise SeqmodelsError("torch finds no CUDA GPU on this machine; use trainer=cpu")
-    on_gpu = has_gpu and accelerator != "cpu"
-    device = (
-        torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        if on_gpu
-        else torch.device("cpu")
-    )
-    if on_gpu:
-        torch.cuda.set_device(device)
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
-        yield device
+    wanted = _wanted(config)
+    if place := _place_from_launcher(config):
+        rank, size, local_rank, on_node = place
+        for key, asked, found in (
+            ("devices", wanted, on_node),
+            ("num_nodes", config.num_nodes, size // on_node),
+        ):
+            if asked not in (None, found):
+                raise SeqmodelsError(f"trainer.{key} is {asked}, but the launcher started {found}")
+        if not dist.is_initialized():
+            dist.init_process_group(_backend(config), rank=rank, world_size=size, timeout=PATIENCE)
+            # Under torchrun, a group that is destroyed and made again hangs. So it lasts.
+            atexit.register(_leave)
+        yield Processes(config, local_rank, on_node)
         return
-    dist.init_process_group("nccl" if on_gpu else "gloo")
-    try:
-        yield device
-    finally:
+    if (config.num_nodes or 1) > 1:
+        raise SeqmodelsError("trainer.num_nodes needs torchrun or srun to start the processes")
+    size = wanted or (len(_gpus(config, None)) if config.devices is not None else 0) or 1
+    _gpus(config, size)
+    if size == 1:
+        yield Processes(config)
+        return
+    with _started(size, _backend(config), job, names):
+        yield Processes(config, 0, size)
+
+
+def join_parent(folder: Path, rank: int, size: int, backend: str) -> None:
+    """What a process that we started does first."""
+    (folder / f"ready{rank}").touch()
+    store = dist.FileStore(str(folder / "store"), size)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
+
+
+def _wanted(config: TrainerConfig) -> int | None:
+    """The number of processes on this machine, if the config says."""
+    if isinstance(config.devices, list):
+        return len(config.devices)
+    return config.devices if isinstance(config.devices, int) and config.devices > 0 else None
+
+
+def _gpus(config: TrainerConfig, count: int | None) -> list[int]:
+    """One for each of `count` processes, or all that there are. None on a CPU."""
+    present = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if config.accelerator == "cpu" or (config.accelerator == "auto" and not present):
+        if isinstance(config.devices, list):
+            raise SeqmodelsError("on a CPU, trainer.devices is a number of processes, not a list")
+        return []
+    if not present:
+        raise SeqmodelsError("torch finds no CUDA GPU on this machine; use trainer=cpu")
+    chosen = config.devices if isinstance(config.devices, list) else list(range(count or present))
+    if max(chosen) >= present:
+        raise SeqmodelsError(f"the run needs GPUs {chosen}, but torch finds only {present}")
+    return chosen
+
+
+def _backend(config: TrainerConfig) -> str:
+    return "nccl" if _gpus(config, 1) else "gloo"
+
+
+def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | None:
+    """The rank, the number of processes, and both of these on this machine."""
+    variables = os.environ
+    if _is_under_srun(config):
+        slurm = SLURMEnvironment(auto_requeue=False)
+        variables.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+        n_nodes = variables.get("SLURM_STEP_NUM_NODES") or variables.get("SLURM_NNODES") or 1
+        size = slurm.world_size()
+        return slurm.global_rank(), size, slurm.local_rank(), size // int(n_nodes)
+    rank, size = rank_and_size()
+    if not dist.is_initialized():
+        rank, size = int(variables.get("RANK", 0)), int(variables.get("WORLD_SIZE", 1))
+    if size == 1 and not dist.is_initialized():
+        return None
+    on_node = int(variables.get("LOCAL_WORLD_SIZE", size))
+    return rank, size, int(variables.get("LOCAL_RANK", rank % on_node)), on_node
+
+
+def _is_under_srun(config: TrainerConfig) -> bool:
+    """A batch script has SLURM's variables too, and its task's ids, but no step."""
+    variables = os.environ
+    if "RANK" in variables or not SLURMEnvironment.detect() or int(variables["SLURM_NTASKS"]) < 2:
+        return False
+    asks_for_several = config.devices not in (None, 1) and "SLURM_GTIDS" not in variables
+    return "SLURM_STEP_ID" in variables or asks_for_several
+
+
+def _leave() -> None:
+    if dist.is_initialized():
         dist.destroy_process_group()
 
 
-def make_trainer(
-    settings: dict[str, Any], device: torch.device, name: str, epochs: int, by_gradient: bool
-) -> lightning.Trainer:
-    size = rank_and_size()[1]
-    on_node = int(os.environ.get("LOCAL_WORLD_SIZE", size))
-    shown = sys.stdout.isatty() if settings["progress_bar"] is None else settings["progress_bar"]
-    # Buffers hold statistics that every rank has computed for itself.
-    ddp = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False) if size > 1 else "auto"
-    options: dict[str, Any] = {
-        "strategy": ddp,
-        "devices": on_node if size > 1 else 1,
-        "num_nodes": size // on_node if size > 1 else 1,
-        "max_epochs": epochs,
-        "callbacks": [_StageBar(name)] if shown else [],
-        "enable_progress_bar": shown,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "use_distributed_sampler": False,
-        "inference_mode": False,
-        "accelerator": device.type,
-        "precision": settings["precision"] if by_gradient else "32-true",
-    }
-    return lightning.Trainer(**options)
+@contextmanager
+def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> Iterator[None]:
+    """This process stays as rank 0, so its callbacks see the run and its caller gets the result."""
+    script = [name.removeprefix("__main__.") for name in names if name.startswith("__main__.")]
+    try:
+        work = cloudpickle.dumps((job, {n: getattr(sys.modules["__main__"], n) for n in script}))
+    except (pickle.PicklingError, TypeError) as error:
+        raise SeqmodelsError(f"cannot send the run to other processes: {error}") from error
+    n_threads, interface = torch.get_num_threads(), os.environ.get("GLOO_SOCKET_IFNAME")
+    each = n_threads if "OMP_NUM_THREADS" in os.environ else max(1, n_threads // size)
+    os.environ["GLOO_SOCKET_IFNAME"] = interface or socket.if_indextoname(1)  # the loopback
+    shared = {**os.environ, "OMP_NUM_THREADS": str(each), "PYTHONPATH": os.pathsep.join(sys.path)}
+    others: list[subprocess.Popen] = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "job").write_bytes(work)
+        try:
+            for rank in range(1, size):
+                command = [sys.executable, "-m", WORKER, name, str(size), backend]
+                own = {"RANK": str(rank), "LOCAL_RANK": str(rank), "LOCAL_WORLD_SIZE": str(size)}
+                others.append(subprocess.Popen(command, env=shared | own))
+            while len(list(folder.glob("ready*"))) < len(others):
+                _raise_for_failures(others, folder)
+                time.sleep(0.02)
+            torch.set_num_threads(each)
+            join_parent(folder, 0, size, backend)
+            try:
+                yield
+            except RuntimeError:  # which is all that torch says when another process has gone
+                with suppress(subprocess.TimeoutExpired):
+                    others[0].wait(5)
+                _raise_for_failures(others, folder)
+                raise
+            for process in others:
+                process.wait()
+            _raise_for_failures(others, folder)
+        finally:
+            for process in others:
+                process.kill()
+                process.wait()
+            _leave()
+            torch.set_num_threads(n_threads)
+            if interface is None:
+                del os.environ["GLOO_SOCKET_IFNAME"]
 
 
-class _StageBar(TQDMProgressBar):
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self._name = name
-
-    def init_train_tqdm(self) -> Any:
-        bar = super().init_train_tqdm()
-        bar.leave = False
-        return bar
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        super().on_train_epoch_start(trainer)
-        place = f"{trainer.current_epoch + 1}/{trainer.max_epochs}"
-        self.train_progress_bar.set_description(f"{self._name} {place}")
+def _raise_for_failures(processes: list[subprocess.Popen], folder: Path) -> None:
+    for rank, process in enumerate(processes, 1):
+        if status := process.poll():
+            note = folder / f"error{rank}"
+            cause = note.read_text("utf-8") if note.exists() else f"stopped with status {status}"
+            raise SeqmodelsError(f"process {rank}: {cause}")

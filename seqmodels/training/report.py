@@ -15,26 +15,45 @@ from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
+from seqmodels.stages.data import TrainingData
+from seqmodels.training.config import Config
 from seqmodels.training.folder import RunFolder
-from seqmodels.training.run import Run
 
 
-def tuned(run: Run, fixed: dict[str, float | None]) -> tuple[Recogniser, dict[str, Any]]:
-    """The recogniser with weights chosen on validation data or `fixed`, and its score there."""
-    recogniser, given = copy.copy(run.recogniser), {k: v for k, v in fixed.items() if v is not None}
+def tuned_and_tested(
+    recogniser: Recogniser, data: TrainingData, config: Config
+) -> tuple[Recogniser, dict[str, Any], list[Transcript]]:
+    """The tuned recogniser, its figures, and its result for each test clip."""
+    recogniser, valid = tuned(recogniser, data, config.decoding.model_dump(exclude_none=True))
+    test, results = measure(recogniser, data, config.test.condition)
+    figures = {
+        "test": test,
+        "valid": valid,
+        "parameters": sum(map(count_parameters, recogniser.models)),
+        "decoding": recogniser.weights.settings(),
+        **recogniser.model.emission.figures(),
+    }
+    return recogniser, figures, results
+
+
+def tuned(
+    recogniser: Recogniser, data: TrainingData, given: dict[str, float]
+) -> tuple[Recogniser, dict[str, Any]]:
+    """A copy with weights that are `given` or chosen on validation data, and its score there."""
+    recogniser = copy.copy(recogniser)
     recogniser.weights = replace(recogniser.weights, **given)
-    speech = recogniser.adapt(run.unadapted("valid"))
+    speech = recogniser.adapt(data.unadapted("valid"))
     if "lm_weight" not in given:
         recogniser.weights = replace(tune_weights(recogniser, speech), **given)
-    recogniser.min_fit = calibrate_fit(recogniser, run.speech("valid"))
+    recogniser.min_fit = calibrate_fit(recogniser, data.speech(recogniser, "valid"))
     return recogniser, score(speech.transcripts, [r.tokens for r in recogniser.recognise(speech)])
 
 
 def measure(
-    run: Run, recogniser: Recogniser, condition: Condition, alone: bool = False
+    recogniser: Recogniser, data: TrainingData, condition: Condition, alone: bool = False
 ) -> tuple[dict[str, Any], list[Transcript]]:
     """The figures on the test set, and each clip's result."""
-    speech = Speech((Clip(u, condition, alone) for u in run.corpus.split("test")), run.cache)
+    speech = Speech((Clip(u, condition, alone) for u in data.corpus.split("test")), data.cache)
     figures, results = evaluate(recogniser, speech)
     if not figures["words"]:
         figures["wer"] = None  # not 0, which would read as perfect

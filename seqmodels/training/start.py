@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from seqmodels.data.audio import audio_info
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.errors import AudioError, SeqmodelsError, check_counts
+from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.encoder import Encoder
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.arpa import read_arpa
@@ -22,24 +22,25 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import UNKNOWN
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.training.config import instantiate
+from seqmodels.parts import instantiate
+from seqmodels.stages.traits import has_whole_words
+from seqmodels.training.config import Config
 
 log = logging.getLogger(__name__)
 
 MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
 MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
-MAX_FEW_WORDS = 300  # that MMI can afford as competitors
 ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
 TRANSITION_FLOOR = 0.01
 
 
-def untrained_recogniser(corpus: Corpus, config: dict[str, Any]) -> Recogniser:
-    train, settings = corpus.split("train"), config["model"]
+def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
+    train, settings = corpus.split("train"), config.model
     counts = Counter(word for utterance in train for word in utterance.words if word != UNKNOWN)
     if not counts:
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
-    lexicon = _lexicon(counts, settings["units"], config["lexicon"] or corpus.lexicon)
+    lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon)
     units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
     if not units:
         raise SeqmodelsError("the lexicon has none of the transcripts' words")
@@ -51,49 +52,28 @@ def untrained_recogniser(corpus: Corpus, config: dict[str, Any]) -> Recogniser:
         )
 
     sample = _readable_sample(train)
-    features = dict(config["features"])
     rate = Counter(rate for _, rate, _ in sample).most_common(1)[0][0]
-    analysis = dict(features.pop("analysis"))
-    analysis["sample_rate"] = analysis.get("sample_rate") or min(rate, MAX_SAMPLE_RATE)
-    front_end = FrontEnd(instantiate(analysis), **features)
+    front_end = FrontEnd.of(config.features, min(rate, MAX_SAMPLE_RATE))
+    encoder = Encoder.measured(settings.encoder, front_end.n_features) if settings.encoder else None
+    hop = front_end.analysis.hop * (encoder.stride if encoder else 1)
 
-    check_counts(word_states=settings["word_states"], phone_states=settings["phone_states"])
-    n_states = settings["phone_states"]
+    n_states = settings.phone_states
     if has_whole_words(lexicon):
         # Nearly every example must be long enough to pass through all of its words' states.
-        frames = [
-            seconds / len(u.words) / front_end.analysis.hop for u, _, seconds in sample if u.words
-        ]
-        n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings["word_states"]))
+        frames = [seconds / len(u.words) / hop for u, _, seconds in sample if u.words]
+        n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings.word_states))
     topology = LeftToRight(
-        (*FILLERS, *(u for u in units if u not in FILLERS)), n_states, settings["silence"]
+        (*FILLERS, *(u for u in units if u not in FILLERS)), n_states, settings.silence
     )
-    emission = instantiate(settings["emission"], topology.n_columns, front_end.n_features)
+    emission = instantiate(settings.emission, topology.n_columns, (encoder or front_end).n_features)
     transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
-    grammar = corpus_grammar(corpus, config["grammar"])
+    grammar = corpus_grammar(corpus, config.grammar)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
-    return Recogniser(AcousticModel(front_end, topology, emission, transitions), lexicon, grammar)
-
-
-def has_whole_words(lexicon: Lexicon) -> bool:
-    return all(variants == ((word,),) for word, variants in lexicon.items())
-
-
-def traits(corpus: Corpus, lexicon: Lexicon) -> set[str]:
-    """What a stage's `when` may ask for. In "connected" speech a clip can hold several units."""
-    sentences, whole = [u.words for u in corpus.split("train")], has_whole_words(lexicon)
-    holds = {
-        "words": whole,
-        "phones": not whole,
-        "connected": not whole or any(len(words) > 1 for words in sentences),
-        "few_words": len({word for words in sentences for word in words}) <= MAX_FEW_WORDS,
-    }
-    return {trait for trait, true in holds.items() if true}
+    model = AcousticModel(front_end, topology, emission, transitions, encoder)
+    return Recogniser(model, lexicon, grammar)
 
 
 def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexicon:
-    if units not in ("auto", "words", "phones", "letters"):
-        raise SeqmodelsError(f'model.units must be auto, words, phones or letters, not "{units}"')
     plenty = len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
     if units == "words" or (units == "auto" and plenty and not path):
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))

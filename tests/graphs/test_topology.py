@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.decoding.transcript import Path, read_path
+from seqmodels.decoding.transcript import Alignment, read_path
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.builder import minimise
@@ -13,8 +13,8 @@ from seqmodels.graphs.grammar import Phrases, WordLoop
 from seqmodels.graphs.spelling import spell, spell_as_tree, spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.tree import cluster_units, grow_tree
+from seqmodels.models.hmm.tying import frame_contexts
 from seqmodels.ops.recursion import best_path, log_likelihood
-from seqmodels.training.tying import frame_contexts
 
 UNITS = (*FILLERS, "a", "b", "c")
 VARIANTS = [((3,),), ((3, 4), (5, 4)), ((4, 5, 3, 5),)]
@@ -66,7 +66,7 @@ def test_a_transcript_sums_over_variants_and_durations_with_context_across_words
 def test_the_contexts_read_from_a_path_give_its_columns(triphones):
     graph = triphones.compile(spell_transcript([*VARIANTS, VARIANTS[0]]))
     for arcs in best_path(graph, *random_scores(25, triphones, 20)).arcs.numpy():
-        path = Path.along(graph, arcs, 0.0)
+        path = Alignment.along(graph, arcs, 0.0)
         contexts = frame_contexts(path, triphones)
         speech = contexts[:, 0] >= 3
         assert [triphones.tree.leaf(*row) for row in contexts[speech]] == path.columns[
@@ -94,7 +94,7 @@ def test_a_path_reads_as_timed_words_and_units_without_silence():
     scores = 50 * torch.nn.functional.one_hot(torch.tensor([columns])).double()
     graph = topology.compile(Phrases((("x", "y"), ("y",))).compile(VARIANTS[:2], True)[0])
     arcs = best_path(graph, scores, torch.tensor([12]), torch.zeros(12)).arcs[0].numpy()
-    result = read_path(Path.along(graph, arcs, 0.0), topology, "xy", 0.5, 10.0, 99.0)
+    result = read_path(Alignment.along(graph, arcs, 0.0), topology, "xy", 0.5, 10.0, 99.0)
     assert [(w.text, w.start, w.end) for w in result.words] == [("x", 11.5, 12.5), ("y", 13, 14.5)]
     assert [(p.text, p.start) for p in result.phones] == [("a", 11.5), ("c", 13), ("b", 13.5)]
 

@@ -7,9 +7,9 @@ from scipy.stats import norm
 
 from seqmodels import MALCOM, SequenceClassifier
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models import malcom as continuity
-from seqmodels.models.malcom import ContinuityMap, Stream, low_pass
+from seqmodels.models.malcom import ContinuityMap, Stream, search
 from seqmodels.models.malcom.arrays import fisher_overlaps
+from seqmodels.models.malcom.search import low_pass
 
 
 def random_map(own_variances=False, n_steps=8):
@@ -37,7 +37,7 @@ def sampled(seed, count=30, length=100, cutoff=0.04):
 
 @pytest.mark.parametrize("limit", [1024, 0], ids=["basis", "fft"])
 def test_smoothing_keeps_just_the_cosines_below_the_cutoff(monkeypatch, limit):
-    monkeypatch.setattr(continuity, "MAX_BASIS_FRAMES", limit)
+    monkeypatch.setattr(search, "MAX_BASIS_FRAMES", limit)
     values, lengths = torch.tensor(np.random.default_rng(0).normal(size=(3, 40, 2))), [40, 1, 27]
     smoothed = low_pass(torch.tensor(lengths), 40, 0.1, values)(values)
     for row, length in enumerate(lengths):

@@ -6,15 +6,18 @@ import pickle
 
 import pytest
 import torch
+from lightning import Callback
+from torch.nn.utils.rnn import pad_sequence
 
 import seqmodels
+from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
-from seqmodels.decoding import checkpoint
 from seqmodels.decoding.scoring import score
 from seqmodels.features.speech import Clip, Speech
+from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.recursion import log_likelihood, use_backend
 from seqmodels.training.module import Training
-from tests.runs import MODELS, run, values
+from tests.runs import MODELS, curve, run, values
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -34,10 +37,15 @@ def utterances():
     return synthetic(n_speakers=5, repeats=2).split("train")[::7]
 
 
+def batch_of(utterances):
+    """Waveforms that are padded with NaN, their lengths, and their texts."""
+    clips = [torch.from_numpy(read_audio(u.audio)[0]) for u in utterances]
+    padded = pad_sequence(clips, batch_first=True, padding_value=torch.nan)
+    return padded, torch.tensor(list(map(len, clips))), [" ".join(u.words) for u in utterances]
+
+
 def scores_of(recogniser, utterances):
-    speech, model = Speech(Clip(u, alone=True) for u in utterances), recogniser.model
-    features, lengths = speech.features(range(len(speech)), model.front_end)
-    return model.emission(features, lengths), lengths
+    return recogniser(*batch_of(utterances)[:2]).values
 
 
 def test_a_run_reports_its_figures(trained):
@@ -66,68 +74,115 @@ def test_it_aligns_words_around_their_phones(recogniser, utterances):
 
 def test_saving_pickling_and_copying_keep_the_scores(recogniser, utterances, tmp_path):
     recogniser.save(tmp_path / "again.ckpt")
-    expected = scores_of(recogniser, utterances[:1])[0]
+    expected = scores_of(recogniser, utterances[:1])
     for other in (
         seqmodels.load(tmp_path / "again.ckpt"),
         Training.load_from_checkpoint(tmp_path / "again.ckpt").recogniser.eval(),
         pickle.loads(pickle.dumps(recogniser)),
         copy.deepcopy(recogniser),
     ):
-        assert torch.equal(scores_of(other, utterances[:1])[0], expected)
+        assert torch.equal(scores_of(other, utterances[:1]), expected)
 
 
-def test_a_clip_scores_the_same_alone_as_in_a_padded_batch(recogniser, utterances):
-    together, lengths = scores_of(recogniser, utterances[:4])
-    assert len(set(lengths.tolist())) > 1
-    for row, length in enumerate(lengths):
-        alone = scores_of(recogniser, utterances[row : row + 1])[0][0]
-        torch.testing.assert_close(together[row, :length], alone, atol=2e-2, rtol=1e-3)
+def test_a_padded_batch_of_waveforms_gives_each_clip_its_own_result(recogniser, utterances):
+    waveforms, lengths, texts = batch_of(utterances[:4])
+    scores, totals = recogniser(waveforms, lengths), recogniser.log_prob(waveforms, lengths, texts)
+    assert len(set(scores.lengths.tolist())) > 1
+    for row, (utterance, length) in enumerate(zip(utterances, scores.lengths, strict=False)):
+        alone = recogniser.frame_scores(utterance.audio)
+        torch.testing.assert_close(scores.values[row, :length], alone, atol=2e-2, rtol=1e-3)
+        graph, transitions = recogniser.transcript_graph(texts[row]), recogniser.model.transitions()
+        expected = log_likelihood(graph, alone[None], [len(alone)], transitions)
+        assert totals[row].item() == pytest.approx(expected.item(), rel=1e-3, abs=0.05)
+        seconds = scores.offsets[row] + length * scores.hop
+        assert seconds.item() == pytest.approx(
+            int(lengths[row]) / recogniser.sample_rate, abs=scores.hop
+        )
+
+
+def test_its_features_give_the_scores_of_their_waveforms(recogniser, utterances):
+    waveforms, lengths, texts = batch_of(utterances[:3])
+    torch.testing.assert_close(
+        recogniser.log_prob(*recogniser.features(waveforms, lengths), texts),
+        recogniser.log_prob(waveforms, lengths, texts),
+    )
 
 
 def test_float64_and_the_tensor_back_end_give_the_same_result(recogniser, utterances):
     expected = recogniser.transcribe(utterances[0].audio)
     with use_backend("tensor"):
         found = recogniser.double().transcribe(utterances[0].audio)
-    assert scores_of(recogniser, utterances[:1])[0].dtype == torch.float64
+    assert scores_of(recogniser, utterances[:1]).dtype == torch.float64
     assert found.text == expected.text
     assert found.score == pytest.approx(expected.score, rel=1e-3, abs=1e-2)
 
 
-def test_gradients_reach_the_emission(recogniser, utterances):
-    model, words = recogniser.model, utterances[0].words
-    graph = model.transcript_graph(words, recogniser.variants(words))
-    log_likelihood(graph, *scores_of(recogniser, utterances[:1]), model.transitions()).backward()
-    gradients = [p.grad for p in model.emission.parameters() if p.grad is not None]
+def test_gradients_reach_the_samples_and_the_emission(recogniser, utterances):
+    waveforms, lengths, texts = batch_of(utterances[:3])
+    recogniser.log_prob(waveforms.requires_grad_(), lengths, texts).sum().backward()
+    for gradient, length in zip(waveforms.grad, lengths, strict=True):
+        assert gradient.isfinite().all() and not gradient[length:].any()
+        assert gradient[:length].count_nonzero() > 0.9 * length
+    gradients = [p.grad for p in recogniser.model.emission.parameters() if p.grad is not None]
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert any(gradient.abs().sum() > 0 for gradient in gradients)
 
 
-def test_an_interrupted_run_resumes_to_the_same_model(trained, tmp_path, monkeypatch):
+def test_a_step_along_the_gradient_makes_the_waveforms_likelier(recogniser, utterances):
+    waveforms, lengths, texts = batch_of(utterances[:6])
+    wrong = texts[1:] + texts[:1]
+    before = recogniser.log_prob(waveforms.requires_grad_(), lengths, wrong).nan_to_num(0, 0, 0)
+    (slope,) = torch.autograd.grad(before.sum(), waveforms)
+    step = 2e-3 * slope / slope.norm(dim=1, keepdim=True).clamp(min=1e-9)
+    after, behind = (recogniser.log_prob(waveforms + s, lengths, wrong) for s in (step, -step))
+    assert (after - behind).nansum() > 0
+
+
+def test_the_users_own_loop_lowers_the_mmi_loss(recogniser, utterances):
+    waveforms, lengths, texts = batch_of(utterances[:4])
+    optimizer, losses = torch.optim.Adam(recogniser.parameters(), 0.003), []
+    for _ in range(3):
+        optimizer.zero_grad()
+        losses.append(recogniser.loss(waveforms, lengths, texts[::-1], objective="mmi"))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[0] > losses[1] > losses[2] > 0
+
+
+def test_an_interrupted_run_resumes_to_the_same_model(trained, tmp_path):
     name, finished = trained
-    n_epochs = torch.load(finished / "model.ckpt", weights_only=True)["epoch"]
-    save, calls = checkpoint.save, []
 
-    def save_then_die(recogniser, path, **extra):
-        save(recogniser, path, **extra)
-        calls.append("progress" in extra)
-        if sum(calls) >= n_epochs - 1:
-            raise TimeoutError
+    class DieInTheLastEpoch(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.current_epoch == len(curve(finished)) - 1:
+                raise TimeoutError
 
-    with monkeypatch.context() as patch, pytest.raises(TimeoutError):
-        patch.setattr(checkpoint, "save", save_then_die)
-        run(tmp_path, f"model={name}")
-    run(tmp_path, f"model={name}", "resume=true")
+    class NoteEpochs(Callback):
+        epochs = frozenset()
+
+        def on_train_batch_end(self, trainer, *_):
+            self.epochs |= {trainer.current_epoch}
+
+    with pytest.raises(TimeoutError):
+        run(tmp_path, f"model={name}", callbacks=[DieInTheLastEpoch()])
+    run(tmp_path, f"model={name}", "resume=true", callbacks=[ended := NoteEpochs()])
+    assert ended.epochs == {len(curve(finished)) - 1}
     torch.testing.assert_close(values(tmp_path), values(finished), atol=0, rtol=0)
+    assert curve(tmp_path) == curve(finished)
 
 
-def test_mmi_goes_on_from_its_checkpoint(trained, tmp_path):
+def test_mmi_learns_from_its_checkpoint(trained, tmp_path):
+    """At this acoustic scale, even the synthetic digits leave MMI something to learn."""
     name, finished = trained
-    start = f"init_from={finished / 'model.ckpt'}"
-    run(tmp_path, f"model={name}", "objective=mmi", start)
-    curve = torch.load(tmp_path / "model.ckpt", weights_only=True)["history"]["curve"]
-    assert {row["stage"] for row in curve} == {"mmi"}
-    assert all(0 <= row["valid_loss"] < torch.inf for row in curve)
-    assert not any(value.isnan().any() for value in values(tmp_path).values())
+    mmi = "model.stages.mmi.keep=last", "model.stages.mmi.objective.acoustic_scale=0.002"
+    run(tmp_path, f"model={name}", "objective=mmi", f"init_from={finished / 'model.ckpt'}", *mmi)
+    assert [row["stage"] for row in curve(tmp_path)] == ["mmi"] * 2
+    before, after = (seqmodels.load(folder / "model.ckpt") for folder in (finished, tmp_path))
+    train, objective = synthetic(n_speakers=5, repeats=2).split("train"), MMI(0.002)
+    speakers = [utterance.speaker for utterance in train]
+    with torch.no_grad():
+        losses = [r.loss(*batch_of(train), objective, speakers) for r in (before, after)]
+    assert 0 < losses[1] < losses[0] - 1e-6
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -136,5 +191,5 @@ def test_it_learns_connected_words(name, tmp_path):
     spoken = synthetic(n_speakers=5, repeats=2, max_words=3).split("train")[::4]
     recogniser, speech = seqmodels.load(tmp_path / "model.ckpt"), Speech(map(Clip, spoken))
     results = recogniser.recognise(recogniser.adapt(speech))
-    assert score(speech.transcripts, [r.tokens for r in results])["wer"] < 50
+    assert score(speech.transcripts, [r.tokens for r in results])["wer"] < 25
     assert [r.tokens for r in recogniser.force(speech, speech.transcripts)] == speech.transcripts

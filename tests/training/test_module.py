@@ -1,51 +1,117 @@
+"""`Training` and `SpeechDataModule` under a user's own Trainer."""
+
+from functools import partial
+
 import lightning
 import numpy as np
+import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.utils import parameters_to_vector
 
 import seqmodels
-from seqmodels.arrays.evidence import Evidence
+from seqmodels.data.corpora import synthetic
 from seqmodels.objectives.em import EM
-from seqmodels.training.config import Stage
-from seqmodels.training.module import Progress, Training
-from seqmodels.training.run import Run
+from seqmodels.objectives.mmi import MMI
+from seqmodels.training.batches import RankSampler, StoredBatches
+from tests.runs import batches_of, run, stage_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def fit(recogniser, batches, run=None, **options):
-    module = Training(recogniser)
-    module.assign(run, Stage("em", epochs=3), EM(), Progress(), 0, lambda: None)
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    out = tmp_path_factory.mktemp("start")
+    run(out, "model=hmm", "stop_after=flat", "model.stages.flat.epochs=2")
+    return out / "model.ckpt"
+
+
+def fit(start, objective, ckpt_path=None, training=(), **options):
+    recogniser = seqmodels.load(start)
+    corpus = synthetic(n_speakers=5, repeats=2)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    lightning.Trainer(max_epochs=3, accelerator="cpu", **quiet, **options).fit(module, batches)
+    options = {"max_epochs": 3, "enable_checkpointing": "callbacks" in options, **quiet, **options}
+    trainer = lightning.Trainer(accelerator="cpu", **options)
+    trainer.fit(
+        seqmodels.Training(recogniser, objective=objective, **dict(training)),
+        seqmodels.SpeechDataModule(corpus, recogniser, batch_frames=1000),
+        ckpt_path=ckpt_path,
+    )
+    return recogniser, trainer
 
 
-def test_lightning_and_the_array_interface_fit_the_same_parameters():
-    rng = np.random.default_rng(0)
-    x = [rng.normal(size=(n, 2)) + 2 * (np.arange(n) % 10 > 5)[:, None] for n in (30, 50, 41)]
-    by_fit, by_loop = (seqmodels.HMM(2).fit(x, max_iter=1) for _ in range(2))
-    by_fit.fit(x, max_iter=3, tol=0)
-    holder, evidence = torch.nn.Module(), Evidence.of(by_loop, x)
-    holder.model = by_loop
-    fit(holder, Batches([group.batch for group in evidence.groups()]), enable_checkpointing=False)
-    torch.testing.assert_close(by_loop.tables(), by_fit.tables())
+def distance_from(start, recogniser):
+    before = seqmodels.load(start).model.emission.means
+    return parameters_to_vector(recogniser.model.emission.means - before).norm().item()
 
 
-def test_lightnings_own_checkpoints_follow_em_and_open_with_load(digit_run, digits, tmp_path):
-    run = Run(digits, seqmodels.load(digit_run / "model.ckpt"))
-    callback = ModelCheckpoint(tmp_path, save_top_k=-1)
-    fit(run.recogniser, Batches(list(run.batches("train"))), run, callbacks=[callback])
-    assert len(list(tmp_path.glob("*.ckpt"))) == 3
-    saved = seqmodels.load(callback.best_model_path)
-    torch.testing.assert_close(saved.state_dict(), run.recogniser.state_dict())
+def test_an_epoch_of_em_is_the_objectives_iteration(start):
+    by_hand, objective = stage_of(seqmodels.load(start)), EM()
+    for _ in range(3):
+        for batch in batches_of(by_hand):
+            objective.step(by_hand.model, batch)
+        objective.close_epoch(by_hand.model)
+    recogniser, trainer = fit(start, "em")
+    expected = by_hand.recogniser.state_dict()
+    torch.testing.assert_close(recogniser.state_dict(), expected, atol=1e-3, rtol=1e-3)
+    losses = [objective.loss(by_hand.model, batch) for batch in batches_of(by_hand, "valid")]
+    valid = sum(loss.total for loss in losses) / sum(loss.frames for loss in losses)
+    assert trainer.callback_metrics["valid_loss"].item() == pytest.approx(valid.item(), rel=1e-4)
+    assert trainer.global_step == 3 and not recogniser.training
 
 
-class Batches:
-    """Lightning would take a list for several loaders."""
+@pytest.mark.parametrize(
+    ("objective", "saving"),
+    [(EM, {}), (partial(MMI, 0.002), {}), (partial(MMI, 0.002), {"every_n_train_steps": 7})],
+)
+def test_a_stock_checkpoint_opens_and_resumes_to_the_same_model(start, objective, saving, tmp_path):
+    callback = ModelCheckpoint(tmp_path, save_top_k=-1, **saving)
+    whole, _ = fit(start, objective(), callbacks=[callback])
+    first = min(tmp_path.glob("*.ckpt"), key=lambda path: path.stat().st_mtime_ns)
+    assert 0 < distance_from(start, seqmodels.load(first)) != distance_from(start, whole)
+    assert type(seqmodels.Training.load_from_checkpoint(first).objective) is type(objective())
+    resumed, _ = fit(start, objective(), first)
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
 
-    def __init__(self, batches):
-        self.batches = batches
 
-    def __iter__(self):
-        return iter(self.batches)
+def test_the_users_optimizer_takes_the_step_that_clipping_allows(start):
+    training = {"optimizer": partial(torch.optim.SGD, lr=2.0)}
+    recogniser, _ = fit(start, MMI(0.002), None, training, max_steps=1, gradient_clip_val=1e-4)
+    before = seqmodels.load(start)
+    steps = [a - b for a, b in zip(recogniser.parameters(), before.parameters(), strict=True)]
+    assert parameters_to_vector(steps).norm().item() == pytest.approx(2e-4, rel=0.02)
 
-    def __len__(self):
-        return len(self.batches)
+
+def test_a_schedule_may_step_with_every_batch(start):
+    scheduler = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.5)
+    _, trainer = fit(start, "mmi", None, {"scheduler": scheduler, "interval": "step"}, max_steps=3)
+    assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.003 / 8)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
+@pytest.mark.parametrize("objective", [EM, partial(MMI, 0.002)])
+def test_another_precision_learns_the_same(start, objective, precision):
+    found, expected = (
+        fit(start, objective(), max_epochs=1, precision=p)[0] for p in (precision, 32)
+    )
+    assert distance_from(start, found) == pytest.approx(distance_from(start, expected), rel=0.02)
+
+
+def test_what_cannot_be_used_is_refused(start):
+    with pytest.raises(seqmodels.SeqmodelsError, match="too coarse"):
+        fit(start, "mmi", precision="bf16-true")
+    with pytest.raises(seqmodels.SeqmodelsError, match="EM has no optimizer"):
+        fit(start, "em", None, {"optimizer": torch.optim.Adam})
+    with pytest.raises(Exception, match="gradient clipping is not supported"):
+        fit(start, "em", gradient_clip_val=1)
+
+
+def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
+    seen = []
+    for rank in range(2):
+        monkeypatch.setattr("seqmodels.training.batches.rank_and_size", lambda rank=rank: (rank, 2))
+        batches = StoredBatches([[0, 1], [2], [3, 4]], torch.tensor)
+        order = list(RankSampler(batches, lambda epoch: 5))
+        assert len(order) == 2
+        seen += [int(item) for index in order for item in batches[index]]
+    assert np.sort(seen).tolist() == [0, 1, 2, 3, 4]

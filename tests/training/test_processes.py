@@ -1,28 +1,45 @@
+import json
+import os
 import socket
+import subprocess
+import sys
 
 import pytest
 import torch
+from lightning import Callback
 
-from seqmodels.training.batches import Epochs, StoredBatches
-from tests.runs import MODELS, python, run, shortened, values
+from seqmodels.errors import SeqmodelsError
+from tests.runs import MODELS, ROOT, python, run, shortened, values
 
 # Triphones, LDA, adaptation and AR terms: every change that sums statistics.
 EM_RECIPE = ("model=ar_hmm", "model.units=phones", "data.max_words=3", "objective=em")
-SCRIPT = """
-import json, sys, torch.distributed
-from seqmodels.cli.train import compose
-from seqmodels.training.train import train
+QUICK = ("model=hmm", "stop_after=mixtures", "model.stages.flat.epochs=3")
+MANY_RUNS = """
+import json, sys, seqmodels
 
-torch.distributed.init_process_group("gloo")
 for overrides in json.loads(sys.argv[1]):
-    train(compose(overrides))
+    seqmodels.train(*overrides)
+"""
+OWN_TRAINER = """
+import sys, lightning, seqmodels
+from seqmodels.data.corpora import synthetic
+
+recogniser = seqmodels.load(sys.argv[1])
+data = seqmodels.SpeechDataModule(synthetic(5, 2), recogniser, batch_frames=1200)
+trainer = lightning.Trainer(max_epochs=2, devices=int(sys.argv[2]), default_root_dir=sys.argv[3])
+trainer.fit(seqmodels.Training(recogniser), data)
+trainer.save_checkpoint(sys.argv[3] + "/model.ckpt")
 """
 
 
-def torchrun(*arguments):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def torchrun(*arguments):
+    port = free_port()
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     done = python("-m", "torch.distributed.run", *options, *arguments)
     assert done.returncode == 0, done.stderr[-3000:]
@@ -34,33 +51,62 @@ def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
 
 
-def test_two_processes_give_the_model_of_one(tmp_path):
-    done = torchrun("train.py", "trainer=ddp", *shortened(*EM_RECIPE), f"out={tmp_path / 'two'}")
-    assert done.stdout.count("Checkpoint:") == 1
-    run(tmp_path / "one", *EM_RECIPE)
-    torch.testing.assert_close(
-        values(tmp_path / "two"), values(tmp_path / "one"), atol=1e-3, rtol=1e-3
-    )
+@pytest.fixture(scope="module")
+def by_one(tmp_path_factory):
+    run(out := tmp_path_factory.mktemp("one"), *EM_RECIPE)
+    return values(out)
 
 
-def test_two_processes_train_every_model(tmp_path):
-    import json
+class NoteSize(Callback):
+    def on_fit_start(self, trainer, module):
+        self.size = trainer.world_size
 
-    (tmp_path / "all.py").write_text(SCRIPT)
+
+def test_two_devices_give_the_model_of_one_and_so_does_a_second_run(by_one, tmp_path):
+    for name in ("first", "second"):
+        run(tmp_path / name, *EM_RECIPE, "trainer.devices=2", callbacks=[note := NoteSize()])
+        torch.testing.assert_close(values(tmp_path / name), by_one, atol=1e-3, rtol=1e-3)
+        assert note.size == 2 and not torch.distributed.is_initialized()
+
+
+def test_the_error_of_another_process_reaches_the_caller(tmp_path):
+    class Fail(Callback):
+        def on_train_start(self, trainer, module):
+            if trainer.global_rank:
+                raise SeqmodelsError("only here")
+
+    with pytest.raises(SeqmodelsError, match="process 1: only here"):
+        run(tmp_path, *QUICK, devices=2, callbacks=[Fail()])
+
+
+def test_sruns_tasks_give_the_model_of_one(by_one, tmp_path):
+    step = {"NTASKS": 2, "STEP_ID": 0, "NODEID": 0, "NNODES": 1, "JOB_ID": 7, "JOB_NAME": "train"}
+    command = [sys.executable, ROOT / "train.py", *shortened(*EM_RECIPE), f"out={tmp_path}"]
+    shared, tasks = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}, []
+    for rank in range(2):
+        own = {f"SLURM_{k}": str(v) for k, v in {**step, "PROCID": rank, "LOCALID": rank}.items()}
+        tasks.append(subprocess.Popen(command, env=shared | own, stdout=subprocess.PIPE, text=True))
+    printed = [task.communicate(timeout=300)[0].count("Checkpoint:") for task in tasks]
+    assert printed == [1, 0] and [task.returncode for task in tasks] == [0, 0]
+    torch.testing.assert_close(values(tmp_path), by_one, atol=1e-3, rtol=1e-3)
+
+
+def test_torchrun_trains_every_model_one_after_another(tmp_path):
+    (tmp_path / "all.py").write_text(MANY_RUNS)
     jobs = [
         [*shortened(f"model={name}", "objective=mmi"), "trainer=ddp", f"out={tmp_path / name}"]
         for name in MODELS
     ]
-    torchrun(tmp_path / "all.py", json.dumps(jobs))
+    assert torchrun(tmp_path / "all.py", json.dumps(jobs)).stdout.count("Checkpoint:") == len(jobs)
     for name in MODELS:
-        assert json.loads((tmp_path / name / "metrics.json").read_text())["valid"]["wer"] < 70, name
+        assert json.loads((tmp_path / name / "metrics.json").read_text())["valid"]["wer"] < 40, name
 
 
-def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
-    seen = []
-    for rank in range(2):
-        monkeypatch.setattr("seqmodels.training.batches.rank_and_size", lambda rank=rank: (rank, 2))
-        batches = Epochs(StoredBatches([[0, 1], [2], [3, 4]], torch.tensor), lambda: 5)
-        assert len(batches) == len(list(batches)) == 2
-        seen += [int(item) for batch in batches for item in batch]
-    assert sorted(seen) == [0, 1, 2, 3, 4]
+def test_a_users_own_trainer_gives_the_same_model_on_two_devices(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    start = run(tmp_path, *QUICK)["checkpoint"]
+    (tmp_path / "own.py").write_text(OWN_TRAINER)
+    for devices in "12":
+        done = python(tmp_path / "own.py", start, devices, tmp_path / devices)
+        assert done.returncode == 0, done.stderr[-3000:]
+    torch.testing.assert_close(values(tmp_path / "2"), values(tmp_path / "1"), atol=1e-3, rtol=1e-3)

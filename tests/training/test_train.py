@@ -17,15 +17,10 @@ from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.em import EM
-from seqmodels.training.run import Run
 from seqmodels.training.train import train
-from tests.runs import ROOT, python, run, shortened, values
+from tests.runs import ROOT, batches_of, curve, python, run, shortened, stage_of, values
 
 QUICK = ("model=hmm", "stop_after=mixtures")
-
-
-def curve(folder):
-    return torch.load(folder / "model.ckpt", weights_only=True)["history"]["curve"]
 
 
 def write_manifest(path, rows):
@@ -55,20 +50,17 @@ def test_em_never_lowers_the_likelihood_within_a_stage(viterbi, tmp_path):
 def test_the_loop_gives_what_the_objective_gives_without_lightning(tmp_path):
     run(tmp_path / "one", *QUICK, "stop_after=flat", "model.stages.flat.epochs=1")
     run(tmp_path / "three", *QUICK, "stop_after=flat", "model.stages.flat.epochs=3")
-    by_hand = Run(
-        synthetic(n_speakers=5, repeats=2),
-        seqmodels.load(tmp_path / "one/model.ckpt"),
-    )
+    by_hand = stage_of(seqmodels.load(tmp_path / "one/model.ckpt"))
     objective = EM()
     for _ in range(2):
-        for batch in by_hand.batches("train"):
+        for batch in batches_of(by_hand):
             objective.step(by_hand.model, batch)
         objective.close_epoch(by_hand.model)
     torch.testing.assert_close(
         by_hand.recogniser.state_dict(prefix="recogniser."), values(tmp_path / "three")
     )
     # Validation follows the M-step at once, not an epoch later.
-    losses = [objective.loss(by_hand.model, batch) for batch in by_hand.batches("valid")]
+    losses = [objective.loss(by_hand.model, batch) for batch in batches_of(by_hand, "valid")]
     expected = sum(loss.total for loss in losses) / sum(loss.frames for loss in losses)
     assert curve(tmp_path / "three")[-1]["valid_loss"] == pytest.approx(expected.item())
 

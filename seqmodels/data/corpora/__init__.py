@@ -9,6 +9,7 @@ from seqmodels.data.corpora.download import Source, Unavailable, locate
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.splits import Speakers, assign_splits
 from seqmodels.data.utterance import Corpus
+from seqmodels.settings import Count, Whole
 
 log = logging.getLogger(__name__)
 
@@ -55,11 +56,18 @@ def an4(root: str | Path | None = None) -> Corpus:
     return assign_splits(replace(read_corpus(locate(AN4) if root is None else root), name="an4"))
 
 
-def synthetic(**settings: int) -> Corpus:
-    """Digits spoken by our synthesiser; `settings` are those of `synthetic_corpus`."""
+def synthetic(
+    n_speakers: Count = 8,
+    repeats: Count = 5,
+    max_words: Count = 1,
+    sample_rate: Count = 8000,
+    seed: Whole = 0,
+) -> Corpus:
+    """Digits spoken by our synthesiser, as `synthetic_corpus` makes them."""
     from seqmodels.data.synthetic import synthetic_corpus
 
-    return assign_splits(replace(synthetic_corpus(**settings), name="synthetic"))
+    corpus = synthetic_corpus(n_speakers, repeats, max_words, sample_rate, seed)
+    return assign_splits(replace(corpus, name="synthetic"))
 
 
 def folder(

@@ -8,8 +8,7 @@ Symbols come as [B,T,S]: a class for each frame in each stream, or NONE where it
 Source: Hogden and Valdez, "Bridging the gap between speech production and speech recognition".
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -17,15 +16,14 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.models.malcom.codebook import Codebook
+from seqmodels.models.malcom.search import PathSearch, low_pass
 from seqmodels.moved import forwarding
-from seqmodels.ops.cpu.compiled import denormals_flushed
 from seqmodels.ops.graph import NONE
 from seqmodels.parts import Part
 
 __getattr__ = forwarding(__name__)
 
 VARIANCES = ("shared", "own")
-MAX_BASIS_FRAMES = 1024  # longer paths are smoothed by FFT
 
 
 class Stream(nn.Module, Part):
@@ -89,43 +87,12 @@ class ContinuityMap(nn.Module, Part):
 
     def log_prior(self, positions: Tensor) -> Tensor:
         """Of each path [B], up to a constant."""
-        return -self.tether / 2 * _dot(positions, positions)
+        return -self.tether / 2 * positions.square().sum((1, 2))
 
-    @torch.no_grad()
-    @denormals_flushed()
     def paths(self, symbols: Tensor, lengths: Tensor) -> Tensor:
-        """The likeliest smooth paths [B,T,D], 0 on padding, by conjugate gradients.
-
-        Every sequence has its own directions and step sizes, so its batch cannot change its path.
-        """
+        """The likeliest smooth paths [B,T,D], 0 on padding. They have no gradient."""
         symbols = symbols.masked_fill(~valid_frames(symbols, lengths)[..., None], NONE)
-        like = self.streams[0].means
-        smooth = low_pass(lengths, symbols.shape[1], self.cutoff, like)
-        views = [_View(*pair) for pair in zip(self.streams, symbols.unbind(2), strict=False)]
-
-        def measure(x: Tensor) -> tuple[Tensor, Tensor]:
-            values, gradients = zip(*(view.measure(x) for view in views), strict=True)
-            return sum(values, self.log_prior(x)), smooth(sum(gradients, -self.tether * x))
-
-        n_seen = (symbols != NONE).sum(2, keepdim=True).clamp(min=1)
-        x = smooth(sum(view.means() for view in views) / n_seen)
-        value, gradient = measure(x)
-        direction, trust, tiny = gradient, torch.ones_like(value), torch.finfo(x.dtype).tiny
-        for _ in range(self.n_steps):
-            bends = (view.curvature(x, direction) for view in views)
-            curvature = sum(bends, self.tether * _dot(direction, direction))
-            step = trust * _dot(gradient, direction) / curvature.clamp(min=tiny)
-            trial = x + step[:, None, None] * direction
-            reached, slope = measure(trial)
-            # The margin keeps rounding from deciding, once the path has settled.
-            better = reached >= value - 1e-5 * value.abs()
-            turn = _dot(slope, slope - gradient) / _dot(gradient, gradient).clamp(min=tiny)
-            onward = slope + turn.clamp(min=0)[:, None, None] * direction
-            moved = better[:, None, None]
-            x, direction = trial.where(moved, x), onward.where(moved, gradient)
-            value, gradient = reached.where(better, value), slope.where(moved, gradient)
-            trust = torch.where(better, (2 * trust).clamp(max=1), trust / 4)
-        return x
+        return PathSearch(self, symbols, lengths).best_paths()
 
     def neighbours(self, symbols: Tensor, lengths: Tensor) -> Statistics:
         """Sums for `start_from`: each class's count, and its smoothed count near the others."""
@@ -164,81 +131,12 @@ class ContinuityMap(nn.Module, Part):
             stream.prior_logits.copy_(((n + 0.5) / (n + 0.5).sum()).log())
 
 
-class _View:
-    """One stream's part in the search: log P(what was seen | path) and its derivatives."""
-
-    def __init__(self, stream: Stream, symbols: Tensor) -> None:
-        self.stream, self.classes, self.seen = stream, symbols.clamp(min=0), symbols != NONE
-        self.weights, self.bias = stream.polynomial()
-
-    def means(self) -> Tensor:
-        return self.stream.means[self.classes] * self.seen[..., None]
-
-    def measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value [B] and its gradient [B,T,D]."""
-        logits = nn.functional.linear(self.stream.powers(x), self.weights, self.bias)
-        self.shares = logits.softmax(2)
-        own = self.shares.gather(2, self.classes[..., None])[..., 0]
-        value = (own.clamp(min=torch.finfo(x.dtype).tiny).log() * self.seen).sum(1)
-        pull = (self.weights[self.classes] - self.shares @ self.weights) * self.seen[..., None]
-        linear, square = pull[..., : x.shape[2]], pull[..., x.shape[2] :]
-        return value, linear + square * x if self.stream.own_variances else linear
-
-    def curvature(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The Fisher information [B] along a direction, at the last point measured."""
-        if self.stream.own_variances:
-            direction = torch.cat([direction, x * direction], 2)
-        mean = ((self.shares @ self.weights) * direction).sum(2, keepdim=True)
-        weights = nn.functional.pad(self.weights, (0, 1), value=-1.0)
-        spread = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.shares)
-        return (spread.sum(2) * self.seen).sum(1)
-
-
-def class_moments(positions: Tensor, classes: Tensor, n_classes: int) -> Tensor:
-    """Positions [...,D] and their classes [...] to each class's sums of [1, x, x * x]."""
-    x = positions[classes != NONE].double()
-    rows = torch.cat([x.new_ones(len(x), 1), x, x * x], 1)
-    return rows.new_zeros(n_classes, rows.shape[1]).index_add_(0, classes[classes != NONE], rows)
-
-
-def low_pass(
-    lengths: Tensor, n_frames: int, cutoff: float, like: Tensor
-) -> Callable[[Tensor], Tensor]:
-    """The projection of [B,T,D] on each sequence's first floor(2 * length * cutoff) + 1 cosines."""
-    lengths = lengths.to(like.device)
-    counts = ((2 * cutoff * lengths.double() + 1e-9).long() + 1).minimum(lengths)
-
-    def by_fft(values: Tensor) -> Tensor:
-        smoothed = torch.zeros_like(values)
-        for row, (length, count) in enumerate(zip(lengths.tolist(), counts.tolist(), strict=True)):
-            mirrored = torch.cat([values[row, :length], values[row, :length].flip(0)])
-            spectrum = torch.fft.rfft(mirrored, dim=0)[:count]
-            smoothed[row, :length] = torch.fft.irfft(spectrum, 2 * length, dim=0)[:length]
-        return smoothed
-
-    if n_frames > MAX_BASIS_FRAMES:
-        return by_fft
-    sizes = lengths[:, None, None].double().clamp(min=1)
-    t = torch.arange(n_frames, device=like.device)[:, None]
-    k = torch.arange(min(n_frames, int(2 * cutoff * n_frames + 1e-9) + 1), device=like.device)
-    basis = ((t + 0.5) * k / sizes * math.pi).cos() * ((1 + (k > 0)) / sizes).sqrt()
-    basis = (basis * (t < sizes) * (k < counts[:, None, None])).to(like)
-    return lambda values: basis @ (basis.mT @ values)
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((1, 2))
-
-
-def _picked(log_probs: Tensor, symbols: Tensor) -> Tensor:
-    return log_probs.gather(2, symbols.clamp(min=0)[..., None])[..., 0] * (symbols != NONE)
-
-
 class PathPosteriors(Emission):
     """The map has a stream for each of the codebook's, then one whose classes are the columns.
 
     Posteriors are divided by the states' shares of the frames, to the power `prior_scale`.
-    Gradients reach the states' Gaussians, but pass neither the path search nor the codebook.
+    Gradients follow the best path as the map or the codes change, and go straight through the
+    choice of each code to the frames.
     """
 
     log_shares: Tensor
@@ -258,5 +156,20 @@ class PathPosteriors(Emission):
         return self.map.paths(self.codes(x, lengths), lengths)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        log_posteriors = self.map.streams[-1](self.positions(x, lengths))
-        return log_posteriors - self.prior_scale * self.log_shares
+        search = PathSearch(self.map, self.codes(x, lengths), lengths)
+        positions = search.best_paths()
+        if torch.is_grad_enabled():
+            frames = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+            positions = search.with_gradient(positions, self.codebook.indicators(frames))
+        return self.map.streams[-1](positions) - self.prior_scale * self.log_shares
+
+
+def class_moments(positions: Tensor, classes: Tensor, n_classes: int) -> Tensor:
+    """Positions [...,D] and their classes [...] to each class's sums of [1, x, x * x]."""
+    x = positions[classes != NONE].double()
+    rows = torch.cat([x.new_ones(len(x), 1), x, x * x], 1)
+    return rows.new_zeros(n_classes, rows.shape[1]).index_add_(0, classes[classes != NONE], rows)
+
+
+def _picked(log_probs: Tensor, symbols: Tensor) -> Tensor:
+    return log_probs.gather(2, symbols.clamp(min=0)[..., None])[..., 0] * (symbols != NONE)

@@ -35,6 +35,16 @@ class Codebook(nn.Module, Part):
         """Frames [...,D] to codes [...,S]."""
         return torch.stack([_nearest(*pair) for pair in self._streams(frames)], -1)
 
+    def indicators(self, frames: Tensor) -> list[Tensor]:
+        """Each stream's code as a one-hot row [...,K], with the gradient of a soft choice."""
+        found = []
+        for points, centres in self._streams(frames):
+            closeness = points @ centres.T - centres.square().sum(1) / 2
+            soft = closeness.softmax(-1)
+            hard = nn.functional.one_hot(_nearest(points.detach(), centres), self.n_codes)
+            found.append(hard + (soft - soft.detach()))
+        return found
+
     def _streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
         sides = frames - self.mean, self.centres
         return list(zip(*(side.tensor_split(self.n_streams, -1) for side in sides), strict=True))

@@ -9,16 +9,18 @@ from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.decoding.evaluation import count_errors
 from seqmodels.errors import SeqmodelsError
+from seqmodels.models.dtw.stages import choose_templates, endpoints
 from seqmodels.models.malcom.objective import Alternation
+from seqmodels.models.malcom.stages import add_map, frame_labels, refit_states
+from seqmodels.models.mpc.stages import add_metrics
 from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import best_path
-from seqmodels.training.config import recipe
-from seqmodels.training.dtw import choose_templates, endpoints
-from seqmodels.training.malcom import add_map, frame_labels, refit_states
-from seqmodels.training.mpc import add_metrics
-from seqmodels.training.run import Run
-from seqmodels.training.start import traits, untrained_recogniser
-from tests.runs import run
+from seqmodels.stages.supervision import transcripts
+from seqmodels.stages.traits import traits_of
+from seqmodels.training.config import checked
+from seqmodels.training.plan import plan
+from seqmodels.training.start import untrained_recogniser
+from tests.runs import batches_of, run, stage_of
 
 
 @pytest.fixture(scope="module")
@@ -29,13 +31,11 @@ def triphones(tmp_path_factory):
 
 
 def begun(checkpoint=None, *overrides, max_words=1):
-    corpus = synthetic(n_speakers=5, repeats=2, max_words=max_words)
     if checkpoint:
-        found = Run(corpus, seqmodels.load(checkpoint))
-    else:
-        found = Run(corpus, untrained_recogniser(corpus, compose(list(overrides))))
-    found.begin_stage()
-    return found
+        return stage_of(seqmodels.load(checkpoint), max_words=max_words)
+    corpus = synthetic(n_speakers=5, repeats=2, max_words=max_words)
+    untrained = untrained_recogniser(corpus, checked(compose(list(overrides))))
+    return stage_of(untrained, max_words=max_words)
 
 
 def error_rate(found):
@@ -46,7 +46,7 @@ def error_rate(found):
 def em_losses(found, count):
     objective, losses = EM(viterbi=True), []
     for _ in range(count):
-        losses.append(sum(objective.step(found.model, b).total for b in found.batches("train")))
+        losses.append(sum(objective.step(found.model, b).total for b in batches_of(found)))
         objective.close_epoch(found.model)
     return np.array(losses)
 
@@ -54,7 +54,9 @@ def em_losses(found, count):
 @pytest.mark.parametrize(("max_words", "first"), [(1, "templates"), (3, "flat")])
 def test_dtw_trains_gaussians_only_to_cut_connected_words(max_words, first):
     found = begun(max_words=max_words)
-    stages = recipe(compose(["model=dtw"]), traits(found.corpus, found.recogniser.lexicon), [])
+    stages = plan(
+        checked(compose(["model=dtw"])), traits_of(found.recogniser, found.data.sentences), []
+    )
     assert stages[0].name == first
 
 
@@ -73,7 +75,7 @@ def test_endpoints_lie_near_the_synthesisers_word_times():
 def test_templates_are_examples_and_recognise_new_clips(templates):
     found = begun()
     choose_templates(found, templates, 3)
-    expected = len(found.corpus.split("train")) if templates == "all" else 30
+    expected = len(found.data.corpus.split("train")) if templates == "all" else 30
     assert len(found.model.topology.owners) == expected
     assert error_rate(found) <= 0.2
 
@@ -99,7 +101,7 @@ def test_re_estimation_over_tied_triphones_never_lowers_the_likelihood(triphones
 def test_a_time_only_recogniser_aligns_as_its_hmms_emissions_do(triphones):
     found = begun(triphones)
     add_metrics(found, "time")
-    (batch, *_), hmm, mpc = found.batches("train"), found.previous.model, found.model
+    (batch, *_), hmm, mpc = batches_of(found), found.teacher.model, found.model
     scores = hmm.emission(*found.speech().features(batch.items, hmm.front_end))
     expected, got = (
         best_path(batch.graphs, each.double(), batch.lengths, mpc.transitions()).columns
@@ -112,7 +114,7 @@ def test_gradients_reach_the_rates_the_leaving_weights_and_phi(triphones):
     found = begun(triphones)
     with torch.no_grad():
         add_metrics(found)
-    batch, model = found.transcribed(found.speech(), [0, 1]), found.model
+    batch, model = transcripts(found)("train", [0, 1]), found.model
     scores = model.emission(batch.features, batch.lengths)
     seqmodels.log_likelihood(
         batch.graphs, scores, batch.lengths, model.transitions()
@@ -126,7 +128,7 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     found = begun(None, "model.units=phones")
     with torch.no_grad():
         add_map(found, "corpus", n_streams=1, n_codes=32, n_dimensions=8)
-    batch = frame_labels(found, "corpus")(found.speech(), list(range(20)))
+    batch = frame_labels(found, "corpus")("train", list(range(20)))
     topology, phones = found.model.topology, found.speech().clips[0].utterance.phones
     said = [c for phone in phones for c in topology.untied[topology.units.index(phone.text)]]
     passed = batch.targets.labels[0, : batch.lengths[0]].unique_consecutive()

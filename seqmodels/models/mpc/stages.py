@@ -1,6 +1,7 @@
 """The change from a trained HMM to a Markov process on curves."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -9,22 +10,23 @@ from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.mpc import ArcLengths
 from seqmodels.ops.graph import NONE
-from seqmodels.training.run import Run
+from seqmodels.settings import Finite, NonNegative, Positive
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.traits import refuses
 
 
+@refuses("encoder")
 def add_metrics(
-    run: Run,
-    tangents: str = "spacetime",
-    sharpness: float = 1.0,
-    leave_cost: float = 0.0,
-    prior_frames: float = 100.0,
+    stage: Stage,
+    tangents: Literal["spacetime", "space", "time"] = "spacetime",
+    sharpness: Positive = 1.0,
+    leave_cost: Finite = 0.0,
+    prior_frames: NonNegative = 100.0,
 ) -> None:
     """Give each state the identity as its metric, over the deltas of the static features."""
-    model, old = run.model, run.model.front_end
+    model, old = stage.model, stage.model.front_end
     if not isinstance(model.topology, LeftToRight):
         raise SeqmodelsError(f"an MPC needs an HMM's states, not {type(model.topology).__name__}")
-    if not sharpness > 0:
-        raise SeqmodelsError(f"expected a sharpness above 0, got {sharpness}")
     model.front_end = old.changed(streams=(*old.streams, "deltas"))
     n_inputs, n_static = old.n_features, old.analysis.n_features
     slopes = (n_inputs + n_static, n_static)

@@ -4,24 +4,26 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.dtw import TemplateDistances
-from seqmodels.models.dtw.arrays import MAX_CANDIDATES, TEMPLATES, medoids
+from seqmodels.models.dtw.arrays import MAX_CANDIDATES, medoids
 from seqmodels.models.dtw.graph import Templates
 from seqmodels.ops.clustering import cluster_centres
 from seqmodels.ops.dtw import Warping
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks
-from seqmodels.training.changes import fit_front_end
-from seqmodels.training.run import Run
-from seqmodels.training.start import traits
+from seqmodels.settings import Count, Finite, Share
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.teacher import Clock
+from seqmodels.stages.traits import traits_of
 
 log = logging.getLogger(__name__)
 
@@ -31,23 +33,21 @@ Span = tuple[int, int, int]  # a unit, its first frame, and the frame after its 
 
 
 def choose_templates(
-    run: Run,
-    templates: str = "averages",
-    n_templates: int = 40,
-    distance: str = "euclidean",
-    penalty: float = 2.0,
-    endpoint: float = 0.15,
+    stage: Stage,
+    templates: Literal["all", "medoids", "averages"] = "averages",
+    n_templates: Count = 40,
+    distance: Literal["euclidean", "squared", "manhattan", "cosine"] = "euclidean",
+    penalty: Finite = 2.0,
+    endpoint: Share = 0.15,
 ) -> None:
     """Keep "all" examples of each unit, or `n_templates` medoids, from which "averages" start.
 
     Clips of one word are trimmed by their energy; others are cut by the present model.
     """
-    check_choice("templates", templates, TEMPLATES)
-    check_counts(n_templates=n_templates)
-    model, warping = run.model, Warping(distance, "symmetric2", 0.0)
-    if run.recogniser.adaptation is None:
-        fit_front_end(run, model.front_end)
-    examples = _examples(run, endpoint, math.inf if templates == "all" else MAX_CANDIDATES)
+    model, warping = stage.model, Warping(distance, "symmetric2", 0.0)
+    if stage.recogniser.adaptation is None:
+        stage.data.fit_front_end(model.front_end)
+    examples = _examples(stage, endpoint, math.inf if templates == "all" else MAX_CANDIDATES)
     silences = examples.pop(SILENCE, [])
     if not examples:
         raise SeqmodelsError("no training clip is long enough for its transcript")
@@ -61,7 +61,7 @@ def choose_templates(
     ]
     frames = torch.cat([template for _, template in chosen])
     quiet = torch.cat(silences or [template[:1] for _, template in chosen])
-    silent = cluster_centres(quiet, SILENT_FRAMES, run.seed)
+    silent = cluster_centres(quiet, SILENT_FRAMES, stage.data.seed)
 
     owners, lengths = np.array([(unit, len(template)) for unit, template in chosen]).T
     model.topology = Templates(units, owners, lengths, model.topology.silence)
@@ -77,18 +77,18 @@ def endpoints(energy: np.ndarray, share: float) -> tuple[int, int]:
     return (int(loud[0]), int(loud[-1]) + 1) if len(loud) else (0, len(energy))
 
 
-def _examples(run: Run, endpoint: float, limit: float) -> dict[int, list[Tensor]]:
+def _examples(stage: Stage, endpoint: float, limit: float) -> dict[int, list[Tensor]]:
     """At most `limit` examples [T,D] of each unit, the same however many ranks share the work."""
-    speech, front_end = run.speech(), run.model.front_end
-    turns = np.random.default_rng(run.seed).permutation(len(speech))
+    speech, front_end = stage.speech(), stage.model.front_end
+    turns = np.random.default_rng(stage.data.seed).permutation(len(speech))
     mine = defaultdict[int, list](list)
 
     def earliest(found: list) -> list:
         return sorted(found, key=lambda example: example[0])[: int(min(limit, len(found)))]
 
-    for items in run.my_groups():
-        features = dict(zip(items, speech.features(items, front_end)[0].cpu(), strict=True))
-        for item, (unit, first, end) in _spans(run, items, endpoint):
+    for items in stage.my_groups():
+        features = dict(zip(items, stage.frames(items)[0].cpu(), strict=True))
+        for item, (unit, first, end) in _spans(stage, items, endpoint):
             if first < end and unit != GARBAGE:
                 example = (turns[item], first), features[item][first:end].clone()
                 mine[SILENCE if unit < GARBAGE else unit].append(example)
@@ -103,20 +103,26 @@ def _examples(run: Run, endpoint: float, limit: float) -> dict[int, list[Tensor]
     }
 
 
-def _spans(run: Run, items: list[int], endpoint: float) -> Iterator[tuple[int, Span]]:
-    speech, model = run.speech(), run.model
-    if "connected" in traits(run.corpus, run.recogniser.lexicon):
-        for item, path in run.teacher_paths(items).items():
+def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[int, Span]]:
+    speech, model = stage.speech(), stage.model
+    if "connected" in traits_of(stage.recogniser, stage.data.sentences):
+        for item, path in stage.teacher.alignments(items).items():
             units = model.topology.read_labels(path.labels)[0]
             edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
             for first, end in zip(edges, edges[1:], strict=False):
                 yield item, (int(units[first]), first, end)
         return
     for item in items:
-        energy = speech.frames(item, model.front_end.analysis).values[:, 0]
+        frames, clock = speech.frames(item, model.front_end.analysis), Clock.of(model, speech, item)
+        analysed = Clock(frames.offset, model.input_hop, len(frames.values))
+        energy = frames.values[analysed.frames_at(clock.middles), 0]
         words, (first, end) = speech.clips[item].utterance.words, (0, len(energy))
-        if model.topology.silence:
+        if model.topology.silence and len(energy):
             first, end = endpoints(energy, endpoint)
-        unit = run.variants.get(words[0], [[GARBAGE]])[0][0] if words else SILENCE
+        unit = (
+            stage.data.variants(stage.recogniser).get(words[0], [[GARBAGE]])[0][0]
+            if words
+            else SILENCE
+        )
         for span in ((SILENCE, 0, first), (unit, first, end), (SILENCE, end, len(energy))):
             yield item, span

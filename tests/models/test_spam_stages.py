@@ -9,10 +9,9 @@ from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.models.spam.graph import Avents
-from seqmodels.training.config import instantiate
-from seqmodels.training.run import Run
-from seqmodels.training.spam import Onsets, bin_boundaries, frame_targets, teacher_onsets
-from tests.runs import run
+from seqmodels.models.spam.stages import Onsets, bin_boundaries, frame_targets, teacher_onsets
+from seqmodels.parts import instantiate
+from tests.runs import run, stage_of
 
 S, IH, K, T = 3, 4, 5, 6
 PAIRS = [(SILENCE, S), (S, IH), (IH, K), (K, S), (K, T)]
@@ -23,8 +22,7 @@ SPAM = compose(["model=spam"])["model"]
 
 def targets(frames, pairs=PAIRS[:3], spread=0, negatives=0.0):
     onsets = Onsets(np.array(frames), pairs, 20)
-    found = frame_targets(TOPOLOGY, onsets, spread, negatives, np.random.default_rng(0))
-    return found[..., 0].astype(int), found[..., 1]
+    return frame_targets(TOPOLOGY, onsets, spread, negatives, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +34,7 @@ def teacher(tmp_path_factory):
 
 def changed(teacher, *overrides):
     """A run just after SPAM's change."""
-    found = Run(synthetic(n_speakers=5, repeats=2), seqmodels.load(teacher))
-    found.begin_stage()
+    found = stage_of(seqmodels.load(teacher))
     instantiate(compose(["model=spam", *overrides])["model"]["stages"]["avents"]["change"], found)
     return found
 
@@ -87,9 +84,9 @@ def test_attributes_give_the_papers_four_classes():
 def test_onsets_keep_their_times_at_another_frame_rate(teacher):
     found = changed(teacher)
     speech, analysis = found.speech(), found.model.front_end.analysis
-    aligned = found.previous.force(speech, speech.transcripts, measure_fit=False)
-    assert (analysis.hop, found.previous.model.front_end.analysis.hop) == (0.0125, 0.01)
-    for item, onsets in teacher_onsets(found, speech, list(range(10))).items():
+    aligned = found.teacher.recogniser.force(speech, speech.transcripts, measure_fit=False)
+    assert (analysis.hop, found.teacher.model.front_end.analysis.hop) == (0.0125, 0.01)
+    for item, onsets in teacher_onsets(found, list(range(10))).items():
         frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
         seconds = speech.survey(analysis).offsets[item] + frames * analysis.hop
         assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.0063)

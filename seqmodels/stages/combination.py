@@ -4,47 +4,47 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Annotated
 
 import kaldialign
 import numpy as np
 import torch
+from annotated_types import MinLen
 from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.decoding.combination import Candidates, Combination
 from seqmodels.decoding.recogniser import Recogniser, load
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.errors import SeqmodelsError
-from seqmodels.training.run import Run
+from seqmodels.features.speech import Speech
+from seqmodels.settings import Count
+from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
 
 PRIOR_SPREAD = 0.5  # of the log of a member's scale, around an equal say for all
 
 
-def combine(run: Run, members: Sequence[str], n_best: int = 10, trust: bool = False) -> None:
+def combine(
+    stage: Stage, members: Annotated[list[str], MinLen(2)], n_best: Count = 10, trust: bool = False
+) -> None:
     """`members` are checkpoints, which must not have been trained on this validation split."""
-    if isinstance(members, str) or len(members) < 2:
-        raise SeqmodelsError(
-            "name two or more checkpoints: 'model.members=[runs/a/model.ckpt,runs/b/model.ckpt]'"
-        )
-    device, grammar = str(run.model.front_end.mean.device), run.recogniser.grammar
+    device, grammar = str(stage.model.front_end.mean.device), stage.recogniser.grammar
     loaded = [load(Path(str(path)).expanduser(), device, trust) for path in members]
     for member in loaded:
         member.grammar, units = grammar, member.model.topology.units
         member.lexicon = complete_lexicon(grammar.words, member.lexicon, units)
-    combination = weighed(loaded, run, n_best)
+    combination = weighed(loaded, stage.data.unadapted("valid"), n_best)
     for path, share in zip(members, combination.shares, strict=True):
         log.info("Share of %s: %.3f", path, share)
-    run.recogniser = combination
-    run.variants = combination.variants(w for u in run.corpus.utterances for w in u.words)
+    stage.recogniser = combination
 
 
-def weighed(members: Sequence[Recogniser], run: Run, n_best: int = 10) -> Combination:
+def weighed(members: Sequence[Recogniser], valid: Speech, n_best: int = 10) -> Combination:
     """The members with the shares, and the language-model weight, that validation chooses."""
     equal = np.array([1 / member.weights.lm_weight for member in members]) / len(members)
     penalty = float(np.mean([member.weights.penalty for member in members]))
     combination = Combination(members, equal.tolist(), n_best=n_best)
-    speech = combination.adapt(run.unadapted("valid"))
+    speech = combination.adapt(valid)
     scales = fit_scales(combination.candidates(speech), speech.transcripts, equal, penalty)
     combination.shares = tuple((scales / scales.sum()).tolist())
     lm_weight = float(1 / scales.sum())

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam import SPAM
@@ -18,9 +17,12 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.clustering import k_means
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
-from seqmodels.training.config import Entry, instantiate
-from seqmodels.training.hybrid import replace_front_end, with_targets
-from seqmodels.training.run import Run, Supervision
+from seqmodels.parts import instantiate
+from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive, Whole
+from seqmodels.stages.networks import replace_front_end
+from seqmodels.stages.stage import Stage, Supervision
+from seqmodels.stages.supervision import ClipTargets, with_targets
+from seqmodels.stages.teacher import Clock
 
 log = logging.getLogger(__name__)
 
@@ -42,40 +44,40 @@ class Onsets(NamedTuple):
 
 
 def add_avents(
-    run: Run,
+    stage: Stage,
     network: Entry,
     front_end: Entry | None = None,
-    durations: int = 3,
+    durations: Count = 3,
     classes: Entry | None = None,
-    min_count: int = 5,
-    lm_weight: float = 2.0,
-    **settings: Any,
+    min_count: Whole = 5,
+    lm_weight: Positive = 2.0,
+    context: Whole = 4,
+    stride: Count = 1,
+    prior_scale: Finite = 0.75,
 ) -> None:
-    """A pair of units seen `min_count` times has its own avent. `settings` go to `SPAM`."""
-    if durations < 1:
-        raise SeqmodelsError(f"durations must be at least 1 (the classic form), not {durations}")
-    model, old = run.model, run.model.topology
-    replace_front_end(run, front_end)
+    """A pair of units seen `min_count` times has its own avent. See `SPAM` for the rest."""
+    model, old = stage.model, stage.model.topology
+    replace_front_end(stage, front_end)
     total: dict = {"pairs": Counter(), "intervals": Counter()}
-    for items in run.my_groups():
-        for onsets in teacher_onsets(run, run.speech(), items).values():
+    for items in stage.my_groups():
+        for onsets in teacher_onsets(stage, items).values():
             total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
             total["intervals"].update(np.diff([frame for frame, _ in onsets.placed()]).tolist())
     total = sum_over_ranks(total)
     pairs = sorted(pair for pair, count in total["pairs"].items() if count >= min_count)
     new = Avents(old.units, pairs, bin_boundaries(total["intervals"], durations), None, old.silence)
     if classes:
-        numbers = np.unique(instantiate(classes, run, new), return_inverse=True)[1]
+        numbers = np.unique(instantiate(classes, stage, new), return_inverse=True)[1]
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
     log.info(
         "%d avents and %d back-offs; duration boundaries %s; %d classes",
         *(len(pairs), len(new.onsets), list(new.boundaries), new.n_classes),
     )
     like, sizes = model.front_end.mean, (new.n_bins, new.n_classes)
-    emission = SPAM(new.back_offs, model.front_end.n_features, network, *sizes, **settings)
+    emission = SPAM(new.back_offs, model.n_features, network, *sizes, context, stride, prior_scale)
     model.topology, model.emission = new, emission.to(like)
     model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks hold them
-    run.recogniser.weights = replace(run.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
 
 
 def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
@@ -87,7 +89,7 @@ def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
 
 
 def classes_by_attributes(
-    run: Run, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
+    stage: Stage, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
 ) -> list[int]:
     """NC; CN with NN; CC into a vowel; CC into a consonant. Silence is a continuant consonant."""
     names = [unit.upper().rstrip("012") for unit in topology.units]  # less any mark of stress
@@ -107,16 +109,14 @@ def classes_by_attributes(
 
 
 def classes_by_k_means(
-    run: Run, topology: Avents, k: int = 3, start_class: bool = True
+    stage: Stage, topology: Avents, k: Count = 3, start_class: bool = True
 ) -> list[int]:
     """Each avent joins the cluster with most of its frames. The start may have its own class."""
-    speech, examples = run.speech(), list[Any]()
-    groups = run.my_groups()
-    for index in np.random.default_rng(run.seed).permutation(len(groups)):
-        if len(examples) < MAX_CLUSTERED_FRAMES and (
-            found := teacher_onsets(run, speech, groups[index])
-        ):
-            features = speech.features(list(found), run.model.front_end)[0].cpu().numpy()
+    examples = list[Any]()
+    groups = stage.my_groups()
+    for index in np.random.default_rng(stage.data.seed).permutation(len(groups)):
+        if len(examples) < MAX_CLUSTERED_FRAMES and (found := teacher_onsets(stage, groups[index])):
+            features = stage.frames(list(found))[0].cpu().numpy()
             examples += [
                 (topology.avent(*pair), frames[frame].copy())
                 for frames, onsets in zip(features, found.values(), strict=True)
@@ -127,7 +127,7 @@ def classes_by_k_means(
     if not 1 <= k <= len(examples):
         raise SeqmodelsError(f"k must be between 1 and the {len(examples)} avents seen, not {k}")
     avents, points = map(np.array, zip(*examples, strict=True))
-    clusters = k_means(points.astype(np.float64), k, np.random.default_rng(run.seed))
+    clusters = k_means(points.astype(np.float64), k, np.random.default_rng(stage.data.seed))
     votes = np.zeros((len(topology.avents), k))
     np.add.at(votes, (avents, clusters), 1)
     np.add.at(votes, (topology.back_offs[avents], clusters), 1)
@@ -136,34 +136,32 @@ def classes_by_k_means(
     return classes.tolist()
 
 
-def avent_targets(run: Run, spread: int = 0, negatives: float = 0.0) -> Supervision:
+def avent_targets(stage: Stage, spread: Whole = 0, negatives: NonNegative = 0.0) -> Supervision:
     """Each frame's avent, or none, in its true condition.
 
     With a `spread`, the avents also lie up to that many frames early or late, with falling weights.
     With `negatives`, each frame is shown in a wrong condition too, as no avent, with that weight.
     """
-    topology = run.model.topology
+    topology = stage.model.topology
     if not isinstance(topology, Avents):
         raise SeqmodelsError(f"avent targets need SPAM's topology, not {type(topology).__name__}")
-    if spread < 0 or negatives < 0:
-        raise SeqmodelsError(f"spread and negatives cannot be below 0: {spread} and {negatives}")
 
-    def supervise(speech: Speech, items: list[int]) -> Batch:
+    def supervise(split: str, items: list[int]) -> Batch:
         targets = {
             item: frame_targets(
-                topology, onsets, spread, negatives, np.random.default_rng([run.seed, item])
+                topology, onsets, spread, negatives, np.random.default_rng([stage.data.seed, item])
             )
-            for item, onsets in teacher_onsets(run, speech, items).items()
+            for item, onsets in teacher_onsets(stage, items, split).items()
         }
-        return with_targets(run, speech, items, targets)
+        return with_targets(stage, split, items, targets)
 
     return supervise
 
 
 def frame_targets(
     topology: Avents, onsets: Onsets, spread: int, negatives: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Columns with their weights, [T,K,2]. The frames of an unknown word have weight 0."""
+) -> ClipTargets:
+    """The frames of an unknown word have weight 0."""
     columns, weights = [], []
     for shift in range(-spread, spread + 1):
         avents, known = [NO_AVENT] * onsets.n_frames, np.ones(onsets.n_frames)
@@ -177,23 +175,23 @@ def frame_targets(
         wrong = columns[spread] // n_avents + rng.integers(1, n_conditions, onsets.n_frames)
         columns.append(wrong % n_conditions * n_avents + NO_AVENT)
         weights.append(np.where(weights[spread] > 0, negatives, 0.0))
-    return np.stack([np.stack(columns, 1), np.stack(weights, 1)], 2)
+    return np.stack(columns, 1), np.stack(weights, 1)
 
 
-def teacher_onsets(run: Run, speech: Speech, items: list[int]) -> dict[int, Onsets]:
-    """The teacher's unit boundaries, passed in seconds to the frames of the present analysis."""
-    teacher, found = run.previous.model, {}
-    theirs, ours = teacher.front_end.analysis, run.model.front_end.analysis
-    for item, path in run.teacher_paths(items, run.split_of(speech)).items():
+def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict[int, Onsets]:
+    """The teacher's unit boundaries, passed in seconds to the frames of the present model."""
+    teacher, found = stage.teacher.model, {}
+    for item, path in stage.teacher.alignments(items, split).items():
         labels = teacher.topology.read_labels(path.labels)[0]
         firsts = np.flatnonzero(labels != NONE)
         units = np.where(labels[firsts] == PAUSE, SILENCE, labels[firsts])
         lefts = np.concatenate([[SILENCE], units[:-1]])
         heard = (lefts != SILENCE) | (units != SILENCE)
-        seconds = speech.survey(theirs).offsets[item] + firsts[heard] * theirs.hop
-        survey = speech.survey(ours)
-        frames = np.round((seconds - survey.offsets[item]) / ours.hop).astype(np.int64)
+        theirs = stage.teacher.clock(item, split)
+        ours = Clock.of(stage.model, stage.data.unadapted(split), item)
+        seconds = theirs.offset + firsts[heard] * theirs.hop
+        frames = np.round((seconds - ours.offset) / ours.hop).astype(np.int64)
         pairs = list(zip(lefts[heard].tolist(), units[heard].tolist(), strict=True))
-        if survey.lengths[item]:
-            found[item] = Onsets(frames, pairs, int(survey.lengths[item]))
+        if ours.n_frames:
+            found[item] = Onsets(frames, pairs, ours.n_frames)
     return found

@@ -3,26 +3,31 @@
 import numpy as np
 import torch
 
-from seqmodels.decoding.transcript import Path
+from seqmodels.decoding.transcript import Alignment
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import cluster_units, grow_tree
+from seqmodels.models.hmm import restart_gaussians
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.training.changes import mean_and_variance, moment_rows, restart_gaussians
-from seqmodels.training.run import Run
+from seqmodels.settings import Count, NonNegative, Positive
+from seqmodels.stages.stage import Stage
 
 
 def tie_states(
-    run: Run, frames_per_state: float = 500.0, min_frames: float = 50.0, max_states: int = 4000
+    stage: Stage,
+    frames_per_state: Positive = 500.0,
+    min_frames: NonNegative = 50.0,
+    max_states: Count = 4000,
 ) -> None:
     """Grow the trees from the present alignment. Each tied state restarts as one Gaussian."""
-    old = run.model.topology
+    old = stage.model.topology
     if not isinstance(old, LeftToRight):
         raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
-    contexts, moments = _context_moments(run, old)
+    contexts, moments = _context_moments(stage, old)
     owners = np.array(
         [unit for unit, roots in enumerate(old.untied) if unit != PAUSE for _ in roots]
     )
@@ -50,16 +55,18 @@ def tie_states(
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
     np.add.at(tied, [tree.leaf(*context) for context in contexts.tolist()], moments)
-    like = run.model.front_end.mean
-    restart_gaussians(run, torch.from_numpy(tied).to(like.device))
-    run.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree)
-    run.model.transitions = Transitions(new.transition_groups, run.model.transitions.floor).to(like)  # type: ignore[arg-type]
+    like = stage.model.front_end.mean
+    restart_gaussians(stage.model, torch.from_numpy(tied).to(like.device))
+    stage.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree)
+    stage.model.transitions = Transitions(new.transition_groups, stage.model.transitions.floor).to(
+        like
+    )
 
 
-def _context_moments(run: Run, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
+def _context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
     """Each (root, left, right, position) seen [N,4], and its frames' moments [N,1+2D]."""
     total: dict = {}
-    for frames, paths in run.aligned_frames():
+    for frames, paths in stage.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
         shape = (contexts[:, 0].max() + 2, len(topology.units), len(topology.units), 4)
         keys, index = np.unique(
@@ -76,7 +83,7 @@ def _context_moments(run: Run, topology: LeftToRight) -> tuple[np.ndarray, np.nd
     return np.array([context for context, _ in pooled]), np.array([row for _, row in pooled])
 
 
-def frame_contexts(path: Path, topology: LeftToRight) -> np.ndarray:
+def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
     """Each frame's (root, left unit, right unit, position) [T,4]. Garbage has the root NONE."""
     labels, _, begins = topology.read_labels(path.labels)
     firsts = np.flatnonzero(labels != NONE)

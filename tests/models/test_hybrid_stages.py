@@ -4,11 +4,11 @@ import torch
 
 import seqmodels
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
-from seqmodels.training.hybrid import add_network, state_targets
-from seqmodels.training.run import Run
-from tests.runs import run
+from seqmodels.features.conditions import Condition
+from seqmodels.models.hybrid.stages import add_network
+from seqmodels.stages.supervision import state_targets
+from tests.runs import run, stage_of
 
 MLP = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [8]}
 ITEMS = [0, 7, 3]
@@ -22,8 +22,7 @@ def teacher(tmp_path_factory):
 
 
 def changed(teacher, augment=(), **settings):
-    found = Run(synthetic(n_speakers=5, repeats=2), seqmodels.load(teacher))
-    found.begin_stage(augment)
+    found = stage_of(seqmodels.load(teacher), augment)
     with torch.no_grad():
         add_network(found, MLP, **settings)
     return found
@@ -32,28 +31,28 @@ def changed(teacher, augment=(), **settings):
 @pytest.mark.parametrize("split", ["train", "valid"])
 def test_hard_targets_are_the_teachers_path(teacher, split):
     found = changed(teacher)
-    batch = state_targets(found)(found.speech(split), ITEMS)
-    paths = found.teacher_paths(ITEMS, split)
-    for rows, length, item in zip(batch.targets[:, :, 0], batch.lengths, ITEMS, strict=True):
-        assert rows[:length, 0].tolist() == paths[item].columns.tolist()
-        assert (rows[:length, 1] == 1).all() and not rows[length:].any()
+    batch = state_targets(found)(split, ITEMS)
+    paths = found.teacher.alignments(ITEMS, split)
+    for labels, length, item in zip(batch.targets.labels, batch.lengths, ITEMS, strict=True):
+        assert labels[:length].tolist() == paths[item].columns.tolist()
+        assert (labels[length:] == -1).all()
+    assert set(batch.targets.weights.unique().tolist()) == {0, 1}
 
 
 def test_soft_targets_sum_to_one_and_mostly_peak_on_the_best_path(teacher):
     found = changed(teacher)
-    hard, soft = (state_targets(found, soft)(found.speech(), ITEMS).targets for soft in (0, 1))
-    torch.testing.assert_close(soft[..., 1].sum(2), hard[..., 0, 1])
-    inside = hard[..., 0, 1] > 0
-    assert (soft[..., 0, 0] == hard[..., 0, 0])[inside].float().mean() > 0.8
-    assert soft[..., 1, 1].max() > 0.2
+    hard, soft = (state_targets(found, soft)("train", ITEMS).targets for soft in (0, 1))
+    torch.testing.assert_close(soft.weights.sum(2), hard.weights[..., 0])
+    assert (soft.labels == hard.labels)[hard.labels >= 0].float().mean() > 0.8
+    assert soft.weights[..., 1].max() > 0.2
 
 
 def test_targets_follow_the_clock_at_a_third_of_the_frame_rate(teacher):
     found = changed(teacher, front_end=compose(["features.analysis.hop=0.03"])["features"])
-    batch = state_targets(found)(found.speech(), [0])
-    expected = found.teacher_paths([0])[0].columns[1::3]
+    batch = state_targets(found)("train", [0])
+    expected = found.teacher.alignments([0])[0].columns[1::3]
     assert found.recogniser.adaptation is None
-    assert batch.targets[0, : len(expected), 0, 0].tolist() == expected.tolist()
+    assert batch.targets.labels[0, : len(expected)].tolist() == expected.tolist()
 
 
 def test_each_tied_state_reads_the_output_of_its_own_unit(teacher):
@@ -67,11 +66,11 @@ def test_each_tied_state_reads_the_output_of_its_own_unit(teacher):
 
 
 def test_an_augmented_copy_is_aligned_at_its_own_speed(teacher):
-    found = changed(teacher, [{"speed": 0.8, "alone": True}])
-    speech, n_clips = found.speech(), len(found.corpus.split("train"))
-    batch = state_targets(found)(speech, [0, n_clips])
+    found = changed(teacher, [(Condition(speed=0.8), True)])
+    speech, n_clips = found.speech(), len(found.data.corpus.split("train"))
+    batch = state_targets(found)("train", [0, n_clips])
     assert speech.clips[n_clips].speaker.name is None
-    np.testing.assert_allclose(batch.targets[..., 1].sum((1, 2)), batch.lengths)
+    np.testing.assert_allclose(batch.targets.weights.sum((1, 2)), batch.lengths)
     assert batch.lengths[1].item() == pytest.approx(batch.lengths[0].item() / 0.8, abs=2)
 
 

@@ -4,11 +4,11 @@ import pytest
 import seqmodels
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
-from seqmodels.decoding import combination
+from seqmodels.decoding import alignment
 from seqmodels.decoding.combination import Candidates, Combination
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Clip, Speech
-from seqmodels.training.combination import fit_scales
+from seqmodels.stages.combination import fit_scales
 from tests.runs import run
 
 STRINGS = "data.max_words=3"
@@ -91,7 +91,7 @@ def test_a_member_that_finds_a_clip_too_short_has_no_say(combined, clips):
 
 def test_a_clip_too_long_for_a_batch_gets_the_same_result(combined, clips, monkeypatch):
     expected = combined.transcribe(clips[1].audio)
-    monkeypatch.setattr(combination, "MAX_EXACT_FRAMES", 5)
+    monkeypatch.setattr(alignment, "MAX_EXACT_FRAMES", 5)
     found = combined.transcribe(clips[1].audio)
     assert (found.text, found.score) == (expected.text, pytest.approx(expected.score))
 
@@ -108,7 +108,7 @@ def test_the_fitted_scales_are_those_that_drew_the_right_answers():
 
 
 @pytest.mark.parametrize(
-    ("members", "message"), [("[a.ckpt]", "two or more"), ("[a.ckpt,b.ckpt]", "a.ckpt")]
+    ("members", "message"), [("[a.ckpt]", "members.*at least 2"), ("[a.ckpt,b.ckpt]", "a.ckpt")]
 )
 def test_wrong_members_are_named(tmp_path, members, message):
     with pytest.raises(SeqmodelsError, match=message):

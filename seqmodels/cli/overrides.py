@@ -1,0 +1,95 @@
+"""From what the user typed to Hydra's grammar, and from Hydra's config to plain values."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.training.config import Config, ModelConfig, checked
+from seqmodels.training.entries import Problems, checked_entries, suggestion
+from seqmodels.training.folder import stored_config
+
+PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
+GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
+TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
+MODEL_KEYS = (*ModelConfig.model_fields, "mmi", "report")
+
+
+def for_hydra(argument: str, sweeps: bool = False) -> str:
+    """Take a path or a name as typed, whatever Hydra's grammar would make of it.
+
+    A nested key may be added with `+` even if it has a default, and a Trainer's option without.
+    """
+    argument = re.sub(r"^(\+(?=\w+\.[\w.]+=)|(?=trainer\.[\w.]+=))", "++", argument)
+    key, _, value = argument.partition("=")
+    is_list = key not in PATH_KEYS and value.startswith("[")
+    if (
+        key.lstrip("+") not in TEXT_KEYS
+        or value == "null"
+        or is_list
+        or re.fullmatch(r"(['\"]).*\1", value)
+    ):
+        return argument
+
+    def quote(text: str) -> str:
+        text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+        return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), text) + "'"
+
+    return f"{key}={','.join(map(quote, value.split(',') if sweeps and key != 'out' else [value]))}"
+
+
+def plain_config(composed: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+    try:
+        # A run may be resumed from another working folder.
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise SeqmodelsError(str(error).splitlines()[0]) from error
+    for key in PATH_KEYS:
+        *groups, name = key.split(".")
+        entry = config.get(groups[0]) if groups else config
+        if isinstance(entry, dict) and isinstance(entry.get(name), str) and entry[name]:
+            entry[name] = os.path.expanduser(entry[name])
+            is_word = key in ("grammar", "test.noise") and not os.path.isfile(entry[name])
+            if key != "out" and not is_word:
+                entry[name] = os.path.abspath(entry[name])
+    _drop_referred_keys(config, str(OmegaConf.to_container(composed)), overrides)
+    if checked(config).resume:
+        _check_resumable(config, overrides)
+    return config
+
+
+def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:
+    """A key of the user's own is there for others to refer to. Otherwise it is a mistake."""
+
+    def is_referred_to(key: str) -> bool:
+        return bool(re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", unresolved))
+
+    for key in config.keys() - Config.model_fields.keys():
+        if is_referred_to(key):
+            del config[key]
+    for override in overrides:
+        added = re.match(r"\++model\.(\w+)=", override)
+        if added and added[1] not in MODEL_KEYS and not is_referred_to(added[1]):
+            advice = suggestion(added[1], [key for key in config["model"] if key != added[1]])
+            raise SeqmodelsError(f"model.{added[1]}: no stage uses such a key{advice}")
+
+
+def _check_resumable(config: dict[str, Any], overrides: Sequence[str]) -> None:
+    if not config["out"]:
+        raise SeqmodelsError("resume=true needs out=FOLDER, the folder of the run")
+    if not (stored := stored_config(Path(config["out"]))):
+        return
+    for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
+        parts = GROUP_MARKS.get(key, key).split(".")
+        then, now = (checked_entries(side, "", Problems()) for side in (stored, config))
+        for part in parts:
+            then, now = (v.get(part) if isinstance(v, dict) else None for v in (then, now))  # type: ignore[assignment]
+        if parts[0] not in ("out", "resume", "ckpt_path", "trainer") and then != now:
+            raise FileError(
+                config["out"], f"was started with another {key} ({then!r:.60}), so cannot resume"
+            )

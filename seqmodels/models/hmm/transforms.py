@@ -1,0 +1,79 @@
+"""The changes of an HMM's features: LDA and MLLT for everyone, and fMLLR for each speaker."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.decoding.adaptation import Adaptation
+from seqmodels.decoding.transcript import Alignment
+from seqmodels.features.transforms import lda, mllt
+from seqmodels.models.hmm import restart_gaussians
+from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.settings import Count, NonNegative, Whole
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.traits import refuses
+
+
+@refuses("encoder")
+def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
+    """Replace deltas by LDA of spliced frames, rotated by MLLT. States restart as one Gaussian."""
+    model, n_states = stage.model, stage.model.topology.n_columns
+    width = model.front_end.analysis.n_features * (2 * context + 1)
+    stage.recogniser.adaptation = None
+
+    def project_by(projection: Tensor) -> None:
+        model.front_end = model.front_end.changed(
+            streams=("projected",), context=context, n_projected=len(projection), adapted=False
+        )
+        model.front_end.projection.copy_(projection)
+
+    # Two passes, because a scatter matrix of spliced frames for each state would be large.
+    project_by(torch.eye(width))
+    total: dict = {}
+    for frames, paths in stage.aligned_frames():
+        rows, columns = _with_ones(frames), _columns_of(paths, frames.device)
+        sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
+        add_into(total, {"sums": sums, "scatter": rows.T @ rows})
+    total = sum_over_ranks(total, model.front_end.mean.device)
+    counts, sums, scatter = total["sums"][:, -1], total["sums"][:, :-1], total["scatter"][:-1, :-1]
+    projection = lda(counts, sums, scatter, min(n_features, width))
+
+    project_by(projection)
+    scatters = sums.new_zeros(n_states, len(projection), len(projection))
+    for frames, paths in stage.aligned_frames():
+        columns = _columns_of(paths, frames.device)
+        states, sizes = columns.unique(return_counts=True)
+        groups = frames[columns.argsort(stable=True)].double().split(sizes.tolist())
+        for state, rows in zip(states.tolist(), groups, strict=True):
+            scatters[state].addmm_(rows.T, rows)
+    scatters = sum_over_ranks({"scatters": scatters}, scatters.device)["scatters"]
+    sums = sums @ projection.T
+    centred = scatters - sums[:, :, None] * (sums / counts.clamp(min=1)[:, None])[:, None]
+    # Ten frames' worth of the pooled covariance, which LDA made the identity, steadies rare states.
+    identity = torch.eye(len(projection)).to(centred)
+    rotation = mllt(counts, (centred + 10 * identity) / (counts + 10)[:, None, None])
+
+    project_by(rotation @ projection)
+    squares = (rotation @ scatters * rotation).sum(-1)
+    restart_gaussians(model, torch.cat([counts[:, None], sums @ rotation.T, squares], 1))
+
+
+@refuses("encoder", "full_covariance")
+def adapt_speakers(
+    stage: Stage, passes: Count = 2, prior_frames: NonNegative = 200.0, min_frames: Whole = 150
+) -> None:
+    """From now on, map each speaker's features toward a frozen copy of the present model."""
+    stage.model.front_end = stage.model.front_end.changed(adapted=True)
+    frozen = copy.deepcopy(stage.model)
+    stage.recogniser.adaptation = Adaptation(frozen, passes, prior_frames, min_frames)
+
+
+def _columns_of(paths: Sequence[Alignment], device: torch.device) -> Tensor:
+    return torch.from_numpy(np.concatenate([path.columns for path in paths])).long().to(device)
+
+
+def _with_ones(frames: Tensor) -> Tensor:
+    return torch.nn.functional.pad(frames, (0, 1), value=1.0).double()

@@ -1,0 +1,46 @@
+"""The stages of the hybrid: a network replaces the Gaussians, and learns from their alignment."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, SILENCE
+from seqmodels.graphs.topology import LeftToRight
+from seqmodels.models.hybrid import Hybrid
+from seqmodels.settings import Count, Entry, Finite, Positive, Whole
+from seqmodels.stages.networks import replace_front_end
+from seqmodels.stages.stage import Stage
+
+
+def add_network(
+    stage: Stage,
+    network: Entry,
+    front_end: Entry | None = None,
+    outputs: Literal["states", "units"] = "states",
+    lm_weight: Positive = 4.0,
+    context: Whole = 4,
+    stride: Count = 1,
+    prior_scale: Finite = 1.0,
+) -> None:
+    """The network has an output for each of the "states" or "units". See `Hybrid` for the rest."""
+    model, topology = stage.model, stage.model.topology
+    if not isinstance(topology, LeftToRight):
+        raise SeqmodelsError(f"a hybrid needs an HMM's states, not {type(topology).__name__}")
+    replace_front_end(stage, front_end)
+    classes = np.arange(topology.n_columns) if outputs == "states" else _units_of_columns(topology)
+    emission = Hybrid(classes, model.n_features, network, context, stride, prior_scale)
+    model.emission = emission.to(model.front_end.mean)
+    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+
+
+def _units_of_columns(topology: LeftToRight) -> np.ndarray:
+    """[U]: 0 for silence, then the units in order."""
+    units = [SILENCE, *range(len(FILLERS), len(topology.units))]
+    classes = np.zeros(topology.n_columns, np.int64)
+    for number, unit in enumerate(units):
+        for left, right, position in product(units, units, range(BEGINS + ENDS + 1)):
+            classes[list(topology.columns(left, unit, right, position))] = number
+    return classes

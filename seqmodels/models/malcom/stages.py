@@ -1,0 +1,127 @@
+"""The stages of MALCOM: codes and a map replace the Gaussians, then the states are fitted again."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.features.speech import Speech
+from seqmodels.graphs.acceptor import SILENCE
+from seqmodels.graphs.topology import LeftToRight
+from seqmodels.models.malcom import ContinuityMap, PathPosteriors, Stream, class_moments
+from seqmodels.models.malcom.codebook import Codebook
+from seqmodels.objectives.base import Batch
+from seqmodels.objectives.frames import targets_of
+from seqmodels.ops.clustering import POINTS_PER_CENTRE
+from seqmodels.ops.graph import NONE
+from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.settings import Count, Finite, NonNegative, Positive
+from seqmodels.stages.stage import Stage, Supervision
+from seqmodels.stages.supervision import ClipTargets, state_targets, with_targets
+from seqmodels.stages.teacher import Clock
+
+Labels = Literal["alignment", "corpus"]
+
+
+def add_map(
+    stage: Stage,
+    labels: Labels = "alignment",
+    n_streams: Count = 3,
+    n_codes: Count = 256,
+    n_dimensions: Count = 16,
+    cutoff: NonNegative = 8.0,
+    variances: Literal["shared", "own"] = "shared",
+    tether: Positive = 0.05,
+    prior_scale: Finite = 1.0,
+    lm_weight: Positive = 4.0,
+) -> None:
+    """Quantise `n_streams` equal parts of the features, and place the codes and states on a map."""
+    model, front_end = stage.model, stage.model.front_end
+    if stage.recogniser.adaptation is None:
+        stage.data.fit_front_end(front_end)
+    codebook = Codebook(model.n_features, n_streams, n_codes).to(front_end.mean)
+    codebook.fit(_some_frames(stage, 2 * n_codes * POINTS_PER_CENTRE), stage.data.seed)
+    sizes = [n_codes] * n_streams + [model.topology.n_columns]
+    streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
+    map = ContinuityMap(streams, cutoff * model.hop, tether)
+    emission, total = PathPosteriors(codebook, map, prior_scale).to(front_end.mean), {}  # type: ignore[var-annotated]
+    for frames, lengths, states in _labelled(stage, labels):
+        symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
+        add_into(total, map.neighbours(symbols, lengths))
+    map.start_from(sum_over_ranks(total, front_end.mean.device))
+    emission.log_shares.copy_(streams[-1].prior_logits)
+    model.emission = emission
+    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+
+
+def refit_states(stage: Stage, labels: Labels = "alignment") -> None:
+    """Give each state the Gaussian of its positions on the paths that the codes alone give."""
+    emission, total = stage.model.emission, {}  # type: ignore[var-annotated]
+    if not isinstance(emission, PathPosteriors):
+        raise SeqmodelsError(f"this stage needs a continuity map, not {type(emission).__name__}")
+    for frames, lengths, states in _labelled(stage, labels):
+        positions = emission.positions(frames, lengths)
+        add_into(total, {"moments": class_moments(positions, states, emission.n_columns)})
+    like = emission.log_shares
+    stream = Stream.of_moments(sum_over_ranks(total, like.device)["moments"]).to(like)
+    emission.map.streams[-1] = stream  # type: ignore[index]
+    emission.log_shares.copy_(stream.prior_logits)
+
+
+def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
+    """Each frame's state, from the forced "alignment" or from the phone times in the "corpus"."""
+    if labels == "alignment":
+        return state_targets(stage)
+
+    def supervise(split: str, items: list[int]) -> Batch:
+        marked = {item: _marked(stage.model, stage.speech(split), item) for item in items}
+        return with_targets(stage, split, items, marked)
+
+    return supervise
+
+
+def _marked(model: AcousticModel, speech: Speech, item: int) -> ClipTargets:
+    """Targets from phone times. A phone's states share it evenly, and gaps are silence."""
+    topology, utterance = model.topology, speech.clips[item].utterance
+    if not isinstance(topology, LeftToRight) or topology.tree:
+        raise SeqmodelsError("labels from the corpus need states that are not tied by context")
+    units = {unit.casefold(): number for number, unit in enumerate(topology.units)}
+    if not any(phone.text.casefold() in units for phone in utterance.phones or ()):
+        cause = "has no phone times in the model's units; use model.units=phones"
+        raise FileError(utterance.audio, f"{cause}, or model.labels=alignment")
+    times = Clock.of(model, speech, item).middles
+    starts = np.array([phone.start for phone in utterance.phones or ()])
+    ends = np.array([phone.end for phone in utterance.phones or ()])
+    inside = (starts <= times[:, None]) & (times[:, None] < ends)
+    places = np.where(inside.any(1), inside.argmax(1), NONE)
+    targets, weights = np.zeros((len(times), 1), np.int64), np.zeros((len(times), 1))
+    for frames in np.split(np.arange(len(times)), np.flatnonzero(np.diff(places)) + 1):
+        place = places[frames[0]]
+        unit = SILENCE if place == NONE else units.get(utterance.phones[place].text.casefold())  # type: ignore[index]
+        if unit is not None and (columns := np.array(topology.untied[unit])).size:
+            targets[frames, 0] = columns[np.arange(len(frames)) * len(columns) // len(frames)]
+            weights[frames] = 1
+    return targets, weights
+
+
+def _labelled(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """This rank's training frames [B,T,D], their lengths [B], and their states [B,T]."""
+    supervise = frame_labels(stage, labels)
+    for items in stage.my_groups():
+        batch = supervise("train", items)
+        yield *stage.model.encode(batch.features, batch.lengths), targets_of(batch).labels
+
+
+def _some_frames(stage: Stage, count: int) -> Tensor:
+    """About `count` training frames [N,D] from clips drawn at random, the same on every rank."""
+    speech, front_end = stage.speech(), stage.model.front_end
+    lengths = speech.survey(front_end.analysis).lengths
+    order = np.random.default_rng(stage.data.seed).permutation(np.flatnonzero(lengths))
+    chosen = order[: 1 + np.searchsorted(lengths[order].cumsum(), count)].tolist()
+    groups = speech.groups(front_end.analysis, chosen)
+    return torch.cat([stage.frames_in_a_row(items) for items in groups])

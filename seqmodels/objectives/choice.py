@@ -1,0 +1,15 @@
+"""Objectives by name, for those who bring their own loop or Trainer."""
+
+from seqmodels.errors import check_choice
+from seqmodels.objectives.base import Objective
+from seqmodels.objectives.em import EM
+from seqmodels.objectives.mmi import MMI
+
+_NAMED = {"em": EM, "mmi": MMI}
+
+
+def chosen_objective(objective: str | Objective) -> Objective:
+    if isinstance(objective, Objective):
+        return objective
+    check_choice("objective", objective, tuple(_NAMED))
+    return _NAMED[objective]()

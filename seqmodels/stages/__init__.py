@@ -1,0 +1,1 @@
+"""What a stage of a recipe is handed, and the changes and supervisions that models share."""

@@ -1,0 +1,123 @@
+"""A corpus as training hears it: each split's speech, adapted to its speakers on request."""
+
+from __future__ import annotations
+
+import copy
+import logging
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.data.utterance import Corpus
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.conditions import Condition
+from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.moments import mean_and_variance, moment_rows
+from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
+from seqmodels.graphs.spelling import Variants
+from seqmodels.ops.ranks import add_into, from_all_ranks, rank_and_size, sum_over_ranks
+
+log = logging.getLogger(__name__)
+
+LONG_CLIP = 60  # seconds
+
+Copy = tuple[Condition, bool]  # of the training speech: its condition, and whether each is alone
+
+
+class TrainingData:
+    """`seed` fixes every random choice of clips."""
+
+    def __init__(self, corpus: Corpus, seed: int = 0) -> None:
+        self.corpus, self.seed, self.cache = corpus, seed, FeatureCache()
+        self._copies: tuple[Copy, ...] = ()
+        self._speech: dict[Hashable, Speech] = {}
+        self._adapted: dict[Hashable, Speech] = {}
+        self._variants: dict[Hashable, tuple[object, dict[str, Variants]]] = {}
+        self._reported: set[Hashable] = set()
+
+    def augmented(self, copies: Sequence[Copy]) -> TrainingData:
+        """A view whose training split has these copies too. It shares all that has been made."""
+        view = copy.copy(self)
+        view._copies = tuple(copies)
+        return view
+
+    @cached_property
+    def sentences(self) -> list[tuple[str, ...]]:
+        """The training text."""
+        return [utterance.words for utterance in self.corpus.split("train")]
+
+    def variants(self, recogniser: Recogniser) -> dict[str, Variants]:
+        """How the recogniser says the corpus's words."""
+        key = id(recogniser.lexicon), recogniser.model.topology.units
+        if key not in self._variants:  # the lexicon is kept, so that no other takes its id
+            words = (word for utterance in self.corpus.utterances for word in utterance.words)
+            self._variants[key] = recogniser.lexicon, recogniser.variants(words)
+        return self._variants[key][1]
+
+    def unadapted(self, split: str = "train") -> Speech:
+        copies = self._copies if split == "train" else ()
+        if (split, copies) not in self._speech:
+            utterances = self.corpus.split(split)
+            clips = [Clip(u, *how) for how in ((None, False), *copies) for u in utterances]
+            self._speech[split, copies] = Speech(clips, self.cache)
+        return self._speech[split, copies]
+
+    def speech(self, recogniser: Recogniser, split: str = "train") -> Speech:
+        """The split's clips with their speakers' transforms, fitted to their transcripts."""
+        speech, adaptation = self.unadapted(split), recogniser.adaptation
+        if adaptation is None:
+            return speech
+        if (speech, adaptation) not in self._adapted:
+            rank, size = rank_and_size()
+            share = recogniser.adapt(speech, speech.transcripts, slice(rank, None, size))
+            everyone = {k: v for part in from_all_ranks(share.transforms) for k, v in part.items()}
+            self._adapted[speech, adaptation] = speech.with_transforms(everyone)
+        return self._adapted[speech, adaptation]
+
+    def my_groups(self, analysis: Analysis) -> list[list[int]]:
+        """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
+        rank, size = rank_and_size()
+        return list(self.unadapted().groups(analysis, None, BATCH_FRAMES))[rank::size]
+
+    def fit_front_end(self, front_end: FrontEnd) -> None:
+        """Learn the statistics that normalisation backs off to, and the gains of the deltas."""
+        speech = self.unadapted()
+        self.report_unusable("train", front_end.analysis)
+        moments = speech.survey(front_end.analysis).moments
+        named = [own for speaker, own in moments.items() if speaker.name is not None]
+        front_end.fit(torch.from_numpy(np.stack(named or list(moments.values()))))
+        front_end.gain.fill_(1)
+        deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
+        for items in self.my_groups(front_end.analysis):
+            add_into(total, {"moments": moment_rows(speech.frames_in_a_row(items, deltas)).sum(0)})
+        _, variance = mean_and_variance(sum_over_ranks(total, front_end.mean.device)["moments"])
+        front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())
+
+    def report_unusable(self, split: str, analysis: Analysis) -> None:
+        """Name the clips that give no frames, and warn of those that are very long."""
+        survey = self.unadapted(split).survey(analysis)
+        for item, error in survey.failures.items():
+            self.report(split, item, f"{error.status}: {error.cause}")
+        if split == "train" and not survey.lengths.any():
+            raise SeqmodelsError("no training recording could be read; see the messages above")
+        n_long = int((survey.durations > LONG_CLIP).sum())
+        if split == "train" and n_long and LONG_CLIP not in self._reported:
+            self._reported.add(LONG_CLIP)
+            log.warning(
+                "%d training clips last over %d s. Time grows with the square of a clip's length; "
+                "give a start and an end for each sentence.",
+                *(n_long, LONG_CLIP),
+            )
+
+    def report(self, split: str, item: int, problem: str) -> None:
+        """Say once why a clip is left out."""
+        utterance = self.unadapted(split).clips[item].utterance
+        if utterance.id not in self._reported:
+            self._reported.add(utterance.id)
+            log.warning("%s: %s; left out", utterance.audio, problem)

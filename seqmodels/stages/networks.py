@@ -1,0 +1,39 @@
+"""The changes that the hybrid and SPAM share."""
+
+import logging
+from collections.abc import Sequence
+
+from seqmodels.decoding.evaluation import count_errors
+from seqmodels.emissions.network import FrameClassifier
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.front_end import FrontEnd
+from seqmodels.settings import Entry, Finite
+from seqmodels.stages.stage import Stage
+
+log = logging.getLogger(__name__)
+
+
+def replace_front_end(stage: Stage, entry: Entry | None) -> None:
+    """Take features like those of conf/features, without adaptation. None keeps the teacher's."""
+    if entry is None:
+        return
+    model, old = stage.model, stage.model.front_end
+    stage.recogniser.adaptation = None
+    model.front_end = FrontEnd.of(entry, old.analysis.sample_rate).to(old.mean)
+    stage.data.fit_front_end(model.front_end)
+    if model.encoder:  # the teacher's does not know these features
+        fresh = model.encoder.measured(model.encoder.architecture, model.front_end.n_features)
+        model.encoder = fresh.to(old.mean)
+
+
+def choose_prior_scale(stage: Stage, scales: Sequence[Finite]) -> None:
+    """The scale with the fewest validation errors, and of equals the nearest to the present one."""
+    emission, speech = stage.model.emission, stage.speech("valid")
+    if not isinstance(emission, FrameClassifier):
+        raise SeqmodelsError(f"{type(emission).__name__} has no priors to scale")
+    errors = {}
+    for scale in sorted(scales, key=lambda scale: abs(scale - emission.prior_scale)):
+        emission.prior_scale = scale
+        errors[scale] = count_errors(speech, stage.recogniser.recognise(speech))
+    emission.prior_scale = min(errors, key=errors.__getitem__, default=emission.prior_scale)
+    log.info("Prior scale %g, of validation errors %s", emission.prior_scale, errors)

@@ -1,0 +1,59 @@
+"""The first argument of every `change` and `supervision` that a recipe names."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.transcript import Alignment
+from seqmodels.emissions.frames import valid_frames
+from seqmodels.features.speech import Speech
+from seqmodels.objectives.base import Batch
+from seqmodels.stages.data import TrainingData
+from seqmodels.stages.teacher import Teacher
+
+# Makes a batch of a split's clips, with whatever the stage's objective learns from.
+Supervision = Callable[[str, list[int]], Batch]
+
+
+@dataclass
+class Stage:
+    """The recogniser to change and train, the data, and the teacher."""
+
+    recogniser: Recogniser
+    data: TrainingData
+    teacher: Teacher
+
+    @classmethod
+    def starting_from(cls, recogniser: Recogniser, data: TrainingData) -> "Stage":
+        """The teacher is the recogniser as it stands."""
+        return cls(recogniser, data, Teacher(recogniser, data))
+
+    @property
+    def model(self) -> AcousticModel:
+        return self.recogniser.model
+
+    def speech(self, split: str = "train") -> Speech:
+        return self.data.speech(self.recogniser, split)
+
+    def my_groups(self) -> list[list[int]]:
+        return self.data.my_groups(self.model.front_end.analysis)
+
+    @torch.no_grad()
+    def frames(self, items: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """What the emission sees of these training clips [B,T,D], and their lengths [B]."""
+        return self.model.encode(*self.speech().features(items, self.model.front_end))
+
+    def frames_in_a_row(self, items: Sequence[int]) -> Tensor:
+        """The same, end to end [N,D]."""
+        frames, lengths = self.frames(items)
+        return frames[valid_frames(frames, lengths)]
+
+    def aligned_frames(self) -> Iterator[tuple[Tensor, list[Alignment]]]:
+        """This rank's training frames in groups [N,D], with the teacher's paths through them."""
+        for items in self.my_groups():
+            if paths := self.teacher.alignments(items):
+                yield self.frames_in_a_row(list(paths)), list(paths.values())

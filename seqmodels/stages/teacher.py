@@ -1,0 +1,81 @@
+"""The model from before a stage's change, whose alignments the changed model learns from."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.alignment import transcript_paths
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.transcript import Alignment
+from seqmodels.features.speech import Speech
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.stages.data import TrainingData
+
+
+class Clock(NamedTuple):
+    """When a model's frames of one clip fall. Models with other frame rates meet in seconds."""
+
+    offset: float
+    hop: float
+    n_frames: int
+
+    @classmethod
+    def of(cls, model: AcousticModel, speech: Speech, item: int) -> "Clock":
+        survey = speech.survey(model.front_end.analysis)
+        n_frames = model.n_frames(int(survey.lengths[item]))
+        return cls(float(survey.offsets[item]) + model.delay, model.hop, n_frames)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Of the frames, in seconds [T]."""
+        return self.offset + (np.arange(self.n_frames) + 0.5) * self.hop
+
+    def frames_at(self, seconds: np.ndarray) -> np.ndarray:
+        return ((seconds - self.offset) / self.hop).astype(int).clip(0, self.n_frames - 1)
+
+
+class Teacher:
+    """Holds its own copy of the recogniser, which training leaves alone."""
+
+    def __init__(self, recogniser: Recogniser, data: TrainingData) -> None:
+        unchanging = recogniser.adaptation, recogniser.grammar, recogniser.lexicon
+        self.recogniser = copy.deepcopy(recogniser, {id(part): part for part in unchanging}).eval()
+        self.model, self._data = self.recogniser.model, data
+
+    def speech(self, split: str = "train") -> Speech:
+        return self._data.speech(self.recogniser, split)
+
+    def clock(self, item: int, split: str = "train") -> Clock:
+        return Clock.of(self.model, self._data.unadapted(split), item)
+
+    def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:
+        """Of those of the clips that have a path."""
+        speech, variants = self.speech(split), self._data.variants(self.recogniser)
+        transcripts = {item: speech.clips[item].utterance.words for item in items}
+        return transcript_paths(self.model, speech, transcripts, variants, self.recogniser.weights)
+
+    @torch.no_grad()
+    def likeliest_states(
+        self, items: Sequence[int], count: int, split: str = "train"
+    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Each frame's `count` likeliest columns [T,K] given the text, and their shares [T,K]."""
+        model, speech, found = self.model, self.speech(split), {}
+        scale, variants = (
+            1 / self.recogniser.weights.lm_weight,
+            self._data.variants(self.recogniser),
+        )
+        for group in speech.groups(model.front_end.analysis, items):
+            said = (speech.clips[item].utterance.words for item in group)
+            graphs = GraphBatch.of([model.transcript_graph(w, variants, scale) for w in said])
+            scores = model(*speech.features(group, model.front_end))
+            posteriors = model.posteriors(scores, graphs, scale)
+            shares, columns = posteriors.columns.cpu().topk(min(count, model.emission.n_columns))
+            shares = shares / shares.sum(2, keepdim=True)
+            for row, (item, length) in enumerate(zip(group, scores.lengths.tolist(), strict=True)):
+                if length and posteriors.total[row].isfinite():
+                    found[item] = columns[row, :length].numpy(), shares[row, :length].numpy()
+        return found

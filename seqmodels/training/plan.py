@@ -1,0 +1,62 @@
+"""Which of a recipe's stages a run goes through, and which it has been through."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.parts import locate
+from seqmodels.training.config import Config, StageConfig
+
+log = logging.getLogger(__name__)
+
+
+class Step(NamedTuple):
+    """One turn of a stage."""
+
+    name: str
+    config: StageConfig
+    closes: bool = True  # False for all but the last of its repeats
+
+
+@dataclass
+class History:
+    """What the finished stages of a run have left behind."""
+
+    inherited: list[str] = field(default_factory=list)  # the stages behind `init_from`
+    stages: list[str] = field(default_factory=list)  # repeats included
+    curve: list[dict[str, Any]] = field(default_factory=list)  # a row for each epoch
+    reports: dict[str, Any] = field(default_factory=dict)
+    steps: int = 0  # of an optimiser; an M-step is one
+    batches: int = 0
+
+
+def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
+    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
+    steps = [Step(name, stage) for name, stage in config.model.stages.items() if stage]
+    names = [step.name for step in steps]
+    if config.stop_after in names:
+        steps = steps[: names.index(config.stop_after) + 1]
+    steps = [step for step in steps if step.config.repeat and set(step.config.when) <= traits]
+    first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
+    if steps and first == len(steps):  # nothing is left, so train further
+        name, last, _ = steps[-1]
+        return [Step(name, last.model_copy(update={"change": None}))]
+    for step in steps[first:]:
+        _check_traits(step, traits)
+    if "encoder" in traits and not any(step.config.by_gradient for step in steps):
+        log.warning("No stage trains the encoder. Add objective=mmi, or it will stay as it starts.")
+    return [
+        step._replace(closes=turn == step.config.repeat - 1)
+        for step in steps[first:]
+        for turn in range(step.config.repeat)
+    ]
+
+
+def _check_traits(step: Step, traits: set[str]) -> None:
+    change = locate(step.config.change["_target_"]) if step.config.change else None
+    for trait in traits & getattr(change, "refused_traits", set()):
+        raise SeqmodelsError(
+            f"stage {step.name} cannot change a model with {trait.replace('_', ' ')}; "
+            f"leave it out with model.stages.{step.name}=null"
+        )

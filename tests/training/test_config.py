@@ -1,0 +1,87 @@
+import pytest
+
+import seqmodels
+from seqmodels.cli.train import compose
+from seqmodels.errors import SeqmodelsError
+from seqmodels.training.config import checked
+from tests.runs import SMALL, run
+
+
+@pytest.mark.parametrize("word", ["no", "off", "No", "false", "0"])
+def test_a_word_that_means_no_turns_a_switch_off(word):
+    switches = "trust", "resume", "data.allow_commands", "model.silence", "model.em.viterbi"
+    others = "data=folder", "data.root=a", f"trainer.deterministic={word}"
+    config = checked(compose([*others, *(f"{key}={word}" for key in switches)]))
+    assert not (config.trust or config.resume or config.model.silence)
+    assert config.data["allow_commands"] is False
+    assert config.model.stages["flat"].objective["viterbi"] is False
+    assert not config.trainer.deterministic
+
+
+def test_allow_commands_no_runs_no_command(tmp_path):
+    (tmp_path / "wav.scp").write_text(f"a touch {tmp_path}/ran |\n")
+    (tmp_path / "text").write_text("a one\n")
+    with pytest.raises(SeqmodelsError):
+        seqmodels.train("data=folder", f"data.root={tmp_path}", "data.allow_commands=no")
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.stages.flat.epochs=-3", "model.stages.flat.epochs: .*greater than or equal to 0"),
+        ("model.stages.flat.epochs=ten", "model.stages.flat.epochs: .*integer.*'ten'"),
+        ("model.stages.flat.epochs=2.5", "model.stages.flat.epochs: .*2.5"),
+        ("+model.stages.flat.epoch=2", "model.stages.flat.epoch: there is no such key"),
+        ("features.prior_frames=-200", "features.prior_frames: .*-200"),
+        ("features.analysis.sample_rate=16k", "features.analysis.sample_rate: .*'16k'"),
+        ("features.normalise=global", "features.normalise: .*'speaker'"),
+        ("report=flat2", 'report: there is no stage "flat2"'),
+        ("trust=maybe", "trust: .*boolean"),
+        ("model.network.activation=rellu", "model.network.activation: .*'relu'"),
+        ("model.network.hidden=[0]", "model.network.hidden.0: "),
+        ("+model.network.widht=3", "MLP has no such argument"),
+        ("model.network._target_=my.Absent", 'cannot import "my.Absent"'),
+        ("model.stages.network.change.stride=0", "change.stride: "),
+        ("~model.stages.network.change.network", "missing a required argument: 'network'"),
+        ("model.augment=[{speed: 9}]", "augment.0: speed must be between"),
+        ("+trainer.max_epoch=3", "did you mean max_epochs"),
+        ("+epochs=3", "epochs: there is no such key"),
+        ("+model.word_state=3", "did you mean word_states"),
+        (
+            "model.emission.covariance=full",
+            "stage adapt cannot change a model with full covariance",
+        ),
+        ("decoding.beam=0", "decoding.beam: "),
+    ],
+)
+def test_a_wrong_value_is_named_and_leaves_no_folder(override, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SeqmodelsError, match=message):
+        seqmodels.train("model=hybrid", *SMALL, override)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_all_problems_come_in_one_error_and_a_shared_entry_is_blamed_once():
+    with pytest.raises(SeqmodelsError) as refusal:
+        compose(["seed=-1", "model.split.max_components=0", "backend=gpu"])
+    places = [line.split(":")[0].strip() for line in str(refusal.value).splitlines()[1:]]
+    assert sorted(places) == ["backend", "model.split.max_components", "seed"]
+
+
+def test_a_key_of_the_users_own_may_be_referred_to():
+    config = compose(["model=hybrid", "+width=7", "model.network.hidden=[${width}]"])
+    assert config["model"]["network"]["hidden"] == [7]
+
+
+def test_one_stage_may_be_reported_without_a_list(tmp_path):
+    metrics = seqmodels.train(*SMALL, "report=flat", "stop_after=mixtures", f"out={tmp_path}")
+    assert list(metrics["stages"]) == ["flat"]
+    assert "mixtures" in (tmp_path / "logs/train.log").read_text()
+
+
+def test_trust_no_builds_no_foreign_class(tmp_path):
+    linear = "~model.network", "+model.network={_target_: torch.nn.Linear}"
+    start = run(tmp_path / "a", "model=hybrid_paper", *linear, epochs=1)["checkpoint"]
+    with pytest.raises(SeqmodelsError, match="not a part of seqmodels"):
+        run(tmp_path / "b", f"init_from={start}", "trust=no")

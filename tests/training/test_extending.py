@@ -1,0 +1,80 @@
+"""The classes and config files of docs/extending.md, saved as a user would save them."""
+
+import json
+import re
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.cli.main import main
+from seqmodels.data.corpora import synthetic
+from seqmodels.models.ar_hmm import Autoregressive
+from tests.runs import ROOT, SMALL, curve, run
+
+STRIDED = "model.encoder={_target_: strided.Strided, width: 32}"
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch):
+    page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+    (tmp_path / "my_conf/model").mkdir(parents=True)
+    for name, code in re.findall(r"as `(\S+)`[^`]*```\w+\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
+
+
+def test_an_emission_and_its_config_make_a_model(script, digits, tmp_path):
+    main(["train", "--config-dir", "my_conf", "model=laplace", "objective=mmi", *SMALL, "out=run"])
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["valid"]["wer"] <= 30
+    with pytest.raises(seqmodels.FileError, match="--trust"):
+        seqmodels.load("run/model.ckpt")
+    clip = digits.split("train")[0]
+    assert seqmodels.load("run/model.ckpt", trust=True).align(clip.audio, "two").text == "two"
+
+
+def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
+    script, tmp_path, monkeypatch
+):
+    mmi = "model.stages.mmi.keep=last", "model.stages.mmi.objective.acoustic_scale=0.01"
+    smaller = partial(seqmodels.train, *SMALL, "data.max_words=3", *mmi)
+    monkeypatch.setattr(seqmodels, "train", smaller, raising=False)
+    exec(script, names := {})
+    recogniser, folder = names["recogniser"], tmp_path / names["metrics"]["checkpoint"]
+    assert type(recogniser.model.emission) is Autoregressive
+    assert "lr-Adam" in (tmp_path / "my_logs/lightning_logs/version_0/metrics.csv").read_text()
+    losses = [row["train_loss"] for row in curve(folder.parent) if row["stage"] == "mmi"]
+    assert losses[-1] < losses[0] and names["metrics"]["valid"]["wer"] < 20
+
+    smaller("--config-dir", "my_conf", "model=strided", "stop_after=flat", "out=untrained")
+    start = seqmodels.load("untrained/model.ckpt", trust=True).model.encoder.module
+    assert not torch.equal(
+        start.convolution.weight, recogniser.model.encoder.module.convolution.weight
+    )
+
+    # Two minutes are aligned in pieces, so a clock that drifts or slips would show.
+    said = seqmodels.speak(" ".join(["seven one four two six"] * 50))
+    found = recogniser.align(said.samples, " ".join(w.text for w in said.words), 8000)
+    assert found.duration > 61
+    pairs = [(found.words, said.words)]
+    for utterance in synthetic(5, 2, 3).split("valid"):
+        words = recogniser.align(utterance.audio, " ".join(utterance.words)).words
+        pairs.append(([words[0]], [utterance.phones[0]]))
+    for words, truth in pairs:
+        errors = np.array([a.start - b.start for a, b in zip(words, truth, strict=True)])
+        assert np.abs(errors).max() < 0.13 and (len(errors) == 1 or abs(errors.mean()) < 0.03)
+
+
+@pytest.mark.parametrize("name", ["hybrid", "spam", "malcom", "dtw"])
+def test_other_models_learn_on_an_encoders_frames(name, script):
+    sizes = "model.phone_states=1", "model.stages.flat.epochs=6", "objective=mmi"
+    assert run("run", f"model={name}", STRIDED, *sizes, epochs=3)["valid"]["wer"] <= 40
+
+
+def test_mpc_refuses_an_encoder_at_once(script):
+    with pytest.raises(seqmodels.SeqmodelsError, match="stage metrics cannot change a model with"):
+        run("run", "model=mpc", STRIDED)
