@@ -131,7 +131,7 @@ class Kaldi:
 
     def _write_speech(self, stage: Stage) -> list[str]:
         """Returns the words, which Kaldi numbers from 1."""
-        clips, words = stage.speech().clips, sorted(stage.variants)
+        clips, words = stage.speech().clips, sorted(stage.data.variants(stage.recogniser))
         for batch in SpeechDataModule(stage.data.corpus, stage.recogniser).batches("train"):
             for item, x, length in zip(batch.items, batch.features, batch.lengths, strict=True):
                 job, said = item % len(self.jobs), clips[item].utterance.words
@@ -144,11 +144,18 @@ class Kaldi:
 
     def _write_lexicon(self, stage: Stage, words: list[str]) -> None:
         """Phone 1 is an optional silence before and after each word. All have three states."""
-        units = sorted({u for variants in stage.variants.values() for v in variants for u in v})
+        units = sorted(
+            {
+                u
+                for variants in stage.data.variants(stage.recogniser).values()
+                for v in variants
+                for u in v
+            }
+        )
         half, n_states = "0.693", 3
         lines = [f"0 1 0 0 {half}", f"0 2 0 0 {half}", "2 1 1 0"]
         for number, word in enumerate(words, 1):
-            for variant in stage.variants[word]:
+            for variant in stage.data.variants(stage.recogniser)[word]:
                 source, label = 1, number
                 *first, last = (units.index(unit) + 2 for unit in variant)
                 for phone in first:

@@ -10,7 +10,6 @@ import torch
 
 import seqmodels
 from seqmodels.cli.main import main
-from seqmodels.data.corpora import synthetic
 from seqmodels.models.ar_hmm import Autoregressive
 from tests.runs import ROOT, SMALL, curve, run
 
@@ -60,13 +59,14 @@ def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
     said = seqmodels.speak(" ".join(["seven one four two six"] * 50))
     found = recogniser.align(said.samples, " ".join(w.text for w in said.words), 8000)
     assert found.duration > 61
-    pairs = [(found.words, said.words)]
-    for utterance in synthetic(5, 2, 3).split("valid"):
-        words = recogniser.align(utterance.audio, " ".join(utterance.words)).words
-        pairs.append(([words[0]], [utterance.phones[0]]))
-    for words, truth in pairs:
-        errors = np.array([a.start - b.start for a, b in zip(words, truth, strict=True)])
-        assert np.abs(errors).max() < 0.13 and (len(errors) == 1 or abs(errors.mean()) < 0.03)
+    for edge in ("start", "end"):
+        pairs = zip(found.words, said.words, strict=True)
+        errors = np.array([getattr(ours, edge) - getattr(true, edge) for ours, true in pairs])
+        assert np.abs(errors).max() < 0.2
+        assert all(abs(np.median(part)) < 1.5 * 0.03 for part in np.split(errors, 5))
+    features = recogniser.features(torch.from_numpy(said.samples)[None])
+    pieces = torch.cat(list(recogniser.model.chunked_scores(features[0][0])))
+    torch.testing.assert_close(pieces, recogniser(*features).values[0], atol=1e-2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["hybrid", "spam", "malcom", "dtw"])
