@@ -2,6 +2,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from seqmodels.data.corpora.splits import assign_splits
@@ -37,6 +38,24 @@ def test_with_enough_speakers_whole_ones_are_held_out_and_named(caplog):
     train, valid, test = (speakers(result, split) for split in ("train", "valid", "test"))
     assert (len(train), len(valid), len(test), len(train | valid | test)) == (24, 3, 3, 30)
     assert ", ".join(sorted(valid)) in caplog.text and ", ".join(sorted(test)) in caplog.text
+
+
+@pytest.mark.parametrize("n_sentences", [4, 50])
+def test_readers_of_a_large_vocabulary_are_held_out_whole(n_sentences):
+    ranks = np.random.default_rng(0).zipf(1.25, (28, n_sentences, 20))
+    rows = [
+        (" ".join([*map(str, sentence), f"hero{s}"]), f"s{s}")
+        for s, sentences in enumerate(ranks)
+        for sentence in sentences
+    ]
+    result = assign_splits(corpus(rows))
+    train, valid, test = (speakers(result, split) for split in ("train", "valid", "test"))
+    assert (len(train), len(valid), len(test), len(train | valid | test)) == (23, 2, 3, 28)
+
+
+def test_speakers_who_each_repeat_words_of_their_own_stay_in_training():
+    result = assign_splits(corpus([(f"call name{s}", f"s{s}") for s in range(28)] * 10))
+    assert vocabulary(result.split("train")) == vocabulary(result.utterances)
 
 
 @pytest.mark.parametrize("repeats", [5, 25])

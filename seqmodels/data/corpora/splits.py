@@ -18,8 +18,8 @@ HELD_OUT_SHARE = 0.1
 # An honest test is worth a fifth of the speakers; validation is worth only a tenth.
 ENOUGH_SPEAKERS = {"test": 5, "valid": 10}
 LARGEST_SPEAKER_SHARE = 0.3
-# With a large vocabulary every speaker has words of their own. This share of them is tolerated.
-UNSEEN_WORD_SHARE = 0.05
+# The share of a held-out speaker's words that training may lack: in any corpus, and at the most.
+UNSEEN_WORD_SHARE, LARGEST_UNSEEN_WORD_SHARE = 0.05, 0.75
 
 
 def assign_splits(
@@ -89,7 +89,7 @@ def _whole_speakers(pool: list[Utterance], enough: int) -> list[Utterance]:
     words = {speaker: _word_counts(utterances) for speaker, utterances in spoken.items()}
     wanted = max(1, round(HELD_OUT_SHARE * len(spoken)))
     held: list[Utterance] = []
-    for tolerated in (0, UNSEEN_WORD_SHARE):
+    for tolerated in (0, UNSEEN_WORD_SHARE, _unavoidable_share(left)):
         for speaker in sorted(spoken, key=_shuffled):
             small = len(held) + len(spoken[speaker]) <= LARGEST_SPEAKER_SHARE * len(pool)
             if wanted and small and _unseen_share(words[speaker], left) <= tolerated:
@@ -97,6 +97,16 @@ def _whole_speakers(pool: list[Utterance], enough: int) -> list[Utterance]:
                 held += spoken.pop(speaker)
                 wanted -= 1
     return held
+
+
+def _unavoidable_share(words: Counter[str]) -> float:
+    """With a large vocabulary, whatever is held out has words that training lacks.
+
+    The share of words said only once estimates how many (Good and Turing). A speaker has up to a
+    few times that, since a text repeats its own names and terms.
+    """
+    said_once = sum(count == 1 for count in words.values()) / max(1, words.total())
+    return min(3 * said_once, LARGEST_UNSEEN_WORD_SHARE)
 
 
 def _spread_utterances(pool: list[Utterance]) -> list[Utterance]:
