@@ -14,6 +14,10 @@ _MOVED = {
     "emissions.autoregressive": {"models.ar_hmm": "Autoregressive"},
     "emissions.codebook": {"models.malcom.codebook": "Codebook"},
     "emissions.continuity": {"models.malcom": "ContinuityMap Stream"},
+    "emissions.discrete": {
+        "emissions.families.categorical": "Categorical",
+        "emissions.families.poisson": "Poisson",
+    },
     "emissions.mapped": {"models.malcom": "PathPosteriors"},
     "emissions.templates": {"models.dtw": "TemplateDistances"},
     "emissions.vector_autoregressive": {"models.ar_hmm.vector": "VectorAutoregressive"},

@@ -14,6 +14,7 @@ LAYERS = [
     "settings",
     "moved",
     "parts",
+    "tables",
     "ops",
     "data",
     "features",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.data.arrays import as_sequences
+from seqmodels.data.labelled import names_in
 from seqmodels.errors import SeqmodelsError, check_choice
 from seqmodels.parts import Part
 
@@ -34,7 +35,8 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         check_choice("priors", self.priors, ("uniform", "counts"))
-        sequences, y = _sequences(X), np.asarray(y)
+        self.names_ = names_in(_rows(X))
+        sequences, y = self._sequences(X), np.asarray(y)
         if y.shape != (len(sequences),):
             raise SeqmodelsError(f"expected {len(sequences)} labels, got shape {list(y.shape)}")
         template = deepcopy(self.model)
@@ -53,7 +55,7 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """[B,C], in the order of `classes_`. A sequence that no class allows gets the priors."""
         check_is_fitted(self)
-        sequences = _sequences(X)
+        sequences = self._sequences(X)
         scores = torch.stack(
             [torch.as_tensor(model.log_prob(sequences)) for model in self.models_], 1
         ).cpu()
@@ -82,9 +84,13 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
             self.model = type(self.model)(**settings)
         return super().set_params(**params)
 
+    def _sequences(self, items: Any) -> list[Tensor]:
+        """With the columns and the labels' numbers that the training set had."""
+        return [as_sequences(row, missing=True, names=self.names_).frames for row in _rows(items)]
 
-def _sequences(items: Any) -> list[Tensor]:
+
+def _rows(items: Any) -> list[Any]:
     rows = items.to_numpy() if hasattr(items, "to_numpy") else items
     if not len(rows):
         raise SeqmodelsError("expected at least 1 sequence, got 0")
-    return [as_sequences(row, missing=True).frames for row in rows]
+    return [list(row) if isinstance(row, str) else row for row in rows]

@@ -1,36 +1,26 @@
-"""How an HMM on arrays is started, and trained by the same EM objective as a recogniser."""
+"""The one loop that drives an objective on arrays, and EM for an HMM through it."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from itertools import count, islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from seqmodels.arrays import fused, starts
-from seqmodels.arrays.evidence import Evidence
-from seqmodels.arrays.fused_kernels import add_column_moments
-from seqmodels.data.arrays import Sequences
+from seqmodels.arrays.observations import Observations
+from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.emissions.frames import fixed_batches
 from seqmodels.errors import SeqmodelsError
+from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
 from seqmodels.ops.ranks import add_into
 
 logger = logging.getLogger(__name__)
 
 SMALL = 2**18  # frames times features times states, below which threads only cost time
-EXCERPT = 2**13  # frames on which starts are compared
-# Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
-ROUNDS = ((2, 0.25), (5, 0.05), (20, 0.0))
-CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
-SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
-
-Restore = Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -44,184 +34,124 @@ class FitReport:
         return f"{outcome} after {len(self.history)} iterations{last}"
 
 
-@contextmanager
-def threads_for(evidence: Evidence) -> Iterator[None]:
-    """One thread for a small problem: torch wakes its pool even for a softmax of nine numbers."""
-    n_threads = torch.get_num_threads()
-    if evidence.data.frames.numel() * evidence.transitions.n_states < SMALL:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        if torch.get_num_threads() != n_threads:
-            torch.set_num_threads(n_threads)
+def train(
+    model: SequenceModel,
+    objective: Objective,
+    batches: Sequence[Batch],
+    max_iter: int,
+    least_gain: float = 0.0,
+    *,
+    seed: int = 0,
+    progress: bool = False,
+    check: Callable[[list[Loss]], None] | None = None,
+) -> FitReport:
+    """Pass over the batches until minus the loss changes by less than `least_gain`.
+
+    `check` sees the first pass's losses before anything is learned from them by EM.
+    """
+    history, order, converged = list[float](), list(batches), False
+    if objective.by_gradient:
+        optimizer, rng = objective.optimizer(model), np.random.default_rng(seed)
+        scheduler = objective.scheduler(optimizer, max(max_iter, 1))
+
+    def step(batch: Batch) -> Loss:
+        if not objective.by_gradient:
+            return objective.step(model, batch)
+        with torch.enable_grad():
+            (loss := objective.step(model, batch)).total.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        return loss
+
+    with progress_bar("fitting", max_iter, progress) as bar:
+        while len(history) < max_iter and not converged:
+            if objective.by_gradient:
+                order = [batches[place] for place in rng.permutation(len(batches))]
+            losses = [step(batch) for batch in order]
+            if check and not history:
+                check(losses)
+            objective.close_epoch(model)
+            if objective.by_gradient:
+                scheduler.step()
+            history.append(-sum(loss.total.item() for loss in losses))
+            converged = len(history) > 1 and abs(history[-1] - history[-2]) < least_gain
+            if bar is not None:
+                bar.set_postfix_str(f"log-likelihood {history[-1]:.2f}", refresh=False)
+                bar.update()
+    return FitReport(tuple(history), converged)
+
+
+def progress_bar(what: str, total: int | None, shown: bool) -> Any:
+    """A context that gives a bar on standard error, or None."""
+    if not shown:
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=what, total=total, unit=" iterations")
+
+
+class ChainEM(EM):
+    """EM for a `ChainModel`, whose statistics begin with a prior's.
+
+    With `best_path`, each batch is first labelled with its best states. That is Viterbi training
+    for any chain.
+    """
+
+    def __init__(self, prior: Callable[[], Statistics] = dict, best_path: bool = False) -> None:
+        super().__init__()
+        self.prior, self.best_path = prior, best_path
+
+    def step(self, model: Any, batch: Any) -> Loss:
+        if self.best_path:
+            states = model.best_states(model(batch.features, batch.lengths), batch.graphs)
+            known = batch.graphs.labels
+            labels = states if known is None else states.maximum(known)
+            batch = batch._replace(graphs=replace(batch.graphs, labels=labels))
+        return super().step(model, batch)
+
+    def close_epoch(self, model: SequenceModel) -> None:
+        add_into(self.statistics, self.prior())
+        super().close_epoch(model)
 
 
 @torch.inference_mode()
 def run_em(
-    evidence: Evidence,
+    seen: Observations,
     max_iter: int,
     tol: float,
-    prior: Callable[[], Statistics] = dict,
-    viterbi: bool = False,
+    objective: ChainEM | None = None,
+    progress: bool = False,
 ) -> FitReport:
     """EM until the log-likelihood changes by less than `tol` a frame."""
-    history = list[float]()
-    for level in islice(_iterations(evidence, prior, viterbi), max(max_iter, 0)):
-        history.append(level)
-        if len(history) > 1 and abs(level - history[-2]) < tol * len(evidence.data.frames):
-            return FitReport(tuple(history), True)
-    return FitReport(tuple(history), False)
 
+    def check(losses: list[Loss]) -> None:
+        pairs = zip(seen.groups, losses, strict=True)
+        places = [p for g, loss in pairs if loss.failed.any() for p in g.places[loss.failed.cpu()]]
+        cause = "the labels, or probabilities that are zero, leave no path"
+        if len(places) == len(seen.data):
+            raise SeqmodelsError(f"no sequence is possible under this model: {cause}")
+        if places:
+            logger.warning(
+                "left out %d sequences, such as number %d: %s", len(places), places[0], cause
+            )
 
-def _iterations(
-    evidence: Evidence, prior: Callable[[], Statistics], viterbi: bool
-) -> Iterator[float]:
-    """Run one EM iteration after another, and give the log-likelihood that each began with."""
-    if fused.applies_to(evidence) and not viterbi and not prior():
-        yield from iter(fused.Fused(evidence).iterate, None)
-    groups, objective = list(evidence.groups()), EM(viterbi)
-    for iteration in count():
-        losses = [objective.step(evidence.model, group.batch) for group in groups]
-        if iteration == 0:
-            failed = [g.places[loss.failed.cpu()] for g, loss in zip(groups, losses, strict=True)]
-            _report_impossible(torch.cat(failed).tolist(), len(evidence.data))
-        add_into(objective.statistics, prior())
-        objective.close_epoch(evidence.model)
-        yield -sum(float(loss.total) for loss in losses)
-
-
-@torch.no_grad()
-def start_flat(mixture: GaussianMixture, data: Sequences, kept: list[Tensor]) -> None:
-    """Take the centre and floor from the data, and make what is not kept the data's Gaussian."""
-    mean, variance = _mean_and_variance(data.frames[:, : mixture.n_features], data.has_gaps)
-    if mixture.lags and any(tensor is mixture.means for tensor in kept):
-        kept = [*kept, mixture.centre]  # the lags are measured from it
-    restore = _snapshot([*kept, mixture.weight_logits])
-    mixture.start_flat(mean, variance)
-    restore()
-
-
-def _mean_and_variance(frames: Tensor, has_gaps: bool) -> tuple[Tensor, Tensor]:
-    """In float64, without a float64 copy of all the frames where that can be avoided."""
-    if frames.is_cpu and frames.dtype in (torch.float32, torch.float64) and not has_gaps:
-        moments = torch.zeros(2, frames.shape[1], dtype=torch.float64)
-        add_column_moments(frames.contiguous().numpy(force=True), *moments.numpy())
-        shift, square = moments / len(frames)
-        return frames[0] + shift, (square - shift * shift).clamp_min(0)
-    mean = frames.double().nanmean(0).nan_to_num()
-    return mean, (frames - mean).square_().nanmean(0).nan_to_num()
-
-
-@torch.no_grad()
-def start_from_guesses(
-    evidence: Evidence, emission: Any, kept: list[Tensor], n_starts: int, rng: np.random.Generator
-) -> None:
-    """Give every parameter outside `kept` a value, from the guess that does best under EM."""
-    if evidence.labels is None:
-        evidence = replace(evidence, data=_excerpt(evidence.data, rng))
-    tensors = [*evidence.model.parameters(), *emission.buffers()]
-    blank, tried, runners = _snapshot(tensors), list[np.ndarray](), list[Restore]()
-
-    def enter(guess: np.ndarray) -> Restore:
-        blank()
-        _start_from(guess, evidence, emission, rng)
-        return _snapshot(tensors)
-
-    with _held(kept):
-        for guess in islice(starts.guesses(evidence, emission, rng), n_starts):
-            if not any(starts.alike(guess, other, evidence) for other in tried):
-                tried.append(guess)
-                runners.append(enter(guess))
-            elif len(tried) == 1 and evidence.posteriors().amax(1).mean() > CLEAR:
-                return
-        leader = _race(evidence, runners, tensors)
-        rivals = [
-            enter(guess)
-            for guess in islice(starts.reshuffled(evidence, emission, rng), n_starts // 3)
-        ]
-        _race(evidence, [leader, *rivals], tensors)
-
-
-def _race(evidence: Evidence, runners: list[Restore], tensors: list[Tensor]) -> Restore:
-    """Train the runners in rounds, dropping those far behind. Leaves the model as the winner."""
-    for n_iterations, margin in ROUNDS:
-        if len(runners) == 1:
-            break
-        results = []
-        for restore in runners:
-            restore()
-            report = run_em(evidence, n_iterations, SETTLED)
-            level = report.history[-1] / len(evidence.data.frames)
-            results.append((level, report.converged, _snapshot(tensors)))
-        (top, _, leader), *others = sorted(results, key=lambda result: -result[0])
-        runners = [leader, *(r for level, done, r in others if level > top - margin and not done)]
-    runners[0]()
-    return runners[0]
-
-
-def _start_from(
-    states: np.ndarray, evidence: Evidence, emission: Any, rng: np.random.Generator
-) -> None:
-    """One M-step on a guess. A mixture's components are copies until they are spread."""
-    frames, n = evidence.data.frames, emission.n_columns
-    shares, total = starts.shares_of(states, emission).to(frames), Statistics()
-    for _, rows, data, batch in evidence.groups():
-        add_into(
-            total,
-            evidence.emission.statistics(batch.features, batch.lengths, data.pad(shares[rows])),
-        )
-    emission.update(total)
-    if isinstance(emission, GaussianMixture) and emission.n_components > 1:
-        starts.spread_components(emission, frames.numpy(force=True), states, rng)
-    if not evidence.transitions.max_duration:
-        moves = np.bincount(n + states[:-1] * n + states[1:], minlength=(n + 1) * n)
-        evidence.transitions.update(
-            torch.from_numpy(moves + 0.1 * len(states) / n**2).to(frames.device)
-        )
-
-
-def _snapshot(tensors: list[Tensor]) -> Restore:
-    """A function that puts the tensors' present values back."""
-    values = [tensor.clone() for tensor in tensors]
-
-    def restore() -> None:
-        for tensor, value in zip(tensors, values, strict=True):
-            tensor.copy_(value)
-
-    return restore
+    batches, least_gain = [group.batch for group in seen.groups], tol * len(seen.data.frames)
+    objective = objective or ChainEM()
+    return train(
+        seen.model, objective, batches, max_iter, least_gain, progress=progress, check=check
+    )
 
 
 @contextmanager
-def _held(parameters: list[Tensor]) -> Iterator[None]:
-    free = [parameter for parameter in parameters if parameter.requires_grad]
+def fitting_to(seen: Observations) -> Iterator[None]:
+    """Batches stay fixed, and a small problem gets one thread, since torch would wake its pool even
+    for a softmax of nine numbers."""
+    n_threads = torch.get_num_threads()
+    if seen.data.frames.numel() * seen.transitions.n_states < SMALL:
+        torch.set_num_threads(1)
     try:
-        for parameter in free:
-            parameter.requires_grad_(False)
-        yield
+        with fixed_batches():
+            yield
     finally:
-        for parameter in free:
-            parameter.requires_grad_(True)
-
-
-def _excerpt(data: Sequences, rng: np.random.Generator) -> Sequences:
-    """About EXCERPT frames, in pieces from all over the data."""
-    if len(data.frames) <= EXCERPT:
-        return data
-    lengths = data.lengths.numpy()
-    places = np.arange(len(data.frames)) - (lengths.cumsum() - lengths).repeat(lengths)
-    begins = np.flatnonzero(places % (EXCERPT // 32) == 0)
-    sizes, order = np.diff(begins, append=len(places)), rng.permutation(len(begins))
-    chosen = order[sizes[order].cumsum() <= EXCERPT]
-    rows = np.concatenate([begins[piece] + np.arange(sizes[piece]) for piece in chosen])
-    return replace(data, frames=data.frames[rows], lengths=torch.from_numpy(sizes[chosen]))
-
-
-def _report_impossible(places: list[int], n_sequences: int) -> None:
-    cause = "the labels, or probabilities that are zero, leave no path"
-    if len(places) == n_sequences:
-        raise SeqmodelsError(f"no sequence is possible under this model: {cause}")
-    if places:
-        logger.warning(
-            "left out %d sequences, such as number %d: %s", len(places), places[0], cause
-        )
+        if torch.get_num_threads() != n_threads:
+            torch.set_num_threads(n_threads)

@@ -1,4 +1,4 @@
-"""An HMM's parameters by name: how they are built, read, set, frozen, shown and saved."""
+"""An HMM's parameters by name: how they are built, read, set, frozen and shown."""
 
 from __future__ import annotations
 
@@ -10,14 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.display import as_html
-from seqmodels.arrays.fitting import FitReport
 from seqmodels.arrays.storage import Saved
-from seqmodels.arrays.tables import NAMES, Table, as_table, tables_of
-from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.chain import Chain
+from seqmodels.tables import Table, as_table
 
-LOCATIONS = ("means", "log_rates", "logits")  # an emission's main parameter, [U,...,width]
+HMMLEARN_NAMES = {
+    "startprob_": "start",
+    "transmat_": "transition_matrix",
+    "means_": "means",
+    "covars_": "variances` or `covariances",
+    "weights_": "weights",
+    "emissionprob_": "probabilities",
+    "lambdas_": "rates",
+    "monitor_": "report",
+}
 
 
 class NamedParameters(Saved):
@@ -27,38 +35,37 @@ class NamedParameters(Saved):
     """
 
     emission: Any
+    transitions: Any
 
-    def __init__(self, n_states: int, max_duration: int | None) -> None:
+    def __init__(self, chain: Chain) -> None:
         super().__init__()
-        self.n_states, self.max_duration = n_states, max_duration
-        self.emission, self.transitions = None, Chain(n_states, max_duration)
-        self.report: FitReport | None = None
+        self.emission, self.transitions = None, chain
         self.given: set[str] = set()  # the tables that were set by hand
         self._blank: dict[str, Tensor] = {}  # each parameter as it was built
         self._note_blank()
 
     def tables(self) -> dict[str, Tensor]:
         """A copy of every parameter, in the form that `set` takes."""
-        return {name: table.read().detach().clone() for name, table in self._tables().items()}
+        return {name: table.read().detach().clone() for name, table in self.stored_tables().items()}
 
     def set(self, **values: Any) -> Self:
         """Set tables by name. `fit` then starts from them."""
         if self.emission is None:
             self._build_for_tables({name: as_table(name, value) for name, value in values.items()})
-        tables = self._tables(*values)
+        self.stored_tables(*values)
         if self._is_blank() and not all(map(_is_float32, values.values())):
             self.double()
-        if "coefficients" in values and self.emission.centre.any():
-            values = {"intercepts": self.intercepts, **values}
+        tables = self.stored_tables()
+        same = {k: table.read().clone() for k, table in tables.items() if table.follows in values}
         for name, table in tables.items():
-            if name in values:
-                table.write(name, values[name])
-                self.given.add(name)
+            if name in values or name in same:
+                table.write(name, (same | values)[name])
+        self.given |= values.keys()
         return self
 
     def freeze(self, *names: str, frozen: bool = True) -> Self:
         """Keep these tables as they are, in EM and under gradients; or free them again."""
-        tables = self._tables(*names)
+        tables = self.stored_tables(*names)
         for name in names:
             for parameter in tables[name].parameters:
                 parameter.requires_grad_(not frozen)
@@ -67,32 +74,65 @@ class NamedParameters(Saved):
     @property
     def n_parameters(self) -> int:
         """The free parameters: not those frozen, set to zero, or implied by a sum to one."""
-        tables = self._tables().values()
-        stored = {id(parameter) for table in tables for parameter in table.parameters}
-        live = float(self.emission.live.double().mean()) if "weights" in self._tables() else 1
-        count = sum(table.n_free(live) for table in tables)
-        if not stored & {id(parameter) for parameter in self.built_emission().parameters()}:
-            count += sum(p.numel() for p in self.emission.parameters() if p.requires_grad)
-        return count
+        self.built_emission()
+        return sum(int(free.sum()) for t in self.all_tables().values() for free in t.free_entries())
+
+    def built_emission(self) -> Any:
+        if self.emission is None:
+            raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
+        return self.emission
+
+    def stored_tables(self, *needed: str) -> dict[str, Table]:
+        tables = self.transitions.tables() | (self.emission.tables() if self.emission else {})
+        for name in needed:
+            if name not in tables:
+                more = "; give n_features for the emission's" if self.emission is None else ""
+                more = f"; we call it `{HMMLEARN_NAMES[name]}`" if name in HMMLEARN_NAMES else more
+                raise SeqmodelsError(f'expected one of {", ".join(tables)}, got "{name}"{more}')
+        return tables
+
+    def all_tables(self) -> dict[str, Table]:
+        """With a plain one for each parameter that has none, as in an emission of your own."""
+        tables = self.stored_tables()
+        covered = {id(value) for table in tables.values() for value in table.parameters}
+        if self.emission is not None and not self.emission.tables():
+            for name, value in self.emission.named_parameters():
+                if id(value) not in covered:
+                    tables[name] = Table.plain(value, *["entry"] * value.ndim)
+        return tables
 
     def __getattr__(self, name: str) -> Any:
-        if name in NAMES and name in self._tables():
-            return self._tables()[name].read().detach().clone()
+        modules = self.__dict__.get("_modules", {})
+        if name in modules:
+            return modules[name]
+        if "transitions" in modules and not name.startswith("_"):
+            if name in (tables := self.stored_tables()):
+                return tables[name].read().detach().clone()
+            if name == "start" and not self.transitions.n_covariates:  # a stationary one
+                return self.transitions.log_moves()[0].detach().exp()
+            if name in HMMLEARN_NAMES:
+                raise AttributeError(
+                    f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`"
+                )
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in NAMES:
+        is_new = "_blank" in self.__dict__ and name not in self.__dict__ and name[0] != "_"
+        if is_new and name in HMMLEARN_NAMES:
+            raise SeqmodelsError(f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`")
+        if is_new and not isinstance(value, nn.Module) and name in self._table_names():
             self.set(**{name: value})
         else:
             super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"{self._call()}  # {self._status()}"
+        return f"{self.call()}  # {self._status()}"
 
     def _repr_html_(self) -> str:
-        return as_html(self._call(), self._status(), self.tables())
+        return as_html(self.call(), self._status(), self.stored_tables())
 
-    def _call(self) -> str:
+    def call(self) -> str:
+        """The call that would build this model afresh."""
         defaults = inspect.signature(type(self)).parameters
         changed = [f"{k}={v!r}" for k, v in self.settings().items() if v != defaults[k].default]
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -106,65 +146,83 @@ class NamedParameters(Saved):
         """Make the emission, for frames of this many features or symbols."""
         raise NotImplementedError
 
+    def _new_emission(self, width: int) -> Emission:
+        raise NotImplementedError
+
+    def _table_names(self) -> Any:
+        """Those that the model has or will have, and those of the commonest emissions."""
+        common = "start", "durations", "end", "means", "variances", "covariances", "coefficients"
+        own = (self.emission or self._new_emission(1)).tables()
+        others = "intercepts", "gains", "weights", "rates", "probabilities", "transition_effects"
+        return {*common, *others, *own, *self.transitions.tables()}
+
     def _build_for_tables(self, values: dict[str, Tensor]) -> None:
-        for name in ("means", "intercepts", "rates", "probabilities", "variances", "covariances"):
-            if name in values and self.emission is None:
-                has_features = values[name].ndim > 1 + (self.n_components > 1)
-                self._build(values[name].shape[-1] if has_features else 1)
+        """The last axis of a table gives the width, unless it was left out as one of size 1."""
+        widths = []
+        for name, table in self._new_emission(1).tables().items():
+            own = [axis for axis in table.axes if axis not in ("state", "component")]
+            if name in values and own and set(own) <= {"feature", "symbol"}:
+                is_there = values[name].ndim > len(table.axes) - len(own)
+                widths.append(values[name].shape[-1] if is_there else 1)
+        if widths:
+            self._build(max(widths))
 
     def _load_from_state_dict(self, state: dict, prefix: str, *arguments: Any) -> None:
-        for name in LOCATIONS:
-            if self.emission is None and f"{prefix}emission.{name}" in state:
-                self._build(state[f"{prefix}emission.{name}"].shape[-1])
-                self.to(state[f"{prefix}emission.{name}"].dtype)
-        super()._load_from_state_dict(state, prefix, *arguments)
-
-    def built_emission(self) -> Any:
         if self.emission is None:
-            raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
-        return self.emission
-
-    def _tables(self, *needed: str) -> dict[str, Table]:
-        tables = tables_of(self.transitions, self.emission)
-        for name in needed:
-            if name not in tables:
-                more = "; give n_features for the emission's" if self.emission is None else ""
-                raise SeqmodelsError(f'expected one of {", ".join(tables)}, got "{name}"{more}')
-        return tables
+            example = self._new_emission(1)
+            for name, value in example.named_parameters():
+                saved = state.get(f"{prefix}emission.{name}")
+                if saved is not None and any(value is v for v in example.location_parameters()):
+                    self._build(saved.shape[-1])
+                    self.to(saved.dtype)
+                    break
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def _note_blank(self) -> None:
         for name, parameter in self.named_parameters():
-            self._blank.setdefault(name, parameter.detach().cpu().clone())
+            if name not in self._blank:
+                self._blank[name] = parameter.detach().cpu().clone()
 
-    def _kept(self) -> list[Tensor]:
-        """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
-        given = {id(p) for k, v in self._tables().items() if k in self.given for p in v.parameters}
+    def _changed(self) -> list[Tensor]:
+        """The parameters that are no longer as they were built."""
         return [
             value
             for name, value in self.named_parameters()
-            if id(value) in given
-            or not value.requires_grad
-            or not torch.equal(value, self._blank.get(name, torch.empty(0)).to(value))
+            if not torch.equal(value, self._blank.get(name, torch.empty(0)).to(value))
+        ]
+
+    def _kept(self) -> list[Tensor]:
+        """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
+        tables = self.stored_tables()
+        given = [value for name in self.given & tables.keys() for value in tables[name].parameters]
+        known = {id(value) for value in (*given, *self._changed())}
+        return [
+            value for value in self.parameters() if id(value) in known or not value.requires_grad
         ]
 
     def _is_blank(self) -> bool:
-        return not self.given and not any(parameter.requires_grad for parameter in self._kept())
+        return not self.given and not any(value.requires_grad for value in self._changed())
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
         """What `frames` frames a state would add if they came from the tables in `prior`."""
         if not prior:
             return {}
-        anchor = deepcopy(self).set(**prior)
-        tables, statistics = anchor.tables(), {}
-        chain = [name for name in ("start", "transition_matrix", "durations") if name in tables]
-        counts = torch.cat([tables[name].flatten() * (name in prior) for name in chain]).double()
-        statistics["transitions"] = nn.functional.pad(
-            counts, (0, len(self.transitions()) - len(counts))
-        )
-        if prior.keys() - chain:
-            statistics |= self.emission.statistics_of(anchor.emission)
-        return {name: frames * values for name, values in statistics.items()}
+        anchor, n, statistics = deepcopy(self).set(**prior), self.transitions.n_states, {}
+        counts = torch.zeros_like(self.transitions(), dtype=torch.float64)
+        offsets = {"start": 0, "transition_matrix": n, "durations": (n + 1) * n}
+        for name in prior.keys() & self.transitions.tables().keys():
+            if name not in offsets:
+                raise SeqmodelsError(
+                    f"expected a prior on {', '.join(offsets)} or the emission, got {name}"
+                )
+            table = getattr(anchor, name).flatten()
+            counts[offsets[name] :][: len(table)] = table
+        if prior.keys() - offsets.keys():
+            statistics = self.emission.statistics_of(anchor.emission)
+        return {
+            name: frames * values for name, values in (statistics | {"transitions": counts}).items()
+        }
 
 
 def _is_float32(value: Any) -> bool:

@@ -1,136 +1,162 @@
-"""First guesses at which state each frame is in, and parameters made from such a guess."""
+"""First values for an HMM's parameters: those of the guess that does best under EM."""
 
+import zlib
 from collections.abc import Iterator
-from itertools import cycle
-from typing import Any
+from contextlib import contextmanager
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.arrays.evidence import Evidence
-from seqmodels.data.arrays import Sequences
-from seqmodels.emissions.discrete import Categorical, Poisson
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.ops.clustering import k_means
-from seqmodels.ops.graph import NONE
+from seqmodels.arrays.fitting import ChainEM, progress_bar, run_em
+from seqmodels.arrays.guesses import Guesses
+from seqmodels.arrays.observations import Observations
+from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.ops.ranks import add_into
 
-WINDOWS = (12, 4, 32)  # frames over which local moments are averaged, for successive guesses
-
-
-def guesses(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Iterator[Array]:
-    """States [N] for the frames, without end.
-
-    Clusters of frames find states that differ in their means. Clusters of local moments find those
-    that differ in spread, in dynamics or in how often a symbol comes. Before them come the nearest
-    label in time, and equal parts of each sequence if zeros among the transitions order the states.
-    """
-    data, n_states = evidence.data, emission.n_columns
-    points = moments = _points(evidence, emission, rng)
-    labels = (
-        np.full(len(points), NONE) if evidence.labels is None else evidence.labels.numpy(force=True)
-    )
-    if len(known := np.flatnonzero(labels != NONE)):
-        yield labels[known[np.searchsorted((known[1:] + known[:-1]) / 2, np.arange(len(labels)))]]
-    if _is_ordered(evidence):
-        parts = np.concatenate([np.arange(n) * n_states // n for n in data.lengths.tolist()])
-        yield np.where(labels == NONE, parts, labels)
-    if not isinstance(emission, Categorical):
-        yield k_means(points, n_states, rng, labels)
-        yield k_means(points, n_states, rng, labels)
-        steps = np.diff(points, axis=0, prepend=points[:1])
-        moments = np.hstack([points, _standardised(np.abs(points)), _standardised(np.abs(steps))])
-    for window in cycle(WINDOWS):
-        yield k_means(_smoothed(moments, window, data), n_states, rng, labels)
-        # Clusters along random directions, left rough, reach optima that the tidy ones miss.
-        turned = points @ rng.normal(size=(points.shape[1],) * 2)
-        yield k_means(_smoothed(turned, window // 8, data), n_states, rng, labels, n_passes=1)
+EXCERPT = 2**13  # frames on which starts are compared
+# Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
+ROUNDS = ((2, 0.25), (5, 0.05), (20, 0.0))
+CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
+SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
 
 
-def reshuffled(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Iterator[Array]:
-    """Guesses that merge the model's two most confused states, and split one of the others.
+class Snapshot:
+    """Some tensors' values at one time."""
 
-    This mends the commonest bad optimum: two states on one regime, and one state on two.
-    """
-    if emission.n_columns < 3 or evidence.labels is not None or _is_ordered(evidence):
-        return
-    shares = evidence.posteriors().numpy(force=True)
-    overlap = np.tril(shares.T @ shares + 1e-3, -1) / np.minimum.outer(*[shares.sum(0) + 1e-3] * 2)
-    freed, merged = np.unravel_index(overlap.argmax(), overlap.shape)
-    states = np.where(shares.argmax(1) == freed, merged, shares.argmax(1))
-    points = _smoothed(_points(evidence, emission, rng), 2, evidence.data)
-    for state in np.argsort(-np.bincount(states)):
-        if state != merged and (own := states == state).any():
-            guess = states.copy()
-            guess[own] = np.where(k_means(points[own], 2, rng), freed, state)
-            yield guess
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self.tensors, self.values = tensors, [tensor.clone() for tensor in tensors]
+
+    def restore(self) -> None:
+        for tensor, value in zip(self.tensors, self.values, strict=True):
+            tensor.copy_(value)
 
 
-def alike(first: Array, second: Array, evidence: Evidence) -> bool:
-    """Whether two guesses agree on nearly every frame, whatever they call the states."""
-    n_states = evidence.transitions.n_states
-    table = np.bincount(first * n_states + second, minlength=n_states**2).reshape(n_states, -1)
-    if _is_ordered(evidence):
-        return table.trace() > 0.95 * len(first)
-    return min(table.max(0).sum(), table.max(1).sum()) > 0.95 * len(first)
-
-
-def shares_of(states: Array, emission: Any) -> Tensor:
-    """A guess as posteriors [N,U]. Symbols get soft ones, as EM is slow to leave a near zero."""
-    softness = 0.2 if isinstance(emission, Categorical) else 0.0
-    return torch.from_numpy(
-        np.eye(emission.n_columns)[states] * (1 - softness) + softness / emission.n_columns
-    )
+class Runner(NamedTuple):
+    parameters: Snapshot
+    level: float = -np.inf  # its log-likelihood a frame
+    settled: bool = False
 
 
 @torch.no_grad()
-def spread_components(
-    mixture: GaussianMixture, frames: Array, states: Array, rng: np.random.Generator
+def start(
+    seen: Observations,
+    emission: Emission,
+    kept: list[Tensor],
+    n_starts: int,
+    seed: int,
+    progress: bool,
 ) -> None:
-    """Move each state's components, which are copies of one Gaussian, to clusters of its frames."""
-    if not mixture.means.requires_grad:
+    """Give every parameter outside `kept` a value. `emission` is the model's own, unwrapped."""
+    before = Snapshot(kept)
+    emission.start_for(seen.data.frames, kept)
+    before.restore()
+    if _states_are_placed(emission, kept, seen.transitions.n_states):
         return
-    if mixture.lags:  # its means belong to residuals, not to frames
-        noise = torch.from_numpy(rng.normal(size=mixture.means.shape)).to(mixture.means)
-        mixture.means.add_(0.5 * noise * (0.5 * mixture.log_variances).exp())
-        return
-    known = np.where(np.isnan(frames), mixture.centre.numpy(force=True), frames)
-    for state in np.unique(states):
-        own = known[states == state]
-        clusters = k_means(_standardised(own), mixture.n_components, rng)
-        for component in np.unique(clusters):
-            mixture.means[state, component] = torch.from_numpy(own[clusters == component].mean(0))
+    rng = np.random.default_rng(seed)
+    with _held(kept), progress_bar("starting", None, progress) as bar:
+        _Search(_excerpt(seen, EXCERPT, rng), emission, rng, bar).run(n_starts)
 
 
-def _points(evidence: Evidence, emission: Any, rng: np.random.Generator) -> Array:
-    """The frames as points that distance can compare."""
-    frames = evidence.data.frames[:, : emission.n_features].numpy(force=True).astype(float)
-    if isinstance(emission, Categorical):
-        codes = np.linalg.qr(rng.normal(size=(emission.n_symbols, min(emission.n_symbols, 32))))[0]
-        return codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
-    # The root of a count has the same spread at any rate.
-    return _standardised(np.abs(frames) ** 0.5 if isinstance(emission, Poisson) else frames)
+class _Search:
+    def __init__(
+        self, seen: Observations, emission: Emission, rng: np.random.Generator, bar: object
+    ) -> None:
+        self.seen, self.emission, self.rng, self.bar = seen, emission, rng, bar
+        self.tensors = [*seen.model.parameters(), *emission.buffers()]
+        self.blank, self.guesses = Snapshot(self.tensors), Guesses(seen, emission, rng)
+
+    def run(self, n_starts: int) -> None:
+        tried, runners = list[np.ndarray](), list[Runner]()
+        for guess in islice(self.guesses, n_starts):
+            if not any(self.guesses.alike(guess, other) for other in tried):
+                tried.append(guess)
+                runners.append(self.enter(guess))
+            elif len(tried) == 1 and self.seen.posteriors().amax(1).mean() > CLEAR:
+                return
+        leader = self.race(runners)
+        rivals = [self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)]
+        self.race([leader, *rivals])
+
+    def enter(self, states: np.ndarray) -> Runner:
+        """One M-step on a guess."""
+        self.blank.restore()
+        seen, total = self.seen, Statistics()
+        columns = torch.from_numpy(seen.transitions.columns_of(states)).to(seen.data.frames.device)
+        for _, rows, data, batch in seen.groups:
+            weights = data.pad(self.emission.posteriors_of_guess(columns[rows]).to(data.frames))
+            add_into(total, seen.emission.statistics(batch.features, batch.lengths, weights))
+        self.emission.update(total)
+        self.emission.finish_start(self.guesses.frames, states, self.rng)
+        seen.transitions.start_from(states)
+        return Runner(Snapshot(self.tensors))
+
+    def race(self, runners: list[Runner]) -> Runner:
+        """Train in rounds, dropping the runners far behind. Leaves the model as the winner."""
+        for n_iterations, margin in ROUNDS:
+            if len(runners) == 1:
+                break
+            trained = [self.train(runner, n_iterations) for runner in runners]
+            leader, *others = sorted(trained, key=lambda runner: -runner.level)
+            runners = [
+                leader,
+                *(r for r in others if r.level > leader.level - margin and not r.settled),
+            ]
+        runners[0].parameters.restore()
+        return runners[0]
+
+    def train(self, runner: Runner, n_iterations: int) -> Runner:
+        runner.parameters.restore()
+        report = run_em(self.seen, n_iterations, SETTLED, ChainEM())
+        level = report.history[-1] / len(self.seen.data.frames)
+        return Runner(Snapshot(self.tensors), level, report.converged)
 
 
-def _is_ordered(evidence: Evidence) -> bool:
-    chain = evidence.transitions
-    return not chain.max_duration and bool(chain.logits.isinf().any())
+def _states_are_placed(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
+    """Whether what was set tells all states apart. Clusters would not line up with them."""
+    known, locations = {id(value) for value in kept}, emission.location_parameters()
+    if all(id(value) in known for value in emission.parameters()) or not locations:
+        return True
+    if not any(id(value) in known for value in locations):
+        return False
+    own = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
+    return len(torch.cat(own, 1).unique(dim=0)) == n_states
 
 
-def _standardised(values: Array) -> Array:
-    """Each column with mean 0 and variance 1, and 0 in gaps and in constant columns."""
-    known = ~np.isnan(values)
-    counts = known.sum(0).clip(1)
-    values = np.where(known, values - np.where(known, values, 0).sum(0) / counts, 0)
-    return values / np.sqrt((values**2).sum(0) / counts).clip(1e-100)
+def _excerpt(seen: Observations, n_frames: int, rng: np.random.Generator) -> Observations:
+    """About that many frames, in pieces from all over the data, or all if some have labels.
+
+    Sequences go in an order that depends on their values alone, so that the order given cannot
+    change the start.
+    """
+    lengths = seen.data.lengths.numpy()
+    if len(lengths) == 1 and lengths[0] <= n_frames:
+        return seen
+    frames, firsts = seen.data.frames.numpy(force=True), lengths.cumsum() - lengths
+    keys = np.array([zlib.crc32(own.tobytes()) for own in np.split(frames, firsts[1:])])
+    order = np.lexsort((keys, lengths))
+    firsts, lengths = firsts[order], lengths[order]
+    if seen.labels is None and len(frames) > n_frames:
+        piece = EXCERPT // 32
+        times = np.concatenate([np.arange(0, size, piece) for size in lengths])
+        firsts, lengths = (values.repeat(-(-lengths // piece)) for values in (firsts, lengths))
+        firsts, lengths = firsts + times, np.minimum(lengths - times, piece)
+        order = rng.permutation(len(firsts))
+        chosen = order[lengths[order].cumsum() <= n_frames]
+        firsts, lengths = firsts[chosen], lengths[chosen]
+    shifts = (firsts - (lengths.cumsum() - lengths)).repeat(lengths)
+    return seen.taken(shifts + np.arange(len(shifts)), lengths)
 
 
-def _smoothed(values: Array, window: int, data: Sequences) -> Array:
-    """Moving averages that keep within each sequence."""
-    lengths, rows = data.lengths.numpy(), np.arange(len(values))
-    ends = lengths.cumsum().repeat(lengths)
-    low = np.maximum(rows - window // 2, ends - lengths.repeat(lengths))
-    high = np.minimum(rows + window // 2 + 1, ends)
-    sums = np.concatenate([np.zeros_like(values[:1]), values.cumsum(0)])
-    return (sums[high] - sums[low]) / (high - low)[:, None]
+@contextmanager
+def _held(parameters: list[Tensor]) -> Iterator[None]:
+    free = [parameter for parameter in parameters if parameter.requires_grad]
+    try:
+        for parameter in free:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in free:
+            parameter.requires_grad_(True)

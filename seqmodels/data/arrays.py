@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.data.labelled import Names, Origin, by_subject, unlabelled
 from seqmodels.errors import SeqmodelsError
 
 
@@ -22,6 +23,7 @@ class Sequences:
     form: Literal["single", "list", "padded", "joined"] = "list"  # how they were given
     padded_length: int = 0  # T, if they were given padded
     has_gaps: bool = False  # whether any value is NaN
+    origin: Origin = Origin()
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -40,6 +42,11 @@ class Sequences:
         if shape[0] * shape[1] == len(values):
             return values.reshape(shape)
         rows = self._real_rows(shape[1]).to(values.device)
+        if values.is_cpu and not values.requires_grad and values.dtype != torch.bfloat16:
+            # NumPy copies whole rows, in a fraction of the time.
+            found = np.full((shape[0] * shape[1], *shape[2:]), fill, values.numpy().dtype)
+            found[rows.numpy()] = values.numpy()
+            return torch.from_numpy(found.reshape(shape))
         flat = values.new_full((shape[0] * shape[1], *shape[2:]), fill)
         return flat.index_copy_(0, rows, values).view(shape)
 
@@ -53,7 +60,8 @@ class Sequences:
     def per_frame(self, values: Tensor, fill: float = 0) -> Any:
         """Results [N,...] in the form that the sequences came in."""
         if self.form == "list":
-            return list(values.split(self.lengths.tolist()))
+            each = list(values.split(self.lengths.tolist()))
+            return dict(zip(self.origin.keys, each, strict=True)) if self.origin.keys else each
         return self.pad(values, fill, self.padded_length) if self.form == "padded" else values
 
     def per_sequence(self, values: Any) -> Any:
@@ -63,6 +71,9 @@ class Sequences:
     def batches(self, max_frames: int) -> Iterator[tuple[Tensor, Tensor | slice, Sequences]]:
         """Groups of similar length: their places [b], their rows of `frames`, and themselves."""
         lengths = self.lengths.numpy()
+        if len(lengths) == 1:
+            yield torch.zeros(1, dtype=torch.int64), slice(None), self
+            return
         order, starts = np.argsort(-lengths, kind="stable"), lengths.cumsum() - lengths
         while len(order):
             size = max(1, max_frames // lengths[order[0]])
@@ -89,12 +100,18 @@ class Sequences:
             result[rows] = found
         return result
 
-    def beside(self, data: Any, name: str, missing: bool = False) -> Tensor:
+    def beside(
+        self, data: Any, name: str, missing: bool = False, names: Names | None = None
+    ) -> Sequences:
         """Other values for the same frames [N,E], such as labels, given in the same form."""
         lengths = self.lengths if self.form in ("padded", "joined") else None
+        if self.origin.keys:
+            data = by_subject(data, self.origin, name)
         if self.form == "list" and isinstance(data, list | tuple):
-            data = [_tensor(item, name) for item in data]
-        other = as_sequences(data, lengths, missing=missing, name=name, device=self.frames.device)
+            data = [item if hasattr(item, "iloc") else _tensor(item, name) for item in data]
+        other = as_sequences(
+            data, lengths, missing=missing, name=name, device=self.frames.device, names=names
+        )
         if len(other) != len(self):
             raise SeqmodelsError(f"expected {name} for {len(self)} sequences, got {len(other)}")
         for place in (other.lengths != self.lengths).nonzero()[:1, 0].tolist():
@@ -102,7 +119,7 @@ class Sequences:
                 f"expected {name} for the {self.lengths[place]} frames of sequence {place}, "
                 f"got {other.lengths[place]}"
             )
-        return other.frames
+        return other
 
     def _real_rows(self, n_frames: int) -> Tensor:
         return torch.from_numpy(np.flatnonzero(np.arange(n_frames) < self.lengths.numpy()[:, None]))
@@ -118,6 +135,8 @@ def as_sequences(
     missing: bool = False,
     symbols: bool = False,
     name: str = "sequences",
+    names: Names | None = None,
+    skip: Sequence[str] = (),
 ) -> Sequences:
     """Check and convert what a user calls sequences.
 
@@ -125,8 +144,13 @@ def as_sequences(
     list of those, a batch [B,T,D], a padded batch [B,T] or [B,T,D] with `lengths`, or sequences
     joined end to end with `lengths`. With `symbols`, a frame is one number, so [B,T] is a batch.
     Without `dtype`, float32 and narrower floats become float32, and all else float64.
-    NaN is refused unless `missing` is set.
+    NaN is refused unless `missing` is set. Subjects may come as a dict or a groupby; `names` and
+    `skip` say which columns of a DataFrame to take, and which numbers its labels stand for.
     """
+    if isinstance(data, Sequences):
+        origin = data.origin
+    else:
+        data, origin = unlabelled(data, names or Names(), name, skip)
     if isinstance(data, Sequences):
         found = data
     elif _is_several(data):
@@ -149,7 +173,8 @@ def as_sequences(
         )
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
     frames = frames.to(device=device, dtype=dtype or (torch.float32 if narrow else torch.float64))
-    return replace(found, frames=frames, has_gaps=_has_gaps(frames, found.lengths, missing, name))
+    has_gaps = _has_gaps(frames, found.lengths, missing, name)
+    return replace(found, frames=frames, has_gaps=has_gaps, origin=origin)
 
 
 def _is_several(data: Any) -> bool:

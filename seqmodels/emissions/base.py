@@ -2,17 +2,18 @@
 
 from torch import Tensor, nn
 
+from seqmodels.emissions.on_arrays import OnArrays
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part
 
 Statistics = dict[str, Tensor]
 
 
-class Emission(nn.Module, Part):
+class Emission(nn.Module, Part, OnArrays):
     """Scores each frame against `n_columns` states.
 
     `forward` is enough for decoding and for training by gradient. EM also needs `statistics` and
-    `update`.
+    `update`. `OnArrays` lists what an HMM on arrays can use besides.
     """
 
     n_columns: int

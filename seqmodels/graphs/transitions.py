@@ -34,17 +34,9 @@ class Transitions(nn.Module, Part):
         # The clamp acts only on a group whose arcs are all forbidden.
         return shifted - self._group_sums(shifted.exp()).clamp_min(0.5).log()
 
-    @torch.no_grad()
     def update(self, counts: Tensor) -> None:
         """The M-step, from expected counts [K]. A group with no data keeps its probabilities."""
-        if not self.logits.requires_grad:
-            return
-        allowed = self.logits > -torch.inf
-        counts = counts.to(self.logits.device, torch.float64) * allowed
-        totals = self._group_sums(counts)
-        shares = (counts / totals).clamp_min(self.floor) * allowed
-        estimate = (shares / self._group_sums(shares)).log()
-        self.logits.copy_(torch.where(totals > NO_DATA, estimate, self.logits))
+        estimate(self.logits, counts, self.floor, groups=self._groups)
 
     def _group_sums(self, values: Tensor) -> Tensor:
         """For each of K values, the sum over its group."""
@@ -54,17 +46,35 @@ class Transitions(nn.Module, Part):
         return f"{len(self.groups)} arcs"
 
 
-@torch.no_grad()
-def update_rows(logits: Tensor, counts: Tensor, floor: float = 0.0, smoothing: float = 0.0) -> None:
-    """`Transitions.update` for a table whose rows are the groups. `smoothing` adds to counts."""
-    if logits.requires_grad:
-        allowed = logits > -torch.inf
-        counts = counts * allowed
-        fed = counts.sum(-1, keepdim=True) > NO_DATA
-        if smoothing:
-            counts = counts + smoothing * allowed.to(counts.dtype)
-        shares = (counts / counts.sum(-1, keepdim=True)).clamp_min_(floor)
-        logits.copy_(torch.where(fed & allowed, shares.log_(), logits))
+def estimate(
+    logits: Tensor,
+    counts: Tensor | np.ndarray,
+    floor: float = 0.0,
+    smoothing: float = 0.0,
+    groups: Tensor | None = None,
+) -> None:
+    """The M-step of any probabilities that sum to one along the last axis, or within `groups` [K].
+
+    `smoothing` is added to the counts. Frozen logits, forbidden entries and groups with no data
+    stay as they are. The tables are small, so NumPy's cheaper calls do the work.
+    """
+    if not logits.requires_grad:
+        return
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        if groups is None:
+            return values.sum(-1, keepdims=True)
+        return np.bincount(numbers := groups.numpy(force=True), values)[numbers]
+
+    stored = logits.detach()
+    old = stored.double().numpy(force=True)
+    allowed = old > -np.inf
+    counts = (counts.numpy(force=True) if isinstance(counts, Tensor) else counts) * allowed
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fed = totals(counts) > NO_DATA
+        counts = counts + smoothing * allowed
+        shares = np.maximum(counts / totals(counts), floor) * allowed
+        stored.copy_(torch.from_numpy(np.where(fed, np.log(shares / totals(shares)), old)))
 
 
 class FreeWeights(nn.Module, Part):

@@ -42,6 +42,14 @@ def k_means(
     return clusters
 
 
+def standardised(values: Array) -> Array:
+    """Each column with mean 0 and variance 1, and 0 in gaps and in constant columns."""
+    known = ~np.isnan(values)
+    counts = known.sum(0).clip(1)
+    values = np.where(known, values - np.where(known, values, 0).sum(0) / counts, 0)
+    return values / np.sqrt((values**2).sum(0) / counts).clip(1e-100)
+
+
 def cluster_centres(points: Tensor, count: int, seed: int = 0) -> Tensor:
     """At most `count` centres [K,D], from a sample of the points [N,D]."""
     rng = np.random.default_rng(seed)

@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.errors import SeqmodelsError
@@ -152,12 +151,28 @@ def _align(
 
 class _Total(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, costs: Tensor, *problem: Any) -> Tensor:
-        totals, use = _align(costs, *problem, gradient=True)  # type: ignore[misc]
-        context.save_for_backward(use)
+    def forward(
+        context: Any, costs: Tensor, sizes: Tensor, warping: Warping, gamma: float
+    ) -> Tensor:
+        totals, use = _align(costs, sizes, warping, gamma, gradient=True)
+        context.save_for_backward(use, totals)
         return totals
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return context.saved_tensors[0] * gradient[:, None, None], None, None, None
+        use, totals = context.saved_tensors
+        if torch.is_grad_enabled():
+            use = _NoSecondDerivative.apply(use, totals)
+        return use * gradient[:, None, None], None, None, None
+
+
+class _NoSecondDerivative(torch.autograd.Function):
+    """Ties a gradient to its totals, so that differentiating it fails where it would give zeros."""
+
+    @staticmethod
+    def forward(context: Any, gradient: Tensor, totals: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> None:
+        raise SeqmodelsError("time warping has first derivatives only")

@@ -36,10 +36,21 @@ class Filter:
         _walk_back(*self._arguments(scores), beliefs, ends, chances, columns)
         return columns
 
-    def step_matrix(self) -> Array:
-        """The probability [S,S] of each move, with no frame in view."""
+    def predict(self, scores: Array, move_scores: Array) -> Array:
+        """Take scores [T,U]. Returns each column's probability [T,U] given the frames before it.
+
+        `move_scores` [T,U] are the part of the scores that does not depend on the frame.
+        """
+        chances = np.zeros(scores.shape)
+        _predict(*self._arguments(move_scores), self._advance(scores), chances)
+        with np.errstate(invalid="ignore"):
+            return chances / chances.sum(1, keepdims=True)
+
+    def step_matrix(self, move_scores: Array) -> Array:
+        """The probability [S,S] of each move under such scores [U], with no frame in view."""
         matrix = np.zeros((len(self.final),) * 2)
-        np.add.at(matrix, (self.source, self.destination), np.exp(self.weight))
+        weights = np.exp(self.weight + move_scores[self.column])
+        np.add.at(matrix, (self.source, self.destination), weights)
         return matrix
 
     def _advance(self, scores: Array) -> Array:
@@ -76,6 +87,18 @@ def _forward(
             beliefs[t + 1, s] -= norm
         total += norm
     return total
+
+
+@kernel
+def _predict(
+    first: Array, source: Array, column: Array, weight: Array, scores: Array,
+    beliefs: Array, chances: Array,
+) -> None:  # fmt: skip
+    for t in range(len(scores)):
+        for a in range(first[-1]):
+            chances[t, column[a]] += np.exp(
+                beliefs[t, source[a]] + weight[a] + scores[t, column[a]]
+            )
 
 
 @kernel

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.tensor import smooth
 
 BACKENDS = ("cpu", "tensor", "triton")
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
@@ -56,6 +56,12 @@ def backend_for(device: torch.device | str) -> str:
     return _chosen.get() or ("cpu" if torch.device(device).type == "cpu" else "tensor")
 
 
+def is_compiled(values: Tensor) -> bool:
+    """Whether the compiled CPU kernels are to take this tensor."""
+    in_use = values.is_cpu and _chosen.get() in (None, "cpu")
+    return in_use and values.dtype in (torch.float32, torch.float64)
+
+
 def log_likelihood(
     graphs: GraphBatch | Graph,
     scores: Tensor,
@@ -83,7 +89,7 @@ def posteriors(
 ) -> Posteriors:
     """How often each column, transition and arc is used. Not differentiable."""
     call = _Call.checked(graphs, scores, lengths, transitions, backend)
-    total, columns, arcs, visits = call.run("posteriors", states)
+    total, columns, arcs, visits = call.run("posteriors", states=states)
     return Posteriors(total, columns, call.transition_counts(arcs), arcs, visits)
 
 
@@ -133,10 +139,7 @@ class _Call(NamedTuple):
             graphs = GraphBatch.of([graphs] * len(scores))
         graphs, lengths = graphs.to(scores.device), torch.as_tensor(lengths)
         _check_sizes(graphs, scores, lengths, transitions)
-        weights = graphs.weight
-        if transitions is not None:
-            learned = torch.cat([weights.new_zeros(1), transitions.detach().to(weights)])
-            weights = weights + learned.index_select(0, graphs.transition + 1)
+        weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
         name = _known(backend or backend_for(scores.device))
         module = "tensor.dense" if name == "tensor" and graphs.dense else f"{name}.backend"
@@ -149,12 +152,12 @@ class _Call(NamedTuple):
             0 if transitions is None else len(transitions),
         )
 
-    def run(self, question: str, *options: Any) -> Any:
+    def run(self, question: str, **wanted: bool) -> Any:
         answer = getattr(self.backend, question)
         device = self.scores.device.type
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
             answer = torch.autocast(device, enabled=False)(answer)
-        return answer(self.graphs, self.weights, self.scores, self.lengths, *options)
+        return answer(self.graphs, self.weights, self.scores, self.lengths, **wanted)
 
     def transition_counts(self, arcs: Tensor) -> Tensor:
         """Counts of arcs [B,Amax] to counts of the transitions that they name [K]."""
@@ -173,25 +176,50 @@ class _Total(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, scores: Tensor, transitions: Tensor | None, call: _Call) -> Tensor:
-        total, columns, arcs, _ = call.run("posteriors", False)
+        total, columns, arcs, _ = call.run("posteriors", states=False)
         context.call = call._replace(scores=None)  # type: ignore[arg-type]
-        context.device = None if transitions is None else transitions.device
-        context.save_for_backward(total, columns, arcs)
+        context.save_for_backward(total, columns, arcs, scores, transitions)
         return total
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
-        total, columns, arcs = context.saved_tensors
+        total, columns, arcs, scores, transitions = context.saved_tensors
         # What arrives for a sequence with no path is often NaN: infinity minus infinity.
         gradient = gradient.masked_fill(total == -torch.inf, 0)
         to_scores = to_transitions = None
+        if torch.is_grad_enabled():  # the gradient is itself to be differentiated
+            graphs, lengths = context.call.graphs, context.call.lengths
+            # Views, or a gradient would also follow a way from one input to the other.
+            inputs: list[Any] = [x if x is None else x.view_as(x) for x in (scores, transitions)]
+            again = smooth.total(graphs, _arc_weights(graphs, inputs[1]), inputs[0], lengths)
+            to_scores, to_transitions = gradients_with_graph(again, inputs, gradient)
+            return to_scores, to_transitions, None
         if context.needs_input_grad[0]:
             to_scores = columns * gradient[:, None, None]
         if context.needs_input_grad[1]:
             counts = context.call.transition_counts(arcs * gradient[:, None])
-            to_transitions = counts.to(context.device)
+            to_transitions = counts.to(transitions.device)
         return to_scores, to_transitions, None
+
+
+def gradients_with_graph(result: Tensor, inputs: list[Any], gradient: Tensor) -> list[Any]:
+    """A backward pass that can be differentiated again; None for inputs that need no gradient."""
+    needed = [isinstance(x, Tensor) and x.requires_grad for x in inputs]
+    wanted = [x for x, is_needed in zip(inputs, needed, strict=True) if is_needed]
+    found = iter(
+        torch.autograd.grad(
+            result, wanted, gradient.to(result), create_graph=True, allow_unused=True
+        )
+    )
+    return [next(found) if is_needed else None for is_needed in needed]
+
+
+def _arc_weights(graphs: GraphBatch, transitions: Tensor | None) -> Tensor:
+    """Fixed plus learned: [all arcs] float64."""
+    if transitions is None:
+        return graphs.weight
+    learned = torch.cat([graphs.weight.new_zeros(1), transitions.to(graphs.weight)])
+    return graphs.weight + learned.index_select(0, graphs.transition + 1)
 
 
 def _known(backend: str) -> str:

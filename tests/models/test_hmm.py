@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from seqmodels.arrays import evidence
+from seqmodels.arrays import observations
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.ar_hmm.arrays import ARHMM
@@ -89,7 +89,7 @@ def test_em_never_lowers_the_likelihood(name):
 def test_a_batch_gives_what_each_sequence_does_alone(name, monkeypatch):
     data = data_for(name)[::-1]
     model = MODELS[name]().fit(data, max_iter=2, n_starts=1)
-    monkeypatch.setattr(evidence, "BATCH_SCORES", 800)
+    monkeypatch.setattr(observations, "BATCH_SCORES", 800)
     for method in (model.log_prob, model.posteriors, model.viterbi, model.filter):
         assert_close(list(method(data)), [method(x) for x in data])
 
@@ -273,11 +273,11 @@ def test_a_new_emission_is_one_small_class():
         (lambda: known().fit(X, regressors=X), "n_regressors=0.*got 1"),
         (lambda: HMM(2).viterbi(X), "call `fit`"),
         (lambda: HMM(0), "n_states.*got 0"),
-        (lambda: HMM(2, covariance="tied"), "diag, full, got 'tied'"),
+        (lambda: HMM(2, covariance="round"), "diag, full, tied, spherical, got 'round'"),
         (lambda: HMM(2, emission="poisson").fit([1, -2]), "counts from 0 up, got -2"),
         (lambda: HMM(2, emission="categorical").fit(X), "whole numbers.*got 0.1"),
         (lambda: MarkovChain(2).log_prob([0, 2]), "symbols from 0 to 1, got 2"),
-        (lambda: ARHMM(2).fit([1, np.nan, 2]), "missing values"),
+        (lambda: HMM(2, emission=Exponential(2)).fit([1, np.nan, 2]), "missing values"),
         (lambda: ARHMM(2, n_regressors=2).fit(X), "n_regressors=2.*got 0"),
     ],
 )

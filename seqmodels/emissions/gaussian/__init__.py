@@ -3,23 +3,30 @@
 import logging
 import math
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.discrete import draw_from_rows
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.emissions.gaussian import cpu, full, tensor
+from seqmodels.emissions.gaussian import cpu, dense, full, tensor
 from seqmodels.emissions.gaussian.full import Normals
+from seqmodels.emissions.gaussian.missing import WithGaps
 from seqmodels.emissions.gaussian.tensor import Components
-from seqmodels.errors import SeqmodelsError
+from seqmodels.emissions.sampling import draw_from_rows
+from seqmodels.errors import SeqmodelsError, check_choice
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.recursion import backend_for
+from seqmodels.ops.clustering import k_means, standardised
+from seqmodels.ops.recursion import is_compiled
+from seqmodels.ops.rows import mean_and_variance
+from seqmodels.tables import Table
 
 logger = logging.getLogger(__name__)
 
+COVARIANCES = ("diag", "full", "tied", "spherical")
 SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split component moves
 
 
@@ -27,12 +34,12 @@ class GaussianMixture(Emission):
     """U states of up to M components over D features. A weight logit of -inf marks a free slot.
 
     A full covariance is a diagonal one over the decorrelated residual `r + tril(shear, -1) @ r`.
+    "tied" is one full covariance for all, and "spherical" one variance for each component.
     Variances stay above `variance_floor` times the data's. The M-step drops a component that has
     fewer than `min_occupancy` frames, and skips a parameter that does not require gradients.
     """
 
     lags: tuple[int, ...] = ()
-    n_regressors = 0
     centre: Tensor  # [D], the data's mean
     spread: Tensor  # [D], the data's variance
     occupancy: Tensor  # [U,M], expected frames at the last M-step
@@ -47,17 +54,18 @@ class GaussianMixture(Emission):
         min_occupancy: float = 0.9,
     ) -> None:
         super().__init__()
-        if covariance not in ("diag", "full"):
-            raise SeqmodelsError(f'covariance must be "diag" or "full", got {covariance!r}')
+        check_choice("covariance", covariance, COVARIANCES)
         self.n_columns, self.n_features, self.n_components = n_columns, n_features, n_components
         self.covariance = covariance
         self.variance_floor, self.min_occupancy = variance_floor, min_occupancy
         shape = (n_columns, n_components, n_features)
         self.weight_logits = nn.Parameter(torch.zeros(shape[:2]))
         self.means = nn.Parameter(torch.zeros(shape))
-        self.log_variances = nn.Parameter(torch.zeros(shape))
-        if covariance == "full":
-            self.shear = nn.Parameter(torch.zeros(*shape, n_features))
+        owners = (1, 1) if covariance == "tied" else shape[:2]
+        width = 1 if covariance == "spherical" else n_features
+        self.log_variances = nn.Parameter(torch.zeros(*owners, width))
+        if self.is_correlated:
+            self.shear = nn.Parameter(torch.zeros(*owners, n_features, n_features))
         self.register_buffer("centre", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
         self.register_buffer("occupancy", torch.zeros(shape[:2]))
@@ -69,36 +77,40 @@ class GaussianMixture(Emission):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether each feature is modelled on its own, as the fast kernels need."""
-        return self.covariance == "diag"
+        """Whether each feature is modelled on its own. The statistics then have a row for each."""
+        return not self.is_correlated
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.covariance in ("full", "tied")
 
     @property
     def covariances(self) -> Tensor:
         """The covariance matrices [U,M,D,D]."""
-        root = torch.diag_embed((0.5 * self.log_variances).exp())
-        if self.covariance == "full":
+        root = torch.diag_embed((0.5 * self._log_variances()).exp())
+        if self.is_correlated:
             root = torch.linalg.solve_triangular(self.shear, root, upper=False, unitriangular=True)
         return root @ root.mT
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         x = self._checked(x)
+        if active is None and not torch.is_grad_enabled() and (fast := self._dense(x, lengths)):
+            return fast.scores()
         if self.is_diagonal:
             return _backend(x).scores(self._components(), x, lengths, active)
-        scores = full.scores(self.normals(), self._rows(x, lengths))
-        return scores.unflatten(0, x.shape[:2])
+        return full.scores(self.normals(), self.rows(x, lengths)).unflatten(0, x.shape[:2])
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Counts, sums and products of the live components' residuals about their present means."""
         x = self._checked(x)
+        if fast := self._dense(x, lengths):
+            return fast.moments(posteriors)
         if self.is_diagonal:
             return _backend(x).moments(self._components(), x, lengths, posteriors)
-        return full.moments(self.normals(), self._rows(x, lengths), posteriors.flatten(0, 1))
+        return full.moments(self.normals(), self.rows(x, lengths), posteriors.flatten(0, 1))
 
-    def statistics_of(self, other: "GaussianMixture") -> Statistics:
-        """What one frame a state, drawn from `other`, is expected to add."""
-        if self.lags:
-            raise SeqmodelsError("the prior of an autoregressive emission is its `ridge`")
+    def statistics_of(self, other: Self) -> Statistics:
         counts = other.weight_logits.softmax(1)[self.live].double()
         offsets = (other.means - self.means)[self.live].double()
         squares = other.covariances[self.live] + offsets[:, None] * offsets[..., None]
@@ -109,17 +121,22 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        live, counts = self.live, statistics["counts"]
-        occupancy = counts.new_zeros(live.shape).masked_scatter_(live, counts)
-        if counts.min() <= NO_DATA:
+        counts, shape = statistics["counts"], self.weight_logits.shape
+        if len(counts) == shape.numel():
+            occupancy = counts.view(shape)
+        else:
+            occupancy = counts.new_zeros(shape).masked_scatter_(self.live, counts)
+        if counts.min().item() <= NO_DATA:
             statistics = {name: sums[counts > NO_DATA] for name, sums in statistics.items()}
-        self._update_gaussians(occupancy > NO_DATA, statistics)
+        if len(statistics["counts"]):
+            self._update_gaussians(occupancy > NO_DATA, statistics)
         self._update_weights(occupancy)
 
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
         """Estimate the components marked in `fed` [U,M], from statistics with a row for each."""
         shift, scatter = self._centred(statistics)
-        self._write(fed, shift.flatten(1), scatter[:, 0, 0] if self.is_diagonal else scatter)
+        scatter = scatter.flatten(1) if self.is_diagonal else scatter
+        self._write(fed, statistics["counts"], shift.flatten(1), scatter)
 
     def _centred(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
         """The mean [G,K,...] and covariance [G,K,K,...] of the summed values."""
@@ -128,18 +145,26 @@ class GaussianMixture(Emission):
         shift = sums / counts * self.means.requires_grad
         return shift, statistics["products"] / counts[:, None] - shift[:, None] * shift[:, :, None]
 
-    def _write(self, fed: Tensor, shift: Tensor, scatter: Tensor) -> None:
+    def _write(self, fed: Tensor, counts: Tensor, shift: Tensor, scatter: Tensor) -> None:
         """Move the means by `shift` [G,D], and floor variances [G,D] or covariances [G,D,D]."""
-        self.means.index_put_((fed,), shift.to(self.means.dtype), accumulate=True)
-        if not self.log_variances.requires_grad:
+        means, log_variances = self.means, self.log_variances
+        means.add_(torch.zeros_like(means).masked_scatter_(fed[..., None], shift.to(means.dtype)))
+        if not log_variances.requires_grad:
             return
         floor = self.variance_floor * self.spread.double()
-        if self.covariance == "full":
-            shear, log_variances = full.factorised(full.floored(scatter, floor))
-            self.shear[fed] = shear.to(self.means.dtype)
+        if self.covariance == "tied":
+            fed, scatter = (
+                fed.new_ones(1, 1),
+                torch.tensordot(counts / counts.sum(), scatter, 1)[None],
+            )
+        if self.covariance == "spherical":
+            floor, scatter = floor.mean(), scatter.mean(1, keepdim=True)
+        if self.is_correlated:
+            shear, logs = full.factorised(full.floored(scatter, floor))
+            self.shear.masked_scatter_(fed[..., None, None], shear.to(means.dtype))
         else:
-            log_variances = scatter.clamp_min(floor).log()
-        self.log_variances.masked_scatter_(fed[..., None], log_variances.to(self.means.dtype))
+            logs = scatter.clamp_min(floor).log_()
+        log_variances.masked_scatter_(fed[..., None], logs.to(means.dtype))
 
     def _update_weights(self, counts: Tensor) -> None:
         self.occupancy.copy_(counts)
@@ -159,7 +184,7 @@ class GaussianMixture(Emission):
             logger.warning("features %s are constant", constant.nonzero()[:, 0].tolist())
         self.centre.copy_(mean)
         self.spread.copy_(variance.masked_fill(constant, 1))
-        self.start_from(mean, variance, torch.zeros(self.n_columns))
+        self.start_from(mean, variance, torch.zeros(len(self.means)))
 
     @torch.no_grad()
     def start_from(self, means: Tensor, variances: Tensor, counts: Tensor) -> None:
@@ -167,8 +192,11 @@ class GaussianMixture(Emission):
         variances = torch.as_tensor(variances).to(self.spread)
         self.means.copy_(torch.as_tensor(means)[..., None, :])
         floored = variances.clamp_min(self.variance_floor * self.spread)
-        self.log_variances.copy_(floored.log()[..., None, :])
-        if self.covariance == "full":
+        floored = floored[..., None, :].expand_as(self.means)
+        if self.covariance in ("tied", "spherical"):
+            floored = floored.mean((0, 1) if self.covariance == "tied" else 2, keepdim=True)
+        self.log_variances.copy_(floored.log())
+        if self.is_correlated:
             self.shear.zero_()
         self.weight_logits.fill_(-torch.inf)[:, 0] = 0
         self.occupancy.zero_()[:, 0] = torch.as_tensor(counts)
@@ -187,48 +215,165 @@ class GaussianMixture(Emission):
             # Each slot has a direction of its own, so that repeated splits leave one line.
             seeded = torch.Generator().manual_seed(0)
             signs = torch.randn(self.means.shape[1:], generator=seeded).sign().to(self.means)
-            step = SPLIT_DISTANCE * signs[new] * (0.5 * self.log_variances[states, old]).exp()
+            step = SPLIT_DISTANCE * signs[new] * (0.5 * self._log_variances()[states, old]).exp()
             self.means[states, old] -= step
             self.means[states, new] += step
 
     def component_posteriors(self, frames: Tensor, columns: Tensor) -> Tensor:
         """P(component | frame, state) [N,M], for frames [N,D] that are in states `columns` [N]."""
-        frames, scales = self._checked(frames), (-0.5 * self.log_variances).exp()
+        frames, scales = self._checked(frames), (-0.5 * self._log_variances()).exp()
         size, distances = max(1, 2**18 // self.means[0].numel()), []
         for x, u in zip(frames.split(size), columns.long().split(size), strict=True):
             residuals = x[:, None] - self.means[u]
-            if self.covariance == "full":
-                residuals = residuals + (self.shear[u].tril(-1) @ residuals[..., None])[..., 0]
+            if self.is_correlated:
+                shear = self.shear.expand(*self.means.shape, -1)[u].tril(-1)
+                residuals = residuals + (shear @ residuals[..., None])[..., 0]
             distances.append((residuals * scales[u]).square().sum(2))
         return (self._constants()[columns.long()] - 0.5 * torch.cat(distances)).softmax(1)
 
+    def normals(self) -> Normals:
+        """The components with their whitening matrices, for `rows`."""
+        shear = torch.eye(self.n_features).to(self.means)
+        if self.is_correlated:
+            shear = shear + self.shear.tril(-1)
+        whitening = (-0.5 * self._log_variances()).exp()[..., None] * shear
+        return Normals(self._constants(), self.means - self.centre, whitening, whitening[..., :0])
+
+    def rows(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """Each frame about the centre, then what predicts it, with 0 for padding: [B*T,D+R]."""
+        return torch.where(valid_frames(x, lengths)[..., None], x - self.centre, 0).flatten(0, 1)
+
+    def unpredictable(self, rows: Tensor) -> Tensor:
+        """True [N,D] for the features whose prediction would need a missing value."""
+        return rows.new_zeros((len(rows), self.n_features), dtype=torch.bool)
+
+    def with_gaps(self) -> Emission:
+        return WithGaps(self)
+
+    def tables(self) -> dict[str, Table]:
+        """They leave out the axis of components if there is one a state, and shared axes."""
+        weights = {"weights": Table.probabilities(self.weight_logits, "state", "component")}
+        return (
+            (weights if self.n_components > 1 else {}) | self._mean_tables() | self._spread_table()
+        )
+
+    def location_parameters(self) -> list[Tensor]:
+        return [self.means]
+
+    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+        if (self.spread == 1).all():
+            weight_logits = self.weight_logits.clone()
+            self.start_flat(*mean_and_variance(frames[:, : self.n_features]))
+            self.weight_logits.copy_(weight_logits)
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return frames[:, : self.n_features]
+
+    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+        """Move each state's components, copies of one Gaussian, to clusters of its frames."""
+        if self.n_components == 1 or not self.means.requires_grad:
+            return
+        known = np.where(np.isnan(frames), self.centre.numpy(force=True), frames)
+        for state in np.unique(states):
+            own = known[states == state]
+            clusters = k_means(standardised(own), self.n_components, rng)
+            for component in np.unique(clusters):
+                self.means[state, component] = torch.from_numpy(own[clusters == component].mean(0))
+
+    def collapsed_states(self) -> list[int]:
+        """Constant features, whose `spread` is 1, do not count."""
+        spread = self.spread.mean() if self.covariance == "spherical" else self.spread
+        floor, own = (self.variance_floor * spread).log(), self._log_variances()
+        # A direction at the floor can leave D times as much to the feature that completes it.
+        narrow = own < floor + (math.log(self.n_features) if self.is_correlated else 0) + 0.01
+        narrow &= self.live[..., None] & ~(narrow[self.live].all(0) & (self.spread == 1))
+        return narrow.flatten(1).any(1).nonzero()[:, 0].tolist()
+
+    def reorder(self, order: list[int]) -> None:
+        super().reorder(order)
+        self.occupancy.copy_(self.occupancy[order])
+
     def expected(self) -> Tensor:
-        """Each state's mean [U,D]."""
         return (self.weight_logits.softmax(1)[..., None] * self.means).sum(1)
 
-    def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Frames [T,D] for the states [T]."""
-        return self.sample_components(states, rng)[1]
+    def sample(self, states: Array, rng: np.random.Generator) -> Array:
+        return self.sample_components(states, rng)[1] + self.centre.numpy(force=True)
 
-    def sample_components(
-        self, states: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A component [T] for each of the states [T], and its mean plus noise [T,D]."""
-        components = draw_from_rows(self.weight_logits.softmax(1).numpy(force=True), states, rng)
-        roots = np.linalg.inv(self.normals().whitening.double().numpy(force=True))
+    def sample_components(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A component [T] for each of the states [T], and its mean plus noise about the centre."""
+        normals = self.normals()
+        components = draw_from_rows(normals.weights().numpy(force=True), states, rng)
+        roots = np.linalg.inv(normals.whitening.double().numpy(force=True))
         frames = rng.normal(size=(len(states), self.n_features))
         for state, component in np.ndindex(roots.shape[:2]):
             here = (states == state) & (components == component)
             frames[here] = frames[here] @ roots[state, component].T
-        return components, frames + self.means.numpy(force=True)[states, components]
+        return components, frames + normals.means.numpy(force=True)[states, components]
 
-    def normals(self) -> Normals:
-        """The components with their whitening matrices, for rows about the centre."""
-        shear = torch.eye(self.n_features).to(self.means)
-        if self.covariance == "full":
-            shear = shear + self.shear.tril(-1)
-        whitening = (-0.5 * self.log_variances).exp()[..., None] * shear
-        return Normals(self._constants(), self.means - self.centre, whitening, whitening[..., :0])
+    def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        """Of each feature on its own, whatever the frame's others are."""
+        normals, rows = self.normals(), self.rows(self._checked(x), lengths)
+        deviations = normals.whitening.inverse().norm(dim=3)[:, :, None]
+
+        def tails(residuals: Tensor) -> Tensor:
+            z = residuals / deviations / math.sqrt(2)
+            return torch.stack([-z, z], 4).double().erfc() / 2
+
+        unknown = rows[:, : self.n_features].isnan() | self.unpredictable(rows)
+        found = full.averaged(normals, rows.nan_to_num(), weights.flatten(0, 1), tails)
+        return found.masked_fill(unknown[..., None], torch.nan).unflatten(0, x.shape[:2])
+
+    def _mean_tables(self) -> dict[str, Table]:
+        return {"means": self._table(self.means, "feature")}
+
+    def _spread_table(self) -> dict[str, Table]:
+        logs, is_tied = self.log_variances, self.covariance == "tied"
+        if self.covariance == "spherical":
+            table = self._table(logs)._replace(read=lambda: logs[..., 0].exp().squeeze(1))
+        else:
+            table = self._table(logs, "feature", is_shared=is_tied)
+            table = table._replace(read=lambda: logs.exp().squeeze(1))
+        if not self.is_correlated:
+            return {"variances": table._replace(stored=lambda v: (v.log(),), rule="positive")}
+
+        def in_use() -> tuple[Tensor, Tensor]:
+            used = self._in_use(logs)
+            return used[..., None].expand_as(self.shear).tril(-1), used
+
+        def read() -> Tensor:
+            return self.covariances[0, 0] if is_tied else self.covariances.squeeze(1)
+
+        axes, stores = (*table.axes, "feature"), (self.shear, logs)
+        return {"covariances": Table(stores, axes, read, full.factorised, "covariances", in_use)}
+
+    def _table(self, parameter: Tensor, *axes: str, is_shared: bool = False) -> Table:
+        """For a parameter [U or 1, M or 1, ...] that is stored as it is written."""
+        owners = () if is_shared else ("state", "component")[: 1 + (parameter.shape[1] > 1)]
+        return Table(
+            (parameter,),
+            (*owners, *axes),
+            read=lambda: parameter[0, 0] if is_shared else parameter.squeeze(1),
+            stored=lambda table: (table,),
+            in_use=lambda: (self._in_use(parameter),),
+        )
+
+    def _in_use(self, parameter: Tensor) -> Tensor:
+        live = self.live if parameter.shape[1] > 1 else self.live.new_ones(1, 1)
+        return live.view(*live.shape, *[1] * (parameter.ndim - 2)).expand_as(parameter)
+
+    def _dense(self, x: Tensor, lengths: Tensor) -> dense.Diagonal | dense.Full | None:
+        """The batch on the kernels that score every state, where those are the fastest."""
+        if not is_compiled(x):
+            return None
+        if not self.is_diagonal:
+            return dense.Full(self.normals(), self.centre, self.lags, x, lengths)
+        if self.lags or self.n_columns > dense.MAX_DIAGONAL_STATES:
+            return None
+        return dense.Diagonal(self.weight_logits, self.means, self.log_variances, x, lengths)
+
+    def _log_variances(self) -> Tensor:
+        """Every component's [U,M,D], whatever is shared."""
+        return self.log_variances.expand_as(self.means)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
@@ -240,31 +385,30 @@ class GaussianMixture(Emission):
 
     def _constants(self) -> Tensor:
         """Each component's log weight plus the log of its density's peak: [U,M]."""
-        volume = self.log_variances.sum(2) + self.n_features * math.log(2 * math.pi)
+        volume = self._log_variances().sum(2) + self.n_features * math.log(2 * math.pi)
         return self.weight_logits.log_softmax(1).sub(volume, alpha=0.5)
 
     def _components(self) -> Components:
         scales, no_lags = (
-            (-0.5 * self.log_variances).exp(),
+            (-0.5 * self._log_variances()).exp(),
             self.means.new_zeros(1, 1, 0, self.n_features),
         )
         return Components(
             self._constants(), self.means - self.centre, scales, no_lags, self.centre, ()
         )
 
-    def _rows(self, x: Tensor, lengths: Tensor) -> Tensor:
-        return torch.where(valid_frames(x, lengths)[..., None], x - self.centre, 0).flatten(0, 1)
-
     def _per_component(self) -> dict[str, Tensor]:
         """The tensors whose second axis runs over components."""
-        return {**dict(self.named_parameters()), "occupancy": self.occupancy}
+        shared = ("log_variances", "shear") if self.covariance == "tied" else ()
+        own = {name: value for name, value in self.named_parameters() if name not in shared}
+        return {**own, "occupancy": self.occupancy}
 
     def _widen(self, n_components: int) -> None:
         extra = n_components - self.n_components
         if extra <= 0:
             return
         for name, values in self._per_component().items():
-            shape = (self.n_columns, extra, *values.shape[2:])
+            shape = (len(values), extra, *values.shape[2:])
             free = values.new_full(shape, -torch.inf if name == "weight_logits" else 0)
             wider = torch.cat([values, free], 1)
             is_parameter = isinstance(values, nn.Parameter)
@@ -275,5 +419,4 @@ class GaussianMixture(Emission):
 
 
 def _backend(x: Tensor) -> ModuleType:
-    compiled = x.device.type == backend_for(x.device) == "cpu" and x.dtype in cpu.NEGLIGIBLE
-    return cpu if compiled else tensor
+    return cpu if is_compiled(x) else tensor

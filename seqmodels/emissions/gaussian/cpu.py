@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian import cpu_kernels
+from seqmodels.emissions.gaussian import cpu_kernels, tensor
 from seqmodels.emissions.gaussian.cpu_kernels import Frames, Mixtures, Moments
 from seqmodels.emissions.gaussian.tensor import Components
 from seqmodels.ops.cpu.compiled import in_threads
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
+from seqmodels.ops.recursion import gradients_with_graph
 
 NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # beside a frame's largest weight
 FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
@@ -30,7 +30,7 @@ def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None)
 
 
 def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-    return _Problem(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, with_pull=False)
+    return _Problem(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, with_frames=False)
 
 
 class _Problem:
@@ -79,7 +79,7 @@ class _Problem:
         in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
-    def moments(self, weights: Tensor, n_product_rows: int, with_pull: bool) -> Statistics:
+    def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
         table = _array(weights.to(self.dtype)).reshape(len(self.x), self.n_columns)
         n_live, n_values = len(self.constants), len(self.lags)
 
@@ -91,7 +91,7 @@ class _Problem:
                 "products": _aligned_zeros(
                     (n_live, n_product_rows, n_values, self.width), np.float64
                 ),
-                "pull": np.zeros((len(self.x) * with_pull, self.width), self.x.dtype),
+                "frame_gradients": np.zeros((len(self.x) * with_frames, self.width), self.x.dtype),
             }
             cpu_kernels.add_moments(
                 self._frames(self.rows[begin:end]),
@@ -111,8 +111,8 @@ class _Problem:
                 total[name] += values
         for j in range(1, n_product_rows):
             total["products"][:, j, :j] = total["products"][:, :j, j]
-        if not with_pull:
-            del total["pull"]
+        if not with_frames:
+            del total["frame_gradients"]
         return {
             name: torch.from_numpy(values if name == "counts" else values[..., : self.shape[2]])
             for name, values in total.items()
@@ -141,20 +141,22 @@ class _Scores(torch.autograd.Function):
     ) -> Tensor:
         context.problem = _Problem(Components(*parts), x, lengths)
         context.active, context.sets = active, Components(*parts).coefficients.shape
-        context.save_for_backward(x)  # so that autograd notices if it is changed in place
+        context.lengths, context.lags = lengths, Components(*parts).lags
+        context.save_for_backward(x, *parts[:-1])
         return context.problem.scores(active)
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), problem, with_pull = (
-            context.saved_tensors,
-            context.problem,
-            context.needs_input_grad[2],
-        )
+        x, problem = context.saved_tensors[0], context.problem
+        with_frames = context.needs_input_grad[2]
         if context.active is not None:
             gradient = gradient * context.active[:, None]
-        found = problem.moments(gradient, 1, with_pull)
+        if torch.is_grad_enabled():  # the gradient is itself to be differentiated
+            x, *parts = inputs = [value.view_as(value) for value in context.saved_tensors]
+            again = tensor.scores(Components(*parts, context.lags), x, context.lengths, None)  # type: ignore[call-arg]
+            gradient = gradient * torch.from_numpy(problem.real)[..., None]
+            return None, None, *gradients_with_graph(again, inputs, gradient), None
+        found = problem.moments(gradient, 1, with_frames)
         live, products = torch.from_numpy(problem.live), found["products"][:, 0]
         scales = torch.from_numpy(problem.scales)[:, : x.shape[2]]
 
@@ -166,13 +168,13 @@ class _Scores(torch.autograd.Function):
         to_coefficients = x.new_zeros(context.sets)
         slopes = (products[:, 1:] * scales[:, None] ** 2).to(x.dtype)
         to_coefficients.flatten(0, 1).index_add_(0, torch.from_numpy(problem.owners), slopes)
-        to_x = found["pull"].reshape(x.shape) if with_pull else None
+        to_x = found["frame_gradients"].reshape(x.shape) if with_frames else None
         to_parts = (found["counts"], found["sums"][:, 0] * scales**2, -products[:, 0] * scales)
         return None, None, to_x, *map(spread_out, to_parts), to_coefficients, None, None
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+def _array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(force=True))
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -46,7 +46,7 @@ class Moments(NamedTuple):
     counts: Array  # [G]
     sums: Array  # [G,K,W]
     products: Array  # [G,K or 1,K,W]
-    pull: Array  # [B*T,W], the weighted scores' gradient in x; empty if it is not wanted
+    frame_gradients: Array  # [B*T,W], the weighted scores' gradient in x; empty if it is not wanted
 
 
 @lean_kernel
@@ -231,15 +231,15 @@ def _add(
             other, both = vectors(values[k], LANES), products[(j * n_values + k) * step :]
             for d in range(step):
                 both[d] += weight * as_double(past[d]) * as_double(other[d])
-    for k in range(n_values if len(moments.pull) else 0):
+    for k in range(n_values if len(moments.frame_gradients) else 0):
         if k == 0 or row % frames.n_frames >= frames.lags[k]:
-            pull = vectors(moments.pull[row - frames.lags[k]], LANES)
+            frame_gradients = vectors(moments.frame_gradients[row - frames.lags[k]], LANES)
             scale = vectors(mixtures.scales[g], LANES)
             for d in range(step):
                 slope = (unexplained[d] - mean[d]) * scale[d] * scale[d] * weight
                 if k:
-                    pull[d] += (
+                    frame_gradients[d] += (
                         slope * vectors(mixtures.coefficients[mixtures.owners[g], k - 1], LANES)[d]
                     )
                 else:
-                    pull[d] -= slope
+                    frame_gradients[d] -= slope

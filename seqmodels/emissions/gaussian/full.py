@@ -1,5 +1,6 @@
 """Gaussians with full covariances, or with means that regress on other values, on any device."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,10 @@ class Normals(NamedTuple):
         """Residuals [U,M,N,D] to weighted log densities [U,M,N]."""
         white = residuals @ self.whitening.mT
         return self.constants[..., None] - 0.5 * (white * white).sum(3)
+
+    def weights(self) -> Tensor:
+        """Each component's share of its state [U,M]."""
+        return (self.constants - self.whitening.diagonal(dim1=2, dim2=3).log().sum(2)).softmax(1)
 
     def block_size(self, width: int) -> int:
         elements = BLOCK if self.means.device.type == "cpu" else 32 * BLOCK
@@ -64,6 +69,18 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
         table = table + (values * weights[..., None]).mT @ values
     table = table[normals.constants > -torch.inf]
     return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
+
+
+def averaged(
+    normals: Normals, rows: Tensor, weights: Tensor, function: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The mean [N,...] of a function of the residuals [U,M,N,D], under states' `weights` [N,U]."""
+    size, means = normals.block_size(rows.shape[1]), []
+    for block, shares in zip(rows.split(size), weights.split(size), strict=True):
+        values = function(normals.residuals(block))
+        shares = (shares[..., None] * normals.weights()).to(values)
+        means.append(torch.einsum("num,umn...->n...", shares, values))
+    return torch.cat(means)
 
 
 def floored(covariances: Tensor, floor: Tensor) -> Tensor:

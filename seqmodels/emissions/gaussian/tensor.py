@@ -72,8 +72,9 @@ def in_blocks(function: Callable[[Tensor], Tensor], blocks: tuple[Tensor, ...]) 
         return torch.cat([function(block) for block in blocks])
     from torch.utils.checkpoint import checkpoint
 
-    options: dict = {"use_reentrant": False, "preserve_rng_state": False}
-    return torch.cat([checkpoint(function, block, **options) for block in blocks])
+    return torch.cat(
+        [checkpoint(function, x, use_reentrant=False, preserve_rng_state=False) for x in blocks]
+    )
 
 
 def _block_size(weights: Tensor) -> int:

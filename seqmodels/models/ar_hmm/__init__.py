@@ -7,7 +7,8 @@ M-step is weighted least squares. `centre` is the training data's mean. It also 
 frames before a sequence starts, so lags never cross sequences and the first frames have a density.
 
 Source: Jia and Li, "Relax frame independence assumption for standard HMMs by state dependent
-auto-regressive feature models". The mixture that this extends is in emissions/gaussian.
+auto-regressive feature models". The mixture that this extends is in emissions/gaussian, and
+what only arrays need of it is in dynamics.py.
 """
 
 from __future__ import annotations
@@ -17,18 +18,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.emissions.gaussian.tensor import Components
-from seqmodels.errors import SeqmodelsError
+from seqmodels.errors import SeqmodelsError, check_choice
+from seqmodels.models.ar_hmm.dynamics import DAMPING, LinearDynamics, checked_lags
 from seqmodels.moved import forwarding
 
 __getattr__ = forwarding(__name__)
 
-DAMPING = 1e-9  # keeps the normal equations solvable for constant or collinear lags
 
-
-class Autoregressive(GaussianMixture):
+class Autoregressive(LinearDynamics):
     """`coefficients` [U,M,L,D] has 1 in place of M if `sharing` is "state", and of U too if "all".
 
     `ridge` is a prior toward zero, worth that many frames: a lone coefficient estimated from n
@@ -45,13 +45,14 @@ class Autoregressive(GaussianMixture):
         lags: Sequence[int] = (1,),
         sharing: str = "state",
         ridge: float = 0.0,
+        covariance: str = "diag",
     ) -> None:
-        super().__init__(n_columns, n_features, n_components, "diag", variance_floor, min_occupancy)
-        owners = {"component": (n_columns, n_components), "state": (n_columns, 1), "all": (1, 1)}
-        if sharing not in owners:
-            raise SeqmodelsError(f"sharing must be one of {', '.join(owners)}, got {sharing!r}")
+        check_choice("covariance", covariance, ("diag", "spherical"))
+        super().__init__(
+            n_columns, n_features, n_components, covariance, variance_floor, min_occupancy
+        )
         self.lags, self.sharing, self.ridge = checked_lags(lags), sharing, ridge
-        self.coefficients = nn.Parameter(torch.zeros(*owners[sharing], len(lags), n_features))
+        self.coefficients = nn.Parameter(torch.zeros(*self._owners(), len(lags), n_features))
 
     @classmethod
     def from_gaussian(
@@ -63,7 +64,7 @@ class Autoregressive(GaussianMixture):
     ) -> Autoregressive:
         """A copy of the mixture with zero coefficients, which gives the same scores."""
         settings = mixture.settings()
-        if settings.pop("covariance", None) != "diag":
+        if settings["covariance"] != "diag" or mixture.lags:
             raise SeqmodelsError("AR terms can be added only to a plain diagonal Gaussian mixture")
         emission = cls(**settings, lags=lags, sharing=sharing, ridge=ridge).to(mixture.means)
         emission.load_state_dict(mixture.state_dict(), strict=False)
@@ -77,14 +78,11 @@ class Autoregressive(GaussianMixture):
     def figures(self) -> dict[str, float]:
         return {"ar_coefficient_rms": self.coefficients.square().mean().sqrt().item()}
 
+    def unpredictable(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(1, (-1, self.n_features))[:, 1:].isnan().any(1)
+
     def _components(self) -> Components:
         return super()._components()._replace(coefficients=self.coefficients, lags=self.lags)
-
-    def _per_component(self) -> dict[str, Tensor]:
-        tensors = super()._per_component()
-        if self.sharing != "component":
-            del tensors["coefficients"]
-        return tensors
 
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
         """Weighted least squares for each feature, in the coefficients and the means together."""
@@ -95,7 +93,7 @@ class Autoregressive(GaussianMixture):
         step = step.expand(*fed.shape, -1, -1)[fed]
         mix = torch.cat([torch.ones_like(step[:, :1]), -step], 1)
         variances = (mix[:, None] * scatter * mix[:, :, None]).sum((1, 2))
-        self._write(fed, (mix * shift).sum(1), variances)
+        self._write(fed, statistics["counts"], (mix * shift).sum(1), variances)
 
     def _coefficient_step(self, fed: Tensor, counts: Tensor, scatter: Tensor) -> Tensor:
         present = self.coefficients.double().flatten(0, 1).mT  # [C,D,L], for C sets of coefficients
@@ -108,7 +106,7 @@ class Autoregressive(GaussianMixture):
             return total.index_add(0, owners.expand_as(fed)[fed], values)
 
         # Components that share coefficients count by their frames and their inverse variances.
-        weights = counts[:, None] * (-self.log_variances[fed].double()).exp()
+        weights = counts[:, None] * (-self._log_variances()[fed].double()).exp()
         table = pooled(weights[..., None, None] * scatter.permute(0, 3, 1, 2))
         past, cross = table[..., 1:, 1:], table[..., 1:, 0]
         energy = past.diagonal(dim1=2, dim2=3).clamp_min(0)
@@ -117,37 +115,3 @@ class Autoregressive(GaussianMixture):
         damping = DAMPING * (energy + frames) + (frames == 0)
         step = torch.linalg.solve(past + torch.diag_embed(prior + damping), cross - prior * present)
         return step.mT.reshape(self.coefficients.shape)
-
-
-class GivenFirst(Emission):
-    """An autoregressive emission conditioned on each sequence's first frame.
-
-    That frame scores nothing, and stands in for the frames before it. This suits a series that
-    wanders, whose start is far from its mean.
-    """
-
-    def __init__(self, emission: GaussianMixture) -> None:
-        super().__init__()
-        self.emission, self.n_columns, self.reach = emission, emission.n_columns, max(emission.lags)
-
-    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        scores = self.emission(*self._extended(x, lengths), active)
-        return nn.functional.pad(scores[:, self.reach :], (0, 0, 1, 0))
-
-    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        posteriors = nn.functional.pad(posteriors[:, 1:], (0, 0, self.reach, 0))
-        return self.emission.statistics(*self._extended(x, lengths), posteriors)
-
-    def update(self, statistics: Statistics) -> None:
-        self.emission.update(statistics)
-
-    def _extended(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.cat(
-            [x[:, :1].expand(-1, self.reach, -1), x[:, 1:]], 1
-        ), lengths + self.reach - 1
-
-
-def checked_lags(lags: Sequence[int]) -> tuple[int, ...]:
-    if not len(lags) or len(set(lags)) < len(lags) or any(k < 1 or k != int(k) for k in lags):
-        raise SeqmodelsError(f"lags must be distinct whole numbers from 1 up, got {list(lags)}")
-    return tuple(int(lag) for lag in lags)

@@ -112,7 +112,7 @@ class DTW(Saved):
     @torch.no_grad()
     def fit(self, x: Any, lengths: Any = None, *, max_iter: int = 10) -> Self:
         """Choose the templates afresh. Averages take `max_iter` rounds of warping and averaging."""
-        examples = chosen = as_sequences(x, lengths).split()
+        examples = chosen = self._training_data(x, lengths, afresh=True).split()
         if self.templates != "all":
             chosen = [examples[k] for k in medoids(examples, self.n_templates, self.warping)]
         for _ in range(max_iter if self.templates == "averages" else 0):
@@ -134,7 +134,12 @@ class DTW(Saved):
         """
         templates, like = self.sequences(), self.frames
         data = as_sequences(
-            x, lengths, n_features=self.n_features, dtype=like.dtype, device=like.device
+            x,
+            lengths,
+            n_features=self.n_features,
+            dtype=like.dtype,
+            device=like.device,
+            names=self.names.get("x"),
         )
         examples, sizes = data.split(), torch.tensor(self.sizes)
         scales = _path_weights(data.lengths, sizes, self.warping).to(like)

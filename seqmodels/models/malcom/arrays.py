@@ -6,16 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from seqmodels.arrays.evidence import checked_labels
+from seqmodels.arrays.fitting import train
+from seqmodels.arrays.observations import checked_labels
 from seqmodels.arrays.storage import Saved
+from seqmodels.core.model import SequenceModel
 from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.models.malcom import VARIANCES, ContinuityMap, Stream, class_moments
 from seqmodels.models.malcom.codebook import Codebook
-from seqmodels.models.malcom.objective import path_loss
+from seqmodels.models.malcom.objective import Alternation
+from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into
 
@@ -64,7 +67,7 @@ class MALCOM(Saved):
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
         """Take the codebook or the alphabets from this data, and keep them in later fits."""
-        self._prepared = self._learn_codes(as_sequences(x, lengths))
+        self._prepared = self._learn_codes(self._training_data(x, lengths, afresh=True))
         return self
 
     def fit(
@@ -77,7 +80,7 @@ class MALCOM(Saved):
         learning_rate: float = 0.02,
     ) -> Self:
         """Start afresh, and alternate between paths and map for `max_iter` passes."""
-        data = as_sequences(x, lengths)
+        data = self._training_data(x, lengths, afresh=not self._prepared)
         sizes = self._prepared or self._learn_codes(data)
         symbols = self._codes(data, sizes)
         if labels is not None:
@@ -92,15 +95,10 @@ class MALCOM(Saved):
         for batch in batches:
             add_into(total, map.neighbours(*batch))
         map.start_from(total)
-
-        optimizer, rng = torch.optim.Adam(map.parameters()), np.random.default_rng(self.seed)
-        for epoch in range(max_iter):
-            optimizer.param_groups[0]["lr"] = learning_rate * (1 - epoch / max_iter)
-            for place in rng.permutation(len(batches)):
-                with torch.enable_grad():
-                    path_loss(map, *batches[place]).backward()
-                optimizer.step()
-                optimizer.zero_grad()
+        model, objective = SequenceModel(_Symbols(map), nn.Module()), Alternation(learning_rate)
+        self.report = train(
+            model, objective, [_batch(*b) for b in batches], max_iter, seed=self.seed
+        )
         self.map, self.readout = map, None
         if labels is not None:
             positions = self._per_frame(self._codes(data, sizes[:-1]), map.paths)
@@ -188,7 +186,8 @@ class MALCOM(Saved):
     def _symbols(self, x: Any, lengths: Any, labels: Any = None) -> Sequences:
         streams = self._fitted().streams
         sizes = [stream.n_classes for stream in streams][: -1 if self.readout else None]
-        codes = self._codes(as_sequences(x, lengths, device=streams[0].means.device), sizes)
+        data = as_sequences(x, lengths, device=streams[0].means.device, names=self.names.get("x"))
+        codes = self._codes(data, sizes)
         if labels is None:
             return codes
         return _joined(codes, checked_labels(codes, labels, self._readout().n_classes))
@@ -196,6 +195,23 @@ class MALCOM(Saved):
     @torch.no_grad()
     def _per_frame(self, symbols: Sequences, answer: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         return symbols.gathered(BATCH_FRAMES, lambda g: answer(g.pad(g.frames, NONE), g.lengths))
+
+
+class _Symbols(Emission):
+    """A map whose frames are codes already, as `Alternation` trains it."""
+
+    def __init__(self, map: ContinuityMap) -> None:
+        super().__init__()
+        self.map = map
+
+    def codes(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return x
+
+
+def _batch(symbols: Tensor, lengths: Tensor) -> Batch:
+    """The last stream of the symbols [B,T,S] goes as the targets."""
+    last = symbols[..., -1:]
+    return Batch(symbols[..., :-1], lengths, targets=Targets(last, (last != NONE).float()))
 
 
 def _joined(codes: Sequences, labels: Tensor) -> Sequences:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
-from seqmodels.models.malcom import ContinuityMap, PathPosteriors
+from seqmodels.models.malcom import ContinuityMap
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.frames import targets_of
 from seqmodels.ops.graph import NONE
@@ -25,7 +25,7 @@ class Alternation(Objective):
         self.learning_rate, self.codes_alone = learning_rate, codes_alone
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
-        if not isinstance(model.emission, PathPosteriors):
+        if not hasattr(model.emission, "map"):
             kind = type(model.emission).__name__
             raise SeqmodelsError(f"alternating training needs a continuity map, not {kind}")
         learned = model.emission.map.streams[-1] if self.codes_alone else model.emission.map

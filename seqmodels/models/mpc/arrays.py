@@ -11,18 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from seqmodels.arrays.evidence import checked_labels
-from seqmodels.arrays.fitting import FitReport
+from seqmodels.arrays.fitting import train
+from seqmodels.arrays.gradients import without_gradient
+from seqmodels.arrays.observations import checked_labels
 from seqmodels.arrays.storage import Saved
+from seqmodels.core.model import Scores, SequenceModel
 from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.models.mpc import TANGENTS, ArcLengths
+from seqmodels.objectives.base import Batch
+from seqmodels.objectives.em import EM
+from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.filtering import Filter
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.ranks import add_into
-from seqmodels.ops.recursion import best_path
 
 BATCH_FRAMES = 8192
 
@@ -50,7 +53,6 @@ class MPC(Saved):
         check_choice("tangents", tangents, TANGENTS)
         self.n_states, self.tangents, self.n_components = n_states, tangents, n_components
         self.seed, self.emission = seed, emission
-        self.report: FitReport | None = None
         self._background: list[Emission] = []
         # A row for each state that is left, and a last one for the start.
         self.jump_logits = nn.Parameter(torch.zeros(n_states + 1, n_states))
@@ -59,13 +61,16 @@ class MPC(Saved):
     @classmethod
     def from_hmm(cls, hmm: HMM, tangents: str = "spacetime") -> MPC:
         """An MPC with this HMM's densities and moves, and the identity for every metric."""
-        return cls(hmm.n_states, tangents)._start_from(hmm)
+        model = cls(hmm.n_states, tangents)._start_from(hmm)
+        model.names = dict(hmm.names)
+        return model
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
         """Fit rival states to all classes' data. Phi then also falls where none of this model's
         states fits, which lets `log_prob` compare the models of different classes."""
-        self._background = [self._hmm().fit(x, lengths, n_starts=1).emission]
-        self.units = _typical_steps(as_sequences(x, lengths))
+        data = self._training_data(x, lengths)
+        self._background = [self._hmm().fit(data, n_starts=1).emission]
+        self.units = _typical_steps(data)
         return self
 
     @torch.no_grad()
@@ -80,29 +85,20 @@ class MPC(Saved):
     ) -> Self:
         """Fit an HMM unless there is one, then alternate segmentation and re-estimation of the
         metrics until the gain is below `tol` a frame. `labels` fix some frames' states."""
+        data = self._training_data(x, lengths)
         if self.emission is None:
-            self._start_from(self._hmm().fit(x, lengths, labels=labels))
-        emission, data = self._fitted(), self._checked(x, lengths)
+            self._start_from(self._hmm().fit(data, labels=labels))
+        data = self._checked(data, None)
         if self.report is None and bool((self.units == 1).all()):
             self.units = _typical_steps(data)
         known = None if labels is None else checked_labels(data, labels, self.n_states)
-        curves, history, converged = self._curves(data, 1.0), list[float](), False
-        while len(history) < max_iter and not converged:
-            total, statistics = 0.0, Statistics()
-            for _, rows, group in curves.batches(BATCH_FRAMES):
-                scores = emission(group.padded(), group.lengths)
-                if known is not None:
-                    own = group.pad(known[rows], NONE)[..., None]
-                    others = own != torch.arange(self.n_states, device=own.device)
-                    scores = scores.masked_fill(others & (own != NONE), -torch.inf)
-                path = best_path(self._graph(), scores, group.lengths, self._entries().flatten())
-                shares = nn.functional.one_hot(path.columns.long() + 1, self.n_states + 1)[..., 1:]
-                add_into(statistics, emission.statistics(group.padded(), group.lengths, shares))
-                total += float(path.score.double().nan_to_num(neginf=0).sum())
-            emission.update(statistics)
-            converged = bool(history) and total - history[-1] < tol * len(data.frames)
-            history.append(total)
-        self.report = FitReport(tuple(history), converged)
+        batches = []
+        for _, rows, group in self._curves(data, 1.0).batches(BATCH_FRAMES):
+            graphs = GraphBatch.of([self._graph()] * len(group)).to(group.frames.device)
+            own = None if known is None else group.pad(known[rows], NONE)
+            batches.append(Batch(group.padded(), group.lengths, graphs, labels=own))
+        least_gain = tol * len(data.frames)
+        self.report = train(self._model(), EM(viterbi=True), batches, max_iter, least_gain)
         return self
 
     @property
@@ -113,28 +109,26 @@ class MPC(Saved):
     def arc_lengths(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
         """The length that each frame covers in each state's metric, times its rate: [T,N]."""
         data = self._checked(x, lengths)
-        return data.per_frame(self._per_frame(data, step, lambda scores, _: -scores))
+        return data.per_frame(self._per_frame(data, step, lambda scores: -scores.values))
 
     def viterbi(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
         """The likeliest segmentation, as each frame's state [T]; -1 on padding."""
 
-        def states(scores: Tensor, sizes: Tensor) -> Tensor:
-            return best_path(self._graph(), scores, sizes, self._entries().flatten()).columns
+        def states(scores: Scores) -> Tensor:
+            return self._model().best_path(scores, self._graph()).columns
 
         data = self._checked(x, lengths)
         return data.per_frame(self._per_frame(data, step, states).long(), NONE)
 
     def log_prob(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Tensor:
         """log Pr[the likeliest segmentation | x], differentiable if `x` requires gradients."""
-
-        def along_path(scores: Tensor, sizes: Tensor) -> Tensor:
-            entries = self._entries().flatten()
-            path = best_path(self._graph(), scores, sizes, entries)
-            moves = nn.functional.pad(entries, (1, 0))[path.transitions + 1]
-            return scores.gather(2, path.columns.clamp(min=0).long()[..., None])[..., 0] + moves
-
-        data = self._checked(x, lengths)
-        return data.per_sequence(data.pad(self._per_frame(data, step, along_path)).sum(1))
+        data, model, totals, order = self._checked(x, lengths), self._model(), [], []
+        with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
+            for places, _, group in self._curves(data, step).batches(BATCH_FRAMES):
+                totals.append(model.best_path(self._scores(group, step), self._graph()).score)
+                order.append(places)
+        found = data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
+        return found if data.frames.requires_grad else without_gradient(found)
 
     forward = log_prob
 
@@ -142,7 +136,7 @@ class MPC(Saved):
     def filter(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
         """The forward probabilities [T,N] of the paper's equation 3, after each frame."""
         data, jumps = self._checked(x, lengths), self._log_jumps().numpy(force=True)
-        covered = self._per_frame(data, step, lambda scores, _: -scores)
+        covered = self._per_frame(data, step, lambda scores: -scores.values)
         graph, beliefs = decay_graph(jumps[-1], jumps[:-1]), []
         for own in covered.split(data.lengths.tolist()):
             beliefs.append(Filter(graph, np.empty(0)).advance(stay_or_leave(own).numpy(force=True)))
@@ -155,7 +149,7 @@ class MPC(Saved):
     def _start_from(self, hmm: HMM) -> Self:
         densities, moves = copy.deepcopy(hmm.built_emission()), hmm.transition_matrix
         width, rivals = hmm.n_features or 0, next(iter(self._background), None)
-        if not width or hmm.kind == "categorical":
+        if not width or densities.takes_symbols:
             raise SeqmodelsError("expected an HMM of continuous features, with its n_features set")
         self.emission = ArcLengths(densities, width, width, width, self.tangents, rivals=rivals)
         self.units = self.units if rivals else torch.ones(width)
@@ -171,7 +165,14 @@ class MPC(Saved):
 
     def _checked(self, x: Any, lengths: Any) -> Sequences:
         width, like = self._fitted().n_inputs, self.jump_logits
-        return as_sequences(x, lengths, n_features=width, dtype=like.dtype, device=like.device)
+        return as_sequences(
+            x,
+            lengths,
+            n_features=width,
+            dtype=like.dtype,
+            device=like.device,
+            names=self.names.get("x"),
+        )
 
     def _curves(self, data: Sequences, step: float) -> Sequences:
         """Each frame with the curve's derivative there."""
@@ -180,14 +181,19 @@ class MPC(Saved):
         return replace(data, frames=torch.cat([data.frames, _steps(data) / self.units / step], 1))
 
     def _per_frame(
-        self, data: Sequences, step: float, answer: Callable[[Tensor, Tensor], Tensor]
+        self, data: Sequences, step: float, answer: Callable[[Scores], Tensor]
     ) -> Tensor:
-        """`answer(scores [B,T,N], lengths)` for all frames, end to end."""
-        emission = self._fitted()
+        """The answers [B,T,...] for all frames, end to end."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
-            return self._curves(data, step).gathered(
-                BATCH_FRAMES, lambda g: answer(emission(g.padded(), g.lengths) * step, g.lengths)
-            )
+            curves = self._curves(data, step)
+            return curves.gathered(BATCH_FRAMES, lambda group: answer(self._scores(group, step)))
+
+    def _model(self) -> SequenceModel:
+        return SequenceModel(self._fitted(), _SegmentStarts(self._entries))
+
+    def _scores(self, curves: Sequences, step: float) -> Scores:
+        scores = self._model()(curves.padded(), curves.lengths)
+        return replace(scores, values=scores.values * step)
 
     def _log_jumps(self) -> Tensor:
         """log a [N+1,N]; minus infinity throughout the row of a state that cannot be left."""
@@ -208,6 +214,20 @@ class MPC(Saved):
         return Graph(
             source, destination, destination, weight, transition, label, start, np.zeros(n + 1)
         )
+
+
+class _SegmentStarts(nn.Module):
+    """An MPC's log weights of beginning a segment, as the transitions that its graph names."""
+
+    def __init__(self, entries: Callable[[], Tensor]) -> None:
+        super().__init__()
+        self.entries = entries
+
+    def forward(self) -> Tensor:
+        return self.entries().flatten()
+
+    def update(self, counts: Tensor) -> None:
+        """As in the paper, only the metrics are re-estimated."""
 
 
 def stay_or_leave(lengths: Tensor) -> Tensor:

@@ -15,12 +15,12 @@ from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.cpu.lanes import exp, largest, leader, maximum, total, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
 
-BLOCK = 128  # frames whose statistics are summed before they go to float64
-PAIR_BYTES = 128  # two sums of a longer row would not stay in registers
+BLOCK = 128  # frames whose counts are summed before they go to float64
+SHORT_ROW = 128  # bytes; several sums of a longer row would not stay in registers
 
 
-class Model(NamedTuple):
-    """Weights are at most 1: probabilities for sums, and their logs for best paths."""
+class Weights(NamedTuple):
+    """They are at most 1: probabilities for sums, and their logs for best paths."""
 
     lanes: tuple[int, ...]  # P of them
     entry: ndarray  # [P] of being in each state after the first frame
@@ -31,173 +31,199 @@ class Model(NamedTuple):
     tolerance: float
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's memory."""
 
-    ahead: ndarray  # [T,P] frame t's scores; then the weight of frame t and all that follows
-    futures: ndarray  # [T,P] the weight of all that follows; then a state's posterior over that
-    block: ndarray  # [BLOCK+1,P] posteriors, and last those of the next block's first frame
-    pair: ndarray  # [2,P]
-    moves: ndarray  # [P,P] float64 expected moves, over their probabilities
+    weighted_betas: ndarray  # [T,P] beta times the frame's own density
+    alphas: ndarray  # [T,P]; the backward pass leaves the scaled densities here
+    posteriors: ndarray  # [BLOCK,P]
+    sums: ndarray  # [4,P]
+    moves: ndarray  # [P,P] float64; times `matrix`, these are the expected counts of moves
 
 
-class Places(NamedTuple):
-    """Where the model's N states and A arcs are in the Graph."""
+class GraphIndices(NamedTuple):
+    """Where the N states and A arcs are in the Graph."""
 
-    in_order: bool  # whether state i reads column i, for all P
+    in_order: bool  # whether the scores have P columns, and state i reads column i
     state: ndarray  # [N]
     column: ndarray  # [N]
     source: ndarray  # [A]
     destination: ndarray  # [A]
 
 
-@subroutine
-def sweep(model: Model, room: Room, n_frames: int) -> tuple[float, float]:
-    """From the scores in `room.ahead`: the log total, and what has leaked so far."""
-    lanes, shift, scale = model.lanes, 0.0, 1.0
-    aheads, futures = vectors(room.ahead, lanes), vectors(room.futures, lanes)
-    for t in range(n_frames):  # apart from the next loop, since these do not wait for each other
-        top = _top(aheads[t])
-        aheads[t] = exp(aheads[t] - top)
-        shift += top
-    aheads[n_frames - 1] *= vectors(model.final, lanes)[0]
-    for t in range(n_frames - 1, 0, -1):
-        futures[t - 1] = future = _product(room.ahead, t, model.transposed, lanes) + model.floor
-        norm = total(future)
-        aheads[t - 1] *= future / norm
-        scale *= norm
-        if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
-            shift, scale = shift + math.log(scale), 1.0
-    first = vectors(model.entry, lanes)[0] * aheads[0]
-    whole = total(first) + model.floor
-    vectors(room.block, lanes)[BLOCK] = first / whole
-    return shift + math.log(scale) + math.log(whole), model.floor / whole
-
-
-@subroutine
-def walk(model: Model, room: Room, low: int, n_frames: int) -> float:
-    """Fill `room.block` from frame `low`, and add to `room.moves`. Returns what has leaked."""
-    lanes, last = model.lanes, min(low + BLOCK, n_frames - 1)
-    aheads, ratios = room.ahead[low + 1 : last + 1], room.futures[low:last]
-    block, pair = vectors(room.block, lanes), vectors(room.pair, lanes)
-    block[0] = here = block[BLOCK] / total(block[BLOCK])  # or rounding would build up
-    leaks = 0.0
-    for t in range(len(ratios)):
-        vectors(ratios, lanes)[t] = ratio = here / vectors(ratios, lanes)[t]
-        block[t + 1] = here = _product(ratios, t, model.matrix, lanes) * vectors(aheads, lanes)[t]
-        leaks += ratio
-    for i in range(0, len(lanes), 2):
-        if len(lanes) * ratios.itemsize <= PAIR_BYTES:
-            even = odd = 0.0
-            for t in range(len(ratios)):
-                even += ratios[t, i] * vectors(aheads, lanes)[t]
-                odd += ratios[t, i + 1] * vectors(aheads, lanes)[t]
-            pair[0], pair[1] = even, odd
-        else:
-            for k in range(2):
-                one = 0.0
-                for t in range(len(ratios)):
-                    one += ratios[t, i + k] * vectors(aheads, lanes)[t]
-                pair[k] = one
-        for j in range(len(lanes)):
-            room.moves[i, j] += room.pair[0, j]
-            room.moves[i + 1, j] += room.pair[1, j]
-    return total(leaks) * model.floor
-
-
-@subroutine
-def best_states(model: Model, ahead: ndarray, states: ndarray) -> float:
-    """From the scores in `ahead`, fill `states` [T] and return their log weight."""
-    lanes = model.lanes
-    aheads, weights = vectors(ahead, lanes), vectors(model.entry, lanes)[0]
-    matrix, transposed = vectors(model.matrix, lanes), vectors(model.transposed, lanes)
-    shift, future = 0.0, vectors(model.final, lanes)[0]
-    for t in range(len(states) - 1, -1, -1):
-        top = _top(aheads[t])
-        future, shift = future + (aheads[t] - top), shift + top
-        if t % 16 == 0:  # often enough to keep the precision
-            peak = largest(future)
-            future, shift = future - peak, shift + peak
-        aheads[t] = future
-        even = odd = -np.inf
-        for i in range(0, len(lanes), 2):
-            even = maximum(ahead[t, i] + transposed[i], even)
-            odd = maximum(ahead[t, i + 1] + transposed[i + 1], odd)
-        future = maximum(even, odd)
-    shift += largest(weights + aheads[0])
-    for t in range(len(states)):
-        states[t] = state = leader(weights + aheads[t])
-        weights = matrix[state]
-    return shift
-
-
 @lean_kernel
 def sum_paths(
-    model: Model,
-    places: Places,
+    weights: Weights,
+    indices: GraphIndices,
     scores: ndarray,
     lengths: ndarray,
     sequences: ndarray,
     results: Results,
     shares: ndarray,
-    room: Room,
+    work: Workspace,
 ) -> None:
     """`shares` [2,A] is each arc's part of `matrix`, and its share of its destination's `entry`.
 
-    The total of a sequence that leaks too much is NaN.
+    If no counts of arcs are wanted, `work.moves` sums over all the sequences. The total of a
+    sequence that leaks too much is NaN.
     """
-    lanes, columns, states, counts = model.lanes, results.columns, results.states, results.counts
+    lanes, columns, states, counts = weights.lanes, results.columns, results.states, results.counts
+    in_place = indices.in_order and columns.shape[1] > 0
     for b in sequences:
-        for t in range(lengths[b]):
-            _read(places, scores[b, t], room.ahead, t, lanes)
-        clear(columns[b])
-        level, leak = sweep(model, room, lengths[b])
+        n_frames = lengths[b]
+        rows = _in_lanes(indices, scores[b], n_frames, work.alphas, lanes)
+        level, first_total = _backward(weights, rows, n_frames, work)
+        leak = weights.floor / first_total
+        clear(columns[b, n_frames if in_place else 0 :])
         for a in range(counts.shape[1]):
-            counts[b, a] = shares[1, a] * room.block[BLOCK, places.destination[a]]
-            room.moves[places.source[a], places.destination[a]] = 0.0
-        for low in range(0, lengths[b], BLOCK):
-            leak += walk(model, room, low, lengths[b])
-            for t in range(low, min(low + BLOCK, lengths[b]) if columns.shape[1] else low):
-                if places.in_order:
-                    vectors(columns[b, t], lanes)[0] = vectors(room.block, lanes)[t - low]
-                for i in range(0 if places.in_order else len(places.column)):
-                    columns[b, t, places.column[i]] += room.block[t - low, i]
-                for i in range(len(places.state) if states.shape[1] else 0):
-                    states[b, t, places.state[i]] = room.block[t - low, i]
+            work.moves[indices.source[a], indices.destination[a]] = 0.0
+        for low in range(0, n_frames, BLOCK):
+            high = min(low + BLOCK, n_frames)
+            block = columns[b, low:high] if in_place else work.posteriors
+            leak += _forward(weights, low, high, n_frames, first_total, block, work)
+            for a in range(counts.shape[1] if low == 0 else 0):
+                counts[b, a] = shares[1, a] * block[0, indices.destination[a]]
+            for i in range(len(indices.column) if columns.shape[1] and not in_place else 0):
+                own, column = columns[b, low:high], indices.column[i]
+                for t in range(high - low):
+                    own[t, column] += block[t, i]
+            for i in range(len(indices.state) if states.shape[1] else 0):
+                for t in range(low, high):
+                    states[b, t, indices.state[i]] = block[t - low, i]
         for a in range(counts.shape[1]):
-            counts[b, a] += shares[0, a] * room.moves[places.source[a], places.destination[a]]
-        results.totals[b] = level if leak < model.tolerance else np.nan
+            counts[b, a] += shares[0, a] * work.moves[indices.source[a], indices.destination[a]]
+        results.totals[b] = level if leak < weights.tolerance else np.nan
 
 
 @lean_kernel
 def best_paths(
-    model: Model,
-    places: Places,
+    weights: Weights,
+    indices: GraphIndices,
     scores: ndarray,
     lengths: ndarray,
     sequences: ndarray,
     results: Results,
     arcs: ndarray,
-    room: Room,
+    work: Workspace,
 ) -> None:
     """`arcs` [P+1,P] names the arc between two states, and last the best arc to start with."""
+    lanes = weights.lanes
+    matrix, transposed = vectors(weights.matrix, lanes), vectors(weights.transposed, lanes)
+    table, weighted = work.weighted_betas, vectors(work.weighted_betas, lanes)
     for b in sequences:
-        path, state = results.paths[b, : lengths[b]], len(model.lanes)
-        for t in range(len(path)):
-            _read(places, scores[b, t], room.ahead, t, model.lanes)
-        results.totals[b] = best_states(model, room.ahead, path)
-        for t in range(len(path)):
-            path[t], state = arcs[state, path[t]], path[t]
+        rows = vectors(_in_lanes(indices, scores[b], lengths[b], table, lanes), lanes)
+        shift, beta = 0.0, vectors(weights.final, lanes)[0]
+        for t in range(lengths[b] - 1, -1, -1):
+            top = _top(rows[t])
+            beta, shift = beta + (rows[t] - top), shift + top
+            if t % 16 == 0:  # often enough to keep the precision
+                peak = largest(beta)
+                beta, shift = beta - peak, shift + peak
+            weighted[t] = beta
+            even = odd = -np.inf
+            for i in range(0, len(lanes), 2):
+                even = maximum(table[t, i] + transposed[i], even)
+                odd = maximum(table[t, i + 1] + transposed[i + 1], odd)
+            beta = maximum(even, odd)
+        entering, state = vectors(weights.entry, lanes)[0], len(lanes)
+        results.totals[b] = shift + largest(entering + weighted[0])
+        for t in range(lengths[b]):
+            following = leader(entering + weighted[t])
+            results.paths[b, t] = arcs[state, following]
+            entering, state = matrix[following], following
+
+
+@subroutine
+def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace) -> tuple[Any, Any]:
+    """From scores [T,P]: the log total, and the total in the scale of the first frame's betas."""
+    lanes, rows, last = weights.lanes, vectors(scores, weights.lanes), n_frames - 1
+    weighted, densities = vectors(work.weighted_betas, lanes), vectors(work.alphas, lanes)
+    top = _top(rows[last])
+    densities[last] = density = exp(rows[last] - top)
+    weighted[last] = after = density * vectors(weights.final, lanes)[0]
+    shift, scale = 0.0 + top, 1.0
+    for t in range(last - 1, -1, -1):
+        # Scaling by the next frame's sum lets the division run beside the product, not after it.
+        top, norm = _top(rows[t]), total(after)
+        densities[t] = density = exp(rows[t] - top) / norm
+        beta = _product(work.weighted_betas, t + 1, weights.transposed, lanes) + weights.floor
+        weighted[t] = after = beta * density
+        shift, scale = shift + top, scale * norm
+        if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
+            shift, scale = shift + math.log(scale), 1.0
+    first_total = total(vectors(weights.entry, lanes)[0] * after) + weights.floor
+    return shift + math.log(scale) + math.log(first_total), first_total
+
+
+@subroutine
+def _forward(
+    weights: Weights,
+    low: int,
+    high: int,
+    n_frames: int,
+    first_total: float,
+    block: ndarray,
+    work: Workspace,
+) -> float:
+    """Write the posteriors of frames `low` to `high` in `block`, and add to `work.moves`.
+
+    Returns the share of the total that the floor under these frames' betas accounts for.
+    """
+    lanes, leaks = weights.lanes, 0.0
+    alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
+    posteriors = vectors(block, lanes)
+    if low == 0:
+        entering = vectors(weights.entry, lanes)[0] / first_total
+        posteriors[0] = entering * weighted[0]
+        alphas[0] *= entering
+    low, first = max(low, 1), low
+    for t in range(low, high):
+        leaks += alphas[t - 1]
+        entering = _product(work.alphas, t - 1, weights.matrix, lanes)
+        posteriors[t - first] = entering * weighted[t]
+        alphas[t] *= entering
+    _add_moves(work.alphas[low - 1 : high - 1], work.weighted_betas[low:high], lanes, work)
+    if high < n_frames:
+        alphas[high - 1] /= total(posteriors[high - 1 - first])  # or rounding would build up
+    return total(leaks) * weights.floor
 
 
 @inlined
-def _read(places: Places, frame: ndarray, rows: ndarray, t: int, lanes: tuple[int, ...]) -> None:
-    if places.in_order:
-        vectors(rows, lanes)[t] = vectors(frame, lanes)[0]
-    else:
-        vectors(rows, lanes)[t] = -np.inf
-        for i in range(len(places.column)):
-            rows[t, i] = frame[places.column[i]]
+def _add_moves(alphas: ndarray, betas: ndarray, lanes: tuple[int, ...], work: Workspace) -> None:
+    """Add `alphas.T @ betas` to `work.moves`."""
+    after, sums = vectors(betas, lanes), vectors(work.sums, lanes)
+    for i in range(0, len(lanes), 4):
+        if len(lanes) * alphas.itemsize <= SHORT_ROW:
+            a = b = c = d = 0.0
+            for t in range(len(alphas)):
+                a += alphas[t, i] * after[t]
+                b += alphas[t, i + 1] * after[t]
+                c += alphas[t, i + 2] * after[t]
+                d += alphas[t, i + 3] * after[t]
+            sums[0], sums[1], sums[2], sums[3] = a, b, c, d
+        else:
+            for k in range(4):
+                one = 0.0
+                for t in range(len(alphas)):
+                    one += alphas[t, i + k] * after[t]
+                sums[k] = one
+        for k in range(4):
+            for j in range(len(lanes)):
+                work.moves[i + k, j] += work.sums[k, j]
+
+
+@inlined
+def _in_lanes(
+    indices: GraphIndices, scores: ndarray, n_frames: int, spare: ndarray, lanes: tuple[int, ...]
+) -> ndarray:
+    """A sequence's scores with a lane for each state [T,P]: themselves, or a copy in `spare`."""
+    if indices.in_order:
+        return scores
+    for t in range(n_frames):
+        vectors(spare, lanes)[t] = -np.inf
+        for i in range(len(indices.column)):
+            spare[t, i] = scores[t, indices.column[i]]
+    return spare
 
 
 @inlined
@@ -210,7 +236,7 @@ def _top(scores: Any) -> float:
 def _product(rows: ndarray, t: int, matrix: ndarray, lanes: tuple[int, ...]) -> Any:
     """`rows[t] @ matrix`, as two sums that do not wait for each other."""
     even = odd = 0.0
-    if len(lanes) * rows.itemsize > PAIR_BYTES:
+    if len(lanes) * rows.itemsize > SHORT_ROW:
         for i in range(len(lanes)):
             even += rows[t, i] * vectors(matrix, lanes)[i]
         return even

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,18 @@ if TYPE_CHECKING:
 
 Array = np.ndarray
 ALL_LANES = tuple(range(WIDE))
+
+
+class _Rules(NamedTuple):
+    """A `Warping` as the kernels take it."""
+
+    manhattan: bool  # otherwise gaps are squared
+    root: bool  # whether the distance is the root of their sum
+    skips: bool  # whether the third step is (1, 2), and not (0, 1)
+    diagonal_weight: float
+    penalty: float
+    radius: float
+    prune: float
 
 
 def align(
@@ -108,17 +120,18 @@ def all_pairs(
     sizes, dtype = np.array([len(one) for one in y]), frames.dtype
     order, templates = np.argsort(sizes, kind="stable"), [one.numpy(force=True) for one in y]
     found, least = np.full((len(x), len(y)), np.inf, dtype), np.full(len(x), np.inf)
-    options = (
-        warping.distance == "manhattan",
-        warping.distance == "euclidean",
-        steps[2][0] == 1,
-        *(dtype.type(value) for value in (steps[0][2], warping.penalty)),
-        warping.radius,
-        float(prune),
+    rules = _Rules(
+        manhattan=warping.distance == "manhattan",
+        root=warping.distance == "euclidean",
+        skips=steps[2][0] == 1,
+        diagonal_weight=dtype.type(steps[0][2]),
+        penalty=dtype.type(warping.penalty),
+        radius=warping.radius,
+        prune=float(prune),
     )
 
     def work(thread: int, n_threads: int) -> None:
-        room = aligned_empty((4, lengths.max() + 1, WIDE), dtype)
+        columns_kept = aligned_empty((4, lengths.max() + 1, WIDE), dtype)
         for first in range(0, len(y), WIDE):
             members = order[first : first + WIDE]
             block = aligned_empty((sizes[members[-1]], frames.shape[1], WIDE), dtype)
@@ -126,7 +139,9 @@ def all_pairs(
             for lane, member in enumerate(members):
                 block[: sizes[member], :, lane] = templates[member]
             queries = (order[first:] if mirror else np.arange(len(x)))[thread::n_threads].copy()
-            _warp_block(frames, spans, queries, block, members, sizes, room, found, least, *options)
+            _warp_block(
+                frames, spans, queries, block, members, sizes, columns_kept, found, least, rules
+            )
 
     in_threads(work, len(x))
     return torch.from_numpy(np.minimum(found, found.T) if mirror else found).to(x[0].device)
@@ -140,20 +155,15 @@ def _warp_block(
     block: Array,  # [S,D,WIDE]
     members: Array,  # the template in each lane
     sizes: Array,  # [M]
-    room: Array,  # [4,T+1,WIDE]: three columns of the table, negated, and one of distances
+    columns_kept: Array,  # [4,T+1,WIDE]: three columns of the table, negated, and one of distances
     found: Array,  # [N,M]
     least: Array,  # [N], each query's best cost so far
-    manhattan: bool,
-    root: bool,
-    skips: bool,
-    diagonal_weight: float,
-    penalty: float,
-    radius: float,
-    prune: float,
+    rules: _Rules,
 ) -> None:
-    table, templates = vectors(room, ALL_LANES), vectors(block, ALL_LANES)
+    manhattan, root, skips, diagonal_weight, penalty, radius, prune = rules
+    table, templates = vectors(columns_kept, ALL_LANES), vectors(block, ALL_LANES)
     zero, never = fill(table[0], 0), fill(table[0], -math.inf)
-    height, n_features = room.shape[1], frames.shape[1]
+    height, n_features = columns_kept.shape[1], frames.shape[1]
     for query in queries:
         first, rows = spans[query, 0], spans[query, 1] - spans[query, 0]
         for place in range(3 * height):
@@ -174,13 +184,13 @@ def _warp_block(
             if root:
                 for i in range(low, high):
                     for lane in range(WIDE):
-                        room[3, i, lane] = math.sqrt(room[3, i, lane])
+                        columns_kept[3, i, lane] = math.sqrt(columns_kept[3, i, lane])
             if radius < math.inf:
                 for lane in range(len(members)):
                     top, bottom = _band(rows, sizes[members[lane]], j, radius)
                     for i in range(low, high):
                         if not top <= i < bottom:
-                            room[3, i, lane] = math.inf
+                            columns_kept[3, i, lane] = math.inf
 
             now, last, older = j % 3 * height, (j + 2) % 3 * height, (j + 1) % 3 * height
             score = peak = never
@@ -196,8 +206,8 @@ def _warp_block(
                 table[now + i + 1], peak = score, maximum(peak, score)
             for lane in range(len(members)):
                 if sizes[members[lane]] == j + 1:
-                    found[query, members[lane]] = -room[j % 3, rows, lane]
-                    least[query] = min(least[query], -room[j % 3, rows, lane])
+                    found[query, members[lane]] = -columns_kept[j % 3, rows, lane]
+                    least[query] = min(least[query], -columns_kept[j % 3, rows, lane])
             # No step passes over two columns, and costs only grow. The margin covers rounding.
             if -largest(maximum(peak, earlier_peak)) > limit * 1.001:
                 break

@@ -60,10 +60,10 @@ def _memory(
     )
     trellis = Trellis(
         lanes,
-        futures=scratch("trellis", (span + 1, states)),
+        betas=scratch("trellis", (span + 1, states)),
         emissions=scratch("emissions", (1 if best else span, columns)),
         norms=np.empty((span, width)),
-        here=np.zeros((2, states)),
+        occupancy=np.zeros((2, states)),
         taken=np.zeros(columns),
         counts=aligned_empty((n_arcs * width,)),
         shares=aligned_empty((n_arcs * width,)),

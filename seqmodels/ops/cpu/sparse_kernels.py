@@ -19,7 +19,7 @@ from seqmodels.ops.cpu.lanes import LANES, NARROW, exp, largest, log, maximum, v
 
 SCALED, LOG, BEST = range(3)
 FLOOR = 1e-290
-LEAST = 1e-300  # a lane whose sequence has just ended has futures of 0, and must not divide by them
+LEAST = 1e-300  # a lane whose sequence has just ended has betas of 0, and must not divide by them
 TOLERANCE = 1e-9
 NEGLIGIBLE = 1e-20  # the walk drops a state with a lower posterior; the bound counts the loss
 LOWEST = -1e300  # a maximum that starts here is finite, and can be subtracted from minus infinity
@@ -41,7 +41,7 @@ class Graphs(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """Room for one graph, with its arcs sorted by source."""
+    """Memory for one graph, with its arcs sorted by source."""
 
     first: ndarray  # [S+2] where each state's arcs begin
     original: ndarray  # [A] the arc's index in its Graph
@@ -53,13 +53,13 @@ class Arcs(NamedTuple):
 
 
 class Trellis(NamedTuple):
-    """Room for a segment of W sequences, with the lanes interleaved along each last axis."""
+    """Memory for a segment of W sequences, with the lanes interleaved along each last axis."""
 
     lanes: tuple[int, ...]
-    futures: ndarray  # [span+1,S*W]
+    betas: ndarray  # [span+1,S*W]
     emissions: ndarray  # [span,C*W], rounded up to whole vectors; scaled or log
     norms: ndarray  # [span,W]
-    here: ndarray  # [2,S*W] state posteriors before and after a frame
+    occupancy: ndarray  # [2,S*W] state posteriors before and after a frame
     taken: ndarray  # [C*W] a frame's column posteriors; all 0 between frames
     counts: ndarray  # [A*W]
     shares: ndarray  # [A*W] of a state's arcs, in log space
@@ -89,7 +89,7 @@ def recurse(
     results: Results,
 ) -> None:
     """Fill in the results of `groups` [n,W]. A row shares a graph, and starts with its longest."""
-    span, width, futures = len(trellis.norms), len(trellis.lanes), trellis.futures
+    span, width, betas = len(trellis.norms), len(trellis.lanes), trellis.betas
     loaded, n_used, scale = -1, 0, 0.0
     for row in range(len(groups)):
         group = groups[row]
@@ -110,10 +110,10 @@ def recurse(
                 low = segment * span
                 high = min(low + span, n_frames)
                 for i in range(len(start) * width):
-                    futures[high - low, i] = checkpoints[segment + 1, i] if high < n_frames else 0
+                    betas[high - low, i] = checkpoints[segment + 1, i] if high < n_frames else 0
                 _sweep(mode, scores, lengths, group, low, high, final, n_used, scale, arcs, trellis)
                 for i in range(len(start) * width):
-                    checkpoints[segment, i] = futures[0, i]
+                    checkpoints[segment, i] = betas[0, i]
                 if step == 0:
                     _enter(mode, start, group, trellis, results.totals)
                 if step >= 0 and best:
@@ -182,7 +182,7 @@ def _sweep(
     arcs: Arcs,
     trellis: Trellis,
 ) -> None:
-    """Fill the futures of frames `low` to `high` from the last, and add up the scale taken out."""
+    """Fill the betas of frames `low` to `high` from the last, and add up the scale taken out."""
     lanes, width, end_scale = trellis.lanes, len(trellis.lanes), LOWEST
     for s in range(len(final)):
         end_scale = maximum(final[s], end_scale)
@@ -201,8 +201,8 @@ def _sweep(
                 trellis.norms[t, lane] = top
                 trellis.sums[0, lane] += np.nan if broken else scale
             emissions, norms = vectors(flat, lanes), vectors(trellis.norms, lanes)
-            now = vectors(trellis.futures[t, : len(final) * width], lanes)
-            after, shift = vectors(trellis.futures[t + 1], lanes), norms[t]
+            now = vectors(trellis.betas[t, : len(final) * width], lanes)
+            after, shift = vectors(trellis.betas[t + 1], lanes), norms[t]
             if mode == SCALED:
                 for c in range((n_used * width + NARROW - 1) // NARROW):
                     vectors(flat, LANES)[c] = exp(vectors(flat, LANES)[c] - shift)
@@ -220,7 +220,7 @@ def _sweep(
                 trellis.sums[0, lane] = end_scale
                 for s in range(len(final)):
                     last = final[s] - end_scale
-                    trellis.futures[t, s * width + lane] = exp(last) if mode == SCALED else last
+                    trellis.betas[t, s * width + lane] = exp(last) if mode == SCALED else last
 
 
 @inlined
@@ -232,13 +232,13 @@ def _step_scaled(arcs: Arcs, emissions: ndarray, after: ndarray, now: ndarray) -
 
     norm, a = 0.0, np.uint64(0)
     for s in range(len(now)):
-        future, end = FLOOR, arcs.first[s + 1]
+        beta, end = FLOOR, arcs.first[s + 1]
         if end == a + TWO:  # most states stay or leave, and a loop costs more than two arcs
-            future, a = future + term(a) + term(a + ONE), a + TWO
+            beta, a = beta + term(a) + term(a + ONE), a + TWO
         while a < end:
-            future, a = future + term(a), a + ONE
-        now[s] = future
-        norm += future
+            beta, a = beta + term(a), a + ONE
+        now[s] = beta
+        norm += beta
     inverse = 1.0 / norm
     for s in range(len(now)):
         now[s] *= inverse
@@ -275,24 +275,26 @@ def _log_shares(s: int, arcs: Arcs, emissions: ndarray, after: ndarray, shares: 
 
 @subroutine
 def _enter(mode: int, start: ndarray, group: ndarray, trellis: Trellis, totals: ndarray) -> None:
-    """Write the totals. Leave the first state's posteriors, or the best state, in `here[0]`."""
-    width, here = len(trellis.lanes), trellis.here[0]
+    """Write the totals. The first posteriors, or the best state, go in `occupancy[0]`."""
+    width, occupancy = len(trellis.lanes), trellis.occupancy[0]
     for lane in range(width):
         peak, whole, state = LOWEST, 0.0, -1
         for s in range(len(start)):
-            future = trellis.futures[0, s * width + lane]
-            here[s * width + lane] = entry = start[s] + (
-                math.log(future) if mode == SCALED else future
+            beta = trellis.betas[0, s * width + lane]
+            occupancy[s * width + lane] = entry = start[s] + (
+                math.log(beta) if mode == SCALED else beta
             )
             if entry > peak and not math.isnan(trellis.sums[0, lane]):
                 peak, state = entry, s
         if mode == BEST:
-            here[lane], whole = state, 0.0 if state < 0 else 1.0
+            occupancy[lane], whole = state, 0.0 if state < 0 else 1.0
         else:
             for s in range(len(start)):
-                whole += exp(here[s * width + lane] - peak)
+                whole += exp(occupancy[s * width + lane] - peak)
             for s in range(len(start)):
-                here[s * width + lane] = exp(here[s * width + lane] - peak) / maximum(whole, 1.0)
+                occupancy[s * width + lane] = exp(occupancy[s * width + lane] - peak) / maximum(
+                    whole, 1.0
+                )
         totals[group[lane]] = trellis.sums[0, lane] + peak + math.log(whole)
         trellis.sums[1, lane] = 0.0
 
@@ -313,7 +315,10 @@ def _walk(
     """Carry the state posteriors through frames `low` to `high`."""
     first, original, destination, slot, weight, used, _ = arcs
     lanes, width = trellis.lanes, len(trellis.lanes)
-    here, there = vectors(trellis.here[0], lanes), vectors(trellis.here[1], lanes)
+    occupancy, following = (
+        vectors(trellis.occupancy[0], lanes),
+        vectors(trellis.occupancy[1], lanes),
+    )
     taken, counts = vectors(trellis.taken, lanes), vectors(trellis.counts, lanes)
     shares, scaled = vectors(trellis.shares, lanes), mode == SCALED
     for a in range(first[n_states] if low == 0 else 0):
@@ -321,26 +326,26 @@ def _walk(
     for frame in range(low, high):
         t = frame - low
         emissions, norm = vectors(trellis.emissions[t], lanes), vectors(trellis.norms[t], lanes)[0]
-        now, after = vectors(trellis.futures[t], lanes), vectors(trellis.futures[t + 1], lanes)
+        now, after = vectors(trellis.betas[t], lanes), vectors(trellis.betas[t + 1], lanes)
         for s in range(n_states):
-            if not largest(here[s]) > NEGLIGIBLE:
+            if not largest(occupancy[s]) > NEGLIGIBLE:
                 continue
             arc, end = np.uint64(first[s]), first[s + 1]
             whole = now[s] * norm if scaled else _log_shares(s, arcs, emissions, after, shares)
-            ratio = here[s] / maximum(whole, LEAST)
+            ratio = occupancy[s] / maximum(whole, LEAST)
             while arc < end:
                 c, d = slot[arc], destination[arc]
                 part = weight[SCALED, arc] * emissions[c] * after[d] if scaled else shares[arc]
-                there[d] += ratio * part
+                following[d] += ratio * part
                 taken[c] += ratio * part
                 counts[arc] += ratio * part
                 arc += ONE
         for s in range(n_states):
-            here[s], there[s] = there[s], 0.0
+            occupancy[s], following[s] = following[s], 0.0
         for lane in range(width):
             b = group[lane]
             for s in range(n_states if results.states.shape[1] else 0):
-                results.states[b, frame, s] = trellis.here[0, s * width + lane]
+                results.states[b, frame, s] = trellis.occupancy[0, s * width + lane]
             for c in range(n_used if results.columns.shape[1] else 0):
                 share_of_lane = trellis.taken[c * width + lane]
                 results.columns[b, frame, used[c]] = share_of_lane * (share_of_lane > NEGLIGIBLE)
@@ -368,13 +373,13 @@ def _trace(
     first, original, destination, slot, weight, used, _ = arcs
     width = len(trellis.lanes)
     for lane in range(width):
-        b, state = group[lane], int(trellis.here[0, lane])
+        b, state = group[lane], int(trellis.occupancy[0, lane])
         for frame in range(low, min(high, lengths[b]) if state >= 0 else low):
             peak = -np.inf
             for a in range(first[state], first[state + 1]):
-                future = trellis.futures[frame + 1 - low, destination[a] * width + lane]
-                value = weight[LOG, a] + scores[b, frame, used[slot[a]]] + future
+                beta = trellis.betas[frame + 1 - low, destination[a] * width + lane]
+                value = weight[LOG, a] + scores[b, frame, used[slot[a]]] + beta
                 if value > peak:
                     peak, state = value, int(np.int64(destination[a]))
                     results.paths[b, frame] = original[a]
-        trellis.here[0, lane] = state
+        trellis.occupancy[0, lane] = state

@@ -1,8 +1,8 @@
 """The recursion in log-space tensor operations, for any device. It specifies the kernels.
 
-Sweep back from the last frame for `future[t,s]`, the weight of all ways (or of the best way) from
+Sweep back from the last frame for `beta[t,s]`, the weight of all ways (or of the best way) from
 state s before frame t to the end. Then walk forward: a path in state s takes each arc with that
-arc's share of `future[t,s]`. Nothing here reads a value back from the device.
+arc's share of `beta[t,s]`. Nothing here reads a value back from the device.
 """
 
 import math
@@ -33,20 +33,20 @@ class _Trellis:
         self.shifts = scores.new_zeros(self.inside.shape)
         self.span = segment_length(len(frames), self.final.numel() * scores.element_size())
 
-        self.checkpoints, future = {len(frames): self.final}, self.final
+        self.checkpoints, beta = {len(frames): self.final}, self.final
         self.kept = []
         for first in reversed(range(0, len(frames), self.span)):
             self.kept = self.sweep(first)
-            self.checkpoints[first] = future = self.kept[0]
-        self.entry = self.start + future
+            self.checkpoints[first] = beta = self.kept[0]
+        self.entry = self.start + beta
         total = self.entry.amax(1) if best else self.entry.logsumexp(1)
         shift = self.shifts.where(self.inside, 0).sum((0, 2), dtype=torch.float64)
         self.total = (total + shift).to(dtype)
 
-    def arc_values(self, t: int, future: Tensor) -> Tensor:
+    def arc_values(self, t: int, beta: Tensor) -> Tensor:
         """The weight of each arc at frame t, with all that follows it: [B,A]."""
-        ahead = future.gather(1, self.destination).add_(self.weight)
-        return ahead.add_(self.scores[:, t].gather(1, self.column))
+        onward = beta.gather(1, self.destination).add_(self.weight)
+        return onward.add_(self.scores[:, t].gather(1, self.column))
 
     def peaks(self, arcs: Tensor) -> Tensor:
         """The best arc out of each state: [B,S]."""
@@ -58,27 +58,25 @@ class _Trellis:
         return ratios, torch.zeros_like(peaks).scatter_add_(1, self.source, ratios)
 
     def sweep(self, first: int) -> list[Tensor]:
-        """The futures of the segment that starts at `first`, each with its best state at 0."""
+        """The betas of the segment that starts at `first`, each with its best state at 0."""
         last = min(first + self.span, len(self.inside))
-        futures = [self.checkpoints[last]]
+        betas = [self.checkpoints[last]]
         for t in reversed(range(first, last)):
-            arcs = self.arc_values(t, futures[-1])
-            future = self.peaks(arcs)
+            arcs = self.arc_values(t, betas[-1])
+            beta = self.peaks(arcs)
             if not self.best:
-                future = future + self.exponentials(arcs, future)[1].log_()
-            self.shifts[t] = shift = future.amax(1, keepdim=True)
-            futures.append(
-                (future - shift.clamp_min(self.lowest)).where(self.inside[t], self.final)
-            )
-        return futures[::-1]
+                beta = beta + self.exponentials(arcs, beta)[1].log_()
+            self.shifts[t] = shift = beta.amax(1, keepdim=True)
+            betas.append((beta - shift.clamp_min(self.lowest)).where(self.inside[t], self.final))
+        return betas[::-1]
 
     def walk(self) -> Iterator[tuple[int, Tensor]]:
         """Every frame's arc values, in order. Later segments are swept again."""
         for first in range(0, len(self.inside), self.span):
             if first:
                 self.kept = self.sweep(first)
-            for t, future in enumerate(self.kept[1:], first):
-                yield t, self.arc_values(t, future).where(self.inside[t], -math.inf)
+            for t, beta in enumerate(self.kept[1:], first):
+                yield t, self.arc_values(t, beta).where(self.inside[t], -math.inf)
 
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
@@ -93,16 +91,16 @@ def posteriors(
     columns = torch.zeros_like(scores)
     counts = torch.zeros_like(trellis.weight, dtype=torch.float64)
     visits = scores.new_zeros((*scores.shape[:2], graphs.max_states)) if states else None
-    here = trellis.entry.softmax(1).nan_to_num(0)
+    occupancy = trellis.entry.softmax(1).nan_to_num(0)
     for t, arcs in trellis.walk():
         ratios, sums = trellis.exponentials(arcs, trellis.peaks(arcs))
-        taken = ratios * (here / sums.clamp_min(1)).gather(1, trellis.source)
+        taken = ratios * (occupancy / sums.clamp_min(1)).gather(1, trellis.source)
         taken /= taken.sum(1, keepdim=True).clamp_min(0.5)  # or rounding would build up
-        here = torch.zeros_like(here).scatter_add_(1, trellis.destination, taken)
+        occupancy = torch.zeros_like(occupancy).scatter_add_(1, trellis.destination, taken)
         columns[:, t].scatter_add_(1, trellis.column, taken)
         counts += taken
         if visits is not None:
-            visits[:, t] = here
+            visits[:, t] = occupancy
     return trellis.total, columns, counts, visits
 
 

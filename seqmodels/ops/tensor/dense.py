@@ -44,9 +44,9 @@ class _Trellis:
             for ends in (graphs.start, graphs.final)
         )
         if self.n_chunks == 1:
-            self.futures = [final]
-            future, shift = self.sweep(final, self.futures)
-            self.total, self.here = self.enter(start + future, shift)
+            self.betas = [final]
+            beta, shift = self.sweep(final, self.betas)
+            self.total, self.occupancy = self.enter(start + beta, shift)
         else:
             self.join_chunks(start, final)
 
@@ -77,19 +77,19 @@ class _Trellis:
         ratios = torch.threshold_(self.ratios(values, values.amax(1)), math.exp(FAINT + 1), 0)
         return ratios.mul_((mass / ratios.sum(1).clamp_min_(1))[:, None])
 
-    def sweep(self, future: Tensor, kept: list[Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """From futures [S,...,N] after each chunk to those before it, less a shift [N]."""
-        shifts = future.new_zeros(future.shape[-1], dtype=torch.float64)
-        spare = (None,) * (future.ndim - 2)
-        matrix, leading = self.matrix[..., *spare, None], tuple(range(future.ndim - 1))
+    def sweep(self, beta: Tensor, kept: list[Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        """From betas [S,...,N] after each chunk to those before it, less a shift [N]."""
+        shifts = beta.new_zeros(beta.shape[-1], dtype=torch.float64)
+        spare = (None,) * (beta.ndim - 2)
+        matrix, leading = self.matrix[..., *spare, None], tuple(range(beta.ndim - 1))
         for t in reversed(range(len(self.inside))):
-            before = self.reduce(matrix + (future + self.emissions[t, :, *spare]))
+            before = self.reduce(matrix + (beta + self.emissions[t, :, *spare]))
             shift = before.amax(leading).clamp_min(self.lowest)
-            future = (before - shift).where(self.inside[t], future)
+            beta = (before - shift).where(self.inside[t], beta)
             shifts += shift.where(self.inside[t], 0)
             if kept is not None:
-                kept.append(future)
-        return future, shifts
+                kept.append(beta)
+        return beta, shifts
 
     def enter(self, entry: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """The totals [B], and the first state's posteriors [S,B]."""
@@ -99,25 +99,27 @@ class _Trellis:
     def join_chunks(self, start: Tensor, final: Tensor) -> None:
         stay = torch.eye(len(final), dtype=final.dtype, device=final.device).log()
         crossings, shifts = self.sweep(stay[..., None].expand(-1, -1, self.inside.shape[1]))
-        shift, future, steps, finals = shifts.view(self.n_chunks, -1).sum(0), final, [], []
+        shift, beta, steps, finals = shifts.view(self.n_chunks, -1).sum(0), final, [], []
         for crossing in reversed(crossings.split(self.n_sequences, 2)):
-            finals.append(future)
-            steps.append(self.choose(crossing + future))
-            future = self.reduce(crossing + future)
-            peak = future.amax(0).clamp_min(self.lowest)
-            future, shift = future - peak, shift + peak
-        self.total, here = self.enter(start + future, shift)
-        heres = [here]
+            finals.append(beta)
+            steps.append(self.choose(crossing + beta))
+            beta = self.reduce(crossing + beta)
+            peak = beta.amax(0).clamp_min(self.lowest)
+            beta, shift = beta - peak, shift + peak
+        self.total, occupancy = self.enter(start + beta, shift)
+        occupancies = [occupancy]
         for step in reversed(steps):
-            heres.append((heres[-1][:, None] * step).sum(0))
-        self.here = torch.cat(heres[:-1], 1)
+            occupancies.append((occupancies[-1][:, None] * step).sum(0))
+        self.occupancy = torch.cat(occupancies[:-1], 1)
         # A best path must end each chunk in the very state that it starts the next one in.
-        self.futures = [torch.cat(heres[1:], 1).log() if self.best else torch.cat(finals[::-1], 1)]
-        self.sweep(self.futures[0], self.futures)
+        self.betas = [
+            torch.cat(occupancies[1:], 1).log() if self.best else torch.cat(finals[::-1], 1)
+        ]
+        self.sweep(self.betas[0], self.betas)
 
-    def ahead(self, t: int) -> Tensor:
+    def weighted_beta(self, t: int) -> Tensor:
         """The weight of entering each state at frame t, with all that follows: [S,N]."""
-        return self.emissions[t] + self.futures[-2 - t]
+        return self.emissions[t] + self.betas[-2 - t]
 
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
@@ -128,19 +130,19 @@ def posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, states: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     trellis = _Trellis(graphs, weights, scores, lengths, best=False)
-    here, visits = trellis.here, torch.empty_like(trellis.emissions)
-    counts = scores.new_zeros((len(here), *here.shape), dtype=torch.float64)
+    occupancy, visits = trellis.occupancy, torch.empty_like(trellis.emissions)
+    counts = scores.new_zeros((len(occupancy), *occupancy.shape), dtype=torch.float64)
     recent = torch.zeros_like(counts, dtype=scores.dtype)  # adding in float64 each time is slow
     for t, inside in enumerate(trellis.inside):
-        here = here * inside / here.sum(0).clamp_min(0.5)
-        taken = trellis.choose(trellis.matrix[..., None] + trellis.ahead(t), here)
-        visits[t] = here = taken.sum(0)
+        occupancy = occupancy * inside / occupancy.sum(0).clamp_min(0.5)
+        taken = trellis.choose(trellis.matrix[..., None] + trellis.weighted_beta(t), occupancy)
+        visits[t] = occupancy = taken.sum(0)
         recent += taken
         if t % 64 == 63:
             counts += recent
             recent.zero_()
     counts = (counts + recent)[trellis.pairs].unflatten(1, (trellis.n_chunks, len(scores))).sum(1)
-    columns = visits.new_zeros(len(visits), scores.shape[2], here.shape[1])
+    columns = visits.new_zeros(len(visits), scores.shape[2], occupancy.shape[1])
     columns = trellis.whole(columns.index_add_(1, trellis.column, visits))
     return trellis.total, columns, counts.T, trellis.whole(visits) if states else None
 
@@ -151,9 +153,9 @@ def best_path(
     trellis = _Trellis(graphs, weights, scores, lengths, best=True)
     arc_of = torch.zeros_like(trellis.matrix, dtype=torch.int64)
     arc_of[trellis.pairs] = torch.arange(graphs.max_arcs, device=scores.device)
-    state, path = trellis.here.argmax(0), lengths.new_empty(trellis.inside.shape)
+    state, path = trellis.occupancy.argmax(0), lengths.new_empty(trellis.inside.shape)
     for t in range(len(path)):
-        after = (trellis.matrix[state] + trellis.ahead(t).T).argmax(1)
+        after = (trellis.matrix[state] + trellis.weighted_beta(t).T).argmax(1)
         path[t], state = arc_of[state, after], after
     path = trellis.whole(path.where(trellis.inside, NONE)[:, None])[..., 0]
     return trellis.total, path.where(trellis.total[:, None] > -math.inf, NONE)

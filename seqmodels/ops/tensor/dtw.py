@@ -22,13 +22,13 @@ def align(
     def before(values: Tensor, k: int, step: tuple[int, int, int]) -> Tensor:
         return values[k - step[0] - step[1], 1 - step[0] :][:n_rows]
 
-    def options(k: int) -> Tensor:
+    def ways_into(k: int) -> Tensor:
         return torch.stack(
             [before(table, k, s) + s[2] * skewed[k, 1:] + penalty * (s[0] != s[1]) for s in steps]
         )
 
     for k in range(BORDER + 1, len(table)):
-        ways = options(k)
+        ways = ways_into(k)
         table[k, 1:] = -gamma * (-ways / gamma).logsumexp(0) if gamma else ways.amin(0)
     corners = (BORDER + sizes.sum(1) - 2, sizes[:, 0], pairs)
     totals = table[corners]
@@ -40,7 +40,7 @@ def align(
     flow[corners] = totals.isfinite().to(flow)
     choices = torch.arange(len(steps), device=costs.device)[:, None, None]
     for k in range(len(table) - 1, BORDER, -1):
-        ways = options(k)
+        ways = ways_into(k)
         shares = (-ways / gamma).softmax(0).nan_to_num() if gamma else ways.min(0)[1] == choices
         for step, share in zip(steps, shares * flow[k, 1:], strict=True):
             before(flow, k, step).add_(share)

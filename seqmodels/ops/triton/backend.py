@@ -64,24 +64,26 @@ class _Problem:
         )  # fmt: skip
         return trellis, shifts
 
-    def entries(self, futures: Tensor) -> Tensor:
-        return self.start[self.graphs.graph_of] + futures[:, 0]
+    def entries(self, betas: Tensor) -> Tensor:
+        return self.start[self.graphs.graph_of] + betas[:, 0]
 
     def total(self) -> tuple[Tensor, Tensor]:
-        """The totals, and the futures that they came from."""
-        futures, shifts = self.sweep(self.sorted_arcs(False), forward=False, best=False)
-        return (self.entries(futures).logsumexp(1) + shifts).to(futures.dtype), futures
+        """The totals, and the betas that they came from."""
+        betas, shifts = self.sweep(self.sorted_arcs(False), forward=False, best=False)
+        return (self.entries(betas).logsumexp(1) + shifts).to(betas.dtype), betas
 
 
 def _checked(question: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(question)
-    def answer(graphs: GraphBatch, weights: Tensor, scores: Tensor, *others: Any) -> Any:
+    def answer(
+        graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, **wanted: bool
+    ) -> Any:
         with torch.cuda.device(scores.device) if scores.is_cuda else nullcontext():
             _check(answer, scores.device, scores.dtype)
             n_cells = len(scores) * scores.shape[1] * graphs.max_states
             fits = 0 < n_cells * scores.element_size() <= TRELLIS_BYTES
             chosen = question if fits else getattr(tensor_backend, question.__name__)
-            return chosen(graphs, weights, scores, *others)
+            return chosen(graphs, weights, scores, lengths, **wanted)
 
     return answer
 
@@ -96,13 +98,13 @@ def posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, states: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     problem, (n_sequences, n_frames, _) = _Problem(graphs, weights, scores, lengths), scores.shape
-    totals, futures = problem.total()
-    pasts, _ = problem.sweep(problem.sorted_arcs(True), forward=True, best=False)
+    totals, betas = problem.total()
+    alphas, _ = problem.sweep(problem.sorted_arcs(True), forward=True, best=False)
     columns, counts = torch.zeros_like(scores), weights.new_zeros(n_sequences, graphs.max_arcs)
     visits = scores.new_zeros(n_sequences, n_frames if states else 1, graphs.max_states)
     kernels.occupy[(n_sequences * n_frames,)](
         problem.source, problem.destination, problem.column, problem.weight, *problem.sequences,
-        pasts, futures, columns, counts, visits, *problem.sizes, states, ARCS,
+        alphas, betas, columns, counts, visits, *problem.sizes, states, ARCS,
     )  # fmt: skip
     return totals, columns, counts, visits if states else None
 
@@ -113,11 +115,11 @@ def best_path(
 ) -> tuple[Tensor, Tensor]:
     problem = _Problem(graphs, weights, scores, lengths)
     arcs = problem.sorted_arcs(False)
-    futures, shifts = problem.sweep(arcs, forward=False, best=True)
-    peaks, starts = problem.entries(futures).max(1)
+    betas, shifts = problem.sweep(arcs, forward=False, best=True)
+    peaks, starts = problem.entries(betas).max(1)
     paths = lengths.new_full(scores.shape[:2], NONE)
     kernels.trace[(len(scores),)](
-        *arcs, graphs.graph_of, scores, lengths * peaks.isfinite(), futures, starts, paths,
+        *arcs, graphs.graph_of, scores, lengths * peaks.isfinite(), betas, starts, paths,
         *problem.sizes, ARCS,
     )  # fmt: skip
     return (peaks + shifts).to(scores.dtype), paths

@@ -77,15 +77,15 @@ def sweep(
 
 
 @triton.jit
-def _paths_through(source, destination, column, weight, at, real, past, frame, future):
-    value = tl.load(past + tl.load(source + at, real, 0), real, NO_WEIGHT)
+def _paths_through(source, destination, column, weight, at, real, alpha, frame, beta):
+    value = tl.load(alpha + tl.load(source + at, real, 0), real, NO_WEIGHT)
     value += tl.load(weight + at, real, 0) + tl.load(frame + tl.load(column + at, real, 0), real, 0)
-    return value + tl.load(future + tl.load(destination + at, real, 0), real, 0)
+    return value + tl.load(beta + tl.load(destination + at, real, 0), real, 0)
 
 
 @triton.jit
 def occupy(
-    source, destination, column, weight, graph_of, scores, lengths, pasts, futures,
+    source, destination, column, weight, graph_of, scores, lengths, alphas, betas,
     columns, counts, visits, n_frames, n_columns, n_states, n_arcs,
     VISITS: tl.constexpr, ARCS: tl.constexpr,
 ):  # fmt: skip
@@ -94,13 +94,13 @@ def occupy(
     b, t = place // n_frames, place % n_frames
     if t < tl.load(lengths + b):
         offset, frame = tl.load(graph_of + b) * n_arcs, scores + place * n_columns
-        past, future = pasts + (place + b) * n_states, futures + (place + b + 1) * n_states
-        dtype = pasts.dtype.element_ty
+        alpha, beta = alphas + (place + b) * n_states, betas + (place + b + 1) * n_states
+        dtype = alphas.dtype.element_ty
         peak, whole, low = tl.full((), LOWEST, dtype), tl.zeros((), dtype), 0
         while low < n_arcs:
             a = low + tl.arange(0, ARCS)
             value = _paths_through(
-                source, destination, column, weight, offset + a, a < n_arcs, past, frame, future
+                source, destination, column, weight, offset + a, a < n_arcs, alpha, frame, beta
             )
             new_peak = tl.maximum(peak, tl.max(value, 0))
             whole = whole * tl.exp(peak - new_peak) + tl.sum(tl.exp(value - new_peak), 0)
@@ -110,7 +110,7 @@ def occupy(
         while low < n_arcs:
             a = low + tl.arange(0, ARCS)
             value = _paths_through(
-                source, destination, column, weight, offset + a, a < n_arcs, past, frame, future
+                source, destination, column, weight, offset + a, a < n_arcs, alpha, frame, beta
             )
             share = tl.exp(value - peak) / tl.maximum(whole, 1.0)
             used = share > 0
@@ -125,23 +125,23 @@ def occupy(
 
 @triton.jit
 def trace(
-    first, destination, column, weight, original, graph_of, scores, lengths, futures, starts,
+    first, destination, column, weight, original, graph_of, scores, lengths, betas, starts,
     paths, n_frames, n_columns, n_states, n_arcs, ARCS: tl.constexpr,
 ):  # fmt: skip
-    """Follow the best `futures` from the states `starts` [B], and fill `paths` [B,T]."""
+    """Follow the best `betas` from the states `starts` [B], and fill `paths` [B,T]."""
     b = tl.program_id(0).to(tl.int64)
     g, length, state = tl.load(graph_of + b), tl.load(lengths + b), tl.load(starts + b)
     first += g * (n_states + 1)
     t = 0
     while t < length:
         frame = scores + (b * n_frames + t) * n_columns
-        future = futures + (b * (n_frames + 1) + t + 1) * n_states
+        beta = betas + (b * (n_frames + 1) + t + 1) * n_states
         low, end = tl.load(first + state), tl.load(first + state + 1)
-        peak, best = tl.full((), NO_WEIGHT, futures.dtype.element_ty), g * n_arcs
+        peak, best = tl.full((), NO_WEIGHT, betas.dtype.element_ty), g * n_arcs
         while low < end:
             a = low + tl.arange(0, ARCS)
             at, real = g * n_arcs + a, a < end
-            value = tl.load(future + tl.load(destination + at, real, 0), real, NO_WEIGHT)
+            value = tl.load(beta + tl.load(destination + at, real, 0), real, NO_WEIGHT)
             value += tl.load(weight + at, real, 0)
             value += tl.load(frame + tl.load(column + at, real, 0), real, 0)
             top = tl.max(value, 0)

@@ -1,0 +1,69 @@
+"""How well an HMM fits: each frame's prediction and residual, and signs of a fit gone wrong."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.arrays.observations import Observations
+from seqmodels.objectives.base import Batch
+
+logger = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def predicted_columns(seen: Observations) -> Tensor:
+    """The probabilities [N,U] of the emission's columns, given the frames before each."""
+    chain, like = seen.transitions, seen.data.frames
+    pairs = zip(seen.graph_scores(), seen.graph_scores(emitted=False), strict=True)
+    chances = torch.from_numpy(np.concatenate([chain.filter().predict(*pair) for pair in pairs]))
+    weights = chances.new_zeros(len(chances), chain.n_columns)
+    return weights.index_add_(1, torch.from_numpy(chain.emission_columns), chances).to(like)
+
+
+def under_weights(seen: Observations, method: Any, weights: Tensor) -> Tensor:
+    """`method(x, lengths, weights)` of the emission for all frames, from their `weights` [N,U]."""
+    padded = iter([group.data.pad(weights[group.rows]) for group in seen.groups])
+
+    def answer(batch: Batch) -> Tensor:
+        return method(batch.features, batch.lengths, next(padded))
+
+    return seen.per_frame(answer)
+
+
+def pseudo_residuals(seen: Observations) -> Tensor:
+    """The normal quantiles [N,D] of each value's place in its forecast, from the nearer tail."""
+    tails = under_weights(seen, seen.emission.tail_probabilities, predicted_columns(seen))
+    below, above = tails.double().clamp_min(1e-300).unbind(2)
+    quantiles = torch.special.ndtri(below.minimum(above))
+    return quantiles.where(below < above, -quantiles).to(seen.data.frames)
+
+
+@torch.no_grad()
+def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
+    emission = model.emission
+    if states := emission.collapsed_states():
+        logger.warning(
+            "the variance of states %s has collapsed to its floor, as it does on tied values or on "
+            "too few frames, so the likelihood means little; use fewer states, a higher "
+            "variance_floor or a prior",
+            states,
+        )
+    if sum(map(Tensor.numel, model.parameters())) > n_values and model.n_parameters > n_values:
+        logger.warning(
+            "%d parameters cannot be estimated from %d values; use fewer states, or more data",
+            model.n_parameters,
+            n_values,
+        )
+    if emission.location_parameters():
+        own = [v.numpy(force=True) for v in emission.parameters() if len(v) == model.n_states]
+        if (
+            len({b"".join(v[s].tobytes() for v in own) for s in range(model.n_states)})
+            < model.n_states
+        ):
+            logger.warning(
+                "some states have the same emission, and EM cannot part them; set values that "
+                "differ, or use fewer states"
+            )

@@ -1,0 +1,90 @@
+"""Symbols: p(x = v) = probabilities[v]."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor, nn
+
+from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.frames import once_per_batch, valid_frames
+from seqmodels.emissions.sampling import draw_from_rows
+from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.transitions import estimate
+from seqmodels.ops.rows import sum_by_row
+from seqmodels.tables import Table
+
+SOFTNESS = 0.2  # of a first guess, since EM is slow to leave a probability near zero
+
+
+class Categorical(Emission):
+    """Each frame [1] is a symbol from 0 to `n_symbols` - 1, or NaN.
+
+    The M-step adds `smoothing` to every count, so that an unseen symbol keeps a finite score. A
+    logit of minus infinity stays so.
+    """
+
+    n_features = 1
+    accepts_gaps = takes_symbols = takes_labels = True
+
+    def __init__(self, n_columns: int, n_symbols: int, smoothing: float = 1e-3) -> None:
+        super().__init__()
+        self.n_columns, self.n_symbols, self.smoothing = n_columns, n_symbols, smoothing
+        self.logits = nn.Parameter(torch.zeros(n_columns, n_symbols))
+
+    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+        table = nn.functional.pad(self.logits.log_softmax(1).T, (0, 0, 0, 1))
+        return nn.functional.embedding(self._symbols(x, lengths), table.contiguous())
+
+    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        symbols = self._symbols(x, lengths).flatten()
+        return {"counts": sum_by_row(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)[:-1].T}
+
+    def statistics_of(self, other: Self) -> Statistics:
+        return {"counts": other.expected().double()}
+
+    def update(self, statistics: Statistics) -> None:
+        estimate(self.logits, statistics["counts"], 1e-30, self.smoothing)
+
+    def tables(self) -> dict[str, Table]:
+        return {"probabilities": Table.probabilities(self.logits, "state", "symbol")}
+
+    def location_parameters(self) -> list[Tensor]:
+        return [self.logits]
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        """Each symbol is a direction of its own, as nearly as 32 dimensions allow."""
+        codes = np.linalg.qr(rng.normal(size=(self.n_symbols, min(self.n_symbols, 32))))[0]
+        return codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
+
+    def posteriors_of_guess(self, columns: Tensor) -> Tensor:
+        return super().posteriors_of_guess(columns) * (1 - SOFTNESS) + SOFTNESS / self.n_columns
+
+    def expected(self) -> Tensor:
+        return self.logits.softmax(1)
+
+    def sample(self, states: Array, rng: np.random.Generator) -> Array:
+        return draw_from_rows(self.expected().numpy(force=True), states, rng)
+
+    def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        """Symbols count in the order of their numbers."""
+        chances = nn.functional.pad(self.expected().to(weights), (0, 1), value=torch.nan)
+        own = chances.T[symbols := self._symbols(x, lengths)]
+        below = (weights * (chances.cumsum(1).T[symbols] - own / 2)).sum(2, keepdim=True)
+        return torch.stack([below, 1 - below], 3)
+
+    @once_per_batch
+    def _symbols(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """[B,T], with `n_symbols` for padding and gaps."""
+        if x.shape[2] != 1:
+            raise SeqmodelsError(f"expected 1 features a frame, got {x.shape[2]}")
+        values = x.detach()[..., 0]
+        known = valid_frames(x, lengths) & (values == values)
+        symbols = values.long().clamp_(0, self.n_symbols - 1)
+        if (wrong := known & (symbols != values)).any():
+            raise SeqmodelsError(
+                f"expected whole numbers as symbols from 0 to {self.n_symbols - 1}, "
+                f"got {values[wrong][0]:g}"
+            )
+        return symbols.masked_fill_(~known, self.n_symbols)

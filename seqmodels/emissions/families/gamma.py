@@ -1,0 +1,96 @@
+"""Lengths and amounts, with a mass at zero: p(0) = zero_mass, and above zero
+
+p(x) = (1 - zero_mass) x^(shape - 1) exp(-x / scale) / (scale^shape G(shape)),  scale = mean / shape
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from seqmodels.emissions.families.base import (
+    ExponentialFamily,
+    Rows,
+    array,
+    assign,
+    assign_chances,
+    states_with,
+)
+from seqmodels.tables import Table
+
+
+class Gamma(ExponentialFamily):
+    """The mass at zero is 0, and no parameter, unless it is set or `fit` sees a zero."""
+
+    support, typical = "numbers from 0 up for a gamma distribution", 1.0
+
+    def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
+        super().__init__(n_columns, n_features, variance_floor)
+        self.log_means, self.log_shapes = self.new_parameter(), self.new_parameter()
+        self.zero_logits = self.new_parameter(-math.inf)
+
+    def tables(self) -> dict[str, Table]:
+        return {
+            "means": Table.positive(self.log_means, "state", "feature"),
+            "shapes": Table.positive(self.log_shapes, "state", "feature"),
+            "zero_masses": Table.chance(self.zero_logits, "state", "feature"),
+        }
+
+    def supports(self, x: Tensor) -> Tensor:
+        return x >= 0
+
+    def terms(self, x: Tensor) -> list[Tensor]:
+        return [(x == 0).double(), (x > 0).double(), x, x.where(x > 0, 1).log()]
+
+    def multipliers(self) -> list[Tensor]:
+        shapes, zeros = self.log_shapes.double().exp(), self.zero_logits.double()
+        log_rates = self.log_shapes.double() - self.log_means
+        above = logsigmoid(-zeros) + shapes * log_rates - shapes.lgamma()
+        return [logsigmoid(zeros), above, -log_rates.exp(), shapes - 1, torch.zeros_like(shapes)]
+
+    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+        zeros, above, values, logs = means
+        assign_chances(self.zero_logits, zeros, fed)
+        log_means = assign(self.log_means, (values / above).log(), fed)
+        # Newton's method on log(shape) - digamma(shape) = gap, from Minka's approximation.
+        gap = (log_means - 1 + (values / log_means.exp() - logs) / above).clamp_min(1e-9)
+        shapes = (3 - gap + ((gap - 3) ** 2 + 24 * gap).sqrt()) / (12 * gap)
+        for _ in range(3):
+            slopes = 1 / shapes - shapes.polygamma(1)
+            shapes = shapes - (shapes.log() - shapes.digamma() - gap) / slopes
+        assign(self.log_shapes, shapes.clamp_max(1 / self.variance_floor).log(), fed)
+
+    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+        self.zero_logits.copy_(torch.where((frames == 0).any(0), 0, -torch.inf))
+        super().start_for(frames, kept)
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return np.cbrt(frames)  # which is nearly Gaussian
+
+    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+        if self.zero_logits.requires_grad:  # any state may yet take the zeros
+            masses = self.zero_logits.sigmoid()
+            self.zero_logits.copy_(((masses + masses.mean(0)) / 2).logit())
+
+    def collapsed_states(self) -> list[int]:
+        return states_with(self.log_shapes > -math.log(self.variance_floor) - 0.01)
+
+    def expected(self) -> Tensor:
+        return self.log_means.exp() * (-self.zero_logits).sigmoid()
+
+    def law(self, stats: Any, rows: Rows) -> Any:
+        scales = (self.log_means - self.log_shapes).exp()
+        return stats.gamma(array(self.log_shapes.exp(), rows), scale=array(scales, rows))
+
+    def sample(self, states: Array, rng: np.random.Generator) -> Array:
+        values = super().sample(states, rng)
+        return values * (rng.random(values.shape) >= array(self.zero_logits.sigmoid(), states))
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        (below, above), zeros = super().tails(x), array(self.zero_logits.sigmoid(), slice(None))
+        half = zeros * (x == 0) / 2
+        return zeros + (1 - zeros) * below - half, (1 - zeros) * above + half

@@ -1,0 +1,57 @@
+"""Values above zero whose logs are Gaussian: log x ~ N(mean, variance)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+from torch import Tensor
+
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, states_with
+from seqmodels.tables import Table
+
+
+class LogNormal(ExponentialFamily):
+    """The tables are the logs' means and variances. Those have no unit, so the floor is plain."""
+
+    support, typical = "numbers above 0 for a log-normal distribution (gamma allows 0)", 1.0
+
+    def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
+        super().__init__(n_columns, n_features, variance_floor)
+        self.means, self.log_variances = self.new_parameter(), self.new_parameter()
+
+    def tables(self) -> dict[str, Table]:
+        return {
+            "means": Table.plain(self.means, "state", "feature"),
+            "variances": Table.positive(self.log_variances, "state", "feature"),
+        }
+
+    def supports(self, x: Tensor) -> Tensor:
+        return x > 0
+
+    def terms(self, x: Tensor) -> list[Tensor]:
+        return [x.log(), x.log().square()]
+
+    def multipliers(self) -> list[Tensor]:
+        means, precisions = self.means.double(), (-self.log_variances.double()).exp()
+        constants = means**2 * precisions + self.log_variances + math.log(2 * math.pi)
+        return [means * precisions - 1, -precisions / 2, -constants / 2]
+
+    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+        logs, squares = means
+        centres = assign(self.means, logs, fed)
+        variances = squares - 2 * centres * logs + centres**2
+        assign(self.log_variances, variances.clamp_min(self.variance_floor).log(), fed)
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return np.log(frames.clip(1e-300))
+
+    def collapsed_states(self) -> list[int]:
+        return states_with(self.log_variances < math.log(self.variance_floor) + 0.01)
+
+    def expected(self) -> Tensor:
+        return (self.means + self.log_variances.exp() / 2).exp()
+
+    def law(self, stats: Any, rows: Rows) -> Any:
+        deviations = array((self.log_variances / 2).exp(), rows)
+        return stats.lognorm(deviations, scale=np.exp(array(self.means, rows)))

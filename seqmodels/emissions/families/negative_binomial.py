@@ -1,0 +1,94 @@
+"""Counts that vary more than a Poisson's: variance = mean + mean^2 / shape.
+
+p(x) = G(x + shape) / (G(shape) x!) * q^x (1 - q)^shape,    q = mean / (mean + shape)
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+from torch.nn.functional import embedding, logsigmoid, pad
+
+from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.families.base import Family, Rows, array, assign, is_count
+from seqmodels.emissions.frames import once_per_batch
+from seqmodels.graphs.transitions import NO_DATA
+from seqmodels.ops.rows import sum_by_row
+from seqmodels.tables import Table
+
+SHAPES = (1e-4, 1e6)  # their range; the largest gives a Poisson's variance
+
+
+class NegativeBinomial(Family):
+    """Densities are computed once for each distinct count. The M-step is exact in the mean, and
+    takes one step of Newton's method in the log of the shape."""
+
+    support, is_discrete = "whole numbers as counts from 0 up", True
+
+    def __init__(self, n_columns: int, n_features: int) -> None:
+        super().__init__(n_columns, n_features)
+        self.log_means, self.log_shapes = self.new_parameter(), self.new_parameter(1.0)
+
+    def tables(self) -> dict[str, Table]:
+        return {
+            "means": Table.positive(self.log_means, "state", "feature"),
+            "shapes": Table.positive(self.log_shapes, "state", "feature"),
+        }
+
+    def supports(self, x: Tensor) -> Tensor:
+        return is_count(x)
+
+    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+        scores = x.new_zeros((), dtype=self.log_means.dtype)
+        for d, (counts, rows) in enumerate(self._distinct(x, lengths)):
+            log_shapes = self.log_shapes[:, d].double()
+            r, odds = log_shapes.exp(), self.log_means[:, d] - log_shapes
+            table = (counts + r).lgamma() - r.lgamma() - (counts + 1).lgamma()
+            table = table + counts * logsigmoid(odds) + r * logsigmoid(-odds)
+            scores = scores + embedding(rows, pad(table, (0, 0, 0, 1)).to(scores.dtype))
+        return scores.unflatten(0, x.shape[:2])
+
+    @torch.no_grad()
+    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        """Sums [4,U,D] of 1, x, and two derivatives of log(G(x + shape) / G(shape))."""
+        sums = []
+        for (counts, rows), r in zip(
+            self._distinct(x, lengths), self.log_shapes.double().exp().T, strict=True
+        ):
+            shares = sum_by_row(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
+            first, second = ((counts + r).polygamma(n) - r.polygamma(n) for n in (0, 1))
+            sums.append(torch.stack([(shares * f).sum(0) for f in (1, counts, first, second)]))
+        return {"sums": torch.stack(sums, 2)}
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        counts, r = statistics["sums"][0], self.log_shapes.double().exp()
+        (values, first, second), fed = statistics["sums"][1:] / counts, counts > NO_DATA
+        means = assign(self.log_means, values.clamp_min(1e-10).log(), fed).exp()
+        excess = (means - values) / (r + means)
+        slope = r * (first - (means / r).log1p() + excess)
+        bend = slope + r**2 * (second + (means / r - excess) / (r + means))
+        step = slope / (-bend).maximum(slope.abs())  # at most 1, and uphill
+        assign(self.log_shapes, (r * step.exp()).clamp(*SHAPES).log(), fed)
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return np.cbrt(frames)
+
+    def expected(self) -> Tensor:
+        return self.log_means.exp()
+
+    def law(self, stats: Any, rows: Rows) -> Any:
+        shapes, means = array(self.log_shapes.exp(), rows), array(self.expected(), rows)
+        return stats.nbinom(shapes, shapes / (shapes + means))
+
+    @once_per_batch
+    def _distinct(self, x: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each feature, its distinct counts [V,1] and which each frame has [B*T]; V in gaps."""
+        values, known = self.known_values(x.detach(), lengths)
+        found = [column.unique(return_inverse=True) for column in values.T]
+        return [
+            (counts[:, None], rows.masked_fill(~seen, len(counts)))
+            for (counts, rows), seen in zip(found, known.T, strict=True)
+        ]

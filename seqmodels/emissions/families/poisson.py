@@ -1,0 +1,55 @@
+"""Counts: p(x) = rate^x exp(-rate) / x!"""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, is_count
+from seqmodels.tables import Table
+
+RATE_FLOOR = 1e-10
+
+
+class Poisson(ExponentialFamily):
+    support, is_discrete = "whole numbers as counts from 0 up", True
+
+    def __init__(self, n_columns: int, n_features: int) -> None:
+        super().__init__(n_columns, n_features)
+        self.log_rates = self.new_parameter()
+
+    def tables(self) -> dict[str, Table]:
+        return {"rates": Table.positive(self.log_rates, "state", "feature")}
+
+    def supports(self, x: Tensor) -> Tensor:
+        return is_count(x)
+
+    def terms(self, x: Tensor) -> list[Tensor]:
+        return [x.detach()]
+
+    def log_base(self, x: Tensor) -> Tensor:
+        if not x.numel() or (top := int(x.max())) > x.numel():
+            return -(x.detach() + 1).lgamma()
+        return (-torch.arange(1, top + 2).to(x).lgamma()).take(x.long())  # a tenth of the time
+
+    def multipliers(self) -> list[Tensor]:
+        return [self.log_rates.double(), -self.log_rates.double().exp()]
+
+    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+        assign(self.log_rates, means[0].clamp_min(RATE_FLOOR).log(), fed)
+
+    def statistics_of(self, other: Self) -> Statistics:
+        rates = other.expected().double()
+        return {"sums": torch.cat([rates, torch.ones_like(rates)], 1)}
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return np.abs(frames) ** 0.5  # the root of a count has the same spread at any rate
+
+    def expected(self) -> Tensor:
+        return self.log_rates.exp()
+
+    def law(self, stats: Any, rows: Rows) -> Any:
+        return stats.poisson(array(self.expected(), rows))

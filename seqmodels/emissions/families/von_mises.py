@@ -1,0 +1,72 @@
+"""Angles in radians: p(x) = exp(concentration * cos(x - mean)) / (2 pi I0(concentration))."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+from torch.special import i0e, i1e
+
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, states_with
+from seqmodels.tables import Table
+
+
+class VonMises(ExponentialFamily):
+    support = "angles in radians, from -2 pi to 2 pi"
+
+    def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
+        super().__init__(n_columns, n_features, variance_floor)
+        self.means, self.log_concentrations = self.new_parameter(), self.new_parameter()
+
+    def tables(self) -> dict[str, Table]:
+        return {
+            "means": Table.plain(self.means, "state", "feature"),
+            "concentrations": Table.positive(self.log_concentrations, "state", "feature"),
+        }
+
+    def supports(self, x: Tensor) -> Tensor:
+        return x.abs() <= 2 * math.pi + 0.01
+
+    def terms(self, x: Tensor) -> list[Tensor]:
+        return [x.cos(), x.sin()]
+
+    def multipliers(self) -> list[Tensor]:
+        means, kappa = self.means.double(), self.log_concentrations.double().exp()
+        return [kappa * means.cos(), kappa * means.sin(), -kappa - (2 * math.pi * i0e(kappa)).log()]
+
+    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+        cosines, sines = means
+        angles = assign(self.means, sines.atan2(cosines), fed)
+        length = (cosines * angles.cos() + sines * angles.sin()).clamp(1e-6, 1 - 1e-7)
+        # Newton's method on I1(kappa) / I0(kappa) = length, from Banerjee's approximation.
+        kappa = length * (2 - length**2) / (1 - length**2)
+        for _ in range(3):
+            ratio = i1e(kappa) / i0e(kappa)
+            kappa = kappa - (ratio - length) / (1 - ratio / kappa - ratio**2)
+        assign(self.log_concentrations, kappa.clamp_max(1 / self.variance_floor).log(), fed)
+
+    def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
+        return np.hstack([np.cos(frames), np.sin(frames)])
+
+    def collapsed_states(self) -> list[int]:
+        return states_with(self.log_concentrations > -math.log(self.variance_floor) - 0.01)
+
+    def expected(self) -> Tensor:
+        return self.means
+
+    def mean_under(self, weights: Tensor) -> Tensor:
+        """The mean direction, since angles either side of pi do not average to 0."""
+        kappa, weights = self.log_concentrations.exp(), weights.to(self.means)
+        length = i1e(kappa) / i0e(kappa)
+        return torch.atan2(*(weights @ (length * f(self.means)) for f in (torch.sin, torch.cos)))
+
+    def law(self, stats: Any, rows: Rows) -> Any:
+        return stats.vonmises(array(self.log_concentrations.exp(), rows), array(self.means, rows))
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """Counted from -pi."""
+        law, wrapped = self._law(slice(None)), np.pi - (np.pi - x) % (2 * np.pi)
+        below = (law.cdf(wrapped) - law.cdf(-np.pi)).clip(0, 1)
+        return below, 1 - below

@@ -1,0 +1,146 @@
+"""Runs the kernels for Gaussians that all matter in every frame. Nothing here has gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.gaussian import dense_kernels
+from seqmodels.emissions.gaussian.cpu import NEGLIGIBLE
+from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP
+from seqmodels.emissions.gaussian.full import Normals
+from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
+from seqmodels.ops.cpu.lanes import NARROW, WIDE
+
+MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
+WORK_PER_THREAD = 2**17  # multiply-adds; fewer are not worth waking a thread for
+
+
+class Diagonal:
+    """A batch [B,T,D] and mixtures of diagonal Gaussians, as `GaussianMixture` stores them."""
+
+    def __init__(
+        self, logits: Tensor, means: Tensor, log_variances: Tensor, x: Tensor, lengths: Tensor
+    ) -> None:
+        self.x, self.lengths, self.logits = _array(x), _lengths(lengths), _array(logits)
+        self.n_states, self.n_components, n_features = means.shape
+        shape = (self.n_components, -(-self.n_states // NARROW), 2 * n_features + 1, NARROW)
+        self.table = scratch("diagonal_table", shape, self.x.dtype)
+        dense_kernels.pack_diagonal(self.logits, _array(means), _array(log_variances), self.table)
+
+    def scores(self) -> Tensor:
+        scores = np.empty((*self.x.shape[:2], self.n_states), self.x.dtype)
+
+        def work(begin: int, end: int) -> None:
+            batch = self.x, self.lengths, begin, end
+            dense_kernels.diagonal_scores(*batch, self.table, self._parts(), scores)
+
+        _in_blocks(work, self.x, self.table.size)
+        return torch.from_numpy(scores)
+
+    def moments(self, posteriors: Tensor) -> Statistics:
+        weights, n_features = _array(posteriors).astype(self.x.dtype, copy=False), self.x.shape[2]
+        shape = (*self.table.shape[:2], 2 * (n_features + -n_features % GROUP) + 1, NARROW)
+
+        def work(begin: int, end: int) -> np.ndarray:
+            batch, sums = (self.x, self.lengths, begin, end), np.zeros(shape)
+            dense_kernels.diagonal_moments(*batch, self.table, self._parts(), weights, sums)
+            return sums
+
+        first, *others = _in_blocks(work, self.x, self.table.size)
+        sums = sum(others, first).transpose(1, 3, 0, 2).reshape(-1, self.n_components, shape[2])
+        sums = sums[: self.n_states][self.logits > -np.inf]
+        return {
+            "counts": torch.from_numpy(sums[:, -1]),
+            "sums": torch.from_numpy(sums[:, None, 0 : 2 * n_features : 2]),
+            "products": torch.from_numpy(sums[:, None, None, 1 : 2 * n_features : 2]),
+        }
+
+    def _parts(self) -> np.ndarray:
+        return scratch("diagonal_parts", (self.n_components + 1, BLOCK, NARROW), self.x.dtype)
+
+
+class Full:
+    """A batch [B,T,D+E] and `Normals`, whose regressors are the lagged frames and then the E."""
+
+    def __init__(
+        self, normals: Normals, centre: Tensor, lags: tuple[int, ...], x: Tensor, lengths: Tensor
+    ) -> None:
+        self.x, self.lengths, self.dtype = _array(x), _lengths(lengths), x.dtype
+        self.centre, self.lags = _array(centre), np.array(lags, np.int64)
+        self.constants, means, whitening, slopes = (_array(x).astype(float) for x in normals)
+        identity = np.broadcast_to(np.eye(len(centre)), whitening.shape)
+        # Each takes a row, [1, regressors, frame], to a component's residual.
+        self.residual_maps = np.concatenate([-means[..., None], -slopes, identity], 3)
+        self.maps, self.width = whitening @ self.residual_maps, self.residual_maps.shape[3]
+
+    def scores(self) -> Tensor:
+        return torch.from_numpy(self._scores(self.constants, self.maps))
+
+    def moments(self, posteriors: Tensor) -> Statistics:
+        weights, live = (
+            _array(posteriors).astype(self.x.dtype, copy=False),
+            self.constants > -np.inf,
+        )
+        if live.shape[1] > 1:
+            each = self._scores(self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None])
+            shares = torch.from_numpy(each).unflatten(2, live.shape).softmax(3).numpy()
+            weights = (weights[..., None] * shares).reshape(each.shape)
+
+        def work(begin: int, end: int) -> np.ndarray:
+            rows, heavy = self._rows(), np.empty(BLOCK + 1, np.uint64)
+            products = np.zeros((live.size, rows.shape[1], rows.shape[1]))
+            batch = self.x, self.lengths, begin, end, self.centre, self.lags
+            dense_kernels.full_moments(
+                *batch, NEGLIGIBLE[self.dtype], rows, heavy, weights, products
+            )
+            return products
+
+        first, *others = _in_blocks(work, self.x, self.maps.size)
+        upper = sum(others, first)[live.ravel(), : self.width, : self.width]
+        raw = np.where(np.tri(self.width, dtype=bool), upper.mT, upper)
+        # Change the variables to [1, residual, regressors].
+        n_features, identity = len(self.centre), np.eye(self.width)
+        change = np.tile(identity, (len(raw), 1, 1))
+        change[:, 1 : 1 + n_features] = self.residual_maps[live]
+        change[:, 1 + n_features :] = identity[1:-n_features]
+        table = torch.from_numpy(change @ raw @ change.mT)
+        return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
+
+    def _scores(self, constants: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        scores = np.empty((*self.x.shape[:2], len(maps)), self.x.dtype)
+
+        def work(begin: int, end: int) -> None:
+            tile = scratch("full_tile", (self.width + maps.shape[1], WIDE))
+            batch = self.x, self.lengths, begin, end, self.centre, self.lags
+            dense_kernels.full_scores(*batch, constants, maps, self._rows(), tile, scores)
+
+        _in_blocks(work, self.x, maps.size)
+        return scores
+
+    def _rows(self) -> np.ndarray:
+        rows = scratch("full_rows", (BLOCK, self.width + -self.width % NARROW))
+        rows[:, self.width :] = 0
+        return rows
+
+
+def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: int) -> list[Any]:
+    """Call `work(begin, end)` with each thread's range of blocks."""
+    n_blocks = len(x) * -(-x.shape[1] // BLOCK)
+
+    def share(thread: int, n_threads: int) -> Any:
+        with denormals_flushed():
+            return work(n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads)
+
+    return in_threads(share, min(n_blocks, len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD))
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(force=True))
+
+
+def _lengths(lengths: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(lengths.numpy() if torch.is_tensor(lengths) else lengths, np.int64)

@@ -1,0 +1,300 @@
+"""Compiled scores and moments of few Gaussians, all of which matter in every frame.
+
+Both are matrix products, taken a few rows at a time so that the sums stay in registers. Frames go
+in blocks of up to BLOCK, numbered through the batch, and each thread takes a range of blocks.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+
+from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
+from seqmodels.ops.cpu.lanes import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
+
+BLOCK = 128
+GROUP = 4  # frames, or features, whose sums are in registers together
+TILE = tuple(range(WIDE))
+
+
+@lean_kernel
+def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, table: Array) -> None:
+    """Fill `table` [M,V,2D+1,8], for V vectors of 8 states: each feature's mean and inverse
+    deviation, and last the log of the weighted peak. `log_variances` may have 1 for D."""
+    n_states, n_components, n_features = means.shape
+    for u in range(table.shape[1] * NARROW):
+        v, lane, top, mass = u // NARROW, u % NARROW, -np.inf, 0.0
+        for m in range(n_components if u < n_states else 0):
+            top = max(top, weight_logits[u, m])
+        for m in range(n_components if u < n_states else 0):
+            mass += math.exp(weight_logits[u, m] - top)
+        for m in range(n_components):
+            volume = n_features * math.log(2 * math.pi)
+            for d in range(n_features):
+                log_variance = log_variances[min(u, n_states - 1), m, d % log_variances.shape[2]]
+                table[m, v, 2 * d, lane] = means[min(u, n_states - 1), m, d]
+                table[m, v, 2 * d + 1, lane] = math.exp(-0.5 * log_variance)
+                volume += log_variance
+            weight = weight_logits[u, m] - top - math.log(mass) if u < n_states else 0.0
+            table[m, v, 2 * n_features, lane] = weight - 0.5 * volume
+
+
+@lean_kernel
+def diagonal_scores(
+    x: Array, lengths: Array, begin: int, end: int, table: Array, parts: Array, scores: Array
+) -> None:
+    """Write `scores` [B,T,U], with a state in each lane. `parts` [M+1,BLOCK,8] is scratch."""
+    n_states = scores.shape[2]
+    for block in range(begin, end):
+        b, low, high = _frames_of(block, lengths, x.shape[1])
+        own = scores[b, low : low + BLOCK]
+        _clear(own[high - low :])
+        for v in range(table.shape[1]):
+            _component_scores(x[b, low:high], table, v, parts)
+            found = vectors(parts[0], LANES)
+            for t in range(high - low if len(table) > 1 else 0):
+                peak, mass = _exponentiate(parts, t)
+                found[t] = peak + log(mass)
+            if n_states % NARROW == 0:
+                for t in range(high - low):
+                    vectors(own, LANES)[np.uint64(t * table.shape[1] + v)] = found[t]
+            else:
+                for lane in range(min(NARROW, n_states - v * NARROW)):
+                    for t in range(high - low):
+                        own[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
+
+
+@lean_kernel
+def diagonal_moments(
+    x: Array,
+    lengths: Array,
+    begin: int,
+    end: int,
+    table: Array,
+    parts: Array,
+    posteriors: Array,
+    moments: Array,
+) -> None:
+    """Add to `moments` [M,V,2W+1,8], with D padded to W, a multiple of GROUP: each feature's sums
+    of residuals and of their squares, and last the counts. The terms of these do not cancel."""
+    n_states, n_components = posteriors.shape[2], len(table)
+    weights = vectors(parts[n_components], LANES)
+    for block in range(begin, end):
+        b, low, high = _frames_of(block, lengths, x.shape[1])
+        frames, own = x[b, low:high], posteriors[b, low:high]
+        for v in range(table.shape[1]):
+            if n_states % NARROW == 0:
+                for t in range(len(frames)):
+                    weights[t] = vectors(own, LANES)[np.uint64(t * table.shape[1] + v)]
+            else:
+                _clear(parts[n_components, : len(frames)])
+                for lane in range(min(NARROW, n_states - v * NARROW)):
+                    for t in range(len(frames)):
+                        parts[n_components, t, lane] = own[t, np.uint64(v * NARROW + lane)]
+            if n_components > 1:
+                _component_scores(frames, table, v, parts)
+                for t in range(len(frames)):
+                    share = weights[t] / maximum(_exponentiate(parts, t)[1], 1.0)
+                    for m in range(n_components):
+                        vectors(parts[m], LANES)[t] *= share
+            for m in range(n_components):
+                _add_moments(
+                    frames, parts[m if n_components > 1 else 1], table[m, v], moments[m, v]
+                )
+
+
+@lean_kernel
+def full_scores(
+    x: Array,
+    lengths: Array,
+    begin: int,
+    end: int,
+    centre: Array,
+    lags: Array,
+    constants: Array,
+    maps: Array,
+    rows: Array,
+    tile: Array,
+    scores: Array,
+) -> None:
+    """Write `scores` [B,T,U], with a frame in each lane. `tile` [K+M,WIDE] is scratch.
+
+    `maps` [U,M,D,K] takes a row, as `_load_rows` has it, to a component's whitened residual. Its
+    last D columns are lower triangular.
+    """
+    n_states, n_components, n_features, width = maps.shape
+    values, parts = vectors(tile, TILE), vectors(tile[width:], TILE)
+    for block in range(begin, end):
+        b, low, high = _frames_of(block, lengths, x.shape[1])
+        _clear(scores[b, high : low + BLOCK])
+        _load_rows(x[b], low, high, centre, lags, rows)
+        for first in range(0, high - low, WIDE):
+            n_frames = min(WIDE, high - low - first)
+            for t in range(n_frames):
+                for k in range(width):
+                    tile[k, t] = rows[np.uint64(first + t), k]
+            for u in range(n_states):
+                peak = -np.inf
+                for m in range(n_components):
+                    distance = 0.0
+                    for d in range(0, n_features, 2):
+                        one, two = maps[u, m, d], maps[u, m, min(d + 1, n_features - 1)]
+                        p = q = 0.0
+                        for k in range(min(width, width - n_features + d + 2)):
+                            p += one[k] * values[k]
+                            q += two[k] * values[k]
+                        distance += p * p
+                        if d + 1 < n_features:
+                            distance += q * q
+                    parts[m] = constants[u, m] - 0.5 * distance
+                    peak = maximum(peak, parts[m])
+                if n_components > 1:
+                    mass = 0.0
+                    for m in range(n_components):
+                        mass += exp(parts[m] - peak)
+                    parts[0] = peak + log(mass)
+                for t in range(n_frames):
+                    scores[b, np.uint64(low + first + t), u] = tile[width, t]
+
+
+@lean_kernel
+def full_moments(
+    x: Array,
+    lengths: Array,
+    begin: int,
+    end: int,
+    centre: Array,
+    lags: Array,
+    negligible: float,
+    rows: Array,
+    heavy: Array,
+    weights: Array,
+    products: Array,
+) -> None:
+    """Add the rows' outer products to the upper triangles of `products` [G,W,W], under `weights`
+    [B,T,G]. Frames of `negligible` weight are skipped; `heavy` [BLOCK+1] lists the others."""
+    step = rows.shape[1] // NARROW
+    values = vectors(rows, LANES)
+    for block in range(begin, end):
+        b, low, high = _frames_of(block, lengths, x.shape[1])
+        own = weights[b, low:high]
+        _load_rows(x[b], low, high, centre, lags, rows)
+        for g in range(len(products)):
+            n_heavy, sums = np.uint64(0), vectors(products[g], LANES)
+            for t in range(high - low):
+                heavy[n_heavy] = t
+                n_heavy += np.uint64(own[t, g] > negligible)
+            for i in range(step if n_heavy else 0):
+                for j in range(i, step):
+                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+                    for t in heavy[:n_heavy]:
+                        weighted = own[t, g] * values[t * np.uint64(step) + np.uint64(j)]
+                        row = vectors(rows, (0,))[t * np.uint64(step * NARROW) + np.uint64(i * 8) :]
+                        s0, s1 = s0 + row[0] * weighted, s1 + row[1] * weighted
+                        s2, s3 = s2 + row[2] * weighted, s3 + row[3] * weighted
+                        s4, s5 = s4 + row[4] * weighted, s5 + row[5] * weighted
+                        s6, s7 = s6 + row[6] * weighted, s7 + row[7] * weighted
+                    at = i * NARROW * step + j
+                    for one in s0, s1, s2, s3, s4, s5, s6, s7:
+                        sums[at] += one
+                        at += step
+
+
+@inlined
+def _frames_of(block: int, lengths: Array, n_frames: int) -> tuple[int, int, int]:
+    """A block's sequence, and the range of its real frames, which may be empty."""
+    per_sequence = (n_frames + BLOCK - 1) // BLOCK
+    b, low = block // per_sequence, block % per_sequence * BLOCK
+    return b, low, max(low, min(low + BLOCK, lengths[b], n_frames))
+
+
+@inlined
+def _clear(array: Array) -> None:
+    flat = vectors(array, (0,))
+    for i in range(len(flat)):
+        flat[i] = 0
+
+
+@subroutine
+def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: Array) -> None:
+    """Each row [W] becomes [1, lagged frames, regressors, frame], with frames about the centre."""
+    n_features = len(centre)
+    for t in range(low, high):
+        rows[t - low, 0], rest = 1.0, rows[t - low, 1:]
+        for lag in lags:
+            source = x[t - lag] if t >= lag else centre
+            for d in range(n_features):
+                rest[d] = np.float64(source[d]) - centre[d]
+            rest = rest[n_features:]
+        frame, regressors = x[t], x[t, n_features:]
+        for e in range(len(regressors)):
+            rest[e] = regressors[e]
+        rest = rest[len(regressors) :]
+        for d in range(n_features):
+            rest[d] = np.float64(frame[d]) - centre[d]
+
+
+@subroutine
+def _component_scores(x: Array, table: Array, v: int, parts: Array) -> None:
+    """Of frames [T,D], for one vector of states. The rows past the last frame are spoiled."""
+    last = len(x) - 1
+    for m in range(len(table)):
+        own, out = vectors(table[m, v], LANES), vectors(parts[m], LANES)
+        for t in range(0, len(x), GROUP):
+            p, q, r, s = x[t], x[min(t + 1, last)], x[min(t + 2, last)], x[min(t + 3, last)]
+            a = b = c = d = 0.0
+            for i in range(x.shape[1]):
+                mean, scale = own[np.uint64(2 * i)], own[np.uint64(2 * i + 1)]
+                a += _square((p[i] - mean) * scale)
+                b += _square((q[i] - mean) * scale)
+                c += _square((r[i] - mean) * scale)
+                d += _square((s[i] - mean) * scale)
+            peak = own[len(own) - 1]
+            out[t], out[t + 1] = peak - 0.5 * a, peak - 0.5 * b
+            out[t + 2], out[t + 3] = peak - 0.5 * c, peak - 0.5 * d
+
+
+@inlined
+def _exponentiate(parts: Array, t: int) -> tuple[Any, Any]:
+    """Frame t's component scores become ratios to their best. Returns that, and their sum."""
+    each, peak, mass = vectors(parts, LANES)[t:], -np.inf, 0.0
+    for m in range(len(parts) - 1):
+        peak = maximum(peak, each[m * BLOCK])
+    for m in range(len(parts) - 1):
+        each[m * BLOCK] = ratio = exp(each[m * BLOCK] - peak)
+        mass += ratio
+    return peak, mass
+
+
+@inlined
+def _add_moments(x: Array, shares: Array, table: Array, moments: Array) -> None:
+    own, weights, sums = vectors(table, LANES), vectors(shares, LANES), vectors(moments, LANES)
+    last, count = x.shape[1] - 1, 0.0
+    for t in range(len(x)):
+        count += weights[t]
+    sums[len(sums) - 1] += as_double(count)
+    for i in range(0, x.shape[1], GROUP):
+        p, q, r = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        means = own[2 * i], own[2 * p], own[2 * q], own[2 * r]
+        a = b = c = d = aa = bb = cc = dd = 0.0
+        for t in range(len(x)):
+            a, aa = _added(a, aa, weights[t], x[t, np.uint64(i)] - means[0])
+            b, bb = _added(b, bb, weights[t], x[t, np.uint64(p)] - means[1])
+            c, cc = _added(c, cc, weights[t], x[t, np.uint64(q)] - means[2])
+            d, dd = _added(d, dd, weights[t], x[t, np.uint64(r)] - means[3])
+        at = 2 * i
+        for one in a, aa, b, bb, c, cc, d, dd:
+            sums[at] += as_double(one)
+            at += 1
+
+
+@inlined
+def _square(value: Any) -> Any:
+    return value * value
+
+
+@inlined
+def _added(first: Any, second: Any, weight: Any, residual: Any) -> tuple[Any, Any]:
+    weighted = weight * residual
+    return first + weighted, second + weighted * residual

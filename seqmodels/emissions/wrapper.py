@@ -1,0 +1,25 @@
+"""An emission that changes which frames another one sees."""
+
+from torch import Tensor
+
+from seqmodels.emissions.base import Emission, Statistics
+
+
+class Wrapper(Emission):
+    """It has no parameters of its own, and its statistics are those of `inner`."""
+
+    def __init__(self, inner: Emission) -> None:
+        super().__init__()
+        self.inner, self.n_columns = inner, inner.n_columns
+
+    def update(self, statistics: Statistics) -> None:
+        self.inner.update(statistics)
+
+    def n_past_frames(self) -> int:
+        return self.inner.n_past_frames()
+
+    def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        return self.inner.fitted_frames(x, lengths, weights)
+
+    def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        return self.inner.tail_probabilities(x, lengths, weights)

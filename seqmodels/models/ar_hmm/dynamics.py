@@ -1,0 +1,169 @@
+"""What Gaussians about a linear prediction share: their tables, start, samples and forecasts."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor, nn
+
+from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.frames import lagged, valid_frames
+from seqmodels.emissions.gaussian import GaussianMixture, full
+from seqmodels.emissions.on_arrays import Outlook
+from seqmodels.errors import SeqmodelsError, check_choice
+from seqmodels.ops.clustering import standardised
+from seqmodels.tables import Table
+
+SHARING = ("component", "state", "all")
+DAMPING = 1e-9  # keeps the normal equations solvable for constant or collinear lags
+
+
+class LinearDynamics(GaussianMixture):
+    """A frame is predicted from R values: the lagged frames about the centre, then E regressors."""
+
+    sharing: str
+    coefficients: nn.Parameter
+
+    @property
+    def lag_matrices(self) -> Tensor:
+        """Every component's coefficients as matrices [U,M,L,D,D]."""
+        raise NotImplementedError
+
+    def normals(self) -> full.Normals:
+        return super().normals()._replace(slopes=self.lag_matrices.transpose(2, 3).flatten(3))
+
+    def rows(self, x: Tensor, lengths: Tensor) -> Tensor:
+        real = valid_frames(x, lengths)[..., None]
+        centred = torch.where(real, x - nn.functional.pad(self.centre, (0, self.n_regressors)), 0)
+        frames, regressors = centred.split([self.n_features, self.n_regressors], 2)
+        rows = torch.cat([lagged(frames, (0, *self.lags)).flatten(2), regressors], 2)
+        return rows.where(real, 0).flatten(0, 1)
+
+    def statistics_of(self, other: Self) -> Statistics:
+        raise SeqmodelsError("the prior of an autoregressive emission is its `ridge`")
+
+    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+        centre = self.centre.clone()
+        super().start_for(frames, kept)
+        if any(value is self.means for value in kept):
+            self.centre.copy_(centre)  # the intercepts depend on it
+
+    def moments_to_cluster(self, frames: Array, lengths: Array) -> Array:
+        """The residuals of one regression for all frames, times its predictors, both whitened.
+
+        Their average over some frames is the way in which those frames would move the regression.
+        """
+        d, times = self.n_features, np.concatenate([np.arange(n) for n in lengths])
+        values = standardised(frames)
+        pasts = [np.roll(values[:, :d], lag, 0) * (times >= lag)[:, None] for lag in self.lags]
+        inputs = _whitened(np.hstack([np.ones((len(values), 1)), *pasts, values[:, d:]]))
+        residuals = values[:, :d] - inputs @ (inputs.T @ values[:, :d] / len(inputs))
+        residuals[times < self.n_past_frames()] = 0
+        residuals = _whitened(residuals)
+        # Scaled, so that a state with wide swings does not take all the clusters for itself.
+        inputs, turns = (
+            v / np.sqrt(0.5 + (v * v).mean(1, keepdims=True)) for v in (inputs, residuals)
+        )
+        products = (turns[:, :, None] * inputs[:, None]).reshape(len(inputs), -1)
+        return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)]).astype(
+            np.float32
+        )
+
+    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+        """The means belong to residuals, not to frames, so components are moved apart at random."""
+        if self.n_components > 1 and self.means.requires_grad:
+            noise = torch.from_numpy(rng.normal(size=self.means.shape)).to(self.means)
+            self.means.add_(0.5 * noise * (0.5 * self.log_variances).exp())
+
+    def sample_after(
+        self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
+    ) -> Array:
+        components, frames = self.sample_components(states, rng)
+        slopes, before = self.normals().slopes.numpy(force=True), self._recent(past)
+        frames, lags = np.concatenate([before[::-1], frames]), np.array(self.lags, int)
+        for t, (u, m, inputs) in enumerate(zip(states, components, regressors, strict=True)):
+            now = len(before) + t
+            frames[now] += slopes[u, m] @ np.append(frames[now - lags], inputs)
+        return frames[len(before) :] + self.centre.numpy(force=True)
+
+    def forecast_frames(self, outlook: Outlook, weights: Array) -> Array:
+        """Given the state, the next state does not depend on the frames. So the expectation of the
+        recent frames within each state takes the same linear step as that state's probability."""
+        normals, lags = self.normals(), np.array(self.lags, int)
+        shares = normals.weights().numpy(force=True)
+        means, slopes = (
+            np.einsum("um,um...->u...", shares, part.numpy(force=True))[outlook.columns]
+            for part in (normals.means, normals.slopes)
+        )
+        belief, frames = outlook.belief, []
+        recent = belief[:, None, None] * self._recent(outlook.past)
+        for step, inputs in zip(outlook.steps, outlook.regressors, strict=True):
+            belief, recent = belief @ step, np.tensordot(step, recent, (0, 0))
+            belief, recent = belief / belief.sum(), recent / belief.sum()
+            pasts = recent[:, lags - 1].reshape(len(belief), -1)
+            predictors = np.hstack([pasts, belief[:, None] * inputs])
+            frame = belief[:, None] * means + np.einsum("sdr,sr->sd", slopes, predictors)
+            recent = np.concatenate([frame[:, None], recent], 1)[:, :-1]
+            frames.append(frame.sum(0))
+        return np.array(frames) + self.centre.numpy(force=True)
+
+    def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        rows = self.rows(self._checked(x), lengths)
+        known = rows.nan_to_num()
+        residuals = full.averaged(self.normals(), known, weights.flatten(0, 1), lambda r: r)
+        fitted = known[:, : self.n_features] - residuals + self.centre
+        return fitted.masked_fill(self.unpredictable(rows), torch.nan).unflatten(0, x.shape[:2])
+
+    def _mean_tables(self) -> dict[str, Table]:
+        def offsets() -> Tensor:
+            return self.lag_matrices.double().sum(2) @ self.centre.double()
+
+        intercepts = self._table(self.means, "feature")._replace(
+            read=lambda: (self.means - offsets()).to(self.means.dtype).squeeze(1),
+            stored=lambda table: (table.reshape(self.means.shape) + offsets(),),
+            follows="coefficients",
+        )
+        return self._slope_tables() | {"intercepts": intercepts}
+
+    def _slope_tables(self) -> dict[str, Table]:
+        axes = ("lag", *["feature"] * (self.coefficients.ndim - 3))
+        table = self._table(self.coefficients, *axes, is_shared=self.sharing == "all")
+        return {"coefficients": table} if self.lags else {}
+
+    def _owners(self) -> tuple[int, int]:
+        """The first two sizes of the coefficients."""
+        check_choice("sharing", self.sharing, SHARING)
+        n_states, n_components = self.weight_logits.shape
+        sizes = (n_states, n_components), (n_states, 1), (1, 1)
+        return sizes[SHARING.index(self.sharing)]
+
+    def _per_component(self) -> dict[str, Tensor]:
+        shared = () if self.sharing == "component" else ("coefficients", "gains")
+        return {k: values for k, values in super()._per_component().items() if k not in shared}
+
+    def _recent(self, past: Array) -> Array:
+        """The frames that lags can reach, latest first and about the centre: [max lag, D]."""
+        recent = np.zeros((self.n_past_frames(), self.n_features))
+        if len(past):
+            recent[: len(past)] = past[::-1][: len(recent)] - self.centre.numpy(force=True)
+        if np.isnan(recent).any():
+            raise SeqmodelsError(
+                f"the last {len(recent)} frames have missing values, and the next ones depend on "
+                "them; cut the sequence before the gap, and go further ahead"
+            )
+        return recent
+
+
+def checked_lags(lags: Sequence[int]) -> tuple[int, ...]:
+    if not len(lags) or len(set(lags)) < len(lags) or any(k < 1 or k != int(k) for k in lags):
+        raise SeqmodelsError(f"lags must be distinct whole numbers from 1 up, got {list(lags)}")
+    return tuple(int(lag) for lag in lags)
+
+
+def _whitened(values: Array) -> Array:
+    """Columns [N,K] whose products average to the identity, or to 0 where nothing varies."""
+    energies, axes = np.linalg.eigh(values.T @ values / len(values))
+    kept = energies > 1e-10 * max(energies[-1], 1e-10)
+    return values @ (axes * kept / np.sqrt(np.where(kept, energies, 1)))

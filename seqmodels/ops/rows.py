@@ -1,0 +1,53 @@
+"""Float64 sums over a table's rows, which on a CPU are far faster compiled."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.ops.cpu.compiled import in_threads, lean_kernel
+from seqmodels.ops.recursion import is_compiled
+
+VALUES_PER_THREAD = 2**17
+
+
+def sum_by_row(values: Tensor, rows: Tensor, n_rows: int) -> Tensor:
+    """Row `r` of the float64 result [R,U] is the sum of those `values` [N,U] whose `rows` is r."""
+    sums = values.new_zeros((n_rows, values.shape[1]), dtype=torch.float64)
+    if not is_compiled(values):
+        return sums.index_add_(0, rows, values.double())
+    _add_rows(values.contiguous().numpy(force=True), rows.contiguous().numpy(), sums.numpy())
+    return sums
+
+
+def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each column of `values` [N,D], leaving out NaN. A column with nothing else gives 0."""
+    if is_compiled(values):
+        x = values.contiguous().numpy(force=True)
+
+        def work(thread: int, n_threads: int) -> np.ndarray:
+            begin, end = (len(x) * part // n_threads for part in (thread, thread + 1))
+            _add_moments(x[begin:end], x[0], *(sums := np.zeros((2, x.shape[1]))))
+            return sums
+
+        shift, square = np.sum(in_threads(work, x.size // VALUES_PER_THREAD), 0) / len(x)
+        if np.isfinite(square).all():
+            return torch.from_numpy(x[0] + shift), torch.from_numpy((square - shift**2).clip(0))
+    mean = values.double().nanmean(0).nan_to_num()
+    return mean, (values - mean).square_().nanmean(0).nan_to_num()
+
+
+@lean_kernel
+def _add_moments(x: np.ndarray, origin: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> None:
+    for t in range(len(x)):
+        for i in range(x.shape[1]):
+            distance = np.float64(x[t, i]) - origin[i]
+            sums[i] += distance
+            squares[i] += distance * distance
+
+
+@lean_kernel
+def _add_rows(values: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    for t in range(len(rows)):
+        row = np.uint64(rows[t])
+        for u in range(values.shape[1]):
+            sums[row, u] += values[t, u]
