@@ -136,10 +136,10 @@ def long_recording(recogniser: Recogniser, clips: Sequence[Utterance], minutes: 
     return report_placement(placement(joined, result.words))
 
 
-def phone_boundaries(recogniser: Recogniser) -> None:
+def phone_boundaries(recogniser: Recogniser, n_strings: int) -> None:
     """Each phone's start and end, in strings of digits by voices that no corpus holds."""
     random, errors, n_other = np.random.default_rng(2), [], 0
-    for seed in range(100):
+    for seed in range(n_strings):
         words = random.choice(recogniser.grammar.words, 4).tolist()
         speech = speak(words, Voice.random(random), RATE, seed)
         found = recogniser.align(speech.samples, " ".join(words), RATE).phones
@@ -152,7 +152,7 @@ def phone_boundaries(recogniser: Recogniser) -> None:
         sys.exit("The model's units are not the synthesiser's phones")
     sizes = np.round(1000 * np.abs(errors), 3)
     shares = ", ".join(f"{np.mean(sizes <= ms):.1%} within {ms} ms" for ms in (10, 20, 50))
-    print(f"{len(errors)} synthetic phones; {n_other} of 100 strings had another number of them")
+    print(f"{len(errors)} synthetic phones; {n_other} of {n_strings} strings had more or fewer")
     print(f"  boundaries are off by a median of {np.median(sizes):.0f} ms: {shares}")
 
 
@@ -160,6 +160,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", help="a model trained with data=fsdd")
     parser.add_argument("--phones", help="a model of phones trained with data=synthetic")
+    parser.add_argument("--strings", type=int, default=100, help="of digits, for the phones")
     parser.add_argument("--minutes", type=float, default=60, help="of the long recording")
     parser.add_argument("--split", default="test", choices=["valid", "test"])
     options = parser.parse_args()
@@ -169,7 +170,7 @@ def main() -> None:
     if options.minutes:
         shares.append(long_recording(recogniser, clips, options.minutes))
     if options.phones:
-        phone_boundaries(seqmodels.load(options.phones))
+        phone_boundaries(seqmodels.load(options.phones), options.strings)
     if min(shares) < TARGET:
         sys.exit(f"Missed the target of {TARGET:.0%} of words well placed")
 

@@ -1,6 +1,6 @@
 """Word errors on FSDD with each of its six speakers held out in turn: 3,000 decisions.
 
-    python scripts/held_out_speakers.py runs/held_out [--systems hmm ar_hmm ...] [KEY=VALUE ...]
+    python scripts/held_out_speakers.py runs/held_out [KEY=VALUE ...] [--systems hmm ar_hmm ...]
 
 Systems that share their first stages share those runs. Finished runs are kept, so the command can
 be repeated.

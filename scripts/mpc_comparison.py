@@ -1,6 +1,6 @@
 """The MPC paper's comparison with the HMM that it starts from, over mixture sizes, on AN4.
 
-    python scripts/mpc_comparison.py [--sizes 2 4 8] [--out FOLDER] [OVERRIDE ...]
+    python scripts/mpc_comparison.py [OVERRIDE ...] [--sizes 2 4 8] [--out FOLDER]
 
 As in the paper's alpha-digit task, the states are tied triphones and the features LPC cepstra.
 Every system has its language-model weight and penalty chosen on the validation speakers. Runs that

@@ -1,6 +1,6 @@
 """The SPAM paper's table, with its control, the previous-avent forms, and fast and slow speech.
 
-    python scripts/spam_table.py [--out runs/spam_table] [--folds 3] [KEY=VALUE ...]
+    python scripts/spam_table.py [--out runs/spam_table] [--folds 3] [KEY=VALUE ...] [--rows 3 5]
 
 Each fold tests on its own speakers, validates on one other, and trains on the clean speech of the
 rest. Finished runs and results are kept in the folder, so the same command continues after a stop.
@@ -48,7 +48,12 @@ PAIRS = [(1, 2), (4, 1), (4, 2), (3, 2), (3, 6), (5, 2), (5, 6), (5, 3), (7, 4),
 Fold = dict[int, dict]  # for each row: its parameters, the references, each condition's hypotheses
 
 
-def run_fold(folder: Path, overrides: list[str], test: list[Utterance]) -> Fold:
+def with_members(rows: list[int]) -> list[int]:
+    recipes = [ROWS[row][1] for row in rows]
+    return sorted({*rows, *(row for own in recipes if isinstance(own, tuple) for row in own)})
+
+
+def run_fold(folder: Path, rows: list[int], overrides: list[str], test: list[Utterance]) -> Fold:
     def trained(name: str, own: list[str]) -> dict:
         print(f"{folder / name}", file=sys.stderr)
         with redirect_stdout(sys.stderr):
@@ -60,8 +65,8 @@ def run_fold(folder: Path, overrides: list[str], test: list[Utterance]) -> Fold:
     trained("teacher", TEACHER)
     cache, fold = FeatureCache(), {}
     speech = {name: Speech((Clip(u, c) for u in test), cache) for name, c in CONDITIONS.items()}
-    for row, (_, recipe) in ROWS.items():
-        if isinstance(recipe, tuple):
+    for row in rows:
+        if isinstance(recipe := ROWS[row][1], tuple):
             members = [str(checkpoint(f"row{member}")) for member in recipe]
             own = ["model=combination", f"model.members={json.dumps(members, ensure_ascii=False)}"]
         else:
@@ -96,7 +101,7 @@ def print_tables(folds: list[Fold]) -> None:
         p_value = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
         return f"{test['difference']:+.1f}, {p_value}, {sum(x < y for x, y in errors)}/{len(folds)}"
 
-    references = pooled(1, "references")
+    references = pooled(min(folds[0]), "references")
     print(f"Word error in % of {sum(map(len, references)):,} words, with 95% intervals\n")
     rows = [
         [
@@ -105,10 +110,12 @@ def print_tables(folds: list[Fold]) -> None:
             *(rate(row, condition) for condition in CONDITIONS),
         ]
         for row, (title, _) in ROWS.items()
+        if row in folds[0]
     ]
     print_table(["System", "Parameters", *CONDITIONS], rows)
     print("\nDifference in points, paired test, and folds in which the first has fewer errors\n")
-    rows = [[f"{a} against {b}", *(difference(a, b, c) for c in CONDITIONS)] for a, b in PAIRS]
+    pairs = [pair for pair in PAIRS if folds[0].keys() >= set(pair)]
+    rows = [[f"{a} against {b}", *(difference(a, b, c) for c in CONDITIONS)] for a, b in pairs]
     print_table(["Rows", *CONDITIONS], rows)
 
 
@@ -121,13 +128,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("runs/spam_table"))
     parser.add_argument("--folds", type=int, default=3)
+    parser.add_argument("--rows", type=int, nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("overrides", nargs="*", help="for every run, such as data=folder")
     options = parser.parse_args()
     corpus = instantiate(compose(options.overrides)["data"])
     speakers = sorted({u.speaker for u in corpus.utterances if u.speaker})
     if not 2 <= options.folds <= len(speakers) or len(speakers) < 4:
         parser.error(f"{len(speakers)} speakers cannot make {options.folds} folds")
-    folds = []
+    folds, rows = [], with_members(options.rows)
     for number in range(options.folds):
         testers, validator = (
             speakers[number :: options.folds],
@@ -138,7 +146,8 @@ def main() -> None:
             f"++data.valid_speaker={validator}",
         ]
         test = [u for u in corpus.utterances if u.speaker in testers]
-        folds.append(run_fold(options.out / f"fold{number}", [*options.overrides, *split], test))
+        folder = options.out / f"fold{number}"
+        folds.append(run_fold(folder, rows, [*options.overrides, *split], test))
     print(f"{corpus.name}, {options.folds} folds. ", end="")
     print_tables(folds)
 

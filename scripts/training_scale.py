@@ -1,6 +1,6 @@
 """Time and peak memory of training on one hour of audio and on ten.
 
-    python scripts/training_scale.py [--hours 1 10] [KEY=VALUE ...]
+    python scripts/training_scale.py [KEY=VALUE ...] [--hours 1 10]
 
 The corpus is AN4's training set, linked again and again under new speakers' names. Each size runs
 in a process of its own, with an empty feature cache, through every kind of EM stage for one epoch.

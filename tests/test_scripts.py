@@ -1,0 +1,170 @@
+"""Each script runs to its end, with synthetic digits laid out as FSDD and AN4 in their place."""
+
+import importlib
+import re
+import runpy
+import shutil
+import sys
+
+import pytest
+import torch
+
+from seqmodels.data.corpora import synthetic
+from seqmodels.data.synthetic.articulation import DIGITS
+from tests.runs import ROOT, python, run
+
+SCRIPTS = ROOT / "scripts"
+BRIEF = ["model.stages.flat.epochs=3", "decoding.lm_weight=8", "decoding.penalty=0"]
+
+
+@pytest.fixture(scope="module")
+def stand_ins(tmp_path_factory):
+    root = tmp_path_factory.mktemp("corpora")
+    (root / "fsdd").mkdir()
+    for take, clip in enumerate(synthetic(n_speakers=2, repeats=3).utterances):
+        name = f"{list(DIGITS).index(clip.words[0])}_{clip.speaker}_{4 + take % 30 // 10}.wav"
+        shutil.copy(clip.audio, root / "fsdd" / name)
+
+    for folder in "etc", "wav":
+        (root / "an4" / folder).mkdir(parents=True)
+    etc = root / "an4" / "etc"
+    for clip in synthetic(n_speakers=4, repeats=1, max_words=2).utterances:
+        (root / "an4" / "wav" / clip.speaker).mkdir(exist_ok=True)
+        shutil.copy(clip.audio, root / "an4" / "wav" / clip.speaker)
+        split = "test" if clip.speaker == "voice00" else "train"
+        with open(etc / f"an4_{split}.fileids", "a") as file:
+            print(f"{clip.speaker}/{clip.id}", file=file)
+        with open(etc / f"an4_{split}.transcription", "a") as file:
+            print(*clip.words, f"({clip.id})", file=file)
+    (etc / "an4.dic").write_text("".join(f"{w} {' '.join(p)}\n" for w, p in DIGITS.items()))
+    unigrams = "".join(f"-1.08 {word}\n" for word in ["<s>", "</s>", *DIGITS])
+    (etc / "an4.lm").write_text(f"\\data\\\nngram 1=12\n\n\\1-grams:\n{unigrams}\n\\end\\\n")
+    return root
+
+
+@pytest.fixture
+def script(stand_ins, monkeypatch, capfd):
+    """Runs a script as its command does, and returns what it printed."""
+    monkeypatch.setenv("SEQMODELS_DATA", str(stand_ins))
+    threads = torch.get_num_threads()
+
+    def main(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        capfd.readouterr()
+        try:
+            runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
+        except SystemExit as stop:  # a tiny model may be less accurate, and a busy machine slower
+            if not str(stop.code).startswith("Missed the target"):
+                raise
+        return capfd.readouterr().out
+
+    yield main
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture(scope="module")
+def phone_model(tmp_path_factory):
+    out = tmp_path_factory.mktemp("phones")
+    run(out, "model=hmm", "model.units=phones", "stop_after=mixtures", *BRIEF[1:])
+    return out / "model.ckpt"
+
+
+def table(output):
+    """The cells of the Markdown tables' rows, without the rules."""
+    lines = [line for line in output.splitlines() if line.startswith("|") and "---" not in line]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
+def figure(pattern, text):
+    return float(re.search(pattern.replace("#", r"(-?\d[\d.]*)"), text)[1])
+
+
+def one_epoch_of(*stages):
+    return [f"model.stages.{stage}.epochs=1" for stage in stages]
+
+
+def test_every_script_has_a_test():
+    assert all(f"test_{path.stem}_" in " ".join(globals()) for path in SCRIPTS.glob("*.py"))
+
+
+def test_alignment_accuracy_finds_words_and_phones_in_place(script, digit_run, phone_model):
+    sizes = ["--minutes", 0.2, "--strings", 3]
+    output = script("alignment_accuracy", digit_run / "model.ckpt", "--phones", phone_model, *sizes)
+    assert figure("of 60 words, #% lie within", output) > 80
+    assert figure(r"another utterance's: \d+ \(#%", output) > 50
+    assert "0.2 minutes: status ok" in output and figure("a median of # ms", output) < 40
+
+
+def test_an4_table_has_a_row_for_each_system(script, tmp_path):
+    systems = ["adapted", "bigram"]
+    brief = [*BRIEF, *one_epoch_of("mixtures", "mmi"), "--systems", *systems]
+    rows = table(script("an4_table", tmp_path, *brief))[1:]
+    assert [row[0] for row in rows] == systems
+    assert all(figure("#", row[2]) < 90 for row in rows) and rows[0][4] == rows[1][4]
+
+
+def test_benchmark_agrees_with_its_peers(script):
+    for peer in "hmmlearn", "dtaidistance":
+        pytest.importorskip(peer)
+    done = python(SCRIPTS / "benchmark.py", "fsdd", "dtw", "--threads", 1)
+    assert done.returncode == 0, done.stderr
+    assert "40 clips, 80 states" in done.stdout and "All-pairs DTW of 4" in done.stdout
+    assert all(float(row[-1]) < 1e-3 for row in table(done.stdout)[1::2])
+
+
+def test_each_section_of_the_benchmark_can_be_imported(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    for name, module in runpy.run_path(str(SCRIPTS / "benchmark.py"))["SECTIONS"].items():
+        assert callable(getattr(importlib.import_module(f"benchmarks.{module}"), name))
+
+
+def test_benchmark_features_times_the_cache_as_faster_than_the_analysis(script):
+    output = script("benchmark_features")
+    assert output.startswith("fsdd: 60 clips") and output.count("ms a clip") == 5
+    assert figure("cache hit +#", output) < figure("MFCC, empty cache +#", output)
+
+
+def test_held_out_speakers_adds_up_the_folds(script, tmp_path):
+    brief = [*BRIEF, "model.mmi=never", "model.stages.adapt=null"]
+    brief += ["model.stages.adapted_mixtures=null", *one_epoch_of("mixtures")]
+    output = script("held_out_speakers", tmp_path, *brief, "--systems", "hmm", "ar_hmm")
+    header, hmm, ar_hmm = table(output)
+    assert header[2] == "Errors: voice00, voice01" and ar_hmm[3].endswith("against hmm")
+    first, second, total = map(int, re.findall(r"\d+", hmm[2]))
+    assert first + second == total == round(figure("#", hmm[1]) * 60 / 100)
+    assert float(hmm[5]) < 0
+
+
+def test_large_vocabulary_decodes_with_a_generated_trigram(script, phone_model):
+    output = script("large_vocabulary", phone_model, "--words", 60, "--sentences", 20)
+    assert "0 utterances failed" in output and figure("Word error: #", output) < 90
+
+
+def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
+    output = script("malcom_tracks", "--seeds", 1, "--codes", 8, "--passes", 2, "--utterances", 8)
+    means = [float(line.split()[-1]) for line in output.splitlines() if ", all" in line]
+    assert len(means) == 2 and all(0.4 < mean <= 1 for mean in means)
+
+
+def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
+    brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
+    hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]
+    assert hmm[1] == "HMM" and len(mpcs) == 3
+    for row in mpcs:
+        assert figure("#", row[5]) == pytest.approx(float(row[4]) - float(hmm[4]), abs=0.11)
+
+
+def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
+    small = ["data=folder", f"data.root={stand_ins / 'an4'}", *BRIEF[1:]]
+    output = script("spam_table", "--out", tmp_path, "--folds", 2, *small, "--rows", 1, 2)
+    spoken = "".join(path.read_text() for path in stand_ins.glob("an4/etc/*.transcription"))
+    assert figure("% of # words", output) == len(spoken.split()) - spoken.count("(")
+    rows = {row[0]: row for row in table(output)}
+    spam, hybrid = (figure("#", rows[n][2]) for n in rows if n[:2] in ("1.", "2."))
+    assert hybrid < 50
+    assert figure("#", rows["1 against 2"][1]) == pytest.approx(spam - hybrid, abs=0.11)
+
+
+def test_training_scale_measures_a_run_in_its_own_process(script):
+    _, (hours, seconds, megabytes) = table(script("training_scale", *BRIEF[1:], "--hours", 0.01))
+    assert hours == "0.01" and int(seconds) > 0 and 100 < int(megabytes) < 10_000
