@@ -1,20 +1,26 @@
-"""The one audio reader: any container that libsndfile knows, found by content, as mono floats."""
+"""The one audio reader: any format of libsndfile or ffmpeg, found by content, as mono floats."""
 
 import logging
 import math
 import os
 import stat
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
 from seqmodels.data.audio.channels import mixing_weights
+from seqmodels.data.audio.copies import plain_copy
+from seqmodels.data.audio.foreign import decode, foreign_format
 from seqmodels.data.audio.headers import MendedFile, inspect_header, mended
 from seqmodels.data.audio.resampling import BLOCK, resample_blocks
+from seqmodels.data.audio.streams import later_streams
 from seqmodels.errors import AudioError, SeqmodelsError
 
 log = logging.getLogger(__name__)
@@ -22,7 +28,7 @@ log = logging.getLogger(__name__)
 AUDIO_SUFFIXES = frozenset(
     {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist"}
     | {".aif", ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64"}
-    | {".m4a", ".aac", ".wma", ".webm"}  # so that they are reported, not passed over
+    | {".m4a", ".aac", ".wma", ".webm", ".mka", ".amr", ".ac3", ".wv", ".ape", ".spx"}  # ffmpeg's
 )
 MAX_HOURS = 6  # read in one piece; a longer file can be read in segments
 SAMPLE_RATES = (1_000, 384_000)
@@ -57,11 +63,13 @@ def read_audio(
     sample_rate: int | None = None,
     start: float | None = None,
     end: float | None = None,
+    channel: int | None = None,
 ) -> tuple[np.ndarray, int]:
     """Mono float32 samples [N] from `start` to `end` seconds, and their rate.
 
-    They are resampled if `sample_rate` is given. A truncated file gives what is left of it, with
-    a warning. One that gives nothing raises an `AudioError` with a status.
+    They are resampled if `sample_rate` is given. The channels are mixed, unless one is chosen; the
+    first is 0. A truncated file gives what is left of it, with a warning. One that gives nothing
+    raises an `AudioError` with a status.
     """
     if sample_rate is not None and not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
         raise SeqmodelsError(f"cannot resample to {_rate_refusal(sample_rate)}")
@@ -69,7 +77,12 @@ def read_audio(
         rate, target = sound.samplerate, int(sample_rate or sound.samplerate)
         first, last = _bounds(sound, start, end)
         weights = np.ones(1, np.float32)
-        if sound.channels > 1:
+        if channel is not None:
+            if not 0 <= channel < sound.channels:
+                cause = f"has no channel {channel}, only {sound.channels} counted from 0"
+                raise AudioError(path, cause)
+            weights = np.eye(sound.channels, dtype=np.float32)[channel]
+        elif sound.channels > 1:
             with _open(path) as preview:
                 weights = mixing_weights(preview.span(first, last), sound.channels)
         blocks = (block.dot(weights) for block in sound.span(first, last))
@@ -83,6 +96,17 @@ def read_audio(
         if sound.truncated:
             log.warning("%s: truncated; using the samples that are there", path)
     return np.frombuffer(samples, np.float32), target
+
+
+@contextmanager
+def as_file(content: bytes) -> Iterator[Path]:
+    """A path at which these bytes of an audio file can be read."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "audio")).write_bytes(content)
+        try:
+            yield path
+        except AudioError as error:
+            raise AudioError("the audio", error.cause, error.status) from error
 
 
 class _Sound(soundfile.SoundFile):
@@ -141,16 +165,17 @@ def _open(path: str | Path) -> Iterator[_Sound]:
     if status.st_size == 0:
         raise AudioError(path, "is an empty file", "empty")
     try:
-        with open(path, "rb", buffering=0) as file, ExitStack() as stack:
-            header = inspect_header(file, status.st_size)
+        readable, was_cut_off = _readable(path, status)
+        with open(readable, "rb", buffering=0) as file, ExitStack() as stack:
+            header = inspect_header(file, size := os.fstat(file.fileno()).st_size)
             file.seek(0)
             # Never by name: libsndfile would guess from the suffix, and look into `._` files.
             source = (
-                stack.enter_context(mended(file, status.st_size, header))
+                stack.enter_context(mended(file, size, header))
                 if header.head
                 else os.dup(file.fileno())
             )
-            sound = stack.enter_context(_Sound(path, source, header.truncated))
+            sound = stack.enter_context(_Sound(path, source, header.truncated or was_cut_off))
             if not SAMPLE_RATES[0] <= sound.samplerate <= SAMPLE_RATES[1]:
                 raise AudioError(path, f"has a sample rate of {_rate_refusal(sound.samplerate)}")
             yield sound
@@ -159,6 +184,49 @@ def _open(path: str | Path) -> Iterator[_Sound]:
     except soundfile.LibsndfileError as error:
         cause = f"is damaged or not audio ({error.error_string.rstrip('.')})"
         raise AudioError(path, cause) from error
+
+
+def _readable(path: str | Path, status: os.stat_result) -> tuple[str | Path, bool]:
+    """The file itself, or a plain copy; and whether the copy is of a file that is cut off."""
+    version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    name, later = _packaging(path, version)
+    if name:
+        return plain_copy(path, status, partial(decode, path, name))
+    if later:
+        return plain_copy(path, status, partial(_join, path, [0, *later, status.st_size]))
+    return path, False
+
+
+@lru_cache(maxsize=64)  # a long recording is opened for each of its segments
+def _packaging(path: str | Path, version: tuple[int, ...]) -> tuple[str | None, list[int]]:
+    with open(path, "rb", buffering=0) as file:
+        return foreign_format(file), later_streams(file)
+
+
+def _join(path: str | Path, places: list[int], flac: Path) -> bool:
+    """Write the streams between these places as one, at the rate and channels of the first."""
+    truncated, joined = False, None
+    with open(path, "rb") as file, ExitStack() as stack:
+        for number, (first, last) in enumerate(pairwise(places), 1):
+            try:
+                with as_file(file.read(last - first)) as part, _open(part) as sound:
+                    if joined is None:
+                        form = sound.samplerate, sound.channels, "PCM_24"
+                        joined = stack.enter_context(soundfile.SoundFile(flac, "w", *form))
+                    if (sound.samplerate, sound.channels) == (joined.samplerate, joined.channels):
+                        blocks = sound.span(0, sound.frames)
+                    else:
+                        mono = read_audio(part, joined.samplerate)[0]
+                        blocks = iter([mono[:, None].repeat(joined.channels, 1)])
+                    for block in blocks:
+                        joined.write(block)
+                    truncated |= sound.truncated
+            except AudioError as error:
+                if joined is None or last < places[-1]:
+                    cause = f"holds {len(places) - 1} streams, and number {number} {error.cause}"
+                    raise AudioError(path, cause, error.status) from error
+                truncated = True
+    return truncated
 
 
 def _bounds(sound: _Sound, start: float | None, end: float | None) -> tuple[int, int]:

@@ -18,13 +18,7 @@ PLACEHOLDER = 0x7FFF0000  # writers to a pipe put a length of at least this for 
 TRAILER = 1024  # fewer stray bytes than this after a WAV's samples are not taken for sound
 MAX_CHUNKS = 1000  # before the samples
 OGG_PAGE = 65307  # bytes at most
-UNSUPPORTED = {
-    rb"(?s)NIST_1A.*shorten|ajkg": "is compressed with shorten; unpack it with `sph2pipe -f wav` "
-    "or `ffmpeg -i FILE out.wav`",
-    rb"(?s)....ftyp|\x1aE\xdf\xa3|0&\xb2u|#!AMR": "is MP4, AAC, WebM, WMA or AMR, which we cannot "
-    "decode; convert it with `ffmpeg -i FILE out.wav`",
-    rb"version https://git-lfs": "is a Git LFS pointer; fetch the audio with `git lfs pull`",
-}
+LAYER_THREE = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"  # how a frame of MP3 begins
 
 
 class Header(NamedTuple):
@@ -36,11 +30,17 @@ class Header(NamedTuple):
 
 
 def inspect_header(file: BinaryIO, size: int) -> Header:
-    start = _read(file, 0, 1024)
-    for pattern, cause in UNSUPPORTED.items():
-        if re.match(pattern, start):
-            raise AudioError(file.name, cause)
+    start = _read(file, 0, 32)
+    if start.startswith(b"version https://git-lfs"):
+        raise AudioError(file.name, "is a Git LFS pointer; fetch the audio with `git lfs pull`")
     return INSPECTORS.get(start[:4], _mp3)(file, size)
+
+
+def id3_length(start: bytes) -> int:
+    """The bytes that an ID3 tag takes, if the file's first ten begin one."""
+    if not start.startswith(b"ID3") or len(start) < 10:
+        return 0
+    return 10 + sum((byte & 127) << 7 * i for i, byte in enumerate(reversed(start[6:10])))
 
 
 class MendedFile:
@@ -159,12 +159,9 @@ def _mp3(file: BinaryIO, size: int) -> Header:
 
     So we put one in front that promises as many frames as the file could possibly hold.
     """
-    tag, position = _read(file, 0, 10), 0
-    if tag.startswith(b"ID3") and len(tag) == 10:
-        position = 10 + sum((byte & 127) << 7 * i for i, byte in enumerate(reversed(tag[6:])))
+    position = id3_length(_read(file, 0, 10))
     frame = _read(file, position, 48)
-    layer_three = re.match(rb"(?s)\xff[\xe2\xe3\xf2\xf3\xfa\xfb]..", frame)
-    if not layer_three or re.search(b"Xing|Info", frame):
+    if len(frame) < 4 or not re.match(LAYER_THREE, frame) or re.search(b"Xing|Info", frame):
         return Header()
     version, rate_index, mono = frame[1] >> 3 & 3, frame[2] >> 2 & 3, frame[3] >> 6 == 3
     if rate_index == 3:
