@@ -15,6 +15,7 @@ ckpt_path: null # resume from this Lightning checkpoint
 init_from: null # a checkpoint to start from; the stages that it has been through are skipped
 trust: false # let `init_from` build classes that are not ours
 stop_after: null # the name of the last stage to run
+train_on_valid: false # once the weights are tuned, the last stage trains on validation speech too
 report: ${oc.select:model.report,[]} # stages after which to test too
 backend: null # cpu, tensor or triton; null lets the device decide
 optimizer: null # of the stages that train by gradient; null is each objective's own
@@ -31,6 +32,7 @@ test: # the condition of the test speech
   noise: null # car, white or an audio file
   snr: 10.0
   rate: 1.0 # the speaking rate
+  alone: true # also test each clip without knowing its speaker
 
 hydra:
   output_subdir: null

@@ -26,6 +26,8 @@ class Part:
 
 def describe(value: Any) -> Any:
     """Nested parts as dicts, lists, tensors and scalars, which `weights_only=True` can load."""
+    if type(value) is str:  # a large lexicon is half a million of these
+        return value
     if isinstance(value, Part):
         target = f"{type(value).__module__}.{type(value).__qualname__}"
         return {"_part_": target, **describe(value.settings())}

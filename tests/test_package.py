@@ -12,6 +12,7 @@ from tests.runs import ROOT, python, shortened
 LAYERS = [
     "errors",
     "settings",
+    "progress",
     "moved",
     "parts",
     "tables",

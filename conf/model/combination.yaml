@@ -8,11 +8,16 @@ n_best: 10 # candidates from each member
 stages: # the members are trained already
   flat: null
   mixtures: null
+  more_mixtures: null
   triphones: null
   triphone_mixtures: null
   lda: null
   lda_mixtures: null
   adapt: null
+  retied: null
+  retied_mixtures: null
+  habits: null
+  readapt: null
   adapted_mixtures: null
   combine:
     change:

@@ -3,6 +3,8 @@ units: auto # words, phones or letters
 word_states: 13 # at most; fewer if the words are short
 phone_states: 3
 silence: true
+stress: auto # vowels know their stress; auto is for over 300 words
+stand_in: true # learn a unit for words that the lexicon lacks, if there are enough
 mmi: [phones, few_words] # when the default recipe ends with MMI; or never
 encoder: null # a network between the features and the emission
 emission:
@@ -12,24 +14,37 @@ emission:
 em:
   _target_: seqmodels.objectives.em.EM
   viterbi: false
+  beam: 80.0 # nats; null follows every path
 split: # doubles each state's Gaussians, as far as its frames support them
   _target_: seqmodels.models.hmm.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
+  budget: 17 # times the root of the frames, for all states together
 
 stages:
   flat:
     change: {_target_: seqmodels.models.hmm.flat_start}
-    objective: ${model.em}
+    objective: # no path is better than another yet, so none is pruned
+      _target_: seqmodels.objectives.em.EM
+      viterbi: ${model.em.viterbi}
+    shortest: 2400
     epochs: 12
   mixtures:
     change: ${model.split}
     objective: ${model.em}
+    shortest: 3600
     repeat: 1
     epochs: 4
+  more_mixtures:
+    when: much_speech
+    change: ${model.split}
+    objective: ${model.em}
+    shortest: 3600
+    repeat: 2
+    epochs: 2
   triphones:
     when: phones
-    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500}
+    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 2}
     objective: ${model.em}
     epochs: 2
   triphone_mixtures:
@@ -52,6 +67,25 @@ stages:
     change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3}
     objective: ${model.em}
     repeat: 2
+    epochs: 2
+  retied: # on the adapted features, and better alignments
+    when: much_speech
+    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 2}
+    objective: ${model.em}
+    epochs: 1
+  retied_mixtures:
+    when: much_speech
+    change: ${model.split}
+    objective: ${model.em}
+    repeat: 2
+    epochs: 2
+  habits: # how often each pronunciation is used, and a pause follows
+    when: much_speech
+    change: {_target_: seqmodels.stages.habits.count_habits}
+  readapt:
+    when: [much_speech, no_encoder]
+    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2}
+    objective: ${model.em}
     epochs: 2
   adapted_mixtures:
     change: ${model.split}

@@ -11,6 +11,9 @@ stages:
   lda: null
   lda_mixtures: null
   adapt: null
+  retied: null
+  retied_mixtures: null
+  readapt: null
   adapted_mixtures: null
   map:
     change:

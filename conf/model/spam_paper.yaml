@@ -13,6 +13,9 @@ stages: # monophones teach it
   lda: null
   lda_mixtures: null
   adapt: null
+  retied: null
+  retied_mixtures: null
+  readapt: null
   adapted_mixtures: null
   avents:
     change: {stride: 1}

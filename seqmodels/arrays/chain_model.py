@@ -45,7 +45,13 @@ class ChainModel(SequenceModel):
 
     transitions: Chain
 
-    def emit(self, encoded: Tensor, lengths: Tensor, graphs: GraphBatch | None = None) -> Scores:
+    def emit(
+        self,
+        encoded: Tensor,
+        lengths: Tensor,
+        graphs: GraphBatch | None = None,
+        deferred: bool = False,
+    ) -> Scores:
         return super().emit(encoded, lengths)  # every graph reads every column
 
     def on_graph(self, scores: Scores, graphs: Any, ended: bool = True) -> Scores:

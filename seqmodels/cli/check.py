@@ -14,7 +14,8 @@ from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.arpa import read_arpa
-from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 
 FRAMES_PER_PHONE = 3
 

@@ -36,7 +36,7 @@ def _row(metrics: dict[str, Any]) -> str:
         f"{test['wer']:.2f}",
         "{:.2f} to {:.2f}".format(*test["interval"]),
         f"{test['errors']} of {test['words']}",
-        f"{metrics['test_alone']['wer']:.2f}",
+        f"{metrics['test_alone']['wer']:.2f}" if metrics["test_alone"] else "",
         f"{metrics['parameters']:,}",
         f"{metrics['seconds']:.0f}",
     )

@@ -17,7 +17,8 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
 from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.graphs.spelling import ANY_SPEECH, Variants, spell_transcript
+from seqmodels.graphs.spelling import ANY_SPEECH, Variants, spell_transcript, stand_in
+from seqmodels.graphs.store import GraphStore
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
 from seqmodels.parts import Part
@@ -59,12 +60,10 @@ class AcousticModel(SequenceModel, Part):
     def transcript_graph(
         self, words: Sequence[str], variants: Mapping[str, Variants], scale: float = 1.0
     ) -> Graph:
-        """Labels name words by their place. The garbage model takes those without variants."""
-        spellings = tuple(variants.get(word, ANY_SPEECH) for word in words)
-        # Templates have thousands of columns, and a thousand of their graphs would fill the memory.
-        small = len(words) <= (50 if self.topology.n_columns <= 5000 else 1)
-        compile_graph = _remembered if small else _compile
-        return compile_graph(self.topology, spellings, scale if ANY_SPEECH in spellings else 1.0)
+        """Labels name words by their place. A stand-in takes those that have no variants."""
+        units = self.topology.units
+        spellings = tuple(variants.get(word) or stand_in(word, units) for word in words)
+        return _store_of(self.topology).graph(spellings, scale if ANY_SPEECH in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
         """One clip's features [T,D] to scores in consecutive pieces [t,U], in bounded memory."""
@@ -79,8 +78,10 @@ class AcousticModel(SequenceModel, Part):
                 yield kept
 
 
-def _compile(topology: Topology, spellings: tuple[Variants, ...], scale: float) -> Graph:
-    return topology.compile(spell_transcript(spellings, topology.silence), scale)
+@lru_cache(maxsize=4)
+def _store_of(topology: Topology) -> GraphStore:
+    def compiled(spellings: tuple[Variants, ...], scale: float) -> Graph:
+        return topology.compile(spell_transcript(spellings, topology.silence), scale)
 
-
-_remembered = lru_cache(maxsize=1024)(_compile)
+    # Templates have thousands of columns, and many of their graphs would fill the memory.
+    return GraphStore(compiled, 256 if topology.n_columns <= 5000 else 16)

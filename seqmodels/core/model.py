@@ -9,17 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from seqmodels.emissions.base import Emission
+from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
 from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath, Posteriors
+
+if TYPE_CHECKING:
+    from seqmodels.ops.pruned import Pruned
 
 Graphs = GraphBatch | Graph  # one for each sequence, or one for all
 
@@ -32,7 +35,7 @@ class Scores:
     `values, lengths, hop = scores` unpacks the first three.
     """
 
-    values: Tensor  # [B,T,U] log scores; those of padding mean nothing
+    values: Any  # [B,T,U] log scores, whose padding means nothing; see `emit` for deferred ones
     lengths: Tensor  # [B]
     hop: float
     offsets: Tensor  # [B]
@@ -51,7 +54,9 @@ class Scores:
 
 class SequenceModel(nn.Module):
     """`forward` gives `Scores`. The methods that take graphs take those, so that frames are scored
-    once for any number of graphs. Their `scale` multiplies scores and transitions.
+    once for any number of graphs. Their `scale` multiplies scores and transitions. With a `beam`,
+    in nats after that, the CPU's kernels follow only paths that near the best, and posteriors are
+    sparse. Other back ends stay exact.
 
     `transitions()` gives the learned log weights [K] that the graphs' arcs name.
     """
@@ -78,31 +83,85 @@ class SequenceModel(nn.Module):
         """How much later than the input's first frame that of the scores begins."""
         return self.input_hop * self.encoder.delay if self.encoder else 0.0
 
-    def forward(self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None) -> Scores:
+    @property
+    def defers(self) -> bool:
+        """Whether a beam spares it the scores of all states, so that batches may be large."""
+        return hasattr(self.emission, "deferred") and _prunes(next(self.parameters()).device)
+
+    def forward(
+        self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
+    ) -> Scores:
         """Score frames [B,T,D]. Given `graphs`, only the columns that they read need be right."""
-        return self.emit(*self.encode(x, lengths), graphs)
+        return self.emit(*self.encode(x, lengths), graphs, deferred)
 
     def encode(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The frames that the emission sees, and their lengths."""
         return self.encoder(x, lengths) if self.encoder else (x, lengths)
 
-    def emit(self, encoded: Tensor, lengths: Tensor, graphs: GraphBatch | None = None) -> Scores:
-        if graphs is None or graphs.dense:
+    def emit(
+        self,
+        encoded: Tensor,
+        lengths: Tensor,
+        graphs: GraphBatch | None = None,
+        deferred: bool = False,
+    ) -> Scores:
+        """`deferred` scores are for calls with a beam, which ask the emission as they go."""
+        values = self.emission.deferred(encoded, lengths) if deferred and self.defers else None
+        if values is None and (graphs is None or graphs.dense):
             values = self.emission(encoded, lengths)
-        else:
+        elif values is None and graphs is not None:
             values = self.emission(encoded, lengths, graphs.active_columns(self.emission.n_columns))
-        offsets = torch.full((len(values),), self.delay, dtype=torch.float64)
+        offsets = torch.full((len(encoded),), self.delay, dtype=torch.float64)
         return Scores(values, lengths, self.hop, offsets)
 
-    def log_prob(self, scores: Scores, graphs: Graphs, scale: float = 1.0) -> Tensor:
+    def log_prob(
+        self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
+    ) -> Tensor:
         """The log of the summed weight of all paths [B], with gradients."""
+        if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
+            return found[0].total
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
-    def posteriors(self, scores: Scores, graphs: Graphs, scale: float = 1.0) -> Posteriors:
-        return recursion.posteriors(graphs, *self._scaled(scores, scale))
+    @torch.no_grad()
+    def posteriors(
+        self,
+        scores: Scores,
+        graphs: Graphs,
+        scale: float = 1.0,
+        beam: float | None = None,
+        viterbi: bool = False,
+    ) -> Posteriors:
+        """With `viterbi` the best path takes all the weight, and the total is its score."""
+        if found := self._pruned(scores, graphs, scale, beam, viterbi):
+            (total, columns, counts, _), graphs = found
+            moves = _transition_counts(graphs, counts, len(self.transitions()))
+            return Posteriors(total, columns, moves, counts, None)
+        if not viterbi:
+            return recursion.posteriors(graphs, *self._scaled(scores, scale))
+        path, columns = self.best_path(scores, graphs, scale), torch.zeros_like(scores.values)
+        taken = (path.columns != NONE).to(columns)[..., None]
+        columns.scatter_(2, path.columns.clamp(min=0).long()[..., None], taken)
+        moves = (path.transitions.flatten() - NONE).bincount(minlength=len(self.transitions()) + 1)
+        return Posteriors(path.score, columns, moves[1:].double(), columns.new_empty(0), None)
 
-    def best_path(self, scores: Scores, graphs: Graphs, scale: float = 1.0) -> BestPath:
+    def statistics(self, encoded: Tensor, scores: Scores, posteriors: Tensor) -> Statistics:
+        """The emission's, under posteriors [B,T,U] that may be sparse."""
+        if not isinstance(scores.values, Tensor):
+            return scores.values.statistics(posteriors)
+        return self.emission.statistics(encoded, scores.lengths, posteriors.to_dense())
+
+    def best_path(
+        self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
+    ) -> BestPath:
         """Its `score` [B] has gradients: those of the scores and transitions along the path."""
+        if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
+            (total, _, _, arcs), graphs = found
+            places = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
+            along = (
+                nn.functional.pad(v, (1, 0), value=NONE)[places]
+                for v in (graphs.column, graphs.transition)
+            )
+            return BestPath(total, arcs, *along)
         values, lengths, transitions = self._scaled(scores, scale)
         path = recursion.best_path(graphs, values, lengths, transitions)
         if not (values.requires_grad or transitions.requires_grad):
@@ -112,7 +171,29 @@ class SequenceModel(nn.Module):
         learned = (emitted.masked_fill(path.columns == NONE, 0) + moved).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
 
+    def _pruned(
+        self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
+    ) -> tuple[Pruned, GraphBatch] | None:
+        if beam is None or not _prunes(next(self.parameters()).device):
+            return None
+        from seqmodels.ops.pruned import pruned
+
+        if isinstance(graphs, Graph):
+            graphs = GraphBatch.of([graphs] * len(scores.lengths))
+        problem = graphs, scores.values, scores.lengths, self.transitions()
+        recursion._check_sizes(*problem)
+        return pruned(*problem, scale, beam, viterbi), graphs
+
     def _scaled(self, scores: Scores, scale: float) -> tuple[Tensor, Tensor, Tensor]:
         if scale == 1:
             return scores.values, scores.lengths, self.transitions()
         return scores.values * scale, scores.lengths, self.transitions() * scale
+
+
+def _prunes(device: torch.device) -> bool:
+    return device.type == recursion.backend_for(device) == "cpu"
+
+
+def _transition_counts(graphs: GraphBatch, arc_counts: Tensor, n_transitions: int) -> Tensor:
+    named = graphs.arc_table(graphs.transition, NONE)[graphs.graph_of].long() - NONE
+    return named.flatten().bincount(arc_counts.flatten(), n_transitions + 1)[1:]

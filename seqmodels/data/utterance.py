@@ -34,6 +34,7 @@ class Utterance:
     start: float | None = None
     end: float | None = None
     phones: tuple[Segment, ...] | None = None
+    session: str | None = None  # a speaker's recordings of one day and place are adapted together
 
 
 @dataclass

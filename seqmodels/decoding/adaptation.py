@@ -15,6 +15,7 @@ from seqmodels.features.speech import BATCH_FRAMES, Speech
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
 from seqmodels.ops.ranks import add_into
 from seqmodels.parts import Part
+from seqmodels.progress import tracked
 
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 8000  # more of one speaker would hardly change the transform
@@ -62,7 +63,7 @@ class Adaptation(nn.Module, Part):
     ) -> dict[Hashable, Tensor]:
         """Where the words are known, the first round's paths serve for all."""
         names, found = list(speakers), {}
-        for first in range(0, len(names), SPEAKERS_AT_ONCE):
+        for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
             items = [i for name in names[first : first + SPEAKERS_AT_ONCE] for i in speakers[name]]
             adapted = speech.with_transforms({})
             for turn in range(self.passes):

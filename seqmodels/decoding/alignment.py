@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, frames_per_batch, widening_search
+from seqmodels.decoding.search import (
+    MAX_EXACT_FRAMES,
+    Weights,
+    beam_problem,
+    frames_per_batch,
+    widening_search,
+)
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.speech import Speech
+from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
 from seqmodels.graphs.spelling import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
@@ -22,6 +28,7 @@ Words = tuple[str, ...]
 FIT_WINDOW, FIT_STRETCH = 50, 1000  # frames: about one word, and one long sentence
 # On each scaled frame score. Without it a word's faint last sound runs on into the pause.
 SILENCE_BONUS = 0.25
+ALIGNMENT_BEAM = 120.0  # nats
 
 
 @torch.no_grad()
@@ -32,11 +39,12 @@ def forced_paths(
     variants: Mapping[str, Variants],
     weights: Weights,
     measure_fit: bool = False,
+    pruned: bool = False,
 ) -> Iterator[tuple[int, Words, Alignment]]:
     """(clip, words, path) for each of a clip's `candidates` that has a path.
 
     With `measure_fit` the paths are for a reader, not for training: silence is favoured, and a
-    path's score is its fit (see `shortfall`).
+    path's score is its fit (see `shortfall`). Those for training may be `pruned` instead.
     """
     scale = 1 / weights.lm_weight
 
@@ -45,14 +53,17 @@ def forced_paths(
         return _favouring(graph, model.topology.silence_columns) if measure_fit else graph
 
     wanted = [item for item, sentences in candidates.items() if sentences]
-    for items in speech.groups(model.front_end.analysis, wanted, frames_per_batch(model)):
+    beam = ALIGNMENT_BEAM * scale if pruned else None
+    limit = PRUNED_BATCH_FRAMES if pruned and model.defers else frames_per_batch(model)
+    for items in speech.groups(model.front_end.analysis, wanted, limit, longest=MAX_EXACT_FRAMES):
         features, lengths = speech.features(items, model.front_end)
         if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
             chunks = partial(model.chunked_scores, features[0])
             for words in candidates[items[0]]:
                 graph = graph_of(words)
                 arc_words = model.topology.read_labels(graph.label)[1]
-                for found in widening_search(model, graph, arc_words, chunks, weights):
+                problem = beam_problem(model, graph, arc_words)
+                for found in widening_search(problem, chunks, replace(weights, penalty=0.0)):
                     yield items[0], words, _with_fit(found, chunks()) if measure_fit else found
             continue
         turns, scores = list(zip_longest(*(candidates[item] for item in items))), None
@@ -60,14 +71,15 @@ def forced_paths(
             graphs = [graph_of(words or ()) for words in turn]
             batch = GraphBatch.of(graphs).to(features.device)
             every_column = measure_fit or len(turns) > 1
-            scores = scores or model(features, lengths, None if every_column else batch)
+            scores = scores or model(features, lengths, None if every_column else batch, pruned)
             paths = Alignment.of_batch(
-                model.best_path(scores, batch, scale), graphs, scores.lengths
+                model.best_path(scores, batch, scale, beam), graphs, scores.lengths
             )
-            for item, words, path, values in zip(items, turn, paths, scores.values, strict=True):
-                if path and words is not None:
-                    values = values[: len(path.columns)]
-                    yield item, words, _with_fit(path, [values]) if measure_fit else path
+            for row, (item, words, path) in enumerate(zip(items, turn, paths, strict=True)):
+                if path and words is not None and measure_fit:
+                    yield item, words, _with_fit(path, [scores.values[row, : len(path.columns)]])
+                elif path and words is not None:
+                    yield item, words, path
 
 
 def transcript_paths(
@@ -77,10 +89,11 @@ def transcript_paths(
     variants: Mapping[str, Variants],
     weights: Weights,
     measure_fit: bool = False,
+    pruned: bool = False,
 ) -> dict[int, Alignment]:
     """`forced_paths` with one candidate a clip."""
     candidates = {item: [tuple(words)] for item, words in transcripts.items()}
-    found = forced_paths(model, speech, candidates, variants, weights, measure_fit)
+    found = forced_paths(model, speech, candidates, variants, weights, measure_fit, pruned)
     return {item: path for item, _, path in found}
 
 

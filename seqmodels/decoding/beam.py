@@ -7,13 +7,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from seqmodels.decoding.lattice import Lattice
-from seqmodels.decoding.tokens import ARC, TOKEN, Automaton, advance
+from seqmodels.decoding.look_ahead import ANY_WORD, LookAhead
+from seqmodels.decoding.tokens import ARC, TOKEN, Automaton, Limits, Network, advance
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
 
 BEAM = 16.0
 MAX_ACTIVE = 7000
+LATTICE_WIDTH = 6.0
 CONFIDENCE_WIDTH = 7.0  # a rival further behind has under a thousandth of the posterior
 
 
@@ -23,12 +25,25 @@ class Hypothesis(NamedTuple):
     confidences: np.ndarray | None  # one for each word arc on the path
 
 
+class Problem(NamedTuple):
+    """A path scores `scale * (frame scores + transitions) + log P(words) - penalty * words`.
+
+    `arc_words` [A] holds an index into `lm.words` (with no `lm`, any word id) on one arc of each
+    word, and NONE elsewhere.
+    """
+
+    graph: Graph
+    arc_words: np.ndarray
+    transitions: np.ndarray  # [K]
+    lm: NGram | None = None
+    look: LookAhead | None = None
+    scale: float = 1.0
+    penalty: float = 0.0
+
+
 def beam_search(
-    graph: Graph,
-    arc_words: np.ndarray,
+    problem: Problem,
     scores: Iterable[np.ndarray],
-    transitions: np.ndarray,
-    lm: NGram | None = None,
     beam: float = BEAM,
     max_active: int = MAX_ACTIVE,
     n_best: int = 1,
@@ -36,40 +51,65 @@ def beam_search(
 ) -> list[Hypothesis]:
     """The best path of each of the `n_best` best word sequences, best first.
 
-    `arc_words` [A] holds an index into `lm.words` (with no `lm`, any word id) on one arc of each
-    word, and NONE elsewhere. `scores` are consecutive chunks [t,U], and `transitions` [K] are log
-    weights; both are already scaled, since the n-gram counts with weight 1.
-
-    Each frame keeps at most `max_active` tokens, those within `beam` of its best, and alternatives
-    further than `beam` behind the best path are dropped. With both wide the result is exact.
-    Every path returned ends in a final state; if none survives, the list is empty.
+    `scores` are consecutive chunks [t,U]. Each frame keeps at most `max_active` tokens, those
+    within `beam` of its best, and alternatives further than `beam` behind the best path are
+    dropped. With both wide the result is exact. Every path returned ends in a final state; if none
+    survives, the list is empty.
     """
     if not (beam > 0 and max_active >= 1 and n_best >= 1):
         raise SeqmodelsError(
             f"beam, max_active and n_best must be positive, got {beam}, {max_active} and {n_best}"
         )
-    index = _INDICES.get(graph) or _INDICES.setdefault(graph, _ArcIndex(graph))
-    index.check(arc_words, transitions, lm)
-    asked = arc_words[index.order] if lm else np.full(graph.n_arcs, NONE, np.int32)
-    weights = np.append(np.asarray(transitions, np.float64), 0.0)
-    network = (index.first_arc, index.arcs, asked.astype(np.int32, copy=False), weights)
-    automaton = _automaton(lm)
+    width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
+    limits = Limits(float(beam), int(min(max_active, 2**31)), float(width), False)
+    if not (found := _search(problem, scores, limits)):
+        return []
+    (lattice, best), words = found, problem.arc_words
+    return [
+        Hypothesis(arcs, best - slack, lattice.confidences(words, arcs) if confidences else None)
+        for arcs, slack in lattice.best_paths(words, n_best)
+    ]
+
+
+def lattice_of(
+    problem: Problem, scores: Iterable[np.ndarray], beam: float, width: float = LATTICE_WIDTH
+) -> Problem | None:
+    """The same problem on a graph of only the word sequences within `width` of the best.
+
+    Searching that again is quick, whatever the weights or the language model.
+    """
+    if not (found := _search(problem, scores, Limits(float(beam), MAX_ACTIVE, width, True))):
+        return None
+    small, arcs = found[0].as_graph(problem.graph)
+    return problem._replace(graph=small, arc_words=problem.arc_words[arcs], look=None)
+
+
+def _search(
+    problem: Problem, scores: Iterable[np.ndarray], limits: Limits
+) -> tuple[Lattice, float] | None:
+    """The closed lattice, and the best path's score."""
+    graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
+    if index is None or index.arc_words is not problem.arc_words or index.look is not problem.look:
+        index = _INDICES[graph] = _ArcIndex(graph, problem.arc_words, problem.look)
+    index.check(problem.transitions, lm)
+    transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
+    language = _automaton(lm), problem.look or LookAhead.none()
+    weights = float(problem.scale), float(problem.penalty)
+    network = Network(index.first_arc, index.arcs, transitions, *language, *weights)
 
     tokens = np.zeros(len(index.starts), TOKEN)
     tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
     tokens["history"] = lm.start_state if lm else 0
-    width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
-    lattice = Lattice(len(tokens), float(width))
-    limits = (float(beam), int(min(max_active, 2**31)), lattice.width)
+    lattice = Lattice(len(tokens), limits.width)
     for chunk in scores:
         left = index.checked_scores(chunk)
         while len(left):
             room = lattice.buffer[lattice.n_links :]
             tokens, n_frames, n_links, n_nodes, needed = advance(
-                network, automaton, left, tokens, room, lattice.n_frames, lattice.n_nodes, *limits
+                network, left, tokens, room, lattice.n_frames, lattice.n_nodes, limits
             )
             if len(tokens) == 0:
-                return []
+                return None
             lattice.n_frames += n_frames
             lattice.n_links += n_links
             lattice.n_nodes += n_nodes
@@ -80,44 +120,41 @@ def beam_search(
     totals = _final_scores(tokens, graph, lm)
     best = float(totals.max(initial=-np.inf))
     if best == -np.inf:
-        return []
+        return None
     lattice.close(best - totals)
-    return [
-        Hypothesis(
-            arcs, best - slack, lattice.confidences(arc_words, arcs) if confidences else None
-        )
-        for arcs, slack in lattice.best_paths(arc_words, n_best)
-    ]
+    return lattice, best
 
 
 class _ArcIndex:
     """A graph's arcs by source state. The kernels check no bounds, so this does."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.order = np.argsort(graph.source, kind="stable")
-        self.first_arc = np.searchsorted(graph.source[self.order], np.arange(graph.n_states + 1))
+    def __init__(self, graph: Graph, arc_words: np.ndarray, look: LookAhead | None) -> None:
+        if arc_words.shape != (graph.n_arcs,):
+            raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
+        order, self.arc_words, self.look = np.argsort(graph.source, kind="stable"), arc_words, look
+        self.first_arc = np.searchsorted(graph.source[order], np.arange(graph.n_states + 1))
         self.arcs = np.empty(graph.n_arcs, ARC)
-        self.arcs["id"] = self.order
+        self.arcs["id"], self.arcs["word"] = order, arc_words[order]
+        self.arcs["span"] = look.span_of_arc[order] if look else ANY_WORD
         for field in ("weight", "destination", "column", "transition"):
-            self.arcs[field] = getattr(graph, field)[self.order]
+            self.arcs[field] = getattr(graph, field)[order]
+        self.last_word = arc_words.max(initial=NONE)
         self.starts = np.flatnonzero(graph.start > -np.inf)
         self.n_columns = graph.column.max(initial=NONE) + 1
         self.n_transitions = graph.transition.max(initial=NONE) + 1
 
-    def check(self, arc_words: np.ndarray, transitions: np.ndarray, lm: NGram | None) -> None:
-        if arc_words.shape != self.arcs.shape:
-            raise SeqmodelsError(f"expected {len(self.arcs)} arc words, got {arc_words.shape}")
+    def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
         if len(transitions) < self.n_transitions:
             raise SeqmodelsError(
                 f"expected {self.n_transitions} transitions, got {len(transitions)}"
             )
-        if lm and arc_words.max(initial=NONE) >= len(lm.words):
+        if lm and self.last_word >= len(lm.words):
             raise SeqmodelsError(
-                f"an arc has word {arc_words.max()}, but the n-gram has {len(lm.words)} words"
+                f"an arc has word {self.last_word}, but the n-gram has {len(lm.words)} words"
             )
 
     def checked_scores(self, chunk: np.ndarray) -> np.ndarray:
-        scores = np.ascontiguousarray(chunk, np.float64)
+        scores = np.ascontiguousarray(chunk, np.result_type(chunk, np.float32))
         if scores.ndim != 2 or scores.shape[1] < self.n_columns:
             raise SeqmodelsError(
                 f"expected chunks of scores [frames, {self.n_columns}], got {scores.shape}"

@@ -13,9 +13,14 @@ from seqmodels.decoding.scoring import score
 from seqmodels.decoding.search import Weights
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.speech import Speech
-from seqmodels.graphs.grammar import Phrases
+from seqmodels.graphs.competitors import is_small
+from seqmodels.graphs.grammar import LanguageModel, Phrases
 
 log = logging.getLogger(__name__)
+
+FAR_RATIO, NEAR_RATIO = 1.4, 1.15  # between the language-model weights that are tried
+PENALTIES = (-3.0, -1.5, 0.0, 1.5, 3.0)
+CALIBRATION_FRAMES = 30_000
 
 
 def evaluate(recogniser: Recogniser, speech: Speech) -> tuple[dict[str, Any], list[Transcript]]:
@@ -46,29 +51,40 @@ def count_errors(speech: Speech, results: Sequence[Transcript]) -> int:
     return int(score(speech.transcripts, [result.tokens for result in results])["errors"])
 
 
-def tune_weights(recogniser: Recogniser, speech: Speech) -> Weights:
-    """Choose the language-model weight, then the penalty, on adapted validation speech."""
-    weights = recogniser.weights
+def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[Transcript]]:
+    """The language-model weight and the penalty that suit adapted validation speech, and its
+    transcripts under them."""
+    weights, heard = recogniser.weights, dict[Weights, list[Transcript]]()
     if isinstance(recogniser.grammar, Phrases) or not len(speech):
-        return weights
+        return weights, recogniser.recognise(speech)
 
-    def best(settings: list[Weights]) -> Weights:
-        results = recogniser.recognise_with(speech, settings)
-        errors = np.array([count_errors(speech, transcripts) for transcripts in results])
+    def best(settings: list[Weights], also: Sequence[Weights] = ()) -> Weights:
+        if new := [s for s in dict.fromkeys([weights, *settings, *also]) if s not in heard]:
+            heard.update(zip(new, recogniser.recognise_with(speech, new), strict=True))
+        errors = np.array([count_errors(speech, heard[setting]) for setting in settings])
         # Counts this small are noisy, so a setting answers for its neighbours too.
         smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
         from_middle = np.abs(np.arange(len(settings)) - len(settings) // 2)
         return settings[np.lexsort((from_middle, smooth))[0]]
 
+    # A lattice serves every pair of weights at once, but only those near the ones that made it.
+    by_lattice = isinstance(recogniser.grammar, LanguageModel) and not is_small(recogniser.grammar)
+    ratio = NEAR_RATIO if by_lattice else FAR_RATIO
     for _ in range(3):  # a best weight at the grid's edge moves the grid
-        grid = [replace(weights, lm_weight=weights.lm_weight * 1.4**step) for step in range(-3, 4)]
-        if (weights := best(grid)) not in (grid[0], grid[-1]):
+        grid = [
+            replace(weights, lm_weight=weights.lm_weight * ratio**step) for step in range(-3, 4)
+        ]
+        pairs = [replace(w, penalty=p) for w in grid[1:-1] for p in PENALTIES if by_lattice]
+        if (weights := best(grid, pairs)) not in (grid[0], grid[-1]):
             break
-    return best([replace(weights, penalty=penalty) for penalty in (-3.0, -1.5, 0.0, 1.5, 3.0)])
+    weights = best([replace(weights, penalty=penalty) for penalty in PENALTIES])
+    return weights, heard[weights]
 
 
 def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     """An alignment score that parts right transcripts from those of other clips."""
+    n_frames = speech.survey(recogniser.model.front_end.analysis).lengths.sum()
+    speech = speech.thinned(1 + int(n_frames // CALIBRATION_FRAMES))
     right = speech.transcripts
     distinct = sorted(set(right))
     following = dict(

@@ -11,7 +11,7 @@ import heapq
 import numpy as np
 
 from seqmodels.ops.cpu.compiled import kernel
-from seqmodels.ops.graph import NONE
+from seqmodels.ops.graph import NONE, Graph
 
 LINK = np.dtype(
     [("source", "i4"), ("destination", "i4"), ("arc", "i4"), ("frame", "i4"), ("slack", "f8")]
@@ -55,6 +55,19 @@ class Lattice:
         self.n_nodes += 1
         self.make_room(0, 1)
 
+    def as_graph(self, whole: Graph) -> tuple[Graph, np.ndarray]:
+        """The closed lattice as a graph, and the arc [A] of the `whole` one that each copies."""
+        links = self.links[self.links["arc"] != NONE]
+        arcs, (start, final) = links["arc"], np.full((2, self.n_nodes), -np.inf)
+        opening, closing = links["frame"] == 0, links["frame"] == self.n_frames - 1
+        start[links["source"][opening]] = whole.start[whole.source[arcs[opening]]]
+        final[links["destination"][closing]] = whole.final[whole.destination[arcs[closing]]]
+        copied = (
+            values[arcs] for values in (whole.column, whole.weight, whole.transition, whole.label)
+        )
+        ends = (np.ascontiguousarray(links[side]) for side in ("source", "destination"))
+        return Graph(*ends, *copied, start, final), arcs  # type: ignore[call-arg]
+
     def best_paths(self, arc_words: np.ndarray, n_best: int) -> list[tuple[np.ndarray, float]]:
         """The arcs [T] and the total slack of the best path of each of the best word sequences."""
         links = self.links
@@ -93,7 +106,7 @@ class Lattice:
 
 
 def _link_words(links: np.ndarray, arc_words: np.ndarray) -> np.ndarray:
-    return np.append(arc_words, NONE).astype(np.int64)[links["arc"]]
+    return np.where(links["arc"] == NONE, NONE, arc_words[links["arc"]]).astype(np.int64)
 
 
 @kernel

@@ -26,20 +26,28 @@ from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
-from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.competitors import is_small
+from seqmodels.graphs.compiled_lm import language_model_in
+from seqmodels.graphs.grammar import Grammar, LanguageModel
+from seqmodels.graphs.habits import Habits
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
 from seqmodels.parts import Part
+from seqmodels.progress import tracked
 
 
 class Recogniser(SpeechLayer, Part):
     """Called on a batch, it is a `SpeechLayer`. The methods here take one clip or a list of them.
     Audio is a file's path, or samples [N] or [N,channels] with their `sample_rate`.
 
-    An alignment whose score is below `min_fit` gets the status "mismatch".
+    An alignment whose score is below `min_fit` gets the status "mismatch". A `rescorer` takes the
+    place of the grammar's language model once a lattice has been found.
     """
+
+    habits: Habits | None = None  # for pickles of format 1, which have neither
+    rescorer: NGram | None = None
 
     def __init__(
         self,
@@ -49,8 +57,11 @@ class Recogniser(SpeechLayer, Part):
         weights: Weights = Weights(),  # noqa: B008  (frozen)
         adaptation: Adaptation | None = None,
         min_fit: float = -np.inf,
+        habits: Habits | None = None,
+        rescorer: NGram | None = None,
     ) -> None:
         super().__init__()
+        self.habits, self.rescorer = habits, rescorer
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
         self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
@@ -114,9 +125,9 @@ class Recogniser(SpeechLayer, Part):
         other = copy.copy(self)
         if isinstance(lexicon, Mapping):
             entries = [(normalise_word(word), units.split()) for word, units in lexicon.items()]
-            other.lexicon = {**self.lexicon, **gather_lexicon(entries)}
+            other.lexicon = {**self.lexicon, **gather_lexicon(entries, stress=True)}
         elif lexicon is not None:
-            other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon))}
+            other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon), stress=True)}
         other.grammar, other.lexicon = swap_grammar(
             self.grammar,
             other.lexicon,
@@ -127,6 +138,15 @@ class Recogniser(SpeechLayer, Part):
             garbage,
         )
         other.weights = replace(self.weights, **weights)
+        other.rescorer = self.rescorer if other.grammar is self.grammar else None
+        return other
+
+    def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
+        """The same recogniser, whose lattices a larger n-gram then chooses among."""
+        if not isinstance(self.grammar, LanguageModel) or is_small(self.grammar):
+            raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
+        other, given = copy.copy(self), isinstance(language_model, NGram)
+        other.rescorer = language_model if given else language_model_in(language_model)  # type: ignore[arg-type, assignment]
         return other
 
     def save(self, path: str | os.PathLike) -> None:
@@ -159,7 +179,9 @@ class Recogniser(SpeechLayer, Part):
         def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:
             if transcripts is not None:
                 known = {item: transcripts[item] for item in items}
-                return transcript_paths(model, adapted, known, variants, weights).items()
+                return transcript_paths(
+                    model, adapted, known, variants, weights, pruned=True
+                ).items()
             found = self._paths(model, adapted, [weights], items)
             return ((item, paths[0]) for item, (paths,) in found if paths)
 
@@ -216,10 +238,8 @@ class Recogniser(SpeechLayer, Part):
         return self._search(self.model, self.weights).penalised(self.weights.penalty)
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
-        # Only what the lexicon holds is recognised; `with_grammar` has filled it.
-        known = pronounce(self.grammar.words, self.lexicon, model.topology.units, guess=False)
-        variants = tuple(known.get(word, ()) for word in self.grammar.words)
-        return compiled_search(model.topology, self.grammar, variants, weights.lm_weight)
+        words = self.grammar, self.lexicon, self.habits
+        return compiled_search(model.topology, *words, weights.lm_weight)
 
     @torch.no_grad()
     def _paths(
@@ -232,9 +252,11 @@ class Recogniser(SpeechLayer, Part):
         confidences: bool = False,
     ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
         search = self._search(model, settings[0])
-        for group in speech.groups(model.front_end.analysis, items, frames_per_batch(model)):
+        rescorer = self.rescorer if model is self.model else None
+        groups = speech.groups(model.front_end.analysis, items, frames_per_batch(model))
+        for group in tracked("decoding", groups):
             features, lengths = speech.features(group, model.front_end)
-            found = search.paths(model, features, lengths, settings, n_best, confidences)
+            found = search.paths(model, features, lengths, settings, n_best, confidences, rescorer)
             yield from zip(group, zip(*found, strict=True), strict=True)
 
     def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:

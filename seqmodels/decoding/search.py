@@ -3,9 +3,12 @@
 A path scores (frame scores + learned transitions) / lm_weight + log P(words) - penalty per word.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,14 +18,33 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
 from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.builder import minimise, share_beginnings
+from seqmodels.graphs.competitors import is_small
+from seqmodels.graphs.grammar import Grammar, LanguageModel
+from seqmodels.graphs.habits import Habits, pronunciations_of
+from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.spelling import ANY_SPEECH, Variants
+from seqmodels.graphs.spelling import (
+    UNKNOWN,
+    Pronunciation,
+    Variants,
+    pronounce,
+    spell,
+    spell_as_tree,
+)
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.parts import Part
+from seqmodels.progress import task
 
+if TYPE_CHECKING:  # their kernels load only when a beam search runs
+    from seqmodels.decoding.beam import Problem
+    from seqmodels.decoding.look_ahead import LookAhead
+
+Chunks = Callable[[], Iterable[Tensor]]  # gives a clip's scores in consecutive pieces [t,U]
+
+WIDENINGS = (1, 4, np.inf)
+SHARED_STATES = 3  # of a unit's beginning, among its right contexts
 MAX_EXACT_UNIT_ARCS = 5000
 MAX_EXACT_ARCS = 200_000  # templates make a large graph of a small grammar
 MAX_EXACT_FRAMES = 6000
@@ -45,15 +67,41 @@ class Search:
     """A grammar compiled for a topology. `variants` has an entry for each of its words."""
 
     def __init__(
-        self, topology: Topology, grammar: Grammar, variants: Sequence[Variants], scale: float
+        self,
+        topology: Topology,
+        grammar: Grammar,
+        variants: Sequence[Variants],
+        scale: float,
+        habits: Habits | None = None,
     ) -> None:
-        units, self.lm = grammar.compile(variants, topology.silence)
-        self.exact = self.lm is None and len(units.arcs) <= MAX_EXACT_UNIT_ARCS
-        graph = topology.compile(units, scale)
-        self.topology, self.graph = topology, minimise(graph) if self.exact else graph
-        self.exact &= self.graph.n_arcs <= MAX_EXACT_ARCS
-        self.arc_words = topology.read_labels(self.graph.label)[1]
+        self.topology, self.exact = topology, False
+        self.lm: NGram | None = None
+        self.look: LookAhead | None = None
+        with task("compiling the search"):
+            if isinstance(grammar, LanguageModel) and not is_small(grammar):
+                self._compile_tree(
+                    grammar.ngram, pronunciations_of(grammar.words, variants, habits), scale
+                )
+            else:
+                units = spell(grammar.acceptor(), variants, topology.silence)
+                self.graph = topology.compile(units, scale)
+                if len(units.arcs) <= MAX_EXACT_UNIT_ARCS:
+                    self.graph = minimise(self.graph)
+                    self.exact = self.graph.n_arcs <= MAX_EXACT_ARCS
+        self.arc_words = topology.read_labels(self.graph.label)[1].astype(np.int32)
         self._penalised = {0.0: self.graph}
+
+    def _compile_tree(self, lm: NGram, pronunciations: list[Pronunciation], scale: float) -> None:
+        from seqmodels.decoding.look_ahead import LookAhead
+
+        topology, words = self.topology, np.array([own.word for own in pronunciations], np.int64)
+        graph = topology.compile(spell_as_tree(pronunciations, topology.silence), scale)
+        graph = share_beginnings(graph, SHARED_STATES)
+        ranks = topology.read_labels(graph.label)[1]
+        self.graph = replace(
+            graph, label=topology.with_words(graph.label, np.append(words, NONE)[ranks])
+        )
+        self.lm, self.look = lm, LookAhead.of(graph, ranks, words, lm)
 
     def penalised(self, penalty: float) -> Graph:
         if penalty not in self._penalised:
@@ -69,39 +117,62 @@ class Search:
         settings: Sequence[Weights],
         n_best: int = 1,
         confidences: bool = False,
+        rescorer: NGram | None = None,
     ) -> list[list[list[Alignment]]]:
-        """For each of the settings and each clip, up to `n_best` paths, the best first."""
-        short = features.shape[1] <= MAX_EXACT_FRAMES
-        scores = model(features, lengths) if short else None
-        found = []
-        for weights in settings:
-            graph = self.penalised(weights.penalty)
-            if scores is not None and self.exact and n_best == 1:
-                found.append(self._exactly(model, scores, graph, weights, confidences))
-                continue
-            if self.exact:  # a small graph can afford a beam that seldom loses the exact result
-                weights = replace(weights, beam=2 * weights.beam)
-            found.append([])
-            for row, length in enumerate(lengths.tolist()):
+        """For each of the settings and each clip, up to `n_best` paths, the best first.
 
-                def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
-                    if scores is None:
-                        return model.chunked_scores(features[row, :length])
-                    return [scores.values[row, : int(scores.lengths[row])]]
+        A beam search runs once, with the first settings. The others, and a `rescorer` in place of
+        the language model, choose among the word sequences of its lattice.
+        """
+        scores = model(features, lengths) if features.shape[1] <= MAX_EXACT_FRAMES else None
+        if scores is not None and self.exact and n_best == 1 and not rescorer:
+            return [self._exactly(model, scores, weights, confidences) for weights in settings]
+        # A small graph can afford a beam that seldom loses the exact result.
+        settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
+        problem = beam_problem(model, self.graph, self.arc_words)._replace(
+            lm=self.lm, look=self.look
+        )
+        found: list[list[list[Alignment]]] = [[] for _ in settings]
+        for row, length in enumerate(lengths.tolist()):
 
-                problem = (model, graph, self.arc_words, chunks, weights, self.lm)
-                found[-1].append(widening_search(*problem, n_best, confidences))
+            def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
+                if scores is None:
+                    return model.chunked_scores(features[row, :length])
+                return [scores.values[row, : int(scores.lengths[row])]]
+
+            own = problem
+            if rescorer or (len(settings) > 1 and scores is not None):
+                own = self._lattice(problem, chunks, settings[0], rescorer)
+            for paths, weights in zip(found, settings, strict=True):
+                paths.append(widening_search(own, chunks, weights, n_best, confidences))
         return found
+
+    def _lattice(
+        self, problem: Problem, chunks: Chunks, weights: Weights, rescorer: NGram | None
+    ) -> Problem:
+        from seqmodels.decoding.beam import lattice_of
+
+        for widening in WIDENINGS:
+            scores = (chunk.cpu().numpy() for chunk in chunks())
+            if lattice := lattice_of(_weighed(problem, weights), scores, widening * weights.beam):
+                break
+        else:
+            return problem
+        if not (rescorer and self.lm):
+            return lattice
+        numbers = _renumbering(self.lm, rescorer)[lattice.arc_words]
+        barred = np.where((lattice.arc_words != NONE) & (numbers == NONE), -np.inf, 0)
+        graph = replace(lattice.graph, weight=lattice.graph.weight + barred)
+        return lattice._replace(graph=graph, arc_words=numbers, lm=rescorer)
 
     def _exactly(
         self,
         model: AcousticModel,
         scores: Scores,
-        graph: Graph,
         weights: Weights,
         confidences: bool,
     ) -> list[list[Alignment]]:
-        scale = 1 / weights.lm_weight
+        graph, scale = self.penalised(weights.penalty), 1 / weights.lm_weight
         best = model.best_path(scores, graph, scale)
         alignments = Alignment.of_batch(best, [graph] * len(best.score), scores.lengths)
         found = [[alignment] if alignment else [] for alignment in alignments]
@@ -142,35 +213,66 @@ class Search:
 
 
 def compiled_search(
-    topology: Topology, grammar: Grammar, variants: tuple[Variants, ...], lm_weight: float
+    topology: Topology, grammar: Grammar, lexicon: Lexicon, habits: Habits | None, lm_weight: float
 ) -> Search:
     """Only the garbage model's cost ties a compiled graph to a language-model weight."""
-    return _remembered(topology, grammar, variants, 1 / lm_weight if ANY_SPEECH in variants else 1)
+    scale = 1 / lm_weight if UNKNOWN in lexicon else 1
+    return _remembered(topology, grammar, _Same(lexicon), habits, scale)
 
 
-_remembered = lru_cache(maxsize=2)(Search)
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """A lexicon as a key, by its identity."""
+
+    lexicon: Lexicon
+
+    def __hash__(self) -> int:
+        return id(self.lexicon)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.lexicon is self.lexicon
+
+
+@lru_cache(maxsize=2)
+def _remembered(
+    topology: Topology, grammar: Grammar, same: _Same, habits: Habits | None, scale: float
+) -> Search:
+    # Only what the lexicon holds is recognised; `with_grammar` has filled it.
+    known = pronounce(grammar.words, same.lexicon, topology.units, guess=False)
+    return Search(topology, grammar, [known.get(word, ()) for word in grammar.words], scale, habits)
+
+
+@lru_cache(maxsize=1)
+def _renumbering(old: NGram, new: NGram) -> np.ndarray:
+    """Each old word's number in the new model, or that of its `<unk>`; NONE stays NONE."""
+    numbers = {word: number for number, word in enumerate(new.words)}
+    unknown = numbers.get(UNKNOWN, NONE)
+    return np.array([*(numbers.get(word, unknown) for word in old.words), NONE], np.int32)
+
+
+def beam_problem(model: AcousticModel, graph: Graph, arc_words: np.ndarray) -> Problem:
+    from seqmodels.decoding.beam import Problem
+
+    return Problem(graph, arc_words, model.transitions().numpy(force=True))
+
+
+def _weighed(problem: Problem, weights: Weights) -> Problem:
+    return problem._replace(scale=1 / weights.lm_weight, penalty=weights.penalty)
 
 
 def widening_search(
-    model: AcousticModel,
-    graph: Graph,
-    arc_words: np.ndarray,
-    chunks: Callable[[], Iterable[Tensor]],
-    weights: Weights,
-    lm: NGram | None = None,
-    n_best: int = 1,
-    confidences: bool = False,
+    problem: Problem, chunks: Chunks, weights: Weights, n_best: int = 1, confidences: bool = False
 ) -> list[Alignment]:
-    """Beam search over unscaled scores, tried again with wider beams if it loses the clip."""
+    """Beam search, tried again with wider beams if it loses the clip."""
     from seqmodels.decoding.beam import beam_search
 
-    transitions = model.transitions() / weights.lm_weight
-    # The last try is limited only by the number of tokens, so it cannot keep every alternative.
-    for beam, wanted in ((weights.beam, n_best), (4 * weights.beam, n_best), (np.inf, 1)):
-        scores = ((chunk / weights.lm_weight).cpu().numpy() for chunk in chunks())
-        problem = (graph, arc_words, scores, transitions.cpu().numpy(), lm)
-        if found := beam_search(*problem, beam=beam, n_best=wanted, confidences=confidences):
-            return [Alignment.along(graph, h.arcs, h.score, h.confidences) for h in found]
+    for widening in WIDENINGS:
+        # The last try is limited only by the number of tokens, so it cannot keep every alternative.
+        beam, wanted = widening * weights.beam, n_best if widening < np.inf else 1
+        scores = (chunk.cpu().numpy() for chunk in chunks())
+        weighed = _weighed(problem, weights)
+        if found := beam_search(weighed, scores, beam, n_best=wanted, confidences=confidences):
+            return [Alignment.along(problem.graph, *hypothesis) for hypothesis in found]
     return []
 
 

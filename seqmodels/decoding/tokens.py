@@ -3,44 +3,69 @@
 A token is the best path so far into one pair of a graph state and an n-gram state.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from seqmodels.decoding.look_ahead import ANY_WORD, LookAhead, answer
 from seqmodels.ops.cpu.compiled import kernel
 from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
 
-TOKEN = np.dtype([("score", "f8"), ("state", "i4"), ("history", "i4"), ("link", "i8")])
+# `ahead` is the part of the score that the look-ahead has lent, and `words` a hash of the words.
+TOKEN = np.dtype(
+    [
+        ("score", "f8"),
+        ("state", "i4"),
+        ("history", "i4"),
+        ("link", "i4"),
+        ("ahead", "f4"),
+        ("words", "i8"),
+    ]
+)
 ARC = np.dtype(
-    [("weight", "f8"), ("destination", "i4"), ("column", "i4"), ("transition", "i4"), ("id", "i4")]
+    [("weight", "f8")]
+    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "id")]
 )
 
-# first_arc [S+1], the ARC records sorted by source [A], the words to ask the n-gram about [A], and
-# the transitions' log weights with a 0 at index NONE [K+1].
-Network = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # An NGram's first_arc, arc_token, arc_weight, arc_state, backoff_weight and backoff_state.
 Automaton = tuple[np.ndarray, ...]
+
+
+class Network(NamedTuple):
+    first_arc: np.ndarray  # [S+1]
+    arcs: np.ndarray  # [A] ARC records, sorted by source
+    transitions: np.ndarray  # [K+1] scaled log weights, with a 0 at index NONE
+    lm: Automaton  # empty without an n-gram
+    look: LookAhead
+    scale: float  # of the frame scores
+    penalty: float  # of a word
+
+
+class Limits(NamedTuple):
+    beam: float
+    max_active: int
+    width: float  # of the lattice
+    other_words_only: bool  # whether it leaves out a token's worse ways to say the same words
 
 
 @kernel
 def advance(
     network: Network,
-    lm: Automaton,
     scores: np.ndarray,
     tokens: np.ndarray,
     links: np.ndarray,
     first_frame: int,
     n_nodes: int,
-    beam: float,
-    max_active: int,
-    width: float,
+    limits: Limits,
 ) -> tuple[np.ndarray, int, int, int, int]:
     """Pass `tokens`, the newest of `n_nodes` nodes, through `scores` [t,U] while `links` has room.
 
     Returns the new tokens, the numbers of frames, links and nodes added, and how many more links
     the next frame needs room for (0 if there is no next frame).
     """
-    first_arc = network[0]
+    first_arc, (beam, max_active, width, other_words_only) = network.first_arc, limits
     n_links, first_node = 0, n_nodes
     for frame in range(len(scores)):
         n_arcs = 0
@@ -54,7 +79,7 @@ def advance(
             # The limit will bind again, so do not make tokens far below where it cut this time.
             high, low = _score_range(tokens)
             reach = min(beam, high - low + MARGIN)
-        reached, n_tried = _expand(network, lm, scores[frame], tokens, tried, reach)
+        reached, n_tried = _expand(network, scores[frame], tokens, tried, reach)
 
         # Keep the good tokens as new nodes, and the links that lead to them.
         threshold = _threshold(reached, beam, max_active)
@@ -68,7 +93,8 @@ def advance(
             link = tried[index]
             token = reached[link["destination"]]
             slack = token["score"] - link["slack"]
-            if token["score"] >= threshold and (slack < width or token["link"] == index):
+            is_rival = slack < width and not (other_words_only and link["frame"] == token["words"])
+            if token["score"] >= threshold and (is_rival or token["link"] == index):
                 link["source"] += n_nodes - len(tokens)
                 link["destination"] = node[link["destination"]]
                 link["frame"], link["slack"] = first_frame + frame, slack
@@ -81,22 +107,18 @@ def advance(
 
 @kernel
 def _expand(
-    network: Network,
-    lm: Automaton,
-    scores: np.ndarray,
-    tokens: np.ndarray,
-    tried: np.ndarray,
-    beam: float,
+    network: Network, scores: np.ndarray, tokens: np.ndarray, tried: np.ndarray, beam: float
 ) -> tuple[np.ndarray, int]:
     """Take every arc out of `tokens` that stays within the beam of the best so far.
 
     Returns the tokens reached and the number of links written to `tried`. For now a link's ends
-    are indices of old and new tokens, and its slack holds its path's score.
+    are indices of old and new tokens, its slack holds its path's score, and its frame the hash of
+    that path's words.
     """
-    first_arc, arcs, words, transitions = network
+    first_arc, arcs, transitions, lm, look, scale, penalty = network
     reached, n_reached, n_tried = np.empty(len(tried), TOKEN), 0, 0
     size = 2
-    while size <= 2 * len(tried):
+    while size <= len(tried):
         size *= 2
     table = np.empty(size, np.int32)  # an open hash table of indices into `reached`
     table[:] = NONE
@@ -108,37 +130,55 @@ def _expand(
             best = index
     for turn in range(best - len(tokens), best):
         source = turn + len(tokens) if turn < 0 else turn
-        token = tokens[source]
-        asked, answer = NONE, (0.0, 0)  # a word's arcs are neighbours, and share one question
+        token = tokens[np.uint64(source)]
+        asked, stepped = NONE, (0.0, 0)  # a word's arcs are neighbours, and share one question
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
-            arc, history = arcs[index], token["history"]
+            arc = arcs[np.uint64(index)]
+            history, ahead, words = np.int64(token["history"]), token["ahead"], token["words"]
             score = token["score"] + arc["weight"] + transitions[arc["transition"]]
-            score += scores[arc["column"]]
-            if score > cutoff and words[index] != NONE:
-                if words[index] != asked:
-                    asked, answer = words[index], _ngram_step(lm, history, words[index])
-                score, history = score + answer[0], answer[1]
+            score += scale * scores[np.uint64(arc["column"])]
+            if arc["word"] != NONE:
+                score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
+                if score > cutoff and len(lm[0]):
+                    if arc["word"] != asked:
+                        asked, stepped = arc["word"], _ngram_step(lm, history, arc["word"])
+                    score, history, ahead = score + stepped[0] - ahead, stepped[1], np.float32(0)
+            if arc["span"] != ANY_WORD and score > cutoff:
+                question = history << 32 | arc["span"]
+                known = look.answers[_mixed(history, arc["span"]) & (len(look.answers) - 1)]
+                if known["question"] != question:
+                    found = answer(look, lm[4], lm[5], history, arc["span"])
+                    known["history"], known["paid"], known["ahead"] = found
+                    known["question"] = question
+                score += np.float64(known["paid"]) + known["ahead"] - ahead
+                history, ahead = known["history"], known["ahead"]
             if not score > cutoff:
                 continue
             cutoff = max(cutoff, score - beam)
 
             state = arc["destination"]
-            slot = ((state * 0x9E3779B1 + history * 0x85EBCA77) >> 8) & (size - 1)
+            slot = np.uint64(_mixed(history, state) & (size - 1))
             while table[slot] != NONE and (
                 reached[table[slot]]["state"] != state or reached[table[slot]]["history"] != history
             ):
-                slot = (slot + 1) & (size - 1)
+                slot = (slot + np.uint64(1)) & np.uint64(size - 1)
             if table[slot] == NONE:
-                table[slot], new = n_reached, reached[n_reached]
+                table[slot], new = n_reached, reached[np.uint64(n_reached)]
                 new["state"], new["history"], new["score"] = state, history, -np.inf
                 n_reached += 1
-            target, link = reached[table[slot]], tried[n_tried]
+            target, link = reached[np.uint64(table[slot])], tried[np.uint64(n_tried)]
             if score > target["score"]:
                 target["score"], target["link"] = score, n_tried
+                target["ahead"], target["words"] = ahead, words
             link["source"], link["destination"] = source, table[slot]
-            link["arc"], link["slack"] = arc["id"], score
+            link["arc"], link["slack"], link["frame"] = arc["id"], score, words
             n_tried += 1
     return reached[:n_reached], n_tried
+
+
+@kernel
+def _mixed(history: int, other: int) -> int:
+    return (other * 0x9E3779B1 + history * 0x85EBCA77) >> 8
 
 
 @kernel

@@ -8,7 +8,7 @@ from pathlib import Path
 from seqmodels.data.text import split_words
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE
-from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
@@ -31,7 +31,7 @@ def swap_grammar(
     if isinstance(language_model, NGram):
         grammar = LanguageModel(language_model)
     elif language_model is not None:
-        grammar = LanguageModel(read_arpa(Path(language_model)))
+        grammar = LanguageModel(language_model_in(Path(language_model)))
     elif phrases is not None:
         texts = [phrases] if isinstance(phrases, str) else phrases
         grammar = Phrases(tuple(sorted({split_words(text) for text in texts} - {()})))

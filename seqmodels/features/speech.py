@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
@@ -24,8 +25,10 @@ from seqmodels.features.analysis import Analysis, Frames
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
+from seqmodels.progress import tracked
 
 BATCH_FRAMES = 8192
+PRUNED_BATCH_FRAMES = 1 << 17  # these hold no dense scores, and each costs a pass over the model
 
 Audio = str | os.PathLike | np.ndarray | Tensor
 
@@ -36,6 +39,7 @@ class Speaker(NamedTuple):
     name: str | None
     only_clip: str | None
     condition: Condition | None
+    session: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +52,18 @@ class Clip:
     @property
     def speaker(self) -> Speaker:
         name = None if self.alone else self.utterance.speaker
-        return Speaker(name, self.utterance.id if name is None else None, self.condition)
+        only_clip = self.utterance.id if name is None else None
+        return Speaker(name, only_clip, self.condition, self.utterance.session)
 
 
-@dataclass
-class Survey:
+class Survey(NamedTuple):
     """What one pass over the clips learns. A clip that failed has length 0."""
 
     lengths: np.ndarray  # [N] frames
     offsets: np.ndarray  # [N] seconds before the first frame
     durations: np.ndarray  # [N] seconds
-    failures: dict[int, AudioError] = field(default_factory=dict)
-    moments: dict[Speaker, np.ndarray] = field(default_factory=dict)  # [3,C] for each speaker
+    failures: dict[int, AudioError]
+    moments: dict[Speaker, np.ndarray]  # [3,C] for each speaker
 
 
 class Speech:
@@ -105,6 +109,17 @@ class Speech:
         adapted.transforms = transforms
         return adapted
 
+    def thinned(self, step: int) -> Speech:
+        """Every `step`th clip, normalised and adapted as it is among all."""
+        if step == 1:
+            return self
+        few = Speech(self.clips[::step], self.cache).with_transforms(self.transforms)
+        for key, (lengths, offsets, durations, _, moments) in self._surveys.items():
+            few._surveys[key] = Survey(
+                lengths[::step], offsets[::step], durations[::step], {}, moments
+            )
+        return few
+
     def frames(self, item: int, analysis: Analysis) -> Frames:
         clip = self.clips[item]
         if self.cache is not None:
@@ -128,8 +143,10 @@ class Speech:
     def survey(self, analysis: Analysis) -> Survey:
         key = analysis.fingerprint
         if key not in self._surveys:
-            survey = Survey(np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)))
-            for item, clip in enumerate(self.clips):
+            survey = Survey(
+                np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
+            )
+            for item, clip in enumerate(tracked("reading audio", self.clips)):
                 try:
                     frames = self.frames(item, analysis)
                 except AudioError as error:
@@ -154,17 +171,21 @@ class Speech:
         items: Iterable[int] | None = None,
         max_frames: int = BATCH_FRAMES,
         by_length: bool = True,
+        longest: float = math.inf,
     ) -> Iterator[list[int]]:
-        """The readable clips in batches of at most `max_frames` padded frames, or of one clip."""
+        """The readable clips in batches of at most `max_frames` padded frames, or of one clip.
+
+        A clip of more than `longest` frames is always alone.
+        """
         lengths = self.survey(analysis).lengths
         order = [item for item in (range(len(self)) if items is None else items) if lengths[item]]
         group: list[int] = []
-        longest = 0
+        width = 0
         for item in sorted(order, key=lengths.__getitem__) if by_length else order:
-            longest = max(longest, lengths[item])
-            if group and longest * (len(group) + 1) > max_frames:
+            width = max(width, lengths[item])
+            if group and (width * (len(group) + 1) > max_frames or width > longest):
                 yield group
-                group, longest = [], lengths[item]
+                group, width = [], lengths[item]
             group.append(item)
         if group:
             yield group

@@ -1,7 +1,10 @@
 """Collects arcs between named states into a Graph, and makes a Graph smaller."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,26 +34,9 @@ class GraphBuilder:
         label: int = NONE,
     ) -> None:
         if len(self._weights) == MAX_ARCS:
-            raise SeqmodelsError(
-                f"the graph would have more than {MAX_ARCS:,} arcs; "
-                "use a smaller vocabulary or a shorter transcript"
-            )
+            check_size(MAX_ARCS + 1)
         self._arcs += (source, destination, column, transition, label)
         self._weights.append(weight)
-
-    def any_frames(
-        self, source: int, end: int, columns: Iterable[int], cost: float, weight: float, label: int
-    ) -> None:
-        """The garbage model: three or more frames, each in any of the columns at a cost.
-
-        The first frame is scored as column 0, silence, so that each way in needs one arc.
-        """
-        is_new = ("garbage", 0, end) not in self.states
-        entry, inside = (self.state(("garbage", place, end)) for place in range(2))
-        self.arc(source, entry, 0, NONE, weight - cost, label)
-        for column in columns if is_new else ():
-            for step in ((entry, inside), (inside, inside), (inside, end)):
-                self.arc(step[0], step[1], column, NONE, -cost)
 
     def graph(self, start: Mapping[State, float], final: Mapping[State, float]) -> Graph:
         for name in (*start, *final):
@@ -62,6 +48,58 @@ class GraphBuilder:
         source, destination, column, transition = (field.astype(np.int32) for field in fields)
         weight = np.array(self._weights, dtype=np.float64)
         return Graph(source, destination, column, weight, transition, label.copy(), *ends)
+
+
+def check_size(n_arcs: int) -> None:
+    if n_arcs > MAX_ARCS:
+        raise SeqmodelsError(
+            f"the graph would have more than {MAX_ARCS:,} arcs; "
+            "use a smaller vocabulary or a shorter transcript"
+        )
+
+
+class Arcs(NamedTuple):
+    """Many arcs at once. A number stands for itself in all of them."""
+
+    source: Any
+    destination: Any
+    column: Any
+    weight: Any = 0.0
+    transition: Any = NONE
+    label: Any = NONE
+
+
+def graph_of(pieces: Sequence[Arcs], start: np.ndarray, final: np.ndarray, n_states: int) -> Graph:
+    """No path starts or ends in the states beyond those of `start` and `final`."""
+    sizes = [len(piece.source) for piece in pieces]
+    check_size(sum(sizes))
+    types = (np.int32, np.int32, np.int32, np.float64, np.int32, np.int64)
+    fields, ends = [np.empty(sum(sizes), kind) for kind in types], np.full((2, n_states), -np.inf)
+    for piece, size, end in zip(pieces, sizes, accumulate(sizes), strict=True):
+        for field, values in zip(fields, piece, strict=True):
+            field[end - size : end] = values
+    ends[:, : len(start)] = start, final
+    return Graph(*fields, *ends)
+
+
+def garbage_arcs(
+    ways: Arcs, n_columns: int, scale: float, first_state: int
+) -> tuple[list[Arcs], int]:
+    """The garbage model along each of the `ways`, and the number of states that it adds.
+
+    It takes three or more frames, each in any column at the cost of choosing it, times `scale`. The
+    first frame is scored as column 0, silence, so that each way in needs one arc.
+    """
+    cost, (ends, own) = (
+        scale * math.log(n_columns),
+        np.unique(ways.destination, return_inverse=True),
+    )
+    check_size(3 * len(ends) * n_columns)
+    entry = (first_state + 2 * np.arange(len(ends))).repeat(n_columns)
+    steps = (entry, entry + 1), (entry + 1, entry + 1), (entry + 1, ends.repeat(n_columns))
+    pieces = [Arcs(*step, np.tile(np.arange(n_columns), len(ends)), -cost) for step in steps]
+    entering = Arcs(ways.source, first_state + 2 * own, 0, ways.weight - cost, NONE, ways.label)
+    return [entering, *pieces], 2 * len(ends)
 
 
 def minimise(graph: Graph) -> Graph:
@@ -100,6 +138,26 @@ def _merge_futures(graph: Graph) -> Graph:
         outgoing = np.zeros_like(signature)
         np.add.at(outgoing, graph.source, _hash(arcs, signature[graph.destination]))
         signature = _hash(signature, outgoing)
+    return _merged(graph, signature)
+
+
+def share_beginnings(graph: Graph, depth: int) -> Graph:
+    """A quicker part of `minimise`: merge states that the same arcs reach, `depth` times over.
+
+    The states of a unit in its many right contexts then become a tree, which a search enters once.
+    """
+    graph = _reversed(graph)
+    for _ in range(depth):
+        target = np.where(graph.source == graph.destination, NONE, graph.destination)
+        arcs = _hash(graph.column, graph.transition, graph.label, graph.weight, target)
+        outgoing = _hash(graph.final)
+        np.add.at(outgoing, graph.source, arcs)
+        graph = _merged(graph, outgoing)
+    return _reversed(graph)
+
+
+def _merged(graph: Graph, signature: np.ndarray) -> Graph:
+    """One state for each signature, with the arcs out of its first."""
     _, first, merged = np.unique(signature, return_index=True, return_inverse=True)
     # Number the classes in the order of their first states, which keeps neighbours close.
     kept = np.sort(first)

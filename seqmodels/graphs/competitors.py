@@ -14,11 +14,11 @@ from seqmodels.graphs.acceptor import (
     SILENCE,
     Acceptor,
     Arc,
-    ContextGraph,
     State,
     context_of,
 )
 from seqmodels.graphs.builder import minimise
+from seqmodels.graphs.context import with_left_context
 from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, Phrases
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
 from seqmodels.graphs.topology import Topology
@@ -96,7 +96,7 @@ class CompetingUnits:
             arc._replace(
                 source=(arc.source, last), destination=(arc.destination, context_of(arc.symbol))
             ): None
-            for _, _, last, arc, _ in ContextGraph(spelled)
+            for last, arc in with_left_context(spelled)
         }
         ends = {arc.destination: 0.0 for arc in arcs if arc.destination[0] in spelled.final}
         return Acceptor(list(arcs), {(state, SILENCE): 0.0 for state in spelled.start}, ends)

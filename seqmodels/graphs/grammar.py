@@ -7,7 +7,6 @@ from functools import cached_property
 
 from seqmodels.graphs.acceptor import Acceptor, Arc
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.spelling import Variants, spell, spell_as_tree
 from seqmodels.parts import Part
 
 # An n-gram with more word arcs than this is asked during the search instead of compiled.
@@ -37,9 +36,6 @@ class Phrases(Part):
         graph.arcs = list(arcs)
         return graph
 
-    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, None]:
-        return spell(self.acceptor(), variants, silence), None
-
     def log_probability(self, sentence: Sequence[str]) -> float:
         return -math.log(len(self.phrases)) if tuple(sentence) in self.phrases else -math.inf
 
@@ -59,9 +55,6 @@ class WordLoop(Part):
         arcs = [Arc(0, 0, word, weight) for word in range(len(self.words))]
         return Acceptor(arcs, {0: 0.0}, {0: 0.0})
 
-    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, None]:
-        return spell(self.acceptor(), variants, silence), None
-
     def log_probability(self, sentence: Sequence[str]) -> float:
         known = set(sentence) <= set(self.words)
         return -len(sentence) * math.log(len(self.words)) if known else -math.inf
@@ -78,12 +71,6 @@ class LanguageModel(Part):
     @property
     def n_arcs(self) -> int:
         return self.ngram.n_states * len(self.words)
-
-    def compile(self, variants: Sequence[Variants], silence: bool) -> tuple[Acceptor, NGram | None]:
-        """The graph of units, and the n-gram if its weights are not in that graph."""
-        if self.n_arcs > MAX_COMPILED_WORD_ARCS:
-            return spell_as_tree(variants, self.ngram.unigrams.tolist(), silence), self.ngram
-        return spell(self.acceptor(), variants, silence), None
 
     def log_probability(self, sentence: Sequence[str]) -> float:
         total, state = 0.0, self.ngram.start_state

@@ -1,35 +1,66 @@
 """From graphs of words to graphs of units, with optional silence around every word."""
 
 import math
+import re
 from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
-from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon
+from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
 from seqmodels.ops.graph import NONE
 
 UNKNOWN = "<unk>"
 Variants = tuple[tuple[int, ...], ...]  # a word's pronunciations, as unit indices
 ANY_SPEECH: Variants = ((GARBAGE,),)
 
-_HALF = math.log(0.5)
+STAND_IN = "<spn>"  # a unit of its own for unknown words, in a model that was trained with many
+LETTERS_PER_STAND_IN = 3
+STRESSES = "102"  # in the order in which they serve for a vowel that has no mark
+
+_STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
 
 
 def pronounce(
     words: Sequence[str], lexicon: Lexicon, units: Sequence[str], guess: bool = True
 ) -> dict[str, Variants]:
     """The words that these units can say: by the lexicon, else guessed from CMUdict or letters."""
-    index = {unit: number for number, unit in enumerate(units)}
+    index = _unit_numbers(units)
     found: dict[str, Variants] = {}
-    for look_up in (lambda _: lexicon, *((english_lexicon, letter_lexicon) if guess else ())):
+    guesses = (partial(english_lexicon, stress=True), letter_lexicon) if guess else ()
+    for look_up in (lambda _: lexicon, *guesses):
         missing = [word for word in words if word not in found]
         entries = look_up(missing) if missing else {}
         for word in missing:
             if word == UNKNOWN and entries is not lexicon:
                 continue
-            sayable = [v for v in entries.get(word, ()) if all(unit in index for unit in v)]
-            if sayable:
-                found[word] = tuple(tuple(index[unit] for unit in v) for v in sayable)
+            numbered = (tuple(map(index.get, v)) for v in entries.get(word, ()))
+            if sayable := [units for units in numbered if None not in units]:
+                found[word] = tuple(dict.fromkeys(sayable))  # type: ignore[arg-type]
     return found
+
+
+def stand_in(word: str, units: Sequence[str]) -> Variants:
+    """For a word with no pronunciation: the model's own unit if it has one, else garbage."""
+    if STAND_IN not in units or word == UNKNOWN:
+        return ANY_SPEECH
+    return ((units.index(STAND_IN),) * max(1, len(word) // LETTERS_PER_STAND_IN),)
+
+
+def unstressed(unit: str) -> str:
+    return unit[:-1] if _STRESSED_VOWEL.fullmatch(unit) else unit
+
+
+def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
+    """A vowel with a stress that the model lacks, or with none, gets the nearest that it has."""
+    index = {unit: number for number, unit in enumerate(units)}
+    for vowel in {unstressed(unit) for unit in units}:
+        if _STRESSED_VOWEL.fullmatch(f"{vowel}1"):
+            forms = [vowel, *(vowel + mark for mark in STRESSES)]
+            nearest = next(index[form] for form in forms if form in index)
+            index |= {form: nearest for form in forms if form not in index}
+    return index
 
 
 def spell_transcript(variants: Sequence[Variants], silence: bool = True) -> Acceptor:
@@ -47,35 +78,35 @@ def spell(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -
     return speller.graph
 
 
-def spell_as_tree(
-    variants: Sequence[Variants], look_ahead: Sequence[float], silence: bool = True
-) -> Acceptor:
-    """A loop over all words that shares their beginnings, for a search that asks an n-gram.
+class Pronunciation(NamedTuple):
+    """Sorted, these are in the order of the lexicon tree."""
 
-    `look_ahead[w]` steers pruning while the word is still unknown, and is taken back on the arc
-    that names it. Words leave the tree two units early, so that they share their last unit's many
-    right contexts.
+    units: tuple[int, ...]
+    word: int
+    weight: float = 0.0
+    pause: float = 0.5  # the probability of silence after it
+
+
+def spell_as_tree(pronunciations: Sequence[Pronunciation], silence: bool = True) -> Acceptor:
+    """A loop over words that shares their beginnings, for a search that asks an n-gram.
+
+    An arc's `word` is a place in `pronunciations`. Words leave the tree two units early, so that
+    they share their last unit's many right contexts.
     """
     speller = _Speller(Acceptor([], {0: 0.0}, {0: 0.0}), silence)
-    best: dict[tuple[int, ...], float] = {}
-    for word, spellings in enumerate(variants):
-        for units in spellings:
-            for depth in range(1, len(units) - 1):
-                best[units[:depth]] = max(best.get(units[:depth], -math.inf), look_ahead[word])
 
     def node(prefix: tuple[int, ...]) -> Hashable:
         return ("tree", prefix) if prefix else ("ready", 0)
 
-    for prefix, score in best.items():
-        weight = score - best.get(prefix[:-1], 0.0)
-        arc = Arc(
-            node(prefix[:-1]), node(prefix), prefix[-1], weight, NONE, BEGINS * (len(prefix) == 1)
+    for prefix in dict.fromkeys(
+        units[:depth] for units, *_ in pronunciations for depth in range(1, len(units) - 1)
+    ):
+        position = BEGINS * (len(prefix) == 1)
+        speller.graph.arcs.append(
+            Arc(node(prefix[:-1]), node(prefix), prefix[-1], 0.0, NONE, position)
         )
-        speller.graph.arcs.append(arc)
-    for word, spellings in enumerate(variants):
-        for units in spellings:
-            weight = -best.get(units[:-2], 0.0)
-            speller.add(node(units[:-2]), 0, units[-2:], weight, word, len(units) <= 2)
+    for place, (units, _, weight, pause) in enumerate(pronunciations):
+        speller.add(node(units[:-2]), 0, units[-2:], weight, place, len(units) <= 2, pause)
     return speller.graph
 
 
@@ -83,11 +114,10 @@ class _Speller:
     """Each word state becomes "ready" for a word, and "pausing" before that."""
 
     def __init__(self, words: Acceptor, silence: bool) -> None:
-        self._endings = {"ready": _HALF, "pausing": _HALF} if silence else {"ready": 0.0}
-        self._built: set[Hashable] = set()
+        self._silence, self._built = silence, set[Hashable]()
         self.graph = Acceptor(final={("ready", s): weight for s, weight in words.final.items()})
         for state, weight in words.start.items():
-            self.graph.start.update(self._ways_into(state, weight))
+            self.graph.start.update(self._ways_into(state, weight, 0.5))
 
     def add(
         self,
@@ -97,12 +127,13 @@ class _Speller:
         weight: float,
         word: int = NONE,
         begins_word: bool = False,
+        pause: float = 0.5,
     ) -> None:
         """Say `units` from `source` to the word state `end`. Equal endings are shared."""
         for place, unit in enumerate(units):
             rest = units[place + 1 :]
-            inside = ("before", rest, end)
-            targets = {inside: weight} if rest else self._ways_into(end, weight)
+            inside = ("before", rest, end, pause)
+            targets = {inside: weight} if rest else self._ways_into(end, weight, pause)
             self.graph.arcs += [
                 Arc(source, target, unit, total, word, BEGINS * begins_word + ENDS * (not rest))
                 for target, total in targets.items()
@@ -112,13 +143,15 @@ class _Speller:
             self._built.add(inside)
             source, weight, word, begins_word = inside, 0.0, NONE, False
 
-    def _ways_into(self, state: Hashable, weight: float) -> dict[Hashable, float]:
+    def _ways_into(self, state: Hashable, weight: float, pause: float) -> dict[Hashable, float]:
         pausing, ready = ("pausing", state), ("ready", state)
-        if "pausing" in self._endings and pausing not in self._built:
+        if not self._silence:
+            return {ready: weight}
+        if pausing not in self._built:
             self._built.add(pausing)
             self.graph.arcs += [
                 Arc(pausing, ready, SILENCE, math.log(0.6)),
                 Arc(pausing, pausing, SILENCE, math.log(0.2)),
                 Arc(pausing, ready, PAUSE, math.log(0.2)),
             ]
-        return {(kind, state): weight + share for kind, share in self._endings.items()}
+        return {ready: weight + math.log(1 - pause), pausing: weight + math.log(pause)}

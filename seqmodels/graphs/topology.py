@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from seqmodels.graphs.acceptor import FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc, ContextGraph
-from seqmodels.graphs.builder import GraphBuilder
+from seqmodels.graphs.acceptor import BEGINS, FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor
+from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
+from seqmodels.graphs.context import UnitArcs
 from seqmodels.graphs.tree import ContextTree
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.parts import Part
@@ -33,8 +34,13 @@ class Topology(Part):
         """A topology never changes, so copies of a model share it and its compiled graphs."""
         return self
 
-    def label(self, arc: Arc) -> int:
-        return ((arc.word + 1) * 2 + arc.begins_word) * len(self.units) + arc.symbol
+    def label(self, arc: Any) -> Any:
+        """Of an `Arc`, or of all `UnitArcs`."""
+        return ((arc.word + 1) * 2 + (arc.position & BEGINS)) * len(self.units) + arc.symbol
+
+    def with_words(self, labels: np.ndarray, words: np.ndarray) -> np.ndarray:
+        """The same labels, naming other words."""
+        return labels + (words - self.read_labels(labels)[1]) * 2 * len(self.units)
 
     def read_labels(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unit, the word and whether a word begins; NONE, NONE and False for no label."""
@@ -50,6 +56,9 @@ class LeftToRight(Topology):
     Column `c` has the learned transitions `2c` (stay) and `2c + 1` (leave). The short pause is
     silence's middle state. With a `tree`, a state's column depends on the neighbouring units,
     and on the unit's place in its word.
+
+    `bases` [units] names the unit whose states each one shares, as the stresses of a vowel do. Only
+    the tree tells those apart, and to their neighbours they are alike.
     """
 
     def __init__(
@@ -58,69 +67,97 @@ class LeftToRight(Topology):
         n_states: int,
         silence: bool = True,
         tree: ContextTree | None = None,
+        bases: Sequence[int] | None = None,
     ) -> None:
         self.units, self.n_states, self.silence, self.tree = tuple(units), n_states, silence, tree
+        self.bases = tuple(range(len(units)) if bases is None else bases)
         sizes = [SILENCE_STATES, 0, 0] + [n_states] * (len(units) - len(FILLERS))
-        self.untied = [
-            tuple(range(end - size, end))
-            for size, end in zip(sizes, accumulate(sizes), strict=True)
+        sizes = [
+            size * (base == unit)
+            for unit, (size, base) in enumerate(zip(sizes, self.bases, strict=True))
         ]
+        own = [tuple(range(end - n, end)) for n, end in zip(sizes, accumulate(sizes), strict=True)]
+        self.untied = [own[base] for base in self.bases]
         self.untied[PAUSE] = (self.untied[SILENCE][1],)
         self.n_columns = tree.n_leaves if tree else sum(sizes)
-        self._tied: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self.heard_as = np.where(np.arange(len(units)) < len(FILLERS), SILENCE, self.bases)
         self.silence_columns = self.columns(SILENCE, SILENCE, SILENCE, 0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 has no bases."""
+        names = ("units", "n_states", "silence", "tree", "bases")
+        LeftToRight.__init__(self, **{name: state[name] for name in names if name in state})
 
     @property
     def transition_groups(self) -> np.ndarray:
         return np.arange(2 * self.n_columns) // 2
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The base unit [U] that each column is a state of."""
+        bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
+        of_roots = np.array([unit for unit in bases for _ in self.untied[unit]])
+        return of_roots[self.tree.roots_of_leaves()] if self.tree else of_roots
+
     def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
-        if self.tree is None:
-            return self.untied[unit]
-        key = (left, unit, right, position)
-        if key not in self._tied:
-            self._tied[key] = tuple(
-                self.tree.leaf(root, left, right, position) for root in self.untied[unit]
-            )
-        return self._tied[key]
+        roots = np.array(self.untied[unit], np.int64)
+        context = [self.heard_as[left], self.heard_as[right], position, unit]
+        found = self.tree.leaves(roots, np.tile(context, (len(roots), 1))) if self.tree else roots
+        return tuple(found.tolist())
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        builder = GraphBuilder()
-        junctions = ContextGraph(graph) if self.tree else graph
-        arcs: Iterable[tuple[Hashable, Hashable, int, Arc, int]] = (
-            junctions
-            if isinstance(junctions, ContextGraph)
-            else ((arc.source, arc.destination, SILENCE, arc, SILENCE) for arc in graph.arcs)
-        )
-        for source, destination, left, arc, right in arcs:
-            begin, end = builder.state(source), builder.state(destination)
-            if arc.symbol == GARBAGE:
-                cost = scale * math.log(self.n_columns)
-                builder.any_frames(
-                    begin, end, range(self.n_columns), cost, arc.weight, self.label(arc)
-                )
-            else:
-                columns = self.columns(left, arc.symbol, right, arc.position)
-                _take_frame(builder, begin, columns, end, arc.weight, self.label(arc))
-        return builder.graph(junctions.start, junctions.final)
+        """Chains are laid out from their ends, so that those that end alike are shared."""
+        check_size(len(graph.arcs))
+        arcs = UnitArcs.of(graph).in_context(self.heard_as) if self.tree else UnitArcs.of(graph)
+        labels, n_states, pieces = self.label(arcs), len(arcs.start), list[Arcs]()
+        sizes = np.array([len(roots) for roots in self.untied])[arcs.symbol]
+        following = arcs.destination.copy()
+        for rows, columns in self._columns_from_the_end(arcs, sizes):
+            keys, own = np.unique(following[rows] * self.n_columns + columns, return_inverse=True)
+            states, (nexts, shared) = (
+                n_states + np.arange(len(keys)),
+                np.divmod(keys, self.n_columns),
+            )
+            pieces += _frame_arcs(Arcs(states, states, shared), nexts)
+            first = sizes[rows] == 1
+            ways = rows[first]
+            entering = Arcs(
+                arcs.source[ways],
+                states[own[first]],
+                columns[first],
+                arcs.weight[ways],
+                NONE,
+                labels[ways],
+            )
+            pieces += _frame_arcs(entering, following[ways])
+            following[rows], n_states = states[own], n_states + len(keys)
+            sizes[rows] -= 1
+        if len(ways := np.flatnonzero(arcs.symbol == GARBAGE)):
+            unknown = Arcs(
+                arcs.source[ways], arcs.destination[ways], 0, arcs.weight[ways], NONE, labels[ways]
+            )
+            more, n_added = garbage_arcs(unknown, self.n_columns, scale, n_states)
+            pieces, n_states = pieces + more, n_states + n_added
+        return graph_of(pieces, arcs.start, arcs.final, n_states)
+
+    def _columns_from_the_end(
+        self, arcs: UnitArcs, sizes: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For the units' last states, then those before: the arcs that have one, and its column."""
+        rows = [np.flatnonzero(sizes > depth) for depth in range(sizes.max(initial=0))]
+        if not rows:
+            return []
+        last_roots = np.array([roots[-1] if roots else NONE for roots in self.untied])[arcs.symbol]
+        columns = np.concatenate([last_roots[own] - depth for depth, own in enumerate(rows)])
+        if self.tree:
+            contexts = np.stack([arcs.left, arcs.right, arcs.position, arcs.symbol], 1)
+            columns = self.tree.leaves(columns, contexts[np.concatenate(rows)])
+        return list(zip(rows, np.split(columns, np.cumsum([len(r) for r in rows])), strict=False))
 
 
-def _take_frame(
-    builder: GraphBuilder,
-    source: int,
-    columns: tuple[int, ...],
-    end: int,
-    weight: float = 0.0,
-    label: int = NONE,
-) -> None:
-    """Spend a frame in the first of `columns`, then stay or leave. Equal chains are shared."""
-    column, rest = columns[0], columns[1:]
-    n_known = len(builder.states)
-    staying = builder.state((columns, end))
-    leaving = builder.state((rest, end)) if rest else end
-    builder.arc(source, staying, column, 2 * column, weight, label)
-    builder.arc(source, leaving, column, 2 * column + 1, weight, label)
-    if staying >= n_known:
-        _take_frame(builder, staying, columns, end)
-    if leaving >= n_known:
-        _take_frame(builder, leaving, rest, end)
+def _frame_arcs(staying: Arcs, following: np.ndarray) -> list[Arcs]:
+    """Spend a frame in a column, then stay in its state or leave it."""
+    return [
+        staying._replace(transition=2 * staying.column),
+        staying._replace(transition=2 * staying.column + 1, destination=following),
+    ]

@@ -1,7 +1,7 @@
 """Decision trees that tie the states of phones in context.
 
-Each untied state is a root. A node asks whether the left or right neighbour is in a set of units,
-or where in its word the unit stands, so a triphone never seen in training still reaches a leaf.
+Each untied state is a root. A node asks whether a neighbour is in a set of units, where in its word
+the unit stands, or how it is stressed, so a triphone never seen in training still reaches a leaf.
 The sets come from clustering the units by their sound, and splits are chosen by the likelihood of
 one diagonal Gaussian per leaf.
 Moments are rows of [count, sum (D), sum of squares (D)].
@@ -28,13 +28,20 @@ class ContextTree(Part):
     def n_leaves(self) -> int:
         return int((self.nodes[:, 0] == LEAF).sum())
 
-    def leaf(self, root: int, *context: int) -> int:
-        """The column of an untied state, given the left unit, the right unit and the position."""
-        side, question, yes, no = self.nodes[root].tolist()
-        while side != LEAF:
-            answer = self.questions[question, context[side]]
-            side, question, yes, no = self.nodes[yes if answer else no].tolist()
-        return question
+    def leaves(self, roots: np.ndarray, contexts: np.ndarray) -> np.ndarray:
+        """The columns [N] of untied states [N], given rows of (left, right, position, unit)."""
+        nodes, rows = roots.copy(), np.arange(len(roots))
+        while len(rows := rows[self.nodes[nodes[rows], 0] != LEAF]):
+            side, question, yes, no = self.nodes[nodes[rows]].T
+            nodes[rows] = np.where(self.questions[question, contexts[rows, side]], yes, no)
+        return self.nodes[nodes, 1]
+
+    def roots_of_leaves(self) -> np.ndarray:
+        """The untied state [U] that each column comes from."""
+        roots = np.arange(len(self.nodes))
+        for node in np.flatnonzero(self.nodes[:, 0] != LEAF):  # children come after their parents
+            roots[self.nodes[node, 2:]] = roots[node]
+        return roots[self.nodes[:, 0] == LEAF]
 
 
 def log_likelihood(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -78,7 +85,7 @@ def grow_tree(
     min_frames: float,
     floor: np.ndarray,
 ) -> ContextTree:
-    """Split the best leaf first. `contexts` [N,4] holds each row's root, then its context."""
+    """Split the best leaf first. `contexts` [N,5] holds each row's root, then its context."""
     nodes = [[LEAF, 0, 0, 0] for _ in range(n_roots)]
     candidates: list[tuple[float, int, int, int, int, np.ndarray, np.ndarray]] = []
     order = count()

@@ -70,6 +70,7 @@ class Objective(Part):
 
     by_gradient = True
     learning_rate: float
+    beam: float | None = None
     needs: Literal["graphs", "competitors", "targets"] = "graphs"  # of a batch
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:

@@ -7,7 +7,7 @@ import torch
 from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.settings import NonNegative, Positive
+from seqmodels.settings import Beam, NonNegative, Positive
 
 
 class MMI(Objective):
@@ -27,7 +27,9 @@ class MMI(Objective):
         smoothing: NonNegative = 0.0,
         learning_rate: NonNegative = 0.003,
         rates: Mapping[str, NonNegative] | None = None,
+        beam: Beam | None = None,
     ) -> None:
+        self.beam = beam
         self.acoustic_scale, self.smoothing = acoustic_scale, smoothing
         self.learning_rate, self.rates = learning_rate, dict(rates or {})
 
@@ -48,9 +50,9 @@ class MMI(Objective):
     def _loss(self, model: SequenceModel, batch: Batch, smoothing: float) -> Loss:
         if batch.graphs is None or batch.competitors is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
-        scores = model(batch.features, batch.lengths)
+        scores = model(batch.features, batch.lengths, deferred=self.beam is not None)
         numerator, denominator = (
-            model.log_prob(scores, graphs, self.acoustic_scale).double()
+            model.log_prob(scores, graphs, self.acoustic_scale, self.beam).double()
             for graphs in (batch.graphs, batch.competitors)
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +48,13 @@ class TrainingData:
         view._copies = tuple(copies)
         return view
 
+    def with_valid(self) -> TrainingData:
+        """The same corpus, whose validation speech is for training too."""
+        moved = [
+            replace(u, split="train") if u.split == "valid" else u for u in self.corpus.utterances
+        ]
+        return TrainingData(replace(self.corpus, utterances=moved), self.seed)
+
     @cached_property
     def sentences(self) -> list[tuple[str, ...]]:
         """The training text."""
@@ -80,10 +88,10 @@ class TrainingData:
             self._adapted[speech, adaptation] = speech.with_transforms(everyone)
         return self._adapted[speech, adaptation]
 
-    def my_groups(self, analysis: Analysis) -> list[list[int]]:
+    def my_groups(self, analysis: Analysis, size: int = BATCH_FRAMES) -> list[list[int]]:
         """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
         rank, size = rank_and_size()
-        return list(self.unadapted().groups(analysis, None, BATCH_FRAMES))[rank::size]
+        return list(self.unadapted().groups(analysis, None, size))[rank::size]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
         """Learn the statistics that normalisation backs off to, and the gains of the deltas."""

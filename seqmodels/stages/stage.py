@@ -10,8 +10,9 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.features.speech import Speech
+from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
 from seqmodels.objectives.base import Batch
+from seqmodels.progress import tracked
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.teacher import Teacher
 
@@ -52,8 +53,12 @@ class Stage:
         frames, lengths = self.frames(items)
         return frames[valid_frames(frames, lengths)]
 
+    def alignments(self) -> Iterator[dict[int, Alignment]]:
+        """The teacher's paths through this rank's training clips, a group at a time."""
+        groups = self.data.my_groups(self.model.front_end.analysis, PRUNED_BATCH_FRAMES // 2)
+        return filter(None, map(self.teacher.alignments, tracked("aligning", groups)))
+
     def aligned_frames(self) -> Iterator[tuple[Tensor, list[Alignment]]]:
-        """This rank's training frames in groups [N,D], with the teacher's paths through them."""
-        for items in self.my_groups():
-            if paths := self.teacher.alignments(items):
-                yield self.frames_in_a_row(list(paths)), list(paths.values())
+        """The same groups' frames end to end [N,D], with those paths."""
+        for paths in self.alignments():
+            yield self.frames_in_a_row(list(paths)), list(paths.values())

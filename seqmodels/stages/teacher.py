@@ -56,7 +56,8 @@ class Teacher:
         """Of those of the clips that have a path."""
         speech, variants = self.speech(split), self._data.variants(self.recogniser)
         transcripts = {item: speech.clips[item].utterance.words for item in items}
-        return transcript_paths(self.model, speech, transcripts, variants, self.recogniser.weights)
+        weights = self.recogniser.weights
+        return transcript_paths(self.model, speech, transcripts, variants, weights, pruned=True)
 
     @torch.no_grad()
     def likeliest_states(

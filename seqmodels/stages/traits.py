@@ -11,11 +11,20 @@ if TYPE_CHECKING:
     from seqmodels.graphs.lexicon import Lexicon
 
 Trait = Literal[
-    "words", "phones", "connected", "few_words", "encoder", "no_encoder", "full_covariance", "never"
+    "words",
+    "phones",
+    "connected",
+    "few_words",
+    "much_speech",
+    "encoder",
+    "no_encoder",
+    "full_covariance",
+    "never",
 ]
 Change = TypeVar("Change", bound=Callable)
 
 MAX_FEW_WORDS = 300  # that MMI can afford as competitors
+MUCH_SPEECH = 15_000  # spoken words: about an hour and a half
 
 
 def has_whole_words(lexicon: Lexicon) -> bool:
@@ -30,6 +39,7 @@ def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set
         "phones": not whole,
         "connected": not whole or any(len(words) > 1 for words in sentences),
         "few_words": len({word for words in sentences for word in words}) <= MAX_FEW_WORDS,
+        "much_speech": not whole and sum(map(len, sentences)) >= MUCH_SPEECH,
         "encoder": model.encoder is not None,
         "no_encoder": model.encoder is None,
         "full_covariance": getattr(model.emission, "covariance", None) == "full",

@@ -1,6 +1,7 @@
 """What a recipe adds to each stage's Trainer. Users' own Trainers need none of it."""
 
 import math
+import time
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
@@ -18,6 +19,8 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
 from seqmodels.stages.stage import Stage
 from seqmodels.training.plan import Step
+
+LARGE_CHECKPOINT = 20_000_000  # bytes
 
 Figures = dict[str, float]
 
@@ -137,17 +140,35 @@ class Progress(Callback):
 
 
 class ResumePoint(Checkpoint):
-    """After each epoch, a Lightning checkpoint that is whole or not there."""
+    """After each epoch, a Lightning checkpoint that is whole or not there.
+
+    A large one waits for as many epochs as keep its writing under a twentieth of the time.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._due = path, 0.0
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        began = time.monotonic()
+        if trainer.strategy.broadcast(began < self._due):
+            return
         if not trainer.is_global_zero:
             trainer.save_checkpoint(self._path)  # every rank must call it, but only one writes
             return
         with write_atomically(self._path, durable=True) as temporary:
             trainer.save_checkpoint(temporary)
+        if self._path.stat().st_size > LARGE_CHECKPOINT:
+            self._due = began + 20 * (time.monotonic() - began)
+
+
+class TimeLeft(Callback):
+    """Tells the run's progress reports how far the stage's epochs have come."""
+
+    def __init__(self, advance: Callable[[float], None]) -> None:
+        self._advance = advance
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self._advance(1 / trainer.num_training_batches)
 
 
 class StageBar(TQDMProgressBar):

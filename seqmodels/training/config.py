@@ -72,6 +72,10 @@ class CopyConfig(ConditionConfig):
     alone: bool = False
 
 
+class TestConfig(ConditionConfig):
+    alone: bool = True
+
+
 class StageConfig(Section):
     """One change of the model, then one `Trainer.fit`. docs/configuration.md explains each key."""
 
@@ -87,6 +91,7 @@ class StageConfig(Section):
     batch_frames: Count | None = None
     pool: Count = 1  # this many batches' clips are sorted by length together, to save padding
     min_batches: Count = 1  # in an epoch; a small corpus gets smaller batches
+    shortest: Positive | None = None  # seconds; train on only so much speech, in the shortest clips
     augment: Annotated[list[CopyConfig], BeforeValidator(_listed)] = []
     keep: Literal["last", "loss", "wer"] = "last"
     patience: Whole | None = None
@@ -106,6 +111,8 @@ class ModelConfig(Section):
     word_states: Count = 13
     phone_states: Count = 3
     silence: bool = True
+    stress: bool | Literal["auto"] = False
+    stand_in: bool = False
     encoder: TakesOne | None = None
     emission: TakesTwo
     stages: dict[str, Annotated[StageConfig | None, BeforeValidator(lambda entry: entry or None)]]
@@ -145,12 +152,13 @@ class Config(Section):
     init_from: str | None = None
     trust: bool = False
     stop_after: str | None = None
+    train_on_valid: bool = False
     report: Annotated[list[str], BeforeValidator(_listed)] = []
     backend: Literal["cpu", "tensor", "triton"] | None = None
     lexicon: str | None = None
     grammar: str = "auto"
     decoding: DecodingConfig = DecodingConfig()
-    test: ConditionConfig = ConditionConfig()
+    test: TestConfig = TestConfig()
 
 
 def checked(plain: dict[str, Any]) -> Config:

@@ -12,7 +12,10 @@ from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import MAX_SCORES
-from seqmodels.features.speech import BATCH_FRAMES, Speech
+from seqmodels.features.speech import BATCH_FRAMES, PRUNED_BATCH_FRAMES, Speech
+from seqmodels.objectives.base import Objective
+from seqmodels.objectives.em import EM
+from seqmodels.ops.ranks import rank_and_size
 from seqmodels.stages.competition import competitors
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage, Supervision
@@ -51,6 +54,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         # A recipe sets these, and `stage`.
         self.supervision: Callable[[Stage], Supervision] | None = None
         self.first_epoch = 0
+        self.shortest: float | None = None  # seconds; train on only so much, in the shortest clips
         self.kept: dict[str, tuple[Hashable, StoredBatches]] = {}  # each split's, and what from
 
     @cached_property
@@ -70,7 +74,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         for split in ("train", "valid"):
             self.stage.data.report_unusable(split, self.stage.model.front_end.analysis)
             self.stage.speech(split)
-            if self._needs == "targets":
+            if self._objective.needs == "targets":
                 self.stage.teacher.speech(split)
 
     def train_dataloader(self) -> BatchLoader:
@@ -84,8 +88,8 @@ class SpeechDataModule(lightning.LightningDataModule):
     def batches(self, split: str) -> StoredBatches:
         """Stages that change neither the features nor the graphs share their batches."""
         model, speech = self.stage.model, self.stage.speech(split)
-        supervision = self.supervision or SUPERVISIONS[self._needs]
-        sizes = self.batch_frames, self.min_batches, self.pool
+        supervision = self.supervision or SUPERVISIONS[self._objective.needs]
+        sizes = self.batch_frames, self.min_batches, self.pool, self.shortest, self._pruned_limit
         taught_by = None if supervision is transcripts else (self.stage.teacher, supervision)
         key = speech, model.front_end, model.topology, sizes, taught_by
         if split not in self.kept or self.kept[split][0] != key:
@@ -96,17 +100,31 @@ class SpeechDataModule(lightning.LightningDataModule):
         return self.kept[split][1]
 
     @property
-    def _needs(self) -> str:
-        objective = self.trainer and getattr(self.trainer.lightning_module, "objective", None)
-        return getattr(objective, "needs", "graphs")
+    def _objective(self) -> Objective:
+        return getattr(self.trainer and self.trainer.lightning_module, "objective", None) or EM()
+
+    @property
+    def _pruned_limit(self) -> int | None:
+        """Large batches, but enough of them for every rank."""
+        if not (self._objective.beam and self.stage.model.defers):
+            return None
+        n_frames = int(
+            self.stage.speech().survey(self.stage.model.front_end.analysis).lengths.sum()
+        )
+        return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * rank_and_size()[1])))
 
     def _groups(self, speech: Speech, split: str) -> list[list[int]]:
-        analysis, size = self.stage.model.front_end.analysis, self.batch_frames
+        model, size = self.stage.model, self.batch_frames
+        analysis, items = model.front_end.analysis, np.arange(len(speech))
+        if self.shortest and split == "train":
+            durations = speech.survey(analysis).durations
+            items = np.argsort(durations, kind="stable")
+            items = np.sort(items[: 1 + np.searchsorted(durations[items].cumsum(), self.shortest)])
         if size is None:
-            limit = MAX_SCORES // self.stage.model.topology.n_columns
-            return list(speech.groups(analysis, None, min(BATCH_FRAMES, limit)))
+            limit = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
+            return list(speech.groups(analysis, items.tolist(), self._pruned_limit or limit))
         if split == "train" and self.min_batches > 1:
             size = min(size, 1 + int(speech.survey(analysis).lengths.sum()) // self.min_batches)
-        order = np.random.default_rng(self.stage.data.seed).permutation(len(speech)).tolist()
+        order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()
         pools = speech.groups(analysis, order, self.pool * size, by_length=False)
-        return [group for items in pools for group in speech.groups(analysis, items, size)]
+        return [group for own in pools for group in speech.groups(analysis, own, size)]

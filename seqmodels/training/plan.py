@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import locate
+from seqmodels.parts import instantiate, locate
 from seqmodels.training.config import Config, StageConfig
 
 log = logging.getLogger(__name__)
+
+WITH_VALID = "with_valid"
+LATE_RATE = 0.25  # of a gradient stage's learning rate, for one more epoch at its end
 
 
 class Step(NamedTuple):
@@ -29,11 +32,14 @@ class History:
     reports: dict[str, Any] = field(default_factory=dict)
     steps: int = 0  # of an optimiser; an M-step is one
     batches: int = 0
+    valid: dict[str, Any] | None = None  # its score there, from before it trained on that speech
 
 
 def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
     steps = [Step(name, stage) for name, stage in config.model.stages.items() if stage]
+    if WITH_VALID in done:
+        log.warning("The first model was trained on its validation speech, which will flatter it.")
     names = [step.name for step in steps]
     if config.stop_after in names:
         steps = steps[: names.index(config.stop_after) + 1]
@@ -46,11 +52,22 @@ def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
         _check_traits(step, traits)
     if "encoder" in traits and not any(step.config.by_gradient for step in steps):
         log.warning("No stage trains the encoder. Add objective=mmi, or it will stay as it starts.")
-    return [
+    turns = [
         step._replace(closes=turn == step.config.repeat - 1)
         for step in steps[first:]
         for turn in range(step.config.repeat)
     ]
+    trained = [step.config for step in turns if step.config.epochs]
+    return turns + [_with_valid(stage) for stage in trained[-1:] if config.train_on_valid]
+
+
+def _with_valid(stage: StageConfig) -> Step:
+    """The stage once more, without its change, and with nothing left to judge its epochs by."""
+    changes: dict[str, Any] = {"change": None, "keep": "last", "patience": None, "shortest": None}
+    if stage.by_gradient:
+        rate = LATE_RATE * instantiate(stage.objective).learning_rate
+        changes |= {"epochs": 1, "objective": {**stage.objective, "learning_rate": rate}}
+    return Step(WITH_VALID, stage.model_copy(update=changes))
 
 
 def _check_traits(step: Step, traits: set[str]) -> None:

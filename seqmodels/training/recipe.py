@@ -1,6 +1,7 @@
 """Runs a recipe's stages: each is one change of the model, then one `Trainer.fit`."""
 
 import logging
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from seqmodels.decoding import checkpoint
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import instantiate
+from seqmodels.progress import task
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.teacher import Teacher
@@ -25,12 +27,13 @@ from seqmodels.training.callbacks import (
     Progress,
     ReportFailures,
     SeedEachEpoch,
+    TimeLeft,
     WordErrors,
 )
 from seqmodels.training.data_module import SpeechDataModule
 from seqmodels.training.folder import RunFolder
 from seqmodels.training.module import Training
-from seqmodels.training.plan import Step
+from seqmodels.training.plan import WITH_VALID, Step
 from seqmodels.training.resuming import Start
 from seqmodels.training.trainers import Trainers
 
@@ -74,7 +77,7 @@ class Recipe:
         log.info(
             "%-18s %3d epochs %5d states %s %5.1f s",
             *(step.name, len(curve), stage.model.topology.n_columns),
-            " ".join(f" {name} {value:8.4f}" for name, value in kept.items()),
+            _shown(kept),
             time.perf_counter() - began,
         )
 
@@ -85,7 +88,8 @@ class Recipe:
 
     def _changed(self, step: Step, seed: int) -> Stage:
         torch.manual_seed(seed)
-        data = self._data.augmented([(copy.condition, copy.alone) for copy in step.config.augment])
+        data = self._data.with_valid() if step.name == WITH_VALID else self._data
+        data = data.augmented([(copy.condition, copy.alone) for copy in step.config.augment])
         if self._interrupted:  # its checkpoint holds the changed model
             teacher = self._interrupted.teacher or self.recogniser
             return Stage(self.recogniser, data, Teacher(teacher.to(self._device), data))
@@ -104,11 +108,16 @@ class Recipe:
         progress = Progress(step, stage, lambda figures: self._note(len(progress.curve), figures))
         callbacks: list[Callback] = [SeedEachEpoch(data_module.epoch_seed), ReportFailures(stage)]
         callbacks += [WordErrors(stage), progress] if step.config.keep == "wer" else [progress]
-        trainer = self._trainers.for_stage(step, self.history, callbacks)
         path = self._interrupted.path if self._interrupted else None
-        trainer.should_stop = bool(self._interrupted and self._interrupted.stopped)
         try:
-            trainer.fit(module, datamodule=data_module, ckpt_path=path, weights_only=True)
+            with task(
+                f"{self._trainers.epochs_of(step)} epochs", self._trainers.epochs_of(step)
+            ) as advance:
+                trainer = self._trainers.for_stage(
+                    step, self.history, [*callbacks, TimeLeft(advance)]
+                )
+                trainer.should_stop = bool(self._interrupted and self._interrupted.stopped)
+                trainer.fit(module, datamodule=data_module, ckpt_path=path, weights_only=True)
         except MisconfigurationException as error:
             raise SeqmodelsError(f"in stage {step.name}, Lightning says: {error}") from error
         except SIGTERMException:  # its own exit status is 0
@@ -129,12 +138,19 @@ class Recipe:
             self._batches,
             len(self.history.curve),
         )
+        module.shortest = step.config.shortest
         if step.config.supervision:
             module.supervision = partial(instantiate, step.config.supervision)
         return module
 
     def _note(self, epoch: int, figures: Figures) -> None:
+        if not sys.stdout.isatty():  # a terminal has a progress bar
+            log.info("  epoch %d %s", epoch, _shown(figures))
         if self._folder.writes:
             row: dict[str, Any] = {"stage": len(self.history.stages), "epoch": epoch, **figures}
             self._epochs.log_metrics(row, len(self.history.curve) + epoch)
             self._epochs.save()
+
+
+def _shown(figures: Figures) -> str:
+    return " ".join(f" {name} {value:8.4f}" for name, value in figures.items())

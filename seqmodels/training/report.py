@@ -15,17 +15,24 @@ from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
+from seqmodels.progress import task
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config import Config
 from seqmodels.training.folder import RunFolder
 
 
 def tuned_and_tested(
-    recogniser: Recogniser, data: TrainingData, config: Config
+    recogniser: Recogniser, data: TrainingData, config: Config, valid: dict[str, Any] | None = None
 ) -> tuple[Recogniser, dict[str, Any], list[Transcript]]:
-    """The tuned recogniser, its figures, and its result for each test clip."""
-    recogniser, valid = tuned(recogniser, data, config.decoding.model_dump(exclude_none=True))
-    test, results = measure(recogniser, data, config.test.condition)
+    """The tuned recogniser, its figures, and its result for each test clip.
+
+    One that has its `valid` figures is tuned already.
+    """
+    if valid is None:
+        with task("choosing the weights"):
+            recogniser, valid = tuned(recogniser, data, config)
+    with task("testing"):
+        test, results = measure(recogniser, data, config.test.condition)
     figures = {
         "test": test,
         "valid": valid,
@@ -37,16 +44,19 @@ def tuned_and_tested(
 
 
 def tuned(
-    recogniser: Recogniser, data: TrainingData, given: dict[str, float]
+    recogniser: Recogniser, data: TrainingData, config: Config
 ) -> tuple[Recogniser, dict[str, Any]]:
-    """A copy with weights that are `given` or chosen on validation data, and its score there."""
-    recogniser = copy.copy(recogniser)
+    """A copy with weights that are given or chosen on validation data, and its score there."""
+    recogniser, given = copy.copy(recogniser), config.decoding.model_dump(exclude_none=True)
     recogniser.weights = replace(recogniser.weights, **given)
     speech = recogniser.adapt(data.unadapted("valid"))
     if "lm_weight" not in given:
-        recogniser.weights = replace(tune_weights(recogniser, speech), **given)
+        chosen, results = tune_weights(recogniser, speech)
+        recogniser.weights = replace(chosen, **given)
+    if "lm_weight" in given or recogniser.weights != chosen:
+        results = recogniser.recognise(speech)
     recogniser.min_fit = calibrate_fit(recogniser, data.speech(recogniser, "valid"))
-    return recogniser, score(speech.transcripts, [r.tokens for r in recogniser.recognise(speech)])
+    return recogniser, score(speech.transcripts, [result.tokens for result in results])
 
 
 def measure(

@@ -113,6 +113,6 @@ def _inherited(path: str, config: Config, corpus: Corpus) -> Start:
     recogniser.grammar = grammar = corpus_grammar(corpus, config.grammar)
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
     if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
-        lexicon = {**lexicon, **read_lexicon(Path(extra))}
+        lexicon = {**lexicon, **read_lexicon(Path(extra), stress=True)}
     recogniser.lexicon = complete_lexicon(grammar.words, lexicon, units)
     return Start(recogniser, History(before.inherited + before.stages))

@@ -15,21 +15,23 @@ from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.encoder import Encoder
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
-from seqmodels.graphs.lexicon import Lexicon, english_lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.spelling import UNKNOWN
+from seqmodels.graphs.spelling import STAND_IN, UNKNOWN, unstressed
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.parts import instantiate
-from seqmodels.stages.traits import has_whole_words
+from seqmodels.stages.traits import MAX_FEW_WORDS, has_whole_words
 from seqmodels.training.config import Config
 
 log = logging.getLogger(__name__)
 
 MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
 MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
+MIN_STAND_INS = 100  # spoken words that the lexicon lacks, from which a unit can be learned
 ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
 TRANSITION_FLOOR = 0.01
@@ -40,15 +42,21 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     counts = Counter(word for utterance in train for word in utterance.words if word != UNKNOWN)
     if not counts:
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
-    lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon)
+    stress = len(counts) > MAX_FEW_WORDS if settings.stress == "auto" else settings.stress
+    lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon, stress)
     units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
     if not units:
         raise SeqmodelsError("the lexicon has none of the transcripts' words")
     if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in lexicon]:
+        learns = (
+            settings.stand_in and sum(counts[w] for w in counts.keys() - lexicon) >= MIN_STAND_INS
+        )
+        units += [STAND_IN] * learns
         log.warning(
-            "%d words are missing from the lexicon, so the garbage model stands in for them: %s",
+            "%d words are missing from the lexicon, so %s stands in for them: %s",
             len(missing),
-            ", ".join(missing),
+            f"the unit {STAND_IN}" if learns else "the garbage model",
+            ", ".join(missing[:20]) + ", ..." * (len(missing) > 20),
         )
 
     sample = _readable_sample(train)
@@ -62,9 +70,9 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
         # Nearly every example must be long enough to pass through all of its words' states.
         frames = [seconds / len(u.words) / hop for u, _, seconds in sample if u.words]
         n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings.word_states))
-    topology = LeftToRight(
-        (*FILLERS, *(u for u in units if u not in FILLERS)), n_states, settings.silence
-    )
+    names = (*FILLERS, *(unit for unit in units if unit not in FILLERS))
+    plain = [unstressed(name) if stress else name for name in names]
+    topology = LeftToRight(names, n_states, settings.silence, None, list(map(plain.index, plain)))
     emission = instantiate(settings.emission, topology.n_columns, (encoder or front_end).n_features)
     transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
     grammar = corpus_grammar(corpus, config.grammar)
@@ -73,17 +81,17 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     return Recogniser(model, lexicon, grammar)
 
 
-def _lexicon(counts: Counter[str], units: str, path: str | Path | None) -> Lexicon:
+def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: bool) -> Lexicon:
     plenty = len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
     if units == "words" or (units == "auto" and plenty and not path):
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
         return {word: ((word,),) for word in sorted(counts)}
     if units != "letters" and path:
         log.info("Units: phones from %s", path)
-        return read_lexicon(Path(path))
-    if units != "letters" and len(english := english_lexicon(counts)) >= ENGLISH_SHARE * len(
-        counts
-    ):
+        return read_lexicon(Path(path), stress=stress)
+    if units != "letters" and len(
+        english := english_lexicon(counts, stress)
+    ) >= ENGLISH_SHARE * len(counts):
         log.info("Units: English phones from CMUdict (see model.units and lexicon)")
         return english
     log.info("Units: letters (see model.units and lexicon)")
@@ -111,7 +119,7 @@ def corpus_grammar(corpus: Corpus, choice: str) -> Grammar:
             f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
             f'there is no file "{choice}"'
         )
-    return LanguageModel(read_arpa(Path(choice)))
+    return LanguageModel(language_model_in(Path(choice)))
 
 
 def _readable_sample(utterances: list[Utterance]) -> list[tuple[Utterance, int, float]]:

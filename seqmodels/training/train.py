@@ -11,15 +11,16 @@ import torch
 from seqmodels.decoding.evaluation import summary
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.parts import instantiate
+from seqmodels.progress import reporting, task
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.traits import traits_of
 from seqmodels.training.config import Config, TrainerConfig, checked
 from seqmodels.training.entries import named_classes
 from seqmodels.training.folder import RunFolder
-from seqmodels.training.plan import Step, plan
+from seqmodels.training.plan import WITH_VALID, Step, plan
 from seqmodels.training.processes import Processes, joined
 from seqmodels.training.recipe import Recipe
-from seqmodels.training.report import measure, save_pictures, tuned_and_tested
+from seqmodels.training.report import measure, save_pictures, tuned, tuned_and_tested
 from seqmodels.training.resuming import find_start
 from seqmodels.training.trainers import Trainers, lightning_quieted
 
@@ -37,6 +38,7 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
     with (
         joined(asked.trainer, partial(train, plain, **given), named_classes(plain)) as processes,
         lightning_quieted(),
+        reporting(),
         torch.random.fork_rng([]),
     ):
         folder = RunFolder(asked.out)
@@ -87,17 +89,27 @@ def _run(
     history, began = recipe.history, time.perf_counter()
     for place in range(len(history.stages), len(steps)):
         name, _, closes = steps[place]
-        recipe.run(steps[place])
+        if name == WITH_VALID and history.valid is None:
+            with task("choosing the weights"):
+                recipe.recogniser, history.valid = tuned(recipe.recogniser, data, config)
+            recipe.save(folder.stage_checkpoint)
+        with task(f"stage {place + 1} of {len(steps)}, {name}"):
+            recipe.run(steps[place])
         if closes and name in config.report and place < len(steps) - 1:
             history.reports[name] = tuned_and_tested(recipe.recogniser, data, config)[1]
         recipe.save(folder.stage_checkpoint)
         folder.drop(folder.epoch_checkpoint)
 
-    recipe.recogniser, figures, results = tuned_and_tested(recipe.recogniser, data, config)
+    recipe.recogniser, figures, results = tuned_and_tested(
+        recipe.recogniser, data, config, history.valid
+    )
     recipe.save(folder.model)
     utterances, alone = data.corpus.split("test"), figures["test"]
-    if any(utterance.speaker is not None for utterance in utterances):
-        alone = measure(recipe.recogniser, data, config.test.condition, alone=True)[0]
+    if not config.test.alone:
+        alone = None
+    elif any(utterance.speaker is not None for utterance in utterances):
+        with task("testing each clip alone"):
+            alone = measure(recipe.recogniser, data, config.test.condition, alone=True)[0]
     metrics = {
         "model": config.model.name,
         "data": data.corpus.name,
@@ -134,7 +146,7 @@ def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
     )
     lines += [
         f"Validation: {summary(metrics['valid'])}",
-        f"Each clip taken alone: {summary(metrics['test_alone'])}",
+        *[f"Each clip taken alone: {summary(alone)}" for alone in [metrics["test_alone"]] if alone],
         f"Word error rate of {metrics['model']} on {data}: {summary(metrics['test'])}",
         f"Checkpoint: {folder.model}",
     ]

@@ -100,7 +100,7 @@ class Trainers:
 
     def open(self, folder: RunFolder, plain_config: dict[str, Any]) -> None:
         """From now on, Trainers write under the run's logs."""
-        self._folder = folder
+        self._folder, self._resume_point = folder, ResumePoint(folder.epoch_checkpoint)
         if self._config.trainer.tensorboard:
             self.loggers.append(TensorBoardLogger(folder.logs, name="tensorboard"))
         may_log = self._wants_logger or self.callbacks or "log_every_n_steps" in self._options
@@ -179,7 +179,7 @@ class Trainers:
             options["precision"] = "64-true" if self.precision == "64-true" else "32-true"
             callbacks = [c for c in callbacks if not isinstance(c, CALLBACKS_FOR_GRADIENTS)]
         if self._keeps_resume_points and self._folder:
-            callbacks.append(ResumePoint(self._folder.epoch_checkpoint))
+            callbacks.append(self._resume_point)
         try:
             return Trainer(
                 callbacks=callbacks, enable_checkpointing=self._keeps_resume_points, **options

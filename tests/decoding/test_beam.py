@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.decoding import lattice
-from seqmodels.decoding.beam import beam_search
+from seqmodels.decoding import beam, lattice
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
@@ -22,6 +21,10 @@ TRIGRAM = NGram.estimate([["a", "b", "c", "a"], ["b", "b", "a"], ["c"], ["a", "b
 def small_buffer(monkeypatch):
     """So that even short searches prune and grow their lattice."""
     monkeypatch.setattr(lattice, "FIRST_CAPACITY", 4)
+
+
+def beam_search(graph, arc_words, scores, transitions, lm=None, **options):
+    return beam.beam_search(beam.Problem(graph, arc_words, transitions, lm), scores, **options)
 
 
 def random_problem(seed, n_states=4, n_arcs=11, n_frames=6):
@@ -132,7 +135,7 @@ def test_confidences_stay_local_in_a_long_utterance():
     # Either of two words, each of two frames, 2,000 times over.
     graph = plain_graph([0, 0, 1, 2], [1, 2, 0, 0], [0, 1, 0, 1], 3, 0)
     scores = np.random.default_rng(0).normal(size=(4000, 2))
-    words = np.array([NONE, NONE, 70, 1 << 40])
+    words = np.array([NONE, NONE, 70, 1 << 30])
     (found,) = beam_search(graph, words, [scores], NO_TRANSITIONS, confidences=True)
     margins = np.abs((scores[:, 0] - scores[:, 1]).reshape(-1, 2).sum(1))
     assert found.confidences == pytest.approx(1 / (1 + np.exp(-margins)), abs=1e-3)

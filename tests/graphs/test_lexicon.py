@@ -1,9 +1,10 @@
-import cmudict
 import pytest
 
 from seqmodels.data.text import split_words
 from seqmodels.errors import FileError
-from seqmodels.graphs.lexicon import english_lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.graphs.lexicon import letter_lexicon, read_lexicon
+from seqmodels.graphs.spelling import pronounce
 
 EXPECTED = {
     "zero": (("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")),
@@ -71,12 +72,18 @@ def test_a_bad_line_is_an_error_with_its_number(read, line, cause):
 
 
 def test_english_words_have_cmudicts_variants_without_stress():
-    words = {"zero", "a", "don't", "aalborg"}
-    expected = {word: [] for word in words}
-    for word, phones in cmudict.entries():
-        if word in words and (plain := tuple(p.strip("012") for p in phones)) not in expected[word]:
-            expected[word].append(plain)
-    assert english_lexicon([*words, "qqqq"]) == {w: tuple(v) for w, v in expected.items()}
+    assert english_lexicon(["zero", "a", "qqqq"]) == {
+        "zero": (("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")),
+        "a": (("AH",), ("EY",)),
+    }
+    assert english_lexicon(["a"], stress=True) == {"a": (("AH0",), ("EY1",))}
+
+
+def test_a_lexicon_with_or_without_stress_suits_a_model_with_or_without():
+    lexicon = {"marked": (("T", "AH2"), ("T", "AH0")), "plain": (("T", "AH"),)}
+    assert pronounce(list(lexicon), lexicon, ["T", "AH"]) == dict.fromkeys(lexicon, ((0, 1),))
+    found = pronounce(list(lexicon), lexicon, ["T", "AH0", "AH1"])
+    assert found == {"marked": ((0, 2), (0, 1)), "plain": ((0, 2),)}
 
 
 def test_any_word_can_be_spelled():

@@ -8,9 +8,9 @@ import torch
 from seqmodels.decoding.transcript import Alignment, read_path
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
-from seqmodels.graphs.builder import minimise
+from seqmodels.graphs.builder import minimise, share_beginnings
 from seqmodels.graphs.grammar import Phrases, WordLoop
-from seqmodels.graphs.spelling import spell, spell_as_tree, spell_transcript
+from seqmodels.graphs.spelling import Pronunciation, spell, spell_as_tree, spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.tree import cluster_units, grow_tree
 from seqmodels.models.hmm.tying import frame_contexts
@@ -69,9 +69,8 @@ def test_the_contexts_read_from_a_path_give_its_columns(triphones):
         path = Alignment.along(graph, arcs, 0.0)
         contexts = frame_contexts(path, triphones)
         speech = contexts[:, 0] >= 3
-        assert [triphones.tree.leaf(*row) for row in contexts[speech]] == path.columns[
-            speech
-        ].tolist()
+        columns = triphones.tree.leaves(contexts[speech, 0], contexts[speech, 1:])
+        assert columns.tolist() == path.columns[speech].tolist()
 
 
 def test_minimising_and_the_lexicon_tree_keep_every_total(triphones):
@@ -79,9 +78,16 @@ def test_minimising_and_the_lexicon_tree_keep_every_total(triphones):
     loop = WordLoop(("x", "y", "z")).acceptor()
     loop.arcs = [arc._replace(weight=0.0) for arc in loop.arcs]
     graph = triphones.compile(spell(loop, VARIANTS))
-    small, tree = minimise(graph), triphones.compile(spell_as_tree(VARIANTS, [-1.0, -2.0, -3.0]))
+    small, tree = (
+        minimise(graph),
+        triphones.compile(
+            spell_as_tree(
+                [Pronunciation(units, word) for word, own in enumerate(VARIANTS) for units in own]
+            )
+        ),
+    )
     assert small.n_states < graph.n_states
-    for other in (small, tree):
+    for other in (small, tree, share_beginnings(tree, 3)):
         torch.testing.assert_close(log_likelihood(other, *problem), log_likelihood(graph, *problem))
         torch.testing.assert_close(
             best_path(other, *problem).score, best_path(graph, *problem).score
@@ -92,7 +98,7 @@ def test_a_path_reads_as_timed_words_and_units_without_silence():
     topology = LeftToRight(UNITS, 1)
     columns = [0, 1, 2, 3, 3, 1, 5, 4, 4, 0, 1, 2]  # silence, a, pause, c b, silence
     scores = 50 * torch.nn.functional.one_hot(torch.tensor([columns])).double()
-    graph = topology.compile(Phrases((("x", "y"), ("y",))).compile(VARIANTS[:2], True)[0])
+    graph = topology.compile(spell(Phrases((("x", "y"), ("y",))).acceptor(), VARIANTS[:2]))
     arcs = best_path(graph, scores, torch.tensor([12]), torch.zeros(12)).arcs[0].numpy()
     result = read_path(Alignment.along(graph, arcs, 0.0), topology, "xy", 0.5, 10.0, 99.0)
     assert [(w.text, w.start, w.end) for w in result.words] == [("x", 11.5, 12.5), ("y", 13, 14.5)]
@@ -115,7 +121,7 @@ def test_the_tree_finds_the_class_of_neighbours_that_matters():
     tree = grow_tree(
         contexts, rows, questions[[q.sum() > 2 for q in questions]], 1, 2, 1, np.full(1, 0.01)
     )
-    leaves = [tree.leaf(0, 0, right, 0) for right in range(6)]
+    leaves = tree.leaves(np.zeros(6, int), np.array([(0, right, 0) for right in range(6)]))
     assert leaves[2] == leaves[3] == leaves[4] != leaves[0] == leaves[1] == leaves[5]  # 4, 5 unseen
 
 

@@ -153,7 +153,7 @@ def test_one_example_of_each_word_trains_to_finite_parameters(digits, tmp_path):
 
 
 def test_words_missing_from_the_lexicon_are_counted_and_the_rest_is_learned(tmp_path, caplog):
-    from seqmodels.graphs.lexicon import english_lexicon
+    from seqmodels.graphs.cmudict import english_lexicon
 
     corpus = synthetic(n_speakers=5, repeats=2, max_words=3)
     known = english_lexicon({word for u in corpus.utterances for word in u.words} - {"four"})

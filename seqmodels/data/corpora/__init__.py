@@ -2,11 +2,13 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.data.corpora.download import Source, Unavailable, locate
 from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.corpora.librispeech import read_parts
 from seqmodels.data.corpora.splits import Speakers, assign_splits
 from seqmodels.data.utterance import Corpus
 from seqmodels.settings import Count, Whole
@@ -56,6 +58,23 @@ def an4(root: str | Path | None = None) -> Corpus:
     return assign_splits(replace(read_corpus(locate(AN4) if root is None else root), name="an4"))
 
 
+def mini_librispeech(root: str | Path | None = None, valid_speaker: Speakers = None) -> Corpus:
+    """Five hours of read English. `dev-clean-2` is the test set, so training speakers validate."""
+    parts = {"train": ["train-clean-5"], "test": ["dev-clean-2"]}
+    return assign_splits(read_parts("mini_librispeech", root, parts), None, valid_speaker)
+
+
+def librispeech(
+    root: str | Path | None = None,
+    train: Sequence[str] = ("train-clean-100", "train-clean-360", "train-other-500"),
+    valid: Sequence[str] = ("dev-clean",),
+    test: Sequence[str] = ("test-clean",),
+) -> Corpus:
+    """The full corpus, or the named parts of it."""
+    parts = {"train": train, "valid": valid, "test": test}
+    return assign_splits(read_parts("librispeech", root, parts))
+
+
 def synthetic(
     n_speakers: Count = 8,
     repeats: Count = 5,
@@ -89,5 +108,11 @@ def corpus_path(name: str | Path) -> Path:
 
 
 def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
-    """A manifest, a folder, `fsdd` or `an4`, with only the splits that it gives itself."""
+    """A manifest, a folder, `fsdd` or `an4`, with only the splits that it gives itself.
+
+    The two LibriSpeech corpora come with the splits that training gives them.
+    """
+    for corpus in (mini_librispeech, librispeech):
+        if name == corpus.__name__ and not os.path.exists(name):
+            return corpus()
     return read_corpus(corpus_path(name), allow_commands)

@@ -9,6 +9,8 @@ import tarfile
 import tempfile
 import urllib.request
 import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from http.client import HTTPException
 from pathlib import Path
@@ -16,11 +18,13 @@ from typing import IO
 
 from seqmodels.data.files import cache_folder, preferred_cache_folder
 from seqmodels.errors import SeqmodelsError
+from seqmodels.progress import task
 
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 10
 MAX_EXTRACTED_BYTES = 1 << 30
+BLOCK = 1 << 20
 
 
 class Unavailable(SeqmodelsError):
@@ -41,23 +45,93 @@ class Source:
     checksum: str
 
 
+@dataclass(frozen=True)
+class File:
+    """One download. An archive holds the folder `name` under one top folder."""
+
+    name: str
+    url: str
+    md5: str | None = None
+    is_archive: bool = False
+
+
 def locate(source: Source) -> Path:
     """The corpus in $SEQMODELS_DATA, else in the cache folder, downloaded if need be."""
-    shared = os.environ.get("SEQMODELS_DATA")
-    folders = ([Path(shared).expanduser()] if shared else []) + [preferred_cache_folder()]
-    for folder in folders:
+    for folder in _folders():
         if os.path.isdir(folder / source.name):
             return folder / source.name
+    with _downloading(source.name, source.url):
+        return _download(source, cache_folder() / source.name)
+
+
+def gather(name: str, needed: Sequence[File], extras: Sequence[File]) -> Path:
+    """A corpus of several downloads. A copy of the user's own may do without the `extras`."""
+    *own, cached = (folder / name for folder in _folders())
+    for folder in own:
+        if all((folder / f.name).is_dir() or any(folder.glob(f"*/{f.name}")) for f in needed):
+            return folder
+    if all((cached / file.name).exists() for file in (*needed, *extras)):
+        return cached
+    for file in (*needed, *extras):
+        with _downloading(name, file.url):
+            if not (target := cache_folder() / name / file.name).exists():
+                _fetch(file, target)
+    return target.parent
+
+
+def _folders() -> list[Path]:
+    shared = os.environ.get("SEQMODELS_DATA")
+    return ([Path(shared).expanduser()] if shared else []) + [preferred_cache_folder()]
+
+
+@contextmanager
+def _downloading(name: str, url: str) -> Iterator[None]:
     try:
         if os.environ.get("SEQMODELS_OFFLINE", "").lower() not in ("", "0", "false", "no"):
             raise Unavailable("SEQMODELS_OFFLINE is set")
-        return _download(source, cache_folder() / source.name)
+        yield
     except (Unavailable, OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
         raise Unavailable(
-            f"{source.name} is not in {' or '.join(map(str, folders))} and could not be downloaded "
-            f"({getattr(error, 'reason', error)}). Unpack {source.url} and give its folder as "
-            "data.root."
+            f"{name} is not in {' or '.join(map(str, _folders()))} and could not be downloaded "
+            f"({getattr(error, 'reason', error)}). Unpack {url} and give its folder as data.root."
         ) from error
+
+
+def _fetch(file: File, target: Path) -> None:
+    """The target appears whole and checked, or not at all."""
+    log.info("Downloading %s", file.url)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
+        arrived, digest = Path(scratch, "download"), hashlib.md5(usedforsecurity=False)
+        with (
+            urllib.request.urlopen(file.url, timeout=TIMEOUT_SECONDS) as response,
+            arrived.open("wb") as out,
+        ):
+            size = int(response.headers.get("Content-Length") or 0)
+            with task(f"Downloading {file.name}", size) as advance:
+                while block := response.read(BLOCK):
+                    digest.update(block)
+                    advance(out.write(block))
+        if arrived.stat().st_size < size or file.md5 not in (None, digest.hexdigest()):
+            raise Unavailable("what arrived is cut off, or lacks the expected checksum")
+        if file.is_archive:
+            with arrived.open("rb") as archive, task(f"Unpacking {file.name}"):
+                _extract(
+                    archive,
+                    f"{re.escape(file.name)}/.*",
+                    Path(scratch),
+                    2 * arrived.stat().st_size + BLOCK,
+                )
+            arrived = Path(scratch, file.name)
+        _put(arrived, target)
+
+
+def _put(arrived: Path, target: Path) -> None:
+    try:
+        arrived.rename(target)
+    except OSError:
+        if not target.exists():  # otherwise another run was quicker
+            raise
 
 
 def checksum(folder: Path, files: str) -> str:
@@ -75,22 +149,18 @@ def _download(source: Source, target: Path) -> Path:
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
         unpacked = Path(scratch) / source.name
         with urllib.request.urlopen(source.url, timeout=TIMEOUT_SECONDS) as response:
-            _extract(response, source.files, unpacked)
+            _extract(response, source.files, unpacked, MAX_EXTRACTED_BYTES)
         if checksum(unpacked, source.files) != source.checksum:
             raise Unavailable("the files that arrived do not have the expected checksum")
-        try:
-            unpacked.rename(target)
-        except OSError:
-            if not target.is_dir():  # otherwise another run was quicker
-                raise
+        _put(unpacked, target)
     return target
 
 
-def _extract(stream: IO[bytes], files: str, folder: Path) -> None:
+def _extract(stream: IO[bytes], files: str, folder: Path, limit: int) -> None:
     size = 0
     with tarfile.open(fileobj=stream, mode="r|gz") as archive:
         for member in archive:
-            if (size := size + member.size) > MAX_EXTRACTED_BYTES:
+            if (size := size + member.size) > limit:
                 raise Unavailable("the archive is far larger than the corpus")
             name = member.name.partition("/")[2]
             wanted = member.isfile() and re.fullmatch(files, name) and ".." not in name

@@ -3,7 +3,7 @@
 import logging
 import math
 from types import ModuleType
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -23,6 +23,9 @@ from seqmodels.ops.clustering import k_means, standardised
 from seqmodels.ops.recursion import is_compiled
 from seqmodels.ops.rows import mean_and_variance
 from seqmodels.tables import Table
+
+if TYPE_CHECKING:
+    from seqmodels.ops.pruned import DeferredScores
 
 logger = logging.getLogger(__name__)
 
@@ -109,6 +112,19 @@ class GaussianMixture(Emission):
         if self.is_diagonal:
             return _backend(x).moments(self._components(), x, lengths, posteriors)
         return full.moments(self.normals(), self.rows(x, lengths), posteriors.flatten(0, 1))
+
+    def deferred(self, x: Tensor, lengths: Tensor) -> "DeferredScores | None":
+        x, kind = self._checked(x), type(self)
+        # A subclass that scores or counts in its own way must be asked in that way.
+        is_plain = (kind.forward, kind.statistics) == (
+            GaussianMixture.forward,
+            GaussianMixture.statistics,
+        )
+        if not (is_plain and self.is_diagonal and _backend(x) is cpu):
+            return None
+        from seqmodels.emissions.gaussian.deferred import DeferredGaussians
+
+        return DeferredGaussians(self._components(), x, lengths)
 
     def statistics_of(self, other: Self) -> Statistics:
         counts = other.weight_logits.softmax(1)[self.live].double()

@@ -36,6 +36,8 @@ def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -
 class _Problem:
     """A batch and the live components, as the kernels take them."""
 
+    columns = np.empty((0, 0), np.int64)  # [B*T,K], if weights come for K states of each frame
+
     def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
         self.shape, self.dtype = x.shape, x.dtype
         n_sequences, n_frames, n_features = x.shape
@@ -80,7 +82,7 @@ class _Problem:
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
     def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
-        table = _array(weights.to(self.dtype)).reshape(len(self.x), self.n_columns)
+        table = _array(weights.to(self.dtype)).reshape(len(self.x), -1)
         n_live, n_values = len(self.constants), len(self.lags)
 
         def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
@@ -97,6 +99,7 @@ class _Problem:
                 self._frames(self.rows[begin:end]),
                 self._mixtures(self.means),
                 table,
+                self.columns,
                 NEGLIGIBLE[self.dtype],
                 _aligned_zeros((n_values + 1, self.width), self.x.dtype),
                 np.empty(self.n_components + NARROW, self.x.dtype),

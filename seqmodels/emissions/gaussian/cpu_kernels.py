@@ -59,49 +59,65 @@ def score_tiles(
     first cache. Squaring the whitened residual costs what multiplying by [x, x*x] does, and its
     terms do not cancel. Here `means` are times their scales. `scratch` is [(K+1)*D + M, WIDE].
     """
-    x, all_rows, n_frames, centre, lags = frames
-    first, owners, constants, means, scales, coefficients = mixtures
-    n_features, n_values = x.shape[1], len(lags)
-    values, spare = vectors(scratch, TILE), scratch[(n_values + 1) * n_features :]
-    unexplained = vectors(scratch[n_values * n_features :], TILE) if n_values > 1 else values
-    parts = vectors(spare, TILE)  # one state's component scores
+    spare = scratch[(len(frames.lags) + 1) * frames.x.shape[1] :]
     for tile in range(len(tiles) - 1):
-        rows = all_rows[tiles[tile] : tiles[tile + 1]]
-        for k in range(n_values):
-            lagged = scratch[k * n_features :]
-            for i in range(len(rows)):
-                known = k == 0 or rows[i] % n_frames >= lags[k]
-                frame = x[rows[i] - lags[k]] if known else centre
+        rows = frames.rows[tiles[tile] : tiles[tile + 1]]
+        for lane in range(len(rows)):
+            load_lane(frames, rows[lane], lane, scratch)
+        sequence, owner = rows[0] // frames.n_frames, -1
+        for u in range(len(mixtures.first) - 1):
+            if len(active) == 0 or active[sequence, u]:
+                owner = score_state(frames, mixtures, u, owner, scratch, TILE)
+                for lane in range(len(rows)):
+                    scores[np.uint64(rows[lane]), u] = spare[0, lane]
+
+
+@inlined
+def load_lane(frames: Frames, row: int, lane: int, scratch: Array) -> None:
+    """Put a frame and its lags, about the centre, into one lane of the tile."""
+    x, _, n_frames, centre, lags = frames
+    for k in range(len(lags)):
+        frame = x[row - lags[k]] if k == 0 or row % n_frames >= lags[k] else centre
+        lagged = scratch[k * len(centre) :]
+        for d in range(len(centre)):
+            lagged[d, lane] = frame[d] - centre[d]
+
+
+@inlined
+def score_state(
+    frames: Frames, mixtures: Mixtures, u: int, owner: int, scratch: Array, lanes: tuple[int, ...]
+) -> int:
+    """Leave a state's scores in row (K+1)*D of the tile.
+
+    `owner`, which it also returns, is the set of coefficients whose residuals the tile holds.
+    """
+    first, owners, constants, means, scales, coefficients = mixtures
+    n_features, n_values = frames.x.shape[1], len(frames.lags)
+    values, parts = vectors(scratch, lanes), vectors(scratch[(n_values + 1) * n_features :], lanes)
+    unexplained = vectors(scratch[n_values * n_features :], lanes) if n_values > 1 else values
+    peak, count = -np.inf, first[u + 1] - first[u]
+    for m in range(count):
+        g = np.uint64(first[u] + m)
+        if n_values > 1 and owners[g] != owner:
+            owner = owners[g]
+            for k in range(1, n_values):
+                past, factors = values[k * n_features :], coefficients[owner, k - 1]
+                before = values if k == 1 else unexplained
                 for d in range(n_features):
-                    lagged[d, i] = frame[d] - centre[d]
-        sequence, owner = rows[0] // n_frames, -1
-        for u in range(len(first) - 1):
-            if len(active) and not active[sequence, u]:
-                continue
-            peak, count = -np.inf, first[u + 1] - first[u]
-            for m in range(count):
-                g = np.uint64(first[u] + m)
-                if n_values > 1 and owners[g] != owner:
-                    owner = owners[g]
-                    for k in range(1, n_values):
-                        past, factors = values[k * n_features :], coefficients[owner, k - 1]
-                        before = values if k == 1 else unexplained
-                        for d in range(n_features):
-                            unexplained[d] = before[d] - factors[d] * past[d]
-                distance = 0.0
-                for d in range(n_features):
-                    white = unexplained[d] * scales[g, d] - means[g, d]
-                    distance += white * white
-                parts[m] = constants[g] - 0.5 * distance
-                peak = maximum(peak, parts[m])
-            if count > 1:
-                mass = 0.0
-                for m in range(count):
-                    mass += exp(parts[m] - peak)
-                peak += log(mass)
-            parts[0] = peak
-            for i in range(len(rows)):
-                scores[np.uint64(rows[i]), u] = spare[0, i]
+                    unexplained[d] = before[d] - factors[d] * past[d]
+        distance = 0.0
+        for d in range(n_features):
+            white = unexplained[d] * scales[g, d] - means[g, d]
+            distance += white * white
+        parts[m] = constants[g] - 0.5 * distance
+        peak = maximum(peak, parts[m])
+    if count > 1:
+        mass = 0.0
+        for m in range(count):
+            mass += exp(parts[m] - peak)
+        peak += log(mass)
+    parts[0] = peak
+    return owner
 
 
 @lean_kernel
@@ -109,6 +125,7 @@ def add_moments(
     frames: Frames,
     mixtures: Mixtures,
     weights: Array,
+    columns: Array,
     negligible: float,
     scratch: Array,
     shares: Array,
@@ -117,6 +134,7 @@ def add_moments(
 ) -> None:
     """Add to `moments` under `weights` [B*T,U], which may have either sign.
 
+    If `columns` [B*T,K] is not empty, the weights [B*T,K] are those of the states that it names.
     A state or component is skipped where its weight is `negligible` beside the frame's largest.
     `scratch` is [K+1,W], `heavy` [U+1], and `shares` [M] rounded up to whole vectors.
     """
@@ -131,8 +149,9 @@ def add_moments(
             for d in range(len(source)):
                 scratch[k, d] = source[d] - centre[d]
         owner = -1
-        for u in heavy[:n_heavy]:
-            begin, count, weight = first[u], first[u + 1] - first[u], float(weights[row, u])
+        for place in heavy[:n_heavy]:
+            u = columns[row, place] if len(columns) else place
+            begin, count, weight = first[u], first[u + 1] - first[u], float(weights[row, place])
             shares[0] = 1.0
             if count > 1:
                 for m in range(count):

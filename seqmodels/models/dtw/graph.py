@@ -3,13 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import GARBAGE, Acceptor
-from seqmodels.graphs.builder import MAX_ARCS, GraphBuilder
+from seqmodels.graphs.builder import MAX_ARCS, Arcs, GraphBuilder, garbage_arcs, graph_of
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
@@ -36,11 +35,11 @@ class Templates(Topology):
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         builder, ways = GraphBuilder(), defaultdict[tuple[int, int, int], dict[int, float]](dict)
+        unknown = []
         for arc in graph.arcs:
             begin, end = builder.state(arc.source), builder.state(arc.destination)
             if arc.symbol == GARBAGE:
-                cost, columns = scale * math.log(self.n_columns), range(self.n_columns)
-                builder.any_frames(begin, end, columns, cost, arc.weight, self.label(arc))
+                unknown.append((begin, end, 0, arc.weight, NONE, self.label(arc)))
             elif arc.symbol < GARBAGE:
                 _silence(builder, begin, end, arc.weight, self.label(arc))
             else:
@@ -54,23 +53,20 @@ class Templates(Topology):
                 exits = tuple((end, weight - top) for end, weight in sorted(ends.items()))
                 entries[unit, exits].append((begin, top, label))
         whole = builder.graph(graph.start, graph.final)
-        pieces, n_states, n_arcs = [], whole.n_states, whole.n_arcs
+        pieces, n_states = [Arcs(*(vars(whole)[name] for name in Arcs._fields))], whole.n_states
+        if unknown:
+            garbage = Arcs(*map(np.array, zip(*unknown, strict=True)))
+            more, n_added = garbage_arcs(garbage, self.n_columns, scale, n_states)
+            pieces, n_states = pieces + more, n_states + n_added
+        n_arcs = whole.n_arcs
         for (unit, exits), begins in entries.items():
-            pieces.append(self._arcs(unit, begins, exits, n_states))
+            pieces.append(Arcs(**self._arcs(unit, begins, exits, n_states)))
             n_states += int(np.count_nonzero(self._unit == unit))
-            if (n_arcs := n_arcs + len(pieces[-1]["source"])) > MAX_ARCS:
+            if (n_arcs := n_arcs + len(pieces[-1].source)) > MAX_ARCS:
                 raise SeqmodelsError(
                     f"the graph would have more than {MAX_ARCS:,} arcs; use fewer templates"
                 )
-        joined = {
-            name: np.concatenate([old, *(piece[name] for piece in pieces)], dtype=old.dtype)
-            for name, old in vars(whole).items()
-            if name not in ("start", "final")
-        }
-        more = np.full(n_states - whole.n_states, -np.inf)
-        return replace(
-            whole, **joined, start=np.append(whole.start, more), final=np.append(whole.final, more)
-        )
+        return graph_of(pieces, whole.start, whole.final, n_states)
 
     def _arcs(
         self, unit: int, begins: list[tuple[int, float, int]], exits: Exits, first_state: int

@@ -11,7 +11,6 @@ starts flat and splits mixtures, as below; ties triphones (tying.py); and transf
 
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from seqmodels.emissions.gaussian import GaussianMixture
@@ -19,7 +18,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.moved import forwarding
 from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Count, Positive
+from seqmodels.settings import Count, Positive, Share
 
 if TYPE_CHECKING:  # users of arrays should not wait for the speech code
     from seqmodels.core.acoustic import AcousticModel
@@ -40,12 +39,24 @@ def flat_start(stage: "Stage") -> None:
 
 
 def split_mixtures(
-    stage: "Stage", frames_per_gaussian: Positive = 100.0, max_components: Count = 32
+    stage: "Stage",
+    frames_per_gaussian: Positive = 100.0,
+    max_components: Count = 32,
+    budget: Positive | None = None,
+    power: Share = 0.3,
 ) -> None:
-    """Double each state's components, as far as its frames support them."""
+    """Double each state's components, while each keeps `frames_per_gaussian` frames.
+
+    All states together get at most `budget` times the square root of the frames. They share that by
+    their own frames to this `power`, so that common states do not starve the rare ones.
+    """
     mixtures = mixtures_of(stage.model)
-    supported = (mixtures.occupancy.sum(1) / frames_per_gaussian).long().clamp(1, max_components)
-    mixtures.split(torch.minimum(2 * mixtures.live.sum(1), supported))
+    frames = mixtures.occupancy.sum(1)
+    supported = frames / frames_per_gaussian
+    if budget:
+        shares = frames**power / (frames**power).sum()
+        supported = supported.minimum((budget * frames.sum().sqrt() * shares).round())
+    mixtures.split((2 * mixtures.live.sum(1)).minimum(supported.long().clamp(1, max_components)))
 
 
 def restart_gaussians(model: "AcousticModel", moments: Tensor) -> None:

@@ -2,17 +2,19 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.moments import mean_and_variance, moment_rows
-from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, PAUSE, SILENCE
-from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, SILENCE
+from seqmodels.graphs.spelling import unstressed
+from seqmodels.graphs.topology import SILENCE_STATES, LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import cluster_units, grow_tree
 from seqmodels.models.hmm import restart_gaussians
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.ops.ranks import from_all_ranks
 from seqmodels.settings import Count, NonNegative, Positive
 from seqmodels.stages.stage import Stage
 
@@ -22,15 +24,18 @@ def tie_states(
     frames_per_state: Positive = 500.0,
     min_frames: NonNegative = 50.0,
     max_states: Count = 4000,
+    budget: Positive | None = None,
 ) -> None:
-    """Grow the trees from the present alignment. Each tied state restarts as one Gaussian."""
+    """Grow the trees from the present alignment. Each tied state restarts as one Gaussian.
+
+    There are at most `budget` times the square root of the frames.
+    """
     old = stage.model.topology
     if not isinstance(old, LeftToRight):
         raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
     contexts, moments = _context_moments(stage, old)
-    owners = np.array(
-        [unit for unit, roots in enumerate(old.untied) if unit != PAUSE for _ in roots]
-    )
+    old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
+    owners = old.owners
     floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
 
     # A neighbour is heard through its near edge, so cluster by first, middle and last states.
@@ -42,49 +47,55 @@ def tie_states(
             + [(codes < 4) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
         )
     ]
+    marks = [unit.removeprefix(unstressed(unit)) for unit in old.units]
+    stresses = {(mark,) for mark in marks if mark} if len(set(old.bases)) < len(old.units) else ()
+    questions += [np.isin(marks, mark)[None] for mark in sorted(stresses)]
     for position in {0, old.n_states // 2, old.n_states - 1}:
-        by_unit, rows = (
-            np.zeros((len(old.units), moments.shape[1])),
-            positions[contexts[:, 0]] == position,
-        )
+        by_unit = np.zeros((len(old.units), moments.shape[1]))
+        rows = positions[contexts[:, 0]] == position
         np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
-        questions.append(cluster_units(by_unit, floor))
-    n_leaves = min(max_states, int(moments[:, 0].sum() / frames_per_state))
+        questions.append(cluster_units(by_unit, floor)[:, old.bases])
+    n_frames = moments[:, 0].sum()
+    n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
     distinct = np.unique(np.concatenate(questions), axis=0)
     tree = grow_tree(contexts, moments, distinct, len(owners), n_leaves, min_frames, floor)
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
-    np.add.at(tied, [tree.leaf(*context) for context in contexts.tolist()], moments)
+    np.add.at(tied, tree.leaves(contexts[:, 0], contexts[:, 1:]), moments)
     like = stage.model.front_end.mean
     restart_gaussians(stage.model, torch.from_numpy(tied).to(like.device))
-    stage.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree)
+    stage.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree, old.bases)
     stage.model.transitions = Transitions(new.transition_groups, stage.model.transitions.floor).to(
         like
     )
 
 
 def _context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
-    """Each (root, left, right, position) seen [N,4], and its frames' moments [N,1+2D]."""
-    total: dict = {}
+    """Each (root, left, right, position, unit) seen [N,5], and its frames' moments [N,1+2D]."""
+    n_units = len(topology.units)
+    shape = (n_units * max(topology.n_states, SILENCE_STATES), n_units, n_units, 4, n_units)
+    total = np.zeros(0, np.int64), torch.zeros(0, 1 + 2 * stage.model.n_features).double()
     for frames, paths in stage.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
-        shape = (contexts[:, 0].max() + 2, len(topology.units), len(topology.units), 4)
-        keys, index = np.unique(
-            np.ravel_multi_index(contexts.T, shape, "wrap"), return_inverse=True
-        )
-        rows = moment_rows(frames).cpu()
-        sums = rows.new_zeros(len(keys), rows.shape[1]).index_add_(0, torch.from_numpy(index), rows)
-        example = np.empty(len(keys), np.int64)
-        example[index] = np.arange(len(index))
-        add_into(
-            total, dict(zip(map(tuple, contexts[example].tolist()), sums.numpy(), strict=True))
-        )
-    pooled = sorted(item for item in sum_over_ranks(total).items() if item[0][0] != NONE)
-    return np.array([context for context, _ in pooled]), np.array([row for _, row in pooled])
+        known = contexts[:, 0] != NONE
+        keys = np.ravel_multi_index(tuple(contexts[known].T), shape)
+        total = _summed([total, (keys, moment_rows(frames.cpu()[known]))])
+    keys, sums = _summed(from_all_ranks(total))
+    return np.stack(np.unravel_index(keys, shape), 1), sums.numpy()
+
+
+def _summed(parts: list[tuple[np.ndarray, Tensor]]) -> tuple[np.ndarray, Tensor]:
+    """Keys [N] with their rows [N,W], to the distinct keys and the sums of their rows."""
+    keys, places = np.unique(np.concatenate([own for own, _ in parts]), return_inverse=True)
+    sums = parts[0][1].new_zeros(len(keys), parts[0][1].shape[1])
+    indices = torch.from_numpy(places).split([len(own) for own, _ in parts])
+    for index, (_, rows) in zip(indices, parts, strict=True):
+        sums.index_add_(0, index, rows)
+    return keys, sums
 
 
 def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
-    """Each frame's (root, left unit, right unit, position) [T,4]. Garbage has the root NONE."""
+    """Each frame's (root, left, right, position, unit) [T,5]. Garbage has the root NONE."""
     labels, _, begins = topology.read_labels(path.labels)
     firsts = np.flatnonzero(labels != NONE)
     units, segment = labels[firsts], np.cumsum(labels != NONE) - 1
@@ -93,8 +104,9 @@ def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
     first_root = np.array([roots[0] if roots else NONE for roots in topology.untied])
     roots = first_root[units][segment] + steps - steps[firsts][segment]
     is_filler = units < len(FILLERS)
-    heard = np.pad(np.where(is_filler, SILENCE, units), 1, constant_values=SILENCE)
+    heard = np.pad(topology.heard_as[units], 1, constant_values=SILENCE)
     left, right = (np.where(is_filler, SILENCE, side)[segment] for side in (heard[:-2], heard[2:]))
     ends = np.append((begins[firsts] | is_filler)[1:], True)
     position = ((BEGINS * begins[firsts] + ENDS * ends) * ~is_filler)[segment]
-    return np.stack([np.where(units[segment] == GARBAGE, NONE, roots), left, right, position], 1)
+    roots, own = np.where(units[segment] == GARBAGE, NONE, roots), (units * ~is_filler)[segment]
+    return np.stack([roots, left, right, position, own], 1)

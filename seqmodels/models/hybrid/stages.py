@@ -1,13 +1,11 @@
 """The stages of the hybrid: a network replaces the Gaussians, and learns from their alignment."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Literal
 
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.hybrid import Hybrid
 from seqmodels.settings import Count, Entry, Finite, Positive, Whole
@@ -38,9 +36,4 @@ def add_network(
 
 def _units_of_columns(topology: LeftToRight) -> np.ndarray:
     """[U]: 0 for silence, then the units in order."""
-    units = [SILENCE, *range(len(FILLERS), len(topology.units))]
-    classes = np.zeros(topology.n_columns, np.int64)
-    for number, unit in enumerate(units):
-        for left, right, position in product(units, units, range(BEGINS + ENDS + 1)):
-            classes[list(topology.columns(left, unit, right, position))] = number
-    return classes
+    return np.unique(topology.owners, return_inverse=True)[1]

@@ -26,11 +26,11 @@ from seqmodels.graphs.acceptor import (
     SILENCE,
     Acceptor,
     Arc,
-    ContextGraph,
     State,
     context_of,
 )
 from seqmodels.graphs.builder import GraphBuilder
+from seqmodels.graphs.context import with_left_context
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
@@ -95,7 +95,7 @@ class Avents(Topology):
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         # An avent does not depend on the unit after it, so junctions forget theirs.
         leaving: dict[State, dict[Arc, None]] = defaultdict(dict)
-        for _, _, left, arc, _ in ContextGraph(graph):
+        for left, arc in with_left_context(graph):
             if arc.symbol != PAUSE:  # silence is always there too, and has the same avent
                 leaving[arc.source, left][arc] = None
         layout = _Layout(self, scale)

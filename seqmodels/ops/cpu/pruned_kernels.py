@@ -1,0 +1,257 @@
+"""The recursion within a beam, compiled. It asks for the scores of live states only.
+
+A token is a live state at one frame, and a link an arc taken between two tokens. The forward pass
+notes each link's share of its token's alpha, so that the backward pass only multiplies.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+from numpy import ndarray as Array
+
+from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
+from seqmodels.ops.graph import NONE
+
+TILE = 16  # frames for which a column is scored at once, one in each lane of a vector
+NEGLIGIBLE_LINK = -12.0  # in nats below the best way into the same token
+NEGLIGIBLE_POSTERIOR = 1e-4
+NO_ROOM = -1
+
+TOKEN = np.dtype(
+    [("alpha", "f8"), ("mass", "f4"), ("posterior", "f4"), ("state", "i4"), ("link", "i4")]
+)
+LINK = np.dtype(
+    [("score", "f8"), ("source", "i4"), ("destination", "i4"), ("arc", "i4"), ("share", "f4")]
+)
+ENTRY = np.dtype([("frame", "i4"), ("column", "i4"), ("posterior", "f4")])
+
+
+class Arcs(NamedTuple):
+    """One graph. Its weights include the learned transitions."""
+
+    source: Array
+    destination: Array
+    column: Array
+    weight: Array
+    start: Array
+    final: Array
+
+
+class Workspace(NamedTuple):
+    first_out: Array  # [S+2], where each state's arcs begin in `by_source`
+    by_source: Array  # [A]
+    token_of: Array  # [S], each state's latest token
+    tokens: Array
+    links: Array
+    first_link: Array  # [T+1]
+    tile: Array  # [U,TILE] scores
+    tile_of: Array  # [U], the tile that each column's scores are for
+    sums: Array  # [U] zeros
+
+
+class Table(NamedTuple):
+    """The scorer of scores that are there already."""
+
+    scores: Array  # [B*T,U]
+
+
+def open_tile(scorer: Any, row: int, count: int) -> None:
+    """The next scores will be those of `count` frames from this row of the batch [B*T].
+
+    Each kind of scorer overloads this and `score_tile`.
+    """
+
+
+def score_tile(scorer: Any, row: int, count: int, column: int, scores: Array) -> None:
+    """Write one column's scores [TILE] for those frames."""
+
+
+@overload(open_tile, jit_options={"_nrt": False})
+def _open_table(scorer, row, count):  # type: ignore[no-untyped-def]
+    return (lambda scorer, row, count: None) if scorer.instance_class is Table else None
+
+
+@overload(score_tile, jit_options={"_nrt": False})
+def _read_table(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
+    def read(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
+        for frame in range(count):
+            scores[frame] = scorer.scores[row + frame, column]
+
+    return read if scorer.instance_class is Table else None
+
+
+@lean_kernel
+def within_beam(
+    graph: Arcs,
+    scorer: Any,
+    first_row: int,
+    length: int,
+    scale: float,
+    beam: float,
+    work: Workspace,
+    path: Array,
+    counts: Array,
+    entries: Array,
+) -> tuple[float, int]:
+    """The total, and how many of the last `entries` hold posteriors; or NO_ROOM.
+
+    If `path` [T] is not empty, the best path's arcs are written there and it takes all the weight.
+    Each arc's expected count is added to `counts` [A].
+    """
+    _sort_by_source(graph, work)
+    tokens, viterbi = work.tokens, len(path) > 0
+    low = high = 0
+    for state in range(len(graph.start)):
+        work.token_of[state] = NONE
+        if graph.start[state] > -np.inf:
+            tokens[high]["state"], tokens[high]["alpha"] = state, graph.start[state]
+            tokens[high]["posterior"] = 0.0
+            high += 1
+    for column in range(len(work.tile_of)):
+        work.tile_of[column] = NONE
+    work.first_link[0] = 0
+    for t in range(length):
+        row, count = first_row + t - t % TILE, min(TILE, length - t + t % TILE)
+        if t % TILE == 0:
+            open_tile(scorer, row, count)
+        end, floor = _try_arcs(graph, scorer, row, count, t, low, high, scale, beam, work)
+        if end == NO_ROOM or high + end - work.first_link[t] > len(tokens):
+            return 0.0, NO_ROOM
+        low, high = high, _gather_tokens(graph, t, end, floor, high, viterbi, work)
+
+    best, peak, mass = NONE, -np.inf, 0.0
+    for token in range(low, high):
+        if tokens[token]["alpha"] + graph.final[tokens[token]["state"]] > peak:
+            best, peak = token, tokens[token]["alpha"] + graph.final[tokens[token]["state"]]
+    if best == NONE:
+        return -np.inf, 0
+    for token in range(low, high):
+        weight = math.exp(tokens[token]["alpha"] + graph.final[tokens[token]["state"]] - peak)
+        tokens[token]["posterior"] = 1.0 * (token == best) if viterbi else weight
+        mass += tokens[token]["posterior"]
+    for token in range(low, high):
+        tokens[token]["posterior"] /= mass
+    return peak + math.log(mass), _backward(graph, length, work, path, counts, entries)
+
+
+@subroutine
+def _sort_by_source(graph: Arcs, work: Workspace) -> None:
+    first = work.first_out
+    for state in range(len(graph.start) + 2):
+        first[state] = 0
+    for source in graph.source:
+        first[source + 2] += 1
+    for state in range(len(graph.start)):
+        first[state + 2] += first[state + 1]
+    for arc in range(len(graph.source)):
+        work.by_source[first[graph.source[arc] + 1]] = arc
+        first[graph.source[arc] + 1] += 1
+
+
+@inlined
+def _try_arcs(
+    graph: Arcs,
+    scorer: Any,
+    row: int,
+    count: int,
+    t: int,
+    low: int,
+    high: int,
+    scale: float,
+    beam: float,
+    work: Workspace,
+) -> tuple[int, float]:
+    """Write a link for each arc out of the tokens. Returns their end, and the lowest score kept."""
+    end, floor, lane = work.first_link[t], -np.inf, np.uint64(t % TILE)
+    for token in range(low, high):
+        state, alpha = np.uint64(work.tokens[token]["state"]), work.tokens[token]["alpha"]
+        first, last = work.first_out[state], work.first_out[state + np.uint64(1)]
+        if end + last - first > len(work.links):
+            return NO_ROOM, floor
+        for place in range(first, last):
+            arc = np.uint64(work.by_source[np.uint64(place)])
+            column = np.uint64(graph.column[arc])
+            if work.tile_of[column] != row:
+                work.tile_of[column] = row
+                score_tile(scorer, row, count, np.int64(column), work.tile[column])
+            score = alpha + graph.weight[arc] + scale * work.tile[column, lane]
+            if score > floor:
+                floor, link = max(floor, score - beam), work.links[np.uint64(end)]
+                link["source"], link["arc"], link["score"] = token, arc, score
+                end += 1
+    return end, floor
+
+
+@inlined
+def _gather_tokens(
+    graph: Arcs, t: int, end: int, floor: float, first_new: int, viterbi: bool, work: Workspace
+) -> int:
+    """Make the tokens that the frame's links reach, and keep only the links that count."""
+    links, tokens, kept, high = work.links, work.tokens, work.first_link[t], first_new
+    for place in range(work.first_link[t], end):
+        link = links[np.uint64(place)]
+        if link["score"] >= floor:
+            state = np.uint64(graph.destination[np.uint64(link["arc"])])
+            if work.token_of[state] < first_new:
+                work.token_of[state], new = high, tokens[np.uint64(high)]
+                new["state"], new["alpha"], new["mass"], new["posterior"] = state, -np.inf, 0, 0
+                high += 1
+            link["destination"] = work.token_of[state]
+            token = tokens[np.uint64(link["destination"])]
+            if link["score"] > token["alpha"]:
+                token["alpha"], token["link"] = link["score"], place
+    for place in range(work.first_link[t], end):
+        link = links[np.uint64(place)]
+        if link["score"] >= floor:
+            token = tokens[np.uint64(link["destination"])]
+            gap, is_best = link["score"] - token["alpha"], token["link"] == place
+            if is_best or (gap > NEGLIGIBLE_LINK and not viterbi):
+                link["share"] = 1.0 if is_best else math.exp(np.float32(gap))
+                token["mass"] += link["share"]
+                links[np.uint64(kept)] = link
+                kept += 1
+    work.first_link[t + 1] = kept
+    for place in range(first_new, high):
+        if tokens[place]["mass"] > 1:
+            tokens[place]["alpha"] += math.log(tokens[place]["mass"])
+    return high
+
+
+@subroutine
+def _backward(
+    graph: Arcs, length: int, work: Workspace, path: Array, counts: Array, entries: Array
+) -> int:
+    """Entries are written from the end, so that they come out in order of frame and column."""
+    first = len(entries)
+    for t in range(length - 1, -1, -1):
+        if first < min(len(work.sums), work.first_link[t + 1] - work.first_link[t]):
+            return NO_ROOM
+        frame_end = first
+        for place in range(work.first_link[t], work.first_link[t + 1]):
+            link = work.links[np.uint64(place)]
+            token = work.tokens[np.uint64(link["destination"])]
+            if token["posterior"] > 1e-3 * NEGLIGIBLE_POSTERIOR:
+                posterior, arc = token["posterior"] * link["share"] / token["mass"], link["arc"]
+                work.tokens[np.uint64(link["source"])]["posterior"] += posterior
+                counts[arc] += posterior
+                if work.sums[graph.column[arc]] == 0:
+                    first -= 1
+                    entries[first]["column"] = graph.column[arc]
+                work.sums[graph.column[arc]] += posterior
+                if len(path):
+                    path[t] = arc
+        touched, first = first, frame_end
+        for place in range(frame_end - 1, touched - 1, -1):
+            column = entries[place]["column"]
+            posterior, work.sums[column] = work.sums[column], 0
+            if posterior > NEGLIGIBLE_POSTERIOR:
+                first -= 1
+                at = first
+                while at + 1 < frame_end and entries[at + 1]["column"] < column:
+                    entries[at] = entries[at + 1]
+                    at += 1
+                entries[at]["frame"], entries[at]["column"] = t, column
+                entries[at]["posterior"] = posterior
+    return len(entries) - first

@@ -1,0 +1,89 @@
+"""What a long run is doing, and how long it has left. It is never silent for half a minute."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+log = logging.getLogger(__name__)
+
+QUIET_SECONDS = 20.0
+
+Item = TypeVar("Item")
+
+
+@dataclass(eq=False)
+class _Task:
+    name: str
+    size: float
+    done: float = 0.0
+    began: float = field(default_factory=time.monotonic)
+
+    def advance(self, amount: float = 1.0) -> None:
+        self.done += amount
+
+    def __str__(self) -> str:
+        spent = time.monotonic() - self.began
+        if not (self.size and self.done):
+            return f"{self.name} ({_duration(spent)} so far)"
+        share = min(1.0, self.done / self.size)
+        return f"{self.name} ({share:.0%}, {_duration(spent / share - spent)} left)"
+
+
+_tasks: list[_Task] = []  # the outermost first
+
+
+@contextmanager
+def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with each amount of its `size` that is done."""
+    _tasks.append(current := _Task(name, size))
+    try:
+        yield current.advance
+    finally:
+        _tasks.remove(current)
+
+
+def tracked(name: str, items: Iterable[Item]) -> Iterator[Item]:
+    """The items, as a task of that many steps."""
+    items = list(items)
+    with task(name, len(items)) as advance:
+        for item in items:
+            yield item
+            advance(1)
+
+
+class _LastMessage(logging.Handler):
+    time = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.time = time.monotonic()
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Inside, a thread names the running tasks whenever the log has been quiet for a while."""
+    logger, last, over = logging.getLogger("seqmodels"), _LastMessage(), threading.Event()
+    last.time = time.monotonic()
+
+    def watch() -> None:
+        while not over.wait(QUIET_SECONDS / 10):
+            if time.monotonic() - last.time >= QUIET_SECONDS:
+                log.info("  %s", "; ".join(map(str, list(_tasks))) or "working")
+                last.time = time.monotonic()
+
+    logger.addHandler(last)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
+        logger.removeHandler(last)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
