@@ -66,10 +66,12 @@ class ChainModel(SequenceModel):
         values = chain.graph_scores(values, graphs.covariates)
         return scores if values is scores.values else replace(scores, values=values)
 
-    def log_prob(self, scores: Scores, graphs: Any, scale: float = 1.0) -> Tensor:
+    def log_prob(self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None) -> Tensor:
         return super().log_prob(self.on_graph(scores, graphs), graphs, scale)
 
-    def posteriors(self, scores: Scores, graphs: Any, scale: float = 1.0) -> Posteriors:
+    def posteriors(
+        self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
+    ) -> Posteriors:
         scores, found = self.on_graph(scores, graphs), None
         if scale == 1 and (problem := self._as_matrix(scores)):
             found = self._matrix_posteriors(*problem)

@@ -122,22 +122,19 @@ class SequenceModel(nn.Module):
             return found[0].total
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
-    @torch.no_grad()
     def posteriors(
-        self,
-        scores: Scores,
-        graphs: Graphs,
-        scale: float = 1.0,
-        beam: float | None = None,
-        viterbi: bool = False,
+        self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
-        """With `viterbi` the best path takes all the weight, and the total is its score."""
-        if found := self._pruned(scores, graphs, scale, beam, viterbi):
-            (total, columns, counts, _), graphs = found
-            moves = _transition_counts(graphs, counts, len(self.transitions()))
-            return Posteriors(total, columns, moves, counts, None)
-        if not viterbi:
-            return recursion.posteriors(graphs, *self._scaled(scores, scale))
+        found = self._sparse_posteriors(scores, graphs, scale, beam, viterbi=False)
+        return found or recursion.posteriors(graphs, *self._scaled(scores, scale))
+
+    @torch.no_grad()
+    def path_posteriors(
+        self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
+    ) -> Posteriors:
+        """The best path takes all the weight, and the total is its score."""
+        if found := self._sparse_posteriors(scores, graphs, scale, beam, viterbi=True):
+            return found
         path, columns = self.best_path(scores, graphs, scale), torch.zeros_like(scores.values)
         taken = (path.columns != NONE).to(columns)[..., None]
         columns.scatter_(2, path.columns.clamp(min=0).long()[..., None], taken)
@@ -171,6 +168,19 @@ class SequenceModel(nn.Module):
         learned = (emitted.masked_fill(path.columns == NONE, 0) + moved).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
 
+    def _sparse_posteriors(
+        self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
+    ) -> Posteriors | None:
+        if beam is None:
+            return None
+        with torch.no_grad():
+            if not (found := self._pruned(scores, graphs, scale, beam, viterbi)):
+                return None
+        (total, columns, counts, _), batch = found
+        named = batch.arc_table(batch.transition, NONE)[batch.graph_of].long() - NONE
+        moves = named.flatten().bincount(counts.flatten(), len(self.transitions()) + 1)[1:]
+        return Posteriors(total, columns, moves, counts, None)
+
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
     ) -> tuple[Pruned, GraphBatch] | None:
@@ -192,8 +202,3 @@ class SequenceModel(nn.Module):
 
 def _prunes(device: torch.device) -> bool:
     return device.type == recursion.backend_for(device) == "cpu"
-
-
-def _transition_counts(graphs: GraphBatch, arc_counts: Tensor, n_transitions: int) -> Tensor:
-    named = graphs.arc_table(graphs.transition, NONE)[graphs.graph_of].long() - NONE
-    return named.flatten().bincount(arc_counts.flatten(), n_transitions + 1)[1:]

@@ -3,7 +3,7 @@
 A token is the best path so far into one pair of a graph state and an n-gram state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,7 +131,10 @@ def _expand(
     for turn in range(best - len(tokens), best):
         source = turn + len(tokens) if turn < 0 else turn
         token = tokens[np.uint64(source)]
-        asked, stepped = NONE, (0.0, 0)  # a word's arcs are neighbours, and share one question
+        asked, stepped = (
+            NONE,
+            (0.0, np.int64(0)),
+        )  # a word's arcs are neighbours, and share one question
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
             arc = arcs[np.uint64(index)]
             history, ahead, words = np.int64(token["history"]), token["ahead"], token["words"]
@@ -177,12 +180,12 @@ def _expand(
 
 
 @kernel
-def _mixed(history: int, other: int) -> int:
+def _mixed(history: Any, other: int) -> int:
     return (other * 0x9E3779B1 + history * 0x85EBCA77) >> 8
 
 
 @kernel
-def _ngram_step(lm: Automaton, state: int, word: int) -> tuple[float, int]:
+def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
     """`NGram.step`, compiled."""
     first_arc, arc_token, arc_weight, arc_state, backoff_weight, backoff_state = lm
     weight = 0.0

@@ -97,7 +97,7 @@ def garbage_arcs(
     check_size(3 * len(ends) * n_columns)
     entry = (first_state + 2 * np.arange(len(ends))).repeat(n_columns)
     steps = (entry, entry + 1), (entry + 1, entry + 1), (entry + 1, ends.repeat(n_columns))
-    pieces = [Arcs(*step, np.tile(np.arange(n_columns), len(ends)), -cost) for step in steps]
+    pieces = [Arcs(a, b, np.tile(np.arange(n_columns), len(ends)), -cost) for a, b in steps]
     entering = Arcs(ways.source, first_state + 2 * own, 0, ways.weight - cost, NONE, ways.label)
     return [entering, *pieces], 2 * len(ends)
 

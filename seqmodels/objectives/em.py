@@ -35,7 +35,8 @@ class EM(Objective):
         frames, lengths = model.encode(batch.features, batch.lengths)
         scores = model.emit(frames, lengths, batch.graphs, self._defers(batch))
         allowed = scores.restricted_to(batch.labels)
-        found = model.posteriors(allowed, batch.graphs, 1.0, self.beam, self.viterbi)
+        infer = model.path_posteriors if self.viterbi else model.posteriors
+        found = infer(allowed, batch.graphs, 1.0, self.beam)
         statistics = model.statistics(frames, scores, found.columns)
         add_into(self.statistics, {**statistics, "transitions": found.transitions})
         return Loss.of(-found.total, lengths)

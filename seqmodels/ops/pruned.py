@@ -116,11 +116,9 @@ def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels
         slice(*first[graph : graph + 2].tolist())
         for first in (graphs.first_arc, graphs.first_state)
     )
-    return kernels.Arcs(
-        *(values.numpy()[arcs] for values in (graphs.source, graphs.destination, graphs.column)),
-        weights[arcs],
-        *(values.numpy()[states] for values in (graphs.start, graphs.final)),
-    )
+    fields = [values.numpy()[arcs] for values in (graphs.source, graphs.destination, graphs.column)]
+    ends = [values.numpy()[states] for values in (graphs.start, graphs.final)]
+    return kernels.Arcs._make([*fields, weights[arcs], *ends])
 
 
 def _workspace(

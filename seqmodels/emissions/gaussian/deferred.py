@@ -13,7 +13,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.cpu import _aligned_zeros, _Problem, _Scores
 from seqmodels.emissions.gaussian.cpu_kernels import Frames, Mixtures, load_lane, score_state
 from seqmodels.emissions.gaussian.tensor import Components
-from seqmodels.ops.cpu.pruned_kernels import TILE, open_tile, score_tile
+from seqmodels.ops.cpu.pruned_kernels import LEAN, TILE, open_tile, score_tile
 from seqmodels.ops.pruned import DeferredScores
 
 LANES = tuple(range(TILE))
@@ -25,7 +25,7 @@ class GaussianScorer(NamedTuple):
     tile: np.ndarray  # [(K+1)*D + M, TILE]
 
 
-@overload(open_tile, jit_options={"_nrt": False})
+@overload(open_tile, jit_options=LEAN)
 def _load(scorer, row, count):  # type: ignore[no-untyped-def]
     def load(scorer, row, count):  # type: ignore[no-untyped-def]
         for lane in range(count):
@@ -34,7 +34,7 @@ def _load(scorer, row, count):  # type: ignore[no-untyped-def]
     return load if scorer.instance_class is GaussianScorer else None
 
 
-@overload(score_tile, jit_options={"_nrt": False})
+@overload(score_tile, jit_options=LEAN)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     def score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         frames, mixtures, tile = scorer

@@ -18,6 +18,7 @@ TILE = 16  # frames for which a column is scored at once, one in each lane of a 
 NEGLIGIBLE_LINK = -12.0  # in nats below the best way into the same token
 NEGLIGIBLE_POSTERIOR = 1e-4
 NO_ROOM = -1
+LEAN: Any = {"_nrt": False}  # an overload, like the kernel that calls it, counts no references
 
 TOKEN = np.dtype(
     [("alpha", "f8"), ("mass", "f4"), ("posterior", "f4"), ("state", "i4"), ("link", "i4")]
@@ -64,16 +65,16 @@ def open_tile(scorer: Any, row: int, count: int) -> None:
     """
 
 
-def score_tile(scorer: Any, row: int, count: int, column: int, scores: Array) -> None:
+def score_tile(scorer: Any, row: int, count: int, column: Any, scores: Array) -> None:
     """Write one column's scores [TILE] for those frames."""
 
 
-@overload(open_tile, jit_options={"_nrt": False})
+@overload(open_tile, jit_options=LEAN)
 def _open_table(scorer, row, count):  # type: ignore[no-untyped-def]
     return (lambda scorer, row, count: None) if scorer.instance_class is Table else None
 
 
-@overload(score_tile, jit_options={"_nrt": False})
+@overload(score_tile, jit_options=LEAN)
 def _read_table(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     def read(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         for frame in range(count):
