@@ -116,10 +116,19 @@ class SpeechDataModule(lightning.LightningDataModule):
     def _groups(self, speech: Speech, split: str) -> list[list[int]]:
         model, size = self.stage.model, self.batch_frames
         analysis, items = model.front_end.analysis, np.arange(len(speech))
-        if self.shortest and split == "train":
+        if self.shortest:
+            # Validation takes the same share of its own speech.
+            whole = self.stage.speech().survey(analysis).durations.sum()
             durations = speech.survey(analysis).durations
             items = np.argsort(durations, kind="stable")
-            items = np.sort(items[: 1 + np.searchsorted(durations[items].cumsum(), self.shortest)])
+            items = np.sort(
+                items[
+                    : 1
+                    + np.searchsorted(
+                        durations[items].cumsum(), self.shortest * durations.sum() / whole
+                    )
+                ]
+            )
         if size is None:
             limit = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
             return list(speech.groups(analysis, items.tolist(), self._pruned_limit or limit))

@@ -18,6 +18,8 @@ from seqmodels.ops.ranks import from_all_ranks
 from seqmodels.settings import Count, NonNegative, Positive
 from seqmodels.stages.stage import Stage
 
+BLOCK = 4096  # frames whose moments are held at a time
+
 
 def tie_states(
     stage: Stage,
@@ -74,24 +76,40 @@ def _context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, n
     """Each (root, left, right, position, unit) seen [N,5], and its frames' moments [N,1+2D]."""
     n_units = len(topology.units)
     shape = (n_units * max(topology.n_states, SILENCE_STATES), n_units, n_units, 4, n_units)
-    total = np.zeros(0, np.int64), torch.zeros(0, 1 + 2 * stage.model.n_features).double()
+    total = _Sums(1 + 2 * stage.model.n_features)
     for frames, paths in stage.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
         known = contexts[:, 0] != NONE
-        keys = np.ravel_multi_index(tuple(contexts[known].T), shape)
-        total = _summed([total, (keys, moment_rows(frames.cpu()[known]))])
-    keys, sums = _summed(from_all_ranks(total))
+        keys, frames = np.ravel_multi_index(tuple(contexts[known].T), shape), frames.cpu()[known]
+        for first in range(0, len(keys), BLOCK):
+            total.add(keys[first : first + BLOCK], moment_rows(frames[first : first + BLOCK]))
+    shares = from_all_ranks(total.sorted())
+    if len(shares) > 1:  # in one order on every rank, or rounding could grow different trees
+        total = _Sums(shares[0][1].shape[1])
+        for share in shares:
+            total.add(*share)
+        shares = [total.sorted()]
+    keys, sums = shares[0]
     return np.stack(np.unravel_index(keys, shape), 1), sums.numpy()
 
 
-def _summed(parts: list[tuple[np.ndarray, Tensor]]) -> tuple[np.ndarray, Tensor]:
-    """Keys [N] with their rows [N,W], to the distinct keys and the sums of their rows."""
-    keys, places = np.unique(np.concatenate([own for own, _ in parts]), return_inverse=True)
-    sums = parts[0][1].new_zeros(len(keys), parts[0][1].shape[1])
-    indices = torch.from_numpy(places).split([len(own) for own, _ in parts])
-    for index, (_, rows) in zip(indices, parts, strict=True):
-        sums.index_add_(0, index, rows)
-    return keys, sums
+class _Sums:
+    """Rows summed by their keys, in a table that grows."""
+
+    def __init__(self, width: int) -> None:
+        self._places: dict[int, int] = {}
+        self._table = torch.zeros(BLOCK, width, dtype=torch.float64)
+
+    def add(self, keys: np.ndarray, rows: Tensor) -> None:
+        distinct, own = np.unique(keys, return_inverse=True)
+        places = [self._places.setdefault(key, len(self._places)) for key in distinct.tolist()]
+        while len(self._places) > len(self._table):
+            self._table = torch.cat([self._table, torch.zeros_like(self._table)])
+        self._table.index_add_(0, torch.tensor(places, dtype=torch.int64)[own], rows)
+
+    def sorted(self) -> tuple[np.ndarray, Tensor]:
+        keys = np.array(list(self._places), np.int64)
+        return np.sort(keys), self._table[np.argsort(keys)]
 
 
 def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
