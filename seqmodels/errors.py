@@ -1,7 +1,10 @@
 """The errors that a user can mend. The command line prints them without a traceback."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
+
+MAX_LISTED = 20
 
 
 class SeqmodelsError(ValueError):
@@ -38,3 +41,9 @@ def check_counts(**counts: object) -> None:
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise SeqmodelsError(f"expected {name} to be one of {', '.join(choices)}, got {value!r}")
+
+
+def listed(items: Sequence[object], most: int = MAX_LISTED) -> str:
+    """For a message: "a, b, c and 997 more"."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest

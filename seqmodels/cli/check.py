@@ -10,6 +10,7 @@ from pathlib import Path
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import corpus_path
 from seqmodels.data.corpora.layouts import read_layout
+from seqmodels.data.text import own_spellings
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
@@ -32,13 +33,14 @@ class _Clip:
 def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False) -> int:
     """Print the report. The exit status is 1 if there are problems, and otherwise 0."""
     found = read_layout(corpus_path(corpus), allow_commands)
-    words = Counter(word for utterance in found.utterances for word in utterance.words)
     file_errors = list(found.problems)
     if not found.utterances:
         file_errors.append(FileError(corpus, "has no usable utterances"))
     given = _read_lexicon(lexicon or found.lexicon, file_errors)
+    found = found.spelled_as(given)
+    words = Counter(word for utterance in found.utterances for word in utterance.words)
     known = given or english_lexicon(words)
-    modelled = _language_model_words(found.language_model, file_errors)
+    modelled = _language_model_words(found.language_model, given, file_errors)
     clips, audio_errors = _listen(found.utterances)
 
     problems = {
@@ -73,9 +75,9 @@ def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
         return {}
 
 
-def _language_model_words(path: Path | None, errors: list[FileError]) -> set[str]:
+def _language_model_words(path: Path | None, lexicon: Lexicon, errors: list[FileError]) -> set[str]:
     try:
-        return set(read_arpa(path).words) if path else set()
+        return set(read_arpa(path, own_spellings(lexicon)).words) if path else set()
     except FileError as error:
         errors.append(error)
         return set()
@@ -87,7 +89,9 @@ def _listen(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
     clips, errors = [], []
     for utterance in utterances:
         try:
-            samples, rate = read_audio(utterance.audio, None, utterance.start, utterance.end)
+            samples, rate = read_audio(
+                utterance.audio, None, utterance.start, utterance.end, utterance.channel
+            )
             frames = analysis(rate)(samples, utterance.audio)
         except AudioError as error:
             errors.append(f"{utterance.id} [{error.status}] {error}")

@@ -3,19 +3,35 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
 
+from seqmodels.cli.conf import choices
 from seqmodels.cli.messages import show_messages
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import locate
+
+TRAIN_HELP = """examples:
+  seqmodels train model=hmm                                 spoken digits
+  seqmodels train model=ar_hmm data=an4 out=runs/an4
+  seqmodels train model=hybrid data=folder data.root=my/corpus trainer=gpu
+  seqmodels train out=runs/an4 resume=true                  go on after a stop
+  seqmodels train -m model=hmm,ar_hmm seed=1,2              a sweep
+
+choices:
+{choices}
+
+other keys: out, seed, init_from, stop_after, lexicon, grammar, model.units, test.noise
+--cfg job prints every key with its value, and --hydra-help lists Hydra's own options."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     show_messages()
     try:
-        if arguments[:1] == ["train"]:
+        if arguments[:1] == ["train"] and {"-h", "--help"}.isdisjoint(arguments):
             status = locate("seqmodels.cli.train.train_command")(arguments[1:])
         else:
+            arguments = ["train", "--help"] if arguments[:1] == ["train"] else arguments
             options = vars(_parser().parse_args(arguments))
             status = locate(f"seqmodels.cli.{options.pop('command')}")(**options)
     except (SeqmodelsError, OSError) as error:
@@ -28,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("seqmodels", description="Train and use speech recognisers.")
+    parser.add_argument("--version", action="version", version=f"seqmodels {version('seqmodels')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
@@ -56,7 +73,10 @@ def _parser() -> argparse.ArgumentParser:
         "--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp"
     )
 
-    command("train", "", "Train and test a model: seqmodels train model=ar_hmm")
+    train = command("train", "", "Train and test a model: seqmodels train model=ar_hmm")
+    train.usage = "seqmodels train [KEY=VALUE ...]"
+    train.formatter_class = argparse.RawDescriptionHelpFormatter
+    train.epilog = TRAIN_HELP.format(choices=choices())
     transcribe = command(
         "transcribe", "recognise.transcribe", "Print each file's words", model, grammar
     )
@@ -88,4 +108,8 @@ def _parser() -> argparse.ArgumentParser:
     zoo.add_argument("out", metavar="OUT_DIR")
     zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
     zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")
+    cache = command("cache", "cache.cache", "Show or clear the cache folder")
+    cache.add_argument(
+        "--clear", metavar="NAME", nargs="*", help="delete these, or all but downloaded corpora"
+    )
     return parser

@@ -9,10 +9,12 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from seqmodels.data.corpora import FSDD
+from seqmodels.data.corpora.download import checksum
 from seqmodels.errors import FileError, SeqmodelsError
 from seqmodels.training.config import Config, ModelConfig, checked
 from seqmodels.training.entries import Problems, checked_entries, suggestion
-from seqmodels.training.folder import stored_config
+from seqmodels.training.folder import stored_config, with_moved_files
 
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
 GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
@@ -43,7 +45,10 @@ def for_hydra(argument: str, sweeps: bool = False) -> str:
     return f"{key}={','.join(map(quote, value.split(',') if sweeps and key != 'out' else [value]))}"
 
 
-def plain_config(composed: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+def plain_config(
+    composed: DictConfig, overrides: Sequence[str], from_defaults: bool = True
+) -> dict[str, Any]:
+    """`from_defaults` says that the overrides are all that the user has chosen."""
     try:
         # A run may be resumed from another working folder.
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
@@ -58,9 +63,19 @@ def plain_config(composed: DictConfig, overrides: Sequence[str]) -> dict[str, An
             if key != "out" and not is_word:
                 entry[name] = os.path.abspath(entry[name])
     _drop_referred_keys(config, str(OmegaConf.to_container(composed)), overrides)
+    keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    if "data" not in keys and "data.root" in keys:
+        _take_root_as_folder(config["data"])
     if checked(config).resume:
-        _check_resumable(config, overrides)
+        _check_resumable(config, keys, from_defaults)
     return config
+
+
+def _take_root_as_folder(data: dict[str, Any]) -> None:
+    """A root alone leaves `data` at the default corpus, whose name other speech must not get."""
+    is_default = data.get("_target_") == "seqmodels.data.corpora.fsdd" and "fallback" not in data
+    if is_default and data["root"] and checksum(Path(data["root"]), FSDD.files) != FSDD.checksum:
+        data["_target_"] = "seqmodels.data.corpora.folder"
 
 
 def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:
@@ -79,12 +94,20 @@ def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequ
             raise SeqmodelsError(f"model.{added[1]}: no stage uses such a key{advice}")
 
 
-def _check_resumable(config: dict[str, Any], overrides: Sequence[str]) -> None:
+def _check_resumable(config: dict[str, Any], keys: list[str], from_defaults: bool) -> None:
     if not config["out"]:
         raise SeqmodelsError("resume=true needs out=FOLDER, the folder of the run")
     if not (stored := stored_config(Path(config["out"]))):
+        # With the settings of a run, resume=true also starts one.
+        if from_defaults and {key.partition(".")[0] for key in keys} <= {
+            "out",
+            "resume",
+            "trainer",
+        }:
+            raise FileError(config["out"], "holds no run to resume; check the name")
         return
-    for key in (override.partition("=")[0].lstrip("+~") for override in overrides):
+    stored = with_moved_files(stored, config)
+    for key in keys:
         parts = GROUP_MARKS.get(key, key).split(".")
         then, now = (checked_entries(side, "", Problems()) for side in (stored, config))
         for part in parts:

@@ -30,11 +30,11 @@ def open_recogniser(checkpoint: str, device: str, trust: bool, **grammar: Any) -
 
 
 def read_utterances(
-    corpus: str, allow_commands: bool, split: str | None = "all"
+    corpus: str, allow_commands: bool, recogniser: Recogniser, split: str | None = "all"
 ) -> list[Utterance]:
     from seqmodels.data.corpora import read_named
 
-    found = read_named(corpus, allow_commands)
+    found = read_named(corpus, allow_commands).spelled_as(recogniser.lexicon)
     split = split or ("test" if found.split("test") else "all")
     utterances = found.utterances if split == "all" else found.split(split)
     if not utterances:
@@ -71,7 +71,7 @@ def evaluate(
     from seqmodels.decoding import evaluation
 
     recogniser = open_recogniser(**model)
-    utterances = read_utterances(corpus, allow_commands, split)
+    utterances = read_utterances(corpus, allow_commands, recogniser, split)
     speech = Speech((Clip(utterance, alone=alone) for utterance in utterances), FeatureCache())
     figures, results = evaluation.evaluate(recogniser, speech)
     evaluation.report_failures(speech, results)
@@ -85,6 +85,8 @@ def evaluate(
             f"{figures[kind]} {kind}" for kind in ("substitutions", "deletions", "insertions")
         )
     )
+    for name, own in figures.get("subsets", {}).items():
+        print(f"{name}: {evaluation.summary(own)}")
     print(f"Word error rate: {evaluation.summary(figures)}")
 
 

@@ -14,14 +14,11 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from seqmodels.cli.conf import CONF
 from seqmodels.cli.messages import show_messages
 from seqmodels.cli.overrides import for_hydra, plain_config
 from seqmodels.errors import SeqmodelsError
 from seqmodels.training import train as training
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel holds conf/ inside the package; a checkout holds it beside the package.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
 class _JobFailed(SeqmodelsError):
@@ -51,13 +48,15 @@ def _job(composed: DictConfig) -> float:
     show_messages()
     details = HydraConfig.get()
     try:
-        config = plain_config(composed, details.overrides.task)
+        is_ours = any(source.path == str(CONF) for source in details.runtime.config_sources)
+        is_default = is_ours and details.job.config_name == "train"
+        config = plain_config(composed, details.overrides.task, is_default)
         if details.mode == RunMode.MULTIRUN:
             config["out"] = str(Path(config["out"] or details.sweep.dir, str(details.job.num)))
         valid = training.train(config)["valid"]
     except (SeqmodelsError, OSError) as error:
         if details.mode != RunMode.MULTIRUN:
-            raise
+            sys.exit(f"Error: {error}")  # Hydra would add a line of its own to any other exception
         print(f"Error in job {details.job.num}: {error}", file=sys.stderr)
         raise _JobFailed(str(error)) from None
     return valid["wer"] if valid["words"] else math.nan

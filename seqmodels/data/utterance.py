@@ -1,8 +1,10 @@
 """What every corpus becomes, whatever its layout on disk."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from seqmodels.data.text import own_spellings, split_words
 from seqmodels.errors import FileError, SeqmodelsError
 
 SPLITS = ("train", "valid", "test")
@@ -35,6 +37,9 @@ class Utterance:
     end: float | None = None
     phones: tuple[Segment, ...] | None = None
     session: str | None = None  # a speaker's recordings of one day and place are adapted together
+    channel: int | None = None  # counted from 0; None mixes them all
+    subset: str | None = field(default=None, compare=False)  # of its split, such as "test-other"
+    text: str | None = field(default=None, compare=False, repr=False)  # the words as written
 
 
 @dataclass
@@ -46,6 +51,19 @@ class Corpus:
     lexicon: Path | None = None
     language_model: Path | None = None
     problems: list[FileError] = field(default_factory=list)
+
+    def spelled_as(self, vocabulary: Iterable[str]) -> "Corpus":
+        """With the words as a lexicon spells them, where that keeps what we would drop."""
+        if not (own := own_spellings(vocabulary)):
+            return self
+
+        def spelled(utterance: Utterance) -> Utterance:
+            text, words = utterance.text, utterance.words
+            if text is None or words not in (split_words(text), split_words(text, own)):
+                return replace(utterance, words=tuple(own.get(word, word) for word in words))
+            return replace(utterance, words=split_words(text, own))
+
+        return replace(self, utterances=list(map(spelled, self.utterances)))
 
     def split(self, name: str) -> list[Utterance]:
         if name not in SPLITS:

@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from seqmodels.data.stored import read_stored, rebuilding, write_stored
+from seqmodels.decoding.damage import SizeGuard, check_restored
 from seqmodels.parts import build, describe
 
 FORMAT_VERSION = 2
@@ -39,8 +40,11 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
 def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
     """Build the recogniser that `read` found at `path`."""
     with rebuilding(path):
-        recogniser = build(content["hyper_parameters"]["recogniser"], trust)
+        description = content["hyper_parameters"]["recogniser"]
+        with SizeGuard(description, content["state_dict"]):
+            recogniser = build(description, trust)
         load_values(recogniser, content)
+        check_restored(recogniser)
     return recogniser
 
 

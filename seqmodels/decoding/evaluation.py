@@ -2,8 +2,10 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.search import Weights
 from seqmodels.decoding.transcript import Transcript
+from seqmodels.errors import MAX_LISTED
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.competitors import is_small
 from seqmodels.graphs.grammar import LanguageModel, Phrases
@@ -30,13 +33,24 @@ def evaluate(recogniser: Recogniser, speech: Speech) -> tuple[dict[str, Any], li
     figures = score(speech.transcripts, [result.tokens for result in results], speakers)
     pairs = zip(speech.clips, results, strict=True)
     figures["failed"] = {clip.utterance.id: r.status for clip, r in pairs if r.failed}
+    subsets = [clip.utterance.subset for clip in speech.clips]
+    if len(names := sorted(set(filter(None, subsets)))) > 1:
+        said, heard = speech.transcripts, [result.tokens for result in results]
+        rows = {name: [subset == name for subset in subsets] for name in names}
+        figures["subsets"] = {
+            name: score(list(compress(said, own)), list(compress(heard, own)))
+            for name, own in rows.items()
+        }
     return figures, results
 
 
 def report_failures(speech: Speech, results: Sequence[Transcript]) -> None:
-    for clip, result in zip(speech.clips, results, strict=True):
-        if result.status != "ok":
-            log.warning("%s: %s: %s", clip.utterance.audio, result.status, result.problem)
+    pairs = zip(speech.clips, results, strict=True)
+    failures = [(clip, result) for clip, result in pairs if result.status != "ok"]
+    for clip, result in failures[:MAX_LISTED]:
+        log.warning("%s: %s: %s", clip.utterance.audio, result.status, result.problem)
+    if rest := Counter(result.status for _, result in failures[MAX_LISTED:]):
+        log.warning("and %s", ", ".join(f"{n:,} more: {status}" for status, n in rest.items()))
 
 
 def summary(figures: dict[str, Any]) -> str:

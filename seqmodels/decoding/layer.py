@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
-from seqmodels.data.text import split_words
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.text import own_spellings, split_words
+from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.features.speech import Speech
 from seqmodels.features.waveforms import checked_lengths, waveform_features
 from seqmodels.graphs.competitors import standing_competition
 from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.spelling import Variants
 from seqmodels.objectives.base import Batch, Objective
 from seqmodels.objectives.choice import chosen_objective
@@ -38,6 +39,8 @@ class SpeechLayer(nn.Module):
 
     model: AcousticModel
     grammar: Grammar
+    lexicon: Lexicon
+    _spellings: tuple[Lexicon, int, dict[str, str]] = ({}, 0, {})  # and what they were taken from
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
         """The pronunciations of those of the words that the model can say."""
@@ -45,6 +48,13 @@ class SpeechLayer(nn.Module):
 
     def adapt(self, speech: Speech, transcripts: Sequence[Sequence[str]] | None = None) -> Speech:
         raise NotImplementedError
+
+    @property
+    def spellings(self) -> dict[str, str]:
+        """The lexicon's own, which win over our normalising of a text."""
+        if self._spellings[0] is not self.lexicon or self._spellings[1] != len(self.lexicon):
+            self._spellings = self.lexicon, len(self.lexicon), own_spellings(self.lexicon)
+        return self._spellings[2]
 
     @property
     def sample_rate(self) -> int:
@@ -88,7 +98,10 @@ class SpeechLayer(nn.Module):
 
         "mmi" is minus the log posterior of the texts, and "em" minus their log-likelihood.
         """
-        objective, sentences = chosen_objective(objective), _sentences(texts, len(x))
+        objective, sentences = (
+            chosen_objective(objective),
+            _sentences(texts, len(x), self.spellings),
+        )
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
         if objective.needs == "competitors":
             batch = Batch(features, lengths, *self._competition(sentences))
@@ -102,7 +115,7 @@ class SpeechLayer(nn.Module):
     def _problem(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers
     ) -> tuple[Scores, GraphBatch]:
-        sentences = _sentences(texts, len(x))
+        sentences = _sentences(texts, len(x), self.spellings)
         return self._scores(x, lengths, speakers, sentences), self._graphs(sentences)
 
     def _scores(
@@ -147,7 +160,7 @@ class SpeechLayer(nn.Module):
         said = {word for words in sentences for word in words}
         variants = self.variants(said)
         if unknown := sorted(said - variants.keys()):
-            raise SeqmodelsError(f"MMI needs a pronunciation of: {', '.join(unknown)}")
+            raise SeqmodelsError(f"MMI needs a pronunciation of: {listed(unknown)}")
         pairs = [
             standing_competition(self.model.topology, self.grammar, self.variants, words)
             for words in sentences
@@ -156,11 +169,11 @@ class SpeechLayer(nn.Module):
         return GraphBatch.of(numerators), GraphBatch.of(denominators)
 
 
-def _sentences(texts: Sequence[str], n_clips: int) -> Sentences:
+def _sentences(texts: Sequence[str], n_clips: int, own: dict[str, str]) -> Sentences:
     if (
         isinstance(texts, str)
         or len(texts) != n_clips
         or not all(isinstance(t, str) for t in texts)
     ):
         raise SeqmodelsError(f"expected a list of {n_clips} texts, got {texts!r:.80}")
-    return [split_words(text) for text in texts]
+    return [split_words(text, own) for text in texts]

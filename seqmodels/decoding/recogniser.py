@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import io
 import os
 import pathlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
-from seqmodels.data.text import normalise_word, split_words
+from seqmodels.data.text import split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
@@ -30,7 +31,7 @@ from seqmodels.graphs.competitors import is_small
 from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel
 from seqmodels.graphs.habits import Habits
-from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, read_lexicon
+from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, headword, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
@@ -40,7 +41,7 @@ from seqmodels.progress import tracked
 
 class Recogniser(SpeechLayer, Part):
     """Called on a batch, it is a `SpeechLayer`. The methods here take one clip or a list of them.
-    Audio is a file's path, or samples [N] or [N,channels] with their `sample_rate`.
+    Audio is a file (its path or bytes, or open), or samples [N] or [N,channels] at `sample_rate`.
 
     An alignment whose score is below `min_fit` gets the status "mismatch". A `rescorer` takes the
     place of the grammar's language model once a lattice has been found.
@@ -80,14 +81,14 @@ class Recogniser(SpeechLayer, Part):
         n_best: int = 1,
     ) -> list[Transcript]:
         """A transcript for each clip. One that fails has a status, and the others go on."""
-        if isinstance(clips, str | os.PathLike):
+        if isinstance(clips, str | os.PathLike | bytes | io.IOBase):
             raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
         speech = Speech.of(clips, sample_rate, repeat("one") if same_speaker else None)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
         """The times of the words in `text` and of their phones."""
-        speech, words = Speech.of([audio], sample_rate), [split_words(text)]
+        speech, words = Speech.of([audio], sample_rate), [split_words(text, self.spellings)]
         return _checked(self.force(self.adapt(speech, words), words)[0], audio)
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
@@ -105,7 +106,7 @@ class Recogniser(SpeechLayer, Part):
 
     def transcript_graph(self, text: str) -> Graph:
         """The paths through the model's states that say `text`."""
-        words = split_words(text)
+        words = split_words(text, self.spellings)
         return self.model.transcript_graph(words, self.variants(words), 1 / self.weights.lm_weight)
 
     def with_grammar(
@@ -124,7 +125,7 @@ class Recogniser(SpeechLayer, Part):
         """
         other = copy.copy(self)
         if isinstance(lexicon, Mapping):
-            entries = [(normalise_word(word), units.split()) for word, units in lexicon.items()]
+            entries = [(headword(word), units.split()) for word, units in lexicon.items()]
             other.lexicon = {**self.lexicon, **gather_lexicon(entries, stress=True)}
         elif lexicon is not None:
             other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon), stress=True)}
@@ -145,8 +146,10 @@ class Recogniser(SpeechLayer, Part):
         """The same recogniser, whose lattices a larger n-gram then chooses among."""
         if not isinstance(self.grammar, LanguageModel) or is_small(self.grammar):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
-        other, given = copy.copy(self), isinstance(language_model, NGram)
-        other.rescorer = language_model if given else language_model_in(language_model)  # type: ignore[arg-type, assignment]
+        if not isinstance(language_model, NGram):
+            language_model = language_model_in(os.fspath(language_model), self.spellings)
+        other = copy.copy(self)
+        other.rescorer = language_model
         return other
 
     def save(self, path: str | os.PathLike) -> None:

@@ -12,6 +12,7 @@ from seqmodels.errors import SeqmodelsError
 Transcripts = Sequence[Sequence[str]]
 
 RESAMPLES = 10_000
+FEW = 9  # errors; resampling cannot find more of them than it was given
 
 
 def score(
@@ -21,6 +22,7 @@ def score(
 ) -> dict[str, Any]:
     """Total errors over total words, in percent, with a 95% bootstrap interval over utterances.
 
+    With few errors, or few words right, it reaches as far as the exact binomial one on words.
     The result holds plain JSON values. Utterances whose speaker is None count in the totals only.
     """
     edits = _edits(references, hypotheses)
@@ -37,7 +39,7 @@ def score(
         "substitutions": substitutions,
         "deletions": deletions,
         "insertions": insertions,
-        "interval": _interval(errors, words),
+        "interval": _widened(_interval(errors, words), int(errors.sum()), int(words.sum())),
         "speakers": {name: _rate(errors[rows[name]], words[rows[name]]) for name in sorted(rows)},
     }
 
@@ -106,6 +108,21 @@ def _interval(errors: np.ndarray, words: np.ndarray) -> list[float]:
     draws = np.random.default_rng(0).multinomial(len(errors), counts / len(errors), RESAMPLES)
     drawn_errors, drawn_words = (draws @ kinds).T
     return np.percentile(100 * drawn_errors / np.maximum(drawn_words, 1), [2.5, 97.5]).tolist()
+
+
+def _widened(interval: list[float], n_errors: int, n_words: int) -> list[float]:
+    """Clopper and Pearson's upper end for a few errors, and their lower end for a few right."""
+    from scipy.special import betaincinv
+
+    def most(count: int) -> float:
+        return (
+            100 * float(betaincinv(count + 1, n_words - count, 0.975)) if count < n_words else 100
+        )
+
+    if not n_words or n_errors > n_words:
+        return interval
+    low, high = 100 - most(min(n_words - n_errors, FEW)), most(min(n_errors, FEW))
+    return [min(interval[0], float(low)), max(interval[1], float(high))]
 
 
 def _sign_flip_p_value(differences: np.ndarray) -> float:

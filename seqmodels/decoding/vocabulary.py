@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from seqmodels.data.text import split_words
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.text import own_spellings, split_words
+from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE
 from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
@@ -28,16 +28,17 @@ def swap_grammar(
 ) -> tuple[Grammar, Lexicon]:
     if sum(choice is not None for choice in (words, phrases, language_model)) > 1:
         raise SeqmodelsError("give only one of words, phrases and language_model")
+    own = own_spellings(lexicon)
     if isinstance(language_model, NGram):
         grammar = LanguageModel(language_model)
     elif language_model is not None:
-        grammar = LanguageModel(language_model_in(Path(language_model)))
+        grammar = LanguageModel(language_model_in(Path(language_model), own))
     elif phrases is not None:
         texts = [phrases] if isinstance(phrases, str) else phrases
-        grammar = Phrases(tuple(sorted({split_words(text) for text in texts} - {()})))
+        grammar = Phrases(tuple(sorted({split_words(text, own) for text in texts} - {()})))
     elif words is not None:
         text = words if isinstance(words, str) else " ".join(words)
-        grammar = WordLoop(tuple(sorted(set(split_words(text)))))
+        grammar = WordLoop(tuple(sorted(set(split_words(text, own)))))
     if garbage and UNKNOWN not in grammar.words:
         if isinstance(grammar, LanguageModel):
             raise SeqmodelsError(f"garbage needs the word {UNKNOWN} in the language model")
@@ -54,7 +55,7 @@ def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str
     """Add pronunciations for these words, and warn of those that the units cannot say."""
     found = pronounce([word for word in words if word != UNKNOWN], lexicon, units)
     if missing := [word for word in words if word not in found and word != UNKNOWN]:
-        shown = ", ".join(missing[:20]) + (", ..." if len(missing) > 20 else "")
+        shown = listed(missing)
         log.warning("%d words have no pronunciation in the model's units: %s", len(missing), shown)
     added = {
         w: tuple(tuple(units[u] for u in v) for v in variants) for w, variants in found.items()

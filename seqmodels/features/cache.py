@@ -62,7 +62,8 @@ class FeatureCache:
     def _entry(self, utterance: Utterance, analysis: Analysis, condition: Condition) -> str:
         clip = (os.path.abspath(utterance.audio), utterance.start, utterance.end)
         change = (condition, utterance.id) if condition.noise else (condition.speed, condition.rate)
-        key = repr((VERSION, clip, analysis.fingerprint, change))
+        channel = () if utterance.channel is None else (utterance.channel,)
+        key = repr((VERSION, clip, analysis.fingerprint, change, *channel))
         name = hashlib.blake2b(key.encode(), digest_size=16).hexdigest()
         return f"{self.folder}/{name[:2]}/{name[2:]}.frames"
 
@@ -82,7 +83,7 @@ class FeatureCache:
 
 def _compute(utterance: Utterance, analysis: Analysis, condition: Condition) -> Frames:
     samples, rate = read_audio(
-        utterance.audio, analysis.sample_rate, utterance.start, utterance.end
+        utterance.audio, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
     )
     if condition != CLEAN:
         samples = condition.apply(samples, rate, zlib.crc32(ascii(utterance.id).encode()))

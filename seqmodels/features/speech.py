@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import copy
+import io
 import math
 import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.audio import audio_info, read_audio
-from seqmodels.data.audio.channels import to_mono
+from seqmodels.data.audio import as_file, audio_info, read_audio
+from seqmodels.data.audio.channels import are_one_sound, to_mono
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
@@ -30,7 +32,7 @@ from seqmodels.progress import tracked
 BATCH_FRAMES = 8192
 PRUNED_BATCH_FRAMES = 1 << 17  # these hold no dense scores, and each costs a pass over the model
 
-Audio = str | os.PathLike | np.ndarray | Tensor
+Audio = str | os.PathLike | np.ndarray | Tensor | bytes | BinaryIO
 
 
 class Speaker(NamedTuple):
@@ -48,6 +50,10 @@ class Clip:
     condition: Condition | None = None
     alone: bool = False  # taken as if its speaker were unknown
     samples: tuple[np.ndarray, int] | None = None  # with their rate, in place of the file
+    content: bytes | None = None  # of an audio file, in place of its path
+
+    def file(self) -> AbstractContextManager[Path]:
+        return nullcontext(self.utterance.audio) if self.content is None else as_file(self.content)
 
     @property
     def speaker(self) -> Speaker:
@@ -83,13 +89,16 @@ class Speech:
         sample_rate: int | None = None,
         speakers: Iterable[str | None] | None = None,
     ) -> Speech:
-        """From files' paths, or from samples [N] or [N,channels] at `sample_rate`."""
+        """From files (paths, bytes or open ones), or samples [N] or [N,channels] at a rate."""
         clips = []
         for number, (sound, speaker) in enumerate(
             zip(sounds, speakers or repeat(None), strict=False)
         ):
             if isinstance(sound, str | os.PathLike):
                 clips.append(Clip(Utterance(str(number), Path(sound), (), speaker)))
+            elif isinstance(sound, bytes | bytearray | memoryview) or hasattr(sound, "read"):
+                utterance = Utterance(str(number), Path("the audio"), (), speaker)
+                clips.append(Clip(utterance, content=_content(sound)))
             elif sample_rate is None:
                 raise SeqmodelsError("samples need their sample_rate")
             else:
@@ -126,9 +135,10 @@ class Speech:
             return self.cache.frames(clip.utterance, analysis, clip.condition)
         key, utterance = (item, analysis.fingerprint), clip.utterance
         if key not in self._frames:
-            samples, rate = clip.samples or read_audio(
-                utterance.audio, analysis.sample_rate, utterance.start, utterance.end
-            )
+            with clip.file() as path:
+                samples, rate = clip.samples or read_audio(
+                    path, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
+                )
             samples = resample(samples, rate, analysis.sample_rate)
             self._frames[key] = analysis(samples, utterance.audio)
         return self._frames[key]
@@ -137,7 +147,8 @@ class Speech:
         """Whether a readable clip's file ends before its header says."""
         clip = self.clips[item]
         if item not in self._truncated:
-            self._truncated[item] = not clip.samples and audio_info(clip.utterance.audio).truncated
+            with clip.file() as path:
+                self._truncated[item] = not clip.samples and audio_info(path).truncated
         return self._truncated[item]
 
     def survey(self, analysis: Analysis) -> Survey:
@@ -224,7 +235,18 @@ def _moments(values: np.ndarray) -> np.ndarray:
     return np.stack([np.full(values.shape[1], len(values)), values.sum(0), (values**2).sum(0)])
 
 
-def _one_channel(sound: np.ndarray | Tensor) -> np.ndarray:
+def _content(sound: Any) -> bytes:
+    """All of a file that can seek, even if it has just been written."""
+    if isinstance(sound, io.TextIOBase):
+        raise SeqmodelsError('an audio file must be opened in binary mode: open(path, "rb")')
+    if not hasattr(sound, "read"):
+        return bytes(sound)
+    with suppress(AttributeError, OSError):
+        sound.seek(0)
+    return bytes(sound.read())
+
+
+def _one_channel(sound: Any) -> np.ndarray:
     samples = np.asarray(sound.detach().cpu() if isinstance(sound, Tensor) else sound, np.float32)
     if samples.ndim not in (1, 2):
         raise SeqmodelsError(
@@ -232,4 +254,11 @@ def _one_channel(sound: np.ndarray | Tensor) -> np.ndarray:
         )
     if samples.ndim == 1:
         return samples
-    return to_mono(samples if len(samples) > samples.shape[1] else samples.T)
+    if len(samples) > samples.shape[1]:
+        return to_mono(samples)
+    if samples.size and not are_one_sound(samples.T):
+        raise SeqmodelsError(
+            f"the {len(samples)} rows hold different sounds: give a batch of clips to "
+            "transcribe_all, or the channels of one clip as (N, channels)"
+        )
+    return to_mono(samples.T)

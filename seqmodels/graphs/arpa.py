@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -16,17 +16,21 @@ from seqmodels.graphs.ngram import END, MAX_ORDER, START, NGram, Table, normalis
 log = logging.getLogger(__name__)
 
 COUNT = re.compile(r"ngram\s+([0-9]{1,9})\s*=\s*([0-9]{1,18})", re.IGNORECASE)
+SEPARATOR = re.compile(r"[ \t]+")
 LARGEST_LOGARITHM = 1e6  # so that sums stay finite in float32
 
 Lines = Iterator[tuple[int, str]]
 
 
-def read_arpa(path: str | Path) -> NGram:
-    """The model in an ARPA file, plain or gzipped, with its words normalised."""
-    stripped = enumerate(map(str.strip, read_lines(path)), 1)
-    lines = ((number, line) for number, line in stripped if line)
+def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> NGram:
+    """The model in an ARPA file, plain or gzipped, with its words normalised.
+
+    A lexicon's own `spellings` are kept.
+    """
+    numbered = enumerate(read_lines(path), 1)
+    lines = ((number, line.strip(" \t")) for number, line in numbered if line.strip())
     counts, mark = _read_header(path, lines)
-    numbers = _TokenNumbers()
+    numbers = _TokenNumbers(spellings)
     tables: list[Table] = []
     for order, count in enumerate(counts, 1):
         if count == 0 and mark[1].lower() != f"\\{order}-grams:":
@@ -59,11 +63,11 @@ def read_arpa(path: str | Path) -> NGram:
 class _TokenNumbers(dict[str, int]):
     """The number of each spelling. New words are taken until the 1-grams are over."""
 
-    def __init__(self) -> None:
-        self.words, self.closed = {END: 0, START: 1}, False
+    def __init__(self, own: Mapping[str, str] | None) -> None:
+        self.words, self.closed, self._own = {END: 0, START: 1}, False, own
 
     def __missing__(self, spelling: str) -> int:
-        word = normalise_token(spelling)
+        word = normalise_token(spelling, self._own)
         if self.closed and word not in self.words:
             raise ValueError(f'"{spelling}" is not among the 1-grams')
         self[spelling] = self.words.setdefault(word, len(self.words))
@@ -72,11 +76,11 @@ class _TokenNumbers(dict[str, int]):
 
 def _read_header(path: str | Path, lines: Lines) -> tuple[list[int], tuple[int, str]]:
     """The announced number of n-grams of each order, and the line that follows them."""
-    if not any(line.lower() == "\\data\\" for _, line in lines):
+    if not any(line.strip().lower() == "\\data\\" for _, line in lines):
         raise FileError(path, "not an ARPA language model: it has no \\data\\ line")
     counts: list[int] = []
     for number, line in lines:
-        match = COUNT.fullmatch(line)
+        match = COUNT.fullmatch(line.strip())
         if counts and line.startswith("\\"):
             return counts, (number, line)
         if not match or int(match[1]) != len(counts) + 1:
@@ -90,7 +94,7 @@ def _read_header(path: str | Path, lines: Lines) -> tuple[list[int], tuple[int, 
 
 def _expect(path: str | Path, mark: tuple[int, str], expected: str) -> None:
     number, line = mark
-    if line.lower() != expected:
+    if line.strip().lower() != expected:
         raise FileError(path, f'expected "{expected}", got "{line[:60]}"', number)
 
 
@@ -103,7 +107,8 @@ def _read_table(
         if line[0] == "\\":
             grams = np.array(tokens, np.int32).reshape(-1, order)
             return Table(grams, np.array(probabilities), np.array(backoffs)), (number, line)
-        fields = line.split()
+        # Only tabs and plain spaces separate: a word may be, or hold, any other space.
+        fields = line.split() if line.isascii() else SEPARATOR.split(line)
         try:
             if not order < len(fields) <= order + 2:
                 raise ValueError(

@@ -4,10 +4,10 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 
-from seqmodels.data.text import SILENT_MARKERS, normalise_word, parse_number, read_lines
+from seqmodels.data.text import SILENT_MARKERS, fold_word, normalise_word, parse_number, read_lines
 from seqmodels.data.text.tables import split_row
 from seqmodels.errors import FileError
 
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
 _Entry = tuple[str, list[str]]
 
-_COMMENT = re.compile(r"^\s*(;;|#|```).*| #(\s.*|[^\W\d].*)?$|\t#\s.*")
+_COMMENT = re.compile(r"^\s*(;;|; |#|```).*| #(\s.*|[^\W\d].*)?$|\t#\s.*")
 _SEPARATORS = {
     ",": re.compile(r'[^\s,]+,|".*",'),
     ";": re.compile(r'[^\s;]+;|".*";'),
@@ -24,11 +24,15 @@ _SEPARATORS = {
 }
 _HEADER = re.compile(r"(word|spelling)s? (prob\w* )?(phone(me)?|pronunciation)s?", re.IGNORECASE)
 _NOT_A_PHONE = re.compile(r"NaN|inf|n/a|#[A-Z/0]{3,}[!?]?|\d+[.,]\d+")
-_VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
+_VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # the last are TIMIT's
+# HTK's output symbol before the phones, and slashes or brackets around them.
+_OUTPUT_SYMBOL = re.compile(r"^\[[^\[\]]*\] +(?=[^\s\[])")
+_ENCLOSED = re.compile(r"/([^/]*)/|\[([^\[\]]* [^\[\]]*)\]")
 _ARPABET = re.compile(
     r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHJSTZ]H|NG|DX|[BDFGKLMNPRSTVWYZ]",
     re.IGNORECASE,
 )
+_TIMIT = re.compile(r"e[lmn]|eng|ax-h", re.IGNORECASE)  # its syllabic consonants, and a whisper
 _VOWEL = re.compile("[aeiou]", re.IGNORECASE)
 
 
@@ -39,9 +43,11 @@ def read_lexicon(
     rows = _rows(path)
     second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
     weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
+    fields = {number: _fields(cells[1:]) for number, cells in rows.items()}
+    digits = {field for own in fields.values() for field in _after_numbers(own) if field.isdigit()}
     entries, errors = [], []
-    for number, (word, *cells) in rows.items():
-        phones = _without_probabilities(" ".join(cells).split(), weighted)
+    for number, (word, *_) in rows.items():
+        phones = _without_probabilities(fields[number], weighted, digits)
         if not word or not phones:
             cause = f'"{word}" has no phones' if word else "has no word"
             errors.append(FileError(path, cause, number))
@@ -49,7 +55,10 @@ def read_lexicon(
             cause = f'"{unreadable[0]}" is neither a probability nor a phone of "{word}"'
             errors.append(FileError(path, cause, number))
         else:
-            entries.append((normalise_word(_VARIANT_NUMBER.sub("", word)), phones))
+            entries.append((_VARIANT_NUMBER.sub("", word), phones))
+    # A mark that ends every word, such as a colon, separates it from its phones.
+    is_marked = len({word[-1] for word, _ in entries}) == 1 < len({word for word, _ in entries})
+    entries = [(normalise_word(w) if is_marked else headword(w), phones) for w, phones in entries]
     if problems is not None:
         problems += errors
     elif errors:
@@ -57,6 +66,12 @@ def read_lexicon(
     if not (lexicon := gather_lexicon(entries, stress)):
         raise FileError(path, "has no pronunciations: each line needs a word and its phones")
     return lexicon
+
+
+def headword(word: str) -> str:
+    """A lexicon's word keeps its punctuation: `ka:` is not `ka`. Punctuation alone gives ""."""
+    plain = normalise_word(word)
+    return fold_word(word).strip().strip('"') if plain and plain not in SILENT_MARKERS else plain
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:
@@ -105,12 +120,29 @@ def _is_probability(cell: str) -> bool:
     return number is not None and 0 <= number <= 1
 
 
-def _without_probabilities(fields: list[str], weighted: bool) -> list[str]:
-    """A bare digit is a phone in X-SAMPA, so it is a probability only if most lines have one."""
-    for index, field in enumerate(fields):
-        if parse_number(field) is None or (field.isdigit() and not (weighted and index == 0)):
-            return fields[index:]
-    return []
+def _fields(cells: list[str]) -> list[str]:
+    """A line's probabilities and phones."""
+    fields = _OUTPUT_SYMBOL.sub("", " ".join(cells).strip()).split()
+    phones = _after_numbers(fields)
+    if enclosed := _ENCLOSED.fullmatch(" ".join(phones)):
+        return fields[: -len(phones)] + (enclosed[1] or enclosed[2] or "").split()
+    return fields
+
+
+def _after_numbers(fields: list[str]) -> list[str]:
+    return list(dropwhile(lambda field: parse_number(field) is not None, fields))
+
+
+def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) -> list[str]:
+    """A line may have one probability, or Kaldi's four numbers. But a bare digit is a phone in
+    X-SAMPA: `digits` are those that are surely phones in this file."""
+    numbers = fields[: len(fields) - len(_after_numbers(fields))]
+    count = max((n for n, field in enumerate(numbers, 1) if not field.isdigit()), default=0)
+    has_phones = len(numbers) < len(fields)
+    if numbers and (weighted or (has_phones and numbers[0] in {"0", "1"} - digits)):
+        count = max(count, 1)
+    is_kaldis = count and len(numbers) >= 4 and (has_phones or count > 1)
+    return fields[max(count, 4) if is_kaldis else count :]
 
 
 def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
@@ -129,6 +161,7 @@ def _plain_arpabet(phones: list[str]) -> dict[str, str]:
     distinct = set(phones)
     arpabet = {phone for phone in distinct if _ARPABET.fullmatch(phone)}
     # Silence and noise phones may stand beside ARPAbet's, but no other vowels.
-    if not any(map(_VOWEL.match, arpabet)) or any(map(_VOWEL.match, distinct - arpabet)):
+    timit = set(filter(_TIMIT.fullmatch, distinct))
+    if not any(map(_VOWEL.match, arpabet)) or any(map(_VOWEL.match, distinct - arpabet - timit)):
         return {}
-    return {phone: phone.upper().rstrip("012") for phone in arpabet}
+    return {phone: phone.upper().rstrip("012") for phone in arpabet | timit}

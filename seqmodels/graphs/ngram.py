@@ -6,12 +6,12 @@
 Tokens are numbered: the V words, then V for the end of a sentence and V + 1 for its start.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.data.text import normalise_word
+from seqmodels.data.text import fold_word, normalise_word
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import Part
 
@@ -89,18 +89,21 @@ class NGram(Part):
         sentences: Iterable[Sequence[str]],
         order: int,
         vocabulary: Iterable[str] | None = None,
+        spellings: Mapping[str, str] | None = None,
     ) -> "NGram":
         """Interpolated Kneser-Ney, which gives every word of the vocabulary some probability.
 
         A word outside the vocabulary counts as `<unk>` if that is in it, and is skipped if not.
+        Words are normalised, but for a lexicon's own `spellings`.
         """
         if not 1 <= order <= MAX_ORDER:
             raise SeqmodelsError(f"an n-gram's order must be from 1 to {MAX_ORDER}, got {order}")
         text = list(sentences)
         if any(isinstance(sentence, str) for sentence in text):
             raise SeqmodelsError("expected each sentence as a sequence of words, got a string")
-        spelling = {word: normalise_token(word) for word in set().union(*text)}
-        known = spelling.values() if vocabulary is None else map(normalise_token, vocabulary)
+        spelling = {word: normalise_token(word, spellings) for word in set().union(*text)}
+        listed = spelling if vocabulary is None else vocabulary
+        known = [normalise_token(word, spellings) for word in listed]
         words = sorted(set(known) - {START, END})
         if not words:
             raise SeqmodelsError("there are no words to estimate a language model from")
@@ -150,11 +153,13 @@ class NGram(Part):
         )
 
 
-def normalise_token(token: str) -> str:
-    """As `normalise_word`, but sentence marks, `<unk>` and bare punctuation stay tokens."""
+def normalise_token(token: str, own: Mapping[str, str] | None = None) -> str:
+    """As `normalise_word`, but sentence marks, `<unk>` and bare punctuation stay tokens, and so do
+    a lexicon's `own` spellings and words that hold a space."""
     if token.lower() in (START, END, UNKNOWN):
         return token.lower()
-    return normalise_word(token) or token
+    word = fold_word(token) if token.strip() != token else normalise_word(token) or token
+    return own.get(fold_word(token), own.get(word, word)) if own else word
 
 
 class _HistoryTree:

@@ -40,7 +40,7 @@ def competitors(
         )
     else:
         if level == "words":
-            grammar = LanguageModel(NGram.estimate(transcripts, order))
+            grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
         variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
         graphs = CompetingWords(grammar, variants, model.topology.silence)
     denominator = minimise(model.topology.compile(graphs.denominator))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
+from seqmodels.errors import MAX_LISTED, SeqmodelsError
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
@@ -128,4 +128,8 @@ class TrainingData:
         utterance = self.unadapted(split).clips[item].utterance
         if utterance.id not in self._reported:
             self._reported.add(utterance.id)
-            log.warning("%s: %s; left out", utterance.audio, problem)
+            count = len(self._reported) - (LONG_CLIP in self._reported)
+            if count <= MAX_LISTED:
+                log.warning("%s: %s; left out", utterance.audio, problem)
+            elif count == MAX_LISTED + 1:
+                log.warning("More clips are left out; `seqmodels check` lists a corpus's problems")

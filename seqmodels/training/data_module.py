@@ -62,7 +62,8 @@ class SpeechDataModule(lightning.LightningDataModule):
         corpus = self.corpus
         if not isinstance(corpus, Corpus):
             corpus = corpora.read_named(os.fspath(corpus))
-        return Stage.starting_from(self.recogniser, TrainingData(assign_splits(corpus), self.seed))
+        corpus = assign_splits(corpus).spelled_as(self.recogniser.lexicon)
+        return Stage.starting_from(self.recogniser, TrainingData(corpus, self.seed))
 
     def epoch_seed(self, epoch: int) -> int:
         """Each epoch draws afresh, so that a resumed run draws what an unbroken one does."""

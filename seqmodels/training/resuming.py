@@ -110,9 +110,9 @@ def _inherited(path: str, config: Config, corpus: Corpus) -> Start:
     if config.model.encoder and not recogniser.model.encoder:
         raise FileError(path, "has no encoder, and its states would not fit model.encoder's frames")
     log.info("Features and units: those of %s", path)
-    recogniser.grammar = grammar = corpus_grammar(corpus, config.grammar)
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
     if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
         lexicon = {**lexicon, **read_lexicon(Path(extra), stress=True)}
+    recogniser.grammar = grammar = corpus_grammar(corpus, config.grammar, lexicon)
     recogniser.lexicon = complete_lexicon(grammar.words, lexicon, units)
     return Start(recogniser, History(before.inherited + before.stages))

@@ -8,10 +8,11 @@ import numpy as np
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.audio import audio_info
+from seqmodels.data.text import own_spellings
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features.encoder import Encoder
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.graphs.acceptor import FILLERS
@@ -39,11 +40,11 @@ TRANSITION_FLOOR = 0.01
 
 def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     train, settings = corpus.split("train"), config.model
-    counts = Counter(word for utterance in train for word in utterance.words if word != UNKNOWN)
-    if not counts:
+    if not (counts := _word_counts(corpus)):
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
     stress = len(counts) > MAX_FEW_WORDS if settings.stress == "auto" else settings.stress
     lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon, stress)
+    counts = _word_counts(corpus.spelled_as(lexicon))
     units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
     if not units:
         raise SeqmodelsError("the lexicon has none of the transcripts' words")
@@ -56,7 +57,7 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
             "%d words are missing from the lexicon, so %s stands in for them: %s",
             len(missing),
             f"the unit {STAND_IN}" if learns else "the garbage model",
-            ", ".join(missing[:20]) + ", ..." * (len(missing) > 20),
+            listed(missing),
         )
 
     sample = _readable_sample(train)
@@ -75,10 +76,14 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     topology = LeftToRight(names, n_states, settings.silence, None, list(map(plain.index, plain)))
     emission = instantiate(settings.emission, topology.n_columns, (encoder or front_end).n_features)
     transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
-    grammar = corpus_grammar(corpus, config.grammar)
+    grammar = corpus_grammar(corpus, config.grammar, lexicon)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     model = AcousticModel(front_end, topology, emission, transitions, encoder)
     return Recogniser(model, lexicon, grammar)
+
+
+def _word_counts(corpus: Corpus) -> Counter[str]:
+    return Counter(word for u in corpus.split("train") for word in u.words if word != UNKNOWN)
 
 
 def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: bool) -> Lexicon:
@@ -98,8 +103,9 @@ def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: 
     return letter_lexicon(counts)
 
 
-def corpus_grammar(corpus: Corpus, choice: str) -> Grammar:
-    sentences = [utterance.words for utterance in corpus.split("train")]
+def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
+    own = own_spellings(lexicon)
+    sentences = [utterance.words for utterance in corpus.spelled_as(lexicon).split("train")]
     phrases = tuple(sorted(set(sentences)))
     if choice == "auto":
         repeated = (
@@ -113,13 +119,13 @@ def corpus_grammar(corpus: Corpus, choice: str) -> Grammar:
     if choice == "loop":
         return WordLoop(Phrases(phrases).words)
     if choice in NGRAM_ORDERS:
-        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice]))
+        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice], None, own))
     if not Path(choice).exists():
         raise SeqmodelsError(
             f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
             f'there is no file "{choice}"'
         )
-    return LanguageModel(language_model_in(Path(choice)))
+    return LanguageModel(language_model_in(Path(choice), own))
 
 
 def _readable_sample(utterances: list[Utterance]) -> list[tuple[Utterance, int, float]]:

@@ -40,10 +40,12 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
         lightning_quieted(),
         reporting(),
         torch.random.fork_rng([]),
+        RunFolder(asked.out) as folder,
     ):
-        folder = RunFolder(asked.out)
         plain = folder.config_to_run(plain, asked.resume, bool(asked.ckpt_path))
         if folder.metrics.exists():
+            if folder.has_moved:
+                folder.check_corpus(instantiate(checked(plain).data))
             log.info("This run has finished already.")
             metrics = json.loads(folder.metrics.read_text(encoding="utf-8"))
         else:
@@ -62,16 +64,17 @@ def _start(
     """Everything that can fail on bad input comes before anything is written."""
     config = checked(plain)
     trainers = Trainers(config, given, processes)
-    data = TrainingData(instantiate(config.data), config.seed)
-    sizes = ", ".join(f"{len(data.corpus.split(s))} {s}" for s in ("train", "valid", "test"))
-    log.info("Training %s on %s (%s utterances)", config.model.name, data.corpus.name, sizes)
-    start = find_start(config, data.corpus, folder, ckpt_path)
+    folder.check_corpus(corpus := instantiate(config.data))
+    sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
+    log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
+    start = find_start(config, corpus, folder, ckpt_path)
+    data = TrainingData(corpus.spelled_as(start.recogniser.lexicon), config.seed)
     steps = plan(config, traits_of(start.recogniser, data.sentences), start.history.inherited)
     start.check_against(steps)
     trainers.check(steps)
     if trainers.precision == "64-true":
         start.recogniser.double()
-    folder.begin(plain)
+    folder.begin(plain, corpus)
     trainers.open(folder, plain)
     with folder.keeping_log(), use_backend(config.backend):
         recipe = Recipe(start, data, trainers, folder, processes.device)
@@ -147,6 +150,7 @@ def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
     lines += [
         f"Validation: {summary(metrics['valid'])}",
         *[f"Each clip taken alone: {summary(alone)}" for alone in [metrics["test_alone"]] if alone],
+        *(f"{name}: {summary(own)}" for name, own in metrics["test"].get("subsets", {}).items()),
         f"Word error rate of {metrics['model']} on {data}: {summary(metrics['test'])}",
         f"Checkpoint: {folder.model}",
     ]

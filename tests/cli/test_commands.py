@@ -1,6 +1,8 @@
 import csv
 import json
+import re
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from scipy.signal import resample_poly
 
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
-from tests.runs import python, shortened
+from tests.runs import MODELS, ROOT, python, shortened
 
 
 def call(capsys, *arguments):
@@ -127,9 +129,9 @@ def test_compare_finds_no_difference_between_a_run_and_itself(digit_run, tmp_pat
         ("init_from=absent.ckpt", "absent.ckpt: cannot be read"),
         ("stop_after=nothing", 'no stage "nothing"'),
         ("+model.stages.flat.epoks=3", "epoks"),
-        ("+model.stages.ar.change.lag=3", "'lag'"),
-        ("seed=-1", "seed must be"),
-        ("decoding.lm_weight=0", "above 0"),
+        ("+model.stages.ar.change.lag=3", "did you mean lags"),
+        ("seed=-1", "seed: should be"),
+        ("decoding.lm_weight=0", "greater than 0"),
         ("model.word_states=0", "word_states"),
         ("grammar=absent.arpa", "absent.arpa"),
     ],
@@ -138,6 +140,7 @@ def test_a_bad_option_gets_a_message_and_no_folder(override, message, tmp_path, 
     data = [] if override.startswith("data") else ["data=synthetic"]
     status, printed = call(capsys, "train", *data, override, f"out={tmp_path / 'run'}")
     assert status and message in f"{status}{printed.err}" and "Traceback" not in printed.err
+    assert "executing job" not in printed.err
     assert not (tmp_path / "run").exists()
 
 
@@ -186,3 +189,46 @@ def test_the_zoo_writes_a_row_for_each_model(tmp_path, capsys):
     rows = [row.split(" | ") for row in (tmp_path / "zoo.md").read_text().splitlines()[2:]]
     wer = json.loads((tmp_path / "ar_hmm/metrics.json").read_text())["test"]["wer"]
     assert [row[0] for row in rows] == ["| hmm", "| ar_hmm"] and rows[1][1] == f"{wer:.2f}"
+
+
+def test_align_finishes_a_half_written_folder_but_keeps_what_was_edited(
+    digit_run, manifest, tmp_path, capsys
+):
+    def contents():
+        return {path: path.read_bytes() for path in out.iterdir()}
+
+    arguments = ("align", digit_run / "model.ckpt", manifest, out := tmp_path / "out")
+    call(capsys, *arguments)
+    whole, (first, *grids) = contents(), sorted(out.glob("*.TextGrid"))
+    for path in (*grids[3:], out / "alignment.csv", out / "phones.ctm"):
+        path.unlink()
+    first.write_text("corrected")
+    half = contents()
+    assert f"{first.name}: exists already" in call(capsys, *arguments)[0] and contents() == half
+    first.unlink()
+    assert call(capsys, *arguments)[0] == 0 and contents() == whole
+
+
+def test_long_lists_in_warnings_are_cut_short(digit_run, tmp_path, capsys):
+    rows = "".join(f"absent{n}.wav,word{n}\n" for n in range(500))
+    (tmp_path / "list.csv").write_text(f"audio,text\n{rows}")
+    _, printed = call(capsys, "align", digit_run / "model.ckpt", tmp_path, tmp_path / "out")
+    assert "word19 (1) and 480 more" in printed.err and "480 more: missing" in printed.err
+    assert len(printed.err.splitlines()) < 25
+
+
+def test_the_version_is_the_projects(capsys):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert call(capsys, "--version")[1].out == f"seqmodels {project['version']}\n"
+
+
+def test_the_help_of_train_is_short_and_its_examples_compose(capsys):
+    status, printed = call(capsys, "train", "model=hmm", "--help")
+    assert status == 0 and len(printed.out.splitlines()) < 30
+    assert all(name in printed.out for name in MODELS)
+    examples = re.findall(r"(?m)^  seqmodels train (model=\S+(?: \S+)*)", printed.out)
+    assert [compose(line.split())["model"]["name"] for line in examples] == [
+        "hmm",
+        "ar_hmm",
+        "hybrid",
+    ]

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
 from seqmodels.graphs.lexicon import read_lexicon
+from tests.data.test_toolkits import RECORDING, SUPERVISION, lines
+from tests.data.test_transcripts import SRT, VTT, eaf
 
 GRID = b'"ooTextFile" "TextGrid" 0 2 <exists> 2\n' + b"".join(
     b'"IntervalTier" "%s" 0 2 2\n0 1 "a"\n1 2 "b"\n' % name for name in (b"ann", b"phones")
@@ -21,6 +23,20 @@ CORPORA = [
     {"1-2.trans.txt": b"1-2-0 A B\n1-2-1 C\n"},
     {"a.txt": b"0 16000 A b.\n", "a.phn": b"0 100 h#\n100 16000 a\n"},
     {"a.TextGrid": GRID},
+    {"a.srt": SRT.encode()},
+    {"a.vtt": VTT.encode()},
+    {"a.eaf": eaf({'TIER_ID="a"': [("a", 0, 9)], 'TIER_ID="tx"': [("b", "a00")]}).encode()},
+    {"metadata.csv": b"a|A 1|a one\nb|ann|b\n"},
+    {"b.csv": b"wav,wrd,channel,start,stop,duration\na.wav,a,1,0,8000,1\n"},
+    {
+        "recordings.jsonl": lines(RECORDING).encode(),
+        "supervisions.jsonl": lines(SUPERVISION).encode(),
+    },
+    {
+        "cuts.jsonl": lines(
+            {"id": 1, "start": 0, "supervisions": [SUPERVISION], "recording": RECORDING}
+        ).encode()
+    },
     {"lexicon.txt": b"word\tphones\nA(2)\t0.5\tAH0 B # note\nb\t1\tB\n"},
 ]
 PIECES = [
@@ -29,7 +45,7 @@ PIECES = [
     *(b"\x1f\x8b", b"\xff\xfe", b"\xef\xbb\xbf", "²٣\u00a0".encode()),
     *(piece * 5000 for piece in (b"9", b"[", b"a", b'"', b" ", b"a/")),
 ]
-EDIT = st.tuples(st.integers(0, 200), st.integers(0, 8), st.sampled_from(PIECES))
+EDIT = st.tuples(st.integers(0, 700), st.integers(0, 8), st.sampled_from(PIECES))
 
 
 def damaged(data, edits):

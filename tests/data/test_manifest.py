@@ -38,6 +38,7 @@ SAVED = {
         ",", ["File Name", "SENTENCE", "speaker_id", "Split", "Begin", "End (s)"]
     ),
     "other split names": CSV.replace("valid", "Dev").replace("train", "TRAINING"),
+    "missing values": CSV.replace("valid,,", "valid,NA,NA"),
     "windows paths": CSV.replace("clips/", "CLIPS\\"),
     "decomposed": unicodedata.normalize("NFD", CSV),
     "clock and thousands": CSV.replace("1200.5", '"1,200.5"').replace("1300", "21:40"),
@@ -78,6 +79,9 @@ def test_a_manifest_is_the_same_however_it_was_saved(tmp_path, read, way):
         ("x.wav", "has no text"),
         ("x.wav,one,ann,tset,0,1", '"tset" is not train'),
         ("x.wav,one,ann,train,soon,1", '"soon", is not a time'),
+        ("x.wav,one,ann,train,n/a,1", 'the start is "n/a"'),
+        ("x.wav,one,ann,train,1,NaN", 'the end is "NaN"'),
+        ("clips/c.wav,one,ann,train,NA,NA", 'the start is "NA"'),
         ("x.wav,one,ann,train,2,1", "not after the start"),
         ("x.wav,one,ann,train,-2,1", "negative"),
         ('x.wav,one,ann,train,0,"1,234"', "ambiguous"),

@@ -1,4 +1,5 @@
 import json
+from functools import reduce
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,39 @@ def test_a_checkpoint_builds_only_our_parts(target, digit_run, tmp_path):
         seqmodels.load(tmp_path / "foreign.ckpt")
     if target == "collections.Counter":
         assert seqmodels.load(tmp_path / "foreign.ckpt", trust=True).weights == {}
+
+
+@pytest.mark.parametrize(
+    "place, value, sign",
+    [
+        ("model.emission.n_components", 10**9, "n_components is 1000000000"),
+        ("model.emission.n_columns", 4000, "size mismatch|for Recogniser"),
+        ("model.topology.n_states", 10**8, "n_states"),
+        ("model.topology.n_states", 5, "states, but scores 63"),
+        ("model.front_end.analysis.window", 1e6, "window"),
+        ("weights.lm_weight", float("nan"), "lm_weight is nan"),
+        ("grammar", None, "no grammar"),
+        ("lexicon", None, "no lexicon"),
+        ("model.emission.means", float("nan"), "means holds NaN"),
+        ("adaptation.model.emission.means", float("inf"), "means holds NaN or inf"),
+    ],
+)
+def test_a_checkpoint_that_makes_no_sense_is_called_damaged(place, value, sign, tmp_path):
+    content = torch.load(STORED / "format1/ar_hmm.ckpt", weights_only=True)
+    *parents, key = place.split(".")
+    if key == "means":
+        content["state_dict"][f"recogniser.{place}"][3] = value
+    else:
+        reduce(dict.get, parents, content["hyper_parameters"]["recogniser"])[key] = value
+    torch.save(content, tmp_path / "bad.ckpt")
+    with pytest.raises(FileError, match=f"bad.ckpt: is damaged.*({sign})"):
+        seqmodels.load(tmp_path / "bad.ckpt")
+
+
+def test_sizes_whose_product_is_absurd_are_refused_before_they_are_allocated(tmp_path):
+    content = torch.load(STORED / "format1/hmm.ckpt", weights_only=True)
+    emission = content["hyper_parameters"]["recogniser"]["model"]["emission"]
+    emission |= dict.fromkeys(["n_columns", "n_components", "n_features"], 4000)
+    torch.save(content, tmp_path / "bad.ckpt")
+    with pytest.raises(FileError, match="is damaged .it describes 64,000,000,000 values"):
+        seqmodels.load(tmp_path / "bad.ckpt")

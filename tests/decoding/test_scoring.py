@@ -34,6 +34,14 @@ def test_the_interval_on_single_words_is_the_binomial_one():
     assert interval == score(references, hypotheses)["interval"]
 
 
+@pytest.mark.parametrize("n_errors", [0, 1, 5])
+def test_with_few_errors_or_few_right_the_interval_reaches_the_exact_one(n_errors):
+    references, hypotheses = [("a",)] * 300, [("b",)] * n_errors + [("a",)] * (300 - n_errors)
+    exact = 100 * stats.binomtest(n_errors, 300).proportion_ci().high
+    assert score(references, hypotheses)["interval"][1] == pytest.approx(exact)
+    assert score([("b",)] * 300, hypotheses)["interval"][0] == pytest.approx(100 - exact)
+
+
 def test_the_paired_test_is_the_exact_permutation_test():
     a, b = np.random.default_rng(0).integers(0, [[6], [3]], (2, 10))
     references = [("w",) * 5] * 10

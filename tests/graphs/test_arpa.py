@@ -1,5 +1,6 @@
 import gzip
 import math
+import unicodedata
 
 import numpy as np
 import pytest
@@ -137,3 +138,12 @@ def test_any_damage_gives_a_usable_model_or_our_own_error(read, edits):
 def test_any_bytes_give_our_own_error(read, content):
     with pytest.raises(SeqmodelsError):
         read(content)
+
+
+@pytest.mark.parametrize("word", ["\u3000", "a\u3000b", "a\u00a0", "\u2003a"])
+@pytest.mark.parametrize("backoff", ["", "\t-0.5"])
+def test_only_tabs_and_plain_spaces_separate(tmp_path, word, backoff):
+    text = f"\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2\t{word}{backoff}\n\\end\\\n"
+    (tmp_path / "spaces.arpa").write_text(text, "utf-8")
+    expected = {"a", unicodedata.normalize("NFC", word)}
+    assert set(read_arpa(tmp_path / "spaces.arpa").words) == expected

@@ -1,6 +1,8 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from seqmodels.data.text import split_words
+from seqmodels.data.text import own_spellings, split_words
 from seqmodels.errors import FileError
 from seqmodels.graphs.cmudict import english_lexicon
 from seqmodels.graphs.lexicon import letter_lexicon, read_lexicon
@@ -25,6 +27,11 @@ SAVED = {
     "probabilities": lines("{} 0.5 {}"),
     "whole probabilities": lines("{}\t1\t{}"),
     "silence probabilities": lines("{}\t0,99\t0.1\t1.2\t1.0\t{}"),
+    "some probabilities": lines("{} {}").replace("o Z", "o 1 0.2 1 1 Z", 1).replace("é ", "é 1 "),
+    "htk": lines("{0} [{0}] {1}").replace("[zero]", "[] 0.5").replace("[café]", "[A B]"),
+    "timit": "; a note\n"
+    + lines("{}  /{}/").lower().replace("zero", "zero~n").replace("ey", "ey1"),
+    "colons": lines("{}: {}"),
     "csv": "My words\nWord,Pronunciation\n" + lines("{},{}") + ",\n",
     "quoted": lines('"{}";"1,0";"{}"'),
     "title": "My own words\t\n\t\n" + lines("{}\t{}"),
@@ -48,6 +55,21 @@ def test_a_lexicon_is_the_same_however_it_was_written(read, way):
 
 def test_a_punctuated_transcript_finds_its_words(read):
     assert set(split_words("“Zero,” don’t; CAFÉ!")) == set(read(SAVED["cmudict"]))
+
+
+OWN = "ka: k a:\nka k a\n'S z\ns e s\nin. i n c\nin i n\nka:ri k a: r i\nMr. m i s t a\n"
+
+
+def test_words_that_differ_in_punctuation_stay_apart(read):
+    lexicon = read(OWN)
+    assert len(lexicon) == 8 and all(len(variants) == 1 for variants in lexicon.values())
+    words = split_words("Ka:, ka! “ka:ri” ’s s in. in; Mr so:on", own_spellings(lexicon))
+    assert " ".join(words) == "ka: ka ka:ri 's s in. in mr. so on"
+
+
+@given(st.lists(st.from_regex(r"['.-]?[ab]:?[ab]?['.:]?", fullmatch=True), min_size=1))
+def test_a_transcript_of_a_lexicons_words_gives_those_words(words):
+    assert list(split_words(" ".join(words).upper(), own_spellings(words))) == words
 
 
 def test_other_phone_sets_keep_their_tones_case_and_digits(read):

@@ -38,7 +38,7 @@ def _later(data: Content) -> list[int]:
 
 
 def _ogg(data: Content, first: int) -> Iterator[int]:
-    """Streams that run side by side, such as sound and its index, have their first pages in a row."""
+    """Streams that run side by side, like sound and its index, have their first pages in a row."""
     for page in _FIRST_OGG_PAGE.finditer(data, first + 1):
         if not _FIRST_OGG_PAGE.match(data, data.rfind(b"OggS\0", 0, page.start())):
             yield page.start()

@@ -1,5 +1,6 @@
 """Where every layout's reader puts its rows, so that all are checked and named in one way."""
 
+import functools
 import re
 import unicodedata
 from collections import Counter
@@ -8,13 +9,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id
+from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_named
 from seqmodels.data.text import parse_number, read_lines
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
 _CLOCK_TIME = re.compile(r"(?:(\d{1,4}):)?(\d{1,6}):([0-5]\d(?:[.,]\d+)?)")
 _GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
+_SIDES = dict.fromkeys(["a", "l", "left"], 0) | dict.fromkeys(["b", "r", "right"], 1)
 
 
 class BadRow(Exception):
@@ -29,10 +31,12 @@ class Collector:
         self.find = FileFinder().find
         self._ids: Counter[str] = Counter()
         self._speakers: dict[str, str] = {}
+        self._source = root
 
     @contextmanager
     def row(self, path: Path, line: int | None = None) -> Iterator[None]:
         """A failure in this block is noted as a problem, and the reading goes on."""
+        self._source = path
         try:
             yield
         except BadRow as error:
@@ -50,7 +54,8 @@ class Collector:
         speaker = unicodedata.normalize("NFC", " ".join((utterance.speaker or "").split()))
         speaker = self._speakers.setdefault(fold(speaker), speaker)
         name = self._unique(safe_id(utterance.id or self._name(utterance.audio)))
-        self.utterances.append(replace(utterance, id=name, speaker=speaker or None))
+        subset = utterance.subset or _subset(self.root, self._source)
+        self.utterances.append(replace(utterance, id=name, speaker=speaker or None, subset=subset))
 
     def keyed_lines(self, path: Path) -> dict[str, tuple[int, str]]:
         """Lines of an id and a value, as id -> (line number, value)."""
@@ -80,6 +85,28 @@ class Collector:
             unique = f"{name}-{self._ids[key]}"
         self._ids[fold(unique)] = 1
         return unique
+
+
+@functools.lru_cache(maxsize=16)
+def _subset(root: Path, source: Path) -> str | None:
+    """The folder or manifest, such as `test-other`, whose name gives a row its split."""
+    parts = source.relative_to(root).parts if source.is_relative_to(root) else ()
+    names = [*parts[:-1], *([] if is_audio(source) else [source.name.partition(".")[0]])]
+    return next(filter(split_named, names), None)
+
+
+def text_in(value: object, column: str) -> str:
+    if not isinstance(value, str) or re.search("[\0\ud800-\udfff]", value):
+        raise BadRow(f'the value of "{column}" is not text')
+    return value.strip()
+
+
+def parse_channel(text: str) -> int | None:
+    """A number, or a side such as `A` or `left`, which is 0. None for any other text."""
+    number = parse_number(text)
+    if number is not None and number.is_integer() and 0 <= number < 1024:
+        return int(number)
+    return _SIDES.get(text.lower())
 
 
 def parse_seconds(text: str, what: str) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from seqmodels.data.corpora.collector import BadRow, Collector
 from seqmodels.data.corpora.names import SPLIT_NAMES, fold, is_audio, split_named, splits_by_name
-from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, read_transcript
+from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, UNREAD_SUFFIXES, read_transcript
 from seqmodels.data.text import split_words
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
@@ -15,6 +15,7 @@ from seqmodels.errors import FileError
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _DIGIT_CLIP = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
 _TEST_TAKES = 5
+_LANGUAGE_TAG = re.compile(r"\.[a-z]{2,3}(-\w{2,8})?$")
 
 # Each reader takes all the files below the root, and says whether they are in its layout.
 
@@ -27,7 +28,8 @@ def read_librispeech(files: list[Path], found: Collector) -> bool:
         with found.row(listing):
             for key, (_, text) in found.keyed_lines(listing).items():
                 audio, speaker = found.find(key, listing.parent), key.partition("-")[0]
-                found.add(Utterance(key, audio, split_words(text), speaker, splits[listing.parent]))
+                split = splits[listing.parent]
+                found.add(Utterance(key, audio, split_words(text), speaker, split, text=text))
     if listings:
         used = {utterance.audio for utterance in found.utterances}
         unlisted = [path for path in files if is_audio(path) and path not in used]
@@ -38,8 +40,14 @@ def read_librispeech(files: list[Path], found: Collector) -> bool:
 def read_transcribed(files: list[Path], found: Collector) -> bool:
     """Each recording has a transcript of the same name, and its folder names its speaker."""
     named: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
+    subtitled = defaultdict(list)
     for path in files:
-        named[path.parent, fold(path.stem)][path.suffix.lower()] = path
+        named[path.parent, fold(path.stem)][suffix := path.suffix.lower()] = path
+        if suffix in (".srt", ".vtt"):  # talk.en.srt
+            subtitled[path.parent, _LANGUAGE_TAG.sub("", fold(path.stem))].append(path)
+    for key, paths in subtitled.items():
+        if len({path.stem for path in paths}) == 1:  # of several languages, any may be the spoken
+            named[key] = {path.suffix.lower(): path for path in paths} | named[key]
     companions = {
         audio: named[audio.parent, fold(audio.name)] | named[audio.parent, fold(audio.stem)]
         for audio in filter(is_audio, files)
@@ -54,7 +62,7 @@ def read_transcribed(files: list[Path], found: Collector) -> bool:
         if audio not in transcribed and audio.with_suffix("") in transcribed:
             continue  # SA1.WAV.wav, a converted copy of SA1.WAV
         with found.row(audio):
-            for utterance in read_transcript(audio, beside):
+            for utterance in read_transcript(audio, beside, found.problems):
                 speaker = utterance.speaker or speakers[audio.parent]
                 with found.row(audio):
                     found.add(replace(utterance, speaker=speaker, split=splits[audio.parent]))
@@ -67,6 +75,19 @@ def read_transcribed(files: list[Path], found: Collector) -> bool:
         if orphan and (path.parent, suffix) in kinds and not about_corpus:
             found.problems.append(FileError(path, "has no recording of the same name"))
     return True
+
+
+def refuse_unread_transcripts(files: list[Path]) -> None:
+    """Or the names of the folders would be taken for the words."""
+    stems = {(audio.parent, fold(audio.stem)) for audio in filter(is_audio, files)}
+    for path in files:
+        stem = _LANGUAGE_TAG.sub("", fold(path.stem))
+        is_beside = {(path.parent, stem), (path.parent, fold(path.stem))} & stems
+        if is_beside and path.suffix.lower() in UNREAD_SUFFIXES:
+            cause = "is a kind of transcript that we do not read: export it as a TextGrid or text"
+            raise FileError(path, cause)
+        if is_beside and path.suffix.lower() in TRANSCRIPT_SUFFIXES:
+            raise FileError(path, "may be a translation: name the transcript as its recording")
 
 
 def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:

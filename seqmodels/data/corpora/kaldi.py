@@ -1,20 +1,60 @@
 """Kaldi data directories: `wav.scp` and `text`, with `utt2spk` and `segments` if they are there."""
 
-import hashlib
+import logging
+import os
 import re
-import subprocess
+from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.corpora.collector import BadRow, Collector, parse_seconds
-from seqmodels.data.files import cache_folder, write_atomically
+from seqmodels.data.corpora.collector import BadRow, Collector, parse_channel, parse_seconds
+from seqmodels.data.corpora.commands import output_of
+from seqmodels.data.corpora.names import split_named, splits_by_name
 from seqmodels.data.text import split_words
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
-COMMAND_SECONDS = 600
+log = logging.getLogger(__name__)
+
+Row = tuple[Path, int, Utterance]  # with its file and line
+
+_SCRATCH = re.compile(r"local|tmp|split\d+(utt)?")
+_PRECEDENCE = ("test", "valid", "train", None)
 
 
-def read_kaldi(folder: Path, split: str | None, found: Collector, allow_commands: bool) -> None:
+def read_kaldi(folders: set[Path], found: Collector, allow_commands: bool) -> None:
+    """A recipe keeps subsets and copies of its directories. An utterance that is in several counts
+    once: for testing if any of them is a test set, and otherwise for validation if any is that."""
+    splits = splits_by_name(found.root, chosen := _without_scratch(found.root, folders))
+    rows = {folder: _rows(folder, found, allow_commands) for folder in chosen}
+    homes: dict[Hashable, Path] = {}
+    for folder in sorted(chosen, key=lambda f: (_PRECEDENCE.index(splits[f]), -len(rows[f]))):
+        for *_, utterance in rows[folder]:
+            homes.setdefault(_sound(utterance), folder)
+    n_repeats = 0
+    for folder in chosen:
+        for path, line, utterance in rows[folder]:
+            if homes[_sound(utterance)] != folder:
+                n_repeats += 1
+                continue
+            with found.row(path, line):
+                found.add(replace(utterance, split=splits[folder]))
+    if n_repeats:
+        log.info("Left out %d repeats of utterances that are in several directories", n_repeats)
+
+
+def _without_scratch(root: Path, folders: set[Path]) -> list[Path]:
+    """Without the working copies in `local/` and `split4/`, if there is anything else."""
+    proper = {f for f in folders if not any(map(_SCRATCH.fullmatch, f.relative_to(root).parts))}
+    proper = proper or folders
+    return sorted(f for f in proper if proper.isdisjoint(f.parents) or split_named(f.name))
+
+
+def _sound(utterance: Utterance) -> Hashable:
+    return os.path.abspath(utterance.audio), utterance.start, utterance.end, utterance.channel
+
+
+def _rows(folder: Path, found: Collector, allow_commands: bool) -> list[Row]:
     wav_scp, text, utt2spk, segments = (
         found.find(name, folder) for name in ("wav.scp", "text", "utt2spk", "segments")
     )
@@ -28,9 +68,12 @@ def read_kaldi(folder: Path, split: str | None, found: Collector, allow_commands
 
     segmented = segments.exists()
     index, rows = (segments, found.keyed_lines(segments)) if segmented else (wav_scp, sources)
+    read = []
     for key, (line, value) in rows.items():
         with found.row(index, line):
-            recording, start, end = _segment(value) if segmented else (key, None, None)
+            recording, start, end, channel = (
+                _segment(value) if segmented else (key, None, None, None)
+            )
             if recording not in sources:
                 raise BadRow(f'the recording "{recording}" is not in {wav_scp.name}')
             if key not in transcripts:
@@ -40,19 +83,26 @@ def read_kaldi(folder: Path, split: str | None, found: Collector, allow_commands
             speaker = speakers[key][1] if speakers and key in speakers else None
             if speakers is not None and not speaker:
                 found.problems.append(FileError(utt2spk, f'"{key}" has no speaker'))
-            words = split_words(transcripts[key][1])
-            found.add(Utterance(key, recordings[recording], words, speaker, split, start, end))
+            audio, said = recordings[recording], transcripts[key][1]
+            utterance = Utterance(key, audio, split_words(said), speaker, None, start, end)
+            read.append((index, line, replace(utterance, channel=channel, text=said)))
     for key, (line, _) in transcripts.items():
         if key not in rows:
             found.problems.append(FileError(text, f'"{key}" is not in {index.name}', line))
+    return read
 
 
-def _segment(value: str) -> tuple[str, float, float | None]:
+def _segment(value: str) -> tuple[str, float, float | None, int | None]:
     fields = value.split()
-    if len(fields) != 3:
-        raise BadRow("needs four fields: utterance, recording, start and end")
+    if len(fields) not in (3, 4):
+        raise BadRow(
+            "needs four fields (utterance, recording, start and end), and may add a channel"
+        )
+    channel = parse_channel(fields[3]) if fields[3:] else None
+    if fields[3:] and channel is None:
+        raise BadRow(f'the channel, "{fields[3]}", is not a number from 0')
     start, end = parse_seconds(fields[1], "start"), parse_seconds(fields[2], "end")
-    return fields[0], start, None if end == -1 else end
+    return fields[0], start, None if end == -1 else end, channel
 
 
 def _recording(source: str, folder: Path, found: Collector, allow_commands: bool) -> Path:
@@ -63,31 +113,4 @@ def _recording(source: str, folder: Path, found: Collector, allow_commands: bool
     if not source.endswith("|"):
         # Kaldi's paths start from the recipe's folder, which is somewhere above this one.
         return found.find(source.strip("\"'"), folder, *folder.parents[:3], Path.cwd())
-    if not allow_commands:
-        raise BadRow(
-            "is a command, which was not run. If you trust it, pass --allow-commands "
-            "(in training, data.allow_commands=true)"
-        )
-    return _output_of(source.removesuffix("|"))
-
-
-def _output_of(command: str) -> Path:
-    """Named by content, so a changed source is noticed and an unchanged one keeps its features."""
-    try:
-        run = subprocess.run(
-            command,
-            shell=True,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=COMMAND_SECONDS,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise BadRow(f"the command failed: {error}") from None
-    if run.returncode or not run.stdout:
-        reason = run.stderr.decode(errors="replace").strip()[-200:] or "it wrote no audio"
-        raise BadRow(f"the command failed with status {run.returncode}: {reason}")
-    path = cache_folder() / "commands" / f"{hashlib.sha256(run.stdout).hexdigest()[:32]}.wav"
-    if not path.exists():
-        with write_atomically(path) as temporary:
-            temporary.write_bytes(run.stdout)
-    return path
+    return output_of(source.removesuffix("|"), allow_commands)

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,17 +13,20 @@ from seqmodels.data.audio import audio_info
 from seqmodels.data.corpora import folders
 from seqmodels.data.corpora.collector import Collector
 from seqmodels.data.corpora.kaldi import read_kaldi
-from seqmodels.data.corpora.manifest import Rows, manifest_rows, read_manifest
+from seqmodels.data.corpora.lhotse import read_lhotse
+from seqmodels.data.corpora.manifest import headed_rows, manifest_rows, read_manifest
 from seqmodels.data.corpora.names import entries, files_under, is_audio, split_named, splits_by_name
+from seqmodels.data.corpora.piped import piped_rows
 from seqmodels.data.corpora.sphinx import read_sphinx
 from seqmodels.data.text import read_lines
-from seqmodels.data.text.tables import AUDIO_NAME, NoHeader
+from seqmodels.data.text.tables import AUDIO_NAME, NoHeader, Rows
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
 
 _TABLE = re.compile(r"(.*\.(csv|tsv|jsonl|ndjson|json)|(manifest|metadata)\.txt)(\.gz)?", re.I)
+_LHOTSE = re.compile(r".*(cuts|supervisions).*\.jsonl?(\.gz)?", re.I)
 _LEXICON = re.compile(r"(.*[-_.])?lexiconp?(\.txt|\.tsv)?|.*\.(dic|dict|lex)", re.I)
 _LANGUAGE_MODEL = re.compile(r".*\.(arpa|lm)(\.gz)?", re.I)
 _PROBLEMS_LOGGED = 5
@@ -60,10 +64,24 @@ def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
     elif is_audio(path):
         raise FileError(path, "is a recording, not a corpus: give a manifest or a folder")
     else:
-        read_manifest(path, manifest_rows(path), None, found)
+        try:
+            read_manifest(path, manifest_rows(path), None, found)
+        except NoHeader:
+            if not read_lhotse([path], found, allow_commands):
+                raise
     lexicon = _companion(found.root, _LEXICON, "lexicon")
     language_model = _companion(found.root, _LANGUAGE_MODEL, "language model")
-    return Corpus(str(path), _clipped(found.utterances), lexicon, language_model, found.problems)
+    utterances = _clipped(_mono_as_it_is(found.utterances))
+    return Corpus(str(path), utterances, lexicon, language_model, found.problems)
+
+
+def _mono_as_it_is(utterances: list[Utterance]) -> list[Utterance]:
+    """Beside a file of one channel, a channel's number only says where that was taken from."""
+    mono = set()
+    for audio in {utterance.audio for utterance in utterances if utterance.channel is not None}:
+        with suppress(FileError):
+            mono |= {audio} if audio_info(audio).channels == 1 else set()
+    return [replace(u, channel=None) if u.audio in mono else u for u in utterances]
 
 
 def _clipped(utterances: list[Utterance]) -> list[Utterance]:
@@ -97,40 +115,51 @@ def _read_folder(found: Collector, allow_commands: bool) -> None:
         if _TABLE.fullmatch(path.name)
         and (path.parent == root or (path.parent.parent == root and split_named(path.parent.name)))
     ]
-    if manifests := _choose_manifests(root, tables):
-        splits = splits_by_name(root, manifests)
-        for path, rows in manifests.items():
-            read_manifest(path, rows, splits[path], found)
-    elif kaldi := {path.parent for path in files if path.name.lower() == "wav.scp"}:
-        # Kaldi keeps copies of a directory's parts inside it.
-        outermost = sorted(folder for folder in kaldi if kaldi.isdisjoint(folder.parents))
-        splits = splits_by_name(root, outermost)
-        for folder in outermost:
-            read_kaldi(folder, splits[folder], found, allow_commands)
+    if _read_manifests(tables, headed_rows, found):
+        return
+    if kaldi := {path.parent for path in files if path.name.lower() == "wav.scp"}:
+        read_kaldi(kaldi, found, allow_commands)
     elif sphinx := [path for path in files if path.suffix.lower() == ".transcription"]:
         for path in sphinx:
             read_sphinx(path, found)
-    elif not (folders.read_librispeech(files, found) or folders.read_transcribed(files, found)):
-        for path in tables:
-            if any(map(AUDIO_NAME.search, read_lines(path))):
-                manifest_rows(path)  # meant as a manifest: say why it is not one, do not guess
-        if folders.read_digit_clips(files, found):
-            return
-        if not folders.read_label_folders(files, found):
-            held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
-            cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'
-            raise FileError(root, cause)
-        log.info("%s has no transcripts, so each folder's name is taken as its words", root)
+    elif not (
+        folders.read_librispeech(files, found)
+        or folders.read_transcribed(files, found)
+        or _read_manifests(tables, piped_rows, found)
+        or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], found, allow_commands)
+    ):
+        _read_names(files, tables, found)
 
 
-def _choose_manifests(root: Path, tables: list[Path]) -> dict[Path, Rows]:
-    """The only manifest, or one for each split."""
+def _read_names(files: list[Path], tables: list[Path], found: Collector) -> None:
+    """The last resort: words from the names of files or folders."""
+    for path in tables:
+        if any(map(AUDIO_NAME.search, read_lines(path))):
+            headed_rows(path)  # meant as a manifest: say why it is not one, do not guess
+    folders.refuse_unread_transcripts(files)
+    if folders.read_digit_clips(files, found):
+        return
+    if not folders.read_label_folders(files, found):
+        held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
+        cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'
+        raise FileError(found.root, cause)
+    log.info("%s has no transcripts, so each folder's name is taken as its words", found.root)
+
+
+def _read_manifests(tables: list[Path], rows_of: Callable[[Path], Rows], found: Collector) -> bool:
     manifests = {}
     for path in tables:
-        try:
-            manifests[path] = manifest_rows(path)
-        except NoHeader:
-            continue
+        with suppress(NoHeader):
+            manifests[path] = rows_of(path)
+    manifests = _chosen(found.root, manifests)
+    splits = splits_by_name(found.root, manifests)
+    for path, rows in manifests.items():
+        read_manifest(path, rows, splits[path], found)
+    return bool(manifests)
+
+
+def _chosen(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Rows]:
+    """The only manifest, or one for each split."""
     if len(manifests) < 2:
         return manifests
     splits = {path: split for path, split in splits_by_name(root, manifests).items() if split}

@@ -35,9 +35,9 @@ def read_sphinx(transcription: Path, found: Collector) -> None:
             if listed and not paths[_key(label)]:
                 raise BadRow(f'"{label}" has no line of its own in {listing.name}')
             name = paths[_key(label)].popleft()[1] if listed else label
-            words = split_words(_VARIANT_NUMBER.sub("", text))
+            text, audio = _VARIANT_NUMBER.sub("", text), found.find(name, *folders)
             speaker = Path(name).parent.name
-            found.add(Utterance(label, found.find(name, *folders), words, speaker, split))
+            found.add(Utterance(label, audio, split_words(text), speaker, split, text=text))
     for number, name in sorted(row for rows in paths.values() for row in rows):
         cause = f'"{name}" has no line in {transcription.name}'
         found.problems.append(FileError(listing, cause, number))

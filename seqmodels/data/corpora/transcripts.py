@@ -1,40 +1,87 @@
-"""What lies beside one recording: a `.lab` or `.txt` file, TIMIT's `.phn`, or a TextGrid."""
+"""What lies beside one recording: plain or timed text, a TextGrid, an ELAN file or subtitles."""
 
 import re
 from contextlib import suppress
 from pathlib import Path
 
 from seqmodels.data.audio import audio_info
+from seqmodels.data.corpora.sides import on_own_channels
+from seqmodels.data.corpora.tiers import from_textgrid, from_turns, phones_of, speech_in, text_of
 from seqmodels.data.text import parse_number, read_lines, split_words
+from seqmodels.data.text.elan import read_elan
+from seqmodels.data.text.subtitles import read_subtitles
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.errors import FileError
 
-# Where a recording has several, the first gives the words.
-TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".wrd", ".textgrid")
+# Where a recording has several, the first that holds words gives them.
+PLAIN_SUFFIXES = (".lab", ".txt", ".wrd")
+TRANSCRIPT_SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".srt", ".vtt")
+UNREAD_SUFFIXES = frozenset(
+    {".cha", ".trs", ".exb", ".stm", ".ctm", ".ass", ".ssa", ".sbv", ".sub", ".ttml", ".lrc"}
+    | {".doc", ".docx", ".odt", ".rtf", ".pdf"}
+)
 TIMIT_RATE = 16000
 
-_PAUSES = frozenset({"sil", "sp", "pau", "h#", "#"})
-_WORD_TIER = re.compile(r"(.* - )?(words?|ort(-mau)?)", re.IGNORECASE)
-_PHONE_TIER = re.compile(r"(.* - )?(phones?|phonemes?|mau)", re.IGNORECASE)
-_SENTENCE_TIER = re.compile(r"text|(transcript(ion)?|sentence|utterance|phrase)s?", re.IGNORECASE)
+_ACTIVITY = re.compile(
+    r"(non?[-_]?)?(speech|voiced?|silen(ce|t)|sounding)|unvoiced|non?|sil|sp|noise|music|pause|vad"
+)
 
 
-def read_transcript(audio: Path, beside: dict[str, Path]) -> list[Utterance]:
+def read_transcript(
+    audio: Path, beside: dict[str, Path], problems: list[FileError]
+) -> list[Utterance]:
     """The utterances in a recording, still unnamed. `beside` holds its companions by suffix."""
-    source = next((beside[suffix] for suffix in TRANSCRIPT_SUFFIXES if suffix in beside), None)
-    if source is None:
-        raise FileError(audio, "has no .lab, .txt or .TextGrid file of the same name")
+    sources = [beside[suffix] for suffix in TRANSCRIPT_SUFFIXES if suffix in beside]
+    if not sources:
+        raise FileError(audio, "has no .lab, .txt, .TextGrid, .eaf, .srt or .vtt of the same name")
     tiers = read_textgrid(beside[".textgrid"]) if ".textgrid" in beside else {}
-    phones = next((tuple(tiers[name]) for name in tiers if _PHONE_TIER.fullmatch(name)), None)
-    if ".phn" in beside:
-        phones = _timit_phones(beside[".phn"], audio)
-    if source.suffix.lower() == ".textgrid":
-        return _from_tiers(source, audio, tiers, phones or None)
-    return [Utterance("", audio, _words(source), phones=phones or None)]
+    phones = _timit_phones(beside[".phn"], audio) if ".phn" in beside else None
+    for source in sources:
+        if (suffix := source.suffix.lower()) == ".textgrid":
+            return on_own_channels(from_textgrid(source, audio, tiers, phones))
+        if suffix not in PLAIN_SUFFIXES:
+            return on_own_channels(_from_cues(source, audio))
+        text = _text(source, beside.get(".txt") if suffix == ".lab" else None, problems)
+        if text is not None:
+            phones = phones or phones_of(tiers)
+            return [Utterance("", audio, split_words(text), phones=phones, text=text)]
+    raise FileError(sources[0], "marks where there is speech, but not what is said")
 
 
-def _words(path: Path) -> tuple[str, ...]:
+def _from_cues(path: Path, audio: Path) -> list[Utterance]:
+    is_elan = path.suffix.lower() == ".eaf"
+    spoken = speech_in(path, read_elan(path)) if is_elan else read_subtitles(path)
+    utterances = [u for name, own in spoken.items() for u in from_turns(audio, name or None, own)]
+    if not utterances:
+        raise FileError(path, "has no words")
+    return utterances
+
+
+def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | None:
+    """None if the file holds other labels than words. `rival` might hold the words too."""
+    text, is_timed = _plain_or_timed(path)
+    words = split_words(text)
+    labels = [word for word in words if parse_number(word) is None]
+    has_times = is_timed or len(words) >= 3 * len(labels)
+    if (
+        has_times
+        and all(map(_ACTIVITY.fullmatch, labels))
+        and re.search("speech|sound", text, re.I)
+    ):
+        return None
+    try:
+        other = split_words(_plain_or_timed(rival)[0]) if rival else words
+    except FileError:
+        return text
+    if rival and other and other != words:
+        if is_timed and 2 * len(set(words) & set(other)) < len(set(words)):
+            return None  # phones, chords, speakers' turns and the like
+        problems.append(FileError(rival, f"is not read, and has other words than {path.name}"))
+    return text
+
+
+def _plain_or_timed(path: Path) -> tuple[str, bool]:
     """Plain text, or lines of a start, an end and text, as TIMIT, HTK and Audacity write them."""
     lines = [line for line in read_lines(path) if line.strip()]
     timed = [segment for segment in map(_timed, lines) if segment]
@@ -43,8 +90,8 @@ def _words(path: Path) -> tuple[str, ...]:
         like_times = timed[-1].end >= 1000 or re.search(r"[.,]\d", lines[-1].split()[1])
         placed = len(timed) > 1 or timed[0].start == 0 or "\t" in lines[0]
         if (like_times and placed) or path.suffix.lower() == ".wrd":
-            return _spoken(timed)
-    return split_words(" ".join(lines))
+            return text_of(timed), True
+    return " ".join(lines), False
 
 
 def _timed(line: str) -> Segment | None:
@@ -54,10 +101,6 @@ def _timed(line: str) -> Segment | None:
         if start is not None and end is not None and 0 <= start <= end:
             return Segment(fields[2].strip(), start, end)
     return None
-
-
-def _spoken(segments: list[Segment]) -> tuple[str, ...]:
-    return split_words(" ".join(s.text for s in segments if s.text.lower() not in _PAUSES))
 
 
 def _timit_phones(path: Path, audio: Path) -> tuple[Segment, ...]:
@@ -74,34 +117,3 @@ def _timit_phones(path: Path, audio: Path) -> tuple[Segment, ...]:
         last = phones[-1].end if phones else 0
         rate = min(info.sample_rate, TIMIT_RATE, key=lambda r: abs(last / r - info.duration))
     return tuple(Segment(phone.text, phone.start / rate, phone.end / rate) for phone in phones)
-
-
-def _from_tiers(
-    path: Path, audio: Path, tiers: dict[str, list[Segment]], phones: tuple[Segment, ...] | None
-) -> list[Utterance]:
-    """A tier of words is one utterance. In any other tier, each interval is one."""
-    sentences = [name for name in tiers if _SENTENCE_TIER.fullmatch(name) and tiers[name]]
-    words = [name for name in tiers if _WORD_TIER.fullmatch(name)]
-    if len(sentences or words) > 1:
-        names = " and ".join(f'"{name}"' for name in sentences or words)
-        raise FileError(path, f"the tiers {names} could each be the transcript: keep one")
-    if words and not sentences:
-        speaker = words[0].rpartition(" - ")[0] or None
-        return [Utterance("", audio, _spoken(tiers[words[0]]), speaker, phones=phones)]
-    utterances = []
-    for name in sentences or [name for name in tiers if not _PHONE_TIER.fullmatch(name)]:
-        for interval in tiers[name]:
-            if said := _spoken([interval]):
-                start, end = interval.start, interval.end
-                inside = tuple(
-                    Segment(phone.text, max(phone.start - start, 0), min(phone.end, end) - start)
-                    for phone in phones or ()
-                    if start <= (phone.start + phone.end) / 2 < end
-                )
-                speaker = None if sentences else name
-                utterances.append(
-                    Utterance("", audio, said, speaker, None, start, end, inside or None)
-                )
-    if not utterances:
-        raise FileError(path, "has no interval tier with words in it")
-    return utterances

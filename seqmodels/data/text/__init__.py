@@ -8,6 +8,7 @@ import math
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from seqmodels.errors import FileError
@@ -15,6 +16,7 @@ from seqmodels.errors import FileError
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 1 << 30
+MAX_OWN_MARKS = 4  # of punctuation at either end of a lexicon's word
 SILENT_MARKERS = frozenset({"<s>", "</s>", "<sil>", "<eps>"})
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -108,13 +110,18 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
+def fold_word(word: str) -> str:
+    """Lower case, NFC and straight apostrophes."""
+    return unicodedata.normalize("NFC", word.translate(_PLAIN_FORMS).lower())
+
+
 @functools.lru_cache(maxsize=1 << 16)
 def normalise_word(word: str) -> str:
-    """Lower case, NFC, straight apostrophes, and no punctuation at either end.
+    """Folded, and with no punctuation at either end.
 
     Markers such as `<unk>` and `[noise]` keep their brackets. Punctuation alone gives "".
     """
-    word = unicodedata.normalize("NFC", word.translate(_PLAIN_FORMS).lower()).strip()
+    word = fold_word(word).strip()
     kept = [index for index, character in enumerate(word) if not _is_punctuation(character)]
     if not kept:
         return ""
@@ -130,10 +137,40 @@ def _is_punctuation(character: str) -> bool:
     return unicodedata.category(character)[0] in "PZ" and character not in "#%&@"
 
 
-def split_words(text: str) -> tuple[str, ...]:
-    """The normalised words of a transcript, without sentence and silence markers."""
+def split_words(text: str, own: Mapping[str, str] | None = None) -> tuple[str, ...]:
+    """The normalised words of a transcript, without sentence and silence markers.
+
+    A lexicon's `own` spellings, as `own_spellings` gives them, are kept.
+    """
+    if own:
+        return tuple(word for piece in text.split() for word in _spelled(piece, own))
     words = map(normalise_word, _WORD_BREAK.split(text))
     return tuple(word for word in words if word and word not in SILENT_MARKERS)
+
+
+def own_spellings(vocabulary: Iterable[str]) -> dict[str, str]:
+    """The words that normalising would change, such as `ka:`, `'s` and `ka:ri`, each under itself.
+
+    One also stands under its normalised form if that is no word: `mr` finds `mr.`.
+    """
+    words = set(vocabulary)
+    unusual = sorted(w for w in words if not w.isalnum() and split_words(w) not in ((w,), ()))
+    plain = {normalise_word(word): word for word in reversed(unusual)}
+    return {key: word for key, word in plain.items() if key not in words} | {w: w for w in unusual}
+
+
+def _spelled(piece: str, own: Mapping[str, str]) -> tuple[str, ...]:
+    """The longest own spelling that the piece has inside its punctuation, else its plain words."""
+    folded, core = fold_word(piece), normalise_word(piece)
+    before, _, after = folded.partition(core) if core else ("", "", "")
+    forms = (
+        before[len(before) - i :] + core + after[:j]
+        for i in range(min(len(before), MAX_OWN_MARKS) + 1)
+        for j in range(min(len(after), MAX_OWN_MARKS) + 1)
+    )
+    if known := [form for form in forms if form in own]:
+        return (own[max(known, key=len)],)
+    return tuple(own.get(word, word) for word in split_words(piece))
 
 
 def parse_number(text: str) -> float | None:

@@ -13,6 +13,7 @@ from seqmodels.data.text import MAX_TEXT_BYTES, read_lines
 from seqmodels.errors import FileError
 
 Row = dict[str, object]
+Rows = list[tuple[int, Row | FileError]]  # each row, or what is wrong with it, with its line
 
 SEPARATORS = "\t,;|"
 MAX_TITLE_LINES = 100
@@ -26,10 +27,8 @@ class NoHeader(FileError):
     """The file is not the kind of table that was asked for."""
 
 
-def read_table(
-    path: Path, is_header: Callable[[list[str]], bool], expected: str
-) -> list[tuple[int, Row | FileError]]:
-    """Each row, or what is wrong with it, with its line number. `expected` describes the header."""
+def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str) -> Rows:
+    """`expected` describes the header."""
     lines = read_lines(path)
     uncommented = ["" if _COMMENT.match(line) else line for line in lines]
     opening = next((line.lstrip() for line in uncommented if line.strip()), "")
@@ -37,6 +36,8 @@ def read_table(
         rows = list(_json_rows(path, uncommented))
         if any(isinstance(row, dict) and is_header(list(row)) for _, row in rows):
             return rows
+        if keyed := _keyed_rows(rows, uncommented, is_header):
+            return keyed
         if rows and isinstance(rows[0][1], FileError):
             raise NoHeader(path, rows[0][1].cause, rows[0][1].line)
         raise NoHeader(path, f"has no objects with {expected}")
@@ -46,6 +47,17 @@ def read_table(
             if is_header(header):
                 return list(_separated_rows(path, lines, index + used, header, separator))
     raise NoHeader(path, f'has no header with {expected}; it begins "{opening[:60]}"')
+
+
+def _keyed_rows(rows: Rows, lines: list[str], is_header: Callable[[list[str]], bool]) -> Rows:
+    """The rows of one object that holds each under its id, as SpeechBrain writes them."""
+    if len(rows) != 1 or not isinstance(table := rows[0][1], dict):
+        return []
+    keyed = {key: row for key, row in table.items() if isinstance(row, dict)}
+    if len(keyed) < len(table) or not any(is_header(list(row)) for row in keyed.values()):
+        return []
+    places = {line.strip().partition('":')[0][1:]: n for n, line in enumerate(lines, 1)}
+    return [(places.get(key, rows[0][0]), {"id": key, **row}) for key, row in keyed.items()]
 
 
 def _separated_rows(

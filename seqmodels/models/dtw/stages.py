@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.dtw import TemplateDistances
@@ -53,7 +53,7 @@ def choose_templates(
         raise SeqmodelsError("no training clip is long enough for its transcript")
     units = model.topology.units
     if missing := [units[u] for u in range(len(FILLERS), len(units)) if u not in examples]:
-        log.warning("No example, and so no template, was found for: %s", ", ".join(missing))
+        log.warning("No example, and so no template, was found for: %s", listed(missing))
     chosen = [
         (unit, own[place])
         for unit, own in sorted(examples.items())

@@ -1,0 +1,59 @@
+"""`seqmodels cache`: what the cache folder holds, and clearing it."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from seqmodels.data.files import preferred_cache_folder
+from seqmodels.errors import SeqmodelsError
+
+# Each folder's purpose and files. $SEQMODELS_CACHE may hold the user's own files too.
+_DIGEST = "[0-9a-f]" * 30
+REBUILT = {
+    "features": ("frames of recordings", f"??/{_DIGEST}.frames"),
+    "language_models": ("compiled ARPA files", f"{_DIGEST}??-*.pt"),
+    "decoded": ("plain copies of recordings", f"{_DIGEST}??.*"),
+    "commands": ("audio from a corpus's commands", f"{_DIGEST}??.wav"),
+    "synthetic": ("the synthetic digits", "v*-*-*-*/voice*"),
+}
+DOWNLOADED = dict.fromkeys(
+    ["fsdd", "an4", "mini_librispeech", "librispeech"], ("a downloaded corpus", "**/*")
+)
+
+
+def cache(clear: list[str] | None) -> None:
+    """`clear` names what to delete. An empty list means all that can be made again offline."""
+    root, kinds = preferred_cache_folder(), REBUILT | DOWNLOADED
+    if unknown := sorted(set(clear or ()) - kinds.keys()):
+        raise SeqmodelsError(f'the cache has no "{unknown[0]}"; choose from {", ".join(kinds)}')
+    print(f"Cache folder: {root}")
+    total = 0
+    for name, (purpose, pattern) in kinds.items():
+        if not (sizes := _sizes(root / name, pattern)):
+            continue
+        if clear is not None and name in (clear or REBUILT):
+            _delete(root / name, list(sizes))
+            purpose = "cleared"
+        else:
+            total += sum(sizes.values())
+        print(f"{name:<17}{sum(sizes.values()) / 1e6:>10,.1f} MB  {purpose}")
+    print(f"{'total':<17}{total / 1e6:>10,.1f} MB")
+
+
+def _sizes(folder: Path, pattern: str) -> dict[Path, int]:
+    sizes = {}
+    for path in folder.glob(pattern):
+        with suppress(OSError):  # a run may have just deleted it
+            sizes[path] = path.lstat().st_size
+    return sizes
+
+
+def _delete(folder: Path, paths: list[Path]) -> None:
+    if folder.name in DOWNLOADED and folder.is_symlink():  # to the user's own copy
+        folder.unlink()
+        return
+    for path in paths:
+        if path.is_symlink() or not path.is_dir():
+            path.unlink(missing_ok=True)
+    for path in sorted({folder, *paths, *(path.parent for path in paths)}, reverse=True):
+        with suppress(OSError):  # only an empty folder goes
+            path.rmdir()

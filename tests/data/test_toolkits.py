@@ -1,0 +1,129 @@
+"""Corpora as other toolkits lay them out."""
+
+import gzip
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.text import split_words
+from tests.data.test_layouts import make, rows
+
+RECORDING = {
+    "id": "call",
+    "sources": [{"type": "file", "channels": [0, 1], "source": "audio/call.wav"}],
+    "sampling_rate": 8000,
+    "duration": 9.0,
+}
+SUPERVISION = {"id": "u", "recording_id": "call", "start": 1.5, "duration": 2, "channel": 1}
+SUPERVISION |= {"text": "Go on.", "speaker": "ann"}
+
+
+def lines(*objects):
+    return "".join(json.dumps(row) + "\n" for row in objects)
+
+
+@pytest.mark.parametrize(
+    "content, speaker",
+    [
+        ('a|"No. 1, he|"Number one, he\nb|Go on"|Go on"\n', None),
+        ("a|Number one he|\nb|go on|\n", None),
+        ("a|Number one he\n\nb|go on\n", None),
+        ("a|7|Number one he\nb|7|go on\n", "7"),
+        ("a|Number one he|7\nb|go on|7\n", "7"),
+    ],
+)
+def test_a_list_between_bars_gives_the_normalised_text(tmp_path, content, speaker):
+    make(tmp_path, "wavs/a.wav", "wavs/b.wav", **{"metadata.csv": content})
+    expected = {"a": ("number one he", speaker, None), "b": ("go on", speaker, None)}
+    assert rows(read_corpus(tmp_path)) == rows(read_corpus(tmp_path / "metadata.csv")) == expected
+
+
+@given(st.lists(st.text("aé7 ,;\"'", max_size=9).map("a {} b".format), min_size=1, max_size=4))
+def test_any_text_between_bars_is_kept(tmp_path_factory, texts):
+    content = "".join(f"u{n}|{text.upper()}|{text}\n" for n, text in enumerate(texts))
+    root = make(tmp_path_factory.mktemp("bars"), "wavs/u0.wav", **{"metadata.csv": content})
+    assert [u.words for u in read_corpus(root).utterances] == list(map(split_words, texts))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "ID,duration,wav,spk_id,wrd\nu,1.0,{data_root}/a.wav,ann,GO ON",
+        '{\n"u": {\n"wav": "$data_root/a.wav", "words": "go on", "spk_id": "ann"}\n}',
+        lines({"key": "a", "wav": "a.wav", "txt": "go on", "speaker": "ann"}),
+        "id\taudio\tn_frames\ttgt_text\tspeaker\nu\ta.wav\t8000\tgo on\tann",
+        "audio_file|text|speaker_name\na.wav|go on|ann",
+        lines({"audio": {"path": "a.wav"}, "normalized_text": "go on", "speaker_id": "ann"}),
+    ],
+    ids=["speechbrain", "speechbrain json", "wenet", "fairseq", "coqui", "hugging face"],
+)
+def test_other_toolkits_headings_are_known(tmp_path, content):
+    make(tmp_path, "a.wav", **{"list.json": content})
+    assert list(rows(read_corpus(tmp_path)).values()) == [("go on", "ann", None)]
+
+
+def test_a_start_and_stop_in_samples_are_told_by_the_duration(tmp_path):
+    make(tmp_path, **{"a.csv": "wav,wrd,duration,start,stop\na.wav,go,1.5,8000,32000"})
+    [utterance] = read_corpus(tmp_path).utterances
+    assert (utterance.start, utterance.end) == (0.5, 2)
+
+
+@pytest.mark.parametrize("given_as", ["", "cuts.jsonl", "supervisions.jsonl", "recordings.jsonl"])
+def test_lhotses_manifests_give_times_channels_and_speakers(tmp_path, given_as):
+    cut = {"id": "c", "start": 1.0, "duration": 4, "channel": 1, "recording": RECORDING}
+    texts = {
+        "data/recordings.jsonl": lines(RECORDING),
+        "data/supervisions.jsonl": lines(SUPERVISION, SUPERVISION | {"recording_id": "lost"}),
+        "data/cuts.jsonl": lines(
+            cut | {"supervisions": [SUPERVISION | {"start": 0.5}]}, {"id": "m", "tracks": []}
+        ),
+    }
+    corpus = read_corpus(make(tmp_path, "audio/call.wav", **texts) / "data" / given_as)
+    assert rows(corpus, problems=1) == {"u": ("go on", "ann", None)}
+    assert [(u.start, u.end, u.channel) for u in corpus.utterances] == [(1.5, 3.5, 1)]
+    assert corpus.problems[0].line == 2
+
+
+def test_lhotses_gzipped_manifests_give_their_splits_and_run_no_command_unasked(tmp_path):
+    command = {"sources": [{"type": "command", "channels": [1], "source": "touch ran"}]}
+    for name, changes in {"train": {}, "test-other": {}, "dev": command}.items():
+        for kind, row in ("recordings", RECORDING | changes), ("supervisions", SUPERVISION):
+            (tmp_path / f"x_{kind}_{name}.jsonl.gz").write_bytes(gzip.compress(lines(row).encode()))
+    corpus = read_corpus(make(tmp_path, "audio/call.wav"))
+    assert [u.split for u in corpus.utterances] == ["test", "train"]
+    assert "--allow-commands" in corpus.problems[0].cause
+
+
+def test_a_kaldi_recipe_gives_each_utterance_once_in_its_own_split(tmp_path):
+    folders = {
+        "train": "abc",
+        "train_2kshort": "a",
+        "train_dev": "c",
+        "train_nodev": "ab",
+        "all": "abcd",
+        "test": "d",
+        "test_hires": "d",
+        "local/data": "abcde",
+        "train/split2/1": "a",
+    }
+    for folder, names in folders.items():
+        texts = {"wav.scp": "{0} audio/{0}.wav\n", "text": "{0} say {0}\n"}
+        make(
+            tmp_path / "data" / folder,
+            **{k: "".join(map(v.format, names)) for k, v in texts.items()},
+        )
+    corpus = read_corpus(make(tmp_path, *(f"audio/{name}.wav" for name in "abcde")) / "data")
+    splits = {name: split for name, (*_, split) in rows(corpus).items()}
+    assert splits == {"a": "train", "b": "train", "c": "valid", "d": "test"}
+
+
+def test_each_test_set_keeps_its_name(tmp_path):
+    for number, part in enumerate(["train-clean-5", "test-clean", "test-other"]):
+        stem = f"{part}/{number}/1/{number}-1"
+        make(tmp_path, f"{stem}-0.flac", **{f"{stem}.trans.txt": f"{number}-1-0 NO"})
+    assert [u.subset for u in read_corpus(tmp_path).split("test")] == ["test-clean", "test-other"]
+    make(tmp_path, **{"list.csv": "audio,text,split\na.wav,no,Test-Other"})
+    assert [u.subset for u in read_corpus(tmp_path).split("test")] == ["test-other"]

@@ -1,0 +1,45 @@
+import io
+
+import pytest
+import soundfile
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+import seqmodels
+from seqmodels.errors import AudioError, SeqmodelsError
+from tests.runs import ROOT
+
+SEVEN = ROOT / "tests/checkpoints/seven.wav"
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return seqmodels.load(ROOT / "tests/checkpoints/format1/hmm.ckpt")
+
+
+def test_a_files_bytes_or_the_open_file_give_what_its_path_gives(stored):
+    expected, content, written = stored.transcribe(SEVEN), SEVEN.read_bytes(), io.BytesIO()
+    written.write(content)
+    with open(SEVEN, "rb") as file:
+        for audio in content, bytearray(content), written, file:
+            assert stored.transcribe(audio) == expected
+    results = stored.transcribe_all([content[:-200], b"no audio", b""])
+    assert [result.status for result in results] == ["truncated", "unreadable", "empty"]
+    with pytest.raises(AudioError, match="not audio"):
+        stored.align(b"no audio", "seven")
+
+
+@pytest.mark.parametrize("n_clips", [2, 3])
+def test_a_stack_of_clips_is_not_mixed_into_one(stored, digits, n_clips):
+    clips = [torch.tensor(soundfile.read(u.audio)[0]) for u in digits.utterances[1 : 1 + n_clips]]
+    shortest = min(map(len, clips))
+    for batch in pad_sequence(clips, True), torch.stack([clip[:shortest] for clip in clips]):
+        with pytest.raises(SeqmodelsError, match="rows hold different sounds.*transcribe_all"):
+            stored.transcribe(batch, 8000)
+        assert len(stored.transcribe_all(batch, 8000)) == n_clips
+
+
+def test_channels_of_one_sound_may_still_come_first(stored):
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    for rows in [x], [x, 0 * x], [x, -x], [x, x.roll(1), 0.5 * x.roll(2)]:
+        assert stored.transcribe(torch.stack(rows), 8000).text == "seven"
