@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmodels.graphs.ngram import NGram
-from seqmodels.ops.cpu.compiled import kernel
+from seqmodels.ops.cpu.compiled import kernel, lean_kernel
 from seqmodels.ops.graph import NONE, Graph
 
 ANY_WORD = 0  # the span of a state that may lead to most words, or to the end
 WIDEST_SHARE = 0.25  # of the ranks; a wider span says too little to be worth a question
 REMEMBERED = 1 << 17  # answers
 
-ANSWER = np.dtype([("question", "i8"), ("history", "i4"), ("paid", "f4"), ("ahead", "f4")])
+ANSWER = np.dtype([("question", "i8"), ("paid", "f8"), ("history", "i4"), ("ahead", "f4")])
 
 
 class LookAhead(NamedTuple):
@@ -28,15 +28,13 @@ class LookAhead(NamedTuple):
     first: np.ndarray  # [histories + 1], where each one's listed words begin
     ranks: np.ndarray  # [listed], rising within a history
     weights: np.ndarray  # [listed]
-    answers: np.ndarray  # the latest, by a hash of the question
+    answers: np.ndarray  # the latest, of spans and of single words, by a hash of the question
 
     @classmethod
     def none(cls) -> "LookAhead":
-        """Never read, but of the same types, so that one compiled kernel serves."""
+        """No spans, and room for one answer: the same types, so that one kernel serves."""
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
-        return cls(
-            numbers, numbers, numbers, weights, numbers, numbers, weights, np.zeros(1, ANSWER)
-        )
+        return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, _no_answers(1))
 
     @classmethod
     def of(cls, graph: Graph, arc_ranks: np.ndarray, words: np.ndarray, lm: NGram) -> "LookAhead":
@@ -51,9 +49,14 @@ class LookAhead(NamedTuple):
         unigrams = np.append(lm.arc_weight[words], -np.inf).astype(np.float32)
         best = np.maximum.reduceat(unigrams, np.stack([low, high], 1).ravel())[::2]
         numbers = (values.astype(np.int32) for values in (after * asks, low, high))
-        answers = np.zeros(REMEMBERED, ANSWER)
-        answers["question"] = NONE
+        answers = _no_answers(REMEMBERED)
         return cls(*numbers, best.copy(), *_listed_by_rank(lm, words), answers)  # type: ignore[call-arg]
+
+
+def _no_answers(size: int) -> np.ndarray:
+    answers = np.zeros(size, ANSWER)
+    answers["question"] = NONE
+    return answers
 
 
 def _listed_by_rank(lm: NGram, words: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,7 +96,7 @@ def _spans(
     return low, high
 
 
-@kernel
+@lean_kernel
 def answer(
     look: LookAhead, backoff_weight: np.ndarray, backoff_state: np.ndarray, history: int, span: int
 ) -> tuple[int, float, float]:

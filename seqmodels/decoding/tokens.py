@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.decoding.look_ahead import ANY_WORD, LookAhead, answer
-from seqmodels.ops.cpu.compiled import kernel
+from seqmodels.ops.cpu.compiled import kernel, lean_kernel
 from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
@@ -79,7 +79,12 @@ def advance(
             # The limit will bind again, so do not make tokens far below where it cut this time.
             high, low = _score_range(tokens)
             reach = min(beam, high - low + MARGIN)
-        reached, n_tried = _expand(network, scores[frame], tokens, tried, reach)
+        size = 2
+        while size <= n_arcs:
+            size *= 2
+        reached, table = np.empty(n_arcs, TOKEN), np.full(size, NONE, np.int32)
+        n_reached, n_tried = _expand(network, scores[frame], tokens, reach, reached, tried, table)
+        reached = reached[:n_reached]
 
         # Keep the good tokens as new nodes, and the links that lead to them.
         threshold = _threshold(reached, beam, max_active)
@@ -105,23 +110,24 @@ def advance(
     return tokens, len(scores), n_links, n_nodes - first_node, 0
 
 
-@kernel
+@lean_kernel
 def _expand(
-    network: Network, scores: np.ndarray, tokens: np.ndarray, tried: np.ndarray, beam: float
-) -> tuple[np.ndarray, int]:
+    network: Network,
+    scores: np.ndarray,
+    tokens: np.ndarray,
+    beam: float,
+    reached: np.ndarray,
+    tried: np.ndarray,
+    table: np.ndarray,
+) -> tuple[int, int]:
     """Take every arc out of `tokens` that stays within the beam of the best so far.
 
-    Returns the tokens reached and the number of links written to `tried`. For now a link's ends
-    are indices of old and new tokens, its slack holds its path's score, and its frame the hash of
-    that path's words.
+    Returns the numbers of tokens written to `reached` and of links written to `tried`. For now a
+    link's ends are indices of old and new tokens, its slack holds its path's score, and its frame
+    the hash of that path's words. `table` is an empty open hash table of indices into `reached`.
     """
     first_arc, arcs, transitions, lm, look, scale, penalty = network
-    reached, n_reached, n_tried = np.empty(len(tried), TOKEN), 0, 0
-    size = 2
-    while size <= len(tried):
-        size *= 2
-    table = np.empty(size, np.int32)  # an open hash table of indices into `reached`
-    table[:] = NONE
+    n_reached, n_tried, size = 0, 0, len(table)
 
     # Starting with the best token makes the cutoff tight from the first.
     best, cutoff = 0, -np.inf
@@ -131,10 +137,6 @@ def _expand(
     for turn in range(best - len(tokens), best):
         source = turn + len(tokens) if turn < 0 else turn
         token = tokens[np.uint64(source)]
-        asked, stepped = (
-            NONE,
-            (0.0, np.int64(0)),
-        )  # a word's arcs are neighbours, and share one question
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
             arc = arcs[np.uint64(index)]
             history, ahead, words = np.int64(token["history"]), token["ahead"], token["words"]
@@ -143,24 +145,28 @@ def _expand(
             if arc["word"] != NONE:
                 score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
                 if score > cutoff and len(lm[0]):
-                    if arc["word"] != asked:
-                        asked, stepped = arc["word"], _ngram_step(lm, history, arc["word"])
-                    score, history, ahead = score + stepped[0] - ahead, stepped[1], np.float32(0)
+                    question = history << 32 | len(look.low) + arc["word"]
+                    known = look.answers[_slot(history, question, len(look.answers))]
+                    if known["question"] != question:
+                        known["paid"], known["history"] = _ngram_step(lm, history, arc["word"])
+                        known["question"] = question
+                    score += known["paid"] - ahead
+                    history, ahead = np.int64(known["history"]), np.float32(0)
             if arc["span"] != ANY_WORD and score > cutoff:
                 question = history << 32 | arc["span"]
-                known = look.answers[_mixed(history, arc["span"]) & (len(look.answers) - 1)]
+                known = look.answers[_slot(history, question, len(look.answers))]
                 if known["question"] != question:
                     found = answer(look, lm[4], lm[5], history, arc["span"])
                     known["history"], known["paid"], known["ahead"] = found
                     known["question"] = question
-                score += np.float64(known["paid"]) + known["ahead"] - ahead
-                history, ahead = known["history"], known["ahead"]
+                score += known["paid"] + known["ahead"] - ahead
+                history, ahead = np.int64(known["history"]), known["ahead"]
             if not score > cutoff:
                 continue
             cutoff = max(cutoff, score - beam)
 
             state = arc["destination"]
-            slot = np.uint64(_mixed(history, state) & (size - 1))
+            slot = _slot(history, state, size)
             while table[slot] != NONE and (
                 reached[table[slot]]["state"] != state or reached[table[slot]]["history"] != history
             ):
@@ -176,15 +182,16 @@ def _expand(
             link["source"], link["destination"] = source, table[slot]
             link["arc"], link["slack"], link["frame"] = arc["id"], score, words
             n_tried += 1
-    return reached[:n_reached], n_tried
+    return n_reached, n_tried
 
 
-@kernel
-def _mixed(history: Any, other: int) -> int:
-    return (other * 0x9E3779B1 + history * 0x85EBCA77) >> 8
+@lean_kernel
+def _slot(history: Any, other: int, size: int) -> Any:
+    """A place in a hash table whose size is a power of two."""
+    return np.uint64((other * 0x9E3779B1 + history * 0x85EBCA77) >> 8 & size - 1)
 
 
-@kernel
+@lean_kernel
 def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
     """`NGram.step`, compiled."""
     first_arc, arc_token, arc_weight, arc_state, backoff_weight, backoff_state = lm
