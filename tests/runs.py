@@ -6,7 +6,8 @@ from pathlib import Path
 
 import torch
 
-from seqmodels.cli.train import CONF, compose
+from seqmodels.cli.conf import CONF
+from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage

@@ -5,7 +5,7 @@ phone_states: 3
 silence: true
 stress: auto # vowels know their stress; auto is for over 300 words
 stand_in: true # learn a unit for words that the lexicon lacks, if there are enough
-mmi: [phones, few_words] # when the default recipe ends with MMI; or never
+mmi: [phones, word_rivals] # when the default recipe ends with MMI; or never
 encoder: null # a network between the features and the emission
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
@@ -35,6 +35,9 @@ stages:
     shortest: 3600
     repeat: 1
     epochs: 4
+  sharper:
+    when: much_speech
+    change: {_target_: seqmodels.models.hmm.lower_floor, factor: 0.1}
   more_mixtures:
     when: much_speech
     change: ${model.split}

@@ -56,7 +56,7 @@ class SequenceModel(nn.Module):
     """`forward` gives `Scores`. The methods that take graphs take those, so that frames are scored
     once for any number of graphs. Their `scale` multiplies scores and transitions. With a `beam`,
     in nats after that, the CPU's kernels follow only paths that near the best, and posteriors are
-    sparse. Other back ends stay exact.
+    sparse. Other back ends stay exact, and hand an infinite beam, which suits lattices, to the CPU.
 
     `transitions()` gives the learned log weights [K] that the graphs' arcs name.
     """
@@ -119,7 +119,7 @@ class SequenceModel(nn.Module):
     ) -> Tensor:
         """The log of the summed weight of all paths [B], with gradients."""
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
-            return found[0].total
+            return found[0].total.to(scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
     def posteriors(
@@ -184,14 +184,16 @@ class SequenceModel(nn.Module):
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
     ) -> tuple[Pruned, GraphBatch] | None:
-        if beam is None or not _prunes(next(self.parameters()).device):
+        if beam is None or not (beam == torch.inf or _prunes(next(self.parameters()).device)):
             return None
         from seqmodels.ops.pruned import pruned
 
         if isinstance(graphs, Graph):
             graphs = GraphBatch.of([graphs] * len(scores.lengths))
-        problem = graphs, scores.values, scores.lengths, self.transitions()
-        recursion._check_sizes(*problem)
+        values = scores.values.cpu() if isinstance(scores.values, Tensor) else scores.values
+        graphs = graphs.to("cpu")
+        problem = graphs, values, scores.lengths.cpu(), self.transitions().cpu()
+        recursion.check_sizes(*problem)
         return pruned(*problem, scale, beam, viterbi), graphs
 
     def _scaled(self, scores: Scores, scale: float) -> tuple[Tensor, Tensor, Tensor]:

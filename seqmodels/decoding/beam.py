@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     look: LookAhead | None = None
     scale: float = 1.0
     penalty: float = 0.0
+    frames: np.ndarray | None = None  # [A], when each arc is taken, if the graph is a lattice
 
 
 def beam_search(
@@ -80,8 +81,9 @@ def lattice_of(
     """
     if not (found := _search(problem, scores, Limits(float(beam), MAX_ACTIVE, width, True))):
         return None
-    small, arcs = found[0].as_graph(problem.graph)
-    return problem._replace(graph=small, arc_words=problem.arc_words[arcs], look=None)
+    small, links = found[0].as_graph(problem.graph)
+    words, frames = problem.arc_words[links["arc"]], links["frame"]
+    return problem._replace(graph=small, arc_words=words, look=None, frames=frames)
 
 
 def _search(

@@ -56,7 +56,7 @@ class Lattice:
         self.make_room(0, 1)
 
     def as_graph(self, whole: Graph) -> tuple[Graph, np.ndarray]:
-        """The closed lattice as a graph, and the arc [A] of the `whole` one that each copies."""
+        """The closed lattice as a graph, and its links [A], which copy arcs of the `whole` one."""
         links = self.links[self.links["arc"] != NONE]
         arcs, (start, final) = links["arc"], np.full((2, self.n_nodes), -np.inf)
         opening, closing = links["frame"] == 0, links["frame"] == self.n_frames - 1
@@ -66,7 +66,7 @@ class Lattice:
             values[arcs] for values in (whole.column, whole.weight, whole.transition, whole.label)
         )
         ends = (np.ascontiguousarray(links[side]) for side in ("source", "destination"))
-        return Graph(*ends, *copied, start, final), arcs  # type: ignore[call-arg]
+        return Graph(*ends, *copied, start, final), links  # type: ignore[call-arg]
 
     def best_paths(self, arc_words: np.ndarray, n_best: int) -> list[tuple[np.ndarray, float]]:
         """The arcs [T] and the total slack of the best path of each of the best word sequences."""

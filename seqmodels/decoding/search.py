@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -43,6 +43,7 @@ if TYPE_CHECKING:  # their kernels load only when a beam search runs
 
 Chunks = Callable[[], Iterable[Tensor]]  # gives a clip's scores in consecutive pieces [t,U]
 
+LARGE_VOCABULARY_BEAM = 12.0
 WIDENINGS = (1, 4, np.inf)
 SHARED_STATES = 3  # of a unit's beginning, among its right contexts
 MAX_EXACT_UNIT_ARCS = 5000
@@ -63,6 +64,26 @@ class Weights(Part):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
+class LexiconTree(NamedTuple):
+    """A loop over a large vocabulary, whose weights an n-gram gives during the search."""
+
+    graph: Graph
+    look: LookAhead
+
+    @classmethod
+    def of(
+        cls, topology: Topology, lm: NGram, pronunciations: list[Pronunciation], scale: float
+    ) -> LexiconTree:
+        from seqmodels.decoding.look_ahead import LookAhead
+
+        words = np.array([own.word for own in pronunciations], np.int64)
+        graph = topology.compile(spell_as_tree(pronunciations, topology.silence), scale)
+        graph = share_beginnings(graph, SHARED_STATES)
+        ranks = topology.read_labels(graph.label)[1]
+        labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
+        return cls(replace(graph, label=labels), LookAhead.of(graph, ranks, words, lm))
+
+
 class Search:
     """A grammar compiled for a topology. `variants` has an entry for each of its words."""
 
@@ -79,9 +100,8 @@ class Search:
         self.look: LookAhead | None = None
         with task("compiling the search"):
             if isinstance(grammar, LanguageModel) and not is_small(grammar):
-                self._compile_tree(
-                    grammar.ngram, pronunciations_of(grammar.words, variants, habits), scale
-                )
+                spoken, self.lm = pronunciations_of(grammar.words, variants, habits), grammar.ngram
+                self.graph, self.look = LexiconTree.of(topology, self.lm, spoken, scale)
             else:
                 units = spell(grammar.acceptor(), variants, topology.silence)
                 self.graph = topology.compile(units, scale)
@@ -90,18 +110,6 @@ class Search:
                     self.exact = self.graph.n_arcs <= MAX_EXACT_ARCS
         self.arc_words = topology.read_labels(self.graph.label)[1].astype(np.int32)
         self._penalised = {0.0: self.graph}
-
-    def _compile_tree(self, lm: NGram, pronunciations: list[Pronunciation], scale: float) -> None:
-        from seqmodels.decoding.look_ahead import LookAhead
-
-        topology, words = self.topology, np.array([own.word for own in pronunciations], np.int64)
-        graph = topology.compile(spell_as_tree(pronunciations, topology.silence), scale)
-        graph = share_beginnings(graph, SHARED_STATES)
-        ranks = topology.read_labels(graph.label)[1]
-        self.graph = replace(
-            graph, label=topology.with_words(graph.label, np.append(words, NONE)[ranks])
-        )
-        self.lm, self.look = lm, LookAhead.of(graph, ranks, words, lm)
 
     def penalised(self, penalty: float) -> Graph:
         if penalty not in self._penalised:

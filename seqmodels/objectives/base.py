@@ -38,6 +38,7 @@ class Batch(NamedTuple):
     targets: Targets | None = None  # from a teacher's alignment
     labels: Tensor | None = None  # [B,T], the column of each frame that is known; else NONE
     items: tuple[int, ...] = ()  # where each sequence stands in its data set
+    lattices: bool = False  # whether the graphs have states of their own for each frame
 
     def to(self, device: torch.device | str, **_: Any) -> Batch:
         values: tuple[Any, ...] = self

@@ -50,9 +50,10 @@ class MMI(Objective):
     def _loss(self, model: SequenceModel, batch: Batch, smoothing: float) -> Loss:
         if batch.graphs is None or batch.competitors is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
-        scores = model(batch.features, batch.lengths, deferred=self.beam is not None)
+        beam = torch.inf if batch.lattices else self.beam
+        scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            model.log_prob(scores, graphs, self.acoustic_scale, self.beam).double()
+            model.log_prob(scores, graphs, self.acoustic_scale, beam).double()
             for graphs in (batch.graphs, batch.competitors)
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

@@ -138,7 +138,7 @@ class _Call(NamedTuple):
         if isinstance(graphs, Graph):
             graphs = GraphBatch.of([graphs] * len(scores))
         graphs, lengths = graphs.to(scores.device), torch.as_tensor(lengths)
-        _check_sizes(graphs, scores, lengths, transitions)
+        check_sizes(graphs, scores, lengths, transitions)
         weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
         name = _known(backend or backend_for(scores.device))
@@ -228,7 +228,7 @@ def _known(backend: str) -> str:
     return backend
 
 
-def _check_sizes(
+def check_sizes(
     graphs: GraphBatch, scores: Tensor, lengths: Tensor, transitions: Tensor | None
 ) -> None:
     n_sequences, n_frames, n_columns = scores.shape

@@ -11,28 +11,37 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import pronounce
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.settings import Count
+from seqmodels.settings import Count, NonNegative
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.traits import traits_of
 
+Level = Literal["auto", "grammar", "words", "lattices", "units"]
+
 
 def competitors(
-    stage: Stage, level: Literal["auto", "grammar", "words", "units"] = "auto", order: Count = 1
+    stage: Stage, level: Level = "auto", order: Count = 1, boost: NonNegative = 0.1
 ) -> Supervision:
     """`level` says what a transcript competes with.
 
     - "grammar": all that the recogniser's own grammar allows.
     - "words": an n-gram of `order`, estimated from the training text.
+    - "lattices": what a search with a unigram finds. Wrong units gain `boost` for each frame.
     - "units": a bigram of units.
-    - "auto": the first of these that is small and covers nearly all the transcripts.
+    - "auto": the first of the first two that is small and covers nearly all the transcripts, else
+      lattices if there is much speech.
     """
     model, recogniser, transcripts = stage.model, stage.recogniser, stage.data.sentences
-    grammar = recogniser.grammar
+    grammar, traits = recogniser.grammar, traits_of(recogniser, transcripts)
     if level == "auto":
-        level = "words" if "few_words" in traits_of(recogniser, transcripts) else "units"
+        level = "lattices" if "much_speech" in traits else "units"
+        level = "words" if "few_words" in traits else level
         allowed = (grammar.log_probability(words) > -np.inf for words in transcripts)
         if is_small(grammar) and np.mean(list(allowed)) > 0.95:
             level = "grammar"
+    if level == "lattices":
+        from seqmodels.stages.lattices import Lattices  # it loads the search's kernels
+
+        return Lattices(stage, boost)
     graphs: CompetingUnits | CompetingWords
     if level == "units":
         graphs = CompetingUnits(

@@ -16,6 +16,7 @@ Trait = Literal[
     "connected",
     "few_words",
     "much_speech",
+    "word_rivals",
     "encoder",
     "no_encoder",
     "full_covariance",
@@ -32,7 +33,8 @@ def has_whole_words(lexicon: Lexicon) -> bool:
 
 
 def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
-    """In "connected" speech a clip can hold several units."""
+    """In "connected" speech a clip can hold several units. With "word_rivals", MMI has words to
+    compete with: all of them, or lattices from a model that is good enough."""
     model, whole = recogniser.model, has_whole_words(recogniser.lexicon)
     holds = {
         "words": whole,
@@ -44,6 +46,7 @@ def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set
         "no_encoder": model.encoder is None,
         "full_covariance": getattr(model.emission, "covariance", None) == "full",
     }
+    holds["word_rivals"] = holds["few_words"] or holds["much_speech"]
     return {trait for trait, true in holds.items() if true}
 
 

@@ -59,6 +59,11 @@ def split_mixtures(
     mixtures.split((2 * mixtures.live.sum(1)).minimum(supported.long().clamp(1, max_components)))
 
 
+def lower_floor(stage: "Stage", factor: Share = 0.1) -> None:
+    """Many speakers show how wide each Gaussian must be, where a few need a floor to say so."""
+    mixtures_of(stage.model).variance_floor *= factor
+
+
 def restart_gaussians(model: "AcousticModel", moments: Tensor) -> None:
     """Give the model one Gaussian per row of moments [U,1+2D]; an empty row gets the pooled one."""
     old, pooled = mixtures_of(model), moments.sum(0)
