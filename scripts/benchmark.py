@@ -10,7 +10,9 @@ import sys
 
 SECTIONS = {
     "arrays": "arrays",
+    "emissions": "arrays",
     "small": "arrays",
+    "start": "arrays",
     "scaling": "arrays",
     "fsdd": "speech",
     "align": "speech",

@@ -1,4 +1,4 @@
-"""Fully connected Gaussian HMMs through the public `fit` and `viterbi`."""
+"""Fully connected HMMs through the public `fit` and `viterbi`."""
 
 import os
 import pickle
@@ -15,11 +15,13 @@ import torch
 
 from benchmarks import libraries, report
 from benchmarks.report import agreement, milliseconds
-from benchmarks.timing import best_time
+from benchmarks.timing import best_time, timed
 
 # Sequences, frames in each, states and features.
 WORKLOADS = {"short": (3000, 42, 8, 39), "wide": (500, 200, 32, 39), "long": (1, 100_000, 8, 13)}
 PEERS = ("hmmlearn", "pomegranate", "dynamax")
+OURS = "seqmodels, float64"  # what the ratios are taken against
+EMISSIONS_WORKLOAD = (300, 200, 8, 13)  # with 4 components, 20 symbols or 2 lags
 
 
 def problem(
@@ -41,35 +43,84 @@ def problem(
     }
 
 
+def emission_problem(kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """`problem`, turned into one for another emission, whose states overlap too."""
+    x, tables = problem(*EMISSIONS_WORKLOAD)
+    random, (n_states, n_features) = np.random.default_rng(1), tables["means"].shape
+    means, variances = tables.pop("means"), tables.pop("variances")
+    covariances = np.tile(np.eye(n_features) + 0.05, (n_states, 1, 1))
+    if kind == "mixture":
+        means = means[:, None] + 0.3 * random.normal(size=(n_states, 4, n_features))
+        own = {"weights": np.full((n_states, 4), 0.25), "means": means, "variances": 1 + 0 * means}
+    elif kind == "poisson":
+        x, own = random.poisson(5 * np.exp(0.3 * x)), {"rates": 5 * np.exp(0.3 * means)}
+    elif kind == "categorical":
+        x = (10 + 3 * x[..., :1]).clip(0, 19).astype(int)
+        own = {"probabilities": random.dirichlet([5] * 20, n_states)}
+    elif kind == "autoregressive":
+        coefficients = 0.02 * random.normal(size=(n_states, 2, n_features, n_features))
+        own = {"coefficients": coefficients, "intercepts": means, "covariances": covariances}
+    elif kind == "full":
+        own = {"means": means, "covariances": covariances}
+    else:
+        own = {"means": means, "variances": variances}
+    return x, tables | own
+
+
 def arrays(options: Namespace) -> None:
     names = [name for name in libraries.LIBRARIES if "GPU" not in name or torch.cuda.is_available()]
     summary = []
     for workload, (n_sequences, n_frames, n_states, n_features) in WORKLOADS.items():
-        x, tables = problem(*WORKLOADS[workload])
-        with tempfile.TemporaryDirectory() as folder:
-            np.savez(Path(folder, "problem.npz"), x=x, **tables)
-            results = {name: _in_own_process(name, Path(folder), options) for name in names}
-        found = {name: result for name, result in results.items() if result}
-        ours = found["seqmodels"]
-        report.table(
-            f"`{workload}`: {n_sequences:,} x {n_frames:,} frames, {n_states} states, "
-            f"{n_features} features",
-            ["Library", "EM, ms", "Ratio", "Viterbi, ms", "Ratio", "First calls, s", "Peak MB"]
-            + ["Means differ by", "Paths differ in"],
-            [_row(f"{name} on {workload}", name, result, ours) for name, result in found.items()],
-        )
-        for name in results.keys() - found.keys():
-            print(f"\nSkipped {name}: it is not installed.")
-            names.remove(name)
-        # Scores and statistics of [x, x * x]; then the sweep, the walk and the transition counts.
+        title = f"`{workload}`: {n_sequences:,} x {n_frames:,} frames, {n_states} states, {n_features} features"
+        found = _compared(title, *problem(*WORKLOADS[workload]), names, options)
+        # Scores and statistics of [x, x * x]; then both passes, and the transition counts.
         operations = n_sequences * n_frames * n_states * (8 * n_features + 6 * n_states)
-        row = [workload]
-        for job in "em", "viterbi":
-            times = [(found[name][job], name) for name in PEERS if name in found]
-            row.append(f"{min(times)[0] / ours[job]:.1f} ({min(times)[1]})" if times else "")
-        summary.append([*row, f"{operations / ours['em'] / report.matmul_rate():.0%}"])
-    header = ["Workload", "EM iteration", "Viterbi", "EM's share of the matrix-product rate"]
-    report.table("Times as fast as the fastest peer", header, summary)
+        share = operations / found["seqmodels"]["em"] / report.matmul_rate()
+        summary.append([workload, *_against_the_fastest(found), f"{share:.0%}"])
+    header = ["Workload", "EM iteration", "Viterbi", "Float32 EM's share of the matrix-product rate"]
+    report.table("Times as fast as the fastest peer, in float64", header, summary)
+
+
+def emissions(options: Namespace) -> None:
+    names, summary = [OURS, *PEERS], []
+    for kind in reversed(libraries.KINDS.values()):
+        found = _compared(f"Emission: {kind}", *emission_problem(kind), names, options)
+        times = [milliseconds(found[name]["em"]) if name in found else "" for name in (OURS, *PEERS)]
+        summary.append([kind, *times, *_against_the_fastest(found)])
+    header = ["Emission", "seqmodels, ms", *(f"{name}, ms" for name in PEERS)]
+    report.table(
+        "Each emission: {:,} x {} frames, {} states, {} features, float64".format(*EMISSIONS_WORKLOAD),
+        [*header, "EM iteration: times as fast as the fastest", "Viterbi"],
+        summary,
+    )
+
+
+def _compared(
+    title: str, x: np.ndarray, tables: dict[str, np.ndarray], names: list[str], options: Namespace
+) -> dict[str, Any]:
+    """Print a table, and return the results. Libraries that are absent leave `names`."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "problem.npz"), x=x, **tables)
+        results = {name: _in_own_process(name, Path(folder), options) for name in names}
+    found = {name: result for name, result in results.items() if result}
+    report.table(
+        title,
+        ["Library", "EM, ms", "Ratio", "Viterbi, ms", "Ratio", "First calls, s", "Peak MB"]
+        + ["Means differ by", "Paths differ in"],
+        [_row(f"{name} on {title}", name, result, found[OURS]) for name, result in found.items()],
+    )
+    for name in [name for name, result in results.items() if result is None]:
+        print(f"\nSkipped {name}: it is not installed.")
+        names.remove(name)
+    return found
+
+
+def _against_the_fastest(found: dict[str, Any]) -> list[str]:
+    cells = []
+    for job in "em", "viterbi":
+        times = [(found[name][job], name) for name in PEERS if name in found]
+        cells.append(f"{min(times)[0] / found[OURS][job]:.1f} ({min(times)[1]})" if times else "")
+    return cells
 
 
 def _in_own_process(name: str, folder: Path, options: Namespace) -> dict[str, Any] | None:
@@ -83,6 +134,8 @@ def _in_own_process(name: str, folder: Path, options: Namespace) -> dict[str, An
     done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment)
     if done.returncode == libraries.NOT_INSTALLED and name in PEERS:
         return None
+    if done.returncode == libraries.NOT_OFFERED:
+        return {}
     done.check_returncode()
     return pickle.loads(files[1].read_bytes())
 
@@ -94,7 +147,7 @@ def _row(what: str, name: str, result: dict[str, Any], ours: dict[str, Any]) -> 
     means = np.abs(np.subtract(result["means"], ours["means"])).max()
     paths = np.not_equal(result["path"], ours["path"]).mean()
     row += [f"{result['first']:.1f}", f"{result['memory']:.0f}"]
-    # The other float32 libraries do not normalise every frame, and drift on a long sequence.
+    # dynamax has weak priors that cannot be switched off, and pomegranate keeps sums in float32.
     tolerance = 0.05 if name in ("pomegranate", "dynamax") else 1e-3
     return [*row, agreement(what, means, tolerance), agreement(what, paths, tolerance)]
 

@@ -1,4 +1,4 @@
-"""A Gaussian HMM in each library, at its fastest settings, behind one interface.
+"""An HMM in each library, at its fastest settings, behind one interface. The peers use float64.
 
 As a program it measures one library on one problem, so that each has a process's memory and
 threads to itself. It needs only NumPy and that library, which may be in another environment.
@@ -16,11 +16,27 @@ import numpy as np
 from benchmarks.timing import best_time, timed
 
 ITERATIONS = 5
-NOT_INSTALLED = 3  # the exit status
+NOT_INSTALLED, NOT_OFFERED = 3, 4  # exit statuses
+# The table that marks each emission, in the order in which to look for them.
+KINDS = {
+    "coefficients": "autoregressive",
+    "weights": "mixture",
+    "covariances": "full",
+    "variances": "diagonal",
+    "rates": "poisson",
+    "probabilities": "categorical",
+}
+
+
+def kind_of(tables: dict[str, np.ndarray]) -> str:
+    return next(kind for name, kind in KINDS.items() if name in tables)
 
 
 class Seqmodels:
-    """Each class takes frames [B,T,D] and tables; `reset` goes back to those tables."""
+    """Each class takes frames [B,T,D] and tables; `reset` goes back to those tables.
+
+    `fit` returns the table that places the states, for comparing the answers.
+    """
 
     def __init__(
         self,
@@ -41,14 +57,23 @@ class Seqmodels:
         self.tables = {name: table.astype(dtype) for name, table in tables.items()}
 
     def reset(self) -> None:
-        from seqmodels import HMM
+        from seqmodels import ARHMM, HMM
 
-        self.model = HMM(len(self.tables["start"])).set(**self.tables).to(self.x.device)
+        kind, n_states = kind_of(self.tables), len(self.tables["start"])
+        if kind == "autoregressive":
+            model = ARHMM(n_states, self.tables["coefficients"].shape[1], covariance="full")
+        elif kind in ("poisson", "categorical"):
+            model = HMM(n_states, emission=kind, smoothing=0)
+        else:
+            n_components = self.tables["weights"].shape[1] if kind == "mixture" else 1
+            model = HMM(n_states, None, "gaussian", n_components, "full" if kind == "full" else "diag")
+        self.model = model.set(**self.tables).to(self.x.device)
 
     def fit(self, iterations: int) -> np.ndarray:
         with self.backend():
             self.model.fit(self.x, max_iter=iterations, tol=0)
-        return self.model.means.numpy(force=True)
+        name = next(k for k in ("means", "intercepts", "rates", "probabilities") if k in self.tables)
+        return getattr(self.model, name).numpy(force=True)
 
     def viterbi(self) -> np.ndarray:
         with self.backend():
@@ -56,21 +81,46 @@ class Seqmodels:
 
 
 class Hmmlearn:
+    NAMES = {
+        "start": "startprob_",
+        "transition_matrix": "transmat_",
+        "probabilities": "emissionprob_",
+        "rates": "lambdas_",
+        "weights": "weights_",
+        "means": "means_",
+        "variances": "covars_",
+        "covariances": "covars_",
+    }
+
     def __init__(self, x: np.ndarray, tables: dict[str, np.ndarray], lengths: Any = None) -> None:
-        self.x, self.tables = x.reshape(-1, x.shape[-1]).astype(float), tables
+        self.kind, self.tables = kind_of(tables), tables
+        if self.kind == "autoregressive":
+            raise NotImplementedError
+        is_whole = self.kind in ("poisson", "categorical")
+        self.x = x.reshape(-1, x.shape[-1]).astype(int if is_whole else float)
         self.lengths = lengths or [x.shape[1]] * len(x)
 
     def reset(self) -> None:
-        from hmmlearn.hmm import GaussianHMM
+        from hmmlearn import hmm
 
-        self.model = model = GaussianHMM(
-            len(self.tables["start"]), "diag", init_params="", tol=-np.inf, implementation="scaling"
-        )
-        model.startprob_, model.transmat_, model.means_, model.covars_ = self.tables.values()
+        make = {
+            "diagonal": hmm.GaussianHMM,
+            "full": partial(hmm.GaussianHMM, covariance_type="full"),
+            "mixture": partial(hmm.GMMHMM, n_mix=np.shape(self.tables.get("weights", [[]]))[1]),
+            "poisson": hmm.PoissonHMM,
+            "categorical": hmm.CategoricalHMM,
+        }[self.kind]
+        self.model = make(len(self.tables["start"]), init_params="", tol=-np.inf, implementation="scaling")
+        for name, table in self.tables.items():
+            setattr(self.model, self.NAMES[name], table.copy())
+        if self.kind == "mixture":  # its `fit` would run k-means, and then discard the result
+            self.model.n_features = self.x.shape[1]
+            self.model._init = lambda *_: None
 
     def fit(self, iterations: int) -> np.ndarray:
         self.model.n_iter = self.model.monitor_.n_iter = iterations
-        return self.model.fit(self.x, self.lengths).means_
+        name = next(k for k in ("means", "rates", "probabilities") if k in self.tables)
+        return getattr(self.model.fit(self.x, self.lengths), self.NAMES[name])
 
     def viterbi(self) -> np.ndarray:
         return self.model.predict(self.x, self.lengths)
@@ -80,24 +130,44 @@ class Pomegranate:
     def __init__(self, x: np.ndarray, tables: dict[str, np.ndarray]) -> None:
         import torch
 
-        self.x = torch.from_numpy(x)
-        self.tables = [torch.from_numpy(table).float() for table in tables.values()]
+        self.kind = kind_of(tables)
+        if self.kind == "autoregressive":
+            raise NotImplementedError
+        torch.set_default_dtype(torch.float64)
+        self.x = torch.from_numpy(x.astype(int if self.kind == "categorical" else float))
+        self.tables = {name: torch.from_numpy(table) for name, table in tables.items()}
 
     def reset(self) -> None:
-        from pomegranate.distributions import Normal
         from pomegranate.hmm import DenseHMM
 
-        start, matrix, means, variances = (table.clone() for table in self.tables)
-        states = [Normal(*p, "diag", check_data=False) for p in zip(means, variances, strict=True)]
+        start, matrix, *tables = (table.clone() for table in self.tables.values())
+        states = [self._state(*own) for own in zip(*tables, strict=True)]
         self.model = DenseHMM(states, matrix, start, tol=0.0, check_data=False)
         self.model.tol = -np.inf
 
     def fit(self, iterations: int) -> np.ndarray:
         self.model.max_iter = iterations
-        return np.stack([state.means for state in self.model.fit(self.x).distributions])
+        states = self.model.fit(self.x).distributions
+        if self.kind == "mixture":
+            return np.array([[part.means.numpy() for part in state.distributions] for state in states])
+        name = {"poisson": "lambdas", "categorical": "probs"}.get(self.kind, "means")
+        return np.stack([getattr(state, name).flatten() for state in states])
 
     def viterbi(self) -> np.ndarray:
         return self.model.viterbi(self.x).numpy()
+
+    def _state(self, *tables: Any) -> Any:
+        from pomegranate.distributions import Categorical, Normal, Poisson
+        from pomegranate.gmm import GeneralMixtureModel
+
+        if self.kind == "mixture":
+            parts = [Normal(*own, "diag", check_data=False) for own in zip(*tables[1:], strict=True)]
+            return GeneralMixtureModel(parts, tables[0], check_data=False)
+        if self.kind == "categorical":
+            return Categorical(tables[0][None], check_data=False)
+        if self.kind == "poisson":
+            return Poisson(*tables, check_data=False)
+        return Normal(*tables, "full" if self.kind == "full" else "diag", check_data=False)
 
 
 class Dynamax:
@@ -105,35 +175,58 @@ class Dynamax:
 
     def __init__(self, x: np.ndarray, tables: dict[str, np.ndarray]) -> None:
         import jax
-        from dynamax.hidden_markov_model import DiagonalGaussianHMM
 
-        start, matrix, means, variances = map(jax.numpy.asarray, tables.values())
-        model, self.x = DiagonalGaussianHMM(*means.shape), jax.numpy.asarray(x)
+        jax.config.update("jax_enable_x64", True)
+        self.kind = kind_of(tables)
+        model, emission = self._model({k: jax.numpy.asarray(v) for k, v in tables.items()})
         self.start, properties = model.initialize(
-            initial_probs=start,
-            transition_matrix=matrix,
-            emission_means=means,
-            emission_scale_diags=variances**0.5,
+            initial_probs=jax.numpy.asarray(tables["start"]),
+            transition_matrix=jax.numpy.asarray(tables["transition_matrix"]),
+            **{f"emission_{name}": table for name, table in emission.items()},
         )
         state = model.initialize_m_step_state(self.start, properties)
+        x = jax.numpy.asarray(x.astype(int if self.kind == "categorical" else float))
+        self.data = x, jax.vmap(model.compute_inputs)(x) if self.kind == "autoregressive" else None
 
-        def step(parameters: Any, x: Any) -> Any:
-            statistics, _ = jax.vmap(partial(model.e_step, parameters))(x)
+        def step(parameters: Any, x: Any, inputs: Any) -> Any:
+            statistics, _ = jax.vmap(partial(model.e_step, parameters))(x, inputs)
             return model.m_step(parameters, properties, statistics, state)[0]
 
-        self.step = jax.jit(step)
-        self.decode = jax.jit(jax.vmap(model.most_likely_states, (None, 0)))
+        self.step, self.placing = jax.jit(step), next(iter(emission))
+        self.decode = jax.jit(jax.vmap(model.most_likely_states, (None, 0, 0)))
 
     def reset(self) -> None:
         self.parameters = self.start
 
     def fit(self, iterations: int) -> np.ndarray:
         for _ in range(iterations):
-            self.parameters = self.step(self.parameters, self.x)
-        return np.asarray(self.parameters.emissions.means)
+            self.parameters = self.step(self.parameters, *self.data)
+        return np.asarray(getattr(self.parameters.emissions, self.placing)).squeeze()
 
     def viterbi(self) -> np.ndarray:
-        return np.asarray(self.decode(self.parameters, self.x))
+        return np.asarray(self.decode(self.parameters, *self.data))
+
+    def _model(self, tables: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The model, and its emission's tables, of which the first places the states."""
+        from dynamax import hidden_markov_model as hmm
+
+        if self.kind == "autoregressive":
+            n_states, n_lags, width, _ = tables["coefficients"].shape
+            weights = tables["coefficients"][:, ::-1].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
+            own = {"biases": tables["intercepts"], "weights": weights, "covariances": tables["covariances"]}
+            return hmm.LinearAutoregressiveHMM(n_states, width, n_lags), own
+        if self.kind == "categorical":
+            n_states, n_symbols = tables["probabilities"].shape
+            return hmm.CategoricalHMM(n_states, 1, n_symbols), {"probs": tables["probabilities"][:, None]}
+        if self.kind == "poisson":
+            return hmm.PoissonHMM(*tables["rates"].shape), {"rates": tables["rates"]}
+        shape, own = tables["means"].shape, {"means": tables["means"]}
+        if self.kind == "full":
+            return hmm.GaussianHMM(*shape), own | {"covariances": tables["covariances"]}
+        own["scale_diags"] = tables["variances"] ** 0.5
+        if self.kind == "mixture":
+            return hmm.DiagonalGaussianMixtureHMM(*shape), own | {"weights": tables["weights"]}
+        return hmm.DiagonalGaussianHMM(*shape), own
 
 
 LIBRARIES: dict[str, Any] = {
@@ -177,6 +270,8 @@ def main(name: str, problem: str, answer: str) -> None:
         result = measure(LIBRARIES[name](tables.pop("x"), tables))
     except ModuleNotFoundError:
         sys.exit(NOT_INSTALLED)
+    except NotImplementedError:
+        sys.exit(NOT_OFFERED)
     result |= {key: result[key].tolist() for key in ("means", "path")}
     Path(answer).write_bytes(pickle.dumps(result | {"memory": peak_megabytes()}))
 
