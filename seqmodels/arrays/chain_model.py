@@ -93,9 +93,9 @@ class ChainModel(SequenceModel):
         fits = n <= dense.MAX_STATES and scores.values.shape[2] == n
         if not (fits and chain.is_matrix and is_compiled(scores.values)):
             return None
-        table = chain.forward().numpy(force=True)[: (n + 1) * n].reshape(n + 1, n)
+        table = chain.log_matrix()
         values = np.ascontiguousarray(scores.values.numpy(force=True))
-        return table.astype(float, copy=False), values, scores.lengths.numpy()
+        return table, values, scores.lengths.numpy()
 
     def _matrix_posteriors(
         self, log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray

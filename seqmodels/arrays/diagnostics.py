@@ -51,18 +51,17 @@ def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
             "variance_floor or a prior",
             states,
         )
-    if sum(map(Tensor.numel, model.parameters())) > n_values and model.n_parameters > n_values:
+    own = list(emission.parameters())
+    n_stored = sum(map(Tensor.numel, own)) + 2 * model.transitions.logits.numel()
+    if (n_stored > n_values or model.n_covariates or model.max_duration) and model.n_parameters > n_values:
         logger.warning(
             "%d parameters cannot be estimated from %d values; use fewer states, or more data",
             model.n_parameters,
             n_values,
         )
     if emission.location_parameters():
-        own = [v.numpy(force=True) for v in emission.parameters() if len(v) == model.n_states]
-        if (
-            len({b"".join(v[s].tobytes() for v in own) for s in range(model.n_states)})
-            < model.n_states
-        ):
+        arrays = [value.double().numpy(force=True) for value in own if value.shape[0] == model.n_states]
+        if len({b"".join(a[s].tobytes() for a in arrays) for s in range(model.n_states)}) < model.n_states:
             logger.warning(
                 "some states have the same emission, and EM cannot part them; set values that "
                 "differ, or use fewer states"

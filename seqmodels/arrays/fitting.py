@@ -125,6 +125,8 @@ def run_em(
     """EM until the log-likelihood changes by less than `tol` a frame."""
 
     def check(losses: list[Loss]) -> None:
+        if sum(loss.frames.item() for loss in losses) == len(seen.data.frames):
+            return
         pairs = zip(seen.groups, losses, strict=True)
         places = [p for g, loss in pairs if loss.failed.any() for p in g.places[loss.failed.cpu()]]
         cause = "the labels, or probabilities that are zero, leave no path"

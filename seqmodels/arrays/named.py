@@ -183,25 +183,23 @@ class NamedParameters(Saved):
             if name not in self._blank:
                 self._blank[name] = parameter.detach().cpu().clone()
 
-    def _changed(self) -> list[Tensor]:
-        """The parameters that are no longer as they were built."""
-        return [
-            value
-            for name, value in self.named_parameters()
-            if not torch.equal(value, self._blank.get(name, torch.empty(0)).to(value))
-        ]
+    def _has_changed(self, name: str, parameter: Tensor) -> bool:
+        """Whether it is no longer as it was built."""
+        return name not in self._blank or not torch.equal(parameter, self._blank[name].to(parameter))
 
     def _kept(self) -> list[Tensor]:
         """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
-        tables = self.stored_tables()
-        given = [value for name in self.given & tables.keys() for value in tables[name].parameters]
-        known = {id(value) for value in (*given, *self._changed())}
+        tables = self.stored_tables() if self.given else {}
+        given = {id(value) for name in self.given & tables.keys() for value in tables[name].parameters}
         return [
-            value for value in self.parameters() if id(value) in known or not value.requires_grad
+            value
+            for name, value in self.named_parameters()
+            if id(value) in given or not value.requires_grad or self._has_changed(name, value)
         ]
 
     def _is_blank(self) -> bool:
-        return not self.given and not any(value.requires_grad for value in self._changed())
+        named = self.named_parameters()
+        return not self.given and not any(v.requires_grad and self._has_changed(k, v) for k, v in named)
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:

@@ -133,7 +133,7 @@ class Observations:
         frames, lengths = self.data.frames, self.data.lengths
         width = frames.shape[1] - n_regressors
         if not self.data.has_gaps:
-            count = int((lengths - n_given).clamp_min(0).sum())
+            count = int((lengths.numpy() - n_given).clip(0).sum())
             return count, count * width
         times = torch.arange(len(frames)) - (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
         known = ~frames[:, :width].isnan().cpu() & (times >= n_given)[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -26,7 +27,7 @@ class Sequences:
     origin: Origin = Origin()
 
     def __len__(self) -> int:
-        return len(self.lengths)
+        return self.lengths.shape[0]
 
     def split(self) -> list[Tensor]:
         """Each sequence [T,D]."""
@@ -38,7 +39,7 @@ class Sequences:
 
     def pad(self, values: Tensor, fill: float = 0, length: int = 0) -> Tensor:
         """Values for each frame, [N,...] to [B,T,...], with T at least `length`."""
-        shape = (len(self), max(length, int(self.lengths.max())), *values.shape[1:])
+        shape = (len(self), max(length, int(self.lengths.numpy().max())), *values.shape[1:])
         if shape[0] * shape[1] == len(values):
             return values.reshape(shape)
         rows = self._real_rows(shape[1]).to(values.device)
@@ -164,7 +165,7 @@ def as_sequences(
     frames = found.frames
     if not len(found) or not frames.shape[1]:
         raise SeqmodelsError(f"expected {name} with at least one value, got none")
-    for place in (found.lengths == 0).nonzero()[:1, 0].tolist():
+    for place in (found.lengths.numpy() == 0).nonzero()[0][:1]:
         raise SeqmodelsError(f"expected at least 1 frame in sequence {place}, got 0")
     if n_features is not None and frames.shape[1] != n_features:
         raise SeqmodelsError(
@@ -260,7 +261,7 @@ def _lengths(lengths: Any) -> Tensor:
 
 def _has_gaps(frames: Tensor, lengths: Tensor, missing: bool, name: str) -> bool:
     frames = frames.detach()
-    if frames.sum().isfinite():
+    if math.isfinite(frames.sum()):
         return False
     for row, feature in (frames.isinf() if missing else ~frames.isfinite()).nonzero()[:1].tolist():
         place = int((lengths.cumsum(0) <= row).sum())

@@ -35,7 +35,7 @@ def fixed_batches() -> Iterator[None]:
 
 
 def once_per_batch(method: Callable[[Any, Tensor, Tensor], Result]) -> Callable[..., Result]:
-    """For a method of frames and lengths that uses no learned value: in `fixed_batches`, it runs
+    """For a method of frames and lengths that copies no learned value: in `fixed_batches`, it runs
     once for each batch. Callers must not change its result."""
 
     @wraps(method)

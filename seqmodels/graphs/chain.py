@@ -112,6 +112,16 @@ class Chain(nn.Module, Part):
             return torch.cat([log_stationary(self.logits)[None], self.logits.log_softmax(1)])
         return torch.cat([self.start_logits[None], self.logits]).log_softmax(1)
 
+    def log_matrix(self) -> np.ndarray:
+        """The first [1+N,N] of the weights, in float64 on the CPU."""
+        if self.stationary or self.ends:
+            n = self.n_states
+            return self().numpy(force=True)[: (n + 1) * n].reshape(n + 1, n).astype(float)
+        # The same in NumPy, whose calls cost a third as much. This runs for every batch of EM.
+        rows = self.start_logits.numpy(force=True)[None], self.logits.numpy(force=True)
+        logits = np.concatenate(rows, dtype=float)
+        return logits - np.logaddexp.reduce(logits, 1, keepdims=True)
+
     def matrices(self, covariates: Tensor | None = None) -> Tensor:
         """The transition matrix [N,N], or one for each row of covariates [...,C]."""
         return self.logits.softmax(1)

@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.ops.cpu.compiled import lean_kernel
 from seqmodels.parts import Part
 
 NO_DATA = 1e-8  # an expected count below this says nothing
+_BY_ROW = np.empty(0, np.int64)
 
 
 class Transitions(nn.Module, Part):
@@ -56,25 +58,47 @@ def estimate(
     """The M-step of any probabilities that sum to one along the last axis, or within `groups` [K].
 
     `smoothing` is added to the counts. Frozen logits, forbidden entries and groups with no data
-    stay as they are. The tables are small, so NumPy's cheaper calls do the work.
+    stay as they are. The tables are small, so the CPU does the work.
     """
     if not logits.requires_grad:
         return
-
-    def totals(values: np.ndarray) -> np.ndarray:
-        if groups is None:
-            return values.sum(-1, keepdims=True)
-        return np.bincount(numbers := groups.numpy(force=True), values)[numbers]
-
     stored = logits.detach()
-    old = stored.double().numpy(force=True)
-    allowed = old > -np.inf
-    counts = (counts.numpy(force=True) if isinstance(counts, Tensor) else counts) * allowed
-    with np.errstate(divide="ignore", invalid="ignore"):
-        fed = totals(counts) > NO_DATA
-        counts = counts + smoothing * allowed
-        shares = np.maximum(counts / totals(counts), floor) * allowed
-        stored.copy_(torch.from_numpy(np.where(fed, np.log(shares / totals(shares)), old)))
+    in_place = stored.is_cpu and stored.dtype == torch.float64 and stored.is_contiguous()
+    own = stored if in_place else stored.to("cpu", torch.float64, memory_format=torch.contiguous_format)
+    counts = counts.numpy(force=True) if isinstance(counts, Tensor) else counts
+    numbers = _BY_ROW if groups is None else groups.numpy(force=True)
+    values, counts = own.numpy().ravel(), np.ascontiguousarray(counts, float).ravel()
+    if len(counts) != len(values):
+        raise ValueError(f"expected {len(values)} counts, got {len(counts)}")
+    sums = np.zeros((3, len(values)))
+    _estimate(values, counts, numbers, own.shape[-1], float(floor), float(smoothing), sums)
+    if not in_place:
+        stored.copy_(own)
+
+
+@lean_kernel
+def _estimate(
+    logits: np.ndarray,
+    counts: np.ndarray,
+    groups: np.ndarray,
+    row_length: int,
+    floor: float,
+    smoothing: float,
+    sums: np.ndarray,
+) -> None:
+    """`sums` [3,K] are each group's counts, then with smoothing, then its floored shares."""
+    for stage in range(3):
+        for k in range(len(logits)):
+            group = groups[k] if len(groups) else k // row_length
+            if logits[k] > -np.inf and stage == 0:
+                sums[0, group] += counts[k]
+                sums[1, group] += counts[k] + smoothing
+            elif logits[k] > -np.inf and sums[0, group] > NO_DATA:
+                share = max((counts[k] + smoothing) / sums[1, group], floor)
+                if stage == 1:
+                    sums[2, group] += share
+                else:
+                    logits[k] = np.log(share / sums[2, group])
 
 
 class FreeWeights(nn.Module, Part):

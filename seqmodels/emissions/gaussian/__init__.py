@@ -11,7 +11,7 @@ from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import once_per_batch, valid_frames
 from seqmodels.emissions.gaussian import cpu, dense, full, tensor
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.emissions.gaussian.missing import WithGaps
@@ -98,7 +98,7 @@ class GaussianMixture(Emission):
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         x = self._checked(x)
         if active is None and not torch.is_grad_enabled() and (fast := self._dense(x, lengths)):
-            return fast.scores()
+            return fast.scores(x, lengths)
         if self.is_diagonal:
             return _backend(x).scores(self._components(), x, lengths, active)
         return full.scores(self.normals(), self.rows(x, lengths)).unflatten(0, x.shape[:2])
@@ -108,7 +108,7 @@ class GaussianMixture(Emission):
         """Counts, sums and products of the live components' residuals about their present means."""
         x = self._checked(x)
         if fast := self._dense(x, lengths):
-            return fast.moments(posteriors)
+            return fast.moments(x, lengths, posteriors)
         if self.is_diagonal:
             return _backend(x).moments(self._components(), x, lengths, posteriors)
         return full.moments(self.normals(), self.rows(x, lengths), posteriors.flatten(0, 1))
@@ -138,15 +138,24 @@ class GaussianMixture(Emission):
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         counts, shape = statistics["counts"], self.weight_logits.shape
-        if len(counts) == shape.numel():
+        if counts.shape[0] == shape.numel():
             occupancy = counts.view(shape)
         else:
             occupancy = counts.new_zeros(shape).masked_scatter_(self.live, counts)
-        if counts.min().item() <= NO_DATA:
-            statistics = {name: sums[counts > NO_DATA] for name, sums in statistics.items()}
-        if len(statistics["counts"]):
-            self._update_gaussians(occupancy > NO_DATA, statistics)
+        if not self._updated_by_kernel(statistics):
+            if counts.min() <= NO_DATA:
+                statistics = {name: sums[counts > NO_DATA] for name, sums in statistics.items()}
+            if len(statistics["counts"]):
+                self._update_gaussians(occupancy > NO_DATA, statistics)
         self._update_weights(occupancy)
+
+    def _updated_by_kernel(self, statistics: Statistics) -> bool:
+        """`_update_gaussians` in one call, which on a small problem saves a third of an iteration."""
+        means, log_variances = self.means, self.log_variances
+        if self.covariance != "diag" or self.lags or not is_compiled(means):
+            return False
+        floor = self.variance_floor * self.spread.numpy()
+        return dense.update_diagonal(statistics, self.weight_logits, floor, means, log_variances)
 
     def _update_gaussians(self, fed: Tensor, statistics: Statistics) -> None:
         """Estimate the components marked in `fed` [U,M], from statistics with a row for each."""
@@ -298,12 +307,15 @@ class GaussianMixture(Emission):
 
     def collapsed_states(self) -> list[int]:
         """Constant features, whose `spread` is 1, do not count."""
-        spread = self.spread.mean() if self.covariance == "spherical" else self.spread
-        floor, own = (self.variance_floor * spread).log(), self._log_variances()
+        spread, live = self.spread.double().numpy(force=True), self.live.numpy(force=True)
+        floor = self.variance_floor * (spread.mean() if self.covariance == "spherical" else spread)
         # A direction at the floor can leave D times as much to the feature that completes it.
-        narrow = own < floor + (math.log(self.n_features) if self.is_correlated else 0) + 0.01
-        narrow &= self.live[..., None] & ~(narrow[self.live].all(0) & (self.spread == 1))
-        return narrow.flatten(1).any(1).nonzero()[:, 0].tolist()
+        floor = 1.01 * floor * (self.n_features if self.is_correlated else 1)
+        narrow = (self.log_variances.double().numpy(force=True) < np.log(floor)) & live[..., None]
+        if not narrow.any():
+            return []
+        narrow = narrow & ~(narrow[live].all(0) & (spread == 1))
+        return np.flatnonzero(narrow.any((1, 2))).tolist()
 
     def reorder(self, order: list[int]) -> None:
         super().reorder(order)
@@ -378,14 +390,18 @@ class GaussianMixture(Emission):
         return live.view(*live.shape, *[1] * (parameter.ndim - 2)).expand_as(parameter)
 
     def _dense(self, x: Tensor, lengths: Tensor) -> dense.Diagonal | dense.Full | None:
-        """The batch on the kernels that score every state, where those are the fastest."""
+        """The kernels that score every state, where those are the fastest for this batch."""
         if not is_compiled(x):
             return None
         if not self.is_diagonal:
-            return dense.Full(self.normals(), self.centre, self.lags, x, lengths)
+            return dense.Full(self.normals(), self.centre, self.lags)
         if self.lags or self.n_columns > dense.MAX_DIAGONAL_STATES:
             return None
-        return dense.Diagonal(self.weight_logits, self.means, self.log_variances, x, lengths)
+        return self._diagonal(x, lengths)
+
+    @once_per_batch
+    def _diagonal(self, x: Tensor, lengths: Tensor) -> dense.Diagonal:
+        return dense.Diagonal(self.weight_logits, self.means, self.log_variances)
 
     def _log_variances(self) -> Tensor:
         """Every component's [U,M,D], whatever is shared."""
@@ -397,7 +413,7 @@ class GaussianMixture(Emission):
     def _checked(self, x: Tensor) -> Tensor:
         if x.shape[-1] != (width := self.n_features + self.n_regressors):
             raise SeqmodelsError(f"expected {width} features a frame, got {x.shape[-1]}")
-        return x.to(self.means.dtype)
+        return x if x.dtype == (dtype := self.means.dtype) else x.to(dtype)
 
     def _constants(self) -> Tensor:
         """Each component's log weight plus the log of its density's peak: [U,M]."""

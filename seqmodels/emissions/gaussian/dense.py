@@ -12,47 +12,51 @@ from seqmodels.emissions.gaussian import dense_kernels
 from seqmodels.emissions.gaussian.cpu import NEGLIGIBLE
 from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP
 from seqmodels.emissions.gaussian.full import Normals
+from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
-from seqmodels.ops.cpu.lanes import NARROW, WIDE
+from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
 
 MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
 WORK_PER_THREAD = 2**17  # multiply-adds; fewer are not worth waking a thread for
 
 
 class Diagonal:
-    """A batch [B,T,D] and mixtures of diagonal Gaussians, as `GaussianMixture` stores them."""
+    """Mixtures of diagonal Gaussians. This works on the parameters' own memory, so it stays right
+    while they change in place."""
 
-    def __init__(
-        self, logits: Tensor, means: Tensor, log_variances: Tensor, x: Tensor, lengths: Tensor
-    ) -> None:
-        self.x, self.lengths, self.logits = _array(x), _lengths(lengths), _array(logits)
-        self.n_states, self.n_components, n_features = means.shape
-        shape = (self.n_components, -(-self.n_states // NARROW), 2 * n_features + 1, NARROW)
-        self.table = scratch("diagonal_table", shape, self.x.dtype)
-        dense_kernels.pack_diagonal(self.logits, _array(means), _array(log_variances), self.table)
+    def __init__(self, logits: Tensor, means: Tensor, log_variances: Tensor) -> None:
+        self.parameters = tuple(_array(value) for value in (logits, means, log_variances))
+        (self.n_states, n_components, n_features), dtype = means.shape, self.parameters[1].dtype
+        n_vectors = -(-self.n_states // NARROW)
+        self.table = aligned_empty((n_components, n_vectors, 2 * n_features + 1, NARROW), dtype)
 
-    def scores(self) -> Tensor:
-        scores = np.empty((*self.x.shape[:2], self.n_states), self.x.dtype)
+    def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
+        frames, sizes = _array(x), _lengths(lengths)
+        scores = np.empty((*frames.shape[:2], self.n_states), frames.dtype)
+        dense_kernels.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
-            batch = self.x, self.lengths, begin, end
-            dense_kernels.diagonal_scores(*batch, self.table, self._parts(), scores)
+            dense_kernels.diagonal_scores(frames, sizes, begin, end, self.table, self._parts(), scores)
 
-        _in_blocks(work, self.x, self.table.size)
+        _in_blocks(work, frames, self.table.size)
         return torch.from_numpy(scores)
 
-    def moments(self, posteriors: Tensor) -> Statistics:
-        weights, n_features = _array(posteriors).astype(self.x.dtype, copy=False), self.x.shape[2]
+    def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        frames, sizes, n_features = _array(x), _lengths(lengths), x.shape[2]
+        weights = _array(posteriors).astype(frames.dtype, copy=False)
         shape = (*self.table.shape[:2], 2 * (n_features + -n_features % GROUP) + 1, NARROW)
+        dense_kernels.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> np.ndarray:
-            batch, sums = (self.x, self.lengths, begin, end), np.zeros(shape)
+            batch, sums = (frames, sizes, begin, end), np.zeros(shape)
             dense_kernels.diagonal_moments(*batch, self.table, self._parts(), weights, sums)
             return sums
 
-        first, *others = _in_blocks(work, self.x, self.table.size)
-        sums = sum(others, first).transpose(1, 3, 0, 2).reshape(-1, self.n_components, shape[2])
-        sums = sums[: self.n_states][self.logits > -np.inf]
+        first, *others = _in_blocks(work, frames, self.table.size)
+        sums = sum(others, first).transpose(1, 3, 0, 2).reshape(-1, shape[2])
+        sums = sums[: self.n_states * shape[0]]
+        if shape[0] > 1:
+            sums = sums[self.parameters[0].ravel() > -np.inf]
         return {
             "counts": torch.from_numpy(sums[:, -1]),
             "sums": torch.from_numpy(sums[:, None, 0 : 2 * n_features : 2]),
@@ -60,16 +64,13 @@ class Diagonal:
         }
 
     def _parts(self) -> np.ndarray:
-        return scratch("diagonal_parts", (self.n_components + 1, BLOCK, NARROW), self.x.dtype)
+        return scratch("diagonal_parts", (len(self.table) + 1, BLOCK, NARROW), self.table.dtype)
 
 
 class Full:
-    """A batch [B,T,D+E] and `Normals`, whose regressors are the lagged frames and then the E."""
+    """`Normals`, whose regressors are the lagged frames and then the last E of a batch [B,T,D+E]."""
 
-    def __init__(
-        self, normals: Normals, centre: Tensor, lags: tuple[int, ...], x: Tensor, lengths: Tensor
-    ) -> None:
-        self.x, self.lengths, self.dtype = _array(x), _lengths(lengths), x.dtype
+    def __init__(self, normals: Normals, centre: Tensor, lags: tuple[int, ...]) -> None:
         self.centre, self.lags = _array(centre), np.array(lags, np.int64)
         self.constants, means, whitening, slopes = (_array(x).astype(float) for x in normals)
         identity = np.broadcast_to(np.eye(len(centre)), whitening.shape)
@@ -77,29 +78,30 @@ class Full:
         self.residual_maps = np.concatenate([-means[..., None], -slopes, identity], 3)
         self.maps, self.width = whitening @ self.residual_maps, self.residual_maps.shape[3]
 
-    def scores(self) -> Tensor:
-        return torch.from_numpy(self._scores(self.constants, self.maps))
+    def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return torch.from_numpy(self._scores(_array(x), _lengths(lengths), self.constants, self.maps))
 
-    def moments(self, posteriors: Tensor) -> Statistics:
+    def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        frames, sizes = _array(x), _lengths(lengths)
         weights, live = (
-            _array(posteriors).astype(self.x.dtype, copy=False),
+            _array(posteriors).astype(frames.dtype, copy=False),
             self.constants > -np.inf,
         )
         if live.shape[1] > 1:
-            each = self._scores(self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None])
+            each = self._scores(frames, sizes, self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None])
             shares = torch.from_numpy(each).unflatten(2, live.shape).softmax(3).numpy()
             weights = (weights[..., None] * shares).reshape(each.shape)
 
         def work(begin: int, end: int) -> np.ndarray:
             rows, heavy = self._rows(), np.empty(BLOCK + 1, np.uint64)
             products = np.zeros((live.size, rows.shape[1], rows.shape[1]))
-            batch = self.x, self.lengths, begin, end, self.centre, self.lags
+            batch = frames, sizes, begin, end, self.centre, self.lags
             dense_kernels.full_moments(
-                *batch, NEGLIGIBLE[self.dtype], rows, heavy, weights, products
+                *batch, NEGLIGIBLE[x.dtype], rows, heavy, weights, products
             )
             return products
 
-        first, *others = _in_blocks(work, self.x, self.maps.size)
+        first, *others = _in_blocks(work, frames, self.maps.size)
         upper = sum(others, first)[live.ravel(), : self.width, : self.width]
         raw = np.where(np.tri(self.width, dtype=bool), upper.mT, upper)
         # Change the variables to [1, residual, regressors].
@@ -110,21 +112,39 @@ class Full:
         table = torch.from_numpy(change @ raw @ change.mT)
         return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
 
-    def _scores(self, constants: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        scores = np.empty((*self.x.shape[:2], len(maps)), self.x.dtype)
+    def _scores(self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        scores = np.empty((*frames.shape[:2], len(maps)), frames.dtype)
 
         def work(begin: int, end: int) -> None:
             tile = scratch("full_tile", (self.width + maps.shape[1], WIDE))
-            batch = self.x, self.lengths, begin, end, self.centre, self.lags
+            batch = frames, sizes, begin, end, self.centre, self.lags
             dense_kernels.full_scores(*batch, constants, maps, self._rows(), tile, scores)
 
-        _in_blocks(work, self.x, maps.size)
+        _in_blocks(work, frames, maps.size)
         return scores
 
     def _rows(self) -> np.ndarray:
         rows = scratch("full_rows", (BLOCK, self.width + -self.width % NARROW))
         rows[:, self.width :] = 0
         return rows
+
+
+def update_diagonal(
+    statistics: Statistics, logits: Tensor, floor: np.ndarray, means: Tensor, log_variances: Tensor
+) -> bool:
+    """The M-step in the parameters' own memory, if that is contiguous and the sums fit it."""
+    counts, sums, squares = (
+        np.ascontiguousarray(statistics[name].numpy(force=True), float).ravel()
+        for name in ("counts", "sums", "products")
+    )
+    arrays = _array(logits), means.numpy(force=True), log_variances.numpy(force=True)
+    if not (means.is_contiguous() and log_variances.is_contiguous()):
+        return False
+    if not len(sums) == len(squares) == len(counts) * len(floor):
+        return False
+    learns = means.requires_grad, log_variances.requires_grad
+    dense_kernels.update_diagonal(counts, sums, squares, NO_DATA, floor, *learns, *arrays)
+    return True
 
 
 def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: int) -> list[Any]:

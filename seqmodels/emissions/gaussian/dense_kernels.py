@@ -105,6 +105,33 @@ def diagonal_moments(
 
 
 @lean_kernel
+def update_diagonal(
+    counts: Array,
+    sums: Array,
+    squares: Array,
+    no_data: float,
+    floor: Array,
+    learns_means: bool,
+    learns_variances: bool,
+    weight_logits: Array,
+    means: Array,
+    log_variances: Array,
+) -> None:
+    """From the G live components' counts, and their residuals' flattened sums and squares [G*D]."""
+    g, n_features = 0, len(floor)
+    for u in range(means.shape[0]):
+        for m in range(means.shape[1]):
+            if weight_logits[u, m] > -np.inf and g < len(counts):
+                for d in range(n_features if counts[g] > no_data else 0):
+                    shift = sums[g * n_features + d] / counts[g] * learns_means
+                    means[u, m, d] += shift
+                    if learns_variances:
+                        variance = squares[g * n_features + d] / counts[g] - shift * shift
+                        log_variances[u, m, d] = math.log(max(variance, floor[d]))
+                g += 1
+
+
+@lean_kernel
 def full_scores(
     x: Array,
     lengths: Array,

@@ -9,9 +9,9 @@ import os
 import sys
 import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ContextDecorator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -78,20 +78,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def in_threads(work: Callable[[int, int], Result], n_items: int) -> list[Result]:
     """Call `work(thread, n_threads)` once on each of torch's number of threads."""
-    n_threads = max(1, min(torch.get_num_threads(), n_items))
+    if n_items < 2 or (n_threads := min(torch.get_num_threads(), n_items)) < 2:
+        return [work(0, 1)]
     others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
     return [work(0, n_threads), *(other.result() for other in others)]
 
 
-@contextmanager
-def denormals_flushed() -> Iterator[None]:
+class denormals_flushed(ContextDecorator):  # a class, since a generator costs three times as much
     """Round this thread's denormal numbers to 0. Some processors are 100 times slower on them."""
-    before = sys.float_info.min / 2 == 0
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(before)
+
+    def __enter__(self) -> None:
+        self.before = sys.float_info.min / 2 == 0
+        torch.set_flush_denormal(True)
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_flush_denormal(self.before)
+
+    def _recreate_cm(self) -> "denormals_flushed":
+        return denormals_flushed()  # each call of a decorated function has its own state
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -99,9 +103,13 @@ def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.nd
 
     Fresh memory would cost more in page faults than the arithmetic done in it.
     """
-    n_bytes, memory = math.prod(shape) * np.dtype(dtype).itemsize, getattr(_kept, name, None)
+    memory, last = getattr(_kept, name, (None, None))
+    if last is not None and last.shape == shape and last.dtype == dtype:
+        return last
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     if memory is None or len(memory) < n_bytes:
         memory = aligned_empty((n_bytes,), np.uint8)
-        if n_bytes <= KEPT_BYTES:
-            setattr(_kept, name, memory)
-    return np.ndarray(shape, dtype, memory)
+    array = np.ndarray(shape, dtype, memory)
+    if n_bytes <= KEPT_BYTES:
+        setattr(_kept, name, (memory, array))
+    return array

@@ -1,7 +1,7 @@
 """Runs the dense kernels on a transition matrix, or on a graph that can be turned into one."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,6 +24,7 @@ MAX_STATES = 256  # the kernels are compiled for each power of two
 BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # the floor and the tolerance, by bytes
 FRAMES_PER_THREAD = 2048  # fewer are not worth waking a thread for
 
+_NO_SHARES = np.empty((2, 0))
 _known: WeakKeyDictionary[GraphBatch, tuple[GraphIndices, np.ndarray]] = WeakKeyDictionary()
 
 
@@ -33,15 +34,16 @@ def matrix_posteriors(
     """Totals [B], posteriors [B,T,N] and all sequences' counts [1+N,N], or None if a sequence
     needs log space. `table` [1+N,N] has the probabilities of the start, then of each state's moves.
     """
-    n, results = table.shape[1], _no_results(len(scores), scores.dtype)
-    results = results._replace(totals=np.empty(len(scores)), columns=np.empty_like(scores))
+    n, totals, columns = table.shape[1], np.empty(len(scores)), np.empty_like(scores)
+    results = Results(totals, columns, *_no_results(len(scores), scores.dtype)[2:])
     weights = _weights(table, 1.0, scores.dtype)
-    moves = _run(sum_paths, weights, _own_columns(n), scores, lengths, results, np.empty((2, 0)))
-    if not results.totals.min() > -np.inf:
+    moves = _run(sum_paths, weights, _own_columns(n), scores, lengths, results, _NO_SHARES)
+    if not np.add.reduce(totals) > -np.inf:
         return None
     counts = np.empty((n + 1, n))
-    counts[0], counts[1:] = results.columns[:, 0].sum(0, float), moves[:n, :n] * table[1:]
-    return results.totals, results.columns, counts
+    np.add.reduce(columns[:, 0], 0, float, out=counts[0])
+    np.multiply(moves[:n, :n], table[1:], out=counts[1:])
+    return totals, columns, counts
 
 
 def matrix_best_states(
@@ -117,10 +119,10 @@ def _run(
         rows = scratch("trellis", (2 * n_frames + BLOCK + 4, size), scores.dtype)
         betas, alphas, rest = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames :]
         memory = Workspace(betas, alphas, rest[:BLOCK], rest[BLOCK:], np.zeros((size, size)))
-        mine = lengths > 0
+        mine = lengths
         if n_threads > 1:
             middles = lengths.cumsum() - lengths // 2 - 1
-            mine &= middles * n_threads // max(lengths.sum(), 1) == thread
+            mine = lengths * (middles * n_threads // max(lengths.sum(), 1) == thread)
         with denormals_flushed():
             kernel(weights, indices, scores, lengths, mine.nonzero()[0], results, parts, memory)
         return memory.moves
@@ -143,6 +145,7 @@ def _weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False)
     return Weights(tuple(range(size)), entry, matrix, transposed, ends, *BOUNDS[dtype.itemsize])
 
 
+@lru_cache(maxsize=8)
 def _no_results(n_sequences: int, dtype: np.dtype) -> Results:
     none, counts = np.empty((n_sequences, 0, 0), dtype), np.empty((n_sequences, 0))
     return Results(counts, none, none, counts, np.empty((n_sequences, 0), np.int64))
