@@ -11,8 +11,8 @@ import sys
 SECTIONS = {
     "arrays": "arrays",
     "emissions": "arrays",
-    "small": "arrays",
-    "start": "arrays",
+    "small": "starts",
+    "start": "starts",
     "scaling": "arrays",
     "fsdd": "speech",
     "align": "speech",

@@ -44,6 +44,7 @@ _HOMES = {
     "dtw": "models.dtw.arrays",
     "dtw_matrix": "models.dtw.arrays",
     "dtw_path": "models.dtw.arrays",
+    "dtw_search": "models.dtw.search",
     "load": "decoding.recogniser",
     "log_likelihood": "ops.recursion",
     "posteriors": "ops.recursion",

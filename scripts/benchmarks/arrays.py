@@ -152,32 +152,6 @@ def _row(what: str, name: str, result: dict[str, Any], ours: dict[str, Any]) -> 
     return [*row, agreement(what, means, tolerance), agreement(what, paths, tolerance)]
 
 
-def small(_: Namespace) -> None:
-    report.peer("hmmlearn")
-    x, tables = problem(1, 1000, 3, 2)
-    ours, theirs = libraries.Seqmodels(x, tables, "float64"), libraries.Hmmlearn(x, tables)
-
-    def from_k_means(library: Any, n_starts: int = 1) -> None:
-        if library is ours:
-            type(ours.model)(3).fit(ours.x[0], max_iter=10, tol=0, n_starts=n_starts)
-        else:
-            settings = {"tol": -np.inf, "implementation": "scaling", "random_state": 0}
-            type(theirs.model)(3, "diag", n_iter=10, **settings).fit(theirs.x)
-
-    means = [library.reset() or library.fit(10) for library in (ours, theirs)]
-    rows = []
-    for start, job, difference in (
-        ("Given tables", lambda it: it.fit(10), agreement("small", np.ptp(means, 0).max(), 1e-3)),
-        ("One clustering each", from_k_means, ""),
-        ("The defaults: our 10 starts, its one", lambda it: from_k_means(it, 10), ""),
-    ):
-        job(ours)  # compiles what this start needs
-        a, b = (best_time(partial(job, it), it.reset, 0.5) for it in (ours, theirs))
-        rows.append([start, milliseconds(a), milliseconds(b), f"{b / a:.2f}", difference])
-    header = ["Start", "seqmodels, ms", "hmmlearn, ms", "Ratio", "Means differ by"]
-    report.table("A small fit: 1,000 frames, 3 states, 10 iterations, float64", header, rows)
-
-
 def scaling(_: Namespace) -> None:
     def em(*shape: int) -> float:
         library = libraries.Seqmodels(*problem(*shape, 8, 13))

@@ -4,21 +4,31 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.fitting import ChainEM, progress_bar, run_em
+from seqmodels.arrays.fitting import progress_bar, run_em
 from seqmodels.arrays.guesses import Guesses
+from seqmodels.arrays.mending import Mending
 from seqmodels.arrays.observations import Observations
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.ops.ranks import add_into
 
-EXCERPT = 2**13  # frames on which starts are compared
+EXCERPT = (2**13, 2**17)  # the range of the frames on which starts are compared
+FRAMES_PER_PARAMETER = 10
+PIECE = 256  # frames of an excerpt that stay together
+COSTLY = 10**8  # frames times parameters, above which few guesses are tried, and mending does more
 # Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
-ROUNDS = ((2, 0.25), (5, 0.05), (20, 0.0))
+ROUNDS = ((2, 0.25), (5, 0.05), (25, 0.0))
+CHEAP = 2**16  # and below which a likelihood with many optima gets more races
+MORE_RACES = 3
+LEAST_MARGIN = 50.0  # nats in all; in a short series, a start this far behind may still win
+COSTLY_ROUNDS = ((4, 0.0),)
+MENDING_ITERATIONS = 6
+FEW = 0.05  # of the frames
 CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
 SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
 
@@ -55,63 +65,114 @@ def start(
     before.restore()
     if _states_are_placed(emission, kept, seen.transitions.n_states):
         return
-    rng = np.random.default_rng(seed)
+    rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, emission.parameters()))
+    excerpt = _excerpt(seen, int(np.clip(FRAMES_PER_PARAMETER * size, *EXCERPT)), rng)
     with _held(kept), progress_bar("starting", None, progress) as bar:
-        _Search(_excerpt(seen, EXCERPT, rng), emission, rng, bar).run(n_starts)
+        _Search(excerpt, emission, rng, size * len(excerpt.data.frames), bar).run(n_starts)
 
 
 class _Search:
     def __init__(
-        self, seen: Observations, emission: Emission, rng: np.random.Generator, bar: object
+        self, seen: Observations, emission: Emission, rng: np.random.Generator, work: int, bar: Any
     ) -> None:
+        """`work` is the frames times the emission's parameters."""
         self.seen, self.emission, self.rng, self.bar = seen, emission, rng, bar
+        self.work, self.is_costly, self.n_frames = work, work > COSTLY, len(seen.data.frames)
+        self.reached: list[float] = []  # the level at which each runner left its race
         self.tensors = [*seen.model.parameters(), *emission.buffers()]
-        self.blank, self.guesses = Snapshot(self.tensors), Guesses(seen, emission, rng)
+        self.blank, self.guesses = Snapshot(self.tensors), Guesses(seen, emission, rng, self.is_costly)
 
     def run(self, n_starts: int) -> None:
+        """Leaves the model as the best that was found."""
         tried, runners = list[np.ndarray](), list[Runner]()
-        for guess in islice(self.guesses, n_starts):
+        for guess in islice(self.guesses, (n_starts + 3) // 4 if self.is_costly else n_starts):
             if not any(self.guesses.alike(guess, other) for other in tried):
                 tried.append(guess)
                 runners.append(self.enter(guess))
             elif len(tried) == 1 and self.seen.posteriors().amax(1).mean() > CLEAR:
                 return
-        leader = self.race(runners)
-        rivals = [self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)]
-        self.race([leader, *rivals])
+        leader, n_states = self.race(runners), self.seen.transitions.n_states
+        for _ in range(MORE_RACES if self.work < CHEAP and n_starts >= 3 else 0):
+            if not self.has_many_optima():
+                break
+            more = [self.enter(guess) for guess in islice(self.guesses.rough(), n_starts)]
+            leader = self.race([leader, *more])
+        if n_starts < 3 or n_states < 3 or not self.guesses.can_rename:
+            return
+        if not self.is_costly:
+            rivals = [self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)]
+            leader = self.race([leader, *rivals])
+        if n_states > 3:
+            self.mend(leader, n_starts)
+
+    def mend(self, leader: Runner, n_rounds: int) -> None:
+        """Move states from where they are spare to where they are needed, while that gains."""
+        leader = self.train(leader, MENDING_ITERATIONS)
+        for _ in range(n_rounds):
+            mending = Mending(self.seen, self.guesses, self.estimate)
+            guess, n_moves = mending.guess(most=self.seen.transitions.n_states // 3)
+            rival = self.train(self.enter(guess), MENDING_ITERATIONS)
+            if rival.level < leader.level and n_moves > 1:
+                rival = self.train(self.enter(mending.guess(most=1)[0]), MENDING_ITERATIONS)
+            print("   mend", n_moves, round(leader.level, 4), round(rival.level, 4)) #DEBUG
+            gain, leader = rival.level - leader.level, max(leader, rival, key=lambda r: r.level)
+            if gain < 10 * SETTLED:
+                break
+        leader.parameters.restore()
 
     def enter(self, states: np.ndarray) -> Runner:
-        """One M-step on a guess."""
-        self.blank.restore()
-        seen, total = self.seen, Statistics()
-        columns = torch.from_numpy(seen.transitions.columns_of(states)).to(seen.data.frames.device)
-        for _, rows, data, batch in seen.groups:
-            weights = data.pad(self.emission.posteriors_of_guess(columns[rows]).to(data.frames))
-            add_into(total, seen.emission.statistics(batch.features, batch.lengths, weights))
-        self.emission.update(total)
-        self.emission.finish_start(self.guesses.frames, states, self.rng)
-        seen.transitions.start_from(states)
+        self.estimate(states)
+        self.seen.transitions.start_from(states)
         return Runner(Snapshot(self.tensors))
+
+    def estimate(self, states: np.ndarray) -> None:
+        """One M-step of the emission, on a guess in which the state N stands for none."""
+        self.blank.restore()
+        seen, total, n = self.seen, Statistics(), self.seen.transitions.n_states
+        columns = torch.from_numpy(seen.transitions.columns_of(states % n)).to(seen.data.frames.device)
+        counted = torch.from_numpy(states < n).to(columns.device)[:, None]
+        for _, rows, data, batch in seen.groups:
+            weights = self.emission.posteriors_of_guess(columns[rows]).mul_(counted[rows])
+            sums = seen.emission.statistics(batch.features, batch.lengths, data.pad(weights.to(data.frames)))
+            add_into(total, sums)
+        self.emission.update(total)
+        self.emission.finish_start(self.guesses.frames, states % n, self.rng)
 
     def race(self, runners: list[Runner]) -> Runner:
         """Train in rounds, dropping the runners far behind. Leaves the model as the winner."""
-        for n_iterations, margin in ROUNDS:
+        known = [runner.level for runner in runners]
+        for n_iterations, margin in COSTLY_ROUNDS if self.is_costly else ROUNDS:
             if len(runners) == 1:
                 break
-            trained = [self.train(runner, n_iterations) for runner in runners]
+            trained = [r if r.settled else self.train(r, n_iterations) for r in runners]
             leader, *others = sorted(trained, key=lambda runner: -runner.level)
-            runners = [
-                leader,
-                *(r for r in others if r.level > leader.level - margin and not r.settled),
-            ]
+            least = leader.level - (margin and max(margin, LEAST_MARGIN / self.n_frames))
+            runners = [leader, *(r for r in others if r.level > least and not r.settled)]
+            self.reached += [r.level for r in others if r not in runners and r.level not in known]
+        self.reached += [] if runners[0].level in known else [runners[0].level]
         runners[0].parameters.restore()
         return runners[0]
 
+    def has_many_optima(self) -> bool:
+        """Whether few runners have come near the best one, and most have ended far below it."""
+        if len(self.reached) < 3 or max(self.reached) == -np.inf:
+            return False
+        behind = (max(self.reached) - np.array(self.reached)) * self.n_frames
+        return bool(np.mean(behind < 0.3) < 0.4 and np.median(behind) > 2)
+
     def train(self, runner: Runner, n_iterations: int) -> Runner:
         runner.parameters.restore()
-        report = run_em(self.seen, n_iterations, SETTLED, ChainEM())
+        report = run_em(self.seen, n_iterations, SETTLED)
+        if self.bar is not None:
+            self.bar.update(len(report.history))
         level = report.history[-1] / len(self.seen.data.frames)
-        return Runner(Snapshot(self.tensors), level, report.converged)
+        return Runner(Snapshot(self.tensors), -np.inf if self.is_spurious() else level, report.converged)
+
+    def is_spurious(self) -> bool:
+        """Whether a state has closed in on a few frames, where the likelihood has no bound."""
+        if not (states := self.emission.collapsed_states()):
+            return False
+        return bool(self.seen.posteriors()[:, states].mean(0).min() < FEW)
 
 
 def _states_are_placed(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
@@ -139,10 +200,9 @@ def _excerpt(seen: Observations, n_frames: int, rng: np.random.Generator) -> Obs
     order = np.lexsort((keys, lengths))
     firsts, lengths = firsts[order], lengths[order]
     if seen.labels is None and len(frames) > n_frames:
-        piece = EXCERPT // 32
-        times = np.concatenate([np.arange(0, size, piece) for size in lengths])
-        firsts, lengths = (values.repeat(-(-lengths // piece)) for values in (firsts, lengths))
-        firsts, lengths = firsts + times, np.minimum(lengths - times, piece)
+        times = np.concatenate([np.arange(0, size, PIECE) for size in lengths])
+        firsts, lengths = (values.repeat(-(-lengths // PIECE)) for values in (firsts, lengths))
+        firsts, lengths = firsts + times, np.minimum(lengths - times, PIECE)
         order = rng.permutation(len(firsts))
         chosen = order[lengths[order].cumsum() <= n_frames]
         firsts, lengths = firsts[chosen], lengths[chosen]

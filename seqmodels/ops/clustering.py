@@ -19,7 +19,7 @@ def k_means(
     """
     norms = np.einsum("nd,nd->n", points, points)
     labels = np.full(len(points), NONE) if labels is None else labels
-    known, centres = labels != NONE, np.zeros((k, points.shape[1]))
+    known, centres = labels != NONE, np.zeros((k, points.shape[1]), points.dtype)
     nearest = np.full(len(points), 4 * norms.max() + 1e-9)
     for cluster in np.argsort(np.bincount(labels[known], minlength=k) == 0, kind="stable"):
         if len(members := points[labels == cluster]):

@@ -3,6 +3,7 @@ them."""
 
 from seqmodels.plots.geometry import arc_lengths, continuity_map, dtw_path
 from seqmodels.plots.results import confusions, training_curves
+from seqmodels.plots.series import regimes
 from seqmodels.plots.speech import alignment, avents, posteriorgram
 from seqmodels.plots.structure import graph
 
@@ -15,5 +16,6 @@ __all__ = [
     "dtw_path",
     "graph",
     "posteriorgram",
+    "regimes",
     "training_curves",
 ]

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import dense_kernels
-from seqmodels.emissions.gaussian.cpu import NEGLIGIBLE
 from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.graphs.transitions import NO_DATA
@@ -17,6 +16,7 @@ from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
 
 MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
+NEGLIGIBLE = {torch.float32: 1e-6, torch.float64: 1e-11}  # a posterior that adds nothing
 WORK_PER_THREAD = 2**17  # multiply-adds; fewer are not worth waking a thread for
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from seqmodels.arrays.observations import Observations
 from seqmodels.data.arrays import Sequences
+from seqmodels.arrays.other_names import names_checked
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.graphs.chain import Chain
@@ -42,6 +43,7 @@ class ARHMM(HMM):
     The other arguments are those of `HMM`.
     """
 
+    @names_checked
     def __init__(
         self,
         n_states: int,

@@ -16,6 +16,7 @@ from seqmodels.errors import SeqmodelsError, check_choice
 from seqmodels.ops.clustering import standardised
 from seqmodels.tables import Table
 
+MAX_MOMENTS = 400
 SHARING = ("component", "state", "all")
 DAMPING = 1e-9  # keeps the normal equations solvable for constant or collinear lags
 
@@ -66,10 +67,11 @@ class LinearDynamics(GaussianMixture):
         inputs, turns = (
             v / np.sqrt(0.5 + (v * v).mean(1, keepdims=True)) for v in (inputs, residuals)
         )
-        products = (turns[:, :, None] * inputs[:, None]).reshape(len(inputs), -1)
-        return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)]).astype(
-            np.float32
-        )
+        # With many features, an even sample of the pairs.
+        pairs = np.unique(np.linspace(0, d * inputs.shape[1] - 1, MAX_MOMENTS).astype(int))
+        rows, columns = np.divmod(pairs, inputs.shape[1])
+        products = turns.astype(np.float32).take(rows, 1) * inputs.astype(np.float32).take(columns, 1)
+        return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)], dtype=np.float32)
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """The means belong to residuals, not to frames, so components are moved apart at random."""

@@ -3,40 +3,70 @@
     cost(x, y) = min over monotonic paths of  sum of weight * distance(x[i], y[j]) + penalties
     a class    = a few templates; a sequence belongs to the class of the nearest one
 
-Every function takes what `data.arrays.as_sequences` does. `options` are those of `Warping`:
-`distance`, `steps`, `penalty` and `band`.
+Every function takes what `data.arrays.as_sequences` does. `Warping` explains `distance`, `steps`,
+`penalty` and `band`.
 """
 
+import logging
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.arrays.gradients import without_gradient
+from seqmodels.arrays.other_names import names_checked
 from seqmodels.arrays.storage import Saved
 from seqmodels.data.arrays import Sequences, as_sequences
+from seqmodels.data.labelled import Names
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
+
+logger = logging.getLogger(__name__)
 
 TEMPLATES = ("all", "medoids", "averages")
 MAX_CELLS = 1 << 27  # of one pair's table, where a path or a gradient needs all of it
 MAX_CANDIDATES = 1000  # medoids are sought among this many examples
 
 
-def dtw(x: Any, y: Any, x_lengths: Any = None, y_lengths: Any = None, **options: Any) -> Tensor:
+@names_checked
+def dtw(
+    x: Any,
+    y: Any,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    *,
+    distance: str = "euclidean",
+    steps: str = "symmetric1",
+    penalty: float = 0.0,
+    band: float | None = None,
+) -> Tensor:
     """The cost of the best warp of each `x` to its `y`; one sequence is paired with all others."""
-    return soft_dtw(x, y, x_lengths, y_lengths, gamma=0.0, **{"distance": "euclidean", **options})
+    return _costs(*_alike(x, y, x_lengths, y_lengths), Warping(distance, steps, penalty, band), 0.0)
 
 
-def dtw_path(x: Any, y: Any, x_lengths: Any = None, y_lengths: Any = None, **options: Any) -> Any:
+@names_checked
+def dtw_path(
+    x: Any,
+    y: Any,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    *,
+    distance: str = "euclidean",
+    steps: str = "symmetric1",
+    penalty: float = 0.0,
+    band: float | None = None,
+) -> Any:
     """Each pair's best path [L,2], as rows of (frame of x, frame of y)."""
-    warping = Warping(**options)
-    first, second, form = _pairs(x, y, x_lengths, y_lengths, warping)
+    warping = Warping(distance, steps, penalty, band)
+    first, second, form = _pairs(*_alike(x, y, x_lengths, y_lengths), warping)
     return form.per_sequence(warp_paths(first, second, warping))
 
 
+@names_checked
 def dtw_matrix(
     x: Any,
     y: Any = None,
@@ -44,18 +74,27 @@ def dtw_matrix(
     y_lengths: Any = None,
     *,
     prune: float = math.inf,
-    **options: Any,
+    distance: str = "euclidean",
+    steps: str = "symmetric1",
+    penalty: float = 0.0,
+    band: float | None = None,
 ) -> Tensor:
     """The costs [N,M] of all pairs of `x` and `y`, or of `x` and itself. A pair is infinite if no
     path fits, or if it costs more than `prune` times the least in its row, which saves time."""
     if not prune >= 1:
         raise SeqmodelsError(f"expected prune to be 1 or more, got {prune}")
-    if y is None:
-        return all_pairs(as_sequences(x, x_lengths).split(), None, Warping(**options), prune)
-    first, second = _alike(x, y, x_lengths, y_lengths)
-    return all_pairs(first.split(), second.split(), Warping(**options), prune)
+    warping = Warping(distance, steps, penalty, band)
+    sides = (as_sequences(x, x_lengths),) if y is None else _alike(x, y, x_lengths, y_lengths)
+    if all(side.form == "single" for side in sides) and sides[0].frames.shape[1] > 1:
+        logger.warning(
+            "an array of shape %s is one series of that many frames and features, so the matrix "
+            "is 1 by 1; if each row is a series, pass list(x) or x[:, :, None]",
+            list(sides[0].frames.shape),
+        )
+    return all_pairs(sides[0].split(), None if y is None else sides[-1].split(), warping, prune)
 
 
+@names_checked
 def soft_dtw(
     x: Any,
     y: Any,
@@ -63,24 +102,34 @@ def soft_dtw(
     y_lengths: Any = None,
     *,
     gamma: float = 1.0,
-    **options: Any,
+    distance: str = "squared",
+    steps: str = "symmetric1",
+    penalty: float = 0.0,
+    band: float | None = None,
 ) -> Tensor:
-    """A differentiable soft minimum over all warps, of squared distances by default."""
-    if not 0 <= gamma < math.inf:
-        raise SeqmodelsError(f"expected a finite gamma of 0 or more, got {gamma}")
-    warping = Warping(**{"distance": "squared", **options})
-    first, second, form = _pairs(x, y, x_lengths, y_lengths, warping)
-    return form.per_sequence(warp_cost(first, second, warping, gamma))
+    """A differentiable soft minimum over all warps."""
+    warping = Warping(distance, steps, penalty, band)
+    return _costs(*_alike(x, y, x_lengths, y_lengths), warping, gamma)
 
 
+@names_checked
 def soft_dtw_divergence(
-    x: Any, y: Any, x_lengths: Any = None, y_lengths: Any = None, **options: Any
+    x: Any,
+    y: Any,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    *,
+    gamma: float = 1.0,
+    distance: str = "squared",
+    steps: str = "symmetric1",
+    penalty: float = 0.0,
+    band: float | None = None,
 ) -> Tensor:
     """`soft_dtw` less half of each side's with itself: 0 for equal sequences, never negative."""
     first, second = _alike(x, y, x_lengths, y_lengths)
-    own = soft_dtw(first, first, **options) + soft_dtw(second, second, **options)
+    cost = partial(_costs, warping=Warping(distance, steps, penalty, band), gamma=gamma)
     # Only some distances are proved to keep it positive, and rounding can undo that.
-    return (soft_dtw(first, second, **options) - own / 2).clamp(min=0)
+    return (cost(first, second) - (cost(first, first) + cost(second, second)) / 2).clamp(min=0)
 
 
 class DTW(Saved):
@@ -89,6 +138,7 @@ class DTW(Saved):
     `fit` sets `sizes` and `n_features`, the shapes of the templates.
     """
 
+    @names_checked
     def __init__(
         self,
         templates: str = "all",
@@ -150,7 +200,8 @@ class DTW(Saved):
             learned = like.split(self.sizes)
             costs = warp_cost(examples, [learned[k] for k in nearest.tolist()], self.warping)
             costs = costs / scales.gather(1, nearest[:, None])[:, 0]
-        return data.per_sequence(-costs)
+        scores = data.per_sequence(-costs)
+        return scores if data.frames.requires_grad else without_gradient(scores)
 
     forward = log_prob
 
@@ -209,17 +260,23 @@ def _path_weights(rows: Tensor, columns: Tensor, warping: Warping) -> Tensor:
 
 def _alike(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences, Sequences]:
     first = as_sequences(x, x_lengths, name="x")
-    second = as_sequences(y, y_lengths, n_features=first.frames.shape[1], name="y")
+    second = as_sequences(y, y_lengths, n_features=first.frames.shape[1], name="y", names=Names(first.origin.columns))
     dtype = torch.promote_types(first.frames.dtype, second.frames.dtype)
     device = next((s.frames.device for s in (first, second) if not s.frames.is_cpu), None)
     return tuple(as_sequences(side, dtype=dtype, device=device) for side in (first, second))  # type: ignore[return-value]
 
 
+def _costs(x: Sequences, y: Sequences, warping: Warping, gamma: float) -> Tensor:
+    if not 0 <= gamma < math.inf:
+        raise SeqmodelsError(f"expected a finite gamma of 0 or more, got {gamma}")
+    first, second, form = _pairs(x, y, warping)
+    return form.per_sequence(warp_cost(first, second, warping, gamma))
+
+
 def _pairs(
-    x: Any, y: Any, x_lengths: Any, y_lengths: Any, warping: Warping
+    first: Sequences, second: Sequences, warping: Warping
 ) -> tuple[list[Tensor], list[Tensor], Sequences]:
     """Two lists of one length, and the side whose form the results take."""
-    first, second = _alike(x, y, x_lengths, y_lengths)
     if len(first) != len(second) and min(len(first), len(second)) > 1:
         raise SeqmodelsError(
             f"expected as many sequences in y as the {len(first)} in x, got {len(second)}; "

@@ -24,6 +24,7 @@ from seqmodels.arrays.observations import Observations, beside
 from seqmodels.arrays.online import OnlineFilter
 from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.data.labelled import Names, column_names, names_in
+from seqmodels.arrays.other_names import names_checked
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families import FAMILIES, build_family
 from seqmodels.emissions.gaussian import COVARIANCES
@@ -62,6 +63,7 @@ class HMM(Analysis):
     the move into frame t. The last three may also be names of the data's columns.
     """
 
+    @names_checked
     def __init__(
         self,
         n_states: int,
@@ -114,6 +116,7 @@ class HMM(Analysis):
         else:
             self._build_if_sized(symbols)
 
+    @names_checked
     @torch.no_grad()
     def fit(
         self,

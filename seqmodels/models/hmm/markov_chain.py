@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from seqmodels.arrays.other_names import names_checked
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.categorical import Categorical
 from seqmodels.models.hmm.arrays import HMM
@@ -16,6 +17,7 @@ class MarkovChain(HMM):
     not seen. `smoothing` is added to the count of every start and move that is not set to zero.
     """
 
+    @names_checked
     def __init__(
         self,
         n_states: int,
