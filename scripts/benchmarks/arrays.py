@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ import torch
 
 from benchmarks import libraries, report
 from benchmarks.report import agreement, milliseconds
-from benchmarks.timing import best_time, timed
+from benchmarks.timing import best_time
 
 # Sequences, frames in each, states and features.
 WORKLOADS = {"short": (3000, 42, 8, 39), "wide": (500, 200, 32, 39), "long": (1, 100_000, 8, 13)}
@@ -77,7 +76,12 @@ def arrays(options: Namespace) -> None:
         operations = n_sequences * n_frames * n_states * (8 * n_features + 6 * n_states)
         share = operations / found["seqmodels"]["em"] / report.matmul_rate()
         summary.append([workload, *_against_the_fastest(found), f"{share:.0%}"])
-    header = ["Workload", "EM iteration", "Viterbi", "Float32 EM's share of the matrix-product rate"]
+    header = [
+        "Workload",
+        "EM iteration",
+        "Viterbi",
+        "Float32 EM's share of the matrix-product rate",
+    ]
     report.table("Times as fast as the fastest peer, in float64", header, summary)
 
 
@@ -85,11 +89,15 @@ def emissions(options: Namespace) -> None:
     names, summary = [OURS, *PEERS], []
     for kind in reversed(libraries.KINDS.values()):
         found = _compared(f"Emission: {kind}", *emission_problem(kind), names, options)
-        times = [milliseconds(found[name]["em"]) if name in found else "" for name in (OURS, *PEERS)]
+        times = [
+            milliseconds(found[name]["em"]) if name in found else "" for name in (OURS, *PEERS)
+        ]
         summary.append([kind, *times, *_against_the_fastest(found)])
     header = ["Emission", "seqmodels, ms", *(f"{name}, ms" for name in PEERS)]
     report.table(
-        "Each emission: {:,} x {} frames, {} states, {} features, float64".format(*EMISSIONS_WORKLOAD),
+        "Each emission: {:,} x {} frames, {} states, {} features, float64".format(
+            *EMISSIONS_WORKLOAD
+        ),
         [*header, "EM iteration: times as fast as the fastest", "Viterbi"],
         summary,
     )

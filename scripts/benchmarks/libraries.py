@@ -66,13 +66,17 @@ class Seqmodels:
             model = HMM(n_states, emission=kind, smoothing=0)
         else:
             n_components = self.tables["weights"].shape[1] if kind == "mixture" else 1
-            model = HMM(n_states, None, "gaussian", n_components, "full" if kind == "full" else "diag")
+            model = HMM(
+                n_states, None, "gaussian", n_components, "full" if kind == "full" else "diag"
+            )
         self.model = model.set(**self.tables).to(self.x.device)
 
     def fit(self, iterations: int) -> np.ndarray:
         with self.backend():
             self.model.fit(self.x, max_iter=iterations, tol=0)
-        name = next(k for k in ("means", "intercepts", "rates", "probabilities") if k in self.tables)
+        name = next(
+            k for k in ("means", "intercepts", "rates", "probabilities") if k in self.tables
+        )
         return getattr(self.model, name).numpy(force=True)
 
     def viterbi(self) -> np.ndarray:
@@ -110,7 +114,9 @@ class Hmmlearn:
             "poisson": hmm.PoissonHMM,
             "categorical": hmm.CategoricalHMM,
         }[self.kind]
-        self.model = make(len(self.tables["start"]), init_params="", tol=-np.inf, implementation="scaling")
+        self.model = make(
+            len(self.tables["start"]), init_params="", tol=-np.inf, implementation="scaling"
+        )
         for name, table in self.tables.items():
             setattr(self.model, self.NAMES[name], table.copy())
         if self.kind == "mixture":  # its `fit` would run k-means, and then discard the result
@@ -149,7 +155,9 @@ class Pomegranate:
         self.model.max_iter = iterations
         states = self.model.fit(self.x).distributions
         if self.kind == "mixture":
-            return np.array([[part.means.numpy() for part in state.distributions] for state in states])
+            return np.array(
+                [[part.means.numpy() for part in state.distributions] for state in states]
+            )
         name = {"poisson": "lambdas", "categorical": "probs"}.get(self.kind, "means")
         return np.stack([getattr(state, name).flatten() for state in states])
 
@@ -161,7 +169,9 @@ class Pomegranate:
         from pomegranate.gmm import GeneralMixtureModel
 
         if self.kind == "mixture":
-            parts = [Normal(*own, "diag", check_data=False) for own in zip(*tables[1:], strict=True)]
+            parts = [
+                Normal(*own, "diag", check_data=False) for own in zip(*tables[1:], strict=True)
+            ]
             return GeneralMixtureModel(parts, tables[0], check_data=False)
         if self.kind == "categorical":
             return Categorical(tables[0][None], check_data=False)
@@ -212,12 +222,20 @@ class Dynamax:
 
         if self.kind == "autoregressive":
             n_states, n_lags, width, _ = tables["coefficients"].shape
-            weights = tables["coefficients"][:, ::-1].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
-            own = {"biases": tables["intercepts"], "weights": weights, "covariances": tables["covariances"]}
+            weights = (
+                tables["coefficients"][:, ::-1].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
+            )
+            own = {
+                "biases": tables["intercepts"],
+                "weights": weights,
+                "covariances": tables["covariances"],
+            }
             return hmm.LinearAutoregressiveHMM(n_states, width, n_lags), own
         if self.kind == "categorical":
             n_states, n_symbols = tables["probabilities"].shape
-            return hmm.CategoricalHMM(n_states, 1, n_symbols), {"probs": tables["probabilities"][:, None]}
+            return hmm.CategoricalHMM(n_states, 1, n_symbols), {
+                "probs": tables["probabilities"][:, None]
+            }
         if self.kind == "poisson":
             return hmm.PoissonHMM(*tables["rates"].shape), {"rates": tables["rates"]}
         shape, own = tables["means"].shape, {"means": tables["means"]}

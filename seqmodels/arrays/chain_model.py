@@ -78,6 +78,14 @@ class ChainModel(SequenceModel):
         found = found or super().posteriors(scores, graphs, scale)
         return self.transitions.occupancies(found, scores.lengths, graphs.covariates)
 
+    def path_posteriors(
+        self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
+    ) -> Posteriors:
+        """The posteriors once the best states are taken as labels, which suits any chain."""
+        states = self.best_states(scores, graphs)
+        labels = states if graphs.labels is None else states.maximum(graphs.labels)
+        return self.posteriors(scores, replace(graphs, labels=labels), scale)
+
     def best_states(self, scores: Scores, graphs: Any) -> Tensor:
         """[B,T], NONE on padding and where there is no path."""
         scores, chain = self.on_graph(scores, graphs), self.transitions

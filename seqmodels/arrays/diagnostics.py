@@ -53,15 +53,20 @@ def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
         )
     own = list(emission.parameters())
     n_stored = sum(map(Tensor.numel, own)) + 2 * model.transitions.logits.numel()
-    if (n_stored > n_values or model.n_covariates or model.max_duration) and model.n_parameters > n_values:
+    if (
+        n_stored > n_values or model.n_covariates or model.max_duration
+    ) and model.n_parameters > n_values:
         logger.warning(
             "%d parameters cannot be estimated from %d values; use fewer states, or more data",
             model.n_parameters,
             n_values,
         )
     if emission.location_parameters():
-        arrays = [value.double().numpy(force=True) for value in own if value.shape[0] == model.n_states]
-        if len({b"".join(a[s].tobytes() for a in arrays) for s in range(model.n_states)}) < model.n_states:
+        arrays = [v.double().numpy(force=True) for v in own if v.shape[0] == model.n_states]
+        rows = np.hstack([values.reshape(model.n_states, -1) for values in arrays])
+        with np.errstate(over="ignore"):
+            rounded = rows.astype(np.float32)
+        if len({row.tobytes() for row in rounded}) < model.n_states:
             logger.warning(
                 "some states have the same emission, and EM cannot part them; set values that "
                 "differ, or use fewer states"

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -90,24 +90,12 @@ def progress_bar(what: str, total: int | None, shown: bool) -> Any:
     return tqdm(desc=what, total=total, unit=" iterations")
 
 
-class ChainEM(EM):
-    """EM for a `ChainModel`, whose statistics begin with a prior's.
+class EMWithPrior(EM):
+    """EM whose statistics begin with a prior's."""
 
-    With `best_path`, each batch is first labelled with its best states. That is Viterbi training
-    for any chain.
-    """
-
-    def __init__(self, prior: Callable[[], Statistics] = dict, best_path: bool = False) -> None:
-        super().__init__()
-        self.prior, self.best_path = prior, best_path
-
-    def step(self, model: Any, batch: Any) -> Loss:
-        if self.best_path:
-            states = model.best_states(model(batch.features, batch.lengths), batch.graphs)
-            known = batch.graphs.labels
-            labels = states if known is None else states.maximum(known)
-            batch = batch._replace(graphs=replace(batch.graphs, labels=labels))
-        return super().step(model, batch)
+    def __init__(self, prior: Callable[[], Statistics], viterbi: bool) -> None:
+        super().__init__(viterbi)
+        self.prior = prior
 
     def close_epoch(self, model: SequenceModel) -> None:
         add_into(self.statistics, self.prior())
@@ -119,7 +107,7 @@ def run_em(
     seen: Observations,
     max_iter: int,
     tol: float,
-    objective: ChainEM | None = None,
+    objective: EM | None = None,
     progress: bool = False,
 ) -> FitReport:
     """EM until the log-likelihood changes by less than `tol` a frame."""
@@ -138,7 +126,7 @@ def run_em(
             )
 
     batches, least_gain = [group.batch for group in seen.groups], tol * len(seen.data.frames)
-    objective = objective or ChainEM()
+    objective = objective or EM()
     return train(
         seen.model, objective, batches, max_iter, least_gain, progress=progress, check=check
     )

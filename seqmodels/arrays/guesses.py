@@ -19,7 +19,9 @@ LONG = 2**13  # frames
 class Guesses:
     """Each guess is a state [N] for every frame. If trying one `is_costly`, no kind comes twice soon."""
 
-    def __init__(self, seen: Observations, emission: Emission, rng: np.random.Generator, is_costly: bool) -> None:
+    def __init__(
+        self, seen: Observations, emission: Emission, rng: np.random.Generator, is_costly: bool
+    ) -> None:
         self.seen, self.emission, self.rng, self.is_costly = seen, emission, rng, is_costly
         self.frames = seen.data.frames.numpy(force=True).astype(float)
         self.lengths, chain = seen.data.lengths.numpy(), seen.transitions
@@ -69,7 +71,9 @@ class Guesses:
         stride = max(1, window // 2) if len(values) > LONG and self.seen.labels is None else 1
         points = self.smoothed(values, window, stride)
         clusters = k_means(points, self.n_states, self.rng, labels[::stride], n_passes)
-        return clusters[((np.arange(len(values)) + stride // 2) // stride).clip(max=len(points) - 1)]
+        return clusters[
+            ((np.arange(len(values)) + stride // 2) // stride).clip(max=len(points) - 1)
+        ]
 
     @cached_property
     def moments(self) -> Array:

@@ -62,7 +62,11 @@ class Mending:
             split = next((s for s in np.argsort(-gains) if s not in used | {removed}), None)
             if removed in used:
                 continue
-            if len(moves) == most or split is None or (moves and gains[split] < self.losses[removed]):
+            if (
+                len(moves) == most
+                or split is None
+                or (moves and gains[split] < self.losses[removed])
+            ):
                 break
             heirs = self.scores[self.states == removed].argmax(1)
             moves.append((removed, split))

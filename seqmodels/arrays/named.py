@@ -185,12 +185,16 @@ class NamedParameters(Saved):
 
     def _has_changed(self, name: str, parameter: Tensor) -> bool:
         """Whether it is no longer as it was built."""
-        return name not in self._blank or not torch.equal(parameter, self._blank[name].to(parameter))
+        return name not in self._blank or not torch.equal(
+            parameter, self._blank[name].to(parameter)
+        )
 
     def _kept(self) -> list[Tensor]:
         """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
         tables = self.stored_tables() if self.given else {}
-        given = {id(value) for name in self.given & tables.keys() for value in tables[name].parameters}
+        given = {
+            id(value) for name in self.given & tables.keys() for value in tables[name].parameters
+        }
         return [
             value
             for name, value in self.named_parameters()
@@ -199,7 +203,9 @@ class NamedParameters(Saved):
 
     def _is_blank(self) -> bool:
         named = self.named_parameters()
-        return not self.given and not any(v.requires_grad and self._has_changed(k, v) for k, v in named)
+        return not self.given and not any(
+            v.requires_grad and self._has_changed(k, v) for k, v in named
+        )
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:

@@ -21,16 +21,27 @@ EXCERPT = (2**13, 2**17)  # the range of the frames on which starts are compared
 FRAMES_PER_PARAMETER = 10
 PIECE = 256  # frames of an excerpt that stay together
 COSTLY = 10**8  # frames times parameters, above which few guesses are tried, and mending does more
-# Rounds of a race between starts: EM iterations, then how far behind one may be, in nats a frame.
-ROUNDS = ((2, 0.25), (5, 0.05), (25, 0.0))
-CHEAP = 2**16  # and below which a likelihood with many optima gets more races
-MORE_RACES = 3
-LEAST_MARGIN = 50.0  # nats in all; in a short series, a start this far behind may still win
-COSTLY_ROUNDS = ((4, 0.0),)
+# Below these numbers of frames, optima are many and early leads mean little, so the race is long.
+SHORT, SHORT_REGRESSION = 600, 3000
+MORE_RACES = 2  # for such a series, if it does show many optima
+HORIZON = 30  # iterations for which a runner's last gain is hoped to go on
 MENDING_ITERATIONS = 6
-FEW = 0.05  # of the frames
+FEW = 0.15  # of an equal share of the frames
 CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
 SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
+
+
+class Round(NamedTuple):
+    """Of a race between starts."""
+
+    n_iterations: int
+    share: float  # of the first runners, that may go on
+    margin: float  # how far behind they may be, in nats a frame
+
+
+ROUNDS = Round(2, 0.5, 0.25), Round(5, 0.25, 0.05), Round(20, 0, 0)
+SHORT_ROUNDS = Round(7, 1, 0.3), Round(25, 0, 0)
+COSTLY_ROUNDS = (Round(4, 0, 0),)
 
 
 class Snapshot:
@@ -65,22 +76,27 @@ def start(
     before.restore()
     if _states_are_placed(emission, kept, seen.transitions.n_states):
         return
-    rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, emission.parameters()))
+    rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, seen.model.parameters()))
     excerpt = _excerpt(seen, int(np.clip(FRAMES_PER_PARAMETER * size, *EXCERPT)), rng)
     with _held(kept), progress_bar("starting", None, progress) as bar:
-        _Search(excerpt, emission, rng, size * len(excerpt.data.frames), bar).run(n_starts)
+        _Search(excerpt, emission, rng, size, bar).run(n_starts)
 
 
 class _Search:
     def __init__(
-        self, seen: Observations, emission: Emission, rng: np.random.Generator, work: int, bar: Any
+        self, seen: Observations, emission: Emission, rng: np.random.Generator, size: int, bar: Any
     ) -> None:
-        """`work` is the frames times the emission's parameters."""
+        """`size` is about the number of parameters."""
         self.seen, self.emission, self.rng, self.bar = seen, emission, rng, bar
-        self.work, self.is_costly, self.n_frames = work, work > COSTLY, len(seen.data.frames)
+        self.n_frames = n_frames = len(seen.data.frames)
+        self.is_costly = n_frames * size > COSTLY
+        self.is_short = n_frames < min(SHORT, 2 * FRAMES_PER_PARAMETER * size)
         self.reached: list[float] = []  # the level at which each runner left its race
         self.tensors = [*seen.model.parameters(), *emission.buffers()]
-        self.blank, self.guesses = Snapshot(self.tensors), Guesses(seen, emission, rng, self.is_costly)
+        self.blank, self.guesses = (
+            Snapshot(self.tensors),
+            Guesses(seen, emission, rng, self.is_costly),
+        )
 
     def run(self, n_starts: int) -> None:
         """Leaves the model as the best that was found."""
@@ -92,7 +108,7 @@ class _Search:
             elif len(tried) == 1 and self.seen.posteriors().amax(1).mean() > CLEAR:
                 return
         leader, n_states = self.race(runners), self.seen.transitions.n_states
-        for _ in range(MORE_RACES if self.work < CHEAP and n_starts >= 3 else 0):
+        for _ in range(MORE_RACES if self.is_short and n_starts >= 3 else 0):
             if not self.has_many_optima():
                 break
             more = [self.enter(guess) for guess in islice(self.guesses.rough(), n_starts)]
@@ -100,7 +116,9 @@ class _Search:
         if n_starts < 3 or n_states < 3 or not self.guesses.can_rename:
             return
         if not self.is_costly:
-            rivals = [self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)]
+            rivals = [
+                self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)
+            ]
             leader = self.race([leader, *rivals])
         if n_states > 3:
             self.mend(leader, n_starts)
@@ -114,7 +132,6 @@ class _Search:
             rival = self.train(self.enter(guess), MENDING_ITERATIONS)
             if rival.level < leader.level and n_moves > 1:
                 rival = self.train(self.enter(mending.guess(most=1)[0]), MENDING_ITERATIONS)
-            print("   mend", n_moves, round(leader.level, 4), round(rival.level, 4)) #DEBUG
             gain, leader = rival.level - leader.level, max(leader, rival, key=lambda r: r.level)
             if gain < 10 * SETTLED:
                 break
@@ -129,11 +146,15 @@ class _Search:
         """One M-step of the emission, on a guess in which the state N stands for none."""
         self.blank.restore()
         seen, total, n = self.seen, Statistics(), self.seen.transitions.n_states
-        columns = torch.from_numpy(seen.transitions.columns_of(states % n)).to(seen.data.frames.device)
+        columns = torch.from_numpy(seen.transitions.columns_of(states % n)).to(
+            seen.data.frames.device
+        )
         counted = torch.from_numpy(states < n).to(columns.device)[:, None]
         for _, rows, data, batch in seen.groups:
             weights = self.emission.posteriors_of_guess(columns[rows]).mul_(counted[rows])
-            sums = seen.emission.statistics(batch.features, batch.lengths, data.pad(weights.to(data.frames)))
+            sums = seen.emission.statistics(
+                batch.features, batch.lengths, data.pad(weights.to(data.frames))
+            )
             add_into(total, sums)
         self.emission.update(total)
         self.emission.finish_start(self.guesses.frames, states % n, self.rng)
@@ -141,13 +162,14 @@ class _Search:
     def race(self, runners: list[Runner]) -> Runner:
         """Train in rounds, dropping the runners far behind. Leaves the model as the winner."""
         known = [runner.level for runner in runners]
-        for n_iterations, margin in COSTLY_ROUNDS if self.is_costly else ROUNDS:
+        rounds = COSTLY_ROUNDS if self.is_costly else SHORT_ROUNDS if self.is_short else ROUNDS
+        for n_iterations, share, margin in rounds:
             if len(runners) == 1:
                 break
             trained = [r if r.settled else self.train(r, n_iterations) for r in runners]
             leader, *others = sorted(trained, key=lambda runner: -runner.level)
-            least = leader.level - (margin and max(margin, LEAST_MARGIN / self.n_frames))
-            runners = [leader, *(r for r in others if r.level > least and not r.settled)]
+            near = [r for r in others if r.level > leader.level - margin and not r.settled]
+            runners = [leader, *near[: int(share * len(known))]]
             self.reached += [r.level for r in others if r not in runners and r.level not in known]
         self.reached += [] if runners[0].level in known else [runners[0].level]
         runners[0].parameters.restore()
@@ -166,13 +188,17 @@ class _Search:
         if self.bar is not None:
             self.bar.update(len(report.history))
         level = report.history[-1] / len(self.seen.data.frames)
-        return Runner(Snapshot(self.tensors), -np.inf if self.is_spurious() else level, report.converged)
+        return Runner(
+            Snapshot(self.tensors), -np.inf if self.is_spurious() else level, report.converged
+        )
 
     def is_spurious(self) -> bool:
         """Whether a state has closed in on a few frames, where the likelihood has no bound."""
-        if not (states := self.emission.collapsed_states()):
+        if self.is_costly or not (states := self.emission.collapsed_states()):
             return False
-        return bool(self.seen.posteriors()[:, states].mean(0).min() < FEW)
+        return bool(
+            self.seen.posteriors()[:, states].mean(0).min() < FEW / self.seen.transitions.n_states
+        )
 
 
 def _states_are_placed(emission: Emission, kept: list[Tensor], n_states: int) -> bool:

@@ -64,7 +64,11 @@ def estimate(
         return
     stored = logits.detach()
     in_place = stored.is_cpu and stored.dtype == torch.float64 and stored.is_contiguous()
-    own = stored if in_place else stored.to("cpu", torch.float64, memory_format=torch.contiguous_format)
+    own = (
+        stored
+        if in_place
+        else stored.to("cpu", torch.float64, memory_format=torch.contiguous_format)
+    )
     counts = counts.numpy(force=True) if isinstance(counts, Tensor) else counts
     numbers = _BY_ROW if groups is None else groups.numpy(force=True)
     values, counts = own.numpy().ravel(), np.ascontiguousarray(counts, float).ravel()

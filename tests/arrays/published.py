@@ -76,13 +76,25 @@ def without_intercepts(seed):
 CASES = {
     "earthquakes 2": (partial(HMM, 2, emission="poisson"), earthquakes, -341.879),
     "earthquakes 3": (partial(HMM, 3, emission="poisson"), earthquakes, -328.527),
-    "earthquakes 2, stationary": (partial(HMM, 2, emission="poisson", stationary=True), earthquakes, -342.318),
-    "earthquakes 3, stationary": (partial(HMM, 3, emission="poisson", stationary=True), earthquakes, -329.460),
+    "earthquakes 2, stationary": (
+        partial(HMM, 2, emission="poisson", stationary=True),
+        earthquakes,
+        -342.318,
+    ),
+    "earthquakes 3, stationary": (
+        partial(HMM, 3, emission="poisson", stationary=True),
+        earthquakes,
+        -329.460,
+    ),
     "geyser 2": (partial(HMM, 2, stationary=True), geyser, -1092.794),
     "geyser 3": (partial(HMM, 3, stationary=True), geyser, -1051.138),
     "speed": (partial(HMM, 2), speed, -88.731),
     "speed, covariate": (partial(HMM, 2), partial(speed, covariates=True), -44.200),
-    "speed and accuracy": (partial(HMM, 2, emission={"rt": "gaussian", "corr": "bernoulli"}), speed_and_accuracy, -248.972),
+    "speed and accuracy": (
+        partial(HMM, 2, emission={"rt": "gaussian", "corr": "bernoulli"}),
+        speed_and_accuracy,
+        -248.972,
+    ),
     "funds": (partial(HMM, 2, covariance="tied", stationary=True), lambda: {"x": FUNDS}, -508.636),
     "funds, lag": (partial(Regression, 2), lambda: {"x": FUNDS}, -264.711),
     "funds, regressors": (partial(Regression, 2), funds_with_regressors, -229.256),
@@ -91,7 +103,11 @@ CASES = {
     "elk": (partial(HMM, 2, emission={"step": "gamma", "angle": "von_mises"}), elk, -1884.747),
     # From Stata and EViews, as statsmodels' tests and examples have them.
     "funds, regressors, 3 states": (partial(Regression, 3), funds_with_regressors, -180.806),
-    "absolute returns": (partial(Regression, 2, covariance="diag"), lambda: {"x": regression.areturns}, -745.798),
+    "absolute returns": (
+        partial(Regression, 2, covariance="diag"),
+        lambda: {"x": regression.areturns},
+        -745.798,
+    ),
     "mumps": (without_intercepts, lambda: {"x": regression.mumpspc}, 131.7225),
     "GNP, 1 switching lag": (partial(Hamilton, order=1), lambda: {"x": GNP}, -186.7575),
     "GNP, 2 switching lags": (partial(Hamilton, order=2), lambda: {"x": GNP}, -179.3235),

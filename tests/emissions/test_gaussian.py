@@ -22,6 +22,9 @@ KINDS = {
     "ar_state": lambda u, d: Autoregressive(u, d, lags=(1, 3), sharing="state"),
     "ar_all": lambda u, d: Autoregressive(u, d, lags=(1, 2), sharing="all"),
     "vector_ar": lambda u, d: VectorAutoregressive(u, d, lags=(1, 2)),
+    "tied": lambda u, d: GaussianMixture(u, d, covariance="tied"),
+    "spherical": lambda u, d: GaussianMixture(u, d, covariance="spherical"),
+    "vector_ar_all": lambda u, d: VectorAutoregressive(u, d, lags=(2,), sharing="all"),
 }
 COMPILED = ["diag", "ar_component", "ar_state", "ar_all"]
 
@@ -86,6 +89,20 @@ def test_kernels_on_two_threads_match_the_tensor_path_in_blocks(kind, dtype, mon
         assert error < (1e-4 if dtype == torch.float32 else 1e-10)
 
 
+@torch.no_grad()
+@pytest.mark.parametrize("n_columns", [8, 11])
+@pytest.mark.parametrize("kind", ["diag", "spherical", "tied", "vector_ar"])
+def test_the_dense_kernels_on_two_threads_match_the_tensor_path(kind, n_columns, monkeypatch):
+    emission, x, lengths, posteriors = problem(kind, n_columns, 5, (700, 1, 128, 129))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    results = []
+    for backend in ("cpu", "tensor"):
+        with use_backend(backend):
+            scores = emission(x, lengths)[valid_frames(x, lengths)]
+            results.append([scores, emission.statistics(x, lengths, posteriors)])
+    torch.testing.assert_close(*results)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_pass_gradcheck(kind):
     emission, x, lengths, posteriors = problem(kind, lengths=(5, 2))
@@ -134,14 +151,14 @@ def test_the_m_step_is_the_weighted_mean_and_covariance(kind):
 def test_repeated_m_steps_reach_a_point_with_no_gradient(kind):
     emission, x, lengths, posteriors = problem(kind, lengths=(90, 2, 50))
     emission.start_flat(torch.zeros(2), torch.ones(2))
-    for _ in range(8):
+    for _ in range(12):
         emission.update(emission.statistics(x, lengths, posteriors))
     total = (emission(x, lengths) * posteriors).sum()
     for gradient in torch.autograd.grad(total, list(emission.parameters())):
         assert (gradient.abs() < 1e-5).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "vector_ar_all"])
 def test_a_state_with_no_data_keeps_its_parameters(kind):
     emission, x, lengths, posteriors = problem(kind, lengths=(50,))
     before = copy.deepcopy(emission)
@@ -192,16 +209,27 @@ def test_a_frame_with_gaps_scores_by_its_marginal(kind):
     np.testing.assert_allclose(WithGaps(emission)(x, lengths)[0].detach(), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["diag", "full"])
+@pytest.mark.parametrize("kind", ["ar_state", "vector_ar"])
+def test_a_value_whose_lags_are_missing_is_not_scored(kind):
+    emission, x, lengths, _ = problem(kind, lengths=(2,))
+    x[0, 0, 1] = torch.nan
+    usable = x[0].nan_to_num()
+    usable[1, 1 if kind == "ar_state" else slice(None)] = torch.nan
+    expected = logsumexp(weighted_components(emission, usable, 1), 1)
+    np.testing.assert_allclose(WithGaps(emission)(x, lengths)[0, 1].detach(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["diag", "full", "spherical", "ar_state", "vector_ar"])
 def test_em_over_gaps_maximises_the_marginal_likelihood(kind):
     emission, x, lengths, _ = problem(kind, n_columns=1, n_features=3, lengths=(60,))
     x[..., 1] += x[..., 0]
-    x[0, ::3, 1] = x[0, ::5, 2] = torch.nan
+    step = 3 if emission.lags else 1  # a gap costs the frames after it too
+    x[0, :: 3 * step, 1] = x[0, :: 5 * step, 2] = torch.nan
     gappy = WithGaps(emission)
-    for _ in range(40):
+    for _ in range(40 * step):
         gappy.update(gappy.statistics(x, lengths, torch.ones(1, 60, 1).double()))
     for gradient in torch.autograd.grad(gappy(x, lengths).sum(), list(emission.parameters())):
-        assert gradient.abs().max() < 1e-4
+        assert (gradient.abs() < 1e-4).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -16,6 +16,12 @@ PEERS = {
     "categorical": ({"emission": "categorical", "smoothing": 0}, peer.CategoricalHMM, {}),
     "poisson": ({"emission": "poisson"}, peer.PoissonHMM, {}),
     "mixture": ({"n_components": 2}, peer.GMMHMM, {"n_mix": 2}),
+    "tied": ({"covariance": "tied"}, peer.GaussianHMM, {"covariance_type": "tied", **NO_PRIORS}),
+    "spherical": (
+        {"covariance": "spherical"},
+        peer.GaussianHMM,
+        {"covariance_type": "spherical", **NO_PRIORS},
+    ),
 }
 PEER_NAMES = {
     "start": "startprob_",
@@ -41,6 +47,8 @@ def random_model(kind, n_states, seed):
         "variances": rng.uniform(0.3, 2, shape),
         "covariances": roots @ roots.mT + 0.2 * np.eye(2),
     }
+    if kind in ("tied", "spherical"):
+        tables |= {"covariances": tables["covariances"][0], "variances": tables["variances"][:, 0]}
     model = HMM(n_states, n_features=2, n_symbols=6, seed=seed, **PEERS[kind][0])
     return model.set(**{name: tables[name] for name in tables.keys() & model.tables().keys()})
 
@@ -68,7 +76,9 @@ def test_from_the_same_start_we_match_hmmlearn(kind, backend):
     theirs.fit(x, lengths)
     for name, table in model.tables().items():
         expected = getattr(theirs, PEER_NAMES[name])
-        if name == "variances":  # its mixtures take variances about the old means
+        if kind in ("tied", "spherical") and PEER_NAMES[name] == "covars_":
+            expected = theirs._covars_ if kind == "tied" else theirs._covars_[:, 0]
+        elif name == "variances":  # its mixtures take variances about the old means
             expected = (
                 expected - (theirs.means_ - old_means) ** 2
                 if kind == "mixture"
@@ -153,6 +163,14 @@ def test_starts_are_found_on_an_excerpt_of_long_data():
     model = HMM(3).fit(x.float())
     assert model.report.converged and model.means.dtype == torch.float32
     np.testing.assert_allclose(model.means[:, 0].sort().values, [0, 8, 16], atol=0.1)
+
+
+def test_a_path_that_underflows_is_trained_in_log_space():
+    tables = {"start": [1, 0], "transition_matrix": np.eye(2), "means": [[0], [50]]}
+    model, x = HMM(2).set(**tables, variances=[[1], [1]]), np.array([49.0, 51.0, 50.0])
+    expected = float(model.log_prob(x))
+    assert model.fit(x, max_iter=1).report.history == (pytest.approx(expected),)
+    assert model.means[0].item() == pytest.approx(50)
 
 
 def test_a_small_fit_gives_back_torchs_threads():

@@ -310,10 +310,13 @@ class GaussianMixture(Emission):
         spread, live = self.spread.double().numpy(force=True), self.live.numpy(force=True)
         floor = self.variance_floor * (spread.mean() if self.covariance == "spherical" else spread)
         # A direction at the floor can leave D times as much to the feature that completes it.
-        floor = 1.01 * floor * (self.n_features if self.is_correlated else 1)
-        narrow = (self.log_variances.double().numpy(force=True) < np.log(floor)) & live[..., None]
+        bound = 1.01 * floor * (self.n_features if self.is_correlated else 1)
+        narrow = (self.log_variances.double().numpy(force=True) < np.log(bound)) & live[..., None]
         if not narrow.any():
             return []
+        if self.is_correlated:
+            relative = self.covariances.double().numpy(force=True) / np.sqrt(np.outer(floor, floor))
+            narrow = narrow & (np.linalg.eigvalsh(relative)[..., :1] < 1.05)
         narrow = narrow & ~(narrow[live].all(0) & (spread == 1))
         return np.flatnonzero(narrow.any((1, 2))).tolist()
 

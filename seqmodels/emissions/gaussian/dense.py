@@ -36,7 +36,9 @@ class Diagonal:
         dense_kernels.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
-            dense_kernels.diagonal_scores(frames, sizes, begin, end, self.table, self._parts(), scores)
+            dense_kernels.diagonal_scores(
+                frames, sizes, begin, end, self.table, self._parts(), scores
+            )
 
         _in_blocks(work, frames, self.table.size)
         return torch.from_numpy(scores)
@@ -79,7 +81,9 @@ class Full:
         self.maps, self.width = whitening @ self.residual_maps, self.residual_maps.shape[3]
 
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
-        return torch.from_numpy(self._scores(_array(x), _lengths(lengths), self.constants, self.maps))
+        return torch.from_numpy(
+            self._scores(_array(x), _lengths(lengths), self.constants, self.maps)
+        )
 
     def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         frames, sizes = _array(x), _lengths(lengths)
@@ -88,7 +92,9 @@ class Full:
             self.constants > -np.inf,
         )
         if live.shape[1] > 1:
-            each = self._scores(frames, sizes, self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None])
+            each = self._scores(
+                frames, sizes, self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None]
+            )
             shares = torch.from_numpy(each).unflatten(2, live.shape).softmax(3).numpy()
             weights = (weights[..., None] * shares).reshape(each.shape)
 
@@ -96,9 +102,7 @@ class Full:
             rows, heavy = self._rows(), np.empty(BLOCK + 1, np.uint64)
             products = np.zeros((live.size, rows.shape[1], rows.shape[1]))
             batch = frames, sizes, begin, end, self.centre, self.lags
-            dense_kernels.full_moments(
-                *batch, NEGLIGIBLE[x.dtype], rows, heavy, weights, products
-            )
+            dense_kernels.full_moments(*batch, NEGLIGIBLE[x.dtype], rows, heavy, weights, products)
             return products
 
         first, *others = _in_blocks(work, frames, self.maps.size)
@@ -112,7 +116,9 @@ class Full:
         table = torch.from_numpy(change @ raw @ change.mT)
         return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
 
-    def _scores(self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    def _scores(
+        self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray
+    ) -> np.ndarray:
         scores = np.empty((*frames.shape[:2], len(maps)), frames.dtype)
 
         def work(begin: int, end: int) -> None:

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from seqmodels.arrays.observations import Observations
-from seqmodels.data.arrays import Sequences
 from seqmodels.arrays.other_names import names_checked
+from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.graphs.chain import Chain

@@ -260,7 +260,9 @@ def _path_weights(rows: Tensor, columns: Tensor, warping: Warping) -> Tensor:
 
 def _alike(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences, Sequences]:
     first = as_sequences(x, x_lengths, name="x")
-    second = as_sequences(y, y_lengths, n_features=first.frames.shape[1], name="y", names=Names(first.origin.columns))
+    second = as_sequences(
+        y, y_lengths, n_features=first.frames.shape[1], name="y", names=Names(first.origin.columns)
+    )
     dtype = torch.promote_types(first.frames.dtype, second.frames.dtype)
     device = next((s.frames.device for s in (first, second) if not s.frames.is_cpu), None)
     return tuple(as_sequences(side, dtype=dtype, device=device) for side in (first, second))  # type: ignore[return-value]

@@ -50,7 +50,9 @@ def dtw_search(
         names=Names(wanted.origin.columns),
     )  # fmt: skip
     if len(wanted) != 1 or len(whole) != 1:
-        raise SeqmodelsError(f"expected one query and one series, got {len(wanted)} and {len(whole)}")
+        raise SeqmodelsError(
+            f"expected one query and one series, got {len(wanted)} and {len(whole)}"
+        )
     x, y = (
         (half_unit(side.frames) if distance == "cosine" else side.frames).numpy(force=True)
         for side in (wanted, whole)
@@ -85,5 +87,7 @@ def _cepstra(query: Any, recording: Any) -> tuple[list[Any], float, float]:
     from seqmodels.features.mfcc import MFCC
 
     analysis = MFCC(min(16_000, read_audio(query)[1], read_audio(recording, end=1.0)[1]))
-    found = [analysis(read_audio(path, analysis.sample_rate)[0], path) for path in (query, recording)]
+    found = [
+        analysis(read_audio(path, analysis.sample_rate)[0], path) for path in (query, recording)
+    ]
     return [frames.values[:, 1:] for frames in found], found[1].offset, analysis.hop

@@ -22,9 +22,9 @@ from seqmodels.arrays.generation import Continuation
 from seqmodels.arrays.gradients import without_gradient
 from seqmodels.arrays.observations import Observations, beside
 from seqmodels.arrays.online import OnlineFilter
+from seqmodels.arrays.other_names import names_checked
 from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.data.labelled import Names, column_names, names_in
-from seqmodels.arrays.other_names import names_checked
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families import FAMILIES, build_family
 from seqmodels.emissions.gaussian import COVARIANCES
@@ -143,7 +143,7 @@ class HMM(Analysis):
         check_counts(n_starts=n_starts)
         self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
         seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        objective = fitting.ChainEM(partial(self._priors, prior or {}, prior_frames), viterbi)
+        objective = fitting.EMWithPrior(partial(self._priors, prior or {}, prior_frames), viterbi)
         with fitting.fitting_to(seen):
             starts.start(seen, self.emission, self._kept(), n_starts, self.seed, progress)
             self.report = fitting.run_em(seen, max_iter, tol, objective, progress)

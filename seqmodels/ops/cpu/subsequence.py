@@ -52,18 +52,14 @@ def _search(
         for i in range(len(distances) if root else 0):
             distances[i] = math.sqrt(distances[i])
         now, last, older = j % 3, (j + 2) % 3, (j + 1) % 3
-        cost, start = diagonal_weight * distances[0], j
-        if not skips and costs[last, 0] + distances[0] + penalty < cost:
-            cost, start = costs[last, 0] + distances[0] + penalty, starts[last, 0]
-        costs[now, 0], starts[now, 0] = cost, start
-        for i in range(1, len(distances)):
-            column, row_before = (older, i - 1) if skips else (last, i)
-            if costs[column, row_before] < cost:
-                cost, start = costs[column, row_before], starts[column, row_before]
-            cost += distances[i] + penalty
-            if (diagonal := costs[last, i - 1] + diagonal_weight * distances[i]) <= cost:
-                cost, start = diagonal, starts[last, i - 1]
-            costs[now, i], starts[now, i] = cost, start
-        if cost < best[0]:
-            best = (cost, start, j + 1)
+        for i in range(len(distances)):
+            # Before the query's first frame, a path may begin here at no cost.
+            cost, start = (costs[last, i - 1], starts[last, i - 1]) if i else (0.0, j)
+            costs[now, i], starts[now, i] = cost + diagonal_weight * distances[i], start
+            for column, before in (now, i - 1), (older, i - 1) if skips else (last, i):
+                aside = costs[column, before] + distances[i] + penalty
+                if before >= 0 and aside < costs[now, i]:
+                    costs[now, i], starts[now, i] = aside, starts[column, before]
+        if costs[now, -1] < best[0]:
+            best = (costs[now, -1], starts[now, -1], j + 1)
     return best

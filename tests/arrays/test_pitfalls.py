@@ -1,0 +1,139 @@
+"""Ordinary uses that could give wrong answers in silence."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+import seqmodels
+from seqmodels import ARHMM, DTW, HMM, MALCOM, MPC
+from seqmodels.errors import SeqmodelsError
+from tests.arrays.published import series
+from tests.models.test_hmm import Exponential, known
+
+NOISE = np.random.default_rng(0).normal(size=1200)
+SWITCHING = NOISE * np.repeat([1, 5] * 4, 150)
+
+
+def test_equal_means_leave_the_variances_to_part_the_states():
+    model = HMM(2).set(means=[0, 0]).fit(SWITCHING)
+    np.testing.assert_allclose(model.variances[:, 0].sort().values, [1, 25], rtol=0.15)
+
+
+def test_states_that_were_set_alike_bring_a_warning(caplog):
+    HMM(2).set(means=[0, 0], variances=[1, 1]).fit(SWITCHING)
+    assert "same emission" in caplog.text
+
+
+def test_the_hessian_is_the_gradients_derivative():
+    model, x = known(), torch.tensor(NOISE[:6], requires_grad=True)
+    names, values = zip(*model.named_parameters(), strict=True)
+
+    def log_prob(x, *values):
+        return torch.func.functional_call(model, dict(zip(names, values, strict=True)), (x, [4, 2]))
+
+    assert torch.autograd.gradgradcheck(log_prob, (x, *values))
+    with pytest.raises(SeqmodelsError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda v: seqmodels.soft_dtw(v, NOISE[:4]), x)
+
+
+def test_a_seasonal_lag_needs_its_first_frames_given(caplog):
+    y = (np.vstack([5 * NOISE[:12], 0.1 * NOISE[12:360].reshape(-1, 12)])).cumsum(0).ravel()
+    one, two = (ARHMM(n, order=[12], conditional=True).fit(y, n_starts=2) for n in (1, 2))
+    assert one.variances.item() == pytest.approx(0.01, rel=0.15) and one.bic(y) < two.bic(y)
+    assert "conditional=True" not in caplog.text
+    ARHMM(1, order=[12], given_first=True).fit(y)
+    assert "conditional=True" in caplog.text
+
+
+@pytest.mark.parametrize("n_frames", [40, 1500], ids=["all", "an excerpt"])
+def test_the_order_of_the_sequences_does_not_change_the_fit(n_frames):
+    x = list(
+        np.random.default_rng(1).normal(size=(7, n_frames, 2)) + np.arange(7)[:, None, None] / 3
+    )
+    fits = [HMM(3).fit(order, n_starts=3, max_iter=5) for order in (x, x[::-1])]
+    torch.testing.assert_close(fits[0].tables(), fits[1].tables())
+
+
+def test_a_variance_that_collapses_onto_tied_values_brings_a_warning(caplog):
+    HMM(2).fit(SWITCHING)
+    assert not caplog.text
+    HMM(2).fit(np.where(np.arange(1200) % 40 < 10, 4, NOISE))
+    assert "collapsed" in caplog.text
+
+
+def test_the_geysers_rounded_durations_bring_that_warning(caplog):
+    HMM(4).fit(series("geyser").duration, n_starts=3)
+    assert "collapsed" in caplog.text
+
+
+def test_more_parameters_than_values_bring_a_warning(caplog):
+    HMM(5).fit(NOISE[:5], n_starts=1)
+    assert "34 parameters cannot be estimated from 5 values" in caplog.text
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_emission_of_ones_own_takes_the_datas_precision(dtype):
+    x = torch.tensor(np.abs(NOISE), dtype=dtype)
+    assert HMM(2, emission=Exponential(2)).log_prob(x).dtype == dtype
+    assert HMM(2, emission=Exponential(2)).fit(x, max_iter=1).emission.scales.dtype == dtype
+
+
+def test_a_matrix_of_one_pair_says_how_to_pass_rows(caplog):
+    rows = NOISE.reshape(40, 30)
+    assert seqmodels.dtw_matrix(list(rows[:3]), list(rows[:2])).shape == (3, 2) and not caplog.text
+    assert seqmodels.dtw_matrix(rows[:3], rows[:2]).shape == (1, 1) and "list(x)" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: setattr(known(), "transmat_", np.eye(2)), "`transition_matrix`"),
+        (lambda: known().set(means_=[0, 1]), "`means`"),
+        (lambda: HMM(2, covariance_type="full"), "ours is `covariance`"),
+        (lambda: known().fit(NOISE, n_iter=5), "`max_iter`"),
+        (lambda: seqmodels.dtw(NOISE, NOISE, window=5), "ours is `band`"),
+        (lambda: DTW(metric="cosine"), "ours is `distance`"),
+        (lambda: known().log_prob(NOISE).backward(), "pass a tensor"),
+        (lambda: (-known().log_prob([NOISE, NOISE]).sum() / 2).backward(), "pass a tensor"),
+        (lambda: HMM(100_000), "100,000 states"),
+        (lambda: ARHMM(3, order=12, switching_mean=True), "fewer lags"),
+        (lambda: HMM(2, max_duration=4, stationary=True), "max_duration cannot"),
+        (lambda: known().viterbi(NOISE, covariates=NOISE), "n_covariates=0.*got 1"),
+        (lambda: HMM(2).fit(NOISE[:3], covariates=[0, np.nan, 1]), "sequence 0, frame 1"),
+        (lambda: HMM(2, stationary=True).set(start=[1, 0]), 'got "start"'),
+        (lambda: HMM(2, emission={"step": "gama"}), "emission of step.*gamma"),
+        (lambda: ARHMM(1).fit(NOISE).forecast([1, np.nan]), "cut the sequence before the gap"),
+    ],
+)
+def test_a_mistake_says_what_to_do(mistake, message):
+    with pytest.raises(SeqmodelsError, match=message):
+        mistake()
+
+
+def test_a_score_without_gradients_is_otherwise_a_plain_tensor():
+    score = known().log_prob(NOISE)
+    assert f"{score:.1f}" == f"{score.item():.1f}" and repr(score).startswith("tensor(")
+    for other in copy.deepcopy(score), pickle.loads(pickle.dumps(score)), score + 0:
+        assert type(other) is torch.Tensor and other == np.asarray(score).item()
+
+
+@pytest.mark.parametrize("make", [lambda: MPC(2), MALCOM, DTW])
+def test_training_data_goes_to_the_models_device(make, monkeypatch):
+    monkeypatch.setattr("seqmodels.data.arrays._has_gaps", lambda *_: False)
+    assert make().to("meta")._training_data(NOISE, None).frames.is_meta
+
+
+def test_the_start_finds_many_regimes_that_differ_only_in_dynamics():
+    rng = np.random.default_rng(0)
+    turns = 0.8 * np.linalg.qr(rng.normal(size=(8, 1, 3, 3)))[0]
+    truth = ARHMM(8, covariance="full").set(
+        transition_matrix=0.976 * np.eye(8) + 0.003, coefficients=turns, intercepts=np.zeros((8, 3))
+    )
+    x, states = truth.sample(6000)
+    found = ARHMM(8, covariance="full").fit(x, n_starts=3)
+    ours, true = (adjusted_rand_score(states, model.viterbi(x)) for model in (found, truth))
+    assert ours > true - 0.03
