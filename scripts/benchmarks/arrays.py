@@ -70,7 +70,8 @@ def arrays(options: Namespace) -> None:
     names = [name for name in libraries.LIBRARIES if "GPU" not in name or torch.cuda.is_available()]
     summary = []
     for workload, (n_sequences, n_frames, n_states, n_features) in WORKLOADS.items():
-        title = f"`{workload}`: {n_sequences:,} x {n_frames:,} frames, {n_states} states, {n_features} features"
+        shape = f"{n_sequences:,} x {n_frames:,} frames, {n_states} states, {n_features} features"
+        title = f"`{workload}`: {shape}"
         found = _compared(title, *problem(*WORKLOADS[workload]), names, options)
         # Scores and statistics of [x, x * x]; then both passes, and the transition counts.
         operations = n_sequences * n_frames * n_states * (8 * n_features + 6 * n_states)

@@ -248,7 +248,7 @@ class Analysis(NamedParameters):
         if values.ndim == 1:
             return output.per_frame(data, values, axis)
         return output.per_frame(
-            data, values, self._columns(axis, values.shape[1], data.origin.columns)
+            data, values, self._columns(axis, values.shape[1], data.origin.titles)
         )
 
     def _per_state(self, values: Tensor, covariates: Any, name: str) -> Any:

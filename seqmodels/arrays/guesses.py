@@ -17,7 +17,7 @@ LONG = 2**13  # frames
 
 
 class Guesses:
-    """Each guess is a state [N] for every frame. If trying one `is_costly`, no kind comes twice soon."""
+    """Each guess is a state [N] for every frame. If trying one `is_costly`, fewer are alike."""
 
     def __init__(
         self, seen: Observations, emission: Emission, rng: np.random.Generator, is_costly: bool

@@ -23,6 +23,7 @@ PIECE = 256  # frames of an excerpt that stay together
 COSTLY = 10**8  # frames times parameters, above which few guesses are tried, and mending does more
 # Below these numbers of frames, optima are many and early leads mean little, so the race is long.
 SHORT, SHORT_REGRESSION = 600, 3000
+SMALL = 100  # parameters; a larger model cannot afford that race
 MORE_RACES = 2  # for such a series, if it does show many optima
 HORIZON = 30  # iterations for which a runner's last gain is hoped to go on
 MENDING_ITERATIONS = 6
@@ -40,7 +41,7 @@ class Round(NamedTuple):
 
 
 ROUNDS = Round(2, 0.5, 0.25), Round(5, 0.25, 0.05), Round(20, 0, 0)
-SHORT_ROUNDS = Round(7, 1, 0.3), Round(25, 0, 0)
+SHORT_ROUNDS = Round(7, 1, 0.3), Round(12, 1, 0.2), Round(25, 0, 0)
 COSTLY_ROUNDS = (Round(4, 0, 0),)
 
 
@@ -58,7 +59,7 @@ class Snapshot:
 class Runner(NamedTuple):
     parameters: Snapshot
     level: float = -np.inf  # its log-likelihood a frame
-    settled: bool = False
+    gain: float = np.inf  # in its last iteration
 
 
 @torch.no_grad()
@@ -89,14 +90,16 @@ class _Search:
         """`size` is about the number of parameters."""
         self.seen, self.emission, self.rng, self.bar = seen, emission, rng, bar
         self.n_frames = n_frames = len(seen.data.frames)
-        self.is_costly = n_frames * size > COSTLY
-        self.is_short = n_frames < min(SHORT, 2 * FRAMES_PER_PARAMETER * size)
+        is_plain = seen.transitions.is_matrix and not (
+            emission.n_past_frames() or emission.n_regressors
+        )
+        short = min(SHORT, 3 * FRAMES_PER_PARAMETER * size) if is_plain else SHORT_REGRESSION
+        self.is_costly, self.is_short = n_frames * size > COSTLY, n_frames < short and size < SMALL
+        self.settled = SETTLED / 10 if self.is_short else SETTLED
         self.reached: list[float] = []  # the level at which each runner left its race
         self.tensors = [*seen.model.parameters(), *emission.buffers()]
-        self.blank, self.guesses = (
-            Snapshot(self.tensors),
-            Guesses(seen, emission, rng, self.is_costly),
-        )
+        self.blank = Snapshot(self.tensors)
+        self.guesses = Guesses(seen, emission, rng, self.is_costly)
 
     def run(self, n_starts: int) -> None:
         """Leaves the model as the best that was found."""
@@ -166,9 +169,10 @@ class _Search:
         for n_iterations, share, margin in rounds:
             if len(runners) == 1:
                 break
-            trained = [r if r.settled else self.train(r, n_iterations) for r in runners]
+            trained = [r if r.gain < self.settled else self.train(r, n_iterations) for r in runners]
             leader, *others = sorted(trained, key=lambda runner: -runner.level)
-            near = [r for r in others if r.level > leader.level - margin and not r.settled]
+            rising = (runner for runner in others if runner.gain > self.settled)
+            near = [r for r in rising if leader.level - r.level < min(margin, HORIZON * r.gain)]
             runners = [leader, *near[: int(share * len(known))]]
             self.reached += [r.level for r in others if r not in runners and r.level not in known]
         self.reached += [] if runners[0].level in known else [runners[0].level]
@@ -184,13 +188,12 @@ class _Search:
 
     def train(self, runner: Runner, n_iterations: int) -> Runner:
         runner.parameters.restore()
-        report = run_em(self.seen, n_iterations, SETTLED)
+        history = run_em(self.seen, n_iterations, self.settled).history
         if self.bar is not None:
-            self.bar.update(len(report.history))
-        level = report.history[-1] / len(self.seen.data.frames)
-        return Runner(
-            Snapshot(self.tensors), -np.inf if self.is_spurious() else level, report.converged
-        )
+            self.bar.update(len(history))
+        before, level = (total / self.n_frames for total in history[-2:])
+        gain = abs(level - before)
+        return Runner(Snapshot(self.tensors), -np.inf if self.is_spurious() else level, gain)
 
     def is_spurious(self) -> bool:
         """Whether a state has closed in on a few frames, where the likelihood has no bound."""

@@ -34,6 +34,12 @@ class Origin:
     keys: tuple[Any, ...] = ()  # the subjects of a dict or a groupby
     rows: tuple[np.ndarray, ...] = ()  # each subject's rows of a groupby's table
     table_index: Any = None  # that table's index
+    series_name: Any = None  # of the first item, if it is a Series
+
+    @property
+    def titles(self) -> tuple[Any, ...]:
+        """Of the features, for showing. A Series' name is one, but is not matched as a column's is."""
+        return self.columns or (() if self.series_name is None else (self.series_name,))
 
 
 def unlabelled(data: Any, names: Names, what: str, skip: Sequence[str] = ()) -> tuple[Any, Origin]:
@@ -45,7 +51,8 @@ def unlabelled(data: Any, names: Names, what: str, skip: Sequence[str] = ()) -> 
     columns = names.columns or _columns(items[0], skip) if items else ()
     plain = [_encoded(_selected(item, columns, what, skip), names, what) for item in items]
     indexes = tuple(item.index if hasattr(item, "iloc") else None for item in items)
-    origin = Origin(columns, indexes, origin.keys, origin.rows, origin.table_index)
+    name = items[0].name if items and hasattr(items[0], "to_frame") else None
+    origin = Origin(columns, indexes, origin.keys, origin.rows, origin.table_index, name)
     return plain if is_several else plain[0], origin
 
 

@@ -31,7 +31,7 @@ def regimes(
     if names is not None and len(names) != model.n_states:
         raise SeqmodelsError(f"expected {model.n_states} names of states, got {len(names)}")
     width = seen.data.frames.shape[1] - model.emission.n_regressors
-    columns = list(seen.data.origin.columns or range(width))
+    columns = list(seen.data.origin.titles or range(width))
     if column is not None and column not in [*columns, *range(width)]:
         raise SeqmodelsError(f"expected a column among {columns}, got {column!r}")
     shown = [d for d in range(width) if column in (None, d, columns[d])]
@@ -51,14 +51,14 @@ def regimes(
         spans = ax.convert_xunits(np.concatenate([edges[changes[own]], edges[changes[own + 1]]]))
         begins, ends = np.split(np.asarray(spans, float), 2)
         ax.broken_barh(
-            list(zip(begins, ends - begins, strict=True)), (0, 1), transform=ax.get_xaxis_transform(),
-            facecolor=f"C{state}", alpha=SHADE, linewidth=0,
+            list(zip(begins, ends - begins, strict=True)), (0, 1),
+            transform=ax.get_xaxis_transform(), facecolor=f"C{state}", alpha=SHADE, linewidth=0,
         )  # fmt: skip
     titles = names or [f"state {state}" for state in range(model.n_states)]
     patches = [Patch(color=f"C{k}", alpha=SHADE, label=plain(t)) for k, t in enumerate(titles)]
     handles = [*patches, *lines] if len(lines) > 1 else patches
     ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    title = columns[shown[0]] if seen.data.origin.columns else getattr(x, "name", None)
+    title = columns[shown[0]] if seen.data.origin.titles else None
     ax.set_ylabel(plain(title) if title and len(lines) == 1 else "value")
     ax.set_xlabel(plain(getattr(index, "name", None) or ("frame" if index is None else "")))
     ax.margins(x=0)

@@ -5,17 +5,20 @@ tabulated by Zucchini and MacDonald (public domain). statsmodels carries the eco
 others are from the R packages MASS, depmixS4 and moveHMM, and are not in this repository.
 """
 
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as autoregression
-from statsmodels.tsa.regime_switching.tests import test_markov_regression as regression
 
 from seqmodels import ARHMM, HMM
 from tests.conftest import CORPORA
+
+with warnings.catch_warnings(action="ignore"):  # of pytest marks that are statsmodels' own
+    from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as autoregression
+    from statsmodels.tsa.regime_switching.tests import test_markov_regression as regression
 
 FUNDS, GNP = np.array(regression.fedfunds), np.array(autoregression.rgnp)
 Regression = partial(ARHMM, conditional=True, covariance="tied", stationary=True)

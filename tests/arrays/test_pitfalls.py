@@ -24,7 +24,9 @@ def test_equal_means_leave_the_variances_to_part_the_states():
 
 
 def test_states_that_were_set_alike_bring_a_warning(caplog):
-    HMM(2).set(means=[0, 0], variances=[1, 1]).fit(SWITCHING)
+    HMM(2).set(means=[0, 0], variances=[1, 1], transition_matrix=np.full((2, 2), 0.5)).fit(
+        SWITCHING
+    )
     assert "same emission" in caplog.text
 
 

@@ -150,7 +150,7 @@ class GaussianMixture(Emission):
         self._update_weights(occupancy)
 
     def _updated_by_kernel(self, statistics: Statistics) -> bool:
-        """`_update_gaussians` in one call, which on a small problem saves a third of an iteration."""
+        """`_update_gaussians` in one call, where its many small ones would be slow."""
         means, log_variances = self.means, self.log_variances
         if self.covariance != "diag" or self.lags or not is_compiled(means):
             return False

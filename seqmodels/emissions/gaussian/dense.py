@@ -70,7 +70,7 @@ class Diagonal:
 
 
 class Full:
-    """`Normals`, whose regressors are the lagged frames and then the last E of a batch [B,T,D+E]."""
+    """`Normals`, whose regressors are the lagged frames, then the last E of a batch [B,T,D+E]."""
 
     def __init__(self, normals: Normals, centre: Tensor, lags: tuple[int, ...]) -> None:
         self.centre, self.lags = _array(centre), np.array(lags, np.int64)

@@ -155,7 +155,6 @@ class ARHMM(HMM):
             and stand_ins_mislead(data, self.lags, bool(self.given_first))
         ):
             logger.warning(
-                "the first %d frames of a sequence look like outliers, because their lags reach "
-                "back before it; pass conditional=True to take them as given",
-                max(self.lags),
+                "a sequence's first frames look like outliers, because their lags reach back "
+                "before it; pass conditional=True to take them as given"
             )

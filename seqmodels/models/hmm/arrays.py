@@ -275,12 +275,14 @@ class HMM(Analysis):
         found = ahead.expected()
         if not self._gives_pandas():
             return Forecast(*map(self._tensor, found))
-        index, pairs = (
-            output.following_index(ahead.data, n_frames),
-            zip(found, (self._frame_axis(), "state"), strict=True),
-        )
+        index = output.following_index(ahead.data, n_frames)
+        titles = () if ahead.data is None else ahead.data.origin.titles
+        frames, states = found
         return Forecast(
-            *(output.labelled(v, index, self._columns(axis, v.shape[1])) for v, axis in pairs)
+            output.labelled(
+                frames, index, self._columns(self._frame_axis(), frames.shape[1], titles)
+            ),
+            output.labelled(states, index, self._columns("state", self.n_states)),
         )
 
     def split(self, n_components: int) -> Self:
