@@ -38,7 +38,7 @@ class Origin:
 
     @property
     def titles(self) -> tuple[Any, ...]:
-        """Of the features, for showing. A Series' name is one, but is not matched as a column's is."""
+        """Of the features, for showing. A Series' name is one, though it is never matched."""
         return self.columns or (() if self.series_name is None else (self.series_name,))
 
 
