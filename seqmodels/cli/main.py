@@ -1,6 +1,7 @@
 """`seqmodels COMMAND`. Each command imports what it needs only when it runs."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -27,6 +28,8 @@ other keys: out, seed, init_from, stop_after, lexicon, grammar, model.units, tes
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     show_messages()
+    if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
+        sys.stdout.reconfigure(errors="backslashreplace")  # words may have letters that it lacks
     try:
         if arguments[:1] == ["train"] and {"-h", "--help"}.isdisjoint(arguments):
             status = locate("seqmodels.cli.train.train_command")(arguments[1:])

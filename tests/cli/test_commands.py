@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import re
 import shutil
@@ -232,3 +233,17 @@ def test_the_help_of_train_is_short_and_its_examples_compose(capsys):
         "ar_hmm",
         "hybrid",
     ]
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(digit_run, digits, tmp_path, monkeypatch):
+    clip = digits.split("train")[0]
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    main(
+        ["transcribe", str(digit_run / "model.ckpt"), str(shutil.copy(clip.audio, tmp_path / "é"))]
+    )
+    terminal.seek(0)
+    assert terminal.read().endswith(f"\\xe9\t{clip.words[0]}\n")
+
+
+def test_the_command_refuses_to_resume_a_folder_with_no_run(tmp_path, capsys):
+    assert "holds no run" in call(capsys, "train", f"out={tmp_path / 'typo'}", "resume=true")[0]

@@ -31,6 +31,8 @@ def lines(*objects):
         ('a|"No. 1, he|"Number one, he\nb|Go on"|Go on"\n', None),
         ("a|Number one he|\nb|go on|\n", None),
         ("a|Number one he\n\nb|go on\n", None),
+        ('"a"|"No. 1, ""he"""|"Number one, ""he"""\n"b"|"go on"|"go on"\n', None),
+        ('sep=,\na,"No. 1, he","Number one, he"\nb,go on,go on\n,,\n', None),
         ("a|7|Number one he\nb|7|go on\n", "7"),
         ("a|Number one he|7\nb|go on|7\n", "7"),
     ],

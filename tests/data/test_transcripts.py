@@ -59,6 +59,7 @@ def eaf(tiers):
         "0.0 1.5 speech\n1.5 2.0 silence",
         "0\t15000000\tnonspeech\n15000000\t20000000\tSpeech",
         "speech 0.0 1.5\nnoise 1.5 2.0",
+        "",
         "0.0 0.5 g\n0.5 1.0 ow",
         "0.0 0.5 1\n0.5 1.0 0",
     ],

@@ -1,29 +1,31 @@
 """The lists of speech synthesis corpora, such as LJSpeech's: cells between bars, and no header."""
 
+import os
+import re
 from pathlib import Path
 
 from seqmodels.data.corpora.names import FileFinder, is_audio
 from seqmodels.data.text import read_lines
-from seqmodels.data.text.tables import NoHeader, Rows
+from seqmodels.data.text.tables import NoHeader, Rows, split_row
 from seqmodels.errors import FileError
 
 _LINES_TRIED = 20
+_QUOTED = re.compile(r'"([^"]|"")*"(\|"([^"]|"")*")+')
+
+Lines = dict[int, list[str]]  # the cells of each, by its number
 
 
 def piped_rows(path: Path) -> Rows:
-    """`id|text`, `id|raw|normalised`, `id|speaker|text` or `id|text|speaker`.
-
-    Quotation marks are part of the text here, and need not come in pairs.
-    """
-    lines = {
-        number: [cell.strip() for cell in line.split("|")]
+    """`id|text`, `id|raw|normalised`, `id|speaker|text` or `id|text|speaker`."""
+    texts = {
+        number: line.strip()
         for number, line in enumerate(read_lines(path), 1)
-        if line.replace("|", "").strip() and not line.lstrip().startswith("#")
+        if re.sub(r"[\s|,;]", "", line) and not line.lstrip().startswith(("#", "```", "sep="))
     }
-    widths = [len(cells) for cells in lines.values() if len(cells) > 1]
-    if 2 * len(widths) <= len(lines) or not _names_recordings(path, list(lines.values())):
+    if not (lines := _between_bars(path, texts) or _from_spreadsheet(path, texts)):
         raise NoHeader(path, "is not a list of recordings and their text between bars")
-    used = max(max(i for i, cell in enumerate(cells) if cell) for cells in lines.values()) + 1
+    widths = [len(cells) for cells in lines.values() if len(cells) > 1]
+    used = max(i for cells in lines.values() for i, cell in enumerate(cells) if cell or not i) + 1
     lines = {number: cells[: max(2, used)] for number, cells in lines.items()}
     width = min(3, max(2, used), max(set(widths), key=widths.count))
     speaker = _speaker_column([cells for cells in lines.values() if len(cells) == 3 == width])
@@ -39,9 +41,27 @@ def piped_rows(path: Path) -> Rows:
     return rows
 
 
-def _names_recordings(path: Path, lines: list[list[str]]) -> bool:
+def _between_bars(path: Path, texts: dict[int, str]) -> Lines:
+    """Quotation marks are text, and need not come in pairs, unless every cell has them."""
+    is_quoted = all(map(_QUOTED.fullmatch, texts.values()))
+    lines = {
+        number: split_row([text], 0, "|")[0] if is_quoted else [c.strip() for c in text.split("|")]
+        for number, text in texts.items()
+    }
     find, folders = FileFinder().find, (path.parent, path.parent / "wavs")
-    return any(is_audio(find(cells[0], *folders)) for cells in lines[:_LINES_TRIED] if cells[1:])
+    names = [cells[0] for cells in lines.values() if cells[1:]]
+    is_list = any(is_audio(find(name, *folders)) for name in names[:_LINES_TRIED])
+    return lines if is_list and 2 * len(names) > len(lines) else {}
+
+
+def _from_spreadsheet(path: Path, texts: dict[int, str]) -> Lines:
+    """Saved with another separator, it could be any table, unless its ids are those of `wavs/`."""
+    find, first = FileFinder().find, list(texts.values())[:_LINES_TRIED]
+    for separator in "\t;,":
+        rows = [split_row([text], 0, separator)[0] for text in first]
+        if rows and all(r[1:] and os.path.isfile(find(r[0], path.parent / "wavs")) for r in rows):
+            return {number: split_row([text], 0, separator)[0] for number, text in texts.items()}
+    return {}
 
 
 def _speaker_column(lines: list[list[str]]) -> int | None:

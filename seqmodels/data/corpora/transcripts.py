@@ -75,8 +75,8 @@ def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | No
     except FileError:
         return text
     if rival and other and other != words:
-        if is_timed and 2 * len(set(words) & set(other)) < len(set(words)):
-            return None  # phones, chords, speakers' turns and the like
+        if not words or (is_timed and 2 * len(set(words) & set(other)) < len(set(words))):
+            return None  # nothing, phones, chords, speakers' turns and the like
         problems.append(FileError(rival, f"is not read, and has other words than {path.name}"))
     return text
 
