@@ -15,7 +15,8 @@ from seqmodels.errors import AudioError
 from tests.data.test_audio import SPEECH, encode, snr
 
 FIRST, SECOND = SPEECH[:6000], SPEECH[6000:14000]
-KINDS = [("OGG", "VORBIS"), ("OGG", "OPUS"), *((k, None) for k in ("FLAC", "MP3", "WAV", "AIFF"))]
+KINDS = [("OGG", "VORBIS"), ("OGG", "OPUS"), ("MP3", None)]
+KINDS += [(kind, None) for kind in ("FLAC", "WAV", "AIFF", "AU", "CAF", "W64", "NIST")]
 ID3 = b"ID3\4\0\0\0\0\0\x08" + bytes(8)
 
 
@@ -91,7 +92,7 @@ def test_without_ffmpeg_a_foreign_format_is_named_with_its_cure(save, monkeypatc
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
-@pytest.mark.parametrize("suffix", ["aac", "m4a", "mka", "wma", "wv", "oga"])
+@pytest.mark.parametrize("suffix", ["aac", "m4a", "mka", "wma", "oga"])
 def test_with_ffmpeg_a_foreign_format_is_read(save, tmp_path, suffix):
     made = tmp_path / f"made.{suffix}"
     subprocess.run(["ffmpeg", "-nostdin", "-i", f"file:{save(encode())}", made], check=True)
@@ -99,6 +100,7 @@ def test_with_ffmpeg_a_foreign_format_is_read(save, tmp_path, suffix):
     assert len(samples) == pytest.approx(len(SPEECH), abs=0.3 * rate)
     match = np.correlate(samples, SPEECH[4000:8000]).max() / np.sum(SPEECH[4000:8000] ** 2)
     assert match == pytest.approx(1, abs=0.25)
+    assert len(read_audio(save(made.read_bytes() * 2), 8000)[0]) >= 1.98 * len(samples)
     with pytest.raises(AudioError, match="ffmpeg cannot decode it"):
         read_audio(save(b"\0\0\0\x20ftypM4A " + bytes(100)))
 

@@ -190,10 +190,10 @@ def _readable(path: str | Path, status: os.stat_result) -> tuple[str | Path, boo
     """The file itself, or a plain copy; and whether the copy is of a file that is cut off."""
     version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     name, later = _packaging(path, version)
-    if name:
-        return plain_copy(path, status, partial(decode, path, name))
     if later:
         return plain_copy(path, status, partial(_join, path, [0, *later, status.st_size]))
+    if name:
+        return plain_copy(path, status, partial(decode, path, name))
     return path, False
 
 

@@ -12,7 +12,20 @@ from seqmodels.data.audio.headers import LAYER_THREE, id3_length
 
 # A page that is flagged as its stream's first, at position 0 and with the number 0.
 _FIRST_OGG_PAGE = re.compile(rb"(?s)OggS\0\x02\0{8}....\0{4}")
-_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
+# Beginnings too long to turn up by chance: FLAC, MP4, Matroska, WMA, AU, CAF, Wave64 and SPHERE.
+_SIGNATURES = [
+    re.compile(pattern, re.DOTALL)
+    for pattern in (
+        rb"fLaC[\0\x80]\0\0\x22",
+        rb"\0\0\0[\x10-\x40]ftyp(M4[AB] |mp4[12]|iso.|3gp.|dash|qt  )",
+        rb"\x1aE\xdf\xa3.{1,8}B\x86\x81",
+        rb"0&\xb2u\x8ef\xcf\x11",
+        rb"\.snd\0\0......\0\0\0",
+        rb"caff\0\x01\0\0desc",
+        rb"riff\.\x91\xcf\x11",
+        rb"NIST_1A\n",
+    )
+]
 _CHUNKED_START = re.compile(rb"(?s)\0?(RIFF....WAVE|FORM....AIF[FC])")
 _XING = re.compile(rb"(?s)(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)")
 _MP3_START = re.compile(rb"(?s)(?:TAG.{125})?(ID3[\2-\4]\0|%s)" % LAYER_THREE)
@@ -20,6 +33,10 @@ _MP3_START = re.compile(rb"(?s)(?:TAG.{125})?(ID3[\2-\4]\0|%s)" % LAYER_THREE)
 
 def later_streams(file: BinaryIO) -> list[int]:
     """The place of each stream but the first, in bytes."""
+    file.seek(0)
+    start = file.read(8)
+    if start[:4] == b"RIFF" and 8 + int.from_bytes(start[4:], "little") >= file.seek(0, 2):
+        return []  # the usual case, which is not worth a mapping
     try:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     except OSError:  # some file systems cannot map
@@ -34,6 +51,9 @@ Content = bytes | mmap.mmap
 
 def _later(data: Content) -> list[int]:
     first = id3_length(data[:10])
+    for signature in _SIGNATURES:
+        if signature.match(data, first):
+            return [found.start() for found in signature.finditer(data, first + 1)]
     return list(_FINDERS.get(data[first : first + 4], _mp3)(data, first))
 
 
@@ -42,10 +62,6 @@ def _ogg(data: Content, first: int) -> Iterator[int]:
     for page in _FIRST_OGG_PAGE.finditer(data, first + 1):
         if not _FIRST_OGG_PAGE.match(data, data.rfind(b"OggS\0", 0, page.start())):
             yield page.start()
-
-
-def _flac(data: Content, first: int) -> Iterator[int]:
-    return (found.start() for found in _FLAC_START.finditer(data, first + 1))
 
 
 def _chunked(data: Content, place: int) -> Iterator[int]:
@@ -70,7 +86,6 @@ def _mp3(data: Content, place: int) -> Iterator[int]:
 
 _FINDERS: dict[bytes, Callable[[Content, int], Iterator[int]]] = {
     b"OggS": _ogg,
-    b"fLaC": _flac,
     b"RIFF": _chunked,
     b"FORM": _chunked,
 }
