@@ -1,4 +1,5 @@
 import functools
+import hashlib
 import io
 import socket
 import tarfile
@@ -9,7 +10,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from seqmodels.data import corpora as named
-from seqmodels.data.corpora import download
+from seqmodels.data.corpora import download, openslr
 from seqmodels.errors import SeqmodelsError
 
 CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}
@@ -130,3 +131,42 @@ def test_a_server_that_never_answers_is_given_up(served, monkeypatch):
         source = replace(named.FSDD, url=f"http://127.0.0.1:{silent.getsockname()[1]}/a")
         with pytest.raises(download.Unavailable, match="timed out"):
             download.locate(source)
+
+
+@pytest.fixture
+def publisher(served, tmp_path, monkeypatch):
+    """The loopback server gives out LibriSpeech's parts, lexicon and language model."""
+    monkeypatch.setattr(openslr, "SITE", named.FSDD.url.rpartition("/")[0])
+    for folder in "11", "12", "31":
+        (tmp_path / folder).mkdir()
+    (tmp_path / "11" / openslr.LEXICON).write_text("HELLO HH AH0 L OW1\n")
+    (tmp_path / "11" / openslr.LANGUAGE_MODEL).write_bytes(b"a language model")
+    for place, (part, (number, _)) in enumerate(openslr.PARTS.items()):
+        files = {}
+        for speaker in range(10 * place, 10 * place + 10):
+            stem = f"{part}/{speaker}/7/{speaker}-7"
+            files[f"{stem}.trans.txt"] = f"{speaker}-7-0000 HELLO\n".encode()
+            files[f"{stem}-0000.flac"] = b"sound"
+        (tmp_path / str(number) / f"{part}.tar.gz").write_bytes(content := archive(files))
+        monkeypatch.setitem(openslr.PARTS, part, (number, hashlib.md5(content).hexdigest()))
+    return tmp_path
+
+
+def test_librispeech_comes_from_its_publisher_with_a_lexicon_and_a_language_model(publisher):
+    mini, full = named.mini_librispeech(), named.librispeech()
+    assert (sizes(mini), sizes(full)) == ([9, 1, 10], [30, 10, 10])
+    for corpus in mini, full:
+        assert corpus.language_model.read_bytes() == b"a language model"
+        assert corpus.lexicon.read_text().startswith("HELLO")
+        assert {(u.words, u.session) for u in corpus.utterances} == {(("hello",), "7")}
+
+
+def test_a_damaged_part_is_refused_and_only_it_is_fetched_again(publisher):
+    good = (part := publisher / "31" / "dev-clean-2.tar.gz").read_bytes()
+    part.write_bytes(archive({"dev-clean-2/other": b""}))
+    with pytest.raises(download.Unavailable, match="checksum"):
+        named.mini_librispeech()
+    assert [p.name for p in (publisher / "cache/mini_librispeech").iterdir()] == ["train-clean-5"]
+    part.write_bytes(good)
+    (publisher / "31" / "train-clean-5.tar.gz").unlink()
+    assert sizes(named.mini_librispeech()) == [9, 1, 10]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from seqmodels.data.corpora.download import Source, Unavailable, locate
 from seqmodels.data.corpora.layouts import read_corpus
-from seqmodels.data.corpora.librispeech import read_parts
+from seqmodels.data.corpora.openslr import read_parts
 from seqmodels.data.corpora.splits import Speakers, assign_splits
 from seqmodels.data.utterance import Corpus
 from seqmodels.settings import Count, Whole

@@ -43,7 +43,8 @@ def read_parts(name: str, root: str | Path | None, splits: Mapping[str, Sequence
             raise FileError(folder, f"has no folder {part}")
         found = read_corpus(places[0])
         utterances += [
-            replace(u, split=split, session=u.audio.parent.name) for u in found.utterances
+            replace(u, split=split, subset=part, session=u.audio.parent.name)
+            for u in found.utterances
         ]
         problems += found.problems
     lexicon = folder / LEXICON if (folder / LEXICON).is_file() else None

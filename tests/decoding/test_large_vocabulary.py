@@ -1,0 +1,131 @@
+"""The lexicon tree with look-ahead, its lattices, and MMI against them."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.data.synthetic.synthesiser import Voice, speak
+from seqmodels.decoding import search
+from seqmodels.decoding.beam import beam_search, lattice_of
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Speech
+from seqmodels.graphs import grammar
+from seqmodels.graphs.habits import Habits
+from seqmodels.graphs.ngram import NGram
+from seqmodels.objectives.mmi import MMI
+from seqmodels.ops import recursion
+from seqmodels.stages import lattices
+from seqmodels.stages.competition import competitors
+from seqmodels.stages.habits import count_habits
+from tests.runs import stage_of
+
+RATE = 8000
+DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+WORDS = [*DIGITS, "seventy", "sixty", "sixteen", "for", "forty", "oh", "nineteen", "too", "fine"]
+
+
+def trigram(seed, n_sentences=30):
+    return NGram.estimate(np.random.default_rng(seed).choice(WORDS, (n_sentences, 4)), 3, WORDS)
+
+
+def said(text, seed=0, snr=12):
+    return speak(text, Voice(snr=snr), RATE, seed).samples
+
+
+@pytest.fixture
+def large(by_phones, monkeypatch):
+    monkeypatch.setattr(grammar, "MAX_COMPILED_WORD_ARCS", 0)
+    return by_phones.with_grammar(language_model=trigram(0), beam=60)
+
+
+def problem_of(recogniser, text):
+    found = recogniser._search(recogniser.model, recogniser.weights)
+    problem = search.beam_problem(recogniser.model, found.graph, found.arc_words)
+    scores = recogniser.frame_scores(said(text), RATE).detach().numpy()
+    return problem._replace(lm=found.lm, look=found.look, scale=0.05), [scores]
+
+
+def words_of(problem, hypothesis):
+    return tuple(word for word in problem.arc_words[hypothesis.arcs].tolist() if word >= 0)
+
+
+def test_look_ahead_changes_no_score(large):
+    problem, scores = problem_of(large, "seven six four nine")
+    assert problem.look.span_of_arc.any()
+    steered, plain = (
+        beam_search(problem._replace(look=look), scores, 50, 10**6, n_best=5)
+        for look in (problem.look, None)
+    )
+    assert [h.score for h in steered] == pytest.approx([h.score for h in plain], abs=1e-4)
+    assert len(plain) == 5 and words_of(problem, steered[0]) == words_of(problem, plain[0])
+
+
+def test_a_lattice_holds_the_best_sentences_with_their_scores(large):
+    problem, scores = problem_of(large, "four two six")
+    small = lattice_of(problem, scores, 40, width=12)
+    whole, kept = (beam_search(own, scores, 40, n_best=3) for own in (problem, small))
+    assert whole[0].score - whole[2].score < 12 and small.graph.n_arcs < 40 * len(scores[0])
+    assert [words_of(small, h) for h in kept] == [words_of(problem, h) for h in whole]
+    assert [h.score for h in kept] == pytest.approx([h.score for h in whole], abs=1e-4)
+    assert small.frames[kept[0].arcs].tolist() == list(range(len(scores[0])))
+
+
+def test_other_weights_from_a_lattice_give_what_decoding_again_does(large):
+    speech = Speech.of([said("four two six", 1), said("nine one", 2)], RATE)
+    other = replace(large.weights, lm_weight=large.weights.lm_weight * 1.15, penalty=1.0)
+    _, from_lattices = large.recognise_with(speech, [large.weights, other])
+    (afresh,) = large.recognise_with(speech, [other])
+    assert [r.text for r in from_lattices] == [r.text for r in afresh]
+    assert [r.score for r in from_lattices] == pytest.approx([r.score for r in afresh], rel=1e-2)
+
+
+def test_rescoring_chooses_by_the_second_model_and_is_saved(large, tmp_path):
+    clip, texts = said("one two four", snr=35), ("one too for", "one two four")
+    for text in texts:
+        second = NGram.estimate([text.split()] * 50, 3, WORDS[::-1])
+        large.with_rescoring(second).save(tmp_path / "model.ckpt")
+        assert seqmodels.load(tmp_path / "model.ckpt").transcribe(clip, RATE).text == text
+
+
+def test_a_small_grammar_is_not_rescored(by_phones):
+    with pytest.raises(SeqmodelsError, match="with_grammar"):
+        by_phones.with_rescoring(trigram(1))
+
+
+def test_habits_weigh_pronunciations_by_their_counts():
+    habits = Habits({("the", (1,)): 8, ("the", (2,)): 2, ("end", (3,)): 10}, {"end": 10})
+    common, rare, unheard = habits.weighed("the", 0, ((1,), (2,), (4,)))
+    weights = [common.weight, rare.weight, unheard.weight]
+    assert weights == pytest.approx([0, math.log(3 / 9), math.log(1 / 9)])
+    assert common.pause < 0.15 and habits.weighed("end", 1, ((3,),))[0].pause > 0.85
+    assert habits.weighed("new", 2, ((5,),))[0].pause == pytest.approx(habits.pause_rate)
+
+
+def test_habits_count_every_word_but_a_clips_last_and_are_saved(large, tmp_path):
+    stage = stage_of(copy.copy(large), max_words=3)
+    count_habits(stage)
+    stage.recogniser.save(tmp_path / "model.ckpt")
+    opened = seqmodels.load(tmp_path / "model.ckpt")
+    assert sum(opened.habits.said.values()) == sum(len(s) - 1 for s in stage.data.sentences)
+    assert all(units in large.variants([word])[word] for word, units in opened.habits.said)
+    assert opened.transcribe(said("six nine", snr=35), RATE).text == "six nine"
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+def test_lattice_mmi_has_the_exact_recursions_loss_and_gradient(by_phones, backend, monkeypatch):
+    monkeypatch.setattr(lattices, "SCALE", 0.004)  # or clean digits have no rivals
+    stage = stage_of(copy.deepcopy(by_phones), max_words=3)
+    batch, objective = competitors(stage, "lattices", boost=0.5)("train", [0, 1, 2]), MMI(0.004)
+    assert batch.competitors.max_arcs > 2 * batch.graphs.max_arcs
+    found = []
+    for sparse in True, False:
+        with recursion.use_backend(backend):
+            loss = objective.loss(stage.model, batch._replace(lattices=sparse))
+        found.append((loss.total, *torch.autograd.grad(loss.total, stage.model.emission.means)))
+    assert found[0][0] > 0 and found[0][1].abs().max() > 0 and not loss.failed.any()
+    torch.testing.assert_close(found[0], found[1], rtol=1e-2, atol=1e-3)
