@@ -18,6 +18,7 @@ SECTIONS = {
     "align": "speech",
     "dtw": "speech",
     "kaldi": "kaldi",
+    "triphones": "kaldi",
     "startup": "startup",
 }
 

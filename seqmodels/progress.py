@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -34,15 +35,18 @@ class _Task:
 
 
 _tasks: list[_Task] = []  # the outermost first
+processor_seconds: defaultdict[str, float] = defaultdict(float)  # of finished tasks, by name
 
 
 @contextmanager
 def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with each amount of its `size` that is done."""
     _tasks.append(current := _Task(name, size))
+    began = time.process_time()
     try:
         yield current.advance
     finally:
+        processor_seconds[name] += time.process_time() - began
         _tasks.remove(current)
 
 

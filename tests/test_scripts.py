@@ -146,6 +146,26 @@ def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
     assert len(means) == 2 and all(0.4 < mean <= 1 for mean in means)
 
 
+def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_path):
+    """Each speaker's first sentences. The test speech is trained on, or little would be right."""
+    for chapter in sorted(corpora.glob("mini_librispeech/train-clean-5/*/*"))[:6]:
+        (text,) = chapter.glob("*.trans.txt")
+        for part, prefix, count in ("train-clean-5", "", 3), ("dev-clean-2", "9", 1):
+            (own := tmp_path / part / f"{prefix}{chapter.parent.name}" / chapter.name).mkdir(
+                parents=True
+            )
+            lines = text.read_text().splitlines(True)[:count]
+            (own / f"{prefix}{text.name}").write_text("".join(prefix + line for line in lines))
+            for clip in (next(chapter.glob(f"{line.split()[0]}.*")) for line in lines):
+                shutil.copy(clip, own / f"{prefix}{clip.name}")
+    brief = [f"data.root={tmp_path}", "grammar=bigram", "model.stages.flat.epochs=6"]
+    brief += ["stop_after=triphone_mixtures", "decoding.lm_weight=10", "--systems", "hmm"]
+    done = python(SCRIPTS / "mini_librispeech.py", tmp_path / "runs", *brief)
+    assert done.returncode == 0, done.stderr
+    name, errors, _, _, _, gigabytes = table(done.stdout)[-1]
+    assert name == "model=hmm objective=em" and figure("#%", errors) < 15 and float(gigabytes) > 0
+
+
 def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
     hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]

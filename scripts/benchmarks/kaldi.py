@@ -1,4 +1,4 @@
-"""A monophone training pass on AN4, ours and Kaldi's, from the same features to the same size."""
+"""A training pass, ours and Kaldi's, from the same features to the same size."""
 
 import os
 import re
@@ -7,8 +7,10 @@ import struct
 import subprocess
 import tempfile
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -19,6 +21,7 @@ from benchmarks.timing import best_time
 from seqmodels.cli.train import compose
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.hmm import flat_start
+from seqmodels.models.hmm.tying import tie_states
 from seqmodels.objectives.em import EM
 from seqmodels.parts import instantiate
 from seqmodels.stages.stage import Stage
@@ -28,48 +31,68 @@ from seqmodels.training.start import untrained_recogniser
 
 # The Gaussians after each pass of training; then a pass is timed. Kaldi's recipes stop at 1,000.
 GROWTH = (0, 0, 0, 400, 1000, 0)
+N_TIED, TIED_GROWTH = 1000, (2000, 4000, 8000, 0)
 ALIGN = "--transition-scale=1 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
 
 
 def kaldi(options: Namespace) -> None:
+    _compare(options, "an4", "A monophone pass on AN4", GROWTH)
+
+
+def triphones(options: Namespace) -> None:
+    title = "A tied-triphone pass on a third of Mini LibriSpeech"
+    _compare(options, "mini_librispeech", title, (0, 0, 0, 0, 250, 0), every=3)
+
+
+def _compare(
+    options: Namespace, name: str, title: str, growth: Sequence[int], every: int = 1
+) -> None:
     search = os.pathsep.join(filter(None, [options.kaldi, os.environ["PATH"]]))
     if not shutil.which("gmm-align-compiled", path=search):
         raise report.Absent("Kaldi's programs were not found; see --kaldi")
-    config = checked(compose(["model=hmm", "data=an4"]))
+    config = checked(compose(["model=hmm", f"data={name}", "model.stress=false"]))
     try:
         corpus = instantiate(config.data)
     except SeqmodelsError as error:
         raise report.Absent(str(error)) from error
-    data = SpeechDataModule(corpus, untrained_recogniser(corpus, config))
+    recogniser = untrained_recogniser(corpus, config)
+    known = recogniser.variants(word for u in corpus.utterances for word in u.words)
+    said = [u for u in corpus.utterances if all(word in known for word in u.words)]
+    data = SpeechDataModule(replace(corpus, utterances=said[::every]), recogniser)
     stage = data.stage
     with torch.no_grad(), tempfile.TemporaryDirectory() as folder:
         flat_start(stage)
         peer = Kaldi(stage, Path(folder), search, options.threads)
-        for size in GROWTH:
-            peer.train(size)
-            _train(data, viterbi=False)
-            if size:
-                stage.model.emission.split(_shares(stage.model.emission.occupancy.sum(1), size))
+        _grow(data, peer, growth, beam=None)
+        beam = None
+        if name != "an4":
+            tie_states(Stage.starting_from(recogniser, stage.data), max_states=N_TIED)
+            peer.tie(stage.model.topology.n_columns)
+            _grow(data, peer, TIED_GROWTH, beam := config.model.model_dump()["em"]["beam"])
         theirs, level = best_time(peer.train, seconds=2), peer.train()
         rows = [["Kaldi", *peer.size(), milliseconds(theirs), "", f"{level:.2f}", ""]]
-        for name, viterbi in ("seqmodels, Viterbi", True), ("seqmodels, Baum-Welch", False):
-            job: Callable[[], float] = lambda viterbi=viterbi: _train(data, viterbi)  # noqa: E731
+        for label, viterbi in ("seqmodels, Viterbi", True), ("seqmodels, Baum-Welch", False):
+            job = partial(_train, data, EM(viterbi, beam=beam))
             ours, seconds, live = job(), best_time(job, seconds=2), stage.model.emission.live
-            row = [
-                name,
-                len(live),
-                int(live.sum()),
-                milliseconds(seconds),
-                f"{theirs / seconds:.1f}",
-            ]
-            rows.append([*row, f"{ours:.2f}", agreement("kaldi", abs(ours / level - 1), 0.05)])
+            row = [label, len(live), int(live.sum()), milliseconds(seconds)]
+            agrees = agreement("kaldi", abs(ours / level - 1), 0.05)
+            rows.append([*row, f"{theirs / seconds:.1f}", f"{ours:.2f}", agrees])
     header = ["", "States", "Gaussians", "ms", "Ratio", "Log-likelihood a frame", "Differs by"]
-    report.table("A monophone pass on AN4: align, accumulate, update", header, rows)
+    report.table(f"{title}: align, accumulate, update", header, rows)
 
 
-def _train(data: SpeechDataModule, viterbi: bool) -> float:
+def _grow(data: SpeechDataModule, peer: "Kaldi", growth: Sequence[int], beam: float | None) -> None:
+    for size in growth:
+        peer.train(size)
+        _train(data, EM(beam=beam))
+        if size:
+            emission = data.stage.model.emission
+            emission.split(_shares(emission.occupancy.sum(1), size))
+
+
+def _train(data: SpeechDataModule, objective: EM) -> float:
     """One pass over the batches on disk. Returns the log-likelihood of a frame."""
-    objective, stage = EM(viterbi), data.stage
+    stage, data.objective = data.stage, objective
     losses = [objective.step(stage.model, batch) for batch in data.batches("train")]
     objective.close_epoch(stage.model)
     return -float(sum(loss.total for loss in losses) / sum(loss.frames for loss in losses))
@@ -120,6 +143,20 @@ class Kaldi:
             "gmm-acc-stats-ali model ark:features.JOB ark:paths.JOB counts.JOB"
         )
         return self._update(n_gaussians)
+
+    def tie(self, n_states: int) -> None:
+        """The start of its `train_deltas.sh`. Phone 1, the silence, takes no context."""
+        phones = (self.folder / "topology").read_text().split("ForPhones>")[1].split()[:-1]
+        (self.folder / "sets").write_text("".join(f"{phone}\n" for phone in phones))
+        (self.folder / "roots").write_text("".join(f"shared split {phone}\n" for phone in phones))
+        self.in_jobs("acc-tree-stats --ci-phones=1 model ark:features.JOB ark:paths.JOB seen.JOB")
+        self.run(
+            "sum-tree-stats seen seen.* && cluster-phones seen sets clusters && "
+            "compile-questions topology clusters questions && "
+            f"build-tree --max-leaves={n_states} --cluster-thresh=0 seen roots questions topology "
+            "tree && gmm-init-model tree seen topology model"
+        )
+        self.in_jobs("compile-train-graphs tree model lexicon.fst ark:text.JOB ark:graphs.JOB")
 
     def size(self) -> list[str]:
         return re.findall(r"number of (?:pdfs|gaussians) (\d+)", self.run("gmm-info model"))

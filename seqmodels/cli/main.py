@@ -10,6 +10,7 @@ from seqmodels.cli.conf import choices
 from seqmodels.cli.messages import show_messages
 from seqmodels.errors import SeqmodelsError
 from seqmodels.parts import locate
+from seqmodels.progress import reporting
 
 TRAIN_HELP = """examples:
   seqmodels train model=hmm                                 spoken digits
@@ -36,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         else:
             arguments = ["train", "--help"] if arguments[:1] == ["train"] else arguments
             options = vars(_parser().parse_args(arguments))
-            status = locate(f"seqmodels.cli.{options.pop('command')}")(**options)
+            with reporting():
+                status = locate(f"seqmodels.cli.{options.pop('command')}")(**options)
     except (SeqmodelsError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
@@ -67,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     grammar.add_argument("--words", metavar="FILE", help="recognise any sequence of these words")
     grammar.add_argument("--phrases", metavar="FILE", help="recognise one of these lines")
     grammar.add_argument("--lm", metavar="ARPA", dest="language_model", help="use this n-gram")
+    grammar.add_argument("--rescore", metavar="ARPA", help="choose from lattices by this n-gram")
     grammar.add_argument("--garbage", action="store_true", help="pass over other speech")
     grammar.add_argument("--lm-weight", type=float)
     grammar.add_argument("--penalty", type=float, help="the cost of each word")

@@ -19,14 +19,17 @@ log = logging.getLogger(__name__)
 FILES_AT_ONCE = 256
 
 
-def open_recogniser(checkpoint: str, device: str, trust: bool, **grammar: Any) -> Recogniser:
+def open_recogniser(
+    checkpoint: str, device: str, trust: bool, rescore: str | None = None, **grammar: Any
+) -> Recogniser:
     recogniser = load(checkpoint, device, trust)
     changes = {
         key: value for key, value in grammar.items() if value is not None and value is not False
     }
     for key in {"words", "phrases"} & changes.keys():
         changes[key] = list(read_lines(Path(changes[key])))
-    return recogniser.with_grammar(**changes) if changes else recogniser
+    recogniser = recogniser.with_grammar(**changes) if changes else recogniser
+    return recogniser.with_rescoring(rescore) if rescore else recogniser
 
 
 def read_utterances(

@@ -53,6 +53,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         self._supervisors: dict[Callable, Supervision] = {}
         # A recipe sets these, and `stage`.
         self.supervision: Callable[[Stage], Supervision] | None = None
+        self.objective: Objective = EM()  # whose batches to make without a Trainer
         self.first_epoch = 0
         self.shortest: float | None = None  # seconds; train on only so much, in the shortest clips
         self.kept: dict[str, tuple[Hashable, StoredBatches]] = {}  # each split's, and what from
@@ -102,7 +103,7 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     @property
     def _objective(self) -> Objective:
-        return getattr(self.trainer and self.trainer.lightning_module, "objective", None) or EM()
+        return getattr(self.trainer and self.trainer.lightning_module, "objective", self.objective)
 
     @property
     def _pruned_limit(self) -> int | None:
@@ -121,15 +122,9 @@ class SpeechDataModule(lightning.LightningDataModule):
             # Validation takes the same share of its own speech.
             whole = self.stage.speech().survey(analysis).durations.sum()
             durations = speech.survey(analysis).durations
-            items = np.argsort(durations, kind="stable")
-            items = np.sort(
-                items[
-                    : 1
-                    + np.searchsorted(
-                        durations[items].cumsum(), self.shortest * durations.sum() / whole
-                    )
-                ]
-            )
+            items, wanted = np.argsort(durations, kind="stable"), self.shortest / whole
+            count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
+            items = np.sort(items[:count])
         if size is None:
             limit = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
             return list(speech.groups(analysis, items.tolist(), self._pruned_limit or limit))
