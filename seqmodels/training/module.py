@@ -149,7 +149,7 @@ class Training(lightning.LightningModule):
                 loss = measure(self.recogniser.model, batch)
         self.log(
             f"{split}_loss",
-            loss.per_frame,
+            loss.per_frame.double(),  # the ranks' sum needs one type, with a batch or without
             prog_bar=True,
             on_step=False,
             on_epoch=True,

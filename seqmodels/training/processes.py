@@ -27,6 +27,7 @@ from seqmodels.ops.ranks import rank_and_size
 from seqmodels.training.config import TrainerConfig
 
 PATIENCE = timedelta(hours=6)  # a rank may wait for another's whole share of a stage
+FIRST_PORT, N_PORTS = 15_000, 10_000  # jobs that share a node get different ones
 WORKER = "seqmodels.training.worker"
 
 
@@ -145,11 +146,14 @@ def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | N
     """The rank, the number of processes, and both of these on this machine."""
     variables = os.environ
     if _is_under_srun(config):
-        slurm = SLURMEnvironment(auto_requeue=False)
-        variables.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+        # Lightning's class refuses a plain `srun -n 2`, so only its reading of host lists is used.
+        hosts = variables.get("SLURM_STEP_NODELIST") or variables.get("SLURM_NODELIST", "127.0.0.1")
+        port = FIRST_PORT + int(variables.get("SLURM_JOB_ID", 0)) % N_PORTS
+        variables.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(hosts))
+        variables.setdefault("MASTER_PORT", str(port))
         n_nodes = variables.get("SLURM_STEP_NUM_NODES") or variables.get("SLURM_NNODES") or 1
-        size = slurm.world_size()
-        return slurm.global_rank(), size, slurm.local_rank(), size // int(n_nodes)
+        rank, size, local = (int(variables[f"SLURM_{n}"]) for n in ("PROCID", "NTASKS", "LOCALID"))
+        return rank, size, local, size // int(n_nodes)
     rank, size = rank_and_size()
     if not dist.is_initialized():
         rank, size = int(variables.get("RANK", 0)), int(variables.get("WORLD_SIZE", 1))
