@@ -222,9 +222,7 @@ class Dynamax:
 
         if self.kind == "autoregressive":
             n_states, n_lags, width, _ = tables["coefficients"].shape
-            weights = (
-                tables["coefficients"][:, ::-1].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
-            )
+            weights = tables["coefficients"].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
             own = {
                 "biases": tables["intercepts"],
                 "weights": weights,

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import copy_context
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,7 @@ from seqmodels.emissions.frames import fixed_batches
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
+from seqmodels.ops.cpu.compiled import in_threads
 from seqmodels.ops.ranks import add_into
 
 logger = logging.getLogger(__name__)
@@ -43,20 +46,20 @@ def train(
     *,
     seed: int = 0,
     progress: bool = False,
+    n_threads: int = 1,
     check: Callable[[list[Loss]], None] | None = None,
 ) -> FitReport:
     """Pass over the batches until minus the loss changes by less than `least_gain`.
 
-    `check` sees the first pass's losses before anything is learned from them by EM.
+    `check` sees the first pass's losses before anything is learned from them by EM, whose
+    batches are shared out to `n_threads`.
     """
-    history, order, converged = list[float](), list(batches), False
+    history, converged = list[float](), False
     if objective.by_gradient:
         optimizer, rng = objective.optimizer(model), np.random.default_rng(seed)
         scheduler = objective.scheduler(optimizer, max(max_iter, 1))
 
-    def step(batch: Batch) -> Loss:
-        if not objective.by_gradient:
-            return objective.step(model, batch)
+    def gradient_step(batch: Batch) -> Loss:
         with torch.enable_grad():
             (loss := objective.step(model, batch)).total.backward()
         optimizer.step()
@@ -66,8 +69,9 @@ def train(
     with progress_bar("fitting", max_iter, progress) as bar:
         while len(history) < max_iter and not converged:
             if objective.by_gradient:
-                order = [batches[place] for place in rng.permutation(len(batches))]
-            losses = [step(batch) for batch in order]
+                losses = [gradient_step(batches[place]) for place in rng.permutation(len(batches))]
+            else:
+                losses = _e_steps(model, objective, batches, n_threads)
             if check and not history:
                 check(losses)
             objective.close_epoch(model)
@@ -79,6 +83,27 @@ def train(
                 bar.set_postfix_str(f"log-likelihood {history[-1]:.2f}", refresh=False)
                 bar.update()
     return FitReport(tuple(history), converged)
+
+
+def _e_steps(model: SequenceModel, em: Any, batches: Sequence[Batch], n_threads: int) -> list[Loss]:
+    """Threads that take whole batches meet once an iteration, not after every kernel, and each
+    keeps its frames in its own cache. The sums are added in order, so that results repeat."""
+    if n_threads == 1:
+        return [em.step(model, batch) for batch in batches]
+    waiting, context, found = iter(range(len(batches))), copy_context(), {}
+
+    @torch.inference_mode()
+    def work(thread: int, _: int) -> None:
+        if torch.get_num_threads() > 1:
+            torch.set_num_threads(1)
+        for place in waiting:
+            (own := copy(em)).open_epoch()
+            found[place] = context.copy().run(own.step, model, batches[place]), own.statistics
+
+    in_threads(work, len(batches), n_threads)
+    for place in range(len(batches)):
+        add_into(em.statistics, found[place][1])
+    return [found[place][0] for place in range(len(batches))]
 
 
 def progress_bar(what: str, total: int | None, shown: bool) -> Any:
@@ -127,21 +152,36 @@ def run_em(
 
     batches, least_gain = [group.batch for group in seen.groups], tol * len(seen.data.frames)
     objective = objective or EM()
-    return train(
-        seen.model, objective, batches, max_iter, least_gain, progress=progress, check=check
-    )
+    with _torch_threads(1) if seen.n_threads > 1 else nullcontext():
+        return train(
+            seen.model, objective, batches, max_iter, least_gain,
+            progress=progress, n_threads=seen.n_threads, check=check,
+        )  # fmt: skip
 
 
 @contextmanager
-def fitting_to(seen: Observations) -> Iterator[None]:
-    """Batches stay fixed, and a small problem gets one thread, since torch would wake its pool even
-    for a softmax of nine numbers."""
-    n_threads = torch.get_num_threads()
-    if seen.data.frames.numel() * seen.transitions.n_states < SMALL:
-        torch.set_num_threads(1)
+def fitting_to(seen: Observations, is_thread_safe: bool) -> Iterator[None]:
+    """Batches stay fixed, and threads are used as suits the problem.
+
+    A small one gets one, since torch would wake its pool even for a softmax of nine numbers.
+    """
+    frames, n_threads = seen.data.frames, torch.get_num_threads()
+    if frames.numel() * seen.transitions.n_states < SMALL:
+        n_threads = 1
+    elif (
+        is_thread_safe and frames.is_cpu and len(frames) >= 2 * n_threads * seen.data.lengths.max()
+    ):
+        seen.n_threads = n_threads
+    with _torch_threads(n_threads), fixed_batches():
+        yield
+
+
+@contextmanager
+def _torch_threads(count: int) -> Iterator[None]:
+    if (before := torch.get_num_threads()) != count:
+        torch.set_num_threads(count)
     try:
-        with fixed_batches():
-            yield
+        yield
     finally:
-        if torch.get_num_threads() != n_threads:
-            torch.set_num_threads(n_threads)
+        if before != count:
+            torch.set_num_threads(before)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,8 +22,7 @@ from seqmodels.graphs.chain import Chain
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 
-BATCH_SCORES = 2**20  # frames times columns in a batch on a CPU, whose cache should hold them
-DEVICE_BATCH_SCORES = 2**22
+BATCH_SCORES = 2**22  # frames times columns in a batch
 
 
 class Group(NamedTuple):
@@ -41,6 +41,7 @@ class Observations:
     covariates: Tensor | None  # [N,C]
     emission: Emission  # the model's, wrapped if it must fill gaps or skip first frames
     transitions: Chain
+    n_threads: int = 1  # that are to have an even share of the groups
 
     @classmethod
     def of(
@@ -76,10 +77,13 @@ class Observations:
 
     @cached_property
     def groups(self) -> list[Group]:
-        budget = BATCH_SCORES if self.data.frames.is_cpu else DEVICE_BATCH_SCORES
         width = len(self.transitions.emission_columns)
-        groups = []
-        for places, rows, data in self.data.batches(budget // width):
+        groups, most = [], max(1, BATCH_SCORES // width)
+        if self.n_threads > 1:
+            lengths = self.data.lengths.numpy()
+            n_groups = math.ceil(lengths.sum() / most / self.n_threads) * self.n_threads
+            most = min(most, math.ceil(len(lengths) / n_groups) * int(lengths.max()))
+        for places, rows, data in self.data.batches(most):
             graphs = ChainGraphs.of_chain(
                 self.transitions,
                 len(data),

@@ -1,13 +1,24 @@
-"""Float64 sums over a table's rows, which on a CPU are far faster compiled."""
+"""Picks and float64 sums of a table's rows, which on a CPU are far faster compiled."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.ops.cpu.compiled import in_threads, lean_kernel
+from seqmodels.ops.cpu.compiled import in_threads, lean_kernel, recycled
+from seqmodels.ops.cpu.lanes import LANES, NARROW, as_double, vectors
 from seqmodels.ops.recursion import is_compiled
 
 VALUES_PER_THREAD = 2**17
+
+
+def rows_of(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]` [...,U], for a table [R,U] and numbers that are known to be within it."""
+    if torch.is_grad_enabled() or not is_compiled(table):
+        return torch.nn.functional.embedding(rows, table)
+    values = table.contiguous().numpy(force=True)
+    found = recycled((rows.numel(), table.shape[1]), values.dtype)
+    _copy_rows(values, rows.numpy().ravel(), found)
+    return torch.from_numpy(found).view(*rows.shape, table.shape[1])
 
 
 def sum_by_row(values: Tensor, rows: Tensor, n_rows: int) -> Tensor:
@@ -46,7 +57,30 @@ def _add_moments(x: np.ndarray, origin: np.ndarray, sums: np.ndarray, squares: n
 
 
 @lean_kernel
+def _copy_rows(table: np.ndarray, rows: np.ndarray, found: np.ndarray) -> None:
+    if table.shape[1] % NARROW == 0:
+        source, target, step = (
+            vectors(table, LANES),
+            vectors(found, LANES),
+            table.shape[1] // NARROW,
+        )
+        for v in range(step):
+            for t in range(len(rows)):
+                target[np.uint64(t * step + v)] = source[np.uint64(rows[t] * step + v)]
+        return
+    for t in range(len(rows)):
+        for u in range(table.shape[1]):
+            found[t, u] = table[np.uint64(rows[t]), u]
+
+
+@lean_kernel
 def _add_rows(values: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    if sums.shape[1] % NARROW == 0:
+        source, target, step = vectors(values, LANES), vectors(sums, LANES), sums.shape[1] // NARROW
+        for v in range(step):
+            for t in range(len(rows)):
+                target[np.uint64(rows[t] * step + v)] += as_double(source[np.uint64(t * step + v)])
+        return
     for t in range(len(rows)):
         row = np.uint64(rows[t])
         for u in range(values.shape[1]):

@@ -1,5 +1,7 @@
 """EM on arrays beside hmmlearn, and on data that breaks other libraries."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from hmmlearn import hmm as peer
 
 from seqmodels.models.ar_hmm.arrays import ARHMM
 from seqmodels.models.hmm.arrays import HMM
+from seqmodels.ops.cpu.compiled import recycled
 from seqmodels.ops.recursion import use_backend
 
 NO_PRIORS = {"covars_prior": 0, "covars_weight": 0, "min_covar": 0}
@@ -171,6 +174,26 @@ def test_a_path_that_underflows_is_trained_in_log_space():
     expected = float(model.log_prob(x))
     assert model.fit(x, max_iter=1).report.history == (pytest.approx(expected),)
     assert model.means[0].item() == pytest.approx(50)
+
+
+@pytest.mark.parametrize("kind", ["diag", "full", "categorical", "poisson"])
+def test_threads_that_share_the_batches_give_one_threads_fit(kind, request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    x, fits = np.split(sample(random_model(kind, 8, 0), 40_000), np.arange(1, 200) ** 2), []
+    for n_threads in (1, 2):
+        torch.set_num_threads(n_threads)
+        fits.append(random_model(kind, 8, 1).fit(x, max_iter=3))
+        assert torch.get_num_threads() == n_threads
+    torch.testing.assert_close(fits[0].tables(), fits[1].tables())
+    np.testing.assert_allclose(fits[0].report.history, fits[1].report.history)
+
+
+def test_results_that_are_kept_are_not_written_over():
+    model, x = random_model("diag", 8, 0), np.random.default_rng(0).normal(size=(3, 4000, 2))
+    kept = [model.posteriors(own)[:5] for own in x]
+    torch.testing.assert_close(kept, [model.posteriors(own)[:5].clone() for own in x])
+    views = [recycled((2**15, 2), float)[1:, 0] for _ in range(5)]
+    assert len({view.ctypes.data for view in views}) == 5
 
 
 def test_a_small_fit_gives_back_torchs_threads():

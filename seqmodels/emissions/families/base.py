@@ -73,12 +73,16 @@ class Family(Emission):
         return mixed.masked_fill(~known[..., None], torch.nan).unflatten(0, x.shape[:2])
 
     def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The checked values [B*T,D] in float64, `typical` for gaps, and where they are known."""
+        """The checked values [B*T,D] in float64, with `typical` for gaps and padding, and where
+        they are known: [B*T,D], or [B*T,1] if no frame has a gap."""
         if x.shape[2] != self.n_features:
             raise SeqmodelsError(f"expected {self.n_features} features a frame, got {x.shape[2]}")
-        known = (valid_frames(x, lengths)[..., None] & (x == x)).flatten(0, 1)
-        values = x.flatten(0, 1).double().where(known, self.typical)
-        if not (right := self.supports(values)).all():
+        known, values = valid_frames(x, lengths).view(-1, 1), x.flatten(0, 1).double()
+        if values.detach().sum().isnan():
+            known = known & (values == values)
+        if not known.all():
+            values = values.where(known, self.typical)
+        if (right := self.supports(values)).count_nonzero() < right.numel():
             raise SeqmodelsError(f"expected {self.support}, got {values[~right][0]:g}")
         return values, known
 
@@ -115,15 +119,22 @@ class ExponentialFamily(Family):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         # In float64, because the terms nearly cancel for a narrow state.
-        (design, base), table = self._design(x, lengths), torch.cat(self.multipliers(), 1).T
-        scores = torch.addmm(base, design, table.clamp_min(IMPOSSIBLE))
+        (design, base), (*multipliers, constants) = self._design(x, lengths), self.multipliers()
+        if design.shape[1] < (len(multipliers) + 1) * self.n_features:
+            constants = constants.sum(1, keepdim=True)
+        table = torch.cat([*multipliers, constants], 1).T
+        scores = design @ table.clamp_min(IMPOSSIBLE)
+        if base is not None:
+            scores += base
         if table.isneginf().any():
             scores = scores.masked_fill(scores < IMPOSSIBLE / 2, -torch.inf)
         return scores.to(self.location_parameters()[0].dtype).unflatten(0, x.shape[:2])
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        return {"sums": posteriors.flatten(0, 1).double().T @ self._design(x, lengths)[0]}
+        sums = (self._design(x, lengths)[0].T @ posteriors.flatten(0, 1).double()).T
+        n_copies = -sums.shape[1] % self.n_features  # of a count that all features share
+        return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
@@ -131,12 +142,13 @@ class ExponentialFamily(Family):
         self.estimate([one / counts for one in sums], counts > NO_DATA)
 
     @once_per_batch
-    def _design(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms, then ones, with zeros for gaps: [B*T,(K+1)*D]. And the log base [B*T,1]."""
+    def _design(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The terms [B*T,K*D], then `known_values`' marks, with 0 for gaps. And any log base."""
         values, known = self.known_values(x, lengths)
-        ones, base = known.double(), self.log_base(values)
-        design = torch.cat([*(term * ones for term in self.terms(values)), ones], 1)
-        return design, values.new_zeros(1, 1) if base is None else (base * ones).sum(1, True)
+        terms, base, marks = self.terms(values), self.log_base(values), known.double()
+        if not known.all():
+            terms, base = [term * marks for term in terms], base if base is None else base * marks
+        return torch.cat([*terms, marks], 1), base if base is None else base.sum(1, keepdim=True)
 
 
 def assign(parameter: Tensor, values: Tensor, where: Tensor) -> Tensor:

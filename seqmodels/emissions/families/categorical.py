@@ -12,7 +12,7 @@ from seqmodels.emissions.frames import once_per_batch, valid_frames
 from seqmodels.emissions.sampling import draw_from_rows
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.transitions import estimate
-from seqmodels.ops.rows import sum_by_row
+from seqmodels.ops.rows import rows_of, sum_by_row
 from seqmodels.tables import Table
 
 SOFTNESS = 0.2  # of a first guess, since EM is slow to leave a probability near zero
@@ -35,7 +35,7 @@ class Categorical(Emission):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         table = nn.functional.pad(self.logits.log_softmax(1).T, (0, 0, 0, 1))
-        return nn.functional.embedding(self._symbols(x, lengths), table.contiguous())
+        return rows_of(table, self._symbols(x, lengths))
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         symbols = self._symbols(x, lengths).flatten()

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
-from torch.nn.functional import embedding, logsigmoid, pad
+from torch.nn.functional import logsigmoid, pad
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.families.base import Family, Rows, array, assign, is_count
 from seqmodels.emissions.frames import once_per_batch
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.rows import sum_by_row
+from seqmodels.ops.rows import rows_of, sum_by_row
 from seqmodels.tables import Table
 
 SHAPES = (1e-4, 1e6)  # their range; the largest gives a Poisson's variance
@@ -47,7 +47,7 @@ class NegativeBinomial(Family):
             r, odds = log_shapes.exp(), self.log_means[:, d] - log_shapes
             table = (counts + r).lgamma() - r.lgamma() - (counts + 1).lgamma()
             table = table + counts * logsigmoid(odds) + r * logsigmoid(-odds)
-            scores = scores + embedding(rows, pad(table, (0, 0, 0, 1)).to(scores.dtype))
+            scores = scores + rows_of(pad(table, (0, 0, 0, 1)).to(scores.dtype), rows)
         return scores.unflatten(0, x.shape[:2])
 
     @torch.no_grad()
@@ -90,5 +90,5 @@ class NegativeBinomial(Family):
         found = [column.unique(return_inverse=True) for column in values.T]
         return [
             (counts[:, None], rows.masked_fill(~seen, len(counts)))
-            for (counts, rows), seen in zip(found, known.T, strict=True)
+            for (counts, rows), seen in zip(found, known.expand_as(values).T, strict=True)
         ]

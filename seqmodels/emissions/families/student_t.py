@@ -107,4 +107,4 @@ class StudentT(Family):
     @once_per_batch
     def _values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         values, known = self.known_values(x, lengths)
-        return values, known.double()
+        return values, known.double().expand_as(values)

@@ -12,7 +12,7 @@ from seqmodels.emissions.gaussian import dense_kernels
 from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
+from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
 
 MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
@@ -32,7 +32,7 @@ class Diagonal:
 
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
         frames, sizes = _array(x), _lengths(lengths)
-        scores = np.empty((*frames.shape[:2], self.n_states), frames.dtype)
+        scores = recycled((*frames.shape[:2], self.n_states), frames.dtype)
         dense_kernels.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
@@ -119,7 +119,7 @@ class Full:
     def _scores(
         self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray
     ) -> np.ndarray:
-        scores = np.empty((*frames.shape[:2], len(maps)), frames.dtype)
+        scores = recycled((*frames.shape[:2], len(maps)), frames.dtype)
 
         def work(begin: int, end: int) -> None:
             tile = scratch("full_tile", (self.width + maps.shape[1], WIDE))

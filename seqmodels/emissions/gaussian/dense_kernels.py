@@ -12,9 +12,11 @@ from numpy import ndarray as Array
 
 from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.cpu.lanes import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
+from seqmodels.ops.cpu.prefetch import prefetch
 
 BLOCK = 128
 GROUP = 4  # frames, or features, whose sums are in registers together
+AHEAD = 4  # groups of frames that are fetched before they are needed
 TILE = tuple(range(WIDE))
 
 
@@ -50,19 +52,20 @@ def diagonal_scores(
         b, low, high = _frames_of(block, lengths, x.shape[1])
         own = scores[b, low : low + BLOCK]
         _clear(own[high - low :])
-        for v in range(table.shape[1]):
-            _component_scores(x[b, low:high], table, v, parts)
-            found = vectors(parts[0], LANES)
-            for t in range(high - low if len(table) > 1 else 0):
-                peak, mass = _exponentiate(parts, t)
-                found[t] = peak + log(mass)
-            if n_states % NARROW == 0:
-                for t in range(high - low):
-                    vectors(own, LANES)[np.uint64(t * table.shape[1] + v)] = found[t]
+        for v in range(table.shape[1] if high > low else 0):
+            frames, found = x[b, low:high], vectors(parts[0], LANES)
+            is_whole = n_states % NARROW == 0
+            out, step = (vectors(own, LANES)[v:], table.shape[1]) if is_whole else (found, 1)
+            if len(table) == 1:
+                _gaussian_scores(frames, table[0, v], out, step)
             else:
-                for lane in range(min(NARROW, n_states - v * NARROW)):
-                    for t in range(high - low):
-                        own[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
+                _component_scores(frames, table, v, parts)
+                for t in range(high - low):
+                    peak, mass = _exponentiate(parts, t)
+                    out[np.uint64(t * step)] = peak + log(mass)
+            for lane in range(0 if is_whole else min(NARROW, n_states - v * NARROW)):
+                for t in range(high - low):
+                    own[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
 
 
 @lean_kernel
@@ -86,6 +89,7 @@ def diagonal_moments(
         for v in range(table.shape[1]):
             if n_states % NARROW == 0:
                 for t in range(len(frames)):
+                    prefetch(own, own.size + (v * len(frames) + t) * NARROW)
                     weights[t] = vectors(own, LANES)[np.uint64(t * table.shape[1] + v)]
             else:
                 _clear(parts[n_components, : len(frames)])
@@ -262,24 +266,30 @@ def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: 
             rest[d] = np.float64(frame[d]) - centre[d]
 
 
-@subroutine
+@inlined
 def _component_scores(x: Array, table: Array, v: int, parts: Array) -> None:
-    """Of frames [T,D], for one vector of states. The rows past the last frame are spoiled."""
-    last = len(x) - 1
     for m in range(len(table)):
-        own, out = vectors(table[m, v], LANES), vectors(parts[m], LANES)
-        for t in range(0, len(x), GROUP):
-            p, q, r, s = x[t], x[min(t + 1, last)], x[min(t + 2, last)], x[min(t + 3, last)]
-            a = b = c = d = 0.0
-            for i in range(x.shape[1]):
-                mean, scale = own[np.uint64(2 * i)], own[np.uint64(2 * i + 1)]
-                a += _square((p[i] - mean) * scale)
-                b += _square((q[i] - mean) * scale)
-                c += _square((r[i] - mean) * scale)
-                d += _square((s[i] - mean) * scale)
-            peak = own[len(own) - 1]
-            out[t], out[t + 1] = peak - 0.5 * a, peak - 0.5 * b
-            out[t + 2], out[t + 3] = peak - 0.5 * c, peak - 0.5 * d
+        _gaussian_scores(x, table[m, v], vectors(parts[m], LANES), 1)
+
+
+@subroutine
+def _gaussian_scores(x: Array, table: Array, out: Array, step: int) -> None:
+    """Of frames [T,D] under a vector of Gaussians, into one vector of `out` in every `step`."""
+    own, last = vectors(table, LANES), len(x) - 1
+    for t in range(0, len(x), GROUP):
+        t1, t2, t3 = min(t + 1, last), min(t + 2, last), min(t + 3, last)
+        p, q, r, s = x[t], x[t1], x[t2], x[t3]
+        a = b = c = d = 0.0
+        for i in range(x.shape[1]):
+            mean, scale = own[np.uint64(2 * i)], own[np.uint64(2 * i + 1)]
+            prefetch(p, GROUP * (AHEAD * x.shape[1] + i))
+            a += _square((p[i] - mean) * scale)
+            b += _square((q[i] - mean) * scale)
+            c += _square((r[i] - mean) * scale)
+            d += _square((s[i] - mean) * scale)
+        peak = own[len(own) - 1]
+        out[np.uint64(t * step)], out[np.uint64(t1 * step)] = peak - 0.5 * a, peak - 0.5 * b
+        out[np.uint64(t2 * step)], out[np.uint64(t3 * step)] = peak - 0.5 * c, peak - 0.5 * d
 
 
 @inlined
@@ -306,6 +316,7 @@ def _add_moments(x: Array, shares: Array, table: Array, moments: Array) -> None:
         means = own[2 * i], own[2 * p], own[2 * q], own[2 * r]
         a = b = c = d = aa = bb = cc = dd = 0.0
         for t in range(len(x)):
+            prefetch(x, x.size + i * len(x) + GROUP * t)  # the next block, which lies after this
             a, aa = _added(a, aa, weights[t], x[t, np.uint64(i)] - means[0])
             b, bb = _added(b, bb, weights[t], x[t, np.uint64(p)] - means[1])
             c, cc = _added(c, cc, weights[t], x[t, np.uint64(q)] - means[2])

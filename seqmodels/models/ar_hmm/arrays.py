@@ -149,11 +149,9 @@ class ARHMM(HMM):
     def _warn_of_a_doubtful_fit(self, seen: Observations) -> None:
         super()._warn_of_a_doubtful_fit(seen)
         data = replace(seen.data, frames=seen.data.frames[:, : self.n_features].detach())
-        if (
-            self.lags
-            and not self.conditional
-            and stand_ins_mislead(data, self.lags, bool(self.given_first))
-        ):
+        if self.conditional or not self.lags:
+            return
+        if stand_ins_mislead(data, self.emission.centre, self.lags, bool(self.given_first)):
             logger.warning(
                 "a sequence's first frames look like outliers, because their lags reach back "
                 "before it; pass conditional=True to take them as given"

@@ -10,7 +10,7 @@ from seqmodels.emissions.frames import once_per_batch
 from seqmodels.emissions.wrapper import Wrapper
 
 FAR = 4  # typical errors, beyond which a first frame would be an outlier
-ENOUGH = 5000  # frames from which to judge that
+ENOUGH = 2000  # frames from which to judge that
 
 
 class Conditional(Wrapper):
@@ -77,14 +77,18 @@ def wanders(data: Sequences) -> bool:
     return bool(((offsets > FAR**2 * typical) & (typical > 0)).any())
 
 
-def stand_ins_mislead(data: Sequences, lags: tuple[int, ...], given_first: bool) -> bool:
+def stand_ins_mislead(
+    data: Sequences, centre: Tensor, lags: tuple[int, ...], given_first: bool
+) -> bool:
     """Whether an autoregression of some feature predicts the first frames far worse than others."""
     frames, lengths = data.frames[:ENOUGH].numpy(force=True).astype(float), data.lengths.numpy()
     rows = np.arange(len(frames))
-    firsts = (lengths.cumsum() - lengths).repeat(lengths)[:ENOUGH]
+    firsts = (lengths.cumsum() - lengths)[:ENOUGH].repeat(lengths[:ENOUGH].clip(max=ENOUGH))[
+        :ENOUGH
+    ]
     sources = rows[:, None] - np.array(lags)
     is_early = sources < firsts[:, None]
-    for values, mean in zip(frames.T, data.frames.nanmean(0).tolist(), strict=True):
+    for values, mean in zip(frames.T, centre.tolist(), strict=True):
         values = values - mean
         pasts = values[np.maximum(sources, firsts[:, None])] * (given_first | ~is_early)
         inputs = np.column_stack([np.ones(len(rows)), pasts])

@@ -144,7 +144,7 @@ class HMM(Analysis):
         self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
         seen = Observations.of(self, x, lengths, labels, regressors, covariates)
         objective = fitting.EMWithPrior(partial(self._priors, prior or {}, prior_frames), viterbi)
-        with fitting.fitting_to(seen):
+        with fitting.fitting_to(seen, is_thread_safe=self.family is not None):
             starts.start(seen, self.emission, self._kept(), n_starts, self.seed, progress)
             self.report = fitting.run_em(seen, max_iter, tol, objective, progress)
         self._warn_of_a_doubtful_fit(seen)

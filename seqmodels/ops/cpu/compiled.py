@@ -8,7 +8,9 @@ import math
 import os
 import sys
 import threading
+import weakref
 import zlib
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator
@@ -34,6 +36,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
 }
 KEPT_BYTES = 1 << 26  # the largest scratch array that outlives its call
+RECYCLED_BYTES = range(1 << 17, (1 << 25) + 1)
 
 _kept = threading.local()
 
@@ -76,9 +79,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count())
 
 
-def in_threads(work: Callable[[int, int], Result], n_items: int) -> list[Result]:
-    """Call `work(thread, n_threads)` once on each of torch's number of threads."""
-    if n_items < 2 or (n_threads := min(torch.get_num_threads(), n_items)) < 2:
+def in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:
+    """Call `work(thread, n_threads)` once on each of torch's number of threads, or of `most`."""
+    if n_items < 2 or (n_threads := min(most or torch.get_num_threads(), n_items)) < 2:
         return [work(0, 1)]
     others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
     return [work(0, n_threads), *(other.result() for other in others)]
@@ -96,6 +99,27 @@ class denormals_flushed(ContextDecorator):  # a class, since a generator costs t
 
     def _recreate_cm(self) -> "denormals_flushed":
         return denormals_flushed()  # each call of a decorated function has its own state
+
+
+def recycled(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An aligned array for a result, in the memory of an earlier one that nothing uses any more.
+
+    The allocator would hand such large blocks back to the system after each iteration of EM.
+    """
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    if n_bytes not in RECYCLED_BYTES:
+        return np.empty(shape, dtype)
+    blocks = vars(_kept).setdefault("results", deque(maxlen=3))
+    for place, (memory, user) in enumerate(blocks):
+        if n_bytes <= len(memory) < 2 * n_bytes and user() is None:
+            del blocks[place]
+            break
+    else:
+        memory = aligned_empty((n_bytes,), np.uint8)
+    # Behind a memoryview, this array is the base of all its views, and so outlives them.
+    flat = np.frombuffer(memory.data, dtype, math.prod(shape))
+    blocks.append((memory, weakref.ref(flat)))
+    return flat.reshape(shape)
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
+from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
 from seqmodels.ops.cpu.dense_kernels import (
     BLOCK,
     GraphIndices,
@@ -34,7 +34,7 @@ def matrix_posteriors(
     """Totals [B], posteriors [B,T,N] and all sequences' counts [1+N,N], or None if a sequence
     needs log space. `table` [1+N,N] has the probabilities of the start, then of each state's moves.
     """
-    n, totals, columns = table.shape[1], np.empty(len(scores)), np.empty_like(scores)
+    n, totals, columns = table.shape[1], np.empty(len(scores)), recycled(scores.shape, scores.dtype)
     results = Results(totals, columns, *_no_results(len(scores), scores.dtype)[2:])
     weights = _weights(table, 1.0, scores.dtype)
     moves = _run(sum_paths, weights, _own_columns(n), scores, lengths, results, _NO_SHARES)
