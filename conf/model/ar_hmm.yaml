@@ -10,4 +10,7 @@ stages:
       skip_spliced: true # after LDA, count the lags from beyond its window
       sharing: state
       ridge: 1000
+    objective:
+      _target_: seqmodels.objectives.em.EM
+      beam: ${model.em.beam}
     epochs: 3
