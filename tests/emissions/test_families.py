@@ -5,6 +5,7 @@ from scipy import stats
 
 from seqmodels import HMM
 from seqmodels.errors import SeqmodelsError
+from seqmodels.ops.recursion import use_backend
 
 
 def gamma_with_zeros(x, means, shapes, zero_masses):
@@ -114,6 +115,20 @@ def test_constant_float32_frames_leave_finite_scores(name):
 def test_a_value_outside_the_support_is_named(name, value, message):
     with pytest.raises(SeqmodelsError, match=message):
         HMM(2, emission=name).fit([1, value, 1])
+
+
+@pytest.mark.parametrize("n_states", [3, 8])
+def test_the_kernels_match_the_tensor_path_over_many_blocks(n_states, monkeypatch):
+    monkeypatch.setattr("seqmodels.emissions.families.base.BLOCK", 100)
+    x = np.random.default_rng(0).poisson(4, (5, 30, 2)).astype(float)
+    x[3, 4, 1], fits = np.nan, []
+    for backend in "cpu", "tensor":
+        with use_backend(backend):
+            model = HMM(n_states, emission="poisson").set(
+                rates=np.arange(1, 2 * n_states + 1).reshape(-1, 2)
+            )
+            fits.append(model.fit(x, [30, 2, 30, 9, 17], max_iter=2).tables())
+    torch.testing.assert_close(*fits)
 
 
 def test_a_gamma_has_a_mass_at_zero_only_if_the_data_does():

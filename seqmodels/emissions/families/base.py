@@ -11,7 +11,9 @@ from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import once_per_batch, valid_frames
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.transitions import NO_DATA
+from seqmodels.ops.thin import crossed, product
 
+BLOCK = 2**16  # values whose terms are computed together, within a CPU's cache
 PRIOR_DRAWS = 10_000
 IMPOSSIBLE = -1e100  # stands in for the log of 0 in products, where 0 times infinity would be NaN
 Rows = Array | slice
@@ -123,16 +125,14 @@ class ExponentialFamily(Family):
         if design.shape[1] < (len(multipliers) + 1) * self.n_features:
             constants = constants.sum(1, keepdim=True)
         table = torch.cat([*multipliers, constants], 1).T
-        scores = design @ table.clamp_min(IMPOSSIBLE)
-        if base is not None:
-            scores += base
+        scores = product(design, table.clamp_min(IMPOSSIBLE), base)
         if table.isneginf().any():
             scores = scores.masked_fill(scores < IMPOSSIBLE / 2, -torch.inf)
         return scores.to(self.location_parameters()[0].dtype).unflatten(0, x.shape[:2])
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        sums = (self._design(x, lengths)[0].T @ posteriors.flatten(0, 1).double()).T
+        sums = crossed(self._design(x, lengths)[0], posteriors.flatten(0, 1).double()).T
         n_copies = -sums.shape[1] % self.n_features  # of a count that all features share
         return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
 
@@ -144,11 +144,20 @@ class ExponentialFamily(Family):
     @once_per_batch
     def _design(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
         """The terms [B*T,K*D], then `known_values`' marks, with 0 for gaps. And any log base."""
-        values, known = self.known_values(x, lengths)
-        terms, base, marks = self.terms(values), self.log_base(values), known.double()
-        if not known.all():
-            terms, base = [term * marks for term in terms], base if base is None else base * marks
-        return torch.cat([*terms, marks], 1), base if base is None else base.sum(1, keepdim=True)
+        size = max(1, BLOCK // x[0].numel()) if x.is_cpu and x.numel() else max(1, len(x))
+        has_gaps, designs, bases = bool(x.detach().sum().isnan()), [], []
+        for block in zip(x.split(size), lengths.split(size), strict=True):
+            values, known = self.known_values(*block)
+            terms, base = self.terms(values), self.log_base(values)
+            marks = known.double().expand_as(values) if has_gaps else known.double()[:, :1]
+            if not known.all():
+                terms, base = (
+                    [term * marks for term in terms],
+                    base if base is None else base * marks,
+                )
+            designs.append(torch.cat([*terms, marks], 1))
+            bases += [] if base is None else [base.sum(1, keepdim=True)]
+        return torch.cat(designs), torch.cat(bases) if bases else None
 
 
 def assign(parameter: Tensor, values: Tensor, where: Tensor) -> Tensor:
