@@ -16,8 +16,8 @@ from seqmodels.decoding.search import Weights
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import MAX_LISTED
 from seqmodels.features.speech import Speech
-from seqmodels.graphs.competitors import is_small
-from seqmodels.graphs.grammar import LanguageModel, Phrases
+from seqmodels.graphs.competitors import is_large
+from seqmodels.graphs.grammar import Phrases
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[
         return settings[np.lexsort((from_middle, smooth))[0]]
 
     # A lattice serves every pair of weights at once, but only those near the ones that made it.
-    by_lattice = isinstance(recogniser.grammar, LanguageModel) and not is_small(recogniser.grammar)
+    by_lattice = is_large(recogniser.grammar)
     ratio = NEAR_RATIO if by_lattice else FAR_RATIO
     for _ in range(3):  # a best weight at the grid's edge moves the grid
         grid = [

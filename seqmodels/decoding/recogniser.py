@@ -27,9 +27,9 @@ from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
-from seqmodels.graphs.competitors import is_small
+from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
-from seqmodels.graphs.grammar import Grammar, LanguageModel
+from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.habits import Habits
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, headword, read_lexicon
 from seqmodels.graphs.ngram import NGram
@@ -37,6 +37,8 @@ from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
 from seqmodels.parts import Part
 from seqmodels.progress import tracked
+
+FIRST_PASS = 0.88  # of a large grammar's beam; a transform needs only most frames to be right
 
 
 class Recogniser(SpeechLayer, Part):
@@ -144,7 +146,7 @@ class Recogniser(SpeechLayer, Part):
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
         """The same recogniser, whose lattices a larger n-gram then chooses among."""
-        if not isinstance(self.grammar, LanguageModel) or is_small(self.grammar):
+        if not is_large(self.grammar):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
         if not isinstance(language_model, NGram):
             language_model = language_model_in(os.fspath(language_model), self.spellings)
@@ -177,6 +179,8 @@ class Recogniser(SpeechLayer, Part):
         if self.adaptation is None:
             return speech
         model, weights = self.adaptation.model, Weights(beam=self.weights.beam)
+        if is_large(self.grammar):
+            weights = replace(self.weights, beam=FIRST_PASS * self.weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:

@@ -43,7 +43,6 @@ if TYPE_CHECKING:  # their kernels load only when a beam search runs
 
 Chunks = Callable[[], Iterable[Tensor]]  # gives a clip's scores in consecutive pieces [t,U]
 
-LARGE_VOCABULARY_BEAM = 12.0
 WIDENINGS = (1, 4, np.inf)
 SHARED_STATES = 3  # of a unit's beginning, among its right contexts
 MAX_EXACT_UNIT_ARCS = 5000
@@ -62,6 +61,9 @@ class Weights(Part):
         numbers = all(isinstance(value, int | float) for value in vars(self).values())
         if not (numbers and 0 < self.lm_weight < np.inf and self.beam > 0):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
+
+
+FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=10.5)  # where tuning starts
 
 
 class LexiconTree(NamedTuple):

@@ -19,7 +19,7 @@ from seqmodels.graphs.acceptor import (
 )
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.context import with_left_context
-from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, Phrases
+from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, LanguageModel, Phrases
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
@@ -105,6 +105,11 @@ class CompetingUnits:
 def is_small(grammar: Grammar) -> bool:
     """Whether MMI can afford all that the grammar allows as competitors."""
     return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
+
+
+def is_large(grammar: Grammar) -> bool:
+    """Whether it is an n-gram that is searched through a lexicon tree, and gives lattices."""
+    return isinstance(grammar, LanguageModel) and not is_small(grammar)
 
 
 def standing_competition(

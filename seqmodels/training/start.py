@@ -11,14 +11,14 @@ from seqmodels.data.audio import audio_info
 from seqmodels.data.text import own_spellings
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.decoding.search import LARGE_VOCABULARY_BEAM, Weights
+from seqmodels.decoding.search import FOR_LARGE, Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features.encoder import Encoder
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict import english_lexicon
-from seqmodels.graphs.competitors import is_small
+from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
@@ -81,9 +81,7 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     grammar = corpus_grammar(corpus, config.grammar, lexicon)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     model = AcousticModel(front_end, topology, emission, transitions, encoder)
-    is_large = isinstance(grammar, LanguageModel) and not is_small(grammar)
-    weights = Weights(lm_weight=14.0, beam=LARGE_VOCABULARY_BEAM) if is_large else Weights()
-    return Recogniser(model, lexicon, grammar, weights)
+    return Recogniser(model, lexicon, grammar, FOR_LARGE if is_large(grammar) else Weights())
 
 
 def _word_counts(corpus: Corpus) -> Counter[str]:
