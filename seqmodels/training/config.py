@@ -88,6 +88,7 @@ class StageConfig(Section):
     epochs: Whole = 0
     repeat: Whole = 1
     when: Annotated[list[Trait], BeforeValidator(_listed)] = []
+    slower: dict[Trait, Positive] = {}  # factors on the learning rate, where the trait holds
     batch_frames: Count | None = None
     pool: Count = 1  # this many batches' clips are sorted by length together, to save padding
     min_batches: Count = 1  # in an epoch; a small corpus gets smaller batches

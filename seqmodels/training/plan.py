@@ -1,6 +1,7 @@
 """Which of a recipe's stages a run goes through, and which it has been through."""
 
 import logging
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -37,7 +38,11 @@ class History:
 
 def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
-    steps = [Step(name, stage) for name, stage in config.model.stages.items() if stage]
+    steps = [
+        Step(name, _slowed(stage, math.prod(stage.slower.get(trait, 1) for trait in traits)))
+        for name, stage in config.model.stages.items()
+        if stage
+    ]
     if WITH_VALID in done:
         log.warning("The first model was trained on its validation speech, which will flatter it.")
     names = [step.name for step in steps]
@@ -65,9 +70,15 @@ def _with_valid(stage: StageConfig) -> Step:
     """The stage once more, without its change, and with nothing left to judge its epochs by."""
     changes: dict[str, Any] = {"change": None, "keep": "last", "patience": None, "shortest": None}
     if stage.by_gradient:
-        rate = LATE_RATE * instantiate(stage.objective).learning_rate
-        changes |= {"epochs": 1, "objective": {**stage.objective, "learning_rate": rate}}
-    return Step(WITH_VALID, stage.model_copy(update=changes))
+        changes["epochs"] = 1
+    return Step(WITH_VALID, _slowed(stage, LATE_RATE).model_copy(update=changes))
+
+
+def _slowed(stage: StageConfig, factor: float) -> StageConfig:
+    if factor == 1 or not stage.by_gradient:
+        return stage
+    rate = factor * instantiate(stage.objective).learning_rate
+    return stage.model_copy(update={"objective": {**stage.objective, "learning_rate": rate}})
 
 
 def _check_traits(step: Step, traits: set[str]) -> None:

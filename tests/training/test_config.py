@@ -4,6 +4,7 @@ import seqmodels
 from seqmodels.cli.train import compose
 from seqmodels.errors import SeqmodelsError
 from seqmodels.training.config import checked
+from seqmodels.training.plan import plan
 from tests.runs import SMALL, run
 
 
@@ -85,3 +86,12 @@ def test_trust_no_builds_no_foreign_class(tmp_path):
     start = run(tmp_path / "a", "model=hybrid_paper", *linear, epochs=1)["checkpoint"]
     with pytest.raises(SeqmodelsError, match="not a part of seqmodels"):
         run(tmp_path / "b", f"init_from={start}", "trust=no")
+
+
+@pytest.mark.parametrize("traits, rate", [({"few_words"}, 0.01), ({"much_speech"}, 0.001)])
+def test_mmi_is_slower_on_much_speech_and_ends_slower_still(traits, rate):
+    config = checked(compose(["model=hmm", "train_on_valid=true"]))
+    *_, mmi, last = plan(config, {"phones", "word_rivals", *traits}, [])
+    rates = [step.config.objective["learning_rate"] for step in (mmi, last)]
+    assert (mmi.name, last.name) == ("mmi", "with_valid")
+    assert rates == pytest.approx([rate, rate / 4])

@@ -239,3 +239,11 @@ def test_a_saved_recogniser_goes_on_and_a_harmful_stage_is_undone(digit_run, tmp
     )
     assert [row["stage"] for row in curve(tmp_path)] == ["mmi"]
     torch.testing.assert_close(values(tmp_path), values(digit_run))
+
+
+def test_the_last_stage_trains_on_validation_speech_once_its_error_is_recorded(tmp_path):
+    recipe = "model=hmm", "stop_after=mixtures"
+    plain, both = (run(tmp_path / on, *recipe, f"train_on_valid={on}") for on in ("false", "true"))
+    assert (both["valid"], both["decoding"]) == (plain["valid"], plain["decoding"])
+    seen = [seqmodels.load(m["checkpoint"]).model.emission.occupancy.sum() for m in (plain, both)]
+    assert 1.05 < seen[1] / seen[0] < 1.2
