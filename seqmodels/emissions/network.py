@@ -27,6 +27,10 @@ class MLP(nn.Sequential, Part):
         dropout: Share = 0.0,
         input_noise: NonNegative = 0.0,
     ) -> None:
+        if activation not in ACTIVATIONS:
+            raise SeqmodelsError(f'activation is {" or ".join(ACTIVATIONS)}, not "{activation}"')
+        if not isinstance(hidden, Sequence) or min(hidden, default=1) < 1:
+            raise SeqmodelsError(f"hidden is a list of layer sizes, such as [200], not {hidden}")
         sizes, layers = [n_inputs, *hidden], []
         for before, after in zip(sizes, hidden, strict=False):
             layers += [nn.Linear(before, after), ACTIVATIONS[activation](), nn.Dropout(dropout)]

@@ -50,7 +50,10 @@ class MFCC(Analysis):
         return bank
 
     def features(self, measurements: Array) -> Array:
-        return library_of(measurements).log(measurements) @ beside(self._cosines, measurements)
+        in_place = {"out": measurements} if isinstance(measurements, np.ndarray) else {}
+        return library_of(measurements).log(measurements, **in_place) @ beside(
+            self._cosines, measurements
+        )
 
     @cached_property
     def _cosines(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.competitors import CompetingUnits
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.spelling import ANY_SPEECH, spell_transcript
+from seqmodels.graphs.spelling import ANY_SPEECH, spell, spell_transcript
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import best_path, log_likelihood
@@ -60,7 +60,7 @@ def test_the_papers_boundaries_give_three_short_three_medium_and_then_long_frame
 
 def test_the_arcs_out_of_a_state_share_one_condition():
     topology = Avents(UNITS, PAIRS, (4, 7), CLASSES)
-    graph = topology.compile(WordLoop(("x", "y")).compile([((A, B),), ((C,),)], True)[0])
+    graph = topology.compile(spell(WordLoop(("x", "y")).acceptor(), [((A, B),), ((C,),)], True))
     conditions = graph.column // len(topology.avents)
     assert len(set(zip(graph.source, conditions, strict=True))) == len(set(graph.source))
 

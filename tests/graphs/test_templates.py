@@ -6,7 +6,7 @@ import torch
 
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.graphs.spelling import spell, spell_transcript
 from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw.graph import Templates
 from seqmodels.ops.dtw import DISTANCES, Warping, frame_distances, warp_cost
@@ -46,7 +46,7 @@ def test_one_pass_equals_dtw_of_every_way_to_cut_the_clip(distance):
         for count in range(7)
         for cuts in itertools.combinations(range(1, 7), count)
     )
-    graph = topology.compile(WordLoop(("a", "b")).compile(VARIANTS, False)[0])
+    graph = topology.compile(spell(WordLoop(("a", "b")).acceptor(), VARIANTS, False))
     assert decode(graph, emission, x).score.item() == pytest.approx(-best.item())
 
 
