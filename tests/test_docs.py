@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import sys
+from types import SimpleNamespace
 
 import pytest
 from matplotlib import pyplot
@@ -16,7 +18,8 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
 @each_page
-def test_the_examples_run(page, manual_folder):
+def test_the_examples_run(page, manual_folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "my", SimpleNamespace(Network=lambda n, m, width: None))
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, str(page), "exec"), names)

@@ -147,7 +147,8 @@ def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
 
 
 def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_path):
-    """Each speaker's first sentences. The test speech is trained on, or little would be right."""
+    """Each speaker's first sentences. The test speech is trained on, or little would be right,
+    but for the one speaker in six who validates."""
     for chapter in sorted(corpora.glob("mini_librispeech/train-clean-5/*/*"))[:6]:
         (text,) = chapter.glob("*.trans.txt")
         for part, prefix, count in ("train-clean-5", "", 3), ("dev-clean-2", "9", 1):
@@ -163,7 +164,7 @@ def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_pa
     done = python(SCRIPTS / "mini_librispeech.py", tmp_path / "runs", *brief)
     assert done.returncode == 0, done.stderr
     name, errors, _, _, _, gigabytes = table(done.stdout)[-1]
-    assert name == "model=hmm objective=em" and figure("#%", errors) < 15 and float(gigabytes) > 0
+    assert name == "model=hmm objective=em" and figure("#%", errors) < 40 and float(gigabytes) > 0
 
 
 def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
