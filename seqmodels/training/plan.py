@@ -39,7 +39,7 @@ class History:
 def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
     steps = [
-        Step(name, _slowed(stage, math.prod(stage.slower.get(trait, 1) for trait in traits)))
+        Step(name, _slowed(stage, math.prod(f for t, f in stage.slower.items() if t in traits)))
         for name, stage in config.model.stages.items()
         if stage
     ]
