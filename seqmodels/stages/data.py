@@ -90,8 +90,8 @@ class TrainingData:
 
     def my_groups(self, analysis: Analysis, size: int = BATCH_FRAMES) -> list[list[int]]:
         """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
-        rank, size = rank_and_size()
-        return list(self.unadapted().groups(analysis, None, size))[rank::size]
+        rank, n_ranks = rank_and_size()
+        return list(self.unadapted().groups(analysis, None, size))[rank::n_ranks]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
         """Learn the statistics that normalisation backs off to, and the gains of the deltas."""
