@@ -19,7 +19,7 @@ split: # doubles each state's Gaussians, as far as its frames support them
   _target_: seqmodels.models.hmm.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
-  budget: 17 # times the root of the frames, for all states together
+  budget: 14 # times the root of the frames, for all states together
 
 stages:
   flat:
@@ -37,7 +37,11 @@ stages:
     epochs: 4
   sharper:
     when: much_speech
-    change: {_target_: seqmodels.models.hmm.lower_floor, factor: 0.1}
+    change:
+      _target_: seqmodels.models.hmm.trade_floor_for_priors
+      floor_factor: 0.1
+      mean_prior: 8 # frames
+      variance_prior: 60
   more_mixtures:
     when: much_speech
     change: ${model.split}
@@ -67,7 +71,7 @@ stages:
     epochs: 2
   adapt:
     when: no_encoder
-    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3}
+    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, speech_only: true}
     objective: ${model.em}
     repeat: 2
     epochs: 2
@@ -87,7 +91,7 @@ stages:
     change: {_target_: seqmodels.stages.habits.count_habits}
   readapt:
     when: [much_speech, no_encoder]
-    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2}
+    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, speech_only: true}
     objective: ${model.em}
     epochs: 2
   adapted_mixtures:

@@ -18,7 +18,7 @@ from seqmodels.parts import Part
 from seqmodels.progress import tracked
 
 SPEAKERS_AT_ONCE = 32
-ENOUGH_FRAMES = 8000  # more of one speaker would hardly change the transform
+ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
 
 FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Alignment]]]
 
@@ -27,8 +27,10 @@ class Adaptation(nn.Module, Part):
     """Estimates transforms in `passes` rounds of finding paths and fitting to them.
 
     `prior_frames` frames drawn from the model itself pull a transform toward no change, and a
-    speaker with fewer than `min_frames` frames gets none.
+    speaker with fewer than `min_frames` frames gets none. With `speech_only`, silence has no say.
     """
+
+    speech_only = False  # for pickles of format 1
 
     def __init__(
         self,
@@ -36,12 +38,14 @@ class Adaptation(nn.Module, Part):
         passes: int = 2,
         prior_frames: float = 200.0,
         min_frames: int = 150,
+        speech_only: bool = False,
     ) -> None:
         super().__init__()
         if type(model.emission) is not GaussianMixture or model.emission.covariance != "diag":
             raise SeqmodelsError("speaker adaptation needs a model of diagonal Gaussian mixtures")
         self.model, self.mixtures = model.requires_grad_(False), (model.emission,)
         self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
+        self.speech_only = speech_only
 
     def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
         """The clips to fit each speaker's transform to; none for one who has said too little."""
@@ -80,12 +84,15 @@ class Adaptation(nn.Module, Part):
             by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
         if not by_speaker:
             return {}
-        totals = []
+        totals, silence = [], torch.tensor(self.model.topology.silence_columns, dtype=torch.int64)
         for speaker, items in by_speaker.items():
             total: dict = {}
             for group in speech.groups(front_end.analysis, items):
                 frames = speech.with_transforms({}).frames_in_a_row(group, front_end)
                 states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
+                spoken = ~torch.isin(states, silence)
+                if self.speech_only and spoken.any():
+                    frames, states = frames[spoken], states[spoken]
                 for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
                     block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
                     statistics = self._statistics(block, path, speech.transforms.get(speaker))

@@ -1,11 +1,13 @@
 """Beam search through a graph, asking an n-gram about each word as it goes."""
 
 from collections.abc import Iterable
+from operator import is_
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from seqmodels.decoding.foresight import Sketch
 from seqmodels.decoding.lattice import Lattice
 from seqmodels.decoding.look_ahead import ANY_WORD, LookAhead
 from seqmodels.decoding.tokens import ARC, TOKEN, Automaton, Limits, Network, advance
@@ -15,6 +17,8 @@ from seqmodels.ops.graph import NONE, Graph
 
 BEAM = 16.0
 MAX_ACTIVE = 7000
+# Of a large vocabulary. A lone token would never leave a word whose successors all cost a beam.
+MIN_ACTIVE = 100
 LATTICE_WIDTH = 6.0
 CONFIDENCE_WIDTH = 7.0  # a rival further behind has under a thousandth of the posterior
 
@@ -40,6 +44,7 @@ class Problem(NamedTuple):
     scale: float = 1.0
     penalty: float = 0.0
     frames: np.ndarray | None = None  # [A], when each arc is taken, if the graph is a lattice
+    sketch: Sketch | None = None
 
 
 def beam_search(
@@ -62,7 +67,7 @@ def beam_search(
             f"beam, max_active and n_best must be positive, got {beam}, {max_active} and {n_best}"
         )
     width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
-    limits = Limits(float(beam), int(min(max_active, 2**31)), float(width), False)
+    limits = _limits(problem, beam, max_active, width, other_words_only=False)
     if not (found := _search(problem, scores, limits)):
         return []
     (lattice, best), words = found, problem.arc_words
@@ -79,11 +84,19 @@ def lattice_of(
 
     Searching that again is quick, whatever the weights or the language model.
     """
-    if not (found := _search(problem, scores, Limits(float(beam), MAX_ACTIVE, width, True))):
+    limits = _limits(problem, beam, MAX_ACTIVE, width, other_words_only=True)
+    if not (found := _search(problem, scores, limits)):
         return None
     small, links = found[0].as_graph(problem.graph)
     words, frames = problem.arc_words[links["arc"]], links["frame"]
-    return problem._replace(graph=small, arc_words=words, look=None, frames=frames)
+    return problem._replace(graph=small, arc_words=words, look=None, frames=frames, sketch=None)
+
+
+def _limits(
+    problem: Problem, beam: float, max_active: int, width: float, other_words_only: bool
+) -> Limits:
+    fewest, most = min(MIN_ACTIVE, max_active) if problem.sketch else 0, min(max_active, 2**31)
+    return Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
 
 
 def _search(
@@ -91,13 +104,13 @@ def _search(
 ) -> tuple[Lattice, float] | None:
     """The closed lattice, and the best path's score."""
     graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
-    if index is None or index.arc_words is not problem.arc_words or index.look is not problem.look:
-        index = _INDICES[graph] = _ArcIndex(graph, problem.arc_words, problem.look)
+    if index is None or not index.is_for(problem):
+        index = _INDICES[graph] = _ArcIndex(problem)
     index.check(problem.transitions, lm)
     transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
     language = _automaton(lm), problem.look or LookAhead.none()
     weights = float(problem.scale), float(problem.penalty)
-    network = Network(index.first_arc, index.arcs, transitions, *language, *weights)
+    network = Network(index.first_arc, index.arcs, index.ids, transitions, *language, *weights)
 
     tokens = np.zeros(len(index.starts), TOKEN)
     tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
@@ -105,10 +118,13 @@ def _search(
     lattice = Lattice(len(tokens), limits.width)
     for chunk in scores:
         left = index.checked_scores(chunk)
+        futures = np.zeros((len(left), 1), np.float32)
+        if problem.sketch:
+            futures = problem.sketch.futures(left, transitions, problem.scale)
         while len(left):
             room = lattice.buffer[lattice.n_links :]
             tokens, n_frames, n_links, n_nodes, needed = advance(
-                network, left, tokens, room, lattice.n_frames, lattice.n_nodes, limits
+                network, left, futures, tokens, room, lattice.n_frames, lattice.n_nodes, limits
             )
             if len(tokens) == 0:
                 return None
@@ -117,7 +133,7 @@ def _search(
             lattice.n_nodes += n_nodes
             if needed:
                 lattice.make_room(needed, len(tokens))
-            left = left[n_frames:]
+            left, futures = left[n_frames:], futures[n_frames:]
 
     totals = _final_scores(tokens, graph, lm)
     best = float(totals.max(initial=-np.inf))
@@ -130,13 +146,16 @@ def _search(
 class _ArcIndex:
     """A graph's arcs by source state. The kernels check no bounds, so this does."""
 
-    def __init__(self, graph: Graph, arc_words: np.ndarray, look: LookAhead | None) -> None:
+    def __init__(self, problem: Problem) -> None:
+        graph, arc_words = problem.graph, problem.arc_words
+        self._made_from = _, look, sketch = arc_words, problem.look, problem.sketch
         if arc_words.shape != (graph.n_arcs,):
             raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
-        order, self.arc_words, self.look = np.argsort(graph.source, kind="stable"), arc_words, look
+        self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
         self.first_arc = np.searchsorted(graph.source[order], np.arange(graph.n_states + 1))
         self.arcs = np.empty(graph.n_arcs, ARC)
-        self.arcs["id"], self.arcs["word"] = order, arc_words[order]
+        self.arcs["word"] = arc_words[order]
+        self.arcs["kind"] = sketch.kind_of[graph.destination[order]] if sketch else 0
         self.arcs["span"] = look.span_of_arc[order] if look else ANY_WORD
         for field in ("weight", "destination", "column", "transition"):
             self.arcs[field] = getattr(graph, field)[order]
@@ -144,6 +163,9 @@ class _ArcIndex:
         self.starts = np.flatnonzero(graph.start > -np.inf)
         self.n_columns = graph.column.max(initial=NONE) + 1
         self.n_transitions = graph.transition.max(initial=NONE) + 1
+
+    def is_for(self, problem: Problem) -> bool:
+        return all(map(is_, self._made_from, (problem.arc_words, problem.look, problem.sketch)))
 
     def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
         if len(transitions) < self.n_transitions:

@@ -38,7 +38,7 @@ from seqmodels.ops.graph import Graph
 from seqmodels.parts import Part
 from seqmodels.progress import tracked
 
-FIRST_PASS = 0.88  # of a large grammar's beam; a transform needs only most frames to be right
+FIRST_PASS = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
 
 
 class Recogniser(SpeechLayer, Part):

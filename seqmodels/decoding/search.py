@@ -39,11 +39,13 @@ from seqmodels.progress import task
 
 if TYPE_CHECKING:  # their kernels load only when a beam search runs
     from seqmodels.decoding.beam import Problem
+    from seqmodels.decoding.foresight import Sketch
     from seqmodels.decoding.look_ahead import LookAhead
 
 Chunks = Callable[[], Iterable[Tensor]]  # gives a clip's scores in consecutive pieces [t,U]
 
 WIDENINGS = (1, 4, np.inf)
+LATTICE_BEAM = 60.0
 SHARED_STATES = 3  # of a unit's beginning, among its right contexts
 MAX_EXACT_UNIT_ARCS = 5000
 MAX_EXACT_ARCS = 200_000  # templates make a large graph of a small grammar
@@ -63,7 +65,7 @@ class Weights(Part):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
-FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=10.5)  # where tuning starts
+FOR_LARGE = Weights(lm_weight=17.0, penalty=0.5, beam=14.0)  # where tuning starts
 
 
 class LexiconTree(NamedTuple):
@@ -71,11 +73,13 @@ class LexiconTree(NamedTuple):
 
     graph: Graph
     look: LookAhead
+    sketch: Sketch
 
     @classmethod
     def of(
         cls, topology: Topology, lm: NGram, pronunciations: list[Pronunciation], scale: float
     ) -> LexiconTree:
+        from seqmodels.decoding.foresight import Sketch
         from seqmodels.decoding.look_ahead import LookAhead
 
         words = np.array([own.word for own in pronunciations], np.int64)
@@ -83,7 +87,8 @@ class LexiconTree(NamedTuple):
         graph = share_beginnings(graph, SHARED_STATES)
         ranks = topology.read_labels(graph.label)[1]
         labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
-        return cls(replace(graph, label=labels), LookAhead.of(graph, ranks, words, lm))
+        look, sketch = LookAhead.of(graph, ranks, words, lm), Sketch.of(graph, topology.unit_of_column)
+        return cls(replace(graph, label=labels), look, sketch)
 
 
 class Search:
@@ -100,10 +105,11 @@ class Search:
         self.topology, self.exact = topology, False
         self.lm: NGram | None = None
         self.look: LookAhead | None = None
+        self.sketch: Sketch | None = None
         with task("compiling the search"):
             if isinstance(grammar, LanguageModel) and not is_small(grammar):
                 spoken, self.lm = pronunciations_of(grammar.words, variants, habits), grammar.ngram
-                self.graph, self.look = LexiconTree.of(topology, self.lm, spoken, scale)
+                self.graph, self.look, self.sketch = LexiconTree.of(topology, self.lm, spoken, scale)
             else:
                 units = spell(grammar.acceptor(), variants, topology.silence)
                 self.graph = topology.compile(units, scale)
@@ -140,7 +146,7 @@ class Search:
         # A small graph can afford a beam that seldom loses the exact result.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
         problem = beam_problem(model, self.graph, self.arc_words)._replace(
-            lm=self.lm, look=self.look
+            lm=self.lm, look=self.look, sketch=self.sketch
         )
         found: list[list[list[Alignment]]] = [[] for _ in settings]
         for row, length in enumerate(lengths.tolist()):
@@ -276,6 +282,8 @@ def widening_search(
     """Beam search, tried again with wider beams if it loses the clip."""
     from seqmodels.decoding.beam import beam_search
 
+    if problem.frames is not None:  # a lattice has no look-ahead, so its words' costs come at once
+        weights = replace(weights, beam=LATTICE_BEAM)
     for widening in WIDENINGS:
         # The last try is limited only by the number of tokens, so it cannot keep every alternative.
         beam, wanted = widening * weights.beam, n_best if widening < np.inf else 1

@@ -13,7 +13,8 @@ from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
 
-# `ahead` is the part of the score that the look-ahead has lent, and `words` a hash of the words.
+# The score holds two loans: `ahead` from the n-gram's look-ahead, and the `future` of its state's
+# kind. `words` is a hash of the words.
 TOKEN = np.dtype(
     [
         ("score", "f8"),
@@ -21,12 +22,13 @@ TOKEN = np.dtype(
         ("history", "i4"),
         ("link", "i4"),
         ("ahead", "f4"),
-        ("words", "i8"),
+        ("future", "f4"),
+        ("words", "i4"),
     ]
 )
 ARC = np.dtype(
     [("weight", "f8")]
-    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "id")]
+    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "kind")]
 )
 
 # An NGram's first_arc, arc_token, arc_weight, arc_state, backoff_weight and backoff_state.
@@ -35,7 +37,8 @@ Automaton = tuple[np.ndarray, ...]
 
 class Network(NamedTuple):
     first_arc: np.ndarray  # [S+1]
-    arcs: np.ndarray  # [A] ARC records, sorted by source
+    arcs: np.ndarray  # [A] ARC records, sorted by source; `kind` is that of the destination
+    ids: np.ndarray  # [A], their places in the graph
     transitions: np.ndarray  # [K+1] scaled log weights, with a 0 at index NONE
     lm: Automaton  # empty without an n-gram
     look: LookAhead
@@ -45,6 +48,7 @@ class Network(NamedTuple):
 
 class Limits(NamedTuple):
     beam: float
+    min_active: int  # with no more tokens than this, the beam reaches twice as far for so many
     max_active: int
     width: float  # of the lattice
     other_words_only: bool  # whether it leaves out a token's worse ways to say the same words
@@ -54,6 +58,7 @@ class Limits(NamedTuple):
 def advance(
     network: Network,
     scores: np.ndarray,
+    futures: np.ndarray,
     tokens: np.ndarray,
     links: np.ndarray,
     first_frame: int,
@@ -62,10 +67,11 @@ def advance(
 ) -> tuple[np.ndarray, int, int, int, int]:
     """Pass `tokens`, the newest of `n_nodes` nodes, through `scores` [t,U] while `links` has room.
 
+    `futures` [t,kinds] are those after each frame.
     Returns the new tokens, the numbers of frames, links and nodes added, and how many more links
     the next frame needs room for (0 if there is no next frame).
     """
-    first_arc, (beam, max_active, width, other_words_only) = network.first_arc, limits
+    first_arc, (beam, min_active, max_active, width, other_words_only) = network.first_arc, limits
     n_links, first_node = 0, n_nodes
     for frame in range(len(scores)):
         n_arcs = 0
@@ -74,7 +80,7 @@ def advance(
         if n_links + n_arcs > len(links):
             return tokens, frame, n_links, n_nodes - first_node, n_arcs
         tried = links[n_links : n_links + n_arcs]
-        reach = beam
+        reach = 2 * beam if len(tokens) <= min_active else beam
         if len(tokens) > NEARLY_FULL * max_active:
             # The limit will bind again, so do not make tokens far below where it cut this time.
             high, low = _score_range(tokens)
@@ -83,11 +89,15 @@ def advance(
         while size <= n_arcs:
             size *= 2
         reached, table = np.empty(n_arcs, TOKEN), np.full(size, NONE, np.int32)
-        n_reached, n_tried = _expand(network, scores[frame], tokens, reach, reached, tried, table)
+        n_reached, n_tried = _expand(
+            network, scores[frame], futures[frame], tokens, reach, reached, tried, table
+        )
         reached = reached[:n_reached]
 
         # Keep the good tokens as new nodes, and the links that lead to them.
         threshold = _threshold(reached, beam, max_active)
+        if reach > beam:
+            threshold = min(threshold, _threshold(reached, reach, min_active))
         node = np.empty(len(reached), np.int32)
         survivors, n_active = np.empty(len(reached), TOKEN), 0
         for index in range(len(reached)):
@@ -103,6 +113,7 @@ def advance(
                 link["source"] += n_nodes - len(tokens)
                 link["destination"] = node[link["destination"]]
                 link["frame"], link["slack"] = first_frame + frame, slack
+                link["arc"] = network.ids[link["arc"]]
                 links[n_links] = link
                 n_links += 1
         tokens = survivors[:n_active]
@@ -114,6 +125,7 @@ def advance(
 def _expand(
     network: Network,
     scores: np.ndarray,
+    futures: np.ndarray,
     tokens: np.ndarray,
     beam: float,
     reached: np.ndarray,
@@ -126,7 +138,7 @@ def _expand(
     link's ends are indices of old and new tokens, its slack holds its path's score, and its frame
     the hash of that path's words. `table` is an empty open hash table of indices into `reached`.
     """
-    first_arc, arcs, transitions, lm, look, scale, penalty = network
+    first_arc, arcs, _, transitions, lm, look, scale, penalty = network
     n_reached, n_tried, size = 0, 0, len(table)
 
     # Starting with the best token makes the cutoff tight from the first.
@@ -137,10 +149,12 @@ def _expand(
     for turn in range(best - len(tokens), best):
         source = turn + len(tokens) if turn < 0 else turn
         token = tokens[np.uint64(source)]
+        so_far = token["score"] - token["future"]
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
             arc = arcs[np.uint64(index)]
-            history, ahead, words = np.int64(token["history"]), token["ahead"], token["words"]
-            score = token["score"] + arc["weight"] + transitions[arc["transition"]]
+            history, ahead = np.int64(token["history"]), token["ahead"]
+            words, future = np.int64(token["words"]), futures[np.uint64(arc["kind"])]
+            score = so_far + arc["weight"] + transitions[arc["transition"]] + future
             score += scale * scores[np.uint64(arc["column"])]
             if arc["word"] != NONE:
                 score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
@@ -178,9 +192,9 @@ def _expand(
             target, link = reached[np.uint64(table[slot])], tried[np.uint64(n_tried)]
             if score > target["score"]:
                 target["score"], target["link"] = score, n_tried
-                target["ahead"], target["words"] = ahead, words
+                target["ahead"], target["future"], target["words"] = ahead, future, words
             link["source"], link["destination"] = source, table[slot]
-            link["arc"], link["slack"], link["frame"] = arc["id"], score, words
+            link["arc"], link["slack"], link["frame"] = index, score, words
             n_tried += 1
     return n_reached, n_tried
 

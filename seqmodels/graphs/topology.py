@@ -30,6 +30,11 @@ class Topology(Part):
         """`scale` is the factor on the frame scores, which the garbage model's cost must share."""
         raise NotImplementedError
 
+    @property
+    def unit_of_column(self) -> np.ndarray:
+        """The unit [U] that each column is a state of. One that has none stands for itself."""
+        return np.arange(self.n_columns)
+
     def __deepcopy__(self, memo: dict) -> Topology:
         """A topology never changes, so copies of a model share it and its compiled graphs."""
         return self
@@ -93,7 +98,7 @@ class LeftToRight(Topology):
         return np.arange(2 * self.n_columns) // 2
 
     @property
-    def owners(self) -> np.ndarray:
+    def unit_of_column(self) -> np.ndarray:
         """The base unit [U] that each column is a state of."""
         bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
         of_roots = np.array([unit for unit in bases for _ in self.untied[unit]])

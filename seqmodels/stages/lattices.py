@@ -31,10 +31,10 @@ class Lattices:
         known = [self._variants.get(word, ()) for word in lm.words]
         tree = LexiconTree.of(topology, lm, pronunciations_of(lm.words, known, None), SCALE)
         problem = beam_problem(self._model, tree.graph, topology.read_labels(tree.graph.label)[1])
-        self._problem = problem._replace(lm=lm, look=tree.look, scale=SCALE)
+        self._problem = problem._replace(lm=lm, look=tree.look, sketch=tree.sketch, scale=SCALE)
         self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)  # NONE weighs nothing
         self._numbers = {word: number for number, word in enumerate(lm.words)}
-        self._unit_of = getattr(topology, "owners", np.arange(topology.n_columns))
+        self._unit_of = topology.unit_of_column
 
     @torch.no_grad()
     def __call__(self, split: str, items: list[int]) -> Batch:

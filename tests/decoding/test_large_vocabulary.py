@@ -47,7 +47,7 @@ def problem_of(recogniser, text):
     found = recogniser._search(recogniser.model, recogniser.weights)
     problem = search.beam_problem(recogniser.model, found.graph, found.arc_words)
     scores = recogniser.frame_scores(said(text), RATE).detach().numpy()
-    return problem._replace(lm=found.lm, look=found.look, scale=0.05), [scores]
+    return problem._replace(lm=found.lm, look=found.look, sketch=found.sketch, scale=0.05), [scores]
 
 
 def words_of(problem, hypothesis):
@@ -58,11 +58,29 @@ def test_look_ahead_changes_no_score(large):
     problem, scores = problem_of(large, "seven six four nine")
     assert problem.look.span_of_arc.any()
     steered, plain = (
-        beam_search(problem._replace(look=look), scores, 50, 10**6, n_best=5)
-        for look in (problem.look, None)
+        beam_search(own, scores, 50, 10**6, n_best=5)
+        for own in (problem, problem._replace(look=None, sketch=None))
     )
     assert [h.score for h in steered] == pytest.approx([h.score for h in plain], abs=1e-4)
     assert len(plain) == 5 and words_of(problem, steered[0]) == words_of(problem, plain[0])
+
+
+def test_futures_keep_the_best_path_with_few_tokens_and_across_chunks(large):
+    problem, (scores,) = problem_of(large, "seven six four nine two")
+    (exact,) = beam_search(problem._replace(sketch=None), [scores], 50, 10**6)
+    (chunked,) = beam_search(problem, np.array_split(scores, 7), 50, 10**6)
+    assert chunked.score == pytest.approx(exact.score, abs=1e-3)
+    # Along the best path no future is far below the best kind's, where most kinds' are.
+    futures = problem.sketch.futures(scores, np.append(problem.transitions * 0.05, 0), 0.05)
+    kinds = problem.sketch.kind_of[problem.graph.destination[exact.arcs]]
+    assert futures.max() <= 0 and not futures[-1].any()
+    assert futures[np.arange(len(scores)), kinds].mean() > 0.3 * np.median(futures)
+
+
+def test_a_lone_token_leaves_a_word_whose_successors_cost_more_than_the_beam(large):
+    problem, scores = problem_of(large, "six nine")
+    (wide,), (narrow,) = (beam_search(problem._replace(penalty=5), scores, b) for b in (50, 6))
+    assert words_of(problem, narrow) == words_of(problem, wide) != ()
 
 
 def test_a_lattice_holds_the_best_sentences_with_their_scores(large):

@@ -236,3 +236,21 @@ def test_em_over_gaps_maximises_the_marginal_likelihood(kind):
 def test_scores_stay_on_the_models_device(kind):
     emission, x, lengths, _ = problem(kind)
     assert emission.to("meta")(x.to("meta"), lengths).is_meta
+
+
+@pytest.mark.parametrize("covariance", ["diag", "full"])
+def test_priors_pull_components_toward_their_state(covariance):
+    """Far apart, so that each frame belongs to one component."""
+    rng, sizes = np.random.default_rng(0), np.array([30, 10])
+    clusters = [rng.normal(place, 1 + place / 50, (n, 2)) for place, n in zip((0, 100), sizes, strict=True)]
+    emission = GaussianMixture(1, 2, 2, covariance, 0, mean_prior=5, variance_prior=20).double()
+    emission.means.data[0, 1] = 100
+    x = torch.from_numpy(np.concatenate(clusters))[None]
+    emission.update(emission.statistics(x, torch.tensor([40]), torch.ones(1, 40, 1).double()))
+    spreads = [np.cov(own.T, bias=True) for own in clusters]
+    pooled = np.average(spreads, 0, sizes)
+    for m, (own, spread, n) in enumerate(zip(clusters, spreads, sizes, strict=True)):
+        mean = (own.sum(0) + 5 * x[0].mean(0).numpy()) / (n + 5)
+        blend = (n * spread + 20 * pooled) / (n + 20) * (1 if covariance == "full" else np.eye(2))
+        np.testing.assert_allclose(emission.means[0, m].detach(), mean)
+        np.testing.assert_allclose(emission.covariances[0, m].detach(), blend, atol=1e-9)

@@ -40,9 +40,13 @@ class GaussianMixture(Emission):
     "tied" is one full covariance for all, and "spherical" one variance for each component.
     Variances stay above `variance_floor` times the data's. The M-step drops a component that has
     fewer than `min_occupancy` frames, and skips a parameter that does not require gradients.
+
+    A component's mean is blended with `mean_prior` frames' worth of its state's mean, and its
+    covariance with `variance_prior` frames' worth of the average in its state.
     """
 
     lags: tuple[int, ...] = ()
+    mean_prior = variance_prior = 0.0  # for pickles of format 1
     centre: Tensor  # [D], the data's mean
     spread: Tensor  # [D], the data's variance
     occupancy: Tensor  # [U,M], expected frames at the last M-step
@@ -55,12 +59,15 @@ class GaussianMixture(Emission):
         covariance: str = "diag",
         variance_floor: float = 0.01,
         min_occupancy: float = 0.9,
+        mean_prior: float = 0.0,
+        variance_prior: float = 0.0,
     ) -> None:
         super().__init__()
         check_choice("covariance", covariance, COVARIANCES)
         self.n_columns, self.n_features, self.n_components = n_columns, n_features, n_components
         self.covariance = covariance
         self.variance_floor, self.min_occupancy = variance_floor, min_occupancy
+        self.mean_prior, self.variance_prior = mean_prior, variance_prior
         shape = (n_columns, n_components, n_features)
         self.weight_logits = nn.Parameter(torch.zeros(shape[:2]))
         self.means = nn.Parameter(torch.zeros(shape))
@@ -152,7 +159,8 @@ class GaussianMixture(Emission):
     def _updated_by_kernel(self, statistics: Statistics) -> bool:
         """`_update_gaussians` in one call, where its many small ones would be slow."""
         means, log_variances = self.means, self.log_variances
-        if self.covariance != "diag" or self.lags or not is_compiled(means):
+        is_plain = not (self.lags or self.mean_prior or self.variance_prior)
+        if not (self.covariance == "diag" and is_plain and is_compiled(means)):
             return False
         floor = self.variance_floor * self.spread.numpy()
         return dense.update_diagonal(statistics, self.weight_logits, floor, means, log_variances)
@@ -173,6 +181,10 @@ class GaussianMixture(Emission):
     def _write(self, fed: Tensor, counts: Tensor, shift: Tensor, scatter: Tensor) -> None:
         """Move the means by `shift` [G,D], and floor variances [G,D] or covariances [G,D,D]."""
         means, log_variances = self.means, self.log_variances
+        if self.mean_prior and means.requires_grad:
+            shift = _blended(fed, counts, means[fed] + shift, self.mean_prior) - means[fed]
+        if self.variance_prior:
+            scatter = _blended(fed, counts, scatter, self.variance_prior)
         means.add_(torch.zeros_like(means).masked_scatter_(fed[..., None], shift.to(means.dtype)))
         if not log_variances.requires_grad:
             return
@@ -451,6 +463,16 @@ class GaussianMixture(Emission):
                 self, name, nn.Parameter(wider, values.requires_grad) if is_parameter else wider
             )
         self.n_components = n_components
+
+
+def _blended(fed: Tensor, counts: Tensor, values: Tensor, prior: float) -> Tensor:
+    """The values [G,...] of the `fed` components, with `prior` frames of their state's average."""
+    states, counts = fed.nonzero()[:, 0], counts.view(-1, *[1] * (values.ndim - 1))
+    sums, frames = (
+        own.new_zeros(len(fed), *own.shape[1:]).index_add_(0, states, own)[states]
+        for own in (counts * values, counts)
+    )
+    return (counts * values + prior * sums / frames) / (counts + prior)
 
 
 def _backend(x: Tensor) -> ModuleType:

@@ -46,11 +46,12 @@ class Autoregressive(LinearDynamics):
         sharing: str = "state",
         ridge: float = 0.0,
         covariance: str = "diag",
+        mean_prior: float = 0.0,
+        variance_prior: float = 0.0,
     ) -> None:
         check_choice("covariance", covariance, ("diag", "spherical"))
-        super().__init__(
-            n_columns, n_features, n_components, covariance, variance_floor, min_occupancy
-        )
+        limits = variance_floor, min_occupancy, mean_prior, variance_prior
+        super().__init__(n_columns, n_features, n_components, covariance, *limits)
         self.lags, self.sharing, self.ridge = checked_lags(lags), sharing, ridge
         self.coefficients = nn.Parameter(torch.zeros(*self._owners(), len(lags), n_features))
 

@@ -18,7 +18,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.moved import forwarding
 from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Count, Positive, Share
+from seqmodels.settings import Count, NonNegative, Positive, Share
 
 if TYPE_CHECKING:  # users of arrays should not wait for the speech code
     from seqmodels.core.acoustic import AcousticModel
@@ -59,9 +59,16 @@ def split_mixtures(
     mixtures.split((2 * mixtures.live.sum(1)).minimum(supported.long().clamp(1, max_components)))
 
 
-def lower_floor(stage: "Stage", factor: Share = 0.1) -> None:
-    """Many speakers show how wide each Gaussian must be, where a few need a floor to say so."""
-    mixtures_of(stage.model).variance_floor *= factor
+def trade_floor_for_priors(
+    stage: "Stage", floor_factor: Share, mean_prior: NonNegative, variance_prior: NonNegative
+) -> None:
+    """Many speakers show how wide a state must be, where a few need a floor to say so.
+
+    Its components must still not fit single speakers, so they are pulled toward one another.
+    """
+    mixtures = mixtures_of(stage.model)
+    mixtures.variance_floor *= floor_factor
+    mixtures.mean_prior, mixtures.variance_prior = mean_prior, variance_prior
 
 
 def restart_gaussians(model: "AcousticModel", moments: Tensor) -> None:

@@ -63,12 +63,16 @@ def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
 
 @refuses("encoder", "full_covariance")
 def adapt_speakers(
-    stage: Stage, passes: Count = 2, prior_frames: NonNegative = 200.0, min_frames: Whole = 150
+    stage: Stage,
+    passes: Count = 2,
+    prior_frames: NonNegative = 200.0,
+    min_frames: Whole = 150,
+    speech_only: bool = False,
 ) -> None:
     """From now on, map each speaker's features toward a frozen copy of the present model."""
     stage.model.front_end = stage.model.front_end.changed(adapted=True)
     frozen = copy.deepcopy(stage.model)
-    stage.recogniser.adaptation = Adaptation(frozen, passes, prior_frames, min_frames)
+    stage.recogniser.adaptation = Adaptation(frozen, passes, prior_frames, min_frames, speech_only)
 
 
 def _columns_of(paths: Sequence[Alignment], device: torch.device) -> Tensor:

@@ -37,7 +37,7 @@ def tie_states(
         raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
     contexts, moments = _context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
-    owners = old.owners
+    owners = old.unit_of_column
     floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
 
     # A neighbour is heard through its near edge, so cluster by first, middle and last states.

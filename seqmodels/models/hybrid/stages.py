@@ -36,4 +36,4 @@ def add_network(
 
 def _units_of_columns(topology: LeftToRight) -> np.ndarray:
     """[U]: 0 for silence, then the units in order."""
-    return np.unique(topology.owners, return_inverse=True)[1]
+    return np.unique(topology.unit_of_column, return_inverse=True)[1]
