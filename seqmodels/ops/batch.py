@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.ops.devices import Device, moved, widest
 from seqmodels.ops.graph import NONE, Graph
 
 
 @dataclass(eq=False)  # not frozen, or Lightning could not convert its precision
 class GraphBatch:
-    """G distinct graphs laid end to end, each with its own numbering of states, for B sequences."""
+    """G distinct graphs laid end to end, each with its own numbering of states, for B sequences.
+
+    On a device that has no float64, the weights are float32.
+    """
 
     source: Tensor  # [all arcs] int32
     destination: Tensor  # [all arcs] int32
@@ -34,6 +38,7 @@ class GraphBatch:
     n_columns: int
     n_transitions: int
     dense: bool  # whether all share one graph that is better run as a transition matrix
+    _read: Tensor | None = field(default=None, kw_only=True, repr=False)  # see `read_columns`
 
     @classmethod
     def of(cls, graphs: Sequence[Graph]) -> GraphBatch:
@@ -73,13 +78,34 @@ class GraphBatch:
     def n_graphs(self) -> int:
         return len(self.first_arc) - 1
 
-    def to(self, device: torch.device | str, **_: Any) -> GraphBatch:
+    def to(self, device: Device, **_: Any) -> GraphBatch:
         if self.weight.device == torch.device(device):
             return self
-        moved: dict[str, Any] = {
-            name: value.to(device) for name, value in vars(self).items() if torch.is_tensor(value)
+        there = self.with_tensors(lambda values: moved(values, device))
+        for name in ("weight", "start", "final"):
+            setattr(there, name, getattr(there, name).to(widest(device)))
+        return there
+
+    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> GraphBatch:
+        self.read_columns()  # while they are on the host
+        changed: dict[str, Any] = {
+            name: change(value) for name, value in vars(self).items() if torch.is_tensor(value)
         }
-        return replace(self, **moved)
+        return replace(self, **changed)
+
+    def read_columns(self) -> Tensor:
+        """The columns that each distinct graph reads, then others to fill its row: int64 [G,C].
+
+        No row holds a column twice.
+        """
+        if self._read is None:
+            unread = np.ones((self.n_graphs, self.n_columns), bool)
+            owners = np.arange(self.n_graphs).repeat(np.diff(self.first_arc.numpy()))
+            unread[owners, self.column.numpy()] = False
+            width = (~unread).sum(1).max(initial=1)
+            with torch.inference_mode(False):  # a later call may need gradients
+                self._read = torch.from_numpy(unread.argsort(1, kind="stable")[:, :width].copy())
+        return self._read
 
     def active_columns(self, n_columns: int) -> Tensor:
         """Which score columns each sequence's graph reads: bool [B,U]."""

@@ -8,6 +8,7 @@ Soft-DTW (Cuturi and Blondel, 2017) replaces the minimum by -gamma * log(sum(exp
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -15,8 +16,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.ops.devices import moved
+from seqmodels.ops.memory import block_elements
 from seqmodels.ops.recursion import backend_for
-from seqmodels.ops.tensor import dtw as dtw_tensor
 from seqmodels.parts import Part
 
 DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
@@ -26,7 +28,7 @@ STEPS = {
     "symmetric2": ((1, 1, 2), (1, 0, 1), (0, 1, 1)),
     "asymmetric": ((1, 1, 1), (1, 0, 1), (1, 2, 1)),
 }
-BATCH_CELLS = 1 << 22
+BATCH_CELLS = 1 << 22  # at least; a large device takes more
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def all_pairs(
     abandons such pairs early.
     """
     others = x if y is None else y
-    if backend_for(x[0].device) == "cpu":
+    if backend_for(x[0].device, x[0].dtype) == "cpu":
         from seqmodels.ops.cpu import dtw as dtw_cpu
 
         if warping.distance == "cosine":
@@ -114,7 +116,7 @@ def all_pairs(
         mirror = y is None and warping.steps != "asymmetric" and prune == math.inf
         found = dtw_cpu.all_pairs(x, others, warping, STEPS[warping.steps], prune, mirror)
     else:
-        found = torch.stack([warp_cost([one] * len(others), others, warping) for one in x])
+        found = _grid_of_costs(x, others, warping)
     if prune == math.inf:
         return found
     return found.masked_fill(found > prune * found.amin(1, keepdim=True), math.inf)
@@ -124,28 +126,55 @@ def _cost_batches(
     x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Consecutive pairs' costs [b,T,S], infinite outside the lengths and band, and sizes [b,2]."""
-    size = max(1, BATCH_CELLS // (max(map(len, x)) * max(map(len, y))))
+    size = _pairs_at_once(x, y)
     for first in range(0, len(x), size):
         sides = [list(side[first : first + size]) for side in (x, y)]
         left, right = (pad_sequence(side, batch_first=True) for side in sides)
-        costs = frame_distances(left, right, warping.distance)
-        sizes = torch.tensor([[*map(len, side)] for side in sides], device=costs.device).T
-        last_i, last_j = (sizes - 1).T[..., None, None]
-        i, j = (torch.arange(n, device=costs.device) for n in costs.shape[1:])
-        outside = (i[:, None] > last_i) | (j > last_j)
-        if warping.band is not None:
-            reach = warping.radius * torch.maximum(last_i, last_j).double()
-            outside |= (i[:, None] * last_j - j * last_i).abs() > reach
-        yield costs.masked_fill(outside, math.inf), sizes
+        sizes = torch.tensor([[*map(len, side)] for side in sides]).T
+        yield _bounded(frame_distances(left, right, warping.distance), sizes, warping)
+
+
+def _grid_of_costs(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> Tensor:
+    """The totals [N,M], from tiles of pairs whose sequences are padded only once."""
+    size = _pairs_at_once(x, y)
+
+    def tiles(side: Sequence[Tensor], count: int) -> list[tuple[Tensor, Tensor]]:
+        parts = [list(side[first : first + count]) for first in range(0, len(side), count)]
+        return [(pad_sequence(p, batch_first=True), torch.tensor([*map(len, p)])) for p in parts]
+
+    def totals(left: Tensor, heights: Tensor, right: Tensor, widths: Tensor) -> Tensor:
+        costs = frame_distances(left[:, None], right, warping.distance).flatten(0, 1)
+        problem = _bounded(costs, torch.cartesian_prod(heights, widths), warping)
+        return _align(*problem, warping, 0.0, False)[0].view(len(left), -1)
+
+    rows, columns = tiles(x, max(1, size // len(y))), tiles(y, size)
+    return torch.cat([torch.cat([totals(*row, *column) for column in columns], 1) for row in rows])
+
+
+def _pairs_at_once(x: Sequence[Tensor], y: Sequence[Tensor]) -> int:
+    n_cells = max(BATCH_CELLS, block_elements(x[0].device) // 4)
+    return max(1, n_cells // (max(map(len, x)) * max(map(len, y))))
+
+
+def _bounded(costs: Tensor, sizes: Tensor, warping: Warping) -> tuple[Tensor, Tensor]:
+    """Costs [b,T,S] made infinite outside the sizes [b,2] and band; the sizes on their device."""
+    there = moved(sizes, costs.device)
+    last_i, last_j = (there - 1).T[..., None, None]
+    i, j = (torch.arange(n, device=costs.device) for n in costs.shape[1:])
+    outside = (i[:, None] > last_i) | (j > last_j)
+    if warping.band is not None:
+        reach = (min(warping.radius, sum(costs.shape)) * (sizes.amax(1) - 1).double()).long()
+        outside |= (i[:, None] * last_j - j * last_i).abs() > moved(reach, costs.device)[
+            :, None, None
+        ]
+    return costs.masked_fill(outside, math.inf), there
 
 
 def _align(
     costs: Tensor, sizes: Tensor, warping: Warping, gamma: float, gradient: bool
 ) -> tuple[Tensor, Tensor]:
     """Totals [B] and, if asked for, their gradient [B,T,S]: how much the paths use each cell."""
-    align = dtw_tensor.align
-    if backend_for(costs.device) == "cpu":
-        from seqmodels.ops.cpu.dtw import align
+    align = import_module(f"seqmodels.ops.{backend_for(costs.device, costs.dtype)}.dtw").align
     return align(costs, sizes, STEPS[warping.steps], warping.penalty, gamma, gradient)
 
 

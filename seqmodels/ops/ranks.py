@@ -1,9 +1,12 @@
-"""Sums over the processes of a distributed run. With one process they change nothing."""
+"""Sums and exchanges among the processes of a run. With one process they change nothing."""
 
+from collections.abc import Iterable
 from typing import TypeVar
 
 import torch.distributed as dist
 from torch import Tensor
+
+from seqmodels.ops.devices import fetched, moved
 
 Item = TypeVar("Item")
 
@@ -22,11 +25,34 @@ def from_all_ranks(item: Item) -> list[Item]:
     return items
 
 
+def my_share() -> slice:
+    """This rank's part of any list."""
+    rank, size = rank_and_size()
+    return slice(rank, None, size)
+
+
+def joined_shares(mine: list[Item]) -> list[Item]:
+    """The whole list, from each rank's `my_share` of it."""
+    shares = from_all_ranks(mine)
+    return [
+        shares[place % len(shares)][place // len(shares)] for place in range(sum(map(len, shares)))
+    ]
+
+
+def copy_from_first_rank(tensors: Iterable[Tensor]) -> None:
+    rank, size = rank_and_size()
+    if size > 1 and (own := [values.data for values in tensors]):
+        first = [None if rank else fetched(own)]
+        dist.broadcast_object_list(first)
+        for values, wanted in zip(own, first[0] or (), strict=True):
+            values.copy_(wanted)
+
+
 def add_into(total: dict, statistics: dict) -> dict:
-    """Add statistics key by key. A missing key counts as zero."""
+    """Add statistics key by key. A missing key counts as zero. No tensor is changed in place."""
     for key, value in statistics.items():
         if key in total and isinstance(value, Tensor):
-            value = value.to(total[key].device)
+            value = moved(value, total[key].device)
         total[key] = total[key] + value if key in total else value
     return total
 
@@ -43,6 +69,6 @@ def sum_over_ranks(statistics: dict, device: object = None) -> dict:
 
 def _moved(statistics: dict, device: object) -> dict:
     return {
-        key: value.to(str(device)) if isinstance(value, Tensor) else value
+        key: moved(value, str(device)) if isinstance(value, Tensor) else value
         for key, value in statistics.items()
     }

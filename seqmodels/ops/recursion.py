@@ -2,6 +2,7 @@
 
 Every call takes a graph for each sequence (or one for all), scores [B,T,U], lengths [B] in any
 order, and the learned log weights [K] that arcs name. Padding is never read into a result.
+What is float64 here is float32 on a device that has no float64.
 """
 
 from collections.abc import Iterator
@@ -16,8 +17,10 @@ from torch import Tensor
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.devices import Device, full_precision, moved
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.tensor import smooth
+from seqmodels.ops.triton import trial
 
 BACKENDS = ("cpu", "tensor", "triton")
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
@@ -52,8 +55,21 @@ def use_backend(name: str | None) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def backend_for(device: torch.device | str) -> str:
-    return _chosen.get() or ("cpu" if torch.device(device).type == "cpu" else "tensor")
+def backend_for(
+    device: Device, dtype: torch.dtype = torch.float32, asked: str | None = None
+) -> str:
+    """On a GPU, the fused kernels must have passed their trial."""
+    device, name = torch.device(device), _known(asked) if asked else _chosen.get()
+    if name in (None, "triton") and device.type == "cuda" and torch.cuda.is_available():
+        dtype = torch.promote_types(dtype, torch.float32)
+        if device.index is None:
+            device = torch.device("cuda", torch.cuda.current_device())
+        if name and (fault := trial.kernel_fault(device, dtype)):
+            raise SeqmodelsError(
+                f'the fused kernels fail on {device}: {fault}; use the "tensor" back end'
+            )
+        return "triton" if trial.kernels_work(device, dtype) else "tensor"
+    return name or ("cpu" if device.type == "cpu" else "tensor")
 
 
 def is_compiled(values: Tensor) -> bool:
@@ -141,23 +157,21 @@ class _Call(NamedTuple):
         check_sizes(graphs, scores, lengths, transitions)
         weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
-        name = _known(backend or backend_for(scores.device))
+        name = backend_for(scores.device, dtype, backend)
         module = "tensor.dense" if name == "tensor" and graphs.dense else f"{name}.backend"
         return cls(
             import_module(f"seqmodels.ops.{module}"),
             graphs,
             weights,
             scores.detach().to(dtype).contiguous(),
-            lengths.to(scores.device, torch.int64).clamp(0, scores.shape[1]),
+            moved(lengths, scores.device).long().clamp(0, scores.shape[1]),
             0 if transitions is None else len(transitions),
         )
 
     def run(self, question: str, **wanted: bool) -> Any:
         answer = getattr(self.backend, question)
-        device = self.scores.device.type
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            answer = torch.autocast(device, enabled=False)(answer)
-        return answer(self.graphs, self.weights, self.scores, self.lengths, **wanted)
+        with full_precision(self.scores.device):
+            return answer(self.graphs, self.weights, self.scores, self.lengths, **wanted)
 
     def transition_counts(self, arcs: Tensor) -> Tensor:
         """Counts of arcs [B,Amax] to counts of the transitions that they name [K]."""

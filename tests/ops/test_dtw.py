@@ -1,5 +1,6 @@
 import itertools
 import math
+import os
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ SETTINGS = [
 ]
 
 
-@pytest.fixture(params=["cpu", "tensor"])
+@pytest.fixture(params=["cpu", "tensor", *["triton"] * (os.environ.get("TRITON_INTERPRET") == "1")])
 def backend(request):
     with use_backend(request.param):
         yield

@@ -216,6 +216,6 @@ def test_a_wrong_size_is_an_error_with_both_numbers(shape, lengths, transitions,
 def test_the_device_chooses_the_back_end_unless_the_user_does():
     with recursion.use_backend("tensor"):
         assert recursion.backend_for("cpu") == "tensor"
-    assert [recursion.backend_for(device) for device in ("cpu", "cuda")] == ["cpu", "tensor"]
+    assert [recursion.backend_for(device) for device in ("cpu", "mps")] == ["cpu", "tensor"]
     with pytest.raises(SeqmodelsError, match="choose from cpu"), recursion.use_backend("fast"):
         pass

@@ -1,34 +1,47 @@
+import logging
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
 from seqmodels.errors import SeqmodelsError
-from seqmodels.ops import recursion
-from tests.ops.problems import chain
+from seqmodels.ops import memory, recursion
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.dtw import Warping, warp_cost
+from seqmodels.ops.triton import comparison, trial
+from tests.ops.problems import chain, normal
 
 triton = pytest.importorskip("triton")
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-PROBLEM = chain(2), torch.zeros(1, 3, 2), torch.tensor([3])
-
-ARGUMENTS = {
-    "*i32": "first other source destination column",
-    "*i64": "graph_of lengths original starts paths",
-    "*fp64": "shifts counts",
-    "i32": "n_frames n_columns n_states n_arcs",
-}
+interpreted = pytest.mark.skipif(not INTERPRETED, reason="runs in the interpreter's process")
+compiled = pytest.mark.skipif(INTERPRETED, reason="the interpreter compiles nothing")
+GPU = torch.device("cuda", 0)
 
 
-@pytest.mark.skipif(INTERPRETED, reason="this is that process")
+@compiled
 def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
     """Triton chooses its interpreter on import, hence another process."""
-    files = [Path(__file__).with_name("test_recursion.py"), __file__]
-    chosen = "(triton and not (cuda or test_triton_backend or checkpoints or float32)) or first_use"
+    files = [Path(__file__).with_name(f"test_{name}.py") for name in ("recursion", "dtw")]
+    slow = "float32 or gradcheck or band_follows or warping2 or warping3 or warping6 or warping7"
+    chosen = f"(triton and not (cuda or test_triton_backend or {slow})) or interpreted_"
     result = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen, *files],
+        [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-p",
+            "no:cacheprovider",
+            "-k",
+            chosen,
+            *files,
+            __file__,
+        ],
         env=os.environ | {"TRITON_INTERPRET": "1"},
         capture_output=True,
         text=True,
@@ -36,48 +49,130 @@ def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
     assert result.returncode == 0 and "skipped" not in result.stdout, result.stdout
 
 
-@pytest.mark.skipif(not INTERPRETED, reason="runs in the interpreter's process")
-def test_wrong_kernels_are_caught_on_first_use(monkeypatch):
-    from seqmodels.ops.triton import backend as triton_backend
-
-    monkeypatch.setattr(triton_backend._Problem, "entries", lambda _, futures: futures[:, 0])
-    triton_backend._check.cache_clear()
-    with pytest.raises(SeqmodelsError, match="wrong results"):
-        recursion.log_likelihood(*PROBLEM, backend="triton")
-
-
-@pytest.mark.skipif(INTERPRETED, reason="the interpreter takes CPU tensors")
-def test_cpu_scores_are_refused_by_name():
-    with pytest.raises(SeqmodelsError, match="needs a GPU"):
-        recursion.log_likelihood(*PROBLEM, backend="triton")
-
-
-@pytest.mark.skipif(INTERPRETED, reason="the interpreter compiles nothing")
-@pytest.mark.parametrize("capability, real", [(80, "*fp32"), (90, "*fp32"), (90, "*fp64")])
-@pytest.mark.parametrize(
-    "name, options",
-    [
-        ("sweep", {"FORWARD": True, "BEST": False}),
-        ("sweep", {"FORWARD": False, "BEST": False}),
-        ("sweep", {"FORWARD": False, "BEST": True}),
-        ("occupy", {"VISITS": True}),
-        ("trace", {}),
-    ],
-)
-def test_the_kernels_compile_for_gpus(name, options, capability, real, tmp_path, monkeypatch):
-    from triton.backends.compiler import GPUTarget
-
+@interpreted
+def test_interpreted_kernels_pass_their_trial_and_wrong_ones_fail_it(monkeypatch):
     from seqmodels.ops.triton import backend
 
+    errors = dict(comparison.differences("cpu", torch.float32, n_frames=2))
+    assert len(errors) == 4 and max(errors.values()) < 1e-5
+    of = backend.ArcLists.of
+    monkeypatch.setattr(
+        backend.ArcLists, "of", lambda g: of(g)._replace(column=of(g).column.roll(1))
+    )
+    assert next(comparison.differences("cpu", torch.float32, n_frames=1))[1] > 0.1
+
+
+@interpreted
+def test_interpreted_parts_of_a_batch_give_the_answers_of_the_whole(monkeypatch):
+    graphs = GraphBatch.of([chain(2), chain(3), chain(1)])
+    problem = graphs, normal(np.random.default_rng(0), 3, 9, 3), torch.tensor([9, 4, 2])
+    calls = recursion.log_likelihood, recursion.posteriors, recursion.best_path
+    expected = [call(*problem, backend="tensor") for call in calls]
+    monkeypatch.setattr(memory, "TRELLIS_BYTES", 2 * 10 * 4 * 8)  # two sweeps of one sequence
+    torch.testing.assert_close([call(*problem, backend="triton") for call in calls], expected)
+
+
+@compiled
+def test_cpu_scores_are_refused_by_name():
+    with pytest.raises(SeqmodelsError, match="needs a GPU"):
+        recursion.log_likelihood(
+            chain(2), torch.zeros(1, 3, 2), torch.tensor([3]), backend="triton"
+        )
+
+
+def variants(monkeypatch, target, dtype, size):
+    """What Triton would compile for problems of this size: (kernel, its arguments' kinds)."""
+    from triton.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
+
+    from seqmodels.ops.triton import backend, dtw
+
+    found = {}
+
+    def note(kernel, grid, *arguments):
+        bind = create_function_from_signature(kernel.signature, kernel.params, make_backend(target))
+        found[kernel, tuple(bind(*arguments)[1])] = None
+
+    for module in backend, dtw:
+        monkeypatch.setattr(module, "launch", note)
+    scores, lengths = torch.zeros(size, size, size, dtype=dtype), torch.full((size,), size)
+    for dense in False, True:
+        graphs = GraphBatch.of([chain(size)] * size)
+        graphs.dense = dense
+        backend.posteriors(graphs, graphs.weight, scores, lengths, states=True)
+        backend.best_path(graphs, graphs.weight, scores, lengths)
+    with recursion.use_backend("triton"):
+        warp_cost(scores, scores, Warping())
+        warp_cost(scores.requires_grad_(), scores, Warping(), 0.5)
+    return list(found)
+
+
+@compiled
+def test_new_shapes_compile_nothing_new(monkeypatch):
+    target = triton.backends.compiler.GPUTarget("cuda", 80, 32)
+    first, *others = (variants(monkeypatch, target, torch.float32, size) for size in (1, 7, 16))
+    assert len(first) == 8 and others == [first, first]
+
+
+@compiled
+@pytest.mark.parametrize("capability, dtype", [(80, torch.float32), (90, torch.float64)])
+def test_the_kernels_compile_for_gpus(capability, dtype, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel = getattr(backend.kernels, name)
-    blocks = {"STATES": backend.STATES, "ARCS": backend.ARCS_PER_STATE}
-    constants = options | (blocks if name == "sweep" else {"ARCS": backend.ARCS})
-    kinds = {word: kind for kind, words in ARGUMENTS.items() for word in words.split()}
-    signature = {
-        word: "constexpr" if word in constants else kinds.get(word, real)
-        for word in kernel.arg_names
-    }
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", capability, 32))
-    assert compiled.asm["cubin"] and f"sm_{capability}" in compiled.asm["ptx"]
+    target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
+    for kernel, kinds in variants(monkeypatch, target, dtype, 7):
+        arguments = dict(zip(kernel.arg_names, kinds, strict=True))
+        signature = {name: kind for name, (kind, _) in arguments.items()}
+        constants = {
+            name: value for name, (kind, value) in arguments.items() if kind == "constexpr"
+        }
+        built = triton.compile(triton.compiler.ASTSource(kernel, signature, constants), target)
+        assert built.asm["cubin"] and f"sm_{capability}" in built.asm["ptx"]
+
+
+@pytest.fixture
+def child(tmp_path, monkeypatch):
+    """Sets what the trial's process does. Returns how many such processes have run."""
+    gpu = SimpleNamespace(name="A GPU", major=8, minor=0)
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: gpu)
+
+    def forget():
+        trial.kernel_fault.cache_clear()
+        trial.kernels_work.cache_clear()
+
+    def does(code):
+        note = f"open({str(tmp_path / 'runs')!r}, 'a').write('.')"
+        monkeypatch.setattr(trial, "COMMAND", (sys.executable, "-c", f"{note}; {code}"))
+        forget()
+        return lambda: len((tmp_path / "runs").read_text())
+
+    yield does
+    forget()
+
+
+def test_kernels_that_pass_are_the_default_and_are_tried_only_once(child):
+    for code in "pass", "exit(1)":
+        n_trials = child(code)
+        assert recursion.backend_for(GPU) == "triton" and n_trials() == 1
+
+
+@pytest.mark.parametrize(
+    "code, cause, n_trials",
+    [
+        ("exit('they are wrong')", "they are wrong", 1),
+        ("import os; os.kill(os.getpid(), 9)", "ended with status", 1),
+        ("raise RuntimeError('CUDA out of memory')", "out of memory", 2),
+    ],
+)
+def test_kernels_that_differ_or_crash_give_way_to_the_tensor_path(
+    child, code, cause, n_trials, caplog, monkeypatch
+):
+    monkeypatch.setattr(logging.getLogger("seqmodels"), "propagate", True)
+    child(code)
+    assert [recursion.backend_for(GPU) for _ in range(2)] == ["tensor", "tensor"]
+    assert caplog.text.count(cause) == 1
+    count = child(code)
+    with pytest.raises(SeqmodelsError, match=cause):
+        recursion.backend_for(GPU, asked="triton")
+    assert count() == n_trials

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.devices import widened
 
 NO_PATH = -1e30  # stands in for minus infinity, whose derivatives would be NaN
 
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
-    """The log totals [B] in float64. This takes several operations for each frame."""
+    """The log totals [B] in the widest type. This takes several operations for each frame."""
     of = graphs.graph_of
     source, destination, column = (
         graphs.arc_table(indices, 0).long()[of]
@@ -20,7 +21,7 @@ def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) 
         graphs.state_table(ends, NO_PATH).clamp_min(NO_PATH)[of]
         for ends in (graphs.start, graphs.final)
     )
-    for t, frame in enumerate(scores.double().unbind(1)):
+    for t, frame in enumerate(widened(scores).unbind(1)):
         inside = (t < lengths)[:, None]
         emitted = frame.gather(1, column).where(inside, 0).clamp_min(NO_PATH)
         arcs = alpha.gather(1, source) + weight + emitted

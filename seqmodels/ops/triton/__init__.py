@@ -1,1 +1,1 @@
-"""The graph recursion as fused GPU kernels."""
+"""The recursions as fused GPU kernels."""

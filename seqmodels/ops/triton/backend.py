@@ -1,147 +1,162 @@
-"""The recursion in fused GPU kernels, which are checked against the tensor path on first use.
+"""The graph recursion in fused GPU kernels: at most two of them for any number of frames.
 
-They keep every frame, so a trellis that is too large for that goes to the tensor path.
+They keep every frame. So a batch is taken in as many parts as its trellis needs, and a sequence
+that does not fit by itself goes to the tensor path.
 """
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import cache, wraps
-from typing import Any
+from functools import wraps
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.graph import NONE
+from seqmodels.ops.memory import trellis_bytes
 from seqmodels.ops.tensor import backend as tensor_backend
+from seqmodels.ops.triton import kernels
+from seqmodels.ops.triton.launch import launch
 
-try:
-    import triton
 
-    from seqmodels.ops.triton import kernels
-except ImportError as error:
-    raise SeqmodelsError('the "triton" back end needs the triton package') from error
+class ArcLists(NamedTuple):
+    """The arcs out of each of all N states of a batch's graphs, and then those into each."""
 
-TRELLIS_BYTES = 1 << 31
-STATES, ARCS_PER_STATE, ARCS = 128, 4, 256  # how many a program takes at once
+    first: Tensor  # [2N+1] int32, where each state's list begins
+    arc: Tensor  # [2A] int64, an entry's place among the batch's arcs
+    other: Tensor  # [2A] int32, its other state, in its graph's own numbering
+    column: Tensor  # [2A] int32
+    hubs: Tensor  # [2N] int64, which begins with the places in `first` of the long lists
+    first_hub: Tensor  # [2N+1] int64, how many of those come before each list
+
+    @classmethod
+    def of(cls, graphs: GraphBatch) -> "ArcLists":
+        n_arcs, n_states, device = len(graphs.source), len(graphs.start), graphs.start.device
+        own = torch.stack([graphs.source, graphs.destination + n_states])
+        if graphs.n_graphs > 1:
+            sizes = graphs.first_arc.diff()
+            own += graphs.first_state[:-1].repeat_interleave(sizes, output_size=n_arcs)
+        own, order = own.flatten().sort(stable=True)
+        lists = torch.arange(2 * n_states + 1, dtype=own.dtype, device=device)
+        first, arc = torch.searchsorted(own, lists, out_int32=True), order % n_arcs
+        other = torch.cat([graphs.destination, graphs.source])[order]
+        is_hub = first.diff() >= kernels.MIN_HUB_ARCS.value
+        hubs = is_hub.byte().argsort(descending=True, stable=True)
+        first_hub = torch.nn.functional.pad(is_hub.cumsum(0), (1, 0))
+        return cls(first, arc, other, graphs.column[arc], hubs, first_hub)
+
+
+_lists: WeakKeyDictionary[GraphBatch, ArcLists] = (
+    WeakKeyDictionary()
+)  # they last from epoch to epoch
 
 
 class _Problem:
+    """Those sequences of a batch whose graphs are `graph_of`."""
+
     def __init__(
-        self, graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
+        self, graphs: GraphBatch, weights: Tensor, graph_of: Tensor, scores: Tensor, lengths: Tensor
     ) -> None:
-        self.graphs, self.scores, self.lengths = graphs, scores, lengths
-        self.source = graphs.arc_table(graphs.source, 0)  # [G,A]
-        self.destination = graphs.arc_table(graphs.destination, 0)
-        self.column = graphs.arc_table(graphs.column, 0)
-        self.weight = graphs.arc_table(weights, -math.inf).to(scores.dtype)
-        self.real = graphs.arc_table(torch.ones_like(graphs.source), 0) > 0
-        self.start = graphs.state_table(graphs.start, -math.inf).to(scores.dtype)  # [G,S]
-        self.final = graphs.state_table(graphs.final, -math.inf).to(scores.dtype)
-        self.sequences = graphs.graph_of, scores, lengths
-        self.sizes = *scores.shape[1:], graphs.max_states, graphs.max_arcs
+        self.graphs, self.weights = graphs, weights.to(scores.dtype)
+        self.graph_of, self.scores, self.lengths = graph_of.contiguous(), scores, lengths
+        self.sizes = *scores.shape[1:], graphs.max_states
 
-    def sorted_arcs(self, forward: bool) -> tuple[Tensor, ...]:
-        """Where each state's arcs begin; their other states, columns, weights and old places."""
-        own, other = (self.destination, self.source) if forward else (self.source, self.destination)
-        own, order = own.where(self.real, self.graphs.max_states).sort(dim=1, stable=True)
-        states = torch.arange(self.graphs.max_states + 1, dtype=own.dtype, device=own.device)
-        first = torch.searchsorted(own, states.repeat(len(own), 1), out_int32=True)
-        return first, *(x.gather(1, order) for x in (other, self.column, self.weight)), order
+    @property
+    def lists(self) -> ArcLists:
+        if self.graphs not in _lists:
+            _lists[self.graphs] = ArcLists.of(self.graphs)
+        return _lists[self.graphs]
 
-    def sweep(self, arcs: tuple[Tensor, ...], forward: bool, best: bool) -> tuple[Tensor, Tensor]:
-        """The trellis [B,T+1,S], less shifts [B]."""
-        n_sequences, n_frames, _ = self.scores.shape
-        trellis = self.scores.new_empty(n_sequences, n_frames + 1, self.graphs.max_states)
-        shifts = self.scores.new_empty(n_sequences, dtype=torch.float64)
-        ends = self.start if forward else self.final
-        kernels.sweep[(n_sequences,)](
-            *arcs[:4], ends, *self.sequences, trellis, shifts, *self.sizes,
-            forward, best, STATES, ARCS_PER_STATE,
-        )  # fmt: skip
-        return trellis, shifts
-
-    def entries(self, betas: Tensor) -> Tensor:
-        return self.start[self.graphs.graph_of] + betas[:, 0]
-
-    def total(self) -> tuple[Tensor, Tensor]:
-        """The totals, and the betas that they came from."""
-        betas, shifts = self.sweep(self.sorted_arcs(False), forward=False, best=False)
-        return (self.entries(betas).logsumexp(1) + shifts).to(betas.dtype), betas
+    def sweep(self, n_directions: int, best: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The trellis, the weight of starting in each state [B,S], and what that lacks [B]."""
+        graphs, scores, grid = self.graphs, self.scores, (len(self.scores), n_directions)
+        trellis = scores.new_empty(n_directions, len(scores), scores.shape[1] + 1, self.sizes[2])
+        shifts = graphs.weight.new_empty(n_directions, len(scores))
+        ends = torch.cat([graphs.final, graphs.start]).to(scores.dtype)
+        problem = scores, self.lengths, trellis, shifts, *self.sizes
+        if graphs.dense and graphs.max_states <= kernels.MATRIX_STATES.value:
+            matrix = scores.new_full((graphs.max_states, graphs.max_states), -math.inf)
+            matrix[graphs.source, graphs.destination] = self.weights
+            column_of = graphs.column.new_full((graphs.max_states,), NONE)
+            column_of[graphs.destination] = graphs.column
+            launch(kernels.sweep_matrix, grid, matrix, column_of, ends, *problem, best)
+        else:
+            first, arc, other, column, *hubs = self.lists
+            launch(
+                kernels.sweep, grid, first, other, column, self.weights[arc], *hubs, ends,
+                graphs.first_state, self.graph_of, *problem, len(graphs.start), best,
+            )  # fmt: skip
+        start = graphs.state_table(ends[len(graphs.start) :], -math.inf)
+        if graphs.n_graphs == 1:
+            return trellis, start + trellis[0, :, 0], shifts[0]
+        start = start[self.graph_of]  # a smaller graph leaves the end of its rows unwritten
+        return trellis, (start + trellis[0, :, 0]).where(start > -math.inf, start), shifts[0]
 
 
-def _checked(question: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(question)
-    def answer(
-        graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, **wanted: bool
-    ) -> Any:
-        with torch.cuda.device(scores.device) if scores.is_cuda else nullcontext():
-            _check(answer, scores.device, scores.dtype)
-            n_cells = len(scores) * scores.shape[1] * graphs.max_states
-            fits = 0 < n_cells * scores.element_size() <= TRELLIS_BYTES
-            chosen = question if fits else getattr(tensor_backend, question.__name__)
-            return chosen(graphs, weights, scores, lengths, **wanted)
+def _in_parts(n_directions: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Give a function of a `_Problem` the arguments that every back end takes."""
 
-    return answer
+    def decorate(question: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(question)
+        def answer(
+            graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, **wanted: bool
+        ) -> Any:
+            n_cells = n_directions * (scores.shape[1] + 1) * graphs.max_states
+            size = trellis_bytes(scores.device) // (n_cells * scores.element_size())
+            if not (size and scores.numel() and len(weights)):
+                exactly = getattr(tensor_backend, question.__name__)
+                return exactly(graphs, weights, scores, lengths, **wanted)
+            parts = zip(*(x.split(size) for x in (graphs.graph_of, scores, lengths)), strict=True)
+            found = [question(_Problem(graphs, weights, *part), **wanted) for part in parts]
+            if len(found) == 1:
+                return found[0]
+            if isinstance(found[0], Tensor):
+                return torch.cat(found)
+            return tuple(None if x[0] is None else torch.cat(x) for x in zip(*found, strict=True))
+
+        return answer
+
+    return decorate
 
 
-@_checked
-def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
-    return _Problem(graphs, weights, scores, lengths).total()[0]
+@_in_parts(n_directions=1)
+def total(problem: _Problem) -> Tensor:
+    _, entries, shifts = problem.sweep(1, best=False)
+    return (entries.logsumexp(1) + shifts).to(entries.dtype)
 
 
-@_checked
-def posteriors(
-    graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, states: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    problem, (n_sequences, n_frames, _) = _Problem(graphs, weights, scores, lengths), scores.shape
-    totals, betas = problem.total()
-    alphas, _ = problem.sweep(problem.sorted_arcs(True), forward=True, best=False)
-    columns, counts = torch.zeros_like(scores), weights.new_zeros(n_sequences, graphs.max_arcs)
-    visits = scores.new_zeros(n_sequences, n_frames if states else 1, graphs.max_states)
-    kernels.occupy[(n_sequences * n_frames,)](
-        problem.source, problem.destination, problem.column, problem.weight, *problem.sequences,
-        alphas, betas, columns, counts, visits, *problem.sizes, states, ARCS,
+@_in_parts(n_directions=2)
+def posteriors(problem: _Problem, states: bool) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    graphs, scores, (n_sequences, n_frames, _) = (
+        problem.graphs,
+        problem.scores,
+        problem.scores.shape,
+    )
+    trellis, entries, shifts = problem.sweep(2, best=False)
+    columns, counts = torch.zeros_like(scores), shifts.new_zeros(n_sequences, graphs.max_arcs)
+    visits = scores.new_zeros(n_sequences, n_frames, graphs.max_states) if states else columns
+    launch(
+        kernels.occupy, (n_sequences * math.ceil(n_frames / kernels.FRAMES.value),),
+        graphs.source, graphs.destination, graphs.column, problem.weights, graphs.first_arc,
+        problem.graph_of, scores, problem.lengths, trellis, columns, counts, visits,
+        n_sequences, *problem.sizes, graphs.max_arcs, states,
     )  # fmt: skip
+    totals = (entries.logsumexp(1) + shifts).to(scores.dtype)
     return totals, columns, counts, visits if states else None
 
 
-@_checked
-def best_path(
-    graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
-) -> tuple[Tensor, Tensor]:
-    problem = _Problem(graphs, weights, scores, lengths)
-    arcs = problem.sorted_arcs(False)
-    betas, shifts = problem.sweep(arcs, forward=False, best=True)
-    peaks, starts = problem.entries(betas).max(1)
-    paths = lengths.new_full(scores.shape[:2], NONE)
-    kernels.trace[(len(scores),)](
-        *arcs, graphs.graph_of, scores, lengths * peaks.isfinite(), betas, starts, paths,
-        *problem.sizes, ARCS,
+@_in_parts(n_directions=1)
+def best_path(problem: _Problem) -> tuple[Tensor, Tensor]:
+    graphs, scores, lists = problem.graphs, problem.scores, problem.lists
+    betas, entries, shifts = problem.sweep(1, best=True)
+    peaks, starts = entries.max(1)
+    paths = problem.lengths.new_full(scores.shape[:2], NONE)
+    launch(
+        kernels.trace, (len(scores),), lists.first, lists.other, lists.column,
+        problem.weights[lists.arc], lists.arc, graphs.first_state, graphs.first_arc,
+        problem.graph_of, scores, problem.lengths * (peaks > -math.inf), betas, starts, paths,
+        *problem.sizes,
     )  # fmt: skip
     return (peaks + shifts).to(scores.dtype), paths
-
-
-@cache
-def _check(answer: Any, device: torch.device, dtype: torch.dtype) -> None:
-    """Compare with the tensor path on a graph that spans several warps and blocks."""
-    if device.type != "cuda" and not triton.knobs.runtime.interpret:
-        raise SeqmodelsError(f'the "triton" back end needs a GPU, but the scores are on {device}')
-    random, n_states, n_arcs = np.random.default_rng(0), STATES + 9, 2 * ARCS + 9
-    source, destination, column = random.integers(0, n_states, (3, n_arcs))
-    none, ends = np.full(n_arcs, NONE), random.normal(size=(2, n_states))
-    graph = Graph(source, destination, column, random.normal(size=n_arcs), none, none, *ends)
-    graphs = GraphBatch.of([graph] * 2).to(device)
-    scores = torch.tensor(random.normal(size=(2, 4, n_states)), dtype=dtype, device=device)
-    problem = [graphs, graphs.weight, scores, torch.tensor([4, 2], device=device)]
-    problem += [True] if answer is posteriors else []
-    expected = getattr(tensor_backend, answer.__name__)(*problem)
-    try:
-        torch.testing.assert_close(answer.__wrapped__(*problem), expected, atol=1e-4, rtol=1e-4)
-    except AssertionError as error:
-        raise SeqmodelsError(
-            f'the Triton kernels give wrong results on {device}; use the "tensor" back end'
-        ) from error

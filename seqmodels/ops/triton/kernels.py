@@ -1,9 +1,10 @@
-"""The recursion as Triton kernels, in log space, normalised at every frame.
+"""The graph recursion as Triton kernels, in log space, normalised at every frame.
 
-A program sweeps one whole sequence. Its lanes exchange a frame's values through global memory, so
-a barrier stands between the writes of one frame and the reads of the next.
+A program sweeps one whole sequence in one direction. Its lanes exchange a frame's values through
+global memory, so a barrier stands between the writes of one frame and the reads of the next.
 
-Graph tables are [G,...], with the arcs sorted by the state that `first` [G,S+1] indexes.
+`trellis` [directions,B,T+1,S] holds the betas, then any alphas. The graphs' tables are those of
+`GraphBatch` and of `backend.ArcLists`.
 """
 
 # Triton gives annotations a meaning of its own.
@@ -12,142 +13,216 @@ Graph tables are [G,...], with the arcs sorted by the state that `first` [G,S+1]
 import triton
 import triton.language as tl
 
+from seqmodels.ops.triton.launch import kernel
+
 LOWEST = tl.constexpr(-3e38)  # a finite start for a maximum, to subtract from minus infinity
 NO_WEIGHT = tl.constexpr(float("-inf"))
 
+# Tiles. A hub is a state with many arcs, such as the junction of a word loop.
+STATES, ARCS_PER_STATE = tl.constexpr(256), tl.constexpr(4)
+HUBS, ARCS_PER_HUB, MIN_HUB_ARCS = tl.constexpr(16), tl.constexpr(64), tl.constexpr(13)
+MATRIX_STATES = tl.constexpr(64)
+FRAMES, ARCS = tl.constexpr(8), tl.constexpr(128)
+
 
 @triton.jit
-def sweep(
-    first, other, column, weight, ends, graph_of, scores, lengths, trellis, shifts,
-    n_frames, n_columns, n_states, n_arcs,
-    FORWARD: tl.constexpr, BEST: tl.constexpr, STATES: tl.constexpr, ARCS: tl.constexpr,
+def _log_sums(
+    begin, end, other, column, weight, row, top, frame,
+    BEST: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
-    """Fill `trellis` [B,T+1,S] from `ends` [G,S], and `shifts` [B] with what was taken out.
+    """For each state, the log-sum or the best over its arcs from `begin` to `end`."""
+    dtype = row.dtype.element_ty
+    peak, ratios = tl.full(begin.shape, NO_WEIGHT, dtype), tl.zeros(begin.shape, dtype)
+    k, degree = 0, tl.max(end - begin, 0)
+    while k < degree:
+        a = begin[:, None] + k + tl.arange(0, WIDTH)[None, :]
+        real = a < end[:, None]
+        value = tl.load(row + tl.load(other + a, real, 0), real, NO_WEIGHT) - top
+        value += tl.load(weight + a, real, 0)
+        value += tl.load(frame + tl.load(column + a, real, 0), real, 0)
+        new_peak = tl.maximum(peak, tl.max(value, 1))
+        if not BEST:
+            base = tl.maximum(new_peak, LOWEST)
+            ratios = ratios * tl.exp(peak - base) + tl.sum(tl.exp(value - base[:, None]), 1)
+        peak = new_peak
+        k += WIDTH
+    if not BEST:
+        peak += tl.log(ratios)
+    return peak
 
-    Forward, arcs are sorted by destination and `other` is their source; backward, the reverse.
-    """
-    b = tl.program_id(0).to(tl.int64)
+
+@kernel
+def sweep(
+    first, other, column, weight, hubs, first_hub, ends, first_state, graph_of, scores, lengths,
+    trellis, shifts, n_frames, n_columns, max_states, all_states, BEST: tl.constexpr,
+):  # fmt: skip
+    """Fill `trellis` from `ends`, and `shifts` [directions,B] with what was taken out of it."""
+    b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     g, length = tl.load(graph_of + b), tl.load(lengths + b)
-    first += g * (n_states + 1)
-    trellis += b * (n_frames + 1) * n_states
+    n_states = tl.load(first_state + g + 1) - tl.load(first_state + g)
+    base = forward * all_states + tl.load(first_state + g)
+    low_hub, end_hub = tl.load(first_hub + base), tl.load(first_hub + base + n_states)
+    place = forward * tl.num_programs(0) + b
     dtype = trellis.dtype.element_ty
-    row = trellis if FORWARD else trellis + length * n_states
+    way, t = 2 * forward - 1, (1 - forward) * length
+    row = trellis + (place * (n_frames + 1) + t) * max_states
+    frame = scores + (b * n_frames + t + forward - 1) * n_columns
     low = 0
     while low < n_states:
         s = low + tl.arange(0, STATES)
-        tl.store(row + s, tl.load(ends + g * n_states + s, s < n_states), s < n_states)
+        tl.store(row + s, tl.load(ends + base + s, s < n_states), s < n_states)
         low += STATES
     shift, top, step = tl.zeros((), tl.float64), tl.zeros((), dtype), 0
     while step < length:
         tl.debug_barrier()
-        t = step if FORWARD else length - 1 - step
-        frame = scores + (b * n_frames + t) * n_columns
-        new_row = row + n_states if FORWARD else row - n_states
-        new_top, low = tl.full((), LOWEST, dtype), 0
+        new_row, new_top, low = row + way * max_states, tl.full((), LOWEST, dtype), 0
         while low < n_states:
             s = low + tl.arange(0, STATES)
-            begin, end = (
-                tl.load(first + s, s < n_states, 0),
-                tl.load(first + s + 1, s < n_states, 0),
+            begin = tl.load(first + base + s, s < n_states, 0)
+            end = tl.load(first + base + s + 1, s < n_states, 0)
+            plain = (s < n_states) & (end - begin < MIN_HUB_ARCS)
+            end = tl.where(plain, end, begin)
+            sums = _log_sums(
+                begin, end, other, column, weight, row, top, frame, BEST, ARCS_PER_STATE
             )
-            peak, ratios = tl.full((STATES,), NO_WEIGHT, dtype), tl.zeros((STATES,), dtype)
-            k, degree = 0, tl.max(end - begin, 0)
-            while k < degree:
-                a = begin[:, None] + k + tl.arange(0, ARCS)[None, :]
-                real = a < end[:, None]
-                at = g * n_arcs + a
-                value = tl.load(row + tl.load(other + at, real, 0), real, NO_WEIGHT) - top
-                value += tl.load(weight + at, real, 0)
-                value += tl.load(frame + tl.load(column + at, real, 0), real, 0)
-                new_peak = tl.maximum(peak, tl.max(value, 1))
-                if not BEST:
-                    base = tl.maximum(new_peak, LOWEST)
-                    ratios = ratios * tl.exp(peak - base) + tl.sum(tl.exp(value - base[:, None]), 1)
-                peak = new_peak
-                k += ARCS
-            if not BEST:
-                peak += tl.log(ratios)
-            tl.store(new_row + s, peak, s < n_states)
-            new_top = tl.maximum(new_top, tl.max(peak, 0))
+            tl.store(new_row + s, sums, plain)
+            new_top = tl.maximum(new_top, tl.max(sums, 0))
             low += STATES
+        next_hub = low_hub
+        while next_hub < end_hub:
+            h = next_hub + tl.arange(0, HUBS)
+            hub = tl.load(hubs + h, h < end_hub, 0)
+            hub_begin = tl.load(first + hub, h < end_hub, 0)
+            hub_end = tl.load(first + hub + 1, h < end_hub, 0)
+            hub_sums = _log_sums(
+                hub_begin, hub_end, other, column, weight, row, top, frame, BEST, ARCS_PER_HUB
+            )
+            tl.store(new_row + hub - base, hub_sums, h < end_hub)
+            new_top = tl.maximum(new_top, tl.max(hub_sums, 0))
+            next_hub += HUBS
         shift += top.to(tl.float64)
         row, top = new_row, new_top
+        frame += way * n_columns
         step += 1
-    tl.store(shifts + b, shift)
+    tl.store(shifts + place, shift)
 
 
-@triton.jit
-def _paths_through(source, destination, column, weight, at, real, alpha, frame, beta):
-    value = tl.load(alpha + tl.load(source + at, real, 0), real, NO_WEIGHT)
-    value += tl.load(weight + at, real, 0) + tl.load(frame + tl.load(column + at, real, 0), real, 0)
-    return value + tl.load(beta + tl.load(destination + at, real, 0), real, 0)
-
-
-@triton.jit
-def occupy(
-    source, destination, column, weight, graph_of, scores, lengths, alphas, betas,
-    columns, counts, visits, n_frames, n_columns, n_states, n_arcs,
-    VISITS: tl.constexpr, ARCS: tl.constexpr,
+@kernel
+def sweep_matrix(
+    matrix, column_of, ends, scores, lengths, trellis, shifts, n_frames, n_columns, n_states,
+    BEST: tl.constexpr,
 ):  # fmt: skip
-    """Add one frame's posteriors to `columns` [B,T,U], `counts` [B,A] and `visits` [B,T,S]."""
+    """`sweep` for one dense graph, whose `matrix` [S,S] and latest row stay in registers."""
+    b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
+    length, s = tl.load(lengths + b), tl.arange(0, MATRIX_STATES)
+    real, place = s < n_states, forward * tl.num_programs(0) + b
+    cells = tl.where(
+        forward == 1, s[None, :] * n_states + s[:, None], s[:, None] * n_states + s[None, :]
+    )
+    moves = tl.load(matrix + cells, real[:, None] & real[None, :], NO_WEIGHT)
+    column = tl.load(column_of + s, real, -1)  # of a state that some arc enters
+    way, t = 2 * forward - 1, (1 - forward) * length
+    row = trellis + (place * (n_frames + 1) + t) * n_states
+    frame = scores + (b * n_frames + t + forward - 1) * n_columns
+    values = tl.load(ends + forward * n_states + s, real, NO_WEIGHT)
+    tl.store(row + s, values, real)
+    shift, step = tl.zeros((), tl.float64), 0
+    while step < length:
+        top = tl.maximum(tl.max(values, 0), LOWEST)
+        emitted = tl.load(frame + column, column >= 0, 0)
+        arcs = moves + (values - top + tl.where(forward == 1, 0, emitted))[None, :]
+        values = tl.max(arcs, 1)
+        if not BEST:
+            values += tl.log(tl.sum(tl.exp(arcs - tl.maximum(values, LOWEST)[:, None]), 1))
+        values += tl.where(forward == 1, emitted, 0)
+        row += way * n_states
+        frame += way * n_columns
+        tl.store(row + s, values, real)
+        shift += top.to(tl.float64)
+        step += 1
+    tl.store(shifts + place, shift)
+
+
+@triton.jit
+def _paths_through(source, destination, column, weight, a, real, inside, alpha, frame, beta):
+    """The weight of the paths through arcs `a` at each of some frames: [FRAMES,ARCS]."""
+    used = inside[:, None] & real[None, :]
+    value = tl.load(alpha + tl.load(source + a, real, 0)[None, :], used, NO_WEIGHT)
+    value += tl.load(frame + tl.load(column + a, real, 0)[None, :], used, 0)
+    value += tl.load(beta + tl.load(destination + a, real, 0)[None, :], used, 0)
+    return value + tl.load(weight + a, real, 0)[None, :]
+
+
+@kernel
+def occupy(
+    source, destination, column, weight, first_arc, graph_of, scores, lengths, trellis,
+    columns, counts, visits, n_sequences, n_frames, n_columns, max_states, max_arcs,
+    VISITS: tl.constexpr,
+):  # fmt: skip
+    """Add some frames' posteriors to `columns` [B,T,U], `counts` [B,A] and `visits` [B,T,S]."""
     place = tl.program_id(0).to(tl.int64)
-    b, t = place // n_frames, place % n_frames
-    if t < tl.load(lengths + b):
-        offset, frame = tl.load(graph_of + b) * n_arcs, scores + place * n_columns
-        alpha, beta = alphas + (place + b) * n_states, betas + (place + b + 1) * n_states
-        dtype = alphas.dtype.element_ty
-        peak, whole, low = tl.full((), LOWEST, dtype), tl.zeros((), dtype), 0
-        while low < n_arcs:
+    b, first_frame = place % n_sequences, place // n_sequences * FRAMES
+    g, length = tl.load(graph_of + b), tl.load(lengths + b)
+    if first_frame < length:
+        begin, end = tl.load(first_arc + g), tl.load(first_arc + g + 1)
+        t = first_frame + tl.arange(0, FRAMES)
+        dtype = trellis.dtype.element_ty
+        inside, rows = t < length, (b * n_frames + t)[:, None]
+        beta = trellis + (b * (n_frames + 1) + t + 1)[:, None] * max_states
+        alpha = trellis + ((n_sequences + b) * (n_frames + 1) + t)[:, None] * max_states
+        frame = scores + rows * n_columns
+        peak, whole, low = tl.full((FRAMES,), LOWEST, dtype), tl.zeros((FRAMES,), dtype), begin
+        while low < end:
             a = low + tl.arange(0, ARCS)
             value = _paths_through(
-                source, destination, column, weight, offset + a, a < n_arcs, alpha, frame, beta
+                source, destination, column, weight, a, a < end, inside, alpha, frame, beta
             )
-            new_peak = tl.maximum(peak, tl.max(value, 0))
-            whole = whole * tl.exp(peak - new_peak) + tl.sum(tl.exp(value - new_peak), 0)
+            new_peak = tl.maximum(peak, tl.max(value, 1))
+            whole = whole * tl.exp(peak - new_peak) + tl.sum(tl.exp(value - new_peak[:, None]), 1)
             peak = new_peak
             low += ARCS
-        low = 0
-        while low < n_arcs:
+        low = begin
+        while low < end:
             a = low + tl.arange(0, ARCS)
             value = _paths_through(
-                source, destination, column, weight, offset + a, a < n_arcs, alpha, frame, beta
+                source, destination, column, weight, a, a < end, inside, alpha, frame, beta
             )
-            share = tl.exp(value - peak) / tl.maximum(whole, 1.0)
-            used = share > 0
-            tl.atomic_add(counts + b * n_arcs + a, share.to(tl.float64), used, sem="relaxed")
-            u = tl.load(column + offset + a, used, 0)
-            tl.atomic_add(columns + place * n_columns + u, share, used, sem="relaxed")
+            share = tl.exp(value - peak[:, None]) / tl.maximum(whole, 1.0)[:, None]
+            count = tl.sum(share, 0).to(tl.float64)
+            tl.atomic_add(counts + b * max_arcs + a - begin, count, count > 0, sem="relaxed")
+            u = tl.load(column + a, a < end, 0)[None, :]
+            tl.atomic_add(columns + rows * n_columns + u, share, share > 0, sem="relaxed")
             if VISITS:
-                s = tl.load(destination + offset + a, used, 0)
-                tl.atomic_add(visits + place * n_states + s, share, used, sem="relaxed")
+                s = tl.load(destination + a, a < end, 0)[None, :]
+                tl.atomic_add(visits + rows * max_states + s, share, share > 0, sem="relaxed")
             low += ARCS
 
 
-@triton.jit
+@kernel
 def trace(
-    first, destination, column, weight, original, graph_of, scores, lengths, betas, starts,
-    paths, n_frames, n_columns, n_states, n_arcs, ARCS: tl.constexpr,
+    first, destination, column, weight, arc, first_state, first_arc, graph_of, scores, lengths,
+    betas, starts, paths, n_frames, n_columns, max_states,
 ):  # fmt: skip
     """Follow the best `betas` from the states `starts` [B], and fill `paths` [B,T]."""
     b = tl.program_id(0).to(tl.int64)
     g, length, state = tl.load(graph_of + b), tl.load(lengths + b), tl.load(starts + b)
-    first += g * (n_states + 1)
-    t = 0
+    first += tl.load(first_state + g)
+    offset, t = tl.load(first_arc + g), 0
     while t < length:
         frame = scores + (b * n_frames + t) * n_columns
-        beta = betas + (b * (n_frames + 1) + t + 1) * n_states
+        beta = betas + (b * (n_frames + 1) + t + 1) * max_states
         low, end = tl.load(first + state), tl.load(first + state + 1)
-        peak, best = tl.full((), NO_WEIGHT, betas.dtype.element_ty), g * n_arcs
+        # NaN can lead to a state without arcs. The path then goes on from the graph's first arc.
+        peak, best = tl.full((), NO_WEIGHT, betas.dtype.element_ty), offset
         while low < end:
             a = low + tl.arange(0, ARCS)
-            at, real = g * n_arcs + a, a < end
-            value = tl.load(beta + tl.load(destination + at, real, 0), real, NO_WEIGHT)
-            value += tl.load(weight + at, real, 0)
-            value += tl.load(frame + tl.load(column + at, real, 0), real, 0)
+            value = tl.load(beta + tl.load(destination + a, a < end, 0), a < end, NO_WEIGHT)
+            value += tl.load(weight + a, a < end, 0)
+            value += tl.load(frame + tl.load(column + a, a < end, 0), a < end, 0)
             top = tl.max(value, 0)
-            best = tl.where(top > peak, g * n_arcs + low + tl.argmax(value, 0), best)
+            best = tl.where(top > peak, tl.minimum(low + tl.argmax(value, 0), end - 1), best)
             peak = tl.maximum(peak, top)
             low += ARCS
-        tl.store(paths + b * n_frames + t, tl.load(original + best))
+        tl.store(paths + b * n_frames + t, tl.load(arc + best) - offset)
         state = tl.load(destination + best).to(tl.int64)
         t += 1
