@@ -8,7 +8,7 @@ frames -> encoder -> emission -> Scores --+
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -18,6 +18,7 @@ from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
 from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.devices import moved, widest
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath, Posteriors
 
@@ -39,6 +40,7 @@ class Scores:
     lengths: Tensor  # [B]
     hop: float
     offsets: Tensor  # [B]
+    narrowed: Any = field(default=None, repr=False)  # what gave them, if it also gives statistics
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.values, self.lengths, self.hop))
@@ -107,19 +109,24 @@ class SequenceModel(nn.Module):
     ) -> Scores:
         """`deferred` scores are for calls with a beam, which ask the emission as they go."""
         values = self.emission.deferred(encoded, lengths) if deferred and self.defers else None
-        if values is None and (graphs is None or graphs.dense):
+        narrowed = None
+        if values is None and graphs is not None and hasattr(self.emission, "narrowed"):
+            narrowed = self.emission.narrowed(encoded, lengths, graphs)
+        if narrowed:
+            values = narrowed.scores()
+        elif values is None and (graphs is None or graphs.dense):
             values = self.emission(encoded, lengths)
         elif values is None and graphs is not None:
             values = self.emission(encoded, lengths, graphs.active_columns(self.emission.n_columns))
         offsets = torch.full((len(encoded),), self.delay, dtype=torch.float64)
-        return Scores(values, lengths, self.hop, offsets)
+        return Scores(values, lengths, self.hop, offsets, narrowed)
 
     def log_prob(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Tensor:
         """The log of the summed weight of all paths [B], with gradients."""
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
-            return found[0].total.to(scores.lengths.device)
+            return moved(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
     def posteriors(
@@ -138,13 +145,19 @@ class SequenceModel(nn.Module):
         path, columns = self.best_path(scores, graphs, scale), torch.zeros_like(scores.values)
         taken = (path.columns != NONE).to(columns)[..., None]
         columns.scatter_(2, path.columns.clamp(min=0).long()[..., None], taken)
-        moves = (path.transitions.flatten() - NONE).bincount(minlength=len(self.transitions()) + 1)
-        return Posteriors(path.score, columns, moves[1:].double(), columns.new_empty(0), None)
+        named = path.transitions.flatten() - NONE  # `bincount` would wait for the device
+        moves = named.new_zeros(len(self.transitions()) + 1).index_add_(
+            0, named, torch.ones_like(named)
+        )
+        counts = moves[1:].to(widest(moves.device))
+        return Posteriors(path.score, columns, counts, columns.new_empty(0), None)
 
     def statistics(self, encoded: Tensor, scores: Scores, posteriors: Tensor) -> Statistics:
         """The emission's, under posteriors [B,T,U] that may be sparse."""
         if not isinstance(scores.values, Tensor):
             return scores.values.statistics(posteriors)
+        if scores.narrowed:
+            return scores.narrowed.statistics(posteriors.to_dense())
         return self.emission.statistics(encoded, scores.lengths, posteriors.to_dense())
 
     def best_path(
@@ -164,8 +177,8 @@ class SequenceModel(nn.Module):
         if not (values.requires_grad or transitions.requires_grad):
             return path
         emitted = values.gather(2, path.columns.clamp(min=0).long()[..., None])[..., 0]
-        moved = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
-        learned = (emitted.masked_fill(path.columns == NONE, 0) + moved).sum(1)
+        moves = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
+        learned = (emitted.masked_fill(path.columns == NONE, 0) + moves).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
 
     def _sparse_posteriors(
@@ -203,4 +216,4 @@ class SequenceModel(nn.Module):
 
 
 def _prunes(device: torch.device) -> bool:
-    return device.type == recursion.backend_for(device) == "cpu"
+    return device.type == "cpu" and recursion.backend_for(device) == "cpu"

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian.tensor import in_blocks
+from seqmodels.emissions.gaussian.tensor import MAX_SUMMED, in_blocks, without_faint
+from seqmodels.ops.devices import full_precision, widest
+from seqmodels.ops.memory import block_elements
 
-BLOCK = 2**19  # elements in the largest temporary, on a CPU
+BLOCK = 2**19  # elements in the largest temporary, at least
 
 
 class Normals(NamedTuple):
@@ -38,15 +40,16 @@ class Normals(NamedTuple):
         return (self.constants - self.whitening.diagonal(dim1=2, dim2=3).log().sum(2)).softmax(1)
 
     def block_size(self, width: int) -> int:
-        elements = BLOCK if self.means.device.type == "cpu" else 32 * BLOCK
-        return max(16, elements // (self.constants.numel() * width))
+        elements = max(BLOCK, block_elements(self.means.device))
+        return min(MAX_SUMMED, max(16, elements // (self.constants.numel() * width)))
 
 
 def scores(normals: Normals, rows: Tensor) -> Tensor:
     """Log densities [N,U] of rows [N,D+R]."""
 
     def block_scores(block: Tensor) -> Tensor:
-        return normals.component_scores(normals.residuals(block)).logsumexp(1).T
+        with full_precision(block.device):
+            return normals.component_scores(normals.residuals(block)).logsumexp(1).T
 
     return in_blocks(block_scores, rows.split(normals.block_size(rows.shape[1])))
 
@@ -57,7 +60,7 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
     They are `counts` [G], `sums` [G,D+R] and `products` [G,D+R,D+R].
     """
     size, (n_features, _) = normals.block_size(rows.shape[1]), normals.slopes.shape[2:]
-    table = rows.new_zeros((), dtype=torch.float64)
+    table = rows.new_zeros((), dtype=widest(rows.device))
     for block, shares in zip(rows.split(size), posteriors.split(size), strict=True):
         residuals, weights = normals.residuals(block), shares.T[:, None]
         if normals.constants.shape[1] > 1:
@@ -65,8 +68,10 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
         shared = block.expand(*normals.constants.shape, -1, -1)
         values = torch.cat(
             [torch.ones_like(shared[..., :1]), residuals, shared[..., n_features:]], 3
-        ).double()
-        table = table + (values * weights[..., None]).mT @ values
+        )
+        with full_precision(rows.device):
+            sums = (values * without_faint(weights).to(values)[..., None]).mT @ values
+        table = table + sums.to(table)
     table = table[normals.constants > -torch.inf]
     return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
 
