@@ -1,3 +1,3 @@
 defaults: [cpu, _self_]
 
-accelerator: gpu
+accelerator: gpu # CUDA's, else Apple's

@@ -1,4 +1,7 @@
-"""Word errors on a set of clips, and the decoding weights that make them fewest."""
+"""Word errors on a set of clips, and the decoding weights that make them fewest.
+
+In a distributed run every rank must make these calls. Each decodes its share of the clips.
+"""
 
 import logging
 import math
@@ -18,6 +21,7 @@ from seqmodels.errors import MAX_LISTED
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.grammar import Phrases
+from seqmodels.ops.ranks import from_all_ranks, joined_shares, my_share
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +30,27 @@ PENALTIES = (-3.0, -1.5, 0.0, 1.5, 3.0)
 CALIBRATION_FRAMES = 30_000
 
 
+def adapted(recogniser: Recogniser, speech: Speech) -> Speech:
+    """`recogniser.adapt`, with the speakers shared out."""
+    shares = from_all_ranks(
+        recogniser.adapt(_surveyed(recogniser, speech), None, my_share()).transforms
+    )
+    return speech.with_transforms({name: map for share in shares for name, map in share.items()})
+
+
+def recognised(recogniser: Recogniser, speech: Speech) -> list[Transcript]:
+    return joined_shares(recogniser.recognise(_surveyed(recogniser, speech).part(my_share())))
+
+
+def _surveyed(recogniser: Recogniser, speech: Speech) -> Speech:
+    for model in recogniser.models:
+        speech.survey_together(model.front_end.analysis)
+    return speech
+
+
 def evaluate(recogniser: Recogniser, speech: Speech) -> tuple[dict[str, Any], list[Transcript]]:
     """The figures and each clip's result. The words of a clip that fails count as deletions."""
-    results = recogniser.recognise(recogniser.adapt(speech))
+    results = recognised(recogniser, adapted(recogniser, speech))
     speakers = [clip.utterance.speaker for clip in speech.clips]
     figures = score(speech.transcripts, [result.tokens for result in results], speakers)
     pairs = zip(speech.clips, results, strict=True)
@@ -70,11 +92,13 @@ def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[
     transcripts under them."""
     weights, heard = recogniser.weights, dict[Weights, list[Transcript]]()
     if isinstance(recogniser.grammar, Phrases) or not len(speech):
-        return weights, recogniser.recognise(speech)
+        return weights, recognised(recogniser, speech)
+    mine = _surveyed(recogniser, speech).part(my_share())
 
     def best(settings: list[Weights], also: Sequence[Weights] = ()) -> Weights:
         if new := [s for s in dict.fromkeys([weights, *settings, *also]) if s not in heard]:
-            heard.update(zip(new, recogniser.recognise_with(speech, new), strict=True))
+            found = map(joined_shares, recogniser.recognise_with(mine, new))
+            heard.update(zip(new, found, strict=True))
         errors = np.array([count_errors(speech, heard[setting]) for setting in settings])
         # Counts this small are noisy, so a setting answers for its neighbours too.
         smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
@@ -97,7 +121,7 @@ def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[
 
 def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     """An alignment score that parts right transcripts from those of other clips."""
-    n_frames = speech.survey(recogniser.model.front_end.analysis).lengths.sum()
+    n_frames = speech.survey_together(recogniser.model.front_end.analysis).lengths.sum()
     speech = speech.thinned(1 + int(n_frames // CALIBRATION_FRAMES))
     right = speech.transcripts
     distinct = sorted(set(right))
@@ -105,10 +129,9 @@ def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
         zip(distinct, np.roll(np.arange(len(distinct)), len(distinct) // 2), strict=True)
     )
     wrong = [distinct[following[words]] for words in right]
-    good, bad = (
-        [result.score for result in recogniser.force(speech, transcripts) if not result.failed]
-        for transcripts in (right, wrong)
-    )
+    mine = speech.part(my_share())
+    forced = (joined_shares(recogniser.force(mine, words[my_share()])) for words in (right, wrong))
+    good, bad = ([result.score for result in own if not result.failed] for own in forced)
     if len(distinct) < 2 or not good or not bad:
         return -math.inf
     # Flagging a right transcript counts double. A rare right one with a wild score is given up.

@@ -27,6 +27,8 @@ from seqmodels.features.analysis import Analysis, Frames
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
+from seqmodels.ops.devices import moved
+from seqmodels.ops.ranks import add_into, from_all_ranks, my_share
 from seqmodels.progress import tracked
 
 BATCH_FRAMES = 8192
@@ -81,6 +83,7 @@ class Speech:
         self._surveys: dict[str, Survey] = {}
         self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
+        self._whole: tuple[Speech, slice] | None = None  # if this is a part of another
 
     @classmethod
     def of(
@@ -119,14 +122,14 @@ class Speech:
         return adapted
 
     def thinned(self, step: int) -> Speech:
-        """Every `step`th clip, normalised and adapted as it is among all."""
-        if step == 1:
+        return self.part(slice(0, None, step))
+
+    def part(self, chosen: slice) -> Speech:
+        """Some clips, normalised and adapted as they are among all."""
+        if range(len(self))[chosen] == range(len(self)):
             return self
-        few = Speech(self.clips[::step], self.cache).with_transforms(self.transforms)
-        for key, (lengths, offsets, durations, _, moments) in self._surveys.items():
-            few._surveys[key] = Survey(
-                lengths[::step], offsets[::step], durations[::step], {}, moments
-            )
+        few = Speech(self.clips[chosen], self.cache).with_transforms(self.transforms)
+        few._whole = self, chosen
         return few
 
     def frames(self, item: int, analysis: Analysis) -> Frames:
@@ -153,22 +156,48 @@ class Speech:
 
     def survey(self, analysis: Analysis) -> Survey:
         key = analysis.fingerprint
-        if key not in self._surveys:
-            survey = Survey(
-                np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
+        if key not in self._surveys and self._whole:
+            whole, chosen = self._whole
+            lengths, offsets, durations, failures, moments = whole.survey(analysis)
+            items = range(len(whole))[chosen]
+            failures = {items.index(item): why for item, why in failures.items() if item in items}
+            self._surveys[key] = Survey(
+                lengths[chosen], offsets[chosen], durations[chosen], failures, moments
             )
-            for item, clip in enumerate(tracked("reading audio", self.clips)):
-                try:
-                    frames = self.frames(item, analysis)
-                except AudioError as error:
-                    survey.failures[item] = error
-                    continue
-                survey.lengths[item] = len(frames.values)
-                survey.offsets[item], survey.durations[item] = frames.offset, frames.duration
-                so_far = survey.moments.get(clip.speaker, 0)
-                survey.moments[clip.speaker] = so_far + _moments(frames.values)
-            self._surveys[key] = survey
+        elif key not in self._surveys:
+            self._surveys[key] = self._surveyed(analysis, slice(None))
         return self._surveys[key]
+
+    def survey_together(self, analysis: Analysis) -> Survey:
+        """`survey`, with the clips shared out among the ranks. All of them must call it."""
+        if self._whole:
+            self._whole[0].survey_together(analysis)
+        elif not all(from_all_ranks(analysis.fingerprint in self._surveys)):
+            survey, *others = from_all_ranks(self._surveyed(analysis, my_share()))
+            for other in others:
+                for values, more in zip(survey[:3], other[:3], strict=True):
+                    values += more
+                survey.failures.update(other.failures)
+                add_into(survey.moments, other.moments)
+            in_order = dict(sorted(survey.failures.items()))
+            self._surveys[analysis.fingerprint] = survey._replace(failures=in_order)
+        return self.survey(analysis)
+
+    def _surveyed(self, analysis: Analysis, chosen: slice) -> Survey:
+        """The other clips have zeros."""
+        survey = Survey(
+            np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
+        )
+        for item in tracked("reading audio", range(len(self))[chosen]):
+            try:
+                frames = self.frames(item, analysis)
+            except AudioError as error:
+                survey.failures[item] = error
+                continue
+            survey.lengths[item] = len(frames.values)
+            survey.offsets[item], survey.durations[item] = frames.offset, frames.duration
+            add_into(survey.moments, {self.clips[item].speaker: _moments(frames.values)})
+        return survey
 
     def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
         items: dict[Hashable, list[int]] = defaultdict(list)
@@ -213,8 +242,10 @@ class Speech:
             own = front_end.normalise == "utterance"
             moments[row] = _moments(values) if own else survey.moments[speakers[row]]
         transforms = self.transforms_of(items, front_end)
-        sizes, sums = (torch.from_numpy(array).to(like.device) for array in (lengths, moments))
-        return front_end(torch.from_numpy(frames).to(like), sizes, sums, transforms), sizes
+        x, sizes, sums = (
+            moved(torch.from_numpy(a), like.device) for a in (frames, lengths, moments)
+        )
+        return front_end(x.to(like.dtype), sizes, sums, transforms), sizes
 
     def transforms_of(self, items: Iterable[int], front_end: FrontEnd) -> Tensor | None:
         """Each clip's speaker's affine map [B,W,W+1], if the front end takes any."""
@@ -222,12 +253,12 @@ class Speech:
             return None
         identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
         own = [self.transforms.get(self.clips[item].speaker, identity) for item in items]
-        return torch.stack(own).to(front_end.mean)
+        return moved(torch.stack(own).to(front_end.mean.dtype), front_end.mean.device)
 
     def frames_in_a_row(self, items: Sequence[int], front_end: FrontEnd) -> Tensor:
         """The clips' features end to end, [N,D]."""
-        features, lengths = self.features(items, front_end)
-        return torch.cat([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
+        features, lengths = self.features(items, front_end)[0], self.survey(front_end.analysis)[0]
+        return torch.cat([x[: lengths[item]] for x, item in zip(features, items, strict=True)])
 
 
 def _moments(values: np.ndarray) -> np.ndarray:

@@ -1,13 +1,17 @@
 """Linear transforms of features, from float64 statistics: LDA, MLLT and fMLLR.
 
 MLLT and fMLLR follow Gales, "Maximum likelihood linear transformations for HMM-based speech
-recognition" (1998), and share its update of one row at a time.
+recognition" (1998), and share its update of one row at a time. That is thousands of tiny
+steps, so the host takes them, whatever device the statistics come from.
 """
 
 import torch
 from torch import Tensor
 
-_BLOCK = 256
+from seqmodels.ops.devices import fetched, full_precision, moved, widened, widest
+from seqmodels.ops.memory import block_elements
+
+_BLOCK = 256  # frames, at least
 
 
 def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
@@ -29,14 +33,15 @@ def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Ten
 
 def mllt(counts: Tensor, covariances: Tensor, iterations: int = 30) -> Tensor:
     """The square transform under which classes [U], [U,D,D] lose least by being diagonal."""
-    size = covariances.shape[-1]
+    size, device = covariances.shape[-1], covariances.device
+    counts, covariances = fetched([counts, covariances])
     transform = torch.eye(size).to(covariances)[None]
     for _ in range(iterations):
         variances = (transform @ covariances * transform).sum(-1)
         quadratic = torch.einsum("ui,ujk->ijk", counts[:, None] / variances, covariances)
         linear = torch.zeros_like(transform)
         transform = _maximise_rows(transform, quadratic[None], linear, counts.sum()[None], 1)
-    return transform[0]
+    return moved(transform[0], device)
 
 
 def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor) -> Tensor:
@@ -49,17 +54,20 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
     # z z' is symmetric, so half of its wrapped diagonals say it all: z[j] * z[j + k].
     reach = width // 2 + 1
     shifted = torch.cat([extended, extended[:, : reach - 1]], 1).unfold(1, width, 1)
-    diagonals = frames.new_zeros(width - 1, reach * width, dtype=torch.float64)
+    diagonals = frames.new_zeros(width - 1, reach * width, dtype=widest(frames.device))
+    size = max(_BLOCK, block_elements(frames.device) // (4 * reach * width))
     for z, others, precision in zip(
-        *(t.split(_BLOCK) for t in (extended, shifted, precisions)), strict=True
+        *(t.split(size) for t in (extended, shifted, precisions)), strict=True
     ):
         products = torch.mul(others, z[:, None], out=z.new_empty(len(z), reach, width))
-        diagonals += precision.T @ products.flatten(1)
-    rows = torch.arange(width, device=frames.device).repeat(reach)
-    columns = (rows + torch.arange(reach, device=frames.device).repeat_interleave(width)) % width
+        with full_precision(frames.device):
+            diagonals += precision.T @ products.flatten(1)
+    rows = torch.arange(width).repeat(reach)
+    columns = (rows + torch.arange(reach).repeat_interleave(width)) % width
+    rows, columns = moved(torch.stack([rows, columns]), frames.device)
     statistics = diagonals.new_zeros(width - 1, width + 1, width)
     statistics[:, rows, columns] = statistics[:, columns, rows] = diagonals
-    statistics[:, -1] = weighted_means.double().T @ extended.double()
+    statistics[:, -1] = widened(weighted_means).T @ widened(extended)
     return statistics
 
 
@@ -73,7 +81,9 @@ def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
 
 
 def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
-    """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1]."""
+    """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1],
+    which is float64 and on the host."""
+    statistics, counts = (x.double() for x in fetched([statistics, counts]))
     size = statistics.shape[1]
     identity = torch.eye(size, size + 1).to(statistics).repeat(len(counts), 1, 1)
     return _maximise_rows(identity, statistics[:, :, :-1], statistics[:, :, -1], counts, sweeps)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -11,6 +13,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.devices import Device, moved, widened
 from seqmodels.ops.graph import NONE
 from seqmodels.parts import Part
 
@@ -26,8 +29,8 @@ class Targets(NamedTuple):
         """Each frame's first column [B,T], or NONE."""
         return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
 
-    def to(self, device: torch.device | str) -> Targets:
-        return Targets(self.columns.to(device), self.weights.to(device))
+    def to(self, device: Device) -> Targets:
+        return Targets(moved(self.columns, device), moved(self.weights, device))
 
 
 class Batch(NamedTuple):
@@ -40,9 +43,35 @@ class Batch(NamedTuple):
     items: tuple[int, ...] = ()  # where each sequence stands in its data set
     lattices: bool = False  # whether the graphs have states of their own for each frame
 
-    def to(self, device: torch.device | str, **_: Any) -> Batch:
-        values: tuple[Any, ...] = self
-        return Batch(*(value.to(device) if hasattr(value, "to") else value for value in values))
+    def to(self, device: Device, **_: Any) -> Batch:
+        return self._with_each(
+            lambda x: moved(x, device) if isinstance(x, Tensor) else x.to(device)
+        )
+
+    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> Batch:
+        def changed(part: Any) -> Any:
+            if isinstance(part, GraphBatch):
+                return part.with_tensors(change)
+            return change(part) if isinstance(part, Tensor) else Targets(*map(change, part))
+
+        return self._with_each(changed)
+
+    def halves(self) -> list[Batch]:
+        """The first and the last sequences, which keep their padding."""
+        middle = len(self.features) // 2
+        return [self._rows(rows) for rows in (slice(middle), slice(middle, None))]
+
+    def _rows(self, rows: slice) -> Batch:
+        def cut(part: Any) -> Any:
+            if isinstance(part, GraphBatch):
+                return replace(part, graph_of=part.graph_of[rows])
+            return part[rows] if isinstance(part, Tensor) else Targets(*map(cut, part))
+
+        return self._with_each(cut)._replace(items=self.items[rows])
+
+    def _with_each(self, change: Callable[[Any], Any]) -> Batch:
+        """Of the parts that are or hold tensors."""
+        return Batch._make(change(part) if hasattr(part, "to") else part for part in self)
 
 
 class Loss(NamedTuple):
@@ -54,8 +83,8 @@ class Loss(NamedTuple):
     def of(cls, losses: Tensor, lengths: Tensor) -> Loss:
         """From each sequence's loss [B], which is not finite if it has no path."""
         failed = ~losses.isfinite()
-        frames = lengths.to(losses.device).masked_fill(failed, 0).sum()
-        return cls(losses.double().masked_fill(failed, 0).sum(), frames, failed)
+        frames = moved(lengths, losses.device).masked_fill(failed, 0).sum()
+        return cls(widened(losses).masked_fill(failed, 0).sum(), frames, failed)
 
     @property
     def per_frame(self) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.objectives.base import Batch, Loss, Objective
+from seqmodels.ops.devices import on_host
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.settings import Beam
 
@@ -46,11 +47,12 @@ class EM(Objective):
 
     @torch.no_grad()
     def close_epoch(self, model: SequenceModel) -> None:
-        statistics = sum_over_ranks(self.statistics, next(model.parameters()).device)
-        self.statistics = {}
-        if statistics:
-            model.transitions.update(statistics.pop("transitions"))
-            model.emission.update(statistics)
+        """The M-step is many small steps and solves, so the host takes it."""
+        own, self.statistics = self.statistics, {}
+        with on_host([model.transitions, model.emission], own) as own:
+            if statistics := sum_over_ranks(own):
+                model.transitions.update(statistics.pop("transitions"))
+                model.emission.update(statistics)
 
     def _defers(self, batch: Batch) -> bool:
         return self.beam is not None and batch.labels is None

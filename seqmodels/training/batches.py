@@ -1,27 +1,46 @@
-"""Batches, made once and kept on disk so that memory stays flat, and each rank's share of them."""
+"""Batches, made once and kept on the device or on disk, and each rank's share of them."""
 
 import pickle
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from seqmodels.data.files import cache_folder
 from seqmodels.objectives.base import Batch
+from seqmodels.ops.memory import HOST, device_bytes
 from seqmodels.ops.ranks import rank_and_size
+
+DEVICE_SHARE = 1 / 8  # of its memory, for one split's batches
 
 
 class StoredBatches(Dataset):
-    """An item is the batch of one group of clips. Those past the end are empty."""
+    """An item is the batch of one group of clips. Those past the end are empty.
 
-    def __init__(self, groups: Iterable[list[int]], make: Callable[[list[int]], Batch]) -> None:
-        self._groups, self._make = list(groups), make
+    Batches stay on a `device` while they fit its share. The others go to disk, so that memory stays
+    flat, and a thread reads each into pinned memory before it is needed.
+    """
+
+    def __init__(
+        self,
+        groups: Iterable[list[int]],
+        make: Callable[[list[int]], Batch],
+        device: torch.device = HOST,
+    ) -> None:
+        self._groups, self._make, self._device = list(groups), make, device
         self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
+        self._kept: dict[int, Batch] = {}
+        self._room = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
+        self._coming: dict[int, Future[Batch]] = {}
+        self._reader, self._file_lock = ThreadPoolExecutor(1), threading.Lock()
 
     def __len__(self) -> int:
         return len(self._groups)
@@ -32,16 +51,35 @@ class StoredBatches(Dataset):
     def __getitem__(self, index: int) -> Batch | tuple[()]:
         if index >= len(self):
             return ()
+        if index in self._kept:
+            return self._kept[index]
         if index in self._places:
-            position, size = self._places[index]
-            self._file.seek(position)
-            return pickle.loads(self._file.read(size))
-        batch = self._make(self._groups[index]).to("cpu")
-        data, position = pickle.dumps(batch, pickle.HIGHEST_PROTOCOL), self._file.seek(0, 2)
-        with suppress(OSError):  # on a full disk, the batch is made again each time
+            return self._coming.pop(index).result() if index in self._coming else self._read(index)
+        batch = self._make(self._groups[index])
+        if self._room and (size := _bytes_of(batch)) <= self._room:
+            self._kept[index], self._room = batch.to(self._device), self._room - size
+            return self._kept[index]
+        data = pickle.dumps(batch.to("cpu"), pickle.HIGHEST_PROTOCOL)
+        with self._file_lock, suppress(OSError):  # on a full disk, it is made again each time
+            position = self._file.seek(0, 2)
             if self._file.write(data) == len(data):
                 self._places[index] = position, len(data)
         return batch
+
+    def read_ahead(self, index: int) -> None:
+        """Not for the host, whose cores the step needs."""
+        if self._device != HOST and index in self._places and index not in self._coming:
+            self._coming[index] = self._reader.submit(self._read, index)
+
+    def _read(self, index: int) -> Batch:
+        position, size = self._places[index]
+        with self._file_lock:
+            self._file.seek(position)
+            data = self._file.read(size)
+        if self._device.type != "cuda":
+            return pickle.loads(data)
+        torch.cuda.set_device(self._device)  # a new thread would start a context on the first GPU
+        return pickle.loads(data).with_tensors(Tensor.pin_memory)
 
     def __del__(self) -> None:
         self._file.close()
@@ -56,6 +94,7 @@ class RankSampler(DistributedSampler):
     def __init__(self, batches: StoredBatches, seed_of: Callable[[int], int] | None = None) -> None:
         rank, size = rank_and_size()
         super().__init__(batches, size, rank)
+        self._batches = batches
         self._seed_of, self.position, self.resume_at = seed_of, 0, (-1, 0)
 
     def __iter__(self) -> Iterator[int]:
@@ -64,9 +103,12 @@ class RankSampler(DistributedSampler):
             np.random.default_rng(self._seed_of(self.epoch)).shuffle(order)
         (epoch, position), self.resume_at = self.resume_at, (-1, 0)
         self.position = position if epoch == self.epoch else 0
-        for step in order[self.position :].tolist():
+        indices = (self.rank + self.num_replicas * order).tolist()
+        for index in indices[self.position :]:
             self.position += 1
-            yield self.rank + self.num_replicas * step
+            for following in indices[self.position : self.position + 1]:
+                self._batches.read_ahead(following)
+            yield index
 
 
 class BatchLoader(DataLoader):
@@ -84,6 +126,17 @@ def loader_of(batches: StoredBatches, seed_of: Callable[[int], int] | None = Non
     # With a generator of its own, it leaves the global one alone.
     sampler, generator = RankSampler(batches, seed_of), torch.Generator()
     return BatchLoader(batches, None, sampler=sampler, collate_fn=_whole, generator=generator)
+
+
+def _bytes_of(batch: Batch) -> int:
+    sizes = []
+
+    def note(values: Tensor) -> Tensor:
+        sizes.append(values.nbytes)
+        return values
+
+    batch.with_tensors(note)
+    return sum(sizes)
 
 
 def _whole(batch: Any) -> Any:

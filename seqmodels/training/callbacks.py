@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ from torch import Tensor
 
 from seqmodels.data.files import write_atomically
 from seqmodels.decoding import checkpoint
-from seqmodels.decoding.evaluation import count_errors
+from seqmodels.decoding.evaluation import count_errors, recognised
 from seqmodels.errors import SeqmodelsError
-from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
+from seqmodels.ops.ranks import add_into, from_all_ranks, sum_over_ranks
 from seqmodels.stages.stage import Stage
 from seqmodels.training.plan import Step
 
@@ -43,12 +43,13 @@ class ReportFailures(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
-        if batch:
+        if batch and batch.items:
             self._batches.append((batch.items, outputs["failed"]))
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         batches, self._batches = self._batches, []
-        mine = [items[row] for items, failed in batches for row in failed.nonzero()[:, 0].tolist()]
+        failed = torch.cat([failed for _, failed in batches]).tolist() if batches else []
+        mine = list(compress((item for items, _ in batches for item in items), failed))
         problem = "too short for its transcript, or has a word that the grammar lacks"
         for item in (item for share in from_all_ranks(mine) for item in share):
             self._data.report("train", item, problem)
@@ -62,7 +63,7 @@ class WordErrors(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         speech = self._stage.speech("valid")
-        errors = count_errors(speech, module.recogniser.recognise(speech))
+        errors = count_errors(speech, recognised(module.recogniser, speech))
         rate = 100 * errors / max(1, sum(map(len, speech.transcripts)))
         module.log("valid_wer", rate, prog_bar=True, sync_dist=True)
 
@@ -97,16 +98,15 @@ class Progress(Callback):
         is_new = not self.curve and self.best_values is None
         if self._step.config.keep == "loss" and is_new and trainer.val_dataloaders:
             module.eval()
-            sums: dict[str, float] = {"total": 0.0, "frames": 0}
+            sums: dict[str, Any] = {}
             for batch in islice(trainer.val_dataloaders, int(sum(trainer.num_val_batches))):
                 if batch:
                     with torch.no_grad(), trainer.precision_plugin.val_step_context():
-                        loss = module.objective.loss(self._stage.model, batch.to(module.device))
-                    sums["total"] += loss.total.item()
-                    sums["frames"] += loss.frames.item()
+                        loss = module.loss_of(batch.to(module.device))
+                    add_into(sums, {"total": loss.total, "frames": loss.frames})
             module.train()
-            if (sums := sum_over_ranks(sums))["frames"]:
-                self._keep((sums["total"] / sums["frames"],))
+            if (sums := sum_over_ranks(sums)).get("frames"):
+                self._keep((float(sums["total"] / sums["frames"]),))
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._trained = True

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import lightning
 import numpy as np
+import torch
 
 from seqmodels.data import corpora
 from seqmodels.data.corpora.splits import assign_splits
@@ -15,7 +16,8 @@ from seqmodels.decoding.search import MAX_SCORES
 from seqmodels.features.speech import BATCH_FRAMES, PRUNED_BATCH_FRAMES, Speech
 from seqmodels.objectives.base import Objective
 from seqmodels.objectives.em import EM
-from seqmodels.ops.ranks import rank_and_size
+from seqmodels.ops.memory import batch_frames
+from seqmodels.ops.ranks import from_all_ranks, rank_and_size
 from seqmodels.stages.competition import competitors
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage, Supervision
@@ -72,11 +74,14 @@ class SpeechDataModule(lightning.LightningDataModule):
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
     def setup(self, stage: str) -> None:
-        """Speakers' transforms are shared out among the ranks, so all must ask for them at once."""
+        """Features and transforms are shared out among the ranks, so all must ask at once."""
         for split in ("train", "valid"):
+            speech = self.stage.data.unadapted(split)
+            speech.survey_together(self.stage.model.front_end.analysis)
             self.stage.data.report_unusable(split, self.stage.model.front_end.analysis)
             self.stage.speech(split)
             if self._objective.needs == "targets":
+                speech.survey_together(self.stage.teacher.model.front_end.analysis)
                 self.stage.teacher.speech(split)
 
     def train_dataloader(self) -> BatchLoader:
@@ -91,14 +96,14 @@ class SpeechDataModule(lightning.LightningDataModule):
         """Stages that change neither the features nor the graphs share their batches."""
         model, speech = self.stage.model, self.stage.speech(split)
         supervision = self.supervision or SUPERVISIONS[self._objective.needs]
-        sizes = self.batch_frames, self.min_batches, self.pool, self.shortest, self._pruned_limit
+        sizes = self.batch_frames, self.min_batches, self.pool, self.shortest, self._limit
         taught_by = None if supervision is transcripts else (self.stage.teacher, supervision)
-        key = speech, model.front_end, model.topology, sizes, taught_by
+        key = speech, model.front_end, model.topology, sizes, taught_by, self._device
         if split not in self.kept or self.kept[split][0] != key:
             if supervision not in self._supervisors:
                 self._supervisors[supervision] = supervision(self.stage)
             make = partial(self._supervisors[supervision], split)
-            self.kept[split] = key, StoredBatches(self._groups(speech, split), make)
+            self.kept[split] = key, StoredBatches(self._groups(speech, split), make, self._device)
         return self.kept[split][1]
 
     @property
@@ -106,14 +111,21 @@ class SpeechDataModule(lightning.LightningDataModule):
         return getattr(self.trainer and self.trainer.lightning_module, "objective", self.objective)
 
     @property
-    def _pruned_limit(self) -> int | None:
-        """Large batches, but enough of them for every rank."""
-        if not (self._objective.beam and self.stage.model.defers):
-            return None
-        n_frames = int(
-            self.stage.speech().survey(self.stage.model.front_end.analysis).lengths.sum()
-        )
-        return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * rank_and_size()[1])))
+    def _device(self) -> torch.device:
+        return self.stage.model.front_end.mean.device
+
+    @property
+    def _limit(self) -> int:
+        """The frames of a batch without `batch_frames`: many, but with a batch for every rank."""
+        model, n_ranks = self.stage.model, rank_and_size()[1]
+        n_frames = int(self.stage.speech().survey(model.front_end.analysis).lengths.sum())
+        if self._objective.beam and model.defers:
+            return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * n_ranks)))
+        usual = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
+        if self._objective.by_gradient:  # its batches are its steps, which no device may change
+            return usual
+        fitting = min(from_all_ranks(batch_frames(self._device, model.topology.n_columns, usual)))
+        return fitting if n_ranks == 1 else min(fitting, max(usual, n_frames // n_ranks))
 
     def _groups(self, speech: Speech, split: str) -> list[list[int]]:
         model, size = self.stage.model, self.batch_frames
@@ -126,8 +138,7 @@ class SpeechDataModule(lightning.LightningDataModule):
             count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
             items = np.sort(items[:count])
         if size is None:
-            limit = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
-            return list(speech.groups(analysis, items.tolist(), self._pruned_limit or limit))
+            return list(speech.groups(analysis, items.tolist(), self._limit))
         if split == "train" and self.min_batches > 1:
             size = min(size, 1 + int(speech.survey(analysis).lengths.sum()) // self.min_batches)
         order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()

@@ -17,7 +17,10 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.choice import chosen_objective
+from seqmodels.ops.devices import widened, widest
+from seqmodels.ops.ranks import copy_from_first_rank
 from seqmodels.parts import build, describe
+from seqmodels.training.halves import WithinMemory
 
 MAX_GRADIENT_NORM = 5.0  # unless the Trainer has a `gradient_clip_val`
 TOO_COARSE = ("16-true", "bf16-true", "transformer-engine", "transformer-engine-float16")
@@ -54,12 +57,13 @@ class Training(lightning.LightningModule):
         self._optimizer, self._scheduler = optimizer, scheduler
         self._interval, self._epochs = interval, epochs
         self._saw_first_batch = False
+        self._within_memory = WithinMemory(self.objective, self._scaled)
 
     def forward(self, x: Tensor, lengths: Any = None) -> Scores:
         return self.recogniser(x, lengths)
 
     def setup(self, stage: str) -> None:
-        check_precision(self.trainer.precision)
+        check_precision(self.trainer.precision, self.trainer.strategy.root_device)
 
     def configure_optimizers(self) -> Any:
         model, objective = self.recogniser.model, self.objective
@@ -99,6 +103,14 @@ class Training(lightning.LightningModule):
     def on_fit_start(self) -> None:
         self.train()
 
+    def on_validation_start(self) -> None:
+        """Each rank's last batch has moved its running statistics in a way of its own."""
+        if self.objective.by_gradient:
+            copy_from_first_rank(self.buffers())
+
+    def on_train_end(self) -> None:
+        self.on_validation_start()
+
     def on_fit_end(self) -> None:
         self.eval()
 
@@ -125,6 +137,23 @@ class Training(lightning.LightningModule):
         nothing = 0 if batch else 0 * self._learned_parameter().nan_to_num(0, 0, 0).sum()
         return {"loss": loss.per_frame + nothing, "failed": loss.failed}
 
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        try:
+            return super().backward(loss, *arguments, **options)
+        except torch.OutOfMemoryError as error:
+            # Gradients that have been exchanged or accumulated cannot be taken back.
+            if self.trainer.world_size > 1 or self.trainer.accumulate_grad_batches > 1:
+                problem = "the backward pass ran out of memory; lower the stage's batch_frames"
+                raise SeqmodelsError(problem) from error
+        self.zero_grad()
+        with self.trainer.precision_plugin.train_step_context():
+            again = self._within_memory.again_in_halves()
+        self._scaled(again.per_frame).backward(*arguments, **options)
+
+    def loss_of(self, batch: Batch) -> Loss:
+        """Measure a batch, and log nothing."""
+        return self._within_memory.measured(self.objective.loss, self.recogniser.model, batch)
+
     def validation_step(self, batch: MaybeBatch, batch_idx: int) -> None:
         self._measured("valid", batch, self.objective.loss)
 
@@ -143,20 +172,24 @@ class Training(lightning.LightningModule):
             nothing = torch.zeros(0, device=self.device)
             loss = Loss.of(nothing, nothing.long())
         elif self.objective.by_gradient:
-            loss = measure(self.recogniser.model, batch)
+            loss = self._within_memory.measured(measure, self.recogniser.model, batch)
         else:
             with torch.autocast(self.device.type, enabled=False):
-                loss = measure(self.recogniser.model, batch)
+                loss = self._within_memory.measured(measure, self.recogniser.model, batch)
         self.log(
             f"{split}_loss",
-            loss.per_frame.double(),  # the ranks' sum needs one type, with a batch or without
+            widened(loss.per_frame),  # the ranks' sum needs one type, with a batch or without
             prog_bar=True,
             on_step=False,
             on_epoch=True,
             sync_dist=True,
-            batch_size=int(loss.frames),
+            batch_size=loss.frames,  # type: ignore[arg-type]  # a number would wait for the device
         )
         return loss
+
+    def _scaled(self, loss: Tensor) -> Tensor:
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        return scaler.scale(loss) if scaler else loss
 
     def _learned_parameter(self) -> Tensor:
         groups = self.trainer.optimizers[0].param_groups
@@ -177,11 +210,15 @@ class MStep(Optimizer):
             self._close()
 
 
-def check_precision(precision: str) -> None:
+def check_precision(precision: str, device: torch.device) -> None:
     if precision in TOO_COARSE:
         raise SeqmodelsError(
             f"precision {precision} is too coarse for sums over paths; use bf16-mixed or 16-mixed"
         )
+    if precision == "64-true" and widest(device) != torch.float64:
+        raise SeqmodelsError(f"{device} has no float64; use precision 32-true, or the CPU")
+    if precision == "bf16-mixed" and device.type == "cuda" and not torch.cuda.is_bf16_supported():
+        raise SeqmodelsError("this GPU has no bfloat16; use precision 16-mixed")
 
 
 def _replaced(own: Optimizer, make: Callable[..., Optimizer], learning_rate: float) -> Optimizer:

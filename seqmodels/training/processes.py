@@ -47,6 +47,10 @@ class Processes(LightningEnvironment):
         if self._gpus:
             self.device = torch.device("cuda", self._gpus[local_rank])
             torch.cuda.set_device(self.device)
+        elif _wants_apple_gpu(config):
+            if self.size > 1:
+                raise SeqmodelsError("an Apple GPU takes one process; use trainer.devices=1")
+            self.device = torch.device("mps", 0)
 
     def trainer_options(self) -> dict[str, Any]:
         return {
@@ -124,7 +128,9 @@ def _wanted(config: TrainerConfig) -> int | None:
 
 
 def _gpus(config: TrainerConfig, count: int | None) -> list[int]:
-    """One for each of `count` processes, or all that there are. None on a CPU."""
+    """CUDA's: one for each of `count` processes, or all that there are. None on a CPU."""
+    if _wants_apple_gpu(config):
+        return []
     present = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if config.accelerator == "cpu" or (config.accelerator == "auto" and not present):
         if isinstance(config.devices, list):
@@ -136,6 +142,11 @@ def _gpus(config: TrainerConfig, count: int | None) -> list[int]:
     if max(chosen) >= present:
         raise SeqmodelsError(f"the run needs GPUs {chosen}, but torch finds only {present}")
     return chosen
+
+
+def _wants_apple_gpu(config: TrainerConfig) -> bool:
+    is_only = torch.backends.mps.is_available() and not torch.cuda.is_available()
+    return config.accelerator == "gpu" and is_only
 
 
 def _backend(config: TrainerConfig) -> str:

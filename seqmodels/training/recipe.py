@@ -17,6 +17,8 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
+from seqmodels.ops.devices import widest
+from seqmodels.ops.ranks import copy_from_first_rank
 from seqmodels.parts import instantiate
 from seqmodels.progress import task
 from seqmodels.stages.data import TrainingData
@@ -64,6 +66,9 @@ class Recipe:
         seed = int(np.random.SeedSequence([self._data.seed, place]).generate_state(1)[0])
         stage = self._changed(step, seed)
         self.recogniser = stage.recogniser.to(self._device).eval()
+        stage.teacher.recogniser.to(self._device)
+        # A GPU adds in no fixed order, so the ranks' changes may differ in their last digits.
+        copy_from_first_rank([*self.recogniser.parameters(), *self.recogniser.buffers()])
         self.recogniser.history = vars(self.history)
         curve, best_epoch = (
             self._fit(step, stage, seed) if self._trainers.epochs_of(step) else ([], 0)
@@ -93,8 +98,11 @@ class Recipe:
         if self._interrupted:  # its checkpoint holds the changed model
             teacher = self._interrupted.teacher or self.recogniser
             return Stage(self.recogniser, data, Teacher(teacher.to(self._device), data))
+        if widest(self._device) != torch.float64:  # a change's sums and solves need it
+            self.recogniser.cpu()
         stage = Stage.starting_from(self.recogniser, data)
         if step.config.change:
+            data.unadapted().survey_together(stage.model.front_end.analysis)
             with torch.no_grad():
                 instantiate(step.config.change, stage)
         return stage

@@ -9,7 +9,14 @@ from typing import Any
 import torch
 
 from seqmodels.data.files import write_atomically
-from seqmodels.decoding.evaluation import calibrate_fit, evaluate, report_failures, tune_weights
+from seqmodels.decoding.evaluation import (
+    adapted,
+    calibrate_fit,
+    evaluate,
+    recognised,
+    report_failures,
+    tune_weights,
+)
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
@@ -49,12 +56,12 @@ def tuned(
     """A copy with weights that are given or chosen on validation data, and its score there."""
     recogniser, given = copy.copy(recogniser), config.decoding.model_dump(exclude_none=True)
     recogniser.weights = replace(recogniser.weights, **given)
-    speech = recogniser.adapt(data.unadapted("valid"))
+    speech = adapted(recogniser, data.unadapted("valid"))
     if "lm_weight" not in given:
         chosen, results = tune_weights(recogniser, speech)
         recogniser.weights = replace(chosen, **given)
     if "lm_weight" in given or recogniser.weights != chosen:
-        results = recogniser.recognise(speech)
+        results = recognised(recogniser, speech)
     recogniser.min_fit = calibrate_fit(recogniser, data.speech(recogniser, "valid"))
     return recogniser, score(speech.transcripts, [result.tokens for result in results])
 

@@ -78,7 +78,7 @@ class Trainers:
 
     def check(self, steps: Sequence[Step]) -> None:
         """Refuse what no stage would use."""
-        check_precision(self.precision)
+        check_precision(self.precision, self._processes.device)
         for key in self._options.keys() & NEVER_USED:
             raise SeqmodelsError(f"trainer.{key} has no use: the test set is always decoded whole")
         for name, stage, _ in steps:

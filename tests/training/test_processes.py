@@ -8,7 +8,13 @@ import pytest
 import torch
 from lightning import Callback
 
+import seqmodels
+from seqmodels.data.corpora import synthetic
+from seqmodels.decoding.evaluation import evaluate
+from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Clip, Speech
+from seqmodels.ops.ranks import from_all_ranks
 from tests.runs import MODELS, ROOT, python, run, shortened, values
 
 # Triphones, LDA, adaptation and AR terms: every change that sums statistics.
@@ -67,6 +73,41 @@ def test_two_devices_give_the_model_of_one_and_so_does_a_second_run(by_one, tmp_
         run(tmp_path / name, *EM_RECIPE, "trainer.devices=2", callbacks=[note := NoteSize()])
         torch.testing.assert_close(values(tmp_path / name), by_one, atol=1e-3, rtol=1e-3)
         assert note.size == 2 and not torch.distributed.is_initialized()
+
+
+def test_ranks_share_out_the_clips_and_end_with_the_same_buffers(tmp_path, monkeypatch):
+    class Drift(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            if module.objective.by_gradient:
+                module.recogniser.model.emission.occupancy += trainer.global_rank
+
+        def on_fit_end(self, trainer, module):
+            self.buffers = from_all_ranks(module.recogniser.model.emission.occupancy)
+
+    def counting(owner, name, size):
+        method, sizes = getattr(owner, name), []
+        monkeypatch.setattr(owner, name, lambda *a: sizes.append(size(*a)) or method(*a))
+        return sizes
+
+    read = counting(Speech, "_surveyed", lambda own, _, share: len(own.clips[share]) / len(own))
+    decoded = counting(Recogniser, "recognise_with", lambda _, speech, *__: len(speech))
+    without = [f"model.stages.{name}=null" for name in ("mixtures", "adapted_mixtures")]
+    options = "model=hmm", "objective=mmi", "model.stages.flat.epochs=3", "test.alone=false"
+    found = run(
+        tmp_path,
+        *options,
+        *without,
+        "+trainer.limit_val_batches=0",
+        epochs=1,
+        devices=2,
+        callbacks=[drift := Drift()],
+    )
+    assert set(read) == {0.5} and decoded[-1] == found["test"]["words"] / 2
+    assert drift.buffers[0].equal(drift.buffers[1])
+    corpus, recogniser = synthetic(5, 2), seqmodels.load(found["checkpoint"])
+    alone = evaluate(recogniser, Speech(map(Clip, corpus.split("test"))))[1]
+    rows = json.loads((tmp_path / "logs/hypotheses.json").read_text())
+    assert [row["hypothesis"] for row in rows] == [result.text for result in alone]
 
 
 def test_the_error_of_another_process_reaches_the_caller(tmp_path):
