@@ -27,5 +27,5 @@ stages:
       penalty: 2.0 # nats, for a step of 0 or 2
       endpoint: 0.15 # speech starts this far up a clip's range of log energy
     objective: {_target_: seqmodels.objectives.em.EM, viterbi: true}
-    batch_frames: 800
+    batch_frames: null # the device decides
     epochs: ${model.passes.${model.templates}}

@@ -84,13 +84,13 @@ class FrameClassifier(Emission):
         raise NotImplementedError
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        inside = valid_frames(x, lengths)
-        scores = x.new_zeros(*inside.shape, self.n_columns)
-        return scores.index_put_((inside,), self.score_windows(self.windows(x, lengths, inside)))
+        inside = valid_frames(x, lengths).nonzero(as_tuple=True)  # the one wait for a device
+        scores = x.new_zeros(*x.shape[:2], self.n_columns)
+        return scores.index_put_(inside, self.score_windows(self.windows(x, lengths, inside)))
 
-    def windows(self, x: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
-        """Around the `chosen` [B,T] frames of x [B,T,D], [N,W]. A sequence's ends repeat."""
-        rows, times = chosen.nonzero()[:, :, None].unbind(1)
+    def windows(self, x: Tensor, lengths: Tensor, chosen: tuple[Tensor, ...]) -> Tensor:
+        """Around the `chosen` rows [N] and times [N] of x [B,T,D]: [N,W]. The ends repeat."""
+        rows, times = (places[:, None] for places in chosen)
         steps = self.stride * torch.arange(-self.context, self.context + 1, device=x.device)
         times = (times + steps).minimum(lengths.to(x.device)[rows] - 1).clamp(min=0)
         frames = x.flatten(0, 1).index_select(0, (rows * x.shape[1] + times).flatten())

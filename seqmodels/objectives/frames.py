@@ -7,6 +7,7 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective, Targets
+from seqmodels.ops.devices import widened
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.settings import NonNegative
 
@@ -32,14 +33,15 @@ class CrossEntropy(Objective):
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         columns, weights = targets_of(batch)
         known = weights.sum(2) > 0
-        windows = model.emission.windows(*model.encode(batch.features, batch.lengths), known)
-        found = model.emission.log_posteriors_at(windows, columns[known])
-        return Loss(-(weights[known] * found).sum(), known.sum(), ~known.any(1))
+        chosen = known.nonzero(as_tuple=True)  # the one wait for a device
+        windows = model.emission.windows(*model.encode(batch.features, batch.lengths), chosen)
+        found = model.emission.log_posteriors_at(windows, columns[chosen])
+        return Loss(-(weights[chosen] * found).sum(), known.sum(), ~known.any(1))
 
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
         columns, weights = targets_of(batch)
-        counts = torch.zeros_like(model.emission.log_priors, dtype=torch.float64)
-        counts.index_add_(0, model.emission.class_of(columns.flatten()), weights.flatten().double())
+        counts = widened(torch.zeros_like(model.emission.log_priors))
+        counts.index_add_(0, model.emission.class_of(columns.flatten()), widened(weights.flatten()))
         add_into(self.statistics, {"counts": counts})
         return self.loss(model, batch)
 

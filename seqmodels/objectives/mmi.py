@@ -7,6 +7,7 @@ import torch
 from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
+from seqmodels.ops.devices import widened
 from seqmodels.settings import Beam, NonNegative, Positive
 
 
@@ -53,7 +54,7 @@ class MMI(Objective):
         beam = torch.inf if batch.lattices else self.beam
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            model.log_prob(scores, graphs, self.acoustic_scale, beam).double()
+            widened(model.log_prob(scores, graphs, self.acoustic_scale, beam))
             for graphs in (batch.graphs, batch.competitors)
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from seqmodels.decoding.evaluation import count_errors
+from seqmodels.decoding.evaluation import count_errors, recognised
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.front_end import FrontEnd
@@ -34,6 +34,6 @@ def choose_prior_scale(stage: Stage, scales: Sequence[Finite]) -> None:
     errors = {}
     for scale in sorted(scales, key=lambda scale: abs(scale - emission.prior_scale)):
         emission.prior_scale = scale
-        errors[scale] = count_errors(speech, stage.recogniser.recognise(speech))
+        errors[scale] = count_errors(speech, recognised(stage.recogniser, speech))
     emission.prior_scale = min(errors, key=errors.__getitem__, default=emission.prior_scale)
     log.info("Prior scale %g, of validation errors %s", emission.prior_scale, errors)

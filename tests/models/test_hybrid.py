@@ -29,7 +29,7 @@ def test_a_window_is_every_strideth_frame_of_the_spliced_neighbours():
     inside = torch.arange(8) < lengths[:, None]
     expected = splice(x, lengths, 6).unflatten(2, (13, 3))[:, :, ::3].flatten(2)[inside]
     model = Hybrid(np.arange(2), 3, MLP, context=2, stride=3)
-    assert torch.equal(model.windows(x, lengths, inside), expected)
+    assert torch.equal(model.windows(x, lengths, inside.nonzero(as_tuple=True)), expected)
 
 
 def test_states_of_one_class_share_their_score():

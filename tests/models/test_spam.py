@@ -40,6 +40,7 @@ def test_training_reads_the_probabilities_that_recognition_does():
     columns = torch.randint(model.n_columns, (30, 4))
     expected = model.log_posteriors(windows).flatten(1).gather(1, columns)
     torch.testing.assert_close(model.log_posteriors_at(windows, columns), expected)
+    torch.testing.assert_close(model._each_column(windows, columns), expected)
 
 
 def test_a_back_off_scores_its_phones_onset_over_the_prior_of_that_onset():

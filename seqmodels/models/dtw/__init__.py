@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.moved import forwarding
+from seqmodels.ops.devices import full_precision, widened
 from seqmodels.ops.dtw import Warping, frame_distances, half_unit
 
 __getattr__ = forwarding(__name__)
@@ -53,7 +54,7 @@ class TemplateDistances(Emission):
         silence = self._scores(x, self.silent).amax(2)
         # The first row holds column 0's place, which spares a copy of all the scores.
         frames = nn.functional.pad(self.frames, (0, 0, 1, 0))
-        if active is None:
+        if active is None or not x.is_cpu:  # a device would wait for each row's columns
             scores = self._scores(x, frames)
         else:
             scores = x.new_zeros(*x.shape[:2], self.n_columns)
@@ -65,7 +66,7 @@ class TemplateDistances(Emission):
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         x = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
         rows = nn.functional.pad(x, (1, 0), value=1.0).flatten(0, 1)
-        return {"sums": (posteriors.flatten(0, 1).T @ rows)[1:].double()}
+        return {"sums": widened((posteriors.flatten(0, 1).T @ rows)[1:])}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
@@ -82,10 +83,11 @@ class TemplateDistances(Emission):
             (side.square().sum(-1, True), torch.ones_like(side[..., :1])) for side in (x, frames)
         )
         left, right = torch.cat([x, x_norms, x_ones], -1), torch.cat([-2 * frames, ones, norms], -1)
-        if self.distance != "euclidean":
-            return left @ (right / -self.spread).T
-        # The floor keeps the root's gradient finite where a frame is its own template.
-        squares = (left @ right.T).clamp_min_(1e-6)
+        with full_precision(x.device):
+            if self.distance != "euclidean":
+                return left @ (right / -self.spread).T
+            # The floor keeps the root's gradient finite where a frame is its own template.
+            squares = (left @ right.T).clamp_min_(1e-6)
         if squares.requires_grad:
             return squares.sqrt() / -self.spread
         return squares.sqrt_().div_(-self.spread)

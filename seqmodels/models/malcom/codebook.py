@@ -41,7 +41,8 @@ class Codebook(nn.Module, Part):
         for points, centres in self._streams(frames):
             closeness = points @ centres.T - centres.square().sum(1) / 2
             soft = closeness.softmax(-1)
-            hard = nn.functional.one_hot(_nearest(points.detach(), centres), self.n_codes)
+            nearest = _nearest(points.detach(), centres)[..., None]
+            hard = torch.zeros_like(soft).scatter_(-1, nearest, 1)
             found.append(hard + (soft - soft.detach()))
         return found
 

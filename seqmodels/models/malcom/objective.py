@@ -38,7 +38,8 @@ class Alternation(Objective):
         if self.codes_alone:
             found = emission.map.streams[-1](emission.positions(frames, lengths))
             seen = labels != NONE
-            return Loss(-found[seen].gather(1, labels[seen, None]).sum(), seen.sum(), failed)
+            own = found.gather(2, labels.clamp(min=0)[..., None])[..., 0]
+            return Loss(-own.where(seen, 0).sum(), seen.sum(), failed)
         symbols = torch.cat([emission.codes(frames, lengths), labels[..., None]], 2)
         return Loss(path_loss(emission.map, symbols, lengths), lengths.sum(), failed)
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from seqmodels.ops.cpu.compiled import denormals_flushed
+from seqmodels.ops.devices import widest
 from seqmodels.ops.graph import NONE
 
 if TYPE_CHECKING:
@@ -153,8 +154,8 @@ def low_pass(
     lengths: Tensor, n_frames: int, cutoff: float, like: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """The projection of [B,T,D] on each sequence's first floor(2 * length * cutoff) + 1 cosines."""
-    lengths = lengths.to(like.device)
-    counts = ((2 * cutoff * lengths.double() + 1e-9).long() + 1).minimum(lengths)
+    lengths, wide = lengths.to(like.device), widest(like.device)
+    counts = ((2 * cutoff * lengths.to(wide) + 1e-9).long() + 1).minimum(lengths)
 
     def by_fft(values: Tensor) -> Tensor:
         smoothed = torch.zeros_like(values)
@@ -166,7 +167,7 @@ def low_pass(
 
     if n_frames > MAX_BASIS_FRAMES:
         return by_fft
-    sizes = lengths[:, None, None].double().clamp(min=1)
+    sizes = lengths[:, None, None].to(wide).clamp(min=1)
     t = torch.arange(n_frames, device=like.device)[:, None]
     k = torch.arange(min(n_frames, int(2 * cutoff * n_frames + 1e-9) + 1), device=like.device)
     basis = ((t + 0.5) * k / sizes * math.pi).cos() * ((1 + (k > 0)) / sizes).sqrt()

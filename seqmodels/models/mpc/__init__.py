@@ -16,6 +16,7 @@ from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError
 from seqmodels.moved import forwarding
+from seqmodels.ops.devices import full_precision, widened, widest
 
 __getattr__ = forwarding(__name__)
 
@@ -53,7 +54,7 @@ class ArcLengths(Emission):
         self.first_slope, self.n_slopes, self.tangents = first_slope, n_slopes, tangents
         self.sharpness, self.prior_frames, self.rivals = sharpness, prior_frames, rivals
         self.width = n_slopes * (tangents != "time") + (tangents != "space")
-        rows, columns = self._triangle()
+        rows, columns = torch.tril_indices(self.width, self.width)
         # The lower triangle of each F, with inv(S) = F F'.
         self.factors = nn.Parameter((rows == columns).float().repeat(self.n_columns, 1))
         self.log_rates = nn.Parameter(torch.zeros(self.n_columns))
@@ -77,8 +78,8 @@ class ArcLengths(Emission):
         phi, products = self._phi_and_products(x, lengths)
         weights = (posteriors * phi / self._speeds(products)).flatten(0, 1)
         return {
-            "scatter": weights.T.double() @ products.flatten(0, 1).double(),
-            "frames": posteriors.sum(dtype=torch.float64),
+            "scatter": widened(weights.T) @ widened(products.flatten(0, 1)),
+            "frames": posteriors.sum(dtype=widest(x.device)),
         }
 
     @torch.no_grad()
@@ -116,12 +117,13 @@ class ArcLengths(Emission):
     def _speeds(self, products: Tensor) -> Tensor:
         """sqrt(z' inv(S) z) [B,T,U]. The floor keeps the gradient finite at a zero tangent."""
         rows, columns = self._triangle()
-        inverse = self.inverse_metrics
-        doubled = (inverse + inverse.tril(-1))[:, rows, columns]
-        return (products @ doubled.T).clamp(min=1e-20).sqrt()
+        with full_precision(products.device):
+            inverse = self.inverse_metrics
+            doubled = (inverse + inverse.tril(-1))[:, rows, columns]
+            return (products @ doubled.T).clamp(min=1e-20).sqrt()
 
     def _triangle(self) -> Tensor:
-        return torch.tril_indices(self.width, self.width)
+        return torch.tril_indices(self.width, self.width, device=self.factors.device)
 
     def _unpacked(self, triangles: Tensor) -> Tensor:
         matrices = triangles.new_zeros(len(triangles), self.width, self.width)

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from seqmodels.emissions.network import FrameClassifier
+from seqmodels.ops.devices import full_precision
 from seqmodels.parts import build_module
 
 
@@ -78,6 +79,8 @@ class SPAM(FrameClassifier):
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:
         """Each network sees a frame once in each condition that asks for it."""
+        if not windows.is_cpu:  # to find those, the host would wait for the device
+            return self._each_column(windows, columns)
         n_conditions, avents = len(self._conditions), self.class_of(columns)
         frames = torch.arange(len(windows), device=windows.device)[:, None]
         cases, case = (frames * n_conditions + columns // self.n_avents).unique(return_inverse=True)
@@ -97,6 +100,16 @@ class SPAM(FrameClassifier):
         priors = self.prior_scale * self._backed_off(self.log_priors)
         return (self._backed_off(self.log_posteriors(windows)) - priors).flatten(1)
 
+    def _each_column(self, windows: Tensor, columns: Tensor) -> Tensor:
+        """`log_posteriors_at`, with both networks run for every one of the columns [N,K]."""
+        conditions, avents = self._conditions[columns // self.n_avents], self.class_of(columns)
+        inputs = torch.cat([windows[:, None].expand(*columns.shape, -1), conditions], 2).flatten(
+            0, 1
+        )
+        odds = self._detect(inputs).view_as(avents)
+        which = self._classify(inputs).gather(1, (avents.view(-1, 1) - 1).clamp_min(0))
+        return torch.where(avents > 0, logsigmoid(odds) + which.view_as(odds), logsigmoid(-odds))
+
     def _detect(self, inputs: Tensor) -> Tensor:
         """The log odds of an avent, [N]."""
         return self.network["detector"](inputs).to(inputs.dtype)[:, 0]
@@ -106,7 +119,8 @@ class SPAM(FrameClassifier):
 
     def _backed_off(self, logs: Tensor) -> Tensor:
         """[...,K], with each back-off's probability replaced by the sum over its phone's avents."""
-        sums = logs.exp() @ self._phones
+        with full_precision(logs.device):
+            sums = logs.exp() @ self._phones
         # Where the sum underflows, the back-off's own share is the bound that is left.
         pooled = torch.where(sums > 1e-30, sums.clamp(min=1e-30).log(), logs[..., self._back_offs])
         return logs.index_copy(-1, self._back_offs, pooled.to(logs.dtype))
