@@ -22,6 +22,7 @@ from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
 from seqmodels.graphs.spelling import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
+from seqmodels.ops.memory import halving
 
 Words = tuple[str, ...]
 
@@ -55,7 +56,8 @@ def forced_paths(
     wanted = [item for item, sentences in candidates.items() if sentences]
     beam = ALIGNMENT_BEAM * scale if pruned else None
     limit = PRUNED_BATCH_FRAMES if pruned and model.defers else frames_per_batch(model)
-    for items in speech.groups(model.front_end.analysis, wanted, limit, longest=MAX_EXACT_FRAMES):
+
+    def paths_of(items: list[int]) -> Iterator[tuple[int, Words, Alignment]]:
         features, lengths = speech.features(items, model.front_end)
         if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
             chunks = partial(model.chunked_scores, features[0])
@@ -65,7 +67,7 @@ def forced_paths(
                 problem = beam_problem(model, graph, arc_words)
                 for found in widening_search(problem, chunks, replace(weights, penalty=0.0)):
                     yield items[0], words, _with_fit(found, chunks()) if measure_fit else found
-            continue
+            return
         turns, scores = list(zip_longest(*(candidates[item] for item in items))), None
         for turn in turns:
             graphs = [graph_of(words or ()) for words in turn]
@@ -80,6 +82,10 @@ def forced_paths(
                     yield item, words, _with_fit(path, [scores.values[row, : len(path.columns)]])
                 elif path and words is not None:
                     yield item, words, path
+
+    groups = speech.groups(model.front_end.analysis, wanted, limit, longest=MAX_EXACT_FRAMES)
+    for _, found in halving(lambda items: list(paths_of(items)), groups):
+        yield from found
 
 
 def transcript_paths(
