@@ -35,7 +35,7 @@ CONFINED = {
     "lightning": {"training"},
     "hydra": {"cli", "training"},
     "omegaconf": {"cli"},
-    "torchaudio": {"features", "data"},
+    "torchaudio": {"features", "data", "cli"},
 }
 
 

@@ -18,6 +18,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.context import add_deltas
 from seqmodels.features.mfcc import MFCC
+from seqmodels.graphs.ctc import ctc_graph
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
@@ -129,7 +130,7 @@ def align(_: Namespace) -> None:
         tokens = random.integers(1, 40, (n_sequences, n_tokens))
         scores = torch.from_numpy(random.standard_normal((n_sequences, n_frames, 40), np.float32))
         scores, lengths = scores.log_softmax(2), torch.full((n_sequences,), n_frames)
-        graphs = GraphBatch.of([_ctc_graph(row) for row in tokens])
+        graphs = GraphBatch.of([ctc_graph(row) for row in tokens])
         pairs = list(zip(scores.split(1), torch.from_numpy(tokens).split(1), strict=True))
         jobs = (
             lambda problem=(graphs, scores, lengths): best_path(*problem).columns,
@@ -139,18 +140,6 @@ def align(_: Namespace) -> None:
         size = f"{n_sequences} x {n_frames:,} frames, {n_tokens} tokens"
         rows.append([size, *_times(*map(best_time, jobs)), agreement("align", differing, 0.01)])
     report.table("Forced alignment against torchaudio", ["", *HEADER, "Paths differ in"], rows)
-
-
-def _ctc_graph(tokens: np.ndarray) -> Graph:
-    columns = np.zeros(2 * len(tokens) + 1, int)
-    columns[1::2] = tokens
-    arcs = [
-        (s - step, s, column, NONE)
-        for s, column in enumerate(columns)
-        for step in range(min(s, 2) + 1)
-        if step < 2 or column != columns[s - 2]
-    ]
-    return _graph(arcs, np.where(np.arange(len(columns)) >= len(columns) - 2, 0, -np.inf))
 
 
 def dtw(_: Namespace) -> None:

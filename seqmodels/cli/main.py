@@ -114,6 +114,9 @@ def _parser() -> argparse.ArgumentParser:
     zoo.add_argument("out", metavar="OUT_DIR")
     zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
     zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")
+    gpu = command("gpu", "gpu.gpu", "Check and time the kernels and the recipes on a GPU")
+    gpu.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
+    gpu.add_argument("--models", metavar="A,B", help="default: all")
     cache = command("cache", "cache.cache", "Show or clear the cache folder")
     cache.add_argument(
         "--clear", metavar="NAME", nargs="*", help="delete these, or all but downloaded corpora"

@@ -1,0 +1,399 @@
+"""A pretend CUDA device. Data stay in host memory, and a tag on their storage says "cuda:0".
+
+    with pretend_gpu.installed() as counts:
+        ...  # use "cuda" as usual
+
+As CUDA does, it raises an error on mixed devices, on `.numpy()`, and on a host's Generator, also in
+backward passes. By line of seqmodels, it counts the operations that would launch a kernel and those
+that would make the host wait. A fused kernel counts as one launch, and the CPU's kernels give its
+answers. It cannot show speed, memory, streams, rounding, races, NCCL, or what CUDA lacks.
+
+Adapted from the rough pretend device in this project's design material.
+"""
+
+import sys
+import threading
+from collections import Counter
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from importlib import import_module
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from seqmodels.features import transforms
+from seqmodels.ops import devices
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.triton import trial
+
+MEMORY = 24 << 30
+GPU, HOST = torch.device("cuda", 0), torch.device("cpu")
+Base = torch._C.TensorBase
+
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+WAITS = {
+    *("_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "masked_select", "bincount"),
+    *("_unique2", "unique_dim", "unique_consecutive"),
+    *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd"),
+}
+NO_LAUNCH = {
+    *("empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided", "set_", "resize_"),
+    *("_unsafe_view", "squeeze_", "unsqueeze_", "transpose_", "lift_fresh"),
+    *("_local_scalar_dense", "_linalg_check_errors"),
+}
+NO_HOST_SCALAR = {
+    *("cat", "stack", "gather", "take", "index_select"),
+    *("scatter", "scatter_", "scatter_add_", "index_add", "index_add_"),
+}
+PRODUCTS = {"mm", "addmm", "addmm_", "bmm", "baddbmm"}
+LIKE = ["zeros", "ones", "empty", "full"]
+FACTORIES = [
+    *(*LIKE, "rand", "randn", "randint", "randperm", "arange", "eye", "linspace", "logspace"),
+    *("hann_window", "hamming_window", "tril_indices", "triu_indices", "scalar_tensor"),
+]
+MIXED = "Expected all tensors to be on the same device, but found cuda and cpu"
+
+
+@dataclass
+class Counts:
+    """By line of seqmodels."""
+
+    launches: Counter = field(default_factory=Counter)
+    waits: Counter = field(default_factory=Counter)
+    float64_products: Counter = field(default_factory=Counter)  # multiplications and additions
+
+    def clear(self):
+        for counter in vars(self).values():
+            counter.clear()
+
+
+class _State(threading.local):
+    unchecked = False
+
+
+_counts, _state = Counts(), _State()
+
+
+@contextmanager
+def installed(fused=True, float64=True, memory=MEMORY):
+    """Without `fused`, the kernels fail their trial. Without `float64`, it is like Apple's GPUs."""
+    # These read torch's own functions when they are imported.
+    for name in ("torch._dynamo", "torchaudio", "lightning"):
+        import_module(name)
+    _counts.clear()
+    with ExitStack() as stack:
+
+        def patch(owner, **values):
+            for name, value in values.items():
+                stack.enter_context(mock.patch.object(owner, name, value))
+
+        _patch_tensors(patch)
+        _patch_cuda(patch, memory)
+        _patch_autocast(patch)
+        patch(devices, WITHOUT_FLOAT64=devices.WITHOUT_FLOAT64 | (set() if float64 else {"cuda"}))
+        patch(trial, kernel_fault=lambda *_: "" if fused else "there are none")
+        patch(trial, new_trial=trial.kernel_fault, kernels_work=lambda *_: fused)
+        patch(transforms, _maximise_rows=_unchecked_on_host(transforms._maximise_rows))
+        if fused:
+            _patch_kernels(patch)
+        stack.enter_context(_Checks())
+        yield _counts
+
+
+def _is_there(values):
+    try:
+        return hasattr(Base.untyped_storage(values), "is_there")
+    except (RuntimeError, NotImplementedError):  # a sparse tensor has no storage
+        return False
+
+
+def _tagged(values, there=True):
+    if there:
+        if values.dtype == torch.float64 and devices.widest(GPU) != torch.float64:
+            raise TypeError("this device has no float64")
+        Base.untyped_storage(values).is_there = True
+    return values
+
+
+def _means_gpu(device):
+    return device is not None and (isinstance(device, int) or torch.device(device).type == "cuda")
+
+
+def _line():
+    frame = sys._getframe(1)
+    while frame and "/seqmodels/" not in frame.f_code.co_filename:
+        frame = frame.f_back
+    if not frame:
+        return "outside"
+    return f"{frame.f_code.co_filename.rpartition('/seqmodels/')[2]}:{frame.f_lineno}"
+
+
+def _tensors(values):
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
+@contextmanager
+def _unchecked():
+    before, _state.unchecked = _state.unchecked, True
+    try:
+        with torch._C._DisableTorchDispatch():
+            yield
+    finally:
+        _state.unchecked = before
+
+
+def _unchecked_on_host(function):
+    """For one whose many small steps would be slow to check, where there is nothing to check."""
+
+    def call(*arguments):
+        with nullcontext() if any(map(_is_there, _tensors(arguments))) else _unchecked():
+            return function(*arguments)
+
+    return call
+
+
+class _Checks(TorchDispatchMode):
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        if name == "set_" or _state.unchecked:
+            return op(*args, **kwargs)
+        given = list(_tensors([*args, *kwargs.values()]))
+        there = [_is_there(x) for x in given]
+        # What C++ makes within a composite operation has no place until it meets one.
+        loose = [x.is_sparse or hasattr(Base.untyped_storage(x), "is_loose") for x in given]
+        if not any(there):
+            result = op(*args, **kwargs)
+            for x in _tensors([result]) if all(loose) and name != "lift_fresh" else ():
+                if not x.is_sparse:
+                    Base.untyped_storage(x).is_loose = True
+            return result
+        for place, x in enumerate(given):
+            if loose[place] and x.ndim and not x.is_sparse:
+                there[place] = _is_there(_tagged(x))
+        target = op._schema.arguments[0].alias_info
+        writes = bool(target and target.is_write)
+        if _checked_wait(name, args, kwargs, given, there, writes):
+            _counts.waits[_line()] += 1
+        if not (op.is_view or name in NO_LAUNCH):
+            _counts.launches[_line()] += 1
+        result = op(*args, **kwargs)
+        if name in PRODUCTS and result.dtype == torch.float64:
+            _counts.float64_products[_line()] += 2 * result.numel() * given[-1].shape[-2]
+        for x in () if writes else _tensors([result]):
+            _tagged(x)
+        return result
+
+
+def _checked_wait(name, args, kwargs, given, there, writes):
+    """Whether the operation waits. It raises an error where CUDA would."""
+    if kwargs.get("generator") is not None:
+        raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
+    if name == "copy_":
+        return not there[0] or (not there[1] and given[1].ndim > 0)
+    if name in INDEXING:
+        indices = list(_tensors(args[1]))
+        if not there[0] or (name != "index" and args[2].ndim and not _is_there(args[2])):
+            raise RuntimeError(f"{MIXED} ({name})")
+        return any(index.dtype == torch.bool or not _is_there(index) for index in indices)
+    on_host = [x for x, is_there in zip(given, there, strict=True) if not is_there]
+    if any(x.ndim or name in NO_HOST_SCALAR for x in on_host) or (writes and not there[0]):
+        raise RuntimeError(f"{MIXED} ({name})")
+    return name in WAITS or (name == "repeat_interleave" and kwargs.get("output_size") is None)
+
+
+class _Copy(torch.autograd.Function):
+    @staticmethod
+    def forward(context, values, there, waits):
+        context.there = there
+        if waits:
+            _counts.waits[_line()] += 1
+        with _unchecked():
+            return _tagged(values.clone(), there)
+
+    @staticmethod
+    def backward(context, gradient):
+        return _copied(gradient, not context.there), None, None
+
+
+def _copied(values, there, waits=True):
+    return values if _is_there(values) == there else _Copy.apply(values, there, waits)
+
+
+def _to(self, *args, copy=False, **kwargs):
+    if "other" in kwargs:
+        args = (kwargs.pop("other"), *args)
+    device, dtype, non_blocking, form = torch._C._nn._parse_to(*args, **kwargs)
+    options = {"copy": copy} | ({"memory_format": form} if form else {})
+    if device is not None and device.type == "meta":
+        return Base.to(self, device, dtype)
+    if _means_gpu(device):  # the host converts what it sends
+        return _copied(Base.to(self, dtype or self.dtype, **options), True, not non_blocking)
+    values = self if device is None else _copied(self, False, not non_blocking)
+    return Base.to(values, dtype or self.dtype, **options)
+
+
+def _numpy(self, *, force=False):
+    if _is_there(self) and not force:
+        raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
+    values = _copied(self.detach() if force else self, False)
+    with _unchecked():
+        return Base.numpy(values, force=force)
+
+
+def _tolist(self):
+    if _is_there(self):
+        _counts.waits[_line()] += 1
+    with _unchecked():
+        return Base.tolist(self)
+
+
+def _deepcopy(self, memo):
+    if id(self) not in memo:
+        memo[id(self)] = self.detach().clone().requires_grad_(self.requires_grad)
+    return memo[id(self)]
+
+
+def _factory(make, like=False, data=None):
+    """`like`: its first argument gives the device. `data`: the place of the values to be copied."""
+
+    def made(*args, **kwargs):
+        device, source = kwargs.get("device"), None if data is None else args[data]
+        if make.__name__ == "as_tensor" and isinstance(source, Tensor):
+            dtype = args[1] if len(args) > 1 else kwargs.get("dtype")
+            return source.to(device=device, dtype=dtype)
+        model = args[0] if like else source
+        follows = device is None and isinstance(model, Tensor) and _is_there(model)
+        if there := follows or _means_gpu(device):
+            if kwargs.get("generator") is not None:
+                raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
+            if data is not None:
+                _counts.waits[_line()] += 1
+            elif "empty" not in make.__name__:
+                _counts.launches[_line()] += 1
+            kwargs["device"] = HOST
+        with _unchecked():
+            values = make(*args, **kwargs)
+            return _tagged(values.clone() if there and data is not None else values, there)
+
+    made.__name__ = make.__name__
+    return made
+
+
+def _patch_tensors(patch):
+    parse, group = torch._C._nn._parse_to, torch._C._group_tensors_by_device_and_dtype
+
+    def parse_to(*args, **kwargs):
+        if args and isinstance(args[0], Tensor):
+            args = (args[0].device, args[0].dtype, *args[1:])
+        return parse(*args, **kwargs)
+
+    def grouped(*args, **kwargs):
+        return {(v[0][0][0].device, key[1]): v for key, v in group(*args, **kwargs).items()}
+
+    # C++ would read the real device.
+    patch(torch._C._nn, _parse_to=parse_to)
+    patch(torch._C, _group_tensors_by_device_and_dtype=grouped)
+    patch(
+        Tensor,
+        device=property(lambda x: GPU if _is_there(x) else Base.device.__get__(x)),
+        is_cuda=property(_is_there),
+        is_cpu=property(lambda x: Base.is_cpu.__get__(x) and not _is_there(x)),
+        to=_to,
+        cpu=lambda x, **_: _copied(x, False),
+        cuda=lambda x, *_, **__: _copied(x, True),
+        pin_memory=lambda x, *_: x,
+        numpy=_numpy,
+        tolist=_tolist,
+        __deepcopy__=_deepcopy,
+        new_tensor=_factory(Base.new_tensor, like=True, data=1),
+        **{f"new_{name}": _factory(getattr(Base, f"new_{name}"), like=True) for name in LIKE},
+    )
+    likes = [f"{name}_like" for name in (*LIKE, "rand", "randn", "randint")]
+    patch(torch, **{name: _factory(getattr(torch, name)) for name in FACTORIES})
+    patch(torch, **{name: _factory(getattr(torch, name), like=True) for name in likes})
+    patch(torch, **{n: _factory(getattr(torch, n), data=0) for n in ("tensor", "as_tensor")})
+
+
+def _patch_cuda(patch, memory):
+    def nothing(*_, **__):
+        return None
+
+    def wait(*_):
+        _counts.waits[_line()] += 1
+
+    properties = SimpleNamespace(name="Pretend GPU", total_memory=memory, major=8, minor=0)
+    patch(
+        torch.cuda,
+        is_available=lambda: True,
+        is_bf16_supported=lambda *_, **__: True,
+        is_current_stream_capturing=lambda: False,
+        device_count=lambda: 1,
+        current_device=lambda: 0,
+        get_device_capability=lambda *_: (8, 0),
+        get_device_name=lambda *_: properties.name,
+        get_device_properties=lambda *_: properties,
+        get_rng_state=lambda *_: torch.zeros(16, dtype=torch.uint8),
+        get_rng_state_all=list,
+        synchronize=wait,
+        **dict.fromkeys(["set_device", "empty_cache", "manual_seed_all"], nothing),
+        **dict.fromkeys(["set_rng_state", "set_rng_state_all"], nothing),
+    )
+    for owner, name in (
+        (torch._C, "_cuda_clearCublasWorkspaces"),
+        (torch.optim.Optimizer, "_cuda_graph_capture_health_check"),
+        (torch.optim.Optimizer, "_accelerator_graph_capture_health_check"),
+    ):
+        if hasattr(owner, name):
+            patch(owner, **{name: nothing})
+
+
+def _patch_autocast(patch):
+    """The host's autocast stands in, so that products really are in half precision."""
+    start, is_enabled = torch.autocast.__init__, torch.is_autocast_enabled
+    patch(torch.autocast, __init__=lambda own, device_type, *a, **k: start(own, "cpu", *a, **k))
+    patch(torch, is_autocast_enabled=lambda *_: is_enabled("cpu"))
+
+
+def _patch_kernels(patch):
+    """All that surrounds a launch runs and counts, but the kernel writes nothing."""
+    from seqmodels.ops.cpu import backend as host_backend
+    from seqmodels.ops.cpu import dtw as host_dtw
+    from seqmodels.ops.triton import backend, dtw
+
+    def launch(kernel, grid, *arguments):
+        if not all(_is_there(x) and x.is_contiguous() for x in _tensors(arguments)):
+            raise RuntimeError(f"{kernel.__name__} takes contiguous tensors on the device")
+        _counts.launches[_line()] += 1
+
+    def fetched(first, second, *others):
+        if isinstance(first, GraphBatch):  # and its weights; the host wants float64 for both
+            first = first.with_tensors(lambda x: x.double() if x.is_floating_point() else x)
+            first, second = first.with_tensors(torch.clone), second.double()
+        return [x.clone() if isinstance(x, Tensor) else x for x in (first, second, *others)]
+
+    def sent(x):
+        is_wide = x is not None and x.dtype == torch.float64
+        return x if x is None else _tagged(x.to(devices.widest(GPU)) if is_wide else x)
+
+    def answered_by(fused, on_host):
+        def answer(*arguments, **wanted):
+            fused(*arguments, **wanted)
+            with _unchecked():
+                found = on_host(*fetched(*arguments), **wanted)
+                return sent(found) if isinstance(found, Tensor) else tuple(map(sent, found))
+
+        return answer
+
+    for module, host, names in (
+        (backend, host_backend, ["total", "posteriors", "best_path"]),
+        (dtw, host_dtw, ["align"]),
+    ):
+        answers = {name: answered_by(getattr(module, name), getattr(host, name)) for name in names}
+        patch(module, launch=launch, **answers)
