@@ -69,9 +69,11 @@ def test_scores_match_scipy_whatever_the_padding(kind, backend):
         np.testing.assert_allclose(scores[b, t], expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("few", [0, 100], ids=["own-type", "widest"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", COMPILED)
-def test_kernels_on_two_threads_match_the_tensor_path_in_blocks(kind, dtype, monkeypatch):
+def test_kernels_on_two_threads_match_the_tensor_path_in_blocks(kind, dtype, few, monkeypatch):
+    monkeypatch.setattr(gaussian_tensor, "FEW_GAUSSIANS", few)
     emission, x, lengths, posteriors = problem(kind, 19, 11, (2100, 33, 70), dtype)
     active = torch.arange(3 * 19).view(3, 19) % 4 > 0
     posteriors, results = posteriors * active[:, None], []
@@ -121,10 +123,12 @@ def test_gradients_pass_gradcheck(kind):
     )
 
 
-def test_states_far_apart_keep_their_precision_in_float32():
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+def test_states_far_apart_keep_their_precision_in_float32(backend):
     emission = GaussianMixture(2, 1)
     emission.start_from(torch.tensor([[0.0], [1000.0]]), torch.full((2, 1), 0.01), torch.ones(2))
-    score = emission(torch.tensor([[[1000.125]]]), torch.tensor([1]))[0, 0, 1]
+    with use_backend(backend):
+        score = emission(torch.tensor([[[1000.125]]]), torch.tensor([1]))[0, 0, 1]
     assert score.item() == pytest.approx(multivariate_normal.logpdf(0.125, 0, 0.01), abs=2e-3)
 
 

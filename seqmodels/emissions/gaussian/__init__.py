@@ -19,7 +19,9 @@ from seqmodels.emissions.gaussian.tensor import Components
 from seqmodels.emissions.sampling import draw_from_rows
 from seqmodels.errors import SeqmodelsError, check_choice
 from seqmodels.graphs.transitions import NO_DATA
+from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.clustering import k_means, standardised
+from seqmodels.ops.devices import moved
 from seqmodels.ops.recursion import is_compiled
 from seqmodels.ops.rows import mean_and_variance
 from seqmodels.tables import Table
@@ -121,17 +123,25 @@ class GaussianMixture(Emission):
         return full.moments(self.normals(), self.rows(x, lengths), posteriors.flatten(0, 1))
 
     def deferred(self, x: Tensor, lengths: Tensor) -> "DeferredScores | None":
-        x, kind = self._checked(x), type(self)
-        # A subclass that scores or counts in its own way must be asked in that way.
-        is_plain = (kind.forward, kind.statistics) == (
-            GaussianMixture.forward,
-            GaussianMixture.statistics,
-        )
-        if not (is_plain and self.is_diagonal and _backend(x) is cpu):
+        if not (self._is_plain and _backend(x := self._checked(x)) is cpu):
             return None
         from seqmodels.emissions.gaussian.deferred import DeferredGaussians
 
         return DeferredGaussians(self._components(), x, lengths)
+
+    def narrowed(self, x: Tensor, lengths: Tensor, graphs: GraphBatch) -> tensor.Products | None:
+        """On the tensor path: scores and statistics of only the states that each graph reads."""
+        if not (self._is_plain and _backend(x := self._checked(x)) is tensor):
+            return None
+        columns = graphs.read_columns()
+        columns = columns if len(columns) == 1 else columns[graphs.graph_of]
+        return tensor.Products(self._components(), x, lengths, moved(columns, x.device))
+
+    @property
+    def _is_plain(self) -> bool:
+        """A subclass that scores or counts in its own way must be asked in that way."""
+        own = type(self).forward, type(self).statistics
+        return self.is_diagonal and own == (GaussianMixture.forward, GaussianMixture.statistics)
 
     def statistics_of(self, other: Self) -> Statistics:
         counts = other.weight_logits.softmax(1)[self.live].double()
@@ -144,6 +154,8 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
+        if self.n_components > 1 and len(statistics["counts"]) > self.live.sum():  # see `narrowed`
+            statistics = {name: sums[self.live.flatten()] for name, sums in statistics.items()}
         counts, shape = statistics["counts"], self.weight_logits.shape
         if counts.shape[0] == shape.numel():
             occupancy = counts.view(shape)
