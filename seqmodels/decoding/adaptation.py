@@ -13,12 +13,15 @@ from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import BATCH_FRAMES, Speech
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
+from seqmodels.ops.devices import host_copy, widened
 from seqmodels.ops.ranks import add_into
+from seqmodels.ops.recursion import backend_for
 from seqmodels.parts import Part
 from seqmodels.progress import tracked
 
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
+FEW_FRAMES = 1000  # these passes would give a device hundreds of tiny steps and little else
 
 FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Alignment]]]
 
@@ -46,6 +49,14 @@ class Adaptation(nn.Module, Part):
         self.model, self.mixtures = model.requires_grad_(False), (model.emission,)
         self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
         self.speech_only = speech_only
+
+    def placed_for(self, speech: Speech) -> "Adaptation":
+        """Itself, or for little speech a copy on the host, unless a back end has been chosen."""
+        model = self.model
+        if model.front_end.mean.is_cpu or backend_for("cpu") != "cpu":
+            return self
+        is_little = speech.survey(model.front_end.analysis).lengths.sum() <= FEW_FRAMES
+        return host_copy(self, [model.topology, model.front_end.analysis]) if is_little else self
 
     def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
         """The clips to fit each speaker's transform to; none for one who has said too little."""
@@ -98,13 +109,13 @@ class Adaptation(nn.Module, Part):
                     statistics = self._statistics(block, path, speech.transforms.get(speaker))
                     add_into(total, {"statistics": statistics, "count": len(block)})
             totals.append(total)
-        weights = mixture.occupancy[mixture.live].double()
+        weights = widened(mixture.occupancy[mixture.live])
         gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
-        prior = fmllr_prior(weights / weights.sum(), *(part.double() for part in gaussians))
+        prior = fmllr_prior(weights / weights.sum(), *map(widened, gaussians))
         statistics = torch.stack([total["statistics"] for total in totals])
         counts = statistics.new_tensor([total["count"] for total in totals])
         fitted = fmllr(statistics + self.prior_frames * prior, counts + self.prior_frames)
-        return dict(zip(by_speaker, fitted.cpu(), strict=True))
+        return dict(zip(by_speaker, fitted, strict=True))
 
     def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
         """Of unadapted frames [N,D] in `states` [N]; `transform` decides among the components."""

@@ -22,7 +22,7 @@ from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.layer import SpeechLayer
-from seqmodels.decoding.search import Weights, compiled_search, frames_per_batch
+from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, compiled_search, frames_per_batch
 from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
@@ -35,6 +35,7 @@ from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, headword, read_lex
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
+from seqmodels.ops.memory import halving
 from seqmodels.parts import Part
 from seqmodels.progress import tracked
 
@@ -178,7 +179,8 @@ class Recogniser(SpeechLayer, Part):
         unless the `transcripts` are known."""
         if self.adaptation is None:
             return speech
-        model, weights = self.adaptation.model, Weights(beam=self.weights.beam)
+        adaptation = self.adaptation.placed_for(speech)
+        model, weights = adaptation.model, Weights(beam=self.weights.beam)
         if is_large(self.grammar):
             weights = replace(self.weights, beam=FIRST_PASS * self.weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
@@ -192,9 +194,9 @@ class Recogniser(SpeechLayer, Part):
             found = self._paths(model, adapted, [weights], items)
             return ((item, paths[0]) for item, (paths,) in found if paths)
 
-        speakers = dict(list(self.adaptation.speakers(speech).items())[share])
+        speakers = dict(list(adaptation.speakers(speech).items())[share])
         return speech.with_transforms(
-            self.adaptation.transforms(speech, speakers, find_paths, transcripts is not None)
+            adaptation.transforms(speech, speakers, find_paths, transcripts is not None)
         )
 
     def recognise(
@@ -260,10 +262,14 @@ class Recogniser(SpeechLayer, Part):
     ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
         search = self._search(model, settings[0])
         rescorer = self.rescorer if model is self.model else None
-        groups = speech.groups(model.front_end.analysis, items, frames_per_batch(model))
-        for group in tracked("decoding", groups):
+        analysis, size = model.front_end.analysis, frames_per_batch(model)
+
+        def paths_of(group: list[int]) -> list[list[list[Alignment]]]:
             features, lengths = speech.features(group, model.front_end)
-            found = search.paths(model, features, lengths, settings, n_best, confidences, rescorer)
+            return search.paths(model, features, lengths, settings, n_best, confidences, rescorer)
+
+        groups = speech.groups(analysis, items, size, longest=MAX_EXACT_FRAMES)
+        for group, found in halving(paths_of, tracked("decoding", groups)):
             yield from zip(group, zip(*found, strict=True), strict=True)
 
     def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:

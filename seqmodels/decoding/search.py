@@ -34,6 +34,7 @@ from seqmodels.graphs.spelling import (
 )
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.memory import batch_frames
 from seqmodels.parts import Part
 from seqmodels.progress import task
 
@@ -295,4 +296,5 @@ def widening_search(
 
 
 def frames_per_batch(model: AcousticModel) -> int:
-    return min(MAX_EXACT_FRAMES, MAX_SCORES // model.topology.n_columns)
+    n_columns, device = model.topology.n_columns, model.front_end.mean.device
+    return batch_frames(device, n_columns, min(MAX_EXACT_FRAMES, MAX_SCORES // n_columns))
