@@ -124,6 +124,12 @@ def test_benchmark_features_times_the_cache_as_faster_than_the_analysis(script):
     assert figure("cache hit +#", output) < figure("MFCC, empty cache +#", output)
 
 
+def test_gpu_counts_finds_fewer_launches_with_the_fused_kernels(script, phone_model):
+    printed = script("gpu_counts", phone_model)
+    fused, plain = re.search(r"a later epoch \| (\S+) \| (\S+)", printed.replace(",", "")).groups()
+    assert 0 < int(fused) < int(plain) / 2 and "training step | 1 | 1 |" in printed
+
+
 def test_held_out_speakers_adds_up_the_folds(script, tmp_path):
     brief = [*BRIEF, "model.mmi=never", "model.stages.adapt=null"]
     brief += ["model.stages.adapted_mixtures=null", *one_epoch_of("mixtures")]

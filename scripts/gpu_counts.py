@@ -1,0 +1,115 @@
+"""Kernel launches and waits on a pretend GPU of 24 GB, for EM on AN4 and for one transcription.
+
+python scripts/gpu_counts.py [CKPT]     # without a checkpoint, it first trains model=hmm data=an4
+"""
+
+import argparse
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+
+import seqmodels
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import read_named
+from seqmodels.data.utterance import Corpus
+from seqmodels.decoding.evaluation import evaluate
+from seqmodels.features.speech import Clip, Speech
+from seqmodels.objectives.em import EM
+from seqmodels.ops.recursion import use_backend
+from seqmodels.training.trainers import lightning_quieted
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests import pretend_gpu  # noqa: E402
+
+CLIP_SECONDS = 3
+# The most that each figure may be: with the fused kernels, and on the tensor path.
+TARGETS = {
+    "Launches in the first epoch, which makes the batches": (3_000, 30_000),
+    "Launches in a later epoch": (3_000, 30_000),
+    "Most waits in one training step": (1, 1),
+    "Operations of float64 matrix products in an epoch": (0, 0),
+    f"Launches to transcribe {CLIP_SECONDS} s": (500, None),
+}
+
+
+class Epochs(lightning.Callback):
+    """An epoch includes its M-step and its validation."""
+
+    def __init__(self, counts: pretend_gpu.Counts) -> None:
+        self.counts, self.launches, self.waits, self.products = counts, [], [], 0
+
+    def on_train_start(self, *_: Any) -> None:
+        self.counts.clear()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.counts.waits.clear()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.waits.append(self.counts.waits.total())
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self.launches.append(Counter(self.counts.launches))
+        self.products = max(self.products, self.counts.float64_products.total())
+        self.counts.clear()
+
+
+def figures(checkpoint: str, corpus: Corpus, fused: bool, by_line: bool) -> list[int]:
+    with pretend_gpu.installed(fused) as counts, lightning_quieted():
+        recogniser = seqmodels.load(checkpoint, "cuda")
+        clips = (read_audio(u.audio, recogniser.sample_rate)[0] for u in corpus.split("test"))
+        samples = torch.cat([torch.from_numpy(clip) for clip in clips])
+        counts.clear()
+        recogniser.transcribe(
+            samples[: CLIP_SECONDS * recogniser.sample_rate], recogniser.sample_rate
+        )
+        transcription, epochs = Counter(counts.launches), Epochs(counts)
+        quiet = dict.fromkeys(["enable_checkpointing", "enable_progress_bar", "logger"], False)
+        lightning.Trainer(
+            accelerator="cuda", max_epochs=2, num_sanity_val_steps=0, enable_model_summary=False,
+            callbacks=[epochs], **quiet,
+        ).fit(
+            seqmodels.Training(recogniser, objective=EM()),
+            seqmodels.SpeechDataModule(corpus, recogniser),
+        )  # fmt: skip
+    for launches in (epochs.launches[1], transcription) if by_line else ():
+        print(*(f"{n:8,} {line}" for line, n in launches.most_common(60)), "", sep="\n")
+    launches = [counted.total() for counted in epochs.launches]
+    return [*launches, max(epochs.waits), epochs.products, transcription.total()]
+
+
+def word_errors(checkpoint: str, corpus: Corpus, dtype: torch.dtype) -> int:
+    with use_backend("tensor"):
+        speech = Speech(map(Clip, corpus.split("test")))
+        return evaluate(seqmodels.load(checkpoint).to(dtype), speech)[0]["errors"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", nargs="?")
+    parser.add_argument("--by-line", action="store_true", help="say which lines launch the most")
+    options, corpus = parser.parse_args(), read_named("an4")
+    with tempfile.TemporaryDirectory() as out:
+        checkpoint = options.checkpoint
+        checkpoint = (
+            checkpoint or seqmodels.train("model=hmm", "data=an4", f"out={out}")["checkpoint"]
+        )
+        found = [figures(checkpoint, corpus, fused, options.by_line) for fused in (True, False)]
+        errors = [word_errors(checkpoint, corpus, t) for t in (torch.float32, torch.float64)]
+    print("| | Fused kernels | Tensor path |\n|---|---|---|")
+    missed = ["word errors"] * (abs(errors[0] - errors[1]) > 1)
+    for (name, limits), row in zip(TARGETS.items(), zip(*found, strict=True), strict=True):
+        print(f"| {name} | {row[0]:,} | {row[1]:,} |")
+        if any(limit is not None and n > limit for n, limit in zip(row, limits, strict=True)):
+            missed.append(name)
+    print("\nWord errors on the tensor path: {} in float32, {} in float64".format(*errors))
+    if missed:
+        sys.exit(f"Missed the target: {'; '.join(missed)}")
+
+
+if __name__ == "__main__":
+    main()
