@@ -25,7 +25,7 @@ from seqmodels.ops.triton import comparison
 from seqmodels.training.batches import StoredBatches, loader_of
 from tests import pretend_gpu
 from tests.ops.problems import chain
-from tests.runs import MODELS, batches_of, run, shortened, stage_of
+from tests.runs import MODELS, SMALL, batches_of, run, shortened, stage_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -87,7 +87,7 @@ def test_the_pretend_device_refuses_what_a_real_one_would_and_leaves_no_trace(mi
 def test_every_recipe_runs_and_no_step_waits_twice(name, start, tmp_path):
     options = [f"model={name}", "trainer=gpu", *OPTIONS.get(name, ())]
     options += [f"model.members=[{start},{start}]", *TINY[:2]] if name == "combination" else TINY
-    stages = compose(options)["model"]["stages"].items()
+    stages = compose([*SMALL, *options])["model"]["stages"].items()
     options += [f"model.stages.{n}.repeat=1" for n, own in stages if own and "repeat" in own]
     with pretend_gpu.installed(float64=name in OPTIONS) as counts:
         metrics = run(tmp_path, *options, epochs=1, callbacks=[waits := Waits(counts)])
@@ -97,7 +97,8 @@ def test_every_recipe_runs_and_no_step_waits_twice(name, start, tmp_path):
 
 
 def test_a_short_clip_takes_few_launches_and_gives_the_cpus_transcript(start):
-    samples = np.resize(seqmodels.speak("seven").samples, 3 * 8000)
+    samples, word = np.random.default_rng(0).normal(0, 1e-3, 3 * 8000), seqmodels.speak("seven")
+    samples[: len(word.samples)] += word.samples
     expected = seqmodels.load(start).transcribe(samples, 8000)
     with pretend_gpu.installed(float64=False) as counts:
         recogniser = seqmodels.load(start, "cuda")
