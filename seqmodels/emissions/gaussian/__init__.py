@@ -282,7 +282,7 @@ class GaussianMixture(Emission):
 
     def normals(self) -> Normals:
         """The components with their whitening matrices, for `rows`."""
-        shear = torch.eye(self.n_features).to(self.means)
+        shear = torch.eye(self.n_features, dtype=self.means.dtype, device=self.means.device)
         if self.is_correlated:
             shear = shear + self.shear.tril(-1)
         whitening = (-0.5 * self._log_variances()).exp()[..., None] * shear
