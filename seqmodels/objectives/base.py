@@ -44,9 +44,12 @@ class Batch(NamedTuple):
     lattices: bool = False  # whether the graphs have states of their own for each frame
 
     def to(self, device: Device, **_: Any) -> Batch:
-        return self._with_each(
-            lambda x: moved(x, device) if isinstance(x, Tensor) else x.to(device)
-        )
+        def there(part: Any) -> Any:
+            if self.lattices and isinstance(part, GraphBatch):
+                return part  # the host takes their recursion
+            return moved(part, device) if isinstance(part, Tensor) else part.to(device)
+
+        return self._with_each(there)
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> Batch:
         def changed(part: Any) -> Any:

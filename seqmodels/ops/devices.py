@@ -31,7 +31,7 @@ def moved(values: Tensor, device: Device) -> Tensor:
     if values.dtype == torch.float64:
         values = values.to(widest(device))
     if values.is_cpu and torch.device(device).type == "cuda":
-        return values.pin_memory().to(device, non_blocking=True)
+        return values.contiguous().pin_memory().to(device, non_blocking=True)
     return values.to(device)
 
 

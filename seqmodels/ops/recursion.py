@@ -19,7 +19,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.devices import Device, full_precision, moved
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.tensor import smooth
+from seqmodels.ops.tensor import dense, smooth
 from seqmodels.ops.triton import trial
 
 BACKENDS = ("cpu", "tensor", "triton")
@@ -158,7 +158,8 @@ class _Call(NamedTuple):
         weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
         name = backend_for(scores.device, dtype, backend)
-        module = "tensor.dense" if name == "tensor" and graphs.dense else f"{name}.backend"
+        as_matrix = name == "tensor" and dense.pays(graphs, scores)
+        module = "tensor.dense" if as_matrix else f"{name}.backend"
         return cls(
             import_module(f"seqmodels.ops.{module}"),
             graphs,

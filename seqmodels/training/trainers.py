@@ -74,6 +74,8 @@ class Trainers:
         if self._options.pop("enable_checkpointing", False) and not self._has(ModelCheckpoint):
             self.callbacks.append(ModelCheckpoint())
         self._folder: RunFolder | None = None
+        # Before Lightning's plugin for it can fail for want of a package.
+        check_precision(config.trainer.precision, processes.device)
         self.precision = self._new_trainer(True, {}, []).precision
 
     def check(self, steps: Sequence[Step]) -> None:

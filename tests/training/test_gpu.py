@@ -24,7 +24,7 @@ from seqmodels.ops.memory import halving
 from seqmodels.ops.triton import comparison
 from seqmodels.training.batches import StoredBatches, loader_of
 from tests import pretend_gpu
-from tests.ops.problems import chain
+from tests.ops.problems import chain, dense_graph
 from tests.runs import MODELS, SMALL, batches_of, run, shortened, stage_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,6 +38,7 @@ TINY = [
 OPTIONS = {
     "ar_hmm": ["model.units=phones", "objective=mmi", "trainer.precision=16-mixed"],
     "hybrid": ["objective=mmi", "trainer.precision=bf16-mixed"],
+    "malcom": ["objective=mmi", "trainer.precision=16-mixed"],
     "hybrid_paper": ["trainer.precision=16-mixed"],
     "ar_hmm_paper": ["trainer.precision=64-true"],
 }
@@ -108,9 +109,10 @@ def test_a_short_clip_takes_few_launches_and_gives_the_cpus_transcript(start):
     assert found.phones == expected.phones and found.score == pytest.approx(expected.score, 1e-4)
 
 
-def test_a_precision_that_the_device_lacks_is_refused(tmp_path):
-    with pretend_gpu.installed(float64=False), pytest.raises(SeqmodelsError, match="no float64"):
-        run(tmp_path, "trainer=gpu", "trainer.precision=64-true")
+@pytest.mark.parametrize("name, why", [("64-true", "no float64"), ("transformer-engine", "coarse")])
+def test_a_precision_that_cannot_work_is_refused(name, why, tmp_path):
+    with pretend_gpu.installed(float64=False), pytest.raises(SeqmodelsError, match=why):
+        run(tmp_path, "trainer=gpu", f"trainer.precision={name}")
 
 
 def test_the_tensor_path_without_float64_takes_the_cpus_step_of_em(start):
@@ -135,11 +137,14 @@ def test_the_tensor_path_without_float64_takes_the_cpus_step_of_em(start):
         (recursion.best_path, True, 0),
     ],
 )
-def test_launches_for_each_frame_are_few(call, fused, most):
+@pytest.mark.parametrize("dense", [False, True])
+def test_launches_for_each_frame_are_few(call, fused, most, dense):
+    graphs = [dense_graph(np.random.default_rng(0), 140)] * 2 if dense else [chain(3), chain(2)]
+
     def launches(n_frames):
         with pretend_gpu.installed(fused) as counts:
-            scores = torch.zeros(2, n_frames, 3, device="cuda")
-            call(GraphBatch.of([chain(3), chain(2)]), scores, torch.tensor([n_frames, 5]))
+            scores = torch.zeros(2, n_frames, 4, device="cuda")
+            call(GraphBatch.of(graphs), scores, torch.tensor([n_frames, 5]))
         assert not counts.waits
         return counts.launches.total()
 

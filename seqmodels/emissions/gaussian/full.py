@@ -72,7 +72,8 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
         with full_precision(rows.device):
             sums = (values * without_faint(weights).to(values)[..., None]).mT @ values
         table = table + sums.to(table)
-    table = table[normals.constants > -torch.inf]
+    is_mixture = normals.constants.shape[1] > 1  # to find the live ones, the host waits
+    table = table[normals.constants > -torch.inf] if is_mixture else table[:, 0]
     return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
 
 

@@ -18,6 +18,7 @@ from seqmodels.emissions.frames import valid_frames
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.models.malcom.search import PathSearch, low_pass
 from seqmodels.moved import forwarding
+from seqmodels.ops.devices import full_precision
 from seqmodels.ops.graph import NONE
 from seqmodels.parts import Part
 
@@ -41,7 +42,8 @@ class Stream(nn.Module, Part):
 
     def forward(self, positions: Tensor) -> Tensor:
         """log P(class | position): [...,D] to [...,K]."""
-        return nn.functional.linear(self.powers(positions), *self.polynomial()).log_softmax(-1)
+        with full_precision(positions.device):
+            return nn.functional.linear(self.powers(positions), *self.polynomial()).log_softmax(-1)
 
     def polynomial(self) -> tuple[Tensor, Tensor]:
         """log(P(c) N(x; c)), less what all classes share, as weights on `powers` and a bias."""
@@ -92,7 +94,8 @@ class ContinuityMap(nn.Module, Part):
     def paths(self, symbols: Tensor, lengths: Tensor) -> Tensor:
         """The likeliest smooth paths [B,T,D], 0 on padding. They have no gradient."""
         symbols = symbols.masked_fill(~valid_frames(symbols, lengths)[..., None], NONE)
-        return PathSearch(self, symbols, lengths).best_paths()
+        with full_precision(symbols.device):
+            return PathSearch(self, symbols, lengths).best_paths()
 
     def neighbours(self, symbols: Tensor, lengths: Tensor) -> Statistics:
         """Sums for `start_from`: each class's count, and its smoothed count near the others."""
@@ -149,7 +152,8 @@ class PathPosteriors(Emission):
 
     def codes(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Frames [B,T,D] to codes [B,T,S], NONE on padding."""
-        return self.codebook(x).masked_fill(~valid_frames(x, lengths)[..., None], -1)
+        with full_precision(x.device):
+            return self.codebook(x).masked_fill(~valid_frames(x, lengths)[..., None], -1)
 
     def positions(self, x: Tensor, lengths: Tensor) -> Tensor:
         """The paths [B,T,dimensions] that the codes alone give."""
@@ -157,10 +161,11 @@ class PathPosteriors(Emission):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         search = PathSearch(self.map, self.codes(x, lengths), lengths)
-        positions = search.best_paths()
-        if torch.is_grad_enabled():
-            frames = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
-            positions = search.with_gradient(positions, self.codebook.indicators(frames))
+        with full_precision(x.device):
+            positions = search.best_paths()
+            if torch.is_grad_enabled():
+                frames = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+                positions = search.with_gradient(positions, self.codebook.indicators(frames))
         return self.map.streams[-1](positions) - self.prior_scale * self.log_shares
 
 

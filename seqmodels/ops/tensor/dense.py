@@ -17,7 +17,18 @@ from seqmodels.ops.graph import NONE
 
 # Chunks multiply the arithmetic by the number of states. That pays while one frame's is this small.
 CHUNK_BELOW = {"cpu": 20_000, "gpu": 5_000_000}
+BUSY_ABOVE = 1 << 22  # arcs in one frame of a batch; a device's launches then cost nothing
 FAINT = -60  # this far below the best, a term cannot change a sum
+
+
+def pays(graphs: GraphBatch, scores: Tensor) -> bool:
+    """Without chunks, a frame takes twice the operations here, though they are lighter ones."""
+    is_busy = len(scores) * graphs.max_arcs > BUSY_ABOVE
+    return graphs.dense and (scores.is_cpu or is_busy or _is_chunked(graphs, scores))
+
+
+def _is_chunked(graphs: GraphBatch, scores: Tensor) -> bool:
+    return len(scores) * graphs.max_states**3 < CHUNK_BELOW["cpu" if scores.is_cpu else "gpu"]
 
 
 class _Trellis:
@@ -33,8 +44,7 @@ class _Trellis:
         self.matrix[self.pairs] = weights.to(scores.dtype)
         self.column = lengths.new_zeros(n_states).scatter_(0, self.pairs[1], graphs.column.long())
 
-        small = len(scores) * n_states**3 < CHUNK_BELOW["cpu" if scores.is_cpu else "gpu"]
-        self.n_chunks = max(1, math.isqrt(self.n_frames)) if small else 1
+        self.n_chunks = max(1, math.isqrt(self.n_frames)) if _is_chunked(graphs, scores) else 1
         frames = torch.arange(self.n_frames, device=scores.device)
         self.inside = self.chunked((frames < lengths[:, None])[..., None])[:, 0]  # [L,N]
         emissions = self.chunked(scores).index_select(1, self.column)  # [L,S,N]
