@@ -71,13 +71,13 @@ stages:
     epochs: 2
   adapt:
     when: no_encoder
-    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, speech_only: true}
+    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, shifts: true}
     objective: ${model.em}
     repeat: 2
     epochs: 2
   retied: # on the adapted features, and better alignments
     when: much_speech
-    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 2}
+    change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 400, budget: 3}
     objective: ${model.em}
     epochs: 1
   retied_mixtures:
@@ -91,7 +91,11 @@ stages:
     change: {_target_: seqmodels.stages.habits.count_habits}
   readapt:
     when: [much_speech, no_encoder]
-    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, speech_only: true}
+    change:
+      _target_: seqmodels.models.hmm.transforms.adapt_speakers
+      passes: 3
+      speech_only: true
+      shifts: true
     objective: ${model.em}
     epochs: 2
   adapted_mixtures:

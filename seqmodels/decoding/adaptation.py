@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.shifts import heard_in
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
@@ -21,6 +23,7 @@ from seqmodels.progress import tracked
 
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
+EARLY_FRAMES = 6000  # of a speaker, for the rough transforms before the last round
 FEW_FRAMES = 1000  # these passes would give a device hundreds of tiny steps and little else
 
 FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Alignment]]]
@@ -31,9 +34,10 @@ class Adaptation(nn.Module, Part):
 
     `prior_frames` frames drawn from the model itself pull a transform toward no change, and a
     speaker with fewer than `min_frames` frames gets none. With `speech_only`, silence has no say.
+    With `shifts`, recognition also moves each state's means to the speaker (shifts.py).
     """
 
-    speech_only = False  # for pickles of format 1
+    speech_only = shifts = False  # for pickles of format 1
 
     def __init__(
         self,
@@ -42,13 +46,14 @@ class Adaptation(nn.Module, Part):
         prior_frames: float = 200.0,
         min_frames: int = 150,
         speech_only: bool = False,
+        shifts: bool = False,
     ) -> None:
         super().__init__()
         if type(model.emission) is not GaussianMixture or model.emission.covariance != "diag":
             raise SeqmodelsError("speaker adaptation needs a model of diagonal Gaussian mixtures")
         self.model, self.mixtures = model.requires_grad_(False), (model.emission,)
         self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
-        self.speech_only = speech_only
+        self.speech_only, self.shifts = speech_only, shifts
 
     def placed_for(self, speech: Speech) -> "Adaptation":
         """Itself, or for little speech a copy on the host, unless a back end has been chosen."""
@@ -61,12 +66,12 @@ class Adaptation(nn.Module, Part):
     def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
         """The clips to fit each speaker's transform to; none for one who has said too little."""
         analysis = self.model.front_end.analysis
-        lengths, chosen = speech.survey(analysis).lengths, {}
-        for name, items in speech.by_speaker(analysis).items():
-            if (n_frames := lengths[items].sum()) >= self.min_frames:
-                count = math.ceil(len(items) * min(1.0, ENOUGH_FRAMES / n_frames))
-                chosen[name] = [items[place * len(items) // count] for place in range(count)]
-        return chosen
+        lengths = speech.survey(analysis).lengths
+        return {
+            name: _spread(items, lengths, ENOUGH_FRAMES)
+            for name, items in speech.by_speaker(analysis).items()
+            if lengths[items].sum() >= self.min_frames
+        }
 
     @torch.no_grad()
     def transforms(
@@ -77,15 +82,23 @@ class Adaptation(nn.Module, Part):
         words_known: bool,
     ) -> dict[Hashable, Tensor]:
         """Where the words are known, the first round's paths serve for all."""
-        names, found = list(speakers), {}
+        names, found = list(speakers), dict[Hashable, Tensor]()
+        lengths = speech.survey(self.model.front_end.analysis).lengths
         for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
-            items = [i for name in names[first : first + SPEAKERS_AT_ONCE] for i in speakers[name]]
+            clips = [speakers[name] for name in names[first : first + SPEAKERS_AT_ONCE]]
             adapted = speech.with_transforms({})
             for turn in range(self.passes):
+                is_early = turn < self.passes - 1
+                most = EARLY_FRAMES if is_early else math.inf
+                items = [item for own in clips for item in _spread(own, lengths, most)]
                 if not (turn and words_known):
-                    paths = {item: path.columns for item, path in find_paths(adapted, items)}
-                adapted = speech.with_transforms(self._fit(adapted, paths))
+                    wanted = list(chain(*clips)) if words_known else items
+                    paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
+                columns = {item: paths[item] for item in items if item in paths}
+                adapted = speech.with_transforms(self._fit(adapted, columns))
             found.update(adapted.transforms)
+            if self.shifts and not words_known:
+                found.update(heard_in(self.model, adapted, paths))
         return found
 
     def _fit(self, speech: Speech, columns: Mapping[int, np.ndarray]) -> dict[Hashable, Tensor]:
@@ -130,3 +143,9 @@ class Adaptation(nn.Module, Part):
         rows = states[:, None] * shares.shape[1] + torch.arange(shares.shape[1]).to(states)
         expected = nn.functional.embedding_bag(rows, table, per_sample_weights=shares, mode="sum")
         return fmllr_statistics(frames, *expected.chunk(2, 1))
+
+
+def _spread(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
+    """Evenly spaced clips that have about this many frames."""
+    count = math.ceil(len(items) * min(1.0, n_frames / lengths[items].sum()))
+    return [items[place * len(items) // count] for place in range(count)]

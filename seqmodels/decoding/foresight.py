@@ -44,7 +44,9 @@ class Sketch(NamedTuple):
         """Each kind's [T,kinds] after each frame of scores [T,U]: at most 0, and 0 at the end."""
         futures = np.empty((len(scores) + 1, len(self.costs)), np.float32)
         weights = transitions[self.leads[:, 2]].astype(np.float32)
-        _fill(self, weights, scores, np.float32(scale), np.empty(scores.shape[1], np.float32), futures)
+        _fill(
+            self, weights, scores, np.float32(scale), np.empty(scores.shape[1], np.float32), futures
+        )
         return futures[1:]
 
 

@@ -23,6 +23,7 @@ from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.layer import SpeechLayer
 from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, compiled_search, frames_per_batch
+from seqmodels.decoding.shifts import Heard, can_shift, shifted
 from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.errors import AudioError, SeqmodelsError
@@ -262,15 +263,23 @@ class Recogniser(SpeechLayer, Part):
     ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
         search = self._search(model, settings[0])
         rescorer = self.rescorer if model is self.model else None
-        analysis, size = model.front_end.analysis, frames_per_batch(model)
+        plain = self._shifting_model(speech) if model is self.model else None
+        analysis, size = model.front_end.analysis, 1 if plain else frames_per_batch(model)
 
         def paths_of(group: list[int]) -> list[list[list[Alignment]]]:
             features, lengths = speech.features(group, model.front_end)
-            return search.paths(model, features, lengths, settings, n_best, confidences, rescorer)
+            own = shifted(model, plain, speech, group[0]) if plain else model
+            return search.paths(own, features, lengths, settings, n_best, confidences, rescorer)
 
         groups = speech.groups(analysis, items, size, longest=MAX_EXACT_FRAMES)
         for group, found in halving(paths_of, tracked("decoding", groups)):
             yield from zip(group, zip(*found, strict=True), strict=True)
+
+    def _shifting_model(self, speech: Speech) -> AcousticModel | None:
+        """The model that has measured this speech's shifts, if it has any that ours can take."""
+        if not (self.adaptation and any(isinstance(key, Heard) for key in speech.transforms)):
+            return None
+        return self.adaptation.model if can_shift(self.model, self.adaptation.model) else None
 
     def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
         survey = speech.survey(self.model.front_end.analysis)

@@ -66,7 +66,7 @@ class Weights(Part):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
-FOR_LARGE = Weights(lm_weight=17.0, penalty=0.5, beam=14.0)  # where tuning starts
+FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # where tuning starts
 
 
 class LexiconTree(NamedTuple):
@@ -88,7 +88,10 @@ class LexiconTree(NamedTuple):
         graph = share_beginnings(graph, SHARED_STATES)
         ranks = topology.read_labels(graph.label)[1]
         labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
-        look, sketch = LookAhead.of(graph, ranks, words, lm), Sketch.of(graph, topology.unit_of_column)
+        look, sketch = (
+            LookAhead.of(graph, ranks, words, lm),
+            Sketch.of(graph, topology.unit_of_column),
+        )
         return cls(replace(graph, label=labels), look, sketch)
 
 
@@ -110,7 +113,9 @@ class Search:
         with task("compiling the search"):
             if isinstance(grammar, LanguageModel) and not is_small(grammar):
                 spoken, self.lm = pronunciations_of(grammar.words, variants, habits), grammar.ngram
-                self.graph, self.look, self.sketch = LexiconTree.of(topology, self.lm, spoken, scale)
+                self.graph, self.look, self.sketch = LexiconTree.of(
+                    topology, self.lm, spoken, scale
+                )
             else:
                 units = spell(grammar.acceptor(), variants, topology.silence)
                 self.graph = topology.compile(units, scale)

@@ -102,7 +102,7 @@ class LeftToRight(Topology):
         """The base unit [U] that each column is a state of."""
         bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
         of_roots = np.array([unit for unit in bases for _ in self.untied[unit]])
-        return of_roots[self.tree.roots_of_leaves()] if self.tree else of_roots
+        return of_roots[self.tree.roots_of_leaves] if self.tree else of_roots
 
     def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
         roots = np.array(self.untied[unit], np.int64)

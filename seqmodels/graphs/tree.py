@@ -9,6 +9,7 @@ Moments are rows of [count, sum (D), sum of squares (D)].
 
 import heapq
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -36,6 +37,7 @@ class ContextTree(Part):
             nodes[rows] = np.where(self.questions[question, contexts[rows, side]], yes, no)
         return self.nodes[nodes, 1]
 
+    @cached_property
     def roots_of_leaves(self) -> np.ndarray:
         """The untied state [U] that each column comes from."""
         roots = np.arange(len(self.nodes))

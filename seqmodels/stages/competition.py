@@ -19,7 +19,7 @@ Level = Literal["auto", "grammar", "words", "lattices", "units"]
 
 
 def competitors(
-    stage: Stage, level: Level = "auto", order: Count = 1, boost: NonNegative = 0.1
+    stage: Stage, level: Level = "auto", order: Count = 1, boost: NonNegative = 0.2
 ) -> Supervision:
     """`level` says what a transcript competes with.
 

@@ -18,7 +18,7 @@ from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.stages.stage import Stage
 
-SCALE, BEAM, WIDTH = 1 / 14, 10.0, 9.0  # of the search; the last two are in nats after scaling
+SCALE, BEAM, WIDTH = 1 / 20, 11.0, 7.0  # of the search; the last two are in nats after scaling
 
 
 class Lattices:
@@ -58,8 +58,12 @@ class Lattices:
         return float(sum(weights[self._numbers.get(word, rarest)] for word in words))
 
     def _rivals(self, truth: Graph, scores: np.ndarray) -> Graph:
-        found = lattice_of(self._problem, [scores], BEAM, WIDTH) if truth.n_arcs else None
-        if not found:
+        """The search is boosted too, or it would lose the rivals that the boost brings forward."""
+        if not truth.n_arcs:
+            return truth
+        is_right = self._unit_of == self._unit_of[truth.column][:, None]
+        boosted = scores - np.float32(self._boost / SCALE) * is_right
+        if not (found := lattice_of(self._problem, [boosted], BEAM, WIDTH)):
             return truth
         graph = found.graph
         is_wrong = self._unit_of[graph.column] != self._unit_of[truth.column[found.frames]]

@@ -246,7 +246,9 @@ def test_scores_stay_on_the_models_device(kind):
 def test_priors_pull_components_toward_their_state(covariance):
     """Far apart, so that each frame belongs to one component."""
     rng, sizes = np.random.default_rng(0), np.array([30, 10])
-    clusters = [rng.normal(place, 1 + place / 50, (n, 2)) for place, n in zip((0, 100), sizes, strict=True)]
+    clusters = [
+        rng.normal(place, 1 + place / 50, (n, 2)) for place, n in zip((0, 100), sizes, strict=True)
+    ]
     emission = GaussianMixture(1, 2, 2, covariance, 0, mean_prior=5, variance_prior=20).double()
     emission.means.data[0, 1] = 100
     x = torch.from_numpy(np.concatenate(clusters))[None]

@@ -68,11 +68,18 @@ def adapt_speakers(
     prior_frames: NonNegative = 200.0,
     min_frames: Whole = 150,
     speech_only: bool = False,
+    shifts: bool = False,
 ) -> None:
-    """From now on, map each speaker's features toward a frozen copy of the present model."""
+    """From now on, map each speaker's features toward a frozen copy of the present model.
+
+    The settings are `Adaptation`'s. Only tied states get `shifts`.
+    """
     stage.model.front_end = stage.model.front_end.changed(adapted=True)
     frozen = copy.deepcopy(stage.model)
-    stage.recogniser.adaptation = Adaptation(frozen, passes, prior_frames, min_frames, speech_only)
+    shifts = shifts and getattr(frozen.topology, "tree", None) is not None
+    stage.recogniser.adaptation = Adaptation(
+        frozen, passes, prior_frames, min_frames, speech_only, shifts
+    )
 
 
 def _columns_of(paths: Sequence[Alignment], device: torch.device) -> Tensor:
