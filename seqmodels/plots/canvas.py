@@ -15,6 +15,13 @@ def axes(ax: Axes | None, width: float = 8, height: float = 3) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
+def stacked(n_rows: int, width: float, height: float) -> list[Axes]:
+    """The rows of a new figure, each of that `height`."""
+    from matplotlib import pyplot
+
+    return list(pyplot.subplots(n_rows, figsize=(width, n_rows * height), layout="constrained")[1])
+
+
 def array(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 

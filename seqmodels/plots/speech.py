@@ -1,52 +1,104 @@
 """Pictures along the time of a recording."""
 
+import math
 import os
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from seqmodels.data.audio import read_audio
+from seqmodels.data.utterance import Segment
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.models.spam.graph import ANY, Avents
-from seqmodels.plots.canvas import array, axes, plain
+from seqmodels.plots.canvas import array, axes, plain, stacked
+
+WINDOW, ROW_SECONDS, MAX_ROWS = 0.012, 3.5, 10
+LONGEST_UPRIGHT = 4  # letters
 
 
 def alignment(
-    audio: Audio, transcript: Transcript, sample_rate: int | None = None, ax: Axes | None = None
+    audio: Audio,
+    transcript: Transcript,
+    sample_rate: int | None = None,
+    ax: Axes | None = None,
+    start: float = 0.0,
+    end: float | None = None,
 ) -> Axes:
-    """A spectrogram, with the phones and the words of `transcript` above it."""
+    """A spectrogram from `start` to `end` seconds, with the phones and the words above it.
+
+    Without `ax`, a long sentence goes on in further rows, and the first is returned. A short
+    label too wide for its segment stands upright, and one that has no room is left out.
+    """
     if isinstance(audio, str | os.PathLike):
         samples, rate = read_audio(os.fspath(audio))
     else:
         samples, rate = Speech.of([audio], sample_rate).clips[0].samples  # type: ignore[misc]
-    ax, window = axes(ax, 9, 3.2), round(0.012 * rate)
+    end = len(samples) / rate if end is None else min(end, len(samples) / rate)
+    if not 0 <= start <= end - 2 * WINDOW:
+        raise SeqmodelsError(f"there is no sound to show from {start:g} to {end:g} s")
+    n_rows = min(math.ceil((end - start) / ROW_SECONDS), MAX_ROWS)
+    rows = [axes(ax, 9, 3.2)] if ax is not None or n_rows == 1 else stacked(n_rows, 11, 2.2)
+    edges = np.linspace(start, end, len(rows) + 1)
+    pictures = [
+        _decibels(samples[round(a * rate) : round(b * rate)], rate) for a, b in pairwise(edges)
+    ]
+    top, floor = rate / 2000, max(picture.max() for picture in pictures) - 60
+    for row, picture, (first, last) in zip(rows, pictures, pairwise(edges), strict=True):
+        extent, shades = (first, last, 0, top), Normalize(floor, floor + 60)
+        row.imshow(picture.T, "Greys", shades, aspect="auto", origin="lower", extent=extent)
+        row.set(
+            xlim=(first, last), ylim=(0, 1.5 * top), yticks=np.linspace(0, top, 5), ylabel="kHz"
+        )
+        _tier(row, transcript.phones, top, 1.24 * top, "C0", 7)
+        _tier(row, transcript.words, 1.24 * top, 1.5 * top, "C1", 9)
+        for flag in transcript.flags:
+            row.axvspan(flag.start, flag.end, color="C3", alpha=0.15)
+    rows[-1].set(xlabel="seconds")
+    return rows[0]
+
+
+def _decibels(samples: np.ndarray, rate: int) -> np.ndarray:
+    """A wide-band spectrogram [T,F]."""
+    window = round(WINDOW * rate)
     frames = np.lib.stride_tricks.sliding_window_view(np.diff(samples), window)
     frames = frames[:: max(window // 6, len(frames) // 4000)] * np.hanning(window)
-    decibels = 10 * np.log10(np.abs(np.fft.rfft(frames, 4 * window)) ** 2 + 1e-20)
-    top, peak = rate / 2000, decibels.max()
-    extent = (0, len(samples) / rate, 0, top)
-    ax.imshow(decibels.T, "Greys", aspect="auto", origin="lower", extent=extent, vmin=peak - 60)
-    for row, (segments, colour) in enumerate(((transcript.phones, "C0"), (transcript.words, "C1"))):
-        low, high = top * (1 + 0.13 * row), top * (1.13 + 0.13 * row)
-        for segment in segments:
-            edges = [segment.start, segment.end]
-            ax.fill_between(edges, low, high, color=colour, alpha=0.2)
-            ax.vlines(edges, 0, high, colour, linewidth=0.6 + 0.6 * row)
-            ax.text(
-                sum(edges) / 2,
-                (low + high) / 2,
-                plain(segment.text),
-                ha="center",
-                va="center",
-                fontsize=7 + 3 * row,
-            )
-    ax.set(ylim=(0, 1.26 * top), yticks=np.linspace(0, top, 5), xlabel="seconds", ylabel="kHz")
-    return ax
+    return 10 * np.log10(np.abs(np.fft.rfft(frames, 4 * window)) ** 2 + 1e-20)
+
+
+def _tier(
+    ax: Axes, segments: Sequence[Segment], low: float, high: float, colour: str, size: float
+) -> None:
+    first, last = ax.get_xlim()
+    shown = [own for own in segments if own.end > first and own.start < last]
+    ax.broken_barh(
+        [(s.start, s.end - s.start) for s in shown], (low, high - low), color=colour, alpha=0.2
+    )
+    ax.vlines(
+        [t for s in shown for t in (s.start, s.end)], 0, high, colour, linewidth=size**2 / 100
+    )
+    font, reached = FontProperties(size=size), first
+    point = (last - first) / (ax.bbox.width * 72 / ax.figure.dpi)  # in seconds
+    for segment in shown:
+        left, right = max(segment.start, first), min(segment.end, last)
+        width = point * (
+            text_to_path.get_text_width_height_descent(segment.text, font, False)[0] + 1
+        )
+        turns = width > right - left and len(segment.text) > 1
+        middle, width = (left + right) / 2, 1.05 * size * point if turns else width
+        fits = not turns or len(segment.text) <= LONGEST_UPRIGHT
+        if fits and middle - width / 2 >= reached and middle + width / 2 <= last:
+            style = {"ha": "center", "va": "center", "font": font, "rotation": 90 * turns}
+            ax.text(middle, (low + high) / 2, plain(segment.text), style)
+            reached = middle + width / 2
 
 
 def posteriorgram(
