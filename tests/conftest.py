@@ -49,6 +49,18 @@ def digit_run(tmp_path_factory):
     return out
 
 
+@pytest.fixture(scope="session")
+def by_phones(tmp_path_factory):
+    """Tied triphones with speaker adaptation, trained on strings of synthetic digits."""
+    import seqmodels
+    from tests.runs import run
+
+    out = tmp_path_factory.mktemp("phones")
+    corpus = ("data.n_speakers=8", "data.repeats=2", "data.max_words=3")
+    run(out, "model=hmm", "model.units=phones", *corpus)
+    return seqmodels.load(out / "model.ckpt")
+
+
 @pytest.fixture
 def manual_folder(digit_run, digits, tmp_path, monkeypatch):
     """A working folder with the model.ckpt and clip.wav that the manual's examples open."""

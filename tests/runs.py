@@ -15,7 +15,8 @@ from seqmodels.stages.supervision import transcripts
 from seqmodels.training.train import train
 
 ROOT = Path(__file__).parents[1]
-MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - {"combination"})
+OF_OTHER_MODELS = {"combination", "aligner", "english"}  # recipes with tests of their own
+MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTHER_MODELS)
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]
 
 

@@ -27,6 +27,7 @@ LAYERS = [
     "decoding",
     "stages",
     "models",
+    "aligner",
     "plots",
     "training",
     "cli",

@@ -1,6 +1,7 @@
 """Each script runs to its end, with synthetic digits laid out as FSDD and AN4 in their place."""
 
 import importlib
+import itertools
 import re
 import runpy
 import shutil
@@ -93,6 +94,18 @@ def test_alignment_accuracy_finds_words_and_phones_in_place(script, digit_run, p
     assert figure("of 60 words, #% lie within", output) > 80
     assert figure(r"another utterance's: \d+ \(#%", output) > 50
     assert "0.2 minutes: status ok" in output and figure("a median of # ms", output) < 40
+
+
+def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run):
+    chosen = ["--corpus", "fsdd", "--split", "train", "--chapters", 2]
+    output = script("imperfect_transcripts", digit_run / "model.ckpt", *chosen)
+    assert figure("#% of 38 words", output) > 85 and figure("# of 4 faulty", output) >= 2
+
+
+def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
+    words = ["".join(own) for own in itertools.product(["ka", "to", "mi", "su"], repeat=4)]
+    (path := tmp_path / "lexicon.txt").write_text("".join(f"{w} {' '.join(w)}\n" for w in words))
+    assert "stress aside: 0.00% of phones" in script("letter_to_sound", "--lexicon", path)
 
 
 def test_an4_table_has_a_row_for_each_system(script, tmp_path):

@@ -1,82 +1,80 @@
-"""`seqmodels align`: a TextGrid for each utterance, CTM files, and a table of scores."""
+"""`seqmodels align`: TextGrids, CTM files and tables, for a corpus or for one recording."""
 
 import logging
-import tempfile
+import os
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
+from seqmodels.aligner.output import TABLE, Style, check_free, write_all
+from seqmodels.aligner.pipeline import Aligner
+from seqmodels.aligner.typed import Token, is_marker
+from seqmodels.aligner.vocabulary import Vocabulary
 from seqmodels.cli.recognise import open_recogniser, read_utterances
-from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
+from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.folders import read_transcribed, refuse_unread_transcripts
+from seqmodels.data.corpora.names import entries, fold, is_audio
+from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.evaluation import report_failures
 from seqmodels.errors import FileError, listed
-from seqmodels.features.cache import FeatureCache
 from seqmodels.features.speech import Clip, Speech
 
 log = logging.getLogger(__name__)
 
-IN_THE_WAY = "exists already and would be lost; choose another OUT_DIR"
+BAR = "Aligning {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
 
 
-def align(corpus: str, allow_commands: bool, out: str, **model: Any) -> int:
-    """A TextGrid's times count from the start of the recording, a CTM's from the utterance's.
-
-    The table is written last. A folder without one is finished, if that changes no file in it.
-    """
-    if (table := Path(out, "alignment.csv")).exists():
-        raise FileError(table, IN_THE_WAY)
-    recogniser = open_recogniser(**model)
-    utterances = read_utterances(corpus, allow_commands, recogniser)
-    counts = Counter(word for utterance in utterances for word in utterance.words)
-    known = recogniser.variants(counts)
-    if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in known]:
-        log.warning("The garbage model stands in for unknown words: %s", listed(missing))
-
-    speech = Speech(map(Clip, utterances), FeatureCache())
-    results = recogniser.force(recogniser.adapt(speech, speech.transcripts), speech.transcripts)
-    report_failures(speech, results)
-    rows: dict[str, list] = {"words": [], "phones": []}
-    writers: dict[Path, Callable[[Path], None]] = {}
-    for utterance, result in zip(utterances, results, strict=True):
-        if result.failed:
-            continue
-        shift = utterance.start or 0.0
-        tiers = {
-            tier: [
-                replace(s, start=s.start + shift, end=s.end + shift) for s in getattr(result, tier)
-            ]
-            for tier in rows
-        }
-        grid = Path(out, f"{utterance.id}.TextGrid")
-        writers[grid] = partial(write_textgrid, duration=shift + result.duration, tiers=tiers)
-        for tier in rows:
-            rows[tier] += [(utterance.id, segment) for segment in getattr(result, tier)]
-    writers |= {Path(out, f"{tier}.ctm"): partial(write_ctm, rows=rows[tier]) for tier in rows}
-    _write_missing(writers)
-    write_csv(
-        table,
-        ("id", "audio", "status", "score", "problem"),
-        (
-            (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
-            for u, r in zip(utterances, results, strict=True)
-        ),
+def align(
+    corpus: str, allow_commands: bool, out: str, as_typed: bool, flags: bool, **model: Any
+) -> int:
+    check_free(Path(out))
+    recording = (
+        _recording(Path(corpus)) if is_audio(Path(corpus)) and not os.path.isdir(corpus) else None
     )
+    aligner = Aligner(recogniser := open_recogniser(**model))
+    if recording:
+        utterances = recording.spelled_as(recogniser.lexicon).utterances
+    else:
+        utterances = read_utterances(corpus, allow_commands, recogniser)
+    clips, texts = list(map(Clip, utterances)), aligner.tokens(utterances)
+    _report_unknown(texts, aligner.vocabulary)
+    with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
+        results = aligner.align(clips, texts, lambda n: bar.update(min(n, bar.total - bar.n)))
+    report_failures(Speech(clips), results)
+    said = {word.text for result in results for word in result.words}
+    guessed = {word: aligner.vocabulary.entries[word] for word in aligner.vocabulary.guessed & said}
+    write_all(Path(out), utterances, results, guessed, Style(as_typed, flags))
+    if guessed:
+        log.info("Guessed how to say %d words; see %s", len(guessed), Path(out, "guessed.txt"))
+    if n_flags := sum(len(result.flags) for result in results):
+        log.info("Flagged %d stretches; see %s", n_flags, Path(out, "flags.csv"))
     statuses = Counter(result.status for result in results)
-    print(f"{', '.join(f'{n} {status}' for status, n in statuses.most_common())}; see {table}")
+    counts = ", ".join(f"{n} {status}" for status, n in statuses.most_common())
+    print(f"{counts}; see {Path(out, TABLE)}")
     return int(all(result.failed for result in results))
 
 
-def _write_missing(writers: dict[Path, Callable[[Path], None]]) -> None:
-    """Nothing is written if a file that is there differs from what its writer gives."""
-    present = set(filter(Path.exists, writers))
-    for path in sorted(present):
-        with tempfile.TemporaryDirectory() as scratch:
-            writers[path](ours := Path(scratch, path.name))
-            if not path.is_file() or path.read_bytes() != ours.read_bytes():
-                raise FileError(path, IN_THE_WAY)
-    for path, write in writers.items():
-        if path not in present:
-            write(path)
+def _recording(audio: Path) -> Corpus:
+    """One recording, with the transcript of the same name beside it."""
+    if not audio.is_file():
+        raise FileError(audio, "no such file")
+    audio, name = Path(os.path.abspath(audio)), fold(audio.stem) + "."
+    beside = [p for p in entries(audio.parent) if fold(p.name).startswith(name) and not is_audio(p)]
+    if not read_transcribed([audio, *beside], found := Collector(audio.parent)):
+        refuse_unread_transcripts([audio, *beside])
+        cause = f"has no transcript beside it: type its words into {audio.stem}.txt"
+        raise FileError(audio, f"{cause}, or give a .TextGrid, .eaf, .srt or .vtt of that name")
+    if not found.utterances:
+        raise found.problems[0]
+    for problem in found.problems:
+        log.warning("%s", problem)
+    return Corpus(audio.name, found.utterances)
+
+
+def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:
+    counts = Counter(word for tokens in texts for token in tokens for word in token.readings[0])
+    unknown = (pair for pair in counts.most_common() if pair[0] not in vocabulary.variants)
+    if missing := [f"{word} ({n})" for word, n in unknown if not is_marker(word)]:
+        log.warning("The garbage model stands in for unknown words: %s", listed(missing))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -51,6 +51,23 @@ class Alignment(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Flag:
+    """A stretch, in seconds, where a transcript and its recording disagree.
+
+    `kind` is "not_spoken" (the `text` was left out there), "not_typed" (speech that the transcript
+    lacks) or "doubtful" (the `text` was placed there, but sounds like something else).
+    """
+
+    kind: str
+    start: float
+    end: float
+    text: str = ""
+
+
+Span = TypeVar("Span", Segment, Flag)
+
+
+@dataclass(frozen=True)
 class Transcript:
     """Timed words and their units. Silence is left out.
 
@@ -58,6 +75,9 @@ class Transcript:
     is left of a cut-off file), or why there is no result; `problem` then says more. `score` is the
     path's log score in recognition, and in alignment how far it falls below the best state, in nats
     per frame.
+
+    An alignment also has the words as they were `typed`, the `turns` of the speakers that its text
+    names, the `channels` that those were heard on, and `flags`.
     """
 
     words: tuple[Segment, ...] = ()
@@ -67,6 +87,10 @@ class Transcript:
     status: str = "ok"
     problem: str = ""
     alternatives: tuple[Transcript, ...] = ()  # the rest of an n-best list
+    typed: tuple[Segment, ...] = ()
+    turns: tuple[Segment, ...] = ()
+    channels: tuple[tuple[str, int], ...] = ()
+    flags: tuple[Flag, ...] = ()
 
     @property
     def tokens(self) -> tuple[str, ...]:

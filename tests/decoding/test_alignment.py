@@ -8,6 +8,7 @@ from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding import alignment
 from seqmodels.decoding.alignment import shortfall
 from seqmodels.errors import AudioError
+from seqmodels.features.speech import Speech
 
 RATE = 8000
 TEXT = "three nine six one seven four"
@@ -49,10 +50,13 @@ def test_a_clip_too_short_for_its_transcript_gets_a_status(by_phones, speech):
 
 
 def test_the_beam_search_on_chunks_gives_the_exact_alignment(by_phones, speech, monkeypatch):
-    exact = by_phones.align(speech.samples, TEXT, RATE)
+    def forced():
+        return by_phones.force(Speech.of([speech.samples], RATE), [TEXT.split()])[0]
+
+    exact = forced()
     monkeypatch.setattr(alignment, "MAX_EXACT_FRAMES", 0)
     monkeypatch.setattr(acoustic, "CHUNK", 37)
-    chunked = by_phones.align(speech.samples, TEXT, RATE)
+    chunked = forced()
     assert (chunked.words, chunked.phones) == (exact.words, exact.phones)
     assert chunked.score == pytest.approx(exact.score, abs=1e-2)
 

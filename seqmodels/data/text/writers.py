@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 from pathlib import Path
 
 from seqmodels.data.files import write_atomically
@@ -40,12 +41,14 @@ def _rounded(seconds: float) -> float:
     return round(float(seconds), 6) if seconds >= 1e-4 else 0.0
 
 
-def write_ctm(path: str | Path, rows: Iterable[tuple[str, Segment]]) -> None:
-    """Lines of an id, channel 1, a start, a duration, a word and any confidence."""
+def write_ctm(
+    path: str | Path, rows: Iterable[tuple[str, Segment]], channels: Iterable[int] | None = None
+) -> None:
+    """Lines of an id, a channel (1 unless given), a start, a duration, a word, any confidence."""
     with write_atomically(path) as temporary, temporary.open("w", encoding="utf-8") as file:
-        for name, segment in rows:
+        for (name, segment), channel in zip(rows, channels or repeat(1), strict=False):
             start, end = round(segment.start, 3), round(segment.end, 3)
-            fields = [name, "1", f"{start:.3f}", f"{end - start:.3f}", segment.text]
+            fields = [name, str(channel), f"{start:.3f}", f"{end - start:.3f}", segment.text]
             if segment.confidence is not None:
                 fields.append(f"{segment.confidence:.3f}")
             print(*("_".join(field.split()) or "<eps>" for field in fields), file=file)

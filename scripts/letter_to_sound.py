@@ -1,0 +1,52 @@
+"""Measure letter-to-sound on words that are held out of CMUdict, or of another lexicon.
+
+python scripts/letter_to_sound.py
+"""
+
+import argparse
+import sys
+import time
+import zlib
+
+import kaldialign
+
+from seqmodels.aligner.letter_to_sound import LetterToSound
+from seqmodels.aligner.vocabulary import whole_cmudict
+from seqmodels.graphs.lexicon import read_lexicon
+from seqmodels.graphs.spelling import unstressed
+
+HELD_OUT, TARGET = 20, 0.08  # one word in so many
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lexicon", help="default: CMUdict")
+    options = parser.parse_args()
+    lexicon = read_lexicon(options.lexicon, stress=True) if options.lexicon else whole_cmudict()
+    # Forms such as "cat's" and "cat." are held out with their word.
+    held = {w for w in lexicon if zlib.crc32(w.strip("'.").split("'")[0].encode()) % HELD_OUT == 0}
+    began = time.process_time()
+    model = LetterToSound.learn({word: own for word, own in lexicon.items() if word not in held})
+    print(f"Learned from {len(lexicon) - len(held):,} words in {time.process_time() - began:.1f} s")
+    guesses = {word: (*model.guesses(word), ())[0] for word in sorted(held)}
+    rates = {}
+    for name, plain in (("stress aside", unstressed), ("with stress", str)):
+        nearest = [
+            min(
+                (
+                    kaldialign.edit_distance([*map(plain, own)], [*map(plain, guess)])["total"],
+                    len(own),
+                )
+                for own in lexicon[word]
+            )
+            for word, guess in guesses.items()
+        ]
+        rates[name] = sum(errors for errors, _ in nearest) / sum(size for _, size in nearest)
+        wrong = sum(errors > 0 for errors, _ in nearest) / len(held)
+        print(f"{name}: {rates[name]:.2%} of phones and {wrong:.1%} of {len(held):,} words wrong")
+    if rates["stress aside"] > TARGET:
+        sys.exit(f"Missed the target of {TARGET:.0%} of phones")
+
+
+if __name__ == "__main__":
+    main()

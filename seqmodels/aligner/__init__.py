@@ -1,0 +1,1 @@
+"""What only an aligner needs, on top of any recogniser. Start with `pipeline.py`."""

@@ -1,0 +1,307 @@
+"""From recordings and typed text to timed words and phones.
+
+1. The text becomes tokens with their readings (`typed.py`), and long pauses go (`pauses.py`).
+2. A quick pass cuts the recording into pieces (`cutting.py`).
+3. Each speaker is adapted to, on the pieces whose text is surely right.
+4. Each piece is aligned, and its wrong stretches are flagged (`placing.py`).
+5. Boundaries are moved to where the sound changes (`boundaries.py`).
+"""
+
+import copy
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby, islice
+
+import numpy as np
+
+from seqmodels.aligner.boundaries import Sharpener
+from seqmodels.aligner.cutting import Piece, drafting, pieces_of
+from seqmodels.aligner.listening import Listener
+from seqmodels.aligner.pauses import Shortened
+from seqmodels.aligner.placing import Placing, Word, placed
+from seqmodels.aligner.typed import TextReader, Token
+from seqmodels.aligner.vocabulary import Vocabulary
+from seqmodels.data.audio import audio_info, read_audio
+from seqmodels.data.audio.resampling import resample
+from seqmodels.data.corpora.sides import on_own_channels
+from seqmodels.data.text import split_words
+from seqmodels.data.utterance import Segment, Utterance
+from seqmodels.decoding.alignment import shortfall
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.transcript import Flag, Span, Transcript
+from seqmodels.errors import AudioError
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.speech import Clip, Speech
+from seqmodels.progress import task
+
+BATCH_SECONDS = 1200  # of audio in memory; up to thrice that, to keep a speaker's clips together
+READING, CUTTING, PLACING = 0.3, 0.2, 0.5  # shares of a clip's work
+FEWEST_SURE = 1 / 3  # of a speaker's speech; with less, all of it serves to adapt
+
+Advance = Callable[[float], object]
+
+
+@dataclass
+class Recording:
+    """A clip on its way through the steps. Its times are those of the shortened sound."""
+
+    clip: Clip
+    tokens: list[Token]
+    sound: Shortened
+    duration: float
+    is_truncated: bool
+    pieces: list[Piece] = field(default_factory=list)
+    placings: dict[Piece, Placing] = field(default_factory=dict)
+    channels: dict[str, int] = field(default_factory=dict)  # of the speakers that its text names
+    failure: AudioError | None = None
+
+
+class _Pieces(Speech):
+    """All of them are normalised together, but only the `trusted` ones are adapted to."""
+
+    trusted: set[int] | None = None
+
+    def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
+        return {
+            speaker: [item for item in items if self.trusted is None or item in self.trusted]
+            for speaker, items in super().by_speaker(analysis).items()
+        }
+
+
+class Aligner:
+    def __init__(self, recogniser: Recogniser) -> None:
+        self.recogniser, self.rate = recogniser, recogniser.sample_rate
+        self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
+        self._reader = TextReader(self.vocabulary, recogniser.spellings)
+        self._listener = Listener.of(recogniser)
+        self._draft, self._sharpener = drafting(self._listener), Sharpener(self.rate)
+
+    def tokens(self, utterances: Iterable[Utterance]) -> list[list[Token]]:
+        """Each one's text as it was typed, unless its words have been changed since."""
+        return self._reader.read(map(self._text_of, utterances))
+
+    def _text_of(self, utterance: Utterance) -> str:
+        text, spellings = utterance.text or "", self.recogniser.spellings
+        is_current = utterance.words in (split_words(text), split_words(text, spellings))
+        return text if is_current else " ".join(utterance.words)
+
+    def align(
+        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
+    ) -> list[Transcript]:
+        """Each clip's alignment to its tokens. `advance` is told of the work done, in clips."""
+        results: dict[int, Transcript] = {}
+        for batch in self.cut(clips, texts, advance):
+            self._place([own for own in batch.values() if not own.failure], advance)
+            results |= {item: self._transcript(own) for item, own in batch.items()}
+        return [results[item] for item in range(len(clips))]
+
+    def cut(
+        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
+    ) -> Iterator[dict[int, Recording]]:
+        """The clips with their pieces, by their places, in batches that fit in memory."""
+        speakers = defaultdict(list)
+        for item, clip in enumerate(clips):
+            speakers[clip.speaker].append(item)
+        batch, seconds = dict[int, Recording](), 0.0
+        for number, items in enumerate(speakers.values(), 1):
+            for item in items:
+                with task("reading audio"):
+                    batch[item] = self._read(clips[item], texts[item])
+                advance(1 if batch[item].failure else READING)
+                seconds += batch[item].duration
+                is_full = seconds >= BATCH_SECONDS * (1 if item == items[-1] else 3)
+                if is_full or (item == items[-1] and number == len(speakers)):
+                    self._cut([own for own in batch.values() if not own.failure], advance)
+                    yield batch
+                    batch, seconds = {}, 0.0
+
+    def _read(self, clip: Clip, tokens: list[Token]) -> Recording:
+        try:
+            samples = self._samples(clip, clip.utterance.channel)
+            with clip.file() as path:
+                is_truncated = not clip.samples and audio_info(path).truncated
+        except AudioError as error:
+            return Recording(
+                clip, tokens, Shortened(np.zeros(0), self.rate), 0, False, failure=error
+            )
+        sound = Shortened(samples, self.rate)
+        return Recording(clip, tokens, sound, len(samples) / self.rate, is_truncated)
+
+    def _samples(self, clip: Clip, channel: int | None) -> np.ndarray:
+        if clip.samples:
+            return resample(*clip.samples, self.rate)
+        with clip.file() as path:
+            return read_audio(path, self.rate, clip.utterance.start, clip.utterance.end, channel)[0]
+
+    def _cut(self, recordings: list[Recording], advance: Advance) -> None:
+        speech = Speech(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
+        with task("finding the text", len(recordings)) as report:
+            for heard in self._draft.hear(speech, [own.sound.quiet_at for own in recordings]):
+                own = recordings[heard.item]
+                length = len(own.sound.samples) / self.rate
+                heard.report = lambda share: (report(share), advance(CUTTING * share))
+                own.pieces = pieces_of(heard, own.tokens, self.vocabulary, length)
+        failures = speech.survey(self._draft.model.front_end.analysis).failures
+        for item, own in enumerate(recordings):
+            if not own.pieces:
+                own.failure = failures.get(item) or _too_short(own)
+                advance(1 - READING)
+
+    def _place(self, recordings: list[Recording], advance: Advance) -> None:
+        pieces = [(own, piece) for own in recordings for piece in own.pieces]
+        clips = [clip for own in recordings for clip in self._clips_of(own)]
+        quiet = [partial(own.sound.quiet_at, since=piece.start) for own, piece in pieces]
+        speech = self._adapted(_Pieces(clips), [piece for _, piece in pieces])
+        with task("aligning", len(pieces)) as report:
+            for heard in self._listener.hear(speech, quiet):
+                own, piece = pieces[heard.item]
+                if found := placed(heard, piece, own.tokens, self.vocabulary):
+                    own.placings[piece] = self._sharpened(found, clips[heard.item])
+                report(1)
+                advance(PLACING / len(own.pieces))
+
+    def _sharpened(self, placing: Placing, clip: Clip) -> Placing:
+        assert clip.samples is not None
+        rough = [phone for word in placing.words for phone in word.phones]
+        phones = iter(self._sharpener(rough, clip.samples[0]))
+        words = [w._replace(phones=tuple(islice(phones, len(w.phones)))) for w in placing.words]
+        return placing._replace(words=words)
+
+    def _clips_of(self, recording: Recording) -> Iterator[Clip]:
+        """A clip for each piece, under the name of its speaker and on their own channel."""
+        whole, samples = recording.clip.utterance, recording.sound.samples
+        names = [_speaker_of(recording.tokens, piece) for piece in recording.pieces]
+        recording.channels, sounds = _channels(recording, names), dict[int | None, np.ndarray]()
+        sounds[None] = samples
+        for piece, name in zip(recording.pieces, names, strict=True):
+            if (channel := recording.channels.get(name or "")) not in sounds:
+                sounds[channel] = recording.sound.like(self._samples(recording.clip, channel))
+            first, end = (round(time * self.rate) for time in (piece.start, piece.end))
+            said = tuple(
+                word
+                for token in recording.tokens[piece.tokens.start : piece.tokens.stop]
+                for word in token.readings[0] * token.is_speech
+            )
+            utterance = replace(whole, words=piece.words or said)
+            if name is not None:
+                utterance = replace(utterance, speaker=name, session=whole.id)
+            yield replace(
+                recording.clip, utterance=utterance, samples=(sounds[channel][first:end], self.rate)
+            )
+
+    def _adapted(self, speech: _Pieces, pieces: list[Piece]) -> Speech:
+        if self.recogniser.adaptation is None:
+            return speech
+        analysis, chosen = self.recogniser.model.front_end.analysis, []
+        lengths = speech.survey(analysis).lengths
+        for items in speech.by_speaker(analysis).values():
+            sure = [item for item in items if pieces[item].words]
+            is_enough = lengths[sure].sum() >= FEWEST_SURE * lengths[items].sum()
+            short = [item for item in items if pieces[item].end - pieces[item].start < 60]
+            chosen += sure if is_enough else sorted({*sure, *short})
+        speech.trusted, informed = set(chosen), copy.copy(self.recogniser)
+        informed.lexicon = self.vocabulary.entries
+        return informed.adapt(speech, speech.transcripts)
+
+    def _transcript(self, recording: Recording) -> Transcript:
+        if failure := recording.failure or (None if recording.placings else _too_short(recording)):
+            return Transcript((), (), recording.duration, -np.inf, failure.status, failure.cause)
+        words, flags = _gathered(recording)
+        placings = filter(None, map(recording.placings.get, recording.pieces))
+        gaps = np.concatenate([placing.gaps for placing in placings])
+        score, limit = -shortfall(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
+        status, problem = "mismatch", ""
+        if recording.is_truncated:
+            status, problem = "truncated", "the file is cut off"
+        elif recording.sound.is_flat:
+            problem = "the recording is a steady sound, with no speech in it"
+        elif score < limit:
+            problem = f"the transcript fits badly ({score:.1f} < {limit:.1f})"
+        elif flags:
+            kinds = Counter(flag.kind for flag in flags)
+            problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
+        tokens = recording.tokens
+        return Transcript(
+            tuple(_span(word.text, [word]) for word in words),
+            tuple(phone for word in words for phone in word.phones),
+            recording.duration,
+            score,
+            status if problem else "ok",
+            problem,
+            typed=tuple(
+                _span(tokens[token].typed, list(own))
+                for token, own in groupby(words, lambda word: word.token)
+            ),
+            turns=tuple(
+                _span(name, list(own))
+                for name, own in groupby(words, lambda word: tokens[word.token].speaker)
+                if name is not None
+            ),
+            channels=tuple(recording.channels.items()),
+            flags=tuple(flags),
+        )
+
+
+def align_clip(recogniser: Recogniser, clip: Clip, text: str) -> Transcript:
+    """What `Recogniser.align` returns."""
+    aligner = Aligner(recogniser)
+    utterance = replace(clip.utterance, words=split_words(text), text=text)
+    return aligner.align([clip], aligner.tokens([utterance]))[0]
+
+
+def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
+    """The words and flags of all its pieces, in the times of the original sound."""
+    words, flags = list[Word](), list[Flag]()
+    for piece in recording.pieces:
+        tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
+        lost = Flag("not_spoken", 0, piece.end - piece.start, " ".join(t.typed for t in tokens))
+        found = recording.placings.get(piece, Placing([], [lost], np.zeros(0)))
+
+        def moved(span: Span, piece: Piece = piece) -> Span:
+            inside = (
+                min(max(piece.start + t, piece.start), piece.end) for t in (span.start, span.end)
+            )
+            start, end = map(recording.sound.original, inside)
+            return replace(span, start=start, end=end)
+
+        flags += map(moved, found.flags)
+        words += [
+            Word(text, piece.tokens.start + token, tuple(map(moved, phones)))
+            for text, token, phones in found.words
+        ]
+    return words, flags
+
+
+def _span(text: str, words: list[Word]) -> Segment:
+    return Segment(text, words[0].phones[0].start, words[-1].phones[-1].end)
+
+
+def _speaker_of(tokens: list[Token], piece: Piece) -> str | None:
+    """Who the text says speaks in all of a piece."""
+    names = {tokens[place].speaker for place in piece.tokens}
+    return names.pop() if len(names) == 1 else None
+
+
+def _channels(recording: Recording, names: list[str | None]) -> dict[str, int]:
+    """Of the speakers that a text names, if each has a channel of the file."""
+    clip, whole = recording.clip, recording.clip.utterance
+    if clip.samples or whole.channel is not None or not any(names):
+        return {}
+    since, original = whole.start or 0.0, recording.sound.original
+    spans = [(since + original(own.start), since + original(own.end)) for own in recording.pieces]
+    with clip.file() as path:
+        found = on_own_channels(
+            [
+                Utterance("", path, (), name, start=start, end=end)
+                for (start, end), name in zip(spans, names, strict=True)
+                if name is not None
+            ]
+        )
+    return {str(turn.speaker): turn.channel for turn in found if turn.channel is not None}
+
+
+def _too_short(recording: Recording) -> AudioError:
+    cause = f"{recording.duration:.2f} s is too short for its transcript"
+    return AudioError(recording.clip.utterance.audio, cause, "too_short")

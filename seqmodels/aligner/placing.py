@@ -1,0 +1,98 @@
+"""The alignment of one piece: its words and phones, and the stretches where its text is wrong."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from seqmodels.aligner.cutting import Piece
+from seqmodels.aligner.listening import Heard, Route
+from seqmodels.aligner.typed import Token
+from seqmodels.aligner.vocabulary import Vocabulary
+from seqmodels.data.utterance import Segment
+from seqmodels.decoding.transcript import Flag
+from seqmodels.ops.graph import NONE
+
+LEAST_SPEECH = 0.15  # seconds off the text; less is a click or a breath
+TOKEN_SECONDS = (0.1, 0.8)  # of speech, in which a token that sounds wrong may still have been said
+FEWEST_TRUSTED = 12  # tokens that were found, if they are not half of all
+
+
+class Word(NamedTuple):
+    text: str
+    token: int
+    phones: tuple[Segment, ...]
+
+
+class Placing(NamedTuple):
+    words: list[Word]
+    flags: list[Flag]
+    gaps: np.ndarray  # how far each frame on the text falls below its best state
+
+
+def placed(
+    heard: Heard, piece: Piece, all_tokens: Sequence[Token], vocabulary: Vocabulary
+) -> Placing | None:
+    """If the piece is all of a clip and too little of its text is found, all of that is forced on
+    it. None if it is too short for that. Times and tokens count from the piece's start."""
+    tokens = all_tokens[piece.tokens.start : piece.tokens.stop]
+    is_all = len(tokens) == len(all_tokens)
+    is_unsure = piece.words is None
+    route = heard.follow(tokens, vocabulary.variants, "forward", None, piece.skips, is_unsure)
+    found = set() if route is None else set(route.tokens.tolist())
+    wanted = {place for place, token in enumerate(tokens) if token.is_speech}
+    if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, FEWEST_TRUSTED)):
+        if (forced := heard.follow(tokens, vocabulary.variants, "strict")) is None:
+            return None
+        words, _, gaps = _read(heard, [(forced, 0)], vocabulary, [])
+        return Placing(words, [_flag(heard, "doubtful", 0, heard.n_frames, tokens)], gaps)
+
+    routes, flags, hop = [(route, 0)], [], heard.listener.model.hop
+    is_untyped = heard.is_untyped(route)
+    befores, afters = [-1, *route.tokens.tolist()], [*route.tokens.tolist(), len(tokens)]
+    firsts, ends = [0, *route.spans[:, 2].tolist()], [*route.spans[:, 1].tolist(), heard.n_frames]
+    for before, after, first, end in zip(befores, afters, firsts, ends, strict=True):
+        missed, sounds = tokens[before + 1 : after], first + np.flatnonzero(is_untyped[first:end])
+        n_missed, seconds = sum(token.is_speech for token in missed), hop * len(sounds)
+        sounding = (int(sounds[0]), int(sounds[-1]) + 1) if len(sounds) else (first, end)
+        fits = n_missed and TOKEN_SECONDS[0] <= seconds / n_missed <= TOKEN_SECONDS[1]
+        if fits and (forced := heard.follow(missed, vocabulary.variants, "strict", (first, end))):
+            routes.append((forced, before + 1))
+            flags.append(_flag(heard, "doubtful", *sounding, missed))
+            continue
+        if n_missed:
+            flags.append(_flag(heard, "not_spoken", first, end, missed))
+        if seconds >= LEAST_SPEECH:
+            flags.append(_flag(heard, "not_typed", *sounding, ()))
+    return _read(heard, routes, vocabulary, flags)
+
+
+def _flag(heard: Heard, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
+    start, stop = (heard.offset + heard.listener.model.hop * frame for frame in (first, end))
+    return Flag(kind, start, stop, " ".join(token.typed for token in tokens))
+
+
+def _read(
+    heard: Heard, routes: list[tuple[Route, int]], vocabulary: Vocabulary, flags: list[Flag]
+) -> Placing:
+    """Each route comes with its first token. The later ones lie in gaps of the first."""
+    model, topology = heard.listener.model, heard.listener.model.topology
+    labels, columns = np.zeros((2, heard.n_frames), np.int64)
+    for route, _ in routes:
+        frames = slice(route.first, route.first + len(route.path.labels))
+        labels[frames], columns[frames] = route.path.labels, route.path.columns
+    units = topology.read_labels(labels)[0]
+    edges = np.append(np.flatnonzero(units != NONE), len(units))
+    times = (heard.offset + model.hop * edges).tolist()
+    words = []
+    for route, first_token in routes:
+        spans = np.searchsorted(edges, route.spans[:, 1:]).tolist()
+        for word, token, (first, end) in zip(route.spans[:, 0], route.tokens, spans, strict=True):
+            text = route.text.words[word]
+            names = vocabulary.as_written(
+                text, tuple(topology.units[unit] for unit in units[edges[first:end]])
+            )
+            phones = tuple(map(Segment, names, times[first:end], times[first + 1 : end + 1]))
+            words.append(Word(text, first_token + int(token), phones))
+    words.sort(key=lambda word: word.phones[0].start)
+    return Placing(words, flags, heard.gaps(columns)[columns != topology.n_columns])

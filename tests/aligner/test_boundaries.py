@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from seqmodels.aligner.boundaries import Sharpener
+from seqmodels.data.utterance import Segment
+from tests.aligner.sounds import times
+
+EDGES = np.array([0.3037, 0.4212, 0.5093, 0.6868])
+
+
+def bands(rate, gains=(1, 1, 1)):
+    """Three noises of different colours in a row, on a faint hiss."""
+    rng = np.random.default_rng(0)
+    samples = rng.normal(0, 1e-3, rate)
+    colours = (200, 900), (2500, 3700), (900, 1800)
+    for band, gain, first, end in zip(colours, gains, EDGES, EDGES[1:], strict=False):
+        filtered = signal.sosfilt(
+            signal.butter(4, band, "band", fs=rate, output="sos"), rng.normal(size=rate)
+        )
+        inside = slice(round(first * rate), round(end * rate))
+        samples[inside] += gain * filtered[inside]
+    return samples.astype(np.float32)
+
+
+def phones(edges):
+    return [Segment(*own) for own in zip("abc", edges, edges[1:], strict=False)]
+
+
+@pytest.mark.parametrize("rate", [8000, 16000])
+@pytest.mark.parametrize("rough", [[0.25, 0.40, 0.53, 0.73], [0.28, 0.44, 0.49, 0.70]])
+def test_boundaries_move_to_the_changes_between_frames(rate, rough):
+    found = Sharpener(rate)(phones(rough), bands(rate))
+    assert np.abs(times(found) - times(phones(EDGES))).max() < 0.007
+
+
+def test_a_faint_first_sound_is_kept():
+    found = Sharpener(16000)(phones([0.26, 0.42, 0.51, 0.72]), bands(16000, (0.03, 1, 1)))
+    assert found[0].start == pytest.approx(EDGES[0], abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_phones_keep_their_order_and_some_length_wherever_they_are(seed):
+    rng = np.random.default_rng(seed)
+    edges = np.sort(rng.choice(101, 40, replace=False)) / 100
+    rough = [
+        Segment("a", *own) for own in zip(edges, edges[1:], strict=False) if rng.random() < 0.7
+    ]
+    found = times(Sharpener(8000)(rough, bands(8000)))
+    assert (found[:, 1] > found[:, 0]).all() and (found[1:, 0] >= found[:-1, 1]).all()
+    assert found.min() >= 0 and found.max() <= 1
