@@ -11,6 +11,7 @@ _DIGEST = "[0-9a-f]" * 30
 REBUILT = {
     "features": ("frames of recordings", f"??/{_DIGEST}.frames"),
     "language_models": ("compiled ARPA files", f"{_DIGEST}??-*.pt"),
+    "letter_to_sound": ("what lexicons teach about new words", f"{_DIGEST}??-*.pt"),
     "decoded": ("plain copies of recordings", f"{_DIGEST}??.*"),
     "commands": ("audio from a corpus's commands", f"{_DIGEST}??.wav"),
     "synthetic": ("the synthetic digits", "v*-*-*-*/voice*"),

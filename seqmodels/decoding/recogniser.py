@@ -37,7 +37,7 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.memory import halving
-from seqmodels.parts import Part
+from seqmodels.parts import Part, locate
 from seqmodels.progress import tracked
 
 FIRST_PASS = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
@@ -91,9 +91,9 @@ class Recogniser(SpeechLayer, Part):
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
-        """The times of the words in `text` and of their phones."""
-        speech, words = Speech.of([audio], sample_rate), [split_words(text, self.spellings)]
-        return _checked(self.force(self.adapt(speech, words), words)[0], audio)
+        """The times of the words in `text`, as people type it, and of their phones."""
+        align_clip = locate("seqmodels.aligner.pipeline.align_clip")  # it is built on this class
+        return _checked(align_clip(self, Speech.of([audio], sample_rate).clips[0], text), audio)
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """Each frame's log score in each state, [T,U], with gradients to the model."""

@@ -91,7 +91,7 @@ def _plain_or_timed(path: Path) -> tuple[str, bool]:
         placed = len(timed) > 1 or timed[0].start == 0 or "\t" in lines[0]
         if (like_times and placed) or path.suffix.lower() == ".wrd":
             return text_of(timed), True
-    return " ".join(lines), False
+    return "\n".join(lines), False
 
 
 def _timed(line: str) -> Segment | None:
