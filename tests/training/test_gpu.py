@@ -245,8 +245,14 @@ def test_the_command_checks_and_times_everything_and_fails_on_a_wrong_result(mon
     monkeypatch.setattr(comparison.differences, "__defaults__", ("triton", 3))
     monkeypatch.setitem(comparison.TOLERANCES, torch.float64, -1)
     brief = shortened("model=hmm", "stop_after=flat", *TINY)
-    with pretend_gpu.installed(), pytest.raises(SystemExit, match="1"):
-        main(["gpu", *brief, "--models", "hmm"])
+    with pretend_gpu.installed():
+        comparison.main("cuda", "float32")
+        with pytest.raises(SystemExit, match="transcript graphs are wrong"):
+            comparison.main("cuda", "float64")
+        with pytest.raises(SystemExit, match="needs two other"):
+            main(["gpu", "--models", "hmm,combination"])
+        with pytest.raises(SystemExit, match="^1$"):
+            main(["gpu", *brief, "--models", "hmm"])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.endswith(("ok |", "D |"))]
     assert [row.endswith("FAILED |") for row in rows] == ["float64" in row for row in rows]
     for words in "triton | float32 | time warping", "| hmm |", "EM epoch", "CTC loss", "forced_al":

@@ -32,6 +32,8 @@ def gpu(overrides: list[str], models: str | None) -> int:
     device = Processes(TrainerConfig(accelerator="gpu")).device
     names = models.split(",") if models else [path.stem for path in CONF.glob("model/*.yaml")]
     names = sorted(names, key=lambda name: (name == COMBINATION, name != "hmm", name))
+    if COMBINATION in names[:2]:
+        raise SeqmodelsError("a combination needs two other --models, which become its members")
     overrides = ["data=synthetic", *overrides]
     for name in names:
         compose([*overrides, f"model={name}", *_members(name, [Path(), Path()])])
