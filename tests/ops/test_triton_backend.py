@@ -59,7 +59,7 @@ def test_interpreted_kernels_pass_their_trial_and_wrong_ones_fail_it(monkeypatch
     monkeypatch.setattr(
         backend.ArcLists, "of", lambda g: of(g)._replace(column=of(g).column.roll(1))
     )
-    assert next(comparison.differences("cpu", torch.float32, n_frames=1))[1] > 0.1
+    assert next(comparison.differences("cpu", torch.float32, n_frames=2))[1] > 0.1
 
 
 @interpreted
