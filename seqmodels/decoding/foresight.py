@@ -61,7 +61,7 @@ def _fill(
     sketch: Sketch,
     weights: np.ndarray,
     scores: np.ndarray,
-    scale: float,
+    scale: np.float32,
     by_column: np.ndarray,
     futures: np.ndarray,
 ) -> None:
@@ -75,7 +75,7 @@ def _fill(
         for lead in range(len(leads)):
             column, value = np.uint32(leads[lead, 1]), later[np.uint32(leads[lead, 0])]
             by_column[column] = max(by_column[column], value + weights[lead])
-        best = np.float32(-1e30)
+        best = -1e30  # finite, so that a frame that no state can take gives no NaN
         for column in range(len(by_column)):
             by_column[column] += scale * np.float32(scores[t, column])
             best = max(best, by_column[column])

@@ -50,7 +50,7 @@ BANNERS = re.compile(
 ADVICE = (
     ".*does not have many workers|.*smaller than the logging interval|GPU available but not used"
     "|.*LeafSpec|Checkpoint directory .* exists|The `srun` command|.*find_unused_parameters"
-    "|Experiment logs directory|Detected call of `lr_scheduler.step"
+    "|Experiment logs directory|Detected call of `lr_scheduler.step|Total length of `list`"
 )
 
 

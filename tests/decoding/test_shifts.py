@@ -16,24 +16,17 @@ RATE, TEXTS = 8000, ["one two three", "four five six", "three two one", "six one
 CLIPS = [speak(text, Voice(), RATE, seed).samples for seed, text in enumerate(TEXTS)]
 
 
-@pytest.fixture
-def shifting(by_phones):
-    recogniser = copy.deepcopy(by_phones)
-    recogniser.adaptation.shifts = True
-    return recogniser
-
-
 @torch.no_grad()
-def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(shifting):
-    plain, speech = shifting.adaptation.model, Speech.of(CLIPS, RATE, ["a"] * 4)
+def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
+    plain, speech = by_phones.adaptation.model, Speech.of(CLIPS, RATE, ["a"] * 4)
     said = {item: text.split() for item, text in enumerate(TEXTS)}
-    variants = shifting.variants(" ".join(TEXTS).split())
-    paths = transcript_paths(plain, speech, said, variants, shifting.weights)
+    variants = by_phones.variants(" ".join(TEXTS).split())
+    paths = transcript_paths(plain, speech, said, variants, by_phones.weights)
     columns = {item: path.columns for item, path in paths.items()}
     heard = speech.with_transforms(shifts.heard_in(plain, speech, columns))
-    before = shifting.model.emission.means.clone()
-    moved = shifts.shifted(shifting.model, plain, heard, 0).emission.means - before
-    assert torch.equal(shifting.model.emission.means, before)
+    before = by_phones.model.emission.means.clone()
+    moved = shifts.shifted(by_phones.model, plain, heard, 0).emission.means - before
+    assert torch.equal(by_phones.model.emission.means, before)
 
     frames = speech.frames_in_a_row([1, 2, 3], plain.front_end)
     states = np.concatenate([columns[item] for item in (1, 2, 3)])
@@ -47,11 +40,13 @@ def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(shifting):
     assert moved.abs().max() > 0.05
 
 
-def test_shifts_are_saved_and_serve_only_a_speaker_of_several_clips(by_phones, shifting, tmp_path):
-    shifting.save(tmp_path / "model.ckpt")
+def test_shifts_are_saved_and_serve_only_a_speaker_of_several_clips(by_phones, tmp_path):
+    unshifted = copy.deepcopy(by_phones)
+    unshifted.adaptation.shifts = False
+    by_phones.save(tmp_path / "model.ckpt")
     opened = seqmodels.load(tmp_path / "model.ckpt")
-    plain, moved = (r.transcribe_all(CLIPS, RATE, same_speaker=True) for r in (by_phones, opened))
+    plain, moved = (r.transcribe_all(CLIPS, RATE, same_speaker=True) for r in (unshifted, opened))
     assert [result.text for result in moved] == TEXTS
     assert sum(result.score for result in moved) > sum(result.score for result in plain)
-    alone = [r.transcribe(np.concatenate(CLIPS), RATE).score for r in (by_phones, opened)]
+    alone = [r.transcribe(np.concatenate(CLIPS), RATE).score for r in (unshifted, opened)]
     assert alone[0] == pytest.approx(alone[1])
