@@ -88,7 +88,7 @@ class SequenceModel(nn.Module):
     @property
     def defers(self) -> bool:
         """Whether a beam spares it the scores of all states, so that batches may be large."""
-        return hasattr(self.emission, "deferred") and _prunes(next(self.parameters()).device)
+        return getattr(self.emission, "is_plain", False) and _prunes(next(self.parameters()).device)
 
     def forward(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False

@@ -86,6 +86,9 @@ class Combination(Recogniser):
         changed = replace(self.weights, **own)
         return Combination(members, self.shares, changed, self.n_best, self.min_fit)
 
+    def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
+        raise SeqmodelsError("a combination has no lattices to rescore: use with_grammar")
+
     def adapt(
         self,
         speech: Speech,
@@ -137,8 +140,10 @@ class Combination(Recogniser):
     def _view(self, speech: Speech, number: int) -> Speech:
         if number == 0:
             return speech
-        own = {clip.speaker: speech.transforms.get((number, clip.speaker)) for clip in speech.clips}
-        return speech.with_transforms({k: v for k, v in own.items() if v is not None})
+        shared = {key: value for key, value in speech.transforms.items() if type(key) is tuple}
+        return speech.with_transforms(
+            {k[1]: value for k, value in shared.items() if k[0] == number}
+        )
 
     def _proposals(self, views: Sequence[Speech]) -> list[list[Words]]:
         if isinstance(self.grammar, Phrases) and len(self.grammar.phrases) <= self.n_best:

@@ -97,6 +97,7 @@ def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[
 
     def best(settings: list[Weights], also: Sequence[Weights] = ()) -> Weights:
         if new := [s for s in dict.fromkeys([weights, *settings, *also]) if s not in heard]:
+            new = list(dict.fromkeys([weights, *new])) if by_lattice else new  # the first makes it
             found = map(joined_shares, recogniser.recognise_with(mine, new))
             heard.update(zip(new, found, strict=True))
         errors = np.array([count_errors(speech, heard[setting]) for setting in settings])

@@ -22,10 +22,17 @@ from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.layer import SpeechLayer
-from seqmodels.decoding.search import MAX_EXACT_FRAMES, Weights, compiled_search, frames_per_batch
+from seqmodels.decoding.search import (
+    FOR_LARGE,
+    MAX_EXACT_FRAMES,
+    Weights,
+    compiled_search,
+    frames_per_batch,
+)
 from seqmodels.decoding.shifts import Heard, can_shift, shifted
 from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
+from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.competitors import is_large
@@ -69,6 +76,8 @@ class Recogniser(SpeechLayer, Part):
         self.habits, self.rescorer = habits, rescorer
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
+        if adaptation and adaptation.model.topology.is_like(model.topology):
+            adaptation.model.topology = model.topology  # so that they share compiled graphs
         self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
 
     def transcribe(
@@ -183,7 +192,11 @@ class Recogniser(SpeechLayer, Part):
         adaptation = self.adaptation.placed_for(speech)
         model, weights = adaptation.model, Weights(beam=self.weights.beam)
         if is_large(self.grammar):
-            weights = replace(self.weights, beam=FIRST_PASS * self.weights.beam)
+            # Weights that were chosen for another kind of score do not suit Gaussians.
+            weights = (
+                self.weights if isinstance(self.model.emission, GaussianMixture) else FOR_LARGE
+            )
+            weights = replace(weights, beam=FIRST_PASS * weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:

@@ -255,7 +255,7 @@ class _Same:
         return isinstance(other, _Same) and other.lexicon is self.lexicon
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _remembered(
     topology: Topology, grammar: Grammar, same: _Same, habits: Habits | None, scale: float
 ) -> Search:

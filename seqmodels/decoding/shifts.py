@@ -52,7 +52,7 @@ def can_shift(model: AcousticModel, plain: AcousticModel) -> bool:
         isinstance(model.emission, GaussianMixture)
         and model.encoder is None
         and model.front_end.streams == plain.front_end.streams
-        and np.array_equal(_roots(model), _roots(plain))
+        and model.topology.is_like(plain.topology)
     )
 
 
@@ -90,9 +90,9 @@ def _sums(plain: AcousticModel, speech: Speech, item: int, states: Tensor) -> Te
 
 
 def _roots(model: AcousticModel) -> np.ndarray:
-    """The root [U] of each tied state."""
+    """The root [U] of each state. An untied one is its own."""
     tree = getattr(model.topology, "tree", None)
-    return tree.roots_of_leaves if tree else np.zeros(0, np.int64)
+    return tree.roots_of_leaves if tree else np.arange(model.topology.n_columns)
 
 
 def _sharing(module: Module) -> Module:

@@ -28,6 +28,8 @@ def swap_grammar(
 ) -> tuple[Grammar, Lexicon]:
     if sum(choice is not None for choice in (words, phrases, language_model)) > 1:
         raise SeqmodelsError("give only one of words, phrases and language_model")
+    if words is phrases is language_model is None:  # the grammar stays, and so does its garbage
+        garbage = garbage or (UNKNOWN in lexicon and UNKNOWN in grammar.words)
     own = own_spellings(lexicon)
     if isinstance(language_model, NGram):
         grammar = LanguageModel(language_model)

@@ -35,6 +35,10 @@ class Topology(Part):
         """The unit [U] that each column is a state of. One that has none stands for itself."""
         return np.arange(self.n_columns)
 
+    def is_like(self, other: Topology) -> bool:
+        """Whether it is known to lay out the same states."""
+        return other is self
+
     def __deepcopy__(self, memo: dict) -> Topology:
         """A topology never changes, so copies of a model share it and its compiled graphs."""
         return self
@@ -92,6 +96,22 @@ class LeftToRight(Topology):
         """A pickle of format 1 has no bases."""
         names = ("units", "n_states", "silence", "tree", "bases")
         LeftToRight.__init__(self, **{name: state[name] for name in names if name in state})
+
+    def is_like(self, other: Topology) -> bool:
+        if not (isinstance(other, LeftToRight) and type(other) is type(self)):
+            return False
+        mine, theirs = (
+            [
+                t.units,
+                t.n_states,
+                t.silence,
+                t.bases,
+                t.tree and t.tree.nodes,
+                t.tree and t.tree.questions,
+            ]
+            for t in (self, other)
+        )
+        return all(map(np.array_equal, mine, theirs))
 
     @property
     def transition_groups(self) -> np.ndarray:

@@ -27,7 +27,7 @@ class Lattices:
     def __init__(self, stage: Stage, boost: float) -> None:
         self._stage, self._boost, self._model = stage, boost, stage.teacher.model
         self._variants, topology = stage.data.variants(stage.recogniser), self._model.topology
-        lm = NGram.estimate(stage.data.sentences, 1)
+        lm = NGram.estimate(stage.data.sentences, 1, None, stage.recogniser.spellings)
         known = [self._variants.get(word, ()) for word in lm.words]
         tree = LexiconTree.of(topology, lm, pronunciations_of(lm.words, known, None), SCALE)
         problem = beam_problem(self._model, tree.graph, topology.read_labels(tree.graph.label)[1])

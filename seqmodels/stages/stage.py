@@ -55,6 +55,7 @@ class Stage:
 
     def alignments(self) -> Iterator[dict[int, Alignment]]:
         """The teacher's paths through this rank's training clips, a group at a time."""
+        self.teacher.speech()  # all ranks must ask for it, even one that gets no group
         groups = self.data.my_groups(self.model.front_end.analysis, PRUNED_BATCH_FRAMES // 2)
         return filter(None, map(self.teacher.alignments, tracked("aligning", groups)))
 

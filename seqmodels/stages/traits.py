@@ -19,7 +19,7 @@ Trait = Literal[
     "word_rivals",
     "encoder",
     "no_encoder",
-    "full_covariance",
+    "non_diagonal_covariance",
     "never",
 ]
 Change = TypeVar("Change", bound=Callable)
@@ -44,7 +44,7 @@ def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set
         "much_speech": not whole and sum(map(len, sentences)) >= MUCH_SPEECH,
         "encoder": model.encoder is not None,
         "no_encoder": model.encoder is None,
-        "full_covariance": getattr(model.emission, "covariance", None) == "full",
+        "non_diagonal_covariance": getattr(model.emission, "covariance", "diag") != "diag",
     }
     holds["word_rivals"] = holds["few_words"] or holds["much_speech"]
     return {trait for trait, true in holds.items() if true}

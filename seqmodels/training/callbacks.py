@@ -90,7 +90,7 @@ class Progress(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, content: dict[str, Any]) -> None:
         content["stage"] = {"name": self._step.name, "stopped": trainer.should_stop}
-        if module.objective.needs == "targets":
+        if module.objective.needs != "graphs":
             content["stage"]["teacher"] = checkpoint.content_of(self._stage.teacher.recogniser)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:

@@ -22,6 +22,7 @@ from seqmodels.stages.competition import competitors
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
+from seqmodels.stages.traits import has_whole_words
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
@@ -80,7 +81,7 @@ class SpeechDataModule(lightning.LightningDataModule):
             speech.survey_together(self.stage.model.front_end.analysis)
             self.stage.data.report_unusable(split, self.stage.model.front_end.analysis)
             self.stage.speech(split)
-            if self._objective.needs == "targets":
+            if self._objective.needs != "graphs":
                 speech.survey_together(self.stage.teacher.model.front_end.analysis)
                 self.stage.teacher.speech(split)
 
@@ -130,11 +131,12 @@ class SpeechDataModule(lightning.LightningDataModule):
     def _groups(self, speech: Speech, split: str) -> list[list[int]]:
         model, size = self.stage.model, self.batch_frames
         analysis, items = model.front_end.analysis, np.arange(len(speech))
-        if self.shortest:
+        if self.shortest and not has_whole_words(self.recogniser.lexicon):  # or long words get none
             # Validation takes the same share of its own speech.
             whole = self.stage.speech().survey(analysis).durations.sum()
             durations = speech.survey(analysis).durations
-            items, wanted = np.argsort(durations, kind="stable"), self.shortest / whole
+            ties = np.random.default_rng(0).random(len(durations))
+            items, wanted = np.lexsort((ties, durations)), self.shortest / whole
             count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
             items = np.sort(items[:count])
         if size is None:

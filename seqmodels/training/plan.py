@@ -49,10 +49,19 @@ def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     if config.stop_after in names:
         steps = steps[: names.index(config.stop_after) + 1]
     steps = [step for step in steps if step.config.repeat and set(step.config.when) <= traits]
+    # A model from less speech has passed over these stages, and cannot go back to them.
+    names = [step.name for step in steps]
+    steps = [
+        step
+        for place, step in enumerate(steps)
+        if step.name in done
+        or "much_speech" not in step.config.when
+        or not set(names[place:]) & set(done)
+    ]
     first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
     if steps and first == len(steps):  # nothing is left, so train further
         name, last, _ = steps[-1]
-        return [Step(name, last.model_copy(update={"change": None}))]
+        steps, first = [Step(name, last.model_copy(update={"change": None, "repeat": 1}))], 0
     for step in steps[first:]:
         _check_traits(step, traits)
     if "encoder" in traits and not any(step.config.by_gradient for step in steps):

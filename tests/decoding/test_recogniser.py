@@ -43,3 +43,12 @@ def test_channels_of_one_sound_may_still_come_first(stored):
     x = torch.tensor(soundfile.read(SEVEN)[0])
     for rows in [x], [x, 0 * x], [x, -x], [x, x.roll(1), 0.5 * x.roll(2)]:
         assert stored.transcribe(torch.stack(rows), 8000).text == "seven"
+
+
+def test_new_weights_keep_the_garbage_model(by_phones):
+    spotter = by_phones.with_grammar(words=["one", "two"], garbage=True)
+    assert spotter.with_grammar(beam=20)._grammar_graph().n_arcs == spotter._grammar_graph().n_arcs
+
+
+def test_a_loaded_model_shares_its_graphs_with_the_one_that_adapts(by_phones):
+    assert by_phones.adaptation.model.topology is by_phones.model.topology

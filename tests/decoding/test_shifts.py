@@ -12,7 +12,7 @@ from seqmodels.decoding import shifts
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.features.speech import Speech
 
-RATE, TEXTS = 8000, ["one two three", "four five six", "three two one", "six one nine"]
+RATE, TEXTS = 8000, ["one two three four five six seven eight nine zero"] * 4
 CLIPS = [speak(text, Voice(), RATE, seed).samples for seed, text in enumerate(TEXTS)]
 
 
@@ -41,9 +41,13 @@ def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
 
 
 def test_shifts_are_saved_and_serve_only_a_speaker_of_several_clips(by_phones, tmp_path):
-    unshifted = copy.deepcopy(by_phones)
+    """The model is put off in each state, as a real speaker is and no affine map can mend."""
+    unshifted, seeded = copy.deepcopy(by_phones), torch.Generator().manual_seed(0)
+    errors = 0.5 * torch.randn(unshifted.model.emission.means[:, :1].shape, generator=seeded)
+    for model in unshifted.model, unshifted.adaptation.model:
+        model.emission.means.data += errors
+    unshifted.save(tmp_path / "model.ckpt")
     unshifted.adaptation.shifts = False
-    by_phones.save(tmp_path / "model.ckpt")
     opened = seqmodels.load(tmp_path / "model.ckpt")
     plain, moved = (r.transcribe_all(CLIPS, RATE, same_speaker=True) for r in (unshifted, opened))
     assert [result.text for result in moved] == TEXTS

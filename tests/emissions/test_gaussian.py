@@ -249,7 +249,7 @@ def test_priors_pull_components_toward_their_state(covariance):
     clusters = [
         rng.normal(place, 1 + place / 50, (n, 2)) for place, n in zip((0, 100), sizes, strict=True)
     ]
-    emission = GaussianMixture(1, 2, 2, covariance, 0, mean_prior=5, variance_prior=20).double()
+    emission = GaussianMixture(1, 2, 2, covariance, 1e-9, mean_prior=5, variance_prior=20).double()
     emission.means.data[0, 1] = 100
     x = torch.from_numpy(np.concatenate(clusters))[None]
     emission.update(emission.statistics(x, torch.tensor([40]), torch.ones(1, 40, 1).double()))

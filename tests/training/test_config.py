@@ -51,7 +51,7 @@ def test_allow_commands_no_runs_no_command(tmp_path):
         ("+model.word_state=3", "did you mean word_states"),
         (
             "model.emission.covariance=full",
-            "stage adapt cannot change a model with full covariance",
+            "stage adapt cannot change a model with non diagonal covariance",
         ),
         ("decoding.beam=0", "decoding.beam: "),
     ],
@@ -88,10 +88,20 @@ def test_trust_no_builds_no_foreign_class(tmp_path):
         run(tmp_path / "b", f"init_from={start}", "trust=no")
 
 
-@pytest.mark.parametrize("traits, rate", [({"few_words"}, 0.01), ({"much_speech"}, 0.001)])
+@pytest.mark.parametrize("traits, rate", [({"few_words"}, 0.01), ({"much_speech"}, 0.003)])
 def test_mmi_is_slower_on_much_speech_and_ends_slower_still(traits, rate):
     config = checked(compose(["model=hmm", "train_on_valid=true"]))
     *_, mmi, last = plan(config, {"phones", "word_rivals", *traits}, [])
     rates = [step.config.objective["learning_rate"] for step in (mmi, last)]
     assert (mmi.name, last.name) == ("mmi", "with_valid")
     assert rates == pytest.approx([rate, rate / 4])
+
+
+def test_a_model_from_little_speech_does_not_go_back_to_the_stages_for_much():
+    config, little = checked(compose(["model=ar_hmm", "train_on_valid=true"])), {"phones"}
+    done = [step.name for step in plan(config, little, [])[:-1]]
+    further = plan(config, {*little, "much_speech"}, done)
+    assert [step.name for step in further] == ["ar", "with_valid"]
+    assert further[0].config.change is None
+    unfinished = plan(config, {*little, "much_speech"}, done[:2])
+    assert unfinished[0].name == "sharper"

@@ -123,7 +123,7 @@ class GaussianMixture(Emission):
         return full.moments(self.normals(), self.rows(x, lengths), posteriors.flatten(0, 1))
 
     def deferred(self, x: Tensor, lengths: Tensor) -> "DeferredScores | None":
-        if not (self._is_plain and _backend(x := self._checked(x)) is cpu):
+        if not (self.is_plain and _backend(x := self._checked(x)) is cpu):
             return None
         from seqmodels.emissions.gaussian.deferred import DeferredGaussians
 
@@ -131,14 +131,14 @@ class GaussianMixture(Emission):
 
     def narrowed(self, x: Tensor, lengths: Tensor, graphs: GraphBatch) -> tensor.Products | None:
         """On the tensor path: scores and statistics of only the states that each graph reads."""
-        if not (self._is_plain and _backend(x := self._checked(x)) is tensor):
+        if not (self.is_plain and _backend(x := self._checked(x)) is tensor):
             return None
         columns = graphs.read_columns()
         columns = columns if len(columns) == 1 else columns[graphs.graph_of]
         return tensor.Products(self._components(), x, lengths, moved(columns, x.device))
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """A subclass that scores or counts in its own way must be asked in that way."""
         own = type(self).forward, type(self).statistics
         return self.is_diagonal and own == (GaussianMixture.forward, GaussianMixture.statistics)

@@ -11,7 +11,7 @@ from seqmodels.stages.stage import Stage
 from seqmodels.stages.traits import refuses
 
 
-@refuses("full_covariance")
+@refuses("non_diagonal_covariance")
 def add_autoregression(
     stage: Stage,
     lags: Annotated[list[Count], MinLen(1)] | Count,

@@ -61,7 +61,7 @@ def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
     restart_gaussians(model, torch.cat([counts[:, None], sums @ rotation.T, squares], 1))
 
 
-@refuses("encoder", "full_covariance")
+@refuses("encoder", "non_diagonal_covariance")
 def adapt_speakers(
     stage: Stage,
     passes: Count = 2,

@@ -59,6 +59,7 @@ def add_avents(
     model, old = stage.model, stage.model.topology
     replace_front_end(stage, front_end)
     total: dict = {"pairs": Counter(), "intervals": Counter()}
+    stage.teacher.speech()  # all ranks must ask for it, even one that gets no group
     for items in stage.my_groups():
         for onsets in teacher_onsets(stage, items).values():
             total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
