@@ -134,12 +134,13 @@ def test_sruns_tasks_give_the_model_of_one(by_one, tmp_path):
 
 def test_torchrun_trains_every_model_one_after_another(tmp_path):
     (tmp_path / "all.py").write_text(MANY_RUNS)
+    models = [name for name in MODELS if not name.endswith("_paper")]  # the same code, smaller
     jobs = [
         [*shortened(f"model={name}", "objective=mmi"), "trainer=ddp", f"out={tmp_path / name}"]
-        for name in MODELS
+        for name in models
     ]
     assert torchrun(tmp_path / "all.py", json.dumps(jobs)).stdout.count("Checkpoint:") == len(jobs)
-    for name in MODELS:
+    for name in models:
         assert json.loads((tmp_path / name / "metrics.json").read_text())["valid"]["wer"] < 40, name
 
 
