@@ -79,6 +79,7 @@ class TestConfig(ConditionConfig):
 class StageConfig(Section):
     """One change of the model, then one `Trainer.fit`. docs/configuration.md explains each key."""
 
+    cut: TakesTwo | None = None  # from the recogniser and the corpus to a corpus of shorter clips
     change: TakesOne | None = None
     supervision: TakesOne | None = None
     objective: TakesNothing = {"_target_": "seqmodels.objectives.em.EM"}
@@ -114,6 +115,7 @@ class ModelConfig(Section):
     silence: bool = True
     stress: bool | Literal["auto"] = False
     stand_in: bool = False
+    decode: bool = True  # False neither tunes nor tests, which an aligner does not need
     encoder: TakesOne | None = None
     emission: TakesTwo
     stages: dict[str, Annotated[StageConfig | None, BeforeValidator(lambda entry: entry or None)]]

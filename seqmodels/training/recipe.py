@@ -14,6 +14,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from seqmodels.data.utterance import Corpus
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
@@ -85,6 +86,11 @@ class Recipe:
             _shown(kept),
             time.perf_counter() - began,
         )
+
+    def cut(self, entry: dict[str, Any], corpus: Corpus) -> TrainingData:
+        """From now on, train on the clips that a stage's `cut` makes of the corpus."""
+        self._data = TrainingData(instantiate(entry, self.recogniser, corpus), self._data.seed)
+        return self._data
 
     def save(self, path: Path) -> None:
         if self._folder.writes:

@@ -113,6 +113,7 @@ def _inherited(path: str, config: Config, corpus: Corpus) -> Start:
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
     if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
         lexicon = {**lexicon, **read_lexicon(Path(extra), stress=True)}
-    recogniser.grammar = grammar = corpus_grammar(corpus, config.grammar, lexicon)
-    recogniser.lexicon = complete_lexicon(grammar.words, lexicon, units)
+    if config.model.decode:
+        recogniser.grammar = corpus_grammar(corpus, config.grammar, lexicon)
+    recogniser.lexicon = complete_lexicon(recogniser.grammar.words, lexicon, units)
     return Start(recogniser, History(before.inherited + before.stages))

@@ -2,13 +2,16 @@
 
 import json
 import logging
+import math
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 
-from seqmodels.decoding.evaluation import summary
+from seqmodels.decoding.evaluation import calibrate_fit, summary
+from seqmodels.decoding.scoring import score
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.parts import instantiate
 from seqmodels.progress import reporting, task
@@ -65,6 +68,10 @@ def _start(
     config = checked(plain)
     trainers = Trainers(config, given, processes)
     folder.check_corpus(corpus := instantiate(config.data))
+    whole = corpus
+    if any(stage and stage.cut for stage in config.model.stages.values()):  # it aligns its own data
+        corpus = replace(corpus, utterances=[replace(u, split="train") for u in corpus.utterances])
+        log.info("This recipe tests nothing, so it also trains on what was held out.")
     sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
     log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
     start = find_start(config, corpus, folder, ckpt_path)
@@ -74,7 +81,7 @@ def _start(
     trainers.check(steps)
     if trainers.precision == "64-true":
         start.recogniser.double()
-    folder.begin(plain, corpus)
+    folder.begin(plain, whole)
     trainers.open(folder, plain)
     with folder.keeping_log(), use_backend(config.backend):
         recipe = Recipe(start, data, trainers, folder, processes.device)
@@ -90,8 +97,13 @@ def _run(
     config: Config, steps: list[Step], recipe: Recipe, data: TrainingData, folder: RunFolder
 ) -> dict[str, Any]:
     history, began = recipe.history, time.perf_counter()
-    for place in range(len(history.stages), len(steps)):
-        name, _, closes = steps[place]
+    corpus, first = data.corpus, len(history.stages)
+    for step in [step for step in steps[:first] if step.config.cut][-1:]:  # as the run left off
+        data = recipe.cut(step.config.cut or {}, corpus)
+    for place in range(first, len(steps)):
+        name, stage, closes = steps[place]
+        if stage.cut:
+            data = recipe.cut(stage.cut, corpus)
         if name == WITH_VALID and history.valid is None:
             with task("choosing the weights"):
                 recipe.recogniser, history.valid = tuned(recipe.recogniser, data, config)
@@ -103,6 +115,8 @@ def _run(
         recipe.save(folder.stage_checkpoint)
         folder.drop(folder.epoch_checkpoint)
 
+    if not config.model.decode:
+        return _finish_untested(config, recipe, data, folder, began)
     recipe.recogniser, figures, results = tuned_and_tested(
         recipe.recogniser, data, config, history.valid
     )
@@ -132,8 +146,31 @@ def _run(
     return metrics
 
 
+def _finish_untested(
+    config: Config, recipe: Recipe, data: TrainingData, folder: RunFolder, began: float
+) -> dict[str, Any]:
+    """An aligner needs only the score below which a transcript is taken to be wrong."""
+    recogniser, unmeasured = recipe.recogniser, {**score([], []), "wer": None}
+    speech = data.speech(recogniser, "valid" if data.corpus.split("valid") else "train")
+    if (min_fit := calibrate_fit(recogniser, speech)) > -math.inf:
+        recogniser.min_fit = min_fit
+    recipe.save(folder.model)
+    metrics = {
+        "model": config.model.name,
+        "data": data.corpus.name,
+        **dict.fromkeys(("valid", "test"), unmeasured),
+        "seconds": round(time.perf_counter() - began, 1),
+    }
+    folder.write(folder.metrics, metrics)
+    folder.drop_resume_points()
+    return metrics
+
+
 def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
     if not folder.writes:
+        return
+    if "decoding" not in metrics:
+        print(f"Checkpoint: {folder.model}")
         return
     lines = [
         f"After stage {name}: {summary(found['test'])}" for name, found in metrics["stages"].items()
