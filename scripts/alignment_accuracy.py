@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ import numpy as np
 import soundfile
 
 import seqmodels
+from seqmodels.aligner.pipeline import Aligner
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import fsdd
 from seqmodels.data.synthetic.synthesiser import Voice, speak
@@ -81,8 +83,9 @@ def align_each(
     recogniser: Recogniser, sounds: Sequence[np.ndarray], texts: Sequence[str]
 ) -> list[Transcript]:
     """As `recogniser.align` on each sound alone, but in batches."""
-    speech, words = Speech.of(sounds, RATE), [text.split() for text in texts]
-    return recogniser.force(recogniser.adapt(speech, words), words)
+    aligner, clips = Aligner(recogniser), Speech.of(sounds, RATE).clips
+    said = [replace(c.utterance, words=tuple(t.split())) for c, t in zip(clips, texts, strict=True)]
+    return aligner.align(clips, aligner.tokens(said))
 
 
 def short_utterances(recogniser: Recogniser, clips: Sequence[Utterance]) -> float:

@@ -20,6 +20,7 @@ from seqmodels.features.speech import Speech
 from seqmodels.graphs.spelling import Variants
 
 FILLER_SHARE = 0.6  # of the shortfall at which a transcript is taken to be wrong
+UNCALIBRATED = 14.0  # nats a frame, with no such threshold; even a young model stays on its text
 # In frames of the filler. The last is too narrow for a far jump until the path has left the text.
 BEAMS = {"strict": 20.0, "forward": 32.0, "anywhere": 18.0}
 MAX_ACTIVE = 2500
@@ -55,8 +56,7 @@ class Listener:
     def of(cls, recogniser: Recogniser) -> "Listener":
         """A model's scores have a scale of their own, which its `min_fit` shows."""
         model, limit = recogniser.model, -recogniser.min_fit
-        choice = math.log(max(model.topology.n_columns, 2))  # as in the garbage model
-        cost = FILLER_SHARE * limit if 0 < limit < math.inf else choice
+        cost = FILLER_SHARE * limit if 0 < limit < math.inf else UNCALIBRATED
         return cls(model, recogniser.weights.lm_weight, cost)
 
     def hear(self, speech: Speech, quiet: Sequence[Quietness]) -> Iterator["Heard"]:

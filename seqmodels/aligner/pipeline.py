@@ -57,6 +57,11 @@ class Recording:
     channels: dict[str, int] = field(default_factory=dict)  # of the speakers that its text names
     failure: AudioError | None = None
 
+    def speaker_of(self, piece: Piece) -> str | None:
+        """Who the text says speaks in all of a piece."""
+        names = {self.tokens[place].speaker for place in piece.tokens}
+        return names.pop() if len(names) == 1 else None
+
 
 class _Pieces(Speech):
     """All of them are normalised together, but only the `trusted` ones are adapted to."""
@@ -71,11 +76,14 @@ class _Pieces(Speech):
 
 
 class Aligner:
-    def __init__(self, recogniser: Recogniser) -> None:
+    """`patience` multiplies the cost of being off the text."""
+
+    def __init__(self, recogniser: Recogniser, patience: float = 1.0) -> None:
         self.recogniser, self.rate = recogniser, recogniser.sample_rate
         self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
         self._reader = TextReader(self.vocabulary, recogniser.spellings)
         self._listener = Listener.of(recogniser)
+        self._listener.filler_cost *= patience
         self._draft, self._sharpener = drafting(self._listener), Sharpener(self.rate)
 
     def tokens(self, utterances: Iterable[Utterance]) -> list[list[Token]]:
@@ -172,7 +180,7 @@ class Aligner:
     def _clips_of(self, recording: Recording) -> Iterator[Clip]:
         """A clip for each piece, under the name of its speaker and on their own channel."""
         whole, samples = recording.clip.utterance, recording.sound.samples
-        names = [_speaker_of(recording.tokens, piece) for piece in recording.pieces]
+        names = list(map(recording.speaker_of, recording.pieces))
         recording.channels, sounds = _channels(recording, names), dict[int | None, np.ndarray]()
         sounds[None] = samples
         for piece, name in zip(recording.pieces, names, strict=True):
@@ -276,12 +284,6 @@ def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
 
 def _span(text: str, words: list[Word]) -> Segment:
     return Segment(text, words[0].phones[0].start, words[-1].phones[-1].end)
-
-
-def _speaker_of(tokens: list[Token], piece: Piece) -> str | None:
-    """Who the text says speaks in all of a piece."""
-    names = {tokens[place].speaker for place in piece.tokens}
-    return names.pop() if len(names) == 1 else None
 
 
 def _channels(recording: Recording, names: list[str | None]) -> dict[str, int]:

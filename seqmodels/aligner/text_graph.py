@@ -21,6 +21,7 @@ from seqmodels.ops.graph import NONE, Graph
 
 # Costs, in frames of the filler.
 HOP, FAR, UNSAID = 0.4, 8.0, 5.0
+SILENCE_BONUS = 0.1  # on each scaled frame score, or a short pause goes to the words around it
 GARBAGE_SHARE = 0.9  # of the filler's cost, so that a note such as "(inaudible)" takes its sound
 STRIDE, N_STRIDES = 4, 3  # hops are over 1, 4 and 16 tokens
 SLACK = 64  # tokens
@@ -59,6 +60,8 @@ def text_graph(
     ]
     garbage_scale = GARBAGE_SHARE * filler_cost / math.log(max(topology.n_columns, 2))
     graph = topology.compile(spell(acceptor, spellings, topology.silence), garbage_scale)
+    is_silence = np.isin(graph.column, topology.silence_columns)
+    graph = replace(graph, weight=graph.weight + SILENCE_BONUS * is_silence)
     if freedom != "strict":
         opened = np.append(np.where(opens, owners, NONE), NONE).astype(np.int64)
         _, word, begins = topology.read_labels(graph.label)

@@ -24,11 +24,12 @@ def test_a_right_transcript_has_no_flags(by_phones, long):
 
 
 def test_speech_that_nobody_typed_is_flagged_and_moves_no_word(by_phones, long):
-    typed = [0, 1, 2, 5, 6, 7, 8, 9, 10]
+    # Where the untyped speech ends as the typed does, either place would be right. These do not.
+    typed = [0, 1, 2, 3, 6, 7, 8, 9, 10]
     result = by_phones.align(long.samples, long.text(typed), RATE)
     assert_in_place(result.words, long.words(typed))
     assert (result.status, kinds(result)) == ("mismatch", ["not_typed"] * 2)
-    truth = [(own[0].start, own[-1].end) for own in (long.words([3, 4]), long.words([11]))]
+    truth = [(own[0].start, own[-1].end) for own in (long.words([4, 5]), long.words([11]))]
     assert np.abs(times(result.flags) - truth).max() < 0.2
 
 

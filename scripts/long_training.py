@@ -1,0 +1,76 @@
+"""Train an aligner from nothing on whole chapters, align them, and compare with a trained model.
+
+python scripts/long_training.py english runs/long
+"""
+
+import argparse
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+import seqmodels
+from seqmodels.aligner.accuracy import Errors, comparable_words
+from seqmodels.cli.main import main as command
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import read_named
+from seqmodels.data.text.textgrid import read_textgrid
+
+RATE, TARGET = 16000, 600
+
+
+def write_chapters(corpus: str, split: str, minutes: float, folder: Path) -> float:
+    """A recording and a text for each chapter, until they last that long. Returns their minutes."""
+    chapters, total = defaultdict(list), 0.0
+    for utterance in read_named(corpus).split(split):
+        chapters[f"{utterance.speaker}-{utterance.session}"].append(utterance)
+    folder.mkdir(parents=True)
+    for name, sentences in chapters.items():
+        sounds, lines = [], []
+        for sentence in sentences:
+            if total < minutes:
+                sounds.append(read_audio(sentence.audio, RATE)[0])
+                lines.append(" ".join(sentence.words))
+                total += len(sounds[-1]) / RATE / 60
+        if sounds:
+            soundfile.write(folder / f"{name}.wav", np.concatenate(sounds), RATE)
+            (folder / f"{name}.txt").write_text("\n".join(lines), encoding="utf-8")
+    return total
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("reference", help="a trained model, whose word times are compared with")
+    parser.add_argument("out", type=Path)
+    parser.add_argument("overrides", nargs="*", help="as for train, such as model.units=letters")
+    parser.add_argument("--corpus", default="mini_librispeech")
+    parser.add_argument("--split", default="test", choices=["train", "valid", "test"])
+    parser.add_argument("--minutes", type=float, default=30)
+    options = parser.parse_args()
+    corpus, run, aligned = (options.out / name for name in ("corpus", "run", "aligned"))
+    minutes = write_chapters(options.corpus, options.split, options.minutes, corpus)
+
+    began = time.process_time()
+    settings = ["model=aligner", "data=folder", f"data.root={corpus}", f"out={run}"]
+    checkpoint = seqmodels.train(*settings, *options.overrides)["checkpoint"]
+    command(["align", checkpoint, str(corpus), str(aligned)])
+    seconds = time.process_time() - began
+
+    reference, errors = seqmodels.load(options.reference), Errors()
+    for audio in sorted(corpus.glob("*.wav")):
+        truth = reference.align(audio, audio.with_suffix(".txt").read_text(encoding="utf-8"))
+        found = read_textgrid(aligned / f"{audio.stem}.TextGrid")["words"]
+        errors.add(comparable_words(found), comparable_words(truth.words))
+    figures = errors.figures()
+    print(f"{minutes:.1f} minutes were learned and aligned in {seconds:.0f} s of processor time")
+    print(f"{figures['matched']} of {figures['reference']} words are placed")
+    print(f"{figures['within_100']}% of edges are within 100 ms, the median {figures['median']} ms")
+    if seconds > TARGET:
+        sys.exit(f"Missed the target of {TARGET} s")
+
+
+if __name__ == "__main__":
+    main()
