@@ -7,11 +7,14 @@ import runpy
 import shutil
 import sys
 
+import numpy as np
 import pytest
 import torch
 
+import seqmodels
 from seqmodels.data.corpora import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
+from seqmodels.graphs.ngram import _kneser_ney
 from tests.runs import ROOT, python, run
 
 SCRIPTS = ROOT / "scripts"
@@ -106,6 +109,50 @@ def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
     words = ["".join(own) for own in itertools.product(["ka", "to", "mi", "su"], repeat=4)]
     (path := tmp_path / "lexicon.txt").write_text("".join(f"{w} {' '.join(w)}\n" for w in words))
     assert "stress aside: 0.00% of phones" in script("letter_to_sound", "--lexicon", path)
+
+
+def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path, monkeypatch):
+    scaled = {
+        "long_recordings": {"LONG": 7, "EVEN_CLIP": 3},
+        "cutting": {"UNCUT": 7, "SHORTEST": 2},
+    }
+    for module, limits in scaled.items():  # the recordings last ten seconds, not ten minutes
+        for name, seconds in limits.items():
+            monkeypatch.setattr(f"seqmodels.aligner.{module}.{name}", seconds)
+    brief = ["model.units=phones", "stop_after=mixtures", "model.stages.mixtures.repeat=1"]
+    chosen = ["--corpus", "fsdd", "--split", "train"]
+    output = script("long_training", digit_run / "model.ckpt", tmp_path, *brief, *chosen)
+    assert figure("# of 40 words", output) == 40 and figure("#% of edges", output) > 90
+    assert "Cut 2 long recordings" in next((tmp_path / "run").rglob("*.log")).read_text()
+
+
+def test_pack_english_prunes_to_a_true_distribution_and_loads(script, phone_model, tmp_path):
+    text = np.random.default_rng(0).choice(10, (300, 5), p=np.arange(1, 11) / 55)
+    tables = _kneser_ney(np.c_[np.full(300, 11), text, np.full(300, 10)].ravel(), 10, 3)
+    names, lines = [*DIGITS, "</s>", "<s>"], ["\\data\\"]
+    lines += [f"ngram {n}={len(table.tokens)}" for n, table in enumerate(tables, 1)]
+    for n, table in enumerate(tables, 1):
+        lines += [f"\\{n}-grams:"] + [
+            f"{max(p / np.log(10), -99)} {' '.join(names[t] for t in own)} {b / np.log(10)}"
+            for own, p, b in zip(*table, strict=True)
+        ]
+    (arpa := tmp_path / "lm.arpa").write_text("\n".join([*lines, "\\end\\"]))
+    script("pack_english", phone_model, arpa, "--entries", 100, "--out", tmp_path / "packed")
+    packed, whole = seqmodels.load(tmp_path / "packed"), seqmodels.load(phone_model)
+    ngram = packed.grammar.ngram
+    assert 100 <= len(ngram.arc_token) < sum(len(table.tokens) for table in tables) / 3
+    for state in range(ngram.n_states):
+        assert sum(np.exp(ngram.step(state, w)[0]) for w in range(11)) == pytest.approx(1, abs=0.01)
+    live = whole.model.emission.live
+    means = packed.model.emission.means[live], whole.model.emission.means[live]
+    torch.testing.assert_close(*means, atol=1e-3, rtol=1e-3)
+
+
+def test_english_figures_cover_each_condition(script, digit_run):
+    output = script("english_figures", digit_run / "model.ckpt", "--corpus", "fsdd", "--every", 4)
+    rows = {row[0]: row[1:] for row in table(output)[1:]}
+    assert rows.keys() >= {"clean", "room", "telephone"} and float(rows["clean"][0]) < 50
+    assert float(rows["clean, each clip alone"][1]) > 80
 
 
 def test_an4_table_has_a_row_for_each_system(script, tmp_path):

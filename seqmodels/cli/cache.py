@@ -14,6 +14,7 @@ REBUILT = {
     "letter_to_sound": ("what lexicons teach about new words", f"{_DIGEST}??-*.pt"),
     "decoded": ("plain copies of recordings", f"{_DIGEST}??.*"),
     "commands": ("audio from a corpus's commands", f"{_DIGEST}??.wav"),
+    "rooms": ("changed copies of training speech", "v*/*.wav"),
     "synthetic": ("the synthetic digits", "v*-*-*-*/voice*"),
 }
 DOWNLOADED = dict.fromkeys(

@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     model, grammar, corpus = (argparse.ArgumentParser(add_help=False) for _ in range(3))
-    model.add_argument("checkpoint", metavar="CKPT")
+    model.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or english")
     model.add_argument("--device", default="cpu", help="for example cuda")
     model.add_argument(
         "--trust", action="store_true", help="let the checkpoint build classes that are not ours"

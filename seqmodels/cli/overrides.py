@@ -11,6 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from seqmodels.data.corpora import FSDD
 from seqmodels.data.corpora.download import checksum
+from seqmodels.decoding.checkpoint import is_shipped
 from seqmodels.errors import FileError, SeqmodelsError
 from seqmodels.training.config import Config, ModelConfig, checked
 from seqmodels.training.entries import Problems, checked_entries, suggestion
@@ -45,6 +46,14 @@ def for_hydra(argument: str, sweeps: bool = False) -> str:
     return f"{key}={','.join(map(quote, value.split(',') if sweeps and key != 'out' else [value]))}"
 
 
+def with_recipe(arguments: Sequence[str]) -> list[str]:
+    """A model that comes with the package is adapted, unless another recipe is named."""
+    given = dict(argument.partition("=")[::2] for argument in arguments)
+    adapts = is_shipped(given.get("init_from")) and "model" not in given
+    place = list(arguments).index(f"init_from={given['init_from']}") if adapts else 0
+    return [*arguments[:place], *["model=aligner"] * adapts, *arguments[place:]]
+
+
 def plain_config(
     composed: DictConfig, overrides: Sequence[str], from_defaults: bool = True
 ) -> dict[str, Any]:
@@ -60,6 +69,7 @@ def plain_config(
         if isinstance(entry, dict) and isinstance(entry.get(name), str) and entry[name]:
             entry[name] = os.path.expanduser(entry[name])
             is_word = key in ("grammar", "test.noise") and not os.path.isfile(entry[name])
+            is_word |= key == "init_from" and is_shipped(entry[name])
             if key != "out" and not is_word:
                 entry[name] = os.path.abspath(entry[name])
     _drop_referred_keys(config, str(OmegaConf.to_container(composed)), overrides)

@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.messages import show_messages
-from seqmodels.cli.overrides import for_hydra, plain_config
+from seqmodels.cli.overrides import for_hydra, plain_config, with_recipe
 from seqmodels.errors import SeqmodelsError
 from seqmodels.training import train as training
 
@@ -28,7 +28,10 @@ class _JobFailed(SeqmodelsError):
 def train_command(arguments: Sequence[str]) -> None:
     sweeps = bool({"-m", "--multirun"} & set(arguments))
     before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = ["seqmodels train", *(for_hydra(argument, sweeps) for argument in arguments)]
+    sys.argv = [
+        "seqmodels train",
+        *(for_hydra(argument, sweeps) for argument in with_recipe(arguments)),
+    ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # errors then come to us, and get no traceback
     try:
         hydra.main(str(CONF), "train", version_base="1.3")(_job)()
@@ -74,7 +77,7 @@ def train(*overrides: str, **trainer: Any) -> dict[str, Any]:
 
 def compose(arguments: Sequence[str]) -> dict[str, Any]:
     """The config that these command-line overrides give, with any `--config-dir`."""
-    folders, overrides, rest = [], [], iter(map(os.fspath, arguments))
+    folders, overrides, rest = [], [], iter(with_recipe([*map(os.fspath, arguments)]))
     for argument in rest:
         flag, _, value = argument.partition("=")
         if flag in ("--config-dir", "-cd"):

@@ -7,6 +7,7 @@ To change one, raise FORMAT_VERSION; then list a moved class in `moved.py`, or m
 
 import os
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from seqmodels.parts import build, describe
 
 FORMAT_VERSION = 2
 PREFIX = "recogniser."
+SHIPPED = {"english": Path(__file__).parents[1] / "aligner" / "english.ckpt"}
 
 
 def content_of(recogniser: nn.Module) -> dict[str, Any]:
@@ -33,7 +35,13 @@ def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
     write_stored(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
 
 
+def is_shipped(name: object) -> bool:
+    """Whether this names a model in the package. A file of that name wins."""
+    return isinstance(name, str) and name in SHIPPED and not os.path.isfile(name)
+
+
 def read(path: str | os.PathLike) -> dict[str, Any]:
+    path = SHIPPED[str(path)] if is_shipped(path) else path
     return read_stored(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
 
 

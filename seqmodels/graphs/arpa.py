@@ -27,6 +27,13 @@ def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> N
 
     A lexicon's own `spellings` are kept.
     """
+    return NGram.from_tables(*read_tables(path, spellings))
+
+
+def read_tables(
+    path: str | Path, spellings: Mapping[str, str] | None = None
+) -> tuple[list[str], list[Table]]:
+    """Its words, and its entries of each order."""
     numbered = enumerate(read_lines(path), 1)
     lines = ((number, line.strip(" \t")) for number, line in numbered if line.strip())
     counts, mark = _read_header(path, lines)
@@ -57,7 +64,7 @@ def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> N
         tables[0] = Table(tokens, np.append(probabilities, 0), np.append(backoffs, 0))
     for table in tables:
         table.tokens[:] = (table.tokens - 2) % (len(words) + 2)  # the marks go after the words
-    return NGram.from_tables(words, tables)
+    return words, tables
 
 
 class _TokenNumbers(dict[str, int]):

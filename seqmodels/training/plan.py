@@ -12,6 +12,9 @@ from seqmodels.training.config import Config, StageConfig
 log = logging.getLogger(__name__)
 
 WITH_VALID = "with_valid"
+# A model that comes with the package has this among its stages. EM would make it forget.
+PACKED = "packed"
+GENTLY = {"objective": {"_target_": "seqmodels.aligner.adapting.MAP"}, "epochs": 1}
 LATE_RATE = 0.25  # of a gradient stage's learning rate, for one more epoch at its end
 
 
@@ -61,7 +64,9 @@ def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
     if steps and first == len(steps):  # nothing is left, so train further
         name, last, _ = steps[-1]
-        steps, first = [Step(name, last.model_copy(update={"change": None, "repeat": 1}))], 0
+        adapts = PACKED in done and not (last.by_gradient or last.cut)
+        changes = {"change": None, "repeat": 1, **(GENTLY if adapts else {})}
+        steps, first = [Step(name, last.model_copy(update=changes))], 0
     for step in steps[first:]:
         _check_traits(step, traits)
     if "encoder" in traits and not any(step.config.by_gradient for step in steps):

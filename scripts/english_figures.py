@@ -1,0 +1,60 @@
+"""A model's word errors, and how steady its word times are, as the recording gets worse.
+
+python scripts/english_figures.py english --noise cafe.ogg
+"""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+
+import seqmodels
+from seqmodels.aligner.accuracy import Errors
+from seqmodels.aligner.pipeline import Aligner
+from seqmodels.aligner.rooms import RATE, Surroundings
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import read_named
+from seqmodels.decoding.evaluation import evaluate
+from seqmodels.features.speech import Clip, Speech
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint")
+    parser.add_argument("--corpus", default="mini_librispeech")
+    parser.add_argument("--speakers", type=int, default=1, help="take every so many")
+    parser.add_argument("--every", type=int, default=5, help="take every so many sentences")
+    parser.add_argument("--noise", default="white", help="car, white or a file")
+    options = parser.parse_args()
+    aligner, test = (
+        Aligner(seqmodels.load(options.checkpoint)),
+        read_named(options.corpus).split("test"),
+    )
+    speakers = sorted({str(u.speaker) for u in test})[:: options.speakers]
+    utterances = [u for u in test if str(u.speaker) in speakers][:: options.every]
+    sounds, texts = [read_audio(u.audio, RATE)[0] for u in utterances], aligner.tokens(utterances)
+    conditions = {
+        "clean": None,
+        "clean, each clip alone": None,
+        "room": Surroundings(echo=0.5),
+        "noise at 10 dB": Surroundings(noise=options.noise, snr=10),
+        "telephone": Surroundings(line="telephone"),
+    }
+    print(f"{len(utterances)} sentences, {sum(len(u.words) for u in utterances)} words")
+    print("| Speech | Word error, % | Edges within 50 ms of the clean ones, % | Flagged, % |")
+    clean = None
+    for name, how in conditions.items():
+        changed = [how.apply(x, x, seed) if how else (x, RATE) for seed, x in enumerate(sounds)]
+        clips = [Clip(u, samples=x) for u, x in zip(utterances, changed, strict=True)]
+        clips = [replace(clip, alone=name.endswith("alone")) for clip in clips]
+        aligned, errors = aligner.align(clips, texts), Errors()
+        for found, reference in zip(aligned, clean := clean or aligned, strict=True):
+            errors.add(found.words, reference.words)
+        steady = (errors.figures()["within_50"] or 0) * len(errors.starts) / errors.n_reference
+        flagged = 100 * np.mean([result.status != "ok" for result in aligned])
+        wer = evaluate(aligner.recogniser, Speech(clips))[0]["wer"]
+        print(f"| {name} | {wer:.1f} | {steady:.1f} | {flagged:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
