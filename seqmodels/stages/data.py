@@ -23,6 +23,7 @@ from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
 from seqmodels.graphs.spelling import Variants
 from seqmodels.ops.ranks import add_into, from_all_ranks, rank_and_size, sum_over_ranks
+from seqmodels.progress import tracked
 
 log = logging.getLogger(__name__)
 
@@ -102,7 +103,7 @@ class TrainingData:
         front_end.fit(torch.from_numpy(np.stack(named or list(moments.values()))))
         front_end.gain.fill_(1)
         deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
-        for items in self.my_groups(front_end.analysis):
+        for items in tracked("measuring the deltas", self.my_groups(front_end.analysis)):
             add_into(total, {"moments": moment_rows(speech.frames_in_a_row(items, deltas)).sum(0)})
         _, variance = mean_and_variance(sum_over_ranks(total, front_end.mean.device)["moments"])
         front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())

@@ -18,6 +18,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.moved import forwarding
 from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.progress import tracked
 from seqmodels.settings import Count, NonNegative, Positive, Share
 
 if TYPE_CHECKING:  # users of arrays should not wait for the speech code
@@ -32,7 +33,7 @@ def flat_start(stage: "Stage") -> None:
     model, total = stage.model, dict[str, Tensor]()
     stage.data.fit_front_end(model.front_end)
     if isinstance(model.emission, GaussianMixture):
-        for items in stage.my_groups():
+        for items in tracked("measuring the frames", stage.my_groups()):
             add_into(total, {"moments": moment_rows(stage.frames_in_a_row(items)).sum(0)})
         moments = sum_over_ranks(total, model.front_end.mean.device)["moments"]
         model.emission.start_flat(*mean_and_variance(moments))
