@@ -208,6 +208,7 @@ class Aligner:
             sure = [item for item in items if pieces[item].words]
             is_enough = lengths[sure].sum() >= FEWEST_SURE * lengths[items].sum()
             short = [item for item in items if pieces[item].end - pieces[item].start < 60]
+            short = [item for item in short if pieces[item].tokens]  # or speech adapts to silence
             chosen += sure if is_enough else sorted({*sure, *short})
         speech.trusted, informed = set(chosen), copy.copy(self.recogniser)
         informed.lexicon = self.vocabulary.entries

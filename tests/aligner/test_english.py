@@ -48,6 +48,11 @@ def test_words_stay_in_place_over_a_noisy_telephone_in_a_room(english, aligned):
     assert np.mean(np.abs(times(found.words) - times(aligned.words)) < 0.1) > 0.95
 
 
+def test_speech_with_an_empty_transcript_is_flagged(english):
+    result = english.align(read_audio(AUDIO, 16000, 0, 5)[0], "", 16000)
+    assert (result.status, [flag.kind for flag in result.flags]) == ("mismatch", ["not_typed"])
+
+
 def test_it_recognises_a_users_phrases(english, aligned):
     first, last = (word for word in aligned.words if word.text in ("ten", "each"))
     clip, rate = read_audio(AUDIO, None, first.start, last.end + 0.05)
