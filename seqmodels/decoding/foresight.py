@@ -73,8 +73,8 @@ def _fill(
         for column in range(len(by_column)):
             by_column[column] = -np.inf
         for lead in range(len(leads)):
-            column, value = np.uint32(leads[lead, 1]), later[np.uint32(leads[lead, 0])]
-            by_column[column] = max(by_column[column], value + weights[lead])
+            source, value = np.uint32(leads[lead, 1]), later[np.uint32(leads[lead, 0])]
+            by_column[source] = max(by_column[source], value + weights[lead])
         best = -1e30  # finite, so that a frame that no state can take gives no NaN
         for column in range(len(by_column)):
             by_column[column] += scale * np.float32(scores[t, column])
@@ -82,7 +82,7 @@ def _fill(
         for kind in range(len(costs)):
             now[kind] = -np.inf
         for read in range(len(reads)):
-            kind = np.uint32(reads[read, 1])
-            now[kind] = max(now[kind], by_column[np.uint32(reads[read, 0])])
+            reader = np.uint32(reads[read, 1])
+            now[reader] = max(now[reader], by_column[np.uint32(reads[read, 0])])
         for kind in range(len(costs)):
             now[kind] -= best + costs[kind]

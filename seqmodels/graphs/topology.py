@@ -100,18 +100,11 @@ class LeftToRight(Topology):
     def is_like(self, other: Topology) -> bool:
         if not (isinstance(other, LeftToRight) and type(other) is type(self)):
             return False
-        mine, theirs = (
-            [
-                t.units,
-                t.n_states,
-                t.silence,
-                t.bases,
-                t.tree and t.tree.nodes,
-                t.tree and t.tree.questions,
-            ]
-            for t in (self, other)
-        )
-        return all(map(np.array_equal, mine, theirs))
+        return all(map(np.array_equal, self._layout(), other._layout()))
+
+    def _layout(self) -> list[Any]:
+        tree = (self.tree.nodes, self.tree.questions) if self.tree else (None, None)
+        return [self.units, self.n_states, self.silence, self.bases, *tree]
 
     @property
     def transition_groups(self) -> np.ndarray:
