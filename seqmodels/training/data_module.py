@@ -1,6 +1,7 @@
 """A corpus as the DataLoaders that `Training` takes."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 
@@ -22,7 +23,6 @@ from seqmodels.stages.competition import competitors
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
-from seqmodels.stages.traits import has_whole_words
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
@@ -131,12 +131,11 @@ class SpeechDataModule(lightning.LightningDataModule):
     def _groups(self, speech: Speech, split: str) -> list[list[int]]:
         model, size = self.stage.model, self.batch_frames
         analysis, items = model.front_end.analysis, np.arange(len(speech))
-        if self.shortest and not has_whole_words(self.recogniser.lexicon):  # or long words get none
+        if self.shortest:
             # Validation takes the same share of its own speech.
             whole = self.stage.speech().survey(analysis).durations.sum()
             durations = speech.survey(analysis).durations
-            ties = np.random.default_rng(0).random(len(durations))
-            items, wanted = np.lexsort((ties, durations)), self.shortest / whole
+            items, wanted = _shortest_first(durations, speech.transcripts), self.shortest / whole
             count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
             items = np.sort(items[:count])
         if size is None:
@@ -146,3 +145,13 @@ class SpeechDataModule(lightning.LightningDataModule):
         order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()
         pools = speech.groups(analysis, order, self.pool * size, by_length=False)
         return [group for own in pools for group in speech.groups(analysis, own, size)]
+
+
+def _shortest_first(durations: np.ndarray, texts: list[tuple[str, ...]]) -> np.ndarray:
+    """Every text comes once before any comes again: the shortest clips may all say the same."""
+    order, seen = np.argsort(durations, kind="stable"), Counter[tuple[str, ...]]()
+    turns = []
+    for item in order.tolist():
+        turns.append(seen[texts[item]])
+        seen[texts[item]] += 1
+    return order[np.argsort(turns, kind="stable")]

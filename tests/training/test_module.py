@@ -115,3 +115,12 @@ def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
         assert len(order) == 2
         seen += [int(item) for index in order for item in batches[index]]
     assert np.sort(seen).tolist() == [0, 1, 2, 3, 4]
+
+
+def test_the_shortest_clips_hold_every_text_before_any_twice(by_phones):
+    module = seqmodels.SpeechDataModule(synthetic(n_speakers=5, repeats=2), by_phones)
+    speech = module.stage.speech()
+    module.shortest = speech.survey(by_phones.model.front_end.analysis).durations.sum() / 4
+    items = [item for batch in module.batches("train") for item in batch.items]
+    assert len(items) < len(speech) / 2
+    assert {speech.transcripts[item] for item in items} == set(speech.transcripts)
