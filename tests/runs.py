@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -24,12 +25,17 @@ def shortened(*overrides, epochs=2):
     """Overrides for a small corpus, with every stage after the flat start cut to `epochs`."""
     chosen = [*SMALL, *(item for item in overrides if item != "resume=true")]
     cuts = []
-    for name, stage in compose(chosen)["model"]["stages"].items():
+    for name, stage in _stages(*(c for c in chosen if not c.startswith("out="))).items():
         if stage and name != "flat" and stage.get("epochs", 0) > epochs:
             cuts.append(f"model.stages.{name}.epochs={epochs}")
         if stage and stage.get("augment"):
             cuts.append(f"model.stages.{name}.augment=[]")
     return [*SMALL, *cuts, *overrides, "report=[]"]
+
+
+@cache
+def _stages(*overrides):
+    return compose(overrides)["model"]["stages"]
 
 
 def run(out, *overrides, epochs=2, **trainer):

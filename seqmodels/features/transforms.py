@@ -5,6 +5,7 @@ recognition" (1998), and share its update of one row at a time. That is thousand
 steps, so the host takes them, whatever device the statistics come from.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,19 +97,20 @@ def _maximise_rows(
 
     `transform` [S,D,E] has the rows w_i, and A is its first D columns.
     """
-    size = transform.shape[1]
-    transform, inverses = transform.clone(), torch.linalg.inv(quadratic)
-    free_optimum = (inverses @ linear[..., None])[..., 0]
+    size, solved = transform.shape[1], torch.linalg.inv(quadratic)
+    # NumPy, since each of these many small steps would cost torch several times as much.
+    rows, inverses, frames = transform.numpy().copy(), solved.numpy(), counts.numpy()
+    free_optimum = (solved @ linear[..., None])[..., 0].numpy()
     for _ in range(sweeps):
-        inverse = torch.linalg.inv(transform[..., :size])
+        inverse = np.linalg.inv(rows[..., :size])
         for row in range(size):
-            cofactors = inverse[:, :, row].clone()
+            cofactors = inverse[:, :, row].copy()
             direction = (inverses[:, row, :, :size] @ cofactors[:, :, None])[..., 0]
             a = (direction[:, :size] * cofactors).sum(-1)
             b = (free_optimum[:, row, :size] * cofactors).sum(-1)
-            step = (torch.sqrt(b * b + 4 * a * counts) - b) / (2 * a)
+            step = (np.sqrt(b * b + 4 * a * frames) - b) / (2 * a)
             new = step[:, None] * direction + free_optimum[:, row]
-            change = (new - transform[:, row])[:, None, :size] @ inverse
-            inverse -= cofactors[:, :, None] * change / (1 + change[:, :, row, None])
-            transform[:, row] = new
-    return transform
+            change = (new - rows[:, row])[:, None, :size] @ inverse
+            inverse -= cofactors[:, :, None] * (change / (1 + change[:, :, row, None]))
+            rows[:, row] = new
+    return torch.from_numpy(rows)

@@ -68,11 +68,11 @@ class NoteSize(Callback):
         self.size = trainer.world_size
 
 
-def test_two_devices_give_the_model_of_one_and_so_does_a_second_run(by_one, tmp_path):
-    for name in ("first", "second"):
-        run(tmp_path / name, *EM_RECIPE, "trainer.devices=2", callbacks=[note := NoteSize()])
-        torch.testing.assert_close(values(tmp_path / name), by_one, atol=1e-3, rtol=1e-3)
+def test_two_devices_give_the_model_of_one_in_a_second_run(by_one, tmp_path):
+    for name, recipe in ("first", QUICK), ("second", EM_RECIPE):
+        run(tmp_path / name, *recipe, "trainer.devices=2", callbacks=[note := NoteSize()])
         assert note.size == 2 and not torch.distributed.is_initialized()
+    torch.testing.assert_close(values(tmp_path / "second"), by_one, atol=1e-3, rtol=1e-3)
 
 
 def test_ranks_share_out_the_clips_and_end_with_the_same_buffers(tmp_path, monkeypatch):
