@@ -1,3 +1,7 @@
+defaults:
+  - _self_
+  - encoder: null
+
 name: hmm
 units: auto # words, phones or letters
 word_states: 13 # at most; fewer if the words are short

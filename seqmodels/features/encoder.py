@@ -11,7 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.front_end import FrontEnd
 from seqmodels.parts import Part, build_module
+from seqmodels.settings import Entry
 
 # Consecutive lengths show the span, and distant ones the stride.
 TRIED_LENGTHS = (range(120, 144), (300, 600))
@@ -74,6 +76,14 @@ class Encoder(nn.Module, Part):
         x = nn.functional.pad(x.masked_fill(padding[..., None], 0), (0, 0, 0, missing))
         y, lengths = self.module(x, lengths)
         return y.to(x.dtype), torch.as_tensor(lengths).long().clamp(min=0)
+
+
+def front_end_and_encoder(
+    features: Entry, encoder: Entry | None, sample_rate: int
+) -> tuple[FrontEnd, Encoder | None]:
+    """From entries like those of conf/features and conf/model/encoder."""
+    front_end = FrontEnd.of(features, sample_rate)
+    return front_end, Encoder.measured(encoder, front_end.n_features) if encoder else None
 
 
 def _stride_and_span(given: dict[int, int], name: str) -> tuple[float, float]:

@@ -49,6 +49,20 @@ class UnitArcs(NamedTuple):
         weight = np.array(weights, np.float64)
         return cls(source, destination, unit, word, position, weight, silence, silence, *ends)
 
+    def after_left(self, heard_as: np.ndarray) -> "UnitArcs":
+        """`in_context` for the left side alone: a state for each (state, unit before)."""
+        size, starts = len(heard_as), np.flatnonzero(self.start > -np.inf)
+        reached = self.destination * size + heard_as[self.symbol]
+        before = np.unique(np.append(reached, starts * size + SILENCE))
+        arcs, left = pairs_of(before, self.source, size)
+        source, destination = np.searchsorted(
+            before, [self.source[arcs] * size + left, reached[arcs]]
+        )
+        unit, word, position, weight = (values[arcs] for values in self[2:6])
+        start = np.where(before % size == SILENCE, self.start[before // size], -np.inf)
+        sides = left, self.right[arcs], start, self.final[before // size]
+        return UnitArcs(source, destination, unit, word, position, weight, *sides)
+
     def in_context(self, heard_as: np.ndarray) -> "UnitArcs":
         """A state for each (state, unit before, unit after), and an arc for each such triple.
 
@@ -58,11 +72,11 @@ class UnitArcs(NamedTuple):
         starts, finals = (np.flatnonzero(ends > -np.inf) for ends in (self.start, self.final))
         before = np.unique(np.append(self.destination * size + own, starts * size + SILENCE))
         after = np.unique(np.append(self.source * size + own, finals * size + SILENCE))
-        arcs, left = _neighbours(before, self.source, size)
-        again, right = _neighbours(after, self.destination[arcs], size)
+        arcs, left = pairs_of(before, self.source, size)
+        again, right = pairs_of(after, self.destination[arcs], size)
         arcs, left = arcs[again], left[again]
-        opening, first_unit = _neighbours(after, starts, size)
-        closing, last_unit = _neighbours(before, finals, size)
+        opening, first_unit = pairs_of(after, starts, size)
+        closing, last_unit = pairs_of(before, finals, size)
         junctions = [
             (self.source[arcs] * size + left) * size + own[arcs],
             (self.destination[arcs] * size + own[arcs]) * size + right,
@@ -81,8 +95,9 @@ class UnitArcs(NamedTuple):
         )
 
 
-def _neighbours(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each of the sorted `pairs` of one of these states and a unit: its place, and the unit."""
+def pairs_of(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the sorted `pairs`, each a state times `size` plus a value, those of these `states`: the
+    state's place, and the value."""
     first = np.searchsorted(pairs, states * size)
     counts = np.searchsorted(pairs, (states + 1) * size) - first
     places = np.arange(len(states)).repeat(counts)

@@ -1,22 +1,96 @@
-"""CTC's topology, in which other libraries' aligners and losses can be compared with ours."""
+"""CTC's topology: a unit lasts one frame or more, and blanks may come anywhere between units.
+
+Two equal units in a row must have a blank between them. After Graves, Fernández, Gomez and
+Schmidhuber, "Connectionist temporal classification" (2006).
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from seqmodels.graphs.acceptor import ENDS, FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
+from seqmodels.graphs.builder import Arcs, check_size
+from seqmodels.graphs.context import UnitArcs
+from seqmodels.graphs.one_frame import HeldStates
+from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 
-def ctc_graph(tokens: np.ndarray) -> Graph:
-    """The paths that say `tokens` [N], with the blank in column 0."""
-    columns = np.zeros(2 * len(tokens) + 1, np.int32)
+class CTC(Topology):
+    """The units after the fillers read `columns`, by default 1, 2 and so on.
+
+    A `separator` is a column that stands between words. If `loose`, it may also be repeated, and
+    come before the first word and after the last.
+    """
+
+    silence = False  # blanks take its place
+
+    def __init__(
+        self,
+        units: Sequence[str],
+        columns: Sequence[int] | None = None,
+        n_columns: int | None = None,
+        blank: int = 0,
+        separator: int | None = None,
+        loose: bool = False,
+    ) -> None:
+        self.units, self.blank, self.separator, self.loose = tuple(units), blank, separator, loose
+        self.columns = tuple(
+            range(1, len(units) - len(FILLERS) + 1) if columns is None else columns
+        )
+        self.n_columns = n_columns or 1 + max(blank, separator or 0, *self.columns)
+        self.silence_columns = (blank,)
+        pause = blank if separator is None else separator
+        self._column_of = np.array([blank, pause, blank, *self.columns])
+
+    def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
+        """A state holds the last unit's column, or nothing after a blank."""
+        check_size(len(graph.arcs))
+        arcs = UnitArcs.of(graph if self.separator is None else self._separated(graph))
+        columns, labels = self._column_of[arcs.symbol], self.label(arcs)
+        held = np.where(columns == self.blank, NONE, columns)
+        states = HeldStates.of(arcs, held, self.n_columns, np.arange(len(arcs.start)))
+        rows, sources = states.before(arcs)
+        is_new = (states.held[sources] != held[rows]) | (held[rows] == NONE)
+
+        # The first blank after a word is labelled as silence, which tells where the word ends.
+        after_word = np.zeros(len(arcs.start), bool)
+        after_word[arcs.destination[(arcs.position & ENDS) > 0]] = True
+        ends_word = after_word[states.junction] & (states.held != NONE)
+        empty = np.flatnonzero(states.held == NONE)[states.junction]
+        label = np.where(ends_word, self.label(Arc(0, 0, SILENCE)), NONE)
+        blanks = Arcs(np.arange(len(empty)), empty, self.blank, label=label)
+        entries = rows[is_new], sources[is_new], columns, labels
+        return states.graph(arcs, *entries, self.n_columns, scale, blanks)
+
+    def _separated(self, graph: Acceptor) -> Acceptor:
+        """Each word ends in a state of its own, from which a separator leads on."""
+        separated, ends = Acceptor([], graph.start), dict[object, None]()
+        for arc in graph.arcs:
+            if arc.position & ENDS or arc.symbol == GARBAGE:
+                ends[arc.destination] = None
+                arc = arc._replace(destination=("word's end", arc.destination))
+            separated.arcs.append(arc)
+        separated.arcs += [Arc(("word's end", state), state, PAUSE) for state in ends]
+        if self.loose:
+            separated.arcs += [Arc(state, state, PAUSE) for state in {**graph.start, **ends}]
+        for state, weight in graph.final.items():
+            if state in ends:
+                separated.final["word's end", state] = weight
+            if self.loose or state not in ends or state in graph.start:
+                separated.final[state] = weight
+        return separated
+
+
+def ctc_graph(tokens: np.ndarray, blank: int = 0) -> Graph:
+    """The paths that say `tokens` [N]: what `CTC` gives for one sentence, without its labels."""
+    columns = np.full(2 * len(tokens) + 1, blank, np.int32)
     columns[1::2] = tokens
-    moves = [
-        (state - step, state)
-        for state, column in enumerate(columns)
-        for step in range(min(state, 2) + 1)
-        if step < 2 or column != columns[state - 2]
-    ]
-    (source, destination), none = np.array(moves, np.int32).T, np.full(len(moves), NONE)
+    states = np.arange(len(columns), dtype=np.int32)
+    skips = states[2:][columns[2:] != columns[:-2]]
+    source = np.concatenate([states, states[:-1], skips - 2])
+    destination = np.concatenate([states, states[1:], skips])
     start, final = np.full((2, len(columns)), -np.inf)
     start[0] = final[-2:] = 0
-    weight = np.zeros(len(moves))
+    weight, none = np.zeros(len(source)), np.full(len(source), NONE, np.int32)
     return Graph(source, destination, columns[destination], weight, none, none, start, final)

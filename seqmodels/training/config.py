@@ -117,6 +117,7 @@ class ModelConfig(Section):
     stand_in: bool = False
     decode: bool = True  # False neither tunes nor tests, which an aligner does not need
     encoder: TakesOne | None = None
+    late_encoder: bool = False  # a stage's change adds the encoder, after a teacher without one
     emission: TakesTwo
     stages: dict[str, Annotated[StageConfig | None, BeforeValidator(lambda entry: entry or None)]]
 

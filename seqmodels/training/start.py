@@ -14,8 +14,7 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import FOR_LARGE, Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.errors import AudioError, SeqmodelsError, listed
-from seqmodels.features.encoder import Encoder
-from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict import english_lexicon
 from seqmodels.graphs.competitors import is_large
@@ -64,8 +63,8 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
 
     sample = _readable_sample(train)
     rate = Counter(rate for _, rate, _ in sample).most_common(1)[0][0]
-    front_end = FrontEnd.of(config.features, min(rate, MAX_SAMPLE_RATE))
-    encoder = Encoder.measured(settings.encoder, front_end.n_features) if settings.encoder else None
+    network = None if settings.late_encoder else settings.encoder
+    front_end, encoder = front_end_and_encoder(config.features, network, min(rate, MAX_SAMPLE_RATE))
     hop = front_end.analysis.hop * (encoder.stride if encoder else 1)
 
     n_states = settings.phone_states
