@@ -7,10 +7,11 @@ from seqmodels import progress
 def test_a_quiet_run_names_its_tasks_and_the_time_left(monkeypatch, caplog):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
     caplog.set_level(logging.INFO, "seqmodels")
-    heard = threading.Event()
+    heard, lines = threading.Event(), []
 
     def listen(record):
-        if "25%" in record.getMessage():
+        lines.append(record.getMessage())
+        if "25%" in lines[-1]:
             heard.set()
         return True
 
@@ -18,6 +19,6 @@ def test_a_quiet_run_names_its_tasks_and_the_time_left(monkeypatch, caplog):
     with progress.reporting(), progress.task("testing"):
         for step in progress.tracked("decoding", range(4)):
             assert step != 1 or heard.wait(60)
-    line = next(message for message in caplog.messages if "25%" in message)
+    line = next(message for message in lines if "25%" in message)
     assert line.startswith("  testing (") and "so far); decoding (25%, " in line
     assert line.endswith(" s left)")
