@@ -19,6 +19,11 @@ ROOT = Path(__file__).parents[1]
 OF_OTHER_MODELS = {"combination", "aligner", "english"}  # recipes with tests of their own
 MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTHER_MODELS)
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]
+SMALL_NETWORK = [
+    *(f"++model.encoder.{size}" for size in ("channels=[4,4]", "width=64", "layers=2")),
+    "model.stages.network.min_batches=20",
+    "model.stages.network.objective.learning_rate=0.01",
+]
 
 
 def shortened(*overrides, epochs=2):
@@ -30,6 +35,8 @@ def shortened(*overrides, epochs=2):
             cuts.append(f"model.stages.{name}.epochs={epochs}")
         if stage and stage.get("augment"):
             cuts.append(f"model.stages.{name}.augment=[]")
+    if "model=neural" in overrides:
+        cuts += SMALL_NETWORK
     return [*SMALL, *cuts, *overrides, "report=[]"]
 
 

@@ -103,7 +103,7 @@ class SpeechLayer(nn.Module):
             _sentences(texts, len(x), self.spellings),
         )
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
-        if objective.needs == "competitors":
+        if objective.needs in ("competitors", "units"):
             batch = Batch(features, lengths, *self._competition(sentences))
         else:
             batch = Batch(features, lengths, self._graphs(sentences))

@@ -1,7 +1,6 @@
 """The graphs that MMI compares: all that might have been said, and the transcript in it."""
 
 import math
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -14,18 +13,12 @@ from seqmodels.graphs.acceptor import (
     SILENCE,
     Acceptor,
     Arc,
-    State,
-    context_of,
 )
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.context import with_left_context
 from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, LanguageModel, Phrases
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
-
-Token = tuple[int, int]
-END = (NONE, 0)
 
 
 class CompetingWords:
@@ -40,66 +33,6 @@ class CompetingWords:
         graph = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
         weight = self._grammar.log_probability(words)
         return replace(graph, start={state: w + weight for state, w in graph.start.items()})
-
-
-class CompetingUnits:
-    """A bigram over the units of the transcripts, for vocabularies too large to compile.
-
-    A state is the last unit, and a token a unit with its position in the word. Only pairs that
-    occur have arcs: there is no back-off.
-    """
-
-    def __init__(
-        self, transcripts: Iterable[Sequence[str]], variants: Mapping[str, Variants], silence: bool
-    ) -> None:
-        self._variants, self._silence = variants, silence
-        counts: dict[int, Counter[Token]] = defaultdict(Counter)
-        for words in transcripts:
-            graph = self._with_last_unit(words)
-            for arc in graph.arcs:
-                counts[arc.source[1]][arc.symbol, arc.position] += 1
-            for _, last in graph.final:
-                counts[last][END] += 1
-        self._weights = {
-            (last, token): math.log(count / row.total())
-            for last, row in counts.items()
-            for token, count in row.items()
-        }
-        self.denominator = Acceptor(start={SILENCE: 0.0})
-        for (last, (unit, position)), weight in self._weights.items():
-            if (unit, position) == END:
-                self.denominator.final[last] = weight
-            else:
-                self.denominator.arcs.append(
-                    Arc(last, context_of(unit), unit, weight, NONE, position)
-                )
-
-    def numerator(self, words: Sequence[str]) -> Acceptor:
-        graph = self._with_last_unit(words)
-
-        def weight(state: State, token: Token) -> float:
-            return self._weights.get((state[1], token), -math.inf)
-
-        return Acceptor(
-            [a._replace(weight=weight(a.source, (a.symbol, a.position))) for a in graph.arcs],
-            dict.fromkeys(graph.start, 0.0),
-            {state: weight(state, END) for state in graph.final},
-        )
-
-    def _with_last_unit(self, words: Sequence[str]) -> Acceptor:
-        """The transcript's units, over states that are (state, last unit).
-
-        Positions mark the words' edges, so no sequence of tokens has two paths.
-        """
-        spelled = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
-        arcs = {
-            arc._replace(
-                source=(arc.source, last), destination=(arc.destination, context_of(arc.symbol))
-            ): None
-            for last, arc in with_left_context(spelled)
-        }
-        ends = {arc.destination: 0.0 for arc in arcs if arc.destination[0] in spelled.final}
-        return Acceptor(list(arcs), {(state, SILENCE): 0.0 for state in spelled.start}, ends)
 
 
 def is_small(grammar: Grammar) -> bool:

@@ -65,8 +65,8 @@ def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
 
 def spell_transcript(variants: Sequence[Variants], silence: bool = True) -> Acceptor:
     """These words in a row, each named by its place."""
-    arcs = [Arc(place, place + 1, place) for place in range(len(variants))]
-    return spell(Acceptor(arcs, {0: 0.0}, {len(arcs): 0.0}), variants, silence)
+    ways = [[Pronunciation(units, NONE) for units in own] for own in variants]
+    return spell_in_a_row(ways, silence)
 
 
 def spell(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -> Acceptor:
@@ -85,6 +85,15 @@ class Pronunciation(NamedTuple):
     word: int
     weight: float = 0.0
     pause: float = 0.5  # the probability of silence after it
+
+
+def spell_in_a_row(words: Sequence[Sequence[Pronunciation]], silence: bool = True) -> Acceptor:
+    """`spell_transcript`, with each way's own weight and its own chance of a pause."""
+    speller = _Speller(Acceptor([], {0: 0.0}, {len(words): 0.0}), silence)
+    for place, ways in enumerate(words):
+        for units, _, weight, pause in ways:
+            speller.add(("ready", place), place + 1, units, weight, place, True, pause)
+    return speller.graph
 
 
 def spell_as_tree(pronunciations: Sequence[Pronunciation], silence: bool = True) -> Acceptor:

@@ -25,6 +25,14 @@ class ContextTree(Part):
     # [N,4] of (side, question, yes, no), or (LEAF, column, 0, 0). The first nodes are the roots.
     nodes: np.ndarray
 
+    @classmethod
+    def numbered(cls, questions: np.ndarray, nodes: list[list[int]]) -> "ContextTree":
+        """From nodes whose leaves have no columns yet."""
+        table = np.array(nodes)
+        leaves = table[:, 0] == LEAF
+        table[leaves, 1] = np.arange(leaves.sum())
+        return cls(questions, table)
+
     @property
     def n_leaves(self) -> int:
         return int((self.nodes[:, 0] == LEAF).sum())
@@ -114,7 +122,4 @@ def grow_tree(
         for rows in children:
             nodes.append([LEAF, 0, 0, 0])
             consider(len(nodes) - 1, rows)
-    table = np.array(nodes)
-    leaves = table[:, 0] == LEAF
-    table[leaves, 1] = np.arange(leaves.sum())
-    return ContextTree(questions, table)
+    return ContextTree.numbered(questions, nodes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -42,6 +42,7 @@ class Batch(NamedTuple):
     labels: Tensor | None = None  # [B,T], the column of each frame that is known; else NONE
     items: tuple[int, ...] = ()  # where each sequence stands in its data set
     lattices: bool = False  # whether the graphs have states of their own for each frame
+    units: Tensor | None = None  # [B,T], a teacher's unit at each frame of scores; else NONE
 
     def to(self, device: Device, **_: Any) -> Batch:
         def there(part: Any) -> Any:
@@ -104,14 +105,17 @@ class Objective(Part):
     by_gradient = True
     learning_rate: float
     beam: float | None = None
-    needs: Literal["graphs", "competitors", "targets"] = "graphs"  # of a batch
+    needs: Literal["graphs", "competitors", "units", "targets"] = "graphs"  # of a batch
+    interval: Literal["epoch", "step"] = "epoch"  # between its scheduler's steps
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
         raise NotImplementedError
 
-    def scheduler(self, optimizer: torch.optim.Optimizer, epochs: int) -> LRScheduler:
-        """Stepped after each epoch, it lets the learning rate fall along half a cosine."""
-        return LambdaLR(optimizer, lambda epoch: (1 + math.cos(math.pi * epoch / epochs)) / 2)
+    def scheduler(
+        self, optimizer: torch.optim.Optimizer, length: Callable[[], float]
+    ) -> LRScheduler:
+        """The learning rate falls along half a cosine, over `length()` intervals."""
+        return LambdaLR(optimizer, lambda done: (1 + math.cos(math.pi * done / length())) / 2)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         """Measure a batch, and change nothing."""
@@ -126,3 +130,8 @@ class Objective(Part):
 
     def close_epoch(self, model: SequenceModel) -> None:
         """Called on every rank after the epoch's last batch."""
+
+
+def rate_factor(name: str, rates: Mapping[str, float]) -> float:
+    """For a parameter: that of the first part of its dotted name that `rates` has, or 1."""
+    return next((rates[part] for part in name.split(".") if part in rates), 1.0)

@@ -2,10 +2,12 @@
 
 from seqmodels.errors import check_choice
 from seqmodels.objectives.base import Objective
+from seqmodels.objectives.ctc import CTCLikelihood
 from seqmodels.objectives.em import EM
+from seqmodels.objectives.lattice_free import LatticeFreeMMI
 from seqmodels.objectives.mmi import MMI
 
-_NAMED = {"em": EM, "mmi": MMI}
+_NAMED = {"em": EM, "mmi": MMI, "lfmmi": LatticeFreeMMI, "ctc": CTCLikelihood}
 
 
 def chosen_objective(objective: str | Objective) -> Objective:

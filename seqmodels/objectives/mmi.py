@@ -6,7 +6,7 @@ import torch
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
-from seqmodels.objectives.base import Batch, Loss, Objective
+from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
 from seqmodels.ops.devices import widened
 from seqmodels.settings import Beam, NonNegative, Positive
 
@@ -36,7 +36,7 @@ class MMI(Objective):
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
         groups = [
-            {"params": [value], "lr": self.learning_rate * self._rate(name)}
+            {"params": [value], "lr": self.learning_rate * rate_factor(name, self.rates)}
             for name, value in model.named_parameters()
             if value.requires_grad
         ]
@@ -58,6 +58,3 @@ class MMI(Objective):
             for graphs in (batch.graphs, batch.competitors)
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)
-
-    def _rate(self, name: str) -> float:
-        return next((self.rates[part] for part in name.split(".") if part in self.rates), 1.0)

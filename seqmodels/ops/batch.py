@@ -78,6 +78,10 @@ class GraphBatch:
     def n_graphs(self) -> int:
         return len(self.first_arc) - 1
 
+    def for_all(self, n_sequences: int) -> GraphBatch:
+        """Its first graph for so many sequences, in the same tensors."""
+        return replace(self, graph_of=self.graph_of.new_zeros(n_sequences))
+
     def to(self, device: Device, **_: Any) -> GraphBatch:
         if self.weight.device == torch.device(device):
             return self

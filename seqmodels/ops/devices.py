@@ -22,6 +22,14 @@ def widest(device: Device) -> torch.dtype:
     return torch.float32 if torch.device(device).type in WITHOUT_FLOAT64 else torch.float64
 
 
+def is_faster_in_bf16(device: torch.device) -> bool:
+    """Where matrix units take it: NVIDIA's since Ampere, and Intel's AMX. AVX-512's instruction for
+    it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).major >= 8
+    return device.type == "cpu" and torch.cpu._is_amx_tile_supported()
+
+
 def widened(values: Tensor) -> Tensor:
     return values.to(widest(values.device))
 

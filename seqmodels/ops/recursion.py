@@ -191,7 +191,11 @@ class _Total(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, scores: Tensor, transitions: Tensor | None, call: _Call) -> Tensor:
-        total, columns, arcs, _ = call.run("posteriors", states=False)
+        counts = call.graphs.dense or (context.needs_input_grad[1] and call.graphs.n_transitions)
+        if counts or not hasattr(call.backend, "column_posteriors"):
+            total, columns, arcs, _ = call.run("posteriors", states=False)
+        else:
+            (total, columns), arcs = call.run("column_posteriors"), None
         context.call = call._replace(scores=None)  # type: ignore[arg-type]
         context.save_for_backward(total, columns, arcs, scores, transitions)
         return total
@@ -211,7 +215,9 @@ class _Total(torch.autograd.Function):
             return to_scores, to_transitions, None
         if context.needs_input_grad[0]:
             to_scores = columns * gradient[:, None, None]
-        if context.needs_input_grad[1]:
+        if context.needs_input_grad[1] and arcs is None:
+            to_transitions = torch.zeros_like(transitions)
+        elif context.needs_input_grad[1]:
             counts = context.call.transition_counts(arcs * gradient[:, None])
             to_transitions = counts.to(transitions.device)
         return to_scores, to_transitions, None

@@ -3,16 +3,22 @@
 from typing import Literal
 
 import numpy as np
+import torch
 
+from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.competitors import CompetingUnits, CompetingWords, is_small
+from seqmodels.graphs.competitors import CompetingWords, is_small
 from seqmodels.graphs.grammar import LanguageModel
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import pronounce
+from seqmodels.graphs.unit_ngram import CompetingUnits
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.graph import NONE
+from seqmodels.progress import tracked
 from seqmodels.settings import Count, NonNegative
 from seqmodels.stages.stage import Stage, Supervision
+from seqmodels.stages.teacher import Clock
 from seqmodels.stages.traits import traits_of
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
@@ -42,27 +48,55 @@ def competitors(
         from seqmodels.stages.lattices import Lattices  # it loads the search's kernels
 
         return Lattices(stage, boost)
-    graphs: CompetingUnits | CompetingWords
     if level == "units":
-        graphs = CompetingUnits(
-            transcripts, stage.data.variants(recogniser), model.topology.silence
-        )
-    else:
-        if level == "words":
-            grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
-        variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
-        graphs = CompetingWords(grammar, variants, model.topology.silence)
-    denominator = minimise(model.topology.compile(graphs.denominator))
+        return unit_competitors(stage, 2)
+    if level == "words":
+        grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
+    variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
+    return _within(stage, CompetingWords(grammar, variants, model.topology.silence), False)
+
+
+def unit_competitors(stage: Stage, order: Count = 3, timed: bool = False) -> Supervision:
+    """Any units, under an n-gram of `order`. `timed` batches also have the teacher's units."""
+    topology, variants = stage.model.topology, stage.data.variants(stage.recogniser)
+    sentences = tracked("counting units", stage.data.sentences)
+    ways = variants, topology.silence, order, stage.recogniser.habits, topology.units
+    return _within(stage, CompetingUnits(sentences, *ways), timed)
+
+
+def _within(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
+    model = stage.model
+    denominator = GraphBatch.of([minimise(model.topology.compile(graphs.denominator))])
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
         said = [speech.clips[item].utterance.words for item in items]
         numerators = {words: model.topology.compile(graphs.numerator(words)) for words in set(said)}
+        features, lengths = speech.features(items, model.front_end)
+        n_frames = max(1, model.n_frames(features.shape[1]))
         return Batch(
-            *speech.features(items, model.front_end),
+            features,
+            lengths,
             GraphBatch.of([numerators[words] for words in said]),
-            GraphBatch.of([denominator] * len(items)),
+            denominator.for_all(len(items)),
             items=tuple(items),
+            units=_teachers_units(stage, split, items, n_frames) if timed else None,
         )
 
     return supervise
+
+
+def _teachers_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:
+    """At the middle of each frame [B,T], without stress; NONE where the teacher does not know."""
+    units, paths = np.full((len(items), n_frames), NONE), stage.teacher.alignments(items, split)
+    topology = stage.teacher.model.topology
+    heard_as = np.array(getattr(stage.model.topology, "bases", range(len(topology.units))))
+    heard_as[: len(FILLERS)], heard_as[GARBAGE] = SILENCE, NONE
+    for row, item in enumerate(items):
+        if item in paths:
+            entered = topology.read_labels(paths[item].labels)[0]
+            held = np.append(SILENCE, entered[entered != NONE])[np.cumsum(entered != NONE)]
+            middles = Clock.of(stage.model, stage.data.unadapted(split), item).middles
+            frames = stage.teacher.clock(item, split).frames_at(middles)
+            units[row, : len(frames)] = heard_as[held[frames]]
+    return torch.from_numpy(units)

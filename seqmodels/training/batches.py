@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from seqmodels.data.files import cache_folder
 from seqmodels.objectives.base import Batch
+from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.memory import HOST, device_bytes
 from seqmodels.ops.ranks import rank_and_size
 
@@ -38,6 +39,9 @@ class StoredBatches(Dataset):
         self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
         self._kept: dict[int, Batch] = {}
+        # A graph of competitors that batches share is kept once, as it came and on the device.
+        self._shared: tuple[Tensor, GraphBatch] | None = None
+        self._sharing: set[int] = set()
         self._room = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
         self._coming: dict[int, Future[Batch]] = {}
         self._reader, self._file_lock = ThreadPoolExecutor(1), threading.Lock()
@@ -51,11 +55,22 @@ class StoredBatches(Dataset):
     def __getitem__(self, index: int) -> Batch | tuple[()]:
         if index >= len(self):
             return ()
+        batch = self._stored(index)
+        if index in self._sharing and self._shared:
+            return batch._replace(competitors=self._shared[1].for_all(len(batch.lengths)))
+        return batch
+
+    def _stored(self, index: int) -> Batch:
         if index in self._kept:
             return self._kept[index]
         if index in self._places:
             return self._coming.pop(index).result() if index in self._coming else self._read(index)
         batch = self._make(self._groups[index])
+        if (rivals := batch.competitors) and rivals.n_graphs == 1 and not batch.lattices:
+            self._shared = self._shared or (rivals.source, rivals.to(self._device))
+            if rivals.source is self._shared[0]:
+                self._sharing.add(index)
+                batch = batch._replace(competitors=None)
         if self._room and (size := _bytes_of(batch)) <= self._room:
             self._kept[index], self._room = batch.to(self._device), self._room - size
             return self._kept[index]

@@ -127,12 +127,25 @@ class Progress(Callback):
         config = self._step.config
         if config.keep == "last" or (not measured and self.best_values is None):
             self.best_epoch = len(self.curve)
+            self._average(config.average - ((trainer.max_epochs or 0) - trainer.current_epoch - 1))
         elif measured and measured < self.best:
             self._keep(measured)
         if config.patience is not None and len(self.curve) - self.best_epoch >= config.patience:
             trainer.should_stop |= bool(measured) or self.best_values is None
         self._validated = self._trained = False
         self._after_epoch(figures)
+
+    def _average(self, place: int) -> None:
+        """Keep the mean of the last epochs' weights, among which this one has the `place`."""
+        if self._step.config.average == 1 or place < 1:
+            return
+        share, mean = 1 / min(place, len(self.curve)), self.best_values or {}
+        self.best_values = {
+            name: mean[name].to(now).lerp(now, share)
+            if mean and now.is_floating_point()
+            else now.clone()
+            for name, now in self._stage.model.state_dict().items()
+        }
 
     def _keep(self, measured: tuple[float, ...]) -> None:
         self.best, self.best_epoch = measured, len(self.curve)

@@ -95,8 +95,16 @@ class StageConfig(Section):
     min_batches: Count = 1  # in an epoch; a small corpus gets smaller batches
     shortest: Positive | None = None  # seconds; train on only so much speech, in the shortest clips
     augment: Annotated[list[CopyConfig], BeforeValidator(_listed)] = []
+    perturb: TakesNothing | None = None  # changes to each batch, fresh in every epoch
     keep: Literal["last", "loss", "wer"] = "last"
+    average: Count = 1  # with keep: last, the mean weights of so many last epochs
     patience: Whole | None = None
+
+    @model_validator(mode="after")
+    def _averages_the_last(self) -> Self:
+        if self.average > 1 and (self.keep != "last" or self.patience is not None):
+            raise ValueError("average needs keep: last, and no patience")
+        return self
 
     @property
     def by_gradient(self) -> bool:

@@ -4,22 +4,25 @@ import os
 from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
+from typing import Any
 
 import lightning
 import numpy as np
 import torch
 
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data import corpora
 from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import MAX_SCORES
+from seqmodels.features.perturbation import Perturbation, at_speed
 from seqmodels.features.speech import BATCH_FRAMES, PRUNED_BATCH_FRAMES, Speech
-from seqmodels.objectives.base import Objective
+from seqmodels.objectives.base import Batch, Objective, Targets
 from seqmodels.objectives.em import EM
 from seqmodels.ops.memory import batch_frames
 from seqmodels.ops.ranks import from_all_ranks, rank_and_size
-from seqmodels.stages.competition import competitors
+from seqmodels.stages.competition import competitors, unit_competitors
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
@@ -28,6 +31,7 @@ from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
     "graphs": transcripts,
     "competitors": competitors,
+    "units": unit_competitors,
     "targets": state_targets,
 }
 
@@ -38,6 +42,7 @@ class SpeechDataModule(lightning.LightningDataModule):
     `corpus` is a manifest, a folder, "fsdd", "an4", or what `read_corpus` returns. Batches hold
     clips of like lengths, or with `batch_frames` random clips with about that many frames; fewer
     if an epoch would have under `min_batches`. The clips of `pool` batches are sorted together.
+    Training changes each batch by `perturb`, in another way in every epoch.
     """
 
     def __init__(
@@ -49,10 +54,12 @@ class SpeechDataModule(lightning.LightningDataModule):
         min_batches: int = 1,
         pool: int = 1,
         seed: int = 0,
+        perturb: Perturbation | None = None,
     ) -> None:
         super().__init__()
         self.corpus, self.recogniser, self.seed = corpus, recogniser, seed
         self.batch_frames, self.min_batches, self.pool = batch_frames, min_batches, pool
+        self.perturb = perturb
         self._supervisors: dict[Callable, Supervision] = {}
         # A recipe sets these, and `stage`.
         self.supervision: Callable[[Stage], Supervision] | None = None
@@ -92,6 +99,12 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> BatchLoader | list:
         return loader_of(batches) if len(batches := self.batches("valid")) else []
+
+    def on_after_batch_transfer(self, batch: Batch | tuple[()], dataloader_idx: int) -> Any:
+        if not (batch and self.perturb and self.trainer and self.trainer.training):
+            return batch
+        random = np.random.default_rng([self.epoch_seed(self.trainer.current_epoch), *batch.items])
+        return perturbed(batch, self.stage.model, self.perturb, random)
 
     def batches(self, split: str) -> StoredBatches:
         """Stages that change neither the features nor the graphs share their batches."""
@@ -145,6 +158,21 @@ class SpeechDataModule(lightning.LightningDataModule):
         order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()
         pools = speech.groups(analysis, order, self.pool * size, by_length=False)
         return [group for own in pools for group in speech.groups(analysis, own, size)]
+
+
+def perturbed(
+    batch: Batch, model: AcousticModel, perturb: Perturbation, random: np.random.Generator
+) -> Batch:
+    """Whatever the batch holds for each frame follows the change of speed. Lattices cannot."""
+    speed = 1.0 if batch.lattices else perturb.drawn_speed(random)
+    features, lengths = perturb(batch.features, batch.lengths, model.front_end, speed, random)
+    timed = partial(at_speed, speed=speed, n_frames=max(1, model.n_frames(features.shape[1])))
+    return batch._replace(
+        features=features,
+        lengths=lengths,
+        targets=batch.targets and Targets(*map(timed, batch.targets)),
+        units=None if batch.units is None else timed(batch.units),
+    )
 
 
 def _shortest_first(durations: np.ndarray, texts: list[tuple[str, ...]]) -> np.ndarray:

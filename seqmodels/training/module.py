@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import lightning
@@ -76,7 +77,8 @@ class Training(lightning.LightningModule):
         if self._scheduler:
             scheduler, interval = self._scheduler(optimizer), self._interval
         elif epochs and epochs > 0:
-            scheduler, interval = objective.scheduler(optimizer, epochs), "epoch"
+            scheduler = objective.scheduler(optimizer, partial(self._n_intervals, epochs))
+            interval = objective.interval
         else:
             return optimizer
         schedule = {"scheduler": scheduler, "interval": interval}
@@ -186,6 +188,12 @@ class Training(lightning.LightningModule):
             batch_size=loss.frames,  # type: ignore[arg-type]  # a number would wait for the device
         )
         return loss
+
+    def _n_intervals(self, epochs: int) -> float:
+        """Of the objective's schedule. Lightning counts the batches only after it has made that."""
+        if self.objective.interval == "epoch":
+            return epochs
+        return epochs * (self.trainer.num_training_batches / self.trainer.accumulate_grad_batches)
 
     def _scaled(self, loss: Tensor) -> Tensor:
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)

@@ -85,7 +85,8 @@ def _with_valid(stage: StageConfig) -> Step:
     changes: dict[str, Any] = {"change": None, "keep": "last", "patience": None, "shortest": None}
     if stage.by_gradient:
         changes["epochs"] = 1
-    return Step(WITH_VALID, _slowed(stage, LATE_RATE).model_copy(update=changes))
+    rate = min(LATE_RATE, 2 / stage.epochs)  # a long schedule has fallen further by its end
+    return Step(WITH_VALID, _slowed(stage, rate).model_copy(update=changes))
 
 
 def _slowed(stage: StageConfig, factor: float) -> StageConfig:

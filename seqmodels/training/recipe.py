@@ -153,6 +153,7 @@ class Recipe:
             len(self.history.curve),
         )
         module.shortest = step.config.shortest
+        module.perturb = instantiate(step.config.perturb) if step.config.perturb else None
         if step.config.supervision:
             module.supervision = partial(instantiate, step.config.supervision)
         return module

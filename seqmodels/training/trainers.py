@@ -25,6 +25,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Objective
+from seqmodels.ops.devices import is_faster_in_bf16
 from seqmodels.training.callbacks import ResumePoint, StageBar
 from seqmodels.training.config import Config
 from seqmodels.training.folder import RunFolder
@@ -75,7 +76,10 @@ class Trainers:
             self.callbacks.append(ModelCheckpoint())
         self._folder: RunFolder | None = None
         # Before Lightning's plugin for it can fail for want of a package.
-        check_precision(config.trainer.precision, processes.device)
+        self._precision = config.trainer.precision
+        if self._precision == "auto":
+            self._precision = "bf16-mixed" if is_faster_in_bf16(processes.device) else "32-true"
+        check_precision(self._precision, processes.device)
         self.precision = self._new_trainer(True, {}, []).precision
 
     def check(self, steps: Sequence[Step]) -> None:
@@ -165,7 +169,7 @@ class Trainers:
         options = {
             "enable_model_summary": False,
             "num_sanity_val_steps": 0,
-            "precision": self._config.trainer.precision,
+            "precision": self._precision,
             **self._options,
             **own,
             **self._processes.trainer_options(),

@@ -6,9 +6,9 @@ import torch
 
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.competitors import CompetingUnits
 from seqmodels.graphs.grammar import WordLoop
 from seqmodels.graphs.spelling import ANY_SPEECH, spell, spell_transcript
+from seqmodels.graphs.unit_ngram import CompetingUnits
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import best_path, log_likelihood

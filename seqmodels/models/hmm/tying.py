@@ -35,32 +35,14 @@ def tie_states(
     old = stage.model.topology
     if not isinstance(old, LeftToRight):
         raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
-    contexts, moments = _context_moments(stage, old)
+    contexts, moments = context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
-    owners = old.unit_of_column
     floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
 
-    # A neighbour is heard through its near edge, so cluster by first, middle and last states.
-    positions = np.array([p for unit in np.unique(owners) for p in range(len(old.untied[unit]))])
-    codes = np.arange(len(old.units))
-    questions = [
-        np.stack(
-            [codes == flag for flag in range(4)]
-            + [(codes < 4) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
-        )
-    ]
-    marks = [unit.removeprefix(unstressed(unit)) for unit in old.units]
-    stresses = {(mark,) for mark in marks if mark} if len(set(old.bases)) < len(old.units) else ()
-    questions += [np.isin(marks, mark)[None] for mark in sorted(stresses)]
-    for position in {0, old.n_states // 2, old.n_states - 1}:
-        by_unit = np.zeros((len(old.units), moments.shape[1]))
-        rows = positions[contexts[:, 0]] == position
-        np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
-        questions.append(cluster_units(by_unit, floor)[:, old.bases])
     n_frames = moments[:, 0].sum()
     n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
-    distinct = np.unique(np.concatenate(questions), axis=0)
-    tree = grow_tree(contexts, moments, distinct, len(owners), n_leaves, min_frames, floor)
+    questions = questions_about(old, contexts, moments, floor)
+    tree = grow_tree(contexts, moments, questions, old.n_columns, n_leaves, min_frames, floor)
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
     np.add.at(tied, tree.leaves(contexts[:, 0], contexts[:, 1:]), moments)
@@ -72,7 +54,38 @@ def tie_states(
     )
 
 
-def _context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
+def questions_about(
+    topology: LeftToRight, contexts: np.ndarray, moments: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
+    """The sets [Q, units] that a tree may ask about, from what `context_moments` gives."""
+    owners = LeftToRight(topology.units, topology.n_states, bases=topology.bases).unit_of_column
+    # A neighbour is heard through its near edge, so cluster by first, middle and last states.
+    positions = np.array(
+        [p for unit in np.unique(owners) for p in range(len(topology.untied[unit]))]
+    )
+    codes = np.arange(len(topology.units))
+    questions = [
+        np.stack(
+            [codes == flag for flag in range(4)]
+            + [(codes < 4) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
+        )
+    ]
+    marks = [unit.removeprefix(unstressed(unit)) for unit in topology.units]
+    stresses = (
+        {(mark,) for mark in marks if mark}
+        if len(set(topology.bases)) < len(topology.units)
+        else ()
+    )
+    questions += [np.isin(marks, mark)[None] for mark in sorted(stresses)]
+    for position in {0, topology.n_states // 2, topology.n_states - 1}:
+        by_unit = np.zeros((len(topology.units), moments.shape[1]))
+        rows = positions[contexts[:, 0]] == position
+        np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
+        questions.append(cluster_units(by_unit, floor)[:, topology.bases])
+    return np.unique(np.concatenate(questions), axis=0)
+
+
+def context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
     """Each (root, left, right, position, unit) seen [N,5], and its frames' moments [N,1+2D]."""
     n_units = len(topology.units)
     shape = (n_units * max(topology.n_states, SILENCE_STATES), n_units, n_units, 4, n_units)

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.ops import bundles
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.cpu import dense, sparse
+from seqmodels.ops.cpu import dense, shared, sparse
 from seqmodels.ops.cpu.sparse_kernels import Results
 from seqmodels.ops.graph import NONE
 
@@ -20,6 +21,13 @@ def posteriors(
     wanted = {"columns", "counts", "states"} if states else {"columns", "counts"}
     found = _run(graphs, weights, scores, lengths, wanted)
     return found["totals"], found["columns"], found["counts"], found.get("states")
+
+
+def column_posteriors(
+    graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    found = _run(graphs, weights, scores, lengths, {"columns"})
+    return found["totals"], found["columns"]
 
 
 def best_path(
@@ -46,6 +54,8 @@ def _run(
     sequences = np.arange(n_sequences)
     if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, best)
+    elif wanted == {"columns"} and dtype == np.float32 and bundles.suits(graphs, scores):
+        sequences = shared.fill_columns(results, graphs, *problem)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, best)
     found = {name: torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted}

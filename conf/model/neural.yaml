@@ -1,0 +1,49 @@
+defaults:
+  - hmm
+  - /features@front_end: fbank # the network's; the teacher keeps `features`
+  - _self_
+  - override encoder: tdnn
+
+name: neural
+mmi: never
+units: phones
+late_encoder: true
+precision: auto # bf16-mixed on a device that is faster with it
+
+stages:
+  lda: null # small triphones are teacher enough
+  lda_mixtures: null
+  adapt: null
+  retied: null
+  retied_mixtures: null
+  readapt: null
+  adapted_mixtures: null
+  network:
+    change:
+      _target_: seqmodels.models.neural.stages.add_network
+      features: ${model.front_end}
+      encoder: ${model.encoder}
+      topology: tied_biphones
+      budget: 1.0 # times the root of the frames, for the columns
+    supervision:
+      _target_: seqmodels.stages.competition.unit_competitors
+      order: 3
+      timed: true # the transcript's units stay near the teacher's
+    objective:
+      _target_: seqmodels.objectives.lattice_free.LatticeFreeMMI
+      learning_rate: 0.003
+      weight_decay: 0.3
+      rates: {encoder: 1.0}
+    perturb:
+      _target_: seqmodels.features.perturbation.Perturbation
+      speed: 0.1
+      warp: 0.05
+      volume: 3.0 # dB
+      noisy: 0.2
+      band_masks: 2
+      hidden: 0.1
+    batch_frames: 12000
+    min_batches: 60
+    pool: 1000
+    epochs: 40
+    average: 3

@@ -1,0 +1,53 @@
+"""The log energies of a mel filter bank."""
+
+import numpy as np
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.libraries import Array, library_of
+from seqmodels.settings import Count, NonNegative, Positive, Share
+
+
+class FilterBank(Analysis):
+    """`n_bands` between `low` and `high` (Nyquist) Hz."""
+
+    def __init__(
+        self,
+        sample_rate: Count,
+        n_bands: Count = 40,
+        low: NonNegative = 20.0,
+        high: Positive | None = None,
+        window: Positive = 0.025,
+        hop: Positive = 0.01,
+        pre_emphasis: Share = 0.97,
+    ) -> None:
+        super().__init__(sample_rate, n_bands, window, hop, pre_emphasis)
+        self.n_bands, self.low, self.high = n_bands, low, high
+        if not 0 <= low < (high or sample_rate / 2) <= sample_rate / 2:
+            raise SeqmodelsError(
+                f"bands from {low} to {high} Hz do not fit between 0 and {sample_rate / 2:g} Hz"
+            )
+
+    @property
+    def centres(self) -> np.ndarray:
+        """Of the bands, in Hz."""
+        return self.frequencies @ self._weights / self._weights.sum(0)
+
+    def taper(self) -> np.ndarray:
+        return np.hanning(self.window_length) ** 0.85  # Kaldi's window
+
+    def weights(self) -> np.ndarray:
+        from torchaudio.functional import melscale_fbanks
+
+        high = self.high or self.sample_rate / 2
+        bins = len(self.frequencies)
+        bank = melscale_fbanks(bins, self.low, high, self.n_bands, self.sample_rate).cpu().numpy()
+        if not bank.any(0).all():
+            raise SeqmodelsError(
+                f"some of {self.n_bands} mel bands are empty: use fewer, or a longer window"
+            )
+        return bank
+
+    def features(self, measurements: Array) -> Array:
+        in_place = {"out": measurements} if isinstance(measurements, np.ndarray) else {}
+        return library_of(measurements).log(measurements, **in_place)

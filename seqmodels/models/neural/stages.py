@@ -1,0 +1,92 @@
+"""The change that gives a model its network and its topology. The Gaussians stay as the teacher."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.encoder import front_end_and_encoder
+from seqmodels.features.moments import mean_and_variance
+from seqmodels.graphs.acceptor import FILLERS, SILENCE
+from seqmodels.graphs.ctc import CTC
+from seqmodels.graphs.one_frame import OneFrame
+from seqmodels.graphs.topology import LeftToRight, Topology
+from seqmodels.graphs.transitions import Transitions
+from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
+from seqmodels.models.hmm.tying import context_moments, questions_about
+from seqmodels.models.neural import Outputs
+from seqmodels.settings import Count, Entry, Positive
+from seqmodels.stages.stage import Stage
+
+MIN_FRAMES = 100  # of the teacher's, in a tied state
+MIN_PAIRS = 50  # occurrences, for a pair of units to have columns of its own
+
+Kind = Literal["tied_biphones", "common_biphones", "ctc"]
+
+
+def add_network(
+    stage: Stage,
+    features: Entry,
+    encoder: Entry | None,
+    topology: Kind = "tied_biphones",
+    budget: Positive = 1.0,
+    max_states: Count = 4000,
+) -> None:
+    """Biphones are tied by the teacher's alignments, or for a flat start are those that are common
+    in the text. They have at most `budget` times the square root of the frames as columns."""
+    recogniser, model, old = stage.recogniser, stage.model, stage.model.topology
+    if not isinstance(old, LeftToRight):
+        raise SeqmodelsError(f"a neural model starts from an HMM, not from {type(old).__name__}")
+    like, analysis = model.front_end.mean, model.front_end.analysis
+    n_frames = stage.data.unadapted().survey(analysis).lengths.sum()
+    n_columns = int(min(max_states, budget * n_frames**0.5))
+    new: Topology = CTC(old.units)
+    if topology != "ctc":
+        plain = OneFrame(old.units, old.silence, None, old.bases)
+        grow = _tree_by_sound if topology == "tied_biphones" else _tree_by_counts
+        new = OneFrame(old.units, old.silence, grow(stage, plain, n_columns), old.bases)
+    front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
+    model.front_end, model.encoder, model.topology = front_end, network, new
+    model.emission = Outputs(new.n_columns, model.n_features, normalised=topology == "ctc")
+    model.transitions = Transitions(np.zeros(0, np.int64))
+    model.to(like)
+    recogniser.adaptation = None
+    recogniser.weights = replace(recogniser.weights, lm_weight=1.0, penalty=0.0)
+    stage.data.unadapted().survey_together(front_end.analysis)
+    stage.data.fit_front_end(front_end)
+
+
+def _tree_by_sound(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree:
+    """The teacher's first state of a unit stands for its first frame; the others for the rest."""
+    old: Any = stage.model.topology
+    contexts, moments = context_moments(stage, old)
+    floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
+    questions = questions_about(old, contexts, moments, floor)
+    roots, left, _, position, unit = contexts.T
+    is_later = (roots != np.array([(*own, 0)[0] for own in old.untied])[unit]) & (unit != SILENCE)
+    rows = plain.roots[unit] + is_later, left, np.full_like(left, SILENCE), position, unit
+    distinct, places = np.unique(np.stack(rows, 1), axis=0, return_inverse=True)
+    sums = np.zeros((len(distinct), moments.shape[1]))
+    np.add.at(sums, places.ravel(), moments)
+    return grow_tree(distinct, sums, questions, plain.n_columns, n_columns, MIN_FRAMES, floor)
+
+
+def _tree_by_counts(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree:
+    """Each common pair is split off from its unit's other contexts, which go on sharing columns."""
+    variants, pairs = stage.data.variants(stage.recogniser), Counter[tuple[int, int]]()
+    for words in stage.data.sentences:
+        units = [unit for word in words for unit in variants.get(word, [[SILENCE]])[0]]
+        heard = plain.heard_as[[SILENCE, *units]].tolist()
+        pairs.update(
+            pair for pair in zip(heard, heard[1:], strict=False) if pair[1] >= len(FILLERS)
+        )
+    nodes = [[LEAF, 0, 0, 0] for _ in range(plain.n_columns)]
+    rest = list(range(plain.n_columns))  # for each root, the leaf of its remaining contexts
+    for (left, unit), count in pairs.most_common(max(0, n_columns - plain.n_columns) // 2):
+        for root in (plain.roots[unit], plain.roots[unit] + 1) if count >= MIN_PAIRS else ():
+            nodes[rest[root]], rest[root] = [0, left, len(nodes), len(nodes) + 1], len(nodes) + 1
+            nodes += [[LEAF, 0, 0, 0], [LEAF, 0, 0, 0]]
+    return ContextTree.numbered(np.eye(len(plain.units), dtype=bool), nodes)
