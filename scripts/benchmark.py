@@ -17,6 +17,8 @@ SECTIONS = {
     "fsdd": "speech",
     "align": "speech",
     "dtw": "speech",
+    "ctc": "losses",
+    "neural": "losses",
     "kaldi": "kaldi",
     "triphones": "kaldi",
     "startup": "startup",

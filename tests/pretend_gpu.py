@@ -392,7 +392,7 @@ def _patch_kernels(patch):
         return answer
 
     for module, host, names in (
-        (backend, host_backend, ["total", "posteriors", "best_path"]),
+        (backend, host_backend, ["total", "posteriors", "column_posteriors", "best_path"]),
         (dtw, host_dtw, ["align"]),
     ):
         answers = {name: answered_by(getattr(module, name), getattr(host, name)) for name in names}

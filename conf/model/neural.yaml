@@ -42,7 +42,7 @@ stages:
       noisy: 0.2
       band_masks: 2
       hidden: 0.1
-    batch_frames: 12000
+    batch_frames: 13000
     min_batches: 60
     pool: 1000
     epochs: 40

@@ -20,7 +20,8 @@ from seqmodels.training.folder import stored_config, with_moved_files
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
 GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
 TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
-MODEL_KEYS = (*ModelConfig.model_fields, "mmi", "report")
+NETWORK_OBJECTIVES = ("ctc", "flat_mmi")
+MODEL_KEYS = (*ModelConfig.model_fields, "mmi", "report", "precision")
 
 
 def for_hydra(argument: str, sweeps: bool = False) -> str:
@@ -76,9 +77,16 @@ def plain_config(
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "data" not in keys and "data.root" in keys:
         _take_root_as_folder(config["data"])
+    _check_objective(config, overrides)
     if checked(config).resume:
         _check_resumable(config, keys, from_defaults)
     return config
+
+
+def _check_objective(config: dict[str, Any], overrides: Sequence[str]) -> None:
+    for name in NETWORK_OBJECTIVES:
+        if f"objective={name}" in overrides and not config["model"].get("late_encoder"):
+            raise SeqmodelsError(f"objective={name} trains a deep network, so needs model=neural")
 
 
 def _take_root_as_folder(data: dict[str, Any]) -> None:

@@ -57,33 +57,40 @@ class LatticeFreeMMI(NetworkObjective):
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
         frames, lengths = model.encode(batch.features, batch.lengths)
         scores = model.emit(frames, lengths)
+        head = getattr(model.emission, "head", None) if cross_entropy else None
+        guesses = head(frames).to(frames.dtype) if head else None
+        # Each term's gradient is at hand, which spares many passes over [B,T,U].
         with torch.no_grad():
             allowed = scores
             if batch.units is not None:
-                allowed = replace(scores, values=scores.values + self._costs(model, batch.units))
-            said = model.posteriors(allowed, batch.graphs)
-            pull = said.columns
-            if decay:
-                inside = valid_frames(frames, lengths)[..., None]
-                pull = torch.addcmul(pull, scores.values, inside.to(pull), value=-decay)
-        # The transcript's total has these posteriors for its gradient, so one pass gives both.
-        learned = _dot(pull, scores.values)
-        if cross_entropy and getattr(model.emission, "head", None):
-            guesses = model.emission.head(frames).log_softmax(2, dtype=frames.dtype)
-            learned = learned + cross_entropy * _dot(said.columns, guesses)
-        numerator = widened(said.total) + (learned - learned.detach())
+                allowed = replace(scores, values=self._held_near(model, batch.units, scores.values))
+            said, inside = model.posteriors(allowed, batch.graphs), valid_frames(frames, lengths)
+            errors = None if guesses is None else guesses.softmax(2).sub_(said.columns)
+            pull = said.columns.sub_(scores.values, alpha=decay) if decay else said.columns
+        numerator = widened(said.total) + _Slope.apply(scores.values, pull, inside)
+        if guesses is not None:
+            numerator = numerator - cross_entropy * _Slope.apply(guesses, errors, inside)
         return Loss.of(widened(model.log_prob(scores, batch.competitors)) - numerator, lengths)
 
-    def _costs(self, model: Any, units: Tensor) -> Tensor:
-        """The teacher's units [B,T] to what is added to the scores [B,T,U]."""
+    def _held_near(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
+        """The scores [B,T,U] less the cost of straying from the teacher's `units` [B,T]."""
         every = torch.arange(len(model.topology.units), device=units.device)[:, None]
-        has = ((units[:, None] == every) | (units[:, None] == NONE)).float()
+        has = ((units[:, None] == every) | (units[:, None] == NONE)).to(scores)
         near = nn.functional.max_pool1d(has, 2 * self.tolerance + 1, 1, self.tolerance)
         unit_of = moved(torch.from_numpy(model.topology.unit_of_column), units.device)
         costs = (STRAYING_COST * (near - 1)).mT.contiguous()
-        return costs.gather(2, unit_of.expand(*units.shape, -1))
+        return costs.gather(2, unit_of.expand(*units.shape, -1)).add_(scores)
 
 
-def _dot(one: Tensor, other: Tensor) -> Tensor:
-    """[B,T,U] twice, to [B]."""
-    return (one * other).sum((1, 2))
+class _Slope(torch.autograd.Function):
+    """Zeros [B], whose gradient in `values` [B,T,U] is `slope` on the frames `inside` [B,T]."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor, slope: Tensor, inside: Tensor) -> Tensor:
+        context.save_for_backward(slope, inside)
+        return values.new_zeros(len(values))
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        slope, inside = context.saved_tensors
+        return slope * (gradient[:, None] * inside)[..., None], None, None

@@ -1,6 +1,8 @@
 """How much is held at once. A host goes by its caches, and a device by its memory."""
 
+import ctypes
 import math
+import platform
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -11,6 +13,7 @@ HOST_BLOCK = 1 << 18  # elements
 UNKNOWN_DEVICE_BYTES = 1 << 32
 MAX_DEVICE_FRAMES = 1 << 18  # by now launches cost nothing, and larger batches only add padding
 OTHER_VALUES = 2048  # of a frame beside its scores: its features, and its states in the trellis
+MALLOC_OPTIONS = {-1: (1 << 31) - 1, -3: 1 << 27}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 
 HOST = torch.device("cpu")
 
@@ -41,6 +44,16 @@ def batch_frames(device: torch.device, n_columns: int, on_host: int) -> int:
         return on_host
     fitting = device_bytes(device) // 4 // (4 * (4 * n_columns + OTHER_VALUES))
     return max(1, min(MAX_DEVICE_FRAMES, fitting))
+
+
+def keep_freed_memory() -> None:
+    """From now on, glibc keeps what is freed for the next step of a network.
+
+    Handing it back, and faulting it in again, would take a sixth of the time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def segment_length(n_frames: int, frame_bytes: int, device: torch.device = HOST) -> int:

@@ -19,6 +19,7 @@ from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.choice import chosen_objective
 from seqmodels.ops.devices import widened, widest
+from seqmodels.ops.memory import HOST, keep_freed_memory
 from seqmodels.ops.ranks import copy_from_first_rank
 from seqmodels.parts import build, describe
 from seqmodels.training.halves import WithinMemory
@@ -103,6 +104,8 @@ class Training(lightning.LightningModule):
         (plugin.clip_grad_by_value if by_value else plugin.clip_grad_by_norm)(optimizer, limit)
 
     def on_fit_start(self) -> None:
+        if self.objective.by_gradient and self.recogniser.model.encoder and self.device == HOST:
+            keep_freed_memory()
         self.train()
 
     def on_validation_start(self) -> None:

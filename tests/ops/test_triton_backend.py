@@ -101,6 +101,9 @@ def variants(monkeypatch, target, dtype, size):
         graphs.dense = dense
         backend.posteriors(graphs, graphs.weight, scores, lengths, states=True)
         backend.best_path(graphs, graphs.weight, scores, lengths)
+    graphs.dense = False
+    monkeypatch.setattr("seqmodels.ops.bundles.MIN_ARCS", 1)
+    backend.column_posteriors(graphs, graphs.weight, scores, lengths)
     with recursion.use_backend("triton"):
         warp_cost(scores, scores, Warping())
         warp_cost(scores.requires_grad_(), scores, Warping(), 0.5)
@@ -111,7 +114,7 @@ def variants(monkeypatch, target, dtype, size):
 def test_new_shapes_compile_nothing_new(monkeypatch):
     target = triton.backends.compiler.GPUTarget("cuda", 80, 32)
     first, *others = (variants(monkeypatch, target, torch.float32, size) for size in (1, 7, 16))
-    assert len(first) == 8 and others == [first, first]
+    assert len(first) == 9 and others == [first, first]
 
 
 @compiled

@@ -2,20 +2,20 @@
 factorization for deep neural networks" (2018).
 
 The paper keeps each first factor semi-orthogonal. Muon's steps and weight decay keep it well
-conditioned here, with no constraint.
+conditioned here, with no constraint. Normalisation and dropout are at the bottleneck, where they
+cost a fifth as much.
 """
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, pad
 
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.models.neural.subsampling import Subsampling
 from seqmodels.parts import Part
 from seqmodels.settings import Count, Share, Whole
-
-BYPASS = 0.75  # of a layer's input, added to its output
 
 
 class TDNN(nn.Module, Part):
@@ -33,7 +33,7 @@ class TDNN(nn.Module, Part):
         dropout: Share = 0.15,
     ) -> None:
         super().__init__()
-        self.subsampling, self.norm = Subsampling(n_inputs, width, channels), nn.BatchNorm1d(width)
+        self.subsampling = Subsampling(n_inputs, width, channels)
         self.blocks = nn.ModuleList(
             FactoredLayer(width, bottleneck, dropout) for _ in range(layers)
         )
@@ -42,7 +42,7 @@ class TDNN(nn.Module, Part):
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
         inside = valid_frames(x, lengths)[..., None].to(x.dtype)
-        x = _on_rows(self.norm, x.relu())
+        x = x.relu()
         for block in self.blocks:
             x = block(x, inside)
         return _on_rows(self.last, x), lengths
@@ -53,21 +53,20 @@ class FactoredLayer(nn.Module):
 
     def __init__(self, width: int, bottleneck: int, dropout: float) -> None:
         super().__init__()
-        self.down, self.up = (
-            nn.Linear(width, 2 * bottleneck, False),
-            nn.Linear(2 * bottleneck, width),
-        )
-        self.norm, self.dropout = nn.BatchNorm1d(width), dropout
+        self.down = nn.Linear(2 * width, bottleneck, bias=False)
+        self.norm, self.dropout = nn.BatchNorm1d(bottleneck), dropout
+        self.up = nn.Linear(2 * bottleneck, width, bias=False)
 
     def forward(self, x: Tensor, inside: Tensor) -> Tensor:
         """Frames are shifted only where they are narrow. `inside` [B,T,1] is 0 on padding."""
-        own, for_next = self.down(x).chunk(2, 2)
-        narrow = (own + nn.functional.pad(for_next[:, :-1], (0, 0, 1, 0))) * inside
-        pairs = torch.cat([narrow, nn.functional.pad(narrow[:, 1:], (0, 0, 0, 1))], 2)
-        y = self.norm(self.up(pairs.flatten(0, 1)).relu_()).view(x.shape)
+        own, for_next = linear(x, torch.cat(self.down.weight.chunk(2, 1))).chunk(2, 2)
+        narrow = _on_rows(self.norm, own + pad(for_next, (0, 0, 1, -1)))
         if self.training and self.dropout:
-            y = y * torch.empty_like(y[:, :1]).uniform_(1 - 2 * self.dropout, 1 + 2 * self.dropout)
-        return torch.add(y, x, alpha=BYPASS)
+            spread = torch.empty_like(narrow[:, :1]).uniform_(-2 * self.dropout, 2 * self.dropout)
+            inside = inside * (1 + spread)
+        narrow = narrow * inside
+        pairs = torch.cat([narrow, pad(narrow, (0, 0, -1, 1))], 2)
+        return x + self.up(pairs.flatten(0, 1)).relu_().view(x.shape)
 
 
 def _on_rows(layer: nn.Module, x: Tensor) -> Tensor:

@@ -10,15 +10,22 @@ from functools import wraps
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.bundles import Bundles, bundles_of, suits
+from seqmodels.ops.devices import moved
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.memory import trellis_bytes
 from seqmodels.ops.tensor import backend as tensor_backend
 from seqmodels.ops.triton import kernels
 from seqmodels.ops.triton.launch import launch
+
+COPIES = 4  # of a value for each bundle and frame, at the most
 
 
 class ArcLists(NamedTuple):
@@ -44,13 +51,42 @@ class ArcLists(NamedTuple):
         other = torch.cat([graphs.destination, graphs.source])[order]
         is_hub = first.diff() >= kernels.MIN_HUB_ARCS.value
         hubs = is_hub.byte().argsort(descending=True, stable=True)
-        first_hub = torch.nn.functional.pad(is_hub.cumsum(0), (1, 0))
+        first_hub = pad(is_hub.cumsum(0), (1, 0))
         return cls(first, arc, other, graphs.column[arc], hubs, first_hub)
 
 
 _lists: WeakKeyDictionary[GraphBatch, ArcLists] = (
     WeakKeyDictionary()
 )  # they last from epoch to epoch
+
+
+class BundleTables(NamedTuple):
+    """A shared graph's R rows, its K bundles and then its states, in each of the two directions."""
+
+    first: Tensor  # [2R+1] int32, where each row's terms begin in the next two
+    other: Tensor  # int32, the row that a term reads
+    arc: Tensor  # int64, the arc whose weight it adds; one past the last for none
+    column: Tensor  # [K] int64
+    state: Tensor  # [S] int64, a state's number in the graph
+
+    @classmethod
+    def of(cls, graphs: GraphBatch) -> "BundleTables":
+        if graphs.source not in _tables:
+            own = Bundles(*(table.astype(np.int64) for table in bundles_of(graphs)))
+            n_bundles = len(own.column)
+            none, entering = np.full(n_bundles, len(own.source)), own.destination.argsort()
+            entered = np.bincount(own.destination, minlength=len(own.state))
+            counts = [0], np.ones_like(none), np.diff(own.first_out), np.diff(own.first_in), entered
+            other = n_bundles + own.destination, own.bundle, n_bundles + own.source, entering
+            tables = [np.concatenate(counts).cumsum(), np.concatenate(other)]
+            tables = [table.astype(np.int32) for table in tables]
+            tables += [np.concatenate([none, own.arc_out, own.arc_in, none]), own.column, own.state]
+            device = graphs.source.device
+            _tables[graphs.source] = cls(*(moved(torch.from_numpy(x), device) for x in tables))
+        return _tables[graphs.source]
+
+
+_tables = WeakTensorKeyDictionary()
 
 
 class _Problem:
@@ -145,6 +181,43 @@ def posteriors(problem: _Problem, states: bool) -> tuple[Tensor, Tensor, Tensor,
     )  # fmt: skip
     totals = (entries.logsumexp(1) + shifts).to(scores.dtype)
     return totals, columns, counts, visits if states else None
+
+
+def column_posteriors(
+    graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A large shared graph needs no pass over its arcs for these."""
+    size = 0
+    if suits(graphs, scores):
+        tables = BundleTables.of(graphs)
+        n_cells = COPIES * scores.shape[1] * len(tables.column)
+        size = trellis_bytes(scores.device) // (n_cells * scores.element_size())
+    if not size:
+        return posteriors(graphs, weights, scores, lengths, states=False)[:2]
+    parts = zip(scores.split(size), lengths.split(size), strict=True)
+    totals, columns = zip(
+        *(_by_bundles(graphs, tables, weights, *part) for part in parts), strict=True
+    )
+    return (totals[0], columns[0]) if len(totals) == 1 else (torch.cat(totals), torch.cat(columns))
+
+
+def _by_bundles(
+    graphs: GraphBatch, tables: BundleTables, weights: Tensor, scores: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    (n_sequences, n_frames, n_columns), n_bundles = scores.shape, len(tables.column)
+    ends = torch.stack([graphs.final, graphs.start])[:, tables.state].to(scores.dtype)
+    values = pad(ends, (n_bundles, 0))[:, None].repeat(1, n_sequences, 1)
+    history = scores.new_full((2, n_sequences, n_frames, n_bundles), -math.inf)
+    shifts = graphs.weight.new_empty(2, n_sequences)
+    launch(
+        kernels.sweep_bundles, (n_sequences, 2), tables.first, tables.other,
+        pad(weights, (0, 1)).to(scores.dtype)[tables.arc], tables.column, scores, lengths, values,
+        history, shifts, n_frames, n_columns, n_bundles, values.shape[2],
+    )  # fmt: skip
+    totals = (ends[1] + values[0, :, n_bundles:]).logsumexp(1) + shifts[0]
+    through = history[0].add_(history[1]).add_(scores.index_select(2, tables.column))
+    shares = through.softmax(2).nan_to_num_(0)  # padding has no bundle with any weight
+    return totals.to(scores.dtype), torch.zeros_like(scores).index_add_(2, tables.column, shares)
 
 
 @_in_parts(n_directions=1)

@@ -36,7 +36,7 @@ def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tens
     random = np.random.default_rng(0)
     scores = torch.from_numpy(3 * random.normal(size=(3, n_frames, N_COLUMNS)))
     lengths = torch.tensor([n_frames, 1 + n_frames // 2, n_frames - 1])
-    shared, n = _with_hubs(random, 300), N_COLUMNS
+    shared, n = _with_hubs(random, 400), N_COLUMNS
     dense = _graph(random, n + 1, np.arange(n + 1).repeat(n), np.tile(np.arange(n), n + 1), True)
     frames = [torch.from_numpy(random.normal(size=(n_frames + extra, 3))) for extra in (0, 2, 1, 0)]
     graphs = {
@@ -79,7 +79,9 @@ def _on_graphs(
     ]
     assert states is not None
     answers = [total, columns, arcs, states, best.score, torch.tensor(weights, dtype=torch.float64)]
-    return [*answers, recursion.log_likelihood(*problem), recursion.posteriors(*problem).columns]
+    answers += [recursion.log_likelihood(*problem), recursion.posteriors(*problem).columns]
+    learning = recursion.log_likelihood(batch, own := problem[1].clone().requires_grad_(), lengths)
+    return [*answers, learning.detach(), *torch.autograd.grad(learning.sum(), own)]
 
 
 def _weight_of(graph: Graph, arcs: np.ndarray, scores: np.ndarray) -> float:

@@ -39,7 +39,8 @@ def _log_sums(
         real = a < end[:, None]
         value = tl.load(row + tl.load(other + a, real, 0), real, NO_WEIGHT) - top
         value += tl.load(weight + a, real, 0)
-        value += tl.load(frame + tl.load(column + a, real, 0), real, 0)
+        if frame is not None:
+            value += tl.load(frame + tl.load(column + a, real, 0), real, 0)
         new_peak = tl.maximum(peak, tl.max(value, 1))
         if not BEST:
             base = tl.maximum(new_peak, LOWEST)
@@ -103,6 +104,58 @@ def sweep(
         shift += top.to(tl.float64)
         row, top = new_row, new_top
         frame += way * n_columns
+        step += 1
+    tl.store(shifts + place, shift)
+
+
+@kernel
+def sweep_bundles(
+    first, other, weight, column, scores, lengths, values, history, shifts,
+    n_frames, n_columns, n_bundles, n_rows,
+):  # fmt: skip
+    """`sweep` for a shared graph: from states to bundles, and from those to states.
+
+    `values` [2,B,n_rows] holds the latest of the bundles and then of the states, which start as the
+    graph's ends. `history` [2,B,T,K] gets the bundles' before their frame's score. Rows are sorted
+    by their lengths, so that a tile's lanes finish together.
+    """
+    b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
+    length, place = tl.load(lengths + b), forward * tl.num_programs(0) + b
+    dtype = values.dtype.element_ty
+    first += forward * n_rows
+    values += place * n_rows
+    shift, top, step = tl.zeros((), tl.float64), tl.zeros((), dtype), 0
+    while step < length:
+        t = tl.where(forward == 1, step, length - 1 - step)
+        frame = scores + (b * n_frames + t) * n_columns
+        kept = history + (place * n_frames + t) * n_bundles
+        tl.debug_barrier()
+        low = 0
+        while low < n_bundles:
+            k = low + tl.arange(0, STATES)
+            real = k < n_bundles
+            begin, end = tl.load(first + k, real, 0), tl.load(first + k + 1, real, 0)
+            sums = _log_sums(
+                begin, end, other, None, weight, values, top, None, False, ARCS_PER_STATE
+            )
+            tl.store(kept + k, sums, real)
+            tl.store(
+                values + k, sums + tl.load(frame + tl.load(column + k, real, 0), real, 0), real
+            )
+            low += STATES
+        tl.debug_barrier()
+        shift += top.to(tl.float64)
+        top, low = tl.full((), LOWEST, dtype), 0
+        while n_bundles + low < n_rows:
+            s = n_bundles + low + tl.arange(0, STATES)
+            inside = s < n_rows
+            start, stop = tl.load(first + s, inside, 0), tl.load(first + s + 1, inside, 0)
+            found = _log_sums(
+                start, stop, other, None, weight, values, 0, None, False, ARCS_PER_STATE
+            )
+            tl.store(values + s, found, inside)
+            top = tl.maximum(top, tl.max(found, 0))
+            low += STATES
         step += 1
     tl.store(shifts + place, shift)
 

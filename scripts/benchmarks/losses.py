@@ -1,0 +1,102 @@
+"""The losses of neural models: CTC beside torch's, and the recursion's share of a training step."""
+
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from lightning import Callback
+from torch import Tensor
+
+import seqmodels
+from benchmarks import report
+from benchmarks.report import agreement, milliseconds
+from benchmarks.timing import best_time
+from seqmodels.data import corpora
+from seqmodels.ops import recursion
+
+WARM_UP, STEPS = 5, 30
+
+
+def ctc(_: Namespace) -> None:
+    """From the logits to their gradient. Our time includes building the graphs."""
+    random, rows = np.random.default_rng(0), []
+    for sizes in (32, 100, 20, 30), (8, 500, 150, 70), (32, 700, 250, 32), (16, 400, 60, 500):
+        n_sequences, n_frames, n_tokens, n_columns = sizes
+        targets = torch.from_numpy(random.integers(1, n_columns, (n_sequences, n_tokens)))
+        logits = random.standard_normal((n_sequences, n_frames, n_columns), np.float32)
+        lengths = torch.full((n_sequences,), n_frames)
+        jobs = [
+            partial(_gradient, loss, torch.from_numpy(logits), lengths, targets)
+            for loss in (seqmodels.ctc_loss, _torchs_ctc)
+        ]
+        difference = agreement("ctc", float((jobs[0]() - jobs[1]()).abs().max()), 1e-2)
+        ours, theirs = map(best_time, jobs)
+        size = f"{n_sequences} x {n_frames} frames, {n_tokens} of {n_columns} tokens"
+        rows.append([size, *map(milliseconds, (ours, theirs)), f"{theirs / ours:.1f}", difference])
+    header = ["", "seqmodels, ms", "torch, ms", "Ratio", "Gradients differ by"]
+    report.table("CTC, forward and backward", header, rows)
+
+
+def _torchs_ctc(log_probs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
+    sizes = torch.full_like(lengths, targets.shape[1])
+    return torch.nn.functional.ctc_loss(
+        log_probs.transpose(0, 1), targets, lengths, sizes, 0, "none"
+    )
+
+
+def _gradient(loss: Callable[..., Tensor], logits: Tensor, *others: Tensor) -> Tensor:
+    total = loss(logits.requires_grad_().log_softmax(2), *others).sum()
+    return torch.autograd.grad(total, logits)[0]
+
+
+class _Steps(Callback):
+    """The seconds of each training step, and of the recursion within it."""
+
+    def __init__(self) -> None:
+        self.seconds: list[tuple[float, float]] = []
+        self._began = self._recursion = 0.0
+
+    def timed(self, run: Callable[..., Any]) -> Callable[..., Any]:
+        def timing(*arguments: Any, **options: Any) -> Any:
+            began, result = time.perf_counter(), run(*arguments, **options)
+            self._recursion += time.perf_counter() - began
+            return result
+
+        return timing
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self._began, self._recursion = time.perf_counter(), 0.0
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.seconds.append((time.perf_counter() - self._began, self._recursion))
+
+
+def neural(_: Namespace) -> None:
+    try:
+        corpora.mini_librispeech()
+    except seqmodels.SeqmodelsError as error:
+        raise report.Absent(str(error)) from error
+    rows = []
+    for objective in "flat_mmi", "ctc":
+        steps = _Steps()
+        with (
+            tempfile.TemporaryDirectory() as out,
+            patch.object(recursion._Call, "run", steps.timed(recursion._Call.run)),
+        ):
+            seqmodels.train(
+                *("model=neural", "data=mini_librispeech", f"objective={objective}", f"out={out}"),
+                *("+model.decode=false", "train_on_valid=false"),
+                callbacks=[steps],
+                max_steps=WARM_UP + STEPS,
+                limit_val_batches=0,
+            )
+        whole, part = np.mean(steps.seconds[WARM_UP:], 0)
+        rows.append([objective, milliseconds(whole), milliseconds(part), f"{part / whole:.0%}"])
+    header = ["Objective", "Step, ms", "Recursion, ms", "Share"]
+    report.table("A step of the default TDNN on Mini LibriSpeech", header, rows)
