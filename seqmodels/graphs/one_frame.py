@@ -23,6 +23,8 @@ class OneFrame(Topology):
     transition has a weight: the network learns how long units last.
     """
 
+    has_right_context = False
+
     def __init__(
         self,
         units: Sequence[str],

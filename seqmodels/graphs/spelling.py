@@ -96,11 +96,14 @@ def spell_in_a_row(words: Sequence[Sequence[Pronunciation]], silence: bool = Tru
     return speller.graph
 
 
-def spell_as_tree(pronunciations: Sequence[Pronunciation], silence: bool = True) -> Acceptor:
+def spell_as_tree(
+    pronunciations: Sequence[Pronunciation], silence: bool = True, early: int = 2
+) -> Acceptor:
     """A loop over words that shares their beginnings, for a search that asks an n-gram.
 
-    An arc's `word` is a place in `pronunciations`. Words leave the tree two units early, so that
-    they share their last unit's many right contexts.
+    An arc's `word` is a place in `pronunciations`. Words leave the tree `early` units before their
+    ends. With two, they share their last unit's many right contexts. With one, far fewer arcs leave
+    the root, which matters where no right context divides them.
     """
     speller = _Speller(Acceptor([], {0: 0.0}, {0: 0.0}), silence)
 
@@ -108,14 +111,16 @@ def spell_as_tree(pronunciations: Sequence[Pronunciation], silence: bool = True)
         return ("tree", prefix) if prefix else ("ready", 0)
 
     for prefix in dict.fromkeys(
-        units[:depth] for units, *_ in pronunciations for depth in range(1, len(units) - 1)
+        units[:depth] for units, *_ in pronunciations for depth in range(1, len(units) + 1 - early)
     ):
         position = BEGINS * (len(prefix) == 1)
         speller.graph.arcs.append(
             Arc(node(prefix[:-1]), node(prefix), prefix[-1], 0.0, NONE, position)
         )
     for place, (units, _, weight, pause) in enumerate(pronunciations):
-        speller.add(node(units[:-2]), 0, units[-2:], weight, place, len(units) <= 2, pause)
+        speller.add(
+            node(units[:-early]), 0, units[-early:], weight, place, len(units) <= early, pause
+        )
     return speller.graph
 
 

@@ -25,6 +25,7 @@ class Topology(Part):
     n_columns: int
     silence: bool  # whether silence may come before, between and after words
     silence_columns: tuple[int, ...] = ()  # those that score nothing else
+    has_right_context = True  # or may have
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         """`scale` is the factor on the frame scores, which the garbage model's cost must share."""
