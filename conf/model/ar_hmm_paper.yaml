@@ -1,9 +1,13 @@
-# The paper's estimator: order 3, one set of coefficients for all states, maximum likelihood.
+# The paper's system: 39 cepstral features with no transform or adaptation, order 3, one set of
+# coefficients for all states, maximum likelihood.
 defaults: [ar_hmm, _self_]
 
 name: ar_hmm_paper
 mmi: never
 stages:
+  lda: null
+  adapt: null
+  readapt: null
   ar:
-    change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0}
+    change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0, floor: residuals}
     epochs: 5

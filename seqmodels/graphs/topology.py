@@ -48,6 +48,11 @@ class Topology(Part):
         """Of an `Arc`, or of all `UnitArcs`."""
         return ((arc.word + 1) * 2 + (arc.position & BEGINS)) * len(self.units) + arc.symbol
 
+    def units_along(self, labels: np.ndarray) -> np.ndarray:
+        """A path's labels [T] to the unit that each frame belongs to."""
+        entered = self.read_labels(labels)[0]
+        return np.append(SILENCE, entered[entered != NONE])[np.cumsum(entered != NONE)]
+
     def with_words(self, labels: np.ndarray, words: np.ndarray) -> np.ndarray:
         """The same labels, naming other words."""
         return labels + (words - self.read_labels(labels)[1]) * 2 * len(self.units)

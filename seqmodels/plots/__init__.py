@@ -1,7 +1,7 @@
 """Pictures of models and their results. Each function draws on `ax`, or on new axes, and returns
 them."""
 
-from seqmodels.plots.geometry import arc_lengths, continuity_map, dtw_path
+from seqmodels.plots.geometry import arc_lengths, continuity_map, dtw_path, trajectories
 from seqmodels.plots.results import confusions, training_curves
 from seqmodels.plots.series import regimes
 from seqmodels.plots.speech import alignment, avents, posteriorgram
@@ -18,4 +18,5 @@ __all__ = [
     "posteriorgram",
     "regimes",
     "training_curves",
+    "trajectories",
 ]

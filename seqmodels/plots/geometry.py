@@ -1,20 +1,81 @@
-"""Pictures of warps, arc lengths and continuity maps. Each takes one sequence."""
+"""Pictures of warps, arc lengths, continuity maps and trajectories. Each takes one sequence.
 
-from typing import Any
+With a recogniser for the model, the sequence is audio. It is taken to say `text`, or else what is
+recognised.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
+from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.errors import SeqmodelsError
+from seqmodels.features.speech import Audio, Speech
+from seqmodels.graphs.acceptor import GARBAGE
+from seqmodels.models.ar_hmm.trajectories import generate
+from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw import arrays as dtw
+from seqmodels.models.malcom import PathPosteriors
 from seqmodels.models.malcom.arrays import MALCOM
+from seqmodels.models.mpc import ArcLengths
 from seqmodels.models.mpc.arrays import MPC
-from seqmodels.plots.canvas import array, axes
+from seqmodels.ops.graph import NONE
+from seqmodels.plots.canvas import array, axes, plain
+
+
+class _Heard(NamedTuple):
+    """A clip as a recogniser takes it, with its best path."""
+
+    text: str
+    frames: Tensor  # [T,D], as the emission sees them
+    scores: np.ndarray  # [T,U]
+    columns: np.ndarray  # [T]
+    beginnings: dict[int, str]  # the units of the words, by their first frames
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
+    ) -> "_Heard":
+        model, speech = recogniser.model, recogniser.adapt(Speech.of([audio], rate))
+        for error in speech.survey(model.front_end.analysis).failures.values():
+            raise error
+        text = recogniser.recognise(speech)[0].text if text is None else text
+        frames, lengths = model.encode(*speech.features([0], model.front_end))
+        scores, graph = model.emit(frames, lengths), recogniser.transcript_graph(text)
+        arcs = array(model.best_path(scores, graph, 1 / recogniser.weights.lm_weight).arcs[0])
+        if arcs[0] == NONE:
+            raise SeqmodelsError(f'the clip is too short for "{text}"')
+        units, names = model.topology.read_labels(graph.label[arcs])[0], model.topology.units
+        beginnings = {int(t): names[units[t]] for t in np.flatnonzero(units >= GARBAGE)}
+        return cls(text, frames[0], array(scores.values[0]), graph.column[arcs], beginnings)
+
+    def name_units(self, ax: Axes) -> None:
+        names = list(map(plain, self.beginnings.values()))
+        ax.secondary_xaxis("top").set_xticks(list(self.beginnings), names, ha="left")
+        ax.set(xlabel="frame", xlim=(0, max(1, len(self.columns) - 1)))
+
+
+def _emission(recogniser: Recogniser, kind: type, name: str) -> Any:
+    if not isinstance(recogniser.model.emission, kind):
+        raise SeqmodelsError(f"this picture needs a recogniser trained with model={name}")
+    return recogniser.model.emission
 
 
 def dtw_path(x: Any, y: Any, ax: Axes | None = None, **options: Any) -> Axes:
-    """The best warp over the Euclidean distances of the frames. `options` are those of `dtw`."""
+    """The best warp over the Euclidean distances of the frames. `options` are those of `dtw`.
+
+    For a recogniser `x` and audio `y`, they are `text` and `sample_rate`, and the warp is to the
+    templates that it chooses.
+    """
     from scipy.spatial.distance import cdist
 
+    if isinstance(x, Recogniser):
+        return _warp_to_templates(x, y, ax, **options)
     ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **options))
     distances = cdist(*(array(side).reshape(len(side), -1) for side in (y, x)))
     ax.figure.colorbar(
@@ -25,8 +86,53 @@ def dtw_path(x: Any, y: Any, ax: Axes | None = None, **options: Any) -> Axes:
     return ax
 
 
-def arc_lengths(model: MPC, x: Any, ax: Axes | None = None) -> Axes:
-    """The length that each frame covers under each state's metric, over the best segmentation."""
+def _warp_to_templates(
+    recogniser: Recogniser,
+    audio: Audio,
+    ax: Axes | None,
+    text: str | None = None,
+    sample_rate: int | None = None,
+) -> Axes:
+    spread = float(_emission(recogniser, TemplateDistances, "dtw").spread)
+    heard, ax = _Heard.of(recogniser, audio, text, sample_rate), axes(ax, 5, 4)
+    shown, path = list[int](), np.full(len(heard.columns), np.nan)
+    for frames in np.split(np.arange(len(path)), list(heard.beginnings))[1:]:
+        frames = frames[heard.columns[frames] > 0]  # not the silence after it
+        columns = heard.columns[frames]
+        path[frames] = len(shown) + columns - columns.min(initial=len(heard.scores.T))
+        shown += range(columns.min(), columns.max() + 1) if len(columns) else []
+    image = ax.imshow(
+        -spread * heard.scores[:, shown or [0]].T, "viridis", aspect="auto", origin="lower"
+    )
+    ax.figure.colorbar(image, ax=ax, label="distance")
+    ax.plot(path, color="white", linewidth=2)
+    ax.set(ylabel="frame of the templates")
+    heard.name_units(ax)
+    return ax
+
+
+def arc_lengths(
+    model: MPC | Recogniser,
+    x: Any,
+    ax: Axes | None = None,
+    *,
+    text: str | None = None,
+    sample_rate: int | None = None,
+) -> Axes:
+    """The length that each frame covers under each state's metric, over the best segmentation.
+
+    A recogniser has too many states to draw, so it shows the path's own among all.
+    """
+    if isinstance(model, Recogniser):
+        rates = array(_emission(model, ArcLengths, "mpc").log_rates.exp())
+        heard, ax = _Heard.of(model, x, text, sample_rate), axes(ax)
+        lengths, frames = -heard.scores / rates, np.arange(len(heard.columns))
+        ax.fill_between(frames, lengths.min(1), lengths.max(1), color="0.85", label="all states")
+        ax.plot(frames, lengths[frames, heard.columns], label="the best path's")
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set(ylabel="arc length", yscale="log")
+        heard.name_units(ax)
+        return ax
     ax, lengths, states = axes(ax), array(model.arc_lengths(x)), array(model.viterbi(x))
     frames = np.arange(len(lengths))
     for state, covered in enumerate(lengths.T):
@@ -41,10 +147,17 @@ def arc_lengths(model: MPC, x: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def continuity_map(model: MALCOM, x: Any, ax: Axes | None = None) -> Axes:
+def continuity_map(
+    model: MALCOM | Recogniser, x: Any, ax: Axes | None = None, *, sample_rate: int | None = None
+) -> Axes:
     """The first stream's codes and the smooth path of `x`, in the map's two widest directions."""
-    ax, path = axes(ax, 5, 4), array(model.transform(x))
-    means = array(model.map.streams[0].means)  # type: ignore[union-attr]
+    if isinstance(model, Recogniser):
+        owner = _emission(model, PathPosteriors, "malcom")
+        frames = _Heard.of(model, x, None, sample_rate).frames
+        path = array(owner.positions(frames[None], torch.tensor([len(frames)]))[0])
+    else:
+        owner, path = model, array(model.transform(x))
+    ax, means = axes(ax, 5, 4), array(owner.map.streams[0].means)
     plane = np.linalg.svd(means - means.mean(0))[2][:2].T
     codes, path = (
         np.pad(points @ plane, ((0, 0), (0, 2 - plane.shape[1]))) for points in (means, path)
@@ -55,4 +168,24 @@ def continuity_map(model: MALCOM, x: Any, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(dots, ax=ax, label="frame")
     ax.legend(frameon=False)
     ax.set(xlabel="first direction", ylabel="second direction")
+    return ax
+
+
+def trajectories(
+    recogniser: Recogniser,
+    audio: Audio,
+    text: str | None = None,
+    sample_rate: int | None = None,
+    ax: Axes | None = None,
+    features: Sequence[int] = (0, 1, 2),
+) -> Axes:
+    """Some `features` of a clip, and what an HMM or an AR-HMM generates with the same timing."""
+    heard = _Heard.of(recogniser, audio, text, sample_rate)
+    expected, ax = array(generate(recogniser, heard.text, heard.frames)), axes(ax)
+    for place, feature in enumerate(features):
+        ax.plot(array(heard.frames[:, feature]), f"C{place}", alpha=0.4, linewidth=1)
+        ax.plot(expected[:, feature], f"C{place}", linewidth=2, label=f"feature {feature}")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(ylabel="spoken (faint) and generated")
+    heard.name_units(ax)
     return ax

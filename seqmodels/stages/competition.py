@@ -94,9 +94,7 @@ def _teachers_units(stage: Stage, split: str, items: list[int], n_frames: int) -
     heard_as[: len(FILLERS)], heard_as[GARBAGE] = SILENCE, NONE
     for row, item in enumerate(items):
         if item in paths:
-            entered = topology.read_labels(paths[item].labels)[0]
-            held = np.append(SILENCE, entered[entered != NONE])[np.cumsum(entered != NONE)]
             middles = Clock.of(stage.model, stage.data.unadapted(split), item).middles
             frames = stage.teacher.clock(item, split).frames_at(middles)
-            units[row, : len(frames)] = heard_as[held[frames]]
+            units[row, : len(frames)] = heard_as[topology.units_along(paths[item].labels)[frames]]
     return torch.from_numpy(units)

@@ -20,7 +20,8 @@ from seqmodels.objectives.frames import targets_of
 from seqmodels.ops.clustering import POINTS_PER_CENTRE
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Count, Finite, NonNegative, Positive
+from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive
+from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import ClipTargets, state_targets, with_targets
 from seqmodels.stages.teacher import Clock
@@ -39,21 +40,26 @@ def add_map(
     tether: Positive = 0.05,
     prior_scale: Finite = 1.0,
     lm_weight: Positive = 4.0,
+    front_end: Entry | None = None,
 ) -> None:
-    """Quantise `n_streams` equal parts of the features, and place the codes and states on a map."""
-    model, front_end = stage.model, stage.model.front_end
+    """Quantise `n_streams` equal parts of the features, and place the codes and states on a map.
+
+    The features are the teacher's, or those of `front_end`.
+    """
+    replace_front_end(stage, front_end)
+    model, like = stage.model, stage.model.front_end.mean
     if stage.recogniser.adaptation is None:
-        stage.data.fit_front_end(front_end)
-    codebook = Codebook(model.n_features, n_streams, n_codes).to(front_end.mean)
+        stage.data.fit_front_end(model.front_end)
+    codebook = Codebook(model.n_features, n_streams, n_codes).to(like)
     codebook.fit(_some_frames(stage, 2 * n_codes * POINTS_PER_CENTRE), stage.data.seed)
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
     map = ContinuityMap(streams, cutoff * model.hop, tether)
-    emission, total = PathPosteriors(codebook, map, prior_scale).to(front_end.mean), {}  # type: ignore[var-annotated]
+    emission, total = PathPosteriors(codebook, map, prior_scale).to(like), {}  # type: ignore[var-annotated]
     for frames, lengths, states in _labelled(stage, labels):
         symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
         add_into(total, map.neighbours(symbols, lengths))
-    map.start_from(sum_over_ranks(total, front_end.mean.device))
+    map.start_from(sum_over_ranks(total, like.device))
     emission.log_shares.copy_(streams[-1].prior_logits)
     model.emission = emission
     stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
