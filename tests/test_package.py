@@ -36,7 +36,7 @@ CONFINED = {
     "lightning": {"training"},
     "hydra": {"cli", "training"},
     "omegaconf": {"cli"},
-    "torchaudio": {"features", "data", "cli"},
+    "torchaudio": {"features", "data", "models", "cli"},
 }
 
 

@@ -37,11 +37,11 @@ stages:
     perturb:
       _target_: seqmodels.features.perturbation.Perturbation
       speed: 0.1
-      warp: 0.05
+      warp: 0.07
       volume: 3.0 # dB
       noisy: 0.2
       band_masks: 2
-      hidden: 0.1
+      hidden: 0.12
     batch_frames: 13000
     min_batches: 60
     pool: 1000

@@ -36,14 +36,14 @@ class Perturbation:
     def __init__(
         self,
         speed: Share = 0.1,
-        warp: Share = 0.05,
+        warp: Share = 0.07,
         volume: NonNegative = 3.0,
         colour: NonNegative = 2.0,
         noisy: Share = 0.2,
         snr: tuple[Finite, Finite] = (10.0, 30.0),
         band_masks: Whole = 2,
         band_width: Share = 0.2,
-        hidden: Share = 0.1,
+        hidden: Share = 0.12,
         hidden_seconds: Positive = 0.15,
     ) -> None:
         self.speed, self.warp, self.volume, self.colour = speed, warp, volume, colour

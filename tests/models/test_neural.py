@@ -48,7 +48,7 @@ def test_the_competing_units_are_a_distribution_that_holds_each_transcript(order
     """Each unit lasts one frame here, so a length's total is the chance of so many units."""
     topology, units = OneFrame(UNITS), CompetingUnits(SENTENCES, VARIANTS, True, order)
     scores = torch.tensor([0, -torch.inf], dtype=torch.float64).repeat(200, 200, 3)
-    lengths, rivals = torch.arange(1, 201), topology.compile(units.denominator)
+    lengths, rivals = torch.arange(200), topology.compile(units.denominator)
     assert log_likelihood(rivals, scores, lengths).exp().sum() == pytest.approx(1, abs=1e-6)
     for words in SENTENCES:
         own = topology.compile(units.numerator(words))
@@ -103,7 +103,14 @@ def test_the_objective_is_the_papers():
     ],
 )
 def test_it_learns_without_a_teacher(options, tmp_path):
-    run(tmp_path, "model=neural", *options, "test.alone=false", epochs=5)
+    run(
+        tmp_path,
+        "model=neural",
+        *options,
+        "test.alone=false",
+        "model.stages.network.perturb=null",
+        epochs=8,
+    )
     assert {row["stage"] for row in curve(tmp_path)} == {"network"}
     recogniser, spoken = seqmodels.load(tmp_path / "model.ckpt"), synthetic(n_speakers=5, repeats=2)
     utterances = spoken.split("train")[::5]

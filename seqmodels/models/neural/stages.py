@@ -1,16 +1,17 @@
 """The change that gives a model its network and its topology. The Gaussians stay as the teacher."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
+from seqmodels.decoding.search import Weights
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.moments import mean_and_variance
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
+from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.ctc import CTC
 from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.topology import LeftToRight, Topology
@@ -23,6 +24,7 @@ from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # of the teacher's, in a tied state
 MIN_PAIRS = 50  # occurrences, for a pair of units to have columns of its own
+FOR_SMALL, FOR_LARGE = Weights(1.0), Weights(1.0, beam=11.0)  # grammars; where tuning starts
 
 Kind = Literal["tied_biphones", "common_biphones", "ctc"]
 
@@ -54,7 +56,7 @@ def add_network(
     model.transitions = Transitions(np.zeros(0, np.int64))
     model.to(like)
     recogniser.adaptation = None
-    recogniser.weights = replace(recogniser.weights, lm_weight=1.0, penalty=0.0)
+    recogniser.weights = FOR_LARGE if is_large(recogniser.grammar) else FOR_SMALL
     stage.data.unadapted().survey_together(front_end.analysis)
     stage.data.fit_front_end(front_end)
 
