@@ -5,11 +5,14 @@ from scipy.fft import dct, idct
 from scipy.optimize import minimize
 from scipy.stats import norm
 
+import seqmodels
 from seqmodels import MALCOM, SequenceClassifier
+from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.malcom import ContinuityMap, Stream, search
 from seqmodels.models.malcom.arrays import fisher_overlaps
 from seqmodels.models.malcom.search import low_pass
+from tests.runs import run
 
 
 def random_map(own_variances=False, n_steps=8):
@@ -136,3 +139,15 @@ def test_constant_frames_and_single_frames_stay_finite():
 def test_a_symbol_outside_the_alphabet_is_named(x, message):
     with pytest.raises(SeqmodelsError, match=message):
         MALCOM().fit([0, 1, 2, 1], max_iter=0).transform(x)
+
+
+def test_a_recognisers_like_phones_overlap_more_than_unlike_ones(by_phones, tmp_path):
+    options = "model=malcom_paper", "+model.decode=false"
+    recogniser = seqmodels.load(run(tmp_path, *options)["checkpoint"])
+    spoken = synthetic(n_speakers=5, repeats=2).split("test")
+    for aligner in None, by_phones:
+        areas = seqmodels.phone_overlaps(recogniser, spoken, aligner)
+        assert list(areas.values()) == sorted(areas.values(), reverse=True)
+        assert 0 <= areas["AY", "S"] < areas["F", "TH"] <= 1
+    with pytest.raises(seqmodels.SeqmodelsError, match="model=malcom"):
+        seqmodels.phone_overlaps(by_phones, spoken)

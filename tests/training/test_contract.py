@@ -7,9 +7,11 @@ import pickle
 import pytest
 import torch
 from lightning import Callback
+from matplotlib.figure import Figure
 from torch.nn.utils.rnn import pad_sequence
 
 import seqmodels
+from seqmodels import plots
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
 from seqmodels.decoding.scoring import score
@@ -70,6 +72,27 @@ def test_it_aligns_words_around_their_phones(recogniser, utterances):
     (word,) = result.words
     assert (word.start, word.end) == (result.phones[0].start, result.phones[-1].end)
     assert word.start < (utterance.phones[0].start + utterance.phones[-1].end) / 2 < word.end
+
+
+PICTURES = {
+    "ar_hmm": plots.trajectories,
+    "dtw": plots.dtw_path,
+    "hmm": plots.trajectories,
+    "malcom": plots.continuity_map,
+    "mpc": plots.arc_lengths,
+    "spam": plots.avents,
+}
+
+
+def test_it_has_its_own_picture_and_refuses_the_others(trained, recogniser, utterances):
+    own = PICTURES.get(trained[0].removesuffix("_paper"))
+    for draw in set(PICTURES.values()):
+        ax = Figure().subplots()
+        if draw is own:
+            assert draw(recogniser, utterances[0].audio, ax=ax).has_data()
+        else:
+            with pytest.raises(seqmodels.SeqmodelsError, match="model="):
+                draw(recogniser, utterances[0].audio, ax=ax)
 
 
 def test_saving_pickling_and_copying_keep_the_scores(recogniser, utterances, tmp_path):

@@ -1,0 +1,81 @@
+"""`model=neural` on Mini LibriSpeech: validation errors against minutes of training, and the test.
+
+    python scripts/neural_curve.py runs/neural [KEY=VALUE ...] [--epochs 1 2 4 8 16]
+
+Minutes are on the wall clock, from audio, with an empty cache and the teacher's time included. The
+models of those epochs are decoded afterwards, with the weights that the finished one has chosen.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback
+
+import seqmodels
+from seqmodels.cli.train import compose
+from seqmodels.decoding.evaluation import evaluate, summary
+from seqmodels.objectives.networks import NetworkObjective
+from seqmodels.parts import instantiate
+from seqmodels.stages.data import TrainingData
+
+
+class Snapshots(Callback):
+    """Saves the model after some epochs of the network's first stage, and times each stage."""
+
+    def __init__(self, folder: Path, epochs: list[int]) -> None:
+        self._folder, self._wanted, self._began = folder, epochs, time.perf_counter()
+        self.epochs: list[float] = []  # the minutes at each one's end
+        self.stages: list[list[float]] = []  # and at the start and the end of the network's stages
+
+    def minutes(self) -> float:
+        return (time.perf_counter() - self._began) / 60
+
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        if isinstance(module.objective, NetworkObjective):
+            self.stages.append([self.minutes()])
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        if len(self.stages) == 1:
+            self.epochs.append(self.minutes())
+            if len(self.epochs) in self._wanted:
+                module.recogniser.save(self._folder / f"epoch{len(self.epochs)}.ckpt")
+
+    def on_fit_end(self, trainer: Any, module: Any) -> None:
+        if self.stages:
+            self.stages[-1].append(self.minutes())
+        if len(self.stages) == 1:
+            module.recogniser.save(self._folder / "last.ckpt")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=Path)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--epochs", type=int, nargs="+", default=[1, 2, 4, 8, 16])
+    options = parser.parse_intermixed_args()
+    overrides = ["model=neural", "data=mini_librispeech", *options.overrides]
+    options.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["SEQMODELS_CACHE"] = cache
+        seen = Snapshots(options.out, options.epochs)
+        metrics = seqmodels.train(*overrides, f"out={options.out / 'run'}", callbacks=[seen])
+        weights = seqmodels.load(metrics["checkpoint"]).weights
+        valid = TrainingData(instantiate(compose(overrides)["data"])).unadapted("valid")
+        print("\n| Epochs | Minutes | Validation errors |\n|---|---|---|", flush=True)
+        for epoch in (epoch for epoch in options.epochs if epoch <= len(seen.epochs)):
+            early = seqmodels.load(options.out / f"epoch{epoch}.ckpt")
+            early.weights = weights
+            figures = summary(evaluate(early, valid)[0])
+            print(f"| {epoch} | {seen.epochs[epoch - 1]:.1f} | {figures} |", flush=True)
+    (_, first), *later = seen.stages
+    print(f"| {len(seen.epochs)}, averaged | {first:.1f} | {summary(metrics['valid'])} |")
+    minutes = first + sum(end - start for start, end in later)
+    print(f"\nTest, after {minutes:.1f} minutes of training: {summary(metrics['test'])}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import synthetic
+from seqmodels.models.ar_hmm.trajectories import _aligned_states
+from tests.runs import run
+
+
+@pytest.fixture(scope="module")
+def recogniser(tmp_path_factory):
+    """With one Gaussian a state, so that the likeliest frames are exact."""
+    options = "model=ar_hmm_paper", "model.split.max_components=1", "+model.decode=false"
+    return seqmodels.load(run(tmp_path_factory.mktemp("ar"), *options)["checkpoint"]).double()
+
+
+@pytest.fixture
+def clip(recogniser):
+    utterance = synthetic(n_speakers=5, repeats=2).split("test")[7]
+    samples = torch.from_numpy(read_audio(utterance.audio)[0])[None]
+    return recogniser.features(samples)[0][0].detach(), utterance.words[0]
+
+
+def slope(recogniser, frames, states):
+    """Of the model's own log density along the states."""
+    frames = frames.clone().requires_grad_()
+    scores = recogniser(frames[None]).values[0]
+    return torch.autograd.grad(scores[torch.arange(len(states)), states].sum(), frames)[0]
+
+
+def test_filled_frames_are_at_the_peak_of_the_density_and_the_others_stay(recogniser, clip):
+    (frames, text), gaps = clip, clip[0].clone()
+    gaps[:2] = gaps[20:26] = gaps[33, 4] = gaps[-1] = torch.nan
+    filled, missing = seqmodels.fill_in(recogniser, gaps, text), gaps.isnan()
+    found = slope(recogniser, filled, _aligned_states(recogniser, text, gaps, missing.any(1)))
+    assert torch.equal(filled[~missing], frames[~missing])
+    assert found[missing].abs().max() < 1e-6 < found[~missing].abs().mean()
+    assert (filled - frames)[20:26].square().mean() < frames[20:26].square().mean()
+
+
+def test_generated_frames_are_at_the_peak_with_a_clips_timing(recogniser, clip):
+    frames, text = clip
+    states = _aligned_states(recogniser, text, frames, torch.zeros(len(frames), dtype=torch.bool))
+    generated = seqmodels.generate(recogniser, text, like=frames)
+    assert slope(recogniser, generated, states).abs().max() < 1e-6
+
+
+def test_generated_frames_last_as_speech_does_and_are_recognised(recogniser, clip):
+    frames, text = clip
+    generated = seqmodels.generate(recogniser, text)
+    assert 0.4 * len(frames) < len(generated) < 1.5 * len(frames)
+    words = recogniser.grammar.words
+    totals = recogniser.log_prob(generated.expand(len(words), -1, -1), None, words)
+    assert words[totals.argmax()] == text
+
+
+def test_the_papers_floor_follows_the_residuals(recogniser):
+    emission = recogniser.model.emission
+    at_floor = emission.log_variances.exp() < 1.01 * emission.variance_floor * emission.spread
+    assert emission.coefficients.numel() == 117 and emission.spread.median() < 0.5
+    assert at_floor.double().mean() < 0.5
+
+
+@pytest.mark.parametrize(
+    "call, cause",
+    [
+        (lambda r, x: seqmodels.generate(r, "zebra"), "cannot say: zebra"),
+        (lambda r, x: seqmodels.generate(r, ""), "no words"),
+        (lambda r, x: seqmodels.fill_in(r, x[:3], "seven"), "too few"),
+        (lambda r, x: seqmodels.fill_in(r, x[None], "seven"), "one clip's features"),
+    ],
+)
+def test_what_cannot_be_generated_is_refused(recogniser, clip, call, cause):
+    with pytest.raises(seqmodels.SeqmodelsError, match=cause):
+        call(recogniser, clip[0])
