@@ -32,7 +32,7 @@ from seqmodels.decoding.alignment import shortfall
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Flag, Span, Transcript
 from seqmodels.errors import AudioError
-from seqmodels.features.analysis import Analysis
+from seqmodels.features.source import FrameSource
 from seqmodels.features.speech import Clip, Speech
 from seqmodels.progress import task
 
@@ -68,7 +68,7 @@ class _Pieces(Speech):
 
     trusted: set[int] | None = None
 
-    def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
+    def by_speaker(self, analysis: FrameSource) -> dict[Hashable, list[int]]:
         return {
             speaker: [item for item in items if self.trusted is None or item in self.trusted]
             for speaker, items in super().by_speaker(analysis).items()

@@ -64,3 +64,8 @@ def write_atomically(path: str | Path, durable: bool = False) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def is_offline() -> bool:
+    """Whether the user has forbidden downloads."""
+    return os.environ.get("SEQMODELS_OFFLINE", "").lower() not in ("", "0", "false", "no")

@@ -1,17 +1,15 @@
 """What every short-time analysis shares: samples to frames to power spectra."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.level import digital_silences, speech_level
 from seqmodels.features.libraries import Array, as_float64, beside, library_of, on_host, windows
-from seqmodels.parts import Part
+from seqmodels.features.source import Frames, FrameSource
 
 BLOCK = 256  # frames transformed at a time
 FLOOR = 1e-9  # white noise 90 dB below the speech is added to every spectrum
@@ -19,15 +17,7 @@ QUIETEST = 0.05  # this share of a clip's frames shows its background
 LOUDEST_FILL = 1e-3  # a clip with no pause has speech there, so fill at least 30 dB down
 
 
-class Frames(NamedTuple):
-    """Frame `t` of `values` [T,C] covers `offset + [t, t + 1) * hop` seconds of the clip."""
-
-    values: Array
-    offset: float
-    duration: float
-
-
-class Analysis(Part, ABC):
+class Analysis(FrameSource):
     """Samples in, features out, whatever the clip's gain and DC offset. Feature 0 is the energy.
 
     A subclass names the linear measurements that it takes of each power spectrum (`weights`), and
@@ -58,41 +48,13 @@ class Analysis(Part, ABC):
         """[window_length]: the window's shape."""
         return np.hamming(self.window_length)
 
-    def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
-        """Analyse samples [N] at `sample_rate`. Errors name the clip as `source`."""
-        frames = self._analyse(np.asarray(samples, np.float32), source)
-        return frames._replace(values=frames.values.astype(np.float32))
-
-    def differentiable(self, samples: Tensor, source: str | Path = "audio") -> Frames:
-        """The same frames as a float64 tensor, whose gradients reach the samples [N]."""
-        return self._analyse(samples.double(), source)
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Text that differs between any two analyses with different results."""
-        return f"{type(self).__module__}.{type(self).__qualname__}{self.settings()}"
-
     @property
     def frequencies(self) -> np.ndarray:
         """Of the power spectrum's bins, in Hz."""
         return np.fft.rfftfreq(self.n_fft, 1 / self.sample_rate)
 
-    def _check(self, samples: np.ndarray, source: str | Path) -> None:
-        if not len(samples):
-            raise AudioError(source, "holds no samples", "empty")
-        if len(samples) < self.window_length:
-            cause = (
-                f"lasts {1000 * len(samples) / self.sample_rate:.1f} ms, "
-                f"less than one window of {1000 * self.window:g} ms"
-            )
-            raise AudioError(source, cause, "too_short")
-        if not np.isfinite(float(samples.max()) - float(samples.min())):
-            raise AudioError(source, "holds samples that are NaN or infinite")
-
     def _analyse(self, samples: Array, source: str | Path) -> Frames:
-        if samples.ndim != 1:
-            raise SeqmodelsError(f"expected samples of shape (N,), got {tuple(samples.shape)}")
-        self._check(on_host(samples), source)
+        self._check(samples, source)
         level = speech_level(samples, self.sample_rate)
         if level == 0:
             raise AudioError(source, "holds only digital silence", "silent")

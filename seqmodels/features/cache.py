@@ -18,8 +18,8 @@ import numpy as np
 from seqmodels.data.audio import read_audio
 from seqmodels.data.files import cache_folder
 from seqmodels.data.utterance import Utterance
-from seqmodels.features.analysis import Analysis, Frames
 from seqmodels.features.conditions import Condition
+from seqmodels.features.source import Frames, FrameSource
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class FeatureCache:
         self._warned = False
 
     def frames(
-        self, utterance: Utterance, analysis: Analysis, condition: Condition | None = None
+        self, utterance: Utterance, analysis: FrameSource, condition: Condition | None = None
     ) -> Frames:
         """The utterance's frames, or an `AudioError` with the status that says why it has none."""
         condition = condition or CLEAN
@@ -59,7 +59,7 @@ class FeatureCache:
             self._store(entry, stamp, frames)
         return frames
 
-    def _entry(self, utterance: Utterance, analysis: Analysis, condition: Condition) -> str:
+    def _entry(self, utterance: Utterance, analysis: FrameSource, condition: Condition) -> str:
         clip = (os.path.abspath(utterance.audio), utterance.start, utterance.end)
         change = (condition, utterance.id) if condition.noise else (condition.speed, condition.rate)
         channel = () if utterance.channel is None else (utterance.channel,)
@@ -81,7 +81,7 @@ class FeatureCache:
             self._warned = True
 
 
-def _compute(utterance: Utterance, analysis: Analysis, condition: Condition) -> Frames:
+def _compute(utterance: Utterance, analysis: FrameSource, condition: Condition) -> Frames:
     samples, rate = read_audio(
         utterance.audio, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
     )

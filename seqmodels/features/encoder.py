@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.parts import Part, build_module
+from seqmodels.parts import Part, build_module, instantiate, locate
 from seqmodels.settings import Entry
 
 # Consecutive lengths show the span, and distant ones the stride.
 TRIED_LENGTHS = (range(120, 144), (300, 600))
 MAX_UPSAMPLING = 8
+
+Target = TypeVar("Target", bound=Callable)
 
 
 class Encoder(nn.Module, Part):
@@ -78,10 +80,19 @@ class Encoder(nn.Module, Part):
         return y.to(x.dtype), torch.as_tensor(lengths).long().clamp(min=0)
 
 
+def replaces_features(target: Target) -> Target:
+    """Mark an encoder's `_target_` that hears the samples. It is called with the features' entry,
+    and gives both the front end and any encoder."""
+    vars(target)["replaces_features"] = True
+    return target
+
+
 def front_end_and_encoder(
     features: Entry, encoder: Entry | None, sample_rate: int
 ) -> tuple[FrontEnd, Encoder | None]:
     """From entries like those of conf/features and conf/model/encoder."""
+    if encoder and hasattr(locate(encoder["_target_"]), "replaces_features"):
+        return instantiate(encoder, features)
     front_end = FrontEnd.of(features, sample_rate)
     return front_end, Encoder.measured(encoder, front_end.n_features) if encoder else None
 

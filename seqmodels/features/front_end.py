@@ -1,17 +1,17 @@
 """From an analysis's frames to the features that an emission sees."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from seqmodels.features.analysis import Analysis
 from seqmodels.features.context import add_deltas, splice
+from seqmodels.features.source import FrameSource
 from seqmodels.parts import Part, instantiate
 from seqmodels.settings import Entry, NonNegative, Whole
 
-Normalisation = Literal["speaker", "utterance", "corpus"]
+Normalisation = Literal["speaker", "utterance", "corpus", "none"]
 Stream = Literal["static", "deltas", "slopes", "projected"]
 
 
@@ -26,16 +26,21 @@ class FrontEnd(nn.Module, Part):
     A speaker's or utterance's mean and variance are blended with `prior_frames` frames' worth of
     the training speakers', so that one short clip is not normalised by its own word. If `adapted`,
     a speaker's affine transform applies to the first stream.
+
+    Frames of more than `n_reduced` features, unless that is 0, are replaced after normalising by
+    that many principal components.
     """
 
     mean: Tensor
     variance: Tensor
     gain: Tensor
     projection: Tensor
+    reduction: Tensor
+    n_reduced = 0  # for pickles of format 1
 
     def __init__(
         self,
-        analysis: Analysis,
+        analysis: FrameSource,
         normalise: Normalisation = "speaker",
         normalise_variance: bool = True,
         prior_frames: NonNegative = 200.0,
@@ -43,15 +48,19 @@ class FrontEnd(nn.Module, Part):
         context: Whole = 0,
         n_projected: Whole = 0,
         adapted: bool = False,
+        n_reduced: Whole = 0,
     ) -> None:
         super().__init__()
         self.analysis, self.normalise = analysis, normalise
         self.normalise_variance, self.prior_frames = normalise_variance, prior_frames
         self.streams, self.adapted = tuple(streams), adapted
         self.context, self.n_projected = context, n_projected
-        n_static = analysis.n_features
-        self.register_buffer("mean", torch.zeros(n_static))
-        self.register_buffer("variance", torch.ones(n_static))
+        self.n_reduced = n_reduced if n_reduced < analysis.n_features else 0
+        n_static = self.n_static
+        self.register_buffer("mean", torch.zeros(analysis.n_features))
+        self.register_buffer("variance", torch.ones(analysis.n_features))
+        if self.n_reduced:
+            self.register_buffer("reduction", torch.eye(n_reduced, analysis.n_features))
         self.register_buffer("gain", torch.ones(3 * n_static))
         self.register_buffer("projection", torch.zeros(n_projected, n_static * (2 * context + 1)))
 
@@ -61,10 +70,20 @@ class FrontEnd(nn.Module, Part):
         rate = entry["analysis"].get("sample_rate") or sample_rate
         return cls(**{**entry, "analysis": instantiate({**entry["analysis"], "sample_rate": rate})})
 
+    def _apply(self, *arguments: Any, **options: Any) -> "FrontEnd":
+        """Every move of a module comes through here."""
+        super()._apply(*arguments, **options)
+        self.analysis.work_on(self.mean.device)
+        return self
+
+    @property
+    def n_static(self) -> int:
+        return self.n_reduced or self.analysis.n_features
+
     @property
     def widths(self) -> list[int]:
         """The number of features in each stream."""
-        n_static = self.analysis.n_features
+        n_static = self.n_static
         widths = {"static": n_static, "deltas": 3 * n_static, "projected": self.n_projected}
         widths["slopes"] = 2 * n_static - 1
         return [widths[stream] for stream in self.streams]
@@ -77,7 +96,7 @@ class FrontEnd(nn.Module, Part):
         """A front end with other settings, which keeps what it can of what this one has learned."""
         other = FrontEnd(**{**self.settings(), **settings}).to(self.mean)
         for name, value in self.named_buffers():
-            if getattr(other, name).shape == value.shape:
+            if hasattr(other, name) and getattr(other, name).shape == value.shape:
                 getattr(other, name).copy_(value)
         return other
 
@@ -97,6 +116,8 @@ class FrontEnd(nn.Module, Part):
         `transforms` [B,W,W+1] their affine maps of the first stream.
         """
         static = self._normalised(frames, moments)
+        if self.n_reduced:
+            static = static @ self.reduction.T
         streams = [self._stream(name, static, lengths) for name in self.streams]
         if self.adapted and transforms is not None:
             streams[0] = torch.baddbmm(
@@ -105,6 +126,8 @@ class FrontEnd(nn.Module, Part):
         return streams[0] if len(streams) == 1 else torch.cat(streams, -1)
 
     def _normalised(self, frames: Tensor, moments: Tensor) -> Tensor:
+        if self.normalise == "none":
+            return frames
         if self.normalise == "corpus":
             return (frames - self.mean) * self.variance.rsqrt()
         count, total, squares = moments[:, :, None].unbind(1)

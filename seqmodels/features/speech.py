@@ -23,10 +23,11 @@ from seqmodels.data.audio.channels import are_one_sound, to_mono
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
-from seqmodels.features.analysis import Analysis, Frames
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.npy import NpyFiles
+from seqmodels.features.source import Frames, FrameSource
 from seqmodels.ops.devices import moved
 from seqmodels.ops.ranks import add_into, from_all_ranks, my_share
 from seqmodels.progress import tracked
@@ -132,8 +133,11 @@ class Speech:
         few._whole = self, chosen
         return few
 
-    def frames(self, item: int, analysis: Analysis) -> Frames:
+    def frames(self, item: int, analysis: FrameSource) -> Frames:
         clip = self.clips[item]
+        if isinstance(analysis, NpyFiles):  # they are on disk already, and no condition applies
+            with clip.file() as path:
+                return analysis.read(clip.utterance, None if clip.content is None else path)
         if self.cache is not None:
             return self.cache.frames(clip.utterance, analysis, clip.condition)
         key, utterance = (item, analysis.fingerprint), clip.utterance
@@ -154,7 +158,7 @@ class Speech:
                 self._truncated[item] = not clip.samples and audio_info(path).truncated
         return self._truncated[item]
 
-    def survey(self, analysis: Analysis) -> Survey:
+    def survey(self, analysis: FrameSource) -> Survey:
         key = analysis.fingerprint
         if key not in self._surveys and self._whole:
             whole, chosen = self._whole
@@ -168,7 +172,7 @@ class Speech:
             self._surveys[key] = self._surveyed(analysis, slice(None))
         return self._surveys[key]
 
-    def survey_together(self, analysis: Analysis) -> Survey:
+    def survey_together(self, analysis: FrameSource) -> Survey:
         """`survey`, with the clips shared out among the ranks. All of them must call it."""
         if self._whole:
             self._whole[0].survey_together(analysis)
@@ -183,7 +187,7 @@ class Speech:
             self._surveys[analysis.fingerprint] = survey._replace(failures=in_order)
         return self.survey(analysis)
 
-    def _surveyed(self, analysis: Analysis, chosen: slice) -> Survey:
+    def _surveyed(self, analysis: FrameSource, chosen: slice) -> Survey:
         """The other clips have zeros."""
         survey = Survey(
             np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
@@ -199,7 +203,7 @@ class Speech:
             add_into(survey.moments, {self.clips[item].speaker: _moments(frames.values)})
         return survey
 
-    def by_speaker(self, analysis: Analysis) -> dict[Hashable, list[int]]:
+    def by_speaker(self, analysis: FrameSource) -> dict[Hashable, list[int]]:
         items: dict[Hashable, list[int]] = defaultdict(list)
         for item in np.flatnonzero(self.survey(analysis).lengths).tolist():
             items[self.clips[item].speaker].append(item)
@@ -207,7 +211,7 @@ class Speech:
 
     def groups(
         self,
-        analysis: Analysis,
+        analysis: FrameSource,
         items: Iterable[int] | None = None,
         max_frames: int = BATCH_FRAMES,
         by_length: bool = True,

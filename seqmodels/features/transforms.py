@@ -1,4 +1,4 @@
-"""Linear transforms of features, from float64 statistics: LDA, MLLT and fMLLR.
+"""Linear transforms of features, from float64 statistics: PCA, LDA, MLLT and fMLLR.
 
 MLLT and fMLLR follow Gales, "Maximum likelihood linear transformations for HMM-based speech
 recognition" (1998), and share its update of one row at a time. That is thousands of tiny
@@ -27,8 +27,20 @@ def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Ten
     variances, axes = torch.linalg.eigh(within)
     whiten = axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
     _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
-    projection = (whiten @ directions.flip(1)[:, :n_directions]).T
-    # An eigenvector's sign is arbitrary; fix it so that rounding cannot flip a feature.
+    return _signed((whiten @ directions.flip(1)[:, :n_directions]).T)
+
+
+def pca(count: Tensor, total: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
+    """The number of frames, their sum [D] and that of x x' [D,D], to the projection [N,D] on the
+    directions in which they vary most. The projected features have unit variance."""
+    mean = total / count
+    variances, axes = torch.linalg.eigh(scatter / count - torch.outer(mean, mean))
+    whiten = axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
+    return _signed(whiten.flip(1)[:, :n_directions].T)
+
+
+def _signed(projection: Tensor) -> Tensor:
+    """An eigenvector's sign is arbitrary; fix it so that rounding cannot flip a feature."""
     return projection * projection.gather(1, projection.abs().argmax(1, keepdim=True)).sign()
 
 

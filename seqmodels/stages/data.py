@@ -15,12 +15,13 @@ from torch import Tensor
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import MAX_LISTED, SeqmodelsError
-from seqmodels.features.analysis import Analysis
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.moments import mean_and_variance, moment_rows
+from seqmodels.features.source import FrameSource
 from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
+from seqmodels.features.transforms import pca
 from seqmodels.graphs.spelling import Variants
 from seqmodels.ops.ranks import add_into, from_all_ranks, rank_and_size, sum_over_ranks
 from seqmodels.progress import tracked
@@ -89,18 +90,20 @@ class TrainingData:
             self._adapted[speech, adaptation] = speech.with_transforms(everyone)
         return self._adapted[speech, adaptation]
 
-    def my_groups(self, analysis: Analysis, size: int = BATCH_FRAMES) -> list[list[int]]:
+    def my_groups(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
         """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
         rank, n_ranks = rank_and_size()
         return list(self.unadapted().groups(analysis, None, size))[rank::n_ranks]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
-        """Learn the statistics that normalisation backs off to, and the gains of the deltas."""
+        """Learn the statistics that normalisation backs off to, any reduction, and the gains."""
         speech = self.unadapted()
         self.report_unusable("train", front_end.analysis)
         moments = speech.survey(front_end.analysis).moments
         named = [own for speaker, own in moments.items() if speaker.name is not None]
         front_end.fit(torch.from_numpy(np.stack(named or list(moments.values()))))
+        if front_end.n_reduced:
+            self._fit_reduction(front_end)
         front_end.gain.fill_(1)
         deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
         for items in tracked("measuring the deltas", self.my_groups(front_end.analysis)):
@@ -108,7 +111,17 @@ class TrainingData:
         _, variance = mean_and_variance(sum_over_ranks(total, front_end.mean.device)["moments"])
         front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())
 
-    def report_unusable(self, split: str, analysis: Analysis) -> None:
+    def _fit_reduction(self, front_end: FrontEnd) -> None:
+        whole, total = front_end.changed(streams=("static",), n_reduced=0), dict[str, Tensor]()
+        for items in tracked("finding principal components", self.my_groups(front_end.analysis)):
+            rows = self.unadapted().frames_in_a_row(items, whole).double()
+            rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)
+            add_into(total, {"scatter": rows.T @ rows})
+        sums = sum_over_ranks(total, front_end.mean.device)["scatter"]
+        moments = sums[-1, -1], sums[-1, :-1], sums[:-1, :-1]
+        front_end.reduction.copy_(pca(*moments, front_end.n_reduced))
+
+    def report_unusable(self, split: str, analysis: FrameSource) -> None:
         """Name the clips that give no frames, and warn of those that are very long."""
         survey = self.unadapted(split).survey(analysis)
         for item, error in survey.failures.items():

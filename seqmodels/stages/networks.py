@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from seqmodels.decoding.evaluation import count_errors, recognised
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.analysis import Analysis
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.settings import Entry, Finite
 from seqmodels.stages.stage import Stage
@@ -14,10 +15,13 @@ log = logging.getLogger(__name__)
 
 
 def replace_front_end(stage: Stage, entry: Entry | None) -> None:
-    """Take features like those of conf/features, without adaptation. None keeps the teacher's."""
-    if entry is None:
-        return
+    """Take features like those of conf/features, without adaptation. None keeps the teacher's.
+
+    So does a teacher on a pretrained network or on a user's files, since those were asked for.
+    """
     model, old = stage.model, stage.model.front_end
+    if entry is None or not isinstance(old.analysis, Analysis):
+        return
     stage.recogniser.adaptation = None
     model.front_end = FrontEnd.of(entry, old.analysis.sample_rate).to(old.mean)
     stage.data.fit_front_end(model.front_end)

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import FOR_LARGE, Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.errors import AudioError, SeqmodelsError, listed
+from seqmodels.features.cache import CLEAN
 from seqmodels.features.encoder import front_end_and_encoder
+from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict import english_lexicon
 from seqmodels.graphs.competitors import is_large
@@ -25,7 +28,8 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import STAND_IN, UNKNOWN, unstressed
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.parts import instantiate
+from seqmodels.parts import instantiate, locate
+from seqmodels.settings import Entry
 from seqmodels.stages.traits import MAX_FEW_WORDS, has_whole_words
 from seqmodels.training.config import Config
 
@@ -37,6 +41,8 @@ MIN_STAND_INS = 100  # spoken words that the lexicon lacks, from which a unit ca
 ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
 TRANSITION_FLOOR = 0.01
+
+Sample = list[tuple[Utterance, int, float]]  # each with a rate or a width, and its seconds
 
 
 def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
@@ -61,10 +67,10 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
             listed(missing),
         )
 
-    sample = _readable_sample(train)
+    features, sample = _features_and_sample(train, config)
     rate = Counter(rate for _, rate, _ in sample).most_common(1)[0][0]
     network = None if settings.late_encoder else settings.encoder
-    front_end, encoder = front_end_and_encoder(config.features, network, min(rate, MAX_SAMPLE_RATE))
+    front_end, encoder = front_end_and_encoder(features, network, min(rate, MAX_SAMPLE_RATE))
     hop = front_end.analysis.hop * (encoder.stride if encoder else 1)
 
     n_states = settings.phone_states
@@ -129,17 +135,46 @@ def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
     return LanguageModel(language_model_in(Path(choice), own))
 
 
-def _readable_sample(utterances: list[Utterance]) -> list[tuple[Utterance, int, float]]:
-    """About 300 of the utterances, each with its sample rate and its duration."""
+def _features_and_sample(train: list[Utterance], config: Config) -> tuple[Entry, Sample]:
+    """The features' entry, with the width of a user's own, and clips with their sample rates."""
+    features, analysis = config.features, config.features["analysis"]
+    if locate(analysis.get("_target_")) is not NpyFiles:
+        return features, _readable_sample(train, _rate_and_duration)
+    if config.test.condition != CLEAN:
+        raise SeqmodelsError(
+            "test.noise and test.rate change audio, so they cannot test .npy files"
+        )
+    files = instantiate(analysis)
+
+    def width_and_duration(utterance: Utterance) -> tuple[int, float]:
+        frames = files.read(utterance)
+        return frames.values.shape[1], frames.duration
+
+    sample = _readable_sample(train, width_and_duration)
+    width, count = Counter(width for _, width, _ in sample).most_common(1)[0]
+    if count <= len(sample) / 2:
+        raise SeqmodelsError(
+            "the .npy files differ in their last axis: save each as (frames, features)"
+        )
+    features = {**features, "analysis": {**analysis, "n_features": width}}
+    return features, [(utterance, files.sample_rate, seconds) for utterance, _, seconds in sample]
+
+
+def _rate_and_duration(utterance: Utterance) -> tuple[int, float]:
+    info = audio_info(utterance.audio)
+    return info.sample_rate, (utterance.end or info.duration) - (utterance.start or 0)
+
+
+def _readable_sample(
+    utterances: list[Utterance], measure: Callable[[Utterance], tuple[int, float]]
+) -> Sample:
+    """About 300 of the utterances, each with its measures."""
     sample, failure = [], None
     for utterance in utterances[:: max(1, len(utterances) // 300)]:
         try:
-            info = audio_info(utterance.audio)
+            sample.append((utterance, *measure(utterance)))
         except AudioError as error:
             failure = error
-            continue
-        seconds = (utterance.end or info.duration) - (utterance.start or 0)
-        sample.append((utterance, info.sample_rate, seconds))
     if not sample:
         raise SeqmodelsError(f"no training recording could be read; for one, {failure}")
     return sample

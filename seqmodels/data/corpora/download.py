@@ -16,7 +16,7 @@ from http.client import HTTPException
 from pathlib import Path
 from typing import IO
 
-from seqmodels.data.files import cache_folder, preferred_cache_folder
+from seqmodels.data.files import cache_folder, is_offline, preferred_cache_folder
 from seqmodels.errors import SeqmodelsError
 from seqmodels.progress import task
 
@@ -87,7 +87,7 @@ def _folders() -> list[Path]:
 @contextmanager
 def _downloading(name: str, url: str) -> Iterator[None]:
     try:
-        if os.environ.get("SEQMODELS_OFFLINE", "").lower() not in ("", "0", "false", "no"):
+        if is_offline():
             raise Unavailable("SEQMODELS_OFFLINE is set")
         yield
     except (Unavailable, OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError, listed
+from seqmodels.errors import AudioError, SeqmodelsError, listed
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.dtw import TemplateDistances
@@ -113,9 +115,7 @@ def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[in
                 yield item, (int(units[first]), first, end)
         return
     for item in items:
-        frames, clock = speech.frames(item, model.front_end.analysis), Clock.of(model, speech, item)
-        analysed = Clock(frames.offset, model.input_hop, len(frames.values))
-        energy = frames.values[analysed.frames_at(clock.middles), 0]
+        energy = _energy(stage, item)
         words, (first, end) = speech.clips[item].utterance.words, (0, len(energy))
         if model.topology.silence and len(energy):
             first, end = endpoints(energy, endpoint)
@@ -126,3 +126,16 @@ def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[in
         )
         for span in ((SILENCE, 0, first), (unit, first, end), (SILENCE, end, len(energy))):
             yield item, span
+
+
+def _energy(stage: Stage, item: int) -> np.ndarray:
+    """At each of the model's frames [T]. A network's or a user's features may not hold it, so it
+    then comes from the audio; with no audio, all but the two ends counts as loud."""
+    speech, source = stage.speech(), stage.model.front_end.analysis
+    analysis = source if isinstance(source, Analysis) else MFCC(source.sample_rate)
+    times = Clock.of(stage.model, speech, item).middles
+    try:
+        frames = speech.frames(item, analysis)
+    except AudioError:
+        return np.minimum(np.arange(len(times)), np.arange(len(times))[::-1]).clip(max=1.0)
+    return frames.values[Clock(frames.offset, analysis.hop, len(frames.values)).frames_at(times), 0]

@@ -21,7 +21,7 @@ from seqmodels.stages.traits import refuses
 def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
     """Replace deltas by LDA of spliced frames, rotated by MLLT. States restart as one Gaussian."""
     model, n_states = stage.model, stage.model.topology.n_columns
-    width = model.front_end.analysis.n_features * (2 * context + 1)
+    width = model.front_end.n_static * (2 * context + 1)
     stage.recogniser.adaptation = None
 
     def project_by(projection: Tensor) -> None:

@@ -28,7 +28,7 @@ def add_metrics(
     if not isinstance(model.topology, LeftToRight):
         raise SeqmodelsError(f"an MPC needs an HMM's states, not {type(model.topology).__name__}")
     model.front_end = old.changed(streams=(*old.streams, "deltas"))
-    n_inputs, n_static = old.n_features, old.analysis.n_features
+    n_inputs, n_static = old.n_features, old.n_static
     slopes = (n_inputs + n_static, n_static)
     emission = ArcLengths(model.emission, n_inputs, *slopes, tangents, sharpness, prior_frames)
     # One rate for all states only sets the unit of length. In this unit a typical tangent has
