@@ -99,11 +99,26 @@ class Aligner:
         self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
     ) -> list[Transcript]:
         """Each clip's alignment to its tokens. `advance` is told of the work done, in clips."""
+        if not self.recogniser.hears:
+            return self._forced(clips, texts)
         results: dict[int, Transcript] = {}
         for batch in self.cut(clips, texts, advance):
             self._place([own for own in batch.values() if not own.failure], advance)
             results |= {item: self._transcript(own) for item, own in batch.items()}
         return [results[item] for item in range(len(clips))]
+
+    def _forced(self, clips: Sequence[Clip], texts: Sequence[list[Token]]) -> list[Transcript]:
+        """A user's features have no samples to cut or to sharpen by, so all the text is forced."""
+        said = [[word for token in own for word in token.readings[0]] for own in texts]
+        informed = self._informed()
+        results = informed.force(informed.adapt(Speech(clips), said), said)
+        return [replace(result, typed=result.words) for result in results]
+
+    def _informed(self) -> Recogniser:
+        """The recogniser, with the pronunciations that the texts have needed."""
+        informed = copy.copy(self.recogniser)
+        informed.lexicon = self.vocabulary.entries
+        return informed
 
     def cut(
         self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
@@ -210,9 +225,8 @@ class Aligner:
             short = [item for item in items if pieces[item].end - pieces[item].start < 60]
             short = [item for item in short if pieces[item].tokens]  # or speech adapts to silence
             chosen += sure if is_enough else sorted({*sure, *short})
-        speech.trusted, informed = set(chosen), copy.copy(self.recogniser)
-        informed.lexicon = self.vocabulary.entries
-        return informed.adapt(speech, speech.transcripts)
+        speech.trusted = set(chosen)
+        return self._informed().adapt(speech, speech.transcripts)
 
     def _transcript(self, recording: Recording) -> Transcript:
         if failure := recording.failure or (None if recording.placings else _too_short(recording)):

@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     model, grammar, corpus = (argparse.ArgumentParser(add_help=False) for _ in range(3))
-    model.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, or english")
+    model.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, english, or hf:NAME")
     model.add_argument("--device", default="cpu", help="for example cuda")
     model.add_argument(
         "--trust", action="store_true", help="let the checkpoint build classes that are not ours"
@@ -74,6 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     grammar.add_argument("--lm-weight", type=float)
     grammar.add_argument("--penalty", type=float, help="the cost of each word")
     grammar.add_argument("--beam", type=float)
+    grammar.add_argument(
+        "--unknown-rate", type=float, help="how often an hf: model spells a word that --lm lacks"
+    )
     corpus.add_argument("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")
     corpus.add_argument(
         "--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp"

@@ -33,7 +33,9 @@ from seqmodels.decoding.shifts import Heard, can_shift, shifted
 from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.errors import AudioError, SeqmodelsError, listed
+from seqmodels.features.hub import PREFIX
+from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
@@ -53,6 +55,7 @@ FIRST_PASS = 0.7  # of a large grammar's beam; a transform needs only most frame
 class Recogniser(SpeechLayer, Part):
     """Called on a batch, it is a `SpeechLayer`. The methods here take one clip or a list of them.
     Audio is a file (its path or bytes, or open), or samples [N] or [N,channels] at `sample_rate`.
+    A model that was trained on .npy features takes those instead, as files or as arrays [T,C].
 
     An alignment whose score is below `min_fit` gets the status "mismatch". A `rescorer` takes the
     place of the grammar's language model once a lattice has been found.
@@ -96,13 +99,14 @@ class Recogniser(SpeechLayer, Part):
         """A transcript for each clip. One that fails has a status, and the others go on."""
         if isinstance(clips, str | os.PathLike | bytes | io.IOBase):
             raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
-        speech = Speech.of(clips, sample_rate, repeat("one") if same_speaker else None)
+        speech = self.speech_of(clips, sample_rate, repeat("one") if same_speaker else None)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
         """The times of the words in `text`, as people type it, and of their phones."""
         align_clip = locate("seqmodels.aligner.pipeline.align_clip")  # it is built on this class
-        return _checked(align_clip(self, Speech.of([audio], sample_rate).clips[0], text), audio)
+        clip = self.speech_of([audio], sample_rate).clips[0]
+        return _checked(align_clip(self, clip, text), audio)
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """Each frame's log score in each state, [T,U], with gradients to the model."""
@@ -136,6 +140,8 @@ class Recogniser(SpeechLayer, Part):
         `lexicon` adds pronunciations: a file, or a mapping from a word to its spaced phones. With
         `garbage`, other speech is passed over. `lm_weight`, `penalty` and `beam` may be set too.
         """
+        if unknown := sorted(weights.keys() - vars(self.weights).keys()):
+            raise SeqmodelsError(f"this model has no setting {listed(unknown)}")
         other = copy.copy(self)
         if isinstance(lexicon, Mapping):
             entries = [(headword(word), units.split()) for word, units in lexicon.items()]
@@ -175,6 +181,19 @@ class Recogniser(SpeechLayer, Part):
     def models(self) -> list[AcousticModel]:
         """Those whose scores decide the words."""
         return [self.model]
+
+    @property
+    def hears(self) -> bool:
+        """Whether its clips are audio, and not a user's own features."""
+        return not isinstance(self.model.front_end.analysis, NpyFiles)
+
+    def speech_of(
+        self,
+        clips: Iterable[Audio],
+        sample_rate: int | None = None,
+        speakers: Iterable[str | None] | None = None,
+    ) -> Speech:
+        return Speech.of(clips if self.hears else map(as_npy, clips), sample_rate, speakers)
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
         return pronounce(sorted(set(words)), self.lexicon, self.model.topology.units)
@@ -252,7 +271,7 @@ class Recogniser(SpeechLayer, Part):
         return results
 
     def _clip_scores(self, audio: Audio, sample_rate: int | None) -> Scores:
-        speech = self.adapt(Speech.of([audio], sample_rate))
+        speech = self.adapt(self.speech_of([audio], sample_rate))
         for error in speech.survey(self.model.front_end.analysis).failures.values():
             raise error
         return self.model(*speech.features([0], self.model.front_end))
@@ -299,7 +318,7 @@ class Recogniser(SpeechLayer, Part):
         offset = float(survey.offsets[item]) + self.model.delay
         times = self.model.hop, offset, float(survey.durations[item])
         result = read_path(path, self.model.topology, words, *times)
-        if speech.is_truncated(item):
+        if self.hears and speech.is_truncated(item):
             return replace(result, status="truncated", problem="the file is cut off")
         return result
 
@@ -332,12 +351,17 @@ def _checked(transcript: Transcript, audio: Audio) -> Transcript:
 
 
 def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> Recogniser:
-    """Open a checkpoint. It may build classes that are not ours only with `trust`."""
-    content = checkpoint.read(path)
-    recogniser = checkpoint.restore(content, path, trust)
-    if not isinstance(recogniser, Recogniser):
-        raise SeqmodelsError(f"{path}: holds a {type(recogniser).__name__}, not a recogniser")
-    recogniser.history = content.get("history", {})
+    """Open a checkpoint, or as "hf:NAME" a CTC model on the Hugging Face hub or in a folder.
+
+    A checkpoint may build classes that are not ours only with `trust`. The hub's code never runs.
+    """
+    if isinstance(path, str) and path.startswith(PREFIX) and not os.path.isfile(path):
+        recogniser = locate("seqmodels.decoding.published.published_recogniser")(path)
+    else:
+        recogniser = checkpoint.restore(content := checkpoint.read(path), path, trust)
+        if not isinstance(recogniser, Recogniser):
+            raise SeqmodelsError(f"{path}: holds a {type(recogniser).__name__}, not a recogniser")
+        recogniser.history = content.get("history", {})
     try:
         return recogniser.to(device).eval()
     except (AssertionError, RuntimeError) as error:

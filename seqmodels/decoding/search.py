@@ -24,6 +24,7 @@ from seqmodels.graphs.grammar import Grammar, LanguageModel
 from seqmodels.graphs.habits import Habits, pronunciations_of
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.open_vocabulary import add_letter_loop
 from seqmodels.graphs.spelling import (
     UNKNOWN,
     Pronunciation,
@@ -78,14 +79,23 @@ class LexiconTree(NamedTuple):
 
     @classmethod
     def of(
-        cls, topology: Topology, lm: NGram, pronunciations: list[Pronunciation], scale: float
+        cls,
+        topology: Topology,
+        lm: NGram,
+        pronunciations: list[Pronunciation],
+        scale: float,
+        spells: bool = False,
     ) -> LexiconTree:
+        """If it `spells`, the n-gram's `<unk>` may be any letters."""
         from seqmodels.decoding.foresight import Sketch
         from seqmodels.decoding.look_ahead import LookAhead
 
         words = np.array([own.word for own in pronunciations], np.int64)
-        graph = topology.compile(spell_as_tree(pronunciations, topology.silence), scale)
-        graph = share_beginnings(graph, SHARED_STATES)
+        tree = spell_as_tree(pronunciations, topology.silence)
+        if spells:
+            add_letter_loop(tree, topology.units, (own.units for own in pronunciations), len(words))
+            words = np.append(words, lm.words.index(UNKNOWN))
+        graph = share_beginnings(topology.compile(tree, scale), SHARED_STATES)
         ranks = topology.read_labels(graph.label)[1]
         labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
         look, sketch = (
@@ -105,16 +115,17 @@ class Search:
         variants: Sequence[Variants],
         scale: float,
         habits: Habits | None = None,
+        spells: bool = False,
     ) -> None:
         self.topology, self.exact = topology, False
         self.lm: NGram | None = None
         self.look: LookAhead | None = None
         self.sketch: Sketch | None = None
         with task("compiling the search"):
-            if isinstance(grammar, LanguageModel) and not is_small(grammar):
+            if isinstance(grammar, LanguageModel) and (spells or not is_small(grammar)):
                 spoken, self.lm = pronunciations_of(grammar.words, variants, habits), grammar.ngram
                 self.graph, self.look, self.sketch = LexiconTree.of(
-                    topology, self.lm, spoken, scale
+                    topology, self.lm, spoken, scale, spells
                 )
             else:
                 units = spell(grammar.acceptor(), variants, topology.silence)
@@ -235,11 +246,16 @@ class Search:
 
 
 def compiled_search(
-    topology: Topology, grammar: Grammar, lexicon: Lexicon, habits: Habits | None, lm_weight: float
+    topology: Topology,
+    grammar: Grammar,
+    lexicon: Lexicon,
+    habits: Habits | None,
+    lm_weight: float,
+    spells: bool = False,
 ) -> Search:
     """Only the garbage model's cost ties a compiled graph to a language-model weight."""
     scale = 1 / lm_weight if UNKNOWN in lexicon else 1
-    return _remembered(topology, grammar, _Same(lexicon), habits, scale)
+    return _remembered(topology, grammar, _Same(lexicon), habits, scale, spells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,11 +273,17 @@ class _Same:
 
 @lru_cache(maxsize=3)
 def _remembered(
-    topology: Topology, grammar: Grammar, same: _Same, habits: Habits | None, scale: float
+    topology: Topology,
+    grammar: Grammar,
+    same: _Same,
+    habits: Habits | None,
+    scale: float,
+    spells: bool,
 ) -> Search:
     # Only what the lexicon holds is recognised; `with_grammar` has filled it.
     known = pronounce(grammar.words, same.lexicon, topology.units, guess=False)
-    return Search(topology, grammar, [known.get(word, ()) for word in grammar.words], scale, habits)
+    variants = [known.get(word, ()) for word in grammar.words]
+    return Search(topology, grammar, variants, scale, habits, spells)
 
 
 @lru_cache(maxsize=1)

@@ -46,7 +46,7 @@ def swap_grammar(
             raise SeqmodelsError(f"garbage needs the word {UNKNOWN} in the language model")
         grammar = _with_garbage(grammar)
     lexicon = complete_lexicon(grammar.words, lexicon, units)
-    if not lexicon.keys() & set(grammar.words):
+    if grammar.words != (UNKNOWN,) and not lexicon.keys() & set(grammar.words):
         raise SeqmodelsError("the model can pronounce none of the grammar's words; give a lexicon")
     if garbage:
         lexicon[UNKNOWN] = ((FILLERS[GARBAGE],),)

@@ -61,7 +61,10 @@ class CTC(Topology):
         label = np.where(ends_word, self.label(Arc(0, 0, SILENCE)), NONE)
         blanks = Arcs(np.arange(len(empty)), empty, self.blank, label=label)
         entries = rows[is_new], sources[is_new], columns, labels
-        return states.graph(arcs, *entries, self.n_columns, scale, blanks)
+        compiled = states.graph(arcs, *entries, self.n_columns, scale, blanks)
+        # The garbage model begins with a frame of silence, which it takes to be column 0.
+        compiled.column[self.read_labels(compiled.label)[0] == GARBAGE] = self.blank
+        return compiled
 
     def _separated(self, graph: Acceptor) -> Acceptor:
         """Each word ends in a state of its own, from which a separator leads on."""

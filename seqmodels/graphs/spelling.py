@@ -28,7 +28,7 @@ def pronounce(
     """The words that these units can say: by the lexicon, else guessed from CMUdict or letters."""
     index = _unit_numbers(units)
     found: dict[str, Variants] = {}
-    guesses = (partial(english_lexicon, stress=True), letter_lexicon) if guess else ()
+    guesses = (partial(english_lexicon, stress=True), _characters, letter_lexicon) if guess else ()
     for look_up in (lambda _: lexicon, *guesses):
         missing = [word for word in words if word not in found]
         entries = look_up(missing) if missing else {}
@@ -39,6 +39,11 @@ def pronounce(
             if sayable := [units for units in numbered if None not in units]:
                 found[word] = tuple(dict.fromkeys(sayable))  # type: ignore[arg-type]
     return found
+
+
+def _characters(words: Sequence[str]) -> Lexicon:
+    """For a model that also has marks such as the apostrophe among its units."""
+    return {word: (tuple(word),) for word in words if word}
 
 
 def stand_in(word: str, units: Sequence[str]) -> Variants:

@@ -15,6 +15,7 @@ from seqmodels.decoding import checkpoint
 from seqmodels.decoding.recogniser import Recogniser, load
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.features.wav2vec2 import Frozen
 from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.parts import locate
 from seqmodels.stages.traits import has_whole_words
@@ -107,7 +108,8 @@ def _inherited(path: str, config: Config, corpus: Corpus) -> Start:
     before = History(**recogniser.history)
     if not before.inherited + before.stages:
         raise FileError(path, "does not say which stages it has been through")
-    if config.model.encoder and not recogniser.model.encoder:
+    is_pretrained = isinstance(recogniser.model.front_end.analysis, Frozen)
+    if config.model.encoder and not (recogniser.model.encoder or is_pretrained):
         raise FileError(path, "has no encoder, and its states would not fit model.encoder's frames")
     log.info("Features and units: those of %s", path)
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
