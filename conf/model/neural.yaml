@@ -8,6 +8,8 @@ name: neural
 mmi: never
 units: phones
 late_encoder: true
+phone_states: 3 # the teacher's, whatever the encoder's frame rate
+n_components: null # the output layer reads all of a frozen pretrained layer
 precision: auto # bf16-mixed on a device that is faster with it
 
 stages:

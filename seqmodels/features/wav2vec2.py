@@ -25,7 +25,7 @@ from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.encoder import Encoder, replaces_features
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.hub import HEAD, Published, config_of, transformers
-from seqmodels.features.libraries import Array
+from seqmodels.features.libraries import Array, library_of
 from seqmodels.features.source import Frames, FrameSource
 from seqmodels.ops.devices import full_precision
 from seqmodels.parts import Part
@@ -148,10 +148,11 @@ class Frozen(FrameSource):
         self._check(samples, source)
         if samples.min() == samples.max():
             raise AudioError(source, "holds only digital silence", "silent")
-        is_array = isinstance(samples, np.ndarray)
-        x = (torch.from_numpy(samples.copy()) if is_array else samples).double()
-        if self.standardise:
-            x = (x - x.mean()) / (x.var(correction=0) + 1e-7).sqrt()
+        is_array, x = isinstance(samples, np.ndarray), samples
+        if self.standardise:  # in the library's order of operations, which gives the same bits
+            x = x - x.mean()
+            x = x / library_of(x).sqrt((x * x).mean() + 1e-7)
+        x = torch.tensor(x) if is_array else x
         with torch.inference_mode(False):
             network = self._network.to(self._device)
         with full_precision(self._device):  # the cache must not depend on who filled it

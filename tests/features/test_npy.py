@@ -1,0 +1,97 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import seqmodels
+from seqmodels.cli.main import main
+from seqmodels.cli.train import compose
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import synthetic
+from seqmodels.data.utterance import Utterance
+from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.mfcc import MFCC
+from seqmodels.features.npy import NpyFiles
+from seqmodels.training.train import train
+from tests.runs import run, values
+
+X = np.arange(40, dtype=np.float32).reshape(10, 4)
+BRIEF = ["data.n_speakers=3", "model.stages.flat.epochs=3", "test.alone=false"]
+
+
+def read(path, **where):
+    return NpyFiles(0.1, 4).read(Utterance("a", Path(path), (), **where))
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A folder with the MFCCs of the synthetic digits, and a manifest that names only those."""
+    folder, analysis, rows = tmp_path_factory.mktemp("npy"), MFCC(8000), []
+    for u in synthetic(n_speakers=3, repeats=2).utterances:
+        np.save(folder / f"{u.audio.stem}.npy", analysis(read_audio(u.audio)[0]).values)
+        rows.append({"audio": f"{u.audio.stem}.npy", "text": u.words[0], "speaker": u.speaker})
+    (folder / "all.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    return folder, rows
+
+
+@pytest.mark.parametrize(
+    "array", [*map(X.astype, ("f2", "f8", ">f4", "i2")), np.asfortranarray(X), X[None]]
+)
+def test_a_file_reads_alike_however_it_was_saved(array, tmp_path):
+    np.save(tmp_path / "a.npy", array)
+    frames = read(tmp_path / "a.wav")
+    assert frames.values.dtype == np.float32 and frames.values.tobytes() == X.tobytes()
+
+
+def test_a_segment_takes_its_stretch_of_the_recordings_file(tmp_path):
+    np.save(tmp_path / "long.npy", X)
+    assert np.array_equal(read(tmp_path / "long.wav", start=0.2, end=0.5).values, X[2:5])
+    np.save(tmp_path / "a.npy", X[:2])  # named after the utterance, so it is cut already
+    assert np.array_equal(read(tmp_path / "long.wav", start=0.2, end=0.5).values, X[:2])
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (X.T, r"shape \(4, 10\), not \(frames, 4\); transpose"),
+        (X[0], r"shape \(4,\)"),
+        (X[:0], "no frames"),
+        (np.where(X == 13, np.nan, X), "frame 3 holds NaN"),
+        (X.astype(complex), "complex128"),
+        (np.array([{}]), "not a whole .npy file"),
+        (b"RIFF", "not a whole .npy file"),
+        (None, "cannot be read"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_cause(array, cause, tmp_path):
+    if isinstance(array, bytes):
+        (tmp_path / "a.npy").write_bytes(array)
+    elif array is not None:
+        np.save(tmp_path / "a.npy", array)
+    with pytest.raises(AudioError, match=f"a.npy: .*{cause}"):
+        read(tmp_path / "a.npy")
+
+
+def test_our_own_features_from_files_train_the_same_model(saved, tmp_path):
+    files = ["features=npy", "features.analysis.hop=0.01", f"features.analysis.folder={saved[0]}"]
+    run(tmp_path / "files", "model=hmm", *files, *BRIEF, epochs=1)
+    run(tmp_path / "audio", "model=hmm", *BRIEF, epochs=1)
+    for name, value in values(tmp_path / "audio").items():
+        assert value.equal(values(tmp_path / "files")[name]), name
+    with pytest.raises(SeqmodelsError, match="test.noise"):
+        run(tmp_path / "noisy", "model=hmm", *files, "test.noise=white")
+
+
+def test_features_with_no_audio_are_trained_on_transcribed_and_aligned(saved, tmp_path, capsys):
+    folder, rows = saved
+    data = ["data=folder", f"data.root={folder}/all.jsonl", f"out={tmp_path}/run"]
+    files = ["features=npy", "features.analysis.hop=0.01", "features.n_reduced=10"]
+    checkpoint = train(compose(["model=dtw", *data, *files]))["checkpoint"]
+    recogniser, path, word = seqmodels.load(checkpoint), folder / rows[-1]["audio"], rows[-1]["text"]
+    assert recogniser.transcribe(path) == recogniser.transcribe(np.load(path))
+    assert [own.text for own in recogniser.align(np.load(path), word).words] == [word]
+    main(["transcribe", checkpoint, str(path)])
+    assert capsys.readouterr().out.endswith(f"\t{word}\n")
+    main(["align", checkpoint, f"{folder}/all.jsonl", f"{tmp_path}/out"])
+    assert len(list((tmp_path / "out").rglob("*.TextGrid"))) == len(rows)
