@@ -16,22 +16,23 @@ import seqmodels
 from seqmodels.data.corpora import read_named
 from seqmodels.decoding.evaluation import calibrate_fit, count_errors, evaluate, summary
 from seqmodels.decoding.scoring import paired_test
+from seqmodels.decoding.search import Weights
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
 
 N_VALID, NOISE = 40, Condition("white", 10.0)
-LM_WEIGHTS, PENALTIES = (0.5, 0.75, 1.0, 1.5, 2.0), (-3.0, -1.5, 0.0, 1.5)
+START = Weights(lm_weight=1.0, penalty=0.0, beam=14.0)
+LM_WEIGHTS, PENALTIES = (0.6, 0.8, 1.0, 1.3, 1.7), (-3.0, -1.5, 0.0, 1.5)
 
 
 def tuned(recogniser: seqmodels.Recogniser, speech: Speech) -> tuple[int, seqmodels.Recogniser]:
     """The fewest errors, and the recogniser with the weights that make them."""
-    start = recogniser.weights
     grid = [
-        replace(start, lm_weight=weight, penalty=penalty)
+        replace(START, lm_weight=weight, penalty=penalty)
         for weight, penalty in itertools.product(LM_WEIGHTS, PENALTIES)
     ]
-    found = recogniser.recognise_with(speech, [start, *grid])[1:]  # the first makes the lattices
+    found = recogniser.recognise_with(speech, [START, *grid])[1:]  # the first makes the lattices
     errors = [count_errors(speech, results) for results in found]
     best = grid[errors.index(min(errors))]
     print(f"unknown_rate={recogniser.unknown_rate:g}: {errors}; the fewest with {best}", flush=True)
@@ -43,7 +44,7 @@ def main() -> None:
     parser.add_argument("language_model", metavar="ARPA")
     parser.add_argument("--model", default="hf:facebook/wav2vec2-base-960h")
     parser.add_argument("--data", default="mini_librispeech", help="with a valid and a test split")
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.003, 0.03, 0.3])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.1])
     options = parser.parse_args()
     corpus, greedy = read_named(options.data), seqmodels.load(options.model)
     valid = corpus.split("valid")

@@ -28,7 +28,10 @@ def publish(folder, family="wav2vec2", head=True, **settings):
     kind = transformers.AutoModelForCTC if head else transformers.AutoModel
     model = kind.from_config(transformers.AutoConfig.for_model(family, **TINY | settings)).eval()
     if head:
-        model.lm_head.bias.data[[0, -1]] = 2.0  # so that it says words, with blanks in them
+        # Even out the columns, but for separators and blanks, so that it says many words.
+        logits = model(torch.randn(1, 30000)).logits[0].detach()
+        model.lm_head.bias.data -= logits.mean(0)
+        model.lm_head.bias.data[[0, -1]] += logits.std(0).mean()
         model.lm_head.bias.data[-2] = -100.0
     model.save_pretrained(folder)
     (folder / "vocab.json").write_text(json.dumps({token: n for n, token in enumerate(TOKENS)}))

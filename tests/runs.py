@@ -36,7 +36,7 @@ def shortened(*overrides, epochs=2):
         if stage and stage.get("augment"):
             cuts.append(f"model.stages.{name}.augment=[]")
     if "model=neural" in overrides:
-        cuts += SMALL_NETWORK
+        cuts += SMALL_NETWORK[3 * ("model/encoder=wav2vec2" in overrides) :]  # it has its own sizes
     return [*SMALL, *cuts, *overrides, "report=[]"]
 
 

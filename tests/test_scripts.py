@@ -105,6 +105,20 @@ def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run)
     assert figure("#% of 38 words", output) > 85 and figure("# of 4 faulty", output) >= 2
 
 
+def test_pretrained_ctc_tunes_and_tests(script, stand_ins, tmp_path):
+    from tests.published import publish
+
+    publish(tmp_path)
+    clips = synthetic(n_speakers=2, repeats=3).utterances[:4]
+    rows = [
+        f"{u.audio},{u.words[0]},{s}" for u, s in zip(clips, ["valid", "test"] * 2, strict=True)
+    ]
+    (tmp_path / "all.csv").write_text("\n".join(["audio,text,split", *rows]))
+    options = ["--model", f"hf:{tmp_path}", "--data", tmp_path / "all.csv", "--rates", 0.1]
+    rows = table(script("pretrained_ctc", stand_ins / "an4/etc/an4.lm", *options))
+    assert len(rows) == 4 and all("in 2 words" in row[1] for row in rows[1:])
+
+
 def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
     words = ["".join(own) for own in itertools.product(["ka", "to", "mi", "su"], repeat=4)]
     (path := tmp_path / "lexicon.txt").write_text("".join(f"{w} {' '.join(w)}\n" for w in words))

@@ -35,7 +35,8 @@ stages:
       _target_: seqmodels.objectives.lattice_free.LatticeFreeMMI
       learning_rate: 0.003
       weight_decay: 0.3
-      rates: {encoder: 1.0}
+      rates:
+        encoder: ${oc.select:model.encoder_rate,1.0}
     perturb:
       _target_: seqmodels.features.perturbation.Perturbation
       speed: 0.1

@@ -140,7 +140,6 @@ def _spelling_posterior(scores: Tensor, inside: slice, columns: np.ndarray, topo
         merged[:, topology.blank] = scores[:, [topology.blank, topology.separator]].logsumexp(1)
         merged[inside] = scores[inside]
     said = torch.from_numpy(columns).long()
-    loss = torch.nn.functional.ctc_loss(
-        merged, said, (len(merged),), (len(said),), topology.blank, "sum"
-    )
+    lengths = torch.tensor(len(merged)), torch.tensor(len(said))
+    loss = torch.nn.functional.ctc_loss(merged, said, *lengths, topology.blank, "sum")
     return min(1.0, float((-loss).exp()))

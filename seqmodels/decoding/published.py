@@ -19,7 +19,7 @@ from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.ops.graph import NONE
 
 # Chosen for wav2vec2-base-960h by scripts/pretrained_ctc.py, on noisy validation speech.
-WEIGHTS, UNKNOWN_RATE, MIN_FIT = Weights(lm_weight=1.0, penalty=0.0, beam=20.0), 0.03, -3.0
+WEIGHTS, UNKNOWN_RATE, MIN_FIT = Weights(lm_weight=1.0, penalty=0.0, beam=14.0), 0.03, -1.5
 
 
 def published_recogniser(name: str) -> LetterRecogniser:
@@ -52,7 +52,7 @@ def _topology(published: Published, n_columns: int) -> CTC:
         _text_of(settings.get(key, default))
         for key, default in (("pad_token", "<pad>"), ("word_delimiter_token", "|"))
     )
-    if (blank := columns.get(pad)) not in tokens:
+    if (blank := columns.get(pad, NONE)) not in tokens:
         raise FileError(path, f'has no "{pad}" among the {n_columns} outputs, to be the blank')
     separator = next((columns[t] for t in (delimiter, " ") if columns.get(t) in tokens), None)
     letters = [column for column in range(n_columns) if column not in (blank, separator)]

@@ -87,11 +87,15 @@ def replaces_features(target: Target) -> Target:
     return target
 
 
+def hears_samples(encoder: Entry) -> bool:
+    return hasattr(locate(encoder["_target_"]), "replaces_features")
+
+
 def front_end_and_encoder(
     features: Entry, encoder: Entry | None, sample_rate: int
 ) -> tuple[FrontEnd, Encoder | None]:
     """From entries like those of conf/features and conf/model/encoder."""
-    if encoder and hasattr(locate(encoder["_target_"]), "replaces_features"):
+    if encoder and hears_samples(encoder):
         return instantiate(encoder, features)
     front_end = FrontEnd.of(features, sample_rate)
     return front_end, Encoder.measured(encoder, front_end.n_features) if encoder else None

@@ -67,6 +67,8 @@ class FrontEnd(nn.Module, Part):
     @classmethod
     def of(cls, entry: Entry, sample_rate: int) -> "FrontEnd":
         """From a config like those of conf/features; `sample_rate` serves if it has none."""
+        if isinstance(entry["analysis"], FrameSource):
+            return cls(**entry)
         rate = entry["analysis"].get("sample_rate") or sample_rate
         return cls(**{**entry, "analysis": instantiate({**entry["analysis"], "sample_rate": rate})})
 

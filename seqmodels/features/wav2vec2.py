@@ -197,10 +197,9 @@ def pretrained(
     if (layer := n_layers if layer is None else layer) > n_layers:
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")
     if frozen:
-        source = Frozen.of(model, layer)
-        settings = {"streams": ("deltas",) if n_components else ("static",), **features}
-        settings |= {"analysis": source, "n_reduced": n_components or 0}
-        return FrontEnd(**settings), None
+        own: Entry = {"analysis": Frozen.of(model, layer), "n_reduced": n_components or 0}
+        own["streams"] = ("deltas",) if n_components else ("static",)
+        return FrontEnd(**features | own), None
     front_end = FrontEnd(Frozen.of(model, None), "none", streams=("static",))
     target = f"{Transformer.__module__}.{Transformer.__qualname__}"
     architecture = {"_target_": target, "config": model.config, "layer": layer}

@@ -16,7 +16,7 @@ from seqmodels.decoding.search import FOR_LARGE, Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features.cache import CLEAN
-from seqmodels.features.encoder import front_end_and_encoder
+from seqmodels.features.encoder import front_end_and_encoder, hears_samples
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict import english_lexicon
@@ -140,6 +140,8 @@ def _features_and_sample(train: list[Utterance], config: Config) -> tuple[Entry,
     features, analysis = config.features, config.features["analysis"]
     if locate(analysis.get("_target_")) is not NpyFiles:
         return features, _readable_sample(train, _rate_and_duration)
+    if config.model.encoder and hears_samples(config.model.encoder):
+        raise SeqmodelsError("a pretrained encoder hears audio, so it cannot take features=npy")
     if config.test.condition != CLEAN:
         raise SeqmodelsError(
             "test.noise and test.rate change audio, so they cannot test .npy files"

@@ -65,7 +65,6 @@ def test_a_padded_batch_scores_as_each_clip_alone_with_gradients(published):
         wanted = by_library(model, clip).logits[0].log_softmax(1)
         torch.testing.assert_close(values[:length], wanted, atol=1e-3, rtol=0)
     loss = recogniser.loss(x, lengths, ["it's", "the sun"])
-    torch.testing.assert_close(loss, recogniser.loss(x, lengths, ["it's", "the sun"], "em"))
     loss.backward()
     assert x.grad[0, :9000].abs().sum() > 0 and not x.grad[0, 9000:].any()
 

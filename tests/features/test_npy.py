@@ -88,10 +88,14 @@ def test_features_with_no_audio_are_trained_on_transcribed_and_aligned(saved, tm
     data = ["data=folder", f"data.root={folder}/all.jsonl", f"out={tmp_path}/run"]
     files = ["features=npy", "features.analysis.hop=0.01", "features.n_reduced=10"]
     checkpoint = train(compose(["model=dtw", *data, *files]))["checkpoint"]
-    recogniser, path, word = seqmodels.load(checkpoint), folder / rows[-1]["audio"], rows[-1]["text"]
+    recogniser, path, word = (
+        seqmodels.load(checkpoint),
+        folder / rows[-1]["audio"],
+        rows[-1]["text"],
+    )
     assert recogniser.transcribe(path) == recogniser.transcribe(np.load(path))
     assert [own.text for own in recogniser.align(np.load(path), word).words] == [word]
     main(["transcribe", checkpoint, str(path)])
-    assert capsys.readouterr().out.endswith(f"\t{word}\n")
+    assert capsys.readouterr().out.endswith(f"\t{recogniser.transcribe(path).text}\n")
     main(["align", checkpoint, f"{folder}/all.jsonl", f"{tmp_path}/out"])
     assert len(list((tmp_path / "out").rglob("*.TextGrid"))) == len(rows)

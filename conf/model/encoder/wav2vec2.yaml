@@ -6,3 +6,4 @@ encoder:
   frozen: true # false lets stages that train by gradient fine-tune the transformer
   n_components: ${oc.select:model.n_components,40} # of a frozen layer; null keeps it whole
 phone_states: 2 # a frame lasts 20 ms
+encoder_rate: 0.02 # of model=neural's learning rate; a full one would undo the pretraining

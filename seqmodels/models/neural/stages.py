@@ -10,6 +10,7 @@ from seqmodels.decoding.search import Weights
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.moments import mean_and_variance
+from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.ctc import CTC
@@ -50,6 +51,8 @@ def add_network(
         plain = OneFrame(old.units, old.silence, None, old.bases)
         grow = _tree_by_sound if topology == "tied_biphones" else _tree_by_counts
         new = OneFrame(old.units, old.silence, grow(stage, plain, n_columns), old.bases)
+    if isinstance(analysis, NpyFiles):  # the user's own features are for the network too
+        features = {**features, "analysis": analysis}
     front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
     model.front_end, model.encoder, model.topology = front_end, network, new
     model.emission = Outputs(new.n_columns, model.n_features, normalised=topology == "ctc")
