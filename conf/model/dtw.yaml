@@ -2,6 +2,7 @@ defaults: [hmm, _self_]
 
 name: dtw
 mmi: never
+n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 templates: averages # or medoids, or all
 passes: {averages: 2, medoids: 0, all: 0} # of warping and averaging
 

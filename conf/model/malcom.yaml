@@ -2,6 +2,7 @@ defaults: [hmm, _self_]
 
 name: malcom
 mmi: never
+n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 labels: alignment # or corpus, where it has phone times
 
 stages:

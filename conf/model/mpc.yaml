@@ -2,6 +2,7 @@ defaults: [hmm, _self_]
 
 name: mpc
 mmi: never
+n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 report: [adapted_mixtures] # the HMM that the MPC starts from
 stages:
   metrics:
