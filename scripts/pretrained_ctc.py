@@ -21,9 +21,9 @@ from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
 
-N_VALID, NOISE = 40, Condition("white", 10.0)
-START = Weights(lm_weight=1.0, penalty=0.0, beam=14.0)
-LM_WEIGHTS, PENALTIES = (0.6, 0.8, 1.0, 1.3, 1.7), (-3.0, -1.5, 0.0, 1.5)
+N_VALID, NOISE = 40, Condition("white", 15.0)
+START = Weights(lm_weight=0.6, penalty=0.0, beam=14.0)
+LM_WEIGHTS, PENALTIES = (0.3, 0.45, 0.6, 0.8, 1.0), (-3.0, -1.5, 0.0, 1.5)
 
 
 def tuned(recogniser: seqmodels.Recogniser, speech: Speech) -> tuple[int, seqmodels.Recogniser]:
@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("language_model", metavar="ARPA")
     parser.add_argument("--model", default="hf:facebook/wav2vec2-base-960h")
     parser.add_argument("--data", default="mini_librispeech", help="with a valid and a test split")
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.1])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.03, 0.3])
     options = parser.parse_args()
     corpus, greedy = read_named(options.data), seqmodels.load(options.model)
     valid = corpus.split("valid")
