@@ -22,7 +22,7 @@ from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
 
 N_VALID, NOISE = 40, Condition("white", 15.0)
-START = Weights(lm_weight=0.6, penalty=0.0, beam=14.0)
+START = Weights(lm_weight=0.6, penalty=0.0, beam=20.0)
 LM_WEIGHTS, PENALTIES = (0.3, 0.45, 0.6, 0.8, 1.0), (-3.0, -1.5, 0.0, 1.5)
 
 
