@@ -8,6 +8,7 @@ the first run waits for it.
 """
 
 import argparse
+import copy
 import itertools
 import time
 from dataclasses import replace
@@ -22,6 +23,7 @@ from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip, Speech
 
 N_VALID, NOISE = 40, Condition("white", 15.0)
+N_KNOWN = 20_000  # words while tuning: so little speech has too few that the whole n-gram lacks
 START = Weights(lm_weight=0.6, penalty=0.0, beam=20.0)
 LM_WEIGHTS, PENALTIES = (0.3, 0.45, 0.6, 0.8, 1.0), (-3.0, -1.5, 0.0, 1.5)
 
@@ -32,7 +34,10 @@ def tuned(recogniser: seqmodels.Recogniser, speech: Speech) -> tuple[int, seqmod
         replace(START, lm_weight=weight, penalty=penalty)
         for weight, penalty in itertools.product(LM_WEIGHTS, PENALTIES)
     ]
-    found = recogniser.recognise_with(speech, [START, *grid])[1:]  # the first makes the lattices
+    ngram, narrow = recogniser.grammar.ngram, copy.copy(recogniser)
+    common = {ngram.words[word] for word in ngram.unigrams.argsort()[-N_KNOWN:]}
+    narrow.lexicon = {word: own for word, own in recogniser.lexicon.items() if word in common}
+    found = narrow.recognise_with(speech, [START, *grid])[1:]  # the first makes the lattices
     errors = [count_errors(speech, results) for results in found]
     best = grid[errors.index(min(errors))]
     print(f"unknown_rate={recogniser.unknown_rate:g}: {errors}; the fewest with {best}", flush=True)

@@ -19,7 +19,7 @@ from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.ops.graph import NONE
 
 # Chosen for wav2vec2-base-960h by scripts/pretrained_ctc.py, on noisy validation speech.
-WEIGHTS, UNKNOWN_RATE, MIN_FIT = Weights(lm_weight=0.6, penalty=-1.5, beam=20.0), 0.03, -1.8
+WEIGHTS, UNKNOWN_RATE, MIN_FIT = Weights(lm_weight=0.3, penalty=-3.0, beam=20.0), 0.03, -1.8
 
 
 def published_recogniser(name: str) -> LetterRecogniser:

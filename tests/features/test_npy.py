@@ -83,6 +83,12 @@ def test_our_own_features_from_files_train_the_same_model(saved, tmp_path):
         run(tmp_path / "noisy", "model=hmm", *files, "test.noise=white")
 
 
+def test_a_network_takes_the_files_in_place_of_its_filter_bank(saved, tmp_path):
+    files = ["features=npy", "features.analysis.hop=0.01", f"features.analysis.folder={saved[0]}"]
+    run(tmp_path, "model=neural", *files, *BRIEF, "model.stages.network.min_batches=2", epochs=1)
+    assert seqmodels.load(tmp_path / "model.ckpt").model.encoder.n_inputs == 13
+
+
 def test_features_with_no_audio_are_trained_on_transcribed_and_aligned(saved, tmp_path, capsys):
     folder, rows = saved
     data = ["data=folder", f"data.root={folder}/all.jsonl", f"out={tmp_path}/run"]
