@@ -91,7 +91,7 @@ class LexiconTree(NamedTuple):
         from seqmodels.decoding.look_ahead import LookAhead
 
         words = np.array([own.word for own in pronunciations], np.int64)
-        tree = spell_as_tree(pronunciations, topology.silence)
+        tree = spell_as_tree(pronunciations, topology.silence, 1 + topology.has_right_context)
         if spells:
             add_letter_loop(tree, topology.units, (own.units for own in pronunciations), len(words))
             words = np.append(words, lm.words.index(UNKNOWN))
