@@ -48,5 +48,5 @@ stages:
     batch_frames: 13000
     min_batches: 60
     pool: 1000
-    epochs: 40
+    epochs: 34
     average: 3
