@@ -28,6 +28,7 @@ decoding: # null weights are chosen on validation data
   lm_weight: null
   penalty: null
   beam: null
+  forward: null # true chooses words by the sum over their paths, not by the best one
 test: # the condition of the test speech
   noise: null # car, white or an audio file
   snr: 10.0

@@ -22,7 +22,7 @@ from seqmodels.objectives.em import EM
 SYSTEMS = {
     "hmm": (["model=hmm"], None, None),
     "ar_hmm": (["model=ar_hmm"], "hmm", "hmm"),
-    "ar_hmm_paper": (["model=ar_hmm_paper"], "hmm", "hmm"),
+    "ar_hmm_paper": (["model=ar_hmm_paper"], None, "hmm"),
     "hmm_mmi": (["model=hmm", "objective=mmi"], "hmm", "hmm"),
     "ar_hmm_mmi": (["model=ar_hmm", "objective=mmi"], "ar_hmm", "hmm_mmi"),
     "ar_by_mmi": (["model=ar_hmm", "objective=mmi", "model.stages.ar.epochs=0"], "hmm", "hmm_mmi"),

@@ -22,16 +22,20 @@ class _Task:
     size: float
     done: float = 0.0
     began: float = field(default_factory=time.monotonic)
+    first: tuple[float, float] | None = None  # the time of the first step's end, and its amount
 
     def advance(self, amount: float = 1.0) -> None:
+        self.first = self.first or (time.monotonic(), amount)
         self.done += amount
 
     def __str__(self) -> str:
         spent = time.monotonic() - self.began
         if not (self.size and self.done):
             return f"{self.name} ({_duration(spent)} so far)"
-        share = min(1.0, self.done / self.size)
-        return f"{self.name} ({share:.0%}, {_duration(spent / share - spent)} left)"
+        # The first step may have waited for much setting up, so it counts only while it is alone.
+        since, before = self.first if self.first and self.done > self.first[1] else (self.began, 0)
+        left = max(0.0, self.size - self.done) * (time.monotonic() - since) / (self.done - before)
+        return f"{self.name} ({min(1.0, self.done / self.size):.0%}, {_duration(left)} left)"
 
 
 _tasks: list[_Task] = []  # the outermost first

@@ -21,7 +21,8 @@ MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTH
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]
 SMALL_NETWORK = [
     *(f"++model.encoder.{size}" for size in ("channels=[4,4]", "width=64", "layers=2")),
-    "model.stages.network.min_batches=20",
+    "model.stages.network.min_batches=30",
+    "model.stages.network.perturb.band_masks=0",
     "model.stages.network.objective.learning_rate=0.01",
 ]
 

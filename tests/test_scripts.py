@@ -15,7 +15,7 @@ import seqmodels
 from seqmodels.data.corpora import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.graphs.ngram import _kneser_ney
-from tests.runs import ROOT, python, run
+from tests.runs import ROOT, python, run, shortened
 
 SCRIPTS = ROOT / "scripts"
 BRIEF = ["model.stages.flat.epochs=3", "decoding.lm_weight=8", "decoding.penalty=0"]
@@ -184,6 +184,21 @@ def test_benchmark_agrees_with_its_peers(script):
     assert done.returncode == 0, done.stderr
     assert "40 clips, 80 states" in done.stdout and "All-pairs DTW of 4" in done.stdout
     assert all(float(row[-1]) < 1e-3 for row in table(done.stdout)[1::2])
+
+
+def test_the_ctc_benchmark_agrees_with_torch():
+    done = python(SCRIPTS / "benchmark.py", "ctc", "--threads", 1)
+    assert done.returncode == 0, done.stderr
+    assert [float(row[-1]) < 1e-2 for row in table(done.stdout)[1:]] == [True] * 4
+
+
+def test_neural_curve_decodes_the_epochs_that_it_is_asked_for(script, tmp_path, monkeypatch):
+    monkeypatch.setenv("SEQMODELS_CACHE", "")  # so that the script's own is undone
+    brief = shortened("model=neural", "objective=flat_mmi", "test.alone=false", epochs=3)
+    printed = script("neural_curve", tmp_path, *brief, "train_on_valid=true", "--epochs", 1, 9)
+    (_, first, last), minutes = table(printed), figure("Test, after # minutes", printed)
+    assert (first[0], last[0]) == ("1", "3, averaged") and float(first[1]) <= minutes
+    assert figure("#%", last[2]) < figure("#%", first[2])
 
 
 def test_each_section_of_the_benchmark_can_be_imported(monkeypatch):

@@ -4,12 +4,16 @@ name: dtw
 mmi: never
 n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 templates: averages # or medoids, or all
+frames: features # or posteriors, of a small HMM's states
+needs_gaussians: {features: [connected], posteriors: []} # and when
 passes: {averages: 2, medoids: 0, all: 0} # of warping and averaging
 
 stages:
-  # Gaussians only cut clips of several words or phones into examples.
-  flat: {when: connected}
-  mixtures: {when: connected}
+  # Otherwise, Gaussians only cut clips of several words or phones into examples.
+  flat:
+    when: ${model.needs_gaussians.${model.frames}}
+  mixtures:
+    when: ${model.needs_gaussians.${model.frames}}
   triphones: null
   triphone_mixtures: null
   lda: null
@@ -23,6 +27,8 @@ stages:
     change:
       _target_: seqmodels.models.dtw.stages.choose_templates
       templates: ${model.templates}
+      frames: ${model.frames}
+      sharpness: 0.15 # of the posteriors
       n_templates: 40 # for each word or phone
       distance: euclidean # or squared, manhattan, cosine
       penalty: 2.0 # nats, for a step of 0 or 2

@@ -57,7 +57,7 @@ def train(
     history, converged = list[float](), False
     if objective.by_gradient:
         optimizer, rng = objective.optimizer(model), np.random.default_rng(seed)
-        scheduler = objective.scheduler(optimizer, max(max_iter, 1))
+        scheduler = objective.scheduler(optimizer, lambda: max(max_iter, 1))
 
     def gradient_step(batch: Batch) -> Loss:
         with torch.enable_grad():

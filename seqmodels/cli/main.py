@@ -75,6 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     grammar.add_argument("--penalty", type=float, help="the cost of each word")
     grammar.add_argument("--beam", type=float)
     grammar.add_argument(
+        "--forward",
+        action="store_true",
+        default=None,
+        help="choose words by the sum of their paths",
+    )
+    grammar.add_argument(
         "--unknown-rate", type=float, help="how often an hf: model spells a word that --lm lacks"
     )
     corpus.add_argument("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")

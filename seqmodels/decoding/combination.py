@@ -109,6 +109,8 @@ class Combination(Recogniser):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
+        if settings[0].forward:
+            raise SeqmodelsError("a combination weighs its members' best paths; leave out forward")
         results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
         for item, found in self.candidates(speech).items():
             for transcripts, weights in zip(results, settings, strict=True):

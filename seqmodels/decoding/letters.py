@@ -27,6 +27,7 @@ from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.open_vocabulary import with_unknown
 from seqmodels.graphs.spelling import UNKNOWN
+from seqmodels.objectives.ctc import ctc_loss
 from seqmodels.ops.batch import GraphBatch
 
 ANY_WORDS = WordLoop((UNKNOWN,))
@@ -139,7 +140,5 @@ def _spelling_posterior(scores: Tensor, inside: slice, columns: np.ndarray, topo
     if topology.separator is not None:
         merged[:, topology.blank] = scores[:, [topology.blank, topology.separator]].logsumexp(1)
         merged[inside] = scores[inside]
-    said = torch.from_numpy(columns).long()
-    lengths = torch.tensor(len(merged)), torch.tensor(len(said))
-    loss = torch.nn.functional.ctc_loss(merged, said, *lengths, topology.blank, "sum")
+    loss = ctc_loss(merged[None], [len(merged)], [columns], topology.blank)
     return min(1.0, float((-loss).exp()))

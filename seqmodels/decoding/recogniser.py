@@ -21,6 +21,7 @@ from seqmodels.data.text import split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
+from seqmodels.decoding.forward import CANDIDATES, by_forward_probability
 from seqmodels.decoding.layer import SpeechLayer
 from seqmodels.decoding.search import (
     FOR_LARGE,
@@ -39,7 +40,7 @@ from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
-from seqmodels.graphs.grammar import Grammar
+from seqmodels.graphs.grammar import Grammar, LanguageModel
 from seqmodels.graphs.habits import Habits
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, headword, read_lexicon
 from seqmodels.graphs.ngram import NGram
@@ -138,7 +139,8 @@ class Recogniser(SpeechLayer, Part):
         """The same model with a loop of `words`, a list of `phrases`, or an ARPA file or `NGram`.
 
         `lexicon` adds pronunciations: a file, or a mapping from a word to its spaced phones. With
-        `garbage`, other speech is passed over. `lm_weight`, `penalty` and `beam` may be set too.
+        `garbage`, other speech is passed over. `lm_weight`, `penalty`, `beam` and `forward` may be
+        set too.
         """
         if unknown := sorted(weights.keys() - vars(self.weights).keys()):
             raise SeqmodelsError(f"this model has no setting {listed(unknown)}")
@@ -297,11 +299,20 @@ class Recogniser(SpeechLayer, Part):
         rescorer = self.rescorer if model is self.model else None
         plain = self._shifting_model(speech) if model is self.model else None
         analysis, size = model.front_end.analysis, 1 if plain else frames_per_batch(model)
+        grammar = LanguageModel(rescorer) if rescorer else self.grammar
+        variants = self.variants(self.grammar.words if settings[0].forward else ())
 
         def paths_of(group: list[int]) -> list[list[list[Alignment]]]:
             features, lengths = speech.features(group, model.front_end)
             own = shifted(model, plain, speech, group[0]) if plain else model
-            return search.paths(own, features, lengths, settings, n_best, confidences, rescorer)
+            wanted = max(n_best, CANDIDATES) if settings[0].forward else n_best
+            found = search.paths(own, features, lengths, settings, wanted, confidences, rescorer)
+            for row, length in enumerate(lengths.tolist() if settings[0].forward else ()):
+                scores = own(features[row : row + 1, :length], lengths[row : row + 1])
+                for paths, weights in zip(found, settings, strict=True):
+                    language = self.grammar.words, grammar, variants, weights
+                    paths[row] = by_forward_probability(own, scores, paths[row], *language)[:n_best]
+            return found
 
         groups = speech.groups(analysis, items, size, longest=MAX_EXACT_FRAMES)
         for group, found in halving(paths_of, tracked("decoding", groups)):

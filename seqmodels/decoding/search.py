@@ -60,6 +60,7 @@ class Weights(Part):
     lm_weight: float = 12.0
     penalty: float = 0.0
     beam: float = 16.0
+    forward: bool = False  # whether the words' forward probability chooses, and not their best path
 
     def __post_init__(self) -> None:
         numbers = all(isinstance(value, int | float) for value in vars(self).values())

@@ -36,7 +36,7 @@ def transformers() -> Any:
         import transformers
     except ImportError as error:
         raise SeqmodelsError(
-            f"pretrained models need transformers ({error}): pip install 'seqmodels[transformers]'"
+            f"pretrained models need transformers ({error}): pip install transformers"
         ) from error
     return transformers
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Audio, Speech
+from seqmodels.features.speech import Audio
 from seqmodels.graphs.acceptor import GARBAGE
 from seqmodels.models.ar_hmm.trajectories import generate
 from seqmodels.models.dtw import TemplateDistances
@@ -41,7 +41,7 @@ class _Heard(NamedTuple):
     def of(
         cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
     ) -> "_Heard":
-        model, speech = recogniser.model, recogniser.adapt(Speech.of([audio], rate))
+        model, speech = recogniser.model, recogniser.adapt(recogniser.speech_of([audio], rate))
         for error in speech.survey(model.front_end.analysis).failures.values():
             raise error
         text = recogniser.recognise(speech)[0].text if text is None else text

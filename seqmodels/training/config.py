@@ -134,6 +134,7 @@ class DecodingConfig(Section):
     lm_weight: Positive | None = None
     penalty: Finite | None = None
     beam: Beam | None = None
+    forward: bool | None = None
 
 
 class TrainerConfig(Section):

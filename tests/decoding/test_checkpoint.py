@@ -8,12 +8,11 @@ import torch
 import seqmodels
 from seqmodels.errors import FileError
 from tests.checkpoints.make import ARRAY_MODELS
-from tests.runs import MODELS
 
 STORED = Path(__file__).parents[1] / "checkpoints"
 
 
-@pytest.mark.parametrize("name", [*MODELS, "combination"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in STORED.glob("format1/*.ckpt")))
 def test_a_checkpoint_of_format_1_still_gives_its_result(name):
     expected = json.loads((STORED / "format1/expected.json").read_text())[name]
     result = seqmodels.load(STORED / f"format1/{name}.ckpt").transcribe(STORED / "seven.wav")

@@ -52,3 +52,22 @@ def test_new_weights_keep_the_garbage_model(by_phones):
 
 def test_a_loaded_model_shares_its_graphs_with_the_one_that_adapts(by_phones):
     assert by_phones.adaptation.model.topology is by_phones.model.topology
+
+
+def test_forward_decoding_ranks_words_by_the_sum_over_their_paths(digit_run, digits):
+    plain = seqmodels.load(digit_run / "model.ckpt").with_grammar(lm_weight=200.0)
+    plain.adaptation, audio = None, digits.split("test")[0].audio
+    best, summed = (
+        r.transcribe(audio, n_best=10) for r in (plain, plain.with_grammar(forward=True))
+    )
+    scores, transitions = plain.frame_scores(audio).detach() / 200, plain.model.transitions() / 200
+    totals = {
+        word: seqmodels.log_likelihood(
+            plain.transcript_graph(word), scores[None], [len(scores)], transitions
+        ).item()
+        + plain.grammar.log_probability([word])
+        for word in plain.grammar.words
+    }
+    found = {own.text: own.score for own in (summed, *summed.alternatives)}
+    assert list(found) == sorted(totals, key=totals.get, reverse=True)
+    assert found == pytest.approx(totals, abs=1e-2) and summed.score > best.score + 1

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import torch
 
+import seqmodels
 from seqmodels import DTW, dtw, dtw_matrix, dtw_path, soft_dtw, soft_dtw_divergence
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.dtw.arrays import medoids
 from seqmodels.ops.dtw import DISTANCES, Warping
+from tests.runs import run
 
 
 def warped(shape, rng, noise=0.05):
@@ -93,3 +95,11 @@ def test_the_score_is_that_of_the_nearest_template_and_survives_saving(tmp_path)
         torch.testing.assert_close(copy.log_prob(new), expected)
     frames = torch.tensor(new, requires_grad=True)
     assert torch.autograd.gradcheck(model.log_prob, frames, fast_mode=True)
+
+
+def test_a_recogniser_warps_the_roots_of_an_hmms_posteriors(tmp_path):
+    metrics = run(tmp_path, "model=dtw", "model.frames=posteriors", "test.alone=false")
+    model = seqmodels.load(metrics["checkpoint"]).model
+    frames, _ = model.encode(torch.randn(1, 7, model.front_end.n_features), torch.tensor([7]))
+    torch.testing.assert_close(frames.square().sum(2), torch.ones(1, 7))
+    assert metrics["test"]["wer"] <= 10 and model.emission.frames.min() >= 0

@@ -148,6 +148,7 @@ def test_a_recognisers_like_phones_overlap_more_than_unlike_ones(by_phones, tmp_
     for aligner in None, by_phones:
         areas = seqmodels.phone_overlaps(recogniser, spoken, aligner)
         assert list(areas.values()) == sorted(areas.values(), reverse=True)
-        assert 0 <= areas["AY", "S"] < areas["F", "TH"] <= 1
+        assert 0 <= areas["AY", "S"] < 0.001 < next(iter(areas.values())) <= 1
+        assert [phone[0] in "AEIOURWN" for phone in next(iter(areas))] in ([True] * 2, [False] * 2)
     with pytest.raises(seqmodels.SeqmodelsError, match="model=malcom"):
         seqmodels.phone_overlaps(by_phones, spoken)

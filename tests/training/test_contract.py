@@ -163,7 +163,10 @@ def test_a_step_along_the_gradient_makes_the_waveforms_likelier(recogniser, utte
 
 def test_the_users_own_loop_lowers_the_mmi_loss(recogniser, utterances):
     waveforms, lengths, texts = batch_of(utterances[:4])
-    optimizer, losses = torch.optim.Adam(recogniser.parameters(), 0.003), []
+    optimizer, losses = (
+        torch.optim.Adam(recogniser.parameters(), 0.0003 if recogniser.model.encoder else 0.003),
+        [],
+    )
     for _ in range(3):
         optimizer.zero_grad()
         losses.append(recogniser.loss(waveforms, lengths, texts[::-1], objective="mmi"))

@@ -85,7 +85,7 @@ def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
     """[T], for each word's first pronunciation, with no pauses."""
     model, words = recogniser.model, split_words(text, recogniser.spellings)
     variants = recogniser.variants(words)
-    if unknown := sorted(set(words) - variants.keys()) or not words:
+    if (unknown := sorted(set(words) - variants.keys())) or not words:
         raise SeqmodelsError(f"the model cannot say: {listed(unknown) if words else 'no words'}")
     graph = model.topology.compile(spell_transcript([variants[w][:1] for w in words], False))
     leaves = graph.transition % 2 == 1

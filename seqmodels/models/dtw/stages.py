@@ -10,19 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features.analysis import Analysis
+from seqmodels.features.encoder import Encoder
 from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw.arrays import MAX_CANDIDATES, medoids
 from seqmodels.models.dtw.graph import Templates
+from seqmodels.models.hmm import mixtures_of
 from seqmodels.ops.clustering import cluster_centres
 from seqmodels.ops.dtw import Warping
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks
-from seqmodels.settings import Count, Finite, Share
+from seqmodels.settings import Count, Finite, Positive, Share
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.teacher import Clock
 from seqmodels.stages.traits import traits_of
@@ -41,14 +45,19 @@ def choose_templates(
     distance: Literal["euclidean", "squared", "manhattan", "cosine"] = "euclidean",
     penalty: Finite = 2.0,
     endpoint: Share = 0.15,
+    frames: Literal["features", "posteriors"] = "features",
+    sharpness: Positive = 0.15,
 ) -> None:
     """Keep "all" examples of each unit, or `n_templates` medoids, from which "averages" start.
 
-    Clips of one word are trimmed by their energy; others are cut by the present model.
+    Clips of one word are trimmed by their energy; others are cut by the present model. The
+    `frames` to warp are the features, or that model's `Posteriorgram` of this `sharpness`.
     """
     model, warping = stage.model, Warping(distance, "symmetric2", 0.0)
     if stage.recogniser.adaptation is None:
         stage.data.fit_front_end(model.front_end)
+    if frames == "posteriors":
+        model.encoder = _posteriorgram(model, sharpness)
     examples = _examples(stage, endpoint, math.inf if templates == "all" else MAX_CANDIDATES)
     silences = examples.pop(SILENCE, [])
     if not examples:
@@ -61,16 +70,27 @@ def choose_templates(
         for unit, own in sorted(examples.items())
         for place in (range(len(own)) if templates == "all" else medoids(own, n_templates, warping))
     ]
-    frames = torch.cat([template for _, template in chosen])
+    joined = torch.cat([template for _, template in chosen])
     quiet = torch.cat(silences or [template[:1] for _, template in chosen])
     silent = cluster_centres(quiet, SILENT_FRAMES, stage.data.seed)
 
     owners, lengths = np.array([(unit, len(template)) for unit, template in chosen]).T
     model.topology = Templates(units, owners, lengths, model.topology.silence)
-    emission = TemplateDistances(1 + len(frames), frames.shape[1], len(silent), distance).to(frames)
-    emission.start_from(silent, frames)
-    model.emission, model.transitions = emission, FreeWeights(np.array([0])).to(frames)
+    emission = TemplateDistances(1 + len(joined), joined.shape[1], len(silent), distance).to(joined)
+    emission.start_from(silent, joined)
+    model.emission, model.transitions = emission, FreeWeights(np.array([0])).to(joined)
     model.transitions.values.fill_(-penalty)
+
+
+def _posteriorgram(model: AcousticModel, sharpness: float) -> Encoder:
+    mixtures = mixtures_of(model)
+    if model.encoder or type(mixtures) is not GaussianMixture or mixtures.covariance != "diag":
+        raise SeqmodelsError("posteriors to warp come from diagonal Gaussians with no encoder")
+    sizes = {"n_columns": mixtures.n_columns, "n_components": mixtures.n_components}
+    entry = {"_target_": "seqmodels.models.dtw.posteriors.Posteriorgram", "sharpness": sharpness}
+    encoder = Encoder(entry | sizes, mixtures.n_features, mixtures.n_columns).to(mixtures.means)
+    encoder.module.get_submodule("mixtures").load_state_dict(mixtures.state_dict())
+    return encoder
 
 
 def endpoints(energy: np.ndarray, share: float) -> tuple[int, int]:
