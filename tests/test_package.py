@@ -1,8 +1,11 @@
 import ast
 import json
 import os
+import runpy
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import nbformat
 import pytest
@@ -71,11 +74,12 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_the_notebook_runs(path, tmp_path):
-    from nbclient import NotebookClient
+def test_the_notebook_runs_and_is_stored_with_all_its_pictures(path, tmp_path):
+    def pictures(path):
+        outputs = (own for cell in nbformat.read(path, 4).cells for own in cell.get("outputs", []))
+        return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    notebook = nbformat.read(path, 4)
-    client = NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}})
-    client.execute(env={**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"})
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    runpy.run_path(str(ROOT / "scripts/store_notebooks.py"))["store"](
+        Path(shutil.copy(path, tmp_path))
+    )
+    assert pictures(path) == pictures(tmp_path / path.name) > 0

@@ -27,6 +27,7 @@ stages:
       encoder: ${model.encoder}
       topology: tied_biphones
       budget: 1.0 # times the root of the frames, for the columns
+      speaker_share: 0.8 # how far recognition moves the batch norms to a speaker
     supervision:
       _target_: seqmodels.stages.competition.unit_competitors
       order: 3

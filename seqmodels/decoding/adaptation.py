@@ -68,7 +68,7 @@ class Adaptation(nn.Module, Part):
         analysis = self.model.front_end.analysis
         lengths = speech.survey(analysis).lengths
         return {
-            name: _spread(items, lengths, ENOUGH_FRAMES)
+            name: spread(items, lengths, ENOUGH_FRAMES)
             for name, items in speech.by_speaker(analysis).items()
             if lengths[items].sum() >= self.min_frames
         }
@@ -90,7 +90,7 @@ class Adaptation(nn.Module, Part):
             for turn in range(self.passes):
                 is_early = turn < self.passes - 1
                 most = EARLY_FRAMES if is_early else math.inf
-                items = [item for own in clips for item in _spread(own, lengths, most)]
+                items = [item for own in clips for item in spread(own, lengths, most)]
                 if not (turn and words_known):
                     wanted = list(chain(*clips)) if words_known else items
                     paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
@@ -145,7 +145,7 @@ class Adaptation(nn.Module, Part):
         return fmllr_statistics(frames, *expected.chunk(2, 1))
 
 
-def _spread(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
+def spread(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
     """Evenly spaced clips that have about this many frames."""
     count = math.ceil(len(items) * min(1.0, n_frames / lengths[items].sum()))
     return [items[place * len(items) // count] for place in range(count)]

@@ -8,6 +8,7 @@ import os
 import pathlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -23,6 +24,7 @@ from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.forward import CANDIDATES, by_forward_probability
 from seqmodels.decoding.layer import SpeechLayer
+from seqmodels.decoding.norms import by_norms, speakers_norms
 from seqmodels.decoding.search import (
     FOR_LARGE,
     MAX_EXACT_FRAMES,
@@ -48,7 +50,7 @@ from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.memory import halving
 from seqmodels.parts import Part, locate
-from seqmodels.progress import tracked
+from seqmodels.progress import task
 
 FIRST_PASS = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
 
@@ -209,7 +211,8 @@ class Recogniser(SpeechLayer, Part):
         """The speech with the transforms of a `share` of its speakers, from a first recognition
         unless the `transcripts` are known."""
         if self.adaptation is None:
-            return speech
+            norms = speakers_norms(self.model, speech, share) if transcripts is None else {}
+            return speech.with_transforms(norms) if norms else speech
         adaptation = self.adaptation.placed_for(speech)
         model, weights = adaptation.model, Weights(beam=self.weights.beam)
         if is_large(self.grammar):
@@ -302,7 +305,7 @@ class Recogniser(SpeechLayer, Part):
         grammar = LanguageModel(rescorer) if rescorer else self.grammar
         variants = self.variants(self.grammar.words if settings[0].forward else ())
 
-        def paths_of(group: list[int]) -> list[list[list[Alignment]]]:
+        def paths_of(model: AcousticModel, group: list[int]) -> list[list[list[Alignment]]]:
             features, lengths = speech.features(group, model.front_end)
             own = shifted(model, plain, speech, group[0]) if plain else model
             wanted = max(n_best, CANDIDATES) if settings[0].forward else n_best
@@ -314,9 +317,12 @@ class Recogniser(SpeechLayer, Part):
                     paths[row] = by_forward_probability(own, scores, paths[row], *language)[:n_best]
             return found
 
-        groups = speech.groups(analysis, items, size, longest=MAX_EXACT_FRAMES)
-        for group, found in halving(paths_of, tracked("decoding", groups)):
-            yield from zip(group, zip(*found, strict=True), strict=True)
+        with task("decoding", len(speech) if items is None else len(items)) as advance:
+            for adapted, clips in by_norms(model, speech, items):
+                groups = speech.groups(analysis, clips, size, longest=MAX_EXACT_FRAMES)
+                for group, found in halving(partial(paths_of, adapted), groups):
+                    advance(len(group))
+                    yield from zip(group, zip(*found, strict=True), strict=True)
 
     def _shifting_model(self, speech: Speech) -> AcousticModel | None:
         """The model that has measured this speech's shifts, if it has any that ours can take."""

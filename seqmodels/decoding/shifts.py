@@ -67,7 +67,7 @@ def shifted(model: AcousticModel, plain: AcousticModel, speech: Speech, item: in
     pooled = torch.zeros_like(sums).index_add_(0, roots, sums)[roots]
     of_root = pooled[:, 1:] / (pooled[:, :1] + ROOT_PRIOR)
     shifts = (sums[:, 1:] + STATE_PRIOR * of_root) / (sums[:, :1] + STATE_PRIOR)
-    own, emission = _sharing(model), _sharing(model.emission)
+    own, emission = sharing(model), sharing(model.emission)
     emission.means = nn.Parameter(emission.means + shifts.to(emission.means)[:, None], False)
     own.emission = emission
     return own
@@ -95,7 +95,7 @@ def _roots(model: AcousticModel) -> np.ndarray:
     return tree.roots_of_leaves if tree else np.arange(model.topology.n_columns)
 
 
-def _sharing(module: Module) -> Module:
+def sharing(module: Module) -> Module:
     """A copy whose parameters and children can be replaced without touching the original's."""
     other = copy.copy(module)
     other._parameters, other._modules = dict(module._parameters), dict(module._modules)

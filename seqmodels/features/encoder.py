@@ -27,7 +27,8 @@ class Encoder(nn.Module, Part):
     `architecture`, and maps frames [B,T,n_inputs] and lengths [B] to others.
 
     n frames become `floor((n - span) / stride) + 1` frames of `n_features`. `measured` finds these
-    numbers by running the module, so that it has none to declare.
+    numbers by running the module, so that it has none to declare. In recognition, its batch norms
+    move up to `speaker_share` of the way to a speaker's statistics (decoding/norms.py).
     """
 
     def __init__(
@@ -37,10 +38,11 @@ class Encoder(nn.Module, Part):
         n_features: int,
         stride: float = 1.0,
         span: float = 1.0,
+        speaker_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.architecture, self.n_inputs, self.n_features = dict(architecture), n_inputs, n_features
-        self.stride, self.span = stride, span
+        self.stride, self.span, self.speaker_share = stride, span, speaker_share
         self.module = build_module(architecture, n_inputs)
 
     @classmethod

@@ -29,7 +29,7 @@ from seqmodels.features.libraries import Array, library_of
 from seqmodels.features.source import Frames, FrameSource
 from seqmodels.ops.devices import full_precision
 from seqmodels.parts import Part
-from seqmodels.settings import Count, Entry, Whole
+from seqmodels.settings import Count, Entry, NonNegative, Whole
 
 # Seconds. A longer clip is taken in pieces with margins, since attention's cost is quadratic.
 WHOLE, PIECE, MARGIN = 60.0, 20.0, 2.0
@@ -85,8 +85,9 @@ class _Network(nn.Module):
 class Frozen(FrameSource):
     """The output of a transformer `layer`; of the convolutions if that is None; or of the `head`.
 
-    Each clip is run alone, because the first convolution may be normalised over time. The `weights`
-    are constants, which no optimiser sees and all copies share.
+    Each clip is run alone, because the first convolution may be normalised over time. It is heard
+    between `padding` seconds of silence, whose frames are dropped. The `weights` are constants,
+    which no optimiser sees and all copies share.
     """
 
     def __init__(
@@ -97,9 +98,10 @@ class Frozen(FrameSource):
         head: bool = False,
         sample_rate: int = 16000,
         standardise: bool = True,
+        padding: float = 0.0,
     ) -> None:
         self.config, self.weights, self.layer, self.head = dict(config), dict(weights), layer, head
-        self.sample_rate, self.standardise = sample_rate, standardise
+        self.sample_rate, self.standardise, self.padding = sample_rate, standardise, padding
         width = config["conv_dim"][-1] if layer is None else config["hidden_size"]
         self.n_features = config["vocab_size"] if head else width
         self._step, self.window_length = 1, 1
@@ -109,13 +111,15 @@ class Frozen(FrameSource):
         self.hop, self._device = self._step / sample_rate, torch.device("cpu")
 
     @classmethod
-    def of(cls, model: Published, layer: int | None) -> Frozen:
+    def of(cls, model: Published, layer: int | None, padding: float = 0.0) -> Frozen:
         """With only the weights that it uses, and with the model's head if it came with one."""
         head = any(name.startswith(HEAD) for name in model.weights)
         with torch.device("meta"):
             names = _Network(model.config, layer, head).state_dict()
         weights = {name: model.weights[name].clone() for name in names}  # from a mapped file
-        return cls(model.config, weights, layer, head, model.sample_rate, model.standardise)
+        return cls(
+            model.config, weights, layer, head, model.sample_rate, model.standardise, padding
+        )
 
     @cached_property
     def fingerprint(self) -> str:
@@ -156,7 +160,9 @@ class Frozen(FrameSource):
         with torch.inference_mode(False):
             network = self._network.to(self._device)
         with full_precision(self._device):  # the cache must not depend on who filled it
-            values = self._in_pieces(network, x.float().to(self._device))
+            extra = round(self.padding / self.hop)
+            padded = nn.functional.pad(x.float().to(self._device), [extra * self._step] * 2)
+            values = self._in_pieces(network, padded)[extra : -extra or None]
         times = (self.window_length - self._step) / 2, len(samples)
         return Frames(
             values.numpy(force=True) if is_array else values.to(samples),
@@ -186,6 +192,7 @@ def pretrained(
     layer: Whole | None = None,
     frozen: bool = True,
     n_components: Count | None = None,
+    padding: NonNegative = 0.0,
 ) -> tuple[FrontEnd, Encoder | None]:
     """The model `name`, a folder or a name on the hub, up to a `layer` or to its last.
 
@@ -197,10 +204,10 @@ def pretrained(
     if (layer := n_layers if layer is None else layer) > n_layers:
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")
     if frozen:
-        own: Entry = {"analysis": Frozen.of(model, layer), "n_reduced": n_components or 0}
+        own: Entry = {"analysis": Frozen.of(model, layer, padding), "n_reduced": n_components or 0}
         own["streams"] = ("deltas",) if n_components else ("static",)
         return FrontEnd(**features | own), None
-    front_end = FrontEnd(Frozen.of(model, None), "none", streams=("static",))
+    front_end = FrontEnd(Frozen.of(model, None, padding), "none", streams=("static",))
     target = f"{Transformer.__module__}.{Transformer.__qualname__}"
     architecture = {"_target_": target, "config": model.config, "layer": layer}
     encoder = Encoder(architecture, front_end.n_features, model.config["hidden_size"])

@@ -54,6 +54,18 @@ def test_a_long_clips_pieces_keep_its_frames_in_place(tmp_path, monkeypatch):
     np.testing.assert_allclose(source(SAMPLES).values, whole.values, atol=1e-4)
 
 
+def test_a_padded_clip_has_the_frames_that_the_library_gives_it_in_silence(tmp_path):
+    model = publish(tmp_path, head=False)
+    source = pretrained({}, str(tmp_path), 2, padding=0.1)[0].analysis
+    clip = (SAMPLES - SAMPLES.mean()) / SAMPLES.std()
+    n_frames, found = round(0.1 / source.hop), source(SAMPLES).values
+    with torch.no_grad():
+        padded = torch.from_numpy(np.pad(clip, round(0.1 * source.sample_rate)))[None]
+        wanted = model.eval()(padded, output_hidden_states=True).hidden_states[2][0]
+    np.testing.assert_allclose(found, wanted[n_frames:-n_frames], atol=1e-4)
+    assert len(found) == len(pretrained({}, str(tmp_path), 2)[0].analysis(SAMPLES).values)
+
+
 def test_other_weights_or_layers_do_not_share_a_cache(folder, tmp_path):
     model = publish(tmp_path, head=False)
     model.feature_projection.projection.bias.data += 1

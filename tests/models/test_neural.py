@@ -10,7 +10,9 @@ import seqmodels
 from seqmodels.core.model import SequenceModel
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
+from seqmodels.decoding.norms import by_norms
 from seqmodels.features.encoder import Encoder
+from seqmodels.features.speech import Clip, Speech
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.transitions import Transitions
@@ -175,3 +177,24 @@ def test_the_public_loss_prefers_the_right_texts_and_has_gradients(watched):
 def test_a_model_without_a_network_refuses_these_objectives(objective, tmp_path):
     with pytest.raises(seqmodels.SeqmodelsError, match="model=neural"):
         seqmodels.train("model=hmm", f"objective={objective}", f"out={tmp_path}")
+
+
+def test_a_named_speakers_clips_are_heard_with_norms_that_have_moved_toward_them(watched):
+    recogniser = seqmodels.load(watched[0] / "model.ckpt")
+    model, spoken = recogniser.model, synthetic(n_speakers=5, repeats=2).split("test")
+    speech = Speech([*(Clip(u) for u in spoken), Clip(spoken[0], alone=True)])
+    before = {name: value.clone() for name, value in model.state_dict().items()}
+    (own, named), (plain, alone) = by_norms(model, recogniser.adapt(speech), None)
+    assert (named, alone, plain) == (list(range(len(spoken))), [len(spoken)], model)
+    x = speech.frames_in_a_row(named, model.front_end)
+    padded = torch.nn.functional.pad(x, (0, 0, 0, -len(x) % 3))
+    (convolution, old, _), (_, new, _) = (
+        m.encoder.module.subsampling.filters[0] for m in (model, own)
+    )
+    mean, share = convolution(padded[None, None]).mean((0, 2, 3)), 0.8 * len(x) / (len(x) + 2000)
+    torch.testing.assert_close(new.running_mean, old.running_mean.lerp(mean, share))
+    torch.testing.assert_close(model.state_dict(), before)
+    scores = [
+        [r.score for r in recogniser.recognise(s)] for s in (speech, recogniser.adapt(speech))
+    ]
+    assert scores[0][0] != scores[1][0] and scores[0][-1] == pytest.approx(scores[1][-1])

@@ -2,7 +2,8 @@
 encoder:
   _target_: seqmodels.features.wav2vec2.pretrained
   name: facebook/wav2vec2-base-960h # on the hub, or a folder; also HuBERT, WavLM and their kin
-  layer: 5 # null is the last
+  layer: 6 # null is the last
+  padding: 0.3 # seconds of silence around each clip; the network never heard trimmed words
   frozen: true # false lets stages that train by gradient fine-tune the transformer
   n_components: ${oc.select:model.n_components,256} # of a frozen layer; null keeps it whole
 phone_states: 2 # a frame lasts 20 ms

@@ -20,7 +20,7 @@ from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
 from seqmodels.models.hmm.tying import context_moments, questions_about
 from seqmodels.models.neural import Outputs
-from seqmodels.settings import Count, Entry, Positive
+from seqmodels.settings import Count, Entry, Positive, Share
 from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # of the teacher's, in a tied state
@@ -37,9 +37,11 @@ def add_network(
     topology: Kind = "tied_biphones",
     budget: Positive = 1.0,
     max_states: Count = 4000,
+    speaker_share: Share = 0.0,
 ) -> None:
     """Biphones are tied by the teacher's alignments, or for a flat start are those that are common
-    in the text. They have at most `budget` times the square root of the frames as columns."""
+    in the text. They have at most `budget` times the square root of the frames as columns.
+    `speaker_share` is the `Encoder`'s."""
     recogniser, model, old = stage.recogniser, stage.model, stage.model.topology
     if not isinstance(old, LeftToRight):
         raise SeqmodelsError(f"a neural model starts from an HMM, not from {type(old).__name__}")
@@ -54,6 +56,8 @@ def add_network(
     if isinstance(analysis, NpyFiles):  # the user's own features are for the network too
         features = {**features, "analysis": analysis}
     front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
+    if network:
+        network.speaker_share = speaker_share
     model.front_end, model.encoder, model.topology = front_end, network, new
     model.emission = Outputs(new.n_columns, model.n_features, normalised=topology == "ctc")
     model.transitions = Transitions(np.zeros(0, np.int64))

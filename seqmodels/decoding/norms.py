@@ -1,0 +1,90 @@
+"""Adapting an encoder to a speaker: its batch norms move toward that speaker's own statistics.
+
+That needs no words, so it costs one pass of the encoder and no search.
+"""
+
+import copy
+from collections.abc import Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.adaptation import ENOUGH_FRAMES, spread
+from seqmodels.decoding.shifts import sharing
+from seqmodels.features.speech import Speech
+from seqmodels.progress import tracked
+
+PRIOR_FRAMES = 2000  # a speaker with this many gets half of the encoder's `speaker_share`
+OF_VARIANCES = 0.4  # of the means' share; they also depend on what was said
+PIECE = 1500  # frames that the encoder takes in a row
+
+
+class Norms(NamedTuple):
+    """A key among a speech's transforms, of the means and variances [2,C] of all the norms."""
+
+    speaker: Hashable
+
+
+@torch.no_grad()
+def speakers_norms(model: AcousticModel, speech: Speech, share: slice) -> dict[Hashable, Tensor]:
+    """For a `share` of the speakers who have names."""
+    if not (model.encoder and model.encoder.speaker_share and _norms_in(model)):
+        return {}
+    analysis, found = model.front_end.analysis, dict[Hashable, Tensor]()
+    lengths, speakers = speech.survey(analysis).lengths, list(speech.by_speaker(analysis).items())
+    named = [(name, own) for name, own in speakers if speech.clips[own[0]].speaker.name is not None]
+    for speaker, items in tracked("adapting to speakers", named[share]):
+        chosen = spread(items, lengths, ENOUGH_FRAMES)
+        x = torch.cat([speech.frames_in_a_row([i], model.front_end) for i in chosen])[
+            :ENOUGH_FRAMES
+        ]
+        size = len(x) // max(1, len(x) // PIECE)
+        pieces, encoder = x.unfold(0, size, size).mT, copy.deepcopy(model.encoder).eval()
+        weight = encoder.speaker_share * len(x) / (len(x) + PRIOR_FRAMES)
+        for norm in _norms_in(encoder):
+            norm.register_forward_pre_hook(partial(_follow, weight=weight))
+        encoder(pieces, torch.full((len(pieces),), size, device=x.device))
+        rows = [torch.stack([norm.running_mean, norm.running_var]) for norm in _norms_in(encoder)]
+        found[Norms(speaker)] = torch.cat(rows, 1).cpu()
+    return found
+
+
+def by_norms(
+    model: AcousticModel, speech: Speech, items: list[int] | None
+) -> Iterator[tuple[AcousticModel, list[int]]]:
+    """The clips in sets, each with the model to hear it with."""
+    sets: dict[Norms | None, list[int]] = {}
+    for item in range(len(speech)) if items is None else items:
+        key = Norms(speech.clips[item].speaker)
+        sets.setdefault(key if model.encoder and key in speech.transforms else None, []).append(
+            item
+        )
+    for own, clips in sets.items():
+        yield (_with_norms(model, speech.transforms, own) if own else model), clips
+
+
+def _with_norms(model: AcousticModel, transforms: Mapping, key: Norms) -> AcousticModel:
+    own = sharing(model)
+    own.encoder = copy.deepcopy(model.encoder)
+    norms = _norms_in(own)
+    parts = transforms[key].split([norm.num_features for norm in norms], 1)
+    for norm, (mean, variance) in zip(norms, parts, strict=True):
+        norm.running_mean.copy_(mean)
+        norm.running_var.copy_(variance)
+    return own
+
+
+def _norms_in(module: nn.Module) -> list[Any]:
+    kinds = nn.BatchNorm1d, nn.BatchNorm2d
+    return [m for m in module.modules() if isinstance(m, kinds) and m.track_running_stats]
+
+
+def _follow(norm: Any, inputs: tuple[Tensor], weight: float) -> None:
+    """Just before the norm is applied, so that later ones measure what it then gives."""
+    (x,) = inputs
+    variance, mean = torch.var_mean(x, [0, *range(2, x.ndim)], correction=0)
+    norm.running_mean.lerp_(mean.to(norm.running_mean), weight)
+    norm.running_var.lerp_(variance.to(norm.running_var), OF_VARIANCES * weight)
