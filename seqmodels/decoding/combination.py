@@ -74,11 +74,13 @@ class Combination(Recogniser):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
-        **weights: float,
+        **weights: Any,
     ) -> Recogniser:
         # Each member reads them, and an iterator can be read only once.
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
-        own = {key: weights.pop(key) for key in ("lm_weight", "penalty") if key in weights}
+        own: dict[str, Any] = {
+            key: weights.pop(key) for key in ("lm_weight", "penalty", "forward") if key in weights
+        }
         members = [
             member.with_grammar(words, phrases, language_model, lexicon, garbage, **weights)
             for member in self.members

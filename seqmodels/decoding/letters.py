@@ -58,7 +58,7 @@ class LetterRecogniser(Recogniser):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
-        **weights: float,
+        **weights: Any,
     ) -> Recogniser:
         """As for any recogniser. `unknown_rate` may be set too."""
         rate = weights.pop("unknown_rate", self.unknown_rate)

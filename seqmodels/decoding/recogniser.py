@@ -136,7 +136,7 @@ class Recogniser(SpeechLayer, Part):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
-        **weights: float,
+        **weights: Any,
     ) -> Recogniser:
         """The same model with a loop of `words`, a list of `phrases`, or an ARPA file or `NGram`.
 

@@ -97,7 +97,9 @@ class Perturbation:
         if not len(rows := np.flatnonzero(random.random(len(x)) < self.noisy)):
             return x
         shape = _ripples(random.normal(0, NOISE_COLOUR / 2, (len(rows), 1, 3)), x.shape[2])
-        level = NATS_PER_DECIBEL * (shape - random.uniform(*sorted(self.snr), (len(rows), 1, 1)))
+        level = NATS_PER_DECIBEL * (
+            shape - random.uniform(min(self.snr), max(self.snr), (len(rows), 1, 1))
+        )
         flutter = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
         chosen = moved(torch.from_numpy(rows), x.device)
         clean, sizes = x[chosen], lengths[chosen, None, None]

@@ -157,5 +157,5 @@ def test_what_cannot_be_loaded_says_why(folder, tmp_path, monkeypatch):
         with pytest.raises(SeqmodelsError, match=cause):
             pretrained({}, *arguments)
     monkeypatch.setitem(sys.modules, "transformers", None)
-    with pytest.raises(SeqmodelsError, match=r"pip install 'seqmodels\[transformers\]'"):
+    with pytest.raises(SeqmodelsError, match="pip install transformers"):
         pretrained({}, str(folder))
