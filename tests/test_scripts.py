@@ -7,6 +7,7 @@ import runpy
 import shutil
 import sys
 
+import nbformat
 import numpy as np
 import pytest
 import torch
@@ -199,6 +200,14 @@ def test_neural_curve_decodes_the_epochs_that_it_is_asked_for(script, tmp_path, 
     (_, first, last), minutes = table(printed), figure("Test, after # minutes", printed)
     assert (first[0], last[0]) == ("1", "3, averaged") and float(first[1]) <= minutes
     assert figure("#%", last[2]) < figure("#%", first[2])
+
+
+def test_store_notebooks_keeps_results_and_drops_logs_and_paths(script, tmp_path):
+    code = "import sys; print('Checkpoint: here'); print(6 * 7); print('log', file=sys.stderr)"
+    path = tmp_path / "small.ipynb"
+    nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), path)
+    script("store_notebooks", path)
+    assert [output.text for output in nbformat.read(path, 4).cells[0].outputs] == ["42\n"]
 
 
 def test_each_section_of_the_benchmark_can_be_imported(monkeypatch):

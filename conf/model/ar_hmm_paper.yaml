@@ -5,9 +5,9 @@ defaults: [ar_hmm, _self_]
 name: ar_hmm_paper
 mmi: never
 stages:
-  lda: null
-  adapt: null
-  readapt: null
+  lda: {when: [never]}
+  adapt: {when: never}
+  readapt: {when: [never]}
   ar:
     change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0, floor: residuals}
     epochs: 5

@@ -11,6 +11,7 @@ from torch.nn.utils import parameters_to_vector
 
 import seqmodels
 from seqmodels.data.corpora import synthetic
+from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.objectives.mmi import MMI
 from seqmodels.training.batches import RankSampler, StoredBatches
@@ -110,10 +111,13 @@ def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
     seen = []
     for rank in range(2):
         monkeypatch.setattr("seqmodels.training.batches.rank_and_size", lambda rank=rank: (rank, 2))
-        batches = StoredBatches([[0, 1], [2], [3, 4]], torch.tensor)
+        batches = StoredBatches(
+            [[0, 1], [2], [3, 4]],
+            lambda own: Batch(torch.zeros(0), torch.zeros(0), items=tuple(own)),
+        )
         order = list(RankSampler(batches, lambda epoch: 5))
         assert len(order) == 2
-        seen += [int(item) for index in order for item in batches[index]]
+        seen += [item for index in order if batches[index] for item in batches[index].items]
     assert np.sort(seen).tolist() == [0, 1, 2, 3, 4]
 
 
