@@ -21,7 +21,6 @@ from seqmodels.decoding.search import FOR_LARGE
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.graphs.arpa import read_tables
 from seqmodels.graphs.ngram import NGram, Table
-from seqmodels.training.plan import PACKED
 
 MAX_BYTES = 15_000_000
 HALVED = ("means", "log_variances", "arc_weight", "backoff_weight")
@@ -94,7 +93,7 @@ def main() -> None:
     trained, (words, tables) = seqmodels.load(options.checkpoint), read_tables(options.arpa)
     ngram = NGram.from_tables(words, pruned(tables, options.entries))
     recogniser = trained.with_grammar(language_model=ngram, **FOR_LARGE.settings())
-    recogniser.history = {"inherited": [*dict.fromkeys(trained.history["stages"]), PACKED]}
+    recogniser.history = {"inherited": list(dict.fromkeys(trained.history["stages"]))}
     for mixture in recogniser.modules():
         if isinstance(mixture, GaussianMixture):  # free slots then take no room
             mixture.means.data[~mixture.live] = mixture.log_variances.data[~mixture.live] = 0

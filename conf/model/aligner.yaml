@@ -58,5 +58,5 @@ stages:
     epochs: 3
   map:
     cut: ${model.recut}
-    objective: {_target_: seqmodels.aligner.adapting.MAP, prior_frames: 20}
+    objective: {_target_: seqmodels.objectives.map.MAP, prior_frames: 20}
     epochs: 1

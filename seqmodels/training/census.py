@@ -16,6 +16,12 @@ def census_of(corpus: Corpus) -> Census:
     return {utterance.id: _entry(utterance) for utterance in corpus.utterances}
 
 
+def fingerprint(corpus: Corpus) -> str:
+    """Of the speech that is not for testing."""
+    spoken = sorted((u.id, u.words) for u in corpus.utterances if u.split != "test")
+    return f"{zlib.crc32(ascii(spoken).encode()):x}"
+
+
 def _entry(utterance: Utterance) -> str:
     size = None
     with suppress(OSError, ValueError):

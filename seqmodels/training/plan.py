@@ -5,16 +5,15 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.errors import SeqmodelsError, listed
+from seqmodels.objectives.em import EM
 from seqmodels.parts import instantiate, locate
 from seqmodels.training.config import Config, StageConfig
 
 log = logging.getLogger(__name__)
 
 WITH_VALID = "with_valid"
-# A model that comes with the package has this among its stages. EM would make it forget.
-PACKED = "packed"
-GENTLY = {"objective": {"_target_": "seqmodels.aligner.adapting.MAP"}, "epochs": 1}
+GENTLY = {"objective": {"_target_": "seqmodels.objectives.map.MAP"}, "epochs": 1}
 LATE_RATE = 0.25  # of a gradient stage's learning rate, for one more epoch at its end
 
 
@@ -37,10 +36,14 @@ class History:
     steps: int = 0  # of an optimiser; an M-step is one
     batches: int = 0
     valid: dict[str, Any] | None = None  # its score there, from before it trained on that speech
+    first_corpus: str | None = None  # the fingerprint of the one that it started flat on
 
 
-def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
-    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`."""
+def plan(config: Config, traits: set[str], done: list[str], adapts: bool = False) -> list[Step]:
+    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`.
+
+    With `adapts`, its Gaussians come from other speech, which EM would make them forget.
+    """
     steps = [
         Step(name, _slowed(stage, math.prod(f for t, f in stage.slower.items() if t in traits)))
         for name, stage in config.model.stages.items()
@@ -64,9 +67,16 @@ def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
     if steps and first == len(steps):  # nothing is left, so train further
         name, last, _ = steps[-1]
-        adapts = PACKED in done and not (last.by_gradient or last.cut)
-        changes = {"change": None, "repeat": 1, **(GENTLY if adapts else {})}
+        if gently := adapts and not (last.by_gradient or last.cut):
+            log.info("The model comes from other speech, so only its means move toward this.")
+        changes = {"change": None, "repeat": 1, **(GENTLY if gently else {})}
         steps, first = [Step(name, last.model_copy(update=changes))], 0
+    elif adapts and (anew := [step.name for step in steps[first:] if _is_em(step.config)]):
+        log.warning(
+            "The model has not been through %s, where EM fits it to this corpus alone. To keep "
+            "what it knows, name the recipe that it was trained with.",
+            listed(anew),
+        )
     for step in steps[first:]:
         _check_traits(step, traits)
     if "encoder" in traits and not any(step.config.by_gradient for step in steps):
@@ -78,6 +88,10 @@ def plan(config: Config, traits: set[str], done: list[str]) -> list[Step]:
     ]
     trained = [step.config for step in turns if step.config.epochs]
     return turns + [_with_valid(stage) for stage in trained[-1:] if config.train_on_valid]
+
+
+def _is_em(stage: StageConfig) -> bool:
+    return bool(stage.epochs) and type(instantiate(stage.objective)) is EM
 
 
 def _with_valid(stage: StageConfig) -> Step:

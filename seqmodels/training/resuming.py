@@ -12,18 +12,16 @@ import torch
 
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding import checkpoint
-from seqmodels.decoding.recogniser import Recogniser, load
-from seqmodels.decoding.vocabulary import complete_lexicon
+from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import FileError, SeqmodelsError
-from seqmodels.features.wav2vec2 import Frozen
-from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.parts import locate
-from seqmodels.stages.traits import has_whole_words
+from seqmodels.training.census import fingerprint
 from seqmodels.training.config import Config
 from seqmodels.training.entries import named_classes
 from seqmodels.training.folder import RunFolder
+from seqmodels.training.inheriting import inherited
 from seqmodels.training.plan import History, Step
-from seqmodels.training.start import corpus_grammar, untrained_recogniser
+from seqmodels.training.start import untrained_recogniser
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +65,9 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
     if config.ckpt_path:
         return _resumed(Path(config.ckpt_path), config)
     if config.init_from:
-        return _inherited(config.init_from, config, corpus)
+        return Start(*inherited(config.init_from, config, corpus))
     torch.manual_seed(config.seed)
-    return Start(untrained_recogniser(corpus, config), History())
+    return Start(untrained_recogniser(corpus, config), History(first_corpus=fingerprint(corpus)))
 
 
 def _resumed(path: Path, config: Config, is_own: bool = False) -> Start:
@@ -101,21 +99,3 @@ def _names_only_configured(content: dict[str, Any], config: Config) -> bool:
     except SeqmodelsError:
         return False
     return True
-
-
-def _inherited(path: str, config: Config, corpus: Corpus) -> Start:
-    recogniser = load(path, trust=config.trust)
-    before = History(**recogniser.history)
-    if not before.inherited + before.stages:
-        raise FileError(path, "does not say which stages it has been through")
-    is_pretrained = isinstance(recogniser.model.front_end.analysis, Frozen)
-    if config.model.encoder and not (recogniser.model.encoder or is_pretrained):
-        raise FileError(path, "has no encoder, and its states would not fit model.encoder's frames")
-    log.info("Features and units: those of %s", path)
-    lexicon, units = recogniser.lexicon, recogniser.model.topology.units
-    if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
-        lexicon = {**lexicon, **read_lexicon(Path(extra), stress=True)}
-    if config.model.decode:
-        recogniser.grammar = corpus_grammar(corpus, config.grammar, lexicon)
-    recogniser.lexicon = complete_lexicon(recogniser.grammar.words, lexicon, units)
-    return Start(recogniser, History(before.inherited + before.stages))

@@ -12,11 +12,13 @@ import torch
 
 from seqmodels.decoding.evaluation import calibrate_fit, summary
 from seqmodels.decoding.scoring import score
+from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.parts import instantiate
 from seqmodels.progress import reporting, task
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.traits import traits_of
+from seqmodels.training.census import fingerprint
 from seqmodels.training.config import Config, TrainerConfig, checked
 from seqmodels.training.entries import named_classes
 from seqmodels.training.folder import RunFolder
@@ -76,7 +78,10 @@ def _start(
     log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
     start = find_start(config, corpus, folder, ckpt_path)
     data = TrainingData(corpus.spelled_as(start.recogniser.lexicon), config.seed)
-    steps = plan(config, traits_of(start.recogniser, data.sentences), start.history.inherited)
+    done, traits = start.history.inherited, traits_of(start.recogniser, data.sentences)
+    is_new = bool(done) and start.history.first_corpus != fingerprint(corpus)
+    adapts = is_new and isinstance(start.recogniser.model.emission, GaussianMixture)
+    steps = plan(config, traits, done, adapts)
     start.check_against(steps)
     trainers.check(steps)
     if trainers.precision == "64-true":

@@ -79,7 +79,7 @@ def test_adapting_it_fits_the_new_speech_and_keeps_the_rest(english, tmp_path):
 
 def test_a_recipe_that_it_has_been_through_adapts_it_too(english):
     config = checked(compose(["model=hmm", "init_from=english"]))
-    [step] = plan(config, {"phones", "no_encoder"}, english.history["inherited"])
+    [step] = plan(config, {"phones", "no_encoder"}, english.history["inherited"], adapts=True)
     assert step.config.objective["_target_"].endswith("MAP")
 
 

@@ -24,10 +24,13 @@ class MAP(EM):
     @torch.no_grad()
     def close_epoch(self, model: SequenceModel) -> None:
         mixture, own, self.statistics = model.emission, self.statistics, {}
-        if type(mixture) is not GaussianMixture:
+        if not isinstance(mixture, GaussianMixture):
             kind = type(mixture).__name__
             raise SeqmodelsError(f"only Gaussian mixtures can be adapted so, not {kind}")
         if statistics := sum_over_ranks({name: sums.cpu() for name, sums in own.items()}):
             counts, residuals = statistics["counts"], statistics["sums"].flatten(1)
+            residuals, live = residuals[:, : mixture.n_features], mixture.live.flatten().cpu()
+            if len(counts) > live.sum():  # the tensor path sums for free slots too
+                counts, residuals = counts[live], residuals[live]
             shifts = residuals / (counts[:, None] + self.prior_frames)
             mixture.means[mixture.live] += shifts.to(mixture.means)
