@@ -21,6 +21,7 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import Words, forced_paths
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import Weights
+from seqmodels.decoding.shifts import sharing
 from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
@@ -78,15 +79,20 @@ class Combination(Recogniser):
     ) -> Recogniser:
         # Each member reads them, and an iterator can be read only once.
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
-        own: dict[str, Any] = {
-            key: weights.pop(key) for key in ("lm_weight", "penalty", "forward") if key in weights
-        }
+        weighed = self.with_weights(**weights)
         members = [
-            member.with_grammar(words, phrases, language_model, lexicon, garbage, **weights)
-            for member in self.members
+            member.with_grammar(words, phrases, language_model, lexicon, garbage)
+            for member in weighed.members
         ]
-        changed = replace(self.weights, **own)
-        return Combination(members, self.shares, changed, self.n_best, self.min_fit)
+        return Combination(members, self.shares, weighed.weights, self.n_best, self.min_fit)
+
+    def with_weights(self, **weights: Any) -> Recogniser:
+        """A beam is for the members, who do the searching."""
+        other = sharing(super().with_weights(**weights))
+        if "beam" in weights:
+            members = (member.with_weights(beam=weights["beam"]) for member in self.members)
+            other.members = torch.nn.ModuleList(members)
+        return other
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
         raise SeqmodelsError("a combination has no lattices to rescore: use with_grammar")

@@ -147,7 +147,8 @@ class SpeechLayer(nn.Module):
         if isinstance(speakers, str) or len(speakers) != len(clips):
             raise SeqmodelsError(f"expected a list of {len(clips)} speakers, got {speakers!r:.80}")
         names = [None if speaker is None else str(speaker) for speaker in speakers]
-        speech = self.adapt(Speech.of(clips, self.sample_rate, names), said)
+        speech = Speech.of(clips, self.sample_rate, names)
+        speech = self.adapt(speech, said) if front_end.adapted else speech
         transforms = speech.transforms_of(range(len(clips)), front_end)
         return waveform_features(front_end, clips, names, transforms)
 

@@ -22,12 +22,13 @@ from seqmodels.data.text import split_words
 from seqmodels.decoding import checkpoint
 from seqmodels.decoding.adaptation import Adaptation
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.decoding.forward import CANDIDATES, by_forward_probability
+from seqmodels.decoding.forward import CANDIDATES, ForwardChoice
 from seqmodels.decoding.layer import SpeechLayer
 from seqmodels.decoding.norms import by_norms, speakers_norms
 from seqmodels.decoding.search import (
     FOR_LARGE,
     MAX_EXACT_FRAMES,
+    Paths,
     Weights,
     compiled_search,
     frames_per_batch,
@@ -144,9 +145,7 @@ class Recogniser(SpeechLayer, Part):
         `garbage`, other speech is passed over. `lm_weight`, `penalty`, `beam` and `forward` may be
         set too.
         """
-        if unknown := sorted(weights.keys() - vars(self.weights).keys()):
-            raise SeqmodelsError(f"this model has no setting {listed(unknown)}")
-        other = copy.copy(self)
+        other = self.with_weights(**weights)
         if isinstance(lexicon, Mapping):
             entries = [(headword(word), units.split()) for word, units in lexicon.items()]
             other.lexicon = {**self.lexicon, **gather_lexicon(entries, stress=True)}
@@ -161,7 +160,6 @@ class Recogniser(SpeechLayer, Part):
             language_model,
             garbage,
         )
-        other.weights = replace(self.weights, **weights)
         other.rescorer = self.rescorer if other.grammar is self.grammar else None
         return other
 
@@ -198,6 +196,20 @@ class Recogniser(SpeechLayer, Part):
         speakers: Iterable[str | None] | None = None,
     ) -> Speech:
         return Speech.of(clips if self.hears else map(as_npy, clips), sample_rate, speakers)
+
+    def one_clip(self, audio: Audio, sample_rate: int | None) -> Speech:
+        """Adapted. Raises `AudioError` if it has no frames."""
+        speech = self.adapt(self.speech_of([audio], sample_rate))
+        for error in speech.survey(self.model.front_end.analysis).failures.values():
+            raise error
+        return speech
+
+    def with_weights(self, **weights: Any) -> Recogniser:
+        if unknown := sorted(weights.keys() - vars(self.weights).keys()):
+            raise SeqmodelsError(f"this model has no setting {listed(unknown)}")
+        other = copy.copy(self)
+        other.weights = replace(self.weights, **weights)
+        return other
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
         return pronounce(sorted(set(words)), self.lexicon, self.model.topology.units)
@@ -276,10 +288,7 @@ class Recogniser(SpeechLayer, Part):
         return results
 
     def _clip_scores(self, audio: Audio, sample_rate: int | None) -> Scores:
-        speech = self.adapt(self.speech_of([audio], sample_rate))
-        for error in speech.survey(self.model.front_end.analysis).failures.values():
-            raise error
-        return self.model(*speech.features([0], self.model.front_end))
+        return self.model(*self.one_clip(audio, sample_rate).features([0], self.model.front_end))
 
     def _grammar_graph(self) -> Graph:
         return self._search(self.model, self.weights).penalised(self.weights.penalty)
@@ -303,19 +312,14 @@ class Recogniser(SpeechLayer, Part):
         plain = self._shifting_model(speech) if model is self.model else None
         analysis, size = model.front_end.analysis, 1 if plain else frames_per_batch(model)
         grammar = LanguageModel(rescorer) if rescorer else self.grammar
-        variants = self.variants(self.grammar.words if settings[0].forward else ())
+        by_sums = ForwardChoice(self.grammar.words, grammar, self.variants, settings, n_best)
 
-        def paths_of(model: AcousticModel, group: list[int]) -> list[list[list[Alignment]]]:
+        def paths_of(model: AcousticModel, group: list[int]) -> Paths:
             features, lengths = speech.features(group, model.front_end)
             own = shifted(model, plain, speech, group[0]) if plain else model
             wanted = max(n_best, CANDIDATES) if settings[0].forward else n_best
             found = search.paths(own, features, lengths, settings, wanted, confidences, rescorer)
-            for row, length in enumerate(lengths.tolist() if settings[0].forward else ()):
-                scores = own(features[row : row + 1, :length], lengths[row : row + 1])
-                for paths, weights in zip(found, settings, strict=True):
-                    language = self.grammar.words, grammar, variants, weights
-                    paths[row] = by_forward_probability(own, scores, paths[row], *language)[:n_best]
-            return found
+            return by_sums.among(found, own, features, lengths) if settings[0].forward else found
 
         with task("decoding", len(speech) if items is None else len(items)) as advance:
             for adapted, clips in by_norms(model, speech, items):

@@ -45,6 +45,7 @@ if TYPE_CHECKING:  # their kernels load only when a beam search runs
     from seqmodels.decoding.look_ahead import LookAhead
 
 Chunks = Callable[[], Iterable[Tensor]]  # gives a clip's scores in consecutive pieces [t,U]
+Paths = list[list[list[Alignment]]]  # for each setting of the weights and each clip, the best first
 
 WIDENINGS = (1, 4, np.inf)
 LATTICE_BEAM = 60.0
@@ -152,8 +153,8 @@ class Search:
         n_best: int = 1,
         confidences: bool = False,
         rescorer: NGram | None = None,
-    ) -> list[list[list[Alignment]]]:
-        """For each of the settings and each clip, up to `n_best` paths, the best first.
+    ) -> Paths:
+        """Up to `n_best` paths of each clip.
 
         A beam search runs once, with the first settings. The others, and a `rescorer` in place of
         the language model, choose among the word sequences of its lattice.
@@ -166,7 +167,7 @@ class Search:
         problem = beam_problem(model, self.graph, self.arc_words)._replace(
             lm=self.lm, look=self.look, sketch=self.sketch
         )
-        found: list[list[list[Alignment]]] = [[] for _ in settings]
+        found: Paths = [[] for _ in settings]
         for row, length in enumerate(lengths.tolist()):
 
             def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError
+from seqmodels.graphs.topology import Topology
 from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective
 from seqmodels.ops.devices import moved, widened
@@ -77,9 +79,14 @@ class LatticeFreeMMI(NetworkObjective):
         every = torch.arange(len(model.topology.units), device=units.device)[:, None]
         has = ((units[:, None] == every) | (units[:, None] == NONE)).to(scores)
         near = nn.functional.max_pool1d(has, 2 * self.tolerance + 1, 1, self.tolerance)
-        unit_of = moved(torch.from_numpy(model.topology.unit_of_column), units.device)
+        unit_of = _units_of_columns(model.topology, units.device)
         costs = (STRAYING_COST * (near - 1)).mT.contiguous()
         return costs.gather(2, unit_of.expand(*units.shape, -1)).add_(scores)
+
+
+@lru_cache(maxsize=1)
+def _units_of_columns(topology: Topology, device: torch.device) -> Tensor:
+    return moved(torch.from_numpy(topology.unit_of_column), device)
 
 
 class _Slope(torch.autograd.Function):

@@ -41,9 +41,7 @@ class _Heard(NamedTuple):
     def of(
         cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
     ) -> "_Heard":
-        model, speech = recogniser.model, recogniser.adapt(recogniser.speech_of([audio], rate))
-        for error in speech.survey(model.front_end.analysis).failures.values():
-            raise error
+        model, speech = recogniser.model, recogniser.one_clip(audio, rate)
         text = recogniser.recognise(speech)[0].text if text is None else text
         frames, lengths = model.encode(*speech.features([0], model.front_end))
         scores, graph = model.emit(frames, lengths), recogniser.transcript_graph(text)

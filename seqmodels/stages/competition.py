@@ -1,16 +1,19 @@
 """The supervision of MMI: each transcript within a graph of its competitors."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 import torch
 
+from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.competitors import CompetingWords, is_small
 from seqmodels.graphs.grammar import LanguageModel
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.spelling import pronounce
+from seqmodels.graphs.spelling import Variants, pronounce
+from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.unit_ngram import CompetingUnits
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
@@ -18,7 +21,6 @@ from seqmodels.ops.graph import NONE
 from seqmodels.progress import tracked
 from seqmodels.settings import Count, NonNegative
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.teacher import Clock
 from seqmodels.stages.traits import traits_of
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
@@ -58,15 +60,29 @@ def competitors(
 
 def unit_competitors(stage: Stage, order: Count = 3, timed: bool = False) -> Supervision:
     """Any units, under an n-gram of `order`. `timed` batches also have the teacher's units."""
-    topology, variants = stage.model.topology, stage.data.variants(stage.recogniser)
     sentences = tracked("counting units", stage.data.sentences)
-    ways = variants, topology.silence, order, stage.recogniser.habits, topology.units
-    return _within(stage, CompetingUnits(sentences, *ways), timed)
+    variants = stage.data.variants(stage.recogniser)
+    return _within(stage, competing_units(stage.recogniser, sentences, variants, order), timed)
+
+
+def competing_units(
+    recogniser: Recogniser,
+    sentences: Iterable[Sequence[str]],
+    variants: Mapping[str, Variants],
+    order: int,
+) -> CompetingUnits:
+    """With the recogniser's units, silences and habits."""
+    topology = recogniser.model.topology
+    ways = variants, topology.silence, order, recogniser.habits, topology.units
+    return CompetingUnits(sentences, *ways)
+
+
+def compiled_rivals(topology: Topology, graphs: CompetingUnits | CompetingWords) -> GraphBatch:
+    return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
 def _within(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
-    model = stage.model
-    denominator = GraphBatch.of([minimise(model.topology.compile(graphs.denominator))])
+    model, denominator = stage.model, compiled_rivals(stage.model.topology, graphs)
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
@@ -94,7 +110,6 @@ def _teachers_units(stage: Stage, split: str, items: list[int], n_frames: int) -
     heard_as[: len(FILLERS)], heard_as[GARBAGE] = SILENCE, NONE
     for row, item in enumerate(items):
         if item in paths:
-            middles = Clock.of(stage.model, stage.data.unadapted(split), item).middles
-            frames = stage.teacher.clock(item, split).frames_at(middles)
+            frames = stage.teacher.frames_under(stage.model, item, split)
             units[row, : len(frames)] = heard_as[topology.units_along(paths[item].labels)[frames]]
     return torch.from_numpy(units)

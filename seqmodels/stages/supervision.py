@@ -8,7 +8,6 @@ import torch
 from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.teacher import Clock
 
 SOFT_TARGETS = 6  # the likeliest states of a frame that are kept
 
@@ -39,8 +38,7 @@ def state_targets(stage: Stage, soft: bool = False) -> Supervision:
             found = {i: (p.columns[:, None], np.ones((len(p.columns), 1))) for i, p in paths}
         targets = {}
         for item, (columns, weights) in found.items():
-            middles = Clock.of(stage.model, stage.data.unadapted(split), item).middles
-            frames = stage.teacher.clock(item, split).frames_at(middles)
+            frames = stage.teacher.frames_under(stage.model, item, split)
             targets[item] = columns[frames], weights[frames]
         return with_targets(stage, split, items, targets)
 

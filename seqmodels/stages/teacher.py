@@ -52,6 +52,11 @@ class Teacher:
     def clock(self, item: int, split: str = "train") -> Clock:
         return Clock.of(self.model, self._data.unadapted(split), item)
 
+    def frames_under(self, pupil: AcousticModel, item: int, split: str = "train") -> np.ndarray:
+        """The teacher's frame [T] at the middle of each of the pupil's."""
+        middles = Clock.of(pupil, self._data.unadapted(split), item).middles
+        return self.clock(item, split).frames_at(middles)
+
     def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:
         """Of those of the clips that have a path."""
         speech, variants = self.speech(split), self._data.variants(self.recogniser)

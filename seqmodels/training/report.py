@@ -1,6 +1,5 @@
 """A recogniser's figures on the validation and test sets."""
 
-import copy
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -54,8 +53,8 @@ def tuned(
     recogniser: Recogniser, data: TrainingData, config: Config
 ) -> tuple[Recogniser, dict[str, Any]]:
     """A copy with weights that are given or chosen on validation data, and its score there."""
-    recogniser, given = copy.copy(recogniser), config.decoding.model_dump(exclude_none=True)
-    recogniser.weights = replace(recogniser.weights, **given)
+    given = config.decoding.model_dump(exclude_none=True)
+    recogniser = recogniser.with_weights(**given)
     speech = adapted(recogniser, data.unadapted("valid"))
     if "lm_weight" not in given:
         chosen, results = tune_weights(recogniser, speech)

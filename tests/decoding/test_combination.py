@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -78,6 +80,17 @@ def test_a_new_grammar_reaches_every_member(combined, clips):
     assert [len(member.grammar.phrases) for member in other.members] == [2, 2]
     assert other.transcribe(clips[0].audio).text == said
     assert type(combined.grammar) is not type(other.grammar)
+
+
+def test_a_beam_reaches_every_member_and_a_weight_none(combined):
+    before = [member.weights for member in combined.members]
+    for other in (
+        combined.with_weights(beam=7, penalty=9),
+        combined.with_grammar(beam=7, penalty=9),
+    ):
+        assert [m.weights for m in other.members] == [replace(w, beam=7) for w in before]
+        assert other.weights.penalty == 9
+    assert [member.weights for member in combined.members] == before
 
 
 def test_a_member_that_finds_a_clip_too_short_has_no_say(combined, clips):

@@ -37,7 +37,7 @@ def tie_states(
         raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
     contexts, moments = context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
-    floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
+    floor = tree_floor(moments)
 
     n_frames = moments[:, 0].sum()
     n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
@@ -52,6 +52,11 @@ def tie_states(
     stage.model.transitions = Transitions(new.transition_groups, stage.model.transitions.floor).to(
         like
     )
+
+
+def tree_floor(moments: np.ndarray) -> np.ndarray:
+    """The least variance [D] of a tree's node, from all the contexts' moments."""
+    return 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
 
 
 def questions_about(

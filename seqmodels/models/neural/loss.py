@@ -9,10 +9,9 @@ from torch import Tensor
 from seqmodels.data.text import split_words
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.unit_ngram import CompetingUnits
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import log_likelihood
+from seqmodels.stages.competition import competing_units, compiled_rivals
 
 
 class LatticeFreeLoss:
@@ -24,9 +23,8 @@ class LatticeFreeLoss:
         self._variants: dict = {}
         if not (sentences := self._sentences(texts)):
             raise SeqmodelsError("the n-gram of units needs some training texts")
-        ways = self._topology.silence, order, recogniser.habits, self._topology.units
-        self._units = CompetingUnits(sentences, self._variants, *ways)
-        self._rivals = GraphBatch.of([minimise(self._topology.compile(self._units.denominator))])
+        self._units = competing_units(recogniser, sentences, self._variants, order)
+        self._rivals = compiled_rivals(self._topology, self._units)
 
     def __call__(self, scores: Tensor, lengths: Any, texts: Sequence[str]) -> Tensor:
         """Minus each text's log posterior [B] under scores [B,T,U].

@@ -4,12 +4,10 @@ from collections import Counter
 from typing import Any, Literal
 
 import numpy as np
-import torch
 
 from seqmodels.decoding.search import Weights
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.encoder import front_end_and_encoder
-from seqmodels.features.moments import mean_and_variance
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.competitors import is_large
@@ -18,7 +16,7 @@ from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.topology import LeftToRight, Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
-from seqmodels.models.hmm.tying import context_moments, questions_about
+from seqmodels.models.hmm.tying import context_moments, questions_about, tree_floor
 from seqmodels.models.neural import Outputs
 from seqmodels.settings import Count, Entry, Positive, Share
 from seqmodels.stages.stage import Stage
@@ -72,7 +70,7 @@ def _tree_by_sound(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree
     """The teacher's first state of a unit stands for its first frame; the others for the rest."""
     old: Any = stage.model.topology
     contexts, moments = context_moments(stage, old)
-    floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
+    floor = tree_floor(moments)
     questions = questions_about(old, contexts, moments, floor)
     roots, left, _, position, unit = contexts.T
     is_later = (roots != np.array([(*own, 0)[0] for own in old.untied])[unit]) & (unit != SILENCE)
