@@ -4,7 +4,7 @@ import functools
 import hashlib
 import sys
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from seqmodels.data.audio import read_audio
@@ -14,17 +14,20 @@ from seqmodels.data.text import own_spellings
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
+from seqmodels.features.npy import SUFFIX, NpyFiles
 from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.cmudict import english_lexicon
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 
 FRAMES_PER_PHONE = 3
 
+_analysis = functools.cache(MFCC)
+
 
 @dataclass(frozen=True)
 class _Clip:
     utterance: Utterance
-    sample_rate: int
+    form: str  # its sample rate, or the width of a user's own features
     duration: float
     n_frames: int
     digest: bytes
@@ -42,13 +45,15 @@ def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False)
     known = given or english_lexicon(words)
     modelled = _language_model_words(found.language_model, given, file_errors)
     clips, audio_errors = _listen(found.utterances)
+    heard, own_features = ([c for c in clips if _has_features(c.utterance) == w] for w in (0, 1))
 
     problems = {
         "Rows and files that cannot be read": list(map(str, file_errors)),
         "Unusable audio": audio_errors,
         "Empty transcripts": [u.id for u in found.utterances if not u.words],
         "Clips too short for their words": _too_short(clips, letter_lexicon(words) | known),
-        "Recordings at another sample rate than most": _odd_rates(clips),
+        "Recordings at another sample rate than most": _odd_forms(heard),
+        "Features of another width than most": _odd_forms(own_features),
         "The same audio more than once": _duplicates(clips),
         "Words missing from the lexicon": _missing(words, set(given)) if given else [],
     }
@@ -85,22 +90,36 @@ def _language_model_words(path: Path | None, lexicon: Lexicon, errors: list[File
 
 def _listen(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
     """Analyse each utterance as training would, so that the two agree on what is usable."""
-    analysis = functools.cache(MFCC)
     clips, errors = [], []
     for utterance in utterances:
         try:
-            samples, rate = read_audio(
-                utterance.audio, None, utterance.start, utterance.end, utterance.channel
-            )
-            frames = analysis(rate)(samples, utterance.audio)
+            clips.append((_features if _has_features(utterance) else _sound)(utterance))
         except AudioError as error:
             errors.append(f"{utterance.id} [{error.status}] {error}")
         except SeqmodelsError as error:  # a sample rate too low for speech
             errors.append(f"{utterance.id} [unreadable] {utterance.audio}: {error}")
-        else:
-            digest = hashlib.sha256(samples.tobytes()).digest()
-            clips.append(_Clip(utterance, rate, frames.duration, len(frames.values), digest))
     return clips, errors
+
+
+def _sound(utterance: Utterance) -> _Clip:
+    samples, rate = read_audio(
+        utterance.audio, None, utterance.start, utterance.end, utterance.channel
+    )
+    frames = _analysis(rate)(samples, utterance.audio)
+    digest = hashlib.sha256(samples.tobytes()).digest()
+    return _Clip(utterance, f"{rate} Hz", frames.duration, len(frames.values), digest)
+
+
+def _has_features(utterance: Utterance) -> bool:
+    return utterance.audio.suffix.lower() == SUFFIX
+
+
+def _features(utterance: Utterance) -> _Clip:
+    """Only a run's config knows the hop, so a stretch counts as its whole file."""
+    values = NpyFiles(hop=1.0).read(replace(utterance, start=None, end=None)).values
+    stretch = repr((utterance.start, utterance.end)).encode()
+    digest = hashlib.sha256(values.tobytes() + stretch).digest()
+    return _Clip(utterance, f"{values.shape[1]} features", 0.0, len(values), digest)
 
 
 def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
@@ -108,18 +127,19 @@ def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
     for clip in clips:
         phones = sum(min(map(len, lexicon[word])) for word in clip.utterance.words)
         if clip.n_frames < FRAMES_PER_PHONE * phones:
+            source = f"{clip.duration:.2f} s" if clip.duration else "its file"
             lines.append(
-                f"{clip.utterance.id}: {clip.duration:.2f} s gives {clip.n_frames} frames, "
+                f"{clip.utterance.id}: {source} gives {clip.n_frames} frames, "
                 f"but its {phones} phones need {FRAMES_PER_PHONE * phones}"
             )
     return lines
 
 
-def _odd_rates(clips: list[_Clip]) -> list[str]:
-    rates = {clip.utterance.audio: clip.sample_rate for clip in clips}
-    counts = Counter(rates.values())
-    usual = max(counts, key=lambda rate: counts[rate], default=None)
-    return [f"{path}: {rate} Hz, not {usual} Hz" for path, rate in rates.items() if rate != usual]
+def _odd_forms(clips: list[_Clip]) -> list[str]:
+    forms = {clip.utterance.audio: clip.form for clip in clips}
+    counts = Counter(forms.values())
+    usual = max(counts, key=lambda form: counts[form], default=None)
+    return [f"{path}: {form}, not {usual}" for path, form in forms.items() if form != usual]
 
 
 def _duplicates(clips: list[_Clip]) -> list[str]:
@@ -149,6 +169,8 @@ def _summary(corpus: Corpus, clips: list[_Clip], words: Counter[str]) -> str:
         "Words": f"{words.total()} ({len(words)} different)",
         "Audio": f"{sum(clip.duration for clip in clips) / 60:.1f} minutes usable",
     }
+    if n_files := len({c.utterance.audio for c in clips if _has_features(c.utterance)}):
+        rows["Audio"] = f"{n_files} usable files of features"
     return "\n".join(_printable(f"{name:<11} {value}") for name, value in rows.items())
 
 

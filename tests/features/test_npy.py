@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import seqmodels
+from seqmodels.cli.check import check
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
 from seqmodels.data.audio import read_audio
@@ -105,3 +106,17 @@ def test_features_with_no_audio_are_trained_on_transcribed_and_aligned(saved, tm
     assert capsys.readouterr().out.endswith(f"\t{recogniser.transcribe(path).text}\n")
     main(["align", checkpoint, f"{folder}/all.jsonl", f"{tmp_path}/out"])
     assert len(list((tmp_path / "out").rglob("*.TextGrid"))) == len(rows)
+
+
+def test_check_reads_a_manifest_of_features(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    shapes = {"a": (80, 6), "b": (90, 6), "narrow": (70, 5), "brief": (4, 6), "holed": (60, 6)}
+    for name, shape in shapes.items():
+        np.save(tmp_path / name, random.normal(size=shape) * (np.nan if name == "holed" else 1))
+    rows = ["audio,text", *(f"{name}.npy,seven" for name in shapes)]
+    for n_rows, status in (3, 0), (6, 1):
+        (tmp_path / "list.csv").write_text("\n".join(rows[:n_rows]))
+        assert check(str(tmp_path / "list.csv")) == status
+    report = capsys.readouterr().out
+    for line in "2 usable files", "5 features, not 6", "gives 4 frames", "holds NaN", "3 problems":
+        assert line in report
