@@ -4,6 +4,7 @@ defaults: [ar_hmm, _self_]
 
 name: ar_hmm_paper
 mmi: never
+links: null
 stages:
   lda: {when: [never]}
   adapt: {when: never}

@@ -63,7 +63,7 @@ def shifted(model: AcousticModel, plain: AcousticModel, speech: Speech, item: in
         return model
     if (states := speech.transforms.get(Heard(clip.speaker, clip.utterance.id))) is not None:
         sums = sums - _sums(plain, speech, item, states)
-    roots = torch.from_numpy(_roots(plain))
+    roots = torch.from_numpy(untied_states(plain))
     pooled = torch.zeros_like(sums).index_add_(0, roots, sums)[roots]
     of_root = pooled[:, 1:] / (pooled[:, :1] + ROOT_PRIOR)
     shifts = (sums[:, 1:] + STATE_PRIOR * of_root) / (sums[:, :1] + STATE_PRIOR)
@@ -89,7 +89,7 @@ def _sums(plain: AcousticModel, speech: Speech, item: int, states: Tensor) -> Te
     return sums.cpu()
 
 
-def _roots(model: AcousticModel) -> np.ndarray:
+def untied_states(model: AcousticModel) -> np.ndarray:
     """The root [U] of each state. An untied one is its own."""
     tree = getattr(model.topology, "tree", None)
     return tree.roots_of_leaves if tree else np.arange(model.topology.n_columns)

@@ -15,9 +15,10 @@ class MMI(Objective):
     """`batch.graphs` must be a subset of `batch.competitors`, so the objective is never above 0.
 
     Frame scores and transitions are multiplied by `acoustic_scale`, so that wrong words keep some
-    probability to learn from. In training, `smoothing` times the transcript's own total is added,
-    which pulls toward maximum likelihood. Adam steps with `learning_rate`, times the factor in
-    `rates` for a parameter of that name; a factor of 0 freezes it.
+    probability to learn from; against lattices, by `lattice_scale` if that is given. In training,
+    `smoothing` times the transcript's own total is added, which pulls toward maximum likelihood.
+    Adam steps with `learning_rate`, times the factor in `rates` for a parameter of that name; a
+    factor of 0 freezes it.
     """
 
     needs = "competitors"
@@ -29,8 +30,9 @@ class MMI(Objective):
         learning_rate: NonNegative = 0.003,
         rates: Mapping[str, NonNegative] | None = None,
         beam: Beam | None = None,
+        lattice_scale: Positive | None = None,
     ) -> None:
-        self.beam = beam
+        self.beam, self.lattice_scale = beam, lattice_scale
         self.acoustic_scale, self.smoothing = acoustic_scale, smoothing
         self.learning_rate, self.rates = learning_rate, dict(rates or {})
 
@@ -52,9 +54,10 @@ class MMI(Objective):
         if batch.graphs is None or batch.competitors is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
         beam = torch.inf if batch.lattices else self.beam
+        scale = (batch.lattices and self.lattice_scale) or self.acoustic_scale
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            widened(model.log_prob(scores, graphs, self.acoustic_scale, beam))
+            widened(model.log_prob(scores, graphs, scale, beam))
             for graphs in (batch.graphs, batch.competitors)
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

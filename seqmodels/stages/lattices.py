@@ -18,7 +18,7 @@ from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.stages.stage import Stage
 
-SCALE, BEAM, WIDTH = 1 / 20, 11.0, 7.0  # of the search; the last two are in nats after scaling
+SCALE, BEAM, WIDTH = 1 / 20, 11.0, 9.0  # of the search; the last two are in nats after scaling
 
 
 class Lattices:

@@ -13,6 +13,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.cpu import _aligned_zeros, _Problem, _Scores
 from seqmodels.emissions.gaussian.cpu_kernels import Frames, Mixtures, load_lane, score_state
 from seqmodels.emissions.gaussian.tensor import Components
+from seqmodels.ops.cpu.compiled import inlined
 from seqmodels.ops.cpu.pruned_kernels import LEAN, TILE, open_tile, score_tile
 from seqmodels.ops.pruned import DeferredScores
 
@@ -23,6 +24,12 @@ class GaussianScorer(NamedTuple):
     frames: Frames
     mixtures: Mixtures
     tile: np.ndarray  # [(K+1)*D + M, TILE]
+
+
+@inlined
+def row_of_scores(frames: Frames) -> int:
+    """Where `score_state` leaves them in the tile."""
+    return (len(frames.lags) + 1) * frames.x.shape[1]
 
 
 @overload(open_tile, jit_options=LEAN)
@@ -39,7 +46,7 @@ def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     def score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         frames, mixtures, tile = scorer
         score_state(frames, mixtures, column, -1, tile, LANES)
-        found = tile[(len(frames.lags) + 1) * frames.x.shape[1]]
+        found = tile[row_of_scores(frames)]
         for lane in range(TILE):
             scores[lane] = found[lane]
 
@@ -52,10 +59,10 @@ class DeferredGaussians(DeferredScores):
         self.shape, self.dtype = (*x.shape[:2], len(parts.constants)), x.dtype
         self._mixtures = self._problem._mixtures(self._problem.means * self._problem.scales)
 
-    def scorer(self) -> GaussianScorer:
+    def scorer(self, lanes: int = TILE) -> GaussianScorer:
         problem = self._problem
         height = (len(problem.lags) + 1) * self._x.shape[2] + problem.n_components
-        tile = _aligned_zeros((height, TILE), problem.x.dtype)
+        tile = _aligned_zeros((height, lanes), problem.x.dtype)
         return GaussianScorer(problem._frames(problem.rows), self._mixtures, tile)
 
     def gradient_of(self, weights: Tensor) -> Tensor:

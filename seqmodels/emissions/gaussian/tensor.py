@@ -79,7 +79,7 @@ class Products:
         """[B,T,U]"""
         found = []
         for rows, span in self._tiles():
-            work = partial(self._state_scores, self._weights_of(rows))
+            work = partial(state_scores, self._weights_of(rows))
             found.append(in_blocks(work, self._values[rows].split(span, 1), 1))
         values, columns = found[0] if len(found) == 1 else torch.cat(found), self._columns
         if columns is not None:
@@ -128,14 +128,15 @@ class Products:
             return self._weights[None].contiguous()
         return self._weights[:, self._columns[rows]].transpose(0, 1).contiguous()
 
-    @staticmethod
-    def _state_scores(weights: Tensor, values: Tensor) -> Tensor:
-        with full_precision(values.device):
-            each = _component_scores(weights, _terms(values.to(weights.dtype)))
-        if each.shape[2] == 1:
-            return each[:, :, 0].to(values.dtype)
-        ratios, peaks = _ratios(each)
-        return (ratios.sum(2).log() + peaks).to(values.dtype)
+
+def state_scores(weights: Tensor, values: Tensor) -> Tensor:
+    """`_weights` [b,M,C,F] and values [b,t,K,D] to [b,t,C]."""
+    with full_precision(values.device):
+        each = _component_scores(weights, _terms(values.to(weights.dtype)))
+    if each.shape[2] == 1:
+        return each[:, :, 0].to(values.dtype)
+    ratios, peaks = _ratios(each)
+    return (ratios.sum(2).log() + peaks).to(values.dtype)
 
 
 def in_blocks(

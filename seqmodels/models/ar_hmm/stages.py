@@ -1,25 +1,31 @@
-"""The change from a trained HMM to an autoregressive one."""
+"""The changes from a trained HMM to an autoregressive one, and to one with links."""
 
 from typing import Annotated, Literal
 
+import numpy as np
 import torch
 from annotated_types import MinLen
 from torch import Tensor
 
+from seqmodels.decoding.shifts import untied_states
 from seqmodels.emissions.frames import lagged, valid_frames
+from seqmodels.features.context import DELTA_REACH
 from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.hmm import mixtures_of
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.progress import tracked
-from seqmodels.settings import Count, NonNegative
+from seqmodels.settings import Count, NonNegative, Share, Whole
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.traits import refuses
+
+BEYOND_OVERLAP = 3, 6  # frames
 
 
 @refuses("non_diagonal_covariance")
 def add_autoregression(
     stage: Stage,
-    lags: Annotated[list[Count], MinLen(1)] | Count,
+    lags: Annotated[list[Count], MinLen(1)] | Count | Literal["auto"],
     sharing: Literal["component", "state", "all"] = "state",
     ridge: NonNegative = 0.0,
     skip_spliced: bool = False,
@@ -27,28 +33,67 @@ def add_autoregression(
 ) -> None:
     """Add coefficients at zero. A number `lags` is an order: lags 1 to that number.
 
-    With `skip_spliced`, lags count from beyond the frames that spliced features share. The
-    variance floor stays a share of the variance of the "frames", or becomes that share of what one
-    regression for all frames leaves, the "residuals".
+    With `skip_spliced`, lags count from beyond the frames that spliced features share. "auto" takes
+    two lags whose windows of audio, for deltas too, do not overlap the frame's own. The
+    variance floor stays a share of the variance of the "frames", or becomes that share of what
+    one regression for all frames leaves, the "residuals".
     """
-    model = stage.model
-    overlap = 2 * model.front_end.context * skip_spliced
-    chosen = tuple(lag + overlap for lag in (range(1, lags + 1) if isinstance(lags, int) else lags))
+    model, context = stage.model, stage.model.front_end.context
+    if lags == "auto":
+        reach = context or 2 * DELTA_REACH * ("deltas" in model.front_end.streams)
+        chosen = tuple(2 * reach + lag for lag in BEYOND_OVERLAP)
+    else:
+        given = range(1, lags + 1) if isinstance(lags, int) else lags
+        chosen = tuple(lag + 2 * context * skip_spliced for lag in given)
     model.emission = Autoregressive.from_gaussian(mixtures_of(model), chosen, sharing, ridge)
     if floor == "residuals":
         model.emission.spread.copy_(_residual_variances(stage, chosen))
 
 
+def add_links(
+    stage: Stage,
+    lags: Annotated[list[Count], MinLen(1)],
+    n_inputs: Count = 64,
+    dropout: Share = 0.3,
+    min_frames: Whole = 0,
+) -> None:
+    """Add `Linked`'s links at zero, shared by the states that were one before tying.
+
+    A model without AR terms gets none, and nor does one with under `min_frames` to learn from.
+    """
+    model, old = stage.model, stage.model.emission
+    n_frames = stage.data.unadapted().survey(model.front_end.analysis).lengths.sum()
+    if type(old) is not Autoregressive or n_frames < min_frames:
+        return
+    from seqmodels.models.ar_hmm.links import Linked  # it loads kernels of its own
+
+    chosen = checked_lags(lags)
+    energies, axes = torch.linalg.eigh(
+        _moments(stage, chosen, "nid,nje->idje").flatten(2).flatten(0, 1)
+    )
+    kept = (energies > 1e-6 * energies[-1]).nonzero()[-n_inputs:, 0]
+    groups = np.unique(untied_states(model), return_inverse=True)[1]
+    shape = {"groups": groups, "link_lags": chosen, "n_inputs": len(kept), "dropout": dropout}
+    model.emission = new = Linked(**old.settings(), **shape).to(old.means)
+    new.load_state_dict(old.state_dict(), strict=False)
+    new.whitening.copy_(axes[:, kept] * energies[kept].rsqrt())
+
+
 def _residual_variances(stage: Stage, lags: tuple[int, ...]) -> Tensor:
     """[D], of each feature's least-squares prediction from its own past."""
-    centre, total = stage.model.emission.centre, dict[str, Tensor]()
-    for items in tracked("measuring the residuals", stage.my_groups()):
-        frames, lengths = stage.frames(items)
-        rows = lagged(frames - centre, (0, *lags))[valid_frames(frames, lengths)].double()
-        products = torch.einsum("nid,njd->dij", rows, rows)
-        add_into(total, {"products": products, "count": products.new_tensor(len(rows))})
-    total = sum_over_ranks(total, centre.device)
-    moments = total["products"] / total["count"]
+    moments = _moments(stage, (0, *lags), "nid,njd->dij")
     past, cross = moments[:, 1:, 1:], moments[:, 1:, :1]
     explained = (cross.mT @ torch.linalg.pinv(past, hermitian=True) @ cross).flatten()
     return (moments[:, 0, 0] - explained).maximum(1e-6 * stage.model.emission.spread)
+
+
+def _moments(stage: Stage, lags: tuple[int, ...], products: str) -> Tensor:
+    """The mean of an einsum of the lagged frames [N,L,D], about the centre, with themselves."""
+    centre, total = stage.model.emission.centre, dict[str, Tensor]()
+    for items in tracked("measuring the past", stage.my_groups()):
+        frames, lengths = stage.frames(items)
+        rows = lagged(frames - centre, lags)[valid_frames(frames, lengths)].double()
+        sums = torch.einsum(products, rows, rows)
+        add_into(total, {"sums": sums, "count": sums.new_tensor(len(rows))})
+    total = sum_over_ranks(total, centre.device)
+    return total["sums"] / total["count"]
