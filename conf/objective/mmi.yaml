@@ -12,7 +12,7 @@ mmi:
     smoothing: 0.0
     learning_rate: 0.01
     rates: {encoder: 0.1, network: 0.006, coefficients: 0.1, links: 0.15}
-  slower: {much_speech: 0.45} # it takes many more steps, and has many more Gaussians to overfit
+  slower: {much_speech: 0.3} # it takes many more steps, and has many more Gaussians to overfit
   batch_frames: 8000
   min_batches: 20
   pool: 16
