@@ -228,11 +228,10 @@ class Recogniser(SpeechLayer, Part):
         adaptation = self.adaptation.placed_for(speech)
         model, weights = adaptation.model, Weights(beam=self.weights.beam)
         if is_large(self.grammar):
-            # Weights that were chosen for another kind of score do not suit Gaussians.
-            weights = (
-                self.weights if isinstance(self.model.emission, GaussianMixture) else FOR_LARGE
-            )
-            weights = replace(weights, beam=FIRST_PASS * weights.beam)
+            # Weights that were chosen after MMI, or for another kind of score, do not suit it.
+            is_alike = isinstance(self.model.emission, GaussianMixture)
+            beam = (self.weights if is_alike else FOR_LARGE).beam
+            weights = replace(FOR_LARGE, beam=FIRST_PASS * beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:
