@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from seqmodels.aligner.pauses import Quiet
 from seqmodels.aligner.text_graph import Freedom, TextGraph, text_graph
 from seqmodels.aligner.typed import Token
 from seqmodels.core.acoustic import AcousticModel
@@ -94,6 +95,7 @@ class Heard:
         self.listener, self.item, self.offset = listener, item, offset
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
         self.best, self.silence = np.zeros((2, len(quiet)))  # filled as the frames are scored
+        self._is_unlike_silence = np.zeros(len(quiet), bool)
         self._kept = list(self._with_filler()) if keep else None
 
     def follow(
@@ -130,6 +132,10 @@ class Heard:
         is_off = route.path.columns == self.listener.model.topology.n_columns
         return is_off & (self.best - self.silence > self.listener.filler_cost)
 
+    def may_be_speech(self) -> np.ndarray:
+        """True [T] where silence fits badly, even in a faint sound: it could be a distant voice."""
+        return self._is_unlike_silence & (self._quiet != Quiet.PAUSE)
+
     def gaps(self, columns: np.ndarray) -> np.ndarray:
         """How far each frame's score in its column [T] falls below its best."""
         chunks, found = self._between(0, self.n_frames), list[np.ndarray]()
@@ -157,6 +163,8 @@ class Heard:
             scores = np.empty((len(chunk), chunk.shape[1] + 1), np.float32)
             scores[:, :-1] = chunk.cpu().numpy()
             best = scores[:, :-1].max(1)
+            shortfall = best - scores[:, columns].max(1, initial=-np.inf)
+            self._is_unlike_silence[rows] = shortfall > self.listener.filler_cost
             floor = best - SILENCE_SHORTFALLS[self._quiet[rows]] * self.listener.filler_cost
             scores[:, columns] = np.maximum(scores[:, columns], floor[:, None])
             self.best[rows], self.silence[rows] = best, scores[:, columns].max(1, initial=-np.inf)

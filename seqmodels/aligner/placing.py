@@ -15,6 +15,7 @@ from seqmodels.ops.graph import NONE
 
 LEAST_SPEECH = 0.15  # seconds off the text; less is a click or a breath
 TOKEN_SECONDS = (0.1, 0.8)  # of speech, in which a token that sounds wrong may still have been said
+MOST_FAINT = 3  # tokens in a row for which a faint sound is enough
 FEWEST_TRUSTED = 12  # tokens that were found, if they are not half of all
 
 
@@ -48,14 +49,16 @@ def placed(
         return Placing(words, [_flag(heard, "doubtful", 0, heard.n_frames, tokens)], gaps)
 
     routes, flags, hop = [(route, 0)], [], heard.listener.model.hop
-    is_untyped = heard.is_untyped(route)
+    is_untyped, may_be_speech = heard.is_untyped(route), heard.may_be_speech()
     befores, afters = [-1, *route.tokens.tolist()], [*route.tokens.tolist(), len(tokens)]
     firsts, ends = [0, *route.spans[:, 2].tolist()], [*route.spans[:, 1].tolist(), heard.n_frames]
     for before, after, first, end in zip(befores, afters, firsts, ends, strict=True):
         missed, sounds = tokens[before + 1 : after], first + np.flatnonzero(is_untyped[first:end])
         n_missed, seconds = sum(token.is_speech for token in missed), hop * len(sounds)
         sounding = (int(sounds[0]), int(sounds[-1]) + 1) if len(sounds) else (first, end)
-        fits = n_missed and TOKEN_SECONDS[0] <= seconds / n_missed <= TOKEN_SECONDS[1]
+        room = hop * may_be_speech[first:end].sum() if n_missed <= MOST_FAINT else 0
+        fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, room) / n_missed
+        fits = fits and seconds / n_missed <= TOKEN_SECONDS[1]
         if fits and (forced := heard.follow(missed, vocabulary.variants, "strict", (first, end))):
             routes.append((forced, before + 1))
             flags.append(_flag(heard, "doubtful", *sounding, missed))

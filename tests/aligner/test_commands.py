@@ -14,6 +14,7 @@ from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 from tests.aligner.sounds import ANN, BOB, RATE, assert_in_place, random_text, talk
 from tests.cli.test_commands import call
+from tests.data.test_transcripts import eaf
 
 NAMES = ["Ann", "Bob"] * 2
 
@@ -54,7 +55,18 @@ def subtitles(said):
     )
 
 
-@pytest.mark.parametrize(("suffix", "written"), [("txt", labelled), ("srt", subtitles)])
+def annotated(said):
+    tiers = {}
+    for n, own in enumerate(said.sentences):
+        span = round(1000 * own[0].start) - 100, round(1000 * own[-1].end) + 100
+        tier = f'TIER_ID="tx@{NAMES[n]}" PARTICIPANT="{NAMES[n]}"'
+        tiers.setdefault(tier, []).append((said.text([n]), *span))
+    return eaf(tiers)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "written"), [("txt", labelled), ("srt", subtitles), ("eaf", annotated)]
+)
 def test_a_conversation_gets_tiers_for_each_speaker(model, said, suffix, written, tmp_path, capsys):
     soundfile.write(tmp_path / "talk.wav", said.samples, RATE)
     (tmp_path / f"talk.{suffix}").write_text(written(said))

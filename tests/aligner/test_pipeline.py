@@ -60,6 +60,15 @@ def test_a_wrong_word_stays_in_its_place_and_is_doubtful(by_phones):
     assert np.abs(times(result.words) - times(said.words())).max() < 0.1
 
 
+def test_a_faint_word_that_fits_badly_is_kept_and_doubtful(by_phones):
+    said = talk(["three nine six", "one", "seven four two"])
+    far = said.parts[1] * 10 ** (-28 / 20)
+    samples, text = np.concatenate([said.parts[0], far, said.parts[2]]), said.text()
+    result = by_phones.align(samples, text.replace("one", "six"), RATE)
+    assert [(flag.kind, flag.text) for flag in result.flags] == [("doubtful", "six")]
+    assert np.abs(times(result.words) - times(said.words())).max() < 0.4
+
+
 @pytest.mark.parametrize("level", [0.0, 1e-4, 3e-3])
 def test_long_pauses_of_any_kind_are_passed_over(by_phones, level):
     said, rng = (
