@@ -1,7 +1,7 @@
 """The words that a recogniser knows, and pronunciations for those that it does not."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
 from itertools import islice
 
@@ -13,6 +13,7 @@ from seqmodels.graphs.spelling import Variants, pronounce, unstressed
 
 SAMPLE = 1000  # of a lexicon's words, from which its kind is judged
 MOST = 0.7
+FOR_GRAMMARS = 3  # guesses at a word; more would take its rivals' speech
 BRACKETS = "<[{("
 
 
@@ -96,6 +97,13 @@ class Vocabulary:
             return letter_to_sound(ascii(words), lambda: words)
         except SeqmodelsError:  # a script of syllables or words, which says nothing of new ones
             return None
+
+
+def guessed_entries(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
+    """Letter-to-sound's likeliest pronunciations, for those of the words that nothing else has."""
+    vocabulary = Vocabulary(lexicon, tuple(units))
+    vocabulary.look_up(words)
+    return {word: vocabulary.entries[word][:FOR_GRAMMARS] for word in sorted(vocabulary.guessed)}
 
 
 @cache

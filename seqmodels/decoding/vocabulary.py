@@ -13,6 +13,7 @@ from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import UNKNOWN, pronounce
+from seqmodels.parts import locate
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,8 @@ def swap_grammar(
         if isinstance(grammar, LanguageModel):
             raise SeqmodelsError(f"garbage needs the word {UNKNOWN} in the language model")
         grammar = _with_garbage(grammar)
+    if words is not None or phrases is not None:
+        lexicon = {**lexicon, **_guesses(grammar.words, lexicon, units)}
     lexicon = complete_lexicon(grammar.words, lexicon, units)
     if grammar.words != (UNKNOWN,) and not lexicon.keys() & set(grammar.words):
         raise SeqmodelsError("the model can pronounce none of the grammar's words; give a lexicon")
@@ -63,6 +66,16 @@ def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str
         w: tuple(tuple(units[u] for u in v) for v in variants) for w, variants in found.items()
     }
     return {word: entry for word, entry in {**lexicon, **added}.items() if word != UNKNOWN}
+
+
+def _guesses(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
+    if not (new := sorted(set(words) - pronounce(words, lexicon, units).keys() - {UNKNOWN})):
+        return {}
+    found = locate("seqmodels.aligner.vocabulary.guessed_entries")(new, lexicon, units)
+    if found:
+        shown = listed([f"{word} ({' '.join(ways[0])})" for word, ways in found.items()])
+        log.warning("%d words have guessed pronunciations: %s", len(found), shown)
+    return found
 
 
 def _with_garbage(grammar: Phrases | WordLoop) -> Grammar:

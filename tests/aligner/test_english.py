@@ -58,6 +58,8 @@ def test_it_recognises_a_users_phrases(english, aligned):
     clip, rate = read_audio(AUDIO, None, first.start, last.end + 0.05)
     prices = [f"ten chances at {n} dollars each" for n in ("thirteen", "thirty", "forty", "three")]
     assert english.with_grammar(phrases=prices).transcribe(clip, rate).text == prices[1]
+    misspelled = [price.replace("thirty", "thurtee") for price in prices]  # no dictionary has it
+    assert english.with_grammar(phrases=misspelled).transcribe(clip, rate).text == misspelled[1]
 
 
 def test_adapting_it_fits_the_new_speech_and_keeps_the_rest(english, tmp_path):
