@@ -80,8 +80,10 @@ class NpyFiles(FrameSource):
             values = np.lib.format.open_memmap(path, "r")
         except OSError as error:
             raise AudioError(name, f"cannot be read ({error.strerror})") from error
-        except (ValueError, EOFError, SyntaxError) as error:
-            cause = f"is not a whole .npy file of numbers, as numpy.save writes one ({error})"
+        except Exception as error:  # its header is Python, and fails to parse in many ways
+            cause = (
+                f"is not a whole .npy file of numbers, as numpy.save writes one ({error!s:.100})"
+            )
             raise AudioError(name, cause) from error
         if values.dtype.kind not in "fiub":
             raise AudioError(name, f"holds {values.dtype}, not real numbers")

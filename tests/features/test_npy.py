@@ -1,8 +1,11 @@
+import contextlib
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import seqmodels
 from seqmodels.cli.check import check
@@ -13,8 +16,9 @@ from seqmodels.data.corpora import synthetic
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
-from seqmodels.features.npy import NpyFiles
+from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.training.train import train
+from tests.data.test_any_bytes import EDIT, damaged
 from tests.runs import run, values
 
 X = np.arange(40, dtype=np.float32).reshape(10, 4)
@@ -120,3 +124,12 @@ def test_check_reads_a_manifest_of_features(tmp_path, capsys):
     report = capsys.readouterr().out
     for line in "2 usable files", "5 features, not 6", "gives 4 frames", "holds NaN", "3 problems":
         assert line in report
+
+
+@given(st.binary() | st.lists(EDIT, max_size=3))
+def test_any_bytes_give_finite_frames_or_our_own_error(tmp_path_factory, drawn):
+    path, good = tmp_path_factory.getbasetemp() / "any.npy", as_npy(np.ones((9, 4), np.float32))
+    path.write_bytes(drawn if isinstance(drawn, bytes) else damaged(good, drawn))
+    with contextlib.suppress(AudioError):
+        values = NpyFiles(0.01).read(Utterance("a", path, ())).values
+        assert values.ndim == 2 and np.isfinite(values).all()
