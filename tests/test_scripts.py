@@ -16,7 +16,7 @@ import seqmodels
 from seqmodels.data.corpora import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.graphs.ngram import _kneser_ney
-from tests.runs import ROOT, python, run, shortened
+from tests.runs import ROOT, SMALL, python, run, shortened
 
 SCRIPTS = ROOT / "scripts"
 BRIEF = ["model.stages.flat.epochs=3", "decoding.lm_weight=8", "decoding.penalty=0"]
@@ -269,6 +269,15 @@ def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_pa
     assert done.returncode == 0, done.stderr
     name, errors, _, _, _, gigabytes = table(done.stdout)[-1]
     assert name == "model=hmm objective=em" and figure("#%", errors) < 40 and float(gigabytes) > 0
+
+
+def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
+    brief = [*SMALL, *BRIEF, "model.stages.ar.epochs=2", "report=[]", "test.alone=false"]
+    brief += ["model.stages.mixtures.repeat=0", "model.stages.adapted_mixtures.repeat=1"]
+    output = script("ar_comparison", tmp_path, "model=ar_hmm_paper", *brief)
+    hmm, ar = (row for row in table(output) if row[0] in ("HMM", "AR-HMM"))
+    assert figure("#%", ar[1]) <= 20 and float(ar[4]) < 0.8 * float(hmm[4])
+    assert 0 < figure("paired p = #", output) <= 1
 
 
 def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):

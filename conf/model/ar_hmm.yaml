@@ -16,6 +16,7 @@ stages:
       skip_spliced: true # after LDA, count given lags from beyond its window
       sharing: state
       ridge: 1000
+      trajectory_order: 3 # of a second regression, for generating
     objective:
       _target_: seqmodels.objectives.em.EM
       beam: ${model.em.beam}

@@ -10,5 +10,5 @@ stages:
   adapt: {when: never}
   readapt: {when: [never]}
   ar:
-    change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0, floor: residuals}
+    change: {lags: 3, skip_spliced: false, sharing: all, ridge: 0, floor: residuals, trajectory_order: 0}
     epochs: 5

@@ -79,7 +79,7 @@ class Combination(Recogniser):
     ) -> Recogniser:
         # Each member reads them, and an iterator can be read only once.
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
-        weighed = self.with_weights(**weights)
+        weighed: Any = self.with_weights(**weights)
         members = [
             member.with_grammar(words, phrases, language_model, lexicon, garbage)
             for member in weighed.members

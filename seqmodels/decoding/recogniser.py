@@ -62,7 +62,8 @@ class Recogniser(SpeechLayer, Part):
     A model that was trained on .npy features takes those instead, as files or as arrays [T,C].
 
     An alignment whose score is below `min_fit` gets the status "mismatch". A `rescorer` takes the
-    place of the grammar's language model once a lattice has been found.
+    place of the grammar's language model once a lattice has been found. `dynamics` is a second
+    emission for the model's states, which generates frames and has no part in recognition.
     """
 
     habits: Habits | None = None  # for pickles of format 1, which have neither
@@ -78,14 +79,22 @@ class Recogniser(SpeechLayer, Part):
         min_fit: float = -np.inf,
         habits: Habits | None = None,
         rescorer: NGram | None = None,
+        dynamics: GaussianMixture | None = None,
     ) -> None:
         super().__init__()
         self.habits, self.rescorer = habits, rescorer
+        self.dynamics = dynamics and dynamics.requires_grad_(False)
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
         if adaptation and adaptation.model.topology.is_like(model.topology):
             adaptation.model.topology = model.topology  # so that they share compiled graphs
         self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 has no dynamics."""
+        super().__setstate__(
+            state if "dynamics" in state["_modules"] else {"dynamics": None} | state
+        )
 
     def transcribe(
         self, audio: Audio, sample_rate: int | None = None, n_best: int = 1

@@ -4,6 +4,7 @@ import torch
 import seqmodels
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
+from seqmodels.decoding.shifts import sharing
 from seqmodels.models.ar_hmm.trajectories import _aligned_states
 from tests.runs import run
 
@@ -53,6 +54,20 @@ def test_generated_frames_last_as_speech_does_and_are_recognised(recogniser, cli
     words = recogniser.grammar.words
     totals = recogniser.log_prob(generated.expand(len(words), -1, -1), None, words)
     assert words[totals.argmax()] == text
+
+
+def test_the_default_fills_gaps_with_its_second_regression(digit_run):
+    default = seqmodels.load(digit_run / "model.ckpt")
+    without, errors = sharing(default), []
+    without.dynamics = None
+    for utterance in synthetic(n_speakers=5, repeats=2).split("test")[:6]:
+        samples = torch.from_numpy(read_audio(utterance.audio)[0])[None]
+        gaps = (frames := default.features(samples)[0][0].detach()).clone()
+        gaps[20:24] = torch.nan
+        filled = [seqmodels.fill_in(own, gaps, utterance.words[0]) for own in (default, without)]
+        errors.append([(own - frames).square().sum() for own in filled])
+    smooth, stepping = torch.tensor(errors).sum(0)
+    assert default.dynamics.lags == (1, 2, 3) and smooth < 0.7 * stepping
 
 
 def test_the_papers_floor_follows_the_residuals(recogniser):

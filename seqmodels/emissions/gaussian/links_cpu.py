@@ -57,8 +57,8 @@ class DeferredLinked(DeferredScores):
 
     def all_scores(self, active: Tensor | None) -> Tensor:
         """[B,T,U] without gradients. Padding, and states that no sequence reads, score 0."""
-        states = self._links.groups.argsort(stable=True)
-        states = _array(states if active is None else states[active.any(0)[states]])
+        order = self._links.groups.argsort(stable=True)
+        states = _array(order if active is None else order[active.any(0)[order]])
         found = np.zeros((len(self._inputs), self.shape[2]), self._inputs.dtype)
 
         def work(thread: int, n_threads: int) -> None:

@@ -14,12 +14,14 @@ from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.hmm import mixtures_of
 from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.ops.recursion import use_backend
 from seqmodels.progress import tracked
 from seqmodels.settings import Count, NonNegative, Share, Whole
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.traits import refuses
 
 BEYOND_OVERLAP = 3, 6  # frames
+FEW_FRAMES = 10.0  # the ridge that keeps a rare state's trajectories stable
 
 
 @refuses("non_diagonal_covariance")
@@ -30,6 +32,7 @@ def add_autoregression(
     ridge: NonNegative = 0.0,
     skip_spliced: bool = False,
     floor: Literal["frames", "residuals"] = "frames",
+    trajectory_order: Whole = 0,
 ) -> None:
     """Add coefficients at zero. A number `lags` is an order: lags 1 to that number.
 
@@ -37,6 +40,9 @@ def add_autoregression(
     two lags whose windows of audio, for deltas too, do not overlap the frame's own. The
     variance floor stays a share of the variance of the "frames", or becomes that share of what
     one regression for all frames leaves, the "residuals".
+
+    Short lags make smooth trajectories, but harm recognition. So a `trajectory_order` gives each
+    state a second regression of that order, which only `generate` and `fill_in` use.
     """
     model, context = stage.model, stage.model.front_end.context
     if lags == "auto":
@@ -45,9 +51,31 @@ def add_autoregression(
     else:
         given = range(1, lags + 1) if isinstance(lags, int) else lags
         chosen = tuple(lag + 2 * context * skip_spliced for lag in given)
+    stage.recogniser.dynamics = (
+        fitted_dynamics(stage, trajectory_order) if trajectory_order else None
+    )
     model.emission = Autoregressive.from_gaussian(mixtures_of(model), chosen, sharing, ridge)
     if floor == "residuals":
         model.emission.spread.copy_(_residual_variances(stage, chosen))
+
+
+def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
+    """One Gaussian a state about its own prediction, by least squares on the teacher's paths."""
+    old, total = mixtures_of(stage.model), dict[str, Tensor]()
+    shape = old.n_columns, old.n_features
+    new = Autoregressive(*shape, variance_floor=1e-3, lags=range(1, order + 1), ridge=FEW_FRAMES)
+    new.to(old.means.dtype).start_flat(old.centre.cpu(), old.spread.cpu())
+    new.means.copy_(old.expected()[:, None])
+    for paths in stage.alignments():
+        frames, lengths = (values.cpu() for values in stage.frames(list(paths)))
+        states = torch.from_numpy(np.concatenate([path.columns for path in paths.values()]))
+        places = torch.cat([valid_frames(frames, lengths).nonzero().T, states[None]])
+        size, ones = (*frames.shape[:2], old.n_columns), frames.new_ones(len(states))
+        taken = torch.sparse_coo_tensor(places, ones, size, check_invariants=False).coalesce()
+        with use_backend("cpu"):  # only its kernels take sparse posteriors
+            add_into(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
+    new.update(sum_over_ranks(total))
+    return new.requires_grad_(False).to(old.means)
 
 
 def add_links(
@@ -73,8 +101,10 @@ def add_links(
     )
     kept = (energies > 1e-6 * energies[-1]).nonzero()[-n_inputs:, 0]
     groups = np.unique(untied_states(model), return_inverse=True)[1]
-    shape = {"groups": groups, "link_lags": chosen, "n_inputs": len(kept), "dropout": dropout}
-    model.emission = new = Linked(**old.settings(), **shape).to(old.means)
+    new = Linked(
+        **old.settings(), groups=groups, link_lags=chosen, n_inputs=len(kept), dropout=dropout
+    )
+    model.emission = new.to(old.means)
     new.load_state_dict(old.state_dict(), strict=False)
     new.whitening.copy_(axes[:, kept] * energies[kept].rsqrt())
 

@@ -68,7 +68,8 @@ def _mixtures_of(recogniser: Recogniser) -> GaussianMixture:
             "only diagonal Gaussians on the features themselves can generate them: "
             "train model=ar_hmm_paper, ar_hmm or hmm"
         )
-    return model.emission
+    own, other = model.emission, recogniser.dynamics
+    return other if other and own.lags and other.means.shape[::2] == own.means.shape[::2] else own
 
 
 def _checked(mixtures: GaussianMixture, features: Any) -> Tensor:
@@ -100,10 +101,11 @@ def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
 
 
 def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor, missing: Tensor) -> Tensor:
-    """[T]. A frame has no say if it, or one that predicts it, is `missing` [T]."""
+    """[T]. A frame has no say if it is `missing` [T], or if one that it closely follows is."""
     model, lengths = recogniser.model, torch.tensor([len(frames)], device=frames.device)
-    scores = model(frames.nan_to_num()[None], lengths)
-    silent = lagged(missing[None, :, None], (0, *model.emission.lags)).any(2)
+    scores = model(frames.where(~frames.isnan(), model.emission.centre)[None], lengths)
+    near = () if recogniser.dynamics else model.emission.lags
+    silent = lagged(missing[None, :, None], (0, *near)).any(2)
     scores = replace(scores, values=scores.values.masked_fill(silent, 0))
     states = model.best_path(scores, recogniser.transcript_graph(text)).columns[0].long()
     if not len(states) or states[0] == NONE:
