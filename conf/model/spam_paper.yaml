@@ -3,6 +3,7 @@ defaults: [spam, _self_]
 
 name: spam_paper
 front_end: {normalise: corpus, streams: [slopes]}
+shared: null
 network: {hidden: [100], activation: sigmoid, input_noise: 0.0}
 spread: 0
 augment: []
@@ -18,10 +19,12 @@ stages: # monophones teach it
   readapt: null
   adapted_mixtures: null
   avents:
-    change: {stride: 1}
+    change: {stride: 1, prior_scale: 0.75, lm_weight: 2.0}
     objective: {learning_rate: 0.01, weight_decay: 0.0}
+    pool: 1
     epochs: 8
     keep: wer
+  sequences: {when: never}
   priors:
     change:
       _target_: seqmodels.stages.networks.choose_prior_scale

@@ -141,7 +141,7 @@ def avents(
         raise SeqmodelsError("only a recogniser trained with model=spam has avents")
     ax, columns = axes(ax), array(recogniser.frame_posteriors(audio, text, sample_rate))
     shares = columns.reshape(len(columns), -1, len(topology.avents)).sum(1)
-    times = (np.arange(len(shares)) + 0.5) * recogniser.model.front_end.analysis.hop
+    times = recogniser.model.delay + (np.arange(len(shares)) + 0.5) * recogniser.model.hop
     for avent in sorted(np.flatnonzero(shares.sum(0) > 0.3), key=lambda k: shares[:, k].argmax()):
         if avent:
             pair = (

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,10 +40,13 @@ class History:
     first_corpus: str | None = None  # the fingerprint of the one that it started flat on
 
 
-def plan(config: Config, traits: set[str], done: list[str], adapts: bool = False) -> list[Step]:
+def plan(
+    config: Config, traits: set[str], done: list[str], adapts: bool = False, ran: Sequence[str] = ()
+) -> list[Step]:
     """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`.
 
-    With `adapts`, its Gaussians come from other speech, which EM would make them forget.
+    With `adapts`, its Gaussians come from other speech, which EM would make them forget. The stages
+    that a resumed run `ran` stay in, though a later one may have changed the traits.
     """
     steps = [
         Step(name, _slowed(stage, math.prod(f for t, f in stage.slower.items() if t in traits)))
@@ -54,7 +58,11 @@ def plan(config: Config, traits: set[str], done: list[str], adapts: bool = False
     names = [step.name for step in steps]
     if config.stop_after in names:
         steps = steps[: names.index(config.stop_after) + 1]
-    steps = [step for step in steps if step.config.repeat and set(step.config.when) <= traits]
+    steps = [
+        step
+        for step in steps
+        if step.config.repeat and (set(step.config.when) <= traits or step.name in ran)
+    ]
     # A model from less speech has passed over these stages, and cannot go back to them.
     names = [step.name for step in steps]
     steps = [
@@ -78,7 +86,8 @@ def plan(config: Config, traits: set[str], done: list[str], adapts: bool = False
             listed(anew),
         )
     for step in steps[first:]:
-        _check_traits(step, traits)
+        if step.name not in ran:
+            _check_traits(step, traits)
     if "encoder" in traits and not any(step.config.by_gradient for step in steps):
         log.warning("No stage trains the encoder. Add objective=mmi, or it will stay as it starts.")
     turns = [

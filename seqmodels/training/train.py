@@ -81,7 +81,7 @@ def _start(
     done, traits = start.history.inherited, traits_of(start.recogniser, data.sentences)
     is_new = bool(done) and start.history.first_corpus != fingerprint(corpus)
     adapts = is_new and isinstance(start.recogniser.model.emission, GaussianMixture)
-    steps = plan(config, traits, done, adapts)
+    steps = plan(config, traits, done, adapts, start.history.stages)
     start.check_against(steps)
     trainers.check(steps)
     if trainers.precision == "64-true":

@@ -1,8 +1,19 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 import torch
 
+from seqmodels.core.model import SequenceModel
+from seqmodels.graphs.acceptor import FILLERS, SILENCE
+from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam import SPAM
+from seqmodels.models.spam.graph import NO_AVENT, Avents
+from seqmodels.models.spam.objective import TranscriptProbability
+from seqmodels.models.spam.shared_layer import SharedLayer
+from seqmodels.objectives.base import Batch
+from seqmodels.ops.batch import GraphBatch
 
 NETWORK = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [5]}
 BACK_OFFS = np.array([0, 4, 4, 5, 4, 5])  # avents 1 and 2 begin one phone, and 3 another
@@ -63,3 +74,29 @@ def test_scores_and_gradients_stay_finite_when_no_avent_is_possible():
 def test_scores_pass_gradcheck():
     model, x = spam(2, 1), torch.randn(1, 3, 2).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda x: model(x, torch.tensor([3])), x)
+
+
+def test_a_transcripts_probability_is_the_sum_over_the_placings_of_its_avents():
+    first, second = len(FILLERS), len(FILLERS) + 1
+    topology = Avents((*FILLERS, "T", "UW"), [(SILENCE, first), (first, second)], [2], None, False)
+    emission = SPAM(topology.back_offs, 2, NETWORK, topology.n_bins, context=0).double()
+    emission.set_priors(torch.arange(len(topology.avents)).double())
+    x, graph = torch.randn(5, 2).double(), spell_transcript([((first, second),)], silence=False)
+    local, total = emission.log_posteriors(x).flatten(1).exp(), 0
+    for frames in combinations(range(5), 2):
+        if frames[0] == 0:  # without silence, the first unit begins at once
+            avents = [1 + frames.index(t) if t in frames else NO_AVENT for t in range(5)]
+            total += local[range(5), topology.columns_along(avents)].prod()
+    model = SequenceModel(emission, Transitions(np.zeros(0, np.int64)).double())
+    batch = Batch(x[None], torch.tensor([5]), GraphBatch.of([topology.compile(graph)]))
+    torch.testing.assert_close(TranscriptProbability().loss(model, batch).total, -total.log())
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+def test_the_shared_layer_hears_a_window_around_the_middle_of_each_step(step):
+    layer, x = SharedLayer(2, 4, step, context=1, spacing=2), torch.randn(1, 10, 2)
+    y, lengths = layer(x, torch.tensor([10]))
+    assert y.shape[1] == lengths == len(range(0, 10, step))
+    middle = 2 * step + (step - 1) // 2
+    window = x[0, [middle - 2, middle, middle + 2]].flatten()
+    torch.testing.assert_close(y[0, 2], layer.linear(window).relu())

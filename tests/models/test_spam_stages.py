@@ -81,15 +81,23 @@ def test_attributes_give_the_papers_four_classes():
         instantiate(SPAM["classes"]["attributes"], None, Avents((*FILLERS, "ж"), []))
 
 
-def test_onsets_keep_their_times_at_another_frame_rate(teacher):
-    found = changed(teacher)
+@pytest.mark.parametrize(
+    ("overrides", "hop"),
+    [
+        ([], 0.03),
+        (["model.adapted_in_place_of=null", "model.shared=null"], 0.0125),
+        (["model.front_end.analysis.order=10"], 0.025),
+    ],
+)
+def test_onsets_keep_their_times_at_another_frame_rate(teacher, overrides, hop):
+    found = changed(teacher, *overrides)
     speech, analysis = found.speech(), found.model.front_end.analysis
     aligned = found.teacher.recogniser.force(speech, speech.transcripts, measure_fit=False)
-    assert (analysis.hop, found.teacher.model.front_end.analysis.hop) == (0.0125, 0.01)
+    assert (found.model.hop, found.teacher.model.hop) == pytest.approx((hop, 0.01))
     for item, onsets in teacher_onsets(found, list(range(10))).items():
         frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
-        seconds = speech.survey(analysis).offsets[item] + frames * analysis.hop
-        assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.0063)
+        seconds = speech.survey(analysis).offsets[item] + found.model.delay + frames * hop
+        assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.501 * hop)
 
 
 @pytest.mark.parametrize("start_class", [True, False])

@@ -7,7 +7,8 @@ frames since the previous avent, and c that avent's class:
     P(q0 | X, d, c)       from the detector
     P(avent k | X, d, c)  =  P(k | an avent, X, d, c) * (1 - P(q0 | X, d, c)),  from the classifier
 
-Training knows d and c. Recognition scores them all, and the graph (graph.py) picks.
+Training on frames knows d and c. Training on whole sequences (objective.py) and recognition score
+them all, and the graph (graph.py) picks.
 Source: Bilmes, Morgan, Wu and Bourlard, "Stochastic perceptual speech models with durational
 dependence".
 """
@@ -18,11 +19,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import hardshrink, logsigmoid
 
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.ops.devices import full_precision
 from seqmodels.parts import build_module
+
+NEGLIGIBLE = 1e-25
 
 
 class SPAM(FrameClassifier):
@@ -95,10 +98,14 @@ class SPAM(FrameClassifier):
     def class_of(self, columns: Tensor) -> Tensor:
         return columns % self.n_avents
 
+    @property
+    def scaled_log_priors(self) -> Tensor:
+        """What each column's score has had taken from it, [U]. The priors ignore d and c, or
+        dividing by them would undo what those have taught."""
+        return self.prior_scale * self._backed_off(self.log_priors).repeat(len(self._conditions))
+
     def score_windows(self, windows: Tensor) -> Tensor:
-        # The priors ignore d and c, or dividing by them would undo what those have taught.
-        priors = self.prior_scale * self._backed_off(self.log_priors)
-        return (self._backed_off(self.log_posteriors(windows)) - priors).flatten(1)
+        return self._backed_off(self.log_posteriors(windows)).flatten(1) - self.scaled_log_priors
 
     def _each_column(self, windows: Tensor, columns: Tensor) -> Tensor:
         """`log_posteriors_at`, with both networks run for every one of the columns [N,K]."""
@@ -115,7 +122,11 @@ class SPAM(FrameClassifier):
         return self.network["detector"](inputs).to(inputs.dtype)[:, 0]
 
     def _classify(self, inputs: Tensor) -> Tensor:
-        return self.network["classifier"](inputs).to(inputs.dtype).log_softmax(1)
+        logits = self.network["classifier"](inputs).to(inputs.dtype)
+        if logits.requires_grad and logits.is_cpu:
+            # Far from any avent the gradients are subnormal, which slows a CPU several times.
+            logits.register_hook(_without_subnormals)
+        return logits.log_softmax(1)
 
     def _backed_off(self, logs: Tensor) -> Tensor:
         """[...,K], with each back-off's probability replaced by the sum over its phone's avents."""
@@ -124,3 +135,7 @@ class SPAM(FrameClassifier):
         # Where the sum underflows, the back-off's own share is the bound that is left.
         pooled = torch.where(sums > 1e-30, sums.clamp(min=1e-30).log(), logs[..., self._back_offs])
         return logs.index_copy(-1, self._back_offs, pooled.to(logs.dtype))
+
+
+def _without_subnormals(gradient: Tensor | None) -> Tensor | None:
+    return None if gradient is None else hardshrink(gradient, NEGLIGIBLE)

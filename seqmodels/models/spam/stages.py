@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.errors import SeqmodelsError
+from seqmodels.features.encoder import Encoder
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam import SPAM
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
+from seqmodels.models.spam.shared_layer import SharedLayer
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.clustering import k_means
 from seqmodels.ops.graph import NONE
@@ -54,10 +56,19 @@ def add_avents(
     context: Whole = 4,
     stride: Count = 1,
     prior_scale: Finite = 0.75,
+    shared: Entry | None = None,
+    adapted_in_place_of: Entry | None = None,
 ) -> None:
-    """A pair of units seen `min_count` times has its own avent. See `SPAM` for the rest."""
+    """A pair of units seen `min_count` times has its own avent. See `SPAM` for the rest.
+
+    A `shared` layer takes the window, unless the model has an encoder already. The teacher's
+    features stay if `front_end` is None, or equals `adapted_in_place_of`.
+    """
     model, old = stage.model, stage.model.topology
-    replace_front_end(stage, front_end)
+    replace_front_end(stage, None if front_end == adapted_in_place_of else front_end)
+    if shared and not model.encoder:
+        instantiate(shared, stage, context, stride)
+        context = 0
     total: dict = {"pairs": Counter(), "intervals": Counter()}
     stage.teacher.speech()  # all ranks must ask for it, even one that gets no group
     for items in stage.my_groups():
@@ -79,6 +90,27 @@ def add_avents(
     model.topology, model.emission = new, emission.to(like)
     model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks hold them
     stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+
+
+def add_shared_layer(
+    stage: Stage,
+    context: int,
+    spacing: int,
+    width: Count = 256,
+    hop: Positive = 0.03,
+    input_noise: NonNegative = 0.0,
+) -> None:
+    """Its frames are as many whole frames of features as fit in `hop` seconds."""
+    front_end = stage.model.front_end
+    architecture = {
+        "_target_": f"{SharedLayer.__module__}.{SharedLayer.__name__}",
+        "width": width,
+        "step": max(1, int(hop / front_end.analysis.hop + 1e-6)),
+        "context": context,
+        "spacing": spacing,
+        "input_noise": input_noise,
+    }
+    stage.model.encoder = Encoder.measured(architecture, front_end.n_features).to(front_end.mean)
 
 
 def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:

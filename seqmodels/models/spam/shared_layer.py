@@ -1,0 +1,33 @@
+"""A first layer that SPAM's two networks share, and that lowers their frame rate."""
+
+import torch
+from torch import Tensor, nn
+
+from seqmodels.parts import Part
+
+
+class SharedLayer(nn.Module, Part):
+    """Frames [B,T,n_inputs] to [B,T/step,width], by one layer of ReLUs on a window: the middle one
+    of each `step` frames, and `context` frames on each side, `spacing` apart."""
+
+    def __init__(
+        self,
+        n_inputs: int,
+        width: int,
+        step: int,
+        context: int,
+        spacing: int,
+        input_noise: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.n_inputs, self.width, self.step = n_inputs, width, step
+        self.context, self.spacing, self.input_noise = context, spacing, input_noise
+        self.linear = nn.Linear((2 * context + 1) * n_inputs, width)
+
+    def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        if self.training and self.input_noise:
+            x = torch.add(x, torch.randn_like(x), alpha=self.input_noise)
+        reach, middle = self.context * self.spacing, (self.step - 1) // 2
+        x = nn.functional.pad(x, (0, 0, reach - middle, reach + middle))
+        windows = x.unfold(1, 2 * reach + 1, self.step)[..., :: self.spacing].mT.flatten(2)
+        return self.linear(windows).relu(), (lengths + self.step - 1) // self.step
