@@ -1,7 +1,7 @@
 defaults: [hmm, _self_]
 
 name: malcom
-mmi: never
+mmi: [phones, few_words] # through the path
 n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 labels: alignment # or corpus, where it has phone times
 

@@ -3,6 +3,7 @@
 defaults: [malcom, _self_]
 
 name: malcom_paper
+mmi: never
 units: phones
 phone_states: 1
 stages:

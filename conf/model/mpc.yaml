@@ -1,7 +1,7 @@
 defaults: [hmm, _self_]
 
 name: mpc
-mmi: never
+mmi: [phones, few_words] # it learns Phi, the metrics and the rates
 n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 report: [adapted_mixtures] # the HMM that the MPC starts from
 stages:
