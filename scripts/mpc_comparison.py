@@ -2,7 +2,8 @@
 
     python scripts/mpc_comparison.py [OVERRIDE ...] [--sizes 2 4 8] [--out FOLDER]
 
-As in the paper's alpha-digit task, the states are tied triphones and the features LPC cepstra.
+As in the paper's alpha-digit task, the states are tied triphones with equally many Gaussians,
+trained on best paths, and the features are LPC cepstra at 8 kHz that know nothing of the speaker.
 Every system has its language-model weight and penalty chosen on the validation speakers. Runs that
 have finished in the folder are not repeated.
 """
@@ -21,18 +22,22 @@ from seqmodels.decoding.scoring import paired_test
 from seqmodels.training.train import train
 
 TIED = ("flat", "mixtures", "triphones")
+PAPER = ["features=lpc", "features.analysis.sample_rate=8000", "features.normalise=corpus"]
+PAPER += ["model.em.viterbi=true", "model.emission.variance_floor=0.01"]
 CHANGE = "model.stages.metrics.change"
 MPCS = {
-    "MPC, the paper's": [f"{CHANGE}.sharpness=1", f"{CHANGE}.leave_cost=0"],
-    "MPC, our default": [],
-    # The default without its metrics shows how much is owed to the cost of leaving a state.
+    "MPC, the paper's": [
+        f"{CHANGE}.{s}" for s in ("sharpness=1", "leave_cost=0", "prior_frames=0")
+    ],
+    "MPC, our settings": [],
+    # Our settings without their metrics show how much is owed to the cost of leaving a state.
     "time-only control": [f"{CHANGE}.tangents=time", "model.stages.metrics.epochs=0"],
 }
 
 
 def run(out: Path, start: Path | None, stages: tuple[str, ...], overrides: list[str]) -> Any:
     """Train these stages of the MPC's recipe, and return the metrics."""
-    config = compose(["model=mpc", "data=an4", "features=lpc", "report=[]", *overrides])
+    config = compose(["model=mpc", "data=an4", *PAPER, "report=[]", "test.alone=false", *overrides])
     config["model"]["stages"] = {name: config["model"]["stages"][name] for name in stages}
     config["model"]["name"] = "mpc" if "metrics" in stages else "hmm"
     config["init_from"] = start and str(start / "model.ckpt")
@@ -73,7 +78,8 @@ def main() -> None:
             f"++model.stages.triphone_mixtures.repeat={max(1, math.ceil(math.log2(size)))}",
             "model.stages.triphone_mixtures.epochs=4",
             f"model.split.max_components={size}",
-            "model.split.frames_per_gaussian=10",
+            "model.split.frames_per_gaussian=10",  # only a state without data has fewer
+            "model.split.budget=null",
             *options.overrides,
         ]
         print(row(size, "HMM", hmm, run(hmm, tied, stages, mixtures)), flush=True)

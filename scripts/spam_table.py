@@ -1,9 +1,10 @@
-"""The SPAM paper's table, with its control, the previous-avent forms, and fast and slow speech.
+"""The SPAM paper's table, with controls, the forms that it proposes, and fast and slow speech.
 
-    python scripts/spam_table.py [--out runs/spam_table] [--folds 3] [KEY=VALUE ...] [--rows 3 5]
+    python scripts/spam_table.py [--out runs/spam_table] [--folds 4] [KEY=VALUE ...] [--rows 3 5]
 
 Each fold tests on its own speakers, validates on one other, and trains on the clean speech of the
-rest. Finished runs and results are kept in the folder, so the same command continues after a stop.
+rest. Its validation speaker chooses the scale of the priors and a combination's shares.
+Finished runs and results are kept in the folder, so the same command continues after a stop.
 """
 
 import argparse
@@ -26,16 +27,25 @@ from seqmodels.parts import instantiate
 from seqmodels.training.train import train
 
 TEACHER = ["model=hmm", "model.units=phones", "stop_after=mixtures"]
+# The recipes would choose an epoch under a scale of the priors that was tuned on FSDD's speakers.
+SPAM = ["model=spam_paper", "model.stages.avents.keep=last"]
+SPAM += ["model.stages.avents.change.prior_scale=0"]
+HYBRID = ["model=hybrid_paper", "model.stages.network.keep=last"]
 # Each row's title, and its overrides or the rows that it combines.
 ROWS: dict[int, tuple[str, list[str] | tuple[int, int]]] = {
-    1: ("SPAM classic", ["model=spam_paper", "model.durations=1"]),
-    2: ("Phone hybrid, 200 units", ["model=hybrid_paper"]),
+    1: ("SPAM classic", [*SPAM, "model.durations=1"]),
+    2: ("Phone hybrid, 200 units", HYBRID),
     3: ("Combined 1 + 2", (2, 1)),
-    4: ("SPAM with duration", ["model=spam_paper"]),
+    4: ("SPAM with duration", SPAM),
     5: ("Combined 4 + 2", (2, 4)),
-    6: ("Phone hybrid, 400 units", ["model=hybrid_paper", "model.network.hidden=[400]"]),
-    7: ("4 with classes by attributes", ["model=spam_paper", "model.previous=attributes"]),
-    8: ("4 with classes by k-means", ["model=spam_paper", "model.previous=k_means"]),
+    6: ("Phone hybrid, 400 units", [*HYBRID, "model.network.hidden=[400]"]),
+    7: ("4 with classes by attributes", [*SPAM, "model.previous=attributes"]),
+    8: ("4 with classes by k-means", [*SPAM, "model.previous=k_means"]),
+    9: ("2 from another seed", [*HYBRID, "seed=1"]),
+    10: ("Combined 9 + 2", (2, 9)),
+    11: ("4 with soft targets", [*SPAM, "model.spread=1"]),
+    12: ("4 with negative examples", [*SPAM, "model.negatives=0.1"]),
+    13: ("4, then on whole sequences", [*SPAM, "model.stages.sequences.when=[]"]),
 }
 CONDITIONS = {
     "Clean": Condition(),
@@ -43,7 +53,8 @@ CONDITIONS = {
     "Fast (1.4)": Condition(rate=1.4),
     "Slow (0.7)": Condition(rate=0.7),
 }
-PAIRS = [(1, 2), (4, 1), (4, 2), (3, 2), (3, 6), (5, 2), (5, 6), (5, 3), (7, 4), (8, 4)]
+PAIRS = [(1, 2), (4, 1), (4, 2), (3, 2), (5, 2), (5, 6), (10, 2), (5, 10), (5, 3)]
+PAIRS += [(row, 4) for row in (7, 8, 11, 12, 13)]
 
 Fold = dict[int, dict]  # for each row: its parameters, the references, each condition's hypotheses
 
@@ -57,7 +68,8 @@ def run_fold(folder: Path, rows: list[int], overrides: list[str], test: list[Utt
     def trained(name: str, own: list[str]) -> dict:
         print(f"{folder / name}", file=sys.stderr)
         with redirect_stdout(sys.stderr):
-            return train(compose([*overrides, *own, f"out={folder / name}", "resume=true"]))
+            place = f"out={folder / name}", "resume=true", "test.alone=false"
+            return train(compose([*overrides, *own, *place]))
 
     def checkpoint(name: str) -> Path:
         return folder / name / "model.ckpt"
@@ -127,7 +139,7 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("runs/spam_table"))
-    parser.add_argument("--folds", type=int, default=3)
+    parser.add_argument("--folds", type=int, default=4)
     parser.add_argument("--rows", type=int, nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("overrides", nargs="*", help="for every run, such as data=folder")
     options = parser.parse_args()

@@ -1,0 +1,74 @@
+"""The MPC beside the default HMM on AN4, as the test speakers talk more slowly or faster.
+
+    python scripts/mpc_rates.py runs/mpc_rates [KEY=VALUE ...] [--rates 0.7 1.4] [--systems mpc ...]
+
+All systems train on the speech as it was spoken. Finished runs are kept.
+"""
+
+import argparse
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import seqmodels
+from seqmodels.data.corpora import an4
+from seqmodels.decoding.evaluation import evaluate
+from seqmodels.decoding.scoring import paired_test
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.conditions import Condition
+from seqmodels.features.speech import Clip, Speech
+
+TANGENTS = "model.stages.metrics.change.tangents"
+# Each system's overrides, the system that it starts from, and the one that it is tested against.
+SYSTEMS = {
+    "hmm_by_em": (["model=hmm", "objective=em"], None, None),
+    "mpc_by_em": (["model=mpc", "objective=em"], "hmm_by_em", "hmm_by_em"),
+    "hmm": (["model=hmm"], None, None),
+    "mpc": (["model=mpc"], "hmm_by_em", "hmm"),
+    "mpc_space": (["model=mpc", f"{TANGENTS}=space"], "hmm_by_em", "hmm"),
+    "mpc_time": (
+        ["model=mpc", f"{TANGENTS}=time", "model.stages.metrics.epochs=0"],
+        "hmm_by_em",
+        "hmm",
+    ),
+}
+
+
+def trained(system: str, out: Path, overrides: list[str]) -> dict:
+    own, start, _ = SYSTEMS[system]
+    place = [f"out={out / system}", "resume=true", "report=[]", "test.alone=false"]
+    if start:
+        place.append(f"init_from={trained(start, out, overrides)['checkpoint']}")
+    with redirect_stdout(sys.stderr):
+        return seqmodels.train("data=an4", *own, *overrides, *place)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=Path)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.7, 0.85, 1.0, 1.2, 1.4])
+    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    options = parser.parse_intermixed_args()
+    test, cache, heard, rows = an4().split("test"), FeatureCache(), {}, []
+    said = [utterance.words for utterance in test]
+    for system in options.systems:
+        run, rival = trained(system, options.out, options.overrides), SYSTEMS[system][2]
+        recogniser, cells = seqmodels.load(run["checkpoint"]), [system, f"{run['valid']['errors']}"]
+        for rate in options.rates:
+            speech = Speech((Clip(utterance, Condition(rate=rate)) for utterance in test), cache)
+            figures, results = evaluate(recogniser, speech)
+            heard[system, rate] = [result.tokens for result in results]
+            cells.append(str(figures["errors"]))
+            if (rival, rate) in heard:
+                p_value = paired_test(said, heard[system, rate], heard[rival, rate])["p_value"]
+                cells[-1] += f" (p = {p_value:.2g})"
+        rows.append(cells)
+    print(f"Errors in {run['valid']['words']} validation and {figures['words']} test words\n")
+    header = ["System", "Validation", *(f"Rate {rate:g}" for rate in options.rates)]
+    for cells in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()
