@@ -27,7 +27,6 @@ SYSTEMS = {
         [*without("adapt"), "model.stages.adapted_mixtures.repeat=3"],
         "adapted_mixtures",
     ),
-    "ar_hmm": (["model=ar_hmm"], "ar"),
     "bigram": (["grammar=bigram", "model.stages.mmi.epochs=0"], ""),
 }
 
@@ -41,8 +40,7 @@ def trained(name: str, out: Path, overrides: list[str]) -> dict:
     place = [f"report=[{stage}]", f"out={out / name}", "resume=true"]
     if name == "bigram":
         place.append(f"init_from={trained('adapted', out, overrides)['checkpoint']}")
-    model = [] if "model=ar_hmm" in own else ["model=hmm"]
-    return seqmodels.train(*model, "data=an4", *overrides, *own, *place)
+    return seqmodels.train("model=hmm", "data=an4", *overrides, *own, *place)
 
 
 def main() -> None:

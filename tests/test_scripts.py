@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import json
 import re
 import runpy
 import shutil
@@ -228,17 +229,6 @@ def test_gpu_counts_finds_fewer_launches_with_the_fused_kernels(script, phone_mo
     assert 0 < int(fused) < int(plain) / 2 and "training step | 1 | 1 |" in printed
 
 
-def test_held_out_speakers_adds_up_the_folds(script, tmp_path):
-    brief = [*BRIEF, "model.mmi=never", "model.stages.adapt=null"]
-    brief += ["model.stages.adapted_mixtures=null", *one_epoch_of("mixtures")]
-    output = script("held_out_speakers", tmp_path, *brief, "--systems", "hmm", "ar_hmm")
-    header, hmm, ar_hmm = table(output)
-    assert header[2] == "Errors: voice00, voice01" and ar_hmm[3].endswith("against hmm")
-    first, second, total = map(int, re.findall(r"\d+", hmm[2]))
-    assert first + second == total == round(figure("#", hmm[1]) * 60 / 100)
-    assert float(hmm[5]) < 0
-
-
 def test_large_vocabulary_decodes_with_a_generated_trigram(script, phone_model):
     output = script("large_vocabulary", phone_model, "--words", 60, "--sentences", 20)
     assert "0 utterances failed" in output and figure("Word error: #", output) < 90
@@ -288,6 +278,15 @@ def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
         assert figure("#", row[5]) == pytest.approx(float(row[4]) - float(hmm[4]), abs=0.11)
 
 
+def test_mpc_rates_tests_each_system_at_each_rate(script, tmp_path):
+    later = ("triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt", "adapted_mixtures")
+    brief = [*BRIEF, *one_epoch_of("mixtures"), *(f"model.stages.{name}=null" for name in later)]
+    chosen = ["--rates", 1, 4, "--systems", "hmm_by_em", "mpc_by_em"]
+    _, hmm, mpc = table(script("mpc_rates", tmp_path, *brief, *chosen))
+    own = json.loads((tmp_path / "mpc_by_em/metrics.json").read_text())["test"]["errors"]
+    assert mpc[2].startswith(f"{own} (p = ") and int(hmm[2]) < int(hmm[3])
+
+
 def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
     small = ["data=folder", f"data.root={stand_ins / 'an4'}", *BRIEF[1:]]
     output = script("spam_table", "--out", tmp_path, "--folds", 2, *small, "--rows", 1, 2)
@@ -302,3 +301,31 @@ def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
 def test_training_scale_measures_a_run_in_its_own_process(script):
     _, (hours, seconds, megabytes) = table(script("training_scale", *BRIEF[1:], "--hours", 0.01))
     assert hours == "0.01" and int(seconds) > 0 and 100 < int(megabytes) < 10_000
+
+
+def test_zoo_table_adds_up_the_folds_and_keeps_the_rows_of_other_models(script, tmp_path):
+    poor = [
+        *BRIEF,
+        "+features.analysis.n_features=2",
+        "model.word_states=1",
+        "model.stages.adapt=null",
+    ]
+    poor += ["model.stages.mixtures=null", "model.stages.adapted_mixtures=null"]
+    before = table((ROOT / "docs/results.md").read_text(encoding="utf-8"))
+    for name in "results.md", "zoo.json":
+        shutil.copy(ROOT / "docs" / name, tmp_path)
+    chosen = ["--corpora", "fsdd", "--models", "hmm", "--publish", tmp_path]
+    _, rates, _, details = table(script("zoo_table", tmp_path, *poor, *chosen))
+    after = table((tmp_path / "results.md").read_text(encoding="utf-8"))
+    assert [new for old, new in zip(before, after, strict=True) if new != old] == [rates, details]
+    runs = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("*/*/hmm/metrics.json"))]
+    first, second = (own["test"]["errors"] for own in runs)
+    assert details[3] == f"{first} + {second} = {first + second}"
+    assert figure("#", rates[2]) == pytest.approx(100 * (first + second) / 60, abs=0.06)
+    assert first + second > 0 and len(set(rates[2:])) > 1
+
+
+def test_zoo_table_in_the_manual_is_that_of_the_stored_figures():
+    tables = runpy.run_path(str(SCRIPTS / "zoo_table.py"))["tables"]
+    stored = json.loads((ROOT / "docs/zoo.json").read_text())
+    assert tables(stored) in (ROOT / "docs/results.md").read_text(encoding="utf-8")
