@@ -66,7 +66,7 @@ def test_a_faint_word_that_fits_badly_is_kept_and_doubtful(by_phones):
     samples, text = np.concatenate([said.parts[0], far, said.parts[2]]), said.text()
     result = by_phones.align(samples, text.replace("one", "six"), RATE)
     assert [(flag.kind, flag.text) for flag in result.flags] == [("doubtful", "six")]
-    assert np.abs(times(result.words) - times(said.words())).max() < 0.4
+    assert_in_place(result.words[:3] + result.words[4:], said.words([0, 2]))
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-4, 3e-3])
