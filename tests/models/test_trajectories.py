@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -5,6 +6,8 @@ import seqmodels
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
 from seqmodels.decoding.shifts import sharing
+from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.stages import _damp
 from seqmodels.models.ar_hmm.trajectories import _aligned_states
 from tests.runs import run
 
@@ -89,3 +92,19 @@ def test_the_papers_floor_follows_the_residuals(recogniser):
 def test_what_cannot_be_generated_is_refused(recogniser, clip, call, cause):
     with pytest.raises(seqmodels.SeqmodelsError, match=cause):
         call(recogniser, clip[0])
+
+
+def test_a_regression_that_would_run_away_is_damped_and_a_stable_one_is_kept():
+    dynamics, means = Autoregressive(2, 1, lags=(1, 2)), torch.tensor([[3.0], [3.0]])
+    poles = [1.1, 0.5], [0.8, -0.5]
+    with torch.no_grad():
+        dynamics.coefficients.copy_(
+            torch.tensor(np.array([-np.poly(own)[1:] for own in poles])).view(2, 1, 2, 1)
+        )
+        before = dynamics.means + 3 * dynamics.coefficients.sum(2)
+        _damp(dynamics, means)
+    found = [
+        sorted(np.roots([1, *-own])) for own in dynamics.coefficients.detach().view(2, 2).numpy()
+    ]
+    np.testing.assert_allclose(found, [[0.5 * 0.9 / 1.1, 0.9], [-0.5, 0.8]], atol=1e-5)
+    torch.testing.assert_close(dynamics.means + 3 * dynamics.coefficients.sum(2), before)

@@ -21,7 +21,8 @@ from seqmodels.stages.stage import Stage
 from seqmodels.stages.traits import refuses
 
 BEYOND_OVERLAP = 3, 6  # frames
-FEW_FRAMES = 10.0  # the ridge that keeps a rare state's trajectories stable
+FEW_FRAMES = 10.0  # the ridge of a regression for trajectories
+MAX_POLE = 0.9
 
 
 @refuses("non_diagonal_covariance")
@@ -75,7 +76,21 @@ def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
         with use_backend("cpu"):  # only its kernels take sparse posteriors
             add_into(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
     new.update(sum_over_ranks(total))
+    _damp(new, (old.expected() - old.centre).cpu())
     return new.requires_grad_(False).to(old.means)
+
+
+def _damp(dynamics: Autoregressive, means: Tensor) -> None:
+    """Pull in the poles of any regression that would run away in a long visit to its state.
+
+    Its prediction stays as it was where the past is at the state's `means` [U,D], about the centre.
+    """
+    slopes, order = dynamics.coefficients[:, 0].mT, len(dynamics.lags)  # [U,D,L]
+    shift = torch.eye(order - 1, order).to(slopes).expand(*slopes.shape[:2], -1, -1)
+    radii = torch.linalg.eigvals(torch.cat([slopes[:, :, None], shift], 2)).abs().amax(2)
+    damped = slopes * (MAX_POLE / radii).clamp(max=1)[..., None] ** torch.arange(1, order + 1)
+    dynamics.means[:, 0] += (slopes - damped).sum(2) * means
+    slopes.copy_(damped)
 
 
 def add_links(
