@@ -28,6 +28,10 @@ _VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # the
 # HTK's output symbol before the phones, and slashes or brackets around them.
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\[\]]*\] +(?=[^\s\[])")
 _ENCLOSED = re.compile(r"/([^/]*)/|\[([^\[\]]* [^\[\]]*)\]")
+_BRACKETED = re.compile(r"^\[([^\[\]]*)\]$")
+_BETWEEN_VARIANTS = re.compile(r"(?<=/), ?(?=/)|(?<=\]), ?(?=\[)")
+_ESCAPE = re.compile(r"""^\\(?=['"])""")  # HTK's, before a word that begins with a quote
+_OTHER_FORMAT = re.compile(r'\s*(\(\s*"[^"]*"\s+\w+\s+\(|\{\s*("[^"]*"\s*:|$)|<\?xml)')
 _ARPABET = re.compile(
     r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHJSTZ]H|NG|DX|[BDFGKLMNPRSTVWYZ]",
     re.IGNORECASE,
@@ -41,13 +45,13 @@ def read_lexicon(
 ) -> Lexicon:
     """Read lines of a word and its phones. A bad line raises, or joins `problems` if given."""
     rows = _rows(path)
+    lines = _variants_apart(rows)
     second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
     weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
-    fields = {number: _fields(cells[1:]) for number, cells in rows.items()}
-    digits = {field for own in fields.values() for field in _after_numbers(own) if field.isdigit()}
+    digits = {field for *_, own in lines for field in _after_numbers(own) if field.isdigit()}
     entries, errors = [], []
-    for number, (word, *_) in rows.items():
-        phones = _without_probabilities(fields[number], weighted, digits)
+    for number, word, fields in lines:
+        phones = _without_probabilities(fields, weighted, digits)
         if not word or not phones:
             cause = f'"{word}" has no phones' if word else "has no word"
             errors.append(FileError(path, cause, number))
@@ -55,7 +59,8 @@ def read_lexicon(
             cause = f'"{unreadable[0]}" is neither a probability nor a phone of "{word}"'
             errors.append(FileError(path, cause, number))
         else:
-            entries.append((_VARIANT_NUMBER.sub("", word), phones))
+            entries.append((_ESCAPE.sub("", _VARIANT_NUMBER.sub("", word)), phones))
+    _refuse_unspaced(path, rows, entries)
     # A mark that ends every word, such as a colon, separates it from its phones.
     is_marked = len({word[-1] for word, _ in entries}) == 1 < len({word for word, _ in entries})
     entries = [(normalise_word(w) if is_marked else headword(w), phones) for w, phones in entries]
@@ -66,6 +71,14 @@ def read_lexicon(
     if not (lexicon := gather_lexicon(entries, stress)):
         raise FileError(path, "has no pronunciations: each line needs a word and its phones")
     return lexicon
+
+
+def _refuse_unspaced(path: str | Path, rows: dict[int, list[str]], entries: list[_Entry]) -> None:
+    """A dictionary's `/kæt/` would be a single phone."""
+    if all(len(phones) == 1 for _, phones in entries):
+        for number, cells in rows.items():
+            if re.fullmatch(r"/\S*\w{3}\S*/", cells[-1]):
+                raise FileError(path, f"the phones of {cells[-1]} need spaces between them", number)
 
 
 def headword(word: str) -> str:
@@ -90,6 +103,10 @@ def _rows(path: str | Path) -> dict[int, list[str]]:
         for number, line in enumerate(read_lines(path), 1)
         if (text := _COMMENT.sub("", line)).strip().strip(",;")
     }
+    for number in islice(lines, 2):
+        if _OTHER_FORMAT.match(lines[number]):
+            cause = "is Lisp, JSON or XML: write a word and its phones on each line"
+            raise FileError(path, cause, number)
     separator = None
     for candidate, pattern in _SEPARATORS.items():
         if sum(bool(pattern.match(line)) for line in lines.values()) > len(lines) / 2:
@@ -120,9 +137,22 @@ def _is_probability(cell: str) -> bool:
     return number is not None and 0 <= number <= 1
 
 
-def _fields(cells: list[str]) -> list[str]:
+def _variants_apart(rows: dict[int, list[str]]) -> list[tuple[int, str, list[str]]]:
+    """Each pronunciation's line, word and fields. A line may list several: `/a b/, /a c/`."""
+    lines = [
+        (number, word, text)
+        for number, (word, *cells) in rows.items()
+        for text in _BETWEEN_VARIANTS.split(" ".join(cells).strip())
+    ]
+    # `[noise]` is a phone, unless brackets are around most pronunciations.
+    if 2 * sum(bool(_BRACKETED.fullmatch(text)) for *_, text in lines) > len(lines):
+        lines = [(n, word, _BRACKETED.sub(r"\1", text)) for n, word, text in lines]
+    return [(number, word, _fields(text)) for number, word, text in lines]
+
+
+def _fields(text: str) -> list[str]:
     """A line's probabilities and phones."""
-    fields = _OUTPUT_SYMBOL.sub("", " ".join(cells).strip()).split()
+    fields = _OUTPUT_SYMBOL.sub("", text).split()
     phones = _after_numbers(fields)
     if enclosed := _ENCLOSED.fullmatch(" ".join(phones)):
         return fields[: -len(phones)] + (enclosed[1] or enclosed[2] or "").split()

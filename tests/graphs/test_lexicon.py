@@ -114,3 +114,35 @@ def test_any_word_can_be_spelled():
         "да": (("д", "а"),),
         "+": (("+",),),
     }
+
+
+@given(
+    st.dictionaries(
+        st.sampled_from(["a", "'em", "ka:", "in."]),
+        st.lists(st.lists(st.sampled_from(["k", "ə", "t͡ʃ"]), min_size=1).map(tuple), min_size=1),
+        min_size=1,
+    ),
+    st.sampled_from(["/{}/", "[{}]"]),
+)
+def test_any_enclosed_variants_on_one_line_are_read(tmp_path_factory, entries, form):
+    path = tmp_path_factory.mktemp("enclosed") / "lexicon"
+    lines = (
+        word.replace("'", "\\'") + "\t" + ", ".join(form.format(" ".join(v)) for v in variants)
+        for word, variants in entries.items()
+    )
+    path.write_text("\n".join(lines), "utf-8")
+    assert read_lexicon(path) == {word: tuple(dict.fromkeys(own)) for word, own in entries.items()}
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("a\t/ə/\ncat\t/kæt/", "line 2: the phones of /kæt/ need spaces"),
+        ('MNCL\n("cat" nil (k ae1 t))', "line 2: is Lisp"),
+        ('{\n"cat": "K AE T"\n}', "line 1: is Lisp, JSON"),
+    ],
+)
+def test_a_lexicon_in_another_form_is_not_misread(tmp_path, content, cause):
+    (tmp_path / "lexicon").write_text(content, "utf-8")
+    with pytest.raises(FileError, match=cause):
+        read_lexicon(tmp_path / "lexicon")
