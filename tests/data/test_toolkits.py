@@ -92,7 +92,8 @@ def test_lhotses_manifests_give_times_channels_and_speakers(tmp_path, given_as):
 def test_lhotses_gzipped_manifests_give_their_splits_and_run_no_command_unasked(tmp_path):
     command = {"sources": [{"type": "command", "channels": [1], "source": "touch ran"}]}
     for name, changes in {"train": {}, "test-other": {}, "dev": command}.items():
-        for kind, row in ("recordings", RECORDING | changes), ("supervisions", SUPERVISION):
+        said = SUPERVISION | {"start": len(name)}
+        for kind, row in ("recordings", RECORDING | changes), ("supervisions", said):
             (tmp_path / f"x_{kind}_{name}.jsonl.gz").write_bytes(gzip.compress(lines(row).encode()))
     corpus = read_corpus(make(tmp_path, "audio/call.wav"))
     assert [u.split for u in corpus.utterances] == ["test", "train"]
@@ -129,3 +130,45 @@ def test_each_test_set_keeps_its_name(tmp_path):
     assert [u.subset for u in read_corpus(tmp_path).split("test")] == ["test-clean", "test-other"]
     make(tmp_path, **{"list.csv": "audio,text,split\na.wav,no,Test-Other"})
     assert [u.subset for u in read_corpus(tmp_path).split("test")] == ["test-other"]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        "onset,offset\n1.5,2",
+        "tmin,tmax\n1.5,2",
+        "segment_start,segment_end\n1.5,2",
+        "Begin Time - msec,End Time - msec\n1500,2000",
+        "Begin Time - hh:mm:ss.ms,End Time - hh:mm:ss.ms\n00:00:01.500,00:00:02.000",
+    ],
+)
+def test_other_programs_headings_of_times_are_known(tmp_path, times):
+    make(tmp_path, **{"a.csv": "file,text," + times.replace("\n", "\na.wav,go,")})
+    assert [(u.start, u.end) for u in read_corpus(tmp_path).utterances] == [(1.5, 2)]
+
+
+def test_lhotses_splits_may_share_recordings_and_supervisions(tmp_path):
+    other = SUPERVISION | {"id": "v", "start": 4, "channel": 1.0}
+    texts = {
+        "recordings.JSONL": lines(RECORDING),
+        "supervisions_train.jsonl": lines(SUPERVISION, other),
+        "supervisions_train-shuffled.jsonl": lines(other, SUPERVISION),
+        "supervisions_test.jsonl": lines(other),
+    }
+    corpus = read_corpus(make(tmp_path, "audio/call.wav", **texts))
+    assert {u.id: u.split for u in corpus.utterances} == {"u": "train", "v": "test"}
+
+
+@given(st.lists(st.integers(0, 4000), min_size=1, max_size=3), st.integers(1, 4000), st.booleans())
+def test_any_cuts_around_a_supervision_give_it_once(tmp_path_factory, cuts, ms, is_listed):
+    heard = SUPERVISION | {"channel": [0, 1] if is_listed else 1}
+    cut = {"id": "c", "channel": 1, "recording": RECORDING}
+    content = lines(
+        *(
+            cut | {"start": at / 1000, "supervisions": [heard | {"start": (ms - at) / 1000}]}
+            for at in cuts
+        )
+    )
+    root = make(tmp_path_factory.mktemp("cuts"), "audio/call.wav", **{"cuts.jsonl": content})
+    [utterance] = read_corpus(root).utterances
+    assert (utterance.start, utterance.channel) == (ms / 1000, 1)

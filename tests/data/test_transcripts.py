@@ -61,6 +61,9 @@ def eaf(tiers):
         "speech 0.0 1.5\nnoise 1.5 2.0",
         "",
         "0.0 0.5 g\n0.5 1.0 ow",
+        "speech silence",
+        "#\n0.5 125 g\n1.0 125 ow",
+        "0.0\t1.0\t\n1.0\t2.0\t",
         "0.0 0.5 1\n0.5 1.0 0",
     ],
 )
@@ -211,3 +214,147 @@ def test_a_channel_column_that_chooses_nothing_is_ignored(tmp_path, value):
     soundfile.write(tmp_path / "a.wav", np.ones(80), 8000)
     make(tmp_path, **{"list.csv": f"audio,text,channel\na.wav,yes,{value}"})
     assert read_corpus(tmp_path).utterances[0].channel is None
+
+
+def linked(content, *media):
+    header = "".join(f'<MEDIA_DESCRIPTOR MEDIA_URL="file:///{m}/>' for m in media)
+    return content.replace("<TIME_ORDER>", f"<HEADER>{header}</HEADER><TIME_ORDER>")
+
+
+@pytest.mark.parametrize(
+    "media, start",
+    [
+        (['a%20b.mp4" TIME_ORIGIN="9000"', 'C:/x/A%20b.wav" TIME_ORIGIN="500"'], 1.5),
+        (['a%20b.mp4" TIME_ORIGIN="9000"', 'a%20b.wav"'], 1),
+        (['x.mp4"', 'renamed.wav" MIME_TYPE="audio/x-wav" TIME_ORIGIN="2000"'], 3),
+    ],
+)
+def test_elans_times_count_from_the_origin_of_their_own_recording(tmp_path, media, start):
+    content = linked(eaf({'TIER_ID="default"': [("go", 1000, 2000)]}), *media)
+    assert said(make(tmp_path, "a b.wav", **{"a b.eaf": content})) == [
+        ("go", None, start, start + 1)
+    ]
+
+
+def test_unaligned_slots_lie_between_their_neighbours_and_spoil_no_other_tier(tmp_path):
+    spoken = [("a", "", 900), ("b", 1000, ""), ("c", "", 2000), ("d", 3000, "")]
+    content = eaf({'TIER_ID="Bo"': spoken, 'TIER_ID="notes"': [("x", 4000, ""), ("y", "", "")]})
+    make(tmp_path, "a.wav", **{"a.eaf": content.replace(' TIME_VALUE=""', "")})
+    assert said(tmp_path) == [("a", "Bo", 0, 0.9), ("b c", "Bo", 1, 2), ("d", "Bo", 3, 4)]
+
+
+@given(st.permutations(range(5)))
+def test_the_parts_of_an_annotation_keep_their_order_in_any_file(tmp_path_factory, order):
+    def place(n):
+        return "a00" + f'" PREVIOUS_ANNOTATION="a1{order.index(n - 1)}' if n else "a00"
+
+    words = [("abcde"[n], place(n)) for n in order]
+    path = tmp_path_factory.mktemp("parts") / "a"
+    path.write_text(eaf({'TIER_ID="ref"': [("1", 0, 9)], 'TIER_ID="tx" PARENT_REF="ref"': words}))
+    assert read_elan(path)[1].segments == [Segment("a b c d e", 0, 0.009)]
+
+
+@pytest.mark.parametrize(
+    "tiers, speaker",
+    [
+        ("A_phrase-segnum-en *** > A_phrase-txt-qaa! > A_word-txt-qaa | Interlinear-title-en", "A"),
+        ("A_phrase-segnum-en > A_word-txt-qaa! > A_phrase-gls-en", "A"),
+        ("Transcription! > Free_Translation", None),
+        ("utterance_id > utterance! > utterance_translation", None),
+        ("ref@FT > orth@FT! > word@FT", "FT"),
+        ("K-Spch! K | K-RGU K | marker", "K"),
+        ("Commentator! | A_gesture", "Commentator"),
+        ("Bo! | Hands coded", "Bo"),
+    ],
+)
+def test_the_speech_is_found_among_the_tiers_of_other_tools(tmp_path, tiers, speaker):
+    """Independent tiers, each with its children. The speech has a `!`."""
+    written = {}
+    for family in tiers.split(" | "):
+        (parent, *more), *children = (tier.split() for tier in family.split(" > "))
+        extra = "".join(
+            f' {"LINGUISTIC_TYPE_REF" if word == "coded" else "PARTICIPANT"}="{word}"'
+            for word in more
+        )
+        first, name = f"a{len(written)}0", parent.strip("!")
+        written[f'TIER_ID="{name}"{extra}'] = [("go" if "!" in parent else "x", 0, 1000)]
+        for (child,) in children:
+            key = f'TIER_ID="{child.strip("!")}" PARENT_REF="{name}"'
+            written[key] = [("go" if "!" in child else "x", first)]
+    kind = '<LINGUISTIC_TYPE LINGUISTIC_TYPE_ID="coded" CONTROLLED_VOCABULARY_REF="v"/>'
+    make(tmp_path, "a.wav", **{"a.eaf": eaf(written).replace("<TIER ", kind + "<TIER ", 1)})
+    assert said(tmp_path) == [("go", speaker, 0, 1)]
+
+
+def cues_of(folder, *texts):
+    cues = (f"00:0{n}.000 --> 00:0{n + 1}.000\n{text}\n\n" for n, text in enumerate(texts))
+    (path := folder / "a.vtt").write_text("WEBVTT\n\n" + "".join(cues), "utf-8")
+    rows = [(s.start, who, s.text) for who, own in read_subtitles(path).items() for s in own]
+    return [f"{who}/{text}".lstrip("/") for _, who, text in sorted(rows)]
+
+
+@pytest.mark.parametrize(
+    "texts, expected",
+    [
+        (
+            [" \ngo<00:00:00.500><c> on</c>", "go on\n ", "go on\nno", "no\n ", "no\nno"],
+            ["go on", "no", "no"],
+        ),
+        (["a", "a\nb", "a\nb\nc", "b\nc\nd"], ["a", "b", "c", "d"]),
+        (["no", "no", "no"], ["no", "no", "no"]),
+        (["NOTE THIS", "{i}GO{/i}<br>ON\\NNOW"], ["NOTE THIS", "GO ON NOW"]),
+        (["<ruby>山<rt>yama</rt></ruby>"], ["山"]),
+        (["[door slams]", "(LAUGHS) ♪", "go [door slams] on"], ["go [door_slams] on"]),
+        (
+            ["- ANN: Go.\n- BO: No.", "Mind: no", "x", "y"],
+            ["ANN/Go.", "BO/No.", "Mind: no", "x", "y"],
+        ),
+        (["[SPEAKER_00]: go", "Lee, Ann (she/her): no"], ["SPEAKER_00/go", "Lee, Ann/no"]),
+    ],
+    ids=["automatic", "roll-up", "repeats", "styles", "ruby", "sounds", "capitals", "meetings"],
+)
+def test_captions_give_each_spoken_word_once(tmp_path, texts, expected):
+    assert cues_of(tmp_path, *texts) == expected
+
+
+@pytest.mark.parametrize("form", ["{0}_{1}", "{0} {1}", "{0}-{1}", "{1}@{0}", "{0} ({1})"])
+def test_a_speakers_tiers_may_be_named_in_other_ways(tmp_path, form):
+    tiers = {
+        form.format(name, kind): [Segment(text, start, start + 1)]
+        for start, name in enumerate("AB")
+        for kind, text in (("words", "go"), ("phones", "G"))
+    }
+    write_textgrid(tmp_path / "a.TextGrid", 2, tiers)
+    assert said(make(tmp_path, "a.wav")) == [("go", "A", 0, 1), ("go", "B", 1, 2)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.5\t1.0\tgo\n\\\t100.0\t2000.0\n1.0\t1.5\t\n1.5\t2.0\ton",
+        "0 100000 go -12.500000\n100000 200000 on -3.100000",
+        "[00:00.000 --> 00:02.000]  Go\n[00:02.000 --> 00:04.000]  on\n",
+        "1\n00:00:01,000 —> 00:00:02,000\ngo -->\n\n2\n00: 00: 02, 000 -- > 00:00:03,000\non",
+    ],
+    ids=["audacity", "htk", "whisper", "subtitles through a translator"],
+)
+def test_other_programs_times_in_a_text_file_are_no_words(tmp_path, content):
+    assert (
+        " ".join(row[0] for row in said(make(tmp_path, "a.wav", **{"a.txt": content}))) == "go on"
+    )
+
+
+@pytest.mark.parametrize("form", ["txt/{}/1.txt", "wav/{}/1.normalized.txt"])
+def test_transcripts_may_lie_in_a_tree_of_their_own(tmp_path, form):
+    make(
+        tmp_path,
+        "wav/ann/1.wav",
+        "wav/bo/1.wav",
+        **{form.format("ann"): "go", form.format("bo"): "no"},
+    )
+    assert [row[:2] for row in said(tmp_path)] == [("go", "ann"), ("no", "bo")]
+
+
+def test_unread_files_that_may_hold_the_words_are_named(tmp_path, caplog):
+    make(tmp_path, "yes/a.wav", "no/b.wav", **{"yes/a.json": "{}"})
+    assert len(said(tmp_path)) == 2 and "a.json and its like are not read" in caplog.text

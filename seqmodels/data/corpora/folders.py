@@ -1,5 +1,6 @@
 """Corpora that are only files in folders: transcripts beside the audio, or words in the names."""
 
+import logging
 import re
 from collections import defaultdict
 from dataclasses import replace
@@ -12,10 +13,14 @@ from seqmodels.data.text import split_words
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
+log = logging.getLogger(__name__)
+
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _DIGIT_CLIP = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
 _TEST_TAKES = 5
 _LANGUAGE_TAG = re.compile(r"\.[a-z]{2,3}(-\w{2,8})?$")
+_NORMALISED = re.compile(r"\.normali[sz]ed$")
+_MAY_HOLD_WORDS = (".json", ".xml", ".csv", ".tsv", ".text", ".md", ".html")
 
 # Each reader takes all the files below the root, and says whether they are in its layout.
 
@@ -52,6 +57,8 @@ def read_transcribed(files: list[Path], found: Collector) -> bool:
         audio: named[audio.parent, fold(audio.name)] | named[audio.parent, fold(audio.stem)]
         for audio in filter(is_audio, files)
     }
+    if not any(beside.keys() & TRANSCRIPT_SUFFIXES for beside in companions.values()):
+        companions = _from_elsewhere(list(companions), files)
     transcribed = {a for a, beside in companions.items() if beside.keys() & TRANSCRIPT_SUFFIXES}
     if not transcribed:
         return False
@@ -71,10 +78,33 @@ def read_transcribed(files: list[Path], found: Collector) -> bool:
     for path in files:
         suffix = path.suffix.lower()
         orphan = suffix in TRANSCRIPT_SUFFIXES and path not in paired
-        about_corpus = re.search("readme|licen[cs]e|lexicon", path.stem.lower())
+        about_corpus = re.search("readme|licen[cs]e|lexicon|\\.original$", path.stem.lower())
         if orphan and (path.parent, suffix) in kinds and not about_corpus:
             found.problems.append(FileError(path, "has no recording of the same name"))
     return True
+
+
+def _from_elsewhere(recordings: list[Path], files: list[Path]) -> dict[Path, dict[str, Path]]:
+    """Transcripts in a tree of their own, such as `txt/` beside `wav/`, or `NAME.normalized.txt`.
+
+    Of several with one name, it is the one whose folders are named most like the recording's.
+    """
+    named = defaultdict(list)
+    for path in files:
+        if path.suffix.lower() in TRANSCRIPT_SUFFIXES:
+            named[_NORMALISED.sub("", fold(path.stem))].append(path)
+
+    def companions(audio: Path) -> dict[str, Path]:
+        ranks = defaultdict(list)
+        for path in named[fold(audio.stem)]:
+            ranks[len(set(path.parent.parts) & set(audio.parent.parts))].append(path)
+        nearest = ranks[max(ranks, default=0)]
+        is_clear = len({path.parent for path in nearest}) == 1
+        return {path.suffix.lower(): path for path in nearest if is_clear}
+
+    found = {audio: companions(audio) for audio in recordings}
+    taken = {(path.parent, path.stem) for own in found.values() for path in own.values()}
+    return found if 2 * len(taken) > len(recordings) else {}
 
 
 def refuse_unread_transcripts(files: list[Path]) -> None:
@@ -88,6 +118,12 @@ def refuse_unread_transcripts(files: list[Path]) -> None:
             raise FileError(path, cause)
         if is_beside and path.suffix.lower() in TRANSCRIPT_SUFFIXES:
             raise FileError(path, "may be a translation: name the transcript as its recording")
+    for path in files:
+        if path.suffix.lower() in _MAY_HOLD_WORDS and (path.parent, fold(path.stem)) in stems:
+            log.warning(
+                "%s and its like are not read: list any words of theirs in a manifest", path
+            )
+            return
 
 
 def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from seqmodels.data.corpora.collector import BadRow, Collector, parse_channel, parse_seconds
 from seqmodels.data.corpora.commands import output_of
-from seqmodels.data.corpora.names import split_named, splits_by_name
+from seqmodels.data.corpora.names import PRECEDENCE, split_named, splits_by_name
 from seqmodels.data.text import split_words
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 Row = tuple[Path, int, Utterance]  # with its file and line
 
 _SCRATCH = re.compile(r"local|tmp|split\d+(utt)?")
-_PRECEDENCE = ("test", "valid", "train", None)
 
 
 def read_kaldi(folders: set[Path], found: Collector, allow_commands: bool) -> None:
@@ -28,7 +27,7 @@ def read_kaldi(folders: set[Path], found: Collector, allow_commands: bool) -> No
     splits = splits_by_name(found.root, chosen := _without_scratch(found.root, folders))
     rows = {folder: _rows(folder, found, allow_commands) for folder in chosen}
     homes: dict[Hashable, Path] = {}
-    for folder in sorted(chosen, key=lambda f: (_PRECEDENCE.index(splits[f]), -len(rows[f]))):
+    for folder in sorted(chosen, key=lambda f: (PRECEDENCE.index(splits[f]), -len(rows[f]))):
         for *_, utterance in rows[folder]:
             homes.setdefault(_sound(utterance), folder)
     n_repeats = 0

@@ -1,13 +1,19 @@
 """Lhotse's manifests: cuts, or supervisions with the recordings that they refer to."""
 
-import os
-from collections.abc import Iterator
+import re
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
-from seqmodels.data.corpora.collector import BadRow, Collector, parse_seconds, text_in
+from seqmodels.data.corpora.collector import (
+    BadRow,
+    Collector,
+    parse_channel,
+    parse_seconds,
+    text_in,
+)
 from seqmodels.data.corpora.commands import output_of
-from seqmodels.data.corpora.names import splits_by_name
+from seqmodels.data.corpora.names import PRECEDENCE, entries, splits_by_name
 from seqmodels.data.text import split_words
 from seqmodels.data.text.tables import NoHeader, Rows, read_table
 from seqmodels.data.utterance import Utterance
@@ -15,14 +21,19 @@ from seqmodels.errors import FileError
 
 Entry = dict[str, Any]
 
+_SUFFIX = re.compile(r"\.jsonl?(\.gz)?$", re.IGNORECASE)
+
 
 def read_lhotse(paths: list[Path], found: Collector, allow_commands: bool) -> bool:
-    """Says whether any of the files is Lhotse's. Cuts repeat the supervisions, where both are."""
-    paths = [_renamed(path, "recordings", "supervisions") for path in paths]
+    """Says whether any of the files is Lhotse's. Cuts repeat the supervisions, where both are.
+
+    A supervision that is in several cuts or files counts once, for testing if it is anywhere so.
+    """
+    paths = [own for p in paths for own in _partners(p, "recordings", "supervisions") or [p]]
     tables = _tables(paths, "recording_id") or _tables(paths, "supervisions")
-    splits = splits_by_name(found.root, tables)
+    splits, read = splits_by_name(found.root, tables), []
     for path, rows in tables.items():
-        recordings = {} if _has(rows, "supervisions") else _recordings(path)
+        recordings = {} if _has(rows, "supervisions") else _recordings(path, found)
         reader = _Reader(path, found, allow_commands)
         for line, row in rows:
             with found.row(path, line):
@@ -30,13 +41,33 @@ def read_lhotse(paths: list[Path], found: Collector, allow_commands: bool) -> bo
                     raise row
                 for supervision, recording, offset in _supervisions(row, recordings):
                     with found.row(path, line):
-                        found.add(reader.utterance(supervision, recording, offset, splits[path]))
+                        utterance = reader.utterance(supervision, recording, offset, splits[path])
+                        read.append((path, line, utterance))
+    homes: dict[Hashable, Utterance] = {}
+    for *_, utterance in sorted(read, key=lambda row: PRECEDENCE.index(row[2].split)):
+        homes.setdefault(_identity(utterance), utterance)
+    for path, line, utterance in read:
+        if homes[_identity(utterance)] is utterance:
+            with found.row(path, line):
+                found.add(utterance)
     return bool(tables)
 
 
-def _renamed(path: Path, kind: str, other: str) -> Path:
-    renamed = path.with_name(path.name.replace(kind, other))
-    return renamed if os.path.isfile(renamed) else path
+def _identity(utterance: Utterance) -> Hashable:
+    start = round(utterance.start or 0, 3)
+    return utterance.audio, start, utterance.channel, utterance.speaker, utterance.words
+
+
+def _partners(path: Path, kind: str, other: str) -> list[Path]:
+    """The files beside it whose names have `other` in place of `kind`, gzipped or not."""
+
+    def stem(one: Path) -> str:
+        return _SUFFIX.sub("", one.name.lower())
+
+    if kind not in stem(path):
+        return []
+    wanted = stem(path).replace(kind, other)
+    return [p for p in entries(path.parent) if _SUFFIX.search(p.name) and stem(p) == wanted]
 
 
 def _tables(paths: list[Path], key: str) -> dict[Path, Rows]:
@@ -53,11 +84,19 @@ def _has(rows: Rows, key: str) -> bool:
     return any(isinstance(row, dict) and key in row for _, row in rows)
 
 
-def _recordings(supervisions: Path) -> dict[str, Entry]:
-    if (path := _renamed(supervisions, "supervisions", "recordings")) == supervisions:
-        raise FileError(path, 'needs its recordings in a file named so, with "recordings"')
-    rows = read_table(path, {"id", "sources"}.issubset, '"id" and "sources"')
-    return {str(row.get("id")): row for _, row in rows if isinstance(row, dict)}
+def _recordings(supervisions: Path, found: Collector) -> dict[str, Entry]:
+    """From the file that is named alike. Failing that, the splits share their recordings."""
+    paths = _partners(supervisions, "supervisions", "recordings") or [
+        path
+        for path in entries(supervisions.parent)
+        if "recordings" in path.name.lower() and _SUFFIX.search(path.name)
+    ]
+    if not paths:
+        raise FileError(supervisions, 'needs its recordings in a file named so, with "recordings"')
+    is_header = {"id", "sources"}.issubset
+    rows = [row for path in paths for _, row in read_table(path, is_header, '"id" and "sources"')]
+    found.problems += [row for row in rows if isinstance(row, FileError)]
+    return {str(row.get("id")): row for row in rows if isinstance(row, dict)}
 
 
 def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[Entry, Entry, float]]:
@@ -72,8 +111,10 @@ def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[En
     if not (supervisions := _entries(row, "supervisions")):
         raise BadRow("has no supervision")
     for supervision in supervisions:
-        channel = {"channel": row["channel"]} if "channel" in row else {}
-        yield channel | supervision, recording, _seconds(row, "start")
+        # A cut may hold only some of the channels on which its supervision is heard.
+        own, held = _channels(supervision.get("channel")), _channels(row.get("channel"))
+        channels = [channel for channel in own if channel in held] or held or own
+        yield supervision | {"channel": channels}, recording, _seconds(row, "start")
 
 
 class _Reader:
@@ -102,13 +143,12 @@ class _Reader:
 
     def _source(self, recording: Entry, channel: object) -> tuple[Path, int | None]:
         """A recording may have a file for each of its channels."""
-        wanted = channel if isinstance(channel, list) else [channel or "0"]
+        wanted = _channels(channel) or [0]
         for source in _entries(recording, "sources"):
-            held = source.get("channels")
-            if isinstance(held, list) and wanted and wanted[0] in held:
+            if wanted[0] in (held := _channels(source.get("channels"))):
                 place = held.index(wanted[0]) if len(wanted) == 1 < len(held) else None
-                return self._file(_text(source, "type"), _text(source, "source")), place
-        raise BadRow(f"its recording has no channel {channel}")
+                return self._file(_text(source, "type").lower(), _text(source, "source")), place
+        raise BadRow(f"its recording has no channel {wanted[0]}")
 
     def _file(self, kind: str, source: str) -> Path:
         if kind == "file":
@@ -125,6 +165,15 @@ def _entries(entry: Entry, key: str) -> list[Entry]:
     if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
         raise BadRow(f'the value of "{key}" is not a list of objects')
     return values
+
+
+def _channels(value: object) -> list[int]:
+    """One channel or a list of them, as a list."""
+    values = value if isinstance(value, list) else [] if value is None else [value]
+    numbers = [n for one in values if (n := parse_channel(str(one))) is not None]
+    if len(numbers) < len(values):
+        raise BadRow(f"the channel, {value!s:.40}, is not a number from 0")
+    return numbers
 
 
 def _text(entry: Entry, key: str) -> str:

@@ -35,12 +35,15 @@ HEADINGS = {
     "speaker": "speaker speakerid spk spkid clientid speakername",
     "split": "split subset",
     "id": "id utteranceid uttid",
-    "start": "start begin offset",
-    "end": "end stop",
+    "start": "start begin onset offset xmin tmin",
+    "end": "end stop xmax tmax",
     "duration": "duration",
     "channel": "channel channelid channelselector chan",
 }
-_TIME_HEADING = re.compile(r"(start|begin|offset|end|stop|duration)(?:time)?(s|secs?|seconds|ms)?")
+_TIME_HEADING = re.compile(
+    r"(?:seg(?:ment)?|utt(?:erance)?|time|t)?(start|begin|onset|offset|end|stop|duration)(?:time)?"
+    r"(?:in)?(?:s|secs?|seconds|ssmsec|hhmmssms|(ms|msecs?|millis(?:econds)?))?"
+)
 _NOT_AVAILABLE = re.compile(r"#?n/?a|<na>|nan|null|none", re.IGNORECASE)
 _DATA_ROOT = re.compile(r"^(\$?\{data_root\}|\$data_root)/")  # SpeechBrain's
 _USUAL_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000, 96000)
@@ -139,8 +142,10 @@ def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
     for heading in headings:
         plain = re.sub(r"[\W_]", "", heading.lower())
         time = _TIME_HEADING.fullmatch(plain)
-        per_second = 1000 if time and time[2] == "ms" else 1
+        per_second = 1000 if time and time[2] else 1
         present.setdefault(time[1] if time else plain, (heading, per_second))
+    if "onset" in present and "offset" in present:  # beside an onset, that is the end
+        present.setdefault("end", present.pop("offset"))
     return {
         column: present[name]
         for column, names in HEADINGS.items()

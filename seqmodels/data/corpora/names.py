@@ -13,6 +13,7 @@ SPLIT_NAMES = (
     | dict.fromkeys(["valid", "validation", "val", "dev", "devel", "development"], "valid")
     | dict.fromkeys(["test", "testing", "eval", "evaluation"], "test")
 )
+PRECEDENCE = ("test", "valid", "train", None)  # of the splits that one utterance is listed in
 _JUNK = re.compile(r"\..*|~\$.*|__macosx|thumbs\.db|desktop\.ini|\$recycle\.bin|@eadir", re.I)
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from seqmodels.data.text import elan, split_words
 from seqmodels.data.utterance import Segment, Utterance
-from seqmodels.errors import FileError
+from seqmodels.errors import FileError, listed
 
 Tiers = dict[str, list[Segment]]
 
@@ -18,11 +18,25 @@ _PHONES = re.compile(r"(?:(.*) - )?(?:phones?|phonemes?|mau)", re.IGNORECASE)
 _SENTENCES = re.compile(
     r"(?:(.*) - )?(?:text|(?:transcript(?:ion)?|sentence|utterance|phrase)s?)", re.IGNORECASE
 )
-# ELAN's users name their tiers freely: "tx@Ann", "A_Transcription-txt-en", "Ann gesture".
-_SPEECH = re.compile(
-    r"(?<![^\W_])(tx|te?xt|transcri\w+|utterances?|speech|orth\w*)(?![^\W_])", re.I
+_KINDS = "words?|phones?|phonemes?|text|(?:transcript(?:ion)?|sentence|utterance|phrase)s?"
+_LOOSELY_NAMED = (
+    re.compile(rf"(?P<speaker>.*?[^\W_])[\W_]+(?P<kind>{_KINDS})\)?", re.IGNORECASE),
+    re.compile(rf"(?P<kind>{_KINDS})[\W_]+(?P<speaker>[^\W_].*?)\)?", re.IGNORECASE),
 )
-_NOT_SPEECH = re.compile(r"comment|notes?\b|translat|gloss|gesture|gaze|^(ref|ft)\b", re.I)
+
+
+def _any_word(words: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![^\W\d_])(?:{words})(?![^\W\d_])", re.IGNORECASE)
+
+
+# ELAN's users name their tiers freely: "tx@Ann", "A_Transcription-txt-en", "Ann gesture".
+_SPEECH = _any_word(r"tx|te?xt|trs|transcri(?!ber)[^\W_]+|utterances?|speech|spch|orth[^\W_]*")
+_FLEX = re.compile(r"(?:([^_]+)_)?(?:paragraph$|(?:phrase|word|Transcription)-)")
+_FINER = _any_word(r"words?|wd|morph[^\W_]*|phon[^\W_]*|ipa")
+_NOT_SPEECH = _any_word(
+    "(?:comment|note|translation|gesture|marker|event|noise|topic|title|paragraph|reference)s?"
+    "|gloss(?:es)?|gls|gaze|segnum|ref|ft|(?<=[-_ ])id"
+)
 
 
 def text_of(segments: Iterable[Segment]) -> str:
@@ -45,6 +59,7 @@ def from_textgrid(
 
     In any other tier, each interval is one. `phones` take the place of the TextGrid's own.
     """
+    tiers = _plainly_named(tiers)
     sentences = _by_speaker(path, {name: own for name, own in tiers.items() if own}, _SENTENCES)
     words = {} if None in sentences else _by_speaker(path, tiers, _WORDS)
     if len(words) == 1 and not sentences:
@@ -61,6 +76,22 @@ def from_textgrid(
     if not utterances:
         raise FileError(path, "has no interval tier with words in it")
     return utterances
+
+
+def _plainly_named(tiers: Tiers) -> Tiers:
+    """`Ann_words` and `words@Ann` become `Ann - words`, unless a tier is plainly the transcript."""
+
+    def plain(name: str) -> str:
+        found = next(filter(None, (form.fullmatch(name) for form in _LOOSELY_NAMED)), None)
+        return f"{found['speaker']} - {found['kind']}" if found else name
+
+    def has_transcript(names: Iterable[str]) -> bool:
+        return any(_WORDS.fullmatch(name) or _SENTENCES.fullmatch(name) for name in names)
+
+    renamed = {plain(name): own for name, own in tiers.items()}
+    # A lone "key words" beside the speakers' own tiers is no transcript.
+    is_scheme = 2 * len(renamed.keys() - tiers.keys()) > len(tiers) == len(renamed)
+    return renamed if is_scheme and has_transcript(renamed) and not has_transcript(tiers) else tiers
 
 
 def from_turns(
@@ -85,27 +116,45 @@ def speech_in(path: Path, tiers: list[elan.Tier]) -> Tiers:
     """Each speaker's tier of speech in an ELAN file. That of no named speaker is under ""."""
     by_name, offered = {tier.name: tier for tier in tiers}, defaultdict(list)
     for tier in tiers:
-        parent = by_name.get(tier.parent or "")
-        is_speech = _SPEECH.search(tier.name) and not (parent and _SPEECH.search(parent.name))
-        if (is_speech or not parent) and not _NOT_SPEECH.search(tier.name):
-            speaker = (
-                tier.participant or (parent and parent.participant) or _speaker(parent or tier)
-            )
+        line = [tier]  # and then its ancestors
+        while line[-1].parent in by_name and len(line) <= len(tiers):
+            line.append(by_name[line[-1].parent or ""])
+        is_named = _is_speech(tier) and not any(map(_is_speech, line[1:]))
+        if is_named or (len(line) == 1 and not _is_other(tier)):
+            speaker = next(filter(None, (one.participant for one in line)), _speaker(line[-1]))
             offered[speaker].append(tier)
+    if not offered and tiers:
+        names = listed([f'"{tier.name}"' for tier in tiers])
+        raise FileError(path, f'none of the tiers {names} is plainly speech: call one "text"')
     spoken = {}
     for speaker, own in offered.items():
-        chosen = [tier for tier in own if _SPEECH.search(tier.name)] or own
-        if len(chosen) > 1:
-            raise _ambiguous(path, [tier.name for tier in chosen])
-        spoken[speaker] = chosen[0].segments
+        own = [tier for tier in own if _is_speech(tier)] or own
+        own = [tier for tier in own if not _FINER.search(tier.name)] or own
+        if len(own) > 1:
+            raise _ambiguous(path, [tier.name for tier in own])
+        if own[0].untimed:
+            raise FileError(path, f'the annotation "{own[0].untimed}" has no times')
+        spoken[speaker] = own[0].segments
     return spoken
+
+
+def _is_speech(tier: elan.Tier) -> bool:
+    return bool(_SPEECH.search(tier.name)) and not _NOT_SPEECH.search(tier.name.partition("@")[0])
+
+
+def _is_other(tier: elan.Tier) -> bool:
+    """In "tx@FT", what follows the mark is a speaker."""
+    return tier.is_coded or bool(_NOT_SPEECH.search(f"{tier.name.partition('@')[0]}/{tier.kind}"))
 
 
 def _speaker(tier: elan.Tier) -> str:
     if "@" in tier.name:
         return tier.name.partition("@")[2]
-    is_kind = _SENTENCES.fullmatch(tier.name) or tier.name.lower() in ("default", "ref")
-    return tier.name.rpartition(" - ")[0] if is_kind else _SPEECH.sub("", tier.name).strip(" _-")
+    if flex := _FLEX.match(tier.name):
+        return flex[1] or ""
+    if _SENTENCES.fullmatch(tier.name) or tier.name.lower() == "default":
+        return tier.name.rpartition(" - ")[0]
+    return _NOT_SPEECH.sub("", _SPEECH.sub("", tier.name)).replace("()", "").strip(" _-")
 
 
 def _by_speaker(path: Path, tiers: Tiers, kind: re.Pattern[str]) -> dict[str | None, list[Segment]]:

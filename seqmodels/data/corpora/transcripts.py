@@ -9,7 +9,7 @@ from seqmodels.data.corpora.sides import on_own_channels
 from seqmodels.data.corpora.tiers import from_textgrid, from_turns, phones_of, speech_in, text_of
 from seqmodels.data.text import parse_number, read_lines, split_words
 from seqmodels.data.text.elan import read_elan
-from seqmodels.data.text.subtitles import read_subtitles
+from seqmodels.data.text.subtitles import TIMES_IN_BRACKETS, is_timing, read_subtitles
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.errors import FileError
@@ -18,7 +18,20 @@ from seqmodels.errors import FileError
 PLAIN_SUFFIXES = (".lab", ".txt", ".wrd")
 TRANSCRIPT_SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".srt", ".vtt")
 UNREAD_SUFFIXES = frozenset(
-    {".cha", ".trs", ".exb", ".stm", ".ctm", ".ass", ".ssa", ".sbv", ".sub", ".ttml", ".lrc"}
+    {
+        ".cha",
+        ".trs",
+        ".exb",
+        ".stm",
+        ".ctm",
+        ".ass",
+        ".ssa",
+        ".sbv",
+        ".sub",
+        ".ttml",
+        ".lrc",
+        ".trn",
+    }
     | {".doc", ".docx", ".odt", ".rtf", ".pdf"}
 )
 TIMIT_RATE = 16000
@@ -26,6 +39,9 @@ TIMIT_RATE = 16000
 _ACTIVITY = re.compile(
     r"(non?[-_]?)?(speech|voiced?|silen(ce|t)|sounding)|unvoiced|non?|sil|sp|noise|music|pause|vad"
 )
+_NO_LABEL = re.compile(r"(\\\t)?-?\d+[.,]\d+\t-?\d+[.,]\d+\s*")  # Audacity's, and their frequencies
+_SCORE = re.compile(r"(?<=\S) -\d+\.\d{6}$")  # HTK's, after a label that it has aligned
+_XLABEL = re.compile(r"^#\s*\n\s*\d+\.\d+\s+\d+\s", re.MULTILINE)  # Festival's phones
 
 
 def read_transcript(
@@ -40,7 +56,7 @@ def read_transcript(
     for source in sources:
         if (suffix := source.suffix.lower()) == ".textgrid":
             return on_own_channels(from_textgrid(source, audio, tiers, phones))
-        if suffix not in PLAIN_SUFFIXES:
+        if suffix not in PLAIN_SUFFIXES or _holds_cues(source):
             return on_own_channels(_from_cues(source, audio))
         text = _text(source, beside.get(".txt") if suffix == ".lab" else None, problems)
         if text is not None:
@@ -49,9 +65,14 @@ def read_transcript(
     raise FileError(sources[0], "marks where there is speech, but not what is said")
 
 
+def _holds_cues(path: Path) -> bool:
+    """Editors and browsers save subtitles as `.txt`."""
+    return any(map(is_timing, read_lines(path)[:10]))
+
+
 def _from_cues(path: Path, audio: Path) -> list[Utterance]:
     is_elan = path.suffix.lower() == ".eaf"
-    spoken = speech_in(path, read_elan(path)) if is_elan else read_subtitles(path)
+    spoken = speech_in(path, read_elan(path, audio)) if is_elan else read_subtitles(path)
     utterances = [u for name, own in spoken.items() for u in from_turns(audio, name or None, own)]
     if not utterances:
         raise FileError(path, "has no words")
@@ -64,18 +85,16 @@ def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | No
     words = split_words(text)
     labels = [word for word in words if parse_number(word) is None]
     has_times = is_timed or len(words) >= 3 * len(labels)
-    if (
-        has_times
-        and all(map(_ACTIVITY.fullmatch, labels))
-        and re.search("speech|sound", text, re.I)
-    ):
+    is_activity = all(map(_ACTIVITY.fullmatch, labels)) and re.search("speech|sound", text, re.I)
+    if has_times and is_activity:
         return None
     try:
         other = split_words(_plain_or_timed(rival)[0]) if rival else words
     except FileError:
         return text
     if rival and other and other != words:
-        if not words or (is_timed and 2 * len(set(words) & set(other)) < len(set(words))):
+        is_foreign = 2 * len(set(words) & set(other)) < len(set(words))
+        if not words or (is_foreign and (is_timed or is_activity or _XLABEL.search(text))):
             return None  # nothing, phones, chords, speakers' turns and the like
         problems.append(FileError(rival, f"is not read, and has other words than {path.name}"))
     return text
@@ -83,7 +102,8 @@ def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | No
 
 def _plain_or_timed(path: Path) -> tuple[str, bool]:
     """Plain text, or lines of a start, an end and text, as TIMIT, HTK and Audacity write them."""
-    lines = [line for line in read_lines(path) if line.strip()]
+    lines = [TIMES_IN_BRACKETS.sub("", line) for line in read_lines(path)]
+    lines = [line for line in lines if line.strip() and not _NO_LABEL.fullmatch(line)]
     timed = [segment for segment in map(_timed, lines) if segment]
     if timed and len(timed) == len(lines):
         # "1 2 3" is three words. Times are sample counts or have decimals.
@@ -99,7 +119,7 @@ def _timed(line: str) -> Segment | None:
     if len(fields) == 3:
         start, end = parse_number(fields[0]), parse_number(fields[1])
         if start is not None and end is not None and 0 <= start <= end:
-            return Segment(fields[2].strip(), start, end)
+            return Segment(_SCORE.sub("", fields[2].strip()), start, end)
     return None
 
 

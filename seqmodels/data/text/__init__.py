@@ -67,7 +67,7 @@ def _read_bytes(path: str | Path) -> bytes:
         raise FileError(path, f"cannot be read ({getattr(error, 'strerror', error)})") from None
     if len(data) > MAX_TEXT_BYTES:
         raise FileError(path, f"holds more than {MAX_TEXT_BYTES:,} bytes of text, our limit")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-")):
         raise FileError(path, "is a workbook, document or archive: save it as CSV or plain text")
     return bytes(data)
 

@@ -3,44 +3,101 @@
 import html
 import re
 from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from seqmodels.data.text import read_lines
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 
-_TIME = r"(?:(\d{1,4}):)?(\d{1,4}):(\d{1,2})(?:[.,:](\d{1,9}))?"
-_TIMING = re.compile(rf"\s*{_TIME}\s*-{{1,2}}>\s*{_TIME}(\s.*)?")
+_TIME = r"(?:(\d{1,4}): ?)?(\d{1,4}): ?(\d{1,2})(?:[.,:] ?(\d{1,9}))?"
+_ARROW = r"\s{0,9}(?:[-–—]{1,3} ?(?:>|&gt;)|→)\s{0,9}"  # as editors and translators leave it
+_TIMING = re.compile(rf"{_TIME}{_ARROW}{_TIME}(\s.*)?")
+_MEANT_AS_TIMING = re.compile(r"\d:\d\S{0,9} ?-->|--> ?\d{1,4}:\d|^(\d\d:\d\d:\d\d[.,]\d+\W*){2}$")
+# As Whisper prints a transcript.
+TIMES_IN_BRACKETS = re.compile(rf"^\s*\[{_TIME}{_ARROW}{_TIME}\]")
 _ASIDE = re.compile(r"(NOTE|STYLE|REGION)\b")
 _VOICE = re.compile(r"<v(?:\.[\w.-]{0,99})? ([^<>]{1,99})>")
-_NAMED = re.compile(r"(?:- |>> )?(\w[\w.'-]{0,30}(?: [\w.'-]{1,30}){0,2}): +(?=\S)")
-_STYLING = re.compile(
-    r"</?(?:[biucv]|font|lang|ruby|\d[\d:.]{4,})(?:[ .][^<>]{0,200})?>|\{\\[^{}]{0,200}\}"
-    r"|[♪♫]|>>|^-",
-    re.IGNORECASE | re.MULTILINE,
+_NAMED = re.compile(
+    r"^(?:- ?|>> ?)?\[?(\w[\w.'’-]{0,30}(?:,? [\w.'’#-]{1,30}){0,3})\]?"
+    r"(?: [(\[][^()\[\]\n]{0,40}[)\]])?:(?: +(?=\S)|\n)",
+    re.MULTILINE,
 )
+_STYLING = re.compile(
+    r"<rt>[^<>]{0,200}|</?(?:[biusc]|font|span|lang|ruby|rt|\d[\d:.]{4,})(?:[ .][^<>]{0,200})?>"
+    r"|</v>|\{(?:\\[^{}]{0,200}|/?[biu]|y:[biu]+)\}|[♪♫]",
+    re.IGNORECASE,
+)
+_LINE_BREAK = re.compile(r"<br ?/?>|\\[Nn]")
+_NEW_VOICE = re.compile(r">>+|-->|^ *-|\\h", re.MULTILINE)
+# What subtitles for the deaf say of other sounds: [door slams], (LAUGHS).
+_SOUND = re.compile(r"\[([^\[\]]{1,200})\]|\(([A-Z][A-Z ,'\n-]{1,200})\)")
+ROLLING_GAP = 0.1  # seconds
 
 
 def read_subtitles(path: str | Path) -> dict[str, list[Segment]]:
     """Each speaker's cues, without their styling. Those of no named speaker are under ""."""
-    cues = _cues(path)
+    cues = _unrolled([replace(cue, text=_unstyled(cue.text)) for cue in _cues(path)])
     # One "Warning: ..." is speech. Where most cues begin so, those are names.
     has_names = 2 * sum(bool(_NAMED.match(cue.text)) for cue in cues) > max(len(cues), 2)
+    names = {found[1] for cue in cues if has_names and (found := _NAMED.match(cue.text))}
+    if any(character.islower() for cue in cues for character in cue.text):
+        names |= {name for cue in cues for name in _NAMED.findall(cue.text) if name.isupper()}
+
+    def as_voice(found: re.Match[str]) -> str:
+        return f"<v {found[1]}>" if found[1] in names else found[0]
+
     spoken = defaultdict(list)
     for cue in cues:
-        first, *voices = _VOICE.split(cue.text)
-        name = _NAMED.match(first) if has_names else None
-        turns = [(name[1], first[name.end() :]) if name else ("", first)]
-        for speaker, text in (*turns, *zip(voices[::2], voices[1::2], strict=True)):
-            if text := " ".join(html.unescape(_STYLING.sub("", text)).split()):
-                spoken[html.unescape(speaker).strip()].append(Segment(text, cue.start, cue.end))
+        named = cue.text if _VOICE.search(cue.text) else _NAMED.sub(as_voice, cue.text)
+        parts = ["", *_VOICE.split(named)]
+        for speaker, text in zip(parts[::2], parts[1::2], strict=True):
+            text = _NEW_VOICE.sub(" ", html.unescape(text))
+            if _SOUND.sub("", text).strip():
+                text = _SOUND.sub(lambda sound: f"[{'_'.join(sound[0][1:-1].split())}]", text)
+                segment = Segment(" ".join(text.split()), cue.start, cue.end)
+                spoken[html.unescape(speaker).strip()].append(segment)
     return dict(spoken)
+
+
+def is_timing(line: str) -> bool:
+    return bool(_TIMING.fullmatch(line.strip()))
+
+
+def _unstyled(text: str) -> str:
+    lines = _STYLING.sub("", _LINE_BREAK.sub("\n", text)).replace("&gt;&gt;", ">>").split("\n")
+    return "\n".join(filter(None, map(str.strip, lines)))
+
+
+def _unrolled(cues: list[Segment]) -> list[Segment]:
+    """Live and automatic captions scroll: a cue begins with the last lines of the one before it.
+
+    People repeat themselves too, so this must be the file's habit.
+    """
+    rows = [cue.text.split("\n") for cue in cues]
+    kept = [0] + [
+        max(n for n in range(min(len(old), len(new), 4) + 1) if old[len(old) - n :] == new[:n])
+        if abs(cue.start - earlier.end) <= ROLLING_GAP
+        else 0
+        for (earlier, old), (cue, new) in pairwise(zip(cues, rows, strict=True))
+    ]
+    scrolls = any(0 < n < len(new) for n, new in zip(kept, rows, strict=True))
+    if not scrolls or 2 * sum(map(bool, kept)) < len(cues):
+        return cues
+    return [
+        replace(cue, text="\n".join(new[n:])) for cue, new, n in zip(cues, rows, kept, strict=True)
+    ]
 
 
 def _cues(path: str | Path) -> list[Segment]:
     lines = [line.strip() for line in read_lines(path)]
     is_vtt = next(filter(None, lines), "").startswith("WEBVTT")
-    places = [index for index, line in enumerate(lines) if "-->" in line or _TIMING.fullmatch(line)]
+    places = [
+        index
+        for index, line in enumerate(lines)
+        if is_timing(line) or _MEANT_AS_TIMING.search(line)
+    ]
     cues = []
     for place, following in zip(places, [*places[1:], len(lines)], strict=False):
         if not (timing := _TIMING.fullmatch(lines[place])):
@@ -53,7 +110,8 @@ def _cues(path: str | Path) -> list[Segment]:
         text = "\n".join(lines[place + 1 : following])
         if following < len(lines):  # the next cue's number, or in WebVTT its name
             text = re.sub(r"\n\n.+\Z" if is_vtt else r"(\A|\n)\d+\n*\Z", "", text)
-        blocks = [b for b in text.strip().split("\n\n") if not (is_vtt and _ASIDE.match(b.strip()))]
+        first, *later = f"\n{text}".split("\n\n")
+        blocks = [first, *(b for b in later if not (is_vtt and _ASIDE.match(b.strip())))]
         cues.append(Segment("\n".join(blocks), start, end))
     if not cues:
         raise FileError(path, 'has no cue, which begins like "00:01:02,500 --> 00:01:04,000"')
