@@ -29,8 +29,7 @@ def describe(value: Any) -> Any:
     if type(value) is str:  # a large lexicon is half a million of these
         return value
     if isinstance(value, Part):
-        target = f"{type(value).__module__}.{type(value).__qualname__}"
-        return {"_part_": target, **describe(value.settings())}
+        return {"_part_": dotted_name(type(value)), **describe(value.settings())}
     if isinstance(value, dict | torch.nn.ModuleDict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, tuple):
@@ -61,6 +60,11 @@ def build(description: Any, trust: bool = False) -> Any:
     if isinstance(values.get("_part_"), str):
         return locate(values.pop("_part_"), trust)(**values)
     return values
+
+
+def dotted_name(kind: type) -> str:
+    """What `locate` finds this class by."""
+    return f"{kind.__module__}.{kind.__qualname__}"
 
 
 def locate(target: str, trust: bool = True) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from seqmodels.core.copies import with_optional_child
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
 from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
@@ -41,8 +42,7 @@ class AcousticModel(SequenceModel, Part):
         self.front_end, self.topology = front_end, topology
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 1 has no encoder."""
-        super().__setstate__(state if "encoder" in state["_modules"] else {"encoder": None} | state)
+        super().__setstate__(with_optional_child(state, "encoder"))
 
     @property
     def input_hop(self) -> float:

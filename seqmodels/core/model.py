@@ -40,7 +40,8 @@ class Scores:
     lengths: Tensor  # [B]
     hop: float
     offsets: Tensor  # [B]
-    narrowed: Any = field(default=None, repr=False)  # what gave them, if it also gives statistics
+    # The emission cut down to the graphs' columns, if that gave the values; it has `statistics`.
+    narrowed: Any = field(default=None, repr=False)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.values, self.lengths, self.hop))
@@ -57,8 +58,9 @@ class Scores:
 class SequenceModel(nn.Module):
     """`forward` gives `Scores`. The methods that take graphs take those, so that frames are scored
     once for any number of graphs. Their `scale` multiplies scores and transitions. With a `beam`,
-    in nats after that, the CPU's kernels follow only paths that near the best, and posteriors are
-    sparse. Other back ends stay exact, and hand an infinite beam, which suits lattices, to the CPU.
+    in nats after scaling, the CPU's kernels follow only the paths within it of the best, and
+    posteriors are sparse. Other back ends ignore a beam and stay exact. An infinite beam, which
+    suits lattices, always runs on the CPU.
 
     `transitions()` gives the learned log weights [K] that the graphs' arcs name.
     """
@@ -110,14 +112,8 @@ class SequenceModel(nn.Module):
         """`deferred` scores are for calls with a beam, which ask the emission as they go."""
         values = self.emission.deferred(encoded, lengths) if deferred and self.defers else None
         narrowed = None
-        if values is None and graphs is not None and hasattr(self.emission, "narrowed"):
-            narrowed = self.emission.narrowed(encoded, lengths, graphs)
-        if narrowed:
-            values = narrowed.scores()
-        elif values is None and (graphs is None or graphs.dense):
-            values = self.emission(encoded, lengths)
-        elif values is None and graphs is not None:
-            values = self.emission(encoded, lengths, graphs.active_columns(self.emission.n_columns))
+        if values is None:
+            values, narrowed = self._scored(encoded, lengths, graphs)
         offsets = torch.full((len(encoded),), self.delay, dtype=torch.float64)
         return Scores(values, lengths, self.hop, offsets, narrowed)
 
@@ -180,6 +176,18 @@ class SequenceModel(nn.Module):
         moves = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
         learned = (emitted.masked_fill(path.columns == NONE, 0) + moves).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
+
+    def _scored(
+        self, encoded: Tensor, lengths: Tensor, graphs: GraphBatch | None
+    ) -> tuple[Tensor, Any]:
+        """Scores [B,T,U] of at least the columns that the graphs read, and any `narrowed`."""
+        emission = self.emission
+        can_narrow = graphs is not None and hasattr(emission, "narrowed")
+        if can_narrow and (narrowed := emission.narrowed(encoded, lengths, graphs)):
+            return narrowed.scores(), narrowed
+        if graphs is None or graphs.dense:
+            return emission(encoded, lengths), None
+        return emission(encoded, lengths, graphs.active_columns(emission.n_columns)), None
 
     def _sparse_posteriors(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool

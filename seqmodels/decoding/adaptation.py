@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.shifts import heard_in
+from seqmodels.decoding.shifts import shift_statistics
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import SeqmodelsError
@@ -24,7 +24,7 @@ from seqmodels.progress import tracked
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
 EARLY_FRAMES = 6000  # of a speaker, for the rough transforms before the last round
-FEW_FRAMES = 1000  # these passes would give a device hundreds of tiny steps and little else
+MAX_HOST_FRAMES = 1000  # on a device, so little speech would be hundreds of tiny steps
 
 FindPaths = Callable[[Speech, list[int]], Iterable[tuple[int, Alignment]]]
 
@@ -51,7 +51,7 @@ class Adaptation(nn.Module, Part):
         super().__init__()
         if type(model.emission) is not GaussianMixture or model.emission.covariance != "diag":
             raise SeqmodelsError("speaker adaptation needs a model of diagonal Gaussian mixtures")
-        self.model, self.mixtures = model.requires_grad_(False), (model.emission,)
+        self.model = model.requires_grad_(False)
         self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
         self.speech_only, self.shifts = speech_only, shifts
 
@@ -60,7 +60,7 @@ class Adaptation(nn.Module, Part):
         model = self.model
         if model.front_end.mean.is_cpu or backend_for("cpu") != "cpu":
             return self
-        is_little = speech.survey(model.front_end.analysis).lengths.sum() <= FEW_FRAMES
+        is_little = speech.n_frames(model.front_end.analysis) <= MAX_HOST_FRAMES
         return host_copy(self, [model.topology, model.front_end.analysis]) if is_little else self
 
     def speakers(self, speech: Speech) -> dict[Hashable, list[int]]:
@@ -68,7 +68,7 @@ class Adaptation(nn.Module, Part):
         analysis = self.model.front_end.analysis
         lengths = speech.survey(analysis).lengths
         return {
-            name: spread(items, lengths, ENOUGH_FRAMES)
+            name: evenly_spaced(items, lengths, ENOUGH_FRAMES)
             for name, items in speech.by_speaker(analysis).items()
             if lengths[items].sum() >= self.min_frames
         }
@@ -90,7 +90,7 @@ class Adaptation(nn.Module, Part):
             for turn in range(self.passes):
                 is_early = turn < self.passes - 1
                 most = EARLY_FRAMES if is_early else math.inf
-                items = [item for own in clips for item in spread(own, lengths, most)]
+                items = [item for own in clips for item in evenly_spaced(own, lengths, most)]
                 if not (turn and words_known):
                     wanted = list(chain(*clips)) if words_known else items
                     paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
@@ -98,11 +98,11 @@ class Adaptation(nn.Module, Part):
                 adapted = speech.with_transforms(self._fit(adapted, columns))
             found.update(adapted.transforms)
             if self.shifts and not words_known:
-                found.update(heard_in(self.model, adapted, paths))
+                found.update(shift_statistics(self.model, adapted, paths))
         return found
 
     def _fit(self, speech: Speech, columns: Mapping[int, np.ndarray]) -> dict[Hashable, Tensor]:
-        front_end, (mixture,) = self.model.front_end, self.mixtures
+        front_end, mixture = self.model.front_end, self.model.emission
         by_speaker: dict[Hashable, list[int]] = {}
         for item in columns:
             by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
@@ -132,7 +132,7 @@ class Adaptation(nn.Module, Part):
 
     def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
         """Of unadapted frames [N,D] in `states` [N]; `transform` decides among the components."""
-        (mixture,), states = self.mixtures, states.to(frames.device).long()
+        mixture, states = self.model.emission, states.to(frames.device).long()
         adapted = frames
         if transform is not None:
             transform = transform.to(frames)
@@ -145,7 +145,7 @@ class Adaptation(nn.Module, Part):
         return fmllr_statistics(frames, *expected.chunk(2, 1))
 
 
-def spread(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
-    """Evenly spaced clips that have about this many frames."""
+def evenly_spaced(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
+    """A choice of the clips that has about this many frames in all."""
     count = math.ceil(len(items) * min(1.0, n_frames / lengths[items].sum()))
     return [items[place * len(items) // count] for place in range(count)]

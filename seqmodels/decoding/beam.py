@@ -108,9 +108,16 @@ def _search(
         index = _INDICES[graph] = _ArcIndex(problem)
     index.check(problem.transitions, lm)
     transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
-    language = _automaton(lm), problem.look or LookAhead.none()
-    weights = float(problem.scale), float(problem.penalty)
-    network = Network(index.first_arc, index.arcs, index.ids, transitions, *language, *weights)
+    network = Network(
+        index.first_arc,
+        index.arcs,
+        index.ids,
+        transitions,
+        _automaton(lm),
+        problem.look or LookAhead.none(),
+        float(problem.scale),
+        float(problem.penalty),
+    )
 
     tokens = np.zeros(len(index.starts), TOKEN)
     tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]

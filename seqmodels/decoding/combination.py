@@ -21,7 +21,6 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import Words, forced_paths
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import Weights
-from seqmodels.decoding.shifts import sharing
 from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Speech
@@ -30,12 +29,12 @@ from seqmodels.graphs.ngram import NGram
 
 
 class Candidates(NamedTuple):
-    """A clip's N candidates, each of which every member with a say can align."""
+    """A clip's N candidates, each of which every member can align, unless it can align none."""
 
     words: list[Words]
     acoustic: np.ndarray  # [N,M] unscaled log-likelihoods; 0 for a member that can align none
     language: np.ndarray  # [N]
-    timer: int  # the first member with a say, whose `paths` give the times
+    aligner: int  # the first member that can align any; its `paths` give the times
     paths: list[Alignment]
 
 
@@ -88,7 +87,7 @@ class Combination(Recogniser):
 
     def with_weights(self, **weights: Any) -> Recogniser:
         """A beam is for the members, who do the searching."""
-        other = sharing(super().with_weights(**weights))
+        other = super().with_weights(**weights)
         if "beam" in weights:
             members = (member.with_weights(beam=weights["beam"]) for member in self.members)
             other.members = torch.nn.ModuleList(members)
@@ -103,7 +102,7 @@ class Combination(Recogniser):
         transcripts: Sequence[Sequence[str]] | None = None,
         share: slice = slice(None),
     ) -> Speech:
-        """The first member's transforms, and the others' under (member, speaker) to recognise."""
+        """The first member's transforms. Without transcripts, others' too, by (member, speaker)."""
         transforms = dict(self.members[0].adapt(speech, transcripts, share).transforms)
         for number, member in enumerate(self.members[1:] if transcripts is None else (), 1):
             own = member.adapt(speech, None, share).transforms
@@ -132,22 +131,23 @@ class Combination(Recogniser):
         aligned = [_align(m, view, proposed) for m, view in zip(self.members, views, strict=True)]
         found = {}
         for item, sentences in enumerate(proposed):
-            heard = {number: paths[item] for number, paths in enumerate(aligned) if paths[item]}
-            # Where the members agree on no candidate, the last ones lose their say.
-            while heard and not (kept := [w for w in sentences if _in_all(w, heard)]):
-                heard.popitem()
-            if heard:
+            by_member = {number: paths[item] for number, paths in enumerate(aligned) if paths[item]}
+            # Where the members agree on no candidate, the last ones are left out.
+            while by_member and not (kept := [w for w in sentences if _in_all(w, by_member)]):
+                by_member.popitem()
+            if by_member:
                 acoustic = np.zeros((len(kept), len(self.members)))
-                for number, paths in heard.items():
+                for number, paths in by_member.items():
                     lm_weight = self.members[number].weights.lm_weight
                     acoustic[:, number] = [paths[words].score * lm_weight for words in kept]
                 language = np.array([self.grammar.log_probability(words) for words in kept])
-                timer = min(heard)
-                paths_of_timer = [heard[timer][words] for words in kept]
-                found[item] = Candidates(kept, acoustic, language, timer, paths_of_timer)
+                aligner = min(by_member)
+                timed = [by_member[aligner][words] for words in kept]
+                found[item] = Candidates(kept, acoustic, language, aligner, timed)
         return found
 
     def _view(self, speech: Speech, number: int) -> Speech:
+        """The speech with one member's transforms, from the keys that `adapt` gave them."""
         if number == 0:
             return speech
         shared = {key: value for key, value in speech.transforms.items() if type(key) is tuple}
@@ -176,9 +176,9 @@ class Combination(Recogniser):
     ) -> Transcript:
         scores = found.acoustic @ self.shares / weights.lm_weight + found.language
         scores -= weights.penalty * np.array([len(words) for words in found.words])
-        order, timer = np.argsort(-scores, kind="stable"), self.members[found.timer]
+        order, aligner = np.argsort(-scores, kind="stable"), self.members[found.aligner]
         ranked = [
-            timer._read(
+            aligner._read(
                 found.paths[n]._replace(score=scores[n].item()), speech, item, found.words[n]
             )
             for n in (order if confidences else order[:n_best])
@@ -189,8 +189,8 @@ class Combination(Recogniser):
         return replace(best, alternatives=tuple(others))
 
 
-def _in_all(words: Words, heard: dict[int, dict[Words, Alignment]]) -> bool:
-    return all(words in paths for paths in heard.values())
+def _in_all(words: Words, by_member: dict[int, dict[Words, Alignment]]) -> bool:
+    return all(words in paths for paths in by_member.values())
 
 
 def _align(

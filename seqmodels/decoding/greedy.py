@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search import Weights
+from seqmodels.decoding.search import Paths, Weights
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.graphs.acceptor import BEGINS, FILLERS, PAUSE, SILENCE, Arc
 from seqmodels.graphs.builder import Arcs, graph_of
 from seqmodels.graphs.ctc import CTC
+from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
 
 
@@ -36,9 +37,11 @@ class Greedy:
         features: Tensor,
         lengths: Tensor,
         settings: Sequence[Weights],
-        *_: object,
-    ) -> list[list[list[Alignment]]]:
-        """As `Search.paths`, but with no alternatives."""
+        n_best: int = 1,
+        confidences: bool = False,
+        rescorer: NGram | None = None,
+    ) -> Paths:
+        """As `Search.paths`, but with no alternatives, confidences or rescoring."""
         best = []
         for clip, length in zip(features, lengths.tolist(), strict=True):
             scores, columns = torch.cat(list(model.chunked_scores(clip[:length]))).cpu().max(1)

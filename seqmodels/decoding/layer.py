@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
 from seqmodels.data.text import own_spellings, split_words
+from seqmodels.emissions.frames import valid_frames
 from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.features.speech import Speech
 from seqmodels.features.waveforms import checked_lengths, waveform_features
@@ -40,7 +41,8 @@ class SpeechLayer(nn.Module):
     model: AcousticModel
     grammar: Grammar
     lexicon: Lexicon
-    _spellings: tuple[Lexicon, int, dict[str, str]] = ({}, 0, {})  # and what they were taken from
+    # `spellings`, after the lexicon that they were taken from and its size at the time.
+    _spellings: tuple[Lexicon, int, dict[str, str]] = ({}, 0, {})
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
         """The pronunciations of those of the words that the model can say."""
@@ -98,10 +100,8 @@ class SpeechLayer(nn.Module):
 
         "mmi" is minus the log posterior of the texts, and "em" minus their log-likelihood.
         """
-        objective, sentences = (
-            chosen_objective(objective),
-            _sentences(texts, len(x), self.spellings),
-        )
+        objective = chosen_objective(objective)
+        sentences = _sentences(texts, len(x), self.spellings)
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
         if objective.needs in ("competitors", "units"):
             batch = Batch(features, lengths, *self._competition(sentences))
@@ -138,8 +138,7 @@ class SpeechLayer(nn.Module):
         if x.ndim == 3:
             if speakers is not None:
                 raise SeqmodelsError("features are normalised already; give speakers to `features`")
-            padding = (torch.arange(x.shape[1]) >= sizes[:, None]).to(x.device)
-            features = x.masked_fill(padding[..., None], 0).to(front_end.mean)
+            features = x.masked_fill(~valid_frames(x, sizes)[..., None], 0).to(front_end.mean)
             return features, sizes.to(features.device), 0.0
         clips = [samples[:size] for samples, size in zip(x, sizes.tolist(), strict=True)]
         if speakers is None:

@@ -31,7 +31,7 @@ from seqmodels.objectives.ctc import ctc_loss
 from seqmodels.ops.batch import GraphBatch
 
 ANY_WORDS = WordLoop((UNKNOWN,))
-AROUND = 10  # frames on each side of a word in which a rival spelling may have more letters
+MARGIN = 10  # frames on each side of a word in which a rival spelling may have more letters
 
 
 class LetterRecogniser(Recogniser):
@@ -71,13 +71,13 @@ class LetterRecogniser(Recogniser):
         other.unknown_rate = rate
         is_new = other.grammar is not self.grammar or rate != self.unknown_rate
         if is_new and isinstance(other.grammar, LanguageModel):
-            other.grammar = LanguageModel(other._opened(other.grammar.ngram))
-            other.rescorer = other.rescorer and other._opened(other.rescorer)
+            other.grammar = LanguageModel(other._with_unknown(other.grammar.ngram))
+            other.rescorer = other.rescorer and other._with_unknown(other.rescorer)
         return other
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
         other = super().with_rescoring(language_model)
-        other.rescorer = other.rescorer and self._opened(other.rescorer)
+        other.rescorer = other.rescorer and self._with_unknown(other.rescorer)
         return other
 
     @property
@@ -95,14 +95,15 @@ class LetterRecogniser(Recogniser):
         assert isinstance(self.model.topology, CTC)
         return self.model.topology
 
-    def _opened(self, ngram: NGram) -> NGram:
+    def _with_unknown(self, ngram: NGram) -> NGram:
         return with_unknown(ngram, self.unknown_rate) if self._spells else ngram
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
         if self._is_greedy:
             return Greedy(self._topology)
-        words = self.grammar, self.lexicon, self.habits
-        return compiled_search(model.topology, *words, weights.lm_weight, self._spells)
+        return compiled_search(
+            model.topology, self.grammar, self.lexicon, self.habits, weights.lm_weight, self._spells
+        )
 
     def _competition(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
         if not self._is_greedy:
@@ -124,7 +125,7 @@ class LetterRecogniser(Recogniser):
                     scores = torch.cat(list(self.model.chunked_scores(features))).cpu()
             before = spans[place - 1][2] if place else 0
             after = spans[place + 1][1] if place + 1 < len(spans) else len(scores)
-            low, high = max(before, first - AROUND), min(after, end + AROUND)
+            low, high = max(before, first - MARGIN), min(after, end + MARGIN)
             inside = slice(first - low, end - low)
             chance = _spelling_posterior(scores[low:high], inside, path.columns[frames], topology)
             text, own = "".join(topology.units[unit] for unit in units[frames]), found[place]

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.adaptation import ENOUGH_FRAMES, spread
-from seqmodels.decoding.shifts import sharing
+from seqmodels.core.copies import shallow_copy
+from seqmodels.decoding.adaptation import ENOUGH_FRAMES, evenly_spaced
 from seqmodels.features.speech import Speech
 from seqmodels.progress import tracked
 
 PRIOR_FRAMES = 2000  # a speaker with this many gets half of the encoder's `speaker_share`
-OF_VARIANCES = 0.4  # of the means' share; they also depend on what was said
+VARIANCE_RATE = 0.4  # variances move this much as far as means, since they depend on the words too
 PIECE = 1500  # frames that the encoder takes in a row
 
 
-class Norms(NamedTuple):
-    """A key among a speech's transforms, of the means and variances [2,C] of all the norms."""
+class NormsKey(NamedTuple):
+    """In `Speech.transforms`, names a speaker's means and variances [2,C] for all the norms."""
 
     speaker: Hashable
 
@@ -37,10 +37,9 @@ def speakers_norms(model: AcousticModel, speech: Speech, share: slice) -> dict[H
     lengths, speakers = speech.survey(analysis).lengths, list(speech.by_speaker(analysis).items())
     named = [(name, own) for name, own in speakers if speech.clips[own[0]].speaker.name is not None]
     for speaker, items in tracked("adapting to speakers", named[share]):
-        chosen = spread(items, lengths, ENOUGH_FRAMES)
-        x = torch.cat([speech.frames_in_a_row([i], model.front_end) for i in chosen])[
-            :ENOUGH_FRAMES
-        ]
+        chosen = evenly_spaced(items, lengths, ENOUGH_FRAMES)
+        rows_of_clips = [speech.frames_in_a_row([item], model.front_end) for item in chosen]
+        x = torch.cat(rows_of_clips)[:ENOUGH_FRAMES]
         size = len(x) // max(1, len(x) // PIECE)
         pieces, encoder = x.unfold(0, size, size).mT, copy.deepcopy(model.encoder).eval()
         weight = encoder.speaker_share * len(x) / (len(x) + PRIOR_FRAMES)
@@ -48,7 +47,7 @@ def speakers_norms(model: AcousticModel, speech: Speech, share: slice) -> dict[H
             norm.register_forward_pre_hook(partial(_follow, weight=weight))
         encoder(pieces, torch.full((len(pieces),), size, device=x.device))
         rows = [torch.stack([norm.running_mean, norm.running_var]) for norm in _norms_in(encoder)]
-        found[Norms(speaker)] = torch.cat(rows, 1).cpu()
+        found[NormsKey(speaker)] = torch.cat(rows, 1).cpu()
     return found
 
 
@@ -56,18 +55,17 @@ def by_norms(
     model: AcousticModel, speech: Speech, items: list[int] | None
 ) -> Iterator[tuple[AcousticModel, list[int]]]:
     """The clips in sets, each with the model to hear it with."""
-    sets: dict[Norms | None, list[int]] = {}
+    sets: dict[NormsKey | None, list[int]] = {}
     for item in range(len(speech)) if items is None else items:
-        key = Norms(speech.clips[item].speaker)
-        sets.setdefault(key if model.encoder and key in speech.transforms else None, []).append(
-            item
-        )
+        key = NormsKey(speech.clips[item].speaker)
+        is_adapted = model.encoder and key in speech.transforms
+        sets.setdefault(key if is_adapted else None, []).append(item)
     for own, clips in sets.items():
         yield (_with_norms(model, speech.transforms, own) if own else model), clips
 
 
-def _with_norms(model: AcousticModel, transforms: Mapping, key: Norms) -> AcousticModel:
-    own = sharing(model)
+def _with_norms(model: AcousticModel, transforms: Mapping, key: NormsKey) -> AcousticModel:
+    own = shallow_copy(model)
     own.encoder = copy.deepcopy(model.encoder)
     norms = _norms_in(own)
     parts = transforms[key].split([norm.num_features for norm in norms], 1)
@@ -87,4 +85,4 @@ def _follow(norm: Any, inputs: tuple[Tensor], weight: float) -> None:
     (x,) = inputs
     variance, mean = torch.var_mean(x, [0, *range(2, x.ndim)], correction=0)
     norm.running_mean.lerp_(mean.to(norm.running_mean), weight)
-    norm.running_var.lerp_(variance.to(norm.running_var), OF_VARIANCES * weight)
+    norm.running_var.lerp_(variance.to(norm.running_var), VARIANCE_RATE * weight)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import io
 import os
 import pathlib
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.copies import shallow_copy, with_optional_child
 from seqmodels.core.model import Scores
 from seqmodels.data.text import split_words
 from seqmodels.decoding import checkpoint
@@ -33,12 +33,12 @@ from seqmodels.decoding.search import (
     compiled_search,
     frames_per_batch,
 )
-from seqmodels.decoding.shifts import Heard, can_shift, shifted
+from seqmodels.decoding.shifts import ShiftKey, can_shift, shifted
 from seqmodels.decoding.transcript import Alignment, Transcript, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError, listed
-from seqmodels.features.hub import PREFIX
+from seqmodels.features import hub
 from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.graphs.competitors import is_large
@@ -53,7 +53,7 @@ from seqmodels.ops.memory import halving
 from seqmodels.parts import Part, locate
 from seqmodels.progress import task
 
-FIRST_PASS = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
+FIRST_PASS_BEAM = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
 
 
 class Recogniser(SpeechLayer, Part):
@@ -91,10 +91,7 @@ class Recogniser(SpeechLayer, Part):
         self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 1 has no dynamics."""
-        super().__setstate__(
-            state if "dynamics" in state["_modules"] else {"dynamics": None} | state
-        )
+        super().__setstate__(with_optional_child(state, "dynamics"))
 
     def transcribe(
         self, audio: Audio, sample_rate: int | None = None, n_best: int = 1
@@ -178,7 +175,7 @@ class Recogniser(SpeechLayer, Part):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
         if not isinstance(language_model, NGram):
             language_model = language_model_in(os.fspath(language_model), self.spellings)
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other.rescorer = language_model
         return other
 
@@ -207,16 +204,17 @@ class Recogniser(SpeechLayer, Part):
         return Speech.of(clips if self.hears else map(as_npy, clips), sample_rate, speakers)
 
     def one_clip(self, audio: Audio, sample_rate: int | None) -> Speech:
-        """Adapted. Raises `AudioError` if it has no frames."""
+        """The clip as adapted speech. Raises `AudioError` if it has no frames."""
         speech = self.adapt(self.speech_of([audio], sample_rate))
         for error in speech.survey(self.model.front_end.analysis).failures.values():
             raise error
         return speech
 
     def with_weights(self, **weights: Any) -> Recogniser:
+        """The same recogniser with other fields of `Weights`."""
         if unknown := sorted(weights.keys() - vars(self.weights).keys()):
             raise SeqmodelsError(f"this model has no setting {listed(unknown)}")
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other.weights = replace(self.weights, **weights)
         return other
 
@@ -240,7 +238,7 @@ class Recogniser(SpeechLayer, Part):
             # Weights that were chosen after MMI, or for another kind of score, do not suit it.
             is_alike = isinstance(self.model.emission, GaussianMixture)
             beam = (self.weights if is_alike else FOR_LARGE).beam
-            weights = replace(FOR_LARGE, beam=FIRST_PASS * beam)
+            weights = replace(FOR_LARGE, beam=FIRST_PASS_BEAM * beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: Speech, items: list[int]) -> Iterable[tuple[int, Alignment]]:
@@ -302,8 +300,9 @@ class Recogniser(SpeechLayer, Part):
         return self._search(self.model, self.weights).penalised(self.weights.penalty)
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
-        words = self.grammar, self.lexicon, self.habits
-        return compiled_search(model.topology, *words, weights.lm_weight)
+        return compiled_search(
+            model.topology, self.grammar, self.lexicon, self.habits, weights.lm_weight
+        )
 
     @torch.no_grad()
     def _paths(
@@ -338,15 +337,15 @@ class Recogniser(SpeechLayer, Part):
 
     def _shifting_model(self, speech: Speech) -> AcousticModel | None:
         """The model that has measured this speech's shifts, if it has any that ours can take."""
-        if not (self.adaptation and any(isinstance(key, Heard) for key in speech.transforms)):
+        if not (self.adaptation and any(isinstance(key, ShiftKey) for key in speech.transforms)):
             return None
         return self.adaptation.model if can_shift(self.model, self.adaptation.model) else None
 
     def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
         survey = speech.survey(self.model.front_end.analysis)
         offset = float(survey.offsets[item]) + self.model.delay
-        times = self.model.hop, offset, float(survey.durations[item])
-        result = read_path(path, self.model.topology, words, *times)
+        duration = float(survey.durations[item])
+        result = read_path(path, self.model.topology, words, self.model.hop, offset, duration)
         if self.hears and speech.is_truncated(item):
             return replace(result, status="truncated", problem="the file is cut off")
         return result
@@ -384,7 +383,7 @@ def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> R
 
     A checkpoint may build classes that are not ours only with `trust`. The hub's code never runs.
     """
-    if isinstance(path, str) and path.startswith(PREFIX) and not os.path.isfile(path):
+    if isinstance(path, str) and path.startswith(hub.PREFIX) and not os.path.isfile(path):
         recogniser = locate("seqmodels.decoding.published.published_recogniser")(path)
     else:
         recogniser = checkpoint.restore(content := checkpoint.read(path), path, trust)

@@ -12,7 +12,7 @@ from seqmodels.errors import SeqmodelsError
 Transcripts = Sequence[Sequence[str]]
 
 RESAMPLES = 10_000
-FEW = 9  # errors; resampling cannot find more of them than it was given
+FEW_ERRORS = 9  # up to here the bootstrap is too narrow: it finds no error that it was not given
 
 
 def score(
@@ -121,7 +121,7 @@ def _widened(interval: list[float], n_errors: int, n_words: int) -> list[float]:
 
     if not n_words or n_errors > n_words:
         return interval
-    low, high = 100 - most(min(n_words - n_errors, FEW)), most(min(n_errors, FEW))
+    low, high = 100 - most(min(n_words - n_errors, FEW_ERRORS)), most(min(n_errors, FEW_ERRORS))
     return [min(interval[0], float(low)), max(interval[1], float(high))]
 
 

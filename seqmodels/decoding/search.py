@@ -69,7 +69,7 @@ class Weights(Part):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
-FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # where tuning starts
+FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # where a large grammar's tuning starts
 
 
 class LexiconTree(NamedTuple):
@@ -100,10 +100,8 @@ class LexiconTree(NamedTuple):
         graph = share_beginnings(topology.compile(tree, scale), SHARED_STATES)
         ranks = topology.read_labels(graph.label)[1]
         labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
-        look, sketch = (
-            LookAhead.of(graph, ranks, words, lm),
-            Sketch.of(graph, topology.unit_of_column),
-        )
+        look = LookAhead.of(graph, ranks, words, lm)
+        sketch = Sketch.of(graph, topology.unit_of_column)
         return cls(replace(graph, label=labels), look, sketch)
 
 
@@ -257,11 +255,11 @@ def compiled_search(
 ) -> Search:
     """Only the garbage model's cost ties a compiled graph to a language-model weight."""
     scale = 1 / lm_weight if UNKNOWN in lexicon else 1
-    return _remembered(topology, grammar, _Same(lexicon), habits, scale, spells)
+    return _cached_search(topology, grammar, _LexiconKey(lexicon), habits, scale, spells)
 
 
 @dataclass(frozen=True, eq=False)
-class _Same:
+class _LexiconKey:
     """A lexicon as a key, by its identity."""
 
     lexicon: Lexicon
@@ -270,20 +268,20 @@ class _Same:
         return id(self.lexicon)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.lexicon is self.lexicon
+        return isinstance(other, _LexiconKey) and other.lexicon is self.lexicon
 
 
 @lru_cache(maxsize=3)
-def _remembered(
+def _cached_search(
     topology: Topology,
     grammar: Grammar,
-    same: _Same,
+    key: _LexiconKey,
     habits: Habits | None,
     scale: float,
     spells: bool,
 ) -> Search:
     # Only what the lexicon holds is recognised; `with_grammar` has filled it.
-    known = pronounce(grammar.words, same.lexicon, topology.units, guess=False)
+    known = pronounce(grammar.words, key.lexicon, topology.units, guess=False)
     variants = [known.get(word, ()) for word in grammar.words]
     return Search(topology, grammar, variants, scale, habits, spells)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -125,6 +126,13 @@ def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, i
     return list(zip(words[words != NONE].tolist(), firsts.tolist(), ends.tolist(), strict=True))
 
 
+def unit_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:
+    """(unit, first frame, end frame) for each unit on a path, silences included."""
+    units = topology.read_labels(labels)[0]
+    edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
+    return [(int(units[first]), first, end) for first, end in pairwise(edges)]
+
+
 def read_path(
     path: Alignment,
     topology: Topology,
@@ -141,17 +149,15 @@ def read_path(
 
     spans = word_spans(path.labels, topology)
     confidences = [None] * len(spans) if path.confidences is None else map(float, path.confidences)
-    units = topology.read_labels(path.labels)[0]
-    edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
     return Transcript(
         tuple(
             segment(words[word], first, end, confidence)
             for (word, first, end), confidence in zip(spans, confidences, strict=True)
         ),
         tuple(
-            segment(topology.units[units[first]], first, end)
-            for first, end in zip(edges, edges[1:], strict=False)
-            if units[first] >= GARBAGE
+            segment(topology.units[unit], first, end)
+            for unit, first, end in unit_spans(path.labels, topology)
+            if unit >= GARBAGE
         ),
         duration,
         path.score,

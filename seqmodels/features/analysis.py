@@ -8,7 +8,7 @@ import numpy as np
 
 from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.level import digital_silences, speech_level
-from seqmodels.features.libraries import Array, as_float64, beside, library_of, on_host, windows
+from seqmodels.features.libraries import Array, as_float64, as_numpy, beside, library_of, windows
 from seqmodels.features.source import Frames, FrameSource
 
 BLOCK = 256  # frames transformed at a time
@@ -58,7 +58,7 @@ class Analysis(FrameSource):
         level = speech_level(samples, self.sample_rate)
         if level == 0:
             raise AudioError(source, "holds only digital silence", "silent")
-        gaps = digital_silences(on_host(samples), self.sample_rate, float(on_host(level)))
+        gaps = digital_silences(as_numpy(samples), self.sample_rate, float(as_numpy(level)))
         first, last = 0, len(samples)
         if len(gaps) and gaps[0, 0] == first:
             first, gaps = int(gaps[0, 1]), gaps[1:]
@@ -69,8 +69,8 @@ class Analysis(FrameSource):
         if last - first < len(samples):  # again, so that padding has no say in it
             level = speech_level(samples[first:last], self.sample_rate) or level
         measurements = self._measure(samples[first:last], level, gaps - first)
-        times = first / self.sample_rate, len(samples) / self.sample_rate
-        return Frames(self.features(measurements), *times)
+        offset, duration = first / self.sample_rate, len(samples) / self.sample_rate
+        return Frames(self.features(measurements), offset, duration)
 
     def _measure(self, samples: Array, level: Array, gaps: np.ndarray) -> Array:
         """[T,K], with the clip's own background in the `gaps` [n,2] of digital silence."""
@@ -89,7 +89,7 @@ class Analysis(FrameSource):
         if len(gaps):
             silent = _overlap(gaps, starts, self.window_length)
             live = np.flatnonzero(silent == silent.min())
-            quiet = live[np.argsort(on_host(power)[live])]
+            quiet = live[np.argsort(as_numpy(power)[live])]
             quiet = quiet[: min(1 + int(QUIETEST * len(live)), BLOCK)]
             frames = xp.concatenate([self._cut(samples, starts[[t]]) for t in quiet]) / level
             background = self._spectra(frames).mean(0)

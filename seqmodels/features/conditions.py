@@ -62,9 +62,8 @@ class Condition:
         noise = self._draw(len(samples), sample_rate, np.random.default_rng(seed))
         if (spread := noise.std(dtype=np.float64)) == 0:
             return samples
-        return samples + noise * float(
-            samples.std(dtype=np.float64) / spread / 10 ** (self.snr / 20)
-        )
+        gain = float(samples.std(dtype=np.float64) / spread / 10 ** (self.snr / 20))
+        return samples + noise * gain
 
     def _draw(self, count: int, sample_rate: int, rng: np.random.Generator) -> np.ndarray:
         if self.noise_file is not None:

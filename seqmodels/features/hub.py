@@ -27,7 +27,7 @@ WEIGHTS = (
     ("pytorch_model.bin", "pytorch_model-*.bin"),
 )
 # The recipes have their own masks, and every rank must use every layer.
-STEADY = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
+NO_DROPPING = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
 HEAD = "lm_head."
 
 
@@ -57,10 +57,10 @@ class Published(NamedTuple):
         if settings.get("model_type") not in FAMILIES or settings.get("add_adapter"):
             kind = f"{settings.get('model_type')}{' adapter' * bool(settings.get('add_adapter'))}"
             raise FileError(name, f'is a "{kind}" model; expected one of {listed(FAMILIES)}')
-        kind = library.AutoModelForCTC if with_head else library.AutoModel
+        loader = library.AutoModelForCTC if with_head else library.AutoModel
         try:
             with _quietly(library):
-                model, report = kind.from_pretrained(
+                model, report = loader.from_pretrained(
                     folder,
                     config=config_of(settings),
                     dtype=torch.float32,
@@ -97,7 +97,7 @@ def _own_settings(settings: dict[str, Any]) -> dict[str, Any]:
     own = library.AutoConfig.for_model(family).to_dict().keys()
     own -= library.PretrainedConfig().to_dict().keys()
     kept = {key: value for key, value in settings.items() if key in own and key[0] != "_"}
-    return {**kept, **STEADY, "model_type": family}
+    return {**kept, **NO_DROPPING, "model_type": family}
 
 
 def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, Any]:

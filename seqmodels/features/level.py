@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seqmodels.features.libraries import Array, as_float64, library_of, on_host
+from seqmodels.features.libraries import Array, as_float64, as_numpy, library_of
 
 BLOCK = 1 << 18  # samples examined at a time
 STRETCH = 0.01  # seconds: the unit of loudness, and the shortest digital silence
@@ -25,9 +25,9 @@ def speech_level(samples: Array, sample_rate: int) -> Array:
     xp, step = library_of(samples), BLOCK // length
     blocks = (as_float64(stretches[i : i + step]) for i in range(0, len(stretches), step))
     power = xp.concatenate([((block - block.mean(1)[:, None]) ** 2).mean(1) for block in blocks])
-    if not (n_moving := int(np.count_nonzero(on_host(power)))):
+    if not (n_moving := int(np.count_nonzero(as_numpy(power)))):
         return power.sum()
-    power = xp.minimum(power, power[np.argsort(on_host(power))[-1 - min(CLICK, n_moving // 2)]])
+    power = xp.minimum(power, power[np.argsort(as_numpy(power))[-1 - min(CLICK, n_moving // 2)]])
     return (power @ power / power.sum()) ** 0.5
 
 

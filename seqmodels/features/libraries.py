@@ -20,7 +20,7 @@ def beside(constant: np.ndarray, x: Array) -> Array:
     return torch.as_tensor(constant, device=x.device) if isinstance(x, Tensor) else constant
 
 
-def on_host(x: Array) -> np.ndarray:
+def as_numpy(x: Array) -> np.ndarray:
     """For decisions, which have no gradient."""
     return x.numpy(force=True) if isinstance(x, Tensor) else x
 

@@ -70,9 +70,8 @@ class Perturbation:
             x = self._with_noise(x, lengths, front_end.variance.sqrt(), random)
             x = x @ _like(x, self._warps(len(x), analysis.centres, speed, random))
             gains = self.volume * random.uniform(-1, 1, (len(x), 1, 1))
-            gains = gains + self.colour * _ripples(
-                random.uniform(-1, 1, (len(x), 1, 3)), x.shape[2]
-            )
+            ripples = _ripples(random.uniform(-1, 1, (len(x), 1, 3)), x.shape[2])
+            gains = gains + self.colour * ripples
             x = x + _like(x, NATS_PER_DECIBEL * gains) * front_end.variance.rsqrt()
         widest = self.band_width * x.shape[2]
         bands = _shown(random, len(x), x.shape[2], np.full(len(x), self.band_masks), widest)
@@ -97,9 +96,8 @@ class Perturbation:
         if not len(rows := np.flatnonzero(random.random(len(x)) < self.noisy)):
             return x
         shape = _ripples(random.normal(0, NOISE_COLOUR / 2, (len(rows), 1, 3)), x.shape[2])
-        level = NATS_PER_DECIBEL * (
-            shape - random.uniform(min(self.snr), max(self.snr), (len(rows), 1, 1))
-        )
+        snr = random.uniform(min(self.snr), max(self.snr), (len(rows), 1, 1))
+        level = NATS_PER_DECIBEL * (shape - snr)
         flutter = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
         chosen = moved(torch.from_numpy(rows), x.device)
         clean, sizes = x[chosen], lengths[chosen, None, None]

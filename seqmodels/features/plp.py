@@ -15,7 +15,7 @@ import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
-from seqmodels.features.libraries import Array, beside, library_of, on_host
+from seqmodels.features.libraries import Array, as_numpy, beside, library_of
 from seqmodels.features.lpc import all_pole_cepstra, autocorrelation_weights
 from seqmodels.settings import Count, NonNegative, Positive
 
@@ -85,7 +85,7 @@ def rasta_filter(trajectories: Array, hop: float) -> Array:
     first frame would erase the first sound of a clip that is trimmed close to the speech.
     """
     xp, (n_frames, n_bands) = library_of(trajectories), trajectories.shape
-    quiet = np.argsort(on_host(trajectories), 0)[int(BACKGROUND * n_frames)]
+    quiet = np.argsort(as_numpy(trajectories), 0)[int(BACKGROUND * n_frames)]
     past, last = trajectories[quiet, np.arange(n_bands)][None], trajectories[-1:]
     x = xp.concatenate([*[past] * 4, trajectories, last, last])
     y = 0.2 * (x[4:] - x[:-4]) + 0.1 * (x[3:-1] - x[1:-3])

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.errors import AudioError, SeqmodelsError
-from seqmodels.features.libraries import Array, on_host
-from seqmodels.parts import Part
+from seqmodels.features.libraries import Array, as_numpy
+from seqmodels.parts import Part, dotted_name
 
 
 class Frames(NamedTuple):
@@ -42,7 +42,7 @@ class FrameSource(Part, ABC):
     @cached_property
     def fingerprint(self) -> str:
         """Text that differs between any two sources with different results."""
-        return f"{type(self).__module__}.{type(self).__qualname__}{self.settings()}"
+        return f"{dotted_name(type(self))}{self.settings()}"
 
     def work_on(self, device: torch.device) -> None:  # noqa: B027  (most stay on the host)
         """Is told where its front end has moved."""
@@ -52,7 +52,7 @@ class FrameSource(Part, ABC):
         """In the library of the samples."""
 
     def _check(self, given: Array, source: str | Path) -> None:
-        if (samples := on_host(given)).ndim != 1:
+        if (samples := as_numpy(given)).ndim != 1:
             raise SeqmodelsError(f"expected samples of shape (N,), got {samples.shape}")
         if not len(samples):
             raise AudioError(source, "holds no samples", "empty")

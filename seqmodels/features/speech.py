@@ -80,7 +80,9 @@ class Speech:
 
     def __init__(self, clips: Iterable[Clip], cache: FeatureCache | None = None) -> None:
         self.clips, self.cache = list(clips), cache
-        self.transforms: dict[Hashable, Tensor] = {}  # [W,W+1] for each adapted speaker
+        # An affine map [W,W+1] for each adapted speaker. Other kinds of adaptation add their values
+        # under keys of their own types.
+        self.transforms: dict[Hashable, Tensor] = {}
         self._surveys: dict[str, Survey] = {}
         self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
@@ -121,6 +123,11 @@ class Speech:
         adapted = copy.copy(self)
         adapted.transforms = transforms
         return adapted
+
+    def with_all_ranks_transforms(self) -> Speech:
+        """After each rank has adapted its share of the speakers. All of them must call it."""
+        shares = from_all_ranks(self.transforms)
+        return self.with_transforms({key: own[key] for own in shares for key in own})
 
     def thinned(self, step: int) -> Speech:
         return self.part(slice(0, None, step))
@@ -202,6 +209,9 @@ class Speech:
             survey.offsets[item], survey.durations[item] = frames.offset, frames.duration
             add_into(survey.moments, {self.clips[item].speaker: _moments(frames.values)})
         return survey
+
+    def n_frames(self, analysis: FrameSource) -> int:
+        return int(self.survey(analysis).lengths.sum())
 
     def by_speaker(self, analysis: FrameSource) -> dict[Hashable, list[int]]:
         items: dict[Hashable, list[int]] = defaultdict(list)

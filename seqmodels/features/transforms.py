@@ -24,8 +24,7 @@ def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Ten
     mean = sums.sum(0) / total
     of_means = sums.T @ (sums / counts.clamp(min=1e-9)[:, None]) / total
     within, between = scatter / total - of_means, of_means - torch.outer(mean, mean)
-    variances, axes = torch.linalg.eigh(within)
-    whiten = axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
+    whiten = _whitening(within)
     _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
     return _signed((whiten @ directions.flip(1)[:, :n_directions]).T)
 
@@ -34,9 +33,14 @@ def pca(count: Tensor, total: Tensor, scatter: Tensor, n_directions: int) -> Ten
     """The number of frames, their sum [D] and that of x x' [D,D], to the projection [N,D] on the
     directions in which they vary most. The projected features have unit variance."""
     mean = total / count
-    variances, axes = torch.linalg.eigh(scatter / count - torch.outer(mean, mean))
-    whiten = axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
+    whiten = _whitening(scatter / count - torch.outer(mean, mean))
     return _signed(whiten.flip(1)[:, :n_directions].T)
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    """Its principal axes as columns [D,D], narrowest first, each scaled to give unit variance."""
+    variances, axes = torch.linalg.eigh(covariance)
+    return axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
 
 
 def _signed(projection: Tensor) -> Tensor:

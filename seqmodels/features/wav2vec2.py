@@ -28,7 +28,7 @@ from seqmodels.features.hub import HEAD, Published, config_of, transformers
 from seqmodels.features.libraries import Array, library_of
 from seqmodels.features.source import Frames, FrameSource
 from seqmodels.ops.devices import full_precision
-from seqmodels.parts import Part
+from seqmodels.parts import Part, dotted_name
 from seqmodels.settings import Count, Entry, NonNegative, Whole
 
 # Seconds. A longer clip is taken in pieces with margins, since attention's cost is quadratic.
@@ -163,11 +163,9 @@ class Frozen(FrameSource):
             extra = round(self.padding / self.hop)
             padded = nn.functional.pad(x.float().to(self._device), [extra * self._step] * 2)
             values = self._in_pieces(network, padded)[extra : -extra or None]
-        times = (self.window_length - self._step) / 2, len(samples)
-        return Frames(
-            values.numpy(force=True) if is_array else values.to(samples),
-            *(count / self.sample_rate for count in times),  # type: ignore[arg-type]
-        )
+        offset = (self.window_length - self._step) / 2 / self.sample_rate
+        frames = values.numpy(force=True) if is_array else values.to(samples)
+        return Frames(frames, offset, len(samples) / self.sample_rate)
 
     def _in_pieces(self, network: _Network, x: Tensor) -> Tensor:
         if len(x) <= WHOLE * self.sample_rate:
@@ -208,8 +206,7 @@ def pretrained(
         own["streams"] = ("deltas",) if n_components else ("static",)
         return FrontEnd(**features | own), None
     front_end = FrontEnd(Frozen.of(model, None, padding), "none", streams=("static",))
-    target = f"{Transformer.__module__}.{Transformer.__qualname__}"
-    architecture = {"_target_": target, "config": model.config, "layer": layer}
+    architecture = {"_target_": dotted_name(Transformer), "config": model.config, "layer": layer}
     encoder = Encoder(architecture, front_end.n_features, model.config["hidden_size"])
     encoder.module.load_state_dict({key: model.weights[key] for key in encoder.module.state_dict()})
     return front_end, encoder.eval()

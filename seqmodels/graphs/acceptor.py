@@ -1,7 +1,10 @@
 """Graphs of words or of units, before states and frames come in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from seqmodels.ops.graph import NONE
 
@@ -9,7 +12,8 @@ from seqmodels.ops.graph import NONE
 SILENCE, PAUSE, GARBAGE = range(3)
 FILLERS = ("<sil>", "<sp>", "<garbage>")
 
-BEGINS, ENDS = 1, 2
+BEGINS, ENDS = 1, 2  # flags that add up to a unit's position in its word
+N_POSITIONS = 4
 
 State = Any  # anything hashable
 
@@ -35,3 +39,8 @@ class Acceptor:
 def context_of(unit: int) -> int:
     """To its neighbours, every filler is silence."""
     return SILENCE if unit < len(FILLERS) else unit
+
+
+def contexts_of(bases: Sequence[int]) -> np.ndarray:
+    """What each unit is to its neighbours: silence for a filler, and otherwise its base unit."""
+    return np.where(np.arange(len(bases)) < len(FILLERS), SILENCE, bases)

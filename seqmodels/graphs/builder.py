@@ -90,10 +90,8 @@ def garbage_arcs(
     It takes three or more frames, each in any column at the cost of choosing it, times `scale`. The
     first frame is scored as column 0, silence, so that each way in needs one arc.
     """
-    cost, (ends, own) = (
-        scale * math.log(n_columns),
-        np.unique(ways.destination, return_inverse=True),
-    )
+    cost = scale * math.log(n_columns)
+    ends, own = np.unique(ways.destination, return_inverse=True)
     check_size(3 * len(ends) * n_columns)
     entry = (first_state + 2 * np.arange(len(ends))).repeat(n_columns)
     steps = (entry, entry + 1), (entry + 1, entry + 1), (entry + 1, ends.repeat(n_columns))

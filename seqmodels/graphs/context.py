@@ -49,6 +49,11 @@ class UnitArcs(NamedTuple):
         weight = np.array(weights, np.float64)
         return cls(source, destination, unit, word, position, weight, silence, silence, *ends)
 
+    @property
+    def contexts(self) -> np.ndarray:
+        """What a `ContextTree` asks about [A,4]: (left, right, position, unit)."""
+        return np.stack([self.left, self.right, self.position, self.symbol], 1)
+
     def after_left(self, heard_as: np.ndarray) -> "UnitArcs":
         """`in_context` for the left side alone: a state for each (state, unit before)."""
         size, starts = len(heard_as), np.flatnonzero(self.start > -np.inf)
@@ -60,8 +65,10 @@ class UnitArcs(NamedTuple):
         )
         unit, word, position, weight = (values[arcs] for values in self[2:6])
         start = np.where(before % size == SILENCE, self.start[before // size], -np.inf)
-        sides = left, self.right[arcs], start, self.final[before // size]
-        return UnitArcs(source, destination, unit, word, position, weight, *sides)
+        right, final = self.right[arcs], self.final[before // size]
+        return UnitArcs(
+            source, destination, unit, word, position, weight, left, right, start, final
+        )
 
     def in_context(self, heard_as: np.ndarray) -> "UnitArcs":
         """A state for each (state, unit before, unit after), and an arc for each such triple.
@@ -96,8 +103,10 @@ class UnitArcs(NamedTuple):
 
 
 def pairs_of(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the sorted `pairs`, each a state times `size` plus a value, those of these `states`: the
-    state's place, and the value."""
+    """Find every pair of each of the `states`: that state's place in `states`, and the value.
+
+    `pairs` are sorted, and each is a state times `size` plus a value.
+    """
     first = np.searchsorted(pairs, states * size)
     counts = np.searchsorted(pairs, (states + 1) * size) - first
     places = np.arange(len(states)).repeat(counts)

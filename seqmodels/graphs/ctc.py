@@ -60,8 +60,10 @@ class CTC(Topology):
         empty = np.flatnonzero(states.held == NONE)[states.junction]
         label = np.where(ends_word, self.label(Arc(0, 0, SILENCE)), NONE)
         blanks = Arcs(np.arange(len(empty)), empty, self.blank, label=label)
-        entries = rows[is_new], sources[is_new], columns, labels
-        compiled = states.graph(arcs, *entries, self.n_columns, scale, blanks)
+        rows, sources = rows[is_new], sources[is_new]
+        compiled = states.graph(
+            arcs, rows, sources, columns, labels, self.n_columns, scale, [blanks]
+        )
         # The garbage model begins with a frame of silence, which it takes to be column 0.
         compiled.column[self.read_labels(compiled.label)[0] == GARBAGE] = self.blank
         return compiled

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE, Acceptor
+from seqmodels.graphs.acceptor import GARBAGE, SILENCE, Acceptor, contexts_of
 from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
 from seqmodels.graphs.context import UnitArcs, pairs_of
 from seqmodels.graphs.topology import Topology
@@ -34,7 +34,7 @@ class OneFrame(Topology):
     ) -> None:
         self.units, self.silence, self.tree = tuple(units), silence, tree
         self.bases = tuple(range(len(units)) if bases is None else bases)
-        self.heard_as = np.where(np.arange(len(units)) < len(FILLERS), SILENCE, self.bases)
+        self.heard_as = contexts_of(self.bases)
         self._owners, places = np.unique(self.heard_as, return_inverse=True)
         self.roots = 2 * places
         self.n_columns = tree.n_leaves if tree else 2 * len(self._owners)
@@ -42,20 +42,19 @@ class OneFrame(Topology):
 
     @property
     def unit_of_column(self) -> np.ndarray:
-        roots = self.tree.roots_of_leaves if self.tree else np.arange(self.n_columns)
-        return self._owners[roots // 2]
+        return self._owners[self.root_of_column // 2]
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         check_size(len(graph.arcs))
         arcs = UnitArcs.of(graph).after_left(self.heard_as) if self.tree else UnitArcs.of(graph)
         first, later = self.roots[arcs.symbol], self.roots[arcs.symbol] + 1
         if self.tree:
-            contexts = np.stack([arcs.left, arcs.right, arcs.position, arcs.symbol], 1)
+            contexts = arcs.contexts
             first, later = (self.tree.leaves(roots, contexts) for roots in (first, later))
         held = np.where(arcs.symbol == GARBAGE, NONE, later)
         states = HeldStates.of(arcs, held, self.n_columns, np.flatnonzero(arcs.start > -np.inf))
-        entries = *states.before(arcs), first, self.label(arcs)
-        return states.graph(arcs, *entries, self.n_columns, scale)
+        rows, sources = states.before(arcs)
+        return states.graph(arcs, rows, sources, first, self.label(arcs), self.n_columns, scale)
 
 
 class HeldStates(NamedTuple):
@@ -90,20 +89,21 @@ class HeldStates(NamedTuple):
         labels: np.ndarray,
         n_columns: int,
         scale: float,
-        *others: Arcs,
+        others: Sequence[Arcs] = (),
     ) -> Graph:
-        """The states `sources` take the arcs `rows`, whose first frames read `columns` [A]."""
+        """The states `sources` take the arcs `rows`, whose first frames read `columns` [A].
+
+        `others` are added as they are.
+        """
 
         def taking(chosen: np.ndarray) -> Arcs:
             own = rows[chosen]
-            along = columns[own], arcs.weight[own], NONE, labels[own]
-            return Arcs(sources[chosen], self.entered[own], *along)
+            ends = sources[chosen], self.entered[own]
+            return Arcs(*ends, columns[own], arcs.weight[own], label=labels[own])
 
         is_garbage, loops = arcs.symbol[rows] == GARBAGE, np.flatnonzero(self.held != NONE)
-        pieces, n_states = (
-            [Arcs(loops, loops, self.held[loops]), taking(~is_garbage)],
-            len(self.held),
-        )
+        pieces = [Arcs(loops, loops, self.held[loops]), taking(~is_garbage)]
+        n_states = len(self.held)
         if is_garbage.any():
             more, n_added = garbage_arcs(taking(is_garbage), n_columns, scale, n_states)
             pieces, n_states = pieces + more, n_states + n_added

@@ -9,14 +9,15 @@ from typing import NamedTuple
 from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.cmudict import english_lexicon
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
+from seqmodels.graphs.ngram import UNKNOWN
 from seqmodels.ops.graph import NONE
 
-UNKNOWN = "<unk>"
 Variants = tuple[tuple[int, ...], ...]  # a word's pronunciations, as unit indices
 ANY_SPEECH: Variants = ((GARBAGE,),)
 
 STAND_IN = "<spn>"  # a unit of its own for unknown words, in a model that was trained with many
 LETTERS_PER_STAND_IN = 3
+PAUSE_CHANCE = 0.5  # of silence after a word, unless habits say otherwise
 STRESSES = "102"  # in the order in which they serve for a vowel that has no mark
 
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
@@ -89,7 +90,7 @@ class Pronunciation(NamedTuple):
     units: tuple[int, ...]
     word: int
     weight: float = 0.0
-    pause: float = 0.5  # the probability of silence after it
+    pause: float = PAUSE_CHANCE  # the probability of silence after it
 
 
 def spell_in_a_row(words: Sequence[Sequence[Pronunciation]], silence: bool = True) -> Acceptor:
@@ -136,7 +137,7 @@ class _Speller:
         self._silence, self._built = silence, set[Hashable]()
         self.graph = Acceptor(final={("ready", s): weight for s, weight in words.final.items()})
         for state, weight in words.start.items():
-            self.graph.start.update(self._ways_into(state, weight, 0.5))
+            self.graph.start.update(self._ways_into(state, weight, PAUSE_CHANCE))
 
     def add(
         self,
@@ -146,7 +147,7 @@ class _Speller:
         weight: float,
         word: int = NONE,
         begins_word: bool = False,
-        pause: float = 0.5,
+        pause: float = PAUSE_CHANCE,
     ) -> None:
         """Say `units` from `source` to the word state `end`. Equal endings are shared."""
         for place, unit in enumerate(units):

@@ -1,9 +1,10 @@
-"""Compiled graphs kept compactly on disk, so that each is made once and memory stays flat."""
+"""What is costly to make, kept compactly on disk, so that it is made once and memory stays flat."""
 
 import hashlib
 import pickle
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import lru_cache
 
@@ -13,29 +14,46 @@ from seqmodels.data.files import cache_folder
 from seqmodels.ops.graph import Graph
 
 
+class ScratchFile:
+    """Bytes by key, in a temporary file that threads may share. On a full disk, none are kept."""
+
+    def __init__(self) -> None:
+        self._places, self._lock = dict[Hashable, tuple[int, int]](), threading.Lock()
+        self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._places
+
+    def read(self, key: Hashable) -> bytes:
+        position, size = self._places[key]
+        with self._lock:
+            self._file.seek(position)
+            return self._file.read(size)
+
+    def write(self, key: Hashable, data: bytes) -> None:
+        with self._lock, suppress(OSError):
+            position = self._file.seek(0, 2)
+            if self._file.write(data) == len(data):
+                self._places[key] = position, len(data)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
 class GraphStore:
     """`make(*key)` gives a graph. A key is plain values. The last `n_recent` stay in memory too."""
 
     def __init__(self, make: Callable[..., Graph], n_recent: int) -> None:
-        self._make, self._places = make, dict[bytes, tuple[int, int]]()
-        self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
+        self._make, self._disk = make, ScratchFile()
         self.graph = lru_cache(n_recent)(self._graph)
 
     def _graph(self, *key: object) -> Graph:
         name = hashlib.blake2b(repr(key).encode(), digest_size=12).digest()
-        if name in self._places:
-            position, size = self._places[name]
-            self._file.seek(position)
-            return unpacked(self._file.read(size))
+        if name in self._disk:
+            return unpacked(self._disk.read(name))
         graph = self._make(*key)
-        data, position = packed(graph), self._file.seek(0, 2)
-        with suppress(OSError):  # on a full disk, the graph is made again each time
-            if self._file.write(data) == len(data):
-                self._places[name] = position, len(data)
+        self._disk.write(name, packed(graph))
         return graph
-
-    def __del__(self) -> None:
-        self._file.close()
 
 
 def packed(graph: Graph) -> bytes:

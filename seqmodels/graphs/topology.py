@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from seqmodels.graphs.acceptor import BEGINS, FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor
+from seqmodels.graphs.acceptor import (
+    BEGINS,
+    FILLERS,
+    GARBAGE,
+    PAUSE,
+    SILENCE,
+    Acceptor,
+    contexts_of,
+)
 from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
 from seqmodels.graphs.context import UnitArcs
 from seqmodels.graphs.tree import ContextTree
@@ -25,7 +33,8 @@ class Topology(Part):
     n_columns: int
     silence: bool  # whether silence may come before, between and after words
     silence_columns: tuple[int, ...] = ()  # those that score nothing else
-    has_right_context = True  # or may have
+    has_right_context = True  # False only where no column can depend on the next unit
+    tree: ContextTree | None = None  # which ties states in context
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         """`scale` is the factor on the frame scores, which the garbage model's cost must share."""
@@ -35,6 +44,11 @@ class Topology(Part):
     def unit_of_column(self) -> np.ndarray:
         """The unit [U] that each column is a state of. One that has none stands for itself."""
         return np.arange(self.n_columns)
+
+    @property
+    def root_of_column(self) -> np.ndarray:
+        """The untied state [U] that each column comes from. Without a tree, that is itself."""
+        return self.tree.roots_of_leaves if self.tree else np.arange(self.n_columns)
 
     def is_like(self, other: Topology) -> bool:
         """Whether it is known to lay out the same states."""
@@ -95,7 +109,7 @@ class LeftToRight(Topology):
         self.untied = [own[base] for base in self.bases]
         self.untied[PAUSE] = (self.untied[SILENCE][1],)
         self.n_columns = tree.n_leaves if tree else sum(sizes)
-        self.heard_as = np.where(np.arange(len(units)) < len(FILLERS), SILENCE, self.bases)
+        self.heard_as = contexts_of(self.bases)
         self.silence_columns = self.columns(SILENCE, SILENCE, SILENCE, 0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,6 +127,11 @@ class LeftToRight(Topology):
         return [self.units, self.n_states, self.silence, self.bases, *tree]
 
     @property
+    def first_roots(self) -> np.ndarray:
+        """Each unit's first untied state; NONE for garbage, which has none."""
+        return np.array([roots[0] if roots else NONE for roots in self.untied])
+
+    @property
     def transition_groups(self) -> np.ndarray:
         return np.arange(2 * self.n_columns) // 2
 
@@ -121,7 +140,7 @@ class LeftToRight(Topology):
         """The base unit [U] that each column is a state of."""
         bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
         of_roots = np.array([unit for unit in bases for _ in self.untied[unit]])
-        return of_roots[self.tree.roots_of_leaves] if self.tree else of_roots
+        return of_roots[self.root_of_column]
 
     def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
         roots = np.array(self.untied[unit], np.int64)
@@ -138,10 +157,8 @@ class LeftToRight(Topology):
         following = arcs.destination.copy()
         for rows, columns in self._columns_from_the_end(arcs, sizes):
             keys, own = np.unique(following[rows] * self.n_columns + columns, return_inverse=True)
-            states, (nexts, shared) = (
-                n_states + np.arange(len(keys)),
-                np.divmod(keys, self.n_columns),
-            )
+            states = n_states + np.arange(len(keys))
+            nexts, shared = np.divmod(keys, self.n_columns)
             pieces += _frame_arcs(Arcs(states, states, shared), nexts)
             first = sizes[rows] == 1
             ways = rows[first]
@@ -171,11 +188,10 @@ class LeftToRight(Topology):
         rows = [np.flatnonzero(sizes > depth) for depth in range(sizes.max(initial=0))]
         if not rows:
             return []
-        last_roots = np.array([roots[-1] if roots else NONE for roots in self.untied])[arcs.symbol]
+        last_roots = self.first_roots[arcs.symbol] + sizes - 1
         columns = np.concatenate([last_roots[own] - depth for depth, own in enumerate(rows)])
         if self.tree:
-            contexts = np.stack([arcs.left, arcs.right, arcs.position, arcs.symbol], 1)
-            columns = self.tree.leaves(columns, contexts[np.concatenate(rows)])
+            columns = self.tree.leaves(columns, arcs.contexts[np.concatenate(rows)])
         return list(zip(rows, np.split(columns, np.cumsum([len(r) for r in rows])), strict=False))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from seqmodels.core.model import SequenceModel
+from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.devices import Device, moved, widened
 from seqmodels.ops.graph import NONE
@@ -59,6 +60,17 @@ class Batch(NamedTuple):
             return change(part) if isinstance(part, Tensor) else Targets(*map(change, part))
 
         return self._with_each(changed)
+
+    def checked_targets(self) -> Targets:
+        if self.targets is None:
+            raise SeqmodelsError("this objective needs frame targets; give its stage a supervision")
+        return self.targets
+
+    def checked_competition(self) -> tuple[GraphBatch, GraphBatch]:
+        """MMI's numerator and denominator graphs."""
+        if self.graphs is None or self.competitors is None:
+            raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
+        return self.graphs, self.competitors
 
     def halves(self) -> list[Batch]:
         """The first and the last sequences, which keep their padding."""

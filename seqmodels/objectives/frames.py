@@ -6,7 +6,7 @@ from torch import Tensor
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.errors import SeqmodelsError
-from seqmodels.objectives.base import Batch, Loss, Objective, Targets
+from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.ops.devices import widened
 from seqmodels.ops.ranks import add_into, sum_over_ranks
 from seqmodels.settings import NonNegative
@@ -25,13 +25,10 @@ class CrossEntropy(Objective):
         if not isinstance(model.emission, FrameClassifier):
             kind = type(model.emission).__name__
             raise SeqmodelsError(f"training on frame targets needs a network, not {kind}")
-        learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
-        return torch.optim.AdamW(
-            learned, self.learning_rate, weight_decay=self.weight_decay, fused=True
-        )
+        return network_adamw(model, self.learning_rate, self.weight_decay)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
-        columns, weights = targets_of(batch)
+        columns, weights = batch.checked_targets()
         known = weights.sum(2) > 0
         chosen = known.nonzero(as_tuple=True)  # the one wait for a device
         windows = model.emission.windows(*model.encode(batch.features, batch.lengths), chosen)
@@ -39,7 +36,7 @@ class CrossEntropy(Objective):
         return Loss(-(weights[chosen] * found).sum(), known.sum(), ~known.any(1))
 
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
-        columns, weights = targets_of(batch)
+        columns, weights = batch.checked_targets()
         counts = widened(torch.zeros_like(model.emission.log_priors))
         counts.index_add_(0, model.emission.class_of(columns.flatten()), widened(weights.flatten()))
         add_into(self.statistics, {"counts": counts})
@@ -55,7 +52,9 @@ class CrossEntropy(Objective):
             model.emission.set_priors(statistics["counts"])
 
 
-def targets_of(batch: Batch) -> Targets:
-    if batch.targets is None:
-        raise SeqmodelsError("this objective needs frame targets; give its stage a supervision")
-    return batch.targets
+def network_adamw(
+    model: SequenceModel, learning_rate: float, weight_decay: float
+) -> torch.optim.Optimizer:
+    """For the emission and any encoder. The transitions stay as they are."""
+    learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
+    return torch.optim.AdamW(learned, learning_rate, weight_decay=weight_decay, fused=True)

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.topology import Topology
 from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective
@@ -42,11 +41,8 @@ class LatticeFreeMMI(NetworkObjective):
         rates: Mapping[str, NonNegative] | None = None,
     ) -> None:
         super().__init__(learning_rate, weight_decay, rates)
-        self.cross_entropy, self.output_decay, self.tolerance = (
-            cross_entropy,
-            output_decay,
-            tolerance,
-        )
+        self.cross_entropy, self.output_decay = cross_entropy, output_decay
+        self.tolerance = tolerance
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         return self._loss(model, batch, 0.0, 0.0)
@@ -55,24 +51,23 @@ class LatticeFreeMMI(NetworkObjective):
         return self._loss(model, batch, self.cross_entropy, self.output_decay)
 
     def _loss(self, model: Any, batch: Batch, cross_entropy: float, decay: float) -> Loss:
-        if batch.graphs is None or batch.competitors is None:
-            raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
+        transcripts, competitors = batch.checked_competition()
         frames, lengths = model.encode(batch.features, batch.lengths)
         scores = model.emit(frames, lengths)
         head = getattr(model.emission, "head", None) if cross_entropy else None
-        guesses = head(frames).to(frames.dtype) if head else None
+        head_logits = head(frames).to(frames.dtype) if head else None
         # Each term's gradient is at hand, which spares many passes over [B,T,U].
         with torch.no_grad():
             allowed = scores
             if batch.units is not None:
                 allowed = replace(scores, values=self._held_near(model, batch.units, scores.values))
-            said, inside = model.posteriors(allowed, batch.graphs), valid_frames(frames, lengths)
-            errors = None if guesses is None else guesses.softmax(2).sub_(said.columns)
-            pull = said.columns.sub_(scores.values, alpha=decay) if decay else said.columns
-        numerator = widened(said.total) + _Slope.apply(scores.values, pull, inside)
-        if guesses is not None:
-            numerator = numerator - cross_entropy * _Slope.apply(guesses, errors, inside)
-        return Loss.of(widened(model.log_prob(scores, batch.competitors)) - numerator, lengths)
+            said, inside = model.posteriors(allowed, transcripts), valid_frames(frames, lengths)
+            errors = None if head_logits is None else head_logits.softmax(2).sub_(said.columns)
+            gradient = said.columns.sub_(scores.values, alpha=decay) if decay else said.columns
+        numerator = widened(said.total) + _Slope.apply(scores.values, gradient, inside)
+        if head_logits is not None:
+            numerator = numerator - cross_entropy * _Slope.apply(head_logits, errors, inside)
+        return Loss.of(widened(model.log_prob(scores, competitors)) - numerator, lengths)
 
     def _held_near(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
         """The scores [B,T,U] less the cost of straying from the teacher's `units` [B,T]."""

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import torch
 
 from seqmodels.core.model import SequenceModel
-from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
 from seqmodels.ops.devices import widened
 from seqmodels.settings import Beam, NonNegative, Positive
@@ -51,13 +50,11 @@ class MMI(Objective):
         return self._loss(model, batch, self.smoothing)
 
     def _loss(self, model: SequenceModel, batch: Batch, smoothing: float) -> Loss:
-        if batch.graphs is None or batch.competitors is None:
-            raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
+        competition = batch.checked_competition()
         beam = torch.inf if batch.lattices else self.beam
         scale = (batch.lattices and self.lattice_scale) or self.acoustic_scale
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            widened(model.log_prob(scores, graphs, scale, beam))
-            for graphs in (batch.graphs, batch.competitors)
+            widened(model.log_prob(scores, graphs, scale, beam)) for graphs in competition
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

@@ -55,14 +55,16 @@ def competitors(
     if level == "words":
         grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
     variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
-    return _within(stage, CompetingWords(grammar, variants, model.topology.silence), False)
+    return _supervision(
+        stage, CompetingWords(grammar, variants, model.topology.silence), timed=False
+    )
 
 
 def unit_competitors(stage: Stage, order: Count = 3, timed: bool = False) -> Supervision:
     """Any units, under an n-gram of `order`. `timed` batches also have the teacher's units."""
     sentences = tracked("counting units", stage.data.sentences)
     variants = stage.data.variants(stage.recogniser)
-    return _within(stage, competing_units(stage.recogniser, sentences, variants, order), timed)
+    return _supervision(stage, competing_units(stage.recogniser, sentences, variants, order), timed)
 
 
 def competing_units(
@@ -73,15 +75,16 @@ def competing_units(
 ) -> CompetingUnits:
     """With the recogniser's units, silences and habits."""
     topology = recogniser.model.topology
-    ways = variants, topology.silence, order, recogniser.habits, topology.units
-    return CompetingUnits(sentences, *ways)
+    return CompetingUnits(
+        sentences, variants, topology.silence, order, recogniser.habits, topology.units
+    )
 
 
 def compiled_rivals(topology: Topology, graphs: CompetingUnits | CompetingWords) -> GraphBatch:
     return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
-def _within(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
+def _supervision(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
     model, denominator = stage.model, compiled_rivals(stage.model.topology, graphs)
 
     def supervise(split: str, items: list[int]) -> Batch:

@@ -23,7 +23,7 @@ from seqmodels.features.source import FrameSource
 from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
 from seqmodels.features.transforms import pca
 from seqmodels.graphs.spelling import Variants
-from seqmodels.ops.ranks import add_into, from_all_ranks, rank_and_size, sum_over_ranks
+from seqmodels.ops.ranks import add_into, my_share, sum_over_ranks
 from seqmodels.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,8 @@ class TrainingData:
         self._speech: dict[Hashable, Speech] = {}
         self._adapted: dict[Hashable, Speech] = {}
         self._variants: dict[Hashable, tuple[object, dict[str, Variants]]] = {}
-        self._reported: set[Hashable] = set()
+        self._left_out: set[str] = set()  # the utterances that have been reported
+        self._long_clips_reported: set[str] = set()  # by split; a set, so that views share it
 
     def augmented(self, copies: Sequence[Copy]) -> TrainingData:
         """A view whose training split has these copies too. It shares all that has been made."""
@@ -84,16 +85,13 @@ class TrainingData:
         if adaptation is None:
             return speech
         if (speech, adaptation) not in self._adapted:
-            rank, size = rank_and_size()
-            share = recogniser.adapt(speech, speech.transcripts, slice(rank, None, size))
-            everyone = {k: v for part in from_all_ranks(share.transforms) for k, v in part.items()}
-            self._adapted[speech, adaptation] = speech.with_transforms(everyone)
+            mine = recogniser.adapt(speech, speech.transcripts, my_share())
+            self._adapted[speech, adaptation] = mine.with_all_ranks_transforms()
         return self._adapted[speech, adaptation]
 
     def my_groups(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
         """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
-        rank, n_ranks = rank_and_size()
-        return list(self.unadapted().groups(analysis, None, size))[rank::n_ranks]
+        return list(self.unadapted().groups(analysis, None, size))[my_share()]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
         """Learn the statistics that normalisation backs off to, any reduction, and the gains."""
@@ -118,8 +116,8 @@ class TrainingData:
             rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)
             add_into(total, {"scatter": rows.T @ rows})
         sums = sum_over_ranks(total, front_end.mean.device)["scatter"]
-        moments = sums[-1, -1], sums[-1, :-1], sums[:-1, :-1]
-        front_end.reduction.copy_(pca(*moments, front_end.n_reduced))
+        count, frame_sum, scatter = sums[-1, -1], sums[-1, :-1], sums[:-1, :-1]
+        front_end.reduction.copy_(pca(count, frame_sum, scatter, front_end.n_reduced))
 
     def report_unusable(self, split: str, analysis: FrameSource) -> None:
         """Name the clips that give no frames, and warn of those that are very long."""
@@ -129,20 +127,21 @@ class TrainingData:
         if split == "train" and not survey.lengths.any():
             raise SeqmodelsError("no training recording could be read; see the messages above")
         n_long = int((survey.durations > LONG_CLIP).sum())
-        if split == "train" and n_long and LONG_CLIP not in self._reported:
-            self._reported.add(LONG_CLIP)
+        if split == "train" and n_long and split not in self._long_clips_reported:
+            self._long_clips_reported.add(split)
             log.warning(
                 "%d training clips last over %d s. Time grows with the square of a clip's length; "
                 "give a start and an end for each sentence.",
-                *(n_long, LONG_CLIP),
+                n_long,
+                LONG_CLIP,
             )
 
     def report(self, split: str, item: int, problem: str) -> None:
         """Say once why a clip is left out."""
         utterance = self.unadapted(split).clips[item].utterance
-        if utterance.id not in self._reported:
-            self._reported.add(utterance.id)
-            count = len(self._reported) - (LONG_CLIP in self._reported)
+        if utterance.id not in self._left_out:
+            self._left_out.add(utterance.id)
+            count = len(self._left_out)
             if count <= MAX_LISTED:
                 log.warning("%s: %s; left out", utterance.audio, problem)
             elif count == MAX_LISTED + 1:

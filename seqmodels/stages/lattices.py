@@ -48,9 +48,9 @@ class Lattices:
             arcs = best.arcs[row, :length].cpu().numpy()
             truths.append(_chain(graphs[row], arcs[arcs != NONE], self._weight_of(said[row])))
             rivals.append(self._rivals(truths[-1], scores.values[row, :length].cpu().numpy()))
-        features = stage.speech(split).features(items, stage.model.front_end)
-        both = GraphBatch.of(truths), GraphBatch.of(rivals)
-        return Batch(*features, *both, items=tuple(items), lattices=True)
+        features, lengths = stage.speech(split).features(items, stage.model.front_end)
+        numerators, denominators = GraphBatch.of(truths), GraphBatch.of(rivals)
+        return Batch(features, lengths, numerators, denominators, items=tuple(items), lattices=True)
 
     def _weight_of(self, words: tuple[str, ...]) -> float:
         """A word that is not in the training text counts as its rarest."""

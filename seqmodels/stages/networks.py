@@ -1,4 +1,4 @@
-"""The changes that the hybrid and SPAM share."""
+"""Changes for the models that classify frames: other features, and the scale of the priors."""
 
 import logging
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """The first argument of every `change` and `supervision` that a recipe names."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,9 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.frames import valid_frames
+from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
+from seqmodels.graphs.topology import LeftToRight
 from seqmodels.objectives.base import Batch
 from seqmodels.progress import tracked
 from seqmodels.stages.data import TrainingData
@@ -36,6 +38,18 @@ class Stage:
     @property
     def model(self) -> AcousticModel:
         return self.recogniser.model
+
+    def hmm_topology(self, needed_by: str) -> LeftToRight:
+        """The model's topology, for a change that builds on an HMM's states."""
+        if not isinstance(topology := self.model.topology, LeftToRight):
+            raise SeqmodelsError(
+                f"{needed_by} needs an HMM's states, not {type(topology).__name__}"
+            )
+        return topology
+
+    def restart_weights(self, lm_weight: float) -> None:
+        """For a new kind of frame score, which the old decoding weights do not suit."""
+        self.recogniser.weights = replace(self.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
 
     def speech(self, split: str = "train") -> Speech:
         return self.data.speech(self.recogniser, split)

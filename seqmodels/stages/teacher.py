@@ -70,10 +70,8 @@ class Teacher:
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Each frame's `count` likeliest columns [T,K] given the text, and their shares [T,K]."""
         model, speech, found = self.model, self.speech(split), {}
-        scale, variants = (
-            1 / self.recogniser.weights.lm_weight,
-            self._data.variants(self.recogniser),
-        )
+        scale = 1 / self.recogniser.weights.lm_weight
+        variants = self._data.variants(self.recogniser)
         for group in speech.groups(model.front_end.analysis, items):
             said = (speech.clips[item].utterance.words for item in group)
             graphs = GraphBatch.of([model.transcript_graph(w, variants, scale) for w in said])

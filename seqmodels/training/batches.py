@@ -1,11 +1,8 @@
 """Batches, made once and kept on the device or on disk, and each rank's share of them."""
 
 import pickle
-import tempfile
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from seqmodels.data.files import cache_folder
+from seqmodels.graphs.store import ScratchFile
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.memory import HOST, device_bytes
@@ -36,15 +33,13 @@ class StoredBatches(Dataset):
         device: torch.device = HOST,
     ) -> None:
         self._groups, self._make, self._device = list(groups), make, device
-        self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
-        self._places: dict[int, tuple[int, int]] = {}
+        self._disk, self._reader = ScratchFile(), ThreadPoolExecutor(1)
         self._kept: dict[int, Batch] = {}
         # A graph of competitors that batches share is kept once, as it came and on the device.
         self._shared: tuple[Tensor, GraphBatch] | None = None
         self._sharing: set[int] = set()
         self._room = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
         self._coming: dict[int, Future[Batch]] = {}
-        self._reader, self._file_lock = ThreadPoolExecutor(1), threading.Lock()
 
     def __len__(self) -> int:
         return len(self._groups)
@@ -63,7 +58,7 @@ class StoredBatches(Dataset):
     def _stored(self, index: int) -> Batch:
         if index in self._kept:
             return self._kept[index]
-        if index in self._places:
+        if index in self._disk:
             return self._coming.pop(index).result() if index in self._coming else self._read(index)
         batch = self._make(self._groups[index])
         if (rivals := batch.competitors) and rivals.n_graphs == 1 and not batch.lattices:
@@ -74,30 +69,20 @@ class StoredBatches(Dataset):
         if self._room and (size := _bytes_of(batch)) <= self._room:
             self._kept[index], self._room = batch.to(self._device), self._room - size
             return self._kept[index]
-        data = pickle.dumps(batch.to("cpu"), pickle.HIGHEST_PROTOCOL)
-        with self._file_lock, suppress(OSError):  # on a full disk, it is made again each time
-            position = self._file.seek(0, 2)
-            if self._file.write(data) == len(data):
-                self._places[index] = position, len(data)
+        self._disk.write(index, pickle.dumps(batch.to("cpu"), pickle.HIGHEST_PROTOCOL))
         return batch
 
     def read_ahead(self, index: int) -> None:
-        """Not for the host, whose cores the step needs."""
-        if self._device != HOST and index in self._places and index not in self._coming:
+        """Start reading a batch from disk, unless the step runs on the host and needs its cores."""
+        if self._device != HOST and index in self._disk and index not in self._coming:
             self._coming[index] = self._reader.submit(self._read, index)
 
     def _read(self, index: int) -> Batch:
-        position, size = self._places[index]
-        with self._file_lock:
-            self._file.seek(position)
-            data = self._file.read(size)
+        data = self._disk.read(index)
         if self._device.type != "cuda":
             return pickle.loads(data)
         torch.cuda.set_device(self._device)  # a new thread would start a context on the first GPU
         return pickle.loads(data).with_tensors(Tensor.pin_memory)
-
-    def __del__(self) -> None:
-        self._file.close()
 
 
 class RankSampler(DistributedSampler):

@@ -66,7 +66,8 @@ class SpeechDataModule(lightning.LightningDataModule):
         self.objective: Objective = EM()  # whose batches to make without a Trainer
         self.first_epoch = 0
         self.shortest: float | None = None  # seconds; train on only so much, in the shortest clips
-        self.kept: dict[str, tuple[Hashable, StoredBatches]] = {}  # each split's, and what from
+        # For each split, all that its batches were made from, and those batches.
+        self.kept: dict[str, tuple[Hashable, StoredBatches]] = {}
 
     @cached_property
     def stage(self) -> Stage:
@@ -78,8 +79,7 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     def epoch_seed(self, epoch: int) -> int:
         """Each epoch draws afresh, so that a resumed run draws what an unbroken one does."""
-        entropy = [self.seed, max(0, epoch - self.first_epoch)]
-        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        return derived_seed(self.seed, max(0, epoch - self.first_epoch))
 
     def setup(self, stage: str) -> None:
         """Features and transforms are shared out among the ranks, so all must ask at once."""
@@ -132,7 +132,7 @@ class SpeechDataModule(lightning.LightningDataModule):
     def _limit(self) -> int:
         """The frames of a batch without `batch_frames`: many, but with a batch for every rank."""
         model, n_ranks = self.stage.model, rank_and_size()[1]
-        n_frames = int(self.stage.speech().survey(model.front_end.analysis).lengths.sum())
+        n_frames = self.stage.speech().n_frames(model.front_end.analysis)
         if self._objective.beam and model.defers:
             return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * n_ranks)))
         usual = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
@@ -154,10 +154,15 @@ class SpeechDataModule(lightning.LightningDataModule):
         if size is None:
             return list(speech.groups(analysis, items.tolist(), self._limit))
         if split == "train" and self.min_batches > 1:
-            size = min(size, 1 + int(speech.survey(analysis).lengths.sum()) // self.min_batches)
+            size = min(size, 1 + speech.n_frames(analysis) // self.min_batches)
         order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()
         pools = speech.groups(analysis, order, self.pool * size, by_length=False)
         return [group for own in pools for group in speech.groups(analysis, own, size)]
+
+
+def derived_seed(seed: int, number: int) -> int:
+    """A seed of its own for the stage or the epoch with this number."""
+    return int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
 
 
 def perturbed(

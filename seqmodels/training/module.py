@@ -109,12 +109,10 @@ class Training(lightning.LightningModule):
         self.train()
 
     def on_validation_start(self) -> None:
-        """Each rank's last batch has moved its running statistics in a way of its own."""
-        if self.objective.by_gradient:
-            copy_from_first_rank(self.buffers())
+        self._agree_on_buffers()
 
     def on_train_end(self) -> None:
-        self.on_validation_start()
+        self._agree_on_buffers()
 
     def on_fit_end(self) -> None:
         self.eval()
@@ -191,6 +189,11 @@ class Training(lightning.LightningModule):
             batch_size=loss.frames,  # type: ignore[arg-type]  # a number would wait for the device
         )
         return loss
+
+    def _agree_on_buffers(self) -> None:
+        """Each rank's last batch has moved its running statistics in a way of its own."""
+        if self.objective.by_gradient:
+            copy_from_first_rank(self.buffers())
 
     def _n_intervals(self, epochs: int) -> float:
         """Of the objective's schedule. Lightning counts the batches only after it has made that."""

@@ -14,7 +14,7 @@ from seqmodels.training.config import Config, StageConfig
 log = logging.getLogger(__name__)
 
 WITH_VALID = "with_valid"
-GENTLY = {"objective": {"_target_": "seqmodels.objectives.map.MAP"}, "epochs": 1}
+MAP_EPOCH = {"objective": {"_target_": "seqmodels.objectives.map.MAP"}, "epochs": 1}
 LATE_RATE = 0.25  # of a gradient stage's learning rate, for one more epoch at its end
 
 
@@ -75,9 +75,9 @@ def plan(
     first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
     if steps and first == len(steps):  # nothing is left, so train further
         name, last, _ = steps[-1]
-        if gently := adapts and not (last.by_gradient or last.cut):
+        if by_map := adapts and not (last.by_gradient or last.cut):
             log.info("The model comes from other speech, so only its means move toward this.")
-        changes = {"change": None, "repeat": 1, **(GENTLY if gently else {})}
+        changes = {"change": None, "repeat": 1, **(MAP_EPOCH if by_map else {})}
         steps, first = [Step(name, last.model_copy(update=changes))], 0
     elif adapts and (anew := [step.name for step in steps[first:] if _is_em(step.config)]):
         log.warning(

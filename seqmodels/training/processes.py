@@ -37,11 +37,8 @@ class Processes(LightningEnvironment):
 
     def __init__(self, config: TrainerConfig, local_rank: int = 0, on_node: int = 1) -> None:
         super().__init__()
-        (self.rank, self.size), self.on_node, self._local_rank = (
-            rank_and_size(),
-            on_node,
-            local_rank,
-        )
+        self.rank, self.size = rank_and_size()
+        self.on_node, self._local_rank = on_node, local_rank
         self._gpus = _gpus(config, on_node)
         self.device = torch.device("cpu")
         if self._gpus:

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import Callback
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -33,7 +32,7 @@ from seqmodels.training.callbacks import (
     TimeLeft,
     WordErrors,
 )
-from seqmodels.training.data_module import SpeechDataModule
+from seqmodels.training.data_module import SpeechDataModule, derived_seed
 from seqmodels.training.folder import RunFolder
 from seqmodels.training.module import Training
 from seqmodels.training.plan import WITH_VALID, Step
@@ -64,7 +63,7 @@ class Recipe:
 
     def run(self, step: Step) -> None:
         place, began = len(self.history.stages), time.perf_counter()
-        seed = int(np.random.SeedSequence([self._data.seed, place]).generate_state(1)[0])
+        seed = derived_seed(self._data.seed, place)
         stage = self._changed(step, seed)
         self.recogniser = stage.recogniser.to(self._device).eval()
         stage.teacher.recogniser.to(self._device)
@@ -82,7 +81,9 @@ class Recipe:
         kept = curve[best_epoch - 1] if best_epoch else {}
         log.info(
             "%-18s %3d epochs %5d states %s %5.1f s",
-            *(step.name, len(curve), stage.model.topology.n_columns),
+            step.name,
+            len(curve),
+            stage.model.topology.n_columns,
             _shown(kept),
             time.perf_counter() - began,
         )
@@ -123,10 +124,9 @@ class Recipe:
         callbacks: list[Callback] = [SeedEachEpoch(data_module.epoch_seed), ReportFailures(stage)]
         callbacks += [WordErrors(stage), progress] if step.config.keep == "wer" else [progress]
         path = self._interrupted.path if self._interrupted else None
+        n_epochs = self._trainers.epochs_of(step)
         try:
-            with task(
-                f"{self._trainers.epochs_of(step)} epochs", self._trainers.epochs_of(step)
-            ) as advance:
+            with task(f"{n_epochs} epochs", n_epochs) as advance:
                 trainer = self._trainers.for_stage(
                     step, self.history, [*callbacks, TimeLeft(advance)]
                 )
@@ -147,12 +147,8 @@ class Recipe:
     def _data_module(self, step: Step, stage: Stage, seed: int) -> SpeechDataModule:
         sizes = step.config.model_dump(include={"batch_frames", "min_batches", "pool"})
         module = SpeechDataModule(stage.data.corpus, self.recogniser, **sizes, seed=seed)
-        module.stage, module.kept, module.first_epoch = (
-            stage,
-            self._batches,
-            len(self.history.curve),
-        )
-        module.shortest = step.config.shortest
+        module.stage, module.kept = stage, self._batches
+        module.first_epoch, module.shortest = len(self.history.curve), step.config.shortest
         module.perturb = instantiate(step.config.perturb) if step.config.perturb else None
         if step.config.supervision:
             module.supervision = partial(instantiate, step.config.supervision)

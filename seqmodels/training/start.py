@@ -101,9 +101,8 @@ def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: 
     if units != "letters" and path:
         log.info("Units: phones from %s", path)
         return read_lexicon(Path(path), stress=stress)
-    if units != "letters" and len(
-        english := english_lexicon(counts, stress)
-    ) >= ENGLISH_SHARE * len(counts):
+    english = english_lexicon(counts, stress) if units != "letters" else {}
+    if english and len(english) >= ENGLISH_SHARE * len(counts):
         log.info("Units: English phones from CMUdict (see model.units and lexicon)")
         return english
     log.info("Units: letters (see model.units and lexicon)")

@@ -12,6 +12,7 @@ import torch
 
 from seqmodels.decoding.evaluation import calibrate_fit, summary
 from seqmodels.decoding.scoring import score
+from seqmodels.decoding.transcript import Transcript
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.ops.recursion import backend_for, use_backend
 from seqmodels.parts import instantiate
@@ -101,8 +102,26 @@ def _start(
 def _run(
     config: Config, steps: list[Step], recipe: Recipe, data: TrainingData, folder: RunFolder
 ) -> dict[str, Any]:
-    history, began = recipe.history, time.perf_counter()
-    corpus, first = data.corpus, len(history.stages)
+    began = time.perf_counter()
+    data = _run_stages(config, steps, recipe, data, folder)
+    if config.model.decode:
+        figures, results = _finish_tested(config, recipe, data, folder)
+    else:
+        figures, results = _finish_untested(recipe, data, folder), None
+    seconds = round(time.perf_counter() - began, 1)
+    metrics = {"model": config.model.name, "data": data.corpus.name, **figures, "seconds": seconds}
+    if results is not None:
+        _write_hypotheses(data, results, folder)
+    folder.write(folder.metrics, metrics)
+    folder.drop_resume_points()
+    return metrics
+
+
+def _run_stages(
+    config: Config, steps: list[Step], recipe: Recipe, data: TrainingData, folder: RunFolder
+) -> TrainingData:
+    """Those that are left. Returns the data as the last of them had it."""
+    history, corpus, first = recipe.history, data.corpus, len(recipe.history.stages)
     for step in [step for step in steps[:first] if step.config.cut][-1:]:  # as the run left off
         data = recipe.cut(step.config.cut or {}, corpus)
     for place in range(first, len(steps)):
@@ -120,8 +139,14 @@ def _run(
         recipe.save(folder.stage_checkpoint)
         folder.drop(folder.epoch_checkpoint)
 
-    if not config.model.decode:
-        return _finish_untested(config, recipe, data, folder, began)
+    return data
+
+
+def _finish_tested(
+    config: Config, recipe: Recipe, data: TrainingData, folder: RunFolder
+) -> tuple[dict[str, Any], list[Transcript]]:
+    """Tune, save and test the model. Returns its figures, and each test clip's result."""
+    history = recipe.history
     recipe.recogniser, figures, results = tuned_and_tested(
         recipe.recogniser, data, config, history.valid
     )
@@ -132,43 +157,26 @@ def _run(
     elif any(utterance.speaker is not None for utterance in utterances):
         with task("testing each clip alone"):
             alone = measure(recipe.recogniser, data, config.test.condition, alone=True)[0]
-    metrics = {
-        "model": config.model.name,
-        "data": data.corpus.name,
-        "backend": backend_for(recipe.recogniser.model.front_end.mean.device),
-        **figures,
-        "test_alone": alone,
-        "stages": history.reports,
-        "seconds": round(time.perf_counter() - began, 1),
-    }
-    pairs = zip(utterances, results, strict=True)
+    backend = backend_for(recipe.recogniser.model.front_end.mean.device)
+    return {"backend": backend, **figures, "test_alone": alone, "stages": history.reports}, results
+
+
+def _write_hypotheses(data: TrainingData, results: list[Transcript], folder: RunFolder) -> None:
+    pairs = zip(data.corpus.split("test"), results, strict=True)
     rows = [{"id": u.id, "reference": " ".join(u.words), "hypothesis": r.text} for u, r in pairs]
     folder.write(folder.logs / "hypotheses.json", rows)
     if folder.writes:
         save_pictures(folder, rows)
-    folder.write(folder.metrics, metrics)
-    folder.drop_resume_points()
-    return metrics
 
 
-def _finish_untested(
-    config: Config, recipe: Recipe, data: TrainingData, folder: RunFolder, began: float
-) -> dict[str, Any]:
+def _finish_untested(recipe: Recipe, data: TrainingData, folder: RunFolder) -> dict[str, Any]:
     """An aligner needs only the score below which a transcript is taken to be wrong."""
     recogniser, unmeasured = recipe.recogniser, {**score([], []), "wer": None}
     speech = data.speech(recogniser, "valid" if data.corpus.split("valid") else "train")
     if (min_fit := calibrate_fit(recogniser, speech)) > -math.inf:
         recogniser.min_fit = min_fit
     recipe.save(folder.model)
-    metrics = {
-        "model": config.model.name,
-        "data": data.corpus.name,
-        **dict.fromkeys(("valid", "test"), unmeasured),
-        "seconds": round(time.perf_counter() - began, 1),
-    }
-    folder.write(folder.metrics, metrics)
-    folder.drop_resume_points()
-    return metrics
+    return dict.fromkeys(("valid", "test"), unmeasured)
 
 
 def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
@@ -189,9 +197,10 @@ def _announce(metrics: dict[str, Any], folder: RunFolder) -> None:
     data = (
         "SYNTHETIC digits, not real speech" if metrics["data"] == "synthetic" else metrics["data"]
     )
+    lines.append(f"Validation: {summary(metrics['valid'])}")
+    if alone := metrics["test_alone"]:
+        lines.append(f"Each clip taken alone: {summary(alone)}")
     lines += [
-        f"Validation: {summary(metrics['valid'])}",
-        *[f"Each clip taken alone: {summary(alone)}" for alone in [metrics["test_alone"]] if alone],
         *(f"{name}: {summary(own)}" for name, own in metrics["test"].get("subsets", {}).items()),
         f"Word error rate of {metrics['model']} on {data}: {summary(metrics['test'])}",
         f"Checkpoint: {folder.model}",

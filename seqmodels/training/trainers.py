@@ -60,10 +60,8 @@ class Trainers:
 
     def __init__(self, config: Config, given: dict[str, Any], processes: Processes) -> None:
         self._config, self._processes, given = config, processes, dict(given)
-        self._optimizer, self._scheduler = (
-            given.pop("optimizer", None),
-            given.pop("scheduler", None),
-        )
+        self._optimizer = given.pop("optimizer", None)
+        self._scheduler = given.pop("scheduler", None)
         options = {
             key: _built(value, key) for key, value in (config.trainer.model_extra or {}).items()
         }
@@ -75,10 +73,10 @@ class Trainers:
         if self._options.pop("enable_checkpointing", False) and not self._has(ModelCheckpoint):
             self.callbacks.append(ModelCheckpoint())
         self._folder: RunFolder | None = None
-        # Before Lightning's plugin for it can fail for want of a package.
         self._precision = config.trainer.precision
         if self._precision == "auto":
             self._precision = "bf16-mixed" if is_faster_in_bf16(processes.device) else "32-true"
+        # First, since Lightning's plugin for such a precision may fail for want of a package.
         check_precision(self._precision, processes.device)
         self.precision = self._new_trainer(True, {}, []).precision
 
@@ -177,7 +175,7 @@ class Trainers:
             "logger": self.loggers or False,
             "strategy": self._strategy(),
             # A Trainer binds its plugins to itself.
-            "plugins": [*_listed(copy.deepcopy(self._options.get("plugins"))), self._processes],
+            "plugins": [*_as_list(copy.deepcopy(self._options.get("plugins"))), self._processes],
         }
         callbacks = [*callbacks, *self.callbacks]
         if not by_gradient:
@@ -243,7 +241,7 @@ def _maker(entry: dict[str, Any]) -> Callable[..., Any]:
     return hydra.utils.instantiate(entry, _partial_=True, _convert_="all")
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     if isinstance(value, dict):  # by name, so that an override can reach one of them
         value = list(value.values())
     items = value if isinstance(value, list | tuple) else [value]
@@ -252,7 +250,7 @@ def _listed(value: Any) -> list[Any]:
 
 def _joined(key: str, kind: type, *sources: dict[str, Any]) -> list[Any]:
     """Take the callbacks or loggers out of each of the sources."""
-    items = [item for source in sources for item in _listed(source.pop(key, None))]
+    items = [item for source in sources for item in _as_list(source.pop(key, None))]
     for item in items:
         if not isinstance(item, kind):
             raise SeqmodelsError(f"trainer.{key} takes Lightning's {kind.__name__}s, not {item!r}")

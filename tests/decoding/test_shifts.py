@@ -23,7 +23,7 @@ def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
     variants = by_phones.variants(" ".join(TEXTS).split())
     paths = transcript_paths(plain, speech, said, variants, by_phones.weights)
     columns = {item: path.columns for item, path in paths.items()}
-    heard = speech.with_transforms(shifts.heard_in(plain, speech, columns))
+    heard = speech.with_transforms(shifts.shift_statistics(plain, speech, columns))
     before = by_phones.model.emission.means.clone()
     moved = shifts.shifted(by_phones.model, plain, heard, 0).emission.means - before
     assert torch.equal(by_phones.model.emission.means, before)

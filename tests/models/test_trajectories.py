@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.core.copies import shallow_copy
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
-from seqmodels.decoding.shifts import sharing
 from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.models.ar_hmm.stages import _damp
 from seqmodels.models.ar_hmm.trajectories import _aligned_states
@@ -37,7 +37,7 @@ def test_filled_frames_are_at_the_peak_of_the_density_and_the_others_stay(recogn
     (frames, text), gaps = clip, clip[0].clone()
     gaps[:2] = gaps[20:26] = gaps[33, 4] = gaps[-1] = torch.nan
     filled, missing = seqmodels.fill_in(recogniser, gaps, text), gaps.isnan()
-    found = slope(recogniser, filled, _aligned_states(recogniser, text, gaps, missing.any(1)))
+    found = slope(recogniser, filled, _aligned_states(recogniser, text, gaps))
     assert torch.equal(filled[~missing], frames[~missing])
     assert found[missing].abs().max() < 1e-6 < found[~missing].abs().mean()
     assert (filled - frames)[20:26].square().mean() < frames[20:26].square().mean()
@@ -45,7 +45,7 @@ def test_filled_frames_are_at_the_peak_of_the_density_and_the_others_stay(recogn
 
 def test_generated_frames_are_at_the_peak_with_a_clips_timing(recogniser, clip):
     frames, text = clip
-    states = _aligned_states(recogniser, text, frames, torch.zeros(len(frames), dtype=torch.bool))
+    states = _aligned_states(recogniser, text, frames)
     generated = seqmodels.generate(recogniser, text, like=frames)
     assert slope(recogniser, generated, states).abs().max() < 1e-6
 
@@ -61,7 +61,7 @@ def test_generated_frames_last_as_speech_does_and_are_recognised(recogniser, cli
 
 def test_the_default_fills_gaps_with_its_second_regression(digit_run):
     default = seqmodels.load(digit_run / "model.ckpt")
-    without, errors = sharing(default), []
+    without, errors = shallow_copy(default), []
     without.dynamics = None
     for utterance in synthetic(n_speakers=5, repeats=2).split("test")[:6]:
         samples = torch.from_numpy(read_audio(utterance.audio)[0])[None]

@@ -50,8 +50,16 @@ class Autoregressive(LinearDynamics):
         variance_prior: float = 0.0,
     ) -> None:
         check_choice("covariance", covariance, ("diag", "spherical"))
-        limits = variance_floor, min_occupancy, mean_prior, variance_prior
-        super().__init__(n_columns, n_features, n_components, covariance, *limits)
+        super().__init__(
+            n_columns,
+            n_features,
+            n_components,
+            covariance,
+            variance_floor,
+            min_occupancy,
+            mean_prior,
+            variance_prior,
+        )
         self.lags, self.sharing, self.ridge = checked_lags(lags), sharing, ridge
         self.coefficients = nn.Parameter(torch.zeros(*self._owners(), len(lags), n_features))
 

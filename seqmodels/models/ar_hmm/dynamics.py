@@ -70,9 +70,8 @@ class LinearDynamics(GaussianMixture):
         # With many features, an even sample of the pairs.
         pairs = np.unique(np.linspace(0, d * inputs.shape[1] - 1, MAX_MOMENTS).astype(int))
         rows, columns = np.divmod(pairs, inputs.shape[1])
-        products = turns.astype(np.float32).take(rows, 1) * inputs.astype(np.float32).take(
-            columns, 1
-        )
+        turns, inputs = turns.astype(np.float32), inputs.astype(np.float32)
+        products = turns.take(rows, 1) * inputs.take(columns, 1)
         return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)], dtype=np.float32)
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:

@@ -58,9 +58,19 @@ class Linked(Autoregressive):
         n_inputs: int,
         dropout: float = 0.0,
     ) -> None:
-        sizes, limits = (n_columns, n_features, n_components), (variance_floor, min_occupancy)
-        priors = mean_prior, variance_prior
-        super().__init__(*sizes, *limits, lags, sharing, ridge, covariance, *priors)
+        super().__init__(
+            n_columns,
+            n_features,
+            n_components,
+            variance_floor,
+            min_occupancy,
+            lags,
+            sharing,
+            ridge,
+            covariance,
+            mean_prior,
+            variance_prior,
+        )
         if groups.shape != (n_columns,) or groups.min() < 0:
             raise SeqmodelsError(f"expected a group from 0 up for each of {n_columns} states")
         self.groups, self.link_lags = groups, checked_lags(link_lags)

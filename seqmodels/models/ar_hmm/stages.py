@@ -7,7 +7,6 @@ import torch
 from annotated_types import MinLen
 from torch import Tensor
 
-from seqmodels.decoding.shifts import untied_states
 from seqmodels.emissions.frames import lagged, valid_frames
 from seqmodels.features.context import DELTA_REACH
 from seqmodels.models.ar_hmm import Autoregressive
@@ -21,7 +20,7 @@ from seqmodels.stages.stage import Stage
 from seqmodels.stages.traits import refuses
 
 BEYOND_OVERLAP = 3, 6  # frames
-FEW_FRAMES = 10.0  # the ridge of a regression for trajectories
+TRAJECTORY_RIDGE = 10.0  # frames
 MAX_POLE = 0.9
 
 
@@ -63,10 +62,12 @@ def add_autoregression(
 def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
     """One Gaussian a state about its own prediction, by least squares on the teacher's paths."""
     old, total = mixtures_of(stage.model), dict[str, Tensor]()
-    shape = old.n_columns, old.n_features
-    new = Autoregressive(*shape, variance_floor=1e-3, lags=range(1, order + 1), ridge=FEW_FRAMES)
+    lags, means = range(1, order + 1), old.expected()
+    new = Autoregressive(
+        old.n_columns, old.n_features, variance_floor=1e-3, lags=lags, ridge=TRAJECTORY_RIDGE
+    )
     new.to(old.means.dtype).start_flat(old.centre.cpu(), old.spread.cpu())
-    new.means.copy_(old.expected()[:, None])
+    new.means.copy_(means[:, None])
     for paths in stage.alignments():
         frames, lengths = (values.cpu() for values in stage.frames(list(paths)))
         states = torch.from_numpy(np.concatenate([path.columns for path in paths.values()]))
@@ -76,7 +77,7 @@ def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
         with use_backend("cpu"):  # only its kernels take sparse posteriors
             add_into(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
     new.update(sum_over_ranks(total))
-    _damp(new, (old.expected() - old.centre).cpu())
+    _damp(new, (means - old.centre).cpu())
     return new.requires_grad_(False).to(old.means)
 
 
@@ -105,17 +106,16 @@ def add_links(
     A model without AR terms gets none, and nor does one with under `min_frames` to learn from.
     """
     model, old = stage.model, stage.model.emission
-    n_frames = stage.data.unadapted().survey(model.front_end.analysis).lengths.sum()
+    n_frames = stage.data.unadapted().n_frames(model.front_end.analysis)
     if type(old) is not Autoregressive or n_frames < min_frames:
         return
     from seqmodels.models.ar_hmm.links import Linked  # it loads kernels of its own
 
     chosen = checked_lags(lags)
-    energies, axes = torch.linalg.eigh(
-        _moments(stage, chosen, "nid,nje->idje").flatten(2).flatten(0, 1)
-    )
+    covariance = _moments(stage, chosen, "nid,nje->idje").flatten(2).flatten(0, 1)
+    energies, axes = torch.linalg.eigh(covariance)
     kept = (energies > 1e-6 * energies[-1]).nonzero()[-n_inputs:, 0]
-    groups = np.unique(untied_states(model), return_inverse=True)[1]
+    groups = np.unique(model.topology.root_of_column, return_inverse=True)[1]
     new = Linked(
         **old.settings(), groups=groups, link_lags=chosen, n_inputs=len(kept), dropout=dropout
     )

@@ -26,7 +26,7 @@ from seqmodels.graphs.spelling import spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.ops.graph import NONE
 
-ROUNDS = 3  # of choosing the states and components, and then the frames
+ROUNDS = 3  # of choosing the frames, and then the components
 
 
 @torch.no_grad()
@@ -40,7 +40,7 @@ def generate(recogniser: Recogniser, text: str, like: Tensor | None = None) -> T
         states = _states_at_their_means(recogniser, text)
     else:
         frames = _checked(mixtures, like)
-        states = _aligned_states(recogniser, text, frames, frames.isnan().any(1))
+        states = _aligned_states(recogniser, text, frames)
     unknown = mixtures.means.new_full((len(states), mixtures.n_features), torch.nan)
     return _likeliest(mixtures, unknown, states, mixtures.weight_logits[states].softmax(1))
 
@@ -50,7 +50,7 @@ def fill_in(recogniser: Recogniser, features: Tensor, text: str) -> Tensor:
     """The features [T,D] of a clip that says `text`, with the likeliest values in place of NaN."""
     mixtures = _mixtures_of(recogniser)
     frames = _checked(mixtures, features)
-    states = _aligned_states(recogniser, text, frames, frames.isnan().any(1))
+    states = _aligned_states(recogniser, text, frames)
     shares = mixtures.weight_logits[states].softmax(1)
     for _ in range(ROUNDS):
         filled = _likeliest(mixtures, frames, states, shares)
@@ -100,13 +100,13 @@ def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
     return states.repeat_interleave(ends.diff(prepend=ends.new_zeros(1)))
 
 
-def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor, missing: Tensor) -> Tensor:
-    """[T]. A frame has no say if it is `missing` [T], or if one that it closely follows is."""
+def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor) -> Tensor:
+    """[T]. A frame has no say if it has a missing value, or if one that it closely follows has."""
     model, lengths = recogniser.model, torch.tensor([len(frames)], device=frames.device)
     scores = model(frames.where(~frames.isnan(), model.emission.centre)[None], lengths)
     near = () if recogniser.dynamics else model.emission.lags
-    silent = lagged(missing[None, :, None], (0, *near)).any(2)
-    scores = replace(scores, values=scores.values.masked_fill(silent, 0))
+    ignored = lagged(frames.isnan().any(1)[None, :, None], (0, *near)).any(2)
+    scores = replace(scores, values=scores.values.masked_fill(ignored, 0))
     states = model.best_path(scores, recogniser.transcript_graph(text)).columns[0].long()
     if not len(states) or states[0] == NONE:
         raise SeqmodelsError(f'{len(frames)} frames are too few for "{text}"')

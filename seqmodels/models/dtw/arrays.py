@@ -25,7 +25,7 @@ from seqmodels.data.labelled import Names
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 TEMPLATES = ("all", "medoids", "averages")
 MAX_CELLS = 1 << 27  # of one pair's table, where a path or a gradient needs all of it
@@ -86,7 +86,7 @@ def dtw_matrix(
     warping = Warping(distance, steps, penalty, band)
     sides = (as_sequences(x, x_lengths),) if y is None else _alike(x, y, x_lengths, y_lengths)
     if all(side.form == "single" for side in sides) and sides[0].frames.shape[1] > 1:
-        logger.warning(
+        log.warning(
             "an array of shape %s is one series of that many frames and features, so the matrix "
             "is 1 by 1; if each row is a series, pass list(x) or x[:, :, None]",
             list(sides[0].frames.shape),
@@ -215,8 +215,7 @@ def medoids(examples: Sequence[Tensor], count: int, warping: Warping) -> list[in
     if count >= len(places):
         return places.tolist()
     candidates = [examples[place] for place in places]
-    lengths = torch.tensor([len(one) for one in candidates])
-    found = all_pairs(candidates, None, warping).cpu() / _path_weights(lengths, lengths, warping)
+    found = _costs_per_frame(candidates, None, warping)
     costs = found.nan_to_num(posinf=2 * float(found[found.isfinite()].max()) + 1).double().numpy()
     chosen, nearest = list[int](), np.full(len(places), np.inf)
     for _ in range(count):
@@ -236,9 +235,7 @@ def medoids(examples: Sequence[Tensor], count: int, warping: Warping) -> list[in
 
 def _averaged(templates: list[Tensor], examples: list[Tensor], warping: Warping) -> list[Tensor]:
     """Each template frame becomes the mean of the frames that its nearest examples warp to it."""
-    rows, columns = (torch.tensor([len(one) for one in side]) for side in (examples, templates))
-    costs = all_pairs(examples, templates, warping).cpu() / _path_weights(rows, columns, warping)
-    nearest = costs.argmin(1).tolist()
+    nearest = _costs_per_frame(examples, templates, warping).argmin(1).tolist()
     paths = warp_paths(examples, [templates[k] for k in nearest], warping)
     averages = []
     for k, template in enumerate(templates):
@@ -249,6 +246,12 @@ def _averaged(templates: list[Tensor], examples: list[Tensor], warping: Warping)
             template = template.scatter_reduce(0, rows, frames, "mean", include_self=False)
         averages.append(template)
     return averages
+
+
+def _costs_per_frame(x: list[Tensor], y: list[Tensor] | None, warping: Warping) -> Tensor:
+    """Of all pairs of `x` and `y`, or of `x` and itself: [N,M] on the host."""
+    rows, columns = (torch.tensor([len(one) for one in side]) for side in (x, y or x))
+    return all_pairs(x, y, warping).cpu() / _path_weights(rows, columns, warping)
 
 
 def _path_weights(rows: Tensor, columns: Tensor, warping: Warping) -> Tensor:

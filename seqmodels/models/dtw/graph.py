@@ -60,7 +60,7 @@ class Templates(Topology):
             pieces, n_states = pieces + more, n_states + n_added
         n_arcs = whole.n_arcs
         for (unit, exits), begins in entries.items():
-            pieces.append(Arcs(**self._arcs(unit, begins, exits, n_states)))
+            pieces.append(self._arcs(unit, begins, exits, n_states))
             n_states += int(np.count_nonzero(self._unit == unit))
             if (n_arcs := n_arcs + len(pieces[-1].source)) > MAX_ARCS:
                 raise SeqmodelsError(
@@ -70,7 +70,7 @@ class Templates(Topology):
 
     def _arcs(
         self, unit: int, begins: list[tuple[int, float, int]], exits: Exits, first_state: int
-    ) -> dict[str, np.ndarray]:
+    ) -> Arcs:
         """The arcs through one copy of a unit's templates, whose states start at `first_state`."""
         columns = 1 + np.flatnonzero(self._unit == unit)
         frames, is_last = np.arange(len(columns)), self._is_last[columns - 1]
@@ -90,14 +90,14 @@ class Templates(Topology):
         ending = np.flatnonzero(is_last[reached])
         rows = np.concatenate([np.arange(len(source)), *[ending] * len(exits)])
         ends, tolls = (np.repeat(values, len(ending)) for values in zip(*exits, strict=True))
-        return {
-            "source": source[rows],
-            "destination": np.append(first_state + reached, ends),
-            "column": columns[reached[rows]],
-            "weight": weight[rows] + np.append(np.zeros(len(source)), tolls),
-            "transition": transition[rows],
-            "label": label[rows],
-        }
+        return Arcs(
+            source=source[rows],
+            destination=np.append(first_state + reached, ends),
+            column=columns[reached[rows]],
+            weight=weight[rows] + np.append(np.zeros(len(source)), tolls),
+            transition=transition[rows],
+            label=label[rows],
+        )
 
 
 def _silence(builder: GraphBuilder, begin: int, end: int, weight: float, label: int) -> None:

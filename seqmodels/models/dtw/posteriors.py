@@ -15,10 +15,8 @@ class Posteriorgram(nn.Module, Part):
 
     def __init__(self, n_inputs: int, n_columns: int, n_components: int, sharpness: float) -> None:
         super().__init__()
-        self.mixtures, self.sharpness = (
-            GaussianMixture(n_columns, n_inputs, n_components),
-            sharpness,
-        )
+        self.mixtures = GaussianMixture(n_columns, n_inputs, n_components)
+        self.sharpness = sharpness
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         return ((self.sharpness * self.mixtures(x, lengths)).log_softmax(2) / 2).exp(), lengths

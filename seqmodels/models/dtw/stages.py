@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.transcript import unit_spans
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features.analysis import Analysis
@@ -21,11 +22,12 @@ from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw.arrays import MAX_CANDIDATES, medoids
 from seqmodels.models.dtw.graph import Templates
+from seqmodels.models.dtw.posteriors import Posteriorgram
 from seqmodels.models.hmm import mixtures_of
 from seqmodels.ops.clustering import cluster_centres
 from seqmodels.ops.dtw import Warping
-from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks
+from seqmodels.parts import dotted_name
 from seqmodels.settings import Count, Finite, Positive, Share
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.teacher import Clock
@@ -87,7 +89,7 @@ def _posteriorgram(model: AcousticModel, sharpness: float) -> Encoder:
     if model.encoder or type(mixtures) is not GaussianMixture or mixtures.covariance != "diag":
         raise SeqmodelsError("posteriors to warp come from diagonal Gaussians with no encoder")
     sizes = {"n_columns": mixtures.n_columns, "n_components": mixtures.n_components}
-    entry = {"_target_": "seqmodels.models.dtw.posteriors.Posteriorgram", "sharpness": sharpness}
+    entry = {"_target_": dotted_name(Posteriorgram), "sharpness": sharpness}
     encoder = Encoder(entry | sizes, mixtures.n_features, mixtures.n_columns).to(mixtures.means)
     encoder.module.get_submodule("mixtures").load_state_dict(mixtures.state_dict())
     return encoder
@@ -129,21 +131,16 @@ def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[in
     speech, model = stage.speech(), stage.model
     if "connected" in traits_of(stage.recogniser, stage.data.sentences):
         for item, path in stage.teacher.alignments(items).items():
-            units = model.topology.read_labels(path.labels)[0]
-            edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
-            for first, end in zip(edges, edges[1:], strict=False):
-                yield item, (int(units[first]), first, end)
+            for span in unit_spans(path.labels, model.topology):
+                yield item, span
         return
     for item in items:
         energy = _energy(stage, item)
         words, (first, end) = speech.clips[item].utterance.words, (0, len(energy))
         if model.topology.silence and len(energy):
             first, end = endpoints(energy, endpoint)
-        unit = (
-            stage.data.variants(stage.recogniser).get(words[0], [[GARBAGE]])[0][0]
-            if words
-            else SILENCE
-        )
+        variants = stage.data.variants(stage.recogniser)
+        unit = variants.get(words[0], [[GARBAGE]])[0][0] if words else SILENCE
         for span in ((SILENCE, 0, first), (unit, first, end), (SILENCE, end, len(energy))):
             yield item, span
 

@@ -76,7 +76,7 @@ def adapt_speakers(
     """
     stage.model.front_end = stage.model.front_end.changed(adapted=True)
     frozen = copy.deepcopy(stage.model)
-    shifts = shifts and getattr(frozen.topology, "tree", None) is not None
+    shifts = shifts and frozen.topology.tree is not None
     stage.recogniser.adaptation = Adaptation(
         frozen, passes, prior_frames, min_frames, speech_only, shifts
     )

@@ -5,9 +5,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.moments import mean_and_variance, moment_rows
-from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, SILENCE
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, N_POSITIONS, SILENCE
 from seqmodels.graphs.spelling import unstressed
 from seqmodels.graphs.topology import SILENCE_STATES, LeftToRight
 from seqmodels.graphs.transitions import Transitions
@@ -32,9 +31,7 @@ def tie_states(
 
     There are at most `budget` times the square root of the frames.
     """
-    old = stage.model.topology
-    if not isinstance(old, LeftToRight):
-        raise SeqmodelsError(f"cannot tie the states of {type(old).__name__}")
+    old = stage.hmm_topology("tying")
     contexts, moments = context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
     floor = tree_floor(moments)
@@ -49,9 +46,8 @@ def tie_states(
     like = stage.model.front_end.mean
     restart_gaussians(stage.model, torch.from_numpy(tied).to(like.device))
     stage.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree, old.bases)
-    stage.model.transitions = Transitions(new.transition_groups, stage.model.transitions.floor).to(
-        like
-    )
+    transitions = Transitions(new.transition_groups, stage.model.transitions.floor)
+    stage.model.transitions = transitions.to(like)
 
 
 def tree_floor(moments: np.ndarray) -> np.ndarray:
@@ -64,36 +60,38 @@ def questions_about(
 ) -> np.ndarray:
     """The sets [Q, units] that a tree may ask about, from what `context_moments` gives."""
     owners = LeftToRight(topology.units, topology.n_states, bases=topology.bases).unit_of_column
+    states = [place for unit in np.unique(owners) for place in range(len(topology.untied[unit]))]
+    place_in_unit = np.array(states)[contexts[:, 0]]
+    questions = [_about_positions(len(topology.units)), *_about_stress(topology)]
     # A neighbour is heard through its near edge, so cluster by first, middle and last states.
-    positions = np.array(
-        [p for unit in np.unique(owners) for p in range(len(topology.untied[unit]))]
-    )
-    codes = np.arange(len(topology.units))
-    questions = [
-        np.stack(
-            [codes == flag for flag in range(4)]
-            + [(codes < 4) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
-        )
-    ]
-    marks = [unit.removeprefix(unstressed(unit)) for unit in topology.units]
-    stresses = (
-        {(mark,) for mark in marks if mark}
-        if len(set(topology.bases)) < len(topology.units)
-        else ()
-    )
-    questions += [np.isin(marks, mark)[None] for mark in sorted(stresses)]
-    for position in {0, topology.n_states // 2, topology.n_states - 1}:
+    for place in {0, topology.n_states // 2, topology.n_states - 1}:
         by_unit = np.zeros((len(topology.units), moments.shape[1]))
-        rows = positions[contexts[:, 0]] == position
+        rows = place_in_unit == place
         np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
         questions.append(cluster_units(by_unit, floor)[:, topology.bases])
     return np.unique(np.concatenate(questions), axis=0)
 
 
+def _about_positions(n_units: int) -> np.ndarray:
+    """Each position in a word, then all that begin one, then all that end one: [6, units]."""
+    codes = np.arange(n_units)
+    edges = [(codes < N_POSITIONS) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
+    return np.stack([codes == position for position in range(N_POSITIONS)] + edges)
+
+
+def _about_stress(topology: LeftToRight) -> list[np.ndarray]:
+    """The vowels [1, units] with each mark of stress, if such vowels share their states."""
+    if len(set(topology.bases)) == len(topology.units):
+        return []
+    marks = np.array([unit.removeprefix(unstressed(unit)) for unit in topology.units])
+    return [(marks == mark)[None] for mark in sorted(set(marks) - {""})]
+
+
 def context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
     """Each (root, left, right, position, unit) seen [N,5], and its frames' moments [N,1+2D]."""
     n_units = len(topology.units)
-    shape = (n_units * max(topology.n_states, SILENCE_STATES), n_units, n_units, 4, n_units)
+    max_roots = n_units * max(topology.n_states, SILENCE_STATES)
+    shape = (max_roots, n_units, n_units, N_POSITIONS, n_units)
     total = _Sums(1 + 2 * stage.model.n_features)
     for frames, paths in stage.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
@@ -137,8 +135,7 @@ def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
     units, segment = labels[firsts], np.cumsum(labels != NONE) - 1
     # Within a unit, the column changes exactly when the state does.
     steps = np.cumsum(np.diff(path.columns, prepend=path.columns[0]) != 0)
-    first_root = np.array([roots[0] if roots else NONE for roots in topology.untied])
-    roots = first_root[units][segment] + steps - steps[firsts][segment]
+    roots = topology.first_roots[units][segment] + steps - steps[firsts][segment]
     is_filler = units < len(FILLERS)
     heard = np.pad(topology.heard_as[units], 1, constant_values=SILENCE)
     left, right = (np.where(is_filler, SILENCE, side)[segment] for side in (heard[:-2], heard[2:]))

@@ -1,11 +1,9 @@
 """The stages of the hybrid: a network replaces the Gaussians, and learns from their alignment."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.hybrid import Hybrid
 from seqmodels.settings import Count, Entry, Finite, Positive, Whole
@@ -24,14 +22,12 @@ def add_network(
     prior_scale: Finite = 1.0,
 ) -> None:
     """The network has an output for each of the "states" or "units". See `Hybrid` for the rest."""
-    model, topology = stage.model, stage.model.topology
-    if not isinstance(topology, LeftToRight):
-        raise SeqmodelsError(f"a hybrid needs an HMM's states, not {type(topology).__name__}")
+    model, topology = stage.model, stage.hmm_topology("a hybrid")
     replace_front_end(stage, front_end)
     classes = np.arange(topology.n_columns) if outputs == "states" else _units_of_columns(topology)
     emission = Hybrid(classes, model.n_features, network, context, stride, prior_scale)
     model.emission = emission.to(model.front_end.mean)
-    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+    stage.restart_weights(lm_weight)
 
 
 def _units_of_columns(topology: LeftToRight) -> np.ndarray:

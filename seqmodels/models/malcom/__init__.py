@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import valid_frames
+from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.models.malcom.search import PathSearch, low_pass
 from seqmodels.moved import forwarding
@@ -61,10 +62,10 @@ class Stream(nn.Module, Part):
         """Each class's own Gaussian and share, from `class_moments`."""
         # One frame's worth of all positions steadies a class that is rare or absent.
         moments = moments + moments.sum(0) / moments[:, 0].sum()
-        means, squares = (moments[:, 1:] / moments[:, :1]).chunk(2, 1)
+        means, variances = mean_and_variance(moments)
         stream = cls(len(means), means.shape[1], own_variances=True).to(moments)
         stream.means.data = means.clone()
-        stream.log_variances.data = (squares - means**2).clamp(min=1e-4).log()
+        stream.log_variances.data = variances.clamp(min=1e-4).log()
         stream.prior_logits.data = (moments[:, 0] / moments[:, 0].sum()).log()
         return stream
 
@@ -153,7 +154,7 @@ class PathPosteriors(Emission):
     def codes(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Frames [B,T,D] to codes [B,T,S], NONE on padding."""
         with full_precision(x.device):
-            return self.codebook(x).masked_fill(~valid_frames(x, lengths)[..., None], -1)
+            return self.codebook(x).masked_fill(~valid_frames(x, lengths)[..., None], NONE)
 
     def positions(self, x: Tensor, lengths: Tensor) -> Tensor:
         """The paths [B,T,dimensions] that the codes alone give."""
@@ -171,8 +172,7 @@ class PathPosteriors(Emission):
 
 def class_moments(positions: Tensor, classes: Tensor, n_classes: int) -> Tensor:
     """Positions [...,D] and their classes [...] to each class's sums of [1, x, x * x]."""
-    x = positions[classes != NONE].double()
-    rows = torch.cat([x.new_ones(len(x), 1), x, x * x], 1)
+    rows = moment_rows(positions[classes != NONE])
     return rows.new_zeros(n_classes, rows.shape[1]).index_add_(0, classes[classes != NONE], rows)
 
 

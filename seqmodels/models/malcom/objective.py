@@ -7,7 +7,6 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.malcom import ContinuityMap
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.objectives.frames import targets_of
 from seqmodels.ops.graph import NONE
 from seqmodels.settings import NonNegative
 
@@ -32,7 +31,7 @@ class Alternation(Objective):
         return torch.optim.Adam(learned.parameters(), self.learning_rate)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
-        emission, labels = model.emission, targets_of(batch).labels
+        emission, labels = model.emission, batch.checked_targets().labels
         frames, lengths = model.encode(batch.features, batch.lengths)
         failed = (labels == NONE).all(1)
         if self.codes_alone:

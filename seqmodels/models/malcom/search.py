@@ -128,20 +128,22 @@ class _StreamTerm:
 
     def fisher_times(self, x: Tensor, direction: Tensor) -> Tensor:
         """The Fisher information at the last point measured, times a direction [B,T,D]."""
-        if self.stream.own_variances:
-            direction = torch.cat([direction, x * direction], 2)
+        direction = self._by_power(direction, x)
         changes = direction @ self.weights.T
         changes = changes - (self.shares * changes).sum(2, keepdim=True)
         return self._by_position((self.shares * changes) @ self.weights, x)
 
     def curvature(self, x: Tensor, direction: Tensor) -> Tensor:
         """The Fisher information [B] along a direction, at the last point measured."""
-        if self.stream.own_variances:
-            direction = torch.cat([direction, x * direction], 2)
+        direction = self._by_power(direction, x)
         mean = ((self.shares @ self.weights) * direction).sum(2, keepdim=True)
         weights = nn.functional.pad(self.weights, (0, 1), value=-1.0)
         spread = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.shares)
         return (spread.sum(2) * self.seen).sum(1)
+
+    def _by_power(self, direction: Tensor, x: Tensor) -> Tensor:
+        """A direction at x, to the direction in which the stream's `powers` of x then move."""
+        return torch.cat([direction, x * direction], 2) if self.stream.own_variances else direction
 
     def _by_position(self, by_power: Tensor, x: Tensor) -> Tensor:
         """A gradient with respect to the stream's `powers` of x, to one with respect to x."""

@@ -1,7 +1,6 @@
 """The stages of MALCOM: codes and a map replace the Gaussians, then the states are fitted again."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -16,7 +15,6 @@ from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.malcom import ContinuityMap, PathPosteriors, Stream, class_moments
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.objectives.base import Batch
-from seqmodels.objectives.frames import targets_of
 from seqmodels.ops.clustering import POINTS_PER_CENTRE
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import add_into, sum_over_ranks
@@ -55,19 +53,19 @@ def add_map(
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
     map = ContinuityMap(streams, cutoff * model.hop, tether)
-    emission, total = PathPosteriors(codebook, map, prior_scale).to(like), {}  # type: ignore[var-annotated]
+    emission, total = PathPosteriors(codebook, map, prior_scale).to(like), dict[str, Tensor]()
     for frames, lengths, states in _labelled(stage, labels):
         symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
         add_into(total, map.neighbours(symbols, lengths))
     map.start_from(sum_over_ranks(total, like.device))
     emission.log_shares.copy_(streams[-1].prior_logits)
     model.emission = emission
-    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+    stage.restart_weights(lm_weight)
 
 
 def refit_states(stage: Stage, labels: Labels = "alignment") -> None:
     """Give each state the Gaussian of its positions on the paths that the codes alone give."""
-    emission, total = stage.model.emission, {}  # type: ignore[var-annotated]
+    emission, total = stage.model.emission, dict[str, Tensor]()
     if not isinstance(emission, PathPosteriors):
         raise SeqmodelsError(f"this stage needs a continuity map, not {type(emission).__name__}")
     for frames, lengths, states in _labelled(stage, labels):
@@ -97,18 +95,19 @@ def _marked(model: AcousticModel, speech: Speech, item: int) -> ClipTargets:
     if not isinstance(topology, LeftToRight) or topology.tree:
         raise SeqmodelsError("labels from the corpus need states that are not tied by context")
     units = {unit.casefold(): number for number, unit in enumerate(topology.units)}
-    if not any(phone.text.casefold() in units for phone in utterance.phones or ()):
+    phones = utterance.phones or ()
+    if not any(phone.text.casefold() in units for phone in phones):
         cause = "has no phone times in the model's units; use model.units=phones"
         raise FileError(utterance.audio, f"{cause}, or model.labels=alignment")
     times = Clock.of(model, speech, item).middles
-    starts = np.array([phone.start for phone in utterance.phones or ()])
-    ends = np.array([phone.end for phone in utterance.phones or ()])
+    starts = np.array([phone.start for phone in phones])
+    ends = np.array([phone.end for phone in phones])
     inside = (starts <= times[:, None]) & (times[:, None] < ends)
     places = np.where(inside.any(1), inside.argmax(1), NONE)
     targets, weights = np.zeros((len(times), 1), np.int64), np.zeros((len(times), 1))
     for frames in np.split(np.arange(len(times)), np.flatnonzero(np.diff(places)) + 1):
         place = places[frames[0]]
-        unit = SILENCE if place == NONE else units.get(utterance.phones[place].text.casefold())  # type: ignore[index]
+        unit = SILENCE if place == NONE else units.get(phones[place].text.casefold())
         if unit is not None and (columns := np.array(topology.untied[unit])).size:
             targets[frames, 0] = columns[np.arange(len(frames)) * len(columns) // len(frames)]
             weights[frames] = 1
@@ -120,7 +119,7 @@ def _labelled(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Te
     supervise = frame_labels(stage, labels)
     for items in stage.my_groups():
         batch = supervise("train", items)
-        yield *stage.model.encode(batch.features, batch.lengths), targets_of(batch).labels
+        yield *stage.model.encode(batch.features, batch.lengths), batch.checked_targets().labels
 
 
 def _some_frames(stage: Stage, count: int) -> Tensor:

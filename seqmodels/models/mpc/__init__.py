@@ -86,10 +86,8 @@ class ArcLengths(Emission):
     def update(self, statistics: Statistics) -> None:
         """The paper's equation 7. It minimises a bound on the arc length that is tight at the
         present metric, and so does the prior, so the likelihood cannot fall."""
-        lower, factors = (
-            self._unpacked(statistics["scatter"]),
-            self._unpacked(self.factors.double()),
-        )
+        lower = self._unpacked(statistics["scatter"])
+        factors = self._unpacked(self.factors.double())
         scatter, inverse = lower + lower.tril(-1).mT, factors @ factors.mT
         per_frame = (inverse * scatter).sum() / statistics["frames"].clamp(min=1) / self.width
         scatter += self.prior_frames * per_frame * torch.linalg.pinv(inverse, hermitian=True)

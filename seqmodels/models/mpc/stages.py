@@ -5,8 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import FreeWeights
 from seqmodels.models.mpc import ArcLengths
 from seqmodels.ops.graph import NONE
@@ -25,12 +23,13 @@ def add_metrics(
 ) -> None:
     """Give each state the identity as its metric, over the deltas of the static features."""
     model, old = stage.model, stage.model.front_end
-    if not isinstance(model.topology, LeftToRight):
-        raise SeqmodelsError(f"an MPC needs an HMM's states, not {type(model.topology).__name__}")
+    stage.hmm_topology("an MPC")
     model.front_end = old.changed(streams=(*old.streams, "deltas"))
     n_inputs, n_static = old.n_features, old.n_static
-    slopes = (n_inputs + n_static, n_static)
-    emission = ArcLengths(model.emission, n_inputs, *slopes, tangents, sharpness, prior_frames)
+    first_slope = n_inputs + n_static
+    emission = ArcLengths(
+        model.emission, n_inputs, first_slope, n_static, tangents, sharpness, prior_frames
+    )
     # One rate for all states only sets the unit of length. In this unit a typical tangent has
     # length 1, so scores keep the HMM's scale, which beams and acoustic scales are chosen for.
     emission.log_rates.fill_(-math.log(sharpness * math.sqrt(emission.width)))

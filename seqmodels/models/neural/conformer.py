@@ -34,8 +34,9 @@ class Conformer(nn.Module, Part):
                 f"kernel_size ({kernel_size})"
             )
         self.subsampling = Subsampling(n_inputs, width, channels)
-        sizes = width, heads, hidden, layers, kernel_size
-        self.blocks = models.Conformer(*sizes, dropout, convolution_first=True).conformer_layers
+        self.blocks = models.Conformer(
+            width, heads, hidden, layers, kernel_size, dropout, convolution_first=True
+        ).conformer_layers
         for block in self.blocks:  # torchaudio's own lets the padding into its convolution in time
             steps = block.conv_module.sequential
             steps.insert(1 + [type(step) for step in steps].index(nn.GLU), Masking())

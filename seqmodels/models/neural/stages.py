@@ -1,19 +1,19 @@
 """The change that gives a model its network and its topology. The Gaussians stay as the teacher."""
 
 from collections import Counter
-from typing import Any, Literal
+from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
 from seqmodels.decoding.search import Weights
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.ctc import CTC
 from seqmodels.graphs.one_frame import OneFrame
-from seqmodels.graphs.topology import LeftToRight, Topology
+from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
 from seqmodels.models.hmm.tying import context_moments, questions_about, tree_floor
@@ -23,7 +23,8 @@ from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # of the teacher's, in a tied state
 MIN_PAIRS = 50  # occurrences, for a pair of units to have columns of its own
-FOR_SMALL, FOR_LARGE = Weights(1.0), Weights(1.0, beam=11.0)  # grammars; where tuning starts
+# Where tuning starts, for small and for large grammars.
+FOR_SMALL, FOR_LARGE = Weights(lm_weight=1.0), Weights(lm_weight=1.0, beam=11.0)
 
 Kind = Literal["tied_biphones", "common_biphones", "ctc"]
 
@@ -40,11 +41,10 @@ def add_network(
     """Biphones are tied by the teacher's alignments, or for a flat start are those that are common
     in the text. They have at most `budget` times the square root of the frames as columns.
     `speaker_share` is the `Encoder`'s."""
-    recogniser, model, old = stage.recogniser, stage.model, stage.model.topology
-    if not isinstance(old, LeftToRight):
-        raise SeqmodelsError(f"a neural model starts from an HMM, not from {type(old).__name__}")
+    recogniser, model = stage.recogniser, stage.model
+    old = stage.hmm_topology("a neural model")
     like, analysis = model.front_end.mean, model.front_end.analysis
-    n_frames = stage.data.unadapted().survey(analysis).lengths.sum()
+    n_frames = stage.data.unadapted().n_frames(analysis)
     n_columns = int(min(max_states, budget * n_frames**0.5))
     new: Topology = CTC(old.units)
     if topology != "ctc":
@@ -68,12 +68,12 @@ def add_network(
 
 def _tree_by_sound(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree:
     """The teacher's first state of a unit stands for its first frame; the others for the rest."""
-    old: Any = stage.model.topology
+    old = stage.hmm_topology("a neural model")
     contexts, moments = context_moments(stage, old)
     floor = tree_floor(moments)
     questions = questions_about(old, contexts, moments, floor)
     roots, left, _, position, unit = contexts.T
-    is_later = (roots != np.array([(*own, 0)[0] for own in old.untied])[unit]) & (unit != SILENCE)
+    is_later = (roots != old.first_roots[unit]) & (unit != SILENCE)
     rows = plain.roots[unit] + is_later, left, np.full_like(left, SILENCE), position, unit
     distinct, places = np.unique(np.stack(rows, 1), axis=0, return_inverse=True)
     sums = np.zeros((len(distinct), moments.shape[1]))
@@ -87,9 +87,7 @@ def _tree_by_counts(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTre
     for words in stage.data.sentences:
         units = [unit for word in words for unit in variants.get(word, [[SILENCE]])[0]]
         heard = plain.heard_as[[SILENCE, *units]].tolist()
-        pairs.update(
-            pair for pair in zip(heard, heard[1:], strict=False) if pair[1] >= len(FILLERS)
-        )
+        pairs.update(pair for pair in pairwise(heard) if pair[1] >= len(FILLERS))
     nodes = [[LEAF, 0, 0, 0] for _ in range(plain.n_columns)]
     rest = list(range(plain.n_columns))  # for each root, the leaf of its remaining contexts
     for (left, unit), count in pairs.most_common(max(0, n_columns - plain.n_columns) // 2):

@@ -110,9 +110,8 @@ class SPAM(FrameClassifier):
     def _each_column(self, windows: Tensor, columns: Tensor) -> Tensor:
         """`log_posteriors_at`, with both networks run for every one of the columns [N,K]."""
         conditions, avents = self._conditions[columns // self.n_avents], self.class_of(columns)
-        inputs = torch.cat([windows[:, None].expand(*columns.shape, -1), conditions], 2).flatten(
-            0, 1
-        )
+        repeated = windows[:, None].expand(*columns.shape, -1)
+        inputs = torch.cat([repeated, conditions], 2).flatten(0, 1)
         odds = self._detect(inputs).view_as(avents)
         which = self._classify(inputs).gather(1, (avents.view(-1, 1) - 1).clamp_min(0))
         return torch.where(avents > 0, logsigmoid(odds) + which.view_as(odds), logsigmoid(-odds))

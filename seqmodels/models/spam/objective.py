@@ -13,6 +13,7 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.spam import SPAM
 from seqmodels.objectives.base import Batch, Loss, Objective
+from seqmodels.objectives.frames import network_adamw
 from seqmodels.settings import NonNegative
 
 
@@ -28,10 +29,7 @@ class TranscriptProbability(Objective):
         if not isinstance(model.emission, SPAM):
             kind = type(model.emission).__name__
             raise SeqmodelsError(f"this objective needs SPAM's networks, not {kind}")
-        learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
-        return torch.optim.AdamW(
-            learned, self.learning_rate, weight_decay=self.weight_decay, fused=True
-        )
+        return network_adamw(model, self.learning_rate, self.weight_decay)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         assert batch.graphs is not None

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.clustering import k_means
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
-from seqmodels.parts import instantiate
+from seqmodels.parts import dotted_name, instantiate
 from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive, Whole
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
@@ -83,13 +82,18 @@ def add_avents(
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
     log.info(
         "%d avents and %d back-offs; duration boundaries %s; %d classes",
-        *(len(pairs), len(new.onsets), list(new.boundaries), new.n_classes),
+        len(pairs),
+        len(new.onsets),
+        list(new.boundaries),
+        new.n_classes,
     )
-    like, sizes = model.front_end.mean, (new.n_bins, new.n_classes)
-    emission = SPAM(new.back_offs, model.n_features, network, *sizes, context, stride, prior_scale)
+    like, n_bins, n_classes = model.front_end.mean, new.n_bins, new.n_classes
+    emission = SPAM(
+        new.back_offs, model.n_features, network, n_bins, n_classes, context, stride, prior_scale
+    )
     model.topology, model.emission = new, emission.to(like)
-    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks hold them
-    stage.recogniser.weights = replace(stage.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks give them
+    stage.restart_weights(lm_weight)
 
 
 def add_shared_layer(
@@ -103,7 +107,7 @@ def add_shared_layer(
     """Its frames are as many whole frames of features as fit in `hop` seconds."""
     front_end = stage.model.front_end
     architecture = {
-        "_target_": f"{SharedLayer.__module__}.{SharedLayer.__name__}",
+        "_target_": dotted_name(SharedLayer),
         "width": width,
         "step": max(1, int(hop / front_end.analysis.hop + 1e-6)),
         "context": context,
@@ -124,7 +128,11 @@ def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
 def classes_by_attributes(
     stage: Stage, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
 ) -> list[int]:
-    """NC; CN with NN; CC into a vowel; CC into a consonant. Silence is a continuant consonant."""
+    """Four classes, by whether an avent's two units are continuants (C) or not (N).
+
+    They are NC; CN and NN together; CC into a vowel; and CC into a consonant. Silence counts as a
+    continuant consonant.
+    """
     names = [unit.upper().rstrip("012") for unit in topology.units]  # less any mark of stress
     stopped, vocalic = (
         {number for number, name in enumerate(names) if name in {p.upper() for p in phones}}

@@ -55,9 +55,7 @@ class ArcLists(NamedTuple):
         return cls(first, arc, other, graphs.column[arc], hubs, first_hub)
 
 
-_lists: WeakKeyDictionary[GraphBatch, ArcLists] = (
-    WeakKeyDictionary()
-)  # they last from epoch to epoch
+_lists = WeakKeyDictionary[GraphBatch, ArcLists]()  # they last from epoch to epoch
 
 
 class BundleTables(NamedTuple):
@@ -165,11 +163,8 @@ def total(problem: _Problem) -> Tensor:
 
 @_in_parts(n_directions=2)
 def posteriors(problem: _Problem, states: bool) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    graphs, scores, (n_sequences, n_frames, _) = (
-        problem.graphs,
-        problem.scores,
-        problem.scores.shape,
-    )
+    graphs, scores = problem.graphs, problem.scores
+    n_sequences, n_frames, _ = scores.shape
     trellis, entries, shifts = problem.sweep(2, best=False)
     columns, counts = torch.zeros_like(scores), shifts.new_zeros(n_sequences, graphs.max_arcs)
     visits = scores.new_zeros(n_sequences, n_frames, graphs.max_states) if states else columns

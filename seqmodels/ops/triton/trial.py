@@ -28,7 +28,8 @@ def kernels_work(device: torch.device, dtype: torch.dtype) -> bool:
         log.warning(
             "The fused kernels fail on %s: %s. The slower tensor path takes over; "
             "`seqmodels gpu` tries them again.",
-            *(device, fault),
+            device,
+            fault,
         )
     return not fault
 
