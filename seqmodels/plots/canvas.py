@@ -22,6 +22,10 @@ def stacked(n_rows: int, width: float, height: float) -> list[Axes]:
     return list(pyplot.subplots(n_rows, figsize=(width, n_rows * height), layout="constrained")[1])
 
 
+def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
+    ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def array(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
+from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.features.speech import Audio
 from seqmodels.graphs.acceptor import GARBAGE
 from seqmodels.models.ar_hmm.trajectories import generate
@@ -24,10 +24,10 @@ from seqmodels.models.malcom.arrays import MALCOM
 from seqmodels.models.mpc import ArcLengths
 from seqmodels.models.mpc.arrays import MPC
 from seqmodels.ops.graph import NONE
-from seqmodels.plots.canvas import array, axes, plain
+from seqmodels.plots.canvas import array, axes, legend_beside, plain
 
 
-class _Heard(NamedTuple):
+class _AlignedClip(NamedTuple):
     """A clip as a recogniser takes it, with its best path."""
 
     text: str
@@ -40,7 +40,7 @@ class _Heard(NamedTuple):
     @torch.no_grad()
     def of(
         cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
-    ) -> "_Heard":
+    ) -> "_AlignedClip":
         model, speech = recogniser.model, recogniser.one_clip(audio, rate)
         text = recogniser.recognise(speech)[0].text if text is None else text
         frames, lengths = model.encode(*speech.features([0], model.front_end))
@@ -64,48 +64,56 @@ def _emission(recogniser: Recogniser, kind: type, name: str) -> Any:
     return recogniser.model.emission
 
 
-def dtw_path(x: Any, y: Any, ax: Axes | None = None, **options: Any) -> Axes:
-    """The best warp over the Euclidean distances of the frames. `options` are those of `dtw`.
+def dtw_path(
+    x: Any,
+    y: Any,
+    ax: Axes | None = None,
+    *,
+    text: str | None = None,
+    sample_rate: int | None = None,
+    **warping: Any,
+) -> Axes:
+    """The best warp over the Euclidean distances of the frames.
 
-    For a recogniser `x` and audio `y`, they are `text` and `sample_rate`, and the warp is to the
-    templates that it chooses.
+    `warping` is the `distance`, `steps`, `penalty` and `band` of `seqmodels.dtw_path`. For a
+    recogniser `x` and audio `y`, the warp is to the templates that it chooses.
     """
     from scipy.spatial.distance import cdist
 
     if isinstance(x, Recogniser):
-        return _warp_to_templates(x, y, ax, **options)
-    ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **options))
+        if warping:
+            raise SeqmodelsError(
+                f"a recogniser has its own warping; leave out {listed([*warping])}"
+            )
+        return _warp_to_templates(x, y, ax, text, sample_rate)
+    ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **warping))
     distances = cdist(*(array(side).reshape(len(side), -1) for side in (y, x)))
-    ax.figure.colorbar(
-        ax.imshow(distances, "viridis", aspect="auto", origin="lower"), ax=ax, label="distance"
-    )
+    _show_distances(ax, distances)
     ax.plot(*path.T, color="white", linewidth=2)
     ax.set(xlabel="frame of x", ylabel="frame of y")
     return ax
 
 
+def _show_distances(ax: Axes, distances: np.ndarray) -> None:
+    image = ax.imshow(distances, "viridis", aspect="auto", origin="lower")
+    ax.figure.colorbar(image, ax=ax, label="distance")
+
+
 def _warp_to_templates(
-    recogniser: Recogniser,
-    audio: Audio,
-    ax: Axes | None,
-    text: str | None = None,
-    sample_rate: int | None = None,
+    recogniser: Recogniser, audio: Audio, ax: Axes | None, text: str | None, sample_rate: int | None
 ) -> Axes:
     spread = float(_emission(recogniser, TemplateDistances, "dtw").spread)
-    heard, ax = _Heard.of(recogniser, audio, text, sample_rate), axes(ax, 5, 4)
-    shown, path = list[int](), np.full(len(heard.columns), np.nan)
-    for frames in np.split(np.arange(len(path)), list(heard.beginnings))[1:]:
-        frames = frames[heard.columns[frames] > 0]  # not the silence after it
-        columns = heard.columns[frames]
-        path[frames] = len(shown) + columns - columns.min(initial=len(heard.scores.T))
+    clip, ax = _AlignedClip.of(recogniser, audio, text, sample_rate), axes(ax, 5, 4)
+    shown, path = list[int](), np.full(len(clip.columns), np.nan)
+    for frames in np.split(np.arange(len(path)), list(clip.beginnings))[1:]:
+        frames = frames[clip.columns[frames] > 0]  # not the silence after it
+        columns = clip.columns[frames]
+        path[frames] = len(shown) + columns - columns.min(initial=len(clip.scores.T))
         shown += range(columns.min(), columns.max() + 1) if len(columns) else []
-    image = ax.imshow(
-        -spread * heard.scores[:, shown or [0]].T, "viridis", aspect="auto", origin="lower"
-    )
-    ax.figure.colorbar(image, ax=ax, label="distance")
+    _show_distances(ax, -spread * clip.scores[:, shown or [0]].T)
     ax.plot(path, color="white", linewidth=2)
     ax.set(ylabel="frame of the templates")
-    heard.name_units(ax)
+    clip.name_units(ax)
     return ax
 
 
@@ -123,13 +131,13 @@ def arc_lengths(
     """
     if isinstance(model, Recogniser):
         rates = array(_emission(model, ArcLengths, "mpc").log_rates.exp())
-        heard, ax = _Heard.of(model, x, text, sample_rate), axes(ax)
-        lengths, frames = -heard.scores / rates, np.arange(len(heard.columns))
+        clip, ax = _AlignedClip.of(model, x, text, sample_rate), axes(ax)
+        lengths, frames = -clip.scores / rates, np.arange(len(clip.columns))
         ax.fill_between(frames, lengths.min(1), lengths.max(1), color="0.85", label="all states")
-        ax.plot(frames, lengths[frames, heard.columns], label="the best path's")
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.plot(frames, lengths[frames, clip.columns], label="the best path's")
+        legend_beside(ax)
         ax.set(ylabel="arc length", yscale="log")
-        heard.name_units(ax)
+        clip.name_units(ax)
         return ax
     ax, lengths, states = axes(ax), array(model.arc_lengths(x)), array(model.viterbi(x))
     frames = np.arange(len(lengths))
@@ -138,7 +146,7 @@ def arc_lengths(
         where = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
         ax.fill_between(frames, states == state, color=f"C{state}", alpha=0.15, **where)  # type: ignore[arg-type]
     ax.set_yscale("symlog", linthresh=max(float(np.median(lengths)) / 10, 1e-3))
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
     ax.set(
         xlabel="frame (shaded by the best state)", ylabel="arc length", xlim=(0, len(frames) - 1)
     )
@@ -151,7 +159,7 @@ def continuity_map(
     """The first stream's codes and the smooth path of `x`, in the map's two widest directions."""
     if isinstance(model, Recogniser):
         owner = _emission(model, PathPosteriors, "malcom")
-        frames = _Heard.of(model, x, None, sample_rate).frames
+        frames = _AlignedClip.of(model, x, None, sample_rate).frames
         path = array(owner.positions(frames[None], torch.tensor([len(frames)]))[0])
     else:
         owner, path = model, array(model.transform(x))
@@ -178,12 +186,12 @@ def trajectories(
     features: Sequence[int] = (0, 1, 2),
 ) -> Axes:
     """Some `features` of a clip, and what an HMM or an AR-HMM generates with the same timing."""
-    heard = _Heard.of(recogniser, audio, text, sample_rate)
-    expected, ax = array(generate(recogniser, heard.text, heard.frames)), axes(ax)
+    clip = _AlignedClip.of(recogniser, audio, text, sample_rate)
+    expected, ax = array(generate(recogniser, clip.text, clip.frames)), axes(ax)
     for place, feature in enumerate(features):
-        ax.plot(array(heard.frames[:, feature]), f"C{place}", alpha=0.4, linewidth=1)
+        ax.plot(array(clip.frames[:, feature]), f"C{place}", alpha=0.4, linewidth=1)
         ax.plot(expected[:, feature], f"C{place}", linewidth=2, label=f"feature {feature}")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
     ax.set(ylabel="spoken (faint) and generated")
-    heard.name_units(ax)
+    clip.name_units(ax)
     return ax

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from seqmodels.arrays.observations import Observations
 from seqmodels.errors import SeqmodelsError
 from seqmodels.models.hmm.arrays import HMM
-from seqmodels.plots.canvas import array, axes, plain
+from seqmodels.plots.canvas import array, axes, legend_beside, plain
 
 SHADE = 0.25
 
@@ -57,7 +57,7 @@ def regimes(
     titles = names or [f"state {state}" for state in range(model.n_states)]
     patches = [Patch(color=f"C{k}", alpha=SHADE, label=plain(t)) for k, t in enumerate(titles)]
     handles = [*patches, *lines] if len(lines) > 1 else patches
-    ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax, handles)
     title = columns[shown[0]] if seen.data.origin.titles else None
     ax.set_ylabel(plain(title) if title and len(lines) == 1 else "value")
     ax.set_xlabel(plain(getattr(index, "name", None) or ("frame" if index is None else "")))

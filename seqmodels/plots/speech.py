@@ -19,10 +19,11 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Audio, Speech
 from seqmodels.models.spam.graph import ANY, Avents
-from seqmodels.plots.canvas import array, axes, plain, stacked
+from seqmodels.plots.canvas import array, axes, legend_beside, plain, stacked
 
 WINDOW, ROW_SECONDS, MAX_ROWS = 0.012, 3.5, 10
 LONGEST_UPRIGHT = 4  # letters
+ROWS_PER_PIXEL = 0.75  # under 1, since the layout may yet shrink the axes
 
 
 def alignment(
@@ -107,11 +108,16 @@ def posteriorgram(
     hop: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Probabilities [T,N] of states, frame by frame, or in seconds if `hop` is given."""
+    """Probabilities [T,N] of states, frame by frame, or in seconds if `hop` is given.
+
+    Where there are more states than rows of pixels, a row shows the likeliest of its states.
+    """
     ax, values = axes(ax), array(posteriors)
     extent = (0, len(values) * (hop or 1), -0.5, values.shape[1] - 0.5)
+    n_rows = min(values.shape[1], max(1, int(ROWS_PER_PIXEL * ax.bbox.height)))
+    rows = np.maximum.reduceat(values, np.arange(n_rows) * values.shape[1] // n_rows, axis=1)
     image = ax.imshow(
-        values.T,
+        rows.T,
         "Blues",
         aspect="auto",
         origin="lower",
@@ -150,6 +156,6 @@ def avents(
             ax.fill_between(
                 times, shares[:, avent], step="mid", alpha=0.7, label=plain(" → ".join(pair))
             )
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend_beside(ax)
     ax.set(xlabel="seconds", ylabel="probability of the avent", ylim=(0, 1.02))
     return ax

@@ -33,11 +33,8 @@ def graph(graph: Graph, ax: Axes | None = None) -> Axes:
     for (source, destination), read in columns.items():
         a, b = places[source], places[destination]
         if source == destination:
-            a, b, bend = (
-                a + RADIUS * np.array([-0.5, 0.87]),
-                a + RADIUS * np.array([0.5, 0.87]),
-                -1.8,
-            )
+            a, b = a + RADIUS * np.array([-0.5, 0.87]), a + RADIUS * np.array([0.5, 0.87])
+            bend = -1.8
         else:
             step = RADIUS * (b - a) / np.linalg.norm(b - a)
             a, b, bend = a + step, b - step, 0.0 if b[0] - a[0] == 1 else -0.3
