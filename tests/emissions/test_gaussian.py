@@ -92,10 +92,12 @@ def test_kernels_on_two_threads_match_the_tensor_path_in_blocks(kind, dtype, few
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("n_columns", [8, 11])
+@pytest.mark.parametrize(("n_columns", "n_features"), [(8, 5), (11, 13)])
 @pytest.mark.parametrize("kind", ["diag", "spherical", "tied", "vector_ar"])
-def test_the_dense_kernels_on_two_threads_match_the_tensor_path(kind, n_columns, monkeypatch):
-    emission, x, lengths, posteriors = problem(kind, n_columns, 5, (700, 1, 128, 129))
+def test_the_dense_kernels_on_two_threads_match_the_tensor_path(
+    kind, n_columns, n_features, monkeypatch
+):
+    emission, x, lengths, posteriors = problem(kind, n_columns, n_features, (700, 1, 128, 129))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     results = []
     for backend in ("cpu", "tensor"):

@@ -1,6 +1,7 @@
 """Runs the kernels for Gaussians that all matter in every frame. Nothing here has gradients."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import dense_kernels
-from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP
+from seqmodels.emissions.gaussian.dense_kernels import BLOCK, GROUP, PAIR
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
+from seqmodels.ops.cpu.tiles import rows_that_fit
 
 MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
 NEGLIGIBLE = {torch.float32: 1e-6, torch.float64: 1e-11}  # a posterior that adds nothing
@@ -99,15 +101,16 @@ class Full:
             weights = (weights[..., None] * shares).reshape(each.shape)
 
         def work(begin: int, end: int) -> np.ndarray:
-            rows, heavy = self._rows(), np.empty(BLOCK + 1, np.uint64)
-            products = np.zeros((live.size, rows.shape[1], rows.shape[1]))
+            rows, size = self._rows(), len(PAIR)
+            strips = np.zeros((live.size, -(-rows.shape[1] // size), rows.shape[1], size))
             batch = frames, sizes, begin, end, self.centre, self.lags
-            dense_kernels.full_moments(*batch, NEGLIGIBLE[x.dtype], rows, heavy, weights, products)
-            return products
+            memory = rows, np.empty(BLOCK + 1, np.int64), np.empty(BLOCK + 1)
+            dense_kernels.full_moments(*batch, NEGLIGIBLE[x.dtype], *memory, weights, strips)
+            return strips
 
         first, *others = _in_blocks(work, frames, self.maps.size)
-        upper = sum(others, first)[live.ravel(), : self.width, : self.width]
-        raw = np.where(np.tri(self.width, dtype=bool), upper.mT, upper)
+        raw = sum(others, first).reshape(live.size, -1)[:, _places_in_strips(self.width)]
+        raw = raw[live.ravel()]
         # Change the variables to [1, residual, regressors].
         n_features, identity = len(self.centre), np.eye(self.width)
         change = np.tile(identity, (len(raw), 1, 1))
@@ -120,11 +123,16 @@ class Full:
         self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray
     ) -> np.ndarray:
         scores = recycled((*frames.shape[:2], len(maps)), frames.dtype)
+        # Rows of zeros fill up the first group, which reads the fewest values.
+        group = rows_that_fit(WIDE, GROUP)
+        size, (*owners, n_features, width) = len(group), maps.shape
+        padded = np.concatenate([np.zeros((*owners, -n_features % size, width)), maps], 2)
+        groups = np.ascontiguousarray(padded.reshape(*owners, -1, size, width).mT)
 
         def work(begin: int, end: int) -> None:
             tile = scratch("full_tile", (self.width + maps.shape[1], WIDE))
             batch = frames, sizes, begin, end, self.centre, self.lags
-            dense_kernels.full_scores(*batch, constants, maps, self._rows(), tile, scores)
+            dense_kernels.full_scores(*batch, constants, groups, group, self._rows(), tile, scores)
 
         _in_blocks(work, frames, maps.size)
         return scores
@@ -151,6 +159,15 @@ def update_diagonal(
     learns = means.requires_grad, log_variances.requires_grad
     dense_kernels.update_diagonal(counts, sums, squares, NO_DATA, floor, *learns, *arrays)
     return True
+
+
+@cache
+def _places_in_strips(width: int) -> np.ndarray:
+    """Where `full_moments` keeps each entry of a component's symmetric table: [K,K]."""
+    padded, places, size = width + -width % NARROW, np.arange(width), len(PAIR)
+    row, column = np.maximum.outer(places, places), np.minimum.outer(places, places)
+    strip, lane = np.divmod(column, size)
+    return strip * padded * size + row * np.minimum(size, padded - strip * size) + lane
 
 
 def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: int) -> list[Any]:

@@ -13,11 +13,14 @@ from numpy import ndarray as Array
 from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.cpu.lanes import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
 from seqmodels.ops.cpu.prefetch import prefetch
+from seqmodels.ops.cpu.tiles import add_to, outer, rows_that_fit, sum_of_rows, tile_at
 
 BLOCK = 128
 GROUP = 4  # frames, or features, whose sums are in registers together
 AHEAD = 4  # groups of frames that are fetched before they are needed
 TILE = tuple(range(WIDE))
+PAIR = tuple(range(2 * NARROW))
+PRODUCTS = rows_that_fit(len(PAIR), NARROW)  # rows of a table that are summed together
 
 
 @lean_kernel
@@ -145,16 +148,17 @@ def full_scores(
     lags: Array,
     constants: Array,
     maps: Array,
+    group: tuple[int, ...],
     rows: Array,
     tile: Array,
     scores: Array,
 ) -> None:
     """Write `scores` [B,T,U], with a frame in each lane. `tile` [K+M,WIDE] is scratch.
 
-    `maps` [U,M,D,K] takes a row, as `_load_rows` has it, to a component's whitened residual. Its
-    last D columns are lower triangular.
+    `maps` [U,M,G,K,F] takes a row, as `_load_rows` has it, to a component's whitened residual,
+    in G groups of F = len(`group`) features. It is triangular: each group reads F more values.
     """
-    n_states, n_components, n_features, width = maps.shape
+    n_states, n_components, n_groups, width, _ = maps.shape
     values, parts = vectors(tile, TILE), vectors(tile[width:], TILE)
     for block in range(begin, end):
         b, low, high = _frames_of(block, lengths, x.shape[1])
@@ -169,15 +173,11 @@ def full_scores(
                 peak = -np.inf
                 for m in range(n_components):
                     distance = 0.0
-                    for d in range(0, n_features, 2):
-                        one, two = maps[u, m, d], maps[u, m, min(d + 1, n_features - 1)]
-                        p = q = 0.0
-                        for k in range(min(width, width - n_features + d + 2)):
-                            p += one[k] * values[k]
-                            q += two[k] * values[k]
-                        distance += p * p
-                        if d + 1 < n_features:
-                            distance += q * q
+                    for g in range(n_groups):
+                        own, white = maps[u, m, g], 0.0
+                        for k in range(width - (n_groups - 1 - g) * len(group)):
+                            white += outer(own, k * len(group), group, values[k])
+                        distance += sum_of_rows(white * white, TILE)
                     parts[m] = constants[u, m] - 0.5 * distance
                     peak = maximum(peak, parts[m])
                 if n_components > 1:
@@ -200,36 +200,45 @@ def full_moments(
     negligible: float,
     rows: Array,
     heavy: Array,
+    shares: Array,
     weights: Array,
     products: Array,
 ) -> None:
-    """Add the rows' outer products to the upper triangles of `products` [G,W,W], under `weights`
-    [B,T,G]. Frames of `negligible` weight are skipped; `heavy` [BLOCK+1] lists the others."""
-    step = rows.shape[1] // NARROW
-    values = vectors(rows, LANES)
+    """Sum the rows' outer products under `weights` [B,T,G], on and below the diagonal.
+
+    `products` [G,V,W,16] holds them in V strips of 16 columns; a last one of 8 fills half its
+    strip. Frames of `negligible` weight are skipped. `heavy` and `shares` [BLOCK+1] are scratch,
+    for the others' places in `rows` and their weights.
+    """
+    width = rows.shape[1]
     for block in range(begin, end):
         b, low, high = _frames_of(block, lengths, x.shape[1])
         own = weights[b, low:high]
         _load_rows(x[b], low, high, centre, lags, rows)
         for g in range(len(products)):
-            n_heavy, sums = np.uint64(0), vectors(products[g], LANES)
+            n = np.uint64(0)
             for t in range(high - low):
-                heavy[n_heavy] = t
-                n_heavy += np.uint64(own[t, g] > negligible)
-            for i in range(step if n_heavy else 0):
-                for j in range(i, step):
-                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-                    for t in heavy[:n_heavy]:
-                        weighted = own[t, g] * values[t * np.uint64(step) + np.uint64(j)]
-                        row = vectors(rows, (0,))[t * np.uint64(step * NARROW) + np.uint64(i * 8) :]
-                        s0, s1 = s0 + row[0] * weighted, s1 + row[1] * weighted
-                        s2, s3 = s2 + row[2] * weighted, s3 + row[3] * weighted
-                        s4, s5 = s4 + row[4] * weighted, s5 + row[5] * weighted
-                        s6, s7 = s6 + row[6] * weighted, s7 + row[7] * weighted
-                    at = i * NARROW * step + j
-                    for one in s0, s1, s2, s3, s4, s5, s6, s7:
-                        sums[at] += one
-                        at += step
+                heavy[n], shares[n] = t * width, own[t, g]
+                n += np.uint64(own[t, g] > negligible)
+            for first in range(0, width if n else 0, len(PAIR)):
+                strip = products[g, first // len(PAIR)]
+                if first + NARROW < width:
+                    _add_strip(rows, heavy[:n], shares, first, PAIR, strip)
+                else:
+                    _add_strip(rows, heavy[:n], shares, first, LANES, strip)
+
+
+@inlined
+def _add_strip(
+    rows: Array, places: Array, shares: Array, first: int, lanes: tuple[int, ...], strip: Array
+) -> None:
+    """The products of the columns in `lanes`, from `first` on, with those and all later ones."""
+    for i in range(first, rows.shape[1], len(PRODUCTS)):
+        sums = 0.0
+        for n in range(len(places)):
+            weighted = shares[n] * tile_at(rows, places[n] + first, (0,), lanes)
+            sums += outer(rows, places[n] + i, PRODUCTS, weighted)
+        add_to(strip, i * len(lanes), sums)
 
 
 @inlined

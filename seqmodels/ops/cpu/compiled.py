@@ -59,7 +59,9 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 def _shared_sources() -> str:
     """Numba notices a change in a kernel's own file, but not in the parts that it imports."""
     folder = Path(__file__).parent
-    files = sorted([*folder.glob("lanes.py"), *folder.glob("*_kernels.py")])
+    files = sorted(
+        [*folder.glob("lanes.py"), *folder.glob("tiles.py"), *folder.glob("*_kernels.py")]
+    )
     return f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 

@@ -18,6 +18,7 @@ from seqmodels.ops.cpu.dense_kernels import (
     sum_paths,
 )
 from seqmodels.ops.cpu.sparse_kernels import FLOOR, LOWEST, TOLERANCE, Results
+from seqmodels.ops.cpu.tiles import rows_that_fit
 from seqmodels.ops.graph import NONE
 
 MAX_STATES = 256  # the kernels are compiled for each power of two
@@ -116,9 +117,9 @@ def _run(
     n_frames, size = scores.shape[1], len(weights.lanes)
 
     def work(thread: int, n_threads: int) -> np.ndarray:
-        rows = scratch("trellis", (2 * n_frames + BLOCK + 4, size), scores.dtype)
+        rows = scratch("trellis", (2 * n_frames + BLOCK, size), scores.dtype)
         betas, alphas, rest = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames :]
-        memory = Workspace(betas, alphas, rest[:BLOCK], rest[BLOCK:], np.zeros((size, size)))
+        memory = Workspace(betas, alphas, rest, np.zeros((size, size)))
         mine = lengths
         if n_threads > 1:
             middles = lengths.cumsum() - lengths // 2 - 1
@@ -142,7 +143,8 @@ def _weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False)
     rows.fill(-np.inf if logs else 0)
     entry, matrix, transposed, ends = rows[0], rows[1 : size + 1], rows[size + 1 : -1], rows[-1]
     rows[: n + 1, :n], transposed[:n, :n], ends[:n] = table, table[1:].T, final
-    return Weights(tuple(range(size)), entry, matrix, transposed, ends, *BOUNDS[dtype.itemsize])
+    lanes = tuple(range(size)), rows_that_fit(size, size, dtype)
+    return Weights(*lanes, entry, matrix, transposed, ends, *BOUNDS[dtype.itemsize])
 
 
 @lru_cache(maxsize=8)

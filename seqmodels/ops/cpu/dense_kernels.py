@@ -14,15 +14,16 @@ from numpy import ndarray
 from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.cpu.lanes import exp, largest, leader, maximum, total, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
+from seqmodels.ops.cpu.tiles import add_to, outer, spread, sum_of_rows, tile_at
 
 BLOCK = 128  # frames whose counts are summed before they go to float64
-SHORT_ROW = 128  # bytes; several sums of a longer row would not stay in registers
 
 
 class Weights(NamedTuple):
     """They are at most 1: probabilities for sums, and their logs for best paths."""
 
     lanes: tuple[int, ...]  # P of them
+    rows: tuple[int, ...]  # as many of the matrix's as fit in registers
     entry: ndarray  # [P] of being in each state after the first frame
     matrix: ndarray  # [P,P] from row to column
     transposed: ndarray  # [P,P]
@@ -37,7 +38,6 @@ class Workspace(NamedTuple):
     weighted_betas: ndarray  # [T,P] beta times the frame's own density
     alphas: ndarray  # [T,P]; the backward pass leaves the scaled densities here
     posteriors: ndarray  # [BLOCK,P]
-    sums: ndarray  # [4,P]
     moves: ndarray  # [P,P] float64; times `matrix`, these are the expected counts of moves
 
 
@@ -136,23 +136,32 @@ def best_paths(
 @subroutine
 def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace) -> tuple[Any, Any]:
     """From scores [T,P]: the log total, and the total in the scale of the first frame's betas."""
-    lanes, rows, last = weights.lanes, vectors(scores, weights.lanes), n_frames - 1
+    lanes, last = weights.lanes, n_frames - 1
     weighted, densities = vectors(work.weighted_betas, lanes), vectors(work.alphas, lanes)
-    top = _top(rows[last])
-    densities[last] = density = exp(rows[last] - top)
-    weighted[last] = after = density * vectors(weights.final, lanes)[0]
-    shift, scale = 0.0 + top, 1.0
+    shift, scale = _exponentiate(vectors(scores, lanes)[:n_frames], densities), 1.0
+    weighted[last] = after = densities[last] * vectors(weights.final, lanes)[0]
     for t in range(last - 1, -1, -1):
         # Scaling by the next frame's sum lets the division run beside the product, not after it.
-        top, norm = _top(rows[t]), total(after)
-        densities[t] = density = exp(rows[t] - top) / norm
-        beta = _product(work.weighted_betas, t + 1, weights.transposed, lanes) + weights.floor
-        weighted[t] = after = beta * density
-        shift, scale = shift + top, scale * norm
+        at, norm = np.uint64(t), total(after)
+        densities[at] = density = densities[at] / norm
+        beta = _product(weights, work.weighted_betas, t + 1, weights.transposed) + weights.floor
+        weighted[at] = after = beta * density
+        scale *= norm
         if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
             shift, scale = shift + math.log(scale), 1.0
     first_total = total(vectors(weights.entry, lanes)[0] * after) + weights.floor
     return shift + math.log(scale) + math.log(first_total), first_total
+
+
+@inlined
+def _exponentiate(scores: ndarray, densities: ndarray) -> float:
+    """Write each frame's densities over its best one. Returns the sum of the best scores, or NaN
+    if any score is. Inside the recursion, these long series would hold up its short steps."""
+    shift = everything = 0.0
+    for t in range(len(scores)):
+        top, everything = largest(scores[t]), everything + scores[t]
+        densities[t], shift = exp(scores[t] - top), shift + top
+    return np.nan if math.isnan(total(everything)) else shift
 
 
 @subroutine
@@ -178,38 +187,26 @@ def _forward(
         alphas[0] *= entering
     low, first = max(low, 1), low
     for t in range(low, high):
-        leaks += alphas[t - 1]
-        entering = _product(work.alphas, t - 1, weights.matrix, lanes)
-        posteriors[t - first] = entering * weighted[t]
-        alphas[t] *= entering
-    _add_moves(work.alphas[low - 1 : high - 1], work.weighted_betas[low:high], lanes, work)
+        at = np.uint64(t)
+        leaks += alphas[np.uint64(t - 1)]
+        entering = _product(weights, work.alphas, t - 1, weights.matrix)
+        posteriors[np.uint64(t - first)] = entering * weighted[at]
+        alphas[at] *= entering
+    _add_moves(weights, low, high, work)
     if high < n_frames:
         alphas[high - 1] /= total(posteriors[high - 1 - first])  # or rounding would build up
     return total(leaks) * weights.floor
 
 
 @inlined
-def _add_moves(alphas: ndarray, betas: ndarray, lanes: tuple[int, ...], work: Workspace) -> None:
-    """Add `alphas.T @ betas` to `work.moves`."""
-    after, sums = vectors(betas, lanes), vectors(work.sums, lanes)
-    for i in range(0, len(lanes), 4):
-        if len(lanes) * alphas.itemsize <= SHORT_ROW:
-            a = b = c = d = 0.0
-            for t in range(len(alphas)):
-                a += alphas[t, i] * after[t]
-                b += alphas[t, i + 1] * after[t]
-                c += alphas[t, i + 2] * after[t]
-                d += alphas[t, i + 3] * after[t]
-            sums[0], sums[1], sums[2], sums[3] = a, b, c, d
-        else:
-            for k in range(4):
-                one = 0.0
-                for t in range(len(alphas)):
-                    one += alphas[t, i + k] * after[t]
-                sums[k] = one
-        for k in range(4):
-            for j in range(len(lanes)):
-                work.moves[i + k, j] += work.sums[k, j]
+def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
+    """Add to `work.moves` the moves into the frames `low` to `high`, less their own weights."""
+    size, after = len(weights.lanes), vectors(work.weighted_betas, weights.lanes)
+    for i in range(0, size, len(weights.rows)):
+        sums = 0.0
+        for t in range(low, high):
+            sums += outer(work.alphas, (t - 1) * size + i, weights.rows, after[np.uint64(t)])
+        add_to(work.moves, i * size, sums)
 
 
 @inlined
@@ -233,14 +230,11 @@ def _top(scores: Any) -> float:
 
 
 @inlined
-def _product(rows: ndarray, t: int, matrix: ndarray, lanes: tuple[int, ...]) -> Any:
-    """`rows[t] @ matrix`, as two sums that do not wait for each other."""
-    even = odd = 0.0
-    if len(lanes) * rows.itemsize > SHORT_ROW:
-        for i in range(len(lanes)):
-            even += rows[t, i] * vectors(matrix, lanes)[i]
-        return even
-    for i in range(0, len(lanes), 2):
-        even += rows[t, i] * vectors(matrix, lanes)[i]
-        odd += rows[t, i + 1] * vectors(matrix, lanes)[i + 1]
-    return even + odd
+def _product(weights: Weights, values: ndarray, t: int, matrix: ndarray) -> Any:
+    """`values[t] @ matrix`, as several sums that do not wait for each other."""
+    lanes, rows = weights.lanes, weights.rows
+    sums = spread(values, t * len(lanes), rows, lanes) * tile_at(matrix, 0, rows, lanes)
+    for i in range(len(rows), len(lanes), len(rows)):
+        part = tile_at(matrix, i * len(lanes), rows, lanes)
+        sums += spread(values, t * len(lanes) + i, rows, lanes) * part
+    return sum_of_rows(sums, lanes)

@@ -58,7 +58,7 @@ def _broadcast(context: Any, builder: Any, source: Any, target: Lanes, value: An
     empty = ir.Constant(context.get_value_type(target), ir.Undefined)
     value = context.cast(builder, value, source, target.dtype)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, _indices([0] * target.width))
+    return builder.shuffle_vector(first, empty, indices([0] * target.width))
 
 
 @intrinsic
@@ -80,7 +80,7 @@ def vectors(_: Any, array: Any, lanes: Any) -> Signed | None:
     return result(array, lanes), generate
 
 
-def _indices(values: list[int]) -> ir.Constant:
+def indices(values: list[int]) -> ir.Constant:
     return ir.VectorType(ir.IntType(32), len(values))(values)
 
 
@@ -157,7 +157,7 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     if not isinstance(value.type, ir.VectorType):
         return value
     while half := value.type.count // 2:
-        halves = [_indices(list(range(start, start + half))) for start in (0, half)]
+        halves = [indices(list(range(start, start + half))) for start in (0, half)]
         value = combine(builder, *(builder.shuffle_vector(value, value, h) for h in halves))
     return builder.extract_element(value, ir.IntType(32)(0))
 
