@@ -26,7 +26,7 @@ from seqmodels.ops.ranks import from_all_ranks, joined_shares, my_share
 log = logging.getLogger(__name__)
 
 FAR_RATIO, NEAR_RATIO = 1.4, 1.15  # between the language-model weights that are tried
-PENALTIES = (-3.0, -1.5, 0.0, 1.5, 3.0)
+WIDEST_PENALTY, FAR_STEP, NEAR_STEP = 3.0, 1.5, 0.5  # and between the penalties
 CALIBRATION_FRAMES = 30_000
 
 
@@ -108,15 +108,16 @@ def tune_weights(recogniser: Recogniser, speech: Speech) -> tuple[Weights, list[
 
     # A lattice serves every pair of weights at once, but only those near the ones that made it.
     by_lattice = is_large(recogniser.grammar)
-    ratio = NEAR_RATIO if by_lattice else FAR_RATIO
+    ratio, spacing = (NEAR_RATIO, NEAR_STEP) if by_lattice else (FAR_RATIO, FAR_STEP)
+    penalties = np.arange(-WIDEST_PENALTY, WIDEST_PENALTY + spacing / 2, spacing).tolist()
     for _ in range(3):  # a best weight at the grid's edge moves the grid
         grid = [
             replace(weights, lm_weight=weights.lm_weight * ratio**step) for step in range(-3, 4)
         ]
-        pairs = [replace(w, penalty=p) for w in grid[1:-1] for p in PENALTIES if by_lattice]
+        pairs = [replace(w, penalty=p) for w in grid[1:-1] for p in penalties if by_lattice]
         if (weights := best(grid, pairs)) not in (grid[0], grid[-1]):
             break
-    weights = best([replace(weights, penalty=penalty) for penalty in PENALTIES])
+    weights = best([replace(weights, penalty=penalty) for penalty in penalties])
     return weights, heard[weights]
 
 
