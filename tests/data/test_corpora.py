@@ -170,3 +170,9 @@ def test_a_damaged_part_is_refused_and_only_it_is_fetched_again(publisher):
     part.write_bytes(good)
     (publisher / "31" / "train-clean-5.tar.gz").unlink()
     assert sizes(named.mini_librispeech()) == [9, 1, 10]
+
+
+@pytest.mark.parametrize("corpus", [named.fsdd, named.an4])
+def test_other_speech_does_not_get_a_public_corpus_name(corpus, tmp_path):
+    (tmp_path / "list.csv").write_text("audio,text\na.wav,one")
+    assert corpus(tmp_path).name == str(tmp_path)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.corpora.download import Source, Unavailable, locate
+from seqmodels.data.corpora.download import Source, Unavailable, checksum, locate
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.openslr import read_parts
 from seqmodels.data.corpora.splits import Speakers, assign_splits
@@ -50,12 +50,20 @@ def fsdd(
             "%s\nUsing SYNTHETIC digits instead: these results are not on real speech.", error
         )
         return synthetic()
-    return assign_splits(replace(corpus, name="fsdd"), test_speaker, valid_speaker)
+    return assign_splits(_named(corpus, FSDD, root), test_speaker, valid_speaker)
 
 
 def an4(root: str | Path | None = None) -> Corpus:
     """CMU's AN4 with its official test set, its lexicon and its flat unigram model."""
-    return assign_splits(replace(read_corpus(locate(AN4) if root is None else root), name="an4"))
+    return assign_splits(_named(read_corpus(locate(AN4) if root is None else root), AN4, root))
+
+
+def _named(corpus: Corpus, source: Source, root: str | Path | None) -> Corpus:
+    """Results on other speech must not pass for those on a public corpus."""
+    if root is None or checksum(Path(corpus.name), source.files) == source.checksum:
+        return replace(corpus, name=source.name)
+    log.info("%s is not %s as published, so it is reported under its path", root, source.name)
+    return corpus
 
 
 def mini_librispeech(root: str | Path | None = None, valid_speaker: Speakers = None) -> Corpus:
