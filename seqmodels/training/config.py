@@ -5,6 +5,8 @@ from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import lightning
+import torch
+from annotated_types import Lt
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -16,7 +18,7 @@ from pydantic import (
 
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.conditions import Condition
-from seqmodels.parts import locate
+from seqmodels.parts import instantiate, locate
 from seqmodels.settings import Beam, Count, Entry, Finite, Positive, Whole
 from seqmodels.stages.traits import Trait
 from seqmodels.training.entries import Problems, checked_arguments, checked_entries
@@ -39,12 +41,32 @@ def _callable_with(n_given: int, entry: Entry) -> Entry:
     return entry
 
 
+def _tried(entry: Entry) -> Entry:
+    """What a late stage would build is built now, if that is quick and has no effects."""
+    name = entry["_target_"]
+    if any(isinstance(value, dict) for value in entry.values()):
+        return entry
+    weights = [torch.zeros(2, 2, requires_grad=True)]
+    try:
+        if name.startswith("torch.optim.lr_scheduler."):
+            instantiate(entry, torch.optim.SGD(weights, 0.1))
+        elif name.startswith("torch.optim."):
+            instantiate(entry, weights)
+        elif name.startswith("seqmodels.models.neural."):
+            with torch.device("meta"):
+                instantiate(entry, 40)
+    except (SeqmodelsError, TypeError, ValueError) as error:
+        raise ValueError(str(error)) from error
+    return entry
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value or []
 
 
 TakesNothing = Annotated[Entry, AfterValidator(partial(_callable_with, 0))]
 TakesOne = Annotated[Entry, AfterValidator(partial(_callable_with, 1))]
+Tried = Annotated[TakesOne, AfterValidator(_tried)]
 TakesTwo = Annotated[Entry, AfterValidator(partial(_callable_with, 2))]
 
 
@@ -83,8 +105,8 @@ class StageConfig(Section):
     change: TakesOne | None = None
     supervision: TakesOne | None = None
     objective: TakesNothing = {"_target_": "seqmodels.objectives.em.EM"}
-    optimizer: TakesOne | None = None
-    scheduler: TakesOne | None = None
+    optimizer: Tried | None = None
+    scheduler: Tried | None = None
     scheduler_interval: Literal["epoch", "step"] | None = None
     epochs: Whole = 0
     repeat: Whole = 1
@@ -124,7 +146,7 @@ class ModelConfig(Section):
     stress: bool | Literal["auto"] = False
     stand_in: bool = False
     decode: bool = True  # False neither tunes nor tests, which an aligner does not need
-    encoder: TakesOne | None = None
+    encoder: Tried | None = None
     late_encoder: bool = False  # a stage's change adds the encoder, after a teacher without one
     emission: TakesTwo
     stages: dict[str, Annotated[StageConfig | None, BeforeValidator(lambda entry: entry or None)]]
@@ -155,15 +177,16 @@ class Config(Section):
     features: Entry
     model: ModelConfig
     trainer: TrainerConfig = TrainerConfig()
-    optimizer: TakesOne | None = None
-    scheduler: TakesOne | None = None
+    optimizer: Tried | None = None
+    scheduler: Tried | None = None
     scheduler_interval: Literal["epoch", "step"] = "epoch"
     out: str | None = None
-    seed: Whole = 0
+    seed: Annotated[Whole, Lt(2**63)] = 0
     resume: bool = False
     ckpt_path: str | None = None
     init_from: str | None = None
     trust: bool = False
+    overridden: list[str] = []  # the keys given beside init_from that its model must agree with
     stop_after: str | None = None
     train_on_valid: bool = False
     report: Annotated[list[str], BeforeValidator(_listed)] = []

@@ -5,7 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from difflib import get_close_matches
-from typing import Any, get_args
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
@@ -75,7 +76,7 @@ def checked_entries(value: Any, place: str, problems: Problems) -> Any:
 def checked_arguments(
     target: Any, values: dict[str, Any], place: str, problems: Problems
 ) -> dict[str, Any]:
-    """Our own annotations are enforced. Others' only tell that a word such as "no" is a switch."""
+    """Our own annotations are enforced. Others' only tell of switches and numbers."""
     try:
         parameters = inspect.signature(target).parameters
     except (TypeError, ValueError):
@@ -102,6 +103,8 @@ def checked_arguments(
             elif is_switch and isinstance(value, str):
                 with suppress(ValidationError):
                     checked[key] = _SWITCH.validate_python(value)
+            elif isinstance(value, str) and _is_number(annotation):
+                checked[key] = TypeAdapter(annotation).validate_python(value)
         except ValidationError as error:
             problems.add_invalid(f"{place}.{key}", error)
     return checked
@@ -118,6 +121,12 @@ def named_classes(value: Any) -> Iterator[str]:
         value = list(value.values())
     for item in value if isinstance(value, list | tuple) else ():
         yield from named_classes(item)
+
+
+def _is_number(annotation: Any) -> bool:
+    is_union = get_origin(annotation) in (Union, UnionType)
+    kinds = get_args(annotation) if is_union else [annotation]
+    return all(kind in (int, float, NoneType) for kind in kinds)
 
 
 def _is_analysis(target: Any) -> bool:

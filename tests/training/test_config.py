@@ -54,6 +54,10 @@ def test_allow_commands_no_runs_no_command(tmp_path):
             "stage adapt cannot change a model with non diagonal covariance",
         ),
         ("decoding.beam=0", "decoding.beam: "),
+        ("seed=99999999999999999999", "seed: should be less"),
+        ("trainer.max_epochs=ten", "trainer.max_epochs: .*integer"),
+        ("optimizer={_target_:torch.optim.Adam,lr:-1}", "optimizer: .*learning rate"),
+        ("scheduler={_target_:torch.optim.lr_scheduler.ConstantLR,factor:2}", "scheduler: "),
     ],
 )
 def test_a_wrong_value_is_named_and_leaves_no_folder(override, message, tmp_path, monkeypatch):
@@ -105,3 +109,8 @@ def test_a_model_from_little_speech_does_not_go_back_to_the_stages_for_much():
     assert further[0].config.change is None
     unfinished = plan(config, {*little, "much_speech"}, done[:2])
     assert unfinished[0].name == "sharper"
+
+
+def test_an_encoder_that_cannot_be_built_is_refused_before_its_teacher_is_trained():
+    with pytest.raises(SeqmodelsError, match="model.encoder: .*heads"):
+        compose(["model=neural", "model/encoder=conformer", "model.encoder.heads=7"])
