@@ -20,6 +20,7 @@ from seqmodels.training.folder import stored_config, with_moved_files
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
 GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
 TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
+INHERITED = re.compile(r"model\.units|(features|model\.emission)(\.[\w.]+)?")  # from init_from
 NETWORK_OBJECTIVES = ("ctc", "flat_mmi")
 MODEL_KEYS = (*ModelConfig.model_fields, "mmi", "report", "precision")
 
@@ -77,6 +78,8 @@ def plain_config(
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "data" not in keys and "data.root" in keys:
         _take_root_as_folder(config["data"])
+    if config.get("init_from") and (kept := sorted(filter(INHERITED.fullmatch, keys))):
+        config["overridden"] = kept
     _check_objective(config, overrides)
     if checked(config).resume:
         _check_resumable(config, keys, from_defaults)

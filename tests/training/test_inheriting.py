@@ -48,7 +48,8 @@ def test_one_speaker_with_two_words_moves_those_and_loses_nothing(
 
 
 def test_on_its_own_corpus_the_last_stage_goes_on(digit_run, tmp_path):
-    metrics = run(tmp_path, f"init_from={digit_run / 'model.ckpt'}", *OWN_CORPUS, epochs=1)
+    same = "features=mfcc", "model.emission.variance_floor=0.2", "model.units=words"
+    metrics = run(tmp_path, f"init_from={digit_run / 'model.ckpt'}", *OWN_CORPUS, *same, epochs=1)
     old, new = (seqmodels.load(p) for p in (digit_run / "model.ckpt", metrics["checkpoint"]))
     assert not torch.equal(new.model.emission.log_variances, old.model.emission.log_variances)
 
@@ -61,9 +62,18 @@ def test_new_words_are_refused_by_a_model_of_whole_words(digit_run, stranger, tm
     assert not (tmp_path / "run").exists()
 
 
-def test_another_emission_is_refused_and_another_floor_is_reported(digit_run, tmp_path, caplog):
+@pytest.mark.parametrize(
+    "override, cause",
+    [
+        ("model.emission.covariance=full", r"cannot become the GaussianMixture \(full\)"),
+        ("model.emission.variance_floor=0.5", r"own model.emission.variance_floor \(0.2\)"),
+        ("+model.emission.n_components=99", "own model.emission.n_components"),
+        ("features=plp", r"own features \(MFCC\)"),
+        ("features.analysis.hop=0.02", r"own features.analysis.hop \(0.01\)"),
+        ("model.units=phones", r"own model.units \(words\)"),
+    ],
+)
+def test_a_setting_that_would_be_dropped_is_refused(digit_run, tmp_path, override, cause):
     start = f"init_from={digit_run / 'model.ckpt'}", *OWN_CORPUS
-    with pytest.raises(FileError, match=r"cannot become the GaussianMixture \(full\)"):
-        run(tmp_path / "a", *start, "model.emission.covariance=full")
-    run(tmp_path / "b", *start, "model.emission.variance_floor=0.5", epochs=1)
-    assert "model.emission.variance_floor stays as in" in caplog.text
+    with pytest.raises(FileError, match=cause):
+        seqmodels.train("data=synthetic", *start, override, f"out={tmp_path / 'run'}")
