@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.data.audio import as_file, audio_info, read_audio
-from seqmodels.data.audio.channels import are_one_sound, to_mono
+from seqmodels.data.audio.channels import rows_to_mono, to_mono
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
@@ -292,18 +292,16 @@ def _content(sound: Any) -> bytes:
 
 
 def _one_channel(sound: Any) -> np.ndarray:
-    samples = np.asarray(sound.detach().cpu() if isinstance(sound, Tensor) else sound, np.float32)
+    try:
+        plain = sound.detach().cpu().float() if isinstance(sound, Tensor) else sound
+        samples = np.asarray(plain, np.float32)
+    except (TypeError, ValueError) as error:
+        cause = f"expected one clip, as a file or as samples, got a {type(sound).__name__}"
+        raise SeqmodelsError(f"{cause} of other things; transcribe_all takes several") from error
     if samples.ndim not in (1, 2):
         raise SeqmodelsError(
             f"expected samples of shape (N,) or (N, channels), got {samples.shape}"
         )
     if samples.ndim == 1:
         return samples
-    if len(samples) > samples.shape[1]:
-        return to_mono(samples)
-    if samples.size and not are_one_sound(samples.T):
-        raise SeqmodelsError(
-            f"the {len(samples)} rows hold different sounds: give a batch of clips to "
-            "transcribe_all, or the channels of one clip as (N, channels)"
-        )
-    return to_mono(samples.T)
+    return to_mono(samples) if len(samples) > samples.shape[1] else rows_to_mono(samples)

@@ -39,10 +39,28 @@ def test_a_stack_of_clips_is_not_mixed_into_one(stored, digits, n_clips):
         assert len(stored.transcribe_all(batch, 8000)) == n_clips
 
 
-def test_channels_of_one_sound_may_still_come_first(stored):
+def test_channels_of_one_sound_may_still_come_first(stored, caplog):
     x = torch.tensor(soundfile.read(SEVEN)[0])
     for rows in [x], [x, 0 * x], [x, -x], [x, x.roll(1), 0.5 * x.roll(2)]:
         assert stored.transcribe(torch.stack(rows), 8000).text == "seven"
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("kind", ["a faint clip", "a like clip", "a call"])
+def test_rows_that_may_be_clips_are_mixed_with_a_warning(stored, caplog, kind):
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    rows = {
+        "a faint clip": [x, 0.01 * x.flip(0)],
+        "a like clip": [x, 0.5 * x + x.flip(0)],
+        "a call": [torch.cat([x, 0 * x]), torch.cat([0 * x, x.flip(0)])],
+    }[kind]
+    stored.transcribe(torch.stack(rows), 8000)
+    assert "may hold different sounds" in caplog.text
+
+
+def test_a_list_of_clips_is_sent_to_transcribe_all(stored):
+    with pytest.raises(SeqmodelsError, match="transcribe_all"):
+        stored.transcribe([SEVEN, SEVEN], 8000)
 
 
 def test_new_weights_keep_the_garbage_model(by_phones):
