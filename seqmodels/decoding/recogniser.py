@@ -272,8 +272,14 @@ class Recogniser(SpeechLayer, Part):
         for item, by_setting in self._paths(
             self.model, speech, settings, None, n_best, confidences
         ):
+            is_noise = speech.is_steady(item, self.model.front_end.analysis)
             for transcripts, paths in zip(results, by_setting, strict=True):
-                if paths:
+                if is_noise:  # normalising makes it as loud as speech, and some word fits it best
+                    problem = "the recording is a steady sound, with no speech in it"
+                    transcripts[item] = replace(
+                        transcripts[item], status="ok", problem=problem, score=0.0
+                    )
+                elif paths:
                     best, *others = (self._read(p, speech, item, self.grammar.words) for p in paths)
                     transcripts[item] = replace(best, alternatives=tuple(others))
         return results

@@ -23,11 +23,13 @@ from seqmodels.data.audio.channels import rows_to_mono, to_mono
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.features.analysis import Analysis
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.npy import NpyFiles
 from seqmodels.features.source import Frames, FrameSource
+from seqmodels.features.steadiness import SHORTEST, is_steady
 from seqmodels.ops.devices import moved
 from seqmodels.ops.ranks import add_into, from_all_ranks, my_share
 from seqmodels.progress import tracked
@@ -164,6 +166,12 @@ class Speech:
             with clip.file() as path:
                 self._truncated[item] = not clip.samples and audio_info(path).truncated
         return self._truncated[item]
+
+    def is_steady(self, item: int, analysis: FrameSource) -> bool:
+        """Whether a readable clip holds only hiss or hum, as far as its spectra can tell."""
+        if not isinstance(analysis, Analysis) or self.survey(analysis).durations[item] < SHORTEST:
+            return False
+        return is_steady(self.frames(item, analysis).values, analysis.hop)
 
     def survey(self, analysis: FrameSource) -> Survey:
         key = analysis.fingerprint

@@ -89,3 +89,13 @@ def test_forward_decoding_ranks_words_by_the_sum_over_their_paths(digit_run, dig
     found = {own.text: own.score for own in (summed, *summed.alternatives)}
     assert list(found) == sorted(totals, key=totals.get, reverse=True)
     assert found == pytest.approx(totals, abs=1e-2) and summed.score > best.score + 1
+
+
+def test_a_steady_noise_gives_no_words_but_a_word_in_it_is_heard(stored):
+    noise = torch.randint(-1, 2, (40000,), generator=torch.Generator().manual_seed(0)) / 32768
+    for sound in noise, noise + 1e-3 * torch.sin(torch.arange(40000) * torch.pi / 80):
+        found = stored.transcribe(sound, 8000)
+        assert not found.words and "steady" in found.problem
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    noise[20000:][: len(x)] += x * noise.std() / x.std()
+    assert stored.transcribe(noise, 8000).words
