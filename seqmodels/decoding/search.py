@@ -26,6 +26,7 @@ from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.open_vocabulary import add_letter_loop
 from seqmodels.graphs.spelling import (
+    ANY_SPEECH,
     UNKNOWN,
     Pronunciation,
     Variants,
@@ -134,6 +135,7 @@ class Search:
                     self.graph = minimise(self.graph)
                     self.exact = self.graph.n_arcs <= MAX_EXACT_ARCS
         self.arc_words = topology.read_labels(self.graph.label)[1].astype(np.int32)
+        self._has_garbage = ANY_SPEECH in variants
         self._penalised = {0.0: self.graph}
 
     def penalised(self, penalty: float) -> Graph:
@@ -158,7 +160,9 @@ class Search:
         the language model, choose among the word sequences of its lattice.
         """
         scores = model(features, lengths) if features.shape[1] <= MAX_EXACT_FRAMES else None
-        if scores is not None and self.exact and n_best == 1 and not rescorer:
+        # The garbage model has so many paths that their sum would outweigh any word.
+        by_sums = not (confidences and self._has_garbage)
+        if scores is not None and self.exact and n_best == 1 and by_sums and not rescorer:
             return [self._exactly(model, scores, weights, confidences) for weights in settings]
         # A small graph can afford a beam that seldom loses the exact result.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]

@@ -82,6 +82,7 @@ def test_the_garbage_model_spots_keywords_in_other_speech(by_phones):
     keywords = ["seven", "six"]
     found = by_phones.with_grammar(words=keywords, garbage=True).transcribe(speech.samples, RATE)
     assert found.text == "seven six"
+    assert min(word.confidence for word in found.words if word.text in keywords) > 0.8
     starts = [word.start for word in found.words if word.text in keywords]
     assert starts == pytest.approx([speech.words[2].start, speech.words[5].start], abs=0.06)
     assert len(by_phones.with_grammar(words=keywords).transcribe(speech.samples, RATE).words) > 2
