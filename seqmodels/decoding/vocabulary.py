@@ -17,6 +17,8 @@ from seqmodels.parts import locate
 
 log = logging.getLogger(__name__)
 
+MAX_LISTED, MAX_GUESSED = 150_000, 5000  # words
+
 
 def swap_grammar(
     grammar: Grammar,
@@ -37,10 +39,12 @@ def swap_grammar(
     elif language_model is not None:
         grammar = LanguageModel(language_model_in(Path(language_model), own))
     elif phrases is not None:
-        texts = [phrases] if isinstance(phrases, str) else phrases
+        texts = [phrases] if isinstance(phrases, str) else list(phrases)
+        _check_length(" ".join(texts))
         grammar = Phrases(tuple(sorted({split_words(text, own) for text in texts} - {()})))
     elif words is not None:
         text = words if isinstance(words, str) else " ".join(words)
+        _check_length(text)
         grammar = WordLoop(tuple(sorted(set(split_words(text, own)))))
     if garbage and UNKNOWN not in grammar.words:
         if isinstance(grammar, LanguageModel):
@@ -68,8 +72,17 @@ def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str
     return {word: entry for word, entry in {**lexicon, **added}.items() if word != UNKNOWN}
 
 
+def _check_length(text: str) -> None:
+    if (count := len(set(text.split()))) > MAX_LISTED:
+        cause = f"the list has {count:,} different words, over the limit of {MAX_LISTED:,}"
+        raise SeqmodelsError(f"{cause}; give a language model instead")
+
+
 def _guesses(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
     if not (new := sorted(set(words) - pronounce(words, lexicon, units).keys() - {UNKNOWN})):
+        return {}
+    if len(new) > MAX_GUESSED:
+        log.warning("%d pronunciations are too many to guess; give a lexicon", len(new))
         return {}
     found = locate("seqmodels.aligner.vocabulary.guessed_entries")(new, lexicon, units)
     if found:

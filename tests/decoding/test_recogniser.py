@@ -99,3 +99,8 @@ def test_a_steady_noise_gives_no_words_but_a_word_in_it_is_heard(stored):
     x = torch.tensor(soundfile.read(SEVEN)[0])
     noise[20000:][: len(x)] += x * noise.std() / x.std()
     assert stored.transcribe(noise, 8000).words
+
+
+def test_an_endless_list_of_words_is_refused_at_once(stored):
+    with pytest.raises(SeqmodelsError, match="200,000 different words"):
+        stored.with_grammar(words=map("w{}".format, range(200_000)))
