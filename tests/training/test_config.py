@@ -54,6 +54,7 @@ def test_allow_commands_no_runs_no_command(tmp_path):
             "stage adapt cannot change a model with non diagonal covariance",
         ),
         ("decoding.beam=0", "decoding.beam: "),
+        ("model.emission.variance_floor=-1", "model.emission.variance_floor: "),
         ("seed=99999999999999999999", "seed: should be less"),
         ("trainer.max_epochs=ten", "trainer.max_epochs: .*integer"),
         ("optimizer={_target_:torch.optim.Adam,lr:-1}", "optimizer: .*learning rate"),

@@ -24,6 +24,7 @@ from seqmodels.ops.clustering import k_means, standardised
 from seqmodels.ops.devices import moved
 from seqmodels.ops.recursion import is_compiled
 from seqmodels.ops.rows import mean_and_variance
+from seqmodels.settings import Count, NonNegative
 from seqmodels.tables import Table
 
 if TYPE_CHECKING:
@@ -57,12 +58,12 @@ class GaussianMixture(Emission):
         self,
         n_columns: int,
         n_features: int,
-        n_components: int = 1,
+        n_components: Count = 1,
         covariance: str = "diag",
-        variance_floor: float = 0.01,
-        min_occupancy: float = 0.9,
-        mean_prior: float = 0.0,
-        variance_prior: float = 0.0,
+        variance_floor: NonNegative = 0.01,
+        min_occupancy: NonNegative = 0.9,
+        mean_prior: NonNegative = 0.0,
+        variance_prior: NonNegative = 0.0,
     ) -> None:
         super().__init__()
         check_choice("covariance", covariance, COVARIANCES)
