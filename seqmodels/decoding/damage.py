@@ -70,7 +70,7 @@ def check_restored(recogniser: nn.Module) -> None:
             *module.named_parameters(name, False),
             *module.named_buffers(name, False),
         ):
-            if value.isnan().any() or (isinstance(value, nn.Parameter) and value.isposinf().any()):
+            if value.isnan().any() or value.isposinf().any():
                 raise Damaged(f"{key} holds NaN or infinity")
         if isinstance(module, AcousticModel):
             n_states = module.topology.n_columns

@@ -77,13 +77,14 @@ def test_a_checkpoint_builds_only_our_parts(target, digit_run, tmp_path):
         ("grammar", None, "no grammar"),
         ("lexicon", None, "no lexicon"),
         ("model.emission.means", float("nan"), "means holds NaN"),
+        ("model.front_end.gain", float("inf"), "infinity"),
         ("adaptation.model.emission.means", float("inf"), "means holds NaN or inf"),
     ],
 )
 def test_a_checkpoint_that_makes_no_sense_is_called_damaged(place, value, sign, tmp_path):
     content = torch.load(STORED / "format1/ar_hmm.ckpt", weights_only=True)
     *parents, key = place.split(".")
-    if key == "means":
+    if key in ("means", "gain"):
         content["state_dict"][f"recogniser.{place}"][3] = value
     else:
         reduce(dict.get, parents, content["hyper_parameters"]["recogniser"])[key] = value
