@@ -16,7 +16,7 @@ SHARP_PEAK = 8  # times the root mean square
 # The share of the spectrum that agrees on one delay. Two takes of a word by one voice come near it.
 SURE_SHARE = 0.65
 STEP = 256  # samples whose power is measured together
-AUDIBLE = 0.01  # of a channel's greatest power
+AUDIBLE, STEADY = 0.01, 0.35  # of a channel's greatest power; a steady one stays above that
 
 
 def to_mono(samples: np.ndarray) -> np.ndarray:
@@ -27,14 +27,14 @@ def to_mono(samples: np.ndarray) -> np.ndarray:
 
 
 def rows_to_mono(rows: np.ndarray) -> np.ndarray:
-    """[channels, N] to [N]. A batch of clips has this shape too, and must not be mixed unnoticed."""
+    """[channels, N] to [N]. A batch of clips has this shape too, and must not pass for one."""
     if (samples := rows.T).size and np.isfinite(samples).all():
         cure = (
             "give a batch of clips to transcribe_all, or the channels of one clip as (N, channels)"
         )
         if not (are_one_sound(samples) or _is_call(samples)):
             raise SeqmodelsError(f"the {len(rows)} rows hold different sounds: {cure}")
-        varying = samples[:, _powers(samples).min(0) < 10 * AUDIBLE]  # not only a line's hiss
+        varying = samples[:, _powers(samples).min(0) < STEADY]  # not only a line's hiss
         if _likeness(varying)[1] < SURE_SHARE:
             log.warning("Mixing %d rows that may hold different sounds: %s", len(rows), cure)
     return to_mono(samples)
