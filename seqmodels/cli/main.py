@@ -71,6 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     grammar.add_argument("--lm", metavar="ARPA", dest="language_model", help="use this n-gram")
     grammar.add_argument("--rescore", metavar="ARPA", help="choose from lattices by this n-gram")
     grammar.add_argument("--garbage", action="store_true", help="pass over other speech")
+    grammar.add_argument(
+        "--no-adapt", action="store_false", dest="adapt", help="skip adaptation to the speaker"
+    )
     grammar.add_argument("--lm-weight", type=float)
     grammar.add_argument("--penalty", type=float, help="the cost of each word")
     grammar.add_argument("--beam", type=float)

@@ -3,10 +3,9 @@
 import json
 import logging
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from seqmodels.data.text import read_lines
+from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.recogniser import Recogniser, load
 from seqmodels.decoding.transcript import Transcript
@@ -20,14 +19,22 @@ FILES_AT_ONCE = 256
 
 
 def open_recogniser(
-    checkpoint: str, device: str, trust: bool, rescore: str | None = None, **grammar: Any
+    checkpoint: str,
+    device: str,
+    trust: bool,
+    rescore: str | None = None,
+    adapt: bool = True,
+    **grammar: Any,
 ) -> Recogniser:
     recogniser = load(checkpoint, device, trust)
+    for part in () if adapt else list(recogniser.modules()):  # a combination has several
+        if isinstance(part, Recogniser):
+            part.adaptation = None
     changes = {
         key: value for key, value in grammar.items() if value is not None and value is not False
     }
     for key in {"words", "phrases"} & changes.keys():
-        changes[key] = list(read_lines(Path(changes[key])))
+        changes[key] = read_list(changes[key])
     recogniser = recogniser.with_grammar(**changes) if changes else recogniser
     return recogniser.with_rescoring(rescore) if rescore else recogniser
 

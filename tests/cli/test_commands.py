@@ -247,3 +247,11 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(digit_run, digits, tmp_
 
 def test_the_command_refuses_to_resume_a_folder_with_no_run(tmp_path, capsys):
     assert "holds no run" in call(capsys, "train", f"out={tmp_path / 'typo'}", "resume=true")[0]
+
+
+def test_adaptation_can_be_switched_off(digit_run, digits, monkeypatch, capsys):
+    monkeypatch.delattr("seqmodels.decoding.adaptation.Adaptation.transforms")
+    main(
+        ["transcribe", str(digit_run / "model.ckpt"), str(digits.utterances[0].audio), "--no-adapt"]
+    )
+    assert capsys.readouterr().out.split()[-1] == digits.utterances[0].words[0]

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from seqmodels.data import text
 from seqmodels.data.text import normalise_word, parse_number, read_lines, split_words
+from seqmodels.data.text.lists import read_list
 from seqmodels.errors import FileError
 
 LINES = ["café don’t", "", "naïve – 5 €"]
@@ -84,3 +85,16 @@ def test_normalising_twice_changes_nothing(transcript):
 def test_numbers_take_either_decimal_mark_and_are_finite():
     assert [parse_number(x) for x in ("1,5", " 1.5", "15e-1", "１．５")] == [1.5] * 4
     assert [parse_number(x) for x in ("nan", "inf", "1e999", "1_0", "", "²x")] == [None] * 6
+
+
+@given(
+    st.lists(st.text("aé'", min_size=1), min_size=1, unique=True),
+    st.sampled_from(["{0}", "{0} 7 go", "channel {1}", "table"]),
+)
+def test_any_list_gives_its_entries_without_comments_or_symbols(tmp_path_factory, words, form):
+    entries = [form.format(word, number) for number, word in enumerate(words)]
+    lines = ["# my list", "", *entries]
+    if form == "table":
+        entries, lines = words, [f"{w}\t{n}" for n, w in enumerate(["<eps>", *words, "#0", "<s>"])]
+    (path := tmp_path_factory.mktemp("list") / "a").write_text("\r\n".join(lines), "utf-8")
+    assert read_list(path) == entries
