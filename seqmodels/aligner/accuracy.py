@@ -10,6 +10,7 @@ import kaldialign
 import numpy as np
 
 from seqmodels.data.text import normalise_word, read_lines
+from seqmodels.data.text.tables import split_row
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 from seqmodels.graphs.spelling import unstressed
@@ -93,7 +94,9 @@ def read_phone_map(path: str | Path) -> PhoneMap:
     """Lines of one of the alignment's phones, then the reference's label or labels for it."""
     mapping: dict[tuple[str, ...], str] = {}
     for number, line in enumerate(read_lines(path), 1):
-        ours, *theirs = line.split() or [""]
+        if cell := re.match(r'\s*"?[^\s,;"]+"?([\t,;])', line):  # as a spreadsheet saves it
+            line = " ".join(split_row([line], 0, cell[1])[0])
+        ours, *theirs = line.split() if re.match(r"\s*(?!```)[^#\s,;]", line) else [""]
         if ours and not theirs:
             raise FileError(path, f'"{ours}" needs the reference\'s label after it', number)
         if ours and mapping.setdefault(tuple(theirs), ours) != ours:

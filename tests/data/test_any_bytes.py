@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from seqmodels.aligner.accuracy import read_phone_map
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
 from seqmodels.graphs.lexicon import read_lexicon
@@ -72,3 +73,21 @@ def test_any_bytes_give_a_result_or_our_own_error(tmp_path, files, name):
 
     read()
     survives()
+
+
+LABELS = st.lists(st.text("aSə@:{", min_size=1), min_size=1, max_size=3).map(tuple)
+
+
+@given(
+    st.dictionaries(LABELS, st.sampled_from(["CH", "AA1", "ə"])),
+    st.sampled_from(["{} {}", "{}\t{}", "{},{}", "{};{};", '"{}","{}"']),
+    st.lists(EDIT, max_size=2),
+)
+def test_any_phone_map_is_read_however_it_was_saved(tmp_path_factory, mapping, form, edits):
+    rows = [form.format(ours, " ".join(theirs)) for theirs, ours in mapping.items()]
+    content = "\n".join(["# ours, theirs", *rows]).encode()
+    (path := tmp_path_factory.mktemp("map") / "a").write_bytes(content)
+    assert read_phone_map(path) == mapping
+    path.write_bytes(damaged(content, edits))
+    with contextlib.suppress(FileError):
+        read_phone_map(path)
