@@ -122,7 +122,7 @@ class Combination(Recogniser):
         for item, found in self.candidates(speech).items():
             for transcripts, weights in zip(results, settings, strict=True):
                 transcripts[item] = self._choose(found, speech, item, weights, n_best, confidences)
-        return results
+        return self._without_noises(speech, results)
 
     def candidates(self, speech: Speech) -> dict[int, Candidates]:
         """For each clip that has any, from speech that `adapt` has seen."""

@@ -272,17 +272,11 @@ class Recogniser(SpeechLayer, Part):
         for item, by_setting in self._paths(
             self.model, speech, settings, None, n_best, confidences
         ):
-            is_noise = speech.is_steady(item, self.model.front_end.analysis)
             for transcripts, paths in zip(results, by_setting, strict=True):
-                if is_noise:  # normalising makes it as loud as speech, and some word fits it best
-                    problem = "the recording is a steady sound, with no speech in it"
-                    transcripts[item] = replace(
-                        transcripts[item], status="ok", problem=problem, score=0.0
-                    )
-                elif paths:
+                if paths:
                     best, *others = (self._read(p, speech, item, self.grammar.words) for p in paths)
                     transcripts[item] = replace(best, alternatives=tuple(others))
-        return results
+        return self._without_noises(speech, results)
 
     def force(
         self, speech: Speech, transcripts: Sequence[Sequence[str]], measure_fit: bool = True
@@ -355,6 +349,17 @@ class Recogniser(SpeechLayer, Part):
         if self.hears and speech.is_truncated(item):
             return replace(result, status="truncated", problem="the file is cut off")
         return result
+
+    def _without_noises(
+        self, speech: Speech, results: list[list[Transcript]]
+    ) -> list[list[Transcript]]:
+        """Normalising makes a steady noise as loud as speech, and some word fits it best."""
+        problem = "the recording is a steady sound, with no speech in it"
+        for item in range(len(speech)):
+            if speech.is_steady(item, self.model.front_end.analysis):
+                for own in results:
+                    own[item] = Transcript(duration=own[item].duration, score=0.0, problem=problem)
+        return results
 
     def _failures(self, speech: Speech, expected: str) -> list[Transcript]:
         """What each clip's result is if no path is found for it."""
