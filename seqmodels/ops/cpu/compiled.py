@@ -40,6 +40,9 @@ RECYCLED_BYTES = range(1 << 17, (1 << 25) + 1)
 
 _kept = threading.local()
 
+if hasattr(os, "register_at_fork"):  # torch would wait for ever for its parent's OpenMP threads
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the result on disk where a folder is writable."""
