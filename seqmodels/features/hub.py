@@ -108,7 +108,7 @@ def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, An
         content = json.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise FileError(path, f"cannot be read ({error.strerror})") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise FileError(path, f"is not JSON ({error})") from error
     if not isinstance(content, dict):
         raise FileError(path, "holds no JSON object")

@@ -1,6 +1,7 @@
 """A run's config, typed. `checked` refuses a wrong one as a whole, before any work starts."""
 
 import inspect
+import os
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -210,6 +211,9 @@ def checked(plain: dict[str, Any]) -> Config:
         problems.add_invalid("", error)
     else:
         _check_stage_names(config, problems)
+        is_on_cpu = config.trainer.accelerator == "cpu" and not os.environ.get("TRITON_INTERPRET")
+        if config.backend == "triton" and is_on_cpu:
+            problems.add("backend", "triton needs a GPU; add trainer=gpu")
     problems.raise_any()
     return config
 

@@ -89,6 +89,8 @@ class RunFolder:
         try:
             then = json.loads(self.census.read_text(encoding="utf-8"))
         except (OSError, ValueError):
+            if self.census.exists():
+                log.warning("%s is damaged, so changes to the corpus go unnoticed", self.census)
             # A run of format 1 kept no record, so only a corpus that is gone can have moved.
             root = ((stored_config(self.path) or {}).get("data") or {}).get("root")
             if self.has_moved and root and root != corpus.name and os.path.exists(root):
@@ -172,9 +174,13 @@ def stored_config(folder: Path) -> dict[str, Any] | None:
     if not path.is_file() or (lines := list(read_lines(path)))[:1] != [MARK]:
         return None
     try:
-        return yaml.safe_load("\n".join(lines))
+        stored = yaml.safe_load("\n".join(lines))
     except yaml.YAMLError as error:
         raise FileError(path, f"is not valid YAML: {error}") from error
+    groups = "data", "features", "trainer", "model"
+    if not (isinstance(stored, dict) and all(isinstance(stored.get(g), dict) for g in groups)):
+        raise FileError(path, f"is damaged: a run's config has {', '.join(groups)}")
+    return stored
 
 
 def with_moved_files(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

@@ -61,7 +61,11 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
         except FileError as error:
             log.warning("%s. Its stage starts again.", error)
     if folder.stage_checkpoint.exists():
-        return _resumed(folder.stage_checkpoint, config, is_own=True)
+        try:
+            return _resumed(folder.stage_checkpoint, config, is_own=True)
+        except FileError as error:  # it may stand for days of work, so the user decides
+            cure = "restore it, or delete it to resume from the run's beginning"
+            raise FileError(error.path, f"{error.cause}; {cure}") from error
     if config.ckpt_path:
         return _resumed(Path(config.ckpt_path), config)
     if config.init_from:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from seqmodels.aligner.accuracy import read_phone_map
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
+from seqmodels.features.hub import read_json
 from seqmodels.graphs.lexicon import read_lexicon
 from tests.data.test_toolkits import RECORDING, SUPERVISION, lines
 from tests.data.test_transcripts import SRT, VTT, eaf
@@ -91,3 +92,12 @@ def test_any_phone_map_is_read_however_it_was_saved(tmp_path_factory, mapping, f
     path.write_bytes(damaged(content, edits))
     with contextlib.suppress(FileError):
         read_phone_map(path)
+
+
+@given(st.binary() | st.lists(EDIT, max_size=3))
+def test_any_bytes_give_a_published_models_settings_or_our_own_error(tmp_path_factory, drawn):
+    good = b'{"model_type": "wav2vec2", "conv_dim": [4, 4], "do_normalize": true}'
+    path = tmp_path_factory.getbasetemp() / "config.json"
+    path.write_bytes(drawn if isinstance(drawn, bytes) else damaged(good, drawn))
+    with contextlib.suppress(FileError):
+        assert isinstance(read_json(path), dict)

@@ -75,6 +75,12 @@ def test_all_problems_come_in_one_error_and_a_shared_entry_is_blamed_once():
     assert sorted(places) == ["backend", "model.split.max_components", "seed"]
 
 
+def test_the_fused_kernels_are_refused_without_a_gpu(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(SeqmodelsError, match="backend: triton needs a GPU"):
+        compose(["backend=triton"])
+
+
 def test_a_key_of_the_users_own_may_be_referred_to():
     config = compose(["model=hybrid", "+width=7", "model.network.hidden=[${width}]"])
     assert config["model"]["network"]["hidden"] == [7]

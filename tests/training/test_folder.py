@@ -146,3 +146,14 @@ def test_of_two_runs_that_start_together_the_second_is_refused(digits, tmp_path)
     with second, pytest.raises(SeqmodelsError, match="taken by another run"):
         second.begin({"seed": 2}, digits)
     assert "seed: 1" in first.config.read_text()
+
+
+@pytest.mark.parametrize(
+    "name, cause", [("config.yaml", "is damaged"), ("checkpoints/stage.ckpt", "or delete it")]
+)
+def test_a_damaged_file_of_a_stopped_run_is_named(copy, name, cause):
+    path = copy / "stopped" / name
+    path.write_bytes(path.read_bytes()[:60] if path.exists() else b"cut off")
+    (copy / "stopped/checkpoints/epoch.ckpt").unlink(missing_ok=True)
+    with pytest.raises(SeqmodelsError, match=f"{path.name}: .*{cause}"):
+        seqmodels.train(f"out={copy / 'stopped'}", "resume=true")
