@@ -63,7 +63,7 @@ def read_elan(path: str | Path, recording: Path | None = None) -> list[Tier]:
                 if span:
                     parts.setdefault(span, []).append((order, value))
                 else:
-                    untimed = untimed or one.get("ANNOTATION_ID", "?")
+                    untimed = untimed or one.get("ANNOTATION_ID") or "?"
         segments = [
             Segment(" ".join(v for _, v in sorted(own)), *((origin + t) / 1000 for t in span))
             for span, own in sorted(parts.items())
