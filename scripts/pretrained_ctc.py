@@ -8,12 +8,12 @@ the first run waits for it.
 """
 
 import argparse
-import copy
 import itertools
 import time
 from dataclasses import replace
 
 import seqmodels
+from seqmodels.core.copies import shallow_copy
 from seqmodels.data.corpora import read_named
 from seqmodels.decoding.evaluation import calibrate_fit, count_errors, evaluate, summary
 from seqmodels.decoding.scoring import paired_test
@@ -34,7 +34,7 @@ def tuned(recogniser: seqmodels.Recogniser, speech: Speech) -> tuple[int, seqmod
         replace(START, lm_weight=weight, penalty=penalty)
         for weight, penalty in itertools.product(LM_WEIGHTS, PENALTIES)
     ]
-    ngram, narrow = recogniser.grammar.ngram, copy.copy(recogniser)
+    ngram, narrow = recogniser.grammar.ngram, shallow_copy(recogniser)
     common = {ngram.words[word] for word in ngram.unigrams.argsort()[-N_KNOWN:]}
     narrow.lexicon = {word: own for word, own in recogniser.lexicon.items() if word in common}
     found = narrow.recognise_with(speech, [START, *grid])[1:]  # the first makes the lattices

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS = 20.0
 
 Item = TypeVar("Item")
+Advance = Callable[[float], object]  # is told of each amount of work that is done
 
 
 @dataclass(eq=False)
@@ -52,6 +53,10 @@ def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
     finally:
         processor_seconds[name] += time.process_time() - began
         _tasks.remove(current)
+
+
+def unreported(amount: float) -> None:
+    """The `Advance` of work that nobody follows."""
 
 
 def tracked(name: str, items: Iterable[Item]) -> Iterator[Item]:

@@ -17,7 +17,8 @@ from seqmodels.graphs.spelling import unstressed
 
 TOLERANCES = (10, 20, 50, 100)  # ms
 LEAST_PAUSE = 0.05  # seconds
-LONG = 4000  # segments in two tiers
+LONG = 4000  # segments in two tiers, beyond which they are compared in parts
+BREAK = 0.2  # seconds of a pause that parts them
 PAUSES = frozenset({"", "sil", "sp", "pau", "epi", "h#", "#", "<sil>", "<sp>", "<p>", "<p:>"})
 
 _CLOSURE = re.compile(r"[bdgkpt]cl")
@@ -43,8 +44,10 @@ class Errors:
         for ours, place in _matches(found, reference):
             self.starts.append(ours.start - reference[place].start)
             self.ends.append(ours.end - reference[place].end)
-            self.after_pauses += self.starts[-1:] * bool(gaps[place] >= LEAST_PAUSE)
-            self.before_pauses += self.ends[-1:] * bool(gaps[place + 1] >= LEAST_PAUSE)
+            if gaps[place] >= LEAST_PAUSE:
+                self.after_pauses.append(self.starts[-1])
+            if gaps[place + 1] >= LEAST_PAUSE:
+                self.before_pauses.append(self.ends[-1])
 
     def figures(self) -> dict[str, float | None]:
         """In milliseconds and percent; None where there is nothing to measure."""
@@ -114,11 +117,12 @@ def _matches(
     """
     both = sorted([*found, *reference], key=lambda segment: segment.start)
     reached = np.maximum.accumulate([segment.end for segment in both])
-    breaks = [s.start for s, end in zip(both[1:], reached, strict=False) if s.start - end > 0.2]
+    later = zip(both[1:], reached, strict=False)
+    breaks = [s.start for s, end in later if s.start - end > BREAK] if len(both) > LONG else []
     parts: dict[int, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
     for side, segments in enumerate((found, reference)):
         starts = [segment.start for segment in segments]
-        for place, part in enumerate(np.searchsorted(breaks * (len(both) > LONG), starts, "right")):
+        for place, part in enumerate(np.searchsorted(breaks, starts, "right")):
             parts[part][side].append(place)
     for ours, theirs in parts.values():
         labels = [found[n].text for n in ours], [reference[n].text for n in theirs]

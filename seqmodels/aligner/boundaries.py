@@ -19,7 +19,8 @@ WINDOW, HOP = 0.01, 0.005
 SIDE = 0.02  # the sound that is compared on each side of a moment
 DOUBT = 0.015  # the standard deviation of the model's own boundaries
 SHORTEST_PAUSE, SHORTEST_PHONE, LONGEST_PHONE = 0.06, 0.01, 0.25
-BACKGROUND, INWARD, OUTWARD = 0.2, 0.12, 0.02  # of a pause that is measured; its edge's moves
+BACKGROUND = 0.2  # of a pause, from which its level is measured
+INWARD, OUTWARD = 0.12, 0.02  # the most that its edge moves into the speech, and away from it
 
 N_BANDS, SHARPNESS = 12, 4
 # Of the way from a pause's level to its neighbour's, in dB, at which speech starts and ends. A room

@@ -10,17 +10,16 @@ import hashlib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from seqmodels.data.files import cache_folder
-from seqmodels.data.stored import read_stored, write_stored
 from seqmodels.decoding.beam import Problem, beam_search
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.builder import Arcs, graph_of
+from seqmodels.graphs.cached import read_or_make
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import unstressed
@@ -35,7 +34,8 @@ EM_WORDS = 8000  # enough to learn what each letter can say
 WORTH_KEEPING = 200_000  # characters; a smaller lexicon is learned again in no time
 FIRST_GUESS = (0.1, 1.0, 0.001)  # the weights of saying no phone, one and two
 BEAM, MAX_ACTIVE, CANDIDATES = 12.0, 200, 8
-RIVAL, ODD_STRESS = 1.5, 4.0  # nats
+RIVAL = 1.5  # nats below the best guess, within which others are kept
+ODD_STRESS = 4.0  # nats against a guess that has not exactly one main stress
 
 Phones = tuple[str, ...]
 
@@ -93,15 +93,19 @@ def letter_to_sound(text: str, lexicon: Callable[[], Lexicon]) -> LetterToSound:
         return LetterToSound.learn(lexicon())
     digest = hashlib.sha256(text.encode()).hexdigest()[:32]
     entry = cache_folder() / "letter_to_sound" / f"{digest}-{VERSION}.pt"
-    with suppress(SeqmodelsError):
-        content = read_stored(entry, "sounds_format", VERSION, "a letter-to-sound model")
-        return LetterToSound(content["pairs"], build(content["ngram"]))
-    with task("learning the sounds of letters"):
-        model = LetterToSound.learn(lexicon())
-    with suppress(SeqmodelsError):  # a full disk costs only time
-        content = {"pairs": model.pairs, "ngram": describe(model.ngram)}
-        write_stored(entry, {"sounds_format": VERSION, **content})
-    return model
+
+    def make() -> LetterToSound:
+        with task("learning the sounds of letters"):
+            return LetterToSound.learn(lexicon())
+
+    return read_or_make(
+        entry,
+        "sounds_format",
+        VERSION,
+        make,
+        pack=lambda model: {"pairs": model.pairs, "ngram": describe(model.ngram)},
+        unpack=lambda content: LetterToSound(content["pairs"], build(content["ngram"])),
+    )
 
 
 def _is_oddly_stressed(phones: Phones) -> bool:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from seqmodels.aligner.pauses import STEP, Quiet, Shortened
+from seqmodels.aligner.pauses import STEP, Quiet, ShortenedSound
 from seqmodels.aligner.pipeline import Aligner, Recording
 from seqmodels.aligner.typed import Token
 from seqmodels.data.audio import audio_info, read_audio
@@ -30,12 +30,14 @@ log = logging.getLogger(__name__)
 
 LONG, EVEN_CLIP = 40.0, 15.0  # seconds
 # A young model takes much of its own text for other speech. It is then held to it more firmly.
-PATIENCES, ENOUGH = (1.0, 2.0, 4.0), 0.5  # factors on the filler's cost; the share of words found
-DRIFT, REACH = 0.6, 2.5  # a standard deviation in words, over the root of their number; in those
+STRICTNESSES = (1.0, 2.0, 4.0)  # factors on the filler's cost, tried in turn
+ENOUGH = 0.5  # the share of the words that must be found
+DRIFT = 0.6  # an even spread is off by about this many words, times the root of their number
+REACH = 2.5  # a clip's text goes this many times as far beyond its share
 
 
 @dataclass(frozen=True)
-class Vague(Utterance):
+class VagueUtterance(Utterance):
     """Its sound begins near word `first` and ends near word `last`, give or take `doubt` words."""
 
     first: float = 0.0
@@ -57,8 +59,8 @@ def evenly(recogniser: Recogniser, corpus: Corpus) -> Corpus:
 def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
     """Pieces whose text the model does not find whole are left out."""
     long, short = _parted(corpus)
-    for patience in PATIENCES:
-        aligner, pieces, seconds = Aligner(recogniser, patience), list[Utterance](), 0.0
+    for strictness in STRICTNESSES:
+        aligner, pieces, seconds = Aligner(recogniser, strictness), list[Utterance](), 0.0
         texts, failures = aligner.tokens(long), list[AudioError]()
         with task("cutting long recordings"):
             for batch in aligner.cut(list(map(Clip, long)), texts):
@@ -82,12 +84,12 @@ def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
 
 
 def vague_transcripts(stage: Stage) -> Supervision:
-    """Each clip's transcript as a graph, which a `Vague` one may enter and leave at any word."""
+    """Each clip's transcript as a graph, which a `VagueUtterance` enters and leaves anywhere."""
     model, variants = stage.model, stage.data.variants(stage.recogniser)
 
     def graph_of(utterance: Utterance) -> Graph:
         graph = model.transcript_graph(utterance.words, variants)
-        if not isinstance(utterance, Vague):
+        if not isinstance(utterance, VagueUtterance):
             return graph
         _, words, begins = model.topology.read_labels(graph.label)
         states, places = graph.source[begins], words[begins]
@@ -123,7 +125,7 @@ def _parted(corpus: Corpus) -> tuple[list[Utterance], list[Utterance]]:
 
 def _even_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> Iterator[Utterance]:
     samples, rate = read_audio(whole.audio, aligner.rate, whole.start, whole.end, whole.channel)
-    sound, variants = Shortened(samples, rate), aligner.vocabulary.variants
+    sound, variants = ShortenedSound(samples, rate), aligner.vocabulary.variants
     words = [word for token in tokens if token.is_speech for word in token.readings[0]]
     sizes = [len(variants[word][0]) if word in variants else len(word) for word in words]
     seconds = len(sound.samples) / rate
@@ -139,20 +141,24 @@ def _even_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> Iter
         high = math.ceil(places[n + 1] + REACH * doubts[n + 1])
         if clip := _part(whole, sound, n, times[n], times[n + 1], tuple(words[low:high])):
             first, last = places[n : n + 2] - low
-            yield Vague(**vars(clip), first=first, last=last, doubt=(doubts[n], doubts[n + 1]))
+            yield VagueUtterance(
+                **vars(clip), first=first, last=last, doubt=(doubts[n], doubts[n + 1])
+            )
 
 
 def _sure_pieces(recording: Recording) -> Iterator[Utterance]:
     whole = recording.clip.utterance
     for number, piece in enumerate(recording.pieces):
-        if piece.words and (clip := _part(whole, recording.sound, number, *piece[:2], piece.words)):
+        if not piece.words:
+            continue
+        if clip := _part(whole, recording.sound, number, piece.start, piece.end, piece.words):
             name = recording.speaker_of(piece)
             yield clip if name is None else replace(clip, speaker=name, session=whole.id)
 
 
 def _part(
     whole: Utterance,
-    sound: Shortened,
+    sound: ShortenedSound,
     number: int,
     start: float,
     end: float,

@@ -80,15 +80,15 @@ class Numerals:
         parts, choices = _PARTS.findall(word), list[list[Reading]]()
         for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
             if _NUMBER.fullmatch(part):
-                own = self._number(part) + [(), *self._all_known([WHOLE_HOUR])] * (
-                    (before, part) == (":", "00")
-                )
-                choices.append(own)
+                is_whole_hour = (before, part) == (":", "00")
+                others = [(), *self._all_known([WHOLE_HOUR])] if is_whole_hour else []
+                choices.append(self._number(part) + others)
                 if len(parts) == 2 and (inflected := self._inflected(part, after)):
                     return inflected
             elif part[-1].isalpha():
                 measures = self.abbreviated(part) if before[-1:].isdigit() else []
-                choices.append([*measures, *[(part,)] * (part in self._known or not measures)])
+                may_be_word = part in self._known or not measures
+                choices.append([*measures, (part,)] if may_be_word else measures)
             elif part == "-" and not before:
                 choices.append([reading[:1] for reading in self._spelled(-1)[:1]] + [()])
             elif signs := self.abbreviated(part):

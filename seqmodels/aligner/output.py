@@ -189,7 +189,7 @@ def _names(utterances: Sequence[Utterance]) -> dict[Path, str]:
 
 
 def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> None:
-    """It wants a recording's name and times, and sorted lines. Notes are no words to it."""
+    """NIST's scorer wants a recording's name and times, sorted lines, and no notes."""
     rows = [
         (names[turn.utterance.audio], 1 + (turn.channel or 0), word)
         for turn in turns

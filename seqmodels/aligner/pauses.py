@@ -9,9 +9,11 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 STEP = 0.01  # seconds
-# In steps: those that are averaged; the shortest pause and faint stretch; a pause's unsure edge;
-# and how much of each of its ends stays.
-SMOOTHING, PAUSE, LULL, EDGE, KEPT = 5, 61, 21, 8, 30
+# In steps.
+SMOOTHING = 5
+PAUSE, LULL = 61, 21  # the shortest pause, and the shortest faint stretch
+EDGE = 8  # at each end of a pause, which may yet be speech
+KEPT = 30  # at each end of a pause that is cut short
 # In dB: the range of a steady sound, and that of a recording that holds nothing else.
 STEADY, FLAT = 8.0, 3.0
 # In dB below the speech: a steady pause, a faint sound, and a pause of any kind.
@@ -25,7 +27,7 @@ class Quiet(IntEnum):
     PAUSE = 2
 
 
-class Shortened:
+class ShortenedSound:
     """`samples` are what is left. Times are in those, but for what `original` gives."""
 
     def __init__(self, samples: np.ndarray, rate: int) -> None:

@@ -3,13 +3,12 @@
 1. The text becomes tokens with their readings (`typed.py`), and long pauses go (`pauses.py`).
 2. A quick pass cuts the recording into pieces (`cutting.py`).
 3. Each speaker is adapted to, on the pieces whose text is surely right.
-4. Each piece is aligned, and its wrong stretches are flagged (`placing.py`).
+4. Each piece is aligned, and its wrong stretches are flagged (`piece_alignment.py`).
 5. Boundaries are moved to where the sound changes (`boundaries.py`).
 """
 
-import copy
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby, islice
@@ -17,30 +16,30 @@ from itertools import groupby, islice
 import numpy as np
 
 from seqmodels.aligner.boundaries import Sharpener
-from seqmodels.aligner.cutting import Piece, drafting, pieces_of
-from seqmodels.aligner.listening import Listener
-from seqmodels.aligner.pauses import Shortened
-from seqmodels.aligner.placing import Placing, Word, placed
+from seqmodels.aligner.clip_scores import FillerScorer
+from seqmodels.aligner.cutting import Piece, pieces_of, with_single_gaussians
+from seqmodels.aligner.pauses import ShortenedSound
+from seqmodels.aligner.piece_alignment import PieceAlignment, Word, align_piece
 from seqmodels.aligner.typed import TextReader, Token
 from seqmodels.aligner.vocabulary import Vocabulary
-from seqmodels.data.audio import audio_info, read_audio
+from seqmodels.core.copies import shallow_copy
+from seqmodels.data.audio import read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.corpora.sides import on_own_channels
 from seqmodels.data.text import split_words
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.alignment import shortfall
 from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.decoding.transcript import Flag, Span, Transcript
+from seqmodels.decoding.transcript import CUT_OFF, Flag, Span, Transcript, bad_fit
 from seqmodels.errors import AudioError
 from seqmodels.features.source import FrameSource
 from seqmodels.features.speech import Clip, Speech
-from seqmodels.progress import task
+from seqmodels.progress import Advance, task, unreported
 
 BATCH_SECONDS = 1200  # of audio in memory; up to thrice that, to keep a speaker's clips together
-READING, CUTTING, PLACING = 0.3, 0.2, 0.5  # shares of a clip's work
+READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # shares of a clip's work
 FEWEST_SURE = 1 / 3  # of a speaker's speech; with less, all of it serves to adapt
-
-Advance = Callable[[float], object]
+LONGEST_UNSURE = 60  # seconds, of a piece that is then adapted to
 
 
 @dataclass
@@ -49,11 +48,11 @@ class Recording:
 
     clip: Clip
     tokens: list[Token]
-    sound: Shortened
+    sound: ShortenedSound
     duration: float
     is_truncated: bool
     pieces: list[Piece] = field(default_factory=list)
-    placings: dict[Piece, Placing] = field(default_factory=dict)
+    alignments: dict[Piece, PieceAlignment] = field(default_factory=dict)
     channels: dict[str, int] = field(default_factory=dict)  # of the speakers that its text names
     failure: AudioError | None = None
 
@@ -76,15 +75,16 @@ class _Pieces(Speech):
 
 
 class Aligner:
-    """`patience` multiplies the cost of being off the text."""
+    """`strictness` multiplies the cost of being off the text."""
 
-    def __init__(self, recogniser: Recogniser, patience: float = 1.0) -> None:
+    def __init__(self, recogniser: Recogniser, strictness: float = 1.0) -> None:
         self.recogniser, self.rate = recogniser, recogniser.sample_rate
         self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
         self._reader = TextReader(self.vocabulary, recogniser.spellings)
-        self._listener = Listener.of(recogniser)
-        self._listener.filler_cost *= patience
-        self._draft, self._sharpener = drafting(self._listener), Sharpener(self.rate)
+        self._scorer = FillerScorer.of(recogniser)
+        self._scorer.filler_cost *= strictness
+        self._quick_scorer = with_single_gaussians(self._scorer)
+        self._sharpener = Sharpener(self.rate)
 
     def tokens(self, utterances: Iterable[Utterance]) -> list[list[Token]]:
         """Each one's text as it was typed, unless its words have been changed since."""
@@ -96,32 +96,32 @@ class Aligner:
         return text if is_current else " ".join(utterance.words)
 
     def align(
-        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
+        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
     ) -> list[Transcript]:
         """Each clip's alignment to its tokens. `advance` is told of the work done, in clips."""
-        if not self.recogniser.hears:
+        if not self.recogniser.takes_audio:
             return self._forced(clips, texts)
         results: dict[int, Transcript] = {}
         for batch in self.cut(clips, texts, advance):
-            self._place([own for own in batch.values() if not own.failure], advance)
+            self._align_pieces([own for own in batch.values() if not own.failure], advance)
             results |= {item: self._transcript(own) for item, own in batch.items()}
         return [results[item] for item in range(len(clips))]
 
     def _forced(self, clips: Sequence[Clip], texts: Sequence[list[Token]]) -> list[Transcript]:
         """A user's features have no samples to cut or to sharpen by, so all the text is forced."""
         said = [[word for token in own for word in token.readings[0]] for own in texts]
-        informed = self._informed()
-        results = informed.force(informed.adapt(Speech(clips), said), said)
+        recogniser = self._with_needed_words()
+        results = recogniser.align_words(recogniser.adapt(Speech(clips), said), said)
         return [replace(result, typed=result.words) for result in results]
 
-    def _informed(self) -> Recogniser:
+    def _with_needed_words(self) -> Recogniser:
         """The recogniser, with the pronunciations that the texts have needed."""
-        informed = copy.copy(self.recogniser)
-        informed.lexicon = self.vocabulary.entries
-        return informed
+        recogniser = shallow_copy(self.recogniser)
+        recogniser.lexicon = self.vocabulary.entries
+        return recogniser
 
     def cut(
-        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = float
+        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
     ) -> Iterator[dict[int, Recording]]:
         """The clips with their pieces, by their places, in batches that fit in memory."""
         speakers = defaultdict(list)
@@ -143,13 +143,11 @@ class Aligner:
     def _read(self, clip: Clip, tokens: list[Token]) -> Recording:
         try:
             samples = self._samples(clip, clip.utterance.channel)
-            with clip.file() as path:
-                is_truncated = not clip.samples and audio_info(path).truncated
+            is_truncated = clip.is_truncated()
         except AudioError as error:
-            return Recording(
-                clip, tokens, Shortened(np.zeros(0), self.rate), 0, False, failure=error
-            )
-        sound = Shortened(samples, self.rate)
+            empty = ShortenedSound(np.zeros(0), self.rate)
+            return Recording(clip, tokens, empty, duration=0, is_truncated=False, failure=error)
+        sound = ShortenedSound(samples, self.rate)
         return Recording(clip, tokens, sound, len(samples) / self.rate, is_truncated)
 
     def _samples(self, clip: Clip, channel: int | None) -> np.ndarray:
@@ -160,44 +158,45 @@ class Aligner:
 
     def _cut(self, recordings: list[Recording], advance: Advance) -> None:
         speech = Speech(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
+        quiet = [own.sound.quiet_at for own in recordings]
         with task("finding the text", len(recordings)) as report:
-            for heard in self._draft.hear(speech, [own.sound.quiet_at for own in recordings]):
-                own = recordings[heard.item]
+            for scores in self._quick_scorer.scores(speech, quiet):
+                own = recordings[scores.item]
                 length = len(own.sound.samples) / self.rate
-                heard.report = lambda share: (report(share), advance(CUTTING * share))
-                own.pieces = pieces_of(heard, own.tokens, self.vocabulary, length)
-        failures = speech.survey(self._draft.model.front_end.analysis).failures
+                scores.report = lambda share: (report(share), advance(CUTTING * share))
+                own.pieces = pieces_of(scores, own.tokens, self.vocabulary, length)
+        failures = speech.survey(self._quick_scorer.model.front_end.analysis).failures
         for item, own in enumerate(recordings):
             if not own.pieces:
                 own.failure = failures.get(item) or _too_short(own)
                 advance(1 - READING)
 
-    def _place(self, recordings: list[Recording], advance: Advance) -> None:
+    def _align_pieces(self, recordings: list[Recording], advance: Advance) -> None:
         pieces = [(own, piece) for own in recordings for piece in own.pieces]
         clips = [clip for own in recordings for clip in self._clips_of(own)]
         quiet = [partial(own.sound.quiet_at, since=piece.start) for own, piece in pieces]
         speech = self._adapted(_Pieces(clips), [piece for _, piece in pieces])
         with task("aligning", len(pieces)) as report:
-            for heard in self._listener.hear(speech, quiet):
-                own, piece = pieces[heard.item]
-                if found := placed(heard, piece, own.tokens, self.vocabulary):
-                    own.placings[piece] = self._sharpened(found, clips[heard.item])
+            for scores in self._scorer.scores(speech, quiet):
+                own, piece = pieces[scores.item]
+                if found := align_piece(scores, piece, own.tokens, self.vocabulary):
+                    own.alignments[piece] = self._sharpened(found, clips[scores.item])
                 report(1)
-                advance(PLACING / len(own.pieces))
+                advance(ALIGNING / len(own.pieces))
 
-    def _sharpened(self, placing: Placing, clip: Clip) -> Placing:
+    def _sharpened(self, alignment: PieceAlignment, clip: Clip) -> PieceAlignment:
         assert clip.samples is not None
-        rough = [phone for word in placing.words for phone in word.phones]
+        rough = [phone for word in alignment.words for phone in word.phones]
         phones = iter(self._sharpener(rough, clip.samples[0]))
-        words = [w._replace(phones=tuple(islice(phones, len(w.phones)))) for w in placing.words]
-        return placing._replace(words=words)
+        words = [w._replace(phones=tuple(islice(phones, len(w.phones)))) for w in alignment.words]
+        return alignment._replace(words=words)
 
     def _clips_of(self, recording: Recording) -> Iterator[Clip]:
         """A clip for each piece, under the name of its speaker and on their own channel."""
         whole, samples = recording.clip.utterance, recording.sound.samples
         names = list(map(recording.speaker_of, recording.pieces))
-        recording.channels, sounds = _channels(recording, names), dict[int | None, np.ndarray]()
-        sounds[None] = samples
+        recording.channels = _channels(recording, names)
+        sounds: dict[int | None, np.ndarray] = {None: samples}  # by channel
         for piece, name in zip(recording.pieces, names, strict=True):
             if (channel := recording.channels.get(name or "")) not in sounds:
                 sounds[channel] = recording.sound.like(self._samples(recording.clip, channel))
@@ -205,7 +204,8 @@ class Aligner:
             said = tuple(
                 word
                 for token in recording.tokens[piece.tokens.start : piece.tokens.stop]
-                for word in token.readings[0] * token.is_speech
+                if token.is_speech
+                for word in token.readings[0]
             )
             utterance = replace(whole, words=piece.words or said)
             if name is not None:
@@ -222,26 +222,27 @@ class Aligner:
         for items in speech.by_speaker(analysis).values():
             sure = [item for item in items if pieces[item].words]
             is_enough = lengths[sure].sum() >= FEWEST_SURE * lengths[items].sum()
-            short = [item for item in items if pieces[item].end - pieces[item].start < 60]
+            short = [item for item in items if pieces[item].duration < LONGEST_UNSURE]
             short = [item for item in short if pieces[item].tokens]  # or speech adapts to silence
             chosen += sure if is_enough else sorted({*sure, *short})
         speech.trusted = set(chosen)
-        return self._informed().adapt(speech, speech.transcripts)
+        return self._with_needed_words().adapt(speech, speech.transcripts)
 
     def _transcript(self, recording: Recording) -> Transcript:
-        if failure := recording.failure or (None if recording.placings else _too_short(recording)):
+        if recording.failure or not recording.alignments:
+            failure = recording.failure or _too_short(recording)
             return Transcript((), (), recording.duration, -np.inf, failure.status, failure.cause)
         words, flags = _gathered(recording)
-        placings = filter(None, map(recording.placings.get, recording.pieces))
-        gaps = np.concatenate([placing.gaps for placing in placings])
+        alignments = filter(None, map(recording.alignments.get, recording.pieces))
+        gaps = np.concatenate([alignment.gaps for alignment in alignments])
         score, limit = -shortfall(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
         status, problem = "mismatch", ""
         if recording.is_truncated:
-            status, problem = "truncated", "the file is cut off"
+            status, problem = "truncated", CUT_OFF
         elif recording.sound.is_flat:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
-            problem = f"the transcript fits badly ({score:.1f} < {limit:.1f})"
+            problem = bad_fit(score, limit)
         elif flags:
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
@@ -279,8 +280,8 @@ def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
     words, flags = list[Word](), list[Flag]()
     for piece in recording.pieces:
         tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
-        lost = Flag("not_spoken", 0, piece.end - piece.start, " ".join(t.typed for t in tokens))
-        found = recording.placings.get(piece, Placing([], [lost], np.zeros(0)))
+        lost = Flag("not_spoken", 0, piece.duration, " ".join(t.typed for t in tokens))
+        found = recording.alignments.get(piece, PieceAlignment([], [lost], np.zeros(0)))
 
         def moved(span: Span, piece: Piece = piece) -> Span:
             inside = (

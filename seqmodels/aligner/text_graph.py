@@ -1,7 +1,7 @@
 """The graph of a typed transcript, which a path may leave and join again.
 
 Beside each gap between two tokens stands a state that is off the text. It takes any sound, by
-reading one more column of scores, the filler. From it a path may hop over tokens, or join the text
+reading one more column of scores, the filler. From it a path may jump over tokens, or join the text
 again. So leaving the text costs once, however much was not typed or not spoken.
 """
 
@@ -20,17 +20,19 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 # Costs, in frames of the filler.
-HOP, FAR, UNSAID = 0.4, 8.0, 5.0
+JUMP = 0.4  # over a token
+GETTING_LOST = 8.0  # after which a path may join the text anywhere
+UNSAID = 5.0  # of a note without a sound, or of a speaker's label that is read out
 SILENCE_BONUS = 0.1  # on each scaled frame score, or a short pause goes to the words around it
 GARBAGE_SHARE = 0.9  # of the filler's cost, so that a note such as "(inaudible)" takes its sound
-STRIDE, N_STRIDES = 4, 3  # hops are over 1, 4 and 16 tokens
-SLACK = 64  # tokens
+STRIDE, N_STRIDES = 4, 3  # jumps are over 1, 4 and 16 tokens
+SLACK = 64  # tokens before the end of a run in `skips` at which its jump may land
 LANDINGS = 500  # places where a path that is lost may join the text
 LONGEST_UNSAID = 3  # notes in a row that may all be without a sound
 
 # Where a path may go: only along the text, also past any of it, or also back to what it has passed.
 Freedom = Literal["strict", "forward", "anywhere"]
-LEAVING = {"forward": 22.0, "anywhere": 13.0}  # the cost of that, in frames of the filler
+LEAVING = {"forward": 22.0, "anywhere": 13.0}  # the cost of leaving it, in frames of the filler
 
 
 class TextGraph(NamedTuple):
@@ -51,7 +53,7 @@ def text_graph(
 ) -> TextGraph:
     """`filler_cost` is that of one frame, in the units of the graph's weights.
 
-    `skips` are long runs of tokens that were probably not spoken. Each gets a hop of its own.
+    `skips` are long runs of tokens that were probably not spoken. Each gets a jump of its own.
     """
     acceptor, words, owners, opens = _readings(tokens, UNSAID * filler_cost)
     spellings = [
@@ -100,7 +102,7 @@ def _loosened(
     entered: np.ndarray,
     n_tokens: int,
     cost: float,
-    how: Freedom,
+    freedom: Freedom,
     skips: Sequence[tuple[int, int]],
 ) -> Graph:
     """`entered` [A] is the token that each arc begins, or NONE."""
@@ -117,25 +119,25 @@ def _loosened(
     pause = topology.label(Arc(0, 0, SILENCE))  # which ends the word before it
     pieces = [
         joining(graph.source, np.arange(graph.n_arcs)),
-        Arcs(states, off[places], filler, -LEAVING[how] * cost, NONE, pause),
+        Arcs(states, off[places], filler, -LEAVING[freedom] * cost, NONE, pause),
         Arcs(off, off, filler),
         joining(off[entered[entries]], entries),
     ]
     for power in range(N_STRIDES):
-        hop = STRIDE**power
-        pieces.append(Arcs(off[:-hop], off[hop:], filler, -HOP * hop**0.8 * cost))
+        jump = STRIDE**power
+        pieces.append(Arcs(off[:-jump], off[jump:], filler, -JUMP * jump**0.8 * cost))
     for first, end in skips:  # a lost path joins the text late, so the true end may be earlier
         starts, stops = np.mgrid[first - STRIDE : first + 2 * STRIDE, end : end - SLACK : -STRIDE]
         usable = (starts >= 0) & (starts < stops)
-        pieces.append(Arcs(off[starts[usable]], off[stops[usable]], filler, -HOP * cost))
-    if how == "anywhere":
+        pieces.append(Arcs(off[starts[usable]], off[stops[usable]], filler, -JUMP * cost))
+    if freedom == "anywhere":
         landings = entries[entered[entries] % (1 + n_tokens // LANDINGS) == 0]
         pieces += [
-            Arcs(off, lost, filler, -FAR * cost),
+            Arcs(off, lost, filler, -GETTING_LOST * cost),
             Arcs(np.array([lost]), lost, filler),
             joining(np.full(len(landings), lost), landings),
         ]
     loose = graph_of(pieces, graph.start, graph.final, lost + 1)
     final = loose.final.copy()
-    final[off[0] :], final[off[-1]] = -HOP * cost, 0.0  # a recording may stop anywhere
+    final[off[0] :], final[off[-1]] = -JUMP * cost, 0.0  # a recording may stop anywhere
     return replace(loose, final=final)

@@ -73,8 +73,9 @@ class TextReader:
         text, tokens = _TIME_STAMP.sub(" ", text), list[Token]()
         has_case = not text.isupper()
         for speaker, doubtful_label, turn in self._turns(text):
-            if said := joined([self._readings(part, has_case) for part in doubtful_label.split()]):
-                tokens += [Token(doubtful_label, (*said, ()), speaker)] * bool(said[0])
+            said = joined([self._readings(part, has_case) for part in doubtful_label.split()])
+            if said and said[0]:
+                tokens.append(Token(doubtful_label, (*said, ()), speaker))
             tokens += (Token(*own, speaker) for own in self._pieces(turn, has_case))
         return tokens
 
@@ -160,7 +161,7 @@ class TextReader:
         has_signs = any(c in "%&‰" or unicodedata.category(c)[0] in "NS" for c in word)
         numerals = self._numerals if has_signs or len(word) <= LONGEST_INITIALS else None
         if numerals and (readings := numerals.abbreviated(word)):
-            return [*readings, *[(word,)] * word.isalpha()]
+            return [*readings, (word,)] if word.isalpha() else readings
         if numerals and has_signs and (readings := numerals.readings(word)):
             return readings
         if len(parts := [part for part in _JOINT.split(word) if part]) > 1:

@@ -12,7 +12,7 @@ from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
 from seqmodels.graphs.spelling import Variants, pronounce, unstressed
 
 SAMPLE = 1000  # of a lexicon's words, from which its kind is judged
-MOST = 0.7
+MOST = 0.7  # of those, whose entries must be CMUdict's
 FOR_GRAMMARS = 3  # guesses at a word; more would take its rivals' speech
 BRACKETS = "<[{("
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from seqmodels.arrays.observations import Observations
 from seqmodels.objectives.base import Batch
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
@@ -45,7 +45,7 @@ def pseudo_residuals(seen: Observations) -> Tensor:
 def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
     emission = model.emission
     if states := emission.collapsed_states():
-        logger.warning(
+        log.warning(
             "the variance of states %s has collapsed to its floor, as it does on tied values or on "
             "too few frames, so the likelihood means little; use fewer states, a higher "
             "variance_floor or a prior",
@@ -56,7 +56,7 @@ def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
     if (
         n_stored > n_values or model.n_covariates or model.max_duration
     ) and model.n_parameters > n_values:
-        logger.warning(
+        log.warning(
             "%d parameters cannot be estimated from %d values; use fewer states, or more data",
             model.n_parameters,
             n_values,
@@ -67,7 +67,7 @@ def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
         with np.errstate(over="ignore"):
             rounded = rows.astype(np.float32)
         if len({row.tobytes() for row in rounded}) < model.n_states:
-            logger.warning(
+            log.warning(
                 "some states have the same emission, and EM cannot part them; set values that "
                 "differ, or use fewer states"
             )

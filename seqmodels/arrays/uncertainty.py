@@ -16,7 +16,7 @@ from torch import Tensor
 from seqmodels.errors import SeqmodelsError
 from seqmodels.tables import Table
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 MAX_PARAMETERS = 5000
 STEP = 0.003  # in standard errors
@@ -142,7 +142,7 @@ def _variances(information: Array, slopes: Array, entries: list[_Entry]) -> Arra
     variances = (along[curved] / values[curved, None]).sum(0)
     unknown = along[~curved].sum(0) > 1e-4 * along.sum(0)
     if unknown.any():
-        logger.warning(
+        log.warning(
             "some standard errors are NaN: the likelihood is flat or not at a maximum in %d "
             "directions; fit with a lower tol, or use fewer states or regressors",
             (~curved).sum(),

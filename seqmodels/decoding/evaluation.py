@@ -19,9 +19,8 @@ from seqmodels.decoding.search import Weights
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import MAX_LISTED
 from seqmodels.features.speech import Speech
-from seqmodels.graphs.competitors import is_large
-from seqmodels.graphs.grammar import Phrases
-from seqmodels.ops.ranks import from_all_ranks, joined_shares, my_share
+from seqmodels.graphs.grammar import Phrases, is_large
+from seqmodels.ops.ranks import joined_shares, my_share
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +31,8 @@ CALIBRATION_FRAMES = 30_000
 
 def adapted(recogniser: Recogniser, speech: Speech) -> Speech:
     """`recogniser.adapt`, with the speakers shared out."""
-    shares = from_all_ranks(
-        recogniser.adapt(_surveyed(recogniser, speech), None, my_share()).transforms
-    )
-    return speech.with_transforms({name: map for share in shares for name, map in share.items()})
+    mine = recogniser.adapt(_surveyed(recogniser, speech), share=my_share())
+    return mine.with_all_ranks_transforms()
 
 
 def recognised(recogniser: Recogniser, speech: Speech) -> list[Transcript]:
@@ -132,7 +129,8 @@ def calibrate_fit(recogniser: Recogniser, speech: Speech) -> float:
     )
     wrong = [distinct[following[words]] for words in right]
     mine = speech.part(my_share())
-    forced = (joined_shares(recogniser.force(mine, words[my_share()])) for words in (right, wrong))
+    aligned = (recogniser.align_words(mine, words[my_share()]) for words in (right, wrong))
+    forced = map(joined_shares, aligned)
     good, bad = ([result.score for result in own if not result.failed] for own in forced)
     if len(distinct) < 2 or not good or not bad:
         return -math.inf

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
 from seqmodels.data.text import own_spellings, split_words
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import fill_padding
 from seqmodels.errors import SeqmodelsError, listed
 from seqmodels.features.speech import Speech
 from seqmodels.features.waveforms import checked_lengths, waveform_features
@@ -138,7 +138,7 @@ class SpeechLayer(nn.Module):
         if x.ndim == 3:
             if speakers is not None:
                 raise SeqmodelsError("features are normalised already; give speakers to `features`")
-            features = x.masked_fill(~valid_frames(x, sizes)[..., None], 0).to(front_end.mean)
+            features = fill_padding(x, sizes).to(front_end.mean)
             return features, sizes.to(features.device), 0.0
         clips = [samples[:size] for samples, size in zip(x, sizes.tolist(), strict=True)]
         if speakers is None:

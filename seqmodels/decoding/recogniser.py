@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.clock import Clock
 from seqmodels.core.copies import shallow_copy, with_optional_child
 from seqmodels.core.model import Scores
 from seqmodels.data.text import split_words
@@ -34,16 +35,15 @@ from seqmodels.decoding.search import (
     frames_per_batch,
 )
 from seqmodels.decoding.shifts import ShiftKey, can_shift, shifted
-from seqmodels.decoding.transcript import Alignment, Transcript, read_path
+from seqmodels.decoding.transcript import CUT_OFF, Alignment, Transcript, bad_fit, read_path
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError, listed
 from seqmodels.features import hub
 from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.features.speech import Audio, Speech
-from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
-from seqmodels.graphs.grammar import Grammar, LanguageModel
+from seqmodels.graphs.grammar import Grammar, LanguageModel, is_large
 from seqmodels.graphs.habits import Habits
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon, headword, read_lexicon
 from seqmodels.graphs.ngram import NGram
@@ -191,7 +191,7 @@ class Recogniser(SpeechLayer, Part):
         return [self.model]
 
     @property
-    def hears(self) -> bool:
+    def takes_audio(self) -> bool:
         """Whether its clips are audio, and not a user's own features."""
         return not isinstance(self.model.front_end.analysis, NpyFiles)
 
@@ -201,7 +201,7 @@ class Recogniser(SpeechLayer, Part):
         sample_rate: int | None = None,
         speakers: Iterable[str | None] | None = None,
     ) -> Speech:
-        return Speech.of(clips if self.hears else map(as_npy, clips), sample_rate, speakers)
+        return Speech.of(clips if self.takes_audio else map(as_npy, clips), sample_rate, speakers)
 
     def one_clip(self, audio: Audio, sample_rate: int | None) -> Speech:
         """The clip as adapted speech. Raises `AudioError` if it has no frames."""
@@ -278,10 +278,13 @@ class Recogniser(SpeechLayer, Part):
                     transcripts[item] = replace(best, alternatives=tuple(others))
         return self._without_noises(speech, results)
 
-    def force(
+    def align_words(
         self, speech: Speech, transcripts: Sequence[Sequence[str]], measure_fit: bool = True
     ) -> list[Transcript]:
-        """Align each clip. Without `measure_fit`, scores are path scores and nothing is flagged."""
+        """Forced alignment of each clip to exactly these words.
+
+        Without `measure_fit`, scores are path scores and nothing is flagged.
+        """
         results = self._failures(speech, "its transcript")
         variants = self.variants(word for words in transcripts for word in words)
         known = dict(enumerate(transcripts))
@@ -289,7 +292,7 @@ class Recogniser(SpeechLayer, Part):
         for item, path in paths.items():
             results[item] = self._read(path, speech, item, transcripts[item])
             if measure_fit and path.score < self.min_fit:
-                problem = f"the transcript fits badly ({path.score:.1f} < {self.min_fit:.1f})"
+                problem = bad_fit(path.score, self.min_fit)
                 results[item] = replace(results[item], status="mismatch", problem=problem)
         return results
 
@@ -342,12 +345,11 @@ class Recogniser(SpeechLayer, Part):
         return self.adaptation.model if can_shift(self.model, self.adaptation.model) else None
 
     def _read(self, path: Alignment, speech: Speech, item: int, words: Sequence[str]) -> Transcript:
-        survey = speech.survey(self.model.front_end.analysis)
-        offset = float(survey.offsets[item]) + self.model.delay
-        duration = float(survey.durations[item])
-        result = read_path(path, self.model.topology, words, self.model.hop, offset, duration)
-        if self.hears and speech.is_truncated(item):
-            return replace(result, status="truncated", problem="the file is cut off")
+        clock = Clock.of(self.model, speech, item)
+        duration = float(speech.survey(self.model.front_end.analysis).durations[item])
+        result = read_path(path, self.model.topology, words, clock.hop, clock.offset, duration)
+        if self.takes_audio and speech.is_truncated(item):
+            return replace(result, status="truncated", problem=CUT_OFF)
         return result
 
     def _without_noises(

@@ -19,8 +19,7 @@ from seqmodels.core.model import Scores
 from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.builder import minimise, share_beginnings
-from seqmodels.graphs.competitors import is_small
-from seqmodels.graphs.grammar import Grammar, LanguageModel
+from seqmodels.graphs.grammar import Grammar, LanguageModel, is_small
 from seqmodels.graphs.habits import Habits, pronunciations_of
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import NGram

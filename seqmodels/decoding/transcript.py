@@ -18,6 +18,8 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath
 
+CUT_OFF = "the file is cut off"  # the problem of a "truncated" transcript
+
 
 class Alignment(NamedTuple):
     """The arcs that a clip took, frame by frame."""
@@ -115,6 +117,11 @@ class Transcript:
         header = "".join(f"<th>{name}</th>" for name in ("word", "start", "end", "confidence"))
         caption = html.escape(self.problem or self.status)
         return f"<table><caption>{caption}</caption><tr>{header}</tr>{rows}</table>"
+
+
+def bad_fit(score: float, min_fit: float) -> str:
+    """The problem of a transcript whose score makes it a "mismatch"."""
+    return f"the transcript fits badly ({score:.1f} < {min_fit:.1f})"
 
 
 def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:

@@ -18,6 +18,11 @@ def valid_frames(x: Tensor, lengths: Tensor) -> Tensor:
     return torch.arange(x.shape[1], device=x.device) < lengths.to(x.device)[:, None]
 
 
+def fill_padding(x: Tensor, lengths: Tensor, value: float = 0) -> Tensor:
+    """`x` [B,T,D] with this value in its padding."""
+    return x.masked_fill(~valid_frames(x, lengths)[..., None], value)
+
+
 def lagged(x: Tensor, lags: Sequence[int]) -> Tensor:
     """`x[:, t - lag]` for each lag, [B,T,D] to [B,T,L,D], with zeros before a sequence starts."""
     shifted = [torch.nn.functional.pad(x, (0, 0, lag, 0))[:, : x.shape[1]] for lag in lags]

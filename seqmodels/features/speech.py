@@ -60,6 +60,11 @@ class Clip:
     def file(self) -> AbstractContextManager[Path]:
         return nullcontext(self.utterance.audio) if self.content is None else as_file(self.content)
 
+    def is_truncated(self) -> bool:
+        """Whether its file, which must be readable, ends before the header says."""
+        with self.file() as path:
+            return not self.samples and audio_info(path).truncated
+
     @property
     def speaker(self) -> Speaker:
         name = None if self.alone else self.utterance.speaker
@@ -160,11 +165,8 @@ class Speech:
         return self._frames[key]
 
     def is_truncated(self, item: int) -> bool:
-        """Whether a readable clip's file ends before its header says."""
-        clip = self.clips[item]
         if item not in self._truncated:
-            with clip.file() as path:
-                self._truncated[item] = not clip.samples and audio_info(path).truncated
+            self._truncated[item] = self.clips[item].is_truncated()
         return self._truncated[item]
 
     def is_steady(self, item: int, analysis: FrameSource) -> bool:

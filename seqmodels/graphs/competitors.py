@@ -15,7 +15,10 @@ from seqmodels.graphs.acceptor import (
     Arc,
 )
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.grammar import MAX_COMPILED_WORD_ARCS, Grammar, LanguageModel, Phrases
+from seqmodels.graphs.grammar import (
+    Grammar,
+    is_small,
+)
 from seqmodels.graphs.spelling import Variants, spell, spell_transcript
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
@@ -33,16 +36,6 @@ class CompetingWords:
         graph = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
         weight = self._grammar.log_probability(words)
         return replace(graph, start={state: w + weight for state, w in graph.start.items()})
-
-
-def is_small(grammar: Grammar) -> bool:
-    """Whether MMI can afford all that the grammar allows as competitors."""
-    return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
-
-
-def is_large(grammar: Grammar) -> bool:
-    """Whether it is an n-gram that is searched through a lexicon tree, and gives lattices."""
-    return isinstance(grammar, LanguageModel) and not is_small(grammar)
 
 
 def standing_competition(

@@ -2,13 +2,11 @@
 
 import hashlib
 import os
-from contextlib import suppress
 from pathlib import Path
 
 from seqmodels.data.files import cache_folder
-from seqmodels.data.stored import read_stored, write_stored
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.arpa import read_arpa
+from seqmodels.graphs.cached import Content, read_or_make
 from seqmodels.graphs.ngram import NGram
 from seqmodels.parts import build, describe
 from seqmodels.progress import task
@@ -25,12 +23,18 @@ def language_model_in(path: str | Path, spellings: dict[str, str] | None = None)
         digest = hashlib.file_digest(file, "sha256")
     digest.update(ascii(sorted(spellings.items())).encode() if spellings else b"")
     entry = cache_folder() / "language_models" / f"{digest.hexdigest()[:32]}-{VERSION}.pt"
-    with suppress(SeqmodelsError):
-        content = read_stored(entry, "ngram_format", VERSION, "a language model")
-        return build({**content["ngram"], "words": content["words"].split("\n")})
-    with task(f"Reading {Path(path).name}"):
-        ngram = read_arpa(path, spellings)
-    with suppress(SeqmodelsError):  # a full disk costs only time
-        content = {"ngram": {**describe(ngram), "words": ()}, "words": "\n".join(ngram.words)}
-        write_stored(entry, {"ngram_format": VERSION, **content})
-    return ngram
+
+    def make() -> NGram:
+        with task(f"Reading {Path(path).name}"):
+            return read_arpa(path, spellings)
+
+    return read_or_make(entry, "ngram_format", VERSION, make, _packed, _unpacked)
+
+
+def _packed(ngram: NGram) -> Content:
+    """One string loads much faster than a list of words."""
+    return {"ngram": {**describe(ngram), "words": ()}, "words": "\n".join(ngram.words)}
+
+
+def _unpacked(content: Content) -> NGram:
+    return build({**content["ngram"], "words": content["words"].split("\n")})

@@ -100,3 +100,13 @@ class LanguageModel(Part):
 
 
 Grammar = Phrases | WordLoop | LanguageModel
+
+
+def is_small(grammar: Grammar) -> bool:
+    """Whether all that it allows fits in one graph, to search or for MMI to compete with."""
+    return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
+
+
+def is_large(grammar: Grammar) -> bool:
+    """Whether it is an n-gram that is searched through a lexicon tree, and gives lattices."""
+    return isinstance(grammar, LanguageModel) and not is_small(grammar)

@@ -9,8 +9,8 @@ import torch
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.competitors import CompetingWords, is_small
-from seqmodels.graphs.grammar import LanguageModel
+from seqmodels.graphs.competitors import CompetingWords
+from seqmodels.graphs.grammar import LanguageModel, is_small
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import Variants, pronounce
 from seqmodels.graphs.topology import Topology

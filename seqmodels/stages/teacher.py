@@ -2,40 +2,18 @@
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.clock import Clock
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.speech import Speech
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.stages.data import TrainingData
-
-
-class Clock(NamedTuple):
-    """When a model's frames of one clip fall. Models with other frame rates meet in seconds."""
-
-    offset: float
-    hop: float
-    n_frames: int
-
-    @classmethod
-    def of(cls, model: AcousticModel, speech: Speech, item: int) -> "Clock":
-        survey = speech.survey(model.front_end.analysis)
-        n_frames = model.n_frames(int(survey.lengths[item]))
-        return cls(float(survey.offsets[item]) + model.delay, model.hop, n_frames)
-
-    @property
-    def middles(self) -> np.ndarray:
-        """Of the frames, in seconds [T]."""
-        return self.offset + (np.arange(self.n_frames) + 0.5) * self.hop
-
-    def frames_at(self, seconds: np.ndarray) -> np.ndarray:
-        return ((seconds - self.offset) / self.hop).astype(int).clip(0, self.n_frames - 1)
 
 
 class Teacher:

@@ -20,9 +20,8 @@ from seqmodels.features.encoder import front_end_and_encoder, hears_samples
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict import english_lexicon
-from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.compiled_lm import language_model_in
-from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
+from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.spelling import STAND_IN, UNKNOWN, unstressed

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from seqmodels.aligner.pauses import Quiet, Shortened
+from seqmodels.aligner.pauses import Quiet, ShortenedSound
 from tests.aligner.sounds import RATE, assert_in_place, random_text, talk, times
 
 EVERY = list(range(12))
@@ -88,7 +88,7 @@ def test_shortening_keeps_the_speech_and_knows_where_it_was():
     rng = np.random.default_rng(0)
     loud = np.repeat([0, 1, 0, 1, 0, 1], [160_000, 8000, 4000, 8000, 480_000, 8000])
     samples = (rng.normal(size=len(loud)) * np.where(loud, 1, 0.01)).astype(np.float32)
-    short = Shortened(samples, RATE)
+    short = ShortenedSound(samples, RATE)
     assert len(short.samples) < 5.5 * RATE
     places = np.flatnonzero(np.abs(short.samples) > 3)
     back = [round(short.original(place / RATE) * RATE) for place in places]

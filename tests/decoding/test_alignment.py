@@ -9,13 +9,10 @@ from seqmodels.decoding import alignment
 from seqmodels.decoding.alignment import shortfall
 from seqmodels.errors import AudioError
 from seqmodels.features.speech import Speech
+from tests.aligner.sounds import times
 
 RATE = 8000
 TEXT = "three nine six one seven four"
-
-
-def times(segments):
-    return np.array([(segment.start, segment.end) for segment in segments])
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +48,7 @@ def test_a_clip_too_short_for_its_transcript_gets_a_status(by_phones, speech):
 
 def test_the_beam_search_on_chunks_gives_the_exact_alignment(by_phones, speech, monkeypatch):
     def forced():
-        return by_phones.force(Speech.of([speech.samples], RATE), [TEXT.split()])[0]
+        return by_phones.align_words(Speech.of([speech.samples], RATE), [TEXT.split()])[0]
 
     exact = forced()
     monkeypatch.setattr(alignment, "MAX_EXACT_FRAMES", 0)

@@ -48,7 +48,7 @@ def test_a_score_is_the_weighted_sum_of_what_each_member_gives_alone(folder, com
         expected -= combined.weights.penalty * np.array([len(words) for words in said])
         for name, share in zip(("words", "phones"), combined.shares, strict=True):
             member = seqmodels.load(folder / f"{name}.ckpt")
-            forced = member.force(member.adapt(speech), said, measure_fit=False)
+            forced = member.align_words(member.adapt(speech), said, measure_fit=False)
             scale = share * member.weights.lm_weight / combined.weights.lm_weight
             expected += scale * np.array([result.score for result in forced])
         assert [result.score for result in rank] == pytest.approx(expected, rel=1e-5)

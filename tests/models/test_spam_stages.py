@@ -92,7 +92,7 @@ def test_attributes_give_the_papers_four_classes():
 def test_onsets_keep_their_times_at_another_frame_rate(teacher, overrides, hop):
     found = changed(teacher, *overrides)
     speech, analysis = found.speech(), found.model.front_end.analysis
-    aligned = found.teacher.recogniser.force(speech, speech.transcripts, measure_fit=False)
+    aligned = found.teacher.recogniser.align_words(speech, speech.transcripts, measure_fit=False)
     assert (found.model.hop, found.teacher.model.hop) == pytest.approx((hop, 0.01))
     for item, onsets in teacher_onsets(found, list(range(10))).items():
         frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]

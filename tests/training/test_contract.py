@@ -218,4 +218,6 @@ def test_it_learns_connected_words(name, tmp_path):
     recogniser, speech = seqmodels.load(tmp_path / "model.ckpt"), Speech(map(Clip, spoken))
     results = recogniser.recognise(recogniser.adapt(speech))
     assert score(speech.transcripts, [r.tokens for r in results])["wer"] < 25
-    assert [r.tokens for r in recogniser.force(speech, speech.transcripts)] == speech.transcripts
+    assert [
+        r.tokens for r in recogniser.align_words(speech, speech.transcripts)
+    ] == speech.transcripts

@@ -30,7 +30,7 @@ from seqmodels.tables import Table
 if TYPE_CHECKING:
     from seqmodels.ops.pruned import DeferredScores
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 COVARIANCES = ("diag", "full", "tied", "spherical")
 SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split component moves
@@ -231,7 +231,7 @@ class GaussianMixture(Emission):
         mean, variance = torch.as_tensor(mean), torch.as_tensor(variance)
         constant = variance <= (1e-12 * mean) ** 2
         if constant.any():
-            logger.warning("features %s are constant", constant.nonzero()[:, 0].tolist())
+            log.warning("features %s are constant", constant.nonzero()[:, 0].tolist())
         self.centre.copy_(mean)
         self.spread.copy_(variance.masked_fill(constant, 1))
         self.start_from(mean, variance, torch.zeros(len(self.means)))

@@ -24,7 +24,7 @@ from seqmodels.models.ar_hmm.switching_mean import SwitchingMean
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 from seqmodels.models.hmm.arrays import HMM
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 class ARHMM(HMM):
@@ -152,7 +152,7 @@ class ARHMM(HMM):
         if self.conditional or not self.lags:
             return
         if stand_ins_mislead(data, self.emission.centre, self.lags, bool(self.given_first)):
-            logger.warning(
+            log.warning(
                 "a sequence's first frames look like outliers, because their lags reach back "
                 "before it; pass conditional=True to take them as given"
             )

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.frames import lagged, valid_frames
+from seqmodels.emissions.frames import fill_padding, lagged
 from seqmodels.emissions.gaussian import links
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.emissions.gaussian.links import Links
@@ -117,7 +117,7 @@ class Linked(Autoregressive):
         raise SeqmodelsError("an emission with links is for recognisers, not for models on arrays")
 
     def _links(self, x: Tensor, lengths: Tensor) -> Links:
-        centred = (x - self.centre).masked_fill(~valid_frames(x, lengths)[..., None], 0)
+        centred = fill_padding(x - self.centre, lengths)
         with full_precision(x.device):
             inputs = lagged(centred, self.link_lags).flatten(2) @ self.whitening
         hides = self.training and torch.is_grad_enabled()

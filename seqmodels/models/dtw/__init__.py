@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import fill_padding
 from seqmodels.moved import forwarding
 from seqmodels.ops.devices import full_precision, widened
 from seqmodels.ops.dtw import Warping, frame_distances, half_unit
@@ -50,7 +50,7 @@ class TemplateDistances(Emission):
         self.spread.copy_(power * typical.clamp(min=1e-6) / self.n_features)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        x = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+        x = fill_padding(x, lengths)
         silence = self._scores(x, self.silent).amax(2)
         # The first row holds column 0's place, which spares a copy of all the scores.
         frames = nn.functional.pad(self.frames, (0, 0, 1, 0))
@@ -64,7 +64,7 @@ class TemplateDistances(Emission):
         return scores
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        x = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+        x = fill_padding(x, lengths)
         rows = nn.functional.pad(x, (1, 0), value=1.0).flatten(0, 1)
         return {"sums": widened((posteriors.flatten(0, 1).T @ rows)[1:])}
 

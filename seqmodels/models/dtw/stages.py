@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.clock import Clock
 from seqmodels.decoding.transcript import unit_spans
 from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.errors import AudioError, SeqmodelsError, listed
@@ -30,7 +31,6 @@ from seqmodels.ops.ranks import from_all_ranks
 from seqmodels.parts import dotted_name
 from seqmodels.settings import Count, Finite, Positive, Share
 from seqmodels.stages.stage import Stage
-from seqmodels.stages.teacher import Clock
 from seqmodels.stages.traits import traits_of
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import fill_padding, valid_frames
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.models.malcom.search import PathSearch, low_pass
@@ -94,7 +94,7 @@ class ContinuityMap(nn.Module, Part):
 
     def paths(self, symbols: Tensor, lengths: Tensor) -> Tensor:
         """The likeliest smooth paths [B,T,D], 0 on padding. They have no gradient."""
-        symbols = symbols.masked_fill(~valid_frames(symbols, lengths)[..., None], NONE)
+        symbols = fill_padding(symbols, lengths, NONE)
         with full_precision(symbols.device):
             return PathSearch(self, symbols, lengths).best_paths()
 
@@ -154,7 +154,7 @@ class PathPosteriors(Emission):
     def codes(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Frames [B,T,D] to codes [B,T,S], NONE on padding."""
         with full_precision(x.device):
-            return self.codebook(x).masked_fill(~valid_frames(x, lengths)[..., None], NONE)
+            return fill_padding(self.codebook(x), lengths, NONE)
 
     def positions(self, x: Tensor, lengths: Tensor) -> Tensor:
         """The paths [B,T,dimensions] that the codes alone give."""
@@ -165,7 +165,7 @@ class PathPosteriors(Emission):
         with full_precision(x.device):
             positions = search.best_paths()
             if torch.is_grad_enabled():
-                frames = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+                frames = fill_padding(x, lengths)
                 positions = search.with_gradient(positions, self.codebook.indicators(frames))
         return self.map.streams[-1](positions) - self.prior_scale * self.log_shares
 

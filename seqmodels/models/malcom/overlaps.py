@@ -5,6 +5,7 @@ from itertools import combinations
 
 import torch
 
+from seqmodels.core.clock import Clock
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.recogniser import Recogniser
@@ -13,7 +14,6 @@ from seqmodels.features.speech import Clip, Speech
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.models.malcom import PathPosteriors
 from seqmodels.models.malcom.arrays import fisher_overlaps
-from seqmodels.stages.teacher import Clock
 
 
 @torch.no_grad()

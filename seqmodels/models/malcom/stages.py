@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.clock import Clock
 from seqmodels.errors import FileError, SeqmodelsError
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.acceptor import SILENCE
@@ -22,7 +23,6 @@ from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import ClipTargets, state_targets, with_targets
-from seqmodels.stages.teacher import Clock
 
 Labels = Literal["alignment", "corpus"]
 

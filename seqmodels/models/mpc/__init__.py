@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import fill_padding
 from seqmodels.errors import SeqmodelsError
 from seqmodels.moved import forwarding
 from seqmodels.ops.devices import full_precision, widened, widest
@@ -101,7 +101,7 @@ class ArcLengths(Emission):
 
     def _phi_and_products(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Phi [B,T,U], and the lower triangle of z z' [B,T,P]."""
-        x = x.masked_fill(~valid_frames(x, lengths)[..., None], 0)
+        x = fill_padding(x, lengths)
         # Phi is relative to all states, whichever of them a sequence's graph reads.
         frames = x[..., : self.n_inputs].contiguous()
         scores = self.densities(frames, lengths)

@@ -10,8 +10,8 @@ from seqmodels.decoding.search import Weights
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
-from seqmodels.graphs.competitors import is_large
 from seqmodels.graphs.ctc import CTC
+from seqmodels.graphs.grammar import is_large
 from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.transitions import Transitions

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from seqmodels.core.clock import Clock
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.encoder import Encoder
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
@@ -23,7 +24,6 @@ from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive, Whol
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import ClipTargets, with_targets
-from seqmodels.stages.teacher import Clock
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqmodels.aligner.clip_scores import ClipScores, TextPath
 from seqmodels.aligner.cutting import Piece
-from seqmodels.aligner.listening import Heard, Route
 from seqmodels.aligner.typed import Token
 from seqmodels.aligner.vocabulary import Vocabulary
 from seqmodels.data.utterance import Segment
@@ -25,68 +25,74 @@ class Word(NamedTuple):
     phones: tuple[Segment, ...]
 
 
-class Placing(NamedTuple):
+class PieceAlignment(NamedTuple):
     words: list[Word]
     flags: list[Flag]
     gaps: np.ndarray  # how far each frame on the text falls below its best state
 
 
-def placed(
-    heard: Heard, piece: Piece, all_tokens: Sequence[Token], vocabulary: Vocabulary
-) -> Placing | None:
+def align_piece(
+    scores: ClipScores, piece: Piece, all_tokens: Sequence[Token], vocabulary: Vocabulary
+) -> PieceAlignment | None:
     """If the piece is all of a clip and too little of its text is found, all of that is forced on
     it. None if it is too short for that. Times and tokens count from the piece's start."""
     tokens = all_tokens[piece.tokens.start : piece.tokens.stop]
     is_all = len(tokens) == len(all_tokens)
-    is_unsure = piece.words is None
-    route = heard.follow(tokens, vocabulary.variants, "forward", None, piece.skips, is_unsure)
+    route = scores.best_path(
+        tokens, vocabulary.variants, "forward", skips=piece.skips, thorough=piece.words is None
+    )
     found = set() if route is None else set(route.tokens.tolist())
     wanted = {place for place, token in enumerate(tokens) if token.is_speech}
     if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, FEWEST_TRUSTED)):
-        if (forced := heard.follow(tokens, vocabulary.variants, "strict")) is None:
+        if (forced := scores.best_path(tokens, vocabulary.variants, "strict")) is None:
             return None
-        words, _, gaps = _read(heard, [(forced, 0)], vocabulary, [])
-        return Placing(words, [_flag(heard, "doubtful", 0, heard.n_frames, tokens)], gaps)
+        words, _, gaps = _alignment_along(scores, [(forced, 0)], vocabulary, [])
+        return PieceAlignment(words, [_flag(scores, "doubtful", 0, scores.n_frames, tokens)], gaps)
 
-    routes, flags, hop = [(route, 0)], [], heard.listener.model.hop
-    is_untyped, may_be_speech = heard.is_untyped(route), heard.may_be_speech()
+    routes, flags, hop = [(route, 0)], [], scores.clock.hop
+    is_untyped, may_be_speech = scores.is_untyped(route), scores.may_be_speech()
     befores, afters = [-1, *route.tokens.tolist()], [*route.tokens.tolist(), len(tokens)]
-    firsts, ends = [0, *route.spans[:, 2].tolist()], [*route.spans[:, 1].tolist(), heard.n_frames]
+    firsts, ends = [0, *route.spans[:, 2].tolist()], [*route.spans[:, 1].tolist(), scores.n_frames]
     for before, after, first, end in zip(befores, afters, firsts, ends, strict=True):
         missed, sounds = tokens[before + 1 : after], first + np.flatnonzero(is_untyped[first:end])
         n_missed, seconds = sum(token.is_speech for token in missed), hop * len(sounds)
         sounding = (int(sounds[0]), int(sounds[-1]) + 1) if len(sounds) else (first, end)
-        room = hop * may_be_speech[first:end].sum() if n_missed <= MOST_FAINT else 0
-        fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, room) / n_missed
+        faint = hop * may_be_speech[first:end].sum() if n_missed <= MOST_FAINT else 0
+        fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, faint) / n_missed
         fits = fits and seconds / n_missed <= TOKEN_SECONDS[1]
-        if fits and (forced := heard.follow(missed, vocabulary.variants, "strict", (first, end))):
+        if fits and (
+            forced := scores.best_path(missed, vocabulary.variants, "strict", (first, end))
+        ):
             routes.append((forced, before + 1))
-            flags.append(_flag(heard, "doubtful", *sounding, missed))
+            flags.append(_flag(scores, "doubtful", *sounding, missed))
             continue
         if n_missed:
-            flags.append(_flag(heard, "not_spoken", first, end, missed))
+            flags.append(_flag(scores, "not_spoken", first, end, missed))
         if seconds >= LEAST_SPEECH:
-            flags.append(_flag(heard, "not_typed", *sounding, ()))
-    return _read(heard, routes, vocabulary, flags)
+            flags.append(_flag(scores, "not_typed", *sounding, ()))
+    return _alignment_along(scores, routes, vocabulary, flags)
 
 
-def _flag(heard: Heard, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
-    start, stop = (heard.offset + heard.listener.model.hop * frame for frame in (first, end))
+def _flag(scores: ClipScores, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
+    start, stop = scores.clock.start_of(first), scores.clock.start_of(end)
     return Flag(kind, start, stop, " ".join(token.typed for token in tokens))
 
 
-def _read(
-    heard: Heard, routes: list[tuple[Route, int]], vocabulary: Vocabulary, flags: list[Flag]
-) -> Placing:
+def _alignment_along(
+    scores: ClipScores,
+    routes: list[tuple[TextPath, int]],
+    vocabulary: Vocabulary,
+    flags: list[Flag],
+) -> PieceAlignment:
     """Each route comes with its first token. The later ones lie in gaps of the first."""
-    model, topology = heard.listener.model, heard.listener.model.topology
-    labels, columns = np.zeros((2, heard.n_frames), np.int64)
+    topology = scores.scorer.model.topology
+    labels, columns = np.zeros((2, scores.n_frames), np.int64)
     for route, _ in routes:
         frames = slice(route.first, route.first + len(route.path.labels))
         labels[frames], columns[frames] = route.path.labels, route.path.columns
     units = topology.read_labels(labels)[0]
     edges = np.append(np.flatnonzero(units != NONE), len(units))
-    times = (heard.offset + model.hop * edges).tolist()
+    times = scores.clock.start_of(edges).tolist()
     words = []
     for route, first_token in routes:
         spans = np.searchsorted(edges, route.spans[:, 1:]).tolist()
@@ -98,4 +104,4 @@ def _read(
             phones = tuple(map(Segment, names, times[first:end], times[first + 1 : end + 1]))
             words.append(Word(text, first_token + int(token), phones))
     words.sort(key=lambda word: word.phones[0].start)
-    return Placing(words, flags, heard.gaps(columns)[columns != topology.n_columns])
+    return PieceAlignment(words, flags, scores.gaps(columns)[columns != topology.n_columns])

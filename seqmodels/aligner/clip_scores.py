@@ -1,4 +1,7 @@
-"""A clip's frame scores with the filler beside them, and best paths through a text's graph."""
+"""A clip's frame scores with the filler beside them, and best paths through a text's graph.
+
+The filler is one more column of scores, which a path reads while it is off the text.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,16 +16,19 @@ from seqmodels.aligner.pauses import Quiet
 from seqmodels.aligner.text_graph import Freedom, TextGraph, text_graph
 from seqmodels.aligner.typed import Token
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.clock import Clock
 from seqmodels.decoding.beam import beam_search
 from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.search import WIDENINGS, Chunks, beam_problem
 from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.features.speech import Speech
 from seqmodels.graphs.spelling import Variants
+from seqmodels.progress import Advance, unreported
 
 FILLER_SHARE = 0.6  # of the shortfall at which a transcript is taken to be wrong
 UNCALIBRATED = 14.0  # nats a frame, with no such threshold; even a young model stays on its text
-# In frames of the filler. The last is too narrow for a far jump until the path has left the text.
+# By `Freedom`, in frames of the filler. The last is too narrow for a far jump until the path has
+# left the text.
 BEAMS = {"strict": 20.0, "forward": 32.0, "anywhere": 18.0}
 MAX_ACTIVE = 2500
 SCORES_AT_ONCE = 24_000_000
@@ -31,7 +37,7 @@ SILENCE_SHORTFALLS = np.array([np.inf, 0.9, 0.0])  # at most, as shares of the f
 Quietness = Callable[[np.ndarray], np.ndarray]  # seconds [T] to `Quiet` [T]
 
 
-class Route(NamedTuple):
+class TextPath(NamedTuple):
     """A path through a text, from the clip's frame `first` on."""
 
     path: Alignment
@@ -46,7 +52,7 @@ class Route(NamedTuple):
 
 
 @dataclass
-class Listener:
+class FillerScorer:
     """The filler scores `filler_cost` nats below each frame's best state, or as silence does."""
 
     model: AcousticModel
@@ -54,16 +60,15 @@ class Listener:
     filler_cost: float
 
     @classmethod
-    def of(cls, recogniser: Recogniser) -> "Listener":
+    def of(cls, recogniser: Recogniser) -> "FillerScorer":
         """A model's scores have a scale of their own, which its `min_fit` shows."""
         model, limit = recogniser.model, -recogniser.min_fit
         cost = FILLER_SHARE * limit if 0 < limit < math.inf else UNCALIBRATED
         return cls(model, recogniser.weights.lm_weight, cost)
 
-    def hear(self, speech: Speech, quiet: Sequence[Quietness]) -> Iterator["Heard"]:
-        """Each readable clip. `quiet` says how quiet each is at any times."""
+    def scores(self, speech: Speech, quiet: Sequence[Quietness]) -> Iterator["ClipScores"]:
+        """Of each readable clip. `quiet` says how quiet each is at any times."""
         model, limit = self.model, SCORES_AT_ONCE // self.model.topology.n_columns
-        survey = speech.survey(model.front_end.analysis)
         for items in speech.groups(model.front_end.analysis, None, limit):
             with torch.no_grad():
                 features, lengths = speech.features(items, model.front_end)
@@ -72,33 +77,31 @@ class Listener:
                 chunks: Chunks = partial(model.chunked_scores, features[row])
                 if scores is not None:
                     chunks = partial(list, [scores.values[row, : int(scores.lengths[row])]])
-                offset = float(survey.offsets[item]) + model.delay
-                times = offset + model.hop * (np.arange(model.n_frames(int(lengths[row]))) + 0.5)
-                if len(times):
-                    yield Heard(self, item, offset, chunks, quiet[item](times), scores is not None)
+                if (clock := Clock.of(model, speech, item)).n_frames:
+                    how_quiet = quiet[item](clock.middles)
+                    yield ClipScores(self, item, clock, chunks, how_quiet, keep=scores is not None)
 
 
-class Heard:
+class ClipScores:
     """One clip's scores. Those of a long one are not kept, but worked out each time."""
-
-    report: Callable[[float], object] = float  # is told of each share of the frames that is read
 
     def __init__(
         self,
-        listener: Listener,
+        scorer: FillerScorer,
         item: int,
-        offset: float,
+        clock: Clock,
         chunks: Chunks,
         quiet: np.ndarray,
         keep: bool,
     ) -> None:
-        self.listener, self.item, self.offset = listener, item, offset
+        self.scorer, self.item, self.clock = scorer, item, clock
+        self.report: Advance = unreported  # is told of each share of the frames that is read
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
         self.best, self.silence = np.zeros((2, len(quiet)))  # filled as the frames are scored
         self._is_unlike_silence = np.zeros(len(quiet), bool)
         self._kept = list(self._with_filler()) if keep else None
 
-    def follow(
+    def best_path(
         self,
         tokens: Sequence[Token],
         variants: Mapping[str, Variants],
@@ -106,15 +109,15 @@ class Heard:
         frames: tuple[int, int] | None = None,
         skips: Sequence[tuple[int, int]] = (),
         thorough: bool = False,
-    ) -> Route | None:
+    ) -> TextPath | None:
         """The best path through the tokens in these frames, if there is one.
 
         A path that waits off the text falls far behind one that takes like words from the speech
         that nobody typed, and wins only later. A `thorough` search has no beam that would lose it.
         """
-        model, lm_weight = self.listener.model, self.listener.lm_weight
+        model, lm_weight = self.scorer.model, self.scorer.lm_weight
         first, end = frames or (0, self.n_frames)
-        cost = self.listener.filler_cost / lm_weight
+        cost = self.scorer.filler_cost / lm_weight
         text = text_graph(model.topology, tokens, variants, cost, freedom, skips)
         problem = beam_problem(model, text.graph, model.topology.read_labels(text.graph.label)[1])
 
@@ -124,13 +127,13 @@ class Heard:
             for found in beam_search(problem, self._between(first, end), beam, limit):
                 path = Alignment.along(text.graph, *found)
                 spans = np.array(word_spans(path.labels, model.topology), np.int64).reshape(-1, 3)
-                return Route(path, text, spans + (0, first, first), first)
+                return TextPath(path, text, spans + (0, first, first), first)
         return None
 
-    def is_untyped(self, route: Route) -> np.ndarray:
+    def is_untyped(self, route: TextPath) -> np.ndarray:
         """True [T] where a path through the whole clip is off the text, and silence fits badly."""
-        is_off = route.path.columns == self.listener.model.topology.n_columns
-        return is_off & (self.best - self.silence > self.listener.filler_cost)
+        is_off = route.path.columns == self.scorer.model.topology.n_columns
+        return is_off & (self.best - self.silence > self.scorer.filler_cost)
 
     def may_be_speech(self) -> np.ndarray:
         """True [T] where silence fits badly, even in a faint sound: it could be a distant voice."""
@@ -157,16 +160,16 @@ class Heard:
     def _with_filler(self) -> Iterator[np.ndarray]:
         """Consecutive pieces [t,U+1]. In a sure pause, silence is as good as any state, and a
         faint rustle or breath suits it a little better than it does the filler."""
-        columns, first = list(self.listener.model.topology.silence_columns), 0
+        columns, first = list(self.scorer.model.topology.silence_columns), 0
         for chunk in self._chunks():
             rows = slice(first, first := first + len(chunk))
             scores = np.empty((len(chunk), chunk.shape[1] + 1), np.float32)
             scores[:, :-1] = chunk.cpu().numpy()
             best = scores[:, :-1].max(1)
             shortfall = best - scores[:, columns].max(1, initial=-np.inf)
-            self._is_unlike_silence[rows] = shortfall > self.listener.filler_cost
-            floor = best - SILENCE_SHORTFALLS[self._quiet[rows]] * self.listener.filler_cost
+            self._is_unlike_silence[rows] = shortfall > self.scorer.filler_cost
+            floor = best - SILENCE_SHORTFALLS[self._quiet[rows]] * self.scorer.filler_cost
             scores[:, columns] = np.maximum(scores[:, columns], floor[:, None])
             self.best[rows], self.silence[rows] = best, scores[:, columns].max(1, initial=-np.inf)
-            scores[:, -1] = np.maximum(best - self.listener.filler_cost, self.silence[rows])
+            scores[:, -1] = np.maximum(best - self.scorer.filler_cost, self.silence[rows])
             yield scores
