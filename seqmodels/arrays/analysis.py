@@ -13,7 +13,7 @@ from torch import Tensor
 from seqmodels.arrays import diagnostics, output
 from seqmodels.arrays.named import NamedParameters
 from seqmodels.arrays.observations import Observations, check_width
-from seqmodels.arrays.summary import Summary, rows_of
+from seqmodels.arrays.summary import Summary, summary_rows
 from seqmodels.arrays.uncertainty import Estimate, estimates
 from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.data.labelled import Names
@@ -23,7 +23,7 @@ from seqmodels.graphs.chain import log_stationary
 from seqmodels.tables import reorder_states
 
 
-class Analysis(NamedParameters):
+class StatisticalAnalysis(NamedParameters):
     n_states: int
     output: str
 
@@ -36,17 +36,15 @@ class Analysis(NamedParameters):
         self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
     ) -> float:
         """Akaike's information criterion; lower is better."""
-        return self._criteria(Observations.of(self, x, lengths, None, regressors, covariates))[
-            "aic"
-        ]
+        seen = Observations.of(self, x, lengths, None, regressors, covariates)
+        return self._criteria(seen)["aic"]
 
     def bic(
         self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
     ) -> float:
         """The Bayesian information criterion; lower is better."""
-        return self._criteria(Observations.of(self, x, lengths, None, regressors, covariates))[
-            "bic"
-        ]
+        seen = Observations.of(self, x, lengths, None, regressors, covariates)
+        return self._criteria(seen)["bic"]
 
     def standard_errors(
         self,
@@ -97,7 +95,7 @@ class Analysis(NamedParameters):
         return Summary(
             model=self.call(),
             level=level,
-            rows=tuple(rows_of(found, self._axis_labels(), level)),
+            rows=tuple(summary_rows(found, self._axis_labels(), level)),
             shares=tuple(seen.posteriors().mean(0).tolist()),
             dwell_times=tuple(self._dwell_times(typical).tolist()),
             **self._criteria(seen),
@@ -178,14 +176,14 @@ class Analysis(NamedParameters):
 
     @torch.no_grad()
     def _criteria(self, seen: Observations) -> dict[str, Any]:
-        level, count = float(seen.totals().sum()), self.n_parameters
+        log_likelihood, count = float(seen.totals().sum()), self.n_parameters
         n_frames = seen.n_scored(self.n_given_frames, self.emission.n_regressors)[0]
         return {
             "n_frames": n_frames,
             "n_parameters": count,
-            "log_likelihood": level,
-            "aic": 2 * count - 2 * level,
-            "bic": math.log(max(1, n_frames)) * count - 2 * level,
+            "log_likelihood": log_likelihood,
+            "aic": 2 * count - 2 * log_likelihood,
+            "bic": math.log(max(1, n_frames)) * count - 2 * log_likelihood,
         }
 
     @torch.no_grad()
@@ -209,15 +207,13 @@ class Analysis(NamedParameters):
         return 1 / (leaving + (1 - leaving) * self.end if chain.ends else leaving)
 
     def _covariates(self, values: Any) -> Tensor | None:
+        width = self.transitions.n_covariates
         if values is not None:
             values = [values] if isinstance(values, int | float) else values
             values = as_sequences(values, name="covariates", names=self.names.get("covariates"))
-            if (
-                values.frames.shape == (self.transitions.n_covariates, 1)
-                and values.frames.numel() > 1
-            ):
-                return values.frames.T.to(self.transitions.logits)  # one row, given flat
-        check_width("covariates", self.transitions.n_covariates, values)
+            if width > 1 and values.frames.shape == (width, 1):  # one row, given flat
+                return values.frames.T.to(self.transitions.logits)
+        check_width("covariates", width, values)
         return None if values is None else values.frames.to(self.transitions.logits)
 
     def _axis_labels(self) -> dict[str, Sequence[Any]]:
@@ -261,5 +257,5 @@ class Analysis(NamedParameters):
         return output.labelled(array, covariates.index if has_index else None, states)
 
     def _gives_pandas(self) -> bool:
-        check_choice("output", self.output, ("tensor", "pandas"))
+        check_choice("output", self.output, output.FORMS)
         return self.output == "pandas"

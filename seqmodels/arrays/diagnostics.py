@@ -52,10 +52,10 @@ def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
             states,
         )
     own = list(emission.parameters())
-    n_stored = sum(map(Tensor.numel, own)) + 2 * model.transitions.logits.numel()
-    if (
-        n_stored > n_values or model.n_covariates or model.max_duration
-    ) and model.n_parameters > n_values:
+    # Counting the free parameters is slow, so a plain chain's are first bounded from above.
+    at_most = sum(map(Tensor.numel, own)) + 2 * model.transitions.logits.numel()
+    may_be_too_many = at_most > n_values or model.n_covariates or model.max_duration
+    if may_be_too_many and model.n_parameters > n_values:
         log.warning(
             "%d parameters cannot be estimated from %d values; use fewer states, or more data",
             model.n_parameters,

@@ -60,17 +60,15 @@ class Continuation:
             ends = chain.end_logits.sigmoid().numpy(force=True)
             going_on, belief = np.log1p(-ends), self.filter.belief
             self.filter = Filter(chain.graph, chain.log_moves().flatten().numpy(force=True))
-            self.filter.belief = belief + np.append(
-                0, going_on.repeat(chain.n_columns // len(ends))
-            )
+            columns_a_state = chain.n_columns // chain.n_states
+            self.filter.belief = belief + np.append(0, going_on.repeat(columns_a_state))
         columns = chain.emission_columns[self.filter.draw(self.move_scores, 1, rng)[0]]
         if chain.ends:
             stops = np.append(rng.random(len(columns)) < ends[chain.state_of(columns)], True)
             columns = columns[: stops.argmax() + 1]
         regressors = self.regressors[: len(columns)]
-        return self.emission.sample_after(self.past, columns, regressors, rng), chain.state_of(
-            columns
-        )
+        frames = self.emission.sample_after(self.past, columns, regressors, rng)
+        return frames, chain.state_of(columns)
 
     def expected(self) -> tuple[Array, Array]:
         """The exact mean frames [H,D] and states' probabilities [H,N], if the sequence goes on."""

@@ -56,6 +56,7 @@ class NamedParameters(Saved):
         if self._is_blank() and not all(map(_is_float32, values.values())):
             self.double()
         tables = self.stored_tables()
+        # A table that is stored relative to one of these must keep its value.
         same = {k: table.read().clone() for k, table in tables.items() if table.follows in values}
         for name, table in tables.items():
             if name in values or name in same:
@@ -111,15 +112,13 @@ class NamedParameters(Saved):
             if name == "start" and not self.transitions.n_covariates:  # a stationary one
                 return self.transitions.log_moves()[0].detach().exp()
             if name in HMMLEARN_NAMES:
-                raise AttributeError(
-                    f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`"
-                )
+                raise AttributeError(_not_our_name(name))
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_new = "_blank" in self.__dict__ and name not in self.__dict__ and name[0] != "_"
         if is_new and name in HMMLEARN_NAMES:
-            raise SeqmodelsError(f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`")
+            raise SeqmodelsError(_not_our_name(name))
         if is_new and not isinstance(value, nn.Module) and name in self._table_names():
             self.set(**{name: value})
         else:
@@ -185,9 +184,8 @@ class NamedParameters(Saved):
 
     def _has_changed(self, name: str, parameter: Tensor) -> bool:
         """Whether it is no longer as it was built."""
-        return name not in self._blank or not torch.equal(
-            parameter, self._blank[name].to(parameter)
-        )
+        built = self._blank.get(name)
+        return built is None or not torch.equal(parameter, built.to(parameter))
 
     def _kept(self) -> list[Tensor]:
         """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
@@ -227,6 +225,10 @@ class NamedParameters(Saved):
         return {
             name: frames * values for name, values in (statistics | {"transitions": counts}).items()
         }
+
+
+def _not_our_name(name: str) -> str:
+    return f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`"
 
 
 def _is_float32(value: Any) -> bool:

@@ -55,16 +55,15 @@ class Observations:
     ) -> Observations:
         """Each of the last three may also name columns of `x`."""
         emission, chain = model.built_emission(), model.transitions
-        skip = [name for value in (labels, regressors, covariates) for name in column_names(value)]
-        data = model.read(x, lengths, skip)
+        data = model.read(x, lengths, skip=named_columns(labels, regressors, covariates))
         like = chain.logits
-        inputs = beside(x, lengths, data, regressors, "regressors", model.names)
+        inputs = values_beside(x, lengths, data, regressors, "regressors", model.names)
         check_width("regressors", emission.n_regressors, inputs)
-        z = beside(x, lengths, data, covariates, "covariates", model.names, missing=True)
+        z = values_beside(x, lengths, data, covariates, "covariates", model.names, missing=True)
         check_width("covariates", chain.n_covariates, z)
         covariates = None if z is None else _complete(z, chain.stationary).to(like)
         if labels is not None:
-            labels = beside(x, lengths, data, labels, "labels", {}, missing=True)
+            labels = values_beside(x, lengths, data, labels, "labels", {}, missing=True)
             labels = checked_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
@@ -153,7 +152,12 @@ class Observations:
         return self.model(batch.features, batch.lengths), batch.graphs
 
 
-def beside(
+def named_columns(*arguments: Any) -> list[str]:
+    """The columns that labels, regressors or covariates name, and which are thus no features."""
+    return [name for value in arguments for name in column_names(value)]
+
+
+def values_beside(
     x: Any,
     lengths: Any,
     data: Sequences,

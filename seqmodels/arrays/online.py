@@ -27,7 +27,7 @@ class OnlineFilter:
     @torch.no_grad()
     def update(self, frame: Any, regressors: Any = None, covariates: Any = None) -> Tensor:
         """Take one frame [D], or a number. Returns P(state | the frames so far): [N]."""
-        if self._has_begun and covariates is not None and not self._are_known(covariates):
+        if self._has_begun and covariates is not None and _has_gaps(covariates):
             raise SeqmodelsError(
                 "expected covariates without missing values, got NaN; fill them in"
             )
@@ -44,9 +44,9 @@ class OnlineFilter:
         belief = self._filter.advance(chain.graph_scores(scores, seen.covariates).numpy(force=True))
         return torch.from_numpy(chain.by_state(np.exp(belief[0]))).to(scores)
 
-    @staticmethod
-    def _are_known(values: Any) -> bool:
-        return not np.isnan(np.asarray(values, float)).any()
+
+def _has_gaps(values: Any) -> bool:
+    return bool(np.isnan(np.asarray(values, float)).any())
 
 
 def _row(values: Any) -> Any:

@@ -9,6 +9,8 @@ from torch import Tensor
 from seqmodels.data.arrays import Sequences
 from seqmodels.data.labelled import Names
 
+FORMS = ("tensor", "pandas")  # of a model's results
+
 
 def import_pandas() -> Any:
     try:

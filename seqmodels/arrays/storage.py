@@ -55,6 +55,15 @@ class Saved(torch.nn.Module, Part):
             model.report = FitReport(**content["report"]) if content.get("report") else None
         return model
 
+    def _sequences_like(
+        self, like: torch.Tensor, x: Any, lengths: Any, n_features: int
+    ) -> Sequences:
+        """Sequences to score: with the training data's columns, and `like`'s type and device."""
+        names = self.names.get("x")
+        return as_sequences(
+            x, lengths, n_features=n_features, dtype=like.dtype, device=like.device, names=names
+        )
+
     def _training_data(self, x: Any, lengths: Any, afresh: bool = False) -> Sequences:
         """The sequences on the model's device, unless they are on a GPU. Notes their columns."""
         data = as_sequences(x, lengths, names=None if afresh else self.names.get("x"))

@@ -65,7 +65,7 @@ class Summary:
         return [parameters, states + [[str(state), *map(_number, pair)] for state, pair in pairs]]
 
 
-def rows_of(
+def summary_rows(
     found: dict[str, Estimate], labels: Mapping[str, Sequence[Any]], level: float
 ) -> Iterator[Row]:
     """A row for each entry, such as `means[1, rt]`. `labels` name the places along some axes.

@@ -33,20 +33,16 @@ class Estimate(NamedTuple):
         """[...,2]: symmetric in the logit of a probability, or in the log of a positive value."""
         if not 0 < level < 1:
             raise SeqmodelsError(f"expected a level between 0 and 1, such as 0.95, got {level}")
-        z, values, rule = (
-            NormalDist().inv_cdf((1 + level) / 2),
-            self.values[..., None],
-            self.table.rule,
-        )
+        values, rule = self.values[..., None], self.table.rule
+        z = NormalDist().inv_cdf((1 + level) / 2)
         reach = self.errors[..., None] * values.new_tensor([-z, z])
         if rule in ("probabilities", "chance"):
             return (values.logit() + reach / (values * (1 - values))).sigmoid()
         is_positive = torch.tensor(rule == "positive")
         if rule == "covariances":
             is_positive = torch.eye(values.shape[-2], dtype=torch.bool)[..., None]
-        return (values * (reach / values).exp()).where(
-            is_positive.to(values.device), values + reach
-        )
+        by_log = values * (reach / values).exp()
+        return by_log.where(is_positive.to(values.device), values + reach)
 
 
 class _Entry(NamedTuple):
@@ -109,22 +105,20 @@ def _derivatives(
         with torch.enable_grad():
             gradients = torch.autograd.grad(log_likelihood(), parameters, materialize_grads=True)
         gradient = torch.cat([one.flatten() for one in gradients])[places]
-        found = torch.cat([gradient, *(t.read().flatten() for t in tables.values())]).numpy(
-            force=True
-        )
+        found = torch.cat([gradient, *(table.read().flatten() for table in tables.values())])
         flat[entry.place] = old
-        return found
+        return found.numpy(force=True)
 
     rows, step = [], 1e-3
     for i, entry in enumerate(entries):
         step = min(step, 0.01) if entry.is_log else step
         for _ in range(6):  # parameters have any units, so the step is sought for each
             row = (measured(entry, step) - measured(entry, -step)) / (2 * step)
-            right = STEP / np.sqrt(abs(row[i])) if row[i] and np.isfinite(row[i]) else step / 1e3
-            right = min(right, 0.01 if entry.is_log else 1e4 * step)
-            if right / 10 < step < right * 3:
+            better = STEP / np.sqrt(abs(row[i])) if row[i] and np.isfinite(row[i]) else step / 1e3
+            better = min(better, 0.01 if entry.is_log else 1e4 * step)
+            if better / 10 < step < better * 3:
                 break
-            step = right
+            step = better
         rows.append(row)
         step = step if step > 1e-15 else 1e-3
     hessian, slopes = np.split(np.nan_to_num(rows), [len(entries)], 1)

@@ -115,8 +115,7 @@ class Chain(nn.Module, Part):
     def log_matrix(self) -> np.ndarray:
         """The first [1+N,N] of the weights, in float64 on the CPU."""
         if self.stationary or self.ends:
-            n = self.n_states
-            return self().numpy(force=True)[: (n + 1) * n].reshape(n + 1, n).astype(float)
+            return self._moves_and_rest(self().numpy(force=True))[0].astype(float)
         # The same in NumPy, whose calls cost a third as much. This runs for every batch of EM.
         rows = self.start_logits.numpy(force=True)[None], self.logits.numpy(force=True)
         logits = np.concatenate(rows, dtype=float)
@@ -150,8 +149,7 @@ class Chain(nn.Module, Part):
 
     def update(self, counts: Any) -> None:
         """The M-step, from expected counts [K]."""
-        n, counts = self.n_states, counts.numpy(force=True)
-        moves, rest = counts[: (n + 1) * n].reshape(n + 1, n), counts[(n + 1) * n :]
+        n, (moves, rest) = self.n_states, self._moves_and_rest(counts.numpy(force=True))
         if self.max_duration:
             rest = rest.reshape(n + 2, n, self.max_duration)
             moves = moves + rest[1:].sum(2)
@@ -173,9 +171,9 @@ class Chain(nn.Module, Part):
             estimate(self.logits, moves + 0.1 * len(states) / n**2, FLOOR)
 
     def tables(self) -> dict[str, Table]:
-        tables = (
-            {} if self.stationary else {"start": Table.probabilities(self.start_logits, "state")}
-        )
+        tables = {}
+        if not self.stationary:
+            tables["start"] = Table.probabilities(self.start_logits, "state")
         tables["transition_matrix"] = Table.probabilities(self.logits, "state", "next")
         if self.max_duration:
             tables["durations"] = Table.probabilities(self.duration_logits, "state", "duration")
@@ -215,6 +213,12 @@ class Chain(nn.Module, Part):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value)
+
+    def _moves_and_rest(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values [K] laid out as in `forward`: those of the start and the moves [1+N,N], and
+        those of the durations or the ends."""
+        n = self.n_states
+        return values[: (n + 1) * n].reshape(n + 1, n), values[(n + 1) * n :]
 
     def _update_start_and_ends(self, moves: np.ndarray, stops: np.ndarray) -> None:
         """From counts of the start and the moves [1+N,N], and of the last states [N]."""

@@ -95,10 +95,9 @@ class CovariateChain(Chain):
     @torch.no_grad()
     def update(self, counts: list[MoveCounts]) -> None:
         """One step of Newton's method. Counts that have no frame go with the mean covariates."""
-        n = self.n_states
         total = np.sum([part.total.numpy(force=True) for part in counts], 0)
-        pooled = total[: (n + 1) * n].reshape(n + 1, n)
-        self._update_start_and_ends(pooled, total[(n + 1) * n :])
+        pooled, stops = self._moves_and_rest(total)
+        self._update_start_and_ends(pooled, stops)
         z = np.concatenate([part.covariates.double().numpy(force=True) for part in counts])
         moves = np.concatenate([part.moves.double().numpy(force=True) for part in counts])
         if not len(z):
@@ -148,10 +147,8 @@ class CovariateChain(Chain):
 
     def _references(self) -> tuple[Tensor, Tensor]:
         """The place in the matrix of the move that each state's others are compared with."""
-        states, allowed = (
-            torch.arange(self.n_states, device=self.logits.device),
-            self.logits.isfinite(),
-        )
+        states = torch.arange(self.n_states, device=self.logits.device)
+        allowed = self.logits.isfinite()
         return states, states.where(allowed.diagonal(), allowed.byte().argmax(1))
 
     def _logits(self, covariates: Any) -> Tensor:

@@ -44,9 +44,8 @@ def improve_logits(
     for i, own in enumerate(free.reshape(n, -1)):
         weighted, plain = (v[:, i, :, None] * inputs[:, None] for v in (expected, chances))
         curvature = -weighted.reshape(-1, n * k).T @ plain.reshape(-1, n * k)
-        curvature.reshape(n, k, n, k)[range(n), :, range(n)] += np.tensordot(
-            weighted, inputs, (0, 0)
-        )
+        diagonal_blocks = np.tensordot(weighted, inputs, (0, 0))
+        curvature.reshape(n, k, n, k)[range(n), :, range(n)] += diagonal_blocks
         # The damping also settles the shift of all a row's logits, which changes nothing.
         damping = 1e-9 * (1 + np.trace(curvature)) + 0.01 * np.abs(gradient[i].ravel()[own])
         found = np.linalg.solve(curvature[own][:, own] + np.diag(damping), gradient[i].ravel()[own])

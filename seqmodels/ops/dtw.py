@@ -164,9 +164,8 @@ def _bounded(costs: Tensor, sizes: Tensor, warping: Warping) -> tuple[Tensor, Te
     outside = (i[:, None] > last_i) | (j > last_j)
     if warping.band is not None:
         reach = (min(warping.radius, sum(costs.shape)) * (sizes.amax(1) - 1).double()).long()
-        outside |= (i[:, None] * last_j - j * last_i).abs() > moved(reach, costs.device)[
-            :, None, None
-        ]
+        strayed = (i[:, None] * last_j - j * last_i).abs()
+        outside |= strayed > moved(reach, costs.device)[:, None, None]
     return costs.masked_fill(outside, math.inf), there
 
 

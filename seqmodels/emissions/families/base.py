@@ -38,35 +38,39 @@ class Family(Emission):
         """True for the values that have a density."""
         return x.isfinite()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
+    def distribution(self, stats: Any, rows: Rows) -> Any:
         """The distribution of these states' frames [...,D], from the module `scipy.stats`."""
         raise NotImplementedError
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """`tail_probabilities` in each state [N,U,D], for values [N,1,D]."""
-        law = self._law(slice(None))
-        half = law.pmf(x) / 2 if self.is_discrete else 0
-        return law.cdf(x) - half, law.sf(x) + half
+        distribution = self._distribution(slice(None))
+        half = distribution.pmf(x) / 2 if self.is_discrete else 0
+        return distribution.cdf(x) - half, distribution.sf(x) + half
 
     def location_parameters(self) -> list[Tensor]:
         return [next(self.parameters())]
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        if len({id(value) for value in kept} & set(map(id, self.parameters()))) < len(
-            self.tables()
-        ):
-            everyone = frames.new_ones(()).expand(1, len(frames), self.n_columns)
-            self.update(self.statistics(frames[None], torch.tensor([len(frames)]), everyone))
+        """Every state becomes the distribution of all the frames, unless all tables are kept."""
+        n_kept = len(set(map(id, kept)) & set(map(id, self.parameters())))
+        if n_kept < len(self.tables()):
+            everyone = frames.new_ones(()).expand(len(frames), self.n_columns)
+            self.update(self.statistics_of_frames(frames, everyone))
 
     def statistics_of(self, other: Self) -> Statistics:
         states = np.arange(self.n_columns).repeat(PRIOR_DRAWS)
         like = self.location_parameters()[0]
         x = torch.from_numpy(other.sample(states, np.random.default_rng(0))).to(like)
         weights = self.posteriors_of_guess(torch.from_numpy(states).to(like.device)) / PRIOR_DRAWS
-        return self.statistics(x[None], torch.tensor([len(x)]), weights[None])
+        return self.statistics_of_frames(x, weights)
+
+    def statistics_of_frames(self, frames: Tensor, weights: Tensor) -> Statistics:
+        """`statistics` of one sequence [N,D], under its states' `weights` [N,U]."""
+        return self.statistics(frames[None], torch.tensor([len(frames)]), weights[None])
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
-        return self._law(states).rvs((len(states), self.n_features), random_state=rng)
+        return self._distribution(states).rvs((len(states), self.n_features), random_state=rng)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         values, known = self.known_values(x, lengths)
@@ -91,10 +95,10 @@ class Family(Emission):
     def new_parameter(self, value: float = 0.0) -> nn.Parameter:
         return nn.Parameter(torch.full((self.n_columns, self.n_features), value))
 
-    def _law(self, rows: Rows) -> Any:
+    def _distribution(self, rows: Rows) -> Any:
         from scipy import stats  # which takes half a second
 
-        return self.law(stats, rows)
+        return self.distribution(stats, rows)
 
 
 class ExponentialFamily(Family):
@@ -151,10 +155,8 @@ class ExponentialFamily(Family):
             terms, base = self.terms(values), self.log_base(values)
             marks = known.double().expand_as(values) if has_gaps else known.double()[:, :1]
             if not known.all():
-                terms, base = (
-                    [term * marks for term in terms],
-                    base if base is None else base * marks,
-                )
+                terms = [term * marks for term in terms]
+                base = None if base is None else base * marks
             designs.append(torch.cat([*terms, marks], 1))
             bases += [] if base is None else [base.sum(1, keepdim=True)]
         return torch.cat(designs), torch.cat(bases) if bases else None
@@ -172,7 +174,12 @@ def assign_chances(logits: Tensor, chances: Tensor, where: Tensor) -> None:
     assign(logits, chances.logit(1e-12), where & logits.isfinite())
 
 
-def array(parameter: Tensor, rows: Rows) -> Array:
+def newton_step(slope: Tensor, bend: Tensor) -> Tensor:
+    """Toward a maximum, from the first and second derivatives. It is at most 1, and uphill."""
+    return slope / (-bend).maximum(slope.abs())
+
+
+def numpy_rows(parameter: Tensor, rows: Rows) -> Array:
     return parameter.double().numpy(force=True)[rows]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign_chances
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign_chances, numpy_rows
 from seqmodels.tables import Table
 
 
@@ -39,5 +39,5 @@ class Bernoulli(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.logits.sigmoid()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
-        return stats.bernoulli(array(self.expected(), rows))
+    def distribution(self, stats: Any, rows: Rows) -> Any:
+        return stats.bernoulli(numpy_rows(self.expected(), rows))

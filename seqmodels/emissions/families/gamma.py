@@ -15,9 +15,9 @@ from torch.nn.functional import logsigmoid
 from seqmodels.emissions.families.base import (
     ExponentialFamily,
     Rows,
-    array,
     assign,
     assign_chances,
+    numpy_rows,
     states_with,
 )
 from seqmodels.tables import Table
@@ -82,15 +82,18 @@ class Gamma(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.log_means.exp() * (-self.zero_logits).sigmoid()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
+    def distribution(self, stats: Any, rows: Rows) -> Any:
         scales = (self.log_means - self.log_shapes).exp()
-        return stats.gamma(array(self.log_shapes.exp(), rows), scale=array(scales, rows))
+        return stats.gamma(numpy_rows(self.log_shapes.exp(), rows), scale=numpy_rows(scales, rows))
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
         values = super().sample(states, rng)
-        return values * (rng.random(values.shape) >= array(self.zero_logits.sigmoid(), states))
+        return values * (rng.random(values.shape) >= numpy_rows(self.zero_logits.sigmoid(), states))
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        (below, above), zeros = super().tails(x), array(self.zero_logits.sigmoid(), slice(None))
+        (below, above), zeros = (
+            super().tails(x),
+            numpy_rows(self.zero_logits.sigmoid(), slice(None)),
+        )
         half = zeros * (x == 0) / 2
         return zeros + (1 - zeros) * below - half, (1 - zeros) * above + half

@@ -7,7 +7,13 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, states_with
+from seqmodels.emissions.families.base import (
+    ExponentialFamily,
+    Rows,
+    assign,
+    numpy_rows,
+    states_with,
+)
 from seqmodels.tables import Table
 
 
@@ -52,6 +58,6 @@ class LogNormal(ExponentialFamily):
     def expected(self) -> Tensor:
         return (self.means + self.log_variances.exp() / 2).exp()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
-        deviations = array((self.log_variances / 2).exp(), rows)
-        return stats.lognorm(deviations, scale=np.exp(array(self.means, rows)))
+    def distribution(self, stats: Any, rows: Rows) -> Any:
+        deviations = numpy_rows((self.log_variances / 2).exp(), rows)
+        return stats.lognorm(deviations, scale=np.exp(numpy_rows(self.means, rows)))

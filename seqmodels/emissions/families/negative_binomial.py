@@ -12,7 +12,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.families.base import Family, Rows, array, assign, is_count
+from seqmodels.emissions.families.base import (
+    Family,
+    Rows,
+    assign,
+    is_count,
+    newton_step,
+    numpy_rows,
+)
 from seqmodels.emissions.frames import once_per_batch
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.rows import rows_of, sum_by_row
@@ -70,7 +77,7 @@ class NegativeBinomial(Family):
         excess = (means - values) / (r + means)
         slope = r * (first - (means / r).log1p() + excess)
         bend = slope + r**2 * (second + (means / r - excess) / (r + means))
-        step = slope / (-bend).maximum(slope.abs())  # at most 1, and uphill
+        step = newton_step(slope, bend)
         assign(self.log_shapes, (r * step.exp()).clamp(*SHAPES).log(), fed)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
@@ -79,8 +86,8 @@ class NegativeBinomial(Family):
     def expected(self) -> Tensor:
         return self.log_means.exp()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
-        shapes, means = array(self.log_shapes.exp(), rows), array(self.expected(), rows)
+    def distribution(self, stats: Any, rows: Rows) -> Any:
+        shapes, means = numpy_rows(self.log_shapes.exp(), rows), numpy_rows(self.expected(), rows)
         return stats.nbinom(shapes, shapes / (shapes + means))
 
     @once_per_batch

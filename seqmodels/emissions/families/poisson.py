@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, is_count
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, is_count, numpy_rows
 from seqmodels.tables import Table
 
 RATE_FLOOR = 1e-10
@@ -51,5 +51,5 @@ class Poisson(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.log_rates.exp()
 
-    def law(self, stats: Any, rows: Rows) -> Any:
-        return stats.poisson(array(self.expected(), rows))
+    def distribution(self, stats: Any, rows: Rows) -> Any:
+        return stats.poisson(numpy_rows(self.expected(), rows))

@@ -9,7 +9,14 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.families.base import Family, Rows, array, assign, states_with
+from seqmodels.emissions.families.base import (
+    Family,
+    Rows,
+    assign,
+    newton_step,
+    numpy_rows,
+    states_with,
+)
 from seqmodels.emissions.frames import once_per_batch
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.tables import Table
@@ -74,7 +81,7 @@ class StudentT(Family):
         slope = nu * (half.digamma() - (nu / 2).digamma() + log_w) / 2 + nu / 2 - half * w
         bend = nu**2 * (half.polygamma(1) - (nu / 2).polygamma(1)) / 4 + nu / 2
         bend = slope + bend - nu * w + half * ww
-        step = slope / (-bend).maximum(slope.abs())  # at most 1, and uphill
+        step = newton_step(slope, bend)
         assign(self.log_degrees, (nu * step.exp()).clamp(*DEGREES).log(), fed)
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
@@ -91,7 +98,7 @@ class StudentT(Family):
         x, own = torch.from_numpy(frames).to(self.means), torch.from_numpy(states)
         weights, degrees = self.posteriors_of_guess(own.to(x.device)), self.log_degrees.clone()
         for _ in range(2):
-            self.update(self.statistics(x[None], torch.tensor([len(x)]), weights[None]))
+            self.update(self.statistics_of_frames(x, weights))
         assign(self.log_degrees, degrees.clamp(math.log(4), math.log(10)), degrees.isfinite())
 
     def collapsed_states(self) -> list[int]:
@@ -100,9 +107,9 @@ class StudentT(Family):
     def expected(self) -> Tensor:
         return self.means
 
-    def law(self, stats: Any, rows: Rows) -> Any:
+    def distribution(self, stats: Any, rows: Rows) -> Any:
         tables = self.log_degrees.exp(), self.means, self.log_scales.exp()
-        return stats.t(*(array(table, rows) for table in tables))
+        return stats.t(*(numpy_rows(table, rows) for table in tables))
 
     @once_per_batch
     def _values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,13 @@ from numpy import ndarray as Array
 from torch import Tensor
 from torch.special import i0e, i1e
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, array, assign, states_with
+from seqmodels.emissions.families.base import (
+    ExponentialFamily,
+    Rows,
+    assign,
+    numpy_rows,
+    states_with,
+)
 from seqmodels.tables import Table
 
 
@@ -62,11 +68,13 @@ class VonMises(ExponentialFamily):
         length = i1e(kappa) / i0e(kappa)
         return torch.atan2(*(weights @ (length * f(self.means)) for f in (torch.sin, torch.cos)))
 
-    def law(self, stats: Any, rows: Rows) -> Any:
-        return stats.vonmises(array(self.log_concentrations.exp(), rows), array(self.means, rows))
+    def distribution(self, stats: Any, rows: Rows) -> Any:
+        return stats.vonmises(
+            numpy_rows(self.log_concentrations.exp(), rows), numpy_rows(self.means, rows)
+        )
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Counted from -pi."""
-        law, wrapped = self._law(slice(None)), np.pi - (np.pi - x) % (2 * np.pi)
-        below = (law.cdf(wrapped) - law.cdf(-np.pi)).clip(0, 1)
+        distribution, wrapped = self._distribution(slice(None)), np.pi - (np.pi - x) % (2 * np.pi)
+        below = (distribution.cdf(wrapped) - distribution.cdf(-np.pi)).clip(0, 1)
         return below, 1 - below

@@ -140,7 +140,7 @@ class GaussianMixture(Emission):
 
     @property
     def is_plain(self) -> bool:
-        """A subclass that scores or counts in its own way must be asked in that way."""
+        """Whether it is diagonal, and no subclass scores or counts in a way of its own."""
         own = type(self).forward, type(self).statistics
         return self.is_diagonal and own == (GaussianMixture.forward, GaussianMixture.statistics)
 
@@ -172,8 +172,8 @@ class GaussianMixture(Emission):
     def _updated_by_kernel(self, statistics: Statistics) -> bool:
         """`_update_gaussians` in one call, where its many small ones would be slow."""
         means, log_variances = self.means, self.log_variances
-        is_plain = not (self.lags or self.mean_prior or self.variance_prior)
-        if not (self.covariance == "diag" and is_plain and is_compiled(means)):
+        needs_more = self.lags or self.mean_prior or self.variance_prior
+        if needs_more or self.covariance != "diag" or not is_compiled(means):
             return False
         floor = self.variance_floor * self.spread.numpy()
         return dense.update_diagonal(statistics, self.weight_logits, floor, means, log_variances)
@@ -203,10 +203,8 @@ class GaussianMixture(Emission):
             return
         floor = self.variance_floor * self.spread.double()
         if self.covariance == "tied":
-            fed, scatter = (
-                fed.new_ones(1, 1),
-                torch.tensordot(counts / counts.sum(), scatter, 1)[None],
-            )
+            fed = fed.new_ones(1, 1)
+            scatter = torch.tensordot(counts / counts.sum(), scatter, 1)[None]
         if self.covariance == "spherical":
             floor, scatter = floor.mean(), scatter.mean(1, keepdim=True)
         if self.is_correlated:
@@ -449,10 +447,8 @@ class GaussianMixture(Emission):
         return self.weight_logits.log_softmax(1).sub(volume, alpha=0.5)
 
     def _components(self) -> Components:
-        scales, no_lags = (
-            (-0.5 * self._log_variances()).exp(),
-            self.means.new_zeros(1, 1, 0, self.n_features),
-        )
+        scales = (-0.5 * self._log_variances()).exp()
+        no_lags = self.means.new_zeros(1, 1, 0, self.n_features)
         return Components(
             self._constants(), self.means - self.centre, scales, no_lags, self.centre, ()
         )

@@ -25,15 +25,17 @@ FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
 def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
     """Log densities [B,T,U], and 0 on padding and inactive columns."""
     if torch.is_grad_enabled():
-        return _Scores.apply(lengths, active, x, *parts)
-    return _Problem(parts, x, lengths).scores(active)
+        return ScoresWithGradient.apply(lengths, active, x, *parts)
+    return PackedBatch(parts, x, lengths).scores(active)
 
 
 def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-    return _Problem(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, with_frames=False)
+    return PackedBatch(parts, x, lengths).moments(
+        posteriors, len(parts.lags) + 1, with_frames=False
+    )
 
 
-class _Problem:
+class PackedBatch:
     """A batch and the live components, as the kernels take them."""
 
     columns = np.empty((0, 0), np.int64)  # [B*T,K], if weights come for K states of each frame
@@ -44,10 +46,10 @@ class _Problem:
         self.width = n_features + -n_features % NARROW
         self.real = np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
         self.rows = np.flatnonzero(self.real)
-        self.x = _array(x).reshape(-1, n_features)
-        self.centre, self.lags = _array(parts.centre), np.array([0, *parts.lags])
+        self.x = kernel_array(x).reshape(-1, n_features)
+        self.centre, self.lags = kernel_array(parts.centre), np.array([0, *parts.lags])
 
-        constants, coefficients = _array(parts.constants), _array(parts.coefficients)
+        constants, coefficients = kernel_array(parts.constants), kernel_array(parts.coefficients)
         self.live = constants != -np.inf
         self.n_columns, self.n_components = self.live.shape
         self.first = np.concatenate([[0], self.live.sum(1).cumsum()])
@@ -55,53 +57,52 @@ class _Problem:
         sets = np.arange(n_sets).reshape(coefficients.shape[:2])
         self.owners = (sets * self.live)[self.live]
         self.constants = constants[self.live]
-        self.means = self._padded(_array(parts.means)[self.live])
-        self.scales = self._padded(_array(parts.scales)[self.live])
+        self.means = self._padded(kernel_array(parts.means)[self.live])
+        self.scales = self._padded(kernel_array(parts.scales)[self.live])
         self.coefficients = self._padded(coefficients.reshape(n_sets, len(parts.lags), n_features))
 
     def scores(self, active: Tensor | None) -> Tensor:
-        if active is None or _array(active).all():
+        if active is None or kernel_array(active).all():
             mask, starts = np.empty((0, 0), bool), np.arange(0, len(self.rows), WIDE)
         else:  # a tile then keeps to one sequence
-            mask = _array(active.expand(self.shape[0], self.n_columns))
+            mask = kernel_array(active.expand(self.shape[0], self.n_columns))
             opens = np.broadcast_to(np.arange(self.shape[1]) % WIDE == 0, self.real.shape)
             starts = np.flatnonzero(opens[self.real])
         tiles = np.concatenate([starts, [len(self.rows)]])
         edges = np.concatenate([[0], self.rows[starts[1:]], [len(self.x)]])
         result = np.empty((len(self.x), self.n_columns), self.x.dtype)
-        arguments = self._frames(self.rows), self._mixtures(self.means * self.scales)
+        arguments = self.frames_at(self.rows), self.mixtures(self.means * self.scales)
 
         def work(thread: int, n_threads: int) -> None:
             begin, end = (len(starts) * part // n_threads for part in (thread, thread + 1))
             result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
-            height = (len(self.lags) + 1) * self.shape[2] + self.n_components
-            scratch = _aligned_zeros((height, WIDE), self.x.dtype)
+            scratch = self.new_tile(WIDE)
             cpu_kernels.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
 
         in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
     def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
-        table = _array(weights.to(self.dtype)).reshape(len(self.x), -1)
+        table = kernel_array(weights.to(self.dtype)).reshape(len(self.x), -1)
         n_live, n_values = len(self.constants), len(self.lags)
 
         def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
             begin, end = (len(self.rows) * part // n_threads for part in (thread, thread + 1))
             sums = {
                 "counts": np.zeros(n_live),
-                "sums": _aligned_zeros((n_live, n_values, self.width), np.float64),
-                "products": _aligned_zeros(
+                "sums": aligned_zeros((n_live, n_values, self.width), np.float64),
+                "products": aligned_zeros(
                     (n_live, n_product_rows, n_values, self.width), np.float64
                 ),
                 "frame_gradients": np.zeros((len(self.x) * with_frames, self.width), self.x.dtype),
             }
             cpu_kernels.add_moments(
-                self._frames(self.rows[begin:end]),
-                self._mixtures(self.means),
+                self.frames_at(self.rows[begin:end]),
+                self.mixtures(self.means),
                 table,
                 self.columns,
                 NEGLIGIBLE[self.dtype],
-                _aligned_zeros((n_values + 1, self.width), self.x.dtype),
+                aligned_zeros((n_values + 1, self.width), self.x.dtype),
                 np.empty(self.n_components + NARROW, self.x.dtype),
                 np.empty(self.n_columns + 1, np.int64),
                 Moments(**sums),
@@ -121,28 +122,33 @@ class _Problem:
             for name, values in total.items()
         }
 
-    def _frames(self, rows: np.ndarray) -> Frames:
+    def new_tile(self, lanes: int) -> np.ndarray:
+        """Scratch for `score_state`: [(K+1)*D + M, lanes]."""
+        height = (len(self.lags) + 1) * self.shape[2] + self.n_components
+        return aligned_zeros((height, lanes), self.x.dtype)
+
+    def frames_at(self, rows: np.ndarray) -> Frames:
         return Frames(self.x, rows, self.shape[1], self.centre, self.lags)
 
-    def _mixtures(self, means: np.ndarray) -> Mixtures:
+    def mixtures(self, means: np.ndarray) -> Mixtures:
         return Mixtures(
             self.first, self.owners, self.constants, means, self.scales, self.coefficients
         )
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        wider = _aligned_zeros((*values.shape[:-1], self.width), values.dtype)
+        wider = aligned_zeros((*values.shape[:-1], self.width), values.dtype)
         wider[..., : values.shape[-1]] = values
         return wider
 
 
-class _Scores(torch.autograd.Function):
+class ScoresWithGradient(torch.autograd.Function):
     """Keeps only its inputs for the backward pass."""
 
     @staticmethod
     def forward(
         context: Any, lengths: Tensor, active: Tensor | None, x: Tensor, *parts: Any
     ) -> Tensor:
-        context.problem = _Problem(Components(*parts), x, lengths)
+        context.problem = PackedBatch(Components(*parts), x, lengths)
         context.active, context.sets = active, Components(*parts).coefficients.shape
         context.lengths, context.lags = lengths, Components(*parts).lags
         context.save_for_backward(x, *parts[:-1])
@@ -176,11 +182,11 @@ class _Scores(torch.autograd.Function):
         return None, None, to_x, *map(spread_out, to_parts), to_coefficients, None, None
 
 
-def _array(values: Tensor) -> np.ndarray:
+def kernel_array(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(force=True))
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     array = aligned_empty(shape, dtype)
     array.fill(0)
     return array

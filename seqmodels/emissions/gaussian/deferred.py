@@ -10,7 +10,7 @@ from numba.extending import overload
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian.cpu import _aligned_zeros, _Problem, _Scores
+from seqmodels.emissions.gaussian.cpu import PackedBatch, ScoresWithGradient
 from seqmodels.emissions.gaussian.cpu_kernels import Frames, Mixtures, load_lane, score_state
 from seqmodels.emissions.gaussian.tensor import Components
 from seqmodels.ops.cpu.compiled import inlined
@@ -55,15 +55,13 @@ def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
 
 class DeferredGaussians(DeferredScores):
     def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
-        self._parts, self._x, self._problem = parts, x, _Problem(parts, x, lengths)
+        self._parts, self._x, self._problem = parts, x, PackedBatch(parts, x, lengths)
         self.shape, self.dtype = (*x.shape[:2], len(parts.constants)), x.dtype
-        self._mixtures = self._problem._mixtures(self._problem.means * self._problem.scales)
+        self._mixtures = self._problem.mixtures(self._problem.means * self._problem.scales)
 
     def scorer(self, lanes: int = TILE) -> GaussianScorer:
-        problem = self._problem
-        height = (len(problem.lags) + 1) * self._x.shape[2] + problem.n_components
-        tile = _aligned_zeros((height, lanes), problem.x.dtype)
-        return GaussianScorer(problem._frames(problem.rows), self._mixtures, tile)
+        problem, tile = self._problem, self._problem.new_tile(lanes)
+        return GaussianScorer(problem.frames_at(problem.rows), self._mixtures, tile)
 
     def gradient_of(self, weights: Tensor) -> Tensor:
         problem, table = self._narrowed(weights)
@@ -73,7 +71,7 @@ class DeferredGaussians(DeferredScores):
         problem, table = self._narrowed(posteriors)
         return problem.moments(table, len(problem.lags), False)
 
-    def _narrowed(self, weights: Tensor) -> tuple[_Problem, Tensor]:
+    def _narrowed(self, weights: Tensor) -> tuple[PackedBatch, Tensor]:
         """Sparse weights [B,T,U] as a table [B,T,K], and a problem that knows its columns."""
         (sequences, frames, columns), problem = weights.indices().numpy(), copy.copy(self._problem)
         rows = sequences * self.shape[1] + frames
@@ -85,7 +83,7 @@ class DeferredGaussians(DeferredScores):
         return problem, torch.from_numpy(table).unflatten(0, self.shape[:2])
 
 
-class _Unscored(_Scores):
+class _Unscored(ScoresWithGradient):
     """Zeros that have the gradient of the scores of the problem's columns."""
 
     @staticmethod

@@ -15,10 +15,10 @@ from torch import Tensor
 from seqmodels.emissions.gaussian.tensor import (
     BLOCK,
     Components,
-    _values,
-    _weights,
+    centred_values,
     in_blocks,
     state_scores,
+    term_weights,
 )
 from seqmodels.ops.devices import full_precision
 from seqmodels.ops.memory import block_elements
@@ -45,8 +45,8 @@ def scores(
     parts: Components, links: Links, x: Tensor, lengths: Tensor, bundles: Tensor, places: Tensor
 ) -> Tensor:
     """Log densities [B,T,U]."""
-    values = _values(parts, x, lengths).flatten(0, 1)  # [B*T,K,D]
-    weights = _weights(parts)[bundles].transpose(1, 2).contiguous()  # [N,M,C,F]
+    values = centred_values(parts, x, lengths).flatten(0, 1)  # [B*T,K,D]
+    weights = term_weights(parts)[bundles].transpose(1, 2).contiguous()  # [N,M,C,F]
     matrices, width = links.matrices[links.groups[bundles[:, 0]]], values.shape[1:].numel()
 
     def of_rows(rows: Tensor) -> Tensor:

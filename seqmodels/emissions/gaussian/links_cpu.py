@@ -14,7 +14,7 @@ from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged
-from seqmodels.emissions.gaussian.cpu import FRAMES_PER_THREAD, _aligned_zeros, _array
+from seqmodels.emissions.gaussian.cpu import FRAMES_PER_THREAD, aligned_zeros, kernel_array
 from seqmodels.emissions.gaussian.cpu_kernels import TILE as WIDE_LANES
 from seqmodels.emissions.gaussian.cpu_kernels import load_lane, score_state
 from seqmodels.emissions.gaussian.deferred import (
@@ -47,18 +47,18 @@ class DeferredLinked(DeferredScores):
         self._plain = DeferredGaussians(parts, x, lengths)
         self.shape, self.dtype = self._plain.shape, self._plain.dtype
         more = -links.inputs.shape[2] % AT_ONCE
-        self._inputs = _array(torch.nn.functional.pad(links.inputs.flatten(0, 1), (0, more)))
-        self._matrices = _array(torch.nn.functional.pad(links.matrices, (0, 0, 0, more)))
+        self._inputs = kernel_array(torch.nn.functional.pad(links.inputs.flatten(0, 1), (0, more)))
+        self._matrices = kernel_array(torch.nn.functional.pad(links.matrices, (0, 0, 0, more)))
 
     def scorer(self, lanes: int = TILE) -> LinkedScorer:
-        held = _aligned_zeros((sum(self._matrices.shape[1:]), lanes), self._inputs.dtype)
-        tables = self._inputs, self._matrices, _array(self._links.groups)
+        held = aligned_zeros((sum(self._matrices.shape[1:]), lanes), self._inputs.dtype)
+        tables = self._inputs, self._matrices, kernel_array(self._links.groups)
         return LinkedScorer(self._plain.scorer(lanes), *tables, held)
 
     def all_scores(self, active: Tensor | None) -> Tensor:
         """[B,T,U] without gradients. Padding, and states that no sequence reads, score 0."""
         order = self._links.groups.argsort(stable=True)
-        states = _array(order if active is None else order[active.any(0)[order]])
+        states = kernel_array(order if active is None else order[active.any(0)[order]])
         found = np.zeros((len(self._inputs), self.shape[2]), self._inputs.dtype)
 
         def work(thread: int, n_threads: int) -> None:

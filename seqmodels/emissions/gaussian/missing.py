@@ -80,10 +80,8 @@ class WithGaps(Wrapper):
             unseen, volume = log_variances.exp() * unknown, (log_variances * unknown).sum(3)
         else:
             # The missing block of the precision, with ones on the rest of the diagonal.
-            precision, block = (
-                normals.whitening.mT @ normals.whitening,
-                unknown[:, None] * unknown[..., None],
-            )
+            precision = normals.whitening.mT @ normals.whitening
+            block = unknown[:, None] * unknown[..., None]
             root = torch.linalg.cholesky(
                 precision[:, :, None] * block + torch.diag_embed(1 - unknown)
             )

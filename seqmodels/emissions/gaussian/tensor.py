@@ -70,10 +70,12 @@ class Products:
         if parts.constants.numel() <= FEW_GAUSSIANS:
             parts = Components._make([*map(widened, parts[:-2]), parts.centre, parts.lags])
         self._parts, self._shape, self._columns = parts, x.shape[:2], columns
-        self._values = _values(parts, x, lengths)  # [B,T,K,D], or [1,B*T,K,D] if all are alike
+        self._values = centred_values(
+            parts, x, lengths
+        )  # [B,T,K,D], or [1,B*T,K,D] if all are alike
         if columns is None or len(columns) == 1:
             self._values = self._values.flatten(0, 1)[None]
-        self._weights = _weights(parts).transpose(0, 1)  # [M,U,F]
+        self._weights = term_weights(parts).transpose(0, 1)  # [M,U,F]
 
     def scores(self) -> Tensor:
         """[B,T,U]"""
@@ -130,7 +132,7 @@ class Products:
 
 
 def state_scores(weights: Tensor, values: Tensor) -> Tensor:
-    """`_weights` [b,M,C,F] and values [b,t,K,D] to [b,t,C]."""
+    """`term_weights` [b,M,C,F] and values [b,t,K,D] to [b,t,C]."""
     with full_precision(values.device):
         each = _component_scores(weights, _terms(values.to(weights.dtype)))
     if each.shape[2] == 1:
@@ -154,7 +156,7 @@ def without_faint(posteriors: Tensor) -> Tensor:
     return torch.nn.functional.hardshrink(posteriors, FAINT_POSTERIOR)
 
 
-def _values(parts: Components, x: Tensor, lengths: Tensor) -> Tensor:
+def centred_values(parts: Components, x: Tensor, lengths: Tensor) -> Tensor:
     """v: [B,T,K,D], with 0 on padding."""
     centred = (x - parts.centre).masked_fill_(~valid_frames(x, lengths)[..., None], 0)
     return lagged(centred, (0, *parts.lags)) if parts.lags else centred[:, :, None]
@@ -176,7 +178,7 @@ def _coefficients(parts: Components) -> Tensor:
     return parts.coefficients.expand(*parts.constants.shape, -1, -1).flatten(0, 1)
 
 
-def _weights(parts: Components) -> Tensor:
+def term_weights(parts: Components) -> Tensor:
     """The multipliers of `_terms` that give each component's score: [U,M,F]."""
     scales, means = (x.flatten(0, 1)[:, None] for x in (parts.scales, parts.means))
     slopes = torch.cat([scales, -scales * _coefficients(parts)], 1) if parts.lags else scales

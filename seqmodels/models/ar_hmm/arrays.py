@@ -26,6 +26,8 @@ from seqmodels.models.hmm.arrays import HMM
 
 log = logging.getLogger(__name__)
 
+SWITCHING_MEAN_NEEDS = "a switching mean needs lags, one component and no regressors"
+
 
 class ARHMM(HMM):
     """`order` is the number of lags, or the lags themselves. Order 0 is a switching regression.
@@ -77,19 +79,16 @@ class ARHMM(HMM):
                 f"expected n_regressors and ridge from 0 up, got {n_regressors} and {ridge}"
             )
         if switching_mean and (n_components != 1 or n_regressors or not self.lags):
-            raise SeqmodelsError("a switching mean needs lags, one component and no regressors")
+            raise SeqmodelsError(SWITCHING_MEAN_NEEDS)
         if given_first and (conditional or not self.lags):
             raise SeqmodelsError("given_first is for a model with lags that is not conditional")
         check_choice("sharing", sharing, SHARING)
         self.order: int | Sequence[int] = self.lags if isinstance(order, Sequence) else order
-        self.lag_matrices, self.n_regressors, self.covariance = (
-            lag_matrices,
-            n_regressors,
-            covariance,
-        )
+        self.lag_matrices, self.covariance = lag_matrices, covariance
+        self.n_regressors = n_regressors
         self.sharing, self.ridge, self.given_first = sharing, ridge, given_first
         self.conditional, self.switching_mean = conditional, switching_mean
-        self._has_full_matrices()
+        self._has_full_matrices()  # which refuses a `lag_matrices` that cannot be
         super().__init__(
             n_states, n_features, "gaussian", n_components, covariance,
             max_duration=max_duration, variance_floor=variance_floor, seed=seed,
@@ -117,12 +116,12 @@ class ARHMM(HMM):
             check_choice("lag_matrices", self.lag_matrices, choices)
         return needs_them or self.lag_matrices == "full"
 
-    def _expect(self, what: str, width: int) -> None:
+    def _make_room_for(self, what: str, width: int) -> None:
         if what == "regressors" and not self.n_regressors and self.emission is None:
             if self.switching_mean:
-                raise SeqmodelsError("a switching mean needs lags, one component and no regressors")
+                raise SeqmodelsError(SWITCHING_MEAN_NEEDS)
             self.n_regressors = width
-        super()._expect(what, width)
+        super()._make_room_for(what, width)
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
         if self.given_first is None and self.lags and not self.conditional and self._is_blank():

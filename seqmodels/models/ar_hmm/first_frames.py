@@ -83,9 +83,8 @@ def stand_ins_mislead(
     """Whether an autoregression of some feature predicts the first frames far worse than others."""
     frames, lengths = data.frames[:ENOUGH].numpy(force=True).astype(float), data.lengths.numpy()
     rows = np.arange(len(frames))
-    firsts = (lengths.cumsum() - lengths)[:ENOUGH].repeat(lengths[:ENOUGH].clip(max=ENOUGH))[
-        :ENOUGH
-    ]
+    starts = lengths.cumsum() - lengths
+    firsts = starts[starts.searchsorted(rows, "right") - 1]  # of each row's sequence
     sources = rows[:, None] - np.array(lags)
     is_early = sources < firsts[:, None]
     for values, mean in zip(frames.T, centre.tolist(), strict=True):

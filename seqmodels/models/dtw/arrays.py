@@ -183,14 +183,7 @@ class DTW(Saved):
         It is differentiable, in the templates too, if `x` requires gradients.
         """
         templates, like = self.sequences(), self.frames
-        data = as_sequences(
-            x,
-            lengths,
-            n_features=self.n_features,
-            dtype=like.dtype,
-            device=like.device,
-            names=self.names.get("x"),
-        )
+        data = self._sequences_like(like, x, lengths, self.n_features)
         examples, sizes = data.split(), torch.tensor(self.sizes)
         scales = _path_weights(data.lengths, sizes, self.warping).to(like)
         # A pair cannot win if it costs more than the widest ratio of scales times the least.
@@ -268,7 +261,8 @@ def _alike(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences, S
     )
     dtype = torch.promote_types(first.frames.dtype, second.frames.dtype)
     device = next((s.frames.device for s in (first, second) if not s.frames.is_cpu), None)
-    return tuple(as_sequences(side, dtype=dtype, device=device) for side in (first, second))  # type: ignore[return-value]
+    converted = partial(as_sequences, dtype=dtype, device=device)
+    return converted(first), converted(second)
 
 
 def _costs(x: Sequences, y: Sequences, warping: Warping, gamma: float) -> Tensor:

@@ -17,14 +17,15 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays import diagnostics, fitting, output, starts
-from seqmodels.arrays.analysis import Analysis
+from seqmodels.arrays.analysis import StatisticalAnalysis
 from seqmodels.arrays.generation import Continuation
 from seqmodels.arrays.gradients import without_gradient
-from seqmodels.arrays.observations import Observations, beside
+from seqmodels.arrays.observations import Observations, named_columns, values_beside
 from seqmodels.arrays.online import OnlineFilter
 from seqmodels.arrays.other_names import names_checked
+from seqmodels.arrays.output import FORMS
 from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.data.labelled import Names, column_names, names_in
+from seqmodels.data.labelled import Names, names_in
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families import FAMILIES, build_family
 from seqmodels.emissions.gaussian import COVARIANCES
@@ -47,7 +48,7 @@ class Forecast(NamedTuple):
     states: Any  # [H,N] probabilities
 
 
-class HMM(Analysis):
+class HMM(StatisticalAnalysis):
     """`emission` is the name of a family, such as "gaussian", "categorical" or "gamma"; a dict of
     those by column; or an `Emission` of your own.
 
@@ -92,7 +93,7 @@ class HMM(Analysis):
         sizes |= n_symbols if isinstance(n_symbols, Mapping) else {"n_symbols": n_symbols}
         check_counts(**{name: count for name, count in sizes.items() if count is not None})
         check_choice("covariance", covariance, COVARIANCES)
-        check_choice("output", output, ("tensor", "pandas"))
+        check_choice("output", output, FORMS)
         if emission != "gaussian" and (n_components, covariance) != (1, "diag"):
             raise SeqmodelsError(f"n_components and covariance are for Gaussians, got {emission!r}")
         if not (variance_floor > 0 and smoothing >= 0):
@@ -272,16 +273,14 @@ class HMM(Analysis):
         both."""
         check_counts(n_frames=n_frames)
         ahead = Continuation(self, x, n_frames, regressors, covariates)
-        found = ahead.expected()
+        frames, states = ahead.expected()
         if not self._gives_pandas():
-            return Forecast(*map(self._tensor, found))
+            return Forecast(self._tensor(frames), self._tensor(states))
         index = output.following_index(ahead.data, n_frames)
         titles = () if ahead.data is None else ahead.data.origin.titles
-        frames, states = found
+        columns = self._columns(self._frame_axis(), frames.shape[1], titles)
         return Forecast(
-            output.labelled(
-                frames, index, self._columns(self._frame_axis(), frames.shape[1], titles)
-            ),
+            output.labelled(frames, index, columns),
             output.labelled(states, index, self._columns("state", self.n_states)),
         )
 
@@ -302,11 +301,9 @@ class HMM(Analysis):
 
     def settings(self) -> dict[str, Any]:
         settings = super().settings()
-        return (
-            settings | {"emission": self.family}
-            if "emission" in settings and self.family
-            else settings
-        )
+        if "emission" in settings and self.family:  # its name, not the module that was built
+            settings["emission"] = self.family
+        return settings
 
     def read(self, x: Any, lengths: Any = None, skip: Sequence[str] = ()) -> Sequences:
         """The sequences as this model takes them. `skip` names columns that are not features."""
@@ -329,7 +326,7 @@ class HMM(Analysis):
 
     def _prepare(self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any]) -> None:
         """`inputs` are the regressors and the covariates. They and `labels` may name columns."""
-        skip = [name for value in (labels, *inputs.values()) for name in column_names(value)]
+        skip = named_columns(labels, *inputs.values())
         example = self.emission or self._new_emission(1)
         self._learn_names(x, skip, example)
         is_new = self.emission is None or self._is_blank()
@@ -346,9 +343,9 @@ class HMM(Analysis):
             skip=skip,
         )
         for what, values in unnamed.items():
-            found = beside(x, lengths, data, values, what, {}, missing=True)
+            found = values_beside(x, lengths, data, values, what, {}, missing=True)
             assert found is not None
-            self._expect(what, found.frames.shape[1])
+            self._make_room_for(what, found.frames.shape[1])
             self.names[what] = Names(found.origin.columns)
         if is_new:
             self._adapt_to(data, example)
@@ -361,7 +358,7 @@ class HMM(Analysis):
         alphabets = {d: own for d, own in found.alphabets.items() if d in takers} | known.alphabets
         self.names["x"] = Names(found.columns, alphabets)
 
-    def _expect(self, what: str, width: int) -> None:
+    def _make_room_for(self, what: str, width: int) -> None:
         """Make room for regressors or covariates that the model was not told of."""
         if what == "covariates" and not self.n_covariates:
             old, self.n_covariates = self.transitions, width
@@ -380,7 +377,9 @@ class HMM(Analysis):
         if self.emission is None and isinstance(self.family, dict):
             as_sequences(data, n_features=self.n_features, missing=True)
             found = {
-                name: n_symbols(d) for d, name in enumerate(self.family) if name in self._unsized()
+                name: n_symbols(d)
+                for d, name in enumerate(self.family)
+                if name in self._unsized_columns()
             }
             self.n_symbols = dict(self.n_symbols or {}) | found  # type: ignore[arg-type]
         if self.emission is None:
@@ -412,9 +411,11 @@ class HMM(Analysis):
                 check_choice("the column", name, columns)
             alphabets = {columns.index(name): _alphabet(own) for name, own in symbols.items()}
             self.names["x"], self.n_features = Names(columns, alphabets), len(columns)
-            counted = {name: len(symbols[name]) for name in self._unsized() if name in symbols}
+            counted = {
+                name: len(symbols[name]) for name in self._unsized_columns() if name in symbols
+            }
             self.n_symbols = {**sizes, **counted} or None
-            width = 0 if self._unsized() else len(columns)
+            width = 0 if self._unsized_columns() else len(columns)
         else:
             family = FAMILIES[str(self.family)]
             if symbols is not None:
@@ -425,7 +426,7 @@ class HMM(Analysis):
         if width:
             self._build(width)
 
-    def _unsized(self) -> list[str]:
+    def _unsized_columns(self) -> list[str]:
         """The columns of symbols whose alphabets' sizes are not known yet."""
         families: Any = self.family
         known: Any = self.n_symbols or {}
@@ -439,9 +440,9 @@ class HMM(Analysis):
             raise SeqmodelsError(
                 f"expected up to {MAX_WIDTH:,} symbols or features, got {widest:,}"
             )
-        if isinstance(self.family, dict) and self._unsized():
+        if isinstance(self.family, dict) and self._unsized_columns():
             raise SeqmodelsError(
-                f"expected n_symbols for the columns {self._unsized()}, or data to fit"
+                f"expected n_symbols for the columns {self._unsized_columns()}, or data to fit"
             )
         emission = self._new_emission(width)
         if not isinstance(self.family, dict):
@@ -449,8 +450,8 @@ class HMM(Analysis):
                 (1, width) if emission.takes_symbols else (width, None)
             )
         generator = torch.Generator().manual_seed(self.seed)
-        for apart in emission.location_parameters():  # so that gradients can train the states
-            apart.data += torch.randn(apart.shape, generator=generator)
+        for location in emission.location_parameters():  # gradients cannot part equal states
+            location.data += torch.randn(location.shape, generator=generator)
         self.emission = emission.to(self.transitions.logits)
         self._note_blank()
 
@@ -467,10 +468,10 @@ class HMM(Analysis):
         return PerColumn(parts, list(self.family))
 
     def _new_chain(self, memory: int = 0) -> Chain:
-        shape = self.max_duration, self.stationary, self.ends, memory
+        kind = self.max_duration, self.stationary, self.ends, memory
         if self.n_covariates:
-            return CovariateChain(self.n_states, self.n_covariates, *shape)
-        return Chain(self.n_states, *shape)
+            return CovariateChain(self.n_states, self.n_covariates, *kind)
+        return Chain(self.n_states, *kind)
 
     def _kept(self) -> list[Tensor]:
         """An emission of the user's own starts as it stands."""

@@ -52,7 +52,8 @@ class MALCOM(Saved):
     ) -> None:
         super().__init__()
         check_counts(n_dimensions=n_dimensions, n_streams=n_streams)
-        check_counts(n_codes=1 if n_codes is None else n_codes)
+        if n_codes is not None:
+            check_counts(n_codes=n_codes)
         check_choice("variances", variances, VARIANCES)
         if not (0 <= cutoff <= frame_rate / 2 and frame_rate > 0 and tether > 0):
             raise SeqmodelsError(

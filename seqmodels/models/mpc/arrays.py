@@ -16,7 +16,7 @@ from seqmodels.arrays.gradients import without_gradient
 from seqmodels.arrays.observations import checked_labels
 from seqmodels.arrays.storage import Saved
 from seqmodels.core.model import Scores, SequenceModel
-from seqmodels.data.arrays import Sequences, as_sequences
+from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.base import Emission
 from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.models.hmm.arrays import HMM
@@ -34,8 +34,8 @@ class MPC(Saved):
     """`tangents` are "spacetime", "space" (blind to the speed along the curve) or "time".
 
     Phi comes from an HMM with `n_components` Gaussians a state, or from one that you give to
-    `from_hmm`. `fit` sets `emission`. A method's `step` is the
-    time between its frames, where that of the training frames is 1.
+    `from_hmm`. `fit` sets `emission`. A method's `step` is the time between its frames, where that
+    of the training frames is 1.
     """
 
     units: Tensor
@@ -53,7 +53,7 @@ class MPC(Saved):
         check_choice("tangents", tangents, TANGENTS)
         self.n_states, self.tangents, self.n_components = n_states, tangents, n_components
         self.seed, self.emission = seed, emission
-        self._background: list[Emission] = []
+        self._background: list[Emission] = []  # from `prepare`; in a list, so it is no child module
         # A row for each state that is left, and a last one for the start.
         self.jump_logits = nn.Parameter(torch.zeros(n_states + 1, n_states))
         self.register_buffer("units", torch.ones(emission.n_slopes if emission else 0))
@@ -164,15 +164,7 @@ class MPC(Saved):
         return self.emission
 
     def _checked(self, x: Any, lengths: Any) -> Sequences:
-        width, like = self._fitted().n_inputs, self.jump_logits
-        return as_sequences(
-            x,
-            lengths,
-            n_features=width,
-            dtype=like.dtype,
-            device=like.device,
-            names=self.names.get("x"),
-        )
+        return self._sequences_like(self.jump_logits, x, lengths, self._fitted().n_inputs)
 
     def _curves(self, data: Sequences, step: float) -> Sequences:
         """Each frame with the curve's derivative there."""

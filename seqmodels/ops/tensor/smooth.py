@@ -11,14 +11,14 @@ NO_PATH = -1e30  # stands in for minus infinity, whose derivatives would be NaN
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
     """The log totals [B] in the widest type. This takes several operations for each frame."""
-    of = graphs.graph_of
+    own = graphs.graph_of
     source, destination, column = (
-        graphs.arc_table(indices, 0).long()[of]
+        graphs.arc_table(indices, 0).long()[own]
         for indices in (graphs.source, graphs.destination, graphs.column)
     )
-    weight = graphs.arc_table(weights, NO_PATH).clamp_min(NO_PATH)[of]
+    weight = graphs.arc_table(weights, NO_PATH).clamp_min(NO_PATH)[own]
     alpha, final = (
-        graphs.state_table(ends, NO_PATH).clamp_min(NO_PATH)[of]
+        graphs.state_table(ends, NO_PATH).clamp_min(NO_PATH)[own]
         for ends in (graphs.start, graphs.final)
     )
     for t, frame in enumerate(widened(scores).unbind(1)):
