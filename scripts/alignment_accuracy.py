@@ -4,7 +4,6 @@ python scripts/alignment_accuracy.py runs/fsdd/model.ckpt --phones runs/syntheti
 """
 
 import argparse
-import resource
 import sys
 import tempfile
 import time
@@ -16,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import soundfile
+from experiments.report import peak_gigabytes
 
 import seqmodels
 from seqmodels.aligner.pipeline import Aligner
@@ -130,11 +130,9 @@ def long_recording(recogniser: Recogniser, clips: Sequence[Utterance], minutes: 
         start = time.process_time()
         result = recogniser.align(Path(folder, "long.wav"), joined.text)
         seconds = time.process_time() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
     print(
         f"One recording of {result.duration / 60:.1f} minutes: status {result.status}, "
-        f"{seconds:.1f} s of processor time, peak memory {peak:.2f} GB"
+        f"{seconds:.1f} s of processor time, peak memory {peak_gigabytes():.2f} GB"
     )
     return report_placement(placement(joined, result.words))
 

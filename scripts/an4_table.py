@@ -5,8 +5,10 @@
 Finished runs are kept, so the command can be repeated.
 """
 
-import argparse
 from pathlib import Path
+
+from experiments.report import markdown_table
+from experiments.runs import parser_for_runs
 
 import seqmodels
 
@@ -44,19 +46,17 @@ def trained(name: str, out: Path, overrides: list[str]) -> dict:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*")
+    parser = parser_for_runs(__doc__)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     options = parser.parse_intermixed_args()
     rows = []
     for name in options.systems:
         run, stage = trained(name, options.out, options.overrides), SYSTEMS[name][1]
         before = cell(run["stages"][stage]["test"]) if stage else ""
-        cells = (name, before, cell(run["test"]), f"{run['test_alone']['wer']:.2f}")
-        rows.append(f"| {' | '.join(cells)} | {run['parameters']:,} |")
-    print("\n| System | Maximum likelihood | With MMI | Each clip alone | Parameters |")
-    print("|---|---|---|---|---|", *rows, sep="\n")
+        alone, parameters = f"{run['test_alone']['wer']:.2f}", f"{run['parameters']:,}"
+        rows.append([name, before, cell(run["test"]), alone, parameters])
+    header = "System", "Maximum likelihood", "With MMI", "Each clip alone", "Parameters"
+    print(f"\n{markdown_table(header, rows)}")
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@
 Both go on from one HMM. Run it again to take up a run that was stopped.
 """
 
-import argparse
-from pathlib import Path
-
 import torch
+from experiments.report import markdown_table
+from experiments.runs import parser_for_runs
 
 import seqmodels
 from seqmodels.cli.compare import read_hypotheses
@@ -48,16 +47,8 @@ def distances(checkpoint: str, data: TrainingData) -> tuple[float, float]:
     return first, second
 
 
-def print_table(rows: list[list[str]]) -> None:
-    for row in rows[0], ["---"] * len(rows[0]), *rows[1:]:
-        print("|", " | ".join(row), "|")
-    print()
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*")
+    parser = parser_for_runs(__doc__)
     options = parser.parse_args()
 
     def trained(name: str, *more: str) -> dict:
@@ -71,12 +62,13 @@ def main() -> None:
 
     by_speaker = [metrics["test"]["speakers"] for metrics in runs.values()]
     rates = {name: [own[name]["wer"] for own in by_speaker] for name in by_speaker[0]}
-    print_table([["Speaker", *runs], *([n, *(f"{r:.1f}" for r in v)] for n, v in rates.items())])
-    rows = [["System", "Word error", "Validation errors", "Generated", "Filled in"]]
+    rows = [[speaker, *(f"{rate:.1f}" for rate in own)] for speaker, own in rates.items()]
+    print(markdown_table(["Speaker", *runs], rows), end="\n\n")
+    header, rows = ["System", "Word error", "Validation errors", "Generated", "Filled in"], []
     for name, metrics in runs.items():
         misses = (f"{value:.3f}" for value in distances(metrics["checkpoint"], data))
         rows.append([name, summary(metrics["test"]), str(metrics["valid"]["errors"]), *misses])
-    print_table(rows)
+    print(markdown_table(header, rows), end="\n\n")
     (_, said, plain), (_, _, with_terms) = (read_hypotheses(options.out / name) for name in runs)
     better, worse = (sum(r[side] < r[1 - side] for r in rates.values()) for side in (1, 0))
     p_value = paired_test(said, plain, with_terms)["p_value"]

@@ -7,6 +7,7 @@ import argparse
 from dataclasses import replace
 
 import numpy as np
+from experiments.report import markdown_table
 
 import seqmodels
 from seqmodels.aligner.accuracy import Errors
@@ -26,10 +27,8 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=5, help="take every so many sentences")
     parser.add_argument("--noise", default="white", help="car, white or a file")
     options = parser.parse_args()
-    aligner, test = (
-        Aligner(seqmodels.load(options.checkpoint)),
-        read_named(options.corpus).split("test"),
-    )
+    aligner = Aligner(seqmodels.load(options.checkpoint))
+    test = read_named(options.corpus).split("test")
     speakers = sorted({str(u.speaker) for u in test})[:: options.speakers]
     utterances = [u for u in test if str(u.speaker) in speakers][:: options.every]
     sounds, texts = [read_audio(u.audio, RATE)[0] for u in utterances], aligner.tokens(utterances)
@@ -41,7 +40,8 @@ def main() -> None:
         "telephone": Surroundings(line="telephone"),
     }
     print(f"{len(utterances)} sentences, {sum(len(u.words) for u in utterances)} words")
-    print("| Speech | Word error, % | Edges within 50 ms of the clean ones, % | Flagged, % |")
+    header = "Speech", "Word error, %", "Edges within 50 ms of the clean ones, %", "Flagged, %"
+    print(f"\n{markdown_table(header)}")
     clean = None
     for name, how in conditions.items():
         changed = [how.apply(x, x, seed) if how else (x, RATE) for seed, x in enumerate(sounds)]

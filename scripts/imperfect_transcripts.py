@@ -94,10 +94,8 @@ def main() -> None:
     parser.add_argument("--noise", help="car, white or a file, added at 10 dB")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    aligner, random = (
-        Aligner(seqmodels.load(options.checkpoint)),
-        np.random.default_rng(options.seed),
-    )
+    aligner = Aligner(seqmodels.load(options.checkpoint))
+    random = np.random.default_rng(options.seed)
     utterances, chapters = read_named(options.corpus).split(options.split), defaultdict(list)
     for utterance in utterances:
         chapters[utterance.speaker, utterance.session].append(utterance)

@@ -5,7 +5,6 @@ python scripts/large_vocabulary.py runs/an4/model.ckpt
 
 import argparse
 import re
-import resource
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -13,6 +12,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from experiments.report import peak_gigabytes
 
 import seqmodels
 from seqmodels.data.corpora import an4
@@ -88,8 +88,7 @@ def main() -> None:
     start = time.process_time()
     figures, results = evaluate(recogniser, Speech(map(Clip, corpus.split("test"))))
     seconds, audio = time.process_time() - start, sum(result.duration for result in results)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
+    peak = peak_gigabytes()
     print(f"Decoding {audio:.0f} s of speech: {seconds:.1f} s")
     print(f"Word error: {summary(figures)}; {len(figures['failed'])} utterances failed")
     print(f"Real-time factor: {seconds / audio:.3f}, or {audio / seconds:.1f} times real time")

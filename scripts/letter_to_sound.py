@@ -7,15 +7,20 @@ import argparse
 import sys
 import time
 import zlib
+from collections.abc import Callable
 
 import kaldialign
 
-from seqmodels.aligner.letter_to_sound import LetterToSound
+from seqmodels.aligner.letter_to_sound import LetterToSound, Phones
 from seqmodels.aligner.vocabulary import whole_cmudict
 from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.graphs.spelling import unstressed
 
 HELD_OUT, TARGET = 20, 0.08  # one word in so many
+
+
+def phone_errors(truth: Phones, guess: Phones, plain: Callable[[str], str]) -> int:
+    return kaldialign.edit_distance([*map(plain, truth)], [*map(plain, guess)])["total"]
 
 
 def main() -> None:
@@ -32,13 +37,7 @@ def main() -> None:
     rates = {}
     for name, plain in (("stress aside", unstressed), ("with stress", str)):
         nearest = [
-            min(
-                (
-                    kaldialign.edit_distance([*map(plain, own)], [*map(plain, guess)])["total"],
-                    len(own),
-                )
-                for own in lexicon[word]
-            )
+            min((phone_errors(own, guess, plain), len(own)) for own in lexicon[word])
             for word, guess in guesses.items()
         ]
         rates[name] = sum(errors for errors, _ in nearest) / sum(size for _, size in nearest)

@@ -6,15 +6,14 @@ Each system runs on one thread, in a process of its own, with an empty cache. `s
 triphones` times one training pass beside Kaldi's programs.
 """
 
-import argparse
 import os
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
+
+from experiments.report import markdown_table, peak_gigabytes
+from experiments.runs import parser_for_runs
 
 import seqmodels
 from seqmodels.decoding.evaluation import summary
@@ -29,17 +28,17 @@ def measured(overrides: list[str]) -> list[str]:
     metrics = seqmodels.train("data=mini_librispeech", *overrides)
     tuning, testing = (processor_seconds[name] for name in ("choosing the weights", "testing"))
     seconds = time.process_time() - tuning - testing, tuning, testing
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    return [summary(metrics["test"]), *(f"{s / 60:.1f}" for s in seconds), f"{peak:.2f}"]
+    return [
+        summary(metrics["test"]),
+        *(f"{s / 60:.1f}" for s in seconds),
+        f"{peak_gigabytes():.2f}",
+    ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*")
+    parser = parser_for_runs(__doc__)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    options, rows = parser.parse_args(), [HEADER, ["---"] * len(HEADER), KALDI]
+    options, rows = parser.parse_args(), [KALDI]
     for name in options.systems:
         overrides = [*SYSTEMS[name], *options.overrides, f"out={options.out / name}"]
         with tempfile.TemporaryDirectory() as cache:
@@ -48,8 +47,7 @@ def main() -> None:
                 rows.append(
                     [" ".join(SYSTEMS[name]), *process.submit(measured, overrides).result()]
                 )
-    for row in rows:
-        print("|", " | ".join(row), "|")
+    print(markdown_table(HEADER, rows))
 
 
 if __name__ == "__main__":

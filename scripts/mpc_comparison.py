@@ -15,6 +15,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from experiments.report import markdown_row, markdown_table
+
 import seqmodels
 from seqmodels.cli.compare import read_hypotheses
 from seqmodels.cli.train import compose
@@ -24,6 +26,8 @@ from seqmodels.training.train import train
 TIED = ("flat", "mixtures", "triphones")
 PAPER = ["features=lpc", "features.analysis.sample_rate=8000", "features.normalise=corpus"]
 PAPER += ["model.em.viterbi=true", "model.emission.variance_floor=0.01"]
+HEADER = ["Gaussians", "System", "Parameters a state", "Validation %", "Test %"]
+HEADER += ["Less the HMM's (95% interval)", "Relative", "p"]
 CHANGE = "model.stages.metrics.change"
 MPCS = {
     "MPC, the paper's": [
@@ -57,7 +61,7 @@ def row(size: int, name: str, folder: Path, metrics: Any, baseline: Path | None 
         share = change / max(metrics["test"]["wer"] - change, 1e-9)
         cells += [f"{change:+.1f} ({low:+.1f} to {high:+.1f})", f"{share:+.0%}"]
         cells.append(f"{test['p_value']:.2g}")
-    return "| " + " | ".join(map(str, cells + [""] * (8 - len(cells)))) + " |"
+    return markdown_row(cells + [""] * (len(HEADER) - len(cells)))
 
 
 def main() -> None:
@@ -66,10 +70,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/mpc_comparison"))
     parser.add_argument("overrides", nargs="*", help="of the config, such as data=folder")
     options = parser.parse_args()
-    print(
-        "| Gaussians | System | Parameters a state | Validation % | Test % "
-        "| Less the HMM's (95% interval) | Relative | p |\n" + "|---" * 8 + "|"
-    )
+    print(markdown_table(HEADER))
     tied = options.out / "tied"
     run(tied, None, TIED, options.overrides)
     for size in options.sizes:

@@ -5,10 +5,10 @@
 All systems train on the speech as it was spoken. Finished runs are kept.
 """
 
-import argparse
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
+
+from experiments.report import markdown_table
+from experiments.runs import parser_for_runs, quiet_run
 
 import seqmodels
 from seqmodels.data.corpora import an4
@@ -36,17 +36,12 @@ SYSTEMS = {
 
 def trained(system: str, out: Path, overrides: list[str]) -> dict:
     own, start, _ = SYSTEMS[system]
-    place = [f"out={out / system}", "resume=true", "report=[]", "test.alone=false"]
-    if start:
-        place.append(f"init_from={trained(start, out, overrides)['checkpoint']}")
-    with redirect_stdout(sys.stderr):
-        return seqmodels.train("data=an4", *own, *overrides, *place)
+    after = [f"init_from={trained(start, out, overrides)['checkpoint']}"] if start else []
+    return quiet_run(out / system, "data=an4", *own, *overrides, *after)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*")
+    parser = parser_for_runs(__doc__)
     parser.add_argument("--rates", type=float, nargs="+", default=[0.7, 0.85, 1.0, 1.2, 1.4])
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     options = parser.parse_intermixed_args()
@@ -66,8 +61,7 @@ def main() -> None:
         rows.append(cells)
     print(f"Errors in {run['valid']['words']} validation and {figures['words']} test words\n")
     header = ["System", "Validation", *(f"Rate {rate:g}" for rate in options.rates)]
-    for cells in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(cells)} |")
+    print(markdown_table(header, rows))
 
 
 if __name__ == "__main__":

@@ -6,13 +6,13 @@ Minutes are on the wall clock, from audio, with an empty cache and the teacher's
 models of those epochs are decoded afterwards, with the weights that the finished one has chosen.
 """
 
-import argparse
 import os
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
+from experiments.runs import parser_for_runs
 from lightning import Callback
 
 import seqmodels
@@ -52,9 +52,7 @@ class Snapshots(Callback):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*")
+    parser = parser_for_runs(__doc__)
     parser.add_argument("--epochs", type=int, nargs="+", default=[1, 2, 4, 8, 16])
     options = parser.parse_intermixed_args()
     overrides = ["model=neural", "data=mini_librispeech", *options.overrides]

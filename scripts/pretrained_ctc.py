@@ -12,6 +12,8 @@ import itertools
 import time
 from dataclasses import replace
 
+from experiments.report import markdown_row, markdown_table
+
 import seqmodels
 from seqmodels.core.copies import shallow_copy
 from seqmodels.data.corpora import read_named
@@ -67,8 +69,8 @@ def main() -> None:
     systems = {"none": greedy, "its words only": closed, "with other words spelled": opened}
     test, known = Speech(map(Clip, corpus.split("test")), FeatureCache()), set(closed.grammar.words)
     said, heard = test.transcripts, {}
-    print("| Language model | Word error | Paired p | Words that it lacks, found | Seconds |")
-    print("|---|---|---|---|---|")
+    header = "Language model", "Word error", "Paired p", "Words that it lacks, found", "Seconds"
+    print(markdown_table(header))
     for name, recogniser in systems.items():
         began = time.process_time()
         figures, results = evaluate(recogniser, test)
@@ -77,7 +79,7 @@ def main() -> None:
         found = [word in own for words, own in pairs for word in words if word not in known]
         p_value = paired_test(said, heard[name], heard["none"])["p_value"]
         cells = name, summary(figures), f"{p_value:.2g}", f"{sum(found)} of {len(found)}"
-        print("|", " | ".join(cells), f"| {seconds:.0f} |", flush=True)
+        print(markdown_row([*cells, f"{seconds:.0f}"]), flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from experiments.report import markdown_table
+
 from seqmodels.cli.train import compose
 from seqmodels.data.files import write_atomically
 from seqmodels.data.utterance import Utterance
@@ -66,7 +68,7 @@ def with_members(rows: list[int]) -> list[int]:
 
 def run_fold(folder: Path, rows: list[int], overrides: list[str], test: list[Utterance]) -> Fold:
     def trained(name: str, own: list[str]) -> dict:
-        print(f"{folder / name}", file=sys.stderr)
+        print(folder / name, file=sys.stderr)
         with redirect_stdout(sys.stderr):
             place = f"out={folder / name}", "resume=true", "test.alone=false"
             return train(compose([*overrides, *own, *place]))
@@ -124,16 +126,11 @@ def print_tables(folds: list[Fold]) -> None:
         for row, (title, _) in ROWS.items()
         if row in folds[0]
     ]
-    print_table(["System", "Parameters", *CONDITIONS], rows)
+    print(markdown_table(["System", "Parameters", *CONDITIONS], rows))
     print("\nDifference in points, paired test, and folds in which the first has fewer errors\n")
     pairs = [pair for pair in PAIRS if folds[0].keys() >= set(pair)]
     rows = [[f"{a} against {b}", *(difference(a, b, c) for c in CONDITIONS)] for a, b in pairs]
-    print_table(["Rows", *CONDITIONS], rows)
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for cells in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(cells)} |")
+    print(markdown_table(["Rows", *CONDITIONS], rows))
 
 
 def main() -> None:
@@ -149,10 +146,8 @@ def main() -> None:
         parser.error(f"{len(speakers)} speakers cannot make {options.folds} folds")
     folds, rows = [], with_members(options.rows)
     for number in range(options.folds):
-        testers, validator = (
-            speakers[number :: options.folds],
-            speakers[(number + 1) % len(speakers)],
-        )
+        testers = speakers[number :: options.folds]
+        validator = speakers[(number + 1) % len(speakers)]
         split = [
             f"++data.test_speaker={json.dumps(testers, ensure_ascii=False)}",
             f"++data.valid_speaker={validator}",

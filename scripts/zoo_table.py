@@ -7,13 +7,14 @@ are kept, so the same command continues after a stop. `--publish docs` puts the 
 and results.md in that folder, and leaves the rows of other models as they are.
 """
 
-import argparse
 import json
 import re
 import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+
+from experiments.report import markdown_table
+from experiments.runs import parser_for_runs, quiet_run
 
 import seqmodels
 from seqmodels.cli.compare import read_hypotheses
@@ -70,9 +71,7 @@ class Fold:
 
     def _trained(self, name: str, *own: str) -> dict[str, Any]:
         print(self.folder / name, file=sys.stderr)
-        place = f"out={self.folder / name}", "resume=true", "report=[]", "test.alone=false"
-        with redirect_stdout(sys.stderr):
-            return seqmodels.train(*own, *self.overrides, *place)
+        return quiet_run(self.folder / name, *own, *self.overrides)
 
 
 def folds_of(corpus: str, out: Path, overrides: list[str]) -> list[Fold]:
@@ -121,10 +120,7 @@ def tables(zoo: Zoo) -> str:
             total = f"{' + '.join(map(str, errors))} = {clean['errors']}"
             p_value = "" if model == "hmm" else f"{clean['p_against_hmm']:.2g}"
             details.append([title, model, f"{row['parameters']:,}", total, p_value])
-    return "\n\n".join(
-        "\n".join(f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *rows))
-        for header, *rows in (rates, details)
-    )
+    return "\n\n".join(markdown_table(header, rows) for header, *rows in (rates, details))
 
 
 def rate_cell(figures: dict[str, Any]) -> str:
@@ -151,9 +147,7 @@ def write(path: Path, text: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*", help="for every run")
+    parser = parser_for_runs(__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS[:-1])
     parser.add_argument("--corpora", nargs="+", choices=CORPORA, default=list(CORPORA))
     parser.add_argument("--publish", type=Path, metavar="FOLDER")

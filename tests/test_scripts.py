@@ -48,6 +48,12 @@ def stand_ins(tmp_path_factory):
     return root
 
 
+@pytest.fixture(autouse=True)
+def scripts_on_the_path(monkeypatch):
+    """As they are when Python runs one of them."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+
 @pytest.fixture
 def script(stand_ins, monkeypatch, capfd):
     """Runs a script as its command does, and returns what it printed."""
@@ -211,8 +217,7 @@ def test_store_notebooks_keeps_results_and_drops_logs_and_paths(script, tmp_path
     assert [output.text for output in nbformat.read(path, 4).cells[0].outputs] == ["42\n"]
 
 
-def test_each_section_of_the_benchmark_can_be_imported(monkeypatch):
-    monkeypatch.syspath_prepend(SCRIPTS)
+def test_each_section_of_the_benchmark_can_be_imported():
     for name, module in runpy.run_path(str(SCRIPTS / "benchmark.py"))["SECTIONS"].items():
         assert callable(getattr(importlib.import_module(f"benchmarks.{module}"), name))
 
