@@ -28,7 +28,7 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.speech import Speech
 
 RATE = 8000
-TOLERANCE, ENERGY, TARGET = 0.05, 0.9, 0.98
+TOLERANCE, ENERGY, MIN_WELL_PLACED = 0.05, 0.9, 0.98
 
 
 class Joined(NamedTuple):
@@ -120,7 +120,7 @@ def short_utterances(recogniser: Recogniser, clips: Sequence[Utterance]) -> floa
 
 
 def long_recording(recogniser: Recogniser, clips: Sequence[Utterance], minutes: float) -> float:
-    """All the speakers in one file, a word each in random order."""
+    """All the speakers in one file. Clips are drawn at random, so each may come many times."""
     random = np.random.default_rng(1)
     seconds_per_word = len(join(clips, random).samples) / RATE / len(clips)
     chosen = random.integers(len(clips), size=round(60 * minutes / seconds_per_word))
@@ -172,8 +172,8 @@ def main() -> None:
         shares.append(long_recording(recogniser, clips, options.minutes))
     if options.phones:
         phone_boundaries(seqmodels.load(options.phones), options.strings)
-    if min(shares) < TARGET:
-        sys.exit(f"Missed the target of {TARGET:.0%} of words well placed")
+    if min(shares) < MIN_WELL_PLACED:
+        sys.exit(f"Check failed: under {MIN_WELL_PLACED:.0%} of words are well placed")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from tests import pretend_gpu  # noqa: E402
 
 CLIP_SECONDS = 3
 # The most that each figure may be: with the fused kernels, and on the tensor path.
-TARGETS = {
+LIMITS = {
     "Launches in the first epoch, which makes the batches": (3_000, 30_000),
     "Launches in a later epoch": (3_000, 30_000),
     "Most waits in one training step": (1, 1),
@@ -101,14 +101,14 @@ def main() -> None:
         found = [figures(checkpoint, corpus, fused, options.by_line) for fused in (True, False)]
         errors = [word_errors(checkpoint, corpus, t) for t in (torch.float32, torch.float64)]
     print("| | Fused kernels | Tensor path |\n|---|---|---|")
-    missed = ["word errors"] * (abs(errors[0] - errors[1]) > 1)
-    for (name, limits), row in zip(TARGETS.items(), zip(*found, strict=True), strict=True):
+    failed = ["word errors"] * (abs(errors[0] - errors[1]) > 1)
+    for (name, limits), row in zip(LIMITS.items(), zip(*found, strict=True), strict=True):
         print(f"| {name} | {row[0]:,} | {row[1]:,} |")
         if any(limit is not None and n > limit for n, limit in zip(row, limits, strict=True)):
-            missed.append(name)
+            failed.append(name)
     print("\nWord errors on the tensor path: {} in float32, {} in float64".format(*errors))
-    if missed:
-        sys.exit(f"Missed the target: {'; '.join(missed)}")
+    if failed:
+        sys.exit(f"Check failed: {'; '.join(failed)}")
 
 
 if __name__ == "__main__":

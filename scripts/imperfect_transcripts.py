@@ -23,7 +23,7 @@ from seqmodels.features.conditions import Condition
 from seqmodels.features.speech import Clip
 
 TOLERANCE, NEAR = 0.1, 1.0  # seconds: for a word, and between a flag and an added sentence's place
-FAULTY, WORDS_TARGET, FLAGS_TARGET = 0.05, 0.98, 0.9
+FAULTY, MIN_PLACED, MIN_FLAGGED = 0.05, 0.98, 0.9
 
 
 class Joined(NamedTuple):
@@ -119,9 +119,9 @@ def main() -> None:
     print(f"{60 * hours:.1f} minutes, at {seconds / hours:.0f} s of processor time an hour")
     print(f"{np.mean(placed):.2%} of {len(placed)} words are within {1000 * TOLERANCE:.0f} ms")
     print(f"{sum(flagged)} of {len(flagged)} faulty stretches are flagged, and {n_false} others")
-    if np.mean(placed) < WORDS_TARGET or sum(flagged) < FLAGS_TARGET * len(flagged):
+    if np.mean(placed) < MIN_PLACED or sum(flagged) < MIN_FLAGGED * len(flagged):
         sys.exit(
-            f"Missed the target of {WORDS_TARGET:.0%} of words and {FLAGS_TARGET:.0%} of faults"
+            f"Check failed: found under {MIN_PLACED:.0%} of words or {MIN_FLAGGED:.0%} of faults"
         )
 
 

@@ -94,7 +94,7 @@ def main() -> None:
     print(f"Real-time factor: {seconds / audio:.3f}, or {audio / seconds:.1f} times real time")
     print(f"Peak memory, with the estimation: {peak:.2f} GB")
     if audio / seconds < TIMES_REAL_TIME or peak > PEAK_GB:
-        sys.exit(f"Missed the target of {TIMES_REAL_TIME} times real time in {PEAK_GB} GB")
+        sys.exit(f"Check failed: under {TIMES_REAL_TIME} times real time, or over {PEAK_GB} GB")
 
 
 if __name__ == "__main__":

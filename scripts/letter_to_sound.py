@@ -16,7 +16,8 @@ from seqmodels.aligner.vocabulary import whole_cmudict
 from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.graphs.spelling import unstressed
 
-HELD_OUT, TARGET = 20, 0.08  # one word in so many
+HELD_OUT = 20  # one word in so many
+MAX_PHONE_ERROR = 0.08
 
 
 def phone_errors(truth: Phones, guess: Phones, plain: Callable[[str], str]) -> int:
@@ -43,8 +44,8 @@ def main() -> None:
         rates[name] = sum(errors for errors, _ in nearest) / sum(size for _, size in nearest)
         wrong = sum(errors > 0 for errors, _ in nearest) / len(held)
         print(f"{name}: {rates[name]:.2%} of phones and {wrong:.1%} of {len(held):,} words wrong")
-    if rates["stress aside"] > TARGET:
-        sys.exit(f"Missed the target of {TARGET:.0%} of phones")
+    if rates["stress aside"] > MAX_PHONE_ERROR:
+        sys.exit(f"Check failed: over {MAX_PHONE_ERROR:.0%} of phones are wrong")
 
 
 if __name__ == "__main__":

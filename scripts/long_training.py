@@ -19,7 +19,7 @@ from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import read_named
 from seqmodels.data.text.textgrid import read_textgrid
 
-RATE, TARGET = 16000, 600
+RATE, MAX_SECONDS = 16000, 600
 
 
 def write_chapters(corpus: str, split: str, minutes: float, folder: Path) -> float:
@@ -68,8 +68,8 @@ def main() -> None:
     print(f"{minutes:.1f} minutes were learned and aligned in {seconds:.0f} s of processor time")
     print(f"{figures['matched']} of {figures['reference']} words are placed")
     print(f"{figures['within_100']}% of edges are within 100 ms, the median {figures['median']} ms")
-    if seconds > TARGET:
-        sys.exit(f"Missed the target of {TARGET} s")
+    if seconds > MAX_SECONDS:
+        sys.exit(f"Check failed: it took over {MAX_SECONDS} s")
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def main() -> None:
     size = options.out.stat().st_size
     print(f"{options.out}: {size / 1e6:.1f} MB, with {ngram}")
     if size > MAX_BYTES:
-        sys.exit(f"Missed the target of {MAX_BYTES / 1e6:.0f} MB")
+        sys.exit(f"Check failed: the file is over {MAX_BYTES / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def script(stand_ins, monkeypatch, capfd):
         try:
             runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
         except SystemExit as stop:  # a tiny model may be less accurate, and a busy machine slower
-            if not str(stop.code).startswith("Missed the target"):
+            if not str(stop.code).startswith("Check failed"):
                 raise
         return capfd.readouterr().out
 
