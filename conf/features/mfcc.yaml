@@ -4,4 +4,4 @@ analysis:
   hop: 0.01
 normalise: speaker # or utterance, or corpus
 normalise_variance: true
-prior_frames: 200
+prior_frames: 200 # the training speakers' statistics count as this many of a speaker's frames

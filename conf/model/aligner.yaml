@@ -1,5 +1,6 @@
 # An HMM for alignment alone. It trains on all of a corpus, whose recordings may be long, and it
-# decodes nothing. With init_from, the stages of the same names are skipped, which leaves `map`.
+# decodes nothing. With init_from, the stages that the checkpoint has been through are skipped.
+# For `english` that leaves `map`, which moves the means toward the corpus.
 name: aligner
 units: auto # words, phones or letters
 word_states: 13

@@ -5,11 +5,11 @@ mmi: never
 n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 templates: averages # or medoids, or all
 frames: features # or posteriors, of a small HMM's states
-needs_gaussians: {features: [connected], posteriors: []} # and when
+needs_gaussians: {features: [connected], posteriors: []} # for each `frames`, when they are trained
 passes: {averages: 2, medoids: 0, all: 0} # of warping and averaging
 
 stages:
-  # Otherwise, Gaussians only cut clips of several words or phones into examples.
+  # With `frames: features`, Gaussians only cut clips of several words or phones into examples.
   flat:
     when: ${model.needs_gaussians.${model.frames}}
   mixtures:

@@ -16,7 +16,7 @@ split:
   _target_: seqmodels.models.hmm.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
-  budget: 10 # about 16,000 Gaussians, which keeps the file small and an hour quick
+  budget: 10 # about 16,000 Gaussians, which keeps the file small and alignment quick
 tie: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 1.4}
 
 adapt: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2, speech_only: true}

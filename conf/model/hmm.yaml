@@ -9,7 +9,7 @@ phone_states: 3
 silence: true
 stress: auto # vowels know their stress; auto is for over 300 words
 stand_in: true # learn a unit for words that the lexicon lacks, if there are enough
-mmi: [phones, word_rivals] # when the default recipe ends with MMI; or never
+mmi: [phones, word_rivals] # objective=default ends with MMI if these traits hold; or never
 encoder: null # a network between the features and the emission
 emission:
   _target_: seqmodels.emissions.gaussian.GaussianMixture
@@ -23,7 +23,7 @@ split: # doubles each state's Gaussians, as far as its frames support them
   _target_: seqmodels.models.hmm.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
-  budget: 14 # times the root of the frames, for all states together
+  budget: 14 # all states together get at most budget * sqrt(frames) Gaussians
 
 stages:
   flat:
@@ -39,7 +39,7 @@ stages:
     shortest: 3600
     repeat: 1
     epochs: 4
-  sharper:
+  sharper: # many speakers need a lower variance floor
     when: much_speech
     change:
       _target_: seqmodels.models.hmm.trade_floor_for_priors

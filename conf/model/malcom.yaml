@@ -1,7 +1,7 @@
 defaults: [hmm, _self_]
 
 name: malcom
-mmi: [phones, few_words] # through the path
+mmi: [phones, few_words] # it trains the whole map, through the search for the smooth path
 n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
 labels: alignment # or corpus, where it has phone times
 
@@ -25,7 +25,7 @@ stages:
       n_dimensions: 16
       cutoff: 8.0 # Hz
       variances: shared # or own
-      tether: 0.05
+      tether: 0.05 # the precision of a prior that keeps paths near the origin
       prior_scale: 1.0
     supervision: &labels
       _target_: seqmodels.models.malcom.stages.frame_labels

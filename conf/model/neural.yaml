@@ -7,7 +7,7 @@ defaults:
 name: neural
 mmi: never
 units: phones
-late_encoder: true
+late_encoder: true # the stage `network` adds it, so the Gaussian teacher has none
 phone_states: 3 # the teacher's, whatever the encoder's frame rate
 n_components: null # the output layer reads all of a frozen pretrained layer
 precision: auto # bf16-mixed on a device that is faster with it
@@ -26,7 +26,7 @@ stages:
       features: ${model.front_end}
       encoder: ${model.encoder}
       topology: tied_biphones
-      budget: 1.0 # times the root of the frames, for the columns
+      budget: 1.0 # there are at most budget * sqrt(frames) columns
       speaker_share: 0.8 # how far recognition moves the batch norms to a speaker
     supervision:
       _target_: seqmodels.stages.competition.unit_competitors

@@ -66,7 +66,7 @@ class MPC(Saved):
         return model
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Fit rival states to all classes' data. Phi then also falls where none of this model's
+        """Fit rival states to all classes' data. Phi then also grows where none of this model's
         states fits, which lets `log_prob` compare the models of different classes."""
         data = self._training_data(x, lengths)
         self._background = [self._hmm().fit(data, n_starts=1).emission]
