@@ -40,6 +40,7 @@ BATCH_SECONDS = 1200  # of audio in memory; up to thrice that, to keep a speaker
 READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # shares of a clip's work
 FEWEST_SURE = 1 / 3  # of a speaker's speech; with less, all of it serves to adapt
 LONGEST_UNSURE = 60  # seconds, of a piece that is then adapted to
+RARE_DOUBTS = 0.02  # of the words; a right text of some length has a few that sound odd
 
 
 @dataclass
@@ -243,7 +244,7 @@ class Aligner:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
             problem = bad_fit(score, limit)
-        elif flags:
+        elif flags and not _are_rare_doubts(flags, len(words)):
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
         tokens = recording.tokens
@@ -296,6 +297,11 @@ def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
             for text, token, phones in found.words
         ]
     return words, flags
+
+
+def _are_rare_doubts(flags: list[Flag], n_words: int) -> bool:
+    n_doubted = sum(len(flag.text.split()) for flag in flags)
+    return {flag.kind for flag in flags} == {"doubtful"} and n_doubted < RARE_DOUBTS * n_words
 
 
 def _span(text: str, words: list[Word]) -> Segment:

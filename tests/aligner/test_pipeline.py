@@ -58,6 +58,14 @@ def test_a_wrong_word_stays_in_its_place_and_is_doubtful(by_phones):
     result = by_phones.align(said.samples, "three nine zero one seven four", RATE)
     assert [(flag.kind, flag.text) for flag in result.flags] == [("doubtful", "zero")]
     assert np.abs(times(result.words) - times(said.words())).max() < 0.1
+    assert result.status == "mismatch"
+
+
+def test_one_doubtful_word_in_a_hundred_is_flagged_but_no_mismatch(by_phones, long):
+    said = talk(["three nine six one seven four"])
+    samples, text = np.concatenate([long.samples, said.samples]), "three nine zero one seven four"
+    result = by_phones.align(samples, f"{long.text()} {text}", RATE)
+    assert (result.status, [flag.text for flag in result.flags]) == ("ok", ["zero"])
 
 
 def test_a_faint_word_that_fits_badly_is_kept_and_doubtful(by_phones):
