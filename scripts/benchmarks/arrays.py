@@ -174,4 +174,5 @@ def scaling(_: Namespace) -> None:
         ("3,000 to 30,000 sequences of 42 frames", em(3000, 42), em(30_000, 42)),
     ):
         rows.append([what, milliseconds(small), milliseconds(large), f"{large / small:.1f}"])
-    report.table("Ten times the data: one EM iteration", ["", "ms", "ms", "Growth"], rows)
+    header = ["", "Smaller, ms", "Larger, ms", "Growth"]
+    report.table("Ten times the data: one EM iteration", header, rows)

@@ -21,7 +21,7 @@ from seqmodels.objectives.em import EM
 from seqmodels.ops.cpu.compiled import in_threads
 from seqmodels.ops.ranks import add_into
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 SMALL = 2**18  # frames times features times states, below which threads only cost time
 
@@ -146,7 +146,7 @@ def run_em(
         if len(places) == len(seen.data):
             raise SeqmodelsError(f"no sequence is possible under this model: {cause}")
         if places:
-            logger.warning(
+            log.warning(
                 "left out %d sequences, such as number %d: %s", len(places), places[0], cause
             )
 

@@ -11,6 +11,7 @@ from seqmodels.decoding.recogniser import Recogniser, load
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.errors import FileError
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.encoder import Encoder
 from seqmodels.features.speech import Clip, Speech
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,8 @@ def open_recogniser(
     for part in () if adapt else list(recogniser.modules()):  # a combination has several
         if isinstance(part, Recogniser):
             part.adaptation = None
+        elif isinstance(part, Encoder):
+            part.speaker_share = 0.0
     changes = {
         key: value for key, value in grammar.items() if value is not None and value is not False
     }

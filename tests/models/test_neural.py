@@ -7,6 +7,7 @@ from lightning import Callback
 from torch.nn.utils.rnn import pad_sequence
 
 import seqmodels
+from seqmodels.cli.recognise import open_recogniser
 from seqmodels.core.model import SequenceModel
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import synthetic
@@ -198,3 +199,5 @@ def test_a_named_speakers_clips_are_heard_with_norms_that_have_moved_toward_them
         [r.score for r in recogniser.recognise(s)] for s in (speech, recogniser.adapt(speech))
     ]
     assert scores[0][0] != scores[1][0] and scores[0][-1] == pytest.approx(scores[1][-1])
+    unadapted = open_recogniser(watched[0] / "model.ckpt", "cpu", trust=False, adapt=False)
+    assert not unadapted.adapt(speech).transforms
