@@ -5,10 +5,13 @@ recognition" (1998), and share its update of one row at a time. That is thousand
 steps, so the host takes them, whatever device the statistics come from.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.ops.cpu.compiled import lean_kernel
 from seqmodels.ops.devices import fetched, full_precision, moved, widened, widest
 from seqmodels.ops.memory import block_elements
 
@@ -114,19 +117,43 @@ def _maximise_rows(
     `transform` [S,D,E] has the rows w_i, and A is its first D columns.
     """
     size, solved = transform.shape[1], torch.linalg.inv(quadratic)
-    # NumPy, since each of these many small steps would cost torch several times as much.
-    rows, inverses, frames = transform.numpy().copy(), solved.numpy(), counts.numpy()
-    free_optimum = (solved @ linear[..., None])[..., 0].numpy()
+    free_optimum = (solved @ linear[..., None])[..., 0]
+    rows, inverses, optima, frames = (
+        np.array(x.numpy(), np.float64, order="C")
+        for x in (transform, solved, free_optimum, counts)
+    )
     for _ in range(sweeps):
         inverse = np.linalg.inv(rows[..., :size])
-        for row in range(size):
-            cofactors = inverse[:, :, row].copy()
-            direction = (inverses[:, row, :, :size] @ cofactors[:, :, None])[..., 0]
-            a = (direction[:, :size] * cofactors).sum(-1)
-            b = (free_optimum[:, row, :size] * cofactors).sum(-1)
-            step = (np.sqrt(b * b + 4 * a * frames) - b) / (2 * a)
-            new = step[:, None] * direction + free_optimum[:, row]
-            change = (new - rows[:, row])[:, None, :size] @ inverse
-            inverse -= cofactors[:, :, None] * (change / (1 + change[:, :, row, None]))
-            rows[:, row] = new
-    return torch.from_numpy(rows)
+        for own in zip(rows, inverse, inverses, optima, frames, strict=True):
+            _sweep(*own, np.empty((2, rows.shape[2])))
+    return torch.from_numpy(rows).to(transform.dtype)
+
+
+@lean_kernel
+def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore[no-untyped-def]
+    """Moves each of the `rows` [D,E] to its optimum in turn, and keeps A's `inverse` up to date.
+
+    A column of that is proportional to its row's cofactors.
+    """
+    size, width = rows.shape
+    direction, change = scratch[0], scratch[1]
+    for row in range(size):
+        a = b = 0.0
+        for i in range(width):
+            direction[i] = change[i] = 0.0
+            for j in range(size):
+                direction[i] += solved[row, i, j] * inverse[j, row]
+        for i in range(size):
+            a += direction[i] * inverse[i, row]
+            b += free_optimum[row, i] * inverse[i, row]
+        step = (math.sqrt(b * b + 4 * a * count) - b) / (2 * a)
+        for i in range(width):
+            new = step * direction[i] + free_optimum[row, i]
+            if i < size:
+                for j in range(size):
+                    change[j] += (new - rows[row, i]) * inverse[i, j]
+            rows[row, i] = new
+        for i in range(size):  # by Sherman and Morrison's formula
+            factor = inverse[i, row] / (1 + change[row])
+            for j in range(size):
+                inverse[i, j] -= factor * change[j]
