@@ -22,6 +22,7 @@ from seqmodels.emissions.gaussian import GaussianMixture
 UNCUT = 30.0  # seconds: a shorter clip is cut only where its speaker changes
 SHORTEST, LONGEST, GOOD_PAUSE = 6.0, 20.0, 0.2  # seconds
 MARGIN = 3  # tokens between a cut and the end of its run
+LONG_TEXT, ABSURD_PACE = 1000, 100  # tokens, and tokens a second
 
 
 class Piece(NamedTuple):
@@ -68,8 +69,13 @@ def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
 def pieces_of(
     scores: ClipScores, tokens: Sequence[Token], vocabulary: Vocabulary, duration: float
 ) -> list[Piece]:
-    """They cover all of the clip's `duration`, and all of its tokens."""
+    """They cover all of the clip's `duration`, and all of its tokens.
+
+    There are none if the text is so much too long that only its graph would take time.
+    """
     spoken = [place for place, token in enumerate(tokens) if token.is_speech]
+    if len(spoken) > max(LONG_TEXT, ABSURD_PACE * duration):
+        return []
     route = scores.best_path([tokens[place] for place in spoken], vocabulary.variants, "anywhere")
     if route is None:
         return [Piece(0.0, duration, range(len(tokens)))]

@@ -46,6 +46,12 @@ def test_a_clip_too_short_for_its_transcript_gets_a_status(by_phones, speech):
     assert caught.value.status == "too_short"
 
 
+def test_thousands_of_words_in_seconds_are_refused_unsearched(by_phones, speech, monkeypatch):
+    monkeypatch.delattr("seqmodels.aligner.clip_scores.ClipScores.best_path")
+    with pytest.raises(AudioError, match="too short for its transcript"):
+        by_phones.align(speech.samples[: 4 * RATE], "one two " * 600, RATE)
+
+
 def test_the_beam_search_on_chunks_gives_the_exact_alignment(by_phones, speech, monkeypatch):
     def forced():
         return by_phones.align_words(Speech.of([speech.samples], RATE), [TEXT.split()])[0]
