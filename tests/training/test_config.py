@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 import seqmodels
@@ -86,10 +88,13 @@ def test_a_key_of_the_users_own_may_be_referred_to():
     assert config["model"]["network"]["hidden"] == [7]
 
 
-def test_one_stage_may_be_reported_without_a_list(tmp_path):
+def test_a_script_shows_its_stages_and_may_report_one_without_a_list(tmp_path, monkeypatch, capsys):
+    for name, value in {"handlers": [], "propagate": False, "level": 0}.items():  # as in a script
+        monkeypatch.setattr(logging.getLogger("seqmodels"), name, value)
     metrics = seqmodels.train(*SMALL, "report=flat", "stop_after=mixtures", f"out={tmp_path}")
     assert list(metrics["stages"]) == ["flat"]
     assert "mixtures" in (tmp_path / "logs/train.log").read_text()
+    assert "mixtures" in capsys.readouterr().err
 
 
 def test_trust_no_builds_no_foreign_class(tmp_path):
