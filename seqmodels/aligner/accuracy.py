@@ -97,7 +97,7 @@ def read_phone_map(path: str | Path) -> PhoneMap:
     """Lines of one of the alignment's phones, then the reference's label or labels for it."""
     mapping: dict[tuple[str, ...], str] = {}
     for number, line in enumerate(read_lines(path), 1):
-        if cell := re.match(r'\s*"?[^\s,;"]+"?([\t,;])', line):  # as a spreadsheet saves it
+        if cell := re.match(r'\s*"?[^\s,;"]+"? *([\t,;])', line):  # as a spreadsheet saves it
             line = " ".join(split_row([line], 0, cell[1])[0])
         ours, *theirs = line.split() if re.match(r"\s*(?!```)[^#\s,;]", line) else [""]
         if ours and not theirs:

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from seqmodels.data.text import read_lines
 from seqmodels.decoding.evaluation import summary
 from seqmodels.decoding.scoring import paired_test, score
 from seqmodels.errors import FileError, SeqmodelsError
@@ -14,12 +15,12 @@ def read_hypotheses(run: str | Path) -> tuple[list[str], Sentences, Sentences]:
     """The ids, references and hypotheses of a finished run's test set."""
     path = Path(run, "logs", "hypotheses.json")
     try:
-        rows = json.loads(path.read_text(encoding="utf-8"))
+        rows = json.loads("\n".join(read_lines(path)))
         references, hypotheses = (
             [tuple(row[key].split()) for row in rows] for key in ("reference", "hypothesis")
         )
         return [row["id"] for row in rows], references, hypotheses
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+    except (FileError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise FileError(path, "cannot be read; is this the folder of a finished run?") from error
 
 

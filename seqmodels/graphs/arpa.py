@@ -16,7 +16,6 @@ from seqmodels.graphs.ngram import END, MAX_ORDER, START, NGram, Table, normalis
 log = logging.getLogger(__name__)
 
 COUNT = re.compile(r"ngram\s+([0-9]{1,9})\s*=\s*([0-9]{1,18})", re.IGNORECASE)
-SEPARATOR = re.compile(r"[ \t]+")
 LARGEST_LOGARITHM = 1e6  # so that sums stay finite in float32
 
 Lines = Iterator[tuple[int, str]]
@@ -115,7 +114,7 @@ def _read_table(
             grams = np.array(tokens, np.int32).reshape(-1, order)
             return Table(grams, np.array(probabilities), np.array(backoffs)), (number, line)
         # Only tabs and plain spaces separate: a word may be, or hold, any other space.
-        fields = line.split() if line.isascii() else SEPARATOR.split(line)
+        fields = [*filter(None, line.replace("\t", " ").split(" "))]
         try:
             if not order < len(fields) <= order + 2:
                 raise ValueError(

@@ -24,6 +24,7 @@ _SEPARATORS = {
 }
 _HEADER = re.compile(r"(word|spelling)s? (prob\w* )?(phone(me)?|pronunciation)s?", re.IGNORECASE)
 _NOT_A_PHONE = re.compile(r"NaN|inf|n/a|#[A-Z/0]{3,}[!?]?|\d+[.,]\d+")
+_SILENT_MARK = re.compile(r"[.-]|#\d+")  # between syllables; Kaldi's, between homophones
 _VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # the last are TIMIT's
 # HTK's output symbol before the phones, and slashes or brackets around them.
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\[\]]*\] +(?=[^\s\[])")
@@ -52,6 +53,7 @@ def read_lexicon(
     entries, errors = [], []
     for number, word, fields in lines:
         phones = _without_probabilities(fields, weighted, digits)
+        phones = [phone for phone in phones if not _SILENT_MARK.fullmatch(phone)] or phones
         if not word or not phones:
             cause = f'"{word}" has no phones' if word else "has no word"
             errors.append(FileError(path, cause, number))

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqmodels.aligner.accuracy import read_phone_map
+from seqmodels.cli.compare import read_hypotheses
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
 from seqmodels.features.hub import read_json
@@ -81,7 +82,7 @@ LABELS = st.lists(st.text("aSə@:{", min_size=1), min_size=1, max_size=3).map(tu
 
 @given(
     st.dictionaries(LABELS, st.sampled_from(["CH", "AA1", "ə"])),
-    st.sampled_from(["{} {}", "{}\t{}", "{},{}", "{};{};", '"{}","{}"']),
+    st.sampled_from(["{} {}", "{}\t{}", "{},{}", "{};{};", "{} , {}", '"{}","{}"']),
     st.lists(EDIT, max_size=2),
 )
 def test_any_phone_map_is_read_however_it_was_saved(tmp_path_factory, mapping, form, edits):
@@ -101,3 +102,14 @@ def test_any_bytes_give_a_published_models_settings_or_our_own_error(tmp_path_fa
     path.write_bytes(drawn if isinstance(drawn, bytes) else damaged(good, drawn))
     with contextlib.suppress(FileError):
         assert isinstance(read_json(path), dict)
+
+
+@given(st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.lists(EDIT, max_size=3))
+def test_any_hypotheses_are_read_or_give_our_own_error(tmp_path_factory, encoding, edits):
+    content = '[{"id": "u", "reference": "é b", "hypothesis": ""}]'.encode(encoding)
+    (path := tmp_path_factory.getbasetemp() / "logs/hypotheses.json").parent.mkdir(exist_ok=True)
+    path.write_bytes(content)
+    assert read_hypotheses(path.parents[1]) == (["u"], [("é", "b")], [()])
+    path.write_bytes(damaged(content, edits))
+    with contextlib.suppress(FileError):
+        read_hypotheses(path.parents[1])

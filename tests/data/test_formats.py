@@ -1,6 +1,8 @@
 import csv
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from praatio import textgrid
 
 from seqmodels.data.corpora.layouts import read_corpus
@@ -42,6 +44,50 @@ def test_both_of_praats_formats_are_read_and_a_cut_off_one_is_refused(tmp_path, 
     path.write_text(content[: content.index('"=1!"')], "utf-8")
     with pytest.raises(FileError, match=r"line \d+: .*the file ends"):
         read_textgrid(path)
+
+
+LABELS = st.text('aə7 "!=[]\n', max_size=6).map("a{}b".format)
+
+
+@settings(max_examples=20)
+@given(
+    st.dictionaries(LABELS, st.lists(LABELS, max_size=3), min_size=1, max_size=3),
+    st.sampled_from(["long", "short", "chronological"]),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_any_tiers_are_read_from_each_text_format_of_praat(tmp_path_factory, drawn, form, encoding):
+    def quoted(text):
+        return '"' + text.replace('"', '""') + '"'
+
+    tiers = {
+        name: [Segment(label, n / 2, n / 2 + 0.5) for n, label in enumerate(labels)]
+        for name, labels in drawn.items()
+    }
+    heads = [f'"IntervalTier" {quoted(name)} 0 2' for name in tiers]
+    items = [[f"{s.start} {s.end}\n{quoted(s.text)}" for s in own] for own in tiers.values()]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "0 2 <exists>", len(tiers)]
+    for head, own in zip(heads, items, strict=True):
+        lines += [head, len(own), *own]
+    if form == "chronological":
+        timed = sorted((item, n) for n, own in enumerate(items, 1) for item in own)
+        lines = ['"Praat chronological TextGrid text file"', "0 2 ! Time domain.", len(tiers)]
+        lines += [*heads, *(f"\n! tier {n}:\n{n} {item}" for item, n in timed)]
+    path = tmp_path_factory.getbasetemp() / "any.TextGrid"
+    path.write_text("\n".join(map(str, lines)), encoding)
+    if form == "long":
+        write_textgrid(path, 2, tiers)
+    assert read_textgrid(path) == tiers
+
+
+def test_tiers_may_share_a_name_unless_they_differ(tmp_path):
+    def read(*labels):
+        tiers = "".join(f'"IntervalTier" "words" 0 1 1 0 1 "{label}"\n' for label in labels)
+        (tmp_path / "a").write_text(f'"ooTextFile" "TextGrid" 0 1 {len(labels)} {tiers}')
+        return read_textgrid(tmp_path / "a")
+
+    assert read("", "go", "go", "") == {"words": [Segment("go", 0, 1)]}
+    with pytest.raises(FileError, match='two tiers are called "words"'):
+        read("go", "no")
 
 
 def test_ctm_rows_have_a_start_a_duration_and_no_stray_spaces(tmp_path):

@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora.layouts import read_corpus
@@ -178,12 +180,51 @@ def test_a_folder_may_hold_one_manifest_or_one_for_each_split(tmp_path):
         ({"train/a.wav": "", "test/a.wav": ""}, "no transcripts"),
         ({"ann/a.wav": "", "bo/a.wav": "", "list.csv": "ann/a.wav,one"}, "list.csv: has no header"),
         ({"old.csv": "audio,text\na,b", "new.csv": "audio,text\na,b"}, "new.csv, old.csv"),
+        ({"ann/a.wav": "", "bo/b.wav": "", "all.txt": "a one\nb two"}, "all.txt: seems to give"),
+        ({"ann/a.wav": "", "bo/b.wav": "", "etc/P": '( a "x" )\n( b "y" )'}, "P: seems to give"),
+        ({"ann/a.wav": "", "bo/b.wav": "", "words.xlsx": ""}, "words.xlsx: is a workbook"),
         ({"wav.scp": "u1 a.wav"}, "text: no such file"),
     ],
 )
 def test_a_folder_that_could_only_be_guessed_at_raises(tmp_path, files, cause):
     with pytest.raises(FileError, match=cause):
         read_corpus(make(tmp_path, **files))
+
+
+@pytest.mark.parametrize(
+    "content", ["audio\ttext\nann/a.wav\tgo\nbo/b.wav\tno", "ann/a.wav|go\nbo/b.wav|no"]
+)
+def test_a_manifest_may_be_any_text_file_of_the_folder(tmp_path, content):
+    make(tmp_path, "ann/a.wav", "bo/b.wav", **{"Sheet 1.txt": content, "other.txt": "\0"})
+    assert [u.words for u in read_corpus(tmp_path).utterances] == [("go",), ("no",)]
+
+
+def test_a_list_of_names_alone_leaves_folders_as_labels(tmp_path):
+    make(tmp_path, "go/a.wav", "no/b.wav", **{"testing_list.txt": "go/a.wav\nno/b.wav"})
+    assert [u.words for u in read_corpus(tmp_path).utterances] == [("go",), ("no",)]
+
+
+LISTINGS = [
+    {"wav.scp": "r{n}{gap}u{n}.wav", "segments": "u{n} r{n}{gap}0 1e0", "text": "u{n}{gap}{text}"},
+    {"a.transcription": "<s>{gap}{text} </s>{gap}(u{n})", "a.fileids": "u{n}{gap}"},
+    {"1-2.trans.txt": "u{n}{gap}{text}"},
+]
+
+
+@settings(max_examples=20)
+@given(
+    st.lists(st.lists(st.text("aé7", min_size=1), max_size=3).map(tuple), min_size=1, max_size=3),
+    st.sampled_from(LISTINGS),
+    st.sampled_from([" ", "\t", "  "]),
+    st.randoms(),
+)
+def test_any_lines_are_matched_by_id_in_any_order(tmp_path_factory, texts, forms, gap, random):
+    root = make(tmp_path_factory.mktemp("ids"), *(f"u{n}.wav" for n in range(len(texts))))
+    for name, form in forms.items():
+        lines = [form.format(n=n, gap=gap, text=gap.join(own)) for n, own in enumerate(texts)]
+        make(root, **{name: "\n".join(random.sample(lines, len(lines)))})
+    found = {u.audio.name: u.words for u in read_corpus(root).utterances}
+    assert found == {f"u{n}.wav": own for n, own in enumerate(texts)}
 
 
 def test_reading_a_corpus_does_not_import_torch():

@@ -1,7 +1,11 @@
+import csv
+import io
 import json
 import unicodedata
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.errors import FileError
@@ -46,6 +50,10 @@ SAVED = {
     "stray quotes": table("\t").replace("Seven", '"Seven').replace("null", 'null"'),
     "json lines": "// exported\n" + "\n".join(map(json.dumps, OBJECTS)).replace('"0.5"', "0.5"),
     "json array": json.dumps([row | {"notes": "x" * 3000} for row in OBJECTS], indent=2),
+    "json data": json.dumps({"version": 1, "data": OBJECTS}),
+    "json columns": json.dumps({h: dict(enumerate(row[h] for row in OBJECTS)) for h in HEADER}),
+    "markup": CSV.replace("Seven two", "<p><b>Se</b>ven<br/>&#116;wo&nbsp;</p>"),
+    "colours": json.dumps(OBJECTS).replace("Seven", "\\u001b[32mSeven\\u001b[0m"),
 }
 
 
@@ -107,6 +115,7 @@ def test_bad_json_lines_are_named_and_the_others_are_kept(read):
     [
         ("a.wav,one\n", 'no header with "audio" and "text"'),
         ("audio,text,Text\na.wav,one,two\n", 'line 1: two columns are called "text"'),
+        ('{\n"a": {"wav": "a.wav", "wrd": "one"},\n}', "line 3: is not JSON"),
         ("audio,text\n", "no usable utterances"),
         ("audio,text\n,one\n", "line 2: names no audio"),
     ],
@@ -140,3 +149,21 @@ def test_ids_are_unique_and_stay_inside_an_output_folder(read, tmp_path):
         assert path.is_relative_to(tmp_path.resolve() / "out") and not set(name) & set(" :\\?")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch(exist_ok=False)
+
+
+@given(
+    st.lists(st.text("aé7 ,;|\t\n\"'#", max_size=8).map("a{}b".format), min_size=1, max_size=3),
+    st.sampled_from([",", ";", "\t", "|", "json"]),
+    st.permutations(["audio", "text", "start"]),
+)
+def test_any_text_that_a_library_writes_is_read_back(tmp_path_factory, texts, form, columns):
+    rows = [{"audio": "a.wav", "text": text, "start": n / 8} for n, text in enumerate(texts)]
+    content = io.StringIO()
+    if form == "json":
+        content.writelines(json.dumps(row) + "\n" for row in rows)
+    else:
+        (writer := csv.DictWriter(content, columns, delimiter=form)).writeheader()
+        writer.writerows(rows)
+    (path := tmp_path_factory.mktemp("table") / "a").write_bytes(content.getvalue().encode())
+    found = [(u.text, u.start) for u in read_corpus(path).utterances]
+    assert found == [(row["text"], row["start"]) for row in rows]

@@ -43,8 +43,12 @@ def test_only_line_ends_end_a_line_and_terminal_colours_vanish(tmp_path):
         (gzip.compress(b"abc" * 100)[:-9], "cut-off gzip"),
         (b"fine\n\x81\x8d", "line 2: is in an unknown encoding"),
         (gzip.compress(b"a" * 5000), "our limit"),
+        (b"ooBinaryFile\x08TextGrid\0\0\0", "Praat's binary format"),
+        (b"mmap lm http", "give its ARPA file"),
+        (b"\xfd7zXZ\0", "not by gzip"),
+        (b"one\0\ntwo\n", "line 1: is not a text file"),
     ],
-    ids=["binary", "workbook", "cut-off", "encoding", "too large"],
+    ids=["binary", "workbook", "cut-off", "encoding", "too large", "praat", "kenlm", "xz", "short"],
 )
 def test_what_is_not_text_is_refused_with_the_cause(tmp_path, monkeypatch, data, cause):
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
@@ -93,7 +97,7 @@ def test_numbers_take_either_decimal_mark_and_are_finite():
 )
 def test_any_list_gives_its_entries_without_comments_or_symbols(tmp_path_factory, words, form):
     entries = [form.format(word, number) for number, word in enumerate(words)]
-    lines = ["# my list", "", *entries]
+    lines = ["sep=,", "# my list", "", *entries]
     if form == "table":
         entries, lines = words, [f"{w}\t{n}" for n, w in enumerate(["<eps>", *words, "#0", "<s>"])]
     (path := tmp_path_factory.mktemp("list") / "a").write_text("\r\n".join(lines), "utf-8")

@@ -33,6 +33,8 @@ def lines(*objects):
         ("a|Number one he\n\nb|go on\n", None),
         ('"a"|"No. 1, ""he"""|"Number one, ""he"""\n"b"|"go on"|"go on"\n', None),
         ('sep=,\na,"No. 1, he","Number one, he"\nb,go on,go on\n,,\n', None),
+        ("ID|raw|normalised\na|No. 1 he|Number one he\nb|go on|go on", None),
+        ('a|Number one, he\n"b|""go on""",', None),
         ("a|7|Number one he\nb|7|go on\n", "7"),
         ("a|Number one he|7\nb|go on|7\n", "7"),
     ],
@@ -59,16 +61,24 @@ def test_any_text_between_bars_is_kept(tmp_path_factory, texts):
         "id\taudio\tn_frames\ttgt_text\tspeaker\nu\ta.wav\t8000\tgo on\tann",
         "audio_file|text|speaker_name\na.wav|go on|ann",
         lines({"audio": {"path": "a.wav"}, "normalized_text": "go on", "speaker_id": "ann"}),
+        '"audio";"text";"speaker"\n"1";"a.wav";"go on";"ann"',
     ],
-    ids=["speechbrain", "speechbrain json", "wenet", "fairseq", "coqui", "hugging face"],
+    ids=["speechbrain", "speechbrain json", "wenet", "fairseq", "coqui", "hugging face", "r"],
 )
 def test_other_toolkits_headings_are_known(tmp_path, content):
     make(tmp_path, "a.wav", **{"list.json": content})
     assert list(rows(read_corpus(tmp_path)).values()) == [("go on", "ann", None)]
 
 
-def test_a_start_and_stop_in_samples_are_told_by_the_duration(tmp_path):
-    make(tmp_path, **{"a.csv": "wav,wrd,duration,start,stop\na.wav,go,1.5,8000,32000"})
+@pytest.mark.parametrize(
+    "content",
+    [
+        "wav,wrd,duration,start,stop\na.wav,go,1.5,8000,32000",
+        '{"u": {"wav": {"file": "a", "start": 8000, "stop": 32000}, "wrd": "go", "duration": 1.5}}',
+    ],
+)
+def test_a_start_and_stop_in_samples_are_told_by_the_duration(tmp_path, content):
+    make(tmp_path, **{"a.csv": content})
     [utterance] = read_corpus(tmp_path).utterances
     assert (utterance.start, utterance.end) == (0.5, 2)
 

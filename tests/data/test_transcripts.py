@@ -6,7 +6,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import pytest
 import soundfile
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqmodels.data.corpora.layouts import read_corpus
@@ -333,10 +333,20 @@ def test_a_speakers_tiers_may_be_named_in_other_ways(tmp_path, form):
     [
         "0.5\t1.0\tgo\n\\\t100.0\t2000.0\n1.0\t1.5\t\n1.5\t2.0\ton",
         "0 100000 go -12.500000\n100000 200000 on -3.100000",
+        "0 10 sil -1.000000 SENT-START\n10 20 g -2.500000 GO\n20 30 ow -1.000000\n"
+        "30 4000 on -3.100000 ON -9.000000",
+        "<p>Go<br><i>on</i>&nbsp;</p>",
         "[00:00.000 --> 00:02.000]  Go\n[00:02.000 --> 00:04.000]  on\n",
         "1\n00:00:01,000 —> 00:00:02,000\ngo -->\n\n2\n00: 00: 02, 000 -- > 00:00:03,000\non",
     ],
-    ids=["audacity", "htk", "whisper", "subtitles through a translator"],
+    ids=[
+        "audacity",
+        "htk",
+        "htk's phones",
+        "a web page",
+        "whisper",
+        "subtitles through a translator",
+    ],
 )
 def test_other_programs_times_in_a_text_file_are_no_words(tmp_path, content):
     assert (
@@ -358,3 +368,25 @@ def test_transcripts_may_lie_in_a_tree_of_their_own(tmp_path, form):
 def test_unread_files_that_may_hold_the_words_are_named(tmp_path, caplog):
     make(tmp_path, "yes/a.wav", "no/b.wav", **{"yes/a.json": "{}"})
     assert len(said(tmp_path)) == 2 and "a.json and its like are not read" in caplog.text
+
+
+@pytest.mark.parametrize("name, speaker", [("Ann", "Ann"), ("text", None)])
+def test_praats_own_tiers_and_those_of_notes_are_no_speakers(tmp_path, name, speaker):
+    labels = {name: "Go.", f"{name}/word": "go", f"{name}/phon": "g", "Ann notes": "unsure"}
+    tiers = {tier: [Segment(label, 0, 1)] for tier, label in labels.items()}
+    tiers["silences"] = [Segment("sounding", 0, 1), Segment("silent", 1, 2)]
+    write_textgrid(tmp_path / "a.TextGrid", 2, tiers)
+    assert said(make(tmp_path, "a.wav")) == [("go", speaker, 0, 1)]
+    assert read_corpus(tmp_path).utterances[0].phones == (Segment("g", 0, 1),)
+
+
+@settings(max_examples=20)
+@given(
+    st.lists(st.text("aé7", min_size=1, max_size=4), min_size=1, max_size=5),
+    st.sampled_from(["{w}", "{n}.0\t{n}.5\t{w}", "{n}00000 {n}50000 {w} -1.500000"]),
+    st.sampled_from(["a.lab", "a.txt"]),
+)
+def test_any_plain_or_timed_labels_give_their_words(tmp_path_factory, words, form, name):
+    content = "\r\n".join(form.format(n=n, w=word) for n, word in enumerate(words))
+    root = make(tmp_path_factory.mktemp("labels"), "a.wav", **{name: content})
+    assert said(root) == [(" ".join(words), None, None, None)]

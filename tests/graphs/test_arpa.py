@@ -140,7 +140,7 @@ def test_any_bytes_give_our_own_error(read, content):
         read(content)
 
 
-@pytest.mark.parametrize("word", ["\u3000", "a\u3000b", "a\u00a0", "\u2003a"])
+@pytest.mark.parametrize("word", ["\u3000", "a\u3000b", "a\u00a0", "\u2003a", "a\x0cb", "\x1f"])
 @pytest.mark.parametrize("backoff", ["", "\t-0.5"])
 def test_only_tabs_and_plain_spaces_separate(tmp_path, word, backoff):
     text = f"\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2\t{word}{backoff}\n\\end\\\n"

@@ -31,6 +31,7 @@ SAVED = {
     "htk": lines("{0} [{0}] {1}").replace("[zero]", "[] 0.5").replace("[café]", "[A B]"),
     "timit": "; a note\n"
     + lines("{}  /{}/").lower().replace("zero", "zero~n").replace("ey", "ey1"),
+    "syllables": lines("{} {} #1").replace(" R", " . R").replace(" F", " - F"),
     "colons": lines("{}: {}"),
     "csv": "My words\nWord,Pronunciation\n" + lines("{},{}") + ",\n",
     "quoted": lines('"{}";"1,0";"{}"'),
@@ -132,6 +133,24 @@ def test_any_enclosed_variants_on_one_line_are_read(tmp_path_factory, entries, f
     )
     path.write_text("\n".join(lines), "utf-8")
     assert read_lexicon(path) == {word: tuple(dict.fromkeys(own)) for word, own in entries.items()}
+
+
+@given(
+    st.dictionaries(
+        st.text("aé", min_size=1, max_size=4),
+        st.tuples(
+            st.sampled_from(["", "1", "0.5", "1.0 0.2 1 1", "1 0.2 1.5 0.9", "1e-05", "[X]"]),
+            st.lists(st.sampled_from(["k", "ə", "a:", "t͡ʃ"]), min_size=1).map(tuple),
+        ),
+        min_size=1,
+    ),
+    st.sampled_from([" ", "\t"]),
+)
+def test_any_line_may_have_its_own_kind_of_probabilities(tmp_path_factory, entries, gap):
+    rows = ([word, *before.split(), " ".join(own)] for word, (before, own) in entries.items())
+    path = tmp_path_factory.getbasetemp() / "weighted.dict"
+    path.write_text("\n".join(map(gap.join, rows)), "utf-8")
+    assert read_lexicon(path) == {word: (own,) for word, (_, own) in entries.items()}
 
 
 @pytest.mark.parametrize(

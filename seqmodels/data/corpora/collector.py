@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_named
-from seqmodels.data.text import parse_number, read_lines
+from seqmodels.data.text import parse_number, read_lines, without_markup
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
@@ -98,7 +98,7 @@ def _subset(root: Path, source: Path) -> str | None:
 def text_in(value: object, column: str) -> str:
     if not isinstance(value, str) or re.search("[\0\ud800-\udfff]", value):
         raise BadRow(f'the value of "{column}" is not text')
-    return value.strip()
+    return (without_markup(value) if column == "text" else value).strip()
 
 
 def parse_channel(text: str) -> int | None:

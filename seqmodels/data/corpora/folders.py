@@ -4,12 +4,12 @@ import logging
 import re
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from seqmodels.data.corpora.collector import BadRow, Collector
 from seqmodels.data.corpora.names import SPLIT_NAMES, fold, is_audio, split_named, splits_by_name
 from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, UNREAD_SUFFIXES, read_transcript
-from seqmodels.data.text import split_words
+from seqmodels.data.text import read_lines, split_words
 from seqmodels.data.utterance import Utterance
 from seqmodels.errors import FileError
 
@@ -21,6 +21,8 @@ _TEST_TAKES = 5
 _LANGUAGE_TAG = re.compile(r"\.[a-z]{2,3}(-\w{2,8})?$")
 _NORMALISED = re.compile(r"\.normali[sz]ed$")
 _MAY_HOLD_WORDS = (".json", ".xml", ".csv", ".tsv", ".text", ".md", ".html")
+_MAY_BE_LISTS, _WORKBOOKS = (".txt", ".tsv", ".csv", ".data", ""), (".xlsx", ".xls", ".ods")
+_NAME_AND_TEXT = re.compile(r'[("\s]*+([^\s,;|"]++)[\W\d_]*+\w')
 
 # Each reader takes all the files below the root, and says whether they are in its layout.
 
@@ -124,6 +126,27 @@ def refuse_unread_transcripts(files: list[Path]) -> None:
                 "%s and its like are not read: list any words of theirs in a manifest", path
             )
             return
+
+
+def refuse_unread_lists(files: list[Path], root: Path) -> None:
+    """The same for a file that gives most recordings their words, in a form that we do not read."""
+    stems = {fold(audio.stem) for audio in filter(is_audio, files)}
+    cure = 'a manifest.csv with the columns "audio" and "text", or move it away'
+    for path in files:
+        if path.parent == root and path.suffix.lower() in _WORKBOOKS:
+            raise FileError(path, f"is a workbook that may hold the words: save it as {cure}")
+        if path.suffix.lower() in _MAY_BE_LISTS and 2 * len(_named_in(path) & stems) > len(stems):
+            raise FileError(path, f"seems to give the recordings' words: make it {cure}")
+
+
+def _named_in(path: Path) -> set[str]:
+    """The stems of the names that begin its lines, where text follows them."""
+    try:
+        rows = filter(None, map(_NAME_AND_TEXT.match, read_lines(path)))
+    except FileError:
+        return set()
+    names = (PureWindowsPath(row[1]) for row in rows)
+    return {fold(stem) for name in names for stem in (name.name, name.stem)}
 
 
 def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:

@@ -127,8 +127,20 @@ def _read_folder(found: Collector, allow_commands: bool) -> None:
         or folders.read_transcribed(files, found)
         or _read_manifests(tables, piped_rows, found)
         or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], found, allow_commands)
+        or _read_manifests(_tables_in_text(files, root), manifest_rows, found)
     ):
         _read_names(files, tables, found)
+
+
+def _tables_in_text(files: list[Path], root: Path) -> list[Path]:
+    """Excel saves a table with tabs as `.txt`, and lists between bars have any name."""
+    tables = []
+    for path in files:
+        if path.parent == root and path.suffix.lower() == ".txt":
+            with suppress(FileError):  # it may be anything
+                read_lines(path)
+                tables.append(path)
+    return tables
 
 
 def _read_names(files: list[Path], tables: list[Path], found: Collector) -> None:
@@ -139,6 +151,7 @@ def _read_names(files: list[Path], tables: list[Path], found: Collector) -> None
     folders.refuse_unread_transcripts(files)
     if folders.read_digit_clips(files, found):
         return
+    folders.refuse_unread_lists(files, found.root)
     if not folders.read_label_folders(files, found):
         held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
         cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'

@@ -45,7 +45,7 @@ _TIME_HEADING = re.compile(
     r"(?:in)?(?:s|secs?|seconds|ssmsec|hhmmssms|(ms|msecs?|millis(?:econds)?))?"
 )
 _NOT_AVAILABLE = re.compile(r"#?n/?a|<na>|nan|null|none", re.IGNORECASE)
-_DATA_ROOT = re.compile(r"^(\$?\{data_root\}|\$data_root)/")  # SpeechBrain's
+_DATA_ROOT = re.compile(r"^(\$?\{data_(root|folder)\}|\$data_(root|folder))/")  # SpeechBrain's
 _USUAL_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000, 96000)
 _MAY_BE_THOUSANDS = re.compile(r"([1-9]\d{0,2})([.,])(\d{3})")
 
@@ -79,6 +79,7 @@ def read_manifest(path: Path, rows: Rows, split: str | None, found: Collector) -
         with found.row(path, line):
             if isinstance(row, FileError):
                 raise row
+            row = _flattened(row)
             if not (audio := _cell(row, "audio")):
                 raise BadRow("names no audio file")
             if (text := _cell(row, "text")) is None:
@@ -105,12 +106,22 @@ def read_manifest(path: Path, rows: Rows, split: str | None, found: Collector) -
         found.utterances[first:] = _counted_from_zero(path, found.utterances[first:])
 
 
+def _flattened(row: Row) -> Row:
+    """SpeechBrain gives a stretch of a file as an object, with its start and stop in samples."""
+    heading, _ = _columns(tuple(row)).get("audio", ("", 0))
+    if isinstance(stretch := row.get(heading), dict) and "file" in stretch:
+        if "start" in stretch and "duration" not in row:
+            raise BadRow('its start and stop count samples, so it needs a "duration" in seconds')
+        return row | {k: v for k, v in stretch.items() if k != "file"} | {heading: stretch["file"]}
+    return row
+
+
 def _channel(row: Row) -> int | None:
     text = _cell(row, "channel") or ""
     channel = parse_channel(text)
     if (
         channel is None
-        and text.lower() not in ("", "mono", "both")
+        and text.lower() not in ("", "mono", "both", "average")
         and not _NOT_AVAILABLE.fullmatch(text)
     ):
         raise BadRow(f'the channel, "{text}", is not a number, A, B, left or right')

@@ -10,6 +10,7 @@ from seqmodels.data.text.tables import NoHeader, Rows, split_row
 from seqmodels.errors import FileError
 
 _LINES_TRIED = 20
+_HEADING = re.compile(r"id|(audio|wav|file)[ _]?(id|name|path|file)?|path", re.IGNORECASE)
 _QUOTED = re.compile(r'"([^"]|"")*"(\|"([^"]|"")*")+')
 
 Lines = dict[int, list[str]]  # the cells of each, by its number
@@ -20,11 +21,13 @@ def piped_rows(path: Path) -> Rows:
     texts = {
         number: line.strip()
         for number, line in enumerate(read_lines(path), 1)
-        if re.sub(r"[\s|,;]", "", line) and not line.lstrip().startswith(("#", "```", "sep="))
+        if re.sub(r"[\s|,;]", "", line) and not line.lstrip().startswith(("#", "```"))
     }
     if not (lines := _between_bars(path, texts) or _from_spreadsheet(path, texts)):
         raise NoHeader(path, "is not a list of recordings and their text between bars")
-    widths = [len(cells) for cells in lines.values() if len(cells) > 1]
+    if len(lines) > 1 and _HEADING.fullmatch(lines[first := min(lines)][0]):
+        del lines[first]
+    widths = [len(cells) for cells in lines.values() if len(cells) > 1] or [2]
     used = max(i for cells in lines.values() for i, cell in enumerate(cells) if cell or not i) + 1
     lines = {number: cells[: max(2, used)] for number, cells in lines.items()}
     width = min(3, max(2, used), max(set(widths), key=widths.count))
@@ -48,6 +51,8 @@ def _between_bars(path: Path, texts: dict[int, str]) -> Lines:
         number: split_row([text], 0, "|")[0] if is_quoted else [c.strip() for c in text.split("|")]
         for number, text in texts.items()
     }
+    for cells in lines.values():  # a spreadsheet quotes the whole line if it holds a quotation mark
+        cells[0] = cells[0].lstrip('"')
     find, folders = FileFinder().find, (path.parent, path.parent / "wavs")
     names = [cells[0] for cells in lines.values() if cells[1:]]
     is_list = any(is_audio(find(name, *folders)) for name in names[:_LINES_TRIED])

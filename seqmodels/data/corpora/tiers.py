@@ -18,6 +18,13 @@ _PHONES = re.compile(r"(?:(.*) - )?(?:phones?|phonemes?|mau)", re.IGNORECASE)
 _SENTENCES = re.compile(
     r"(?:(.*) - )?(?:text|(?:transcript(?:ion)?|sentence|utterance|phrase)s?)", re.IGNORECASE
 )
+_ASIDES = re.compile(
+    r"(?:.*[\W_])?(?:(?:comment|note|translation|gesture|noise|syllable)s?|tones|gloss(?:es)?)",
+    re.IGNORECASE,
+)
+_ACTIVITY = re.compile(
+    r"(non?[-_]?)?(speech|voiced?|silen(ce|t)|sounding)|unvoiced|non?|sil|sp|noise|music|pause|vad"
+)
 _KINDS = "words?|phones?|phonemes?|text|(?:transcript(?:ion)?|sentence|utterance|phrase)s?"
 _LOOSELY_NAMED = (
     re.compile(rf"(?P<speaker>.*?[^\W_])[\W_]+(?P<kind>{_KINDS})\)?", re.IGNORECASE),
@@ -59,7 +66,7 @@ def from_textgrid(
 
     In any other tier, each interval is one. `phones` take the place of the TextGrid's own.
     """
-    tiers = _plainly_named(tiers)
+    tiers = _plainly_named(_without_parts(tiers))
     sentences = _by_speaker(path, {name: own for name, own in tiers.items() if own}, _SENTENCES)
     words = {} if None in sentences else _by_speaker(path, tiers, _WORDS)
     if len(words) == 1 and not sentences:
@@ -67,7 +74,7 @@ def from_textgrid(
         phones, text = phones or phones_of(tiers, speaker), text_of(own)
         return [Utterance("", audio, split_words(text), speaker, phones=phones, text=text)]
     turns = _turns(words) | sentences
-    turns = turns or {name: own for name, own in tiers.items() if not _PHONES.fullmatch(name)}
+    turns = turns or _speakers_tiers(tiers)
     utterances = [
         utterance
         for speaker, own in turns.items()
@@ -76,6 +83,35 @@ def from_textgrid(
     if not utterances:
         raise FileError(path, "has no interval tier with words in it")
     return utterances
+
+
+def _without_parts(tiers: Tiers) -> Tiers:
+    """Praat's own aligner writes the words and phones of `Ann` to `Ann/word` and `Ann/phon`."""
+    kept = {}
+    for name, own in tiers.items():
+        whole, _, part = name.rpartition("/")
+        if whole not in tiers or part not in ("word", "phon"):
+            kept[name] = own
+        elif part == "phon":
+            is_transcript = _SENTENCES.fullmatch(whole) and " - " not in whole
+            kept["phones" if is_transcript else f"{whole.partition(' - ')[0]} - phones"] = own
+    return kept
+
+
+def _speakers_tiers(tiers: Tiers) -> Tiers:
+    """Without those of phones, notes and voice activity."""
+    return {
+        name: own
+        for name, own in tiers.items()
+        if not (_PHONES.fullmatch(name) or _ASIDES.fullmatch(name))
+        and not marks_activity([segment.text.lower() for segment in own])
+    }
+
+
+def marks_activity(labels: list[str]) -> bool:
+    """Whether they only say where there is speech."""
+    names_speech = any("speech" in label or "sound" in label for label in labels)
+    return names_speech and all(map(_ACTIVITY.fullmatch, labels))
 
 
 def _plainly_named(tiers: Tiers) -> Tiers:

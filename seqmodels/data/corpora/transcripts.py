@@ -2,12 +2,20 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.data.audio import audio_info
 from seqmodels.data.corpora.sides import on_own_channels
-from seqmodels.data.corpora.tiers import from_textgrid, from_turns, phones_of, speech_in, text_of
-from seqmodels.data.text import parse_number, read_lines, split_words
+from seqmodels.data.corpora.tiers import (
+    from_textgrid,
+    from_turns,
+    marks_activity,
+    phones_of,
+    speech_in,
+    text_of,
+)
+from seqmodels.data.text import parse_number, read_lines, split_words, without_markup
 from seqmodels.data.text.elan import read_elan
 from seqmodels.data.text.subtitles import TIMES_IN_BRACKETS, is_timing, read_subtitles
 from seqmodels.data.text.textgrid import read_textgrid
@@ -36,11 +44,9 @@ UNREAD_SUFFIXES = frozenset(
 )
 TIMIT_RATE = 16000
 
-_ACTIVITY = re.compile(
-    r"(non?[-_]?)?(speech|voiced?|silen(ce|t)|sounding)|unvoiced|non?|sil|sp|noise|music|pause|vad"
-)
 _NO_LABEL = re.compile(r"(\\\t)?-?\d+[.,]\d+\t-?\d+[.,]\d+\s*")  # Audacity's, and their frequencies
 _SCORE = re.compile(r"(?<=\S) -\d+\.\d{6}$")  # HTK's, after a label that it has aligned
+_WORD_OF_PHONE = re.compile(r"(\S+) -?\d+\.\d{6} (\S+)")  # HTK's, where a word begins
 _XLABEL = re.compile(r"^#\s*\n\s*\d+\.\d+\s+\d+\s", re.MULTILINE)  # Festival's phones
 
 
@@ -85,7 +91,7 @@ def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | No
     words = split_words(text)
     labels = [word for word in words if parse_number(word) is None]
     has_times = is_timed or len(words) >= 3 * len(labels)
-    is_activity = all(map(_ACTIVITY.fullmatch, labels)) and re.search("speech|sound", text, re.I)
+    is_activity = marks_activity(labels)
     if has_times and is_activity:
         return None
     try:
@@ -102,7 +108,7 @@ def _text(path: Path, rival: Path | None, problems: list[FileError]) -> str | No
 
 def _plain_or_timed(path: Path) -> tuple[str, bool]:
     """Plain text, or lines of a start, an end and text, as TIMIT, HTK and Audacity write them."""
-    lines = [TIMES_IN_BRACKETS.sub("", line) for line in read_lines(path)]
+    lines = [without_markup(TIMES_IN_BRACKETS.sub("", line)) for line in read_lines(path)]
     lines = [line for line in lines if line.strip() and not _NO_LABEL.fullmatch(line)]
     timed = [segment for segment in map(_timed, lines) if segment]
     if timed and len(timed) == len(lines):
@@ -110,8 +116,14 @@ def _plain_or_timed(path: Path) -> tuple[str, bool]:
         like_times = timed[-1].end >= 1000 or re.search(r"[.,]\d", lines[-1].split()[1])
         placed = len(timed) > 1 or timed[0].start == 0 or "\t" in lines[0]
         if (like_times and placed) or path.suffix.lower() == ".wrd":
-            return text_of(timed), True
+            return text_of(_words_of_phones(timed) or timed), True
     return "\n".join(lines), False
+
+
+def _words_of_phones(labels: list[Segment]) -> list[Segment]:
+    """HTK's alignment of phones names each word, and each pause, beside its first phone."""
+    found = ((_WORD_OF_PHONE.fullmatch(label.text), label) for label in labels)
+    return [replace(label, text=own[2]) for own, label in found if own and own[1] != "sil"]
 
 
 def _timed(line: str) -> Segment | None:

@@ -3,6 +3,7 @@
 import codecs
 import functools
 import gzip
+import html
 import logging
 import math
 import re
@@ -26,12 +27,23 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NOT_TEXT = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-"): (
+        "is a workbook, document or archive: save it as CSV or plain text"
+    ),
+    (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed, but not by gzip: unpack it",
+    (b"ooBinaryFile",): "is in Praat's binary format: save it from Praat as a text file",
+    (b"mmap lm ", b"Trie Language Model"): "is a compiled language model: give its ARPA file",
+}
 _PLAIN_FORMS = str.maketrans(
     dict.fromkeys("’‘ʼ´`", "'")
     | dict.fromkeys("\u2010\u2011\u2212", "-")
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff")  # invisible
 )
 _TERMINAL_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
+_HTML_TAG = re.compile(r"</?(?:([biu]|em|strong|span|font)|p|br|div)(?:\s[^<>]{0,200})?/?>")
+_HTML_ENTITY = re.compile(r"&#?\w{2,8};")
+_SEPARATOR_HINT = re.compile(r"\Asep=.$", re.MULTILINE)  # a first line that is meant for Excel
 _MARKER = re.compile(r"<[^<>]+>|\[[^\[\]]+\]")
 # Punctuation parts words even with no space after it, except inside a number.
 _WORD_BREAK = re.compile(r"[\s;?—–…、。，；？！]+|\.{2,}|--+|(?<!\d)[,:!]|[,:!](?!\d)")
@@ -49,7 +61,7 @@ def read_lines(path: str | Path) -> list[str]:
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # joined files; the DOS end mark
     text = _TERMINAL_COLOUR.sub("", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.removesuffix("\n").split("\n") if text else []
+    return _SEPARATOR_HINT.sub("", text).removesuffix("\n").split("\n") if text else []
 
 
 def _read_bytes(path: str | Path) -> bytes:
@@ -67,8 +79,9 @@ def _read_bytes(path: str | Path) -> bytes:
         raise FileError(path, f"cannot be read ({getattr(error, 'strerror', error)})") from None
     if len(data) > MAX_TEXT_BYTES:
         raise FileError(path, f"holds more than {MAX_TEXT_BYTES:,} bytes of text, our limit")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-")):
-        raise FileError(path, "is a workbook, document or archive: save it as CSV or plain text")
+    for beginnings, cause in _NOT_TEXT.items():
+        if data.startswith(beginnings):
+            raise FileError(path, cause)
     return bytes(data)
 
 
@@ -105,9 +118,15 @@ def _wide_encoding(data: bytes) -> str | None:
             return encoding
     # With no mark, UTF-16 shows in the zero byte beside each space, digit and Latin letter.
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 20):
+    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 20, 1):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def without_markup(text: str) -> str:
+    """Without what a web page or a terminal leaves in a transcript."""
+    text = _HTML_TAG.sub(lambda tag: "" if tag[1] else " ", _TERMINAL_COLOUR.sub("", text))
+    return _HTML_ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
 
 
 def fold_word(word: str) -> str:

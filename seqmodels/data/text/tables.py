@@ -34,10 +34,9 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
     opening = next((line.lstrip() for line in uncommented if line.strip()), "")
     if re.match(r"\{|\[\s*(\{|$)", opening):
         rows = list(_json_rows(path, uncommented))
-        if any(isinstance(row, dict) and is_header(list(row)) for _, row in rows):
-            return rows
-        if keyed := _keyed_rows(rows, uncommented, is_header):
-            return keyed
+        for found in _pandas_rows(rows), rows, _listed_rows(rows), _keyed_rows(rows, uncommented):
+            if any(isinstance(row, dict) and is_header(list(row)) for _, row in found):
+                return found
         if rows and isinstance(rows[0][1], FileError):
             raise NoHeader(path, rows[0][1].cause, rows[0][1].line)
         raise NoHeader(path, f"has no objects with {expected}")
@@ -49,12 +48,33 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
     raise NoHeader(path, f'has no header with {expected}; it begins "{opening[:60]}"')
 
 
-def _keyed_rows(rows: Rows, lines: list[str], is_header: Callable[[list[str]], bool]) -> Rows:
-    """The rows of one object that holds each under its id, as SpeechBrain writes them."""
-    if len(rows) != 1 or not isinstance(table := rows[0][1], dict):
+def _lone_object(rows: Rows) -> Row:
+    return rows[0][1] if len(rows) == 1 and isinstance(rows[0][1], dict) else {}
+
+
+def _pandas_rows(rows: Rows) -> Rows:
+    """The rows of one object that holds each column as an object, as `to_json` writes them."""
+    table = _lone_object(rows)
+    columns = {name: cells for name, cells in table.items() if isinstance(cells, dict)}
+    if len(columns) < len(table) or len({tuple(cells) for cells in columns.values()}) != 1:
         return []
+    keys = next(iter(columns.values()))
+    return [(rows[0][0], {name: cells[key] for name, cells in columns.items()}) for key in keys]
+
+
+def _listed_rows(rows: Rows) -> Rows:
+    """The rows of one object that lists them under "data", as Hugging Face's datasets take them."""
+    listed = _lone_object(rows).get("data")
+    if not isinstance(listed, list) or not all(isinstance(row, dict) for row in listed):
+        return []
+    return [(rows[0][0], row) for row in listed]
+
+
+def _keyed_rows(rows: Rows, lines: list[str]) -> Rows:
+    """The rows of one object that holds each under its id, as SpeechBrain writes them."""
+    table = _lone_object(rows)
     keyed = {key: row for key, row in table.items() if isinstance(row, dict)}
-    if len(keyed) < len(table) or not any(is_header(list(row)) for row in keyed.values()):
+    if not keyed or len(keyed) < len(table):
         return []
     places = {line.strip().partition('":')[0][1:]: n for n, line in enumerate(lines, 1)}
     return [(places.get(key, rows[0][0]), {"id": key, **row}) for key, row in keyed.items()]
@@ -72,6 +92,8 @@ def _separated_rows(
         comment = _COMMENT.match(cells[0]) and not AUDIO_NAME.search(lines[line - 1])
         if not any(cells) or cells == header or comment:
             continue
+        if len(cells) == len(header) + 1 and re.match(r'"\d+"', lines[line - 1]):
+            del cells[0]  # R's name of the row, which has no heading
         if any(cells[len(header) :]):
             cause = f"has {len(cells)} cells under {len(header)} headings"
             yield line, FileError(path, f"{cause}: quote any cell that holds {separator!r}", line)
@@ -123,7 +145,10 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row | FileEr
             row, length = _json_value(decoder, text, start)
             position = start + length
         except (ValueError, RecursionError) as error:
-            row = FileError(path, f"is not JSON ({getattr(error, 'msg', 'too deep')})", line)
+            # A row that is cut short on its own line shows only on the next.
+            below = getattr(error, "lineno", 1) - 1 if text.startswith("{\n", start) else 0
+            cause = f"is not JSON ({getattr(error, 'msg', 'too deep')})"
+            row = FileError(path, cause, line + below)
             position = text.index("\n", start)
         if not isinstance(row, dict | FileError):
             row = FileError(path, "is not a JSON object", line)

@@ -1,41 +1,57 @@
 """Reading Praat's TextGrids.
 
 The long and short formats are the same stream of numbers and quoted texts, with or without names
-between them. praatio's reader passes over a cut-off file, and over minus signs, in silence.
+between them; the chronological one has them in another order. praatio's reader passes over a
+cut-off file, and over minus signs, in silence.
 """
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from seqmodels.data.text import parse_number, read_lines
 from seqmodels.data.utterance import Segment
 from seqmodels.errors import FileError
 
 _TOKEN = re.compile(r'"(?:[^"]|"")*+"|![^\n]*|\[[\d ]*\]|[^\s="]+')
+_CHRONOLOGICAL = "Praat chronological TextGrid text file"
+
+
+class _Tier(NamedTuple):
+    has_intervals: bool
+    name: str
+    segments: list[Segment]
 
 
 def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
     """The labelled intervals of each interval tier."""
     values = _Values(path)
-    if not values.text().startswith("ooTextFile") or values.text() != "TextGrid":
+    is_chronological = (form := values.text()) == _CHRONOLOGICAL
+    if not (is_chronological or (form.startswith("ooTextFile") and values.text() == "TextGrid")):
         raise values.error("is not a TextGrid: save it from Praat as a text file")
     values.span()
-    tiers: dict[str, list[Segment]] = {}
+    tiers = []
     for _ in range(int(values.number())):
-        has_intervals, name = values.text() == "IntervalTier", values.text()
-        if has_intervals and name in tiers:
-            raise values.error(f'two tiers are called "{name}"')
+        tiers.append(tier := _Tier(values.text() == "IntervalTier", values.text(), []))
         values.span()
-        segments = []
-        for _ in range(int(values.number())):
-            start, end = values.span() if has_intervals else (values.number(), 0)
-            if label := values.text():
-                segments.append(Segment(label, start, end))
-        if has_intervals:
-            tiers[name] = segments
-    if values.take() is not None:
-        raise values.error("has more tiers or intervals than it declares")
-    return tiers
+        for _ in range(0 if is_chronological else int(values.number())):
+            _read_item(values, tier)
+    while (number := values.take()) is not None:  # each item follows the number of its tier
+        if not is_chronological or number not in range(1, len(tiers) + 1):
+            raise values.error("has more tiers or intervals than it declares")
+        _read_item(values, tiers[int(number) - 1])
+    named: dict[str, list[Segment]] = {}
+    for _, name, segments in (tier for tier in tiers if tier.has_intervals):
+        if segments and named.get(name, []) not in ([], segments):
+            raise FileError(path, f'two tiers are called "{name}": rename one')
+        named[name] = named.get(name) or segments
+    return named
+
+
+def _read_item(values: "_Values", tier: _Tier) -> None:
+    start, end = values.span() if tier.has_intervals else (values.number(), 0)
+    if label := values.text():
+        tier.segments.append(Segment(label, start, end))
 
 
 class _Values:
