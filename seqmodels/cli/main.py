@@ -74,9 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     grammar.add_argument(
         "--no-adapt", action="store_false", dest="adapt", help="skip adaptation to the speaker"
     )
-    grammar.add_argument("--lm-weight", type=float)
+    grammar.add_argument("--lm-weight", type=float, help="the frame scores are divided by this")
     grammar.add_argument("--penalty", type=float, help="the cost of each word")
-    grammar.add_argument("--beam", type=float)
+    grammar.add_argument("--beam", type=float, help="larger is slower, and loses fewer paths")
     grammar.add_argument(
         "--forward",
         action="store_true",
@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     transcribe.add_argument(
         "--same-speaker", action="store_true", help="adapt to all files together"
     )
-    transcribe.add_argument("--n-best", type=int, default=1, metavar="N", help="with --json")
+    transcribe.add_argument("--n-best", type=int, default=1, metavar="N", help="--json lists N")
     transcribe.add_argument(
         "--json", action="store_true", dest="as_json", help="with times and confidences"
     )
@@ -120,7 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     align.add_argument("out", metavar="OUT_DIR")
     align.epilog = "CORPUS may also be one recording, with its transcript beside it."
     align.add_argument("--as-typed", action="store_true", help="show each word as it was typed")
-    align.add_argument("--flags", action="store_true", help="add a tier of the doubtful stretches")
+    align.add_argument("--flags", action="store_true", help="add a tier of the flagged stretches")
     bounds = command("boundaries", "boundaries.boundaries", "Score TextGrids against references")
     bounds.add_argument("aligned", metavar="ALIGNED", help="a TextGrid, or a folder of them")
     bounds.add_argument("reference", metavar="REFERENCE", help="the same, with the right times")
@@ -129,10 +129,10 @@ def _parser() -> argparse.ArgumentParser:
     bounds.add_argument("--phone-map", metavar="FILE", help="lines of our phone and its labels")
     bounds.add_argument("--json", action="store_true", dest="as_json")
     check = command("check", "check.check", "Report a corpus's problems", corpus)
-    check.add_argument("--lexicon", metavar="FILE")
+    check.add_argument("--lexicon", metavar="FILE", help="in place of the corpus's own")
     compare = command("compare", "compare.compare", "Test whether two runs' errors differ")
-    compare.add_argument("runs", metavar="RUN", nargs=2)
-    zoo = command("zoo", "zoo.zoo", "Train every model on a corpus and write a table")
+    compare.add_argument("runs", metavar="RUN", nargs=2, help="a finished run's folder")
+    zoo = command("zoo", "zoo.zoo", "Train several models on a corpus and write a table")
     zoo.add_argument("out", metavar="OUT_DIR")
     zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
     zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")

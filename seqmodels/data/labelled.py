@@ -14,7 +14,7 @@ import numpy as np
 
 from seqmodels.errors import SeqmodelsError
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -170,9 +170,7 @@ def _selected(item: Any, columns: tuple[str, ...], what: str, skip: Sequence[str
                 f'expected {what} with a column "{absent[0]}", got {", ".join(map(str, others))}'
             )
         if _columns(item, skip):
-            logger.warning(
-                "the columns %s are taken, in their order, for %s", others, list(columns)
-            )
+            log.warning("the columns %s are taken, in their order, for %s", others, list(columns))
         return item[others]
     return item[list(columns)]
 

@@ -83,7 +83,9 @@ class Adaptation(nn.Module, Part):
     ) -> dict[Hashable, Tensor]:
         """Where the words are known, the first round's paths serve for all."""
         names, found = list(speakers), dict[Hashable, Tensor]()
-        lengths = speech.survey(self.model.front_end.analysis).lengths
+        if not names:
+            return found
+        lengths, prior = speech.survey(self.model.front_end.analysis).lengths, self._prior()
         for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
             clips = [speakers[name] for name in names[first : first + SPEAKERS_AT_ONCE]]
             adapted = speech.with_transforms({})
@@ -95,14 +97,23 @@ class Adaptation(nn.Module, Part):
                     wanted = list(chain(*clips)) if words_known else items
                     paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
                 columns = {item: paths[item] for item in items if item in paths}
-                adapted = speech.with_transforms(self._fit(adapted, columns))
+                adapted = speech.with_transforms(self._fit(adapted, columns, prior))
             found.update(adapted.transforms)
             if self.shifts and not words_known:
                 found.update(shift_statistics(self.model, adapted, paths))
         return found
 
-    def _fit(self, speech: Speech, columns: Mapping[int, np.ndarray]) -> dict[Hashable, Tensor]:
-        front_end, mixture = self.model.front_end, self.model.emission
+    def _prior(self) -> Tensor:
+        """The statistics of one frame that is drawn from the model."""
+        mixture = self.model.emission
+        weights = widened(mixture.occupancy[mixture.live])
+        gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
+        return fmllr_prior(weights / weights.sum(), *map(widened, gaussians))
+
+    def _fit(
+        self, speech: Speech, columns: Mapping[int, np.ndarray], prior: Tensor
+    ) -> dict[Hashable, Tensor]:
+        front_end = self.model.front_end
         by_speaker: dict[Hashable, list[int]] = {}
         for item in columns:
             by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
@@ -122,9 +133,6 @@ class Adaptation(nn.Module, Part):
                     statistics = self._statistics(block, path, speech.transforms.get(speaker))
                     add_into(total, {"statistics": statistics, "count": len(block)})
             totals.append(total)
-        weights = widened(mixture.occupancy[mixture.live])
-        gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
-        prior = fmllr_prior(weights / weights.sum(), *map(widened, gaussians))
         statistics = torch.stack([total["statistics"] for total in totals])
         counts = statistics.new_tensor([total["count"] for total in totals])
         fitted = fmllr(statistics + self.prior_frames * prior, counts + self.prior_frames)
