@@ -20,6 +20,7 @@ from importlib import import_module
 from types import SimpleNamespace
 from unittest import mock
 
+import pytest
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -363,6 +364,7 @@ def _patch_autocast(patch):
 
 def _patch_kernels(patch):
     """All that surrounds a launch runs and counts, but the kernel writes nothing."""
+    pytest.importorskip("triton")  # builds of torch for a CPU alone come without it
     from seqmodels.ops.cpu import backend as host_backend
     from seqmodels.ops.cpu import dtw as host_dtw
     from seqmodels.ops.triton import backend, dtw

@@ -38,7 +38,8 @@ def test_the_hessian_is_the_gradients_derivative():
         return torch.func.functional_call(model, dict(zip(names, values, strict=True)), (x, [4, 2]))
 
     assert torch.autograd.gradgradcheck(log_prob, (x, *values))
-    with pytest.raises(SeqmodelsError, match="first derivatives only"):
+    refusals = SeqmodelsError, NotImplementedError  # older torch refuses first, in cdist
+    with pytest.raises(refusals, match="first derivatives only|_cdist_backward"):
         torch.autograd.functional.hessian(lambda v: seqmodels.soft_dtw(v, NOISE[:4]), x)
 
 
