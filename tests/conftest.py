@@ -1,6 +1,7 @@
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -21,6 +22,13 @@ CORPORA = Path(os.environ.pop("SEQMODELS_DATA", Path(__file__).parents[2] / "sha
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["SEQMODELS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_pictures():
+    """They would take a quarter of each small run."""
+    with mock.patch("seqmodels.training.train.save_pictures") as stand_in:
+        yield stand_in
 
 
 @pytest.fixture(scope="session")

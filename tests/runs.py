@@ -5,6 +5,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import pytest
 import torch
 
 from seqmodels.cli.conf import CONF
@@ -18,7 +19,9 @@ from seqmodels.training.train import train
 ROOT = Path(__file__).parents[1]
 OF_OTHER_MODELS = {"combination", "aligner", "english"}  # recipes with tests of their own
 MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTHER_MODELS)
+DEFAULT_FORMS = [name for name in MODELS if not name.endswith("_paper")]
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]
+NOT_OF_STAGES = "out=", "data.", "trainer", "resume=", "test."
 SMALL_NETWORK = [
     *(f"++model.encoder.{size}" for size in ("channels=[4,4]", "width=64", "layers=2")),
     "model.stages.network.min_batches=30",
@@ -27,11 +30,16 @@ SMALL_NETWORK = [
 ]
 
 
+def slow_except(*quick, among=MODELS):
+    """Parameters of which only the `quick` ones run by default."""
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in among]
+
+
 def shortened(*overrides, epochs=2):
     """Overrides for a small corpus, with every stage after the flat start cut to `epochs`."""
-    chosen = [*SMALL, *(item for item in overrides if item != "resume=true")]
+    chosen = [*SMALL, *overrides]
     cuts = []
-    for name, stage in _stages(*(c for c in chosen if not c.startswith("out="))).items():
+    for name, stage in _stages(*(c for c in chosen if not c.startswith(NOT_OF_STAGES))).items():
         if stage and name != "flat" and stage.get("epochs", 0) > epochs:
             cuts.append(f"model.stages.{name}.epochs={epochs}")
         if stage and stage.get("augment"):

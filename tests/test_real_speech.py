@@ -17,6 +17,7 @@ def test_the_default_run_makes_at_most_two_errors_on_fsdd(tmp_path):
     assert metrics["test_alone"]["errors"] <= 5
 
 
+@pytest.mark.slow
 def test_the_hmm_stays_near_five_percent_on_an4(tmp_path):
     """Without adaptation it makes about 70 errors."""
     metrics = seqmodels.train("model=hmm", "data=an4", "test.alone=false", f"out={tmp_path}")

@@ -177,6 +177,7 @@ def test_english_figures_cover_each_condition(script, digit_run):
     assert float(rows["clean, each clip alone"][1]) > 80
 
 
+@pytest.mark.slow
 def test_an4_table_has_a_row_for_each_system(script, tmp_path):
     systems = ["adapted", "bigram"]
     brief = [*BRIEF, *one_epoch_of("mixtures", "mmi"), "--systems", *systems]
@@ -194,12 +195,14 @@ def test_benchmark_agrees_with_its_peers(script):
     assert all(float(row[-1]) < 1e-3 for row in table(done.stdout)[1::2])
 
 
+@pytest.mark.slow
 def test_the_ctc_benchmark_agrees_with_torch():
     done = python(SCRIPTS / "benchmark.py", "ctc", "--threads", 1)
     assert done.returncode == 0, done.stderr
     assert [float(row[-1]) < 1e-2 for row in table(done.stdout)[1:]] == [True] * 4
 
 
+@pytest.mark.slow
 def test_neural_curve_decodes_the_epochs_that_it_is_asked_for(script, tmp_path, monkeypatch):
     monkeypatch.setenv("SEQMODELS_CACHE", "")  # so that the script's own is undone
     brief = shortened("model=neural", "objective=flat_mmi", "test.alone=false", epochs=3)
@@ -245,6 +248,7 @@ def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
     assert len(means) == 2 and all(0.4 < mean <= 1 for mean in means)
 
 
+@pytest.mark.slow
 def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_path):
     """Each speaker's first sentences. The test speech is trained on, or little would be right,
     but for the one speaker in six who validates."""
@@ -266,6 +270,7 @@ def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_pa
     assert name == "model=hmm objective=em" and figure("#%", errors) < 40 and float(gigabytes) > 0
 
 
+@pytest.mark.slow
 def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
     brief = [*SMALL, *BRIEF, "model.stages.ar.epochs=2", "report=[]", "test.alone=false"]
     brief += ["model.stages.mixtures.repeat=0", "model.stages.adapted_mixtures.repeat=1"]
@@ -275,6 +280,7 @@ def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
     assert 0 < figure("paired p = #", output) <= 1
 
 
+@pytest.mark.slow
 def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
     hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]
@@ -283,6 +289,7 @@ def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
         assert figure("#", row[5]) == pytest.approx(float(row[4]) - float(hmm[4]), abs=0.11)
 
 
+@pytest.mark.slow
 def test_mpc_rates_tests_each_system_at_each_rate(script, tmp_path):
     later = ("triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt", "adapted_mixtures")
     brief = [*BRIEF, *one_epoch_of("mixtures"), *(f"model.stages.{name}=null" for name in later)]
@@ -292,6 +299,7 @@ def test_mpc_rates_tests_each_system_at_each_rate(script, tmp_path):
     assert mpc[2].startswith(f"{own} (p = ") and int(hmm[2]) < int(hmm[3])
 
 
+@pytest.mark.slow
 def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
     small = ["data=folder", f"data.root={stand_ins / 'an4'}", *BRIEF[1:]]
     output = script("spam_table", "--out", tmp_path, "--folds", 2, *small, "--rows", 1, 2)
@@ -303,6 +311,7 @@ def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
     assert figure("#", rows["1 against 2"][1]) == pytest.approx(spam - hybrid, abs=0.11)
 
 
+@pytest.mark.slow
 def test_training_scale_measures_a_run_in_its_own_process(script):
     _, (hours, seconds, megabytes) = table(script("training_scale", *BRIEF[1:], "--hours", 0.01))
     assert hours == "0.01" and int(seconds) > 0 and 100 < int(megabytes) < 10_000

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from tests.runs import python, shortened
 
 QUICK = shortened("model=hmm", "stop_after=flat")
@@ -12,6 +14,7 @@ class Note(Callback):
 """
 
 
+@pytest.mark.slow
 def test_each_job_of_a_sweep_has_its_processes_and_returns_its_validation_error(
     tmp_path, monkeypatch
 ):

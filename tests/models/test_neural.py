@@ -102,7 +102,7 @@ def test_the_objective_is_the_papers():
     [
         ["objective=flat_mmi"],
         ["objective=ctc", "model.units=letters"],
-        ["objective=ctc", "model/encoder=conformer"],
+        pytest.param(["objective=ctc", "model/encoder=conformer"], marks=pytest.mark.slow),
     ],
 )
 def test_it_learns_without_a_teacher(options, tmp_path):

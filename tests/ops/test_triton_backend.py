@@ -118,7 +118,10 @@ def test_new_shapes_compile_nothing_new(monkeypatch):
 
 
 @compiled
-@pytest.mark.parametrize("capability, dtype", [(80, torch.float32), (90, torch.float64)])
+@pytest.mark.parametrize(
+    "capability, dtype",
+    [(80, torch.float32), pytest.param(90, torch.float64, marks=pytest.mark.slow)],
+)
 def test_the_kernels_compile_for_gpus(capability, dtype, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)

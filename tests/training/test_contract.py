@@ -19,10 +19,10 @@ from seqmodels.features.speech import Clip, Speech
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.recursion import log_likelihood, use_backend
 from seqmodels.training.module import Training
-from tests.runs import MODELS, curve, run, values
+from tests.runs import DEFAULT_FORMS, curve, run, slow_except, values
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=slow_except(*DEFAULT_FORMS))
 def trained(request, tmp_path_factory):
     out = tmp_path_factory.mktemp(request.param)
     run(out, f"model={request.param}")
@@ -211,7 +211,7 @@ def test_mmi_learns_from_its_checkpoint(trained, tmp_path):
     assert 0 < losses[1] < losses[0] - 1e-6
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_except("ar_hmm", "hybrid", "mpc", "dtw"))
 def test_it_learns_connected_words(name, tmp_path):
     run(tmp_path, f"model={name}", "data.max_words=3", epochs=3)
     spoken = synthetic(n_speakers=5, repeats=2, max_words=3).split("train")[::4]

@@ -11,7 +11,7 @@ import torch
 import seqmodels
 from seqmodels.cli.main import main
 from seqmodels.models.ar_hmm import Autoregressive
-from tests.runs import ROOT, SMALL, curve, run
+from tests.runs import ROOT, SMALL, curve, run, slow_except
 
 STRIDED = "model.encoder={_target_: strided.Strided, width: 32}"
 
@@ -69,7 +69,7 @@ def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
     torch.testing.assert_close(pieces, recogniser(*features).values[0], atol=1e-2, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["hybrid", "spam", "malcom", "dtw"])
+@pytest.mark.parametrize("name", slow_except("hybrid", among=["hybrid", "spam", "malcom", "dtw"]))
 def test_other_models_learn_on_an_encoders_frames(name, script):
     sizes = "model.phone_states=1", "model.stages.flat.epochs=6", "objective=mmi"
     assert run("run", f"model={name}", STRIDED, *sizes, epochs=3)["valid"]["wer"] <= 40

@@ -25,7 +25,7 @@ from seqmodels.ops.triton import comparison
 from seqmodels.training.batches import StoredBatches, loader_of
 from tests import pretend_gpu
 from tests.ops.problems import chain, dense_graph
-from tests.runs import MODELS, SMALL, batches_of, run, shortened, stage_of
+from tests.runs import DEFAULT_FORMS, SMALL, batches_of, run, shortened, slow_except, stage_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -84,7 +84,7 @@ def test_the_pretend_device_refuses_what_a_real_one_would_and_leaves_no_trace(mi
     assert "device" not in vars(torch.Tensor)
 
 
-@pytest.mark.parametrize("name", [*MODELS, "combination"])
+@pytest.mark.parametrize("name", [*slow_except(*DEFAULT_FORMS), "combination"])
 def test_every_recipe_runs_and_no_step_waits_twice(name, start, tmp_path):
     options = [f"model={name}", "trainer=gpu", *OPTIONS.get(name, ())]
     options += [f"model.members=[{start},{start}]", *TINY[:2]] if name == "combination" else TINY

@@ -15,7 +15,7 @@ from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.errors import SeqmodelsError
 from seqmodels.features.speech import Clip, Speech
 from seqmodels.ops.ranks import from_all_ranks
-from tests.runs import MODELS, ROOT, python, run, shortened, values
+from tests.runs import DEFAULT_FORMS, ROOT, python, run, shortened, values
 
 # Triphones, LDA, adaptation and AR terms: every change that sums statistics.
 EM_RECIPE = ("model=ar_hmm", "model.units=phones", "data.max_words=3", "objective=em")
@@ -120,6 +120,7 @@ def test_the_error_of_another_process_reaches_the_caller(tmp_path):
         run(tmp_path, *QUICK, devices=2, callbacks=[Fail()])
 
 
+@pytest.mark.slow
 def test_sruns_tasks_give_the_model_of_one(by_one, tmp_path):
     step = {"NTASKS": 2, "STEP_ID": 0, "NODEID": 0, "NNODES": 1, "JOB_ID": 7, "JOB_NAME": "train"}
     command = [sys.executable, ROOT / "train.py", *shortened(*EM_RECIPE), f"out={tmp_path}"]
@@ -132,9 +133,11 @@ def test_sruns_tasks_give_the_model_of_one(by_one, tmp_path):
     torch.testing.assert_close(values(tmp_path), by_one, atol=1e-3, rtol=1e-3)
 
 
-def test_torchrun_trains_every_model_one_after_another(tmp_path):
+@pytest.mark.parametrize(
+    "models", [["ar_hmm", "hybrid"], pytest.param(DEFAULT_FORMS, marks=pytest.mark.slow)]
+)
+def test_torchrun_trains_models_one_after_another(models, tmp_path):
     (tmp_path / "all.py").write_text(MANY_RUNS)
-    models = [name for name in MODELS if not name.endswith("_paper")]  # the same code, smaller
     jobs = [
         [*shortened(f"model={name}", "objective=mmi"), "trainer=ddp", f"out={tmp_path / name}"]
         for name in models
@@ -144,6 +147,7 @@ def test_torchrun_trains_every_model_one_after_another(tmp_path):
         assert json.loads((tmp_path / name / "metrics.json").read_text())["valid"]["wer"] < 40, name
 
 
+@pytest.mark.slow
 def test_a_users_own_trainer_gives_the_same_model_on_two_devices(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     start = run(tmp_path, *QUICK)["checkpoint"]

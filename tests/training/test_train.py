@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from matplotlib.image import imread
 
 import seqmodels
 from seqmodels.cli.train import compose
 from seqmodels.data.corpora import synthetic
 from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.em import EM
+from seqmodels.training.report import save_pictures
 from seqmodels.training.train import train
 from tests.runs import ROOT, batches_of, curve, python, run, shortened, stage_of, values
 
@@ -31,6 +33,13 @@ def write_manifest(path, rows):
 
 def rows_of(corpus):
     return [(u.audio, " ".join(u.words), u.split) for u in corpus.utterances]
+
+
+def test_a_run_draws_its_curves_and_confusions(without_pictures, tmp_path, monkeypatch):
+    monkeypatch.setattr(without_pictures, "side_effect", save_pictures)
+    run(tmp_path, *QUICK)
+    for name in "curves", "confusions":
+        assert imread(tmp_path / f"logs/{name}.png").std() > 0.05
 
 
 def test_the_default_model_recognises_a_new_voice_with_its_ar_terms(digit_run):
