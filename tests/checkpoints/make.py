@@ -17,8 +17,12 @@ from tests.runs import MODELS, run
 
 HERE = Path(__file__).parent
 CURVE = np.stack([np.sin(np.arange(60) / 5), np.cos(np.arange(60) / 7) + np.arange(60) % 2], 1)
+FAMILIES = ["student_t", "von_mises", "gamma", "log_normal", "negative_binomial", "bernoulli"]
+COLUMNS = np.column_stack([CURVE, np.exp(CURVE), np.arange(60) ** 2 % 11, CURVE[:, 0] > 0])
+HAMILTON = {"conditional": True, "switching_mean": True, "covariance": "tied", "stationary": True}
 SMALLER = {
     "hmm": ["model.units=phones", "grammar=bigram"],  # for trees, LDA and an n-gram
+    "ar_hmm": ["objective=mmi", "model.links.min_frames=0", "model.links.n_inputs=4"],
     "hybrid": ["model.network.hidden=[16]"],
     "hybrid_paper": ["model.network.hidden=[48]"],
     "spam": ["model.network.hidden=[24]"],
@@ -32,7 +36,13 @@ ARRAY_MODELS = {
     "DTW": ({}, CURVE),
     "MPC": ({"n_states": 2}, CURVE),
     "MALCOM": ({"n_codes": 4}, CURVE),
+    "HMM.families": ({"n_states": 2, "emission": FAMILIES, "ends": True}, COLUMNS),
+    "ARHMM.hamilton": ({"n_states": 2, "order": 1, **HAMILTON}, CURVE[:, 0]),
 }
+
+
+def class_of(name):
+    return getattr(seqmodels, name.partition(".")[0])
 
 
 def main():
@@ -49,7 +59,7 @@ def main():
         result = seqmodels.load(path).transcribe(HERE / "seven.wav")
         expected[name] = {"text": result.text, "score": result.score}
     for name, (settings, x) in ARRAY_MODELS.items():
-        model = getattr(seqmodels, name)(**settings).fit(x)
+        model = class_of(name)(**settings).fit(x)
         model.save(folder / f"{name}.pt")
         expected[name] = {"score": float(model.log_prob(x[::2]))}
     (folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")

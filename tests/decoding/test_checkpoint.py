@@ -6,25 +6,39 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.decoding.checkpoint import FORMAT_VERSION
 from seqmodels.errors import FileError
-from tests.checkpoints.make import ARRAY_MODELS
+from tests.checkpoints.make import ARRAY_MODELS, class_of
 
 STORED = Path(__file__).parents[1] / "checkpoints"
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in STORED.glob("format1/*.ckpt")))
-def test_a_checkpoint_of_format_1_still_gives_its_result(name):
-    expected = json.loads((STORED / "format1/expected.json").read_text())[name]
-    result = seqmodels.load(STORED / f"format1/{name}.ckpt").transcribe(STORED / "seven.wav")
+def stored(suffix):
+    paths = sorted(STORED.glob(f"format*/*{suffix}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def result_of(path):
+    return json.loads((path.parent / "expected.json").read_text())[path.stem]
+
+
+def test_every_format_has_its_stored_files():
+    for version in range(1, FORMAT_VERSION + 1):
+        content = torch.load(STORED / f"format{version}/hmm.ckpt", weights_only=True)
+        assert content["seqmodels_format"] == version
+
+
+@stored(".ckpt")
+def test_a_stored_checkpoint_still_gives_its_result(path):
+    result, expected = seqmodels.load(path).transcribe(STORED / "seven.wav"), result_of(path)
     assert result.text == expected["text"]
     assert result.score == pytest.approx(expected["score"], rel=1e-3, abs=1e-2)
 
 
-@pytest.mark.parametrize("name", ARRAY_MODELS)
-def test_an_array_model_of_format_1_still_gives_its_score(name):
-    expected = json.loads((STORED / "format1/expected.json").read_text())[name]["score"]
-    model = getattr(seqmodels, name).load(STORED / f"format1/{name}.pt")
-    assert float(model.log_prob(ARRAY_MODELS[name][1][::2])) == pytest.approx(expected, rel=1e-4)
+@stored(".pt")
+def test_a_stored_array_model_still_gives_its_score(path):
+    score = class_of(path.stem).load(path).log_prob(ARRAY_MODELS[path.stem][1][::2])
+    assert float(score) == pytest.approx(result_of(path)["score"], rel=1e-4)
 
 
 def test_a_damaged_foreign_or_newer_file_gets_a_clear_error(digit_run, tmp_path):
