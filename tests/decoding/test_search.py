@@ -67,6 +67,7 @@ def test_the_lexicon_tree_gives_the_result_of_the_compiled_trigram(by_phones, mo
     trigram = NGram.estimate(random.choice(words, (12, 4)).tolist(), 3, words)
     results = []
     sounds = [said(random.choice(DIGITS, 4).tolist(), seed, snr=15) for seed in range(3)]
+    monkeypatch.setattr(by_phones, "adaptation", None)  # its first passes depend on the limit
     for limit in (0, 10**9):
         monkeypatch.setattr(grammar, "MAX_COMPILED_WORD_ARCS", limit)
         monkeypatch.setattr(search, "MAX_EXACT_UNIT_ARCS", limit)

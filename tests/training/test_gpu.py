@@ -7,6 +7,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
+import torchaudio
 from torch.nn.utils import parameters_to_vector
 
 import seqmodels
@@ -239,6 +240,14 @@ def test_groups_of_clips_are_halved_until_they_fit():
         list(halving(work, [[1, 6]]))
 
 
+def torchaudio_can_align():
+    try:
+        torchaudio.functional.forced_align(torch.zeros(1, 3, 2), torch.ones(1, 1).int())
+    except (AttributeError, RuntimeError):
+        return False
+    return True
+
+
 def test_the_command_checks_and_times_everything_and_fails_on_a_wrong_result(monkeypatch, capsys):
     for name, value in {"N_SEQUENCES": 2, "N_FRAMES": 12, "REPEATS": 1}.items():
         monkeypatch.setattr(speed, name, value)
@@ -255,8 +264,9 @@ def test_the_command_checks_and_times_everything_and_fails_on_a_wrong_result(mon
             main(["gpu", *brief, "--models", "hmm"])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.endswith(("ok |", "D |"))]
     assert [row.endswith("FAILED |") for row in rows] == ["float64" in row for row in rows]
-    for words in "triton | float32 | time warping", "| hmm |", "EM epoch", "CTC loss", "forced_al":
+    for words in "triton | float32 | time warping", "| hmm |", "EM epoch", "CTC loss", "CTC align":
         assert any(words in row for row in rows)
+    assert any("forced_align" in row for row in rows) == torchaudio_can_align()
 
 
 @pytest.mark.skipif(

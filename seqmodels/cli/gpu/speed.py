@@ -128,13 +128,17 @@ def _path(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
 def _forced_align(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job] | None:
     from torchaudio import functional
 
-    if device.type != "cuda" or not hasattr(functional, "forced_align"):
+    if device.type != "cuda":
         return None
     sides = noise.log_softmax(2).to(device).split(1), tokens.int().to(device).split(1)
 
     def paths() -> Tensor:
         return torch.cat([functional.forced_align(*pair)[0] for pair in zip(*sides, strict=True)])
 
+    try:
+        functional.forced_align(sides[0][0], sides[1][0])
+    except (AttributeError, RuntimeError):  # some builds of torchaudio leave it out
+        return None
     return "torchaudio's forced_align", paths
 
 
