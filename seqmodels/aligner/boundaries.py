@@ -20,7 +20,7 @@ SIDE = 0.02  # the sound that is compared on each side of a moment
 DOUBT = 0.015  # the standard deviation of the model's own boundaries
 SHORTEST_PAUSE, SHORTEST_PHONE, LONGEST_PHONE = 0.06, 0.01, 0.25
 BACKGROUND = 0.2  # of a pause, from which its level is measured
-INWARD, OUTWARD = 0.12, 0.02  # the most that its edge moves into the speech, and away from it
+INWARD, OUTWARD = 0.08, 0.02  # the most that its edge moves into the speech, and away from it
 
 N_BANDS, SHARPNESS = 12, 4
 # Of the way from a pause's level to its neighbour's, in dB, at which speech starts and ends. A room
@@ -28,6 +28,7 @@ N_BANDS, SHARPNESS = 12, 4
 RISE, FALL = 0.2, 0.4
 KEEPING = 2.0  # cutting off speech counts so much more than keeping silence
 LEAST_RISE = 2.5  # of c0: about 3 dB
+NEAR_PEAK = 10.0  # of c0; beside a loud pause, sound this near the phone's peak is still speech
 
 
 class Sharpener:
@@ -112,7 +113,7 @@ def _onset(
     if (peak := rise[max(edge - first, 0) :].max(initial=0)) < 1.5 * LEAST_RISE:
         return start
     # The split that best parts the loud from the quiet passes over a breath, but not a burst.
-    excess = rise - max(share * peak, LEAST_RISE)
+    excess = rise - max(min(share * peak, peak - NEAR_PEAK), LEAST_RISE)
     above = int(np.cumsum(np.maximum(excess, KEEPING * excess)[::-1])[::-1].argmax())
     if not above or excess[above] <= 0:  # a sound runs into the word
         return start

@@ -39,6 +39,14 @@ def test_a_faint_first_sound_is_kept():
     assert found[0].start == pytest.approx(EDGES[0], abs=0.015)
 
 
+def test_a_weak_ending_is_kept_beside_a_loud_pause():
+    decibels = np.repeat([0, 13, 4.5, 0], [4800, 2400, 1200, 7600])
+    buzz = np.tile(np.random.default_rng(0).normal(0, 0.01, 80), 200)  # the same in every window
+    samples = (buzz * 10 ** (decibels / 20)).astype(np.float32)
+    [found] = Sharpener(16000)([Segment("a", 0.3, 0.53)], samples)
+    assert found.end == pytest.approx(0.525, abs=0.01)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_phones_keep_their_order_and_some_length_wherever_they_are(seed):
     rng = np.random.default_rng(seed)
