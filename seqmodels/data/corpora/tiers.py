@@ -74,7 +74,8 @@ def from_textgrid(
         phones, text = phones or phones_of(tiers, speaker), text_of(own)
         return [Utterance("", audio, split_words(text), speaker, phones=phones, text=text)]
     turns = _turns(words) | sentences
-    turns = turns or _speakers_tiers(tiers)
+    if not turns:
+        turns.update(_speakers_tiers(tiers).items())
     utterances = [
         utterance
         for speaker, own in turns.items()
