@@ -22,10 +22,15 @@ from seqmodels.training.module import Training
 from tests.runs import DEFAULT_FORMS, curve, run, slow_except, values
 
 
+def train(out, name, *overrides, **trainer):
+    # After two epochs a network is right on its own clips only for some seeds and processors.
+    run(out, f"model={name}", *overrides, epochs=4 if name == "neural" else 2, **trainer)
+
+
 @pytest.fixture(scope="module", params=slow_except(*DEFAULT_FORMS))
 def trained(request, tmp_path_factory):
     out = tmp_path_factory.mktemp(request.param)
-    run(out, f"model={request.param}")
+    train(out, request.param)
     return request.param, out
 
 
@@ -190,8 +195,8 @@ def test_an_interrupted_run_resumes_to_the_same_model(trained, tmp_path):
             self.epochs |= {trainer.current_epoch}
 
     with pytest.raises(TimeoutError):
-        run(tmp_path, f"model={name}", callbacks=[DieInTheLastEpoch()])
-    run(tmp_path, f"model={name}", "resume=true", callbacks=[ended := NoteEpochs()])
+        train(tmp_path, name, callbacks=[DieInTheLastEpoch()])
+    train(tmp_path, name, "resume=true", callbacks=[ended := NoteEpochs()])
     assert ended.epochs == {len(curve(finished)) - 1}
     torch.testing.assert_close(values(tmp_path), values(finished), atol=0, rtol=0)
     assert curve(tmp_path) == curve(finished)
