@@ -1,6 +1,8 @@
 import os
 import shutil
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -70,9 +72,14 @@ def by_phones(tmp_path_factory):
 
 
 @pytest.fixture
-def manual_folder(digit_run, digits, tmp_path, monkeypatch):
-    """A working folder with the model.ckpt and clip.wav that the manual's examples open."""
+def run_example(digit_run, digits, tmp_path, monkeypatch):
+    """Runs code from the manual, in a folder with the model.ckpt and clip.wav that it opens."""
+    from matplotlib import pyplot
+
     shutil.copy(digit_run / "model.ckpt", tmp_path)
     seven = next(u for u in digits.split("train") if u.words == ("seven",))
     shutil.copy(seven.audio, tmp_path / "clip.wav")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "my", SimpleNamespace(Network=lambda n, m, width: None))
+    yield lambda code, path: exec(compile(code, str(path), "exec"), {"__name__": "example"})
+    pyplot.close("all")
