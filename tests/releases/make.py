@@ -16,6 +16,8 @@ from seqmodels.cli.conf import CONF
 from tests.manual import PAGES, code_of, commands_of, flags_by_command, text_of
 from tests.runs import ROOT
 
+INTERFACE = ROOT / "docs/interface.md"
+
 
 def find(name):
     """The object that `module.attribute` or `module.attribute:member` names."""
@@ -30,7 +32,7 @@ def listed_names():
     yield from (f"seqmodels.plots.{name}" for name in seqmodels.plots.__all__)
     for path in CONF.rglob("*.yaml"):
         yield from re.findall(r"_target_: (seqmodels[\w.]+)", text_of(path))
-    table = text_of(ROOT / "docs/interface.md").partition("## From other modules")[2]
+    table = text_of(INTERFACE).partition("## From other modules")[2]
     for cells in re.findall(r"^\| (`.*) \| (.*) \|$", table, re.MULTILINE):
         modules, names = (re.findall(r"`(\w[\w.]*)`", cell) for cell in cells)
         for name in (dotted.partition(".")[0] for dotted in names):
@@ -61,9 +63,10 @@ def main():
         example = folder / "examples" / f"{page.stem.lower()}.txt"
         example.write_text(code_of(page), encoding="utf-8")
 
-    mentioned = set(re.findall(r"[`.](\w+)[`(]", "".join(map(text_of, PAGES))))
+    called = re.findall(r"[`.](\w+)\(", "".join(map(text_of, PAGES)))
+    mentioned = {*called, *re.findall(r"[`.](\w+)`", text_of(INTERFACE))}
     names = set(listed_names())
-    for name in [name for name in names if inspect.isclass(find(name))]:
+    for name in [n for n in names if n.count(".") == 1 and inspect.isclass(find(n))]:
         names |= {f"{name}:{member}" for member in documented_members(find(name), mentioned)}
     tables = {
         "names": {name: arguments_of(find(name)) for name in sorted(names)},
