@@ -148,7 +148,7 @@ def write(path: Path, text: str) -> None:
 
 def main() -> None:
     parser = parser_for_runs(__doc__)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS[:-1])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--corpora", nargs="+", choices=CORPORA, default=list(CORPORA))
     parser.add_argument("--publish", type=Path, metavar="FOLDER")
     options = parser.parse_intermixed_args()
