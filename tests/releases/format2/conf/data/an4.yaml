@@ -1,0 +1,2 @@
+_target_: seqmodels.data.corpora.an4
+root: null

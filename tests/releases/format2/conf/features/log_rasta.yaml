@@ -1,0 +1,4 @@
+defaults: [plp, _self_]
+
+analysis:
+  rasta: log

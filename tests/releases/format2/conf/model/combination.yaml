@@ -1,0 +1,27 @@
+defaults: [hmm, _self_]
+
+name: combination
+mmi: never
+members: ??? # checkpoints, such as '[runs/a/model.ckpt,runs/b/model.ckpt]'; the first one aligns
+n_best: 10 # candidates from each member
+
+stages: # the members are trained already
+  flat: null
+  mixtures: null
+  more_mixtures: null
+  triphones: null
+  triphone_mixtures: null
+  lda: null
+  lda_mixtures: null
+  adapt: null
+  retied: null
+  retied_mixtures: null
+  habits: null
+  readapt: null
+  adapted_mixtures: null
+  combine:
+    change:
+      _target_: seqmodels.stages.combination.combine
+      members: ${model.members}
+      n_best: ${model.n_best}
+      trust: ${trust}

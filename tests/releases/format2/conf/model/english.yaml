@@ -1,0 +1,50 @@
+# The model that comes with the package. Train it with data=many_rooms, and pack it with
+# scripts/pack_english.py. It names its own stages, so that other recipes may change.
+name: english
+units: phones
+stress: true
+stand_in: true
+decode: false
+emission:
+  _target_: seqmodels.emissions.gaussian.GaussianMixture
+  covariance: diag
+  variance_floor: 0.2
+em:
+  _target_: seqmodels.objectives.em.EM
+  beam: 80.0
+split:
+  _target_: seqmodels.models.hmm.split_mixtures
+  frames_per_gaussian: 30
+  max_components: 32
+  budget: 10 # about 16,000 Gaussians, which keeps the file small and alignment quick
+tie: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 1.4}
+
+adapt: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2, speech_only: true}
+
+stages:
+  flat:
+    change: {_target_: seqmodels.models.hmm.flat_start}
+    shortest: 2400
+    epochs: 12
+  mixtures: {change: "${model.split}", objective: "${model.em}", shortest: 4800, epochs: 4}
+  sharper:
+    change:
+      _target_: seqmodels.models.hmm.trade_floor_for_priors
+      floor_factor: 0.1
+      mean_prior: 8
+      variance_prior: 60
+  more_mixtures: {change: "${model.split}", objective: "${model.em}", shortest: 4800, repeat: 2, epochs: 2}
+  triphones: {change: "${model.tie}", objective: "${model.em}", epochs: 2}
+  triphone_mixtures: {change: "${model.split}", objective: "${model.em}", epochs: 2}
+  lda:
+    change: {_target_: seqmodels.models.hmm.transforms.project, context: 3, n_features: 40}
+    objective: ${model.em}
+    epochs: 2
+  lda_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}
+  # Only once, so that the frozen model has heard only unadapted speech, as a first pass does.
+  adapt: {change: "${model.adapt}", objective: "${model.em}", epochs: 2}
+  retied: {change: "${model.tie}", objective: "${model.em}", epochs: 1}
+  retied_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}
+  habits:
+    change: {_target_: seqmodels.stages.habits.count_habits}
+  adapted_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 3}

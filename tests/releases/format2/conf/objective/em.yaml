@@ -1,0 +1,3 @@
+# @package model.stages
+# The recipe without any stage of MMI.
+mmi: null

@@ -1,0 +1,3 @@
+defaults: [cpu, _self_]
+
+accelerator: gpu # CUDA's, else Apple's
