@@ -47,9 +47,9 @@ def test_every_name_imports_and_takes_its_arguments_in_their_order(surface):
             parameters = inspect.signature(found).parameters
             assert [key for key in parameters if key in expected] == expected, name
             added = list(parameters.values())[list(parameters).index(expected[0]) :]
-            added = [p for p in added if "VAR" not in p.kind.name]
             assert [p.name for p in added[: len(expected)]] == expected, name
-            assert all(p.default is not p.empty for p in added[len(expected) :]), name
+            optional = (p.default is not p.empty or "VAR" in p.kind.name for p in added)
+            assert all(list(optional)[len(expected) :]), name
 
 
 @each_surface
