@@ -6,6 +6,7 @@ from seqmodels.cli.main import _parser
 from tests.runs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+INTERFACE = ROOT / "docs/interface.md"
 
 
 def text_of(page):

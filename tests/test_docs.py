@@ -7,8 +7,7 @@ import pytest
 
 import seqmodels
 from seqmodels.cli.train import compose
-from tests.manual import PAGES, code_of, commands_of, flags_by_command, text_of
-from tests.runs import ROOT
+from tests.manual import INTERFACE, PAGES, code_of, commands_of, flags_by_command, text_of
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
@@ -27,7 +26,7 @@ def test_the_links_lead_to_files(page):
 
 
 def test_one_page_lists_every_public_name_flag_and_key():
-    page = text_of(ROOT / "docs/interface.md")
+    page = text_of(INTERFACE)
     flags = set().union(*flags_by_command().values())
     names = [*seqmodels.__all__, *seqmodels.plots.__all__, *flags, *compose([])]
     assert [name for name in names if not re.search(rf"[` ]{name}\b", page)] == []

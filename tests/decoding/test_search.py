@@ -1,5 +1,3 @@
-import copy
-
 import numpy as np
 import pytest
 
@@ -69,12 +67,11 @@ def test_the_lexicon_tree_gives_the_result_of_the_compiled_trigram(by_phones, mo
     trigram = NGram.estimate(random.choice(words, (12, 4)).tolist(), 3, words)
     results = []
     sounds = [said(random.choice(DIGITS, 4).tolist(), seed, snr=15) for seed in range(3)]
-    unadapted = copy.deepcopy(by_phones)
-    unadapted.adaptation = None  # its first passes depend on the limit
     for limit in (0, 10**9):
         monkeypatch.setattr(grammar, "MAX_COMPILED_WORD_ARCS", limit)
         monkeypatch.setattr(search, "MAX_EXACT_UNIT_ARCS", limit)
-        other = unadapted.with_grammar(language_model=trigram, beam=100)
+        other = by_phones.with_grammar(language_model=trigram, beam=100)
+        other.adaptation = None  # its first passes depend on the limit
         results.append(other.transcribe_all(sounds, RATE))
     for by_tree, exact in zip(*results, strict=True):
         assert (by_tree.text, by_tree.phones) == (exact.text, exact.phones)

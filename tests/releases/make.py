@@ -13,10 +13,7 @@ from pathlib import Path
 
 import seqmodels
 from seqmodels.cli.conf import CONF
-from tests.manual import PAGES, code_of, commands_of, flags_by_command, text_of
-from tests.runs import ROOT
-
-INTERFACE = ROOT / "docs/interface.md"
+from tests.manual import INTERFACE, PAGES, code_of, commands_of, flags_by_command, text_of
 
 
 def find(name):
