@@ -19,13 +19,13 @@ from experiments.report import peak_gigabytes
 
 import seqmodels
 from seqmodels.aligner.pipeline import Aligner
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import fsdd
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import fsdd
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.data.utterance import Segment, Utterance
-from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.features.speech import Speech
+from seqmodels.features.clips import ClipSet
+from seqmodels.recogniser.recogniser import Recogniser
 
 RATE = 8000
 TOLERANCE, ENERGY, MIN_WELL_PLACED = 0.05, 0.9, 0.98
@@ -83,7 +83,7 @@ def align_each(
     recogniser: Recogniser, sounds: Sequence[np.ndarray], texts: Sequence[str]
 ) -> list[Transcript]:
     """As `recogniser.align` on each sound alone, but in batches."""
-    aligner, clips = Aligner(recogniser), Speech.of(sounds, RATE).clips
+    aligner, clips = Aligner(recogniser), ClipSet.of(sounds, RATE).clips
     said = [replace(c.utterance, words=tuple(t.split())) for c, t in zip(clips, texts, strict=True)]
     return aligner.align(clips, aligner.tokens(said))
 

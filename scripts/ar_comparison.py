@@ -10,12 +10,12 @@ from experiments.report import markdown_table
 from experiments.runs import parser_for_runs
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.compare import read_hypotheses
 from seqmodels.cli.train import compose
-from seqmodels.decoding.evaluation import summary
 from seqmodels.decoding.scoring import paired_test
-from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import instantiate
+from seqmodels.recogniser.evaluation import summary
 from seqmodels.stages.data import TrainingData
 
 SHARED = "stop_after=adapted_mixtures", "train_on_valid=false", "++model.decode=false"
@@ -32,7 +32,7 @@ def distances(checkpoint: str, data: TrainingData) -> tuple[float, float]:
     recogniser = seqmodels.load(checkpoint)
     speech, generated, filled = data.speech(recogniser, "test"), [], []
     for item in range(0, len(speech), 1 + len(speech) // MOST_CLIPS):
-        frames = speech.frames_in_a_row([item], recogniser.model.front_end)
+        frames = speech.concatenated_frames([item], recogniser.model.front_end)
         text = " ".join(speech.transcripts[item])
         lost = torch.arange(len(frames)) % EVERY >= EVERY - GAP
         try:
@@ -42,7 +42,7 @@ def distances(checkpoint: str, data: TrainingData) -> tuple[float, float]:
             continue
         generated.append(expected - frames)
         filled.append((whole - frames)[lost])
-    spread = speech.frames_in_a_row(range(len(speech)), recogniser.model.front_end).var(0)
+    spread = speech.concatenated_frames(range(len(speech)), recogniser.model.front_end).var(0)
     first, second = (float((torch.cat(e) ** 2 / spread).mean().sqrt()) for e in (generated, filled))
     return first, second
 

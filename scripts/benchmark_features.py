@@ -12,7 +12,7 @@ import soundfile
 import torch
 from torchaudio.compliance import kaldi
 
-from seqmodels.data.corpora import fsdd
+from seqmodels.data.corpora.named import fsdd
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.lpc import LPCCepstra

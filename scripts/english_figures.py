@@ -12,11 +12,11 @@ from experiments.report import markdown_table
 import seqmodels
 from seqmodels.aligner.accuracy import Errors
 from seqmodels.aligner.pipeline import Aligner
-from seqmodels.aligner.rooms import RATE, Surroundings
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import read_named
-from seqmodels.decoding.evaluation import evaluate
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import read_named
+from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.models.aligner.augmentation import RATE, Surroundings
+from seqmodels.recogniser.evaluation import evaluate
 
 
 def main() -> None:
@@ -52,7 +52,7 @@ def main() -> None:
             errors.add(found.words, reference.words)
         steady = (errors.figures()["within_50"] or 0) * len(errors.starts) / errors.n_reference
         flagged = 100 * np.mean([result.status != "ok" for result in aligned])
-        wer = evaluate(aligner.recogniser, Speech(clips))[0]["wer"]
+        wer = evaluate(aligner.recogniser, ClipSet(clips))[0]["wer"]
         print(f"| {name} | {wer:.1f} | {steady:.1f} | {flagged:.1f} |", flush=True)
 
 

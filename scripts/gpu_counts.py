@@ -14,14 +14,14 @@ import lightning
 import torch
 
 import seqmodels
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import read_named
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import read_named
 from seqmodels.data.utterance import Corpus
-from seqmodels.decoding.evaluation import evaluate
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import use_backend
-from seqmodels.training.trainers import lightning_quieted
+from seqmodels.recogniser.evaluation import evaluate
+from seqmodels.training.run.trainers import lightning_quieted
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import pretend_gpu  # noqa: E402
@@ -84,7 +84,7 @@ def figures(checkpoint: str, corpus: Corpus, fused: bool, by_line: bool) -> list
 
 def word_errors(checkpoint: str, corpus: Corpus, dtype: torch.dtype) -> int:
     with use_backend("tensor"):
-        speech = Speech(map(Clip, corpus.split("test")))
+        speech = ClipSet(map(Clip, corpus.split("test")))
         return evaluate(seqmodels.load(checkpoint).to(dtype), speech)[0]["errors"]
 
 

@@ -15,12 +15,12 @@ import numpy as np
 
 import seqmodels
 from seqmodels.aligner.pipeline import Aligner
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import read_named
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import read_named
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Transcript
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
-from seqmodels.features.speech import Clip
 
 TOLERANCE, NEAR = 0.1, 1.0  # seconds: for a word, and between a flag and an added sentence's place
 FAULTY, MIN_PLACED, MIN_FLAGGED = 0.05, 0.98, 0.9

@@ -15,11 +15,11 @@ import torch
 from experiments.report import peak_gigabytes
 
 import seqmodels
-from seqmodels.data.corpora import an4
-from seqmodels.decoding.evaluation import evaluate, summary
-from seqmodels.features.speech import Clip, Speech
-from seqmodels.graphs.cmudict import dictionary_text, english_lexicon
+from seqmodels.data.corpora.named import an4
+from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
 from seqmodels.graphs.ngram import NGram
+from seqmodels.recogniser.evaluation import evaluate, summary
 
 TIMES_REAL_TIME, PEAK_GB = 5, 2
 SENTENCE_LENGTH = 16
@@ -82,11 +82,11 @@ def main() -> None:
     with timed("Finding pronunciations"):
         recogniser = recogniser.with_grammar(language_model=trigram)
     with timed("Compiling the graph, with a first clip"):
-        evaluate(recogniser, Speech([Clip(corpus.split("train")[0])]))
+        evaluate(recogniser, ClipSet([Clip(corpus.split("train")[0])]))
 
     # From the audio files to the words, with every pass of speaker adaptation.
     start = time.process_time()
-    figures, results = evaluate(recogniser, Speech(map(Clip, corpus.split("test"))))
+    figures, results = evaluate(recogniser, ClipSet(map(Clip, corpus.split("test"))))
     seconds, audio = time.process_time() - start, sum(result.duration for result in results)
     peak = peak_gigabytes()
     print(f"Decoding {audio:.0f} s of speech: {seconds:.1f} s")

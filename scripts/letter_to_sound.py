@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import kaldialign
 
-from seqmodels.aligner.letter_to_sound import LetterToSound, Phones
-from seqmodels.aligner.vocabulary import whole_cmudict
+from seqmodels.decoding.letter_to_sound import LetterToSound, Phones
+from seqmodels.decoding.pronunciation import whole_cmudict
 from seqmodels.graphs.lexicon import read_lexicon
-from seqmodels.graphs.spelling import unstressed
+from seqmodels.graphs.lexicon_expansion import unstressed
 
 HELD_OUT = 20  # one word in so many
 MAX_PHONE_ERROR = 0.08

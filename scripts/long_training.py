@@ -15,8 +15,8 @@ import soundfile
 import seqmodels
 from seqmodels.aligner.accuracy import Errors, comparable_words
 from seqmodels.cli.main import main as command
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import read_named
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import read_named
 from seqmodels.data.text.textgrid import read_textgrid
 
 RATE, MAX_SECONDS = 16000, 600

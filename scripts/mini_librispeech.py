@@ -16,8 +16,8 @@ from experiments.report import markdown_table, peak_gigabytes
 from experiments.runs import parser_for_runs
 
 import seqmodels
-from seqmodels.decoding.evaluation import summary
-from seqmodels.progress import processor_seconds
+from seqmodels.base.progress import processor_seconds
+from seqmodels.recogniser.evaluation import summary
 
 SYSTEMS = {"hmm": ["model=hmm", "objective=em"], "ar_hmm": ["model=ar_hmm"]}
 HEADER = "System", "Word error", "Training, min", "Choosing weights, min", "Decoding, min", "GB"

@@ -21,7 +21,7 @@ import seqmodels
 from seqmodels.cli.compare import read_hypotheses
 from seqmodels.cli.train import compose
 from seqmodels.decoding.scoring import paired_test
-from seqmodels.training.train import train
+from seqmodels.training.run.train import train
 
 TIED = ("flat", "mixtures", "triphones")
 PAPER = ["features=lpc", "features.analysis.sample_rate=8000", "features.normalise=corpus"]

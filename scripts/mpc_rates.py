@@ -11,12 +11,12 @@ from experiments.report import markdown_table
 from experiments.runs import parser_for_runs, quiet_run
 
 import seqmodels
-from seqmodels.data.corpora import an4
-from seqmodels.decoding.evaluation import evaluate
+from seqmodels.data.corpora.named import an4
 from seqmodels.decoding.scoring import paired_test
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.conditions import Condition
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.recogniser.evaluation import evaluate
 
 TANGENTS = "model.stages.metrics.change.tangents"
 # Each system's overrides, the system that it starts from, and the one that it is tested against.
@@ -51,7 +51,7 @@ def main() -> None:
         run, rival = trained(system, options.out, options.overrides), SYSTEMS[system][2]
         recogniser, cells = seqmodels.load(run["checkpoint"]), [system, f"{run['valid']['errors']}"]
         for rate in options.rates:
-            speech = Speech((Clip(utterance, Condition(rate=rate)) for utterance in test), cache)
+            speech = ClipSet((Clip(utterance, Condition(rate=rate)) for utterance in test), cache)
             figures, results = evaluate(recogniser, speech)
             heard[system, rate] = [result.tokens for result in results]
             cells.append(str(figures["errors"]))

@@ -16,10 +16,10 @@ from experiments.runs import parser_for_runs
 from lightning import Callback
 
 import seqmodels
+from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.train import compose
-from seqmodels.decoding.evaluation import evaluate, summary
 from seqmodels.objectives.networks import NetworkObjective
-from seqmodels.parts import instantiate
+from seqmodels.recogniser.evaluation import evaluate, summary
 from seqmodels.stages.data import TrainingData
 
 

@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 import seqmodels
-from seqmodels.decoding import checkpoint
-from seqmodels.decoding.search import FOR_LARGE
-from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.decoding.search.graph_search import FOR_LARGE
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.graphs.arpa import read_tables
 from seqmodels.graphs.ngram import NGram, Table
+from seqmodels.recogniser import checkpoint
 
 MAX_BYTES = 15_000_000
 HALVED = ("means", "log_variances", "arc_weight", "backoff_weight")

@@ -15,14 +15,14 @@ from dataclasses import replace
 from experiments.report import markdown_row, markdown_table
 
 import seqmodels
-from seqmodels.core.copies import shallow_copy
-from seqmodels.data.corpora import read_named
-from seqmodels.decoding.evaluation import calibrate_fit, count_errors, evaluate, summary
+from seqmodels.base.copies import shallow_copy
+from seqmodels.data.corpora.named import read_named
 from seqmodels.decoding.scoring import paired_test
-from seqmodels.decoding.search import Weights
+from seqmodels.decoding.search.graph_search import Weights
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.conditions import Condition
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.recogniser.evaluation import calibrate_fit, count_errors, evaluate, summary
 
 N_VALID, NOISE = 40, Condition("white", 15.0)
 N_KNOWN = 20_000  # words while tuning: so little speech has too few that the whole n-gram lacks
@@ -30,7 +30,7 @@ START = Weights(lm_weight=0.6, penalty=0.0, beam=20.0)
 LM_WEIGHTS, PENALTIES = (0.3, 0.45, 0.6, 0.8, 1.0), (-3.0, -1.5, 0.0, 1.5)
 
 
-def tuned(recogniser: seqmodels.Recogniser, speech: Speech) -> tuple[int, seqmodels.Recogniser]:
+def tuned(recogniser: seqmodels.Recogniser, speech: ClipSet) -> tuple[int, seqmodels.Recogniser]:
     """The fewest errors, and the recogniser with the weights that make them."""
     grid = [
         replace(START, lm_weight=weight, penalty=penalty)
@@ -55,7 +55,7 @@ def main() -> None:
     options = parser.parse_args()
     corpus, greedy = read_named(options.data), seqmodels.load(options.model)
     valid = corpus.split("valid")
-    noisy = Speech(
+    noisy = ClipSet(
         (Clip(u, NOISE) for u in valid[:: max(1, len(valid) // N_VALID)]), FeatureCache()
     )
     print("Noisy validation speech, with no language model:", summary(evaluate(greedy, noisy)[0]))
@@ -67,7 +67,10 @@ def main() -> None:
     closed = tuned(with_rate(0), noisy)[1]
     opened = min((tuned(with_rate(r), noisy) for r in options.rates), key=lambda pair: pair[0])[1]
     systems = {"none": greedy, "its words only": closed, "with other words spelled": opened}
-    test, known = Speech(map(Clip, corpus.split("test")), FeatureCache()), set(closed.grammar.words)
+    test, known = (
+        ClipSet(map(Clip, corpus.split("test")), FeatureCache()),
+        set(closed.grammar.words),
+    )
     said, heard = test.transcripts, {}
     header = "Language model", "Word error", "Paired p", "Words that it lacks, found", "Seconds"
     print(markdown_table(header))

@@ -15,18 +15,18 @@ from pathlib import Path
 
 from experiments.report import markdown_table
 
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.files import write_atomically
+from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.train import compose
-from seqmodels.data.files import write_atomically
 from seqmodels.data.utterance import Utterance
-from seqmodels.decoding.evaluation import evaluate
-from seqmodels.decoding.recogniser import load
 from seqmodels.decoding.scoring import paired_test, score
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.conditions import Condition
-from seqmodels.features.speech import Clip, Speech
-from seqmodels.parts import instantiate
-from seqmodels.training.train import train
+from seqmodels.recogniser.evaluation import evaluate
+from seqmodels.recogniser.loading import load
+from seqmodels.training.run.train import train
 
 TEACHER = ["model=hmm", "model.units=phones", "stop_after=mixtures"]
 # The recipes would choose an epoch under a scale of the priors that was tuned on FSDD's speakers.
@@ -78,7 +78,7 @@ def run_fold(folder: Path, rows: list[int], overrides: list[str], test: list[Utt
 
     trained("teacher", TEACHER)
     cache, fold = FeatureCache(), {}
-    speech = {name: Speech((Clip(u, c) for u in test), cache) for name, c in CONDITIONS.items()}
+    speech = {name: ClipSet((Clip(u, c) for u in test), cache) for name, c in CONDITIONS.items()}
     for row in rows:
         if isinstance(recipe := ROWS[row][1], tuple):
             members = [str(checkpoint(f"row{member}")) for member in recipe]

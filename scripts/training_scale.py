@@ -15,8 +15,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from seqmodels.data.audio import audio_info
-from seqmodels.data.corpora import an4
+from seqmodels.data.audio.reader import audio_info
+from seqmodels.data.corpora.named import an4
 
 STAGES = ("flat", "mixtures", "triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt")
 RECIPE = [

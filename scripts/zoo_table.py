@@ -17,16 +17,16 @@ from experiments.report import markdown_table
 from experiments.runs import parser_for_runs, quiet_run
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.files import write_atomically
 from seqmodels.cli.compare import read_hypotheses
-from seqmodels.data.corpora import an4, fsdd
-from seqmodels.data.files import write_atomically
+from seqmodels.data.corpora.named import an4, fsdd
 from seqmodels.data.utterance import Utterance
-from seqmodels.decoding.evaluation import evaluate
 from seqmodels.decoding.scoring import paired_test, score
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.conditions import Condition
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.recogniser.evaluation import evaluate
 
 MODELS = ("hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural")
 AFTER_THE_HMM = ("hybrid", "mpc")  # their recipes begin with all of the HMM's stages of EM
@@ -58,7 +58,7 @@ class Fold:
             recogniser, cache = seqmodels.load(run["checkpoint"]), FeatureCache()
             heard = {CLEAN: read_hypotheses(self.folder / model)[2]}
             for name, condition in CONDITIONS.items():
-                speech = Speech((Clip(u, condition, name == ALONE) for u in self.test), cache)
+                speech = ClipSet((Clip(u, condition, name == ALONE) for u in self.test), cache)
                 heard[name] = [found.tokens for found in evaluate(recogniser, speech)[1]]
             write(kept, json.dumps({"parameters": run["parameters"], "heard": heard}))
         return json.loads(kept.read_text(encoding="utf-8"))

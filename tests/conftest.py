@@ -29,7 +29,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def without_pictures():
     """They would take a quarter of each small run."""
-    with mock.patch("seqmodels.training.train.save_pictures") as stand_in:
+    with mock.patch("seqmodels.training.run.train.save_pictures") as stand_in:
         yield stand_in
 
 
@@ -44,7 +44,7 @@ def corpora():
 @pytest.fixture(scope="session")
 def digits():
     """The corpus of `digit_run`."""
-    from seqmodels.data.corpora import synthetic
+    from seqmodels.data.corpora.named import synthetic
 
     return synthetic(n_speakers=8, repeats=3)
 

@@ -25,8 +25,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from seqmodels.base import devices
 from seqmodels.features import transforms
-from seqmodels.ops import devices
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.triton import trial
 
@@ -113,7 +113,7 @@ def _is_there(values):
 
 def _tagged(values, there=True):
     if there:
-        if values.dtype == torch.float64 and devices.widest(GPU) != torch.float64:
+        if values.dtype == torch.float64 and devices.widest_float(GPU) != torch.float64:
             raise TypeError("this device has no float64")
         Base.untyped_storage(values).is_there = True
     return values
@@ -382,7 +382,7 @@ def _patch_kernels(patch):
 
     def sent(x):
         is_wide = x is not None and x.dtype == torch.float64
-        return x if x is None else _tagged(x.to(devices.widest(GPU)) if is_wide else x)
+        return x if x is None else _tagged(x.to(devices.widest_float(GPU)) if is_wide else x)
 
     def answered_by(fused, on_host):
         def answer(*arguments, **wanted):

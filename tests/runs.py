@@ -10,11 +10,11 @@ import torch
 
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.supervision import transcripts
-from seqmodels.training.train import train
+from seqmodels.training.run.train import train
 
 ROOT = Path(__file__).parents[1]
 OF_OTHER_MODELS = {"combination", "aligner", "english"}  # recipes with tests of their own

@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import nbformat
@@ -13,12 +14,7 @@ import pytest
 from tests.runs import ROOT, python, shortened
 
 LAYERS = [
-    "errors",
-    "settings",
-    "progress",
-    "moved",
-    "parts",
-    "tables",
+    "base",
     "ops",
     "data",
     "features",
@@ -28,13 +24,15 @@ LAYERS = [
     "objectives",
     "arrays",
     "decoding",
+    "aligner",
+    "recogniser",
     "stages",
     "models",
-    "aligner",
     "plots",
     "training",
     "cli",
 ]
+SOURCES = sorted((ROOT / "seqmodels").rglob("*.py"))
 CONFINED = {
     "lightning": {"training"},
     "hydra": {"cli", "training"},
@@ -56,6 +54,40 @@ def test_imports_run_one_way():
                     allowed = layer in CONFINED.get(top, {layer})
                 wrong += [] if allowed else [f"{path.name}:{node.lineno}"]
     assert wrong == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    """Imports inside functions and those for type checking count too."""
+    modules = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in SOURCES}
+    imports = {}
+    for name, path in modules.items():
+        nodes = [n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom)]
+        named = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        imports[name] = (named | {node.module for node in nodes}) & modules.keys()
+    TopologicalSorter(imports).prepare()
+
+
+def test_an_init_file_only_re_exports():
+    for path in (ROOT / "seqmodels").glob("*/**/__init__.py"):
+        _docstring, *statements = ast.parse(path.read_bytes()).body
+        code = [ast.unparse(s) for s in statements if not isinstance(s, ast.ImportFrom)]
+        assert all(line.startswith("__all__ = ") for line in code), path
+
+
+def test_importing_and_fitting_leave_the_process_as_it_was():
+    program = """
+import csv, os, signal, sys
+import numba, numpy, scipy.stats, torch
+def state():
+    finders = [f for f in sys.meta_path if "seqmodels" in type(f).__module__]
+    return dict(os.environ), finders, csv.field_size_limit(), signal.getsignal(signal.SIGINT)
+before = state()
+import seqmodels, seqmodels.data.corpora, seqmodels.recogniser.loading
+seqmodels.HMM(2).fit(numpy.arange(40.0) % 7)
+assert state() == before
+"""
+    result = python("-c", program)
+    assert result.returncode == 0, result.stderr
 
 
 def test_the_wheel_trains_outside_the_checkout(tmp_path):

@@ -1,28 +1,61 @@
-"""What each release offered still works. `releases/` holds its names, examples and conf/ folder."""
+"""Programs and configs written for earlier releases still work. They are read from git history."""
 
-import inspect
+import io
 import json
+import re
 import shlex
+import subprocess
+import tarfile
+from inspect import signature
+from pkgutil import resolve_name
 
 import pytest
 
-from seqmodels.cli.conf import CONF
+from seqmodels.base.serialisation import locate
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
-from tests.manual import PAGES, code_of, flags_by_command, text_of
-from tests.releases.make import find
-from tests.runs import ROOT, shortened
+from tests.manual import code_of, commands_of, flags_by_command, text_of
+from tests.runs import ROOT, shortened, slow_except
 
-HOME = ROOT / "tests/releases"
-REQUIRED = {"data=folder": ["data.root=a"], "model=combination": ["model.members=[a,b]"]}
+FORMAT_1 = "9525ac05e35df55daa24a16fa2d1f4f8926b5ed7"
+FORMAT_2 = "919ba28409f143cbaa36c03dad2d7bab1255cf07"
+REQUIRED = {
+    "features=npy": ["features.analysis.hop=0.01"],
+    "data=folder": ["data.root=a"],
+    "model=combination": ["model.members=[a,b]"],
+}
+# The pages of format 2's manual that have Python examples.
+PAGES = """
+README docs/aligner docs/arrays docs/data docs/decoding docs/extending docs/features
+docs/interface docs/pandas docs/terms docs/time_series docs/training docs/models/dtw
+docs/models/hmm docs/models/hybrid docs/models/malcom docs/models/mpc docs/models/neural
+docs/models/spam
+""".split()  # noqa: SIM905
+RECIPES = ["ar_hmm", "hybrid_paper", "spam_paper", "mpc", "malcom", "dtw"]
+
+each_release = pytest.mark.parametrize("commit", [FORMAT_1, FORMAT_2], ids=["format1", "format2"])
 
 
-def each(name, paths):
-    return pytest.mark.parametrize(name, sorted(paths), ids=lambda p: str(p.relative_to(HOME)))
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """A function from a release's commit to a folder with its files."""
+
+    def unpack(commit):
+        folder = tmp_path_factory.getbasetemp() / commit
+        if not folder.exists():
+            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+            if archive.returncode:
+                pytest.skip(f"needs the git history of {commit:.7}")
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        return folder
+
+    return unpack
 
 
-def files_of(conf):
-    return {path.relative_to(conf): text_of(path) for path in conf.rglob("*.yaml")}
+def targets_in(folder):
+    configs = "".join(map(text_of, folder.glob("conf/**/*.yaml")))
+    return set(re.findall(r"_target_: (seqmodels[\w.]+)", configs))
 
 
 def keys_of(config, prefix=""):
@@ -32,64 +65,55 @@ def keys_of(config, prefix=""):
             yield from keys_of(value, f"{prefix}{key}.")
 
 
-each_surface = each("surface", HOME.glob("*/surface.json"))
-# Other tests run whatever is still word for word in the manual or in conf/.
-PRESENT_EXAMPLES = set(map(code_of, PAGES))
-OLD_EXAMPLES = [p for p in HOME.glob("*/examples/*.txt") if text_of(p) not in PRESENT_EXAMPLES]
-OLD_CONFS = [conf for conf in HOME.glob("*/conf") if files_of(conf) != files_of(CONF)]
-
-
-@each_surface
-def test_every_name_imports_and_takes_its_arguments_in_their_order(surface):
-    for name, expected in json.loads(text_of(surface))["names"].items():
-        found = find(name)
+def test_documented_names_take_the_same_arguments_and_commands_the_same_flags(release):
+    folder = release(FORMAT_2)
+    surface = json.loads(text_of(folder / "tests/releases/format2/surface.json"))
+    targets = targets_in(folder)
+    for name, expected in surface["names"].items():
+        found = locate(name) if name in targets else resolve_name(name.replace(":", "."))
         if expected:
-            parameters = inspect.signature(found).parameters
-            assert [key for key in parameters if key in expected] == expected, name
-            added = list(parameters.values())[list(parameters).index(expected[0]) :]
-            assert [p.name for p in added[: len(expected)]] == expected, name
-            optional = (p.default is not p.empty or "VAR" in p.kind.name for p in added)
-            assert all(list(optional)[len(expected) :]), name
+            parameters = [p for p in signature(found).parameters.values() if p.name != "self"]
+            named = [p for p in parameters if "VAR" not in p.kind.name]
+            assert [p.name for p in named[: len(expected)]] == expected, name
+            assert all(p.default is not p.empty for p in named[len(expected) :]), name
+    for command, flags in surface["flags"].items():
+        assert set(flags) <= flags_by_command()[command], command
 
 
-@each_surface
-def test_every_command_keeps_its_flags(surface):
-    present = flags_by_command()
-    for name, flags in json.loads(text_of(surface))["flags"].items():
-        assert set(flags) <= present[name], name
-
-
-@each("path", (path for conf in OLD_CONFS for path in conf.glob("*/*.yaml")))
-def test_every_config_key_is_still_there(path):
+@each_release
+def test_every_config_key_and_target_is_still_known(release, commit):
     import hydra
     from omegaconf import OmegaConf
 
-    choice = f"{path.parent.name}={path.stem}"
-    overrides = [choice, *REQUIRED.get(choice, [])]
-    with hydra.initialize_config_dir(str(path.parents[1]), version_base="1.3"):
-        then = OmegaConf.to_container(hydra.compose("train", overrides), resolve=True)
-    assert set(keys_of(then)) - set(keys_of(compose(overrides))) == set()
+    folder = release(commit)
+    assert all(callable(locate(target)) for target in targets_in(folder))
+    for path in folder.glob("conf/*/*.yaml"):
+        choice = f"{path.parent.name}={path.stem}"
+        overrides = [choice, *REQUIRED.get(choice, [])]
+        if choice in ("objective=ctc", "objective=flat_mmi"):
+            overrides.append("model=neural")
+        with hydra.initialize_config_dir(str(folder / "conf"), version_base="1.3"):
+            then = OmegaConf.to_container(hydra.compose("train", overrides), resolve=True)
+        assert set(keys_of(then)) - set(keys_of(compose(overrides))) == set(), choice
 
 
-@each_surface
-def test_the_manuals_commands_still_compose(surface, tmp_path, monkeypatch):
-    (tmp_path / "my.py").write_text("def Network(n_inputs, n_outputs, width): ...")
-    monkeypatch.syspath_prepend(tmp_path)
-    for command in json.loads(text_of(surface))["commands"]:
-        arguments = shlex.split(command)
-        chosen = f"model={compose(arguments)['model']['name']}"
-        assert chosen in arguments or "model=" not in command
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manuals_examples_still_run(release, page, run_example):
+    path = release(FORMAT_2) / f"{page}.md"
+    run_example(code_of(path), path)
 
 
-@each("path", OLD_EXAMPLES)
-def test_the_manuals_examples_still_run(path, run_example):
-    run_example(text_of(path), path)
+def test_the_manuals_commands_still_compose(release, run_example):
+    for page in release(FORMAT_2).glob("**/*.md"):
+        for command in commands_of(page):
+            chosen = f"model={compose(arguments := shlex.split(command))['model']['name']}"
+            assert chosen in arguments or "model=" not in command
 
 
-@each("conf", OLD_CONFS)
-@pytest.mark.parametrize("name", ["ar_hmm", "hybrid_paper", "spam_paper", "mpc", "malcom", "dtw"])
-def test_the_conf_folder_still_trains(conf, name, tmp_path):
+@each_release
+@pytest.mark.parametrize("name", slow_except("ar_hmm", among=RECIPES))
+def test_the_conf_folder_still_trains(release, commit, name, tmp_path):
     own = ["model.units=phones", "objective=mmi"] if name == "ar_hmm" else []
     overrides = shortened(f"model={name}", *own, f"out={tmp_path}", epochs=3)
-    main(["train", "--config-path", str(conf), *overrides])
+    main(["train", "--config-path", str(release(commit) / "conf"), *overrides])
     assert json.loads((tmp_path / "metrics.json").read_text())["valid"]["wer"] <= 30

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 import seqmodels
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.graphs.ngram import _kneser_ney
 from tests.runs import ROOT, SMALL, python, run, shortened

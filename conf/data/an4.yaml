@@ -1,2 +1,2 @@
-_target_: seqmodels.data.corpora.an4
+_target_: seqmodels.data.corpora.named.an4
 root: null

@@ -1,4 +1,4 @@
-_target_: seqmodels.data.corpora.folder
+_target_: seqmodels.data.corpora.named.folder
 root: ??? # a manifest or a folder
 test_speaker: null
 valid_speaker: null

@@ -1,6 +1,6 @@
 # @package _global_
 data:
-  _target_: seqmodels.data.corpora.librispeech
+  _target_: seqmodels.data.corpora.named.librispeech
   root: null
   train: [train-clean-100, train-clean-360, train-other-500]
   valid: [dev-clean]

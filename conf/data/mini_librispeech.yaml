@@ -1,6 +1,6 @@
 # @package _global_
 data:
-  _target_: seqmodels.data.corpora.mini_librispeech
+  _target_: seqmodels.data.corpora.named.mini_librispeech
   root: null
   valid_speaker: null # null holds out a tenth of the training speakers
 train_on_valid: true

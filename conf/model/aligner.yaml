@@ -11,24 +11,24 @@ stand_in: true
 decode: false
 mmi: never
 emission:
-  _target_: seqmodels.emissions.gaussian.GaussianMixture
+  _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
   covariance: diag
   variance_floor: 0.1
 em:
   _target_: seqmodels.objectives.em.EM
   beam: 80.0
 split:
-  _target_: seqmodels.models.hmm.split_mixtures
+  _target_: seqmodels.models.hmm.stages.split_mixtures
   frames_per_gaussian: 50
   max_components: 16
   budget: 10
-recut: {_target_: seqmodels.aligner.long_recordings.by_model}
+recut: {_target_: seqmodels.models.aligner.stages.by_model}
 
 stages:
   flat:
-    cut: {_target_: seqmodels.aligner.long_recordings.evenly}
-    change: {_target_: seqmodels.models.hmm.flat_start}
-    supervision: {_target_: seqmodels.aligner.long_recordings.vague_transcripts}
+    cut: {_target_: seqmodels.models.aligner.stages.evenly}
+    change: {_target_: seqmodels.models.hmm.stages.flat_start}
+    supervision: {_target_: seqmodels.models.aligner.stages.vague_transcripts}
     shortest: 3600
     epochs: 12
   mixtures:

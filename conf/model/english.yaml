@@ -6,14 +6,14 @@ stress: true
 stand_in: true
 decode: false
 emission:
-  _target_: seqmodels.emissions.gaussian.GaussianMixture
+  _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
   covariance: diag
   variance_floor: 0.2
 em:
   _target_: seqmodels.objectives.em.EM
   beam: 80.0
 split:
-  _target_: seqmodels.models.hmm.split_mixtures
+  _target_: seqmodels.models.hmm.stages.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
   budget: 10 # about 16,000 Gaussians, which keeps the file small and alignment quick
@@ -23,13 +23,13 @@ adapt: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2, spe
 
 stages:
   flat:
-    change: {_target_: seqmodels.models.hmm.flat_start}
+    change: {_target_: seqmodels.models.hmm.stages.flat_start}
     shortest: 2400
     epochs: 12
   mixtures: {change: "${model.split}", objective: "${model.em}", shortest: 4800, epochs: 4}
   sharper:
     change:
-      _target_: seqmodels.models.hmm.trade_floor_for_priors
+      _target_: seqmodels.models.hmm.stages.trade_floor_for_priors
       floor_factor: 0.1
       mean_prior: 8
       variance_prior: 60
@@ -46,5 +46,5 @@ stages:
   retied: {change: "${model.tie}", objective: "${model.em}", epochs: 1}
   retied_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}
   habits:
-    change: {_target_: seqmodels.stages.habits.count_habits}
+    change: {_target_: seqmodels.stages.pronunciation_probs.estimate_pronunciation_probs}
   adapted_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 3}

@@ -12,7 +12,7 @@ stand_in: true # learn a unit for words that the lexicon lacks, if there are eno
 mmi: [phones, word_rivals] # objective=default ends with MMI if these traits hold; or never
 encoder: null # a network between the features and the emission
 emission:
-  _target_: seqmodels.emissions.gaussian.GaussianMixture
+  _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
   covariance: diag
   variance_floor: 0.2 # of the data's variance; broad Gaussians suit new speakers
 em:
@@ -20,14 +20,14 @@ em:
   viterbi: false
   beam: 80.0 # nats; null follows every path
 split: # doubles each state's Gaussians, as far as its frames support them
-  _target_: seqmodels.models.hmm.split_mixtures
+  _target_: seqmodels.models.hmm.stages.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
   budget: 14 # all states together get at most budget * sqrt(frames) Gaussians
 
 stages:
   flat:
-    change: {_target_: seqmodels.models.hmm.flat_start}
+    change: {_target_: seqmodels.models.hmm.stages.flat_start}
     objective: # no path is better than another yet, so none is pruned
       _target_: seqmodels.objectives.em.EM
       viterbi: ${model.em.viterbi}
@@ -42,7 +42,7 @@ stages:
   sharper: # many speakers need a lower variance floor
     when: much_speech
     change:
-      _target_: seqmodels.models.hmm.trade_floor_for_priors
+      _target_: seqmodels.models.hmm.stages.trade_floor_for_priors
       floor_factor: 0.1
       mean_prior: 8 # frames
       variance_prior: 60
@@ -92,7 +92,7 @@ stages:
     epochs: 2
   habits: # how often each pronunciation is used, and a pause follows
     when: much_speech
-    change: {_target_: seqmodels.stages.habits.count_habits}
+    change: {_target_: seqmodels.stages.pronunciation_probs.estimate_pronunciation_probs}
   readapt:
     when: [much_speech, no_encoder]
     change:

@@ -29,7 +29,7 @@ stages:
       budget: 1.0 # there are at most budget * sqrt(frames) columns
       speaker_share: 0.8 # how far recognition moves the batch norms to a speaker
     supervision:
-      _target_: seqmodels.stages.competition.unit_competitors
+      _target_: seqmodels.stages.denominators.unit_competitors
       order: 3
       timed: true # the transcript's units stay near the teacher's
     objective:

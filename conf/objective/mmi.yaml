@@ -3,7 +3,7 @@
 mmi:
   change: ${oc.select:model.links,null}
   supervision:
-    _target_: seqmodels.stages.competition.competitors
+    _target_: seqmodels.stages.denominators.competitors
     level: auto
   objective:
     _target_: seqmodels.objectives.mmi.MMI

@@ -18,16 +18,16 @@ import torch
 from benchmarks import report
 from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.train import compose
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.hmm import flat_start
+from seqmodels.models.hmm.stages import flat_start
 from seqmodels.models.hmm.tying import tie_states
 from seqmodels.objectives.em import EM
-from seqmodels.parts import instantiate
 from seqmodels.stages.stage import Stage
-from seqmodels.training.config import checked
+from seqmodels.training.config.schema import checked
 from seqmodels.training.data_module import SpeechDataModule
-from seqmodels.training.start import untrained_recogniser
+from seqmodels.training.run.initial_model import untrained_recogniser
 
 # The Gaussians after each pass of training; then a pass is timed. Kaldi's recipes stop at 1,000.
 GROWTH = (0, 0, 0, 400, 1000, 0)

@@ -11,10 +11,10 @@ from torch.nn.utils.rnn import pad_sequence
 from benchmarks import libraries, report
 from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
 from seqmodels.data import corpora
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import SeqmodelsError
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.context import add_deltas
 from seqmodels.features.mfcc import MFCC

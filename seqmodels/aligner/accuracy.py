@@ -9,11 +9,11 @@ from pathlib import Path
 import kaldialign
 import numpy as np
 
-from seqmodels.data.text import normalise_word, read_lines
+from seqmodels.base.errors import FileError
 from seqmodels.data.text.tables import split_row
+from seqmodels.data.text.words import normalise_word, read_lines
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
-from seqmodels.graphs.spelling import unstressed
+from seqmodels.graphs.lexicon_expansion import unstressed
 
 TOLERANCES = (10, 20, 50, 100)  # ms
 LEAST_PAUSE = 0.05  # seconds

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import median_filter
 
+from seqmodels.base.errors import AudioError
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import AudioError
 from seqmodels.features.mfcc import MFCC
 
 # In seconds.

@@ -14,16 +14,16 @@ import torch
 
 from seqmodels.aligner.pauses import Quiet
 from seqmodels.aligner.text_graph import Freedom, TextGraph, text_graph
-from seqmodels.aligner.typed import Token
+from seqmodels.aligner.text_normalisation import Token
+from seqmodels.base.progress import Advance, unreported
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.core.clock import Clock
-from seqmodels.decoding.beam import beam_search
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.decoding.search import WIDENINGS, Chunks, beam_problem
+from seqmodels.core.frame_times import FrameTimes
+from seqmodels.decoding.decoder import Decoder
+from seqmodels.decoding.search.beam import beam_search
+from seqmodels.decoding.search.graph_search import WIDENINGS, Chunks, beam_problem
 from seqmodels.decoding.transcript import Alignment, word_spans
-from seqmodels.features.speech import Speech
-from seqmodels.graphs.spelling import Variants
-from seqmodels.progress import Advance, unreported
+from seqmodels.features.clips import ClipSet
+from seqmodels.graphs.lexicon_expansion import Variants
 
 FILLER_SHARE = 0.6  # of the shortfall at which a transcript is taken to be wrong
 UNCALIBRATED = 14.0  # nats a frame, with no such threshold; even a young model stays on its text
@@ -60,13 +60,13 @@ class FillerScorer:
     filler_cost: float
 
     @classmethod
-    def of(cls, recogniser: Recogniser) -> "FillerScorer":
+    def of(cls, recogniser: Decoder) -> "FillerScorer":
         """A model's scores have a scale of their own, which its `min_fit` shows."""
         model, limit = recogniser.model, -recogniser.min_fit
         cost = FILLER_SHARE * limit if 0 < limit < math.inf else UNCALIBRATED
         return cls(model, recogniser.weights.lm_weight, cost)
 
-    def scores(self, speech: Speech, quiet: Sequence[Quietness]) -> Iterator["ClipScores"]:
+    def scores(self, speech: ClipSet, quiet: Sequence[Quietness]) -> Iterator["ClipScores"]:
         """Of each readable clip. `quiet` says how quiet each is at any times."""
         model, limit = self.model, SCORES_AT_ONCE // self.model.topology.n_columns
         for items in speech.groups(model.front_end.analysis, None, limit):
@@ -77,7 +77,7 @@ class FillerScorer:
                 chunks: Chunks = partial(model.chunked_scores, features[row])
                 if scores is not None:
                     chunks = partial(list, [scores.values[row, : int(scores.lengths[row])]])
-                if (clock := Clock.of(model, speech, item)).n_frames:
+                if (clock := FrameTimes.of(model, speech, item)).n_frames:
                     how_quiet = quiet[item](clock.middles)
                     yield ClipScores(self, item, clock, chunks, how_quiet, keep=scores is not None)
 
@@ -89,7 +89,7 @@ class ClipScores:
         self,
         scorer: FillerScorer,
         item: int,
-        clock: Clock,
+        clock: FrameTimes,
         chunks: Chunks,
         quiet: np.ndarray,
         keep: bool,

@@ -19,7 +19,7 @@ from babel.units import format_unit
 from unicode_rbnf import FormatPurpose, RbnfEngine
 from unicode_rbnf.engine import RbnfError
 
-from seqmodels.data.text import fold_word, split_words
+from seqmodels.data.text.words import fold_word, split_words
 
 Reading = tuple[str, ...]
 

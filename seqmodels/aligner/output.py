@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.aligner.typed import is_marker
-from seqmodels.data.audio import audio_info
+from seqmodels.aligner.text_normalisation import is_marker
+from seqmodels.base.errors import FileError
+from seqmodels.base.files import write_atomically
+from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora.names import fold, safe_id
-from seqmodels.data.files import write_atomically
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
-from seqmodels.errors import FileError
 from seqmodels.graphs.lexicon import Lexicon
 
 TABLE = "alignment.csv"

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmodels.aligner.clip_scores import ClipScores, TextPath
-from seqmodels.aligner.cutting import Piece
-from seqmodels.aligner.typed import Token
-from seqmodels.aligner.vocabulary import Vocabulary
+from seqmodels.aligner.segmentation import Piece
+from seqmodels.aligner.text_normalisation import Token
 from seqmodels.data.utterance import Segment
+from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.decoding.transcript import Flag
 from seqmodels.ops.graph import NONE
 

@@ -17,24 +17,24 @@ import numpy as np
 
 from seqmodels.aligner.boundaries import Sharpener
 from seqmodels.aligner.clip_scores import FillerScorer
-from seqmodels.aligner.cutting import Piece, pieces_of, with_single_gaussians
 from seqmodels.aligner.pauses import ShortenedSound
 from seqmodels.aligner.piece_alignment import PieceAlignment, Word, align_piece
-from seqmodels.aligner.typed import TextReader, Token
-from seqmodels.aligner.vocabulary import Vocabulary
-from seqmodels.core.copies import shallow_copy
-from seqmodels.data.audio import read_audio
+from seqmodels.aligner.segmentation import Piece, pieces_of, with_single_gaussians
+from seqmodels.aligner.text_normalisation import TextReader, Token
+from seqmodels.base.copies import shallow_copy
+from seqmodels.base.errors import AudioError
+from seqmodels.base.progress import Advance, task, unreported
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
-from seqmodels.data.corpora.sides import on_own_channels
-from seqmodels.data.text import split_words
+from seqmodels.data.corpora.speaker_channels import on_own_channels
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.alignment import shortfall
-from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.decoding.decoder import Decoder
+from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.decoding.transcript import CUT_OFF, Flag, Span, Transcript, bad_fit
-from seqmodels.errors import AudioError
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.source import FrameSource
-from seqmodels.features.speech import Clip, Speech
-from seqmodels.progress import Advance, task, unreported
 
 BATCH_SECONDS = 1200  # of audio in memory; up to thrice that, to keep a speaker's clips together
 READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # shares of a clip's work
@@ -63,7 +63,7 @@ class Recording:
         return names.pop() if len(names) == 1 else None
 
 
-class _Pieces(Speech):
+class _Pieces(ClipSet):
     """All of them are normalised together, but only the `trusted` ones are adapted to."""
 
     trusted: set[int] | None = None
@@ -78,7 +78,7 @@ class _Pieces(Speech):
 class Aligner:
     """`strictness` multiplies the cost of being off the text."""
 
-    def __init__(self, recogniser: Recogniser, strictness: float = 1.0) -> None:
+    def __init__(self, recogniser: Decoder, strictness: float = 1.0) -> None:
         self.recogniser, self.rate = recogniser, recogniser.sample_rate
         self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
         self._reader = TextReader(self.vocabulary, recogniser.spellings)
@@ -112,10 +112,10 @@ class Aligner:
         """A user's features have no samples to cut or to sharpen by, so all the text is forced."""
         said = [[word for token in own for word in token.readings[0]] for own in texts]
         recogniser = self._with_needed_words()
-        results = recogniser.align_words(recogniser.adapt(Speech(clips), said), said)
+        results = recogniser.align_words(recogniser.adapt(ClipSet(clips), said), said)
         return [replace(result, typed=result.words) for result in results]
 
-    def _with_needed_words(self) -> Recogniser:
+    def _with_needed_words(self) -> Decoder:
         """The recogniser, with the pronunciations that the texts have needed."""
         recogniser = shallow_copy(self.recogniser)
         recogniser.lexicon = self.vocabulary.entries
@@ -158,7 +158,7 @@ class Aligner:
             return read_audio(path, self.rate, clip.utterance.start, clip.utterance.end, channel)[0]
 
     def _cut(self, recordings: list[Recording], advance: Advance) -> None:
-        speech = Speech(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
+        speech = ClipSet(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
         quiet = [own.sound.quiet_at for own in recordings]
         with task("finding the text", len(recordings)) as report:
             for scores in self._quick_scorer.scores(speech, quiet):
@@ -166,7 +166,7 @@ class Aligner:
                 length = len(own.sound.samples) / self.rate
                 scores.report = lambda share: (report(share), advance(CUTTING * share))
                 own.pieces = pieces_of(scores, own.tokens, self.vocabulary, length)
-        failures = speech.survey(self._quick_scorer.model.front_end.analysis).failures
+        failures = speech.scan(self._quick_scorer.model.front_end.analysis).failures
         for item, own in enumerate(recordings):
             if not own.pieces:
                 own.failure = failures.get(item) or _too_short(own)
@@ -215,11 +215,11 @@ class Aligner:
                 recording.clip, utterance=utterance, samples=(sounds[channel][first:end], self.rate)
             )
 
-    def _adapted(self, speech: _Pieces, pieces: list[Piece]) -> Speech:
+    def _adapted(self, speech: _Pieces, pieces: list[Piece]) -> ClipSet:
         if self.recogniser.adaptation is None:
             return speech
         analysis, chosen = self.recogniser.model.front_end.analysis, []
-        lengths = speech.survey(analysis).lengths
+        lengths = speech.scan(analysis).lengths
         for items in speech.by_speaker(analysis).values():
             sure = [item for item in items if pieces[item].words]
             is_enough = lengths[sure].sum() >= FEWEST_SURE * lengths[items].sum()
@@ -269,7 +269,7 @@ class Aligner:
         )
 
 
-def align_clip(recogniser: Recogniser, clip: Clip, text: str) -> Transcript:
+def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:
     """What `Recogniser.align` returns."""
     aligner = Aligner(recogniser)
     utterance = replace(clip.utterance, words=split_words(text), text=text)

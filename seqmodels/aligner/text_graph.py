@@ -12,10 +12,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from seqmodels.aligner.typed import Token, is_marker
+from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc
 from seqmodels.graphs.builder import Arcs, graph_of
-from seqmodels.graphs.spelling import ANY_SPEECH, Variants, spell, stand_in
+from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell, stand_in
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays import diagnostics, output
+from seqmodels.arrays.chains.markov import log_stationary
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.observations import Observations, check_width
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.named import NamedParameters
-from seqmodels.arrays.observations import Observations, check_width
 from seqmodels.arrays.summary import Summary, summary_rows
 from seqmodels.arrays.uncertainty import Estimate, estimates
-from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.data.labelled import Names
+from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.frames import fixed_batches
-from seqmodels.errors import SeqmodelsError, check_choice
-from seqmodels.graphs.chain import log_stationary
-from seqmodels.tables import reorder_states
+from seqmodels.emissions.tables import reorder_states
 
 
 class StatisticalAnalysis(NamedParameters):

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.arrays import as_sequences
-from seqmodels.data.labelled import names_in
-from seqmodels.errors import SeqmodelsError, check_choice
-from seqmodels.parts import Part
+from seqmodels.arrays.input.labels import names_in
+from seqmodels.arrays.input.sequences import as_sequences
+from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.base.serialisation import Serialisable
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -70,13 +70,13 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        settings = self.model.settings() if deep and isinstance(self.model, Part) else {}
+        settings = self.model.settings() if deep and isinstance(self.model, Serialisable) else {}
         return super().get_params(deep) | {f"model__{k}": v for k, v in settings.items()}
 
     def set_params(self, **params: Any) -> Self:
         self.model = params.pop("model", self.model)
         nested = [name for name in params if name.startswith("model__")]
-        if nested and isinstance(self.model, Part):
+        if nested and isinstance(self.model, Serialisable):
             settings = self.model.settings()
             for name in nested:
                 check_choice("the model's argument", name.removeprefix("model__"), tuple(settings))

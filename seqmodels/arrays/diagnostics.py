@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.observations import Observations
+from seqmodels.arrays.input.observations import Observations
 from seqmodels.objectives.base import Batch
 
 log = logging.getLogger(__name__)

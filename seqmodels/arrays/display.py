@@ -4,7 +4,7 @@ from html import escape
 
 from torch import Tensor
 
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 MAX_STATES = 16
 MAX_VALUES = 6

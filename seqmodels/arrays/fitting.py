@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from seqmodels.arrays.observations import Observations
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.base.distributed import accumulate
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import fixed_batches
-from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
 from seqmodels.ops.cpu.compiled import in_threads
-from seqmodels.ops.ranks import add_into
 
 log = logging.getLogger(__name__)
 
@@ -102,7 +102,7 @@ def _e_steps(model: SequenceModel, em: Any, batches: Sequence[Batch], n_threads:
 
     in_threads(work, len(batches), n_threads)
     for place in range(len(batches)):
-        add_into(em.statistics, found[place][1])
+        accumulate(em.statistics, found[place][1])
     return [found[place][0] for place in range(len(batches))]
 
 
@@ -123,7 +123,7 @@ class EMWithPrior(EM):
         self.prior = prior
 
     def close_epoch(self, model: SequenceModel) -> None:
-        add_into(self.statistics, self.prior())
+        accumulate(self.statistics, self.prior())
         super().close_epoch(model)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from seqmodels.arrays.observations import Observations, check_width
-from seqmodels.data.arrays import as_sequences
+from seqmodels.arrays.input.observations import Observations, check_width
+from seqmodels.arrays.input.sequences import as_sequences
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.on_arrays import Outlook
-from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.filtering import Filter
 
 

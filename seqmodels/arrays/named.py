@@ -9,12 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.display import as_html
 from seqmodels.arrays.storage import Saved
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.errors import SeqmodelsError
-from seqmodels.graphs.chain import Chain
-from seqmodels.tables import Table, as_table
+from seqmodels.emissions.tables import Table, as_table
 
 HMMLEARN_NAMES = {
     "startprob_": "start",

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.observations import Observations
-from seqmodels.errors import SeqmodelsError
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.base.errors import SeqmodelsError
 
 
 class OnlineFilter:

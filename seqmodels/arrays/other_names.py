@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

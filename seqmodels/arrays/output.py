@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from seqmodels.data.arrays import Sequences
-from seqmodels.data.labelled import Names
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.sequences import Sequences
 
 FORMS = ("tensor", "pandas")  # of a model's results
 

@@ -7,15 +7,15 @@ from typing import Any, Self
 import torch
 
 from seqmodels.arrays.fitting import FitReport
-from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.data.labelled import Names
-from seqmodels.data.stored import read_stored, rebuilding, write_stored
-from seqmodels.parts import Part, build, describe
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.base.archive import read_stored, rebuilding, write_stored
+from seqmodels.base.serialisation import Serialisable, build, describe
 
 FORMAT = 2
 
 
-class Saved(torch.nn.Module, Part):
+class Saved(torch.nn.Module, Serialisable):
     """A model of arrays that `save` writes and `load` reads, with what it knows of its data."""
 
     _placed: torch.Tensor

@@ -13,8 +13,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.tables import Table
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.emissions.tables import Table
 
 log = logging.getLogger(__name__)
 

@@ -10,16 +10,16 @@ from tqdm import tqdm
 
 from seqmodels.aligner.output import TABLE, Style, check_free, write_all
 from seqmodels.aligner.pipeline import Aligner
-from seqmodels.aligner.typed import Token, is_marker
-from seqmodels.aligner.vocabulary import Vocabulary
+from seqmodels.aligner.text_normalisation import Token, is_marker
+from seqmodels.base.errors import FileError, format_list
 from seqmodels.cli.recognise import open_recogniser, read_utterances
 from seqmodels.data.corpora.collector import Collector
 from seqmodels.data.corpora.folders import read_transcribed, refuse_unread_transcripts
 from seqmodels.data.corpora.names import entries, fold, is_audio
 from seqmodels.data.utterance import Corpus
-from seqmodels.decoding.evaluation import report_failures
-from seqmodels.errors import FileError, listed
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.decoding.pronunciation import Vocabulary
+from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.recogniser.evaluation import report_failures
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def align(
     _report_unknown(texts, aligner.vocabulary)
     with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
         results = aligner.align(clips, texts, lambda n: bar.update(min(n, bar.total - bar.n)))
-    report_failures(Speech(clips), results)
+    report_failures(ClipSet(clips), results)
     said = {word.text for result in results for word in result.words}
     guessed = {word: aligner.vocabulary.entries[word] for word in aligner.vocabulary.guessed & said}
     write_all(Path(out), utterances, results, guessed, Style(as_typed, flags))
@@ -77,4 +77,4 @@ def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:
     counts = Counter(word for tokens in texts for token in tokens for word in token.readings[0])
     unknown = (pair for pair in counts.most_common() if pair[0] not in vocabulary.variants)
     if missing := [f"{word} ({n})" for word, n in unknown if not is_marker(word)]:
-        log.warning("The garbage model stands in for unknown words: %s", listed(missing))
+        log.warning("The garbage model stands in for unknown words: %s", format_list(missing))

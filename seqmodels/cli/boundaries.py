@@ -12,10 +12,10 @@ from seqmodels.aligner.accuracy import (
     comparable_words,
     read_phone_map,
 )
+from seqmodels.base.errors import FileError, format_list
 from seqmodels.data.corpora.names import files_under, fold
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError, listed
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def boundaries(
     for ours, theirs in _pairs(Path(aligned), Path(reference)):
         found, wanted = read_textgrid(ours) if ours else {}, read_textgrid(theirs)
         if not (_named(wanted, word_tier) or _named(wanted, phone_tier)):
-            cause = f'has no tier "{word_tier}" or "{phone_tier}", only {listed(list(wanted))}'
+            cause = f'has no tier "{word_tier}" or "{phone_tier}", only {format_list(list(wanted))}'
             raise FileError(theirs, f"{cause}: name them with --word-tier and --phone-tier")
         for one, other in _by_speaker(_named(found, "words"), _named(wanted, word_tier)):
             errors["words"].add(comparable_words(one), comparable_words(other))
@@ -63,12 +63,14 @@ def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
         alike = by_name.get(fold(path.name), [])
         exact = [own for own in (aligned / "recordings" / place, aligned / place) if own in alike]
         if len(alike) > 1 and not exact:
-            raise FileError(path, f"could be the reference of any of {listed(alike)}")
+            raise FileError(path, f"could be the reference of any of {format_list(alike)}")
         pairs.append((next(iter(exact + alike), None), path))
     if len(lone := [path.name for own, path in pairs if own is None]) == len(pairs):
         raise FileError(aligned, f"has no TextGrid with the name of one in {reference}")
     if lone:
-        log.warning("These references have no alignment, and count as unmatched: %s", listed(lone))
+        log.warning(
+            "These references have no alignment, and count as unmatched: %s", format_list(lone)
+        )
     return pairs
 
 

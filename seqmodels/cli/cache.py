@@ -3,8 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
-from seqmodels.data.files import preferred_cache_folder
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.files import preferred_cache_folder
 
 # Each folder's purpose and files. $SEQMODELS_CACHE may hold the user's own files too.
 _DIGEST = "[0-9a-f]" * 30

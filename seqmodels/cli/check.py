@@ -7,16 +7,16 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import corpus_path
+from seqmodels.base.errors import AudioError, FileError, SeqmodelsError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.layouts import read_layout
-from seqmodels.data.text import own_spellings
+from seqmodels.data.corpora.named import corpus_path
+from seqmodels.data.text.words import own_spellings
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
-from seqmodels.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.npy import SUFFIX, NpyFiles
 from seqmodels.graphs.arpa import read_arpa
-from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 
 FRAMES_PER_PHONE = 3

@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
-from seqmodels.data.text import read_lines
-from seqmodels.decoding.evaluation import summary
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.data.text.words import read_lines
 from seqmodels.decoding.scoring import paired_test, score
-from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.recogniser.evaluation import summary
 
 Sentences = list[tuple[str, ...]]
 

@@ -2,15 +2,16 @@
 
 import argparse
 import io
+import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from pkgutil import resolve_name
 
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.progress import reporting
 from seqmodels.cli.conf import choices
 from seqmodels.cli.messages import show_messages
-from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import locate
-from seqmodels.progress import reporting
 
 TRAIN_HELP = """examples:
   seqmodels train model=hmm                                 spoken digits
@@ -28,17 +29,22 @@ other keys: out, seed, init_from, stop_after, lexicon, grammar, model.units, tes
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # After each operation torch's threads spin for milliseconds, on the cores that our kernels need
+    # next. OpenMP reads these variables when torch is first imported.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")
     show_messages()
     if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
         sys.stdout.reconfigure(errors="backslashreplace")  # words may have letters that it lacks
     try:
         if arguments[:1] == ["train"] and {"-h", "--help"}.isdisjoint(arguments):
-            status = locate("seqmodels.cli.train.train_command")(arguments[1:])
+            status = resolve_name("seqmodels.cli.train:train_command")(arguments[1:])
         else:
             arguments = ["train", "--help"] if arguments[:1] == ["train"] else arguments
             options = vars(_parser().parse_args(arguments))
             with reporting():
-                status = locate(f"seqmodels.cli.{options.pop('command')}")(**options)
+                status = resolve_name(f"seqmodels.cli.{options.pop('command')}")(**options)
     except (SeqmodelsError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
@@ -96,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     train.formatter_class = argparse.RawDescriptionHelpFormatter
     train.epilog = TRAIN_HELP.format(choices=choices())
     transcribe = command(
-        "transcribe", "recognise.transcribe", "Print each file's words", model, grammar
+        "transcribe", "recognise:transcribe", "Print each file's words", model, grammar
     )
     transcribe.add_argument("audio", metavar="AUDIO", nargs="+")
     transcribe.add_argument(
@@ -107,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
         "--json", action="store_true", dest="as_json", help="with times and confidences"
     )
     evaluate = command(
-        "evaluate", "recognise.evaluate", "Count word errors", model, corpus, grammar
+        "evaluate", "recognise:evaluate", "Count word errors", model, corpus, grammar
     )
     evaluate.add_argument(
         "--split",
@@ -116,30 +122,30 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--alone", action="store_true", help="ignore who spoke each clip")
     evaluate.add_argument("--json", action="store_true", dest="as_json")
-    align = command("align", "align.align", "Write word and phone times", model, corpus)
+    align = command("align", "align:align", "Write word and phone times", model, corpus)
     align.add_argument("out", metavar="OUT_DIR")
     align.epilog = "CORPUS may also be one recording, with its transcript beside it."
     align.add_argument("--as-typed", action="store_true", help="show each word as it was typed")
     align.add_argument("--flags", action="store_true", help="add a tier of the flagged stretches")
-    bounds = command("boundaries", "boundaries.boundaries", "Score TextGrids against references")
+    bounds = command("boundaries", "boundaries:boundaries", "Score TextGrids against references")
     bounds.add_argument("aligned", metavar="ALIGNED", help="a TextGrid, or a folder of them")
     bounds.add_argument("reference", metavar="REFERENCE", help="the same, with the right times")
     bounds.add_argument("--word-tier", default="words", metavar="NAME", help="of the reference")
     bounds.add_argument("--phone-tier", default="phones", metavar="NAME", help="of the reference")
     bounds.add_argument("--phone-map", metavar="FILE", help="lines of our phone and its labels")
     bounds.add_argument("--json", action="store_true", dest="as_json")
-    check = command("check", "check.check", "Report a corpus's problems", corpus)
+    check = command("check", "check:check", "Report a corpus's problems", corpus)
     check.add_argument("--lexicon", metavar="FILE", help="in place of the corpus's own")
-    compare = command("compare", "compare.compare", "Test whether two runs' errors differ")
+    compare = command("compare", "compare:compare", "Test whether two runs' errors differ")
     compare.add_argument("runs", metavar="RUN", nargs=2, help="a finished run's folder")
-    zoo = command("zoo", "zoo.zoo", "Train several models on a corpus and write a table")
+    zoo = command("zoo", "zoo:zoo", "Train several models on a corpus and write a table")
     zoo.add_argument("out", metavar="OUT_DIR")
     zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
     zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")
-    gpu = command("gpu", "gpu.gpu", "Check and time the kernels and the recipes on a GPU")
+    gpu = command("gpu", "gpu.command:gpu", "Check and time the kernels and the recipes on a GPU")
     gpu.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
     gpu.add_argument("--models", metavar="A,B", help="default: all")
-    cache = command("cache", "cache.cache", "Show or clear the cache folder")
+    cache = command("cache", "cache:cache", "Show or clear the cache folder")
     cache.add_argument(
         "--clear", metavar="NAME", nargs="*", help="delete these, or all but downloaded corpora"
     )

@@ -9,13 +9,13 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from seqmodels.data.corpora import FSDD
+from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.data.corpora.download import checksum
-from seqmodels.decoding.checkpoint import is_shipped
-from seqmodels.errors import FileError, SeqmodelsError
-from seqmodels.training.config import Config, ModelConfig, checked
-from seqmodels.training.entries import Problems, checked_entries, suggestion
-from seqmodels.training.folder import stored_config, with_moved_files
+from seqmodels.data.corpora.named import FSDD
+from seqmodels.recogniser.checkpoint import is_shipped
+from seqmodels.training.config.schema import Config, ModelConfig, checked
+from seqmodels.training.config.validation import Problems, checked_entries, suggestion
+from seqmodels.training.run.folder import stored_config, with_moved_files
 
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
 GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
@@ -94,9 +94,11 @@ def _check_objective(config: dict[str, Any], overrides: Sequence[str]) -> None:
 
 def _take_root_as_folder(data: dict[str, Any]) -> None:
     """A root alone leaves `data` at the default corpus, whose name other speech must not get."""
-    is_default = data.get("_target_") == "seqmodels.data.corpora.fsdd" and "fallback" not in data
+    is_default = (
+        data.get("_target_") == "seqmodels.data.corpora.named.fsdd" and "fallback" not in data
+    )
     if is_default and data["root"] and checksum(Path(data["root"]), FSDD.files) != FSDD.checksum:
-        data["_target_"] = "seqmodels.data.corpora.folder"
+        data["_target_"] = "seqmodels.data.corpora.named.folder"
 
 
 def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:

@@ -5,14 +5,15 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
-from seqmodels.decoding.recogniser import Recogniser, load
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.errors import FileError
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.encoder import Encoder
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.recogniser.loading import load
+from seqmodels.recogniser.recogniser import Recogniser
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ def open_recogniser(
 def read_utterances(
     corpus: str, allow_commands: bool, recogniser: Recogniser, split: str | None = "all"
 ) -> list[Utterance]:
-    from seqmodels.data.corpora import read_named
+    from seqmodels.data.corpora.named import read_named
 
     found = read_named(corpus, allow_commands).spelled_as(recogniser.lexicon)
     split = split or ("test" if found.split("test") else "all")
@@ -63,7 +64,7 @@ def transcribe(
     step = len(audio) if same_speaker else FILES_AT_ONCE
     for paths in (audio[first : first + step] for first in range(0, len(audio), step)):
         speech = recogniser.adapt(
-            Speech.of(paths, None, ["one"] * len(paths) if same_speaker else None)
+            ClipSet.of(paths, None, ["one"] * len(paths) if same_speaker else None)
         )
         results = recogniser.recognise(speech, n_best if as_json else 1, confidences=as_json)
         for path, result in zip(paths, results, strict=True):
@@ -81,11 +82,11 @@ def transcribe(
 def evaluate(
     corpus: str, allow_commands: bool, split: str | None, alone: bool, as_json: bool, **model: Any
 ) -> None:
-    from seqmodels.decoding import evaluation
+    from seqmodels.recogniser import evaluation
 
     recogniser = open_recogniser(**model)
     utterances = read_utterances(corpus, allow_commands, recogniser, split)
-    speech = Speech((Clip(utterance, alone=alone) for utterance in utterances), FeatureCache())
+    speech = ClipSet((Clip(utterance, alone=alone) for utterance in utterances), FeatureCache())
     figures, results = evaluation.evaluate(recogniser, speech)
     evaluation.report_failures(speech, results)
     if as_json:

@@ -14,11 +14,11 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.messages import show_messages
 from seqmodels.cli.overrides import for_hydra, plain_config, with_recipe
-from seqmodels.errors import SeqmodelsError
-from seqmodels.training import train as training
+from seqmodels.training.run import train as training
 
 
 class _JobFailed(SeqmodelsError):

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.base.files import write_atomically
 from seqmodels.cli.train import train
-from seqmodels.data.files import write_atomically
-from seqmodels.errors import FileError, SeqmodelsError
 
 HEADER = (
     "| Model | Word error, % | 95% interval | Errors | Clips alone, % | Parameters | Seconds |\n"

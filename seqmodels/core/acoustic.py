@@ -8,26 +8,24 @@ words -> units -> topology -> graph ----------------+
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from seqmodels.core.copies import with_optional_child
+from seqmodels.base.serialisation import Serialisable
+from seqmodels.core.graph_cache import GraphStore
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
 from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.graphs.spelling import ANY_SPEECH, Variants, spell_transcript, stand_in
-from seqmodels.graphs.store import GraphStore
+from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell_transcript, stand_in
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
-from seqmodels.parts import Part
 
 CHUNK, MARGIN = 2000, 100  # frames scored at a time, and those around them that they may look at
 
 
-class AcousticModel(SequenceModel, Part):
+class AcousticModel(SequenceModel, Serialisable):
     """It is called on the front end's features, which cannot learn and so can be kept on disk."""
 
     def __init__(
@@ -40,9 +38,6 @@ class AcousticModel(SequenceModel, Part):
     ) -> None:
         super().__init__(emission, transitions, encoder)
         self.front_end, self.topology = front_end, topology
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(with_optional_child(state, "encoder"))
 
     @property
     def input_hop(self) -> float:

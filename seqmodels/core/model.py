@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.devices import to_device, widest_float
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
 from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import moved, widest
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath, Posteriors
 
@@ -122,7 +122,7 @@ class SequenceModel(nn.Module):
     ) -> Tensor:
         """The log of the summed weight of all paths [B], with gradients."""
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
-            return moved(found[0].total, scores.lengths.device)
+            return to_device(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
     def posteriors(
@@ -145,7 +145,7 @@ class SequenceModel(nn.Module):
         moves = named.new_zeros(len(self.transitions()) + 1).index_add_(
             0, named, torch.ones_like(named)
         )
-        counts = moves[1:].to(widest(moves.device))
+        counts = moves[1:].to(widest_float(moves.device))
         return Posteriors(path.score, columns, counts, columns.new_empty(0), None)
 
     def statistics(self, encoded: Tensor, scores: Scores, posteriors: Tensor) -> Statistics:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from seqmodels.data.text import own_spellings, split_words
-from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.data.text.words import own_spellings, split_words
 
 SPLITS = ("train", "valid", "test")
 

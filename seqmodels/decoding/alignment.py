@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search import (
+from seqmodels.decoding.search.graph_search import (
     MAX_EXACT_FRAMES,
     Weights,
     beam_problem,
@@ -18,11 +19,10 @@ from seqmodels.decoding.search import (
     widening_search,
 )
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
-from seqmodels.graphs.spelling import Variants
+from seqmodels.features.clips import PRUNED_BATCH_FRAMES, ClipSet
+from seqmodels.graphs.lexicon_expansion import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
-from seqmodels.ops.memory import halving
 
 Words = tuple[str, ...]
 
@@ -35,7 +35,7 @@ ALIGNMENT_BEAM = 120.0  # nats
 @torch.no_grad()
 def forced_paths(
     model: AcousticModel,
-    speech: Speech,
+    speech: ClipSet,
     candidates: Mapping[int, Sequence[Words]],
     variants: Mapping[str, Variants],
     weights: Weights,
@@ -84,13 +84,13 @@ def forced_paths(
                     yield item, words, path
 
     groups = speech.groups(model.front_end.analysis, wanted, limit, longest=MAX_EXACT_FRAMES)
-    for _, found in halving(lambda items: list(paths_of(items)), groups):
+    for _, found in split_on_out_of_memory(lambda items: list(paths_of(items)), groups):
         yield from found
 
 
 def transcript_paths(
     model: AcousticModel,
-    speech: Speech,
+    speech: ClipSet,
     transcripts: Mapping[int, Sequence[str]],
     variants: Mapping[str, Variants],
     weights: Weights,

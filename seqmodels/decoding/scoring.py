@@ -7,7 +7,7 @@ from typing import Any
 import kaldialign
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 
 Transcripts = Sequence[Sequence[str]]
 

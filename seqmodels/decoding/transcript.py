@@ -13,7 +13,7 @@ from torch import Tensor
 
 from seqmodels.data.utterance import Segment
 from seqmodels.graphs.acceptor import GARBAGE
-from seqmodels.graphs.spelling import UNKNOWN
+from seqmodels.graphs.lexicon_expansion import UNKNOWN
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath

@@ -5,15 +5,14 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from seqmodels.data.text import own_spellings, split_words
-from seqmodels.errors import SeqmodelsError, listed
+from seqmodels.base.errors import SeqmodelsError, format_list
+from seqmodels.data.text.words import own_spellings, split_words
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE
 from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
+from seqmodels.graphs.lexicon_expansion import UNKNOWN, pronounce
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.spelling import UNKNOWN, pronounce
-from seqmodels.parts import locate
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +63,7 @@ def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str
     """Add pronunciations for these words, and warn of those that the units cannot say."""
     found = pronounce([word for word in words if word != UNKNOWN], lexicon, units)
     if missing := [word for word in words if word not in found and word != UNKNOWN]:
-        shown = listed(missing)
+        shown = format_list(missing)
         log.warning("%d words have no pronunciation in the model's units: %s", len(missing), shown)
     added = {
         w: tuple(tuple(units[u] for u in v) for v in variants) for w, variants in found.items()
@@ -84,9 +83,11 @@ def _guesses(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Le
     if len(new) > MAX_GUESSED:
         log.warning("%d pronunciations are too many to guess; give a lexicon", len(new))
         return {}
-    found = locate("seqmodels.aligner.vocabulary.guessed_entries")(new, lexicon, units)
+    from seqmodels.decoding.pronunciation import guessed_entries  # loads the search kernels
+
+    found = guessed_entries(new, lexicon, units)
     if found:
-        shown = listed([f"{word} ({' '.join(ways[0])})" for word, ways in found.items()])
+        shown = format_list([f"{word} ({' '.join(ways[0])})" for word, ways in found.items()])
         log.warning("%d words have guessed pronunciations: %s", len(found), shown)
     return found
 

@@ -2,14 +2,14 @@
 
 from torch import Tensor, nn
 
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.on_arrays import OnArrays
-from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import Part
 
 Statistics = dict[str, Tensor]
 
 
-class Emission(nn.Module, Part, OnArrays):
+class Emission(nn.Module, Serialisable, OnArrays):
     """Scores each frame against `n_columns` states.
 
     `forward` is enough for decoding and for training by gradient. EM also needs `statistics` and

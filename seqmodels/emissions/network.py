@@ -6,25 +6,25 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.constraints import NonNegative, PositiveInt, Proportion
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import Part
-from seqmodels.settings import Count, NonNegative, Share
 
 ACTIVATIONS = {"sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
 
-class MLP(nn.Sequential, Part):
+class MLP(nn.Sequential, Serialisable):
     """[N, n_inputs] to logits [N, n_outputs], through layers of the `hidden` sizes."""
 
     def __init__(
         self,
         n_inputs: int,
         n_outputs: int,
-        hidden: Sequence[Count] = (200,),
+        hidden: Sequence[PositiveInt] = (200,),
         activation: Literal["sigmoid", "relu"] = "sigmoid",
-        dropout: Share = 0.0,
+        dropout: Proportion = 0.0,
         input_noise: NonNegative = 0.0,
     ) -> None:
         if activation not in ACTIVATIONS:

@@ -14,8 +14,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.tables import Table, reorder_states
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.emissions.tables import Table, reorder_states
 
 
 class Outlook(NamedTuple):

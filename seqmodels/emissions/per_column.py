@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import once_per_batch
-from seqmodels.errors import SeqmodelsError
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 
 class PerColumn(Emission):

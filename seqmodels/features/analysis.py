@@ -6,9 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.features.array_api import (
+    Array,
+    as_array_like,
+    as_float64,
+    as_numpy,
+    library_of,
+    windows,
+)
 from seqmodels.features.level import digital_silences, speech_level
-from seqmodels.features.libraries import Array, as_float64, as_numpy, beside, library_of, windows
 from seqmodels.features.source import Frames, FrameSource
 
 BLOCK = 256  # frames transformed at a time
@@ -78,9 +85,9 @@ class Analysis(FrameSource):
         count = max(1, int(len(samples) / step + 0.5))
         # Each start is rounded alone, so a hop that is no whole number of samples cannot drift.
         starts = np.floor((np.arange(count) + 0.5) * step - self.window_length / 2 + 0.5)
-        starts, weights = starts.astype(np.int64), beside(self._weights, samples)
-        measurements = beside(np.empty((count, weights.shape[1])), samples)
-        power = beside(np.empty(count), samples)
+        starts, weights = starts.astype(np.int64), as_array_like(self._weights, samples)
+        measurements = as_array_like(np.empty((count, weights.shape[1])), samples)
+        power = as_array_like(np.empty(count), samples)
         for first in range(0, count, BLOCK):
             block = slice(first, first + BLOCK)
             frames = self._cut(samples, starts[block]) / level
@@ -94,11 +101,11 @@ class Analysis(FrameSource):
             frames = xp.concatenate([self._cut(samples, starts[[t]]) for t in quiet]) / level
             background = self._spectra(frames).mean(0)
             background = background * LOUDEST_FILL / max(power[quiet].mean(), LOUDEST_FILL)
-            pause = (beside(self._flutter(), samples) * background) @ weights
+            pause = (as_array_like(self._flutter(), samples) * background) @ weights
             filled = np.flatnonzero(silent)
-            shares = beside(silent[filled, None], samples)
+            shares = as_array_like(silent[filled, None], samples)
             measurements[filled] += shares * pause[filled % len(pause)]
-        measurements += beside(self._floor, samples)
+        measurements += as_array_like(self._floor, samples)
         return measurements
 
     def _cut(self, samples: Array, starts: np.ndarray) -> Array:
@@ -116,7 +123,7 @@ class Analysis(FrameSource):
         emphasised = xp.concatenate([frames[:, :1], frames[:, :-1]], 1)
         emphasised *= -self.pre_emphasis
         emphasised += frames
-        emphasised *= beside(self._taper, frames)
+        emphasised *= as_array_like(self._taper, frames)
         spectra = xp.fft.rfft(emphasised, self.n_fft)
         return spectra.real**2 + spectra.imag**2
 

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from seqmodels.data.audio import read_audio
-from seqmodels.data.files import cache_folder
+from seqmodels.base.files import cache_folder
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.conditions import Condition
 from seqmodels.features.source import Frames, FrameSource

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from seqmodels.data.audio import read_audio
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
-from seqmodels.errors import AudioError, SeqmodelsError
 
 GENERATED = ("car", "white")
 FACTORS = (0.25, 4.0)  # the range of speeds and rates

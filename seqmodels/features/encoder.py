@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.constraints import TargetConfig
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable, build_module, instantiate, locate
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.parts import Part, build_module, instantiate, locate
-from seqmodels.settings import Entry
 
 # Consecutive lengths show the span, and distant ones the stride.
 TRIED_LENGTHS = (range(120, 144), (300, 600))
@@ -22,13 +22,13 @@ MAX_UPSAMPLING = 8
 Target = TypeVar("Target", bound=Callable)
 
 
-class Encoder(nn.Module, Part):
+class Encoder(nn.Module, Serialisable):
     """Wraps any module that is built as `Module(n_inputs, **keys)` from the config entry
     `architecture`, and maps frames [B,T,n_inputs] and lengths [B] to others.
 
     n frames become `floor((n - span) / stride) + 1` frames of `n_features`. `measured` finds these
     numbers by running the module, so that it has none to declare. In recognition, its batch norms
-    move up to `speaker_share` of the way to a speaker's statistics (decoding/norms.py).
+    move up to `speaker_share` of the way to a speaker's statistics (see `BatchNormStatistics`).
     """
 
     def __init__(
@@ -89,12 +89,12 @@ def replaces_features(target: Target) -> Target:
     return target
 
 
-def hears_samples(encoder: Entry) -> bool:
+def hears_samples(encoder: TargetConfig) -> bool:
     return hasattr(locate(encoder["_target_"]), "replaces_features")
 
 
 def front_end_and_encoder(
-    features: Entry, encoder: Entry | None, sample_rate: int
+    features: TargetConfig, encoder: TargetConfig | None, sample_rate: int
 ) -> tuple[FrontEnd, Encoder | None]:
     """From entries like those of conf/features and conf/model/encoder."""
     if encoder and hears_samples(encoder):

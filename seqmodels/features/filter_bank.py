@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.constraints import NonNegative, Positive, PositiveInt, Proportion
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis
-from seqmodels.features.libraries import Array, library_of
-from seqmodels.settings import Count, NonNegative, Positive, Share
+from seqmodels.features.array_api import Array, library_of
 
 
 class FilterBank(Analysis):
@@ -13,13 +13,13 @@ class FilterBank(Analysis):
 
     def __init__(
         self,
-        sample_rate: Count,
-        n_bands: Count = 40,
+        sample_rate: PositiveInt,
+        n_bands: PositiveInt = 40,
         low: NonNegative = 20.0,
         high: Positive | None = None,
         window: Positive = 0.025,
         hop: Positive = 0.01,
-        pre_emphasis: Share = 0.97,
+        pre_emphasis: Proportion = 0.97,
     ) -> None:
         super().__init__(sample_rate, n_bands, window, hop, pre_emphasis)
         self.n_bands, self.low, self.high = n_bands, low, high

@@ -6,16 +6,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.constraints import NonNegative, NonNegativeInt, TargetConfig
+from seqmodels.base.serialisation import Serialisable, instantiate
 from seqmodels.features.context import add_deltas, splice
 from seqmodels.features.source import FrameSource
-from seqmodels.parts import Part, instantiate
-from seqmodels.settings import Entry, NonNegative, Whole
 
 Normalisation = Literal["speaker", "utterance", "corpus", "none"]
 Stream = Literal["static", "deltas", "slopes", "projected"]
 
 
-class FrontEnd(nn.Module, Part):
+class FrontEnd(nn.Module, Serialisable):
     """Normalises frames, and joins the named `streams` side by side.
 
     - `static`: the normalised frames.
@@ -36,7 +36,6 @@ class FrontEnd(nn.Module, Part):
     gain: Tensor
     projection: Tensor
     reduction: Tensor
-    n_reduced = 0  # for pickles of format 1
 
     def __init__(
         self,
@@ -45,10 +44,10 @@ class FrontEnd(nn.Module, Part):
         normalise_variance: bool = True,
         prior_frames: NonNegative = 200.0,
         streams: Sequence[Stream] = ("deltas",),
-        context: Whole = 0,
-        n_projected: Whole = 0,
+        context: NonNegativeInt = 0,
+        n_projected: NonNegativeInt = 0,
         adapted: bool = False,
-        n_reduced: Whole = 0,
+        n_reduced: NonNegativeInt = 0,
     ) -> None:
         super().__init__()
         self.analysis, self.normalise = analysis, normalise
@@ -65,7 +64,7 @@ class FrontEnd(nn.Module, Part):
         self.register_buffer("projection", torch.zeros(n_projected, n_static * (2 * context + 1)))
 
     @classmethod
-    def of(cls, entry: Entry, sample_rate: int) -> "FrontEnd":
+    def of(cls, entry: TargetConfig, sample_rate: int) -> "FrontEnd":
         """From a config like those of conf/features; `sample_rate` serves if it has none."""
         if isinstance(entry["analysis"], FrameSource):
             return cls(**entry)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seqmodels.features.libraries import Array, as_float64, as_numpy, library_of
+from seqmodels.features.array_api import Array, as_float64, as_numpy, library_of
 
 BLOCK = 1 << 18  # samples examined at a time
 STRETCH = 0.01  # seconds: the unit of loudness, and the shortest digital silence

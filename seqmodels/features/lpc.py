@@ -6,10 +6,10 @@ Rahim's Markov processes on curves.
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.constraints import NonNegative, Positive, PositiveInt, Proportion
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
-from seqmodels.features.libraries import Array, beside, library_of
-from seqmodels.settings import Count, NonNegative, Positive, Share
+from seqmodels.features.array_api import Array, as_array_like, library_of
 
 
 class LPCCepstra(Analysis):
@@ -20,13 +20,13 @@ class LPCCepstra(Analysis):
 
     def __init__(
         self,
-        sample_rate: Count,
-        n_features: Count = 13,
-        order: Count | None = None,
+        sample_rate: PositiveInt,
+        n_features: PositiveInt = 13,
+        order: PositiveInt | None = None,
         lifter: NonNegative = 12.0,
         window: Positive = 0.03,
         hop: Positive = 0.01,
-        pre_emphasis: Share = 0.95,
+        pre_emphasis: Proportion = 0.95,
     ) -> None:
         super().__init__(sample_rate, n_features, window, hop, pre_emphasis)
         self.order = sample_rate // 1000 + 2 if order is None else order
@@ -42,7 +42,7 @@ class LPCCepstra(Analysis):
     def features(self, measurements: Array) -> Array:
         cepstra = all_pole_cepstra(measurements, self.n_features)
         cepstra[:, 0] = library_of(cepstra).log(measurements[:, 0])
-        return cepstra * beside(sine_lifter(self.n_features, self.lifter), cepstra)
+        return cepstra * as_array_like(sine_lifter(self.n_features, self.lifter), cepstra)
 
 
 def autocorrelation_weights(n_bins: int, order: int) -> np.ndarray:
@@ -59,7 +59,7 @@ def all_pole_cepstra(autocorrelations: Array, n_cepstra: int) -> Array:
     newest_first = predictor[:0]
     for n in range(1, n_cepstra):
         reach = min(n - 1, len(predictor))
-        weights = beside(1 - np.arange(1, reach + 1) / n, error)
+        weights = as_array_like(1 - np.arange(1, reach + 1) / n, error)
         cepstrum = weights @ (newest_first[:reach] * predictor[:reach])
         if n <= len(predictor):
             cepstrum = cepstrum + predictor[n - 1]

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.constraints import NonNegative, Positive, PositiveInt, Proportion
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import sine_lifter
+from seqmodels.features.array_api import Array, as_array_like
 from seqmodels.features.filter_bank import FilterBank
-from seqmodels.features.libraries import Array, beside
-from seqmodels.settings import Count, NonNegative, Positive, Share
 
 
 class MFCC(FilterBank):
@@ -16,15 +16,15 @@ class MFCC(FilterBank):
 
     def __init__(
         self,
-        sample_rate: Count,
-        n_features: Count = 13,
-        n_bands: Count = 23,
+        sample_rate: PositiveInt,
+        n_features: PositiveInt = 13,
+        n_bands: PositiveInt = 23,
         low: NonNegative = 20.0,
         high: Positive | None = None,
         lifter: NonNegative = 22.0,
         window: Positive = 0.025,
         hop: Positive = 0.01,
-        pre_emphasis: Share = 0.97,
+        pre_emphasis: Proportion = 0.97,
     ) -> None:
         super().__init__(sample_rate, n_bands, low, high, window, hop, pre_emphasis)
         self.n_features, self.lifter = n_features, lifter
@@ -32,7 +32,7 @@ class MFCC(FilterBank):
             raise SeqmodelsError(f"{n_bands} bands give 1 to {n_bands} cepstra, not {n_features}")
 
     def features(self, measurements: Array) -> Array:
-        return super().features(measurements) @ beside(self._cosines, measurements)
+        return super().features(measurements) @ as_array_like(self._cosines, measurements)
 
     @cached_property
     def _cosines(self) -> np.ndarray:

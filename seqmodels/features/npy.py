@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from seqmodels.base.constraints import Finite, Positive, PositiveInt
+from seqmodels.base.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import AudioError, FileError, SeqmodelsError
-from seqmodels.features.libraries import Array
+from seqmodels.features.array_api import Array
 from seqmodels.features.source import Frames, FrameSource
-from seqmodels.settings import Count, Finite, Positive
 
 SUFFIX = ".npy"
 
@@ -27,10 +27,10 @@ class NpyFiles(FrameSource):
     def __init__(
         self,
         hop: Positive,
-        n_features: Count | None = None,
+        n_features: PositiveInt | None = None,
         folder: str | None = None,
         offset: Finite = 0.0,
-        sample_rate: Count | None = None,
+        sample_rate: PositiveInt | None = None,
     ) -> None:
         self.folder = None if folder is None else os.path.abspath(os.path.expanduser(folder))
         self.hop, self.offset, self.sample_rate = hop, offset, sample_rate or 16000

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.constraints import Finite, NonNegative, NonNegativeInt, Positive, Proportion
+from seqmodels.base.devices import to_device
 from seqmodels.features.filter_bank import FilterBank
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.ops.devices import moved
-from seqmodels.settings import Finite, NonNegative, Positive, Share, Whole
 
 NATS_PER_DECIBEL = math.log(10) / 10
 NOISE_FLUTTER = 0.5  # the spread of a band's log energy in steady noise
@@ -35,15 +35,15 @@ class Perturbation:
 
     def __init__(
         self,
-        speed: Share = 0.1,
-        warp: Share = 0.07,
+        speed: Proportion = 0.1,
+        warp: Proportion = 0.07,
         volume: NonNegative = 3.0,
         colour: NonNegative = 2.0,
-        noisy: Share = 0.2,
+        noisy: Proportion = 0.2,
         snr: tuple[Finite, Finite] = (10.0, 30.0),
-        band_masks: Whole = 2,
-        band_width: Share = 0.2,
-        hidden: Share = 0.12,
+        band_masks: NonNegativeInt = 2,
+        band_width: Proportion = 0.2,
+        hidden: Proportion = 0.12,
         hidden_seconds: Positive = 0.15,
     ) -> None:
         self.speed, self.warp, self.volume, self.colour = speed, warp, volume, colour
@@ -99,7 +99,7 @@ class Perturbation:
         snr = random.uniform(min(self.snr), max(self.snr), (len(rows), 1, 1))
         level = NATS_PER_DECIBEL * (shape - snr)
         flutter = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
-        chosen = moved(torch.from_numpy(rows), x.device)
+        chosen = to_device(torch.from_numpy(rows), x.device)
         clean, sizes = x[chosen], lengths[chosen, None, None]
         noisy = torch.logaddexp(clean * spread, spread + _like(x, level + NOISE_FLUTTER * flutter))
         shares = (torch.arange(x.shape[1], device=x.device)[:, None] < sizes) / sizes.clamp(min=1)
@@ -137,4 +137,4 @@ def _shown(
 
 
 def _like(x: Tensor, values: np.ndarray) -> Tensor:
-    return moved(torch.from_numpy(values).to(x.dtype), x.device)
+    return to_device(torch.from_numpy(values).to(x.dtype), x.device)

@@ -13,11 +13,11 @@ from typing import Literal
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.constraints import NonNegative, Positive, PositiveInt
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis, sine_lifter
-from seqmodels.features.libraries import Array, as_numpy, beside, library_of
+from seqmodels.features.array_api import Array, as_array_like, as_numpy, library_of
 from seqmodels.features.lpc import all_pole_cepstra, autocorrelation_weights
-from seqmodels.settings import Count, NonNegative, Positive
 
 POLE = 0.98  # of the RASTA filter, at 100 frames a second
 BACKGROUND = 0.1  # the quantile of a band that stands for the time before the clip
@@ -32,9 +32,9 @@ class PLP(Analysis):
 
     def __init__(
         self,
-        sample_rate: Count,
+        sample_rate: PositiveInt,
         rasta: Literal["log", "j"] | None = None,
-        order: Count = 12,
+        order: PositiveInt = 12,
         j: Positive = 1e4,
         lifter: NonNegative = 22.0,
         window: Positive = 0.025,
@@ -66,11 +66,11 @@ class PLP(Analysis):
             bands = 1 + self.j * bands * 2 / self.n_fft
         if self.rasta is not None:
             bands = xp.exp(rasta_filter(xp.log(bands), self.hop))
-        loudness = (bands * beside(self._equal_loudness, bands)) ** (1 / 3)
+        loudness = (bands * as_array_like(self._equal_loudness, bands)) ** (1 / 3)
         loudness = xp.concatenate([loudness[:, :1], loudness, loudness[:, -1:]], 1)
-        cosines = beside(autocorrelation_weights(len(self.centres), self.order), bands)
+        cosines = as_array_like(autocorrelation_weights(len(self.centres), self.order), bands)
         cepstra = all_pole_cepstra(loudness @ cosines, self.n_features)
-        return cepstra * beside(sine_lifter(self.n_features, self.lifter), bands)
+        return cepstra * as_array_like(sine_lifter(self.n_features, self.lifter), bands)
 
     @cached_property
     def _equal_loudness(self) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import AudioError, SeqmodelsError
-from seqmodels.features.libraries import Array, as_numpy
-from seqmodels.parts import Part, dotted_name
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.serialisation import Serialisable, dotted_name
+from seqmodels.features.array_api import Array, as_numpy
 
 
 class Frames(NamedTuple):
@@ -22,7 +22,7 @@ class Frames(NamedTuple):
     duration: float
 
 
-class FrameSource(Part, ABC):
+class FrameSource(Serialisable, ABC):
     """Gives a clip's frames, `hop` seconds apart. It cannot learn, so they can be kept on disk."""
 
     sample_rate: int

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.devices import full_precision, to_device, to_host, to_widest_float, widest_float
+from seqmodels.base.memory import block_elements
 from seqmodels.ops.cpu.compiled import lean_kernel
-from seqmodels.ops.devices import fetched, full_precision, moved, widened, widest
-from seqmodels.ops.memory import block_elements
 
 _BLOCK = 256  # frames, at least
 
@@ -54,14 +54,14 @@ def _signed(projection: Tensor) -> Tensor:
 def mllt(counts: Tensor, covariances: Tensor, iterations: int = 30) -> Tensor:
     """The square transform under which classes [U], [U,D,D] lose least by being diagonal."""
     size, device = covariances.shape[-1], covariances.device
-    counts, covariances = fetched([counts, covariances])
+    counts, covariances = to_host([counts, covariances])
     transform = torch.eye(size).to(covariances)[None]
     for _ in range(iterations):
         variances = (transform @ covariances * transform).sum(-1)
         quadratic = torch.einsum("ui,ujk->ijk", counts[:, None] / variances, covariances)
         linear = torch.zeros_like(transform)
         transform = _maximise_rows(transform, quadratic[None], linear, counts.sum()[None], 1)
-    return moved(transform[0], device)
+    return to_device(transform[0], device)
 
 
 def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
     # z z' is symmetric, so half of its wrapped diagonals say it all: z[j] * z[j + k].
     reach = width // 2 + 1
     shifted = torch.cat([extended, extended[:, : reach - 1]], 1).unfold(1, width, 1)
-    diagonals = frames.new_zeros(width - 1, reach * width, dtype=widest(frames.device))
+    diagonals = frames.new_zeros(width - 1, reach * width, dtype=widest_float(frames.device))
     size = max(_BLOCK, block_elements(frames.device) // (4 * reach * width))
     for z, others, precision in zip(
         *(t.split(size) for t in (extended, shifted, precisions)), strict=True
@@ -84,10 +84,10 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
             diagonals += precision.T @ products.flatten(1)
     rows = torch.arange(width).repeat(reach)
     columns = (rows + torch.arange(reach).repeat_interleave(width)) % width
-    rows, columns = moved(torch.stack([rows, columns]), frames.device)
+    rows, columns = to_device(torch.stack([rows, columns]), frames.device)
     statistics = diagonals.new_zeros(width - 1, width + 1, width)
     statistics[:, rows, columns] = statistics[:, columns, rows] = diagonals
-    statistics[:, -1] = widened(weighted_means).T @ widened(extended)
+    statistics[:, -1] = to_widest_float(weighted_means).T @ to_widest_float(extended)
     return statistics
 
 
@@ -103,7 +103,7 @@ def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
 def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
     """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1],
     which is float64 and on the host."""
-    statistics, counts = (x.double() for x in fetched([statistics, counts]))
+    statistics, counts = (x.double() for x in to_host([statistics, counts]))
     size = statistics.shape[1]
     identity = torch.eye(size, size + 1).to(statistics).repeat(len(counts), 1, 1)
     return _maximise_rows(identity, statistics[:, :, :-1], statistics[:, :, -1], counts, sweeps)

@@ -21,21 +21,21 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from seqmodels.errors import AudioError, SeqmodelsError
+from seqmodels.base.constraints import NonNegative, NonNegativeInt, PositiveInt, TargetConfig
+from seqmodels.base.devices import full_precision
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.serialisation import Serialisable, dotted_name
+from seqmodels.features.array_api import Array, library_of
 from seqmodels.features.encoder import Encoder, replaces_features
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.features.hub import HEAD, Published, config_of, transformers
-from seqmodels.features.libraries import Array, library_of
+from seqmodels.features.huggingface import HEAD, Published, config_of, transformers
 from seqmodels.features.source import Frames, FrameSource
-from seqmodels.ops.devices import full_precision
-from seqmodels.parts import Part, dotted_name
-from seqmodels.settings import Count, Entry, NonNegative, Whole
 
 # Seconds. A longer clip is taken in pieces with margins, since attention's cost is quadratic.
 WHOLE, PIECE, MARGIN = 60.0, 20.0, 2.0
 
 
-class Transformer(nn.Module, Part):
+class Transformer(nn.Module, Serialisable):
     """The convolutions' frames [B,T,n_inputs] to the library's `hidden_states[layer]` [B,T,D]."""
 
     def __init__(self, n_inputs: int, config: Mapping[str, Any], layer: int) -> None:
@@ -185,11 +185,11 @@ def _architecture(config: dict[str, Any]) -> Any:
 
 @replaces_features
 def pretrained(
-    features: Entry,
+    features: TargetConfig,
     name: str,
-    layer: Whole | None = None,
+    layer: NonNegativeInt | None = None,
     frozen: bool = True,
-    n_components: Count | None = None,
+    n_components: PositiveInt | None = None,
     padding: NonNegative = 0.0,
 ) -> tuple[FrontEnd, Encoder | None]:
     """The model `name`, a folder or a name on the hub, up to a `layer` or to its last.
@@ -202,7 +202,10 @@ def pretrained(
     if (layer := n_layers if layer is None else layer) > n_layers:
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")
     if frozen:
-        own: Entry = {"analysis": Frozen.of(model, layer, padding), "n_reduced": n_components or 0}
+        own: TargetConfig = {
+            "analysis": Frozen.of(model, layer, padding),
+            "n_reduced": n_components or 0,
+        }
         own["streams"] = ("deltas",) if n_components else ("static",)
         return FrontEnd(**features | own), None
     front_end = FrontEnd(Frozen.of(model, None, padding), "none", streams=("static",))

@@ -4,12 +4,12 @@ import hashlib
 import os
 from pathlib import Path
 
-from seqmodels.data.files import cache_folder
+from seqmodels.base.disk_cache import Content, read_or_make
+from seqmodels.base.files import cache_folder
+from seqmodels.base.progress import task
+from seqmodels.base.serialisation import build, describe
 from seqmodels.graphs.arpa import read_arpa
-from seqmodels.graphs.cached import Content, read_or_make
 from seqmodels.graphs.ngram import NGram
-from seqmodels.parts import build, describe
-from seqmodels.progress import task
 
 VERSION = 1  # raise it when the same file starts to give another model
 SMALL_BYTES = 1 << 18  # such a file is read in less time than its copy would take to write

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.graphs.acceptor import Acceptor, Arc
 from seqmodels.graphs.ngram import NGram
-from seqmodels.parts import Part
 
 # An n-gram with more word arcs than this is asked during the search instead of compiled.
 MAX_COMPILED_WORD_ARCS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Phrases(Part):
+class Phrases(Serialisable):
     """Exactly one of these word sequences, all equally likely."""
 
     phrases: tuple[tuple[str, ...], ...]
@@ -41,7 +41,7 @@ class Phrases(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class WordLoop(Part):
+class WordLoop(Serialisable):
     """Any number of these words, all equally likely."""
 
     words: tuple[str, ...]
@@ -61,7 +61,7 @@ class WordLoop(Part):
 
 
 @dataclass(frozen=True, eq=False)
-class LanguageModel(Part):
+class LanguageModel(Serialisable):
     ngram: NGram
 
     @property

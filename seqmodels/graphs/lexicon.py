@@ -7,9 +7,15 @@ from collections.abc import Iterable
 from itertools import dropwhile, islice
 from pathlib import Path
 
-from seqmodels.data.text import SILENT_MARKERS, fold_word, normalise_word, parse_number, read_lines
+from seqmodels.base.errors import FileError
 from seqmodels.data.text.tables import split_row
-from seqmodels.errors import FileError
+from seqmodels.data.text.words import (
+    SILENT_MARKERS,
+    fold_word,
+    normalise_word,
+    parse_number,
+    read_lines,
+)
 
 log = logging.getLogger(__name__)
 

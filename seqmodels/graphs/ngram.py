@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.data.text import fold_word, normalise_word
-from seqmodels.errors import SeqmodelsError
-from seqmodels.parts import Part
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
+from seqmodels.data.text.words import fold_word, normalise_word
 
 MAX_ORDER = 10
 START, END, UNKNOWN = "<s>", "</s>", "<unk>"
@@ -28,7 +28,7 @@ class Table(NamedTuple):
     backoff: np.ndarray  # [N]
 
 
-class NGram(Part):
+class NGram(Serialisable):
     """A state is a history that has continuations of its own; its arcs are sorted by token.
 
     Any other history must back off whatever comes next, so the arc that would reach it pays its

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.graphs.acceptor import (
     BEGINS,
     FILLERS,
@@ -21,12 +22,11 @@ from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
 from seqmodels.graphs.context import UnitArcs
 from seqmodels.graphs.tree import ContextTree
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.parts import Part
 
 SILENCE_STATES = 3
 
 
-class Topology(Part):
+class Topology(Serialisable):
     """Lays out each unit as states. The arc that takes a unit's first frame carries a label."""
 
     units: tuple[str, ...]  # starts with FILLERS
@@ -111,11 +111,6 @@ class LeftToRight(Topology):
         self.n_columns = tree.n_leaves if tree else sum(sizes)
         self.heard_as = contexts_of(self.bases)
         self.silence_columns = self.columns(SILENCE, SILENCE, SILENCE, 0)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 1 has no bases."""
-        names = ("units", "n_states", "silence", "tree", "bases")
-        LeftToRight.__init__(self, **{name: state[name] for name in names if name in state})
 
     def is_like(self, other: Topology) -> bool:
         if not (isinstance(other, LeftToRight) and type(other) is type(self)):

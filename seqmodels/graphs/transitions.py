@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.ops.cpu.compiled import lean_kernel
-from seqmodels.parts import Part
 
 NO_DATA = 1e-8  # an expected count below this says nothing
 _BY_ROW = np.empty(0, np.int64)
 
 
-class Transitions(nn.Module, Part):
+class Transitions(nn.Module, Serialisable):
     """K probabilities, which sum to one within each of `groups` [K] (the arcs out of a state).
 
     A logit of minus infinity forbids its arc for good. `update` raises the others to about `floor`,
@@ -105,7 +105,7 @@ def _estimate(
                     logits[k] = np.log(share / sums[2, group])
 
 
-class FreeWeights(nn.Module, Part):
+class FreeWeights(nn.Module, Serialisable):
     """K log weights that need not sum to one, and that only gradients change.
 
     Weight `k` is `values[slots[k]]`, or 0 for good where that slot is -1.

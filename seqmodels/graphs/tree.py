@@ -14,13 +14,13 @@ from itertools import count
 
 import numpy as np
 
-from seqmodels.parts import Part
+from seqmodels.base.serialisation import Serialisable
 
 LEAF = -1
 
 
 @dataclass(frozen=True, eq=False)
-class ContextTree(Part):
+class ContextTree(Serialisable):
     questions: np.ndarray  # [Q, units] bool; the first four units double as the four positions
     # [N,4] of (side, question, yes, no), or (LEAF, column, 0, 0). The first nodes are the roots.
     nodes: np.ndarray

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from seqmodels.graphs.acceptor import ENDS, FILLERS, SILENCE, Acceptor, Arc
-from seqmodels.graphs.habits import Habits
-from seqmodels.graphs.spelling import Pronunciation, Variants, spell_in_a_row, stand_in
+from seqmodels.graphs.lexicon_expansion import Pronunciation, Variants, spell_in_a_row, stand_in
+from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.ops.graph import NONE
 
 Token = tuple[int, int]  # a unit, and its position in the word
@@ -32,7 +32,7 @@ class CompetingUnits:
         variants: Mapping[str, Variants],
         silence: bool,
         order: int = 2,
-        habits: Habits | None = None,
+        habits: PronunciationProbs | None = None,
         units: Sequence[str] = FILLERS,
     ) -> None:
         self.variants, self._silence, self._habits = variants, silence, habits

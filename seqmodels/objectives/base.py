@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from seqmodels.base.devices import Device, to_device, to_widest_float
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.core.model import SequenceModel
-from seqmodels.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import Device, moved, widened
 from seqmodels.ops.graph import NONE
-from seqmodels.parts import Part
 
 
 class Targets(NamedTuple):
@@ -31,7 +31,7 @@ class Targets(NamedTuple):
         return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
 
     def to(self, device: Device) -> Targets:
-        return Targets(moved(self.columns, device), moved(self.weights, device))
+        return Targets(to_device(self.columns, device), to_device(self.weights, device))
 
 
 class Batch(NamedTuple):
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
         def there(part: Any) -> Any:
             if self.lattices and isinstance(part, GraphBatch):
                 return part  # the host takes their recursion
-            return moved(part, device) if isinstance(part, Tensor) else part.to(device)
+            return to_device(part, device) if isinstance(part, Tensor) else part.to(device)
 
         return self._with_each(there)
 
@@ -99,15 +99,15 @@ class Loss(NamedTuple):
     def of(cls, losses: Tensor, lengths: Tensor) -> Loss:
         """From each sequence's loss [B], which is not finite if it has no path."""
         failed = ~losses.isfinite()
-        frames = moved(lengths, losses.device).masked_fill(failed, 0).sum()
-        return cls(widened(losses).masked_fill(failed, 0).sum(), frames, failed)
+        frames = to_device(lengths, losses.device).masked_fill(failed, 0).sum()
+        return cls(to_widest_float(losses).masked_fill(failed, 0).sum(), frames, failed)
 
     @property
     def per_frame(self) -> Tensor:
         return self.total / self.frames.clamp(min=1)
 
 
-class Objective(Part):
+class Objective(Serialisable):
     """Takes batches and closes epochs.
 
     One that learns `by_gradient` has an optimiser, which steps after each batch. Otherwise

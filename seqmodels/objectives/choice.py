@@ -1,6 +1,6 @@
 """Objectives by name, for those who bring their own loop or Trainer."""
 
-from seqmodels.errors import check_choice
+from seqmodels.base.errors import check_choice
 from seqmodels.objectives.base import Objective
 from seqmodels.objectives.ctc import CTCLikelihood
 from seqmodels.objectives.em import EM

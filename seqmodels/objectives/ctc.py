@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.ctc import CTC, ctc_graph
 from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective

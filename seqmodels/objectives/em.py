@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from seqmodels.base.constraints import Beam
+from seqmodels.base.devices import on_host
+from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.core.model import SequenceModel
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.ops.devices import on_host
-from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Beam
 
 
 class EM(Objective):
@@ -39,7 +39,7 @@ class EM(Objective):
         infer = model.path_posteriors if self.viterbi else model.posteriors
         found = infer(allowed, batch.graphs, 1.0, self.beam)
         statistics = model.statistics(frames, scores, found.columns)
-        add_into(self.statistics, {**statistics, "transitions": found.transitions})
+        accumulate(self.statistics, {**statistics, "transitions": found.transitions})
         return Loss.of(-found.total, lengths)
 
     def open_epoch(self) -> None:

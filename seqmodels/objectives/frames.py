@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from seqmodels.base.constraints import NonNegative
+from seqmodels.base.devices import to_widest_float
+from seqmodels.base.distributed import accumulate, sum_over_ranks
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.network import FrameClassifier
-from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.ops.devices import widened
-from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import NonNegative
 
 
 class CrossEntropy(Objective):
@@ -37,9 +37,11 @@ class CrossEntropy(Objective):
 
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
         columns, weights = batch.checked_targets()
-        counts = widened(torch.zeros_like(model.emission.log_priors))
-        counts.index_add_(0, model.emission.class_of(columns.flatten()), widened(weights.flatten()))
-        add_into(self.statistics, {"counts": counts})
+        counts = to_widest_float(torch.zeros_like(model.emission.log_priors))
+        counts.index_add_(
+            0, model.emission.class_of(columns.flatten()), to_widest_float(weights.flatten())
+        )
+        accumulate(self.statistics, {"counts": counts})
         return self.loss(model, batch)
 
     def open_epoch(self) -> None:

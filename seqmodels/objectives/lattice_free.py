@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.constraints import NonNegative, NonNegativeInt
+from seqmodels.base.devices import to_device, to_widest_float
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.graphs.topology import Topology
 from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective
-from seqmodels.ops.devices import moved, widened
 from seqmodels.ops.graph import NONE
-from seqmodels.settings import NonNegative, Whole
 
 STRAYING_COST = 5.0  # nats a frame; a bar would lose the clips whose teacher is wrong
 
@@ -35,7 +35,7 @@ class LatticeFreeMMI(NetworkObjective):
         self,
         cross_entropy: NonNegative = 0.1,
         output_decay: NonNegative = 0.00005,
-        tolerance: Whole = 2,
+        tolerance: NonNegativeInt = 2,
         learning_rate: NonNegative = 0.003,
         weight_decay: NonNegative = 0.3,
         rates: Mapping[str, NonNegative] | None = None,
@@ -64,10 +64,10 @@ class LatticeFreeMMI(NetworkObjective):
             said, inside = model.posteriors(allowed, transcripts), valid_frames(frames, lengths)
             errors = None if head_logits is None else head_logits.softmax(2).sub_(said.columns)
             gradient = said.columns.sub_(scores.values, alpha=decay) if decay else said.columns
-        numerator = widened(said.total) + _Slope.apply(scores.values, gradient, inside)
+        numerator = to_widest_float(said.total) + _Slope.apply(scores.values, gradient, inside)
         if head_logits is not None:
             numerator = numerator - cross_entropy * _Slope.apply(head_logits, errors, inside)
-        return Loss.of(widened(model.log_prob(scores, competitors)) - numerator, lengths)
+        return Loss.of(to_widest_float(model.log_prob(scores, competitors)) - numerator, lengths)
 
     def _held_near(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
         """The scores [B,T,U] less the cost of straying from the teacher's `units` [B,T]."""
@@ -81,7 +81,7 @@ class LatticeFreeMMI(NetworkObjective):
 
 @lru_cache(maxsize=1)
 def _units_of_columns(topology: Topology, device: torch.device) -> Tensor:
-    return moved(torch.from_numpy(topology.unit_of_column), device)
+    return to_device(torch.from_numpy(topology.unit_of_column), device)
 
 
 class _Slope(torch.autograd.Function):

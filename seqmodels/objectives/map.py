@@ -2,12 +2,12 @@
 
 import torch
 
+from seqmodels.base.constraints import Beam, Positive
+from seqmodels.base.distributed import sum_over_ranks
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import SeqmodelsError
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.objectives.em import EM
-from seqmodels.ops.ranks import sum_over_ranks
-from seqmodels.settings import Beam, Positive
 
 
 class MAP(EM):

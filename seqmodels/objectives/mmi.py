@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import torch
 
+from seqmodels.base.constraints import Beam, NonNegative, Positive
+from seqmodels.base.devices import to_widest_float
 from seqmodels.core.model import SequenceModel
 from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
-from seqmodels.ops.devices import widened
-from seqmodels.settings import Beam, NonNegative, Positive
 
 
 class MMI(Objective):
@@ -55,6 +55,6 @@ class MMI(Objective):
         scale = (batch.lattices and self.lattice_scale) or self.acoustic_scale
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            widened(model.log_prob(scores, graphs, scale, beam)) for graphs in competition
+            to_widest_float(model.log_prob(scores, graphs, scale, beam)) for graphs in competition
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

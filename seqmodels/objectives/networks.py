@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 import torch
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from seqmodels.base.constraints import NonNegative
 from seqmodels.core.model import SequenceModel
 from seqmodels.objectives.base import Objective, rate_factor
 from seqmodels.objectives.muon import Muon
-from seqmodels.settings import NonNegative
 
 WARM_UP = 0.02  # of the steps
 LAST_RATE = 0.02  # of the highest

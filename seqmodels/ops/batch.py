@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.ops.devices import Device, moved, widest
+from seqmodels.base.devices import Device, to_device, widest_float
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.graph import NONE, Graph
 
 
@@ -85,9 +85,9 @@ class GraphBatch:
     def to(self, device: Device, **_: Any) -> GraphBatch:
         if self.weight.device == torch.device(device):
             return self
-        there = self.with_tensors(lambda values: moved(values, device))
+        there = self.with_tensors(lambda values: to_device(values, device))
         for name in ("weight", "start", "final"):
-            setattr(there, name, getattr(there, name).to(widest(device)))
+            setattr(there, name, getattr(there, name).to(widest_float(device)))
         return there
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> GraphBatch:

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.ops.devices import moved
-from seqmodels.ops.memory import block_elements
+from seqmodels.base.devices import to_device
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import block_elements
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.ops.recursion import backend_for
-from seqmodels.parts import Part
 
 DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
 # (frames of x, frames of y, weight of the cell reached). Of equal steps the first is taken.
@@ -32,7 +32,7 @@ BATCH_CELLS = 1 << 22  # at least; a large device takes more
 
 
 @dataclass(frozen=True)
-class Warping(Part):
+class Warping(Serialisable):
     """`penalty` is added for each step off the diagonal. `band` is how far a path may stray from
     the line between the corners, in frames of the shorter sequence."""
 
@@ -158,14 +158,14 @@ def _pairs_at_once(x: Sequence[Tensor], y: Sequence[Tensor]) -> int:
 
 def _bounded(costs: Tensor, sizes: Tensor, warping: Warping) -> tuple[Tensor, Tensor]:
     """Costs [b,T,S] made infinite outside the sizes [b,2] and band; the sizes on their device."""
-    there = moved(sizes, costs.device)
+    there = to_device(sizes, costs.device)
     last_i, last_j = (there - 1).T[..., None, None]
     i, j = (torch.arange(n, device=costs.device) for n in costs.shape[1:])
     outside = (i[:, None] > last_i) | (j > last_j)
     if warping.band is not None:
         reach = (min(warping.radius, sum(costs.shape)) * (sizes.amax(1) - 1).double()).long()
         strayed = (i[:, None] * last_j - j * last_i).abs()
-        outside |= strayed > moved(reach, costs.device)[:, None, None]
+        outside |= strayed > to_device(reach, costs.device)[:, None, None]
     return costs.masked_fill(outside, math.inf), there
 
 

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.devices import Device, full_precision, to_device
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import Device, full_precision, moved
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.tensor import dense, smooth
 from seqmodels.ops.triton import trial
@@ -165,7 +165,7 @@ class _Call(NamedTuple):
             graphs,
             weights,
             scores.detach().to(dtype).contiguous(),
-            moved(lengths, scores.device).long().clamp(0, scores.shape[1]),
+            to_device(lengths, scores.device).long().clamp(0, scores.shape[1]),
             0 if transitions is None else len(transitions),
         )
 

@@ -12,19 +12,19 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError, listed
-from seqmodels.features.speech import Audio
+from seqmodels.base.errors import SeqmodelsError, format_list
+from seqmodels.features.clips import Audio
 from seqmodels.graphs.acceptor import GARBAGE
 from seqmodels.models.ar_hmm.trajectories import generate
-from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw import arrays as dtw
-from seqmodels.models.malcom import PathPosteriors
+from seqmodels.models.dtw.emission import TemplateDistances
 from seqmodels.models.malcom.arrays import MALCOM
-from seqmodels.models.mpc import ArcLengths
+from seqmodels.models.malcom.emission import PathPosteriors
 from seqmodels.models.mpc.arrays import MPC
+from seqmodels.models.mpc.emission import ArcLengths
 from seqmodels.ops.graph import NONE
 from seqmodels.plots.canvas import array, axes, legend_beside, plain
+from seqmodels.recogniser.recogniser import Recogniser
 
 
 class _AlignedClip(NamedTuple):
@@ -83,7 +83,7 @@ def dtw_path(
     if isinstance(x, Recogniser):
         if warping:
             raise SeqmodelsError(
-                f"a recogniser has its own warping; leave out {listed([*warping])}"
+                f"a recogniser has its own warping; leave out {format_list([*warping])}"
             )
         return _warp_to_templates(x, y, ax, text, sample_rate)
     ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **warping))

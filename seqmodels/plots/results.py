@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from seqmodels.decoding import checkpoint, scoring
+from seqmodels.decoding import scoring
 from seqmodels.plots.canvas import axes, plain
+from seqmodels.recogniser import checkpoint
 
 MAX_WORDS = 24
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from seqmodels.arrays.observations import Observations
-from seqmodels.errors import SeqmodelsError
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.plots.canvas import array, axes, legend_beside, plain
 

@@ -12,14 +12,14 @@ from matplotlib.colors import Normalize
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from seqmodels.data.audio import read_audio
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.utterance import Segment
-from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Audio, Speech
+from seqmodels.features.clips import Audio, ClipSet
 from seqmodels.models.spam.graph import ANY, Avents
 from seqmodels.plots.canvas import array, axes, legend_beside, plain, stacked
+from seqmodels.recogniser.recogniser import Recogniser
 
 WINDOW, ROW_SECONDS, MAX_ROWS = 0.012, 3.5, 10
 LONGEST_UPRIGHT = 4  # letters
@@ -42,7 +42,7 @@ def alignment(
     if isinstance(audio, str | os.PathLike):
         samples, rate = read_audio(os.fspath(audio))
     else:
-        samples, rate = Speech.of([audio], sample_rate).clips[0].samples  # type: ignore[misc]
+        samples, rate = ClipSet.of([audio], sample_rate).clips[0].samples  # type: ignore[misc]
     end = len(samples) / rate if end is None else min(end, len(samples) / rate)
     if not 0 <= start <= end - 2 * WINDOW:
         raise SeqmodelsError(f"there is no sound to show from {start:g} to {end:g} s")

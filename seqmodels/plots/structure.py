@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.graph import Graph
 from seqmodels.plots.canvas import axes
 

@@ -12,11 +12,12 @@ import torch
 from annotated_types import MinLen
 from torch.nn.utils.rnn import pad_sequence
 
-from seqmodels.decoding.combination import Candidates, Combination
-from seqmodels.decoding.recogniser import Recogniser, load
+from seqmodels.base.constraints import PositiveInt
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.features.speech import Speech
-from seqmodels.settings import Count
+from seqmodels.features.clips import ClipSet
+from seqmodels.recogniser.combination import Candidates, Combination
+from seqmodels.recogniser.loading import load
+from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,10 @@ PRIOR_SPREAD = 0.5  # of the log of a member's scale, around an equal say for al
 
 
 def combine(
-    stage: Stage, members: Annotated[list[str], MinLen(2)], n_best: Count = 10, trust: bool = False
+    stage: Stage,
+    members: Annotated[list[str], MinLen(2)],
+    n_best: PositiveInt = 10,
+    trust: bool = False,
 ) -> None:
     """`members` are checkpoints, which must not have been trained on this validation split."""
     device, grammar = str(stage.model.front_end.mean.device), stage.recogniser.grammar
@@ -39,7 +43,7 @@ def combine(
     stage.recogniser = combination
 
 
-def weighed(members: Sequence[Recogniser], valid: Speech, n_best: int = 10) -> Combination:
+def weighed(members: Sequence[Recogniser], valid: ClipSet, n_best: int = 10) -> Combination:
     """The members with the shares, and the language-model weight, that validation chooses."""
     equal = np.array([1 / member.weights.lm_weight for member in members]) / len(members)
     penalty = float(np.mean([member.weights.penalty for member in members]))

@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.distributed import accumulate, rank_slice, sum_over_ranks
+from seqmodels.base.errors import MAX_LISTED, SeqmodelsError
+from seqmodels.base.progress import tracked
 from seqmodels.data.utterance import Corpus
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import MAX_LISTED, SeqmodelsError
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import BATCH_FRAMES, Clip, ClipSet
 from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.features.source import FrameSource
-from seqmodels.features.speech import BATCH_FRAMES, Clip, Speech
 from seqmodels.features.transforms import pca
-from seqmodels.graphs.spelling import Variants
-from seqmodels.ops.ranks import add_into, my_share, sum_over_ranks
-from seqmodels.progress import tracked
+from seqmodels.graphs.lexicon_expansion import Variants
+from seqmodels.recogniser.recogniser import Recogniser
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +39,8 @@ class TrainingData:
     def __init__(self, corpus: Corpus, seed: int = 0) -> None:
         self.corpus, self.seed, self.cache = corpus, seed, FeatureCache()
         self._copies: tuple[Copy, ...] = ()
-        self._speech: dict[Hashable, Speech] = {}
-        self._adapted: dict[Hashable, Speech] = {}
+        self._speech: dict[Hashable, ClipSet] = {}
+        self._adapted: dict[Hashable, ClipSet] = {}
         self._variants: dict[Hashable, tuple[object, dict[str, Variants]]] = {}
         self._left_out: set[str] = set()  # the utterances that have been reported
         self._long_clips_reported: set[str] = set()  # by split; a set, so that views share it
@@ -71,57 +71,59 @@ class TrainingData:
             self._variants[key] = recogniser.lexicon, recogniser.variants(words)
         return self._variants[key][1]
 
-    def unadapted(self, split: str = "train") -> Speech:
+    def unadapted(self, split: str = "train") -> ClipSet:
         copies = self._copies if split == "train" else ()
         if (split, copies) not in self._speech:
             utterances = self.corpus.split(split)
             clips = [Clip(u, *how) for how in ((None, False), *copies) for u in utterances]
-            self._speech[split, copies] = Speech(clips, self.cache)
+            self._speech[split, copies] = ClipSet(clips, self.cache)
         return self._speech[split, copies]
 
-    def speech(self, recogniser: Recogniser, split: str = "train") -> Speech:
+    def speech(self, recogniser: Recogniser, split: str = "train") -> ClipSet:
         """The split's clips with their speakers' transforms, fitted to their transcripts."""
         speech, adaptation = self.unadapted(split), recogniser.adaptation
         if adaptation is None:
             return speech
         if (speech, adaptation) not in self._adapted:
-            mine = recogniser.adapt(speech, speech.transcripts, my_share())
-            self._adapted[speech, adaptation] = mine.with_all_ranks_transforms()
+            mine = recogniser.adapt(speech, speech.transcripts, rank_slice())
+            self._adapted[speech, adaptation] = mine.with_all_ranks_adaptations()
         return self._adapted[speech, adaptation]
 
-    def my_groups(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
+    def rank_batches(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
         """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
-        return list(self.unadapted().groups(analysis, None, size))[my_share()]
+        return list(self.unadapted().groups(analysis, None, size))[rank_slice()]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
         """Learn the statistics that normalisation backs off to, any reduction, and the gains."""
         speech = self.unadapted()
         self.report_unusable("train", front_end.analysis)
-        moments = speech.survey(front_end.analysis).moments
+        moments = speech.scan(front_end.analysis).moments
         named = [own for speaker, own in moments.items() if speaker.name is not None]
         front_end.fit(torch.from_numpy(np.stack(named or list(moments.values()))))
         if front_end.n_reduced:
             self._fit_reduction(front_end)
         front_end.gain.fill_(1)
         deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
-        for items in tracked("measuring the deltas", self.my_groups(front_end.analysis)):
-            add_into(total, {"moments": moment_rows(speech.frames_in_a_row(items, deltas)).sum(0)})
+        for items in tracked("measuring the deltas", self.rank_batches(front_end.analysis)):
+            accumulate(
+                total, {"moments": moment_rows(speech.concatenated_frames(items, deltas)).sum(0)}
+            )
         _, variance = mean_and_variance(sum_over_ranks(total, front_end.mean.device)["moments"])
         front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())
 
     def _fit_reduction(self, front_end: FrontEnd) -> None:
         whole, total = front_end.changed(streams=("static",), n_reduced=0), dict[str, Tensor]()
-        for items in tracked("finding principal components", self.my_groups(front_end.analysis)):
-            rows = self.unadapted().frames_in_a_row(items, whole).double()
+        for items in tracked("finding principal components", self.rank_batches(front_end.analysis)):
+            rows = self.unadapted().concatenated_frames(items, whole).double()
             rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)
-            add_into(total, {"scatter": rows.T @ rows})
+            accumulate(total, {"scatter": rows.T @ rows})
         sums = sum_over_ranks(total, front_end.mean.device)["scatter"]
         count, frame_sum, scatter = sums[-1, -1], sums[-1, :-1], sums[:-1, :-1]
         front_end.reduction.copy_(pca(count, frame_sum, scatter, front_end.n_reduced))
 
     def report_unusable(self, split: str, analysis: FrameSource) -> None:
         """Name the clips that give no frames, and warn of those that are very long."""
-        survey = self.unadapted(split).survey(analysis)
+        survey = self.unadapted(split).scan(analysis)
         for item, error in survey.failures.items():
             self.report(split, item, f"{error.status}: {error.cause}")
         if split == "train" and not survey.lengths.any():

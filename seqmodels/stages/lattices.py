@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from seqmodels.decoding.beam import lattice_of
-from seqmodels.decoding.search import LexiconTree, beam_problem
-from seqmodels.graphs.habits import pronunciations_of
+from seqmodels.decoding.search.beam import lattice_of
+from seqmodels.decoding.search.graph_search import LexiconTree, beam_problem
 from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.pronunciation_probs import pronunciations_of
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph

@@ -3,18 +3,18 @@
 import logging
 from collections.abc import Sequence
 
-from seqmodels.decoding.evaluation import count_errors, recognised
+from seqmodels.base.constraints import Finite, TargetConfig
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.network import FrameClassifier
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.settings import Entry, Finite
+from seqmodels.recogniser.evaluation import count_errors, recognised
 from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
 
 
-def replace_front_end(stage: Stage, entry: Entry | None) -> None:
+def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
     """Take features like those of conf/features, without adaptation. None keeps the teacher's.
 
     So does a teacher on a pretrained network or on a user's files, since those were asked for.

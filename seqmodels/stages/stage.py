@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.progress import tracked
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import PRUNED_BATCH_FRAMES, Speech
+from seqmodels.features.clips import PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.objectives.base import Batch
-from seqmodels.progress import tracked
+from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.teacher import Teacher
 
@@ -51,18 +51,18 @@ class Stage:
         """For a new kind of frame score, which the old decoding weights do not suit."""
         self.recogniser.weights = replace(self.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
 
-    def speech(self, split: str = "train") -> Speech:
+    def speech(self, split: str = "train") -> ClipSet:
         return self.data.speech(self.recogniser, split)
 
-    def my_groups(self) -> list[list[int]]:
-        return self.data.my_groups(self.model.front_end.analysis)
+    def rank_batches(self) -> list[list[int]]:
+        return self.data.rank_batches(self.model.front_end.analysis)
 
     @torch.no_grad()
     def frames(self, items: Sequence[int]) -> tuple[Tensor, Tensor]:
         """What the emission sees of these training clips [B,T,D], and their lengths [B]."""
         return self.model.encode(*self.speech().features(items, self.model.front_end))
 
-    def frames_in_a_row(self, items: Sequence[int]) -> Tensor:
+    def concatenated_frames(self, items: Sequence[int]) -> Tensor:
         """The same, end to end [N,D]."""
         frames, lengths = self.frames(items)
         return frames[valid_frames(frames, lengths)]
@@ -70,10 +70,10 @@ class Stage:
     def alignments(self) -> Iterator[dict[int, Alignment]]:
         """The teacher's paths through this rank's training clips, a group at a time."""
         self.teacher.speech()  # all ranks must ask for it, even one that gets no group
-        groups = self.data.my_groups(self.model.front_end.analysis, PRUNED_BATCH_FRAMES // 2)
+        groups = self.data.rank_batches(self.model.front_end.analysis, PRUNED_BATCH_FRAMES // 2)
         return filter(None, map(self.teacher.alignments, tracked("aligning", groups)))
 
     def aligned_frames(self) -> Iterator[tuple[Tensor, list[Alignment]]]:
         """The same groups' frames end to end [N,D], with those paths."""
         for paths in self.alignments():
-            yield self.frames_in_a_row(list(paths)), list(paths.values())
+            yield self.concatenated_frames(list(paths)), list(paths.values())

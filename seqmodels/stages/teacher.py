@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.core.clock import Clock
+from seqmodels.core.frame_times import FrameTimes
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.decoding.recogniser import Recogniser
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.speech import Speech
+from seqmodels.features.clips import ClipSet
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
 
 
@@ -24,15 +24,15 @@ class Teacher:
         self.recogniser = copy.deepcopy(recogniser, {id(part): part for part in unchanging}).eval()
         self.model, self._data = self.recogniser.model, data
 
-    def speech(self, split: str = "train") -> Speech:
+    def speech(self, split: str = "train") -> ClipSet:
         return self._data.speech(self.recogniser, split)
 
-    def clock(self, item: int, split: str = "train") -> Clock:
-        return Clock.of(self.model, self._data.unadapted(split), item)
+    def clock(self, item: int, split: str = "train") -> FrameTimes:
+        return FrameTimes.of(self.model, self._data.unadapted(split), item)
 
     def frames_under(self, pupil: AcousticModel, item: int, split: str = "train") -> np.ndarray:
         """The teacher's frame [T] at the middle of each of the pupil's."""
-        middles = Clock.of(pupil, self._data.unadapted(split), item).middles
+        middles = FrameTimes.of(pupil, self._data.unadapted(split), item).middles
         return self.clock(item, split).frames_at(middles)
 
     def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:

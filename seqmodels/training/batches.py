@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from seqmodels.graphs.store import ScratchFile
+from seqmodels.base.distributed import rank_and_size
+from seqmodels.base.memory import HOST, device_bytes
+from seqmodels.core.graph_cache import ScratchFile
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.memory import HOST, device_bytes
-from seqmodels.ops.ranks import rank_and_size
 
 DEVICE_SHARE = 1 / 8  # of its memory, for one split's batches
 

@@ -10,20 +10,20 @@ import lightning
 import numpy as np
 import torch
 
+from seqmodels.base.distributed import all_gather, rank_and_size
+from seqmodels.base.memory import batch_frames
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.data import corpora
+from seqmodels.data.corpora.named import read_named
 from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.decoding.search import MAX_SCORES
+from seqmodels.decoding.search.graph_search import MAX_SCORES
+from seqmodels.features.clips import BATCH_FRAMES, PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.features.perturbation import Perturbation, at_speed
-from seqmodels.features.speech import BATCH_FRAMES, PRUNED_BATCH_FRAMES, Speech
 from seqmodels.objectives.base import Batch, Objective, Targets
 from seqmodels.objectives.em import EM
-from seqmodels.ops.memory import batch_frames
-from seqmodels.ops.ranks import from_all_ranks, rank_and_size
-from seqmodels.stages.competition import competitors, unit_competitors
+from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
+from seqmodels.stages.denominators import competitors, unit_competitors
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
@@ -73,7 +73,7 @@ class SpeechDataModule(lightning.LightningDataModule):
     def stage(self) -> Stage:
         corpus = self.corpus
         if not isinstance(corpus, Corpus):
-            corpus = corpora.read_named(os.fspath(corpus))
+            corpus = read_named(os.fspath(corpus))
         corpus = assign_splits(corpus).spelled_as(self.recogniser.lexicon)
         return Stage.starting_from(self.recogniser, TrainingData(corpus, self.seed))
 
@@ -85,11 +85,11 @@ class SpeechDataModule(lightning.LightningDataModule):
         """Features and transforms are shared out among the ranks, so all must ask at once."""
         for split in ("train", "valid"):
             speech = self.stage.data.unadapted(split)
-            speech.survey_together(self.stage.model.front_end.analysis)
+            speech.scan_distributed(self.stage.model.front_end.analysis)
             self.stage.data.report_unusable(split, self.stage.model.front_end.analysis)
             self.stage.speech(split)
             if self._objective.needs != "graphs":
-                speech.survey_together(self.stage.teacher.model.front_end.analysis)
+                speech.scan_distributed(self.stage.teacher.model.front_end.analysis)
                 self.stage.teacher.speech(split)
 
     def train_dataloader(self) -> BatchLoader:
@@ -138,16 +138,16 @@ class SpeechDataModule(lightning.LightningDataModule):
         usual = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
         if self._objective.by_gradient:  # its batches are its steps, which no device may change
             return usual
-        fitting = min(from_all_ranks(batch_frames(self._device, model.topology.n_columns, usual)))
+        fitting = min(all_gather(batch_frames(self._device, model.topology.n_columns, usual)))
         return fitting if n_ranks == 1 else min(fitting, max(usual, n_frames // n_ranks))
 
-    def _groups(self, speech: Speech, split: str) -> list[list[int]]:
+    def _groups(self, speech: ClipSet, split: str) -> list[list[int]]:
         model, size = self.stage.model, self.batch_frames
         analysis, items = model.front_end.analysis, np.arange(len(speech))
         if self.shortest:
             # Validation takes the same share of its own speech.
-            whole = self.stage.speech().survey(analysis).durations.sum()
-            durations = speech.survey(analysis).durations
+            whole = self.stage.speech().scan(analysis).durations.sum()
+            durations = speech.scan(analysis).durations
             items, wanted = _shortest_first(durations, speech.transcripts), self.shortest / whole
             count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
             items = np.sort(items[:count])

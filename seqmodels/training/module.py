@@ -12,17 +12,17 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from seqmodels.base.devices import to_widest_float, widest_float
+from seqmodels.base.distributed import broadcast_from_first_rank
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import HOST, keep_freed_memory
+from seqmodels.base.serialisation import build, describe
 from seqmodels.core.model import Scores
-from seqmodels.decoding.checkpoint import FORMAT_VERSION
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.choice import chosen_objective
-from seqmodels.ops.devices import widened, widest
-from seqmodels.ops.memory import HOST, keep_freed_memory
-from seqmodels.ops.ranks import copy_from_first_rank
-from seqmodels.parts import build, describe
-from seqmodels.training.halves import WithinMemory
+from seqmodels.recogniser.checkpoint import FORMAT_VERSION
+from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.training.out_of_memory import WithinMemory
 
 MAX_GRADIENT_NORM = 5.0  # unless the Trainer has a `gradient_clip_val`
 TOO_COARSE = ("16-true", "bf16-true", "transformer-engine", "transformer-engine-float16")
@@ -181,7 +181,9 @@ class Training(lightning.LightningModule):
                 loss = self._within_memory.measured(measure, self.recogniser.model, batch)
         self.log(
             f"{split}_loss",
-            widened(loss.per_frame),  # the ranks' sum needs one type, with a batch or without
+            to_widest_float(
+                loss.per_frame
+            ),  # the ranks' sum needs one type, with a batch or without
             prog_bar=True,
             on_step=False,
             on_epoch=True,
@@ -193,7 +195,7 @@ class Training(lightning.LightningModule):
     def _agree_on_buffers(self) -> None:
         """Each rank's last batch has moved its running statistics in a way of its own."""
         if self.objective.by_gradient:
-            copy_from_first_rank(self.buffers())
+            broadcast_from_first_rank(self.buffers())
 
     def _n_intervals(self, epochs: int) -> float:
         """Of the objective's schedule. Lightning counts the batches only after it has made that."""
@@ -229,7 +231,7 @@ def check_precision(precision: str, device: torch.device) -> None:
         raise SeqmodelsError(
             f"precision {precision} is too coarse for sums over paths; use bf16-mixed or 16-mixed"
         )
-    if precision == "64-true" and widest(device) != torch.float64:
+    if precision == "64-true" and widest_float(device) != torch.float64:
         raise SeqmodelsError(f"{device} has no float64; use precision 32-true, or the CPU")
     if precision == "bf16-mixed" and device.type == "cuda" and not torch.cuda.is_bf16_supported():
         raise SeqmodelsError("this GPU has no bfloat16; use precision 16-mixed")

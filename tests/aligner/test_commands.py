@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from praatio import textgrid
 
 from seqmodels.aligner.accuracy import comparable_phones, read_phone_map
+from seqmodels.base.errors import FileError
 from seqmodels.data.text.writers import write_textgrid
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 from tests.aligner.sounds import ANN, BOB, RATE, assert_in_place, random_text, talk
 from tests.cli.test_commands import call
 from tests.data.test_transcripts import eaf

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 import seqmodels
-from seqmodels.aligner.rooms import Surroundings, with_copies
 from seqmodels.cli.train import compose
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import synthetic
-from seqmodels.decoding.checkpoint import SHIPPED, is_shipped
-from seqmodels.training.config import checked
-from seqmodels.training.plan import plan
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import synthetic
+from seqmodels.models.aligner.augmentation import Surroundings, with_copies
+from seqmodels.recogniser.checkpoint import SHIPPED, is_shipped
+from seqmodels.training.config.schema import checked
+from seqmodels.training.run.plan import plan
 from tests.aligner.sounds import times
 from tests.runs import ROOT
 

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from seqmodels import ARHMM, HMM
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 
 STICKY = [[0.95, 0.05], [0.1, 0.9]]
 NOISE = np.random.default_rng(0).normal(size=(400, 2)) @ np.array([[1, 0.5], [0, 2]])

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import seqmodels
 from seqmodels import ARHMM, DTW, HMM, MALCOM, MPC
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from tests.arrays.published import series
 from tests.models.test_hmm import Exponential, known
 
@@ -126,7 +126,7 @@ def test_a_score_without_gradients_is_otherwise_a_plain_tensor():
 
 @pytest.mark.parametrize("make", [lambda: MPC(2), MALCOM, DTW])
 def test_training_data_goes_to_the_models_device(make, monkeypatch):
-    monkeypatch.setattr("seqmodels.data.arrays._has_gaps", lambda *_: False)
+    monkeypatch.setattr("seqmodels.arrays.input.sequences._has_gaps", lambda *_: False)
     assert make().to("meta")._training_data(NOISE, None).frames.is_meta
 
 

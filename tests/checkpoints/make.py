@@ -12,7 +12,7 @@ import numpy as np
 import soundfile
 
 import seqmodels
-from seqmodels.decoding.checkpoint import FORMAT_VERSION
+from seqmodels.recogniser.checkpoint import FORMAT_VERSION
 from tests.runs import MODELS, run
 
 HERE = Path(__file__).parent

@@ -1,4 +1,4 @@
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.mfcc import MFCC
 from tests.cli.test_commands import call

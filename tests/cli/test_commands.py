@@ -250,7 +250,7 @@ def test_the_command_refuses_to_resume_a_folder_with_no_run(tmp_path, capsys):
 
 
 def test_adaptation_can_be_switched_off(digit_run, digits, monkeypatch, capsys):
-    monkeypatch.delattr("seqmodels.decoding.adaptation.Adaptation.transforms")
+    monkeypatch.delattr("seqmodels.decoding.adaptation.fmllr.FMLLR.estimate")
     main(
         ["transcribe", str(digit_run / "model.ckpt"), str(digits.utterances[0].audio), "--no-adapt"]
     )

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqmodels.aligner.accuracy import read_phone_map
+from seqmodels.base.errors import FileError
 from seqmodels.cli.compare import read_hypotheses
 from seqmodels.data.corpora.layouts import read_corpus
-from seqmodels.errors import FileError
-from seqmodels.features.hub import read_json
+from seqmodels.features.huggingface import read_json
 from seqmodels.graphs.lexicon import read_lexicon
 from tests.data.test_toolkits import RECORDING, SUPERVISION, lines
 from tests.data.test_transcripts import SRT, VTT, eaf

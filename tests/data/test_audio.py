@@ -11,12 +11,12 @@ import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqmodels.data.audio import MAX_HOURS, audio_info, read_audio
+from seqmodels.base.errors import AudioError
 from seqmodels.data.audio.channels import to_mono
 from seqmodels.data.audio.headers import MendedFile
+from seqmodels.data.audio.reader import MAX_HOURS, audio_info, read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import speak
-from seqmodels.errors import AudioError
 
 SPEECH = speak("one two three four five six seven eight").samples
 LOSSLESS = ["WAV", "WAVEX", "RF64", "W64", "AIFF", "AU", "CAF", "NIST", "FLAC"]

@@ -9,9 +9,9 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data import corpora as named
 from seqmodels.data.corpora import download, openslr
-from seqmodels.errors import SeqmodelsError
 
 CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}
 

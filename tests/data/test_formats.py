@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from praatio import textgrid
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 
 WORDS = [Segment('say "é"', 0.1, 0.5), Segment('"', 0.5, 0.75), Segment("=1!", 1.0, 2.0)]
 

@@ -8,11 +8,11 @@ import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqmodels.data.audio import read_audio
+from seqmodels.base.errors import FileError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.text.writers import write_textgrid
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 
 JUNK = dict.fromkeys([".DS_Store", "yes/._a.wav", "__MACOSX/no/a.wav", "no/Thumbs.db"], "\0")
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.layouts import read_corpus
-from seqmodels.errors import FileError
 
 HEADER = ["audio", "text", "speaker", "split", "start", "end"]
 ROWS = [

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus, Utterance
-from seqmodels.errors import SeqmodelsError
 
 
 def corpus(rows):

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seqmodels.data.audio import audio_info, copies, read_audio
+from seqmodels.base.errors import AudioError
+from seqmodels.data.audio import copies
+from seqmodels.data.audio.reader import audio_info, read_audio
 from seqmodels.data.audio.resampling import resample
-from seqmodels.errors import AudioError
 from tests.data.test_audio import SPEECH, encode, snr
 
 FIRST, SECOND = SPEECH[:6000], SPEECH[6000:14000]

@@ -6,13 +6,13 @@ from hmmlearn.hmm import GaussianHMM
 from scipy.cluster.vq import kmeans2, vq
 from scipy.signal import welch
 
-from seqmodels.data.audio import read_audio
-from seqmodels.data.synthetic import control_tracks, synthetic_corpus
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.synthetic.articulation import DIGITS, TRACK_NAMES
+from seqmodels.data.synthetic.corpus import control_tracks, synthetic_corpus
 from seqmodels.data.synthetic.synthesiser import Voice, render, speak
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.mfcc import MFCC
-from seqmodels.graphs.cmudict import dictionary_text
+from seqmodels.graphs.cmudict.dictionary import dictionary_text
 
 
 @pytest.fixture(scope="module")

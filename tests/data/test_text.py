@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from seqmodels.base.errors import FileError
 from seqmodels.data import text
-from seqmodels.data.text import normalise_word, parse_number, read_lines, split_words
 from seqmodels.data.text.lists import read_list
-from seqmodels.errors import FileError
+from seqmodels.data.text.words import normalise_word, parse_number, read_lines, split_words
 
 LINES = ["café don’t", "", "naïve – 5 €"]
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqmodels.data.corpora.layouts import read_corpus
-from seqmodels.data.text import split_words
+from seqmodels.data.text.words import split_words
 from tests.data.test_layouts import make, rows
 
 RECORDING = {

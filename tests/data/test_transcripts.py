@@ -9,12 +9,12 @@ import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.text.elan import read_elan
 from seqmodels.data.text.subtitles import read_subtitles
 from seqmodels.data.text.writers import write_textgrid
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.mfcc import MFCC
 from tests.data.test_layouts import make

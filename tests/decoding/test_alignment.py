@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import soundfile
 
+from seqmodels.base.errors import AudioError
 from seqmodels.core import acoustic
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding import alignment
 from seqmodels.decoding.alignment import shortfall
-from seqmodels.errors import AudioError
-from seqmodels.features.speech import Speech
+from seqmodels.features.clips import ClipSet
 from tests.aligner.sounds import times
 
 RATE = 8000
@@ -54,7 +54,7 @@ def test_thousands_of_words_in_seconds_are_refused_unsearched(by_phones, speech,
 
 def test_the_beam_search_on_chunks_gives_the_exact_alignment(by_phones, speech, monkeypatch):
     def forced():
-        return by_phones.align_words(Speech.of([speech.samples], RATE), [TEXT.split()])[0]
+        return by_phones.align_words(ClipSet.of([speech.samples], RATE), [TEXT.split()])[0]
 
     exact = forced()
     monkeypatch.setattr(alignment, "MAX_EXACT_FRAMES", 0)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.decoding import beam, lattice
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.decoding.search import beam, lattice
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import best_path

@@ -9,19 +9,19 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.synthesiser import Voice, speak
-from seqmodels.decoding import search
-from seqmodels.decoding.beam import beam_search, lattice_of
-from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Speech
+from seqmodels.decoding.search import graph_search
+from seqmodels.decoding.search.beam import beam_search, lattice_of
+from seqmodels.features.clips import ClipSet
 from seqmodels.graphs import grammar
-from seqmodels.graphs.habits import Habits
 from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops import recursion
 from seqmodels.stages import lattices
-from seqmodels.stages.competition import competitors
-from seqmodels.stages.habits import count_habits
+from seqmodels.stages.denominators import competitors
+from seqmodels.stages.pronunciation_probs import estimate_pronunciation_probs
 from tests.runs import stage_of
 
 RATE = 8000
@@ -45,7 +45,7 @@ def large(by_phones, monkeypatch):
 
 def problem_of(recogniser, text):
     found = recogniser._search(recogniser.model, recogniser.weights)
-    problem = search.beam_problem(recogniser.model, found.graph, found.arc_words)
+    problem = graph_search.beam_problem(recogniser.model, found.graph, found.arc_words)
     scores = recogniser.frame_scores(said(text), RATE).detach().numpy()
     return problem._replace(lm=found.lm, look=found.look, sketch=found.sketch, scale=0.05), [scores]
 
@@ -94,7 +94,7 @@ def test_a_lattice_holds_the_best_sentences_with_their_scores(large):
 
 
 def test_other_weights_from_a_lattice_give_what_decoding_again_does(large):
-    speech = Speech.of([said("four two six", 1), said("nine one", 2)], RATE)
+    speech = ClipSet.of([said("four two six", 1), said("nine one", 2)], RATE)
     other = replace(large.weights, lm_weight=large.weights.lm_weight * 1.15, penalty=1.0)
     _, from_lattices = large.recognise_with(speech, [large.weights, other])
     (afresh,) = large.recognise_with(speech, [other])
@@ -116,7 +116,9 @@ def test_a_small_grammar_is_not_rescored(by_phones):
 
 
 def test_habits_weigh_pronunciations_by_their_counts():
-    habits = Habits({("the", (1,)): 8, ("the", (2,)): 2, ("end", (3,)): 10}, {"end": 10})
+    habits = PronunciationProbs(
+        {("the", (1,)): 8, ("the", (2,)): 2, ("end", (3,)): 10}, {"end": 10}
+    )
     common, rare, unheard = habits.weighed("the", 0, ((1,), (2,), (4,)))
     weights = [common.weight, rare.weight, unheard.weight]
     assert weights == pytest.approx([0, math.log(3 / 9), math.log(1 / 9)])
@@ -126,7 +128,7 @@ def test_habits_weigh_pronunciations_by_their_counts():
 
 def test_habits_count_every_word_but_a_clips_last_and_are_saved(large, tmp_path):
     stage = stage_of(copy.copy(large), max_words=3)
-    count_habits(stage)
+    estimate_pronunciation_probs(stage)
     stage.recogniser.save(tmp_path / "model.ckpt")
     opened = seqmodels.load(tmp_path / "model.ckpt")
     assert sum(opened.habits.said.values()) == sum(len(s) - 1 for s in stage.data.sentences)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.scoring import confusions, paired_test, score
-from seqmodels.errors import SeqmodelsError
 
 REFERENCES = [("a", "b", "c", "d"), ("e",), ("f",), ()]
 HYPOTHESES = [("a", "x", "c", "d"), (), ("f", "g"), ()]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.synthesiser import Voice, speak
-from seqmodels.decoding import search
-from seqmodels.errors import SeqmodelsError
+from seqmodels.decoding.search import graph_search
 from seqmodels.graphs import grammar
 from seqmodels.graphs.ngram import NGram
 
@@ -69,7 +69,7 @@ def test_the_lexicon_tree_gives_the_result_of_the_compiled_trigram(by_phones, mo
     sounds = [said(random.choice(DIGITS, 4).tolist(), seed, snr=15) for seed in range(3)]
     for limit in (0, 10**9):
         monkeypatch.setattr(grammar, "MAX_COMPILED_WORD_ARCS", limit)
-        monkeypatch.setattr(search, "MAX_EXACT_UNIT_ARCS", limit)
+        monkeypatch.setattr(graph_search, "MAX_EXACT_UNIT_ARCS", limit)
         other = by_phones.with_grammar(language_model=trigram, beam=100)
         other.adaptation = None  # its first passes depend on the limit
         results.append(other.transcribe_all(sounds, RATE))
@@ -120,6 +120,6 @@ def test_a_long_recording_is_recognised_in_chunks(by_phones):
     texts = [" ".join(random.choice(DIGITS, 5)) for _ in range(30)]
     sound = np.concatenate([said(text, seed) for seed, text in enumerate(texts)])
     result = by_phones.transcribe(sound, RATE)
-    assert result.duration > search.MAX_EXACT_FRAMES / 100
+    assert result.duration > graph_search.MAX_EXACT_FRAMES / 100
     assert result.text == " ".join(texts)
     assert np.median([word.confidence for word in result.words]) > 0.95

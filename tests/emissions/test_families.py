@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from seqmodels import HMM
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.recursion import use_backend
 
 

@@ -6,14 +6,14 @@ import torch
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
+from seqmodels.base.serialisation import build, describe
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.emissions.gaussian import tensor as gaussian_tensor
+from seqmodels.emissions.gaussian.kernels import diagonal_tensor as gaussian_tensor
 from seqmodels.emissions.gaussian.missing import WithGaps
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 from seqmodels.ops.recursion import use_backend
-from seqmodels.parts import build, describe
 
 KINDS = {
     "diag": lambda u, d: GaussianMixture(u, d),

@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.serialisation import build, describe
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import Voice, speak
-from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features import analysis as analysis_module
 from seqmodels.features import level
 from seqmodels.features.lpc import LPCCepstra
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.plp import PLP
-from seqmodels.parts import build, describe
 
 SPEECH = speak("six seven").samples
 KINDS = {

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import soundfile
 
-from seqmodels.data.audio import read_audio
+from seqmodels.base.errors import AudioError
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import AudioError
 from seqmodels.features import cache as cache_module
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.conditions import Condition

@@ -3,8 +3,8 @@ import pytest
 import soundfile
 from scipy.signal import welch
 
+from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.synthetic.synthesiser import speak
-from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.conditions import Condition
 from seqmodels.features.mfcc import MFCC
 

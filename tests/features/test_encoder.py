@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.encoder import Encoder
 
 

@@ -4,7 +4,7 @@ import soundfile
 import torch
 from torchaudio.compliance import kaldi
 
-from seqmodels.data.audio import read_audio
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.features.mfcc import MFCC

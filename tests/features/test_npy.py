@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seqmodels
+from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.cli.check import check
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import AudioError, SeqmodelsError
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.npy import NpyFiles, as_npy
-from seqmodels.training.train import train
+from seqmodels.training.run.train import train
 from tests.data.test_any_bytes import EDIT, damaged
 from tests.runs import run, values
 

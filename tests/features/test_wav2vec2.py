@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import seqmodels
-from seqmodels.errors import AudioError, SeqmodelsError
-from seqmodels.features import hub, wav2vec2
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.features import huggingface, wav2vec2
 from seqmodels.features.transforms import pca
 from seqmodels.features.wav2vec2 import pretrained
 from tests.published import by_library, publish
@@ -26,7 +26,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("family", "settings"), [*((family, {}) for family in hub.FAMILIES), ("wav2vec2", STABLE)]
+    ("family", "settings"),
+    [*((family, {}) for family in huggingface.FAMILIES), ("wav2vec2", STABLE)],
 )
 def test_a_layer_is_the_librarys_frozen_or_in_a_padded_batch(family, settings, tmp_path):
     model = publish(tmp_path, family, head=False, **settings)
@@ -118,7 +119,7 @@ def test_a_model_trains_on_it_and_then_needs_no_hub(choices, folder, tmp_path):
     if "frozen=false" in choices:
         name = "feature_projection.projection.weight"
         change = recogniser.model.encoder.module.state_dict()[name]
-        change = change - hub.Published.named(str(folder)).weights[name]
+        change = change - huggingface.Published.named(str(folder)).weights[name]
         assert 0 < change.abs().max() < 0.05
 
 

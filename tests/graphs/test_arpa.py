@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqmodels.errors import FileError, SeqmodelsError
+from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.graphs.arpa import read_arpa
 
 ARPA = """\\data\\

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from seqmodels.core.graph_cache import GraphStore
 from seqmodels.graphs import compiled_lm
-from seqmodels.graphs.spelling import STAND_IN, pronounce, spell_transcript, stand_in
-from seqmodels.graphs.store import GraphStore
+from seqmodels.graphs.lexicon_expansion import STAND_IN, pronounce, spell_transcript, stand_in
 from seqmodels.graphs.topology import LeftToRight
 
 FILLERS = ("<sil>", "<sp>", "<garbage>")

@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seqmodels.data.text import own_spellings, split_words
-from seqmodels.errors import FileError
-from seqmodels.graphs.cmudict import english_lexicon
+from seqmodels.base.errors import FileError
+from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.lexicon import letter_lexicon, read_lexicon
-from seqmodels.graphs.spelling import pronounce
+from seqmodels.graphs.lexicon_expansion import pronounce
 
 EXPECTED = {
     "zero": (("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")),

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import build, describe
 from seqmodels.graphs.ngram import MAX_ORDER, NGram, Table
-from seqmodels.parts import build, describe
 
 
 def sentence_score(lm, words):

@@ -10,8 +10,8 @@ import torch
 from seqmodels.decoding.transcript import word_spans
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
+from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, spell_transcript
 from seqmodels.graphs.one_frame import OneFrame
-from seqmodels.graphs.spelling import ANY_SPEECH, spell_transcript
 from seqmodels.graphs.tree import LEAF, ContextTree
 from seqmodels.ops.recursion import best_path, log_likelihood
 

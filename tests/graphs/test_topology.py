@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import torch
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.transcript import Alignment, read_path
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.builder import minimise, share_beginnings
 from seqmodels.graphs.grammar import Phrases, WordLoop
-from seqmodels.graphs.spelling import Pronunciation, spell, spell_as_tree, spell_transcript
+from seqmodels.graphs.lexicon_expansion import Pronunciation, spell, spell_as_tree, spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.tree import cluster_units, grow_tree
 from seqmodels.models.hmm.tying import frame_contexts

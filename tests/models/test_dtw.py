@@ -7,7 +7,7 @@ import torch
 
 import seqmodels
 from seqmodels import DTW, dtw, dtw_matrix, dtw_path, soft_dtw, soft_dtw_divergence
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.models.dtw.arrays import medoids
 from seqmodels.ops.dtw import DISTANCES, Warping
 from tests.runs import run

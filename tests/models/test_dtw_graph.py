@@ -6,8 +6,8 @@ import torch
 
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.spelling import spell, spell_transcript
-from seqmodels.models.dtw import TemplateDistances
+from seqmodels.graphs.lexicon_expansion import spell, spell_transcript
+from seqmodels.models.dtw.emission import TemplateDistances
 from seqmodels.models.dtw.graph import Templates
 from seqmodels.ops.dtw import DISTANCES, Warping, frame_distances, warp_cost
 from seqmodels.ops.graph import NONE

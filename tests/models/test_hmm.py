@@ -8,9 +8,9 @@ import torch
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from seqmodels.arrays import observations
+from seqmodels.arrays.input import observations
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission
-from seqmodels.errors import SeqmodelsError
 from seqmodels.models.ar_hmm.arrays import ARHMM
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.models.hmm.markov_chain import MarkovChain

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import build, describe
 from seqmodels.features.context import splice
-from seqmodels.models.hybrid import Hybrid
-from seqmodels.parts import build, describe
+from seqmodels.models.hybrid.emission import Hybrid
 
 MLP = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [6]}
 LINEAR = {"_target_": "torch.nn.Linear"}

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
-from seqmodels.errors import SeqmodelsError
 from seqmodels.features.conditions import Condition
 from seqmodels.models.hybrid.stages import add_network
 from seqmodels.stages.supervision import state_targets

@@ -6,13 +6,13 @@ import torch
 from torch.distributions import Normal
 
 import seqmodels
+from seqmodels.base.serialisation import build, describe
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.emissions.gaussian import links
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.emissions.gaussian.kernels import links_tensor
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.links import Linked
 from seqmodels.models.ar_hmm.stages import add_links
 from seqmodels.ops.recursion import use_backend
-from seqmodels.parts import build, describe
 from tests import pretend_gpu
 from tests.runs import run, stage_of
 
@@ -57,7 +57,7 @@ def some_weights(emission):
 
 @pytest.mark.parametrize("backend", ["cpu", "tensor"])
 def test_scores_follow_the_equation(emission, x, backend, monkeypatch):
-    monkeypatch.setattr(links, "BLOCK", 5000)
+    monkeypatch.setattr(links_tensor, "BLOCK", 5000)
     rebuilt = build(describe(emission)).double()
     rebuilt.load_state_dict(emission.state_dict())
     with torch.no_grad(), use_backend(backend):

@@ -7,10 +7,11 @@ from scipy.stats import norm
 
 import seqmodels
 from seqmodels import MALCOM, SequenceClassifier
-from seqmodels.data.corpora import synthetic
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.malcom import ContinuityMap, Stream, search
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
+from seqmodels.models.malcom import search
 from seqmodels.models.malcom.arrays import fisher_overlaps
+from seqmodels.models.malcom.emission import ContinuityMap, Stream
 from seqmodels.models.malcom.search import low_pass
 from tests.runs import run
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn.functional import one_hot
 
-from seqmodels.models.malcom import ContinuityMap, Stream
+from seqmodels.models.malcom.emission import ContinuityMap, Stream
 from seqmodels.models.malcom.search import PathSearch
 
 

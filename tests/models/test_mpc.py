@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from seqmodels import HMM, MPC, SequenceClassifier, best_path, log_likelihood
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.models.mpc.arrays import decay_graph, stay_or_leave
 
 

@@ -9,16 +9,15 @@ from torch.nn.utils.rnn import pad_sequence
 import seqmodels
 from seqmodels.cli.recognise import open_recogniser
 from seqmodels.core.model import SequenceModel
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import synthetic
-from seqmodels.decoding.norms import by_norms
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import synthetic
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.encoder import Encoder
-from seqmodels.features.speech import Clip, Speech
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.unit_ngram import CompetingUnits
-from seqmodels.models.neural import Outputs
+from seqmodels.models.neural.emission import Outputs
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.lattice_free import STRAYING_COST, LatticeFreeMMI
 from seqmodels.ops.batch import GraphBatch
@@ -183,11 +182,13 @@ def test_a_model_without_a_network_refuses_these_objectives(objective, tmp_path)
 def test_a_named_speakers_clips_are_heard_with_norms_that_have_moved_toward_them(watched):
     recogniser = seqmodels.load(watched[0] / "model.ckpt")
     model, spoken = recogniser.model, synthetic(n_speakers=5, repeats=2).split("test")
-    speech = Speech([*(Clip(u) for u in spoken), Clip(spoken[0], alone=True)])
+    speech = ClipSet([*(Clip(u) for u in spoken), Clip(spoken[0], alone=True)])
     before = {name: value.clone() for name, value in model.state_dict().items()}
-    (own, named), (plain, alone) = by_norms(model, recogniser.adapt(speech), None)
+    (own, named), (plain, alone) = recogniser.adapt(speech).adapted_models(
+        model, range(len(speech))
+    )
     assert (named, alone, plain) == (list(range(len(spoken))), [len(spoken)], model)
-    x = speech.frames_in_a_row(named, model.front_end)
+    x = speech.concatenated_frames(named, model.front_end)
     padded = torch.nn.functional.pad(x, (0, 0, 0, -len(x) % 3))
     (convolution, old, _), (_, new, _) = (
         m.encoder.module.subsampling.filters[0] for m in (model, own)
@@ -200,4 +201,4 @@ def test_a_named_speakers_clips_are_heard_with_norms_that_have_moved_toward_them
     ]
     assert scores[0][0] != scores[1][0] and scores[0][-1] == pytest.approx(scores[1][-1])
     unadapted = open_recogniser(watched[0] / "model.ckpt", "cpu", trust=False, adapt=False)
-    assert not unadapted.adapt(speech).transforms
+    assert not any(own.by_speaker for own in unadapted.adapt(speech).adaptations)

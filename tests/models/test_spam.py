@@ -6,9 +6,9 @@ import torch
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
-from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.graphs.lexicon_expansion import spell_transcript
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.models.spam import SPAM
+from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import NO_AVENT, Avents
 from seqmodels.models.spam.objective import TranscriptProbability
 from seqmodels.models.spam.shared_layer import SharedLayer

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import torch
 
+from seqmodels.base.serialisation import build, describe
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.spelling import ANY_SPEECH, spell, spell_transcript
+from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, spell, spell_transcript
 from seqmodels.graphs.unit_ngram import CompetingUnits
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import best_path, log_likelihood
-from seqmodels.parts import build, describe
 
 A, B, C = 3, 4, 5
 UNITS = (*FILLERS, "a", "b", "c")

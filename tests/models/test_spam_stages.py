@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.models.spam.graph import Avents
 from seqmodels.models.spam.stages import Onsets, bin_boundaries, frame_targets, teacher_onsets
-from seqmodels.parts import instantiate
 from tests.runs import run, stage_of
 
 S, IH, K, T = 3, 4, 5, 6
@@ -96,7 +96,7 @@ def test_onsets_keep_their_times_at_another_frame_rate(teacher, overrides, hop):
     assert (found.model.hop, found.teacher.model.hop) == pytest.approx((hop, 0.01))
     for item, onsets in teacher_onsets(found, list(range(10))).items():
         frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
-        seconds = speech.survey(analysis).offsets[item] + found.model.delay + frames * hop
+        seconds = speech.scan(analysis).offsets[item] + found.model.delay + frames * hop
         assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.501 * hop)
 
 

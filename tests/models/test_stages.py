@@ -5,21 +5,21 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
-from seqmodels.decoding.evaluation import count_errors
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.models.dtw.stages import choose_templates, endpoints
 from seqmodels.models.malcom.objective import Alternation
 from seqmodels.models.malcom.stages import add_map, frame_labels, refit_states
 from seqmodels.models.mpc.stages import add_metrics
 from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import best_path
+from seqmodels.recogniser.evaluation import count_errors
+from seqmodels.stages.conditions import traits_of
 from seqmodels.stages.supervision import transcripts
-from seqmodels.stages.traits import traits_of
-from seqmodels.training.config import checked
-from seqmodels.training.plan import plan
-from seqmodels.training.start import untrained_recogniser
+from seqmodels.training.config.schema import checked
+from seqmodels.training.run.initial_model import untrained_recogniser
+from seqmodels.training.run.plan import plan
 from tests.runs import batches_of, run, stage_of
 
 

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 import seqmodels
-from seqmodels.core.copies import shallow_copy
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import synthetic
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.base.copies import shallow_copy
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import synthetic
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.stages import _damp
 from seqmodels.models.ar_hmm.trajectories import _aligned_states
 from tests.runs import run

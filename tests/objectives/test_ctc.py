@@ -7,7 +7,7 @@ from torch.nn.functional import ctc_loss
 import seqmodels
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
-from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.graphs.lexicon_expansion import spell_transcript
 
 
 def on_the_topology(log_probs, lengths, targets):

@@ -3,10 +3,10 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.hybrid import Hybrid
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.models.hybrid.emission import Hybrid
 from seqmodels.objectives.base import Batch, Targets
 from seqmodels.objectives.frames import CrossEntropy
 

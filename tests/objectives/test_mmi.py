@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.competitors import CompetingWords
+from seqmodels.graphs.denominator import CompetingWords
 from seqmodels.graphs.grammar import LanguageModel, Phrases
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.unit_ngram import CompetingUnits
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.batch import GraphBatch

@@ -3,7 +3,7 @@ import pickle
 import pytest
 import torch
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.batch import GraphBatch
 from tests.ops.problems import chain, graph_of
 

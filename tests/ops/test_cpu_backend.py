@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.ops import memory, recursion
+from seqmodels.base import memory
+from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import sparse
 from seqmodels.ops.graph import NONE

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.dtw import DISTANCES, STEPS, Warping, all_pairs, warp_cost, warp_paths
 from seqmodels.ops.recursion import use_backend
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from seqmodels.core.model import SequenceModel
-from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.graphs.lexicon_expansion import spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops import pruned

@@ -8,8 +8,9 @@ import torch
 from hmmlearn.hmm import GaussianHMM
 from scipy.stats import norm
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.ops import memory, recursion
+from seqmodels.base import memory
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from tests.ops import problems

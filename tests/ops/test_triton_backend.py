@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.ops import memory, recursion
+from seqmodels.base import memory
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
 from seqmodels.ops.triton import comparison, trial

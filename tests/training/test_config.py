@@ -3,10 +3,10 @@ import logging
 import pytest
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
-from seqmodels.errors import SeqmodelsError
-from seqmodels.training.config import checked
-from seqmodels.training.plan import plan
+from seqmodels.training.config.schema import checked
+from seqmodels.training.run.plan import plan
 from tests.runs import SMALL, run
 
 

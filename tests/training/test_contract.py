@@ -12,10 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 import seqmodels
 from seqmodels import plots
-from seqmodels.data.audio import read_audio
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.decoding.scoring import score
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.recursion import log_likelihood, use_backend
 from seqmodels.training.module import Training
@@ -220,7 +220,7 @@ def test_mmi_learns_from_its_checkpoint(trained, tmp_path):
 def test_it_learns_connected_words(name, tmp_path):
     run(tmp_path, f"model={name}", "data.max_words=3", epochs=3)
     spoken = synthetic(n_speakers=5, repeats=2, max_words=3).split("train")[::4]
-    recogniser, speech = seqmodels.load(tmp_path / "model.ckpt"), Speech(map(Clip, spoken))
+    recogniser, speech = seqmodels.load(tmp_path / "model.ckpt"), ClipSet(map(Clip, spoken))
     results = recogniser.recognise(recogniser.adapt(speech))
     assert score(speech.transcripts, [r.tokens for r in results])["wer"] < 25
     assert [

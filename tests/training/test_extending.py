@@ -10,7 +10,7 @@ import torch
 
 import seqmodels
 from seqmodels.cli.main import main
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from tests.runs import ROOT, SMALL, curve, run, slow_except
 
 STRIDED = "model.encoder={_target_: strided.Strided, width: 32}"

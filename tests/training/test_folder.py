@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
-from seqmodels.errors import SeqmodelsError
-from seqmodels.training.folder import RunFolder
+from seqmodels.training.run.folder import RunFolder
 from tests.runs import values
 
 QUICK = ["model=hmm", "stop_after=flat", "model.stages.flat.epochs=3", "report=[]"]

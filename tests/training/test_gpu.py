@@ -11,17 +11,17 @@ import torchaudio
 from torch.nn.utils import parameters_to_vector
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.cli.gpu import speed
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.memory import halving
 from seqmodels.ops.triton import comparison
 from seqmodels.training.batches import StoredBatches, loader_of
 from tests import pretend_gpu
@@ -60,7 +60,7 @@ class Waits(lightning.Callback):
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("seqmodels.training.train.save_pictures", lambda *_: None)
+    monkeypatch.setattr("seqmodels.training.run.train.save_pictures", lambda *_: None)
 
 
 @pytest.fixture(scope="module")
@@ -235,9 +235,14 @@ def test_groups_of_clips_are_halved_until_they_fit():
             raise torch.OutOfMemoryError
         return sum(group)
 
-    assert list(halving(work, [[1, 2, 3, 4], [5]])) == [([1, 2], 3), ([3], 3), ([4], 4), ([5], 5)]
+    assert list(split_on_out_of_memory(work, [[1, 2, 3, 4], [5]])) == [
+        ([1, 2], 3),
+        ([3], 3),
+        ([4], 4),
+        ([5], 5),
+    ]
     with pytest.raises(torch.OutOfMemoryError):
-        list(halving(work, [[1, 6]]))
+        list(split_on_out_of_memory(work, [[1, 6]]))
 
 
 def torchaudio_can_align():

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.nn.utils import parameters_to_vector
 
 import seqmodels
-from seqmodels.data.corpora import synthetic
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.objectives.mmi import MMI
@@ -124,7 +124,7 @@ def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
 def test_the_shortest_clips_hold_every_text_before_any_twice(by_phones):
     module = seqmodels.SpeechDataModule(synthetic(n_speakers=5, repeats=2), by_phones)
     speech = module.stage.speech()
-    module.shortest = speech.survey(by_phones.model.front_end.analysis).durations.sum() / 4
+    module.shortest = speech.scan(by_phones.model.front_end.analysis).durations.sum() / 4
     items = [item for batch in module.batches("train") for item in batch.items]
     assert len(items) < len(speech) / 2
     assert {speech.transcripts[item] for item in items} == set(speech.transcripts)

@@ -9,12 +9,12 @@ import torch
 from lightning import Callback
 
 import seqmodels
-from seqmodels.data.corpora import synthetic
-from seqmodels.decoding.evaluation import evaluate
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Clip, Speech
-from seqmodels.ops.ranks import from_all_ranks
+from seqmodels.base.distributed import all_gather
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
+from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.recogniser.evaluation import evaluate
+from seqmodels.recogniser.recogniser import Recogniser
 from tests.runs import DEFAULT_FORMS, ROOT, python, run, shortened, values
 
 # Triphones, LDA, adaptation and AR terms: every change that sums statistics.
@@ -82,14 +82,14 @@ def test_ranks_share_out_the_clips_and_end_with_the_same_buffers(tmp_path, monke
                 module.recogniser.model.emission.occupancy += trainer.global_rank
 
         def on_fit_end(self, trainer, module):
-            self.buffers = from_all_ranks(module.recogniser.model.emission.occupancy)
+            self.buffers = all_gather(module.recogniser.model.emission.occupancy)
 
     def counting(owner, name, size):
         method, sizes = getattr(owner, name), []
         monkeypatch.setattr(owner, name, lambda *a: sizes.append(size(*a)) or method(*a))
         return sizes
 
-    read = counting(Speech, "_surveyed", lambda own, _, share: len(own.clips[share]) / len(own))
+    read = counting(ClipSet, "_surveyed", lambda own, _, share: len(own.clips[share]) / len(own))
     decoded = counting(Recogniser, "recognise_with", lambda _, speech, *__: len(speech))
     without = [f"model.stages.{name}=null" for name in ("mixtures", "adapted_mixtures")]
     options = "model=hmm", "objective=mmi", "model.stages.flat.epochs=3", "test.alone=false"
@@ -105,7 +105,7 @@ def test_ranks_share_out_the_clips_and_end_with_the_same_buffers(tmp_path, monke
     assert set(read) == {0.5} and decoded[-1] == found["test"]["words"] / 2
     assert drift.buffers[0].equal(drift.buffers[1])
     corpus, recogniser = synthetic(5, 2), seqmodels.load(found["checkpoint"])
-    alone = evaluate(recogniser, Speech(map(Clip, corpus.split("test"))))[1]
+    alone = evaluate(recogniser, ClipSet(map(Clip, corpus.split("test"))))[1]
     rows = json.loads((tmp_path / "logs/hypotheses.json").read_text())
     assert [row["hypothesis"] for row in rows] == [result.text for result in alone]
 

@@ -14,12 +14,12 @@ import torch
 from matplotlib.image import imread
 
 import seqmodels
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
-from seqmodels.data.corpora import synthetic
-from seqmodels.errors import SeqmodelsError
+from seqmodels.data.corpora.named import synthetic
 from seqmodels.objectives.em import EM
-from seqmodels.training.report import save_pictures
-from seqmodels.training.train import train
+from seqmodels.training.run.report import save_pictures
+from seqmodels.training.run.train import train
 from tests.runs import ROOT, batches_of, curve, python, run, shortened, stage_of, values
 
 QUICK = ("model=hmm", "stop_after=mixtures")
@@ -162,7 +162,7 @@ def test_one_example_of_each_word_trains_to_finite_parameters(digits, tmp_path):
 
 
 def test_words_missing_from_the_lexicon_are_counted_and_the_rest_is_learned(tmp_path, caplog):
-    from seqmodels.graphs.cmudict import english_lexicon
+    from seqmodels.graphs.cmudict.dictionary import english_lexicon
 
     corpus = synthetic(n_speakers=5, repeats=2, max_words=3)
     known = english_lexicon({word for u in corpus.utterances for word in u.words} - {"four"})

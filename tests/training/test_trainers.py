@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, Mode
 from lightning.pytorch.loggers import CSVLogger
 
 import seqmodels
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from tests.runs import curve, run, values
 
 QUICK = ("model=hmm", "model.stages.flat.epochs=3", "model.stages.adapt=null")

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.memory import HOST
 from seqmodels.data.utterance import Corpus
-from seqmodels.decoding.recogniser import load
-from seqmodels.emissions.gaussian import GaussianMixture
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.graphs.ctc import ctc_graph
 from seqmodels.objectives.em import EM
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import all_pairs
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.memory import HOST
 from seqmodels.ops.recursion import best_path, log_likelihood, posteriors
+from seqmodels.recogniser.loading import load
 from seqmodels.training.data_module import SpeechDataModule
 
 HEADER = ["Work", "GPU, ms", "CPU, ms", "Times as fast", "Peer", "Peer, ms", "Times as fast"]

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.resampling import BLOCK
-from seqmodels.errors import SeqmodelsError
 
 log = logging.getLogger(__name__)
 

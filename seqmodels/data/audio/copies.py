@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from seqmodels.data.files import cache_folder, write_atomically
-from seqmodels.errors import AudioError, FileError
+from seqmodels.base.errors import AudioError, FileError
+from seqmodels.base.files import cache_folder, write_atomically
 
 MAX_COPIES = 256
 

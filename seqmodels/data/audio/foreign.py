@@ -6,8 +6,8 @@ import subprocess
 from pathlib import Path
 from typing import BinaryIO
 
+from seqmodels.base.errors import AudioError
 from seqmodels.data.audio.headers import id3_length
-from seqmodels.errors import AudioError
 
 SHORTEN = "compressed with shorten"
 # By a file's first bytes, after any ID3 tag.

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO, Literal, NamedTuple
 
-from seqmodels.errors import AudioError
+from seqmodels.base.errors import AudioError
 
 PLACEHOLDER = 0x7FFF0000  # writers to a pipe put a length of at least this for "not known yet"
 TRAILER = 1024  # fewer stray bytes than this after a WAV's samples are not taken for sound

@@ -11,7 +11,7 @@ from math import ceil, gcd
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 
 BLOCK = 1 << 20  # samples
 ZERO_CROSSINGS = 32  # of the sinc, on each side

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_named
-from seqmodels.data.text import parse_number, read_lines, without_markup
+from seqmodels.data.text.words import parse_number, read_lines, without_markup
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 _CLOCK_TIME = re.compile(r"(?:(\d{1,4}):)?(\d{1,6}):([0-5]\d(?:[.,]\d+)?)")
 _GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")

@@ -16,9 +16,9 @@ from http.client import HTTPException
 from pathlib import Path
 from typing import IO
 
-from seqmodels.data.files import cache_folder, is_offline, preferred_cache_folder
-from seqmodels.errors import SeqmodelsError
-from seqmodels.progress import task
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.files import cache_folder, is_offline, preferred_cache_folder
+from seqmodels.base.progress import task
 
 log = logging.getLogger(__name__)
 

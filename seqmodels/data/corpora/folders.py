@@ -6,12 +6,12 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.collector import BadRow, Collector
 from seqmodels.data.corpora.names import SPLIT_NAMES, fold, is_audio, split_named, splits_by_name
 from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, UNREAD_SUFFIXES, read_transcript
-from seqmodels.data.text import read_lines, split_words
+from seqmodels.data.text.words import read_lines, split_words
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
 

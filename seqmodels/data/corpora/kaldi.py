@@ -7,12 +7,12 @@ from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.collector import BadRow, Collector, parse_channel, parse_seconds
-from seqmodels.data.corpora.commands import output_of
 from seqmodels.data.corpora.names import PRECEDENCE, split_named, splits_by_name
-from seqmodels.data.text import split_words
+from seqmodels.data.corpora.wav_scp_pipes import output_of
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
 

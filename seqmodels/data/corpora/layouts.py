@@ -9,19 +9,19 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.audio import audio_info
+from seqmodels.base.errors import FileError
+from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora import folders
 from seqmodels.data.corpora.collector import Collector
 from seqmodels.data.corpora.kaldi import read_kaldi
 from seqmodels.data.corpora.lhotse import read_lhotse
+from seqmodels.data.corpora.ljspeech import piped_rows
 from seqmodels.data.corpora.manifest import headed_rows, manifest_rows, read_manifest
 from seqmodels.data.corpora.names import entries, files_under, is_audio, split_named, splits_by_name
-from seqmodels.data.corpora.piped import piped_rows
 from seqmodels.data.corpora.sphinx import read_sphinx
-from seqmodels.data.text import read_lines
 from seqmodels.data.text.tables import AUDIO_NAME, NoHeader, Rows
+from seqmodels.data.text.words import read_lines
 from seqmodels.data.utterance import Corpus, Utterance
-from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.collector import (
     BadRow,
     Collector,
@@ -12,12 +13,11 @@ from seqmodels.data.corpora.collector import (
     parse_seconds,
     text_in,
 )
-from seqmodels.data.corpora.commands import output_of
 from seqmodels.data.corpora.names import PRECEDENCE, entries, splits_by_name
-from seqmodels.data.text import split_words
+from seqmodels.data.corpora.wav_scp_pipes import output_of
 from seqmodels.data.text.tables import NoHeader, Rows, read_table
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 Entry = dict[str, Any]
 

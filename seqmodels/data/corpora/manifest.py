@@ -9,7 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.audio import audio_info
+from seqmodels.base.errors import FileError
+from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora.collector import (
     BadRow,
     Collector,
@@ -17,12 +18,11 @@ from seqmodels.data.corpora.collector import (
     parse_seconds,
     text_in,
 )
+from seqmodels.data.corpora.ljspeech import piped_rows
 from seqmodels.data.corpora.names import SPLIT_NAMES, split_named
-from seqmodels.data.corpora.piped import piped_rows
-from seqmodels.data.text import parse_number, split_words
 from seqmodels.data.text.tables import NoHeader, Row, Rows, read_table
+from seqmodels.data.text.words import parse_number, split_words
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 log = logging.getLogger(__name__)
 

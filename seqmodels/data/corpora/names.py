@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from seqmodels.data.audio import AUDIO_SUFFIXES
+from seqmodels.data.audio.reader import AUDIO_SUFFIXES
 
 SPLIT_NAMES = (
     dict.fromkeys(["train", "training"], "train")

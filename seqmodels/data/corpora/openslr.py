@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.data.corpora.download import File, gather
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.utterance import Corpus
-from seqmodels.errors import FileError, SeqmodelsError
 
 SITE = "https://www.openslr.org/resources"
 # Each part's number there, and the MD5 that is published for its archive.

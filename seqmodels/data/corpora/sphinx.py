@@ -4,11 +4,11 @@ import re
 from collections import defaultdict, deque
 from pathlib import Path
 
+from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.collector import BadRow, Collector
 from seqmodels.data.corpora.names import fold, split_named
-from seqmodels.data.text import read_lines, split_words
+from seqmodels.data.text.words import read_lines, split_words
 from seqmodels.data.utterance import Utterance
-from seqmodels.errors import FileError
 
 _VARIANT_NUMBER = re.compile(r"(?<=\S)\(\d+\)")
 

@@ -6,9 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.data.corpora.names import fold
 from seqmodels.data.utterance import Corpus, Utterance
-from seqmodels.errors import SeqmodelsError, listed
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ def _named(corpus: Corpus, names: Speakers) -> set[str]:
     wanted = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
     for name in wanted:
         if fold(name) not in known:
-            others = listed(sorted(known.values())) or "none"
+            others = format_list(sorted(known.values())) or "none"
             raise SeqmodelsError(f'{corpus.name} has no speaker "{name}". It has: {others}')
     return {known[fold(name)] for name in wanted}
 
@@ -66,7 +66,7 @@ def _named(corpus: Corpus, names: Speakers) -> set[str]:
 def _hold_out(pool: list[Utterance], split: str) -> list[Utterance]:
     purpose = "testing" if split == "test" else "validation"
     if held := _whole_speakers(pool, ENOUGH_SPEAKERS[split]):
-        names = listed(sorted({str(utterance.speaker) for utterance in held}))
+        names = format_list(sorted({str(utterance.speaker) for utterance in held}))
         log.info("Held out for %s: %s (%d of %d utterances)", purpose, names, len(held), len(pool))
     elif held := _spread_utterances(pool):
         message = "Held out for %s: %d of %d utterances, from the same speakers as training"

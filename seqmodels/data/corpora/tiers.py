@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from seqmodels.data.text import elan, split_words
+from seqmodels.base.errors import FileError, format_list
+from seqmodels.data.text import elan
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
-from seqmodels.errors import FileError, listed
 
 Tiers = dict[str, list[Segment]]
 
@@ -161,7 +162,7 @@ def speech_in(path: Path, tiers: list[elan.Tier]) -> Tiers:
             speaker = next(filter(None, (one.participant for one in line)), _speaker(line[-1]))
             offered[speaker].append(tier)
     if not offered and tiers:
-        names = listed([f'"{tier.name}"' for tier in tiers])
+        names = format_list([f'"{tier.name}"' for tier in tiers])
         raise FileError(path, f'none of the tiers {names} is plainly speech: call one "text"')
     spoken = {}
     for speaker, own in offered.items():

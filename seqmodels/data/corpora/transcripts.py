@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.data.audio import audio_info
-from seqmodels.data.corpora.sides import on_own_channels
+from seqmodels.base.errors import FileError
+from seqmodels.data.audio.reader import audio_info
+from seqmodels.data.corpora.speaker_channels import on_own_channels
 from seqmodels.data.corpora.tiers import (
     from_textgrid,
     from_turns,
@@ -15,12 +16,11 @@ from seqmodels.data.corpora.tiers import (
     speech_in,
     text_of,
 )
-from seqmodels.data.text import parse_number, read_lines, split_words, without_markup
 from seqmodels.data.text.elan import read_elan
 from seqmodels.data.text.subtitles import TIMES_IN_BRACKETS, is_timing, read_subtitles
 from seqmodels.data.text.textgrid import read_textgrid
+from seqmodels.data.text.words import parse_number, read_lines, split_words, without_markup
 from seqmodels.data.utterance import Segment, Utterance
-from seqmodels.errors import FileError
 
 # Where a recording has several, the first that holds words gives them.
 PLAIN_SUFFIXES = (".lab", ".txt", ".wrd")

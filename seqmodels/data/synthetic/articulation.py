@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import SeqmodelsError
 
 # Formants are in Hz for a voice of average size. The two sources run from 0 (off) to about 1.
 TRACK_NAMES = ("f1", "f2", "f3", "voicing", "frication")

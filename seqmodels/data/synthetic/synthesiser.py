@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.articulation import TRACK_RATE, articulate
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import SeqmodelsError
 
 SOURCE_RANGE = 30.0  # a source's gain is about exponential in its track, over this ratio
 BLOCK = 256  # grains filtered at a time

@@ -8,9 +8,9 @@ from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from seqmodels.data.text import fold_word, parse_number, read_lines
+from seqmodels.base.errors import FileError
+from seqmodels.data.text.words import fold_word, parse_number, read_lines
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 
 Span = tuple[float, float]  # in milliseconds
 

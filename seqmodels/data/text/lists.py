@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from seqmodels.data.text import read_lines
+from seqmodels.data.text.words import read_lines
 
 _COMMENT = re.compile(r"\s*(#(\s|#|$)|// |```)")
 _COUNTED = re.compile(r"\s*(\S+?)[\s,;]+\d+\s*")

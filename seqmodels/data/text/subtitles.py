@@ -7,9 +7,9 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from seqmodels.data.text import read_lines
+from seqmodels.base.errors import FileError
+from seqmodels.data.text.words import read_lines
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 
 _TIME = r"(?:(\d{1,4}): ?)?(\d{1,4}): ?(\d{1,2})(?:[.,:] ?(\d{1,9}))?"
 _ARROW = r"\s{0,9}(?:[-–—]{1,3} ?(?:>|&gt;)|→)\s{0,9}"  # as editors and translators leave it

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from seqmodels.data.audio import AUDIO_SUFFIXES
-from seqmodels.data.text import MAX_TEXT_BYTES, read_lines
-from seqmodels.errors import FileError
+from seqmodels.base.errors import FileError
+from seqmodels.data.audio.reader import AUDIO_SUFFIXES
+from seqmodels.data.text.words import MAX_TEXT_BYTES, read_lines
 
 Row = dict[str, object]
 Rows = list[tuple[int, Row | FileError]]  # each row, or what is wrong with it, with its line

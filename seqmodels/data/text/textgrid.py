@@ -9,9 +9,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from seqmodels.data.text import parse_number, read_lines
+from seqmodels.base.errors import FileError
+from seqmodels.data.text.words import parse_number, read_lines
 from seqmodels.data.utterance import Segment
-from seqmodels.errors import FileError
 
 _TOKEN = re.compile(r'"(?:[^"]|"")*+"|![^\n]*|\[[\d ]*\]|[^\s="]+')
 _CHRONOLOGICAL = "Praat chronological TextGrid text file"

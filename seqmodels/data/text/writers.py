@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 from pathlib import Path
 
-from seqmodels.data.files import write_atomically
-from seqmodels.data.text import parse_number
+from seqmodels.base.files import write_atomically
 from seqmodels.data.text.tables import FORMULA
+from seqmodels.data.text.words import parse_number
 from seqmodels.data.utterance import Segment
 
 

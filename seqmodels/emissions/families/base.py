@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import once_per_batch, valid_frames
-from seqmodels.errors import SeqmodelsError
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.thin import crossed, product
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign_chances, numpy_rows
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 
 class Bernoulli(ExponentialFamily):

@@ -7,13 +7,13 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import once_per_batch, valid_frames
 from seqmodels.emissions.sampling import draw_from_rows
-from seqmodels.errors import SeqmodelsError
+from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import estimate
 from seqmodels.ops.rows import rows_of, sum_by_row
-from seqmodels.tables import Table
 
 SOFTNESS = 0.2  # of a first guess, since EM is slow to leave a probability near zero
 

@@ -20,7 +20,7 @@ from seqmodels.emissions.families.base import (
     numpy_rows,
     states_with,
 )
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 
 class Gamma(ExponentialFamily):

@@ -14,7 +14,7 @@ from seqmodels.emissions.families.base import (
     numpy_rows,
     states_with,
 )
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 
 class LogNormal(ExponentialFamily):

@@ -21,9 +21,9 @@ from seqmodels.emissions.families.base import (
     numpy_rows,
 )
 from seqmodels.emissions.frames import once_per_batch
+from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.rows import rows_of, sum_by_row
-from seqmodels.tables import Table
 
 SHAPES = (1e-4, 1e6)  # their range; the largest gives a Poisson's variance
 

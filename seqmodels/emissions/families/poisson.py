@@ -9,7 +9,7 @@ from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, is_count, numpy_rows
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 RATE_FLOOR = 1e-10
 

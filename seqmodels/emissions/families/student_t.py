@@ -18,8 +18,8 @@ from seqmodels.emissions.families.base import (
     states_with,
 )
 from seqmodels.emissions.frames import once_per_batch
+from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.tables import Table
 
 DEGREES = (0.1, 1e6)  # the range of the degrees of freedom
 

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from seqmodels.base.devices import full_precision, widest_float
+from seqmodels.base.memory import block_elements
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian.tensor import MAX_SUMMED, in_blocks, without_faint
-from seqmodels.ops.devices import full_precision, widest
-from seqmodels.ops.memory import block_elements
+from seqmodels.emissions.gaussian.kernels.diagonal_tensor import (
+    MAX_SUMMED,
+    in_blocks,
+    without_faint,
+)
 
 BLOCK = 2**19  # elements in the largest temporary, at least
 
@@ -60,7 +64,7 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
     They are `counts` [G], `sums` [G,D+R] and `products` [G,D+R,D+R].
     """
     size, (n_features, _) = normals.block_size(rows.shape[1]), normals.slopes.shape[2:]
-    table = rows.new_zeros((), dtype=widest(rows.device))
+    table = rows.new_zeros((), dtype=widest_float(rows.device))
     for block, shares in zip(rows.split(size), posteriors.split(size), strict=True):
         residuals, weights = normals.residuals(block), shares.T[:, None]
         if normals.constants.shape[1] > 1:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import once_per_batch
 from seqmodels.emissions.gaussian.full import Normals
-from seqmodels.emissions.gaussian.tensor import in_blocks
+from seqmodels.emissions.gaussian.kernels.diagonal_tensor import in_blocks
 from seqmodels.emissions.wrapper import Wrapper
-from seqmodels.ops.ranks import add_into
 
 if TYPE_CHECKING:
-    from seqmodels.emissions.gaussian import GaussianMixture
+    from seqmodels.emissions.gaussian.mixture import GaussianMixture
 
 
 class WithGaps(Wrapper):
@@ -53,7 +53,7 @@ class WithGaps(Wrapper):
                 products = (values * weights[..., None]).mT @ values
                 products[:, :d, :d] += unseen
             sums = torch.einsum("gn,gn...->g...", weights, values)
-            add_into(total, {"counts": weights.sum(1), "sums": sums, "products": products})
+            accumulate(total, {"counts": weights.sum(1), "sums": sums, "products": products})
         return total
 
     @once_per_batch

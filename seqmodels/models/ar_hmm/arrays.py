@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from seqmodels.arrays.observations import Observations
+from seqmodels.arrays.chains.markov import Chain
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.arrays.other_names import names_checked
-from seqmodels.data.arrays import Sequences
+from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
-from seqmodels.graphs.chain import Chain
-from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.models.ar_hmm.dynamics import SHARING, checked_lags
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.first_frames import Conditional, GivenFirst, stand_ins_mislead, wanders
 from seqmodels.models.ar_hmm.switching_mean import SwitchingMean
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive

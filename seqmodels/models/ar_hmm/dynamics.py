@@ -8,13 +8,14 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
+from seqmodels.base.clustering import standardised
+from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged, valid_frames
-from seqmodels.emissions.gaussian import GaussianMixture, full
+from seqmodels.emissions.gaussian import full
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.emissions.on_arrays import Outlook
-from seqmodels.errors import SeqmodelsError, check_choice
-from seqmodels.ops.clustering import standardised
-from seqmodels.tables import Table
+from seqmodels.emissions.tables import Table
 
 MAX_MOMENTS = 400
 SHARING = ("component", "state", "all")

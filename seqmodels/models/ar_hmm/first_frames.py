@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from seqmodels.data.arrays import Sequences
+from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import once_per_batch
 from seqmodels.emissions.wrapper import Wrapper

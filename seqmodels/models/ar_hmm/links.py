@@ -14,18 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.devices import full_precision, to_widest_float
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import fill_padding, lagged
-from seqmodels.emissions.gaussian import links
 from seqmodels.emissions.gaussian.full import Normals
-from seqmodels.emissions.gaussian.links import Links
-from seqmodels.emissions.gaussian.links_cpu import DeferredLinked
-from seqmodels.emissions.gaussian.tensor import Components
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.ar_hmm import Autoregressive
+from seqmodels.emissions.gaussian.kernels import links_tensor
+from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components
+from seqmodels.emissions.gaussian.kernels.links_cpu import DeferredLinked
+from seqmodels.emissions.gaussian.kernels.links_tensor import Links
 from seqmodels.models.ar_hmm.dynamics import checked_lags
+from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import full_precision, widened
 from seqmodels.ops.recursion import is_compiled
 
 
@@ -77,7 +77,7 @@ class Linked(Autoregressive):
         self.n_inputs, self.dropout = n_inputs, dropout
         self.links = nn.Parameter(torch.zeros(int(groups.max()) + 1, n_inputs, n_features))
         self.register_buffer("whitening", torch.zeros(len(link_lags) * n_features, n_inputs))
-        indices = torch.from_numpy(groups).long(), *links.bundled(groups)
+        indices = torch.from_numpy(groups).long(), *links_tensor.bundled(groups)
         for name, values in zip(("group_of", "bundles", "places"), indices, strict=True):
             self.register_buffer(name, values, persistent=False)
 
@@ -90,7 +90,7 @@ class Linked(Autoregressive):
         problem = self._components(), self._links(x, lengths), x, lengths
         if is_compiled(x) and not torch.is_grad_enabled():
             return DeferredLinked(*problem).all_scores(active)
-        return links.scores(*problem, self.bundles, self.places)
+        return links_tensor.scores(*problem, self.bundles, self.places)
 
     def deferred(self, x: Tensor, lengths: Tensor) -> DeferredLinked | None:
         if not is_compiled(x := self._checked(x)):
@@ -108,7 +108,7 @@ class Linked(Autoregressive):
         own = Links._make(values.cpu() for values in self._links(x, lengths))
         found = DeferredLinked(parts, own, x.cpu(), lengths.cpu())
         sums = found.statistics(posteriors.to(x).cpu().to_sparse())
-        return {name: values.to(widened(x[:0])) for name, values in sums.items()}
+        return {name: values.to(to_widest_float(x[:0])) for name, values in sums.items()}
 
     def figures(self) -> dict[str, float]:
         return super().figures() | {"ar_link_rms": self.links.square().mean().sqrt().item()}

@@ -7,17 +7,17 @@ import torch
 from annotated_types import MinLen
 from torch import Tensor
 
+from seqmodels.base.constraints import NonNegative, NonNegativeInt, PositiveInt, Proportion
+from seqmodels.base.distributed import accumulate, sum_over_ranks
+from seqmodels.base.progress import tracked
 from seqmodels.emissions.frames import lagged, valid_frames
 from seqmodels.features.context import DELTA_REACH
-from seqmodels.models.ar_hmm import Autoregressive
 from seqmodels.models.ar_hmm.dynamics import checked_lags
-from seqmodels.models.hmm import mixtures_of
-from seqmodels.ops.ranks import add_into, sum_over_ranks
+from seqmodels.models.ar_hmm.emission import Autoregressive
+from seqmodels.models.hmm.stages import mixtures_of
 from seqmodels.ops.recursion import use_backend
-from seqmodels.progress import tracked
-from seqmodels.settings import Count, NonNegative, Share, Whole
+from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
-from seqmodels.stages.traits import refuses
 
 BEYOND_OVERLAP = 3, 6  # frames
 TRAJECTORY_RIDGE = 10.0  # frames
@@ -27,12 +27,12 @@ MAX_POLE = 0.9
 @refuses("non_diagonal_covariance")
 def add_autoregression(
     stage: Stage,
-    lags: Annotated[list[Count], MinLen(1)] | Count | Literal["auto"],
+    lags: Annotated[list[PositiveInt], MinLen(1)] | PositiveInt | Literal["auto"],
     sharing: Literal["component", "state", "all"] = "state",
     ridge: NonNegative = 0.0,
     skip_spliced: bool = False,
     floor: Literal["frames", "residuals"] = "frames",
-    trajectory_order: Whole = 0,
+    trajectory_order: NonNegativeInt = 0,
 ) -> None:
     """Add coefficients at zero. A number `lags` is an order: lags 1 to that number.
 
@@ -75,7 +75,7 @@ def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
         size, ones = (*frames.shape[:2], old.n_columns), frames.new_ones(len(states))
         taken = torch.sparse_coo_tensor(places, ones, size, check_invariants=False).coalesce()
         with use_backend("cpu"):  # only its kernels take sparse posteriors
-            add_into(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
+            accumulate(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
     new.update(sum_over_ranks(total))
     _damp(new, (means - old.centre).cpu())
     return new.requires_grad_(False).to(old.means)
@@ -96,10 +96,10 @@ def _damp(dynamics: Autoregressive, means: Tensor) -> None:
 
 def add_links(
     stage: Stage,
-    lags: Annotated[list[Count], MinLen(1)],
-    n_inputs: Count = 64,
-    dropout: Share = 0.3,
-    min_frames: Whole = 0,
+    lags: Annotated[list[PositiveInt], MinLen(1)],
+    n_inputs: PositiveInt = 64,
+    dropout: Proportion = 0.3,
+    min_frames: NonNegativeInt = 0,
 ) -> None:
     """Add `Linked`'s links at zero, shared by the states that were one before tying.
 
@@ -135,10 +135,10 @@ def _residual_variances(stage: Stage, lags: tuple[int, ...]) -> Tensor:
 def _moments(stage: Stage, lags: tuple[int, ...], products: str) -> Tensor:
     """The mean of an einsum of the lagged frames [N,L,D], about the centre, with themselves."""
     centre, total = stage.model.emission.centre, dict[str, Tensor]()
-    for items in tracked("measuring the past", stage.my_groups()):
+    for items in tracked("measuring the past", stage.rank_batches()):
         frames, lengths = stage.frames(items)
         rows = lagged(frames - centre, lags)[valid_frames(frames, lengths)].double()
         sums = torch.einsum(products, rows, rows)
-        add_into(total, {"sums": sums, "count": sums.new_tensor(len(rows))})
+        accumulate(total, {"sums": sums, "count": sums.new_tensor(len(rows))})
     total = sum_over_ranks(total, centre.device)
     return total["sums"] / total["count"]

@@ -14,13 +14,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from seqmodels.arrays.chains.markov import histories
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.full import Normals
-from seqmodels.graphs.chain import histories
+from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.models.ar_hmm.dynamics import DAMPING
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
-from seqmodels.tables import Table
 
 
 class SwitchingMean(VectorAutoregressive):

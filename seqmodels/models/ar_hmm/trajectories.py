@@ -17,14 +17,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.data.text import split_words
-from seqmodels.decoding.recogniser import Recogniser
+from seqmodels.base.errors import SeqmodelsError, format_list
+from seqmodels.data.text.words import split_words
 from seqmodels.emissions.frames import lagged
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import SeqmodelsError, listed
-from seqmodels.graphs.spelling import spell_transcript
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.graphs.lexicon_expansion import spell_transcript
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.ops.graph import NONE
+from seqmodels.recogniser.recogniser import Recogniser
 
 ROUNDS = 3  # of choosing the frames, and then the components
 
@@ -87,7 +87,9 @@ def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
     model, words = recogniser.model, split_words(text, recogniser.spellings)
     variants = recogniser.variants(words)
     if (unknown := sorted(set(words) - variants.keys())) or not words:
-        raise SeqmodelsError(f"the model cannot say: {listed(unknown) if words else 'no words'}")
+        raise SeqmodelsError(
+            f"the model cannot say: {format_list(unknown) if words else 'no words'}"
+        )
     graph = model.topology.compile(spell_transcript([variants[w][:1] for w in words], False))
     leaves = graph.transition % 2 == 1
     onward = dict(zip(graph.source[leaves].tolist(), np.flatnonzero(leaves), strict=True))

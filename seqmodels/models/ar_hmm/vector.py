@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.full import Normals
+from seqmodels.emissions.tables import Table
 from seqmodels.models.ar_hmm.dynamics import DAMPING, LinearDynamics, checked_lags
-from seqmodels.tables import Table
 
 
 class VectorAutoregressive(LinearDynamics):

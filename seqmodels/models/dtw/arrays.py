@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.gradients import without_gradient
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.other_names import names_checked
 from seqmodels.arrays.storage import Saved
-from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.data.labelled import Names
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
+from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
 
 log = logging.getLogger(__name__)

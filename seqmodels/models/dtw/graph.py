@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import GARBAGE, Acceptor
 from seqmodels.graphs.builder import MAX_ARCS, Arcs, GraphBuilder, garbage_arcs, graph_of
 from seqmodels.graphs.topology import Topology

@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.parts import Part
+from seqmodels.base.serialisation import Serialisable
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 
 
-class Posteriorgram(nn.Module, Part):
+class Posteriorgram(nn.Module, Serialisable):
     """Frames [B,T,n_inputs] to the square roots of P(state | frame), [B,T,n_columns].
 
     The Euclidean distance between those is Hellinger's. Log densities are multiplied by

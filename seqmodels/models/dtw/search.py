@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.sequences import as_sequences
 from seqmodels.arrays.other_names import names_checked
-from seqmodels.data.arrays import as_sequences
-from seqmodels.data.labelled import Names
-from seqmodels.errors import SeqmodelsError, check_counts
+from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.ops.cpu.subsequence import best_match
 from seqmodels.ops.dtw import Warping, half_unit
 
@@ -83,7 +83,7 @@ def _cepstra(query: Any, recording: Any) -> tuple[list[Any], float, float]:
 
     The energy is left out, since it depends on how loud the rest of a file is.
     """
-    from seqmodels.data.audio import read_audio
+    from seqmodels.data.audio.reader import read_audio
     from seqmodels.features.mfcc import MFCC
 
     analysis = MFCC(min(16_000, read_audio(query)[1], read_audio(recording, end=1.0)[1]))

@@ -10,28 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.clustering import cluster_centres
+from seqmodels.base.constraints import Finite, Positive, PositiveInt, Proportion
+from seqmodels.base.distributed import all_gather
+from seqmodels.base.errors import AudioError, SeqmodelsError, format_list
+from seqmodels.base.serialisation import dotted_name
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.core.clock import Clock
+from seqmodels.core.frame_times import FrameTimes
 from seqmodels.decoding.transcript import unit_spans
-from seqmodels.emissions.gaussian import GaussianMixture
-from seqmodels.errors import AudioError, SeqmodelsError, listed
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.encoder import Encoder
 from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.transitions import FreeWeights
-from seqmodels.models.dtw import TemplateDistances
 from seqmodels.models.dtw.arrays import MAX_CANDIDATES, medoids
+from seqmodels.models.dtw.emission import TemplateDistances
 from seqmodels.models.dtw.graph import Templates
 from seqmodels.models.dtw.posteriors import Posteriorgram
-from seqmodels.models.hmm import mixtures_of
-from seqmodels.ops.clustering import cluster_centres
+from seqmodels.models.hmm.stages import mixtures_of
 from seqmodels.ops.dtw import Warping
-from seqmodels.ops.ranks import from_all_ranks
-from seqmodels.parts import dotted_name
-from seqmodels.settings import Count, Finite, Positive, Share
+from seqmodels.stages.conditions import traits_of
 from seqmodels.stages.stage import Stage
-from seqmodels.stages.traits import traits_of
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +43,10 @@ Span = tuple[int, int, int]  # a unit, its first frame, and the frame after its 
 def choose_templates(
     stage: Stage,
     templates: Literal["all", "medoids", "averages"] = "averages",
-    n_templates: Count = 40,
+    n_templates: PositiveInt = 40,
     distance: Literal["euclidean", "squared", "manhattan", "cosine"] = "euclidean",
     penalty: Finite = 2.0,
-    endpoint: Share = 0.15,
+    endpoint: Proportion = 0.15,
     frames: Literal["features", "posteriors"] = "features",
     sharpness: Positive = 0.15,
 ) -> None:
@@ -66,7 +66,7 @@ def choose_templates(
         raise SeqmodelsError("no training clip is long enough for its transcript")
     units = model.topology.units
     if missing := [units[u] for u in range(len(FILLERS), len(units)) if u not in examples]:
-        log.warning("No example, and so no template, was found for: %s", listed(missing))
+        log.warning("No example, and so no template, was found for: %s", format_list(missing))
     chosen = [
         (unit, own[place])
         for unit, own in sorted(examples.items())
@@ -110,14 +110,14 @@ def _examples(stage: Stage, endpoint: float, limit: float) -> dict[int, list[Ten
     def earliest(found: list) -> list:
         return sorted(found, key=lambda example: example[0])[: int(min(limit, len(found)))]
 
-    for items in stage.my_groups():
+    for items in stage.rank_batches():
         features = dict(zip(items, stage.frames(items)[0].cpu(), strict=True))
         for item, (unit, first, end) in _spans(stage, items, endpoint):
             if first < end and unit != GARBAGE:
                 example = (turns[item], first), features[item][first:end].clone()
                 mine[SILENCE if unit < GARBAGE else unit].append(example)
         mine.update({unit: earliest(found) for unit, found in mine.items()})
-    shares = from_all_ranks(dict(mine))
+    shares = all_gather(dict(mine))
     return {
         unit: [
             frames.to(front_end.mean)
@@ -150,9 +150,11 @@ def _energy(stage: Stage, item: int) -> np.ndarray:
     then comes from the audio; with no audio, all but the two ends counts as loud."""
     speech, source = stage.speech(), stage.model.front_end.analysis
     analysis = source if isinstance(source, Analysis) else MFCC(source.sample_rate)
-    times = Clock.of(stage.model, speech, item).middles
+    times = FrameTimes.of(stage.model, speech, item).middles
     try:
         frames = speech.frames(item, analysis)
     except AudioError:
         return np.minimum(np.arange(len(times)), np.arange(len(times))[::-1]).clip(max=1.0)
-    return frames.values[Clock(frames.offset, analysis.hop, len(frames.values)).frames_at(times), 0]
+    return frames.values[
+        FrameTimes(frames.offset, analysis.hop, len(frames.values)).frames_at(times), 0
+    ]

@@ -16,23 +16,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays import diagnostics, fitting, output, starts
+from seqmodels.arrays import diagnostics, fitting, output
 from seqmodels.arrays.analysis import StatisticalAnalysis
+from seqmodels.arrays.chains.covariates import CovariateChain
+from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.generation import Continuation
 from seqmodels.arrays.gradients import without_gradient
-from seqmodels.arrays.observations import Observations, named_columns, values_beside
+from seqmodels.arrays.initialisation import restarts
+from seqmodels.arrays.input.labels import Names, names_in
+from seqmodels.arrays.input.observations import Observations, named_columns, values_beside
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.online import OnlineFilter
 from seqmodels.arrays.other_names import names_checked
 from seqmodels.arrays.output import FORMS
-from seqmodels.data.arrays import Sequences, as_sequences
-from seqmodels.data.labelled import Names, names_in
+from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.families import FAMILIES, build_family
-from seqmodels.emissions.gaussian import COVARIANCES
+from seqmodels.emissions.families.registry import FAMILIES, build_family
+from seqmodels.emissions.gaussian.mixture import COVARIANCES
 from seqmodels.emissions.per_column import PerColumn
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
-from seqmodels.graphs.chain import Chain
-from seqmodels.graphs.covariate_chain import CovariateChain
 from seqmodels.ops.graph import NONE
 
 MAX_WIDTH = 10**7
@@ -146,7 +147,7 @@ class HMM(StatisticalAnalysis):
         seen = Observations.of(self, x, lengths, labels, regressors, covariates)
         objective = fitting.EMWithPrior(partial(self._priors, prior or {}, prior_frames), viterbi)
         with fitting.fitting_to(seen, is_thread_safe=self.family is not None):
-            starts.start(seen, self.emission, self._kept(), n_starts, self.seed, progress)
+            restarts.start(seen, self.emission, self._kept(), n_starts, self.seed, progress)
             self.report = fitting.run_em(seen, max_iter, tol, objective, progress)
         self._warn_of_a_doubtful_fit(seen)
         return self

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from seqmodels.arrays.other_names import names_checked
+from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.categorical import Categorical
 from seqmodels.models.hmm.arrays import HMM
-from seqmodels.ops.ranks import add_into
 
 
 class MarkovChain(HMM):
@@ -43,4 +43,4 @@ class MarkovChain(HMM):
 
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
         added = torch.full_like(self.transitions(), self.smoothing, dtype=torch.float64)
-        return add_into({"transitions": added}, super()._prior_statistics(prior, frames))
+        return accumulate({"transitions": added}, super()._prior_statistics(prior, frames))

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.decoding.adaptation import Adaptation
+from seqmodels.base.constraints import NonNegative, NonNegativeInt, PositiveInt
+from seqmodels.base.distributed import accumulate, sum_over_ranks
+from seqmodels.decoding.adaptation.fmllr import FMLLR
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.transforms import lda, mllt
-from seqmodels.models.hmm import restart_gaussians
-from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Count, NonNegative, Whole
+from seqmodels.models.hmm.stages import restart_gaussians
+from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
-from seqmodels.stages.traits import refuses
 
 
 @refuses("encoder")
-def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
+def project(stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt = 40) -> None:
     """Replace deltas by LDA of spliced frames, rotated by MLLT. States restart as one Gaussian."""
     model, n_states = stage.model, stage.model.topology.n_columns
     width = model.front_end.n_static * (2 * context + 1)
@@ -36,7 +36,7 @@ def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
     for frames, paths in stage.aligned_frames():
         rows, columns = _with_ones(frames), _columns_of(paths, frames.device)
         sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
-        add_into(total, {"sums": sums, "scatter": rows.T @ rows})
+        accumulate(total, {"sums": sums, "scatter": rows.T @ rows})
     total = sum_over_ranks(total, model.front_end.mean.device)
     counts, sums, scatter = total["sums"][:, -1], total["sums"][:, :-1], total["scatter"][:-1, :-1]
     projection = lda(counts, sums, scatter, min(n_features, width))
@@ -64,20 +64,20 @@ def project(stage: Stage, context: Whole = 4, n_features: Count = 40) -> None:
 @refuses("encoder", "non_diagonal_covariance")
 def adapt_speakers(
     stage: Stage,
-    passes: Count = 2,
+    passes: PositiveInt = 2,
     prior_frames: NonNegative = 200.0,
-    min_frames: Whole = 150,
+    min_frames: NonNegativeInt = 150,
     speech_only: bool = False,
     shifts: bool = False,
 ) -> None:
     """From now on, map each speaker's features toward a frozen copy of the present model.
 
-    The settings are `Adaptation`'s. Only tied states get `shifts`.
+    The settings are `FMLLR`'s. Only tied states get `shifts`.
     """
     stage.model.front_end = stage.model.front_end.changed(adapted=True)
     frozen = copy.deepcopy(stage.model)
     shifts = shifts and frozen.topology.tree is not None
-    stage.recogniser.adaptation = Adaptation(
+    stage.recogniser.adaptation = FMLLR(
         frozen, passes, prior_frames, min_frames, speech_only, shifts
     )
 

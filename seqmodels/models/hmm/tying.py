@@ -4,17 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.constraints import NonNegative, Positive, PositiveInt
+from seqmodels.base.distributed import all_gather
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, N_POSITIONS, SILENCE
-from seqmodels.graphs.spelling import unstressed
+from seqmodels.graphs.lexicon_expansion import unstressed
 from seqmodels.graphs.topology import SILENCE_STATES, LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import cluster_units, grow_tree
-from seqmodels.models.hmm import restart_gaussians
+from seqmodels.models.hmm.stages import restart_gaussians
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.ranks import from_all_ranks
-from seqmodels.settings import Count, NonNegative, Positive
 from seqmodels.stages.stage import Stage
 
 BLOCK = 4096  # frames whose moments are held at a time
@@ -24,7 +24,7 @@ def tie_states(
     stage: Stage,
     frames_per_state: Positive = 500.0,
     min_frames: NonNegative = 50.0,
-    max_states: Count = 4000,
+    max_states: PositiveInt = 4000,
     budget: Positive | None = None,
 ) -> None:
     """Grow the trees from the present alignment. Each tied state restarts as one Gaussian.
@@ -99,7 +99,7 @@ def context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np
         keys, frames = np.ravel_multi_index(tuple(contexts[known].T), shape), frames.cpu()[known]
         for first in range(0, len(keys), BLOCK):
             total.add(keys[first : first + BLOCK], moment_rows(frames[first : first + BLOCK]))
-    shares = from_all_ranks(total.sorted())
+    shares = all_gather(total.sorted())
     if len(shares) > 1:  # in one order on every rank, or rounding could grow different trees
         total = _Sums(shares[0][1].shape[1])
         for share in shares:

@@ -4,21 +4,21 @@ from typing import Literal
 
 import numpy as np
 
+from seqmodels.base.constraints import Finite, NonNegativeInt, Positive, PositiveInt, TargetConfig
 from seqmodels.graphs.topology import LeftToRight
-from seqmodels.models.hybrid import Hybrid
-from seqmodels.settings import Count, Entry, Finite, Positive, Whole
+from seqmodels.models.hybrid.emission import Hybrid
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage
 
 
 def add_network(
     stage: Stage,
-    network: Entry,
-    front_end: Entry | None = None,
+    network: TargetConfig,
+    front_end: TargetConfig | None = None,
     outputs: Literal["states", "units"] = "states",
     lm_weight: Positive = 4.0,
-    context: Whole = 4,
-    stride: Count = 1,
+    context: NonNegativeInt = 4,
+    stride: PositiveInt = 1,
     prior_scale: Finite = 1.0,
 ) -> None:
     """The network has an output for each of the "states" or "units". See `Hybrid` for the rest."""

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
-from seqmodels.arrays.observations import checked_labels
+from seqmodels.arrays.input.observations import checked_labels
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.storage import Saved
+from seqmodels.base.distributed import accumulate
+from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import SequenceModel
-from seqmodels.data.arrays import Sequences, as_sequences
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
-from seqmodels.models.malcom import VARIANCES, ContinuityMap, Stream, class_moments
 from seqmodels.models.malcom.codebook import Codebook
+from seqmodels.models.malcom.emission import VARIANCES, ContinuityMap, Stream, class_moments
 from seqmodels.models.malcom.objective import Alternation
 from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.ranks import add_into
 
 BATCH_FRAMES = 2048
 MAX_CLASSES = 10_000  # in all streams together; the start solves an eigenproblem of this size
@@ -94,7 +94,7 @@ class MALCOM(Saved):
         batches = [(g.pad(g.frames, NONE), g.lengths) for *_, g in symbols.batches(BATCH_FRAMES)]
         total = Statistics()
         for batch in batches:
-            add_into(total, map.neighbours(*batch))
+            accumulate(total, map.neighbours(*batch))
         map.start_from(total)
         model, objective = SequenceModel(_Symbols(map), nn.Module()), Alternation(learning_rate)
         self.report = train(

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from seqmodels.errors import SeqmodelsError
-from seqmodels.ops.clustering import cluster_centres
-from seqmodels.parts import Part
+from seqmodels.base.clustering import cluster_centres
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
 
 
-class Codebook(nn.Module, Part):
+class Codebook(nn.Module, Serialisable):
     """Cuts a frame into `n_streams` equal parts, and gives each part a code."""
 
     centres: Tensor

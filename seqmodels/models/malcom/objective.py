@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from seqmodels.base.constraints import NonNegative
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.malcom import ContinuityMap
+from seqmodels.models.malcom.emission import ContinuityMap
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.ops.graph import NONE
-from seqmodels.settings import NonNegative
 
 
 class Alternation(Objective):

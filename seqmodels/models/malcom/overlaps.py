@@ -5,15 +5,15 @@ from itertools import combinations
 
 import torch
 
-from seqmodels.core.clock import Clock
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.core.frame_times import FrameTimes
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
-from seqmodels.features.speech import Clip, Speech
+from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.models.malcom import PathPosteriors
 from seqmodels.models.malcom.arrays import fisher_overlaps
+from seqmodels.models.malcom.emission import PathPosteriors
+from seqmodels.recogniser.recogniser import Recogniser
 
 
 @torch.no_grad()
@@ -28,7 +28,7 @@ def phone_overlaps(
     model, aligner = recogniser.model, aligner or recogniser
     if not isinstance(model.emission, PathPosteriors):
         raise SeqmodelsError("only a recogniser trained with model=malcom has a continuity map")
-    speech, names = Speech(map(Clip, utterances)), aligner.model.topology.units
+    speech, names = ClipSet(map(Clip, utterances)), aligner.model.topology.units
     said, positions, labels = dict(enumerate(speech.transcripts)), [], []
     variants = aligner.variants(word for words in said.values() for word in words)
     adapted = aligner.adapt(speech, speech.transcripts)
@@ -37,8 +37,8 @@ def phone_overlaps(
     ).items():
         frames, lengths = model.encode(*speech.features([item], model.front_end))
         positions.append(model.emission.positions(frames, lengths)[0].cpu())
-        middles = Clock.of(model, speech, item).middles
-        times = Clock.of(aligner.model, speech, item).frames_at(middles)
+        middles = FrameTimes.of(model, speech, item).middles
+        times = FrameTimes.of(aligner.model, speech, item).frames_at(middles)
         labels.append(torch.from_numpy(aligner.model.topology.units_along(path.labels)[times]))
     if not labels:
         raise SeqmodelsError("none of the utterances could be aligned")

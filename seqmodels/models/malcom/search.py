@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from seqmodels.base.devices import widest_float
 from seqmodels.ops.cpu.compiled import denormals_flushed
-from seqmodels.ops.devices import widest
 from seqmodels.ops.graph import NONE
 
 if TYPE_CHECKING:
-    from seqmodels.models.malcom import ContinuityMap, Stream
+    from seqmodels.models.malcom.emission import ContinuityMap, Stream
 
 MAX_BASIS_FRAMES = 1024  # longer paths are smoothed by FFT
 
@@ -156,7 +156,7 @@ def low_pass(
     lengths: Tensor, n_frames: int, cutoff: float, like: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """The projection of [B,T,D] on each sequence's first floor(2 * length * cutoff) + 1 cosines."""
-    lengths, wide = lengths.to(like.device), widest(like.device)
+    lengths, wide = lengths.to(like.device), widest_float(like.device)
     counts = ((2 * cutoff * lengths.to(wide) + 1e-9).long() + 1).minimum(lengths)
 
     def by_fft(values: Tensor) -> Tensor:

@@ -7,19 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.clustering import POINTS_PER_CENTRE
+from seqmodels.base.constraints import Finite, NonNegative, Positive, PositiveInt, TargetConfig
+from seqmodels.base.distributed import accumulate, sum_over_ranks
+from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.core.clock import Clock
-from seqmodels.errors import FileError, SeqmodelsError
-from seqmodels.features.speech import Speech
+from seqmodels.core.frame_times import FrameTimes
+from seqmodels.features.clips import ClipSet
 from seqmodels.graphs.acceptor import SILENCE
 from seqmodels.graphs.topology import LeftToRight
-from seqmodels.models.malcom import ContinuityMap, PathPosteriors, Stream, class_moments
 from seqmodels.models.malcom.codebook import Codebook
+from seqmodels.models.malcom.emission import ContinuityMap, PathPosteriors, Stream, class_moments
 from seqmodels.objectives.base import Batch
-from seqmodels.ops.clustering import POINTS_PER_CENTRE
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.ranks import add_into, sum_over_ranks
-from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import ClipTargets, state_targets, with_targets
@@ -30,15 +30,15 @@ Labels = Literal["alignment", "corpus"]
 def add_map(
     stage: Stage,
     labels: Labels = "alignment",
-    n_streams: Count = 3,
-    n_codes: Count = 256,
-    n_dimensions: Count = 16,
+    n_streams: PositiveInt = 3,
+    n_codes: PositiveInt = 256,
+    n_dimensions: PositiveInt = 16,
     cutoff: NonNegative = 8.0,
     variances: Literal["shared", "own"] = "shared",
     tether: Positive = 0.05,
     prior_scale: Finite = 1.0,
     lm_weight: Positive = 4.0,
-    front_end: Entry | None = None,
+    front_end: TargetConfig | None = None,
 ) -> None:
     """Quantise `n_streams` equal parts of the features, and place the codes and states on a map.
 
@@ -56,7 +56,7 @@ def add_map(
     emission, total = PathPosteriors(codebook, map, prior_scale).to(like), dict[str, Tensor]()
     for frames, lengths, states in _labelled(stage, labels):
         symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
-        add_into(total, map.neighbours(symbols, lengths))
+        accumulate(total, map.neighbours(symbols, lengths))
     map.start_from(sum_over_ranks(total, like.device))
     emission.log_shares.copy_(streams[-1].prior_logits)
     model.emission = emission
@@ -70,7 +70,7 @@ def refit_states(stage: Stage, labels: Labels = "alignment") -> None:
         raise SeqmodelsError(f"this stage needs a continuity map, not {type(emission).__name__}")
     for frames, lengths, states in _labelled(stage, labels):
         positions = emission.positions(frames, lengths)
-        add_into(total, {"moments": class_moments(positions, states, emission.n_columns)})
+        accumulate(total, {"moments": class_moments(positions, states, emission.n_columns)})
     like = emission.log_shares
     stream = Stream.of_moments(sum_over_ranks(total, like.device)["moments"]).to(like)
     emission.map.streams[-1] = stream  # type: ignore[index]
@@ -89,7 +89,7 @@ def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
     return supervise
 
 
-def _marked(model: AcousticModel, speech: Speech, item: int) -> ClipTargets:
+def _marked(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
     """Targets from phone times. A phone's states share it evenly, and gaps are silence."""
     topology, utterance = model.topology, speech.clips[item].utterance
     if not isinstance(topology, LeftToRight) or topology.tree:
@@ -99,7 +99,7 @@ def _marked(model: AcousticModel, speech: Speech, item: int) -> ClipTargets:
     if not any(phone.text.casefold() in units for phone in phones):
         cause = "has no phone times in the model's units; use model.units=phones"
         raise FileError(utterance.audio, f"{cause}, or model.labels=alignment")
-    times = Clock.of(model, speech, item).middles
+    times = FrameTimes.of(model, speech, item).middles
     starts = np.array([phone.start for phone in phones])
     ends = np.array([phone.end for phone in phones])
     inside = (starts <= times[:, None]) & (times[:, None] < ends)
@@ -117,7 +117,7 @@ def _marked(model: AcousticModel, speech: Speech, item: int) -> ClipTargets:
 def _labelled(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """This rank's training frames [B,T,D], their lengths [B], and their states [B,T]."""
     supervise = frame_labels(stage, labels)
-    for items in stage.my_groups():
+    for items in stage.rank_batches():
         batch = supervise("train", items)
         yield *stage.model.encode(batch.features, batch.lengths), batch.checked_targets().labels
 
@@ -125,8 +125,8 @@ def _labelled(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Te
 def _some_frames(stage: Stage, count: int) -> Tensor:
     """About `count` training frames [N,D] from clips drawn at random, the same on every rank."""
     speech, front_end = stage.speech(), stage.model.front_end
-    lengths = speech.survey(front_end.analysis).lengths
+    lengths = speech.scan(front_end.analysis).lengths
     order = np.random.default_rng(stage.data.seed).permutation(np.flatnonzero(lengths))
     chosen = order[: 1 + np.searchsorted(lengths[order].cumsum(), count)].tolist()
     groups = speech.groups(front_end.analysis, chosen)
-    return torch.cat([stage.frames_in_a_row(items) for items in groups])
+    return torch.cat([stage.concatenated_frames(items) for items in groups])

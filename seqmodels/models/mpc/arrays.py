@@ -13,14 +13,14 @@ from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
 from seqmodels.arrays.gradients import without_gradient
-from seqmodels.arrays.observations import checked_labels
+from seqmodels.arrays.input.observations import checked_labels
+from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.arrays.storage import Saved
+from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import Scores, SequenceModel
-from seqmodels.data.arrays import Sequences
 from seqmodels.emissions.base import Emission
-from seqmodels.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.models.hmm.arrays import HMM
-from seqmodels.models.mpc import TANGENTS, ArcLengths
+from seqmodels.models.mpc.emission import TANGENTS, ArcLengths
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops.batch import GraphBatch

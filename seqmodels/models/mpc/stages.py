@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from seqmodels.base.constraints import Finite, NonNegative, Positive
 from seqmodels.graphs.transitions import FreeWeights
-from seqmodels.models.mpc import ArcLengths
+from seqmodels.models.mpc.emission import ArcLengths
 from seqmodels.ops.graph import NONE
-from seqmodels.settings import Finite, NonNegative, Positive
+from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
-from seqmodels.stages.traits import refuses
 
 
 @refuses("encoder")

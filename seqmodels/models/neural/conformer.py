@@ -4,26 +4,26 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from seqmodels.base.constraints import PositiveInt, Proportion
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.errors import SeqmodelsError
 from seqmodels.models.neural.subsampling import Subsampling
-from seqmodels.parts import Part
-from seqmodels.settings import Count, Share
 
 
-class Conformer(nn.Module, Part):
+class Conformer(nn.Module, Serialisable):
     """Frames [B,T,n_inputs] to [B,T/3,width]. Its convolutions tell it the order of the frames."""
 
     def __init__(
         self,
         n_inputs: int,
-        channels: Sequence[Count] = (32, 32, 48),
-        width: Count = 144,
-        heads: Count = 4,
-        hidden: Count = 384,
-        layers: Count = 6,
-        kernel_size: Count = 9,
-        dropout: Share = 0.1,
+        channels: Sequence[PositiveInt] = (32, 32, 48),
+        width: PositiveInt = 144,
+        heads: PositiveInt = 4,
+        hidden: PositiveInt = 384,
+        layers: PositiveInt = 6,
+        kernel_size: PositiveInt = 9,
+        dropout: Proportion = 0.1,
     ) -> None:
         from torchaudio import models
 

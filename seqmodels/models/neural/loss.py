@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from seqmodels.data.text import split_words
-from seqmodels.decoding.recogniser import Recogniser
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.text.words import split_words
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import log_likelihood
-from seqmodels.stages.competition import competing_units, compiled_rivals
+from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.stages.denominators import competing_units, compiled_rivals
 
 
 class LatticeFreeLoss:

@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from seqmodels.decoding.search import Weights
+from seqmodels.base.constraints import Positive, PositiveInt, Proportion, TargetConfig
+from seqmodels.decoding.search.graph_search import Weights
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
@@ -17,8 +18,7 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
 from seqmodels.models.hmm.tying import context_moments, questions_about, tree_floor
-from seqmodels.models.neural import Outputs
-from seqmodels.settings import Count, Entry, Positive, Share
+from seqmodels.models.neural.emission import Outputs
 from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # of the teacher's, in a tied state
@@ -31,12 +31,12 @@ Kind = Literal["tied_biphones", "common_biphones", "ctc"]
 
 def add_network(
     stage: Stage,
-    features: Entry,
-    encoder: Entry | None,
+    features: TargetConfig,
+    encoder: TargetConfig | None,
     topology: Kind = "tied_biphones",
     budget: Positive = 1.0,
-    max_states: Count = 4000,
-    speaker_share: Share = 0.0,
+    max_states: PositiveInt = 4000,
+    speaker_share: Proportion = 0.0,
 ) -> None:
     """Biphones are tied by the teacher's alignments, or for a flat start are those that are common
     in the text. They have at most `budget` times the square root of the frames as columns.
@@ -62,7 +62,7 @@ def add_network(
     model.to(like)
     recogniser.adaptation = None
     recogniser.weights = FOR_LARGE if is_large(recogniser.grammar) else FOR_SMALL
-    stage.data.unadapted().survey_together(front_end.analysis)
+    stage.data.unadapted().scan_distributed(front_end.analysis)
     stage.data.fit_front_end(front_end)
 
 

@@ -12,25 +12,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from seqmodels.base.constraints import NonNegativeInt, PositiveInt, Proportion
+from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.models.neural.subsampling import Subsampling
-from seqmodels.parts import Part
-from seqmodels.settings import Count, Share, Whole
 
 
-class TDNN(nn.Module, Part):
+class TDNN(nn.Module, Serialisable):
     """Frames [B,T,n_inputs] to [B,T/3,n_outputs]. Each of the `layers` sees one more frame on each
     side. In training, each clip's channels are scaled by a factor within 1 ± 2 * `dropout`."""
 
     def __init__(
         self,
         n_inputs: int,
-        channels: Sequence[Count] = (32, 32, 48),
-        width: Count = 512,
-        bottleneck: Count = 96,
-        layers: Whole = 10,
-        n_outputs: Count = 192,
-        dropout: Share = 0.15,
+        channels: Sequence[PositiveInt] = (32, 32, 48),
+        width: PositiveInt = 512,
+        bottleneck: PositiveInt = 96,
+        layers: NonNegativeInt = 10,
+        n_outputs: PositiveInt = 192,
+        dropout: Proportion = 0.15,
     ) -> None:
         super().__init__()
         self.subsampling = Subsampling(n_inputs, width, channels)

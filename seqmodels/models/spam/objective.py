@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import torch
 
+from seqmodels.base.constraints import NonNegative
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.errors import SeqmodelsError
-from seqmodels.models.spam import SPAM
+from seqmodels.models.spam.emission import SPAM
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.frames import network_adamw
-from seqmodels.settings import NonNegative
 
 
 class TranscriptProbability(Objective):

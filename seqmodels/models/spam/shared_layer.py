@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from seqmodels.parts import Part
+from seqmodels.base.serialisation import Serialisable
 
 
-class SharedLayer(nn.Module, Part):
+class SharedLayer(nn.Module, Serialisable):
     """Frames [B,T,n_inputs] to [B,T/step,width], by one layer of ReLUs on a window: the middle one
     of each `step` frames, and `context` frames on each side, `spacing` apart."""
 

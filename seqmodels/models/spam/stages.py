@@ -7,20 +7,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqmodels.core.clock import Clock
-from seqmodels.errors import SeqmodelsError
+from seqmodels.base.clustering import k_means
+from seqmodels.base.constraints import (
+    Finite,
+    NonNegative,
+    NonNegativeInt,
+    Positive,
+    PositiveInt,
+    TargetConfig,
+)
+from seqmodels.base.distributed import all_gather, sum_over_ranks
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import dotted_name, instantiate
+from seqmodels.core.frame_times import FrameTimes
 from seqmodels.features.encoder import Encoder
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.models.spam import SPAM
+from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.models.spam.shared_layer import SharedLayer
 from seqmodels.objectives.base import Batch
-from seqmodels.ops.clustering import k_means
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.ranks import from_all_ranks, sum_over_ranks
-from seqmodels.parts import dotted_name, instantiate
-from seqmodels.settings import Count, Entry, Finite, NonNegative, Positive, Whole
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import ClipTargets, with_targets
@@ -46,17 +53,17 @@ class Onsets(NamedTuple):
 
 def add_avents(
     stage: Stage,
-    network: Entry,
-    front_end: Entry | None = None,
-    durations: Count = 3,
-    classes: Entry | None = None,
-    min_count: Whole = 5,
+    network: TargetConfig,
+    front_end: TargetConfig | None = None,
+    durations: PositiveInt = 3,
+    classes: TargetConfig | None = None,
+    min_count: NonNegativeInt = 5,
     lm_weight: Positive = 2.0,
-    context: Whole = 4,
-    stride: Count = 1,
+    context: NonNegativeInt = 4,
+    stride: PositiveInt = 1,
     prior_scale: Finite = 0.75,
-    shared: Entry | None = None,
-    adapted_in_place_of: Entry | None = None,
+    shared: TargetConfig | None = None,
+    adapted_in_place_of: TargetConfig | None = None,
 ) -> None:
     """A pair of units seen `min_count` times has its own avent. See `SPAM` for the rest.
 
@@ -70,7 +77,7 @@ def add_avents(
         context = 0
     total: dict = {"pairs": Counter(), "intervals": Counter()}
     stage.teacher.speech()  # all ranks must ask for it, even one that gets no group
-    for items in stage.my_groups():
+    for items in stage.rank_batches():
         for onsets in teacher_onsets(stage, items).values():
             total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
             total["intervals"].update(np.diff([frame for frame, _ in onsets.placed()]).tolist())
@@ -100,7 +107,7 @@ def add_shared_layer(
     stage: Stage,
     context: int,
     spacing: int,
-    width: Count = 256,
+    width: PositiveInt = 256,
     hop: Positive = 0.03,
     input_noise: NonNegative = 0.0,
 ) -> None:
@@ -150,11 +157,11 @@ def classes_by_attributes(
 
 
 def classes_by_k_means(
-    stage: Stage, topology: Avents, k: Count = 3, start_class: bool = True
+    stage: Stage, topology: Avents, k: PositiveInt = 3, start_class: bool = True
 ) -> list[int]:
     """Each avent joins the cluster with most of its frames. The start may have its own class."""
     examples = list[Any]()
-    groups = stage.my_groups()
+    groups = stage.rank_batches()
     for index in np.random.default_rng(stage.data.seed).permutation(len(groups)):
         if len(examples) < MAX_CLUSTERED_FRAMES and (found := teacher_onsets(stage, groups[index])):
             features = stage.frames(list(found))[0].cpu().numpy()
@@ -164,7 +171,7 @@ def classes_by_k_means(
                 for frame, pair in onsets.placed()
                 if GARBAGE not in pair
             ]
-    examples = [example for share in from_all_ranks(examples) for example in share]
+    examples = [example for share in all_gather(examples) for example in share]
     if not 1 <= k <= len(examples):
         raise SeqmodelsError(f"k must be between 1 and the {len(examples)} avents seen, not {k}")
     avents, points = map(np.array, zip(*examples, strict=True))
@@ -177,7 +184,9 @@ def classes_by_k_means(
     return classes.tolist()
 
 
-def avent_targets(stage: Stage, spread: Whole = 0, negatives: NonNegative = 0.0) -> Supervision:
+def avent_targets(
+    stage: Stage, spread: NonNegativeInt = 0, negatives: NonNegative = 0.0
+) -> Supervision:
     """Each frame's avent, or none, in its true condition.
 
     With a `spread`, the avents also lie up to that many frames early or late, with falling weights.
@@ -229,7 +238,7 @@ def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict
         lefts = np.concatenate([[SILENCE], units[:-1]])
         heard = (lefts != SILENCE) | (units != SILENCE)
         theirs = stage.teacher.clock(item, split)
-        ours = Clock.of(stage.model, stage.data.unadapted(split), item)
+        ours = FrameTimes.of(stage.model, stage.data.unadapted(split), item)
         seconds = theirs.offset + firsts[heard] * theirs.hop
         frames = np.round((seconds - ours.offset) / ours.hop).astype(np.int64)
         pairs = list(zip(lefts[heard].tolist(), units[heard].tolist(), strict=True))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from seqmodels.base.memory import segment_length
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
 from seqmodels.ops.cpu.lanes import LANES, NARROW, aligned_empty
 from seqmodels.ops.cpu.sparse_kernels import Arcs, Graphs, Results, Trellis, recurse
-from seqmodels.ops.memory import segment_length
 
 # A smaller graph does not repay compiling the kernel again; a larger one's lanes miss the cache.
 ARCS_FOR_LANES = range(2_000, 200_000)

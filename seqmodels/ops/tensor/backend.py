@@ -14,10 +14,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from seqmodels.base.devices import widest_float
+from seqmodels.base.memory import block_elements, segment_length
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import widest
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.memory import block_elements, segment_length
 
 MAX_BLOCK = 16  # frames; rounding builds up within a block of the walk
 SHIFT_EVERY = 4  # frames; in between, the betas drift from 0 and lose digits
@@ -53,7 +53,7 @@ class _Trellis:
             self.checkpoints[first] = self.betas[0].clone()
         self.entry = start + self.checkpoints[0]
         total = self.entry.amax(1) if best else self.entry.logsumexp(1)
-        shift = self.shifts.masked_fill(self.outside, 0).sum((0, 2), dtype=widest(device))
+        shift = self.shifts.masked_fill(self.outside, 0).sum((0, 2), dtype=widest_float(device))
         self.total = (total + shift).to(dtype)
 
     def blocks(self, first: int) -> list[tuple[slice, slice]]:
@@ -114,7 +114,7 @@ def posteriors(
     trellis = _Trellis(graphs, weights, scores, lengths, best=False)
     source, tiny = trellis.source, torch.finfo(scores.dtype).tiny
     columns = torch.zeros_like(scores)
-    counts = scores.new_zeros(source.shape, dtype=widest(scores.device))
+    counts = scores.new_zeros(source.shape, dtype=widest_float(scores.device))
     visits = scores.new_empty((*scores.shape[:2], graphs.max_states)) if states else None
     occupancy = trellis.entry.softmax(1).nan_to_num(0)
     for frames, arcs, betas in trellis.walk():

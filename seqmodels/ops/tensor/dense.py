@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from seqmodels.base.devices import widest_float
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import widest
 from seqmodels.ops.graph import NONE
 
 # Chunks multiply the arithmetic by the number of states. That pays while one frame's is this small.
@@ -90,7 +90,7 @@ class _Trellis:
 
     def sweep(self, beta: Tensor, kept: list[Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """From betas [S,...,N] after each chunk to those before it, less a shift [N]."""
-        shifts = beta.new_zeros(beta.shape[-1], dtype=widest(beta.device))
+        shifts = beta.new_zeros(beta.shape[-1], dtype=widest_float(beta.device))
         spare = (None,) * (beta.ndim - 2)
         matrix, leading = self.matrix[..., *spare, None], tuple(range(beta.ndim - 1))
         for t in reversed(range(len(self.inside))):
@@ -142,7 +142,7 @@ def posteriors(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     trellis = _Trellis(graphs, weights, scores, lengths, best=False)
     occupancy, visits = trellis.occupancy, torch.empty_like(trellis.emissions)
-    counts = scores.new_zeros((len(occupancy), *occupancy.shape), dtype=widest(scores.device))
+    counts = scores.new_zeros((len(occupancy), *occupancy.shape), dtype=widest_float(scores.device))
     recent = torch.zeros_like(counts, dtype=scores.dtype)  # adding in float64 each time is slow
     for t, inside in enumerate(trellis.inside):
         occupancy = occupancy * inside / occupancy.sum(0).clamp_min(0.5)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from seqmodels.base.devices import to_widest_float
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.devices import widened
 
 NO_PATH = -1e30  # stands in for minus infinity, whose derivatives would be NaN
 
@@ -21,7 +21,7 @@ def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) 
         graphs.state_table(ends, NO_PATH).clamp_min(NO_PATH)[own]
         for ends in (graphs.start, graphs.final)
     )
-    for t, frame in enumerate(widened(scores).unbind(1)):
+    for t, frame in enumerate(to_widest_float(scores).unbind(1)):
         inside = (t < lengths)[:, None]
         emitted = frame.gather(1, column).where(inside, 0).clamp_min(NO_PATH)
         arcs = alpha.gather(1, source) + weight + emitted

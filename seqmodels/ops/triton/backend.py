@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from seqmodels.base.devices import to_device
+from seqmodels.base.memory import trellis_bytes
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.bundles import Bundles, bundles_of, suits
-from seqmodels.ops.devices import moved
 from seqmodels.ops.graph import NONE
-from seqmodels.ops.memory import trellis_bytes
 from seqmodels.ops.tensor import backend as tensor_backend
 from seqmodels.ops.triton import kernels
 from seqmodels.ops.triton.launch import launch
@@ -80,7 +80,7 @@ class BundleTables(NamedTuple):
             tables = [table.astype(np.int32) for table in tables]
             tables += [np.concatenate([none, own.arc_out, own.arc_in, none]), own.column, own.state]
             device = graphs.source.device
-            _tables[graphs.source] = cls(*(moved(torch.from_numpy(x), device) for x in tables))
+            _tables[graphs.source] = cls(*(to_device(torch.from_numpy(x), device) for x in tables))
         return _tables[graphs.source]
 
 

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from seqmodels.ops.devices import moved
+from seqmodels.base.devices import to_device
 from seqmodels.ops.tensor.dtw import Steps
 from seqmodels.ops.triton.launch import kernel, launch
 
@@ -23,7 +23,7 @@ def align(
     costs, (n_pairs, n_rows, n_columns) = costs.contiguous(), costs.shape
     # In a tensor, since Triton would round a plain number to float32.
     numbers = [number for a, b, weight in steps for number in (a, b, weight, penalty * (a != b))]
-    settings = moved(torch.tensor([*numbers, gamma], dtype=costs.dtype), costs.device)
+    settings = to_device(torch.tensor([*numbers, gamma], dtype=costs.dtype), costs.device)
     table, totals = torch.empty_like(costs), costs.new_empty(n_pairs)
     shares = costs.new_empty(n_pairs, 3 * gradient, n_rows, n_columns)
     use = torch.zeros_like(costs) if gradient else costs.new_empty(0)

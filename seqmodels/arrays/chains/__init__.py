@@ -1,0 +1,1 @@
+"""Markov chains over the hidden states of the array models."""

@@ -1,0 +1,123 @@
+"""The callable model of an emission and a `Chain`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.arrays.chains.markov import Chain
+from seqmodels.core.model import Scores, SequenceModel
+from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.cpu import dense
+from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.recursion import Posteriors, is_compiled
+
+_NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
+
+
+@dataclass(eq=False)
+class ChainGraphs(GraphBatch):
+    """The chain's graph for each sequence, with what bars or weighs its arcs frame by frame."""
+
+    labels: Tensor | None = None  # [B,T], each frame's state if it is known, else NONE
+    covariates: Tensor | None = None  # [B,T,C]
+
+    @classmethod
+    def of_chain(
+        cls, chain: Chain, n_sequences: int, labels: Tensor | None, covariates: Tensor | None
+    ) -> ChainGraphs:
+        one = _batch_of(chain.graph, chain.logits.device)
+        shared: dict[str, Any] = vars(one) | {"graph_of": one.graph_of.new_zeros(n_sequences)}
+        return cls(**shared, labels=labels, covariates=covariates)
+
+
+class ChainModel(SequenceModel):
+    """Its methods take `ChainGraphs`. Posteriors are of the emission's columns.
+
+    Where the chain is one matrix, the CPU's kernels take that, and not the graph that spells it
+    out. They then count the moves of all sequences together.
+    """
+
+    transitions: Chain
+
+    def emit(
+        self,
+        encoded: Tensor,
+        lengths: Tensor,
+        graphs: GraphBatch | None = None,
+        deferred: bool = False,
+    ) -> Scores:
+        return super().emit(encoded, lengths)  # every graph reads every column
+
+    def on_graph(self, scores: Scores, graphs: Any, ended: bool = True) -> Scores:
+        """The scores that the graph reads. With `ended`, each sequence stops at its last frame."""
+        chain, values = self.transitions, scores.values
+        if graphs.labels is not None:
+            states = chain.state_of(torch.arange(chain.n_columns, device=values.device))
+            labels = graphs.labels[..., None]
+            values = values.masked_fill((labels != states) & (labels != NONE), -torch.inf)
+        if ended:
+            values = chain.with_ends(values, scores.lengths)
+        values = chain.graph_scores(values, graphs.covariates)
+        return scores if values is scores.values else replace(scores, values=values)
+
+    def log_prob(self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None) -> Tensor:
+        return super().log_prob(self.on_graph(scores, graphs), graphs, scale)
+
+    def posteriors(
+        self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
+    ) -> Posteriors:
+        scores, found = self.on_graph(scores, graphs), None
+        if scale == 1 and (problem := self._as_matrix(scores)):
+            found = self._matrix_posteriors(*problem)
+        found = found or super().posteriors(scores, graphs, scale)
+        return self.transitions.occupancies(found, scores.lengths, graphs.covariates)
+
+    def path_posteriors(
+        self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
+    ) -> Posteriors:
+        """The posteriors once the best states are taken as labels, which suits any chain."""
+        states = self.best_states(scores, graphs)
+        labels = states if graphs.labels is None else states.maximum(graphs.labels)
+        return self.posteriors(scores, replace(graphs, labels=labels), scale)
+
+    def best_states(self, scores: Scores, graphs: Any) -> Tensor:
+        """[B,T], NONE on padding and where there is no path."""
+        scores, chain = self.on_graph(scores, graphs), self.transitions
+        if problem := self._as_matrix(scores):
+            return torch.from_numpy(dense.matrix_best_states(*problem))
+        columns = super().best_path(scores, graphs).columns
+        states = torch.from_numpy(np.append(chain.state_of(chain.emission_columns), NONE))
+        return states.to(columns.device)[columns]
+
+    def _as_matrix(self, scores: Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The log start and moves [1+N,N], the scores and the lengths, if the kernels apply."""
+        chain, n = self.transitions, self.transitions.n_states
+        fits = n <= dense.MAX_STATES and scores.values.shape[2] == n
+        if not (fits and chain.is_matrix and is_compiled(scores.values)):
+            return None
+        table = chain.log_matrix()
+        values = np.ascontiguousarray(scores.values.numpy(force=True))
+        return table, values, scores.lengths.numpy()
+
+    def _matrix_posteriors(
+        self, log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
+    ) -> Posteriors | None:
+        if (found := dense.matrix_posteriors(np.exp(log_table), scores, lengths)) is None:
+            return None
+        totals, columns, counts = found
+        if self.transitions.ends:
+            counts = np.append(counts, np.zeros(counts.shape[1]))
+        total, posteriors, moves = map(torch.from_numpy, (totals, columns, counts.ravel()))
+        return Posteriors(total, posteriors, moves, _NO_ARCS, None)
+
+
+@lru_cache(maxsize=8)
+def _batch_of(graph: Graph, device: torch.device) -> GraphBatch:
+    with torch.inference_mode(False):  # a later call may need gradients
+        return GraphBatch.of([graph]).to(device)

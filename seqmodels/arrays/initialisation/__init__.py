@@ -1,0 +1,1 @@
+"""Starting points for EM: initial assignments, restarts and split-and-merge."""

@@ -1,0 +1,1 @@
+"""Convert users' arrays and DataFrames to padded tensors, and check them."""

@@ -1,0 +1,1 @@
+"""General pieces that every other package uses: errors, progress, devices and serialisation."""

@@ -1,0 +1,66 @@
+"""A corpus of synthetic spoken digits, whose phone times and control tracks are known."""
+
+import wave
+from pathlib import Path
+
+import numpy as np
+
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.base.files import cache_folder, write_atomically
+from seqmodels.data.synthetic.articulation import DIGITS, articulate
+from seqmodels.data.synthetic.synthesiser import Voice, render
+from seqmodels.data.utterance import Corpus, Utterance
+
+VERSION = 2  # raise it when the same seed starts to give another sound
+
+
+def synthetic_corpus(
+    n_speakers: int = 8,
+    repeats: int = 5,
+    max_words: int = 1,
+    sample_rate: int = 8000,
+    seed: int = 0,
+) -> Corpus:
+    """Each speaker starts `repeats` utterances with each digit; they have 1 to `max_words` words.
+
+    The audio is written to the cache folder once. A smaller corpus with the same `max_words`,
+    `sample_rate` and `seed` is a subset of a larger one.
+    """
+    if min(n_speakers, repeats, max_words) < 1 or seed < 0:
+        raise SeqmodelsError(
+            "n_speakers, repeats and max_words must be at least 1 and seed at least 0, not "
+            f"{n_speakers}, {repeats}, {max_words} and {seed}"
+        )
+    folder = cache_folder() / "synthetic" / f"v{VERSION}-{max_words}-{sample_rate}-{seed}"
+    digits, utterances = list(DIGITS), []
+    for number in range(n_speakers):
+        speaker = f"voice{number:02}"
+        voice = Voice.random(np.random.default_rng([seed, number]))
+        for index in range(repeats * len(digits)):
+            rng = np.random.default_rng([seed, number, index + 1])
+            others = rng.integers(len(digits), size=rng.integers(max_words))
+            words = tuple(digits[digit] for digit in (index % len(digits), *others))
+            score = articulate(words, voice.rate, rng)
+            audio = folder / f"{speaker}_{index:03}.wav"
+            if not audio.exists():
+                _write_wav(audio, render(score.tracks, voice, sample_rate, rng), sample_rate)
+            if not audio.with_suffix(".npy").exists():
+                with write_atomically(audio.with_suffix(".npy")) as temporary:
+                    np.save(temporary, score.tracks)
+            utterances.append(Utterance(audio.stem, audio, words, speaker, phones=score.phones))
+    return Corpus("synthetic", utterances)
+
+
+def control_tracks(utterance: Utterance) -> np.ndarray:
+    """[T, len(TRACK_NAMES)] at `TRACK_RATE` frames a second, for an utterance of this corpus."""
+    try:
+        return np.load(utterance.audio.with_suffix(".npy"))
+    except (OSError, ValueError, EOFError) as error:
+        cause = "has no control tracks: only the synthetic corpus keeps them"
+        raise FileError(utterance.audio, cause) from error
+
+
+def _write_wav(path: Path, samples: np.ndarray, sample_rate: int) -> None:
+    with write_atomically(path) as temporary, wave.open(str(temporary), "wb") as file:
+        file.setparams((1, 2, sample_rate, len(samples), "NONE", ""))
+        file.writeframes(np.round(samples * 32767).astype(np.int16).tobytes())

@@ -1,0 +1,1 @@
+"""Speaker adaptation: fMLLR, mean offsets and batch-norm statistics."""

@@ -1,0 +1,171 @@
+"""fMLLR: an affine map of each speaker's features toward a plain Gaussian model."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from seqmodels.base.devices import host_copy, to_widest_float
+from seqmodels.base.distributed import accumulate
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.progress import tracked
+from seqmodels.base.serialisation import Serialisable
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
+from seqmodels.decoding.transcript import Alignment
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.features.adaptation import SpeakerAdaptation
+from seqmodels.features.clips import BATCH_FRAMES, ClipSet
+from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
+from seqmodels.ops.recursion import backend_for
+
+SPEAKERS_AT_ONCE = 32
+ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
+EARLY_FRAMES = 6000  # of a speaker, for the rough transforms before the last round
+MAX_HOST_FRAMES = 1000  # on a device, so little speech would be hundreds of tiny steps
+
+FindPaths = Callable[[ClipSet, list[int]], Iterable[tuple[int, Alignment]]]
+
+
+class FeatureTransforms(SpeakerAdaptation):
+    """One fMLLR transform [W,W+1] for each adapted speaker."""
+
+    def feature_transform(self, speaker: Hashable) -> Tensor | None:
+        return self.by_speaker.get(speaker)
+
+
+class FMLLR(nn.Module, Serialisable):
+    """Estimates transforms in `passes` rounds of finding paths and fitting to them.
+
+    `prior_frames` frames drawn from the model itself pull a transform toward no change, and a
+    speaker with fewer than `min_frames` frames gets none. With `speech_only`, silence has no say.
+    With `shifts`, recognition also moves each state's means to the speaker (shifts.py).
+    """
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        passes: int = 2,
+        prior_frames: float = 200.0,
+        min_frames: int = 150,
+        speech_only: bool = False,
+        shifts: bool = False,
+    ) -> None:
+        super().__init__()
+        if type(model.emission) is not GaussianMixture or model.emission.covariance != "diag":
+            raise SeqmodelsError("speaker adaptation needs a model of diagonal Gaussian mixtures")
+        self.model = model.requires_grad_(False)
+        self.passes, self.prior_frames, self.min_frames = passes, prior_frames, min_frames
+        self.speech_only, self.shifts = speech_only, shifts
+
+    def placed_for(self, speech: ClipSet) -> "FMLLR":
+        """Itself, or for little speech a copy on the host, unless a back end has been chosen."""
+        model = self.model
+        if model.front_end.mean.is_cpu or backend_for("cpu") != "cpu":
+            return self
+        is_little = speech.n_frames(model.front_end.analysis) <= MAX_HOST_FRAMES
+        return host_copy(self, [model.topology, model.front_end.analysis]) if is_little else self
+
+    def speakers(self, speech: ClipSet) -> dict[Hashable, list[int]]:
+        """The clips to fit each speaker's transform to; none for one who has said too little."""
+        analysis = self.model.front_end.analysis
+        lengths = speech.scan(analysis).lengths
+        return {
+            name: evenly_spaced(items, lengths, ENOUGH_FRAMES)
+            for name, items in speech.by_speaker(analysis).items()
+            if lengths[items].sum() >= self.min_frames
+        }
+
+    @torch.no_grad()
+    def estimate(
+        self,
+        speech: ClipSet,
+        speakers: Mapping[Hashable, list[int]],
+        find_paths: FindPaths,
+        words_known: bool,
+    ) -> list[SpeakerAdaptation]:
+        """Estimate the speakers' transforms, and their mean offsets unless the words are known.
+
+        Where the words are known, the first round's alignments serve for all rounds.
+        """
+        names, transforms = list(speakers), FeatureTransforms({})
+        offsets = MeanOffsets({}, self.model) if self.shifts and not words_known else None
+        found: list[SpeakerAdaptation] = [transforms, offsets] if offsets else [transforms]
+        if not names:
+            return found
+        lengths, prior = speech.scan(self.model.front_end.analysis).lengths, self._prior()
+        for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
+            clips = [speakers[name] for name in names[first : first + SPEAKERS_AT_ONCE]]
+            adapted = speech.with_adaptations(fitted := FeatureTransforms({}))
+            for turn in range(self.passes):
+                is_early = turn < self.passes - 1
+                most = EARLY_FRAMES if is_early else math.inf
+                items = [item for own in clips for item in evenly_spaced(own, lengths, most)]
+                if not (turn and words_known):
+                    wanted = list(chain(*clips)) if words_known else items
+                    paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
+                columns = {item: paths[item] for item in items if item in paths}
+                fitted = FeatureTransforms(self._fit(adapted, columns, prior))
+                adapted = speech.with_adaptations(fitted)
+            transforms.by_speaker |= fitted.by_speaker
+            if offsets:
+                offsets.accumulate(adapted, paths)
+        return found
+
+    def _prior(self) -> Tensor:
+        """The statistics of one frame that is drawn from the model."""
+        mixture = self.model.emission
+        weights = to_widest_float(mixture.occupancy[mixture.live])
+        gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
+        return fmllr_prior(weights / weights.sum(), *map(to_widest_float, gaussians))
+
+    def _fit(
+        self, speech: ClipSet, columns: Mapping[int, np.ndarray], prior: Tensor
+    ) -> dict[Hashable, Tensor]:
+        front_end = self.model.front_end
+        by_speaker: dict[Hashable, list[int]] = {}
+        for item in columns:
+            by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
+        if not by_speaker:
+            return {}
+        totals, silence = [], torch.tensor(self.model.topology.silence_columns, dtype=torch.int64)
+        for speaker, items in by_speaker.items():
+            total: dict = {}
+            for group in speech.groups(front_end.analysis, items):
+                frames = speech.with_adaptations().concatenated_frames(group, front_end)
+                states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
+                spoken = ~torch.isin(states, silence)
+                if self.speech_only and spoken.any():
+                    frames, states = frames[spoken], states[spoken]
+                for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
+                    block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
+                    statistics = self._statistics(block, path, speech.feature_transform(speaker))
+                    accumulate(total, {"statistics": statistics, "count": len(block)})
+            totals.append(total)
+        statistics = torch.stack([total["statistics"] for total in totals])
+        counts = statistics.new_tensor([total["count"] for total in totals])
+        fitted = fmllr(statistics + self.prior_frames * prior, counts + self.prior_frames)
+        return dict(zip(by_speaker, fitted, strict=True))
+
+    def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
+        """Of unadapted frames [N,D] in `states` [N]; `transform` decides among the components."""
+        mixture, states = self.model.emission, states.to(frames.device).long()
+        adapted = frames
+        if transform is not None:
+            transform = transform.to(frames)
+            adapted = torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
+        shares = mixture.component_posteriors(adapted, states)
+        precisions = (-mixture.log_variances).exp()
+        table = torch.cat([precisions, precisions * mixture.means], 2).flatten(0, 1)
+        rows = states[:, None] * shares.shape[1] + torch.arange(shares.shape[1]).to(states)
+        expected = nn.functional.embedding_bag(rows, table, per_sample_weights=shares, mode="sum")
+        return fmllr_statistics(frames, *expected.chunk(2, 1))
+
+
+def evenly_spaced(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
+    """A choice of the clips that has about this many frames in all."""
+    count = math.ceil(len(items) * min(1.0, n_frames / lengths[items].sum()))
+    return [items[place * len(items) // count] for place in range(count)]

@@ -1,0 +1,100 @@
+"""Per-speaker MAP offsets of the state means, estimated after fMLLR.
+
+    offset[state] = (sum of residuals + STATE_PRIOR * offset[root]) / (frames + STATE_PRIOR)
+
+The offset of each decision tree's root is shrunk toward zero in the same way. The alignments come
+from a first recognition pass, so each clip is decoded with offsets from the speaker's other clips.
+Its own statistics would only reinforce the errors of that pass.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from seqmodels.base.copies import shallow_copy
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.features.adaptation import SpeakerAdaptation
+from seqmodels.features.clips import BATCH_FRAMES, ClipSet
+
+ROOT_PRIOR, STATE_PRIOR = 100.0, 20.0  # frames
+
+
+class Residuals(NamedTuple):
+    """One speaker's sufficient statistics for the offsets."""
+
+    sums: Tensor  # [U,1+D]: each state's frame count, then the sum of its residuals
+    states: dict[str, Tensor]  # the alignment [T] of each clip in the sums, by utterance id
+
+
+@dataclass(eq=False)
+class MeanOffsets(SpeakerAdaptation):
+    """Offsets of the Gaussian means, for speakers with more than one clip.
+
+    Attributes:
+        reference: The maximum-likelihood model against which residuals are measured. Residuals
+            against means that MMI has moved would move those means back.
+    """
+
+    reference: AcousticModel
+
+    def accumulate(self, clips: ClipSet, columns: Mapping[int, np.ndarray]) -> None:
+        """Add the speakers of fMLLR-adapted clips, given each clip's alignment [T] by index."""
+        for speaker, items in clips.by_speaker(self.reference.front_end.analysis).items():
+            paths = {item: torch.from_numpy(columns[item]) for item in items if item in columns}
+            if paths and len(items) > 1:
+                first, *others = (self._residual_sums(clips, *path) for path in paths.items())
+                states = {clips.clips[item].utterance.id: path for item, path in paths.items()}
+                self.by_speaker[speaker] = Residuals(sum(others, first), states)
+
+    def adapt_model(
+        self, model: AcousticModel, clips: ClipSet, items: list[int]
+    ) -> Iterator[tuple[AcousticModel, list[int]]]:
+        speakers = self.by_speaker if self.by_speaker and self._applies_to(model) else {}
+        if unadapted := [item for item in items if clips.clips[item].speaker not in speakers]:
+            yield model, unadapted
+        for item in items:
+            if clips.clips[item].speaker in speakers:
+                yield self._leave_one_out_model(model, clips, item), [item]
+
+    def _applies_to(self, model: AcousticModel) -> bool:
+        """Return whether the model has Gaussians for the reference's states and features."""
+        return (
+            isinstance(model.emission, GaussianMixture)
+            and model.encoder is None
+            and model.front_end.streams == self.reference.front_end.streams
+            and model.topology.is_like(self.reference.topology)
+        )
+
+    def _leave_one_out_model(
+        self, model: AcousticModel, clips: ClipSet, item: int
+    ) -> AcousticModel:
+        """Return a copy of the model with the offsets that the speaker's other clips give."""
+        clip = clips.clips[item]
+        sums, states = self.by_speaker[clip.speaker]
+        if clip.utterance.id in states:
+            sums = sums - self._residual_sums(clips, item, states[clip.utterance.id])
+        roots = torch.from_numpy(self.reference.topology.root_of_column)
+        pooled = torch.zeros_like(sums).index_add_(0, roots, sums)[roots]
+        of_root = pooled[:, 1:] / (pooled[:, :1] + ROOT_PRIOR)
+        offsets = (sums[:, 1:] + STATE_PRIOR * of_root) / (sums[:, :1] + STATE_PRIOR)
+        adapted, emission = shallow_copy(model), shallow_copy(model.emission)
+        emission.means = nn.Parameter(emission.means + offsets.to(emission.means)[:, None], False)
+        adapted.emission = emission
+        return adapted
+
+    def _residual_sums(self, clips: ClipSet, item: int, states: Tensor) -> Tensor:
+        """Return one clip's frame counts and summed residuals [U,1+D], on the CPU."""
+        mixture = self.reference.emission
+        frames = clips.concatenated_frames([item], self.reference.front_end)
+        sums = frames.new_zeros(len(mixture.means), 1 + frames.shape[1])
+        states = states.to(frames.device).long()
+        for x, columns in zip(frames.split(BATCH_FRAMES), states.split(BATCH_FRAMES), strict=True):
+            posteriors = mixture.component_posteriors(x, columns)
+            residuals = x - torch.bmm(posteriors[:, None], mixture.means[columns])[:, 0]
+            sums.index_add_(0, columns, nn.functional.pad(residuals, (1, 0), value=1.0))
+        return sums.cpu()

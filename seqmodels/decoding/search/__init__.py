@@ -1,0 +1,1 @@
+"""Search for the best word sequence: exact Viterbi, beam search and lattices."""

@@ -1,0 +1,213 @@
+"""Beam search through a graph, asking an n-gram about each word as it goes."""
+
+from collections.abc import Iterable
+from operator import is_
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
+from seqmodels.decoding.search.lattice import Lattice
+from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead
+from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Limits, Network, advance
+from seqmodels.graphs.ngram import NGram
+from seqmodels.ops.graph import NONE, Graph
+
+BEAM = 16.0
+MAX_ACTIVE = 7000
+# Of a large vocabulary. A lone token would never leave a word whose successors all cost a beam.
+MIN_ACTIVE = 100
+LATTICE_WIDTH = 6.0
+CONFIDENCE_WIDTH = 7.0  # a rival further behind has under a thousandth of the posterior
+
+
+class Hypothesis(NamedTuple):
+    arcs: np.ndarray  # [T] indices into the graph's arrays
+    score: float
+    confidences: np.ndarray | None  # one for each word arc on the path
+
+
+class Problem(NamedTuple):
+    """A path scores `scale * (frame scores + transitions) + log P(words) - penalty * words`.
+
+    `arc_words` [A] holds an index into `lm.words` (with no `lm`, any word id) on one arc of each
+    word, and NONE elsewhere.
+    """
+
+    graph: Graph
+    arc_words: np.ndarray
+    transitions: np.ndarray  # [K]
+    lm: NGram | None = None
+    look: LookAhead | None = None
+    scale: float = 1.0
+    penalty: float = 0.0
+    frames: np.ndarray | None = None  # [A], when each arc is taken, if the graph is a lattice
+    sketch: LookaheadGraph | None = None
+
+
+def beam_search(
+    problem: Problem,
+    scores: Iterable[np.ndarray],
+    beam: float = BEAM,
+    max_active: int = MAX_ACTIVE,
+    n_best: int = 1,
+    confidences: bool = False,
+) -> list[Hypothesis]:
+    """The best path of each of the `n_best` best word sequences, best first.
+
+    `scores` are consecutive chunks [t,U]. Each frame keeps at most `max_active` tokens, those
+    within `beam` of its best, and alternatives further than `beam` behind the best path are
+    dropped. With both wide the result is exact. Every path returned ends in a final state; if none
+    survives, the list is empty.
+    """
+    if not (beam > 0 and max_active >= 1 and n_best >= 1):
+        raise SeqmodelsError(
+            f"beam, max_active and n_best must be positive, got {beam}, {max_active} and {n_best}"
+        )
+    width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
+    limits = _limits(problem, beam, max_active, width, other_words_only=False)
+    if not (found := _search(problem, scores, limits)):
+        return []
+    (lattice, best), words = found, problem.arc_words
+    return [
+        Hypothesis(arcs, best - slack, lattice.confidences(words, arcs) if confidences else None)
+        for arcs, slack in lattice.best_paths(words, n_best)
+    ]
+
+
+def lattice_of(
+    problem: Problem, scores: Iterable[np.ndarray], beam: float, width: float = LATTICE_WIDTH
+) -> Problem | None:
+    """The same problem on a graph of only the word sequences within `width` of the best.
+
+    Searching that again is quick, whatever the weights or the language model.
+    """
+    limits = _limits(problem, beam, MAX_ACTIVE, width, other_words_only=True)
+    if not (found := _search(problem, scores, limits)):
+        return None
+    small, links = found[0].as_graph(problem.graph)
+    words, frames = problem.arc_words[links["arc"]], links["frame"]
+    return problem._replace(graph=small, arc_words=words, look=None, frames=frames, sketch=None)
+
+
+def _limits(
+    problem: Problem, beam: float, max_active: int, width: float, other_words_only: bool
+) -> Limits:
+    fewest, most = min(MIN_ACTIVE, max_active) if problem.sketch else 0, min(max_active, 2**31)
+    return Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
+
+
+def _search(
+    problem: Problem, scores: Iterable[np.ndarray], limits: Limits
+) -> tuple[Lattice, float] | None:
+    """The closed lattice, and the best path's score."""
+    graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
+    if index is None or not index.is_for(problem):
+        index = _INDICES[graph] = _ArcIndex(problem)
+    index.check(problem.transitions, lm)
+    transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
+    network = Network(
+        index.first_arc,
+        index.arcs,
+        index.ids,
+        transitions,
+        _automaton(lm),
+        problem.look or LookAhead.none(),
+        float(problem.scale),
+        float(problem.penalty),
+    )
+
+    tokens = np.zeros(len(index.starts), TOKEN)
+    tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
+    tokens["history"] = lm.start_state if lm else 0
+    lattice = Lattice(len(tokens), limits.width)
+    for chunk in scores:
+        left = index.checked_scores(chunk)
+        futures = np.zeros((len(left), 1), np.float32)
+        if problem.sketch:
+            futures = problem.sketch.futures(left, transitions, problem.scale)
+        while len(left):
+            room = lattice.buffer[lattice.n_links :]
+            tokens, n_frames, n_links, n_nodes, needed = advance(
+                network, left, futures, tokens, room, lattice.n_frames, lattice.n_nodes, limits
+            )
+            if len(tokens) == 0:
+                return None
+            lattice.n_frames += n_frames
+            lattice.n_links += n_links
+            lattice.n_nodes += n_nodes
+            if needed:
+                lattice.make_room(needed, len(tokens))
+            left, futures = left[n_frames:], futures[n_frames:]
+
+    totals = _final_scores(tokens, graph, lm)
+    best = float(totals.max(initial=-np.inf))
+    if best == -np.inf:
+        return None
+    lattice.close(best - totals)
+    return lattice, best
+
+
+class _ArcIndex:
+    """A graph's arcs by source state. The kernels check no bounds, so this does."""
+
+    def __init__(self, problem: Problem) -> None:
+        graph, arc_words = problem.graph, problem.arc_words
+        self._made_from = _, look, sketch = arc_words, problem.look, problem.sketch
+        if arc_words.shape != (graph.n_arcs,):
+            raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
+        self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
+        self.first_arc = np.searchsorted(graph.source[order], np.arange(graph.n_states + 1))
+        self.arcs = np.empty(graph.n_arcs, ARC)
+        self.arcs["word"] = arc_words[order]
+        self.arcs["kind"] = sketch.kind_of[graph.destination[order]] if sketch else 0
+        self.arcs["span"] = look.span_of_arc[order] if look else ANY_WORD
+        for field in ("weight", "destination", "column", "transition"):
+            self.arcs[field] = getattr(graph, field)[order]
+        self.last_word = arc_words.max(initial=NONE)
+        self.starts = np.flatnonzero(graph.start > -np.inf)
+        self.n_columns = graph.column.max(initial=NONE) + 1
+        self.n_transitions = graph.transition.max(initial=NONE) + 1
+
+    def is_for(self, problem: Problem) -> bool:
+        return all(map(is_, self._made_from, (problem.arc_words, problem.look, problem.sketch)))
+
+    def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
+        if len(transitions) < self.n_transitions:
+            raise SeqmodelsError(
+                f"expected {self.n_transitions} transitions, got {len(transitions)}"
+            )
+        if lm and self.last_word >= len(lm.words):
+            raise SeqmodelsError(
+                f"an arc has word {self.last_word}, but the n-gram has {len(lm.words)} words"
+            )
+
+    def checked_scores(self, chunk: np.ndarray) -> np.ndarray:
+        scores = np.ascontiguousarray(chunk, np.result_type(chunk, np.float32))
+        if scores.ndim != 2 or scores.shape[1] < self.n_columns:
+            raise SeqmodelsError(
+                f"expected chunks of scores [frames, {self.n_columns}], got {scores.shape}"
+            )
+        return scores
+
+
+_INDICES: WeakKeyDictionary[Graph, _ArcIndex] = WeakKeyDictionary()
+
+
+def _automaton(lm: NGram | None) -> Automaton:
+    if lm is None:  # never read, but of the same types, so that one compiled kernel serves both
+        numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
+        return numbers, numbers, weights, numbers, weights, numbers
+    arcs = (lm.first_arc, lm.arc_token, lm.arc_weight, lm.arc_state)
+    return (*arcs, lm.backoff_weight, lm.backoff_state)
+
+
+def _final_scores(tokens: np.ndarray, graph: Graph, lm: NGram | None) -> np.ndarray:
+    totals = tokens["score"] + graph.final[tokens["state"]]
+    if lm:
+        ending = totals > -np.inf
+        histories, inverse = np.unique(tokens["history"][ending], return_inverse=True)
+        totals[ending] += np.array([lm.end(history) for history in histories])[inverse]
+    return totals

@@ -1,0 +1,256 @@
+"""The compiled inner loop of the beam search: tokens pass along arcs, frame by frame.
+
+A token is the best path so far into one pair of a graph state and an n-gram state.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, answer
+from seqmodels.ops.cpu.compiled import kernel, lean_kernel
+from seqmodels.ops.graph import NONE
+
+NEARLY_FULL, MARGIN = 0.95, 0.5
+
+# The score holds two loans: `ahead` from the n-gram's look-ahead, and the `future` of its state's
+# kind. `words` is a hash of the words.
+TOKEN = np.dtype(
+    [
+        ("score", "f8"),
+        ("state", "i4"),
+        ("history", "i4"),
+        ("link", "i4"),
+        ("ahead", "f4"),
+        ("future", "f4"),
+        ("words", "i4"),
+    ]
+)
+ARC = np.dtype(
+    [("weight", "f8")]
+    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "kind")]
+)
+
+# An NGram's first_arc, arc_token, arc_weight, arc_state, backoff_weight and backoff_state.
+Automaton = tuple[np.ndarray, ...]
+
+
+class Network(NamedTuple):
+    first_arc: np.ndarray  # [S+1]
+    arcs: np.ndarray  # [A] ARC records, sorted by source; `kind` is that of the destination
+    ids: np.ndarray  # [A], their places in the graph
+    transitions: np.ndarray  # [K+1] scaled log weights, with a 0 at index NONE
+    lm: Automaton  # empty without an n-gram
+    look: LookAhead
+    scale: float  # of the frame scores
+    penalty: float  # of a word
+
+
+class Limits(NamedTuple):
+    beam: float
+    min_active: int  # with no more tokens than this, the beam reaches twice as far for so many
+    max_active: int
+    width: float  # of the lattice
+    other_words_only: bool  # whether it leaves out a token's worse ways to say the same words
+
+
+@kernel
+def advance(
+    network: Network,
+    scores: np.ndarray,
+    futures: np.ndarray,
+    tokens: np.ndarray,
+    links: np.ndarray,
+    first_frame: int,
+    n_nodes: int,
+    limits: Limits,
+) -> tuple[np.ndarray, int, int, int, int]:
+    """Pass `tokens`, the newest of `n_nodes` nodes, through `scores` [t,U] while `links` has room.
+
+    `futures` [t,kinds] are those after each frame.
+    Returns the new tokens, the numbers of frames, links and nodes added, and how many more links
+    the next frame needs room for (0 if there is no next frame).
+    """
+    first_arc, (beam, min_active, max_active, width, other_words_only) = network.first_arc, limits
+    n_links, first_node = 0, n_nodes
+    for frame in range(len(scores)):
+        n_arcs = 0
+        for token in tokens:
+            n_arcs += first_arc[token["state"] + 1] - first_arc[token["state"]]
+        if n_links + n_arcs > len(links):
+            return tokens, frame, n_links, n_nodes - first_node, n_arcs
+        tried = links[n_links : n_links + n_arcs]
+        reach = 2 * beam if len(tokens) <= min_active else beam
+        if len(tokens) > NEARLY_FULL * max_active:
+            # The limit will bind again, so do not make tokens far below where it cut this time.
+            high, low = _score_range(tokens)
+            reach = min(beam, high - low + MARGIN)
+        size = 2
+        while size <= n_arcs:
+            size *= 2
+        reached, table = np.empty(n_arcs, TOKEN), np.full(size, NONE, np.int32)
+        n_reached, n_tried = _expand(
+            network, scores[frame], futures[frame], tokens, reach, reached, tried, table
+        )
+        reached = reached[:n_reached]
+
+        # Keep the good tokens as new nodes, and the links that lead to them.
+        threshold = _threshold(reached, beam, max_active)
+        if reach > beam:
+            threshold = min(threshold, _threshold(reached, reach, min_active))
+        node = np.empty(len(reached), np.int32)
+        survivors, n_active = np.empty(len(reached), TOKEN), 0
+        for index in range(len(reached)):
+            if reached[index]["score"] >= threshold:
+                survivors[n_active], node[index] = reached[index], n_nodes + n_active
+                n_active += 1
+        for index in range(n_tried):
+            link = tried[index]
+            token = reached[link["destination"]]
+            slack = token["score"] - link["slack"]
+            is_rival = slack < width and not (other_words_only and link["frame"] == token["words"])
+            if token["score"] >= threshold and (is_rival or token["link"] == index):
+                link["source"] += n_nodes - len(tokens)
+                link["destination"] = node[link["destination"]]
+                link["frame"], link["slack"] = first_frame + frame, slack
+                link["arc"] = network.ids[link["arc"]]
+                links[n_links] = link
+                n_links += 1
+        tokens = survivors[:n_active]
+        n_nodes += n_active
+    return tokens, len(scores), n_links, n_nodes - first_node, 0
+
+
+@lean_kernel
+def _expand(
+    network: Network,
+    scores: np.ndarray,
+    futures: np.ndarray,
+    tokens: np.ndarray,
+    beam: float,
+    reached: np.ndarray,
+    tried: np.ndarray,
+    table: np.ndarray,
+) -> tuple[int, int]:
+    """Take every arc out of `tokens` that stays within the beam of the best so far.
+
+    Returns the numbers of tokens written to `reached` and of links written to `tried`. For now a
+    link's ends are indices of old and new tokens, its slack holds its path's score, and its frame
+    the hash of that path's words. `table` is an empty open hash table of indices into `reached`.
+    """
+    first_arc, arcs, _, transitions, lm, look, scale, penalty = network
+    n_reached, n_tried, size = 0, 0, len(table)
+
+    # Starting with the best token makes the cutoff tight from the first.
+    best, cutoff = 0, -np.inf
+    for index in range(len(tokens)):
+        if tokens[index]["score"] > tokens[best]["score"]:
+            best = index
+    for turn in range(best - len(tokens), best):
+        source = turn + len(tokens) if turn < 0 else turn
+        token = tokens[np.uint64(source)]
+        so_far = token["score"] - token["future"]
+        for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
+            arc = arcs[np.uint64(index)]
+            history, ahead = np.int64(token["history"]), token["ahead"]
+            words, future = np.int64(token["words"]), futures[np.uint64(arc["kind"])]
+            score = so_far + arc["weight"] + transitions[arc["transition"]] + future
+            score += scale * scores[np.uint64(arc["column"])]
+            if arc["word"] != NONE:
+                score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
+                if score > cutoff and len(lm[0]):
+                    question = history << 32 | len(look.low) + arc["word"]
+                    known = look.answers[_slot(history, question, len(look.answers))]
+                    if known["question"] != question:
+                        known["paid"], known["history"] = _ngram_step(lm, history, arc["word"])
+                        known["question"] = question
+                    score += known["paid"] - ahead
+                    history, ahead = np.int64(known["history"]), np.float32(0)
+            if arc["span"] != ANY_WORD and score > cutoff:
+                question = history << 32 | arc["span"]
+                known = look.answers[_slot(history, question, len(look.answers))]
+                if known["question"] != question:
+                    found = answer(look, lm[4], lm[5], history, arc["span"])
+                    known["history"], known["paid"], known["ahead"] = found
+                    known["question"] = question
+                score += known["paid"] + known["ahead"] - ahead
+                history, ahead = np.int64(known["history"]), known["ahead"]
+            if not score > cutoff:
+                continue
+            cutoff = max(cutoff, score - beam)
+
+            state = arc["destination"]
+            slot = _slot(history, state, size)
+            while table[slot] != NONE and (
+                reached[table[slot]]["state"] != state or reached[table[slot]]["history"] != history
+            ):
+                slot = (slot + np.uint64(1)) & np.uint64(size - 1)
+            if table[slot] == NONE:
+                table[slot], new = n_reached, reached[np.uint64(n_reached)]
+                new["state"], new["history"], new["score"] = state, history, -np.inf
+                n_reached += 1
+            target, link = reached[np.uint64(table[slot])], tried[np.uint64(n_tried)]
+            if score > target["score"]:
+                target["score"], target["link"] = score, n_tried
+                target["ahead"], target["future"], target["words"] = ahead, future, words
+            link["source"], link["destination"] = source, table[slot]
+            link["arc"], link["slack"], link["frame"] = index, score, words
+            n_tried += 1
+    return n_reached, n_tried
+
+
+@lean_kernel
+def _slot(history: Any, other: int, size: int) -> Any:
+    """A place in a hash table whose size is a power of two."""
+    return np.uint64((other * 0x9E3779B1 + history * 0x85EBCA77) >> 8 & size - 1)
+
+
+@lean_kernel
+def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
+    """`NGram.step`, compiled."""
+    first_arc, arc_token, arc_weight, arc_state, backoff_weight, backoff_state = lm
+    weight = 0.0
+    while state != 0:
+        low, high = first_arc[state], first_arc[state + 1]
+        while low < high:
+            middle = (low + high) // 2
+            if arc_token[middle] == word:
+                return weight + arc_weight[middle], arc_state[middle]
+            if arc_token[middle] < word:
+                low = middle + 1
+            else:
+                high = middle
+        weight += backoff_weight[state]
+        state = backoff_state[state]
+    return weight + arc_weight[word], arc_state[word]
+
+
+@kernel
+def _score_range(tokens: np.ndarray) -> tuple[float, float]:
+    high, low = -np.inf, np.inf
+    for token in tokens:
+        high, low = max(high, token["score"]), min(low, token["score"])
+    return high, low
+
+
+@kernel
+def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
+    """The lowest score that survives. Only tokens that tie for the best can exceed `max_active`."""
+    high, low = _score_range(tokens)
+    low = max(low, high - beam)
+    if len(tokens) <= max_active:
+        return low
+    # Bisect until nearly `max_active` tokens are left, which is cheaper than sorting them.
+    guess = low
+    for _ in range(50):
+        count = 0
+        for token in tokens:
+            count += token["score"] >= guess
+        if count > max_active:
+            low = guess
+        elif guess == low or count > NEARLY_FULL * max_active:
+            return guess
+        else:
+            high = guess
+        guess = (low + high) / 2
+    return high

@@ -1,0 +1,34 @@
+"""The distributions that an HMM knows by name. A new one is a file here, and a row below."""
+
+import inspect
+from typing import Any
+
+from seqmodels.emissions.base import Emission
+from seqmodels.emissions.families.bernoulli import Bernoulli
+from seqmodels.emissions.families.categorical import Categorical
+from seqmodels.emissions.families.gamma import Gamma
+from seqmodels.emissions.families.log_normal import LogNormal
+from seqmodels.emissions.families.negative_binomial import NegativeBinomial
+from seqmodels.emissions.families.poisson import Poisson
+from seqmodels.emissions.families.student_t import StudentT
+from seqmodels.emissions.families.von_mises import VonMises
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
+
+FAMILIES: dict[str, type[Emission]] = {
+    "gaussian": GaussianMixture,
+    "categorical": Categorical,
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "gamma": Gamma,
+    "log_normal": LogNormal,
+    "negative_binomial": NegativeBinomial,
+    "student_t": StudentT,
+    "von_mises": VonMises,
+}
+_ARGUMENTS = {name: set(inspect.signature(kind).parameters) for name, kind in FAMILIES.items()}
+
+
+def build_family(name: str, n_states: int, width: int, settings: dict[str, Any]) -> Emission:
+    """For `width` features or symbols, with those of the HMM's `settings` that the family takes."""
+    taken = {key: value for key, value in settings.items() if key in _ARGUMENTS[name]}
+    return FAMILIES[name](n_states, width, **taken)

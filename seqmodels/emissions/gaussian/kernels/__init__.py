@@ -1,0 +1,1 @@
+"""Fast implementations of the Gaussian densities and their statistics."""

@@ -1,0 +1,164 @@
+"""Models of the wav2vec2 family, from the Hugging Face hub or a folder, read as data alone.
+
+Only the classes that ship with `transformers` are built, from only their own settings. Weights come
+from safetensors, or from a pickle that holds nothing but tensors.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from seqmodels.base.errors import FileError, SeqmodelsError, format_list
+from seqmodels.base.files import is_offline
+
+PREFIX = "hf:"
+# All are convolutions, a projection and a transformer, under the same names.
+FAMILIES = ("wav2vec2", "hubert", "wavlm", "data2vec-audio", "unispeech", "unispeech-sat")
+WEIGHTS = (
+    ("model.safetensors", "model-*.safetensors"),
+    ("pytorch_model.bin", "pytorch_model-*.bin"),
+)
+# The recipes have their own masks, and every rank must use every layer.
+NO_DROPPING = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
+HEAD = "lm_head."
+
+
+def transformers() -> Any:
+    try:
+        import transformers
+    except ImportError as error:
+        raise SeqmodelsError(
+            f"pretrained models need transformers ({error}): pip install transformers"
+        ) from error
+    return transformers
+
+
+class Published(NamedTuple):
+    """`weights` have the names of the model without a head, and any head's begin with HEAD."""
+
+    folder: Path
+    config: dict[str, Any]
+    weights: dict[str, Tensor]
+    sample_rate: int
+    standardise: bool  # whether it expects each clip with mean 0 and variance 1
+
+    @classmethod
+    def named(cls, name: str, with_head: bool = False) -> Published:
+        library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
+        settings = read_json(folder / "config.json")
+        if settings.get("model_type") not in FAMILIES or settings.get("add_adapter"):
+            kind = f"{settings.get('model_type')}{' adapter' * bool(settings.get('add_adapter'))}"
+            raise FileError(name, f'is a "{kind}" model; expected one of {format_list(FAMILIES)}')
+        loader = library.AutoModelForCTC if with_head else library.AutoModel
+        try:
+            with _quietly(library):
+                model, report = loader.from_pretrained(
+                    folder,
+                    config=config_of(settings),
+                    dtype=torch.float32,
+                    local_files_only=True,
+                    output_loading_info=True,
+                    trust_remote_code=False,
+                    weights_only=True,
+                )
+        except Exception as error:  # each format of weights has errors of its own
+            cause = f"has no weights that can be read safely and fit its config ({_brief(error)})"
+            raise FileError(name, cause) from error
+        if missing := sorted(key for key in report["missing_keys"] if "masked_spec" not in key):
+            if missing[0].startswith(HEAD):
+                raise FileError(name, "has no CTC head; train one with model/encoder=wav2vec2")
+            raise FileError(name, f"lacks the weights {format_list(missing, 3)}")
+        weights = model.base_model.state_dict()
+        weights |= model.lm_head.state_dict(prefix=HEAD) if with_head else {}
+        audio = read_json(folder / "processor_config.json", {}).get("feature_extractor", {})
+        audio = audio or read_json(folder / "preprocessor_config.json", {})
+        rate, standardise = audio.get("sampling_rate", 16000), audio.get("do_normalize", True)
+        return cls(folder, _own_settings(model.config.to_dict()), weights, rate, standardise)
+
+
+def config_of(settings: dict[str, Any]) -> Any:
+    """The library's config object for a config.json, or for a checkpoint's copy of one."""
+    return transformers().AutoConfig.for_model(**_own_settings(settings))
+
+
+def _own_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the architecture. Others, such as `auto_map` or the attention's, can name code."""
+    library, family = transformers(), settings.get("model_type")
+    if family not in FAMILIES:
+        raise SeqmodelsError(f'expected a model of {format_list(FAMILIES)}, got "{family}"')
+    own = library.AutoConfig.for_model(family).to_dict().keys()
+    own -= library.PretrainedConfig().to_dict().keys()
+    kept = {key: value for key, value in settings.items() if key in own and key[0] != "_"}
+    return {**kept, **NO_DROPPING, "model_type": family}
+
+
+def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The `default` stands in for a file that is not there."""
+    if default is not None and not path.exists():
+        return default
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise FileError(path, f"cannot be read ({error.strerror})") from error
+    except (ValueError, RecursionError) as error:
+        raise FileError(path, f"is not JSON ({error})") from error
+    if not isinstance(content, dict):
+        raise FileError(path, "holds no JSON object")
+    return content
+
+
+def _folder_of(name: str) -> Path:
+    """A folder of this name wins, then an earlier download, so that a run can be repeated."""
+    if name and os.path.isdir(folder := os.path.expanduser(name)):
+        return Path(folder)
+    if not name or name[0] in "./~" or name.count("/") > 1 or os.path.exists(name):
+        raise FileError(name or PREFIX, "is no folder, nor a name on the hub such as owner/model")
+    with suppress(Exception):  # whatever is wrong with the copy, the hub may mend it
+        return _snapshot(name, download=False)
+    if is_offline():
+        raise FileError(name, "is no folder, has not been downloaded, and SEQMODELS_OFFLINE is set")
+    try:
+        return _snapshot(name, download=True)
+    except Exception as error:  # the hub's client has many, and so has its HTTP library
+        raise FileError(
+            name, f"is no folder, and cannot be downloaded ({_brief(error)})"
+        ) from error
+
+
+def _snapshot(name: str, download: bool) -> Path:
+    """Its JSON files and one form of its weights. Nothing else is fetched."""
+    from huggingface_hub import snapshot_download
+
+    for patterns in WEIGHTS:
+        wanted = ["*.json", *patterns]
+        folder = Path(snapshot_download(name, allow_patterns=wanted, local_files_only=not download))
+        if any(any(folder.glob(pattern)) for pattern in patterns):
+            return folder
+    raise FileNotFoundError("it has neither model.safetensors nor pytorch_model.bin")
+
+
+@contextmanager
+def _quietly(library: Any) -> Iterator[None]:
+    """The library would list the weights that we leave out on purpose."""
+    logging = library.utils.logging
+    level, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(level)
+        if has_bars:
+            logging.enable_progress_bar()
+
+
+def _brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.200}"

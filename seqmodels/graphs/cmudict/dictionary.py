@@ -1,0 +1,27 @@
+"""Carnegie Mellon University's pronouncing dictionary of English, under the LICENSE beside it."""
+
+import gzip
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+from seqmodels.graphs.lexicon import Lexicon, gather_lexicon
+
+
+def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
+    """The pronunciations of those of the normalised `words` that it knows."""
+    wanted = set(words)
+    exact, punctuated = [], []
+    for line in dictionary_text().splitlines():
+        head, _, phones = line.partition(" ")
+        spelling = head.partition("(")[0]
+        if spelling in wanted:
+            exact.append((spelling, phones.partition("#")[0].split()))
+        elif spelling.strip("'.") in wanted:
+            punctuated.append((spelling.strip("'."), phones.partition("#")[0].split()))
+    return gather_lexicon(punctuated, stress) | gather_lexicon(exact, stress)
+
+
+@cache
+def dictionary_text() -> str:
+    return gzip.decompress(Path(__file__).with_name("cmudict.dict.gz").read_bytes()).decode()

@@ -1,0 +1,1 @@
+"""Training stages of the forced aligner's recipe."""

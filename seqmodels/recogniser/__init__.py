@@ -1,0 +1,1 @@
+"""The `Recogniser` that users get, its variants, and its checkpoints."""

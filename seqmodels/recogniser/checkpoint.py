@@ -1,0 +1,63 @@
+"""The checkpoint file: a Lightning checkpoint of tensors and plain values, read without Lightning.
+
+`hyper_parameters["recogniser"]` describes the model's present shape (see `describe`), and
+`state_dict` holds its values. Class paths and constructor arguments are thus part of the format.
+To change one, raise FORMAT_VERSION; then list the class in migration.toml, or migrate in `read`.
+"""
+
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from seqmodels.base.archive import read_stored, rebuilding, write_stored
+from seqmodels.base.serialisation import build, describe
+from seqmodels.recogniser.checkpoint_checks import SizeGuard, check_restored
+
+FORMAT_VERSION = 2
+PREFIX = "recogniser."
+SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
+
+
+def content_of(recogniser: nn.Module) -> dict[str, Any]:
+    """What `restore` needs."""
+    return {
+        "hyper_parameters": {"recogniser": describe(recogniser)},
+        "state_dict": {k: v.cpu() for k, v in recogniser.state_dict(prefix=PREFIX).items()},
+    }
+
+
+def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
+    header = {"seqmodels_format": FORMAT_VERSION, "pytorch-lightning_version": version("lightning")}
+    write_stored(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
+
+
+def is_shipped(name: object) -> bool:
+    """Whether this names a model in the package. A file of that name wins."""
+    return isinstance(name, str) and name in SHIPPED and not os.path.isfile(name)
+
+
+def read(path: str | os.PathLike) -> dict[str, Any]:
+    path = SHIPPED[str(path)] if is_shipped(path) else path
+    return read_stored(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
+
+
+def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
+    """Build the recogniser that `read` found at `path`."""
+    with rebuilding(path):
+        description = content["hyper_parameters"]["recogniser"]
+        with SizeGuard(description, content["state_dict"]):
+            recogniser = build(description, trust)
+        load_values(recogniser, content)
+        check_restored(recogniser)
+    return recogniser
+
+
+def load_values(recogniser: nn.Module, content: dict[str, Any]) -> None:
+    values = {key.removeprefix(PREFIX): value for key, value in content["state_dict"].items()}
+    if all(v.dtype == torch.float64 for v in values.values() if v.is_floating_point()):
+        recogniser.double()
+    recogniser.load_state_dict(values)

@@ -1,0 +1,1 @@
+"""The typed training configuration and its validation."""

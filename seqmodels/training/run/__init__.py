@@ -1,0 +1,1 @@
+"""Run a recipe: plan its stages, train each one, and report the results."""

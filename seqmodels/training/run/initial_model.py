@@ -1,0 +1,180 @@
+"""The untrained recogniser: its units, lexicon, grammar and front end, chosen from the corpus."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from seqmodels.base.constraints import TargetConfig
+from seqmodels.base.errors import AudioError, SeqmodelsError, format_list
+from seqmodels.base.serialisation import instantiate, locate
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.data.audio.reader import audio_info
+from seqmodels.data.text.words import own_spellings
+from seqmodels.data.utterance import Corpus, Utterance
+from seqmodels.decoding.search.graph_search import FOR_LARGE, Weights
+from seqmodels.decoding.vocabulary import complete_lexicon
+from seqmodels.features.cache import CLEAN
+from seqmodels.features.encoder import front_end_and_encoder, hears_samples
+from seqmodels.features.npy import NpyFiles
+from seqmodels.graphs.acceptor import FILLERS
+from seqmodels.graphs.cmudict.dictionary import english_lexicon
+from seqmodels.graphs.compiled_lm import language_model_in
+from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
+from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.lexicon_expansion import STAND_IN, UNKNOWN, unstressed
+from seqmodels.graphs.ngram import NGram
+from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.transitions import Transitions
+from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.stages.conditions import MAX_FEW_WORDS, has_whole_words
+from seqmodels.training.config.schema import Config
+
+log = logging.getLogger(__name__)
+
+MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
+MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
+MIN_STAND_INS = 100  # spoken words that the lexicon lacks, from which a unit can be learned
+ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
+NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
+TRANSITION_FLOOR = 0.01
+
+Sample = list[tuple[Utterance, int, float]]  # each with a rate or a width, and its seconds
+
+
+def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
+    train, settings = corpus.split("train"), config.model
+    if not (counts := _word_counts(corpus)):
+        raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
+    stress = len(counts) > MAX_FEW_WORDS if settings.stress == "auto" else settings.stress
+    lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon, stress)
+    counts = _word_counts(corpus.spelled_as(lexicon))
+    units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
+    if not units:
+        raise SeqmodelsError("the lexicon has none of the transcripts' words")
+    if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in lexicon]:
+        learns = (
+            settings.stand_in and sum(counts[w] for w in counts.keys() - lexicon) >= MIN_STAND_INS
+        )
+        units += [STAND_IN] * learns
+        log.warning(
+            "%d words are missing from the lexicon, so %s stands in for them: %s",
+            len(missing),
+            f"the unit {STAND_IN}" if learns else "the garbage model",
+            format_list(missing),
+        )
+
+    features, sample = _features_and_sample(train, config)
+    rate = Counter(rate for _, rate, _ in sample).most_common(1)[0][0]
+    network = None if settings.late_encoder else settings.encoder
+    front_end, encoder = front_end_and_encoder(features, network, min(rate, MAX_SAMPLE_RATE))
+    hop = front_end.analysis.hop * (encoder.stride if encoder else 1)
+
+    n_states = settings.phone_states
+    if has_whole_words(lexicon):
+        # Nearly every example must be long enough to pass through all of its words' states.
+        frames = [seconds / len(u.words) / hop for u, _, seconds in sample if u.words]
+        n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings.word_states))
+    names = (*FILLERS, *(unit for unit in units if unit not in FILLERS))
+    plain = [unstressed(name) if stress else name for name in names]
+    topology = LeftToRight(names, n_states, settings.silence, None, list(map(plain.index, plain)))
+    emission = instantiate(settings.emission, topology.n_columns, (encoder or front_end).n_features)
+    transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
+    grammar = corpus_grammar(corpus, config.grammar, lexicon)
+    lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
+    model = AcousticModel(front_end, topology, emission, transitions, encoder)
+    return Recogniser(model, lexicon, grammar, FOR_LARGE if is_large(grammar) else Weights())
+
+
+def _word_counts(corpus: Corpus) -> Counter[str]:
+    return Counter(word for u in corpus.split("train") for word in u.words if word != UNKNOWN)
+
+
+def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: bool) -> Lexicon:
+    plenty = len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
+    if units == "words" or (units == "auto" and plenty and not path):
+        log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
+        return {word: ((word,),) for word in sorted(counts)}
+    if units != "letters" and path:
+        log.info("Units: phones from %s", path)
+        return read_lexicon(Path(path), stress=stress)
+    english = english_lexicon(counts, stress) if units != "letters" else {}
+    if english and len(english) >= ENGLISH_SHARE * len(counts):
+        log.info("Units: English phones from CMUdict (see model.units and lexicon)")
+        return english
+    log.info("Units: letters (see model.units and lexicon)")
+    return letter_lexicon(counts)
+
+
+def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
+    own = own_spellings(lexicon)
+    sentences = [utterance.words for utterance in corpus.spelled_as(lexicon).split("train")]
+    phrases = tuple(sorted(set(sentences)))
+    if choice == "auto":
+        repeated = (
+            len(phrases) <= MAX_WHOLE_WORDS and min(Counter(sentences).values()) >= MIN_EXAMPLES
+        )
+        closed = repeated or all(len(sentence) <= 1 for sentence in sentences)
+        choice = str(corpus.language_model or ("phrases" if closed else "bigram"))
+    log.info("Grammar: %s", choice)
+    if choice == "phrases":
+        return Phrases(phrases)
+    if choice == "loop":
+        return WordLoop(Phrases(phrases).words)
+    if choice in NGRAM_ORDERS:
+        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice], None, own))
+    if not Path(choice).exists():
+        raise SeqmodelsError(
+            f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
+            f'there is no file "{choice}"'
+        )
+    return LanguageModel(language_model_in(Path(choice), own))
+
+
+def _features_and_sample(train: list[Utterance], config: Config) -> tuple[TargetConfig, Sample]:
+    """The features' entry, with the width of a user's own, and clips with their sample rates."""
+    features, analysis = config.features, config.features["analysis"]
+    if locate(analysis.get("_target_")) is not NpyFiles:
+        return features, _readable_sample(train, _rate_and_duration)
+    if config.model.encoder and hears_samples(config.model.encoder):
+        raise SeqmodelsError("a pretrained encoder hears audio, so it cannot take features=npy")
+    if config.test.condition != CLEAN:
+        raise SeqmodelsError(
+            "test.noise and test.rate change audio, so they cannot test .npy files"
+        )
+    files = instantiate(analysis)
+
+    def width_and_duration(utterance: Utterance) -> tuple[int, float]:
+        frames = files.read(utterance)
+        return frames.values.shape[1], frames.duration
+
+    sample = _readable_sample(train, width_and_duration)
+    width, count = Counter(width for _, width, _ in sample).most_common(1)[0]
+    if count <= len(sample) / 2:
+        raise SeqmodelsError(
+            "the .npy files differ in their last axis: save each as (frames, features)"
+        )
+    features = {**features, "analysis": {**analysis, "n_features": width}}
+    return features, [(utterance, files.sample_rate, seconds) for utterance, _, seconds in sample]
+
+
+def _rate_and_duration(utterance: Utterance) -> tuple[int, float]:
+    info = audio_info(utterance.audio)
+    return info.sample_rate, (utterance.end or info.duration) - (utterance.start or 0)
+
+
+def _readable_sample(
+    utterances: list[Utterance], measure: Callable[[Utterance], tuple[int, float]]
+) -> Sample:
+    """About 300 of the utterances, each with its measures."""
+    sample, failure = [], None
+    for utterance in utterances[:: max(1, len(utterances) // 300)]:
+        try:
+            sample.append((utterance, *measure(utterance)))
+        except AudioError as error:
+            failure = error
+    if not sample:
+        raise SeqmodelsError(f"no training recording could be read; for one, {failure}")
+    return sample

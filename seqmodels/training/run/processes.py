@@ -1,0 +1,239 @@
+"""The processes of a run: those that torchrun or srun started, or others that we start ourselves.
+
+They are joined before Lightning is, because a stage's change sums statistics before its `fit`.
+"""
+
+import atexit
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import torch
+import torch.distributed as dist
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+
+from seqmodels.base.distributed import rank_and_size
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.training.config.schema import TrainerConfig
+
+PATIENCE = timedelta(hours=6)  # a rank may wait for another's whole share of a stage
+FIRST_PORT, N_PORTS = 15_000, 10_000  # jobs that share a node get different ones
+WORKER = "seqmodels.training.run.worker"
+
+
+class Processes(LightningEnvironment):
+    """This process's place among the others. As Lightning's cluster environment, it keeps
+    Lightning from starting any, and from reading SLURM's variables for itself."""
+
+    def __init__(self, config: TrainerConfig, local_rank: int = 0, on_node: int = 1) -> None:
+        super().__init__()
+        self.rank, self.size = rank_and_size()
+        self.on_node, self._local_rank = on_node, local_rank
+        self._gpus = _gpus(config, on_node)
+        self.device = torch.device("cpu")
+        if self._gpus:
+            self.device = torch.device("cuda", self._gpus[local_rank])
+            torch.cuda.set_device(self.device)
+        elif _wants_apple_gpu(config):
+            if self.size > 1:
+                raise SeqmodelsError("an Apple GPU takes one process; use trainer.devices=1")
+            self.device = torch.device("mps", 0)
+
+    def trainer_options(self) -> dict[str, Any]:
+        return {
+            "accelerator": self.device.type,
+            "devices": self._gpus or self.on_node,
+            "num_nodes": self.size // self.on_node,
+        }
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def world_size(self) -> int:
+        return self.size
+
+    def global_rank(self) -> int:
+        return self.rank
+
+    def local_rank(self) -> int:
+        return self._local_rank
+
+    def node_rank(self) -> int:
+        return self.rank // self.on_node
+
+    def teardown(self) -> None:
+        """Lightning's own would delete WORLD_SIZE, which the next run reads."""
+
+
+@contextmanager
+def joined(
+    config: TrainerConfig, job: Callable[[], Any], names: Iterable[str] = ()
+) -> Iterator[Processes]:
+    """Where no launcher has done so, start the other processes, each of which calls `job`.
+
+    Of the dotted `names`, those that the running script defines are sent along with it.
+    """
+    wanted = _wanted(config)
+    if place := _place_from_launcher(config):
+        rank, size, local_rank, on_node = place
+        for key, asked, found in (
+            ("devices", wanted, on_node),
+            ("num_nodes", config.num_nodes, size // on_node),
+        ):
+            if asked not in (None, found):
+                raise SeqmodelsError(f"trainer.{key} is {asked}, but the launcher started {found}")
+        if not dist.is_initialized():
+            dist.init_process_group(_backend(config), rank=rank, world_size=size, timeout=PATIENCE)
+            # Under torchrun, a group that is destroyed and made again hangs. So it lasts.
+            atexit.register(_leave)
+        yield Processes(config, local_rank, on_node)
+        return
+    if (config.num_nodes or 1) > 1:
+        raise SeqmodelsError("trainer.num_nodes needs torchrun or srun to start the processes")
+    size = wanted or (len(_gpus(config, None)) if config.devices is not None else 0) or 1
+    _gpus(config, size)
+    if size == 1:
+        yield Processes(config)
+        return
+    with _started(size, _backend(config), job, names):
+        yield Processes(config, 0, size)
+
+
+def join_parent(folder: Path, rank: int, size: int, backend: str) -> None:
+    """What a process that we started does first."""
+    (folder / f"ready{rank}").touch()
+    store = dist.FileStore(str(folder / "store"), size)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
+
+
+def _wanted(config: TrainerConfig) -> int | None:
+    """The number of processes on this machine, if the config says."""
+    if isinstance(config.devices, list):
+        return len(config.devices)
+    return config.devices if isinstance(config.devices, int) and config.devices > 0 else None
+
+
+def _gpus(config: TrainerConfig, count: int | None) -> list[int]:
+    """CUDA's: one for each of `count` processes, or all that there are. None on a CPU."""
+    if _wants_apple_gpu(config):
+        return []
+    present = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if config.accelerator == "cpu" or (config.accelerator == "auto" and not present):
+        if isinstance(config.devices, list):
+            raise SeqmodelsError("on a CPU, trainer.devices is a number of processes, not a list")
+        return []
+    if not present:
+        raise SeqmodelsError("torch finds no CUDA GPU on this machine; use trainer=cpu")
+    chosen = config.devices if isinstance(config.devices, list) else list(range(count or present))
+    if max(chosen) >= present:
+        raise SeqmodelsError(f"the run needs GPUs {chosen}, but torch finds only {present}")
+    return chosen
+
+
+def _wants_apple_gpu(config: TrainerConfig) -> bool:
+    is_only = torch.backends.mps.is_available() and not torch.cuda.is_available()
+    return config.accelerator == "gpu" and is_only
+
+
+def _backend(config: TrainerConfig) -> str:
+    return "nccl" if _gpus(config, 1) else "gloo"
+
+
+def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | None:
+    """The rank, the number of processes, and both of these on this machine."""
+    variables = os.environ
+    if _is_under_srun(config):
+        # Lightning's class refuses a plain `srun -n 2`, so only its reading of host lists is used.
+        hosts = variables.get("SLURM_STEP_NODELIST") or variables.get("SLURM_NODELIST", "127.0.0.1")
+        port = FIRST_PORT + int(variables.get("SLURM_JOB_ID", 0)) % N_PORTS
+        variables.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(hosts))
+        variables.setdefault("MASTER_PORT", str(port))
+        n_nodes = variables.get("SLURM_STEP_NUM_NODES") or variables.get("SLURM_NNODES") or 1
+        rank, size, local = (int(variables[f"SLURM_{n}"]) for n in ("PROCID", "NTASKS", "LOCALID"))
+        return rank, size, local, size // int(n_nodes)
+    rank, size = rank_and_size()
+    if not dist.is_initialized():
+        rank, size = int(variables.get("RANK", 0)), int(variables.get("WORLD_SIZE", 1))
+    if size == 1 and not dist.is_initialized():
+        return None
+    on_node = int(variables.get("LOCAL_WORLD_SIZE", size))
+    return rank, size, int(variables.get("LOCAL_RANK", rank % on_node)), on_node
+
+
+def _is_under_srun(config: TrainerConfig) -> bool:
+    """A batch script has SLURM's variables too, and its task's ids, but no step."""
+    variables = os.environ
+    if "RANK" in variables or not SLURMEnvironment.detect() or int(variables["SLURM_NTASKS"]) < 2:
+        return False
+    asks_for_several = config.devices not in (None, 1) and "SLURM_GTIDS" not in variables
+    return "SLURM_STEP_ID" in variables or asks_for_several
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@contextmanager
+def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> Iterator[None]:
+    """This process stays as rank 0, so its callbacks see the run and its caller gets the result."""
+    script = [name.removeprefix("__main__.") for name in names if name.startswith("__main__.")]
+    try:
+        work = cloudpickle.dumps((job, {n: getattr(sys.modules["__main__"], n) for n in script}))
+    except (pickle.PicklingError, TypeError) as error:
+        raise SeqmodelsError(f"cannot send the run to other processes: {error}") from error
+    n_threads, interface = torch.get_num_threads(), os.environ.get("GLOO_SOCKET_IFNAME")
+    each = n_threads if "OMP_NUM_THREADS" in os.environ else max(1, n_threads // size)
+    os.environ["GLOO_SOCKET_IFNAME"] = interface or socket.if_indextoname(1)  # the loopback
+    shared = {**os.environ, "OMP_NUM_THREADS": str(each), "PYTHONPATH": os.pathsep.join(sys.path)}
+    others: list[subprocess.Popen] = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "job").write_bytes(work)
+        try:
+            for rank in range(1, size):
+                command = [sys.executable, "-m", WORKER, name, str(size), backend]
+                own = {"RANK": str(rank), "LOCAL_RANK": str(rank), "LOCAL_WORLD_SIZE": str(size)}
+                others.append(subprocess.Popen(command, env=shared | own))
+            while len(list(folder.glob("ready*"))) < len(others):
+                _raise_for_failures(others, folder)
+                time.sleep(0.02)
+            torch.set_num_threads(each)
+            join_parent(folder, 0, size, backend)
+            try:
+                yield
+            except RuntimeError:  # which is all that torch says when another process has gone
+                with suppress(subprocess.TimeoutExpired):
+                    others[0].wait(5)
+                _raise_for_failures(others, folder)
+                raise
+            for process in others:
+                process.wait()
+            _raise_for_failures(others, folder)
+        finally:
+            for process in others:
+                process.kill()
+                process.wait()
+            _leave()
+            torch.set_num_threads(n_threads)
+            if interface is None:
+                del os.environ["GLOO_SOCKET_IFNAME"]
+
+
+def _raise_for_failures(processes: list[subprocess.Popen], folder: Path) -> None:
+    for rank, process in enumerate(processes, 1):
+        if status := process.poll():
+            note = folder / f"error{rank}"
+            cause = note.read_text("utf-8") if note.exists() else f"stopped with status {status}"
+            raise SeqmodelsError(f"process {rank}: {cause}")

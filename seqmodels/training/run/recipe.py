@@ -1,0 +1,167 @@
+"""Runs a recipe's stages: each is one change of the model, then one `Trainer.fit`."""
+
+import logging
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from seqmodels.base.devices import widest_float
+from seqmodels.base.distributed import broadcast_from_first_rank
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.progress import task
+from seqmodels.base.serialisation import instantiate
+from seqmodels.data.utterance import Corpus
+from seqmodels.recogniser import checkpoint
+from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.stages.data import TrainingData
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.teacher import Teacher
+from seqmodels.training.data_module import SpeechDataModule, derived_seed
+from seqmodels.training.module import Training
+from seqmodels.training.run.callbacks import (
+    Figures,
+    Progress,
+    ReportFailures,
+    SeedEachEpoch,
+    TimeLeft,
+    WordErrors,
+)
+from seqmodels.training.run.folder import RunFolder
+from seqmodels.training.run.plan import WITH_VALID, Step
+from seqmodels.training.run.resume import Start
+from seqmodels.training.run.trainers import Trainers
+
+log = logging.getLogger(__name__)
+
+TERMINATED = 143  # the status of a process that SIGTERM has ended
+
+
+class Recipe:
+    """Takes `recogniser` through one stage after another, and adds each to `history`."""
+
+    def __init__(
+        self,
+        start: Start,
+        data: TrainingData,
+        trainers: Trainers,
+        folder: RunFolder,
+        device: torch.device,
+    ) -> None:
+        self.recogniser: Recogniser = start.recogniser.to(device).eval()
+        self.history, self._interrupted = start.history, start.interrupted
+        self._data, self._trainers, self._folder, self._device = data, trainers, folder, device
+        self._epochs = CSVLogger(folder.logs, name="csv")
+        self._batches: dict[str, Any] = {}
+
+    def run(self, step: Step) -> None:
+        place, began = len(self.history.stages), time.perf_counter()
+        seed = derived_seed(self._data.seed, place)
+        stage = self._changed(step, seed)
+        self.recogniser = stage.recogniser.to(self._device).eval()
+        stage.teacher.recogniser.to(self._device)
+        # A GPU adds in no fixed order, so the ranks' changes may differ in their last digits.
+        broadcast_from_first_rank([*self.recogniser.parameters(), *self.recogniser.buffers()])
+        self.recogniser.history = vars(self.history)
+        curve, best_epoch = (
+            self._fit(step, stage, seed) if self._trainers.epochs_of(step) else ([], 0)
+        )
+        self._interrupted = None
+        self.history.stages.append(step.name)
+        self.history.curve += [{"stage": step.name, **figures} for figures in curve]
+        if curve and not best_epoch:
+            log.info("No epoch of %s did better on validation data, so it is undone.", step.name)
+        kept = curve[best_epoch - 1] if best_epoch else {}
+        log.info(
+            "%-18s %3d epochs %5d states %s %5.1f s",
+            step.name,
+            len(curve),
+            stage.model.topology.n_columns,
+            _shown(kept),
+            time.perf_counter() - began,
+        )
+
+    def cut(self, entry: dict[str, Any], corpus: Corpus) -> TrainingData:
+        """From now on, train on the clips that a stage's `cut` makes of the corpus."""
+        self._data = TrainingData(instantiate(entry, self.recogniser, corpus), self._data.seed)
+        return self._data
+
+    def save(self, path: Path) -> None:
+        if self._folder.writes:
+            counts = {"epoch": len(self.history.curve), "global_step": self.history.steps}
+            checkpoint.save(self.recogniser, path, history=vars(self.history), **counts)
+
+    def _changed(self, step: Step, seed: int) -> Stage:
+        torch.manual_seed(seed)
+        data = self._data.with_valid() if step.name == WITH_VALID else self._data
+        data = data.augmented([(copy.condition, copy.alone) for copy in step.config.augment])
+        if self._interrupted:  # its checkpoint holds the changed model
+            teacher = self._interrupted.teacher or self.recogniser
+            return Stage(self.recogniser, data, Teacher(teacher.to(self._device), data))
+        if widest_float(self._device) != torch.float64:  # a change's sums and solves need it
+            self.recogniser.cpu()
+        stage = Stage.starting_from(self.recogniser, data)
+        if step.config.change:
+            data.unadapted().scan_distributed(stage.model.front_end.analysis)
+            with torch.no_grad():
+                instantiate(step.config.change, stage)
+        return stage
+
+    def _fit(self, step: Step, stage: Stage, seed: int) -> tuple[list[Figures], int]:
+        """Each epoch's figures, and the number of the epoch that is kept."""
+        objective = instantiate(step.config.objective)
+        optimisation = self._trainers.optimisation_of(step, objective)
+        module = Training(self.recogniser, objective=objective, **optimisation)
+        data_module = self._data_module(step, stage, seed)
+        progress = Progress(step, stage, lambda figures: self._note(len(progress.curve), figures))
+        callbacks: list[Callback] = [SeedEachEpoch(data_module.epoch_seed), ReportFailures(stage)]
+        callbacks += [WordErrors(stage), progress] if step.config.keep == "wer" else [progress]
+        path = self._interrupted.path if self._interrupted else None
+        n_epochs = self._trainers.epochs_of(step)
+        try:
+            with task(f"{n_epochs} epochs", n_epochs) as advance:
+                trainer = self._trainers.for_stage(
+                    step, self.history, [*callbacks, TimeLeft(advance)]
+                )
+                trainer.should_stop = bool(self._interrupted and self._interrupted.stopped)
+                trainer.fit(module, datamodule=data_module, ckpt_path=path, weights_only=True)
+        except MisconfigurationException as error:
+            raise SeqmodelsError(f"in stage {step.name}, Lightning says: {error}") from error
+        except SIGTERMException:  # its own exit status is 0
+            log.error("Stopped by SIGTERM. Go on with: out=%s resume=true", self._folder.path)
+            raise SystemExit(TERMINATED) from None
+        self.history.steps = trainer.global_step
+        self.history.batches = trainer.fit_loop.epoch_loop._batches_that_stepped
+        if progress.best_values:
+            stage.model.load_state_dict(progress.best_values)
+        self.recogniser.to(self._device).eval().zero_grad()  # Lightning leaves it on the CPU
+        return progress.curve, progress.best_epoch
+
+    def _data_module(self, step: Step, stage: Stage, seed: int) -> SpeechDataModule:
+        sizes = step.config.model_dump(include={"batch_frames", "min_batches", "pool"})
+        module = SpeechDataModule(stage.data.corpus, self.recogniser, **sizes, seed=seed)
+        module.stage, module.kept = stage, self._batches
+        module.first_epoch, module.shortest = len(self.history.curve), step.config.shortest
+        module.perturb = instantiate(step.config.perturb) if step.config.perturb else None
+        if step.config.supervision:
+            module.supervision = partial(instantiate, step.config.supervision)
+        return module
+
+    def _note(self, epoch: int, figures: Figures) -> None:
+        if not sys.stdout.isatty():  # a terminal has a progress bar
+            log.info("  epoch %d %s", epoch, _shown(figures))
+        if self._folder.writes:
+            row: dict[str, Any] = {"stage": len(self.history.stages), "epoch": epoch, **figures}
+            self._epochs.log_metrics(row, len(self.history.curve) + epoch)
+            self._epochs.save()
+
+
+def _shown(figures: Figures) -> str:
+    return " ".join(f" {name} {value:8.4f}" for name, value in figures.items())

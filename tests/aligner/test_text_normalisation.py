@@ -1,0 +1,142 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seqmodels.aligner.numerals import MAX_READINGS
+from seqmodels.aligner.text_normalisation import TextReader
+from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.decoding.pronunciation import Vocabulary
+from seqmodels.graphs.acceptor import FILLERS
+from seqmodels.graphs.lexicon import letter_lexicon
+
+SMALL = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen"
+SMALL += " fifteen sixteen seventeen eighteen nineteen"
+TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
+OTHERS = "hundred thousand million and oh point first fifth sixties dollars dollar cents pounds"
+OTHERS += " percent kilometers september well made so-so o'clock minus a b c x"
+GERMAN = "null eins ein zwei drei vier fünf sechs sieben acht neun zehn elf zwölf prozent komma"
+
+
+def reader_of(words):
+    """A model of letters, which can say anything in them, but knows only these words."""
+    lexicon = letter_lexicon(words.split())
+    units = (*FILLERS, *"abcdefghijklmnopqrstuvwxyzäöüß")
+    return TextReader(Vocabulary(lexicon, units), own_spellings(lexicon))
+
+
+ENGLISH = reader_of(f"{SMALL} {TENS} {OTHERS}")
+
+
+def tokens(text, reader=ENGLISH):
+    return reader.read([text])[0]
+
+
+def readings(text, reader=ENGLISH):
+    [token] = tokens(text, reader)
+    return [" ".join(reading) for reading in token.readings]
+
+
+@pytest.mark.parametrize(
+    ("typed", "first", "other"),
+    [
+        ("1984,", "nineteen eighty four", "one thousand nine hundred and eighty four"),
+        ("1905", "nineteen oh five", "one nine zero five"),
+        ("1960s", "nineteen sixties", None),
+        ("21st", "twenty first", None),
+        ("5", "five", "fifth"),
+        ("1,200.5", "one thousand two hundred point five", None),
+        ("-3", "minus three", "three"),
+        ("$5.50", "five dollars and fifty cents", "five fifty"),
+        ("$1", "one dollars", "one dollar"),
+        ("£3 million.", "three million pounds", None),
+        ("40%", "forty percent", None),
+        ("12km", "twelve kilometers", None),
+        ("3:00", "three", "three o'clock"),
+        ("&", "and", None),
+        ("Sep.", "september", "sep"),
+        ("well-made", "well made", None),
+        ("21st-well", "twenty first well", None),
+        ("so-so", "so-so", None),
+    ],
+)
+def test_what_the_lexicon_lacks_is_read_as_people_say_it(typed, first, other):
+    found = readings(typed)
+    assert first in found and (other is None or other in found)
+    assert tokens(typed)[0].typed == typed
+
+
+@given(st.integers(0, 10**9 - 1))
+def test_some_reading_of_a_number_adds_up_to_it(number):
+    values = {word: n for n, word in enumerate(SMALL.split())}
+    values |= {word: 10 * n for n, word in enumerate(TENS.split(), 2)}
+
+    def value(reading):
+        total = group = 0
+        for word in reading.split():
+            if scale := {"thousand": 1000, "million": 10**6}.get(word):
+                total, group = total + group * scale, 0
+            else:
+                group = 100 * group if word == "hundred" else group + values.get(word, 0)
+        return total + group
+
+    assert number in map(value, readings(f"{number:,}"))
+
+
+def test_the_lexicon_chooses_the_language_and_keeps_its_own_numerals():
+    assert "zwölf prozent" in readings("12%", reader_of(GERMAN))
+    assert "drei komma fünf" in readings("3,5", reader_of(GERMAN))
+    assert readings("7", reader_of("kala talo")) == ["7"]
+    lexicon = {**letter_lexicon(SMALL.split()), "7": (("s",),)}
+    own = TextReader(Vocabulary(lexicon, (*FILLERS, *"abcdefghijklmnopqrstuvwxyz")), {})
+    assert readings("7", own) == ["7"] and readings("8", own)[0] == "eight"
+
+
+def test_capitals_may_be_initials_unless_all_of_the_text_is_in_capitals():
+    assert tokens("the ABC")[1].readings == (("a", "b", "c"), ("abc",))
+    assert tokens("THE ABC")[1].readings == (("abc",),)
+
+
+def test_notes_may_be_any_sound_or_none_and_round_brackets_may_be_spoken():
+    found = tokens("one {cough} [door slams] (well made), <unk> <s> [00:01:02] two")
+    assert [token.readings for token in found[1:-1]] == [
+        (("{cough}",), ()),
+        (("[door slams]",), ()),
+        (("(well made)",), ("well", "made"), ()),
+        (("<unk>",),),
+    ]
+    assert [token.is_speech for token in found] == [True, False, False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("text", "speakers"),
+    [
+        ("Ann: one\nBob Lee: two\nthree\nANN: four", ["Ann", "Bob Lee", "Bob Lee", "Ann"]),
+        ("one\nQ: two? A: three. Q: four. A: five", [None, "Q", "A", "Q", "A"]),
+        ("00:00:01 Ann: one\n00:00:09 Bob: two", ["Ann", "Bob"]),
+    ],
+)
+def test_labels_name_the_speakers_and_are_no_words(text, speakers):
+    assert [token.speaker for token in tokens(text)] == speakers
+
+
+def test_a_lone_name_before_a_colon_may_be_a_word():
+    found = tokens("Warning: one two. He said: three\nand so: four")
+    assert found[0].readings == (("warning",), ()) and {t.speaker for t in found} == {None}
+    said = [token.readings[0][0] for token in found[1:]]
+    assert said == ["one", "two", "he", "said", "three", "and", "so", "four"]
+
+
+@given(
+    st.text(" \n:.,-/$£%&()[]{}<>'\"0123456789²½٣aBsté\u0301щ", max_size=40) | st.text(max_size=20)
+)
+def test_any_text_gives_tokens_that_can_be_said(text):
+    for token in tokens(text):
+        assert token.typed.strip() and any(token.readings)
+        assert len(token.readings) <= MAX_READINGS + 2
+        assert all(word for reading in token.readings for word in reading)
+
+
+@given(st.lists(st.sampled_from([*SMALL.split(), "One,", "“two”", "\n", "six—ten", "so-so!", "?"])))
+def test_plain_words_are_those_that_a_corpus_has(pieces):
+    text = " ".join(pieces)
+    assert tuple(word for t in tokens(text) for word in t.readings[0]) == split_words(text)

@@ -1,0 +1,58 @@
+"""Moving each state's means to a speaker."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+import seqmodels
+from seqmodels.data.synthetic.synthesiser import Voice, speak
+from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
+from seqmodels.decoding.alignment import transcript_paths
+from seqmodels.features.clips import ClipSet
+
+RATE, TEXTS = 8000, ["one two three four five six seven eight nine zero"] * 4
+CLIPS = [speak(text, Voice(), RATE, seed).samples for seed, text in enumerate(TEXTS)]
+
+
+@torch.no_grad()
+def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
+    plain, speech = by_phones.adaptation.model, ClipSet.of(CLIPS, RATE, ["a"] * 4)
+    said = {item: text.split() for item, text in enumerate(TEXTS)}
+    variants = by_phones.variants(" ".join(TEXTS).split())
+    paths = transcript_paths(plain, speech, said, variants, by_phones.weights)
+    columns = {item: path.columns for item, path in paths.items()}
+    offsets = MeanOffsets({}, plain)
+    offsets.accumulate(speech, columns)
+    before = by_phones.model.emission.means.clone()
+    ((adapted, _),) = offsets.adapt_model(by_phones.model, speech, [0])
+    moved = adapted.emission.means - before
+    assert torch.equal(by_phones.model.emission.means, before)
+
+    frames = speech.concatenated_frames([1, 2, 3], plain.front_end)
+    states = np.concatenate([columns[item] for item in (1, 2, 3)])
+    shares = plain.emission.component_posteriors(frames, torch.from_numpy(states))
+    residuals = frames - (shares[..., None] * plain.emission.means[states]).sum(1)
+    roots = plain.topology.tree.roots_of_leaves
+    for state, root in enumerate(roots):
+        near, own = residuals[roots[states] == root], residuals[states == state]
+        expected = (own.sum(0) + 20 * near.sum(0) / (len(near) + 100)) / (len(own) + 20)
+        torch.testing.assert_close(moved[state, 0], expected, atol=1e-4, rtol=0)
+    assert moved.abs().max() > 0.05
+
+
+def test_shifts_are_saved_and_serve_only_a_speaker_of_several_clips(by_phones, tmp_path):
+    """The model is put off in each state, as a real speaker is and no affine map can mend."""
+    unshifted, seeded = copy.deepcopy(by_phones), torch.Generator().manual_seed(0)
+    errors = 0.5 * torch.randn(unshifted.model.emission.means[:, :1].shape, generator=seeded)
+    for model in unshifted.model, unshifted.adaptation.model:
+        model.emission.means.data += errors
+    unshifted.save(tmp_path / "model.ckpt")
+    unshifted.adaptation.shifts = False
+    opened = seqmodels.load(tmp_path / "model.ckpt")
+    plain, moved = (r.transcribe_all(CLIPS, RATE, same_speaker=True) for r in (unshifted, opened))
+    assert [result.text for result in moved] == TEXTS
+    assert sum(result.score for result in moved) > sum(result.score for result in plain)
+    alone = [r.transcribe(np.concatenate(CLIPS), RATE).score for r in (unshifted, opened)]
+    assert alone[0] == pytest.approx(alone[1])

@@ -1,0 +1,106 @@
+import io
+
+import pytest
+import soundfile
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+import seqmodels
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from tests.runs import ROOT
+
+SEVEN = ROOT / "tests/checkpoints/seven.wav"
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return seqmodels.load(ROOT / "tests/checkpoints/format1/hmm.ckpt")
+
+
+def test_a_files_bytes_or_the_open_file_give_what_its_path_gives(stored):
+    expected, content, written = stored.transcribe(SEVEN), SEVEN.read_bytes(), io.BytesIO()
+    written.write(content)
+    with open(SEVEN, "rb") as file:
+        for audio in content, bytearray(content), written, file:
+            assert stored.transcribe(audio) == expected
+    results = stored.transcribe_all([content[:-200], b"no audio", b""])
+    assert [result.status for result in results] == ["truncated", "unreadable", "empty"]
+    with pytest.raises(AudioError, match="not audio"):
+        stored.align(b"no audio", "seven")
+
+
+@pytest.mark.parametrize("n_clips", [2, 3])
+def test_a_stack_of_clips_is_not_mixed_into_one(stored, digits, n_clips):
+    clips = [torch.tensor(soundfile.read(u.audio)[0]) for u in digits.utterances[1 : 1 + n_clips]]
+    shortest = min(map(len, clips))
+    for batch in pad_sequence(clips, True), torch.stack([clip[:shortest] for clip in clips]):
+        with pytest.raises(SeqmodelsError, match="rows hold different sounds.*transcribe_all"):
+            stored.transcribe(batch, 8000)
+        assert len(stored.transcribe_all(batch, 8000)) == n_clips
+
+
+def test_channels_of_one_sound_may_still_come_first(stored, caplog):
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    for rows in [x], [x, 0 * x], [x, -x], [x, x.roll(1), 0.5 * x.roll(2)]:
+        assert stored.transcribe(torch.stack(rows), 8000).text == "seven"
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("kind", ["a faint clip", "a like clip", "a call"])
+def test_rows_that_may_be_clips_are_mixed_with_a_warning(stored, caplog, kind):
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    rows = {
+        "a faint clip": [x, 0.01 * x.flip(0)],
+        "a like clip": [x, 0.5 * x + x.flip(0)],
+        "a call": [torch.cat([x, 0 * x]), torch.cat([0 * x, x.flip(0)])],
+    }[kind]
+    stored.transcribe(torch.stack(rows), 8000)
+    assert "may hold different sounds" in caplog.text
+
+
+def test_a_list_of_clips_is_sent_to_transcribe_all(stored):
+    with pytest.raises(SeqmodelsError, match="transcribe_all"):
+        stored.transcribe([SEVEN, SEVEN], 8000)
+
+
+def test_new_weights_keep_the_garbage_model(by_phones):
+    spotter = by_phones.with_grammar(words=["one", "two"], garbage=True)
+    assert spotter.with_grammar(beam=20)._grammar_graph().n_arcs == spotter._grammar_graph().n_arcs
+
+
+def test_a_loaded_model_shares_its_graphs_with_the_one_that_adapts(by_phones):
+    assert by_phones.adaptation.model.topology is by_phones.model.topology
+
+
+def test_forward_decoding_ranks_words_by_the_sum_over_their_paths(digit_run, digits):
+    plain = seqmodels.load(digit_run / "model.ckpt").with_grammar(lm_weight=200.0)
+    plain.adaptation, audio = None, digits.split("test")[0].audio
+    best, summed = (
+        r.transcribe(audio, n_best=10) for r in (plain, plain.with_grammar(forward=True))
+    )
+    scores, transitions = plain.frame_scores(audio).detach() / 200, plain.model.transitions() / 200
+    totals = {
+        word: seqmodels.log_likelihood(
+            plain.transcript_graph(word), scores[None], [len(scores)], transitions
+        ).item()
+        + plain.grammar.log_probability([word])
+        for word in plain.grammar.words
+    }
+    found = {own.text: own.score for own in (summed, *summed.alternatives)}
+    assert list(found) == sorted(totals, key=totals.get, reverse=True)
+    assert found == pytest.approx(totals, abs=1e-2) and summed.score > best.score + 1
+
+
+def test_a_steady_noise_gives_no_words_but_a_word_in_it_is_heard(stored):
+    noise = torch.randint(-1, 2, (40000,), generator=torch.Generator().manual_seed(0)) / 32768
+    for sound in noise, noise + 1e-3 * torch.sin(torch.arange(40000) * torch.pi / 80):
+        found = stored.transcribe(sound, 8000)
+        assert not found.words and "steady" in found.problem
+    x = torch.tensor(soundfile.read(SEVEN)[0])
+    noise[20000:][: len(x)] += x * noise.std() / x.std()
+    assert stored.transcribe(noise, 8000).words
+
+
+def test_an_endless_list_of_words_is_refused_at_once(stored):
+    with pytest.raises(SeqmodelsError, match="200,000 different words"):
+        stored.with_grammar(words=map("w{}".format, range(200_000)))

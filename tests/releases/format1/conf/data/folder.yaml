@@ -1,5 +1,0 @@
-_target_: seqmodels.data.corpora.folder
-root: ??? # a manifest or a folder
-test_speaker: null
-valid_speaker: null
-allow_commands: false # run the commands in a Kaldi wav.scp

@@ -1,4 +1,0 @@
-defaults: [plp, _self_]
-
-analysis:
-  rasta: log

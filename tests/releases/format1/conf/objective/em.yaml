@@ -1,3 +1,0 @@
-# @package model.stages
-# The recipe without any stage of MMI.
-mmi: null

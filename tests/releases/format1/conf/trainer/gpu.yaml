@@ -1,3 +1,0 @@
-defaults: [cpu, _self_]
-
-accelerator: gpu

@@ -1,2 +1,0 @@
-_target_: seqmodels.data.corpora.an4
-root: null

@@ -1,4 +1,0 @@
-_target_: seqmodels.data.corpora.fsdd
-root: null
-test_speaker: null # null is the official split
-valid_speaker: null

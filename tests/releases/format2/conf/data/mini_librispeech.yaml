@@ -1,8 +1,0 @@
-# @package _global_
-data:
-  _target_: seqmodels.data.corpora.mini_librispeech
-  root: null
-  valid_speaker: null # null holds out a tenth of the training speakers
-train_on_valid: true
-report: []
-test: {alone: false}
