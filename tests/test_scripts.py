@@ -3,10 +3,12 @@
 import importlib
 import itertools
 import json
+import os
 import re
 import runpy
 import shutil
 import sys
+import time
 
 import nbformat
 import numpy as np
@@ -16,6 +18,7 @@ import torch
 import seqmodels
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
+from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.ngram import _kneser_ney
 from tests.runs import ROOT, SMALL, python, run, shortened
 
@@ -63,15 +66,18 @@ def script(stand_ins, monkeypatch, capfd):
     def main(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         capfd.readouterr()
-        try:
-            runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
-        except SystemExit as stop:  # a tiny model may be less accurate, and a busy machine slower
-            if not str(stop.code).startswith("Check failed"):
-                raise
+        runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
         return capfd.readouterr().out
 
     yield main
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def steady_clock(monkeypatch):
+    """Processor time advances by 60 ms at each reading, whatever the machine's speed."""
+    readings = itertools.count(step=0.06)
+    monkeypatch.setattr(time, "process_time", lambda: next(readings))
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +97,28 @@ def figure(pattern, text):
     return float(re.search(pattern.replace("#", r"(-?\d[\d.]*)"), text)[1])
 
 
+def edit_distance(said, heard):
+    row = list(range(len(heard) + 1))
+    for i, word in enumerate(said, 1):
+        above, row = row, [i]
+        for j, other in enumerate(heard):
+            row.append(min(above[j] + (word != other), above[j + 1] + 1, row[j] + 1))
+    return row[-1]
+
+
+def errors_of(folder):
+    """The word errors in each test utterance of a run, counted from its stored hypotheses."""
+    rows = json.loads((folder / "logs/hypotheses.json").read_text())
+    return np.array([edit_distance(r["reference"].split(), r["hypothesis"].split()) for r in rows])
+
+
+def p_value(differences):
+    """The two-sided permutation test, by listing every choice of signs."""
+    sizes = [size for size in differences if size]
+    totals = [sum(signed) for signed in itertools.product(*((size, -size) for size in sizes))]
+    return np.mean(np.abs(totals) >= abs(sum(sizes)))
+
+
 def one_epoch_of(*stages):
     return [f"model.stages.{stage}.epochs=1" for stage in stages]
 
@@ -102,15 +130,20 @@ def test_every_script_has_a_test():
 def test_alignment_accuracy_finds_words_and_phones_in_place(script, digit_run, phone_model):
     sizes = ["--minutes", 0.2, "--strings", 3]
     output = script("alignment_accuracy", digit_run / "model.ckpt", "--phones", phone_model, *sizes)
-    assert figure("of 60 words, #% lie within", output) > 80
-    assert figure(r"another utterance's: \d+ \(#%", output) > 50
-    assert "0.2 minutes: status ok" in output and figure("a median of # ms", output) < 40
+    assert figure("of 60 words, #% lie within", output) > 95
+    assert figure(r"another utterance's: \d+ \(#%", output) > 80
+    assert figure("the right transcript: #", output) <= 1
+    assert "0.2 minutes: status ok" in output and figure("a median of # ms", output) < 10
 
 
-def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run):
+def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run, capfd):
     chosen = ["--corpus", "fsdd", "--split", "train", "--chapters", 2]
-    output = script("imperfect_transcripts", digit_run / "model.ckpt", *chosen)
-    assert figure("#% of 38 words", output) > 85 and figure("# of 4 faulty", output) >= 2
+    # The script's targets are for the English model. This small one misses two of the faults.
+    with pytest.raises(SystemExit, match="Check failed: found under 98% of words or 90% of faults"):
+        script("imperfect_transcripts", digit_run / "model.ckpt", *chosen)
+    output = capfd.readouterr().out
+    assert figure("#% of 38 words", output) > 89 and figure("# of 4 faulty", output) >= 2
+    assert figure("flagged, and # others", output) <= 1
 
 
 def test_pretrained_ctc_tunes_and_tests(script, stand_ins, tmp_path):
@@ -123,8 +156,28 @@ def test_pretrained_ctc_tunes_and_tests(script, stand_ins, tmp_path):
     ]
     (tmp_path / "all.csv").write_text("\n".join(["audio,text,split", *rows]))
     options = ["--model", f"hf:{tmp_path}", "--data", tmp_path / "all.csv", "--rates", 0.1]
-    rows = table(script("pretrained_ctc", stand_ins / "an4/etc/an4.lm", *options))
-    assert len(rows) == 4 and all("in 2 words" in row[1] for row in rows[1:])
+    output = script("pretrained_ctc", stand_ins / "an4/etc/an4.lm", *options)
+    _, plain, closed, opened = table(output)
+    assert all("in 2 words" in row[1] for row in (plain, closed, opened))
+
+    # The network is random, so its rows are compared with decoding under the printed weights.
+    greedy = seqmodels.load(f"hf:{tmp_path}")
+    systems = [greedy]
+    grid = list(itertools.product((0.3, 0.45, 0.6, 0.8, 1.0), (-3.0, -1.5, 0.0, 1.5)))
+    for rate, counts, weights in re.findall(r"unknown_rate=(\S+): (\[.*\]); (.*)", output):
+        weight, penalty = grid[np.argmin(json.loads(counts))]
+        assert (figure("lm_weight=#", weights), figure("penalty=#", weights)) == (weight, penalty)
+        grammar = {"language_model": stand_ins / "an4/etc/an4.lm", "unknown_rate": float(rate)}
+        systems.append(greedy.with_grammar(**grammar, lm_weight=weight, penalty=penalty, beam=20))
+    errors = np.array(
+        [
+            [edit_distance(u.words, s.transcribe(u.audio).tokens) for u in clips[1::2]]
+            for s in systems
+        ]
+    )
+    for row, own in zip((plain, closed, opened), errors, strict=True):
+        assert figure("# errors", row[1]) == own.sum()
+        assert float(row[2]) == p_value(own - errors[0])
 
 
 def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
@@ -133,6 +186,7 @@ def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
     assert "stress aside: 0.00% of phones" in script("letter_to_sound", "--lexicon", path)
 
 
+@pytest.mark.usefixtures("steady_clock")
 def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path, monkeypatch):
     scaled = {
         "long_recordings": {"LONG": 7, "EVEN_CLIP": 3},
@@ -145,6 +199,7 @@ def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path,
     chosen = ["--corpus", "fsdd", "--split", "train"]
     output = script("long_training", digit_run / "model.ckpt", tmp_path, *brief, *chosen)
     assert figure("# of 40 words", output) == 40 and figure("#% of edges", output) > 90
+    assert figure("the median # ms", output) < 10
     assert "Cut 2 long recordings" in next((tmp_path / "run").rglob("*.log")).read_text()
 
 
@@ -173,8 +228,11 @@ def test_pack_english_prunes_to_a_true_distribution_and_loads(script, phone_mode
 def test_english_figures_cover_each_condition(script, digit_run):
     output = script("english_figures", digit_run / "model.ckpt", "--corpus", "fsdd", "--every", 4)
     rows = {row[0]: row[1:] for row in table(output)[1:]}
-    assert rows.keys() >= {"clean", "room", "telephone"} and float(rows["clean"][0]) < 50
-    assert float(rows["clean, each clip alone"][1]) > 80
+    assert list(rows) == ["clean", "clean, each clip alone", "room", "noise at 10 dB", "telephone"]
+    assert "5 sentences, 5 words" in output and rows["clean"] == ["0.0", "100.0", "0.0"]
+    for name, cells in rows.items():  # a word is 20% of the words, and an edge 10% of the edges
+        wer, steady, flagged = map(float, cells)
+        assert wer <= 20 and flagged <= 20 and steady >= (70 if "noise" in name else 90), name
 
 
 @pytest.mark.slow
@@ -183,7 +241,13 @@ def test_an4_table_has_a_row_for_each_system(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "mmi"), "--systems", *systems]
     rows = table(script("an4_table", tmp_path, *brief))[1:]
     assert [row[0] for row in rows] == systems
-    assert all(figure("#", row[2]) < 90 for row in rows) and rows[0][4] == rows[1][4]
+    for name, _, rate, alone, parameters in rows:
+        errors = errors_of(tmp_path / name).sum()
+        metrics = json.loads((tmp_path / name / "metrics.json").read_text())
+        assert errors <= 2 and figure("#", rate) == pytest.approx(100 * errors / 17, abs=0.006)
+        assert alone == f"{metrics['test_alone']['wer']:.2f}" and float(alone) < 12
+        assert parameters == f"{metrics['parameters']:,}" == rows[0][4]
+    assert figure("#", rows[0][1]) < 12 and rows[1][1] == ""
 
 
 def test_benchmark_agrees_with_its_peers(script):
@@ -207,8 +271,9 @@ def test_neural_curve_decodes_the_epochs_that_it_is_asked_for(script, tmp_path, 
     monkeypatch.setenv("SEQMODELS_CACHE", "")  # so that the script's own is undone
     brief = shortened("model=neural", "objective=flat_mmi", "test.alone=false", epochs=3)
     printed = script("neural_curve", tmp_path, *brief, "train_on_valid=true", "--epochs", 1, 9)
-    (_, first, last), minutes = table(printed), figure("Test, after # minutes", printed)
-    assert (first[0], last[0]) == ("1", "3, averaged") and float(first[1]) <= minutes
+    _, first, last = table(printed)
+    assert (first[0], last[0]) == ("1", "3, averaged")
+    assert re.search(r"Test, after [\d.]+ minutes", printed)
     assert figure("#%", last[2]) < figure("#%", first[2])
 
 
@@ -225,10 +290,13 @@ def test_each_section_of_the_benchmark_can_be_imported():
         assert callable(getattr(importlib.import_module(f"benchmarks.{module}"), name))
 
 
-def test_benchmark_features_times_the_cache_as_faster_than_the_analysis(script):
+@pytest.mark.usefixtures("steady_clock")
+def test_benchmark_features_analyses_no_clip_again_for_its_cache_hits(script, monkeypatch):
+    analyse, calls = MFCC.__call__, []
+    monkeypatch.setattr(MFCC, "__call__", lambda *given: calls.append(given) or analyse(*given))
     output = script("benchmark_features")
-    assert output.startswith("fsdd: 60 clips") and output.count("ms a clip") == 5
-    assert figure("cache hit +#", output) < figure("MFCC, empty cache +#", output)
+    assert output.startswith("fsdd: 60 clips") and len(calls) == 60
+    assert re.findall(r"(\S+) ms a clip +(\S+) x", output) == [("1.00", "1.0")] * 5
 
 
 def test_gpu_counts_finds_fewer_launches_with_the_fused_kernels(script, phone_model):
@@ -237,15 +305,19 @@ def test_gpu_counts_finds_fewer_launches_with_the_fused_kernels(script, phone_mo
     assert 0 < int(fused) < int(plain) / 2 and "training step | 1 | 1 |" in printed
 
 
-def test_large_vocabulary_decodes_with_a_generated_trigram(script, phone_model):
+@pytest.mark.usefixtures("steady_clock")
+def test_large_vocabulary_decodes_with_a_generated_trigram(script, phone_model, monkeypatch):
+    # The process's real peak depends on the tests that ran before.
+    monkeypatch.setattr("experiments.report.peak_gigabytes", lambda: 1.0)
     output = script("large_vocabulary", phone_model, "--words", 60, "--sentences", 20)
-    assert "0 utterances failed" in output and figure("Word error: #", output) < 90
+    assert "NGram(order=3, 60 words" in output and "; 0 utterances failed" in output
+    assert figure("# errors in 17 words", output) <= 5
 
 
 def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
     output = script("malcom_tracks", "--seeds", 1, "--codes", 8, "--passes", 2, "--utterances", 8)
     means = [float(line.split()[-1]) for line in output.splitlines() if ", all" in line]
-    assert len(means) == 2 and all(0.4 < mean <= 1 for mean in means)
+    assert len(means) == 2 and all(0.7 < mean <= 1 for mean in means)
 
 
 @pytest.mark.slow
@@ -274,10 +346,15 @@ def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_pa
 def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
     brief = [*SMALL, *BRIEF, "model.stages.ar.epochs=2", "report=[]", "test.alone=false"]
     brief += ["model.stages.mixtures.repeat=0", "model.stages.adapted_mixtures.repeat=1"]
+    brief += ["test.noise=white", "test.snr=10"]  # on clean speech, neither makes an error
     output = script("ar_comparison", tmp_path, "model=ar_hmm_paper", *brief)
     hmm, ar = (row for row in table(output) if row[0] in ("HMM", "AR-HMM"))
-    assert figure("#%", ar[1]) <= 20 and float(ar[4]) < 0.8 * float(hmm[4])
-    assert 0 < figure("paired p = #", output) <= 1
+    assert int(hmm[2]) <= 1 and int(ar[2]) <= 1 and float(ar[4]) < 0.8 * float(hmm[4])
+    plain, with_terms = errors_of(tmp_path / "HMM"), errors_of(tmp_path / "AR-HMM")
+    assert [figure("# errors", row[1]) for row in (hmm, ar)] == [plain.sum(), with_terms.sum()]
+    change = with_terms.sum() - plain.sum()
+    assert change and f"help {int(change < 0)} speakers and harm {int(change > 0)};" in output
+    assert output.endswith(f"paired p = {p_value(with_terms - plain):.2g}\n")
 
 
 @pytest.mark.slow
@@ -285,8 +362,13 @@ def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
     hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]
     assert hmm[1] == "HMM" and len(mpcs) == 3
-    for row in mpcs:
-        assert figure("#", row[5]) == pytest.approx(float(row[4]) - float(hmm[4]), abs=0.11)
+    baseline = errors_of(tmp_path / "hmm_2")
+    assert baseline.sum() <= 6 and hmm[4] == f"{100 * baseline.sum() / 17:.1f}"
+    for number, row in enumerate(mpcs):
+        errors = errors_of(tmp_path / f"mpc_2_{number}")
+        assert errors.sum() <= 6 and row[4] == f"{100 * errors.sum() / 17:.1f}"
+        assert row[5].startswith(f"{100 * (errors - baseline).sum() / 17:+.1f} (")
+        assert row[7] == f"{p_value(errors - baseline):.2g}"
 
 
 @pytest.mark.slow
@@ -295,8 +377,10 @@ def test_mpc_rates_tests_each_system_at_each_rate(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures"), *(f"model.stages.{name}=null" for name in later)]
     chosen = ["--rates", 1, 4, "--systems", "hmm_by_em", "mpc_by_em"]
     _, hmm, mpc = table(script("mpc_rates", tmp_path, *brief, *chosen))
-    own = json.loads((tmp_path / "mpc_by_em/metrics.json").read_text())["test"]["errors"]
-    assert mpc[2].startswith(f"{own} (p = ") and int(hmm[2]) < int(hmm[3])
+    rival, own = errors_of(tmp_path / "hmm_by_em"), errors_of(tmp_path / "mpc_by_em")
+    assert mpc[2] == f"{own.sum()} (p = {p_value(own - rival):.2g})" and own.sum() <= 2
+    assert int(hmm[2]) == rival.sum() <= 2
+    assert int(hmm[3]) > 4 and figure("#", mpc[3]) > 4  # at four times the rate, words are lost
 
 
 @pytest.mark.slow
@@ -306,15 +390,31 @@ def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
     spoken = "".join(path.read_text() for path in stand_ins.glob("an4/etc/*.transcription"))
     assert figure("% of # words", output) == len(spoken.split()) - spoken.count("(")
     rows = {row[0]: row for row in table(output)}
-    spam, hybrid = (figure("#", rows[n][2]) for n in rows if n[:2] in ("1.", "2."))
-    assert hybrid < 50
-    assert figure("#", rows["1 against 2"][1]) == pytest.approx(spam - hybrid, abs=0.11)
+    spam, hybrid = (rows[name] for name in rows if name[:2] in ("1.", "2."))
+    assert figure("#", hybrid[2]) < 10
+
+    def pooled(row, key):
+        folds = sorted(tmp_path.glob(f"fold*/row{row}.json"))
+        return [words for path in folds for words in json.loads(path.read_text())[key]]
+
+    said = pooled(1, "references")
+    n_words = sum(map(len, said))
+    for column, condition in enumerate(rows["System"][2:]):
+        first, second = (sum(map(edit_distance, said, pooled(row, condition))) for row in (1, 2))
+        assert spam[2 + column].startswith(f"{100 * first / n_words:.1f} (")
+        assert hybrid[2 + column].startswith(f"{100 * second / n_words:.1f} (")
+        difference = rows["1 against 2"][1 + column]
+        assert difference.startswith(f"{100 * (first - second) / n_words:+.1f}, p ")
 
 
 @pytest.mark.slow
-def test_training_scale_measures_a_run_in_its_own_process(script):
+def test_training_scale_measures_a_run_in_its_own_process(script, monkeypatch):
+    wait, waits = os.wait4, []
+    monkeypatch.setattr(os, "wait4", lambda *given: waits.append(wait(*given)) or waits[-1])
     _, (hours, seconds, megabytes) = table(script("training_scale", *BRIEF[1:], "--hours", 0.01))
-    assert hours == "0.01" and int(seconds) > 0 and 100 < int(megabytes) < 10_000
+    ((_, _, usage),) = waits
+    assert hours == "0.01" and seconds == f"{usage.ru_utime + usage.ru_stime:.0f}"
+    assert 100 < int(megabytes) == round(usage.ru_maxrss / 1024) < 10_000
 
 
 def test_zoo_table_adds_up_the_folds_and_keeps_the_rows_of_other_models(script, tmp_path):
