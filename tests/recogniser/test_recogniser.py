@@ -64,8 +64,13 @@ def test_a_list_of_clips_is_sent_to_transcribe_all(stored):
 
 
 def test_new_weights_keep_the_garbage_model(by_phones):
-    spotter = by_phones.with_grammar(words=["one", "two"], garbage=True)
-    assert spotter.with_grammar(beam=20)._grammar_graph().n_arcs == spotter._grammar_graph().n_arcs
+    said = seqmodels.speak("one four seven two nine six eight").samples
+    spotter, plain = (
+        by_phones.with_grammar(words=["seven", "six"], garbage=garbage).with_grammar(beam=200)
+        for garbage in (True, False)
+    )
+    assert spotter.transcribe(said, 8000).text == "seven six"
+    assert len(plain.transcribe(said, 8000).tokens) > 2
 
 
 def test_a_loaded_model_shares_its_graphs_with_the_one_that_adapts(by_phones):
