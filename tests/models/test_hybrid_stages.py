@@ -81,7 +81,7 @@ def test_a_users_own_module_trains_on_soft_targets_and_loads_only_with_trust(tea
         "model.soft_targets=true",
     ]
     metrics = run(tmp_path, "model=hybrid", f"init_from={teacher}", *own)
-    assert metrics["valid"]["wer"] < 40
+    assert metrics["valid"]["errors"] <= 1
     recogniser = seqmodels.load(tmp_path / "model.ckpt", trust=True)
     assert type(recogniser.model.emission.network) is torch.nn.Linear
     with pytest.raises(SeqmodelsError, match="trust"):

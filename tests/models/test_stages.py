@@ -144,7 +144,7 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     assert losses[0] > losses[1] > losses[2]
     with torch.no_grad():
         refit_states(found, "corpus")
-    assert error_rate(found) <= 0.3
+    assert error_rate(found) <= 1 / 8  # one clip
 
 
 @torch.no_grad()

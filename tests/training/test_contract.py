@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -68,7 +69,8 @@ def test_a_run_reports_its_figures(trained):
 def test_it_recognises_what_it_was_trained_on(recogniser, utterances):
     results = recogniser.transcribe_all(u.audio for u in utterances)
     assert [result.tokens for result in results] == [u.words for u in utterances]
-    assert all(0 <= word.confidence <= 1 for result in results for word in result.words)
+    confidences = [word.confidence for result in results for word in result.words]
+    assert all(0 < own <= 1 for own in confidences) and float(np.median(confidences)) > 0.5
 
 
 def test_it_aligns_words_around_their_phones(recogniser, utterances):
@@ -222,7 +224,9 @@ def test_it_learns_connected_words(name, tmp_path):
     spoken = synthetic(n_speakers=5, repeats=2, max_words=3).split("train")[::4]
     recogniser, speech = seqmodels.load(tmp_path / "model.ckpt"), ClipSet(map(Clip, spoken))
     results = recogniser.recognise(recogniser.adapt(speech))
-    assert score(speech.transcripts, [r.tokens for r in results])["wer"] < 25
+    assert score(speech.transcripts, [r.tokens for r in results])["errors"] <= (
+        4 if name == "neural" else 2
+    )
     assert [
         r.tokens for r in recogniser.align_words(speech, speech.transcripts)
     ] == speech.transcripts

@@ -29,7 +29,7 @@ def script(tmp_path, monkeypatch):
 
 def test_an_emission_and_its_config_make_a_model(script, digits, tmp_path):
     main(["train", "--config-dir", "my_conf", "model=laplace", "objective=mmi", *SMALL, "out=run"])
-    assert json.loads((tmp_path / "run/metrics.json").read_text())["valid"]["wer"] <= 30
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["valid"]["errors"] <= 1
     with pytest.raises(seqmodels.FileError, match="--trust"):
         seqmodels.load("run/model.ckpt")
     clip = digits.split("train")[0]
@@ -47,7 +47,7 @@ def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
     assert type(recogniser.model.emission) is Autoregressive
     assert "lr-Adam" in (tmp_path / "my_logs/lightning_logs/version_0/metrics.csv").read_text()
     losses = [row["train_loss"] for row in curve(folder.parent) if row["stage"] == "mmi"]
-    assert losses[-1] < losses[0] and names["metrics"]["valid"]["wer"] < 20
+    assert losses[-1] < losses[0] and names["metrics"]["valid"]["errors"] <= 1
 
     smaller("--config-dir", "my_conf", "model=strided", "stop_after=flat", "out=untrained")
     start = seqmodels.load("untrained/model.ckpt", trust=True).model.encoder.module
@@ -72,7 +72,7 @@ def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
 @pytest.mark.parametrize("name", slow_except("hybrid", among=["hybrid", "spam", "malcom", "dtw"]))
 def test_other_models_learn_on_an_encoders_frames(name, script):
     sizes = "model.phone_states=1", "model.stages.flat.epochs=6", "objective=mmi"
-    assert run("run", f"model={name}", STRIDED, *sizes, epochs=3)["valid"]["wer"] <= 40
+    assert run("run", f"model={name}", STRIDED, *sizes, epochs=3)["valid"]["errors"] <= 2
 
 
 def test_mpc_refuses_an_encoder_at_once(script):

@@ -144,7 +144,8 @@ def test_torchrun_trains_models_one_after_another(models, tmp_path):
     ]
     assert torchrun(tmp_path / "all.py", json.dumps(jobs)).stdout.count("Checkpoint:") == len(jobs)
     for name in models:
-        assert json.loads((tmp_path / name / "metrics.json").read_text())["valid"]["wer"] < 40, name
+        metrics = json.loads((tmp_path / name / "metrics.json").read_text())
+        assert metrics["valid"]["errors"] <= 1, name
 
 
 @pytest.mark.slow

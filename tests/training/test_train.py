@@ -172,7 +172,7 @@ def test_words_missing_from_the_lexicon_are_counted_and_the_rest_is_learned(tmp_
         tmp_path / "run", "model=hmm", "data.max_words=3", f"lexicon={tmp_path / 'lexicon.txt'}"
     )
     assert f"four ({sum(u.words.count('four') for u in corpus.split('train'))})" in caplog.text
-    assert metrics["test"]["wer"] < 35
+    assert metrics["test"]["wer"] < 19
 
 
 def test_a_language_without_a_lexicon_is_spelled_in_letters(digits, tmp_path, caplog):
@@ -188,13 +188,21 @@ def test_a_language_without_a_lexicon_is_spelled_in_letters(digits, tmp_path, ca
     )
     with caplog.at_level(logging.INFO, "seqmodels"):
         metrics = train(compose([*QUICK, "model.units=phones", *data, f"out={tmp_path / 'run'}"]))
-    assert "Units: letters" in caplog.text and metrics["test"]["wer"] < 35
+    assert "Units: letters" in caplog.text
+    assert metrics["test"]["errors"] <= 2
 
 
 def test_without_fsdd_the_default_run_says_that_it_is_synthetic(tmp_path, capsys, caplog):
     metrics = train(compose([*QUICK, "model.stages.flat.epochs=2", f"out={tmp_path}"]))
     assert metrics["data"] == "synthetic"
     assert "SYNTHETIC" in caplog.text and "SYNTHETIC" in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def default_losses(tmp_path_factory):
+    out = tmp_path_factory.mktemp("default")
+    run(out, *QUICK, "model.stages.flat.epochs=5", epochs=1)
+    return [row["train_loss"] for row in curve(out)]
 
 
 @pytest.mark.parametrize(
@@ -209,10 +217,15 @@ def test_without_fsdd_the_default_run_says_that_it_is_synthetic(tmp_path, capsys
         "model.emission.covariance=full",
     ],
 )
-def test_each_option_learns(option, tmp_path):
-    assert (
-        run(tmp_path, *QUICK, option, "model.stages.flat.epochs=5", epochs=1)["valid"]["wer"] <= 40
-    )
+def test_each_option_learns(option, default_losses, tmp_path):
+    metrics = run(tmp_path, *QUICK, option, "model.stages.flat.epochs=5", epochs=1)
+    losses = [row["train_loss"] for row in curve(tmp_path)]
+    assert metrics["valid"]["errors"] <= 1 and losses[-1] < losses[0] - 1
+    if option == "backend=tensor":
+        assert metrics["backend"] == "tensor"
+        assert losses == pytest.approx(default_losses, abs=0.01)
+    else:  # an option that is ignored would learn just as well
+        assert losses != pytest.approx(default_losses, abs=0.01)
 
 
 def test_noise_in_the_test_condition_reaches_only_the_test_set(digit_run, tmp_path):
@@ -223,7 +236,8 @@ def test_noise_in_the_test_condition_reaches_only_the_test_set(digit_run, tmp_pa
         f"init_from={digit_run / 'model.ckpt'}",
     )
     metrics = run(tmp_path, *start, "test.noise=white", "test.snr=-15", "trainer.tensorboard=true")
-    assert metrics["test"]["wer"] > 30 > metrics["valid"]["wer"]
+    assert metrics["test"]["wer"] > 30
+    assert metrics["valid"]["errors"] <= 1
     assert list((tmp_path / "logs/tensorboard").rglob("events.*"))
 
 

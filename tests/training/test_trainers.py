@@ -174,4 +174,4 @@ def test_a_slurm_job_of_one_task_ignores_a_stray_checkpoint(tmp_path, monkeypatc
     for name, value in {"NTASKS": "2", "PROCID": "0", "GTIDS": "0", "JOB_NAME": "train"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     run("run", *QUICK)
-    assert json.loads((tmp_path / "run/metrics.json").read_text())["valid"]["wer"] < 30
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["valid"]["errors"] <= 1
