@@ -1,1 +1,1 @@
-"""The callable model that speech and arrays share: frames in, scores out, graphs on top."""
+"""The model that speech and arrays share, which scores frames and sums or maximises over graphs."""

@@ -1,4 +1,4 @@
-"""The model of speech: the callable model, with a front end before it and a topology beside it.
+"""The acoustic model: a `SequenceModel` with a feature front end and an HMM or CTC topology.
 
 audio -> front end -> features -> model -> Scores --+
                                                     +-> recursion
@@ -7,7 +7,7 @@ words -> units -> topology -> graph ----------------+
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
-from functools import lru_cache
+from weakref import WeakKeyDictionary, proxy
 
 import torch
 from torch import Tensor, nn
@@ -22,11 +22,23 @@ from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell_trans
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
 
-CHUNK, MARGIN = 2000, 100  # frames scored at a time, and those around them that they may look at
+CHUNK, MARGIN = 2000, 100  # feature frames: a long clip's chunks, and context on each side
+_STORES = WeakKeyDictionary[Topology, GraphStore]()  # shared by the models of one topology
 
 
 class AcousticModel(SequenceModel, Serialisable):
-    """It is called on the front end's features, which cannot learn and so can be kept on disk."""
+    """A sequence model for speech, with the front end and topology that it was trained with.
+
+    The model is called on the front end's features, not on audio. The front end has no learned
+    parameters, so its features can be cached on disk.
+
+    Args:
+        front_end: Computes features from audio.
+        topology: Expands units, such as phones, into states.
+        emission: Scores each frame against each state.
+        transitions: A module whose call returns the learned log transition weights `[K]`.
+        encoder: An optional trainable network between the features and the emission.
+    """
 
     def __init__(
         self,
@@ -41,27 +53,34 @@ class AcousticModel(SequenceModel, Serialisable):
 
     @property
     def input_hop(self) -> float:
+        """The time between consecutive feature frames, in seconds."""
         return self.front_end.analysis.hop
 
     @property
     def n_features(self) -> int:
-        """Of the frames that the emission sees."""
+        """The dimension of the emission's input, from the encoder or else the front end."""
         return (self.encoder or self.front_end).n_features
 
     def n_frames(self, n_inputs: int) -> int:
-        """The frames of scores that this many frames of features give."""
+        """Return the number of score frames that `n_inputs` feature frames give."""
         return self.encoder.n_frames(n_inputs) if self.encoder else n_inputs
 
     def transcript_graph(
         self, words: Sequence[str], variants: Mapping[str, Variants], scale: float = 1.0
     ) -> Graph:
-        """Labels name words by their place. A stand-in takes those that have no variants."""
+        """Return the (cached) graph of all state sequences for a transcript.
+
+        Arc labels identify each word by its position in `words`. A word that has no pronunciation
+        in `variants` is matched by a placeholder unit or by the garbage model. `scale` is the
+        acoustic scale, which also applies to the garbage model's cost.
+        """
         units = self.topology.units
         spellings = tuple(variants.get(word) or stand_in(word, units) for word in words)
-        return _store_of(self.topology).graph(spellings, scale if ANY_SPEECH in spellings else 1.0)
+        store = _STORES.get(self.topology) or _new_store(self.topology)
+        return store.graph(spellings, scale if ANY_SPEECH in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
-        """One clip's features [T,D] to scores in consecutive pieces [t,U], in bounded memory."""
+        """Score a clip's features `[T, D]` in bounded memory, and yield score chunks `[t, U]`."""
         stride = Fraction(self.hop / self.input_hop).limit_denominator(MAX_UPSAMPLING)
         chunk, margin = (size + -size % stride.numerator for size in (CHUNK, MARGIN))
         for first in range(0, len(features), chunk):
@@ -73,10 +92,16 @@ class AcousticModel(SequenceModel, Serialisable):
                 yield kept
 
 
-@lru_cache(maxsize=4)
-def _store_of(topology: Topology) -> GraphStore:
-    def compiled(spellings: tuple[Variants, ...], scale: float) -> Graph:
-        return topology.compile(spell_transcript(spellings, topology.silence), scale)
+def _new_store(topology: Topology) -> GraphStore:
+    """Create and register the cache of a topology's transcript graphs.
 
-    # Templates have thousands of columns, and many of their graphs would fill the memory.
-    return GraphStore(compiled, 256 if topology.n_columns <= 5000 else 16)
+    The cache refers to the topology weakly, so that the two are freed together.
+    """
+    weak = proxy(topology)
+
+    def compile_graph(spellings: tuple[Variants, ...], scale: float) -> Graph:
+        return weak.compile(spell_transcript(spellings, weak.silence), scale)
+
+    # DTW templates have thousands of columns, and many of their graphs would fill the memory.
+    n_recent = 256 if topology.n_columns <= 5000 else 16
+    return _STORES.setdefault(topology, GraphStore(compile_graph, n_recent))

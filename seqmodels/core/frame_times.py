@@ -1,4 +1,4 @@
-"""When a model's frames of one clip fall. Models with other frame rates meet in seconds."""
+"""Conversion between frame indices and seconds, for comparing models of different rates."""
 
 from typing import Any, NamedTuple
 
@@ -9,24 +9,34 @@ from seqmodels.features.clips import ClipSet
 
 
 class FrameTimes(NamedTuple):
-    offset: float  # seconds before the first frame
+    """The timing of one model's score frames in one clip.
+
+    Attributes:
+        offset: The start of the first frame, in seconds.
+        hop: The time between consecutive frames, in seconds.
+        n_frames: The number of frames.
+    """
+
+    offset: float
     hop: float
     n_frames: int
 
     @classmethod
     def of(cls, model: AcousticModel, speech: ClipSet, item: int) -> "FrameTimes":
-        survey = speech.scan(model.front_end.analysis)
-        n_frames = model.n_frames(int(survey.lengths[item]))
-        return cls(float(survey.offsets[item]) + model.delay, model.hop, n_frames)
+        """Return the timing of the model's score frames for the clip at index `item`."""
+        scan = speech.scan(model.front_end.analysis)
+        n_frames = model.n_frames(int(scan.lengths[item]))
+        return cls(float(scan.offsets[item]) + model.delay, model.hop, n_frames)
 
     @property
     def middles(self) -> np.ndarray:
-        """Of the frames, in seconds [T]."""
+        """The time of each frame's centre `[T]`, in seconds."""
         return self.start_of(np.arange(self.n_frames) + 0.5)
 
     def start_of(self, frames: Any) -> Any:
-        """In seconds, of one frame or of an array of them."""
+        """Return the start time in seconds of a frame index, or of each in an array of indices."""
         return self.offset + self.hop * frames
 
     def frames_at(self, seconds: np.ndarray) -> np.ndarray:
+        """Return the index of the frame that contains each time, clamped to the clip's frames."""
         return ((seconds - self.offset) / self.hop).astype(int).clip(0, self.n_frames - 1)

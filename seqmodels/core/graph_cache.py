@@ -1,4 +1,4 @@
-"""What is costly to make, kept compactly on disk, so that it is made once and memory stays flat."""
+"""Caches in temporary files, so that graphs are compiled only once and memory use stays bounded."""
 
 import hashlib
 import pickle
@@ -15,17 +15,20 @@ from seqmodels.ops.graph import Graph
 
 
 class ScratchFile:
-    """Bytes by key, in a temporary file that threads may share. On a full disk, none are kept."""
+    """A thread-safe mapping from keys to bytes, stored in a temporary file.
+
+    If the disk is full, a write is silently skipped and its key stays absent.
+    """
 
     def __init__(self) -> None:
-        self._places, self._lock = dict[Hashable, tuple[int, int]](), threading.Lock()
+        self._extents, self._lock = dict[Hashable, tuple[int, int]](), threading.Lock()
         self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._places
+        return key in self._extents
 
     def read(self, key: Hashable) -> bytes:
-        position, size = self._places[key]
+        position, size = self._extents[key]
         with self._lock:
             self._file.seek(position)
             return self._file.read(size)
@@ -34,30 +37,38 @@ class ScratchFile:
         with self._lock, suppress(OSError):
             position = self._file.seek(0, 2)
             if self._file.write(data) == len(data):
-                self._places[key] = position, len(data)
+                self._extents[key] = position, len(data)
 
     def __del__(self) -> None:
         self._file.close()
 
 
 class GraphStore:
-    """`make(*key)` gives a graph. A key is plain values. The last `n_recent` stay in memory too."""
+    """A cache of compiled graphs: all of them on disk, and the `n_recent` last used in memory too.
+
+    `store.graph(*key)` returns `make(*key)`, and calls `make` only the first time. A key must be
+    hashable, and identified by its `repr`.
+    """
 
     def __init__(self, make: Callable[..., Graph], n_recent: int) -> None:
         self._make, self._disk = make, ScratchFile()
         self.graph = lru_cache(n_recent)(self._graph)
 
     def _graph(self, *key: object) -> Graph:
-        name = hashlib.blake2b(repr(key).encode(), digest_size=12).digest()
-        if name in self._disk:
-            return unpacked(self._disk.read(name))
+        digest = hashlib.blake2b(repr(key).encode(), digest_size=12).digest()
+        if digest in self._disk:
+            return unpacked(self._disk.read(digest))
         graph = self._make(*key)
-        self._disk.write(name, packed(graph))
+        self._disk.write(digest, packed(graph))
         return graph
 
 
 def packed(graph: Graph) -> bytes:
-    """Whole numbers in the fewest bytes, and weights as places among the few distinct ones."""
+    """Serialise a graph compactly and without loss.
+
+    Integers use the narrowest type that fits. Weights become indices into a table of their distinct
+    values, which are few.
+    """
     fields = []
     for values in vars(graph).values():
         distinct = None
@@ -69,9 +80,10 @@ def packed(graph: Graph) -> bytes:
 
 
 def unpacked(data: bytes) -> Graph:
+    """Rebuild a graph from the bytes that `packed` returned."""
     return Graph(
         *(
-            values.astype(kind) if distinct is None else distinct[values]
-            for values, kind, distinct in pickle.loads(data)
+            values.astype(dtype) if distinct is None else distinct[values]
+            for values, dtype, distinct in pickle.loads(data)
         )
     )

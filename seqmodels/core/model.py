@@ -1,8 +1,11 @@
-"""Every model scores frames, a graph says which paths are allowed, and the recursion joins them.
+"""`SequenceModel`, which scores frames and runs forward-backward or Viterbi over weighted graphs.
 
-frames -> encoder -> emission -> Scores --+
-                                          +-> totals, posteriors, best paths
-                                 graphs --+
+    frames -> encoder -> emission -> Scores --+
+                                              +-> totals, posteriors, best paths
+                                     graphs --+
+
+A column of the score matrix is one emission distribution, which Kaldi calls a pdf-id. Each arc of a
+graph consumes one frame, and names the column that scores it.
 """
 
 from __future__ import annotations
@@ -25,44 +28,65 @@ from seqmodels.ops.recursion import BestPath, Posteriors
 if TYPE_CHECKING:
     from seqmodels.ops.pruned import Pruned
 
-Graphs = GraphBatch | Graph  # one for each sequence, or one for all
+Graphs = GraphBatch | Graph  # one graph for each sequence, or one that all sequences share
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Frame `t` of sequence `b` covers the times `offsets[b] + [t, t + 1) * hop`.
+    """The log score of every frame of a batch in every state, with the times of the frames.
 
-    Times are in seconds for speech, and in the input's frames for arrays.
-    `values, lengths, hop = scores` unpacks the first three.
+    Frame `t` of sequence `b` covers the times `offsets[b] + [t, t + 1) * hop`. Times are in seconds
+    for speech, and in input frames for arrays. `values, lengths, hop = scores` unpacks the first
+    three fields.
+
+    Attributes:
+        values: Log scores `[B, T, U]`, with one column for each emission distribution (Kaldi's
+            pdf-id). Values on padding are arbitrary. If deferred scores were requested, this may
+            instead be an object that a pruned search evaluates on demand.
+        lengths: The number of valid frames in each sequence, `[B]`.
+        hop: The time between consecutive frames.
+        offsets: The start time of each sequence's first frame, `[B]`.
+        narrowed: For internal use. The emission restricted to the columns of a batch's graphs, if
+            that computed `values`; it can then compute the EM statistics too. Otherwise None.
     """
 
-    values: Any  # [B,T,U] log scores, whose padding means nothing; see `emit` for deferred ones
+    values: Any
     lengths: Tensor  # [B]
     hop: float
     offsets: Tensor  # [B]
-    # The emission cut down to the graphs' columns, if that gave the values; it has `statistics`.
     narrowed: Any = field(default=None, repr=False)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.values, self.lengths, self.hop))
 
     def restricted_to(self, labels: Tensor | None) -> Scores:
-        """A frame whose label [B,T] is not NONE allows no other column."""
+        """Return scores in which a labelled frame is minus infinity outside its label's column.
+
+        `labels` is `[B, T]`, with NONE for unlabelled frames. None leaves all scores unchanged.
+        """
         if labels is None:
             return self
         columns = torch.arange(self.values.shape[2], device=self.values.device)
-        barred = (labels[..., None] != columns) & (labels[..., None] != NONE)
-        return replace(self, values=self.values.masked_fill(barred, -torch.inf))
+        forbidden = (labels[..., None] != columns) & (labels[..., None] != NONE)
+        return replace(self, values=self.values.masked_fill(forbidden, -torch.inf))
 
 
 class SequenceModel(nn.Module):
-    """`forward` gives `Scores`. The methods that take graphs take those, so that frames are scored
-    once for any number of graphs. Their `scale` multiplies scores and transitions. With a `beam`,
-    in nats after scaling, the CPU's kernels follow only the paths within it of the best, and
-    posteriors are sparse. Other back ends ignore a beam and stay exact. An infinite beam, which
-    suits lattices, always runs on the CPU.
+    """An emission model with learned transition weights and an optional encoder.
 
-    `transitions()` gives the learned log weights [K] that the graphs' arcs name.
+    Calling the model returns `Scores`. `log_prob`, `posteriors`, `path_posteriors` and `best_path`
+    take those scores with graphs, so frames are scored once for any number of graphs. These four
+    methods share two options:
+
+    - `scale` multiplies the frame scores and the learned transition weights.
+    - `beam`, in nats after scaling, makes the CPU kernels follow only the paths within that
+      distance of the best, and return sparse posteriors. Other back ends ignore it and stay exact.
+      An infinite beam, which suits lattices, always runs on the CPU.
+
+    Args:
+        emission: Scores each frame against each column.
+        transitions: A module whose call returns the learned log weights `[K]` that arcs refer to.
+        encoder: An optional trainable network that transforms the frames before the emission.
     """
 
     def __init__(
@@ -75,31 +99,44 @@ class SequenceModel(nn.Module):
 
     @property
     def input_hop(self) -> float:
+        """The time between consecutive input frames, which is 1 for arrays."""
         return 1.0
 
     @property
     def hop(self) -> float:
-        """The time from one frame of scores to the next."""
+        """The time between consecutive frames of scores, including the encoder's stride."""
         return self.input_hop * (self.encoder.stride if self.encoder else 1)
 
     @property
     def delay(self) -> float:
-        """How much later than the input's first frame that of the scores begins."""
+        """The time by which the first score frame starts later than the first input frame."""
         return self.input_hop * self.encoder.delay if self.encoder else 0.0
 
     @property
     def defers(self) -> bool:
-        """Whether a beam spares it the scores of all states, so that batches may be large."""
-        return getattr(self.emission, "is_plain", False) and _prunes(next(self.parameters()).device)
+        """Whether a pruned search can score states on demand, which allows much larger batches."""
+        return getattr(self.emission, "is_plain", False) and _supports_pruning(
+            next(self.parameters()).device
+        )
 
     def forward(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
     ) -> Scores:
-        """Score frames [B,T,D]. Given `graphs`, only the columns that they read need be right."""
+        """Encode and score a padded batch of frames.
+
+        Args:
+            x: Frames `[B, T, D]`.
+            lengths: The number of valid frames in each sequence, `[B]`.
+            graphs: If given, only the columns that these graphs use are sure to be computed.
+            deferred: Whether scores may be computed on demand. Such scores need a `beam` later.
+
+        Returns:
+            The log scores `[B, T, U]`, with their lengths and times.
+        """
         return self.emit(*self.encode(x, lengths), graphs, deferred)
 
     def encode(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The frames that the emission sees, and their lengths."""
+        """Apply any encoder, and return the emission's input frames and lengths."""
         return self.encoder(x, lengths) if self.encoder else (x, lengths)
 
     def emit(
@@ -109,18 +146,25 @@ class SequenceModel(nn.Module):
         graphs: GraphBatch | None = None,
         deferred: bool = False,
     ) -> Scores:
-        """`deferred` scores are for calls with a beam, which ask the emission as they go."""
+        """Score frames `[B, T, D]` that have already passed through the encoder.
+
+        Given `graphs`, only the columns that they use are sure to be computed. With `deferred`,
+        scores may be computed on demand during the search, which must then be given a beam.
+        """
         values = self.emission.deferred(encoded, lengths) if deferred and self.defers else None
         narrowed = None
         if values is None:
-            values, narrowed = self._scored(encoded, lengths, graphs)
+            values, narrowed = self._dense_scores(encoded, lengths, graphs)
         offsets = torch.full((len(encoded),), self.delay, dtype=torch.float64)
         return Scores(values, lengths, self.hop, offsets, narrowed)
 
     def log_prob(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Tensor:
-        """The log of the summed weight of all paths [B], with gradients."""
+        """Return the log total of all paths `[B]` by the forward algorithm, with gradients.
+
+        The result is minus infinity for a sequence that has no path through its graph.
+        """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
             return to_device(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
@@ -128,6 +172,7 @@ class SequenceModel(nn.Module):
     def posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
+        """Run forward-backward, and return log totals, column posteriors and transition counts."""
         found = self._sparse_posteriors(scores, graphs, scale, beam, viterbi=False)
         return found or recursion.posteriors(graphs, *self._scaled(scores, scale))
 
@@ -135,21 +180,20 @@ class SequenceModel(nn.Module):
     def path_posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
-        """The best path takes all the weight, and the total is its score."""
+        """Return Viterbi posteriors: 1 on the best path and 0 elsewhere, with its score."""
         if found := self._sparse_posteriors(scores, graphs, scale, beam, viterbi=True):
             return found
         path, columns = self.best_path(scores, graphs, scale), torch.zeros_like(scores.values)
         taken = (path.columns != NONE).to(columns)[..., None]
         columns.scatter_(2, path.columns.clamp(min=0).long()[..., None], taken)
-        named = path.transitions.flatten() - NONE  # `bincount` would wait for the device
-        moves = named.new_zeros(len(self.transitions()) + 1).index_add_(
-            0, named, torch.ones_like(named)
-        )
-        counts = moves[1:].to(widest_float(moves.device))
+        indices = path.transitions.flatten() - NONE  # summed without `bincount`, which synchronises
+        totals = indices.new_zeros(len(self.transitions()) + 1)
+        totals.index_add_(0, indices, torch.ones_like(indices))
+        counts = totals[1:].to(widest_float(totals.device))
         return Posteriors(path.score, columns, counts, columns.new_empty(0), None)
 
     def statistics(self, encoded: Tensor, scores: Scores, posteriors: Tensor) -> Statistics:
-        """The emission's, under posteriors [B,T,U] that may be sparse."""
+        """Return the emission's sufficient statistics under column posteriors `[B, T, U]`."""
         if not isinstance(scores.values, Tensor):
             return scores.values.statistics(posteriors)
         if scores.narrowed:
@@ -159,12 +203,16 @@ class SequenceModel(nn.Module):
     def best_path(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> BestPath:
-        """Its `score` [B] has gradients: those of the scores and transitions along the path."""
+        """Return each sequence's Viterbi path.
+
+        The path's `score` `[B]` is differentiable in the frame scores and transitions along the
+        path.
+        """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
             (total, _, _, arcs), graphs = found
-            places = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
+            positions = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
             along = (
-                nn.functional.pad(v, (1, 0), value=NONE)[places]
+                nn.functional.pad(v, (1, 0), value=NONE)[positions]
                 for v in (graphs.column, graphs.transition)
             )
             return BestPath(total, arcs, *along)
@@ -173,14 +221,18 @@ class SequenceModel(nn.Module):
         if not (values.requires_grad or transitions.requires_grad):
             return path
         emitted = values.gather(2, path.columns.clamp(min=0).long()[..., None])[..., 0]
-        moves = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
-        learned = (emitted.masked_fill(path.columns == NONE, 0) + moves).sum(1)
+        totals = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
+        learned = (emitted.masked_fill(path.columns == NONE, 0) + totals).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
 
-    def _scored(
+    def _dense_scores(
         self, encoded: Tensor, lengths: Tensor, graphs: GraphBatch | None
     ) -> tuple[Tensor, Any]:
-        """Scores [B,T,U] of at least the columns that the graphs read, and any `narrowed`."""
+        """Compute scores `[B, T, U]` for at least the columns that the graphs use.
+
+        Also returns the emission restricted to those columns if it computed the scores, or else
+        None.
+        """
         emission = self.emission
         can_narrow = graphs is not None and hasattr(emission, "narrowed")
         if can_narrow and (narrowed := emission.narrowed(encoded, lengths, graphs)):
@@ -192,20 +244,27 @@ class SequenceModel(nn.Module):
     def _sparse_posteriors(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
     ) -> Posteriors | None:
+        """Return posteriors from the beam-pruned recursion, or None if pruning does not apply."""
         if beam is None:
             return None
         with torch.no_grad():
             if not (found := self._pruned(scores, graphs, scale, beam, viterbi)):
                 return None
         (total, columns, counts, _), batch = found
-        named = batch.arc_table(batch.transition, NONE)[batch.graph_of].long() - NONE
-        moves = named.flatten().bincount(counts.flatten(), len(self.transitions()) + 1)[1:]
-        return Posteriors(total, columns, moves, counts, None)
+        indices = batch.arc_table(batch.transition, NONE)[batch.graph_of].long() - NONE
+        totals = indices.flatten().bincount(counts.flatten(), len(self.transitions()) + 1)[1:]
+        return Posteriors(total, columns, totals, counts, None)
 
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
     ) -> tuple[Pruned, GraphBatch] | None:
-        if beam is None or not (beam == torch.inf or _prunes(next(self.parameters()).device)):
+        """Run the beam-pruned recursion on the CPU, and return its result and the batched graphs.
+
+        Return None if there is no beam, or if the beam is finite and the back end cannot prune.
+        """
+        if beam is None or not (
+            beam == torch.inf or _supports_pruning(next(self.parameters()).device)
+        ):
             return None
         from seqmodels.ops.pruned import pruned
 
@@ -223,5 +282,5 @@ class SequenceModel(nn.Module):
         return scores.values * scale, scores.lengths, self.transitions() * scale
 
 
-def _prunes(device: torch.device) -> bool:
+def _supports_pruning(device: torch.device) -> bool:
     return device.type == "cpu" and recursion.backend_for(device) == "cpu"

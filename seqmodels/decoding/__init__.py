@@ -1,1 +1,1 @@
-"""From scores to words: search, alignment, confidence and scoring."""
+"""Decoding: search, forced alignment, speaker adaptation, pronunciation and error rates."""

@@ -1,4 +1,4 @@
-"""Forced alignment: the best path through a known transcript, and how well it fits."""
+"""Forced alignment: the best path through a known transcript, and a measure of how well it fits."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,13 +11,9 @@ from torch import Tensor
 
 from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search.graph_search import (
-    MAX_EXACT_FRAMES,
-    Weights,
-    beam_problem,
-    frames_per_batch,
-    widening_search,
-)
+from seqmodels.decoding.search.graph_search import MAX_EXACT_FRAMES, frames_per_batch
+from seqmodels.decoding.search.weights import Weights
+from seqmodels.decoding.search.widening import beam_problem, widening_search
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.clips import PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.graphs.lexicon_expansion import Variants
@@ -27,7 +23,7 @@ from seqmodels.ops.graph import Graph
 Words = tuple[str, ...]
 
 FIT_WINDOW, FIT_STRETCH = 50, 1000  # frames: about one word, and one long sentence
-# On each scaled frame score. Without it a word's faint last sound runs on into the pause.
+# Added to each scaled silence score. Without it, a word's faint last sound extends into the pause.
 SILENCE_BONUS = 0.25
 ALIGNMENT_BEAM = 120.0  # nats
 
@@ -42,16 +38,26 @@ def forced_paths(
     measure_fit: bool = False,
     pruned: bool = False,
 ) -> Iterator[tuple[int, Words, Alignment]]:
-    """(clip, words, path) for each of a clip's `candidates` that has a path.
+    """Force-align each clip to each of its candidate transcripts.
 
-    With `measure_fit` the paths are for a reader, not for training: silence is favoured, and a
-    path's score is its fit (see `shortfall`). Those for training may be `pruned` instead.
+    Args:
+        model: The acoustic model.
+        speech: The clips.
+        candidates: The word sequences to align, by clip index.
+        variants: The pronunciations of the words.
+        weights: The decoding weights. Frame scores are divided by their `lm_weight`.
+        measure_fit: Whether the alignments are for a user and not for training. Silence then gets a
+            small bonus, and each path's score is replaced by minus its `shortfall`.
+        pruned: Whether to prune with a beam, which is faster. It cannot be used with `measure_fit`.
+
+    Yields:
+        The clip's index, the words and the best path, for each candidate that has a path.
     """
     scale = 1 / weights.lm_weight
 
     def graph_of(words: Words) -> Graph:
         graph = model.transcript_graph(words, variants, scale)
-        return _favouring(graph, model.topology.silence_columns) if measure_fit else graph
+        return _add_bonus(graph, model.topology.silence_columns) if measure_fit else graph
 
     wanted = [item for item, sentences in candidates.items() if sentences]
     beam = ALIGNMENT_BEAM * scale if pruned else None
@@ -59,7 +65,7 @@ def forced_paths(
 
     def paths_of(items: list[int]) -> Iterator[tuple[int, Words, Alignment]]:
         features, lengths = speech.features(items, model.front_end)
-        if features.shape[1] > MAX_EXACT_FRAMES:  # one clip, too long to hold its scores
+        if features.shape[1] > MAX_EXACT_FRAMES:  # a single clip, too long to score at once
             chunks = partial(model.chunked_scores, features[0])
             for words in candidates[items[0]]:
                 graph = graph_of(words)
@@ -68,16 +74,15 @@ def forced_paths(
                 for found in widening_search(problem, chunks, replace(weights, penalty=0.0)):
                     yield items[0], words, _with_fit(found, chunks()) if measure_fit else found
             return
-        turns, scores = list(zip_longest(*(candidates[item] for item in items))), None
-        for turn in turns:
-            graphs = [graph_of(words or ()) for words in turn]
+        rounds, scores = list(zip_longest(*(candidates[item] for item in items))), None
+        for sentences in rounds:
+            graphs = [graph_of(words or ()) for words in sentences]
             batch = GraphBatch.of(graphs).to(features.device)
-            every_column = measure_fit or len(turns) > 1
+            every_column = measure_fit or len(rounds) > 1
             scores = scores or model(features, lengths, None if every_column else batch, pruned)
-            paths = Alignment.of_batch(
-                model.best_path(scores, batch, scale, beam), graphs, scores.lengths
-            )
-            for row, (item, words, path) in enumerate(zip(items, turn, paths, strict=True)):
+            best = model.best_path(scores, batch, scale, beam)
+            paths = Alignment.of_batch(best, graphs, scores.lengths)
+            for row, (item, words, path) in enumerate(zip(items, sentences, paths, strict=True)):
                 if path and words is not None and measure_fit:
                     yield item, words, _with_fit(path, [scores.values[row, : len(path.columns)]])
                 elif path and words is not None:
@@ -97,17 +102,22 @@ def transcript_paths(
     measure_fit: bool = False,
     pruned: bool = False,
 ) -> dict[int, Alignment]:
-    """`forced_paths` with one candidate a clip."""
+    """Force-align each clip to one transcript, and return the paths by clip index.
+
+    A clip that has no path is omitted. `forced_paths` describes the options.
+    """
     candidates = {item: [tuple(words)] for item, words in transcripts.items()}
     found = forced_paths(model, speech, candidates, variants, weights, measure_fit, pruned)
     return {item: path for item, _, path in found}
 
 
 def shortfall(gaps: np.ndarray) -> float:
-    """How far the path falls below each frame's best state [T], in its worst window.
+    """Measure how badly an alignment fits, as the mean score gap in its worst window of 50 frames.
 
-    A mean over the clip would hide one wrong word among right ones. Every long recording has a bad
-    window somewhere, so there it is the upper quartile of the stretches' worst windows.
+    `gaps` `[T]` is each frame's best score minus its score on the path. A mean over the whole clip
+    would hide one wrong word among correct ones. Every long recording has a bad window somewhere,
+    so it is split into stretches of up to 1,000 frames, and the upper quartile of their worst
+    windows is used.
     """
     width = min(FIT_WINDOW, len(gaps))
     windows = np.convolve(gaps, np.full(width, 1 / width), "valid")
@@ -115,11 +125,13 @@ def shortfall(gaps: np.ndarray) -> float:
     return float(np.quantile(worst, 0.75, method="higher"))
 
 
-def _favouring(graph: Graph, columns: tuple[int, ...]) -> Graph:
+def _add_bonus(graph: Graph, columns: tuple[int, ...]) -> Graph:
+    """Return the graph with `SILENCE_BONUS` added to the arcs that use these score columns."""
     return replace(graph, weight=graph.weight + SILENCE_BONUS * np.isin(graph.column, columns))
 
 
 def _with_fit(path: Alignment, chunks: Iterable[Tensor]) -> Alignment:
+    """Replace a path's score by its goodness of fit, given the clip's score chunks `[t, U]`."""
     gaps, first = [], 0
     for chunk in chunks:
         columns = path.columns[first : first + len(chunk)]

@@ -23,15 +23,14 @@ from seqmodels.data.text.words import own_spellings
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import FMLLR
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardChoice
+from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardRescorer
 from seqmodels.decoding.search.graph_search import (
-    FOR_LARGE,
     MAX_EXACT_FRAMES,
     Paths,
     SearchCache,
-    Weights,
     frames_per_batch,
 )
+from seqmodels.decoding.search.weights import FOR_LARGE, Weights
 from seqmodels.decoding.transcript import CUT_OFF, Alignment, Transcript, bad_fit, read_path
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.clips import Audio, ClipSet
@@ -43,16 +42,17 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.ops.graph import Graph
 
-FIRST_PASS_BEAM = 0.7  # of a large grammar's beam; a transform needs only most frames to be right
+FIRST_PASS_BEAM = 0.7  # the factor on a large grammar's beam in fMLLR's rough first pass
 
 
 class Decoder(nn.Module, Serialisable):
-    """An acoustic model, a lexicon and a grammar, with the operations on a whole `ClipSet`.
+    """The internal base class of `Recogniser`, which adapts, decodes and aligns a whole `ClipSet`.
 
-    `Recogniser` adds the public interface.
+    It combines an acoustic model, a lexicon and a grammar. `Recogniser` describes the constructor's
+    arguments and adds the public interface.
     """
 
-    # `spellings`, after the lexicon that they were taken from and its size at the time.
+    # The cache of `spellings`: the lexicon that it came from, that lexicon's size, and the result.
     _spellings: tuple[Lexicon, int, dict[str, str]] = ({}, 0, {})
 
     def __init__(
@@ -74,29 +74,38 @@ class Decoder(nn.Module, Serialisable):
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
         if adaptation and adaptation.model.topology.is_like(model.topology):
             adaptation.model.topology = model.topology  # so that they share compiled graphs
-        self.history: dict[str, Any] = {}  # of its training; `load` and `save` pass it on
+        self.history: dict[str, Any] = {}  # the training record, which is kept in checkpoints
         self._searches = SearchCache()
 
     @property
     def spellings(self) -> dict[str, str]:
-        """The lexicon's own, which win over our normalising of a text."""
+        """The lexicon's spellings, such as `mr.`, that text normalisation must not change.
+
+        Each is found under itself, and under its normalised form if that is not a word too.
+        """
         if self._spellings[0] is not self.lexicon or self._spellings[1] != len(self.lexicon):
             self._spellings = self.lexicon, len(self.lexicon), own_spellings(self.lexicon)
         return self._spellings[2]
 
     @property
     def sample_rate(self) -> int:
+        """The sample rate that the model works at, in Hz."""
         return self.model.front_end.analysis.sample_rate
 
     @property
     def models(self) -> list[AcousticModel]:
-        """Those whose scores decide the words."""
+        """The acoustic models whose scores are used in recognition. A combination has several."""
         return [self.model]
 
     @property
     def takes_audio(self) -> bool:
-        """Whether its clips are audio, and not a user's own features."""
+        """Whether the model's input is audio, as opposed to precomputed `.npy` features."""
         return not isinstance(self.model.front_end.analysis, NpyFiles)
+
+    @property
+    def _open_vocabulary(self) -> bool:
+        """Whether the search may spell out words that are not in the language model."""
+        return False
 
     def as_clips(
         self,
@@ -104,17 +113,18 @@ class Decoder(nn.Module, Serialisable):
         sample_rate: int | None = None,
         speakers: Iterable[str | None] | None = None,
     ) -> ClipSet:
+        """Wrap audio files or arrays (or features, for a model of `.npy` files) in a `ClipSet`."""
         return ClipSet.of(clips if self.takes_audio else map(as_npy, clips), sample_rate, speakers)
 
     def one_clip(self, audio: Audio, sample_rate: int | None) -> ClipSet:
-        """The clip as adapted speech. Raises `AudioError` if it has no frames."""
+        """Return an adapted `ClipSet` of one clip, or raise `AudioError` if it has no frames."""
         speech = self.adapt(self.as_clips([audio], sample_rate))
         for error in speech.scan(self.model.front_end.analysis).failures.values():
             raise error
         return speech
 
     def with_weights(self, **weights: Any) -> Self:
-        """The same recogniser with other fields of `Weights`."""
+        """Return a shallow copy with new values of `lm_weight`, `penalty`, `beam` or `forward`."""
         if unknown := sorted(weights.keys() - vars(self.weights).keys()):
             raise SeqmodelsError(f"this model has no setting {format_list(unknown)}")
         other = shallow_copy(self)
@@ -122,6 +132,10 @@ class Decoder(nn.Module, Serialisable):
         return other
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
+        """Return each word's pronunciations as unit ids, omitting words that cannot be pronounced.
+
+        A word that the lexicon lacks is looked up in CMUdict, or spelled with the model's units.
+        """
         return pronounce(sorted(set(words)), self.lexicon, self.model.topology.units)
 
     def adapt(
@@ -130,8 +144,16 @@ class Decoder(nn.Module, Serialisable):
         transcripts: Sequence[Sequence[str]] | None = None,
         share: slice = slice(None),
     ) -> ClipSet:
-        """The speech with the transforms of a `share` of its speakers, from a first recognition
-        unless the `transcripts` are known."""
+        """Estimate speaker adaptation, and return the clips with the result attached.
+
+        A decoder that has an fMLLR model estimates feature transforms. Any other adapts the
+        encoder's batch-norm statistics, if it has any, and only when no transcripts are given.
+
+        Args:
+            speech: The clips to adapt to.
+            transcripts: The words of each clip. Without them, fMLLR uses a first recognition pass.
+            share: The slice of the speakers to process, for distributed runs. By default, all.
+        """
         if self.adaptation is None:
             if transcripts is not None:
                 return speech
@@ -139,29 +161,28 @@ class Decoder(nn.Module, Serialisable):
         adaptation = self.adaptation.placed_for(speech)
         model, weights = adaptation.model, Weights(beam=self.weights.beam)
         if is_large(self.grammar):
-            # Weights that were chosen after MMI, or for another kind of score, do not suit it.
-            is_alike = isinstance(self.model.emission, GaussianMixture)
-            beam = (self.weights if is_alike else FOR_LARGE).beam
+            # Weights tuned after MMI, or for other kinds of score, do not suit the fMLLR model.
+            is_gmm = isinstance(self.model.emission, GaussianMixture)
+            beam = (self.weights if is_gmm else FOR_LARGE).beam
             weights = replace(FOR_LARGE, beam=FIRST_PASS_BEAM * beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: ClipSet, items: list[int]) -> Iterable[tuple[int, Alignment]]:
             if transcripts is not None:
                 known = {item: transcripts[item] for item in items}
-                return transcript_paths(
-                    model, adapted, known, variants, weights, pruned=True
-                ).items()
+                aligned = transcript_paths(model, adapted, known, variants, weights, pruned=True)
+                return aligned.items()
             found = self._paths(model, adapted, [weights], items)
             return ((item, paths[0]) for item, (paths,) in found if paths)
 
         speakers = dict(list(adaptation.speakers(speech).items())[share])
-        return speech.with_adaptations(
-            *adaptation.estimate(speech, speakers, find_paths, transcripts is not None)
-        )
+        estimates = adaptation.estimate(speech, speakers, find_paths, transcripts is not None)
+        return speech.with_adaptations(*estimates)
 
     def recognise(
         self, speech: ClipSet, n_best: int = 1, confidences: bool = False
     ) -> list[Transcript]:
+        """Decode each clip with the decoder's own weights. Call `adapt` on the clips first."""
         return self.recognise_with(speech, [self.weights], n_best, confidences)[0]
 
     def recognise_with(
@@ -171,45 +192,55 @@ class Decoder(nn.Module, Serialisable):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
-        """For each of the settings, a transcript of each clip. Frames are scored only once."""
-        results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
-        for item, by_setting in self._paths(
-            self.model, speech, settings, None, n_best, confidences
-        ):
+        """Decode the clips with several settings of the weights, sharing the frame scores.
+
+        Returns one list for each setting, with a transcript for each clip. A clip that cannot be
+        decoded gets an empty transcript whose `status` says why.
+        """
+        results = [self._failure_results(speech, "any sentence of the grammar") for _ in settings]
+        decoded = self._paths(self.model, speech, settings, None, n_best, confidences)
+        for item, by_setting in decoded:
             for transcripts, paths in zip(results, by_setting, strict=True):
                 if paths:
-                    best, *others = (self._read(p, speech, item, self.grammar.words) for p in paths)
+                    words = self.grammar.words
+                    best, *others = (
+                        self._to_transcript(path, speech, item, words) for path in paths
+                    )
                     transcripts[item] = replace(best, alternatives=tuple(others))
-        return self._without_noises(speech, results)
+        return self._reject_noise(speech, results)
 
     def align_words(
         self, speech: ClipSet, transcripts: Sequence[Sequence[str]], measure_fit: bool = True
     ) -> list[Transcript]:
-        """Forced alignment of each clip to exactly these words.
+        """Force-align each clip to exactly the given words, and return the timed transcripts.
 
-        Without `measure_fit`, scores are path scores and nothing is flagged.
+        With `measure_fit`, each score measures how well the words fit, in nats per frame, and a
+        score below `min_fit` gives the status "mismatch". Without it, the score is the path's log
+        score, and no clip is marked as a mismatch.
         """
-        results = self._failures(speech, "its transcript")
+        results = self._failure_results(speech, "its transcript")
         variants = self.variants(word for words in transcripts for word in words)
         known = dict(enumerate(transcripts))
         paths = transcript_paths(self.model, speech, known, variants, self.weights, measure_fit)
         for item, path in paths.items():
-            results[item] = self._read(path, speech, item, transcripts[item])
+            results[item] = self._to_transcript(path, speech, item, transcripts[item])
             if measure_fit and path.score < self.min_fit:
                 problem = bad_fit(path.score, self.min_fit)
                 results[item] = replace(results[item], status="mismatch", problem=problem)
         return results
 
     def _clip_scores(self, audio: Audio, sample_rate: int | None) -> Scores:
+        """Adapt to one clip, and return its frame scores as a batch of one."""
         return self.model(*self.one_clip(audio, sample_rate).features([0], self.model.front_end))
 
     def _grammar_graph(self) -> Graph:
+        """Return the compiled decoding graph, including the word insertion penalty."""
         return self._search(self.model, self.weights).penalised(self.weights.penalty)
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
-        return self._searches.get(
-            model.topology, self.grammar, self.lexicon, self.habits, weights.lm_weight
-        )
+        """Return the cached `Search` of the decoder's grammar for an acoustic model's topology."""
+        sources = model.topology, self.grammar, self.lexicon, self.habits
+        return self._searches.get(*sources, weights.lm_weight, self._open_vocabulary)
 
     @torch.no_grad()
     def _paths(
@@ -221,17 +252,21 @@ class Decoder(nn.Module, Serialisable):
         n_best: int = 1,
         confidences: bool = False,
     ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
+        """Decode the clips at `items` (all, if None) in batches, with each speaker's adapted model.
+
+        Yields a clip's index, and its list of up to `n_best` paths for each setting of the weights.
+        """
         search = self._search(model, settings[0])
         rescorer = self.rescorer if model is self.model else None
         analysis, size = model.front_end.analysis, frames_per_batch(model)
         grammar = LanguageModel(rescorer) if rescorer else self.grammar
-        by_sums = ForwardChoice(self.grammar.words, grammar, self.variants, settings, n_best)
+        by_sum = ForwardRescorer(self.grammar.words, grammar, self.variants, settings, n_best)
 
         def paths_of(model: AcousticModel, group: list[int]) -> Paths:
             features, lengths = speech.features(group, model.front_end)
             wanted = max(n_best, CANDIDATES) if settings[0].forward else n_best
             found = search.paths(model, features, lengths, settings, wanted, confidences, rescorer)
-            return by_sums.among(found, model, features, lengths) if settings[0].forward else found
+            return by_sum.rerank(found, model, features, lengths) if settings[0].forward else found
 
         items = list(range(len(speech))) if items is None else items
         with task("decoding", len(items)) as advance:
@@ -241,34 +276,42 @@ class Decoder(nn.Module, Serialisable):
                     advance(len(group))
                     yield from zip(group, zip(*found, strict=True), strict=True)
 
-    def _read(
+    def _to_transcript(
         self, path: Alignment, speech: ClipSet, item: int, words: Sequence[str]
     ) -> Transcript:
-        clock = FrameTimes.of(self.model, speech, item)
+        """Convert a clip's path to timed words and phones. The path's word ids index `words`."""
+        times = FrameTimes.of(self.model, speech, item)
         duration = float(speech.scan(self.model.front_end.analysis).durations[item])
-        result = read_path(path, self.model.topology, words, clock.hop, clock.offset, duration)
+        result = read_path(path, self.model.topology, words, times.hop, times.offset, duration)
         if self.takes_audio and speech.is_truncated(item):
             return replace(result, status="truncated", problem=CUT_OFF)
         return result
 
-    def _without_noises(
+    def _reject_noise(
         self, speech: ClipSet, results: list[list[Transcript]]
     ) -> list[list[Transcript]]:
-        """Normalising makes a steady noise as loud as speech, and some word fits it best."""
+        """Replace, in place, the transcripts of clips that are only steady noise by empty ones.
+
+        Feature normalisation makes such noise as loud as speech, so some word would be recognised
+        in it.
+        """
         problem = "the recording is a steady sound, with no speech in it"
         for item in range(len(speech)):
             if speech.is_steady(item, self.model.front_end.analysis):
-                for own in results:
-                    own[item] = Transcript(duration=own[item].duration, score=0.0, problem=problem)
+                for row in results:
+                    row[item] = Transcript(duration=row[item].duration, score=0.0, problem=problem)
         return results
 
-    def _failures(self, speech: ClipSet, expected: str) -> list[Transcript]:
-        """What each clip's result is if no path is found for it."""
-        survey = speech.scan(self.model.front_end.analysis)
+    def _failure_results(self, speech: ClipSet, expected: str) -> list[Transcript]:
+        """Return, for each clip, the failed transcript to report if the search finds no path.
+
+        `expected` describes what was searched for, and appears in the message.
+        """
+        scan = speech.scan(self.model.front_end.analysis)
         results = []
-        for item, duration in enumerate(survey.durations.tolist()):
+        for item, duration in enumerate(scan.durations.tolist()):
             status, problem = "too_short", f"{duration:.2f} s is too short for {expected}"
-            if error := survey.failures.get(item):
+            if error := scan.failures.get(item):
                 status, problem = error.status, error.cause
             elif duration > 30:
                 status, problem = "no_path", f"even a wide beam found no path for {expected}"
@@ -277,7 +320,5 @@ class Decoder(nn.Module, Serialisable):
 
     def extra_repr(self) -> str:
         grammar = f"{type(self.grammar).__name__} of {len(self.grammar.words)} words"
-        topology = self.model.topology
-        return (
-            f"{grammar}, {len(topology.units)} units, {topology.n_columns} states, {self.weights}"
-        )
+        n_units, n_states = len(self.model.topology.units), self.model.topology.n_columns
+        return f"{grammar}, {n_units} units, {n_states} states, {self.weights}"

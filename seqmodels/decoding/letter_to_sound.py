@@ -1,9 +1,8 @@
-"""Pronunciations for new words, learned from any lexicon.
+"""Grapheme-to-phoneme conversion by a joint-sequence model (Bisani and Ney, 2008).
 
-Each letter says no phone, one or two. EM finds which, an n-gram is estimated over those pairs of a
-letter and its sound, and the beam search gives a new word's likeliest pairs. This is a joint-
-sequence model, as in Bisani and Ney (2008). Words are read from their ends, where suffixes settle
-the stress.
+Each letter is paired with a "sound" of zero, one or two phones. EM aligns the letters and phones of
+a lexicon's entries, an n-gram is estimated over the resulting pairs, and beam search finds the most
+likely pairs for a new word. Words are processed backward, because suffixes determine the stress.
 """
 
 import hashlib
@@ -28,20 +27,25 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import best_path, posteriors
 
-VERSION = 1  # raise it when the same lexicon starts to give another model
+VERSION = 1  # of cached models; increase it whenever the training algorithm changes
 ORDER, ROUNDS = 7, 6
-EM_WORDS = 8000  # enough to learn what each letter can say
-WORTH_KEEPING = 200_000  # characters; a smaller lexicon is learned again in no time
-FIRST_GUESS = (0.1, 1.0, 0.001)  # the weights of saying no phone, one and two
+EM_WORDS = 8000  # about this many entries are used for EM, which is enough to align letters
+MIN_CACHED_SIZE = 200_000  # characters; a smaller lexicon is quick to train on again
+INITIAL_WEIGHTS = (0.1, 1.0, 0.001)  # for a letter with zero, one and two phones, before EM
 BEAM, MAX_ACTIVE, CANDIDATES = 12.0, 200, 8
-RIVAL = 1.5  # nats below the best guess, within which others are kept
-ODD_STRESS = 4.0  # nats against a guess that has not exactly one main stress
+MAX_GAP = 1.5  # nats; guesses further below the best one are dropped
+STRESS_PENALTY = 4.0  # nats, for a guess that does not have exactly one primary stress
 
 Phones = tuple[str, ...]
 
 
 class LetterToSound:
-    """The n-gram's word `n` stands for `pairs[n]`: a letter, and its phones from the last."""
+    """A joint-sequence model that guesses pronunciations from spellings.
+
+    Args:
+        pairs: Each graphone, as a letter and its phones in reverse order.
+        ngram: An n-gram over reversed words, whose word `n` stands for `pairs[n]`.
+    """
 
     def __init__(self, pairs: list[tuple[str, Phones]], ngram: NGram) -> None:
         self.pairs, self.ngram = pairs, ngram
@@ -52,7 +56,11 @@ class LetterToSound:
 
     @classmethod
     def learn(cls, lexicon: Lexicon) -> "LetterToSound":
-        """Raises `SeqmodelsError` if no word has at least a letter for every two phones."""
+        """Train a model on a lexicon's entries that have at most two phones per letter.
+
+        Raises:
+            SeqmodelsError: If there is no such entry.
+        """
         entries = [
             (letters[::-1], phones[::-1])
             for word, variants in lexicon.items()
@@ -61,15 +69,16 @@ class LetterToSound:
             if 0 < len(phones) <= 2 * len(letters)
         ]
         if not entries:
-            raise SeqmodelsError("the lexicon has no word whose letters could say its phones")
-        pairs, sentences = _paired(entries)
-        names = [f"{number:06d}" for number in range(len(pairs))]  # which sort as they stand
-        return cls(pairs, NGram.estimate(([names[n] for n in own] for own in sentences), ORDER))
+            raise SeqmodelsError("no word of the lexicon has enough letters for its phones")
+        pairs, sentences = _align_entries(entries)
+        names = [f"{number:06d}" for number in range(len(pairs))]  # padded to sort numerically
+        return cls(pairs, NGram.estimate(([names[n] for n in ids] for ids in sentences), ORDER))
 
     def guesses(self, word: str) -> tuple[Phones, ...]:
-        """The likeliest pronunciation and its close rivals; none for a word in another script.
+        """Return a word's most likely pronunciation and any close alternatives, best first.
 
-        Accents and punctuation that the lexicon never shows are passed over.
+        Accents and punctuation that were not seen in training are ignored. An unseen letter or
+        digit gives an empty result.
         """
         written = unicodedata.normalize("NFD", word)
         if any(c not in self._letters and c.isalnum() for c in written):
@@ -81,15 +90,18 @@ class LetterToSound:
         found: dict[Phones, float] = {}
         for arcs, score, _ in beam_search(self._problem, [scores], BEAM, MAX_ACTIVE, CANDIDATES):
             if phones := tuple(phone for arc in arcs for phone in self.pairs[arc][1])[::-1]:
-                score -= ODD_STRESS * _is_oddly_stressed(phones)
+                score -= STRESS_PENALTY * _is_oddly_stressed(phones)
                 found[phones] = np.logaddexp(found.get(phones, -np.inf), score)
         ranked = sorted(found, key=found.__getitem__, reverse=True)
-        return tuple(phones for phones in ranked if found[phones] >= found[ranked[0]] - RIVAL)
+        return tuple(phones for phones in ranked if found[phones] >= found[ranked[0]] - MAX_GAP)
 
 
 def letter_to_sound(text: str, lexicon: Callable[[], Lexicon]) -> LetterToSound:
-    """What `learn` gives, kept in the cache folder under a hash of the lexicon's `text`."""
-    if len(text) < WORTH_KEEPING:
+    """Train a grapheme-to-phoneme model on `lexicon()`, or load it from the cache folder.
+
+    `text` is the lexicon as a string, whose hash is the cache key. Small lexicons are not cached.
+    """
+    if len(text) < MIN_CACHED_SIZE:
         return LetterToSound.learn(lexicon())
     digest = hashlib.sha256(text.encode()).hexdigest()[:32]
     entry = cache_folder() / "letter_to_sound" / f"{digest}-{VERSION}.pt"
@@ -109,41 +121,53 @@ def letter_to_sound(text: str, lexicon: Callable[[], Lexicon]) -> LetterToSound:
 
 
 def _is_oddly_stressed(phones: Phones) -> bool:
-    """A word has one main stress, and an n-gram cannot count them."""
+    """Return whether the phones have stress marks but not exactly one primary stress.
+
+    An n-gram cannot enforce that constraint itself.
+    """
     marks = [phone[-1] for phone in phones if unstressed(phone) != phone]
     return bool(marks) and marks.count("1") != 1
 
 
 class _Group(NamedTuple):
-    """N words of L letters and P phones. Letters are the frames, and arcs say the sounds."""
+    """N lexicon entries with the same numbers of letters (L) and phones, to be aligned as a batch.
+
+    Letters act as frames, and each arc of the shared graph consumes zero, one or two phones.
+    """
 
     letters: np.ndarray  # [N,L]
-    sounds: np.ndarray  # [N,A], what each arc of the graph says in each word
+    sounds: np.ndarray  # [N,A], the id of the phone sequence that each arc consumes in each entry
     graph: Graph
 
     def cells(self, n_sounds: int, step: int = 1) -> np.ndarray:
-        """For every `step`th word, the places [n,L,A] in a table of letters by sounds."""
+        """Return indices `[n, L, A]` into the letter-by-sound table for every `step`th entry."""
         return self.letters[::step, :, None] * n_sounds + self.sounds[::step, None]
 
 
-def _paired(entries: list[tuple[str, Phones]]) -> tuple[list[tuple[str, Phones]], list[list[int]]]:
-    """The distinct pairs of a letter and a sound, and each entry as a sequence of them."""
-    letters, sounds, groups = _grouped(entries)
-    table = np.tile([FIRST_GUESS[len(sound)] for sound in sounds], len(letters))
+def _align_entries(
+    entries: list[tuple[str, Phones]],
+) -> tuple[list[tuple[str, Phones]], list[list[int]]]:
+    """Align the letters and phones of lexicon entries by EM.
+
+    Returns the distinct (letter, phones) pairs, and each entry as a list of indices into those
+    pairs.
+    """
+    letters, sounds, groups = _group_by_shape(entries)
+    table = np.tile([INITIAL_WEIGHTS[len(sound)] for sound in sounds], len(letters))
 
     def problem(group: _Group, cells: np.ndarray) -> tuple:
         scores, lengths = np.log(table[cells]), torch.full((len(cells),), cells.shape[1])
         return group.graph, torch.from_numpy(scores.astype(np.float32)), lengths
 
     for _ in range(ROUNDS):
-        places, shares = [], []
+        indices, weights = [], []
         for group in groups:
             cells = group.cells(len(sounds), 1 + len(entries) // EM_WORDS)
-            # Words are short and many, which suits the back end that has nothing to compile.
+            # Many short sequences suit the tensor back end, which needs no compilation.
             found = posteriors(*problem(group, cells), backend="tensor")
-            places.append(cells.ravel())
-            shares.append(found.columns.numpy().ravel())
-        counts = np.bincount(np.concatenate(places), np.concatenate(shares), len(table)) + 1e-4
+            indices.append(cells.ravel())
+            weights.append(found.columns.numpy().ravel())
+        counts = np.bincount(np.concatenate(indices), np.concatenate(weights), len(table)) + 1e-4
         table = counts / counts.sum()
 
     chosen = []
@@ -156,8 +180,13 @@ def _paired(entries: list[tuple[str, Phones]]) -> tuple[list[tuple[str, Phones]]
     return pairs, [row for cells in chosen for row in np.searchsorted(used, cells).tolist()]
 
 
-def _grouped(entries: list[tuple[str, Phones]]) -> tuple[list[str], list[Phones], list[_Group]]:
-    """The letters, the sounds, and the entries in groups of one shape."""
+def _group_by_shape(
+    entries: list[tuple[str, Phones]],
+) -> tuple[list[str], list[Phones], list[_Group]]:
+    """Group lexicon entries by their numbers of letters and phones.
+
+    Returns the distinct letters, the distinct sequences of zero to two phones, and the groups.
+    """
     letters = {c: n for n, c in enumerate(sorted({c for word, _ in entries for c in word}))}
     names = sorted({phone for _, phones in entries for phone in phones})
     numbers, base = {phone: n for n, phone in enumerate(names, 1)}, len(names) + 1
@@ -167,20 +196,24 @@ def _grouped(entries: list[tuple[str, Phones]]) -> tuple[list[str], list[Phones]
         by_shape[len(word), len(phones)].append(row)
     groups = []
     for (n_letters, n_phones), rows in by_shape.items():
-        written, said = np.split(np.array(rows), [n_letters], 1)
-        none, two = np.zeros((len(rows), n_phones + 1), int), said[:, :-1] + base * said[:, 1:]
-        groups.append(_Group(written, np.concatenate([none, said, two], 1), _steps(n_phones)))
+        written, spoken = np.split(np.array(rows), [n_letters], 1)
+        none, two = np.zeros((len(rows), n_phones + 1), int), spoken[:, :-1] + base * spoken[:, 1:]
+        groups.append(
+            _Group(written, np.concatenate([none, spoken, two], 1), _alignment_graph(n_phones))
+        )
     codes = np.unique(np.concatenate([np.unique(group.sounds) for group in groups]))
     sounds = [tuple(names[n - 1] for n in divmod(code, base)[::-1] if n) for code in codes.tolist()]
     renumbered = [g._replace(sounds=np.searchsorted(codes, g.sounds)) for g in groups]
     return list(letters), sounds, renumbered
 
 
-def _steps(n_phones: int) -> Graph:
-    """From before the first phone to after the last, by steps of 0, then of 1, then of 2."""
+def _alignment_graph(n_phones: int) -> Graph:
+    """Return a graph whose states are positions in a phone sequence, and whose arcs advance 0 to 2.
+
+    Each arc has its own column. Arcs are ordered by the size of their step, and then by position.
+    """
     steps = [(at, at + size) for size in range(3) for at in range(n_phones + 1 - size)]
     start = np.append(0.0, np.full(n_phones, -np.inf))
     source, destination = np.array(steps).T
-    return graph_of(
-        [Arcs(source, destination, np.arange(len(steps)))], start, start[::-1], n_phones + 1
-    )
+    arcs = Arcs(source, destination, np.arange(len(steps)))
+    return graph_of([arcs], start, start[::-1], n_phones + 1)

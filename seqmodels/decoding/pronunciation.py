@@ -1,4 +1,4 @@
-"""The words that a recogniser knows, and pronunciations for those that it does not."""
+"""Pronunciation lookup in a lexicon, with CMUdict, letter-to-sound and spelling as fallbacks."""
 
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -11,57 +11,79 @@ from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
 from seqmodels.graphs.lexicon_expansion import Variants, pronounce, unstressed
 
-SAMPLE = 1000  # of a lexicon's words, from which its kind is judged
-MOST = 0.7  # of those, whose entries must be CMUdict's
-FOR_GRAMMARS = 3  # guesses at a word; more would take its rivals' speech
+SAMPLE_SIZE = 1000  # words that are inspected to decide what kind of lexicon it is
+MIN_CMUDICT_SHARE = 0.7  # of the sample that must match CMUdict for it to serve as a fallback
+MAX_GUESSES = 3  # per word of a grammar; more would match the speech of other words
 BRACKETS = "<[{("
 
 
 class Vocabulary:
-    """A lexicon whose entries are mostly CMUdict's knows the rest of CMUdict too."""
+    """The pronunciations of words in a model's units, which are looked up or guessed on demand.
+
+    If the lexicon's entries mostly agree with CMUdict, all of CMUdict counts as known too.
+
+    Attributes:
+        lexicon: The model's lexicon.
+        units: The names of the model's units.
+        entries: The pronunciations, as unit names, of the words that have been looked up.
+        variants: The pronunciations, as unit ids, of the words that have been looked up.
+        guessed: The words whose pronunciations came from letter-to-sound.
+    """
 
     def __init__(self, lexicon: Lexicon, units: tuple[str, ...]) -> None:
         self.lexicon, self.units = lexicon, units
-        self.entries: Lexicon = {}  # of the words that have been looked up
+        self.entries: Lexicon = {}
         self.variants: dict[str, Variants] = {}
-        self.guessed: set[str] = set()  # by letter-to-sound
+        self.guessed: set[str] = set()
 
     def __contains__(self, word: object) -> bool:
         return word in self.lexicon or (self._follows_cmudict and word in _cmudict_words())
 
     def look_up(self, words: Iterable[str]) -> None:
-        """Add to `variants` those of the words that the model's units can say."""
+        """Find pronunciations for the words, and add them to `entries` and `variants`.
+
+        The sources are, in order: the lexicon, CMUdict, letter-to-sound and the word's own letters.
+        A word that starts with a bracket is found only in the lexicon. Words that the model's units
+        cannot pronounce are skipped.
+        """
         wanted = sorted(set(words) - self.variants.keys())
-        wanted = self._take(wanted, self.lexicon)
+        wanted = self._add_from(wanted, self.lexicon)
         wanted = [word for word in wanted if word[0] not in BRACKETS]
         if wanted and self._follows_cmudict:
-            wanted = self._take(wanted, english_lexicon(wanted, stress=True))
+            wanted = self._add_from(wanted, english_lexicon(wanted, stress=True))
         spelled = [word for word in wanted if word not in self and self._has_known_letters(word)]
-        if spelled and self._sounds:
-            wanted = self._take(wanted, {word: self._sounds.guesses(word) for word in spelled})
+        if spelled and self._g2p:
+            wanted = self._add_from(wanted, {word: self._g2p.guesses(word) for word in spelled})
             self.guessed |= set(spelled) - set(wanted)
         for word, variants in pronounce(wanted, {}, self.units).items():
             self.entries[word] = tuple(tuple(self.units[u] for u in units) for units in variants)
             self.variants[word] = variants
 
     def as_written(self, word: str, phones: Phones) -> Phones:
-        """The entry behind these phones. It differs where the model lacks one of a vowel's
-        stresses, and aligned another in its place."""
+        """Return the dictionary pronunciation of `word` that the aligned `phones` stand for.
+
+        The two differ when the model lacks a vowel with a certain stress, and aligned the same
+        vowel with another stress instead.
+        """
         entries = self.entries.get(word, ())
         if phones in entries or (plain := tuple(map(unstressed, phones))) == phones:
             return phones
         alike = (entry for entry in entries if tuple(map(unstressed, entry)) == plain != entry)
         return next(alike, phones)
 
-    def _take(self, words: list[str], lexicon: Lexicon) -> list[str]:
-        """Returns the words that are still without a pronunciation."""
+    def _add_from(self, words: list[str], lexicon: Lexicon) -> list[str]:
+        """Record the words' pronunciations from `lexicon`, and return the words still missing."""
         found = pronounce(words, lexicon, self.units, guess=False)
         self.variants |= found
         self.entries |= {word: lexicon[word] for word in found}
         return [word for word in words if word not in found]
 
     def _has_known_letters(self, word: str) -> bool:
-        """A number, or a word in another script, is not worth learning the letters' sounds for."""
+        """Return whether any letter of the word occurs in the lexicon.
+
+        If none does, as in a number or another script, training letter-to-sound for it would be
+        wasted.
+        """
         plain = unicodedata.normalize("NFD", word)
         return any(c.isalpha() and c in self._letters for c in plain)
 
@@ -71,39 +93,40 @@ class Vocabulary:
 
     @cached_property
     def _sample(self) -> Lexicon:
-        return dict(islice(self.lexicon.items(), 0, None, 1 + len(self.lexicon) // SAMPLE))
+        return dict(islice(self.lexicon.items(), 0, None, 1 + len(self.lexicon) // SAMPLE_SIZE))
 
     @cached_property
     def _follows_cmudict(self) -> bool:
-        theirs = english_lexicon(self._sample)
+        """Whether most of a sample of the lexicon's words are pronounced as in CMUdict."""
+        cmudict = english_lexicon(self._sample)
         same = [
             word
-            for word, variants in theirs.items()
-            if any(tuple(map(unstressed, own)) in variants for own in self._sample[word])
+            for word, variants in cmudict.items()
+            if any(tuple(map(unstressed, entry)) in variants for entry in self._sample[word])
         ]
-        return len(same) >= MOST * len(self._sample)
+        return len(same) >= MIN_CMUDICT_SHARE * len(self._sample)
 
     @cached_property
-    def _sounds(self) -> LetterToSound | None:
-        """None where the units are whole words or letters."""
+    def _g2p(self) -> LetterToSound | None:
+        """The letter-to-sound model for this lexicon, or None if its units are words or letters."""
         if self._follows_cmudict:
-            return _cmudict_sounds()
+            return _cmudict_g2p()
         letters = letter_lexicon(self._sample)
-        plain = [w for w, own in self._sample.items() if own in (((w,),), letters.get(w))]
+        plain = [w for w, entry in self._sample.items() if entry in (((w,),), letters.get(w))]
         if len(plain) == len(self._sample):
             return None
-        words = {w: own for w, own in self.lexicon.items() if w[0] not in BRACKETS}
+        words = {w: entry for w, entry in self.lexicon.items() if w[0] not in BRACKETS}
         try:
             return letter_to_sound(ascii(words), lambda: words)
-        except SeqmodelsError:  # a script of syllables or words, which says nothing of new ones
+        except SeqmodelsError:  # a syllabic or logographic script, which it cannot model
             return None
 
 
 def guessed_entries(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
-    """Letter-to-sound's likeliest pronunciations, for those of the words that nothing else has."""
+    """Return up to three letter-to-sound pronunciations for each word that no dictionary has."""
     vocabulary = Vocabulary(lexicon, tuple(units))
     vocabulary.look_up(words)
-    return {word: vocabulary.entries[word][:FOR_GRAMMARS] for word in sorted(vocabulary.guessed)}
+    return {word: vocabulary.entries[word][:MAX_GUESSES] for word in sorted(vocabulary.guessed)}
 
 
 @cache
@@ -113,9 +136,10 @@ def _cmudict_words() -> frozenset[str]:
 
 
 def whole_cmudict() -> Lexicon:
+    """Return all of CMUdict as a lexicon, with stress marks."""
     return english_lexicon(_cmudict_words(), stress=True)
 
 
 @cache
-def _cmudict_sounds() -> LetterToSound:
+def _cmudict_g2p() -> LetterToSound:
     return letter_to_sound(dictionary_text(), whole_cmudict)

@@ -1,4 +1,4 @@
-"""What recognition and alignment return, and how a path through a graph becomes words."""
+"""The results of recognition and alignment, and the conversion of a path into timed words."""
 
 from __future__ import annotations
 
@@ -22,12 +22,19 @@ CUT_OFF = "the file is cut off"  # the problem of a "truncated" transcript
 
 
 class Alignment(NamedTuple):
-    """The arcs that a clip took, frame by frame."""
+    """One clip's path through a graph, with one arc for each frame.
+
+    Attributes:
+        labels: Each arc's label `[T]`, which `Topology.read_labels` decodes into units and words.
+        columns: Each arc's score column, `[T]`.
+        score: The path's log score.
+        confidences: The confidence of each word on the path, if those were computed.
+    """
 
     labels: np.ndarray  # [T]
     columns: np.ndarray  # [T]
     score: float
-    confidences: Iterable[float] | None = None  # one for each word
+    confidences: Iterable[float] | None = None
 
     @classmethod
     def along(
@@ -37,13 +44,14 @@ class Alignment(NamedTuple):
         score: float,
         confidences: Iterable[float] | None = None,
     ) -> Alignment:
+        """Build the alignment that follows the given arc indices `[T]` of a graph."""
         return cls(graph.label[arcs], graph.column[arcs], score, confidences)
 
     @classmethod
     def of_batch(
         cls, best: BestPath, graphs: Sequence[Graph], lengths: Tensor
     ) -> list[Alignment | None]:
-        """Each sequence's, or None where it has no path."""
+        """Convert a batch's Viterbi result to alignments; a sequence with no path gets None."""
         rows = zip(
             graphs, best.arcs.cpu().numpy(), lengths.tolist(), best.score.tolist(), strict=True
         )
@@ -55,10 +63,15 @@ class Alignment(NamedTuple):
 
 @dataclass(frozen=True)
 class Flag:
-    """A stretch, in seconds, where a transcript and its recording disagree.
+    """A time span in which a transcript and its recording disagree.
 
-    `kind` is "not_spoken" (the `text` was left out there), "not_typed" (speech that the transcript
-    lacks) or "doubtful" (the `text` was placed there, but sounds like something else).
+    Attributes:
+        kind: "not_spoken" if `text` is in the transcript but was not found in the audio,
+            "not_typed" for speech that the transcript lacks, or "doubtful" if `text` was aligned
+            here but fits badly.
+        start: The start of the span, in seconds.
+        end: The end of the span, in seconds.
+        text: The transcript's words that are concerned, if any.
     """
 
     kind: str
@@ -72,15 +85,25 @@ Span = TypeVar("Span", Segment, Flag)
 
 @dataclass(frozen=True)
 class Transcript:
-    """Timed words and their units. Silence is left out.
+    """The result of recognising or aligning one clip: timed words and phones, without silence.
 
-    `status` is "ok", "mismatch" (aligned, but probably to the wrong words), "truncated" (from what
-    is left of a cut-off file), or why there is no result; `problem` then says more. `score` is the
-    path's log score in recognition, and in alignment how far it falls below the best state, in nats
-    per frame.
-
-    An alignment also has the words as they were `typed`, the `turns` of the speakers that its text
-    names, the `channels` that those were heard on, and `flags`.
+    Attributes:
+        words: A `Segment` for each word, with its text, times in seconds and any confidence. Speech
+            that the garbage model matched in recognition appears as `<unk>`.
+        phones: A `Segment` for each of the model's units, which may be phones, letters or words.
+        duration: The length of the clip, in seconds.
+        score: In recognition, the path's log score. In alignment, the path's frame score minus the
+            best state's, in nats per frame over the worst 50 frames; 0 is a perfect fit.
+        status: "ok", "mismatch" (aligned, but probably to the wrong words), "truncated" (the file
+            is cut off, and the rest was used), or the reason for a failure. `Recogniser` lists them
+            all.
+        problem: A sentence that explains the status, or an empty string.
+        alternatives: The other entries of an n-best list, best first.
+        typed: In alignment only, the words as they were written, before text normalisation.
+        turns: In alignment only, the turns of the speakers that the text names.
+        channels: In alignment only, pairs of a speaker and the audio channel that they were found
+            on.
+        flags: In alignment only, the spans in which the text and the audio disagree.
     """
 
     words: tuple[Segment, ...] = ()
@@ -89,7 +112,7 @@ class Transcript:
     score: float = -np.inf
     status: str = "ok"
     problem: str = ""
-    alternatives: tuple[Transcript, ...] = ()  # the rest of an n-best list
+    alternatives: tuple[Transcript, ...] = ()
     typed: tuple[Segment, ...] = ()
     turns: tuple[Segment, ...] = ()
     channels: tuple[tuple[str, int], ...] = ()
@@ -97,15 +120,17 @@ class Transcript:
 
     @property
     def tokens(self) -> tuple[str, ...]:
-        """The words, without those that the garbage model took in recognition."""
+        """The words as a tuple of strings, without the garbage model's `<unk>`."""
         return tuple(word.text for word in self.words if word.text != UNKNOWN)
 
     @property
     def text(self) -> str:
+        """The words joined by spaces, without the garbage model's `<unk>`."""
         return " ".join(self.tokens)
 
     @property
     def failed(self) -> bool:
+        """Whether there is no result, so that the status is not "ok", "mismatch" or "truncated"."""
         return self.status not in ("ok", "mismatch", "truncated")
 
     def _repr_html_(self) -> str:
@@ -120,12 +145,12 @@ class Transcript:
 
 
 def bad_fit(score: float, min_fit: float) -> str:
-    """The problem of a transcript whose score makes it a "mismatch"."""
+    """Return the message for an alignment whose score is below the threshold `min_fit`."""
     return f"the transcript fits badly ({score:.1f} < {min_fit:.1f})"
 
 
 def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:
-    """(word, first frame, end frame) for each word on a path."""
+    """Return (word id, first frame, exclusive end frame) for each word in a path's labels `[T]`."""
     units, words, begins = topology.read_labels(labels)
     breaks = np.append(np.flatnonzero(begins | ((units != NONE) & (units < GARBAGE))), len(labels))
     firsts = np.flatnonzero(begins)
@@ -134,7 +159,7 @@ def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, i
 
 
 def unit_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:
-    """(unit, first frame, end frame) for each unit on a path, silences included."""
+    """Return (unit id, first frame, exclusive end frame) for each unit or silence in a path."""
     units = topology.read_labels(labels)[0]
     edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
     return [(int(units[first]), first, end) for first, end in pairwise(edges)]
@@ -148,6 +173,12 @@ def read_path(
     offset: float,
     duration: float,
 ) -> Transcript:
+    """Convert a path to a `Transcript` with word and phone times in seconds.
+
+    The path's word ids index `words`. Frame `t` starts at `offset + hop * t`, and times are clamped
+    to the clip's `duration`.
+    """
+
     def segment(text: str, first: int, end: int, confidence: float | None = None) -> Segment:
         start, stop = (
             min(max(round(offset + hop * frame, 6), 0.0), duration) for frame in (first, end)

@@ -1,1 +1,1 @@
-"""What training optimises. Objectives take batches and know nothing of Lightning."""
+"""Training criteria such as EM, MMI and CTC. They work on batches, independently of Lightning."""

@@ -1,8 +1,9 @@
-"""What an objective takes, and what it offers to the loop that drives it."""
+"""The `Objective` base class for training criteria, its input `Batch` and its output `Loss`."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -20,14 +21,20 @@ from seqmodels.ops.graph import NONE
 
 
 class Targets(NamedTuple):
-    """K columns for each frame of scores. Padding, and frames that teach nothing, weigh 0."""
+    """Weighted frame-level targets, with K target columns for each frame of scores.
+
+    Attributes:
+        columns: The target columns `[B, T, K]`, as int64.
+        weights: The weight of each target, `[B, T, K]`. It is 0 on padding and on frames that have
+            no target.
+    """
 
     columns: Tensor  # [B,T,K] int64
     weights: Tensor  # [B,T,K]
 
     @property
     def labels(self) -> Tensor:
-        """Each frame's first column [B,T], or NONE."""
+        """Each frame's first target column `[B, T]`, or NONE (-1) where the frame has no target."""
         return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
 
     def to(self, device: Device) -> Targets:
@@ -35,45 +42,68 @@ class Targets(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """A padded batch of sequences, with the supervision that an objective needs.
+
+    `Objective.needs` decides which of the optional fields are filled in for speech.
+
+    Attributes:
+        features: The model's input frames, `[B, T, D]`.
+        lengths: The number of valid input frames in each sequence, `[B]`.
+        graphs: Each sequence's numerator graph, which contains the paths that its transcript
+            allows.
+        competitors: Each sequence's denominator graph for MMI, which contains all hypotheses.
+        targets: Frame-level targets from the alignment of a teacher (an earlier model).
+        labels: The known column of each frame, `[B, T]`, with NONE (-1) where it is unknown.
+        items: The index of each sequence in its data set.
+        lattices: Whether the graphs are lattices, which have separate states for each frame. Pass
+            `beam=torch.inf` to the model's methods with those.
+        units: The teacher's unit, such as a phone, at each frame of scores, `[B, T]`, or NONE.
+    """
+
     features: Tensor  # [B,T,D]
     lengths: Tensor  # [B]
-    graphs: GraphBatch | None = None  # what each sequence is known to be
-    competitors: GraphBatch | None = None  # all that it might have been, for MMI
-    targets: Targets | None = None  # from a teacher's alignment
-    labels: Tensor | None = None  # [B,T], the column of each frame that is known; else NONE
-    items: tuple[int, ...] = ()  # where each sequence stands in its data set
-    lattices: bool = False  # whether the graphs have states of their own for each frame
-    units: Tensor | None = None  # [B,T], a teacher's unit at each frame of scores; else NONE
+    graphs: GraphBatch | None = None
+    competitors: GraphBatch | None = None
+    targets: Targets | None = None
+    labels: Tensor | None = None
+    items: tuple[int, ...] = ()
+    lattices: bool = False
+    units: Tensor | None = None
 
     def to(self, device: Device, **_: Any) -> Batch:
-        def there(part: Any) -> Any:
+        """Return the batch on a device. Lattices stay on the CPU."""
+
+        def move(part: Any) -> Any:
             if self.lattices and isinstance(part, GraphBatch):
-                return part  # the host takes their recursion
+                return part  # the recursion over lattices runs on the CPU
             return to_device(part, device) if isinstance(part, Tensor) else part.to(device)
 
-        return self._with_each(there)
+        return self._map_fields(move)
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> Batch:
+        """Return the batch with `change` applied to every tensor, including those inside graphs."""
+
         def changed(part: Any) -> Any:
             if isinstance(part, GraphBatch):
                 return part.with_tensors(change)
             return change(part) if isinstance(part, Tensor) else Targets(*map(change, part))
 
-        return self._with_each(changed)
+        return self._map_fields(changed)
 
     def checked_targets(self) -> Targets:
+        """Return the frame targets, or raise `SeqmodelsError` if the batch has none."""
         if self.targets is None:
             raise SeqmodelsError("this objective needs frame targets; give its stage a supervision")
         return self.targets
 
-    def checked_competition(self) -> tuple[GraphBatch, GraphBatch]:
-        """MMI's numerator and denominator graphs."""
+    def checked_mmi_graphs(self) -> tuple[GraphBatch, GraphBatch]:
+        """Return the numerator and denominator graphs, or raise an error if one is missing."""
         if self.graphs is None or self.competitors is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
         return self.graphs, self.competitors
 
     def halves(self) -> list[Batch]:
-        """The first and the last sequences, which keep their padding."""
+        """Split the batch's sequences into two batches, whose padded length is unchanged."""
         middle = len(self.features) // 2
         return [self._rows(rows) for rows in (slice(middle), slice(middle, None))]
 
@@ -83,67 +113,182 @@ class Batch(NamedTuple):
                 return replace(part, graph_of=part.graph_of[rows])
             return part[rows] if isinstance(part, Tensor) else Targets(*map(cut, part))
 
-        return self._with_each(cut)._replace(items=self.items[rows])
+        return self._map_fields(cut)._replace(items=self.items[rows])
 
-    def _with_each(self, change: Callable[[Any], Any]) -> Batch:
-        """Of the parts that are or hold tensors."""
+    def _map_fields(self, change: Callable[[Any], Any]) -> Batch:
+        """Return the batch with `change` applied to each tensor, graph and target field."""
         return Batch._make(change(part) if hasattr(part, "to") else part for part in self)
 
 
 class Loss(NamedTuple):
-    total: Tensor  # summed over the sequences that have a path; lower is better
-    frames: Tensor  # the number of frames in those sequences
-    failed: Tensor  # [B] bool, the sequences with no path
+    """An objective's value on one batch. `Loss.of` builds it from the loss of each sequence.
+
+    Attributes:
+        total: The scalar loss, summed over the sequences that did not fail. Lower is better.
+        frames: The number of frames in the sequences that did not fail, as a scalar tensor.
+        failed: True `[B]` for each sequence that was left out, usually because it has no path
+            through its graph.
+    """
+
+    total: Tensor
+    frames: Tensor
+    failed: Tensor
 
     @classmethod
     def of(cls, losses: Tensor, lengths: Tensor) -> Loss:
-        """From each sequence's loss [B], which is not finite if it has no path."""
+        """Sum the losses of a batch's sequences, and mark those that are not finite as failed.
+
+        Args:
+            losses: Each sequence's loss, `[B]`.
+            lengths: The number of score frames in each sequence, `[B]`.
+
+        Returns:
+            The batch's loss, which keeps the gradients of `losses`.
+        """
         failed = ~losses.isfinite()
         frames = to_device(lengths, losses.device).masked_fill(failed, 0).sum()
         return cls(to_widest_float(losses).masked_fill(failed, 0).sum(), frames, failed)
 
     @property
     def per_frame(self) -> Tensor:
+        """The mean loss per frame, which `Training` minimises and logs."""
         return self.total / self.frames.clamp(min=1)
 
 
-class Objective(Serialisable):
-    """Takes batches and closes epochs.
+class Objective(Serialisable, ABC):
+    """The base class of training criteria.
 
-    One that learns `by_gradient` has an optimiser, which steps after each batch. Otherwise
-    `close_epoch` does the learning.
+    A subclass must implement `loss`. The defaults then minimise it with Adam on a cosine schedule.
+    Pass an instance as `objective=` to `Training` or `Recogniser.loss`, or name the class as the
+    `objective._target_` of a stage in a recipe. Keep each constructor argument as an attribute of
+    the same name, so that the objective can be serialised.
+
+    `Training` calls `optimizer` and `scheduler` once, if `by_gradient` is set. In each epoch it
+    calls:
+
+    1. `open_epoch()`.
+    2. `step(model, batch)` for each training batch. With `by_gradient`, the result's `per_frame` is
+       backpropagated and the optimiser steps. A batch that runs out of memory is retried in halves.
+    3. `close_epoch(model)`, straight after the last `step`. It is skipped in an epoch that was
+       resumed part-way through.
+    4. `loss(model, batch)` for each validation batch, without gradients.
+
+    The `model` is a `SequenceModel`. `model(features, lengths)` returns `Scores`, and
+    `model.log_prob`, `model.posteriors` and `model.best_path` take those with a batch's graphs.
+
+    Attributes:
+        needs: The supervision that each `Batch` must have, unless the stage or data module is given
+            its own. "graphs" (the default) fills `batch.graphs` from the transcripts. "competitors"
+            adds denominator graphs of words in `batch.competitors`. "units" gives numerator and
+            denominator graphs of units for lattice-free MMI, and possibly `batch.units`. "targets"
+            fills `batch.targets` from a teacher's alignment.
+        by_gradient: True (the default) to learn with an optimiser. If False, `step` accumulates
+            statistics and `close_epoch` updates the model, as in EM.
+        learning_rate: The optimiser's base learning rate, 0.001 by default.
+        interval: Whether the scheduler steps after each "epoch" (the default) or optimiser "step".
+        beam: The pruning beam in nats if the objective uses one, or None (the default). With a
+            beam, batches may be much larger, so score them with `deferred=True`.
+
+    Example:
+        Viterbi training by gradient, with an acoustic scale:
+
+        >>> import soundfile, torch, seqmodels
+        >>> from seqmodels.objectives.base import Loss
+        >>> class BestPathLoss(seqmodels.Objective):
+        ...     def __init__(self, scale=0.1):
+        ...         self.scale = scale
+        ...
+        ...     def loss(self, model, batch):
+        ...         scores = model(batch.features, batch.lengths)
+        ...         best = model.best_path(scores, batch.graphs, self.scale)
+        ...         return Loss.of(-best.score, scores.lengths)
+        >>> recogniser, objective = seqmodels.load("model.ckpt"), BestPathLoss()
+        >>> x = torch.tensor(soundfile.read("clip.wav", dtype="float32")[0])[None]
+        >>> optimizer = objective.optimizer(recogniser.model)
+        >>> before = recogniser.loss(x, None, ["seven"], objective)
+        >>> before.backward()
+        >>> optimizer.step()
+        >>> bool(recogniser.loss(x, None, ["seven"], objective) < before)
+        True
     """
 
     by_gradient = True
-    learning_rate: float
+    learning_rate: float = 0.001
     beam: float | None = None
-    needs: Literal["graphs", "competitors", "units", "targets"] = "graphs"  # of a batch
-    interval: Literal["epoch", "step"] = "epoch"  # between its scheduler's steps
+    needs: Literal["graphs", "competitors", "units", "targets"] = "graphs"
+    interval: Literal["epoch", "step"] = "epoch"
+
+    @abstractmethod
+    def loss(self, model: SequenceModel, batch: Batch) -> Loss:
+        """Compute the loss of a batch, without changing the model or the objective.
+
+        Args:
+            model: The model being trained.
+            batch: The features and supervision, on the model's device.
+
+        Returns:
+            The loss, whose `total` must be differentiable if `by_gradient` is set.
+        """
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
-        raise NotImplementedError
+        """Create the optimiser. The default is Adam on all trainable parameters.
+
+        Args:
+            model: The model being trained.
+
+        Returns:
+            An optimiser whose base rate is `learning_rate`.
+        """
+        trainable = [value for value in model.parameters() if value.requires_grad]
+        return torch.optim.Adam(trainable, self.learning_rate)
 
     def scheduler(
         self, optimizer: torch.optim.Optimizer, length: Callable[[], float]
     ) -> LRScheduler:
-        """The learning rate falls along half a cosine, over `length()` intervals."""
+        """Create the learning-rate schedule. The default decays to zero along half a cosine.
+
+        Args:
+            optimizer: The optimiser whose rates are scheduled.
+            length: Returns the total number of scheduler steps (see `interval`). Call it inside the
+                schedule each time, because the number may be unknown until training starts.
+
+        Returns:
+            The scheduler.
+        """
         return LambdaLR(optimizer, lambda done: (1 + math.cos(math.pi * done / length())) / 2)
 
-    def loss(self, model: SequenceModel, batch: Batch) -> Loss:
-        """Measure a batch, and change nothing."""
-        raise NotImplementedError
-
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
-        """Take a training batch."""
+        """Process one training batch. The default returns `loss(model, batch)`.
+
+        Override this to accumulate statistics, or to add regularisers that validation should not
+        include. Do not call `backward` or the optimiser here.
+
+        Args:
+            model: The model being trained.
+            batch: The features and supervision, on the model's device.
+
+        Returns:
+            The training loss.
+        """
         return self.loss(model, batch)
 
-    def open_epoch(self) -> None:
-        """Forget the batches of an epoch that was cut short."""
+    def open_epoch(self) -> None:  # noqa: B027  (optional)
+        """Start an epoch, discarding any leftover statistics. The default does nothing."""
 
-    def close_epoch(self, model: SequenceModel) -> None:
-        """Called on every rank after the epoch's last batch."""
+    def close_epoch(self, model: SequenceModel) -> None:  # noqa: B027  (optional)
+        """Finish an epoch, for example with an M-step. The default does nothing.
+
+        In distributed training every process makes this call, and has seen only its own batches.
+        Add up their statistics with `seqmodels.base.distributed.sum_over_ranks`.
+
+        Args:
+            model: The model, which may be updated in place.
+        """
 
 
 def rate_factor(name: str, rates: Mapping[str, float]) -> float:
-    """For a parameter: that of the first part of its dotted name that `rates` has, or 1."""
+    """Return the factor on the learning rate of the parameter with this dotted name.
+
+    It is the value in `rates` of the first component of the name that is a key there, or else 1.
+    """
     return next((rates[part] for part in name.split(".") if part in rates), 1.0)

@@ -1,4 +1,4 @@
-"""Objectives by name, for those who bring their own loop or Trainer."""
+"""Short names for the objectives, for use in a user's own training loop or Lightning Trainer."""
 
 from seqmodels.base.errors import check_choice
 from seqmodels.objectives.base import Objective
@@ -11,6 +11,7 @@ _NAMED = {"em": EM, "mmi": MMI, "lfmmi": LatticeFreeMMI, "ctc": CTCLikelihood}
 
 
 def chosen_objective(objective: str | Objective) -> Objective:
+    """Return the objective named "em", "mmi", "lfmmi" or "ctc", or an instance unchanged."""
     if isinstance(objective, Objective):
         return objective
     check_choice("objective", objective, tuple(_NAMED))

@@ -1,4 +1,4 @@
-"""CTC: the likelihood of the transcript, where each frame's scores are log probabilities."""
+"""Connectionist temporal classification (CTC; Graves and others, 2006)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +17,18 @@ from seqmodels.ops.recursion import log_likelihood
 
 
 class CTCLikelihood(NetworkObjective):
+    """The CTC criterion: minus the log probability of the transcript, summed over its alignments.
+
+    The model must have a CTC topology, and its frame scores must be log probabilities. Training
+    uses Muon and AdamW, with a short warm-up and then a linear decay.
+
+    Args:
+        learning_rate: The peak learning rate, 0.003 by default.
+        weight_decay: The decoupled weight decay on matrices, 0.3 by default.
+        rates: Factors on the learning rate, by a component of a parameter's dotted name, such as
+            `{"encoder": 0.1}`. By default all are 1.
+    """
+
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         if not isinstance(getattr(model, "topology", None), CTC):
             raise SeqmodelsError("CTC needs a model with blanks: train model=neural objective=ctc")
@@ -26,16 +38,35 @@ class CTCLikelihood(NetworkObjective):
 
 
 def ctc_loss(log_probs: Tensor, lengths: Any, targets: Sequence[Any], blank: int = 0) -> Tensor:
-    """Minus the log probability [B] of each list of `targets`, from `log_probs` [B,T,U].
+    """Compute the CTC loss of each sequence in a batch.
 
-    It is infinite, with no gradient, where a sequence is too short.
+    Args:
+        log_probs: Each frame's log probability of each token, `[B, T, U]`.
+        lengths: The number of valid frames in each sequence, `[B]`.
+        targets: A list of token ids for each sequence, without blanks or padding.
+        blank: The id of the blank token, 0 by default.
+
+    Returns:
+        Minus the log probability of each target list, `[B]`. It is infinite, with no gradient,
+        where a sequence has too few frames for its targets.
+
+    Raises:
+        SeqmodelsError: If a target list contains the blank, or is not a list of integers.
+
+    Example:
+        Three of the four equally likely paths over two frames give the token 1:
+
+        >>> import torch
+        >>> log_probs = torch.full((1, 2, 2), 0.5).log()
+        >>> round(float((-ctc_loss(log_probs, [2], [[1]])).exp()), 2)
+        0.75
     """
-    tokens = [np.asarray(own.cpu() if isinstance(own, Tensor) else own) for own in targets]
-    for row, own in enumerate(tokens):
-        if own.ndim != 1 or (own.size and own.dtype.kind not in "iu") or (own == blank).any():
+    tokens = [np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids) for ids in targets]
+    for row, ids in enumerate(tokens):
+        if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu") or (ids == blank).any():
             raise SeqmodelsError(
                 f"targets {row} must be a list of whole numbers, without the blank ({blank}) or "
-                f"padding, not {own.tolist()!r:.60}"
+                f"padding, not {ids.tolist()!r:.60}"
             )
-    graphs = GraphBatch.of([ctc_graph(own, blank) for own in tokens])
+    graphs = GraphBatch.of([ctc_graph(ids, blank) for ids in tokens])
     return -log_likelihood(graphs, log_probs, torch.as_tensor(lengths))

@@ -11,10 +11,16 @@ from seqmodels.objectives.base import Batch, Loss, Objective
 
 
 class EM(Objective):
-    """Each batch adds to the statistics, and the M-step closes the epoch. An encoder stays fixed.
+    """Maximum-likelihood training by expectation-maximisation (Baum-Welch) or Viterbi training.
 
-    With `viterbi`, the best path takes all the weight, and the loss is that path's. With a `beam`,
-    only paths within that many nats of the best are followed.
+    Each training batch adds to the sufficient statistics, and the M-step at the end of the epoch
+    updates the emission and the transitions. An encoder is not updated.
+
+    Args:
+        viterbi: Whether to count only the best path, whose score then gives the loss. False by
+            default.
+        beam: If given, only paths within this many nats of the best are followed. Only the CPU back
+            end prunes. The default, None, is exact.
     """
 
     by_gradient = False
@@ -32,6 +38,7 @@ class EM(Objective):
 
     @torch.no_grad()
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
+        """Run the E-step on a batch, add its statistics to the epoch's, and return its loss."""
         assert batch.graphs is not None
         frames, lengths = model.encode(batch.features, batch.lengths)
         scores = model.emit(frames, lengths, batch.graphs, self._defers(batch))
@@ -47,12 +54,16 @@ class EM(Objective):
 
     @torch.no_grad()
     def close_epoch(self, model: SequenceModel) -> None:
-        """The M-step is many small steps and solves, so the host takes it."""
-        own, self.statistics = self.statistics, {}
-        with on_host([model.transitions, model.emission], own) as own:
-            if statistics := sum_over_ranks(own):
+        """Sum the statistics over all processes, and update the emission and the transitions.
+
+        This M-step runs on the CPU, because it consists of many small operations and linear solves.
+        """
+        local, self.statistics = self.statistics, {}
+        with on_host([model.transitions, model.emission], local) as local:
+            if statistics := sum_over_ranks(local):
                 model.transitions.update(statistics.pop("transitions"))
                 model.emission.update(statistics)
 
     def _defers(self, batch: Batch) -> bool:
+        """Return whether scores may be computed on demand: with a beam and no frame labels."""
         return self.beam is not None and batch.labels is None

@@ -1,4 +1,4 @@
-"""Cross-entropy between a network's posteriors and each frame's targets."""
+"""Frame-level cross-entropy training of the network in a hybrid model."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,15 @@ from seqmodels.objectives.base import Batch, Loss, Objective
 
 
 class CrossEntropy(Objective):
-    """Closing an epoch sets the priors to the shares of that epoch's targets."""
+    """The cross-entropy between a network's frame posteriors and frame-level targets.
+
+    At the end of each epoch, the emission's class priors are set to the relative frequencies of
+    that epoch's targets. The emission must be a `FrameClassifier`.
+
+    Args:
+        learning_rate: AdamW's initial learning rate, 0.002 by default.
+        weight_decay: AdamW's weight decay, 0 by default.
+    """
 
     needs = "targets"
 
@@ -30,17 +38,17 @@ class CrossEntropy(Objective):
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         columns, weights = batch.checked_targets()
         known = weights.sum(2) > 0
-        chosen = known.nonzero(as_tuple=True)  # the one wait for a device
+        chosen = known.nonzero(as_tuple=True)  # the only synchronisation with the device
         windows = model.emission.windows(*model.encode(batch.features, batch.lengths), chosen)
-        found = model.emission.log_posteriors_at(windows, columns[chosen])
-        return Loss(-(weights[chosen] * found).sum(), known.sum(), ~known.any(1))
+        log_posteriors = model.emission.log_posteriors_at(windows, columns[chosen])
+        return Loss(-(weights[chosen] * log_posteriors).sum(), known.sum(), ~known.any(1))
 
     def step(self, model: SequenceModel, batch: Batch) -> Loss:
+        """Add the batch's targets to the class counts for the priors, and return its loss."""
         columns, weights = batch.checked_targets()
         counts = to_widest_float(torch.zeros_like(model.emission.log_priors))
-        counts.index_add_(
-            0, model.emission.class_of(columns.flatten()), to_widest_float(weights.flatten())
-        )
+        classes = model.emission.class_of(columns.flatten())
+        counts.index_add_(0, classes, to_widest_float(weights.flatten()))
         accumulate(self.statistics, {"counts": counts})
         return self.loss(model, batch)
 
@@ -48,6 +56,7 @@ class CrossEntropy(Objective):
         self.statistics = {}
 
     def close_epoch(self, model: SequenceModel) -> None:
+        """Set the emission's class priors from the target counts of all processes."""
         statistics = sum_over_ranks(self.statistics, model.emission.log_priors.device)
         self.statistics = {}
         if statistics:
@@ -57,6 +66,6 @@ class CrossEntropy(Objective):
 def network_adamw(
     model: SequenceModel, learning_rate: float, weight_decay: float
 ) -> torch.optim.Optimizer:
-    """For the emission and any encoder. The transitions stay as they are."""
+    """Create an AdamW optimiser for the emission and any encoder, but not for the transitions."""
     learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
     return torch.optim.AdamW(learned, learning_rate, weight_decay=weight_decay, fused=True)

@@ -1,4 +1,4 @@
-"""Lattice-free MMI, the objective of `models/neural`, where its equations stand."""
+"""Lattice-free MMI (Povey and others, 2016), the default objective of `seqmodels.models.neural`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,16 +17,27 @@ from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective
 from seqmodels.ops.graph import NONE
 
-STRAYING_COST = 5.0  # nats a frame; a bar would lose the clips whose teacher is wrong
+STRAYING_COST = 5.0  # nats per frame; finite, so that clips with a wrong teacher keep a path
 
 
 class LatticeFreeMMI(NetworkObjective):
-    """MMI against every sequence of units. Where a batch has a teacher's `units`, the transcript's
-    paths pay for each frame in a unit that the teacher has not within `tolerance` frames.
+    """Lattice-free MMI, whose denominator graph contains every sequence of units.
 
-    Training adds two terms: `cross_entropy` times that of the emission's second head, whose targets
-    are the transcript's posteriors, and `output_decay` times half the scores' squares. See
-    `NetworkObjective` for the rest.
+    If a batch has a teacher's `units`, the numerator's paths are penalised for each frame that they
+    spend in a unit which the teacher's alignment does not have nearby. The two regularisers affect
+    only the training gradient, and not the reported loss. Training uses Muon and AdamW, with a
+    short warm-up and then a linear decay.
+
+    Args:
+        cross_entropy: The weight of the cross-entropy between the emission's auxiliary head and the
+            numerator's posteriors, 0.1 by default.
+        output_decay: The weight on half the sum of the squared scores, 0.00005 by default.
+        tolerance: How many score frames a unit may be from its place in the teacher's alignment
+            without a penalty, 2 by default.
+        learning_rate: The peak learning rate, 0.003 by default.
+        weight_decay: The decoupled weight decay on matrices, 0.3 by default.
+        rates: Factors on the learning rate, by a component of a parameter's dotted name, such as
+            `{"encoder": 0.1}`. By default all are 1.
     """
 
     needs = "units"
@@ -51,29 +62,32 @@ class LatticeFreeMMI(NetworkObjective):
         return self._loss(model, batch, self.cross_entropy, self.output_decay)
 
     def _loss(self, model: Any, batch: Batch, cross_entropy: float, decay: float) -> Loss:
-        transcripts, competitors = batch.checked_competition()
+        transcripts, denominators = batch.checked_mmi_graphs()
         frames, lengths = model.encode(batch.features, batch.lengths)
         scores = model.emit(frames, lengths)
         head = getattr(model.emission, "head", None) if cross_entropy else None
         head_logits = head(frames).to(frames.dtype) if head else None
-        # Each term's gradient is at hand, which spares many passes over [B,T,U].
+        # The gradients have closed forms, which saves autograd many passes over [B,T,U].
         with torch.no_grad():
             allowed = scores
             if batch.units is not None:
-                allowed = replace(scores, values=self._held_near(model, batch.units, scores.values))
-            said, inside = model.posteriors(allowed, transcripts), valid_frames(frames, lengths)
-            errors = None if head_logits is None else head_logits.softmax(2).sub_(said.columns)
-            gradient = said.columns.sub_(scores.values, alpha=decay) if decay else said.columns
-        numerator = to_widest_float(said.total) + _Slope.apply(scores.values, gradient, inside)
+                allowed = replace(scores, values=self._constrain(model, batch.units, scores.values))
+            num, valid = model.posteriors(allowed, transcripts), valid_frames(frames, lengths)
+            errors = None if head_logits is None else head_logits.softmax(2).sub_(num.columns)
+            gradient = num.columns.sub_(scores.values, alpha=decay) if decay else num.columns
+        numerator = to_widest_float(num.total) + _Gradient.apply(scores.values, gradient, valid)
         if head_logits is not None:
-            numerator = numerator - cross_entropy * _Slope.apply(head_logits, errors, inside)
-        return Loss.of(to_widest_float(model.log_prob(scores, competitors)) - numerator, lengths)
+            numerator = numerator - cross_entropy * _Gradient.apply(head_logits, errors, valid)
+        return Loss.of(to_widest_float(model.log_prob(scores, denominators)) - numerator, lengths)
 
-    def _held_near(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
-        """The scores [B,T,U] less the cost of straying from the teacher's `units` [B,T]."""
-        every = torch.arange(len(model.topology.units), device=units.device)[:, None]
-        has = ((units[:, None] == every) | (units[:, None] == NONE)).to(scores)
-        near = nn.functional.max_pool1d(has, 2 * self.tolerance + 1, 1, self.tolerance)
+    def _constrain(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
+        """Penalise scores `[B, T, U]` whose unit is not near that frame in the alignment `units`.
+
+        `units` is the teacher's unit at each frame, `[B, T]`. A frame of NONE allows every unit.
+        """
+        all_units = torch.arange(len(model.topology.units), device=units.device)[:, None]
+        present = ((units[:, None] == all_units) | (units[:, None] == NONE)).to(scores)
+        near = nn.functional.max_pool1d(present, 2 * self.tolerance + 1, 1, self.tolerance)
         unit_of = _units_of_columns(model.topology, units.device)
         costs = (STRAYING_COST * (near - 1)).mT.contiguous()
         return costs.gather(2, unit_of.expand(*units.shape, -1)).add_(scores)
@@ -81,18 +95,23 @@ class LatticeFreeMMI(NetworkObjective):
 
 @lru_cache(maxsize=1)
 def _units_of_columns(topology: Topology, device: torch.device) -> Tensor:
+    """Return the unit that each score column belongs to, `[U]`, as a cached tensor on a device."""
     return to_device(torch.from_numpy(topology.unit_of_column), device)
 
 
-class _Slope(torch.autograd.Function):
-    """Zeros [B], whose gradient in `values` [B,T,U] is `slope` on the frames `inside` [B,T]."""
+class _Gradient(torch.autograd.Function):
+    """An autograd function that returns zeros `[B]` and injects a precomputed gradient.
+
+    In `apply(values, known, valid)`, the gradient with respect to `values` `[B, T, U]` is `known`
+    on the frames where `valid` `[B, T]` is true, and zero elsewhere.
+    """
 
     @staticmethod
-    def forward(context: Any, values: Tensor, slope: Tensor, inside: Tensor) -> Tensor:
-        context.save_for_backward(slope, inside)
+    def forward(context: Any, values: Tensor, known: Tensor, valid: Tensor) -> Tensor:
+        context.save_for_backward(known, valid)
         return values.new_zeros(len(values))
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        slope, inside = context.saved_tensors
-        return slope * (gradient[:, None] * inside)[..., None], None, None
+        known, valid = context.saved_tensors
+        return known * (gradient[:, None] * valid)[..., None], None, None

@@ -1,4 +1,4 @@
-"""Moving a trained model toward a new corpus, without losing what it knew."""
+"""MAP adaptation of Gaussian means to a new corpus (Gauvain and Lee, 1994)."""
 
 import torch
 
@@ -11,10 +11,16 @@ from seqmodels.objectives.em import EM
 
 
 class MAP(EM):
-    """Maximum a posteriori means: each old one counts as `prior_frames` frames of the new speech.
+    """Maximum a posteriori re-estimation of the means of a Gaussian mixture model.
 
-    A Gaussian that the corpus never uses stays as it is, and so do weights, variances and
-    transitions. Each epoch takes the last one's means as its prior.
+        new mean = (prior_frames * old mean + weighted sum of frames) / (prior_frames + occupancy)
+
+    A Gaussian that the new data never use keeps its mean. Mixture weights, variances and
+    transitions do not change. Each epoch uses the previous epoch's means as its prior.
+
+    Args:
+        prior_frames: The weight of each old mean, in frames of new data; 20 by default.
+        beam: The pruning beam of the E-step in nats, 80 by default. None is exact.
     """
 
     def __init__(self, prior_frames: Positive = 20.0, beam: Beam | None = 80.0) -> None:
@@ -23,14 +29,14 @@ class MAP(EM):
 
     @torch.no_grad()
     def close_epoch(self, model: SequenceModel) -> None:
-        mixture, own, self.statistics = model.emission, self.statistics, {}
+        mixture, local, self.statistics = model.emission, self.statistics, {}
         if not isinstance(mixture, GaussianMixture):
             kind = type(mixture).__name__
-            raise SeqmodelsError(f"only Gaussian mixtures can be adapted so, not {kind}")
-        if statistics := sum_over_ranks({name: sums.cpu() for name, sums in own.items()}):
+            raise SeqmodelsError(f"MAP adaptation needs Gaussian mixtures, not {kind}")
+        if statistics := sum_over_ranks({name: sums.cpu() for name, sums in local.items()}):
             counts, residuals = statistics["counts"], statistics["sums"].flatten(1)
             residuals, live = residuals[:, : mixture.n_features], mixture.live.flatten().cpu()
-            if len(counts) > live.sum():  # the tensor path sums for free slots too
+            if len(counts) > live.sum():  # the tensor back end also counts unused component slots
                 counts, residuals = counts[live], residuals[live]
-            shifts = residuals / (counts[:, None] + self.prior_frames)
-            mixture.means[mixture.live] += shifts.to(mixture.means)
+            offsets = residuals / (counts[:, None] + self.prior_frames)
+            mixture.means[mixture.live] += offsets.to(mixture.means)

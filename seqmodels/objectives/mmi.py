@@ -11,13 +11,23 @@ from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
 
 
 class MMI(Objective):
-    """`batch.graphs` must be a subset of `batch.competitors`, so the objective is never above 0.
+    """Maximum mutual information: minus the log posterior of the transcript, minimised with Adam.
 
-    Frame scores and transitions are multiplied by `acoustic_scale`, so that wrong words keep some
-    probability to learn from; against lattices, by `lattice_scale` if that is given. In training,
-    `smoothing` times the transcript's own total is added, which pulls toward maximum likelihood.
-    Adam steps with `learning_rate`, times the factor in `rates` for a parameter of that name; a
-    factor of 0 freezes it.
+    The loss is the log total of the denominator graph (`batch.competitors`) minus that of the
+    numerator graph (`batch.graphs`). The numerator's paths must be a subset of the denominator's,
+    so that the loss is never negative.
+
+    Args:
+        acoustic_scale: The factor on frame scores and transitions, 0.1 by default. A small value
+            leaves wrong words enough probability to learn from.
+        smoothing: The weight of the numerator's log total, which is added to the criterion in
+            training only and pulls toward maximum likelihood; 0 by default.
+        learning_rate: Adam's initial learning rate, 0.003 by default.
+        rates: Factors on the learning rate, by a component of a parameter's dotted name, such as
+            `{"means": 2.0}`. A factor of 0 freezes the parameter. By default all are 1.
+        beam: If given, only paths within this many nats of the best are followed. Lattices are
+            never pruned. The default, None, is exact.
+        lattice_scale: Replaces `acoustic_scale` when the graphs are lattices. None by default.
     """
 
     needs = "competitors"
@@ -50,11 +60,11 @@ class MMI(Objective):
         return self._loss(model, batch, self.smoothing)
 
     def _loss(self, model: SequenceModel, batch: Batch, smoothing: float) -> Loss:
-        competition = batch.checked_competition()
+        both = batch.checked_mmi_graphs()
         beam = torch.inf if batch.lattices else self.beam
         scale = (batch.lattices and self.lattice_scale) or self.acoustic_scale
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
         numerator, denominator = (
-            to_widest_float(model.log_prob(scores, graphs, scale, beam)) for graphs in competition
+            to_widest_float(model.log_prob(scores, graphs, scale, beam)) for graphs in both
         )
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

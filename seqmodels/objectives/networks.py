@@ -1,4 +1,4 @@
-"""How the objectives of deep networks take their steps."""
+"""The optimiser and learning-rate schedule that the objectives for deep networks share."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -11,14 +11,21 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.objectives.base import Objective, rate_factor
 from seqmodels.objectives.muon import Muon
 
-WARM_UP = 0.02  # of the steps
-LAST_RATE = 0.02  # of the highest
-SMALLEST_SIDE = 16  # of a matrix that takes Muon's steps
+WARM_UP = 0.02  # the fraction of all steps during which the learning rate rises
+LAST_RATE = 0.02  # the lowest learning rate, as a fraction of the peak
+SMALLEST_SIDE = 16  # an encoder matrix with fewer rows or columns uses AdamW instead of Muon
 
 
 class NetworkObjective(Objective):
-    """The rate rises quickly to `learning_rate`, and then falls along a line. It is multiplied by
-    the factor in `rates` for a parameter of that name. `weight_decay` shrinks only matrices."""
+    """The base class of objectives that train a deep network with Muon and AdamW.
+
+    The learning rate rises linearly over the first 2% of the steps, and then falls linearly.
+
+    Args:
+        learning_rate: The peak learning rate, 0.003 by default.
+        weight_decay: The decoupled weight decay, which applies only to matrices; 0.3 by default.
+        rates: Factors on the learning rate, by a component of a parameter's dotted name.
+    """
 
     interval = "step"
 
@@ -32,13 +39,14 @@ class NetworkObjective(Objective):
         self.rates = dict(rates or {})
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
-        kinds = defaultdict(list)
+        """Create an optimiser with Muon for the encoder's large matrices and AdamW elsewhere."""
+        by_options = defaultdict(list)
         for name, value in model.named_parameters():
             if value.requires_grad and value.numel():
                 is_matrix = value.ndim > 1
                 is_wide = is_matrix and min(len(value), value[0].numel()) >= SMALLEST_SIDE
                 is_hidden = is_wide and name.startswith("encoder.")
-                kinds[rate_factor(name, self.rates), is_matrix, is_hidden].append(value)
+                by_options[rate_factor(name, self.rates), is_matrix, is_hidden].append(value)
         groups = [
             {
                 "params": values,
@@ -46,13 +54,15 @@ class NetworkObjective(Objective):
                 "weight_decay": is_matrix * self.weight_decay,
                 "orthogonal": is_hidden,
             }
-            for (factor, is_matrix, is_hidden), values in kinds.items()
+            for (factor, is_matrix, is_hidden), values in by_options.items()
         ]
         return Muon(groups, self.learning_rate)
 
     def scheduler(
         self, optimizer: torch.optim.Optimizer, length: Callable[[], float]
     ) -> LRScheduler:
+        """Create a schedule with a linear warm-up and a linear decay over `length()` steps."""
+
         def factor(step: int) -> float:
             done = (step + 1) / length()
             return max(LAST_RATE, min(done / WARM_UP, (1 - done) / (1 - WARM_UP)))

@@ -1,1 +1,1 @@
-"""The `Recogniser` that users get, its variants, and its checkpoints."""
+"""The public `Recogniser` class, its subclasses, and its checkpoints."""

@@ -1,4 +1,4 @@
-"""The recogniser as a layer of torch: batches and texts in, tensors with gradients out."""
+"""The recogniser's differentiable methods, which take padded batches and return tensors."""
 
 from __future__ import annotations
 
@@ -27,39 +27,98 @@ Sentences = list[tuple[str, ...]]
 
 
 class BatchedRecogniser(Decoder):
-    """`x` is a padded batch of waveforms [B,N] at `sample_rate`, or of `features` [B,T,D], with
-    `lengths` [B] in samples or frames. `texts` holds a string for each clip.
+    """The base class that lets a `Recogniser` be used as a differentiable PyTorch layer.
 
-    Each clip is taken alone and unadapted, unless `speakers` names who spoke each waveform. A
-    speaker's clips are then normalised together and adapted; the adaptation is held fixed in the
+    Each clip is normalised alone and is not adapted, unless `speakers` is given. A speaker's clips
+    are then normalised together and adapted. The adaptation is treated as a constant in the
     gradient.
     """
 
     def forward(self, x: Tensor, lengths: Any = None, speakers: Speakers = None) -> Scores:
+        """Score every frame of a batch in every state, with gradients to the model and the input.
+
+        Args:
+            x: Padded waveforms `[B, N]` at the model's `sample_rate`, or features `[B, T, D]`.
+            lengths: Each clip's length `[B]` in samples or frames. By default there is no padding.
+            speakers: The speaker of each waveform. Each speaker's clips are normalised together and
+                adapted. By default each clip is normalised alone and is not adapted.
+
+        Returns:
+            Log scores `[B, T, U]`, with their lengths and times.
+        """
         return self._scores(x, lengths, speakers, None)
 
     def features(
         self, waveforms: Tensor, lengths: Any = None, speakers: Speakers = None
     ) -> tuple[Tensor, Tensor]:
-        """The part that cannot learn: features [B,T,D] and their lengths [B]."""
+        """Compute the front end's features, which the other batch methods accept in place of audio.
+
+        The front end has no learned parameters, so the features can be reused throughout training.
+
+        Args:
+            waveforms: Padded waveforms `[B, N]` at the model's `sample_rate`.
+            lengths: Each clip's length `[B]` in samples. By default there is no padding.
+            speakers: The speaker of each waveform, for normalisation and adaptation. By default
+                each clip is normalised alone and is not adapted.
+
+        Returns:
+            The features `[B, T, D]`, and their lengths `[B]` in frames.
+        """
         return self._features(waveforms, lengths, speakers, None)[:2]
 
     def log_prob(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers = None
     ) -> Tensor:
-        """The log total [B] of the paths that say each text; minus infinity if it is too long."""
-        return self.model.log_prob(*self._problem(x, lengths, texts, speakers))
+        """Compute the log-likelihood of each clip given its text, summed over all alignments.
+
+        Args:
+            x: Padded waveforms `[B, N]` at the model's `sample_rate`, or features `[B, T, D]`.
+            lengths: Each clip's length `[B]` in samples or frames, or None if there is no padding.
+            texts: The transcript of each clip, as a string.
+            speakers: The speaker of each waveform, for normalisation and adaptation. By default
+                each clip is normalised alone and is not adapted.
+
+        Returns:
+            The log totals `[B]`, with gradients. A clip too short for its text gets minus infinity.
+        """
+        return self.model.log_prob(*self._scores_and_graphs(x, lengths, texts, speakers))
 
     @torch.no_grad()
     def posteriors(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers = None
     ) -> Posteriors:
-        return self.model.posteriors(*self._problem(x, lengths, texts, speakers))
+        """Compute each frame's state posteriors given the clip's text, by forward-backward.
+
+        Args:
+            x: Padded waveforms `[B, N]` at the model's `sample_rate`, or features `[B, T, D]`.
+            lengths: Each clip's length `[B]` in samples or frames, or None if there is no padding.
+            texts: The transcript of each clip, as a string.
+            speakers: The speaker of each waveform, for normalisation and adaptation. By default
+                each clip is normalised alone and is not adapted.
+
+        Returns:
+            A named tuple without gradients. `columns` has the posteriors `[B, T, U]`, which are 0
+            on padding, and `total` has the log-likelihoods `[B]`.
+        """
+        return self.model.posteriors(*self._scores_and_graphs(x, lengths, texts, speakers))
 
     def best_path(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers = None
     ) -> BestPath:
-        return self.model.best_path(*self._problem(x, lengths, texts, speakers))
+        """Find the Viterbi alignment of each clip to its text.
+
+        Args:
+            x: Padded waveforms `[B, N]` at the model's `sample_rate`, or features `[B, T, D]`.
+            lengths: Each clip's length `[B]` in samples or frames, or None if there is no padding.
+            texts: The transcript of each clip, as a string.
+            speakers: The speaker of each waveform, for normalisation and adaptation. By default
+                each clip is normalised alone and is not adapted.
+
+        Returns:
+            A named tuple. `score` has the paths' log scores `[B]`, with gradients. `columns` has
+            each frame's state `[B, T]`, which is -1 on padding and where there is no path.
+        """
+        return self.model.best_path(*self._scores_and_graphs(x, lengths, texts, speakers))
 
     def loss(
         self,
@@ -69,15 +128,42 @@ class BatchedRecogniser(Decoder):
         objective: str | Objective = "mmi",
         speakers: Speakers = None,
     ) -> Tensor:
-        """A scalar to minimise, in nats a frame. A clip too short for its text adds nothing.
+        """Compute a training loss for a batch of transcribed clips, for your own training loop.
 
-        "mmi" is minus the log posterior of the texts, and "em" minus their log-likelihood.
+        Args:
+            x: Padded waveforms `[B, N]` at the model's `sample_rate`, or features `[B, T, D]`.
+            lengths: Each clip's length `[B]` in samples or frames, or None if there is no padding.
+            texts: The transcript of each clip, as a string.
+            objective: "mmi" (the default) for minus the log posterior of the texts, "em" for minus
+                their log-likelihood, "lfmmi", "ctc", or an `Objective` that needs no frame targets.
+                MMI's denominator is the grammar if that is small and allows the text, and otherwise
+                any sequence of units.
+            speakers: The speaker of each waveform, for normalisation and adaptation. By default
+                each clip is normalised alone and is not adapted.
+
+        Returns:
+            A scalar to minimise, in nats per frame. Clips too short for their texts are left out.
+
+        Raises:
+            SeqmodelsError: If every clip is too short, or if MMI meets a word with no
+                pronunciation.
+
+        Example:
+            >>> import soundfile, torch, seqmodels
+            >>> recogniser = seqmodels.load("model.ckpt")
+            >>> samples, rate = soundfile.read("clip.wav", dtype="float32")
+            >>> rate == recogniser.sample_rate
+            True
+            >>> waveforms = torch.tensor(samples[None], requires_grad=True)
+            >>> recogniser.loss(waveforms, [len(samples)], ["seven"], objective="em").backward()
+            >>> waveforms.grad.shape == waveforms.shape
+            True
         """
         objective = chosen_objective(objective)
         sentences = _sentences(texts, len(x), self.spellings)
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
         if objective.needs in ("competitors", "units"):
-            batch = Batch(features, lengths, *self._competition(sentences))
+            batch = Batch(features, lengths, *self._mmi_graphs(sentences))
         else:
             batch = Batch(features, lengths, self._graphs(sentences))
         loss = objective.loss(self.model, batch.to(features.device))
@@ -85,22 +171,26 @@ class BatchedRecogniser(Decoder):
             raise SeqmodelsError("every clip is too short for its text")
         return loss.per_frame.to(features.dtype)
 
-    def _problem(
+    def _scores_and_graphs(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers
     ) -> tuple[Scores, GraphBatch]:
         sentences = _sentences(texts, len(x), self.spellings)
         return self._scores(x, lengths, speakers, sentences), self._graphs(sentences)
 
     def _scores(
-        self, x: Tensor, lengths: Any, speakers: Speakers, said: Sentences | None
+        self, x: Tensor, lengths: Any, speakers: Speakers, known: Sentences | None
     ) -> Scores:
-        features, lengths, offsets = self._features(x, lengths, speakers, said)
+        features, lengths, offsets = self._features(x, lengths, speakers, known)
         scores = self.model(features, lengths)
         return replace(scores, offsets=scores.offsets + offsets)
 
     def _features(
-        self, x: Tensor, lengths: Any, speakers: Speakers, said: Sentences | None
+        self, x: Tensor, lengths: Any, speakers: Speakers, known: Sentences | None
     ) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Convert waveforms or features to features, lengths and start times in seconds.
+
+        `known` has the clips' transcripts, if there are any, for supervised speaker adaptation.
+        """
         x, front_end = torch.as_tensor(x), self.model.front_end
         if not len(x) or not (x.ndim == 2 or (x.ndim == 3 and x.shape[2] == front_end.n_features)):
             raise SeqmodelsError(
@@ -120,7 +210,7 @@ class BatchedRecogniser(Decoder):
             raise SeqmodelsError(f"expected a list of {len(clips)} speakers, got {speakers!r:.80}")
         names = [None if speaker is None else str(speaker) for speaker in speakers]
         speech = ClipSet.of(clips, self.sample_rate, names)
-        speech = self.adapt(speech, said) if front_end.adapted else speech
+        speech = self.adapt(speech, known) if front_end.adapted else speech
         transforms = speech.transforms_of(range(len(clips)), front_end)
         return waveform_features(front_end, clips, names, transforms)
 
@@ -128,11 +218,10 @@ class BatchedRecogniser(Decoder):
         variants = self.variants(word for words in sentences for word in words)
         return GraphBatch.of([self.model.transcript_graph(words, variants) for words in sentences])
 
-    def _competition(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
-        """Each sentence's graph, and that of all that it might have been."""
-        said = {word for words in sentences for word in words}
-        variants = self.variants(said)
-        if unknown := sorted(said - variants.keys()):
+    def _mmi_graphs(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
+        """Return the numerator and the denominator graph of each word sequence, for MMI."""
+        vocabulary = {word for words in sentences for word in words}
+        if unknown := sorted(vocabulary - self.variants(vocabulary).keys()):
             raise SeqmodelsError(f"MMI needs a pronunciation of: {format_list(unknown)}")
         pairs = [
             standing_competition(self.model.topology, self.grammar, self.variants, words)
@@ -142,11 +231,9 @@ class BatchedRecogniser(Decoder):
         return GraphBatch.of(numerators), GraphBatch.of(denominators)
 
 
-def _sentences(texts: Sequence[str], n_clips: int, own: dict[str, str]) -> Sentences:
-    if (
-        isinstance(texts, str)
-        or len(texts) != n_clips
-        or not all(isinstance(t, str) for t in texts)
-    ):
+def _sentences(texts: Sequence[str], n_clips: int, spellings: dict[str, str]) -> Sentences:
+    """Check that there is one string per clip, and split each into normalised words."""
+    has_one_each = not isinstance(texts, str) and len(texts) == n_clips
+    if not (has_one_each and all(isinstance(text, str) for text in texts)):
         raise SeqmodelsError(f"expected a list of {n_clips} texts, got {texts!r:.80}")
-    return [split_words(text, own) for text in texts]
+    return [split_words(text, spellings) for text in texts]

@@ -1,8 +1,9 @@
 """The checkpoint file: a Lightning checkpoint of tensors and plain values, read without Lightning.
 
-`hyper_parameters["recogniser"]` describes the model's present shape (see `describe`), and
-`state_dict` holds its values. Class paths and constructor arguments are thus part of the format.
-To change one, raise FORMAT_VERSION; then list the class in migration.toml, or migrate in `read`.
+`hyper_parameters["recogniser"]` describes the model's classes and constructor arguments (see
+`describe`), and `state_dict` contains its values. Class paths and constructor arguments are thus
+part of the format. To change one, increase FORMAT_VERSION, and then list the class in
+`base/migration.toml` or convert old files in `read`.
 """
 
 import os
@@ -23,7 +24,7 @@ SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
 
 
 def content_of(recogniser: nn.Module) -> dict[str, Any]:
-    """What `restore` needs."""
+    """Return the checkpoint entries that `restore` needs: a model's description and CPU tensors."""
     return {
         "hyper_parameters": {"recogniser": describe(recogniser)},
         "state_dict": {k: v.cpu() for k, v in recogniser.state_dict(prefix=PREFIX).items()},
@@ -31,22 +32,27 @@ def content_of(recogniser: nn.Module) -> dict[str, Any]:
 
 
 def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
+    """Write a recogniser's checkpoint, with `extra` as additional top-level entries."""
     header = {"seqmodels_format": FORMAT_VERSION, "pytorch-lightning_version": version("lightning")}
     write_stored(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
 
 
 def is_shipped(name: object) -> bool:
-    """Whether this names a model in the package. A file of that name wins."""
+    """Return whether `name` refers to a model in the package, and no local file has that name."""
     return isinstance(name, str) and name in SHIPPED and not os.path.isfile(name)
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
+    """Read a checkpoint file or a packaged model into a dict, without building the model."""
     path = SHIPPED[str(path)] if is_shipped(path) else path
     return read_stored(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
 
 
 def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
-    """Build the recogniser that `read` found at `path`."""
+    """Build a recogniser from a checkpoint's content, and check it for signs of damage.
+
+    `path` is used in error messages. Classes from outside seqmodels are built only with `trust`.
+    """
     with rebuilding(path):
         description = content["hyper_parameters"]["recogniser"]
         with SizeGuard(description, content["state_dict"]):
@@ -57,6 +63,7 @@ def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = Fals
 
 
 def load_values(recogniser: nn.Module, content: dict[str, Any]) -> None:
+    """Load a checkpoint's tensors into a recogniser, converting it to float64 if they all are."""
     values = {key.removeprefix(PREFIX): value for key, value in content["state_dict"].items()}
     if all(v.dtype == torch.float64 for v in values.values() if v.is_floating_point()):
         recogniser.double()

@@ -1,10 +1,6 @@
-"""Several recognisers as one, by scaled word likelihoods.
+"""System combination: several recognisers rescore a shared n-best list.
 
-    score(words) = sum_m share[m] * log p_m(frames | words) / lm_weight + log P(words) - penalties
-
-Every member scores every candidate by forced alignment, with its own features, frame rate, units
-and speaker transforms. The candidates are the union of the members' n-best lists, or all of the
-grammar's phrases if they are no more than one such list.
+score = sum_m share[m] * log p_m(frames | words) / lm_weight + log P(words) - penalties
 """
 
 from __future__ import annotations
@@ -20,7 +16,7 @@ import torch
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import Words, forced_paths
-from seqmodels.decoding.search.graph_search import Weights
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.clips import ClipSet
@@ -30,25 +26,54 @@ from seqmodels.recogniser.recogniser import Recogniser
 
 
 class Candidates(NamedTuple):
-    """A clip's N candidates, each of which every member can align, unless it can align none."""
+    """One clip's N candidate word sequences, with their scores under M combined recognisers.
+
+    Attributes:
+        words: The candidates. Every member that takes part can align all of them.
+        acoustic: Unscaled Viterbi log-likelihoods `[N, M]`, which are 0 for a member that takes no
+            part.
+        language: The grammar's log probabilities, `[N]`.
+        aligner: The index of the first member that takes part.
+        paths: That member's alignment of each candidate, which gives the word times.
+    """
 
     words: list[Words]
-    acoustic: np.ndarray  # [N,M] unscaled log-likelihoods; 0 for a member that can align none
-    language: np.ndarray  # [N]
-    aligner: int  # the first member that can align any; its `paths` give the times
+    acoustic: np.ndarray
+    language: np.ndarray
+    aligner: int
     paths: list[Alignment]
 
 
 @dataclass(eq=False)
 class _MemberAdaptation(SpeakerAdaptation):
-    """Carries the adaptation of a member other than the first. Only that member applies it."""
+    """A wrapper that stores one combination member's speaker adaptation without applying it.
+
+    It is used for all members but the first, and is unwrapped when that member scores the clips.
+    """
 
     member: int
     inner: SpeakerAdaptation
 
 
 class Combination(Recogniser):
-    """The first of the `members` also aligns, and gives the frame scores."""
+    """A `Recogniser` that chooses words by a weighted sum of several recognisers' log-likelihoods.
+
+        score = sum_m share[m] * log p_m(frames | words) / lm_weight + log P(words) - penalties
+
+    The candidates are the union of the members' n-best lists, or all of the grammar's phrases if
+    there are at most `n_best`. Every member scores every candidate by forced alignment, with its
+    own features, frame rate, units and speaker adaptation. The first member supplies the grammar,
+    and is used alone for `align`, frame scores and losses. `with_rescoring` and `forward=True` are
+    not supported.
+
+    Args:
+        members: Two or more recognisers, none of which is itself a combination.
+        shares: The weight of each member's log-likelihood.
+        weights: The `lm_weight` and `penalty` of the combined score, 12 and 0 by default.
+        n_best: The number of candidates that each member proposes, 10 by default.
+        min_fit: An alignment with a lower score gets the status "mismatch". By default there is no
+            such threshold.
+    """
 
     def __init__(
         self,
@@ -85,17 +110,18 @@ class Combination(Recogniser):
         garbage: bool = False,
         **weights: Any,
     ) -> Recogniser:
-        # Each member reads them, and an iterator can be read only once.
+        """Return a copy with a new grammar in every member; see `Recogniser.with_grammar`."""
+        # Every member needs these, and an iterator can be consumed only once.
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
-        weighed: Any = self.with_weights(**weights)
+        reweighted: Any = self.with_weights(**weights)
         members = [
             member.with_grammar(words, phrases, language_model, lexicon, garbage)
-            for member in weighed.members
+            for member in reweighted.members
         ]
-        return Combination(members, self.shares, weighed.weights, self.n_best, self.min_fit)
+        return Combination(members, self.shares, reweighted.weights, self.n_best, self.min_fit)
 
     def with_weights(self, **weights: Any) -> Self:
-        """A beam is for the members, who do the searching."""
+        """Return a copy with new decoding weights. A `beam` is also passed on to the members."""
         other = super().with_weights(**weights)
         if "beam" in weights:
             members = (member.with_weights(beam=weights["beam"]) for member in self.members)
@@ -114,8 +140,8 @@ class Combination(Recogniser):
         """Adapt the first member, and the others too unless the transcripts are known."""
         found = list(self.members[0].adapt(speech, transcripts, share).adaptations)
         for number, member in enumerate(self.members[1:] if transcripts is None else (), 1):
-            own = member.adapt(speech, None, share).adaptations
-            found += [_MemberAdaptation(inner.by_speaker, number, inner) for inner in own]
+            estimates = member.adapt(speech, None, share).adaptations
+            found += [_MemberAdaptation(inner.by_speaker, number, inner) for inner in estimates]
         return speech.with_adaptations(*found)
 
     def recognise_with(
@@ -125,23 +151,27 @@ class Combination(Recogniser):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
+        """Return each clip's transcript for each setting, by the members' combined scores."""
         if settings[0].forward:
             raise SeqmodelsError("a combination weighs its members' best paths; leave out forward")
-        results = [self._failures(speech, "any sentence of the grammar") for _ in settings]
+        results = [self._failure_results(speech, "any sentence of the grammar") for _ in settings]
         for item, found in self.candidates(speech).items():
             for transcripts, weights in zip(results, settings, strict=True):
                 transcripts[item] = self._choose(found, speech, item, weights, n_best, confidences)
-        return self._without_noises(speech, results)
+        return self._reject_noise(speech, results)
 
     def candidates(self, speech: ClipSet) -> dict[int, Candidates]:
-        """For each clip that has any, from speech that `adapt` has seen."""
+        """Collect and score the candidate word sequences of speaker-adapted clips, by clip index.
+
+        A clip is omitted if no member can align any candidate.
+        """
         views = [self._view(speech, number) for number in range(len(self.members))]
         proposed = self._proposals(views)
         aligned = [_align(m, view, proposed) for m, view in zip(self.members, views, strict=True)]
         found = {}
         for item, sentences in enumerate(proposed):
             by_member = {number: paths[item] for number, paths in enumerate(aligned) if paths[item]}
-            # Where the members agree on no candidate, the last ones are left out.
+            # If no candidate can be aligned by all members, drop members from the end.
             while by_member and not (kept := [w for w in sentences if _in_all(w, by_member)]):
                 by_member.popitem()
             if by_member:
@@ -156,18 +186,18 @@ class Combination(Recogniser):
         return found
 
     def _view(self, speech: ClipSet, number: int) -> ClipSet:
-        """The speech with one member's transforms, from the keys that `adapt` gave them."""
+        """Return the clips with the speaker adaptation that belongs to member `number`."""
         if number == 0:
             return speech
-        return speech.with_adaptations(
-            *(
-                replace(own.inner, by_speaker=own.by_speaker)
-                for own in speech.adaptations
-                if isinstance(own, _MemberAdaptation) and own.member == number
-            )
-        )
+        wrapped = (a for a in speech.adaptations if isinstance(a, _MemberAdaptation))
+        inner = (replace(a.inner, by_speaker=a.by_speaker) for a in wrapped if a.member == number)
+        return speech.with_adaptations(*inner)
 
     def _proposals(self, views: Sequence[ClipSet]) -> list[list[Words]]:
+        """Return each clip's candidate word sequences: the union of the members' n-best lists.
+
+        A grammar of at most `n_best` phrases needs no decoding, and all its phrases are returned.
+        """
         if isinstance(self.grammar, Phrases) and len(self.grammar.phrases) <= self.n_best:
             return [list(self.grammar.phrases)] * len(views[0])
         lists = [m.recognise(v, self.n_best) for m, v in zip(self.members, views, strict=True)]
@@ -186,18 +216,16 @@ class Combination(Recogniser):
         n_best: int = 1,
         confidences: bool = False,
     ) -> Transcript:
+        """Rank a clip's candidates by combined score, and return the best with its alternatives."""
         scores = found.acoustic @ self.shares / weights.lm_weight + found.language
         scores -= weights.penalty * np.array([len(words) for words in found.words])
         order, aligner = np.argsort(-scores, kind="stable"), self.members[found.aligner]
-        ranked = [
-            aligner._read(
-                found.paths[n]._replace(score=scores[n].item()), speech, item, found.words[n]
-            )
-            for n in (order if confidences else order[:n_best])
-        ]
-        best, *others = (
-            _with_confidences(t, ranked) if confidences else t for t in ranked[:n_best]
-        )
+        ranked = []
+        for n in order if confidences else order[:n_best]:
+            path = found.paths[n]._replace(score=scores[n].item())
+            ranked.append(aligner._to_transcript(path, speech, item, found.words[n]))
+        top = ranked[:n_best]
+        best, *others = (_with_confidences(t, ranked) for t in top) if confidences else top
         return replace(best, alternatives=tuple(others))
 
 
@@ -208,20 +236,22 @@ def _in_all(words: Words, by_member: dict[int, dict[Words, Alignment]]) -> bool:
 def _align(
     member: Recogniser, speech: ClipSet, proposed: Sequence[Sequence[Words]]
 ) -> list[dict[Words, Alignment]]:
-    """Each clip's candidates that have a path, with it."""
+    """Force-align each clip's candidates with one recogniser, and return paths by words."""
     variants = member.variants(w for sentences in proposed for words in sentences for w in words)
     found: list[dict[Words, Alignment]] = [{} for _ in proposed]
-    candidates = dict(enumerate(proposed))
-    for item, words, path in forced_paths(
-        member.model, speech, candidates, variants, member.weights
-    ):
+    paths = forced_paths(member.model, speech, dict(enumerate(proposed)), variants, member.weights)
+    for item, words, path in paths:
         found[item][words] = path
     return found
 
 
 def _with_confidences(transcript: Transcript, ranked: Sequence[Transcript]) -> Transcript:
-    """A word's confidence is the posterior of the candidates that have it over its middle."""
-    chances = np.exp([other.score - ranked[0].score for other in ranked])
+    """Set each word's confidence from an n-best list, which must be sorted best first.
+
+    The confidence is the total posterior of the entries that have the same word at the word's
+    midpoint.
+    """
+    odds = np.exp([other.score - ranked[0].score for other in ranked])
     words = []
     for word in transcript.words:
         middle = (word.start + word.end) / 2
@@ -229,5 +259,5 @@ def _with_confidences(transcript: Transcript, ranked: Sequence[Transcript]) -> T
             any(w.text == word.text and w.start <= middle <= w.end for w in other.words)
             for other in ranked
         ]
-        words.append(replace(word, confidence=float(chances[agree].sum() / chances.sum())))
+        words.append(replace(word, confidence=float(odds[agree].sum() / odds.sum())))
     return replace(transcript, words=tuple(words))

@@ -1,4 +1,4 @@
-"""A CTC model from the Hugging Face hub, or from a folder in its form, as a recogniser."""
+"""Loading a Hugging Face CTC model, from the hub or a local folder, as a recogniser."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from seqmodels.base.errors import FileError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.text.words import fold_word
-from seqmodels.decoding.search.graph_search import Weights
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.emissions.softmax import Softmax
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.huggingface import Published, read_json
@@ -22,8 +22,12 @@ from seqmodels.recogniser.letters import ANY_WORDS, LetterRecogniser
 WEIGHTS, UNKNOWN_RATE, MIN_FIT = Weights(lm_weight=0.3, penalty=-3.0, beam=20.0), 0.03, -1.8
 
 
-def published_recogniser(name: str) -> LetterRecogniser:
-    """The whole network is its front end's source, so its logits are cached like any features."""
+def load_ctc_recogniser(name: str) -> LetterRecogniser:
+    """Load the Hugging Face CTC model "hf:NAME" as a recogniser that decodes greedily.
+
+    The whole network is frozen inside the front end, so its logits are cached like any other
+    features.
+    """
     published = Published.named(name, with_head=True)
     source = Frozen.of(published, published.config["num_hidden_layers"])
     model = AcousticModel(
@@ -36,7 +40,10 @@ def published_recogniser(name: str) -> LetterRecogniser:
 
 
 def _topology(published: Published, n_columns: int) -> CTC:
-    """As the library's CTC tokenizer reads the columns: its padding is the blank."""
+    """Build the CTC topology from a Hugging Face model's vocabulary and tokenizer files.
+
+    As in the `transformers` CTC tokenizer, the padding token is the blank.
+    """
     path = published.folder / "vocab.json"
     settings = read_json(published.folder / "special_tokens_map.json", {})
     settings |= read_json(published.folder / "tokenizer_config.json", {})

@@ -1,4 +1,4 @@
-"""A recogniser on a CTC model of letters, which can say words that no lexicon holds."""
+"""A recogniser for character CTC models, which can spell out words that are in no lexicon."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from torch import Tensor
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.text.words import fold_word
-from seqmodels.decoding.search.graph_search import Weights
-from seqmodels.decoding.search.greedy import Greedy
+from seqmodels.decoding.search.greedy import GreedySearch
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript, word_spans
 from seqmodels.features.clips import ClipSet
 from seqmodels.graphs.acceptor import FILLERS
@@ -31,12 +31,16 @@ from seqmodels.recogniser.batched import Sentences
 from seqmodels.recogniser.recogniser import Recogniser
 
 ANY_WORDS = WordLoop((UNKNOWN,))
-MARGIN = 10  # frames on each side of a word in which a rival spelling may have more letters
+MARGIN = 10  # frames on each side of a word that are included in the confidence of its spelling
 
 
 class LetterRecogniser(Recogniser):
-    """With the grammar ANY_WORDS it decodes greedily. With a language model, a word may also be
-    spelled out, and `unknown_rate` is the unigram probability of that; 0 forbids it."""
+    """A `Recogniser` for a CTC model whose units are letters.
+
+    With the grammar `ANY_WORDS`, it decodes greedily. With a language model, it can also spell out
+    words that the language model lacks. `unknown_rate` is the unigram probability of such a word,
+    and 0 forbids them. `Recogniser` describes the other arguments.
+    """
 
     def __init__(
         self,
@@ -60,12 +64,16 @@ class LetterRecogniser(Recogniser):
         garbage: bool = False,
         **weights: Any,
     ) -> Recogniser:
-        """As for any recogniser. `unknown_rate` may be set too."""
+        """Return a recogniser with a new grammar; see `Recogniser.with_grammar`.
+
+        The keyword `unknown_rate`, from 0 to 1, sets the unigram probability of spelling out a word
+        that the language model lacks.
+        """
         rate = weights.pop("unknown_rate", self.unknown_rate)
         if not (isinstance(rate, int | float) and 0 <= rate <= 1):
             raise SeqmodelsError(f"expected an unknown_rate from 0 to 1, got {rate!r}")
         if garbage and self._is_greedy and words is phrases is language_model is None:
-            raise SeqmodelsError("garbage needs words, phrases or a language model to stand beside")
+            raise SeqmodelsError("garbage needs words, phrases or a language model as well")
         other = super().with_grammar(words, phrases, language_model, lexicon, garbage, **weights)
         assert isinstance(other, LetterRecogniser)
         other.unknown_rate = rate
@@ -85,8 +93,8 @@ class LetterRecogniser(Recogniser):
         return isinstance(self.grammar, WordLoop) and self.grammar.words == ANY_WORDS.words
 
     @property
-    def _spells(self) -> bool:
-        """The garbage model, if it has been asked for, takes unknown words instead."""
+    def _open_vocabulary(self) -> bool:
+        """Whether unknown words may be spelled out, which needs an n-gram and no garbage model."""
         is_open = self.unknown_rate > 0 and UNKNOWN not in self.lexicon
         return is_open and isinstance(self.grammar, LanguageModel)
 
@@ -96,28 +104,28 @@ class LetterRecogniser(Recogniser):
         return self.model.topology
 
     def _with_unknown(self, ngram: NGram) -> NGram:
-        return with_unknown(ngram, self.unknown_rate) if self._spells else ngram
+        """Return the n-gram with `unknown_rate` as P(`<unk>`), if words may be spelled out."""
+        return with_unknown(ngram, self.unknown_rate) if self._open_vocabulary else ngram
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
-        if self._is_greedy:
-            return Greedy(self._topology)
-        return self._searches.get(
-            model.topology, self.grammar, self.lexicon, self.habits, weights.lm_weight, self._spells
-        )
+        return GreedySearch(self._topology) if self._is_greedy else super()._search(model, weights)
 
-    def _competition(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
+    def _mmi_graphs(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
         if not self._is_greedy:
-            return super()._competition(sentences)
+            return super()._mmi_graphs(sentences)
         return self._graphs(sentences), GraphBatch.of([self._grammar_graph()] * len(sentences))
 
-    def _read(
+    def _to_transcript(
         self, path: Alignment, speech: ClipSet, item: int, words: Sequence[str]
     ) -> Transcript:
-        """A word that was spelled out gets its letters as its text."""
-        result, topology = super()._read(path, speech, item, words), self._topology
+        """Convert a path to a transcript, replacing each spelled-out `<unk>` by its letters.
+
+        Such a word's confidence is multiplied by the CTC probability of its spelling.
+        """
+        result, topology = super()._to_transcript(path, speech, item, words), self._topology
         spans, units = word_spans(path.labels, topology), topology.read_labels(path.labels)[0]
         found, scores = list(result.words), None
-        for place, (word, first, end) in enumerate(spans):
+        for index, (word, first, end) in enumerate(spans):
             frames = first + np.flatnonzero(units[first:end] >= len(FILLERS))
             if words[word] != UNKNOWN or not len(frames):
                 continue
@@ -125,20 +133,22 @@ class LetterRecogniser(Recogniser):
                 with torch.no_grad():
                     features = speech.features([item], self.model.front_end)[0][0]
                     scores = torch.cat(list(self.model.chunked_scores(features))).cpu()
-            before = spans[place - 1][2] if place else 0
-            after = spans[place + 1][1] if place + 1 < len(spans) else len(scores)
+            before = spans[index - 1][2] if index else 0
+            after = spans[index + 1][1] if index + 1 < len(spans) else len(scores)
             low, high = max(before, first - MARGIN), min(after, end + MARGIN)
             inside = slice(first - low, end - low)
-            chance = _spelling_posterior(scores[low:high], inside, path.columns[frames], topology)
-            text, own = "".join(topology.units[unit] for unit in units[frames]), found[place]
-            chance *= 1.0 if own.confidence is None else own.confidence
-            found[place] = replace(own, text=fold_word(text), confidence=chance)
+            prob = _spelling_posterior(scores[low:high], inside, path.columns[frames], topology)
+            text, segment = "".join(topology.units[unit] for unit in units[frames]), found[index]
+            prob *= 1.0 if segment.confidence is None else segment.confidence
+            found[index] = replace(segment, text=fold_word(text), confidence=prob)
         return replace(result, words=tuple(found))
 
 
 def _spelling_posterior(scores: Tensor, inside: slice, columns: np.ndarray, topology: CTC) -> float:
-    """The chance that the frames [T,U] say just these columns. Outside the word's own frames, a
-    separator counts as a blank."""
+    """Return the CTC probability that log scores `[T, U]` give exactly the tokens `columns`.
+
+    Outside the word's own frames, which `inside` selects, a word separator counts as a blank.
+    """
     merged = scores.clone()
     if topology.separator is not None:
         merged[:, topology.blank] = scores[:, [topology.blank, topology.separator]].logsumexp(1)

@@ -9,14 +9,36 @@ from seqmodels.recogniser.recogniser import Recogniser
 
 
 def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> Recogniser:
-    """Open a checkpoint, or as "hf:NAME" a CTC model on the Hugging Face hub or in a folder.
+    """Load a trained recogniser.
 
-    A checkpoint may build classes that are not ours only with `trust`. The hub's code never runs.
+    A checkpoint contains the front end, acoustic model, lexicon, grammar and decoding weights, so
+    neither the corpus nor the training config is needed.
+
+    Args:
+        path: A checkpoint file; "english" for the model in the package; or "hf:NAME" for a
+            character CTC model on the Hugging Face hub or in a local folder. An existing file of
+            the same name takes precedence. Code from the hub is never run.
+        device: The PyTorch device to put the model on, "cpu" by default.
+        trust: Whether the checkpoint may build classes from outside seqmodels, which can run
+            arbitrary code. False by default.
+
+    Returns:
+        The recogniser, in evaluation mode. It is a `Combination` if the checkpoint contains one.
+
+    Raises:
+        SeqmodelsError: If the file is missing, damaged, not a recogniser or in a newer format; if
+            it needs `trust`; or if the device is unavailable.
+
+    Example:
+        >>> import seqmodels
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> recogniser.transcribe("clip.wav").text
+        'seven'
     """
     if isinstance(path, str) and path.startswith(huggingface.PREFIX) and not os.path.isfile(path):
-        from seqmodels.recogniser.huggingface import published_recogniser  # slow to import
+        from seqmodels.recogniser.huggingface import load_ctc_recogniser  # slow to import
 
-        recogniser = published_recogniser(path)
+        recogniser = load_ctc_recogniser(path)
     else:
         recogniser = checkpoint.restore(content := checkpoint.read(path), path, trust)
         if not isinstance(recogniser, Recogniser):

@@ -1,4 +1,4 @@
-"""The trained system: an acoustic model, a lexicon and a grammar."""
+"""`Recogniser`, the public class for transcribing and aligning audio with a trained model."""
 
 from __future__ import annotations
 
@@ -15,9 +15,7 @@ from torch import Tensor
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.text.words import split_words
-from seqmodels.decoding.search.graph_search import (
-    SearchCache,
-)
+from seqmodels.decoding.search.graph_search import SearchCache
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.features.clips import Audio
@@ -31,20 +29,85 @@ from seqmodels.recogniser.batched import BatchedRecogniser
 
 
 class Recogniser(BatchedRecogniser):
-    """A trained recogniser. The methods here take one clip or a list of them.
+    """A trained speech recogniser: an acoustic model, a lexicon and a grammar.
 
-    Audio is a file (its path or bytes, or open), or samples [N] or [N,channels] at `sample_rate`.
-    A model that was trained on .npy features takes those instead, as files or as arrays [T,C].
+    Get one from `seqmodels.load`. `transcribe` and `align` return timed words, and `with_grammar`
+    changes what can be recognised. A recogniser is also an `nn.Module`: `forward`, `log_prob`,
+    `best_path` and `loss` take padded batches and are differentiable.
 
-    An alignment whose score is below `min_fit` gets the status "mismatch". A `rescorer` takes the
-    place of the grammar's language model once a lattice has been found. `dynamics` is a second
-    emission for the model's states, which generates frames and has no part in recognition.
+    An `audio` argument may be:
+
+    - a file, given as a path, as its bytes, or as an open binary file;
+    - an array or tensor of samples, `[N]` or `[N, channels]`, with its `sample_rate`. Channels may
+      also come first. They are mixed, so pass different clips to `transcribe_all` instead of
+      stacking them;
+    - for a model that was trained on `.npy` features, such a file or an array `[T, C]`.
+
+    Audio is resampled to the model's rate. Every `Transcript` has a `status`. These come with a
+    result:
+
+    - "ok": nothing is known to be wrong.
+    - "mismatch": the text was aligned, but is probably not what was spoken.
+    - "truncated": the file is cut off, and what is left of it was used.
+
+    The other statuses are failures, for which `transcribe` and `align` raise `AudioError`:
+
+    - "missing": there is no such file.
+    - "unreadable": it is not audio, is damaged, contains NaN, or has a rate outside 1 to 384 kHz.
+    - "empty": it has no samples.
+    - "silent": it contains only digital silence.
+    - "too_short": it is too short for one frame, for the text, or for any sentence of the grammar.
+    - "too_long": it lasts more than 6 hours.
+    - "no_path": it lasts more than 30 s, and even the widest beam found no complete path.
+
+    Args:
+        model: The acoustic model, with its front end and topology.
+        lexicon: The pronunciations of each word, as tuples of unit names.
+        grammar: The word sequences that can be recognised: a word loop, a phrase list or an n-gram.
+        weights: The decoding weights `lm_weight`, `penalty`, `beam` and `forward`, which
+            `with_grammar` describes. The defaults are 12, 0, 16 and False.
+        adaptation: The estimator of fMLLR speaker transforms. None by default.
+        min_fit: An alignment with a lower score gets the status "mismatch". Training calibrates it.
+            By default there is no such threshold.
+        habits: Pronunciation and optional-silence probabilities for large grammars. None by
+            default.
+        rescorer: An n-gram that replaces the grammar's in a second pass over lattices. None by
+            default.
+        dynamics: A second emission for the model's states, which is used to generate frames and not
+            for recognition. None by default.
+
+    Attributes:
+        history: The record of the model's training, which is kept in checkpoints.
     """
 
     def transcribe(
         self, audio: Audio, sample_rate: int | None = None, n_best: int = 1
     ) -> Transcript:
-        """One clip's words, with times and confidences. Raises `AudioError` if there are none."""
+        """Recognise the words in one clip.
+
+        A model with speaker adaptation first adapts to the clip. A clip of steady noise gives no
+        words.
+
+        Args:
+            audio: A file (a path, bytes or an open file), or samples `[N]` or `[N, channels]`.
+            sample_rate: The rate of an array of samples, in Hz. Files do not need it.
+            n_best: The most word sequences to return, 1 by default. Those after the best are in the
+                result's `alternatives`.
+
+        Returns:
+            The words and phones with their times, and the words' confidences.
+
+        Raises:
+            AudioError: If the clip cannot be read or decoded. Its `status` says why.
+
+        Example:
+            >>> import seqmodels
+            >>> result = seqmodels.load("model.ckpt").transcribe("clip.wav")
+            >>> result.text, result.status
+            ('seven', 'ok')
+            >>> result.words[0].confidence > 0.5
+            True
+        """
         return _checked(self.transcribe_all([audio], sample_rate, n_best=n_best)[0], audio)
 
     def transcribe_all(
@@ -54,34 +117,100 @@ class Recogniser(BatchedRecogniser):
         same_speaker: bool = False,
         n_best: int = 1,
     ) -> list[Transcript]:
-        """A transcript for each clip. One that fails has a status, and the others go on."""
+        """Recognise the words in several clips, which are decoded in batches.
+
+        Args:
+            clips: The clips, each a file (a path, bytes or an open file) or an array of samples.
+            sample_rate: The rate of any arrays of samples, in Hz. Files do not need it.
+            same_speaker: Whether all clips are from one speaker, so that they can be normalised and
+                adapted together. By default each clip is treated alone.
+            n_best: The most word sequences to return for each clip, 1 by default.
+
+        Returns:
+            A transcript for each clip, in order. A clip that fails raises no error. Its transcript
+            has no words, and its `status` and `problem` say why.
+        """
         if isinstance(clips, str | os.PathLike | bytes | io.IOBase):
             raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
         speech = self.as_clips(clips, sample_rate, repeat("one") if same_speaker else None)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
-        """The times of the words in `text`, as people type it, and of their phones."""
+        """Find the times of the words of a known text, and of their phones (forced alignment).
+
+        Args:
+            audio: A file (a path, bytes or an open file), or samples `[N]` or `[N, channels]`.
+            text: What was spoken, as ordinary text, which may have capitals, punctuation and
+                numbers. The pronunciations of words that the lexicon lacks are guessed.
+            sample_rate: The rate of an array of samples, in Hz. Files do not need it.
+
+        Returns:
+            The timed words and phones. `flags` marks where the text and the audio disagree, and the
+            status is "mismatch" if the text is probably wrong.
+
+        Raises:
+            AudioError: If the clip cannot be read, or is too short for the text.
+
+        Example:
+            >>> import seqmodels
+            >>> result = seqmodels.load("model.ckpt").align("clip.wav", "Seven!")
+            >>> (word,) = result.words
+            >>> word.text, 0 <= word.start < word.end <= result.duration
+            ('seven', True)
+        """
         from seqmodels.aligner.pipeline import align_clip  # slow to import
 
         clip = self.as_clips([audio], sample_rate).clips[0]
         return _checked(align_clip(self, clip, text), audio)
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
-        """Each frame's log score in each state, [T,U], with gradients to the model."""
+        """Score every frame of one clip in every state, after any adaptation of its features.
+
+        Args:
+            audio: A file (a path, bytes or an open file), or samples `[N]` or `[N, channels]`.
+            sample_rate: The rate of an array of samples, in Hz. Files do not need it.
+
+        Returns:
+            Log scores `[T, U]`, with gradients to the model's parameters.
+
+        Raises:
+            AudioError: If the clip gives no frames.
+        """
         return self._clip_scores(audio, sample_rate).values[0]
 
     @torch.no_grad()
     def frame_posteriors(
         self, audio: Audio, text: str | None = None, sample_rate: int | None = None
     ) -> Tensor:
-        """Each frame's probability of each state, [T,U], under the grammar or given the `text`."""
+        """Compute the posterior probability of every state in every frame of one clip.
+
+        Frame scores and transitions are divided by `lm_weight`, as in decoding.
+
+        Args:
+            audio: A file (a path, bytes or an open file), or samples `[N]` or `[N, channels]`.
+            text: The transcript to condition on. By default, the grammar's graph is used.
+            sample_rate: The rate of an array of samples, in Hz. Files do not need it.
+
+        Returns:
+            Probabilities `[T, U]`, without gradients. They are all 0 if the clip has no path.
+
+        Raises:
+            AudioError: If the clip gives no frames.
+        """
         graph = self._grammar_graph() if text is None else self.transcript_graph(text)
         scores = self._clip_scores(audio, sample_rate)
         return self.model.posteriors(scores, graph, 1 / self.weights.lm_weight).columns[0]
 
     def transcript_graph(self, text: str) -> Graph:
-        """The paths through the model's states that say `text`."""
+        """Build the graph of all state sequences for a text, with its alternative pronunciations.
+
+        Args:
+            text: The transcript. A word with no pronunciation is matched by a placeholder unit or
+                by the garbage model.
+
+        Returns:
+            A graph whose arcs refer to the columns of `frame_scores`.
+        """
         words = split_words(text, self.spellings)
         return self.model.transcript_graph(words, self.variants(words), 1 / self.weights.lm_weight)
 
@@ -94,33 +223,74 @@ class Recogniser(BatchedRecogniser):
         garbage: bool = False,
         **weights: Any,
     ) -> Recogniser:
-        """The same model with a loop of `words`, a list of `phrases`, or an ARPA file or `NGram`.
+        """Return a recogniser with the same acoustic model and another grammar or decoding weights.
 
-        `lexicon` adds pronunciations: a file, or a mapping from a word to its spaced phones. With
-        `garbage`, other speech is passed over. `lm_weight`, `penalty`, `beam` and `forward` may be
-        set too.
+        Give at most one of `words`, `phrases` and `language_model`. With none, the grammar is kept.
+        A model of phones or letters can recognise words that it was not trained on. Their
+        pronunciations come from the lexicon, then from CMUdict, then from their spelling, which for
+        `words` and `phrases` includes letter-to-sound. Warnings list those guesses, and the words
+        that are left out for lack of a pronunciation. The search maximises
+
+            (frame scores + transitions) / lm_weight + log P(words) - penalty * number of words
+
+        Args:
+            words: Recognise any sequence of these words, of which there may be up to 150,000.
+            phrases: Recognise exactly one of these phrases.
+            language_model: Recognise any sentence of this back-off n-gram, an ARPA file or an
+                `NGram`.
+            lexicon: Additional pronunciations, which replace those of the same words: a lexicon
+                file, or a mapping such as `{"seven": "S EH V AH N"}`.
+            garbage: Whether a garbage model absorbs other speech, as in keyword spotting. Such
+                speech appears as `<unk>` in a result's `words`, and not in its `text`. A language
+                model must have the word `<unk>`. False by default.
+            **weights: New values of `lm_weight`; `penalty`, in nats per word; `beam`, in the units
+                of the score above; and `forward`, which re-ranks the ten best word sequences by the
+                sum over their paths. A Hugging Face CTC model also accepts `unknown_rate`, the
+                unigram probability of a word that the language model lacks.
+
+        Returns:
+            A new recogniser that shares this one's parameters. A new grammar drops any rescoring
+            model.
+
+        Raises:
+            SeqmodelsError: If several grammars are given, or none of the words can be pronounced.
+
+        Example:
+            >>> import seqmodels
+            >>> recogniser = seqmodels.load("model.ckpt")
+            >>> recogniser.with_grammar(phrases=["seven", "nine two"]).transcribe("clip.wav").text
+            'seven'
         """
         other = self.with_weights(**weights)
         if isinstance(lexicon, Mapping):
-            entries = [(headword(word), units.split()) for word, units in lexicon.items()]
+            entries = [(headword(word), phones.split()) for word, phones in lexicon.items()]
             other.lexicon = {**self.lexicon, **gather_lexicon(entries, stress=True)}
         elif lexicon is not None:
             other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon), stress=True)}
+        units = self.model.topology.units
         other.grammar, other.lexicon = swap_grammar(
-            self.grammar,
-            other.lexicon,
-            self.model.topology.units,
-            words,
-            phrases,
-            language_model,
-            garbage,
+            self.grammar, other.lexicon, units, words, phrases, language_model, garbage
         )
         other._searches = SearchCache()
         other.rescorer = self.rescorer if other.grammar is self.grammar else None
         return other
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
-        """The same recogniser, whose lattices a larger n-gram then chooses among."""
+        """Return a recogniser that rescores its lattices with another, usually larger, n-gram.
+
+        Rescoring cannot add a word that the first language model lacks. A word that the second one
+        lacks counts as its `<unk>`, and is forbidden if it has none.
+
+        Args:
+            language_model: An ARPA file or an `NGram`.
+
+        Returns:
+            A new recogniser that shares this one's parameters. `save` stores both n-grams.
+
+        Raises:
+            SeqmodelsError: If the grammar is not a large n-gram. Replace a small one with
+                `with_grammar`.
+        """
         if not is_large(self.grammar):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
         if not isinstance(language_model, NGram):
@@ -130,11 +300,16 @@ class Recogniser(BatchedRecogniser):
         return other
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a checkpoint that `seqmodels.load` opens."""
+        """Write a checkpoint that `seqmodels.load` opens, with the current grammar and weights.
+
+        Args:
+            path: The file to write.
+        """
         checkpoint.save(self, path, history=self.history)
 
 
 def _checked(transcript: Transcript, audio: Audio) -> Transcript:
+    """Return the transcript, or raise `AudioError` with its status if it is a failure."""
     if transcript.failed:
         name = os.fspath(audio) if isinstance(audio, str | os.PathLike) else "the samples"
         raise AudioError(name, transcript.problem, transcript.status)

@@ -46,7 +46,9 @@ def test_a_clip_too_short_for_its_transcript_gets_a_status(by_phones, speech):
     assert caught.value.status == "too_short"
 
 
-def test_thousands_of_words_in_seconds_are_refused_unsearched(by_phones, speech, monkeypatch):
+def test_a_text_far_too_long_for_its_clip_is_refused_without_a_search(
+    by_phones, speech, monkeypatch
+):
     monkeypatch.delattr("seqmodels.aligner.clip_scores.ClipScores.best_path")
     with pytest.raises(AudioError, match="too short for its transcript"):
         by_phones.align(speech.samples[: 4 * RATE], "one two " * 600, RATE)
@@ -81,7 +83,7 @@ def test_times_do_not_drift(by_phones, speech, rate, minutes, tmp_path):
     assert np.abs(within[-1] - times(speech.words)).max() < 0.06
 
 
-def test_one_bad_stretch_decides_a_sentence_but_not_an_hour():
+def test_one_bad_window_sets_the_fit_of_a_short_clip_but_not_of_a_long_one():
     gaps = np.ones(360_000)
     gaps[100:150] = 20
     assert shortfall(gaps[:500]) == pytest.approx(20)

@@ -19,7 +19,7 @@ TRIGRAM = NGram.estimate([["a", "b", "c", "a"], ["b", "b", "a"], ["c"], ["a", "b
 
 @pytest.fixture(autouse=True)
 def small_buffer(monkeypatch):
-    """So that even short searches prune and grow their lattice."""
+    """Shrink the lattice's buffer, so that even short searches prune and grow it."""
     monkeypatch.setattr(lattice, "FIRST_CAPACITY", 4)
 
 

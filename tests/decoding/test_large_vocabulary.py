@@ -11,8 +11,8 @@ import torch
 import seqmodels
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.synthesiser import Voice, speak
-from seqmodels.decoding.search import graph_search
 from seqmodels.decoding.search.beam import beam_search, lattice_of
+from seqmodels.decoding.search.widening import beam_problem
 from seqmodels.features.clips import ClipSet
 from seqmodels.graphs import grammar
 from seqmodels.graphs.ngram import NGram
@@ -45,7 +45,7 @@ def large(by_phones, monkeypatch):
 
 def problem_of(recogniser, text):
     found = recogniser._search(recogniser.model, recogniser.weights)
-    problem = graph_search.beam_problem(recogniser.model, found.graph, found.arc_words)
+    problem = beam_problem(recogniser.model, found.graph, found.arc_words)
     scores = recogniser.frame_scores(said(text), RATE).detach().numpy()
     return problem._replace(lm=found.lm, look=found.look, sketch=found.sketch, scale=0.05), [scores]
 
@@ -65,16 +65,16 @@ def test_look_ahead_changes_no_score(large):
     assert len(plain) == 5 and words_of(problem, steered[0]) == words_of(problem, plain[0])
 
 
-def test_futures_keep_the_best_path_with_few_tokens_and_across_chunks(large):
+def test_acoustic_look_ahead_keeps_the_best_path_with_few_tokens_and_across_chunks(large):
     problem, (scores,) = problem_of(large, "seven six four nine two")
     (exact,) = beam_search(problem._replace(sketch=None), [scores], 50, 10**6)
     (chunked,) = beam_search(problem, np.array_split(scores, 7), 50, 10**6)
     assert chunked.score == pytest.approx(exact.score, abs=1e-3)
-    # Along the best path no future is far below the best kind's, where most kinds' are.
+    # On the best path, look-ahead scores stay near the best cluster's. Most others do not.
     futures = problem.sketch.futures(scores, np.append(problem.transitions * 0.05, 0), 0.05)
-    kinds = problem.sketch.kind_of[problem.graph.destination[exact.arcs]]
+    clusters = problem.sketch.cluster_of[problem.graph.destination[exact.arcs]]
     assert futures.max() <= 0 and not futures[-1].any()
-    assert futures[np.arange(len(scores)), kinds].mean() > 0.3 * np.median(futures)
+    assert futures[np.arange(len(scores)), clusters].mean() > 0.3 * np.median(futures)
 
 
 def test_a_lone_token_leaves_a_word_whose_successors_cost_more_than_the_beam(large):
@@ -115,7 +115,7 @@ def test_a_small_grammar_is_not_rescored(by_phones):
         by_phones.with_rescoring(trigram(1))
 
 
-def test_habits_weigh_pronunciations_by_their_counts():
+def test_pronunciation_probabilities_follow_the_counts():
     habits = PronunciationProbs(
         {("the", (1,)): 8, ("the", (2,)): 2, ("end", (3,)): 10}, {"end": 10}
     )
@@ -126,7 +126,7 @@ def test_habits_weigh_pronunciations_by_their_counts():
     assert habits.weighed("new", 2, ((5,),))[0].pause == pytest.approx(habits.pause_rate)
 
 
-def test_habits_count_every_word_but_a_clips_last_and_are_saved(large, tmp_path):
+def test_pronunciation_counts_omit_a_clips_last_word_and_are_saved(large, tmp_path):
     stage = stage_of(copy.copy(large), max_words=3)
     estimate_pronunciation_probs(stage)
     stage.recogniser.save(tmp_path / "model.ckpt")

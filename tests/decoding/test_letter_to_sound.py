@@ -38,13 +38,13 @@ def test_the_rules_of_a_language_are_learned_from_its_lexicon(model, lexicon):
     assert np.mean([model.guesses(word)[0] == own[0] for word, own in new.items()]) > 0.97
 
 
-def test_unknown_accents_are_passed_over_but_not_unknown_letters(model):
+def test_unknown_accents_are_ignored_but_unknown_letters_give_no_guess(model):
     assert model.guesses("táxi")[0] == ("t", "a", "k", "s", "i")
     assert model.guesses("taщi") == model.guesses("'") == ()
 
 
-def test_a_kept_model_is_not_learned_again_and_guesses_the_same(model, lexicon, monkeypatch):
-    monkeypatch.setattr(module, "WORTH_KEEPING", 0)
+def test_a_cached_model_is_not_retrained_and_gives_the_same_guesses(model, lexicon, monkeypatch):
+    monkeypatch.setattr(module, "MIN_CACHED_SIZE", 0)
     monkeypatch.setattr(LetterToSound, "learn", lambda _: model)
     letter_to_sound("invented", lambda: lexicon)
     kept = letter_to_sound("invented", lambda: pytest.fail("the lexicon was read again"))

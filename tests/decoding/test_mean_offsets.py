@@ -1,4 +1,4 @@
-"""Moving each state's means to a speaker."""
+"""Per-speaker offsets of the state means."""
 
 import copy
 
@@ -17,7 +17,7 @@ CLIPS = [speak(text, Voice(), RATE, seed).samples for seed, text in enumerate(TE
 
 
 @torch.no_grad()
-def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
+def test_a_clips_mean_offsets_are_the_shrunk_residuals_of_the_other_clips(by_phones):
     plain, speech = by_phones.adaptation.model, ClipSet.of(CLIPS, RATE, ["a"] * 4)
     said = {item: text.split() for item, text in enumerate(TEXTS)}
     variants = by_phones.variants(" ".join(TEXTS).split())
@@ -42,8 +42,8 @@ def test_a_clips_shifts_are_the_shrunk_residuals_of_the_other_clips(by_phones):
     assert moved.abs().max() > 0.05
 
 
-def test_shifts_are_saved_and_serve_only_a_speaker_of_several_clips(by_phones, tmp_path):
-    """The model is put off in each state, as a real speaker is and no affine map can mend."""
+def test_mean_offsets_are_saved_and_need_several_clips_of_a_speaker(by_phones, tmp_path):
+    """Each state's means get their own error, which no single affine transform can undo."""
     unshifted, seeded = copy.deepcopy(by_phones), torch.Generator().manual_seed(0)
     errors = 0.5 * torch.randn(unshifted.model.emission.means[:, :1].shape, generator=seeded)
     for model in unshifted.model, unshifted.adaptation.model:

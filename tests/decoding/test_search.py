@@ -42,7 +42,7 @@ def test_a_users_pronunciation_is_used(by_phones):
     assert other.transcribe(said("two seven"), RATE).text == "two vii"
 
 
-def test_words_that_the_units_cannot_say_are_named(by_phones, caplog):
+def test_unpronounceable_words_are_listed(by_phones, caplog):
     by_phones.with_grammar(words=["one", "judge"])
     assert "judge" in caplog.text
     with pytest.raises(SeqmodelsError, match="none of the grammar's words"):
@@ -108,7 +108,7 @@ def test_a_homophone_halves_the_confidence_of_its_own_word_only(by_phones, n_bes
     assert [word.confidence for word in words] == pytest.approx([1, 0.5, 1], abs=0.05)
 
 
-def test_a_clip_that_the_beam_loses_is_tried_again(by_phones):
+def test_a_search_with_no_surviving_path_is_retried_with_a_wider_beam(by_phones):
     # The phrase's last word is not said, so the only complete path falls far behind the best.
     other, sound = by_phones.with_grammar(phrases=["one two three"], beam=0.1), said("one two")
     by_beam, exact = (other.transcribe(sound, RATE, n_best=n) for n in (2, 1))

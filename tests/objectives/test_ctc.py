@@ -41,6 +41,6 @@ def test_the_blank_may_be_any_column():
 
 
 @pytest.mark.parametrize("targets", [[[1, 2, 0]], [[1.5]], [3], [[9]], [[-1]]])
-def test_targets_that_are_no_tokens_are_refused(targets):
+def test_targets_that_are_not_token_ids_are_refused(targets):
     with pytest.raises(seqmodels.SeqmodelsError):
         seqmodels.ctc_loss(torch.zeros(1, 9, 4), [9], targets)

@@ -50,7 +50,7 @@ def test_training_recovers_the_likelihood_ratio_of_two_unequal_classes():
     assert (scores[:, 1] - scores[:, 0]).tolist() == pytest.approx([-2, 0, 2], abs=0.15)
 
 
-def test_measuring_a_batch_leaves_the_priors_alone():
+def test_computing_the_loss_does_not_change_the_priors():
     model, objective = linear(2, 1), CrossEntropy()
     objective.loss(model, batch_of(torch.zeros(1, 3, 1), [3], torch.tensor([[[1.0, 0]] * 3])))
     objective.close_epoch(model)

@@ -92,7 +92,7 @@ def test_a_text_outside_the_grammar_competes_with_any_units(by_phones):
     assert 0 < right < wrong
 
 
-def test_a_mistake_says_what_was_expected(by_phones):
+def test_invalid_input_gets_an_error_that_says_what_was_expected(by_phones):
     waveforms, lengths, texts = spoken("one", "two")
     for call, message in (
         (lambda: by_phones(waveforms[0]), r"waveforms \[B,N\] or features \[B,T,40\]"),

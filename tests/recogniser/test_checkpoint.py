@@ -74,7 +74,7 @@ def test_a_damaged_foreign_or_newer_file_gets_a_clear_error(digit_run, tmp_path)
         "seqmodels.recogniser.checkpoint.Any",
     ],
 )
-def test_a_checkpoint_builds_only_our_parts(target, digit_run, tmp_path):
+def test_an_untrusted_checkpoint_builds_only_seqmodels_classes(target, digit_run, tmp_path):
     content = torch.load(digit_run / "model.ckpt", weights_only=True)
     content["hyper_parameters"]["recogniser"]["weights"] = {"_part_": target}
     torch.save(content, tmp_path / "foreign.ckpt")
@@ -100,7 +100,7 @@ def test_a_checkpoint_builds_only_our_parts(target, digit_run, tmp_path):
         ("adaptation.model.emission.means", float("inf"), "means holds NaN or inf"),
     ],
 )
-def test_a_checkpoint_that_makes_no_sense_is_called_damaged(place, value, sign, tmp_path):
+def test_a_checkpoint_with_implausible_content_is_reported_as_damaged(place, value, sign, tmp_path):
     content = torch.load(STORED / "format1/ar_hmm.ckpt", weights_only=True)
     *parents, key = place.split(".")
     if key in ("means", "gain"):

@@ -55,7 +55,7 @@ def test_a_score_is_the_weighted_sum_of_what_each_member_gives_alone(folder, com
     assert all(result.score >= result.alternatives[0].score for result in results)
 
 
-def test_a_member_with_all_the_say_decides_as_it_does_alone(combined, clips):
+def test_a_member_with_all_the_weight_gives_its_own_result(combined, clips):
     for number, member in enumerate(combined.members):
         only = Combination(combined.members, np.eye(2)[number], member.weights, n_best=3)
         found, expected = (r.transcribe_all(u.audio for u in clips) for r in (only, member))
@@ -82,7 +82,7 @@ def test_a_new_grammar_reaches_every_member(combined, clips):
     assert type(combined.grammar) is not type(other.grammar)
 
 
-def test_a_beam_reaches_every_member_and_a_weight_none(combined):
+def test_the_beam_is_passed_to_members_but_other_weights_are_not(combined):
     before = [member.weights for member in combined.members]
     for other in (
         combined.with_weights(beam=7, penalty=9),
@@ -93,7 +93,7 @@ def test_a_beam_reaches_every_member_and_a_weight_none(combined):
     assert [member.weights for member in combined.members] == before
 
 
-def test_a_member_that_finds_a_clip_too_short_has_no_say(combined, clips):
+def test_a_member_that_finds_a_clip_too_short_is_ignored(combined, clips):
     samples, rate = read_audio(clips[0].audio)
     piece = samples[len(samples) // 2 :][: int(0.15 * rate)]
     other = combined.with_grammar(phrases=["seven"])
@@ -109,7 +109,7 @@ def test_a_clip_too_long_for_a_batch_gets_the_same_result(combined, clips, monke
     assert (found.text, found.score) == (expected.text, pytest.approx(expected.score))
 
 
-def test_the_fitted_scales_are_those_that_drew_the_right_answers():
+def test_fitting_recovers_the_scales_that_generated_the_labels():
     rng, true = np.random.default_rng(0), np.array([0.6, 0.1])
     words, found, references = [("a",), ("b",), ("c",)], {}, []
     for item in range(1500):
@@ -123,6 +123,6 @@ def test_the_fitted_scales_are_those_that_drew_the_right_answers():
 @pytest.mark.parametrize(
     ("members", "message"), [("[a.ckpt]", "members.*at least 2"), ("[a.ckpt,b.ckpt]", "a.ckpt")]
 )
-def test_wrong_members_are_named(tmp_path, members, message):
+def test_invalid_members_get_a_clear_error(tmp_path, members, message):
     with pytest.raises(SeqmodelsError, match=message):
         run(tmp_path, "model=combination", f"model.members={members}")

@@ -30,7 +30,7 @@ def published(tmp_path_factory):
 
 @pytest.fixture
 def saying(monkeypatch):
-    """Makes the network hear these frames: a token, `_` for a blank, or a tuple of near ties."""
+    """Make the network output these frames: a token, `_` for a blank, or a tuple of near ties."""
 
     def say(*parts):
         frames = [f for part in parts for f in (part if isinstance(part, str) else [part])]
@@ -76,7 +76,7 @@ def test_times_and_confidences_are_those_of_the_letters(published, saying):
     assert [w.confidence for w in words] == pytest.approx([1, 1 / (1 + np.exp(-0.5))], abs=1e-4)
 
 
-def test_an_ngram_settles_ties_and_other_words_are_spelled(published, saying, tmp_path):
+def test_an_ngram_breaks_ties_and_unknown_words_are_spelled_out(published, saying, tmp_path):
     clip = saying("_the|s", ("o", "u"), "n|isn't|_zigzag_|hot_")
     assert published[2].transcribe(clip, 16000).text == "the son isn't zigzag hot"
     published[2].with_grammar(language_model=NGram.estimate(TEXT, 3)).save(tmp_path / "lm.ckpt")
@@ -100,7 +100,7 @@ def test_words_phrases_and_alignment_work_on_letters(published, saying):
 
 
 @pytest.mark.parametrize("vocabulary", [None, ["the", "sun", "is", "<unk>"]])
-def test_opening_an_ngram_changes_only_the_unknown_word(vocabulary):
+def test_setting_the_unknown_rate_changes_only_the_unknown_word(vocabulary):
     ngram = NGram.estimate(TEXT, 3, vocabulary)
     old, new = LanguageModel(ngram), LanguageModel(with_unknown(ngram, 0.2))
     for sentence in itertools.product(["the", "sun", "is"], repeat=3):
@@ -109,7 +109,7 @@ def test_opening_an_ngram_changes_only_the_unknown_word(vocabulary):
     assert new.log_probability(["<unk>", "the"]) > -np.inf
 
 
-def test_the_commands_take_its_name(published, tmp_path, capsys):
+def test_the_commands_accept_a_hugging_face_name(published, tmp_path, capsys):
     folder, _, recogniser = published
     soundfile.write(tmp_path / "a.wav", CLIPS[2] / 9, 16000)
     text = recogniser.transcribe(tmp_path / "a.wav").text

@@ -1,4 +1,6 @@
+import gc
 import io
+import weakref
 
 import pytest
 import soundfile
@@ -58,7 +60,7 @@ def test_rows_that_may_be_clips_are_mixed_with_a_warning(stored, caplog, kind):
     assert "may hold different sounds" in caplog.text
 
 
-def test_a_list_of_clips_is_sent_to_transcribe_all(stored):
+def test_the_error_for_a_list_of_clips_names_transcribe_all(stored):
     with pytest.raises(SeqmodelsError, match="transcribe_all"):
         stored.transcribe([SEVEN, SEVEN], 8000)
 
@@ -96,7 +98,7 @@ def test_forward_decoding_ranks_words_by_the_sum_over_their_paths(digit_run, dig
     assert found == pytest.approx(totals, abs=1e-2) and summed.score > best.score + 1
 
 
-def test_a_steady_noise_gives_no_words_but_a_word_in_it_is_heard(stored):
+def test_steady_noise_gives_no_words_but_a_word_in_noise_is_recognised(stored):
     noise = torch.randint(-1, 2, (40000,), generator=torch.Generator().manual_seed(0)) / 32768
     for sound in noise, noise + 1e-3 * torch.sin(torch.arange(40000) * torch.pi / 80):
         found = stored.transcribe(sound, 8000)
@@ -106,6 +108,17 @@ def test_a_steady_noise_gives_no_words_but_a_word_in_it_is_heard(stored):
     assert stored.transcribe(noise, 8000).words
 
 
-def test_an_endless_list_of_words_is_refused_at_once(stored):
+def test_a_word_list_over_the_limit_is_refused(stored):
     with pytest.raises(SeqmodelsError, match="200,000 different words"):
         stored.with_grammar(words=map("w{}".format, range(200_000)))
+
+
+def test_cached_transcript_graphs_last_exactly_as_long_as_their_model():
+    recognisers = [seqmodels.load(ROOT / "tests/checkpoints/format1/hmm.ckpt") for _ in range(6)]
+    graphs = [weakref.ref(r.transcript_graph("seven")) for r in recognisers]
+    gc.collect()
+    assert graphs[0]() is recognisers[0].transcript_graph("seven")
+    recognisers.clear()
+    gc.collect()  # frees the topologies
+    gc.collect()  # frees their caches
+    assert [graph() for graph in graphs] == [None] * 6

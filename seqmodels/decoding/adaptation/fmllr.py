@@ -1,4 +1,7 @@
-"""fMLLR: an affine map of each speaker's features toward a plain Gaussian model."""
+"""Feature-space MLLR (Gales, 1998): an affine transform of each speaker's features.
+
+The transform maximises the likelihood of the speaker's frames under a diagonal GMM-HMM.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -23,26 +26,32 @@ from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
 from seqmodels.ops.recursion import backend_for
 
 SPEAKERS_AT_ONCE = 32
-ENOUGH_FRAMES = 30_000  # more of one speaker would hardly change the transform
-EARLY_FRAMES = 6000  # of a speaker, for the rough transforms before the last round
-MAX_HOST_FRAMES = 1000  # on a device, so little speech would be hundreds of tiny steps
+ENOUGH_FRAMES = 30_000  # per speaker; more would hardly change the transform
+EARLY_FRAMES = 6000  # per speaker, for the rough transforms of all passes but the last
+MAX_HOST_FRAMES = 1000  # fewer frames are adapted on the CPU; a GPU would run many tiny kernels
 
 FindPaths = Callable[[ClipSet, list[int]], Iterable[tuple[int, Alignment]]]
 
 
 class FeatureTransforms(SpeakerAdaptation):
-    """One fMLLR transform [W,W+1] for each adapted speaker."""
+    """One fMLLR transform `[D, D + 1]` for each adapted speaker. Its last column is the bias."""
 
     def feature_transform(self, speaker: Hashable) -> Tensor | None:
         return self.by_speaker.get(speaker)
 
 
 class FMLLR(nn.Module, Serialisable):
-    """Estimates transforms in `passes` rounds of finding paths and fitting to them.
+    """An estimator of per-speaker fMLLR transforms, which alternates alignment and estimation.
 
-    `prior_frames` frames drawn from the model itself pull a transform toward no change, and a
-    speaker with fewer than `min_frames` frames gets none. With `speech_only`, silence has no say.
-    With `shifts`, recognition also moves each state's means to the speaker (shifts.py).
+    Args:
+        model: The model of diagonal Gaussian mixtures that features are adapted to. It is frozen.
+        passes: The number of rounds of finding paths and estimating transforms from them.
+        prior_frames: The weight, in frames, of statistics drawn from the model itself, which shrink
+            each transform toward the identity.
+        min_frames: A speaker with fewer frames gets no transform.
+        speech_only: Whether to leave out frames that are aligned to silence.
+        shifts: Whether recognition also estimates per-speaker offsets of the state means (see
+            `mean_offsets.py`).
     """
 
     def __init__(
@@ -62,7 +71,10 @@ class FMLLR(nn.Module, Serialisable):
         self.speech_only, self.shifts = speech_only, shifts
 
     def placed_for(self, speech: ClipSet) -> "FMLLR":
-        """Itself, or for little speech a copy on the host, unless a back end has been chosen."""
+        """Return this estimator, or a CPU copy of it if there is too little speech for a GPU.
+
+        No copy is made if another back end has been chosen for the CPU.
+        """
         model = self.model
         if model.front_end.mean.is_cpu or backend_for("cpu") != "cpu":
             return self
@@ -70,7 +82,7 @@ class FMLLR(nn.Module, Serialisable):
         return host_copy(self, [model.topology, model.front_end.analysis]) if is_little else self
 
     def speakers(self, speech: ClipSet) -> dict[Hashable, list[int]]:
-        """The clips to fit each speaker's transform to; none for one who has said too little."""
+        """Return the indices of the clips to use for each speaker who has at least `min_frames`."""
         analysis = self.model.front_end.analysis
         lengths = speech.scan(analysis).lengths
         return {
@@ -87,9 +99,17 @@ class FMLLR(nn.Module, Serialisable):
         find_paths: FindPaths,
         words_known: bool,
     ) -> list[SpeakerAdaptation]:
-        """Estimate the speakers' transforms, and their mean offsets unless the words are known.
+        """Estimate the speakers' transforms and, if `shifts` is set, their mean offsets.
 
-        Where the words are known, the first round's alignments serve for all rounds.
+        Args:
+            speech: The unadapted clips.
+            speakers: The indices of the clips to use for each speaker.
+            find_paths: Aligns or decodes the clips at the given indices, and yields (index, path).
+            words_known: Whether `find_paths` aligns to true transcripts. If so, the first pass's
+                alignments are used in all passes, and no mean offsets are estimated.
+
+        Returns:
+            The feature transforms, followed by the mean offsets if there are any.
         """
         names, transforms = list(speakers), FeatureTransforms({})
         offsets = MeanOffsets({}, self.model) if self.shifts and not words_known else None
@@ -100,11 +120,11 @@ class FMLLR(nn.Module, Serialisable):
         for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
             clips = [speakers[name] for name in names[first : first + SPEAKERS_AT_ONCE]]
             adapted = speech.with_adaptations(fitted := FeatureTransforms({}))
-            for turn in range(self.passes):
-                is_early = turn < self.passes - 1
-                most = EARLY_FRAMES if is_early else math.inf
-                items = [item for own in clips for item in evenly_spaced(own, lengths, most)]
-                if not (turn and words_known):
+            for iteration in range(self.passes):
+                is_early = iteration < self.passes - 1
+                limit = EARLY_FRAMES if is_early else math.inf
+                items = [item for ids in clips for item in evenly_spaced(ids, lengths, limit)]
+                if not (iteration and words_known):
                     wanted = list(chain(*clips)) if words_known else items
                     paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
                 columns = {item: paths[item] for item in items if item in paths}
@@ -116,7 +136,7 @@ class FMLLR(nn.Module, Serialisable):
         return found
 
     def _prior(self) -> Tensor:
-        """The statistics of one frame that is drawn from the model."""
+        """Return the expected fMLLR statistics of one frame drawn from the model."""
         mixture = self.model.emission
         weights = to_widest_float(mixture.occupancy[mixture.live])
         gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
@@ -125,6 +145,7 @@ class FMLLR(nn.Module, Serialisable):
     def _fit(
         self, speech: ClipSet, columns: Mapping[int, np.ndarray], prior: Tensor
     ) -> dict[Hashable, Tensor]:
+        """Estimate one transform per speaker from alignments `[T]`, keyed by clip index."""
         front_end = self.model.front_end
         by_speaker: dict[Hashable, list[int]] = {}
         for item in columns:
@@ -137,9 +158,9 @@ class FMLLR(nn.Module, Serialisable):
             for group in speech.groups(front_end.analysis, items):
                 frames = speech.with_adaptations().concatenated_frames(group, front_end)
                 states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
-                spoken = ~torch.isin(states, silence)
-                if self.speech_only and spoken.any():
-                    frames, states = frames[spoken], states[spoken]
+                is_speech = ~torch.isin(states, silence)
+                if self.speech_only and is_speech.any():
+                    frames, states = frames[is_speech], states[is_speech]
                 for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
                     block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
                     statistics = self._statistics(block, path, speech.feature_transform(speaker))
@@ -151,21 +172,24 @@ class FMLLR(nn.Module, Serialisable):
         return dict(zip(by_speaker, fitted, strict=True))
 
     def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
-        """Of unadapted frames [N,D] in `states` [N]; `transform` decides among the components."""
+        """Return the fMLLR statistics of unadapted frames `[N, D]` aligned to `states` `[N]`.
+
+        The mixture components' posteriors are computed after applying the current `transform`.
+        """
         mixture, states = self.model.emission, states.to(frames.device).long()
         adapted = frames
         if transform is not None:
             transform = transform.to(frames)
             adapted = torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
-        shares = mixture.component_posteriors(adapted, states)
+        gamma = mixture.component_posteriors(adapted, states)
         precisions = (-mixture.log_variances).exp()
         table = torch.cat([precisions, precisions * mixture.means], 2).flatten(0, 1)
-        rows = states[:, None] * shares.shape[1] + torch.arange(shares.shape[1]).to(states)
-        expected = nn.functional.embedding_bag(rows, table, per_sample_weights=shares, mode="sum")
+        rows = states[:, None] * gamma.shape[1] + torch.arange(gamma.shape[1]).to(states)
+        expected = nn.functional.embedding_bag(rows, table, per_sample_weights=gamma, mode="sum")
         return fmllr_statistics(frames, *expected.chunk(2, 1))
 
 
 def evenly_spaced(items: list[int], lengths: np.ndarray, n_frames: float) -> list[int]:
-    """A choice of the clips that has about this many frames in all."""
+    """Select evenly spaced clip indices from `items` whose lengths add up to about `n_frames`."""
     count = math.ceil(len(items) * min(1.0, n_frames / lengths[items].sum()))
-    return [items[place * len(items) // count] for place in range(count)]
+    return [items[index * len(items) // count] for index in range(count)]

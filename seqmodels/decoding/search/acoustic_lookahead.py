@@ -1,8 +1,9 @@
-"""Acoustic look-ahead: how well the frames to come suit each state.
+"""Acoustic look-ahead: an estimate of how well the coming frames suit each state.
 
-A sketch of the graph merges states into a few thousand kinds, and forgets the words. One backward
-pass over it gives each kind's best future. A token that is about to do badly is then pruned before
-it has cost anything. The futures steer pruning only, and change no path's score.
+The decoding graph is reduced to a few thousand clusters of states, without word identities. One
+backward Viterbi pass over the reduced graph gives each cluster's best future score at each frame.
+The beam search adds that score to its tokens, and so prunes early those that are about to do badly.
+Future scores affect only pruning, and change no complete path's score.
 """
 
 from typing import NamedTuple
@@ -12,77 +13,94 @@ import numpy as np
 from seqmodels.ops.cpu.compiled import lean_kernel
 from seqmodels.ops.graph import Graph
 
-HOP_COST = 2.5  # of entering a unit, in place of what the forgotten words would charge
+JUNCTION_COST = 2.5  # nats for passing between units, in place of the language model's cost
 
 
 class LookaheadGraph(NamedTuple):
-    """Kinds read columns, and columns lead to kinds."""
+    """The decoding graph with word identities removed and similar states merged into clusters.
 
-    kind_of: np.ndarray  # [S]
-    reads: np.ndarray  # [R,2] of (column, kind)
-    leads: np.ndarray  # [L,3] of (kind, column, transition)
-    costs: np.ndarray  # [kinds]
+    Attributes:
+        cluster_of: The cluster of each state of the decoding graph, `[S]`.
+        exits: The distinct (score column, source cluster) pairs of the arcs, `[R, 2]`.
+        entries: The distinct (destination cluster, score column, transition) triples, `[L, 3]`.
+        costs: The cost of leaving each cluster, `[clusters]`.
+    """
+
+    cluster_of: np.ndarray
+    exits: np.ndarray
+    entries: np.ndarray
+    costs: np.ndarray
 
     @classmethod
     def of(cls, graph: Graph, unit_of: np.ndarray) -> "LookaheadGraph":
-        """A state that loops is of its column's kind, and a junction of its two units'.
+        """Reduce a decoding graph for acoustic look-ahead, given each score column's unit `[U]`.
 
-        `unit_of` [U] names the unit that each column belongs to.
+        States with a self-loop are clustered by that loop's column. Other states are junctions,
+        which are clustered by the units before and after them.
         """
         before, after = np.zeros((2, graph.n_states), np.int64)
         before[graph.destination] = after[graph.source] = unit_of[graph.column]
         loops = graph.source == graph.destination
         keys = len(unit_of) * (1 + before) + after
         keys[graph.source[loops]] = graph.column[loops]
-        keys, kind_of = np.unique(keys, return_inverse=True)
-        reads = _distinct(graph.column, kind_of[graph.source])
-        leads = _distinct(kind_of[graph.destination], graph.column, graph.transition)
-        costs = (HOP_COST * (keys >= len(unit_of))).astype(np.float32)
-        return cls(kind_of.astype(np.int32), reads, leads, costs)
+        keys, cluster_of = np.unique(keys, return_inverse=True)
+        exits = _unique_rows(graph.column, cluster_of[graph.source])
+        entries = _unique_rows(cluster_of[graph.destination], graph.column, graph.transition)
+        costs = (JUNCTION_COST * (keys >= len(unit_of))).astype(np.float32)
+        return cls(cluster_of.astype(np.int32), exits, entries, costs)
 
     def futures(self, scores: np.ndarray, transitions: np.ndarray, scale: float) -> np.ndarray:
-        """Each kind's [T,kinds] after each frame of scores [T,U]: at most 0, and 0 at the end."""
+        """Return each cluster's best score over the frames after each frame, `[T, clusters]`.
+
+        `scores` `[T, U]` are multiplied by `scale`, and `transitions` must be scaled already. The
+        results are relative to the best in each frame, so they are at most 0. They are 0 after the
+        last frame.
+        """
         futures = np.empty((len(scores) + 1, len(self.costs)), np.float32)
-        weights = transitions[self.leads[:, 2]].astype(np.float32)
-        _fill(
-            self, weights, scores, np.float32(scale), np.empty(scores.shape[1], np.float32), futures
-        )
+        weights = transitions[self.entries[:, 2]].astype(np.float32)
+        by_column = np.empty(scores.shape[1], np.float32)
+        _backward_pass(self, weights, scores, np.float32(scale), by_column, futures)
         return futures[1:]
 
 
-def _distinct(*fields: np.ndarray) -> np.ndarray:
+def _unique_rows(*fields: np.ndarray) -> np.ndarray:
+    """Return the sorted distinct rows `[N, len(fields)]` of integer columns that may have -1."""
     shape = [int(field.max(initial=0)) + 2 for field in fields]
     keys = np.unique(np.ravel_multi_index([field + 1 for field in fields], shape))
     return np.stack(np.unravel_index(keys, shape), 1).astype(np.int32) - 1
 
 
 @lean_kernel
-def _fill(
-    sketch: LookaheadGraph,
+def _backward_pass(
+    graph: LookaheadGraph,
     weights: np.ndarray,
     scores: np.ndarray,
     scale: np.float32,
     by_column: np.ndarray,
     futures: np.ndarray,
 ) -> None:
-    _, reads, leads, costs = sketch
-    for kind in range(len(costs)):
-        futures[len(scores), kind] = 0
+    """Fill `futures` `[T + 1, clusters]` with normalised backward Viterbi scores.
+
+    `weights` has a transition weight for each row of `graph.entries`. `by_column` is scratch space.
+    """
+    _, exits, entries, costs = graph
+    for cluster in range(len(costs)):
+        futures[len(scores), cluster] = 0
     for t in range(len(scores) - 1, -1, -1):
         now, later = futures[t], futures[t + 1]
         for column in range(len(by_column)):
             by_column[column] = -np.inf
-        for lead in range(len(leads)):
-            source, value = np.uint32(leads[lead, 1]), later[np.uint32(leads[lead, 0])]
-            by_column[source] = max(by_column[source], value + weights[lead])
-        best = -1e30  # finite, so that a frame that no state can take gives no NaN
+        for entry in range(len(entries)):
+            source, value = np.uint32(entries[entry, 1]), later[np.uint32(entries[entry, 0])]
+            by_column[source] = max(by_column[source], value + weights[entry])
+        best = -1e30  # finite, to avoid NaN in a frame that is impossible in every state
         for column in range(len(by_column)):
             by_column[column] += scale * np.float32(scores[t, column])
             best = max(best, by_column[column])
-        for kind in range(len(costs)):
-            now[kind] = -np.inf
-        for read in range(len(reads)):
-            reader = np.uint32(reads[read, 1])
-            now[reader] = max(now[reader], by_column[np.uint32(reads[read, 0])])
-        for kind in range(len(costs)):
-            now[kind] -= best + costs[kind]
+        for cluster in range(len(costs)):
+            now[cluster] = -np.inf
+        for index in range(len(exits)):
+            target = np.uint32(exits[index, 1])
+            now[target] = max(now[target], by_column[np.uint32(exits[index, 0])])
+        for cluster in range(len(costs)):
+            now[cluster] -= best + costs[cluster]

@@ -1,4 +1,4 @@
-"""Beam search through a graph, asking an n-gram about each word as it goes."""
+"""Time-synchronous Viterbi beam search, with an n-gram language model applied on the fly."""
 
 from collections.abc import Iterable
 from operator import is_
@@ -17,33 +17,46 @@ from seqmodels.ops.graph import NONE, Graph
 
 BEAM = 16.0
 MAX_ACTIVE = 7000
-# Of a large vocabulary. A lone token would never leave a word whose successors all cost a beam.
+# For lexicon trees: a lone token could not leave a word if all successors cost more than the beam.
 MIN_ACTIVE = 100
 LATTICE_WIDTH = 6.0
-CONFIDENCE_WIDTH = 7.0  # a rival further behind has under a thousandth of the posterior
+CONFIDENCE_WIDTH = 7.0  # nats; a word further behind has under a thousandth of the posterior
 
 
 class Hypothesis(NamedTuple):
+    """One path that the beam search found, with its log score and optional word confidences."""
+
     arcs: np.ndarray  # [T] indices into the graph's arrays
     score: float
     confidences: np.ndarray | None  # one for each word arc on the path
 
 
 class Problem(NamedTuple):
-    """A path scores `scale * (frame scores + transitions) + log P(words) - penalty * words`.
+    """The graph, language model and weights for a beam search. The score of a path is
 
-    `arc_words` [A] holds an index into `lm.words` (with no `lm`, any word id) on one arc of each
-    word, and NONE elsewhere.
+        scale * (frame scores + transitions) + arc weights + log P(words) - penalty * n_words
+
+    Attributes:
+        graph: The graph to search.
+        arc_words: A word id on one arc of each word, and NONE on other arcs, `[A]`. With an `lm`,
+            the ids index `lm.words`.
+        transitions: The learned log transition weights, `[K]`.
+        lm: An n-gram whose probabilities are added during the search.
+        look: Tables for language-model look-ahead.
+        scale: The acoustic scale.
+        penalty: The word insertion penalty.
+        frames: If the graph is a lattice, the frame that each arc consumes, `[A]`.
+        sketch: The reduced graph for acoustic look-ahead.
     """
 
     graph: Graph
     arc_words: np.ndarray
-    transitions: np.ndarray  # [K]
+    transitions: np.ndarray
     lm: NGram | None = None
     look: LookAhead | None = None
     scale: float = 1.0
     penalty: float = 0.0
-    frames: np.ndarray | None = None  # [A], when each arc is taken, if the graph is a lattice
+    frames: np.ndarray | None = None
     sketch: LookaheadGraph | None = None
 
 
@@ -55,12 +68,21 @@ def beam_search(
     n_best: int = 1,
     confidences: bool = False,
 ) -> list[Hypothesis]:
-    """The best path of each of the `n_best` best word sequences, best first.
+    """Find the best path of each of the `n_best` best word sequences by beam search.
 
-    `scores` are consecutive chunks [t,U]. Each frame keeps at most `max_active` tokens, those
-    within `beam` of its best, and alternatives further than `beam` behind the best path are
-    dropped. With both wide the result is exact. Every path returned ends in a final state; if none
-    survives, the list is empty.
+    The result is exact if `beam` and `max_active` are large enough.
+
+    Args:
+        problem: The graph, language model and weights.
+        scores: One clip's frame scores, in consecutive chunks `[t, U]`.
+        beam: Tokens further than this below a frame's best are pruned, and so are alternatives
+            further than this below the best path.
+        max_active: The most tokens to keep at each frame.
+        n_best: The most word sequences to return.
+        confidences: Whether to compute a posterior for each word.
+
+    Returns:
+        Paths that end in a final state, best first. The list is empty if none survived pruning.
     """
     if not (beam > 0 and max_active >= 1 and n_best >= 1):
         raise SeqmodelsError(
@@ -80,9 +102,10 @@ def beam_search(
 def lattice_of(
     problem: Problem, scores: Iterable[np.ndarray], beam: float, width: float = LATTICE_WIDTH
 ) -> Problem | None:
-    """The same problem on a graph of only the word sequences within `width` of the best.
+    """Run a beam search, and return the problem with its graph replaced by the resulting lattice.
 
-    Searching that again is quick, whatever the weights or the language model.
+    The lattice contains the word sequences within `width` of the best. Searching it again, with
+    other weights or another language model, is fast. Return None if no complete path survives.
     """
     limits = _limits(problem, beam, MAX_ACTIVE, width, other_words_only=True)
     if not (found := _search(problem, scores, limits)):
@@ -102,7 +125,10 @@ def _limits(
 def _search(
     problem: Problem, scores: Iterable[np.ndarray], limits: Limits
 ) -> tuple[Lattice, float] | None:
-    """The closed lattice, and the best path's score."""
+    """Pass tokens through all frames, and return the finished lattice and the best path's score.
+
+    Return None if no token reaches a final state.
+    """
     graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
     if index is None or not index.is_for(problem):
         index = _INDICES[graph] = _ArcIndex(problem)
@@ -124,14 +150,14 @@ def _search(
     tokens["history"] = lm.start_state if lm else 0
     lattice = Lattice(len(tokens), limits.width)
     for chunk in scores:
-        left = index.checked_scores(chunk)
-        futures = np.zeros((len(left), 1), np.float32)
+        rest = index.checked_scores(chunk)
+        futures = np.zeros((len(rest), 1), np.float32)
         if problem.sketch:
-            futures = problem.sketch.futures(left, transitions, problem.scale)
-        while len(left):
+            futures = problem.sketch.futures(rest, transitions, problem.scale)
+        while len(rest):
             room = lattice.buffer[lattice.n_links :]
             tokens, n_frames, n_links, n_nodes, needed = advance(
-                network, left, futures, tokens, room, lattice.n_frames, lattice.n_nodes, limits
+                network, rest, futures, tokens, room, lattice.n_frames, lattice.n_nodes, limits
             )
             if len(tokens) == 0:
                 return None
@@ -140,7 +166,7 @@ def _search(
             lattice.n_nodes += n_nodes
             if needed:
                 lattice.make_room(needed, len(tokens))
-            left, futures = left[n_frames:], futures[n_frames:]
+            rest, futures = rest[n_frames:], futures[n_frames:]
 
     totals = _final_scores(tokens, graph, lm)
     best = float(totals.max(initial=-np.inf))
@@ -151,19 +177,22 @@ def _search(
 
 
 class _ArcIndex:
-    """A graph's arcs by source state. The kernels check no bounds, so this does."""
+    """A graph's arcs sorted by source state, in the layout that the search kernels use.
+
+    The kernels do not check array bounds, so this class validates their inputs.
+    """
 
     def __init__(self, problem: Problem) -> None:
         graph, arc_words = problem.graph, problem.arc_words
-        self._made_from = _, look, sketch = arc_words, problem.look, problem.sketch
+        self._made_from = _, tables, reduced = arc_words, problem.look, problem.sketch
         if arc_words.shape != (graph.n_arcs,):
             raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
         self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
         self.first_arc = np.searchsorted(graph.source[order], np.arange(graph.n_states + 1))
         self.arcs = np.empty(graph.n_arcs, ARC)
         self.arcs["word"] = arc_words[order]
-        self.arcs["kind"] = sketch.kind_of[graph.destination[order]] if sketch else 0
-        self.arcs["span"] = look.span_of_arc[order] if look else ANY_WORD
+        self.arcs["cluster"] = reduced.cluster_of[graph.destination[order]] if reduced else 0
+        self.arcs["span"] = tables.span_of_arc[order] if tables else ANY_WORD
         for field in ("weight", "destination", "column", "transition"):
             self.arcs[field] = getattr(graph, field)[order]
         self.last_word = arc_words.max(initial=NONE)
@@ -172,9 +201,11 @@ class _ArcIndex:
         self.n_transitions = graph.transition.max(initial=NONE) + 1
 
     def is_for(self, problem: Problem) -> bool:
+        """Return whether this index was built from the problem's word ids and look-ahead tables."""
         return all(map(is_, self._made_from, (problem.arc_words, problem.look, problem.sketch)))
 
     def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
+        """Raise `SeqmodelsError` if an arc refers to a transition or a word that does not exist."""
         if len(transitions) < self.n_transitions:
             raise SeqmodelsError(
                 f"expected {self.n_transitions} transitions, got {len(transitions)}"
@@ -185,6 +216,7 @@ class _ArcIndex:
             )
 
     def checked_scores(self, chunk: np.ndarray) -> np.ndarray:
+        """Return scores `[t, U]` as a contiguous float array, after checking their shape."""
         scores = np.ascontiguousarray(chunk, np.result_type(chunk, np.float32))
         if scores.ndim != 2 or scores.shape[1] < self.n_columns:
             raise SeqmodelsError(
@@ -197,7 +229,8 @@ _INDICES: WeakKeyDictionary[Graph, _ArcIndex] = WeakKeyDictionary()
 
 
 def _automaton(lm: NGram | None) -> Automaton:
-    if lm is None:  # never read, but of the same types, so that one compiled kernel serves both
+    """Return an n-gram's arrays for the search kernel, or empty arrays if there is no n-gram."""
+    if lm is None:  # the same types as an n-gram's, so that one compiled kernel serves both
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
         return numbers, numbers, weights, numbers, weights, numbers
     arcs = (lm.first_arc, lm.arc_token, lm.arc_weight, lm.arc_state)
@@ -205,6 +238,7 @@ def _automaton(lm: NGram | None) -> Automaton:
 
 
 def _final_scores(tokens: np.ndarray, graph: Graph, lm: NGram | None) -> np.ndarray:
+    """Return each token's score plus its final weight and the n-gram's end-of-sentence score."""
     totals = tokens["score"] + graph.final[tokens["state"]]
     if lm:
         ending = totals > -np.inf

@@ -1,4 +1,4 @@
-"""Choosing words by their forward probability, the sum over all their paths."""
+"""Rescoring of n-best lists by forward probability, the sum over all paths of a word sequence."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -7,35 +7,50 @@ from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
-from seqmodels.decoding.search.graph_search import Paths, Weights
+from seqmodels.decoding.search.graph_search import Paths
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.lexicon_expansion import Variants
 
-CANDIDATES = 10  # the word sequences with the best paths, whose sums are then compared
+CANDIDATES = 10  # the size of the Viterbi n-best list that is rescored
 
 
-class ForwardChoice(NamedTuple):
-    names: Sequence[str]  # the words that the paths' labels number
+class ForwardRescorer(NamedTuple):
+    """A re-ranker of n-best lists that scores each word sequence by the sum over all its paths.
+
+    Attributes:
+        words_by_id: The words that the paths' word ids refer to.
+        grammar: The source of language-model probabilities.
+        pronounce: Returns the pronunciations of the given words.
+        settings: The decoding weights with which each set of n-best lists was found.
+        n_best: The number of paths to keep for each clip.
+    """
+
+    words_by_id: Sequence[str]
     grammar: Grammar
     pronounce: Callable[[Iterable[str]], Mapping[str, Variants]]
     settings: Sequence[Weights]
     n_best: int
 
-    def among(self, found: Paths, model: AcousticModel, features: Tensor, lengths: Tensor) -> Paths:
-        """The likeliest of each clip's paths, each with the total of its words as its score."""
+    def rerank(self, found: Paths, model: AcousticModel, frames: Tensor, lengths: Tensor) -> Paths:
+        """Rescore each clip's paths by forward probability, and keep the `n_best` best.
+
+        `frames` are the clips' features, `[B, T, D]`.
+        """
         chosen: Paths = [[] for _ in found]
         for row, length in enumerate(lengths.tolist()):
-            scores = model(features[row : row + 1, :length], lengths[row : row + 1])
+            scores = model(frames[row : row + 1, :length], lengths[row : row + 1])
             for best, paths, weights in zip(chosen, found, self.settings, strict=True):
-                summed = (self._summed(model, scores, path, weights) for path in paths[row])
+                summed = (self._with_total(model, scores, path, weights) for path in paths[row])
                 best.append(sorted(summed, key=lambda path: -path.score)[: self.n_best])
         return chosen
 
-    def _summed(
+    def _with_total(
         self, model: AcousticModel, scores: Scores, path: Alignment, weights: Weights
     ) -> Alignment:
-        words = [self.names[word] for word, _, _ in word_spans(path.labels, model.topology)]
+        """Replace a path's score by its words' forward log probability plus their LM score."""
+        words = [self.words_by_id[word] for word, _, _ in word_spans(path.labels, model.topology)]
         scale = 1 / weights.lm_weight
         graph = model.transcript_graph(words, self.pronounce(words), scale)
         language = self.grammar.log_probability(words) - weights.penalty * len(words)

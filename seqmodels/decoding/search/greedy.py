@@ -1,4 +1,4 @@
-"""The search of a CTC model with no grammar: any letters may come, so each frame takes its best."""
+"""Greedy (best-path) decoding of a CTC model without a grammar."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search.graph_search import Paths, Weights
+from seqmodels.decoding.search.graph_search import Paths
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.graphs.acceptor import BEGINS, FILLERS, PAUSE, SILENCE, Arc
 from seqmodels.graphs.builder import Arcs, graph_of
@@ -16,8 +17,11 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
 
 
-class Greedy:
-    """Stands in for a `Search`. Every word on its paths is word 0, which its letters spell."""
+class GreedySearch:
+    """A replacement for `Search` that picks the best CTC token in each frame.
+
+    Every word on its paths has word id 0. The word's text is given by the letters along the path.
+    """
 
     def __init__(self, topology: CTC) -> None:
         self.topology = topology
@@ -27,7 +31,7 @@ class Greedy:
             self._unit_of[topology.separator] = PAUSE
 
     def penalised(self, penalty: float) -> Graph:
-        """One state that reads any column. It has no arcs of words, which could be penalised."""
+        """Return a one-state graph that allows any CTC token. The penalty is ignored."""
         columns = np.arange(self.topology.n_columns)
         return graph_of([Arcs(np.zeros_like(columns), 0, columns)], np.zeros(1), np.zeros(1), 1)
 
@@ -41,25 +45,31 @@ class Greedy:
         confidences: bool = False,
         rescorer: NGram | None = None,
     ) -> Paths:
-        """As `Search.paths`, but with no alternatives, confidences or rescoring."""
+        """Decode features `[B, T, D]` greedily, and return one path for each setting and clip.
+
+        `n_best`, `confidences` and `rescorer` are ignored.
+        """
         best = []
         for clip, length in zip(features, lengths.tolist(), strict=True):
             scores, columns = torch.cat(list(model.chunked_scores(clip[:length]))).cpu().max(1)
             best.append((self._labels(columns.numpy()), columns.numpy(), float(scores.sum())))
         return [
-            [[Alignment(labels, columns, total / own.lm_weight)] for labels, columns, total in best]
-            for own in settings
+            [[Alignment(labels, columns, total / w.lm_weight)] for labels, columns, total in best]
+            for w in settings
         ]
 
     def _labels(self, columns: np.ndarray) -> np.ndarray:
-        """Those that the topology gives the same path [T] through a graph of words."""
+        """Convert a CTC token sequence `[T]` to the arc labels that mark its letters and words.
+
+        These are the labels that the same path would have in a compiled graph of words.
+        """
         changes = np.flatnonzero(np.diff(columns, prepend=NONE))
         units = self._unit_of[columns[changes]]
-        labels, said = np.full(len(columns), NONE), np.flatnonzero(units != SILENCE)
-        is_letter = np.concatenate([[False], units[said] != PAUSE, [False]])
+        labels, tokens = np.full(len(columns), NONE), np.flatnonzero(units != SILENCE)
+        is_letter = np.concatenate([[False], units[tokens] != PAUSE, [False]])
         begins, ends = is_letter[1:-1] & ~is_letter[:-2], is_letter[1:-1] & ~is_letter[2:]
-        after = said[ends] + 1  # a blank there tells where the word ends
+        after = tokens[ends] + 1  # a blank after the last letter marks the word's end
         labels[changes[after[after < len(changes)]]] = self.topology.label(Arc(0, 0, SILENCE))
-        arcs = Arc(0, 0, units[said], 0.0, np.where(begins, 0, NONE), BEGINS * begins)  # type: ignore[arg-type]
-        labels[changes[said]] = self.topology.label(arcs)
+        arcs = Arc(0, 0, units[tokens], 0.0, np.where(begins, 0, NONE), BEGINS * begins)  # type: ignore[arg-type]
+        labels[changes[tokens]] = self.topology.label(arcs)
         return labels

@@ -1,9 +1,9 @@
-"""The paths that a beam search kept: the best ones, and how sure each of their words is.
+"""The lattice of a beam search, with pruning, n-best lists and word confidences.
 
-A node is a token at one frame, and a link an arc taken between two of them. Both are numbered in
-order of time. A link's slack is how far it falls short of the best way into its destination, so a
-path scores the best score minus the sum of its slacks. A node's regret is the least slack on any
-way from it to the newest nodes.
+A node is a token at one frame, and a link is a graph arc taken between two nodes. Both are numbered
+in time order. A link's slack is how far it falls below the best path into its destination, so a
+path's score is the best score minus the sum of its slacks. A node's extra cost, as in Kaldi, is the
+least total slack on any path from it to the newest nodes.
 """
 
 import heapq
@@ -20,31 +20,39 @@ FIRST_CAPACITY = 1 << 18
 
 
 class Lattice:
-    """Holds every path within `width` of the best one. With a width of 0 it is a traceback."""
+    """The links of all paths within `width` of the best one, which grow as a beam search advances.
+
+    With a width of 0, only the back-pointers of the best paths are stored.
+    """
 
     def __init__(self, n_starts: int, width: float) -> None:
         self.width = width
         self.buffer = np.empty(FIRST_CAPACITY, LINK)
         self.n_links, self.n_nodes, self.n_frames = 0, n_starts, 0
-        self.regret = np.zeros(n_starts)
+        self.extra_cost = np.zeros(n_starts)
 
     @property
     def links(self) -> np.ndarray:
         return self.buffer[: self.n_links]
 
     def make_room(self, n_links: int, n_active: int) -> None:
-        """Forget what leads to none of the `n_active` newest nodes, and grow if that is too little.
+        """Prune the lattice, and grow its buffer if needed, to make space for `n_links` more links.
 
-        Half of the buffer is left free, so that the total work stays linear in the frames.
+        Links that lead to none of the `n_active` newest nodes are removed. At least half of the
+        buffer is left free, so that the total work stays linear in the number of frames.
         """
-        self.n_links, self.regret = _prune(self.links, self.n_nodes, n_active, self.width)
-        self.n_nodes = len(self.regret)
+        self.n_links, self.extra_cost = _prune(self.links, self.n_nodes, n_active, self.width)
+        self.n_nodes = len(self.extra_cost)
         if 2 * (self.n_links + n_links) > len(self.buffer):
             kept, self.buffer = self.links, np.empty(3 * (self.n_links + n_links), LINK)
             self.links[:] = kept
 
     def close(self, slacks: np.ndarray) -> None:
-        """Join the newest nodes to one last node, by links with these slacks and no arc."""
+        """Finish the lattice by linking the newest nodes to one final node, and prune it.
+
+        `slacks` says how far each newest node's final score is below the best. These links have no
+        arc.
+        """
         if self.n_links + len(slacks) > len(self.buffer):
             self.make_room(len(slacks), len(slacks))
         ending = np.flatnonzero(slacks < np.inf)
@@ -55,21 +63,25 @@ class Lattice:
         self.n_nodes += 1
         self.make_room(0, 1)
 
-    def as_graph(self, whole: Graph) -> tuple[Graph, np.ndarray]:
-        """The closed lattice as a graph, and its links [A], which copy arcs of the `whole` one."""
+    def as_graph(self, full: Graph) -> tuple[Graph, np.ndarray]:
+        """Convert the finished lattice to a graph with arcs copied from the searched graph `full`.
+
+        Also returns the link record `[A]` behind each arc of the new graph.
+        """
         links = self.links[self.links["arc"] != NONE]
         arcs, (start, final) = links["arc"], np.full((2, self.n_nodes), -np.inf)
         opening, closing = links["frame"] == 0, links["frame"] == self.n_frames - 1
-        start[links["source"][opening]] = whole.start[whole.source[arcs[opening]]]
-        final[links["destination"][closing]] = whole.final[whole.destination[arcs[closing]]]
-        copied = (
-            values[arcs] for values in (whole.column, whole.weight, whole.transition, whole.label)
-        )
+        start[links["source"][opening]] = full.start[full.source[arcs[opening]]]
+        final[links["destination"][closing]] = full.final[full.destination[arcs[closing]]]
+        copied = (field[arcs] for field in (full.column, full.weight, full.transition, full.label))
         ends = (np.ascontiguousarray(links[side]) for side in ("source", "destination"))
         return Graph(*ends, *copied, start, final), links  # type: ignore[call-arg]
 
     def best_paths(self, arc_words: np.ndarray, n_best: int) -> list[tuple[np.ndarray, float]]:
-        """The arcs [T] and the total slack of the best path of each of the best word sequences."""
+        """Return the best path of each of the `n_best` best word sequences in the finished lattice.
+
+        Each is a pair of its arc indices `[T]` and how far its score is below the best path's.
+        """
         links = self.links
         if n_best == 1:
             paths = [_best_path(links, self.n_nodes - 1, self.n_frames + 1)]
@@ -81,27 +93,28 @@ class Lattice:
         return [(links["arc"][path[:-1]], float(links["slack"][path].sum())) for path in paths]
 
     def confidences(self, arc_words: np.ndarray, arcs: np.ndarray) -> np.ndarray:
-        """The posterior of each word on the path `arcs`, among all that could stand in its place.
+        """Return the posterior of each word on the path `arcs`, among the words that rival it.
 
-        Its place is the frame halfway between the previous word's arc and its own. Its rivals are
-        the words that other paths say next from there, and saying no more. Each counts with its
-        best path: a sum over alignments would favour words for having more states.
+        A word is compared at the frame halfway between the previous word's arc and its own. Its
+        rivals are the next words on other paths from that frame, and the end of the utterance. Each
+        rival is scored by its best path, because a sum over alignments would favour words with more
+        states.
         """
         frames = np.flatnonzero(arc_words[arcs] != NONE)
-        places = (np.append(-1, frames[:-1]) + frames + 1) // 2
+        midpoints = (np.append(-1, frames[:-1]) + frames + 1) // 2
         words = _link_words(self.links, arc_words)
         is_rival = (words != NONE) | (self.links["arc"] == NONE)
         rivals = np.unique(words[is_rival])
         link_rival = np.where(is_rival, np.searchsorted(rivals, words), NONE)
-        said = np.searchsorted(rivals, arc_words[arcs[frames]])
-        first_links = np.searchsorted(self.links["frame"], places)
+        chosen = np.searchsorted(rivals, arc_words[arcs[frames]])
+        first_links = np.searchsorted(self.links["frame"], midpoints)
 
         posteriors = np.empty(len(frames))
         scratch = np.full(self.n_nodes, np.inf)
         for index, first in enumerate(first_links):
             slacks = np.full(len(rivals), np.inf)
-            _next_words(self.links[first:], link_rival[first:], self.regret, scratch, slacks)
-            posteriors[index] = np.exp(-slacks[said[index]]) / np.exp(-slacks).sum()
+            _next_words(self.links[first:], link_rival[first:], self.extra_cost, scratch, slacks)
+            posteriors[index] = np.exp(-slacks[chosen[index]]) / np.exp(-slacks).sum()
         return posteriors
 
 
@@ -111,26 +124,27 @@ def _link_words(links: np.ndarray, arc_words: np.ndarray) -> np.ndarray:
 
 @kernel
 def _prune(links: np.ndarray, n_nodes: int, n_active: int, width: float) -> tuple[int, np.ndarray]:
-    """Close up the links within `width`, and number their nodes anew.
+    """Remove, in place, the links on no path within `width` of the best, and renumber the nodes.
 
-    Returns how many links are left, and the regrets of the nodes that are left.
+    Paths must end in one of the `n_active` newest nodes. Returns the number of links that are left,
+    and the extra cost of each node that is left.
     """
-    regret = np.empty(n_nodes)
+    extra_cost = np.empty(n_nodes)
     for node in range(n_nodes):
-        regret[node] = np.inf if node < n_nodes - n_active else 0.0
+        extra_cost[node] = np.inf if node < n_nodes - n_active else 0.0
     for index in range(len(links) - 1, -1, -1):
         link = links[index]
-        through = link["slack"] + regret[link["destination"]]
+        through = link["slack"] + extra_cost[link["destination"]]
         if through > width or through == np.inf:
             link["source"] = NONE
-        elif through < regret[link["source"]]:
-            regret[link["source"]] = through
+        elif through < extra_cost[link["source"]]:
+            extra_cost[link["source"]] = through
 
     number = np.empty(n_nodes, np.int32)
     n_kept = 0
     for node in range(n_nodes):
-        if regret[node] < np.inf:
-            number[node], regret[n_kept] = n_kept, regret[node]
+        if extra_cost[node] < np.inf:
+            number[node], extra_cost[n_kept] = n_kept, extra_cost[node]
             n_kept += 1
     n_links = 0
     for index in range(len(links)):
@@ -140,14 +154,15 @@ def _prune(links: np.ndarray, n_nodes: int, n_active: int, width: float) -> tupl
             link["destination"] = number[link["destination"]]
             links[n_links] = link
             n_links += 1
-    return n_links, regret[:n_kept]
+    return n_links, extra_cost[:n_kept]
 
 
 @kernel
 def _best_path(links: np.ndarray, node: int, length: int) -> np.ndarray:
-    """The indices of the links without slack that lead to `node`.
+    """Trace back the best path into `node`, and return the indices of its `length` links.
 
-    Of tied links the first wins, as in a traceback, so homophones do not depend on the width.
+    The first of tied links wins, as in a Viterbi traceback, so the choice among homophones does not
+    depend on the lattice's width.
     """
     path, index = np.empty(length, np.int64), len(links) - 1
     for frame in range(length - 1, -1, -1):
@@ -163,11 +178,14 @@ def _best_path(links: np.ndarray, node: int, length: int) -> np.ndarray:
 def _distinct_paths(
     links: np.ndarray, first_link: np.ndarray, words: np.ndarray, length: int, n_best: int
 ) -> list[np.ndarray]:
-    """Dijkstra's search backward from the last node, over pairs of a node and the words after it.
+    """Return the link indices of the best path of each of the `n_best` best word sequences.
 
-    `links` are sorted by destination. A node needs only its `n_best` best word sequences.
+    This is Dijkstra's search backward from the final node, over pairs of a node and the word
+    sequence that follows it. Each node is expanded at most `n_best` times. `links` are sorted by
+    destination, `first_link` has each node's offset in them, and `words` has each link's word id or
+    NONE.
     """
-    sequences = {(NONE, NONE): 0}  # (a word, the sequence after it): the number of the two together
+    sequences = {(NONE, NONE): 0}  # (word, id of the sequence after it) -> id of both together
     seen = {(NONE, NONE): True}
     visits = np.zeros(len(first_link), np.int64)
     steps = [(NONE, NONE)]  # (a link, the step that follows it in time)
@@ -205,13 +223,14 @@ def _distinct_paths(
 def _next_words(
     links: np.ndarray,
     link_rival: np.ndarray,
-    regret: np.ndarray,
+    extra_cost: np.ndarray,
     wordless: np.ndarray,
     slacks: np.ndarray,
 ) -> None:
-    """Set `slacks` to the least slack of a path on which each rival is the first in `links`.
+    """Set `slacks[r]` to the least slack of any path whose first word in `links` is rival word `r`.
 
-    `wordless` is the least slack to each node without a word; it comes and is left at infinity.
+    `link_rival` has each link's rival index, or NONE. `wordless` is scratch space for the least
+    slack with which each node is reached without a word. It must be all infinity, and is left so.
     """
     first_frame = last_frame = links[0]["frame"]
     index = 0
@@ -219,7 +238,7 @@ def _next_words(
         link, rival = links[index], link_rival[index]
         slack = link["slack"] + (0.0 if link["frame"] == first_frame else wordless[link["source"]])
         if rival != NONE:
-            slacks[rival] = min(slacks[rival], slack + regret[link["destination"]])
+            slacks[rival] = min(slacks[rival], slack + extra_cost[link["destination"]])
         elif slack < wordless[link["destination"]]:
             wordless[link["destination"]], last_frame = slack, link["frame"] + 1
         index += 1

@@ -1,8 +1,9 @@
-"""Language-model look-ahead: what the best word that a state can still lead to will cost.
+"""Language-model look-ahead: the n-gram score of the best word that a tree state can still reach.
 
-Pronunciations are ranked in the order of the lexicon tree, so those that a state leads to lie in
-one span of ranks. The best score in a span steers pruning until the word is known. A history that
-lists no word of the span must back off, and does so at once, which lets its tokens merge.
+Pronunciations are numbered (ranked) in the order of the lexicon tree, so those that a state leads
+to form one contiguous span of ranks. The best score in the span guides pruning until the word is
+known. A history with no explicit n-gram for any word in the span backs off immediately, which lets
+its tokens recombine with others.
 """
 
 from typing import NamedTuple
@@ -13,60 +14,87 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.cpu.compiled import kernel, lean_kernel
 from seqmodels.ops.graph import NONE, Graph
 
-ANY_WORD = 0  # the span of a state that may lead to most words, or to the end
-WIDEST_SHARE = 0.25  # of the ranks; a wider span says too little to be worth a question
-REMEMBERED = 1 << 17  # answers
+ANY_WORD = 0  # the span of a state that can lead to a large share of the words, or to the end
+WIDEST_SHARE = 0.25  # of all ranks; a wider span is too uninformative to be worth a lookup
+CACHE_SIZE = 1 << 17  # entries; a power of two
 
-ANSWER = np.dtype([("question", "i8"), ("paid", "f8"), ("history", "i4"), ("ahead", "f4")])
+CACHE_ENTRY = np.dtype([("key", "i8"), ("applied", "f8"), ("history", "i4"), ("ahead", "f4")])
 
 
 class LookAhead(NamedTuple):
-    span_of_arc: np.ndarray  # [A], the span to ask about after each arc; ANY_WORD for none
+    """Tables of the best n-gram score in each span of pronunciations in a lexicon tree.
+
+    Attributes:
+        span_of_arc: The span to look up after each arc `[A]`, or ANY_WORD if none is needed.
+        low: The first pronunciation rank of each span.
+        high: One past the last rank of each span.
+        best_unigram: The best unigram log probability in each span.
+        first: Where each n-gram history's entries begin in `ranks` and `weights`,
+            `[histories + 1]`.
+        ranks: The pronunciations that have an explicit n-gram, in increasing order for each
+            history.
+        weights: The log weight of each entry of `ranks`.
+        cache: A hash table of recent lookups of spans and of single words. An entry has a `key`,
+            the next `history`, the log weight `applied` to the path, and the look-ahead score
+            `ahead`.
+    """
+
+    span_of_arc: np.ndarray
     low: np.ndarray  # [spans]
-    high: np.ndarray  # [spans], one past the last rank
+    high: np.ndarray
     best_unigram: np.ndarray  # [spans]
-    first: np.ndarray  # [histories + 1], where each one's listed words begin
-    ranks: np.ndarray  # [listed], rising within a history
-    weights: np.ndarray  # [listed]
-    answers: np.ndarray  # the latest, of spans and of single words, by a hash of the question
+    first: np.ndarray
+    ranks: np.ndarray
+    weights: np.ndarray
+    cache: np.ndarray
 
     @classmethod
     def none(cls) -> "LookAhead":
-        """No spans, and room for one answer: the same types, so that one kernel serves."""
+        """Return empty tables of the usual types, for a search without look-ahead."""
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
-        return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, _no_answers(1))
+        return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, _empty_cache(1))
 
     @classmethod
     def of(cls, graph: Graph, arc_ranks: np.ndarray, words: np.ndarray, lm: NGram) -> "LookAhead":
-        """`arc_ranks` [A] is NONE but on each word's one arc, and `words` has each rank's word."""
+        """Build the look-ahead tables for a lexicon tree and an n-gram.
+
+        `arc_ranks` `[A]` has a pronunciation's rank on one of its arcs, and NONE on all other arcs.
+        `words` has the n-gram's word id for each rank.
+        """
         low, high = _spans(graph.source, graph.destination, arc_ranks, graph.final, len(words))
         is_wide = (high - low > WIDEST_SHARE * len(words)) | (high <= low) | (graph.final > -np.inf)
         keys = np.append(0, np.where(is_wide, 0, low * (len(words) + 1) + high))
         keys, spans = np.unique(keys, return_inverse=True)
         before, after = spans[1:][graph.source], spans[1:][graph.destination]
-        asks = (before != after) | (arc_ranks != NONE) | (graph.start[graph.source] > -np.inf)
+        needs_lookup = (
+            (before != after) | (arc_ranks != NONE) | (graph.start[graph.source] > -np.inf)
+        )
         low, high = np.divmod(keys, len(words) + 1)
         unigrams = np.append(lm.arc_weight[words], -np.inf).astype(np.float32)
         best = np.maximum.reduceat(unigrams, np.stack([low, high], 1).ravel())[::2]
-        numbers = (values.astype(np.int32) for values in (after * asks, low, high))
-        answers = _no_answers(REMEMBERED)
-        return cls(*numbers, best.copy(), *_listed_by_rank(lm, words), answers)  # type: ignore[call-arg]
+        numbers = (values.astype(np.int32) for values in (after * needs_lookup, low, high))
+        cache = _empty_cache(CACHE_SIZE)
+        return cls(*numbers, best.copy(), *_listed_by_rank(lm, words), cache)  # type: ignore[call-arg]
 
 
-def _no_answers(size: int) -> np.ndarray:
-    answers = np.zeros(size, ANSWER)
-    answers["question"] = NONE
-    return answers
+def _empty_cache(size: int) -> np.ndarray:
+    cache = np.zeros(size, CACHE_ENTRY)
+    cache["key"] = NONE
+    return cache
 
 
 def _listed_by_rank(lm: NGram, words: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Expand an n-gram's arcs from words to pronunciations, sorted by rank within each history.
+
+    `words` has the word id of each rank. Returns each history's start offset, the ranks and the
+    weights.
+    """
     by_word = np.argsort(words, kind="stable")
     first_rank = np.searchsorted(words[by_word], np.arange(len(lm.words) + 3))
     counts = np.diff(first_rank)[lm.arc_token]
     arcs = np.arange(len(counts), dtype=np.int32).repeat(counts)
-    ranks = by_word[
-        np.arange(len(arcs)) + (first_rank[lm.arc_token] - counts.cumsum() + counts)[arcs]
-    ]
+    offsets = first_rank[lm.arc_token] - counts.cumsum() + counts
+    ranks = by_word[np.arange(len(arcs)) + offsets[arcs]]
     first = np.append(0, counts.cumsum())[lm.first_arc]
     order = np.argsort(np.arange(lm.n_states).repeat(np.diff(first)) * len(words) + ranks)
     return first.astype(np.int32), ranks[order].astype(np.int32), lm.arc_weight[arcs[order]]
@@ -76,7 +104,10 @@ def _listed_by_rank(lm: NGram, words: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _spans(
     source: np.ndarray, destination: np.ndarray, ranks: np.ndarray, final: np.ndarray, n_ranks: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and past the highest rank [S] of the next word. All, where there may be none."""
+    """Return the range `[low, high)` of pronunciation ranks that can come next from each state.
+
+    A state from which the utterance can end without another word gets the whole range.
+    """
     low, high = np.empty(len(final), np.int64), np.empty(len(final), np.int64)
     for state in range(len(final)):
         low[state], high[state] = (0, n_ranks) if final[state] > -np.inf else (n_ranks, 0)
@@ -88,34 +119,35 @@ def _spans(
             if first == NONE:
                 first, end = low[destination[arc]], high[destination[arc]]
             if first < low[state] or end > high[state]:
-                low[state], high[state], changed = (
-                    min(first, low[state]),
-                    max(end, high[state]),
-                    True,
-                )
+                low[state], high[state] = min(first, low[state]), max(end, high[state])
+                changed = True
     return low, high
 
 
 @lean_kernel
-def answer(
-    look: LookAhead, backoff_weight: np.ndarray, backoff_state: np.ndarray, history: int, span: int
+def best_in_span(
+    table: LookAhead, backoff_weight: np.ndarray, backoff_state: np.ndarray, history: int, span: int
 ) -> tuple[int, float, float]:
-    """The history that is left, what backing off to it costs, and the span's best score there."""
-    low, high = look.low[span], look.high[span]
-    kept, paid, owed, ahead = NONE, 0.0, 0.0, -np.inf
+    """Look up the best n-gram score of any word in a span of pronunciations, after a history.
+
+    The history first backs off until it has an explicit n-gram in the span. Returns that history,
+    the back-off log weight that leads to it, and the span's best log score from there.
+    """
+    low, high = table.low[span], table.high[span]
+    kept, applied, backoff, ahead = NONE, 0.0, 0.0, -np.inf
     while history != 0:
-        place, end = look.first[history], look.first[history + 1]
+        at, end = table.first[history], table.first[history + 1]
         last = end
-        while place < last:
-            middle = (place + last) // 2
-            place, last = (middle + 1, last) if look.ranks[middle] < low else (place, middle)
-        if kept == NONE and place < end and look.ranks[place] < high:
-            kept, paid, owed = history, owed, 0.0
-        while place < end and look.ranks[place] < high:
-            ahead = max(ahead, owed + look.weights[place])
-            place += 1
-        owed += backoff_weight[history]
+        while at < last:
+            middle = (at + last) // 2
+            at, last = (middle + 1, last) if table.ranks[middle] < low else (at, middle)
+        if kept == NONE and at < end and table.ranks[at] < high:
+            kept, applied, backoff = history, backoff, 0.0
+        while at < end and table.ranks[at] < high:
+            ahead = max(ahead, backoff + table.weights[at])
+            at += 1
+        backoff += backoff_weight[history]
         history = backoff_state[history]
     if kept == NONE:
-        kept, paid, owed = 0, owed, 0.0
-    return kept, paid, max(ahead, owed + look.best_unigram[span])
+        kept, applied, backoff = 0, backoff, 0.0
+    return kept, applied, max(ahead, backoff + table.best_unigram[span])

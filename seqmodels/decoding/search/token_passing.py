@@ -1,13 +1,16 @@
-"""The compiled inner loop of the beam search: tokens pass along arcs, frame by frame.
+"""The compiled inner loop of the beam search: token passing (Young and others, 1989).
 
-A token is the best path so far into one pair of a graph state and an n-gram state.
+A token is the best path so far into one pair of a graph `state` and an n-gram state (its
+`history`). Its `score` includes two temporary terms, which are replaced as it advances: `ahead`
+from language-model look-ahead, and `future` from acoustic look-ahead. Its `link` is its best
+incoming link, and `words` is a hash of its word sequence.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, answer
+from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, best_in_span
 from seqmodels.ops.cpu.compiled import kernel, lean_kernel
 from seqmodels.ops.graph import NONE
 
@@ -16,19 +19,12 @@ NEARLY_FULL, MARGIN = 0.95, 0.5
 # The score holds two loans: `ahead` from the n-gram's look-ahead, and the `future` of its state's
 # kind. `words` is a hash of the words.
 TOKEN = np.dtype(
-    [
-        ("score", "f8"),
-        ("state", "i4"),
-        ("history", "i4"),
-        ("link", "i4"),
-        ("ahead", "f4"),
-        ("future", "f4"),
-        ("words", "i4"),
-    ]
+    [("score", "f8"), ("state", "i4"), ("history", "i4"), ("link", "i4")]
+    + [("ahead", "f4"), ("future", "f4"), ("words", "i4")]
 )
 ARC = np.dtype(
     [("weight", "f8")]
-    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "kind")]
+    + [(name, "i4") for name in ("destination", "column", "transition", "word", "span", "cluster")]
 )
 
 # An NGram's first_arc, arc_token, arc_weight, arc_state, backoff_weight and backoff_state.
@@ -36,22 +32,47 @@ Automaton = tuple[np.ndarray, ...]
 
 
 class Network(NamedTuple):
-    first_arc: np.ndarray  # [S+1]
-    arcs: np.ndarray  # [A] ARC records, sorted by source; `kind` is that of the destination
-    ids: np.ndarray  # [A], their places in the graph
-    transitions: np.ndarray  # [K+1] scaled log weights, with a 0 at index NONE
-    lm: Automaton  # empty without an n-gram
-    look: LookAhead
-    scale: float  # of the frame scores
-    penalty: float  # of a word
+    """The arrays and weights of a search problem, in the layout that the kernels use.
+
+    Attributes:
+        first_arc: The offset of each state's outgoing arcs, `[S + 1]`.
+        arcs: ARC records `[A]`, sorted by source state. `cluster` is the destination's cluster for
+            acoustic look-ahead, and `span` is the span for language-model look-ahead.
+        ids: Each sorted arc's index in the original graph, `[A]`.
+        transitions: Scaled log transition weights `[K + 1]`, with a 0 at index NONE.
+        lm: The n-gram's arrays, which are empty if there is none.
+        lookahead: The language-model look-ahead tables.
+        scale: The factor on frame scores.
+        penalty: The word insertion penalty.
+    """
+
+    first_arc: np.ndarray
+    arcs: np.ndarray
+    ids: np.ndarray
+    transitions: np.ndarray
+    lm: Automaton
+    lookahead: LookAhead
+    scale: float
+    penalty: float
 
 
 class Limits(NamedTuple):
+    """The pruning settings of a beam search.
+
+    Attributes:
+        beam: How far a token may fall below the frame's best.
+        min_active: With no more tokens than this, up to this many are kept within twice the beam.
+        max_active: The most tokens that are kept at each frame.
+        width: The lattice beam: how far a link may fall below the best link into the same token.
+        other_words_only: Whether the lattice omits worse links with the same word sequence as the
+            best.
+    """
+
     beam: float
-    min_active: int  # with no more tokens than this, the beam reaches twice as far for so many
+    min_active: int
     max_active: int
-    width: float  # of the lattice
-    other_words_only: bool  # whether it leaves out a token's worse ways to say the same words
+    width: float
+    other_words_only: bool
 
 
 @kernel
@@ -65,11 +86,14 @@ def advance(
     n_nodes: int,
     limits: Limits,
 ) -> tuple[np.ndarray, int, int, int, int]:
-    """Pass `tokens`, the newest of `n_nodes` nodes, through `scores` [t,U] while `links` has room.
+    """Advance the beam search through `scores` `[t, U]` while the buffer `links` has room.
 
-    `futures` [t,kinds] are those after each frame.
-    Returns the new tokens, the numbers of frames, links and nodes added, and how many more links
-    the next frame needs room for (0 if there is no next frame).
+    `tokens` are the active tokens, which are the newest of the lattice's `n_nodes` nodes. `futures`
+    `[t, clusters]` has the acoustic look-ahead scores after each frame. `first_frame` is the index
+    in the clip of the first row of `scores`.
+
+    Returns the new active tokens; the numbers of frames, links and nodes that were added; and the
+    number of free links that the next frame needs, which is 0 if all frames were consumed.
     """
     first_arc, (beam, min_active, max_active, width, other_words_only) = network.first_arc, limits
     n_links, first_node = 0, n_nodes
@@ -82,7 +106,7 @@ def advance(
         tried = links[n_links : n_links + n_arcs]
         reach = 2 * beam if len(tokens) <= min_active else beam
         if len(tokens) > NEARLY_FULL * max_active:
-            # The limit will bind again, so do not make tokens far below where it cut this time.
+            # `max_active` will apply again, so create no tokens far below the last threshold.
             high, low = _score_range(tokens)
             reach = min(beam, high - low + MARGIN)
         size = 2
@@ -94,7 +118,7 @@ def advance(
         )
         reached = reached[:n_reached]
 
-        # Keep the good tokens as new nodes, and the links that lead to them.
+        # Keep the surviving tokens as new nodes, and the links that lead to them.
         threshold = _threshold(reached, beam, max_active)
         if reach > beam:
             threshold = min(threshold, _threshold(reached, reach, min_active))
@@ -132,49 +156,50 @@ def _expand(
     tried: np.ndarray,
     table: np.ndarray,
 ) -> tuple[int, int]:
-    """Take every arc out of `tokens` that stays within the beam of the best so far.
+    """Expand the tokens by one frame, along each arc that stays within the beam of the best so far.
 
-    Returns the numbers of tokens written to `reached` and of links written to `tried`. For now a
-    link's ends are indices of old and new tokens, its slack holds its path's score, and its frame
-    the hash of that path's words. `table` is an empty open hash table of indices into `reached`.
+    New tokens are written to `reached` and links to `tried`, and their two counts are returned. The
+    links are provisional: `source` and `destination` index the old and new tokens, `slack` contains
+    the path's score, and `frame` contains the hash of its words. `table` is an empty
+    open-addressing hash table of indices into `reached`, which is used to recombine tokens.
     """
-    first_arc, arcs, _, transitions, lm, look, scale, penalty = network
+    first_arc, arcs, _, transitions, lm, lookahead, scale, penalty = network
     n_reached, n_tried, size = 0, 0, len(table)
 
-    # Starting with the best token makes the cutoff tight from the first.
+    # Expanding the best token first makes the cutoff tight from the start.
     best, cutoff = 0, -np.inf
     for index in range(len(tokens)):
         if tokens[index]["score"] > tokens[best]["score"]:
             best = index
-    for turn in range(best - len(tokens), best):
-        source = turn + len(tokens) if turn < 0 else turn
+    for step in range(best - len(tokens), best):
+        source = step + len(tokens) if step < 0 else step
         token = tokens[np.uint64(source)]
         so_far = token["score"] - token["future"]
         for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
             arc = arcs[np.uint64(index)]
             history, ahead = np.int64(token["history"]), token["ahead"]
-            words, future = np.int64(token["words"]), futures[np.uint64(arc["kind"])]
+            words, future = np.int64(token["words"]), futures[np.uint64(arc["cluster"])]
             score = so_far + arc["weight"] + transitions[arc["transition"]] + future
             score += scale * scores[np.uint64(arc["column"])]
             if arc["word"] != NONE:
                 score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
                 if score > cutoff and len(lm[0]):
-                    question = history << 32 | len(look.low) + arc["word"]
-                    known = look.answers[_slot(history, question, len(look.answers))]
-                    if known["question"] != question:
-                        known["paid"], known["history"] = _ngram_step(lm, history, arc["word"])
-                        known["question"] = question
-                    score += known["paid"] - ahead
-                    history, ahead = np.int64(known["history"]), np.float32(0)
+                    key = history << 32 | len(lookahead.low) + arc["word"]
+                    cached = lookahead.cache[_slot(history, key, len(lookahead.cache))]
+                    if cached["key"] != key:
+                        cached["applied"], cached["history"] = _ngram_step(lm, history, arc["word"])
+                        cached["key"] = key
+                    score += cached["applied"] - ahead
+                    history, ahead = np.int64(cached["history"]), np.float32(0)
             if arc["span"] != ANY_WORD and score > cutoff:
-                question = history << 32 | arc["span"]
-                known = look.answers[_slot(history, question, len(look.answers))]
-                if known["question"] != question:
-                    found = answer(look, lm[4], lm[5], history, arc["span"])
-                    known["history"], known["paid"], known["ahead"] = found
-                    known["question"] = question
-                score += known["paid"] + known["ahead"] - ahead
-                history, ahead = np.int64(known["history"]), known["ahead"]
+                key = history << 32 | arc["span"]
+                cached = lookahead.cache[_slot(history, key, len(lookahead.cache))]
+                if cached["key"] != key:
+                    found = best_in_span(lookahead, lm[4], lm[5], history, arc["span"])
+                    cached["history"], cached["applied"], cached["ahead"] = found
+                    cached["key"] = key
+                score += cached["applied"] + cached["ahead"] - ahead
+                history, ahead = np.int64(cached["history"]), cached["ahead"]
             if not score > cutoff:
                 continue
             cutoff = max(cutoff, score - beam)
@@ -201,13 +226,13 @@ def _expand(
 
 @lean_kernel
 def _slot(history: Any, other: int, size: int) -> Any:
-    """A place in a hash table whose size is a power of two."""
+    """Hash two integers to an index in a table whose size is a power of two."""
     return np.uint64((other * 0x9E3779B1 + history * 0x85EBCA77) >> 8 & size - 1)
 
 
 @lean_kernel
 def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
-    """`NGram.step`, compiled."""
+    """Return a word's log weight in an n-gram state, backing off as needed, and the next state."""
     first_arc, arc_token, arc_weight, arc_state, backoff_weight, backoff_state = lm
     weight = 0.0
     while state != 0:
@@ -227,6 +252,7 @@ def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
 
 @kernel
 def _score_range(tokens: np.ndarray) -> tuple[float, float]:
+    """Return the highest and the lowest score of the tokens."""
     high, low = -np.inf, np.inf
     for token in tokens:
         high, low = max(high, token["score"]), min(low, token["score"])
@@ -235,7 +261,10 @@ def _score_range(tokens: np.ndarray) -> tuple[float, float]:
 
 @kernel
 def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
-    """The lowest score that survives. Only tokens that tie for the best can exceed `max_active`."""
+    """Return the lowest score that survives both beam pruning and the limit `max_active`.
+
+    More than `max_active` tokens survive only if they tie for the best score.
+    """
     high, low = _score_range(tokens)
     low = max(low, high - beam)
     if len(tokens) <= max_active:

@@ -1,0 +1,35 @@
+"""The decoding weights, which balance the acoustic model against the grammar."""
+
+import math
+from dataclasses import dataclass
+
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.serialisation import Serialisable
+
+
+@dataclass(frozen=True)
+class Weights(Serialisable):
+    """The settings of a search. The score of a path is
+
+        (frame scores + learned transitions) / lm_weight + log P(words) - penalty * number of words
+
+    Attributes:
+        lm_weight: The language-model weight, which is the inverse of the acoustic scale.
+        penalty: The word insertion penalty, in nats per word.
+        beam: The pruning beam, in the units of the path score.
+        forward: Whether to rank word sequences by their forward probability (the sum over all
+            their paths) instead of by their best path.
+    """
+
+    lm_weight: float = 12.0
+    penalty: float = 0.0
+    beam: float = 16.0
+    forward: bool = False
+
+    def __post_init__(self) -> None:
+        numbers = all(isinstance(value, int | float) for value in vars(self).values())
+        if not (numbers and 0 < self.lm_weight < math.inf and self.beam > 0):
+            raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
+
+
+FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # untuned, for large grammars
