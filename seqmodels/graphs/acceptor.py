@@ -1,4 +1,4 @@
-"""Graphs of words or of units, before states and frames come in."""
+"""Weighted acceptors of words or of units (phones, letters), before expansion into HMM states."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,28 +8,47 @@ import numpy as np
 
 from seqmodels.ops.graph import NONE
 
-# Every unit inventory starts with these three.
+# The first three units of every inventory: silence, short pause and the garbage model.
 SILENCE, PAUSE, GARBAGE = range(3)
 FILLERS = ("<sil>", "<sp>", "<garbage>")
 
-BEGINS, ENDS = 1, 2  # flags that add up to a unit's position in its word
+BEGINS, ENDS = 1, 2  # bit flags for a unit's position in its word
 N_POSITIONS = 4
 
-State = Any  # anything hashable
+State = Any  # any hashable value
 
 
 class Arc(NamedTuple):
+    """An arc of an `Acceptor`, which accepts one word or one unit.
+
+    Attributes:
+        source: The state that the arc leaves: any hashable value.
+        destination: The state that the arc enters.
+        symbol: The index of the word or unit.
+        weight: The natural-log weight.
+        word: In an acceptor of units, the word's index on exactly one arc of each word, and
+            `NONE` (-1) on all other arcs.
+        position: The unit's position in its word: `BEGINS` (1), `ENDS` (2), their sum for a word
+            of one unit, or 0 for a word-internal unit or silence.
+    """
+
     source: State
     destination: State
     symbol: int
     weight: float = 0.0
-    word: int = NONE  # in a graph of units, one arc of each word names it
-    position: int = 0  # in its word: BEGINS, ENDS, both or neither
+    word: int = NONE
+    position: int = 0
 
 
 @dataclass
 class Acceptor:
-    """Arcs over any hashable states, with log weights and no empty arcs."""
+    """A weighted finite-state acceptor without epsilon arcs, whose states are any hashable values.
+
+    Attributes:
+        arcs: The arcs, in any order.
+        start: The natural-log initial weight of each start state.
+        final: The natural-log final weight of each final state.
+    """
 
     arcs: list[Arc] = field(default_factory=list)
     start: dict[State, float] = field(default_factory=dict)
@@ -37,10 +56,14 @@ class Acceptor:
 
 
 def context_of(unit: int) -> int:
-    """To its neighbours, every filler is silence."""
+    """Return the unit as it counts in a neighbour's phonetic context: any filler as silence."""
     return SILENCE if unit < len(FILLERS) else unit
 
 
 def contexts_of(bases: Sequence[int]) -> np.ndarray:
-    """What each unit is to its neighbours: silence for a filler, and otherwise its base unit."""
+    """Return, for every unit, the unit that represents it in a neighbour's phonetic context.
+
+    Fillers (silence, pause, garbage) map to silence. Any other unit `u` maps to `bases[u]`, such as
+    a stressed vowel to the form whose HMM states it shares.
+    """
     return np.where(np.arange(len(bases)) < len(FILLERS), SILENCE, bases)

@@ -1,4 +1,4 @@
-"""Read back-off language models in the ARPA format."""
+"""A reader for back-off n-gram language models in the ARPA format."""
 
 import logging
 import math
@@ -22,9 +22,23 @@ Lines = Iterator[tuple[int, str]]
 
 
 def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> NGram:
-    """The model in an ARPA file, plain or gzipped, with its words normalised.
+    """Read a back-off n-gram language model from an ARPA file.
 
-    A lexicon's own `spellings` are kept.
+    Words are normalised like those of transcripts. Spaces for tabs, decimal commas and text before
+    the data section are accepted. A missing back-off weight is 0. A model without `</s>` may end
+    after any word. Wrong counts in the header, and words that become equal when normalised, cause
+    a warning; of equal entries, the most probable is kept.
+
+    Args:
+        path: The file, plain or gzipped, of order 10 at most.
+        spellings: A map from normalised or case-folded words to a lexicon's spellings, which are
+            used instead. The default, None, only normalises.
+
+    Returns:
+        The language model, with natural-log weights.
+
+    Raises:
+        FileError: If the file is unreadable, malformed or cut off. The message names the line.
     """
     return NGram.from_tables(*read_tables(path, spellings))
 
@@ -32,7 +46,7 @@ def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> N
 def read_tables(
     path: str | Path, spellings: Mapping[str, str] | None = None
 ) -> tuple[list[str], list[Table]]:
-    """Its words, and its entries of each order."""
+    """Parse an ARPA file into its vocabulary and a `Table` of n-grams for each order."""
     numbered = enumerate(read_lines(path), 1)
     lines = ((number, line.strip(" \t")) for number, line in numbered if line.strip())
     counts, mark = _read_header(path, lines)
@@ -55,25 +69,25 @@ def read_tables(
     if not words:
         raise FileError(path, "the language model has no words")
     if len(np.unique(tables[0].tokens)) < len(tables[0].tokens):
-        log.warning("%s lists some words in several spellings; the likeliest counts", path)
+        log.warning("%s lists some words in several spellings; the most probable is used", path)
     if not np.any(tables[0].tokens == numbers[END]):
         # A model without sentence marks may stop anywhere.
         tokens, probabilities, backoffs = tables[0]
         tokens = np.vstack([tokens, [numbers[END]]])
         tables[0] = Table(tokens, np.append(probabilities, 0), np.append(backoffs, 0))
     for table in tables:
-        table.tokens[:] = (table.tokens - 2) % (len(words) + 2)  # the marks go after the words
+        table.tokens[:] = (table.tokens - 2) % (len(words) + 2)  # move </s> and <s> after the words
     return words, tables
 
 
 class _TokenNumbers(dict[str, int]):
-    """The number of each spelling. New words are taken until the 1-grams are over."""
+    """A map from an ARPA file's tokens to word indices, which adds new words until `closed`."""
 
-    def __init__(self, own: Mapping[str, str] | None) -> None:
-        self.words, self.closed, self._own = {END: 0, START: 1}, False, own
+    def __init__(self, spellings: Mapping[str, str] | None) -> None:
+        self.words, self.closed, self._spellings = {END: 0, START: 1}, False, spellings
 
     def __missing__(self, spelling: str) -> int:
-        word = normalise_token(spelling, self._own)
+        word = normalise_token(spelling, self._spellings)
         if self.closed and word not in self.words:
             raise ValueError(f'"{spelling}" is not among the 1-grams')
         self[spelling] = self.words.setdefault(word, len(self.words))
@@ -81,7 +95,7 @@ class _TokenNumbers(dict[str, int]):
 
 
 def _read_header(path: str | Path, lines: Lines) -> tuple[list[int], tuple[int, str]]:
-    """The announced number of n-grams of each order, and the line that follows them."""
+    """Return the declared n-gram count of each order, and the numbered line after the header."""
     if not any(line.strip().lower() == "\\data\\" for _, line in lines):
         raise FileError(path, "not an ARPA language model: it has no \\data\\ line")
     counts: list[int] = []
@@ -107,13 +121,13 @@ def _expect(path: str | Path, mark: tuple[int, str], expected: str) -> None:
 def _read_table(
     path: str | Path, lines: Lines, order: int, numbers: _TokenNumbers
 ) -> tuple[Table, tuple[int, str]]:
-    """One order's entries, and the line that ends them."""
+    """Parse the n-grams of one order, and return them with the numbered line that follows."""
     tokens, probabilities, backoffs = array("i"), array("d"), array("d")
     for number, line in lines:
         if line[0] == "\\":
             grams = np.array(tokens, np.int32).reshape(-1, order)
             return Table(grams, np.array(probabilities), np.array(backoffs)), (number, line)
-        # Only tabs and plain spaces separate: a word may be, or hold, any other space.
+        # Only tabs and ASCII spaces separate fields: other spaces may be part of a word.
         fields = [*filter(None, line.replace("\t", " ").split(" "))]
         try:
             if not order < len(fields) <= order + 2:
@@ -132,6 +146,7 @@ def _read_table(
 
 
 def _natural_log(field: str) -> float:
+    """Parse a base-10 logarithm and convert it to a natural logarithm."""
     try:
         value = float(field.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:

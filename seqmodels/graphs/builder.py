@@ -1,8 +1,7 @@
-"""Collects arcs between named states into a Graph, and makes a Graph smaller."""
+"""Construction of a `Graph`, one arc at a time or from arrays of arcs, and the garbage model."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -10,18 +9,46 @@ import numpy as np
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import State
+from seqmodels.graphs.minimisation import minimise, share_beginnings  # noqa: F401
 from seqmodels.ops.graph import NONE, Graph
 
 MAX_ARCS = 10_000_000
 
 
 class GraphBuilder:
+    """A builder that collects arcs between named states into a `Graph`.
+
+    Attributes:
+        states: The index of each state so far, by name.
+
+    Example:
+        The core of a `Topology.compile` with one looping state for each unit, where `arc` is an
+        arc of the acceptor and `label` would be `self.label(arc)`:
+
+        >>> from seqmodels.graphs.acceptor import Arc
+        >>> from seqmodels.graphs.builder import GraphBuilder
+        >>> builder, arc, label = GraphBuilder(), Arc("start", "end", symbol=3), 3
+        >>> source, end = builder.state(arc.source), builder.state(arc.destination)
+        >>> inside = builder.state(("inside", arc.symbol, arc.destination))
+        >>> for target in (inside, end):
+        ...     builder.arc(source, target, arc.symbol, weight=arc.weight, label=label)
+        ...     builder.arc(inside, target, arc.symbol)
+        >>> graph = builder.graph(start={"start": 0.0}, final={"end": 0.0})
+        >>> graph.n_states, graph.n_arcs
+        (3, 4)
+    """
+
     def __init__(self) -> None:
         self.states: dict[Hashable, int] = {}
-        self._arcs: list[int] = []  # five numbers for each arc
+        self._arcs: list[int] = []  # source, destination, column, transition and label
         self._weights: list[float] = []
 
     def state(self, name: Hashable) -> int:
+        """Return the index of a named state, adding the state if it is new.
+
+        Args:
+            name: Any hashable value, such as a state of an `Acceptor`.
+        """
         return self.states.setdefault(name, len(self.states))
 
     def arc(
@@ -33,12 +60,28 @@ class GraphBuilder:
         weight: float = 0.0,
         label: int = NONE,
     ) -> None:
+        """Add an arc, which consumes one frame.
+
+        Args:
+            source: The index of the state that the arc leaves, from `state`.
+            destination: The index of the state that the arc enters.
+            column: The column of the score matrix that scores the frame.
+            transition: The index of a learned log weight, or `NONE` (-1).
+            weight: A fixed natural-log weight.
+            label: A label from `Topology.label`, or `NONE`.
+        """
         if len(self._weights) == MAX_ARCS:
             check_size(MAX_ARCS + 1)
         self._arcs += (source, destination, column, transition, label)
         self._weights.append(weight)
 
     def graph(self, start: Mapping[State, float], final: Mapping[State, float]) -> Graph:
+        """Return the `Graph` of the arcs that have been added.
+
+        Args:
+            start: The log initial weight of each start state, by name.
+            final: The log final weight of each final state, by name.
+        """
         for name in (*start, *final):
             self.state(name)
         ends = np.full((2, len(self.states)), -np.inf)
@@ -51,6 +94,7 @@ class GraphBuilder:
 
 
 def check_size(n_arcs: int) -> None:
+    """Raise a `SeqmodelsError` if a graph with this many arcs would exceed `MAX_ARCS`."""
     if n_arcs > MAX_ARCS:
         raise SeqmodelsError(
             f"the graph would have more than {MAX_ARCS:,} arcs; "
@@ -59,7 +103,7 @@ def check_size(n_arcs: int) -> None:
 
 
 class Arcs(NamedTuple):
-    """Many arcs at once. A number stands for itself in all of them."""
+    """A group of `Graph` arcs as parallel arrays `[A]`. A scalar field applies to every arc."""
 
     source: Any
     destination: Any
@@ -70,7 +114,11 @@ class Arcs(NamedTuple):
 
 
 def graph_of(pieces: Sequence[Arcs], start: np.ndarray, final: np.ndarray, n_states: int) -> Graph:
-    """No path starts or ends in the states beyond those of `start` and `final`."""
+    """Concatenate groups of arcs into a `Graph` with `n_states` states.
+
+    `start` and `final` are the log weights of the first states. Any further states are neither
+    initial nor final.
+    """
     sizes = [len(piece.source) for piece in pieces]
     check_size(sum(sizes))
     types = (np.int32, np.int32, np.int32, np.float64, np.int32, np.int64)
@@ -83,93 +131,23 @@ def graph_of(pieces: Sequence[Arcs], start: np.ndarray, final: np.ndarray, n_sta
 
 
 def garbage_arcs(
-    ways: Arcs, n_columns: int, scale: float, first_state: int
+    arcs: Arcs, n_columns: int, scale: float, first_state: int
 ) -> tuple[list[Arcs], int]:
-    """The garbage model along each of the `ways`, and the number of states that it adds.
+    """Expand each of `arcs` into the garbage model, which matches any three or more frames.
 
-    It takes three or more frames, each in any column at the cost of choosing it, times `scale`. The
-    first frame is scored as column 0, silence, so that each way in needs one arc.
+    Each frame may use any score column, at a penalty of `scale * log(n_columns)`. The first frame
+    always uses column 0 (silence), so that entering needs only one arc.
+
+    Returns:
+        The new arcs, and the number of new states, which are numbered from `first_state`.
     """
     cost = scale * math.log(n_columns)
-    ends, own = np.unique(ways.destination, return_inverse=True)
+    ends, end_index = np.unique(arcs.destination, return_inverse=True)
     check_size(3 * len(ends) * n_columns)
     entry = (first_state + 2 * np.arange(len(ends))).repeat(n_columns)
     steps = (entry, entry + 1), (entry + 1, entry + 1), (entry + 1, ends.repeat(n_columns))
     pieces = [Arcs(a, b, np.tile(np.arange(n_columns), len(ends)), -cost) for a, b in steps]
-    entering = Arcs(ways.source, first_state + 2 * own, 0, ways.weight - cost, NONE, ways.label)
+    entering = Arcs(
+        arcs.source, first_state + 2 * end_index, 0, arcs.weight - cost, NONE, arcs.label
+    )
     return [entering, *pieces], 2 * len(ends)
-
-
-def minimise(graph: Graph) -> Graph:
-    """Merge states with the same future, then those with the same past. Paths keep their weights.
-
-    Tied triphones make many contexts alike, so this shrinks a word loop several times.
-    """
-    return _reversed(_merge_futures(_reversed(_merge_futures(graph))))
-
-
-def _reversed(graph: Graph) -> Graph:
-    return replace(
-        graph,
-        source=graph.destination,
-        destination=graph.source,
-        start=graph.final,
-        final=graph.start,
-    )
-
-
-def _hash(*arrays: np.ndarray) -> np.ndarray:
-    mixed = np.zeros(len(arrays[0]), np.uint64)
-    for array in arrays:
-        bits = array.view(np.uint64) if array.itemsize == 8 else array.astype(np.uint64)
-        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            mixed = (mixed + bits + np.uint64(1)) * np.uint64(multiplier)
-            mixed ^= mixed >> np.uint64(29)
-    return mixed
-
-
-def _merge_futures(graph: Graph) -> Graph:
-    """Refine classes of states by a 64-bit hash of their arcs until no class splits."""
-    arcs = _hash(graph.column, graph.transition, graph.label, graph.weight)
-    signature, n_classes = _hash(graph.final), 0
-    while n_classes < (n_classes := len(np.unique(signature))):
-        outgoing = np.zeros_like(signature)
-        np.add.at(outgoing, graph.source, _hash(arcs, signature[graph.destination]))
-        signature = _hash(signature, outgoing)
-    return _merged(graph, signature)
-
-
-def share_beginnings(graph: Graph, depth: int) -> Graph:
-    """A quicker part of `minimise`: merge states that the same arcs reach, `depth` times over.
-
-    The states of a unit in its many right contexts then become a tree, which a search enters once.
-    """
-    graph = _reversed(graph)
-    for _ in range(depth):
-        target = np.where(graph.source == graph.destination, NONE, graph.destination)
-        arcs = _hash(graph.column, graph.transition, graph.label, graph.weight, target)
-        outgoing = _hash(graph.final)
-        np.add.at(outgoing, graph.source, arcs)
-        graph = _merged(graph, outgoing)
-    return _reversed(graph)
-
-
-def _merged(graph: Graph, signature: np.ndarray) -> Graph:
-    """One state for each signature, with the arcs out of its first."""
-    _, first, merged = np.unique(signature, return_index=True, return_inverse=True)
-    # Number the classes in the order of their first states, which keeps neighbours close.
-    kept = np.sort(first)
-    merged = np.searchsorted(kept, first[merged]).astype(np.int32)
-    keep = kept[merged[graph.source]] == graph.source
-    start = np.full(len(kept), -np.inf)
-    np.logaddexp.at(start, merged, graph.start)
-    return Graph(
-        merged[graph.source[keep]],
-        merged[graph.destination[keep]],
-        graph.column[keep],
-        graph.weight[keep],
-        graph.transition[keep],
-        graph.label[keep],
-        start,
-        graph.final[kept],
-    )

@@ -1,4 +1,4 @@
-"""ARPA files compiled once, and kept in the cache folder in a form that loads at once."""
+"""A disk cache of parsed ARPA language models, in a binary form that loads quickly."""
 
 import hashlib
 import os
@@ -11,12 +11,15 @@ from seqmodels.base.serialisation import build, describe
 from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.ngram import NGram
 
-VERSION = 1  # raise it when the same file starts to give another model
-SMALL_BYTES = 1 << 18  # such a file is read in less time than its copy would take to write
+VERSION = 1  # increment it when parsing changes
+SMALL_BYTES = 1 << 18  # a smaller file is parsed faster than it is cached
 
 
 def language_model_in(path: str | Path, spellings: dict[str, str] | None = None) -> NGram:
-    """What `read_arpa` gives. The copy is known by the file's content, so it cannot go stale."""
+    """Read an ARPA file as `read_arpa` does, and cache the parsed model on disk unless it is small.
+
+    The cache key is a hash of the file's content and of `spellings`, so an entry cannot go stale.
+    """
     if not os.path.isfile(path) or os.path.getsize(path) < SMALL_BYTES:
         return read_arpa(path, spellings)
     with open(path, "rb") as file:
@@ -28,13 +31,13 @@ def language_model_in(path: str | Path, spellings: dict[str, str] | None = None)
         with task(f"Reading {Path(path).name}"):
             return read_arpa(path, spellings)
 
-    return read_or_make(entry, "ngram_format", VERSION, make, _packed, _unpacked)
+    return read_or_make(entry, "ngram_format", VERSION, make, _pack, _unpack)
 
 
-def _packed(ngram: NGram) -> Content:
-    """One string loads much faster than a list of words."""
+def _pack(ngram: NGram) -> Content:
+    """Serialise an n-gram with its words in one string, which loads much faster than a list."""
     return {"ngram": {**describe(ngram), "words": ()}, "words": "\n".join(ngram.words)}
 
 
-def _unpacked(content: Content) -> NGram:
+def _unpack(content: Content) -> NGram:
     return build({**content["ngram"], "words": content["words"].split("\n")})

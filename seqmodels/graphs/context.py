@@ -1,6 +1,6 @@
-"""A graph of units in which each arc knows the units before and after it.
+"""Expansion of an acceptor of units so that each arc has a phonetic context (Kaldi's C).
 
-Context crosses words and optional silence. The edges of an utterance count as silence.
+Context crosses word boundaries. Optional silence and the ends of an utterance count as silence.
 """
 
 from collections import defaultdict
@@ -13,7 +13,11 @@ from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc, State, context_of
 
 
 class UnitArcs(NamedTuple):
-    """An acceptor as arrays over its A arcs and S numbered states."""
+    """An acceptor of units as arrays over its A arcs and S numbered states.
+
+    The first six fields `[A]` are those of `Arc`. `left` and `right` `[A]` are the context units of
+    each arc. `start` and `final` `[S]` are log weights, minus infinity for other states.
+    """
 
     source: np.ndarray
     destination: np.ndarray
@@ -23,24 +27,18 @@ class UnitArcs(NamedTuple):
     weight: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    start: np.ndarray  # [S]
-    final: np.ndarray  # [S]
+    start: np.ndarray
+    final: np.ndarray
 
     @classmethod
     def of(cls, graph: Acceptor) -> "UnitArcs":
-        """Without context: every neighbour is silence."""
+        """Convert an `Acceptor` to arrays, with every left and right context set to silence."""
         sources, destinations, units, weights, words, positions = (
             zip(*graph.arcs, strict=True) if graph.arcs else [()] * 6
         )
         names = dict.fromkeys((*graph.start, *sources, *destinations, *graph.final))
         number = {name: place for place, name in enumerate(names)}.__getitem__
-        fields = (
-            list(map(number, sources)),
-            list(map(number, destinations)),
-            units,
-            words,
-            positions,
-        )
+        fields = [*map(number, sources)], [*map(number, destinations)], units, words, positions
         ends = np.full((2, len(names)), -np.inf)
         for row, given in zip(ends, (graph.start, graph.final), strict=True):
             row[list(map(number, given))] = list(given.values())
@@ -51,15 +49,18 @@ class UnitArcs(NamedTuple):
 
     @property
     def contexts(self) -> np.ndarray:
-        """What a `ContextTree` asks about [A,4]: (left, right, position, unit)."""
+        """The rows `[A, 4]` of (left unit, right unit, word position, unit) for a `ContextTree`."""
         return np.stack([self.left, self.right, self.position, self.symbol], 1)
 
-    def after_left(self, heard_as: np.ndarray) -> "UnitArcs":
-        """`in_context` for the left side alone: a state for each (state, unit before)."""
+    def to_left_biphones(self, heard_as: np.ndarray) -> "UnitArcs":
+        """Expand the acceptor into left biphones, with a state for each (state, previous unit).
+
+        `heard_as` maps each unit to the unit that represents it as a context.
+        """
         size, starts = len(heard_as), np.flatnonzero(self.start > -np.inf)
         reached = self.destination * size + heard_as[self.symbol]
         before = np.unique(np.append(reached, starts * size + SILENCE))
-        arcs, left = pairs_of(before, self.source, size)
+        arcs, left = find_pairs(before, self.source, size)
         source, destination = np.searchsorted(
             before, [self.source[arcs] * size + left, reached[arcs]]
         )
@@ -70,23 +71,24 @@ class UnitArcs(NamedTuple):
             source, destination, unit, word, position, weight, left, right, start, final
         )
 
-    def in_context(self, heard_as: np.ndarray) -> "UnitArcs":
-        """A state for each (state, unit before, unit after), and an arc for each such triple.
+    def to_triphones(self, heard_as: np.ndarray) -> "UnitArcs":
+        """Expand the acceptor into triphones, with a state per (state, left unit, right unit).
 
-        `heard_as` [units] is what each unit is to its neighbours.
+        Each arc is copied for every left and right context that it can have. `heard_as` maps each
+        unit to the unit that represents it as a context.
         """
-        size, own = len(heard_as), heard_as[self.symbol]
+        size, as_context = len(heard_as), heard_as[self.symbol]
         starts, finals = (np.flatnonzero(ends > -np.inf) for ends in (self.start, self.final))
-        before = np.unique(np.append(self.destination * size + own, starts * size + SILENCE))
-        after = np.unique(np.append(self.source * size + own, finals * size + SILENCE))
-        arcs, left = pairs_of(before, self.source, size)
-        again, right = pairs_of(after, self.destination[arcs], size)
+        before = np.unique(np.append(self.destination * size + as_context, starts * size + SILENCE))
+        after = np.unique(np.append(self.source * size + as_context, finals * size + SILENCE))
+        arcs, left = find_pairs(before, self.source, size)
+        again, right = find_pairs(after, self.destination[arcs], size)
         arcs, left = arcs[again], left[again]
-        opening, first_unit = pairs_of(after, starts, size)
-        closing, last_unit = pairs_of(before, finals, size)
+        opening, first_unit = find_pairs(after, starts, size)
+        closing, last_unit = find_pairs(before, finals, size)
         junctions = [
-            (self.source[arcs] * size + left) * size + own[arcs],
-            (self.destination[arcs] * size + own[arcs]) * size + right,
+            (self.source[arcs] * size + left) * size + as_context[arcs],
+            (self.destination[arcs] * size + as_context[arcs]) * size + right,
             (starts[opening] * size + SILENCE) * size + first_unit,
             (finals[closing] * size + last_unit) * size + SILENCE,
         ]
@@ -102,10 +104,11 @@ class UnitArcs(NamedTuple):
         )
 
 
-def pairs_of(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Find every pair of each of the `states`: that state's place in `states`, and the value.
+def find_pairs(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Look up all the (state, value) pairs of each of `states`, as in a database join.
 
-    `pairs` are sorted, and each is a state times `size` plus a value.
+    `pairs` is sorted, and encodes each pair as `state * size + value`. Returns two arrays with an
+    entry for each match: the index into `states`, and the value.
     """
     first = np.searchsorted(pairs, states * size)
     counts = np.searchsorted(pairs, (states + 1) * size) - first
@@ -114,7 +117,7 @@ def pairs_of(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarr
 
 
 def with_left_context(graph: Acceptor) -> Iterator[tuple[int, Arc]]:
-    """Each arc with each unit that may come before it, for topologies that look no further."""
+    """Return an iterator of (left context unit, arc), for each unit that can precede each arc."""
     before: dict[State, dict[int, None]] = defaultdict(dict)
     for state in graph.start:
         before[state][SILENCE] = None

@@ -1,4 +1,4 @@
-"""CTC's topology: a unit lasts one frame or more, and blanks may come anywhere between units.
+"""The CTC topology: a unit lasts one frame or more, and blanks may occur between any units.
 
 Two equal units in a row must have a blank between them. After Graves, Fernández, Gomez and
 Schmidhuber, "Connectionist temporal classification" (2006).
@@ -11,19 +11,24 @@ import numpy as np
 from seqmodels.graphs.acceptor import ENDS, FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.builder import Arcs, check_size
 from seqmodels.graphs.context import UnitArcs
-from seqmodels.graphs.one_frame import HeldStates
+from seqmodels.graphs.one_frame import SelfLoopStates
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 
 class CTC(Topology):
-    """The units after the fillers read `columns`, by default 1, 2 and so on.
+    """The topology of connectionist temporal classification: one column for each unit, and a blank.
 
-    A `separator` is a column that stands between words. If `loose`, it may also be repeated, and
-    come before the first word and after the last.
+    Args:
+        units: The names of the units, starting with `FILLERS`.
+        columns: The score column of each unit after the fillers. By default 1, 2 and so on.
+        n_columns: The number of score columns. By default, one more than the highest in use.
+        blank: The column of the blank.
+        separator: The column of a token that is required between words, if there is one.
+        loose: Whether the separator may also repeat, precede the first word and follow the last.
     """
 
-    silence = False  # blanks take its place
+    silence = False  # blanks model silence
 
     def __init__(
         self,
@@ -35,25 +40,27 @@ class CTC(Topology):
         loose: bool = False,
     ) -> None:
         self.units, self.blank, self.separator, self.loose = tuple(units), blank, separator, loose
-        self.columns = tuple(
-            range(1, len(units) - len(FILLERS) + 1) if columns is None else columns
-        )
+        in_order = range(1, len(units) - len(FILLERS) + 1)
+        self.columns = tuple(in_order if columns is None else columns)
         self.n_columns = n_columns or 1 + max(blank, separator or 0, *self.columns)
         self.silence_columns = (blank,)
         pause = blank if separator is None else separator
         self._column_of = np.array([blank, pause, blank, *self.columns])
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        """A state holds the last unit's column, or nothing after a blank."""
+        """Expand an acceptor of units into a CTC graph, in which every arc consumes one frame.
+
+        Each state records the column of the last unit, or none after a blank.
+        """
         check_size(len(graph.arcs))
         arcs = UnitArcs.of(graph if self.separator is None else self._separated(graph))
         columns, labels = self._column_of[arcs.symbol], self.label(arcs)
         held = np.where(columns == self.blank, NONE, columns)
-        states = HeldStates.of(arcs, held, self.n_columns, np.arange(len(arcs.start)))
+        states = SelfLoopStates.of(arcs, held, self.n_columns, np.arange(len(arcs.start)))
         rows, sources = states.before(arcs)
         is_new = (states.held[sources] != held[rows]) | (held[rows] == NONE)
 
-        # The first blank after a word is labelled as silence, which tells where the word ends.
+        # The first blank after a word is labelled as silence, to mark the end of the word.
         after_word = np.zeros(len(arcs.start), bool)
         after_word[arcs.destination[(arcs.position & ENDS) > 0]] = True
         ends_word = after_word[states.junction] & (states.held != NONE)
@@ -64,31 +71,31 @@ class CTC(Topology):
         compiled = states.graph(
             arcs, rows, sources, columns, labels, self.n_columns, scale, [blanks]
         )
-        # The garbage model begins with a frame of silence, which it takes to be column 0.
+        # `garbage_arcs` scores its first frame with column 0, which may not be the blank.
         compiled.column[self.read_labels(compiled.label)[0] == GARBAGE] = self.blank
         return compiled
 
     def _separated(self, graph: Acceptor) -> Acceptor:
-        """Each word ends in a state of its own, from which a separator leads on."""
+        """Return the acceptor with word separators inserted, as arcs of the pause unit."""
         separated, ends = Acceptor([], graph.start), dict[object, None]()
         for arc in graph.arcs:
             if arc.position & ENDS or arc.symbol == GARBAGE:
                 ends[arc.destination] = None
-                arc = arc._replace(destination=("word's end", arc.destination))
+                arc = arc._replace(destination=("word end", arc.destination))
             separated.arcs.append(arc)
-        separated.arcs += [Arc(("word's end", state), state, PAUSE) for state in ends]
+        separated.arcs += [Arc(("word end", state), state, PAUSE) for state in ends]
         if self.loose:
             separated.arcs += [Arc(state, state, PAUSE) for state in {**graph.start, **ends}]
         for state, weight in graph.final.items():
             if state in ends:
-                separated.final["word's end", state] = weight
+                separated.final["word end", state] = weight
             if self.loose or state not in ends or state in graph.start:
                 separated.final[state] = weight
         return separated
 
 
 def ctc_graph(tokens: np.ndarray, blank: int = 0) -> Graph:
-    """The paths that say `tokens` [N]: what `CTC` gives for one sentence, without its labels."""
+    """Return the unlabelled graph of all CTC alignments of the token sequence `tokens` `[N]`."""
     columns = np.full(2 * len(tokens) + 1, blank, np.int32)
     columns[1::2] = tokens
     states = np.arange(len(columns), dtype=np.int32)

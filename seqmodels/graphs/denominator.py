@@ -1,38 +1,32 @@
-"""The graphs that MMI compares: all that might have been said, and the transcript in it."""
+"""Numerator (transcript) and denominator (all hypotheses) graphs for MMI training."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from seqmodels.graphs.acceptor import (
-    BEGINS,
-    ENDS,
-    FILLERS,
-    PAUSE,
-    SILENCE,
-    Acceptor,
-    Arc,
-)
-from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.grammar import (
-    Grammar,
-    is_small,
-)
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, PAUSE, SILENCE, Acceptor, Arc
+from seqmodels.graphs.grammar import Grammar, is_small
 from seqmodels.graphs.lexicon_expansion import Variants, spell, spell_transcript
+from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 
 class CompetingWords:
-    """A grammar gives each sentence one weight, so a transcript's part of it is a shifted chain."""
+    """The MMI denominator acceptor of a word grammar, with the matching numerator acceptors.
+
+    A grammar gives each sentence one weight, so a numerator is the transcript's acceptor with that
+    weight added at its start.
+    """
 
     def __init__(self, grammar: Grammar, variants: Mapping[str, Variants], silence: bool) -> None:
         self._grammar, self._variants, self._silence = grammar, variants, silence
-        spellings = [variants.get(word, ()) for word in grammar.words]
-        self.denominator = spell(grammar.acceptor(), spellings, silence)
+        pronunciations = [variants.get(word, ()) for word in grammar.words]
+        self.denominator = spell(grammar.acceptor(), pronunciations, silence)
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
+        """Return the transcript's acceptor of units, weighted by its probability in the grammar."""
         graph = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
         weight = self._grammar.log_probability(words)
         return replace(graph, start={state: w + weight for state, w in graph.start.items()})
@@ -44,18 +38,19 @@ def standing_competition(
     pronounce: Callable[[Iterable[str]], Mapping[str, Variants]],
     words: Sequence[str],
 ) -> tuple[Graph, Graph]:
-    """A sentence's graph and its competitors', where there is no training text to estimate from.
+    """Return a transcript's MMI numerator and denominator graphs, without needing training text.
 
-    They are the grammar's sentences if it is small and allows this one, and otherwise any units.
+    The denominator is the grammar, if that is small and accepts `words`. Otherwise it is a uniform
+    loop over all units.
     """
     if is_small(grammar) and grammar.log_probability(words) > -math.inf:
         variants = tuple(pronounce(grammar.words).items())
-        competition, denominator = _compiled_grammar(topology, grammar, variants)
-        return topology.compile(competition.numerator(words)), denominator
+        graphs, denominator = _compiled_grammar(topology, grammar, variants)
+        return topology.compile(graphs.numerator(words)), denominator
     known, weight = pronounce(words), -math.log(len(topology.units))
-    spelled = spell_transcript([known[word] for word in words], topology.silence)
-    arcs = [arc._replace(weight=weight) for arc in spelled.arcs]
-    numerator = Acceptor(arcs, dict.fromkeys(spelled.start, 0.0), spelled.final)
+    transcript = spell_transcript([known[word] for word in words], topology.silence)
+    arcs = [arc._replace(weight=weight) for arc in transcript.arcs]
+    numerator = Acceptor(arcs, dict.fromkeys(transcript.start, 0.0), transcript.final)
     return topology.compile(numerator), _unit_loop(topology, weight)
 
 
@@ -63,13 +58,13 @@ def standing_competition(
 def _compiled_grammar(
     topology: Topology, grammar: Grammar, variants: tuple[tuple[str, Variants], ...]
 ) -> tuple[CompetingWords, Graph]:
-    competition = CompetingWords(grammar, dict(variants), topology.silence)
-    return competition, minimise(topology.compile(competition.denominator))
+    graphs = CompetingWords(grammar, dict(variants), topology.silence)
+    return graphs, minimise(topology.compile(graphs.denominator))
 
 
 @lru_cache(maxsize=2)
 def _unit_loop(topology: Topology, weight: float) -> Graph:
-    """Any words of any units, with silence between them."""
+    """Compile a graph of all unit sequences, word boundaries and silences, at `weight` a unit."""
     between, inside = range(2)
     steps = (
         (between, inside, BEGINS),

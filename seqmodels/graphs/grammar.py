@@ -1,4 +1,7 @@
-"""What may be said: a list of phrases, a loop over words, or an n-gram."""
+"""Word-level grammars (Kaldi's G): a list of phrases, a word loop, or an n-gram language model.
+
+Each has its `words`, an `acceptor` over their indices, and a sentence's `log_probability`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,13 +12,13 @@ from seqmodels.base.serialisation import Serialisable
 from seqmodels.graphs.acceptor import Acceptor, Arc
 from seqmodels.graphs.ngram import NGram
 
-# An n-gram with more word arcs than this is asked during the search instead of compiled.
+# An n-gram with more word arcs than this is applied during the search instead of compiled.
 MAX_COMPILED_WORD_ARCS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Phrases(Serialisable):
-    """Exactly one of these word sequences, all equally likely."""
+    """A grammar that accepts exactly one of the listed word sequences, all equally likely."""
 
     phrases: tuple[tuple[str, ...], ...]
 
@@ -42,7 +45,7 @@ class Phrases(Serialisable):
 
 @dataclass(frozen=True, eq=False)
 class WordLoop(Serialisable):
-    """Any number of these words, all equally likely."""
+    """A grammar that accepts any sequence of the listed words, each word equally likely."""
 
     words: tuple[str, ...]
 
@@ -62,6 +65,8 @@ class WordLoop(Serialisable):
 
 @dataclass(frozen=True, eq=False)
 class LanguageModel(Serialisable):
+    """A grammar that weights word sequences with a back-off n-gram."""
+
     ngram: NGram
 
     @property
@@ -86,7 +91,10 @@ class LanguageModel(Serialisable):
         return {word: number for number, word in enumerate(self.words)}
 
     def acceptor(self) -> Acceptor:
-        """An arc for every word in every history. Back-off arcs would count paths twice."""
+        """Return the n-gram as an acceptor with an arc for every word in every history.
+
+        It has no back-off arcs, since those would give some sentences several paths.
+        """
         graph = Acceptor(start={self.ngram.start_state: 0.0})
         states = [self.ngram.start_state]
         for state in states:
@@ -103,10 +111,13 @@ Grammar = Phrases | WordLoop | LanguageModel
 
 
 def is_small(grammar: Grammar) -> bool:
-    """Whether all that it allows fits in one graph, to search or for MMI to compete with."""
+    """Return whether the grammar is small enough to compile whole, for search or for MMI."""
     return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
 
 
 def is_large(grammar: Grammar) -> bool:
-    """Whether it is an n-gram that is searched through a lexicon tree, and gives lattices."""
+    """Return whether the grammar is an n-gram too large to compile whole.
+
+    Such a grammar is searched with a lexicon tree, and gives lattices.
+    """
     return isinstance(grammar, LanguageModel) and not is_small(grammar)

@@ -1,4 +1,4 @@
-"""Pronunciations: from a file, or from a word's own letters."""
+"""Pronunciation lexicons: a reader for the common file formats, and graphemic lexicons."""
 
 import logging
 import re
@@ -30,32 +30,51 @@ _SEPARATORS = {
 }
 _HEADER = re.compile(r"(word|spelling)s? (prob\w* )?(phone(me)?|pronunciation)s?", re.IGNORECASE)
 _NOT_A_PHONE = re.compile(r"NaN|inf|n/a|#[A-Z/0]{3,}[!?]?|\d+[.,]\d+")
-_SILENT_MARK = re.compile(r"[.-]|#\d+")  # between syllables; Kaldi's, between homophones
-_VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # the last are TIMIT's
+_SILENT_MARK = re.compile(r"[.-]|#\d+")  # syllable breaks; Kaldi's disambiguation symbols
+_VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # or TIMIT's tags
 # HTK's output symbol before the phones, and slashes or brackets around them.
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\[\]]*\] +(?=[^\s\[])")
 _ENCLOSED = re.compile(r"/([^/]*)/|\[([^\[\]]* [^\[\]]*)\]")
 _BRACKETED = re.compile(r"^\[([^\[\]]*)\]$")
 _BETWEEN_VARIANTS = re.compile(r"(?<=/), ?(?=/)|(?<=\]), ?(?=\[)")
-_ESCAPE = re.compile(r"""^\\(?=['"])""")  # HTK's, before a word that begins with a quote
+_ESCAPE = re.compile(r"""^\\(?=['"])""")  # HTK's escape for a word's initial quote
 _OTHER_FORMAT = re.compile(r'\s*(\(\s*"[^"]*"\s+\w+\s+\(|\{\s*("[^"]*"\s*:|$)|<\?xml)')
 _ARPABET = re.compile(
     r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHJSTZ]H|NG|DX|[BDFGKLMNPRSTVWYZ]",
     re.IGNORECASE,
 )
-_TIMIT = re.compile(r"e[lmn]|eng|ax-h", re.IGNORECASE)  # its syllabic consonants, and a whisper
+_TIMIT = re.compile(r"e[lmn]|eng|ax-h", re.IGNORECASE)  # syllabic consonants; devoiced schwa
 _VOWEL = re.compile("[aeiou]", re.IGNORECASE)
 
 
 def read_lexicon(
     path: str | Path, problems: list[FileError] | None = None, stress: bool = False
 ) -> Lexicon:
-    """Read lines of a word and its phones. A bad line raises, or joins `problems` if given."""
+    """Read a lexicon file in which each line has a word and its phones.
+
+    Comments, headers, variant numbers and pronunciation probabilities are skipped.
+
+    Args:
+        path: The file, with fields separated by spaces, tabs, commas or semicolons.
+        problems: A list to which the error of each bad line is appended, instead of being raised.
+        stress: Whether ARPAbet vowels keep their stress digits.
+
+    Returns:
+        The pronunciations of each normalised word.
+
+    Raises:
+        FileError: If a line is malformed, or the file has no pronunciations.
+    """
     rows = _rows(path)
-    lines = _variants_apart(rows)
+    lines = _split_variants(rows)
     second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
     weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
-    digits = {field for *_, own in lines for field in _after_numbers(own) if field.isdigit()}
+    digits = {
+        field
+        for *_, line_fields in lines
+        for field in _after_numbers(line_fields)
+        if field.isdigit()
+    }
     entries, errors = [], []
     for number, word, fields in lines:
         phones = _without_probabilities(fields, weighted, digits)
@@ -82,7 +101,7 @@ def read_lexicon(
 
 
 def _refuse_unspaced(path: str | Path, rows: dict[int, list[str]], entries: list[_Entry]) -> None:
-    """A dictionary's `/kæt/` would be a single phone."""
+    """Raise if the phones have no spaces between them, as in `/kæt/`, which would be one phone."""
     if all(len(phones) == 1 for _, phones in entries):
         for number, cells in rows.items():
             if re.fullmatch(r"/\S*\w{3}\S*/", cells[-1]):
@@ -90,13 +109,16 @@ def _refuse_unspaced(path: str | Path, rows: dict[int, list[str]], entries: list
 
 
 def headword(word: str) -> str:
-    """A lexicon's word keeps its punctuation: `ka:` is not `ka`. Punctuation alone gives ""."""
+    """Normalise a lexicon's word but keep its punctuation, so that `ka:` differs from `ka`.
+
+    A word that is only punctuation gives the empty string.
+    """
     plain = normalise_word(word)
     return fold_word(word).strip().strip('"') if plain and plain not in SILENT_MARKERS else plain
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:
-    """Each word spelled with its letters, marks and digits as units."""
+    """Return a graphemic lexicon, whose units are each word's letters, marks and digits."""
     return {
         word: (tuple(c for c in word if unicodedata.category(c)[0] in "LMN") or tuple(word),)
         for word in sorted(set(words))
@@ -105,7 +127,10 @@ def letter_lexicon(words: Iterable[str]) -> Lexicon:
 
 
 def _rows(path: str | Path) -> dict[int, list[str]]:
-    """The cells of each line below any title or header, by line number. The first is the word."""
+    """Read a lexicon's lines as cells by line number, without comments, title or header.
+
+    The first cell of each row is the word.
+    """
     lines = {
         number: unicodedata.normalize("NFC", text)
         for number, line in enumerate(read_lines(path), 1)
@@ -123,17 +148,17 @@ def _rows(path: str | Path) -> dict[int, list[str]]:
     for number, cells in islice(rows.items(), 10):
         if _HEADER.fullmatch(" ".join(cells).strip()):
             return {below: cells for below, cells in rows.items() if below > number}
-    # With no header, a title is a first line with no separator whose "phones" nobody else has.
+    # Without a header, a first line with no separator and unique "phones" is a title.
     if separator and separator not in lines[first := min(lines)].rstrip():
         others = " ".join(" ".join(cells[1:]) for n, cells in rows.items() if n != first).split()
         if rows[first][1:] and set(rows[first][1:]).isdisjoint(others):
-            log.warning("%s, line %d: taken as a title, not as a pronunciation", path, first)
+            log.warning("%s, line %d: treated as a title, not as a pronunciation", path, first)
             del rows[first]
     return rows
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    """Where a separator ends the words, a word may hold spaces; they become underscores."""
+    """Split a lexicon line into cells. With a separator, spaces in the word become underscores."""
     if separator is None or separator not in line.rstrip():
         return line.split()
     word, *rest = split_row([line.strip(" ")], 0, separator)[0]
@@ -145,8 +170,8 @@ def _is_probability(cell: str) -> bool:
     return number is not None and 0 <= number <= 1
 
 
-def _variants_apart(rows: dict[int, list[str]]) -> list[tuple[int, str, list[str]]]:
-    """Each pronunciation's line, word and fields. A line may list several: `/a b/, /a c/`."""
+def _split_variants(rows: dict[int, list[str]]) -> list[tuple[int, str, list[str]]]:
+    """Return (line number, word, fields) for each variant in lines such as `/a b/, /a c/`."""
     lines = [
         (number, word, text)
         for number, (word, *cells) in rows.items()
@@ -159,7 +184,7 @@ def _variants_apart(rows: dict[int, list[str]]) -> list[tuple[int, str, list[str
 
 
 def _fields(text: str) -> list[str]:
-    """A line's probabilities and phones."""
+    """Split a pronunciation into probabilities and phones, dropping slashes or brackets."""
     fields = _OUTPUT_SYMBOL.sub("", text).split()
     phones = _after_numbers(fields)
     if enclosed := _ENCLOSED.fullmatch(" ".join(phones)):
@@ -172,8 +197,11 @@ def _after_numbers(fields: list[str]) -> list[str]:
 
 
 def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) -> list[str]:
-    """A line may have one probability, or Kaldi's four numbers. But a bare digit is a phone in
-    X-SAMPA: `digits` are those that are surely phones in this file."""
+    """Return a lexicon line's phones without its leading probability, or Kaldi's four numbers.
+
+    `weighted` says whether most lines of the file have a probability. A bare digit can be an
+    X-SAMPA phone: `digits` are those that are certainly phones in this file.
+    """
     numbers = fields[: len(fields) - len(_after_numbers(fields))]
     count = max((n for n, field in enumerate(numbers, 1) if not field.isdigit()), default=0)
     has_phones = len(numbers) < len(fields)
@@ -184,7 +212,11 @@ def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) 
 
 
 def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
-    """Merge each word's variants, in order and without repeats. `stress` keeps ARPAbet's marks."""
+    """Group (word, phones) entries into a lexicon, in order and without duplicates.
+
+    Silence markers are dropped. ARPAbet phones are upper-cased, and keep their stress digits only
+    with `stress`.
+    """
     plain = _plain_arpabet([phone for _, phones in entries for phone in phones])
     plain = {phone: phone.upper() for phone in plain} if stress else plain
     variants: dict[str, dict[tuple[str, ...], None]] = {}
@@ -195,10 +227,13 @@ def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
 
 
 def _plain_arpabet(phones: list[str]) -> dict[str, str]:
-    """Capitals without stress for an ARPAbet lexicon. Other sets need their case and tones."""
+    """Map each ARPAbet phone to upper case without stress.
+
+    The map is empty if the phones are from another set, in which case and tone digits matter.
+    """
     distinct = set(phones)
     arpabet = {phone for phone in distinct if _ARPABET.fullmatch(phone)}
-    # Silence and noise phones may stand beside ARPAbet's, but no other vowels.
+    # An ARPAbet lexicon may also have silence and noise phones, but no other vowels.
     timit = set(filter(_TIMIT.fullmatch, distinct))
     if not any(map(_VOWEL.match, arpabet)) or any(map(_VOWEL.match, distinct - arpabet - timit)):
         return {}

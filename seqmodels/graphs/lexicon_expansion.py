@@ -1,4 +1,4 @@
-"""From graphs of words to graphs of units, with optional silence around every word."""
+"""Expansion of words into units, with optional silence around every word (Kaldi's L)."""
 
 import math
 import re
@@ -15,10 +15,10 @@ from seqmodels.ops.graph import NONE
 Variants = tuple[tuple[int, ...], ...]  # a word's pronunciations, as unit indices
 ANY_SPEECH: Variants = ((GARBAGE,),)
 
-STAND_IN = "<spn>"  # a unit of its own for unknown words, in a model that was trained with many
-LETTERS_PER_STAND_IN = 3
-PAUSE_CHANCE = 0.5  # of silence after a word, unless habits say otherwise
-STRESSES = "102"  # in the order in which they serve for a vowel that has no mark
+STAND_IN = "<spn>"  # spoken noise: a trained unit for out-of-vocabulary words
+LETTERS_PER_OOV_UNIT = 3
+SILENCE_PROBABILITY = 0.5  # the default probability of silence after a word
+STRESSES = "102"  # order of preference for a vowel whose own stress the model lacks
 
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
 
@@ -26,40 +26,51 @@ _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]"
 def pronounce(
     words: Sequence[str], lexicon: Lexicon, units: Sequence[str], guess: bool = True
 ) -> dict[str, Variants]:
-    """The words that these units can say: by the lexicon, else guessed from CMUdict or letters."""
+    """Return the pronunciation variants of each word, as indices into `units`.
+
+    Variants that need a missing unit are dropped, and words with no variant are omitted. With
+    `guess`, a word that has none in `lexicon` is tried in CMUdict, and then as its letters.
+    """
     index = _unit_numbers(units)
     found: dict[str, Variants] = {}
-    guesses = (partial(english_lexicon, stress=True), _characters, letter_lexicon) if guess else ()
-    for look_up in (lambda _: lexicon, *guesses):
+    fallbacks = (
+        (partial(english_lexicon, stress=True), _characters, letter_lexicon) if guess else ()
+    )
+    for look_up in (lambda _: lexicon, *fallbacks):
         missing = [word for word in words if word not in found]
         entries = look_up(missing) if missing else {}
         for word in missing:
             if word == UNKNOWN and entries is not lexicon:
                 continue
             numbered = (tuple(map(index.get, v)) for v in entries.get(word, ()))
-            if sayable := [units for units in numbered if None not in units]:
-                found[word] = tuple(dict.fromkeys(sayable))  # type: ignore[arg-type]
+            if usable := [units for units in numbered if None not in units]:
+                found[word] = tuple(dict.fromkeys(usable))  # type: ignore[arg-type]
     return found
 
 
 def _characters(words: Sequence[str]) -> Lexicon:
-    """For a model that also has marks such as the apostrophe among its units."""
+    """Return a lexicon whose units are all of a word's characters, including apostrophes."""
     return {word: (tuple(word),) for word in words if word}
 
 
 def stand_in(word: str, units: Sequence[str]) -> Variants:
-    """For a word with no pronunciation: the model's own unit if it has one, else garbage."""
+    """Return the pronunciation for an out-of-vocabulary word.
+
+    If `units` has the spoken-noise unit `<spn>`, that is repeated once for every three letters.
+    Otherwise, and for `<unk>`, the pronunciation is the garbage unit.
+    """
     if STAND_IN not in units or word == UNKNOWN:
         return ANY_SPEECH
-    return ((units.index(STAND_IN),) * max(1, len(word) // LETTERS_PER_STAND_IN),)
+    return ((units.index(STAND_IN),) * max(1, len(word) // LETTERS_PER_OOV_UNIT),)
 
 
 def unstressed(unit: str) -> str:
+    """Remove the stress digit from an ARPAbet vowel. Other units are returned unchanged."""
     return unit[:-1] if _STRESSED_VOWEL.fullmatch(unit) else unit
 
 
 def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
-    """A vowel with a stress that the model lacks, or with none, gets the nearest that it has."""
+    """Map unit names to indices, and each missing stress form of a vowel to one that is present."""
     index = {unit: number for number, unit in enumerate(units)}
     for vowel in {unstressed(unit) for unit in units}:
         if _STRESSED_VOWEL.fullmatch(f"{vowel}1"):
@@ -70,74 +81,93 @@ def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
 
 
 def spell_transcript(variants: Sequence[Variants], silence: bool = True) -> Acceptor:
-    """These words in a row, each named by its place."""
-    ways = [[Pronunciation(units, NONE) for units in own] for own in variants]
-    return spell_in_a_row(ways, silence)
+    """Build the acceptor of units for a transcript, given each word's pronunciation `variants`.
+
+    An arc's `word` is the word's position in the transcript. `silence` allows optional silence.
+    """
+    words = [[Pronunciation(units, NONE) for units in word] for word in variants]
+    return weighted_transcript(words, silence)
 
 
 def spell(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -> Acceptor:
-    """Replace each word by its pronunciations. Word `w` has `variants[w]`, or none to bar it."""
-    speller = _Speller(words, silence)
+    """Expand an acceptor of words into an acceptor of units (compose the lexicon with a grammar).
+
+    Word `w` has the pronunciations `variants[w]`, and is removed if there are none. `silence`
+    allows optional silence around every word.
+    """
+    expander = _LexiconExpander(words, silence)
     for arc in words.arcs:
         for units in variants[arc.symbol]:
-            speller.add(("ready", arc.source), arc.destination, units, arc.weight, arc.symbol, True)
-    return speller.graph
+            expander.add(
+                ("ready", arc.source), arc.destination, units, arc.weight, arc.symbol, True
+            )
+    return expander.graph
 
 
 class Pronunciation(NamedTuple):
-    """Sorted, these are in the order of the lexicon tree."""
+    """One weighted pronunciation of a word. Sorting these gives the order of the lexicon tree.
+
+    Attributes:
+        units: The indices of its units.
+        word: The index of the word.
+        weight: Its log weight.
+        pause: The probability of silence after it.
+    """
 
     units: tuple[int, ...]
     word: int
     weight: float = 0.0
-    pause: float = PAUSE_CHANCE  # the probability of silence after it
+    pause: float = SILENCE_PROBABILITY
 
 
-def spell_in_a_row(words: Sequence[Sequence[Pronunciation]], silence: bool = True) -> Acceptor:
-    """`spell_transcript`, with each way's own weight and its own chance of a pause."""
-    speller = _Speller(Acceptor([], {0: 0.0}, {len(words): 0.0}), silence)
-    for place, ways in enumerate(words):
-        for units, _, weight, pause in ways:
-            speller.add(("ready", place), place + 1, units, weight, place, True, pause)
-    return speller.graph
+def weighted_transcript(words: Sequence[Sequence[Pronunciation]], silence: bool = True) -> Acceptor:
+    """Build a transcript's acceptor of units, with pronunciation and silence probabilities.
+
+    `words` has the pronunciations of each word. An arc's `word` is its position in the transcript.
+    """
+    expander = _LexiconExpander(Acceptor([], {0: 0.0}, {len(words): 0.0}), silence)
+    for place, pronunciations in enumerate(words):
+        for units, _, weight, pause in pronunciations:
+            expander.add(("ready", place), place + 1, units, weight, place, True, pause)
+    return expander.graph
 
 
 def spell_as_tree(
     pronunciations: Sequence[Pronunciation], silence: bool = True, early: int = 2
 ) -> Acceptor:
-    """A loop over words that shares their beginnings, for a search that asks an n-gram.
+    """Build a looping lexicon prefix tree, for a search that applies an n-gram on the fly.
 
-    An arc's `word` is a place in `pronunciations`. Words leave the tree `early` units before their
-    ends. With two, they share their last unit's many right contexts. With one, far fewer arcs leave
-    the root, which matters where no right context divides them.
+    An arc's `word` is an index into `pronunciations`. A word leaves the shared tree `early` units
+    before its end. With 2, words share the many right contexts of their last unit. With 1, far
+    fewer arcs leave the root, which matters for a topology without right context.
     """
-    speller = _Speller(Acceptor([], {0: 0.0}, {0: 0.0}), silence)
+    expander = _LexiconExpander(Acceptor([], {0: 0.0}, {0: 0.0}), silence)
 
     def node(prefix: tuple[int, ...]) -> Hashable:
         return ("tree", prefix) if prefix else ("ready", 0)
 
-    for prefix in dict.fromkeys(
-        units[:depth] for units, *_ in pronunciations for depth in range(1, len(units) + 1 - early)
-    ):
-        position = BEGINS * (len(prefix) == 1)
-        speller.graph.arcs.append(
-            Arc(node(prefix[:-1]), node(prefix), prefix[-1], 0.0, NONE, position)
-        )
+    prefixes = (p.units[:n] for p in pronunciations for n in range(1, len(p.units) + 1 - early))
+    for prefix in dict.fromkeys(prefixes):
+        ends, position = (node(prefix[:-1]), node(prefix)), BEGINS * (len(prefix) == 1)
+        expander.graph.arcs.append(Arc(*ends, prefix[-1], position=position))
     for place, (units, _, weight, pause) in enumerate(pronunciations):
-        speller.add(
-            node(units[:-early]), 0, units[-early:], weight, place, len(units) <= early, pause
-        )
-    return speller.graph
+        source, is_whole_word = node(units[:-early]), len(units) <= early
+        expander.add(source, 0, units[-early:], weight, place, is_whole_word, pause)
+    return expander.graph
 
 
-class _Speller:
-    """Each word state becomes "ready" for a word, and "pausing" before that."""
+class _LexiconExpander:
+    """A builder of an acceptor of units from the arcs of an acceptor of words.
+
+    Each word-level state `s` becomes `("ready", s)`, where words start, and `("pausing", s)`, from
+    which silence leads to the former.
+    """
 
     def __init__(self, words: Acceptor, silence: bool) -> None:
         self._silence, self._built = silence, set[Hashable]()
         self.graph = Acceptor(final={("ready", s): weight for s, weight in words.final.items()})
         for state, weight in words.start.items():
-            self.graph.start.update(self._ways_into(state, weight, PAUSE_CHANCE))
+            self.graph.start.update(self._optional_silence(state, weight, SILENCE_PROBABILITY))
 
     def add(
         self,
@@ -147,13 +177,16 @@ class _Speller:
         weight: float,
         word: int = NONE,
         begins_word: bool = False,
-        pause: float = PAUSE_CHANCE,
+        pause: float = SILENCE_PROBABILITY,
     ) -> None:
-        """Say `units` from `source` to the word state `end`. Equal endings are shared."""
+        """Add a path of `units` from `source` to the word-level state `end`, sharing suffixes.
+
+        The first arc carries `weight` and `word`. `pause` is the probability of silence afterwards.
+        """
         for place, unit in enumerate(units):
             rest = units[place + 1 :]
             inside = ("before", rest, end, pause)
-            targets = {inside: weight} if rest else self._ways_into(end, weight, pause)
+            targets = {inside: weight} if rest else self._optional_silence(end, weight, pause)
             self.graph.arcs += [
                 Arc(source, target, unit, total, word, BEGINS * begins_word + ENDS * (not rest))
                 for target, total in targets.items()
@@ -163,7 +196,14 @@ class _Speller:
             self._built.add(inside)
             source, weight, word, begins_word = inside, 0.0, NONE, False
 
-    def _ways_into(self, state: Hashable, weight: float, pause: float) -> dict[Hashable, float]:
+    def _optional_silence(
+        self, state: Hashable, weight: float, pause: float
+    ) -> dict[Hashable, float]:
+        """Add optional silence before a word-level state, and return its entry states and weights.
+
+        `pause` is the probability of any silence. Its three arcs are a final silence (0.6), a
+        silence that is followed by more (0.2), and a short pause (0.2).
+        """
         pausing, ready = ("pausing", state), ("ready", state)
         if not self._silence:
             return {ready: weight}

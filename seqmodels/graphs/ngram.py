@@ -21,7 +21,7 @@ EMPTY_HISTORY = 0
 
 
 class Table(NamedTuple):
-    """The N listed n-grams of one order, with natural logarithms."""
+    """The N n-grams of one order, with their natural-log probabilities and back-off weights."""
 
     tokens: np.ndarray  # [N,order]
     log_probability: np.ndarray  # [N]
@@ -29,11 +29,27 @@ class Table(NamedTuple):
 
 
 class NGram(Serialisable):
-    """A state is a history that has continuations of its own; its arcs are sorted by token.
+    """A back-off n-gram language model, stored as an automaton with S states and E arcs.
 
-    Any other history must back off whatever comes next, so the arc that would reach it pays its
-    back-off weight at once. Sentences keep their exact probabilities and the search gets fewer
-    states. The empty history has an arc for every token, at the token's own index.
+    Create one with `NGram.estimate` or `read_arpa`, and pass it to a recogniser as
+    `language_model`.
+
+    A state is a history with at least one listed continuation. Any other history must back off, so
+    its back-off weight is added to the arc that would reach it. This keeps sentence probabilities
+    exact and gives the search fewer states. State 0 is the empty history, and its arc `t` is that
+    of token `t`. All weights are natural logarithms.
+
+    Args:
+        words: The V words. Token V is the end of a sentence, and token V + 1 its start.
+        order: The length of the longest n-grams.
+        start_state: The state at the start of a sentence.
+        unigrams: The log probability `[V]` of each word.
+        first_arc: The index `[S + 1]` of each state's first arc, followed by E.
+        arc_token: The token `[E]` of each arc, ascending within a state.
+        arc_weight: The log weight `[E]` of each arc.
+        arc_state: The destination `[E]` of each arc.
+        backoff_weight: The log back-off weight `[S]` of each state.
+        backoff_state: The state `[S]` that each state backs off to.
     """
 
     def __init__(
@@ -41,13 +57,13 @@ class NGram(Serialisable):
         words: Sequence[str],
         order: int,
         start_state: int,
-        unigrams: np.ndarray,  # [V] natural-log probabilities
-        first_arc: np.ndarray,  # [S+1]
-        arc_token: np.ndarray,  # [E]
-        arc_weight: np.ndarray,  # [E]
-        arc_state: np.ndarray,  # [E]
-        backoff_weight: np.ndarray,  # [S]
-        backoff_state: np.ndarray,  # [S]
+        unigrams: np.ndarray,
+        first_arc: np.ndarray,
+        arc_token: np.ndarray,
+        arc_weight: np.ndarray,
+        arc_state: np.ndarray,
+        backoff_weight: np.ndarray,
+        backoff_state: np.ndarray,
     ) -> None:
         self.words, self.order, self.start_state = tuple(words), order, start_state
         self.unigrams = unigrams
@@ -66,7 +82,7 @@ class NGram(Serialisable):
         return len(self.backoff_state)
 
     def step(self, state: int, word: int) -> tuple[float, int]:
-        """The natural-log probability of `words[word]` in this state, and the state after it."""
+        """Return the log weight of `words[word]` in a state, with back-off, and the next state."""
         weight = 0.0
         while state != EMPTY_HISTORY:
             first, last = self.first_arc[state : state + 2]
@@ -80,7 +96,7 @@ class NGram(Serialisable):
         return weight + float(self.arc_weight[arc]), int(self.arc_state[arc])
 
     def end(self, state: int) -> float:
-        """The natural-log probability that the sentence ends in this state."""
+        """Return the natural-log probability that the sentence ends in this state."""
         return self.step(state, len(self.words))[0]
 
     @classmethod
@@ -91,10 +107,29 @@ class NGram(Serialisable):
         vocabulary: Iterable[str] | None = None,
         spellings: Mapping[str, str] | None = None,
     ) -> "NGram":
-        """Interpolated Kneser-Ney, which gives every word of the vocabulary some probability.
+        """Estimate an n-gram from text, by interpolated Kneser-Ney with one discount per order.
 
-        A word outside the vocabulary counts as `<unk>` if that is in it, and is skipped if not.
-        Words are normalised, but for a lexicon's own `spellings`.
+        Args:
+            sentences: The sentences, each a sequence of words. Words are normalised like those of
+                transcripts.
+            order: The length of the longest n-grams, from 1 to 10.
+            vocabulary: The model's words, which all get some probability. By default, the words of
+                the text. Any other word counts as `<unk>` if that is listed, and is skipped if not.
+            spellings: A map from normalised or case-folded words to a lexicon's spellings, which
+                are used instead. The default, None, only normalises.
+
+        Returns:
+            The language model.
+
+        Raises:
+            SeqmodelsError: If the order is out of range, a sentence is a string, or there are no
+                words.
+
+        Example:
+            >>> from seqmodels.graphs.ngram import NGram
+            >>> text = [("seven", "two"), ("two", "two", "nine"), ("seven",)]
+            >>> NGram.estimate(text, order=3).words
+            ('nine', 'seven', 'two')
         """
         if not 1 <= order <= MAX_ORDER:
             raise SeqmodelsError(f"an n-gram's order must be from 1 to {MAX_ORDER}, got {order}")
@@ -121,21 +156,24 @@ class NGram(Serialisable):
 
     @classmethod
     def from_tables(cls, words: Sequence[str], tables: Sequence[Table]) -> "NGram":
-        """From the n-grams of orders 1, 2, ... Of repeated entries the most probable counts."""
+        """Build the automaton from the n-gram tables of orders 1, 2 and so on.
+
+        Of duplicate entries, the most probable is kept.
+        """
         end, start = len(words), len(words) + 1
         tree = _HistoryTree(tables, len(words) + 2)
         is_state = np.zeros(len(tree.parent), bool)
         is_state[tree.parent] = True
-        # No arc leads to the start, so none could pay its back-off weight.
+        # No arc enters the start history, so it needs a state to carry its back-off weight.
         is_state[1 + start] |= tree.backoff[1 + start] != 0
 
         # The state in which each node's history continues, and the weight of backing off to it.
-        state, owed = np.cumsum(is_state) - 1, np.zeros(len(is_state))
+        state, pending = np.cumsum(is_state) - 1, np.zeros(len(is_state))
         for level in tree.levels:
             nodes = level[~is_state[level]]
             state[nodes] = state[tree.suffix[nodes]]
-            owed[nodes] = tree.backoff[nodes] + owed[tree.suffix[nodes]]
-        owed[tree.token == end] = 0
+            pending[nodes] = tree.backoff[nodes] + pending[tree.suffix[nodes]]
+        pending[tree.token == end] = 0
 
         histories = np.flatnonzero(is_state)
         shorter = tree.suffix[histories]
@@ -146,26 +184,29 @@ class NGram(Serialisable):
             unigrams=tree.log_probability[1 : 1 + end].copy(),
             first_arc=np.searchsorted(tree.parent[1:], np.append(histories, len(is_state))),
             arc_token=tree.token[1:],
-            arc_weight=(tree.log_probability + owed)[1:],
+            arc_weight=(tree.log_probability + pending)[1:],
             arc_state=state[1:],
-            backoff_weight=tree.backoff[histories] + owed[shorter],
+            backoff_weight=tree.backoff[histories] + pending[shorter],
             backoff_state=state[shorter],
         )
 
 
-def normalise_token(token: str, own: Mapping[str, str] | None = None) -> str:
-    """As `normalise_word`, but sentence marks, `<unk>` and bare punctuation stay tokens, and so do
-    a lexicon's `own` spellings and words that hold a space."""
+def normalise_token(token: str, spellings: Mapping[str, str] | None = None) -> str:
+    """Normalise a language model's token like a word of a transcript.
+
+    `<s>`, `</s>`, `<unk>`, bare punctuation and tokens that begin or end with a space character
+    are preserved. A word that is found in `spellings` gets the lexicon's spelling.
+    """
     if token.lower() in (START, END, UNKNOWN):
         return token.lower()
     word = fold_word(token) if token.strip() != token else normalise_word(token) or token
-    return own.get(fold_word(token), own.get(word, word)) if own else word
+    return spellings.get(fold_word(token), spellings.get(word, word)) if spellings else word
 
 
 class _HistoryTree:
-    """Every listed n-gram and every prefix of one, as nodes sorted by (parent, token).
+    """A trie of every listed n-gram and its prefixes, with nodes sorted by (parent, token).
 
-    Node 0 is the empty history, and node 1 + t the unigram of token t.
+    Node 0 is the empty history, and node `1 + t` is the unigram of token `t`.
     """
 
     def __init__(self, tables: Sequence[Table], n_tokens: int) -> None:
@@ -197,7 +238,7 @@ class _HistoryTree:
             self._link(level)
 
     def _link(self, nodes: np.ndarray) -> None:
-        """Find suffixes, and give prefixes that pruning removed their backed-off probability."""
+        """Set the suffix links of `nodes`, and give unlisted prefixes backed-off probabilities."""
         history, weight = self.parent[nodes], np.zeros(len(nodes))
         while len(nodes):
             history, weight = self.suffix[history], weight + self.backoff[history]
@@ -211,7 +252,10 @@ class _HistoryTree:
 
 
 def _kneser_ney(text: np.ndarray, n_words: int, order: int) -> list[Table]:
-    """Tables for `text`, the tokens of all sentences with their start and end marks."""
+    """Estimate an interpolated Kneser-Ney `Table` for each order from 1 to `order`.
+
+    `text` is the concatenated tokens of all sentences, including their start and end tokens.
+    """
     n_tokens, start = n_words + 2, n_words + 1
     # Per order: the distinct n-grams, their counts, and the rows of their prefixes and suffixes.
     grams, counts = [np.arange(n_tokens)[:, None]], [np.bincount(text, minlength=n_tokens)]
@@ -223,7 +267,7 @@ def _kneser_ney(text: np.ndarray, n_words: int, order: int) -> list[Table]:
         _, first, rows, count = np.unique(keys, True, True, True)
         prefixes.append(ending_at[places[first] - 1])
         suffixes.append(ending_at[places[first]])
-        # A lower order counts the different words before each n-gram, where there can be any.
+        # Lower orders use continuation counts, except for n-grams that start a sentence.
         left_contexts = np.bincount(suffixes[-1], minlength=len(counts[-1]))
         counts[-1] = np.where(grams[-1][:, 0] == start, counts[-1], left_contexts)
         counts.append(count)

@@ -1,8 +1,8 @@
-"""Words that a language model lacks, for a model whose units are letters.
+"""Open-vocabulary decoding: out-of-vocabulary words, for a model whose units are letters.
 
-    P(word | history) = P(<unk> | history) * P(its letters)
+    P(word | history) = P(<unk> | history) * P(the word's letters)
 
-The second factor is a bigram of the letters in the language model's own words.
+The second factor is a letter bigram, estimated from the language model's vocabulary.
 """
 
 import math
@@ -14,37 +14,46 @@ from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, Acceptor, Arc
 from seqmodels.graphs.ngram import EMPTY_HISTORY, UNKNOWN, NGram
 from seqmodels.ops.graph import NONE
 
-MAX_LETTERS = 150  # the commonest; the loop has arcs for every pair of them
-PRIOR_COUNT = 0.1  # of each pair
+MAX_LETTERS = 150  # only the most frequent, since the loop has arcs for every pair
+PRIOR_COUNT = 0.1  # added to each bigram count
 
 
 def with_unknown(ngram: NGram, rate: float) -> NGram:
-    """The model with `<unk>` as a word whose unigram probability is `rate`.
+    """Return a copy of the n-gram in which `<unk>` is a word with the unigram probability `rate`.
 
-    An ARPA file's own value is often only what smoothing left over, whatever the real rate.
+    Any existing value is replaced, because in an ARPA file it is often only the mass left by
+    smoothing, and not the real out-of-vocabulary rate.
     """
-    own, word = ngram.settings(), len(ngram.words)
+    fields, word = ngram.settings(), len(ngram.words)
     if UNKNOWN in ngram.words:
         word = ngram.words.index(UNKNOWN)
-        own |= {name: own[name].copy() for name in ("unigrams", "arc_weight")}
-    else:  # it takes the number of the sentence's end, and so its place among the arcs
-        own["words"], own["unigrams"] = (*ngram.words, UNKNOWN), np.append(ngram.unigrams, 0.0)
-        own["first_arc"] = np.append(0, ngram.first_arc[1:] + 1)
-        own["arc_token"] = ngram.arc_token + (ngram.arc_token >= word)
+        fields |= {name: fields[name].copy() for name in ("unigrams", "arc_weight")}
+    else:  # insert it at the index of the end-of-sentence token
+        fields["words"], fields["unigrams"] = (
+            (*ngram.words, UNKNOWN),
+            np.append(ngram.unigrams, 0.0),
+        )
+        fields["first_arc"] = np.append(0, ngram.first_arc[1:] + 1)
+        fields["arc_token"] = ngram.arc_token + (ngram.arc_token >= word)
         for name, value in (("arc_token", word), ("arc_weight", 0), ("arc_state", EMPTY_HISTORY)):
-            own[name] = np.insert(own[name], word, value)
-    old = own["unigrams"][word]
-    backoff = own["arc_weight"][word] - old if np.isfinite(old) else 0.0
-    own["unigrams"][word], own["arc_weight"][word] = math.log(rate), math.log(rate) + backoff
-    return NGram(**own)
+            fields[name] = np.insert(fields[name], word, value)
+    old = fields["unigrams"][word]
+    backoff = fields["arc_weight"][word] - old if np.isfinite(old) else 0.0
+    fields["unigrams"][word], fields["arc_weight"][word] = math.log(rate), math.log(rate) + backoff
+    return NGram(**fields)
 
 
 def add_letter_loop(
     tree: Acceptor, units: Sequence[str], spellings: Iterable[tuple[int, ...]], word: int
 ) -> None:
-    """Let a lexicon tree say any letters as `word`, weighted as they are in these `spellings`."""
+    """Add paths to a lexicon `tree`, in place, that accept any sequence of letters as word `word`.
+
+    The paths are weighted by a letter bigram, estimated from the unit sequences `spellings`.
+    """
     (root,) = tree.final
-    text = np.array([0, *(unit for own in spellings for unit in (*own, 0))])  # 0 is a word's edge
+    text = np.array(
+        [0, *(unit for spelling in spellings for unit in (*spelling, 0))]
+    )  # 0: word boundary
     counts = np.bincount(text, minlength=len(units))
     letters = [unit for unit in range(len(FILLERS), len(units)) if len(units[unit]) == 1]
     letters = sorted(letters, key=lambda unit: -counts[unit])[:MAX_LETTERS]

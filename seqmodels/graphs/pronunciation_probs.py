@@ -1,7 +1,7 @@
-"""How often each word was said in each of its ways, and how often a pause followed it.
+"""Pronunciation probabilities, and the probability of silence after each word.
 
 After Chen, Xu, Wu, Povey and Khudanpur, "Pronunciation and silence probability modeling for ASR"
-(2015), without their correction for the word that follows a pause.
+(2015), without their correction for the word that follows a silence.
 """
 
 import math
@@ -12,44 +12,55 @@ from functools import cached_property
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.graphs.lexicon_expansion import Pronunciation, Variants
 
-PAUSE_PRIOR = 2.0  # a word's own pauses are blended with this many words' worth of everyone's
-ODDS_STEP = 1.0  # log odds of a pause are rounded to this, so that words can share their endings
+PAUSE_PRIOR = 2.0  # the prior count that smooths a word's silence rate toward the overall rate
+ODDS_STEP = 1.0  # silence log odds are rounded to this step, so that words can share suffixes
 
 
 @dataclass(frozen=True, eq=False)
 class PronunciationProbs(Serialisable):
-    said: dict[tuple[str, tuple[int, ...]], int]  # by word and units
+    """Counts from training alignments, which give pronunciation and silence probabilities.
+
+    Attributes:
+        said: The number of occurrences of each (word, units of its pronunciation).
+        paused: The number of times that each word was followed by silence.
+    """
+
+    said: dict[tuple[str, tuple[int, ...]], int]
     paused: dict[str, int]
 
     @cached_property
     def pause_rate(self) -> float:
+        """The probability of silence after a word, over all words, with add-one smoothing."""
         return (sum(self.paused.values()) + 1) / (sum(self.said.values()) + 2)
 
     def weighed(self, word: str, number: int, variants: Variants) -> list[Pronunciation]:
-        """The likeliest way costs nothing, so a word does not pay for having several."""
+        """Return a word's pronunciations with their log weights and following-silence probability.
+
+        Weights are relative to the most frequent variant, so a word is not penalised for having
+        several. `number` is the word index to store in the results.
+        """
         counts = [self.said.get((word, units), 0) for units in variants]
-        rate = (self.paused.get(word, 0) + PAUSE_PRIOR * self.pause_rate) / (
-            sum(counts) + PAUSE_PRIOR
-        )
+        pauses = self.paused.get(word, 0) + PAUSE_PRIOR * self.pause_rate
+        rate = pauses / (sum(counts) + PAUSE_PRIOR)
         usual = _log_odds(self.pause_rate)
         odds = usual + ODDS_STEP * round((_log_odds(min(rate, 0.99)) - usual) / ODDS_STEP)
+        pause = 1 / (1 + math.exp(-odds))
         return [
-            Pronunciation(
-                units, number, math.log((count + 1) / (max(counts) + 1)), 1 / (1 + math.exp(-odds))
-            )
+            Pronunciation(units, number, math.log((count + 1) / (max(counts) + 1)), pause)
             for units, count in zip(variants, counts, strict=True)
         ]
 
 
 def pronunciations_of(
-    words: Sequence[str], variants: Sequence[Variants], habits: PronunciationProbs | None
+    words: Sequence[str], variants: Sequence[Variants], probs: PronunciationProbs | None
 ) -> list[Pronunciation]:
-    """Of all the words, in the order of the lexicon tree."""
+    """Return all the words' pronunciations in lexicon-tree order, weighted by `probs` if given."""
     found: list[Pronunciation] = []
-    for number, (word, own) in enumerate(zip(words, variants, strict=True)):
-        found += (
-            habits.weighed(word, number, own) if habits else [Pronunciation(u, number) for u in own]
-        )
+    for number, (word, word_variants) in enumerate(zip(words, variants, strict=True)):
+        if probs:
+            found += probs.weighed(word, number, word_variants)
+        else:
+            found += [Pronunciation(units, number) for units in word_variants]
     return sorted(found)
 
 

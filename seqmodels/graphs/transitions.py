@@ -1,4 +1,4 @@
-"""The learned weights of a graph's arcs."""
+"""Learned log weights for the arcs of a graph, and the M-step for tables of probabilities."""
 
 import numpy as np
 import torch
@@ -7,15 +7,21 @@ from torch import Tensor, nn
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.ops.cpu.compiled import lean_kernel
 
-NO_DATA = 1e-8  # an expected count below this says nothing
+NO_DATA = 1e-8  # a smaller expected count is treated as no data
 _BY_ROW = np.empty(0, np.int64)
 
 
 class Transitions(nn.Module, Serialisable):
-    """K probabilities, which sum to one within each of `groups` [K] (the arcs out of a state).
+    """K learned transition probabilities, which sum to one within each group.
 
-    A logit of minus infinity forbids its arc for good. `update` raises the others to about `floor`,
-    and leaves the logits alone if they do not require gradients.
+    A logit of minus infinity forbids its transition permanently.
+
+    Args:
+        groups: Integers `[K]`, equal for the transitions that leave the same state.
+        floor: The M-step raises allowed probabilities to this value before it renormalises.
+
+    Attributes:
+        logits: The parameter `[K]`. If it does not require gradients, `update` leaves it unchanged.
     """
 
     _groups: Tensor
@@ -28,21 +34,18 @@ class Transitions(nn.Module, Serialisable):
         self.logits = nn.Parameter(torch.zeros(len(self.groups)))
 
     def forward(self) -> Tensor:
-        """Log probabilities [K]."""
+        """Return the natural-log transition probabilities `[K]`."""
         logits = self.logits
         lowest = torch.full_like(logits, torch.finfo(logits.dtype).min).detach()
         peaks = lowest.scatter_reduce(0, self._groups, logits.detach(), "amax")
         shifted = logits - peaks[self._groups]
+        sums = torch.zeros_like(shifted).index_add(0, self._groups, shifted.exp())
         # The clamp acts only on a group whose arcs are all forbidden.
-        return shifted - self._group_sums(shifted.exp()).clamp_min(0.5).log()
+        return shifted - sums[self._groups].clamp_min(0.5).log()
 
     def update(self, counts: Tensor) -> None:
-        """The M-step, from expected counts [K]. A group with no data keeps its probabilities."""
+        """Run the M-step from expected counts `[K]`. A group with no data is left unchanged."""
         estimate(self.logits, counts, self.floor, groups=self._groups)
-
-    def _group_sums(self, values: Tensor) -> Tensor:
-        """For each of K values, the sum over its group."""
-        return torch.zeros_like(values).index_add(0, self._groups, values)[self._groups]
 
     def extra_repr(self) -> str:
         return f"{len(self.groups)} arcs"
@@ -55,29 +58,27 @@ def estimate(
     smoothing: float = 0.0,
     groups: Tensor | None = None,
 ) -> None:
-    """The M-step of any probabilities that sum to one along the last axis, or within `groups` [K].
+    """Set `logits` in place to the log relative frequencies of expected `counts` (the M-step).
 
-    `smoothing` is added to the counts. Frozen logits, forbidden entries and groups with no data
-    stay as they are. The tables are small, so the CPU does the work.
+    Probabilities sum to one along the last axis, or within `groups` `[K]` if given. `smoothing` is
+    added to each count, and probabilities are raised to `floor` and renormalised. Logits that need
+    no gradient, logits of minus infinity and groups with no data are unchanged. The tables are
+    small, so the work is done on the CPU.
     """
     if not logits.requires_grad:
         return
     stored = logits.detach()
     in_place = stored.is_cpu and stored.dtype == torch.float64 and stored.is_contiguous()
-    own = (
-        stored
-        if in_place
-        else stored.to("cpu", torch.float64, memory_format=torch.contiguous_format)
-    )
+    on_host = stored if in_place else stored.to("cpu", torch.float64).contiguous()
     counts = counts.numpy(force=True) if isinstance(counts, Tensor) else counts
-    numbers = _BY_ROW if groups is None else groups.numpy(force=True)
-    values, counts = own.numpy().ravel(), np.ascontiguousarray(counts, float).ravel()
+    group_index = _BY_ROW if groups is None else groups.numpy(force=True)
+    values, counts = on_host.numpy().ravel(), np.ascontiguousarray(counts, float).ravel()
     if len(counts) != len(values):
         raise ValueError(f"expected {len(values)} counts, got {len(counts)}")
     sums = np.zeros((3, len(values)))
-    _estimate(values, counts, numbers, own.shape[-1], float(floor), float(smoothing), sums)
+    _estimate(values, counts, group_index, on_host.shape[-1], float(floor), float(smoothing), sums)
     if not in_place:
-        stored.copy_(own)
+        stored.copy_(on_host)
 
 
 @lean_kernel
@@ -90,7 +91,11 @@ def _estimate(
     smoothing: float,
     sums: np.ndarray,
 ) -> None:
-    """`sums` [3,K] are each group's counts, then with smoothing, then its floored shares."""
+    """Overwrite `logits` `[K]` with smoothed, floored and normalised log frequencies of `counts`.
+
+    An empty `groups` means consecutive rows of `row_length`. `sums` `[3, K]` is zeroed scratch
+    space for each group's total count, smoothed count and floored probability.
+    """
     for stage in range(3):
         for k in range(len(logits)):
             group = groups[k] if len(groups) else k // row_length
@@ -106,9 +111,11 @@ def _estimate(
 
 
 class FreeWeights(nn.Module, Serialisable):
-    """K log weights that need not sum to one, and that only gradients change.
+    """K unnormalised log weights for arcs, which are trained only by gradient.
 
-    Weight `k` is `values[slots[k]]`, or 0 for good where that slot is -1.
+    Args:
+        slots: Integers `[K]`. Weight `k` is the parameter `values[slots[k]]`, or is fixed at 0
+            where the slot is -1.
     """
 
     _slots: Tensor
@@ -123,4 +130,4 @@ class FreeWeights(nn.Module, Serialisable):
         return nn.functional.pad(self.values, (1, 0))[self._slots]
 
     def update(self, counts: Tensor) -> None:
-        """With no sum to keep, the likelihood has no maximum in these weights."""
+        """Do nothing: unnormalised weights have no M-step, since the likelihood is unbounded."""

@@ -1,10 +1,11 @@
-"""Decision trees that tie the states of phones in context.
+"""Phonetic decision trees, which tie the HMM states of context-dependent phones.
 
-Each untied state is a root. A node asks whether a neighbour is in a set of units, where in its word
-the unit stands, or how it is stressed, so a triphone never seen in training still reaches a leaf.
-The sets come from clustering the units by their sound, and splits are chosen by the likelihood of
-one diagonal Gaussian per leaf.
-Moments are rows of [count, sum (D), sum of squares (D)].
+Each untied state is a root. A node tests whether a neighbour is in a set of units, the unit's
+position in its word, or its stress, so a triphone that was unseen in training still reaches a leaf.
+The sets come from acoustic clustering of the units. Splits maximise the likelihood under one
+diagonal Gaussian for each leaf, as in Young, Odell and Woodland (1994).
+
+Moments are rows `[1 + 2D]` of a frame count, the sum of the frames and the sum of their squares.
 """
 
 import heapq
@@ -21,13 +22,21 @@ LEAF = -1
 
 @dataclass(frozen=True, eq=False)
 class ContextTree(Serialisable):
-    questions: np.ndarray  # [Q, units] bool; the first four units double as the four positions
-    # [N,4] of (side, question, yes, no), or (LEAF, column, 0, 0). The first nodes are the roots.
+    """Phonetic decision trees that map an untied HMM state and its context to a score column.
+
+    Attributes:
+        questions: Sets of units, as booleans `[Q, units]`. In a question about word position, the
+            first four entries stand for the four positions.
+        nodes: Rows `[N, 4]` of (side, question, yes node, no node), or (`LEAF`, column, 0, 0).
+            `side` indexes a context (left, right, position, unit). The roots come first.
+    """
+
+    questions: np.ndarray
     nodes: np.ndarray
 
     @classmethod
     def numbered(cls, questions: np.ndarray, nodes: list[list[int]]) -> "ContextTree":
-        """From nodes whose leaves have no columns yet."""
+        """Build a tree from its nodes, and assign consecutive score columns to the leaves."""
         table = np.array(nodes)
         leaves = table[:, 0] == LEAF
         table[leaves, 1] = np.arange(leaves.sum())
@@ -38,7 +47,10 @@ class ContextTree(Serialisable):
         return int((self.nodes[:, 0] == LEAF).sum())
 
     def leaves(self, roots: np.ndarray, contexts: np.ndarray) -> np.ndarray:
-        """The columns [N] of untied states [N], given rows of (left, right, position, unit)."""
+        """Return the score columns `[N]` of the untied states `roots` `[N]` in the given contexts.
+
+        Each row of `contexts` `[N, 4]` is (left unit, right unit, word position, unit).
+        """
         nodes, rows = roots.copy(), np.arange(len(roots))
         while len(rows := rows[self.nodes[nodes[rows], 0] != LEAF]):
             side, question, yes, no = self.nodes[nodes[rows]].T
@@ -47,7 +59,7 @@ class ContextTree(Serialisable):
 
     @cached_property
     def roots_of_leaves(self) -> np.ndarray:
-        """The untied state [U] that each column comes from."""
+        """The untied state (root) `[U]` that each leaf, or score column, descends from."""
         roots = np.arange(len(self.nodes))
         for node in np.flatnonzero(self.nodes[:, 0] != LEAF):  # children come after their parents
             roots[self.nodes[node, 2:]] = roots[node]
@@ -55,14 +67,22 @@ class ContextTree(Serialisable):
 
 
 def log_likelihood(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Of the frames behind each row under their own Gaussian, up to a constant per frame."""
+    """Return the log-likelihood of each row's frames under the diagonal Gaussian fitted to them.
+
+    `moments` is `[..., 1 + 2D]` and `floor` `[D]` is the variance floor. A constant for each frame
+    is omitted.
+    """
     frames = moments[..., :1]
     mean, square = np.split(moments[..., 1:] / np.maximum(frames, 1e-9), 2, axis=-1)
     return -0.5 * frames[..., 0] * np.log(np.maximum(square - mean**2, floor)).sum(-1)
 
 
 def cluster_units(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Moments [units, 1+2D] to sets [Q, units]: each unit, and each bottom-up merge."""
+    """Cluster the units bottom-up by likelihood, and return the clusters as tree questions.
+
+    `moments` `[units, 1 + 2D]` has each unit's statistics, and `floor` is the variance floor. The
+    result is booleans `[Q, units]`: each single unit, then the set formed by each merge.
+    """
     sets = list(np.eye(len(moments), dtype=bool))
     members, pooled = np.array(sets), moments.copy()
     alive = moments[:, 0] > 0
@@ -95,7 +115,17 @@ def grow_tree(
     min_frames: float,
     floor: np.ndarray,
 ) -> ContextTree:
-    """Split the best leaf first. `contexts` [N,5] holds each row's root, then its context."""
+    """Grow state-tying trees by repeatedly making the split with the largest gain in likelihood.
+
+    Args:
+        contexts: Rows `[N, 5]` of (untied state, left unit, right unit, word position, unit).
+        moments: The frame statistics `[N, 1 + 2D]` of each row.
+        questions: The candidate sets of units, as booleans `[Q, units]`.
+        n_roots: The number of untied states.
+        max_leaves: The number of leaves at which to stop.
+        min_frames: The fewest frames that each side of a split must have.
+        floor: The variance floor `[D]`.
+    """
     nodes = [[LEAF, 0, 0, 0] for _ in range(n_roots)]
     candidates: list[tuple[float, int, int, int, int, np.ndarray, np.ndarray]] = []
     order = count()

@@ -1,4 +1,4 @@
-"""Any sequence of units as a transcript's competitor, weighed by an n-gram of the training text."""
+"""The denominator of lattice-free MMI: an n-gram of units, estimated from the training text."""
 
 import math
 from collections import Counter, defaultdict
@@ -7,12 +7,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from seqmodels.graphs.acceptor import ENDS, FILLERS, SILENCE, Acceptor, Arc
-from seqmodels.graphs.lexicon_expansion import Pronunciation, Variants, spell_in_a_row, stand_in
+from seqmodels.graphs.lexicon_expansion import (
+    Pronunciation,
+    Variants,
+    stand_in,
+    weighted_transcript,
+)
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.ops.graph import NONE
 
 Token = tuple[int, int]  # a unit, and its position in the word
-History = tuple[Token, ...]  # of the positions, it keeps only whether a word ended
+History = tuple[Token, ...]  # with positions reduced to the ENDS flag
 
 END = (NONE, 0)
 AFTER_SILENCE: History = ((SILENCE, ENDS),)
@@ -20,10 +25,12 @@ UNSEEN = math.log(1e-4)
 
 
 class CompetingUnits:
-    """The n-gram counts each way to say a transcript by its probability, under any `habits`.
+    """A unit (phone) n-gram as the denominator acceptor of MMI, with the matching numerators.
 
-    Only what occurs has arcs: there is no back-off. So the graph stays small, and holds all the
-    `transcripts`. Another sentence pays UNSEEN for each unseen step, to keep its loss finite.
+    The n-gram is estimated from expected counts over the pronunciations and optional silences of
+    `transcripts`, weighted by the pronunciation probabilities `probs` if given. It has no back-off,
+    so the acceptor is small but contains every training transcript. In the numerator of any other
+    sentence, each unseen n-gram has the log weight `UNSEEN`, which keeps the loss finite.
     """
 
     def __init__(
@@ -32,19 +39,19 @@ class CompetingUnits:
         variants: Mapping[str, Variants],
         silence: bool,
         order: int = 2,
-        habits: PronunciationProbs | None = None,
+        probs: PronunciationProbs | None = None,
         units: Sequence[str] = FILLERS,
     ) -> None:
-        self.variants, self._silence, self._habits = variants, silence, habits
+        self.variants, self._silence, self._probs = variants, silence, probs
         self._order, self._units = order, units
         counts: dict[History, dict[Token, float]] = defaultdict(lambda: defaultdict(float))
         for words, n_times in Counter(map(tuple, transcripts)).items():
             graph, histories = self._with_histories(words)
-            of_arcs, of_states = _expected_counts(graph, len(histories))
-            for arc, count in zip(graph.arcs, (n_times * of_arcs).tolist(), strict=True):
+            arc_counts, state_counts = _expected_counts(graph, len(histories))
+            for arc, count in zip(graph.arcs, (n_times * arc_counts).tolist(), strict=True):
                 counts[histories[arc.source]][arc.symbol, arc.position] += count
             for state in graph.final:
-                counts[histories[state]][END] += n_times * of_states[state]
+                counts[histories[state]][END] += n_times * state_counts[state]
         self._weights = {
             (history, token): math.log(count / total)
             for history, row in counts.items()
@@ -56,12 +63,11 @@ class CompetingUnits:
             if token == END:
                 self.denominator.final[history] = weight
             else:
-                following = self._after(history, *token)
-                self.denominator.arcs.append(
-                    Arc(history, following, token[0], weight, NONE, token[1])
-                )
+                arc = Arc(history, self._next_history(history, *token), token[0], weight)
+                self.denominator.arcs.append(arc._replace(position=token[1]))
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
+        """Return the transcript's acceptor of units, with the weights of the unit n-gram."""
         graph, histories = self._with_histories(words)
 
         def weight(state: int, token: Token) -> float:
@@ -73,42 +79,46 @@ class CompetingUnits:
             {state: weight(state, END) for state in graph.final},
         )
 
-    def _after(self, history: History, unit: int, position: int) -> History:
+    def _next_history(self, history: History, unit: int, position: int) -> History:
         if unit < len(FILLERS):
             return AFTER_SILENCE
         return (*history, (unit, position & ENDS))[-max(1, self._order - 1) :]
 
     def _with_histories(self, words: Sequence[str]) -> tuple[Acceptor, list[History]]:
-        """The transcript's units over numbered states, and the one history that each state has.
+        """Return a transcript's acceptor with one n-gram history per state, and the histories.
 
-        Positions mark the words' edges, so no sequence of tokens has two paths.
+        States are numbered from 0. Word positions are part of the tokens, so no token sequence has
+        two paths.
         """
-        spelled = spell_in_a_row(list(map(self._ways_to_say, words)), self._silence)
+        transcript = weighted_transcript(list(map(self._pronunciations, words)), self._silence)
         leaving = defaultdict(list)
-        for arc in dict.fromkeys(spelled.arcs):
+        for arc in dict.fromkeys(transcript.arcs):
             leaving[arc.source].append(arc)
-        states = [(state, AFTER_SILENCE) for state in spelled.start]
+        states = [(state, AFTER_SILENCE) for state in transcript.start]
         numbers = {state: number for number, state in enumerate(states)}
-        graph = Acceptor(start=dict(enumerate(spelled.start.values())))
-        for number, (state, history) in enumerate(states):  # which grows as it goes
+        graph = Acceptor(start=dict(enumerate(transcript.start.values())))
+        for number, (state, history) in enumerate(states):  # the list grows in the loop
             for arc in leaving[state]:
-                reached = arc.destination, self._after(history, arc.symbol, arc.position)
+                reached = arc.destination, self._next_history(history, arc.symbol, arc.position)
                 if numbers.setdefault(reached, len(states)) == len(states):
                     states.append(reached)
                 graph.arcs.append(Arc(number, numbers[reached], *arc[2:]))
-            if state in spelled.final:
+            if state in transcript.final:
                 graph.final[number] = 0.0
         return graph, [history for _, history in states]
 
-    def _ways_to_say(self, word: str) -> list[Pronunciation]:
+    def _pronunciations(self, word: str) -> list[Pronunciation]:
         variants = self.variants.get(word) or stand_in(word, self._units)
-        if self._habits:
-            return self._habits.weighed(word, NONE, variants)
+        if self._probs:
+            return self._probs.weighed(word, NONE, variants)
         return [Pronunciation(units, NONE) for units in variants]
 
 
 def _expected_counts(graph: Acceptor, n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """How often a walk takes each arc [A] and visits each state [S], choosing by the weights."""
+    """Return the expected counts of arcs `[A]` and states `[S]` in a random walk on an acceptor.
+
+    The walk chooses each outgoing arc in proportion to the exponential of its weight.
+    """
     from scipy.sparse import csc_array, eye_array
     from scipy.sparse.linalg import spsolve
 

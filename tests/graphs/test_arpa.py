@@ -92,7 +92,7 @@ def test_scores_are_the_same_however_the_file_was_saved(read, form):
         ("ngram 3=1", "\n".join(f"ngram {n}=1" for n in range(3, 12)), "orders above 10"),
     ],
 )
-def test_a_fault_is_named_with_its_line(read, old, new, message):
+def test_a_malformed_file_raises_with_the_line_number(read, old, new, message):
     with pytest.raises(FileError, match=message):
         read(ARPA.replace(old, new).encode())
 
@@ -142,7 +142,7 @@ def test_any_bytes_give_our_own_error(read, content):
 
 @pytest.mark.parametrize("word", ["\u3000", "a\u3000b", "a\u00a0", "\u2003a", "a\x0cb", "\x1f"])
 @pytest.mark.parametrize("backoff", ["", "\t-0.5"])
-def test_only_tabs_and_plain_spaces_separate(tmp_path, word, backoff):
+def test_only_tabs_and_ascii_spaces_separate_fields(tmp_path, word, backoff):
     text = f"\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2\t{word}{backoff}\n\\end\\\n"
     (tmp_path / "spaces.arpa").write_text(text, "utf-8")
     expected = {"a", unicodedata.normalize("NFC", word)}

@@ -12,7 +12,7 @@ FILLERS = ("<sil>", "<sp>", "<garbage>")
 ARPA = "\\data\\\nngram 1=4\n\\1-grams:\n-99 <s>\n-1 </s>\n{} né\n-1 two\n\\end\\\n"
 
 
-def test_a_stored_graph_is_made_once_and_comes_back_the_same():
+def test_a_cached_graph_is_compiled_once_and_restored_exactly():
     topology, made = LeftToRight((*FILLERS, *"abc"), 3), []
 
     def make(n_words):
@@ -46,7 +46,7 @@ def test_a_vowel_takes_the_nearest_stress_that_the_model_has():
     assert set(plain.values()) == {((0,),)}
 
 
-def test_the_stand_in_grows_with_the_word():
+def test_the_oov_pronunciation_is_longer_for_a_longer_word():
     assert [stand_in(word, ["a", STAND_IN]) for word in ("x", "justinian")] == [
         ((1,),),
         ((1, 1, 1),),

@@ -109,7 +109,7 @@ def test_a_lexicon_with_or_without_stress_suits_a_model_with_or_without():
     assert found == {"marked": ((0, 2), (0, 1)), "plain": ((0, 2),)}
 
 
-def test_any_word_can_be_spelled():
+def test_any_word_has_a_graphemic_pronunciation():
     assert letter_lexicon(["l'été", "да", "+"]) == {
         "l'été": (("l", "é", "t", "é"),),
         "да": (("д", "а"),),

@@ -92,6 +92,6 @@ def test_a_model_survives_a_checkpoint(tmp_path):
     ("text", "order", "message"),
     [([("a",)], 0, "order"), ([("a",)], 11, "order"), ([()], 2, "no words"), (["a"], 2, "string")],
 )
-def test_impossible_requests_are_named(text, order, message):
+def test_invalid_arguments_raise_a_clear_error(text, order, message):
     with pytest.raises(SeqmodelsError, match=message):
         NGram.estimate(text, order)

@@ -1,4 +1,4 @@
-"""The topologies of the neural models, against paths that are listed one by one."""
+"""The topologies of the neural models, checked against brute-force enumeration of paths."""
 
 import itertools
 import re
@@ -20,7 +20,7 @@ A, B = 3, 4
 
 
 def allowed(graph, names, n_frames):
-    """The strings of columns that have a path, each with its total."""
+    """Return each column sequence that the graph accepts, with its total weight."""
     strings = list(itertools.product(range(len(names)), repeat=n_frames))
     scores = torch.nn.functional.one_hot(torch.tensor(strings), len(names)).double().log()
     totals = log_likelihood(graph, scores, torch.full((len(strings),), n_frames)).tolist()
@@ -39,7 +39,7 @@ def test_a_unit_has_one_first_frame_and_any_later_ones():
 
 
 def test_a_tree_gives_a_unit_other_columns_after_another_unit():
-    """After `a`, even across words, the first frame of `b` reads X."""
+    """After `a`, even across words, the first frame of `b` uses column X."""
     nodes = [[LEAF, column, 0, 0] for column in range(6)] + [[LEAF, 6, 0, 0], [LEAF, 4, 0, 0]]
     nodes[4] = [0, 0, 6, 7]
     tree = ContextTree(np.arange(5)[None] == A, np.array(nodes))
@@ -71,7 +71,7 @@ def test_a_word_of_ctc_ends_with_its_last_unit(options):
 
 
 @pytest.mark.parametrize("topology", [OneFrame(UNITS, False), CTC(UNITS), CTC(UNITS, separator=3)])
-def test_garbage_takes_any_frames_between_words(topology):
+def test_garbage_matches_any_frames_between_words(topology):
     graph = topology.compile(spell_transcript([((A,),), ANY_SPEECH, ((B,),)], False))
     scores = torch.randn(1, 9, topology.n_columns, generator=torch.Generator().manual_seed(0))
     arcs = best_path(graph, scores, [9]).arcs[0].numpy()

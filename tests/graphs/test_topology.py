@@ -8,10 +8,11 @@ import torch
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.transcript import Alignment, read_path
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
-from seqmodels.graphs.builder import minimise, share_beginnings
+from seqmodels.graphs.builder import GraphBuilder
 from seqmodels.graphs.grammar import Phrases, WordLoop
 from seqmodels.graphs.lexicon_expansion import Pronunciation, spell, spell_as_tree, spell_transcript
-from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.minimisation import minimise, share_beginnings
+from seqmodels.graphs.topology import LeftToRight, Topology
 from seqmodels.graphs.tree import cluster_units, grow_tree
 from seqmodels.models.hmm.tying import frame_contexts
 from seqmodels.ops.recursion import best_path, log_likelihood
@@ -94,7 +95,7 @@ def test_minimising_and_the_lexicon_tree_keep_every_total(triphones):
         )
 
 
-def test_a_path_reads_as_timed_words_and_units_without_silence():
+def test_a_path_decodes_to_timed_words_and_units_without_silence():
     topology = LeftToRight(UNITS, 1)
     columns = [0, 1, 2, 3, 3, 1, 5, 4, 4, 0, 1, 2]  # silence, a, pause, c b, silence
     scores = 50 * torch.nn.functional.one_hot(torch.tensor([columns])).double()
@@ -105,7 +106,7 @@ def test_a_path_reads_as_timed_words_and_units_without_silence():
     assert [(p.text, p.start) for p in result.phones] == [("a", 11.5), ("c", 13), ("b", 13.5)]
 
 
-def test_the_ways_to_pause_have_probabilities_that_sum_to_one():
+def test_optional_silence_probabilities_sum_to_one():
     topology = LeftToRight(UNITS, 1)
     graph = topology.compile(spell_transcript([VARIANTS[0]] * 2))
     halves = torch.full((12,), math.log(0.5)).double()
@@ -129,3 +130,50 @@ def test_a_graph_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("seqmodels.graphs.builder.MAX_ARCS", 50)
     with pytest.raises(SeqmodelsError, match="more than 50 arcs"):
         LeftToRight(UNITS, 3).compile(spell_transcript(VARIANTS))
+
+
+class Skips(Topology):
+    """Units of one to four states, some of which share columns."""
+
+    units, n_columns = UNITS, 7
+    unit_columns = ((0, 1), (1,), (), (2, 3, 4, 5), (6, 4, 5), (3,))
+
+    def compile(self, graph, scale=1.0):
+        return self.compile_left_to_right(graph, self.unit_columns, scale, max_step=2)
+
+
+class SkipsArcByArc(Skips):
+    """The same HMMs, built from the documented contract without any sharing of states."""
+
+    def compile(self, graph, scale=1.0):
+        builder = GraphBuilder()
+        for number, arc in enumerate(graph.arcs):
+            columns = self.unit_columns[arc.symbol]
+            states = [builder.state(("inside", number, i)) for i in range(len(columns))]
+            states.append(builder.state(arc.destination))
+            for i, column in enumerate(columns):
+                for step, target in enumerate(states[i : i + 3]):
+                    move = target, column, 3 * column + step
+                    builder.arc(states[i], *move)
+                    if i == 0:
+                        builder.arc(builder.state(arc.source), *move, arc.weight, self.label(arc))
+        return builder.graph(graph.start, graph.final)
+
+
+def test_left_to_right_units_with_skips_match_a_graph_built_arc_by_arc():
+    units = spell(WordLoop(("x", "y", "z")).acceptor(), VARIANTS)
+    scores, lengths, _ = random_scores(12, Skips(), 8)
+    problem = scores, lengths, -torch.rand(21, generator=torch.Generator().manual_seed(0)).double()
+    shared, plain = Skips().compile(units), SkipsArcByArc().compile(units)
+    assert shared.n_states < plain.n_states
+    torch.testing.assert_close(log_likelihood(shared, *problem), log_likelihood(plain, *problem))
+    np.testing.assert_array_equal(
+        *(graph.label[best_path(graph, *problem).arcs.numpy()] for graph in (shared, plain))
+    )
+
+
+def test_a_topology_without_compile_or_with_an_empty_unit_is_rejected():
+    with pytest.raises(TypeError, match="abstract"):
+        Topology()
+    with pytest.raises(SeqmodelsError, match="one or more columns for each unit"):
+        Skips().compile_left_to_right(spell_transcript(VARIANTS), [[0], [], [], [1], [2], [3]])

@@ -1,4 +1,4 @@
-"""Carnegie Mellon University's pronouncing dictionary of English, under the LICENSE beside it."""
+"""Look-up in CMUdict, the English pronouncing dictionary. Its licence is in this folder."""
 
 import gzip
 from collections.abc import Iterable
@@ -9,7 +9,10 @@ from seqmodels.graphs.lexicon import Lexicon, gather_lexicon
 
 
 def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
-    """The pronunciations of those of the normalised `words` that it knows."""
+    """Return CMUdict's pronunciations of the normalised `words`, omitting words that it lacks.
+
+    With `stress`, vowels keep their stress digits.
+    """
     wanted = set(words)
     exact, punctuated = [], []
     for line in dictionary_text().splitlines():
