@@ -1,4 +1,4 @@
-"""What every short-time analysis shares: samples to frames to power spectra."""
+"""The base class of short-time spectral analyses: framing, windowing and power spectra."""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -20,15 +20,19 @@ from seqmodels.features.source import Frames, FrameSource
 
 BLOCK = 256  # frames transformed at a time
 FLOOR = 1e-9  # white noise 90 dB below the speech is added to every spectrum
-QUIETEST = 0.05  # this share of a clip's frames shows its background
-LOUDEST_FILL = 1e-3  # a clip with no pause has speech there, so fill at least 30 dB down
+BACKGROUND_SHARE = 0.05  # the quietest fraction of the frames, taken as background
+MAX_FILL_POWER = 1e-3  # 30 dB below the speech, in case the quietest frames are speech
 
 
 class Analysis(FrameSource):
-    """Samples in, features out, whatever the clip's gain and DC offset. Feature 0 is the energy.
+    """A short-time spectral analysis, whose features do not depend on a clip's gain or DC offset.
 
-    A subclass names the linear measurements that it takes of each power spectrum (`weights`), and
-    turns them into features. An analysis does not change once it is built.
+    A subclass defines a linear map of each power spectrum (`weights`) and converts its outputs to
+    features (`features`). An analysis must not be modified after construction.
+
+    Each clip is scaled so that its speech has power 1, and spectra have a floor 90 dB below that.
+    Digital silence is trimmed at the edges. Elsewhere it is filled with noise that has the spectrum
+    of the clip's quietest frames, at least 30 dB below the speech.
     """
 
     def __init__(
@@ -45,19 +49,22 @@ class Analysis(FrameSource):
 
     @abstractmethod
     def weights(self) -> np.ndarray:
-        """[n_fft / 2 + 1, K]: a filter bank, or any other linear map of a power spectrum."""
+        """Return the filter bank or other linear map `[n_fft / 2 + 1, K]` of power spectra."""
 
     @abstractmethod
     def features(self, measurements: Array) -> Array:
-        """[T,K] for a whole clip, whose speech has power 1, to [T, n_features]."""
+        """Convert a whole clip's filter outputs `[T, K]` to features `[T, n_features]`.
+
+        The clip has been scaled so that its speech has power 1.
+        """
 
     def taper(self) -> np.ndarray:
-        """[window_length]: the window's shape."""
+        """Return the window function `[window_length]`, by default a Hamming window."""
         return np.hamming(self.window_length)
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of the power spectrum's bins, in Hz."""
+        """The frequency of each bin of the power spectrum, in Hz."""
         return np.fft.rfftfreq(self.n_fft, 1 / self.sample_rate)
 
     def _analyse(self, samples: Array, source: str | Path) -> Frames:
@@ -73,43 +80,50 @@ class Analysis(FrameSource):
             last, gaps = int(gaps[-1, 0]), gaps[:-1]
         if last - first < self.window_length:
             raise AudioError(source, "holds only digital silence and a click", "silent")
-        if last - first < len(samples):  # again, so that padding has no say in it
+        if last - first < len(samples):  # measure again without the silent edges
             level = speech_level(samples[first:last], self.sample_rate) or level
         measurements = self._measure(samples[first:last], level, gaps - first)
         offset, duration = first / self.sample_rate, len(samples) / self.sample_rate
         return Frames(self.features(measurements), offset, duration)
 
     def _measure(self, samples: Array, level: Array, gaps: np.ndarray) -> Array:
-        """[T,K], with the clip's own background in the `gaps` [n,2] of digital silence."""
+        """Return the filter outputs `[T, K]` of the samples, after dividing the samples by `level`.
+
+        `gaps` `[n, 2]` are sample ranges of digital silence, which are filled with background
+        noise.
+        """
         xp, step = library_of(samples), self.hop * self.sample_rate
         count = max(1, int(len(samples) / step + 0.5))
-        # Each start is rounded alone, so a hop that is no whole number of samples cannot drift.
+        # Each start is rounded separately, so that a hop of a fractional sample cannot drift.
         starts = np.floor((np.arange(count) + 0.5) * step - self.window_length / 2 + 0.5)
         starts, weights = starts.astype(np.int64), as_array_like(self._weights, samples)
         measurements = as_array_like(np.empty((count, weights.shape[1])), samples)
         power = as_array_like(np.empty(count), samples)
         for first in range(0, count, BLOCK):
             block = slice(first, first + BLOCK)
-            frames = self._cut(samples, starts[block]) / level
+            frames = self._frame(samples, starts[block]) / level
             power[block] = xp.einsum("tn,tn->t", frames, frames) / self.window_length
             measurements[block] = self._spectra(frames) @ weights
         if len(gaps):
             silent = _overlap(gaps, starts, self.window_length)
             live = np.flatnonzero(silent == silent.min())
             quiet = live[np.argsort(as_numpy(power)[live])]
-            quiet = quiet[: min(1 + int(QUIETEST * len(live)), BLOCK)]
-            frames = xp.concatenate([self._cut(samples, starts[[t]]) for t in quiet]) / level
+            quiet = quiet[: min(1 + int(BACKGROUND_SHARE * len(live)), BLOCK)]
+            frames = xp.concatenate([self._frame(samples, starts[[t]]) for t in quiet]) / level
             background = self._spectra(frames).mean(0)
-            background = background * LOUDEST_FILL / max(power[quiet].mean(), LOUDEST_FILL)
-            pause = (as_array_like(self._flutter(), samples) * background) @ weights
+            background = background * MAX_FILL_POWER / max(power[quiet].mean(), MAX_FILL_POWER)
+            pause = (as_array_like(self._noise_spectra(), samples) * background) @ weights
             filled = np.flatnonzero(silent)
             shares = as_array_like(silent[filled, None], samples)
             measurements[filled] += shares * pause[filled % len(pause)]
         measurements += as_array_like(self._floor, samples)
         return measurements
 
-    def _cut(self, samples: Array, starts: np.ndarray) -> Array:
-        """Windows [t, window_length] at rising `starts`, less their means; ends are mirrored."""
+    def _frame(self, samples: Array, starts: np.ndarray) -> Array:
+        """Extract zero-mean frames `[T, window_length]` at the ascending sample indices `starts`.
+
+        The signal is mirrored beyond its ends.
+        """
         positions = np.arange(starts[0], starts[-1] + self.window_length)
         positions = np.maximum(positions, -1 - positions)
         positions = np.maximum(np.minimum(positions, 2 * len(samples) - 1 - positions), 0)
@@ -118,7 +132,7 @@ class Analysis(FrameSource):
         return frames
 
     def _spectra(self, frames: Array) -> Array:
-        """Power spectra [t, n_fft / 2 + 1] of the frames after pre-emphasis."""
+        """Pre-emphasise and window frames, and return their power spectra `[T, n_fft / 2 + 1]`."""
         xp = library_of(frames)
         emphasised = xp.concatenate([frames[:, :1], frames[:, :-1]], 1)
         emphasised *= -self.pre_emphasis
@@ -127,8 +141,11 @@ class Analysis(FrameSource):
         spectra = xp.fft.rfft(emphasised, self.n_fft)
         return spectra.real**2 + spectra.imag**2
 
-    def _flutter(self) -> np.ndarray:
-        """Spectra [BLOCK, bins] of white noise, with mean 1: no real pause is constant."""
+    def _noise_spectra(self) -> np.ndarray:
+        """Return fixed white-noise power spectra `[BLOCK, bins]` with mean 1 in each bin.
+
+        They make filled digital silence fluctuate as a real pause does.
+        """
         step = round(self.hop * self.sample_rate)
         noise = np.random.default_rng(0).standard_normal(BLOCK * step + self.window_length)
         spectra = self._spectra(windows(noise, step * np.arange(BLOCK), self.window_length))
@@ -136,7 +153,7 @@ class Analysis(FrameSource):
 
     @cached_property
     def _taper(self) -> np.ndarray:
-        """Scaled so that white noise of power 1 has power 1 in every bin."""
+        """The window function, scaled so that white noise of power 1 has power 1 in every bin."""
         taper = self.taper()
         return taper / np.linalg.norm(taper)
 
@@ -146,12 +163,13 @@ class Analysis(FrameSource):
 
     @cached_property
     def _floor(self) -> np.ndarray:
+        """The filter outputs `[K]` for white noise of power `FLOOR`, added to every frame."""
         delay = np.exp(-2j * np.pi * self.frequencies / self.sample_rate)
         return FLOOR * np.abs(1 - self.pre_emphasis * delay) ** 2 @ self._weights
 
 
 def _overlap(gaps: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """[T]: the share of each window that lies in the gaps [n,2]."""
+    """Return the fraction `[T]` of each window that is inside the sample ranges `gaps` `[n, 2]`."""
     sizes = gaps[:, 1] - gaps[:, 0]
     totals = np.cumsum(sizes)
     edges, before = gaps.ravel(), np.stack([totals - sizes, totals], 1).ravel()
@@ -159,7 +177,7 @@ def _overlap(gaps: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
 
 
 def sine_lifter(n_features: int, length: float) -> np.ndarray:
-    """Weights [n_features] that even out the cepstra's sizes; a length of 0 leaves them alone."""
+    """Return sinusoidal lifter weights `[n_features]` for cepstra, or ones if `length` is 0."""
     if not length:
         return np.ones(n_features)
     return 1 + length / 2 * np.sin(np.pi * np.arange(n_features) / length)

@@ -1,5 +1,7 @@
-"""What lets an analysis be written once: for NumPy, which is faster on a short clip, and for
-torch, which gives gradients."""
+"""Array operations that work on both NumPy arrays and tensors, so an analysis is written once.
+
+NumPy is faster on a short clip, and torch gives gradients.
+"""
 
 from typing import Any
 
@@ -8,20 +10,21 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-Array = Any  # a NumPy array or a tensor; a function answers in the kind that it is given
+Array = Any  # a NumPy array or a tensor; functions return the type that they are given
 
 
 def library_of(x: Array) -> Any:
+    """Return the `torch` module for a tensor, and `numpy` for an array."""
     return torch if isinstance(x, Tensor) else np
 
 
 def as_array_like(constant: np.ndarray, x: Array) -> Array:
-    """The constant in the library, and on the device, of `x`."""
+    """Convert `constant` to the array library and device of `x`."""
     return torch.as_tensor(constant, device=x.device) if isinstance(x, Tensor) else constant
 
 
 def as_numpy(x: Array) -> np.ndarray:
-    """For decisions, which have no gradient."""
+    """Return an array or tensor as a NumPy array, detached from any gradient."""
     return x.numpy(force=True) if isinstance(x, Tensor) else x
 
 
@@ -30,7 +33,7 @@ def as_float64(x: Array) -> Array:
 
 
 def windows(x: Array, starts: np.ndarray, length: int) -> Array:
-    """Copies [t, length] of the stretches of `x` [N] that begin at `starts` [t]."""
+    """Return copies `[T, length]` of the segments of `x` `[N]` that begin at `starts` `[T]`."""
     if isinstance(x, Tensor):
         return x[as_array_like(starts[:, None] + np.arange(length), x)]
     return sliding_window_view(x, length)[starts]

@@ -1,8 +1,8 @@
-"""Frames on disk, one file for each utterance, analysis and condition.
+"""A disk cache of frames, with one file for each utterance, analysis and condition.
 
-An entry ends with a checksum of its content and of the audio file's size and times. One that is
-stale, damaged, cut short by a kill or half written by another run fails that check and is made
-again, so the cache needs no locks and leaves no temporary files.
+An entry ends with a checksum of its content and of the audio file's size and timestamps. An entry
+that is stale, damaged, truncated or half written by another process fails that check and is
+recomputed, so the cache needs no locks and leaves no temporary files.
 """
 
 import hashlib
@@ -23,7 +23,7 @@ from seqmodels.features.source import Frames, FrameSource
 
 log = logging.getLogger(__name__)
 
-VERSION = 2  # raise it when the same settings start to give other features
+VERSION = 2  # increment it when the same settings give different features
 TIMES = struct.Struct("<dd")  # offset and duration, after the values
 CHECKSUM_BYTES = 4
 CLOCK_TICK = 0.02  # seconds; two writes closer than this may leave the same file times
@@ -31,7 +31,17 @@ CLEAN = Condition()
 
 
 class FeatureCache:
-    """Keeps entries under `folder`, by default `features` in the user's cache folder."""
+    """A disk cache of each utterance's frames, which several processes may share.
+
+    `frames(utterance, analysis, condition=None)` returns the frames, computing them on first use.
+    Each analysis setting, condition and segment has its own entry. An entry is recomputed if it is
+    damaged, or if the size or timestamps of its audio or noise file change. A full or read-only
+    disk causes one warning. The cache is never pruned, and may be deleted at any time.
+
+    Args:
+        folder: The folder for the entries. By default, `features` under `SEQMODELS_CACHE` if that
+            environment variable is set, and otherwise under the user's cache folder.
+    """
 
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = cache_folder() / "features" if folder is None else Path(folder)
@@ -40,26 +50,37 @@ class FeatureCache:
     def frames(
         self, utterance: Utterance, analysis: FrameSource, condition: Condition | None = None
     ) -> Frames:
-        """The utterance's frames, or an `AudioError` with the status that says why it has none."""
+        """Return an utterance's frames from the cache, or compute and store them.
+
+        Args:
+            utterance: The audio file, or a segment of one.
+            analysis: The feature extractor, such as an `MFCC`.
+            condition: Noise or a change of tempo to apply first. The noise is seeded by the
+                utterance's id, so it is the same every time.
+
+        Raises:
+            AudioError: If the audio gives no frames. Its `status` names the reason.
+        """
         condition = condition or CLEAN
         sources = [utterance.audio] + ([condition.noise_file] if condition.noise_file else [])
         try:
             statuses = [os.stat(source) for source in sources]
         except (OSError, ValueError):
-            return _compute(utterance, analysis, condition)  # the reader names the fault
+            # the audio reader raises a clearer error
+            return _compute(utterance, analysis, condition)
         versions = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in statuses]
         stamp = zlib.crc32(repr(versions).encode())
-        entry = self._entry(utterance, analysis, condition)
+        entry = self._entry_path(utterance, analysis, condition)
         frames = _load(entry, stamp, analysis.n_features)
         if frames is None:
             age = time.time() - max(status.st_ctime for status in statuses)
-            if 0 <= age < CLOCK_TICK:  # so that any write after our reading changes the times
+            if 0 <= age < CLOCK_TICK:  # wait, so that a later write changes the timestamps
                 time.sleep(CLOCK_TICK - age)
             frames = _compute(utterance, analysis, condition)
             self._store(entry, stamp, frames)
         return frames
 
-    def _entry(self, utterance: Utterance, analysis: FrameSource, condition: Condition) -> str:
+    def _entry_path(self, utterance: Utterance, analysis: FrameSource, condition: Condition) -> str:
         clip = (os.path.abspath(utterance.audio), utterance.start, utterance.end)
         change = (condition, utterance.id) if condition.noise else (condition.speed, condition.rate)
         channel = () if utterance.channel is None else (utterance.channel,)
@@ -75,9 +96,7 @@ class FeatureCache:
                 file.write(content + _checksum(content, stamp))
         except OSError as error:
             if not self._warned:
-                log.warning(
-                    "cannot cache features in %s (%s); going on", self.folder, error.strerror
-                )
+                log.warning("cannot cache features in %s (%s)", self.folder, error.strerror)
             self._warned = True
 
 
@@ -91,6 +110,7 @@ def _compute(utterance: Utterance, analysis: FrameSource, condition: Condition) 
 
 
 def _load(entry: str, stamp: int, n_features: int) -> Frames | None:
+    """Read a cache entry; return None if it is missing or fails the checksum seeded by `stamp`."""
     try:
         with open(entry, "rb", buffering=0) as file:
             data = memoryview(bytearray(file.readall()))

@@ -1,18 +1,13 @@
-"""A set of clips, served as padded batches of features. Frames stay on disk between uses."""
+"""A set of audio clips, served as padded batches of normalised and speaker-adapted features."""
 
 from __future__ import annotations
 
 import copy
-import io
 import math
-import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, replace
-from itertools import repeat
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,79 +15,58 @@ from torch import Tensor
 
 from seqmodels.base.devices import to_device
 from seqmodels.base.distributed import accumulate, all_gather, rank_slice
-from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.errors import AudioError
 from seqmodels.base.progress import tracked
-from seqmodels.data.audio.channels import rows_to_mono, to_mono
-from seqmodels.data.audio.reader import as_file, audio_info, read_audio
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
-from seqmodels.data.utterance import Utterance
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.analysis import Analysis
+from seqmodels.features.audio_input import Audio, Clip, Speaker, as_clips
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.conditions import Condition
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.npy import NpyFiles
 from seqmodels.features.source import Frames, FrameSource
 from seqmodels.features.steadiness import SHORTEST, is_steady
 
-BATCH_FRAMES = 8192
-PRUNED_BATCH_FRAMES = 1 << 17  # these hold no dense scores, and each costs a pass over the model
-
-Audio = str | os.PathLike | np.ndarray | Tensor | bytes | BinaryIO
-
-
-class Speaker(NamedTuple):
-    """What the clips that share their normalisation and their transform have in common."""
-
-    name: str | None
-    only_clip: str | None
-    condition: Condition | None
-    session: str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Clip:
-    utterance: Utterance
-    condition: Condition | None = None
-    alone: bool = False  # taken as if its speaker were unknown
-    samples: tuple[np.ndarray, int] | None = None  # with their rate, in place of the file
-    content: bytes | None = None  # of an audio file, in place of its path
-
-    def file(self) -> AbstractContextManager[Path]:
-        return nullcontext(self.utterance.audio) if self.content is None else as_file(self.content)
-
-    def is_truncated(self) -> bool:
-        """Whether its file, which must be readable, ends before the header says."""
-        with self.file() as path:
-            return not self.samples and audio_info(path).truncated
-
-    @property
-    def speaker(self) -> Speaker:
-        name = None if self.alone else self.utterance.speaker
-        only_clip = self.utterance.id if name is None else None
-        return Speaker(name, only_clip, self.condition, self.utterance.session)
+BATCH_FRAMES = 8192  # padded frames in a batch
+PRUNED_BATCH_FRAMES = 1 << 17  # larger: no dense scores are stored, and each batch has a fixed cost
 
 
 class ClipStatistics(NamedTuple):
-    """What one pass over the clips learns. A clip that failed has length 0."""
+    """The results of one pass of feature extraction over N clips.
 
-    lengths: np.ndarray  # [N] frames
-    offsets: np.ndarray  # [N] seconds before the first frame
-    durations: np.ndarray  # [N] seconds
+    Attributes:
+        lengths: The number of frames `[N]` in each clip; 0 for a clip that failed.
+        offsets: The time `[N]` of each clip's first frame, in seconds.
+        durations: The duration `[N]` of each clip, in seconds.
+        failures: The error of each clip that failed, by index.
+        moments: Each speaker's frame count, sum and sum of squares `[3, C]`, for normalisation.
+    """
+
+    lengths: np.ndarray
+    offsets: np.ndarray
+    durations: np.ndarray
     failures: dict[int, AudioError]
-    moments: dict[Speaker, np.ndarray]  # [3,C] for each speaker
+    moments: dict[Speaker, np.ndarray]
 
 
 class ClipSet:
-    """Without a `cache`, frames are kept in memory."""
+    """A list of audio clips that computes their features in batches, normalised for each speaker.
+
+    Methods identify a clip by its index, which they call an item.
+
+    Args:
+        clips: The clips.
+        cache: A disk cache for their frames. Without one, frames are kept in memory.
+    """
 
     def __init__(self, clips: Iterable[Clip], cache: FeatureCache | None = None) -> None:
         self.clips, self.cache = list(clips), cache
         self.adaptations: tuple[SpeakerAdaptation, ...] = ()
-        self._surveys: dict[str, ClipStatistics] = {}
+        self._scans: dict[str, ClipStatistics] = {}
         self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
-        self._whole: tuple[ClipSet, slice] | None = None  # if this is a part of another
+        self._parent: tuple[ClipSet, slice] | None = None  # set by `part`
 
     @classmethod
     def of(
@@ -101,22 +75,12 @@ class ClipSet:
         sample_rate: int | None = None,
         speakers: Iterable[str | None] | None = None,
     ) -> ClipSet:
-        """From files (paths, bytes or open ones), or samples [N] or [N,channels] at a rate."""
-        clips = []
-        for number, (sound, speaker) in enumerate(
-            zip(sounds, speakers or repeat(None), strict=False)
-        ):
-            if isinstance(sound, str | os.PathLike):
-                clips.append(Clip(Utterance(str(number), Path(sound), (), speaker)))
-            elif isinstance(sound, bytes | bytearray | memoryview) or hasattr(sound, "read"):
-                utterance = Utterance(str(number), Path("the audio"), (), speaker)
-                clips.append(Clip(utterance, content=_content(sound)))
-            elif sample_rate is None:
-                raise SeqmodelsError("samples need their sample_rate")
-            else:
-                utterance = Utterance(str(number), Path("the samples"), (), speaker)
-                clips.append(Clip(utterance, samples=(_one_channel(sound), sample_rate)))
-        return cls(clips)
+        """Create a set from audio files (paths, bytes or open files) or arrays of samples.
+
+        Arrays `[N]` or `[N, channels]` need `sample_rate`. `speakers` names the speaker of each
+        clip.
+        """
+        return cls(as_clips(sounds, sample_rate, speakers))
 
     def __len__(self) -> int:
         return len(self.clips)
@@ -135,7 +99,9 @@ class ClipSet:
         """Merge the adaptations that each rank estimated for its speakers. Every rank calls it."""
         merged = []
         for adaptation in self.adaptations:
-            by_speaker = {k: v for own in all_gather(adaptation.by_speaker) for k, v in own.items()}
+            by_speaker = {
+                k: v for part in all_gather(adaptation.by_speaker) for k, v in part.items()
+            }
             merged.append(replace(adaptation, by_speaker=by_speaker))
         return self.with_adaptations(*merged)
 
@@ -153,19 +119,21 @@ class ClipSet:
             yield from adaptation.adapt_model(model, self, items)
 
     def thinned(self, step: int) -> ClipSet:
+        """Return every `step`-th clip, with the normalisation and adaptations of the full set."""
         return self.part(slice(0, None, step))
 
     def part(self, chosen: slice) -> ClipSet:
-        """Some clips, normalised and adapted as they are among all."""
+        """Return a slice of the clips, with the normalisation and adaptations of the full set."""
         if range(len(self))[chosen] == range(len(self)):
             return self
-        few = ClipSet(self.clips[chosen], self.cache).with_adaptations(*self.adaptations)
-        few._whole = self, chosen
-        return few
+        subset = ClipSet(self.clips[chosen], self.cache).with_adaptations(*self.adaptations)
+        subset._parent = self, chosen
+        return subset
 
     def frames(self, item: int, analysis: FrameSource) -> Frames:
+        """Return one clip's frames before normalisation, or raise `AudioError` if it has none."""
         clip = self.clips[item]
-        if isinstance(analysis, NpyFiles):  # they are on disk already, and no condition applies
+        if isinstance(analysis, NpyFiles):  # already on disk; conditions do not apply
             with clip.file() as path:
                 return analysis.read(clip.utterance, None if clip.content is None else path)
         if self.cache is not None:
@@ -186,60 +154,65 @@ class ClipSet:
         return self._truncated[item]
 
     def is_steady(self, item: int, analysis: FrameSource) -> bool:
-        """Whether a readable clip holds only hiss or hum, as far as its spectra can tell."""
+        """Return whether a readable clip contains only stationary sound, such as hiss or hum.
+
+        The answer is False for a clip under a second, and for features that are not spectral.
+        """
         if not isinstance(analysis, Analysis) or self.scan(analysis).durations[item] < SHORTEST:
             return False
         return is_steady(self.frames(item, analysis).values, analysis.hop)
 
     def scan(self, analysis: FrameSource) -> ClipStatistics:
+        """Analyse every clip, once, and return their lengths, failures and per-speaker moments."""
         key = analysis.fingerprint
-        if key not in self._surveys and self._whole:
-            whole, chosen = self._whole
-            lengths, offsets, durations, failures, moments = whole.scan(analysis)
-            items = range(len(whole))[chosen]
-            failures = {items.index(item): why for item, why in failures.items() if item in items}
-            self._surveys[key] = ClipStatistics(
+        if key not in self._scans and self._parent:
+            parent, chosen = self._parent
+            lengths, offsets, durations, failures, moments = parent.scan(analysis)
+            items = range(len(parent))[chosen]
+            failures = {items.index(item): e for item, e in failures.items() if item in items}
+            self._scans[key] = ClipStatistics(
                 lengths[chosen], offsets[chosen], durations[chosen], failures, moments
             )
-        elif key not in self._surveys:
-            self._surveys[key] = self._surveyed(analysis, slice(None))
-        return self._surveys[key]
+        elif key not in self._scans:
+            self._scans[key] = self._surveyed(analysis, slice(None))
+        return self._scans[key]
 
     def scan_distributed(self, analysis: FrameSource) -> ClipStatistics:
-        """`scan`, with the clips shared out among the ranks. All of them must call it."""
-        if self._whole:
-            self._whole[0].scan_distributed(analysis)
-        elif not all(all_gather(analysis.fingerprint in self._surveys)):
-            survey, *others = all_gather(self._surveyed(analysis, rank_slice()))
+        """Run `scan` with the clips divided among distributed processes; all must call this."""
+        if self._parent:
+            self._parent[0].scan_distributed(analysis)
+        elif not all(all_gather(analysis.fingerprint in self._scans)):
+            statistics, *others = all_gather(self._surveyed(analysis, rank_slice()))
             for other in others:
-                for values, more in zip(survey[:3], other[:3], strict=True):
+                for values, more in zip(statistics[:3], other[:3], strict=True):
                     values += more
-                survey.failures.update(other.failures)
-                accumulate(survey.moments, other.moments)
-            in_order = dict(sorted(survey.failures.items()))
-            self._surveys[analysis.fingerprint] = survey._replace(failures=in_order)
+                statistics.failures.update(other.failures)
+                accumulate(statistics.moments, other.moments)
+            in_order = dict(sorted(statistics.failures.items()))
+            self._scans[analysis.fingerprint] = statistics._replace(failures=in_order)
         return self.scan(analysis)
 
     def _surveyed(self, analysis: FrameSource, chosen: slice) -> ClipStatistics:
-        """The other clips have zeros."""
-        survey = ClipStatistics(
+        """Analyse the `chosen` clips and return their statistics, with zeros for other clips."""
+        statistics = ClipStatistics(
             np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
         )
         for item in tracked("reading audio", range(len(self))[chosen]):
             try:
                 frames = self.frames(item, analysis)
             except AudioError as error:
-                survey.failures[item] = error
+                statistics.failures[item] = error
                 continue
-            survey.lengths[item] = len(frames.values)
-            survey.offsets[item], survey.durations[item] = frames.offset, frames.duration
-            accumulate(survey.moments, {self.clips[item].speaker: _moments(frames.values)})
-        return survey
+            statistics.lengths[item] = len(frames.values)
+            statistics.offsets[item], statistics.durations[item] = frames.offset, frames.duration
+            accumulate(statistics.moments, {self.clips[item].speaker: _moments(frames.values)})
+        return statistics
 
     def n_frames(self, analysis: FrameSource) -> int:
         return int(self.scan(analysis).lengths.sum())
 
     def by_speaker(self, analysis: FrameSource) -> dict[Hashable, list[int]]:
+        """Return the indices of the readable clips, grouped by speaker."""
         items: dict[Hashable, list[int]] = defaultdict(list)
         for item in np.flatnonzero(self.scan(analysis).lengths).tolist():
             items[self.clips[item].speaker].append(item)
@@ -253,9 +226,10 @@ class ClipSet:
         by_length: bool = True,
         longest: float = math.inf,
     ) -> Iterator[list[int]]:
-        """The readable clips in batches of at most `max_frames` padded frames, or of one clip.
+        """Yield batches of readable clips' indices, each of at most `max_frames` padded frames.
 
-        A clip of more than `longest` frames is always alone.
+        `items` selects the clips, by default all, and `by_length` sorts them shortest first. A clip
+        of more than `max_frames` or `longest` frames forms a batch of its own.
         """
         lengths = self.scan(analysis).lengths
         order = [item for item in (range(len(self)) if items is None else items) if lengths[item]]
@@ -271,20 +245,19 @@ class ClipSet:
             yield group
 
     def features(self, items: Sequence[int], front_end: FrontEnd) -> tuple[Tensor, Tensor]:
-        """Features [B,T,D] and lengths [B], on the front end's device."""
-        survey, like = self.scan(front_end.analysis), front_end.mean
-        lengths = survey.lengths[list(items)]
+        """Return the clips' features `[B, T, D]` and lengths `[B]`, on the front end's device."""
+        statistics, like = self.scan(front_end.analysis), front_end.mean
+        lengths = statistics.lengths[list(items)]
         frames = np.zeros((len(items), lengths.max(), len(like)), np.float32)
         moments = np.zeros((len(items), 3, len(like)))
         speakers = [self.clips[item].speaker for item in items]
         for row, item in enumerate(items):
             values = frames[row, : lengths[row]] = self.frames(item, front_end.analysis).values
-            own = front_end.normalise == "utterance"
-            moments[row] = _moments(values) if own else survey.moments[speakers[row]]
+            per_utterance = front_end.normalise == "utterance"
+            moments[row] = _moments(values) if per_utterance else statistics.moments[speakers[row]]
         transforms = self.transforms_of(items, front_end)
-        x, sizes, sums = (
-            to_device(torch.from_numpy(a), like.device) for a in (frames, lengths, moments)
-        )
+        arrays = frames, lengths, moments
+        x, sizes, sums = (to_device(torch.from_numpy(a), like.device) for a in arrays)
         return front_end(x.to(like.dtype), sizes, sums, transforms), sizes
 
     def feature_transform(self, speaker: Hashable) -> Tensor | None:
@@ -293,47 +266,24 @@ class ClipSet:
         return next((transform for transform in found if transform is not None), None)
 
     def transforms_of(self, items: Iterable[int], front_end: FrontEnd) -> Tensor | None:
-        """Each clip's speaker's affine map [B,W,W+1], if the front end takes any."""
+        """Return each clip's fMLLR transform `[B, W, W + 1]`; the identity if its speaker has none.
+
+        The result is None if the front end is not speaker-adapted, or no clip has a transform.
+        """
         found = [self.feature_transform(self.clips[item].speaker) for item in items]
         if not front_end.adapted or all(transform is None for transform in found):
             return None
         identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
-        own = [identity if transform is None else transform for transform in found]
-        return to_device(torch.stack(own).to(front_end.mean.dtype), front_end.mean.device)
+        filled = [identity if transform is None else transform for transform in found]
+        return to_device(torch.stack(filled).to(front_end.mean.dtype), front_end.mean.device)
 
     def concatenated_frames(self, items: Sequence[int], front_end: FrontEnd) -> Tensor:
-        """The clips' features end to end, [N,D]."""
+        """Return the features of the clips, concatenated without padding as `[N, D]`."""
         features, lengths = self.features(items, front_end)[0], self.scan(front_end.analysis)[0]
         return torch.cat([x[: lengths[item]] for x, item in zip(features, items, strict=True)])
 
 
 def _moments(values: np.ndarray) -> np.ndarray:
+    """Return the count, sum and sum of squares `[3, C]` of frames `[T, C]`, in float64."""
     values = values.astype(np.float64)
     return np.stack([np.full(values.shape[1], len(values)), values.sum(0), (values**2).sum(0)])
-
-
-def _content(sound: Any) -> bytes:
-    """All of a file that can seek, even if it has just been written."""
-    if isinstance(sound, io.TextIOBase):
-        raise SeqmodelsError('an audio file must be opened in binary mode: open(path, "rb")')
-    if not hasattr(sound, "read"):
-        return bytes(sound)
-    with suppress(AttributeError, OSError):
-        sound.seek(0)
-    return bytes(sound.read())
-
-
-def _one_channel(sound: Any) -> np.ndarray:
-    try:
-        plain = sound.detach().cpu().float() if isinstance(sound, Tensor) else sound
-        samples = np.asarray(plain, np.float32)
-    except (TypeError, ValueError) as error:
-        cause = f"expected one clip, as a file or as samples, got a {type(sound).__name__}"
-        raise SeqmodelsError(f"{cause} of other things; transcribe_all takes several") from error
-    if samples.ndim not in (1, 2):
-        raise SeqmodelsError(
-            f"expected samples of shape (N,) or (N, channels), got {samples.shape}"
-        )
-    if samples.ndim == 1:
-        return samples
-    return to_mono(samples) if len(samples) > samples.shape[1] else rows_to_mono(samples)

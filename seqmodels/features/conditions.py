@@ -1,4 +1,4 @@
-"""Changes made to a clip before its analysis, to test robustness or to augment training data."""
+"""Additive noise and changes of tempo for waveforms, for robustness tests and data augmentation."""
 
 import math
 import os
@@ -14,18 +14,35 @@ from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 
-GENERATED = ("car", "white")
-FACTORS = (0.25, 4.0)  # the range of speeds and rates
-GRAIN = 0.03  # seconds of speech moved as one piece when the rate changes
-LONGEST_PERIOD = 1 / 60  # seconds, of a low voice
+GENERATED_NOISES = ("car", "white")
+FACTOR_RANGE = (0.25, 4.0)
+GRAIN = 0.03  # seconds; the length of a WSOLA segment
+LONGEST_PERIOD = 1 / 60  # seconds; the pitch period of a low voice
 
 
 @dataclass(frozen=True)
 class Condition:
-    """Noise ("car", "white" or an audio file) at `snr` dB, after a change of tempo.
+    """A distortion of a clip before its analysis: a change of speed or rate, then additive noise.
 
-    `speed` plays the clip faster, which raises its pitch and formants. `rate` makes the speaker
-    talk faster in the same voice. Both divide the duration.
+    `apply(samples, sample_rate, seed=0)` returns the distorted samples. Both `speed` and `rate`
+    divide the duration, and times in any results refer to the distorted clip.
+
+    Args:
+        noise: "white", "car" (synthetic rumble and engine hum, mostly below 500 Hz), or the path
+            of an audio file, which is looped from a random point. None adds no noise.
+        snr: The signal-to-noise ratio in dB over the whole clip, from -200 to 200.
+        speed: The playback speed, from 0.25 to 4. Pitch and formants scale with it.
+        rate: The speaking rate, from 0.25 to 4. Pitch and formants are preserved (WSOLA).
+
+    Raises:
+        SeqmodelsError: If a value is out of range, or the noise file does not exist.
+
+    Example:
+        >>> import numpy as np
+        >>> from seqmodels.features.conditions import Condition
+        >>> samples = np.sin(0.2 * np.arange(8000))
+        >>> Condition(noise="car", snr=10, rate=1.25).apply(samples, 8000).shape
+        (6400,)
     """
 
     noise: str | Path | None = None
@@ -35,9 +52,9 @@ class Condition:
 
     def __post_init__(self) -> None:
         for name, factor in (("speed", self.speed), ("rate", self.rate)):
-            if not FACTORS[0] <= factor <= FACTORS[1]:
+            if not FACTOR_RANGE[0] <= factor <= FACTOR_RANGE[1]:
                 raise SeqmodelsError(
-                    f"{name} must be between {FACTORS[0]} and {FACTORS[1]}, not {factor}"
+                    f"{name} must be between {FACTOR_RANGE[0]} and {FACTOR_RANGE[1]}, not {factor}"
                 )
         if not abs(self.snr) <= 200:
             raise SeqmodelsError(f"snr must be between -200 and 200 dB, not {self.snr}")
@@ -46,10 +63,16 @@ class Condition:
 
     @property
     def noise_file(self) -> str | Path | None:
-        return None if self.noise in GENERATED else self.noise
+        return None if self.noise in GENERATED_NOISES else self.noise
 
     def apply(self, samples: np.ndarray, sample_rate: int, seed: int = 0) -> np.ndarray:
-        """The changed samples, float32 [about N / (speed * rate)]. The seed picks the noise."""
+        """Return the distorted samples, as float32 of length about `N / (speed * rate)`.
+
+        Args:
+            samples: The mono waveform `[N]`.
+            sample_rate: Its sample rate in Hz.
+            seed: The random seed of the noise.
+        """
         samples = np.asarray(samples, np.float32)
         if len(samples) < 2:
             return samples
@@ -59,13 +82,13 @@ class Condition:
             samples = change_rate(samples, sample_rate, self.rate)
         if self.noise is None:
             return samples
-        noise = self._draw(len(samples), sample_rate, np.random.default_rng(seed))
+        noise = self._draw_noise(len(samples), sample_rate, np.random.default_rng(seed))
         if (spread := noise.std(dtype=np.float64)) == 0:
             return samples
         gain = float(samples.std(dtype=np.float64) / spread / 10 ** (self.snr / 20))
         return samples + noise * gain
 
-    def _draw(self, count: int, sample_rate: int, rng: np.random.Generator) -> np.ndarray:
+    def _draw_noise(self, count: int, sample_rate: int, rng: np.random.Generator) -> np.ndarray:
         if self.noise_file is not None:
             status = os.stat(self.noise_file)
             loop = _recorded_noise(self.noise_file, sample_rate, status.st_ctime_ns, status.st_size)
@@ -80,10 +103,13 @@ class Condition:
 
 @lru_cache(maxsize=4)
 def _recorded_noise(path: str | Path, sample_rate: int, *version: int) -> np.ndarray:
-    """`version` is unused but for the cache's key, so that a changed file is read again."""
+    """Read a noise file as zero-mean samples, and cache the result.
+
+    `version` is only part of the cache key, so that a modified file is read again.
+    """
     try:
         noise, _ = read_audio(path, sample_rate)
-    except AudioError as error:  # it must not pass for the fault of one utterance
+    except AudioError as error:  # an AudioError would be attributed to the utterance
         raise SeqmodelsError(f"cannot use the noise {error}") from error
     if np.ptp(noise) == 0:
         raise SeqmodelsError(f"cannot use the noise {path}: holds only digital silence")
@@ -92,7 +118,7 @@ def _recorded_noise(path: str | Path, sample_rate: int, *version: int) -> np.nda
 
 @lru_cache(maxsize=4)
 def _car_noise(sample_rate: int) -> np.ndarray:
-    """A seamless loop of about half a minute: road rumble, engine hum and slow gusts."""
+    """Synthesise a seamless loop, 20 to 40 s long, of road rumble, engine hum and slow gusts."""
     rng = np.random.default_rng(0)
     count = 1 << (20 * sample_rate).bit_length()
     hertz = np.fft.rfftfreq(count, 1 / sample_rate)
@@ -107,10 +133,10 @@ def _car_noise(sample_rate: int) -> np.ndarray:
 
 
 def change_rate(samples: np.ndarray, sample_rate: int, rate: float) -> np.ndarray:
-    """Speech `rate` times as fast at the same pitch, by waveform-similarity overlap-add.
+    """Speed speech up by `rate` at the same pitch (waveform-similarity overlap-add, WSOLA).
 
-    Grains overlap by half. Each is taken from near its due place in the input, at the shift where
-    it best continues the one before, so that pitch periods line up.
+    Segments overlap by half. Each is taken from near its nominal position in the input, at the
+    shift that best continues the previous segment, so that pitch periods line up.
     """
     half = round(GRAIN * sample_rate / 2)
     slack = math.ceil(LONGEST_PERIOD * sample_rate / 2)

@@ -1,4 +1,4 @@
-"""Features that look at neighbouring frames. A sequence's ends repeat; padding is never read."""
+"""Delta features and frame splicing for padded batches."""
 
 import torch
 from torch import Tensor
@@ -7,12 +7,35 @@ DELTA_REACH = 2  # frames on each side in the regression
 
 
 def splice(x: Tensor, lengths: Tensor, context: int) -> Tensor:
-    """[B,T,C] to [B,T,C * (2 * context + 1)]: each frame between its neighbours, earliest first."""
+    """Concatenate each frame with its neighbours, earliest first.
+
+    Each sequence's first and last frames are repeated beyond its ends, and padding is never read.
+
+    Args:
+        x: Padded frames `[B, T, C]`.
+        lengths: The number of valid frames `[B]` in each sequence.
+        context: The number of neighbours on each side.
+
+    Returns:
+        The spliced frames `[B, T, C * (2 * context + 1)]`.
+    """
     return _extend(x, lengths, context).unfold(1, 2 * context + 1, 1).transpose(2, 3).flatten(2)
 
 
 def add_deltas(x: Tensor, lengths: Tensor, order: int = 2) -> Tensor:
-    """[B,T,C] to [B,T,C * (order + 1)]: the features, their slopes, and theirs in turn."""
+    """Append delta features, computed by linear regression over two frames on each side.
+
+    Each sequence's first and last frames are repeated beyond its ends, as in Kaldi, and padding is
+    never read.
+
+    Args:
+        x: Padded frames `[B, T, C]`.
+        lengths: The number of valid frames `[B]` in each sequence.
+        order: The highest derivative. The default, 2, gives deltas and delta-deltas.
+
+    Returns:
+        The frames followed by each order of deltas, `[B, T, C * (order + 1)]`.
+    """
     n_frames = x.shape[1]
     slopes = _extend(x, lengths, order * DELTA_REACH)
     steps = range(1, DELTA_REACH + 1)
@@ -29,7 +52,7 @@ def add_deltas(x: Tensor, lengths: Tensor, order: int = 2) -> Tensor:
 
 
 def _extend(x: Tensor, lengths: Tensor, margin: int) -> Tensor:
-    """[B, T + 2 * margin, C], with each sequence's first and last frame repeated outwards."""
+    """Pad to `[B, T + 2 * margin, C]` by repeating each sequence's first and last valid frames."""
     n_sequences, n_frames, _ = x.shape
     last = torch.as_tensor(lengths, device=x.device)[:, None] - 1
     times = torch.arange(-margin, n_frames + margin, device=x.device).minimum(last).clamp(min=0)

@@ -1,4 +1,4 @@
-"""A network in front of an emission, and the clock of the frames that it gives."""
+"""An optional trainable network between the front end and the emission, and its frame rate."""
 
 from __future__ import annotations
 
@@ -16,19 +16,27 @@ from seqmodels.base.serialisation import Serialisable, build_module, instantiate
 from seqmodels.features.front_end import FrontEnd
 
 # Consecutive lengths show the span, and distant ones the stride.
-TRIED_LENGTHS = (range(120, 144), (300, 600))
-MAX_UPSAMPLING = 8
+PROBE_LENGTHS = (range(120, 144), (300, 600))
+MAX_UPSAMPLING = 8  # the largest denominator of a fractional stride
 
 Target = TypeVar("Target", bound=Callable)
 
 
 class Encoder(nn.Module, Serialisable):
-    """Wraps any module that is built as `Module(n_inputs, **keys)` from the config entry
-    `architecture`, and maps frames [B,T,n_inputs] and lengths [B] to others.
+    """A wrapper that records the output size and frame rate of a network applied to features.
 
-    n frames become `floor((n - span) / stride) + 1` frames of `n_features`. `measured` finds these
-    numbers by running the module, so that it has none to declare. In recognition, its batch norms
-    move up to `speaker_share` of the way to a speaker's statistics (see `BatchNormStatistics`).
+    An input of `n` frames gives `floor((n - span) / stride) + 1` output frames. The class method
+    `measured` finds these numbers by running the network, which therefore need not declare them.
+
+    Args:
+        architecture: A config entry whose `_target_` is built as `Module(n_inputs, **keys)`, and
+            maps frames `[B, T, n_inputs]` and lengths `[B]` to new frames and lengths.
+        n_inputs: The number of input features.
+        n_features: The number of output features.
+        stride: The number of input frames for each output frame.
+        span: The number of input frames that the first output frame needs.
+        speaker_share: The largest fraction by which batch-norm statistics move toward a speaker's
+            own in recognition (see `BatchNormStatistics`).
     """
 
     def __init__(
@@ -48,33 +56,41 @@ class Encoder(nn.Module, Serialisable):
     @classmethod
     @torch.no_grad()
     def measured(cls, architecture: Mapping[str, Any], n_inputs: int) -> Encoder:
+        """Build an encoder, and infer its output size, stride and span by running it on zeros."""
         encoder, name = cls(architecture, n_inputs, 0).eval(), architecture["_target_"]
-        given: dict[int, int] = {}
-        for lengths in TRIED_LENGTHS:
+        output_lengths: dict[int, int] = {}
+        for lengths in PROBE_LENGTHS:
             x = torch.zeros(len(lengths), lengths[-1], n_inputs)
             result = encoder.module(x, torch.tensor(lengths))
             if not (isinstance(result, tuple | list) and len(result) == 2 and result[0].ndim == 3):
                 raise SeqmodelsError(f"{name} must return frames [B,T,D] and their lengths [B]")
-            given.update(zip(lengths, torch.as_tensor(result[1]).tolist(), strict=True))
-            if not 0 < given[lengths[-1]] <= result[0].shape[1]:
+            output_lengths.update(zip(lengths, torch.as_tensor(result[1]).tolist(), strict=True))
+            if not 0 < output_lengths[lengths[-1]] <= result[0].shape[1]:
                 raise SeqmodelsError(
                     f"{name} turns {lengths[-1]} frames into {result[0].shape[1]}, "
-                    f"but gives their length as {given[lengths[-1]]}"
+                    f"but gives their length as {output_lengths[lengths[-1]]}"
                 )
         encoder.n_features = result[0].shape[2]
-        encoder.stride, encoder.span = _stride_and_span(given, name)
+        encoder.stride, encoder.span = _stride_and_span(output_lengths, name)
         return encoder
 
     @property
     def delay(self) -> float:
-        """In input frames. A module that drops frames is taken to drop as many at each end."""
+        """The time offset of the first output frame, in input frames.
+
+        A network that drops frames is assumed to drop equally many at each end.
+        """
         return (self.span - self.stride) / 2
 
     def n_frames(self, n_inputs: int) -> int:
+        """Return the number of output frames for `n_inputs` input frames."""
         return max(0, math.floor((n_inputs - self.span) / self.stride + 1e-9) + 1)
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The module sees zeros as padding, which is what a convolution adds to a lone clip."""
+        """Encode frames `[B, T, n_inputs]` as frames `[B, T', n_features]` and their lengths.
+
+        Padding is zeroed first, to match the zeros that a convolution adds around a single clip.
+        """
         padding = torch.arange(x.shape[1], device=x.device) >= lengths.to(x.device)[:, None]
         missing = max(0, math.ceil(self.span) - x.shape[1])
         x = nn.functional.pad(x.masked_fill(padding[..., None], 0), (0, 0, 0, missing))
@@ -83,32 +99,37 @@ class Encoder(nn.Module, Serialisable):
 
 
 def replaces_features(target: Target) -> Target:
-    """Mark an encoder's `_target_` that hears the samples. It is called with the features' entry,
-    and gives both the front end and any encoder."""
+    """Mark an encoder's `_target_` as working on waveforms, so that it replaces the usual features.
+
+    The marked function is called with the `features` config, and returns the front end and an
+    encoder or None.
+    """
     vars(target)["replaces_features"] = True
     return target
 
 
 def hears_samples(encoder: TargetConfig) -> bool:
+    """Return whether an encoder config's `_target_` works on waveforms instead of features."""
     return hasattr(locate(encoder["_target_"]), "replaces_features")
 
 
 def front_end_and_encoder(
     features: TargetConfig, encoder: TargetConfig | None, sample_rate: int
 ) -> tuple[FrontEnd, Encoder | None]:
-    """From entries like those of conf/features and conf/model/encoder."""
+    """Build the front end and any encoder from the `features` and `model.encoder` configs."""
     if encoder and hears_samples(encoder):
         return instantiate(encoder, features)
     front_end = FrontEnd.of(features, sample_rate)
     return front_end, Encoder.measured(encoder, front_end.n_features) if encoder else None
 
 
-def _stride_and_span(given: dict[int, int], name: str) -> tuple[float, float]:
-    first, last = min(given), max(given)
-    slope = (last - first) / max(1, given[last] - given[first])
+def _stride_and_span(output_lengths: dict[int, int], name: str) -> tuple[float, float]:
+    """Infer a network's stride and span from its output length for each input length."""
+    first, last = min(output_lengths), max(output_lengths)
+    slope = (last - first) / max(1, output_lengths[last] - output_lengths[first])
     for denominator in range(1, MAX_UPSAMPLING + 1):
         stride = Fraction(max(1, round(slope * denominator)), denominator)
-        span = min(n - (count - 1) * stride for n, count in given.items())
-        if all((n - span) // stride + 1 == count for n, count in given.items()):
+        span = min(n - (count - 1) * stride for n, count in output_lengths.items())
+        if all((n - span) // stride + 1 == count for n, count in output_lengths.items()):
             return float(stride), float(span)
     raise SeqmodelsError(f"{name} has no steady frame rate, so its frames cannot be given times")

@@ -1,4 +1,4 @@
-"""The log energies of a mel filter bank."""
+"""Log mel filter-bank energies (Kaldi's fbank features)."""
 
 import numpy as np
 
@@ -9,7 +9,21 @@ from seqmodels.features.array_api import Array, library_of
 
 
 class FilterBank(Analysis):
-    """`n_bands` between `low` and `high` (Nyquist) Hz."""
+    """Log mel filter-bank energies, the usual input of a neural network (`features=fbank`).
+
+    Calling it on samples `[N]` returns `Frames`: `values` `[T, D]`, and the `offset` and `duration`
+    in seconds. Frame `t` covers `offset + [t, t + 1) * hop`. Gain and DC offset do not affect the
+    features. Digital silence is trimmed at the edges, and replaced by background noise elsewhere.
+
+    Args:
+        sample_rate: The sample rate of the audio in Hz.
+        n_bands: The number of triangular mel bands, which is the number of features.
+        low: The lower edge of the lowest band in Hz.
+        high: The upper edge of the highest band in Hz. None is the Nyquist frequency.
+        window: The length of the analysis window in seconds.
+        hop: The frame shift in seconds.
+        pre_emphasis: The coefficient `a` of the filter `x[n] - a * x[n - 1]`; 0 disables it.
+    """
 
     def __init__(
         self,
@@ -30,11 +44,11 @@ class FilterBank(Analysis):
 
     @property
     def centres(self) -> np.ndarray:
-        """Of the bands, in Hz."""
+        """The centre frequency of each mel band, in Hz."""
         return self.frequencies @ self._weights / self._weights.sum(0)
 
     def taper(self) -> np.ndarray:
-        return np.hanning(self.window_length) ** 0.85  # Kaldi's window
+        return np.hanning(self.window_length) ** 0.85  # Kaldi's Povey window
 
     def weights(self) -> np.ndarray:
         from torchaudio.functional import melscale_fbanks

@@ -1,4 +1,4 @@
-"""From an analysis's frames to the features that an emission sees."""
+"""The front end: mean and variance normalisation (CMVN), deltas, projections and fMLLR."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -16,19 +16,29 @@ Stream = Literal["static", "deltas", "slopes", "projected"]
 
 
 class FrontEnd(nn.Module, Serialisable):
-    """Normalises frames, and joins the named `streams` side by side.
+    """The module that normalises frames (CMVN) and concatenates streams of derived features.
+
+    The streams are:
 
     - `static`: the normalised frames.
-    - `deltas`: those with their deltas and double deltas, each with a `gain` to unit variance.
-    - `slopes`: the part of `deltas` that leaves out the energy itself and the double deltas.
-    - `projected`: `n_projected` linear features of the frames within `context` (LDA and MLLT).
+    - `deltas`: the static features, deltas and delta-deltas, scaled by `gain` to unit variance.
+    - `slopes`: the `deltas` stream without the static energy and without the delta-deltas.
+    - `projected`: a linear projection (LDA and MLLT) of spliced static frames.
 
-    A speaker's or utterance's mean and variance are blended with `prior_frames` frames' worth of
-    the training speakers', so that one short clip is not normalised by its own word. If `adapted`,
-    a speaker's affine transform applies to the first stream.
-
-    Frames of more than `n_reduced` features, unless that is 0, are replaced after normalising by
-    that many principal components.
+    Args:
+        analysis: The extractor of the frames, such as an `MFCC`.
+        normalise: Whose mean and variance to use: "speaker", "utterance", "corpus" (the training
+            data's) or "none".
+        normalise_variance: If False, speakers and utterances are scaled by the training data's
+            variance instead of their own.
+        prior_frames: The weight, in frames, of the training data's statistics in those of a speaker
+            or utterance. It keeps a short clip from being normalised by its one word.
+        streams: The names of the streams to concatenate.
+        context: The number of frames spliced on each side for the `projected` stream.
+        n_projected: The number of features in the `projected` stream.
+        adapted: Whether a speaker's fMLLR transform is applied to the first stream.
+        n_reduced: Wider frames are reduced to this many principal components after normalisation.
+            0 keeps all features.
     """
 
     mean: Tensor
@@ -65,16 +75,16 @@ class FrontEnd(nn.Module, Serialisable):
 
     @classmethod
     def of(cls, entry: TargetConfig, sample_rate: int) -> "FrontEnd":
-        """From a config like those of conf/features; `sample_rate` serves if it has none."""
+        """Build a front end from a `features` config, with `sample_rate` as the default rate."""
         if isinstance(entry["analysis"], FrameSource):
             return cls(**entry)
         rate = entry["analysis"].get("sample_rate") or sample_rate
         return cls(**{**entry, "analysis": instantiate({**entry["analysis"], "sample_rate": rate})})
 
     def _apply(self, *arguments: Any, **options: Any) -> "FrontEnd":
-        """Every move of a module comes through here."""
+        """Move the analysis along with this module. Torch calls this for `to`, `cuda` and so on."""
         super()._apply(*arguments, **options)
-        self.analysis.work_on(self.mean.device)
+        self.analysis.set_device(self.mean.device)
         return self
 
     @property
@@ -94,7 +104,7 @@ class FrontEnd(nn.Module, Serialisable):
         return sum(self.widths)
 
     def changed(self, **settings: object) -> "FrontEnd":
-        """A front end with other settings, which keeps what it can of what this one has learned."""
+        """Return a copy with some constructor arguments changed, keeping buffers that still fit."""
         other = FrontEnd(**{**self.settings(), **settings}).to(self.mean)
         for name, value in self.named_buffers():
             if hasattr(other, name) and getattr(other, name).shape == value.shape:
@@ -102,7 +112,10 @@ class FrontEnd(nn.Module, Serialisable):
         return other
 
     def fit(self, moments: Tensor) -> None:
-        """Learn the typical mean and variance from each speaker's moments [N,3,C]."""
+        """Estimate the global mean and the within-speaker variance from N speakers' statistics.
+
+        `moments` `[N, 3, C]` has each speaker's frame count, sum and sum of squares.
+        """
         count, total, squares = moments.unbind(1)
         self.mean.copy_(total.sum(0) / count.sum(0))
         within = (squares - total**2 / count.clamp(min=1)).sum(0) / count.sum(0)
@@ -111,19 +124,18 @@ class FrontEnd(nn.Module, Serialisable):
     def forward(
         self, frames: Tensor, lengths: Tensor, moments: Tensor, transforms: Tensor | None = None
     ) -> Tensor:
-        """Frames [B,T,C] to features [B,T,D].
+        """Convert padded frames `[B, T, C]` with lengths `[B]` to features `[B, T, D]`.
 
-        `moments` [B,3,C] are the count, sum and sum of squares of each clip's speaker, and
-        `transforms` [B,W,W+1] their affine maps of the first stream.
+        `moments` `[B, 3, C]` has the frame count, sum and sum of squares by which to normalise each
+        clip. `transforms` `[B, W, W + 1]` are fMLLR transforms of the first stream's W features.
         """
         static = self._normalised(frames, moments)
         if self.n_reduced:
             static = static @ self.reduction.T
         streams = [self._stream(name, static, lengths) for name in self.streams]
         if self.adapted and transforms is not None:
-            streams[0] = torch.baddbmm(
-                transforms[:, None, :, -1], streams[0], transforms[..., :-1].mT
-            )
+            matrix, bias = transforms[..., :-1], transforms[:, None, :, -1]
+            streams[0] = torch.baddbmm(bias, streams[0], matrix.mT)
         return streams[0] if len(streams) == 1 else torch.cat(streams, -1)
 
     def _normalised(self, frames: Tensor, moments: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
-"""Models of the wav2vec2 family, from the Hugging Face hub or a folder, read as data alone.
+"""Loading of wav2vec2-family models from the Hugging Face hub or a folder, without their code.
 
-Only the classes that ship with `transformers` are built, from only their own settings. Weights come
-from safetensors, or from a pickle that holds nothing but tensors.
+Only classes that ship with `transformers` are built, and only from their architecture settings.
+Weights come from safetensors, or from a pickle that contains nothing but tensors.
 """
 
 from __future__ import annotations
@@ -20,18 +20,19 @@ from seqmodels.base.errors import FileError, SeqmodelsError, format_list
 from seqmodels.base.files import is_offline
 
 PREFIX = "hf:"
-# All are convolutions, a projection and a transformer, under the same names.
+# All have convolutions, a projection and a transformer, with the same module names.
 FAMILIES = ("wav2vec2", "hubert", "wavlm", "data2vec-audio", "unispeech", "unispeech-sat")
 WEIGHTS = (
     ("model.safetensors", "model-*.safetensors"),
     ("pytorch_model.bin", "pytorch_model-*.bin"),
 )
-# The recipes have their own masks, and every rank must use every layer.
-NO_DROPPING = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
+# Training applies its own masks, and every distributed process must use every layer.
+NO_MASKING = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
 HEAD = "lm_head."
 
 
 def transformers() -> Any:
+    """Return the optional `transformers` package, or raise an error that says how to install it."""
     try:
         import transformers
     except ImportError as error:
@@ -42,16 +43,25 @@ def transformers() -> Any:
 
 
 class Published(NamedTuple):
-    """`weights` have the names of the model without a head, and any head's begin with HEAD."""
+    """The config and weights of a pretrained wav2vec2-family model.
+
+    Attributes:
+        folder: The local folder of its files.
+        config: Its architecture settings.
+        weights: The base model's state dict, plus any CTC head's under the prefix `lm_head.`.
+        sample_rate: The sample rate that it expects, in Hz.
+        standardise: Whether it expects each waveform to have mean 0 and variance 1.
+    """
 
     folder: Path
     config: dict[str, Any]
     weights: dict[str, Tensor]
     sample_rate: int
-    standardise: bool  # whether it expects each clip with mean 0 and variance 1
+    standardise: bool
 
     @classmethod
     def named(cls, name: str, with_head: bool = False) -> Published:
+        """Load a model from a folder or a name on the hub, with its CTC head if `with_head`."""
         library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
         settings = read_json(folder / "config.json")
         if settings.get("model_type") not in FAMILIES or settings.get("add_adapter"):
@@ -59,7 +69,7 @@ class Published(NamedTuple):
             raise FileError(name, f'is a "{kind}" model; expected one of {format_list(FAMILIES)}')
         loader = library.AutoModelForCTC if with_head else library.AutoModel
         try:
-            with _quietly(library):
+            with _silence_logging(library):
                 model, report = loader.from_pretrained(
                     folder,
                     config=config_of(settings),
@@ -70,7 +80,9 @@ class Published(NamedTuple):
                     weights_only=True,
                 )
         except Exception as error:  # each format of weights has errors of its own
-            cause = f"has no weights that can be read safely and fit its config ({_brief(error)})"
+            cause = (
+                f"has no weights that can be read safely and fit its config ({_summarise(error)})"
+            )
             raise FileError(name, cause) from error
         if missing := sorted(key for key in report["missing_keys"] if "masked_spec" not in key):
             if missing[0].startswith(HEAD):
@@ -81,27 +93,32 @@ class Published(NamedTuple):
         audio = read_json(folder / "processor_config.json", {}).get("feature_extractor", {})
         audio = audio or read_json(folder / "preprocessor_config.json", {})
         rate, standardise = audio.get("sampling_rate", 16000), audio.get("do_normalize", True)
-        return cls(folder, _own_settings(model.config.to_dict()), weights, rate, standardise)
+        return cls(
+            folder, _architecture_settings(model.config.to_dict()), weights, rate, standardise
+        )
 
 
 def config_of(settings: dict[str, Any]) -> Any:
-    """The library's config object for a config.json, or for a checkpoint's copy of one."""
-    return transformers().AutoConfig.for_model(**_own_settings(settings))
+    """Build a `transformers` config from the content of a config.json, or a checkpoint's copy."""
+    return transformers().AutoConfig.for_model(**_architecture_settings(settings))
 
 
-def _own_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """Those of the architecture. Others, such as `auto_map` or the attention's, can name code."""
+def _architecture_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Keep only a config's architecture settings, and turn off masking and layer dropping.
+
+    Other settings, such as `auto_map` or the attention implementation, can name code to run.
+    """
     library, family = transformers(), settings.get("model_type")
     if family not in FAMILIES:
         raise SeqmodelsError(f'expected a model of {format_list(FAMILIES)}, got "{family}"')
-    own = library.AutoConfig.for_model(family).to_dict().keys()
-    own -= library.PretrainedConfig().to_dict().keys()
-    kept = {key: value for key, value in settings.items() if key in own and key[0] != "_"}
-    return {**kept, **NO_DROPPING, "model_type": family}
+    allowed = library.AutoConfig.for_model(family).to_dict().keys()
+    allowed -= library.PretrainedConfig().to_dict().keys()
+    kept = {key: value for key, value in settings.items() if key in allowed and key[0] != "_"}
+    return {**kept, **NO_MASKING, "model_type": family}
 
 
 def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, Any]:
-    """The `default` stands in for a file that is not there."""
+    """Read a JSON object from a file. A missing file gives `default`, if there is one."""
     if default is not None and not path.exists():
         return default
     try:
@@ -116,25 +133,30 @@ def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, An
 
 
 def _folder_of(name: str) -> Path:
-    """A folder of this name wins, then an earlier download, so that a run can be repeated."""
+    """Return the local folder of a model, downloading the model only if necessary.
+
+    A folder with this name is preferred, then an earlier download, so that runs are repeatable.
+    """
     if name and os.path.isdir(folder := os.path.expanduser(name)):
         return Path(folder)
     if not name or name[0] in "./~" or name.count("/") > 1 or os.path.exists(name):
         raise FileError(name or PREFIX, "is no folder, nor a name on the hub such as owner/model")
-    with suppress(Exception):  # whatever is wrong with the copy, the hub may mend it
+    with suppress(Exception):  # a download may repair a missing or broken copy
         return _snapshot(name, download=False)
     if is_offline():
         raise FileError(name, "is no folder, has not been downloaded, and SEQMODELS_OFFLINE is set")
     try:
         return _snapshot(name, download=True)
-    except Exception as error:  # the hub's client has many, and so has its HTTP library
-        raise FileError(
-            name, f"is no folder, and cannot be downloaded ({_brief(error)})"
-        ) from error
+    except Exception as error:  # the hub's client and its HTTP library raise many types
+        cause = f"is no folder, and cannot be downloaded ({_summarise(error)})"
+        raise FileError(name, cause) from error
 
 
 def _snapshot(name: str, download: bool) -> Path:
-    """Its JSON files and one form of its weights. Nothing else is fetched."""
+    """Return a model's hub cache folder, fetching only JSON files and one format of weights.
+
+    Without `download`, only files that are already cached are used.
+    """
     from huggingface_hub import snapshot_download
 
     for patterns in WEIGHTS:
@@ -146,8 +168,8 @@ def _snapshot(name: str, download: bool) -> Path:
 
 
 @contextmanager
-def _quietly(library: Any) -> Iterator[None]:
-    """The library would list the weights that we leave out on purpose."""
+def _silence_logging(library: Any) -> Iterator[None]:
+    """Suppress the progress bars of `transformers`, and its warnings about unused weights."""
     logging = library.utils.logging
     level, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
@@ -160,5 +182,5 @@ def _quietly(library: Any) -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def _brief(error: Exception) -> str:
+def _summarise(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.200}"

@@ -1,7 +1,7 @@
-"""Linear prediction: the cepstra of the all-pole model that best fits each frame.
+"""Linear prediction cepstra: the cepstra of the all-pole model that best fits each frame.
 
-As in Rabiner and Juang, "Fundamentals of Speech Recognition" (1993), the front end of Saul and
-Rahim's Markov processes on curves.
+After Rabiner and Juang, "Fundamentals of Speech Recognition" (1993). These are the features of Saul
+and Rahim's Markov processes on curves.
 """
 
 import numpy as np
@@ -13,9 +13,21 @@ from seqmodels.features.array_api import Array, as_array_like, library_of
 
 
 class LPCCepstra(Analysis):
-    """The log energy and `n_features - 1` liftered cepstra.
+    """The log energy and liftered linear prediction (LPC) cepstra, by the autocorrelation method.
 
-    The default `order` is one pole for each kHz of the sample rate, and two more.
+    Calling it on samples `[N]` returns `Frames`: `values` `[T, D]`, and the `offset` and `duration`
+    in seconds. Frame `t` covers `offset + [t, t + 1) * hop`. Gain and DC offset do not affect the
+    features. Digital silence is trimmed at the edges, and replaced by background noise elsewhere.
+
+    Args:
+        sample_rate: The sample rate of the audio in Hz.
+        n_features: The number of features: the log energy and `n_features - 1` cepstra.
+        order: The number of poles, which must be less than the window's length in samples. None is
+            the sample rate in kHz, plus 2.
+        lifter: The length of the sinusoidal lifter that rescales the cepstra; 0 disables it.
+        window: The length of the analysis window in seconds.
+        hop: The frame shift in seconds.
+        pre_emphasis: The coefficient `a` of the filter `x[n] - a * x[n - 1]`; 0 disables it.
     """
 
     def __init__(
@@ -33,7 +45,7 @@ class LPCCepstra(Analysis):
         self.lifter = lifter
         if not 1 <= self.order < self.window_length:
             raise SeqmodelsError(f"the order must be 1 to {self.window_length - 1}, not {order}")
-        # With room for the longest lag, the circular autocorrelation is the plain one.
+        # Zero-pad by the longest lag, so that circular and linear autocorrelation are equal.
         self.n_fft = 1 << (self.window_length + self.order - 1).bit_length()
 
     def weights(self) -> np.ndarray:
@@ -46,14 +58,20 @@ class LPCCepstra(Analysis):
 
 
 def autocorrelation_weights(n_bins: int, order: int) -> np.ndarray:
-    """[n_bins, order + 1]: from a power spectrum, 0 to Nyquist, to its first autocorrelations."""
+    """Return the matrix `[n_bins, order + 1]` that maps a power spectrum to autocorrelations.
+
+    The spectrum runs from 0 to the Nyquist frequency, and the lags from 0 to `order`.
+    """
     weights = np.cos(np.outer(np.linspace(0, np.pi, n_bins), np.arange(order + 1))) / (n_bins - 1)
     weights[[0, -1]] /= 2
     return weights
 
 
 def all_pole_cepstra(autocorrelations: Array, n_cepstra: int) -> Array:
-    """[T, order + 1] to [T, n_cepstra]. Cepstrum 0 is the log power of the prediction error."""
+    """Convert autocorrelations `[T, order + 1]` to the all-pole model's cepstra `[T, n_cepstra]`.
+
+    Cepstrum 0 is the log power of the prediction error.
+    """
     xp = library_of(autocorrelations)
     predictor, error = _levinson(autocorrelations.T)
     newest_first = predictor[:0]
@@ -68,7 +86,11 @@ def all_pole_cepstra(autocorrelations: Array, n_cepstra: int) -> Array:
 
 
 def _levinson(r: Array) -> tuple[Array, Array]:
-    """From [order + 1, T], the `a` [order, T] of `x[n] ~ sum a[k] x[n-1-k]` and its error [T]."""
+    """Run the Levinson-Durbin recursion on autocorrelations `r` `[order + 1, T]`.
+
+    Returns the coefficients `a` `[order, T]` of the predictor `x[n] ~ sum_k a[k] x[n - 1 - k]`, and
+    the power of its error `[T]`.
+    """
     xp, predictor, error = library_of(r), r[:0], r[0]
     for k in range(1, len(r)):
         backward = xp.flipud(predictor)

@@ -1,4 +1,4 @@
-"""Mel-frequency cepstra: the cosine transform of a mel filter bank's log energies."""
+"""Mel-frequency cepstral coefficients: the cosine transform of log mel filter-bank energies."""
 
 from functools import cached_property
 
@@ -12,7 +12,30 @@ from seqmodels.features.filter_bank import FilterBank
 
 
 class MFCC(FilterBank):
-    """`n_features` cepstra, c0 first, from `n_bands` between `low` and `high` (Nyquist) Hz."""
+    """Mel-frequency cepstral coefficients with c0 first, by Kaldi's steps but without dither.
+
+    Calling it on samples `[N]` returns `Frames`: `values` `[T, D]`, and the `offset` and `duration`
+    in seconds. Frame `t` covers `offset + [t, t + 1) * hop`. Gain and DC offset do not affect the
+    features. Digital silence is trimmed at the edges, and replaced by background noise elsewhere.
+
+    Args:
+        sample_rate: The sample rate of the audio in Hz.
+        n_features: The number of cepstra, including c0. At most `n_bands`.
+        n_bands: The number of triangular mel bands.
+        low: The lower edge of the lowest band in Hz.
+        high: The upper edge of the highest band in Hz. None is the Nyquist frequency.
+        lifter: The length of the sinusoidal lifter that rescales the cepstra; 0 disables it.
+        window: The length of the analysis window in seconds.
+        hop: The frame shift in seconds.
+        pre_emphasis: The coefficient `a` of the filter `x[n] - a * x[n - 1]`; 0 disables it.
+
+    Example:
+        >>> import numpy as np
+        >>> from seqmodels.features.mfcc import MFCC
+        >>> one_second = np.random.default_rng(0).standard_normal(16000)
+        >>> MFCC(16000)(one_second).values.shape
+        (100, 13)
+    """
 
     def __init__(
         self,

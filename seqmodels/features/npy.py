@@ -1,4 +1,4 @@
-"""Frames that the user has made, as one .npy file for each recording."""
+"""Precomputed features, read from one .npy file for each recording or utterance."""
 
 import io
 import os
@@ -18,10 +18,22 @@ SUFFIX = ".npy"
 
 
 class NpyFiles(FrameSource):
-    """Arrays [T, n_features] whose frame `t` begins `offset + t * hop` seconds into its recording.
+    """A source of precomputed features, read from .npy files (`features=npy`).
 
-    A clip may name its .npy file in place of audio. Otherwise the file is named after the utterance
-    or its recording, and lies in `folder`, or with no folder beside the recording.
+    Each file is an array `[T, n_features]` of any real type, optionally with a leading axis of 1.
+    Pickles are never loaded. A clip may name its .npy file in place of audio. Otherwise, the
+    features of `speaker/clip.wav` are looked for as `ID.npy`, with the utterance's id, then as
+    `speaker/clip.npy` and `clip.npy`. An utterance with a start or end gets that part of its
+    recording's file.
+
+    Args:
+        hop: The frame shift in seconds.
+        n_features: The number of features in a frame. None accepts any number; training then uses
+            the number that most of its files have.
+        folder: The folder of the files. None looks beside each recording.
+        offset: The time in the recording at which the first frame begins, in seconds.
+        sample_rate: The nominal sample rate in Hz, which does not affect the features. None is
+            16000.
     """
 
     def __init__(
@@ -34,13 +46,13 @@ class NpyFiles(FrameSource):
     ) -> None:
         self.folder = None if folder is None else os.path.abspath(os.path.expanduser(folder))
         self.hop, self.offset, self.sample_rate = hop, offset, sample_rate or 16000
-        self.n_features = n_features or 0  # until `read` has shown it
+        self.n_features = n_features or 0  # 0 accepts any width
 
     def read(self, utterance: Utterance, path: Path | None = None) -> Frames:
-        """From the utterance's own file, or from the one at `path`."""
-        path, is_whole = (path, True) if path else self._file_of(utterance)
+        """Read an utterance's frames from its .npy file, or from `path` if that is given."""
+        path, is_whole = (path, True) if path else self._find_file(utterance)
         name = path if path.suffix.lower() == SUFFIX else utterance.audio
-        values, offset = self._array_in(path, name), self.offset
+        values, offset = self._open_array(path, name), self.offset
         duration = offset + len(values) * self.hop
         if is_whole and (utterance.start or utterance.end):
             start, end = utterance.start or 0.0, min(utterance.end or duration, duration)
@@ -56,8 +68,8 @@ class NpyFiles(FrameSource):
             raise AudioError(name, f"frame {bad[0]} holds NaN, infinity or too large a number")
         return Frames(values, offset, duration)
 
-    def _file_of(self, utterance: Utterance) -> tuple[Path, bool]:
-        """And whether it is of the whole recording, not of the utterance alone."""
+    def _find_file(self, utterance: Utterance) -> tuple[Path, bool]:
+        """Return an utterance's .npy file, and whether that covers the whole recording."""
         audio = Path(os.path.abspath(utterance.audio))
         if audio.suffix.lower() == SUFFIX:
             return utterance.audio, True
@@ -65,22 +77,27 @@ class NpyFiles(FrameSource):
             raise FileError(self.folder, "no such folder of features; give .npy files instead")
         folder, stem = Path(self.folder or audio.parent), audio.stem + SUFFIX
         parts = audio.parent.parts[1:] if self.folder else ()
-        ways = {folder.joinpath(*parts[depth:], stem): True for depth in range(len(parts) + 1)}
-        if utterance.words or utterance.start is not None:  # a lone clip's id is just a number
-            own = folder / (utterance.id + SUFFIX)
-            ways = {own: own in ways, **ways}
-        for path, is_whole in ways.items():
+        candidates = {
+            folder.joinpath(*parts[depth:], stem): True for depth in range(len(parts) + 1)
+        }
+        if utterance.words or utterance.start is not None:  # otherwise the id is only an index
+            by_id = folder / (utterance.id + SUFFIX)
+            candidates = {by_id: by_id in candidates, **candidates}
+        for path, is_whole in candidates.items():
             if os.path.isfile(path):
                 return path, is_whole
         raise AudioError(utterance.audio, f"has no features: there is no {folder / stem}")
 
-    def _array_in(self, path: Path, name: Path) -> np.ndarray:
-        """Mapped, so that a stretch of a long recording costs only its own frames."""
+    def _open_array(self, path: Path, name: Path) -> np.ndarray:
+        """Memory-map and validate a .npy file `[T, C]`, so that only the frames in use are read.
+
+        Errors refer to the file as `name`.
+        """
         try:
             values = np.lib.format.open_memmap(path, "r")
         except OSError as error:
             raise AudioError(name, f"cannot be read ({error.strerror})") from error
-        except Exception as error:  # its header is Python, and fails to parse in many ways
+        except Exception as error:  # a damaged header raises many types of error
             cause = (
                 f"is not a whole .npy file of numbers, as numpy.save writes one ({error!s:.100})"
             )
@@ -99,11 +116,11 @@ class NpyFiles(FrameSource):
         return values
 
     def _analyse(self, samples: Array, source: str | Path) -> Frames:
-        raise SeqmodelsError(f"{source}: this model takes .npy features, and cannot hear samples")
+        raise SeqmodelsError(f"{source}: this model takes .npy features, and cannot use samples")
 
 
 def as_npy(clip: Any) -> Any:
-    """An array as the bytes of its file. Anything else stays as it is."""
+    """Serialise an array or tensor to the bytes of a .npy file. Return anything else unchanged."""
     if isinstance(clip, Tensor):
         clip = clip.detach().cpu().double().numpy()
     if not isinstance(clip, np.ndarray):

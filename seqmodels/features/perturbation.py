@@ -1,7 +1,7 @@
-"""Random changes to a batch of features, drawn afresh whenever a network trains on it.
+"""Data augmentation in the feature domain, drawn anew for every training batch.
 
-They are made to features and not to samples, so that they cost little, on any device. The masks
-are SpecAugment's (Park and others, 2019).
+Changing features instead of waveforms is cheap on any device. The masks are those of SpecAugment
+(Park and others, 2019).
 """
 
 import math
@@ -16,21 +16,29 @@ from seqmodels.features.filter_bank import FilterBank
 from seqmodels.features.front_end import FrontEnd
 
 NATS_PER_DECIBEL = math.log(10) / 10
-NOISE_FLUTTER = 0.5  # the spread of a band's log energy in steady noise
-NOISE_COLOUR = 6.0  # dB, the spread of its spectrum's shape
+NOISE_LOG_STD = 0.5  # the standard deviation of a band's log energy in stationary noise
+NOISE_COLOUR = 6.0  # dB; the scale of the noise's random spectral shape
 
 
 class Perturbation:
-    """`speed`, `warp`, `volume` and `colour` are the largest changes, in either direction.
+    """Random augmentation of features: speed, frequency warping, gain, noise and SpecAugment masks.
 
-    - `speed`: the share by which a batch is played faster, so that its frequencies rise too.
-    - `warp`: the share by which each clip's frequencies rise besides, as in another voice.
-    - `volume` and `colour`: dB, for the whole spectrum and for each of three slow ripples in it.
-    - `noisy`: the share of the clips that get steady noise, at a ratio in dB within `snr`.
-    - `band_masks` stretches of features are hidden, each of at most `band_width` of them.
-    - `hidden` of the time is hidden, in stretches of at most `hidden_seconds`.
+    Frequency changes, `volume`, `colour` and noise apply only to the static features of a
+    `FilterBank`. Other features get the change of tempo and the masks. A value of 0 disables each.
 
-    Frequencies, volume and noise need a `FilterBank`'s static features. Others get the rest.
+    Args:
+        speed: Each batch is sped up or slowed down by a factor of up to `1 + speed`, which scales
+            its frequencies too.
+        warp: Each clip's frequencies are also scaled up or down by a factor of up to `1 + warp`, as
+            in vocal tract length perturbation.
+        volume: The largest change of gain in dB, in either direction.
+        colour: The largest amplitude in dB of each of three cosine ripples across the spectrum.
+        noisy: The fraction of the clips that get stationary noise.
+        snr: The lowest and highest signal-to-noise ratio of that noise, in dB.
+        band_masks: The number of frequency masks in each clip.
+        band_width: The widest frequency mask, as a fraction of the features.
+        hidden: The approximate fraction of the frames that time masks cover.
+        hidden_seconds: The longest time mask in seconds. No mask exceeds a quarter of its axis.
     """
 
     def __init__(
@@ -52,6 +60,7 @@ class Perturbation:
         self.hidden, self.hidden_seconds = hidden, hidden_seconds
 
     def drawn_speed(self, random: np.random.Generator) -> float:
+        """Draw a speed factor, log-uniformly between `1 / (1 + speed)` and `1 + speed`."""
         return (1 + self.speed) ** random.uniform(-1, 1)
 
     def __call__(
@@ -62,7 +71,7 @@ class Perturbation:
         speed: float,
         random: np.random.Generator,
     ) -> tuple[Tensor, Tensor]:
-        """Features [B,T,D] and lengths [B] to about T / `speed` frames, and their lengths."""
+        """Augment features `[B, T, D]`, giving about `T / speed` frames and new lengths."""
         analysis, n_frames = front_end.analysis, math.ceil(x.shape[1] / speed)
         x = at_speed(x, speed, n_frames)
         lengths = (lengths / speed).round().long().clamp(max=n_frames).maximum(lengths.sign())
@@ -74,16 +83,16 @@ class Perturbation:
             gains = gains + self.colour * ripples
             x = x + _like(x, NATS_PER_DECIBEL * gains) * front_end.variance.rsqrt()
         widest = self.band_width * x.shape[2]
-        bands = _shown(random, len(x), x.shape[2], np.full(len(x), self.band_masks), widest)
+        bands = _random_masks(random, len(x), x.shape[2], np.full(len(x), self.band_masks), widest)
         longest = self.hidden_seconds / analysis.hop
         counts = np.floor(2 * self.hidden * n_frames / longest + random.random(len(x)))
-        times = _shown(random, len(x), n_frames, counts.astype(int), longest)
+        times = _random_masks(random, len(x), n_frames, counts.astype(int), longest)
         return x * _like(x, bands[:, None]) * _like(x, times[..., None]), lengths
 
     def _warps(
         self, n_clips: int, centres: np.ndarray, speed: float, random: np.random.Generator
     ) -> np.ndarray:
-        """Matrices [B,D,D] that read each band between those at its frequency over a factor."""
+        """Draw matrices `[B, D, D]` that warp each clip's frequencies by interpolation."""
         factors = speed * (1 + self.warp) ** random.uniform(-1, 1, (n_clips, 1, 1))
         bands = np.arange(len(centres))
         return (1 - abs(bands[:, None] - np.interp(centres / factors, centres, bands))).clip(0)
@@ -91,17 +100,23 @@ class Perturbation:
     def _with_noise(
         self, x: Tensor, lengths: Tensor, spread: Tensor, random: np.random.Generator
     ) -> Tensor:
-        """Speech is taken to lie one `spread` [D] above a band's mean. The noisy clip gets the
-        clean one's means and variances back, as it would from normalisation."""
+        """Add stationary noise to randomly chosen clips of normalised log mel energies `[B, T, D]`.
+
+        `spread` `[D]` is each band's standard deviation before normalisation, and speech is assumed
+        to be that far above the band's mean. A noisy clip is rescaled to the clean clip's means and
+        variances, as normalisation would do.
+        """
         if not len(rows := np.flatnonzero(random.random(len(x)) < self.noisy)):
             return x
         shape = _ripples(random.normal(0, NOISE_COLOUR / 2, (len(rows), 1, 3)), x.shape[2])
         snr = random.uniform(min(self.snr), max(self.snr), (len(rows), 1, 1))
         level = NATS_PER_DECIBEL * (shape - snr)
-        flutter = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
+        fluctuation = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
         chosen = to_device(torch.from_numpy(rows), x.device)
         clean, sizes = x[chosen], lengths[chosen, None, None]
-        noisy = torch.logaddexp(clean * spread, spread + _like(x, level + NOISE_FLUTTER * flutter))
+        noisy = torch.logaddexp(
+            clean * spread, spread + _like(x, level + NOISE_LOG_STD * fluctuation)
+        )
         shares = (torch.arange(x.shape[1], device=x.device)[:, None] < sizes) / sizes.clamp(min=1)
 
         def moments(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,28 +128,34 @@ class Perturbation:
 
 
 def at_speed(values: Tensor, speed: float, n_frames: int) -> Tensor:
-    """[B,T,...] to [B,n_frames,...]. Frames are dropped or repeated: blends would be smoother than
-    any real speech."""
+    """Change the tempo of `[B, T, ...]` to `[B, n_frames, ...]` by dropping or repeating frames.
+
+    Interpolated frames would be smoother than real speech.
+    """
     times = (torch.arange(n_frames, device=values.device) + 0.5) * speed
     return values.index_select(1, times.long().clamp(max=values.shape[1] - 1))
 
 
 def _ripples(sizes: np.ndarray, n_bands: int) -> np.ndarray:
-    """The sizes [...,K] of the first cosines across the bands, to their sum [...,D]."""
+    """Sum K cosines across the bands, with amplitudes `[..., K]`, giving `[..., n_bands]`."""
     places = (np.arange(n_bands) + 0.5) / n_bands
     return sizes @ np.cos(np.pi * np.arange(1, sizes.shape[-1] + 1)[:, None] * places)
 
 
-def _shown(
+def _random_masks(
     random: np.random.Generator, n_clips: int, size: int, counts: np.ndarray, widest: float
 ) -> np.ndarray:
-    """False [B,size] in each clip's count of random stretches."""
-    shown, rows = np.ones((n_clips, size), bool), np.arange(n_clips).repeat(counts)
+    """Return booleans `[n_clips, size]` that are False in `counts[i]` random spans of row `i`.
+
+    A span is at most `widest` long, and at most a quarter of `size`.
+    """
+    keep, rows = np.ones((n_clips, size), bool), np.arange(n_clips).repeat(counts)
     widths = np.round(random.uniform(0, min(widest, size / 4), len(rows))).astype(int)
     for row, first, width in zip(rows, random.integers(size - widths + 1), widths, strict=True):
-        shown[row, first : first + width] = False
-    return shown
+        keep[row, first : first + width] = False
+    return keep
 
 
 def _like(x: Tensor, values: np.ndarray) -> Tensor:
+    """Convert a NumPy array to a tensor with the dtype and device of `x`."""
     return to_device(torch.from_numpy(values).to(x.dtype), x.device)

@@ -20,14 +20,31 @@ from seqmodels.features.array_api import Array, as_array_like, as_numpy, library
 from seqmodels.features.lpc import all_pole_cepstra, autocorrelation_weights
 
 POLE = 0.98  # of the RASTA filter, at 100 frames a second
-BACKGROUND = 0.1  # the quantile of a band that stands for the time before the clip
+BACKGROUND = 0.1  # the quantile of each band that is taken as its level before the clip
 
 
 class PLP(Analysis):
-    """The model's log gain and `order` cepstra. `rasta` is None, "log" or "j".
+    """Perceptual linear prediction cepstra with the log gain first, and optional RASTA filtering.
 
-    `j` is J for speech of power 1: the default is linear in bands more than 40 dB below the speech.
-    It is the same for every clip, since a J that follows the noise moves clean speech's features.
+    Calling it on samples `[N]` returns `Frames`: `values` `[T, D]`, and the `offset` and `duration`
+    in seconds. Frame `t` covers `offset + [t, t + 1) * hop`. Gain and DC offset do not affect the
+    features. Digital silence is trimmed at the edges, and replaced by background noise elsewhere.
+
+    The RASTA filter starts from each band's background level instead of the first frame, because
+    many clips begin in speech.
+
+    Args:
+        sample_rate: The sample rate of the audio in Hz.
+        rasta: None for plain PLP, "log" for log-RASTA, which removes a fixed channel, or "j" for
+            J-RASTA, which also suppresses stationary additive noise.
+        order: The order of the all-pole model, which gives `order + 1` features. At most 16 at
+            8 kHz, and 20 at 16 kHz.
+        j: The J of J-RASTA, for speech scaled to power 1. By default, bands 40 dB or more below the
+            speech are filtered linearly. J is the same for every clip, because adapting it to the
+            noise level would shift the features of clean speech.
+        lifter: The length of the sinusoidal lifter that rescales the cepstra; 0 disables it.
+        window: The length of the analysis window in seconds.
+        hop: The frame shift in seconds.
     """
 
     def __init__(
@@ -62,7 +79,7 @@ class PLP(Analysis):
     def features(self, measurements: Array) -> Array:
         xp, bands = library_of(measurements), measurements
         if self.rasta == "j":
-            # Back from ln(1 + J x) by exp(y) alone, which unlike the exact inverse stays positive.
+            # ln(1 + J x) is inverted by exp(y), which unlike the exact inverse stays positive.
             bands = 1 + self.j * bands * 2 / self.n_fft
         if self.rasta is not None:
             bands = xp.exp(rasta_filter(xp.log(bands), self.hop))
@@ -74,12 +91,15 @@ class PLP(Analysis):
 
     @cached_property
     def _equal_loudness(self) -> np.ndarray:
+        """Hermansky's equal-loudness weight at the centre of each inner critical band."""
         w2 = (2 * np.pi * 600 * np.sinh(self.centres[1:-1] / 6)) ** 2
         return (w2 + 56.8e6) * w2**2 / ((w2 + 6.3e6) ** 2 * (w2 + 0.38e9))
 
 
 def rasta_filter(trajectories: Array, hop: float) -> Array:
-    """[T,K] through `0.1 z^2 (2 + z^-1 - z^-3 - 2 z^-4) / (1 - pole z^-1)`.
+    """Apply the RASTA band-pass filter along time to band trajectories `[T, K]`.
+
+        H(z) = 0.1 z^2 (2 + z^-1 - z^-3 - 2 z^-4) / (1 - pole z^-1)
 
     The filter starts as if each band had always been at its background level. Starting from the
     first frame would erase the first sound of a clip that is trimmed close to the speech.
@@ -89,7 +109,7 @@ def rasta_filter(trajectories: Array, hop: float) -> Array:
     past, last = trajectories[quiet, np.arange(n_bands)][None], trajectories[-1:]
     x = xp.concatenate([*[past] * 4, trajectories, last, last])
     y = 0.2 * (x[4:] - x[:-4]) + 0.1 * (x[3:-1] - x[1:-3])
-    # y[t] += pole * y[t - 1], by doubling the reach of the sum instead of stepping through time.
+    # The recursion y[t] += pole * y[t - 1], as a parallel prefix scan.
     pole, reach = POLE ** (hop / 0.01), 1
     while reach < len(y):
         y = xp.concatenate([y[:reach], y[reach:] + pole**reach * y[:-reach]])

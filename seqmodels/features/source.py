@@ -1,4 +1,4 @@
-"""What a front end gets its frames from: an analysis, a pretrained network, or a user's files."""
+"""The interface of feature extractors: spectral analyses, pretrained networks and .npy files."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -15,7 +15,13 @@ from seqmodels.features.array_api import Array, as_numpy
 
 
 class Frames(NamedTuple):
-    """Frame `t` of `values` [T,C] covers `offset + [t, t + 1) * hop` seconds of the clip."""
+    """The frames of one clip, with their timing.
+
+    Attributes:
+        values: The frames `[T, C]`. Frame `t` covers `offset + [t, t + 1) * hop` seconds.
+        offset: The time in the clip at which the first frame begins, in seconds.
+        duration: The duration of the whole clip, in seconds.
+    """
 
     values: Array
     offset: float
@@ -23,35 +29,43 @@ class Frames(NamedTuple):
 
 
 class FrameSource(Serialisable, ABC):
-    """Gives a clip's frames, `hop` seconds apart. It cannot learn, so they can be kept on disk."""
+    """A fixed feature extractor. It has no trainable parameters, so its frames can be cached.
+
+    Attributes:
+        sample_rate: The sample rate that it expects, in Hz.
+        n_features: The number of values in each frame.
+        hop: The frame shift in seconds.
+        window_length: The number of samples that one frame needs.
+    """
 
     sample_rate: int
     n_features: int
     hop: float
-    window_length: int  # the samples that one frame needs
+    window_length: int
 
     def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
-        """Analyse samples [N] at `sample_rate`. Errors name the clip as `source`."""
+        """Return the float32 frames of samples `[N]` at `sample_rate`; errors cite `source`."""
         frames = self._analyse(np.asarray(samples, np.float32), source)
         return frames._replace(values=frames.values.astype(np.float32))
 
     def differentiable(self, samples: Tensor, source: str | Path = "audio") -> Frames:
-        """The same frames as a float64 tensor, whose gradients reach the samples [N]."""
+        """Return the frames of samples `[N]` as a float64 tensor with gradients to the samples."""
         return self._analyse(samples.double(), source)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Text that differs between any two sources with different results."""
+        """A cache key, which differs between any two extractors that give different frames."""
         return f"{dotted_name(type(self))}{self.settings()}"
 
-    def work_on(self, device: torch.device) -> None:  # noqa: B027  (most stay on the host)
-        """Is told where its front end has moved."""
+    def set_device(self, device: torch.device) -> None:  # noqa: B027
+        """Set the device on which to compute frames. The default ignores it and uses the CPU."""
 
     @abstractmethod
     def _analyse(self, samples: Array, source: str | Path) -> Frames:
-        """In the library of the samples."""
+        """Compute the frames of samples `[N]`, as an array or a tensor to match the samples."""
 
     def _check(self, given: Array, source: str | Path) -> None:
+        """Raise unless the samples are one-dimensional, finite, and at least one window long."""
         if (samples := as_numpy(given)).ndim != 1:
             raise SeqmodelsError(f"expected samples of shape (N,), got {samples.shape}")
         if not len(samples):

@@ -1,8 +1,8 @@
-"""Linear transforms of features, from float64 statistics: PCA, LDA, MLLT and fMLLR.
+"""Estimation of linear feature transforms from float64 statistics: PCA, LDA, MLLT and fMLLR.
 
-MLLT and fMLLR follow Gales, "Maximum likelihood linear transformations for HMM-based speech
-recognition" (1998), and share its update of one row at a time. That is thousands of tiny
-steps, so the host takes them, whatever device the statistics come from.
+MLLT and fMLLR use the row-by-row update of Gales, "Maximum likelihood linear transformations for
+HMM-based speech recognition" (1998). That takes thousands of tiny steps, so it runs on the CPU
+whatever the device of the statistics.
 """
 
 import math
@@ -15,13 +15,14 @@ from seqmodels.base.devices import full_precision, to_device, to_host, to_widest
 from seqmodels.base.memory import block_elements
 from seqmodels.ops.cpu.compiled import lean_kernel
 
-_BLOCK = 256  # frames, at least
+_BLOCK = 256  # the fewest frames in a block of `fmllr_statistics`
 
 
 def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
-    """Class counts [U] and sums [U,D], and the sum of all x x' [D,D], to a projection [N,D].
+    """Estimate an LDA projection `[n_directions, D]` with unit within-class variance.
 
-    The projected features have unit variance within a class.
+    The statistics are each class's frame count `[U]` and sum `[U, D]`, and the sum of the outer
+    products of all frames, `scatter` `[D, D]`.
     """
     total = counts.sum()
     mean = sums.sum(0) / total
@@ -29,30 +30,39 @@ def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Ten
     within, between = scatter / total - of_means, of_means - torch.outer(mean, mean)
     whiten = _whitening(within)
     _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
-    return _signed((whiten @ directions.flip(1)[:, :n_directions]).T)
+    return _fix_signs((whiten @ directions.flip(1)[:, :n_directions]).T)
 
 
 def pca(count: Tensor, total: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
-    """The number of frames, their sum [D] and that of x x' [D,D], to the projection [N,D] on the
-    directions in which they vary most. The projected features have unit variance."""
+    """Estimate the projection `[n_directions, D]` on the principal components, with unit variance.
+
+    The statistics are the number of frames, their sum `[D]`, and the sum of their outer products
+    `[D, D]`.
+    """
     mean = total / count
     whiten = _whitening(scatter / count - torch.outer(mean, mean))
-    return _signed(whiten.flip(1)[:, :n_directions].T)
+    return _fix_signs(whiten.flip(1)[:, :n_directions].T)
 
 
 def _whitening(covariance: Tensor) -> Tensor:
-    """Its principal axes as columns [D,D], narrowest first, each scaled to give unit variance."""
+    """Return a covariance's eigenvectors as columns `[D, D]`, each scaled to give unit variance.
+
+    They are in ascending order of eigenvalue.
+    """
     variances, axes = torch.linalg.eigh(covariance)
     return axes * variances.clamp(min=1e-6 * variances.max() + 1e-12).rsqrt()
 
 
-def _signed(projection: Tensor) -> Tensor:
-    """An eigenvector's sign is arbitrary; fix it so that rounding cannot flip a feature."""
+def _fix_signs(projection: Tensor) -> Tensor:
+    """Make each row's largest entry positive, so that rounding cannot flip an eigenvector."""
     return projection * projection.gather(1, projection.abs().argmax(1, keepdim=True)).sign()
 
 
 def mllt(counts: Tensor, covariances: Tensor, iterations: int = 30) -> Tensor:
-    """The square transform under which classes [U], [U,D,D] lose least by being diagonal."""
+    """Estimate the maximum likelihood linear transform `[D, D]` for diagonal-covariance Gaussians.
+
+    `counts` `[U]` and `covariances` `[U, D, D]` are each class's frame count and full covariance.
+    """
     size, device = covariances.shape[-1], covariances.device
     counts, covariances = to_host([counts, covariances])
     transform = torch.eye(size).to(covariances)[None]
@@ -65,13 +75,15 @@ def mllt(counts: Tensor, covariances: Tensor, iterations: int = 30) -> Tensor:
 
 
 def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor) -> Tensor:
-    """Frames [N,D] with their Gaussians' expected 1/variance and mean/variance, to [D,D+2,D+1].
+    """Accumulate the fMLLR statistics `[D, D + 2, D + 1]` of frames `[N, D]`.
 
-    Row `i` holds the sum of precision[i] * z z' over z = [x, 1], then that of mean/variance * z.
+    `precisions` and `weighted_means` `[N, D]` are each frame's posterior expectations of
+    `1 / variance` and `mean / variance`. With `z = [x, 1]`, entry `i` has the sum of
+    `precisions[i] * z z'` in its first D + 1 rows, and of `weighted_means[i] * z` in its last.
     """
     extended = torch.nn.functional.pad(frames, (0, 1), value=1.0)
     width = extended.shape[1]
-    # z z' is symmetric, so half of its wrapped diagonals say it all: z[j] * z[j + k].
+    # z z' is symmetric, so half of its wrapped diagonals z[j] * z[j + k] determine it.
     reach = width // 2 + 1
     shifted = torch.cat([extended, extended[:, : reach - 1]], 1).unfold(1, width, 1)
     diagonals = frames.new_zeros(width - 1, reach * width, dtype=widest_float(frames.device))
@@ -92,7 +104,11 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
 
 
 def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """The statistics of one frame drawn from Gaussians [G], [G,D]: their optimum is no change."""
+    """Return the expected fMLLR statistics of one frame drawn from a diagonal Gaussian mixture.
+
+    `weights` is `[G]`, and `means` and `variances` are `[G, D]`. The optimum for these statistics
+    is the identity transform, so adding them acts as a prior.
+    """
     precisions = weights[:, None] / variances
     statistics = fmllr_statistics(means, precisions, precisions * means)
     size = means.shape[1]
@@ -101,8 +117,11 @@ def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
 
 
 def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
-    """Each speaker's statistics [S,D,D+2,D+1] and frame count [S] to its affine map [S,D,D+1],
-    which is float64 and on the host."""
+    """Estimate each of S speakers' fMLLR transform `[S, D, D + 1]`, as float64 on the CPU.
+
+    `statistics` `[S, D, D + 2, D + 1]` come from `fmllr_statistics`, and `counts` `[S]` are frame
+    counts. Every row is updated `sweeps` times.
+    """
     statistics, counts = (x.double() for x in to_host([statistics, counts]))
     size = statistics.shape[1]
     identity = torch.eye(size, size + 1).to(statistics).repeat(len(counts), 1, 1)
@@ -112,9 +131,11 @@ def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
 def _maximise_rows(
     transform: Tensor, quadratic: Tensor, linear: Tensor, counts: Tensor, sweeps: int
 ) -> Tensor:
-    """Raise count * log|det A| + sum_i (w_i . linear_i - w_i' quadratic_i w_i / 2).
+    """Improve transforms `[S, D, E]` by `sweeps` passes of row-wise ascent on this objective.
 
-    `transform` [S,D,E] has the rows w_i, and A is its first D columns.
+        count * log|det A| + sum_i (w_i . linear_i - w_i' quadratic_i w_i / 2)
+
+    The `w_i` are the rows of a transform, and A is its first D columns.
     """
     size, solved = transform.shape[1], torch.linalg.inv(quadratic)
     free_optimum = (solved @ linear[..., None])[..., 0]
@@ -124,16 +145,18 @@ def _maximise_rows(
     )
     for _ in range(sweeps):
         inverse = np.linalg.inv(rows[..., :size])
-        for own in zip(rows, inverse, inverses, optima, frames, strict=True):
-            _sweep(*own, np.empty((2, rows.shape[2])))
+        for problem in zip(rows, inverse, inverses, optima, frames, strict=True):
+            _sweep(*problem, np.empty((2, rows.shape[2])))
     return torch.from_numpy(rows).to(transform.dtype)
 
 
 @lean_kernel
 def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore[no-untyped-def]
-    """Moves each of the `rows` [D,E] to its optimum in turn, and keeps A's `inverse` up to date.
+    """Set each of a transform's `rows` `[D, E]` to its optimum in turn, in place (Gales's update).
 
-    A column of that is proportional to its row's cofactors.
+    `inverse` is the inverse of the first D columns, and is kept up to date; its column `i` is
+    proportional to the cofactors of row `i`. `solved` has each row's inverse quadratic term, and
+    `free_optimum` each row's optimum without the determinant term.
     """
     size, width = rows.shape
     direction, change = scratch[0], scratch[1]
@@ -153,7 +176,7 @@ def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore
                 for j in range(size):
                     change[j] += (new - rows[row, i]) * inverse[i, j]
             rows[row, i] = new
-        for i in range(size):  # by Sherman and Morrison's formula
+        for i in range(size):  # the Sherman-Morrison formula
             factor = inverse[i, row] / (1 + change[row])
             for j in range(size):
                 inverse[i, j] -= factor * change[j]

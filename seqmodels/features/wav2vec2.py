@@ -1,10 +1,10 @@
-"""A pretrained network of the wav2vec2 family as a model's features, or as its encoder.
+"""A pretrained wav2vec2-family network as a model's features, or as its trainable encoder.
 
     samples -> convolutions -> transformer layers 1..n -> (a CTC head)
 
-`Frozen` runs any first part of that, and its frames are cached. `Transformer` is the rest, for
-fine-tuning. Each holds its own config and weights, so a checkpoint needs no hub. After Baevski,
-Zhou, Mohamed and Auli, "wav2vec 2.0" (2020).
+`Frozen` runs any initial part of that chain, and its frames are cached. `Transformer` is the part
+after the convolutions, for fine-tuning. Each stores its config and weights, so a checkpoint loads
+without the hub. After Baevski, Zhou, Mohamed and Auli, "wav2vec 2.0" (2020).
 """
 
 from __future__ import annotations
@@ -31,12 +31,16 @@ from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.huggingface import HEAD, Published, config_of, transformers
 from seqmodels.features.source import Frames, FrameSource
 
-# Seconds. A longer clip is taken in pieces with margins, since attention's cost is quadratic.
+# In seconds. Attention is quadratic, so a clip over WHOLE is run in pieces with margins.
 WHOLE, PIECE, MARGIN = 60.0, 20.0, 2.0
 
 
 class Transformer(nn.Module, Serialisable):
-    """The convolutions' frames [B,T,n_inputs] to the library's `hidden_states[layer]` [B,T,D]."""
+    """The feature projection and first `layer` transformer layers of a wav2vec2-family model.
+
+    It maps the convolutions' output `[B, T, n_inputs]` to what the `transformers` package calls
+    `hidden_states[layer]`, `[B, T, D]`.
+    """
 
     def __init__(self, n_inputs: int, config: Mapping[str, Any], layer: int) -> None:
         super().__init__()
@@ -49,9 +53,9 @@ class Transformer(nn.Module, Serialisable):
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         if self.config["model_type"] == "data2vec-audio" or self.config.get("conv_pos_batch_norm"):
-            # Their layers of position let padding leak in, whatever the mask.
+            # Their positional convolutions let padding leak in despite the mask.
             sizes = lengths.clamp(min=1).tolist()
-            clips = [self.hidden(own[None, :n])[0] for own, n in zip(x, sizes, strict=True)]
+            clips = [self.hidden(clip[None, :n])[0] for clip, n in zip(x, sizes, strict=True)]
             y = pad_sequence(clips, batch_first=True)
             return nn.functional.pad(y, (0, 0, 0, x.shape[1] - y.shape[1])), lengths
         mask = torch.arange(x.shape[1], device=x.device) < lengths.to(x.device)[:, None]
@@ -64,7 +68,7 @@ class Transformer(nn.Module, Serialisable):
 
 
 class _Network(nn.Module):
-    """The modules have the names that the published weights give them."""
+    """A wav2vec2-family network up to a given layer, with the published module names."""
 
     def __init__(self, config: Mapping[str, Any], layer: int | None, head: bool) -> None:
         super().__init__()
@@ -75,7 +79,7 @@ class _Network(nn.Module):
             self.feature_projection, self.encoder = rest.feature_projection, rest.encoder
 
     def forward(self, samples: Tensor) -> Tensor:
-        """Samples [N] to frames [T,C]."""
+        """Convert one clip's samples `[N]` to frames `[T, C]`."""
         x = self.feature_extractor(samples[None]).mT
         for rest in self._rest:
             x = rest.hidden(x)
@@ -83,11 +87,18 @@ class _Network(nn.Module):
 
 
 class Frozen(FrameSource):
-    """The output of a transformer `layer`; of the convolutions if that is None; or of the `head`.
+    """A feature extractor that runs a pretrained wav2vec2-family network with fixed weights.
 
-    Each clip is run alone, because the first convolution may be normalised over time. It is heard
-    between `padding` seconds of silence, whose frames are dropped. The `weights` are constants,
-    which no optimiser sees and all copies share.
+    Each clip is run separately, because the first convolution may be normalised over time.
+
+    Args:
+        config: The network's architecture settings.
+        weights: Its state dict. No optimiser sees it, and all copies of the model share it.
+        layer: The transformer layer to output, or None for the output of the convolutions.
+        head: Whether to apply the CTC head, and output its logits.
+        sample_rate: The sample rate that the network expects, in Hz.
+        standardise: Whether to scale each waveform to mean 0 and variance 1.
+        padding: Seconds of silence to add at each end of a clip. Their frames are dropped.
     """
 
     def __init__(
@@ -112,11 +123,11 @@ class Frozen(FrameSource):
 
     @classmethod
     def of(cls, model: Published, layer: int | None, padding: float = 0.0) -> Frozen:
-        """With only the weights that it uses, and with the model's head if it came with one."""
+        """Build the extractor from a loaded model, keeping only needed weights and any CTC head."""
         head = any(name.startswith(HEAD) for name in model.weights)
         with torch.device("meta"):
             names = _Network(model.config, layer, head).state_dict()
-        weights = {name: model.weights[name].clone() for name in names}  # from a mapped file
+        weights = {name: model.weights[name].clone() for name in names}  # copy from the memory map
         return cls(
             model.config, weights, layer, head, model.sample_rate, model.standardise, padding
         )
@@ -128,7 +139,7 @@ class Frozen(FrameSource):
             digest.update(values.contiguous().numpy(force=True).data)
         return f"{type(self).__name__} {digest.hexdigest()}"
 
-    def work_on(self, device: torch.device) -> None:
+    def set_device(self, device: torch.device) -> None:
         self._device = device
 
     def __deepcopy__(self, memo: dict) -> Frozen:
@@ -139,7 +150,7 @@ class Frozen(FrameSource):
 
     @cached_property
     def _network(self) -> _Network:
-        with torch.inference_mode(False):  # its first use may be in a validation step
+        with torch.inference_mode(False):  # the first call may be in a validation step
             with torch.device("meta"):
                 network = _Network(self.config, self.layer, self.head)
             try:
@@ -153,21 +164,22 @@ class Frozen(FrameSource):
         if samples.min() == samples.max():
             raise AudioError(source, "holds only digital silence", "silent")
         is_array, x = isinstance(samples, np.ndarray), samples
-        if self.standardise:  # in the library's order of operations, which gives the same bits
+        if self.standardise:  # in the same order as `transformers`, for identical results
             x = x - x.mean()
             x = x / library_of(x).sqrt((x * x).mean() + 1e-7)
         x = torch.tensor(x) if is_array else x
         with torch.inference_mode(False):
             network = self._network.to(self._device)
-        with full_precision(self._device):  # the cache must not depend on who filled it
+        with full_precision(self._device):  # cached frames must not depend on the device
             extra = round(self.padding / self.hop)
             padded = nn.functional.pad(x.float().to(self._device), [extra * self._step] * 2)
-            values = self._in_pieces(network, padded)[extra : -extra or None]
+            values = self._run_in_chunks(network, padded)[extra : -extra or None]
         offset = (self.window_length - self._step) / 2 / self.sample_rate
         frames = values.numpy(force=True) if is_array else values.to(samples)
         return Frames(frames, offset, len(samples) / self.sample_rate)
 
-    def _in_pieces(self, network: _Network, x: Tensor) -> Tensor:
+    def _run_in_chunks(self, network: _Network, x: Tensor) -> Tensor:
+        """Run the network on samples `[N]`, in overlapping chunks if they last over a minute."""
         if len(x) <= WHOLE * self.sample_rate:
             return network(x)
         n_frames, margin = (len(x) - self.window_length) // self._step + 1, round(MARGIN / self.hop)
@@ -180,6 +192,7 @@ class Frozen(FrameSource):
 
 
 def _architecture(config: dict[str, Any]) -> Any:
+    """Build an untrained `transformers` model from its architecture settings."""
     return transformers().AutoModel.from_config(config_of(config), trust_remote_code=False)
 
 
@@ -192,22 +205,35 @@ def pretrained(
     n_components: PositiveInt | None = None,
     padding: NonNegative = 0.0,
 ) -> tuple[FrontEnd, Encoder | None]:
-    """The model `name`, a folder or a name on the hub, up to a `layer` or to its last.
+    """Build a front end from a pretrained wav2vec2-family model (`model/encoder=wav2vec2`).
 
-    A `frozen` layer is normalised as the `features` say. With `n_components`, that many principal
-    components and their deltas stand for it. Otherwise the transformer is an encoder that learns.
+    Args:
+        features: The `features` config, whose normalisation settings apply to a frozen layer.
+        name: A model's name on the Hugging Face hub, or a folder. It needs no CTC head.
+        layer: The layer to use, as in `hidden_states[layer]` of `transformers`. None is the last.
+            Later layers are dropped.
+        frozen: If True, the layer's output is computed once for each clip, cached, and used in
+            place of MFCCs. If False, only the convolutions are frozen, and the transformer is an
+            encoder that stages trained by gradient fine-tune.
+        n_components: The number of principal components to which a frozen layer is reduced before
+            deltas are added. None keeps the whole layer, without deltas.
+        padding: Seconds of silence to add at each end of a clip, whose frames are dropped. Networks
+            that were trained on sentences do badly on tightly trimmed words without it.
+
+    Returns:
+        The front end, and the encoder, which is None if `frozen`.
+
+    Raises:
+        SeqmodelsError: If the model cannot be loaded, or has fewer than `layer` layers.
     """
     model = Published.named(name)
     n_layers = model.config["num_hidden_layers"]
     if (layer := n_layers if layer is None else layer) > n_layers:
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")
     if frozen:
-        own: TargetConfig = {
-            "analysis": Frozen.of(model, layer, padding),
-            "n_reduced": n_components or 0,
-        }
-        own["streams"] = ("deltas",) if n_components else ("static",)
-        return FrontEnd(**features | own), None
+        analysis, stream = Frozen.of(model, layer, padding), "deltas" if n_components else "static"
+        settings = features | {"analysis": analysis, "n_reduced": n_components or 0}
+        return FrontEnd(**settings | {"streams": (stream,)}), None
     front_end = FrontEnd(Frozen.of(model, None, padding), "none", streams=("static",))
     architecture = {"_target_": dotted_name(Transformer), "config": model.config, "layer": layer}
     encoder = Encoder(architecture, front_end.n_features, model.config["hidden_size"])

@@ -1,4 +1,4 @@
-"""A padded batch of waveforms to features, with gradients that reach the samples."""
+"""Differentiable feature extraction for a batch of waveforms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,10 @@ from seqmodels.features.front_end import FrontEnd
 
 
 def checked_lengths(batch: Tensor, lengths: Any) -> Tensor:
-    """Of a batch [B,N] or [B,T,D]. Without any, nothing is padding."""
+    """Validate the lengths of a padded batch `[B, N]` or `[B, T, D]`, and return them on the CPU.
+
+    None means that no sequence is padded.
+    """
     n_clips, longest = batch.shape[:2]
     sizes = torch.full((n_clips,), longest) if lengths is None else torch.as_tensor(lengths).cpu()
     if sizes.shape != (n_clips,):
@@ -28,9 +31,13 @@ def waveform_features(
     speakers: Sequence[str | None],
     transforms: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Features [B,T,D] of the clips [N], their lengths [B], and the seconds before them [B].
+    """Compute the features of waveforms `[N]`, with gradients to the samples.
 
-    Clips with the same speaker are normalised together. `transforms` are as in `FrontEnd`.
+    Under speaker normalisation, clips with the same speaker are normalised together. `transforms`
+    `[B, W, W + 1]` are optional fMLLR transforms.
+
+    Returns:
+        Features `[B, T, D]`, lengths `[B]`, and the time `[B]` of each first frame in seconds.
     """
     like = front_end.mean
     analysed = [

@@ -1,4 +1,4 @@
-"""What holds for every analysis."""
+"""Properties that every spectral analysis must have."""
 
 import pickle
 import tracemalloc
@@ -169,6 +169,6 @@ def test_an_analysis_survives_a_checkpoint_and_a_pickle(analysis):
         (LPCCepstra, {"order": 0}, "order must be"),
     ],
 )
-def test_impossible_settings_are_named(kind, options, message):
+def test_invalid_settings_raise_a_clear_error(kind, options, message):
     with pytest.raises(SeqmodelsError, match=message):
         kind(8000, **options)

@@ -38,7 +38,7 @@ def assert_fresh(frames, utterance):
     assert frames[1:] == expected[1:]
 
 
-def test_a_hit_gives_the_same_frames_without_reading_audio(cache, utterance, monkeypatch):
+def test_a_cache_hit_gives_the_same_frames_without_reading_audio(cache, utterance, monkeypatch):
     cache.frames(utterance, ANALYSIS)
     monkeypatch.delattr(cache_module, "read_audio")
     frames = FeatureCache(cache.folder).frames(utterance, MFCC(8000), Condition())
@@ -86,7 +86,7 @@ def test_a_changed_noise_file_is_noticed(cache, utterance, tmp_path):
     assert len(results) == 2
 
 
-def test_a_cut_or_damaged_entry_is_made_again(cache, utterance):
+def test_a_truncated_or_damaged_entry_is_recomputed(cache, utterance):
     cache.frames(utterance, ANALYSIS)
     (entry,) = cache.folder.rglob("*.frames")
     whole = entry.read_bytes()
@@ -97,7 +97,7 @@ def test_a_cut_or_damaged_entry_is_made_again(cache, utterance):
         assert entry.read_bytes() == whole
 
 
-def test_a_full_disk_costs_one_warning(cache, utterance, monkeypatch, caplog):
+def test_a_full_disk_gives_one_warning(cache, utterance, monkeypatch, caplog):
     def open_on_full_disk(path, mode, **options):
         if "w" in mode:
             raise OSError(errno.ENOSPC, "No space left on device")

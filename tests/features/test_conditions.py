@@ -19,14 +19,14 @@ def strongest_frequency(samples):
 
 @pytest.mark.parametrize("noise", ["white", "car"])
 @pytest.mark.parametrize("snr", [-5, 10])
-def test_noise_has_the_asked_power_and_follows_the_seed(noise, snr):
+def test_noise_has_the_requested_power_and_depends_on_the_seed(noise, snr):
     first, again, other = (Condition(noise, snr).apply(SPEECH, 8000, seed) for seed in (1, 1, 2))
     assert first.dtype == np.float32
     assert 10 * np.log10(SPEECH.var() / (first - SPEECH).var()) == pytest.approx(snr, abs=0.01)
     assert np.array_equal(first, again) and not np.allclose(first, other)
 
 
-def test_car_noise_is_mostly_low():
+def test_car_noise_is_mostly_at_low_frequencies():
     hertz, power = welch(Condition("car").apply(BUZZ, 8000) - BUZZ, 8000)
     assert 0.85 < power[hertz < 500].sum() / power.sum() < 0.99
 
@@ -63,7 +63,7 @@ def test_short_silence_stays_silence(count):
 
 
 @pytest.mark.parametrize("options", [{"noise": "pink"}, {"speed": 0}, {"rate": 9}, {"snr": np.nan}])
-def test_an_impossible_condition_is_named(options):
+def test_an_invalid_condition_raises_a_clear_error(options):
     with pytest.raises(SeqmodelsError, match=f"{next(iter(options))} must be"):
         Condition(**options)
 

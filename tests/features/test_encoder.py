@@ -35,7 +35,7 @@ def measured(name, **settings):
     ("size", "stride", "padding"),
     [(1, 1, 0), (3, 3, 0), (9, 3, 0), (5, 3, 2), (4, 2, 1), (40, 16, 0)],
 )
-def test_the_measured_clock_puts_each_frame_at_the_middle_of_its_window(size, stride, padding):
+def test_the_inferred_timing_centres_each_frame_on_its_window(size, stride, padding):
     encoder = measured("Averaging", size=size, stride=stride, padding=padding)
     middles, lengths = encoder(torch.arange(0.5, 200)[None, :, None], torch.tensor([200]))
     expected = encoder.delay + (torch.arange(middles.shape[1]) + 0.5) * encoder.stride
@@ -57,7 +57,7 @@ def test_padding_is_not_read_and_a_clip_shorter_than_the_window_has_no_frames():
     assert measured("Averaging", size=9, stride=3)(x[:1, :2], torch.tensor([2]))[1].tolist() == [0]
 
 
-def test_wrong_or_unsteady_lengths_are_refused():
+def test_wrong_lengths_or_an_irregular_frame_rate_are_rejected():
     with pytest.raises(
         SeqmodelsError, match="turns 143 frames into 47, but gives their length as 48"
     ):

@@ -11,7 +11,7 @@ from seqmodels.features.mfcc import MFCC
 
 
 @pytest.mark.parametrize("rate", [8000, 16000])
-def test_the_cepstra_are_kaldis_apart_from_the_level(rate):
+def test_the_cepstra_match_kaldi_apart_from_the_level(rate):
     samples = speak("zero six", sample_rate=rate).samples
     expected = kaldi.mfcc(
         torch.from_numpy(samples)[None] * 32768, sample_frequency=rate, snip_edges=False

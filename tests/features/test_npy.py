@@ -43,13 +43,13 @@ def saved(tmp_path_factory):
 @pytest.mark.parametrize(
     "array", [*map(X.astype, ("f2", "f8", ">f4", "i2")), np.asfortranarray(X), X[None]]
 )
-def test_a_file_reads_alike_however_it_was_saved(array, tmp_path):
+def test_a_file_gives_the_same_frames_however_it_was_saved(array, tmp_path):
     np.save(tmp_path / "a.npy", array)
     frames = read(tmp_path / "a.wav")
     assert frames.values.dtype == np.float32 and frames.values.tobytes() == X.tobytes()
 
 
-def test_a_segment_takes_its_stretch_of_the_recordings_file(tmp_path):
+def test_a_segment_gets_its_frames_from_the_recordings_file(tmp_path):
     np.save(tmp_path / "long.npy", X)
     assert np.array_equal(read(tmp_path / "long.wav", start=0.2, end=0.5).values, X[2:5])
     np.save(tmp_path / "a.npy", X[:2])  # named after the utterance, so it is cut already

@@ -21,7 +21,7 @@ def normal(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
-def test_with_nothing_asked_nothing_changes():
+def test_zero_settings_leave_the_features_unchanged():
     x = normal(2, 50, 40)
     torch.testing.assert_close(changed(x), (x, torch.tensor([50, 50])))
 
@@ -54,7 +54,7 @@ def test_noise_fills_the_pauses_and_leaves_the_loud_frames_in_order():
     assert (y[:, :50].diff(dim=1) > 0).float().mean() < 0.6
 
 
-def test_masks_hide_about_the_shares_asked_for():
+def test_masks_cover_about_the_requested_fractions():
     y = changed(torch.ones(100, 600, 40), band_masks=1, band_width=0.2, hidden=0.1)[0]
     assert (y.amax(1) == 0).float().mean() == pytest.approx(0.1, abs=0.02)
     assert (y.amax(2) == 0).float().mean() == pytest.approx(0.1, abs=0.015)

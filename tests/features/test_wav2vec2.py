@@ -29,7 +29,7 @@ def folder(tmp_path_factory):
     ("family", "settings"),
     [*((family, {}) for family in huggingface.FAMILIES), ("wav2vec2", STABLE)],
 )
-def test_a_layer_is_the_librarys_frozen_or_in_a_padded_batch(family, settings, tmp_path):
+def test_a_layer_matches_transformers_when_frozen_and_in_a_padded_batch(family, settings, tmp_path):
     model = publish(tmp_path, family, head=False, **settings)
     clips = SAMPLES, SAMPLES[:5000]
     outputs = [by_library(model, clip) for clip in clips]
@@ -45,7 +45,7 @@ def test_a_layer_is_the_librarys_frozen_or_in_a_padded_batch(family, settings, t
         torch.testing.assert_close(own[:length], alone[0], atol=1e-4, rtol=0)
 
 
-def test_a_long_clips_pieces_keep_its_frames_in_place(tmp_path, monkeypatch):
+def test_chunking_a_long_clip_preserves_its_frames(tmp_path, monkeypatch):
     """With no attention and no norm over time, the margins make the pieces exact."""
     publish(tmp_path, head=False, **STABLE)
     source = pretrained({}, str(tmp_path), 0)[0].analysis
@@ -55,7 +55,7 @@ def test_a_long_clips_pieces_keep_its_frames_in_place(tmp_path, monkeypatch):
     np.testing.assert_allclose(source(SAMPLES).values, whole.values, atol=1e-4)
 
 
-def test_a_padded_clip_has_the_frames_that_the_library_gives_it_in_silence(tmp_path):
+def test_padding_matches_transformers_on_a_clip_with_added_silence(tmp_path):
     model = publish(tmp_path, head=False)
     source = pretrained({}, str(tmp_path), 2, padding=0.1)[0].analysis
     clip = (SAMPLES - SAMPLES.mean()) / SAMPLES.std()
@@ -79,7 +79,7 @@ def test_other_weights_or_layers_do_not_share_a_cache(folder, tmp_path):
 @pytest.mark.parametrize(
     ("samples", "status"), [(SAMPLES[:100], "too_short"), (np.ones(9000), "silent")]
 )
-def test_a_clip_with_no_frames_says_why(folder, samples, status):
+def test_a_clip_with_no_frames_raises_with_the_reason(folder, samples, status):
     with pytest.raises(AudioError) as caught:
         pretrained({}, str(folder))[0].analysis(samples)
     assert caught.value.status == status
@@ -101,7 +101,7 @@ def test_principal_components_are_those_of_the_svd():
         "model=neural model.encoder.frozen=false",
     ],
 )
-def test_a_model_trains_on_it_and_then_needs_no_hub(choices, folder, tmp_path):
+def test_a_model_trained_on_a_pretrained_layer_loads_without_the_hub(choices, folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     encoder = ["model/encoder=wav2vec2", f"model.encoder.name={copy}", "model.encoder.layer=2"]
     more = [] if "neural" in choices else ["model.encoder.n_components=6"]
@@ -147,7 +147,7 @@ def test_no_code_runs_from_a_config_or_a_pickle(tmp_path):
     assert not sign.exists()
 
 
-def test_what_cannot_be_loaded_says_why(folder, tmp_path, monkeypatch):
+def test_an_unloadable_model_raises_with_the_reason(folder, tmp_path, monkeypatch):
     (tmp_path / "config.json").write_text('{"model_type": "whisper"}')
     for arguments, cause in [
         ((str(tmp_path),), 'a "whisper" model'),
