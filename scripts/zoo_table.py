@@ -4,7 +4,7 @@
 
 Each model is trained once for each fold, and tested under each condition. Finished runs and results
 are kept, so the same command continues after a stop. `--publish docs` puts the rows into zoo.json
-and results.md in that folder, and leaves the rows of other models as they are.
+and benchmarks.md in that folder, and leaves the rows of other models as they are.
 """
 
 import json
@@ -123,6 +123,17 @@ def tables(zoo: Zoo) -> str:
     return "\n\n".join(markdown_table(header, rows) for header, *rows in (rates, details))
 
 
+def manual_table(zoo: Zoo) -> str:
+    """Return the shorter table for the manual, which has intervals only for clean speech."""
+    rows = []
+    for corpus, title in CORPORA.items():
+        for model in filter(zoo.get(corpus, {}).__contains__, MODELS):
+            clean, *others = map(rate_cell, zoo[corpus][model]["conditions"].values())
+            rates = [clean.replace(" to ", "–"), *(cell.split()[0] for cell in others)]
+            rows.append([title, model, *rates, f"{zoo[corpus][model]['parameters']:,}"])
+    return markdown_table(["Corpus", "Model", CLEAN, *CONDITIONS, "Parameters"], rows)
+
+
 def rate_cell(figures: dict[str, Any]) -> str:
     mark = "\\*" if figures["p_against_hmm"] < 0.05 else ""
     rate = 100 * figures["errors"] / figures["words"]
@@ -130,13 +141,13 @@ def rate_cell(figures: dict[str, Any]) -> str:
 
 
 def publish(zoo: Zoo, folder: Path) -> None:
-    data, page = folder / "zoo.json", folder / "results.md"
+    data, page = folder / "zoo.json", folder / "benchmarks.md"
     before = json.loads(data.read_text(encoding="utf-8")) if data.exists() else {}
     merged = {corpus: before.get(corpus, {}) | zoo.get(corpus, {}) for corpus in CORPORA}
     parts = re.split(r"(<!-- /?zoo_table -->)", page.read_text(encoding="utf-8"))
     if len(parts) != 5:
         raise SeqmodelsError(f"{page} needs one <!-- zoo_table --> and one <!-- /zoo_table -->")
-    parts[2] = f"\n\n{tables(merged)}\n\n"
+    parts[2] = f"\n\n{manual_table(merged)}\n\n"
     write(data, json.dumps(merged, indent=1) + "\n")
     write(page, "".join(parts))
 

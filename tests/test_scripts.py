@@ -425,13 +425,14 @@ def test_zoo_table_adds_up_the_folds_and_keeps_the_rows_of_other_models(script, 
         "model.stages.adapt=null",
     ]
     poor += ["model.stages.mixtures=null", "model.stages.adapted_mixtures=null"]
-    before = table((ROOT / "docs/results.md").read_text(encoding="utf-8"))
-    for name in "results.md", "zoo.json":
+    before = table((ROOT / "docs/benchmarks.md").read_text(encoding="utf-8"))
+    for name in "benchmarks.md", "zoo.json":
         shutil.copy(ROOT / "docs" / name, tmp_path)
     chosen = ["--corpora", "fsdd", "--models", "hmm", "--publish", tmp_path]
     _, rates, _, details = table(script("zoo_table", tmp_path, *poor, *chosen))
-    after = table((tmp_path / "results.md").read_text(encoding="utf-8"))
-    assert [new for old, new in zip(before, after, strict=True) if new != old] == [rates, details]
+    after = table((tmp_path / "benchmarks.md").read_text(encoding="utf-8"))
+    (changed,) = (new for old, new in zip(before, after, strict=True) if new != old)
+    assert [cell.split()[0] for cell in changed[:-1]] == [cell.split()[0] for cell in rates]
     runs = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("*/*/hmm/metrics.json"))]
     first, second = (own["test"]["errors"] for own in runs)
     assert details[3] == f"{first} + {second} = {first + second}"
@@ -440,6 +441,6 @@ def test_zoo_table_adds_up_the_folds_and_keeps_the_rows_of_other_models(script, 
 
 
 def test_zoo_table_in_the_manual_is_that_of_the_stored_figures():
-    tables = runpy.run_path(str(SCRIPTS / "zoo_table.py"))["tables"]
+    manual_table = runpy.run_path(str(SCRIPTS / "zoo_table.py"))["manual_table"]
     stored = json.loads((ROOT / "docs/zoo.json").read_text())
-    assert tables(stored) in (ROOT / "docs/results.md").read_text(encoding="utf-8")
+    assert manual_table(stored) in (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
