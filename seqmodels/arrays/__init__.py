@@ -1,1 +1,19 @@
-"""What the models on plain arrays share: checking inputs, starting, fitting, sampling, saving."""
+"""The implementation shared by models that fit arrays and DataFrames.
+
+`HMM` inherits from these classes, each of which extends the one above it:
+
+    storage.Saved                    save, load
+    named.NamedParameters            set, tables, freeze, order_states, n_parameters
+    construction.LazyConstruction    builds the emission and the chain once their sizes are known
+    base.BaseHMM                     converts input, and formats results
+
+and from four independent subclasses of `BaseHMM`:
+
+    inference.Inference              log_prob, posteriors, viterbi, filter, online
+    sampling.Sampling                sample, forecast, sample_paths
+    diagnostics.Diagnostics          residuals, fitted
+    analysis.StatisticalAnalysis     aic, bic, standard_errors, summary, dwell_times, ...
+
+`input/` validates data, `chains/` has the transition models, and `fitting.py` and
+`initialisation/` implement `fit`.
+"""

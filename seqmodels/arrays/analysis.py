@@ -1,50 +1,70 @@
-"""What a statistician asks of a fitted HMM."""
-
-from __future__ import annotations
+"""Statistical summaries of a fitted HMM: information criteria, standard errors and dwell times."""
 
 import math
-from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from seqmodels.arrays import diagnostics, output
+from seqmodels.arrays.base import BaseHMM
 from seqmodels.arrays.chains.markov import log_stationary
-from seqmodels.arrays.input.labels import Names
-from seqmodels.arrays.input.observations import Observations, check_width
-from seqmodels.arrays.input.sequences import Sequences, as_sequences
-from seqmodels.arrays.named import NamedParameters
+from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.summary import Summary, summary_rows
-from seqmodels.arrays.uncertainty import Estimate, estimates
-from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.arrays.uncertainty import Estimate, estimate_errors
 from seqmodels.emissions.frames import fixed_batches
-from seqmodels.emissions.tables import reorder_states
 
 
-class StatisticalAnalysis(NamedParameters):
-    n_states: int
-    output: str
-
-    @property
-    def n_given_frames(self) -> int:
-        """How many frames at the start of each sequence the likelihood is conditional on."""
-        return 0
+class StatisticalAnalysis(BaseHMM):
+    """The methods of `HMM` for model selection, parameter uncertainty and long-run behaviour."""
 
     def aic(
         self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
     ) -> float:
-        """Akaike's information criterion; lower is better."""
-        seen = Observations.of(self, x, lengths, None, regressors, covariates)
-        return self._criteria(seen)["aic"]
+        """Compute Akaike's information criterion, 2 * `n_parameters` - 2 * log-likelihood.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            The criterion for all sequences together. Lower is better.
+        """
+        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        return self._criteria(obs)["aic"]
 
     def bic(
         self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
     ) -> float:
-        """The Bayesian information criterion; lower is better."""
-        seen = Observations.of(self, x, lengths, None, regressors, covariates)
-        return self._criteria(seen)["bic"]
+        """Compute the Bayesian information criterion, log(n) * `n_parameters` - 2 * log-likelihood.
+
+        Here n counts the frames with at least one observed value, less the initial frames on which
+        an `ARHMM` with `conditional=True` conditions.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            The criterion for all sequences together. Lower is better.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> counts = [1, 0, 2, 1, 1] * 6 + [19, 22, 18, 21, 20] * 6
+            >>> models = [HMM(n, emission="poisson").fit(counts) for n in (1, 2, 3)]
+            >>> min(models, key=lambda model: model.bic(counts)).n_states
+            2
+        """
+        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        return self._criteria(obs)["bic"]
 
     def standard_errors(
         self,
@@ -55,12 +75,38 @@ class StatisticalAnalysis(NamedParameters):
         regressors: Any = None,
         covariates: Any = None,
     ) -> dict[str, Tensor]:
-        """Of each entry of `tables()`, from the data that the model was fitted to.
+        """Compute the parameters' standard errors from the observed information matrix.
 
-        NaN marks an entry that is fixed, on a boundary or not identified.
+        Pass the data that the model was fitted to. Priors are ignored. The cost is two gradients
+        per free parameter, and the limit is 5,000 parameters.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            A dict with the names and shapes of `tables()`. With covariates it also has
+            `transition_intercepts`, for the intercepts of the log odds. An entry is NaN if it is
+            fixed, on a boundary (as a single series' `start` is) or not identified; the last also
+            logs a warning.
+
+        Raises:
+            SeqmodelsError: If there are too many parameters, or a sequence has zero probability.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> x = [-1.0, 1.0] * 50
+            >>> round(HMM(1).fit(x).standard_errors(x)["means"].item(), 3)
+            0.1
         """
-        found = self._estimates(x, lengths, labels, regressors, covariates)
-        return {name: one.errors.to(self.transitions.logits) for name, one in found.items()}
+        estimates = self._estimates(x, lengths, labels, regressors, covariates)
+        return {name: e.errors.to(self.transitions.logits) for name, e in estimates.items()}
 
     def intervals(
         self,
@@ -72,10 +118,29 @@ class StatisticalAnalysis(NamedParameters):
         regressors: Any = None,
         covariates: Any = None,
     ) -> dict[str, Tensor]:
-        """Confidence intervals [...,2] for each entry of `tables()`, within its range."""
-        found = self._estimates(x, lengths, labels, regressors, covariates)
+        """Compute Wald confidence intervals for the parameters, from `standard_errors`.
+
+        An interval is symmetric in the logit of a probability and in the log of a positive value,
+        so it stays within the parameter's range. Pass the data that the model was fitted to.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            level: The confidence level, between 0 and 1.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            A dict like that of `standard_errors`, with a last axis of size 2 for the lower and
+            upper bounds. They are NaN where the standard error is.
+        """
+        estimates = self._estimates(x, lengths, labels, regressors, covariates)
         return {
-            name: one.interval(level).to(self.transitions.logits) for name, one in found.items()
+            name: e.interval(level).to(self.transitions.logits) for name, e in estimates.items()
         }
 
     def summary(
@@ -88,96 +153,105 @@ class StatisticalAnalysis(NamedParameters):
         regressors: Any = None,
         covariates: Any = None,
     ) -> Summary:
-        """The likelihood, the criteria, the parameters' errors and intervals, and the states."""
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        found = self._estimates(x, lengths, labels, regressors, covariates)
-        typical = None if seen.covariates is None else seen.covariates.mean(0)
+        """Summarise the fit as a table of estimates, standard errors and confidence intervals.
+
+        Pass the data that the model was fitted to.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            level: The confidence level of the intervals, between 0 and 1.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            An object that prints as a table. Its attributes include `log_likelihood`, `aic`, `bic`,
+            `n_frames`, `n_parameters`, and each state's share of the frames (`shares`) and mean
+            `dwell_times`, at the mean covariates if there are any. Its `to_frame()` returns a
+            DataFrame with one row per parameter.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> x = [9.0, 11.0] * 50
+            >>> table = HMM(1).fit(x).summary(x).to_frame()
+            >>> table.loc["means[0]"].round(2).to_dict()
+            {'estimate': 10.0, 'standard_error': 0.1, 'low': 9.8, 'high': 10.2}
+        """
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        estimates = self._estimates(x, lengths, labels, regressors, covariates)
+        typical = None if obs.covariates is None else obs.covariates.mean(0)
         return Summary(
-            model=self.call(),
+            model=self._constructor_call(),
             level=level,
-            rows=tuple(summary_rows(found, self._axis_labels(), level)),
-            shares=tuple(seen.posteriors().mean(0).tolist()),
+            rows=tuple(summary_rows(estimates, self._axis_labels(), level)),
+            shares=tuple(obs.posteriors().mean(0).tolist()),
             dwell_times=tuple(self._dwell_times(typical).tolist()),
-            **self._criteria(seen),
+            **self._criteria(obs),
         )
-
-    def residuals(
-        self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
-    ) -> Any:
-        """Pseudo-residuals [T,D]: each value's place in its forecast from the frames before it, as
-        a normal quantile. Under the right model, a feature's are independent and standard normal.
-        """
-        seen = Observations.of(self, x, lengths, None, regressors, covariates)
-        return self._per_frame(seen.data, diagnostics.pseudo_residuals(seen), "feature", torch.nan)
-
-    def fitted(
-        self,
-        x: Any,
-        lengths: Any = None,
-        *,
-        smoothed: bool = False,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """Each frame's mean [T,D] given those before it; for symbols, their probabilities [T,V].
-
-        With `smoothed`, the states' probabilities are those given the whole sequence.
-        """
-        seen = Observations.of(self, x, lengths, None, regressors, covariates)
-        weights = seen.column_posteriors() if smoothed else diagnostics.predicted_columns(seen)
-        means = diagnostics.under_weights(seen, seen.emission.fitted_frames, weights)
-        return self._per_frame(seen.data, means, self._frame_axis(), torch.nan)
 
     @torch.no_grad()
     def transition_matrices(self, covariates: Any) -> Tensor:
-        """The matrix [T,N,N] for each row of covariates [T,C]."""
-        return self.transitions.matrices(self._covariates(covariates))
+        """Compute the transition matrix at each of the given values of the covariates.
+
+        Args:
+            covariates: Rows of covariates `[T, C]`, or a single row.
+
+        Returns:
+            Transition matrices `[T, N, N]`.
+        """
+        return self.transitions.matrices(self._as_covariates(covariates))
 
     @torch.no_grad()
     def stationary_distribution(self, covariates: Any = None) -> Any:
-        """The share of time [N] in each state in the long run; [T,N] if the covariates stayed at
-        each of their rows [T,C]."""
+        """Compute the long-run proportion of frames spent in each state.
+
+        With `max_duration`, each state is weighted by its mean duration.
+
+        Args:
+            covariates: For a model with covariates, rows `[T, C]` at which to hold them constant.
+
+        Returns:
+            Proportions `[N]`, or `[T, N]` with covariates.
+
+        Raises:
+            SeqmodelsError: If the transition matrix has several stationary distributions.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(2).set(transition_matrix=[[0.9, 0.1], [0.3, 0.7]])
+            >>> model.stationary_distribution().round(decimals=2).tolist()
+            [0.75, 0.25]
+        """
         chain = self.transitions
-        shares = log_stationary(chain.matrices(self._covariates(covariates)).log()).softmax(-1)
+        shares = log_stationary(chain.matrices(self._as_covariates(covariates)).log()).softmax(-1)
         if chain.max_duration:
             shares = shares * self._dwell_times(None)
-        return self._per_state(shares / shares.sum(-1, keepdim=True), covariates, "share")
+        return self._format_states(shares / shares.sum(-1, keepdim=True), covariates, "share")
 
     def dwell_times(self, covariates: Any = None) -> Any:
-        """The mean length [N] of a visit to each state in frames; [T,N] for covariates [T,C]."""
-        return self._per_state(
-            self._dwell_times(self._covariates(covariates)), covariates, "frames"
-        )
+        """Compute the mean length of a visit to each state (the sojourn time), in frames.
+
+        Args:
+            covariates: For a model with covariates, rows `[T, C]` at which to hold them constant.
+
+        Returns:
+            Mean lengths `[N]`, or `[T, N]` with covariates; infinite for a state that is never
+            left.
+        """
+        times = self._dwell_times(self._as_covariates(covariates))
+        return self._format_states(times, covariates, "frames")
 
     @torch.no_grad()
-    def order_states(self, by: str | Sequence[int] | None = None) -> Self:
-        """Number the states so that a table's first entries rise, by default the means' or their
-        kin's. A list gives each new state's old number."""
-        emission, tables = self.built_emission(), self.stored_tables()
-        if by is None:
-            places = [id(value) for value in emission.location_parameters()[:1]]
-            by = next((k for k, t in tables.items() if id(t.parameters[0]) in places), "")
-        if isinstance(by, str):
-            check_choice("by", by, tuple(k for k, t in tables.items() if t.axes[:1] == ("state",)))
-            values = tables[by].read()
-            if tables[by].axes[1:2] == ("next",) and values.ndim == 2:
-                values = values.diagonal()
-            if "component" in tables[by].axes and by != "weights":
-                values = torch.einsum("um,um...->u...", self.weights, values)
-            by = values.reshape(self.n_states, -1)[:, 0].argsort(stable=True).tolist()
-        order = [int(state) for state in by]
-        if sorted(order) != list(range(self.n_states)):
-            raise SeqmodelsError(
-                f"expected each state from 0 to {self.n_states - 1} once, got {order}"
-            )
-        emission.reorder(order)
-        reorder_states(self.transitions.tables(), order)
-        return self
-
-    @torch.no_grad()
-    def _criteria(self, seen: Observations) -> dict[str, Any]:
-        log_likelihood, count = float(seen.totals().sum()), self.n_parameters
-        n_frames = seen.n_scored(self.n_given_frames, self.emission.n_regressors)[0]
+    def _criteria(self, obs: Observations) -> dict[str, Any]:
+        """Return the log-likelihood, AIC, BIC, and the numbers of scored frames and free
+        parameters.
+        """
+        log_likelihood, count = float(obs.log_likelihoods().sum()), self.n_parameters
+        n_frames = obs.n_scored(self._n_presample_frames, self.emission.n_regressors)[0]
         return {
             "n_frames": n_frames,
             "n_parameters": count,
@@ -187,15 +261,16 @@ class StatisticalAnalysis(NamedParameters):
         }
 
     @torch.no_grad()
-    def _estimates(
-        self, x: Any, lengths: Any, labels: Any, regressors: Any, covariates: Any
-    ) -> dict[str, Estimate]:
+    def _estimates(self, *inputs: Any) -> dict[str, Estimate]:
+        """Return each table's values and standard errors, computed on a float64 copy of the model.
+
+        `inputs` are the data, lengths, labels, regressors and covariates."""
         model = deepcopy(self).double().eval()
-        seen = Observations.of(model, x, lengths, labels, regressors, covariates)
+        obs = Observations.of(model, *inputs)
         with fixed_batches():
-            seen.groups  # noqa: B018  (built here, where no gradient can reach the frames)
-            tables, derived = model.all_tables(), model.transitions.derived_tables()
-            return estimates(tables, derived, lambda: seen.totals().sum())
+            obs.groups  # noqa: B018 (cache the batches now, while gradients are off)
+            tables, derived = model._all_table_specs(), model.transitions.derived_tables()
+            return estimate_errors(tables, derived, lambda: obs.log_likelihoods().sum())
 
     @torch.no_grad()
     def _dwell_times(self, covariates: Tensor | None) -> Tensor:
@@ -205,57 +280,3 @@ class StatisticalAnalysis(NamedParameters):
         matrices = chain.matrices(covariates)
         leaving = (matrices * (1 - torch.eye(self.n_states).to(matrices))).sum(-1)
         return 1 / (leaving + (1 - leaving) * self.end if chain.ends else leaving)
-
-    def _covariates(self, values: Any) -> Tensor | None:
-        width = self.transitions.n_covariates
-        if values is not None:
-            values = [values] if isinstance(values, int | float) else values
-            values = as_sequences(values, name="covariates", names=self.names.get("covariates"))
-            if width > 1 and values.frames.shape == (width, 1):  # one row, given flat
-                return values.frames.T.to(self.transitions.logits)
-        check_width("covariates", width, values)
-        return None if values is None else values.frames.to(self.transitions.logits)
-
-    def _axis_labels(self) -> dict[str, Sequence[Any]]:
-        x, regressors, covariates = (
-            self.names.get(what, Names()) for what in ("x", "regressors", "covariates")
-        )
-        return {
-            "feature": x.columns,
-            "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
-            "regressor": regressors.columns,
-            "covariate": covariates.columns,
-            "lag": [f"lag {lag}" for lag in getattr(self.emission, "lags", ())],
-            "next": [f"to {state}" for state in range(self.n_states)],
-            "duration": range(1, (self.transitions.max_duration or 0) + 1),
-        }
-
-    def _frame_axis(self) -> str:
-        return "symbol" if self.emission.takes_symbols else "feature"
-
-    def _columns(self, axis: str, count: int, given: Sequence[str] = ()) -> Any:
-        names = self._axis_labels().get(axis) or (given if axis == "feature" else ())
-        return list(names) if len(names) == count else output.numbered(axis, count)
-
-    def _per_frame(self, data: Sequences, values: Tensor, axis: str, fill: float = 0) -> Any:
-        """Results [N] or [N,K], whose last axis is this one, in the form that the data came in."""
-        if not self._gives_pandas():
-            return data.per_frame(values, fill)
-        if values.ndim == 1:
-            return output.per_frame(data, values, axis)
-        return output.per_frame(
-            data, values, self._columns(axis, values.shape[1], data.origin.titles)
-        )
-
-    def _per_state(self, values: Tensor, covariates: Any, name: str) -> Any:
-        if not self._gives_pandas():
-            return values
-        array, states = values.numpy(force=True), output.numbered("state", self.n_states)
-        if array.ndim == 1:
-            return output.labelled(array, states, name)
-        has_index = hasattr(covariates, "iloc") and len(covariates) == len(array)
-        return output.labelled(array, covariates.index if has_index else None, states)
-
-    def _gives_pandas(self) -> bool:
-        check_choice("output", self.output, output.FORMS)
-        return self.output == "pandas"

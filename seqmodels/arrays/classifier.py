@@ -20,12 +20,30 @@ except ImportError as error:
 
 
 class SequenceClassifier(ClassifierMixin, BaseEstimator):
-    """Fits a copy of `model` to each class, and picks the class whose copy scores highest.
+    """A scikit-learn classifier that fits one copy of a sequence model to each class.
 
-    `model` is anything with `fit(sequences, **fit_options)` and `log_prob(sequences)`. `priors` is
-    "uniform", or "counts" for the classes' shares of the training set. Each item of `X` is one
-    sequence. A search names the model's arguments as `model__n_states`; changing one builds the
-    model anew, without any tables that were set by hand.
+    A sequence is assigned to the class with the highest log-likelihood plus log prior. In a
+    parameter search, the model's constructor arguments are named like `model__n_states`. Changing
+    one rebuilds the model, without any tables that were set by hand. This class needs scikit-learn.
+
+    Args:
+        model: Any object with `fit(sequences, **fit_options)` and `log_prob(sequences)`, such as an
+            `HMM` or a `DTW`. If it has `prepare(sequences)`, that is first called with the data of
+            all classes.
+        priors: "uniform", or "counts" for each class's frequency in the training set.
+        fit_options: Keyword arguments for the model's `fit`.
+
+    Attributes:
+        classes_: The sorted class labels `[C]`.
+        models_: The fitted model of each class.
+        log_priors_: The log prior `[C]` of each class.
+
+    Example:
+        >>> from seqmodels import MarkovChain, SequenceClassifier
+        >>> X, y = [[0, 1, 0, 1, 0], [0, 0, 0, 1, 1, 1]], ["alternating", "persistent"]
+        >>> classifier = SequenceClassifier(MarkovChain(2, smoothing=0.5)).fit(X, y)
+        >>> classifier.predict([[1, 1, 1, 1]]).tolist()
+        ['persistent']
     """
 
     def __init__(
@@ -34,6 +52,15 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         self.model, self.priors, self.fit_options = model, priors, fit_options
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit a copy of the model to the sequences of each class.
+
+        Args:
+            X: B sequences, each `[T]` or `[T, D]` or a string of letters. Their lengths may differ.
+            y: The class label `[B]` of each sequence.
+
+        Returns:
+            The classifier itself.
+        """
         check_choice("priors", self.priors, ("uniform", "counts"))
         self.names_ = names_in(_rows(X))
         sequences, y = self._sequences(X), np.asarray(y)
@@ -44,16 +71,24 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
             template.prepare(sequences)
         self.classes_, classes, counts = np.unique(y, return_inverse=True, return_counts=True)
         self.models_ = [deepcopy(template) for _ in counts]
-        for place, model in enumerate(self.models_):
-            own = [sequences[item] for item in np.flatnonzero(classes == place)]
-            model.fit(own, **(self.fit_options or {}))
+        for label, model in enumerate(self.models_):
+            members = [sequences[item] for item in np.flatnonzero(classes == label)]
+            model.fit(members, **(self.fit_options or {}))
         weights = counts if self.priors == "counts" else np.ones(len(counts))
         self.log_priors_ = np.log(weights / weights.sum())
         return self
 
     @torch.no_grad()
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """[B,C], in the order of `classes_`. A sequence that no class allows gets the priors."""
+        """Compute the log posterior probability of each class.
+
+        Args:
+            X: B sequences, as for `fit`.
+
+        Returns:
+            Log probabilities `[B, C]`, in the order of `classes_`. A sequence that is impossible
+            under every class gets the priors.
+        """
         check_is_fitted(self)
         sequences = self._sequences(X)
         scores = torch.stack(
@@ -63,9 +98,25 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         return (scores + torch.from_numpy(self.log_priors_)).log_softmax(1).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Compute the posterior probability of each class.
+
+        Args:
+            X: B sequences, as for `fit`.
+
+        Returns:
+            Probabilities `[B, C]`, in the order of `classes_`.
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> np.ndarray:
+        """Find the most probable class of each sequence.
+
+        Args:
+            X: B sequences, as for `fit`.
+
+        Returns:
+            Class labels `[B]`.
+        """
         best = self.predict_log_proba(X).argmax(1)
         return self.classes_[best]
 
@@ -85,11 +136,12 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         return super().set_params(**params)
 
     def _sequences(self, items: Any) -> list[Tensor]:
-        """With the columns and the labels' numbers that the training set had."""
+        """Convert each item to a tensor `[T, D]`, using the training columns and symbol codes."""
         return [as_sequences(row, missing=True, names=self.names_).frames for row in _rows(items)]
 
 
 def _rows(items: Any) -> list[Any]:
+    """Return `items` as a non-empty list of sequences, with each string split into its letters."""
     rows = items.to_numpy() if hasattr(items, "to_numpy") else items
     if not len(rows):
         raise SeqmodelsError("expected at least 1 sequence, got 0")

@@ -1,4 +1,7 @@
-"""How well an HMM fits: each frame's prediction and residual, and signs of a fit gone wrong."""
+"""Checks of an HMM's fit: one-step predictions, pseudo-residuals and warnings of degeneracy.
+
+Pseudo-residuals follow Zucchini and MacDonald, "Hidden Markov models for time series".
+"""
 
 import logging
 from typing import Any
@@ -7,67 +10,130 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.arrays.base import BaseHMM
 from seqmodels.arrays.input.observations import Observations
-from seqmodels.objectives.base import Batch
 
 log = logging.getLogger(__name__)
 
 
-@torch.no_grad()
-def predicted_columns(seen: Observations) -> Tensor:
-    """The probabilities [N,U] of the emission's columns, given the frames before each."""
-    chain, like = seen.transitions, seen.data.frames
-    pairs = zip(seen.graph_scores(), seen.graph_scores(emitted=False), strict=True)
-    chances = torch.from_numpy(np.concatenate([chain.filter().predict(*pair) for pair in pairs]))
-    weights = chances.new_zeros(len(chances), chain.n_columns)
-    return weights.index_add_(1, torch.from_numpy(chain.emission_columns), chances).to(like)
+class Diagnostics(BaseHMM):
+    """The methods of `HMM` that check how well it fits the data."""
 
+    def residuals(
+        self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
+    ) -> Any:
+        """Compute forecast pseudo-residuals.
 
-def under_weights(seen: Observations, method: Any, weights: Tensor) -> Tensor:
-    """`method(x, lengths, weights)` of the emission for all frames, from their `weights` [N,U]."""
-    padded = iter([group.data.pad(weights[group.rows]) for group in seen.groups])
+        Each value's cumulative probability under its forecast from the preceding frames is
+        converted to a standard normal quantile. A discrete value counts half of its own
+        probability. Under the right model each feature's residuals are independent, and standard
+        normal if the values are continuous.
 
-    def answer(batch: Batch) -> Tensor:
-        return method(batch.features, batch.lengths, next(padded))
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
 
-    return seen.per_frame(answer)
+        Returns:
+            Residuals `[T, D]` for each sequence, in the form of `x`; NaN on padding and for values
+            that are not scored.
 
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(1).set(means=[10], variances=[4])
+            >>> model.residuals([8.0, 14.0])[:, 0].round(decimals=3).tolist()
+            [-1.0, 2.0]
+        """
+        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        tails = _apply_with_weights(obs, obs.emission.tail_probabilities, _predicted_columns(obs))
+        below, above = tails.double().clamp_min(1e-300).unbind(2)
+        quantiles = torch.special.ndtri(below.minimum(above))  # the smaller tail is more precise
+        residuals = quantiles.where(below < above, -quantiles).to(obs.data.frames)
+        return self._format_frames(obs.data, residuals, "feature", torch.nan)
 
-def pseudo_residuals(seen: Observations) -> Tensor:
-    """The normal quantiles [N,D] of each value's place in its forecast, from the nearer tail."""
-    tails = under_weights(seen, seen.emission.tail_probabilities, predicted_columns(seen))
-    below, above = tails.double().clamp_min(1e-300).unbind(2)
-    quantiles = torch.special.ndtri(below.minimum(above))
-    return quantiles.where(below < above, -quantiles).to(seen.data.frames)
+    def fitted(
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        smoothed: bool = False,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Compute fitted values: the mean of each frame given the frames before it.
 
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            smoothed: Whether to weight the states by their probabilities given the whole sequence,
+                rather than given the preceding frames.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
 
-@torch.no_grad()
-def warn_of_a_doubtful_fit(model: Any, n_values: int) -> None:
-    emission = model.emission
-    if states := emission.collapsed_states():
-        log.warning(
-            "the variance of states %s has collapsed to its floor, as it does on tied values or on "
-            "too few frames, so the likelihood means little; use fewer states, a higher "
-            "variance_floor or a prior",
-            states,
-        )
-    own = list(emission.parameters())
-    # Counting the free parameters is slow, so a plain chain's are first bounded from above.
-    at_most = sum(map(Tensor.numel, own)) + 2 * model.transitions.logits.numel()
-    may_be_too_many = at_most > n_values or model.n_covariates or model.max_duration
-    if may_be_too_many and model.n_parameters > n_values:
-        log.warning(
-            "%d parameters cannot be estimated from %d values; use fewer states, or more data",
-            model.n_parameters,
-            n_values,
-        )
-    if emission.location_parameters():
-        arrays = [v.double().numpy(force=True) for v in own if v.shape[0] == model.n_states]
-        rows = np.hstack([values.reshape(model.n_states, -1) for values in arrays])
-        with np.errstate(over="ignore"):
-            rounded = rows.astype(np.float32)
-        if len({row.tobytes() for row in rounded}) < model.n_states:
+        Returns:
+            Means `[T, D]`, or probabilities of symbols `[T, V]`, for each sequence, in the form of
+            `x`; NaN on padding.
+        """
+        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        weights = obs.column_posteriors() if smoothed else _predicted_columns(obs)
+        means = _apply_with_weights(obs, obs.emission.fitted_frames, weights)
+        return self._format_frames(obs.data, means, self._observation_axis(), torch.nan)
+
+    @torch.no_grad()
+    def _check_fit(self, obs: Observations) -> None:
+        """Log a warning for collapsed variances, too many parameters, or identical states."""
+        emission = self.emission
+        n_values = obs.n_scored(self._n_presample_frames, emission.n_regressors)[1]
+        if states := emission.collapsed_states():
             log.warning(
-                "some states have the same emission, and EM cannot part them; set values that "
-                "differ, or use fewer states"
+                "the variance of states %s has collapsed to its floor, as it does on tied values "
+                "or on too few frames, so the likelihood means little; use fewer states, a higher "
+                "variance_floor or a prior",
+                states,
             )
+        parameters = list(emission.parameters())
+        # Counting the free parameters is slow, so try a cheap upper bound first.
+        at_most = sum(map(Tensor.numel, parameters)) + 2 * self.transitions.logits.numel()
+        may_be_too_many = at_most > n_values or self.n_covariates or self.max_duration
+        if may_be_too_many and self.n_parameters > n_values:
+            log.warning(
+                "%d parameters cannot be estimated from %d values; use fewer states, or more data",
+                self.n_parameters,
+                n_values,
+            )
+        if emission.location_parameters():
+            n = self.n_states
+            rows = torch.hstack([v.float().reshape(n, -1) for v in parameters if len(v) == n])
+            if len({row.tobytes() for row in rows.numpy(force=True)}) < n:
+                log.warning(
+                    "some states have the same emission, and EM cannot separate them; set values "
+                    "that differ, or use fewer states"
+                )
+
+
+@torch.no_grad()
+def _predicted_columns(obs: Observations) -> Tensor:
+    """Return each frame's one-step-ahead probabilities `[F, U]` of the emission's columns (usually
+    the states), given the preceding frames. F counts the frames of all sequences.
+    """
+    chain, like = obs.transitions, obs.data.frames
+    pairs = zip(obs.graph_scores(), obs.graph_scores(emitted=False), strict=True)
+    probs = torch.from_numpy(np.concatenate([chain.filter().predict(*pair) for pair in pairs]))
+    weights = probs.new_zeros(len(probs), chain.n_columns)
+    return weights.index_add_(1, torch.from_numpy(chain.emission_columns), probs).to(like)
+
+
+def _apply_with_weights(obs: Observations, method: Any, weights: Tensor) -> Tensor:
+    """Call the emission's `method(x, lengths, weights)` on every batch, and concatenate the
+    results.
+
+    `weights` `[F, U]` are the probabilities of the emission's columns at each of the F frames.
+    """
+    padded = iter([group.data.pad(weights[group.rows]) for group in obs.groups])
+
+    return obs.per_frame(lambda batch: method(batch.features, batch.lengths, next(padded)))

@@ -1,4 +1,4 @@
-"""An HMM as a notebook shows it: one row a state."""
+"""The HTML table that a notebook shows for an HMM, with one row per state."""
 
 from html import escape
 
@@ -6,39 +6,37 @@ from torch import Tensor
 
 from seqmodels.emissions.tables import Table
 
-MAX_STATES = 16
-MAX_VALUES = 6
+MAX_STATES = 16  # rows shown
+MAX_VALUES = 6  # numbers shown in one cell
 
 
 def as_html(title: str, note: str, stored: dict[str, Table]) -> str:
-    """`stored` are an HMM's tables, by name. Probabilities of states are shaded."""
+    """Render an HMM's parameter tables, `stored`, as HTML under a title and a note.
+
+    Initial and transition probabilities are shaded by size. A large model is truncated.
+    """
     tables = {k: table.read().detach() for k, table in stored.items() if "state" in table.axes}
     matrix, start = tables.pop("transition_matrix"), tables.pop("start", None)
     n_states = len(matrix)
     shown = range(min(n_states, MAX_STATES))
-    heads = [
-        "state",
-        *["start"] * (start is not None),
-        *(f"to {state}" for state in shown),
-        *tables,
-    ]
-    rows = ["".join(f"<th>{escape(head)}</th>" for head in heads)]
+    headers = ["state", *["start"] * (start is not None), *(f"to {s}" for s in shown), *tables]
+    rows = ["".join(f"<th>{escape(head)}</th>" for head in headers)]
     for state in shown:
-        chances = [*([] if start is None else [start[state]]), *matrix[state, :MAX_STATES]]
-        cells = [*map(_shaded, chances), *(_listed(table[state]) for table in tables.values())]
+        probs = [*([] if start is None else [start[state]]), *matrix[state, :MAX_STATES]]
+        cells = [*map(_shaded_cell, probs), *(_list_cell(v[state]) for v in tables.values())]
         rows.append(f"<th>{state}</th>{''.join(cells)}")
     if n_states > MAX_STATES:
         note += f"; the first {MAX_STATES} of {n_states} states"
     for name in stored.keys() - tables.keys() - {"transition_matrix", "start"}:
-        rows.append(f"<th>{escape(name)}</th>{_listed(stored[name].read().detach())}")
+        rows.append(f"<th>{escape(name)}</th>{_list_cell(stored[name].read().detach())}")
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     return f"<p><code>{escape(title)}</code><br>{escape(note)}</p><table>{body}</table>"
 
 
-def _shaded(chance: Tensor) -> str:
-    return f'<td style="background: rgba(31, 119, 180, {0.6 * chance:.2f})">{chance:.3f}</td>'
+def _shaded_cell(prob: Tensor) -> str:
+    return f'<td style="background: rgba(31, 119, 180, {0.6 * prob:.2f})">{prob:.3f}</td>'
 
 
-def _listed(table: Tensor) -> str:
+def _list_cell(table: Tensor) -> str:
     values = [f"{value:.3g}" for value in table.flatten()[:MAX_VALUES]]
     return f"<td>{', '.join(values + ['…'] * (table.numel() > MAX_VALUES))}</td>"

@@ -1,4 +1,4 @@
-"""The one loop that drives an objective on arrays, and EM for an HMM through it."""
+"""The training loop of the array models, and its use for EM on an HMM."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -23,12 +23,19 @@ from seqmodels.ops.cpu.compiled import in_threads
 
 log = logging.getLogger(__name__)
 
-SMALL = 2**18  # frames times features times states, below which threads only cost time
+MIN_THREADED_SIZE = 2**18  # frames * features * states; threads slow down a smaller problem
 
 
 @dataclass(frozen=True)
 class FitReport:
-    history: tuple[float, ...]  # the log-likelihood that each iteration began with
+    """The outcome of fitting a model.
+
+    Attributes:
+        history: The log-likelihood at the start of each iteration.
+        converged: Whether the change in log-likelihood fell below the tolerance.
+    """
+
+    history: tuple[float, ...]
     converged: bool
 
     def __str__(self) -> str:
@@ -42,17 +49,28 @@ def train(
     objective: Objective,
     batches: Sequence[Batch],
     max_iter: int,
-    least_gain: float = 0.0,
+    min_change: float = 0.0,
     *,
     seed: int = 0,
     progress: bool = False,
     n_threads: int = 1,
     check: Callable[[list[Loss]], None] | None = None,
 ) -> FitReport:
-    """Pass over the batches until minus the loss changes by less than `least_gain`.
+    """Train a model in place, by EM or gradient descent, until the total loss stops changing.
 
-    `check` sees the first pass's losses before anything is learned from them by EM, whose
-    batches are shared out to `n_threads`.
+    Args:
+        model: The model to update.
+        objective: Computes the loss, and either the M-step or the optimiser.
+        batches: The training data, which every iteration passes over once.
+        max_iter: The maximum number of iterations.
+        min_change: Stop when the total loss changes by less than this between iterations.
+        seed: Seeds the order of the batches in gradient descent.
+        progress: Whether to show a progress bar.
+        n_threads: The number of threads among which EM divides the batches.
+        check: Called with each batch's loss after the first pass, before EM's first M-step.
+
+    Returns:
+        The negated total loss of each iteration, and whether it converged.
     """
     history, converged = list[float](), False
     if objective.by_gradient:
@@ -69,7 +87,7 @@ def train(
     with progress_bar("fitting", max_iter, progress) as bar:
         while len(history) < max_iter and not converged:
             if objective.by_gradient:
-                losses = [gradient_step(batches[place]) for place in rng.permutation(len(batches))]
+                losses = [gradient_step(batches[i]) for i in rng.permutation(len(batches))]
             else:
                 losses = _e_steps(model, objective, batches, n_threads)
             if check and not history:
@@ -78,7 +96,7 @@ def train(
             if objective.by_gradient:
                 scheduler.step()
             history.append(-sum(loss.total.item() for loss in losses))
-            converged = len(history) > 1 and abs(history[-1] - history[-2]) < least_gain
+            converged = len(history) > 1 and abs(history[-1] - history[-2]) < min_change
             if bar is not None:
                 bar.set_postfix_str(f"log-likelihood {history[-1]:.2f}", refresh=False)
                 bar.update()
@@ -86,28 +104,32 @@ def train(
 
 
 def _e_steps(model: SequenceModel, em: Any, batches: Sequence[Batch], n_threads: int) -> list[Loss]:
-    """Threads that take whole batches meet once an iteration, not after every kernel, and each
-    keeps its frames in its own cache. The sums are added in order, so that results repeat."""
+    """Run the E-step on every batch, add the statistics to `em`, and return each batch's loss.
+
+    Each thread takes whole batches, so threads synchronise once per iteration rather than after
+    every kernel, and each keeps its frames in its own cache. Statistics are added in batch order,
+    so that results are reproducible.
+    """
     if n_threads == 1:
         return [em.step(model, batch) for batch in batches]
-    waiting, context, found = iter(range(len(batches))), copy_context(), {}
+    pending, context, results = iter(range(len(batches))), copy_context(), {}
 
     @torch.inference_mode()
     def work(thread: int, _: int) -> None:
         if torch.get_num_threads() > 1:
             torch.set_num_threads(1)
-        for place in waiting:
-            (own := copy(em)).open_epoch()
-            found[place] = context.copy().run(own.step, model, batches[place]), own.statistics
+        for i in pending:
+            (local := copy(em)).open_epoch()
+            results[i] = context.copy().run(local.step, model, batches[i]), local.statistics
 
     in_threads(work, len(batches), n_threads)
-    for place in range(len(batches)):
-        accumulate(em.statistics, found[place][1])
-    return [found[place][0] for place in range(len(batches))]
+    for i in range(len(batches)):
+        accumulate(em.statistics, results[i][1])
+    return [results[i][0] for i in range(len(batches))]
 
 
 def progress_bar(what: str, total: int | None, shown: bool) -> Any:
-    """A context that gives a bar on standard error, or None."""
+    """Return a context manager that yields a tqdm bar titled `what`, or None unless `shown`."""
     if not shown:
         return nullcontext()
     from tqdm.auto import tqdm
@@ -116,7 +138,7 @@ def progress_bar(what: str, total: int | None, shown: bool) -> Any:
 
 
 class EMWithPrior(EM):
-    """EM whose statistics begin with a prior's."""
+    """Maximum a posteriori EM, which adds the pseudo-counts `prior()` before each M-step."""
 
     def __init__(self, prior: Callable[[], Statistics], viterbi: bool) -> None:
         super().__init__(viterbi)
@@ -129,49 +151,52 @@ class EMWithPrior(EM):
 
 @torch.inference_mode()
 def run_em(
-    seen: Observations,
+    obs: Observations,
     max_iter: int,
     tol: float,
     objective: EM | None = None,
     progress: bool = False,
 ) -> FitReport:
-    """EM until the log-likelihood changes by less than `tol` a frame."""
+    """Run EM on `obs.model` until the log-likelihood per frame changes by less than `tol`.
+
+    Impossible sequences are left out with a warning, and it is an error if all are impossible.
+    """
 
     def check(losses: list[Loss]) -> None:
-        if sum(loss.frames.item() for loss in losses) == len(seen.data.frames):
+        if sum(loss.frames.item() for loss in losses) == len(obs.data.frames):
             return
-        pairs = zip(seen.groups, losses, strict=True)
-        places = [p for g, loss in pairs if loss.failed.any() for p in g.places[loss.failed.cpu()]]
+        pairs = zip(obs.groups, losses, strict=True)
+        failed = [i for g, loss in pairs if loss.failed.any() for i in g.indices[loss.failed.cpu()]]
         cause = "the labels, or probabilities that are zero, leave no path"
-        if len(places) == len(seen.data):
+        if len(failed) == len(obs.data):
             raise SeqmodelsError(f"no sequence is possible under this model: {cause}")
-        if places:
+        if failed:
             log.warning(
-                "left out %d sequences, such as number %d: %s", len(places), places[0], cause
+                "left out %d sequences, such as number %d: %s", len(failed), failed[0], cause
             )
 
-    batches, least_gain = [group.batch for group in seen.groups], tol * len(seen.data.frames)
+    batches, min_change = [group.batch for group in obs.groups], tol * len(obs.data.frames)
     objective = objective or EM()
-    with _torch_threads(1) if seen.n_threads > 1 else nullcontext():
+    with _torch_threads(1) if obs.n_threads > 1 else nullcontext():
         return train(
-            seen.model, objective, batches, max_iter, least_gain,
-            progress=progress, n_threads=seen.n_threads, check=check,
+            obs.model, objective, batches, max_iter, min_change,
+            progress=progress, n_threads=obs.n_threads, check=check,
         )  # fmt: skip
 
 
 @contextmanager
-def fitting_to(seen: Observations, is_thread_safe: bool) -> Iterator[None]:
-    """Batches stay fixed, and threads are used as suits the problem.
+def fitting_context(obs: Observations, is_thread_safe: bool) -> Iterator[None]:
+    """Choose the number of threads for fitting to `obs`, and let emissions cache per-batch work.
 
-    A small one gets one, since torch would wake its pool even for a softmax of nine numbers.
+    A small problem gets one thread, since torch would wake its pool even for a softmax of nine
+    numbers. If the emission `is_thread_safe` and there are enough sequences, `obs.n_threads` is set
+    so that batches are processed in parallel.
     """
-    frames, n_threads = seen.data.frames, torch.get_num_threads()
-    if frames.numel() * seen.transitions.n_states < SMALL:
+    frames, n_threads = obs.data.frames, torch.get_num_threads()
+    if frames.numel() * obs.transitions.n_states < MIN_THREADED_SIZE:
         n_threads = 1
-    elif (
-        is_thread_safe and frames.is_cpu and len(frames) >= 2 * n_threads * seen.data.lengths.max()
-    ):
-        seen.n_threads = n_threads
+    elif is_thread_safe and frames.is_cpu and len(frames) >= 2 * n_threads * obs.data.lengths.max():
+        obs.n_threads = n_threads
     with _torch_threads(n_threads), fixed_batches():
         yield
 

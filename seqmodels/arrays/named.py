@@ -1,8 +1,7 @@
-"""An HMM's parameters by name: how they are built, read, set, frozen and shown."""
-
-from __future__ import annotations
+"""Access to an HMM's parameters by name: reading, setting, freezing and displaying them."""
 
 import inspect
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, Self
 
@@ -12,10 +11,11 @@ from torch import Tensor, nn
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.display import as_html
 from seqmodels.arrays.storage import Saved
-from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.tables import Table, as_table
+from seqmodels.emissions.tables import Table, as_table, reorder_states
 
+# Assigning to one of hmmlearn's attribute names would silently do nothing, so it is refused.
 HMMLEARN_NAMES = {
     "startprob_": "start",
     "transmat_": "transition_matrix",
@@ -29,61 +29,164 @@ HMMLEARN_NAMES = {
 
 
 class NamedParameters(Saved):
-    """A chain, and an emission that is built once the width of a frame is known.
+    """The base class of `HMM` that exposes its parameters as named arrays, called tables.
 
-    Each name in `tables()` is also an attribute, which gives a copy and can be assigned to.
+    Each name in `tables()` is also an attribute: reading it gives a copy, and assigning to it calls
+    `set`.
+
+    Attributes:
+        transitions: The Markov chain over the states.
+        emission: The distribution of frames given states, or None until the frame size is known.
+        given: The names of the tables that the user has set.
     """
 
+    n_states: int
     emission: Any
     transitions: Any
 
     def __init__(self, chain: Chain) -> None:
         super().__init__()
         self.emission, self.transitions = None, chain
-        self.given: set[str] = set()  # the tables that were set by hand
-        self._blank: dict[str, Tensor] = {}  # each parameter as it was built
-        self._note_blank()
+        self.given: set[str] = set()
+        self._defaults: dict[str, Tensor] = {}  # each parameter's value when it was built
+        self._record_defaults()
 
     def tables(self) -> dict[str, Tensor]:
-        """A copy of every parameter, in the form that `set` takes."""
-        return {name: table.read().detach().clone() for name, table in self.stored_tables().items()}
+        """Return a copy of all the parameters, by name, in the form that `set` accepts.
+
+        `HMM` and `ARHMM` list the names and shapes. Gaussian `variances` are `[N, D]`, or `[N]` if
+        spherical; `covariances` are `[N, D, D]`, or `[D, D]` if tied. With M mixture components,
+        `weights` are `[N, M]` and the Gaussian tables gain an axis of size M after the states'.
+
+        Returns:
+            A dict of tensors, detached from the model.
+        """
+        return {name: table.read().detach().clone() for name, table in self._table_specs().items()}
 
     def set(self, **values: Any) -> Self:
-        """Set tables by name. `fit` then starts from them."""
+        """Set parameters by name. `fit` then starts from these values.
+
+        A probability that is set to zero stays zero during training, which restricts the topology.
+        EM keeps the other transition probabilities above 1e-12.
+
+        Args:
+            **values: Arrays with the names and shapes of `tables()`. Axes of size 1 may be left
+                out.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            SeqmodelsError: For an unknown name, a wrong shape, or a value out of range, such as a
+                row of probabilities that does not sum to 1.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> left_to_right = HMM(2).set(start=[1, 0], transition_matrix=[[0.5, 0.5], [0, 1]])
+            >>> left_to_right.transition_matrix.tolist()
+            [[0.5, 0.5], [0.0, 1.0]]
+        """
         if self.emission is None:
             self._build_for_tables({name: as_table(name, value) for name, value in values.items()})
-        self.stored_tables(*values)
-        if self._is_blank() and not all(map(_is_float32, values.values())):
+        self._table_specs(*values)
+        if self._is_untrained() and not all(map(_is_float32, values.values())):
             self.double()
-        tables = self.stored_tables()
-        # A table that is stored relative to one of these must keep its value.
-        same = {k: table.read().clone() for k, table in tables.items() if table.follows in values}
+        tables = self._table_specs()
+        # A table that is stored relative to one being set must be rewritten to keep its value.
+        dependent = {
+            k: table.read().clone() for k, table in tables.items() if table.follows in values
+        }
         for name, table in tables.items():
-            if name in values or name in same:
-                table.write(name, (same | values)[name])
+            if name in values or name in dependent:
+                table.write(name, (dependent | values)[name])
         self.given |= values.keys()
         return self
 
     def freeze(self, *names: str, frozen: bool = True) -> Self:
-        """Keep these tables as they are, in EM and under gradients; or free them again."""
-        tables = self.stored_tables(*names)
+        """Hold parameters fixed, both in `fit` and under gradient descent.
+
+        Args:
+            *names: Names from `tables()`.
+            frozen: False makes them trainable again.
+
+        Returns:
+            The model itself.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(1).set(means=[0]).freeze("means").fit([1.0, 3.0])
+            >>> model.means.item(), round(model.variances.item(), 2)
+            (0.0, 5.0)
+        """
+        tables = self._table_specs(*names)
         for name in names:
             for parameter in tables[name].parameters:
                 parameter.requires_grad_(not frozen)
         return self
 
+    @torch.no_grad()
+    def order_states(self, by: str | Sequence[int] | None = None) -> Self:
+        """Renumber the states in place, so that fits can be compared. The likelihood is unchanged.
+
+        Args:
+            by: The name of a table by whose first entry the states are sorted in increasing order;
+                "transition_matrix" sorts by its diagonal, and a mixture by its weighted average. Or
+                a list that gives each new state's old number. The default is the emission's
+                location parameter, such as `means` or `rates`.
+
+        Returns:
+            The model itself.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> HMM(2).set(means=[4, 0]).order_states().means[:, 0].tolist()
+            [0.0, 4.0]
+        """
+        emission, tables = self.built_emission(), self._table_specs()
+        if by is None:
+            places = [id(value) for value in emission.location_parameters()[:1]]
+            by = next((k for k, t in tables.items() if id(t.parameters[0]) in places), "")
+        if isinstance(by, str):
+            check_choice("by", by, tuple(k for k, t in tables.items() if t.axes[:1] == ("state",)))
+            values = tables[by].read()
+            if tables[by].axes[1:2] == ("next",) and values.ndim == 2:
+                values = values.diagonal()
+            if "component" in tables[by].axes and by != "weights":
+                values = torch.einsum("um,um...->u...", self.weights, values)
+            by = values.reshape(self.n_states, -1)[:, 0].argsort(stable=True).tolist()
+        order = [int(state) for state in by]
+        if sorted(order) != list(range(self.n_states)):
+            raise SeqmodelsError(
+                f"expected each state from 0 to {self.n_states - 1} once, got {order}"
+            )
+        emission.reorder(order)
+        reorder_states(self.transitions.tables(), order)
+        return self
+
     @property
     def n_parameters(self) -> int:
-        """The free parameters: not those frozen, set to zero, or implied by a sum to one."""
+        """The number of free parameters, as used by `aic` and `bic`.
+
+        It excludes frozen parameters, probabilities set to zero, and those implied by a sum to one.
+        """
         self.built_emission()
-        return sum(int(free.sum()) for t in self.all_tables().values() for free in t.free_entries())
+        return sum(
+            int(free.sum()) for t in self._all_table_specs().values() for free in t.free_entries()
+        )
 
     def built_emission(self) -> Any:
+        """Return the emission, or raise `SeqmodelsError` if no data or tables have given its size
+        yet.
+        """
         if self.emission is None:
             raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
         return self.emission
 
-    def stored_tables(self, *needed: str) -> dict[str, Table]:
+    def _table_specs(self, *needed: str) -> dict[str, Table]:
+        """Return the `Table` accessors of the chain and the emission, by name.
+
+        Raises `SeqmodelsError` if a name in `needed` is not among them.
+        """
         tables = self.transitions.tables() | (self.emission.tables() if self.emission else {})
         for name in needed:
             if name not in tables:
@@ -92,9 +195,11 @@ class NamedParameters(Saved):
                 raise SeqmodelsError(f'expected one of {", ".join(tables)}, got "{name}"{more}')
         return tables
 
-    def all_tables(self) -> dict[str, Table]:
-        """With a plain one for each parameter that has none, as in an emission of your own."""
-        tables = self.stored_tables()
+    def _all_table_specs(self) -> dict[str, Table]:
+        """Return all `Table` accessors, with one for each raw parameter of a custom emission that
+        defines no tables.
+        """
+        tables = self._table_specs()
         covered = {id(value) for table in tables.values() for value in table.parameters}
         if self.emission is not None and not self.emission.tables():
             for name, value in self.emission.named_parameters():
@@ -107,66 +212,78 @@ class NamedParameters(Saved):
         if name in modules:
             return modules[name]
         if "transitions" in modules and not name.startswith("_"):
-            if name in (tables := self.stored_tables()):
+            if name in (tables := self._table_specs()):
                 return tables[name].read().detach().clone()
-            if name == "start" and not self.transitions.n_covariates:  # a stationary one
+            if name == "start" and not self.transitions.n_covariates:  # a stationary start
                 return self.transitions.log_moves()[0].detach().exp()
             if name in HMMLEARN_NAMES:
-                raise AttributeError(_not_our_name(name))
+                raise AttributeError(_hmmlearn_hint(name))
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_new = "_blank" in self.__dict__ and name not in self.__dict__ and name[0] != "_"
+        is_new = "_defaults" in self.__dict__ and name not in self.__dict__ and name[0] != "_"
         if is_new and name in HMMLEARN_NAMES:
-            raise SeqmodelsError(_not_our_name(name))
+            raise SeqmodelsError(_hmmlearn_hint(name))
         if is_new and not isinstance(value, nn.Module) and name in self._table_names():
             self.set(**{name: value})
         else:
             super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"{self.call()}  # {self._status()}"
+        return f"{self._constructor_call()}  # {self._status()}"
 
     def _repr_html_(self) -> str:
-        return as_html(self.call(), self._status(), self.stored_tables())
+        return as_html(self._constructor_call(), self._status(), self._table_specs())
 
-    def call(self) -> str:
-        """The call that would build this model afresh."""
+    def _constructor_call(self) -> str:
+        """Return the constructor call with its non-default arguments, such as "HMM(n_states=2)"."""
         defaults = inspect.signature(type(self)).parameters
         changed = [f"{k}={v!r}" for k, v in self.settings().items() if v != defaults[k].default]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def _status(self) -> str:
-        if self.emission is None or (self.report is None and self._is_blank()):
+        """Return "not fitted", or the number of parameters and the outcome of the last fit."""
+        if self.emission is None or (self.report is None and self._is_untrained()):
             return "not fitted"
         return f"{self.n_parameters} parameters" + (f", {self.report}" if self.report else "")
 
     def _build(self, width: int) -> None:
-        """Make the emission, for frames of this many features or symbols."""
+        """Create and install the emission for frames of `width` features or symbols."""
         raise NotImplementedError
 
     def _new_emission(self, width: int) -> Emission:
         raise NotImplementedError
 
     def _table_names(self) -> Any:
-        """Those that the model has or will have, and those of the commonest emissions."""
+        """Return the attribute names whose assignment is passed to `set`.
+
+        They are this model's present and future tables, and those of common emissions, so that
+        assigning a table that the model lacks raises an error.
+        """
         common = "start", "durations", "end", "means", "variances", "covariances", "coefficients"
-        own = (self.emission or self._new_emission(1)).tables()
+        present = (self.emission or self._new_emission(1)).tables()
         others = "intercepts", "gains", "weights", "rates", "probabilities", "transition_effects"
-        return {*common, *others, *own, *self.transitions.tables()}
+        return {*common, *others, *present, *self.transitions.tables()}
 
     def _build_for_tables(self, values: dict[str, Tensor]) -> None:
-        """The last axis of a table gives the width, unless it was left out as one of size 1."""
+        """Build the emission, with the number of features or symbols inferred from the given
+        tables.
+
+        That number is the size of a table's last axis, or 1 if the axis was left out.
+        """
         widths = []
         for name, table in self._new_emission(1).tables().items():
-            own = [axis for axis in table.axes if axis not in ("state", "component")]
-            if name in values and own and set(own) <= {"feature", "symbol"}:
-                is_there = values[name].ndim > len(table.axes) - len(own)
-                widths.append(values[name].shape[-1] if is_there else 1)
+            axes = [axis for axis in table.axes if axis not in ("state", "component")]
+            if name in values and axes and set(axes) <= {"feature", "symbol"}:
+                has_axis = values[name].ndim > len(table.axes) - len(axes)
+                widths.append(values[name].shape[-1] if has_axis else 1)
         if widths:
             self._build(max(widths))
 
     def _load_from_state_dict(self, state: dict, prefix: str, *arguments: Any) -> None:
+        """Load a state dict, first building the emission to the stored size if it does not exist
+        yet.
+        """
         if self.emission is None:
             example = self._new_emission(1)
             for name, value in example.named_parameters():
@@ -177,40 +294,42 @@ class NamedParameters(Saved):
                     break
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _note_blank(self) -> None:
+    def _record_defaults(self) -> None:
+        """Record each newly built parameter's value, so that later changes can be detected."""
         for name, parameter in self.named_parameters():
-            if name not in self._blank:
-                self._blank[name] = parameter.detach().cpu().clone()
+            if name not in self._defaults:
+                self._defaults[name] = parameter.detach().cpu().clone()
 
     def _has_changed(self, name: str, parameter: Tensor) -> bool:
-        """Whether it is no longer as it was built."""
-        built = self._blank.get(name)
+        """Return whether a parameter's value differs from the one that it was built with."""
+        built = self._defaults.get(name)
         return built is None or not torch.equal(parameter, built.to(parameter))
 
-    def _kept(self) -> list[Tensor]:
-        """The parameters that were set, frozen or trained in any way, which `fit` starts from."""
-        tables = self.stored_tables() if self.given else {}
-        given = {
-            id(value) for name in self.given & tables.keys() for value in tables[name].parameters
-        }
+    def _given_parameters(self) -> list[Tensor]:
+        """Return the set, frozen or trained parameters, which `fit` must not initialise."""
+        tables = self._table_specs() if self.given else {}
+        given = {id(v) for name in self.given & tables.keys() for v in tables[name].parameters}
         return [
             value
             for name, value in self.named_parameters()
             if id(value) in given or not value.requires_grad or self._has_changed(name, value)
         ]
 
-    def _is_blank(self) -> bool:
-        named = self.named_parameters()
-        return not self.given and not any(
-            v.requires_grad and self._has_changed(k, v) for k, v in named
-        )
+    def _is_untrained(self) -> bool:
+        """Return whether no table has been set and no trainable parameter has changed since it was
+        built.
+        """
+        changed = (v.requires_grad and self._has_changed(k, v) for k, v in self.named_parameters())
+        return not self.given and not any(changed)
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
-        """What `frames` frames a state would add if they came from the tables in `prior`."""
+        """Return the expected sufficient statistics of `frames` pseudo-frames per state, drawn from
+        a model with the tables in `prior`.
+        """
         if not prior:
             return {}
-        anchor, n, statistics = deepcopy(self).set(**prior), self.transitions.n_states, {}
+        prior_model, n, statistics = deepcopy(self).set(**prior), self.transitions.n_states, {}
         counts = torch.zeros_like(self.transitions(), dtype=torch.float64)
         offsets = {"start": 0, "transition_matrix": n, "durations": (n + 1) * n}
         for name in prior.keys() & self.transitions.tables().keys():
@@ -218,16 +337,14 @@ class NamedParameters(Saved):
                 raise SeqmodelsError(
                     f"expected a prior on {', '.join(offsets)} or the emission, got {name}"
                 )
-            table = getattr(anchor, name).flatten()
+            table = getattr(prior_model, name).flatten()
             counts[offsets[name] :][: len(table)] = table
         if prior.keys() - offsets.keys():
-            statistics = self.emission.statistics_of(anchor.emission)
-        return {
-            name: frames * values for name, values in (statistics | {"transitions": counts}).items()
-        }
+            statistics = self.emission.statistics_of(prior_model.emission)
+        return {name: frames * v for name, v in (statistics | {"transitions": counts}).items()}
 
 
-def _not_our_name(name: str) -> str:
+def _hmmlearn_hint(name: str) -> str:
     return f"`{name}` is hmmlearn's name; ours is `{HMMLEARN_NAMES[name]}`"
 
 

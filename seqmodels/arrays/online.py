@@ -1,4 +1,4 @@
-"""Filtering as frames arrive, in constant memory."""
+"""Filtering of an HMM's states as frames arrive, in constant memory."""
 
 from typing import Any
 
@@ -11,13 +11,17 @@ from seqmodels.base.errors import SeqmodelsError
 
 
 class OnlineFilter:
-    """What `HMM.online` returns. Take a new one for each sequence, and after the model changes."""
+    """The forward algorithm for one sequence, advanced one frame at a time. `HMM.online` creates
+    it.
+
+    Create a new one for each sequence, and after the model changes.
+    """
 
     def __init__(self, model: Any) -> None:
         self._model, self._filter = model, model.transitions.filter()
         self._n_past_frames = model.built_emission().n_past_frames()
-        self._recent: list[Tensor] = []  # the frames that lags can reach
-        self._has_begun = False
+        self._recent: list[Tensor] = []  # the last frames, for autoregressive lags
+        self._has_started = False
 
     @property
     def log_prob(self) -> float:
@@ -26,32 +30,37 @@ class OnlineFilter:
 
     @torch.no_grad()
     def update(self, frame: Any, regressors: Any = None, covariates: Any = None) -> Tensor:
-        """Take one frame [D], or a number. Returns P(state | the frames so far): [N]."""
-        if self._has_begun and covariates is not None and _has_gaps(covariates):
+        """Advance the filter by one frame.
+
+        Args:
+            frame: The new frame `[D]`, a number, or a row of a DataFrame.
+            regressors: The frame's regressors `[E]`, if the model has any.
+            covariates: The covariates `[C]` of the transition into the frame, if the model has any.
+
+        Returns:
+            The state probabilities `[N]` given all frames so far.
+        """
+        is_required = self._has_started and covariates is not None
+        if is_required and np.isnan(np.asarray(covariates, float)).any():
             raise SeqmodelsError(
                 "expected covariates without missing values, got NaN; fill them in"
             )
-        seen = Observations.of(
-            self._model, _row(frame), None, None, _row(regressors), _row(covariates)
-        )
-        frames, chain = [*self._recent, seen.data.frames.clone()], seen.transitions
-        self._recent, self._has_begun = frames[max(0, len(frames) - self._n_past_frames) :], True
+        frame, regressors, covariates = map(_row, (frame, regressors, covariates))
+        obs = Observations.of(self._model, frame, None, None, regressors, covariates)
+        frames, chain = [*self._recent, obs.data.frames.clone()], obs.transitions
+        self._recent, self._has_started = frames[max(0, len(frames) - self._n_past_frames) :], True
         window, emission = torch.cat(frames)[None], self._model.emission
-        emission = self._model.conditioned(
-            emission.with_gaps() if window.isnan().any() else emission
-        )
+        emission = emission.with_gaps() if window.isnan().any() else emission
+        emission = self._model._conditional_emission(emission)
         scores = emission(window, torch.tensor([len(frames)]))[0, -1:]
-        belief = self._filter.advance(chain.graph_scores(scores, seen.covariates).numpy(force=True))
-        return torch.from_numpy(chain.by_state(np.exp(belief[0]))).to(scores)
-
-
-def _has_gaps(values: Any) -> bool:
-    return bool(np.isnan(np.asarray(values, float)).any())
+        belief = self._filter.advance(chain.graph_scores(scores, obs.covariates).numpy(force=True))
+        return torch.from_numpy(chain.sum_by_state(np.exp(belief[0]))).to(scores)
 
 
 def _row(values: Any) -> Any:
+    """Convert one frame's values to a sequence of length 1, `[1, D]`. None stays None."""
     if values is None:
         return None
-    if hasattr(values, "to_frame"):  # a row of a DataFrame, which has its columns' names
+    if hasattr(values, "to_frame"):  # a row of a DataFrame: keep its column names
         return values.to_frame().T.infer_objects()
     return (values if isinstance(values, Tensor) else np.asarray(values)).reshape(1, -1)

@@ -1,4 +1,4 @@
-"""A model of arrays in a file that holds only tensors and plain values."""
+"""Saving and loading of array models, in files that contain only tensors and plain values."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -16,19 +16,40 @@ FORMAT = 2
 
 
 class Saved(torch.nn.Module, Serialisable):
-    """A model of arrays that `save` writes and `load` reads, with what it knows of its data."""
+    """The base class of array models, which provides `save` and `load`.
 
-    _placed: torch.Tensor
-    given: Any = frozenset()  # the names of the tables that were set by hand
+    Attributes:
+        report: The outcome of the last fit, or None.
+        names: The column names and symbol labels of the training data, under the keys "x",
+            "regressors" and "covariates".
+        given: The names of the parameter tables that the user has set.
+    """
+
+    _device_marker: torch.Tensor
+    given: Any = frozenset()
 
     def __init__(self) -> None:
         super().__init__()
         self.report: FitReport | None = None
-        self.names: dict[str, Names] = {}  # of "x", "regressors" and "covariates"
-        # An empty tensor that `to` moves, even before there are any parameters.
-        self.register_buffer("_placed", torch.empty(0), persistent=False)
+        self.names: dict[str, Names] = {}
+        # An empty tensor that follows `to`, so the device is known before any parameter exists.
+        self.register_buffer("_device_marker", torch.empty(0), persistent=False)
 
     def save(self, path: str | Path) -> None:
+        """Write the model to a file, which `torch.load` can read with `weights_only=True`.
+
+        The file has the constructor arguments, the parameters and which of them are frozen,
+        `report`, and the data's column names and labels.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> HMM(2).set(means=[0, 4]).save("hmm.pt")
+            >>> HMM.load("hmm.pt").means[:, 0].tolist()
+            [0.0, 4.0]
+        """
         content = {
             "array_model_format": FORMAT,
             "model": describe(self),
@@ -42,12 +63,24 @@ class Saved(torch.nn.Module, Serialisable):
 
     @classmethod
     def load(cls, path: str | Path, trust: bool = False) -> Self:
-        """What `save` wrote. A class of your own is built only with `trust`."""
+        """Read a model that `save` wrote. For a speech recogniser, use `seqmodels.load`.
+
+        Args:
+            path: The file to read.
+            trust: Whether to import and build classes from outside seqmodels, such as an emission
+                of your own. This can run arbitrary code, so set it only for files that you trust.
+
+        Returns:
+            The model, of the class and in the precision that it was saved with.
+
+        Raises:
+            SeqmodelsError: If the file is damaged, is not a saved array model, or needs `trust`.
+        """
         kind = "from a model's `save`; `seqmodels.load` opens recognisers"
         content = read_stored(path, "array_model_format", FORMAT, kind)
         with rebuilding(path):
             model = build(content["model"], trust)
-            model.names = {what: Names(**own) for what, own in content.get("names", {}).items()}
+            model.names = {what: Names(**v) for what, v in content.get("names", {}).items()}
             model.load_state_dict(content["state"], assign=True)  # keeps the saved precision
             for name, value in model.named_parameters():
                 value.requires_grad_(name not in content["frozen"])
@@ -58,15 +91,21 @@ class Saved(torch.nn.Module, Serialisable):
     def _sequences_like(
         self, like: torch.Tensor, x: Any, lengths: Any, n_features: int
     ) -> Sequences:
-        """Sequences to score: with the training data's columns, and `like`'s type and device."""
+        """Convert input to sequences with the training data's columns, and the dtype and device of
+        `like`.
+        """
         names = self.names.get("x")
         return as_sequences(
             x, lengths, n_features=n_features, dtype=like.dtype, device=like.device, names=names
         )
 
     def _training_data(self, x: Any, lengths: Any, afresh: bool = False) -> Sequences:
-        """The sequences on the model's device, unless they are on a GPU. Notes their columns."""
+        """Convert training input to sequences, and record its column names if none are known.
+
+        With `afresh`, the recorded names are replaced. Data on the CPU is moved to the model's
+        device, and data on a GPU stays there.
+        """
         data = as_sequences(x, lengths, names=None if afresh else self.names.get("x"))
         if afresh or "x" not in self.names:
             self.names["x"] = Names(data.origin.columns)
-        return as_sequences(data, device=self._placed.device) if data.frames.is_cpu else data
+        return as_sequences(data, device=self._device_marker.device) if data.frames.is_cpu else data

@@ -1,4 +1,4 @@
-"""A fitted HMM as a statistician reads it."""
+"""The table of estimates, standard errors and intervals that `HMM.summary` returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from seqmodels.arrays.uncertainty import Estimate
 
 
 class Row(NamedTuple):
+    """One scalar parameter's name, estimate, standard error and confidence bounds."""
+
     parameter: str
     estimate: float
     standard_error: float
@@ -21,7 +23,20 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """It prints as a table, and `to_frame()` gives the parameters' rows as a DataFrame."""
+    """A statistical summary of a fitted HMM, which prints as a table.
+
+    Attributes:
+        model: The model's constructor call.
+        n_frames: The number of frames that the BIC counts.
+        n_parameters: The number of free parameters.
+        log_likelihood: The total over all sequences.
+        aic: Akaike's information criterion.
+        bic: The Bayesian information criterion.
+        level: The confidence level of the intervals.
+        rows: Each parameter's estimate, standard error and interval.
+        shares: Each state's expected fraction of the frames.
+        dwell_times: The mean length of a visit to each state, in frames.
+    """
 
     model: str
     n_frames: int
@@ -31,20 +46,21 @@ class Summary:
     bic: float
     level: float
     rows: tuple[Row, ...]
-    shares: tuple[float, ...]  # of the frames, that each state is expected to have
+    shares: tuple[float, ...]
     dwell_times: tuple[float, ...]
 
     def to_frame(self) -> Any:
+        """Return a DataFrame with each parameter's estimate, standard_error, low and high."""
         return import_pandas().DataFrame(self.rows).set_index("parameter")
 
     def __repr__(self) -> str:
-        return "\n\n".join(["\n".join(self._heading()), *map(_aligned, self._tables())])
+        return "\n\n".join(["\n".join(self._heading()), *map(_align_columns, self._tables())])
 
     def _repr_html_(self) -> str:
         def as_html(rows: list[list[str]]) -> str:
             lines = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows[1:])
-            heads = "".join(f"<th>{cell}</th>" for cell in rows[0])
-            return f"<table><tr>{'</tr><tr>'.join([heads, *lines])}</tr></table>"
+            headers = "".join(f"<th>{cell}</th>" for cell in rows[0])
+            return f"<table><tr>{'</tr><tr>'.join([headers, *lines])}</tr></table>"
 
         heading = "<br>".join(map(escape, self._heading()))
         return f"<p>{heading}</p>{''.join(map(as_html, self._tables()))}"
@@ -57,46 +73,48 @@ class Summary:
         ]
 
     def _tables(self) -> list[list[list[str]]]:
+        """Return the text cells of the parameter table and the state table, with header rows."""
         tail = 100 * (1 - self.level) / 2
         parameters = [["parameter", "estimate", "std. error", f"{tail:g}%", f"{100 - tail:g}%"]]
-        parameters += [[row[0], *map(_number, row[1:])] for row in self.rows]
+        parameters += [[row[0], *map(_format_number, row[1:])] for row in self.rows]
         states = [["state", "share of frames", "mean dwell time"]]
         pairs = enumerate(zip(self.shares, self.dwell_times, strict=True))
-        return [parameters, states + [[str(state), *map(_number, pair)] for state, pair in pairs]]
+        states += [[str(state), *map(_format_number, pair)] for state, pair in pairs]
+        return [parameters, states]
 
 
 def summary_rows(
-    found: dict[str, Estimate], labels: Mapping[str, Sequence[Any]], level: float
+    estimates: dict[str, Estimate], labels: Mapping[str, Sequence[Any]], level: float
 ) -> Iterator[Row]:
-    """A row for each entry, such as `means[1, rt]`. `labels` name the places along some axes.
+    """Yield a summary row for each scalar parameter, with a name such as `means[1, pulse]`.
 
-    Left out are a covariance's upper triangle, and entries that are fixed at 0.
+    `labels` name the positions along some axes. The upper triangle of a covariance matrix, and
+    entries that are fixed at 0, are left out.
     """
-    for name, estimate in found.items():
+    for name, estimate in estimates.items():
         axes, shape = estimate.table.axes, estimate.values.shape
-        values, errors, intervals = (
-            part.numpy(force=True) for part in (*estimate[1:], estimate.interval(level))
-        )
-        for place in np.ndindex(shape):
-            is_mirror = estimate.table.rule == "covariances" and place[-1] > place[-2]
-            if is_mirror or (values[place] == 0 and np.isnan(errors[place])):
+        tensors = estimate.values, estimate.errors, estimate.interval(level)
+        values, errors, intervals = (tensor.numpy(force=True) for tensor in tensors)
+        for index in np.ndindex(shape):
+            is_upper = estimate.table.rule == "covariances" and index[-1] > index[-2]
+            if is_upper or (values[index] == 0 and np.isnan(errors[index])):
                 continue
-            words = [
+            parts = [
                 str(labels[axis][i]) if len(labels.get(axis, ())) == size else str(i)
-                for axis, i, size in zip(axes, place, shape, strict=True)
+                for axis, i, size in zip(axes, index, shape, strict=True)
                 if size > 1 or axis != "feature"
             ]
-            title = f"{name}[{', '.join(words)}]" if words else name
-            yield Row(title, *map(float, (values[place], errors[place], *intervals[place])))
+            title = f"{name}[{', '.join(parts)}]" if parts else name
+            yield Row(title, *map(float, (values[index], errors[index], *intervals[index])))
 
 
-def _number(value: float) -> str:
+def _format_number(value: float) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def _align_columns(rows: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows

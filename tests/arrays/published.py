@@ -75,7 +75,7 @@ def without_intercepts(seed):
     return model.set(intercepts=[0, 0]).freeze("intercepts")
 
 
-# A function that builds the model from a seed, one that gives the arguments of `fit`, the maximum.
+# Each case is (seed -> model, () -> arguments of `fit`, maximum log-likelihood).
 CASES = {
     "earthquakes 2": (partial(HMM, 2, emission="poisson"), earthquakes, -341.879),
     "earthquakes 3": (partial(HMM, 3, emission="poisson"), earthquakes, -328.527),

@@ -11,7 +11,7 @@ NOISE = np.random.default_rng(0).normal(size=(400, 2)) @ np.array([[1, 0.5], [0,
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e6, 1), (0, 1e-8), (0, 1e8)])
-def test_one_gaussians_errors_are_the_textbooks_in_any_units(offset, unit):
+def test_gaussian_standard_errors_match_the_closed_form_in_any_units(offset, unit):
     x, n = offset + unit * NOISE, len(NOISE)
     errors, c = HMM(1, covariance="full").fit(x).standard_errors(x), np.cov(x.T, bias=True)
     np.testing.assert_allclose(errors["means"][0], np.sqrt(c.diagonal() / n), rtol=1e-3)
@@ -48,7 +48,7 @@ def test_a_summary_shows_the_criteria_and_each_parameter():
 
 
 @pytest.mark.parametrize("first", [{"conditional": True}, {"given_first": True}, {}])
-def test_one_states_residuals_are_its_standardised_errors(first):
+def test_residuals_of_a_one_state_model_are_standardised_errors(first):
     model = ARHMM(1, **first).set(intercepts=[1], coefficients=[0.5], variances=[4])
     x = np.array([3, 90, np.nan, 2, -70])
     fitted = np.r_[np.nan if first else 1, 1 + 0.5 * x[:-1]]

@@ -1,4 +1,4 @@
-"""Each kind of chain beside a list of all its paths."""
+"""Each kind of Markov chain, checked against enumeration of all its paths."""
 
 import itertools
 
@@ -82,7 +82,7 @@ def test_inference_matches_enumeration(kind, backend):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_filters_give_each_prefixs_last_posterior(kind):
+def test_filtering_equals_the_last_posterior_of_each_prefix(kind):
     model, online = model_of(kind), model_of(kind).online()
     for t, found in enumerate(model.filter(X, **covariates_of(kind))):
         paths, joint = all_paths(kind, X[: t + 1], ended=False)
@@ -91,7 +91,7 @@ def test_filters_give_each_prefixs_last_posterior(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_em_rises_to_a_point_with_no_gradient(kind):
+def test_em_increases_the_likelihood_to_a_stationary_point(kind):
     data = drawn(kind, 20 if "ends" in kind else 4)
     model = model_of(kind).fit(**data, tol=1e-11, max_iter=400)
     assert np.diff(model.report.history).min() > -1e-8
@@ -154,7 +154,7 @@ def test_covariates_may_have_any_units_and_lack_the_first_row():
     )
 
 
-def test_a_fitted_model_can_go_on_with_covariates():
+def test_a_fitted_model_can_be_refitted_with_covariates():
     data = drawn("covariates")
     model = HMM(2).fit(data["x"], n_starts=1)
     level, count = float(model.log_prob(data["x"]).sum().detach()), model.n_parameters
@@ -162,7 +162,7 @@ def test_a_fitted_model_can_go_on_with_covariates():
     assert model.n_parameters == count + 2 and model.report.history[-1] > level + 5
 
 
-def test_ends_and_a_sticky_prior_are_counts():
+def test_end_probabilities_and_the_sticky_prior_match_hand_counts():
     chain = MarkovChain(2, ends=True).fit([[0, 0, 1], [0, 1, 1, 0], [1]])
     np.testing.assert_allclose(chain.end, [1 / 4, 2 / 4])
     np.testing.assert_allclose(chain.dwell_times(), [4 / 3, 4 / 3])
@@ -170,12 +170,12 @@ def test_ends_and_a_sticky_prior_are_counts():
     np.testing.assert_allclose(sticky.transition_matrix.diagonal(), [11 / 13, 11 / 12])
 
 
-def test_sequences_stop_as_often_as_the_ends_say():
+def test_sampled_lengths_follow_the_end_probabilities():
     chain = MarkovChain(1, ends=True).set(end=[0.25])
     assert np.mean([len(chain.sample(99).states) for _ in range(300)]) == pytest.approx(4, abs=0.6)
 
 
-def test_the_stationary_distribution_counts_durations():
+def test_the_stationary_distribution_is_weighted_by_durations():
     model = HMM(2, max_duration=3).set(durations=[[1, 0, 0], [0, 0.5, 0.5]])
     assert model.dwell_times().tolist() == [1, 2.5]
     np.testing.assert_allclose(model.stationary_distribution(), [1 / 3.5, 2.5 / 3.5])

@@ -48,7 +48,7 @@ def test_a_symbol_that_only_one_class_has_is_in_every_alphabet():
     assert classifier.predict([[2], [0]]).tolist() == [1, 0]
 
 
-def test_misuse_is_named():
+def test_misuse_raises_a_clear_error():
     with pytest.raises(NotFittedError):
         SequenceClassifier(HMM(2)).predict(WAVES)
     with pytest.raises(SeqmodelsError, match=r"16 labels, got shape \[3\]"):

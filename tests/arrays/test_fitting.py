@@ -1,4 +1,4 @@
-"""EM on arrays beside hmmlearn, and on data that breaks other libraries."""
+"""EM on arrays, compared with hmmlearn and run on data that breaks other libraries."""
 
 from functools import partial
 
@@ -138,7 +138,7 @@ def test_a_constant_feature_stays_at_the_floor_in_every_iteration():
         np.testing.assert_allclose(model.fit(x, max_iter=1, n_starts=1).variances[:, 1], 1e-3)
 
 
-def test_more_components_than_frames_leaves_fewer_alive():
+def test_components_without_enough_frames_are_dropped():
     model = HMM(1, n_components=8).fit([0.0, 1, 5])
     assert (model.weights > 0).sum() <= 3 and model.log_prob([2.0]).isfinite()
     assert model.n_parameters == 3 * (model.weights > 0).sum() - 1
@@ -159,7 +159,7 @@ def test_a_symbol_unseen_in_training_has_a_finite_score():
     assert -20 < model.log_prob([3]) < -3
 
 
-def test_starts_are_found_on_an_excerpt_of_long_data():
+def test_long_data_is_initialised_from_a_subsample():
     x, states = (
         HMM(3).set(means=[0, 8, 16], transition_matrix=0.97 * np.eye(3) + 0.01).sample(20_000)
     )
@@ -177,7 +177,7 @@ def test_a_path_that_underflows_is_trained_in_log_space():
 
 
 @pytest.mark.parametrize("kind", ["diag", "full", "categorical", "poisson"])
-def test_threads_that_share_the_batches_give_one_threads_fit(kind, request):
+def test_multithreaded_em_matches_single_threaded_em(kind, request):
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     x, fits = np.split(sample(random_model(kind, 8, 0), 40_000), np.arange(1, 200) ** 2), []
     for n_threads in (1, 2):
@@ -188,7 +188,7 @@ def test_threads_that_share_the_batches_give_one_threads_fit(kind, request):
     np.testing.assert_allclose(fits[0].report.history, fits[1].report.history)
 
 
-def test_results_that_are_kept_are_not_written_over():
+def test_later_calls_do_not_overwrite_earlier_results():
     model, x = random_model("diag", 8, 0), np.random.default_rng(0).normal(size=(3, 4000, 2))
     kept = [model.posteriors(own)[:5] for own in x]
     torch.testing.assert_close(kept, [model.posteriors(own)[:5].clone() for own in x])
@@ -196,7 +196,7 @@ def test_results_that_are_kept_are_not_written_over():
     assert len({view.ctypes.data for view in views}) == 5
 
 
-def test_a_small_fit_gives_back_torchs_threads():
+def test_a_small_fit_restores_the_torch_thread_count():
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:

@@ -1,4 +1,4 @@
-"""DataFrames, labels and subjects, in and out."""
+"""DataFrames, string labels and subjects, as input and as output."""
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ def test_columns_are_matched_by_name_also_after_saving(make, tmp_path):
         loaded.log_prob(TABLE[["a", "z"]])
 
 
-def test_warps_and_classifiers_match_columns_too():
+def test_dtw_and_classifiers_match_columns_by_name():
     assert seqmodels.dtw(TABLE, TABLE[["z", "a", "b"]]) == 0
     classifier = SequenceClassifier(HMM(1)).fit([TABLE[:15], TABLE[15:30]], [0, 1])
     assert classifier.predict([TABLE[45:60][["b", "z", "a"]]]) == [1]
@@ -77,7 +77,7 @@ def test_subjects_come_as_a_dict_or_a_groupby_and_go_back_to_their_rows():
 @pytest.mark.parametrize(
     "form", [str, list, pd.Series, lambda s: np.array(list(s)), lambda s: pd.Categorical(list(s))]
 )
-def test_letters_count_as_their_places_in_the_alphabet(form):
+def test_letters_are_encoded_as_their_alphabet_indices(form):
     letters = form(list("abcaabca")) if form is pd.Series else form("abcaabca")
     chain = MarkovChain(3).fit(letters)
     assert chain.symbols == ("a", "b", "c")
@@ -88,7 +88,7 @@ def test_letters_count_as_their_places_in_the_alphabet(form):
         chain.log_prob("abd")
 
 
-def test_a_list_of_strings_is_words_or_spelled_sequences():
+def test_a_list_of_strings_is_read_as_labels_or_as_letter_sequences():
     weather = HMM(1, emission="categorical").fit(["sun", "rain", None, "sun"])
     reads = HMM(1, emission="categorical").fit(["ACGTTA", "GGA"])
     assert weather.symbols == ("rain", "sun") and reads.symbols == tuple("ACGT")
@@ -105,7 +105,7 @@ def test_a_categorical_keeps_its_order_and_unseen_categories():
     assert set(model.sample(20).frames.iloc[:, 0]) == {"low", "high"}
 
 
-def test_columns_of_labels_can_stand_beside_numbers(tmp_path):
+def test_label_columns_can_be_mixed_with_numeric_columns(tmp_path):
     table = TABLE.assign(mood=np.array(["sad", "glad"])[STATES], day=list("xyz") * 40)
     model = HMM(2, emission={"a": "gaussian", "mood": "bernoulli", "day": "categorical"})
     model.fit(table, n_starts=5).order_states().save(tmp_path / "model.pt")

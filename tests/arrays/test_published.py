@@ -21,8 +21,11 @@ def test_the_default_start_reaches_the_published_maximum(name):
 
 
 def assert_errors_agree(model, data, peer, places):
-    """`places` are our table and entry for each of the peer's parameters, with our states in the
-    order of its own. It starts from our estimates, and must find nothing better."""
+    """Check our standard errors against those of a statsmodels model, `peer`.
+
+    `places` names our summary row for each of the peer's parameters. The peer starts from our
+    estimates, and must not find a higher likelihood.
+    """
     found = model.summary(**data).to_frame()
     signs = np.array([-1 if place.startswith("-") else 1 for place in places])
     found = found.loc[[place.lstrip("-") for place in places]]
@@ -36,7 +39,7 @@ MOVES = ["transition_matrix[0, to 0]", "transition_matrix[1, to 0]"]
 LAGS = [f"coefficients[lag {lag}]" for lag in (1, 2, 3, 4)]
 
 
-def test_a_switching_regressions_errors_and_fitted_values_are_statsmodels():
+def test_switching_regression_errors_and_fitted_values_match_statsmodels():
     data = {"x": FUNDS[1:], "regressors": FUNDS[:-1]}
     model = Regression(2, order=0).fit(**data, n_starts=4)
     places = [*MOVES, "intercepts[0]", "intercepts[1]", "gains[0, 0]", "gains[1, 0]", "covariances"]
@@ -50,7 +53,7 @@ def test_a_switching_regressions_errors_and_fitted_values_are_statsmodels():
     assert model.bic(**data) == pytest.approx(theirs.bic, abs=0.02)
 
 
-def test_hamiltons_errors_and_regimes_are_statsmodels():
+def test_hamilton_model_errors_and_regimes_match_statsmodels():
     model = Hamilton(order=4, sharing="all").fit(GNP, n_starts=4, tol=1e-8)
     peer = MarkovAutoregression(GNP, 2, order=4, switching_ar=False)
     places = [*MOVES, "means[0]", "means[1]", "covariances", *LAGS]
@@ -64,7 +67,7 @@ def test_hamiltons_errors_and_regimes_are_statsmodels():
     assert model.bic(GNP) == pytest.approx(theirs.bic, abs=0.02)
 
 
-def test_the_errors_of_covariates_effects_are_statsmodels():
+def test_covariate_effect_errors_match_statsmodels():
     data = {name: values.to_numpy() for name, values in filardo().items()}
     model = Hamilton(order=4, sharing="all").fit(**data, n_starts=4)
     inputs = np.c_[np.ones(len(data["x"])), data["covariates"]]

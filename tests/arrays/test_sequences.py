@@ -68,7 +68,7 @@ def test_batches_hold_every_frame_once_within_their_size():
         [1, None],
     ],
 )
-def test_other_libraries_gaps_become_nan(gappy):
+def test_missing_values_of_other_libraries_become_nan(gappy):
     assert as_sequences(gappy, missing=True).frames[:, 0].isnan().tolist() == [False, True]
 
 
@@ -91,6 +91,6 @@ def test_other_libraries_gaps_become_nan(gappy):
         ([1, np.nan], None, "missing values"),
     ],
 )
-def test_bad_input_is_named(data, lengths, message):
+def test_bad_input_raises_a_clear_error(data, lengths, message):
     with pytest.raises(SeqmodelsError, match=message):
         as_sequences(data, lengths)

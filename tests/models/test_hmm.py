@@ -70,7 +70,7 @@ def test_labels_keep_only_the_paths_that_agree():
     assert known().viterbi(X, labels=labels).tolist() == paths[joint.argmax()].tolist()
 
 
-def test_full_labels_give_counts_and_a_few_name_the_states():
+def test_full_labels_give_count_estimates_and_partial_labels_fix_state_order():
     x, states = known().sample(600)
     assert_close(HMM(2).fit(x, labels=states).means[1], x[states == 1].mean(0))
     for names in (states, 1 - states):
@@ -140,7 +140,7 @@ def test_copies_of_every_kind_give_the_same_scores(name, tmp_path):
     assert type(model).__name__ in repr(model) and "to 1" in model._repr_html_()
 
 
-def test_a_foreign_or_damaged_file_is_named(tmp_path):
+def test_loading_a_foreign_or_damaged_file_raises_a_clear_error(tmp_path):
     torch.save({"weights": torch.ones(1)}, tmp_path / "foreign.pt")
     (tmp_path / "damaged.pt").write_bytes(b"PK\x03\x04")
     for name in ("foreign.pt", "damaged.pt", "absent.pt"):
@@ -173,14 +173,14 @@ def test_fit_starts_from_what_was_set_and_goes_on_from_where_it_was():
 
 
 @pytest.mark.parametrize("name", ["start", "transition_matrix", "means", "variances"])
-def test_only_the_frozen_table_stays(name):
+def test_fit_changes_every_table_except_the_frozen_one(name):
     x = known().sample(200).frames
     model = known().freeze(name).fit(x, max_iter=3)
     for other, table in model.tables().items():
         assert torch.equal(table, known().tables()[other]) == (other == name)
 
 
-def test_a_prior_counts_as_frames():
+def test_a_prior_acts_as_pseudo_frames():
     x, states = np.array([1.0, 2, 3, 10, 11]), [0, 0, 0, 1, 1]
     prior = {"means": [0, 0], "variances": [4, 4], "transition_matrix": MOVES}
     model = HMM(2).fit(x, labels=states, prior=prior, prior_frames=2)
@@ -250,7 +250,7 @@ class Exponential(Emission):
         self.scales.copy_(statistics["sums"] / statistics["frames"])
 
 
-def test_a_new_emission_is_one_small_class():
+def test_a_custom_emission_can_be_fitted():
     x = np.random.default_rng(0).exponential(np.repeat([1, 10, 1, 10], 300))
     model = HMM(2, emission=Exponential(2)).fit(x)
     np.testing.assert_allclose(model.emission.scales.detach(), [1, 10], rtol=0.15)

@@ -1,9 +1,10 @@
-"""A Markov chain whose moves depend on covariates z, by a multinomial logit.
+"""A Markov chain whose transitions depend on covariates z through a multinomial logit.
 
     P(s[t] = j | s[t-1] = i) = softmax_j(logits[i,j] + effects[i,j] @ z[t])
 
-Each arc has a column of its own, whose score is the emission's plus the move's. So the recursion
-needs nothing new, and gradients reach the effects and the covariates.
+Each arc of the graph has its own score column, which is the emission's log density plus the log
+transition probability at that frame. The ordinary forward-backward recursion therefore applies, and
+gradients reach the effects and the covariates.
 """
 
 from dataclasses import replace
@@ -21,16 +22,25 @@ from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import Posteriors
 
 
-class MoveCounts(NamedTuple):
-    """The M-step has no sufficient statistics, so a list of these keeps each frame's counts."""
+class TransitionCounts(NamedTuple):
+    """One batch's expected transition counts, kept per frame together with the covariates.
 
-    total: Tensor  # [K], as a plain chain counts
+    A multinomial logit has no fixed-size sufficient statistics, so its M-step takes a list of
+    these.
+    """
+
+    total: Tensor  # [K], summed over frames, in the layout of `Chain.forward`
     covariates: Tensor  # [F,C]
-    moves: Tensor  # [F,1+N,N], of the start and of the moves into each frame
+    moves: Tensor  # [F, 1 + N, N]: initial states, then transitions into the frame
 
 
 class CovariateChain(Chain):
-    """A stationary start is that of the matrix at the first frame's covariates."""
+    """A Markov chain whose transition probabilities are a multinomial logit of per-frame
+    covariates.
+
+    With `stationary`, the initial distribution is the stationary distribution of the matrix at the
+    first frame's covariates.
+    """
 
     def __init__(
         self,
@@ -47,20 +57,25 @@ class CovariateChain(Chain):
 
     @property
     def graph(self) -> Graph:
-        return _with_own_columns(super().graph)
+        return _with_column_per_arc(super().graph)
 
     @property
     def emission_columns(self) -> np.ndarray:
         return super().graph.column.astype(np.int64)
 
     def log_moves(self) -> Tensor:
-        """Zeros, since `graph_scores` has them."""
+        """Return zeros `[1 + N, N]`, since `graph_scores` adds the log transition probabilities to
+        each frame's scores instead.
+        """
         return self.logits.new_zeros(self.n_states + 1, self.n_states)
 
     def matrices(self, covariates: Tensor | None = None) -> Tensor:
         return self._logits(covariates).softmax(-1)
 
     def graph_scores(self, scores: Tensor, covariates: Tensor | None) -> Tensor:
+        """Return each arc's score `[..., T, A]`: its emission score from `scores` `[..., T, U]`,
+        plus its log transition probability under `covariates` `[..., T, C]`.
+        """
         logits = self._logits(covariates)
         if self.stationary:
             start = log_stationary(logits[..., :1, :, :])
@@ -71,32 +86,33 @@ class CovariateChain(Chain):
         columns, transitions = self._arcs(scores.device)
         return scores.index_select(-1, columns) + moves.index_select(-1, transitions)
 
-    def occupancies(self, found: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
-        n, arcs = self.n_states, found.columns
-        columns, moves = (
-            arcs.new_zeros(*arcs.shape[:2], size).index_add_(2, places, arcs)
-            for size, places in zip(
-                (self.n_columns, (n + 1) * n), self._arcs(arcs.device), strict=True
-            )
-        )
-        found = super().occupancies(found._replace(columns=columns), lengths, covariates)
+    def occupancies(self, result: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
+        """Convert per-arc posteriors to posteriors of the emission's columns and per-frame
+        transition counts.
+        """
+        n, arcs = self.n_states, result.columns
+        arc_columns, arc_moves = self._arcs(arcs.device)
+        columns = arcs.new_zeros(*arcs.shape[:2], self.n_columns).index_add_(2, arc_columns, arcs)
+        moves = arcs.new_zeros(*arcs.shape[:2], (n + 1) * n).index_add_(2, arc_moves, arcs)
+        result = super().occupancies(result._replace(columns=columns), lengths, covariates)
         used = moves.sum(2) > 0
-        counts = MoveCounts(found.transitions, covariates[used], moves[used].view(-1, n + 1, n))
-        return found._replace(transitions=[counts])  # type: ignore[arg-type]
+        moves = moves[used].view(-1, n + 1, n)
+        counts = TransitionCounts(result.transitions, covariates[used], moves)
+        return result._replace(transitions=[counts])  # type: ignore[arg-type]
 
-    def as_statistics(self, counts: Tensor) -> list[MoveCounts]:
-        n = self.n_states
-        return [
-            MoveCounts(
-                counts, counts.new_zeros(0, self.n_covariates), counts.new_zeros(0, n + 1, n)
-            )
-        ]
+    def as_statistics(self, counts: Tensor) -> list[TransitionCounts]:
+        n, zeros = self.n_states, counts.new_zeros
+        return [TransitionCounts(counts, zeros(0, self.n_covariates), zeros(0, n + 1, n))]
 
     @torch.no_grad()
-    def update(self, counts: list[MoveCounts]) -> None:
-        """One step of Newton's method. Counts that have no frame go with the mean covariates."""
+    def update(self, counts: list[TransitionCounts]) -> None:
+        """Run the M-step, with one step of Newton's method for the logits and the covariate
+        effects.
+
+        Counts that belong to no frame, such as a prior's, are placed at the mean of the covariates.
+        """
         total = np.sum([part.total.numpy(force=True) for part in counts], 0)
-        pooled, stops = self._moves_and_rest(total)
+        pooled, stops = self._split_weights(total)
         self._update_start_and_ends(pooled, stops)
         z = np.concatenate([part.covariates.double().numpy(force=True) for part in counts])
         moves = np.concatenate([part.moves.double().numpy(force=True) for part in counts])
@@ -104,16 +120,14 @@ class CovariateChain(Chain):
             return
         moves = np.concatenate([moves, (pooled - moves.sum(0)).clip(0)[None]])
         z = np.concatenate([z, z.mean(0, keepdims=True)])
-        # In standard units, so that neither an offset nor a unit of measure matters.
+        # Standardise the covariates, so that their offsets and units do not matter.
         centre, scale = z[-1] * self.logits.requires_grad, np.where(np.ptp(z, 0) > 0, z.std(0), 1)
         inputs = np.column_stack([np.ones(len(z)), (z - centre) / scale])
-        logits, effects = (
-            value.double().numpy(force=True) for value in (self.logits, self.effects)
-        )
+        logits, effects = (v.double().numpy(force=True) for v in (self.logits, self.effects))
         old = np.dstack([logits + effects @ centre, effects * scale])
-        learns = [self.logits.requires_grad] + [self.effects.requires_grad] * self.n_covariates
+        trainable = [self.logits.requires_grad] + [self.effects.requires_grad] * self.n_covariates
         firsts = (moves[:, 0].sum(1) > 1e-6) & self.stationary
-        free = np.isfinite(logits)[..., None] & learns
+        free = np.isfinite(logits)[..., None] & trainable
         new = improve_logits(old, free, inputs, moves[:, 1:], inputs[firsts], moves[firsts, 0])
         if self.effects.requires_grad:
             self.effects.copy_(torch.from_numpy(effects := new[..., 1:] / scale))
@@ -121,8 +135,12 @@ class CovariateChain(Chain):
             self.logits.copy_(torch.from_numpy(new[..., 0] - effects @ centre))
 
     def tables(self) -> dict[str, Table]:
-        """`transition_matrix` is the one at covariates of 0. `transition_effects` are those on the
-        log odds of each move against staying, or against the first move if a state cannot stay."""
+        """Return the chain's named parameters, including `transition_effects`.
+
+        `transition_matrix` is the matrix at covariates of 0. `transition_effects` are the slopes of
+        each transition's log odds against staying, or against the first allowed transition if the
+        state cannot stay.
+        """
 
         def in_use() -> tuple[Tensor]:
             used = self.logits.isfinite()
@@ -135,18 +153,21 @@ class CovariateChain(Chain):
         return super().tables() | {"transition_effects": effects}
 
     def derived_tables(self) -> dict[str, Table]:
-        """The intercepts of the log odds that `transition_effects` are the slopes of."""
+        """Return `transition_intercepts`: the log odds of each transition at covariates of 0."""
 
         def read() -> Tensor:
             odds = self.logits - self.logits[self._references()][:, None]
             return odds.masked_fill(odds.isinf(), 0)
 
-        return {
-            "transition_intercepts": Table.plain(self.logits, "state", "next")._replace(read=read)
-        }
+        intercepts = Table.plain(self.logits, "state", "next")._replace(read=read)
+        return {"transition_intercepts": intercepts}
 
     def _references(self) -> tuple[Tensor, Tensor]:
-        """The place in the matrix of the move that each state's others are compared with."""
+        """Return the row and column indices `[N]` of each state's reference transition for log
+        odds.
+
+        It is the self-transition if that is allowed, and otherwise the first allowed transition.
+        """
         states = torch.arange(self.n_states, device=self.logits.device)
         allowed = self.logits.isfinite()
         return states, states.where(allowed.diagonal(), allowed.byte().argmax(1))
@@ -155,14 +176,14 @@ class CovariateChain(Chain):
         return self.logits + torch.einsum("...c,ijc->...ij", covariates, self.effects)
 
     def _arcs(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Each arc's column of the emission, and its place among the start and the moves."""
+        """Return, for each arc, its emission column and its index among the initial and transition
+        probabilities.
+        """
         plain = super().graph
-        columns, moves = (
-            torch.from_numpy(x).long().to(device) for x in (plain.column, plain.transition)
-        )
-        return columns, moves
+        columns, moves = torch.from_numpy(plain.column), torch.from_numpy(plain.transition)
+        return columns.long().to(device), moves.long().to(device)
 
 
 @lru_cache(maxsize=8)
-def _with_own_columns(graph: Graph) -> Graph:
+def _with_column_per_arc(graph: Graph) -> Graph:
     return replace(graph, column=np.arange(graph.n_arcs, dtype=np.int32))

@@ -1,26 +1,36 @@
-"""The M-step of transitions that have no closed form: those with covariates or a stationary start.
+"""The M-step for transitions with covariates or a stationary start, which has no closed form.
 
     P(j | i, z) = softmax_j(weights[i,j] @ z)
     maximise  sum_t sum_ij moves[t,i,j] log P(j | i, z[t])
             + sum_b starts[b] @ log pi(P(first z[b]))
 
-where pi is a matrix's stationary distribution. Any gain will do for EM, so one step is taken.
+where pi is a matrix's stationary distribution. Generalised EM needs only an improvement, so one
+Newton step is taken.
 """
 
 import numpy as np
 from numpy import ndarray as Array
 
-MAX_STEP = 3.0  # in any weight, for inputs of about unit size
-HALVINGS = 12
+MAX_STEP = 3.0  # the largest change in a weight, for standardised inputs
+MAX_HALVINGS = 12
 
 
 def improve_logits(
     weights: Array, free: Array, inputs: Array, moves: Array, first_inputs: Array, starts: Array
 ) -> Array:
-    """A step of Newton's method in the `free` entries of `weights` [N,N,K], halved until it gains.
+    """Take one damped Newton step on a multinomial logit of transitions, with backtracking.
 
-    `moves` [F,N,N] are the counts under `inputs` [F,K], and `starts` [B,N] those of stationary
-    starts under `first_inputs` [B,K]. A weight of minus infinity on the input 1 forbids its move.
+    Args:
+        weights: The coefficients `[N, N, K]` of K inputs, of which the first is the constant 1. An
+            intercept of minus infinity forbids its transition.
+        free: A mask `[N, N, K]` of the weights that may change.
+        inputs: The inputs `[F, K]` at each frame.
+        moves: The expected transition counts `[F, N, N]` at each frame.
+        first_inputs: The inputs `[B, K]` at the first frames of sequences with a stationary start.
+        starts: The expected counts `[B, N]` of those sequences' initial states.
+
+    Returns:
+        The new weights, or the old ones if every step size lowers the objective.
     """
     (n, _, k), allowed = weights.shape, np.isfinite(weights).all(2)
 
@@ -30,34 +40,41 @@ def improve_logits(
         logits -= logits.max(2, keepdims=True)
         return logits - np.log(np.exp(logits).sum(2, keepdims=True))
 
-    def measure(values: Array) -> tuple[float, Array, Array]:
-        """The objective, the matrices [F,N,N], and the starts' gradient in the logits [B,N,N]."""
+    def evaluate(values: Array) -> tuple[float, Array, Array]:
+        """Return the objective, the transition matrices `[F, N, N]`, and the gradient `[B, N, N]`
+        of the stationary-start term with respect to the logits.
+        """
         logs = log_matrices(values, inputs)
-        level, slopes = _stationary_term(np.exp(log_matrices(values, first_inputs)), starts)
-        return level + float((moves * logs).sum(where=allowed)), np.exp(logs), slopes
+        objective, slopes = _stationary_term(np.exp(log_matrices(values, first_inputs)), starts)
+        return objective + float((moves * logs).sum(where=allowed)), np.exp(logs), slopes
 
-    level, chances, start_slopes = measure(weights)
-    expected = moves.sum(2, keepdims=True) * chances
+    objective, probs, start_slopes = evaluate(weights)
+    expected = moves.sum(2, keepdims=True) * probs
     gradient = np.tensordot(moves - expected, inputs, (0, 0))
     gradient += np.tensordot(start_slopes, first_inputs, (0, 0))
     step = np.zeros_like(gradient)
-    for i, own in enumerate(free.reshape(n, -1)):
-        weighted, plain = (v[:, i, :, None] * inputs[:, None] for v in (expected, chances))
+    for i, mask in enumerate(free.reshape(n, -1)):
+        weighted, plain = (v[:, i, :, None] * inputs[:, None] for v in (expected, probs))
         curvature = -weighted.reshape(-1, n * k).T @ plain.reshape(-1, n * k)
         diagonal_blocks = np.tensordot(weighted, inputs, (0, 0))
         curvature.reshape(n, k, n, k)[range(n), :, range(n)] += diagonal_blocks
-        # The damping also settles the shift of all a row's logits, which changes nothing.
-        damping = 1e-9 * (1 + np.trace(curvature)) + 0.01 * np.abs(gradient[i].ravel()[own])
-        found = np.linalg.solve(curvature[own][:, own] + np.diag(damping), gradient[i].ravel()[own])
-        step[i].flat[own] = found * MAX_STEP / np.abs(found).max(initial=MAX_STEP)
-    for halving in range(HALVINGS):
-        if measure(trial := weights + step / 2**halving)[0] >= level:
+        slope = gradient[i].ravel()[mask]
+        # Damping also removes the singularity from adding a constant to a row's logits.
+        damping = 1e-9 * (1 + np.trace(curvature)) + 0.01 * np.abs(slope)
+        newton = np.linalg.solve(curvature[mask][:, mask] + np.diag(damping), slope)
+        step[i].flat[mask] = newton * MAX_STEP / np.abs(newton).max(initial=MAX_STEP)
+    for halving in range(MAX_HALVINGS):
+        if evaluate(trial := weights + step / 2**halving)[0] >= objective:
             return trial
     return weights
 
 
 def _stationary_term(matrices: Array, starts: Array) -> tuple[float, Array]:
-    """With M = I - P + 1, pi @ M = 1, and so d pi = pi @ dP @ inv(M)."""
+    """Return the log-likelihood of initial-state counts `[B, N]` under the stationary distributions
+    of transition `matrices` `[B, N, N]`, and its gradient with respect to their logits.
+
+    With M = I - P + 1, the stationary distribution solves pi @ M = 1, so d pi = pi @ dP @ inv(M).
+    """
     if not len(starts):
         return 0.0, matrices
     try:

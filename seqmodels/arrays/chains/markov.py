@@ -1,4 +1,8 @@
-"""A fully connected Markov chain as a graph, with its learned weights."""
+"""A fully connected Markov chain: its parameters, its M-step, and its graph for the recursion.
+
+In shapes, N counts the chain's states, S the graph's states, U the emission's score columns, and K
+the graph's learned weights.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -17,19 +21,24 @@ from seqmodels.ops.filtering import Filter
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import Posteriors
 
-FLOOR = 1e-12  # so that only a probability set to zero is zero
+FLOOR = 1e-12  # the least estimated probability, so that only one set to zero is zero
 MAX_ARCS = 2**27
-MAX_HISTORIES = 2**14
+MAX_HISTORIES = 2**14  # of states, for a switching mean
 
 
 class Chain(nn.Module, Serialisable):
-    """The learned weights of N states' graph: where to start, and where to go from each state.
+    """The initial and transition probabilities of a Markov chain over N states.
 
-    With `max_duration`, a state is entered together with the number of frames that it will last,
-    and must then be left. The last state of a sequence may be cut short. With `stationary`, the
-    start is the matrix's stationary distribution. With `ends`, a sequence stops after each frame
-    with a probability that depends on the state, and the matrix says where it goes if it does not.
-    With `memory`, the emission has a column for each history of the state and that many before it.
+    Args:
+        n_states: The number of states, N.
+        max_duration: If given, the chain is semi-Markov: a duration of up to this many frames is
+            drawn on entering a state, after which the state must be left. The last visit of a
+            sequence may be cut short.
+        stationary: Whether the initial distribution is the matrix's stationary distribution.
+        ends: Whether a sequence ends after each frame with a probability that depends on the state.
+            The matrix is then conditional on the sequence continuing.
+        memory: The number of previous states on which the emission also depends. It has one score
+            column for each history of `memory` + 1 states.
     """
 
     n_covariates = 0
@@ -71,85 +80,103 @@ class Chain(nn.Module, Serialisable):
 
     @property
     def graph(self) -> Graph:
-        """State 0 is the start. The N states follow, each once for each count of frames left, or
-        for each history."""
+        """The graph of allowed state sequences, on which the recursion runs.
+
+        Graph state 0 is the start. The chain's N states follow, each repeated for every remaining
+        duration or every history of previous states.
+        """
         if self.memory:
             return _history_graph(self.n_states, self.memory)
         return _graph(self.n_states, self.max_duration or 0)
 
     @property
-    def is_matrix(self) -> bool:
-        """Whether the graph has the N states alone, and one matrix for all frames."""
+    def is_simple(self) -> bool:
+        """Whether the chain is one constant matrix, with no durations, memory or covariates."""
         return not (self.max_duration or self.memory or self.n_covariates)
 
     @property
     def n_columns(self) -> int:
-        """Of the emission. Those of each state lie together."""
+        """The number of the emission's score columns. The columns of each state are contiguous."""
         return self.n_states ** (self.memory + 1)
 
     @property
     def emission_columns(self) -> np.ndarray:
-        """The emission's column for each of the graph's."""
+        """The index of the emission's score column for each of the graph's score columns."""
         return np.arange(self.n_columns)
 
     def forward(self) -> Tensor:
-        """Log probabilities [K]: of the start and the moves, then of durations and of moves joined
-        with durations, or of the ends."""
+        """Return the graph's learned weights `[K]`, as log probabilities.
+
+        The initial and transition probabilities `[1 + N, N]` come first, flattened. With `ends`,
+        they include the probability of continuing, and the end probabilities `[N]` follow. With
+        `max_duration`, the durations `[N, max_duration]` follow, then each transition jointly with
+        each duration.
+        """
         moves = self.log_moves()
         if self.ends:
-            going_on = nn.functional.pad(logsigmoid(-self.end_logits), (1, 0))
-            return torch.cat([(moves + going_on[:, None]).flatten(), logsigmoid(self.end_logits)])
+            moves = moves + nn.functional.pad(logsigmoid(-self.end_logits), (1, 0))[:, None]
+            return torch.cat([moves.flatten(), logsigmoid(self.end_logits)])
         if not self.max_duration:
             return moves.flatten()
         durations = self.duration_logits.log_softmax(1)
-        return torch.cat(
-            [part.flatten() for part in (moves, durations, moves[..., None] + durations)]
-        )
+        joint = moves[..., None] + durations
+        return torch.cat([moves.flatten(), durations.flatten(), joint.flatten()])
 
     def log_moves(self) -> Tensor:
-        """The start, then the matrix's rows, as the graph's fixed part: [1+N,N]."""
+        """Return the log initial probabilities and log transition matrix, stacked: `[1 + N, N]`."""
         if self.stationary:
             return torch.cat([log_stationary(self.logits)[None], self.logits.log_softmax(1)])
         return torch.cat([self.start_logits[None], self.logits]).log_softmax(1)
 
     def log_matrix(self) -> np.ndarray:
-        """The first [1+N,N] of the weights, in float64 on the CPU."""
+        """Return the log initial and transition probabilities `[1 + N, N]` as a float64 NumPy
+        array.
+
+        With `ends`, each transition includes the probability that the sequence continues.
+        """
         if self.stationary or self.ends:
-            return self._moves_and_rest(self().numpy(force=True))[0].astype(float)
-        # The same in NumPy, whose calls cost a third as much. This runs for every batch of EM.
+            return self._split_weights(self().numpy(force=True))[0].astype(float)
+        # This runs for every batch of EM, and NumPy's calls cost a third as much as torch's.
         rows = self.start_logits.numpy(force=True)[None], self.logits.numpy(force=True)
         logits = np.concatenate(rows, dtype=float)
         return logits - np.logaddexp.reduce(logits, 1, keepdims=True)
 
     def matrices(self, covariates: Tensor | None = None) -> Tensor:
-        """The transition matrix [N,N], or one for each row of covariates [...,C]."""
+        """Return the transition matrix `[N, N]`; with covariates `[..., C]`, one for each row."""
         return self.logits.softmax(1)
 
     def graph_scores(self, scores: Tensor, covariates: Tensor | None) -> Tensor:
-        """The emission's scores [...,T,U] as the graph reads them."""
+        """Convert emission scores `[..., T, U]` to the scores that the graph's arcs index.
+
+        They are unchanged for a chain without covariates.
+        """
         return scores
 
-    def with_ends(self, scores: Tensor, lengths: Tensor) -> Tensor:
-        """The emission's scores [B,T,U], with the log chance of stopping in the last frames."""
+    def add_end_scores(self, scores: Tensor, lengths: Tensor) -> Tensor:
+        """Add each state's log probability of ending to each sequence's last frame of `scores`
+        `[B, T, U]`, if the chain has end probabilities.
+        """
         if not self.ends:
             return scores
         stops = logsigmoid(self.end_logits).repeat_interleave(self.n_columns // self.n_states)
         return scores.index_put(_last_frames(scores, lengths), stops.to(scores), accumulate=True)
 
-    def occupancies(self, found: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
-        """The graph's posteriors, with the emission's columns and the counts for `update`."""
+    def occupancies(self, result: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
+        """Convert the graph's posteriors to posteriors of the emission's columns and the counts
+        that `update` takes, including those of the final states if the chain has end probabilities.
+        """
         if self.ends:
-            last = found.columns[_last_frames(found.columns, lengths)]
-            found.transitions[-self.n_states :] = self.by_column_state(last).sum(0)
-        return found
+            last = result.columns[_last_frames(result.columns, lengths)]
+            result.transitions[-self.n_states :] = self.sum_columns_by_state(last).sum(0)
+        return result
 
     def as_statistics(self, counts: Tensor) -> Any:
-        """Counts [K] that belong to no frame, such as a prior's, as `update` takes them."""
+        """Convert pseudo-counts `[K]`, such as a prior's, to the form that `update` takes."""
         return counts
 
     def update(self, counts: Any) -> None:
-        """The M-step, from expected counts [K]."""
-        n, (moves, rest) = self.n_states, self._moves_and_rest(counts.numpy(force=True))
+        """Run the M-step, from expected counts `[K]` in the layout of `forward`."""
+        n, (moves, rest) = self.n_states, self._split_weights(counts.numpy(force=True))
         if self.max_duration:
             rest = rest.reshape(n + 2, n, self.max_duration)
             moves = moves + rest[1:].sum(2)
@@ -164,13 +191,18 @@ class Chain(nn.Module, Serialisable):
             estimate(self.logits, np.exp(logits - logits.max(1, keepdims=True)), FLOOR)
 
     def start_from(self, states: np.ndarray) -> None:
-        """Count the moves in a guess at the states [T]. Every move keeps some probability."""
+        """Initialise the transition matrix from the smoothed transition counts of a state path
+        `[T]`.
+
+        A chain with explicit durations is left unchanged.
+        """
         n = self.n_states
         moves = np.bincount(states[:-1] * n + states[1:], minlength=n * n).reshape(n, n)
         if not self.max_duration:
             estimate(self.logits, moves + 0.1 * len(states) / n**2, FLOOR)
 
     def tables(self) -> dict[str, Table]:
+        """Return accessors for the chain's named parameters, such as `transition_matrix`."""
         tables = {}
         if not self.stationary:
             tables["start"] = Table.probabilities(self.start_logits, "state")
@@ -182,80 +214,88 @@ class Chain(nn.Module, Serialisable):
         return tables
 
     def derived_tables(self) -> dict[str, Table]:
-        """Other views of the same parameters, which are worth a standard error."""
+        """Return further named functions of the parameters for which to report standard errors."""
         return {}
 
     def filter(self) -> Filter:
-        """A filter on the graph, with the present weights, that has seen no frame."""
+        """Return a new forward filter on the chain's graph, with the current weights."""
         return Filter(self.graph, self().numpy(force=True))
 
-    def by_state(self, probabilities: np.ndarray) -> np.ndarray:
-        """Probabilities of the graph's states [...,S] to those of the chain's [...,N]."""
-        return self.by_column_state(probabilities[..., 1:])
+    def sum_by_state(self, probabilities: np.ndarray) -> np.ndarray:
+        """Sum probabilities `[..., S]` of the graph's states by chain state, giving `[..., N]`."""
+        return self.sum_columns_by_state(probabilities[..., 1:])
 
-    def by_column_state(self, probabilities: Any) -> Any:
-        """Probabilities of the emission's columns [...,U] to those of the states [...,N]."""
+    def sum_columns_by_state(self, probabilities: Any) -> Any:
+        """Sum probabilities `[..., U]` of the emission's columns by state, giving `[..., N]`."""
         if probabilities.shape[-1] == self.n_states:
             return probabilities
         return probabilities.reshape(*probabilities.shape[:-1], self.n_states, -1).sum(-1)
 
     def state_of(self, columns: Any) -> Any:
-        """The states of the emission's columns. NONE stays so."""
+        """Return the current state of each given emission column. `NONE` (-1) maps to itself."""
         return columns // self.n_states**self.memory if self.memory else columns
 
     def columns_of(self, states: np.ndarray) -> np.ndarray:
-        """The emission's columns [T] along a path of states [T]."""
-        rows, n = np.arange(len(states)), self.n_states
-        earlier = (
-            states[(rows - k).clip(0)] * n ** (self.memory - k) for k in range(self.memory + 1)
-        )
+        """Return the emission's column `[T]` at each frame of a state path `[T]`."""
+        rows, n, memory = np.arange(len(states)), self.n_states, self.memory
+        earlier = (states[(rows - k).clip(0)] * n ** (memory - k) for k in range(memory + 1))
         return sum(earlier, np.zeros_like(states))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value)
 
-    def _moves_and_rest(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values [K] laid out as in `forward`: those of the start and the moves [1+N,N], and
-        those of the durations or the ends."""
+    def _split_weights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split values `[K]` in the layout of `forward` into the initial and transition part
+        `[1 + N, N]` and the remainder, which is for durations or ends.
+        """
         n = self.n_states
         return values[: (n + 1) * n].reshape(n + 1, n), values[(n + 1) * n :]
 
     def _update_start_and_ends(self, moves: np.ndarray, stops: np.ndarray) -> None:
-        """From counts of the start and the moves [1+N,N], and of the last states [N]."""
+        """Re-estimate the initial and end probabilities, from counts `[1 + N, N]` of initial states
+        and transitions, and counts `[N]` of final states.
+        """
         if not self.stationary:
             estimate(self.start_logits, moves[0], FLOOR)
         if self.ends and self.end_logits.requires_grad:
             logits, frames = self.end_logits.detach(), torch.from_numpy(stops + moves[1:].sum(1))
             learned = (torch.from_numpy(stops) / frames).logit(FLOOR).to(logits)
-            logits.copy_(
-                learned.where((frames > NO_DATA).to(logits.device) & logits.isfinite(), logits)
-            )
+            has_data = (frames > NO_DATA).to(logits.device)
+            logits.copy_(learned.where(has_data & logits.isfinite(), logits))
 
 
 def log_stationary(logits: Tensor) -> Tensor:
-    """The log of the stationary distribution [...,N] of matrices with these logits [...,N,N]."""
+    """Return the log stationary distribution `[..., N]` of transition logits `[..., N, N]`."""
     matrices = logits.double().softmax(-1)
     system = torch.eye(logits.shape[-1]).to(matrices) - matrices + 1
-    found, failed = torch.linalg.solve_ex(system.mT, torch.ones_like(matrices[..., :1]))
+    result, failed = torch.linalg.solve_ex(system.mT, torch.ones_like(matrices[..., :1]))
     if failed.any():
         raise SeqmodelsError(
             "the transition matrix has several stationary distributions, since some states cannot "
             "reach each other"
         )
-    return found[..., 0].clamp_min(1e-300).log().to(logits.dtype)
+    return result[..., 0].clamp_min(1e-300).log().to(logits.dtype)
 
 
 def histories(n_states: int, memory: int) -> np.ndarray:
-    """For each column, the state now and in each earlier frame: [N^(1+memory), 1+memory]."""
+    """List every history of `memory` + 1 states, one per emission column.
+
+    The result is `[N ** (memory + 1), memory + 1]`, with the current state first in each row.
+    """
     return np.indices([n_states] * (memory + 1)).reshape(memory + 1, -1).T
 
 
 def _last_frames(values: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the indices that select each sequence's last frame from `values` `[B, T, ...]`."""
     return torch.arange(len(values), device=values.device), lengths.to(values.device) - 1
 
 
 @lru_cache(maxsize=8)
 def _graph(n_states: int, max_duration: int) -> Graph:
+    """Build the graph of a fully connected chain.
+
+    Unless `max_duration` is 0, each state is expanded into a countdown of its remaining frames.
+    """
     span = max_duration or 1
     states = 1 + np.arange(n_states * span).reshape(n_states, span)
     leaving, entered = np.meshgrid(np.append(0, states[:, 0]), states.ravel(), indexing="ij")
@@ -264,23 +304,27 @@ def _graph(n_states: int, max_duration: int) -> Graph:
     transition = np.full(len(source), NONE)
     joined = n_states * (n_states + 1 + span) if max_duration else 0
     transition[: leaving.size] = joined + np.arange(leaving.size)
-    return _from_start(source, destination, (destination - 1) // span, transition)
+    return _graph_from_arcs(source, destination, (destination - 1) // span, transition)
 
 
 @lru_cache(maxsize=8)
 def _history_graph(n_states: int, memory: int) -> Graph:
-    """The first state stands in for those before it."""
+    """Build the graph whose states are histories of the current and `memory` previous states.
+
+    States before the start of a sequence are taken to equal its first state.
+    """
     span, states = n_states**memory, np.arange(n_states)
     old, entered = np.divmod(np.arange(n_states * span * n_states), n_states)
     repeated = states * sum(n_states**k for k in range(memory + 1))
     column = np.append(repeated, entered * span + old // n_states)
     transition = np.append(states, (1 + old // span) * n_states + entered)
-    return _from_start(np.append(0 * states, 1 + old), 1 + column, column, transition)
+    return _graph_from_arcs(np.append(0 * states, 1 + old), 1 + column, column, transition)
 
 
-def _from_start(
+def _graph_from_arcs(
     source: np.ndarray, destination: np.ndarray, column: np.ndarray, transition: np.ndarray
 ) -> Graph:
+    """Build a graph from its arcs, with state 0 as the start and every other state final."""
     is_start = np.arange(destination.max() + 1) == 0
     return Graph(
         source=source.astype(np.int32),

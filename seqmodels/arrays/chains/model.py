@@ -1,4 +1,4 @@
-"""The callable model of an emission and a `Chain`."""
+"""The `SequenceModel` that joins an emission to a Markov chain, for inference and EM on arrays."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
 
 @dataclass(eq=False)
 class ChainGraphs(GraphBatch):
-    """The chain's graph for each sequence, with what bars or weighs its arcs frame by frame."""
+    """A batch of copies of a Markov chain's graph, with each frame's known state and covariates."""
 
     labels: Tensor | None = None  # [B,T], each frame's state if it is known, else NONE
     covariates: Tensor | None = None  # [B,T,C]
@@ -31,16 +31,18 @@ class ChainGraphs(GraphBatch):
     def of_chain(
         cls, chain: Chain, n_sequences: int, labels: Tensor | None, covariates: Tensor | None
     ) -> ChainGraphs:
+        """Create a batch of `n_sequences` that share the chain's cached graph."""
         one = _batch_of(chain.graph, chain.logits.device)
         shared: dict[str, Any] = vars(one) | {"graph_of": one.graph_of.new_zeros(n_sequences)}
         return cls(**shared, labels=labels, covariates=covariates)
 
 
 class ChainModel(SequenceModel):
-    """Its methods take `ChainGraphs`. Posteriors are of the emission's columns.
+    """An emission and a Markov `Chain`, with forward-backward and Viterbi on `ChainGraphs`.
 
-    Where the chain is one matrix, the CPU's kernels take that, and not the graph that spells it
-    out. They then count the moves of all sequences together.
+    Posteriors are over the emission's columns. If the chain is one constant transition matrix,
+    dense CPU kernels use that matrix instead of the graph, and sum the transition counts over all
+    sequences.
     """
 
     transitions: Chain
@@ -52,43 +54,48 @@ class ChainModel(SequenceModel):
         graphs: GraphBatch | None = None,
         deferred: bool = False,
     ) -> Scores:
-        return super().emit(encoded, lengths)  # every graph reads every column
+        return super().emit(encoded, lengths)  # every column is needed
 
-    def on_graph(self, scores: Scores, graphs: Any, ended: bool = True) -> Scores:
-        """The scores that the graph reads. With `ended`, each sequence stops at its last frame."""
+    def to_graph_scores(self, scores: Scores, graphs: Any, ended: bool = True) -> Scores:
+        """Convert emission scores to the graph's scores, by applying state labels and covariates.
+
+        With `ended`, each sequence's last frame also gets the log probability of ending.
+        """
         chain, values = self.transitions, scores.values
         if graphs.labels is not None:
             states = chain.state_of(torch.arange(chain.n_columns, device=values.device))
             labels = graphs.labels[..., None]
             values = values.masked_fill((labels != states) & (labels != NONE), -torch.inf)
         if ended:
-            values = chain.with_ends(values, scores.lengths)
+            values = chain.add_end_scores(values, scores.lengths)
         values = chain.graph_scores(values, graphs.covariates)
         return scores if values is scores.values else replace(scores, values=values)
 
     def log_prob(self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None) -> Tensor:
-        return super().log_prob(self.on_graph(scores, graphs), graphs, scale)
+        return super().log_prob(self.to_graph_scores(scores, graphs), graphs, scale)
 
     def posteriors(
         self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
     ) -> Posteriors:
-        scores, found = self.on_graph(scores, graphs), None
+        scores, result = self.to_graph_scores(scores, graphs), None
         if scale == 1 and (problem := self._as_matrix(scores)):
-            found = self._matrix_posteriors(*problem)
-        found = found or super().posteriors(scores, graphs, scale)
-        return self.transitions.occupancies(found, scores.lengths, graphs.covariates)
+            result = self._matrix_posteriors(*problem)
+        result = result or super().posteriors(scores, graphs, scale)
+        return self.transitions.occupancies(result, scores.lengths, graphs.covariates)
 
     def path_posteriors(
         self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
     ) -> Posteriors:
-        """The posteriors once the best states are taken as labels, which suits any chain."""
+        """Return the posteriors for Viterbi training, by forward-backward with the best path's
+        states as labels. This works for every kind of chain.
+        """
         states = self.best_states(scores, graphs)
         labels = states if graphs.labels is None else states.maximum(graphs.labels)
         return self.posteriors(scores, replace(graphs, labels=labels), scale)
 
     def best_states(self, scores: Scores, graphs: Any) -> Tensor:
-        """[B,T], NONE on padding and where there is no path."""
-        scores, chain = self.on_graph(scores, graphs), self.transitions
+        """Return the Viterbi states `[B, T]`; `NONE` on padding and for impossible sequences."""
+        scores, chain = self.to_graph_scores(scores, graphs), self.transitions
         if problem := self._as_matrix(scores):
             return torch.from_numpy(dense.matrix_best_states(*problem))
         columns = super().best_path(scores, graphs).columns
@@ -96,10 +103,14 @@ class ChainModel(SequenceModel):
         return states.to(columns.device)[columns]
 
     def _as_matrix(self, scores: Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The log start and moves [1+N,N], the scores and the lengths, if the kernels apply."""
+        """Return the dense CPU kernels' arguments, or None if those kernels do not apply.
+
+        They are the log initial and transition probabilities `[1 + N, N]`, the scores and the
+        lengths.
+        """
         chain, n = self.transitions, self.transitions.n_states
         fits = n <= dense.MAX_STATES and scores.values.shape[2] == n
-        if not (fits and chain.is_matrix and is_compiled(scores.values)):
+        if not (fits and chain.is_simple and is_compiled(scores.values)):
             return None
         table = chain.log_matrix()
         values = np.ascontiguousarray(scores.values.numpy(force=True))
@@ -108,9 +119,12 @@ class ChainModel(SequenceModel):
     def _matrix_posteriors(
         self, log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
     ) -> Posteriors | None:
-        if (found := dense.matrix_posteriors(np.exp(log_table), scores, lengths)) is None:
+        """Run forward-backward with the dense CPU kernel. None means that the caller must fall back
+        to the general recursion.
+        """
+        if (result := dense.matrix_posteriors(np.exp(log_table), scores, lengths)) is None:
             return None
-        totals, columns, counts = found
+        totals, columns, counts = result
         if self.transitions.ends:
             counts = np.append(counts, np.zeros(counts.shape[1]))
         total, posteriors, moves = map(torch.from_numpy, (totals, columns, counts.ravel()))

@@ -1,4 +1,4 @@
-"""Guesses at which state each frame is in."""
+"""Initial assignments of frames to HMM states, from which EM is started."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,33 +12,38 @@ from seqmodels.base.clustering import k_means, standardised
 from seqmodels.emissions.base import Emission
 from seqmodels.ops.graph import NONE
 
-WINDOWS = (12, 4, 32)  # frames over which local moments are averaged, for successive guesses
-LONG = 2**13  # frames
+WINDOWS = (12, 4, 32)  # moving-average windows in frames, used in turn
+LONG_DATA = 2**13  # frames, above which moving averages are subsampled
 
 
-class Guesses:
-    """Each guess is a state [N] for every frame. If trying one `is_costly`, fewer are alike."""
+class InitialAssignments:
+    """A generator of candidate state assignments `[F]` for all F frames, mostly by k-means.
+
+    If the problem `is_large`, so that trying a candidate is expensive, a near-duplicate is skipped.
+    """
 
     def __init__(
-        self, seen: Observations, emission: Emission, rng: np.random.Generator, is_costly: bool
+        self, obs: Observations, emission: Emission, rng: np.random.Generator, is_large: bool
     ) -> None:
-        self.seen, self.emission, self.rng, self.is_costly = seen, emission, rng, is_costly
-        self.frames = seen.data.frames.numpy(force=True).astype(float)
-        self.lengths, chain = seen.data.lengths.numpy(), seen.transitions
+        self.obs, self.emission, self.rng, self.is_large = obs, emission, rng, is_large
+        self.frames = obs.data.frames.numpy(force=True).astype(float)
+        self.lengths, chain = obs.data.lengths.numpy(), obs.transitions
         self.n_states = chain.n_states
         self.points = standardised(emission.points_to_cluster(self.frames, rng))
-        # Zeros among the transitions give the states an order.
+        unknown = np.full(len(self.points), NONE)
+        self.labels = unknown if obs.labels is None else obs.labels.numpy(force=True)
+        # Forbidden transitions, as in a left-to-right model, give the states an order.
         self.is_ordered = not chain.max_duration and bool(chain.logits.isinf().any())
 
     def __iter__(self) -> Iterator[Array]:
-        """Without end.
+        """Yield candidate state assignments `[F]` endlessly, the most promising first.
 
-        Clusters of frames find states that differ in their means. Clusters of local moments find
-        those that differ in spread, in dynamics or in how often a symbol comes. Before them come
-        the nearest label in time, and equal parts of each sequence if the states have an order.
+        If some frames are labelled, the first gives each frame the label nearest in time. If the
+        states are ordered, the next cuts each sequence into equal parts. Then come clusters of
+        frames, which find states that differ in mean, and clusters of local moments, which find
+        states that differ in variance, dynamics or symbol frequencies.
         """
-        points, n, rng, given = self.points, self.n_states, self.rng, self.seen.labels
-        labels = np.full(len(points), NONE) if given is None else given.numpy(force=True)
+        points, n, rng, labels = self.points, self.n_states, self.rng, self.labels
         if len(known := np.flatnonzero(labels != NONE)):
             middles = (known[1:] + known[:-1]) / 2
             yield labels[known[np.searchsorted(middles, np.arange(len(labels)))]]
@@ -46,75 +51,101 @@ class Guesses:
             parts = np.concatenate([np.arange(size) * n // size for size in self.lengths])
             yield np.where(labels == NONE, parts, labels)
         if not self.emission.takes_symbols:
-            for _ in range(1 if self.is_costly else 2):
-                yield self.clustered(points, 1, labels)
+            for _ in range(1 if self.is_large else 2):
+                yield self.cluster(points, 1)
         for window in cycle(WINDOWS):
-            if self.own_moments is not None:
-                yield self.clustered(self.own_moments, window, labels)
-            yield self.clustered(self.moments, window, labels)
-            # Clusters along random directions, left rough, reach optima that the tidy ones miss.
-            turned = points @ rng.normal(size=(points.shape[1],) * 2)
-            yield self.clustered(turned, window // 8, labels, n_passes=1)
+            if self.emission_moments is not None:
+                yield self.cluster(self.emission_moments, window)
+            yield self.cluster(self.moments, window)
+            # One k-means pass on a random projection reaches optima that converged clusters miss.
+            projected = points @ rng.normal(size=(points.shape[1],) * 2)
+            yield self.cluster(projected, window // 8, n_passes=1)
 
-    def rough(self) -> Iterator[Array]:
-        """Without end: stretches of several lengths in states drawn at random, and clusters."""
-        size, given = len(self.points), self.seen.labels
-        labels = np.full(size, NONE) if given is None else given.numpy(force=True)
+    def random_assignments(self) -> Iterator[Array]:
+        """Yield noisier state assignments `[F]` endlessly: blocks of frames in random states,
+        alternating with unconverged k-means clusters.
+        """
+        size, labels = len(self.points), self.labels
         for window in cycle(WINDOWS):
-            drawn = self.rng.integers(self.n_states, size=size).repeat(window)[:size]
-            yield np.where(labels == NONE, drawn, labels)
-            moments = self.moments if self.own_moments is None else self.own_moments
-            yield self.clustered(moments, window, labels, n_passes=3)
+            states = self.rng.integers(self.n_states, size=size).repeat(window)[:size]
+            yield np.where(labels == NONE, states, labels)
+            yield self.cluster(self.best_moments, window, n_passes=3)
 
-    def clustered(self, values: Array, window: int, labels: Array, n_passes: int = 20) -> Array:
-        """By moving averages. Neighbours in long data have nearly the same, and share a cluster."""
-        stride = max(1, window // 2) if len(values) > LONG and self.seen.labels is None else 1
-        points = self.smoothed(values, window, stride)
-        clusters = k_means(points, self.n_states, self.rng, labels[::stride], n_passes)
-        return clusters[
-            ((np.arange(len(values)) + stride // 2) // stride).clip(max=len(points) - 1)
-        ]
+    def cluster(self, values: Array, window: int, n_passes: int = 20) -> Array:
+        """Assign each frame a state `[F]` by k-means on moving averages of `values` `[F, K]`.
+
+        Labelled frames keep their labels. Long unlabelled data is subsampled, since neighbouring
+        frames have nearly the same averages.
+        """
+        stride = max(1, window // 2) if len(values) > LONG_DATA and self.obs.labels is None else 1
+        points = self.moving_average(values, window, stride)
+        clusters = k_means(points, self.n_states, self.rng, self.labels[::stride], n_passes)
+        nearest = (np.arange(len(values)) + stride // 2) // stride
+        return clusters[nearest.clip(max=len(points) - 1)]
 
     @cached_property
     def moments(self) -> Array:
+        """Per-frame features `[F, K]` whose moving averages reflect level, spread and rate of
+        change.
+
+        They are the standardised frames, their magnitudes, and the magnitudes of their differences.
+        For symbols, they are only the encoded symbols.
+        """
         if self.emission.takes_symbols:
             return self.points
         steps = np.diff(self.points, axis=0, prepend=self.points[:1])
         return np.hstack([self.points, standardised(np.abs(np.hstack([self.points, steps])))])
 
     @cached_property
-    def own_moments(self) -> Array | None:
+    def emission_moments(self) -> Array | None:
+        """Per-frame features `[F, K]` that the emission proposes for clustering, or None."""
         return self.emission.moments_to_cluster(self.frames, self.lengths)
 
-    def reshuffled(self) -> Iterator[Array]:
-        """Guesses that merge the model's two most confused states, and split one of the others."""
-        shares = self.seen.posteriors().numpy(force=True)
-        sizes = shares.sum(0) + 1e-3
-        overlap = np.tril(shares.T @ shares + 1e-3, -1) / np.minimum.outer(sizes, sizes)
+    @property
+    def best_moments(self) -> Array:
+        """The emission's per-frame features for clustering if it has any, and otherwise generic
+        ones.
+        """
+        return self.moments if self.emission_moments is None else self.emission_moments
+
+    def split_merge_proposals(self) -> Iterator[Array]:
+        """Yield assignments `[F]` that merge the model's two most confused states and split
+        another, trying the largest states first.
+        """
+        probs = self.obs.posteriors().numpy(force=True)
+        sizes = probs.sum(0) + 1e-3
+        overlap = np.tril(probs.T @ probs + 1e-3, -1) / np.minimum.outer(sizes, sizes)
         freed, merged = np.unravel_index(overlap.argmax(), overlap.shape)
-        states = np.where(shares.argmax(1) == freed, merged, shares.argmax(1))
-        points = self.smoothed(self.points, 2)
+        states = np.where(probs.argmax(1) == freed, merged, probs.argmax(1))
+        points = self.moving_average(self.points, 2)
         for state in np.argsort(-np.bincount(states)):
-            if state != merged and (own := states == state).any():
-                guess = states.copy()
-                guess[own] = np.where(k_means(points[own], 2, self.rng), freed, state)
-                yield guess
+            if state != merged and (members := states == state).any():
+                proposal = states.copy()
+                proposal[members] = np.where(k_means(points[members], 2, self.rng), freed, state)
+                yield proposal
 
     @property
-    def can_rename(self) -> bool:
-        """Whether any state may take another's frames."""
-        return self.seen.labels is None and not self.is_ordered
+    def are_exchangeable(self) -> bool:
+        """Whether states can be permuted freely: no frame is labelled and no transition is
+        forbidden.
+        """
+        return self.obs.labels is None and not self.is_ordered
 
-    def alike(self, first: Array, second: Array) -> bool:
-        """Whether two guesses agree on nearly every frame, whatever they call the states."""
+    def are_similar(self, first: Array, second: Array) -> bool:
+        """Return whether two assignments agree on over 95% of frames, up to a renumbering of the
+        states unless they are ordered.
+        """
         n = self.n_states
         table = np.bincount(first * n + second, minlength=n * n).reshape(n, n)
         if self.is_ordered:
             return table.trace() > 0.95 * len(first)
         return min(table.max(0).sum(), table.max(1).sum()) > 0.95 * len(first)
 
-    def smoothed(self, values: Array, window: int, stride: int = 1) -> Array:
-        """Moving averages that keep within each sequence, at one frame in `stride`."""
+    def moving_average(self, values: Array, window: int, stride: int = 1) -> Array:
+        """Return centred moving averages of `values` `[F, K]` at every `stride`-th frame.
+
+        A window never crosses a boundary between sequences.
+        """
         if window < 2:
             return values
         rows, ends = np.arange(len(values)), self.lengths.cumsum().repeat(self.lengths)

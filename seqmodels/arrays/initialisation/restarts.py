@@ -1,4 +1,4 @@
-"""First values for an HMM's parameters: those of the guess that does best under EM."""
+"""Multi-start initialisation of an HMM: short EM runs from several starts, keeping the best."""
 
 import zlib
 from collections.abc import Iterator
@@ -11,42 +11,42 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.fitting import progress_bar, run_em
-from seqmodels.arrays.initialisation.assignments import Guesses
-from seqmodels.arrays.initialisation.split_merge import Mending
+from seqmodels.arrays.initialisation.assignments import InitialAssignments
+from seqmodels.arrays.initialisation.split_merge import SplitMerge
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Emission, Statistics
 
-EXCERPT = (2**13, 2**17)  # the range of the frames on which starts are compared
+SUBSAMPLE_FRAMES = (2**13, 2**17)  # the fewest and most frames on which to compare starts
 FRAMES_PER_PARAMETER = 10
-PIECE = 256  # frames of an excerpt that stay together
-COSTLY = 10**8  # frames times parameters, above which few guesses are tried, and mending does more
-# Below these numbers of frames, optima are many and early leads mean little, so the race is long.
+CHUNK = 256  # consecutive frames in each piece of the subsample
+LARGE_PROBLEM = 10**8  # frames * parameters, above which fewer starts are tried
+# Series with fewer frames have many optima and misleading early scores, so runs last longer.
 SHORT, SHORT_REGRESSION = 600, 3000
-SMALL = 100  # parameters; a larger model cannot afford that race
-MORE_RACES = 2  # for such a series, if it does show many optima
-HORIZON = 30  # iterations for which a runner's last gain is hoped to go on
-MENDING_ITERATIONS = 6
-FEW = 0.15  # of an equal share of the frames
-CLEAR = 0.97  # if two guesses agree and frames are this sure of their state, the search ends
-SETTLED = 1e-4  # a start that gains less a frame in an iteration has shown what it can do
+SMALL_MODEL = 100  # parameters; a larger model cannot afford those longer runs
+EXTRA_SEARCHES = 2  # further sets of starts for a short series that shows many optima
+HORIZON = 30  # iterations over which a run's last gain is extrapolated
+SPLIT_MERGE_ITERATIONS = 6
+MIN_OCCUPANCY = 0.15  # of an equal share of the frames; a collapsed state with less is spurious
+CONFIDENT = 0.97  # mean top posterior at which two agreeing starts end the search
+TOLERANCE = 1e-4  # nats per frame; a run that gains less in an iteration has converged
 
 
 class Round(NamedTuple):
-    """Of a race between starts."""
+    """One elimination round among EM runs: how long to train, and which runs survive."""
 
     n_iterations: int
-    share: float  # of the first runners, that may go on
-    margin: float  # how far behind they may be, in nats a frame
+    share: float  # the most runs that survive besides the best, as a fraction of the initial number
+    margin: float  # how far a survivor may trail the best run, in nats per frame
 
 
 ROUNDS = Round(2, 0.5, 0.25), Round(5, 0.25, 0.05), Round(20, 0, 0)
 SHORT_ROUNDS = Round(7, 1, 0.3), Round(12, 1, 0.2), Round(25, 0, 0)
-COSTLY_ROUNDS = (Round(4, 0, 0),)
+LARGE_ROUNDS = (Round(4, 0, 0),)
 
 
 class Snapshot:
-    """Some tensors' values at one time."""
+    """A copy of some tensors' values, which `restore` writes back in place."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
         self.tensors, self.values = tensors, [tensor.clone() for tensor in tensors]
@@ -56,191 +56,211 @@ class Snapshot:
             tensor.copy_(value)
 
 
-class Runner(NamedTuple):
+class Run(NamedTuple):
+    """The state of one EM run in a multi-start search."""
+
     parameters: Snapshot
-    level: float = -np.inf  # its log-likelihood a frame
-    gain: float = np.inf  # in its last iteration
+    score: float = -np.inf  # log-likelihood per frame
+    gain: float = np.inf  # the score's change in the last iteration
 
 
 @torch.no_grad()
-def start(
-    seen: Observations,
+def initialise(
+    obs: Observations,
     emission: Emission,
     kept: list[Tensor],
     n_starts: int,
     seed: int,
     progress: bool,
 ) -> None:
-    """Give every parameter outside `kept` a value. `emission` is the model's own, unwrapped."""
+    """Initialise an HMM's parameters in place by a multi-start search, except for those in `kept`.
+
+    The search is skipped if the kept parameters already distinguish all the states. `emission` is
+    the model's own, without the wrappers that `obs.emission` may have.
+    """
     before = Snapshot(kept)
-    emission.start_for(seen.data.frames, kept)
+    emission.start_for(obs.data.frames, kept)
     before.restore()
-    if _states_are_placed(emission, kept, seen.transitions.n_states):
+    if _states_are_identified(emission, kept, obs.transitions.n_states):
         return
-    rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, seen.model.parameters()))
-    excerpt = _excerpt(seen, int(np.clip(FRAMES_PER_PARAMETER * size, *EXCERPT)), rng)
-    with _held(kept), progress_bar("starting", None, progress) as bar:
-        _Search(excerpt, emission, rng, size, bar).run(n_starts)
+    rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, obs.model.parameters()))
+    subsample = _subsample(obs, int(np.clip(FRAMES_PER_PARAMETER * size, *SUBSAMPLE_FRAMES)), rng)
+    with _frozen(kept), progress_bar("starting", None, progress) as bar:
+        _MultiStart(subsample, emission, rng, size, bar).search(n_starts)
 
 
-class _Search:
+class _MultiStart:
+    """A search for good initial HMM parameters, by short EM runs from several state assignments.
+
+    `size` is the approximate number of parameters, and `bar` is a progress bar or None.
+    """
+
     def __init__(
-        self, seen: Observations, emission: Emission, rng: np.random.Generator, size: int, bar: Any
+        self, obs: Observations, emission: Emission, rng: np.random.Generator, size: int, bar: Any
     ) -> None:
-        """`size` is about the number of parameters."""
-        self.seen, self.emission, self.rng, self.bar = seen, emission, rng, bar
-        self.n_frames = n_frames = len(seen.data.frames)
-        is_plain = seen.transitions.is_matrix and not (
-            emission.n_past_frames() or emission.n_regressors
-        )
+        self.obs, self.emission, self.rng, self.bar = obs, emission, rng, bar
+        self.n_frames = n_frames = len(obs.data.frames)
+        is_regression = emission.n_past_frames() or emission.n_regressors
+        is_plain = obs.transitions.is_simple and not is_regression
         short = min(SHORT, 3 * FRAMES_PER_PARAMETER * size) if is_plain else SHORT_REGRESSION
-        self.is_costly, self.is_short = n_frames * size > COSTLY, n_frames < short and size < SMALL
-        self.settled = SETTLED / 10 if self.is_short else SETTLED
-        self.reached: list[float] = []  # the level at which each runner left its race
-        self.tensors = [*seen.model.parameters(), *emission.buffers()]
-        self.blank = Snapshot(self.tensors)
-        self.guesses = Guesses(seen, emission, rng, self.is_costly)
+        self.is_large = n_frames * size > LARGE_PROBLEM
+        self.is_short = n_frames < short and size < SMALL_MODEL
+        self.tol = TOLERANCE / 10 if self.is_short else TOLERANCE
+        self.final_scores: list[float] = []  # each run's score when it won or was eliminated
+        self.tensors = [*obs.model.parameters(), *emission.buffers()]
+        self.defaults = Snapshot(self.tensors)
+        self.assignments = InitialAssignments(obs, emission, rng, self.is_large)
 
-    def run(self, n_starts: int) -> None:
-        """Leaves the model as the best that was found."""
-        tried, runners = list[np.ndarray](), list[Runner]()
-        for guess in islice(self.guesses, (n_starts + 3) // 4 if self.is_costly else n_starts):
-            if not any(self.guesses.alike(guess, other) for other in tried):
-                tried.append(guess)
-                runners.append(self.enter(guess))
-            elif len(tried) == 1 and self.seen.posteriors().amax(1).mean() > CLEAR:
+    def search(self, n_starts: int) -> None:
+        """Try about `n_starts` starts, then split-and-merge moves. The model keeps the best."""
+        tried, runs = list[np.ndarray](), list[Run]()
+        for states in islice(self.assignments, (n_starts + 3) // 4 if self.is_large else n_starts):
+            if not any(self.assignments.are_similar(states, other) for other in tried):
+                tried.append(states)
+                runs.append(self.new_run(states))
+            elif len(tried) == 1 and self.obs.posteriors().amax(1).mean() > CONFIDENT:
                 return
-        leader, n_states = self.race(runners), self.seen.transitions.n_states
-        for _ in range(MORE_RACES if self.is_short and n_starts >= 3 else 0):
+        best, n_states = self.select_best(runs), self.obs.transitions.n_states
+        for _ in range(EXTRA_SEARCHES if self.is_short and n_starts >= 3 else 0):
             if not self.has_many_optima():
                 break
-            more = [self.enter(guess) for guess in islice(self.guesses.rough(), n_starts)]
-            leader = self.race([leader, *more])
-        if n_starts < 3 or n_states < 3 or not self.guesses.can_rename:
+            more = islice(self.assignments.random_assignments(), n_starts)
+            best = self.select_best([best, *map(self.new_run, more)])
+        if n_starts < 3 or n_states < 3 or not self.assignments.are_exchangeable:
             return
-        if not self.is_costly:
-            rivals = [
-                self.enter(guess) for guess in islice(self.guesses.reshuffled(), n_starts // 3)
-            ]
-            leader = self.race([leader, *rivals])
+        if not self.is_large:
+            more = islice(self.assignments.split_merge_proposals(), n_starts // 3)
+            best = self.select_best([best, *map(self.new_run, more)])
         if n_states > 3:
-            self.mend(leader, n_starts)
+            self.split_and_merge(best, n_starts)
 
-    def mend(self, leader: Runner, n_rounds: int) -> None:
-        """Move states from where they are spare to where they are needed, while that gains."""
-        leader = self.train(leader, MENDING_ITERATIONS)
+    def split_and_merge(self, best: Run, n_rounds: int) -> None:
+        """Repeatedly remove redundant states and split others, for up to `n_rounds` rounds or until
+        the likelihood stops rising. The model is left at the best parameters.
+        """
+        best = self.train(best, SPLIT_MERGE_ITERATIONS)
         for _ in range(n_rounds):
-            mending = Mending(self.seen, self.guesses, self.estimate)
-            guess, n_moves = mending.guess(most=self.seen.transitions.n_states // 3)
-            rival = self.train(self.enter(guess), MENDING_ITERATIONS)
-            if rival.level < leader.level and n_moves > 1:
-                rival = self.train(self.enter(mending.guess(most=1)[0]), MENDING_ITERATIONS)
-            gain, leader = rival.level - leader.level, max(leader, rival, key=lambda r: r.level)
-            if gain < 10 * SETTLED:
+            moves = SplitMerge(self.obs, self.assignments, self.estimate)
+            states, n_moves = moves.propose(self.obs.transitions.n_states // 3)
+            rival = self.train(self.new_run(states), SPLIT_MERGE_ITERATIONS)
+            if rival.score < best.score and n_moves > 1:
+                rival = self.train(self.new_run(moves.propose(1)[0]), SPLIT_MERGE_ITERATIONS)
+            gain, best = rival.score - best.score, max(best, rival, key=lambda r: r.score)
+            if gain < 10 * TOLERANCE:
                 break
-        leader.parameters.restore()
+        best.parameters.restore()
 
-    def enter(self, states: np.ndarray) -> Runner:
+    def new_run(self, states: np.ndarray) -> Run:
+        """Start an EM run, with parameters estimated from each frame's assigned state `[F]`."""
         self.estimate(states)
-        self.seen.transitions.start_from(states)
-        return Runner(Snapshot(self.tensors))
+        self.obs.transitions.start_from(states)
+        return Run(Snapshot(self.tensors))
 
     def estimate(self, states: np.ndarray) -> None:
-        """One M-step of the emission, on a guess in which the state N stands for none."""
-        self.blank.restore()
-        seen, total, n = self.seen, Statistics(), self.seen.transitions.n_states
-        columns = torch.from_numpy(seen.transitions.columns_of(states % n)).to(
-            seen.data.frames.device
-        )
-        counted = torch.from_numpy(states < n).to(columns.device)[:, None]
-        for _, rows, data, batch in seen.groups:
-            weights = self.emission.posteriors_of_guess(columns[rows]).mul_(counted[rows])
-            sums = seen.emission.statistics(
-                batch.features, batch.lengths, data.pad(weights.to(data.frames))
-            )
-            accumulate(total, sums)
-        self.emission.update(total)
-        self.emission.finish_start(self.guesses.frames, states % n, self.rng)
+        """Reset the model, and run one M-step of the emission on a hard state assignment `[F]`.
 
-    def race(self, runners: list[Runner]) -> Runner:
-        """Train in rounds, dropping the runners far behind. Leaves the model as the winner."""
-        known = [runner.level for runner in runners]
-        rounds = COSTLY_ROUNDS if self.is_costly else SHORT_ROUNDS if self.is_short else ROUNDS
+        Frames that are assigned the value `n_states` are ignored.
+        """
+        self.defaults.restore()
+        obs, total, n = self.obs, Statistics(), self.obs.transitions.n_states
+        counted = torch.from_numpy(states < n).to(obs.data.frames.device)[:, None]
+        columns = torch.from_numpy(obs.transitions.columns_of(states % n)).to(counted.device)
+        for _, rows, data, batch in obs.groups:
+            weights = self.emission.posteriors_of_guess(columns[rows]).mul_(counted[rows])
+            weights = data.pad(weights.to(data.frames))
+            accumulate(total, obs.emission.statistics(batch.features, batch.lengths, weights))
+        self.emission.update(total)
+        self.emission.finish_start(self.assignments.frames, states % n, self.rng)
+
+    def select_best(self, runs: list[Run]) -> Run:
+        """Train the EM runs in rounds, dropping those far behind, and return the best.
+
+        The model is left with that run's parameters.
+        """
+        known = [run.score for run in runs]
+        rounds = LARGE_ROUNDS if self.is_large else SHORT_ROUNDS if self.is_short else ROUNDS
         for n_iterations, share, margin in rounds:
-            if len(runners) == 1:
+            if len(runs) == 1:
                 break
-            trained = [r if r.gain < self.settled else self.train(r, n_iterations) for r in runners]
-            leader, *others = sorted(trained, key=lambda runner: -runner.level)
-            rising = (runner for runner in others if runner.gain > self.settled)
-            near = [r for r in rising if leader.level - r.level < min(margin, HORIZON * r.gain)]
-            runners = [leader, *near[: int(share * len(known))]]
-            self.reached += [r.level for r in others if r not in runners and r.level not in known]
-        self.reached += [] if runners[0].level in known else [runners[0].level]
-        runners[0].parameters.restore()
-        return runners[0]
+            trained = [r if r.gain < self.tol else self.train(r, n_iterations) for r in runs]
+            best, *others = sorted(trained, key=lambda run: -run.score)
+            rising = (run for run in others if run.gain > self.tol)
+            near = [r for r in rising if best.score - r.score < min(margin, HORIZON * r.gain)]
+            runs = [best, *near[: int(share * len(known))]]
+            self.final_scores += [r.score for r in others if r not in runs and r.score not in known]
+        self.final_scores += [] if runs[0].score in known else [runs[0].score]
+        runs[0].parameters.restore()
+        return runs[0]
 
     def has_many_optima(self) -> bool:
-        """Whether few runners have come near the best one, and most have ended far below it."""
-        if len(self.reached) < 3 or max(self.reached) == -np.inf:
+        """Return whether few EM runs ended near the best likelihood, and most far below it."""
+        if len(self.final_scores) < 3 or max(self.final_scores) == -np.inf:
             return False
-        behind = (max(self.reached) - np.array(self.reached)) * self.n_frames
+        behind = (max(self.final_scores) - np.array(self.final_scores)) * self.n_frames  # nats
         return bool(np.mean(behind < 0.3) < 0.4 and np.median(behind) > 2)
 
-    def train(self, runner: Runner, n_iterations: int) -> Runner:
-        runner.parameters.restore()
-        history = run_em(self.seen, n_iterations, self.settled).history
+    def train(self, run: Run, n_iterations: int) -> Run:
+        """Continue an EM run for up to `n_iterations`. A degenerate run scores minus infinity."""
+        run.parameters.restore()
+        history = run_em(self.obs, n_iterations, self.tol).history
         if self.bar is not None:
             self.bar.update(len(history))
-        before, level = (total / self.n_frames for total in history[-2:])
-        gain = abs(level - before)
-        return Runner(Snapshot(self.tensors), -np.inf if self.is_spurious() else level, gain)
+        before, score = (total / self.n_frames for total in history[-2:])
+        gain = abs(score - before)
+        return Run(Snapshot(self.tensors), -np.inf if self.is_spurious() else score, gain)
 
     def is_spurious(self) -> bool:
-        """Whether a state has closed in on a few frames, where the likelihood has no bound."""
-        if self.is_costly or not (states := self.emission.collapsed_states()):
+        """Return whether a state's variance has collapsed onto a few frames, where the likelihood
+        is unbounded. Large problems are not checked.
+        """
+        if self.is_large or not (states := self.emission.collapsed_states()):
             return False
-        return bool(
-            self.seen.posteriors()[:, states].mean(0).min() < FEW / self.seen.transitions.n_states
-        )
+        occupancy = self.obs.posteriors()[:, states].mean(0).min()
+        return bool(occupancy < MIN_OCCUPANCY / self.obs.transitions.n_states)
 
 
-def _states_are_placed(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
-    """Whether what was set tells all states apart. Clusters would not line up with them."""
+def _states_are_identified(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
+    """Return whether initialisation by clustering should be skipped.
+
+    It should if the user's parameters, `kept`, already distinguish all the states, since clusters
+    would not match their numbering, or if the emission has nothing to initialise.
+    """
     known, locations = {id(value) for value in kept}, emission.location_parameters()
     if all(id(value) in known for value in emission.parameters()) or not locations:
         return True
     if not any(id(value) in known for value in locations):
         return False
-    own = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
-    return len(torch.cat(own, 1).unique(dim=0)) == n_states
+    rows = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
+    return len(torch.cat(rows, 1).unique(dim=0)) == n_states
 
 
-def _excerpt(seen: Observations, n_frames: int, rng: np.random.Generator) -> Observations:
-    """About that many frames, in pieces from all over the data, or all if some have labels.
+def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Observations:
+    """Return about `n_frames` frames, in random chunks of the data; all frames if any has a label.
 
-    Sequences go in an order that depends on their values alone, so that the order given cannot
-    change the start.
+    Sequences are first sorted by length and checksum, so that their order in the input cannot
+    change the initialisation.
     """
-    lengths = seen.data.lengths.numpy()
+    lengths = obs.data.lengths.numpy()
     if len(lengths) == 1 and lengths[0] <= n_frames:
-        return seen
-    frames, firsts = seen.data.frames.numpy(force=True), lengths.cumsum() - lengths
-    keys = np.array([zlib.crc32(own.tobytes()) for own in np.split(frames, firsts[1:])])
+        return obs
+    frames, starts = obs.data.frames.numpy(force=True), lengths.cumsum() - lengths
+    keys = np.array([zlib.crc32(part.tobytes()) for part in np.split(frames, starts[1:])])
     order = np.lexsort((keys, lengths))
-    firsts, lengths = firsts[order], lengths[order]
-    if seen.labels is None and len(frames) > n_frames:
-        times = np.concatenate([np.arange(0, size, PIECE) for size in lengths])
-        firsts, lengths = (values.repeat(-(-lengths // PIECE)) for values in (firsts, lengths))
-        firsts, lengths = firsts + times, np.minimum(lengths - times, PIECE)
-        order = rng.permutation(len(firsts))
+    starts, lengths = starts[order], lengths[order]
+    if obs.labels is None and len(frames) > n_frames:
+        times = np.concatenate([np.arange(0, size, CHUNK) for size in lengths])
+        starts, lengths = (values.repeat(-(-lengths // CHUNK)) for values in (starts, lengths))
+        starts, lengths = starts + times, np.minimum(lengths - times, CHUNK)
+        order = rng.permutation(len(starts))
         chosen = order[lengths[order].cumsum() <= n_frames]
-        firsts, lengths = firsts[chosen], lengths[chosen]
-    shifts = (firsts - (lengths.cumsum() - lengths)).repeat(lengths)
-    return seen.taken(shifts + np.arange(len(shifts)), lengths)
+        starts, lengths = starts[chosen], lengths[chosen]
+    shifts = (starts - (lengths.cumsum() - lengths)).repeat(lengths)
+    return obs.subset(shifts + np.arange(len(shifts)), lengths)
 
 
 @contextmanager
-def _held(parameters: list[Tensor]) -> Iterator[None]:
+def _frozen(parameters: list[Tensor]) -> Iterator[None]:
+    """Freeze the parameters for the duration of the context."""
     free = [parameter for parameter in parameters if parameter.requires_grad]
     try:
         for parameter in free:

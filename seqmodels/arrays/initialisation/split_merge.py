@@ -1,7 +1,8 @@
-"""Mends the commonest bad optimum: two states on one regime, and one state on two.
+"""Split-and-merge moves, which repair a common local optimum of EM: two states share one regime
+while another state covers two.
 
-The best path is cut into short pieces. A state is cheap to remove if others explain its pieces
-nearly as well, and worth splitting if two emissions explain them much better than one.
+The Viterbi path is cut into short segments. A state is cheap to remove if other states explain its
+segments nearly as well, and worth splitting if two emissions explain them much better than one.
 """
 
 from collections.abc import Callable
@@ -10,68 +11,74 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.arrays.initialisation.assignments import Guesses
+from seqmodels.arrays.initialisation.assignments import InitialAssignments
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.clustering import k_means
 
-PIECE = 16  # frames, at most
-PASSES = 3  # of reassigning the pieces between a state's two halves
+SEGMENT_FRAMES = 16  # the maximum length of a segment
+N_PASSES = 3  # of reassigning the segments between a state's two halves
 
 
-class Mending:
-    """Of the model as it stands. `estimate(states)` is to give the emission one M-step on a guess
-    [N], in which the state N stands for none. The model is left in any state."""
+class SplitMerge:
+    """Estimates of the log-likelihood lost by removing each HMM state and gained by splitting it.
+
+    `estimate(states)` must run one M-step of the emission on a state assignment `[F]`, ignoring
+    frames with the value `n_states`. The constructor calls it, and so overwrites the model's
+    parameters.
+    """
 
     def __init__(
-        self, seen: Observations, guesses: Guesses, estimate: Callable[[Array], None]
+        self, obs: Observations, assignments: InitialAssignments, estimate: Callable[[Array], None]
     ) -> None:
-        self.seen, self.n_states = seen, seen.transitions.n_states
-        path = seen.best_states().numpy(force=True).clip(0)
+        self.obs, self.n_states = obs, obs.transitions.n_states
+        path = obs.best_states().numpy(force=True).clip(0)
         changes = np.diff(path, prepend=-1) != 0
-        changes[guesses.lengths.cumsum()[:-1]] = True
+        changes[assignments.lengths.cumsum()[:-1]] = True
         times = np.arange(len(path))
-        self.firsts = np.flatnonzero((times - np.maximum.accumulate(times * changes)) % PIECE == 0)
-        self.sizes, self.states = np.diff(self.firsts, append=len(path)), path[self.firsts]
+        elapsed = times - np.maximum.accumulate(times * changes)
+        self.starts = np.flatnonzero(elapsed % SEGMENT_FRAMES == 0)
+        self.sizes, self.states = np.diff(self.starts, append=len(path)), path[self.starts]
 
-        self.scores, pieces = self._piece_scores(), np.arange(len(self.firsts))
-        own = self.scores[pieces, self.states]
-        self.scores[pieces, self.states] = -np.inf
-        self.losses = self._by_state(own - self.scores.max(1))
+        self.scores, segments = self._segment_scores(), np.arange(len(self.starts))
+        current = self.scores[segments, self.states]
+        self.scores[segments, self.states] = -np.inf
+        self.losses = self._sum_by_state(current - self.scores.max(1))
 
-        moments = guesses.moments if guesses.own_moments is None else guesses.own_moments
-        moments = np.add.reduceat(moments, self.firsts) / self.sizes[:, None].astype(moments.dtype)
-        self.second_half = np.zeros(len(pieces), bool)
+        moments = assignments.best_moments
+        moments = np.add.reduceat(moments, self.starts) / self.sizes[:, None].astype(moments.dtype)
+        self.second_half = np.zeros(len(segments), bool)
         for state in np.unique(self.states):
-            mine = self.states == state
-            self.second_half[mine] = _halves(moments[mine], self.sizes[mine], guesses.rng)
-        for _ in range(PASSES):
-            each = []
+            mask = self.states == state
+            self.second_half[mask] = _bisect(moments[mask], self.sizes[mask], assignments.rng)
+        for _ in range(N_PASSES):
+            halves = []
             for half in ~self.second_half, self.second_half:
                 estimate(np.where(half, self.states, self.n_states).repeat(self.sizes))
-                each.append(self._piece_scores()[pieces, self.states])
-            self.second_half = each[1] > each[0]
-        self.gains = self._by_state(np.maximum(*each) - own)
+                halves.append(self._segment_scores()[segments, self.states])
+            self.second_half = halves[1] > halves[0]
+        self.gains = self._sum_by_state(np.maximum(*halves) - current)
 
-    def guess(self, most: int) -> tuple[Array, int]:
-        """States [N] after up to `most` moves that each remove a state and split another, and the
-        number of moves. Those after the first must look like gains."""
+    def propose(self, max_moves: int) -> tuple[Array, int]:
+        """Return a new state assignment `[F]` and the number of moves that produced it.
+
+        Each of up to `max_moves` moves removes one state and splits another. The first move is
+        always tried, and later ones only if their estimated gain covers their loss.
+        """
         moves, used = list[tuple[int, int]](), set[int]()
-        # Halves always fit better, by what the typical state gains.
+        # Any split improves the fit, so discount each gain by half of the median gain.
         gains = self.gains - np.median(self.gains) / 2
         for removed in np.argsort(self.losses):
-            split = next((s for s in np.argsort(-gains) if s not in used | {removed}), None)
             if removed in used:
                 continue
-            if (
-                len(moves) == most
-                or split is None
-                or (moves and gains[split] < self.losses[removed])
-            ):
+            split = next((s for s in np.argsort(-gains) if s not in used | {removed}), None)
+            if len(moves) == max_moves or split is None:
                 break
-            heirs = self.scores[self.states == removed].argmax(1)
+            if moves and gains[split] < self.losses[removed]:
+                break
+            targets = self.scores[self.states == removed].argmax(1)
             moves.append((removed, split))
-            # Its twin is as cheap to remove, but one of them must stay.
-            used |= {removed, split, *np.bincount(heirs, minlength=1).argsort()[-1:][: len(heirs)]}
+            # The state that absorbs the removed one is as cheap to remove, but it must stay.
+            used |= {removed, split, *np.bincount(targets).argsort()[-1:]}
         states, scores = self.states.copy(), self.scores.copy()
         scores[:, [removed for removed, _ in moves]] = -np.inf
         for removed, split in moves:
@@ -79,21 +86,26 @@ class Mending:
             states[(self.states == split) & self.second_half] = removed
         return states.repeat(self.sizes), len(moves)
 
-    def _piece_scores(self) -> Array:
-        """[P,N]; a state with several columns counts by its best."""
+    def _segment_scores(self) -> Array:
+        """Return the log-likelihood `[P, N]` of each of P segments under each state.
+
+        If a state has several score columns, the best one is used at each frame.
+        """
 
         def scores(batch: tuple) -> Tensor:
-            found = self.seen.emission(*batch[:2])
+            found = self.obs.emission(*batch[:2])
             return found.unflatten(2, (self.n_states, -1)).amax(3).clamp_min(-1e30)
 
-        return np.add.reduceat(self.seen.per_frame(scores).double().numpy(force=True), self.firsts)
+        return np.add.reduceat(self.obs.per_frame(scores).double().numpy(force=True), self.starts)
 
-    def _by_state(self, values: Array) -> Array:
+    def _sum_by_state(self, values: Array) -> Array:
         return np.bincount(self.states, values, self.n_states)
 
 
-def _halves(points: Array, sizes: Array, rng: np.random.Generator) -> Array:
-    """Two clusters [P] of points that are means over `sizes` frames, along their main direction."""
+def _bisect(points: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """Split P points into two clusters along their first principal component, and return a mask
+    `[P]` of one cluster. Each point is a mean over `sizes` frames, which weight that component.
+    """
     centred = (points - np.average(points, 0, sizes)) * np.sqrt(sizes)[:, None]
     direction = rng.normal(size=points.shape[1])
     for _ in range(10):

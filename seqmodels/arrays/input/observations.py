@@ -1,4 +1,7 @@
-"""A user's sequences and what comes beside them, checked against an HMM and scored by it."""
+"""Input sequences with their labels, regressors and covariates, validated and scored by an HMM.
+
+In shapes, F counts the frames of all sequences together.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +25,20 @@ from seqmodels.emissions.base import Emission
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 
-BATCH_SCORES = 2**22  # frames times columns in a batch
+BATCH_SCORES = 2**22  # the most frames * score columns in a batch
 
 
-class Group(NamedTuple):
-    """Some of the sequences, as `Sequences.batches` gives them and as an objective takes them."""
+class SequenceBatch(NamedTuple):
+    """A batch of sequences of similar length, with its position in the whole data set.
 
-    places: Tensor
+    Attributes:
+        indices: The sequences' indices `[B]` in the data set.
+        rows: Their frames' rows among the data set's concatenated frames.
+        data: The sequences themselves.
+        batch: The padded frames and graphs that an objective takes.
+    """
+
+    indices: Tensor
     rows: Tensor | slice
     data: Sequences
     batch: Batch
@@ -36,12 +46,23 @@ class Group(NamedTuple):
 
 @dataclass
 class Observations:
-    data: Sequences  # each frame's features, then its regressors
-    labels: Tensor | None  # [N], NONE where the state is not known
-    covariates: Tensor | None  # [N,C]
-    emission: Emission  # the model's, wrapped if it must fill gaps or skip first frames
+    """A validated data set bound to an HMM's emission and chain, with inference on it in batches.
+
+    Attributes:
+        data: The sequences. Each frame has its features, followed by its regressors.
+        labels: The known state `[F]` of each of the F frames, or `NONE` where it is unknown.
+        covariates: The covariates `[F, C]` of the transitions.
+        emission: The model's emission, wrapped if needed to handle missing values or first frames.
+        transitions: The model's Markov chain.
+        n_threads: The number of threads among which the batches should divide evenly.
+    """
+
+    data: Sequences
+    labels: Tensor | None
+    covariates: Tensor | None
+    emission: Emission
     transitions: Chain
-    n_threads: int = 1  # that are to have an even share of the groups
+    n_threads: int = 1
 
     @classmethod
     def of(
@@ -53,21 +74,24 @@ class Observations:
         regressors: Any = None,
         covariates: Any = None,
     ) -> Observations:
-        """Each of the last three may also name columns of `x`."""
+        """Validate and convert the arguments of an `HMM` method, and bind them to `model`.
+
+        `labels`, `regressors` and `covariates` may each be values or names of columns of `x`.
+        """
         emission, chain = model.built_emission(), model.transitions
-        data = model.read(x, lengths, skip=named_columns(labels, regressors, covariates))
+        data = model._as_sequences(x, lengths, skip=named_columns(labels, regressors, covariates))
         like = chain.logits
-        inputs = values_beside(x, lengths, data, regressors, "regressors", model.names)
+        inputs = aligned_values(x, lengths, data, regressors, "regressors", model.names)
         check_width("regressors", emission.n_regressors, inputs)
-        z = values_beside(x, lengths, data, covariates, "covariates", model.names, missing=True)
+        z = aligned_values(x, lengths, data, covariates, "covariates", model.names, missing=True)
         check_width("covariates", chain.n_covariates, z)
-        covariates = None if z is None else _complete(z, chain.stationary).to(like)
+        covariates = None if z is None else _fill_first_covariates(z, chain.stationary).to(like)
         if labels is not None:
-            labels = values_beside(x, lengths, data, labels, "labels", {}, missing=True)
+            labels = aligned_values(x, lengths, data, labels, "labels", {}, missing=True)
             labels = checked_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
-        emission = model.conditioned(emission.with_gaps() if data.has_gaps else emission)
+        emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
         return cls(data, labels, covariates, emission, chain)
 
     @cached_property
@@ -75,64 +99,73 @@ class Observations:
         return ChainModel(self.emission, self.transitions)
 
     @cached_property
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[SequenceBatch]:
+        """The data in padded batches of similar length, each small enough to bound memory use."""
         width = len(self.transitions.emission_columns)
-        groups, most = [], max(1, BATCH_SCORES // width)
+        groups, limit = [], max(1, BATCH_SCORES // width)
         if self.n_threads > 1:
             lengths = self.data.lengths.numpy()
-            n_groups = math.ceil(lengths.sum() / most / self.n_threads) * self.n_threads
-            most = min(most, math.ceil(len(lengths) / n_groups) * int(lengths.max()))
-        for places, rows, data in self.data.batches(most):
+            n_groups = math.ceil(lengths.sum() / limit / self.n_threads) * self.n_threads
+            limit = min(limit, math.ceil(len(lengths) / n_groups) * int(lengths.max()))
+        for indices, rows, data in self.data.batches(limit):
             graphs = ChainGraphs.of_chain(
                 self.transitions,
                 len(data),
                 labels=None if self.labels is None else data.pad(self.labels[rows], NONE),
                 covariates=None if self.covariates is None else data.pad(self.covariates[rows]),
             )
-            groups.append(Group(places, rows, data, Batch(data.padded(), data.lengths, graphs)))
+            batch = Batch(data.padded(), data.lengths, graphs)
+            groups.append(SequenceBatch(indices, rows, data, batch))
         return groups
 
-    def taken(self, rows: np.ndarray, lengths: np.ndarray) -> Observations:
-        """These frames [n], as sequences of these lengths."""
-        data = Sequences(
-            self.data.frames[rows], torch.from_numpy(lengths), has_gaps=self.data.has_gaps
-        )
+    def subset(self, rows: np.ndarray, lengths: np.ndarray) -> Observations:
+        """Return the frames at `rows`, cut into new sequences of the given `lengths`."""
+        frames = self.data.frames[rows]
+        data = Sequences(frames, torch.from_numpy(lengths), has_gaps=self.data.has_gaps)
         labels, covariates = (v if v is None else v[rows] for v in (self.labels, self.covariates))
         return Observations(data, labels, covariates, self.emission, self.transitions)
 
-    def totals(self) -> Tensor:
-        """Each sequence's log-likelihood [B]."""
-        totals = [self.model.log_prob(*self._problem(group.batch)) for group in self.groups]
-        return torch.cat(totals)[torch.cat([group.places for group in self.groups]).argsort()]
+    def log_likelihoods(self) -> Tensor:
+        """Return each sequence's log-likelihood `[B]`, in the order of the input."""
+        totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
+        return torch.cat(totals)[torch.cat([group.indices for group in self.groups]).argsort()]
 
     def column_posteriors(self) -> Tensor:
-        return self.per_frame(lambda batch: self.model.posteriors(*self._problem(batch)).columns)
+        """Return the smoothed probabilities `[F, U]` of the emission's columns at all F frames."""
+        return self.per_frame(lambda batch: self.model.posteriors(*self._score(batch)).columns)
 
     def posteriors(self) -> Tensor:
-        return self.transitions.by_column_state(self.column_posteriors())
+        """Return the smoothed state probabilities `[F, N]` at all F frames."""
+        return self.transitions.sum_columns_by_state(self.column_posteriors())
 
     def best_states(self) -> Tensor:
-        return self.per_frame(lambda batch: self.model.best_states(*self._problem(batch)))
+        """Return the Viterbi state `[F]` of all F frames."""
+        return self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
 
     def graph_scores(self, ended: bool = False, emitted: bool = True) -> list[np.ndarray]:
-        """Each sequence's scores as the chain's graph reads them, for a `Filter`.
+        """Return each sequence's log scores `[T, U]` for the chain's graph, as a `Filter` takes
+        them.
 
-        `ended` adds the probability of stopping. Without `emitted`, they are the moves' alone.
+        `ended` adds the log probability of ending to the last frame. With `emitted=False` the
+        emission's scores are left out, so that only covariate-dependent transition scores remain.
         """
 
-        def on_graph(batch: Batch) -> Tensor:
-            scores, graphs = self._problem(batch)
+        def to_graph_scores(batch: Batch) -> Tensor:
+            scores, graphs = self._score(batch)
             if not emitted:
-                return self.transitions.graph_scores(
-                    torch.zeros_like(scores.values), graphs.covariates
-                )
-            return self.model.on_graph(scores, graphs, ended).values
+                zeros = torch.zeros_like(scores.values)
+                return self.transitions.graph_scores(zeros, graphs.covariates)
+            return self.model.to_graph_scores(scores, graphs, ended).values
 
-        scores = self.per_frame(on_graph).numpy(force=True)
+        scores = self.per_frame(to_graph_scores).numpy(force=True)
         return np.split(scores, self.data.lengths.numpy().cumsum()[:-1])
 
     def n_scored(self, n_given: int, n_regressors: int) -> tuple[int, int]:
-        """The known frames and values after each sequence's first `n_given` frames."""
+        """Count the frames that have an observed value, and the observed values themselves.
+
+        The first `n_given` frames of each sequence, and the last `n_regressors` columns, are
+        excluded.
+        """
         frames, lengths = self.data.frames, self.data.lengths
         width = frames.shape[1] - n_regressors
         if not self.data.has_gaps:
@@ -143,21 +176,24 @@ class Observations:
         return int(known.any(1).sum()), int(known.sum())
 
     @torch.no_grad()
-    def per_frame(self, answer: Callable[[Batch], Tensor]) -> Tensor:
-        """The answers [B,T,...] for all batches, with a row for each of the data's frames."""
-        parts = [(group.rows, group.data.unpad(answer(group.batch))) for group in self.groups]
-        return self.data.assembled(parts)
+    def per_frame(self, function: Callable[[Batch], Tensor]) -> Tensor:
+        """Apply `function` to every batch without gradients, and merge its padded results
+        `[B, T, ...]` into one row per frame, `[F, ...]`, in the order of the input.
+        """
+        parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
+        return self.data.merge_batches(parts)
 
-    def _problem(self, batch: Batch) -> tuple[Scores, Any]:
+    def _score(self, batch: Batch) -> tuple[Scores, Any]:
+        """Return a batch's emission scores and its graphs, the arguments of the recursion."""
         return self.model(batch.features, batch.lengths), batch.graphs
 
 
 def named_columns(*arguments: Any) -> list[str]:
-    """The columns that labels, regressors or covariates name, and which are thus no features."""
+    """Return the DataFrame column names given in arguments such as `labels` and `covariates`."""
     return [name for value in arguments for name in column_names(value)]
 
 
-def values_beside(
+def aligned_values(
     x: Any,
     lengths: Any,
     data: Sequences,
@@ -166,14 +202,17 @@ def values_beside(
     known: dict[str, Names],
     missing: bool = False,
 ) -> Sequences | None:
-    """Values for the frames of `data`: those given, or the columns of `x` that are named, now or
-    when the model was fitted."""
+    """Return labels, regressors or covariates (`what`) with one row per frame of `data`, or None.
+
+    `values` may be the values themselves or names of columns of `x`. If it is None, the columns
+    that `known` recorded during fitting are used, provided that `x` has them. `missing` allows NaN.
+    """
     names = known.get(what, Names())
     columns = column_names(values)
     if values is None and has_columns(x, names.columns):
         columns = names.columns
     if not columns:
-        return None if values is None else data.beside(values, what, missing, names)
+        return None if values is None else data.align(values, what, missing, names)
     if not has_columns(x, columns):
         raise SeqmodelsError(
             f"expected {what} as values, or as columns of a DataFrame, got {values!r:.80}"
@@ -183,13 +222,15 @@ def values_beside(
 
 
 def check_width(what: str, expected: int, values: Sequences | None) -> None:
+    """Raise unless the regressors or covariates have `expected` values per frame. None has 0."""
     if (got := 0 if values is None else values.frames.shape[1]) != expected:
         raise SeqmodelsError(f"expected the model's n_{what}={expected} values a frame, got {got}")
 
 
 def checked_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
+    """Validate per-frame state labels, and return them as integers `[F]`, with -1 for unknown."""
     if not isinstance(labels, Sequences):
-        labels = data.beside(labels, "labels", missing=True)
+        labels = data.align(labels, "labels", missing=True)
     known = labels.frames.nan_to_num(NONE).to(data.frames.device)
     if known.shape[1] != 1:
         raise SeqmodelsError(f"expected one label a frame, got {known.shape[1]}")
@@ -198,8 +239,12 @@ def checked_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
     return known[:, 0].long()
 
 
-def _complete(covariates: Sequences, stationary: bool) -> Tensor:
-    """No move leads into a first frame, so its covariates may be missing, as after a shift."""
+def _fill_first_covariates(covariates: Sequences, stationary: bool) -> Tensor:
+    """Return covariates `[F, C]`, with NaN in each sequence's first frame replaced by the mean.
+
+    No transition leads into a first frame, so its covariates may be missing, as after a shift. Any
+    other NaN is an error, as is one in a first frame if the start is `stationary`.
+    """
     if not covariates.has_gaps:
         return covariates.frames
     frames, lengths = covariates.frames, covariates.lengths

@@ -1,4 +1,7 @@
-"""The one way from a user's arrays to sequences of frames, and from results back to their form."""
+"""Conversion of users' arrays to sequences of frames, and of results back to the input's form.
+
+In shapes, F counts the frames of all sequences together.
+"""
 
 from __future__ import annotations
 
@@ -11,66 +14,87 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import Names, Origin, by_subject, unlabelled
+from seqmodels.arrays.input.labels import Names, Origin, by_subject, strip_labels
 from seqmodels.base.errors import SeqmodelsError
 
 
 @dataclass(frozen=True)
 class Sequences:
-    """B sequences laid end to end. Gradients reach the tensors that they came from."""
+    """B variable-length sequences, concatenated. Gradients flow back to the input tensors.
 
-    frames: Tensor  # [N,D], floating point
-    lengths: Tensor  # [B] int64, on the CPU
-    form: Literal["single", "list", "padded", "joined"] = "list"  # how they were given
-    padded_length: int = 0  # T, if they were given padded
-    has_gaps: bool = False  # whether any value is NaN
+    Attributes:
+        frames: All F frames, `[F, D]`, in floating point.
+        lengths: The length `[B]` of each sequence, as int64 on the CPU.
+        form: The form in which the user gave the sequences.
+        padded_length: The padded length T, if they were given padded.
+        has_gaps: Whether any value is NaN.
+        origin: The input's pandas metadata.
+    """
+
+    frames: Tensor
+    lengths: Tensor
+    form: Literal["single", "list", "padded", "joined"] = "list"
+    padded_length: int = 0
+    has_gaps: bool = False
     origin: Origin = Origin()
 
     def __len__(self) -> int:
         return self.lengths.shape[0]
 
     def split(self) -> list[Tensor]:
-        """Each sequence [T,D]."""
+        """Return the sequences as a list of tensors `[T, D]`."""
         return list(self.frames.split(self.lengths.tolist()))
 
     def padded(self) -> Tensor:
-        """All sequences [B,T,D], padded with zeros."""
+        """Return the sequences as one zero-padded tensor `[B, T, D]`."""
         return self.pad(self.frames)
 
     def pad(self, values: Tensor, fill: float = 0, length: int = 0) -> Tensor:
-        """Values for each frame, [N,...] to [B,T,...], with T at least `length`."""
+        """Convert concatenated per-frame values `[F, ...]` to a batch `[B, T, ...]` padded with
+        `fill`.
+
+        T is the longest sequence's length, or `length` if that is greater.
+        """
         shape = (len(self), max(length, int(self.lengths.numpy().max())), *values.shape[1:])
         if shape[0] * shape[1] == len(values):
             return values.reshape(shape)
-        rows = self._real_rows(shape[1]).to(values.device)
+        rows = self._unpadded_rows(shape[1]).to(values.device)
         if values.is_cpu and not values.requires_grad and values.dtype != torch.bfloat16:
             # NumPy copies whole rows, in a fraction of the time.
-            found = np.full((shape[0] * shape[1], *shape[2:]), fill, values.numpy().dtype)
-            found[rows.numpy()] = values.numpy()
-            return torch.from_numpy(found.reshape(shape))
+            padded = np.full((shape[0] * shape[1], *shape[2:]), fill, values.numpy().dtype)
+            padded[rows.numpy()] = values.numpy()
+            return torch.from_numpy(padded.reshape(shape))
         flat = values.new_full((shape[0] * shape[1], *shape[2:]), fill)
         return flat.index_copy_(0, rows, values).view(shape)
 
     def unpad(self, values: Tensor) -> Tensor:
-        """Values for each frame, [B,T,...] to [N,...]."""
+        """Convert padded per-frame values `[B, T, ...]` to concatenated ones `[F, ...]`."""
         flat = values.flatten(0, 1)
         if len(flat) == len(self.frames):
             return flat
-        return flat.index_select(0, self._real_rows(values.shape[1]).to(values.device))
+        return flat.index_select(0, self._unpadded_rows(values.shape[1]).to(values.device))
 
     def per_frame(self, values: Tensor, fill: float = 0) -> Any:
-        """Results [N,...] in the form that the sequences came in."""
+        """Arrange concatenated per-frame results `[F, ...]` in the form of the user's input: a
+        list, a dict by subject, a batch padded with `fill`, or unchanged.
+        """
         if self.form == "list":
             each = list(values.split(self.lengths.tolist()))
             return dict(zip(self.origin.keys, each, strict=True)) if self.origin.keys else each
         return self.pad(values, fill, self.padded_length) if self.form == "padded" else values
 
     def per_sequence(self, values: Any) -> Any:
-        """Results [B,...], without the first axis if one sequence came alone."""
+        """Return per-sequence results `[B, ...]`, without the batch axis if the input was one
+        sequence.
+        """
         return values[0] if self.form == "single" else values
 
     def batches(self, max_frames: int) -> Iterator[tuple[Tensor, Tensor | slice, Sequences]]:
-        """Groups of similar length: their places [b], their rows of `frames`, and themselves."""
+        """Yield batches of sequences of similar length, of at most `max_frames` padded frames each.
+
+        Each item is the sequences' indices, their rows in `frames`, and the sequences themselves. A
+        sequence that exceeds `max_frames` forms a batch of its own.
+        """
         lengths = self.lengths.numpy()
         if len(lengths) == 1:
             yield torch.zeros(1, dtype=torch.int64), slice(None), self
@@ -78,33 +102,42 @@ class Sequences:
         order, starts = np.argsort(-lengths, kind="stable"), lengths.cumsum() - lengths
         while len(order):
             size = max(1, max_frames // lengths[order[0]])
-            places, order = np.sort(order[:size]), order[size:]
-            sizes = lengths[places]
-            rows: Tensor | slice = slice(starts[places[0]], starts[places[-1]] + sizes[-1])
-            if places[-1] - places[0] >= len(places):
-                shifts = np.repeat(starts[places] - (sizes.cumsum() - sizes), sizes)
+            indices, order = np.sort(order[:size]), order[size:]
+            sizes = lengths[indices]
+            rows: Tensor | slice = slice(starts[indices[0]], starts[indices[-1]] + sizes[-1])
+            if indices[-1] - indices[0] >= len(indices):
+                shifts = np.repeat(starts[indices] - (sizes.cumsum() - sizes), sizes)
                 rows = torch.from_numpy(shifts + np.arange(len(shifts))).to(self.frames.device)
             group = replace(self, frames=self.frames[rows], lengths=torch.from_numpy(sizes))
-            yield torch.from_numpy(places), rows, group
+            yield torch.from_numpy(indices), rows, group
 
-    def gathered(self, max_frames: int, answer: Callable[[Sequences], Tensor]) -> Tensor:
-        """The answers [b,T,...] for all of `batches`, with a row for each frame: [N,...]."""
-        parts = [(rows, group.unpad(answer(group))) for _, rows, group in self.batches(max_frames)]
-        return self.assembled(parts)
+    def gathered(self, max_frames: int, function: Callable[[Sequences], Tensor]) -> Tensor:
+        """Apply `function` to batches of at most `max_frames`, and merge its padded results
+        `[B, T, ...]` into one row per frame, `[F, ...]`, in the original order.
+        """
+        parts = [(rows, b.unpad(function(b))) for _, rows, b in self.batches(max_frames)]
+        return self.merge_batches(parts)
 
-    def assembled(self, parts: list[tuple[Tensor | slice, Tensor]]) -> Tensor:
-        """The rows and values [n,...] of all of `batches`, in the order of `frames`: [N,...]."""
+    def merge_batches(self, parts: list[tuple[Tensor | slice, Tensor]]) -> Tensor:
+        """Merge each batch's (row indices, values) into one tensor `[F, ...]` in the order of
+        `frames`.
+        """
         if len(parts) == 1:
             return parts[0][1]
         result = parts[0][1].new_empty(len(self.frames), *parts[0][1].shape[1:])
-        for rows, found in parts:
-            result[rows] = found
+        for rows, values in parts:
+            result[rows] = values
         return result
 
-    def beside(
+    def align(
         self, data: Any, name: str, missing: bool = False, names: Names | None = None
     ) -> Sequences:
-        """Other values for the same frames [N,E], such as labels, given in the same form."""
+        """Convert per-frame side data, such as labels, that was given in the same form as these
+        sequences.
+
+        Raises `SeqmodelsError` unless the lengths match. `name` is for error messages, `missing`
+        allows NaN, and `names` selects DataFrame columns.
+        """
         lengths = self.lengths if self.form in ("padded", "joined") else None
         if self.origin.keys:
             data = by_subject(data, self.origin, name)
@@ -115,14 +148,15 @@ class Sequences:
         )
         if len(other) != len(self):
             raise SeqmodelsError(f"expected {name} for {len(self)} sequences, got {len(other)}")
-        for place in (other.lengths != self.lengths).nonzero()[:1, 0].tolist():
+        for i in (other.lengths != self.lengths).nonzero()[:1, 0].tolist():
             raise SeqmodelsError(
-                f"expected {name} for the {self.lengths[place]} frames of sequence {place}, "
-                f"got {other.lengths[place]}"
+                f"expected {name} for the {self.lengths[i]} frames of sequence {i}, "
+                f"got {other.lengths[i]}"
             )
         return other
 
-    def _real_rows(self, n_frames: int) -> Tensor:
+    def _unpadded_rows(self, n_frames: int) -> Tensor:
+        """Return the indices of the real frames in a flattened batch padded to `n_frames`."""
         return torch.from_numpy(np.flatnonzero(np.arange(n_frames) < self.lengths.numpy()[:, None]))
 
 
@@ -139,47 +173,59 @@ def as_sequences(
     names: Names | None = None,
     skip: Sequence[str] = (),
 ) -> Sequences:
-    """Check and convert what a user calls sequences.
+    """Validate a user's sequences in any accepted form, and convert them to `Sequences`.
 
-    One sequence is an array, tensor, DataFrame or nested list of shape [T] or [T,D]. Several are a
-    list of those, a batch [B,T,D], a padded batch [B,T] or [B,T,D] with `lengths`, or sequences
-    joined end to end with `lengths`. With `symbols`, a frame is one number, so [B,T] is a batch.
-    Without `dtype`, float32 and narrower floats become float32, and all else float64.
-    NaN is refused unless `missing` is set. Subjects may come as a dict or a groupby; `names` and
-    `skip` say which columns of a DataFrame to take, and which numbers its labels stand for.
+    Args:
+        data: One sequence, as an array, tensor, DataFrame or nested list of shape `[T]` or
+            `[T, D]`. Or several: a list, dict or groupby of those, a batch `[B, T, D]`, a padded
+            batch `[B, T]` or `[B, T, D]` with `lengths`, or concatenated sequences with `lengths`.
+        lengths: The length `[B]` of each padded or concatenated sequence.
+        n_features: The required D, if any.
+        dtype: The result's dtype. By default float32 and narrower floats become float32, and
+            everything else float64.
+        device: The result's device. By default it is that of the data.
+        missing: Whether NaN is allowed. Infinity never is.
+        symbols: Whether a frame is a single number, so that `[B, T]` is a batch.
+        name: What to call the data in error messages.
+        names: The DataFrame columns to select, and the codes of their string labels.
+        skip: DataFrame columns to leave out when `names` has none.
+
+    Raises:
+        SeqmodelsError: If the data is empty, has the wrong shape, or is not real and finite.
     """
     if isinstance(data, Sequences):
-        origin = data.origin
+        result, origin = data, data.origin
     else:
-        data, origin = unlabelled(data, names or Names(), name, skip)
-    if isinstance(data, Sequences):
-        found = data
-    elif _is_several(data):
-        if lengths is not None:
+        data, origin = strip_labels(data, names or Names(), name, skip)
+        if not _is_several(data):
+            result = _from_array(_tensor(data, name), lengths, symbols, name)
+        elif lengths is None:
+            result = _from_list([_tensor(item, name) for item in data], name)
+        else:
             raise SeqmodelsError(
                 f"expected a padded or joined array with lengths, got a list of {name}"
             )
-        found = _from_list([_tensor(item, name) for item in data], name)
-    else:
-        found = _from_array(_tensor(data, name), lengths, symbols, name)
-    frames = found.frames
-    if not len(found) or not frames.shape[1]:
+    frames = result.frames
+    if not len(result) or not frames.shape[1]:
         raise SeqmodelsError(f"expected {name} with at least one value, got none")
-    for place in (found.lengths.numpy() == 0).nonzero()[0][:1]:
-        raise SeqmodelsError(f"expected at least 1 frame in sequence {place}, got 0")
+    for i in (result.lengths.numpy() == 0).nonzero()[0][:1]:
+        raise SeqmodelsError(f"expected at least 1 frame in sequence {i}, got 0")
     if n_features is not None and frames.shape[1] != n_features:
         raise SeqmodelsError(
             f"expected {name} of shape [frames, {n_features}], "
-            f"got {[int(found.lengths[0]), frames.shape[1]]}"
+            f"got {[int(result.lengths[0]), frames.shape[1]]}"
         )
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
     frames = frames.to(device=device, dtype=dtype or (torch.float32 if narrow else torch.float64))
-    has_gaps = _has_gaps(frames, found.lengths, missing, name)
-    return replace(found, frames=frames, has_gaps=has_gaps, origin=origin)
+    has_gaps = _has_gaps(frames, result.lengths, missing, name)
+    return replace(result, frames=frames, has_gaps=has_gaps, origin=origin)
 
 
 def _is_several(data: Any) -> bool:
-    """Whether the items are sequences. Rows of a plain nested list of one width are frames."""
+    """Return whether `data` is a collection of sequences rather than one array.
+
+    A plain nested list whose rows have equal length counts as one sequence of frames.
+    """
     if isinstance(data, list | tuple):
         if len(data) and all(isinstance(item, list | tuple) for item in data):
             return len(set(map(len, data))) > 1 or bool(data[0] and np.ndim(data[0][0]))
@@ -189,10 +235,11 @@ def _is_several(data: Any) -> bool:
 
 
 def _tensor(data: Any, name: str) -> Tensor:
+    """Convert array-like data to a real tensor, with masked and pandas missing values as NaN."""
     if isinstance(data, Tensor) and not data.is_complex():
         return data
     try:
-        if hasattr(data, "to_numpy") and np.asarray(data).dtype == object:  # pandas' own gaps
+        if hasattr(data, "to_numpy") and np.asarray(data).dtype == object:  # may contain pd.NA
             data = data.astype("Float64").to_numpy(float, na_value=np.nan)
         if isinstance(data, np.ma.MaskedArray):
             data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
@@ -211,16 +258,17 @@ def _tensor(data: Any, name: str) -> Tensor:
 def _from_list(items: list[Tensor], name: str) -> Sequences:
     items = [item[:, None] if item.ndim == 1 else item for item in items]
     width = items[0].shape[1] if items[0].ndim == 2 else "features"
-    for place, item in enumerate(items):
+    for i, item in enumerate(items):
         if item.ndim != 2 or item.shape[1] != width:
             raise SeqmodelsError(
                 f"expected {name} of shape [frames, {width}], "
-                f"got {list(item.shape)} for sequence {place}"
+                f"got {list(item.shape)} for sequence {i}"
             )
     return Sequences(torch.cat(items), torch.tensor([item.shape[0] for item in items]))
 
 
 def _from_array(array: Tensor, lengths: Any, symbols: bool, name: str) -> Sequences:
+    """Interpret one tensor as a single sequence, a padded batch or concatenated sequences."""
     if not 1 <= array.ndim <= 3:
         raise SeqmodelsError(
             f"expected {name} of shape [T], [T,D] or [B,T,D], got {list(array.shape)}"
@@ -260,14 +308,15 @@ def _lengths(lengths: Any) -> Tensor:
 
 
 def _has_gaps(frames: Tensor, lengths: Tensor, missing: bool, name: str) -> bool:
+    """Return whether any value is NaN. Raise for infinity, and for NaN unless `missing` is set."""
     frames = frames.detach()
     if math.isfinite(frames.sum()):
         return False
     for row, feature in (frames.isinf() if missing else ~frames.isfinite()).nonzero()[:1].tolist():
-        place = int((lengths.cumsum(0) <= row).sum())
+        i = int((lengths.cumsum(0) <= row).sum())
         advice = "; missing values cannot be used here" if frames[row, feature].isnan() else ""
         raise SeqmodelsError(
-            f"expected finite {name}, got {frames[row, feature]} in sequence {place}, "
-            f"frame {row - lengths[:place].sum()}, feature {feature}{advice}"
+            f"expected finite {name}, got {frames[row, feature]} in sequence {i}, "
+            f"frame {row - lengths[:i].sum()}, feature {feature}{advice}"
         )
     return bool(frames.isnan().any())

@@ -1,8 +1,8 @@
-"""An autoregressive hidden Markov model on your own arrays. In state s,
+"""An autoregressive hidden Markov model for arrays and DataFrames. In state s,
 
-    x[t] = intercepts[s] + sum_i coefficients[s,i] * x[t - lag[i]] + gains[s] @ u[t] + noise[s]
+    x[t] = intercepts[s] + sum_i coefficients[s,i] @ x[t - lag[i]] + gains[s] @ u[t] + noise[s]
 
-where u are outside regressors. With a switching mean it is the model of switching_mean.py.
+where u are exogenous regressors. Hamilton's switching-mean form is in switching_mean.py.
 """
 
 import logging
@@ -14,7 +14,6 @@ import numpy as np
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.sequences import Sequences
-from seqmodels.arrays.other_names import names_checked
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission
 from seqmodels.models.ar_hmm.dynamics import SHARING, checked_lags
@@ -30,22 +29,71 @@ SWITCHING_MEAN_NEEDS = "a switching mean needs lags, one component and no regres
 
 
 class ARHMM(HMM):
-    """`order` is the number of lags, or the lags themselves. Order 0 is a switching regression.
+    """An autoregressive HMM, also known as a Markov-switching autoregression or regression.
 
-    With `lag_matrices="diag"` a feature depends on its own past alone. "full" is the default with
-    a full or tied covariance, regressors or a switching mean, which need it. `sharing` says whether
-    each "component", each "state" or "all" have one set of coefficients and gains. `ridge` pulls
-    them toward zero, as that many frames without dynamics would.
+    In state s, with exogenous regressors u and Gaussian noise,
 
-    With `conditional`, the first frames, as many as the longest lag, are given and not scored.
-    Otherwise the training data's mean stands in for the frames before a sequence starts; zero does
-    if the intercepts were set before any fit. With `given_first`, the first frame does, and is not
-    scored. None lets the first fit decide: True if the sequences start many steps from their mean.
+        x[t] = intercepts[s] + sum_i coefficients[s,i] @ x[t - lag[i]] + gains[s] @ u[t] + noise[s]
 
-    The other arguments are those of `HMM`.
+    It has the methods and accepts the input forms of `HMM`. Lags never cross sequences, so
+    `conditional` and `given_first` say how the first frames are treated; `fit` warns if they look
+    like outliers. A value is not scored if it is NaN or if its prediction needs a value that is.
+
+    Args:
+        n_states: The number of hidden states (statsmodels' `k_regimes`).
+        order: The number of lags, or the lags themselves, such as `[1, 7]`. Order 0 gives a
+            switching regression.
+        n_features: The number of values in a frame. By default it is read from the first data or
+            tables.
+        n_components: The number of mixture components in each state.
+        covariance: The form of the noise covariance: "diag", "full", "spherical", or "tied" for one
+            matrix shared by all states (statsmodels' `switching_variance=False`).
+        lag_matrices: "diag" if each feature depends only on its own past, or "full" for a vector
+            autoregression. "full" is the default, and the only choice, with a full or tied
+            covariance, regressors, a switching mean or order 0. Otherwise the default is "diag".
+        n_regressors: The number of regressors, which every method takes as `regressors`. With 0 it
+            is read from the first `fit`, provided that `n_features` was left out too.
+        sharing: Whether there is one set of coefficients and gains for each "component", for each
+            "state", or for "all" (statsmodels' `switching_ar=False`).
+        ridge: Shrinks the coefficients and gains toward zero, as would this many frames without
+            dynamics.
+        given_first: If True, the first frame is not scored, and is repeated in place of the frames
+            before the sequence. If False, all frames are scored, and the training data's mean is
+            used instead (zero if the intercepts were set before any fit). None lets the first fit
+            choose True if sequences start more than four typical frame-to-frame changes from their
+            mean, as a random walk does.
+        max_duration: If given, each state has a learned distribution of durations from 1 to this
+            many frames; see `HMM`. It cannot be combined with a switching mean.
+        variance_floor: The smallest allowed variance, as a fraction of the data's variance.
+        seed: Seeds initialisation and sampling. Global random state is never used.
+        conditional: Whether to condition on the first p frames, where p is the longest lag. They
+            have states but are not scored. This is the usual likelihood in econometrics. To compare
+            orders, score the same frames.
+        switching_mean: Whether to use Hamilton's (1989) form, in which each lagged frame is
+            measured from the mean of its own state. Running time grows as `n_states ** (p + 2)`. It
+            allows no regressors or mixtures.
+        stationary: Whether the initial distribution is the transition matrix's stationary
+            distribution, rather than a free parameter.
+        ends: Whether each state has a probability of ending the sequence, in the table `end`.
+        sticky: A pseudo-count that is added to each state's count of self-transitions.
+        n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
+            from the first `fit` that is given covariates.
+        output: "tensor", or "pandas" for results with the data's index.
+
+    Attributes:
+        intercepts: `[N, D]`, for N states and D features. A switching mean has `means` instead.
+        coefficients: `[N, L, D]` for L diagonal lag matrices, or `[N, L, D, D]` for full ones.
+            Shared coefficients and gains lack the axes that they are shared over.
+        gains: The coefficients `[N, D, E]` of the E regressors.
+
+    Example:
+        >>> from seqmodels import ARHMM
+        >>> truth = ARHMM(1).set(coefficients=[0.8], intercepts=[0], variances=[1])
+        >>> model = ARHMM(1, order=1, conditional=True).fit(truth.sample(2000).frames)
+        >>> round(model.coefficients.item(), 1)
+        0.8
     """
 
-    @names_checked
     def __init__(
         self,
         n_states: int,
@@ -88,7 +136,7 @@ class ARHMM(HMM):
         self.n_regressors = n_regressors
         self.sharing, self.ridge, self.given_first = sharing, ridge, given_first
         self.conditional, self.switching_mean = conditional, switching_mean
-        self._has_full_matrices()  # which refuses a `lag_matrices` that cannot be
+        self._has_full_matrices()  # validates `lag_matrices`
         super().__init__(
             n_states, n_features, "gaussian", n_components, covariance,
             max_duration=max_duration, variance_floor=variance_floor, seed=seed,
@@ -97,34 +145,35 @@ class ARHMM(HMM):
         )  # fmt: skip
 
     @property
-    def n_given_frames(self) -> int:
+    def _n_presample_frames(self) -> int:
         return max(self.lags, default=0) if self.conditional else 0
 
-    def conditioned(self, emission: Emission) -> Emission:
+    def _conditional_emission(self, emission: Emission) -> Emission:
         if self.conditional:
             return Conditional(emission)
         return GivenFirst(emission) if self.given_first else emission
 
-    def with_stand_ins(self, frames: np.ndarray) -> np.ndarray:
+    def _with_presample(self, frames: np.ndarray) -> np.ndarray:
         return np.pad(frames, ((max(self.lags), 0), (0, 0)), "edge") if self.given_first else frames
 
     def _has_full_matrices(self) -> bool:
+        """Return whether the lag matrices are full, and raise if `lag_matrices` is not allowed."""
         is_correlated = self.covariance in ("full", "tied")
-        needs_them = is_correlated or self.n_regressors > 0 or self.switching_mean or not self.lags
+        required = is_correlated or self.n_regressors > 0 or self.switching_mean or not self.lags
         if self.lag_matrices is not None:
-            choices = ("full",) if needs_them else ("diag", "full")
+            choices = ("full",) if required else ("diag", "full")
             check_choice("lag_matrices", self.lag_matrices, choices)
-        return needs_them or self.lag_matrices == "full"
+        return required or self.lag_matrices == "full"
 
-    def _make_room_for(self, what: str, width: int) -> None:
+    def _add_inputs(self, what: str, width: int) -> None:
         if what == "regressors" and not self.n_regressors and self.emission is None:
             if self.switching_mean:
                 raise SeqmodelsError(SWITCHING_MEAN_NEEDS)
             self.n_regressors = width
-        super()._make_room_for(what, width)
+        super()._add_inputs(what, width)
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
-        if self.given_first is None and self.lags and not self.conditional and self._is_blank():
+        if self.given_first is None and self.lags and not self.conditional and self._is_untrained():
             self.given_first = wanders(data)
         super()._adapt_to(data, example)
 
@@ -145,9 +194,9 @@ class ARHMM(HMM):
             *shape, self.n_components, floor, covariance=self.covariance, **dynamics
         )
 
-    def _warn_of_a_doubtful_fit(self, seen: Observations) -> None:
-        super()._warn_of_a_doubtful_fit(seen)
-        data = replace(seen.data, frames=seen.data.frames[:, : self.n_features].detach())
+    def _check_fit(self, obs: Observations) -> None:
+        super()._check_fit(obs)
+        data = replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
         if self.conditional or not self.lags:
             return
         if stand_ins_mislead(data, self.emission.centre, self.lags, bool(self.given_first)):

@@ -1,9 +1,11 @@
-"""An autoregression about a mean that switches at once, in place of an intercept that it drifts to.
+"""A Markov-switching autoregression in which the mean switches, rather than the intercept.
 
     x[t] - mean[s[t]] = sum_i A[i] @ (x[t - lag[i]] - mean[s[t - lag[i]]]) + noise
 
-A frame's density depends on the states of the last p frames too, so there is a column for each of
-the N^(p+1) histories. In each, this is a plain autoregression.
+The level therefore jumps at a change of state, instead of drifting to its new value. A frame's
+density also depends on the states of the previous p frames, where p is the longest lag, so the
+emission has one score column for each of the N^(p+1) state histories. Given the history, the model
+is an ordinary autoregression.
 
 The model is from Hamilton, "A new approach to the economic analysis of nonstationary time series
 and the business cycle" (1989).
@@ -24,7 +26,11 @@ from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 
 
 class SwitchingMean(VectorAutoregressive):
-    """Its parameters are the states', and its columns are numbered as `graphs.chain.histories`."""
+    """The emission of Hamilton's switching-mean autoregression.
+
+    Parameters are stored per state, but there is one score column per history of states, in the
+    order of `arrays.chains.markov.histories`.
+    """
 
     def __init__(
         self,
@@ -40,49 +46,52 @@ class SwitchingMean(VectorAutoregressive):
             n_states, n_features, 1, covariance, variance_floor,
             lags=lags, ridge=ridge, sharing=sharing,
         )  # fmt: skip
-        # For each column, the state now and at each lag: [U,1+L].
+        # For each column, the current state and the state at each lag: [U, 1 + L].
         self._states = torch.from_numpy(histories(n_states, max(lags))[:, [0, *lags]])
         self.n_states, self.n_columns = n_states, len(self._states)
 
     def normals(self) -> Normals:
-        own = super().normals()
-        constants, _, whitening, slopes = (part[self._states[:, 0]] for part in own)
-        levels = own.means[self._states, 0]
+        """Return the parameters of the conditional Gaussian for each history of states."""
+        per_state = super().normals()
+        constants, _, whitening, slopes = (part[self._states[:, 0]] for part in per_state)
+        levels = per_state.means[self._states, 0]
         means = levels[:, :1] - (slopes @ levels[:, 1:].flatten(1)[:, None, :, None])[..., 0]
         return Normals(constants, means, whitening, slopes)
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        super().start_for(frames, [])  # these means do not depend on the centre
+        super().start_for(frames, [])  # these means do not depend on the data's centre
 
     def split(self, targets: Tensor) -> None:
         self._lacks("split")
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        """The means for the present coefficients, then the coefficients and the noise for those."""
+        """Run a conditional M-step: estimate the means given the current coefficients, then the
+        coefficients and the noise covariance given the new means.
+        """
         counts, sums, d = statistics["counts"], statistics["sums"], self.n_features
         states, normals = self._states.to(counts.device), self.normals()
-        # How the means [N*D] enter each column's residual: [U,D,N*D].
-        picks = torch.eye(self.n_states * d).to(sums).unflatten(0, (-1, d))[states]
-        design = picks[:, 0] - normals.slopes[:, 0].double() @ picks[:, 1:].flatten(1, 2)
+        # The design matrix [U, D, N*D] of the stacked means in each column's residual.
+        selectors = torch.eye(self.n_states * d).to(sums).unflatten(0, (-1, d))[states]
+        design = selectors[:, 0] - normals.slopes[:, 0].double() @ selectors[:, 1:].flatten(1, 2)
         step = sums.new_zeros(design.shape[2])
         if self.means.requires_grad:
             whitening = normals.whitening[:, 0].double()
             weighted = design.mT @ whitening.mT @ whitening
-            table = torch.tensordot(counts, weighted @ design, 1)
-            table += torch.eye(len(table)).to(table) * (DAMPING * table.diagonal().max() + 1e-300)
-            step = torch.linalg.solve(table, (weighted @ sums[:, :d, None]).sum(0)[:, 0])
+            gram = torch.tensordot(counts, weighted @ design, 1)
+            gram += torch.eye(len(gram)).to(gram) * (DAMPING * gram.diagonal().max() + 1e-300)
+            step = torch.linalg.solve(gram, (weighted @ sums[:, :d, None]).sum(0)[:, 0])
             self.means.add_(step.view_as(self.means))
-        # Move the sums to the new residual, and to the lags' distances from their own means.
+        # Re-centre the statistics on the new residual, and each lag on its own state's mean.
         lagged_means = (self.means - self.centre)[states[:, 1:], 0].flatten(1)
         origin = torch.cat([design @ step, lagged_means], 1)
         crossed = origin[:, :, None] * (sums - counts[:, None] * origin / 2)[:, None]
         products = statistics["products"] - crossed - crossed.mT
         counts, products = (v.unflatten(0, (self.n_states, -1)).sum(1) for v in (counts, products))
         self.occupancy.copy_(counts[:, None])
-        if (fed := counts > NO_DATA).any():
-            scatter = products[fed] / counts[fed, None, None]
-            self._regress(fed[:, None], counts[fed], torch.zeros_like(scatter[:, 0]), scatter)
+        if (active := counts > NO_DATA).any():
+            scatter = products[active] / counts[active, None, None]
+            self._regress(active[:, None], counts[active], torch.zeros_like(scatter[:, 0]), scatter)
 
     def _mean_tables(self) -> dict[str, Table]:
         return self._slope_tables() | {"means": self._table(self.means, "feature")}

@@ -1,71 +1,142 @@
-"""A hidden Markov model on your own arrays.
+"""A hidden Markov model for arrays and DataFrames (Rabiner, "A tutorial on hidden Markov models
+and selected applications in speech recognition", 1989).
 
     p(x, s) = start[s[0]] * prod_t transition_matrix[s[t-1], s[t]] * prod_t p(x[t] | s[t])
 
-Every method takes what `data.arrays.as_sequences` does, and answers in the same form.
+This file has the constructor and `fit`. The other methods are inherited from classes in
+`seqmodels.arrays`, whose package docstring lists them.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays import diagnostics, fitting, output
+from seqmodels.arrays import fitting
 from seqmodels.arrays.analysis import StatisticalAnalysis
-from seqmodels.arrays.chains.covariates import CovariateChain
-from seqmodels.arrays.chains.markov import Chain
-from seqmodels.arrays.generation import Continuation
-from seqmodels.arrays.gradients import without_gradient
+from seqmodels.arrays.diagnostics import Diagnostics
+from seqmodels.arrays.inference import Inference
 from seqmodels.arrays.initialisation import restarts
-from seqmodels.arrays.input.labels import Names, names_in
-from seqmodels.arrays.input.observations import Observations, named_columns, values_beside
-from seqmodels.arrays.input.sequences import Sequences, as_sequences
-from seqmodels.arrays.online import OnlineFilter
-from seqmodels.arrays.other_names import names_checked
-from seqmodels.arrays.output import FORMS
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.output import OUTPUT_FORMATS
+from seqmodels.arrays.sampling import Sampling
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.families.registry import FAMILIES, build_family
+from seqmodels.emissions.families.registry import FAMILIES
 from seqmodels.emissions.gaussian.mixture import COVARIANCES
-from seqmodels.emissions.per_column import PerColumn
-from seqmodels.ops.graph import NONE
-
-MAX_WIDTH = 10**7
 
 
-class Sample(NamedTuple):
-    frames: Any  # [T,D], or symbols [T]
-    states: Any  # [T]
+class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
+    """A hidden Markov model of one or several time series, fitted by EM or by gradient descent.
 
+    A *frame* is one time step, and a *table* is a named array of parameters, such as `means`. In
+    shapes, B counts sequences, T frames, D features, N states, V symbols, M mixture components, C
+    covariates and E regressors.
 
-class Forecast(NamedTuple):
-    frames: Any  # [H,D] expected frames, or [H,V] probabilities of symbols
-    states: Any  # [H,N] probabilities
+    Every method accepts its data `x` in these forms, and returns per-frame results to match:
 
+    | `x` | Meaning | Results |
+    |---|---|---|
+    | Array, tensor, DataFrame or list, `[T]` or `[T, D]` | One sequence | `[T, ...]` |
+    | A list of arrays, tensors or DataFrames; a ragged list | Several sequences | A list |
+    | A dict of sequences, or a pandas `groupby` | Several subjects | A dict |
+    | `[B, T, D]`; `[B, T]` or `[B, T, D]` with `lengths` | A padded batch | `[B, T, ...]` |
+    | `[F]` or `[F, D]` with `lengths` that sum to F | Concatenated sequences | `[F, ...]` |
 
-class HMM(StatisticalAnalysis):
-    """`emission` is the name of a family, such as "gaussian", "categorical" or "gamma"; a dict of
-    those by column; or an `Emission` of your own.
+    For symbols, `[B, T]` is a batch even without `lengths`. NaN is a value missing at random; the
+    frame's other values still count. A new model works in float32 if its first data or tables are
+    float32, and otherwise in float64. Later input is converted to the model's precision and device.
 
-    `n_features`, `n_symbols`, `n_covariates` and the `symbols`' labels are read from the first data
-    or tables if they are left out. `max_duration` gives each state a learned distribution of
-    durations, from 1 to that many frames. With `stationary` the start is the matrix's stationary
-    distribution, and with `ends` each state has a probability of ending the sequence.
-    `variance_floor` is a share of the data's variance; `smoothing` is added to each symbol's count,
-    and `sticky` to each state's count of staying. `output` is "tensor" or "pandas".
+    The model remembers the column names of its first DataFrame, and selects them from later ones in
+    any order. If no name matches but the width does, columns are taken in order, with a warning.
+    `labels`, `regressors` and `covariates` may name columns of `x`, which are then not features.
+    Later calls find named regressors and covariates again, except `sample`, `forecast` and
+    `online`. Values passed separately are matched with frames by position, not by index.
 
-    Methods take `lengths` with a padded batch, `labels` that name the state of some frames and are
-    -1 for the others, `regressors` if the model has them, and `covariates`, of which row t governs
-    the move into frame t. The last three may also be names of the data's columns.
+    The emission families are below. Each table is `[N, D]` unless stated, and features are
+    independent given the state unless `covariance` says otherwise.
+
+    | `emission` | Values | Tables |
+    |---|---|---|
+    | "gaussian" | Real | `means`; `variances` or `covariances`; `weights` for a mixture |
+    | "student_t" | Real, with outliers | `means`, `scales`, `degrees_of_freedom` |
+    | "gamma" | 0 or more | `means` and `shapes` of positive values; `zero_masses`, P(0) |
+    | "log_normal" | Positive | `means` and `variances` of the logarithms |
+    | "von_mises" | Angles in radians | `means`, `concentrations` |
+    | "poisson" | Counts | `rates` |
+    | "negative_binomial" | Counts, of variance mean + mean^2 / shape | `means`, `shapes` |
+    | "bernoulli" | 0 or 1, or two labels | `probabilities` of 1, or of the second label |
+    | "categorical" | One symbol or label per frame | `probabilities` `[N, V]` |
+
+    With covariates, row `z[t]` governs the transition into frame t by a multinomial logit:
+
+        P(j | i, z) is proportional to transition_matrix[i,j] * exp(transition_effects[i,j] @ z)
+
+    Do not add a column of ones. A sequence's first row may be NaN, unless `stationary` is set.
+
+    Args:
+        n_states: The number of hidden states (hmmlearn's `n_components`, statsmodels' `k_regimes`).
+        n_features: The number of values in a frame. By default it is read from the first data or
+            tables.
+        emission: The distribution of a frame given its state: the name of a family; a dict from
+            column name to family, which prefixes each table with its column, as in `step_means`; a
+            list of families, for columns named x0, x1, ...; or an `Emission` of your own.
+        n_components: The number of Gaussians in each state's mixture (hmmlearn's `n_mix`).
+        covariance: The form of Gaussian covariances (hmmlearn's `covariance_type`): "diag", "full",
+            "tied" (one full matrix for all states and components) or "spherical" (one variance for
+            each Gaussian).
+        n_symbols: The size of a categorical alphabet, or a dict of sizes by column. By default it
+            is read from the first data or tables.
+        max_duration: If given, each state has a learned distribution of durations from 1 to this
+            many frames in place of its self-transition, which makes a hidden semi-Markov model.
+            Running time grows in proportion. It cannot be combined with `stationary`, `ends`,
+            `sticky` or covariates.
+        variance_floor: The smallest allowed variance, as a fraction of the data's variance.
+        smoothing: A pseudo-count that is added to each symbol's count in each state.
+        seed: Seeds initialisation and sampling (hmmlearn's `random_state`). Global random state is
+            never used.
+        stationary: Whether the initial distribution is the transition matrix's stationary
+            distribution, rather than a free parameter.
+        ends: Whether each state has a probability of ending the sequence. `transition_matrix` is
+            then conditional on the sequence continuing.
+        sticky: A pseudo-count that is added to each state's count of self-transitions.
+        n_covariates: The number of covariates of the transitions. By default it is read from the
+            first `fit` that is given covariates.
+        symbols: The string labels of the symbols 0, 1, ..., or a dict of label lists by column. By
+            default they are read from the first data: in a pandas categorical's order, else sorted.
+        output: "tensor", or "pandas" for Series and DataFrames with the data's index. It can be
+            reassigned at any time. Parameters are tensors either way.
+
+    Attributes:
+        start: Initial probabilities `[N]` (hmmlearn's `startprob_`). Like every table, reading it
+            gives a copy and assigning to it calls `set`.
+        transition_matrix: `[N, N]`, from row to column (hmmlearn's `transmat_`). With covariates,
+            the matrix at covariates of 0.
+        transition_effects: With covariates, their effects `[N, N, C]` on the log odds of each
+            transition against staying.
+        durations: With `max_duration`, the probability of each duration, `[N, max_duration]`.
+        end: With `ends`, each state's probability `[N]` of ending the sequence.
+        report: The outcome of the last `fit`, or None. `report.converged` is a bool, and
+            `report.history` has the log-likelihood at the start of each iteration.
+
+    Example:
+        >>> from seqmodels import HMM
+        >>> truth = HMM(2).set(
+        ...     transition_matrix=[[0.95, 0.05], [0.1, 0.9]], means=[0, 4], variances=[1, 1]
+        ... )
+        >>> x, states = truth.sample(1000)
+        >>> model = HMM(2).fit(x).order_states()
+        >>> [round(mean) for mean in model.means[:, 0].tolist()]
+        [0, 4]
+        >>> bool((model.viterbi(x) == states).float().mean() > 0.95)
+        True
     """
 
-    @names_checked
     def __init__(
         self,
         n_states: int,
@@ -86,15 +157,12 @@ class HMM(StatisticalAnalysis):
         output: str = "tensor",
     ) -> None:
         check_counts(n_states=n_states, n_components=n_components)
-        sizes = {
-            "n_features": n_features,
-            "max_duration": max_duration,
-            "n_covariates": n_covariates,
-        }
+        sizes = {"n_features": n_features, "max_duration": max_duration}
+        sizes["n_covariates"] = n_covariates
         sizes |= n_symbols if isinstance(n_symbols, Mapping) else {"n_symbols": n_symbols}
         check_counts(**{name: count for name, count in sizes.items() if count is not None})
         check_choice("covariance", covariance, COVARIANCES)
-        check_choice("output", output, FORMS)
+        check_choice("output", output, OUTPUT_FORMATS)
         if emission != "gaussian" and (n_components, covariance) != (1, "diag"):
             raise SeqmodelsError(f"n_components and covariance are for Gaussians, got {emission!r}")
         if not (variance_floor > 0 and smoothing >= 0):
@@ -111,14 +179,13 @@ class HMM(StatisticalAnalysis):
         self.max_duration, self.stationary, self.ends = max_duration, stationary, ends
         self.n_covariates, self.output = n_covariates, output
         self.family = None if isinstance(emission, Emission) else _checked_family(emission)
-        self._rng, self._awaits_precision = np.random.default_rng(seed), self.family is None
+        self._rng, self._needs_dtype = np.random.default_rng(seed), self.family is None
         super().__init__(self._new_chain())
         if isinstance(emission, Emission):
-            self._adopt(emission)
+            self._set_custom_emission(emission)
         else:
             self._build_if_sized(symbols)
 
-    @names_checked
     @torch.no_grad()
     def fit(
         self,
@@ -136,350 +203,112 @@ class HMM(StatisticalAnalysis):
         covariates: Any = None,
         progress: bool = False,
     ) -> Self:
-        """Run EM until the log-likelihood changes by less than `tol` a frame; see `report`.
+        """Estimate the parameters by expectation-maximisation (the Baum-Welch algorithm).
 
-        Parameters that were set or trained are the starting point. The others come from the best
-        of `n_starts` clusterings. `prior` names tables, as `set` does, and pulls the estimates
-        toward them as `prior_frames` frames in each state would. `progress` shows a bar.
+        Parameters that were set or trained are the starting point, so a second call continues from
+        the first. If they do not distinguish all the states, the other parameters are initialised
+        by a search, which takes most of a small fit's time:
+
+        1. Make `n_starts` initial assignments of frames to states by clustering the frames or their
+           moving averages. Stop if the first two agree and the states are well separated.
+        2. Run a few EM iterations from each, and drop the runs that fall behind. Unlabelled data is
+           subsampled for this, to at most 131,072 frames. A short series with many local optima
+           gets more starts.
+        3. With three states or more, try merging two states and splitting another.
+
+        A warning is logged if a variance collapses to its floor, if there are more parameters than
+        values, if two states have the same emission, or if impossible sequences are left out. A
+        mixture component whose expected count falls below 0.9 frames is dropped.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            max_iter: The maximum number of EM iterations (hmmlearn's `n_iter`).
+            tol: Stop when the log-likelihood per frame changes by less than this. With 0, every
+                iteration runs.
+            n_starts: The number of initial assignments to try; 1 is a single k-means clustering. A
+                large problem tries a quarter as many.
+            viterbi: Whether to count only the most likely path (Viterbi training).
+            prior: Tables, named as in `set`, toward which the estimates are shrunk. For an
+                autoregression's coefficients use `ridge` instead.
+            prior_frames: The weight of `prior`, as a number of pseudo-frames in each state.
+            progress: Whether to show a progress bar on standard error.
+
+        Returns:
+            The model itself, with the outcome in `report`.
+
+        Raises:
+            SeqmodelsError: If the input is malformed, or every sequence has zero probability.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> counts = [1, 0, 2, 1, 1] * 6 + [19, 22, 18, 21, 20] * 6
+            >>> model = HMM(2, emission="poisson").fit(counts).order_states()
+            >>> model.report.converged, model.rates[:, 0].round().tolist()
+            (True, [1.0, 20.0])
         """
         check_counts(n_starts=n_starts)
         self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        objective = fitting.EMWithPrior(partial(self._priors, prior or {}, prior_frames), viterbi)
-        with fitting.fitting_to(seen, is_thread_safe=self.family is not None):
-            restarts.start(seen, self.emission, self._kept(), n_starts, self.seed, progress)
-            self.report = fitting.run_em(seen, max_iter, tol, objective, progress)
-        self._warn_of_a_doubtful_fit(seen)
-        return self
-
-    def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Take the features or symbols, their names and the precision from data; do not fit."""
-        self._prepare(x, lengths, None, {})
-        return self
-
-    def log_prob(
-        self,
-        x: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """The log-likelihood of each sequence. It is differentiable, in the inputs too, if `x`, the
-        regressors or the covariates are tensors."""
-        is_tensor = any(map(_holds_tensors, (x, regressors, covariates)))
-        with torch.set_grad_enabled(torch.is_grad_enabled() and is_tensor):
-            seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-            totals = seen.totals()
-        if is_tensor:
-            return seen.data.per_sequence(totals)
-        if self._gives_pandas():
-            return output.per_sequence(seen.data, totals, "log_prob")
-        return without_gradient(seen.data.per_sequence(totals))
-
-    forward = log_prob
-
-    def posteriors(
-        self,
-        x: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """P(state | the whole sequence) for each frame: [T,N]."""
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        return self._per_frame(seen.data, seen.posteriors(), "state")
-
-    def viterbi(
-        self,
-        x: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """The likeliest states [T]; -1 on padding, and if the sequence is impossible."""
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        return self._per_frame(seen.data, seen.best_states(), "state", NONE)
-
-    def filter(
-        self,
-        x: Any,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """P(state | the frames so far) for each frame: [T,N]."""
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        beliefs = [self.transitions.filter().advance(scores) for scores in seen.graph_scores()]
-        chances = self.transitions.by_state(np.exp(np.concatenate(beliefs)))
-        return self._per_frame(seen.data, self._tensor(chances), "state")
-
-    def online(self) -> OnlineFilter:
-        """A filter that takes frames as they arrive."""
-        return OnlineFilter(self)
-
-    def sample_paths(
-        self,
-        x: Any,
-        n_paths: int = 1,
-        lengths: Any = None,
-        *,
-        labels: Any = None,
-        regressors: Any = None,
-        covariates: Any = None,
-    ) -> Any:
-        """Sequences of states [n_paths,T] drawn from their posterior; in pandas, a column each."""
-        check_counts(n_paths=n_paths)
-        seen = Observations.of(self, x, lengths, labels, regressors, covariates)
-        chain, drawn = self.transitions, []
-        for scores in seen.graph_scores(ended=True):
-            forward = chain.filter()
-            paths = chain.state_of(chain.emission_columns[forward.draw(scores, n_paths, self._rng)])
-            drawn.append(np.where(forward.total > -np.inf, paths.T, NONE))
-        found = self._per_frame(seen.data, self._tensor(np.concatenate(drawn)), "path", NONE)
-        if self._gives_pandas():
-            return found
-        if isinstance(found, dict):
-            return {subject: paths.mT for subject, paths in found.items()}
-        return [paths.mT for paths in found] if isinstance(found, list) else found.mT
-
-    def sample(
-        self, n_frames: int, *, after: Any = None, regressors: Any = None, covariates: Any = None
-    ) -> Sample:
-        """Draw a sequence, or a continuation of `after`. Regressors and covariates cover both.
-
-        A model with `ends` stops where it draws an end, if that comes sooner.
-        """
-        check_counts(n_frames=n_frames)
-        ahead = Continuation(self, after, n_frames, regressors, covariates)
-        frames, states = ahead.draw(self._rng)
-        if not self._gives_pandas():
-            return Sample(self._tensor(frames), self._tensor(states))
-        index, names = output.following_index(ahead.data, len(states)), self.names.get("x", Names())
-        return Sample(
-            output.with_labels(frames, index, names), output.labelled(states, index, "state")
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        objective = fitting.EMWithPrior(
+            partial(self._total_prior, prior or {}, prior_frames), viterbi
         )
-
-    def forecast(
-        self, x: Any, n_frames: int = 1, *, regressors: Any = None, covariates: Any = None
-    ) -> Forecast:
-        """What to expect of the frames that follow one sequence. Regressors and covariates cover
-        both."""
-        check_counts(n_frames=n_frames)
-        ahead = Continuation(self, x, n_frames, regressors, covariates)
-        frames, states = ahead.expected()
-        if not self._gives_pandas():
-            return Forecast(self._tensor(frames), self._tensor(states))
-        index = output.following_index(ahead.data, n_frames)
-        titles = () if ahead.data is None else ahead.data.origin.titles
-        columns = self._columns(self._frame_axis(), frames.shape[1], titles)
-        return Forecast(
-            output.labelled(frames, index, columns),
-            output.labelled(states, index, self._columns("state", self.n_states)),
-        )
+        with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
+            restarts.initialise(
+                obs, self.emission, self._given_parameters(), n_starts, self.seed, progress
+            )
+            self.report = fitting.run_em(obs, max_iter, tol, objective, progress)
+        self._check_fit(obs)
+        return self
 
     def split(self, n_components: int) -> Self:
-        """Grow every state's Gaussian mixture to this size. `fit` then goes on from there."""
+        """Grow each state's Gaussian mixture by splitting components. `fit` then continues from it.
+
+        Args:
+            n_components: The number of components that each state is to have.
+
+        Returns:
+            The model itself.
+        """
         self.built_emission().split(torch.full((self.n_states,), n_components))
         self.n_components = self.emission.n_components
         return self
 
     @property
     def symbols(self) -> Any:
-        """The labels that the symbols 0, 1, ... stand for, if the data had any; by column for a
-        family for each."""
+        """The string labels of the symbols 0, 1, ..., or None if the data had no labels.
+
+        If `emission` was a dict of families, this is a dict of labels by column name.
+        """
         names = self.names.get("x", Names())
         if isinstance(self.family, dict):
             return {names.columns[d]: labels for d, labels in names.alphabets.items()} or None
         return names.alphabets.get(0)
 
     def settings(self) -> dict[str, Any]:
+        """Return the constructor arguments that would rebuild this model with its present sizes."""
         settings = super().settings()
         if "emission" in settings and self.family:  # its name, not the module that was built
             settings["emission"] = self.family
         return settings
 
-    def read(self, x: Any, lengths: Any = None, skip: Sequence[str] = ()) -> Sequences:
-        """The sequences as this model takes them. `skip` names columns that are not features."""
-        if self._awaits_precision:
-            self._prepare(x, lengths, skip, {})
-        like = self.transitions.logits
-        return as_sequences(
-            x, lengths, n_features=self.n_features, dtype=like.dtype, device=like.device,
-            missing=True, symbols=self.built_emission().takes_symbols,
-            names=self.names.get("x"), skip=skip,
-        )  # fmt: skip
+    def _given_parameters(self) -> list[Tensor]:
+        """Return the parameters that `fit` must not initialise, including all of a custom
+        emission's.
+        """
+        custom = [] if self.family else self.emission.parameters()
+        return list(dict.fromkeys([*super()._given_parameters(), *custom]))
 
-    def conditioned(self, emission: Emission) -> Emission:
-        """The emission as it scores whole sequences."""
-        return emission
-
-    def with_stand_ins(self, frames: np.ndarray) -> np.ndarray:
-        """A sequence [T,D], after any frames that stand in for those before it."""
-        return frames
-
-    def _prepare(self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any]) -> None:
-        """`inputs` are the regressors and the covariates. They and `labels` may name columns."""
-        skip = named_columns(labels, *inputs.values())
-        example = self.emission or self._new_emission(1)
-        self._learn_names(x, skip, example)
-        is_new = self.emission is None or self._is_blank()
-        unnamed = {k: v for k, v in inputs.items() if v is not None and k not in self.names}
-        self._awaits_precision = False
-        if not (is_new or unnamed):
-            return
-        data = as_sequences(
-            x,
-            lengths,
-            missing=True,
-            symbols=example.takes_symbols,
-            names=self.names["x"],
-            skip=skip,
-        )
-        for what, values in unnamed.items():
-            found = values_beside(x, lengths, data, values, what, {}, missing=True)
-            assert found is not None
-            self._make_room_for(what, found.frames.shape[1])
-            self.names[what] = Names(found.origin.columns)
-        if is_new:
-            self._adapt_to(data, example)
-
-    def _learn_names(self, x: Any, skip: Sequence[str], example: Emission) -> None:
-        """The columns are those of the first data that has any, and so are the alphabets."""
-        known = self.names.get("x", Names())
-        found = names_in(x, known.columns, skip)
-        takers = example.labelled_columns(max(found.alphabets, default=0) + 1)
-        alphabets = {d: own for d, own in found.alphabets.items() if d in takers} | known.alphabets
-        self.names["x"] = Names(found.columns, alphabets)
-
-    def _make_room_for(self, what: str, width: int) -> None:
-        """Make room for regressors or covariates that the model was not told of."""
-        if what == "covariates" and not self.n_covariates:
-            old, self.n_covariates = self.transitions, width
-            self.transitions = self._new_chain().to(old.logits)
-            for name, parameter in old.named_parameters():
-                setattr(self.transitions, name, parameter)
-            self._note_blank()
-
-    def _adapt_to(self, data: Sequences, example: Emission) -> None:
-        """Take the width, the precision and the device of the first data."""
-        frames, alphabets = data.frames.detach(), self.names["x"].alphabets
-
-        def n_symbols(d: int) -> int:
-            return max(1, int(frames[:, d].nan_to_num().max()) + 1, len(alphabets.get(d, ())))
-
-        if self.emission is None and isinstance(self.family, dict):
-            as_sequences(data, n_features=self.n_features, missing=True)
-            found = {
-                name: n_symbols(d)
-                for d, name in enumerate(self.family)
-                if name in self._unsized_columns()
-            }
-            self.n_symbols = dict(self.n_symbols or {}) | found  # type: ignore[arg-type]
-        if self.emission is None:
-            self._build(n_symbols(0) if example.takes_symbols else frames.shape[1])
-        if frames.dtype == torch.float64 and self.transitions.logits.dtype != torch.float64:
-            self.double()
-        if not frames.is_cpu:
-            self.to(frames.device)
-
-    def _adopt(self, emission: Emission) -> None:
-        """Take an emission of the user's own."""
-        if emission.n_columns != self.n_states:
-            raise SeqmodelsError(
-                f"expected an emission of {self.n_states} columns, got {emission.n_columns}"
-            )
-        if any(value.dtype == torch.float64 for value in emission.parameters()):
-            self.double()
-        self.emission = emission
-        self._note_blank()
-
-    def _build_if_sized(self, symbols: Any) -> None:
-        """Build the emission now, unless only data or tables can tell its width."""
-        sizes: Any = self.n_symbols
-        if isinstance(self.family, dict):
-            columns, symbols, sizes = tuple(self.family), symbols or {}, sizes or {}
-            if not (isinstance(symbols, Mapping) and isinstance(sizes, Mapping)):
-                raise SeqmodelsError("expected symbols and n_symbols as dicts, like the emission")
-            for name in (*symbols, *sizes):
-                check_choice("the column", name, columns)
-            alphabets = {columns.index(name): _alphabet(own) for name, own in symbols.items()}
-            self.names["x"], self.n_features = Names(columns, alphabets), len(columns)
-            counted = {
-                name: len(symbols[name]) for name in self._unsized_columns() if name in symbols
-            }
-            self.n_symbols = {**sizes, **counted} or None
-            width = 0 if self._unsized_columns() else len(columns)
-        else:
-            family = FAMILIES[str(self.family)]
-            if symbols is not None:
-                if not family.takes_labels:
-                    raise SeqmodelsError(f"a {self.family} emission has no symbols")
-                self.names["x"] = Names((), {0: _alphabet(symbols)})
-            width = (sizes or len(symbols or ())) if family.takes_symbols else self.n_features or 0
-        if width:
-            self._build(width)
-
-    def _unsized_columns(self) -> list[str]:
-        """The columns of symbols whose alphabets' sizes are not known yet."""
-        families: Any = self.family
-        known: Any = self.n_symbols or {}
-        return [
-            k for k, name in families.items() if FAMILIES[name].takes_symbols and k not in known
-        ]
-
-    def _build(self, width: int) -> None:
-        sizes = self.n_symbols.values() if isinstance(self.n_symbols, Mapping) else ()
-        if (widest := max([width, *sizes])) > MAX_WIDTH:
-            raise SeqmodelsError(
-                f"expected up to {MAX_WIDTH:,} symbols or features, got {widest:,}"
-            )
-        if isinstance(self.family, dict) and self._unsized_columns():
-            raise SeqmodelsError(
-                f"expected n_symbols for the columns {self._unsized_columns()}, or data to fit"
-            )
-        emission = self._new_emission(width)
-        if not isinstance(self.family, dict):
-            self.n_features, self.n_symbols = (
-                (1, width) if emission.takes_symbols else (width, None)
-            )
-        generator = torch.Generator().manual_seed(self.seed)
-        for location in emission.location_parameters():  # gradients cannot part equal states
-            location.data += torch.randn(location.shape, generator=generator)
-        self.emission = emission.to(self.transitions.logits)
-        self._note_blank()
-
-    def _new_emission(self, width: int) -> Emission:
-        names = "n_components", "covariance", "variance_floor", "smoothing"
-        settings = {name: getattr(self, name) for name in names}
-        if not isinstance(self.family, dict):
-            return build_family(str(self.family), self.n_states, width, settings)
-        sizes: Any = self.n_symbols or {}
-        parts = [
-            build_family(v, self.n_states, sizes.get(k, 1), settings)
-            for k, v in self.family.items()
-        ]
-        return PerColumn(parts, list(self.family))
-
-    def _new_chain(self, memory: int = 0) -> Chain:
-        kind = self.max_duration, self.stationary, self.ends, memory
-        if self.n_covariates:
-            return CovariateChain(self.n_states, self.n_covariates, *kind)
-        return Chain(self.n_states, *kind)
-
-    def _kept(self) -> list[Tensor]:
-        """An emission of the user's own starts as it stands."""
-        own = [] if self.family else self.emission.parameters()
-        return list(dict.fromkeys([*super()._kept(), *own]))
-
-    def _priors(self, prior: dict[str, Any], frames: float) -> Statistics:
+    def _total_prior(self, prior: dict[str, Any], frames: float) -> Statistics:
+        """Return the pseudo-counts that each M-step adds: those of `prior`, weighted as `frames`
+        frames per state, plus `sticky` self-transitions.
+        """
         statistics, n = self._prior_statistics(prior, frames), self.n_states
         if self.sticky:
             counts = torch.zeros_like(self.transitions(), dtype=torch.float64)
@@ -489,19 +318,12 @@ class HMM(StatisticalAnalysis):
             statistics["transitions"] = self.transitions.as_statistics(statistics["transitions"])
         return statistics
 
-    def _warn_of_a_doubtful_fit(self, seen: Observations) -> None:
-        n_values = seen.n_scored(self.n_given_frames, self.emission.n_regressors)[1]
-        diagnostics.warn_of_a_doubtful_fit(self, n_values)
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        like = self.transitions.logits
-        return torch.as_tensor(
-            array, dtype=like.dtype if array.dtype.kind == "f" else None, device=like.device
-        )
-
 
 def _checked_family(emission: Any) -> str | dict[str, str]:
-    """A list of families is taken for the columns x0, x1, ..."""
+    """Validate an emission family's name or a dict of names by column, and return it.
+
+    A list of names becomes a dict with the columns x0, x1, ...
+    """
     if isinstance(emission, list | tuple):
         emission = {f"x{d}": name for d, name in enumerate(emission)}
     if not (isinstance(emission, Mapping) and emission):
@@ -512,15 +334,3 @@ def _checked_family(emission: Any) -> str | dict[str, str]:
             raise SeqmodelsError(f"expected the emission's columns to be strings, got {column!r}")
         check_choice(f"the emission of {column}", name, tuple(FAMILIES))
     return dict(emission)
-
-
-def _alphabet(symbols: Any) -> tuple[str, ...]:
-    if not all(isinstance(label, str) for label in symbols) or len(set(symbols)) < len(symbols):
-        raise SeqmodelsError(f"expected symbols as distinct strings, got {symbols!r:.80}")
-    return tuple(map(str, symbols))
-
-
-def _holds_tensors(x: Any) -> bool:
-    if isinstance(x, Mapping):
-        x = list(x.values())
-    return isinstance(x[0] if isinstance(x, list | tuple) and len(x) else x, Tensor | Sequences)

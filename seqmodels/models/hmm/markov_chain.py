@@ -1,11 +1,10 @@
-"""A Markov chain: the hidden Markov model in which each state shows its own number."""
+"""An observed Markov chain, implemented as an HMM in which each state emits its own number."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from seqmodels.arrays.other_names import names_checked
 from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.categorical import Categorical
@@ -13,11 +12,36 @@ from seqmodels.models.hmm.arrays import HMM
 
 
 class MarkovChain(HMM):
-    """Sequences of numbers from 0 to `n_states` - 1, or of labels, with NaN where the state was
-    not seen. `smoothing` is added to the count of every start and move that is not set to zero.
+    """A first-order Markov chain whose states are observed.
+
+    It has the methods of `HMM`. A sequence consists of state numbers from 0 to `n_states` - 1, or
+    of string labels, with NaN or None where the state was not observed. A string is a sequence of
+    letters. A list of strings is one sequence of labels, unless some string is longer than the
+    number of distinct letters in them all; then each string is a sequence.
+
+    Args:
+        n_states: The number of states.
+        smoothing: A pseudo-count that is added to every initial state and transition whose
+            probability has not been set to zero.
+        seed: Seeds sampling. Global random state is never used.
+        stationary: Whether the initial distribution is the transition matrix's stationary
+            distribution, rather than a free parameter.
+        ends: Whether each state has a probability of ending the sequence, in the table `end`.
+        sticky: A pseudo-count that is added to each state's count of self-transitions.
+        n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
+            from the first `fit` that is given covariates.
+        symbols: The string labels of the states. By default they are read from the first data.
+        output: "tensor", or "pandas" for results with the data's index.
+
+    Example:
+        >>> from seqmodels import MarkovChain
+        >>> weather = MarkovChain(2).fit(["sun", "sun", "rain", "sun"])
+        >>> weather.symbols
+        ('rain', 'sun')
+        >>> weather.transition_matrix.round(decimals=2).tolist()
+        [[0.0, 1.0], [0.5, 0.5]]
     """
 
-    @names_checked
     def __init__(
         self,
         n_states: int,

@@ -1,0 +1,127 @@
+"""The conversion of input and the formatting of results, which all methods of `HMM` share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.arrays import output
+from seqmodels.arrays.construction import LazyConstruction
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.observations import check_width
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.base.errors import check_choice
+from seqmodels.emissions.base import Emission
+
+
+class BaseHMM(LazyConstruction):
+    """The base class of `HMM` that converts user input to tensors, and results to the user's
+    format.
+
+    An autoregressive subclass overrides the first three members to treat a sequence's first frames.
+    """
+
+    output: str
+    _rng: np.random.Generator
+
+    @property
+    def _n_presample_frames(self) -> int:
+        """The number of frames at the start of each sequence on which the likelihood is
+        conditional.
+        """
+        return 0
+
+    def _conditional_emission(self, emission: Emission) -> Emission:
+        """Return `emission`, wrapped if the model conditions on a sequence's first frames."""
+        return emission
+
+    def _with_presample(self, frames: np.ndarray) -> np.ndarray:
+        """Return a sequence `[T, D]`, preceded by any values that its lags use before its first
+        frame.
+        """
+        return frames
+
+    def _as_sequences(self, x: Any, lengths: Any = None, skip: Sequence[str] = ()) -> Sequences:
+        """Convert user input to sequences with the model's columns, precision and device.
+
+        `skip` names the DataFrame columns that are not features.
+        """
+        if self._needs_dtype:
+            self._prepare(x, lengths, skip, {})
+        like = self.transitions.logits
+        return as_sequences(
+            x, lengths, n_features=self.n_features, dtype=like.dtype, device=like.device,
+            missing=True, symbols=self.built_emission().takes_symbols,
+            names=self.names.get("x"), skip=skip,
+        )  # fmt: skip
+
+    def _as_covariates(self, values: Any) -> Tensor | None:
+        """Convert covariate values to a tensor `[T, C]` and check its width. None stays None."""
+        width = self.transitions.n_covariates
+        if values is not None:
+            values = [values] if isinstance(values, int | float) else values
+            values = as_sequences(values, name="covariates", names=self.names.get("covariates"))
+            if width > 1 and values.frames.shape == (width, 1):  # a single row, given as a vector
+                return values.frames.T.to(self.transitions.logits)
+        check_width("covariates", width, values)
+        return None if values is None else values.frames.to(self.transitions.logits)
+
+    def _axis_labels(self) -> dict[str, Sequence[Any]]:
+        """Return display labels for the positions along each table axis, such as "feature"."""
+        x = self.names.get("x", Names())
+        return {
+            "feature": x.columns,
+            "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
+            "regressor": self.names.get("regressors", Names()).columns,
+            "covariate": self.names.get("covariates", Names()).columns,
+            "lag": [f"lag {lag}" for lag in getattr(self.emission, "lags", ())],
+            "next": [f"to {state}" for state in range(self.n_states)],
+            "duration": range(1, (self.transitions.max_duration or 0) + 1),
+        }
+
+    def _observation_axis(self) -> str:
+        """Return the name of the last axis of predicted frames: "symbol" or "feature"."""
+        return "symbol" if self.emission.takes_symbols else "feature"
+
+    def _column_index(self, axis: str, count: int, given: Sequence[str] = ()) -> Any:
+        """Return `count` DataFrame column labels for a kind of axis, such as "feature" or "state".
+
+        They are the model's own labels, else the feature names in `given`, else 0, 1, ...
+        """
+        names = self._axis_labels().get(axis) or (given if axis == "feature" else ())
+        return list(names) if len(names) == count else output.range_index(axis, count)
+
+    def _format_frames(self, data: Sequences, values: Tensor, axis: str, fill: float = 0) -> Any:
+        """Split per-frame results `[F]` or `[F, K]` into the form in which `data` was given.
+
+        `axis` names the last axis for pandas output, and `fill` is the padding of tensor output.
+        """
+        if not self._returns_pandas():
+            return data.per_frame(values, fill)
+        if values.ndim == 1:
+            return output.per_frame(data, values, axis)
+        columns = self._column_index(axis, values.shape[1], data.origin.titles)
+        return output.per_frame(data, values, columns)
+
+    def _format_states(self, values: Tensor, covariates: Any, name: str) -> Any:
+        """Return per-state results `[N]` or `[T, N]` as they are, or for pandas output as a Series
+        called `name` or a DataFrame with the index of `covariates`.
+        """
+        if not self._returns_pandas():
+            return values
+        array, states = values.numpy(force=True), output.range_index("state", self.n_states)
+        if array.ndim == 1:
+            return output.to_pandas(array, states, name)
+        has_index = hasattr(covariates, "iloc") and len(covariates) == len(array)
+        return output.to_pandas(array, covariates.index if has_index else None, states)
+
+    def _returns_pandas(self) -> bool:
+        check_choice("output", self.output, output.OUTPUT_FORMATS)
+        return self.output == "pandas"
+
+    def _to_tensor(self, array: np.ndarray) -> Tensor:
+        """Convert an array to a tensor on the model's device, in its precision if floating."""
+        tensor, like = torch.as_tensor(array), self.transitions.logits
+        return tensor.to(like if tensor.is_floating_point() else like.device)

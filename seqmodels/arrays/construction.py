@@ -1,0 +1,209 @@
+"""Construction of an HMM's emission and chain, whose sizes may only be known from the data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+
+from seqmodels.arrays.chains.covariates import CovariateChain
+from seqmodels.arrays.chains.markov import Chain
+from seqmodels.arrays.input.labels import Names, names_in
+from seqmodels.arrays.input.observations import aligned_values, named_columns
+from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.named import NamedParameters
+from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.emissions.base import Emission
+from seqmodels.emissions.families.registry import FAMILIES, build_family
+from seqmodels.emissions.per_column import PerColumn
+
+MAX_WIDTH = 10**7  # features or symbols
+
+
+class LazyConstruction(NamedParameters):
+    """The base class of `HMM` that builds its emission and its Markov chain.
+
+    The emission is built as soon as the number of features or symbols is known: from the
+    constructor's arguments, from tables that are set, or from the first data. Subclasses choose the
+    parts by overriding `_new_emission` and `_new_chain`.
+    """
+
+    family: str | dict[str, str] | None  # None for a custom emission
+    n_features: int | None
+    n_symbols: int | Mapping[str, int] | None
+    n_covariates: int | None
+    max_duration: int | None
+    stationary: bool
+    ends: bool
+    seed: int
+
+    def prepare(self, x: Any, lengths: Any = None) -> Self:
+        """Build the model for the data's features or symbols, names and precision, without fitting
+        it.
+
+        `SequenceClassifier` calls this so that the models of all classes share one alphabet.
+
+        Args:
+            x: One sequence or several, in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+
+        Returns:
+            The model itself.
+        """
+        self._prepare(x, lengths, None, {})
+        return self
+
+    def _prepare(self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any]) -> None:
+        """Record the data's names, and build or resize whatever depends on its shape.
+
+        `inputs` has the keys "regressors" and "covariates". Its values and `labels` may be names of
+        columns of `x`, which are then not features.
+        """
+        skip = named_columns(labels, *inputs.values())
+        example = self.emission or self._new_emission(1)
+        self._learn_names(x, skip, example)
+        is_new = self.emission is None or self._is_untrained()
+        unnamed = {k: v for k, v in inputs.items() if v is not None and k not in self.names}
+        self._needs_dtype = False
+        if not (is_new or unnamed):
+            return
+        symbols, names = example.takes_symbols, self.names["x"]
+        data = as_sequences(x, lengths, missing=True, symbols=symbols, names=names, skip=skip)
+        for what, values in unnamed.items():
+            aligned = aligned_values(x, lengths, data, values, what, {}, missing=True)
+            assert aligned is not None
+            self._add_inputs(what, aligned.frames.shape[1])
+            self.names[what] = Names(aligned.origin.columns)
+        if is_new:
+            self._adapt_to(data, example)
+
+    def _learn_names(self, x: Any, skip: Sequence[str], example: Emission) -> None:
+        """Record the column names and symbol labels of `x`, unless they are already known."""
+        known = self.names.get("x", Names())
+        found = names_in(x, known.columns, skip)
+        labelled = example.labelled_columns(max(found.alphabets, default=0) + 1)
+        alphabets = {d: v for d, v in found.alphabets.items() if d in labelled} | known.alphabets
+        self.names["x"] = Names(found.columns, alphabets)
+
+    def _add_inputs(self, what: str, width: int) -> None:
+        """Extend the model to take `width` "regressors" or "covariates" (`what`), if the
+        constructor did not declare any. Existing transition parameters are kept.
+        """
+        if what == "covariates" and not self.n_covariates:
+            old, self.n_covariates = self.transitions, width
+            self.transitions = self._new_chain().to(old.logits)
+            for name, parameter in old.named_parameters():
+                setattr(self.transitions, name, parameter)
+            self._record_defaults()
+
+    def _adapt_to(self, data: Sequences, example: Emission) -> None:
+        """Build the emission to the size of the first data, and adopt that data's precision and
+        device.
+
+        `example` is an emission of the model's family, of any size.
+        """
+        frames, alphabets = data.frames.detach(), self.names["x"].alphabets
+
+        def n_symbols(d: int) -> int:
+            return max(1, int(frames[:, d].nan_to_num().max()) + 1, len(alphabets.get(d, ())))
+
+        if self.emission is None and isinstance(self.family, dict):
+            as_sequences(data, n_features=self.n_features, missing=True)
+            unsized = self._unsized_columns()
+            found = {name: n_symbols(d) for d, name in enumerate(self.family) if name in unsized}
+            self.n_symbols = dict(self.n_symbols or {}) | found  # type: ignore[arg-type]
+        if self.emission is None:
+            self._build(n_symbols(0) if example.takes_symbols else frames.shape[1])
+        if frames.dtype == torch.float64 and self.transitions.logits.dtype != torch.float64:
+            self.double()
+        if not frames.is_cpu:
+            self.to(frames.device)
+
+    def _set_custom_emission(self, emission: Emission) -> None:
+        """Install a user-defined emission, which must have one score column per state."""
+        if emission.n_columns != self.n_states:
+            raise SeqmodelsError(
+                f"expected an emission of {self.n_states} columns, got {emission.n_columns}"
+            )
+        if any(value.dtype == torch.float64 for value in emission.parameters()):
+            self.double()
+        self.emission = emission
+        self._record_defaults()
+
+    def _build_if_sized(self, symbols: Any) -> None:
+        """Record the labels in `symbols`, and build the emission if the constructor's arguments
+        determine its size.
+        """
+        sizes: Any = self.n_symbols
+        if isinstance(self.family, dict):
+            columns, symbols, sizes = tuple(self.family), symbols or {}, sizes or {}
+            if not (isinstance(symbols, Mapping) and isinstance(sizes, Mapping)):
+                raise SeqmodelsError("expected symbols and n_symbols as dicts, like the emission")
+            for name in (*symbols, *sizes):
+                check_choice("the column", name, columns)
+            alphabets = {columns.index(name): _alphabet(v) for name, v in symbols.items()}
+            self.names["x"], self.n_features = Names(columns, alphabets), len(columns)
+            counted = {k: len(symbols[k]) for k in self._unsized_columns() if k in symbols}
+            self.n_symbols = {**sizes, **counted} or None
+            width = 0 if self._unsized_columns() else len(columns)
+        else:
+            family = FAMILIES[str(self.family)]
+            if symbols is not None:
+                if not family.takes_labels:
+                    raise SeqmodelsError(f"a {self.family} emission has no symbols")
+                self.names["x"] = Names((), {0: _alphabet(symbols)})
+            width = (sizes or len(symbols or ())) if family.takes_symbols else self.n_features or 0
+        if width:
+            self._build(width)
+
+    def _unsized_columns(self) -> list[str]:
+        """Return the names of the categorical data columns whose number of symbols is not yet
+        known.
+        """
+        families: Any = self.family
+        known: Any = self.n_symbols or {}
+        return [k for k, v in families.items() if FAMILIES[v].takes_symbols and k not in known]
+
+    def _build(self, width: int) -> None:
+        sizes = self.n_symbols.values() if isinstance(self.n_symbols, Mapping) else ()
+        if (widest := max([width, *sizes])) > MAX_WIDTH:
+            raise SeqmodelsError(
+                f"expected up to {MAX_WIDTH:,} symbols or features, got {widest:,}"
+            )
+        if isinstance(self.family, dict) and self._unsized_columns():
+            raise SeqmodelsError(
+                f"expected n_symbols for the columns {self._unsized_columns()}, or data to fit"
+            )
+        emission = self._new_emission(width)
+        if not isinstance(self.family, dict):
+            self.n_features = 1 if emission.takes_symbols else width
+            self.n_symbols = width if emission.takes_symbols else None
+        generator = torch.Generator().manual_seed(self.seed)
+        for location in emission.location_parameters():  # break the symmetry of the states
+            location.data += torch.randn(location.shape, generator=generator)
+        self.emission = emission.to(self.transitions.logits)
+        self._record_defaults()
+
+    def _new_emission(self, width: int) -> Emission:
+        """Return a new emission of the model's family, for `width` features or symbols."""
+        names = "n_components", "covariance", "variance_floor", "smoothing"
+        settings = {name: getattr(self, name) for name in names}
+        if not isinstance(self.family, dict):
+            return build_family(str(self.family), self.n_states, width, settings)
+        sizes: Any = self.n_symbols or {}
+        n = self.n_states
+        parts = [build_family(v, n, sizes.get(k, 1), settings) for k, v in self.family.items()]
+        return PerColumn(parts, list(self.family))
+
+    def _new_chain(self, memory: int = 0) -> Chain:
+        """Return a new Markov chain, for an emission that depends on `memory` past states too."""
+        options = self.max_duration, self.stationary, self.ends, memory
+        if self.n_covariates:
+            return CovariateChain(self.n_states, self.n_covariates, *options)
+        return Chain(self.n_states, *options)
+
+
+def _alphabet(symbols: Any) -> tuple[str, ...]:
+    """Return `symbols` as a tuple, after checking that they are distinct strings."""
+    if not all(isinstance(label, str) for label in symbols) or len(set(symbols)) < len(symbols):
+        raise SeqmodelsError(f"expected symbols as distinct strings, got {symbols!r:.80}")
+    return tuple(map(str, symbols))

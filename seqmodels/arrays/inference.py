@@ -1,0 +1,190 @@
+"""Likelihoods and state estimates for `HMM`: forward-backward, Viterbi and filtering."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.arrays import output
+from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.input.sequences import Sequences
+from seqmodels.arrays.online import OnlineFilter
+from seqmodels.ops.graph import NONE
+
+
+class Inference(BaseHMM):
+    """The methods of `HMM` that compute likelihoods and infer the hidden states."""
+
+    def log_prob(
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Compute each sequence's log-likelihood by the forward algorithm.
+
+        Calling the model, as `model(x)`, does the same. If `x`, the regressors or the covariates
+        are tensors, the result is twice differentiable in them and in the parameters. With NumPy or
+        pandas input no gradients are recorded, so the result converts directly to NumPy; pass a
+        tensor to call `backward`.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            Log-likelihoods `[B]` in nats, or a scalar for a single sequence; minus infinity for an
+            impossible one. With `labels`, the joint log probability of the frames and the labels.
+            With `output="pandas"` and no tensor input, a Series by subject or a float.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> coin = HMM(1, emission="bernoulli").set(probabilities=[0.5])
+            >>> round(coin.log_prob([0, 1, 1]).exp().item(), 3)
+            0.125
+        """
+        is_tensor = any(map(_contains_tensors, (x, regressors, covariates)))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and is_tensor):
+            obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+            totals = obs.log_likelihoods()
+        if not is_tensor and self._returns_pandas():
+            return output.per_sequence(obs.data, totals, "log_prob")
+        return obs.data.per_sequence(totals)
+
+    forward = log_prob
+
+    def posteriors(
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Compute the smoothed state probabilities, P(state at t | the whole sequence).
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            Probabilities `[T, N]` for each sequence, in the form of `x`; 0 on padding.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(2).set(means=[0, 4], variances=[1, 1])
+            >>> model.posteriors([0.0, 2.0, 4.0])[:, 1].round(decimals=2).tolist()
+            [0.0, 0.5, 1.0]
+        """
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        return self._format_frames(obs.data, obs.posteriors(), "state")
+
+    def viterbi(
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Find the most likely state sequence by the Viterbi algorithm.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            States `[T]` for each sequence, in the form of `x`; -1 on padding and throughout an
+            impossible sequence.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(2).set(means=[0, 4], variances=[1, 1])
+            >>> model.viterbi([0.1, -0.3, 4.2, 3.8])
+            tensor([0, 0, 1, 1])
+        """
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        return self._format_frames(obs.data, obs.best_states(), "state", NONE)
+
+    def filter(
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Compute the filtered state probabilities, P(state at t | frames up to and including t).
+
+        This runs on the CPU whatever the model's device. With `ends`, it does not assume that the
+        sequence stops at its last frame.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            Probabilities `[T, N]` for each sequence, in the form of `x`; 0 on padding.
+        """
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        log_probs = [self.transitions.filter().advance(scores) for scores in obs.graph_scores()]
+        probs = self.transitions.sum_by_state(np.exp(np.concatenate(log_probs)))
+        return self._format_frames(obs.data, self._to_tensor(probs), "state")
+
+    def online(self) -> OnlineFilter:
+        """Create a filter that processes one sequence frame by frame, in constant memory.
+
+        Create a new one for each sequence, and after the model changes.
+
+        Returns:
+            An object whose `update(frame, regressors=None, covariates=None)` returns the filtered
+            state probabilities `[N]`, and whose `log_prob` is the log-likelihood of the frames so
+            far.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> live = HMM(2).set(means=[0, 4], variances=[1, 1]).online()
+            >>> [int(live.update(frame).argmax()) for frame in (0.1, 4.2)]
+            [0, 1]
+        """
+        return OnlineFilter(self)
+
+
+def _contains_tensors(x: Any) -> bool:
+    """Return whether `x` is a tensor or `Sequences`, or a list or dict whose first item is one."""
+    if isinstance(x, Mapping):
+        x = list(x.values())
+    return isinstance(x[0] if isinstance(x, list | tuple) and len(x) else x, Tensor | Sequences)

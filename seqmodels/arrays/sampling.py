@@ -1,0 +1,236 @@
+"""Simulation and forecasting for `HMM`. All of it runs on the CPU, whatever the model's device."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from seqmodels.arrays import output
+from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.observations import Observations, check_width
+from seqmodels.arrays.input.sequences import as_sequences
+from seqmodels.base.errors import SeqmodelsError, check_counts
+from seqmodels.emissions.on_arrays import Outlook
+from seqmodels.ops.filtering import Filter
+from seqmodels.ops.graph import NONE
+
+
+class Sample(NamedTuple):
+    """A sequence drawn from an HMM.
+
+    Attributes:
+        frames: The observations `[T, D]`, or symbols `[T]`.
+        states: The hidden states `[T]`.
+    """
+
+    frames: Any
+    states: Any
+
+
+class Forecast(NamedTuple):
+    """An HMM's prediction of the next H frames.
+
+    Attributes:
+        frames: The expected frames `[H, D]`, or the probabilities of the symbols `[H, V]`.
+        states: The state probabilities `[H, N]`.
+    """
+
+    frames: Any
+    states: Any
+
+
+class Sampling(BaseHMM):
+    """The methods of `HMM` that draw samples and forecast future frames."""
+
+    def sample(
+        self, n_frames: int, *, after: Any = None, regressors: Any = None, covariates: Any = None
+    ) -> Sample:
+        """Simulate a new sequence, or a continuation of an observed one.
+
+        Args:
+            n_frames: The number of frames to draw. A model with `ends` may stop sooner.
+            after: One observed sequence to continue. By default a new sequence is started.
+            regressors: For an `ARHMM` with regressors, one row for each frame of `after` and then
+                one for each new frame.
+            covariates: Covariates of the transitions, with the same rows as `regressors`.
+
+        Returns:
+            A named tuple of the new `frames` `[n_frames, D]` (symbols: `[n_frames]`) and their
+            `states` `[n_frames]`. With `output="pandas"`, symbols are shown as their labels, and
+            the index continues that of `after` if it is evenly spaced.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> frames, states = HMM(2).set(means=[0, 4], variances=[1, 1]).sample(100)
+            >>> frames.shape, states.shape
+            (torch.Size([100, 1]), torch.Size([100]))
+        """
+        check_counts(n_frames=n_frames)
+        future = _Continuation(self, after, n_frames, regressors, covariates)
+        frames, states = future.draw(self._rng)
+        if not self._returns_pandas():
+            return Sample(self._to_tensor(frames), self._to_tensor(states))
+        index, names = output.future_index(future.data, len(states)), self.names.get("x", Names())
+        table = output.decode_labels(frames, index, names)
+        return Sample(table, output.to_pandas(states, index, "state"))
+
+    def forecast(
+        self, x: Any, n_frames: int = 1, *, regressors: Any = None, covariates: Any = None
+    ) -> Forecast:
+        """Compute the exact expected values and state probabilities of the frames after a sequence.
+
+        With `ends`, the forecast assumes that the sequence continues. An angle's forecast is its
+        mean direction. An `ARHMM` needs the frames that its lags refer to without missing values.
+
+        Args:
+            x: One observed sequence, `[T]` or `[T, D]`.
+            n_frames: The forecast horizon, in frames.
+            regressors: For an `ARHMM` with regressors, `[T + n_frames, E]`: past and future values.
+            covariates: Covariates of the transitions, `[T + n_frames, C]`: past and future values.
+
+        Returns:
+            A named tuple of the expected `frames` `[n_frames, D]` (for symbols, their probabilities
+            `[n_frames, V]`) and the probabilities of the `states` `[n_frames, N]`. With
+            `output="pandas"`, the index continues that of `x` if it is evenly spaced.
+
+        Raises:
+            SeqmodelsError: If `x` is several sequences, or has zero probability.
+
+        Example:
+            >>> from seqmodels import HMM
+            >>> model = HMM(2).set(transition_matrix=[[0.9, 0.1], [0.1, 0.9]], means=[0, 10])
+            >>> model.forecast([0.0, 10.0], 2).frames[:, 0].round(decimals=1).tolist()
+            [9.0, 8.2]
+        """
+        check_counts(n_frames=n_frames)
+        future = _Continuation(self, x, n_frames, regressors, covariates)
+        frames, states = future.expected()
+        if not self._returns_pandas():
+            return Forecast(self._to_tensor(frames), self._to_tensor(states))
+        index = output.future_index(future.data, n_frames)
+        titles = () if future.data is None else future.data.origin.titles
+        columns = self._column_index(self._observation_axis(), frames.shape[1], titles)
+        probs = output.to_pandas(states, index, self._column_index("state", self.n_states))
+        return Forecast(output.to_pandas(frames, index, columns), probs)
+
+    def sample_paths(
+        self,
+        x: Any,
+        n_paths: int = 1,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+    ) -> Any:
+        """Draw state sequences from their posterior, by forward filtering and backward sampling.
+
+        Args:
+            x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
+            n_paths: The number of state sequences to draw for each sequence of `x`.
+            lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
+            labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
+                of a column of `x`. Only paths that agree with them are counted.
+            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
+                its columns (statsmodels' `exog`).
+            covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
+                columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+
+        Returns:
+            States `[n_paths, T]` for each sequence, in the form of `x`; -1 on padding and
+            throughout an impossible sequence. With `output="pandas"`, a DataFrame with one column
+            per path.
+        """
+        check_counts(n_paths=n_paths)
+        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        chain, drawn = self.transitions, []
+        for scores in obs.graph_scores(ended=True):
+            forward = chain.filter()
+            paths = chain.state_of(chain.emission_columns[forward.draw(scores, n_paths, self._rng)])
+            drawn.append(np.where(forward.total > -np.inf, paths.T, NONE))
+        result = self._format_frames(obs.data, self._to_tensor(np.concatenate(drawn)), "path", NONE)
+        if self._returns_pandas():
+            return result
+        if isinstance(result, dict):
+            return {subject: paths.mT for subject, paths in result.items()}
+        return [paths.mT for paths in result] if isinstance(result, list) else result.mT
+
+
+class _Continuation:
+    """The predictive distribution of the `n_frames` frames that follow the sequence `x`.
+
+    If `x` is None, they are the first frames of a new sequence. Regressors and covariates have one
+    row for each frame of `x`, and then one for each new frame.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, model: BaseHMM, x: Any, n_frames: int, regressors: Any, covariates: Any
+    ) -> None:
+        self.emission, self.chain = model.built_emission(), model.transitions
+        self.data = None if x is None else model._as_sequences(x)
+        if self.data is not None and len(self.data) != 1:
+            raise SeqmodelsError(f"expected one sequence to continue, got {len(self.data)}")
+        n_past, like = 0 if self.data is None else len(self.data.frames), self.chain.logits
+
+        def split(values: Any, what: str, width: int) -> Any:
+            """Validate regressors or covariates, and split them into past rows and future rows."""
+            if values is not None:
+                values = as_sequences(values, name=what, names=model.names.get(what), missing=True)
+            check_width(what, width, values)
+            if values is None:
+                return None, like.new_zeros(n_frames, 0)
+            if len(values.frames) != n_past + n_frames or values.frames[n_past:].isnan().any():
+                raise SeqmodelsError(
+                    f"expected {what} for {n_past} + {n_frames} frames, "
+                    f"got {int((~values.frames.isnan().any(1)).sum())}"
+                )
+            return values.frames.to(like).split([n_past, n_frames])
+
+        old_inputs, inputs = split(regressors, "regressors", self.emission.n_regressors)
+        old_covariates, covariates = split(covariates, "covariates", self.chain.n_covariates)
+        self.regressors, self.past = inputs.numpy(force=True), np.empty((0, 0))
+        self.filter, zeros = self.chain.filter(), like.new_zeros(n_frames, self.chain.n_columns)
+        self.move_scores = self.chain.graph_scores(zeros, covariates).numpy(force=True)
+        if self.data is not None:
+            obs = Observations.of(model, self.data.frames, None, None, old_inputs, old_covariates)
+            self.filter.advance(obs.graph_scores()[0])
+            if self.filter.total == -np.inf:
+                raise SeqmodelsError("the sequence to continue is impossible under this model")
+            self.past = model._with_presample(self.data.frames.numpy(force=True))
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the future frames and their states. With end probabilities, this may stop early."""
+        chain = self.chain
+        if chain.ends:  # draw a path that never ends, and then the frame at which it stops
+            ends = chain.end_logits.sigmoid().numpy(force=True)
+            log_continue, belief = np.log1p(-ends), self.filter.belief
+            self.filter = Filter(chain.graph, chain.log_moves().flatten().numpy(force=True))
+            per_state = chain.n_columns // chain.n_states
+            self.filter.belief = belief + np.append(0, log_continue.repeat(per_state))
+        columns = chain.emission_columns[self.filter.draw(self.move_scores, 1, rng)[0]]
+        if chain.ends:
+            stops = np.append(rng.random(len(columns)) < ends[chain.state_of(columns)], True)
+            columns = columns[: stops.argmax() + 1]
+        regressors = self.regressors[: len(columns)]
+        frames = self.emission.sample_after(self.past, columns, regressors, rng)
+        return frames, chain.state_of(columns)
+
+    def expected(self) -> tuple[Array, Array]:
+        """Return the exact mean `[H, D]` and state probabilities `[H, N]` of the H future frames,
+        given that the sequence does not end.
+        """
+        chain, beliefs = self.chain, [np.exp(self.filter.belief)]
+        if chain.n_covariates:
+            steps = [self.filter.step_matrix(scores) for scores in self.move_scores]
+        else:
+            steps = [self.filter.step_matrix(self.move_scores[0])] * len(self.move_scores)
+        for step in steps:
+            beliefs.append((mass := beliefs[-1] @ step) / mass.sum())
+        columns, ahead = np.zeros(len(beliefs[0]), int), np.array(beliefs[1:])
+        columns[self.filter.destination] = chain.emission_columns[self.filter.column]
+        weights = ahead[:, 1:].reshape(len(ahead), chain.n_columns, -1).sum(2)
+        outlook = Outlook(beliefs[0], steps, columns, self.past, self.regressors)
+        return self.emission.forecast_frames(outlook, weights), chain.sum_by_state(ahead)
