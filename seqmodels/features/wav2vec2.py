@@ -232,8 +232,9 @@ def pretrained(
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")
     if frozen:
         analysis, stream = Frozen.of(model, layer, padding), "deltas" if n_components else "static"
-        settings = features | {"analysis": analysis, "n_reduced": n_components or 0}
-        return FrontEnd(**settings | {"streams": (stream,)}), None
+        overrides: TargetConfig = {"analysis": analysis, "streams": (stream,)}
+        overrides["n_reduced"] = n_components or 0
+        return FrontEnd(**features | overrides), None
     front_end = FrontEnd(Frozen.of(model, None, padding), "none", streams=("static",))
     architecture = {"_target_": dotted_name(Transformer), "config": model.config, "layer": layer}
     encoder = Encoder(architecture, front_end.n_features, model.config["hidden_size"])
