@@ -1,55 +1,27 @@
-"""Views of a padded batch: which frames are real, what came before each, and what can be kept."""
+"""Padding masks and time shifts for batches of frames."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import wraps
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-Result = TypeVar("Result")
-_remembered: ContextVar[dict | None] = ContextVar("remembered", default=None)
+from seqmodels.emissions.batch_cache import fixed_batches as fixed_batches
 
 
 def valid_frames(x: Tensor, lengths: Tensor) -> Tensor:
-    """True [B,T] where `x` [B,T,...] is not padding."""
+    """Return a mask `[B, T]` that is True where the batch `x` `[B, T, ...]` is not padding."""
     return torch.arange(x.shape[1], device=x.device) < lengths.to(x.device)[:, None]
 
 
 def fill_padding(x: Tensor, lengths: Tensor, value: float = 0) -> Tensor:
-    """`x` [B,T,D] with this value in its padding."""
+    """Return a copy of the frames `x` `[B, T, D]` with the padding set to `value`."""
     return x.masked_fill(~valid_frames(x, lengths)[..., None], value)
 
 
 def lagged(x: Tensor, lags: Sequence[int]) -> Tensor:
-    """`x[:, t - lag]` for each lag, [B,T,D] to [B,T,L,D], with zeros before a sequence starts."""
+    """Stack `x[:, t - lag]` for each of L lags, turning `[B, T, D]` into `[B, T, L, D]`.
+
+    Frames before the start of a sequence are zeros.
+    """
     shifted = [torch.nn.functional.pad(x, (0, 0, lag, 0))[:, : x.shape[1]] for lag in lags]
     return torch.stack(shifted, 2)
-
-
-@contextmanager
-def fixed_batches() -> Iterator[None]:
-    """Promise that no batch of frames changes inside the block, as none does during EM."""
-    token = _remembered.set({})
-    try:
-        yield
-    finally:
-        _remembered.reset(token)
-
-
-def once_per_batch(method: Callable[[Any, Tensor, Tensor], Result]) -> Callable[..., Result]:
-    """For a method of frames and lengths that copies no learned value: in `fixed_batches`, it runs
-    once for each batch. Callers must not change its result."""
-
-    @wraps(method)
-    def remembering(self: Any, x: Tensor, lengths: Tensor) -> Result:
-        if (known := _remembered.get()) is None:
-            return method(self, x, lengths)
-        key = method, self, x  # tensors hash by identity
-        if key not in known:
-            known[key] = method(self, x, lengths)
-        return known[key]
-
-    return remembering

@@ -1,4 +1,4 @@
-"""What the emissions that classify a window of frames with a network share."""
+"""The base of emissions that classify a window of frames with a network, and a default MLP."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -16,7 +16,17 @@ ACTIVATIONS = {"sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
 
 class MLP(nn.Sequential, Serialisable):
-    """[N, n_inputs] to logits [N, n_outputs], through layers of the `hidden` sizes."""
+    """A multilayer perceptron from inputs `[N, n_inputs]` to logits `[N, n_outputs]`.
+
+    Args:
+        n_inputs: The size of the input, such as a flattened window of frames.
+        n_outputs: The number of classes.
+        hidden: The sizes of the hidden layers. The default is one layer of 200 units.
+        activation: The hidden layers' nonlinearity, "sigmoid" (the default) or "relu".
+        dropout: The dropout probability after each hidden layer, in training only. Default 0.
+        input_noise: The standard deviation of Gaussian noise added to the input, in training
+            only. Default 0.
+    """
 
     def __init__(
         self,
@@ -45,9 +55,17 @@ class MLP(nn.Sequential, Serialisable):
 
 
 class FrameClassifier(Emission):
-    """Scores are log posteriors less `prior_scale` times log priors.
+    """An emission whose scores are a network's log posteriors minus scaled log class priors.
 
-    The window is a frame and `context` frames on each side, `stride` apart.
+    The network's input is a window of W values: a frame and its neighbours, concatenated.
+
+    Args:
+        n_features: The number of features D in a frame.
+        n_classes: The number of network outputs.
+        architecture: The config entry from which a subclass builds its network.
+        context: The number of neighbouring frames on each side.
+        stride: The spacing of the frames in a window.
+        prior_scale: The weight of the log priors. 1 gives scaled likelihoods, and 0 posteriors.
     """
 
     log_priors: Tensor
@@ -72,24 +90,28 @@ class FrameClassifier(Emission):
         self.register_buffer("log_priors", torch.zeros(n_classes).log_softmax(0))
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:
-        """Windows [N,W] to the log posteriors of K columns each, [N,K]."""
+        """Compute the log posteriors `[N, K]` of K given states for each window `[N, W]`."""
         raise NotImplementedError
 
     def class_of(self, columns: Tensor) -> Tensor:
-        """The network's output behind each of the columns."""
+        """Map each state index in `columns` to the index of the network output that scores it."""
         raise NotImplementedError
 
     def score_windows(self, windows: Tensor) -> Tensor:
-        """[N,W] to [N,U]."""
+        """Compute every state's log score `[N, U]` from flattened windows of frames `[N, W]`."""
         raise NotImplementedError
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        inside = valid_frames(x, lengths).nonzero(as_tuple=True)  # the one wait for a device
+        inside = valid_frames(x, lengths).nonzero(as_tuple=True)  # the only device synchronisation
         scores = x.new_zeros(*x.shape[:2], self.n_columns)
         return scores.index_put_(inside, self.score_windows(self.windows(x, lengths, inside)))
 
     def windows(self, x: Tensor, lengths: Tensor, chosen: tuple[Tensor, ...]) -> Tensor:
-        """Around the `chosen` rows [N] and times [N] of x [B,T,D]: [N,W]. The ends repeat."""
+        """Gather the flattened context windows `[N, W]` around N frames of `x` `[B, T, D]`.
+
+        `chosen` is the frames' sequence indices `[N]` and times `[N]`. The first and last frames
+        of a sequence are repeated where a window extends past its ends.
+        """
         rows, times = (places[:, None] for places in chosen)
         steps = self.stride * torch.arange(-self.context, self.context + 1, device=x.device)
         times = (times + steps).minimum(lengths.to(x.device)[rows] - 1).clamp(min=0)
@@ -97,5 +119,5 @@ class FrameClassifier(Emission):
         return frames.view(-1, self.window_size)
 
     def set_priors(self, counts: Tensor) -> None:
-        """From each class's count of frames. One more each keeps an unseen class finite."""
+        """Set the log class priors from each class's frame count, with add-one smoothing."""
         self.log_priors.copy_((counts + 1).log().log_softmax(0))

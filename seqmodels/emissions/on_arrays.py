@@ -1,7 +1,7 @@
-"""What an HMM on arrays asks of its emission, beyond scores and EM.
+"""The optional emission methods that an HMM on arrays uses, beyond scoring and EM.
 
-Each method has a default, or says that the emission lacks it. So a new distribution is one class,
-and nothing else needs to know its type.
+Each method has a default, or raises an error that says the emission lacks it. A new distribution
+is therefore one class, and no other code needs to know its type.
 """
 
 from __future__ import annotations
@@ -19,32 +19,57 @@ from seqmodels.emissions.tables import Table, reorder_states
 
 
 class Outlook(NamedTuple):
-    """What is known before H more frames, over a graph of S states."""
+    """The inputs to a forecast of H frames by a model with S graph states.
 
-    belief: Array  # [S], the states' probabilities now
-    steps: Iterable[Array]  # H matrices [S,S] of the probabilities of moves
-    columns: Array  # [S], the column that each state reads
-    past: Array  # [t,D], the frames so far
-    regressors: Array  # [H,E]
+    Attributes:
+        belief: The state probabilities `[S]` at the last observed frame.
+        steps: The H transition matrices `[S, S]` of the forecast.
+        columns: The emission column `[S]` of each state.
+        past: The observed frames `[t, D]`.
+        regressors: The exogenous regressors `[H, E]` of the forecast frames.
+    """
+
+    belief: Array
+    steps: Iterable[Array]
+    columns: Array
+    past: Array
+    regressors: Array
 
 
-class OnArrays:
+class ArrayInterface:
+    """The optional methods of an emission for initialisation, sampling, forecasts and diagnostics.
+
+    Attributes:
+        n_regressors: The number E of exogenous values that follow each frame's D features. The
+            density is conditional on them.
+        accepts_gaps: Whether `forward` and `statistics` accept NaN as a missing value.
+        takes_symbols: Whether a frame is one symbol, so that the constructor's second argument is
+            the size of the alphabet instead of the number of features.
+        takes_labels: Whether the input may be strings or categories instead of numbers.
+    """
+
     n_columns: int
-    n_regressors = 0  # values that follow each frame's features, and are given, not scored
-    accepts_gaps = False  # whether `forward` and `statistics` take NaN for a missing value
-    takes_symbols = False  # whether a frame is one symbol, and the width is that of an alphabet
-    takes_labels = False  # whether values may come as letters or categories
+    n_regressors = 0
+    accepts_gaps = False
+    takes_symbols = False
+    takes_labels = False
 
     def tables(self) -> dict[str, Table]:
-        """The parameters by name, in an order in which they can be written."""
+        """Describe the parameters in their natural form, such as variances instead of their logs.
+
+        An `HMM` uses these descriptions to read, set, freeze and print the parameters by name.
+
+        Returns:
+            A `Table` for each name, in an order in which they can be set. By default it is empty.
+        """
         return {}
 
     def n_past_frames(self) -> int:
-        """How many earlier frames a score depends on."""
+        """Return the longest lag: how many frames back a frame's score can depend."""
         return max(getattr(self, "lags", ()), default=0)
 
     def with_gaps(self) -> Any:
-        """This emission, or one with its parameters, that takes NaN for a missing value."""
+        """Return this emission, or a wrapper around it, that accepts NaN as a missing value."""
         if not self.accepts_gaps:
             raise SeqmodelsError(
                 f"the sequences have missing values (NaN), which the {type(self).__name__} "
@@ -53,82 +78,130 @@ class OnArrays:
         return self
 
     def labelled_columns(self, n_features: int) -> list[int]:
-        """The features whose values may come as letters or categories."""
+        """Return the indices of the features that may be given as strings or categories."""
         return list(range(n_features)) if self.takes_labels else []
 
     def location_parameters(self) -> list[Tensor]:
-        """The parameters [N,...] that tell states apart. With none, `fit` seeks no start."""
+        """Return the parameters, such as means, whose values distinguish the states.
+
+        If there are none, `fit` skips initialisation and starts from the current parameters.
+        """
         return []
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        """Take floors and first values from all frames [N,D+E]. The caller restores `kept`."""
+        """Set variance floors and initial parameters from all training frames `[N, D + E]`.
+
+        `kept` lists the parameters that the caller will restore to their earlier values.
+        """
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        """Frames [N,D+E] as points [N,K] that are near each other if their states are likely to
-        be the same. NaN marks a gap."""
+        """Transform frames `[N, D + E]` into points `[N, K]` for initialisation by clustering.
+
+        Points should be close if their frames probably share a state. NaN marks a missing value.
+        """
         return frames
 
     def moments_to_cluster(self, frames: Array, lengths: Array) -> Array | None:
-        """Terms [N,K] whose local averages tell states apart, if the points' own are not enough."""
+        """Return per-frame terms `[N, K]` whose local averages are clustered to initialise states.
+
+        None, the default, means that averages of `points_to_cluster` are sufficient.
+        """
         return None
 
     def posteriors_of_guess(self, columns: Tensor) -> Tensor:
-        """The weights [N,U] for the first M-step, from a guess at each frame's column [N]."""
+        """Convert the frames' initial states `[N]` to posteriors `[N, U]` for the first M-step."""
         weights = columns.new_zeros((len(columns), self.n_columns), dtype=torch.float64)
         return weights.scatter_(1, columns[:, None], 1)
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
-        """Do what that M-step cannot, such as moving a mixture's components apart."""
+        """Adjust the parameters after the initial M-step, for example to separate components.
+
+        `frames` `[N, D + E]` are the training frames, and `states` `[N]` their initial states.
+        """
 
     def collapsed_states(self) -> list[int]:
-        """The states whose spread is at its floor, where the likelihood has no maximum."""
+        """Return the states whose variance is at its floor, where the likelihood has no maximum."""
         return []
 
     def statistics_of(self, other: Any) -> dict[str, Tensor]:
-        """What one frame a state, drawn from `other`, is expected to add."""
+        """Compute the expected sufficient statistics of one frame per state drawn from `other`.
+
+        `other` is an emission of the same type and shape. These statistics act as a prior.
+        """
         self._lacks("statistics_of")
 
     def split(self, targets: Tensor) -> None:
-        """Grow each state to `targets` [U] components."""
+        """Add mixture components by splitting existing ones, in place.
+
+        Args:
+            targets: The number of components `[U]` that each state should have.
+
+        Raises:
+            SeqmodelsError: Unless the emission is a Gaussian mixture or overrides this method.
+        """
         raise SeqmodelsError(f"only Gaussians can be split, got {type(self).__name__}")
 
     def reorder(self, order: list[int]) -> None:
-        """Give state `i` the parameters that state `order[i]` had."""
+        """Permute the states in place: state `i` gets the parameters of state `order[i]`."""
         reorder_states(self.tables() or self._lacks("reorder"), order)
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
-        """Frames [T,D], or symbols [T], for the states [T]."""
+        """Draw one frame from the distribution of each given state.
+
+        Args:
+            states: State indices `[T]`.
+            rng: The NumPy random generator to draw from.
+
+        Returns:
+            A NumPy array of frames `[T, D]`, or of symbols `[T]`.
+
+        Raises:
+            SeqmodelsError: If the subclass does not implement sampling.
+        """
         self._lacks("sample")
 
     def sample_after(
         self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
     ) -> Array:
-        """`sample` for frames that follow `past` [t,D], under `regressors` [T,E]."""
+        """Draw frames `[T, D]` for `states` `[T]` that continue the frames `past` `[t, D]`.
+
+        `regressors` `[T, E]` are the exogenous inputs of the new frames.
+        """
         return self.sample(states, rng)
 
     def expected(self) -> Tensor:
-        """Each state's mean frame [U,D], or its symbols' probabilities [U,V]."""
+        """Compute the mean of each state's distribution, which `forecast` and `fitted` need.
+
+        Returns:
+            Mean frames `[U, D]`, or symbol probabilities `[U, V]` for an alphabet of V symbols.
+
+        Raises:
+            SeqmodelsError: If the subclass does not implement it.
+        """
         self._lacks("expected")
 
-    def mean_under(self, weights: Tensor) -> Tensor:
-        """The mean frame [...,D] if the states have these probabilities [...,U]."""
+    def weighted_mean(self, weights: Tensor) -> Tensor:
+        """Compute the mean frame `[..., D]` under the state probabilities `weights` `[..., U]`."""
         means = self.expected()
         return weights.to(means) @ means
 
     def forecast_frames(self, outlook: Outlook, weights: Array) -> Array:
-        """The means [H,D] of the next frames, whose columns have these probabilities [H,U]."""
-        return self.mean_under(torch.from_numpy(weights)).numpy(force=True)
+        """Compute the means `[H, D]` of the next H frames from state probabilities `[H, U]`."""
+        return self.weighted_mean(torch.from_numpy(weights)).numpy(force=True)
 
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        """Each frame's mean [B,T,D], given those before it and its states' `weights` [B,T,U]."""
-        return self.mean_under(weights)
+        """Predict each frame's mean `[B, T, D]` from its past and state weights `[B, T, U]`."""
+        return self.weighted_mean(weights)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        """The probabilities [B,T,D,2] of a value below, and above, each one of `x`, given the same.
+        """Compute the probabilities `[B, T, D, 2]` of a value below, and above, each value of `x`.
 
-        Each has half the probability of the value itself. They are NaN for a gap.
+        They are conditional on earlier frames, and averaged over states with `weights`
+        `[B, T, U]`. Each tail includes half of any mass at the value itself. A missing value
+        gives NaN.
         """
         self._lacks("tail_probabilities")
 
     def _lacks(self, method: str) -> NoReturn:
+        """Raise the error for an optional method that this emission does not implement."""
         raise SeqmodelsError(f"this needs a method `{method}`, which {type(self).__name__} lacks")

@@ -1,4 +1,4 @@
-"""A distribution of its own for each feature. Given the state, the features are independent."""
+"""An emission with a separate distribution for each feature, independent given the state."""
 
 from collections.abc import Iterator, Sequence
 from typing import Self
@@ -10,12 +10,17 @@ from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import once_per_batch
+from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.tables import Table
 
 
 class PerColumn(Emission):
-    """`parts[d]` scores feature `d`. Its tables begin with `names[d]`, as in `step_means`."""
+    """A product of one-dimensional emissions, one for each feature.
+
+    Args:
+        parts: The emissions. `parts[d]` scores feature `d`.
+        names: The features' names, which prefix the parameter names, as in `step_means`.
+    """
 
     def __init__(self, parts: Sequence[Emission], names: Sequence[str]) -> None:
         super().__init__()
@@ -23,21 +28,21 @@ class PerColumn(Emission):
         self.names, self.n_columns = list(names), parts[0].n_columns
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        first, *others = (part(own, lengths, active) for part, own in self._pairs(x, lengths))
+        first, *others = (part(values, lengths, active) for part, values in self._pairs(x, lengths))
         return sum(others, first)
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        return _joined(
-            [p.statistics(own, lengths, posteriors) for p, own in self._pairs(x, lengths)]
+        return _merge(
+            [p.statistics(values, lengths, posteriors) for p, values in self._pairs(x, lengths)]
         )
 
     def statistics_of(self, other: Self) -> Statistics:
-        return _joined([a.statistics_of(b) for a, b in zip(self.parts, other.parts, strict=True)])
+        return _merge([a.statistics_of(b) for a, b in zip(self.parts, other.parts, strict=True)])
 
     def update(self, statistics: Statistics) -> None:
         for d, part in enumerate(self.parts):
-            own = {k: sums for k, sums in statistics.items() if k.startswith(f"{d}.")}
-            part.update({name.partition(".")[2]: sums for name, sums in own.items()})
+            selected = {k: sums for k, sums in statistics.items() if k.startswith(f"{d}.")}
+            part.update({name.partition(".")[2]: sums for name, sums in selected.items()})
 
     def tables(self) -> dict[str, Table]:
         return {
@@ -56,8 +61,8 @@ class PerColumn(Emission):
         return [value for part in self.parts for value in part.location_parameters()]
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        for part, own in zip(self.parts, frames.split(1, 1), strict=True):
-            part.start_for(own, kept)
+        for part, values in zip(self.parts, frames.split(1, 1), strict=True):
+            part.start_for(values, kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.hstack(
@@ -65,7 +70,10 @@ class PerColumn(Emission):
         )
 
     def posteriors_of_guess(self, columns: Tensor) -> Tensor:
-        """A little soft, so that no state begins without some value of a discrete feature."""
+        """Convert initial states `[N]` into slightly smoothed one-hot posteriors `[N, U]`.
+
+        Smoothing keeps every value of a discrete feature possible in every state.
+        """
         return 0.98 * super().posteriors_of_guess(columns) + 0.02 / self.n_columns
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
@@ -82,24 +90,32 @@ class PerColumn(Emission):
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
         return np.column_stack([part.sample(states, rng) for part in self.parts]).astype(float)
 
-    def mean_under(self, weights: Tensor) -> Tensor:
-        """A column of symbols gets the likeliest one."""
-        means = [(part.mean_under(weights), part.takes_symbols) for part in self.parts]
+    def weighted_mean(self, weights: Tensor) -> Tensor:
+        """Compute the mean frame `[..., D]` under state probabilities `[..., U]`.
+
+        A categorical feature gets its most probable symbol instead of a mean.
+        """
+        means = [(part.weighted_mean(weights), part.takes_symbols) for part in self.parts]
         return torch.cat([m.argmax(-1, True).to(m) if symbols else m for m, symbols in means], -1)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         pairs = self._pairs(x, lengths)
-        return torch.cat([part.tail_probabilities(own, lengths, weights) for part, own in pairs], 2)
+        return torch.cat(
+            [part.tail_probabilities(values, lengths, weights) for part, values in pairs], 2
+        )
 
     def _pairs(self, x: Tensor, lengths: Tensor) -> Iterator[tuple[Emission, Tensor]]:
+        """Pair each feature's emission with that feature's values `[B, T, 1]`."""
         return zip(self.parts, self._columns(x, lengths), strict=True)
 
     @once_per_batch
     def _columns(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
+        """Split frames `[B, T, D]` into D contiguous tensors `[B, T, 1]`, checking their number."""
         if x.shape[2] != len(self.parts):
             raise SeqmodelsError(f"expected {len(self.parts)} features a frame, got {x.shape[2]}")
         return [column.contiguous() for column in x.split(1, 2)]
 
 
-def _joined(each: list[Statistics]) -> Statistics:
-    return {f"{d}.{name}": sums for d, own in enumerate(each) for name, sums in own.items()}
+def _merge(parts: list[Statistics]) -> Statistics:
+    """Merge the features' statistics into one dictionary, with keys such as "0.sums"."""
+    return {f"{d}.{name}": sums for d, part in enumerate(parts) for name, sums in part.items()}

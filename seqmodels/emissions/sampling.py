@@ -1,12 +1,12 @@
-"""Draws from tables of probabilities."""
+"""Sampling from categorical distributions."""
 
 import numpy as np
 
 
-def draw_from_rows(table: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each of `rows` [T], a column drawn by that row's probabilities in `table`."""
+def sample_categorical(table: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw an index `[T]` from the distribution `table[row]` for each row index in `rows` `[T]`."""
     drawn = np.empty(len(rows), np.int64)
-    for row, chances in enumerate(table.astype(float)):
-        here = rows == row
-        drawn[here] = rng.choice(len(chances), here.sum(), p=chances / chances.sum())
+    for row, weights in enumerate(table.astype(float)):
+        selected = rows == row
+        drawn[selected] = rng.choice(len(weights), selected.sum(), p=weights / weights.sum())
     return drawn

@@ -1,4 +1,4 @@
-"""The emission of a network that has already scored every column."""
+"""The emission for an encoder that already outputs one logit per state, such as a CTC network."""
 
 import torch
 from torch import Tensor, nn
@@ -7,7 +7,10 @@ from seqmodels.emissions.base import Emission
 
 
 class Softmax(Emission):
-    """Logits [B,T,U] to log posteriors, after a `bias` for each column that starts at 0."""
+    """An emission that adds a learned bias to logits `[B, T, U]` and applies log-softmax.
+
+    The bias starts at 0.
+    """
 
     def __init__(self, n_columns: int) -> None:
         super().__init__()

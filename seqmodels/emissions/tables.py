@@ -1,4 +1,4 @@
-"""Parameters as people write them: probabilities, variances and rates, in place of their logs."""
+"""Conversion between stored parameters (logs, logits) and their natural form (variances, rates)."""
 
 from __future__ import annotations
 
@@ -11,42 +11,61 @@ from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError
 
-# "probabilities" sum to one along the last axis; each "chance" is a probability of its own.
+# "probabilities" sum to one along the last axis. A "chance" is a single probability.
 Rule = Literal["finite", "positive", "probabilities", "chance", "covariances"]
 
 
 class Table(NamedTuple):
-    """`axes` are among state, next, component, lag, feature, symbol, regressor, covariate and
-    duration. Those of states come first, in the table and in its parameters."""
+    """A named model parameter in its natural form, with conversions to and from its storage.
 
-    parameters: tuple[Tensor, ...]  # what it is stored in
+    Attributes:
+        parameters: The tensors in which the values are stored.
+        axes: The axes' names, from state, next, component, lag, feature, symbol, regressor,
+            covariate and duration. State axes come first, in the table and in `parameters`.
+        read: A function that returns the values in their natural form.
+        stored: A function that converts natural values into values for `parameters`.
+        rule: The constraint that the natural values must satisfy.
+        in_use: A function that returns a mask of the used entries of each stored tensor, or None
+            if all entries are used.
+        follows: The name of another table on whose parameters `read` and `stored` also depend.
+    """
+
+    parameters: tuple[Tensor, ...]
     axes: tuple[str, ...]
     read: Callable[[], Tensor]
-    stored: Callable[[Tensor], tuple[Tensor, ...]]  # a table to those parameters' values
+    stored: Callable[[Tensor], tuple[Tensor, ...]]
     rule: Rule = "finite"
-    in_use: Callable[[], tuple[Tensor, ...]] | None = None  # which stored entries count, if not all
-    follows: str | None = None  # another table, whose parameters `read` and `stored` use too
+    in_use: Callable[[], tuple[Tensor, ...]] | None = None
+    follows: str | None = None
 
     @classmethod
     def plain(cls, parameter: Tensor, *axes: str) -> Table:
+        """Describe an unconstrained parameter that is stored as it is."""
         return cls((parameter,), axes, lambda: parameter, lambda table: (table,))
 
     @classmethod
     def positive(cls, logs: Tensor, *axes: str) -> Table:
+        """Describe a positive parameter that is stored as its log."""
         return cls((logs,), axes, logs.exp, lambda table: (table.log(),), "positive")
 
     @classmethod
     def probabilities(cls, logits: Tensor, *axes: str) -> Table:
+        """Describe distributions over the last axis that are stored as softmax logits."""
         return cls(
             (logits,), axes, lambda: logits.softmax(-1), lambda p: (p.log(),), "probabilities"
         )
 
     @classmethod
     def chance(cls, logits: Tensor, *axes: str) -> Table:
+        """Describe separate probabilities, each stored as its log odds."""
         return cls((logits,), axes, logits.sigmoid, lambda table: (table.logit(),), "chance")
 
     @torch.no_grad()
     def write(self, name: str, value: Any) -> None:
+        """Validate natural-form values and copy them into the stored parameters.
+
+        `name` identifies the table in error messages.
+        """
         table = _checked(name, as_table(name, value), self.read().shape, self.rule)
         stored = self.stored(table.to(self.parameters[0].device))
         for parameter, values in zip(self.parameters, stored, strict=True):
@@ -54,8 +73,11 @@ class Table(NamedTuple):
 
     @torch.no_grad()
     def free_entries(self) -> list[Tensor]:
-        """For each parameter, True where training may move it: not where it is frozen, unused, a
-        probability set to 0 or 1, or implied by a sum to one."""
+        """Return a mask of the free parameters in each stored tensor.
+
+        An entry is not free if it is frozen, unused, a probability fixed at 0 or 1, or determined
+        by the constraint that probabilities sum to one.
+        """
         masks = [value.isfinite() & value.requires_grad for value in self.parameters]
         if self.rule == "probabilities":
             masks[0].scatter_(-1, self.parameters[0].argmax(-1, keepdim=True), False)
@@ -66,7 +88,7 @@ class Table(NamedTuple):
 
 @torch.no_grad()
 def reorder_states(tables: dict[str, Table], order: list[int]) -> None:
-    """Give state `i` the parameters that state `order[i]` had."""
+    """Permute all tables' state axes in place: state `i` gets the values of state `order[i]`."""
     for table in tables.values():
         for axis, name in enumerate(table.axes):
             for parameter in table.parameters if name in ("state", "next") else ():
@@ -74,10 +96,10 @@ def reorder_states(tables: dict[str, Table], order: list[int]) -> None:
 
 
 def as_table(name: str, value: Any) -> Tensor:
+    """Convert array-like input to a float64 CPU tensor, or raise an error that mentions `name`."""
     try:
-        return torch.from_numpy(
-            np.array(value.numpy(force=True) if isinstance(value, Tensor) else value, float)
-        )
+        values = value.numpy(force=True) if isinstance(value, Tensor) else value
+        return torch.from_numpy(np.array(values, float))
     except (TypeError, ValueError) as error:
         raise SeqmodelsError(
             f"expected {name} as an array of numbers, got {value!r:.80}"
@@ -85,6 +107,7 @@ def as_table(name: str, value: Any) -> Tensor:
 
 
 def _checked(name: str, table: Tensor, shape: torch.Size, rule: Rule) -> Tensor:
+    """Reshape a parameter's values to `shape`, raising an error if they violate `rule`."""
     if table.squeeze().shape != tuple(size for size in shape if size != 1):
         raise SeqmodelsError(f"expected {name} of shape {list(shape)}, got {list(table.shape)}")
     table = table.reshape(shape)
@@ -104,14 +127,9 @@ def _checked(name: str, table: Tensor, shape: torch.Size, rule: Rule) -> Tensor:
         refuse((table.sum(-1) - 1).abs() > 1e-4, f"each row of {name} to sum to 1", table.sum(-1))
     if rule == "covariances":
         scale = table.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-        refuse(
-            (table - table.mT).abs() > 1e-4 * scale[..., None] * scale[..., None, :],
-            f"symmetric {name}",
-        )
+        tolerance = 1e-4 * scale[..., None] * scale[..., None, :]
+        refuse((table - table.mT).abs() > tolerance, f"symmetric {name}")
         lowest = torch.linalg.eigvalsh(table)[..., 0]
-        refuse(
-            torch.linalg.cholesky_ex(table).info > 0,
-            f"{name} whose eigenvalues are above 0",
-            lowest,
-        )
+        is_indefinite = torch.linalg.cholesky_ex(table).info > 0
+        refuse(is_indefinite, f"{name} whose eigenvalues are above 0", lowest)
     return table

@@ -1,4 +1,4 @@
-"""An emission that changes which frames another one sees."""
+"""The base class of emissions that preprocess or mask the frames of another emission."""
 
 from torch import Tensor
 
@@ -6,7 +6,7 @@ from seqmodels.emissions.base import Emission, Statistics
 
 
 class Wrapper(Emission):
-    """It has no parameters of its own, and its statistics are those of `inner`."""
+    """An emission that delegates to `inner`, sharing its parameters, statistics and M-step."""
 
     def __init__(self, inner: Emission) -> None:
         super().__init__()

@@ -50,7 +50,7 @@ def gappy(name, n_frames):
 
 
 @each_family
-def test_scores_are_scipys_and_gaps_and_padding_score_nothing(name):
+def test_scores_match_scipy_and_missing_values_and_padding_score_zero(name):
     (tables, density), x = FAMILIES[name], gappy(name, 40)
     padded = torch.tensor(np.r_[x, [[-1e9]]])[None]
     found = truth(name).emission(padded, torch.tensor([40]))[0].detach()
@@ -59,7 +59,7 @@ def test_scores_are_scipys_and_gaps_and_padding_score_nothing(name):
 
 
 @each_family
-def test_the_default_fit_finds_the_truth_within_its_errors_at_a_point_with_no_gradient(name):
+def test_the_default_fit_converges_to_the_true_parameters_within_standard_errors(name):
     x = gappy(name, 1500)
     model = HMM(2, emission=name).fit(x, n_starts=3, tol=1e-10).order_states()
     assert np.diff(model.report.history).min() > -1e-6
@@ -81,7 +81,7 @@ def test_residuals_under_the_truth_are_nearly_standard_normal(name):
 
 
 @each_family
-def test_a_frozen_table_stays_and_a_strong_prior_holds_the_others(name):
+def test_frozen_parameters_and_those_with_a_strong_prior_do_not_move(name):
     (first, *_), x = FAMILIES[name][0], gappy(name, 100)
     model = truth(name).freeze(first).fit(x, max_iter=3, prior=FAMILIES[name][0], prior_frames=1e5)
     assert torch.equal(getattr(model, first), getattr(truth(name), first))

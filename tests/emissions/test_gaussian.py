@@ -6,6 +6,7 @@ import torch
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import build, describe
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.gaussian.kernels import diagonal_tensor as gaussian_tensor
@@ -107,6 +108,57 @@ def test_the_dense_kernels_on_two_threads_match_the_tensor_path(
     torch.testing.assert_close(*results)
 
 
+def without_kernels(emission):
+    plain = type("Plain", (type(emission),), {"kernels": ()})(**emission.settings()).double()
+    plain.load_state_dict(emission.state_dict())
+    return plain
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernels_match_the_plain_density_statistics_and_m_step(kind, backend):
+    emission, x, lengths, posteriors = problem(kind, lengths=(90, 1, 40))
+    results = []
+    for model in (without_kernels(emission), emission):
+        with use_backend(backend):
+            scores = model(x, lengths)[valid_frames(x, lengths)]
+            statistics = model.statistics(x, lengths, posteriors)
+            model.update(statistics)
+        results.append([scores, statistics, model.state_dict()])
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("parent", [GaussianMixture, Autoregressive])
+def test_a_subclass_that_overrides_the_density_is_scored_and_trained_with_it(parent):
+    class Doubled(parent):
+        def residuals(self, x, lengths):
+            return super().residuals(2 * x, lengths)
+
+    _, x, lengths, posteriors = problem("diag", lengths=(9,))
+    emission, original = Doubled(3, 2).double(), parent(3, 2).double()
+    torch.testing.assert_close(emission(x, lengths), original(2 * x, lengths))
+    torch.testing.assert_close(
+        emission.statistics(x, lengths, posteriors)["sums"][:, 0],
+        original.statistics(2 * x, lengths, posteriors)["sums"][:, 0],
+    )
+    with pytest.raises(SeqmodelsError, match="missing values"):
+        emission.with_gaps()
+
+
+@pytest.mark.parametrize("method", ["forward", "statistics", "component_log_densities"])
+@pytest.mark.parametrize("parent", [GaussianMixture, Autoregressive])
+def test_an_override_disables_the_kernels_that_would_bypass_it(parent, method):
+    _, x, lengths, _ = problem("diag")
+    mixin = type("Mixin", (), {method: lambda *arguments: None})
+    unchanged, overriding = type("Unchanged", (parent,), {}), type("Mixed", (mixin, parent), {})
+    assert unchanged(3, 2).deferred(x, lengths) is not None
+    assert type("Declared", (overriding,), {"kernels": ("pruned",)})(3, 2).deferred(x, lengths)
+    emission = type("Child", (unchanged, overriding), {})(3, 2)
+    assert emission.deferred(x, lengths) is None
+    with use_backend("tensor"):
+        assert emission.narrowed(x, lengths, None) is None
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_pass_gradcheck(kind):
     emission, x, lengths, posteriors = problem(kind, lengths=(5, 2))
@@ -197,7 +249,7 @@ def test_zero_coefficients_give_the_mixtures_scores(sharing):
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("kind", [Autoregressive, VectorAutoregressive])
-def test_the_ridge_counts_in_frames_at_any_scale(kind, scale):
+def test_the_ridge_is_measured_in_frames_at_any_feature_scale(kind, scale):
     x = scale * torch.from_numpy(np.random.default_rng(0).normal(size=(1, 100, 1)).cumsum(1))
     slope = np.polyfit(np.append(x.mean(), x[0, :-1, 0]), x[0, :, 0], 1)[0]
     emission = kind(1, 1, ridge=300.0).double()
@@ -208,7 +260,7 @@ def test_the_ridge_counts_in_frames_at_any_scale(kind, scale):
 
 
 @pytest.mark.parametrize("kind", ["diag", "full"])
-def test_a_frame_with_gaps_scores_by_its_marginal(kind):
+def test_a_frame_with_missing_values_gets_its_marginal_density(kind):
     emission, x, lengths, _ = problem(kind, n_features=3, lengths=(4,))
     x[0, 0, 1] = x[0, 1, :2] = x[0, 2] = torch.nan
     expected = [logsumexp(weighted_components(emission, x[0], t), 1) for t in range(4)]
@@ -229,7 +281,7 @@ def test_a_value_whose_lags_are_missing_is_not_scored(kind):
 def test_em_over_gaps_maximises_the_marginal_likelihood(kind):
     emission, x, lengths, _ = problem(kind, n_columns=1, n_features=3, lengths=(60,))
     x[..., 1] += x[..., 0]
-    step = 3 if emission.lags else 1  # a gap costs the frames after it too
+    step = 3 if emission.lags else 1  # a missing value also removes the frames that it predicts
     x[0, :: 3 * step, 1] = x[0, :: 5 * step, 2] = torch.nan
     gappy = WithGaps(emission)
     for _ in range(40 * step):
@@ -246,7 +298,7 @@ def test_scores_stay_on_the_models_device(kind):
 
 @pytest.mark.parametrize("covariance", ["diag", "full"])
 def test_priors_pull_components_toward_their_state(covariance):
-    """Far apart, so that each frame belongs to one component."""
+    """The clusters are far apart, so each frame belongs to one component."""
     rng, sizes = np.random.default_rng(0), np.array([30, 10])
     clusters = [
         rng.normal(place, 1 + place / 50, (n, 2)) for place, n in zip((0, 100), sizes, strict=True)

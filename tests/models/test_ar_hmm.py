@@ -62,7 +62,7 @@ def test_zero_coefficients_give_the_hmm():
     assert model.log_prob(x) == hmm.log_prob(x)
 
 
-def test_a_random_walks_start_is_not_taken_for_a_regime():
+def test_a_random_walks_first_frame_does_not_get_its_own_state():
     states = np.repeat([0, 1, 0, 1], 200)
     walk = 1000 + np.cumsum(0.2 + np.random.default_rng(0).normal(0, np.where(states, 2, 0.7)))
     model = ARHMM(2).fit(walk, n_starts=3)
@@ -70,7 +70,7 @@ def test_a_random_walks_start_is_not_taken_for_a_regime():
     np.testing.assert_allclose(model.variances[:, 0].sort().values, [0.49, 4], rtol=0.2)
 
 
-def test_a_given_first_frame_stands_in_for_those_before_it():
+def test_given_first_repeats_the_first_frame_for_earlier_lags():
     model = ARHMM(1, order=[3], given_first=True).set(intercepts=[1], coefficients=[0.5])
     x, online = [4.0, 2, 5, 1, 3], model.online()
     for frame in x:

@@ -62,9 +62,11 @@ def test_scores_follow_the_equation(emission, x, backend, monkeypatch):
     rebuilt.load_state_dict(emission.state_dict())
     with torch.no_grad(), use_backend(backend):
         found = rebuilt(x, LENGTHS)
+        plain = rebuilt.component_log_densities(x, LENGTHS).logsumexp(3)
     for row, length in enumerate(LENGTHS):
         expected = by_definition(emission, x[row, :length])[1].logsumexp(2)
         torch.testing.assert_close(found[row, :length], expected)
+        torch.testing.assert_close(plain[row, :length], expected)
 
 
 @pytest.mark.parametrize("deferred", [False, True])
@@ -80,7 +82,7 @@ def test_gradients_are_those_of_the_equation(emission, x, deferred):
     torch.testing.assert_close(torch.autograd.grad(totals @ signs, inputs), expected)
 
 
-def test_statistics_are_of_what_the_links_leave(emission, x):
+def test_statistics_are_of_the_residuals_after_the_links(emission, x):
     weights = some_weights(emission)
     residuals, scores = map(torch.cat, zip(*(by_definition(emission, f) for f in x), strict=True))
     shares = (scores.softmax(2) * weights.flatten(0, 1)[..., None])[..., None]
@@ -111,7 +113,7 @@ def test_mmi_adds_links_at_zero_trains_them_and_saves_them(digit_run, digits, de
     assert recogniser.transcribe(clip.audio).tokens == clip.words
 
 
-def test_the_inputs_are_white_and_the_scores_start_as_they_were(digit_run):
+def test_add_links_whitens_the_inputs_and_keeps_the_scores(digit_run):
     stage = stage_of(seqmodels.load(digit_run / "model.ckpt"))
     frames, lengths = stage.frames(range(len(stage.speech())))
     with torch.no_grad():

@@ -7,7 +7,7 @@ from seqmodels.base.copies import shallow_copy
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from seqmodels.models.ar_hmm.stages import _damp
+from seqmodels.models.ar_hmm.stages import _stabilise
 from seqmodels.models.ar_hmm.trajectories import _aligned_states
 from tests.runs import run
 
@@ -27,13 +27,13 @@ def clip(recogniser):
 
 
 def slope(recogniser, frames, states):
-    """Of the model's own log density along the states."""
+    """The gradient in the frames of the model's log density along the states."""
     frames = frames.clone().requires_grad_()
     scores = recogniser(frames[None]).values[0]
     return torch.autograd.grad(scores[torch.arange(len(states)), states].sum(), frames)[0]
 
 
-def test_filled_frames_are_at_the_peak_of_the_density_and_the_others_stay(recogniser, clip):
+def test_filled_values_maximise_the_density_and_observed_ones_are_kept(recogniser, clip):
     (frames, text), gaps = clip, clip[0].clone()
     gaps[:2] = gaps[20:26] = gaps[33, 4] = gaps[-1] = torch.nan
     filled, missing = seqmodels.fill_in(recogniser, gaps, text), gaps.isnan()
@@ -43,14 +43,14 @@ def test_filled_frames_are_at_the_peak_of_the_density_and_the_others_stay(recogn
     assert (filled - frames)[20:26].square().mean() < frames[20:26].square().mean()
 
 
-def test_generated_frames_are_at_the_peak_with_a_clips_timing(recogniser, clip):
+def test_frames_generated_with_a_clips_timing_maximise_the_density(recogniser, clip):
     frames, text = clip
     states = _aligned_states(recogniser, text, frames)
     generated = seqmodels.generate(recogniser, text, like=frames)
     assert slope(recogniser, generated, states).abs().max() < 1e-6
 
 
-def test_generated_frames_last_as_speech_does_and_are_recognised(recogniser, clip):
+def test_generated_frames_have_a_natural_duration_and_are_recognised(recogniser, clip):
     frames, text = clip
     generated = seqmodels.generate(recogniser, text)
     assert 0.4 * len(frames) < len(generated) < 1.5 * len(frames)
@@ -73,7 +73,7 @@ def test_the_default_fills_gaps_with_its_second_regression(digit_run):
     assert default.dynamics.lags == (1, 2, 3) and smooth < 0.7 * stepping
 
 
-def test_the_papers_floor_follows_the_residuals(recogniser):
+def test_the_papers_variance_floor_is_relative_to_the_residuals(recogniser):
     emission = recogniser.model.emission
     at_floor = emission.log_variances.exp() < 1.01 * emission.variance_floor * emission.spread
     assert emission.coefficients.numel() == 117 and emission.spread.median() < 0.5
@@ -83,7 +83,7 @@ def test_the_papers_floor_follows_the_residuals(recogniser):
 @pytest.mark.parametrize(
     "call, cause",
     [
-        (lambda r, x: seqmodels.generate(r, "zebra"), "cannot say: zebra"),
+        (lambda r, x: seqmodels.generate(r, "zebra"), "no pronunciation for: zebra"),
         (lambda r, x: seqmodels.generate(r, ""), "no words"),
         (lambda r, x: seqmodels.fill_in(r, x[:3], "seven"), "too few"),
         (lambda r, x: seqmodels.fill_in(r, x[None], "seven"), "one clip's features"),
@@ -94,7 +94,7 @@ def test_what_cannot_be_generated_is_refused(recogniser, clip, call, cause):
         call(recogniser, clip[0])
 
 
-def test_a_regression_that_would_run_away_is_damped_and_a_stable_one_is_kept():
+def test_an_unstable_regression_is_damped_and_a_stable_one_is_kept():
     dynamics, means = Autoregressive(2, 1, lags=(1, 2)), torch.tensor([[3.0], [3.0]])
     poles = [1.1, 0.5], [0.8, -0.5]
     with torch.no_grad():
@@ -102,7 +102,7 @@ def test_a_regression_that_would_run_away_is_damped_and_a_stable_one_is_kept():
             torch.tensor(np.array([-np.poly(own)[1:] for own in poles])).view(2, 1, 2, 1)
         )
         before = dynamics.means + 3 * dynamics.coefficients.sum(2)
-        _damp(dynamics, means)
+        _stabilise(dynamics, means)
     found = [
         sorted(np.roots([1, *-own])) for own in dynamics.coefficients.detach().view(2, 2).numpy()
     ]

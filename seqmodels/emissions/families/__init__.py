@@ -1,1 +1,4 @@
-"""The distributions that an HMM knows by name. A new one is a file here, and a row below."""
+"""The non-Gaussian distributions that an HMM on arrays accepts by name.
+
+To add one, write a file in this package and list its class in `registry.py`.
+"""

@@ -1,4 +1,7 @@
-"""Distributions under which a frame's features are independent. A NaN is a missing value."""
+"""Base classes of distributions whose features are independent given the state.
+
+NaN marks a missing value.
+"""
 
 from typing import Any, Self
 
@@ -9,25 +12,32 @@ from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import once_per_batch, valid_frames
+from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.frames import valid_frames
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.thin import crossed, product
 
-BLOCK = 2**16  # values whose terms are computed together, within a CPU's cache
-PRIOR_DRAWS = 10_000
-IMPOSSIBLE = -1e100  # stands in for the log of 0 in products, where 0 times infinity would be NaN
+BLOCK = 2**16  # values processed at once, chosen to fit in a CPU cache
+PRIOR_DRAWS = 10_000  # samples per state from which a prior's statistics are estimated
+IMPOSSIBLE = -1e100  # replaces log 0 in matrix products, where 0 times infinity is NaN
 Rows = Array | slice
 
 
 class Family(Emission):
-    """Every parameter is [U,D], and the first is the one that tells states apart.
+    """An emission that models each feature independently with one parametric distribution.
 
-    `variance_floor` bounds how narrow a state may become.
+    Every parameter has shape `[U, D]`, and the first one registered is the location parameter.
+
+    Attributes:
+        variance_floor: The lower bound on a state's variance, in a form that suits the subclass.
+        support: A description of the valid values, for error messages.
+        fill_value: A valid value that replaces missing values and padding.
+        is_discrete: Whether the distribution has a mass function instead of a density.
     """
 
     accepts_gaps = True
-    support = "finite numbers"  # for the error that names a value outside it
-    typical = 0.0  # a value within it, which takes the place of gaps and padding
+    support = "finite numbers"
+    fill_value = 0.0
     is_discrete = False
 
     def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
@@ -35,30 +45,44 @@ class Family(Emission):
         self.n_columns, self.n_features, self.variance_floor = n_columns, n_features, variance_floor
 
     def supports(self, x: Tensor) -> Tensor:
-        """True for the values that have a density."""
+        """Return a mask of the values of `x` that are in the distribution's support."""
         return x.isfinite()
 
     def distribution(self, stats: Any, rows: Rows) -> Any:
-        """The distribution of these states' frames [...,D], from the module `scipy.stats`."""
+        """Build the frozen SciPy distribution of the states `rows`, with parameters `[..., D]`.
+
+        `stats` is the module `scipy.stats`.
+        """
         raise NotImplementedError
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        """`tail_probabilities` in each state [N,U,D], for values [N,1,D]."""
+        """Compute each state's lower and upper tail probabilities `[N, U, D]` at `x` `[N, 1, D]`.
+
+        Each tail includes half of any mass at the value itself.
+        """
         distribution = self._distribution(slice(None))
         half = distribution.pmf(x) / 2 if self.is_discrete else 0
         return distribution.cdf(x) - half, distribution.sf(x) + half
+
+    def at_variance_floor(self) -> Tensor:
+        """Return a mask `[U, D]` of the distributions that are as narrow as the floor allows."""
+        return torch.zeros(self.n_columns, self.n_features, dtype=torch.bool)
+
+    def collapsed_states(self) -> list[int]:
+        return self.at_variance_floor().any(1).nonzero()[:, 0].tolist()
 
     def location_parameters(self) -> list[Tensor]:
         return [next(self.parameters())]
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        """Every state becomes the distribution of all the frames, unless all tables are kept."""
+        """Fit every state to all the frames `[N, D]`, unless every parameter is in `kept`."""
         n_kept = len(set(map(id, kept)) & set(map(id, self.parameters())))
         if n_kept < len(self.tables()):
-            everyone = frames.new_ones(()).expand(len(frames), self.n_columns)
-            self.update(self.statistics_of_frames(frames, everyone))
+            weights = frames.new_ones(()).expand(len(frames), self.n_columns)
+            self.update(self.statistics_of_frames(frames, weights))
 
     def statistics_of(self, other: Self) -> Statistics:
+        """Estimate by sampling the statistics of one frame per state drawn from `other`."""
         states = np.arange(self.n_columns).repeat(PRIOR_DRAWS)
         like = self.location_parameters()[0]
         x = torch.from_numpy(other.sample(states, np.random.default_rng(0))).to(like)
@@ -66,7 +90,7 @@ class Family(Emission):
         return self.statistics_of_frames(x, weights)
 
     def statistics_of_frames(self, frames: Tensor, weights: Tensor) -> Statistics:
-        """`statistics` of one sequence [N,D], under its states' `weights` [N,U]."""
+        """Compute the sufficient statistics of frames `[N, D]` under state posteriors `[N, U]`."""
         return self.statistics(frames[None], torch.tensor([len(frames)]), weights[None])
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
@@ -79,56 +103,68 @@ class Family(Emission):
         return mixed.masked_fill(~known[..., None], torch.nan).unflatten(0, x.shape[:2])
 
     def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The checked values [B*T,D] in float64, with `typical` for gaps and padding, and where
-        they are known: [B*T,D], or [B*T,1] if no frame has a gap."""
+        """Flatten and validate frames `[B, T, D]`, replacing NaN and padding with `fill_value`.
+
+        Returns:
+            The float64 values `[B * T, D]`, and a mask of the observed ones. The mask is
+            `[B * T, D]`, or `[B * T, 1]` if the batch contains no NaN.
+        """
         if x.shape[2] != self.n_features:
             raise SeqmodelsError(f"expected {self.n_features} features a frame, got {x.shape[2]}")
         known, values = valid_frames(x, lengths).view(-1, 1), x.flatten(0, 1).double()
         if values.detach().sum().isnan():
             known = known & (values == values)
         if not known.all():
-            values = values.where(known, self.typical)
-        if (right := self.supports(values)).count_nonzero() < right.numel():
-            raise SeqmodelsError(f"expected {self.support}, got {values[~right][0]:g}")
+            values = values.where(known, self.fill_value)
+        if (in_support := self.supports(values)).count_nonzero() < in_support.numel():
+            raise SeqmodelsError(f"expected {self.support}, got {values[~in_support][0]:g}")
         return values, known
 
     def new_parameter(self, value: float = 0.0) -> nn.Parameter:
+        """Create a parameter `[U, D]` filled with `value`."""
         return nn.Parameter(torch.full((self.n_columns, self.n_features), value))
 
     def _distribution(self, rows: Rows) -> Any:
-        from scipy import stats  # which takes half a second
+        from scipy import stats  # imported here because it takes half a second
 
         return self.distribution(stats, rows)
 
 
 class ExponentialFamily(Family):
-    """log p(x) = sum_k terms(x)[k] * multipliers()[k] + multipliers()[-1] + log_base(x).
+    """A distribution whose log density is linear in K sufficient statistics of the value.
 
-    Scores and statistics are then one matrix product each, and the terms are computed once.
+    With T = `terms(x)` and eta = `natural_parameters()`:
+
+        log p(x) = sum_k T[k] * eta[k] + eta[K] + log_base_measure(x)
+
+    Scores and statistics are therefore one matrix product each, and T is computed once per batch.
     """
 
     def terms(self, x: Tensor) -> list[Tensor]:
-        """K functions of the values [N,D]."""
+        """Compute the K sufficient statistics, each `[N, D]`, of the values `x` `[N, D]`."""
         raise NotImplementedError
 
-    def log_base(self, x: Tensor) -> Tensor | None:
-        """The part [N,D] that is the same in all states, if there is one."""
+    def log_base_measure(self, x: Tensor) -> Tensor | None:
+        """Compute the state-independent term `[N, D]` of the log density, or None if it is 0."""
         return None
 
-    def multipliers(self) -> list[Tensor]:
-        """K + 1 tensors [U,D] in float64. The last is the constant."""
+    def natural_parameters(self) -> list[Tensor]:
+        """Return the K natural parameters and then the constant term, each `[U, D]` in float64."""
         raise NotImplementedError
 
-    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
-        """The M-step, from the terms' weighted means [U,D], where `fed` [U,D] is True."""
+    def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
+        """Run the M-step from the posterior-weighted mean `[U, D]` of each sufficient statistic.
+
+        Only the entries where `has_data` `[U, D]` is True are updated.
+        """
         raise NotImplementedError
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         # In float64, because the terms nearly cancel for a narrow state.
-        (design, base), (*multipliers, constants) = self._design(x, lengths), self.multipliers()
-        if design.shape[1] < (len(multipliers) + 1) * self.n_features:
+        (design, base), (*eta, constants) = self._design(x, lengths), self.natural_parameters()
+        if design.shape[1] < (len(eta) + 1) * self.n_features:
             constants = constants.sum(1, keepdim=True)
-        table = torch.cat([*multipliers, constants], 1).T
+        table = torch.cat([*eta, constants], 1).T
         scores = product(design, table.clamp_min(IMPOSSIBLE), base)
         if table.isneginf().any():
             scores = scores.masked_fill(scores < IMPOSSIBLE / 2, -torch.inf)
@@ -137,7 +173,7 @@ class ExponentialFamily(Family):
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         sums = crossed(self._design(x, lengths)[0], posteriors.flatten(0, 1).double()).T
-        n_copies = -sums.shape[1] % self.n_features  # of a count that all features share
+        n_copies = -sums.shape[1] % self.n_features  # copies of a count shared by all features
         return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
 
     @torch.no_grad()
@@ -147,45 +183,52 @@ class ExponentialFamily(Family):
 
     @once_per_batch
     def _design(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The terms [B*T,K*D], then `known_values`' marks, with 0 for gaps. And any log base."""
+        """Build the design matrix of sufficient statistics, and the frames' log base measure.
+
+        A row has K * D statistics, which are 0 for missing values and padding, followed by
+        indicators of the observed values: D of them, or one if the batch contains no NaN. The log
+        base measure is `[B * T, 1]`, or None.
+        """
         size = max(1, BLOCK // x[0].numel()) if x.is_cpu and x.numel() else max(1, len(x))
         has_gaps, designs, bases = bool(x.detach().sum().isnan()), [], []
         for block in zip(x.split(size), lengths.split(size), strict=True):
             values, known = self.known_values(*block)
-            terms, base = self.terms(values), self.log_base(values)
-            marks = known.double().expand_as(values) if has_gaps else known.double()[:, :1]
+            terms, base = self.terms(values), self.log_base_measure(values)
+            observed = known.double().expand_as(values) if has_gaps else known.double()[:, :1]
             if not known.all():
-                terms = [term * marks for term in terms]
-                base = None if base is None else base * marks
-            designs.append(torch.cat([*terms, marks], 1))
+                terms = [term * observed for term in terms]
+                base = None if base is None else base * observed
+            designs.append(torch.cat([*terms, observed], 1))
             bases += [] if base is None else [base.sum(1, keepdim=True)]
         return torch.cat(designs), torch.cat(bases) if bases else None
 
 
 def assign(parameter: Tensor, values: Tensor, where: Tensor) -> Tensor:
-    """Write part of an M-step, unless the parameter is frozen. Returns it in float64."""
+    """Copy the finite `values` into a parameter where the mask is True, unless it is frozen.
+
+    Return the parameter's resulting values in float64.
+    """
     if parameter.requires_grad:
         parameter.copy_(values.where(where & values.isfinite(), parameter))
     return parameter.double()
 
 
-def assign_chances(logits: Tensor, chances: Tensor, where: Tensor) -> None:
-    """The same for logits. Only a probability that was set to 0 or 1 is so."""
-    assign(logits, chances.logit(1e-12), where & logits.isfinite())
+def assign_probability(logits: Tensor, probabilities: Tensor, where: Tensor) -> None:
+    """Store probabilities as logits where the mask is True, unless the logits are frozen.
+
+    A probability already fixed at 0 or 1 stays so, and no other becomes exactly 0 or 1.
+    """
+    assign(logits, probabilities.logit(1e-12), where & logits.isfinite())
 
 
-def newton_step(slope: Tensor, bend: Tensor) -> Tensor:
-    """Toward a maximum, from the first and second derivatives. It is at most 1, and uphill."""
-    return slope / (-bend).maximum(slope.abs())
+def newton_step(gradient: Tensor, curvature: Tensor) -> Tensor:
+    """Compute a Newton step toward a maximum, limited to be uphill and at most 1 in size."""
+    return gradient / (-curvature).maximum(gradient.abs())
 
 
 def numpy_rows(parameter: Tensor, rows: Rows) -> Array:
+    """Return the given rows (states) of a parameter as a float64 NumPy array."""
     return parameter.double().numpy(force=True)[rows]
-
-
-def states_with(marks: Tensor) -> list[int]:
-    """The states that have any True in `marks` [U,D]."""
-    return marks.any(1).nonzero()[:, 0].tolist()
 
 
 def is_count(x: Tensor) -> Tensor:

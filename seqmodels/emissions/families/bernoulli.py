@@ -1,15 +1,22 @@
-"""Yes or no: p(1) = probability, and p(0) = 1 - probability."""
+"""The Bernoulli emission: p(1) = probability, and p(0) = 1 - probability."""
 
 from typing import Any
 
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign_chances, numpy_rows
+from seqmodels.emissions.families.base import (
+    ExponentialFamily,
+    Rows,
+    assign_probability,
+    numpy_rows,
+)
 from seqmodels.emissions.tables import Table
 
 
 class Bernoulli(ExponentialFamily):
+    """An emission for binary features, with one probability for each state and feature."""
+
     support, is_discrete, takes_labels = "0 or 1, or one of two labels", True, True
 
     def __init__(self, n_columns: int, n_features: int) -> None:
@@ -25,12 +32,12 @@ class Bernoulli(ExponentialFamily):
     def terms(self, x: Tensor) -> list[Tensor]:
         return [x.detach(), 1 - x.detach()]
 
-    def multipliers(self) -> list[Tensor]:
+    def natural_parameters(self) -> list[Tensor]:
         logits = self.logits.double()
         return [logsigmoid(logits), logsigmoid(-logits), logits.new_zeros(logits.shape)]
 
-    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
-        assign_chances(self.logits, means[0], fed)
+    def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
+        assign_probability(self.logits, means[0], has_data)
 
     def finish_start(self, frames: Any, states: Any, rng: Any) -> None:
         if self.logits.requires_grad:  # EM is slow to leave a probability near 0 or 1

@@ -1,4 +1,4 @@
-"""Symbols: p(x = v) = probabilities[v]."""
+"""The categorical emission of a discrete HMM: p(x = v) = probabilities[v]."""
 
 from typing import Self
 
@@ -9,20 +9,22 @@ from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
-from seqmodels.emissions.frames import once_per_batch, valid_frames
-from seqmodels.emissions.sampling import draw_from_rows
+from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.sampling import sample_categorical
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import estimate
 from seqmodels.ops.rows import rows_of, sum_by_row
 
-SOFTNESS = 0.2  # of a first guess, since EM is slow to leave a probability near zero
+# The uniform part of the initial posteriors. EM is slow to leave a probability near zero.
+INITIAL_SMOOTHING = 0.2
 
 
 class Categorical(Emission):
-    """Each frame [1] is a symbol from 0 to `n_symbols` - 1, or NaN.
+    """An emission for frames that are a single symbol from 0 to `n_symbols` - 1, or NaN.
 
     The M-step adds `smoothing` to every count, so that an unseen symbol keeps a finite score. A
-    logit of minus infinity stays so.
+    probability that was set to 0 stays 0.
     """
 
     n_features = 1
@@ -54,29 +56,33 @@ class Categorical(Emission):
         return [self.logits]
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        """Each symbol is a direction of its own, as nearly as 32 dimensions allow."""
+        """Embed symbols `[N, 1]` as random vectors, which are orthonormal for up to 32 symbols."""
         codes = np.linalg.qr(rng.normal(size=(self.n_symbols, min(self.n_symbols, 32))))[0]
         return codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
 
     def posteriors_of_guess(self, columns: Tensor) -> Tensor:
-        return super().posteriors_of_guess(columns) * (1 - SOFTNESS) + SOFTNESS / self.n_columns
+        one_hot = super().posteriors_of_guess(columns)
+        return one_hot * (1 - INITIAL_SMOOTHING) + INITIAL_SMOOTHING / self.n_columns
 
     def expected(self) -> Tensor:
         return self.logits.softmax(1)
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
-        return draw_from_rows(self.expected().numpy(force=True), states, rng)
+        return sample_categorical(self.expected().numpy(force=True), states, rng)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        """Symbols count in the order of their numbers."""
-        chances = nn.functional.pad(self.expected().to(weights), (0, 1), value=torch.nan)
-        own = chances.T[symbols := self._symbols(x, lengths)]
-        below = (weights * (chances.cumsum(1).T[symbols] - own / 2)).sum(2, keepdim=True)
+        """Compute the probabilities `[B, T, 1, 2]` of a lower and of a higher symbol index.
+
+        Each includes half of the observed symbol's probability. `weights` `[B, T, U]` mix states.
+        """
+        table = nn.functional.pad(self.expected().to(weights), (0, 1), value=torch.nan)
+        masses = table.T[symbols := self._symbols(x, lengths)]
+        below = (weights * (table.cumsum(1).T[symbols] - masses / 2)).sum(2, keepdim=True)
         return torch.stack([below, 1 - below], 3)
 
     @once_per_batch
     def _symbols(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """[B,T], with `n_symbols` for padding and gaps."""
+        """Return validated symbol indices `[B, T]`, with `n_symbols` for padding and NaN."""
         if x.shape[2] != 1:
             raise SeqmodelsError(f"expected 1 features a frame, got {x.shape[2]}")
         values = x.detach()[..., 0]

@@ -1,6 +1,7 @@
-"""Lengths and amounts, with a mass at zero: p(0) = zero_mass, and above zero
+"""The zero-inflated gamma emission, for lengths and amounts. With scale = mean / shape:
 
-p(x) = (1 - zero_mass) x^(shape - 1) exp(-x / scale) / (scale^shape G(shape)),  scale = mean / shape
+p(0) = zero_mass
+p(x) = (1 - zero_mass) x^(shape - 1) exp(-x / scale) / (scale^shape Gamma(shape)),  x > 0
 """
 
 import math
@@ -16,17 +17,20 @@ from seqmodels.emissions.families.base import (
     ExponentialFamily,
     Rows,
     assign,
-    assign_chances,
+    assign_probability,
     numpy_rows,
-    states_with,
 )
 from seqmodels.emissions.tables import Table
 
 
 class Gamma(ExponentialFamily):
-    """The mass at zero is 0, and no parameter, unless it is set or `fit` sees a zero."""
+    """A gamma emission with an optional point mass at zero.
 
-    support, typical = "numbers from 0 up for a gamma distribution", 1.0
+    The mass is fixed at 0, and is not a free parameter, unless it is set or the training data
+    contains a zero. Shapes are at most `1 / variance_floor`.
+    """
+
+    support, fill_value = "numbers from 0 up for a gamma distribution", 1.0
 
     def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
         super().__init__(n_columns, n_features, variance_floor)
@@ -46,38 +50,38 @@ class Gamma(ExponentialFamily):
     def terms(self, x: Tensor) -> list[Tensor]:
         return [(x == 0).double(), (x > 0).double(), x, x.where(x > 0, 1).log()]
 
-    def multipliers(self) -> list[Tensor]:
+    def natural_parameters(self) -> list[Tensor]:
         shapes, zeros = self.log_shapes.double().exp(), self.zero_logits.double()
         log_rates = self.log_shapes.double() - self.log_means
         above = logsigmoid(-zeros) + shapes * log_rates - shapes.lgamma()
         return [logsigmoid(zeros), above, -log_rates.exp(), shapes - 1, torch.zeros_like(shapes)]
 
-    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+    def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
         zeros, above, values, logs = means
-        assign_chances(self.zero_logits, zeros, fed)
-        log_means = assign(self.log_means, (values / above).log(), fed)
+        assign_probability(self.zero_logits, zeros, has_data)
+        log_means = assign(self.log_means, (values / above).log(), has_data)
         # Newton's method on log(shape) - digamma(shape) = gap, from Minka's approximation.
         gap = (log_means - 1 + (values / log_means.exp() - logs) / above).clamp_min(1e-9)
         shapes = (3 - gap + ((gap - 3) ** 2 + 24 * gap).sqrt()) / (12 * gap)
         for _ in range(3):
             slopes = 1 / shapes - shapes.polygamma(1)
             shapes = shapes - (shapes.log() - shapes.digamma() - gap) / slopes
-        assign(self.log_shapes, shapes.clamp_max(1 / self.variance_floor).log(), fed)
+        assign(self.log_shapes, shapes.clamp_max(1 / self.variance_floor).log(), has_data)
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
         self.zero_logits.copy_(torch.where((frames == 0).any(0), 0, -torch.inf))
         super().start_for(frames, kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        return np.cbrt(frames)  # which is nearly Gaussian
+        return np.cbrt(frames)  # the cube root of a gamma variable is nearly Gaussian
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
-        if self.zero_logits.requires_grad:  # any state may yet take the zeros
+        if self.zero_logits.requires_grad:  # keep zeros possible in every state
             masses = self.zero_logits.sigmoid()
             self.zero_logits.copy_(((masses + masses.mean(0)) / 2).logit())
 
-    def collapsed_states(self) -> list[int]:
-        return states_with(self.log_shapes > -math.log(self.variance_floor) - 0.01)
+    def at_variance_floor(self) -> Tensor:
+        return self.log_shapes > -math.log(self.variance_floor) - 0.01
 
     def expected(self) -> Tensor:
         return self.log_means.exp() * (-self.zero_logits).sigmoid()
@@ -91,9 +95,7 @@ class Gamma(ExponentialFamily):
         return values * (rng.random(values.shape) >= numpy_rows(self.zero_logits.sigmoid(), states))
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        (below, above), zeros = (
-            super().tails(x),
-            numpy_rows(self.zero_logits.sigmoid(), slice(None)),
-        )
+        below, above = super().tails(x)
+        zeros = numpy_rows(self.zero_logits.sigmoid(), slice(None))
         half = zeros * (x == 0) / 2
         return zeros + (1 - zeros) * below - half, (1 - zeros) * above + half

@@ -1,6 +1,6 @@
-"""Counts that vary more than a Poisson's: variance = mean + mean^2 / shape.
+"""The negative binomial emission, for overdispersed counts: variance = mean + mean^2 / shape.
 
-p(x) = G(x + shape) / (G(shape) x!) * q^x (1 - q)^shape,    q = mean / (mean + shape)
+p(x) = Gamma(x + shape) / (Gamma(shape) x!) * q^x (1 - q)^shape,    q = mean / (mean + shape)
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.families.base import (
     Family,
     Rows,
@@ -20,17 +21,19 @@ from seqmodels.emissions.families.base import (
     newton_step,
     numpy_rows,
 )
-from seqmodels.emissions.frames import once_per_batch
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.rows import rows_of, sum_by_row
 
-SHAPES = (1e-4, 1e6)  # their range; the largest gives a Poisson's variance
+SHAPE_RANGE = (1e-4, 1e6)  # at the upper end, the variance is practically a Poisson's
 
 
 class NegativeBinomial(Family):
-    """Densities are computed once for each distinct count. The M-step is exact in the mean, and
-    takes one step of Newton's method in the log of the shape."""
+    """A negative binomial emission, parameterised by its mean and shape.
+
+    Probabilities are computed once for each distinct count. The M-step is exact for the mean, and
+    makes one Newton step in the log of the shape.
+    """
 
     support, is_discrete = "whole numbers as counts from 0 up", True
 
@@ -59,26 +62,30 @@ class NegativeBinomial(Family):
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Sums [4,U,D] of 1, x, and two derivatives of log(G(x + shape) / G(shape))."""
+        """Compute posterior-weighted sums `[4, U, D]` for the M-step.
+
+        The summed terms are 1, x, and the first and second derivatives in the shape of
+        log(Gamma(x + shape) / Gamma(shape)).
+        """
         sums = []
         for (counts, rows), r in zip(
             self._distinct(x, lengths), self.log_shapes.double().exp().T, strict=True
         ):
-            shares = sum_by_row(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
+            gamma = sum_by_row(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
             first, second = ((counts + r).polygamma(n) - r.polygamma(n) for n in (0, 1))
-            sums.append(torch.stack([(shares * f).sum(0) for f in (1, counts, first, second)]))
+            sums.append(torch.stack([(gamma * f).sum(0) for f in (1, counts, first, second)]))
         return {"sums": torch.stack(sums, 2)}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         counts, r = statistics["sums"][0], self.log_shapes.double().exp()
-        (values, first, second), fed = statistics["sums"][1:] / counts, counts > NO_DATA
-        means = assign(self.log_means, values.clamp_min(1e-10).log(), fed).exp()
+        (values, first, second), has_data = statistics["sums"][1:] / counts, counts > NO_DATA
+        means = assign(self.log_means, values.clamp_min(1e-10).log(), has_data).exp()
         excess = (means - values) / (r + means)
-        slope = r * (first - (means / r).log1p() + excess)
-        bend = slope + r**2 * (second + (means / r - excess) / (r + means))
-        step = newton_step(slope, bend)
-        assign(self.log_shapes, (r * step.exp()).clamp(*SHAPES).log(), fed)
+        gradient = r * (first - (means / r).log1p() + excess)
+        curvature = gradient + r**2 * (second + (means / r - excess) / (r + means))
+        step = newton_step(gradient, curvature)
+        assign(self.log_shapes, (r * step.exp()).clamp(*SHAPE_RANGE).log(), has_data)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.cbrt(frames)
@@ -92,10 +99,13 @@ class NegativeBinomial(Family):
 
     @once_per_batch
     def _distinct(self, x: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each feature, its distinct counts [V,1] and which each frame has [B*T]; V in gaps."""
+        """List each feature's distinct counts `[V, 1]` and each frame's index `[B * T]` in them.
+
+        Missing values and padding get the index V.
+        """
         values, known = self.known_values(x.detach(), lengths)
-        found = [column.unique(return_inverse=True) for column in values.T]
+        uniques = [column.unique(return_inverse=True) for column in values.T]
         return [
-            (counts[:, None], rows.masked_fill(~seen, len(counts)))
-            for (counts, rows), seen in zip(found, known.expand_as(values).T, strict=True)
+            (counts[:, None], rows.masked_fill(~observed, len(counts)))
+            for (counts, rows), observed in zip(uniques, known.expand_as(values).T, strict=True)
         ]

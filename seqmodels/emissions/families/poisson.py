@@ -1,4 +1,4 @@
-"""Counts: p(x) = rate^x exp(-rate) / x!"""
+"""The Poisson emission, for counts: p(x) = rate^x exp(-rate) / x!"""
 
 from typing import Any, Self
 
@@ -11,10 +11,12 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, is_count, numpy_rows
 from seqmodels.emissions.tables import Table
 
-RATE_FLOOR = 1e-10
+RATE_FLOOR = 1e-10  # keeps the log rate finite in a state whose counts are all 0
 
 
 class Poisson(ExponentialFamily):
+    """A Poisson emission, with one rate for each state and feature."""
+
     support, is_discrete = "whole numbers as counts from 0 up", True
 
     def __init__(self, n_columns: int, n_features: int) -> None:
@@ -30,23 +32,24 @@ class Poisson(ExponentialFamily):
     def terms(self, x: Tensor) -> list[Tensor]:
         return [x.detach()]
 
-    def log_base(self, x: Tensor) -> Tensor:
+    def log_base_measure(self, x: Tensor) -> Tensor:
         if not x.numel() or (top := int(x.max())) > x.numel():
             return -(x.detach() + 1).lgamma()
-        return (-torch.arange(1, top + 2).to(x).lgamma()).take(x.long())  # a tenth of the time
+        # a lookup is 10 times faster
+        return (-torch.arange(1, top + 2).to(x).lgamma()).take(x.long())
 
-    def multipliers(self) -> list[Tensor]:
+    def natural_parameters(self) -> list[Tensor]:
         return [self.log_rates.double(), -self.log_rates.double().exp()]
 
-    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
-        assign(self.log_rates, means[0].clamp_min(RATE_FLOOR).log(), fed)
+    def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
+        assign(self.log_rates, means[0].clamp_min(RATE_FLOOR).log(), has_data)
 
     def statistics_of(self, other: Self) -> Statistics:
         rates = other.expected().double()
         return {"sums": torch.cat([rates, torch.ones_like(rates)], 1)}
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        return np.abs(frames) ** 0.5  # the root of a count has the same spread at any rate
+        return np.abs(frames) ** 0.5  # the square root stabilises a Poisson's variance
 
     def expected(self) -> Tensor:
         return self.log_rates.exp()

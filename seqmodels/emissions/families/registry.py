@@ -1,4 +1,4 @@
-"""The distributions that an HMM knows by name. A new one is a file here, and a row below."""
+"""The map from the names accepted by `HMM(emission=...)` to emission classes."""
 
 import inspect
 from typing import Any
@@ -29,6 +29,9 @@ _ARGUMENTS = {name: set(inspect.signature(kind).parameters) for name, kind in FA
 
 
 def build_family(name: str, n_states: int, width: int, settings: dict[str, Any]) -> Emission:
-    """For `width` features or symbols, with those of the HMM's `settings` that the family takes."""
-    taken = {key: value for key, value in settings.items() if key in _ARGUMENTS[name]}
-    return FAMILIES[name](n_states, width, **taken)
+    """Construct the emission called `name`, passing it the `settings` that its class accepts.
+
+    `width` is the number of features, or of symbols for a categorical emission.
+    """
+    accepted = {key: value for key, value in settings.items() if key in _ARGUMENTS[name]}
+    return FAMILIES[name](n_states, width, **accepted)

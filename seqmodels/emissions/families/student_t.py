@@ -1,4 +1,4 @@
-"""Values with heavy tails: (x - mean) / scale has Student's t distribution."""
+"""The Student's t emission, for heavy tails: (x - mean) / scale has a t distribution."""
 
 import math
 from typing import Any
@@ -9,24 +9,20 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.families.base import (
-    Family,
-    Rows,
-    assign,
-    newton_step,
-    numpy_rows,
-    states_with,
-)
-from seqmodels.emissions.frames import once_per_batch
+from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.families.base import Family, Rows, assign, newton_step, numpy_rows
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 
-DEGREES = (0.1, 1e6)  # the range of the degrees of freedom
+DEGREES_RANGE = (0.1, 1e6)  # bounds on the degrees of freedom
 
 
 class StudentT(Family):
-    """The M-step reweights frames for the mean and scale, and takes one step of Newton's method
-    in the log of the degrees of freedom, which plain EM moves very slowly."""
+    """A Student's t emission with a learned mean, scale and degrees of freedom.
+
+    The M-step reweights frames to estimate the mean and scale. It makes one Newton step in the
+    log of the degrees of freedom, which standard EM changes very slowly.
+    """
 
     spread: Tensor  # [D], the square of the data's median absolute deviation
 
@@ -54,55 +50,59 @@ class StudentT(Family):
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Sums [6,U,D] of 1, w, w z, w z z, w w and log w, with z standardised and the weight
-        w = 1 / (1 + z z / degrees)."""
+        """Compute the posterior-weighted sums `[6, U, D]` of 1, w, w z, w z^2, w^2 and log w.
+
+        Here z = (x - mean) / scale, and w = 1 / (1 + z^2 / degrees of freedom).
+        """
         (values, known), sums = self._values(x, lengths), []
         for d, nu in enumerate(self.log_degrees.double().exp().T):
-            shares = posteriors.flatten(0, 1) * known[:, d, None]
+            gamma = posteriors.flatten(0, 1) * known[:, d, None]
             z = (values[:, d, None] - self.means[:, d]) / self.log_scales[:, d].double().exp()
             w = 1 / (1 + z * z / nu)
-            weighted = shares * w
-            terms = shares, weighted, weighted * z, weighted * z * z, weighted * w, shares * w.log()
+            weighted = gamma * w
+            terms = gamma, weighted, weighted * z, weighted * z * z, weighted * w, gamma * w.log()
             sums.append(torch.stack([term.sum(0) for term in terms]))
         return {"sums": torch.stack(sums, 2)}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         counts, nu = statistics["sums"][0], self.log_degrees.double().exp()
-        (w, wz, wzz, ww, log_w), fed = statistics["sums"][1:] / counts, counts > NO_DATA
+        (w, wz, wzz, ww, log_w), has_data = statistics["sums"][1:] / counts, counts > NO_DATA
         scales, shift = self.log_scales.double().exp(), wz / w * self.means.requires_grad
-        assign(self.means, self.means + scales * shift, fed)
+        assign(self.means, self.means + scales * shift, has_data)
         # Dividing by the weights' sum, not by the count, reaches the same maximum sooner.
         variances = scales**2 * (wzz / w - shift**2)
-        assign(
-            self.log_scales, variances.clamp_min(self.variance_floor * self.spread).log() / 2, fed
-        )
+        floor = self.variance_floor * self.spread
+        assign(self.log_scales, variances.clamp_min(floor).log() / 2, has_data)
         half = (nu + 1) / 2
-        slope = nu * (half.digamma() - (nu / 2).digamma() + log_w) / 2 + nu / 2 - half * w
-        bend = nu**2 * (half.polygamma(1) - (nu / 2).polygamma(1)) / 4 + nu / 2
-        bend = slope + bend - nu * w + half * ww
-        step = newton_step(slope, bend)
-        assign(self.log_degrees, (nu * step.exp()).clamp(*DEGREES).log(), fed)
+        gradient = nu * (half.digamma() - (nu / 2).digamma() + log_w) / 2 + nu / 2 - half * w
+        curvature = nu**2 * (half.polygamma(1) - (nu / 2).polygamma(1)) / 4 + nu / 2
+        curvature = gradient + curvature - nu * w + half * ww
+        step = newton_step(gradient, curvature)
+        assign(self.log_degrees, (nu * step.exp()).clamp(*DEGREES_RANGE).log(), has_data)
 
     def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
         if (self.spread == 1).all():
-            middle = frames.nanmedian(0).values.nan_to_num()
-            gaps = (frames - middle).abs()
-            deviation = gaps.where(gaps > 0, torch.nan).nanmedian(0).values.nan_to_num(1)
+            median = frames.nanmedian(0).values.nan_to_num()
+            distances = (frames - median).abs()
+            deviation = distances.where(distances > 0, torch.nan).nanmedian(0).values.nan_to_num(1)
             self.spread.copy_(deviation**2)
-            self.means.copy_(middle)
+            self.means.copy_(median)
             self.log_scales.copy_((1.4 * deviation).log())
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
-        """One M-step from the data's own distribution leaves the states too much alike."""
-        x, own = torch.from_numpy(frames).to(self.means), torch.from_numpy(states)
-        weights, degrees = self.posteriors_of_guess(own.to(x.device)), self.log_degrees.clone()
+        """Run two more M-steps on the initial states, because one leaves the states too similar.
+
+        The degrees of freedom keep their earlier values, clamped to between 4 and 10.
+        """
+        x, labels = torch.from_numpy(frames).to(self.means), torch.from_numpy(states)
+        weights, degrees = self.posteriors_of_guess(labels.to(x.device)), self.log_degrees.clone()
         for _ in range(2):
             self.update(self.statistics_of_frames(x, weights))
         assign(self.log_degrees, degrees.clamp(math.log(4), math.log(10)), degrees.isfinite())
 
-    def collapsed_states(self) -> list[int]:
-        return states_with(2 * self.log_scales < (self.variance_floor * self.spread).log() + 0.01)
+    def at_variance_floor(self) -> Tensor:
+        return 2 * self.log_scales < (self.variance_floor * self.spread).log() + 0.01
 
     def expected(self) -> Tensor:
         return self.means
@@ -113,5 +113,6 @@ class StudentT(Family):
 
     @once_per_batch
     def _values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the validated values `[B * T, D]` and 0/1 indicators of the observed ones."""
         values, known = self.known_values(x, lengths)
         return values, known.double().expand_as(values)

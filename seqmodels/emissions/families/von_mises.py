@@ -1,4 +1,9 @@
-"""Angles in radians: p(x) = exp(concentration * cos(x - mean)) / (2 pi I0(concentration))."""
+"""The von Mises emission, for angles in radians.
+
+    p(x) = exp(concentration * cos(x - mean)) / (2 pi I0(concentration))
+
+I0 is the modified Bessel function of order 0.
+"""
 
 import math
 from typing import Any
@@ -9,17 +14,13 @@ from numpy import ndarray as Array
 from torch import Tensor
 from torch.special import i0e, i1e
 
-from seqmodels.emissions.families.base import (
-    ExponentialFamily,
-    Rows,
-    assign,
-    numpy_rows,
-    states_with,
-)
+from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, numpy_rows
 from seqmodels.emissions.tables import Table
 
 
 class VonMises(ExponentialFamily):
+    """A von Mises emission for angles, whose concentrations are at most `1 / variance_floor`."""
+
     support = "angles in radians, from -2 pi to 2 pi"
 
     def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
@@ -38,32 +39,32 @@ class VonMises(ExponentialFamily):
     def terms(self, x: Tensor) -> list[Tensor]:
         return [x.cos(), x.sin()]
 
-    def multipliers(self) -> list[Tensor]:
+    def natural_parameters(self) -> list[Tensor]:
         means, kappa = self.means.double(), self.log_concentrations.double().exp()
         return [kappa * means.cos(), kappa * means.sin(), -kappa - (2 * math.pi * i0e(kappa)).log()]
 
-    def estimate(self, means: list[Tensor], fed: Tensor) -> None:
+    def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
         cosines, sines = means
-        angles = assign(self.means, sines.atan2(cosines), fed)
+        angles = assign(self.means, sines.atan2(cosines), has_data)
         length = (cosines * angles.cos() + sines * angles.sin()).clamp(1e-6, 1 - 1e-7)
         # Newton's method on I1(kappa) / I0(kappa) = length, from Banerjee's approximation.
         kappa = length * (2 - length**2) / (1 - length**2)
         for _ in range(3):
             ratio = i1e(kappa) / i0e(kappa)
             kappa = kappa - (ratio - length) / (1 - ratio / kappa - ratio**2)
-        assign(self.log_concentrations, kappa.clamp_max(1 / self.variance_floor).log(), fed)
+        assign(self.log_concentrations, kappa.clamp_max(1 / self.variance_floor).log(), has_data)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.hstack([np.cos(frames), np.sin(frames)])
 
-    def collapsed_states(self) -> list[int]:
-        return states_with(self.log_concentrations > -math.log(self.variance_floor) - 0.01)
+    def at_variance_floor(self) -> Tensor:
+        return self.log_concentrations > -math.log(self.variance_floor) - 0.01
 
     def expected(self) -> Tensor:
         return self.means
 
-    def mean_under(self, weights: Tensor) -> Tensor:
-        """The mean direction, since angles either side of pi do not average to 0."""
+    def weighted_mean(self, weights: Tensor) -> Tensor:
+        """Compute the circular mean `[..., D]` under state probabilities `weights` `[..., U]`."""
         kappa, weights = self.log_concentrations.exp(), weights.to(self.means)
         length = i1e(kappa) / i0e(kappa)
         return torch.atan2(*(weights @ (length * f(self.means)) for f in (torch.sin, torch.cos)))
@@ -74,7 +75,7 @@ class VonMises(ExponentialFamily):
         )
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        """Counted from -pi."""
+        """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi."""
         distribution, wrapped = self._distribution(slice(None)), np.pi - (np.pi - x) % (2 * np.pi)
         below = (distribution.cdf(wrapped) - distribution.cdf(-np.pi)).clip(0, 1)
         return below, 1 - below

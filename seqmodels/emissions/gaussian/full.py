@@ -1,4 +1,7 @@
-"""Gaussians with full covariances, or with means that regress on other values, on any device."""
+"""Tensor code for Gaussians with full covariances or regression means, on any device.
+
+Frames are processed in blocks to bound memory.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +15,18 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import (
     MAX_SUMMED,
     in_blocks,
-    without_faint,
+    zero_negligible,
 )
 
-BLOCK = 2**19  # elements in the largest temporary, at least
+BLOCK = 2**19  # lower bound on the size limit of a temporary tensor, in elements
 
 
 class Normals(NamedTuple):
-    """Rows are [frame, regressors], about their centre. With the residual
-    r = frame - mean - slopes @ regressors, a score is `constant - |whitening @ r|^2 / 2`.
+    """Gaussian mixture parameters as whitening matrices, with means that are linear in predictors.
+
+    An input row is a centred frame `[D]` followed by R predictors. A component's score is
+
+        constant - |whitening @ (frame - mean - slopes @ predictors)|^2 / 2
     """
 
     constants: Tensor  # [U,M], minus infinity for an unused component
@@ -29,27 +35,28 @@ class Normals(NamedTuple):
     slopes: Tensor  # [U,M,D,R]
 
     def residuals(self, rows: Tensor) -> Tensor:
-        """Rows [N,D+R] to residuals [U,M,N,D]."""
+        """Compute residuals `[U, M, N, D]` from rows of frames and predictors `[N, D + R]`."""
         frames, regressors = rows.split(list(self.slopes.shape[2:]), 1)
         residuals = frames - self.means[:, :, None]
         return residuals - regressors @ self.slopes.mT if regressors.shape[1] else residuals
 
     def component_scores(self, residuals: Tensor) -> Tensor:
-        """Residuals [U,M,N,D] to weighted log densities [U,M,N]."""
+        """Compute log weights plus log densities `[U, M, N]` from residuals `[U, M, N, D]`."""
         white = residuals @ self.whitening.mT
         return self.constants[..., None] - 0.5 * (white * white).sum(3)
 
     def weights(self) -> Tensor:
-        """Each component's share of its state [U,M]."""
+        """Recover the mixture weights `[U, M]` from the constants and whitening matrices."""
         return (self.constants - self.whitening.diagonal(dim1=2, dim2=3).log().sum(2)).softmax(1)
 
     def block_size(self, width: int) -> int:
+        """Return how many rows to process at once if each needs `width` values per component."""
         elements = max(BLOCK, block_elements(self.means.device))
         return min(MAX_SUMMED, max(16, elements // (self.constants.numel() * width)))
 
 
 def scores(normals: Normals, rows: Tensor) -> Tensor:
-    """Log densities [N,U] of rows [N,D+R]."""
+    """Compute each state's log density `[N, U]` of frames followed by predictors, `[N, D + R]`."""
 
     def block_scores(block: Tensor) -> Tensor:
         with full_precision(block.device):
@@ -59,14 +66,15 @@ def scores(normals: Normals, rows: Tensor) -> Tensor:
 
 
 def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
-    """Weighted sums of [residual, regressors] for the G live components, from posteriors [N,U].
+    """Sum the moments of `[residual, predictors]` over rows, weighted by posteriors `[N, U]`.
 
-    They are `counts` [G], `sums` [G,D+R] and `products` [G,D+R,D+R].
+    For the G components in use, return `counts` `[G]`, `sums` `[G, D + R]` and `products`
+    `[G, D + R, D + R]`.
     """
     size, (n_features, _) = normals.block_size(rows.shape[1]), normals.slopes.shape[2:]
     table = rows.new_zeros((), dtype=widest_float(rows.device))
-    for block, shares in zip(rows.split(size), posteriors.split(size), strict=True):
-        residuals, weights = normals.residuals(block), shares.T[:, None]
+    for block, gamma in zip(rows.split(size), posteriors.split(size), strict=True):
+        residuals, weights = normals.residuals(block), gamma.T[:, None]
         if normals.constants.shape[1] > 1:
             weights = weights * normals.component_scores(residuals).softmax(1)
         shared = block.expand(*normals.constants.shape, -1, -1)
@@ -74,9 +82,9 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
             [torch.ones_like(shared[..., :1]), residuals, shared[..., n_features:]], 3
         )
         with full_precision(rows.device):
-            sums = (values * without_faint(weights).to(values)[..., None]).mT @ values
+            sums = (values * zero_negligible(weights).to(values)[..., None]).mT @ values
         table = table + sums.to(table)
-    is_mixture = normals.constants.shape[1] > 1  # to find the live ones, the host waits
+    is_mixture = normals.constants.shape[1] > 1  # masking would synchronise with the device
     table = table[normals.constants > -torch.inf] if is_mixture else table[:, 0]
     return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
 
@@ -84,26 +92,36 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
 def averaged(
     normals: Normals, rows: Tensor, weights: Tensor, function: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """The mean [N,...] of a function of the residuals [U,M,N,D], under states' `weights` [N,U]."""
+    """Average `function(residuals)` over states and components, giving `[N, ...]`.
+
+    `function` maps residuals `[U, M, N, D]` to `[U, M, N, ...]`. States are weighted by `weights`
+    `[N, U]`, and components by their mixture weights.
+    """
     size, means = normals.block_size(rows.shape[1]), []
-    for block, shares in zip(rows.split(size), weights.split(size), strict=True):
+    for block, gamma in zip(rows.split(size), weights.split(size), strict=True):
         values = function(normals.residuals(block))
-        shares = (shares[..., None] * normals.weights()).to(values)
-        means.append(torch.einsum("num,umn...->n...", shares, values))
+        gamma = (gamma[..., None] * normals.weights()).to(values)
+        means.append(torch.einsum("num,umn...->n...", gamma, values))
     return torch.cat(means)
 
 
 def floored(covariances: Tensor, floor: Tensor) -> Tensor:
-    """The likeliest covariances [G,D,D] that are at least diag(`floor`) in every direction."""
+    """Floor covariances `[G, D, D]` so that they are at least `diag(floor)` in every direction.
+
+    The result is the maximum-likelihood estimate under that constraint.
+    """
     unit = (floor[:, None] * floor).sqrt()
     values, vectors = torch.linalg.eigh(covariances / unit)
-    # The second bound is what a Cholesky factor can resolve.
+    # The second bound limits the condition number, so that Cholesky factorisation succeeds.
     values = values.clamp_min(1).maximum(1e-14 * values[:, -1:])
     return (vectors * values[:, None]) @ vectors.mT * unit
 
 
 def factorised(covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Covariances [...,D,D] as a shear [...,D,D] that decorrelates, and log variances [...,D]."""
+    """Factor covariances `[..., D, D]` into a decorrelating shear and log variances `[..., D]`.
+
+    The shear S is strictly lower triangular, and `r + S @ r` has those variances.
+    """
     root = torch.linalg.cholesky(covariances)
     deviations = root.diagonal(dim1=-2, dim2=-1)
     shear = torch.linalg.solve_triangular(

@@ -1,4 +1,8 @@
-"""What Gaussians about a linear prediction share: their tables, start, samples and forecasts."""
+"""The base of the autoregressive emissions: named parameters, initialisation, sampling, forecasts.
+
+These methods serve models on arrays. The densities and M-steps are in `emission.py` and
+`vector.py`.
+"""
 
 from collections.abc import Sequence
 from typing import Self
@@ -17,26 +21,29 @@ from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.emissions.on_arrays import Outlook
 from seqmodels.emissions.tables import Table
 
-MAX_MOMENTS = 400
+MAX_MOMENTS = 400  # most products of residuals and predictors to cluster
 SHARING = ("component", "state", "all")
 DAMPING = 1e-9  # keeps the normal equations solvable for constant or collinear lags
 
 
 class LinearDynamics(GaussianMixture):
-    """A frame is predicted from R values: the lagged frames about the centre, then E regressors."""
+    """The base class of Gaussian mixtures whose means are linear in past frames and regressors.
+
+    A frame has R predictors: the centred lagged frames, then E exogenous regressors.
+    """
 
     sharing: str
     coefficients: nn.Parameter
 
     @property
     def lag_matrices(self) -> Tensor:
-        """Every component's coefficients as matrices [U,M,L,D,D]."""
+        """Every component's AR coefficients as matrices `[U, M, L, D, D]`."""
         raise NotImplementedError
 
     def normals(self) -> full.Normals:
         return super().normals()._replace(slopes=self.lag_matrices.transpose(2, 3).flatten(3))
 
-    def rows(self, x: Tensor, lengths: Tensor) -> Tensor:
+    def design_rows(self, x: Tensor, lengths: Tensor) -> Tensor:
         real = valid_frames(x, lengths)[..., None]
         centred = torch.where(real, x - nn.functional.pad(self.centre, (0, self.n_regressors)), 0)
         frames, regressors = centred.split([self.n_features, self.n_regressors], 2)
@@ -53,9 +60,11 @@ class LinearDynamics(GaussianMixture):
             self.centre.copy_(centre)  # the intercepts depend on it
 
     def moments_to_cluster(self, frames: Array, lengths: Array) -> Array:
-        """The residuals of one regression for all frames, times its predictors, both whitened.
+        """Compute per-frame terms `[N, K]` whose local averages distinguish AR regimes.
 
-        Their average over some frames is the way in which those frames would move the regression.
+        One regression is fitted to all frames. The terms are its whitened residuals times its
+        whitened predictors, whose average over some frames is their gradient on the regression.
+        The residuals' magnitudes are appended, to distinguish variances.
         """
         d, times = self.n_features, np.concatenate([np.arange(n) for n in lengths])
         values = standardised(frames)
@@ -64,19 +73,22 @@ class LinearDynamics(GaussianMixture):
         residuals = values[:, :d] - inputs @ (inputs.T @ values[:, :d] / len(inputs))
         residuals[times < self.n_past_frames()] = 0
         residuals = _whitened(residuals)
-        # Scaled, so that a state with wide swings does not take all the clusters for itself.
-        inputs, turns = (
+        # Normalise each frame, so that a high-variance state does not dominate the clustering.
+        inputs, errors = (
             v / np.sqrt(0.5 + (v * v).mean(1, keepdims=True)) for v in (inputs, residuals)
         )
-        # With many features, an even sample of the pairs.
+        # With many features, keep an evenly spaced subset of the (residual, predictor) pairs.
         pairs = np.unique(np.linspace(0, d * inputs.shape[1] - 1, MAX_MOMENTS).astype(int))
         rows, columns = np.divmod(pairs, inputs.shape[1])
-        turns, inputs = turns.astype(np.float32), inputs.astype(np.float32)
-        products = turns.take(rows, 1) * inputs.take(columns, 1)
+        errors, inputs = errors.astype(np.float32), inputs.astype(np.float32)
+        products = errors.take(rows, 1) * inputs.take(columns, 1)
         return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)], dtype=np.float32)
 
     def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
-        """The means belong to residuals, not to frames, so components are moved apart at random."""
+        """Separate each state's components by adding random noise to their means.
+
+        Clustering the frames would not help, because the means are intercepts of a regression.
+        """
         if self.n_components > 1 and self.means.requires_grad:
             noise = torch.from_numpy(rng.normal(size=self.means.shape)).to(self.means)
             self.means.add_(0.5 * noise * (0.5 * self.log_variances).exp())
@@ -93,12 +105,15 @@ class LinearDynamics(GaussianMixture):
         return frames[len(before) :] + self.centre.numpy(force=True)
 
     def forecast_frames(self, outlook: Outlook, weights: Array) -> Array:
-        """Given the state, the next state does not depend on the frames. So the expectation of the
-        recent frames within each state takes the same linear step as that state's probability."""
+        """Compute the exact means `[H, D]` of the next H frames under a switching autoregression.
+
+        Given the state, the next state is independent of the frames. So the expected recent frames
+        in each state propagate through the same transition matrix as the state probabilities.
+        """
         normals, lags = self.normals(), np.array(self.lags, int)
-        shares = normals.weights().numpy(force=True)
+        mixing = normals.weights().numpy(force=True)
         means, slopes = (
-            np.einsum("um,um...->u...", shares, part.numpy(force=True))[outlook.columns]
+            np.einsum("um,um...->u...", mixing, part.numpy(force=True))[outlook.columns]
             for part in (normals.means, normals.slopes)
         )
         belief, frames = outlook.belief, []
@@ -114,13 +129,16 @@ class LinearDynamics(GaussianMixture):
         return np.array(frames) + self.centre.numpy(force=True)
 
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        rows = self.rows(self._checked(x), lengths)
+        rows = self.design_rows(self._checked(x), lengths)
         known = rows.nan_to_num()
         residuals = full.averaged(self.normals(), known, weights.flatten(0, 1), lambda r: r)
         fitted = known[:, : self.n_features] - residuals + self.centre
-        return fitted.masked_fill(self.unpredictable(rows), torch.nan).unflatten(0, x.shape[:2])
+        fitted = fitted.masked_fill(self.missing_predictors(rows), torch.nan)
+        return fitted.unflatten(0, x.shape[:2])
 
     def _mean_tables(self) -> dict[str, Table]:
+        """Describe the regression coefficients and the intercepts, which are for uncentred lags."""
+
         def offsets() -> Tensor:
             return self.lag_matrices.double().sum(2) @ self.centre.double()
 
@@ -132,12 +150,13 @@ class LinearDynamics(GaussianMixture):
         return self._slope_tables() | {"intercepts": intercepts}
 
     def _slope_tables(self) -> dict[str, Table]:
+        """Describe the regression coefficients by name."""
         axes = ("lag", *["feature"] * (self.coefficients.ndim - 3))
         table = self._table(self.coefficients, *axes, is_shared=self.sharing == "all")
         return {"coefficients": table} if self.lags else {}
 
     def _owners(self) -> tuple[int, int]:
-        """The first two sizes of the coefficients."""
+        """Return the sizes of the coefficients' state and component axes, which are 1 if shared."""
         check_choice("sharing", self.sharing, SHARING)
         n_states, n_components = self.weight_logits.shape
         sizes = (n_states, n_components), (n_states, 1), (1, 1)
@@ -148,7 +167,10 @@ class LinearDynamics(GaussianMixture):
         return {k: values for k, values in super()._per_component().items() if k not in shared}
 
     def _recent(self, past: Array) -> Array:
-        """The frames that lags can reach, latest first and about the centre: [max lag, D]."""
+        """Return the last frames of `past`, centred and latest first, as `[longest lag, D]`.
+
+        Rows before the start of the sequence are 0. A missing value raises an error.
+        """
         recent = np.zeros((self.n_past_frames(), self.n_features))
         if len(past):
             recent[: len(past)] = past[::-1][: len(recent)] - self.centre.numpy(force=True)
@@ -161,13 +183,14 @@ class LinearDynamics(GaussianMixture):
 
 
 def checked_lags(lags: Sequence[int]) -> tuple[int, ...]:
+    """Return the lags as a tuple, or raise an error unless they are distinct positive integers."""
     if not len(lags) or len(set(lags)) < len(lags) or any(k < 1 or k != int(k) for k in lags):
         raise SeqmodelsError(f"lags must be distinct whole numbers from 1 up, got {list(lags)}")
     return tuple(int(lag) for lag in lags)
 
 
 def _whitened(values: Array) -> Array:
-    """Columns [N,K] whose products average to the identity, or to 0 where nothing varies."""
+    """Transform rows `[N, K]` to have identity second moments, with 0 in degenerate directions."""
     energies, axes = np.linalg.eigh(values.T @ values / len(values))
     kept = energies > 1e-10 * max(energies[-1], 1e-10)
     return values @ (axes * kept / np.sqrt(np.where(kept, energies, 1)))

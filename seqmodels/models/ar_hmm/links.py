@@ -1,9 +1,11 @@
-"""Links from every feature's past to every feature, which MMI trains to tell states apart.
+"""An AR-HMM with links: discriminatively trained regressions on the past of all features.
 
-    z[t] = the R principal components of x[t - lag] for each link lag, whitened
+    z[t] = the R whitened principal components of the frames x[t - lag], over the link lags
     x[t] = mean + sum_i a[i] * x[t - lag[i]] + z[t] @ links[group of the state] + noise
 
-Maximum likelihood would spend them on what the past says in any state, so EM leaves them alone.
+Only MMI trains the links. Maximum likelihood would use them to model correlation that is common
+to all states, so EM leaves them unchanged.
+
 After Bilmes, "Buried Markov models for speech recognition" (1999), and Chin and Woodland, "Maximum
 mutual information training of hidden Markov models with vector linear predictors" (2002).
 """
@@ -25,17 +27,27 @@ from seqmodels.emissions.gaussian.kernels.links_cpu import DeferredLinked
 from seqmodels.emissions.gaussian.kernels.links_tensor import Links
 from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import is_compiled
 
 
 class Linked(Autoregressive):
-    """The states of one of the `groups` [U] share their `links` [G,R,D], where R is `n_inputs`.
+    """An autoregressive emission that also predicts each feature from the past of all features.
 
-    Training by gradient hides the share `dropout` of the inputs, afresh in each frame.
+    The arguments not listed here are those of `Autoregressive`.
+
+    Args:
+        groups: Each state's group `[U]`. The states of a group share a prediction matrix.
+        link_lags: The lags of the frames from which the prediction's inputs are computed.
+        n_inputs: The number R of principal components of those frames.
+        dropout: The dropout probability of the inputs in training by gradient. Default 0.
+
+    Attributes:
+        links: The prediction matrices `[G, R, D]` of the G groups.
+        whitening: The projection `[len(link_lags) * D, R]` from lagged frames to inputs.
     """
 
-    whitening: Tensor  # [link lags * D, R]
+    kernels = ("all_states", "pruned")
+    whitening: Tensor
     group_of: Tensor
     bundles: Tensor
     places: Tensor
@@ -58,19 +70,8 @@ class Linked(Autoregressive):
         n_inputs: int,
         dropout: float = 0.0,
     ) -> None:
-        super().__init__(
-            n_columns,
-            n_features,
-            n_components,
-            variance_floor,
-            min_occupancy,
-            lags,
-            sharing,
-            ridge,
-            covariance,
-            mean_prior,
-            variance_prior,
-        )
+        mixture = n_columns, n_features, n_components, variance_floor, min_occupancy
+        super().__init__(*mixture, lags, sharing, ridge, covariance, mean_prior, variance_prior)
         if groups.shape != (n_columns,) or groups.min() < 0:
             raise SeqmodelsError(f"expected a group from 0 up for each of {n_columns} states")
         self.groups, self.link_lags = groups, checked_lags(link_lags)
@@ -81,47 +82,45 @@ class Linked(Autoregressive):
         for name, values in zip(("group_of", "bundles", "places"), indices, strict=True):
             self.register_buffer(name, values, persistent=False)
 
-    @property
-    def is_plain(self) -> bool:
-        return (type(self).forward, type(self).statistics) == (Linked.forward, Linked.statistics)
-
-    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        x = self._checked(x)
-        problem = self._components(), self._links(x, lengths), x, lengths
-        if is_compiled(x) and not torch.is_grad_enabled():
-            return DeferredLinked(*problem).all_scores(active)
-        return links_tensor.scores(*problem, self.bundles, self.places)
+    def residuals(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """Compute the autoregressive residuals minus the links' prediction, `[B, T, U, M, D]`."""
+        z, matrices, groups = self._links(x, lengths)
+        prediction = torch.einsum("btr,urd->btud", z, matrices[groups])
+        return super().residuals(x, lengths) - prediction[:, :, :, None]
 
     def deferred(self, x: Tensor, lengths: Tensor) -> DeferredLinked | None:
-        if not is_compiled(x := self._checked(x)):
+        if not (self.is_plain and is_compiled(x := self._checked(x))):
             return None
         return DeferredLinked(self._components(), self._links(x, lengths), x, lengths)
-
-    def narrowed(self, x: Tensor, lengths: Tensor, graphs: GraphBatch) -> None:
-        return None
-
-    @torch.no_grad()
-    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """On the host, whatever the device: EM after MMI is rare."""
-        x = self._checked(x)
-        parts = Components._make([*(v.cpu() for v in self._components()[:-1]), self.lags])
-        own = Links._make(values.cpu() for values in self._links(x, lengths))
-        found = DeferredLinked(parts, own, x.cpu(), lengths.cpu())
-        sums = found.statistics(posteriors.to(x).cpu().to_sparse())
-        return {name: values.to(to_widest_float(x[:0])) for name, values in sums.items()}
 
     def figures(self) -> dict[str, float]:
         return super().figures() | {"ar_link_rms": self.links.square().mean().sqrt().item()}
 
     def normals(self) -> Normals:
-        raise SeqmodelsError("an emission with links is for recognisers, not for models on arrays")
+        raise SeqmodelsError("an emission with links works in recognisers, not in models on arrays")
+
+    def _kernel_scores(self, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
+        arguments = self._components(), self._links(x, lengths), x, lengths
+        if is_compiled(x) and not torch.is_grad_enabled():
+            return DeferredLinked(*arguments).all_scores(active)
+        return links_tensor.scores(*arguments, self.bundles, self.places)
+
+    def _kernel_statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
+        """Compute the sufficient statistics, always on the CPU, since EM after MMI is rare."""
+        parts = Components._make([*(v.cpu() for v in self._components()[:-1]), self.lags])
+        links = Links._make(values.cpu() for values in self._links(x, lengths))
+        deferred = DeferredLinked(parts, links, x.cpu(), lengths.cpu())
+        sums = deferred.statistics(posteriors.to(x).cpu().to_sparse())
+        return {name: values.to(to_widest_float(x[:0])) for name, values in sums.items()}
 
     def _links(self, x: Tensor, lengths: Tensor) -> Links:
+        """Compute the whitened inputs `[B, T, R]`, and return them with the matrices and groups."""
         centred = fill_padding(x - self.centre, lengths)
         with full_precision(x.device):
             inputs = lagged(centred, self.link_lags).flatten(2) @ self.whitening
-        hides = self.training and torch.is_grad_enabled()
-        return Links(nn.functional.dropout(inputs, self.dropout, hides), self.links, self.group_of)
+        is_training = self.training and torch.is_grad_enabled()
+        inputs = nn.functional.dropout(inputs, self.dropout, is_training)
+        return Links(inputs, self.links, self.group_of)
 
     def _per_component(self) -> dict[str, Tensor]:
         return {k: values for k, values in super()._per_component().items() if k != "links"}

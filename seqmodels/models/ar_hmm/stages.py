@@ -1,4 +1,8 @@
-"""The changes from a trained HMM to an autoregressive one, and to one with links."""
+"""The AR-HMM's training stages, which `conf/model/ar_hmm.yaml` adds to the HMM's recipe.
+
+`add_autoregression` gives a trained HMM zero AR coefficients, which EM then estimates.
+`add_links` adds cross-feature predictions at zero, which MMI then trains.
+"""
 
 from typing import Annotated, Literal
 
@@ -19,9 +23,9 @@ from seqmodels.ops.recursion import use_backend
 from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
 
-BEYOND_OVERLAP = 3, 6  # frames
-TRAJECTORY_RIDGE = 10.0  # frames
-MAX_POLE = 0.9
+AUTO_LAG_OFFSETS = 3, 6  # frames beyond the overlap of the feature windows
+TRAJECTORY_RIDGE = 10.0  # weight of the trajectory model's prior, in frames
+MAX_POLE = 0.9  # largest pole radius of the trajectory model
 
 
 @refuses("non_diagonal_covariance")
@@ -34,33 +38,44 @@ def add_autoregression(
     floor: Literal["frames", "residuals"] = "frames",
     trajectory_order: NonNegativeInt = 0,
 ) -> None:
-    """Add coefficients at zero. A number `lags` is an order: lags 1 to that number.
+    """Replace a trained HMM's diagonal mixtures by autoregressive ones with zero coefficients.
 
-    With `skip_spliced`, lags count from beyond the frames that spliced features share. "auto" takes
-    two lags whose windows of audio, for deltas too, do not overlap the frame's own. The
-    variance floor stays a share of the variance of the "frames", or becomes that share of what
-    one regression for all frames leaves, the "residuals".
-
-    Short lags make smooth trajectories, but harm recognition. So a `trajectory_order` gives each
-    state a second regression of that order, which only `generate` and `fill_in` use.
+    Args:
+        stage: The training stage, whose model is changed in place.
+        lags: A list of lags in frames, an order n for the lags 1 to n, or "auto". "auto" chooses
+            two lags whose audio, including splicing or deltas, does not overlap the current
+            frame's: 11 and 14 with the default features.
+        skip_spliced: Whether to add twice the splicing context to the given lags, so that they
+            count from beyond the overlap of spliced (LDA) windows. Default False.
+        sharing: Whether there is a set of coefficients for each "component", for each "state"
+            (the default), or one for "all" states.
+        ridge: The weight, in frames, of a prior that shrinks coefficients toward zero. Default 0.
+        floor: What the variance floor is relative to: the variance of the "frames" (the default),
+            or that of the "residuals" of one autoregression fitted to all frames.
+        trajectory_order: The order of a second autoregression for each state, used only by
+            `generate` and `fill_in`. Short lags give smooth trajectories but harm recognition.
+            The default, 0, fits none.
     """
     model, context = stage.model, stage.model.front_end.context
     if lags == "auto":
         reach = context or 2 * DELTA_REACH * ("deltas" in model.front_end.streams)
-        chosen = tuple(2 * reach + lag for lag in BEYOND_OVERLAP)
+        chosen = tuple(2 * reach + lag for lag in AUTO_LAG_OFFSETS)
     else:
         given = range(1, lags + 1) if isinstance(lags, int) else lags
         chosen = tuple(lag + 2 * context * skip_spliced for lag in given)
     stage.recogniser.dynamics = (
-        fitted_dynamics(stage, trajectory_order) if trajectory_order else None
+        fit_trajectory_model(stage, trajectory_order) if trajectory_order else None
     )
     model.emission = Autoregressive.from_gaussian(mixtures_of(model), chosen, sharing, ridge)
     if floor == "residuals":
         model.emission.spread.copy_(_residual_variances(stage, chosen))
 
 
-def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
-    """One Gaussian a state about its own prediction, by least squares on the teacher's paths."""
+def fit_trajectory_model(stage: Stage, order: int) -> Autoregressive:
+    """Fit the stable autoregression with one Gaussian per state that generates trajectories.
+
+    It is estimated on the stage's forced alignments by least squares, with lags 1 to `order`.
+    """
     old, total = mixtures_of(stage.model), dict[str, Tensor]()
     lags, means = range(1, order + 1), old.expected()
     new = Autoregressive(
@@ -73,18 +88,19 @@ def fitted_dynamics(stage: Stage, order: int) -> Autoregressive:
         states = torch.from_numpy(np.concatenate([path.columns for path in paths.values()]))
         places = torch.cat([valid_frames(frames, lengths).nonzero().T, states[None]])
         size, ones = (*frames.shape[:2], old.n_columns), frames.new_ones(len(states))
-        taken = torch.sparse_coo_tensor(places, ones, size, check_invariants=False).coalesce()
-        with use_backend("cpu"):  # only its kernels take sparse posteriors
-            accumulate(total, new.deferred(frames, lengths).statistics(taken))  # type: ignore[union-attr]
+        one_hot = torch.sparse_coo_tensor(places, ones, size, check_invariants=False).coalesce()
+        with use_backend("cpu"):  # only the CPU kernels accept sparse posteriors
+            accumulate(total, new.deferred(frames, lengths).statistics(one_hot))  # type: ignore[union-attr]
     new.update(sum_over_ranks(total))
-    _damp(new, (means - old.centre).cpu())
+    _stabilise(new, (means - old.centre).cpu())
     return new.requires_grad_(False).to(old.means)
 
 
-def _damp(dynamics: Autoregressive, means: Tensor) -> None:
-    """Pull in the poles of any regression that would run away in a long visit to its state.
+def _stabilise(dynamics: Autoregressive, means: Tensor) -> None:
+    """Scale each autoregression's poles in place to a radius of at most `MAX_POLE`.
 
-    Its prediction stays as it was where the past is at the state's `means` [U,D], about the centre.
+    This stops a trajectory from diverging during a long stay in one state. The intercepts are
+    adjusted to keep the prediction unchanged when the past equals the centred `means` `[U, D]`.
     """
     slopes, order = dynamics.coefficients[:, 0].mT, len(dynamics.lags)  # [U,D,L]
     shift = torch.eye(order - 1, order).to(slopes).expand(*slopes.shape[:2], -1, -1)
@@ -101,15 +117,25 @@ def add_links(
     dropout: Proportion = 0.3,
     min_frames: NonNegativeInt = 0,
 ) -> None:
-    """Add `Linked`'s links at zero, shared by the states that were one before tying.
+    """Add cross-feature linear predictions (links) to an AR-HMM, at zero, for MMI to train.
 
-    A model without AR terms gets none, and nor does one with under `min_frames` to learn from.
+    Tied states that descend from one monophone state share a prediction matrix. A model without
+    AR terms is left unchanged.
+
+    Args:
+        stage: The training stage, whose model is changed in place.
+        lags: The lags, in frames, of the past frames from which the prediction is made.
+        n_inputs: The largest number of whitened principal components of those frames to use as
+            inputs. Default 64.
+        dropout: The probability of dropping each input at each frame in training. Default 0.3.
+        min_frames: With fewer training frames than this, no links are added. Default 0. The
+            recipe uses 500,000, which is about 80 minutes.
     """
     model, old = stage.model, stage.model.emission
     n_frames = stage.data.unadapted().n_frames(model.front_end.analysis)
     if type(old) is not Autoregressive or n_frames < min_frames:
         return
-    from seqmodels.models.ar_hmm.links import Linked  # it loads kernels of its own
+    from seqmodels.models.ar_hmm.links import Linked  # importing it loads extra kernels
 
     chosen = checked_lags(lags)
     covariance = _moments(stage, chosen, "nid,nje->idje").flatten(2).flatten(0, 1)
@@ -125,7 +151,7 @@ def add_links(
 
 
 def _residual_variances(stage: Stage, lags: tuple[int, ...]) -> Tensor:
-    """[D], of each feature's least-squares prediction from its own past."""
+    """Compute each feature's residual variance `[D]` under one autoregression for all frames."""
     moments = _moments(stage, (0, *lags), "nid,njd->dij")
     past, cross = moments[:, 1:, 1:], moments[:, 1:, :1]
     explained = (cross.mT @ torch.linalg.pinv(past, hermitian=True) @ cross).flatten()
@@ -133,9 +159,12 @@ def _residual_variances(stage: Stage, lags: tuple[int, ...]) -> Tensor:
 
 
 def _moments(stage: Stage, lags: tuple[int, ...], products: str) -> Tensor:
-    """The mean of an einsum of the lagged frames [N,L,D], about the centre, with themselves."""
+    """Average products of the centred, lagged training frames `[N, L, D]` over all frames.
+
+    `products` is the einsum equation that multiplies those frames by themselves and sums over N.
+    """
     centre, total = stage.model.emission.centre, dict[str, Tensor]()
-    for items in tracked("measuring the past", stage.rank_batches()):
+    for items in tracked("computing lagged covariances", stage.rank_batches()):
         frames, lengths = stage.frames(items)
         rows = lagged(frames - centre, lags)[valid_frames(frames, lengths)].double()
         sums = torch.einsum(products, rows, rows)

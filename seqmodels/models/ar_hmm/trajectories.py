@@ -1,13 +1,13 @@
-"""The frames that a model expects: all of them for a text, or those that are missing from a clip.
+"""Most likely feature trajectories: generating them for a text, and filling in missing values.
 
-Given its states, each feature of an AR-HMM is a Gaussian process. The likeliest values of the
+Given its states, each feature of an AR-HMM is a Gaussian process. The most likely values of the
 missing frames minimise
 
     sum_t (x[t] - mean[t] - sum_i a[t, i] * x[t - lag[i]])^2 / variance[t]
 
-which is one banded system for each feature. With no frame known, the residuals are all zero. An HMM
-has no `a`, so it can only step from mean to mean. After Shannon, Zen and Byrne, "Autoregressive
-models for statistical parametric speech synthesis" (2013).
+which is one banded linear system for each feature. If no frame is known, all residuals are zero.
+A plain HMM has no `a`, so its trajectory is piecewise constant. After Shannon, Zen and Byrne,
+"Autoregressive models for statistical parametric speech synthesis" (2013).
 """
 
 from dataclasses import replace
@@ -26,41 +26,92 @@ from seqmodels.graphs.topology import LeftToRight
 from seqmodels.ops.graph import NONE
 from seqmodels.recogniser.recogniser import Recogniser
 
-ROUNDS = 3  # of choosing the frames, and then the components
+FILL_ITERATIONS = 3  # alternations between estimating frames and component posteriors
 
 
 @torch.no_grad()
 def generate(recogniser: Recogniser, text: str, like: Tensor | None = None) -> Tensor:
-    """The features [T,D] that an HMM or an AR-HMM expects for a text.
+    """Generate the most likely feature trajectory for a text under an HMM or an AR-HMM.
 
-    Each state lasts its mean duration, or as long as it does in the features `like` [T,D].
+    An AR-HMM gives smooth trajectories, and a plain HMM steps from one state's mean to the next.
+    The default `ar_hmm` recipe fits a separate short-lag autoregression for this purpose.
+
+    Args:
+        recogniser: A recogniser with diagonal Gaussians, left-to-right states and no encoder,
+            such as one trained with `model=ar_hmm`, `ar_hmm_paper` or `hmm`.
+        text: The words to generate.
+        like: A clip's features `[T, D]`, whose forced alignment to `text` sets the durations. By
+            default each state lasts its mean duration, with first pronunciations and no pauses.
+
+    Returns:
+        Features `[T, D]`, in the space of `recogniser.features`.
+
+    Raises:
+        SeqmodelsError: If the model is of another kind, the text is empty or has a word with no
+            pronunciation, or `like` has the wrong shape or too few frames.
+
+    Example:
+        >>> import seqmodels
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> features = seqmodels.generate(recogniser, "seven")
+        >>> features.shape[1] == recogniser.model.emission.n_features
+        True
     """
     mixtures = _mixtures_of(recogniser)
     if like is None:
-        states = _states_at_their_means(recogniser, text)
+        states = _states_with_mean_durations(recogniser, text)
     else:
         frames = _checked(mixtures, like)
         states = _aligned_states(recogniser, text, frames)
     unknown = mixtures.means.new_full((len(states), mixtures.n_features), torch.nan)
-    return _likeliest(mixtures, unknown, states, mixtures.weight_logits[states].softmax(1))
+    return _most_likely_frames(mixtures, unknown, states, mixtures.weight_logits[states].softmax(1))
 
 
 @torch.no_grad()
 def fill_in(recogniser: Recogniser, features: Tensor, text: str) -> Tensor:
-    """The features [T,D] of a clip that says `text`, with the likeliest values in place of NaN."""
+    """Replace the missing values in a clip's features by their most likely values.
+
+    The text is aligned to the observed frames. The missing values are then estimated under the
+    aligned states, from the frames on both sides.
+
+    Args:
+        recogniser: A recogniser with diagonal Gaussians, left-to-right states and no encoder,
+            such as one trained with `model=ar_hmm`, `ar_hmm_paper` or `hmm`.
+        features: One clip's features `[T, D]` from `recogniser.features`, with NaN where missing.
+        text: The clip's transcript.
+
+    Returns:
+        Features `[T, D]` without NaN. The observed values are unchanged.
+
+    Raises:
+        SeqmodelsError: If the model is of another kind, or the features have the wrong shape,
+            an infinite value, or too few frames for the text.
+
+    Example:
+        >>> import torch, seqmodels
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> features = seqmodels.generate(recogniser, "seven")
+        >>> features[10:14] = torch.nan
+        >>> seqmodels.fill_in(recogniser, features, "seven").isnan().any().item()
+        False
+    """
     mixtures = _mixtures_of(recogniser)
     frames = _checked(mixtures, features)
     states = _aligned_states(recogniser, text, frames)
-    shares = mixtures.weight_logits[states].softmax(1)
-    for _ in range(ROUNDS):
-        filled = _likeliest(mixtures, frames, states, shares)
-        # A guessed frame sits at its own state's mean, so only the others choose their components.
-        seen = _component_shares(mixtures, filled, states)
-        shares = shares.where(frames.isnan().all(1, keepdim=True), seen)
+    weights = mixtures.weight_logits[states].softmax(1)
+    for _ in range(FILL_ITERATIONS):
+        filled = _most_likely_frames(mixtures, frames, states, weights)
+        # A fully imputed frame is at its state's mean, so it keeps the prior mixture weights.
+        posteriors = _component_posteriors(mixtures, filled, states)
+        weights = weights.where(frames.isnan().all(1, keepdim=True), posteriors)
     return filled
 
 
 def _mixtures_of(recogniser: Recogniser) -> GaussianMixture:
+    """Return the emission to generate with: the trajectory model if usable, or else the main one.
+
+    Raise an error if the recogniser is not of a kind that can generate features.
+    """
     model = recogniser.model
     is_diagonal = isinstance(model.emission, GaussianMixture) and model.emission.is_diagonal
     if not (is_diagonal and isinstance(model.topology, LeftToRight)) or model.encoder:
@@ -68,11 +119,14 @@ def _mixtures_of(recogniser: Recogniser) -> GaussianMixture:
             "only diagonal Gaussians on the features themselves can generate them: "
             "train model=ar_hmm_paper, ar_hmm or hmm"
         )
-    own, other = model.emission, recogniser.dynamics
-    return other if other and own.lags and other.means.shape[::2] == own.means.shape[::2] else own
+    main, smooth = model.emission, recogniser.dynamics
+    if smooth and main.lags and smooth.means.shape[::2] == main.means.shape[::2]:
+        return smooth
+    return main
 
 
 def _checked(mixtures: GaussianMixture, features: Any) -> Tensor:
+    """Convert one clip's features to a tensor `[T, D]`, rejecting wrong shapes and infinities."""
     frames = torch.as_tensor(features).to(mixtures.means)
     if frames.ndim != 2 or frames.shape[1] != mixtures.n_features or frames.isinf().any():
         raise SeqmodelsError(
@@ -82,14 +136,17 @@ def _checked(mixtures: GaussianMixture, features: Any) -> Tensor:
     return frames
 
 
-def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
-    """[T], for each word's first pronunciation, with no pauses."""
+def _states_with_mean_durations(recogniser: Recogniser, text: str) -> Tensor:
+    """Return a state sequence `[T]` for the text in which each state lasts its mean duration.
+
+    It uses each word's first pronunciation, with no pauses.
+    """
     model, words = recogniser.model, split_words(text, recogniser.spellings)
     variants = recogniser.variants(words)
-    if (unknown := sorted(set(words) - variants.keys())) or not words:
-        raise SeqmodelsError(
-            f"the model cannot say: {format_list(unknown) if words else 'no words'}"
-        )
+    if not words:
+        raise SeqmodelsError("the text has no words")
+    if unknown := sorted(set(words) - variants.keys()):
+        raise SeqmodelsError(f"the model has no pronunciation for: {format_list(unknown)}")
     graph = model.topology.compile(spell_transcript([variants[w][:1] for w in words], False))
     leaves = graph.transition % 2 == 1
     onward = dict(zip(graph.source[leaves].tolist(), np.flatnonzero(leaves), strict=True))
@@ -103,7 +160,11 @@ def _states_at_their_means(recogniser: Recogniser, text: str) -> Tensor:
 
 
 def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor) -> Tensor:
-    """[T]. A frame has no say if it has a missing value, or if one that it closely follows has."""
+    """Force-align the text to frames `[T, D]` that may contain NaN, and return the states `[T]`.
+
+    Frames with a missing value score 0. So do frames whose lags reach a missing value, unless the
+    recogniser has a separate trajectory model.
+    """
     model, lengths = recogniser.model, torch.tensor([len(frames)], device=frames.device)
     scores = model(frames.where(~frames.isnan(), model.emission.centre)[None], lengths)
     near = () if recogniser.dynamics else model.emission.lags
@@ -116,41 +177,46 @@ def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor) -> Tensor
 
 
 def _coefficients(mixtures: Any, states: Tensor) -> Tensor:
-    """[T,M,L,D]"""
+    """Gather the AR coefficients `[T, M or 1, L, D]` of `states` `[T]`. A plain HMM has L = 0."""
     if not mixtures.lags:
         return mixtures.means.new_zeros(len(states), 1, 0, mixtures.n_features)
     return mixtures.coefficients.expand(mixtures.n_columns, -1, -1, -1)[states]
 
 
-def _component_shares(mixtures: GaussianMixture, frames: Tensor, states: Tensor) -> Tensor:
-    """P(component | frame, its past, state) [T,M]."""
+def _component_posteriors(mixtures: GaussianMixture, frames: Tensor, states: Tensor) -> Tensor:
+    """Compute P(component | frame, past frames, state) `[T, M]` along a state sequence `[T]`."""
     pasts = lagged((frames - mixtures.centre)[None], (0, *mixtures.lags))[0, :, None, 1:]
     predicted = mixtures.means[states] + (_coefficients(mixtures, states) * pasts).sum(2)
     logs = mixtures.log_variances.expand_as(mixtures.means)[states]
-    misfits = ((frames[:, None] - predicted) ** 2 / logs.exp() + logs).sum(2)
-    return (mixtures.weight_logits[states] - misfits / 2).softmax(1)
+    costs = ((frames[:, None] - predicted) ** 2 / logs.exp() + logs).sum(2)
+    return (mixtures.weight_logits[states] - costs / 2).softmax(1)
 
 
-def _likeliest(mixtures: GaussianMixture, frames: Tensor, states: Tensor, shares: Tensor) -> Tensor:
-    """Each frame's Gaussian is the blend of its state's components by `shares` [T,M]."""
+def _most_likely_frames(
+    mixtures: GaussianMixture, frames: Tensor, states: Tensor, weights: Tensor
+) -> Tensor:
+    """Solve for the most likely values of the NaN entries of `frames` `[T, D]`, given `states`.
+
+    Each frame has one Gaussian, which averages its state's components with `weights` `[T, M]`.
+    """
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import spsolve
 
     def blended(values: Tensor) -> np.ndarray:
-        weights = shares.view(*shares.shape, *[1] * (values.ndim - 2))
-        return (weights * values).sum(1).double().numpy(force=True)
+        factors = weights.view(*weights.shape, *[1] * (values.ndim - 2))
+        return (factors * values).sum(1).double().numpy(force=True)
 
     means = blended(mixtures.means[states] - mixtures.centre)
     deviations = np.sqrt(blended(mixtures.log_variances.expand_as(mixtures.means)[states].exp()))
     slopes, n_frames = blended(_coefficients(mixtures, states)), len(frames)
     lags = {place: lag for place, lag in enumerate(mixtures.lags) if lag < n_frames}
-    found = (frames - mixtures.centre).double().numpy(force=True)
-    for d, values in enumerate(found.T):
+    solution = (frames - mixtures.centre).double().numpy(force=True)
+    for d, values in enumerate(solution.T):
         if (missing := np.isnan(values)).any():
             bands = [np.ones(n_frames), *(-slopes[lag:, i, d] for i, lag in lags.items())]
             residuals = diags_array(bands, offsets=[0, *(-lag for lag in lags.values())])
             whitened = (diags_array(1 / deviations[:, d]) @ residuals).tocsc()
-            wanted = means[:, d] / deviations[:, d] - whitened @ np.nan_to_num(values)
+            targets = means[:, d] / deviations[:, d] - whitened @ np.nan_to_num(values)
             free = whitened[:, missing]
-            values[missing] = spsolve((free.T @ free).tocsc(), free.T @ wanted)
-    return frames.where(~frames.isnan(), torch.from_numpy(found).to(frames) + mixtures.centre)
+            values[missing] = spsolve((free.T @ free).tocsc(), free.T @ targets)
+    return frames.where(~frames.isnan(), torch.from_numpy(solution).to(frames) + mixtures.centre)

@@ -1,4 +1,7 @@
-"""Runs the kernels for Gaussians that all matter in every frame. Nothing here has gradients."""
+"""Scores, statistics and the M-step of small Gaussian models, using `dense_numba.py`.
+
+Every state is scored at every frame. Nothing here supports gradients.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,48 +15,53 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.emissions.gaussian.kernels import dense_numba
 from seqmodels.emissions.gaussian.kernels.dense_numba import BLOCK, GROUP, PAIR
+from seqmodels.emissions.gaussian.kernels.diagonal_cpu import kernel_array
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
 from seqmodels.ops.cpu.tiles import rows_that_fit
 
-MAX_DIAGONAL_STATES = 64  # with more, skipping the states that do not matter is faster
-NEGLIGIBLE = {torch.float32: 1e-6, torch.float64: 1e-11}  # a posterior that adds nothing
+MAX_DIAGONAL_STATES = 64  # with more, it is faster to skip states of negligible posterior
+NEGLIGIBLE = {torch.float32: 1e-6, torch.float64: 1e-11}  # smaller posteriors are skipped
 WORK_PER_THREAD = 2**17  # multiply-adds; fewer are not worth waking a thread for
 
 
 class Diagonal:
-    """Mixtures of diagonal Gaussians. This works on the parameters' own memory, so it stays right
-    while they change in place."""
+    """The CPU kernel for diagonal mixtures with few states, which scores one state per SIMD lane.
+
+    It shares the parameters' memory, so it stays valid when they are updated in place.
+    """
 
     def __init__(self, logits: Tensor, means: Tensor, log_variances: Tensor) -> None:
-        self.parameters = tuple(_array(value) for value in (logits, means, log_variances))
+        self.parameters = tuple(kernel_array(value) for value in (logits, means, log_variances))
         (self.n_states, n_components, n_features), dtype = means.shape, self.parameters[1].dtype
         n_vectors = -(-self.n_states // NARROW)
         self.table = aligned_empty((n_components, n_vectors, 2 * n_features + 1, NARROW), dtype)
 
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
-        frames, sizes = _array(x), _lengths(lengths)
+        """Compute every state's log density `[B, T, U]`, with 0 for padding."""
+        frames, sizes = kernel_array(x), _lengths(lengths)
         scores = recycled((*frames.shape[:2], self.n_states), frames.dtype)
         dense_numba.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
             dense_numba.diagonal_scores(
-                frames, sizes, begin, end, self.table, self._parts(), scores
+                frames, sizes, begin, end, self.table, self._scratch(), scores
             )
 
         _in_blocks(work, frames, self.table.size)
         return torch.from_numpy(scores)
 
     def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        frames, sizes, n_features = _array(x), _lengths(lengths), x.shape[2]
-        weights = _array(posteriors).astype(frames.dtype, copy=False)
+        """Compute each component's posterior-weighted residual `counts`, `sums` and `products`."""
+        frames, sizes, n_features = kernel_array(x), _lengths(lengths), x.shape[2]
+        weights = kernel_array(posteriors).astype(frames.dtype, copy=False)
         shape = (*self.table.shape[:2], 2 * (n_features + -n_features % GROUP) + 1, NARROW)
         dense_numba.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> np.ndarray:
             batch, sums = (frames, sizes, begin, end), np.zeros(shape)
-            dense_numba.diagonal_moments(*batch, self.table, self._parts(), weights, sums)
+            dense_numba.diagonal_moments(*batch, self.table, self._scratch(), weights, sums)
             return sums
 
         first, *others = _in_blocks(work, frames, self.table.size)
@@ -67,32 +75,35 @@ class Diagonal:
             "products": torch.from_numpy(sums[:, None, None, 1 : 2 * n_features : 2]),
         }
 
-    def _parts(self) -> np.ndarray:
+    def _scratch(self) -> np.ndarray:
         return scratch("diagonal_parts", (len(self.table) + 1, BLOCK, NARROW), self.table.dtype)
 
 
 class Full:
-    """`Normals`, whose regressors are the lagged frames, then the last E of a batch [B,T,D+E]."""
+    """The CPU kernel for Gaussians with full covariances or regression means.
+
+    The predictors are the lagged frames, then the last E values of each frame `[B, T, D + E]`.
+    """
 
     def __init__(self, normals: Normals, centre: Tensor, lags: tuple[int, ...]) -> None:
-        self.centre, self.lags = _array(centre), np.array(lags, np.int64)
-        self.constants, means, whitening, slopes = (_array(x).astype(float) for x in normals)
+        self.centre, self.lags = kernel_array(centre), np.array(lags, np.int64)
+        self.constants, means, whitening, slopes = (kernel_array(x).astype(float) for x in normals)
         identity = np.broadcast_to(np.eye(len(centre)), whitening.shape)
-        # Each takes a row, [1, regressors, frame], to a component's residual.
+        # Each matrix maps a row [1, predictors, frame] to a component's residual.
         self.residual_maps = np.concatenate([-means[..., None], -slopes, identity], 3)
         self.maps, self.width = whitening @ self.residual_maps, self.residual_maps.shape[3]
 
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """Compute every state's log density `[B, T, U]`, with 0 for padding."""
         return torch.from_numpy(
-            self._scores(_array(x), _lengths(lengths), self.constants, self.maps)
+            self._scores(kernel_array(x), _lengths(lengths), self.constants, self.maps)
         )
 
     def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        frames, sizes = _array(x), _lengths(lengths)
-        weights, live = (
-            _array(posteriors).astype(frames.dtype, copy=False),
-            self.constants > -np.inf,
-        )
+        """Compute the weighted `counts`, `sums` and `products` of `[residual, predictors]`."""
+        frames, sizes = kernel_array(x), _lengths(lengths)
+        weights = kernel_array(posteriors).astype(frames.dtype, copy=False)
+        live = self.constants > -np.inf
         if live.shape[1] > 1:
             each = self._scores(
                 frames, sizes, self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None]
@@ -122,8 +133,12 @@ class Full:
     def _scores(
         self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray
     ) -> np.ndarray:
+        """Compute mixture log densities `[B, T, U]` from log constants `[U, M]` and whitening maps.
+
+        `maps` `[U, M, D, K]` turn rows `[1, predictors, frame]` into whitened residuals.
+        """
         scores = recycled((*frames.shape[:2], len(maps)), frames.dtype)
-        # Rows of zeros fill up the first group, which reads the fewest values.
+        # Pad the first group, which depends on the fewest inputs, with rows of zeros.
         group = rows_that_fit(WIDE, GROUP)
         size, (*owners, n_features, width) = len(group), maps.shape
         padded = np.concatenate([np.zeros((*owners, -n_features % size, width)), maps], 2)
@@ -138,6 +153,7 @@ class Full:
         return scores
 
     def _rows(self) -> np.ndarray:
+        """Return this thread's scratch array for a block of rows, with its padding zeroed."""
         rows = scratch("full_rows", (BLOCK, self.width + -self.width % NARROW))
         rows[:, self.width :] = 0
         return rows
@@ -146,12 +162,15 @@ class Full:
 def update_diagonal(
     statistics: Statistics, logits: Tensor, floor: np.ndarray, means: Tensor, log_variances: Tensor
 ) -> bool:
-    """The M-step in the parameters' own memory, if that is contiguous and the sums fit it."""
+    """Run the compiled M-step for diagonal means and variances in place, and return True.
+
+    Return False and change nothing if the parameters are not contiguous or the shapes differ.
+    """
     counts, sums, squares = (
         np.ascontiguousarray(statistics[name].numpy(force=True), float).ravel()
         for name in ("counts", "sums", "products")
     )
-    arrays = _array(logits), means.numpy(force=True), log_variances.numpy(force=True)
+    arrays = kernel_array(logits), means.numpy(force=True), log_variances.numpy(force=True)
     if not (means.is_contiguous() and log_variances.is_contiguous()):
         return False
     if not len(sums) == len(squares) == len(counts) * len(floor):
@@ -163,7 +182,7 @@ def update_diagonal(
 
 @cache
 def _places_in_strips(width: int) -> np.ndarray:
-    """Where `full_moments` keeps each entry of a component's symmetric table: [K,K]."""
+    """Return where `full_moments` stores each entry of a symmetric matrix, as indices `[K, K]`."""
     padded, places, size = width + -width % NARROW, np.arange(width), len(PAIR)
     row, column = np.maximum.outer(places, places), np.minimum.outer(places, places)
     strip, lane = np.divmod(column, size)
@@ -171,7 +190,7 @@ def _places_in_strips(width: int) -> np.ndarray:
 
 
 def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: int) -> list[Any]:
-    """Call `work(begin, end)` with each thread's range of blocks."""
+    """Call `work(begin, end)` in threads, each on a range of frame blocks, and list the results."""
     n_blocks = len(x) * -(-x.shape[1] // BLOCK)
 
     def share(thread: int, n_threads: int) -> Any:
@@ -179,10 +198,6 @@ def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: i
             return work(n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads)
 
     return in_threads(share, min(n_blocks, len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD))
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.numpy(force=True))
 
 
 def _lengths(lengths: Tensor) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Compiled scores and moments of few Gaussians, all of which matter in every frame.
+"""Numba kernels for the scores and moments of small Gaussian models, with no states skipped.
 
-Both are matrix products, taken a few rows at a time so that the sums stay in registers. Frames go
-in blocks of up to BLOCK, numbered through the batch, and each thread takes a range of blocks.
+Both are matrix products, computed a few rows at a time so that the sums stay in registers. The
+batch is divided into numbered blocks of up to BLOCK frames, and each thread processes a range.
 """
 
 import math
@@ -15,7 +15,7 @@ from seqmodels.ops.cpu.lanes import LANES, NARROW, WIDE, as_double, exp, log, ma
 from seqmodels.ops.cpu.prefetch import prefetch
 from seqmodels.ops.cpu.tiles import add_to, outer, rows_that_fit, sum_of_rows, tile_at
 
-BLOCK = 128
+BLOCK = 128  # frames
 GROUP = 4  # frames, or features, whose sums are in registers together
 AHEAD = 4  # groups of frames that are fetched before they are needed
 TILE = tuple(range(WIDE))
@@ -25,8 +25,11 @@ PRODUCTS = rows_that_fit(len(PAIR), NARROW)  # rows of a table that are summed t
 
 @lean_kernel
 def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, table: Array) -> None:
-    """Fill `table` [M,V,2D+1,8], for V vectors of 8 states: each feature's mean and inverse
-    deviation, and last the log of the weighted peak. `log_variances` may have 1 for D."""
+    """Pack diagonal mixtures into `table` `[M, V, 2 * D + 1, 8]`, as V SIMD vectors of 8 states.
+
+    The third axis has each feature's mean and inverse standard deviation, then the log weight plus
+    log normalising constant. The last axis of `log_variances` may have size 1.
+    """
     n_states, n_components, n_features = means.shape
     for u in range(table.shape[1] * NARROW):
         v, lane, top, mass = u // NARROW, u % NARROW, -np.inf, 0.0
@@ -49,16 +52,19 @@ def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, tabl
 def diagonal_scores(
     x: Array, lengths: Array, begin: int, end: int, table: Array, parts: Array, scores: Array
 ) -> None:
-    """Write `scores` [B,T,U], with a state in each lane. `parts` [M+1,BLOCK,8] is scratch."""
+    """Write diagonal mixtures' log densities into `scores` `[B, T, U]` for a range of frame blocks.
+
+    `table` comes from `pack_diagonal`. `parts` `[M + 1, BLOCK, 8]` is scratch.
+    """
     n_states = scores.shape[2]
     for block in range(begin, end):
         b, low, high = _frames_of(block, lengths, x.shape[1])
-        own = scores[b, low : low + BLOCK]
-        _clear(own[high - low :])
+        output = scores[b, low : low + BLOCK]
+        _clear(output[high - low :])
         for v in range(table.shape[1] if high > low else 0):
-            frames, found = x[b, low:high], vectors(parts[0], LANES)
+            frames, buffer = x[b, low:high], vectors(parts[0], LANES)
             is_whole = n_states % NARROW == 0
-            out, step = (vectors(own, LANES)[v:], table.shape[1]) if is_whole else (found, 1)
+            out, step = (vectors(output, LANES)[v:], table.shape[1]) if is_whole else (buffer, 1)
             if len(table) == 1:
                 _gaussian_scores(frames, table[0, v], out, step)
             else:
@@ -68,7 +74,7 @@ def diagonal_scores(
                     out[np.uint64(t * step)] = peak + log(mass)
             for lane in range(0 if is_whole else min(NARROW, n_states - v * NARROW)):
                 for t in range(high - low):
-                    own[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
+                    output[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
 
 
 @lean_kernel
@@ -82,23 +88,27 @@ def diagonal_moments(
     posteriors: Array,
     moments: Array,
 ) -> None:
-    """Add to `moments` [M,V,2W+1,8], with D padded to W, a multiple of GROUP: each feature's sums
-    of residuals and of their squares, and last the counts. The terms of these do not cancel."""
+    """Accumulate diagonal mixtures' weighted moments for a range of frame blocks.
+
+    `moments` is `[M, V, 2 * W + 1, 8]`, where W is D padded to a multiple of GROUP. Its third axis
+    has each feature's sum of residuals and of their squares, then the count. Summing residuals
+    instead of frames avoids cancellation.
+    """
     n_states, n_components = posteriors.shape[2], len(table)
     weights = vectors(parts[n_components], LANES)
     for block in range(begin, end):
         b, low, high = _frames_of(block, lengths, x.shape[1])
-        frames, own = x[b, low:high], posteriors[b, low:high]
+        frames, gamma = x[b, low:high], posteriors[b, low:high]
         for v in range(table.shape[1]):
             if n_states % NARROW == 0:
                 for t in range(len(frames)):
-                    prefetch(own, own.size + (v * len(frames) + t) * NARROW)
-                    weights[t] = vectors(own, LANES)[np.uint64(t * table.shape[1] + v)]
+                    prefetch(gamma, gamma.size + (v * len(frames) + t) * NARROW)
+                    weights[t] = vectors(gamma, LANES)[np.uint64(t * table.shape[1] + v)]
             else:
                 _clear(parts[n_components, : len(frames)])
                 for lane in range(min(NARROW, n_states - v * NARROW)):
                     for t in range(len(frames)):
-                        parts[n_components, t, lane] = own[t, np.uint64(v * NARROW + lane)]
+                        parts[n_components, t, lane] = gamma[t, np.uint64(v * NARROW + lane)]
             if n_components > 1:
                 _component_scores(frames, table, v, parts)
                 for t in range(len(frames)):
@@ -124,7 +134,11 @@ def update_diagonal(
     means: Array,
     log_variances: Array,
 ) -> None:
-    """From the G live components' counts, and their residuals' flattened sums and squares [G*D]."""
+    """Update diagonal means and floored log variances in place: the M-step.
+
+    For the G components in use, `counts` is `[G]`, and the residuals' `sums` and `squares` are
+    flattened to `[G * D]`. A component whose count is at most `no_data` is left unchanged.
+    """
     g, n_features = 0, len(floor)
     for u in range(means.shape[0]):
         for m in range(means.shape[1]):
@@ -153,10 +167,11 @@ def full_scores(
     tile: Array,
     scores: Array,
 ) -> None:
-    """Write `scores` [B,T,U], with a frame in each lane. `tile` [K+M,WIDE] is scratch.
+    """Write full-covariance log densities into `scores` `[B, T, U]` for a range of frame blocks.
 
-    `maps` [U,M,G,K,F] takes a row, as `_load_rows` has it, to a component's whitened residual,
-    in G groups of F = len(`group`) features. It is triangular: each group reads F more values.
+    `maps` `[U, M, G, K, F]` turn a row `[1, predictors, frame]` into each component's whitened
+    residual, in G groups of F = `len(group)` features. They are triangular, so each group uses F
+    more inputs than the last. `rows` and `tile` `[K + M, WIDE]` are scratch.
     """
     n_states, n_components, n_groups, width, _ = maps.shape
     values, parts = vectors(tile, TILE), vectors(tile[width:], TILE)
@@ -174,9 +189,9 @@ def full_scores(
                 for m in range(n_components):
                     distance = 0.0
                     for g in range(n_groups):
-                        own, white = maps[u, m, g], 0.0
+                        matrix, white = maps[u, m, g], 0.0
                         for k in range(width - (n_groups - 1 - g) * len(group)):
-                            white += outer(own, k * len(group), group, values[k])
+                            white += outer(matrix, k * len(group), group, values[k])
                         distance += sum_of_rows(white * white, TILE)
                     parts[m] = constants[u, m] - 0.5 * distance
                     peak = maximum(peak, parts[m])
@@ -204,22 +219,23 @@ def full_moments(
     weights: Array,
     products: Array,
 ) -> None:
-    """Sum the rows' outer products under `weights` [B,T,G], on and below the diagonal.
+    """Accumulate the lower triangles of the rows' outer products under `weights` `[B, T, G]`.
 
-    `products` [G,V,W,16] holds them in V strips of 16 columns; a last one of 8 fills half its
-    strip. Frames of `negligible` weight are skipped. `heavy` and `shares` [BLOCK+1] are scratch,
-    for the others' places in `rows` and their weights.
+    A row is `[1, predictors, frame]`. `products` `[G, V, W, 16]` stores each matrix as V strips of
+    16 columns, and a final strip of 8 uses half its space. Frames whose weight is at most
+    `negligible` are skipped. `heavy` and `shares` `[BLOCK + 1]` are scratch for the remaining
+    frames' offsets in `rows` and their weights.
     """
     width = rows.shape[1]
     for block in range(begin, end):
         b, low, high = _frames_of(block, lengths, x.shape[1])
-        own = weights[b, low:high]
+        gamma = weights[b, low:high]
         _load_rows(x[b], low, high, centre, lags, rows)
         for g in range(len(products)):
             n = np.uint64(0)
             for t in range(high - low):
-                heavy[n], shares[n] = t * width, own[t, g]
-                n += np.uint64(own[t, g] > negligible)
+                heavy[n], shares[n] = t * width, gamma[t, g]
+                n += np.uint64(gamma[t, g] > negligible)
             for first in range(0, width if n else 0, len(PAIR)):
                 strip = products[g, first // len(PAIR)]
                 if first + NARROW < width:
@@ -232,7 +248,11 @@ def full_moments(
 def _add_strip(
     rows: Array, places: Array, shares: Array, first: int, lanes: tuple[int, ...], strip: Array
 ) -> None:
-    """The products of the columns in `lanes`, from `first` on, with those and all later ones."""
+    """Accumulate one strip of weighted outer products, for `len(lanes)` columns from `first` on.
+
+    Each of these columns is multiplied by every column of `rows` from `first` on. `places` are
+    the flat offsets of the rows to include, and `shares` their weights.
+    """
     for i in range(first, rows.shape[1], len(PRODUCTS)):
         sums = 0.0
         for n in range(len(places)):
@@ -243,7 +263,7 @@ def _add_strip(
 
 @inlined
 def _frames_of(block: int, lengths: Array, n_frames: int) -> tuple[int, int, int]:
-    """A block's sequence, and the range of its real frames, which may be empty."""
+    """Return a block's sequence index, and the start and end of its frames, excluding padding."""
     per_sequence = (n_frames + BLOCK - 1) // BLOCK
     b, low = block // per_sequence, block % per_sequence * BLOCK
     return b, low, max(low, min(low + BLOCK, lengths[b], n_frames))
@@ -258,7 +278,10 @@ def _clear(array: Array) -> None:
 
 @subroutine
 def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: Array) -> None:
-    """Each row [W] becomes [1, lagged frames, regressors, frame], with frames about the centre."""
+    """Fill `rows` with `[1, lagged frames, regressors, frame]` for the times `low` to `high`.
+
+    Frames are centred, and those before the start of the sequence are 0.
+    """
     n_features = len(centre)
     for t in range(low, high):
         rows[t - low, 0], rest = 1.0, rows[t - low, 1:]
@@ -277,33 +300,34 @@ def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: 
 
 @inlined
 def _component_scores(x: Array, table: Array, v: int, parts: Array) -> None:
+    """Write to `parts[m]` the scores of frames `x` under component m of SIMD vector v's states."""
     for m in range(len(table)):
         _gaussian_scores(x, table[m, v], vectors(parts[m], LANES), 1)
 
 
 @subroutine
 def _gaussian_scores(x: Array, table: Array, out: Array, step: int) -> None:
-    """Of frames [T,D] under a vector of Gaussians, into one vector of `out` in every `step`."""
-    own, last = vectors(table, LANES), len(x) - 1
+    """Score frames `[T, D]` under 8 packed Gaussians, writing frame t to vector `out[t * step]`."""
+    packed, last = vectors(table, LANES), len(x) - 1
     for t in range(0, len(x), GROUP):
         t1, t2, t3 = min(t + 1, last), min(t + 2, last), min(t + 3, last)
         p, q, r, s = x[t], x[t1], x[t2], x[t3]
         a = b = c = d = 0.0
         for i in range(x.shape[1]):
-            mean, scale = own[np.uint64(2 * i)], own[np.uint64(2 * i + 1)]
+            mean, scale = packed[np.uint64(2 * i)], packed[np.uint64(2 * i + 1)]
             prefetch(p, GROUP * (AHEAD * x.shape[1] + i))
             a += _square((p[i] - mean) * scale)
             b += _square((q[i] - mean) * scale)
             c += _square((r[i] - mean) * scale)
             d += _square((s[i] - mean) * scale)
-        peak = own[len(own) - 1]
+        peak = packed[len(packed) - 1]
         out[np.uint64(t * step)], out[np.uint64(t1 * step)] = peak - 0.5 * a, peak - 0.5 * b
         out[np.uint64(t2 * step)], out[np.uint64(t3 * step)] = peak - 0.5 * c, peak - 0.5 * d
 
 
 @inlined
 def _exponentiate(parts: Array, t: int) -> tuple[Any, Any]:
-    """Frame t's component scores become ratios to their best. Returns that, and their sum."""
+    """Replace frame t's component scores by exp(score - maximum), and return maximum and sum."""
     each, peak, mass = vectors(parts, LANES)[t:], -np.inf, 0.0
     for m in range(len(parts) - 1):
         peak = maximum(peak, each[m * BLOCK])
@@ -315,17 +339,18 @@ def _exponentiate(parts: Array, t: int) -> tuple[Any, Any]:
 
 @inlined
 def _add_moments(x: Array, shares: Array, table: Array, moments: Array) -> None:
-    own, weights, sums = vectors(table, LANES), vectors(shares, LANES), vectors(moments, LANES)
+    """Accumulate the count, residual sums and squares of frames `[T, D]` for 8 packed Gaussians."""
+    packed, weights, sums = vectors(table, LANES), vectors(shares, LANES), vectors(moments, LANES)
     last, count = x.shape[1] - 1, 0.0
     for t in range(len(x)):
         count += weights[t]
     sums[len(sums) - 1] += as_double(count)
     for i in range(0, x.shape[1], GROUP):
         p, q, r = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        means = own[2 * i], own[2 * p], own[2 * q], own[2 * r]
+        means = packed[2 * i], packed[2 * p], packed[2 * q], packed[2 * r]
         a = b = c = d = aa = bb = cc = dd = 0.0
         for t in range(len(x)):
-            prefetch(x, x.size + i * len(x) + GROUP * t)  # the next block, which lies after this
+            prefetch(x, x.size + i * len(x) + GROUP * t)  # the next block of frames
             a, aa = _added(a, aa, weights[t], x[t, np.uint64(i)] - means[0])
             b, bb = _added(b, bb, weights[t], x[t, np.uint64(p)] - means[1])
             c, cc = _added(c, cc, weights[t], x[t, np.uint64(q)] - means[2])
@@ -343,5 +368,6 @@ def _square(value: Any) -> Any:
 
 @inlined
 def _added(first: Any, second: Any, weight: Any, residual: Any) -> tuple[Any, Any]:
+    """Add a weighted residual to the running sum `first`, and its weighted square to `second`."""
     weighted = weight * residual
     return first + weighted, second + weighted * residual

@@ -1,7 +1,7 @@
-"""What tensor.py computes, on compiled CPU kernels that skip what does not count.
+"""Scores, statistics and gradients of diagonal mixtures, using the loops in `diagonal_numba.py`.
 
-Scores are computed only for real frames, active columns and live components. Moments are summed
-only where a weight matters. The backward pass is those same moments, weighted by the gradient.
+The results match `diagonal_tensor.py`. Padding, inactive states, unused components and negligible
+posteriors are skipped. The backward pass computes the same moments, weighted by the gradient.
 """
 
 from typing import Any
@@ -18,27 +18,27 @@ from seqmodels.ops.cpu.compiled import in_threads
 from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
 from seqmodels.ops.recursion import gradients_with_graph
 
-NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # beside a frame's largest weight
+NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # relative to a frame's largest weight
 FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
 
 
 def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
-    """Log densities [B,T,U], and 0 on padding and inactive columns."""
+    """Compute log densities `[B, T, U]` on the CPU, with 0 for padding and inactive states."""
     if torch.is_grad_enabled():
         return ScoresWithGradient.apply(lengths, active, x, *parts)
     return PackedBatch(parts, x, lengths).scores(active)
 
 
 def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-    return PackedBatch(parts, x, lengths).moments(
-        posteriors, len(parts.lags) + 1, with_frames=False
-    )
+    """Compute the posterior-weighted `counts`, `sums` and `products` of residuals and lags."""
+    batch = PackedBatch(parts, x, lengths)
+    return batch.moments(posteriors, len(parts.lags) + 1, with_frames=False)
 
 
 class PackedBatch:
-    """A batch and the live components, as the kernels take them."""
+    """A batch of frames and the mixture components in use, as NumPy arrays for compiled kernels."""
 
-    columns = np.empty((0, 0), np.int64)  # [B*T,K], if weights come for K states of each frame
+    columns = np.empty((0, 0), np.int64)  # [B*T,K], each frame's states if weights are sparse
 
     def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
         self.shape, self.dtype = x.shape, x.dtype
@@ -62,9 +62,10 @@ class PackedBatch:
         self.coefficients = self._padded(coefficients.reshape(n_sets, len(parts.lags), n_features))
 
     def scores(self, active: Tensor | None) -> Tensor:
+        """Compute log densities `[B, T, U]` for the states in the mask `active` `[B, U]`."""
         if active is None or kernel_array(active).all():
             mask, starts = np.empty((0, 0), bool), np.arange(0, len(self.rows), WIDE)
-        else:  # a tile then keeps to one sequence
+        else:  # each tile must stay within one sequence
             mask = kernel_array(active.expand(self.shape[0], self.n_columns))
             opens = np.broadcast_to(np.arange(self.shape[1]) % WIDE == 0, self.real.shape)
             starts = np.flatnonzero(opens[self.real])
@@ -83,6 +84,11 @@ class PackedBatch:
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
     def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
+        """Sum the moments of residuals and lagged frames under state `weights` `[B, T, U]`.
+
+        Only the first `n_product_rows` rows of the second moments are computed. `with_frames`
+        adds `frame_gradients`, the gradient of the weighted scores with respect to the frames.
+        """
         table = kernel_array(weights.to(self.dtype)).reshape(len(self.x), -1)
         n_live, n_values = len(self.constants), len(self.lags)
 
@@ -123,67 +129,71 @@ class PackedBatch:
         }
 
     def new_tile(self, lanes: int) -> np.ndarray:
-        """Scratch for `score_state`: [(K+1)*D + M, lanes]."""
+        """Allocate the scratch array `[(K + 1) * D + M, lanes]` that `score_state` works in."""
         height = (len(self.lags) + 1) * self.shape[2] + self.n_components
         return aligned_zeros((height, lanes), self.x.dtype)
 
     def frames_at(self, rows: np.ndarray) -> Frames:
+        """Return the frames as a kernel argument that selects the flat frame indices `rows`."""
         return Frames(self.x, rows, self.shape[1], self.centre, self.lags)
 
     def mixtures(self, means: np.ndarray) -> Mixtures:
+        """Return the components as a kernel argument, with the given (possibly scaled) `means`."""
         return Mixtures(
             self.first, self.owners, self.constants, means, self.scales, self.coefficients
         )
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
+        """Copy `values` into aligned memory, zero-padding the last axis to whole SIMD vectors."""
         wider = aligned_zeros((*values.shape[:-1], self.width), values.dtype)
         wider[..., : values.shape[-1]] = values
         return wider
 
 
 class ScoresWithGradient(torch.autograd.Function):
-    """Keeps only its inputs for the backward pass."""
+    """The autograd function of the compiled diagonal Gaussian scores. It saves only its inputs."""
 
     @staticmethod
     def forward(
         context: Any, lengths: Tensor, active: Tensor | None, x: Tensor, *parts: Any
     ) -> Tensor:
-        context.problem = PackedBatch(Components(*parts), x, lengths)
+        context.batch = PackedBatch(Components(*parts), x, lengths)
         context.active, context.sets = active, Components(*parts).coefficients.shape
         context.lengths, context.lags = lengths, Components(*parts).lags
         context.save_for_backward(x, *parts[:-1])
-        return context.problem.scores(active)
+        return context.batch.scores(active)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        x, problem = context.saved_tensors[0], context.problem
+        x, batch = context.saved_tensors[0], context.batch
         with_frames = context.needs_input_grad[2]
         if context.active is not None:
             gradient = gradient * context.active[:, None]
         if torch.is_grad_enabled():  # the gradient is itself to be differentiated
             x, *parts = inputs = [value.view_as(value) for value in context.saved_tensors]
             components = Components._make([*parts, context.lags])
-            again = diagonal_tensor.scores(components, x, context.lengths, None)
-            gradient = gradient * torch.from_numpy(problem.real)[..., None]
-            return None, None, *gradients_with_graph(again, inputs, gradient), None
-        found = problem.moments(gradient, 1, with_frames)
-        live, products = torch.from_numpy(problem.live), found["products"][:, 0]
-        scales = torch.from_numpy(problem.scales)[:, : x.shape[2]]
+            recomputed = diagonal_tensor.scores(components, x, context.lengths, None)
+            gradient = gradient * torch.from_numpy(batch.real)[..., None]
+            return None, None, *gradients_with_graph(recomputed, inputs, gradient), None
+        sums = batch.moments(gradient, 1, with_frames)
+        live, products = torch.from_numpy(batch.live), sums["products"][:, 0]
+        scales = torch.from_numpy(batch.scales)[:, : x.shape[2]]
 
-        def spread_out(values: Tensor) -> Tensor:
+        def to_all_slots(values: Tensor) -> Tensor:
             return x.new_zeros(live.shape + values.shape[1:]).index_put_(
                 (live,), values.to(x.dtype)
             )
 
         to_coefficients = x.new_zeros(context.sets)
         slopes = (products[:, 1:] * scales[:, None] ** 2).to(x.dtype)
-        to_coefficients.flatten(0, 1).index_add_(0, torch.from_numpy(problem.owners), slopes)
-        to_x = found["frame_gradients"].reshape(x.shape) if with_frames else None
-        to_parts = (found["counts"], found["sums"][:, 0] * scales**2, -products[:, 0] * scales)
-        return None, None, to_x, *map(spread_out, to_parts), to_coefficients, None, None
+        to_coefficients.flatten(0, 1).index_add_(0, torch.from_numpy(batch.owners), slopes)
+        to_x = sums["frame_gradients"].reshape(x.shape) if with_frames else None
+        to_parts = (sums["counts"], sums["sums"][:, 0] * scales**2, -products[:, 0] * scales)
+        return None, None, to_x, *map(to_all_slots, to_parts), to_coefficients, None, None
 
 
 def kernel_array(values: Tensor) -> np.ndarray:
+    """Convert a tensor to a contiguous NumPy array, sharing its memory if possible."""
     return np.ascontiguousarray(values.numpy(force=True))
 
 

@@ -1,4 +1,7 @@
-"""Compiled scores and moments of diagonal Gaussian mixtures, with or without lags."""
+"""Numba kernels for the scores and moments of diagonal Gaussian mixtures, with optional lags.
+
+K is 1 plus the number of lags. A tile is a group of frames, one in each SIMD lane.
+"""
 
 from typing import NamedTuple
 
@@ -24,18 +27,23 @@ TILE = tuple(range(WIDE))
 
 
 class Frames(NamedTuple):
+    """A flattened batch of frames, with the lags and centre that the kernels apply to it."""
+
     x: Array  # [B*T,D]
-    rows: Array  # [N], the real frames
+    rows: Array  # [N], indices of the frames that are not padding
     n_frames: int  # T
     centre: Array  # [D]
     lags: Array  # [K], the first 0
 
 
 class Mixtures(NamedTuple):
-    """The G live components in order of state. W is D rounded up to whole vectors, with zeros."""
+    """The G mixture components in use, sorted by state.
+
+    W is the number of features, zero-padded to whole SIMD vectors.
+    """
 
     first: Array  # [U+1], where each state's components begin
-    owners: Array  # [G], each one's set of coefficients
+    owners: Array  # [G], each component's index into `coefficients`
     constants: Array  # [G]
     means: Array  # [G,W]
     scales: Array  # [G,W]
@@ -43,6 +51,8 @@ class Mixtures(NamedTuple):
 
 
 class Moments(NamedTuple):
+    """The accumulators for each component's weighted moments of residuals and lagged frames."""
+
     counts: Array  # [G]
     sums: Array  # [G,K,W]
     products: Array  # [G,K or 1,K,W]
@@ -53,11 +63,12 @@ class Moments(NamedTuple):
 def score_tiles(
     frames: Frames, mixtures: Mixtures, tiles: Array, active: Array, scratch: Array, scores: Array
 ) -> None:
-    """Write `scores` [B*T,U] for each tile, `rows[tiles[i] : tiles[i + 1]]`, of up to WIDE frames.
+    """Write log densities into `scores` `[B * T, U]`, one tile of up to WIDE frames at a time.
 
-    This is a matrix product of frames by components, one frame in each lane. A tile stays in the
-    first cache. Squaring the whitened residual costs what multiplying by [x, x*x] does, and its
-    terms do not cancel. Here `means` are times their scales. `scratch` is [(K+1)*D + M, WIDE].
+    Tile i is the frames `rows[tiles[i] : tiles[i + 1]]`, one per SIMD lane, and fits in the L1
+    cache. Squaring the whitened residual costs the same as a product with `[x, x * x]`, and avoids
+    cancellation. The means must be premultiplied by their scales. An empty `active` selects all
+    states. `scratch` is `[(K + 1) * D + M, WIDE]`.
     """
     spare = scratch[(len(frames.lags) + 1) * frames.x.shape[1] :]
     for tile in range(len(tiles) - 1):
@@ -74,7 +85,7 @@ def score_tiles(
 
 @inlined
 def load_lane(frames: Frames, row: int, lane: int, scratch: Array) -> None:
-    """Put a frame and its lags, about the centre, into one lane of the tile."""
+    """Copy the centred frame `row` and its lagged frames into one SIMD lane of the scratch tile."""
     x, _, n_frames, centre, lags = frames
     for k in range(len(lags)):
         frame = x[row - lags[k]] if k == 0 or row % n_frames >= lags[k] else centre
@@ -87,14 +98,15 @@ def load_lane(frames: Frames, row: int, lane: int, scratch: Array) -> None:
 def score_state(
     frames: Frames, mixtures: Mixtures, u: int, owner: int, scratch: Array, lanes: tuple[int, ...]
 ) -> int:
-    """Leave a state's scores in row (K+1)*D of the tile.
+    """Score the tile's frames under state `u`, writing the result to row (K + 1) * D of `scratch`.
 
-    `owner`, which it also returns, is the set of coefficients whose residuals the tile holds.
+    `owner` is the index of the AR coefficients whose residuals are cached in the tile, or -1 for
+    none. Return its new value.
     """
     first, owners, constants, means, scales, coefficients = mixtures
     n_features, n_values = frames.x.shape[1], len(frames.lags)
     values, parts = vectors(scratch, lanes), vectors(scratch[(n_values + 1) * n_features :], lanes)
-    unexplained = vectors(scratch[n_values * n_features :], lanes) if n_values > 1 else values
+    innovation = vectors(scratch[n_values * n_features :], lanes) if n_values > 1 else values
     peak, count = -np.inf, first[u + 1] - first[u]
     for m in range(count):
         g = np.uint64(first[u] + m)
@@ -102,12 +114,12 @@ def score_state(
             owner = owners[g]
             for k in range(1, n_values):
                 past, factors = values[k * n_features :], coefficients[owner, k - 1]
-                before = values if k == 1 else unexplained
+                before = values if k == 1 else innovation
                 for d in range(n_features):
-                    unexplained[d] = before[d] - factors[d] * past[d]
+                    innovation[d] = before[d] - factors[d] * past[d]
         distance = 0.0
         for d in range(n_features):
-            white = unexplained[d] * scales[g, d] - means[g, d]
+            white = innovation[d] * scales[g, d] - means[g, d]
             distance += white * white
         parts[m] = constants[g] - 0.5 * distance
         peak = maximum(peak, parts[m])
@@ -132,16 +144,17 @@ def add_moments(
     heavy: Array,
     moments: Moments,
 ) -> None:
-    """Add to `moments` under `weights` [B*T,U], which may have either sign.
+    """Accumulate component moments under state `weights` `[B * T, U]`, which may be negative.
 
-    If `columns` [B*T,K] is not empty, the weights [B*T,K] are those of the states that it names.
-    A state or component is skipped where its weight is `negligible` beside the frame's largest.
-    `scratch` is [K+1,W], `heavy` [U+1], and `shares` [M] rounded up to whole vectors.
+    If `columns` `[B * T, C]` is not empty, `weights` is `[B * T, C]` and refers to those states.
+    A state or component is skipped if its weight is under `negligible` times the frame's largest.
+    The work arrays are `scratch` `[K + 1, W]`, `heavy` `[U + 1]`, and `shares` `[M]` padded to
+    whole SIMD vectors.
     """
     x, rows, n_frames, centre, lags = frames
     first, owners, constants, means, scales, coefficients = mixtures
     n_values, frame = len(lags), vectors(scratch[0], LANES)
-    unexplained = vectors(scratch[n_values], LANES) if n_values > 1 else frame
+    innovation = vectors(scratch[n_values], LANES) if n_values > 1 else frame
     for row in rows:
         n_heavy, least = _find_heavy(weights[row], negligible, heavy)
         for k in range(n_values):
@@ -161,7 +174,7 @@ def add_moments(
                     mean, scale = vectors(means[g], LANES), vectors(scales[g], LANES)
                     distance = 0.0
                     for d in range(len(frame)):
-                        white = (unexplained[d] - mean[d]) * scale[d]
+                        white = (innovation[d] - mean[d]) * scale[d]
                         distance += white * white
                     shares[m] = constants[g] - 0.5 * total(distance)
                 weight /= _exponentiate(shares, count)
@@ -170,14 +183,15 @@ def add_moments(
                 if abs(weight * shares[m]) > least:
                     if n_values > 1 and owners[g] != owner:
                         owner = _subtract_prediction(scratch, coefficients, owners[g])
-                    _add(
-                        frames, mixtures, row, g, weight * shares[m], unexplained, scratch, moments
-                    )
+                    _add(frames, mixtures, row, g, weight * shares[m], innovation, scratch, moments)
 
 
 @inlined
 def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int64, float]:
-    """List the states that count. Returns how many, and the weight that they exceed."""
+    """List in `heavy` the indices whose absolute weight exceeds `negligible` times the largest.
+
+    Return their number and that threshold.
+    """
     chunks, peaks = vectors(weights, LANES), 0.0
     for c in range(len(chunks)):
         peaks = maximum(magnitude(chunks[c]), peaks)
@@ -195,7 +209,11 @@ def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int
 
 @inlined
 def _subtract_prediction(values: Array, coefficients: Array, owner: int) -> int:
-    """The last of `values` [K+1,W] becomes the first, less what the others predict."""
+    """Write a frame's AR prediction error into the last row of `values`, and return `owner`.
+
+    The first row of `values` `[K + 1, W]` is the frame, and the rows between are its lagged
+    frames. `owner` selects the set of coefficients.
+    """
     result = vectors(values[-1], LANES)
     for k in range(1, len(values) - 1):
         before, past = vectors(values[0], LANES) if k == 1 else result, vectors(values[k], LANES)
@@ -207,7 +225,7 @@ def _subtract_prediction(values: Array, coefficients: Array, owner: int) -> int:
 
 @inlined
 def _exponentiate(scores: Array, count: int) -> float:
-    """The first `count` scores become ratios to their best. Returns the sum of those."""
+    """Replace the first `count` scores by exp(score - maximum) in place, and return their sum."""
     peak, mass, size = scores[0], 0.0, (count + NARROW - 1) // NARROW
     for m in range(count):
         peak = maximum(scores[m], peak)
@@ -227,25 +245,28 @@ def _add(
     row: int,
     g: int,
     weight: float,
-    unexplained: Array,
+    innovation: Array,
     values: Array,
     moments: Moments,
 ) -> None:
-    """One frame's terms for component g. Value 0 is the residual, and the others the lags."""
+    """Add one frame's weighted terms to the moments of component `g`, and to any frame gradients.
+
+    In the moments, index 0 is the residual and the later indices are the lagged frames.
+    """
     n_values, n_rows = len(frames.lags), moments.products.shape[1]
-    mean, step = vectors(mixtures.means[g], LANES), len(unexplained)
+    mean, step = vectors(mixtures.means[g], LANES), len(innovation)
     sums, products = vectors(moments.sums[g], LANES), vectors(moments.products[g], LANES)
     moments.counts[g] += weight
     for d in range(step):
-        residual = as_double(unexplained[d] - mean[d])
+        residual = as_double(innovation[d] - mean[d])
         sums[d] += weight * residual
         products[d] += weight * residual * residual
     for j in range(1, n_values):
-        past, own_sums, crossed = vectors(values[j], LANES), sums[j * step :], products[j * step :]
+        past, lag_sums, crossed = vectors(values[j], LANES), sums[j * step :], products[j * step :]
         for d in range(step):
             weighted = weight * as_double(past[d])
-            own_sums[d] += weighted
-            crossed[d] += weighted * as_double(unexplained[d] - mean[d])
+            lag_sums[d] += weighted
+            crossed[d] += weighted * as_double(innovation[d] - mean[d])
         for k in range(j, n_rows):  # the caller mirrors this triangle
             other, both = vectors(values[k], LANES), products[(j * n_values + k) * step :]
             for d in range(step):
@@ -255,7 +276,7 @@ def _add(
             frame_gradients = vectors(moments.frame_gradients[row - frames.lags[k]], LANES)
             scale = vectors(mixtures.scales[g], LANES)
             for d in range(step):
-                slope = (unexplained[d] - mean[d]) * scale[d] * scale[d] * weight
+                slope = (innovation[d] - mean[d]) * scale[d] * scale[d] * weight
                 if k:
                     frame_gradients[d] += (
                         slope * vectors(mixtures.coefficients[mixtures.owners[g], k - 1], LANES)[d]

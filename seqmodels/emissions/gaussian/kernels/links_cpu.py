@@ -1,7 +1,7 @@
-"""What links.py computes, on the CPU's kernels for plain mixtures.
+"""Compiled CPU code for the mixtures with linear predictions that `links_tensor.py` defines.
 
-Scores come from those kernels once a group's prediction is off the tile. For gradients and
-statistics, each weighted pair of a frame and a state becomes a short sequence of its own.
+Scoring subtracts a group's prediction from a tile of frames, then runs the kernel for plain
+mixtures. For gradients and statistics, each weighted (frame, state) pair becomes a short sequence.
 """
 
 from typing import NamedTuple
@@ -34,105 +34,111 @@ from seqmodels.ops.cpu.lanes import WIDE, vectors
 from seqmodels.ops.cpu.pruned_kernels import LEAN, TILE, open_tile, score_tile
 from seqmodels.ops.pruned import DeferredScores
 
-AT_ONCE = 4  # inputs that `_subtract` takes in one step
+UNROLL = 4  # inputs that `_subtract` processes in one loop iteration
 
 
 class LinkedScorer(NamedTuple):
+    """The arrays that one thread needs to score mixtures with links on a tile of frames."""
+
     gaussians: GaussianScorer
-    inputs: Array  # [B*T,R], with R a multiple of AT_ONCE
+    inputs: Array  # [B*T,R], with R a multiple of UNROLL
     matrices: Array  # [G,R,D]
     groups: Array  # [U]
-    held: Array  # [D+R, lanes], the tile's own frames and then its inputs
+    loaded: Array  # [D+R, lanes], the tile's original frames and then its inputs
 
 
 class DeferredLinked(DeferredScores):
+    """Lazy log densities `[B, T, U]` of an AR-HMM with links, computed only where requested."""
+
     def __init__(self, parts: Components, links: Links, x: Tensor, lengths: Tensor) -> None:
         self._parts, self._links, self._x = parts, links, x
         self._plain = DeferredGaussians(parts, x, lengths)
         self.shape, self.dtype = self._plain.shape, self._plain.dtype
-        more = -links.inputs.shape[2] % AT_ONCE
+        more = -links.inputs.shape[2] % UNROLL
         self._inputs = kernel_array(torch.nn.functional.pad(links.inputs.flatten(0, 1), (0, more)))
         self._matrices = kernel_array(torch.nn.functional.pad(links.matrices, (0, 0, 0, more)))
 
     def scorer(self, lanes: int = TILE) -> LinkedScorer:
-        held = aligned_zeros((sum(self._matrices.shape[1:]), lanes), self._inputs.dtype)
+        loaded = aligned_zeros((sum(self._matrices.shape[1:]), lanes), self._inputs.dtype)
         tables = self._inputs, self._matrices, kernel_array(self._links.groups)
-        return LinkedScorer(self._plain.scorer(lanes), *tables, held)
+        return LinkedScorer(self._plain.scorer(lanes), *tables, loaded)
 
     def all_scores(self, active: Tensor | None) -> Tensor:
-        """[B,T,U] without gradients. Padding, and states that no sequence reads, score 0."""
+        """Compute log densities `[B, T, U]` without gradients.
+
+        Padding scores 0, and so does a state that is False in every row of `active` `[B, U]`.
+        """
         order = self._links.groups.argsort(stable=True)
         states = kernel_array(order if active is None else order[active.any(0)[order]])
-        found = np.zeros((len(self._inputs), self.shape[2]), self._inputs.dtype)
+        scores = np.zeros((len(self._inputs), self.shape[2]), self._inputs.dtype)
 
         def work(thread: int, n_threads: int) -> None:
             scorer = self.scorer(WIDE)
             rows = np.array_split(scorer.gaussians.frames.rows, n_threads)[thread]
-            _score_rows(scorer, rows, states, found)
+            _score_rows(scorer, rows, states, scores)
 
-        in_threads(work, len(found) // FRAMES_PER_THREAD)
-        return torch.from_numpy(found).view(self.shape)
+        in_threads(work, len(scores) // FRAMES_PER_THREAD)
+        return torch.from_numpy(scores).view(self.shape)
 
     def gradient_of(self, weights: Tensor) -> Tensor:
-        pairs, own = self._pairs(weights)
-        zeros = pairs.gradient_of(own)
+        pairs, pair_weights = self._pairs(weights)
+        zeros = pairs.gradient_of(pair_weights)
         return zeros.new_zeros(len(weights)).index_add(0, weights.indices()[0], zeros)
 
     def statistics(self, posteriors: Tensor) -> Statistics:
-        pairs, own = self._pairs(posteriors)
-        return pairs.statistics(own)
+        pairs, pair_weights = self._pairs(posteriors)
+        return pairs.statistics(pair_weights)
 
     def _pairs(self, weights: Tensor) -> tuple[DeferredGaussians, Tensor]:
-        """For P sparse weights: sequences of the L lagged frames and then the frame less its
-        prediction, and the weights [P,L+1,U] on those last frames."""
+        """Turn P sparse weights on (frame, state) pairs into an equivalent problem without links.
+
+        Each pair becomes a sequence of its L lagged frames, then its frame minus the prediction.
+        Return those sequences' lazy scores, and weights `[P, L + 1, U]` on their last frames.
+        """
         (sequences, frames, states), parts = weights.indices(), self._parts
         rows, n_lags = sequences * self.shape[1] + frames, len(parts.lags)
         centred = lagged(self._x - parts.centre, (*parts.lags[::-1], 0)).flatten(0, 1)
-        own = centred.index_select(0, rows) + parts.centre
-        last = own[:, -1] - self._predictions(rows, self._links.groups[states])
-        short = torch.cat([own[:, :-1], last[:, None]], 1)
+        windows = centred.index_select(0, rows) + parts.centre
+        last = windows[:, -1] - self._predictions(rows, self._links.groups[states])
+        short = torch.cat([windows[:, :-1], last[:, None]], 1)
         places = torch.stack([torch.arange(len(rows)), torch.full_like(rows, n_lags), states])
         shape = *short.shape[:2], self.shape[2]
-        return (
-            DeferredGaussians(
-                parts._replace(lags=tuple(range(1, n_lags + 1))),
-                short,
-                torch.full_like(rows, n_lags + 1),
-            ),
-            torch.sparse_coo_tensor(
-                places, weights.values(), shape, check_invariants=False, is_coalesced=True
-            ),
+        sparse = torch.sparse_coo_tensor(
+            places, weights.values(), shape, check_invariants=False, is_coalesced=True
         )
+        parts = parts._replace(lags=tuple(range(1, n_lags + 1)))
+        return DeferredGaussians(parts, short, torch.full_like(rows, n_lags + 1)), sparse
 
     def _predictions(self, rows: Tensor, groups: Tensor) -> Tensor:
-        """[P,D], with one product for each group."""
+        """Compute link predictions `[P, D]` for P pairs of a frame index and a state group."""
         order, matrices = groups.argsort(stable=True), self._links.matrices
         inputs = self._links.inputs.flatten(0, 1).index_select(0, rows[order])
-        shares = inputs.split(groups.bincount(minlength=len(matrices)).tolist())
-        found = torch.cat(list(map(torch.mm, shares, matrices.unbind())))
-        return found.index_select(0, order.argsort())
+        by_group = inputs.split(groups.bincount(minlength=len(matrices)).tolist())
+        products = torch.cat(list(map(torch.mm, by_group, matrices.unbind())))
+        return products.index_select(0, order.argsort())
 
 
 @inlined
 def _load(scorer: LinkedScorer, row: int, lane: int) -> None:
+    """Copy a frame, its lagged frames and its link inputs into one SIMD lane of the tile."""
     frames, _, tile = scorer.gaussians
     load_lane(frames, row, lane, tile)
     n_features = frames.x.shape[1]
     for d in range(n_features):
-        scorer.held[d, lane] = tile[d, lane]
+        scorer.loaded[d, lane] = tile[d, lane]
     for r in range(scorer.inputs.shape[1]):
-        scorer.held[n_features + r, lane] = scorer.inputs[row, r]
+        scorer.loaded[n_features + r, lane] = scorer.inputs[row, r]
 
 
 @inlined
 def _subtract(scorer: LinkedScorer, group: int, lanes: tuple[int, ...]) -> None:
-    """The tile's frames become those that were loaded, less this group's prediction."""
+    """Set the tile's frames to the loaded frames minus the prediction of one group of states."""
     matrix, frame = scorer.matrices[group], vectors(scorer.gaussians.tile, lanes)
-    held, n_features = vectors(scorer.held, lanes), matrix.shape[1]
+    loaded, n_features = vectors(scorer.loaded, lanes), matrix.shape[1]
     for d in range(n_features):
-        frame[d] = held[d]
-    for r in range(0, len(matrix), AT_ONCE):
-        inputs, m = held[n_features + r :], matrix[r:]
+        frame[d] = loaded[d]
+    for r in range(0, len(matrix), UNROLL):
+        inputs, m = loaded[n_features + r :], matrix[r:]
         a, b, c, e = inputs[0], inputs[1], inputs[2], inputs[3]
         for d in range(n_features):
             frame[d] = frame[d] - m[0, d] * a - m[1, d] * b - m[2, d] * c - m[3, d] * e
@@ -140,24 +146,26 @@ def _subtract(scorer: LinkedScorer, group: int, lanes: tuple[int, ...]) -> None:
 
 @lean_kernel
 def _score_rows(scorer: LinkedScorer, rows: Array, states: Array, scores: Array) -> None:
-    """Write `scores` [B*T,U] for these rows and `states`, which are in order of group."""
+    """Write `scores` `[B * T, U]` for frame indices `rows` and for `states` sorted by group."""
     frames, mixtures, tile = scorer.gaussians
-    found = tile[row_of_scores(frames)]
+    result = tile[row_of_scores(frames)]
     for first in range(0, len(rows), WIDE):
-        own, group, owner = rows[first : first + WIDE], -1, -1
-        for lane in range(len(own)):
-            _load(scorer, own[lane], lane)
+        tile_rows, group, owner = rows[first : first + WIDE], -1, -1
+        for lane in range(len(tile_rows)):
+            _load(scorer, tile_rows[lane], lane)
         for u in states:
             if scorer.groups[u] != group:
                 group, owner = scorer.groups[u], -1
                 _subtract(scorer, group, WIDE_LANES)
             owner = score_state(frames, mixtures, u, owner, tile, WIDE_LANES)
-            for lane in range(len(own)):
-                scores[np.uint64(own[lane]), u] = found[lane]
+            for lane in range(len(tile_rows)):
+                scores[np.uint64(tile_rows[lane]), u] = result[lane]
 
 
 @overload(open_tile, jit_options=LEAN)
 def _open(scorer, row, count):  # type: ignore[no-untyped-def]
+    """Implement `open_tile` for mixtures with links: load `count` frames from `row` on."""
+
     def load(scorer, row, count):  # type: ignore[no-untyped-def]
         for lane in range(count):
             _load(scorer, row + lane, lane)
@@ -167,6 +175,8 @@ def _open(scorer, row, count):  # type: ignore[no-untyped-def]
 
 @overload(score_tile, jit_options=LEAN)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
+    """Implement `score_tile` for mixtures with links: write one state's scores of the tile."""
+
     def score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         _subtract(scorer, scorer.groups[column], LANES)
         score_tile(scorer.gaussians, row, count, column, scores)

@@ -1,9 +1,9 @@
-"""Diagonal mixtures whose groups of states each take a linear prediction off the frame first.
+"""Tensor code for diagonal mixtures in which each group of states subtracts a linear prediction.
 
     score[t, u] = mixture[u](x[t] - inputs[t] @ matrices[groups[u]])
 
-Only the frame itself changes; any lags still read the frames as they are. This is the tensor path,
-which specifies links_cpu.py.
+The prediction is subtracted only from the current frame, and not from lagged frames.
+`links_cpu.py` computes the same with compiled kernels.
 """
 
 from typing import NamedTuple
@@ -27,16 +27,24 @@ MAX_BUNDLE = 8  # states of one group that share a matrix product
 
 
 class Links(NamedTuple):
+    """A linear prediction of each frame from R inputs, with one matrix for each group of states."""
+
     inputs: Tensor  # [B,T,R]
     matrices: Tensor  # [G,R,D]
     groups: Tensor  # [U]
 
 
 def bundled(groups: np.ndarray) -> tuple[Tensor, Tensor]:
-    """The states in rows [N,C] of one group, filled up by repeats; and their places [U]."""
+    """Arrange states into N equal bundles of C, each within one group, for batched products.
+
+    `groups` `[U]` gives each state's group. Return the bundles' states `[N, C]`, padded with
+    repeats, and each state's position `[U]` in the flattened bundles.
+    """
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     size = min(MAX_BUNDLE, len(groups) // len(members))
-    states = np.concatenate([np.resize(own, len(own) + -len(own) % size) for own in members])
+    states = np.concatenate(
+        [np.resize(group, len(group) + -len(group) % size) for group in members]
+    )
     places = np.unique(states, return_index=True)[1]
     return torch.from_numpy(states).view(-1, size), torch.from_numpy(places)
 
@@ -44,19 +52,24 @@ def bundled(groups: np.ndarray) -> tuple[Tensor, Tensor]:
 def scores(
     parts: Components, links: Links, x: Tensor, lengths: Tensor, bundles: Tensor, places: Tensor
 ) -> Tensor:
-    """Log densities [B,T,U]."""
+    """Compute log densities `[B, T, U]` after subtracting each state group's linear prediction.
+
+    `bundles` and `places` are the results of `bundled`.
+    """
     values = centred_values(parts, x, lengths).flatten(0, 1)  # [B*T,K,D]
     weights = term_weights(parts)[bundles].transpose(1, 2).contiguous()  # [N,M,C,F]
     matrices, width = links.matrices[links.groups[bundles[:, 0]]], values.shape[1:].numel()
 
-    def of_rows(rows: Tensor) -> Tensor:
-        own = rows[:, :width].unflatten(1, values.shape[1:]).expand(len(bundles), -1, -1, -1)
+    def block_scores(rows: Tensor) -> Tensor:
+        copies = rows[:, :width].unflatten(1, values.shape[1:]).expand(len(bundles), -1, -1, -1)
         with full_precision(x.device):
-            unexplained = own[:, :, 0] - rows[:, width:] @ matrices
-        found = state_scores(weights, torch.cat([unexplained[:, :, None], own[:, :, 1:]], 2))
-        return found.transpose(0, 1).flatten(1)[:, places]
+            adjusted = copies[:, :, 0] - rows[:, width:] @ matrices
+        bundle_scores = state_scores(
+            weights, torch.cat([adjusted[:, :, None], copies[:, :, 1:]], 2)
+        )
+        return bundle_scores.transpose(0, 1).flatten(1)[:, places]
 
     per_frame = len(bundles) * max(weights.shape[1:3].numel(), weights.shape[3])
     span = max(1, min(BLOCK, block_elements(x.device)) // per_frame)
     rows = torch.cat([values.flatten(1), links.inputs.flatten(0, 1).to(values)], 1)
-    return in_blocks(of_rows, rows.split(span)).view(*x.shape[:2], len(places))
+    return in_blocks(block_scores, rows.split(span)).view(*x.shape[:2], len(places))

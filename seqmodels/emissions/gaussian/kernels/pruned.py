@@ -1,5 +1,8 @@
-"""Diagonal Gaussians for the pruned recursion: scores of live states only, and sums under sparse
-weights. They come from the kernels that score every state."""
+"""Diagonal Gaussian mixtures for the beam-pruned recursion on the CPU.
+
+Only the states within the beam are scored, and statistics come from sparse posteriors. The loops
+are those of `diagonal_numba.py`.
+"""
 
 import copy
 from typing import Any, NamedTuple
@@ -26,6 +29,8 @@ LANES = tuple(range(TILE))
 
 
 class GaussianScorer(NamedTuple):
+    """The arrays that one thread needs to score diagonal mixtures on a tile of frames."""
+
     frames: Frames
     mixtures: Mixtures
     tile: np.ndarray  # [(K+1)*D + M, TILE]
@@ -33,12 +38,14 @@ class GaussianScorer(NamedTuple):
 
 @inlined
 def row_of_scores(frames: Frames) -> int:
-    """Where `score_state` leaves them in the tile."""
+    """Return the row of the scratch tile in which `score_state` writes its result."""
     return (len(frames.lags) + 1) * frames.x.shape[1]
 
 
 @overload(open_tile, jit_options=LEAN)
 def _load(scorer, row, count):  # type: ignore[no-untyped-def]
+    """Implement `open_tile` for Gaussians: copy `count` frames, from `row` on, into the tile."""
+
     def load(scorer, row, count):  # type: ignore[no-untyped-def]
         for lane in range(count):
             load_lane(scorer.frames, row + lane, lane, scorer.tile)
@@ -48,52 +55,59 @@ def _load(scorer, row, count):  # type: ignore[no-untyped-def]
 
 @overload(score_tile, jit_options=LEAN)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
+    """Implement `score_tile` for Gaussians: write one state's scores of the loaded frames."""
+
     def score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         frames, mixtures, tile = scorer
         score_state(frames, mixtures, column, -1, tile, LANES)
-        found = tile[row_of_scores(frames)]
+        result = tile[row_of_scores(frames)]
         for lane in range(TILE):
-            scores[lane] = found[lane]
+            scores[lane] = result[lane]
 
     return score if scorer.instance_class is GaussianScorer else None
 
 
 class DeferredGaussians(DeferredScores):
+    """Lazy log densities `[B, T, U]` of diagonal mixtures, computed only where requested."""
+
     def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
-        self._parts, self._x, self._problem = parts, x, PackedBatch(parts, x, lengths)
+        self._parts, self._x, self._batch = parts, x, PackedBatch(parts, x, lengths)
         self.shape, self.dtype = (*x.shape[:2], len(parts.constants)), x.dtype
-        self._mixtures = self._problem.mixtures(self._problem.means * self._problem.scales)
+        self._mixtures = self._batch.mixtures(self._batch.means * self._batch.scales)
 
     def scorer(self, lanes: int = TILE) -> GaussianScorer:
-        problem, tile = self._problem, self._problem.new_tile(lanes)
-        return GaussianScorer(problem.frames_at(problem.rows), self._mixtures, tile)
+        batch, tile = self._batch, self._batch.new_tile(lanes)
+        return GaussianScorer(batch.frames_at(batch.rows), self._mixtures, tile)
 
     def gradient_of(self, weights: Tensor) -> Tensor:
-        problem, table = self._narrowed(weights)
-        return (_Unscored.apply(problem, table.shape, self._x, *self._parts) * table).sum((1, 2))
+        batch, table = self._narrowed(weights)
+        return (_GradientOnly.apply(batch, table.shape, self._x, *self._parts) * table).sum((1, 2))
 
     def statistics(self, posteriors: Tensor) -> Statistics:
-        problem, table = self._narrowed(posteriors)
-        return problem.moments(table, len(problem.lags), False)
+        batch, table = self._narrowed(posteriors)
+        return batch.moments(table, len(batch.lags), False)
 
     def _narrowed(self, weights: Tensor) -> tuple[PackedBatch, Tensor]:
-        """Sparse weights [B,T,U] as a table [B,T,K], and a problem that knows its columns."""
-        (sequences, frames, columns), problem = weights.indices().numpy(), copy.copy(self._problem)
+        """Pack sparse weights `[B, T, U]` into a dense table `[B, T, K]` of K states per frame.
+
+        Return a copy of the packed batch that lists those states, and the table.
+        """
+        (sequences, frames, columns), batch = weights.indices().numpy(), copy.copy(self._batch)
         rows = sequences * self.shape[1] + frames
-        counts = np.bincount(rows, minlength=len(problem.x))
+        counts = np.bincount(rows, minlength=len(batch.x))
         places = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
-        problem.columns = np.zeros((len(counts), counts.max(initial=1)), np.int64)
-        table = np.zeros(problem.columns.shape, problem.x.dtype)
-        problem.columns[rows, places], table[rows, places] = columns, weights.values().numpy()
-        return problem, torch.from_numpy(table).unflatten(0, self.shape[:2])
+        batch.columns = np.zeros((len(counts), counts.max(initial=1)), np.int64)
+        table = np.zeros(batch.columns.shape, batch.x.dtype)
+        batch.columns[rows, places], table[rows, places] = columns, weights.values().numpy()
+        return batch, torch.from_numpy(table).unflatten(0, self.shape[:2])
 
 
-class _Unscored(ScoresWithGradient):
-    """Zeros that have the gradient of the scores of the problem's columns."""
+class _GradientOnly(ScoresWithGradient):
+    """An autograd function that returns zeros but backpropagates as the Gaussian scores would."""
 
     @staticmethod
-    def forward(context: Any, problem: Any, shape: Any, x: Tensor, *parts: Any) -> Tensor:
-        context.problem, context.active = problem, None
+    def forward(context: Any, batch: Any, shape: Any, x: Tensor, *parts: Any) -> Tensor:
+        context.batch, context.active = batch, None
         context.sets = Components(*parts).coefficients.shape
         context.save_for_backward(x)
         return x.new_zeros(shape)
