@@ -1,5 +1,7 @@
-"""Pictures of models and their results. Each function draws on `ax`, or on new axes, and returns
-them."""
+"""Plots of models and their results.
+
+Each function draws on the Matplotlib axes `ax`, or on a new figure, and returns the axes.
+"""
 
 from seqmodels.plots.geometry import arc_lengths, continuity_map, dtw_path, trajectories
 from seqmodels.plots.results import confusions, training_curves

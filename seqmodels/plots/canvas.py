@@ -1,4 +1,4 @@
-"""What every plot starts from."""
+"""Creation of Matplotlib axes and legends, and conversion of data and text for plotting."""
 
 from typing import Any
 
@@ -7,29 +7,33 @@ import torch
 from matplotlib.axes import Axes
 
 
-def axes(ax: Axes | None, width: float = 8, height: float = 3) -> Axes:
+def get_axes(ax: Axes | None, width: float = 8, height: float = 3) -> Axes:
+    """Return `ax`, or if it is None the axes of a new figure of the given size in inches."""
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # chooses a display, which a training run must not
+    from matplotlib import pyplot  # pyplot selects a display, which training must not need
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def stacked(n_rows: int, width: float, height: float) -> list[Axes]:
-    """The rows of a new figure, each of that `height`."""
+def stacked_axes(n_rows: int, width: float, height: float) -> list[Axes]:
+    """Create a figure with `n_rows` axes in one column, each `height` inches high."""
     from matplotlib import pyplot
 
     return list(pyplot.subplots(n_rows, figsize=(width, n_rows * height), layout="constrained")[1])
 
 
 def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
+    """Draw a legend to the right of the axes."""
     ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def array(values: Any) -> np.ndarray:
+def to_numpy(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def plain(text: object) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
+def escape(text: object) -> str:
+    """Convert a value to a string, and escape dollar signs, which Matplotlib would parse as
+    maths.
+    """
     return str(text).replace("$", r"\$")

@@ -1,8 +1,4 @@
-"""Pictures of warps, arc lengths, continuity maps and trajectories. Each takes one sequence.
-
-With a recogniser for the model, the sequence is audio. It is taken to say `text`, or else what is
-recognised.
-"""
+"""Plots of one sequence under a model: DTW paths, arc lengths, continuity maps and trajectories."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,44 +19,55 @@ from seqmodels.models.malcom.emission import PathPosteriors
 from seqmodels.models.mpc.arrays import MPC
 from seqmodels.models.mpc.emission import ArcLengths
 from seqmodels.ops.graph import NONE
-from seqmodels.plots.canvas import array, axes, legend_beside, plain
+from seqmodels.plots.canvas import escape, get_axes, legend_beside, to_numpy
 from seqmodels.recogniser.recogniser import Recogniser
 
 
 class _AlignedClip(NamedTuple):
-    """A clip as a recogniser takes it, with its best path."""
+    """A clip's frames, scores and forced alignment under a recogniser.
+
+    Attributes:
+        text: The transcript that was aligned.
+        frames: The input of the emission `[T, D]`.
+        scores: The frame scores `[T, U]`.
+        columns: The score column of the best path at each frame `[T]`.
+        unit_starts: The name of each unit on the path except silence, by its first frame.
+    """
 
     text: str
-    frames: Tensor  # [T,D], as the emission sees them
-    scores: np.ndarray  # [T,U]
-    columns: np.ndarray  # [T]
-    beginnings: dict[int, str]  # the units of the words, by their first frames
+    frames: Tensor
+    scores: np.ndarray
+    columns: np.ndarray
+    unit_starts: dict[int, str]
 
     @classmethod
     @torch.no_grad()
     def of(
         cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
     ) -> "_AlignedClip":
+        """Align audio to `text`, or to the recognised words if `text` is None."""
         model, speech = recogniser.model, recogniser.one_clip(audio, rate)
         text = recogniser.recognise(speech)[0].text if text is None else text
         frames, lengths = model.encode(*speech.features([0], model.front_end))
         scores, graph = model.emit(frames, lengths), recogniser.transcript_graph(text)
-        arcs = array(model.best_path(scores, graph, 1 / recogniser.weights.lm_weight).arcs[0])
+        arcs = to_numpy(model.best_path(scores, graph, 1 / recogniser.weights.lm_weight).arcs[0])
         if arcs[0] == NONE:
             raise SeqmodelsError(f'the clip is too short for "{text}"')
         units, names = model.topology.read_labels(graph.label[arcs])[0], model.topology.units
-        beginnings = {int(t): names[units[t]] for t in np.flatnonzero(units >= GARBAGE)}
-        return cls(text, frames[0], array(scores.values[0]), graph.column[arcs], beginnings)
+        unit_starts = {int(t): names[units[t]] for t in np.flatnonzero(units >= GARBAGE)}
+        return cls(text, frames[0], to_numpy(scores.values[0]), graph.column[arcs], unit_starts)
 
-    def name_units(self, ax: Axes) -> None:
-        names = list(map(plain, self.beginnings.values()))
-        ax.secondary_xaxis("top").set_xticks(list(self.beginnings), names, ha="left")
+    def label_units(self, ax: Axes) -> None:
+        """Make the x axis count frames, and write each unit's name above its first frame."""
+        names = list(map(escape, self.unit_starts.values()))
+        ax.secondary_xaxis("top").set_xticks(list(self.unit_starts), names, ha="left")
         ax.set(xlabel="frame", xlim=(0, max(1, len(self.columns) - 1)))
 
 
-def _emission(recogniser: Recogniser, kind: type, name: str) -> Any:
+def _checked_emission(recogniser: Recogniser, kind: type, name: str) -> Any:
+    """Return the recogniser's emission, or raise an error that names the recipe if not a `kind`."""
     if not isinstance(recogniser.model.emission, kind):
-        raise SeqmodelsError(f"this picture needs a recogniser trained with model={name}")
+        raise SeqmodelsError(f"this plot needs a recogniser trained with model={name}")
     return recogniser.model.emission
 
 
@@ -73,21 +80,31 @@ def dtw_path(
     sample_rate: int | None = None,
     **warping: Any,
 ) -> Axes:
-    """The best warp over the Euclidean distances of the frames.
+    """Plot the best DTW path over the matrix of distances between frames.
 
-    `warping` is the `distance`, `steps`, `penalty` and `band` of `seqmodels.dtw_path`. For a
-    recogniser `x` and audio `y`, the warp is to the templates that it chooses.
+    For two sequences the matrix shows Euclidean distances, whichever distance the path uses.
+
+    Args:
+        x: One sequence `[T]` or `[T, D]`, or a recogniser trained with `model=dtw`.
+        y: Another sequence. If `x` is a recogniser, it is audio (a path or samples), which is
+            warped to the templates on its best path.
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+        text: The transcript of the audio. By default the recognised words are used.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+        **warping: For two sequences, the `distance`, `steps`, `penalty` and `band` of
+            `seqmodels.dtw_path`.
+
+    Returns:
+        The axes that were drawn on.
     """
     from scipy.spatial.distance import cdist
 
     if isinstance(x, Recogniser):
         if warping:
-            raise SeqmodelsError(
-                f"a recogniser has its own warping; leave out {format_list([*warping])}"
-            )
-        return _warp_to_templates(x, y, ax, text, sample_rate)
-    ax, path = axes(ax, 5, 4), array(dtw.dtw_path(x, y, **warping))
-    distances = cdist(*(array(side).reshape(len(side), -1) for side in (y, x)))
+            raise SeqmodelsError(f"a recogniser sets the warping; omit {format_list([*warping])}")
+        return _plot_template_warp(x, y, ax, text, sample_rate)
+    ax, path = get_axes(ax, 5, 4), to_numpy(dtw.dtw_path(x, y, **warping))
+    distances = cdist(*(to_numpy(side).reshape(len(side), -1) for side in (y, x)))
     _show_distances(ax, distances)
     ax.plot(*path.T, color="white", linewidth=2)
     ax.set(xlabel="frame of x", ylabel="frame of y")
@@ -99,21 +116,22 @@ def _show_distances(ax: Axes, distances: np.ndarray) -> None:
     ax.figure.colorbar(image, ax=ax, label="distance")
 
 
-def _warp_to_templates(
+def _plot_template_warp(
     recogniser: Recogniser, audio: Audio, ax: Axes | None, text: str | None, sample_rate: int | None
 ) -> Axes:
-    spread = float(_emission(recogniser, TemplateDistances, "dtw").spread)
-    clip, ax = _AlignedClip.of(recogniser, audio, text, sample_rate), axes(ax, 5, 4)
+    """Plot a clip's best path over its distances to the frames of the templates on that path."""
+    spread = float(_checked_emission(recogniser, TemplateDistances, "dtw").spread)
+    clip, ax = _AlignedClip.of(recogniser, audio, text, sample_rate), get_axes(ax, 5, 4)
     shown, path = list[int](), np.full(len(clip.columns), np.nan)
-    for frames in np.split(np.arange(len(path)), list(clip.beginnings))[1:]:
-        frames = frames[clip.columns[frames] > 0]  # not the silence after it
+    for frames in np.split(np.arange(len(path)), list(clip.unit_starts))[1:]:
+        frames = frames[clip.columns[frames] > 0]  # drop the silence after the unit
         columns = clip.columns[frames]
         path[frames] = len(shown) + columns - columns.min(initial=len(clip.scores.T))
         shown += range(columns.min(), columns.max() + 1) if len(columns) else []
     _show_distances(ax, -spread * clip.scores[:, shown or [0]].T)
     ax.plot(path, color="white", linewidth=2)
     ax.set(ylabel="frame of the templates")
-    clip.name_units(ax)
+    clip.label_units(ax)
     return ax
 
 
@@ -125,45 +143,67 @@ def arc_lengths(
     text: str | None = None,
     sample_rate: int | None = None,
 ) -> Axes:
-    """The length that each frame covers under each state's metric, over the best segmentation.
+    """Plot the arc length of each frame under a Markov process on curves.
 
-    A recogniser has too many states to draw, so it shows the path's own among all.
+    For an `MPC`, each state has a curve, and the background shows the best segmentation. A
+    recogniser has too many states for that, so the best path's curve is drawn over the range of all
+    states.
+
+    Args:
+        model: A fitted `MPC`, or a recogniser trained with `model=mpc`.
+        x: One sequence `[T, D]`, or for a recogniser audio (a path or samples).
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+        text: The transcript of the audio. By default the recognised words are used.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+
+    Returns:
+        The axes that were drawn on.
     """
     if isinstance(model, Recogniser):
-        rates = array(_emission(model, ArcLengths, "mpc").log_rates.exp())
-        clip, ax = _AlignedClip.of(model, x, text, sample_rate), axes(ax)
+        rates = to_numpy(_checked_emission(model, ArcLengths, "mpc").log_rates.exp())
+        clip, ax = _AlignedClip.of(model, x, text, sample_rate), get_axes(ax)
         lengths, frames = -clip.scores / rates, np.arange(len(clip.columns))
         ax.fill_between(frames, lengths.min(1), lengths.max(1), color="0.85", label="all states")
-        ax.plot(frames, lengths[frames, clip.columns], label="the best path's")
+        ax.plot(frames, lengths[frames, clip.columns], label="best path")
         legend_beside(ax)
         ax.set(ylabel="arc length", yscale="log")
-        clip.name_units(ax)
+        clip.label_units(ax)
         return ax
-    ax, lengths, states = axes(ax), array(model.arc_lengths(x)), array(model.viterbi(x))
+    ax, lengths, states = get_axes(ax), to_numpy(model.arc_lengths(x)), to_numpy(model.viterbi(x))
     frames = np.arange(len(lengths))
-    for state, covered in enumerate(lengths.T):
-        ax.plot(frames, covered, f"C{state}", label=f"state {state}")
-        where = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
-        ax.fill_between(frames, states == state, color=f"C{state}", alpha=0.15, **where)  # type: ignore[arg-type]
+    for state, curve in enumerate(lengths.T):
+        ax.plot(frames, curve, f"C{state}", label=f"state {state}")
+        style = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
+        ax.fill_between(frames, states == state, color=f"C{state}", alpha=0.15, **style)  # type: ignore[arg-type]
     ax.set_yscale("symlog", linthresh=max(float(np.median(lengths)) / 10, 1e-3))
     legend_beside(ax)
-    ax.set(
-        xlabel="frame (shaded by the best state)", ylabel="arc length", xlim=(0, len(frames) - 1)
-    )
+    ax.set(xlabel="frame (shaded by the best state)", ylabel="arc length", xlim=(0, frames[-1]))
     return ax
 
 
 def continuity_map(
     model: MALCOM | Recogniser, x: Any, ax: Axes | None = None, *, sample_rate: int | None = None
 ) -> Axes:
-    """The first stream's codes and the smooth path of `x`, in the map's two widest directions."""
+    """Plot a sequence's smooth path through a MALCOM map, among the means of the first code stream.
+
+    Both are projected onto the first two principal directions of those means.
+
+    Args:
+        model: A fitted `MALCOM`, or a recogniser trained with `model=malcom`.
+        x: One sequence, or for a recogniser audio (a path or samples).
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+
+    Returns:
+        The axes that were drawn on.
+    """
     if isinstance(model, Recogniser):
-        owner = _emission(model, PathPosteriors, "malcom")
+        owner = _checked_emission(model, PathPosteriors, "malcom")
         frames = _AlignedClip.of(model, x, None, sample_rate).frames
-        path = array(owner.positions(frames[None], torch.tensor([len(frames)]))[0])
+        path = to_numpy(owner.positions(frames[None], torch.tensor([len(frames)]))[0])
     else:
-        owner, path = model, array(model.transform(x))
-    ax, means = axes(ax, 5, 4), array(owner.map.streams[0].means)
+        owner, path = model, to_numpy(model.transform(x))
+    ax, means = get_axes(ax, 5, 4), to_numpy(owner.map.streams[0].means)
     plane = np.linalg.svd(means - means.mean(0))[2][:2].T
     codes, path = (
         np.pad(points @ plane, ((0, 0), (0, 2 - plane.shape[1]))) for points in (means, path)
@@ -185,13 +225,25 @@ def trajectories(
     ax: Axes | None = None,
     features: Sequence[int] = (0, 1, 2),
 ) -> Axes:
-    """Some `features` of a clip, and what an HMM or an AR-HMM generates with the same timing."""
+    """Plot a clip's features beside those that the model generates with the same state timing.
+
+    Args:
+        recogniser: An HMM or AR-HMM recogniser.
+        audio: The path of a recording, or its samples.
+        text: The transcript. By default the recognised words are used.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+        features: The indices of the features to draw. Default (0, 1, 2).
+
+    Returns:
+        The axes that were drawn on.
+    """
     clip = _AlignedClip.of(recogniser, audio, text, sample_rate)
-    expected, ax = array(generate(recogniser, clip.text, clip.frames)), axes(ax)
-    for place, feature in enumerate(features):
-        ax.plot(array(clip.frames[:, feature]), f"C{place}", alpha=0.4, linewidth=1)
-        ax.plot(expected[:, feature], f"C{place}", linewidth=2, label=f"feature {feature}")
+    expected, ax = to_numpy(generate(recogniser, clip.text, clip.frames)), get_axes(ax)
+    for index, feature in enumerate(features):
+        ax.plot(to_numpy(clip.frames[:, feature]), f"C{index}", alpha=0.4, linewidth=1)
+        ax.plot(expected[:, feature], f"C{index}", linewidth=2, label=f"feature {feature}")
     legend_beside(ax)
     ax.set(ylabel="spoken (faint) and generated")
-    clip.name_units(ax)
+    clip.label_units(ax)
     return ax

@@ -1,4 +1,4 @@
-"""Pictures along the time of a recording."""
+"""Plots over the time of a recording: alignments, state posteriors and SPAM's avents."""
 
 import math
 import os
@@ -18,12 +18,13 @@ from seqmodels.data.utterance import Segment
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.clips import Audio, ClipSet
 from seqmodels.models.spam.graph import ANY, Avents
-from seqmodels.plots.canvas import array, axes, legend_beside, plain, stacked
+from seqmodels.plots.canvas import escape, get_axes, legend_beside, stacked_axes, to_numpy
 from seqmodels.recogniser.recogniser import Recogniser
 
-WINDOW, ROW_SECONDS, MAX_ROWS = 0.012, 3.5, 10
-LONGEST_UPRIGHT = 4  # letters
-ROWS_PER_PIXEL = 0.75  # under 1, since the layout may yet shrink the axes
+WINDOW = 0.012  # seconds, of the spectrogram's analysis window
+ROW_SECONDS, MAX_ROWS = 3.5, 10  # longer audio continues in further rows, up to this many
+MAX_ROTATED_LETTERS = 4  # a longer label is never rotated
+ROWS_PER_PIXEL = 0.75  # below 1, since the layout may still shrink the axes
 
 
 def alignment(
@@ -34,10 +35,29 @@ def alignment(
     start: float = 0.0,
     end: float | None = None,
 ) -> Axes:
-    """A spectrogram from `start` to `end` seconds, with the phones and the words above it.
+    """Plot a spectrogram, with tiers of the aligned phones and words above it.
 
-    Without `ax`, a long sentence goes on in further rows, and the first is returned. A short
-    label too wide for its segment stands upright, and one that has no room is left out.
+    A short label that is too wide for its segment is rotated, and a label with no room is left out.
+    The transcript's flagged intervals are shaded red.
+
+    Args:
+        audio: The path of a recording, or its samples.
+        transcript: The result of aligning or transcribing that audio.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+        ax: The Matplotlib axes to draw on. By default a new figure is created, with a row for each
+            3.5 s of audio, up to 10 rows.
+        start: The time at which the plot begins, in seconds. Default 0.
+        end: The time at which it ends, in seconds. By default it is the end of the audio.
+
+    Returns:
+        The axes that were drawn on, or those of the first row.
+
+    Example:
+        >>> import seqmodels
+        >>> from matplotlib.figure import Figure
+        >>> transcript = seqmodels.load("model.ckpt").align("clip.wav", "seven")
+        >>> ax = seqmodels.plots.alignment("clip.wav", transcript, ax=Figure().subplots())
+        >>> ax.figure.savefig("alignment.png")
     """
     if isinstance(audio, str | os.PathLike):
         samples, rate = read_audio(os.fspath(audio))
@@ -47,59 +67,59 @@ def alignment(
     if not 0 <= start <= end - 2 * WINDOW:
         raise SeqmodelsError(f"there is no sound to show from {start:g} to {end:g} s")
     n_rows = min(math.ceil((end - start) / ROW_SECONDS), MAX_ROWS)
-    rows = [axes(ax, 9, 3.2)] if ax is not None or n_rows == 1 else stacked(n_rows, 11, 2.2)
+    one_row = ax is not None or n_rows == 1
+    rows = [get_axes(ax, 9, 3.2)] if one_row else stacked_axes(n_rows, 11, 2.2)
     edges = np.linspace(start, end, len(rows) + 1)
-    pictures = [
-        _decibels(samples[round(a * rate) : round(b * rate)], rate) for a, b in pairwise(edges)
+    spectra = [
+        _spectrogram(samples[round(a * rate) : round(b * rate)], rate) for a, b in pairwise(edges)
     ]
-    top, floor = rate / 2000, max(picture.max() for picture in pictures) - 60
-    for row, picture, (first, last) in zip(rows, pictures, pairwise(edges), strict=True):
+    top, floor = rate / 2000, max(spectrum.max() for spectrum in spectra) - 60
+    for row, spectrum, (first, last) in zip(rows, spectra, pairwise(edges), strict=True):
         extent, shades = (first, last, 0, top), Normalize(floor, floor + 60)
-        row.imshow(picture.T, "Greys", shades, aspect="auto", origin="lower", extent=extent)
-        row.set(
-            xlim=(first, last), ylim=(0, 1.5 * top), yticks=np.linspace(0, top, 5), ylabel="kHz"
-        )
-        _tier(row, transcript.phones, top, 1.24 * top, "C0", 7)
-        _tier(row, transcript.words, 1.24 * top, 1.5 * top, "C1", 9)
+        row.imshow(spectrum.T, "Greys", shades, aspect="auto", origin="lower", extent=extent)
+        row.set(xlim=(first, last), ylim=(0, 1.5 * top))
+        row.set(yticks=np.linspace(0, top, 5), ylabel="kHz")
+        _draw_tier(row, transcript.phones, top, 1.24 * top, "C0", 7)
+        _draw_tier(row, transcript.words, 1.24 * top, 1.5 * top, "C1", 9)
         for flag in transcript.flags:
             row.axvspan(flag.start, flag.end, color="C3", alpha=0.15)
     rows[-1].set(xlabel="seconds")
     return rows[0]
 
 
-def _decibels(samples: np.ndarray, rate: int) -> np.ndarray:
-    """A wide-band spectrogram [T,F]."""
+def _spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
+    """Return a pre-emphasised wide-band spectrogram [frames, frequencies] in dB."""
     window = round(WINDOW * rate)
     frames = np.lib.stride_tricks.sliding_window_view(np.diff(samples), window)
     frames = frames[:: max(window // 6, len(frames) // 4000)] * np.hanning(window)
     return 10 * np.log10(np.abs(np.fft.rfft(frames, 4 * window)) ** 2 + 1e-20)
 
 
-def _tier(
+def _draw_tier(
     ax: Axes, segments: Sequence[Segment], low: float, high: float, colour: str, size: float
 ) -> None:
+    """Draw labelled segments as a band between the heights `low` and `high`, in font size
+    `size`.
+    """
     first, last = ax.get_xlim()
-    shown = [own for own in segments if own.end > first and own.start < last]
-    ax.broken_barh(
-        [(s.start, s.end - s.start) for s in shown], (low, high - low), color=colour, alpha=0.2
-    )
-    ax.vlines(
-        [t for s in shown for t in (s.start, s.end)], 0, high, colour, linewidth=size**2 / 100
-    )
-    font, reached = FontProperties(size=size), first
-    point = (last - first) / (ax.bbox.width * 72 / ax.figure.dpi)  # in seconds
+    shown = [s for s in segments if s.end > first and s.start < last]
+    spans = [(s.start, s.end - s.start) for s in shown]
+    ax.broken_barh(spans, (low, high - low), color=colour, alpha=0.2)
+    boundaries = [time for s in shown for time in (s.start, s.end)]
+    ax.vlines(boundaries, 0, high, colour, linewidth=size**2 / 100)
+    font, occupied_until = FontProperties(size=size), first
+    point = (last - first) / (ax.bbox.width * 72 / ax.figure.dpi)  # seconds per typographic point
     for segment in shown:
         left, right = max(segment.start, first), min(segment.end, last)
-        width = point * (
-            text_to_path.get_text_width_height_descent(segment.text, font, False)[0] + 1
-        )
-        turns = width > right - left and len(segment.text) > 1
-        middle, width = (left + right) / 2, 1.05 * size * point if turns else width
-        fits = not turns or len(segment.text) <= LONGEST_UPRIGHT
-        if fits and middle - width / 2 >= reached and middle + width / 2 <= last:
-            style = {"ha": "center", "va": "center", "font": font, "rotation": 90 * turns}
-            ax.text(middle, (low + high) / 2, plain(segment.text), style)
-            reached = middle + width / 2
+        n_points = text_to_path.get_text_width_height_descent(segment.text, font, False)[0]
+        width = point * (n_points + 1)
+        rotated = width > right - left and len(segment.text) > 1
+        middle, width = (left + right) / 2, 1.05 * size * point if rotated else width
+        fits = not rotated or len(segment.text) <= MAX_ROTATED_LETTERS
+        if fits and middle - width / 2 >= occupied_until and middle + width / 2 <= last:
+            style = {"ha": "center", "va": "center", "font": font, "rotation": 90 * rotated}
+            ax.text(middle, (low + high) / 2, escape(segment.text), style)
+            occupied_until = middle + width / 2
 
 
 def posteriorgram(
@@ -108,28 +128,31 @@ def posteriorgram(
     hop: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Probabilities [T,N] of states, frame by frame, or in seconds if `hop` is given.
+    """Plot the probability of each state at each frame, as an image.
 
-    Where there are more states than rows of pixels, a row shows the likeliest of its states.
+    If there are more states than rows of pixels, each row shows the maximum over its states.
+
+    Args:
+        posteriors: The probabilities `[T, N]` of N states.
+        names: A name for each state. By default states are numbered.
+        hop: The time between frames in seconds, for a time axis. By default the axis counts frames.
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+
+    Returns:
+        The axes that were drawn on.
     """
-    ax, values = axes(ax), array(posteriors)
+    ax, values = get_axes(ax), to_numpy(posteriors)
     extent = (0, len(values) * (hop or 1), -0.5, values.shape[1] - 0.5)
     n_rows = min(values.shape[1], max(1, int(ROWS_PER_PIXEL * ax.bbox.height)))
     rows = np.maximum.reduceat(values, np.arange(n_rows) * values.shape[1] // n_rows, axis=1)
     image = ax.imshow(
-        rows.T,
-        "Blues",
-        aspect="auto",
-        origin="lower",
-        extent=extent,
-        interpolation="nearest",
-        vmin=0,
-        vmax=1,
+        rows.T, "Blues", Normalize(0, 1), aspect="auto", origin="lower", extent=extent
     )
+    image.set_interpolation("nearest")
     ax.figure.colorbar(image, ax=ax, label="probability")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if names is not None:
-        ax.set_yticks(range(len(names)), map(plain, names))
+        ax.set_yticks(range(len(names)), map(escape, names))
     ax.set(xlabel="seconds" if hop else "frame", ylabel="state")
     return ax
 
@@ -141,21 +164,31 @@ def avents(
     sample_rate: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The probability of each of a SPAM recogniser's likely avents, frame by frame."""
+    """Plot the posterior probability over time of each likely avent (phone onset) under SPAM.
+
+    An avent is drawn if its expected count in the clip is above 0.3.
+
+    Args:
+        recogniser: A recogniser trained with `model=spam`.
+        audio: The path of a recording, or its samples.
+        text: The transcript to condition on. By default the recogniser's grammar is used.
+        sample_rate: The sample rate in Hz, if the audio is an array of samples.
+        ax: The Matplotlib axes to draw on. By default a new figure is created.
+
+    Returns:
+        The axes that were drawn on.
+    """
     topology = recogniser.model.topology
     if not isinstance(topology, Avents):
         raise SeqmodelsError("only a recogniser trained with model=spam has avents")
-    ax, columns = axes(ax), array(recogniser.frame_posteriors(audio, text, sample_rate))
-    shares = columns.reshape(len(columns), -1, len(topology.avents)).sum(1)
-    times = recogniser.model.delay + (np.arange(len(shares)) + 0.5) * recogniser.model.hop
-    for avent in sorted(np.flatnonzero(shares.sum(0) > 0.3), key=lambda k: shares[:, k].argmax()):
-        if avent:
-            pair = (
-                "any" if unit == ANY else topology.units[unit] for unit in topology.avents[avent]
-            )
-            ax.fill_between(
-                times, shares[:, avent], step="mid", alpha=0.7, label=plain(" → ".join(pair))
-            )
+    ax, columns = get_axes(ax), to_numpy(recogniser.frame_posteriors(audio, text, sample_rate))
+    posteriors = columns.reshape(len(columns), -1, len(topology.avents)).sum(1)
+    times = recogniser.model.delay + (np.arange(len(posteriors)) + 0.5) * recogniser.model.hop
+    likely = 1 + np.flatnonzero(posteriors[:, 1:].sum(0) > 0.3)  # avent 0 is "no avent"
+    for avent in sorted(likely, key=lambda k: posteriors[:, k].argmax()):
+        pair = ("any" if unit == ANY else topology.units[unit] for unit in topology.avents[avent])
+        label = escape(" → ".join(pair))
+        ax.fill_between(times, posteriors[:, avent], step="mid", alpha=0.7, label=label)
     legend_beside(ax)
     ax.set(xlabel="seconds", ylabel="probability of the avent", ylim=(0, 1.02))
     return ax

@@ -22,7 +22,7 @@ def wave(times):
     return np.sin(6 * times)
 
 
-def test_every_form_of_the_same_sequences_costs_the_same():
+def test_the_cost_does_not_depend_on_the_input_format():
     x, y = np.array([0, 1, 3, 2]), np.array([0, 2, 3])
     assert dtw(x, y) == 2 and dtw(x, y).ndim == 0
     assert dtw(x.tolist(), torch.tensor(y)[:, None].float()) == 2
@@ -45,7 +45,7 @@ def test_every_form_of_the_same_sequences_costs_the_same():
         (lambda: DTW().log_prob([1.0]), "call fit"),
     ],
 )
-def test_what_cannot_be_warped_is_named(call, message):
+def test_invalid_input_raises_an_error_that_names_the_cause(call, message):
     with pytest.raises(SeqmodelsError, match=message):
         call()
 
@@ -97,7 +97,7 @@ def test_the_score_is_that_of_the_nearest_template_and_survives_saving(tmp_path)
     assert torch.autograd.gradcheck(model.log_prob, frames, fast_mode=True)
 
 
-def test_a_recogniser_warps_the_roots_of_an_hmms_posteriors(tmp_path):
+def test_a_recogniser_can_warp_square_roots_of_hmm_posteriors(tmp_path):
     metrics = run(tmp_path, "model=dtw", "model.frames=posteriors", "test.alone=false")
     model = seqmodels.load(metrics["checkpoint"]).model
     frames, _ = model.encode(torch.randn(1, 7, model.front_end.n_features), torch.tensor([7]))

@@ -32,7 +32,7 @@ def decode(graph, emission, x):
 
 
 @pytest.mark.parametrize("distance", DISTANCES)
-def test_one_pass_equals_dtw_of_every_way_to_cut_the_clip(distance):
+def test_one_pass_dtw_equals_the_best_dtw_over_all_segmentations(distance):
     topology, emission = parts(distance)
     x, templates = torch.randn(7, 2).double(), emission.frames.split(LENGTHS)
     warping = Warping(distance, "asymmetric", PENALTY)
@@ -50,7 +50,7 @@ def test_one_pass_equals_dtw_of_every_way_to_cut_the_clip(distance):
     assert decode(graph, emission, x).score.item() == pytest.approx(-best.item())
 
 
-def test_silence_takes_the_pauses_and_labels_mark_the_words():
+def test_pauses_align_to_silence_and_labels_mark_the_words():
     topology, emission = parts(silence=True)
     a, _, b, _ = emission.frames.split(LENGTHS)
     x = torch.cat([emission.silent, b, emission.silent[:1], a])

@@ -9,7 +9,7 @@ from seqmodels import dtw_matrix, dtw_search, speak
 
 @pytest.mark.parametrize("distance", ["euclidean", "squared", "manhattan", "cosine"])
 @pytest.mark.parametrize("steps", ["symmetric1", "symmetric2", "asymmetric"])
-def test_each_match_is_the_cheapest_stretch_that_is_still_free(steps, distance):
+def test_each_match_is_the_cheapest_that_overlaps_no_earlier_match(steps, distance):
     query, series = np.split(np.random.default_rng(0).normal(size=(29, 2)), [4])
     rules = {"steps": steps, "distance": distance, "penalty": 0.3}
     spans = list(itertools.combinations(range(len(series) + 1), 2))
@@ -22,7 +22,7 @@ def test_each_match_is_the_cheapest_stretch_that_is_still_free(steps, distance):
     assert len(matches) == 4
 
 
-def test_warped_copies_are_found_and_nothing_else_below_a_cost():
+def test_only_warped_copies_of_the_query_cost_less_than_max_cost():
     series = np.random.default_rng(0).normal(3, 0.3, 20_000)
     series[500:560], series[9000:9025] = (np.sin(np.linspace(0, 6, n)) for n in (60, 25))
     matches = dtw_search(np.sin(np.linspace(0, 6, 40)), series, 5, max_cost=5)

@@ -11,7 +11,7 @@ MLP = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [6]}
 LINEAR = {"_target_": "torch.nn.Linear"}
 
 
-def test_with_the_true_posteriors_the_scores_are_likelihoods_less_one_term_a_frame():
+def test_true_posteriors_give_log_likelihoods_up_to_a_constant_per_frame():
     means, priors = torch.tensor([-1.0, 0.5, 2.0]), torch.tensor([0.2, 0.7, 0.1])
     model = Hybrid(np.arange(3), 1, LINEAR, context=0)
     model.network.weight.data = means[:, None]
@@ -23,7 +23,7 @@ def test_with_the_true_posteriors_the_scores_are_likelihoods_less_one_term_a_fra
     torch.testing.assert_close(model(x, torch.tensor([9])), likelihoods - evidence)
 
 
-def test_a_window_is_every_strideth_frame_of_the_spliced_neighbours():
+def test_a_window_equals_spliced_frames_subsampled_by_the_stride():
     torch.manual_seed(0)
     x, lengths = torch.randn(2, 8, 3), torch.tensor([8, 5])
     inside = torch.arange(8) < lengths[:, None]
@@ -48,7 +48,7 @@ def test_noise_and_dropout_act_only_in_training():
         assert torch.equal(model.eval()(*batch), model(*batch))
 
 
-def test_a_foreign_network_is_rebuilt_only_with_trust():
+def test_a_third_party_network_is_rebuilt_only_with_trust():
     assert isinstance(build(describe(Hybrid(np.arange(3), 2, MLP))), Hybrid)
     foreign = describe(Hybrid(np.arange(3), 2, LINEAR))
     assert isinstance(build(foreign, trust=True).network, torch.nn.Linear)
@@ -66,6 +66,6 @@ def test_a_foreign_network_is_rebuilt_only_with_trust():
         ({"_target_": "operator.add"}, "not an nn.Module"),
     ],
 )
-def test_a_wrong_network_entry_says_what_is_wrong(network, message):
+def test_an_invalid_network_config_raises_a_clear_error(network, message):
     with pytest.raises(SeqmodelsError, match=message):
         Hybrid(np.arange(3), 2, network)

@@ -47,7 +47,7 @@ def test_soft_targets_sum_to_one_and_mostly_peak_on_the_best_path(teacher):
     assert soft.weights[..., 1].max() > 0.2
 
 
-def test_targets_follow_the_clock_at_a_third_of_the_frame_rate(teacher):
+def test_targets_keep_their_times_at_a_third_of_the_frame_rate(teacher):
     found = changed(teacher, front_end=compose(["features.analysis.hop=0.03"])["features"])
     batch = state_targets(found)("train", [0])
     expected = found.teacher.alignments([0])[0].columns[1::3]
@@ -55,7 +55,7 @@ def test_targets_follow_the_clock_at_a_third_of_the_frame_rate(teacher):
     assert batch.targets.labels[0, : len(expected)].tolist() == expected.tolist()
 
 
-def test_each_tied_state_reads_the_output_of_its_own_unit(teacher):
+def test_each_tied_state_is_scored_by_the_output_of_its_unit(teacher):
     model = changed(teacher, outputs="units").model
     classes, topology = model.emission.classes, model.topology
     assert topology.tree is not None

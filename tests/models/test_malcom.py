@@ -102,7 +102,7 @@ def test_leave_one_out_finds_the_true_cutoff_and_dimensions_where_the_likelihood
     assert max(models, key=lambda key: models[key].log_prob(new).sum()) == (2, 20)
 
 
-def test_labels_are_read_from_continuous_frames_also_after_saving(tmp_path):
+def test_labels_are_predicted_from_continuous_frames_also_after_saving(tmp_path):
     (_, paths), (_, new) = sampled(0), sampled(1, 5)
     model = MALCOM(2, 4, n_codes=8, n_streams=2).fit(paths, labels=paths[..., :1] > 0, max_iter=2)
     model.save(tmp_path / "map.pt")
@@ -123,7 +123,7 @@ def test_fisher_overlap_is_the_shared_area_of_known_gaussians():
     torch.testing.assert_close(found, found.T, equal_nan=True)
 
 
-def test_maps_tell_classes_apart():
+def test_a_classifier_of_malcom_models_separates_classes():
     X, new = ([*sampled(seed, 8)[1], *sampled(seed + 1, 8)[1] + 3] for seed in (0, 2))
     y, model = [0] * 8 + [1] * 8, MALCOM(2, 4, n_codes=16)
     assert SequenceClassifier(model, fit_options={"max_iter": 1}).fit(X, y).score(new, y) > 0.9
@@ -137,12 +137,12 @@ def test_constant_frames_and_single_frames_stay_finite():
 @pytest.mark.parametrize(
     ("x", "message"), [([0, 7], "-1 to 2 in stream 0, got 7"), ([0.5], "n_codes")]
 )
-def test_a_symbol_outside_the_alphabet_is_named(x, message):
+def test_a_symbol_outside_the_alphabet_raises_a_clear_error(x, message):
     with pytest.raises(SeqmodelsError, match=message):
         MALCOM().fit([0, 1, 2, 1], max_iter=0).transform(x)
 
 
-def test_a_recognisers_like_phones_overlap_more_than_unlike_ones(by_phones, tmp_path):
+def test_similar_phones_overlap_more_than_dissimilar_ones(by_phones, tmp_path):
     options = "model=malcom_paper", "+model.decode=false"
     recogniser = seqmodels.load(run(tmp_path, *options)["checkpoint"])
     spoken = synthetic(n_speakers=5, repeats=2).split("test")

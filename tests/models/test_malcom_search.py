@@ -3,17 +3,16 @@ import torch
 from torch.nn.functional import one_hot
 
 from seqmodels.models.malcom.emission import ContinuityMap, Stream
-from seqmodels.models.malcom.search import PathSearch
 
 
-def test_the_paths_gradient_is_how_the_optimum_moves():
+def test_the_best_paths_implicit_gradient_matches_finite_differences():
     torch.manual_seed(0)
     map = ContinuityMap([Stream(6, 2), Stream(4, 2)], 0.1, n_steps=60).double()
     for parameter in map.parameters():
         parameter.data.normal_()
     symbols, lengths = torch.randint(4, (2, 30, 2)), torch.tensor([30, 17])
     symbols[1, 17:] = -1
-    search, probe = PathSearch(map, symbols, lengths), torch.randn(2, 30, 2).double()
+    search, probe = map.search(symbols, lengths), torch.randn(2, 30, 2).double()
     indicators = [
         one_hot(s.clamp(min=0), n) for s, n in zip(symbols.unbind(2), (6, 4), strict=True)
     ]

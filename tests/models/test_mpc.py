@@ -91,7 +91,7 @@ def test_spatial_segmentation_survives_a_time_warp_that_changes_the_hmms():
     model = MPC.from_hmm(hmm, "space")
     model.emission.log_rates.data.fill_(np.log(1.5))
     model.units.fill_(0.1)
-    # The warp hurries through the middle of the curve, and lingers at its ends.
+    # The time warp is fast in the middle of the curve, and slow at its ends.
     steady, warped = 3 * times, 1.5 + 1.5 * np.tanh(60 * (times - 0.5)) * (0.5 + abs(times - 0.5))
 
     def boundaries(segmenter, angles):
@@ -112,7 +112,7 @@ def test_gradients_are_exact_and_finite_where_the_curve_stands_still():
     assert all(v.grad.isfinite().all() for v in (still, model.emission.factors, model.jump_logits))
 
 
-def test_units_of_measure_and_a_constant_feature_do_no_harm():
+def test_the_model_tolerates_rescaled_and_constant_features():
     curves = [np.c_[x, np.ones(len(x))].astype(np.float32) for x in noisy_curves(3)]
     plain, tiny = ([x * scale for x in curves] for scale in (1, np.float32(1e-6)))
     first, second = (MPC(3).fit(x, max_iter=40, tol=-np.inf) for x in (plain, tiny))
@@ -128,12 +128,12 @@ def test_a_batch_and_a_saved_copy_give_each_sequences_own_result(tmp_path):
     torch.testing.assert_close(MPC.load(tmp_path / "mpc.pt").log_prob(curves), alone)
 
 
-def test_mpcs_tell_classes_apart():
+def test_a_classifier_of_mpcs_separates_classes():
     X, new = (noisy_curves(seed) + noisy_curves(seed + 1, -1.0) for seed in (0, 2))
     y = [0] * 8 + [1] * 8
     assert SequenceClassifier(MPC(3)).fit(X, y).score(new, y) == 1
 
 
-def test_an_unfitted_model_says_so():
+def test_an_unfitted_model_raises_an_error():
     with pytest.raises(SeqmodelsError, match="call fit"):
         MPC(2).viterbi([1.0, 2.0])

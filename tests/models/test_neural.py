@@ -1,4 +1,4 @@
-"""The networks, their objective, and what their recipe adds to a stage."""
+"""The neural encoders, their objectives, and the neural recipe's training options."""
 
 import numpy as np
 import pytest
@@ -33,11 +33,11 @@ SENTENCES = [("x", "y"), ("y", "x", "x"), ("y",)]
 
 
 @pytest.mark.parametrize("entry", [TDNN, {**TDNN, "channels": []}, CONFORMER])
-def test_an_encoder_gives_a_clip_the_same_third_of_its_frames_in_any_batch(entry):
+def test_an_encoder_subsamples_by_three_independently_of_the_batch(entry):
     torch.manual_seed(0)
     encoder, lengths = Encoder.measured(entry, 23), torch.tensor([30, 1, 11, 25, 12])
     x = torch.randn(5, 34, 23)
-    encoder.train()(x, lengths)  # so that the norms shift the padding away from zero
+    encoder.train()(x, lengths)  # so that batch norm makes the padding non-zero
     y, found = encoder.eval()(x, lengths)
     assert encoder.stride == 3 and found.tolist() == [10, 1, 4, 9, 4]
     for row, length in enumerate(lengths):
@@ -46,8 +46,8 @@ def test_an_encoder_gives_a_clip_the_same_third_of_its_frames_in_any_batch(entry
 
 
 @pytest.mark.parametrize("order", [2, 3, 4])
-def test_the_competing_units_are_a_distribution_that_holds_each_transcript(order):
-    """Each unit lasts one frame here, so a length's total is the chance of so many units."""
+def test_the_denominator_is_normalised_and_contains_each_transcript(order):
+    """Each unit lasts one frame here, so the total for n frames is the probability of n units."""
     topology, units = OneFrame(UNITS), CompetingUnits(SENTENCES, VARIANTS, True, order)
     scores = torch.tensor([0, -torch.inf], dtype=torch.float64).repeat(200, 200, 3)
     lengths, rivals = torch.arange(200), topology.compile(units.denominator)
@@ -60,13 +60,13 @@ def test_the_competing_units_are_a_distribution_that_holds_each_transcript(order
         assert -torch.inf < said <= anything + 1e-9
 
 
-def test_the_ngram_counts_each_way_to_say_a_word_by_its_share():
+def test_the_ngram_weights_each_pronunciation_by_its_probability():
     arcs = CompetingUnits(SENTENCES, VARIANTS, False).denominator.arcs
     first = {(a.symbol, a.position): np.exp(a.weight) for a in arcs if a.source[0][0] == 0}
     assert first == pytest.approx({(3, 3): 1 / 6, (3, 1): 1 / 6, (4, 3): 2 / 3})
 
 
-def test_the_objective_is_the_papers():
+def test_the_lattice_free_mmi_loss_matches_the_papers_formula():
     torch.manual_seed(0)
     units, topology = CompetingUnits(SENTENCES, VARIANTS, True, 3), OneFrame(UNITS)
     model = SequenceModel(Outputs(6, 5), Transitions(np.zeros(0, np.int64))).double()
@@ -104,7 +104,7 @@ def test_the_objective_is_the_papers():
         pytest.param(["objective=ctc", "model/encoder=conformer"], marks=pytest.mark.slow),
     ],
 )
-def test_it_learns_without_a_teacher(options, tmp_path):
+def test_flat_start_objectives_learn_without_a_teacher(options, tmp_path):
     run(
         tmp_path,
         "model=neural",
@@ -142,12 +142,12 @@ def watched(tmp_path_factory):
     return out, watch
 
 
-def test_a_batch_is_changed_in_another_way_in_every_epoch(watched):
+def test_a_batch_is_perturbed_differently_in_every_epoch(watched):
     for seen in watched[1].batches.values():
         assert len({float(x.sum()) for x in seen}) == len(seen) == 3
 
 
-def test_the_rate_falls_along_a_line_to_nearly_nothing(watched):
+def test_the_learning_rate_decays_linearly_to_nearly_zero(watched):
     rates = np.array(watched[1].rates)
     line = 0.01 * np.linspace(1, 0, len(rates))
     assert rates[0] < rates.max() and abs(rates - line)[3:].max() < 3e-4
@@ -179,7 +179,7 @@ def test_a_model_without_a_network_refuses_these_objectives(objective, tmp_path)
         seqmodels.train("model=hmm", f"objective={objective}", f"out={tmp_path}")
 
 
-def test_a_named_speakers_clips_are_heard_with_norms_that_have_moved_toward_them(watched):
+def test_batch_norm_statistics_adapt_to_a_named_speaker(watched):
     recogniser = seqmodels.load(watched[0] / "model.ckpt")
     model, spoken = recogniser.model, synthetic(n_speakers=5, repeats=2).split("test")
     speech = ClipSet([*(Clip(u) for u in spoken), Clip(spoken[0], alone=True)])

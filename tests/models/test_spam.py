@@ -31,7 +31,7 @@ def test_local_probabilities_sum_to_one_in_every_condition(sizes):
     torch.testing.assert_close(probabilities.sum(2), torch.ones_like(probabilities[..., 0]))
 
 
-def test_an_avent_is_the_classifiers_share_of_the_detectors_probability():
+def test_an_avents_probability_is_the_detectors_times_the_classifiers():
     model, window = spam(), torch.randn(1, 6).double()
     second_class_and_long = torch.tensor([[0, 1, 0, 0, 1.0]])
     inputs = torch.cat([window, second_class_and_long], 1)
@@ -46,7 +46,7 @@ def test_the_classic_form_sees_only_the_window():
     assert spam(1, 1).network["detector"].n_inputs == 6
 
 
-def test_training_reads_the_probabilities_that_recognition_does():
+def test_training_and_recognition_compute_the_same_posteriors():
     model, windows = spam(), torch.randn(30, 6).double()
     columns = torch.randint(model.n_columns, (30, 4))
     expected = model.log_posteriors(windows).flatten(1).gather(1, columns)
@@ -76,7 +76,7 @@ def test_scores_pass_gradcheck():
     assert torch.autograd.gradcheck(lambda x: model(x, torch.tensor([3])), x)
 
 
-def test_a_transcripts_probability_is_the_sum_over_the_placings_of_its_avents():
+def test_a_transcripts_probability_sums_over_the_alignments_of_its_avents():
     first, second = len(FILLERS), len(FILLERS) + 1
     topology = Avents((*FILLERS, "T", "UW"), [(SILENCE, first), (first, second)], [2], None, False)
     emission = SPAM(topology.back_offs, 2, NETWORK, topology.n_bins, context=0).double()
@@ -93,7 +93,7 @@ def test_a_transcripts_probability_is_the_sum_over_the_placings_of_its_avents():
 
 
 @pytest.mark.parametrize("step", [1, 2, 3])
-def test_the_shared_layer_hears_a_window_around_the_middle_of_each_step(step):
+def test_the_shared_layers_window_is_centred_on_each_step(step):
     layer, x = SharedLayer(2, 4, step, context=1, spacing=2), torch.randn(1, 10, 2)
     y, lengths = layer(x, torch.tensor([10]))
     assert y.shape[1] == lengths == len(range(0, 10, step))

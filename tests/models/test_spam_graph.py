@@ -42,7 +42,7 @@ def spaced(avents, durations, lead=0):
 
 @pytest.mark.parametrize("boundaries", [(), (2,), (4, 7), (2, 3, 5, 8)])
 @pytest.mark.parametrize("classes", [None, CLASSES])
-def test_every_duration_has_one_path_and_it_reads_the_training_columns(boundaries, classes):
+def test_every_duration_has_one_path_with_the_training_columns(boundaries, classes):
     topology = Avents(UNITS, PAIRS, boundaries, classes)
     graph = topology.compile(spell_transcript([((A, B),)]))
     for first, second, lead in product(range(1, 11), range(1, 11), (0, 1, 9)):
@@ -90,7 +90,7 @@ def test_labels_mark_the_frames_at_which_units_begin():
 
 
 @pytest.mark.parametrize("classes", [None, CLASSES])
-def test_garbage_takes_any_onsets_and_leaves_the_known_word_its_own(classes):
+def test_garbage_accepts_any_onsets_beside_those_of_a_known_word(classes):
     topology = Avents(UNITS, PAIRS, (4, 7), classes)
     graph = topology.compile(spell_transcript([ANY_SPEECH, ((A, B),)]))
     heard = [topology.avent(ANY, unit) for unit in (C, B, C)]
@@ -103,7 +103,7 @@ def test_garbage_takes_any_onsets_and_leaves_the_known_word_its_own(classes):
     assert {t: units[t] for t in np.flatnonzero(units != NONE)} == {0: GARBAGE, 13: A, 17: B}
 
 
-def test_a_transcript_never_outweighs_the_unit_bigram_that_it_competes_with():
+def test_the_numerator_never_exceeds_the_unit_bigram_denominator():
     topology, variants = Avents(UNITS, PAIRS, (2, 4), CLASSES), {"x": ((A, B),), "y": ((C,),)}
     graphs = CompetingUnits([("x", "y"), ("y", "x", "x")], variants, True)
     scores = torch.randn(20, 12, topology.n_columns, generator=torch.Generator().manual_seed(0))

@@ -33,7 +33,7 @@ def teacher(tmp_path_factory):
 
 
 def changed(teacher, *overrides):
-    """A run just after SPAM's change."""
+    """Return a run just after SPAM's set-up step."""
     found = stage_of(seqmodels.load(teacher))
     instantiate(compose(["model=spam", *overrides])["model"]["stages"]["avents"]["change"], found)
     return found
@@ -67,7 +67,7 @@ def test_a_negative_example_is_no_avent_in_a_wrong_condition():
     assert (weights == [1, 0.25]).all() and columns.max() < TOPOLOGY.n_columns
 
 
-def test_an_unknown_words_frames_teach_nothing():
+def test_an_unknown_words_frames_have_zero_weight():
     _, weights = targets([1, 6, 12], [(SILENCE, S), (S, GARBAGE), (GARBAGE, K)])
     assert np.flatnonzero(weights == 0).tolist() == list(range(6, 12))
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from seqmodels import plots
 
 
-def test_a_posteriorgram_of_more_states_than_pixels_shows_every_frames_state():
+def test_a_posteriorgram_with_more_states_than_pixels_shows_each_frames_peak():
     figure = Figure((8, 3), layout="constrained")
     posteriors = np.eye(900)[np.random.default_rng(0).integers(20, 880, 40)]
     ax = plots.posteriorgram(posteriors, ax=figure.subplots())

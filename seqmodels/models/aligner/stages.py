@@ -1,8 +1,9 @@
-"""Training on long recordings: a stage's `cut` turns them into clips of a sentence or so.
+"""Training on long recordings, which a stage's `cut` function segments into sentence-length clips.
 
-With no model yet, the text is spread evenly over the speech, and each clip may begin and end
-anywhere near its share of it. Clips near a recording's ends have the least doubt and teach first.
-Once there is a model, it cuts the recordings itself.
+Before there is a model, the transcript is spread uniformly over the speech, and each clip may begin
+and end at any word near its estimated position. That position is most certain near the ends of a
+recording, so those clips are learned from first. Later stages segment the recordings with the
+model.
 """
 
 import logging
@@ -28,52 +29,82 @@ from seqmodels.stages.stage import Stage, Supervision
 
 log = logging.getLogger(__name__)
 
-LONG, EVEN_CLIP = 40.0, 15.0  # seconds
-# A young model takes much of its own text for other speech. It is then held to it more firmly.
-STRICTNESSES = (1.0, 2.0, 4.0)  # factors on the filler's cost, tried in turn
-ENOUGH = 0.5  # the share of the words that must be found
-DRIFT = 0.6  # an even spread is off by about this many words, times the root of their number
-REACH = 2.5  # a clip's text goes this many times as far beyond its share
+LONG, EVEN_CLIP = 40.0, 15.0  # seconds: longer recordings are cut, at first into clips this long
+STRICTNESSES = (1.0, 2.0, 4.0)  # factors on the filler model's cost, tried in turn
+MIN_WORDS_FOUND = 0.5  # the fraction of the words at which no higher strictness is tried
+DRIFT = 0.6  # a uniform spread over n words is wrong by about DRIFT * sqrt(n) words
+TEXT_MARGIN = 2.5  # standard deviations by which a clip's text extends on each side
 
 
 @dataclass(frozen=True)
-class VagueUtterance(Utterance):
-    """Its sound begins near word `first` and ends near word `last`, give or take `doubt` words."""
+class ApproximateUtterance(Utterance):
+    """A clip of a long recording whose first and last words are known only approximately.
 
-    first: float = 0.0
-    last: float = 0.0
-    doubt: tuple[float, float] = (0.0, 0.0)
+    Attributes:
+        positions: The estimated positions in `words` at which the audio begins and ends.
+        deviations: The standard deviations of those two estimates, in words; 0 means exact.
+    """
+
+    positions: tuple[float, float] = (0.0, 0.0)
+    deviations: tuple[float, float] = (0.0, 0.0)
 
 
 def evenly(recogniser: Recogniser, corpus: Corpus) -> Corpus:
-    """For a model that has learned nothing. Train on the result with `vague_transcripts`."""
-    aligner, (long, short) = Aligner(recogniser), _parted(corpus)
+    """Cut recordings of over 40 s into equal clips, and spread each transcript uniformly over them.
+
+    No acoustic model is needed. Each clip's text extends beyond its estimated range, so train on
+    the result with the supervision `vague_transcripts`.
+
+    Args:
+        recogniser: The recogniser to be trained, which supplies pronunciations.
+        corpus: The corpus to segment.
+
+    Returns:
+        The corpus, with clips of about 15 s in place of the long recordings.
+    """
+    aligner, (long, short) = Aligner(recogniser), _split_by_length(corpus)
     for utterance, tokens in zip(long, aligner.tokens(long), strict=True):
         try:
-            short += _even_clips(utterance, tokens, aligner)
-        except AudioError:  # training reports it
+            short += _uniform_clips(utterance, tokens, aligner)
+        except AudioError:  # training reports the unreadable file
             short.append(utterance)
     return replace(corpus, utterances=short)
 
 
 def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
-    """Pieces whose text the model does not find whole are left out."""
-    long, short = _parted(corpus)
+    """Cut recordings of over 40 s into clips, by aligning their transcripts with the current model.
+
+    Pieces whose text the model does not find in full are left out. A model early in training
+    mistakes much of the transcribed speech for other speech, so if fewer than half of the words are
+    found, the alignment is repeated with a higher cost for the filler model.
+
+    Args:
+        recogniser: The recogniser that aligns the recordings.
+        corpus: The corpus to segment.
+
+    Returns:
+        The corpus, with the clips in place of the long recordings.
+
+    Raises:
+        SeqmodelsError: If no utterance is left.
+    """
+    long, short = _split_by_length(corpus)
     for strictness in STRICTNESSES:
         aligner, pieces, seconds = Aligner(recogniser, strictness), list[Utterance](), 0.0
         texts, failures = aligner.tokens(long), list[AudioError]()
         with task("cutting long recordings"):
             for batch in aligner.cut(list(map(Clip, long)), texts):
-                pieces += (piece for own in batch.values() for piece in _sure_pieces(own))
-                seconds += sum(own.duration for own in batch.values())
-                failures += filter(None, (own.failure for own in batch.values()))
-        if sum(len(piece.words) for piece in pieces) >= ENOUGH * sum(map(len, texts)):
+                for recording in batch.values():
+                    pieces += _matched_pieces(recording)
+                    seconds += recording.duration
+                    failures += filter(None, [recording.failure])
+        if sum(len(piece.words) for piece in pieces) >= MIN_WORDS_FOUND * sum(map(len, texts)):
             break
     for error in failures:
         log.warning("%s: %s: %s; left out", error.path, error.status, error.cause)
     if long:
-        kept = sum((own.end or 0) - (own.start or 0) for own in pieces)
-        message = "Cut %d long recordings into %d clips, which hold %.0f%% of their time"
+        kept = sum((piece.end or 0) - (piece.start or 0) for piece in pieces)
+        message = "Cut %d long recordings into %d clips, which cover %.0f%% of their duration"
         log.info(message, len(long), len(pieces), 100 * kept / (seconds or 1))
     if not (utterances := short + pieces):
         raise SeqmodelsError(
@@ -84,23 +115,33 @@ def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
 
 
 def vague_transcripts(stage: Stage) -> Supervision:
-    """Each clip's transcript as a graph, which a `VagueUtterance` enters and leaves anywhere."""
+    """Build the supervision for clips whose first and last words are known only approximately.
+
+    Each clip gets the graph of its transcript. For a clip that `evenly` has cut, a path may start
+    and end at any word boundary, with a Gaussian penalty on the distance from the estimated
+    position.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+
+    Returns:
+        A function from a split's name and clip indices to a batch with transcript graphs.
+    """
     model, variants = stage.model, stage.data.variants(stage.recogniser)
 
     def graph_of(utterance: Utterance) -> Graph:
         graph = model.transcript_graph(utterance.words, variants)
-        if not isinstance(utterance, VagueUtterance):
+        if not isinstance(utterance, ApproximateUtterance):
             return graph
         _, words, begins = model.topology.read_labels(graph.label)
-        states, places = graph.source[begins], words[begins]
+        states, positions = graph.source[begins], words[begins]
         start, final = graph.start.copy(), graph.final.copy()
-        aims = utterance.first, utterance.last
-        for ends, aim, doubt, edge in zip(
-            (start, final), aims, utterance.doubt, (0, len(utterance.words)), strict=True
-        ):
-            if doubt:
-                ends -= 0.5 * ((edge - aim) / doubt) ** 2
-                ends[states] = -0.5 * ((places - aim) / doubt) ** 2
+        edges = (0, len(utterance.words))
+        priors = zip((start, final), utterance.positions, utterance.deviations, edges, strict=True)
+        for weights, mean, deviation, edge in priors:
+            if deviation:
+                weights -= 0.5 * ((edge - mean) / deviation) ** 2
+                weights[states] = -0.5 * ((positions - mean) / deviation) ** 2
         return replace(graph, start=start, final=final)
 
     def supervise(split: str, items: list[int]) -> Batch:
@@ -111,52 +152,55 @@ def vague_transcripts(stage: Stage) -> Supervision:
     return supervise
 
 
-def _parted(corpus: Corpus) -> tuple[list[Utterance], list[Utterance]]:
-    """The long utterances, and the others."""
+def _split_by_length(corpus: Corpus) -> tuple[list[Utterance], list[Utterance]]:
+    """Return the utterances longer than `LONG` seconds, and the rest, including unreadable ones."""
     long, short = list[Utterance](), list[Utterance]()
-    for own in corpus.utterances:
+    for utterance in corpus.utterances:
         try:
-            seconds = (own.end or audio_info(own.audio).duration) - (own.start or 0)
+            end = utterance.end or audio_info(utterance.audio).duration
         except AudioError:
-            seconds = 0
-        (long if seconds > LONG else short).append(own)
+            end = 0
+        (long if end - (utterance.start or 0) > LONG else short).append(utterance)
     return long, short
 
 
-def _even_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> Iterator[Utterance]:
+def _uniform_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> Iterator[Utterance]:
+    """Cut a long recording into equal clips, and estimate the range of words in each.
+
+    The transcript's phones are assumed to be spoken at a constant rate outside the pauses.
+    """
     samples, rate = read_audio(whole.audio, aligner.rate, whole.start, whole.end, whole.channel)
     sound, variants = ShortenedSound(samples, rate), aligner.vocabulary.variants
     words = [word for token in tokens if token.is_speech for word in token.readings[0]]
     sizes = [len(variants[word][0]) if word in variants else len(word) for word in words]
     seconds = len(sound.samples) / rate
     steps = np.arange(0, seconds + STEP, STEP)
-    spoken = np.cumsum(sound.quiet_at(steps) == Quiet.NOT)
+    speech_steps = np.cumsum(sound.quiet_at(steps) == Quiet.NOT)
     times = np.linspace(0, seconds, 1 + math.ceil(seconds / EVEN_CLIP))
-    phones = np.interp(times, steps, spoken) / max(1, spoken[-1]) * sum(sizes)
-    places = np.interp(phones, np.cumsum([0, *sizes]), np.arange(len(words) + 1))
-    doubts = 1 + DRIFT * np.sqrt(places * (len(words) - places) / max(1, len(words)))
-    places[0], places[-1], doubts[0], doubts[-1] = 0, len(words), 0, 0
+    phones = np.interp(times, steps, speech_steps) / max(1, speech_steps[-1]) * sum(sizes)
+    positions = np.interp(phones, np.cumsum([0, *sizes]), np.arange(len(words) + 1))
+    deviations = 1 + DRIFT * np.sqrt(positions * (len(words) - positions) / max(1, len(words)))
+    positions[0], positions[-1], deviations[0], deviations[-1] = 0, len(words), 0, 0
     for n in range(len(times) - 1):
-        low = max(0, math.floor(places[n] - REACH * doubts[n]))
-        high = math.ceil(places[n + 1] + REACH * doubts[n + 1])
-        if clip := _part(whole, sound, n, times[n], times[n + 1], tuple(words[low:high])):
-            first, last = places[n : n + 2] - low
-            yield VagueUtterance(
-                **vars(clip), first=first, last=last, doubt=(doubts[n], doubts[n + 1])
-            )
+        low = max(0, math.floor(positions[n] - TEXT_MARGIN * deviations[n]))
+        high = math.ceil(positions[n + 1] + TEXT_MARGIN * deviations[n + 1])
+        if clip := _excerpt(whole, sound, n, times[n], times[n + 1], tuple(words[low:high])):
+            means, spreads = tuple(positions[n : n + 2] - low), tuple(deviations[n : n + 2])
+            yield ApproximateUtterance(**vars(clip), positions=means, deviations=spreads)
 
 
-def _sure_pieces(recording: Recording) -> Iterator[Utterance]:
+def _matched_pieces(recording: Recording) -> Iterator[Utterance]:
+    """Yield an utterance for each piece of a segmented recording whose words were found."""
     whole = recording.clip.utterance
     for number, piece in enumerate(recording.pieces):
         if not piece.words:
             continue
-        if clip := _part(whole, recording.sound, number, piece.start, piece.end, piece.words):
+        if clip := _excerpt(whole, recording.sound, number, piece.start, piece.end, piece.words):
             name = recording.speaker_of(piece)
             yield clip if name is None else replace(clip, speaker=name, session=whole.id)
 
 
-def _part(
+def _excerpt(
     whole: Utterance,
     sound: ShortenedSound,
     number: int,
@@ -164,7 +208,11 @@ def _part(
     end: float,
     words: tuple[str, ...],
 ) -> Utterance | None:
-    """None if it would be long all the same. A recording by nobody named is its own speaker."""
+    """Return a part of a recording as an utterance, or None if it lasts over `LONG` seconds.
+
+    `start` and `end` are times in the pause-shortened `sound`. If the recording has no speaker, its
+    id is used as the speaker.
+    """
     start, end = ((whole.start or 0) + sound.original(float(time)) for time in (start, end))
     name, speaker = f"{whole.id}-{number:05d}", whole.speaker or whole.id
     clip = replace(whole, id=name, words=words, speaker=speaker, start=start, end=end, phones=None)

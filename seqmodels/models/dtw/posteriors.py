@@ -1,4 +1,4 @@
-"""Frames to warp that say which sound it is, and less of who said it: an HMM's state posteriors."""
+"""Posteriorgram features for DTW, which depend less on the speaker than cepstra do."""
 
 from torch import Tensor, nn
 
@@ -7,10 +7,17 @@ from seqmodels.emissions.gaussian.mixture import GaussianMixture
 
 
 class Posteriorgram(nn.Module, Serialisable):
-    """Frames [B,T,n_inputs] to the square roots of P(state | frame), [B,T,n_columns].
+    """An encoder that maps frames to the square roots of an HMM's state posteriors.
 
-    The Euclidean distance between those is Hellinger's. Log densities are multiplied by
-    `sharpness`, or nearly every frame would be sure of one state.
+    The Euclidean distance between two output frames is proportional to the Hellinger distance
+    between their posteriors. All states have equal priors.
+
+    Args:
+        n_inputs: The number of features in an input frame.
+        n_columns: The number of HMM states, and so of output features.
+        n_components: The number of Gaussians in each state.
+        sharpness: The scale on the log densities. Without scaling, nearly every frame would give
+            all its probability to one state.
     """
 
     def __init__(self, n_inputs: int, n_columns: int, n_components: int, sharpness: float) -> None:
@@ -19,4 +26,5 @@ class Posteriorgram(nn.Module, Serialisable):
         self.sharpness = sharpness
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Map frames [B,T,D] to sqrt(P(state | frame)) [B,T,U]; the lengths are unchanged."""
         return ((self.sharpness * self.mixtures(x, lengths)).log_softmax(2) / 2).exp(), lengths

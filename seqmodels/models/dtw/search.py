@@ -1,4 +1,4 @@
-"""Subsequence DTW: where a query is in a long series, or a spoken word in a recording."""
+"""Subsequence DTW: find a query in a long series, or a spoken word in a recording."""
 
 import heapq
 import os
@@ -8,21 +8,25 @@ import torch
 
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import as_sequences
-from seqmodels.arrays.other_names import names_checked
 from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.ops.cpu.subsequence import best_match
 from seqmodels.ops.dtw import Warping, half_unit
 
 
 class Match(NamedTuple):
-    """It is `series[start:end]`. For recordings, the two are in seconds."""
+    """A part of a series that matches a query.
+
+    Attributes:
+        start: The index of the first frame, or for a recording the start time in seconds.
+        end: The index after the last frame, or for a recording the end time in seconds.
+        cost: The DTW cost between the query and this part of the series.
+    """
 
     start: Any
     end: Any
     cost: float
 
 
-@names_checked
 def dtw_search(
     query: Any,
     series: Any,
@@ -33,61 +37,80 @@ def dtw_search(
     penalty: float = 0.0,
     max_cost: float = float("inf"),
 ) -> list[Match]:
-    """The stretches of `series` that `query` warps to at the least cost, the best first.
+    """Find the parts of a long series that match a query best, by subsequence DTW.
 
-    Each is the best that overlaps none before it, and its cost is that of `dtw`. Both arguments
-    are one sequence, or both are paths of recordings, which are compared by their mel cepstra.
+    Each match is the cheapest part that overlaps no earlier match. The search runs on the CPU, and
+    stores three columns of the cost table whatever the length of the series.
+
+    Args:
+        query: One sequence `[T]` or `[T, D]`, or the path of a recording, which should be trimmed
+            of silence. Recordings are compared by their mel cepstra.
+        series: The sequence to search, with as many features, or a path if `query` is one.
+        n_matches: The largest number of matches to return. Default 1.
+        distance: The distance between two frames: "euclidean" (the default), "squared", "manhattan"
+            or "cosine".
+        steps: The step pattern: "symmetric1" (the default), "symmetric2" or "asymmetric", as in
+            `dtw` with the query as `x`.
+        penalty: A cost added for each step off the diagonal. Default 0.
+        max_cost: Return no match that costs more than this. By default there is no limit.
+
+    Returns:
+        Named tuples `(start, end, cost)`, the cheapest first. A match is `series[start:end]`, and
+        its cost is that of `dtw`. For recordings, `start` and `end` are in seconds.
+
+    Example:
+        >>> from seqmodels import dtw_search
+        >>> dtw_search([1.0, 2.0, 3.0], [9.0, 9.0, 1.0, 2.0, 2.0, 3.0, 9.0])
+        [Match(start=2, end=6, cost=0.0)]
     """
     check_counts(n_matches=n_matches)
-    warping, are_paths = Warping(distance, steps, penalty), [_is_path(query), _is_path(series)]
+    warping = Warping(distance, steps, penalty)
+    are_paths = [isinstance(side, str | os.PathLike) for side in (query, series)]
     if any(are_paths) != all(are_paths):
         raise SeqmodelsError("expected two recordings' paths or two arrays, got one of each")
     if all(are_paths):
         (query, series), offset, hop = _cepstra(query, series)
-    wanted = as_sequences(query, dtype=torch.float64, name="a query")
-    whole = as_sequences(
-        series, n_features=wanted.frames.shape[1], dtype=torch.float64, name="a series",
-        names=Names(wanted.origin.columns),
+    queries = as_sequences(query, dtype=torch.float64, name="a query")
+    targets = as_sequences(
+        series, n_features=queries.frames.shape[1], dtype=torch.float64, name="a series",
+        names=Names(queries.origin.columns),
     )  # fmt: skip
-    if len(wanted) != 1 or len(whole) != 1:
+    if len(queries) != 1 or len(targets) != 1:
         raise SeqmodelsError(
-            f"expected one query and one series, got {len(wanted)} and {len(whole)}"
+            f"expected one query and one series, got {len(queries)} and {len(targets)}"
         )
     x, y = (
         (half_unit(side.frames) if distance == "cosine" else side.frames).numpy(force=True)
-        for side in (wanted, whole)
+        for side in (queries, targets)
     )
-    # The best match in each stretch that is still free.
-    waiting, matches, freed = list[tuple](), list[Match](), [(0, len(y))]
+    # `candidates` is a heap of the best match in each interval that no match overlaps.
+    candidates, matches, unsearched = list[tuple](), list[Match](), [(0, len(y))]
     while len(matches) < n_matches:
-        for low, high in freed:
+        for low, high in unsearched:
             cost, start, end = best_match(x, y[low:high], warping)
             if start < end and cost <= max_cost:
-                heapq.heappush(waiting, (cost, low + start, low + end, low, high))
-        if not waiting:
+                heapq.heappush(candidates, (cost, low + start, low + end, low, high))
+        if not candidates:
             break
-        cost, start, end, low, high = heapq.heappop(waiting)
+        cost, start, end, low, high = heapq.heappop(candidates)
         matches.append(Match(start, end, cost))
-        freed = [(low, start), (end, high)]
+        unsearched = [(low, start), (end, high)]
     if all(are_paths):
         return [Match(offset + m.start * hop, offset + m.end * hop, m.cost) for m in matches]
     return matches
 
 
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
 def _cepstra(query: Any, recording: Any) -> tuple[list[Any], float, float]:
-    """Both files' frames, in the band that both have; the recording's first time; and the hop.
+    """Return two audio files' MFCCs, the time of the second's first frame, and the hop in seconds.
 
-    The energy is left out, since it depends on how loud the rest of a file is.
+    Both are analysed at the lower of their sample rates, 16 kHz at most. The energy coefficient is
+    dropped, since it depends on how loud the rest of a file is.
     """
     from seqmodels.data.audio.reader import read_audio
     from seqmodels.features.mfcc import MFCC
 
     analysis = MFCC(min(16_000, read_audio(query)[1], read_audio(recording, end=1.0)[1]))
-    found = [
+    cepstra = [
         analysis(read_audio(path, analysis.sample_rate)[0], path) for path in (query, recording)
     ]
-    return [frames.values[:, 1:] for frames in found], found[1].offset, analysis.hop
+    return [frames.values[:, 1:] for frames in cepstra], cepstra[1].offset, analysis.hop

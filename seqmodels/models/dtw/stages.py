@@ -1,4 +1,4 @@
-"""The change that cuts the training speech into examples of units, and keeps some as templates."""
+"""The set-up step of the DTW recipe, which cuts templates out of the training speech."""
 
 import logging
 import math
@@ -35,7 +35,7 @@ from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
 
-SILENT_FRAMES = 32
+N_SILENCE_CENTRES = 32  # k-means centres that model silence
 
 Span = tuple[int, int, int]  # a unit, its first frame, and the frame after its last
 
@@ -50,17 +50,33 @@ def choose_templates(
     frames: Literal["features", "posteriors"] = "features",
     sharpness: Positive = 0.15,
 ) -> None:
-    """Keep "all" examples of each unit, or `n_templates` medoids, from which "averages" start.
+    """Replace the model's states by DTW templates that are cut from the training speech.
 
-    Clips of one word are trimmed by their energy; others are cut by the present model. The
-    `frames` to warp are the features, or that model's `Posteriorgram` of this `sharpness`.
+    If every clip is one word and the units are words, examples are trimmed by their energy.
+    Otherwise they are cut by the teacher's forced alignment.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        templates: Keep "all" examples of each unit, or its "medoids". "averages", the default, also
+            selects medoids, which the stage's Viterbi training then turns into averages.
+        n_templates: The number of medoids for each unit, chosen among at most 1,000 examples.
+            Default 40.
+        distance: The distance between frames: "euclidean" (the default), "squared", "manhattan" or
+            "cosine".
+        penalty: The cost in nats of advancing a template by 0 or 2 frames. Default 2.
+        endpoint: The threshold for trimming a one-word clip, as a fraction of the range of its log
+            energy; 0 keeps whole clips. Default 0.15.
+        frames: What to warp: the "features" (the default), or the square roots of the current HMM's
+            state "posteriors", which needs diagonal Gaussians and no encoder.
+        sharpness: The scale on the HMM's log densities, if `frames` is "posteriors". Default 0.15.
     """
     model, warping = stage.model, Warping(distance, "symmetric2", 0.0)
     if stage.recogniser.adaptation is None:
         stage.data.fit_front_end(model.front_end)
     if frames == "posteriors":
-        model.encoder = _posteriorgram(model, sharpness)
-    examples = _examples(stage, endpoint, math.inf if templates == "all" else MAX_CANDIDATES)
+        model.encoder = _posteriorgram_encoder(model, sharpness)
+    limit = math.inf if templates == "all" else MAX_CANDIDATES
+    examples = _collect_examples(stage, endpoint, limit)
     silences = examples.pop(SILENCE, [])
     if not examples:
         raise SeqmodelsError("no training clip is long enough for its transcript")
@@ -68,13 +84,13 @@ def choose_templates(
     if missing := [units[u] for u in range(len(FILLERS), len(units)) if u not in examples]:
         log.warning("No example, and so no template, was found for: %s", format_list(missing))
     chosen = [
-        (unit, own[place])
-        for unit, own in sorted(examples.items())
-        for place in (range(len(own)) if templates == "all" else medoids(own, n_templates, warping))
+        (unit, clips[k])
+        for unit, clips in sorted(examples.items())
+        for k in (range(len(clips)) if templates == "all" else medoids(clips, n_templates, warping))
     ]
     joined = torch.cat([template for _, template in chosen])
-    quiet = torch.cat(silences or [template[:1] for _, template in chosen])
-    silent = cluster_centres(quiet, SILENT_FRAMES, stage.data.seed)
+    silence_frames = torch.cat(silences or [template[:1] for _, template in chosen])
+    silent = cluster_centres(silence_frames, N_SILENCE_CENTRES, stage.data.seed)
 
     owners, lengths = np.array([(unit, len(template)) for unit, template in chosen]).T
     model.topology = Templates(units, owners, lengths, model.topology.silence)
@@ -84,7 +100,8 @@ def choose_templates(
     model.transitions.values.fill_(-penalty)
 
 
-def _posteriorgram(model: AcousticModel, sharpness: float) -> Encoder:
+def _posteriorgram_encoder(model: AcousticModel, sharpness: float) -> Encoder:
+    """Return a `Posteriorgram` encoder with a copy of the model's Gaussian mixtures."""
     mixtures = mixtures_of(model)
     if model.encoder or type(mixtures) is not GaussianMixture or mixtures.covariance != "diag":
         raise SeqmodelsError("posteriors to warp come from diagonal Gaussians with no encoder")
@@ -96,38 +113,48 @@ def _posteriorgram(model: AcousticModel, sharpness: float) -> Encoder:
 
 
 def endpoints(energy: np.ndarray, share: float) -> tuple[int, int]:
-    """The span of the frames whose log energy [T] is this `share` of the way up its range."""
+    """Return the (first, last + 1) frames whose log energy [T] reaches a threshold.
+
+    The threshold is the minimum energy plus `share` times the range.
+    """
     loud = np.flatnonzero(energy >= energy.min() + share * np.ptp(energy))
     return (int(loud[0]), int(loud[-1]) + 1) if len(loud) else (0, len(energy))
 
 
-def _examples(stage: Stage, endpoint: float, limit: float) -> dict[int, list[Tensor]]:
-    """At most `limit` examples [T,D] of each unit, the same however many ranks share the work."""
-    speech, front_end = stage.speech(), stage.model.front_end
-    turns = np.random.default_rng(stage.data.seed).permutation(len(speech))
-    mine = defaultdict[int, list](list)
+def _collect_examples(stage: Stage, endpoint: float, limit: float) -> dict[int, list[Tensor]]:
+    """Return at most `limit` randomly chosen examples [T,D] of each unit, by unit index.
 
-    def earliest(found: list) -> list:
-        return sorted(found, key=lambda example: example[0])[: int(min(limit, len(found)))]
+    The choice does not depend on the number of distributed processes.
+    """
+    speech, front_end = stage.speech(), stage.model.front_end
+    priority = np.random.default_rng(stage.data.seed).permutation(len(speech))
+    local = defaultdict[int, list](list)
+
+    def earliest(examples: list) -> list:
+        return sorted(examples, key=lambda example: example[0])[: int(min(limit, len(examples)))]
 
     for items in stage.rank_batches():
         features = dict(zip(items, stage.frames(items)[0].cpu(), strict=True))
-        for item, (unit, first, end) in _spans(stage, items, endpoint):
+        for item, (unit, first, end) in _example_spans(stage, items, endpoint):
             if first < end and unit != GARBAGE:
-                example = (turns[item], first), features[item][first:end].clone()
-                mine[SILENCE if unit < GARBAGE else unit].append(example)
-        mine.update({unit: earliest(found) for unit, found in mine.items()})
-    shares = all_gather(dict(mine))
+                example = (priority[item], first), features[item][first:end].clone()
+                local[SILENCE if unit < GARBAGE else unit].append(example)
+        local.update({unit: earliest(examples) for unit, examples in local.items()})
+    by_rank = all_gather(dict(local))
     return {
         unit: [
             frames.to(front_end.mean)
-            for _, frames in earliest([found for share in shares for found in share.get(unit, ())])
+            for _, frames in earliest([each for part in by_rank for each in part.get(unit, ())])
         ]
-        for unit in set().union(*shares)
+        for unit in set().union(*by_rank)
     }
 
 
-def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[int, Span]]:
+def _example_spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[int, Span]]:
+    """Yield (clip index, (unit, first frame, end frame)) for each unit and silence in the clips.
+
+    Connected speech is segmented by the teacher's alignment, and isolated words by their energy.
+    """
     speech, model = stage.speech(), stage.model
     if "connected" in traits_of(stage.recogniser, stage.data.sentences):
         for item, path in stage.teacher.alignments(items).items():
@@ -135,7 +162,7 @@ def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[in
                 yield item, span
         return
     for item in items:
-        energy = _energy(stage, item)
+        energy = _log_energy(stage, item)
         words, (first, end) = speech.clips[item].utterance.words, (0, len(energy))
         if model.topology.silence and len(energy):
             first, end = endpoints(energy, endpoint)
@@ -145,9 +172,12 @@ def _spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[in
             yield item, span
 
 
-def _energy(stage: Stage, item: int) -> np.ndarray:
-    """At each of the model's frames [T]. A network's or a user's features may not hold it, so it
-    then comes from the audio; with no audio, all but the two ends counts as loud."""
+def _log_energy(stage: Stage, item: int) -> np.ndarray:
+    """Return a training clip's log energy [T] at each of the model's frames.
+
+    Pretrained or user-supplied features may have no energy, so it is then computed from the audio.
+    If there is no audio, the result is 0 for the first and last frames and 1 elsewhere.
+    """
     speech, source = stage.speech(), stage.model.front_end.analysis
     analysis = source if isinstance(source, Analysis) else MFCC(source.sample_rate)
     times = FrameTimes.of(stage.model, speech, item).middles
@@ -155,6 +185,5 @@ def _energy(stage: Stage, item: int) -> np.ndarray:
         frames = speech.frames(item, analysis)
     except AudioError:
         return np.minimum(np.arange(len(times)), np.arange(len(times))[::-1]).clip(max=1.0)
-    return frames.values[
-        FrameTimes(frames.offset, analysis.hop, len(frames.values)).frames_at(times), 0
-    ]
+    analysis_times = FrameTimes(frames.offset, analysis.hop, len(frames.values))
+    return frames.values[analysis_times.frames_at(times), 0]

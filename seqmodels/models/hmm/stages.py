@@ -1,13 +1,4 @@
-"""The hidden Markov model, with a mixture of Gaussians in each state.
-
-    p(x, s)      = prod_t a[s[t-1], s[t]] * p(x[t] | s[t])
-    p(x | state) = sum_m weight[m] * N(x; mean[m], covariance[m])
-
-A word or phone is a chain of states (graphs/topology.py). Most other models start from this one,
-so its mixtures (emissions/gaussian) and its EM (objectives/em.py) are shared parts. The recipe
-starts flat and splits mixtures, as below; ties triphones (tying.py); and transforms the features
-(transforms.py). Source: Ellis's lecture on sequence recognition.
-"""
+"""The set-up steps that initialise, split and regularise an HMM's Gaussian mixtures."""
 
 from typing import TYPE_CHECKING
 
@@ -20,17 +11,24 @@ from seqmodels.base.progress import tracked
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.moments import mean_and_variance, moment_rows
 
-if TYPE_CHECKING:  # users of arrays should not wait for the speech code
+if TYPE_CHECKING:  # `from seqmodels import HMM` imports this module, and needs no speech code
     from seqmodels.core.acoustic import AcousticModel
     from seqmodels.stages.stage import Stage
 
 
 def flat_start(stage: "Stage") -> None:
-    """Every state starts as the distribution of all frames; the first passes tell them apart."""
+    """Fit the feature normalisation, and give every Gaussian state the global mean and variance.
+
+    The first EM iterations then make the states differ. If the emission is not a Gaussian mixture,
+    only the normalisation is fitted.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+    """
     model, total = stage.model, dict[str, Tensor]()
     stage.data.fit_front_end(model.front_end)
     if isinstance(model.emission, GaussianMixture):
-        for items in tracked("measuring the frames", stage.rank_batches()):
+        for items in tracked("computing the global mean and variance", stage.rank_batches()):
             accumulate(total, {"moments": moment_rows(stage.concatenated_frames(items)).sum(0)})
         moments = sum_over_ranks(total, model.front_end.mean.device)["moments"]
         model.emission.start_flat(*mean_and_variance(moments))
@@ -43,10 +41,17 @@ def split_mixtures(
     budget: Positive | None = None,
     power: Proportion = 0.3,
 ) -> None:
-    """Double each state's components, while each keeps `frames_per_gaussian` frames.
+    """Double the number of Gaussians in each state, as far as the state's occupancy allows.
 
-    All states together get at most `budget` times the square root of the frames. They share that by
-    their own frames to this `power`, so that common states do not starve the rare ones.
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        frames_per_gaussian: A state gets at most one Gaussian for this many of its training frames.
+            Default 100.
+        max_components: The largest number of Gaussians in a state. Default 32.
+        budget: All states together get at most about `budget * sqrt(training frames)` Gaussians.
+            Default None, for no limit.
+        power: The budget is divided among the states in proportion to their occupancy raised to
+            this power, so that common states do not take it all. Default 0.3.
     """
     mixtures = mixtures_of(stage.model)
     frames = mixtures.occupancy.sum(1)
@@ -60,9 +65,19 @@ def split_mixtures(
 def trade_floor_for_priors(
     stage: "Stage", floor_factor: Proportion, mean_prior: NonNegative, variance_prior: NonNegative
 ) -> None:
-    """Many speakers show how wide a state must be, where a few need a floor to say so.
+    """Lower the Gaussians' variance floor, and regularise their means and variances by priors.
 
-    Its components must still not fit single speakers, so they are pulled toward one another.
+    With few speakers, a high floor keeps the states broad enough for new speakers. With many, the
+    data shows how broad they must be. The priors shrink a state's Gaussians toward one another, so
+    that they do not fit single speakers.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        floor_factor: The factor by which the variance floor is multiplied.
+        mean_prior: The weight, in frames, of the state's mean in the update of each of its
+            Gaussians' means.
+        variance_prior: The weight, in frames, of the state's average covariance in the update of
+            each of its Gaussians' covariances.
     """
     mixtures = mixtures_of(stage.model)
     mixtures.variance_floor *= floor_factor
@@ -70,7 +85,11 @@ def trade_floor_for_priors(
 
 
 def restart_gaussians(model: "AcousticModel", moments: Tensor) -> None:
-    """Give the model one Gaussian per row of moments [U,1+2D]; an empty row gets the pooled one."""
+    """Replace the model's emission by one Gaussian per state, estimated from moments [U,1+2D].
+
+    A row of `moments` is a state's count, sum and sum of squares. Each is smoothed with 0.1 frames
+    of the pooled moments, so a state with no frames gets the global Gaussian.
+    """
     old, pooled = mixtures_of(model), moments.sum(0)
     shape = {"n_columns": len(moments), "n_features": moments.shape[1] // 2, "n_components": 1}
     new = GaussianMixture(**{**old.settings(), **shape}).to(old.means)
@@ -80,6 +99,7 @@ def restart_gaussians(model: "AcousticModel", moments: Tensor) -> None:
 
 
 def mixtures_of(model: "AcousticModel") -> GaussianMixture:
+    """Return the model's emission, or raise an error if it is not a Gaussian mixture."""
     if not isinstance(model.emission, GaussianMixture):
         raise SeqmodelsError(f"this stage needs Gaussians, not {type(model.emission).__name__}")
     return model.emission

@@ -1,4 +1,4 @@
-"""The changes of an HMM's features: LDA and MLLT for everyone, and fMLLR for each speaker."""
+"""The set-up steps that transform an HMM's features: global LDA and MLLT, and per-speaker fMLLR."""
 
 import copy
 from collections.abc import Sequence
@@ -19,32 +19,42 @@ from seqmodels.stages.stage import Stage
 
 @refuses("encoder")
 def project(stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt = 40) -> None:
-    """Replace deltas by LDA of spliced frames, rotated by MLLT. States restart as one Gaussian."""
+    """Replace the delta features by an LDA projection of spliced frames, followed by MLLT.
+
+    Both transforms are estimated from the teacher's alignments, with the states as classes. Each
+    state restarts as one Gaussian, and any speaker adaptation is removed. LDA and MLLT each take a
+    pass over the data, because per-state scatter matrices of spliced frames would be large.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        context: The number of frames spliced on each side. Default 4.
+        n_features: The dimension after LDA, at most that of the spliced frames. Default 40.
+    """
     model, n_states = stage.model, stage.model.topology.n_columns
     width = model.front_end.n_static * (2 * context + 1)
     stage.recogniser.adaptation = None
 
-    def project_by(projection: Tensor) -> None:
+    def set_projection(projection: Tensor) -> None:
         model.front_end = model.front_end.changed(
             streams=("projected",), context=context, n_projected=len(projection), adapted=False
         )
         model.front_end.projection.copy_(projection)
 
-    # Two passes, because a scatter matrix of spliced frames for each state would be large.
-    project_by(torch.eye(width))
+    set_projection(torch.eye(width))
     total: dict = {}
     for frames, paths in stage.aligned_frames():
-        rows, columns = _with_ones(frames), _columns_of(paths, frames.device)
+        rows = torch.nn.functional.pad(frames, (0, 1), value=1.0).double()
+        columns = _aligned_columns(paths, frames.device)
         sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
         accumulate(total, {"sums": sums, "scatter": rows.T @ rows})
     total = sum_over_ranks(total, model.front_end.mean.device)
     counts, sums, scatter = total["sums"][:, -1], total["sums"][:, :-1], total["scatter"][:-1, :-1]
     projection = lda(counts, sums, scatter, min(n_features, width))
 
-    project_by(projection)
+    set_projection(projection)
     scatters = sums.new_zeros(n_states, len(projection), len(projection))
     for frames, paths in stage.aligned_frames():
-        columns = _columns_of(paths, frames.device)
+        columns = _aligned_columns(paths, frames.device)
         states, sizes = columns.unique(return_counts=True)
         groups = frames[columns.argsort(stable=True)].double().split(sizes.tolist())
         for state, rows in zip(states.tolist(), groups, strict=True):
@@ -52,11 +62,11 @@ def project(stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt =
     scatters = sum_over_ranks({"scatters": scatters}, scatters.device)["scatters"]
     sums = sums @ projection.T
     centred = scatters - sums[:, :, None] * (sums / counts.clamp(min=1)[:, None])[:, None]
-    # Ten frames' worth of the pooled covariance, which LDA made the identity, steadies rare states.
+    # Smooth rare states with ten frames of the pooled covariance, which LDA made the identity.
     identity = torch.eye(len(projection)).to(centred)
     rotation = mllt(counts, (centred + 10 * identity) / (counts + 10)[:, None, None])
 
-    project_by(rotation @ projection)
+    set_projection(rotation @ projection)
     squares = (rotation @ scatters * rotation).sum(-1)
     restart_gaussians(model, torch.cat([counts[:, None], sums @ rotation.T, squares], 1))
 
@@ -70,9 +80,20 @@ def adapt_speakers(
     speech_only: bool = False,
     shifts: bool = False,
 ) -> None:
-    """From now on, map each speaker's features toward a frozen copy of the present model.
+    """Turn on speaker-adaptive training, with an fMLLR transform for each speaker.
 
-    The settings are `FMLLR`'s. Only tied states get `shifts`.
+    In later training and in recognition, the transforms are estimated against a frozen copy of the
+    current model, which must have diagonal Gaussians and no encoder.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        passes: The number of rounds of finding paths and estimating transforms. Default 2.
+        prior_frames: The weight, in frames, of a prior that shrinks a transform toward the
+            identity. Default 200.
+        min_frames: A speaker with fewer frames gets no transform. Default 150.
+        speech_only: Whether to leave silence frames out of the estimate. Default False.
+        shifts: Whether recognition also estimates per-speaker offsets of the state means. It is
+            ignored unless the states are tied. Default False.
     """
     stage.model.front_end = stage.model.front_end.changed(adapted=True)
     frozen = copy.deepcopy(stage.model)
@@ -82,9 +103,6 @@ def adapt_speakers(
     )
 
 
-def _columns_of(paths: Sequence[Alignment], device: torch.device) -> Tensor:
+def _aligned_columns(paths: Sequence[Alignment], device: torch.device) -> Tensor:
+    """Return the score column of each frame [N] of the concatenated alignments."""
     return torch.from_numpy(np.concatenate([path.columns for path in paths])).long().to(device)
-
-
-def _with_ones(frames: Tensor) -> Tensor:
-    return torch.nn.functional.pad(frames, (0, 1), value=1.0).double()

@@ -1,4 +1,4 @@
-"""The change from context-independent states to tied triphone states."""
+"""Decision-tree tying of triphone states (Young, Odell and Woodland, 1994)."""
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from seqmodels.models.hmm.stages import restart_gaussians
 from seqmodels.ops.graph import NONE
 from seqmodels.stages.stage import Stage
 
-BLOCK = 4096  # frames whose moments are held at a time
+BLOCK_SIZE = 4096  # frames whose moments are computed at a time
 
 
 def tie_states(
@@ -27,18 +27,28 @@ def tie_states(
     max_states: PositiveInt = 4000,
     budget: Positive | None = None,
 ) -> None:
-    """Grow the trees from the present alignment. Each tied state restarts as one Gaussian.
+    """Replace the HMM's states by tied triphone states, with trees grown on the current alignment.
 
-    There are at most `budget` times the square root of the frames.
+    Each tied state restarts as one Gaussian, and the transition probabilities are reset. The number
+    of tied states is limited by `frames_per_state`, `max_states` and `budget` together.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        frames_per_state: There is at most one tied state for this many training frames. Default
+            500.
+        min_frames: The least number of frames on each side of a split. Default 50.
+        max_states: The largest number of tied states. Default 4000.
+        budget: There are at most `budget * sqrt(training frames)` tied states. Default None, for no
+            such limit.
     """
     old = stage.hmm_topology("tying")
     contexts, moments = context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
-    floor = tree_floor(moments)
+    floor = tree_variance_floor(moments)
 
     n_frames = moments[:, 0].sum()
     n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
-    questions = questions_about(old, contexts, moments, floor)
+    questions = make_questions(old, contexts, moments, floor)
     tree = grow_tree(contexts, moments, questions, old.n_columns, n_leaves, min_frames, floor)
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
@@ -50,37 +60,47 @@ def tie_states(
     stage.model.transitions = transitions.to(like)
 
 
-def tree_floor(moments: np.ndarray) -> np.ndarray:
-    """The least variance [D] of a tree's node, from all the contexts' moments."""
+def tree_variance_floor(moments: np.ndarray) -> np.ndarray:
+    """Return the variance floor [D] for tree building: 1% of the variance of the pooled moments."""
     return 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
 
 
-def questions_about(
+def make_questions(
     topology: LeftToRight, contexts: np.ndarray, moments: np.ndarray, floor: np.ndarray
 ) -> np.ndarray:
-    """The sets [Q, units] that a tree may ask about, from what `context_moments` gives."""
+    """Return the decision trees' questions, as boolean masks [questions, units].
+
+    The questions are sets of word positions, sets of vowels with the same stress, and clusters of
+    acoustically similar units. `contexts` and `moments` come from `context_moments`.
+    """
     owners = LeftToRight(topology.units, topology.n_states, bases=topology.bases).unit_of_column
-    states = [place for unit in np.unique(owners) for place in range(len(topology.untied[unit]))]
-    place_in_unit = np.array(states)[contexts[:, 0]]
-    questions = [_about_positions(len(topology.units)), *_about_stress(topology)]
-    # A neighbour is heard through its near edge, so cluster by first, middle and last states.
-    for place in {0, topology.n_states // 2, topology.n_states - 1}:
+    states = [state for unit in np.unique(owners) for state in range(len(topology.untied[unit]))]
+    state_in_unit = np.array(states)[contexts[:, 0]]
+    questions = [_position_questions(len(topology.units)), *_stress_questions(topology)]
+    # Coarticulation depends on a neighbour's near edge, so cluster by each part of a unit.
+    for state in {0, topology.n_states // 2, topology.n_states - 1}:
         by_unit = np.zeros((len(topology.units), moments.shape[1]))
-        rows = place_in_unit == place
+        rows = state_in_unit == state
         np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
         questions.append(cluster_units(by_unit, floor)[:, topology.bases])
     return np.unique(np.concatenate(questions), axis=0)
 
 
-def _about_positions(n_units: int) -> np.ndarray:
-    """Each position in a word, then all that begin one, then all that end one: [6, units]."""
+def _position_questions(n_units: int) -> np.ndarray:
+    """Return six questions [6, units] about the position of a phone in its word.
+
+    There is one for each of the four positions, one for "begins a word" and one for "ends a word".
+    """
     codes = np.arange(n_units)
     edges = [(codes < N_POSITIONS) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
     return np.stack([codes == position for position in range(N_POSITIONS)] + edges)
 
 
-def _about_stress(topology: LeftToRight) -> list[np.ndarray]:
-    """The vowels [1, units] with each mark of stress, if such vowels share their states."""
+def _stress_questions(topology: LeftToRight) -> list[np.ndarray]:
+    """Return a mask [1, units] of the vowels with each stress mark.
+
+    The list is empty unless vowels that differ only in stress share their untied states.
+    """
     if len(set(topology.bases)) == len(topology.units):
         return []
     marks = np.array([unit.removeprefix(unstressed(unit)) for unit in topology.units])
@@ -88,48 +108,58 @@ def _about_stress(topology: LeftToRight) -> list[np.ndarray]:
 
 
 def context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
-    """Each (root, left, right, position, unit) seen [N,5], and its frames' moments [N,1+2D]."""
+    """Accumulate the statistics for tree building from the teacher's alignments.
+
+    Return the distinct contexts [N,5], as rows of (untied state, left unit, right unit, position in
+    the word, unit), and the count, sum and sum of squares of each one's frames [N,1+2D].
+    """
     n_units = len(topology.units)
     max_roots = n_units * max(topology.n_states, SILENCE_STATES)
     shape = (max_roots, n_units, n_units, N_POSITIONS, n_units)
-    total = _Sums(1 + 2 * stage.model.n_features)
+    total = _KeyedSums(1 + 2 * stage.model.n_features)
     for frames, paths in stage.aligned_frames():
         contexts = np.concatenate([frame_contexts(path, topology) for path in paths])
         known = contexts[:, 0] != NONE
         keys, frames = np.ravel_multi_index(tuple(contexts[known].T), shape), frames.cpu()[known]
-        for first in range(0, len(keys), BLOCK):
-            total.add(keys[first : first + BLOCK], moment_rows(frames[first : first + BLOCK]))
-    shares = all_gather(total.sorted())
-    if len(shares) > 1:  # in one order on every rank, or rounding could grow different trees
-        total = _Sums(shares[0][1].shape[1])
-        for share in shares:
-            total.add(*share)
-        shares = [total.sorted()]
-    keys, sums = shares[0]
+        for n in range(0, len(keys), BLOCK_SIZE):
+            total.add(keys[n : n + BLOCK_SIZE], moment_rows(frames[n : n + BLOCK_SIZE]))
+    by_rank = all_gather(total.sorted())
+    if len(by_rank) > 1:  # sum in one order on all ranks, or rounding could change the trees
+        total = _KeyedSums(by_rank[0][1].shape[1])
+        for part in by_rank:
+            total.add(*part)
+        by_rank = [total.sorted()]
+    keys, sums = by_rank[0]
     return np.stack(np.unravel_index(keys, shape), 1), sums.numpy()
 
 
-class _Sums:
-    """Rows summed by their keys, in a table that grows."""
+class _KeyedSums:
+    """An accumulator that sums rows by integer key, in a table that grows as keys are added."""
 
     def __init__(self, width: int) -> None:
-        self._places: dict[int, int] = {}
-        self._table = torch.zeros(BLOCK, width, dtype=torch.float64)
+        self._row_of: dict[int, int] = {}
+        self._table = torch.zeros(BLOCK_SIZE, width, dtype=torch.float64)
 
     def add(self, keys: np.ndarray, rows: Tensor) -> None:
-        distinct, own = np.unique(keys, return_inverse=True)
-        places = [self._places.setdefault(key, len(self._places)) for key in distinct.tolist()]
-        while len(self._places) > len(self._table):
+        """Add each of the rows [N,W] to the sum for its key [N]."""
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        indices = [self._row_of.setdefault(key, len(self._row_of)) for key in distinct.tolist()]
+        while len(self._row_of) > len(self._table):
             self._table = torch.cat([self._table, torch.zeros_like(self._table)])
-        self._table.index_add_(0, torch.tensor(places, dtype=torch.int64)[own], rows)
+        self._table.index_add_(0, torch.tensor(indices, dtype=torch.int64)[inverse], rows)
 
     def sorted(self) -> tuple[np.ndarray, Tensor]:
-        keys = np.array(list(self._places), np.int64)
+        """Return the keys [K] in ascending order, and their sums [K,W]."""
+        keys = np.array(list(self._row_of), np.int64)
         return np.sort(keys), self._table[np.argsort(keys)]
 
 
 def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
-    """Each frame's (root, left, right, position, unit) [T,5]. Garbage has the root NONE."""
+    """Return the phonetic context [T,5] of each frame of an alignment.
+
+    A row is (untied state, left unit, right unit, position in the word, unit). The untied state is
+    NONE for frames of the garbage model.
+    """
     labels, _, begins = topology.read_labels(path.labels)
     firsts = np.flatnonzero(labels != NONE)
     units, segment = labels[firsts], np.cumsum(labels != NONE) - 1
@@ -137,9 +167,9 @@ def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
     steps = np.cumsum(np.diff(path.columns, prepend=path.columns[0]) != 0)
     roots = topology.first_roots[units][segment] + steps - steps[firsts][segment]
     is_filler = units < len(FILLERS)
-    heard = np.pad(topology.heard_as[units], 1, constant_values=SILENCE)
-    left, right = (np.where(is_filler, SILENCE, side)[segment] for side in (heard[:-2], heard[2:]))
+    padded = np.pad(topology.heard_as[units], 1, constant_values=SILENCE)
+    left, right = np.where(is_filler, SILENCE, [padded[:-2], padded[2:]])[:, segment]
     ends = np.append((begins[firsts] | is_filler)[1:], True)
     position = ((BEGINS * begins[firsts] + ENDS * ends) * ~is_filler)[segment]
-    roots, own = np.where(units[segment] == GARBAGE, NONE, roots), (units * ~is_filler)[segment]
-    return np.stack([roots, left, right, position, own], 1)
+    roots, centre = np.where(units[segment] == GARBAGE, NONE, roots), (units * ~is_filler)[segment]
+    return np.stack([roots, left, right, position, centre], 1)

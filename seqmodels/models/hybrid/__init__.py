@@ -1,5 +1,7 @@
-"""The hybrid: a network in place of an HMM's Gaussians."""
+"""The hybrid HMM/neural network model, in which a network replaces an HMM's Gaussians.
 
-from seqmodels.models.hybrid.emission import Hybrid
+- emission.py: the equations, and the network's scaled likelihoods.
+- stages.py: the step that replaces a trained HMM's Gaussians by a network.
 
-__all__ = ["Hybrid"]
+The recipes are conf/model/hybrid.yaml and hybrid_paper.yaml.
+"""

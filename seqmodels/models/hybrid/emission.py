@@ -1,11 +1,19 @@
-"""The hybrid: a network in place of an HMM's Gaussians.
+"""The hybrid HMM/neural network model, in which a network replaces an HMM's Gaussians.
 
-    P(q | X)  =  softmax(network(X)),   X a window of frames
+    P(q | X)  =  softmax(network(X))
     score     =  log P(q | X) - log P(q)  =  log p(X | q) - log p(X)
 
-The last term is the same for every state, so the HMM's graph and transitions stay as they are.
-Source: Ellis's lecture on sequence recognition, after Bourlard and Morgan, "Connectionist Speech
-Recognition" (1994).
+where
+
+    q     is an HMM state, or a class of states such as a phone,
+    X     is a window of frames around the current one, and
+    P(q)  is the prior of q: its share of the training frames.
+
+The term log p(X) is the same for every state, so the score can replace the Gaussian log-likelihood,
+and the HMM's graph and transitions stay as they are.
+
+Source: Ellis's lecture "ASR: Sequence Recognition", after Bourlard and Morgan, "Connectionist
+Speech Recognition" (1994).
 """
 
 from collections.abc import Mapping
@@ -20,7 +28,31 @@ from seqmodels.emissions.network import FrameClassifier
 
 
 class Hybrid(FrameClassifier):
-    """`classes` [U] names each column's output, so that the states of a phone may share one."""
+    """An emission that scores HMM states by a network's posteriors divided by their priors.
+
+    Called on frames `[B, T, D]` and their lengths `[B]`, it returns the scores `[B, T, U]`, which
+    are `log P(class | window) - prior_scale * log P(class)`.
+
+    Args:
+        classes: The index `[U]` of the network output for each score column. The states of a phone
+            may share one output.
+        n_features: The number of features D in a frame.
+        architecture: The network's config: a `_target_` that names an `nn.Module`, and its keyword
+            arguments. The module is built as `Network(n_inputs, n_outputs, **keys)`, and maps
+            windows `[N, n_inputs]` to logits `[N, n_outputs]`. A window is its frames concatenated,
+            earliest first.
+        context: The number of frames on each side of the centre of the network's input window.
+            Default 4.
+        stride: The spacing of the window's frames. Default 1.
+        prior_scale: The factor on the log priors; 0 leaves the raw posteriors. Default 1.
+
+    Example:
+        >>> import numpy as np, torch
+        >>> from seqmodels import Hybrid
+        >>> hybrid = Hybrid(np.arange(5), 3, architecture={"_target_": "torch.nn.Linear"})
+        >>> hybrid(torch.zeros(2, 20, 3), torch.tensor([20, 14])).shape
+        torch.Size([2, 20, 5])
+    """
 
     _classes: Tensor
 
@@ -40,7 +72,9 @@ class Hybrid(FrameClassifier):
         self.network = build_module(architecture, self.window_size, n_classes)
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
-        """[N,W] to [N, classes]."""
+        """Return the network's log posteriors [N, classes] for flattened windows of frames
+        [N,W].
+        """
         return self.network(windows).to(windows.dtype).log_softmax(1)
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:

@@ -1,11 +1,10 @@
-"""The stages of the hybrid: a network replaces the Gaussians, and learns from their alignment."""
+"""The set-up step of the hybrid recipe, which replaces the Gaussians by a network."""
 
 from typing import Literal
 
 import numpy as np
 
 from seqmodels.base.constraints import Finite, NonNegativeInt, Positive, PositiveInt, TargetConfig
-from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.hybrid.emission import Hybrid
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage
@@ -21,15 +20,28 @@ def add_network(
     stride: PositiveInt = 1,
     prior_scale: Finite = 1.0,
 ) -> None:
-    """The network has an output for each of the "states" or "units". See `Hybrid` for the rest."""
+    """Replace an HMM's Gaussians by an untrained network, keeping its states and transitions.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        network: The network's config: a `_target_` that names an `nn.Module`, which is built as
+            `Network(n_inputs, n_outputs, **keys)`.
+        front_end: A config like those in conf/features/, for features without speaker adaptation.
+            The default, None, keeps the teacher's features.
+        outputs: Give the network an output for each of the HMM's "states" (the default), or for
+            each of its "units" (phones or words).
+        lm_weight: The language-model weight from which tuning on the validation data starts.
+            Default 4.
+        context: The number of frames on each side of the centre of the network's input window.
+            Default 4.
+        stride: The spacing of the window's frames. Default 1.
+        prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0
+            leaves the raw posteriors. Default 1.
+    """
     model, topology = stage.model, stage.hmm_topology("a hybrid")
     replace_front_end(stage, front_end)
-    classes = np.arange(topology.n_columns) if outputs == "states" else _units_of_columns(topology)
+    labels = np.arange(topology.n_columns) if outputs == "states" else topology.unit_of_column
+    classes = np.unique(labels, return_inverse=True)[1]
     emission = Hybrid(classes, model.n_features, network, context, stride, prior_scale)
     model.emission = emission.to(model.front_end.mean)
     stage.restart_weights(lm_weight)
-
-
-def _units_of_columns(topology: LeftToRight) -> np.ndarray:
-    """[U]: 0 for silence, then the units in order."""
-    return np.unique(topology.unit_of_column, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""MALCOM on your own arrays. Methods take what `as_sequences` does."""
+"""Maximum-likelihood continuity mapping (MALCOM) on arrays. The equations are in emission.py."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,23 +17,51 @@ from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.models.malcom.codebook import Codebook
-from seqmodels.models.malcom.emission import VARIANCES, ContinuityMap, Stream, class_moments
+from seqmodels.models.malcom.emission import ContinuityMap
 from seqmodels.models.malcom.objective import Alternation
+from seqmodels.models.malcom.stream import VARIANCES, Stream, class_moments
 from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.graph import NONE
 
 BATCH_FRAMES = 2048
-MAX_CLASSES = 10_000  # in all streams together; the start solves an eigenproblem of this size
+MAX_CLASSES = 10_000  # in all streams together; initialisation solves an eigenproblem this large
 
 
 class MALCOM(Saved):
-    """A map of `n_dimensions`, with paths smooth up to `cutoff` Hz at `frame_rate` frames a second.
+    """A model that finds a smooth, low-dimensional hidden path behind a sequence of symbols.
 
-    With `n_codes`, frames are continuous, and `n_streams` equal parts of each are quantised.
-    Without, each feature is a stream of symbols from 0 up, with -1 where one is missing. `labels`
-    are one more stream, which is seen in training and predicted afterwards.
+    This is maximum-likelihood continuity mapping (Hogden and Valdez). Each symbol has a prior and a
+    Gaussian over a hidden space, the continuity map, and Bayes' rule gives its probability at each
+    position. A stream has one symbol in each frame. Labels given to `fit` are one more stream,
+    which is observed in training and predicted afterwards.
 
-    `fit` sets `codebook`, `map`, and `readout`: the labels' Gaussians on paths from codes alone.
+    Args:
+        n_dimensions: The dimension of the map. Default 2.
+        cutoff: The highest frequency in a path, in Hz, at most half the frame rate. Default 8.
+        frame_rate: The number of frames per second. Default 100.
+        n_codes: The codebook size for each stream, if the frames are continuous. They are quantised
+            by Euclidean distance, so scale the features first. With None, the default, each feature
+            is a stream of integer symbols from 0 up, with -1 for a missing one. All streams
+            together may have 10,000 symbols.
+        n_streams: The number of equal parts of a continuous frame that are quantised separately.
+            Default 1.
+        variances: "shared" (the default) gives all Gaussians the same covariance, which makes the
+            search for a path concave. "own" gives each its own diagonal covariance.
+        tether: The precision of a zero-mean Gaussian prior on positions, which keeps paths finite.
+            Default 0.05.
+        seed: The seed of k-means and of training. Default 0.
+        codebook: The vector quantiser. `fit` sets it, and `load` passes it.
+        map: The continuity map. `fit` sets it, and `load` passes it.
+        readout: The labels' Gaussians, estimated on paths found without the labels. `fit` sets it,
+            and `load` passes it.
+
+    Example:
+        >>> import numpy as np
+        >>> from seqmodels import MALCOM
+        >>> x = [np.sin(np.arange(100) / 8 + phase) for phase in range(4)]
+        >>> model = MALCOM(n_dimensions=1, cutoff=5, n_codes=8).fit(x, max_iter=2)
+        >>> model.transform(x[0]).shape
+        torch.Size([100, 1])
     """
 
     def __init__(
@@ -64,11 +92,14 @@ class MALCOM(Saved):
         self.n_codes, self.n_streams, self.variances = n_codes, n_streams, variances
         self.tether, self.seed = tether, seed
         self.codebook, self.map, self.readout = codebook, map, readout
-        self._prepared: list[int] = []  # the sizes of the streams, if `prepare` has fixed them
+        self._stream_sizes: list[int] = []  # set by `prepare`
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Take the codebook or the alphabets from this data, and keep them in later fits."""
-        self._prepared = self._learn_codes(self._training_data(x, lengths, afresh=True))
+        """Fix the codebook, or the streams' numbers of symbols, for all later calls of `fit`.
+
+        `SequenceClassifier` calls this with the data of all classes.
+        """
+        self._stream_sizes = self._fit_codebook(self._training_data(x, lengths, afresh=True))
         return self
 
     def fit(
@@ -80,13 +111,26 @@ class MALCOM(Saved):
         max_iter: int = 10,
         learning_rate: float = 0.02,
     ) -> Self:
-        """Start afresh, and alternate between paths and map for `max_iter` passes."""
-        data = self._training_data(x, lengths, afresh=not self._prepared)
-        sizes = self._prepared or self._learn_codes(data)
-        symbols = self._codes(data, sizes)
+        """Fit a new map, by alternating between the best paths and the Gaussians and priors.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: An integer label for each frame, in the same form as `x`, with -1 where it is
+                unknown. By default the map is fitted to the symbols alone.
+            max_iter: The number of passes over the data. Default 10.
+            learning_rate: Adam's learning rate for the map. Default 0.02.
+
+        Returns:
+            The fitted model.
+        """
+        data = self._training_data(x, lengths, afresh=not self._stream_sizes)
+        sizes = self._stream_sizes or self._fit_codebook(data)
+        symbols = self._encode(data, sizes)
         if labels is not None:
             known = checked_labels(data, labels, MAX_CLASSES)
-            symbols, sizes = _joined(symbols, known), [*sizes, max(1, int(known.max()) + 1)]
+            symbols, sizes = _with_labels(symbols, known), [*sizes, max(1, int(known.max()) + 1)]
         if sum(sizes) > MAX_CLASSES:
             raise SeqmodelsError(f"expected at most {MAX_CLASSES:,} symbols, got {sum(sizes):,}")
         streams = [Stream(size, self.n_dimensions, self.variances == "own") for size in sizes]
@@ -94,36 +138,71 @@ class MALCOM(Saved):
         batches = [(g.pad(g.frames, NONE), g.lengths) for *_, g in symbols.batches(BATCH_FRAMES)]
         total = Statistics()
         for batch in batches:
-            accumulate(total, map.neighbours(*batch))
+            accumulate(total, map.cooccurrences(*batch))
         map.start_from(total)
         model, objective = SequenceModel(_Symbols(map), nn.Module()), Alternation(learning_rate)
-        self.report = train(
-            model, objective, [_batch(*b) for b in batches], max_iter, seed=self.seed
-        )
+        labelled = [_as_batch(*batch) for batch in batches]
+        self.report = train(model, objective, labelled, max_iter, seed=self.seed)
         self.map, self.readout = map, None
         if labels is not None:
-            positions = self._per_frame(self._codes(data, sizes[:-1]), map.paths)
-            self.readout = Stream.of_moments(class_moments(positions, known, sizes[-1]))
+            positions = self._per_frame(self._encode(data, sizes[:-1]), map.paths)
+            self.readout = Stream.from_moments(class_moments(positions, known, sizes[-1]))
             self.readout.to(positions)
         return self
 
     def transform(self, x: Any, lengths: Any = None, *, labels: Any = None) -> Any:
-        """Each sequence's likeliest smooth path through the map: [T,n_dimensions]."""
+        """Find each sequence's most likely smooth path through the map.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: An integer label for each frame, or -1, which the path must also explain. By
+                default only the symbols of `x` are used.
+
+        Returns:
+            The positions `[T, n_dimensions]` for each sequence, in the form of `x`.
+        """
         symbols = self._symbols(x, lengths, labels)
         return symbols.per_frame(self._per_frame(symbols, self._fitted().paths))
 
     @torch.no_grad()
     def posteriors(self, x: Any, lengths: Any = None) -> Any:
-        """Each label's probability at each frame [T,L], from the codes alone."""
+        """Predict each frame's label from the path that the symbols alone give.
+
+        The model must have been fitted with labels.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+
+        Returns:
+            The probabilities `[T, L]` of the L labels for each sequence, in the form of `x`.
+        """
         symbols = self._symbols(x, lengths)
         positions = self._per_frame(symbols, self._fitted().paths)
-        return symbols.per_frame(self._readout()(positions).exp())
+        return symbols.per_frame(self._checked_readout()(positions).exp())
 
     def log_prob(self, x: Any, lengths: Any = None, *, labels: Any = None) -> Tensor:
-        """log P(symbols | their best path). It grows with the cut-off; see `leave_one_out`."""
+        """Compute the log probability of each sequence's symbols, given their most likely path.
+
+        The path is fitted to the same symbols, so this favours too high a cut-off. Use
+        `leave_one_out` to compare settings.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: An integer label for each frame, or -1, to score along with the symbols. By
+                default no labels are scored.
+
+        Returns:
+            A scalar for one sequence, and otherwise `[B]`.
+        """
         map, symbols = self._fitted(), self._symbols(x, lengths, labels)
-        found = self._per_frame(symbols, lambda s, n: map.log_probs(map.paths(s, n), s))
-        return symbols.per_sequence(symbols.pad(found).sum(1))
+        scores = self._per_frame(symbols, lambda s, n: map.log_probs(map.paths(s, n), s))
+        return symbols.per_sequence(symbols.pad(scores).sum(1))
 
     forward = log_prob
 
@@ -131,47 +210,74 @@ class MALCOM(Saved):
     def leave_one_out(
         self, x: Any, lengths: Any = None, *, labels: Any = None, every: int = 1
     ) -> float:
-        """The mean log probability of a frame's symbols on the path that was found without them.
+        """Compute the mean log probability of a frame's symbols on a path found without them.
 
-        Each frame costs a search, so `every` takes only one frame in that many.
+        Compare it on held-out data to choose `n_dimensions` and `cutoff`.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: An integer label for each frame, or -1, to leave out and score along with the
+                symbols. By default no labels are used.
+            every: Score only one frame in this many, since each needs a search. Default 1.
+
+        Returns:
+            The mean over the scored frames, in nats.
         """
         check_counts(every=every)
         map, scores = self._fitted(), []
         for symbols in self._symbols(x, lengths, labels).split():
             frames = torch.arange(min(every, len(symbols)) // 2, len(symbols), every)
-            for hidden in frames.split(4 * BATCH_FRAMES // len(symbols) + 1):
-                rows, copies = torch.arange(len(hidden)), symbols.repeat(len(hidden), 1, 1)
-                copies[rows, hidden] = NONE
+            for held_out in frames.split(4 * BATCH_FRAMES // len(symbols) + 1):
+                rows, copies = torch.arange(len(held_out)), symbols.repeat(len(held_out), 1, 1)
+                copies[rows, held_out] = NONE
                 paths = map.paths(copies, torch.full_like(rows, len(symbols)))
-                scores.append(map.log_probs(paths[rows, hidden][None], symbols[hidden][None])[0])
+                positions = paths[rows, held_out][None]
+                scores.append(map.log_probs(positions, symbols[held_out][None])[0])
         return float(torch.cat(scores).mean())
 
     def overlaps(self, x: Any, lengths: Any = None, *, labels: Any) -> Tensor:
-        """`fisher_overlaps` of the labels [L,L], on the paths from the codes alone."""
+        """Measure how much the positions of each pair of labels overlap in the map.
+
+        Paths are found from the symbols alone. For each pair of labels, the positions are projected
+        onto Fisher's discriminant, and a Gaussian is fitted to each label.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: An integer label for each frame, in the same form as `x`, or -1.
+
+        Returns:
+            The areas `[L, L]` that the two Gaussians share, from 0 to 1. They are NaN for a label
+            with fewer than two frames.
+        """
         symbols = self._symbols(x, lengths)
         positions = self._per_frame(symbols, self._fitted().paths)
         return fisher_overlaps(positions, checked_labels(symbols, labels, MAX_CLASSES))
 
     def _fitted(self) -> ContinuityMap:
+        """Return the continuity map, or raise an error if the model has not been fitted."""
         if self.map is None:
             raise SeqmodelsError("this MALCOM has no map yet; call fit first")
         return self.map
 
-    def _readout(self) -> Stream:
+    def _checked_readout(self) -> Stream:
         if self.readout is None:
-            raise SeqmodelsError("this MALCOM knows no labels; give some to fit")
+            raise SeqmodelsError("this MALCOM was fitted without labels; pass labels to fit")
         return self.readout
 
-    def _learn_codes(self, data: Sequences) -> list[int]:
-        """Fit the codebook, if there is to be one. Returns the number of symbols in each stream."""
+    def _fit_codebook(self, data: Sequences) -> list[int]:
+        """Fit the codebook if frames are continuous, and return each stream's number of symbols."""
         if self.n_codes is None:
             return [max(1, int(top) + 1) for top in data.frames.amax(0)]
         self.codebook = Codebook(data.frames.shape[1], self.n_streams, self.n_codes).to(data.frames)
         self.codebook.fit(data.frames, self.seed)
         return [self.n_codes] * self.n_streams
 
-    def _codes(self, data: Sequences, sizes: list[int]) -> Sequences:
-        """The data with symbols [N,S] for its frames."""
+    def _encode(self, data: Sequences, sizes: list[int]) -> Sequences:
+        """Replace the frames by symbols [N, streams]: quantise them, or validate given symbols."""
         width = self.codebook.n_features if self.codebook else len(sizes)
         frames = as_sequences(data, n_features=width).frames
         if self.codebook:
@@ -185,21 +291,25 @@ class MALCOM(Saved):
         return replace(data, frames=frames.long())
 
     def _symbols(self, x: Any, lengths: Any, labels: Any = None) -> Sequences:
+        """Convert user input to sequences of symbols, with any labels as the last stream."""
         streams = self._fitted().streams
         sizes = [stream.n_classes for stream in streams][: -1 if self.readout else None]
         data = as_sequences(x, lengths, device=streams[0].means.device, names=self.names.get("x"))
-        codes = self._codes(data, sizes)
+        codes = self._encode(data, sizes)
         if labels is None:
             return codes
-        return _joined(codes, checked_labels(codes, labels, self._readout().n_classes))
+        return _with_labels(codes, checked_labels(codes, labels, self._checked_readout().n_classes))
 
     @torch.no_grad()
-    def _per_frame(self, symbols: Sequences, answer: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        return symbols.gathered(BATCH_FRAMES, lambda g: answer(g.pad(g.frames, NONE), g.lengths))
+    def _per_frame(self, symbols: Sequences, compute: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Call `compute(padded symbols, lengths)` in batches, and concatenate its frames
+        [N,...].
+        """
+        return symbols.gathered(BATCH_FRAMES, lambda g: compute(g.pad(g.frames, NONE), g.lengths))
 
 
 class _Symbols(Emission):
-    """A map whose frames are codes already, as `Alternation` trains it."""
+    """An adapter that lets `Alternation` train a continuity map on already quantised input."""
 
     def __init__(self, map: ContinuityMap) -> None:
         super().__init__()
@@ -209,36 +319,38 @@ class _Symbols(Emission):
         return x
 
 
-def _batch(symbols: Tensor, lengths: Tensor) -> Batch:
-    """The last stream of the symbols [B,T,S] goes as the targets."""
+def _as_batch(symbols: Tensor, lengths: Tensor) -> Batch:
+    """Make a training batch of symbols [B, T, streams], with the last stream as its targets."""
     last = symbols[..., -1:]
     return Batch(symbols[..., :-1], lengths, targets=Targets(last, (last != NONE).float()))
 
 
-def _joined(codes: Sequences, labels: Tensor) -> Sequences:
+def _with_labels(codes: Sequences, labels: Tensor) -> Sequences:
+    """Append per-frame labels [N] to sequences of symbols, as one more stream."""
     return replace(codes, frames=torch.cat([codes.frames, labels[:, None]], 1))
 
 
 def fisher_overlaps(positions: Tensor, labels: Tensor) -> Tensor:
-    """The area [L,L] that two labels' Gaussians share along the direction that parts them best.
+    """Return the area [L,L] that each two labels' Gaussians share along Fisher's discriminant.
 
-    From positions [N,D] and their labels [N]. A label with fewer than two frames gives NaN.
+    The Gaussians are fitted to `positions` [N,D], grouped by `labels` [N]. The smaller of two
+    densities is integrated numerically over 8 standard deviations on each side of the narrower one.
+    A label with fewer than two frames gives NaN.
     """
     groups = [positions[labels == label].double() for label in range(max(1, int(labels.max()) + 1))]
     absent = torch.tensor([len(group) < 2 for group in groups], device=positions.device)
     groups = [group if len(group) > 1 else positions.double() for group in groups]
     means = torch.stack([group.mean(0) for group in groups])
     width = positions.shape[1]
-    spreads = torch.stack([group.T.cov().reshape(width, width) for group in groups])
-    spreads = spreads + 1e-9 * torch.eye(width).to(spreads)
-    gaps = means - means[:, None]
-    axes = torch.linalg.solve(spreads + spreads[:, None], gaps[..., None])[..., 0]
-    axes = axes + (gaps == 0).all(2, keepdim=True)  # with equal means, any direction will do
-    deviations = torch.einsum("ijd,ide,ije->ij", axes, spreads, axes).sqrt()
-    # Integrate the smaller density over the narrower one's range, in its own standard units.
+    covariances = torch.stack([group.T.cov().reshape(width, width) for group in groups])
+    covariances = covariances + 1e-9 * torch.eye(width).to(covariances)
+    differences = means - means[:, None]
+    axes = torch.linalg.solve(covariances + covariances[:, None], differences[..., None])[..., 0]
+    axes = axes + (differences == 0).all(2, keepdim=True)  # with equal means, any direction will do
+    deviations = torch.einsum("ijd,ide,ije->ij", axes, covariances, axes).sqrt()
     narrow, wide = deviations.minimum(deviations.T), deviations.maximum(deviations.T)
     z = torch.linspace(-8, 8, 801).to(narrow)
-    gap, ratio = ((axes * gaps).sum(2) / wide)[..., None], (narrow / wide)[..., None]
+    gap, ratio = ((axes * differences).sum(2) / wide)[..., None], (narrow / wide)[..., None]
     smaller = torch.minimum((-(z**2) / 2).exp(), ratio * (-((z * ratio - gap) ** 2) / 2).exp())
     areas = torch.trapezoid(smaller, z) / (2 * np.pi) ** 0.5
     return areas.masked_fill(absent | absent[:, None], torch.nan)

@@ -1,4 +1,4 @@
-"""Vector quantisation: frames become the numbers of their nearest centres."""
+"""Vector quantisation of frames by k-means."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,12 @@ from seqmodels.base.serialisation import Serialisable
 
 
 class Codebook(nn.Module, Serialisable):
-    """Cuts a frame into `n_streams` equal parts, and gives each part a code."""
+    """A vector quantiser that splits a frame into `n_streams` equal parts and codes each one.
+
+    Attributes:
+        centres: The streams' centres side by side `[n_codes, D]`, relative to `mean`.
+        mean: The mean training frame `[D]`.
+    """
 
     centres: Tensor
     mean: Tensor
@@ -24,29 +29,35 @@ class Codebook(nn.Module, Serialisable):
 
     @torch.no_grad()
     def fit(self, frames: Tensor, seed: int = 0) -> None:
-        """Cluster frames [N,D]."""
+        """Fit each stream's centres to frames [N,D] by k-means, repeating centres if too few."""
         self.mean.copy_(frames.mean(0))
-        for stream, (points, centres) in enumerate(self._streams(frames)):
-            found = cluster_centres(points, self.n_codes, seed + stream)
-            centres.copy_(found[torch.arange(self.n_codes) % len(found)])
+        for stream, (points, centres) in enumerate(self._split_streams(frames)):
+            fitted = cluster_centres(points, self.n_codes, seed + stream)
+            centres.copy_(fitted[torch.arange(self.n_codes) % len(fitted)])
 
     @torch.no_grad()
     def forward(self, frames: Tensor) -> Tensor:
-        """Frames [...,D] to codes [...,S]."""
-        return torch.stack([_nearest(*pair) for pair in self._streams(frames)], -1)
+        """Return the index of the nearest centre in each stream [..., streams] for frames
+        [...,D].
+        """
+        return torch.stack([_nearest(*pair) for pair in self._split_streams(frames)], -1)
 
     def indicators(self, frames: Tensor) -> list[Tensor]:
-        """Each stream's code as a one-hot row [...,K], with the gradient of a soft choice."""
-        found = []
-        for points, centres in self._streams(frames):
-            closeness = points @ centres.T - centres.square().sum(1) / 2
-            soft = closeness.softmax(-1)
+        """Return each stream's one-hot codes [..., n_codes], with a straight-through gradient.
+
+        The gradient with respect to the frames is that of a softmax over -distance² / 2.
+        """
+        one_hots = []
+        for points, centres in self._split_streams(frames):
+            logits = points @ centres.T - centres.square().sum(1) / 2
+            soft = logits.softmax(-1)
             nearest = _nearest(points.detach(), centres)[..., None]
             hard = torch.zeros_like(soft).scatter_(-1, nearest, 1)
-            found.append(hard + (soft - soft.detach()))
-        return found
+            one_hots.append(hard + (soft - soft.detach()))
+        return one_hots
 
-    def _streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _split_streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return, for each stream, its part of the mean-subtracted frames and of the centres."""
         sides = frames - self.mean, self.centres
         return list(zip(*(side.tensor_split(self.n_streams, -1) for side in sides), strict=True))
 
@@ -55,7 +66,8 @@ class Codebook(nn.Module, Serialisable):
 
 
 def _nearest(points: Tensor, centres: Tensor) -> Tensor:
-    halves = centres.square().sum(1) / -2
+    """Return the index [...] of the nearest of the centres [K,D] to each point [...,D]."""
+    bias = centres.square().sum(1) / -2
     blocks = points.reshape(-1, points.shape[-1]).split(2048)
-    found = [torch.addmm(halves, block, centres.T).max(1)[1] for block in blocks]
-    return torch.cat(found).view(points.shape[:-1])
+    codes = [torch.addmm(bias, block, centres.T).max(1)[1] for block in blocks]
+    return torch.cat(codes).view(points.shape[:-1])

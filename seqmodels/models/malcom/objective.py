@@ -1,21 +1,26 @@
-"""MALCOM's training: the best paths for the present map, then a better map for those paths."""
+"""MALCOM's training objective, which alternates between the best paths and the map."""
 
 import torch
-from torch import Tensor
 
 from seqmodels.base.constraints import NonNegative
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
-from seqmodels.models.malcom.emission import ContinuityMap
+from seqmodels.models.malcom.stream import gather_observed
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.ops.graph import NONE
 
 
 class Alternation(Objective):
-    """Each batch finds its paths, and Adam takes a step on the map.
+    """MALCOM's objective: find a batch's best paths, and then take one Adam step on the map.
 
-    The paths see the codes and the labels, which are the first column of `batch.targets`. With
-    `codes_alone` they are those that recognition finds, and only the labels' Gaussians learn.
+    The paths are at a maximum of the likelihood, so treating them as constants gives the full
+    gradient. The labels are the first column of the batch's targets.
+
+    Args:
+        learning_rate: Adam's learning rate. Default 0.02.
+        codes_alone: If True, find the paths from the codes alone, as recognition does, and train
+            only the labels' Gaussians and priors. By default the paths explain both the codes and
+            the labels, and the whole map is trained.
     """
 
     needs = "targets"
@@ -35,16 +40,9 @@ class Alternation(Objective):
         frames, lengths = model.encode(batch.features, batch.lengths)
         failed = (labels == NONE).all(1)
         if self.codes_alone:
-            found = emission.map.streams[-1](emission.positions(frames, lengths))
-            seen = labels != NONE
-            own = found.gather(2, labels.clamp(min=0)[..., None])[..., 0]
-            return Loss(-own.where(seen, 0).sum(), seen.sum(), failed)
+            log_probs = emission.map.streams[-1](emission.positions(frames, lengths))
+            return Loss(-gather_observed(log_probs, labels).sum(), (labels != NONE).sum(), failed)
         symbols = torch.cat([emission.codes(frames, lengths), labels[..., None]], 2)
-        return Loss(path_loss(emission.map, symbols, lengths), lengths.sum(), failed)
-
-
-def path_loss(map: ContinuityMap, symbols: Tensor, lengths: Tensor) -> Tensor:
-    """Minus the log probability of symbols [B,T,S] with their best paths. The paths are at a
-    maximum, so holding them still gives the whole gradient."""
-    positions = map.paths(symbols, lengths)
-    return -map.log_probs(positions, symbols).sum() - map.log_prior(positions).sum()
+        paths = emission.map.paths(symbols, lengths)
+        total = emission.map.log_probs(paths, symbols).sum() + emission.map.log_prior(paths).sum()
+        return Loss(-total, lengths.sum(), failed)

@@ -1,4 +1,4 @@
-"""The paper's measure of how well positions in the map tell two phones apart."""
+"""The MALCOM paper's measure of how well positions in the continuity map separate two phones."""
 
 from collections.abc import Iterable
 from itertools import combinations
@@ -20,21 +20,35 @@ from seqmodels.recogniser.recogniser import Recogniser
 def phone_overlaps(
     recogniser: Recogniser, utterances: Iterable[Utterance], aligner: Recogniser | None = None
 ) -> dict[tuple[str, str], float]:
-    """`fisher_overlaps` for each pair of units, the largest first, on paths from the codes alone.
+    """Measure how much each pair of phones overlaps in a MALCOM recogniser's continuity map.
 
-    The `aligner` says which unit each frame is. By default that is the recogniser itself, which
-    flatters it: it puts boundaries where its own map changes.
+    Paths are found from the codes alone. For each pair of phones, their frames' positions are
+    projected onto Fisher's discriminant, and a Gaussian is fitted to each phone. The overlap is the
+    area that the two Gaussians share.
+
+    Args:
+        recogniser: A recogniser trained with `model=malcom`.
+        utterances: Transcribed utterances, such as `corpus.split("test")`.
+        aligner: The recogniser whose forced alignment gives each frame's phone. By default it is
+            `recogniser` itself, which understates the overlaps, because it puts boundaries where
+            its own path changes.
+
+    Returns:
+        The overlap, from 0 to 1, for each pair of unit names, the largest first. Units with fewer
+        than two frames are left out.
+
+    Raises:
+        SeqmodelsError: If the recogniser has no continuity map, or no utterance can be aligned.
     """
     model, aligner = recogniser.model, aligner or recogniser
     if not isinstance(model.emission, PathPosteriors):
         raise SeqmodelsError("only a recogniser trained with model=malcom has a continuity map")
     speech, names = ClipSet(map(Clip, utterances)), aligner.model.topology.units
-    said, positions, labels = dict(enumerate(speech.transcripts)), [], []
-    variants = aligner.variants(word for words in said.values() for word in words)
+    transcripts, positions, labels = dict(enumerate(speech.transcripts)), [], []
+    variants = aligner.variants(word for words in transcripts.values() for word in words)
     adapted = aligner.adapt(speech, speech.transcripts)
-    for item, path in transcript_paths(
-        aligner.model, adapted, said, variants, aligner.weights
-    ).items():
+    paths = transcript_paths(aligner.model, adapted, transcripts, variants, aligner.weights)
+    for item, path in paths.items():
         frames, lengths = model.encode(*speech.features([item], model.front_end))
         positions.append(model.emission.positions(frames, lengths)[0].cpu())
         middles = FrameTimes.of(model, speech, item).middles
@@ -44,5 +58,5 @@ def phone_overlaps(
         raise SeqmodelsError("none of the utterances could be aligned")
     areas = fisher_overlaps(torch.cat(positions), torch.cat(labels))
     pairs = combinations(range(len(FILLERS), len(areas)), 2)
-    found = {(names[a], names[b]): float(areas[a, b]) for a, b in pairs if not areas[a, b].isnan()}
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+    ranked = sorted((pair for pair in pairs if not areas[pair].isnan()), key=lambda p: -areas[p])
+    return {(names[a], names[b]): float(areas[a, b]) for a, b in ranked}

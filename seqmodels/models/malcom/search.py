@@ -1,99 +1,123 @@
-"""The search for the likeliest smooth path through a continuity map, and that path's gradient."""
+"""The search for the most likely smooth path through a continuity map, and that path's gradient."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from seqmodels.base.devices import widest_float
+from seqmodels.models.malcom.stream import Stream
 from seqmodels.ops.cpu.compiled import denormals_flushed
 from seqmodels.ops.graph import NONE
-
-if TYPE_CHECKING:
-    from seqmodels.models.malcom.emission import ContinuityMap, Stream
 
 MAX_BASIS_FRAMES = 1024  # longer paths are smoothed by FFT
 
 
 class PathSearch:
-    """For symbols [B,T,S] that are NONE on padding. Every sequence has its own directions and step
-    sizes, so its batch cannot change its path."""
+    """A conjugate-gradient search for the most likely smooth paths of a batch of symbol sequences.
+
+    Each sequence has its own search directions and step sizes, so its path does not depend on the
+    rest of the batch.
+
+    Args:
+        streams: The priors and Gaussians of each stream's classes.
+        symbols: The classes `[B, T, streams]`, with NONE on padding and where unobserved.
+        lengths: The sequences' lengths `[B]`.
+        cutoff: The highest frequency in a path, in cycles per frame.
+        tether: The precision of the zero-mean Gaussian prior on positions.
+        n_steps: The number of conjugate-gradient steps.
+    """
 
     @torch.no_grad()
-    def __init__(self, map: "ContinuityMap", symbols: Tensor, lengths: Tensor) -> None:
-        self.map = map
-        self.smooth = low_pass(lengths, symbols.shape[1], map.cutoff, map.streams[0].means)
-        self.terms = [
-            _StreamTerm(*pair) for pair in zip(map.streams, symbols.unbind(2), strict=False)
-        ]
+    def __init__(
+        self,
+        streams: Sequence[Stream],
+        symbols: Tensor,
+        lengths: Tensor,
+        cutoff: float,
+        tether: float,
+        n_steps: int,
+    ) -> None:
+        self.tether, self.n_steps = tether, n_steps
+        self.smooth = low_pass(lengths, symbols.shape[1], cutoff, streams[0].means)
+        self.terms = [_StreamTerm(*pair) for pair in zip(streams, symbols.unbind(2), strict=False)]
 
     @torch.no_grad()
     @denormals_flushed()
     def best_paths(self) -> Tensor:
-        """[B,T,D], by conjugate gradients from the smoothed means of what was seen."""
-        n_seen = (
-            torch.stack([term.seen for term in self.terms], 2).sum(2, keepdim=True).clamp(min=1)
-        )
-        x = self.smooth(sum(term.means() for term in self.terms) / n_seen)
-        value, gradient = self._measure(x)
+        """Return the most likely smooth paths [B,T,D], by Polak-Ribière conjugate gradients.
+
+        The search starts from the low-passed means of the observed classes. Each step is a Newton
+        step with the Fisher information, and is shortened if the previous one was rejected.
+        """
+        n_observed = torch.stack([term.observed for term in self.terms], 2).sum(2, keepdim=True)
+        x = self.smooth(sum(term.means() for term in self.terms) / n_observed.clamp(min=1))
+        value, gradient = self._evaluate(x)
         direction, trust, tiny = gradient, torch.ones_like(value), torch.finfo(x.dtype).tiny
-        for _ in range(self.map.n_steps):
-            bends = (term.curvature(x, direction) for term in self.terms)
-            curvature = sum(bends, self.map.tether * _dot(direction, direction))
+        for _ in range(self.n_steps):
+            curvatures = (term.curvature(x, direction) for term in self.terms)
+            curvature = sum(curvatures, self.tether * _dot(direction, direction))
             step = trust * _dot(gradient, direction) / curvature.clamp(min=tiny)
             trial = x + step[:, None, None] * direction
-            reached, slope = self._measure(trial)
-            # The margin keeps rounding from deciding, once the path has settled.
-            better = reached >= value - 1e-5 * value.abs()
-            turn = _dot(slope, slope - gradient) / _dot(gradient, gradient).clamp(min=tiny)
-            onward = slope + turn.clamp(min=0)[:, None, None] * direction
-            moved = better[:, None, None]
-            x, direction = trial.where(moved, x), onward.where(moved, gradient)
-            value, gradient = reached.where(better, value), slope.where(moved, gradient)
+            new_value, new_gradient = self._evaluate(trial)
+            # The margin stops rounding errors from rejecting steps after convergence.
+            better = new_value >= value - 1e-5 * value.abs()
+            previous = _dot(gradient, gradient).clamp(min=tiny)
+            beta = _dot(new_gradient, new_gradient - gradient) / previous
+            conjugate = new_gradient + beta.clamp(min=0)[:, None, None] * direction
+            accepted = better[:, None, None]
+            x, direction = trial.where(accepted, x), conjugate.where(accepted, gradient)
+            value, gradient = new_value.where(better, value), new_gradient.where(accepted, gradient)
             trust = torch.where(better, (2 * trust).clamp(max=1), trust / 4)
         return x
 
     def with_gradient(self, paths: Tensor, indicators: Sequence[Tensor]) -> Tensor:
-        """The best paths as a function of the map, and of each stream's one-hot classes [B,T,K].
+        """Make the best paths [B,T,D] differentiable, by the implicit function theorem.
 
-        The log probability is flat at the best path. So if a change gives it a slope g there, the
-        path moves by inv(H) g, where H is its curvature.
+        Gradients flow to the map's parameters and to `indicators`, each stream's one-hot classes
+        [B,T,K]. The log probability has zero gradient at the best path. If a change makes that
+        gradient g, the path moves by inv(H) g, where H is the curvature.
         """
         pairs = zip(self.terms, indicators, strict=True)
-        slope = sum(term.gradient(paths, own) for term, own in pairs)
-        return _Optimum.apply(slope, paths, partial(self._divide_by_curvature, paths))
+        gradient = sum(term.gradient(paths, one_hot) for term, one_hot in pairs)
+        return _ImplicitGradient.apply(gradient, paths, partial(self._solve_fisher_system, paths))
 
-    def _measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log probability [B] of the symbols and the paths, and its smooth gradient [B,T,D]."""
-        values, gradients = zip(*(term.measure(x) for term in self.terms), strict=True)
-        total = sum(values, self.map.log_prior(x))
-        return total, self.smooth(sum(gradients, -self.map.tether * x))
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log P(symbols, paths) [B] at paths x [B,T,D], and its low-passed gradient in x."""
+        values, gradients = zip(*(term.evaluate(x) for term in self.terms), strict=True)
+        total = sum(values, -self.tether / 2 * _dot(x, x))
+        return total, self.smooth(sum(gradients, -self.tether * x))
 
-    def _divide_by_curvature(self, paths: Tensor, gradient: Tensor) -> Tensor:
-        """Solve H v = gradient among smooth v, by linear conjugate gradients."""
-        self._measure(paths)
+    def _solve_fisher_system(self, paths: Tensor, gradient: Tensor) -> Tensor:
+        """Solve H v = gradient for a smooth v [B,T,D], by linear conjugate gradients.
+
+        H is the Fisher information at `paths`, plus the precision of the prior on positions.
+        """
+        self._evaluate(paths)
         residual = direction = self.smooth(gradient)
-        solution, size = torch.zeros_like(residual), _dot(residual, residual)
-        tiny, settled = torch.finfo(size.dtype).tiny, size * torch.finfo(size.dtype).eps
-        for _ in range(self.map.n_steps):
+        solution, error = torch.zeros_like(residual), _dot(residual, residual)
+        tiny, tolerance = torch.finfo(error.dtype).tiny, error * torch.finfo(error.dtype).eps
+        for _ in range(self.n_steps):
             products = (term.fisher_times(paths, direction) for term in self.terms)
-            image = self.smooth(sum(products, self.map.tether * direction))
-            step = size / _dot(direction, image).clamp(min=tiny)
-            step = step.where(size > settled, 0)[:, None, None]  # or rounding would steer
-            solution, residual = solution + step * direction, residual - step * image
-            before, size = size, _dot(residual, residual)
-            turn = (size / before).where(size > settled, 0)
-            direction = residual + turn[:, None, None] * direction
+            product = self.smooth(sum(products, self.tether * direction))
+            step = error / _dot(direction, product).clamp(min=tiny)
+            step = step.where(error > tolerance, 0)[:, None, None]  # stop once converged
+            solution, residual = solution + step * direction, residual - step * product
+            previous, error = error, _dot(residual, residual)
+            beta = (error / previous).where(error > tolerance, 0)
+            direction = residual + beta[:, None, None] * direction
         return solution
 
 
-class _Optimum(torch.autograd.Function):
+class _ImplicitGradient(torch.autograd.Function):
+    """An autograd function that returns `paths`, and sends `solve(gradient)` to its first input."""
+
     @staticmethod
-    def forward(context: Any, slope: Tensor, paths: Tensor, solve: Callable) -> Tensor:
+    def forward(context: Any, path_gradient: Tensor, paths: Tensor, solve: Callable) -> Tensor:
         context.solve = solve
         return paths.clone()
 
@@ -104,58 +128,70 @@ class _Optimum(torch.autograd.Function):
 
 
 class _StreamTerm:
-    """One stream's part in the search: log P(what was seen | path) and its derivatives."""
+    """One stream's term of the path search's objective, log P(symbols | path), with derivatives."""
 
-    def __init__(self, stream: "Stream", symbols: Tensor) -> None:
-        self.stream, self.classes, self.seen = stream, symbols.clamp(min=0), symbols != NONE
-        self.weights, self.bias = stream.polynomial()
+    def __init__(self, stream: Stream, symbols: Tensor) -> None:
+        self.stream, self.classes, self.observed = stream, symbols.clamp(min=0), symbols != NONE
+        self.weights, self.bias = stream.natural_parameters()
 
     def means(self) -> Tensor:
-        return self.stream.means[self.classes] * self.seen[..., None]
+        """Return the mean [B,T,D] of each frame's class, or 0 where no class is observed."""
+        return self.stream.means[self.classes] * self.observed[..., None]
 
-    def measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value [B] and its gradient [B,T,D]."""
-        logits = nn.functional.linear(self.stream.powers(x), self.weights, self.bias)
-        self.shares = logits.softmax(2)
-        own = self.shares.gather(2, self.classes[..., None])[..., 0]
-        value = (own.clamp(min=torch.finfo(x.dtype).tiny).log() * self.seen).sum(1)
-        return value, self._by_position(self.weights[self.classes] - self.shares @ self.weights, x)
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log P(symbols | x) [B] and its gradient in x [B,T,D], and cache the posteriors."""
+        statistics = self.stream.sufficient_statistics(x)
+        self.posteriors = nn.functional.linear(statistics, self.weights, self.bias).softmax(2)
+        likelihoods = self.posteriors.gather(2, self.classes[..., None])[..., 0]
+        value = (likelihoods.clamp(min=torch.finfo(x.dtype).tiny).log() * self.observed).sum(1)
+        gradient = self.weights[self.classes] - self.posteriors @ self.weights
+        return value, self._position_gradient(gradient, x)
 
     def gradient(self, x: Tensor, indicators: Tensor) -> Tensor:
-        """As in `measure`, but differentiable in the map and in the classes' indicators [B,T,K]."""
-        weights = self.stream.polynomial()[0]
-        return self._by_position((indicators - self.stream(x).exp()) @ weights, x)
+        """Return the gradient [B,T,D] of log P(symbols | x) with respect to the paths x.
+
+        The result is differentiable in the stream's parameters and the one-hot `indicators`
+        [B,T,K].
+        """
+        weights = self.stream.natural_parameters()[0]
+        return self._position_gradient((indicators - self.stream(x).exp()) @ weights, x)
 
     def fisher_times(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The Fisher information at the last point measured, times a direction [B,T,D]."""
-        direction = self._by_power(direction, x)
+        """Multiply a direction [B,T,D] by the Fisher information at the last evaluated paths x."""
+        direction = self._statistics_direction(direction, x)
         changes = direction @ self.weights.T
-        changes = changes - (self.shares * changes).sum(2, keepdim=True)
-        return self._by_position((self.shares * changes) @ self.weights, x)
+        changes = changes - (self.posteriors * changes).sum(2, keepdim=True)
+        return self._position_gradient((self.posteriors * changes) @ self.weights, x)
 
     def curvature(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The Fisher information [B] along a direction, at the last point measured."""
-        direction = self._by_power(direction, x)
-        mean = ((self.shares @ self.weights) * direction).sum(2, keepdim=True)
+        """Return d' F d [B] for a direction d and the Fisher information F at the last evaluated
+        x.
+        """
+        direction = self._statistics_direction(direction, x)
+        mean = ((self.posteriors @ self.weights) * direction).sum(2, keepdim=True)
         weights = nn.functional.pad(self.weights, (0, 1), value=-1.0)
-        spread = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.shares)
-        return (spread.sum(2) * self.seen).sum(1)
+        variance = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.posteriors)
+        return (variance.sum(2) * self.observed).sum(1)
 
-    def _by_power(self, direction: Tensor, x: Tensor) -> Tensor:
-        """A direction at x, to the direction in which the stream's `powers` of x then move."""
+    def _statistics_direction(self, direction: Tensor, x: Tensor) -> Tensor:
+        """Return the derivative of the sufficient statistics of x along a direction in x."""
         return torch.cat([direction, x * direction], 2) if self.stream.own_variances else direction
 
-    def _by_position(self, by_power: Tensor, x: Tensor) -> Tensor:
-        """A gradient with respect to the stream's `powers` of x, to one with respect to x."""
-        by_power = by_power * self.seen[..., None]
-        linear, square = by_power[..., : x.shape[2]], by_power[..., x.shape[2] :]
+    def _position_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
+        """Convert a gradient in the sufficient statistics of x to one in x, 0 where unobserved."""
+        gradient = gradient * self.observed[..., None]
+        linear, square = gradient[..., : x.shape[2]], gradient[..., x.shape[2] :]
         return linear + square * x if self.stream.own_variances else linear
 
 
 def low_pass(
     lengths: Tensor, n_frames: int, cutoff: float, like: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    """The projection of [B,T,D] on each sequence's first floor(2 * length * cutoff) + 1 cosines."""
+    """Return a function that low-pass filters padded sequences [B,T,D], with T = `n_frames`.
+
+    It projects each sequence onto its first floor(2 * length * cutoff) + 1 DCT basis functions.
+    `cutoff` is in cycles per frame, and `like` gives the dtype and the device.
+    """
     lengths, wide = lengths.to(like.device), widest_float(like.device)
     counts = ((2 * cutoff * lengths.to(wide) + 1e-9).long() + 1).minimum(lengths)
 

@@ -1,4 +1,4 @@
-"""The stages of MALCOM: codes and a map replace the Gaussians, then the states are fitted again."""
+"""The set-up steps and the supervision of the MALCOM recipe."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -17,7 +17,8 @@ from seqmodels.features.clips import ClipSet
 from seqmodels.graphs.acceptor import SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.malcom.codebook import Codebook
-from seqmodels.models.malcom.emission import ContinuityMap, PathPosteriors, Stream, class_moments
+from seqmodels.models.malcom.emission import ContinuityMap, PathPosteriors
+from seqmodels.models.malcom.stream import Stream, class_moments
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.stages.networks import replace_front_end
@@ -40,23 +41,41 @@ def add_map(
     lm_weight: Positive = 4.0,
     front_end: TargetConfig | None = None,
 ) -> None:
-    """Quantise `n_streams` equal parts of the features, and place the codes and states on a map.
+    """Replace the Gaussians by a codebook and a continuity map, initialised from labelled frames.
 
-    The features are the teacher's, or those of `front_end`.
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        labels: The source of each frame's state label. "alignment", the default, is the teacher's
+            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
+            among its states; it needs untied phone states.
+        n_streams: The number of equal parts of a frame that are quantised separately. Default 3.
+        n_codes: The codebook size for each stream. Default 256.
+        n_dimensions: The dimension of the map. Default 16.
+        cutoff: The highest frequency in a path through the map, in Hz. Default 8.
+        variances: "shared" (the default) gives all Gaussians in the map the same covariance, and
+            "own" gives each its own diagonal covariance.
+        tether: The precision of a zero-mean Gaussian prior on positions, which keeps paths finite.
+            Default 0.05.
+        prior_scale: The factor on the log priors that are subtracted from the states' log
+            posteriors; 0 leaves the raw posteriors. Default 1.
+        lm_weight: The language-model weight from which tuning on the validation data starts.
+            Default 4.
+        front_end: A config like those in conf/features/, for features without speaker adaptation.
+            The default, None, keeps the teacher's features.
     """
     replace_front_end(stage, front_end)
     model, like = stage.model, stage.model.front_end.mean
     if stage.recogniser.adaptation is None:
         stage.data.fit_front_end(model.front_end)
     codebook = Codebook(model.n_features, n_streams, n_codes).to(like)
-    codebook.fit(_some_frames(stage, 2 * n_codes * POINTS_PER_CENTRE), stage.data.seed)
+    codebook.fit(_sample_frames(stage, 2 * n_codes * POINTS_PER_CENTRE), stage.data.seed)
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
     map = ContinuityMap(streams, cutoff * model.hop, tether)
     emission, total = PathPosteriors(codebook, map, prior_scale).to(like), dict[str, Tensor]()
-    for frames, lengths, states in _labelled(stage, labels):
+    for frames, lengths, states in _labelled_batches(stage, labels):
         symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
-        accumulate(total, map.neighbours(symbols, lengths))
+        accumulate(total, map.cooccurrences(symbols, lengths))
     map.start_from(sum_over_ranks(total, like.device))
     emission.log_shares.copy_(streams[-1].prior_logits)
     model.emission = emission
@@ -64,33 +83,57 @@ def add_map(
 
 
 def refit_states(stage: Stage, labels: Labels = "alignment") -> None:
-    """Give each state the Gaussian of its positions on the paths that the codes alone give."""
+    """Re-estimate each state's prior and Gaussian in the map, on paths found from the codes alone.
+
+    Those are the paths that recognition finds. Paths that were fitted to the labels too separate
+    the states better than recognition can.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        labels: The source of each frame's state label. "alignment", the default, is the teacher's
+            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
+            among its states; it needs untied phone states.
+    """
     emission, total = stage.model.emission, dict[str, Tensor]()
     if not isinstance(emission, PathPosteriors):
         raise SeqmodelsError(f"this stage needs a continuity map, not {type(emission).__name__}")
-    for frames, lengths, states in _labelled(stage, labels):
+    for frames, lengths, states in _labelled_batches(stage, labels):
         positions = emission.positions(frames, lengths)
         accumulate(total, {"moments": class_moments(positions, states, emission.n_columns)})
     like = emission.log_shares
-    stream = Stream.of_moments(sum_over_ranks(total, like.device)["moments"]).to(like)
+    stream = Stream.from_moments(sum_over_ranks(total, like.device)["moments"]).to(like)
     emission.map.streams[-1] = stream  # type: ignore[index]
     emission.log_shares.copy_(stream.prior_logits)
 
 
 def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
-    """Each frame's state, from the forced "alignment" or from the phone times in the "corpus"."""
+    """Build the supervision that labels each frame with its HMM state, for training MALCOM.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        labels: The source of each frame's state label. "alignment", the default, is the teacher's
+            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
+            among its states; it needs untied phone states.
+
+    Returns:
+        A function from a split's name and clip indices to a batch with frame targets.
+    """
     if labels == "alignment":
         return state_targets(stage)
 
     def supervise(split: str, items: list[int]) -> Batch:
-        marked = {item: _marked(stage.model, stage.speech(split), item) for item in items}
-        return with_targets(stage, split, items, marked)
+        targets = {item: _corpus_targets(stage.model, stage.speech(split), item) for item in items}
+        return with_targets(stage, split, items, targets)
 
     return supervise
 
 
-def _marked(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
-    """Targets from phone times. A phone's states share it evenly, and gaps are silence."""
+def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
+    """Return a clip's target columns [T,1] and their weights [T,1], from the corpus's phone times.
+
+    A phone's frames are divided evenly among its states, and gaps between phones are silence.
+    Phones that the model lacks get the weight 0.
+    """
     topology, utterance = model.topology, speech.clips[item].utterance
     if not isinstance(topology, LeftToRight) or topology.tree:
         raise SeqmodelsError("labels from the corpus need states that are not tied by context")
@@ -103,27 +146,27 @@ def _marked(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
     starts = np.array([phone.start for phone in phones])
     ends = np.array([phone.end for phone in phones])
     inside = (starts <= times[:, None]) & (times[:, None] < ends)
-    places = np.where(inside.any(1), inside.argmax(1), NONE)
+    phone_of_frame = np.where(inside.any(1), inside.argmax(1), NONE)
     targets, weights = np.zeros((len(times), 1), np.int64), np.zeros((len(times), 1))
-    for frames in np.split(np.arange(len(times)), np.flatnonzero(np.diff(places)) + 1):
-        place = places[frames[0]]
-        unit = SILENCE if place == NONE else units.get(phones[place].text.casefold())
+    for frames in np.split(np.arange(len(times)), np.flatnonzero(np.diff(phone_of_frame)) + 1):
+        index = phone_of_frame[frames[0]]
+        unit = SILENCE if index == NONE else units.get(phones[index].text.casefold())
         if unit is not None and (columns := np.array(topology.untied[unit])).size:
             targets[frames, 0] = columns[np.arange(len(frames)) * len(columns) // len(frames)]
             weights[frames] = 1
     return targets, weights
 
 
-def _labelled(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """This rank's training frames [B,T,D], their lengths [B], and their states [B,T]."""
+def _labelled_batches(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield this rank's training batches as frames [B,T,D], lengths [B] and state labels [B,T]."""
     supervise = frame_labels(stage, labels)
     for items in stage.rank_batches():
         batch = supervise("train", items)
         yield *stage.model.encode(batch.features, batch.lengths), batch.checked_targets().labels
 
 
-def _some_frames(stage: Stage, count: int) -> Tensor:
-    """About `count` training frames [N,D] from clips drawn at random, the same on every rank."""
+def _sample_frames(stage: Stage, count: int) -> Tensor:
+    """Return about `count` training frames [N,D] from random clips, the same on every rank."""
     speech, front_end = stage.speech(), stage.model.front_end
     lengths = speech.scan(front_end.analysis).lengths
     order = np.random.default_rng(stage.data.seed).permutation(np.flatnonzero(lengths))

@@ -1,5 +1,8 @@
-"""Markov processes on curves: states decay with arc length, not with time."""
+"""Markov processes on curves (MPC), whose states decay with arc length instead of time.
 
-from seqmodels.models.mpc.emission import ArcLengths
+- emission.py: the equations, the arc lengths, and the re-estimation of the metrics.
+- stages.py: the step that turns a trained HMM into an MPC.
+- arrays.py: `MPC`, for arrays.
 
-__all__ = ["ArcLengths"]
+The recipe is conf/model/mpc.yaml.
+"""

@@ -1,4 +1,4 @@
-"""A Markov process on curves on your own arrays. Methods take what `as_sequences` does."""
+"""A Markov process on curves (MPC) for arrays. The equations are in emission.py."""
 
 from __future__ import annotations
 
@@ -31,11 +31,36 @@ BATCH_FRAMES = 8192
 
 
 class MPC(Saved):
-    """`tangents` are "spacetime", "space" (blind to the speed along the curve) or "time".
+    """A Markov process on curves: a segmentation model whose states decay with arc length.
 
-    Phi comes from an HMM with `n_components` Gaussians a state, or from one that you give to
-    `from_hmm`. `fit` sets `emission`. A method's `step` is the time between its frames, where that
-    of the training frames is 1.
+    A sequence is treated as a curve, and the probability of staying in a state falls exponentially
+    with the length of curve covered, not with time (Saul and Rahim, 1999). Each state measures
+    length by its own learned metric, times the factor `Phi = -log P(state | frame)` from an HMM's
+    densities. Tangents are central differences, in units of each feature's root-mean-square
+    difference in the training data. As in the paper, the decay rates are 1, and all allowed
+    transitions are equally likely.
+
+    Args:
+        n_states: The number of states N.
+        tangents: What the metrics measure: the features' differences and time ("spacetime", the
+            default), the differences alone ("space"), which makes lengths independent of the speed
+            along the curve, or "time" alone.
+        n_components: The number of Gaussians per state of the HMM that `fit` trains. Default 1.
+        seed: The seed for fitting that HMM. Default 0.
+        emission: The densities and metrics. `fit` and `from_hmm` set it, and `load` passes it.
+
+    Attributes:
+        jump_logits: The transition logits `[N + 1, N]`, whose last row is for the first state.
+        units: The scale `[D]` that each feature's differences are divided by.
+
+    Example:
+        >>> import numpy as np
+        >>> from seqmodels import MPC
+        >>> angles = np.linspace(0, 3, 60)
+        >>> curve = np.c_[np.cos(angles), np.sin(angles)]
+        >>> model = MPC(n_states=3, tangents="space").fit(curve)
+        >>> model.viterbi(curve).unique().tolist()
+        [0, 1, 2]
     """
 
     units: Tensor
@@ -53,24 +78,35 @@ class MPC(Saved):
         check_choice("tangents", tangents, TANGENTS)
         self.n_states, self.tangents, self.n_components = n_states, tangents, n_components
         self.seed, self.emission = seed, emission
-        self._background: list[Emission] = []  # from `prepare`; in a list, so it is no child module
-        # A row for each state that is left, and a last one for the start.
+        self._rivals: list[Emission] = []  # set by `prepare`; the list hides it from `nn.Module`
         self.jump_logits = nn.Parameter(torch.zeros(n_states + 1, n_states))
         self.register_buffer("units", torch.ones(emission.n_slopes if emission else 0))
 
     @classmethod
     def from_hmm(cls, hmm: HMM, tangents: str = "spacetime") -> MPC:
-        """An MPC with this HMM's densities and moves, and the identity for every metric."""
+        """Build an MPC with an HMM's densities and allowed transitions, and identity metrics.
+
+        Args:
+            hmm: An HMM of continuous features, whose `n_features` is set.
+            tangents: What the metrics measure: "spacetime" (the default), "space" or "time".
+
+        Returns:
+            A new MPC. Call `fit` to learn its metrics.
+        """
         model = cls(hmm.n_states, tangents)._start_from(hmm)
         model.names = dict(hmm.names)
         return model
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Fit rival states to all classes' data. Phi then also grows where none of this model's
-        states fits, which lets `log_prob` compare the models of different classes."""
+        """Fit background states to the data of all classes, before `fit` is called for one class.
+
+        They enter the normalisation of Phi, so a curve that suits none of this model's own states
+        becomes long. That makes `log_prob` comparable between the models of different classes.
+        `SequenceClassifier` calls this method.
+        """
         data = self._training_data(x, lengths)
-        self._background = [self._hmm().fit(data, n_starts=1).emission]
-        self.units = _typical_steps(data)
+        self._rivals = [self._new_hmm().fit(data, n_starts=1).emission]
+        self.units = _rms_differences(data)
         return self
 
     @torch.no_grad()
@@ -83,133 +119,213 @@ class MPC(Saved):
         max_iter: int = 20,
         tol: float = 1e-6,
     ) -> Self:
-        """Fit an HMM unless there is one, then alternate segmentation and re-estimation of the
-        metrics until the gain is below `tol` a frame. `labels` fix some frames' states."""
+        """Learn the metrics, by alternating Viterbi segmentation with their re-estimation.
+
+        An HMM is fitted first, unless the model has densities from `from_hmm` or an earlier fit.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            labels: The state of each frame, in the same form as `x`, with -1 where it is unknown.
+                By default all are unknown.
+            max_iter: The largest number of iterations. Default 20.
+            tol: Stop when the log probability gains less than this per frame. Default 1e-6.
+
+        Returns:
+            The fitted model.
+        """
         data = self._training_data(x, lengths)
         if self.emission is None:
-            self._start_from(self._hmm().fit(data, labels=labels))
-        data = self._checked(data, None)
+            self._start_from(self._new_hmm().fit(data, labels=labels))
+        data = self._as_sequences(data, None)
         if self.report is None and bool((self.units == 1).all()):
-            self.units = _typical_steps(data)
+            self.units = _rms_differences(data)
         known = None if labels is None else checked_labels(data, labels, self.n_states)
         batches = []
-        for _, rows, group in self._curves(data, 1.0).batches(BATCH_FRAMES):
+        for _, rows, group in self._with_tangents(data, 1.0).batches(BATCH_FRAMES):
             graphs = GraphBatch.of([self._graph()] * len(group)).to(group.frames.device)
-            own = None if known is None else group.pad(known[rows], NONE)
-            batches.append(Batch(group.padded(), group.lengths, graphs, labels=own))
-        least_gain = tol * len(data.frames)
-        self.report = train(self._model(), EM(viterbi=True), batches, max_iter, least_gain)
+            fixed = None if known is None else group.pad(known[rows], NONE)
+            batches.append(Batch(group.padded(), group.lengths, graphs, labels=fixed))
+        min_gain = tol * len(data.frames)
+        self.report = train(self._model(), EM(viterbi=True), batches, max_iter, min_gain)
         return self
 
     @property
     def metrics(self) -> Tensor:
-        """Each state's S [N,K,K], over the features' steps in their typical `units`, then time."""
+        """Each state's metric S, `[N, K, K]`.
+
+        The K dimensions of a tangent are the features' differences divided by `units`, and then
+        time, as far as `tangents` includes them.
+        """
         return self._fitted().inverse_metrics.detach().inverse()
 
     def arc_lengths(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
-        """The length that each frame covers in each state's metric, times its rate: [T,N]."""
-        data = self._checked(x, lengths)
+        """Compute the arc length that each frame covers in each state, times the state's decay
+        rate.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            step: The time between the frames of `x`, relative to that between the training frames.
+                Default 1.
+
+        Returns:
+            The lengths `[T, N]` for each sequence, in the form of `x`.
+        """
+        data = self._as_sequences(x, lengths)
         return data.per_frame(self._per_frame(data, step, lambda scores: -scores.values))
 
     def viterbi(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
-        """The likeliest segmentation, as each frame's state [T]; -1 on padding."""
+        """Find the most likely segmentation of each sequence into states.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            step: The time between the frames of `x`, relative to that between the training frames.
+                Default 1.
+
+        Returns:
+            The states `[T]` for each sequence, in the form of `x`, with -1 on padding.
+        """
 
         def states(scores: Scores) -> Tensor:
             return self._model().best_path(scores, self._graph()).columns
 
-        data = self._checked(x, lengths)
+        data = self._as_sequences(x, lengths)
         return data.per_frame(self._per_frame(data, step, states).long(), NONE)
 
     def log_prob(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Tensor:
-        """log Pr[the likeliest segmentation | x], differentiable if `x` requires gradients."""
-        data, model, totals, order = self._checked(x, lengths), self._model(), [], []
+        """Compute the log probability of each sequence's most likely segmentation, given the curve.
+
+        It is a density over arc lengths. It does not say how likely the curve is, so it compares
+        the models of different classes only inside `SequenceClassifier`. It is differentiable if
+        `x` requires gradients.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            step: The time between the frames of `x`, relative to that between the training frames.
+                Default 1.
+
+        Returns:
+            A scalar for one sequence, and otherwise `[B]`.
+        """
+        data, model, totals, order = self._as_sequences(x, lengths), self._model(), [], []
         with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
-            for places, _, group in self._curves(data, step).batches(BATCH_FRAMES):
+            for indices, _, group in self._with_tangents(data, step).batches(BATCH_FRAMES):
                 totals.append(model.best_path(self._scores(group, step), self._graph()).score)
-                order.append(places)
-        found = data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
-        return found if data.frames.requires_grad else without_gradient(found)
+                order.append(indices)
+        scores = data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
+        return scores if data.frames.requires_grad else without_gradient(scores)
 
     forward = log_prob
 
     @torch.no_grad()
     def filter(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
-        """The forward probabilities [T,N] of the paper's equation 3, after each frame."""
-        data, jumps = self._checked(x, lengths), self._log_jumps().numpy(force=True)
-        covered = self._per_frame(data, step, lambda scores: -scores.values)
-        graph, beliefs = decay_graph(jumps[-1], jumps[:-1]), []
-        for own in covered.split(data.lengths.tolist()):
-            beliefs.append(Filter(graph, np.empty(0)).advance(stay_or_leave(own).numpy(force=True)))
-        return data.per_frame(torch.from_numpy(np.concatenate(beliefs)).exp().to(covered))
+        """Compute the probability of each state after each frame, given the curve so far.
 
-    def _hmm(self) -> HMM:
+        This discretises the paper's equation 3. In a frame of arc length `dl`, a state persists
+        with probability `exp(-rate * dl)`, and otherwise makes a transition. The probabilities sum
+        to one at any frame rate.
+
+        Args:
+            x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
+                arrays, tensors or DataFrames.
+            lengths: The sequences' lengths `[B]`, if `x` is padded or concatenated.
+            step: The time between the frames of `x`, relative to that between the training frames.
+                Default 1.
+
+        Returns:
+            The forward probabilities `[T, N]` for each sequence, in the form of `x`.
+        """
+        data, jumps = self._as_sequences(x, lengths), self._log_jumps().numpy(force=True)
+        arc_lengths = self._per_frame(data, step, lambda scores: -scores.values)
+        graph, alphas = decay_graph(jumps[-1], jumps[:-1]), []
+        for scores in stay_or_leave(arc_lengths).split(data.lengths.tolist()):
+            alphas.append(Filter(graph, np.empty(0)).advance(scores.numpy(force=True)))
+        return data.per_frame(torch.from_numpy(np.concatenate(alphas)).exp().to(arc_lengths))
+
+    def _new_hmm(self) -> HMM:
         return HMM(self.n_states, n_components=self.n_components, seed=self.seed)
 
     @torch.no_grad()
     def _start_from(self, hmm: HMM) -> Self:
-        densities, moves = copy.deepcopy(hmm.built_emission()), hmm.transition_matrix
-        width, rivals = hmm.n_features or 0, next(iter(self._background), None)
+        """Copy an HMM's densities, and make the transitions that it allows equally likely."""
+        densities, transitions = copy.deepcopy(hmm.built_emission()), hmm.transition_matrix
+        width, rivals = hmm.n_features or 0, next(iter(self._rivals), None)
         if not width or densities.takes_symbols:
             raise SeqmodelsError("expected an HMM of continuous features, with its n_features set")
         self.emission = ArcLengths(densities, width, width, width, self.tangents, rivals=rivals)
         self.units = self.units if rivals else torch.ones(width)
-        self.to(moves)
-        # As in the paper, all the moves that a state allows are equally likely.
-        self.jump_logits.copy_((torch.cat([moves.fill_diagonal_(0), hmm.start[None]]) > 0).log())
+        self.to(transitions)
+        allowed = torch.cat([transitions.fill_diagonal_(0), hmm.start[None]]) > 0
+        self.jump_logits.copy_(allowed.log())
         return self
 
     def _fitted(self) -> ArcLengths:
+        """Return the emission, or raise an error if the model has not been fitted."""
         if self.emission is None:
             raise SeqmodelsError("this MPC has no states yet; call fit, or build it by from_hmm")
         return self.emission
 
-    def _checked(self, x: Any, lengths: Any) -> Sequences:
+    def _as_sequences(self, x: Any, lengths: Any) -> Sequences:
+        """Validate user input, and convert it to the model's dtype and device."""
         return self._sequences_like(self.jump_logits, x, lengths, self._fitted().n_inputs)
 
-    def _curves(self, data: Sequences, step: float) -> Sequences:
-        """Each frame with the curve's derivative there."""
+    def _with_tangents(self, data: Sequences, step: float) -> Sequences:
+        """Append the curve's derivative to each frame, which gives frames [N,2D]."""
         if not step > 0:
             raise SeqmodelsError(f"expected a step above 0, got {step}")
-        return replace(data, frames=torch.cat([data.frames, _steps(data) / self.units / step], 1))
+        tangents = _central_differences(data) / self.units / step
+        return replace(data, frames=torch.cat([data.frames, tangents], 1))
 
-    def _per_frame(
-        self, data: Sequences, step: float, answer: Callable[[Scores], Tensor]
-    ) -> Tensor:
-        """The answers [B,T,...] for all frames, end to end."""
+    def _per_frame(self, data: Sequences, step: float, pick: Callable[[Scores], Tensor]) -> Tensor:
+        """Score the sequences in batches, and concatenate the frames of `pick(scores)` [N,...]."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
-            curves = self._curves(data, step)
-            return curves.gathered(BATCH_FRAMES, lambda group: answer(self._scores(group, step)))
+            curves = self._with_tangents(data, step)
+            return curves.gathered(BATCH_FRAMES, lambda group: pick(self._scores(group, step)))
 
     def _model(self) -> SequenceModel:
+        """Wrap the emission and the segment-entry weights as a `SequenceModel`."""
         return SequenceModel(self._fitted(), _SegmentStarts(self._entries))
 
     def _scores(self, curves: Sequences, step: float) -> Scores:
+        """Return each frame's negative arc length in each state, for frames with their tangents."""
         scores = self._model()(curves.padded(), curves.lengths)
         return replace(scores, values=scores.values * step)
 
     def _log_jumps(self) -> Tensor:
-        """log a [N+1,N]; minus infinity throughout the row of a state that cannot be left."""
-        barred = self.jump_logits.isneginf()
-        logits = self.jump_logits.masked_fill(barred.all(1, keepdim=True), 0)
-        return logits.log_softmax(1).masked_fill(barred, -torch.inf)
+        """Return the log transition probabilities [N+1,N], whose last row is for the start.
+
+        The row of a state that cannot be left is minus infinity throughout.
+        """
+        forbidden = self.jump_logits.isneginf()
+        logits = self.jump_logits.masked_fill(forbidden.all(1, keepdim=True), 0)
+        return logits.log_softmax(1).masked_fill(forbidden, -torch.inf)
 
     def _entries(self) -> Tensor:
-        """The log weight of beginning a segment [N+1,N]: log a + log rate."""
+        """Return the log weights [N+1,N] of entering a state: log transition + log decay rate."""
         return self._log_jumps() + self._fitted().log_rates
 
     def _graph(self) -> Graph:
-        """Staying is free. State N is the start, and an arc's column is the state it enters."""
+        """Build the fully connected graph for segmentation, whose self-loops have no cost.
+
+        State N is the start state. Each arc is scored by the column of the state that it enters.
+        """
         n, arcs = self.n_states, np.arange((self.n_states + 1) * self.n_states)
         source, destination = np.divmod(arcs, n)
         transition, start = np.where(source == destination, NONE, arcs), np.full(n + 1, -np.inf)
         start[n], weight, label = 0, np.zeros(len(arcs)), np.full(len(arcs), NONE)
-        return Graph(
-            source, destination, destination, weight, transition, label, start, np.zeros(n + 1)
-        )
+        final = np.zeros(n + 1)
+        return Graph(source, destination, destination, weight, transition, label, start, final)
 
 
 class _SegmentStarts(nn.Module):
-    """An MPC's log weights of beginning a segment, as the transitions that its graph names."""
+    """An adapter that presents an MPC's log weights of entering a state as a transition module."""
 
     def __init__(self, entries: Callable[[], Tensor]) -> None:
         super().__init__()
@@ -219,19 +335,22 @@ class _SegmentStarts(nn.Module):
         return self.entries().flatten()
 
     def update(self, counts: Tensor) -> None:
-        """As in the paper, only the metrics are re-estimated."""
+        """Leave the transitions unchanged: as in the paper, only the metrics are re-estimated."""
 
 
 def stay_or_leave(lengths: Tensor) -> Tensor:
-    """Arc lengths times rates [...,N] to the log probabilities [...,2N] that each state survives
-    the frame (column 2i) or decays in it (column 2i + 1)."""
+    """Convert arc lengths times decay rates [...,N] to log probabilities [...,2N] for one frame.
+
+    Column 2i is for staying in state i, and column 2i + 1 for leaving it.
+    """
     return torch.stack([-lengths, (-(-lengths).expm1()).log()], -1).flatten(-2)
 
 
 def decay_graph(start: np.ndarray, jumps: np.ndarray) -> Graph:
-    """The graph for `stay_or_leave`, from log start probabilities [N] and log a [N,N].
+    """Build the graph for an MPC's forward probabilities, on the scores of `stay_or_leave`.
 
-    A state that cannot be left decays into itself.
+    `start` [N] and `jumps` [N,N] are the log initial and transition probabilities. A state with no
+    transitions re-enters itself when it decays.
     """
     n, states = len(start), np.arange(len(start))
     jumps = np.where(np.isneginf(jumps).all(1, keepdims=True) & np.eye(n, dtype=bool), 0, jumps)
@@ -241,8 +360,8 @@ def decay_graph(start: np.ndarray, jumps: np.ndarray) -> Graph:
     return Graph(source, destination, column, weight, none, none, start.astype(float), np.zeros(n))
 
 
-def _steps(data: Sequences) -> Tensor:
-    """Half the way from each frame's predecessor to its successor [N,D]; ends repeat."""
+def _central_differences(data: Sequences) -> Tensor:
+    """Return (x[t+1] - x[t-1]) / 2 for all frames [N,D], repeating each sequence's end frames."""
     ends = data.lengths.cumsum(0)
     rows = torch.arange(len(data.frames))
     before, after = rows - 1, rows + 1
@@ -251,7 +370,10 @@ def _steps(data: Sequences) -> Tensor:
     return (data.frames[after] - data.frames[before]) / 2
 
 
-def _typical_steps(data: Sequences) -> Tensor:
-    """Each feature's root mean square step [D], so that no unit of measure sets the rates."""
-    sizes = _steps(data).detach().double().square().mean(0).sqrt()
+def _rms_differences(data: Sequences) -> Tensor:
+    """Return each feature's root-mean-square central difference [D], or 1 where that is 0.
+
+    Dividing tangents by it makes arc lengths independent of the features' units of measure.
+    """
+    sizes = _central_differences(data).detach().double().square().mean(0).sqrt()
     return sizes.where(sizes > 0, 1).to(data.frames)

@@ -1,4 +1,4 @@
-"""The change from a trained HMM to a Markov process on curves."""
+"""The set-up step that turns a trained HMM into a Markov process on curves (MPC)."""
 
 import math
 from typing import Literal
@@ -21,7 +21,22 @@ def add_metrics(
     leave_cost: Finite = 0.0,
     prior_frames: NonNegative = 100.0,
 ) -> None:
-    """Give each state the identity as its metric, over the deltas of the static features."""
+    """Turn the HMM into a Markov process on curves, with the identity as each state's metric.
+
+    The tangents are the deltas of the static features, without speaker adaptation. All states get
+    one decay rate, which only sets the unit of length. It is chosen so that a typical tangent has
+    length 1 and scores keep the HMM's scale, which beams and acoustic scales are tuned for.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        tangents: What the metrics measure: the deltas and time ("spacetime", the default), the
+            deltas alone ("space"), or "time" alone.
+        sharpness: The scale on the HMM's log densities in the conformal factor Phi. Default 1, as
+            in the paper.
+        leave_cost: The initial cost of leaving a state, in nats. Default 0, as in the paper.
+        prior_frames: The weight, in frames, of a state's current metric in its update; 0 gives the
+            paper's update. Default 100.
+    """
     model, old = stage.model, stage.model.front_end
     stage.hmm_topology("an MPC")
     model.front_end = old.changed(streams=(*old.streams, "deltas"))
@@ -30,12 +45,10 @@ def add_metrics(
     emission = ArcLengths(
         model.emission, n_inputs, first_slope, n_static, tangents, sharpness, prior_frames
     )
-    # One rate for all states only sets the unit of length. In this unit a typical tangent has
-    # length 1, so scores keep the HMM's scale, which beams and acoustic scales are chosen for.
     emission.log_rates.fill_(-math.log(sharpness * math.sqrt(emission.width)))
     model.emission = emission.to(old.mean)
 
-    # Staying costs only arc length. Leaving has a weight, log(rate * a), of its own.
+    # Self-loops cost only arc length. Each state's exit has a learned weight, log(rate * a).
     slots = np.full(2 * emission.n_columns, NONE)
     slots[1::2] = np.arange(emission.n_columns)
     model.transitions = FreeWeights(slots).to(old.mean)

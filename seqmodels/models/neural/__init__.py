@@ -1,5 +1,9 @@
-"""A deep network that scores whole sequences, trained by lattice-free MMI or by CTC."""
+"""Neural acoustic models that are trained on whole utterances, by lattice-free MMI or CTC.
 
-from seqmodels.models.neural.emission import Outputs
+- emission.py: the equations, and the output layer.
+- tdnn.py and conformer.py: the encoders, which both begin with subsampling.py.
+- stages.py: the step that creates the network and its topology.
+- loss.py: lattice-free MMI as a loss function for a user's own training loop.
 
-__all__ = ["Outputs"]
+The recipe is conf/model/neural.yaml, and the encoders' configs are in conf/model/encoder/.
+"""

@@ -1,4 +1,4 @@
-"""torchaudio's Conformer (Gulati and others, 2020), at a third of the frame rate."""
+"""The Conformer encoder (Gulati and others, 2020), built from torchaudio's layers."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,22 @@ from seqmodels.models.neural.subsampling import Subsampling
 
 
 class Conformer(nn.Module, Serialisable):
-    """Frames [B,T,n_inputs] to [B,T/3,width]. Its convolutions tell it the order of the frames."""
+    """A Conformer encoder that maps frames `[B, T, n_inputs]` to `[B, ceil(T / 3), width]`.
+
+    It has no positional encoding; its convolutions supply the order of the frames.
+
+    Args:
+        n_inputs: The number of features in an input frame.
+        channels: The numbers of channels of the 2-D convolutions over time and frequency that come
+            first. An empty list leaves them out, and so do more than 128 input features. Default
+            (32, 32, 48).
+        width: The dimension of the layers and of the output. Default 144.
+        heads: The number of attention heads, which must divide `width`. Default 4.
+        hidden: The inner dimension of the feed-forward modules. Default 384.
+        layers: The number of Conformer layers. Default 6.
+        kernel_size: The odd length of the depthwise convolution in time. Default 9.
+        dropout: The dropout probability. Default 0.1.
+    """
 
     def __init__(
         self,
@@ -37,9 +52,9 @@ class Conformer(nn.Module, Serialisable):
         self.blocks = models.Conformer(
             width, heads, hidden, layers, kernel_size, dropout, convolution_first=True
         ).conformer_layers
-        for block in self.blocks:  # torchaudio's own lets the padding into its convolution in time
-            steps = block.conv_module.sequential
-            steps.insert(1 + [type(step) for step in steps].index(nn.GLU), Masking())
+        for block in self.blocks:  # torchaudio does not mask the padding before its convolution
+            modules = block.conv_module.sequential
+            modules.insert(1 + [type(module) for module in modules].index(nn.GLU), Masking())
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
@@ -53,7 +68,7 @@ class Conformer(nn.Module, Serialisable):
 
 
 class Masking(nn.Module):
-    """Clears the `padding` [B,1,T] that it was last given in [B,D,T]."""
+    """A layer that zeroes the frames of [B,D,T] where its attribute `padding` [B,1,T] is True."""
 
     padding: Tensor
 

@@ -1,15 +1,23 @@
-"""A deep network that scores whole sequences, trained by lattice-free MMI or by CTC.
+"""Neural acoustic models that are trained on whole utterances, by lattice-free MMI or CTC.
 
-    y[t, u]   =  the network's output for column u, at a third of the features' rate
-    total(G)  =  log of the sum, over the paths of a graph G, of exp(sum_t y[t, u_t]) * weight(path)
+    total(G)  =  log sum_{paths of G} weight(path) * exp(sum_t y[t, u_t])
 
-    lattice-free MMI  maximises  total(transcript) - total(any units, under an n-gram)
-    CTC               maximises  total(transcript),  with a softmax over each frame of y
+    lattice-free MMI  maximises  total(numerator) - total(denominator)
+    CTC               maximises  total(numerator),  with a log softmax over each frame of y
 
-The network is an encoder (tdnn.py, conformer.py, or the user's) and the layer below. The graphs are
-in graphs/one_frame.py and graphs/ctc.py, and the objectives in objectives/lattice_free.py and
-objectives/ctc.py. Source: Povey and others, "Purely sequence-trained neural networks for ASR based
-on lattice-free MMI" (2016).
+where
+
+    y[t, u]      is the network's output for column u at frame t, at a third of the features' rate,
+    u_t          is the column of the path's arc at frame t,
+    numerator    is the graph of the transcript, and
+    denominator  is the graph of all sequences of units, weighted by an n-gram.
+
+The network is an encoder (tdnn.py, conformer.py, or the user's) followed by the output layer in
+this file. The topologies are in graphs/one_frame.py and graphs/ctc.py, and the objectives in
+objectives/lattice_free.py and objectives/ctc.py.
+
+Sources: Povey and others, "Purely sequence-trained neural networks for ASR based on lattice-free
+MMI" (2016); Graves and others, "Connectionist temporal classification" (2006).
 """
 
 from torch import Tensor, nn
@@ -18,15 +26,22 @@ from seqmodels.emissions.base import Emission
 
 
 class Outputs(Emission):
-    """`normalised` scores are log probabilities. Others have a second `head`, which only training
-    reads: it learns each frame's column by cross-entropy, and so steadies the encoder."""
+    """The linear output layer of a neural acoustic model, from encoder frames to scores.
+
+    Args:
+        n_columns: The number of score columns U.
+        n_features: The dimension of the encoder's output.
+        normalised: Whether to apply a log softmax, as CTC needs. Otherwise the scores are
+            unnormalised, and a second linear layer, `head`, is added for the cross-entropy
+            regularisation of lattice-free MMI. Only training uses `head`.
+    """
 
     def __init__(self, n_columns: int, n_features: int, normalised: bool = False) -> None:
         super().__init__()
         self.n_columns, self.n_features, self.normalised = n_columns, n_features, normalised
         self.network = nn.Linear(n_features, n_columns)
         self.head = None if normalised else nn.Linear(n_features, n_columns)
-        for value in self.parameters():  # every path starts as likely as any other
+        for value in self.parameters():  # all scores start equal
             nn.init.zeros_(value)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:

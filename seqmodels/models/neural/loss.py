@@ -1,4 +1,4 @@
-"""Lattice-free MMI as a loss function, for those who bring their own loop."""
+"""Lattice-free MMI as a loss function for a user's own training loop."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,29 +15,55 @@ from seqmodels.stages.denominators import competing_units, compiled_rivals
 
 
 class LatticeFreeLoss:
-    """On the recogniser's units and columns. Any units compete with a transcript, under an n-gram
-    of `order` that is estimated from the training `texts`."""
+    """The lattice-free MMI loss, for any network that outputs a recogniser's score columns.
+
+    The denominator graph accepts any sequence of the recogniser's units, weighted by an n-gram of
+    the units in the training texts. Call the object as `loss(scores, lengths, texts)`.
+
+    Args:
+        recogniser: The recogniser whose lexicon, units and topology define the graphs.
+        texts: The training transcripts, from which the n-gram is estimated.
+        order: The order of the n-gram. Default 3.
+
+    Example:
+        >>> import torch, seqmodels
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> loss = seqmodels.LatticeFreeLoss(recogniser, ["one two", "seven", "two seven"])
+        >>> scores = torch.zeros(1, 50, recogniser.model.topology.n_columns, requires_grad=True)
+        >>> loss(scores, [50], ["seven"]).sum().backward()
+        >>> scores.grad.shape == scores.shape
+        True
+    """
 
     def __init__(self, recogniser: Recogniser, texts: Iterable[str], order: int = 3) -> None:
         self._recogniser, self._topology = recogniser, recogniser.model.topology
         self._variants: dict = {}
-        if not (sentences := self._sentences(texts)):
+        if not (sentences := self._split_texts(texts)):
             raise SeqmodelsError("the n-gram of units needs some training texts")
         self._units = competing_units(recogniser, sentences, self._variants, order)
-        self._rivals = compiled_rivals(self._topology, self._units)
+        self._denominator = compiled_rivals(self._topology, self._units)
 
     def __call__(self, scores: Tensor, lengths: Any, texts: Sequence[str]) -> Tensor:
-        """Minus each text's log posterior [B] under scores [B,T,U].
+        """Compute the negative log posterior of each clip's transcript.
 
-        It is infinite, with no gradient, where a clip is too short for its text.
+        Args:
+            scores: The network's log scores `[B, T, U]`, for the recogniser's U columns.
+            lengths: The number of frames in each clip `[B]`.
+            texts: The transcript of each clip.
+
+        Returns:
+            The losses `[B]`. A loss is infinite, with no gradient, if the clip is too short for its
+            transcript.
         """
-        graphs = [self._topology.compile(self._units.numerator(w)) for w in self._sentences(texts)]
-        said = log_likelihood(GraphBatch.of(graphs), scores, lengths)
-        self._rivals = self._rivals.to(scores.device)
-        anything = log_likelihood(self._rivals.for_all(len(scores)), scores, lengths)
-        return (anything - said).masked_fill(said == -torch.inf, torch.inf)
+        sentences = self._split_texts(texts)
+        graphs = [self._topology.compile(self._units.numerator(words)) for words in sentences]
+        numerator = log_likelihood(GraphBatch.of(graphs), scores, lengths)
+        self._denominator = self._denominator.to(scores.device)
+        denominator = log_likelihood(self._denominator.for_all(len(scores)), scores, lengths)
+        return (denominator - numerator).masked_fill(numerator == -torch.inf, torch.inf)
 
-    def _sentences(self, texts: Iterable[str]) -> list[tuple[str, ...]]:
+    def _split_texts(self, texts: Iterable[str]) -> list[tuple[str, ...]]:
+        """Split each text into words, and cache the pronunciations of new words."""
         if isinstance(texts, str):
             raise SeqmodelsError(f"expected a list of texts, got {texts!r:.80}")
         sentences = [split_words(text, self._recogniser.spellings) for text in texts]

@@ -1,4 +1,4 @@
-"""The change that gives a model its network and its topology. The Gaussians stay as the teacher."""
+"""The set-up step of the neural recipe, which creates the network and its topology."""
 
 from collections import Counter
 from itertools import pairwise
@@ -17,30 +17,45 @@ from seqmodels.graphs.one_frame import OneFrame
 from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
-from seqmodels.models.hmm.tying import context_moments, questions_about, tree_floor
+from seqmodels.models.hmm.tying import context_moments, make_questions, tree_variance_floor
 from seqmodels.models.neural.emission import Outputs
 from seqmodels.stages.stage import Stage
 
-MIN_FRAMES = 100  # of the teacher's, in a tied state
-MIN_PAIRS = 50  # occurrences, for a pair of units to have columns of its own
-# Where tuning starts, for small and for large grammars.
-FOR_SMALL, FOR_LARGE = Weights(lm_weight=1.0), Weights(lm_weight=1.0, beam=11.0)
+MIN_FRAMES = 100  # the least number of the teacher's frames in a tied state
+MIN_PAIRS = 50  # the least count of a biphone that gets its own columns
+SMALL_GRAMMAR_WEIGHTS = Weights(lm_weight=1.0)  # where tuning of the decoding weights starts
+LARGE_GRAMMAR_WEIGHTS = Weights(lm_weight=1.0, beam=11.0)
 
-Kind = Literal["tied_biphones", "common_biphones", "ctc"]
+TopologyName = Literal["tied_biphones", "common_biphones", "ctc"]
 
 
 def add_network(
     stage: Stage,
     features: TargetConfig,
     encoder: TargetConfig | None,
-    topology: Kind = "tied_biphones",
+    topology: TopologyName = "tied_biphones",
     budget: Positive = 1.0,
     max_states: PositiveInt = 4000,
     speaker_share: Proportion = 0.0,
 ) -> None:
-    """Biphones are tied by the teacher's alignments, or for a flat start are those that are common
-    in the text. They have at most `budget` times the square root of the frames as columns.
-    `speaker_share` is the `Encoder`'s."""
+    """Replace the HMM by an untrained encoder and output layer, with a topology that suits them.
+
+    The HMM remains the stage's teacher. Speaker adaptation by fMLLR is removed.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        features: The network's features, as a config like those in conf/features/. If the teacher
+            uses features from .npy files, so does the network.
+        encoder: The encoder's config, like those in conf/model/encoder/, or None for no encoder.
+        topology: "tied_biphones", the default, ties left biphones by a decision tree on the
+            teacher's alignments. "common_biphones" needs no alignments, and gives separate columns
+            to the biphones that are most frequent in the text. "ctc" has a column for each unit,
+            and a blank.
+        budget: Biphones get at most `budget * sqrt(training frames)` columns. Default 1.
+        max_states: The largest number of biphone columns. Default 4000.
+        speaker_share: How far recognition moves the encoder's batch-norm statistics toward those of
+            a known speaker, from 0 (the default) to 1.
+    """
     recogniser, model = stage.recogniser, stage.model
     old = stage.hmm_topology("a neural model")
     like, analysis = model.front_end.mean, model.front_end.analysis
@@ -48,9 +63,9 @@ def add_network(
     n_columns = int(min(max_states, budget * n_frames**0.5))
     new: Topology = CTC(old.units)
     if topology != "ctc":
-        plain = OneFrame(old.units, old.silence, None, old.bases)
-        grow = _tree_by_sound if topology == "tied_biphones" else _tree_by_counts
-        new = OneFrame(old.units, old.silence, grow(stage, plain, n_columns), old.bases)
+        untied = OneFrame(old.units, old.silence, None, old.bases)
+        grow = _tree_from_alignments if topology == "tied_biphones" else _tree_from_counts
+        new = OneFrame(old.units, old.silence, grow(stage, untied, n_columns), old.bases)
     if isinstance(analysis, NpyFiles):  # the user's own features are for the network too
         features = {**features, "analysis": analysis}
     front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
@@ -60,38 +75,45 @@ def add_network(
     model.emission = Outputs(new.n_columns, model.n_features, normalised=topology == "ctc")
     model.transitions = Transitions(np.zeros(0, np.int64))
     model.to(like)
-    recogniser.adaptation = None
-    recogniser.weights = FOR_LARGE if is_large(recogniser.grammar) else FOR_SMALL
+    recogniser.adaptation, large = None, is_large(recogniser.grammar)
+    recogniser.weights = LARGE_GRAMMAR_WEIGHTS if large else SMALL_GRAMMAR_WEIGHTS
     stage.data.unadapted().scan_distributed(front_end.analysis)
     stage.data.fit_front_end(front_end)
 
 
-def _tree_by_sound(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree:
-    """The teacher's first state of a unit stands for its first frame; the others for the rest."""
+def _tree_from_alignments(stage: Stage, untied: OneFrame, n_columns: int) -> ContextTree:
+    """Grow a tree that ties left biphones into at most `n_columns` leaves, on the HMM's alignments.
+
+    Each unit has one untied state for its first frame and one for the rest. The statistics of a
+    unit's first HMM state are used for the former, and those of its other states for the latter.
+    """
     old = stage.hmm_topology("a neural model")
     contexts, moments = context_moments(stage, old)
-    floor = tree_floor(moments)
-    questions = questions_about(old, contexts, moments, floor)
+    floor = tree_variance_floor(moments)
+    questions = make_questions(old, contexts, moments, floor)
     roots, left, _, position, unit = contexts.T
     is_later = (roots != old.first_roots[unit]) & (unit != SILENCE)
-    rows = plain.roots[unit] + is_later, left, np.full_like(left, SILENCE), position, unit
-    distinct, places = np.unique(np.stack(rows, 1), axis=0, return_inverse=True)
+    rows = untied.roots[unit] + is_later, left, np.full_like(left, SILENCE), position, unit
+    distinct, inverse = np.unique(np.stack(rows, 1), axis=0, return_inverse=True)
     sums = np.zeros((len(distinct), moments.shape[1]))
-    np.add.at(sums, places.ravel(), moments)
-    return grow_tree(distinct, sums, questions, plain.n_columns, n_columns, MIN_FRAMES, floor)
+    np.add.at(sums, inverse.ravel(), moments)
+    return grow_tree(distinct, sums, questions, untied.n_columns, n_columns, MIN_FRAMES, floor)
 
 
-def _tree_by_counts(stage: Stage, plain: OneFrame, n_columns: int) -> ContextTree:
-    """Each common pair is split off from its unit's other contexts, which go on sharing columns."""
+def _tree_from_counts(stage: Stage, untied: OneFrame, n_columns: int) -> ContextTree:
+    """Build a tree that gives the most frequent left biphones in the text their own columns.
+
+    A unit's remaining left contexts share columns. No alignments are needed.
+    """
     variants, pairs = stage.data.variants(stage.recogniser), Counter[tuple[int, int]]()
     for words in stage.data.sentences:
         units = [unit for word in words for unit in variants.get(word, [[SILENCE]])[0]]
-        heard = plain.heard_as[[SILENCE, *units]].tolist()
-        pairs.update(pair for pair in pairwise(heard) if pair[1] >= len(FILLERS))
-    nodes = [[LEAF, 0, 0, 0] for _ in range(plain.n_columns)]
-    rest = list(range(plain.n_columns))  # for each root, the leaf of its remaining contexts
-    for (left, unit), count in pairs.most_common(max(0, n_columns - plain.n_columns) // 2):
-        for root in (plain.roots[unit], plain.roots[unit] + 1) if count >= MIN_PAIRS else ():
+        contexts = untied.heard_as[[SILENCE, *units]].tolist()
+        pairs.update(pair for pair in pairwise(contexts) if pair[1] >= len(FILLERS))
+    nodes = [[LEAF, 0, 0, 0] for _ in range(untied.n_columns)]
+    rest = list(range(untied.n_columns))  # for each root, the leaf of its remaining contexts
+    for (left, unit), count in pairs.most_common(max(0, n_columns - untied.n_columns) // 2):
+        for root in (untied.roots[unit], untied.roots[unit] + 1) if count >= MIN_PAIRS else ():
             nodes[rest[root]], rest[root] = [0, left, len(nodes), len(nodes) + 1], len(nodes) + 1
             nodes += [[LEAF, 0, 0, 0], [LEAF, 0, 0, 0]]
-    return ContextTree.numbered(np.eye(len(plain.units), dtype=bool), nodes)
+    return ContextTree.numbered(np.eye(len(untied.units), dtype=bool), nodes)

@@ -1,9 +1,11 @@
-"""A factored time-delay network, after Povey and others, "Semi-orthogonal low-rank matrix
-factorization for deep neural networks" (2018).
+"""A factored time-delay neural network (TDNN-F).
 
-The paper keeps each first factor semi-orthogonal. Muon's steps and weight decay keep it well
-conditioned here, with no constraint. Normalisation and dropout are at the bottleneck, where they
-cost a fifth as much.
+The paper constrains the first factor of each layer to be semi-orthogonal. Here there is no
+constraint: the Muon optimiser and weight decay keep it well conditioned. Batch normalisation and
+dropout are applied at the bottleneck, where they cost a fifth as much.
+
+Source: Povey and others, "Semi-orthogonal low-rank matrix factorization for deep neural networks"
+(2018).
 """
 
 from collections.abc import Sequence
@@ -19,8 +21,21 @@ from seqmodels.models.neural.subsampling import Subsampling
 
 
 class TDNN(nn.Module, Serialisable):
-    """Frames [B,T,n_inputs] to [B,T/3,n_outputs]. Each of the `layers` sees one more frame on each
-    side. In training, each clip's channels are scaled by a factor within 1 ± 2 * `dropout`."""
+    """A factored TDNN encoder that maps frames `[B, T, n_inputs]` to `[B, ceil(T / 3), n_outputs]`.
+
+    Args:
+        n_inputs: The number of features in an input frame.
+        channels: The numbers of channels of the 2-D convolutions over time and frequency that come
+            first. An empty list leaves them out, and so do more than 128 input features. Default
+            (32, 32, 48).
+        width: The dimension between the layers. Default 512.
+        bottleneck: The dimension inside each layer. Default 96.
+        layers: The number of factored layers. Each extends the receptive field by one subsampled
+            frame on each side. Default 10.
+        n_outputs: The dimension of the output. Default 192.
+        dropout: In training, each bottleneck channel of each clip is scaled by a random factor
+            within `1 ± 2 * dropout`, which is constant over time. Default 0.15.
+    """
 
     def __init__(
         self,
@@ -41,15 +56,19 @@ class TDNN(nn.Module, Serialisable):
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
-        inside = valid_frames(x, lengths)[..., None].to(x.dtype)
+        mask = valid_frames(x, lengths)[..., None].to(x.dtype)
         x = x.relu()
         for block in self.blocks:
-            x = block(x, inside)
-        return _on_rows(self.last, x), lengths
+            x = block(x, mask)
+        return _apply_per_frame(self.last, x), lengths
 
 
 class FactoredLayer(nn.Module):
-    """A frame and the one before go down to the bottleneck, and that and the next come up again."""
+    """A residual TDNN-F layer, which sees one frame on each side.
+
+    Frames t-1 and t are projected down to the bottleneck, and bottleneck frames t and t+1 are
+    projected back up.
+    """
 
     def __init__(self, width: int, bottleneck: int, dropout: float) -> None:
         super().__init__()
@@ -57,17 +76,21 @@ class FactoredLayer(nn.Module):
         self.norm, self.dropout = nn.BatchNorm1d(bottleneck), dropout
         self.up = nn.Linear(2 * bottleneck, width, bias=False)
 
-    def forward(self, x: Tensor, inside: Tensor) -> Tensor:
-        """Frames are shifted only where they are narrow. `inside` [B,T,1] is 0 on padding."""
-        own, for_next = linear(x, torch.cat(self.down.weight.chunk(2, 1))).chunk(2, 2)
-        narrow = _on_rows(self.norm, own + pad(for_next, (0, 0, 1, -1)))
+    def forward(self, x: Tensor, mask: Tensor) -> Tensor:
+        """Apply the layer to x [B, T, width]; `mask` [B,T,1] is 0 on padding and 1 elsewhere.
+
+        For speed, frames are shifted in time only at the bottleneck.
+        """
+        current, for_next = linear(x, torch.cat(self.down.weight.chunk(2, 1))).chunk(2, 2)
+        narrow = _apply_per_frame(self.norm, current + pad(for_next, (0, 0, 1, -1)))
         if self.training and self.dropout:
-            spread = torch.empty_like(narrow[:, :1]).uniform_(-2 * self.dropout, 2 * self.dropout)
-            inside = inside * (1 + spread)
-        narrow = narrow * inside
+            noise = torch.empty_like(narrow[:, :1]).uniform_(-2 * self.dropout, 2 * self.dropout)
+            mask = mask * (1 + noise)
+        narrow = narrow * mask
         pairs = torch.cat([narrow, pad(narrow, (0, 0, -1, 1))], 2)
         return x + self.up(pairs.flatten(0, 1)).relu_().view(x.shape)
 
 
-def _on_rows(layer: nn.Module, x: Tensor) -> Tensor:
+def _apply_per_frame(layer: nn.Module, x: Tensor) -> Tensor:
+    """Apply a layer that expects [N,D] to every frame of x [B,T,D]."""
     return layer(x.flatten(0, 1)).unflatten(0, x.shape[:2])

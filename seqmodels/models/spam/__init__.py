@@ -1,5 +1,10 @@
-"""SPAM, the stochastic perceptual auditory-event-based model."""
+"""SPAM, the stochastic perceptual auditory-event-based model, which scores the onsets of phones.
 
-from seqmodels.models.spam.emission import SPAM
+- emission.py: the equations, and the networks that detect and classify onsets ("avents").
+- graph.py: the topology, which tracks the time since the previous avent.
+- shared_layer.py: an optional first layer for both networks.
+- objective.py: training on whole sequences, as in CTC.
+- stages.py: the avent inventory and the frame targets, from an HMM's alignments.
 
-__all__ = ["SPAM"]
+The recipes are conf/model/spam.yaml and spam_paper.yaml.
+"""

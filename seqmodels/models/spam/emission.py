@@ -1,14 +1,24 @@
 """SPAM, the stochastic perceptual auditory-event-based model.
 
-An avent is the one frame at which a phone begins, named by that phone and the one before it. Every
-other frame is of the one non-transitional class q0. With X a window of frames, d the bin of the
-frames since the previous avent, and c that avent's class:
+An avent (auditory event) is the one frame at which a phone begins, identified by that phone and the
+one before it. Every other frame belongs to a single non-transitional class.
 
-    P(q0 | X, d, c)       from the detector
-    P(avent k | X, d, c)  =  P(k | an avent, X, d, c) * (1 - P(q0 | X, d, c)),  from the classifier
+    P(q0 | X, d, c)  comes from the detector network
+    P(k | X, d, c)   =  P(k | an avent, X, d, c) * (1 - P(q0 | X, d, c))
+    score(k, d, c)   =  log P(k | X, d, c) - prior_scale * log P(k)
 
-Training on frames knows d and c. Training on whole sequences (objective.py) and recognition score
-them all, and the graph (graph.py) picks.
+where
+
+    q0  is the non-transitional class,
+    k   is an avent, and P(k | an avent, X, d, c) comes from the classifier network,
+    X   is a window of frames,
+    d   is the duration bin of the number of frames since the previous avent, and
+    c   is the broad class of the previous avent.
+
+A pair (c, d) is called a condition. Training on frames uses the true condition. Training on whole
+sequences (objective.py) and recognition score every condition, and each path through the graph
+(graph.py) uses those that its own avents imply.
+
 Source: Bilmes, Morgan, Wu and Bourlard, "Stochastic perceptual speech models with durational
 dependence".
 """
@@ -25,15 +35,32 @@ from seqmodels.base.devices import full_precision
 from seqmodels.base.serialisation import build_module
 from seqmodels.emissions.network import FrameClassifier
 
-NEGLIGIBLE = 1e-25
+MIN_GRADIENT = 1e-25  # smaller gradients are set to 0
 
 
 class SPAM(FrameClassifier):
-    """Column `(c * n_bins + d) * K + k` scores avent `k`, with q0 as avent 0.
+    """An emission that scores phone onsets ("avents") with a detector and a classifier network.
 
-    `back_offs` [K] names the back-off that begins the same phone as each avent. The classifier
-    learns a back-off from the rare pairs, but its column scores the phone's onset after anything.
-    With one bin and one class this is the classic form.
+    Called on frames `[B, T, D]` and their lengths `[B]`, it returns the scores `[B, T, U]`. With K
+    avents, column `(c * n_bins + d) * K + k` scores avent k, given that the previous avent had
+    class c and the time since then is in bin d. Avent 0 means that no phone begins. One bin and one
+    class give the paper's classic form.
+
+    Args:
+        back_offs: For each avent `[K]`, the index of the back-off avent that begins the same phone,
+            as `Avents.back_offs` gives it. A back-off is trained on the rare phone pairs, but is
+            scored by the summed probability of all that phone's avents.
+        n_features: The number of features D in a frame.
+        architecture: The config of each of the two networks: a `_target_` that names an
+            `nn.Module`, which is built as `Network(n_inputs, n_outputs, **keys)`.
+        n_bins: The number of duration bins. Default 1.
+        n_classes: The number of classes of the previous avent. Default 1. Scoring runs both
+            networks once for each pair of a class and a bin.
+        context: The number of frames on each side of the centre of the network's input window.
+            Default 4.
+        stride: The spacing of the window's frames. Default 1.
+        prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0 is
+            the paper's form. Default 0.75.
     """
 
     _back_offs: Tensor
@@ -54,7 +81,7 @@ class SPAM(FrameClassifier):
         super().__init__(n_features, len(back_offs), architecture, context, stride, prior_scale)
         self.back_offs, self.n_bins, self.n_classes = np.asarray(back_offs), n_bins, n_classes
         self.n_avents, self.n_columns = len(back_offs), n_classes * n_bins * len(back_offs)
-        # An input unit for each class and each bin, where there is more than one.
+        # One-hot inputs encode the class and the bin, unless there is only one.
         classes, bins = (torch.eye(n)[:, : n * (n > 1)] for n in (n_classes, n_bins))
         units = torch.cat([classes.repeat_interleave(n_bins, 0), bins.repeat(n_classes, 1)], 1)
         self.register_buffer("_conditions", units, persistent=False)
@@ -62,34 +89,36 @@ class SPAM(FrameClassifier):
         self.register_buffer("_back_offs", distinct, persistent=False)
         self.register_buffer("_phones", torch.eye(len(distinct))[phones], persistent=False)
         n_inputs = self.window_size + units.shape[1]
-        self.network = nn.ModuleDict(
-            {
-                "detector": build_module(architecture, n_inputs, 1),
-                "classifier": build_module(architecture, n_inputs, self.n_avents - 1),
-            }
-        )
+        self.network = nn.ModuleDict()
+        self.network["detector"] = build_module(architecture, n_inputs, 1)
+        self.network["classifier"] = build_module(architecture, n_inputs, self.n_avents - 1)
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
-        """[N,W] to the local probabilities [N, conditions, K], which sum to one over K."""
-        found = []
+        """Return log P(avent | window, condition) [N, conditions, K] for windows of frames [N,W].
+
+        A condition is a pair of the previous avent's class and a duration bin.
+        """
+        by_condition = []
         for units in self._conditions:
             inputs = torch.cat([windows, units.expand(len(windows), -1)], 1)
             odds = self._detect(inputs)[:, None]
-            found.append(
-                torch.cat([logsigmoid(-odds), logsigmoid(odds) + self._classify(inputs)], 1)
-            )
-        return torch.stack(found, 1)
+            avents = logsigmoid(odds) + self._classify(inputs)
+            by_condition.append(torch.cat([logsigmoid(-odds), avents], 1))
+        return torch.stack(by_condition, 1)
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:
-        """Each network sees a frame once in each condition that asks for it."""
-        if not windows.is_cpu:  # to find those, the host would wait for the device
+        """Return the log posteriors [N,J] of the given score columns [N,J], for windows [N,W].
+
+        On a CPU, the detector runs once for each distinct pair of a frame and a condition, and the
+        classifier only for the columns that are avents.
+        """
+        if not windows.is_cpu:  # finding the distinct pairs would synchronise a GPU
             return self._each_column(windows, columns)
         n_conditions, avents = len(self._conditions), self.class_of(columns)
         frames = torch.arange(len(windows), device=windows.device)[:, None]
         cases, case = (frames * n_conditions + columns // self.n_avents).unique(return_inverse=True)
-        inputs = torch.cat(
-            [windows[cases // n_conditions], self._conditions[cases % n_conditions]], 1
-        )
+        conditions = self._conditions[cases % n_conditions]
+        inputs = torch.cat([windows[cases // n_conditions], conditions], 1)
         is_avent, odds = avents > 0, self._detect(inputs)[case]
         which = self._classify(inputs[case[is_avent]]).gather(1, avents[is_avent][:, None] - 1)
         detected = logsigmoid(torch.where(is_avent, odds, -odds))
@@ -100,15 +129,23 @@ class SPAM(FrameClassifier):
 
     @property
     def scaled_log_priors(self) -> Tensor:
-        """What each column's score has had taken from it, [U]. The priors ignore d and c, or
-        dividing by them would undo what those have taught."""
-        return self.prior_scale * self._backed_off(self.log_priors).repeat(len(self._conditions))
+        """`prior_scale` times each column's log prior [U], which is subtracted from its score.
+
+        The priors do not depend on the duration or the previous class, or dividing by them would
+        cancel what the networks learn from those.
+        """
+        log_priors = self._pool_back_offs(self.log_priors)
+        return self.prior_scale * log_priors.repeat(len(self._conditions))
 
     def score_windows(self, windows: Tensor) -> Tensor:
-        return self._backed_off(self.log_posteriors(windows)).flatten(1) - self.scaled_log_priors
+        log_posteriors = self._pool_back_offs(self.log_posteriors(windows))
+        return log_posteriors.flatten(1) - self.scaled_log_priors
 
     def _each_column(self, windows: Tensor, columns: Tensor) -> Tensor:
-        """`log_posteriors_at`, with both networks run for every one of the columns [N,K]."""
+        """Return the log posteriors of columns [N,J] by running both networks for every column.
+
+        This repeats work, but has no data-dependent shapes, and so suits a GPU.
+        """
         conditions, avents = self._conditions[columns // self.n_avents], self.class_of(columns)
         repeated = windows[:, None].expand(*columns.shape, -1)
         inputs = torch.cat([repeated, conditions], 2).flatten(0, 1)
@@ -117,24 +154,30 @@ class SPAM(FrameClassifier):
         return torch.where(avents > 0, logsigmoid(odds) + which.view_as(odds), logsigmoid(-odds))
 
     def _detect(self, inputs: Tensor) -> Tensor:
-        """The log odds of an avent, [N]."""
+        """Return the detector's log odds [N] that each frame is an avent."""
         return self.network["detector"](inputs).to(inputs.dtype)[:, 0]
 
     def _classify(self, inputs: Tensor) -> Tensor:
+        """Return the classifier's log P(avent k | the frame is an avent), [N,K-1]."""
         logits = self.network["classifier"](inputs).to(inputs.dtype)
         if logits.requires_grad and logits.is_cpu:
-            # Far from any avent the gradients are subnormal, which slows a CPU several times.
             logits.register_hook(_without_subnormals)
         return logits.log_softmax(1)
 
-    def _backed_off(self, logs: Tensor) -> Tensor:
-        """[...,K], with each back-off's probability replaced by the sum over its phone's avents."""
+    def _pool_back_offs(self, logs: Tensor) -> Tensor:
+        """Replace each back-off's log probability in [...,K] by the total of its phone's avents.
+
+        If the total underflows, the back-off keeps its own log probability, which is a lower bound.
+        """
         with full_precision(logs.device):
             sums = logs.exp() @ self._phones
-        # Where the sum underflows, the back-off's own share is the bound that is left.
         pooled = torch.where(sums > 1e-30, sums.clamp(min=1e-30).log(), logs[..., self._back_offs])
         return logs.index_copy(-1, self._back_offs, pooled.to(logs.dtype))
 
 
 def _without_subnormals(gradient: Tensor | None) -> Tensor | None:
-    return None if gradient is None else hardshrink(gradient, NEGLIGIBLE)
+    """Zero the tiny values of a gradient.
+
+    Far from any avent the classifier's gradients are subnormal, which slows a CPU several times.
+    """
+    return None if gradient is None else hardshrink(gradient, MIN_GRADIENT)

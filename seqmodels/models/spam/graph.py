@@ -1,12 +1,13 @@
-"""SPAM's topology: avents, with chains of non-transitional frames between them.
+"""SPAM's topology: avents (phone onsets), with chains of non-transitional states between them.
 
-With the boundaries (4, 7), the frames since the last avent count through
+A chain counts the frames since the previous avent. With the bin boundaries (4, 7) it is
 
     1 -> 2 -> 3 -> 4 -> 5 -> 6 -> 7 or more (a loop)
     short          medium         long
 
-Each state has a non-transitional arc to the next, and an arc for each avent that may come. Both
-read the state's own bin. An avent leads to state 1 of the chain for its class.
+Each state has a non-transitional arc to the next state, and an arc for each avent that may follow.
+All of them are scored with the state's own duration bin. An avent leads to state 1 of the chain for
+its class.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +37,38 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 NO_AVENT = 0  # the non-transitional class
-ANY = NONE  # as the left unit of a back-off avent
+ANY = NONE  # the left unit of a back-off avent
 
 
 class Avents(Topology):
-    """`avents` lists NO_AVENT, the (left unit, unit) `pairs`, and a back-off (ANY, unit) for each
-    unit, which serves all other pairs.
+    """SPAM's topology, whose paths score the first frame of each phone as an avent (an onset).
 
-    `classes` has each avent's class, and in NO_AVENT's place that of an utterance's start. A
-    condition is a class and a duration bin, and each condition has a column for every avent.
+    All other frames are scored as non-transitional. A condition is a pair of the previous avent's
+    class and the duration bin of the time since it. Each condition has a score column for every
+    avent.
+
+    Args:
+        units: The names of the units, starting with `FILLERS`.
+        pairs: The (left unit, unit) index pairs that have an avent of their own.
+        boundaries: The number of frames at which each duration bin but the first begins. By default
+            there is one bin.
+        classes: The class of each entry of `avents`; entry 0 is the class of the start of an
+            utterance. By default there is one class.
+        silence: Whether silence may occur before, between and after words. Default True.
+
+    Attributes:
+        avents: The (left unit, unit) of each avent: first a placeholder for "no avent", then
+            `pairs`, and then a back-off `(ANY, unit)` for each unit, which serves all its other
+            left contexts.
+        onsets: The units that have a back-off avent: silence, and all that are not fillers.
+        longest: The duration at which the last bin begins, and so the length of a chain of states.
+
+    Example:
+        >>> from seqmodels.graphs.acceptor import FILLERS
+        >>> from seqmodels.models.spam.graph import Avents
+        >>> topology = Avents([*FILLERS, "T", "UW"], pairs=[(3, 4)], boundaries=[4, 7])
+        >>> topology.names[:2], topology.n_bins
+        (['none', 'T>UW'], 3)
     """
 
     def __init__(
@@ -65,25 +90,32 @@ class Avents(Topology):
         self.n_columns = self.n_classes * self.n_bins * len(self.avents)
 
     def avent(self, left: int, unit: int) -> int:
+        """Return the index of the avent for `unit` after `left`, or of the unit's back-off
+        avent.
+        """
         return self._numbers.get((left, unit)) or self._numbers[ANY, unit]
 
     @property
     def back_offs(self) -> np.ndarray:
-        """[K]: the back-off that begins the same unit as each avent."""
+        """For each avent, the index of the back-off avent that begins the same unit, `[K]`."""
         return np.array([self._numbers[ANY, unit] for _, unit in self.avents])
 
     @property
     def names(self) -> list[str]:
-        """[K]: such as "S>EH", "*>EH" for a back-off, and "none"."""
+        """Each avent's name, such as "S>EH", or "*>EH" for a back-off. Entry 0 is "none"."""
         named = [*self.units, "*"]
         return ["none", *(f"{named[left]}>{named[unit]}" for left, unit in self.avents[1:])]
 
     def column(self, previous_class: int, duration: int, avent: int) -> int:
+        """Return the score column of an avent, `duration` frames after one of `previous_class`."""
         condition = previous_class * self.n_bins + bisect_right(self.boundaries, duration)
         return condition * len(self.avents) + avent
 
     def columns_along(self, avents: Sequence[int]) -> list[int]:
-        """Each frame's avent or NO_AVENT to its column. The start counts as long after one."""
+        """Return the score column of each frame, given each frame's avent or NO_AVENT.
+
+        The first frame is in the longest duration bin.
+        """
         previous_class, duration, columns = self.classes[NO_AVENT], self.longest, []
         for avent in avents:
             columns.append(self.column(previous_class, duration, avent))
@@ -93,86 +125,100 @@ class Avents(Topology):
         return columns
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        # An avent does not depend on the unit after it, so junctions forget theirs.
+        """Expand an acceptor of units into a graph of avents and duration-counting chains."""
+        # An avent does not depend on the next unit, so junctions keep only their left context.
         leaving: dict[State, dict[Arc, None]] = defaultdict(dict)
         for left, arc in with_left_context(graph):
-            if arc.symbol != PAUSE:  # silence is always there too, and has the same avent
+            if arc.symbol != PAUSE:  # a parallel silence arc has the same avent
                 leaving[arc.source, left][arc] = None
-        layout = _Layout(self, scale)
+        layout = _AventLayout(self, scale)
         start = {("start", state): weight for state, weight in graph.start.items()}
         for name in start:
             first = _Chain([(layout.builder.state(name), self.longest)], self.classes[NO_AVENT])
             for arc in leaving[name[1], SILENCE]:
                 layout.begin_unit(first, SILENCE, arc)
         final: dict[State, float] = {}
-        while layout.waiting:
-            junction, chain = layout.waiting.pop()
+        while layout.pending:
+            junction, chain = layout.pending.pop()
             state, left = junction
             if state in graph.final:
-                final |= {
-                    (junction, chain.previous_class, d): graph.final[state] for _, d in chain.states
-                }
+                for _, duration in chain.states:
+                    final[junction, chain.previous_class, duration] = graph.final[state]
             for arc in leaving[junction]:
-                if not left == arc.symbol == SILENCE:  # one silence is as long as any two
+                if not left == arc.symbol == SILENCE:  # one silence can already have any length
                     layout.begin_unit(chain, left, arc)
         return layout.builder.graph(start, final)
 
 
 class _Chain(NamedTuple):
-    states: list[tuple[int, int]]  # each with its frames since the last avent
+    """The graph states that count the frames after an avent.
+
+    Attributes:
+        states: Pairs of a graph state and its number of frames since the avent.
+        previous_class: The avent's class.
+    """
+
+    states: list[tuple[int, int]]
     previous_class: int
 
 
-class _Layout:
-    """Builds a junction's chain when it is first reached, and leaves it `waiting` for avents."""
+class _AventLayout:
+    """A builder of SPAM's graph, which creates each chain of states when it is first reached.
+
+    There is a chain for each junction (an acceptor state with its left unit) and class of avent.
+    `pending` lists the chains whose outgoing avent arcs are still to be added.
+    """
 
     def __init__(self, topology: Avents, scale: float) -> None:
         self.topology, self.builder = topology, GraphBuilder()
-        self.waiting: list[tuple[State, _Chain]] = []
+        self.pending: list[tuple[State, _Chain]] = []
         self._garbage_cost = scale * math.log(len(topology.onsets))
         self._garbage_ends: set[State] = set()
 
     def begin_unit(self, chain: _Chain, left: int, arc: Arc) -> None:
+        """Add the arcs that begin the unit of acceptor arc `arc`, from every state of the chain."""
         end, label = (arc.destination, context_of(arc.symbol)), self.topology.label(arc)
         if arc.symbol == GARBAGE:
-            self._garbage(chain, end, arc.weight, label)
+            self._add_garbage(chain, end, arc.weight, label)
         elif left == arc.symbol == SILENCE:  # an utterance that opens with silence
-            self._step(chain, NO_AVENT, end, arc.weight, label)
+            self._add_arcs(chain, NO_AVENT, end, arc.weight, label)
         else:
-            self._step(chain, self.topology.avent(left, arc.symbol), end, arc.weight, label)
+            self._add_arcs(chain, self.topology.avent(left, arc.symbol), end, arc.weight, label)
 
-    def _step(self, chain: _Chain, avent: int, end: State, weight: float, label: int) -> None:
-        """From every state of the chain, spend a frame on `avent`."""
+    def _add_arcs(self, chain: _Chain, avent: int, end: State, weight: float, label: int) -> None:
+        """Add a one-frame arc for `avent` from every state of the chain to the junction `end`."""
         duration = self.topology.longest if avent == NO_AVENT else 1
         target = self._state(end, self.topology.classes[avent], duration)
-        for state, since in chain.states:
-            column = self.topology.column(chain.previous_class, since, avent)
+        for state, elapsed in chain.states:
+            column = self.topology.column(chain.previous_class, elapsed, avent)
             self.builder.arc(state, target, column, NONE, weight, label)
 
-    def _garbage(self, chain: _Chain, end: State, weight: float, label: int) -> None:
-        """One or more onsets of any units, each at the cost of choosing it."""
+    def _add_garbage(self, chain: _Chain, end: State, weight: float, label: int) -> None:
+        """Add the garbage model: one or more back-off avents, each chosen uniformly among the
+        units.
+        """
         inside = (("garbage", end), SILENCE)
         for unit in self.topology.onsets:
             for target in (inside, end):
                 avent = self.topology.avent(ANY, unit)
-                self._step(chain, avent, target, weight - self._garbage_cost, label)
+                self._add_arcs(chain, avent, target, weight - self._garbage_cost, label)
         if end not in self._garbage_ends:
             self._garbage_ends.add(end)
             for previous_class in sorted(set(self.topology.classes[-len(self.topology.onsets) :])):
-                self._garbage(self._chain(inside, previous_class), end, 0.0, NONE)
+                self._add_garbage(self._chain(inside, previous_class), end, 0.0, NONE)
 
     def _state(self, junction: State, previous_class: int, duration: int) -> int:
+        """Return a state of a junction's chain, creating the chain and its arcs on first use."""
         if (junction, previous_class, duration) not in self.builder.states:
             chain = self._chain(junction, previous_class)
-            self.waiting.append((junction, chain))
-            for (state, since), (following, _) in zip(
-                chain.states, [*chain.states[1:], chain.states[-1]], strict=True
-            ):
-                column = self.topology.column(previous_class, since, NO_AVENT)
+            self.pending.append((junction, chain))
+            for (state, elapsed), (following, _) in pairwise([*chain.states, chain.states[-1]]):
+                column = self.topology.column(previous_class, elapsed, NO_AVENT)
                 self.builder.arc(state, following, column)
         return self.builder.states[junction, previous_class, duration]
 
     def _chain(self, junction: State, previous_class: int) -> _Chain:
+        """Return the chain of states for a junction and a class, without adding any arcs."""
         durations = range(1, self.topology.longest + 1)
         states = [(self.builder.state((junction, previous_class, d)), d) for d in durations]
         return _Chain(states, previous_class)

@@ -1,8 +1,10 @@
-"""SPAM on whole sequences: the probability of the transcript, wherever its avents fall.
+"""Sequence training of SPAM, which sums over all times at which the transcript's avents can occur.
 
-    P(words | X)  =  sum over the placings of the words' avents of  prod_t P(q[t] | X, d, c)
+    P(words | X)  =  sum over the alignments q of the words' avents of  prod_t P(q[t] | X, d, c)
 
-The arcs that leave a state share one distribution, so as in CTC no competitors are needed.
+Here q[t] is the avent or the non-transitional class at frame t; emission.py defines X, d and c. The
+arcs that leave a state are scored by one normalised distribution, so, as in CTC, no denominator
+graph is needed.
 """
 
 from dataclasses import replace
@@ -18,7 +20,15 @@ from seqmodels.objectives.frames import network_adamw
 
 
 class TranscriptProbability(Objective):
-    """The priors take no part, and stay as they are."""
+    """SPAM's CTC-like objective: the log probability of the transcript, summed over alignments.
+
+    It uses the networks' posteriors without dividing by the priors, and leaves the priors
+    unchanged.
+
+    Args:
+        learning_rate: AdamW's learning rate, which follows a cosine schedule. Default 0.001.
+        weight_decay: AdamW's weight decay. Default 0.
+    """
 
     interval = "step"
 

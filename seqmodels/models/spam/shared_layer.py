@@ -1,4 +1,4 @@
-"""A first layer that SPAM's two networks share, and that lowers their frame rate."""
+"""A first layer that SPAM's detector and classifier share, and that lowers their frame rate."""
 
 import torch
 from torch import Tensor, nn
@@ -7,8 +7,18 @@ from seqmodels.base.serialisation import Serialisable
 
 
 class SharedLayer(nn.Module, Serialisable):
-    """Frames [B,T,n_inputs] to [B,T/step,width], by one layer of ReLUs on a window: the middle one
-    of each `step` frames, and `context` frames on each side, `spacing` apart."""
+    """An encoder that applies one ReLU layer to a window of frames, once every `step` frames.
+
+    It maps `[B, T, n_inputs]` to `[B, ceil(T / step), width]`.
+
+    Args:
+        n_inputs: The number of features in an input frame.
+        width: The number of ReLUs.
+        step: The subsampling factor. A window is centred on the middle one of each `step` frames.
+        context: The number of frames on each side of the window's centre.
+        spacing: The spacing of the window's frames.
+        input_noise: The standard deviation of Gaussian noise added to the input in training.
+    """
 
     def __init__(
         self,

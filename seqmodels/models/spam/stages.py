@@ -1,4 +1,7 @@
-"""The stages of SPAM: avents are read off the teacher's alignment, and two networks learn them."""
+"""The set-up steps and the supervision of the SPAM recipe.
+
+The avents (phone onsets) and their times come from the teacher's forced alignments.
+"""
 
 import logging
 from collections import Counter
@@ -38,16 +41,26 @@ MAX_CLUSTERED_FRAMES = 50_000  # on each rank
 
 
 class Onsets(NamedTuple):
-    """Where a clip's units begin. Silence at its start is no onset."""
+    """The frames at which a clip's units begin. Silence at the start of the clip has no onset.
 
-    frames: np.ndarray  # [N], rising
-    pairs: list[tuple[int, int]]  # (left unit, unit)
+    Attributes:
+        frames: The frame of each onset `[N]`, in ascending order.
+        pairs: The (left unit, unit) of each onset.
+        n_frames: The number of frames in the clip.
+    """
+
+    frames: np.ndarray
+    pairs: list[tuple[int, int]]
     n_frames: int
 
-    def placed(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int]]]:
-        """(frame, pair), `shift` frames later. Onsets that would share a frame queue up."""
-        places = np.arange(len(self.frames))
-        frames = np.maximum.accumulate((self.frames + shift).clip(min=0) - places) + places
+    def shifted(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int]]]:
+        """Return the (frame, pair) of each onset, moved `shift` frames later.
+
+        An onset that would share a frame with the previous one moves to the next free frame. Onsets
+        past the end of the clip are dropped.
+        """
+        indices = np.arange(len(self.frames))
+        frames = np.maximum.accumulate((self.frames + shift).clip(min=0) - indices) + indices
         return zip(frames[frames < self.n_frames].tolist(), self.pairs, strict=False)
 
 
@@ -65,10 +78,32 @@ def add_avents(
     shared: TargetConfig | None = None,
     adapted_in_place_of: TargetConfig | None = None,
 ) -> None:
-    """A pair of units seen `min_count` times has its own avent. See `SPAM` for the rest.
+    """Replace the HMM by SPAM: choose the avents (phone onsets), and create untrained networks.
 
-    A `shared` layer takes the window, unless the model has an encoder already. The teacher's
-    features stay if `front_end` is None, or equals `adapted_in_place_of`.
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        network: The config of the detector and of the classifier: a `_target_` that names an
+            `nn.Module`, which is built as `Network(n_inputs, n_outputs, **keys)`.
+        front_end: A config like those in conf/features/, for features without speaker adaptation.
+            The default, None, keeps the teacher's features.
+        durations: The number of bins for the time since the previous avent, which divide the
+            training intervals equally. There are fewer if the intervals have too few distinct
+            lengths. 1 is the classic form. Default 3.
+        classes: The config of a function that assigns a broad class to each avent, such as
+            `classes_by_k_means`. The default, None, ignores the previous avent's class.
+        min_count: The number of examples that a pair of units needs for an avent of its own. Rarer
+            pairs use a back-off. Default 5.
+        lm_weight: The language-model weight from which tuning on the validation data starts.
+            Default 2.
+        context: The number of frames on each side of the centre of the network's input window.
+            Default 4.
+        stride: The spacing of the window's frames. Default 1.
+        prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0 is
+            the paper's form. Default 0.75.
+        shared: The config of `add_shared_layer`, whose layer then receives the window in place of
+            the networks. It is ignored if the model has an encoder. Default None.
+        adapted_in_place_of: If `front_end` equals this config, the teacher's speaker-adapted
+            features are kept. Default None.
     """
     model, old = stage.model, stage.model.topology
     replace_front_end(stage, None if front_end == adapted_in_place_of else front_end)
@@ -76,30 +111,25 @@ def add_avents(
         instantiate(shared, stage, context, stride)
         context = 0
     total: dict = {"pairs": Counter(), "intervals": Counter()}
-    stage.teacher.speech()  # all ranks must ask for it, even one that gets no group
+    stage.teacher.speech()  # a collective call, so ranks with no batches must make it too
     for items in stage.rank_batches():
         for onsets in teacher_onsets(stage, items).values():
             total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
-            total["intervals"].update(np.diff([frame for frame, _ in onsets.placed()]).tolist())
+            total["intervals"].update(np.diff([frame for frame, _ in onsets.shifted()]).tolist())
     total = sum_over_ranks(total)
     pairs = sorted(pair for pair, count in total["pairs"].items() if count >= min_count)
     new = Avents(old.units, pairs, bin_boundaries(total["intervals"], durations), None, old.silence)
     if classes:
         numbers = np.unique(instantiate(classes, stage, new), return_inverse=True)[1]
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
-    log.info(
-        "%d avents and %d back-offs; duration boundaries %s; %d classes",
-        len(pairs),
-        len(new.onsets),
-        list(new.boundaries),
-        new.n_classes,
-    )
+    message = "%d avents and %d back-offs; duration boundaries %s; %d classes"
+    log.info(message, len(pairs), len(new.onsets), list(new.boundaries), new.n_classes)
     like, n_bins, n_classes = model.front_end.mean, new.n_bins, new.n_classes
     emission = SPAM(
         new.back_offs, model.n_features, network, n_bins, n_classes, context, stride, prior_scale
     )
     model.topology, model.emission = new, emission.to(like)
-    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # the networks give them
+    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # none are learned
     stage.restart_weights(lm_weight)
 
 
@@ -111,7 +141,18 @@ def add_shared_layer(
     hop: Positive = 0.03,
     input_noise: NonNegative = 0.0,
 ) -> None:
-    """Its frames are as many whole frames of features as fit in `hop` seconds."""
+    """Give SPAM an encoder of one ReLU layer, which both networks share, at a lower frame rate.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        context: The number of frames on each side of the layer's window. `add_avents` passes it.
+        spacing: The spacing of the window's frames. `add_avents` passes its `stride`.
+        width: The number of ReLUs. Default 256.
+        hop: The longest time between output frames, in seconds. It is rounded down to a whole
+            number of input frames, and at least one. Default 0.03.
+        input_noise: The standard deviation of Gaussian noise added to the input in training.
+            Default 0.
+    """
     front_end = stage.model.front_end
     architecture = {
         "_target_": dotted_name(SharedLayer),
@@ -125,7 +166,11 @@ def add_shared_layer(
 
 
 def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
-    """Where each bin but the first begins, for bins as nearly equal as whole frames allow."""
+    """Return the durations that split a histogram of intervals into `n_bins` nearly equal parts.
+
+    Each is the first duration of a bin, and the first bin has none. There are fewer if the
+    intervals have too few distinct lengths.
+    """
     durations = sorted(intervals)
     shorter = np.cumsum([intervals[d] for d in durations[:-1]]) / max(1, intervals.total())
     shares = np.arange(1, n_bins if len(shorter) else 1) / n_bins
@@ -135,23 +180,33 @@ def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
 def classes_by_attributes(
     stage: Stage, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
 ) -> list[int]:
-    """Four classes, by whether an avent's two units are continuants (C) or not (N).
+    """Assign each avent (phone onset) to one of the SPAM paper's four classes, by its two phones.
 
-    They are NC; CN and NN together; CC into a vowel; and CC into a consonant. Silence counts as a
-    continuant consonant.
+    The classes are 0, from a non-continuant into a continuant; 1, from any phone into a
+    non-continuant; 2, from a continuant into a vowel; and 3, from a continuant into a continuant
+    consonant. Silence counts as a continuant consonant.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        topology: The avents to classify. `add_avents` passes it.
+        non_continuants: The names of the stops, affricates and nasals, without stress marks.
+        vowels: The names of the vowels, without stress marks.
+
+    Returns:
+        The class of each entry of `topology.avents`.
     """
-    names = [unit.upper().rstrip("012") for unit in topology.units]  # less any mark of stress
-    stopped, vocalic = (
+    names = [unit.upper().rstrip("012") for unit in topology.units]  # without stress marks
+    stops, vocalic = (
         {number for number, name in enumerate(names) if name in {p.upper() for p in phones}}
         for phones in (non_continuants, vowels)
     )
-    if not stopped and not vocalic:
+    if not stops and not vocalic:
         raise SeqmodelsError(
             "no unit is among the non_continuants or the vowels; list yours in "
             "model.classes.attributes, or use model.previous=k_means"
         )
     return [
-        1 if unit in stopped else 0 if left in stopped else 2 if unit in vocalic else 3
+        1 if unit in stops else 0 if left in stops else 2 if unit in vocalic else 3
         for left, unit in topology.avents
     ]
 
@@ -159,19 +214,32 @@ def classes_by_attributes(
 def classes_by_k_means(
     stage: Stage, topology: Avents, k: PositiveInt = 3, start_class: bool = True
 ) -> list[int]:
-    """Each avent joins the cluster with most of its frames. The start may have its own class."""
+    """Assign each avent (phone onset) to the k-means cluster that contains most of its frames.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        topology: The avents to classify. `add_avents` passes it.
+        k: The number of clusters of the feature vectors at the onsets. Default 3.
+        start_class: Whether the start of an utterance has a class of its own (the default), or
+            shares that of the onset of silence.
+
+    Returns:
+        The class of each entry of `topology.avents`.
+    """
     examples = list[Any]()
     groups = stage.rank_batches()
     for index in np.random.default_rng(stage.data.seed).permutation(len(groups)):
-        if len(examples) < MAX_CLUSTERED_FRAMES and (found := teacher_onsets(stage, groups[index])):
-            features = stage.frames(list(found))[0].cpu().numpy()
+        if len(examples) >= MAX_CLUSTERED_FRAMES:
+            break
+        if by_item := teacher_onsets(stage, groups[index]):
+            features = stage.frames(list(by_item))[0].cpu().numpy()
             examples += [
                 (topology.avent(*pair), frames[frame].copy())
-                for frames, onsets in zip(features, found.values(), strict=True)
-                for frame, pair in onsets.placed()
+                for frames, onsets in zip(features, by_item.values(), strict=True)
+                for frame, pair in onsets.shifted()
                 if GARBAGE not in pair
             ]
-    examples = [example for share in all_gather(examples) for example in share]
+    examples = [example for part in all_gather(examples) for example in part]
     if not 1 <= k <= len(examples):
         raise SeqmodelsError(f"k must be between 1 and the {len(examples)} avents seen, not {k}")
     avents, points = map(np.array, zip(*examples, strict=True))
@@ -187,10 +255,20 @@ def classes_by_k_means(
 def avent_targets(
     stage: Stage, spread: NonNegativeInt = 0, negatives: NonNegative = 0.0
 ) -> Supervision:
-    """Each frame's avent, or none, in its true condition.
+    """Build the supervision that labels each frame with its avent (phone onset), or with none.
 
-    With a `spread`, the avents also lie up to that many frames early or late, with falling weights.
-    With `negatives`, each frame is shown in a wrong condition too, as no avent, with that weight.
+    The target is the score column for the true duration bin and the true class of the previous
+    avent, according to the teacher's alignment.
+
+    Args:
+        stage: The training stage, which gives the model, the data and the teacher.
+        spread: For soft targets, the number of frames by which the avents are also shifted early
+            and late, with triangular weights. Default 0, for hard targets.
+        negatives: The weight of an extra example of each frame, with a wrong duration bin or class
+            and the target "no avent". Default 0, for no such examples.
+
+    Returns:
+        A function from a split's name and clip indices to a batch with frame targets.
     """
     topology = stage.model.topology
     if not isinstance(topology, Avents):
@@ -211,11 +289,16 @@ def avent_targets(
 def frame_targets(
     topology: Avents, onsets: Onsets, spread: int, negatives: float, rng: np.random.Generator
 ) -> ClipTargets:
-    """The frames of an unknown word have weight 0."""
+    """Return one clip's target score columns [T,J] and their weights [T,J], from its phone onsets.
+
+    There is a target for each shift of the onsets from -`spread` to `spread` frames. If `negatives`
+    is above 0, one more has that weight, a wrong duration bin or class, and no avent. The frames of
+    an unknown word have the weight 0.
+    """
     columns, weights = [], []
     for shift in range(-spread, spread + 1):
         avents, known = [NO_AVENT] * onsets.n_frames, np.ones(onsets.n_frames)
-        for frame, (left, unit) in onsets.placed(shift):
+        for frame, (left, unit) in onsets.shifted(shift):
             known[frame:] = unit != GARBAGE
             avents[frame] = topology.avent(left, SILENCE if unit == GARBAGE else unit)
         columns.append(np.array(topology.columns_along(avents)))
@@ -229,19 +312,19 @@ def frame_targets(
 
 
 def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict[int, Onsets]:
-    """The teacher's unit boundaries, passed in seconds to the frames of the present model."""
-    teacher, found = stage.teacher.model, {}
+    """Return each aligned clip's unit onsets by the teacher, at the current model's frame rate."""
+    teacher, onsets = stage.teacher.model, {}
     for item, path in stage.teacher.alignments(items, split).items():
         labels = teacher.topology.read_labels(path.labels)[0]
         firsts = np.flatnonzero(labels != NONE)
         units = np.where(labels[firsts] == PAUSE, SILENCE, labels[firsts])
         lefts = np.concatenate([[SILENCE], units[:-1]])
-        heard = (lefts != SILENCE) | (units != SILENCE)
-        theirs = stage.teacher.clock(item, split)
-        ours = FrameTimes.of(stage.model, stage.data.unadapted(split), item)
-        seconds = theirs.offset + firsts[heard] * theirs.hop
-        frames = np.round((seconds - ours.offset) / ours.hop).astype(np.int64)
-        pairs = list(zip(lefts[heard].tolist(), units[heard].tolist(), strict=True))
-        if ours.n_frames:
-            found[item] = Onsets(frames, pairs, ours.n_frames)
-    return found
+        is_onset = (lefts != SILENCE) | (units != SILENCE)
+        teacher_times = stage.teacher.clock(item, split)
+        times = FrameTimes.of(stage.model, stage.data.unadapted(split), item)
+        seconds = teacher_times.offset + firsts[is_onset] * teacher_times.hop
+        frames = np.round((seconds - times.offset) / times.hop).astype(np.int64)
+        pairs = list(zip(lefts[is_onset].tolist(), units[is_onset].tolist(), strict=True))
+        if times.n_frames:
+            onsets[item] = Onsets(frames, pairs, times.n_frames)
+    return onsets
