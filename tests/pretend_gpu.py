@@ -1,12 +1,12 @@
-"""A pretend CUDA device. Data stay in host memory, and a tag on their storage says "cuda:0".
+"""A simulated CUDA device. Data stay in host memory, and their storage is tagged as "cuda:0".
 
     with pretend_gpu.installed() as counts:
         ...  # use "cuda" as usual
 
-As CUDA does, it raises an error on mixed devices, on `.numpy()`, and on a host's Generator, also in
-backward passes. By line of seqmodels, it counts the operations that would launch a kernel and those
-that would make the host wait. A fused kernel counts as one launch, and the CPU's kernels give its
-answers. It cannot show speed, memory, streams, rounding, races, NCCL, or what CUDA lacks.
+Like CUDA, it raises an error on mixed devices, on `.numpy()`, and on a CPU Generator, also in
+backward passes. For each line of seqmodels, it counts the operations that would launch a kernel and
+those that would block the host. A fused kernel counts as one launch, and the CPU kernels compute
+its results. It cannot show speed, memory, streams, rounding, races, NCCL, or what CUDA lacks.
 
 Adapted from the rough pretend device in this project's design material.
 """
@@ -60,7 +60,7 @@ MIXED = "Expected all tensors to be on the same device, but found cuda and cpu"
 
 @dataclass
 class Counts:
-    """By line of seqmodels."""
+    """Counts of kernel launches, synchronisations and float64 work, by line of seqmodels."""
 
     launches: Counter = field(default_factory=Counter)
     waits: Counter = field(default_factory=Counter)
@@ -80,7 +80,11 @@ _counts, _state = Counts(), _State()
 
 @contextmanager
 def installed(fused=True, float64=True, memory=MEMORY):
-    """Without `fused`, the kernels fail their trial. Without `float64`, it is like Apple's GPUs."""
+    """Simulate a CUDA device inside a `with` block, and yield its `Counts`.
+
+    Without `fused`, the Triton kernels fail their self-test. Without `float64`, the device lacks
+    that type, as Apple's GPUs do.
+    """
     # These read torch's own functions when they are imported.
     for name in ("torch._dynamo", "torchaudio", "lightning"):
         import_module(name)
@@ -104,18 +108,18 @@ def installed(fused=True, float64=True, memory=MEMORY):
         yield _counts
 
 
-def _is_there(values):
+def _is_on_gpu(values):
     try:
-        return hasattr(Base.untyped_storage(values), "is_there")
+        return hasattr(Base.untyped_storage(values), "is_on_gpu")
     except (RuntimeError, NotImplementedError):  # a sparse tensor has no storage
         return False
 
 
-def _tagged(values, there=True):
-    if there:
+def _tagged(values, on_gpu=True):
+    if on_gpu:
         if values.dtype == torch.float64 and devices.widest_float(GPU) != torch.float64:
             raise TypeError("this device has no float64")
-        Base.untyped_storage(values).is_there = True
+        Base.untyped_storage(values).is_on_gpu = True
     return values
 
 
@@ -151,10 +155,10 @@ def _unchecked():
 
 
 def _unchecked_on_host(function):
-    """For one whose many small steps would be slow to check, where there is nothing to check."""
+    """Wrap a function to skip the slow device checks when all its inputs are on the CPU."""
 
     def call(*arguments):
-        with nullcontext() if any(map(_is_there, _tensors(arguments))) else _unchecked():
+        with nullcontext() if any(map(_is_on_gpu, _tensors(arguments))) else _unchecked():
             return function(*arguments)
 
     return call
@@ -166,10 +170,11 @@ class _Checks(TorchDispatchMode):
         if name == "set_" or _state.unchecked:
             return op(*args, **kwargs)
         given = list(_tensors([*args, *kwargs.values()]))
-        there = [_is_there(x) for x in given]
-        # What C++ makes within a composite operation has no place until it meets one.
+        on_gpu = [_is_on_gpu(x) for x in given]
+        # A tensor that C++ creates inside a composite operation is "loose": it takes the device of
+        # the first tensor that it is combined with.
         loose = [x.is_sparse or hasattr(Base.untyped_storage(x), "is_loose") for x in given]
-        if not any(there):
+        if not any(on_gpu):
             result = op(*args, **kwargs)
             for x in _tensors([result]) if all(loose) and name != "lift_fresh" else ():
                 if not x.is_sparse:
@@ -177,10 +182,10 @@ class _Checks(TorchDispatchMode):
             return result
         for place, x in enumerate(given):
             if loose[place] and x.ndim and not x.is_sparse:
-                there[place] = _is_there(_tagged(x))
+                on_gpu[place] = _is_on_gpu(_tagged(x))
         target = op._schema.arguments[0].alias_info
         writes = bool(target and target.is_write)
-        if _checked_wait(name, args, kwargs, given, there, writes):
+        if _checked_wait(name, args, kwargs, given, on_gpu, writes):
             _counts.waits[_line()] += 1
         if not (op.is_view or name in NO_LAUNCH):
             _counts.launches[_line()] += 1
@@ -192,39 +197,39 @@ class _Checks(TorchDispatchMode):
         return result
 
 
-def _checked_wait(name, args, kwargs, given, there, writes):
-    """Whether the operation waits. It raises an error where CUDA would."""
+def _checked_wait(name, args, kwargs, given, on_gpu, writes):
+    """Return whether the operation would block the host. Raise an error where CUDA would."""
     if kwargs.get("generator") is not None:
         raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
     if name == "copy_":
-        return not there[0] or (not there[1] and given[1].ndim > 0)
+        return not on_gpu[0] or (not on_gpu[1] and given[1].ndim > 0)
     if name in INDEXING:
         indices = list(_tensors(args[1]))
-        if not there[0] or (name != "index" and args[2].ndim and not _is_there(args[2])):
+        if not on_gpu[0] or (name != "index" and args[2].ndim and not _is_on_gpu(args[2])):
             raise RuntimeError(f"{MIXED} ({name})")
-        return any(index.dtype == torch.bool or not _is_there(index) for index in indices)
-    on_host = [x for x, is_there in zip(given, there, strict=True) if not is_there]
-    if any(x.ndim or name in NO_HOST_SCALAR for x in on_host) or (writes and not there[0]):
+        return any(index.dtype == torch.bool or not _is_on_gpu(index) for index in indices)
+    on_host = [x for x, is_on_gpu in zip(given, on_gpu, strict=True) if not is_on_gpu]
+    if any(x.ndim or name in NO_HOST_SCALAR for x in on_host) or (writes and not on_gpu[0]):
         raise RuntimeError(f"{MIXED} ({name})")
     return name in WAITS or (name == "repeat_interleave" and kwargs.get("output_size") is None)
 
 
 class _Copy(torch.autograd.Function):
     @staticmethod
-    def forward(context, values, there, waits):
-        context.there = there
+    def forward(context, values, on_gpu, waits):
+        context.on_gpu = on_gpu
         if waits:
             _counts.waits[_line()] += 1
         with _unchecked():
-            return _tagged(values.clone(), there)
+            return _tagged(values.clone(), on_gpu)
 
     @staticmethod
     def backward(context, gradient):
-        return _copied(gradient, not context.there), None, None
+        return _copied(gradient, not context.on_gpu), None, None
 
 
-def _copied(values, there, waits=True):
-    return values if _is_there(values) == there else _Copy.apply(values, there, waits)
+def _copied(values, on_gpu, waits=True):
+    return values if _is_on_gpu(values) == on_gpu else _Copy.apply(values, on_gpu, waits)
 
 
 def _to(self, *args, copy=False, **kwargs):
@@ -241,7 +246,7 @@ def _to(self, *args, copy=False, **kwargs):
 
 
 def _numpy(self, *, force=False):
-    if _is_there(self) and not force:
+    if _is_on_gpu(self) and not force:
         raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
     values = _copied(self.detach() if force else self, False)
     with _unchecked():
@@ -249,7 +254,7 @@ def _numpy(self, *, force=False):
 
 
 def _tolist(self):
-    if _is_there(self):
+    if _is_on_gpu(self):
         _counts.waits[_line()] += 1
     with _unchecked():
         return Base.tolist(self)
@@ -262,7 +267,11 @@ def _deepcopy(self, memo):
 
 
 def _factory(make, like=False, data=None):
-    """`like`: its first argument gives the device. `data`: the place of the values to be copied."""
+    """Wrap a tensor factory so that it accepts the simulated device.
+
+    With `like`, the first argument gives the default device. `data` is the position of the
+    argument whose values are copied, if there is one.
+    """
 
     def made(*args, **kwargs):
         device, source = kwargs.get("device"), None if data is None else args[data]
@@ -270,8 +279,8 @@ def _factory(make, like=False, data=None):
             dtype = args[1] if len(args) > 1 else kwargs.get("dtype")
             return source.to(device=device, dtype=dtype)
         model = args[0] if like else source
-        follows = device is None and isinstance(model, Tensor) and _is_there(model)
-        if there := follows or _means_gpu(device):
+        follows = device is None and isinstance(model, Tensor) and _is_on_gpu(model)
+        if on_gpu := follows or _means_gpu(device):
             if kwargs.get("generator") is not None:
                 raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
             if data is not None:
@@ -281,7 +290,7 @@ def _factory(make, like=False, data=None):
             kwargs["device"] = HOST
         with _unchecked():
             values = make(*args, **kwargs)
-            return _tagged(values.clone() if there and data is not None else values, there)
+            return _tagged(values.clone() if on_gpu and data is not None else values, on_gpu)
 
     made.__name__ = make.__name__
     return made
@@ -303,9 +312,9 @@ def _patch_tensors(patch):
     patch(torch._C, _group_tensors_by_device_and_dtype=grouped)
     patch(
         Tensor,
-        device=property(lambda x: GPU if _is_there(x) else Base.device.__get__(x)),
-        is_cuda=property(_is_there),
-        is_cpu=property(lambda x: Base.is_cpu.__get__(x) and not _is_there(x)),
+        device=property(lambda x: GPU if _is_on_gpu(x) else Base.device.__get__(x)),
+        is_cuda=property(_is_on_gpu),
+        is_cpu=property(lambda x: Base.is_cpu.__get__(x) and not _is_on_gpu(x)),
         to=_to,
         cpu=lambda x, **_: _copied(x, False),
         cuda=lambda x, *_, **__: _copied(x, True),
@@ -356,21 +365,21 @@ def _patch_cuda(patch, memory):
 
 
 def _patch_autocast(patch):
-    """The host's autocast stands in, so that products really are in half precision."""
+    """Substitute CPU autocast for CUDA's, so that products really are in half precision."""
     start, is_enabled = torch.autocast.__init__, torch.is_autocast_enabled
     patch(torch.autocast, __init__=lambda own, device_type, *a, **k: start(own, "cpu", *a, **k))
     patch(torch, is_autocast_enabled=lambda *_: is_enabled("cpu"))
 
 
 def _patch_kernels(patch):
-    """All that surrounds a launch runs and counts, but the kernel writes nothing."""
+    """Make each Triton launch only count itself, and compute its results with the CPU kernels."""
     pytest.importorskip("triton")  # builds of torch for a CPU alone come without it
     from seqmodels.ops.cpu import backend as host_backend
     from seqmodels.ops.cpu import dtw as host_dtw
     from seqmodels.ops.triton import backend, dtw
 
     def launch(kernel, grid, *arguments):
-        if not all(_is_there(x) and x.is_contiguous() for x in _tensors(arguments)):
+        if not all(_is_on_gpu(x) and x.is_contiguous() for x in _tensors(arguments)):
             raise RuntimeError(f"{kernel.__name__} takes contiguous tensors on the device")
         _counts.launches[_line()] += 1
 

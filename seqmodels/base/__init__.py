@@ -1,1 +1,1 @@
-"""General pieces that every other package uses: errors, progress, devices and serialisation."""
+"""General utilities for all other packages: errors, progress, devices, files and serialisation."""

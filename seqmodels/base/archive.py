@@ -1,4 +1,4 @@
-"""Versioned files of tensors and plain values: checkpoints, and saved models of arrays."""
+"""Reading and writing of versioned `torch.save` files, such as checkpoints and saved models."""
 
 import io
 import os
@@ -14,7 +14,8 @@ from seqmodels.base.files import write_atomically
 
 
 def write_stored(path: str | os.PathLike, content: dict[str, Any]) -> None:
-    # torch reports a full disk as a RuntimeError; our own write gives the cause.
+    """Save a dict of tensors and plain values to `path`, atomically, and flush it to disk."""
+    # Saving to memory first lets a full disk raise an OSError, not torch's vague RuntimeError.
     buffer = io.BytesIO()
     torch.save(content, buffer)
     with write_atomically(os.fspath(path), durable=True) as temporary:
@@ -22,7 +23,17 @@ def write_stored(path: str | os.PathLike, content: dict[str, Any]) -> None:
 
 
 def read_stored(path: str | os.PathLike, key: str, newest: int, kind: str) -> dict[str, Any]:
-    """The content of a file whose format, under `key`, is at most `newest`. `kind` names it."""
+    """Load the dict in a `torch.save` file onto the CPU, without running any pickled code.
+
+    Args:
+        path: The file to load.
+        key: The dict key under which the file stores its format version.
+        newest: The highest format version that the caller supports.
+        kind: The expected kind of file, for error messages, such as "a checkpoint".
+
+    Raises:
+        FileError: If the file is unreadable, damaged, of another kind, or of a newer format.
+    """
     path = os.fspath(path)
     try:
         with open(path, "rb") as file:
@@ -37,20 +48,23 @@ def read_stored(path: str | os.PathLike, key: str, newest: int, kind: str) -> di
         content = torch.load(data, map_location="cpu", weights_only=True)
     except Exception as error:  # a foreign file can make either reader raise nearly anything
         raise FileError(path, f"is damaged, or is not {kind}") from error
-    found = content.get(key) if isinstance(content, dict) else None
-    if not isinstance(found, int):
+    version = content.get(key) if isinstance(content, dict) else None
+    if not isinstance(version, int):
         raise FileError(path, f"is not {kind}")
-    if found > newest:
-        cause = f"has format {found}, and this version reads up to {newest}; upgrade seqmodels"
+    if version > newest:
+        cause = f"has format {version}, and this version reads up to {newest}; upgrade seqmodels"
         raise FileError(path, cause)
     return content
 
 
 @contextmanager
 def rebuilding(path: str | os.PathLike) -> Iterator[None]:
-    """Blame the file for whatever goes wrong while a model is built from its content."""
+    """Convert errors raised while building a model from the file `path` into a `FileError`.
+
+    This context manager also restores the CPU's random state, which initialising layers advances.
+    """
     try:
-        with torch.random.fork_rng([]):  # new layers draw their first weights
+        with torch.random.fork_rng([]):
             yield
     except SeqmodelsError as error:
         raise FileError(os.fspath(path), str(error)) from error

@@ -1,4 +1,7 @@
-"""The types of settings. A config is checked against the annotations of what it names."""
+"""Annotated types that state the valid range of an argument.
+
+Config values are validated against the annotations of the class or function that receives them.
+"""
 
 from typing import Annotated, Any
 
@@ -10,8 +13,5 @@ Positive = Annotated[float, Interval(gt=0, lt=float("inf"))]
 NonNegative = Annotated[float, Interval(ge=0, lt=float("inf"))]
 Finite = Annotated[float, Interval(gt=-float("inf"), lt=float("inf"))]
 Proportion = Annotated[float, Interval(ge=0, le=1)]
-Beam = Annotated[float, Gt(0)]  # which may be infinite
-
-TargetConfig = dict[
-    str, Any
-]  # names a class or function as its `_target_`; other keys are arguments
+Beam = Annotated[float, Gt(0)]  # a pruning beam, which may be infinite
+TargetConfig = dict[str, Any]  # `_target_` names a callable; other keys are its arguments

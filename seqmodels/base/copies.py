@@ -9,7 +9,10 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 def shallow_copy(module: Module) -> Module:
-    """A copy whose parameters and children can be replaced without touching the original's."""
+    """Return a copy of `module` that shares its parameters, buffers and submodules.
+
+    Assigning a new parameter or submodule to the copy leaves the original unchanged.
+    """
     other = copy.copy(module)
     other._parameters, other._modules = dict(module._parameters), dict(module._modules)
     return other

@@ -1,6 +1,6 @@
-"""Moving values between the host and a device with few waits, and the precision that it has.
+"""Transfers between the host (CPU) and a device with few synchronisations, and device precision.
 
-A plain copy, in either direction, makes the host wait until the device has finished all its work.
+A plain copy, in either direction, blocks the host until the device has finished all queued work.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,28 +14,35 @@ from torch import Tensor, nn
 Device = torch.device | str
 Module = TypeVar("Module", bound=nn.Module)
 
-WITHOUT_FLOAT64 = {"mps"}
+WITHOUT_FLOAT64 = {"mps"}  # device types
 
 
 def widest_float(device: Device) -> torch.dtype:
-    """The type for long sums: float64 wherever there is one."""
+    """Return the dtype for long sums: float64, or float32 if the device lacks float64."""
     return torch.float32 if torch.device(device).type in WITHOUT_FLOAT64 else torch.float64
 
 
 def is_faster_in_bf16(device: torch.device) -> bool:
-    """Where matrix units take it: NVIDIA's since Ampere, and Intel's AMX. AVX-512's instruction for
-    it is slower than float32."""
+    """Return whether the device multiplies matrices faster in bfloat16 than in float32.
+
+    That is true of NVIDIA GPUs since Ampere, and of CPUs with Intel AMX. AVX-512's bfloat16
+    instruction is slower than float32.
+    """
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).major >= 8
     return device.type == "cpu" and torch.cpu._is_amx_tile_supported()
 
 
 def to_widest_float(values: Tensor) -> Tensor:
+    """Convert `values` to float64, or to float32 if their device lacks float64."""
     return values.to(widest_float(values.device))
 
 
 def to_device(values: Tensor, device: Device) -> Tensor:
-    """`values.to(device)`, in a type that the device has. A copy to CUDA does not wait."""
+    """Move `values` to `device`, converting float64 to float32 if the device lacks float64.
+
+    A copy from the CPU to CUDA goes through pinned memory, and does not block the host.
+    """
     if values.dtype == torch.float64:
         values = values.to(widest_float(device))
     if values.is_cpu and torch.device(device).type == "cuda":
@@ -44,54 +51,68 @@ def to_device(values: Tensor, device: Device) -> Tensor:
 
 
 def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The tensors on the host, after one wait. CUDA copies in order, so the last waits for all."""
-    last = max((place for place, x in enumerate(tensors) if x.is_cuda and x.numel()), default=0)
-    return [x.to("cpu", non_blocking=x.is_cuda and place < last) for place, x in enumerate(tensors)]
+    """Copy the tensors to the CPU with a single synchronisation.
+
+    CUDA runs copies in order, so only the last one needs to block.
+    """
+    last = max((index for index, x in enumerate(tensors) if x.is_cuda and x.numel()), default=0)
+    return [x.to("cpu", non_blocking=x.is_cuda and index < last) for index, x in enumerate(tensors)]
 
 
 @contextmanager
 def on_host(modules: Sequence[nn.Module], sums: dict[str, Tensor]) -> Iterator[dict[str, Tensor]]:
-    """Inside, the modules are on the host, for small serial work. Yields the sums there."""
+    """Move `modules` to the CPU inside a `with` block, for small serial work such as an M-step.
 
-    def stored() -> list[Tensor]:
+    Yields the statistics `sums` on the CPU. If they are copied from a device, the floating-point
+    ones become float64. The modules return to their device when the block ends.
+    """
+
+    def module_tensors() -> list[Tensor]:
         return [x for module in modules for x in (*module.parameters(), *module.buffers())]
 
-    own = stored()
-    if all(x.is_cpu for x in own):
+    originals = module_tensors()
+    if all(x.is_cpu for x in originals):
         yield sums
         return
-    with torch.inference_mode(False):  # or the parameters could never have gradients again
-        device, copies = own[0].device, to_host([*(x.data for x in own), *sums.values()])
-        for x, copy in zip(own, copies, strict=False):
+    with torch.inference_mode(False):  # inference tensors could never require gradients again
+        copies = to_host([*(x.data for x in originals), *sums.values()])
+        device = originals[0].device
+        for x, copy in zip(originals, copies, strict=False):
             x.data = copy
     try:
         yield {
             name: x.double() if x.is_floating_point() else x
-            for name, x in zip(sums, copies[len(own) :], strict=True)
+            for name, x in zip(sums, copies[len(originals) :], strict=True)
         }
     finally:
         with torch.inference_mode(False):
-            for x in stored():
+            for x in module_tensors():
                 x.data = to_device(x.data, device)
 
 
 def host_copy(module: Module, shared: Sequence[object] = ()) -> Module:
-    """A copy on the host, for work without gradients. It shares the `shared` parts."""
-    own = [*module.parameters(), *module.buffers()]
-    copies = zip(own, to_host([x.detach() for x in own]), strict=True)
-    known = {id(x): nn.Parameter(y, False) if isinstance(x, nn.Parameter) else y for x, y in copies}
-    return deepcopy(module, {id(part): part for part in shared} | known)
+    """Return a deep copy of `module` on the CPU, whose parameters do not require gradients.
+
+    The objects listed in `shared` are not copied: the result refers to the originals.
+    """
+    originals = [*module.parameters(), *module.buffers()]
+    copies = zip(originals, to_host([x.detach() for x in originals]), strict=True)
+    memo = {id(x): nn.Parameter(y, False) if isinstance(x, nn.Parameter) else y for x, y in copies}
+    return deepcopy(module, {id(part): part for part in shared} | memo)
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Without autocast or TF32, which keep too few digits for products whose terms cancel."""
+    """Disable autocast and TF32 on `device` inside a `with` block.
+
+    Both keep too few digits for matrix products whose terms cancel.
+    """
     matmul = torch.backends.cuda.matmul
     with ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if device.type == "cuda" and matmul.fp32_precision == "tf32":
-            # torch has two switches, and raises an error where they are mixed.
+            # torch has an old and a new TF32 setting, and raises an error if both are used.
             try:
                 before = torch.get_float32_matmul_precision()
             except RuntimeError:

@@ -1,4 +1,4 @@
-"""Models that are slow to build, kept in the cache folder under a hash of what they come from."""
+"""A disk cache for models that are slow to build, such as letter-to-sound models."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,10 +20,19 @@ def read_or_make(
     pack: Callable[[Model], Content],
     unpack: Callable[[Content], Model],
 ) -> Model:
-    """The model in the file `entry`. If that is missing or damaged, it is made and written."""
+    """Load a model from a cache file, or build and save it if the file is missing or unusable.
+
+    Args:
+        entry: The cache file. Its name should include a hash of the model's inputs.
+        format_key: The dict key under which the file stores its format version.
+        version: The format version to write, and the highest one to accept.
+        make: Builds the model.
+        pack: Converts the model to a dict of tensors and plain values.
+        unpack: The inverse of `pack`.
+    """
     with suppress(SeqmodelsError):
         return unpack(read_stored(entry, format_key, version, "a cached model"))
     model = make()
-    with suppress(SeqmodelsError):  # a full disk costs only time
+    with suppress(SeqmodelsError):  # if the write fails, the model is built again next time
         write_stored(entry, {format_key: version, **pack(model)})
     return model

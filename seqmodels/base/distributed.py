@@ -1,4 +1,7 @@
-"""Sums and exchanges among the processes of a run. With one process they change nothing."""
+"""Collective operations among the processes (ranks) of a distributed run.
+
+All of them also work in a single process, without a process group.
+"""
 
 from collections.abc import Iterable
 from typing import TypeVar
@@ -12,13 +15,14 @@ Item = TypeVar("Item")
 
 
 def rank_and_size() -> tuple[int, int]:
+    """Return this process's rank and the number of processes, or (0, 1) without a process group."""
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
     return 0, 1
 
 
 def all_gather(item: Item) -> list[Item]:
-    """Every rank's item, in rank order."""
+    """Return a list of the picklable `item` that each process passes, in rank order."""
     items = [item] * rank_and_size()[1]
     if len(items) > 1:
         dist.all_gather_object(items, item)
@@ -26,30 +30,32 @@ def all_gather(item: Item) -> list[Item]:
 
 
 def rank_slice() -> slice:
-    """This rank's part of any list."""
+    """Return the slice that selects this process's share of a list, `[rank::n_processes]`."""
     rank, size = rank_and_size()
     return slice(rank, None, size)
 
 
-def gather_slices(mine: list[Item]) -> list[Item]:
-    """The whole list, from each rank's `rank_slice` of it."""
-    shares = all_gather(mine)
-    return [
-        shares[place % len(shares)][place // len(shares)] for place in range(sum(map(len, shares)))
-    ]
+def gather_slices(local: list[Item]) -> list[Item]:
+    """Reassemble a whole list from the `local` part, `[rank::n_processes]`, of each process."""
+    shares = all_gather(local)
+    return [shares[i % len(shares)][i // len(shares)] for i in range(sum(map(len, shares)))]
 
 
 def broadcast_from_first_rank(tensors: Iterable[Tensor]) -> None:
+    """Overwrite the tensors in place, in every process, with their values on rank 0."""
     rank, size = rank_and_size()
-    if size > 1 and (own := [values.data for values in tensors]):
-        first = [None if rank else to_host(own)]
+    if size > 1 and (local := [values.data for values in tensors]):
+        first = [None if rank else to_host(local)]
         dist.broadcast_object_list(first)
-        for values, wanted in zip(own, first[0] or (), strict=True):
-            values.copy_(wanted)
+        for values, received in zip(local, first[0] or (), strict=True):
+            values.copy_(received)
 
 
 def accumulate(total: dict, statistics: dict) -> dict:
-    """Add statistics key by key. A missing key counts as zero. No tensor is changed in place."""
+    """Add `statistics` into the dict `total`, key by key, and return `total`.
+
+    A missing key counts as zero. No tensor is modified in place.
+    """
     for key, value in statistics.items():
         if key in total and isinstance(value, Tensor):
             value = to_device(value, total[key].device)
@@ -58,16 +64,20 @@ def accumulate(total: dict, statistics: dict) -> dict:
 
 
 def sum_over_ranks(statistics: dict, device: object = None) -> dict:
-    """Add all ranks' statistics, with tensors on `device`. A rank without data passes `{}`."""
+    """Return the sum, key by key, of every process's `statistics`.
+
+    A process without data passes `{}`. Summed tensors are put on `device`, by default the CPU. With
+    one process, `statistics` is returned unchanged.
+    """
     if rank_and_size()[1] == 1:
         return statistics
     total: dict = {}
-    for share in all_gather(_moved(statistics, "cpu")):
+    for share in all_gather(_statistics_on(statistics, "cpu")):
         accumulate(total, share)
-    return _moved(total, device or "cpu")
+    return _statistics_on(total, device or "cpu")
 
 
-def _moved(statistics: dict, device: object) -> dict:
+def _statistics_on(statistics: dict, device: object) -> dict:
     return {
         key: to_device(value, str(device)) if isinstance(value, Tensor) else value
         for key, value in statistics.items()

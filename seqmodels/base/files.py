@@ -1,4 +1,4 @@
-"""Where we keep what can be rebuilt, and how we write a file so that a kill cannot damage it."""
+"""The location of the cache folder, atomic file writing, and the offline setting."""
 
 import atexit
 import functools
@@ -19,24 +19,27 @@ log = logging.getLogger(__name__)
 
 
 def preferred_cache_folder() -> Path:
-    """$SEQMODELS_CACHE, else the user's cache folder. It may be read-only or absent."""
+    """Return $SEQMODELS_CACHE, or else the user's cache folder. It may be absent or read-only."""
     chosen = os.environ.get("SEQMODELS_CACHE") or platformdirs.user_cache_dir("seqmodels")
     return Path(chosen).expanduser().absolute()
 
 
 def cache_folder() -> Path:
-    """The preferred cache folder if we can write there, else one that lasts for this process."""
+    """Return a writable cache folder, creating it if necessary.
+
+    If the preferred folder is not writable, a temporary one is used, and deleted at exit.
+    """
     folder = preferred_cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return _stand_in_for(folder)
+        return _temporary_cache_folder(folder)
     return folder
 
 
 @functools.cache
-def _stand_in_for(folder: Path) -> Path:
+def _temporary_cache_folder(folder: Path) -> Path:
     temporary = tempfile.mkdtemp(prefix="seqmodels-")
     atexit.register(shutil.rmtree, temporary, ignore_errors=True)
     log.warning("Cannot write to %s, so nothing is kept between runs. Set SEQMODELS_CACHE.", folder)
@@ -45,10 +48,11 @@ def _stand_in_for(folder: Path) -> Path:
 
 @contextmanager
 def write_atomically(path: str | Path, durable: bool = False) -> Iterator[Path]:
-    """Yield a temporary path, with the same suffix, that replaces `path` if the block succeeds.
+    """Yield a temporary path to write to, which replaces `path` if the `with` block succeeds.
 
-    Readers see the old file or the whole new one. `durable` waits for the disk first, so that this
-    holds after a power cut too; it is too slow for thousands of small files.
+    The temporary path has the same suffix. Readers see either the old file or the complete new one.
+    `durable` flushes the data to disk first, so that this is true after a power cut too; it is too
+    slow for thousands of small files. An `OSError` is raised as a `FileError`.
     """
     path = Path(path)
     temporary = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
@@ -67,5 +71,5 @@ def write_atomically(path: str | Path, durable: bool = False) -> Iterator[Path]:
 
 
 def is_offline() -> bool:
-    """Whether the user has forbidden downloads."""
+    """Return whether the environment variable SEQMODELS_OFFLINE forbids downloads."""
     return os.environ.get("SEQMODELS_OFFLINE", "").lower() not in ("", "0", "false", "no")

@@ -1,4 +1,4 @@
-"""Translate the dotted paths that earlier releases stored in checkpoints and configs."""
+"""Translation of the dotted paths that earlier releases stored in checkpoints and configs."""
 
 import tomllib
 from functools import cache

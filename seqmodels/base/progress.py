@@ -1,4 +1,4 @@
-"""What a long run is doing, and how long it has left. It is never silent for half a minute."""
+"""Progress reports for long runs: which tasks are running, and how much time they have left."""
 
 import logging
 import threading
@@ -14,16 +14,18 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS = 20.0
 
 Item = TypeVar("Item")
-Advance = Callable[[float], object]  # is told of each amount of work that is done
+Advance = Callable[[float], object]  # a callback that receives each amount of work completed
 
 
 @dataclass(eq=False)
 class _Task:
+    """A running task, with its total `size` and the amount `done`. `str` gives its progress."""
+
     name: str
     size: float
     done: float = 0.0
     began: float = field(default_factory=time.monotonic)
-    first: tuple[float, float] | None = None  # the time of the first step's end, and its amount
+    first: tuple[float, float] | None = None  # when the first step ended, and its amount of work
 
     def advance(self, amount: float = 1.0) -> None:
         self.first = self.first or (time.monotonic(), amount)
@@ -32,20 +34,24 @@ class _Task:
     def __str__(self) -> str:
         spent = time.monotonic() - self.began
         if not (self.size and self.done):
-            return f"{self.name} ({_duration(spent)} so far)"
-        # The first step may have waited for much setting up, so it counts only while it is alone.
+            return f"{self.name} ({_format_duration(spent)} so far)"
+        # The first step may include slow set-up, so the rate excludes it once there are others.
         since, before = self.first if self.first and self.done > self.first[1] else (self.began, 0)
         left = max(0.0, self.size - self.done) * (time.monotonic() - since) / (self.done - before)
-        return f"{self.name} ({min(1.0, self.done / self.size):.0%}, {_duration(left)} left)"
+        return f"{self.name} ({min(1.0, self.done / self.size):.0%}, {_format_duration(left)} left)"
 
 
 _tasks: list[_Task] = []  # the outermost first
-processor_seconds: defaultdict[str, float] = defaultdict(float)  # of finished tasks, by name
+processor_seconds: defaultdict[str, float] = defaultdict(float)  # CPU time, by task name
 
 
 @contextmanager
 def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with each amount of its `size` that is done."""
+    """Register a running task for progress reports, for the duration of a `with` block.
+
+    Yields a function to call with each amount of work completed, out of a total of `size`. With a
+    `size` of 0, reports give only the elapsed time.
+    """
     _tasks.append(current := _Task(name, size))
     began = time.process_time()
     try:
@@ -56,11 +62,11 @@ def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
 
 
 def unreported(amount: float) -> None:
-    """The `Advance` of work that nobody follows."""
+    """Do nothing. This is the progress callback for work whose progress is not reported."""
 
 
 def tracked(name: str, items: Iterable[Item]) -> Iterator[Item]:
-    """The items, as a task of that many steps."""
+    """Yield the items, and report the iteration as a task called `name` with one step per item."""
     items = list(items)
     with task(name, len(items)) as advance:
         for item in items:
@@ -68,7 +74,9 @@ def tracked(name: str, items: Iterable[Item]) -> Iterator[Item]:
             advance(1)
 
 
-class _LastMessage(logging.Handler):
+class _LastMessageTime(logging.Handler):
+    """A logging handler that only records the time of the latest message."""
+
     time = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -77,12 +85,15 @@ class _LastMessage(logging.Handler):
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Inside, a thread names the running tasks whenever the log has been quiet for a while."""
-    logger, last, over = logging.getLogger("seqmodels"), _LastMessage(), threading.Event()
+    """Log the progress of running tasks whenever the log has been silent for `QUIET_SECONDS`.
+
+    A background thread does this for the duration of the `with` block.
+    """
+    logger, last, stopped = logging.getLogger("seqmodels"), _LastMessageTime(), threading.Event()
     last.time = time.monotonic()
 
     def watch() -> None:
-        while not over.wait(QUIET_SECONDS / 10):
+        while not stopped.wait(QUIET_SECONDS / 10):
             if time.monotonic() - last.time >= QUIET_SECONDS:
                 log.info("  %s", "; ".join(map(str, list(_tasks))) or "working")
                 last.time = time.monotonic()
@@ -92,11 +103,11 @@ def reporting() -> Iterator[None]:
     try:
         yield
     finally:
-        over.set()
+        stopped.set()
         logger.removeHandler(last)
 
 
-def _duration(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,4 +1,4 @@
-"""How a model's present shape is written as plain values, and built again from them."""
+"""Conversion of a model's structure to plain values and back, and instantiation from configs."""
 
 import importlib
 import inspect
@@ -13,20 +13,24 @@ from seqmodels.base.migration import current_path
 
 
 class Serialisable:
-    """Something that a checkpoint can rebuild.
+    """A base class for objects that a checkpoint rebuilds from their constructor arguments.
 
-    A part keeps each constructor argument as an attribute of the same name, and keeps it current
-    when its shape changes. Learned values live in `state_dict`, not in the arguments.
+    A subclass stores each constructor argument in an attribute of that name, and updates it when
+    the structure changes, as when a mixture grows. Learned values belong in `state_dict`.
     """
 
     def settings(self) -> dict[str, Any]:
+        """Return the constructor arguments, by name, that would rebuild this object's structure."""
         names = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in names}
 
 
 def describe(value: Any) -> Any:
-    """Nested parts as dicts, lists, tensors and scalars, which `weights_only=True` can load."""
-    if type(value) is str:  # a large lexicon is half a million of these
+    """Convert `value` to nested dicts, lists, tensors and scalars that load with `weights_only`.
+
+    A `Serialisable` becomes a dict of its constructor arguments, with its class under "_part_".
+    """
+    if type(value) is str:  # a fast path: a large lexicon has half a million strings
         return value
     if isinstance(value, Serialisable):
         return {"_part_": dotted_name(type(value)), **describe(value.settings())}
@@ -46,7 +50,10 @@ def describe(value: Any) -> Any:
 
 
 def build(description: Any, trust: bool = False) -> Any:
-    """The inverse of `describe`. Only our own parts are built unless `trust` is set."""
+    """Reconstruct the objects in a checkpoint's nested `description`; the inverse of `describe`.
+
+    Unless `trust` is set, only `Serialisable` classes of this package may be constructed.
+    """
     if isinstance(description, list | tuple):
         return type(description)(build(item, trust) for item in description)
     if not isinstance(description, dict):
@@ -54,7 +61,7 @@ def build(description: Any, trust: bool = False) -> Any:
     if isinstance(description.get("_array_"), torch.Tensor):
         return description["_array_"].cpu().numpy()
     if "_target_" in description:
-        # A config entry that a part instantiates itself, such as a hybrid's network.
+        # Check a config that its owner instantiates later, such as a hybrid model's network.
         locate(description["_target_"], trust)
     values = {key: build(item, trust) for key, item in description.items()}
     if isinstance(values.get("_part_"), str):
@@ -63,12 +70,16 @@ def build(description: Any, trust: bool = False) -> Any:
 
 
 def dotted_name(kind: type) -> str:
-    """What `locate` finds this class by."""
+    """Return the importable name of a class, such as "package.module.Class"."""
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
 def locate(target: str, trust: bool = True) -> Any:
-    """The class or function with this dotted name."""
+    """Import and return the class or function with the dotted name `target`.
+
+    Names from earlier releases are translated. With `trust=False`, anything but a `Serialisable`
+    class of this package raises a `SeqmodelsError`, as does a name that cannot be imported.
+    """
     refusal = SeqmodelsError(
         f'"{target}" is not a part of seqmodels, and building it could run foreign code; '
         "if you trust this file, pass trust=True or --trust"
@@ -86,7 +97,11 @@ def locate(target: str, trust: bool = True) -> Any:
 
 
 def instantiate(entry: Mapping[str, Any], *arguments: Any) -> Any:
-    """Call a config entry's `_target_` with `arguments`, then its other keys. Nested ones stay."""
+    """Call the class or function that `entry["_target_"]` names, and return the result.
+
+    It receives `arguments` by position and the entry's other keys as keywords. Nested config
+    entries are passed as they are, and are not instantiated.
+    """
     settings = dict(entry)
     name = settings.pop("_target_", None)
     target = locate(name)
@@ -98,6 +113,7 @@ def instantiate(entry: Mapping[str, Any], *arguments: Any) -> Any:
 
 
 def build_module(entry: Mapping[str, Any], *sizes: int) -> torch.nn.Module:
+    """Build the `nn.Module` that a config entry names, with `sizes` as its first arguments."""
     if not isinstance(module := instantiate(entry, *sizes), torch.nn.Module):
         raise SeqmodelsError(f"{entry['_target_']} is a {type(module).__name__}, not an nn.Module")
     return module

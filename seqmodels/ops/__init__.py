@@ -1,1 +1,1 @@
-"""The graph recursion and dynamic time warping, with their back ends."""
+"""Forward-backward and Viterbi on graphs, and dynamic time warping, with their back ends."""

@@ -1,4 +1,4 @@
-"""One graph for each sequence of a batch, as flat tensors."""
+"""A batch of graphs, one for each sequence, stored as flat tensors."""
 
 from __future__ import annotations
 
@@ -17,35 +17,64 @@ from seqmodels.ops.graph import NONE, Graph
 
 @dataclass(eq=False)  # not frozen, or Lightning could not convert its precision
 class GraphBatch:
-    """G distinct graphs laid end to end, each with its own numbering of states, for B sequences.
+    """The graphs of a batch of B sequences, as flat tensors. Build one with `GraphBatch.of`.
 
-    On a device that has no float64, the weights are float32.
+    The G distinct graphs are concatenated, and each keeps its own state numbers. On a device that
+    lacks float64, the weights are float32. `len` gives B.
+
+    Args:
+        source: The state that each arc leaves, int32 `[all arcs]`.
+        destination: The state that each arc enters, int32 `[all arcs]`.
+        column: The score column of each arc, int32 `[all arcs]`.
+        transition: The index of each arc's learned log weight, or -1, int32 `[all arcs]`.
+        weight: The fixed log weight of each arc, float64 `[all arcs]`.
+        start: The initial log weight of each state, float64 `[all states]`.
+        final: The final log weight of each state, float64 `[all states]`.
+        first_arc: The offset of each graph's arcs, int64 `[G + 1]`.
+        first_state: The offset of each graph's states, int64 `[G + 1]`.
+        graph_of: The index of each sequence's graph, int64 `[B]`.
+        max_arcs: The largest number of arcs in a graph. This and the next three sizes are Python
+            integers, so that shapes are known without synchronising with a device.
+        max_states: The largest number of states in a graph.
+        n_columns: The number of score columns that the graphs require.
+        n_transitions: The number of learned log weights that the graphs require.
+        dense: Whether all sequences share one graph that is best run as a transition matrix.
+        _used_columns: An internal cache. Leave it at the default, None.
     """
 
-    source: Tensor  # [all arcs] int32
-    destination: Tensor  # [all arcs] int32
-    column: Tensor  # [all arcs] int32
-    transition: Tensor  # [all arcs] int32
-    weight: Tensor  # [all arcs] float64
-    start: Tensor  # [all states] float64
-    final: Tensor  # [all states] float64
-    first_arc: Tensor  # [G+1] int64
-    first_state: Tensor  # [G+1] int64
-    graph_of: Tensor  # [B] int64
-    # Plain numbers, so that shapes are known without reading from a device.
+    source: Tensor
+    destination: Tensor
+    column: Tensor
+    transition: Tensor
+    weight: Tensor
+    start: Tensor
+    final: Tensor
+    first_arc: Tensor
+    first_state: Tensor
+    graph_of: Tensor
     max_arcs: int
     max_states: int
     n_columns: int
     n_transitions: int
-    dense: bool  # whether all share one graph that is better run as a transition matrix
-    _read: Tensor | None = field(default=None, kw_only=True, repr=False)  # see `read_columns`
+    dense: bool
+    _used_columns: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def of(cls, graphs: Sequence[Graph]) -> GraphBatch:
-        """One graph per sequence. The same object repeated is stored once."""
-        distinct = {graph: place for place, graph in enumerate(dict.fromkeys(graphs))}
+        """Build a batch, on the CPU, from one graph for each sequence.
 
-        def joined(name: str, dtype: type, sizes: np.ndarray) -> np.ndarray:
+        Args:
+            graphs: The B graphs. A `Graph` object that appears several times is stored once.
+
+        Returns:
+            The batch. Its method `to(device)` returns it on another device.
+
+        Raises:
+            SeqmodelsError: If a graph's arrays differ in length, or an index is out of range.
+        """
+        distinct = {graph: index for index, graph in enumerate(dict.fromkeys(graphs))}
+
+        def concatenated(name: str, dtype: type, sizes: np.ndarray) -> np.ndarray:
             parts = [getattr(graph, name) for graph in distinct]
             if [len(part) for part in parts] != sizes.tolist():
                 raise SeqmodelsError(f"a graph's `{name}` does not have its other arrays' length")
@@ -54,9 +83,9 @@ class GraphBatch:
         arcs = np.array([graph.n_arcs for graph in distinct], np.int64)
         states = np.array([graph.n_states for graph in distinct], np.int64)
         arrays = {
-            **{name: joined(name, np.int32, arcs) for name in _INDICES},
-            **{name: joined(name, np.float64, states) for name in ("start", "final")},
-            "weight": joined("weight", np.float64, arcs),
+            **{name: concatenated(name, np.int32, arcs) for name in _INDEX_FIELDS},
+            **{name: concatenated(name, np.float64, states) for name in ("start", "final")},
+            "weight": concatenated("weight", np.float64, arcs),
             "first_arc": np.append(0, arcs.cumsum()),
             "first_state": np.append(0, states.cumsum()),
             "graph_of": np.array([distinct[graph] for graph in graphs], np.int64),
@@ -76,60 +105,64 @@ class GraphBatch:
 
     @property
     def n_graphs(self) -> int:
+        """The number of distinct graphs."""
         return len(self.first_arc) - 1
 
     def for_all(self, n_sequences: int) -> GraphBatch:
-        """Its first graph for so many sequences, in the same tensors."""
+        """Return a batch of `n_sequences` that all use the first graph, sharing its tensors."""
         return replace(self, graph_of=self.graph_of.new_zeros(n_sequences))
 
     def to(self, device: Device, **_: Any) -> GraphBatch:
+        """Return the batch on `device`, with float64 weights if the device supports them."""
         if self.weight.device == torch.device(device):
             return self
-        there = self.with_tensors(lambda values: to_device(values, device))
+        moved = self.with_tensors(lambda values: to_device(values, device))
         for name in ("weight", "start", "final"):
-            setattr(there, name, getattr(there, name).to(widest_float(device)))
-        return there
+            setattr(moved, name, getattr(moved, name).to(widest_float(device)))
+        return moved
 
-    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> GraphBatch:
-        self.read_columns()  # while they are on the host
+    def with_tensors(self, function: Callable[[Tensor], Tensor]) -> GraphBatch:
+        """Return a copy of the batch in which each tensor `x` is replaced by `function(x)`."""
+        self.read_columns()  # fill the cache while the tensors are still on the CPU
         changed: dict[str, Any] = {
-            name: change(value) for name, value in vars(self).items() if torch.is_tensor(value)
+            name: function(value) for name, value in vars(self).items() if torch.is_tensor(value)
         }
         return replace(self, **changed)
 
     def read_columns(self) -> Tensor:
-        """The columns that each distinct graph reads, then others to fill its row: int64 [G,C].
+        """Return the indices of the score columns that each distinct graph uses, int64 `[G, C]`.
 
-        No row holds a column twice.
+        Shorter rows are padded with unused columns, so that no row contains a column twice.
         """
-        if self._read is None:
-            unread = np.ones((self.n_graphs, self.n_columns), bool)
-            owners = np.arange(self.n_graphs).repeat(np.diff(self.first_arc.numpy()))
-            unread[owners, self.column.numpy()] = False
-            width = (~unread).sum(1).max(initial=1)
+        if self._used_columns is None:
+            unused = np.ones((self.n_graphs, self.n_columns), bool)
+            graph_of_arc = np.arange(self.n_graphs).repeat(np.diff(self.first_arc.numpy()))
+            unused[graph_of_arc, self.column.numpy()] = False
+            width = (~unused).sum(1).max(initial=1)
+            used_first = unused.argsort(1, kind="stable")[:, :width].copy()
             with torch.inference_mode(False):  # a later call may need gradients
-                self._read = torch.from_numpy(unread.argsort(1, kind="stable")[:, :width].copy())
-        return self._read
+                self._used_columns = torch.from_numpy(used_first)
+        return self._used_columns
 
     def active_columns(self, n_columns: int) -> Tensor:
-        """Which score columns each sequence's graph reads: bool [B,U]."""
+        """Return a mask `[B, n_columns]` of the score columns that each sequence's graph uses."""
         active = self.column.new_zeros((self.n_graphs, n_columns + 1), dtype=torch.bool)
         active.scatter_(1, self.arc_table(self.column, n_columns).long(), True)
         return active[self.graph_of, :n_columns]
 
     def arc_table(self, values: Tensor, fill: float) -> Tensor:
-        """A value for every arc, to a padded row for each distinct graph: [G,Amax]."""
-        return _table(values, self.first_arc, self.max_arcs, fill)
+        """Reshape per-arc `values` to a row per graph, `[G, max_arcs]`, padded with `fill`."""
+        return _padded_table(values, self.first_arc, self.max_arcs, fill)
 
     def state_table(self, values: Tensor, fill: float) -> Tensor:
-        """A value for every state, to a padded row for each distinct graph: [G,Smax]."""
-        return _table(values, self.first_state, self.max_states, fill)
+        """Reshape per-state `values` to a row per graph, `[G, max_states]`, padded with `fill`."""
+        return _padded_table(values, self.first_state, self.max_states, fill)
 
 
-_INDICES = ("source", "destination", "column", "transition")
+_INDEX_FIELDS = ("source", "destination", "column", "transition")
 
 
-def _table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
+def _padded_table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
     if len(first) == 2 and len(values) == width:
         return values[None]
     index = first[:-1, None] + torch.arange(width, device=first.device)
@@ -138,7 +171,11 @@ def _table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
 
 
 def _is_dense(arrays: dict[str, np.ndarray]) -> bool:
-    """Many pairs of states have one arc, none has two, and a state's column is read on entry."""
+    """Return whether a graph's arrays are best run as a transition matrix.
+
+    Over a third of all pairs of states must be joined, none by two arcs, and all arcs into a state
+    must have the same score column. There may be at most twice as many states as columns.
+    """
     source, destination, column = arrays["source"], arrays["destination"], arrays["column"]
     n_states = len(arrays["start"])
     if 3 * len(source) <= n_states**2 or n_states > 2 * (column.max() + 1):
@@ -150,8 +187,11 @@ def _is_dense(arrays: dict[str, np.ndarray]) -> bool:
 
 
 def _check_indices(arrays: dict[str, np.ndarray], n_states: np.ndarray) -> None:
-    """The kernels trust these, and would otherwise read outside their arrays."""
-    for name in _INDICES:
+    """Raise a `SeqmodelsError` if an arc has an index out of range, since kernels do not check.
+
+    `n_states` gives, for each arc, the number of states in its graph.
+    """
+    for name in _INDEX_FIELDS:
         lowest = arrays[name].min(initial=0)
         if lowest < (NONE if name == "transition" else 0):
             raise SeqmodelsError(f"a graph has an arc whose {name} is {lowest}")

@@ -1,7 +1,7 @@
-"""The forward half of the recursion on its own, for one sequence on the CPU.
+"""Forward filtering, one-step prediction and backward sampling, for one sequence on the CPU.
 
-It answers what whole-sequence posteriors cannot: where the path is given only the frames so far,
-and which paths to draw. Everything is in log space and float64, normalised at every frame.
+These need the state distribution given only the frames so far, which forward-backward does not
+return. The computation is in log space and float64, and is normalised at every frame.
 """
 
 import numpy as np
@@ -12,7 +12,16 @@ from seqmodels.ops.graph import Graph
 
 
 class Filter:
-    """A graph and its learned log weights [K], and a belief over its S states that frames move."""
+    """The forward algorithm on a graph, run incrementally as frames arrive.
+
+    Args:
+        graph: A graph of S states.
+        transitions: The learned log weights `[K]` that its arcs index.
+
+    Attributes:
+        belief: The log distribution `[S]` of the current state, given the frames so far.
+        total: The log-likelihood of the frames so far.
+    """
 
     def __init__(self, graph: Graph, transitions: Array) -> None:
         order = np.argsort(graph.destination, kind="stable")
@@ -20,60 +29,70 @@ class Filter:
         self.first = np.searchsorted(self.destination, np.arange(graph.n_states + 1))
         self.source, self.column = graph.source[order], graph.column[order]
         self.weight = (graph.weight + np.append(transitions, 0.0)[graph.transition])[order]
-        self.belief = graph.start  # [S], log
-        self.total = 0.0  # the log probability of the frames so far
+        self.belief = graph.start
+        self.total = 0.0
 
     def advance(self, scores: Array) -> Array:
-        """Take scores [T,U]. Returns the log beliefs [T,S] after each; -inf with no path."""
+        """Consume scores `[T, U]`, and return the log state distribution after each, `[T, S]`.
+
+        A row is all -inf if no path reaches that frame.
+        """
         return self._advance(scores)[1:]
 
     def draw(self, scores: Array, n_paths: int, rng: np.random.Generator) -> Array:
-        """Take the last scores [T,U], and draw paths' columns [n_paths,T], if there is any."""
+        """Consume the last frame scores `[T, U]`, and sample paths through them from the posterior.
+
+        Returns the score column of each path at each frame, `[n_paths, T]`. A path must exist.
+        """
         beliefs = self._advance(scores)
         ends = np.argmax(self.belief + self.final + rng.gumbel(size=(n_paths, len(self.final))), 1)
-        chances = rng.random((n_paths, len(scores)))
-        columns = np.empty(chances.shape, np.int64)
-        _walk_back(*self._arguments(scores), beliefs, ends, chances, columns)
+        uniforms = rng.random((n_paths, len(scores)))
+        columns = np.empty(uniforms.shape, np.int64)
+        _sample_backward(*self._kernel_arguments(scores), beliefs, ends, uniforms, columns)
         return columns
 
     def predict(self, scores: Array, move_scores: Array) -> Array:
-        """Take scores [T,U]. Returns each column's probability [T,U] given the frames before it.
+        """Consume scores `[T, U]`, and return the one-step-ahead column probabilities `[T, U]`.
 
-        `move_scores` [T,U] are the part of the scores that does not depend on the frame.
+        Row `t` is conditioned on the frames before `t`. `move_scores` `[T, U]` is the part of the
+        scores that does not depend on the observations, such as time-varying transition weights.
         """
-        chances = np.zeros(scores.shape)
-        _predict(*self._arguments(move_scores), self._advance(scores), chances)
+        probs = np.zeros(scores.shape)
+        _predict(*self._kernel_arguments(move_scores), self._advance(scores), probs)
         with np.errstate(invalid="ignore"):
-            return chances / chances.sum(1, keepdims=True)
+            return probs / probs.sum(1, keepdims=True)
 
     def step_matrix(self, move_scores: Array) -> Array:
-        """The probability [S,S] of each move under such scores [U], with no frame in view."""
+        """Return the graph's transition matrix `[S, S]`, as probabilities.
+
+        `move_scores` `[U]` adds a log weight to the arcs of each column. No observation is used.
+        """
         matrix = np.zeros((len(self.final),) * 2)
         weights = np.exp(self.weight + move_scores[self.column])
         np.add.at(matrix, (self.source, self.destination), weights)
         return matrix
 
     def _advance(self, scores: Array) -> Array:
+        """Consume scores `[T, U]`, and return log state beliefs `[T + 1, S]`, the prior first."""
         beliefs = np.empty((len(scores) + 1, len(self.belief)))
         beliefs[0] = self.belief
-        self.total += _forward(*self._arguments(scores), beliefs)
+        self.total += _forward(*self._kernel_arguments(scores), beliefs)
         self.belief = beliefs[-1].copy()
         return beliefs
 
-    def _arguments(self, scores: Array) -> tuple[Array, ...]:
-        return (
-            self.first,
-            self.source,
-            self.column,
-            self.weight,
-            np.ascontiguousarray(scores, float),
-        )
+    def _kernel_arguments(self, scores: Array) -> tuple[Array, ...]:
+        scores = np.ascontiguousarray(scores, float)
+        return self.first, self.source, self.column, self.weight, scores
 
 
 @kernel
 def _forward(
     first: Array, source: Array, column: Array, weight: Array, scores: Array, beliefs: Array
 ) -> float:
+    """Fill the log state distributions `beliefs[1:]` from row 0, and return the log-likelihood.
+
+    Arcs are sorted by destination, and `first` `[S + 1]` gives each state's offset.
+    """
     total = 0.0
     for t in range(len(scores)):
         norm = -np.inf
@@ -92,32 +111,35 @@ def _forward(
 @kernel
 def _predict(
     first: Array, source: Array, column: Array, weight: Array, scores: Array,
-    beliefs: Array, chances: Array,
+    beliefs: Array, probs: Array,
 ) -> None:  # fmt: skip
+    """Add each score column's unnormalised one-step-ahead probability to `probs` `[T, U]`."""
     for t in range(len(scores)):
         for a in range(first[-1]):
-            chances[t, column[a]] += np.exp(
-                beliefs[t, source[a]] + weight[a] + scores[t, column[a]]
-            )
+            probs[t, column[a]] += np.exp(beliefs[t, source[a]] + weight[a] + scores[t, column[a]])
 
 
 @kernel
-def _walk_back(
+def _sample_backward(
     first: Array, source: Array, column: Array, weight: Array, scores: Array,
-    beliefs: Array, ends: Array, chances: Array, columns: Array,
+    beliefs: Array, ends: Array, uniforms: Array, columns: Array,
 ) -> None:  # fmt: skip
+    """Sample paths backward from the states `ends` `[N]`, and write their `columns` `[N, T]`.
+
+    `beliefs` `[T + 1, S]` comes from the forward pass. Each arc is chosen by weighted reservoir
+    sampling, which rescales and reuses one random number from `uniforms` `[N, T]`.
+    """
     for path in range(len(ends)):
         s = ends[path]
         for t in range(len(scores) - 1, -1, -1):
-            # One pass and one random number: each arc replaces the choice by its share so far.
-            mass, chosen, chance = -np.inf, first[s], chances[path, t]
+            mass, chosen, uniform = -np.inf, first[s], uniforms[path, t]
             for a in range(first[s], first[s + 1]):
                 value = beliefs[t, source[a]] + weight[a] + scores[t, column[a]]
                 if value > -np.inf:
                     mass = np.logaddexp(mass, value)
                     share = np.exp(value - mass)
-                    if chance < share or share == 1:
-                        chosen, chance = a, chance / share
+                    if uniform < share or share == 1:
+                        chosen, uniform = a, uniform / share
                     else:
-                        chance = (chance - share) / (1 - share)
+                        uniform = (uniform - share) / (1 - share)
             columns[path, t], s = column[chosen], source[chosen]

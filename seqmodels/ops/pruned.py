@@ -1,7 +1,7 @@
-"""The recursion within a beam: only live states are scored, and posteriors come out sparse.
+"""Beam-pruned forward-backward and Viterbi on the CPU, with sparse posteriors.
 
-A sequence whose every path falls off the beam is tried again with wider ones, and at last with
-none, so pruning never loses a sequence that has a path. It runs on the CPU.
+Only the states within the beam are scored. If no path of a sequence survives, it is run again with
+wider beams and finally with none, so pruning never loses a sequence that has a path.
 """
 
 from typing import Any, NamedTuple
@@ -13,52 +13,68 @@ from torch import Tensor
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import pruned_kernels as kernels
 from seqmodels.ops.cpu.compiled import in_threads, scratch
-from seqmodels.ops.cpu.pruned_kernels import ENTRY, LINK, NO_ROOM, TILE, TOKEN
+from seqmodels.ops.cpu.pruned_kernels import ENTRY, LINK, OVERFLOW, TILE, TOKEN
 from seqmodels.ops.graph import NONE
 
-WIDENINGS = (1, 3, 9, np.inf)
-LINKS_PER_FRAME = 128  # at first; the room grows as a sequence needs it
+BEAM_FACTORS = (1, 3, 9, np.inf)
+LINKS_PER_FRAME = 128  # the initial buffer size, in surviving arcs; it grows on overflow
 
 
 class DeferredScores:
-    """Scores [B,T,U] that are worked out only where they are asked for."""
+    """The interface of frame scores `[B, T, U]` that are computed lazily, only where needed."""
 
     shape: tuple[int, ...]
     dtype: torch.dtype
 
     def scorer(self) -> Any:
-        """For one thread: a named tuple for which `open_tile` and `score_tile` are overloaded."""
+        """Return the named tuple from which one thread's compiled kernel computes scores.
+
+        Its type must have Numba overloads of `open_tile` and `score_tile`.
+        """
         raise NotImplementedError
 
     def gradient_of(self, weights: Tensor) -> Tensor:
-        """Zeros [B] with the gradient of each sequence's sum of scores times sparse weights."""
+        """Return zeros `[B]` whose gradient is that of `(weights * scores).sum((1, 2))`.
+
+        `weights` is a sparse tensor `[B, T, U]`.
+        """
         raise NotImplementedError
 
     def statistics(self, posteriors: Tensor) -> dict[str, Tensor]:
-        """What their emission's `statistics` gives, from sparse posteriors."""
+        """Return the emission's sufficient statistics under sparse `posteriors` `[B, T, U]`."""
         raise NotImplementedError
 
 
-class _Ready(DeferredScores):
+class _PrecomputedScores(DeferredScores):
+    """An adapter that gives an ordinary score tensor the interface of lazily computed scores."""
+
     def __init__(self, values: Tensor) -> None:
         self.values = values.to(torch.promote_types(values.dtype, torch.float32))
         self.shape, self.dtype = values.shape, self.values.dtype
 
-    def scorer(self) -> kernels.Table:
-        return kernels.Table(self.values.detach().flatten(0, 1).contiguous().numpy())
+    def scorer(self) -> kernels.TableScorer:
+        return kernels.TableScorer(self.values.detach().flatten(0, 1).contiguous().numpy())
 
     def gradient_of(self, weights: Tensor) -> Tensor:
         terms = self.values[*weights.indices()] * weights.values()
-        return terms.new_zeros(len(weights)).index_add(
-            0, weights.indices()[0], terms - terms.detach()
-        )
+        sequences = weights.indices()[0]
+        return terms.new_zeros(len(weights)).index_add(0, sequences, terms - terms.detach())
 
 
 class Pruned(NamedTuple):
-    total: Tensor  # [B], with the gradient that its posteriors give
-    columns: Tensor  # sparse [B,T,U]
-    counts: Tensor  # [B,Amax] float64, of each sequence's arcs
-    arcs: Tensor  # [B,T] of the best path, NONE on padding; empty without `viterbi`
+    """The result of beam-pruned forward-backward or Viterbi.
+
+    Attributes:
+        total: The log weight `[B]` of the surviving paths, or of the best one. Differentiable.
+        columns: The posteriors of the score columns, as a sparse tensor `[B, T, U]`.
+        counts: The expected count of each arc, float64 `[B, A]`.
+        arcs: The best path's arcs `[B, T]`, -1 on padding. Empty unless Viterbi was run.
+    """
+
+    total: Tensor
+    columns: Tensor
+    counts: Tensor
+    arcs: Tensor
 
 
 def pruned(
@@ -70,8 +86,12 @@ def pruned(
     beam: float,
     viterbi: bool,
 ) -> Pruned:
-    """`scale` multiplies scores and transitions. `beam` is in nats, after that."""
-    deferred = _Ready(scores) if isinstance(scores, Tensor) else scores
+    """Run forward-backward, or Viterbi if `viterbi` is set, with beam pruning on the CPU.
+
+    `scores` is `[B, T, U]`, `lengths` is `[B]`, and `transitions` `[K]` are learned log weights.
+    `scale` multiplies the scores and the transitions, and `beam` is in nats after that scaling.
+    """
+    deferred = _PrecomputedScores(scores) if isinstance(scores, Tensor) else scores
     (n_sequences, n_frames, _), sizes = deferred.shape, lengths.tolist()
     learned = np.append(transitions.double().numpy(force=True) * scale, 0)
     weights = graphs.weight.numpy() + learned[graphs.transition.numpy()]
@@ -82,66 +102,70 @@ def pruned(
     def work(thread: int, n_threads: int) -> None:
         scorer = deferred.scorer()
         for b in range(thread, n_sequences, n_threads):
-            graph, room = _graph_of(graphs, weights, b), LINKS_PER_FRAME * sizes[b]
-            for widening in WIDENINGS:
-                n_entries = NO_ROOM
-                while n_entries == NO_ROOM:
-                    space, found = _workspace(graph, deferred.shape, room)
+            graph, capacity = _graph_of(graphs, weights, b), LINKS_PER_FRAME * sizes[b]
+            for factor in BEAM_FACTORS:
+                n_entries = OVERFLOW
+                while n_entries == OVERFLOW:
+                    workspace, buffer = _workspace(graph, deferred.shape, capacity)
                     counts[b] = 0
-                    totals[b], n_entries = kernels.within_beam(
+                    totals[b], n_entries = kernels.forward_backward(
                         *(graph, scorer, b * n_frames, sizes[b], float(scale)),
-                        *(float(beam * widening), space, paths[b], counts[b], found),
+                        *(float(beam * factor), workspace, paths[b], counts[b], buffer),
                     )
-                    room *= 4 if n_entries == NO_ROOM else 1
+                    capacity *= 4 if n_entries == OVERFLOW else 1
                 if totals[b] > -np.inf:
                     break
-            entries[b] = found[len(found) - n_entries :].copy()
+            entries[b] = buffer[len(buffer) - n_entries :].copy()
 
     in_threads(work, n_sequences)
-    columns, total = _sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype)
+    columns, total = (_to_sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype))
     if torch.is_grad_enabled():
         total = total + scale * deferred.gradient_of(columns)
     if torch.is_grad_enabled() and transitions.requires_grad:
-        named = graphs.arc_table(graphs.transition, NONE)[graphs.graph_of].long() - NONE
+        slots = graphs.arc_table(graphs.transition, NONE)[graphs.graph_of].long() - NONE
         used = torch.zeros(n_sequences, len(transitions) + 1, dtype=torch.float64)
-        used = used.scatter_add_(1, named, torch.from_numpy(counts))[:, 1:].to(transitions)
-        allowed = transitions.nan_to_num(neginf=0)
-        total = total + scale * (used @ (allowed - allowed.detach()))
+        used = used.scatter_add_(1, slots, torch.from_numpy(counts))[:, 1:].to(transitions)
+        finite = transitions.nan_to_num(neginf=0)
+        total = total + scale * (used @ (finite - finite.detach()))
     return Pruned(total, columns, torch.from_numpy(counts), torch.from_numpy(paths))
 
 
 def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels.Arcs:
+    """Return one sequence's graph as arrays, with its part of the batch's arc `weights`."""
     graph = int(graphs.graph_of[sequence])
-    arcs, states = (
-        slice(*first[graph : graph + 2].tolist())
-        for first in (graphs.first_arc, graphs.first_state)
-    )
+    arcs = slice(*graphs.first_arc[graph : graph + 2].tolist())
+    states = slice(*graphs.first_state[graph : graph + 2].tolist())
     fields = [values.numpy()[arcs] for values in (graphs.source, graphs.destination, graphs.column)]
     ends = [values.numpy()[states] for values in (graphs.start, graphs.final)]
     return kernels.Arcs._make([*fields, weights[arcs], *ends])
 
 
 def _workspace(
-    graph: kernels.Arcs, shape: tuple[int, ...], room: int
+    graph: kernels.Arcs, shape: tuple[int, ...], capacity: int
 ) -> tuple[kernels.Workspace, np.ndarray]:
+    """Allocate the pruned kernel's working memory, and its buffer for sparse posteriors.
+
+    `shape` is that of the scores. The buffers have at least `capacity` records each.
+    """
     (_, n_frames, n_columns), n_states = shape, len(graph.start)
-    room += n_states + len(graph.source) // 8
-    space = kernels.Workspace(
+    capacity += n_states + len(graph.source) // 8
+    workspace = kernels.Workspace(
         first_out=np.empty(n_states + 2, np.int32),
         by_source=np.empty(len(graph.source), np.int32),
         token_of=np.empty(n_states, np.int32),
-        tokens=scratch("tokens", (room,), TOKEN),
-        links=scratch("links", (room,), LINK),
+        tokens=scratch("tokens", (capacity,), TOKEN),
+        links=scratch("links", (capacity,), LINK),
         first_link=np.empty(n_frames + 1, np.int64),
         tile=scratch("tile", (n_columns, TILE)),
         tile_of=np.empty(n_columns, np.int64),
         sums=np.zeros(n_columns),
     )
-    return space, scratch("entries", (room,), ENTRY)
+    return workspace, scratch("entries", (capacity,), ENTRY)
 
 
-def _sparse(entries: list[np.ndarray], scores: DeferredScores) -> Tensor:
-    sequences = np.arange(len(entries)).repeat([len(own) for own in entries])
+def _to_sparse(entries: list[np.ndarray], scores: DeferredScores) -> Tensor:
+    """Join each sequence's (frame, column, posterior) records into a sparse tensor `[B, T, U]`."""
+    sequences = np.arange(len(entries)).repeat([len(part) for part in entries])
     joined = np.concatenate([np.empty(0, ENTRY), *entries])
     indices = torch.from_numpy(np.stack([sequences, joined["frame"], joined["column"]]))
     values = torch.from_numpy(joined["posterior"].copy()).to(scores.dtype)

@@ -1,81 +1,59 @@
-"""The one recursion: graphs and frame scores in; totals, posteriors or best paths out.
+"""Forward-backward and Viterbi on batches of weighted graphs: the recursion that all models use.
 
-Every call takes a graph for each sequence (or one for all), scores [B,T,U], lengths [B] in any
-order, and the learned log weights [K] that arcs name. Padding is never read into a result.
-What is float64 here is float32 on a device that has no float64.
+This module checks the arguments, calls a back end, and connects it to autograd.
+`ops/tensor/backend.py` is the reference implementation. Padding never affects a result. Results
+described as float64 are float32 on a device that lacks float64.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from importlib import import_module
+from itertools import compress
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from seqmodels.base.devices import Device, full_precision, to_device
+from seqmodels.base.devices import full_precision, to_device
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops.backends import backend_for, backend_modules
+from seqmodels.ops.backends import is_compiled as is_compiled
+from seqmodels.ops.backends import use_backend as use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.tensor import dense, smooth
-from seqmodels.ops.triton import trial
-
-BACKENDS = ("cpu", "tensor", "triton")
-_chosen: ContextVar[str | None] = ContextVar("backend", default=None)
+from seqmodels.ops.tensor import dense, differentiable
 
 
 class Posteriors(NamedTuple):
-    """A sequence with no path has a total of minus infinity, and zeros elsewhere."""
+    """The result of forward-backward. A sequence with no path has a total of -inf and zero counts.
 
-    total: Tensor  # [B]
-    columns: Tensor  # [B,T,U], 0 on padding
-    transitions: Tensor  # [K] float64, summed over the batch and time
-    arcs: Tensor  # [B,Amax] float64, summed over time
-    states: Tensor | None  # [B,T,Smax], of the state that frame t's arc enters
+    Attributes:
+        total: The log of the summed weight of all paths, `[B]`.
+        columns: The posterior of each score column at each frame, `[B, T, U]`; 0 on padding.
+        transitions: The expected count of each learned transition in the batch, float64 `[K]`.
+        arcs: The expected count of each arc in each sequence, float64 `[B, A]`.
+        states: The posterior `[B, T, S]` of the state entered at each frame, if requested.
+    """
+
+    total: Tensor
+    columns: Tensor
+    transitions: Tensor
+    arcs: Tensor
+    states: Tensor | None
 
 
 class BestPath(NamedTuple):
-    """Indices are NONE on padding and where there is no path."""
+    """The result of the Viterbi algorithm. Indices are -1 on padding and where there is no path.
 
-    score: Tensor  # [B]
-    arcs: Tensor  # [B,T], into that sequence's own Graph
-    columns: Tensor  # [B,T]
-    transitions: Tensor  # [B,T]
+    Attributes:
+        score: The log weight of the best path, `[B]`.
+        arcs: The arc taken at each frame, `[B, T]`, as an index into that sequence's `Graph`.
+        columns: The score column of each of those arcs, `[B, T]`.
+        transitions: The learned transition of each of those arcs, `[B, T]`, or -1 for none.
+    """
 
-
-@contextmanager
-def use_backend(name: str | None) -> Iterator[None]:
-    """Make `name` the default inside the block. None lets the device decide."""
-    token = _chosen.set(name and _known(name))
-    try:
-        yield
-    finally:
-        _chosen.reset(token)
-
-
-def backend_for(
-    device: Device, dtype: torch.dtype = torch.float32, asked: str | None = None
-) -> str:
-    """On a GPU, the fused kernels must have passed their trial."""
-    device, name = torch.device(device), _known(asked) if asked else _chosen.get()
-    if name in (None, "triton") and device.type == "cuda" and torch.cuda.is_available():
-        dtype = torch.promote_types(dtype, torch.float32)
-        if device.index is None:
-            device = torch.device("cuda", torch.cuda.current_device())
-        if name and (fault := trial.kernel_fault(device, dtype)):
-            raise SeqmodelsError(
-                f'the fused kernels fail on {device}: {fault}; use the "tensor" back end'
-            )
-        return "triton" if trial.kernels_work(device, dtype) else "tensor"
-    return name or ("cpu" if device.type == "cpu" else "tensor")
-
-
-def is_compiled(values: Tensor) -> bool:
-    """Whether the compiled CPU kernels are to take this tensor."""
-    in_use = values.is_cpu and _chosen.get() in (None, "cpu")
-    return in_use and values.dtype in (torch.float32, torch.float64)
+    score: Tensor
+    arcs: Tensor
+    columns: Tensor
+    transitions: Tensor
 
 
 def log_likelihood(
@@ -86,11 +64,41 @@ def log_likelihood(
     *,
     backend: str | None = None,
 ) -> Tensor:
-    """The log of the summed weight of all paths [B], differentiable in scores and transitions."""
+    """Return the log of the summed weight of all paths through each sequence's graph.
+
+    This is the forward algorithm. It is differentiable in `scores` and `transitions`, to any order,
+    and its gradient is the posteriors.
+
+    Args:
+        graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
+        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
+            scores are summed in float32, also under autocast.
+        lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
+            beyond a sequence's length are ignored.
+        transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the
+            default, None, only the arcs' fixed weights are used.
+        backend: "cpu" (Numba kernels), "tensor" (PyTorch operations) or "triton" (fused GPU
+            kernels). By default it is "cpu" on a CPU, "triton" on CUDA if those kernels pass their
+            self-test, and "tensor" otherwise.
+
+    Returns:
+        The log totals `[B]`. A sequence with no path has a total of -inf and a gradient of zero.
+
+    Raises:
+        SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
+
+    Example:
+        >>> import numpy as np, torch, seqmodels
+        >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
+        >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])
+        >>> scores = torch.tensor([[[0.1, 0.4], [0.3, 0.1]]]).log()
+        >>> seqmodels.log_likelihood(graph, scores, torch.tensor([2])).exp()
+        tensor([0.2000])
+    """
     call = _Call.checked(graphs, scores, lengths, transitions, backend)
     learned = transitions is not None and transitions.requires_grad
     if torch.is_grad_enabled() and (scores.requires_grad or learned):
-        return _Total.apply(scores, transitions, call)
+        return _LogLikelihood.apply(scores, transitions, call)
     return call.run("total")
 
 
@@ -103,10 +111,46 @@ def posteriors(
     backend: str | None = None,
     states: bool = False,
 ) -> Posteriors:
-    """How often each column, transition and arc is used. Not differentiable."""
+    """Run forward-backward, and return the posteriors of score columns, arcs and transitions.
+
+    The results are not differentiable.
+
+    Args:
+        graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
+        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
+            scores are summed in float32, also under autocast.
+        lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
+            beyond a sequence's length are ignored.
+        transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the
+            default, None, only the arcs' fixed weights are used.
+        backend: "cpu" (Numba kernels), "tensor" (PyTorch operations) or "triton" (fused GPU
+            kernels). By default it is "cpu" on a CPU, "triton" on CUDA if those kernels pass their
+            self-test, and "tensor" otherwise.
+        states: Whether also to return the posteriors of the graph's states; False by default.
+
+    Returns:
+        A named tuple. `total` `[B]` is the log-likelihood. `columns` `[B, T, U]` is the posterior
+        of each column at each frame, and 0 on padding. `transitions` `[K]` is the expected count of
+        each learned transition in the whole batch, and `arcs` `[B, A]` that of each arc in each
+        sequence. `states` `[B, T, S]` is the posterior of the state entered at each frame, or None.
+        A and S are those of the largest graph. A sequence with no path has a total of -inf, and
+        zeros elsewhere.
+
+    Raises:
+        SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
+
+    Example:
+        >>> import numpy as np, torch, seqmodels
+        >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
+        >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])
+        >>> scores = torch.tensor([[[0.1, 0.4], [0.3, 0.1]]]).log()
+        >>> seqmodels.posteriors(graph, scores, torch.tensor([2])).columns[0]
+        tensor([[0.2000, 0.8000],
+                [0.7500, 0.2500]])
+    """
     call = _Call.checked(graphs, scores, lengths, transitions, backend)
-    total, columns, arcs, visits = call.run("posteriors", states=states)
-    return Posteriors(total, columns, call.transition_counts(arcs), arcs, visits)
+    total, columns, arcs, state_posteriors = call.run("posteriors", states=states)
+    return Posteriors(total, columns, call.transition_counts(arcs), arcs, state_posteriors)
 
 
 def best_path(
@@ -117,21 +161,52 @@ def best_path(
     *,
     backend: str | None = None,
 ) -> BestPath:
-    """The path of the highest weight. Not differentiable."""
+    """Run the Viterbi algorithm, and return the path of highest weight through each graph.
+
+    The results are not differentiable.
+
+    Args:
+        graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
+        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
+            scores are summed in float32, also under autocast.
+        lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
+            beyond a sequence's length are ignored.
+        transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the
+            default, None, only the arcs' fixed weights are used.
+        backend: "cpu" (Numba kernels), "tensor" (PyTorch operations) or "triton" (fused GPU
+            kernels). By default it is "cpu" on a CPU, "triton" on CUDA if those kernels pass their
+            self-test, and "tensor" otherwise.
+
+    Returns:
+        A named tuple. `score` `[B]` is the path's log weight, or -inf if there is no path. `arcs`,
+        `columns` and `transitions`, each `[B, T]`, give the arc taken at each frame, its score
+        column and its learned transition. They are -1 on padding and where there is no path.
+
+    Raises:
+        SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
+
+    Example:
+        >>> import numpy as np, torch, seqmodels
+        >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
+        >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])
+        >>> scores = torch.tensor([[[0.1, 0.4], [0.3, 0.1]]]).log()
+        >>> seqmodels.best_path(graph, scores, torch.tensor([2])).columns
+        tensor([[1, 0]])
+    """
     call = _Call.checked(graphs, scores, lengths, transitions, backend)
     score, arcs = call.run("best_path")
     batch = call.graphs
-    # One place on, so that NONE reads the NONE that is put in front.
-    places = (arcs + batch.first_arc[batch.graph_of, None] + 1) * (arcs != NONE)
+    # Indices are shifted by one, so that NONE selects the NONE that is prepended below.
+    positions = (arcs + batch.first_arc[batch.graph_of, None] + 1) * (arcs != NONE)
 
     def along_path(values: Tensor) -> Tensor:
-        return torch.cat([places.new_full((1,), NONE), values]).take(places)
+        return torch.cat([positions.new_full((1,), NONE), values]).take(positions)
 
     return BestPath(score, arcs, along_path(batch.column), along_path(batch.transition))
 
 
 class _Call(NamedTuple):
-    """Checked arguments, in the form that every back end takes."""
+    """A back end with the validated arguments of forward-backward or Viterbi, ready to run."""
 
     backend: ModuleType
     graphs: GraphBatch
@@ -149,6 +224,7 @@ class _Call(NamedTuple):
         transitions: Tensor | None,
         backend: str | None,
     ) -> "_Call":
+        """Validate the arguments, move them to the device of `scores`, and choose the back end."""
         if scores.ndim != 3:
             raise SeqmodelsError(f"expected scores of shape [B,T,U], got {list(scores.shape)}")
         if isinstance(graphs, Graph):
@@ -158,10 +234,9 @@ class _Call(NamedTuple):
         weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
         name = backend_for(scores.device, dtype, backend)
-        as_matrix = name == "tensor" and dense.pays(graphs, scores)
-        module = "tensor.dense" if as_matrix else f"{name}.backend"
+        as_matrix = name == "tensor" and dense.is_preferred(graphs, scores)
         return cls(
-            import_module(f"seqmodels.ops.{module}"),
+            dense if as_matrix else backend_modules(name)[0],
             graphs,
             weights,
             scores.detach().to(dtype).contiguous(),
@@ -169,30 +244,31 @@ class _Call(NamedTuple):
             0 if transitions is None else len(transitions),
         )
 
-    def run(self, question: str, **wanted: bool) -> Any:
-        answer = getattr(self.backend, question)
+    def run(self, function_name: str, **options: bool) -> Any:
+        """Call the back end's function of this name on the stored arguments, with autocast off."""
+        function = getattr(self.backend, function_name)
         with full_precision(self.scores.device):
-            return answer(self.graphs, self.weights, self.scores, self.lengths, **wanted)
+            return function(self.graphs, self.weights, self.scores, self.lengths, **options)
 
     def transition_counts(self, arcs: Tensor) -> Tensor:
-        """Counts of arcs [B,Amax] to counts of the transitions that they name [K]."""
+        """Sum arc counts `[B, A]` into the batch's counts `[K]` of the learned transitions."""
         graphs, counts = self.graphs, arcs.new_zeros(self.n_transitions + 1)
         if self.n_transitions and len(arcs):
-            named = graphs.arc_table(graphs.transition, NONE).long() + 1
+            slots = graphs.arc_table(graphs.transition, NONE).long() + 1
             if graphs.n_graphs == 1:
-                counts.scatter_add_(0, named[0], arcs.sum(0))
+                counts.scatter_add_(0, slots[0], arcs.sum(0))
             else:
-                counts.scatter_add_(0, named[graphs.graph_of].flatten(), arcs.flatten())
+                counts.scatter_add_(0, slots[graphs.graph_of].flatten(), arcs.flatten())
         return counts[1:]
 
 
-class _Total(torch.autograd.Function):
-    """The gradient of a total is its posteriors."""
+class _LogLikelihood(torch.autograd.Function):
+    """The autograd function for a graph's log-likelihood, whose gradient is the posteriors."""
 
     @staticmethod
     def forward(context: Any, scores: Tensor, transitions: Tensor | None, call: _Call) -> Tensor:
-        counts = call.graphs.dense or (context.needs_input_grad[1] and call.graphs.n_transitions)
-        if counts or not hasattr(call.backend, "column_posteriors"):
+        needs_counts = context.needs_input_grad[1] and call.graphs.n_transitions
+        if call.graphs.dense or needs_counts or not hasattr(call.backend, "column_posteriors"):
             total, columns, arcs, _ = call.run("posteriors", states=False)
         else:
             (total, columns), arcs = call.run("column_posteriors"), None
@@ -203,55 +279,51 @@ class _Total(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         total, columns, arcs, scores, transitions = context.saved_tensors
-        # What arrives for a sequence with no path is often NaN: infinity minus infinity.
+        # The incoming gradient of a sequence with no path is often NaN (infinity minus infinity).
         gradient = gradient.masked_fill(total == -torch.inf, 0)
-        to_scores = to_transitions = None
+        score_gradient = transition_gradient = None
         if torch.is_grad_enabled():  # the gradient is itself to be differentiated
             graphs, lengths = context.call.graphs, context.call.lengths
-            # Views, or a gradient would also follow a way from one input to the other.
+            # Fresh views keep out the gradient of any dependence of one input on the other.
             inputs: list[Any] = [x if x is None else x.view_as(x) for x in (scores, transitions)]
-            again = smooth.total(graphs, _arc_weights(graphs, inputs[1]), inputs[0], lengths)
-            to_scores, to_transitions = gradients_with_graph(again, inputs, gradient)
-            return to_scores, to_transitions, None
+            weights = _arc_weights(graphs, inputs[1])
+            recomputed = differentiable.total(graphs, weights, inputs[0], lengths)
+            score_gradient, transition_gradient = gradients_with_graph(recomputed, inputs, gradient)
+            return score_gradient, transition_gradient, None
         if context.needs_input_grad[0]:
-            to_scores = columns * gradient[:, None, None]
+            score_gradient = columns * gradient[:, None, None]
         if context.needs_input_grad[1] and arcs is None:
-            to_transitions = torch.zeros_like(transitions)
+            transition_gradient = torch.zeros_like(transitions)
         elif context.needs_input_grad[1]:
             counts = context.call.transition_counts(arcs * gradient[:, None])
-            to_transitions = counts.to(transitions.device)
-        return to_scores, to_transitions, None
+            transition_gradient = counts.to(transitions.device)
+        return score_gradient, transition_gradient, None
 
 
 def gradients_with_graph(result: Tensor, inputs: list[Any], gradient: Tensor) -> list[Any]:
-    """A backward pass that can be differentiated again; None for inputs that need no gradient."""
+    """Backpropagate `gradient` from `result` to `inputs`, keeping the graph for higher derivatives.
+
+    Returns one gradient per input, or None for an input that is unused or requires none.
+    """
     needed = [isinstance(x, Tensor) and x.requires_grad for x in inputs]
-    wanted = [x for x, is_needed in zip(inputs, needed, strict=True) if is_needed]
-    found = iter(
-        torch.autograd.grad(
-            result, wanted, gradient.to(result), create_graph=True, allow_unused=True
-        )
-    )
-    return [next(found) if is_needed else None for is_needed in needed]
+    wanted, gradient = list(compress(inputs, needed)), gradient.to(result)
+    grads = torch.autograd.grad(result, wanted, gradient, create_graph=True, allow_unused=True)
+    remaining = iter(grads)
+    return [next(remaining) if is_needed else None for is_needed in needed]
 
 
 def _arc_weights(graphs: GraphBatch, transitions: Tensor | None) -> Tensor:
-    """Fixed plus learned: [all arcs] float64."""
+    """Return each arc's fixed log weight plus its learned one, float64 `[all arcs]`."""
     if transitions is None:
         return graphs.weight
     learned = torch.cat([graphs.weight.new_zeros(1), transitions.to(graphs.weight)])
     return graphs.weight + learned.index_select(0, graphs.transition + 1)
 
 
-def _known(backend: str) -> str:
-    if backend not in BACKENDS:
-        raise SeqmodelsError(f'unknown back end "{backend}"; choose from {", ".join(BACKENDS)}')
-    return backend
-
-
 def check_sizes(
     graphs: GraphBatch, scores: Tensor, lengths: Tensor, transitions: Tensor | None
 ) -> None:
+    """Raise a `SeqmodelsError` if graphs, scores, lengths and transitions do not agree in size."""
     n_sequences, n_frames, n_columns = scores.shape
     if lengths.shape != (n_sequences,):
         raise SeqmodelsError(f"expected {n_sequences} lengths, got shape {list(lengths.shape)}")

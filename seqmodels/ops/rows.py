@@ -1,28 +1,28 @@
-"""Picks and float64 sums of a table's rows, which on a CPU are far faster compiled."""
+"""Gathering and summing the rows of a matrix, with Numba kernels that beat PyTorch on a CPU."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.ops.backends import is_compiled
 from seqmodels.ops.cpu.compiled import in_threads, lean_kernel, recycled
 from seqmodels.ops.cpu.lanes import LANES, NARROW, as_double, vectors
-from seqmodels.ops.recursion import is_compiled
 
-VALUES_PER_THREAD = 2**17
+VALUES_PER_THREAD = 2**17  # the least work that justifies another thread
 
 
 def rows_of(table: Tensor, rows: Tensor) -> Tensor:
-    """`table[rows]` [...,U], for a table [R,U] and numbers that are known to be within it."""
+    """Return `table[rows]`, `[..., U]`, for a table `[R, U]`. The indices may not be checked."""
     if torch.is_grad_enabled() or not is_compiled(table):
         return torch.nn.functional.embedding(rows, table)
     values = table.contiguous().numpy(force=True)
-    found = recycled((rows.numel(), table.shape[1]), values.dtype)
-    _copy_rows(values, rows.numpy().ravel(), found)
-    return torch.from_numpy(found).view(*rows.shape, table.shape[1])
+    result = recycled((rows.numel(), table.shape[1]), values.dtype)
+    _copy_rows(values, rows.numpy().ravel(), result)
+    return torch.from_numpy(result).view(*rows.shape, table.shape[1])
 
 
 def sum_by_row(values: Tensor, rows: Tensor, n_rows: int) -> Tensor:
-    """Row `r` of the float64 result [R,U] is the sum of those `values` [N,U] whose `rows` is r."""
+    """Scatter-add `values` `[N, U]` into a float64 table `[n_rows, U]`, at `rows` `[N]`."""
     sums = values.new_zeros((n_rows, values.shape[1]), dtype=torch.float64)
     if not is_compiled(values):
         return sums.index_add_(0, rows, values.double())
@@ -31,7 +31,10 @@ def sum_by_row(values: Tensor, rows: Tensor, n_rows: int) -> Tensor:
 
 
 def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each column of `values` [N,D], leaving out NaN. A column with nothing else gives 0."""
+    """Return the float64 mean and variance `[D]` of each column of `values` `[N, D]`.
+
+    NaN entries are ignored. A column that is all NaN gives 0 for both.
+    """
     if is_compiled(values):
         x = values.contiguous().numpy(force=True)
 
@@ -49,6 +52,7 @@ def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
 
 @lean_kernel
 def _add_moments(x: np.ndarray, origin: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> None:
+    """Add the column sums of `x - origin` to `sums`, and those of its square to `squares`."""
     for t in range(len(x)):
         for i in range(x.shape[1]):
             distance = np.float64(x[t, i]) - origin[i]
@@ -57,20 +61,17 @@ def _add_moments(x: np.ndarray, origin: np.ndarray, sums: np.ndarray, squares: n
 
 
 @lean_kernel
-def _copy_rows(table: np.ndarray, rows: np.ndarray, found: np.ndarray) -> None:
+def _copy_rows(table: np.ndarray, rows: np.ndarray, result: np.ndarray) -> None:
     if table.shape[1] % NARROW == 0:
-        source, target, step = (
-            vectors(table, LANES),
-            vectors(found, LANES),
-            table.shape[1] // NARROW,
-        )
+        source, target = vectors(table, LANES), vectors(result, LANES)
+        step = table.shape[1] // NARROW
         for v in range(step):
             for t in range(len(rows)):
                 target[np.uint64(t * step + v)] = source[np.uint64(rows[t] * step + v)]
         return
     for t in range(len(rows)):
         for u in range(table.shape[1]):
-            found[t, u] = table[np.uint64(rows[t]), u]
+            result[t, u] = table[np.uint64(rows[t]), u]
 
 
 @lean_kernel

@@ -3,11 +3,11 @@ import torch
 
 from seqmodels.base.devices import full_precision
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 
 
 @pytest.mark.parametrize("covariance", ["diag", "full"])
-def test_autocast_leaves_the_tensor_paths_gaussians_alone(covariance):
+def test_autocast_does_not_change_gaussian_scores_on_the_tensor_back_end(covariance):
     emission, x = GaussianMixture(70, 3, covariance=covariance), torch.randn(1, 9, 3) * 9
     with use_backend("tensor"), torch.no_grad():
         expected = emission(x, torch.tensor([9]))
@@ -16,7 +16,7 @@ def test_autocast_leaves_the_tensor_paths_gaussians_alone(covariance):
 
 
 @pytest.mark.parametrize("switch", ["old", "new"])
-def test_tf32_is_off_inside_and_on_again_after(switch):
+def test_full_precision_disables_tf32_and_restores_it(switch):
     matmul = torch.backends.cuda.matmul
     try:
         if switch == "old":

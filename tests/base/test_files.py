@@ -7,7 +7,7 @@ from seqmodels.base.files import cache_folder, write_atomically
 
 
 @pytest.mark.parametrize("durable", [False, True])
-def test_a_file_appears_only_when_it_is_whole(tmp_path, durable):
+def test_an_atomically_written_file_appears_only_when_complete(tmp_path, durable):
     path = tmp_path / "new" / "a.npy"
     with write_atomically(path, durable) as temporary:
         temporary.write_text("whole")
@@ -24,7 +24,7 @@ def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
-def test_a_cache_that_cannot_be_written_gets_one_stand_in(tmp_path, monkeypatch, caplog):
+def test_an_unwritable_cache_is_replaced_by_one_temporary_folder(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("SEQMODELS_CACHE", str(tmp_path / "cache"))
     assert cache_folder() == tmp_path / "cache"
     (tmp_path / "file").touch()

@@ -4,21 +4,21 @@ import threading
 from seqmodels.base import progress
 
 
-def test_a_quiet_run_names_its_tasks_and_the_time_left(monkeypatch, caplog):
+def test_a_silent_run_logs_its_tasks_and_the_time_left(monkeypatch, caplog):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
     caplog.set_level(logging.INFO, "seqmodels")
-    heard, lines = threading.Event(), []
+    logged, lines = threading.Event(), []
 
-    def listen(record):
+    def record_line(record):
         lines.append(record.getMessage())
         if "25%" in lines[-1]:
-            heard.set()
+            logged.set()
         return True
 
-    monkeypatch.setattr(progress.log, "filters", [listen])
+    monkeypatch.setattr(progress.log, "filters", [record_line])
     with progress.reporting(), progress.task("testing"):
         for step in progress.tracked("decoding", range(4)):
-            assert step != 1 or heard.wait(60)
+            assert step != 1 or logged.wait(60)
     line = next(message for message in lines if "25%" in message)
     assert line.startswith("  testing (") and "so far); decoding (25%, " in line
     assert line.endswith(" s left)")

@@ -1,4 +1,4 @@
-"""Small problems for the recursion, and their answers by listing every path."""
+"""Small problems for forward-backward and Viterbi, solved by enumerating every path."""
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ N_COLUMNS, N_TRANSITIONS = 4, 5
 
 
 def graph_of(arcs, start, final, weight=0.0, transition=NONE):
-    """From rows of (source, destination, column)."""
+    """Build a graph from rows of (source, destination, column)."""
     source, destination, column = np.array(arcs, np.int32).reshape(-1, 3).T
     weight, transition, label = (
         np.broadcast_to(x, len(source)) for x in (weight, transition, NONE)
@@ -23,7 +23,7 @@ def some_impossible(random, size):
 
 
 def random_graph(random, n_states=None, n_arcs=None):
-    """With parallel arcs, impossible arcs, dead ends and sometimes no arcs at all."""
+    """Return a graph with parallel arcs, impossible arcs, dead ends and sometimes no arcs."""
     n_states, n_arcs = n_states or random.integers(1, 5), n_arcs or random.integers(0, 9)
     return graph_of(
         random.integers(0, (n_states, n_states, N_COLUMNS), (n_arcs, 3)),
@@ -35,7 +35,7 @@ def random_graph(random, n_states=None, n_arcs=None):
 
 
 def dense_graph(random, n_states=3, n_columns=N_COLUMNS):
-    """A state that only starts, and then fully connected ones, with the arcs shuffled."""
+    """Return a graph of one start state and fully connected others, with the arcs shuffled."""
     columns = np.arange(n_states) if n_states == n_columns else random.integers(2, 4, n_states)
     arcs = [(i, j + 1, columns[j]) for i in range(n_states + 1) for j in range(n_states)]
     return graph_of(
@@ -48,7 +48,7 @@ def dense_graph(random, n_states=3, n_columns=N_COLUMNS):
 
 
 def chain(n_states):
-    """Left to right through every state, each with a loop and a column of its own."""
+    """Return a left-to-right graph in which each state has a self-loop and its own column."""
     arcs = [(s, s + step, s) for s in range(n_states) for step in (0, 1)]
     closed = [-np.inf] * n_states
     return graph_of(arcs, [0, *closed], [*closed, 0], np.log(0.5), np.arange(len(arcs)) % 2)
@@ -59,7 +59,7 @@ def normal(random, *shape):
 
 
 def every_path(graph, scores, transitions):
-    """The arcs and log weight of each path that is possible, for scores [T,U]."""
+    """Return the arcs and log weight of each possible path, for scores [T,U]."""
     weights = graph.weight + np.append(transitions, 0)[graph.transition]
     paths = [((), state, weight) for state, weight in enumerate(graph.start)]
     for frame in np.asarray(scores, float):

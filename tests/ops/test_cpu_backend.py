@@ -21,7 +21,7 @@ def two_threads():
 
 
 def assert_like_tensor_path(graph, scores, lengths, transitions):
-    """The kernels in float32 against the specification in float64."""
+    """Compare the CPU kernels in float32 with the tensor back end in float64."""
     scores, others = scores.float(), (torch.tensor(lengths), transitions)
     found = recursion.posteriors(graph, scores, *others, states=True)
     exact = recursion.posteriors(graph, scores.double(), *others, states=True, backend="tensor")
@@ -33,7 +33,9 @@ def assert_like_tensor_path(graph, scores, lengths, transitions):
 
 @pytest.mark.parametrize("spread", [1, 1000])
 @pytest.mark.parametrize("trellis_bytes", [1, memory.TRELLIS_BYTES])
-def test_ragged_sequences_in_lanes_keep_apart(spread, trellis_bytes, monkeypatch, two_threads):
+def test_sequences_in_simd_lanes_match_the_reference(
+    spread, trellis_bytes, monkeypatch, two_threads
+):
     monkeypatch.setattr(memory, "TRELLIS_BYTES", trellis_bytes)
     random, lengths = np.random.default_rng(0), [9, 0, 3, 12, 1, 12, 7, 2, 6, 11, 4]
     graph = random_graph(random, 300, sparse.ARCS_FOR_LANES.start)
@@ -69,7 +71,7 @@ def test_long_transcripts_that_underflow_far_from_the_path_are_exact(two_threads
 
 
 @pytest.mark.parametrize("dense", [False, True])
-def test_a_nan_frame_spoils_its_own_sequence_and_says_so(dense):
+def test_a_nan_frame_gives_a_nan_total_in_its_own_sequence_only(dense):
     random = np.random.default_rng(3)
     scores = normal(random, 2, 6, N_COLUMNS).float()
     scores[0, 2] = torch.nan
@@ -85,6 +87,6 @@ def test_memory_grows_with_the_root_of_the_length_where_frames_do_not_fit():
     assert (span + 360_000 // span) * frame_bytes < 1e9
 
 
-def test_the_callers_denormal_numbers_survive():
+def test_denormal_flushing_is_off_again_after_a_kernel():
     recursion.log_likelihood(chain(1), torch.zeros(1, 1, 1), torch.tensor([1]))
     assert sys.float_info.min / 2 > 0

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops.backends import use_backend
 from seqmodels.ops.dtw import DISTANCES, STEPS, Warping, all_pairs, warp_cost, warp_paths
-from seqmodels.ops.recursion import use_backend
 
 SETTINGS = [
     Warping(distance, steps, penalty, band)
@@ -133,6 +133,6 @@ def test_float32_far_from_the_origin_keeps_its_distances():
 
 
 @pytest.mark.parametrize("setting", [{"distance": "l3"}, {"steps": "up"}, {"band": -1}])
-def test_a_bad_setting_is_named(setting):
+def test_the_error_for_a_bad_setting_names_it(setting):
     with pytest.raises(SeqmodelsError, match=next(iter(setting))):
         Warping(**setting)

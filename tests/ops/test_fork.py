@@ -5,9 +5,11 @@ import pytest
 import torch
 
 from seqmodels.ops.cpu.compiled import in_threads
+from tests.runs import python
 
 
 def work():
+    torch.zeros(1 << 18).exp()  # uses OpenMP before any kernel can notice the fork
     in_threads(lambda *_: torch.zeros(1 << 18).exp(), 2)
 
 
@@ -27,3 +29,19 @@ def test_a_fork_after_use_with_two_threads_does_not_hang():
     finally:
         torch.set_num_threads(before)
     assert child.exitcode == 0
+
+
+def test_the_fork_hook_is_registered_once_on_first_use_and_not_on_import():
+    program = """
+import os, numba, torch
+import concurrent.futures.thread, numba.extending
+hooks = []
+os.register_at_fork = lambda **hook: hooks.append(hook)
+from seqmodels.ops.cpu.compiled import in_threads
+assert not hooks
+for _ in range(2):
+    in_threads(lambda *_: None, 1)
+assert len(hooks) == 1
+"""
+    result = python("-c", program)
+    assert result.returncode == 0, result.stderr

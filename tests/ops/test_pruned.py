@@ -75,7 +75,7 @@ def test_pruned_em_gathers_the_statistics_of_exact_em(kind, viterbi):
     torch.testing.assert_close(found, exact, atol=0.05, rtol=1e-3)
 
 
-def test_a_sequence_that_falls_off_the_beam_is_tried_again():
+def test_a_sequence_with_no_surviving_path_is_retried_with_a_wider_beam():
     model, x, lengths, graphs = problem("mixture", spread=2.0)
     scores = model(x, lengths)
     exact, found = (model.log_prob(scores, graphs, 1.0, beam)[:3] for beam in (None, 1e-3))

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from seqmodels.base import memory
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops import recursion
+from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from tests.ops import problems
@@ -30,7 +31,7 @@ ENGINES = [
 @pytest.fixture(params=ENGINES)
 def device(request):
     backend, _, device = request.param.partition("-")
-    with recursion.use_backend(backend):
+    with use_backend(backend):
         yield device or "cpu"
 
 
@@ -59,7 +60,7 @@ def random_problem(random, kind):
 
 @pytest.mark.parametrize("kind", ["sparse", "dense"])
 @pytest.mark.parametrize("spread", [1, 60, 1000], ids=["mild", "under-float32", "under-float64"])
-def test_answers_are_those_of_listing_every_path(device, random, kind, spread):
+def test_results_match_enumeration_of_all_paths(device, random, kind, spread):
     for _ in range(1 if INTERPRETED else 6):
         graphs, scores, lengths, transitions = random_problem(random, kind)
         scores[torch.from_numpy(random.random(scores.shape) < 0.1)] = -torch.inf
@@ -137,7 +138,7 @@ def test_an_impossible_transition_has_no_count_and_no_gradient(device, random):
     assert transitions.grad[0] == 0 and transitions.grad[1].item() == pytest.approx(3)
 
 
-def test_checkpoints_give_the_answers_of_keeping_every_frame(device, random, monkeypatch):
+def test_a_checkpointed_trellis_matches_enumeration(device, random, monkeypatch):
     monkeypatch.setattr(memory, "TRELLIS_BYTES", 1)
     assert memory.segment_length(7, 8) == 2
     for spread in 1, 1000:
@@ -163,7 +164,7 @@ def test_half_precision_scores_under_autocast_are_summed_in_float32(device, rand
     assert scores.grad.dtype == torch.bfloat16
 
 
-def test_likelihood_posteriors_and_path_are_hmmlearns(device, random):
+def test_likelihood_posteriors_and_path_match_hmmlearn(device, random):
     peer, n = GaussianHMM(8, "diag", random_state=0), 8
     table = random.dirichlet(np.ones(n), n + 1)
     peer.startprob_, peer.transmat_ = table[0], table[1:]
@@ -215,8 +216,8 @@ def test_a_wrong_size_is_an_error_with_both_numbers(shape, lengths, transitions,
 
 
 def test_the_device_chooses_the_back_end_unless_the_user_does():
-    with recursion.use_backend("tensor"):
-        assert recursion.backend_for("cpu") == "tensor"
-    assert [recursion.backend_for(device) for device in ("cpu", "mps")] == ["cpu", "tensor"]
-    with pytest.raises(SeqmodelsError, match="choose from cpu"), recursion.use_backend("fast"):
+    with use_backend("tensor"):
+        assert backend_for("cpu") == "tensor"
+    assert [backend_for(device) for device in ("cpu", "mps")] == ["cpu", "tensor"]
+    with pytest.raises(SeqmodelsError, match="choose from cpu"), use_backend("fast"):
         pass

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from seqmodels.ops import recursion
+from seqmodels.ops.backends import use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.tensor import dense as tensor_dense
 from tests.ops.problems import N_COLUMNS, N_TRANSITIONS, chain, dense_graph, normal
@@ -22,12 +23,12 @@ def test_nothing_is_read_back_from_the_device_or_left_on_the_host(kind):
     assert all(x.is_meta for x in (*answers, active, scores.grad, transitions.grad))
 
 
-def test_chunks_of_time_give_the_answers_of_one_pass(monkeypatch):
+def test_time_chunks_give_the_same_results_as_one_pass(monkeypatch):
     random = np.random.default_rng(0)
     problem = dense_graph(random, 4, 4), normal(random, 3, 90, 4) * 3, torch.tensor([90, 31, 40])
 
     def answers():
-        with recursion.use_backend("tensor"):
+        with use_backend("tensor"):
             return recursion.posteriors(*problem, states=True), recursion.best_path(*problem)
 
     chunked = answers()

@@ -12,6 +12,7 @@ import torch
 from seqmodels.base import memory
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops import recursion
+from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
 from seqmodels.ops.triton import comparison, trial
@@ -51,7 +52,7 @@ def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
 
 
 @interpreted
-def test_interpreted_kernels_pass_their_trial_and_wrong_ones_fail_it(monkeypatch):
+def test_interpreted_kernels_pass_the_self_test_and_wrong_ones_fail_it(monkeypatch):
     from seqmodels.ops.triton import backend
 
     errors = dict(comparison.differences("cpu", torch.float32, n_frames=2))
@@ -64,7 +65,7 @@ def test_interpreted_kernels_pass_their_trial_and_wrong_ones_fail_it(monkeypatch
 
 
 @interpreted
-def test_interpreted_parts_of_a_batch_give_the_answers_of_the_whole(monkeypatch):
+def test_interpreted_parts_of_a_batch_give_the_same_results_as_the_whole(monkeypatch):
     graphs = GraphBatch.of([chain(2), chain(3), chain(1)])
     problem = graphs, normal(np.random.default_rng(0), 3, 9, 3), torch.tensor([9, 4, 2])
     calls = recursion.log_likelihood, recursion.posteriors, recursion.best_path
@@ -74,7 +75,7 @@ def test_interpreted_parts_of_a_batch_give_the_answers_of_the_whole(monkeypatch)
 
 
 @compiled
-def test_cpu_scores_are_refused_by_name():
+def test_cpu_scores_raise_an_error_that_asks_for_a_gpu():
     with pytest.raises(SeqmodelsError, match="needs a GPU"):
         recursion.log_likelihood(
             chain(2), torch.zeros(1, 3, 2), torch.tensor([3]), backend="triton"
@@ -82,7 +83,7 @@ def test_cpu_scores_are_refused_by_name():
 
 
 def variants(monkeypatch, target, dtype, size):
-    """What Triton would compile for problems of this size: (kernel, its arguments' kinds)."""
+    """Return the (kernel, argument types) that Triton would compile for problems of this size."""
     from triton.compiler import make_backend
     from triton.runtime.jit import create_function_from_signature
 
@@ -103,9 +104,9 @@ def variants(monkeypatch, target, dtype, size):
         backend.posteriors(graphs, graphs.weight, scores, lengths, states=True)
         backend.best_path(graphs, graphs.weight, scores, lengths)
     graphs.dense = False
-    monkeypatch.setattr("seqmodels.ops.bundles.MIN_ARCS", 1)
+    monkeypatch.setattr("seqmodels.ops.arc_groups.MIN_ARCS", 1)
     backend.column_posteriors(graphs, graphs.weight, scores, lengths)
-    with recursion.use_backend("triton"):
+    with use_backend("triton"):
         warp_cost(scores, scores, Warping())
         warp_cost(scores.requires_grad_(), scores, Warping(), 0.5)
     return list(found)
@@ -138,7 +139,7 @@ def test_the_kernels_compile_for_gpus(capability, dtype, tmp_path, monkeypatch):
 
 @pytest.fixture
 def child(tmp_path, monkeypatch):
-    """Sets what the trial's process does. Returns how many such processes have run."""
+    """A function that sets the self-test process's code, and returns a counter of its runs."""
     gpu = SimpleNamespace(name="A GPU", major=8, minor=0)
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
@@ -161,7 +162,7 @@ def child(tmp_path, monkeypatch):
 def test_kernels_that_pass_are_the_default_and_are_tried_only_once(child):
     for code in "pass", "exit(1)":
         n_trials = child(code)
-        assert recursion.backend_for(GPU) == "triton" and n_trials() == 1
+        assert backend_for(GPU) == "triton" and n_trials() == 1
 
 
 @pytest.mark.parametrize(
@@ -172,14 +173,14 @@ def test_kernels_that_pass_are_the_default_and_are_tried_only_once(child):
         ("raise RuntimeError('CUDA out of memory')", "out of memory", 2),
     ],
 )
-def test_kernels_that_differ_or_crash_give_way_to_the_tensor_path(
+def test_wrong_or_crashing_kernels_fall_back_on_the_tensor_back_end(
     child, code, cause, n_trials, caplog, monkeypatch
 ):
     monkeypatch.setattr(logging.getLogger("seqmodels"), "propagate", True)
     child(code)
-    assert [recursion.backend_for(GPU) for _ in range(2)] == ["tensor", "tensor"]
+    assert [backend_for(GPU) for _ in range(2)] == ["tensor", "tensor"]
     assert caplog.text.count(cause) == 1
     count = child(code)
     with pytest.raises(SeqmodelsError, match=cause):
-        recursion.backend_for(GPU, asked="triton")
+        backend_for(GPU, requested="triton")
     assert count() == n_trials

@@ -1,1 +1,1 @@
-"""The recursions as compiled CPU kernels."""
+"""The "cpu" back end: forward-backward, Viterbi and dynamic time warping as Numba kernels."""

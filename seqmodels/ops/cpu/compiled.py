@@ -1,11 +1,12 @@
-"""How CPU kernels are compiled, cached, spread over threads and given memory.
+"""Support for Numba kernels: decorators, the compilation cache, threads and reusable memory.
 
-Kernels release the GIL and run on Python threads. Numba's own pool compiles several times more
-slowly, fights torch's for the cores, and hangs after a fork.
+Kernels release the GIL and run on Python threads. Numba's own thread pool compiles several times
+more slowly, competes with torch's for the cores, and hangs after a fork.
 """
 
 import math
 import os
+import re
 import sys
 import threading
 import weakref
@@ -27,25 +28,23 @@ from seqmodels.ops.cpu.lanes import aligned_empty
 
 Result = TypeVar("Result")
 
-# Everything that lets loops vectorise, but not the assumption that there are no infinities.
-# Under these flags math.isfinite(x), which tests x - x, is always true: compare with infinity.
+# LLVM's fast-math flags that let loops vectorise, without those that rule out infinities. Even so,
+# math.isfinite(x), which tests x - x, is always true: compare with infinity instead.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "fastmath": FAST_MATH,
-    "error_model": "numpy",
-}
-KEPT_BYTES = 1 << 26  # the largest scratch array that outlives its call
-RECYCLED_BYTES = range(1 << 17, (1 << 25) + 1)
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+_COMPILED_CODE = re.compile(rb"\n(from numba|import numba|@\w*(kernel|subroutine|inlined)\b)")
+MAX_SCRATCH_BYTES = 1 << 26  # a larger scratch array is not kept for reuse
+POOLED_BYTES = range(1 << 17, (1 << 25) + 1)  # the sizes of array that `recycled` pools
 
-_kept = threading.local()
-
-if hasattr(os, "register_at_fork"):  # torch would wait for ever for its parent's OpenMP threads
-    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+_thread_buffers = threading.local()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, and keep the result on disk where a folder is writable."""
+    """Decorate a function so that Numba compiles it on first use, and caches it on disk.
+
+    The cache is skipped where no folder is writable.
+    """
+    function.__qualname__ += f"_{_source_checksum():08x}"  # Numba names the cache file after this
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
@@ -53,47 +52,77 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that makes no arrays. With no references to count it compiles in half the time."""
-    function.__qualname__ += _shared_sources()  # this names the file in the cache
+    """Decorate a function as a cached Numba kernel that may not allocate arrays.
+
+    Numba's reference counting is turned off, which halves the time to compile.
+    """
     return kernel(function, _nrt=False)
 
 
+def kernel_sources() -> dict[Path, bytes]:
+    """Return the path and content of every file in the package that defines compiled code."""
+    sources = {path: path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))}
+    return {path: text for path, text in sources.items() if _COMPILED_CODE.search(text)}
+
+
 @cache
-def _shared_sources() -> str:
-    """Numba notices a change in a kernel's own file, but not in the parts that it imports."""
-    folder = Path(__file__).parent
-    files = sorted(
-        [*folder.glob("lanes.py"), *folder.glob("tiles.py"), *folder.glob("*_kernels.py")]
-    )
-    return f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+def _source_checksum() -> int:
+    """Return a checksum of all the package's compiled code, for use in each kernel's cache key.
+
+    Numba notices a change in a kernel's own file, but not in functions that the kernel inlines
+    from other files. Files are found on disk, since an overload may be imported after the kernel
+    that calls it. A constant imported from a file with no compiled code is not covered.
+    """
+    return zlib.crc32(b"".join(kernel_sources().values()))
 
 
 def subroutine(function: Callable[..., Any], **options: Any) -> Any:
-    """A part of a lean kernel, which Python cannot call."""
+    """Decorate a non-allocating function so that Numba kernels can call it."""
     return register_jitable(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, **options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A subroutine of an inner loop."""
+    """Decorate a non-allocating function so that it is always inlined into Numba kernels."""
     return subroutine(function, forceinline=True)
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since threads do not survive a fork."""
+    """Return the thread pool for this process id. Threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count())
 
 
+@cache
+def limit_threads_after_fork() -> None:
+    """Make any process that is later forked from this one run PyTorch on a single thread.
+
+    OpenMP threads do not survive a fork, so a child that used several would wait for ever. The
+    package never forks, but a caller may, as `multiprocessing.Pool` does. A check of the process
+    id in the kernels would come too late, since the child hangs in its first large tensor
+    operation. The hook is registered once, and has no effect on this process.
+    """
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
 def in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:
-    """Call `work(thread, n_threads)` once on each of torch's number of threads, or of `most`."""
+    """Call `work(thread, n_threads)` on several threads, and return the results in thread order.
+
+    The number of threads is `most`, by default `torch.get_num_threads()`, but at most `n_items`.
+    """
+    limit_threads_after_fork()
     if n_items < 2 or (n_threads := min(most or torch.get_num_threads(), n_items)) < 2:
         return [work(0, 1)]
     others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
     return [work(0, n_threads), *(other.result() for other in others)]
 
 
-class denormals_flushed(ContextDecorator):  # a class, since a generator costs three times as much
-    """Round this thread's denormal numbers to 0. Some processors are 100 times slower on them."""
+class denormals_flushed(ContextDecorator):
+    """A context manager or decorator that makes the current thread flush denormal floats to zero.
+
+    Some processors are 100 times slower on denormals. This is a class because a generator-based
+    context manager has three times the overhead.
+    """
 
     def __enter__(self) -> None:
         self.before = sys.float_info.min / 2 == 0
@@ -107,38 +136,39 @@ class denormals_flushed(ContextDecorator):  # a class, since a generator costs t
 
 
 def recycled(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An aligned array for a result, in the memory of an earlier one that nothing uses any more.
+    """Return an uninitialised array, reusing the memory of an earlier one that has been released.
 
-    The allocator would hand such large blocks back to the system after each iteration of EM.
+    The allocator would otherwise return such large blocks to the system after each EM iteration.
+    Only arrays of 128 KiB to 32 MiB are pooled, and those are aligned to a cache line.
     """
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    if n_bytes not in RECYCLED_BYTES:
+    if n_bytes not in POOLED_BYTES:
         return np.empty(shape, dtype)
-    blocks = vars(_kept).setdefault("results", deque(maxlen=3))
-    for place, (memory, user) in enumerate(blocks):
-        if n_bytes <= len(memory) < 2 * n_bytes and user() is None:
-            del blocks[place]
+    blocks = vars(_thread_buffers).setdefault("results", deque(maxlen=3))
+    for index, (memory, array_ref) in enumerate(blocks):
+        if n_bytes <= len(memory) < 2 * n_bytes and array_ref() is None:
+            del blocks[index]
             break
     else:
         memory = aligned_empty((n_bytes,), np.uint8)
-    # Behind a memoryview, this array is the base of all its views, and so outlives them.
+    # Built on a memoryview, this array is the base of all its views, and so outlives them.
     flat = np.frombuffer(memory.data, dtype, math.prod(shape))
     blocks.append((memory, weakref.ref(flat)))
     return flat.reshape(shape)
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """An aligned array that is this thread's until it next asks for `name`.
+    """Return an aligned, uninitialised work array, valid until this thread next asks for `name`.
 
-    Fresh memory would cost more in page faults than the arithmetic done in it.
+    The memory is reused, since page faults on fresh memory would cost more than the arithmetic.
     """
-    memory, last = getattr(_kept, name, (None, None))
+    memory, last = getattr(_thread_buffers, name, (None, None))
     if last is not None and last.shape == shape and last.dtype == dtype:
         return last
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     if memory is None or len(memory) < n_bytes:
         memory = aligned_empty((n_bytes,), np.uint8)
     array = np.ndarray(shape, dtype, memory)
-    if n_bytes <= KEPT_BYTES:
-        setattr(_kept, name, (memory, array))
+    if n_bytes <= MAX_SCRATCH_BYTES:
+        setattr(_thread_buffers, name, (memory, array))
     return array

@@ -1,62 +1,66 @@
-"""Runs the dense kernels on a transition matrix, or on a graph that can be turned into one."""
+"""Python drivers for the Numba kernels that run a fully connected graph as a transition matrix."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.cpu import dense_kernels as kernels
 from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
-from seqmodels.ops.cpu.dense_kernels import (
-    BLOCK,
-    GraphIndices,
-    Weights,
-    Workspace,
-    best_paths,
-    sum_paths,
-)
+from seqmodels.ops.cpu.dense_kernels import BLOCK, GraphIndices, Weights, Workspace
 from seqmodels.ops.cpu.sparse_kernels import FLOOR, LOWEST, TOLERANCE, Results
 from seqmodels.ops.cpu.tiles import rows_that_fit
 from seqmodels.ops.graph import NONE
 
 MAX_STATES = 256  # the kernels are compiled for each power of two
-BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # the floor and the tolerance, by bytes
+BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # (underflow floor, tolerance) by float size
 FRAMES_PER_THREAD = 2048  # fewer are not worth waking a thread for
 
 _NO_SHARES = np.empty((2, 0))
-_known: WeakKeyDictionary[GraphBatch, tuple[GraphIndices, np.ndarray]] = WeakKeyDictionary()
+_index_cache: WeakKeyDictionary[GraphBatch, tuple[GraphIndices, np.ndarray]] = WeakKeyDictionary()
 
 
 def matrix_posteriors(
     table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Totals [B], posteriors [B,T,N] and all sequences' counts [1+N,N], or None if a sequence
-    needs log space. `table` [1+N,N] has the probabilities of the start, then of each state's moves.
+    """Run forward-backward for an N-state HMM that is given as a table of probabilities.
+
+    `table` `[1 + N, N]` is the initial distribution followed by the transition matrix, and `scores`
+    is `[B, T, N]`. Returns log-likelihoods `[B]`, state posteriors `[B, T, N]`, and the batch's
+    expected counts in the layout of `table`. Returns None if a sequence underflows or has no path,
+    in which case the caller must work in log space.
     """
     n, totals, columns = table.shape[1], np.empty(len(scores)), recycled(scores.shape, scores.dtype)
-    results = Results(totals, columns, *_no_results(len(scores), scores.dtype)[2:])
-    weights = _weights(table, 1.0, scores.dtype)
-    moves = _run(sum_paths, weights, _own_columns(n), scores, lengths, results, _NO_SHARES)
+    results = Results(totals, columns, *_empty_results(len(scores), scores.dtype)[2:])
+    weights = _pack_weights(table, 1.0, scores.dtype)
+    move_sums = _run(
+        kernels.sum_paths, weights, _identity_indices(n), scores, lengths, results, _NO_SHARES
+    )
     if not np.add.reduce(totals) > -np.inf:
         return None
     counts = np.empty((n + 1, n))
     np.add.reduce(columns[:, 0], 0, float, out=counts[0])
-    np.multiply(moves[:n, :n], table[1:], out=counts[1:])
+    np.multiply(move_sums[:n, :n], table[1:], out=counts[1:])
     return totals, columns, counts
 
 
 def matrix_best_states(
     log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """The best states [B,T], NONE on padding and with no path, from the log of such a table."""
+    """Return the Viterbi states `[B, T]` of an N-state HMM; -1 on padding and with no path.
+
+    `log_table` `[1 + N, N]` is the log of the initial distribution followed by the log of the
+    transition matrix, and `scores` is `[B, T, N]`.
+    """
     n, paths = log_table.shape[1], np.full(scores.shape[:2], NONE, np.int64)
-    results = _no_results(len(scores), scores.dtype)
+    results = _empty_results(len(scores), scores.dtype)
     results = results._replace(totals=np.empty(len(scores)), paths=paths)
-    weights = _weights(log_table, 0.0, scores.dtype, logs=True)
+    weights = _pack_weights(log_table, 0.0, scores.dtype, logs=True)
     entered = np.tile(np.arange(_n_lanes(n)), (_n_lanes(n) + 1, 1))
-    _run(best_paths, weights, _own_columns(n), scores, lengths, results, entered)
+    _run(kernels.best_paths, weights, _identity_indices(n), scores, lengths, results, entered)
     paths[~np.isfinite(results.totals)] = NONE
     return paths
 
@@ -67,41 +71,42 @@ def fill(
     weights: np.ndarray,
     scores: np.ndarray,
     lengths: np.ndarray,
-    best: bool,
+    viterbi: bool,
 ) -> np.ndarray:
-    """Write the results that these kernels can vouch for. Returns the other sequences."""
-    indices, recurs = _indices(graphs)
+    """Run forward-backward or Viterbi on a shared dense graph, and write into `results`.
+
+    Returns the indices of the sequences that underflowed or have no finite total, which the caller
+    must recompute with the sparse kernel.
+    """
+    indices, can_recur = _graph_indices(graphs)
     n, size = len(indices.state), _n_lanes(len(indices.state))
     indices = indices._replace(in_order=indices.in_order and scores.shape[2] == size)
-    # Each arc may be a later one of a path, or its first.
-    roles = (
-        np.where(recurs, weights, -np.inf),
-        graphs.start.numpy()[graphs.source.numpy()] + weights,
-    )
+    # Each arc has one weight as a later arc of a path, and another as the first arc.
+    as_first = graphs.start.numpy()[graphs.source.numpy()] + weights
+    arc_weights = np.where(can_recur, weights, -np.inf), as_first
     ends = graphs.final.numpy()[indices.state]
-    scales = [float(logs.max(initial=LOWEST)) for logs in (*roles, ends)]
-    logs, ends = np.stack(roles) - np.array(scales[:2])[:, None], ends - scales[2]
+    scales = [float(logs.max(initial=LOWEST)) for logs in (*arc_weights, ends)]
+    logs, ends = np.stack(arc_weights) - np.array(scales[:2])[:, None], ends - scales[2]
     cells = np.stack([(indices.source + 1) * n + indices.destination, indices.destination]).ravel()
-    if best:
+    if viterbi:
         order = np.lexsort((-logs.ravel(), cells))
         winners = order[np.diff(cells[order], prepend=NONE) > 0]
         rows, columns = np.divmod(cells[winners].astype(int), n)
         table, arcs = np.full((n + 1, n), -np.inf), np.zeros((size + 1, size), np.int64)
         table[rows, columns], arcs[rows - 1, columns] = logs.flat[winners], winners % len(weights)
-        kernel, parts = best_paths, arcs
+        kernel, arc_tables = kernels.best_paths, arcs
     else:
         shares = np.exp(logs)
         table = np.bincount(cells, shares.ravel(), (n + 1) * n).reshape(n + 1, n)
         shares[1] /= table[0, indices.destination].clip(FLOOR)
-        kernel, parts, ends = sum_paths, shares, np.exp(ends)
+        kernel, arc_tables, ends = kernels.sum_paths, shares, np.exp(ends)
     results.totals.fill(np.nan)
-    _run(
-        kernel, _weights(table, ends, scores.dtype, best), indices, scores, lengths, results, parts
-    )
+    packed = _pack_weights(table, ends, scores.dtype, viterbi)
+    _run(kernel, packed, indices, scores, lengths, results, arc_tables)
     results.totals[:] += (lengths - 1) * scales[0] + scales[1] + scales[2]
-    others = np.flatnonzero(~np.isfinite(results.totals))
-    results.paths[others] = NONE
-    return others
+    remaining = np.flatnonzero(~np.isfinite(results.totals))
+    results.paths[remaining] = NONE
+    return remaining
 
 
 def _run(
@@ -111,33 +116,42 @@ def _run(
     scores: np.ndarray,
     lengths: np.ndarray,
     results: Results,
-    parts: np.ndarray,
+    arc_tables: np.ndarray,
 ) -> np.ndarray:
-    """Give each thread a run of the sequences. Returns the sum of their `Workspace.moves`."""
+    """Run a dense kernel, with a contiguous share of the sequences on each thread.
+
+    Returns the sum of the threads' transition accumulators, `Workspace.moves`.
+    """
     n_frames, size = scores.shape[1], len(weights.lanes)
 
     def work(thread: int, n_threads: int) -> np.ndarray:
         rows = scratch("trellis", (2 * n_frames + BLOCK, size), scores.dtype)
         betas, alphas, rest = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames :]
         memory = Workspace(betas, alphas, rest, np.zeros((size, size)))
-        mine = lengths
+        thread_lengths = lengths
         if n_threads > 1:
             middles = lengths.cumsum() - lengths // 2 - 1
-            mine = lengths * (middles * n_threads // max(lengths.sum(), 1) == thread)
+            thread_lengths = lengths * (middles * n_threads // max(lengths.sum(), 1) == thread)
+        sequences = thread_lengths.nonzero()[0]
         with denormals_flushed():
-            kernel(weights, indices, scores, lengths, mine.nonzero()[0], results, parts, memory)
+            kernel(weights, indices, scores, lengths, sequences, results, arc_tables, memory)
         return memory.moves
 
-    moves, *others = in_threads(work, min(len(scores), len(scores) * n_frames // FRAMES_PER_THREAD))
-    return sum(others, moves)
+    max_threads = min(len(scores), len(scores) * n_frames // FRAMES_PER_THREAD)
+    return reduce(np.add, in_threads(work, max_threads))
 
 
 def _n_lanes(n_states: int) -> int:
+    """Return the SIMD vector width for this many states: the next power of two, and at least 4."""
     return max(4, 1 << (n_states - 1).bit_length())
 
 
-def _weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False) -> Weights:
-    """From the entry, then the matrix's rows [1+N,N], and the final weights [N]."""
+def _pack_weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False) -> Weights:
+    """Pad an HMM's weights to the SIMD vector width, in the layout that the dense kernels use.
+
+    `table` `[1 + N, N]` is the initial weights followed by the transition matrix, and `final` is
+    `[N]` or a scalar. `logs` says whether they are log weights or probabilities.
+    """
     n, size = table.shape[1], _n_lanes(table.shape[1])
     rows = scratch("dense_weights", (2 * size + 2, size), dtype)
     rows.fill(-np.inf if logs else 0)
@@ -148,25 +162,29 @@ def _weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False)
 
 
 @lru_cache(maxsize=8)
-def _no_results(n_sequences: int, dtype: np.dtype) -> Results:
+def _empty_results(n_sequences: int, dtype: np.dtype) -> Results:
     none, counts = np.empty((n_sequences, 0, 0), dtype), np.empty((n_sequences, 0))
     return Results(counts, none, none, counts, np.empty((n_sequences, 0), np.int64))
 
 
 @cache
-def _own_columns(n_states: int) -> GraphIndices:
+def _identity_indices(n_states: int) -> GraphIndices:
+    """Return the index tables for a model in which state `i` uses score column `i`."""
     states = np.arange(n_states, dtype=np.uint32)
     return GraphIndices(n_states == _n_lanes(n_states), states, states, states[:0], states[:0])
 
 
-def _indices(graphs: GraphBatch) -> tuple[GraphIndices, np.ndarray]:
-    """Of the states that arcs enter. Also returns which arcs leave such a state [A]."""
-    if graphs not in _known:
+def _graph_indices(graphs: GraphBatch) -> tuple[GraphIndices, np.ndarray]:
+    """Return the tables that map a dense graph onto a matrix over the states that some arc enters.
+
+    Also returns a mask `[A]` of the arcs that leave such a state. Other arcs can only start a path.
+    """
+    if graphs not in _index_cache:
         state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
         lane = np.full(graphs.max_states, NONE)
         lane[state] = np.arange(len(state))
         source, column = lane[graphs.source.numpy()], graphs.column.numpy()[arc]
         in_order = np.array_equal(column, np.arange(_n_lanes(len(state))))
         indices = (x.astype(np.uint32) for x in (state, column, source.clip(0), destination))
-        _known[graphs] = GraphIndices(in_order, *indices), source != NONE
-    return _known[graphs]
+        _index_cache[graphs] = GraphIndices(in_order, *indices), source != NONE
+    return _index_cache[graphs]

@@ -1,8 +1,9 @@
-"""The recursion for fully connected models, compiled, with a state in each lane of one vector.
+"""Numba kernels for forward-backward and Viterbi on fully connected models.
 
-There are N states, padded to P, and the arcs into a state all read one column. A frame is then one
-product of a vector and the transition matrix. Sums are scaled and bounded as in `sparse_kernels`,
-but in the scores' own precision, so the caller must do again a sequence that leaks too much.
+The N states are padded to P, one per SIMD lane, and all arcs into a state use one score column.
+Each frame is then one vector-matrix product. As in `sparse_kernels`, probabilities are scaled, and
+a floor added to each beta bounds the underflow. Here the arithmetic has the scores' own precision,
+so the caller must recompute any sequence in which the floor contributes too much to the total.
 """
 
 import math
@@ -12,39 +13,46 @@ import numpy as np
 from numpy import ndarray
 
 from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
-from seqmodels.ops.cpu.lanes import exp, largest, leader, maximum, total, vectors
+from seqmodels.ops.cpu.lanes import argmax, exp, largest, maximum, total, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
-from seqmodels.ops.cpu.tiles import add_to, outer, spread, sum_of_rows, tile_at
+from seqmodels.ops.cpu.tiles import add_to, broadcast_rows, outer, sum_of_rows, tile_at
 
 BLOCK = 128  # frames whose counts are summed before they go to float64
 
 
 class Weights(NamedTuple):
-    """They are at most 1: probabilities for sums, and their logs for best paths."""
+    """An HMM's weights, padded to P states and scaled to be at most 1.
 
-    lanes: tuple[int, ...]  # P of them
-    rows: tuple[int, ...]  # as many of the matrix's as fit in registers
-    entry: ndarray  # [P] of being in each state after the first frame
+    They are probabilities for forward-backward, and log probabilities for Viterbi.
+    """
+
+    lanes: tuple[int, ...]  # range(P); a tuple's length is known at compile time
+    rows: tuple[int, ...]  # range(R), where R rows of the matrix fit in registers
+    entry: ndarray  # [P] the weight of each state at the first frame
     matrix: ndarray  # [P,P] from row to column
     transposed: ndarray  # [P,P]
     final: ndarray  # [P]
-    floor: float
-    tolerance: float
+    floor: float  # added to every beta, to bound the underflow
+    tolerance: float  # the largest fraction of the total that may be due to the floor
 
 
 class Workspace(NamedTuple):
-    """One thread's memory."""
+    """One thread's working memory for the dense forward-backward and Viterbi kernels."""
 
-    weighted_betas: ndarray  # [T,P] beta times the frame's own density
+    weighted_betas: ndarray  # [T,P] beta times the emission density at the same frame
     alphas: ndarray  # [T,P]; the backward pass leaves the scaled densities here
     posteriors: ndarray  # [BLOCK,P]
-    moves: ndarray  # [P,P] float64; times `matrix`, these are the expected counts of moves
+    moves: ndarray  # [P,P] float64; times `matrix`, these are the expected transition counts
 
 
 class GraphIndices(NamedTuple):
-    """Where the N states and A arcs are in the Graph."""
+    """Index tables between a graph and the N states of its transition matrix.
 
-    in_order: bool  # whether the scores have P columns, and state i reads column i
+    `state` and `column` give each matrix state's graph state and score column. `source` and
+    `destination` give the matrix states of each of the graph's A arcs.
+    """
+
+    in_order: bool  # whether the scores have exactly P columns, and state i uses column i
     state: ndarray  # [N]
     column: ndarray  # [N]
     source: ndarray  # [A]
@@ -62,37 +70,38 @@ def sum_paths(
     shares: ndarray,
     work: Workspace,
 ) -> None:
-    """`shares` [2,A] is each arc's part of `matrix`, and its share of its destination's `entry`.
+    """Run scaled forward-backward on the listed `sequences`, and write into `results`.
 
-    If no counts of arcs are wanted, `work.moves` sums over all the sequences. The total of a
-    sequence that leaks too much is NaN.
+    `shares[0]` `[A]` is each arc's weight in the transition matrix, and `shares[1]` is its fraction
+    of its destination's initial weight. If `results` asks for no arc counts, `work.moves` sums over
+    all the sequences. A sequence that loses too much to underflow gets a total of NaN.
     """
     lanes, columns, states, counts = weights.lanes, results.columns, results.states, results.counts
     in_place = indices.in_order and columns.shape[1] > 0
     for b in sequences:
         n_frames = lengths[b]
-        rows = _in_lanes(indices, scores[b], n_frames, work.alphas, lanes)
-        level, first_total = _backward(weights, rows, n_frames, work)
-        leak = weights.floor / first_total
+        rows = _scores_by_state(indices, scores[b], n_frames, work.alphas, lanes)
+        log_total, first_total = _backward(weights, rows, n_frames, work)
+        floor_mass = weights.floor / first_total
         clear(columns[b, n_frames if in_place else 0 :])
         for a in range(counts.shape[1]):
             work.moves[indices.source[a], indices.destination[a]] = 0.0
         for low in range(0, n_frames, BLOCK):
             high = min(low + BLOCK, n_frames)
             block = columns[b, low:high] if in_place else work.posteriors
-            leak += _forward(weights, low, high, n_frames, first_total, block, work)
+            floor_mass += _forward(weights, low, high, n_frames, first_total, block, work)
             for a in range(counts.shape[1] if low == 0 else 0):
                 counts[b, a] = shares[1, a] * block[0, indices.destination[a]]
             for i in range(len(indices.column) if columns.shape[1] and not in_place else 0):
-                own, column = columns[b, low:high], indices.column[i]
+                output, column = columns[b, low:high], indices.column[i]
                 for t in range(high - low):
-                    own[t, column] += block[t, i]
+                    output[t, column] += block[t, i]
             for i in range(len(indices.state) if states.shape[1] else 0):
                 for t in range(low, high):
                     states[b, t, indices.state[i]] = block[t - low, i]
         for a in range(counts.shape[1]):
             counts[b, a] += shares[0, a] * work.moves[indices.source[a], indices.destination[a]]
-        results.totals[b] = level if leak < weights.tolerance else np.nan
+        results.totals[b] = log_total if floor_mass < weights.tolerance else np.nan
 
 
 @lean_kernel
@@ -106,17 +115,21 @@ def best_paths(
     arcs: ndarray,
     work: Workspace,
 ) -> None:
-    """`arcs` [P+1,P] names the arc between two states, and last the best arc to start with."""
+    """Run Viterbi on the listed `sequences`, and write their scores and paths into `results`.
+
+    `arcs` `[P + 1, P]` gives the value to write in the path for each pair of states, usually the
+    index of the arc between them. Its last row is for the first frame.
+    """
     lanes = weights.lanes
     matrix, transposed = vectors(weights.matrix, lanes), vectors(weights.transposed, lanes)
     table, weighted = work.weighted_betas, vectors(work.weighted_betas, lanes)
     for b in sequences:
-        rows = vectors(_in_lanes(indices, scores[b], lengths[b], table, lanes), lanes)
+        rows = vectors(_scores_by_state(indices, scores[b], lengths[b], table, lanes), lanes)
         shift, beta = 0.0, vectors(weights.final, lanes)[0]
         for t in range(lengths[b] - 1, -1, -1):
-            top = _top(rows[t])
+            top = _max_or_nan(rows[t])
             beta, shift = beta + (rows[t] - top), shift + top
-            if t % 16 == 0:  # often enough to keep the precision
+            if t % 16 == 0:  # renormalise often enough to keep the precision
                 peak = largest(beta)
                 beta, shift = beta - peak, shift + peak
             weighted[t] = beta
@@ -128,23 +141,26 @@ def best_paths(
         entering, state = vectors(weights.entry, lanes)[0], len(lanes)
         results.totals[b] = shift + largest(entering + weighted[0])
         for t in range(lengths[b]):
-            following = leader(entering + weighted[t])
+            following = argmax(entering + weighted[t])
             results.paths[b, t] = arcs[state, following]
             entering, state = matrix[following], following
 
 
 @subroutine
 def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace) -> tuple[Any, Any]:
-    """From scores [T,P]: the log total, and the total in the scale of the first frame's betas."""
+    """Run the scaled backward pass of a dense HMM on scores `[T, P]`, filling `work`.
+
+    Returns the log-likelihood, and the likelihood in the scale of the first frame's betas.
+    """
     lanes, last = weights.lanes, n_frames - 1
     weighted, densities = vectors(work.weighted_betas, lanes), vectors(work.alphas, lanes)
     shift, scale = _exponentiate(vectors(scores, lanes)[:n_frames], densities), 1.0
     weighted[last] = after = densities[last] * vectors(weights.final, lanes)[0]
     for t in range(last - 1, -1, -1):
-        # Scaling by the next frame's sum lets the division run beside the product, not after it.
+        # Scaling by the next frame's sum lets the division overlap with the matrix product.
         at, norm = np.uint64(t), total(after)
         densities[at] = density = densities[at] / norm
-        beta = _product(weights, work.weighted_betas, t + 1, weights.transposed) + weights.floor
+        beta = _vecmat(weights, work.weighted_betas, t + 1, weights.transposed) + weights.floor
         weighted[at] = after = beta * density
         scale *= norm
         if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
@@ -155,13 +171,16 @@ def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace)
 
 @inlined
 def _exponentiate(scores: ndarray, densities: ndarray) -> float:
-    """Write each frame's densities over its best one. Returns the sum of the best scores, or NaN
-    if any score is. Inside the recursion, these long series would hold up its short steps."""
-    shift = everything = 0.0
+    """Write `exp(score - frame's maximum)` into `densities`, and return the sum of the maxima.
+
+    The result is NaN if any score is. This is a separate pass because the latency of `exp` would
+    stall the recursion.
+    """
+    shift = nan_check = 0.0
     for t in range(len(scores)):
-        top, everything = largest(scores[t]), everything + scores[t]
+        top, nan_check = largest(scores[t]), nan_check + scores[t]
         densities[t], shift = exp(scores[t] - top), shift + top
-    return np.nan if math.isnan(total(everything)) else shift
+    return np.nan if math.isnan(total(nan_check)) else shift
 
 
 @subroutine
@@ -174,11 +193,12 @@ def _forward(
     block: ndarray,
     work: Workspace,
 ) -> float:
-    """Write the posteriors of frames `low` to `high` in `block`, and add to `work.moves`.
+    """Run the forward pass of a dense HMM over frames `low` to `high`.
 
-    Returns the share of the total that the floor under these frames' betas accounts for.
+    Writes their state posteriors into `block`, and adds their transitions to `work.moves`. Returns
+    the fraction of the likelihood that is due to the underflow floor in these frames.
     """
-    lanes, leaks = weights.lanes, 0.0
+    lanes, alpha_sum = weights.lanes, 0.0
     alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
     posteriors = vectors(block, lanes)
     if low == 0:
@@ -188,19 +208,19 @@ def _forward(
     low, first = max(low, 1), low
     for t in range(low, high):
         at = np.uint64(t)
-        leaks += alphas[np.uint64(t - 1)]
-        entering = _product(weights, work.alphas, t - 1, weights.matrix)
+        alpha_sum += alphas[np.uint64(t - 1)]
+        entering = _vecmat(weights, work.alphas, t - 1, weights.matrix)
         posteriors[np.uint64(t - first)] = entering * weighted[at]
         alphas[at] *= entering
     _add_moves(weights, low, high, work)
     if high < n_frames:
-        alphas[high - 1] /= total(posteriors[high - 1 - first])  # or rounding would build up
-    return total(leaks) * weights.floor
+        alphas[high - 1] /= total(posteriors[high - 1 - first])  # stops rounding drift
+    return total(alpha_sum) * weights.floor
 
 
 @inlined
 def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
-    """Add to `work.moves` the moves into the frames `low` to `high`, less their own weights."""
+    """Add `outer(alpha[t - 1], weighted_beta[t])` to `work.moves`, for `t` from `low` to `high`."""
     size, after = len(weights.lanes), vectors(work.weighted_betas, weights.lanes)
     for i in range(0, size, len(weights.rows)):
         sums = 0.0
@@ -210,31 +230,34 @@ def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
 
 
 @inlined
-def _in_lanes(
-    indices: GraphIndices, scores: ndarray, n_frames: int, spare: ndarray, lanes: tuple[int, ...]
+def _scores_by_state(
+    indices: GraphIndices, scores: ndarray, n_frames: int, buffer: ndarray, lanes: tuple[int, ...]
 ) -> ndarray:
-    """A sequence's scores with a lane for each state [T,P]: themselves, or a copy in `spare`."""
+    """Return a sequence's scores with one column per state, `[T, P]`.
+
+    The result is `scores` itself if it already has that layout, and otherwise a copy in `buffer`.
+    """
     if indices.in_order:
         return scores
     for t in range(n_frames):
-        vectors(spare, lanes)[t] = -np.inf
+        vectors(buffer, lanes)[t] = -np.inf
         for i in range(len(indices.column)):
-            spare[t, i] = scores[t, indices.column[i]]
-    return spare
+            buffer[t, i] = scores[t, indices.column[i]]
+    return buffer
 
 
 @inlined
-def _top(scores: Any) -> float:
-    """The best score, or NaN if any is."""
+def _max_or_nan(scores: Any) -> float:
+    """Return the maximum of a SIMD vector, or NaN if any element is NaN."""
     return np.nan if math.isnan(total(scores)) else largest(scores)
 
 
 @inlined
-def _product(weights: Weights, values: ndarray, t: int, matrix: ndarray) -> Any:
-    """`values[t] @ matrix`, as several sums that do not wait for each other."""
+def _vecmat(weights: Weights, values: ndarray, t: int, matrix: ndarray) -> Any:
+    """Return `values[t] @ matrix`, using several independent partial sums to hide latency."""
     lanes, rows = weights.lanes, weights.rows
-    sums = spread(values, t * len(lanes), rows, lanes) * tile_at(matrix, 0, rows, lanes)
+    sums = broadcast_rows(values, t * len(lanes), rows, lanes) * tile_at(matrix, 0, rows, lanes)
     for i in range(len(rows), len(lanes), len(rows)):
         part = tile_at(matrix, i * len(lanes), rows, lanes)
-        sums += spread(values, t * len(lanes) + i, rows, lanes) * part
+        sums += broadcast_rows(values, t * len(lanes) + i, rows, lanes) * part
     return sum_of_rows(sums, lanes)

@@ -1,7 +1,8 @@
-"""The recursion within a beam, compiled. It asks for the scores of live states only.
+"""The Numba kernel for beam-pruned forward-backward and Viterbi, by token passing.
 
-A token is a live state at one frame, and a link an arc taken between two tokens. The forward pass
-notes each link's share of its token's alpha, so that the backward pass only multiplies.
+As in Kaldi's lattice decoder, a token is an active state at one frame, and a link is an arc taken
+between two tokens. Scores are requested only for arcs that leave a token. The forward pass records
+each link's share of its destination's alpha, so that the backward pass only multiplies.
 """
 
 import math
@@ -14,11 +15,11 @@ from numpy import ndarray as Array
 from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
 from seqmodels.ops.graph import NONE
 
-TILE = 16  # frames for which a column is scored at once, one in each lane of a vector
-NEGLIGIBLE_LINK = -12.0  # in nats below the best way into the same token
-NEGLIGIBLE_POSTERIOR = 1e-4
-NO_ROOM = -1
-LEAN: Any = {"_nrt": False}  # an overload, like the kernel that calls it, counts no references
+TILE = 16  # frames for which a column is scored at once, one per SIMD lane
+NEGLIGIBLE_LINK = -12.0  # nats below the best link into the same token; weaker links are dropped
+NEGLIGIBLE_POSTERIOR = 1e-4  # smaller column posteriors are left out of the result
+OVERFLOW = -1  # returned in place of a count when a buffer is too small
+LEAN: Any = {"_nrt": False}  # Numba options for overloads called by non-allocating kernels
 
 TOKEN = np.dtype(
     [("alpha", "f8"), ("mass", "f4"), ("posterior", "f4"), ("state", "i4"), ("link", "i4")]
@@ -30,7 +31,7 @@ ENTRY = np.dtype([("frame", "i4"), ("column", "i4"), ("posterior", "f4")])
 
 
 class Arcs(NamedTuple):
-    """One graph. Its weights include the learned transitions."""
+    """One graph as NumPy arrays. The arc weights include the learned transition weights."""
 
     source: Array
     destination: Array
@@ -41,6 +42,8 @@ class Arcs(NamedTuple):
 
 
 class Workspace(NamedTuple):
+    """One thread's working memory for beam-pruned forward-backward."""
+
     first_out: Array  # [S+2], where each state's arcs begin in `by_source`
     by_source: Array  # [A]
     token_of: Array  # [S], each state's latest token
@@ -48,30 +51,33 @@ class Workspace(NamedTuple):
     links: Array
     first_link: Array  # [T+1]
     tile: Array  # [U,TILE] scores
-    tile_of: Array  # [U], the tile that each column's scores are for
-    sums: Array  # [U] zeros
+    tile_of: Array  # [U] the first row of the frames for which each column was last scored
+    sums: Array  # [U] one frame's column posteriors; all 0 between frames
 
 
-class Table(NamedTuple):
-    """The scorer of scores that are there already."""
+class TableScorer(NamedTuple):
+    """A source of scores for the pruned kernel that looks them up in a precomputed table."""
 
     scores: Array  # [B*T,U]
 
 
 def open_tile(scorer: Any, row: int, count: int) -> None:
-    """The next scores will be those of `count` frames from this row of the batch [B*T].
+    """Prepare `scorer` to score `count` frames, starting at `row` of the flattened batch `[B * T]`.
 
-    Each kind of scorer overloads this and `score_tile`.
+    This is a stub for Numba: each type of scorer overloads it, and also `score_tile`.
     """
 
 
 def score_tile(scorer: Any, row: int, count: int, column: Any, scores: Array) -> None:
-    """Write one column's scores [TILE] for those frames."""
+    """Write one column's scores for `count` frames, starting at `row`, into `scores` `[TILE]`.
+
+    This is a stub that each type of scorer overloads for Numba. `open_tile` is called first.
+    """
 
 
 @overload(open_tile, jit_options=LEAN)
 def _open_table(scorer, row, count):  # type: ignore[no-untyped-def]
-    return (lambda scorer, row, count: None) if scorer.instance_class is Table else None
+    return (lambda scorer, row, count: None) if scorer.instance_class is TableScorer else None
 
 
 @overload(score_tile, jit_options=LEAN)
@@ -80,11 +86,11 @@ def _read_table(scorer, row, count, column, scores):  # type: ignore[no-untyped-
         for frame in range(count):
             scores[frame] = scorer.scores[row + frame, column]
 
-    return read if scorer.instance_class is Table else None
+    return read if scorer.instance_class is TableScorer else None
 
 
 @lean_kernel
-def within_beam(
+def forward_backward(
     graph: Arcs,
     scorer: Any,
     first_row: int,
@@ -96,10 +102,12 @@ def within_beam(
     counts: Array,
     entries: Array,
 ) -> tuple[float, int]:
-    """The total, and how many of the last `entries` hold posteriors; or NO_ROOM.
+    """Run beam-pruned forward-backward on one sequence, whose frames start at `first_row`.
 
-    If `path` [T] is not empty, the best path's arcs are written there and it takes all the weight.
-    Each arc's expected count is added to `counts` [A].
+    If `path` `[T]` is not empty, Viterbi is run instead, and the best arcs are written there.
+    Expected arc counts are added to `counts` `[A]`, and sparse column posteriors are written at the
+    end of `entries`. Returns the log total and the number of entries written, which is OVERFLOW
+    if a buffer was too small.
     """
     _sort_by_source(graph, work)
     tokens, viterbi = work.tokens, len(path) > 0
@@ -117,10 +125,10 @@ def within_beam(
         row, count = first_row + t - t % TILE, min(TILE, length - t + t % TILE)
         if t % TILE == 0:
             open_tile(scorer, row, count)
-        end, floor = _try_arcs(graph, scorer, row, count, t, low, high, scale, beam, work)
-        if end == NO_ROOM or high + end - work.first_link[t] > len(tokens):
-            return 0.0, NO_ROOM
-        low, high = high, _gather_tokens(graph, t, end, floor, high, viterbi, work)
+        end, floor = _expand_tokens(graph, scorer, row, count, t, low, high, scale, beam, work)
+        if end == OVERFLOW or high + end - work.first_link[t] > len(tokens):
+            return 0.0, OVERFLOW
+        low, high = high, _merge_links(graph, t, end, floor, high, viterbi, work)
 
     best, peak, mass = NONE, -np.inf, 0.0
     for token in range(low, high):
@@ -139,6 +147,7 @@ def within_beam(
 
 @subroutine
 def _sort_by_source(graph: Arcs, work: Workspace) -> None:
+    """Sort the graph's arcs by source state, into `work.by_source` and `work.first_out`."""
     first = work.first_out
     for state in range(len(graph.start) + 2):
         first[state] = 0
@@ -152,7 +161,7 @@ def _sort_by_source(graph: Arcs, work: Workspace) -> None:
 
 
 @inlined
-def _try_arcs(
+def _expand_tokens(
     graph: Arcs,
     scorer: Any,
     row: int,
@@ -164,15 +173,18 @@ def _try_arcs(
     beam: float,
     work: Workspace,
 ) -> tuple[int, float]:
-    """Write a link for each arc out of the tokens. Returns their end, and the lowest score kept."""
+    """Append a link for each arc within the beam that leaves tokens `low` to `high` at frame `t`.
+
+    Returns the index after the last link, or OVERFLOW, and the frame's pruning threshold.
+    """
     end, floor, lane = work.first_link[t], -np.inf, np.uint64(t % TILE)
     for token in range(low, high):
         state, alpha = np.uint64(work.tokens[token]["state"]), work.tokens[token]["alpha"]
         first, last = work.first_out[state], work.first_out[state + np.uint64(1)]
         if end + last - first > len(work.links):
-            return NO_ROOM, floor
-        for place in range(first, last):
-            arc = np.uint64(work.by_source[np.uint64(place)])
+            return OVERFLOW, floor
+        for i in range(first, last):
+            arc = np.uint64(work.by_source[np.uint64(i)])
             column = np.uint64(graph.column[arc])
             if work.tile_of[column] != row:
                 work.tile_of[column] = row
@@ -186,13 +198,17 @@ def _try_arcs(
 
 
 @inlined
-def _gather_tokens(
+def _merge_links(
     graph: Arcs, t: int, end: int, floor: float, first_new: int, viterbi: bool, work: Workspace
 ) -> int:
-    """Make the tokens that the frame's links reach, and keep only the links that count."""
+    """Create a token for each state that frame `t`'s links reach, and compute its forward score.
+
+    Links scoring below `floor`, or negligible beside the best into the same token, are dropped. New
+    tokens start at the index `first_new`. Returns the index after the last.
+    """
     links, tokens, kept, high = work.links, work.tokens, work.first_link[t], first_new
-    for place in range(work.first_link[t], end):
-        link = links[np.uint64(place)]
+    for i in range(work.first_link[t], end):
+        link = links[np.uint64(i)]
         if link["score"] >= floor:
             state = np.uint64(graph.destination[np.uint64(link["arc"])])
             if work.token_of[state] < first_new:
@@ -202,21 +218,21 @@ def _gather_tokens(
             link["destination"] = work.token_of[state]
             token = tokens[np.uint64(link["destination"])]
             if link["score"] > token["alpha"]:
-                token["alpha"], token["link"] = link["score"], place
-    for place in range(work.first_link[t], end):
-        link = links[np.uint64(place)]
+                token["alpha"], token["link"] = link["score"], i
+    for i in range(work.first_link[t], end):
+        link = links[np.uint64(i)]
         if link["score"] >= floor:
             token = tokens[np.uint64(link["destination"])]
-            gap, is_best = link["score"] - token["alpha"], token["link"] == place
+            gap, is_best = link["score"] - token["alpha"], token["link"] == i
             if is_best or (gap > NEGLIGIBLE_LINK and not viterbi):
                 link["share"] = 1.0 if is_best else math.exp(np.float32(gap))
                 token["mass"] += link["share"]
                 links[np.uint64(kept)] = link
                 kept += 1
     work.first_link[t + 1] = kept
-    for place in range(first_new, high):
-        if tokens[place]["mass"] > 1:
-            tokens[place]["alpha"] += math.log(tokens[place]["mass"])
+    for i in range(first_new, high):
+        if tokens[i]["mass"] > 1:
+            tokens[i]["alpha"] += math.log(tokens[i]["mass"])
     return high
 
 
@@ -224,14 +240,18 @@ def _gather_tokens(
 def _backward(
     graph: Arcs, length: int, work: Workspace, path: Array, counts: Array, entries: Array
 ) -> int:
-    """Entries are written from the end, so that they come out in order of frame and column."""
+    """Propagate posteriors backward along the surviving links, into `counts`, `path` and `entries`.
+
+    `entries` is filled from its end, so that it is sorted by frame and column. Returns the number
+    of entries, or OVERFLOW.
+    """
     first = len(entries)
     for t in range(length - 1, -1, -1):
         if first < min(len(work.sums), work.first_link[t + 1] - work.first_link[t]):
-            return NO_ROOM
+            return OVERFLOW
         frame_end = first
-        for place in range(work.first_link[t], work.first_link[t + 1]):
-            link = work.links[np.uint64(place)]
+        for i in range(work.first_link[t], work.first_link[t + 1]):
+            link = work.links[np.uint64(i)]
             token = work.tokens[np.uint64(link["destination"])]
             if token["posterior"] > 1e-3 * NEGLIGIBLE_POSTERIOR:
                 posterior, arc = token["posterior"] * link["share"] / token["mass"], link["arc"]
@@ -244,8 +264,8 @@ def _backward(
                 if len(path):
                     path[t] = arc
         touched, first = first, frame_end
-        for place in range(frame_end - 1, touched - 1, -1):
-            column = entries[place]["column"]
+        for i in range(frame_end - 1, touched - 1, -1):
+            column = entries[i]["column"]
             posterior, work.sums[column] = work.sums[column], 0
             if posterior > NEGLIGIBLE_POSTERIOR:
                 first -= 1

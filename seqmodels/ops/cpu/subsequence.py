@@ -1,4 +1,4 @@
-"""Time warping that may begin and end anywhere in the second sequence, compiled."""
+"""Subsequence dynamic time warping: the match may begin and end anywhere in a long series."""
 
 import math
 
@@ -6,40 +6,33 @@ import numpy as np
 from numpy import ndarray as Array
 
 from seqmodels.ops.cpu.compiled import lean_kernel
+from seqmodels.ops.cpu.dtw import Rules
 from seqmodels.ops.dtw import STEPS, Warping
 
 
 def best_match(query: Array, series: Array, warping: Warping) -> tuple[float, int, int]:
-    """The least cost of warping `query` [T,D] to any `series[start:end]`, then those two.
+    """Find the segment of `series` `[S, D]` with the lowest DTW cost against `query` `[T, D]`.
 
-    Memory does not grow with the series. For cosine distances, frames come from `half_unit`.
+    Returns `(cost, start, end)`, for `series[start:end]`. Memory does not grow with the series. The
+    band is ignored. For the cosine distance, the caller must scale frames to norm `sqrt(1/2)`.
     """
-    steps, n_frames = STEPS[warping.steps], len(query)
-    return _search(
-        np.ascontiguousarray(query.T, float),
-        np.ascontiguousarray(series, float),
-        warping.distance == "manhattan",
-        warping.distance == "euclidean",
-        steps[2][0] == 1,
-        float(steps[0][2]),
-        float(warping.penalty),
-        np.full((4, n_frames), np.inf),
-        np.zeros((3, n_frames), np.int64),
-    )
+    rules = Rules.of(warping.distance, STEPS[warping.steps], warping.penalty, math.inf)
+    costs, starts = np.full((4, len(query)), np.inf), np.zeros((3, len(query)), np.int64)
+    query, series = np.ascontiguousarray(query.T, float), np.ascontiguousarray(series, float)
+    return _search(query, series, rules, costs, starts)
 
 
 @lean_kernel
 def _search(
-    query: Array,  # [D,T]
-    series: Array,  # [S,D]
-    manhattan: bool,
-    root: bool,
-    skips: bool,  # whether the third step is (1, 2), and not (0, 1)
-    diagonal_weight: float,
-    penalty: float,
-    costs: Array,  # [4,T]: the table's last three columns, and one of distances
-    starts: Array,  # [3,T]: the frame of the series at which each cell's path began
+    query: Array, series: Array, rules: Rules, costs: Array, starts: Array
 ) -> tuple[float, int, int]:
+    """Return the cost, start and end of the best subsequence DTW match of `query` in `series`.
+
+    `query` is transposed, `[D, T]`, and `series` is `[S, D]`. `costs` `[4, T]` is a buffer for the
+    last three columns of accumulated costs and one of distances. `starts` `[3, T]` has the frame
+    of the series at which each cell's path began.
+    """
+    manhattan, root, skips, diagonal_weight, penalty, _ = rules
     best, distances = (math.inf, 0, 0), costs[3]
     for j in range(len(series)):
         for i in range(len(distances)):
@@ -47,19 +40,19 @@ def _search(
         for d in range(len(query)):
             value, row = series[j, d], query[d]
             for i in range(len(distances)):
-                gap = row[i] - value
-                distances[i] += abs(gap) if manhattan else gap * gap
+                difference = row[i] - value
+                distances[i] += abs(difference) if manhattan else difference * difference
         for i in range(len(distances) if root else 0):
             distances[i] = math.sqrt(distances[i])
-        now, last, older = j % 3, (j + 2) % 3, (j + 1) % 3
+        current, previous, older = j % 3, (j + 2) % 3, (j + 1) % 3
         for i in range(len(distances)):
             # Before the query's first frame, a path may begin here at no cost.
-            cost, start = (costs[last, i - 1], starts[last, i - 1]) if i else (0.0, j)
-            costs[now, i], starts[now, i] = cost + diagonal_weight * distances[i], start
-            for column, before in (now, i - 1), (older, i - 1) if skips else (last, i):
-                aside = costs[column, before] + distances[i] + penalty
-                if before >= 0 and aside < costs[now, i]:
-                    costs[now, i], starts[now, i] = aside, starts[column, before]
-        if costs[now, -1] < best[0]:
-            best = (costs[now, -1], starts[now, -1], j + 1)
+            cost, start = (costs[previous, i - 1], starts[previous, i - 1]) if i else (0.0, j)
+            costs[current, i], starts[current, i] = cost + diagonal_weight * distances[i], start
+            for column, before in (current, i - 1), (older, i - 1) if skips else (previous, i):
+                off_diagonal = costs[column, before] + distances[i] + penalty
+                if before >= 0 and off_diagonal < costs[current, i]:
+                    costs[current, i], starts[current, i] = off_diagonal, starts[column, before]
+        if costs[current, -1] < best[0]:
+            best = (costs[current, -1], starts[current, -1], j + 1)
     return best

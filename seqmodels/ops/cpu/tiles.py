@@ -1,7 +1,8 @@
-"""Several rows of lanes as one value, for matrix products whose sums stay in registers.
+"""Register tiles for matrix products in Numba kernels.
 
-A sum over `t` of `outer(a, t * R, ROWS, b[t])` is the tile `a.T @ b`. Each number that is loaded
-then serves a whole row or column of it.
+A tile is a small matrix stored row by row in one long SIMD vector, so that partial sums stay in
+registers. The sum over `t` of `outer(a, t * R, ROWS, b[t])` is the tile `a.T @ b`. Each number
+that is loaded then serves a whole row or column of the product.
 """
 
 from typing import Any
@@ -11,27 +12,27 @@ from llvmlite import binding, ir
 from numba import types
 
 from seqmodels.ops.cpu.compiled import inlined
-from seqmodels.ops.cpu.lanes import FUSE, Lanes, Signed, indices, intrinsic
+from seqmodels.ops.cpu.lanes import FMA_FLAGS, Intrinsic, Vector, intrinsic, shuffle_mask, splat
 
 # About half of the processor's vector registers.
 TILE_BYTES = 1024 if binding.get_host_cpu_features().get("avx512f") else 256
 
 
 def rows_that_fit(width: int, most: int, dtype: Any = np.float64) -> tuple[int, ...]:
-    """A tuple with an item for each row of a tile whose rows have `width` lanes."""
+    """Return `tuple(range(R))`, where R <= `most` rows of `width` numbers fit in registers."""
     return tuple(range(min(most, max(1, TILE_BYTES // (width * np.dtype(dtype).itemsize)))))
 
 
 @inlined
-def outer(array: Any, place: int, rows: Any, row: Any) -> Any:
-    """The tile whose row `r` is `array.flat[place + r] * row`, for each of the `rows`."""
-    return spread(array, place, rows, row) * _repeated(row, rows)
+def outer(array: Any, offset: int, rows: Any, row: Any) -> Any:
+    """Return an outer product as a register tile: row `r` is `array.flat[offset + r] * row`."""
+    return broadcast_rows(array, offset, rows, row) * _repeat_row(row, rows)
 
 
 @intrinsic
-def tile_at(_: Any, array: Any, place: Any, rows: Any, lanes: Any) -> Signed:
-    """The rows that lie end to end from `array.flat[place]` on."""
-    result = Lanes(array.dtype, len(rows) * len(lanes))
+def tile_at(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> Intrinsic:
+    """Load a register tile of `len(rows)` by `len(lanes)` numbers, from `array.flat[offset]` on."""
+    result = Vector(array.dtype, len(rows) * len(lanes))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         kind = context.get_value_type(result).as_pointer()
@@ -42,53 +43,49 @@ def tile_at(_: Any, array: Any, place: Any, rows: Any, lanes: Any) -> Signed:
 
 
 @intrinsic
-def spread(_: Any, array: Any, place: Any, rows: Any, like: Any) -> Signed:
-    """The tile whose row `r` is full of `array.flat[place + r]`. Rows are as wide as `like`, which
-    is a vector or a tuple of lanes."""
-    width = like.width if isinstance(like, Lanes) else len(like)
+def broadcast_rows(_: Any, array: Any, offset: Any, rows: Any, like: Any) -> Intrinsic:
+    """Return a register tile in which every element of row `r` is `array.flat[offset + r]`.
+
+    There are `len(rows)` rows, as wide as `like`, which is a SIMD vector or a tuple.
+    """
+    width = like.width if isinstance(like, Vector) else len(like)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        parts = []
-        for r in range(len(rows)):
-            number = builder.load(_address(context, builder, array, values, r))
-            empty = ir.VectorType(number.type, width)(None)
-            first = builder.insert_element(empty, number, ir.IntType(32)(0))
-            parts.append(builder.shuffle_vector(first, first, indices([0] * width)))
-        return _joined(builder, parts)
+        addresses = [_address(context, builder, array, values, r) for r in range(len(rows))]
+        return _concatenate(builder, [splat(builder, builder.load(a), width) for a in addresses])
 
-    return Lanes(array.dtype, len(rows) * width)(array, types.int64, rows, like), generate
+    return Vector(array.dtype, len(rows) * width)(array, types.int64, rows, like), generate
 
 
 @intrinsic
-def _repeated(_: Any, row: Any, rows: Any) -> Signed:
+def _repeat_row(_: Any, row: Any, rows: Any) -> Intrinsic:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return _joined(builder, [values[0]] * len(rows))
+        return _concatenate(builder, [values[0]] * len(rows))
 
-    return Lanes(row.dtype, len(rows) * row.width)(row, rows), generate
+    return Vector(row.dtype, len(rows) * row.width)(row, rows), generate
 
 
 @intrinsic
-def sum_of_rows(_: Any, tile: Any, lanes: Any) -> Signed | None:
-    """For a tile whose rows have these `lanes`."""
-    if not isinstance(tile, Lanes):  # a sum that starts as 0.0 is typed twice
+def sum_of_rows(_: Any, tile: Any, lanes: Any) -> Intrinsic | None:
+    """Return the SIMD vector that is the sum of a register tile's rows, each `len(lanes)` wide."""
+    if not isinstance(tile, Vector):  # a sum that starts as 0.0 is typed twice
         return None
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         value = values[0]
         while (half := value.type.count // 2) >= len(lanes):
-            halves = (indices(list(range(start, start + half))) for start in (0, half))
-            value = builder.fadd(
-                *(builder.shuffle_vector(value, value, h) for h in halves), flags=FUSE
-            )
+            halves = (shuffle_mask(list(range(start, start + half))) for start in (0, half))
+            low, high = (builder.shuffle_vector(value, value, h) for h in halves)
+            value = builder.fadd(low, high, flags=FMA_FLAGS)
         return value
 
-    return Lanes(tile.dtype, len(lanes))(tile, lanes), generate
+    return Vector(tile.dtype, len(lanes))(tile, lanes), generate
 
 
 @intrinsic
-def add_to(_: Any, array: Any, place: Any, tile: Any) -> Signed | None:
-    """Add the tile's rows, end to end, to a float64 array from `array.flat[place]` on."""
-    if not isinstance(tile, Lanes):
+def add_to(_: Any, array: Any, offset: Any, tile: Any) -> Intrinsic | None:
+    """Add a register tile, row by row, to a float64 array from `array.flat[offset]` on."""
+    if not isinstance(tile, Vector):
         return None
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -106,10 +103,10 @@ def _address(context: Any, builder: Any, array: Any, values: Any, step: int) -> 
     return builder.gep(builder.gep(data, [values[1]]), [values[1].type(step)])
 
 
-def _joined(builder: Any, parts: list[Any]) -> Any:
-    """A power of two of equal vectors, end to end."""
+def _concatenate(builder: Any, parts: list[Any]) -> Any:
+    """Emit LLVM code that concatenates 1, 2, 4, 8, ... SIMD vectors of equal width."""
     while len(parts) > 1:
-        both = indices(list(range(2 * parts[0].type.count)))
+        both = shuffle_mask(list(range(2 * parts[0].type.count)))
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [builder.shuffle_vector(first, second, both) for first, second in pairs]
     return parts[0]

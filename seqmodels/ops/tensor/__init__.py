@@ -1,1 +1,1 @@
-"""The recursions as tensor operations, for any device. They specify the other back ends."""
+"""The "tensor" back end: reference implementations in PyTorch operations, for any device."""

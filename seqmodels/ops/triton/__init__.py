@@ -1,1 +1,1 @@
-"""The recursions as fused GPU kernels."""
+"""The "triton" back end: forward-backward, Viterbi and time warping as fused GPU kernels."""

@@ -1,10 +1,10 @@
-"""The graph recursion as Triton kernels, in log space, normalised at every frame.
+"""Triton kernels for forward-backward and Viterbi, in log space and normalised at every frame.
 
-A program sweeps one whole sequence in one direction. Its lanes exchange a frame's values through
-global memory, so a barrier stands between the writes of one frame and the reads of the next.
+Each program runs the recursion over one whole sequence in one direction. Its threads exchange
+values through global memory, so a barrier separates one frame's writes from the next one's reads.
 
-`trellis` [directions,B,T+1,S] holds the betas, then any alphas. The graphs' tables are those of
-`GraphBatch` and of `backend.ArcLists`.
+`trellis` `[directions, B, T + 1, S]` contains the betas, then any alphas. The graph tables are
+those of `GraphBatch` and of `backend.ArcLists`.
 """
 
 # Triton gives annotations a meaning of its own.
@@ -15,10 +15,10 @@ import triton.language as tl
 
 from seqmodels.ops.triton.launch import kernel
 
-LOWEST = tl.constexpr(-3e38)  # a finite start for a maximum, to subtract from minus infinity
+LOWEST = tl.constexpr(-3e38)  # a finite initial maximum, which can be subtracted from -inf
 NO_WEIGHT = tl.constexpr(float("-inf"))
 
-# Tiles. A hub is a state with many arcs, such as the junction of a word loop.
+# Tile sizes. A hub is a state with many arcs, such as the junction of a word loop.
 STATES, ARCS_PER_STATE = tl.constexpr(256), tl.constexpr(4)
 HUBS, ARCS_PER_HUB, MIN_HUB_ARCS = tl.constexpr(16), tl.constexpr(64), tl.constexpr(13)
 MATRIX_STATES = tl.constexpr(64)
@@ -30,17 +30,21 @@ def _log_sums(
     begin, end, other, column, weight, row, top, frame,
     BEST: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
-    """For each state, the log-sum or the best over its arcs from `begin` to `end`."""
+    """Return one recursion step for a tile of states: the logsumexp or max over their arcs.
+
+    A state's arcs are `begin` to `end`. Each contributes `row[other] - top + weight`, plus
+    `frame[column]` if `frame` is given. BEST selects the maximum.
+    """
     dtype = row.dtype.element_ty
     peak, ratios = tl.full(begin.shape, NO_WEIGHT, dtype), tl.zeros(begin.shape, dtype)
     k, degree = 0, tl.max(end - begin, 0)
     while k < degree:
         a = begin[:, None] + k + tl.arange(0, WIDTH)[None, :]
-        real = a < end[:, None]
-        value = tl.load(row + tl.load(other + a, real, 0), real, NO_WEIGHT) - top
-        value += tl.load(weight + a, real, 0)
+        valid = a < end[:, None]
+        value = tl.load(row + tl.load(other + a, valid, 0), valid, NO_WEIGHT) - top
+        value += tl.load(weight + a, valid, 0)
         if frame is not None:
-            value += tl.load(frame + tl.load(column + a, real, 0), real, 0)
+            value += tl.load(frame + tl.load(column + a, valid, 0), valid, 0)
         new_peak = tl.maximum(peak, tl.max(value, 1))
         if not BEST:
             base = tl.maximum(new_peak, LOWEST)
@@ -57,7 +61,11 @@ def sweep(
     first, other, column, weight, hubs, first_hub, ends, first_state, graph_of, scores, lengths,
     trellis, shifts, n_frames, n_columns, max_states, all_states, BEST: tl.constexpr,
 ):  # fmt: skip
-    """Fill `trellis` from `ends`, and `shifts` [directions,B] with what was taken out of it."""
+    """Run the backward or forward recursion for one sequence, and store every frame in `trellis`.
+
+    `ends` has the final weights, then the start weights. The summed log normalisers go in `shifts`
+    `[directions, B]`. BEST selects Viterbi.
+    """
     b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     g, length = tl.load(graph_of + b), tl.load(lengths + b)
     n_states = tl.load(first_state + g + 1) - tl.load(first_state + g)
@@ -65,7 +73,7 @@ def sweep(
     low_hub, end_hub = tl.load(first_hub + base), tl.load(first_hub + base + n_states)
     place = forward * tl.num_programs(0) + b
     dtype = trellis.dtype.element_ty
-    way, t = 2 * forward - 1, (1 - forward) * length
+    direction, t = 2 * forward - 1, (1 - forward) * length
     row = trellis + (place * (n_frames + 1) + t) * max_states
     frame = scores + (b * n_frames + t + forward - 1) * n_columns
     low = 0
@@ -76,7 +84,7 @@ def sweep(
     shift, top, step = tl.zeros((), tl.float64), tl.zeros((), dtype), 0
     while step < length:
         tl.debug_barrier()
-        new_row, new_top, low = row + way * max_states, tl.full((), LOWEST, dtype), 0
+        new_row, new_top, low = row + direction * max_states, tl.full((), LOWEST, dtype), 0
         while low < n_states:
             s = low + tl.arange(0, STATES)
             begin = tl.load(first + base + s, s < n_states, 0)
@@ -103,21 +111,23 @@ def sweep(
             next_hub += HUBS
         shift += top.to(tl.float64)
         row, top = new_row, new_top
-        frame += way * n_columns
+        frame += direction * n_columns
         step += 1
     tl.store(shifts + place, shift)
 
 
 @kernel
-def sweep_bundles(
+def sweep_groups(
     first, other, weight, column, scores, lengths, values, history, shifts,
-    n_frames, n_columns, n_bundles, n_rows,
+    n_frames, n_columns, n_groups, n_rows,
 ):  # fmt: skip
-    """`sweep` for a shared graph: from states to bundles, and from those to states.
+    """Run the backward or forward recursion for one sequence on a shared graph's arc groups.
 
-    `values` [2,B,n_rows] holds the latest of the bundles and then of the states, which start as the
-    graph's ends. `history` [2,B,T,K] gets the bundles' before their frame's score. Rows are sorted
-    by their lengths, so that a tile's lanes finish together.
+    A group is the arcs with one destination and score column. Each frame updates the groups from
+    the states, then the states from the groups. `values` `[2, B, n_rows]` contains the current
+    scores of both, and the states' begin as the final or start weights. `history` `[2, B, T, K]`
+    receives the groups' scores without the frame's emission score. Rows are sorted by length, so
+    that the threads of a tile finish together.
     """
     b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     length, place = tl.load(lengths + b), forward * tl.num_programs(0) + b
@@ -128,33 +138,33 @@ def sweep_bundles(
     while step < length:
         t = tl.where(forward == 1, step, length - 1 - step)
         frame = scores + (b * n_frames + t) * n_columns
-        kept = history + (place * n_frames + t) * n_bundles
+        saved = history + (place * n_frames + t) * n_groups
         tl.debug_barrier()
         low = 0
-        while low < n_bundles:
+        while low < n_groups:
             k = low + tl.arange(0, STATES)
-            real = k < n_bundles
-            begin, end = tl.load(first + k, real, 0), tl.load(first + k + 1, real, 0)
+            valid = k < n_groups
+            begin, end = tl.load(first + k, valid, 0), tl.load(first + k + 1, valid, 0)
             sums = _log_sums(
                 begin, end, other, None, weight, values, top, None, False, ARCS_PER_STATE
             )
-            tl.store(kept + k, sums, real)
+            tl.store(saved + k, sums, valid)
             tl.store(
-                values + k, sums + tl.load(frame + tl.load(column + k, real, 0), real, 0), real
+                values + k, sums + tl.load(frame + tl.load(column + k, valid, 0), valid, 0), valid
             )
             low += STATES
         tl.debug_barrier()
         shift += top.to(tl.float64)
         top, low = tl.full((), LOWEST, dtype), 0
-        while n_bundles + low < n_rows:
-            s = n_bundles + low + tl.arange(0, STATES)
+        while n_groups + low < n_rows:
+            s = n_groups + low + tl.arange(0, STATES)
             inside = s < n_rows
             start, stop = tl.load(first + s, inside, 0), tl.load(first + s + 1, inside, 0)
-            found = _log_sums(
+            totals = _log_sums(
                 start, stop, other, None, weight, values, 0, None, False, ARCS_PER_STATE
             )
-            tl.store(values + s, found, inside)
-            top = tl.maximum(top, tl.max(found, 0))
+            tl.store(values + s, totals, inside)
+            top = tl.maximum(top, tl.max(totals, 0))
             low += STATES
         step += 1
     tl.store(shifts + place, shift)
@@ -165,20 +175,23 @@ def sweep_matrix(
     matrix, column_of, ends, scores, lengths, trellis, shifts, n_frames, n_columns, n_states,
     BEST: tl.constexpr,
 ):  # fmt: skip
-    """`sweep` for one dense graph, whose `matrix` [S,S] and latest row stay in registers."""
+    """Run the backward or forward recursion for one sequence on a dense graph, into `trellis`.
+
+    The log transition `matrix` `[S, S]` and the current frame's scores stay in registers.
+    """
     b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     length, s = tl.load(lengths + b), tl.arange(0, MATRIX_STATES)
-    real, place = s < n_states, forward * tl.num_programs(0) + b
+    valid, place = s < n_states, forward * tl.num_programs(0) + b
     cells = tl.where(
         forward == 1, s[None, :] * n_states + s[:, None], s[:, None] * n_states + s[None, :]
     )
-    moves = tl.load(matrix + cells, real[:, None] & real[None, :], NO_WEIGHT)
-    column = tl.load(column_of + s, real, -1)  # of a state that some arc enters
-    way, t = 2 * forward - 1, (1 - forward) * length
+    moves = tl.load(matrix + cells, valid[:, None] & valid[None, :], NO_WEIGHT)
+    column = tl.load(column_of + s, valid, -1)  # -1 for a state that no arc enters
+    direction, t = 2 * forward - 1, (1 - forward) * length
     row = trellis + (place * (n_frames + 1) + t) * n_states
     frame = scores + (b * n_frames + t + forward - 1) * n_columns
-    values = tl.load(ends + forward * n_states + s, real, NO_WEIGHT)
-    tl.store(row + s, values, real)
+    values = tl.load(ends + forward * n_states + s, valid, NO_WEIGHT)
+    tl.store(row + s, values, valid)
     shift, step = tl.zeros((), tl.float64), 0
     while step < length:
         top = tl.maximum(tl.max(values, 0), LOWEST)
@@ -188,31 +201,35 @@ def sweep_matrix(
         if not BEST:
             values += tl.log(tl.sum(tl.exp(arcs - tl.maximum(values, LOWEST)[:, None]), 1))
         values += tl.where(forward == 1, emitted, 0)
-        row += way * n_states
-        frame += way * n_columns
-        tl.store(row + s, values, real)
+        row += direction * n_states
+        frame += direction * n_columns
+        tl.store(row + s, values, valid)
         shift += top.to(tl.float64)
         step += 1
     tl.store(shifts + place, shift)
 
 
 @triton.jit
-def _paths_through(source, destination, column, weight, a, real, inside, alpha, frame, beta):
-    """The weight of the paths through arcs `a` at each of some frames: [FRAMES,ARCS]."""
-    used = inside[:, None] & real[None, :]
-    value = tl.load(alpha + tl.load(source + a, real, 0)[None, :], used, NO_WEIGHT)
-    value += tl.load(frame + tl.load(column + a, real, 0)[None, :], used, 0)
-    value += tl.load(beta + tl.load(destination + a, real, 0)[None, :], used, 0)
-    return value + tl.load(weight + a, real, 0)[None, :]
+def _paths_through(source, destination, column, weight, a, valid, inside, alpha, frame, beta):
+    """Return `alpha + weight + score + beta` for some frames and arcs `a`, `[FRAMES, ARCS]`."""
+    used = inside[:, None] & valid[None, :]
+    value = tl.load(alpha + tl.load(source + a, valid, 0)[None, :], used, NO_WEIGHT)
+    value += tl.load(frame + tl.load(column + a, valid, 0)[None, :], used, 0)
+    value += tl.load(beta + tl.load(destination + a, valid, 0)[None, :], used, 0)
+    return value + tl.load(weight + a, valid, 0)[None, :]
 
 
 @kernel
-def occupy(
+def add_posteriors(
     source, destination, column, weight, first_arc, graph_of, scores, lengths, trellis,
     columns, counts, visits, n_sequences, n_frames, n_columns, max_states, max_arcs,
     VISITS: tl.constexpr,
 ):  # fmt: skip
-    """Add some frames' posteriors to `columns` [B,T,U], `counts` [B,A] and `visits` [B,T,S]."""
+    """Compute arc posteriors for a tile of one sequence's frames, from the alphas and betas.
+
+    They are added to the column posteriors `columns` `[B, T, U]`, the arc counts `counts` `[B, A]`
+    and, with VISITS, the state posteriors `visits` `[B, T, S]`.
+    """
     place = tl.program_id(0).to(tl.int64)
     b, first_frame = place % n_sequences, place // n_sequences * FRAMES
     g, length = tl.load(graph_of + b), tl.load(lengths + b)
@@ -224,14 +241,14 @@ def occupy(
         beta = trellis + (b * (n_frames + 1) + t + 1)[:, None] * max_states
         alpha = trellis + ((n_sequences + b) * (n_frames + 1) + t)[:, None] * max_states
         frame = scores + rows * n_columns
-        peak, whole, low = tl.full((FRAMES,), LOWEST, dtype), tl.zeros((FRAMES,), dtype), begin
+        peak, mass, low = tl.full((FRAMES,), LOWEST, dtype), tl.zeros((FRAMES,), dtype), begin
         while low < end:
             a = low + tl.arange(0, ARCS)
             value = _paths_through(
                 source, destination, column, weight, a, a < end, inside, alpha, frame, beta
             )
             new_peak = tl.maximum(peak, tl.max(value, 1))
-            whole = whole * tl.exp(peak - new_peak) + tl.sum(tl.exp(value - new_peak[:, None]), 1)
+            mass = mass * tl.exp(peak - new_peak) + tl.sum(tl.exp(value - new_peak[:, None]), 1)
             peak = new_peak
             low += ARCS
         low = begin
@@ -240,7 +257,7 @@ def occupy(
             value = _paths_through(
                 source, destination, column, weight, a, a < end, inside, alpha, frame, beta
             )
-            share = tl.exp(value - peak[:, None]) / tl.maximum(whole, 1.0)[:, None]
+            share = tl.exp(value - peak[:, None]) / tl.maximum(mass, 1.0)[:, None]
             count = tl.sum(share, 0).to(tl.float64)
             tl.atomic_add(counts + b * max_arcs + a - begin, count, count > 0, sem="relaxed")
             u = tl.load(column + a, a < end, 0)[None, :]
@@ -252,11 +269,11 @@ def occupy(
 
 
 @kernel
-def trace(
+def trace_path(
     first, destination, column, weight, arc, first_state, first_arc, graph_of, scores, lengths,
     betas, starts, paths, n_frames, n_columns, max_states,
 ):  # fmt: skip
-    """Follow the best `betas` from the states `starts` [B], and fill `paths` [B,T]."""
+    """Follow the Viterbi `betas` from states `starts` `[B]`, and write arcs to `paths` `[B, T]`."""
     b = tl.program_id(0).to(tl.int64)
     g, length, state = tl.load(graph_of + b), tl.load(lengths + b), tl.load(starts + b)
     first += tl.load(first_state + g)
@@ -265,7 +282,7 @@ def trace(
         frame = scores + (b * n_frames + t) * n_columns
         beta = betas + (b * (n_frames + 1) + t + 1) * max_states
         low, end = tl.load(first + state), tl.load(first + state + 1)
-        # NaN can lead to a state without arcs. The path then goes on from the graph's first arc.
+        # NaN can lead to a state without arcs. The path then continues from the graph's first arc.
         peak, best = tl.full((), NO_WEIGHT, betas.dtype.element_ty), offset
         while low < end:
             a = low + tl.arange(0, ARCS)

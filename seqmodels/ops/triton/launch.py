@@ -1,4 +1,4 @@
-"""How a kernel is declared and started."""
+"""A decorator and a launcher for Triton kernels."""
 
 import inspect
 from collections.abc import Callable
@@ -17,8 +17,10 @@ except ImportError as error:
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit`, for any shapes. By default it compiles again when a size or an address is a
-    multiple of 16, or a size is 1."""
+    """Apply `triton.jit` without specialising on argument values, so new shapes need no compiling.
+
+    By default Triton recompiles when a size or an address is a multiple of 16, or a size is 1.
+    """
     parameters = inspect.signature(function).parameters.values()
     variables = [p.name for p in parameters if p.annotation is p.empty]
     return triton.jit(
@@ -27,7 +29,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(function: Any, grid: tuple[int, ...], first: Tensor, *others: Any) -> None:
-    """Run a kernel on the device of its arguments."""
+    """Launch a Triton kernel over `grid`, on the GPU of its first argument."""
     if not (first.is_cuda or triton.knobs.runtime.interpret):
         raise SeqmodelsError(
             f'the "triton" back end needs a GPU, but the values are on {first.device}'

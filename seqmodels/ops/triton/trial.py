@@ -1,5 +1,8 @@
-"""Whether the fused kernels work on a GPU. A child process tries them once, since a bad memory
-access would ruin this one's CUDA context. The verdict is kept in Triton's cache."""
+"""A one-time self-test of the Triton kernels on each kind of GPU.
+
+It runs in a child process, since a bad memory access would corrupt this process's CUDA context.
+The result is stored in Triton's cache folder.
+"""
 
 import hashlib
 import logging
@@ -16,69 +19,77 @@ import torch
 log = logging.getLogger(__name__)
 
 COMMAND = (sys.executable, "-m", "seqmodels.ops.triton.comparison")
-UNDER_WAY = "SEQMODELS_KERNEL_TRIAL"  # set for the child, which must not start a trial of its own
-PATIENCE = 600  # seconds
-VERDICT = "seqmodels_trial.txt"  # empty if they work
-BUSY = ("out of memory", "busy or unavailable", "did not finish")  # these may pass another day
+CHILD_FLAG = "SEQMODELS_KERNEL_TRIAL"  # set in the child, which must not start another self-test
+TIMEOUT = 600  # seconds
+RESULT_FILE = "seqmodels_trial.txt"  # contains the failure message, or nothing on success
+TRANSIENT = ("out of memory", "busy or unavailable", "did not finish")  # failures not to cache
 
 
 @cache
 def kernels_work(device: torch.device, dtype: torch.dtype) -> bool:
+    """Return whether the Triton kernels pass their self-test, with one warning if they do not."""
     if fault := kernel_fault(device, dtype):
-        log.warning(
-            "The fused kernels fail on %s: %s. The slower tensor path takes over; "
-            "`seqmodels gpu` tries them again.",
-            device,
-            fault,
-        )
+        advice = "The slower tensor back end is used; `seqmodels gpu` tests them again."
+        log.warning("The fused kernels fail on %s: %s. %s", device, fault, advice)
     return not fault
 
 
 @cache
 def kernel_fault(device: torch.device, dtype: torch.dtype) -> str:
-    """What is wrong with them, if anything."""
-    if UNDER_WAY in os.environ:
+    """Return why the Triton kernels fail their self-test, or "" if they pass.
+
+    The self-test runs only if no result is cached for this GPU and dtype.
+    """
+    if CHILD_FLAG in os.environ:
         return ""
     with suppress(OSError, ImportError):
-        return _verdict_file(device, dtype).read_text("utf-8")
+        return _result_file(device, dtype).read_text("utf-8")
     return new_trial(device, dtype)
 
 
 def new_trial(device: torch.device, dtype: torch.dtype) -> str:
-    """`kernel_fault`, whatever an earlier trial found."""
+    """Run the Triton kernels' self-test afresh, and return its failure message, or "" on success.
+
+    The result replaces any cached on disk, unless the failure may be temporary.
+    """
     if not find_spec("triton"):
         return "the triton package is missing"
-    log.info("Trying the fused kernels on %s; this is done once.", device)
-    fault, verdict = _in_child(device, dtype), _verdict_file(device, dtype)
+    log.info("Testing the fused kernels on %s; this is done once.", device)
+    fault, path = _run_child(device, dtype), _result_file(device, dtype)
     with suppress(OSError):
-        if not any(words in fault for words in BUSY):
-            verdict.parent.mkdir(parents=True, exist_ok=True)
-            (partial := verdict.with_suffix(f".{os.getpid()}")).write_text(fault, "utf-8")
-            partial.replace(verdict)
+        if not any(words in fault for words in TRANSIENT):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            (partial := path.with_suffix(f".{os.getpid()}")).write_text(fault, "utf-8")
+            partial.replace(path)
     return fault
 
 
-def _in_child(device: torch.device, dtype: torch.dtype) -> str:
+def _run_child(device: torch.device, dtype: torch.dtype) -> str:
+    """Run the kernels' self-test in a child process, and return any failure message."""
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             [*COMMAND, str(device), str(dtype).removeprefix("torch.")],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), UNDER_WAY: "1"},
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), CHILD_FLAG: "1"},
             capture_output=True,
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
         )
     except subprocess.TimeoutExpired:
-        return f"their trial did not finish in {PATIENCE} s"
-    if not done.returncode:
+        return f"the self-test did not finish in {TIMEOUT} s"
+    if not process.returncode:
         return ""
-    lines = done.stderr.decode(errors="replace").strip().splitlines()
-    # CUDA's errors end in lines of advice.
-    named = [line for line in lines if "Error: " in line] or lines
-    crashed = done.returncode < 0 or not named
-    return f"their trial ended with status {done.returncode}" if crashed else named[-1].rstrip(".")
+    lines = process.stderr.decode(errors="replace").strip().splitlines()
+    # CUDA appends lines of advice to its errors, so look for the line that names the error.
+    errors = [line for line in lines if "Error: " in line] or lines
+    if process.returncode < 0 or not errors:
+        return f"the self-test ended with status {process.returncode}"
+    return errors[-1].rstrip(".")
 
 
-def _verdict_file(device: torch.device, dtype: torch.dtype) -> Path:
-    """Another kind of GPU, other libraries or changed kernels get a trial of their own."""
+def _result_file(device: torch.device, dtype: torch.dtype) -> Path:
+    """Return the file that caches the self-test's result.
+
+    Its path depends on the GPU model, the dtype, the library versions and the kernels' source.
+    """
     import triton
 
     gpu = torch.cuda.get_device_properties(device)
@@ -86,4 +97,4 @@ def _verdict_file(device: torch.device, dtype: torch.dtype) -> Path:
     digest = hashlib.blake2b(repr(setting).encode(), digest_size=16)
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
-    return Path(triton.knobs.cache.dir, digest.hexdigest(), VERDICT)
+    return Path(triton.knobs.cache.dir, digest.hexdigest(), RESULT_FILE)

@@ -1,4 +1,4 @@
-"""The kernel for a large graph that a batch shares, against the tensor path in float64."""
+"""The kernel for a large graph that a batch shares, against the tensor back end in float64."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ def graph():
 
 @pytest.fixture
 def redone(monkeypatch):
-    """The sequences that the exact kernel has been left with."""
+    """A list of the sequences that are passed on to the general sparse kernel."""
     sequences, fill = [], sparse.fill
     monkeypatch.setattr(sparse, "fill", lambda *a: sequences.extend(a[5].tolist()) or fill(*a))
     return sequences
@@ -47,12 +47,12 @@ def normal(*shape):
 
 
 @pytest.mark.parametrize("lengths", [[40], [1, 40, 17], [40, 3, 9, 40, 2, 31, 8, 1, 22, 39, 5]])
-def test_it_gives_the_totals_and_their_gradients(graph, lengths, redone):
+def test_totals_and_gradients_match_the_reference(graph, lengths, redone):
     check(graph, 4 * normal(len(lengths), 40, N_COLUMNS) + 30, torch.tensor(lengths))
     assert not redone
 
 
-def test_what_float32_cannot_hold_goes_to_the_exact_kernel(graph, redone):
+def test_sequences_that_underflow_in_float32_go_to_the_sparse_kernel(graph, redone):
     scores = normal(4, 30, N_COLUMNS)
     scores[1] *= 500
     scores[2, 7] = -torch.inf
@@ -60,11 +60,11 @@ def test_what_float32_cannot_hold_goes_to_the_exact_kernel(graph, redone):
     assert sorted(redone) == [1, 2, 3]
 
 
-def test_a_graph_with_no_end_has_no_path(graph):
+def test_a_graph_with_no_final_state_has_no_path(graph):
     check(replace(graph, final=graph.final - np.inf), normal(2, 5, N_COLUMNS), torch.tensor([5, 4]))
 
 
-def test_a_score_of_nan_shows_in_its_own_total_alone(graph):
+def test_a_nan_score_affects_only_its_own_sequences_total(graph):
     scores = normal(3, 9, N_COLUMNS)
     scores[1, 4, 2] = torch.nan
     total = log_likelihood(graph, scores.requires_grad_(), torch.full((3,), 9))

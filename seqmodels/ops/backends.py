@@ -1,0 +1,88 @@
+"""The choice of back end for the graph recursion, time warping and the emissions' kernels.
+
+- "cpu": Numba kernels, in `ops/cpu/`. The default on a CPU.
+- "triton": fused GPU kernels, in `ops/triton/`. The default on CUDA, if they pass a self-test.
+- "tensor": plain PyTorch operations, in `ops/tensor/`. The reference, and the default elsewhere.
+
+`backend_for` makes every choice. Numba and Triton are imported only when their back end is used.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from seqmodels.base.devices import Device
+from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops.tensor import backend as tensor_backend
+from seqmodels.ops.tensor import dtw as tensor_dtw
+from seqmodels.ops.triton import trial
+
+BACKENDS = ("cpu", "tensor", "triton")
+_default: ContextVar[str | None] = ContextVar("backend", default=None)
+
+
+@contextmanager
+def use_backend(name: str | None) -> Iterator[None]:
+    """Make `name` the default back end inside a `with` block. With None, the device decides."""
+    token = _default.set(name and _checked(name))
+    try:
+        yield
+    finally:
+        _default.reset(token)
+
+
+def backend_for(
+    device: Device, dtype: torch.dtype = torch.float32, requested: str | None = None
+) -> str:
+    """Return the name of the back end for tensors of this device and dtype.
+
+    `requested` takes precedence, then an enclosing `use_backend`, then the device's default. On
+    CUDA, Triton kernels that fail their self-test are replaced by "tensor", with a warning.
+
+    Raises:
+        SeqmodelsError: If the name is unknown, or "triton" was requested and fails its self-test.
+    """
+    device, name = torch.device(device), _checked(requested) if requested else _default.get()
+    if name in (None, "triton") and device.type == "cuda" and torch.cuda.is_available():
+        dtype = torch.promote_types(dtype, torch.float32)
+        if device.index is None:
+            device = torch.device("cuda", torch.cuda.current_device())
+        if name and (fault := trial.kernel_fault(device, dtype)):
+            raise SeqmodelsError(
+                f'the fused kernels fail on {device}: {fault}; use the "tensor" back end'
+            )
+        return "triton" if trial.kernels_work(device, dtype) else "tensor"
+    return name or ("cpu" if device.type == "cpu" else "tensor")
+
+
+def is_compiled(values: Tensor) -> bool:
+    """Return whether Numba kernels should process this tensor, in place of PyTorch operations.
+
+    That requires a float32 or float64 tensor on the CPU, and the "cpu" back end.
+    """
+    is_supported = values.is_cpu and values.dtype in (torch.float32, torch.float64)
+    return is_supported and backend_for(values.device) == "cpu"
+
+
+def backend_modules(name: str) -> tuple[ModuleType, ModuleType]:
+    """Import the named back end, and return its modules for the graph recursion and for DTW."""
+    if name == "cpu":
+        from seqmodels.ops.cpu import backend, dtw
+
+        return backend, dtw
+    if name == "triton":
+        from seqmodels.ops.triton import backend as triton_backend
+        from seqmodels.ops.triton import dtw as triton_dtw
+
+        return triton_backend, triton_dtw
+    return tensor_backend, tensor_dtw
+
+
+def _checked(name: str) -> str:
+    if name not in BACKENDS:
+        raise SeqmodelsError(f'unknown back end "{name}"; choose from {", ".join(BACKENDS)}')
+    return name
