@@ -1,6 +1,49 @@
-"""Time seqmodels beside each installed peer, check that the answers agree, and print Markdown.
+"""Time seqmodels against other libraries, check that the answers agree, and print Markdown tables.
 
-python scripts/benchmark.py [SECTION ...] [--dynamax PYTHON] [--kaldi FOLDER] [--threads N]
+    python scripts/benchmark.py [SECTION ...] [--dynamax PYTHON] [--kaldi FOLDER] [--threads N]
+
+    Section    What is timed                                       Compared with
+    arrays     `HMM.fit` and `HMM.viterbi` on three workloads      hmmlearn, pomegranate, dynamax
+    emissions  both methods for each emission, on one workload     hmmlearn, pomegranate, dynamax
+    small      a `fit` of 1,000 frames                             hmmlearn
+    start      the default `fit` of a large autoregressive HMM     the true model
+    scaling    ten times the frames, and ten times the sequences
+    fsdd       one EM iteration of ten word models                 hmmlearn
+    align      the best path through a CTC graph                   torchaudio
+    dtw        all-pairs DTW on FSDD's features                    dtaidistance
+    ctc        the CTC loss and its gradient                       torch
+    neural     the recursion's share of a network's training step
+    kaldi      a monophone training pass on AN4                    Kaldi
+    triphones  a tied-triphone training pass on Mini LibriSpeech   Kaldi
+    startup    imports, and compiling or loading the kernels
+
+A missing library or corpus is skipped, and the output says so. hmmlearn, pomegranate, dynamax and
+dtaidistance come from PyPI. dynamax brings JAX, so give it an environment of its own. Kaldi comes
+from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`.
+
+Method:
+
+- Every library gets the same data, parameters and number of threads. The script fails if the
+  answers differ by more than a section's tolerance.
+- A time is the best wall time among the runs that start within about a second. Compilation is
+  excluded, and is shown under "First calls" and "Start-up".
+- A ratio is the other library's time over ours, so a ratio below 1 is a loss. Times vary between
+  runs, so compare only within a table.
+- In `arrays` and `emissions`, an EM iteration is a fifth of a five-iteration `fit` from given
+  parameters, including its checks and set-up. pomegranate gets one run of one iteration where that
+  takes over two seconds. The states overlap, so pruning posteriors gains nothing.
+- In those two sections the other libraries compute in float64, and ratios are against our float64
+  row. Our other rows are float32, and a GPU adds two. Each library runs in its own process, and
+  peak memory is that of the whole process, including imports.
+- hmmlearn uses `implementation="scaling"`, pomegranate `check_data=False`, and dynamax one compiled
+  EM step that is reused.
+- The share of the matrix-product rate counts 8D + 6S operations for each frame and state, with D
+  features and S states.
+- Kaldi reads our precomputed features, and runs the programs and beams of `train_mono.sh` with one
+  job for each thread. Neither side's time includes compiling the training graphs. Each side trains
+  its own model, so the likelihoods are only close.
+- torchaudio aligns one sequence at a time on one thread. Building our graphs is not timed in
+  `align`, but is timed in `ctc`, which runs from the logits to their gradient.
 """
 
 import argparse
@@ -8,6 +51,7 @@ import importlib
 import os
 import sys
 
+# The module of `benchmarks` that has each section's function.
 SECTIONS = {
     "arrays": "arrays",
     "emissions": "arrays",
@@ -26,19 +70,23 @@ SECTIONS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all if none")
-    parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every library")
+    parser.add_argument(
+        "--threads", type=int, default=os.cpu_count(), help="threads for each library"
+    )
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
 
-    # Libraries read these when they are imported.
+    # The numerical libraries read their thread counts when they are imported.
     for name in "OMP", "OPENBLAS", "MKL", "NUMBA":
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
-    for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # they would slow the peers that use NumPy
+    for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # these would slow the NumPy libraries
         os.environ.pop(name, None)
     import seqmodels  # noqa: F401, I001  (before torch, as the commands do)
     from benchmarks import report

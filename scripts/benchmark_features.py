@@ -1,6 +1,10 @@
-"""Time the analyses and the feature cache on FSDD, beside torchaudio's port of Kaldi's MFCC.
+"""Time feature extraction and the feature cache, against torchaudio's port of Kaldi's MFCCs.
 
-python scripts/benchmark_features.py
+    python scripts/benchmark_features.py
+
+Each row is the mean processor time from an audio file to its frames, on one thread, over one pass
+through FSDD. A row with an empty cache includes writing the cache entry, whereas torchaudio stores
+nothing. The last row reads the MFCCs back from the cache. The script takes under a minute.
 """
 
 import tempfile
@@ -20,12 +24,13 @@ from seqmodels.features.mfcc import MFCC
 from seqmodels.features.plp import PLP
 
 
-def peer(utterance: Utterance) -> torch.Tensor:
+def torchaudio_mfcc(utterance: Utterance) -> torch.Tensor:
     samples, rate = soundfile.read(utterance.audio, dtype="float32")
     return kaldi.mfcc(torch.from_numpy(samples)[None], sample_frequency=rate, snip_edges=False)
 
 
 def seconds_per_clip(job: Callable[[Utterance], object], utterances: list[Utterance]) -> float:
+    """Return the mean processor time that `job` takes for one utterance."""
     start = time.process_time()
     for utterance in utterances:
         job(utterance)
@@ -39,7 +44,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         frames = FeatureCache(folder).frames
         jobs: dict[str, Callable[[Utterance], object]] = {
-            "torchaudio's MFCC, nothing stored": peer,
+            "torchaudio's MFCC, nothing stored": torchaudio_mfcc,
             "MFCC, empty cache": partial(frames, analysis=MFCC(8000)),
             "J-RASTA-PLP, empty cache": partial(frames, analysis=PLP(8000, "j")),
             "LPC cepstra, empty cache": partial(frames, analysis=LPCCepstra(8000)),

@@ -1,6 +1,18 @@
-"""Align whole chapters to transcripts that lack some sentences and have others too many.
+"""Measure alignment of long recordings to transcripts with missing and extra sentences.
 
-python scripts/imperfect_transcripts.py english
+    python scripts/imperfect_transcripts.py english --chapters 4
+
+Each recording joins the sentences of `--chapters` chapters. About 5% of the sentences are dropped
+from its transcript, and as many are inserted from other chapters. The script reports:
+
+- The share of words that start and end within 100 ms of their reference times. The reference is the
+  same model's alignment of each sentence to its correct text, so it is not ground truth.
+- How many faults are flagged. Flags must cover half of a dropped sentence's duration, or name half
+  of an inserted sentence's words. A flag over one second from every fault is a false alarm.
+- The processor time for each hour of audio, which covers only the alignment of the long recordings.
+
+It fails if under 98% of the words are in place, or under 90% of the faults are flagged. Those
+targets are for the `english` model. Mini LibriSpeech's two hours of test speech take some minutes.
 """
 
 import argparse
@@ -22,12 +34,21 @@ from seqmodels.decoding.transcript import Flag, Transcript
 from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 
-TOLERANCE, NEAR = 0.1, 1.0  # seconds: for a word, and between a flag and an added sentence's place
-FAULTY, MIN_PLACED, MIN_FLAGGED = 0.05, 0.98, 0.9
+# In seconds: the largest error of a word's edge, and the largest gap between a flag and its fault.
+TOLERANCE, FLAG_MARGIN = 0.1, 1.0
+FAULT_RATE = 0.05  # the share of sentences that are dropped, and also the share inserted
+MIN_PLACED, MIN_FLAGGED = 0.98, 0.9  # the shares of words and of faults that must be found
 
 
-class Joined(NamedTuple):
-    """`words` are those that are both typed and spoken, where each sentence alone puts them."""
+class FaultyRecording(NamedTuple):
+    """A long recording, with a transcript into which faults were deliberately introduced.
+
+    Attributes:
+        samples: The concatenated audio of all the sentences.
+        text: The faulty transcript, with one sentence on each line.
+        words: The reference times of the words that are in both the audio and the transcript.
+        faults: The flag that an ideal aligner would give each dropped or inserted sentence.
+    """
 
     samples: np.ndarray
     text: str
@@ -35,34 +56,41 @@ class Joined(NamedTuple):
     faults: list[Flag]
 
 
-def join(
+def join_with_faults(
     sentences: Sequence[Utterance],
-    sounds: Sequence[np.ndarray],
+    waveforms: Sequence[np.ndarray],
     alone: Sequence[Transcript],
     unspoken: Sequence[Utterance],
     random: np.random.Generator,
-) -> Joined:
-    count = int(FAULTY * len(sentences) + random.random())
+) -> FaultyRecording:
+    """Join sentences into one recording, and randomly drop and insert sentences in its text.
+
+    `alone` has each sentence's separate alignment, which gives the reference word times. Inserted
+    sentences are drawn from `unspoken`.
+    """
+    count = int(FAULT_RATE * len(sentences) + random.random())
     dropped, added = (random.choice(len(sentences), count, replace=False) for _ in range(2))
     lines, words, faults, start = [], [], [], 0.0
-    for place, (sentence, found) in enumerate(zip(sentences, alone, strict=True)):
-        own = [replace(w, start=w.start + start, end=w.end + start) for w in found.words]
-        if place in added:
+    for position, (sentence, aligned) in enumerate(zip(sentences, alone, strict=True)):
+        sentence_words = [
+            replace(w, start=w.start + start, end=w.end + start) for w in aligned.words
+        ]
+        if position in added:
             lines.append(" ".join(unspoken[random.integers(len(unspoken))].words))
             faults.append(Flag("not_spoken", start, start, lines[-1]))
-        if place in dropped and own:
-            faults.append(Flag("not_typed", own[0].start, own[-1].end))
+        if position in dropped and sentence_words:
+            faults.append(Flag("not_typed", sentence_words[0].start, sentence_words[-1].end))
         else:
             lines.append(" ".join(sentence.words))
-            words += own
-        start += found.duration
-    return Joined(np.concatenate(sounds), "\n".join(lines), words, faults)
+            words += sentence_words
+        start += aligned.duration
+    return FaultyRecording(np.concatenate(waveforms), "\n".join(lines), words, faults)
 
 
-def in_place(words: Sequence[Segment], found: Sequence[Segment]) -> list[bool]:
-    """Whether each word is there, with both its start and its end within the tolerance."""
+def are_in_place(words: Sequence[Segment], aligned: Sequence[Segment]) -> list[bool]:
+    """Return whether each reference word has an aligned match with both edges in `TOLERANCE`."""
     times = defaultdict(list)
-    for word in found:
+    for word in aligned:
         times[word.text].append((word.start, word.end))
     return [
         any(max(abs(a - w.start), abs(b - w.end)) <= TOLERANCE for a, b in times[w.text])
@@ -71,11 +99,16 @@ def in_place(words: Sequence[Segment], found: Sequence[Segment]) -> list[bool]:
 
 
 def is_near(fault: Flag, flag: Flag) -> bool:
-    return flag.start - NEAR <= fault.end and fault.start <= flag.end + NEAR
+    """Return whether a flag overlaps a fault or is within `FLAG_MARGIN` seconds of it."""
+    return flag.start - FLAG_MARGIN <= fault.end and fault.start <= flag.end + FLAG_MARGIN
 
 
 def is_flagged(fault: Flag, flags: Sequence[Flag]) -> bool:
-    """Flags must cover half of a dropped sentence's time, or name half of an added one's words."""
+    """Return whether the aligner's flags detect a fault in the transcript.
+
+    Nearby flags must cover half of a dropped sentence's duration, or name half of an inserted
+    sentence's words.
+    """
     near = [flag for flag in flags if is_near(fault, flag)]
     if fault.text:
         named = " ".join(flag.text for flag in near).split()
@@ -85,12 +118,14 @@ def is_flagged(fault: Flag, flags: Sequence[Flag]) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("checkpoint")
     parser.add_argument("--corpus", default="mini_librispeech")
     parser.add_argument("--split", default="test", choices=["train", "valid", "test"])
-    parser.add_argument("--chapters", type=int, default=1, help="in each recording")
-    parser.add_argument("--recordings", type=int, help="take only the first so many")
+    parser.add_argument("--chapters", type=int, default=1, help="chapters in each recording")
+    parser.add_argument("--recordings", type=int, help="stop after this many recordings")
     parser.add_argument("--noise", help="car, white or a file, added at 10 dB")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -103,19 +138,22 @@ def main() -> None:
     placed, flagged, n_false, seconds, hours = [], [], 0, 0.0, 0.0
     for first in range(0, len(groups), options.chapters)[: options.recordings]:
         sentences = [u for group in groups[first : first + options.chapters] for u in group]
-        sounds = [
+        waveforms = [
             Condition(options.noise).apply(read_audio(u.audio, rate)[0], rate, number)
             for number, u in enumerate(sentences)
         ]
-        clips = [Clip(u, samples=(x, rate)) for u, x in zip(sentences, sounds, strict=True)]
+        clips = [Clip(u, samples=(x, rate)) for u, x in zip(sentences, waveforms, strict=True)]
         alone = aligner.align(clips, aligner.tokens(sentences))
         others = sorted(set(utterances) - set(sentences), key=lambda u: u.id) or utterances
-        joined, began = join(sentences, sounds, alone, others, random), time.process_time()
-        found = aligner.recogniser.align(joined.samples, joined.text, rate)
-        seconds, hours = seconds + time.process_time() - began, hours + found.duration / 3600
-        placed += in_place(joined.words, found.words)
-        flagged += [is_flagged(fault, found.flags) for fault in joined.faults]
-        n_false += sum(not any(is_near(f, flag) for f in joined.faults) for flag in found.flags)
+        joined, began = (
+            join_with_faults(sentences, waveforms, alone, others, random),
+            time.process_time(),
+        )
+        aligned = aligner.recogniser.align(joined.samples, joined.text, rate)
+        seconds, hours = seconds + time.process_time() - began, hours + aligned.duration / 3600
+        placed += are_in_place(joined.words, aligned.words)
+        flagged += [is_flagged(fault, aligned.flags) for fault in joined.faults]
+        n_false += sum(not any(is_near(f, flag) for f in joined.faults) for flag in aligned.flags)
     print(f"{60 * hours:.1f} minutes, at {seconds / hours:.0f} s of processor time an hour")
     print(f"{np.mean(placed):.2%} of {len(placed)} words are within {1000 * TOLERANCE:.0f} ms")
     print(f"{sum(flagged)} of {len(flagged)} faulty stretches are flagged, and {n_false} others")

@@ -1,6 +1,16 @@
-"""Decode AN4's test set on one core with a 20,000-word trigram estimated from generated text.
+"""Measure the speed and memory of decoding with a 20,000-word trigram, on one core.
 
-python scripts/large_vocabulary.py runs/an4/model.ckpt
+    python train.py model=hmm data=an4 out=runs/an4
+    python scripts/large_vocabulary.py runs/an4/model.ckpt
+
+The vocabulary is AN4's, plus random words from CMUdict. The trigram is estimated from 150,000
+generated sentences, with AN4's training transcripts added once; `--foreign` leaves those out. The
+generated text is not language, so the word error says little about a real task of this size.
+
+Decoding time is processor time from the audio files of AN4's test set to the words, including the
+passes of speaker adaptation. Estimating the trigram and compiling the graph are timed separately.
+Peak memory is that of the whole process, including the estimation. The script takes a minute or
+two. It fails if decoding is less than 5 times as fast as real time, or memory exceeds 2 GB.
 """
 
 import argparse
@@ -21,14 +31,18 @@ from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.recogniser.evaluation import evaluate, summary
 
-TIMES_REAL_TIME, PEAK_GB = 5, 2
-SENTENCE_LENGTH = 16
+MIN_TIMES_REAL_TIME, MAX_PEAK_GB = 5, 2
+SENTENCE_LENGTH = 16  # words
 
 
 def choose_words(
     task_words: set[str], units: Sequence[str], n_words: int, random: np.random.Generator
 ) -> list[str]:
-    """The task's words and random ones that these units can say. Short words tend to come first."""
+    """Return `n_words` words: the task's, and random CMUdict words that use only these phones.
+
+    The words are roughly sorted by length, so that short ones get high frequencies in generated
+    text.
+    """
     lexicon = english_lexicon(re.findall(r"^[a-z]+(?= )", dictionary_text(), re.MULTILINE))
     phones = set(units)
     others = [w for w in sorted(lexicon.keys() - task_words) if phones.issuperset(lexicon[w][0])]
@@ -39,30 +53,36 @@ def choose_words(
 def generate_text(
     words: Sequence[str], n_sentences: int, random: np.random.Generator
 ) -> list[list[str]]:
-    """Word frequencies follow Zipf's law, and half of the time a word picks among its 20 usual
-    successors."""
+    """Generate random sentences whose word frequencies follow Zipf's law, in the order given.
+
+    Half of the words are drawn from 20 fixed successors of the previous word, so that n-grams
+    recur.
+    """
     frequency = 1 / np.arange(1, len(words) + 1)
     frequency /= frequency.sum()
     successors = random.choice(len(words), (len(words), 20), p=frequency)
     text = random.choice(len(words), (SENTENCE_LENGTH, n_sentences), p=frequency)
-    for place in range(1, SENTENCE_LENGTH):
-        usual = successors[text[place - 1], random.integers(20, size=n_sentences)]
-        text[place] = np.where(random.random(n_sentences) < 0.5, usual, text[place])
+    for position in range(1, SENTENCE_LENGTH):
+        usual = successors[text[position - 1], random.integers(20, size=n_sentences)]
+        text[position] = np.where(random.random(n_sentences) < 0.5, usual, text[position])
     return np.array(words, object)[text.T].tolist()
 
 
 @contextmanager
 def timed(step: str) -> Iterator[None]:
+    """Print the processor time that the `with` block takes, labelled as `step`."""
     start = time.process_time()
     yield
     print(f"{step}: {time.process_time() - start:.1f} s", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("checkpoint", help="a model trained with data=an4")
     parser.add_argument("--words", type=int, default=20_000)
-    parser.add_argument("--sentences", type=int, default=150_000, help="of generated text")
+    parser.add_argument("--sentences", type=int, default=150_000, help="sentences to generate")
     parser.add_argument(
         "--foreign", action="store_true", help="leave AN4's training transcripts out of the text"
     )
@@ -84,17 +104,19 @@ def main() -> None:
     with timed("Compiling the graph, with a first clip"):
         evaluate(recogniser, ClipSet([Clip(corpus.split("train")[0])]))
 
-    # From the audio files to the words, with every pass of speaker adaptation.
+    # Time everything from the audio files to the words, including speaker adaptation.
     start = time.process_time()
-    figures, results = evaluate(recogniser, ClipSet(map(Clip, corpus.split("test"))))
+    scores, results = evaluate(recogniser, ClipSet(map(Clip, corpus.split("test"))))
     seconds, audio = time.process_time() - start, sum(result.duration for result in results)
     peak = peak_gigabytes()
     print(f"Decoding {audio:.0f} s of speech: {seconds:.1f} s")
-    print(f"Word error: {summary(figures)}; {len(figures['failed'])} utterances failed")
+    print(f"Word error: {summary(scores)}; {len(scores['failed'])} utterances failed")
     print(f"Real-time factor: {seconds / audio:.3f}, or {audio / seconds:.1f} times real time")
     print(f"Peak memory, with the estimation: {peak:.2f} GB")
-    if audio / seconds < TIMES_REAL_TIME or peak > PEAK_GB:
-        sys.exit(f"Check failed: under {TIMES_REAL_TIME} times real time, or over {PEAK_GB} GB")
+    if audio / seconds < MIN_TIMES_REAL_TIME or peak > MAX_PEAK_GB:
+        sys.exit(
+            f"Check failed: under {MIN_TIMES_REAL_TIME} times real time, or over {MAX_PEAK_GB} GB"
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,15 @@
-"""Train an aligner from nothing on whole chapters, align them, and compare with a trained model.
+"""Train an aligner from scratch on uncut chapters, and compare its word times with another model's.
 
-python scripts/long_training.py english runs/long
+    python scripts/long_training.py english runs/long
+    python scripts/long_training.py english runs/letters model.units=letters --minutes 15
+
+The sentences of each chapter are joined into one recording with one transcript, and no sentence
+times. `model=aligner` is trained on 30 minutes of such recordings, and then aligns those same
+recordings. The script prints how many words are placed, and how far their edges are from those of
+the reference model. That measures agreement, since the reference is not ground truth.
+
+The processor time covers training and alignment, but not writing the corpus or running the
+reference model. It is a few minutes, and the script fails above ten. The output folder must be new.
 """
 
 import argparse
@@ -23,29 +32,36 @@ RATE, MAX_SECONDS = 16000, 600
 
 
 def write_chapters(corpus: str, split: str, minutes: float, folder: Path) -> float:
-    """A recording and a text for each chapter, until they last that long. Returns their minutes."""
+    """Write a WAV file and a transcript for each chapter, until they total `minutes`.
+
+    Returns the number of minutes that were written.
+    """
     chapters, total = defaultdict(list), 0.0
     for utterance in read_named(corpus).split(split):
         chapters[f"{utterance.speaker}-{utterance.session}"].append(utterance)
     folder.mkdir(parents=True)
     for name, sentences in chapters.items():
-        sounds, lines = [], []
+        waveforms, lines = [], []
         for sentence in sentences:
             if total < minutes:
-                sounds.append(read_audio(sentence.audio, RATE)[0])
+                waveforms.append(read_audio(sentence.audio, RATE)[0])
                 lines.append(" ".join(sentence.words))
-                total += len(sounds[-1]) / RATE / 60
-        if sounds:
-            soundfile.write(folder / f"{name}.wav", np.concatenate(sounds), RATE)
+                total += len(waveforms[-1]) / RATE / 60
+        if waveforms:
+            soundfile.write(folder / f"{name}.wav", np.concatenate(waveforms), RATE)
             (folder / f"{name}.txt").write_text("\n".join(lines), encoding="utf-8")
     return total
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("reference", help="a trained model, whose word times are compared with")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("reference", help="the trained model that gives the reference word times")
     parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*", help="as for train, such as model.units=letters")
+    parser.add_argument(
+        "overrides", nargs="*", help="config overrides, such as model.units=letters"
+    )
     parser.add_argument("--corpus", default="mini_librispeech")
     parser.add_argument("--split", default="test", choices=["train", "valid", "test"])
     parser.add_argument("--minutes", type=float, default=30)

@@ -1,9 +1,17 @@
-"""Word errors and processor time on Mini LibriSpeech, from audio, beside Kaldi's figures.
+"""Measure word error, processor time and peak memory on Mini LibriSpeech.
 
     python scripts/mini_librispeech.py runs/mini [KEY=VALUE ...] [--systems hmm ar_hmm]
 
-Each system runs on one thread, in a process of its own, with an empty cache. `scripts/benchmark.py
-triphones` times one training pass beside Kaldi's programs.
+Each system is trained on `train-clean-5` and tested on `dev-clean-2`, with decoding weights chosen
+on held-out training speakers. It runs on one thread, in its own process and with an empty cache, so
+training time includes feature extraction. Decoding time includes speaker adaptation. `hmm` stops
+before MMI, so that it is comparable with Kaldi's speaker-adapted recipe. It takes about a quarter
+of an hour, and `ar_hmm` about twice as long.
+
+The script does not run Kaldi: that row is copied from docs/benchmarks.md. Kaldi had the same audio,
+lexicon and trigram, but its weights were chosen on the test set and it was timed on another day.
+Our systems also adapt each state's means to the speaker, which Kaldi's recipe does not.
+`scripts/benchmark.py triphones` times one training pass against Kaldi's programs directly.
 """
 
 import os
@@ -24,7 +32,11 @@ HEADER = "System", "Word error", "Training, min", "Choosing weights, min", "Deco
 KALDI = "Kaldi, as measured once", "18.23%", "29", "", "30", ""
 
 
-def measured(overrides: list[str]) -> list[str]:
+def measure_system(overrides: list[str]) -> list[str]:
+    """Train and test one system, and return its table cells: word error, times and peak memory.
+
+    Call this in a fresh process, since the times and the memory are those of the whole process.
+    """
     metrics = seqmodels.train("data=mini_librispeech", *overrides)
     tuning, testing = (processor_seconds[name] for name in ("choosing the weights", "testing"))
     seconds = time.process_time() - tuning - testing, tuning, testing
@@ -45,7 +57,7 @@ def main() -> None:
             os.environ |= {"SEQMODELS_CACHE": cache, "OMP_NUM_THREADS": "1"}
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
                 rows.append(
-                    [" ".join(SYSTEMS[name]), *process.submit(measured, overrides).result()]
+                    [" ".join(SYSTEMS[name]), *process.submit(measure_system, overrides).result()]
                 )
     print(markdown_table(HEADER, rows))
 

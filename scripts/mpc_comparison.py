@@ -1,11 +1,18 @@
-"""The MPC paper's comparison with the HMM that it starts from, over mixture sizes, on AN4.
+"""Compare Markov processes on curves (MPCs) with the HMMs that initialise them, on AN4.
 
     python scripts/mpc_comparison.py [OVERRIDE ...] [--sizes 2 4 8] [--out FOLDER]
 
-As in the paper's alpha-digit task, the states are tied triphones with equally many Gaussians,
-trained on best paths, and the features are LPC cepstra at 8 kHz that know nothing of the speaker.
-Every system has its language-model weight and penalty chosen on the validation speakers. Runs that
-have finished in the folder are not repeated.
+This repeats the MPC paper's alpha-digit experiment. The features are LPC cepstra at 8 kHz, with no
+normalisation by speaker. The states are tied triphones, trained by Viterbi re-estimation and
+without MMI. Every state has the same number of Gaussians (`--sizes`), if it has ten frames for
+each. Unlike the paper's, the speech is not limited to the telephone band.
+
+For each size, three MPCs start from the same HMM: one with the paper's settings, one with our
+defaults, and a control whose tangents contain only time, so that it has no metrics to learn. Each
+system's language-model weight and word penalty are chosen on the validation speakers. The last
+three columns compare its test errors with the HMM's by a paired test.
+
+The script takes about 7 minutes of one core. Finished runs in the folder are reused.
 """
 
 import argparse
@@ -34,13 +41,18 @@ MPCS = {
         f"{CHANGE}.{s}" for s in ("sharpness=1", "leave_cost=0", "prior_frames=0")
     ],
     "MPC, our settings": [],
-    # Our settings without their metrics show how much is owed to the cost of leaving a state.
+    # Without learned metrics, any gain is due to the penalty for leaving a state.
     "time-only control": [f"{CHANGE}.tangents=time", "model.stages.metrics.epochs=0"],
 }
 
 
-def run(out: Path, start: Path | None, stages: tuple[str, ...], overrides: list[str]) -> Any:
-    """Train these stages of the MPC's recipe, and return the metrics."""
+def train_stages(
+    out: Path, start: Path | None, stages: tuple[str, ...], overrides: list[str]
+) -> Any:
+    """Train the named stages of `model=mpc` in the folder `out`, and return the run's results.
+
+    `start` is the folder of an earlier run to initialise from, or None.
+    """
     config = compose(["model=mpc", "data=an4", *PAPER, "report=[]", "test.alone=false", *overrides])
     config["model"]["stages"] = {name: config["model"]["stages"][name] for name in stages}
     config["model"]["name"] = "mpc" if "metrics" in stages else "hmm"
@@ -50,13 +62,16 @@ def run(out: Path, start: Path | None, stages: tuple[str, ...], overrides: list[
         return train(config)
 
 
-def row(size: int, name: str, folder: Path, metrics: Any, baseline: Path | None = None) -> str:
+def format_row(
+    size: int, name: str, folder: Path, metrics: Any, baseline: Path | None = None
+) -> str:
+    """Format one system's results as a Markdown row, with a paired test against `baseline`."""
     n_states = seqmodels.load(folder / "model.ckpt").model.topology.n_columns
     cells = [size, name, round(metrics["parameters"] / n_states)]
     cells += [f"{metrics[split]['wer']:.1f}" for split in ("valid", "test")]
     if baseline:
-        _, references, ours = read_hypotheses(folder)
-        test = paired_test(references, ours, read_hypotheses(baseline)[2])
+        _, references, hypotheses = read_hypotheses(folder)
+        test = paired_test(references, hypotheses, read_hypotheses(baseline)[2])
         change, (low, high) = test["difference"], test["interval"]
         share = change / max(metrics["test"]["wer"] - change, 1e-9)
         cells += [f"{change:+.1f} ({low:+.1f} to {high:+.1f})", f"{share:+.0%}"]
@@ -65,29 +80,31 @@ def row(size: int, name: str, folder: Path, metrics: Any, baseline: Path | None 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 4, 8])
     parser.add_argument("--out", type=Path, default=Path("runs/mpc_comparison"))
-    parser.add_argument("overrides", nargs="*", help="of the config, such as data=folder")
+    parser.add_argument("overrides", nargs="*", help="config overrides, such as data=folder")
     options = parser.parse_args()
     print(markdown_table(HEADER))
     tied = options.out / "tied"
-    run(tied, None, TIED, options.overrides)
+    train_stages(tied, None, TIED, options.overrides)
     for size in options.sizes:
         hmm, stages = options.out / f"hmm_{size}", (*TIED, "triphone_mixtures")
         mixtures = [
             f"++model.stages.triphone_mixtures.repeat={max(1, math.ceil(math.log2(size)))}",
             "model.stages.triphone_mixtures.epochs=4",
             f"model.split.max_components={size}",
-            "model.split.frames_per_gaussian=10",  # only a state without data has fewer
+            "model.split.frames_per_gaussian=10",  # only a state with little data gets fewer
             "model.split.budget=null",
             *options.overrides,
         ]
-        print(row(size, "HMM", hmm, run(hmm, tied, stages, mixtures)), flush=True)
+        print(format_row(size, "HMM", hmm, train_stages(hmm, tied, stages, mixtures)), flush=True)
         for number, (name, settings) in enumerate(MPCS.items()):
             folder = options.out / f"mpc_{size}_{number}"
-            metrics = run(folder, hmm, (*stages, "metrics"), settings + options.overrides)
-            print(row(size, name, folder, metrics, hmm), flush=True)
+            metrics = train_stages(folder, hmm, (*stages, "metrics"), settings + options.overrides)
+            print(format_row(size, name, folder, metrics, hmm), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,16 @@
-"""`model=neural` on Mini LibriSpeech: validation errors against minutes of training, and the test.
+"""Measure validation word error against training time for `model=neural` on Mini LibriSpeech.
 
-    python scripts/neural_curve.py runs/neural [KEY=VALUE ...] [--epochs 1 2 4 8 16]
+    python scripts/neural_curve.py runs/neural [KEY=VALUE ...] [--epochs 3 8 16 25]
 
-Minutes are on the wall clock, from audio, with an empty cache and the teacher's time included. The
-models of those epochs are decoded afterwards, with the weights that the finished one has chosen.
+One network is trained, and a snapshot is saved after each epoch in `--epochs`. The snapshots are
+decoded after training, with the decoding weights that were chosen for the final model. The last row
+is the model with averaged parameters, and the test error follows the table.
+
+Minutes are wall time from the audio files, with an empty feature cache. They include training the
+Gaussian teacher, and exclude decoding by the network. A snapshot comes from the middle of one
+learning-rate schedule, so a shorter schedule would do better in the same time.
+
+Training takes about an hour on two cores.
 """
 
 import os
@@ -24,12 +31,15 @@ from seqmodels.stages.data import TrainingData
 
 
 class Snapshots(Callback):
-    """Saves the model after some epochs of the network's first stage, and times each stage."""
+    """A callback that times the network's training stages, and saves the model at chosen epochs.
+
+    Only the first stage that trains a network is saved, as `epoch<N>.ckpt` and `last.ckpt`.
+    """
 
     def __init__(self, folder: Path, epochs: list[int]) -> None:
         self._folder, self._wanted, self._began = folder, epochs, time.perf_counter()
-        self.epochs: list[float] = []  # the minutes at each one's end
-        self.stages: list[list[float]] = []  # and at the start and the end of the network's stages
+        self.epochs: list[float] = []  # elapsed minutes at the end of each first-stage epoch
+        self.stages: list[list[float]] = []  # elapsed minutes at each stage's start and end
 
     def minutes(self) -> float:
         return (time.perf_counter() - self._began) / 60
@@ -59,18 +69,18 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["SEQMODELS_CACHE"] = cache
-        seen = Snapshots(options.out, options.epochs)
-        metrics = seqmodels.train(*overrides, f"out={options.out / 'run'}", callbacks=[seen])
+        snapshots = Snapshots(options.out, options.epochs)
+        metrics = seqmodels.train(*overrides, f"out={options.out / 'run'}", callbacks=[snapshots])
         weights = seqmodels.load(metrics["checkpoint"]).weights
         valid = TrainingData(instantiate(compose(overrides)["data"])).unadapted("valid")
         print("\n| Epochs | Minutes | Validation errors |\n|---|---|---|", flush=True)
-        for epoch in (epoch for epoch in options.epochs if epoch <= len(seen.epochs)):
+        for epoch in (epoch for epoch in options.epochs if epoch <= len(snapshots.epochs)):
             early = seqmodels.load(options.out / f"epoch{epoch}.ckpt")
             early.weights = weights
             figures = summary(evaluate(early, valid)[0])
-            print(f"| {epoch} | {seen.epochs[epoch - 1]:.1f} | {figures} |", flush=True)
-    (_, first), *later = seen.stages
-    print(f"| {len(seen.epochs)}, averaged | {first:.1f} | {summary(metrics['valid'])} |")
+            print(f"| {epoch} | {snapshots.epochs[epoch - 1]:.1f} | {figures} |", flush=True)
+    (_, first), *later = snapshots.stages
+    print(f"| {len(snapshots.epochs)}, averaged | {first:.1f} | {summary(metrics['valid'])} |")
     minutes = first + sum(end - start for start, end in later)
     print(f"\nTest, after {minutes:.1f} minutes of training: {summary(metrics['test'])}")
 

@@ -1,8 +1,9 @@
-"""Run the notebooks and store them with their pictures, so that they can be read on the web.
+"""Execute the notebooks and save them with their outputs, so that they can be read on the web.
 
     python scripts/store_notebooks.py [NOTEBOOK ...]
 
-Logs and the paths of checkpoints are left out.
+Each notebook runs in a temporary folder and is then overwritten. Standard error, checkpoint paths
+and the "seconds:" lines of training runs are removed from the outputs.
 """
 
 import argparse
@@ -18,6 +19,7 @@ NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
 def store(path: Path) -> None:
+    """Execute a notebook and overwrite it with its outputs, without logs or checkpoint paths."""
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
         options = {"record_timing": False, "coalesce_streams": True, "timeout": 900}
@@ -35,7 +37,9 @@ def store(path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("notebooks", type=Path, nargs="*")
     for path in parser.parse_args().notebooks or sorted(NOTEBOOKS.glob("*.ipynb")):
         store(path)

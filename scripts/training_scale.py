@@ -1,9 +1,14 @@
-"""Time and peak memory of training on one hour of audio and on ten.
+"""Measure how the processor time and peak memory of training grow with the amount of audio.
 
     python scripts/training_scale.py [KEY=VALUE ...] [--hours 1 10]
+    python scripts/training_scale.py stop_after=triphone_mixtures --hours 5 50
 
-The corpus is AN4's training set, linked again and again under new speakers' names. Each size runs
-in a process of its own, with an empty feature cache, through every kind of EM stage for one epoch.
+The corpus is AN4's training set, repeated under new speaker names until it has the given duration.
+`model=hmm` is trained for one epoch of each EM stage, up to the first speaker adaptation. Each size
+runs in its own process with an empty feature cache, and the figures are for that whole process.
+
+The model is limited to 500 tied states at every size. The default recipe gives a larger corpus more
+states, so it takes longer for each frame than this script shows. Either command takes minutes.
 """
 
 import argparse
@@ -21,12 +26,16 @@ from seqmodels.data.corpora.named import an4
 STAGES = ("flat", "mixtures", "triphones", "triphone_mixtures", "lda", "lda_mixtures", "adapt")
 RECIPE = [
     *("model=hmm", "data=folder", "stop_after=adapt", "model.stages.adapt.repeat=1"),
-    "+model.stages.triphones.change.max_states=500",  # or the model would grow with the corpus
+    "+model.stages.triphones.change.max_states=500",  # keep the model's size fixed
     *(f"model.stages.{stage}.epochs=1" for stage in STAGES),
 ]
 
 
 def write_corpus(folder: Path, hours: float) -> list[str]:
+    """Write a corpus with `hours` of training speech, as repeated links to AN4's recordings.
+
+    Returns the config overrides that select the corpus, its lexicon and its language model.
+    """
     corpus, seconds = an4(), 0.0
     rows = [(u.audio, " ".join(u.words), u.speaker, u.split) for u in corpus.utterances]
     rows = [row for row in rows if row[3] != "train"]
@@ -49,7 +58,9 @@ def write_corpus(folder: Path, hours: float) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--hours", type=float, nargs="+", default=[1, 10])
     parser.add_argument("overrides", nargs="*")
     options = parser.parse_args()

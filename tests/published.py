@@ -1,4 +1,4 @@
-"""Tiny random models of the wav2vec2 family, saved as the hub holds them."""
+"""Tiny random models of the wav2vec2 family, saved in the Hugging Face hub's format."""
 
 import json
 
@@ -23,12 +23,17 @@ TINY = {
 
 
 def publish(folder, family="wav2vec2", head=True, **settings):
-    """Returns the library's own model. Its blank is the last column, as in most tuned models."""
+    """Save a tiny random model to `folder`, and return it as a `transformers` model.
+
+    With `head`, it has a CTC output layer whose blank is the last column, as in most fine-tuned
+    models. `settings` override the model's config.
+    """
     torch.manual_seed(0)
     kind = transformers.AutoModelForCTC if head else transformers.AutoModel
     model = kind.from_config(transformers.AutoConfig.for_model(family, **TINY | settings)).eval()
     if head:
-        # Even out the columns, but for separators and blanks, so that it says many words.
+        # Centre the logits, then favour the word separator and the blank and suppress <unk>, so
+        # that the random model outputs many words.
         logits = model(torch.randn(1, 30000)).logits[0].detach()
         model.lm_head.bias.data -= logits.mean(0)
         model.lm_head.bias.data[[0, -1]] += logits.std(0).mean()
@@ -42,7 +47,7 @@ def publish(folder, family="wav2vec2", head=True, **settings):
 
 @torch.no_grad()
 def by_library(model, samples):
-    """Its output for one clip at 16 kHz, prepared by its own code."""
+    """Return a model's output for one 16 kHz clip, computed entirely by `transformers`."""
     inputs = transformers.Wav2Vec2FeatureExtractor()(
         samples, sampling_rate=16000, return_tensors="pt"
     )

@@ -1,4 +1,4 @@
-"""The default recipes keep the word errors that the README gives for real speech."""
+"""Upper bounds on the default recipes' word errors on real speech (FSDD and AN4)."""
 
 import pytest
 
@@ -6,7 +6,7 @@ import seqmodels
 
 
 @pytest.fixture(autouse=True)
-def found_there(corpora, monkeypatch):
+def use_shared_corpora(corpora, monkeypatch):
     monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
 
 
@@ -19,7 +19,7 @@ def test_the_default_run_makes_at_most_two_errors_on_fsdd(tmp_path):
 
 @pytest.mark.slow
 def test_the_hmm_stays_near_five_percent_on_an4(tmp_path):
-    """Without adaptation it makes about 70 errors."""
+    """The bound detects broken speaker adaptation, without which there are about 70 errors."""
     metrics = seqmodels.train("model=hmm", "data=an4", "test.alone=false", f"out={tmp_path}")
     assert metrics["test"]["words"] == 773
     assert metrics["test"]["errors"] <= 45

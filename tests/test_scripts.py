@@ -1,4 +1,4 @@
-"""Each script runs to its end, with synthetic digits laid out as FSDD and AN4 in their place."""
+"""End-to-end runs of each script, with synthetic digits in place of FSDD and AN4."""
 
 import importlib
 import itertools
@@ -28,6 +28,7 @@ BRIEF = ["model.stages.flat.epochs=3", "decoding.lm_weight=8", "decoding.penalty
 
 @pytest.fixture(scope="module")
 def stand_ins(tmp_path_factory):
+    """Return a data folder with synthetic digits in the file layouts of FSDD and AN4."""
     root = tmp_path_factory.mktemp("corpora")
     (root / "fsdd").mkdir()
     for take, clip in enumerate(synthetic(n_speakers=2, repeats=3).utterances):
@@ -53,13 +54,13 @@ def stand_ins(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def scripts_on_the_path(monkeypatch):
-    """As they are when Python runs one of them."""
+    """Put scripts/ on `sys.path`, as Python does when it runs a script there."""
     monkeypatch.syspath_prepend(SCRIPTS)
 
 
 @pytest.fixture
 def script(stand_ins, monkeypatch, capfd):
-    """Runs a script as its command does, and returns what it printed."""
+    """Return a function that runs a script as `__main__` and returns its standard output."""
     monkeypatch.setenv("SEQMODELS_DATA", str(stand_ins))
     threads = torch.get_num_threads()
 
@@ -75,7 +76,7 @@ def script(stand_ins, monkeypatch, capfd):
 
 @pytest.fixture
 def steady_clock(monkeypatch):
-    """Processor time advances by 60 ms at each reading, whatever the machine's speed."""
+    """Make `time.process_time` advance by 60 ms at each call, whatever the machine's speed."""
     readings = itertools.count(step=0.06)
     monkeypatch.setattr(time, "process_time", lambda: next(readings))
 
@@ -88,32 +89,33 @@ def phone_model(tmp_path_factory):
 
 
 def table(output):
-    """The cells of the Markdown tables' rows, without the rules."""
+    """Return the cells of every Markdown table row in the output, without the separator rows."""
     lines = [line for line in output.splitlines() if line.startswith("|") and "---" not in line]
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
 def figure(pattern, text):
+    """Return the number that stands at "#" in the first match of a regular expression."""
     return float(re.search(pattern.replace("#", r"(-?\d[\d.]*)"), text)[1])
 
 
-def edit_distance(said, heard):
-    row = list(range(len(heard) + 1))
-    for i, word in enumerate(said, 1):
+def edit_distance(reference, hypothesis):
+    row = list(range(len(hypothesis) + 1))
+    for i, word in enumerate(reference, 1):
         above, row = row, [i]
-        for j, other in enumerate(heard):
+        for j, other in enumerate(hypothesis):
             row.append(min(above[j] + (word != other), above[j + 1] + 1, row[j] + 1))
     return row[-1]
 
 
 def errors_of(folder):
-    """The word errors in each test utterance of a run, counted from its stored hypotheses."""
+    """Count the word errors in each test utterance of a run, from its stored hypotheses."""
     rows = json.loads((folder / "logs/hypotheses.json").read_text())
     return np.array([edit_distance(r["reference"].split(), r["hypothesis"].split()) for r in rows])
 
 
 def p_value(differences):
-    """The two-sided permutation test, by listing every choice of signs."""
+    """Return the exact two-sided p-value of a paired permutation test, by enumerating all signs."""
     sizes = [size for size in differences if size]
     totals = [sum(signed) for signed in itertools.product(*((size, -size) for size in sizes))]
     return np.mean(np.abs(totals) >= abs(sum(sizes)))
@@ -175,13 +177,15 @@ def test_pretrained_ctc_tunes_and_tests(script, stand_ins, tmp_path):
             for s in systems
         ]
     )
-    for row, own in zip((plain, closed, opened), errors, strict=True):
-        assert figure("# errors", row[1]) == own.sum()
-        assert float(row[2]) == p_value(own - errors[0])
+    for row, row_errors in zip((plain, closed, opened), errors, strict=True):
+        assert figure("# errors", row[1]) == row_errors.sum()
+        assert float(row[2]) == p_value(row_errors - errors[0])
 
 
 def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
-    words = ["".join(own) for own in itertools.product(["ka", "to", "mi", "su"], repeat=4)]
+    words = [
+        "".join(syllables) for syllables in itertools.product(["ka", "to", "mi", "su"], repeat=4)
+    ]
     (path := tmp_path / "lexicon.txt").write_text("".join(f"{w} {' '.join(w)}\n" for w in words))
     assert "stress aside: 0.00% of phones" in script("letter_to_sound", "--lexicon", path)
 
@@ -189,12 +193,12 @@ def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
 @pytest.mark.usefixtures("steady_clock")
 def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path, monkeypatch):
     scaled = {
-        "long_recordings": {"LONG": 7, "EVEN_CLIP": 3},
-        "cutting": {"UNCUT": 7, "SHORTEST": 2},
+        "models.aligner.stages": {"LONG": 7, "EVEN_CLIP": 3},
+        "aligner.segmentation": {"UNCUT": 7, "SHORTEST": 2},
     }
     for module, limits in scaled.items():  # the recordings last ten seconds, not ten minutes
         for name, seconds in limits.items():
-            monkeypatch.setattr(f"seqmodels.aligner.{module}.{name}", seconds)
+            monkeypatch.setattr(f"seqmodels.{module}.{name}", seconds)
     brief = ["model.units=phones", "stop_after=mixtures", "model.stages.mixtures.repeat=1"]
     chosen = ["--corpus", "fsdd", "--split", "train"]
     output = script("long_training", digit_run / "model.ckpt", tmp_path, *brief, *chosen)
@@ -203,15 +207,17 @@ def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path,
     assert "Cut 2 long recordings" in next((tmp_path / "run").rglob("*.log")).read_text()
 
 
-def test_pack_english_prunes_to_a_true_distribution_and_loads(script, phone_model, tmp_path):
+def test_pack_english_writes_a_loadable_model_with_a_normalised_ngram(
+    script, phone_model, tmp_path
+):
     text = np.random.default_rng(0).choice(10, (300, 5), p=np.arange(1, 11) / 55)
     tables = _kneser_ney(np.c_[np.full(300, 11), text, np.full(300, 10)].ravel(), 10, 3)
     names, lines = [*DIGITS, "</s>", "<s>"], ["\\data\\"]
     lines += [f"ngram {n}={len(table.tokens)}" for n, table in enumerate(tables, 1)]
     for n, table in enumerate(tables, 1):
         lines += [f"\\{n}-grams:"] + [
-            f"{max(p / np.log(10), -99)} {' '.join(names[t] for t in own)} {b / np.log(10)}"
-            for own, p, b in zip(*table, strict=True)
+            f"{max(p / np.log(10), -99)} {' '.join(names[t] for t in tokens)} {b / np.log(10)}"
+            for tokens, p, b in zip(*table, strict=True)
         ]
     (arpa := tmp_path / "lm.arpa").write_text("\n".join([*lines, "\\end\\"]))
     script("pack_english", phone_model, arpa, "--entries", 100, "--out", tmp_path / "packed")
@@ -267,7 +273,7 @@ def test_the_ctc_benchmark_agrees_with_torch():
 
 
 @pytest.mark.slow
-def test_neural_curve_decodes_the_epochs_that_it_is_asked_for(script, tmp_path, monkeypatch):
+def test_neural_curve_decodes_the_requested_epochs(script, tmp_path, monkeypatch):
     monkeypatch.setenv("SEQMODELS_CACHE", "")  # so that the script's own is undone
     brief = shortened("model=neural", "objective=flat_mmi", "test.alone=false", epochs=3)
     printed = script("neural_curve", tmp_path, *brief, "train_on_valid=true", "--epochs", 1, 9)
@@ -291,7 +297,7 @@ def test_each_section_of_the_benchmark_can_be_imported():
 
 
 @pytest.mark.usefixtures("steady_clock")
-def test_benchmark_features_analyses_no_clip_again_for_its_cache_hits(script, monkeypatch):
+def test_benchmark_features_does_not_analyse_cached_clips(script, monkeypatch):
     analyse, calls = MFCC.__call__, []
     monkeypatch.setattr(MFCC, "__call__", lambda *given: calls.append(given) or analyse(*given))
     output = script("benchmark_features")
@@ -321,19 +327,22 @@ def test_malcom_tracks_finds_paths_that_follow_the_tracks(script):
 
 
 @pytest.mark.slow
-def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_path):
-    """Each speaker's first sentences. The test speech is trained on, or little would be right,
-    but for the one speaker in six who validates."""
+def test_mini_librispeech_trains_and_decodes_a_small_subset(corpora, tmp_path):
+    """The corpus is the first sentences of six chapters.
+
+    So little speech cannot generalise, so the test sentences are also in the training set, except
+    for those of the validation speaker.
+    """
     for chapter in sorted(corpora.glob("mini_librispeech/train-clean-5/*/*"))[:6]:
         (text,) = chapter.glob("*.trans.txt")
         for part, prefix, count in ("train-clean-5", "", 3), ("dev-clean-2", "9", 1):
-            (own := tmp_path / part / f"{prefix}{chapter.parent.name}" / chapter.name).mkdir(
+            (folder := tmp_path / part / f"{prefix}{chapter.parent.name}" / chapter.name).mkdir(
                 parents=True
             )
             lines = text.read_text().splitlines(True)[:count]
-            (own / f"{prefix}{text.name}").write_text("".join(prefix + line for line in lines))
+            (folder / f"{prefix}{text.name}").write_text("".join(prefix + line for line in lines))
             for clip in (next(chapter.glob(f"{line.split()[0]}.*")) for line in lines):
-                shutil.copy(clip, own / f"{prefix}{clip.name}")
+                shutil.copy(clip, folder / f"{prefix}{clip.name}")
     brief = [f"data.root={tmp_path}", "grammar=bigram", "model.stages.flat.epochs=6"]
     brief += ["stop_after=triphone_mixtures", "decoding.lm_weight=10", "--systems", "hmm"]
     done = python(SCRIPTS / "mini_librispeech.py", tmp_path / "runs", *brief)
@@ -343,7 +352,7 @@ def test_mini_librispeech_trains_and_decodes_a_few_minutes_of_it(corpora, tmp_pa
 
 
 @pytest.mark.slow
-def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
+def test_ar_comparison_compares_the_model_with_its_hmm(script, tmp_path):
     brief = [*SMALL, *BRIEF, "model.stages.ar.epochs=2", "report=[]", "test.alone=false"]
     brief += ["model.stages.mixtures.repeat=0", "model.stages.adapted_mixtures.repeat=1"]
     brief += ["test.noise=white", "test.snr=10"]  # on clean speech, neither makes an error
@@ -358,7 +367,7 @@ def test_ar_comparison_sets_the_model_beside_its_hmm(script, tmp_path):
 
 
 @pytest.mark.slow
-def test_mpc_comparison_sets_each_mpc_beside_its_hmm(script, tmp_path):
+def test_mpc_comparison_compares_each_mpc_with_its_hmm(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
     hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]
     assert hmm[1] == "HMM" and len(mpcs) == 3
@@ -377,9 +386,9 @@ def test_mpc_rates_tests_each_system_at_each_rate(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures"), *(f"model.stages.{name}=null" for name in later)]
     chosen = ["--rates", 1, 4, "--systems", "hmm_by_em", "mpc_by_em"]
     _, hmm, mpc = table(script("mpc_rates", tmp_path, *brief, *chosen))
-    rival, own = errors_of(tmp_path / "hmm_by_em"), errors_of(tmp_path / "mpc_by_em")
-    assert mpc[2] == f"{own.sum()} (p = {p_value(own - rival):.2g})" and own.sum() <= 2
-    assert int(hmm[2]) == rival.sum() <= 2
+    baseline, errors = errors_of(tmp_path / "hmm_by_em"), errors_of(tmp_path / "mpc_by_em")
+    assert mpc[2] == f"{errors.sum()} (p = {p_value(errors - baseline):.2g})" and errors.sum() <= 2
+    assert int(hmm[2]) == baseline.sum() <= 2
     assert int(hmm[3]) > 4 and figure("#", mpc[3]) > 4  # at four times the rate, words are lost
 
 
@@ -397,10 +406,12 @@ def test_spam_table_pools_its_folds(script, stand_ins, tmp_path):
         folds = sorted(tmp_path.glob(f"fold*/row{row}.json"))
         return [words for path in folds for words in json.loads(path.read_text())[key]]
 
-    said = pooled(1, "references")
-    n_words = sum(map(len, said))
+    reference = pooled(1, "references")
+    n_words = sum(map(len, reference))
     for column, condition in enumerate(rows["System"][2:]):
-        first, second = (sum(map(edit_distance, said, pooled(row, condition))) for row in (1, 2))
+        first, second = (
+            sum(map(edit_distance, reference, pooled(row, condition))) for row in (1, 2)
+        )
         assert spam[2 + column].startswith(f"{100 * first / n_words:.1f} (")
         assert hybrid[2 + column].startswith(f"{100 * second / n_words:.1f} (")
         difference = rows["1 against 2"][1 + column]
@@ -434,13 +445,13 @@ def test_zoo_table_adds_up_the_folds_and_keeps_the_rows_of_other_models(script, 
     (changed,) = (new for old, new in zip(before, after, strict=True) if new != old)
     assert [cell.split()[0] for cell in changed[:-1]] == [cell.split()[0] for cell in rates]
     runs = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("*/*/hmm/metrics.json"))]
-    first, second = (own["test"]["errors"] for own in runs)
+    first, second = (metrics["test"]["errors"] for metrics in runs)
     assert details[3] == f"{first} + {second} = {first + second}"
     assert figure("#", rates[2]) == pytest.approx(100 * (first + second) / 60, abs=0.06)
     assert first + second > 0 and len(set(rates[2:])) > 1
 
 
-def test_zoo_table_in_the_manual_is_that_of_the_stored_figures():
+def test_zoo_table_in_the_manual_matches_the_stored_figures():
     manual_table = runpy.run_path(str(SCRIPTS / "zoo_table.py"))["manual_table"]
     stored = json.loads((ROOT / "docs/zoo.json").read_text())
     assert manual_table(stored) in (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")

@@ -1,1 +1,1 @@
-"""The sections of scripts/benchmark.py."""
+"""The sections of scripts/benchmark.py, whose docstring describes the method."""

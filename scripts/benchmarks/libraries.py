@@ -1,7 +1,16 @@
-"""An HMM in each library, at its fastest settings, behind one interface. The peers use float64.
+"""Adapters that give each library's HMM one interface, at that library's fastest settings.
 
-As a program it measures one library on one problem, so that each has a process's memory and
-threads to itself. It needs only NumPy and that library, which may be in another environment.
+An adapter is built from frames `[B, T, D]` and a dict of initial parameters, and has three methods:
+
+    reset()           restores the initial parameters
+    fit(iterations)   runs EM, and returns the emission means (or intercepts, rates or symbol
+                      probabilities), by which the libraries' answers are compared
+    viterbi()         returns the best state sequences
+
+The other libraries compute in float64, and raise NotImplementedError for an emission they lack.
+
+As a program, this module measures one library on one problem, so that each has its own process's
+memory and threads. It needs only NumPy and that library, which may be in another environment.
 """
 
 import pickle
@@ -15,9 +24,9 @@ import numpy as np
 
 from benchmarks.timing import best_time, timed
 
-ITERATIONS = 5
+ITERATIONS = 5  # of EM, in each timed fit
 NOT_INSTALLED, NOT_OFFERED = 3, 4  # exit statuses
-# The table that marks each emission, in the order in which to look for them.
+# The parameter that identifies each kind of emission. The first one present decides.
 KINDS = {
     "coefficients": "autoregressive",
     "weights": "mixture",
@@ -29,14 +38,12 @@ KINDS = {
 
 
 def kind_of(tables: dict[str, np.ndarray]) -> str:
+    """Return the kind of emission, such as "mixture", that a dict of HMM parameters describes."""
     return next(kind for name, kind in KINDS.items() if name in tables)
 
 
 class Seqmodels:
-    """Each class takes frames [B,T,D] and tables; `reset` goes back to those tables.
-
-    `fit` returns the table that places the states, for comparing the answers.
-    """
+    """The benchmark's adapter for `seqmodels.HMM` and `seqmodels.ARHMM`."""
 
     def __init__(
         self,
@@ -85,6 +92,8 @@ class Seqmodels:
 
 
 class Hmmlearn:
+    """The benchmark's adapter for hmmlearn. With `lengths`, `x` is concatenated sequences."""
+
     NAMES = {
         "start": "startprob_",
         "transition_matrix": "transmat_",
@@ -100,8 +109,8 @@ class Hmmlearn:
         self.kind, self.tables = kind_of(tables), tables
         if self.kind == "autoregressive":
             raise NotImplementedError
-        is_whole = self.kind in ("poisson", "categorical")
-        self.x = x.reshape(-1, x.shape[-1]).astype(int if is_whole else float)
+        is_discrete = self.kind in ("poisson", "categorical")
+        self.x = x.reshape(-1, x.shape[-1]).astype(int if is_discrete else float)
         self.lengths = lengths or [x.shape[1]] * len(x)
 
     def reset(self) -> None:
@@ -133,6 +142,8 @@ class Hmmlearn:
 
 
 class Pomegranate:
+    """The benchmark's adapter for pomegranate's `DenseHMM`."""
+
     def __init__(self, x: np.ndarray, tables: dict[str, np.ndarray]) -> None:
         import torch
 
@@ -147,7 +158,7 @@ class Pomegranate:
         from pomegranate.hmm import DenseHMM
 
         start, matrix, *tables = (table.clone() for table in self.tables.values())
-        states = [self._state(*own) for own in zip(*tables, strict=True)]
+        states = [self._state(*parameters) for parameters in zip(*tables, strict=True)]
         self.model = DenseHMM(states, matrix, start, tol=0.0, check_data=False)
         self.model.tol = -np.inf
 
@@ -165,12 +176,14 @@ class Pomegranate:
         return self.model.viterbi(self.x).numpy()
 
     def _state(self, *tables: Any) -> Any:
+        """Build one state's pomegranate distribution from that state's emission parameters."""
         from pomegranate.distributions import Categorical, Normal, Poisson
         from pomegranate.gmm import GeneralMixtureModel
 
         if self.kind == "mixture":
             parts = [
-                Normal(*own, "diag", check_data=False) for own in zip(*tables[1:], strict=True)
+                Normal(*parameters, "diag", check_data=False)
+                for parameters in zip(*tables[1:], strict=True)
             ]
             return GeneralMixtureModel(parts, tables[0], check_data=False)
         if self.kind == "categorical":
@@ -181,7 +194,10 @@ class Pomegranate:
 
 
 class Dynamax:
-    """Its `fit_em` compiles again on every call, so the same step is compiled here once."""
+    """The benchmark's adapter for dynamax.
+
+    dynamax's `fit_em` recompiles on every call, so this compiles the same EM step once instead.
+    """
 
     def __init__(self, x: np.ndarray, tables: dict[str, np.ndarray]) -> None:
         import jax
@@ -202,7 +218,7 @@ class Dynamax:
             statistics, _ = jax.vmap(partial(model.e_step, parameters))(x, inputs)
             return model.m_step(parameters, properties, statistics, state)[0]
 
-        self.step, self.placing = jax.jit(step), next(iter(emission))
+        self.step, self.compared_parameter = jax.jit(step), next(iter(emission))
         self.decode = jax.jit(jax.vmap(model.most_likely_states, (None, 0, 0)))
 
     def reset(self) -> None:
@@ -211,24 +227,27 @@ class Dynamax:
     def fit(self, iterations: int) -> np.ndarray:
         for _ in range(iterations):
             self.parameters = self.step(self.parameters, *self.data)
-        return np.asarray(getattr(self.parameters.emissions, self.placing)).squeeze()
+        return np.asarray(getattr(self.parameters.emissions, self.compared_parameter)).squeeze()
 
     def viterbi(self) -> np.ndarray:
         return np.asarray(self.decode(self.parameters, *self.data))
 
     def _model(self, tables: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """The model, and its emission's tables, of which the first places the states."""
+        """Return the dynamax model, and its emission parameters under dynamax's names.
+
+        The first parameter is the one that `fit` returns for comparison with other libraries.
+        """
         from dynamax import hidden_markov_model as hmm
 
         if self.kind == "autoregressive":
             n_states, n_lags, width, _ = tables["coefficients"].shape
             weights = tables["coefficients"].transpose(0, 2, 1, 3).reshape(n_states, width, -1)
-            own = {
+            emission = {
                 "biases": tables["intercepts"],
                 "weights": weights,
                 "covariances": tables["covariances"],
             }
-            return hmm.LinearAutoregressiveHMM(n_states, width, n_lags), own
+            return hmm.LinearAutoregressiveHMM(n_states, width, n_lags), emission
         if self.kind == "categorical":
             n_states, n_symbols = tables["probabilities"].shape
             return hmm.CategoricalHMM(n_states, 1, n_symbols), {
@@ -236,13 +255,13 @@ class Dynamax:
             }
         if self.kind == "poisson":
             return hmm.PoissonHMM(*tables["rates"].shape), {"rates": tables["rates"]}
-        shape, own = tables["means"].shape, {"means": tables["means"]}
+        shape, emission = tables["means"].shape, {"means": tables["means"]}
         if self.kind == "full":
-            return hmm.GaussianHMM(*shape), own | {"covariances": tables["covariances"]}
-        own["scale_diags"] = tables["variances"] ** 0.5
+            return hmm.GaussianHMM(*shape), emission | {"covariances": tables["covariances"]}
+        emission["scale_diags"] = tables["variances"] ** 0.5
         if self.kind == "mixture":
-            return hmm.DiagonalGaussianMixtureHMM(*shape), own | {"weights": tables["weights"]}
-        return hmm.DiagonalGaussianHMM(*shape), own
+            return hmm.DiagonalGaussianMixtureHMM(*shape), emission | {"weights": tables["weights"]}
+        return hmm.DiagonalGaussianHMM(*shape), emission
 
 
 LIBRARIES: dict[str, Any] = {
@@ -258,12 +277,18 @@ LIBRARIES: dict[str, Any] = {
 
 
 def measure(library: Any) -> dict[str, Any]:
-    """The first calls give the answers, and take any compiling out of the later ones."""
+    """Time one EM iteration and one Viterbi decoding with a library's adapter.
+
+    Returns those seconds as "em" and "viterbi". The first call of each is timed separately, as
+    "first", because it includes any compilation. Those calls also give the answers that are
+    compared between libraries, "means" and "path".
+    """
     library.reset()
     first_decode, path = timed(library.viterbi)
     first_fit, means = timed(lambda: library.fit(1).copy())
     viterbi, em = first_decode, first_fit
-    if first_fit < 2 or not isinstance(library, Pomegranate):  # which compiles nothing
+    # pomegranate compiles nothing, so a slow first call is not repeated.
+    if first_fit < 2 or not isinstance(library, Pomegranate):
         library.reset()
         viterbi = best_time(library.viterbi)
         em = best_time(lambda: library.fit(ITERATIONS), library.reset) / ITERATIONS
@@ -272,7 +297,10 @@ def measure(library: Any) -> dict[str, Any]:
 
 
 def peak_megabytes() -> float:
-    """Not `ru_maxrss`, which a process inherits from its parent."""
+    """Return this process's peak resident memory in MB, or NaN on a system without /proc.
+
+    `ru_maxrss` is not used, because a process inherits that value from its parent.
+    """
     status = Path("/proc/self/status")
     if not status.exists():
         return np.nan
@@ -280,6 +308,7 @@ def peak_megabytes() -> float:
 
 
 def main(name: str, problem: str, answer: str) -> None:
+    """Measure library `name` on the .npz file `problem`, and pickle the result to `answer`."""
     warnings.simplefilter("ignore")
     tables = dict(np.load(problem))
     try:

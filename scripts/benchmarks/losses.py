@@ -1,4 +1,4 @@
-"""The losses of neural models: CTC beside torch's, and the recursion's share of a training step."""
+"""Benchmarks of the CTC loss against PyTorch's, and of the recursion within a training step."""
 
 import tempfile
 import time
@@ -20,11 +20,14 @@ from benchmarks.timing import best_time
 from seqmodels.data import corpora
 from seqmodels.ops import recursion
 
-WARM_UP, STEPS = 5, 30
+WARM_UP, STEPS = 5, 30  # training steps that are discarded, and then timed
 
 
 def ctc(_: Namespace) -> None:
-    """From the logits to their gradient. Our time includes building the graphs."""
+    """Time the CTC loss against PyTorch's, from the logits to their gradient.
+
+    The time of seqmodels includes building the graphs.
+    """
     random, rows = np.random.default_rng(0), []
     for sizes in (32, 100, 20, 30), (8, 500, 150, 70), (32, 700, 250, 32), (16, 400, 60, 500):
         n_sequences, n_frames, n_tokens, n_columns = sizes
@@ -33,7 +36,7 @@ def ctc(_: Namespace) -> None:
         lengths = torch.full((n_sequences,), n_frames)
         jobs = [
             partial(_gradient, loss, torch.from_numpy(logits), lengths, targets)
-            for loss in (seqmodels.ctc_loss, _torchs_ctc)
+            for loss in (seqmodels.ctc_loss, _torch_ctc)
         ]
         difference = agreement("ctc", float((jobs[0]() - jobs[1]()).abs().max()), 1e-2)
         ours, theirs = map(best_time, jobs)
@@ -43,7 +46,7 @@ def ctc(_: Namespace) -> None:
     report.table("CTC, forward and backward", header, rows)
 
 
-def _torchs_ctc(log_probs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
+def _torch_ctc(log_probs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
     sizes = torch.full_like(lengths, targets.shape[1])
     return torch.nn.functional.ctc_loss(
         log_probs.transpose(0, 1), targets, lengths, sizes, 0, "none"
@@ -51,18 +54,21 @@ def _torchs_ctc(log_probs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
 
 
 def _gradient(loss: Callable[..., Tensor], logits: Tensor, *others: Tensor) -> Tensor:
+    """Return the gradient of a summed loss with respect to the logits `[B, T, U]`."""
     total = loss(logits.requires_grad_().log_softmax(2), *others).sum()
     return torch.autograd.grad(total, logits)[0]
 
 
-class _Steps(Callback):
-    """The seconds of each training step, and of the recursion within it."""
+class _StepTimer(Callback):
+    """A callback that records the seconds of each training step, and of its graph recursions."""
 
     def __init__(self) -> None:
         self.seconds: list[tuple[float, float]] = []
         self._began = self._recursion = 0.0
 
     def timed(self, run: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap `run` so that its wall time is added to the current step's recursion time."""
+
         def timing(*arguments: Any, **options: Any) -> Any:
             began, result = time.perf_counter(), run(*arguments, **options)
             self._recursion += time.perf_counter() - began
@@ -78,13 +84,14 @@ class _Steps(Callback):
 
 
 def neural(_: Namespace) -> None:
+    """Measure the graph recursion's share of a TDNN training step, for LF-MMI and for CTC."""
     try:
         corpora.mini_librispeech()
     except seqmodels.SeqmodelsError as error:
         raise report.Absent(str(error)) from error
     rows = []
     for objective in "flat_mmi", "ctc":
-        steps = _Steps()
+        steps = _StepTimer()
         with (
             tempfile.TemporaryDirectory() as out,
             patch.object(recursion._Call, "run", steps.timed(recursion._Call.run)),

@@ -1,4 +1,4 @@
-"""What a section prints: tables, absent peers and answers that differ."""
+"""Benchmark output: Markdown tables, a description of the machine, and checks of agreement."""
 
 import importlib
 import platform
@@ -16,10 +16,11 @@ disagreements: list[str] = []
 
 
 class Absent(Exception):
-    """A peer or a corpus that a section cannot run without."""
+    """The error that skips a benchmark section, because a library or corpus is missing."""
 
 
 def peer(name: str) -> ModuleType:
+    """Import a library to compare with, or raise `Absent` if it is not installed."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -27,7 +28,11 @@ def peer(name: str) -> ModuleType:
 
 
 def agreement(what: str, difference: float, tolerance: float) -> str:
-    """A table's cell. A difference above the tolerance also fails the whole run."""
+    """Format the difference between two libraries' answers as a table cell.
+
+    A difference above `tolerance` is printed in bold, and `what` is added to `disagreements`, which
+    makes the benchmark fail at its end.
+    """
     if difference <= tolerance:
         return f"{difference:.1g}"
     disagreements.append(what)
@@ -35,6 +40,7 @@ def agreement(what: str, difference: float, tolerance: float) -> str:
 
 
 def milliseconds(seconds: float) -> str:
+    """Format a time in seconds as milliseconds, with about three significant digits."""
     return f"{seconds * 1e3:,.{0 if seconds > 0.1 else 1 if seconds > 0.01 else 2}f}"
 
 
@@ -46,7 +52,7 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -
 
 @cache
 def matmul_rate() -> float:
-    """Float32 operations a second."""
+    """Measure float32 matrix multiplication in FLOP/s, with the faster of PyTorch and NumPy."""
     a, product = torch.ones(1536, 1536), torch.empty(1536, 1536)
     arrays = a.numpy(), a.numpy().copy(), product.numpy()
     jobs = lambda: torch.mm(a, a, out=product), lambda: np.matmul(*arrays)
@@ -54,6 +60,7 @@ def matmul_rate() -> float:
 
 
 def machine(threads: int) -> str:
+    """Return a line that describes the hardware, versions and matrix multiplication speed."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]

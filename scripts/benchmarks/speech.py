@@ -1,4 +1,4 @@
-"""Jobs on FSDD's features, and forced alignment."""
+"""Benchmarks of EM and DTW on FSDD's features, and of forced alignment on random scores."""
 
 from argparse import Namespace
 from functools import cache
@@ -27,8 +27,8 @@ from seqmodels.ops.dtw import Warping, all_pairs
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import best_path
 
-STATES = 8  # of a word
-BATCH = 450
+STATES = 8  # in each word's HMM
+BATCH = 450  # clips
 HEADER = ["seqmodels, ms", "Peer, ms", "Ratio"]
 
 
@@ -38,7 +38,10 @@ def _times(ours: float, theirs: float) -> list[str]:
 
 @cache
 def _clips() -> list[tuple[str, Tensor]]:
-    """Each clip's word and its 39 features, but for the test clips; the shortest first."""
+    """Return the word and features `[T, 39]` of each training and validation clip of FSDD.
+
+    The features are mean-normalised MFCCs with deltas. The shortest clips come first.
+    """
     try:
         corpus = corpora.fsdd(fallback=False)
     except SeqmodelsError as error:
@@ -52,7 +55,10 @@ def _clips() -> list[tuple[str, Tensor]]:
 
 
 def _graph(arcs: list[tuple[int, int, int, int]], final: np.ndarray) -> Graph:
-    """From rows of (source, destination, column, transition). Paths start in state 0."""
+    """Build a graph that starts in state 0, from arcs (source, destination, column, transition).
+
+    `final` has each state's final log weight.
+    """
     source, destination, column, transition = np.array(arcs).T
     start = np.where(np.arange(len(final)) == 0, 0, -np.inf)
     weight, label = np.zeros(len(arcs)), np.full(len(arcs), NONE)
@@ -60,7 +66,10 @@ def _graph(arcs: list[tuple[int, int, int, int]], final: np.ndarray) -> Graph:
 
 
 def _word_graph(first: int) -> Graph:
-    """Left to right from column `first`, and free to end anywhere, since hmmlearn's models are."""
+    """Build a left-to-right word HMM whose states use the score columns from `first` onward.
+
+    A path may end in any state, as it may in hmmlearn.
+    """
     arcs = [(0, 1, first, NONE), (STATES, STATES, first + STATES - 1, NONE)]
     for s, c in enumerate(range(first, first + STATES - 1), 1):
         arcs += [(s, s, c, 2 * c), (s, s + 1, c + 1, 2 * c + 1)]
@@ -68,6 +77,7 @@ def _word_graph(first: int) -> Graph:
 
 
 def fsdd(_: Namespace) -> None:
+    """Time one EM iteration of ten whole-word HMMs on FSDD against hmmlearn."""
     report.peer("hmmlearn")
     clips = _clips()
     words = sorted({word for word, _ in clips})
@@ -75,14 +85,17 @@ def fsdd(_: Namespace) -> None:
     matrix[-1, -1] = 1
     peers = []
     for word in words:
-        own = [x for said, x in clips if said == word]
+        examples = [x for label, x in clips if label == word]
         parts = [
-            torch.cat(p).double() for p in zip(*(x.tensor_split(STATES) for x in own), strict=True)
+            torch.cat(p).double()
+            for p in zip(*(x.tensor_split(STATES) for x in examples), strict=True)
         ]
         tables = {"start": np.eye(STATES)[0], "transition_matrix": matrix}
         tables["means"] = np.stack([part.mean(0) for part in parts])
         tables["variances"] = np.stack([part.var(0) for part in parts])
-        peers.append(libraries.Hmmlearn(torch.cat(own).numpy(), tables, [len(x) for x in own]))
+        peers.append(
+            libraries.Hmmlearn(torch.cat(examples).numpy(), tables, [len(x) for x in examples])
+        )
 
     n_columns, frames = len(words) * STATES, torch.cat([x for _, x in clips])
     model = SequenceModel(
@@ -90,13 +103,15 @@ def fsdd(_: Namespace) -> None:
         Transitions(np.arange(2 * n_columns) // 2),
     )
     model.emission.start_flat(frames.mean(0), frames.var(0))
-    start = (np.concatenate([it.tables[name] for it in peers]) for name in ("means", "variances"))
+    start = (
+        np.concatenate([peer.tables[name] for peer in peers]) for name in ("means", "variances")
+    )
     model.emission.start_from(*start, torch.zeros(n_columns))
     graphs, batches = {word: _word_graph(STATES * w) for w, word in enumerate(words)}, []
     for first in range(0, len(clips), BATCH):
-        said, features = zip(*clips[first : first + BATCH], strict=True)
+        label, features = zip(*clips[first : first + BATCH], strict=True)
         lengths = torch.tensor([len(x) for x in features])
-        known = GraphBatch.of([graphs[word] for word in said])
+        known = GraphBatch.of([graphs[word] for word in label])
         batches.append(Batch(pad_sequence(features, batch_first=True), lengths, known))
 
     def ours() -> np.ndarray:
@@ -107,11 +122,11 @@ def fsdd(_: Namespace) -> None:
         return model.emission.means[:, 0].numpy(force=True)
 
     def theirs() -> np.ndarray:
-        return np.concatenate([it.fit(1) for it in peers])
+        return np.concatenate([peer.fit(1) for peer in peers])
 
     def reset() -> None:
-        for it in peers:
-            it.reset()
+        for peer in peers:
+            peer.reset()
 
     reset()
     difference = (np.abs(ours() - theirs()) / frames.std(0).numpy()).max()
@@ -121,7 +136,11 @@ def fsdd(_: Namespace) -> None:
 
 
 def align(_: Namespace) -> None:
-    """torchaudio aligns CTC's topology only, so we build that graph. Building it is not timed."""
+    """Time forced alignment against torchaudio's, on random scores.
+
+    torchaudio supports only the CTC topology, so seqmodels uses CTC graphs. Building them is not
+    timed.
+    """
     forced_align = getattr(report.peer("torchaudio.functional"), "forced_align", None)
     if forced_align is None:
         raise report.Absent("this torchaudio has no forced_align")
@@ -143,6 +162,7 @@ def align(_: Namespace) -> None:
 
 
 def dtw(_: Namespace) -> None:
+    """Time DTW between all pairs of a twelfth of FSDD's clips, against dtaidistance."""
     peer = report.peer("dtaidistance.dtw_ndim")
     clips = [x for _, x in _clips()[::12]]
     series = [x.double().numpy() for x in clips]

@@ -1,4 +1,4 @@
-"""The default `fit`, with its search for a start: on a small problem, and on a large one."""
+"""Benchmarks of `fit` including its initialisation and restarts, on small and large problems."""
 
 from argparse import Namespace
 from functools import partial
@@ -12,6 +12,7 @@ from seqmodels import ARHMM, HMM
 
 
 def small(_: Namespace) -> None:
+    """Time fits of 1,000 frames against hmmlearn, varying the initialisation and stopping rule."""
     peer = partial(report.peer("hmmlearn.hmm").GaussianHMM, 3, random_state=0)
     x, tables = arrays.problem(1, 1000, 3, 2)
     given = libraries.Seqmodels(x, tables, "float64"), libraries.Hmmlearn(x, tables)
@@ -47,8 +48,12 @@ def _times(ours: float, theirs: float) -> list[str]:
     return [milliseconds(ours), milliseconds(theirs), f"{theirs / ours:.2f}"]
 
 
-def regimes(seed: int, stay: float, strength: float, noise_differs: bool) -> ARHMM:
-    """30 states of 10 features and 3 lags. `strength` is about the size of the lags' effect."""
+def random_ar_hmm(seed: int, stay: float, strength: float, noise_differs: bool) -> ARHMM:
+    """Return a random autoregressive HMM with 30 states, 10 features and 3 lags.
+
+    `stay` is about the self-transition probability, and `strength` scales the autoregressive
+    coefficients. With `noise_differs`, the states also differ in intercepts and noise covariances.
+    """
     random, (n, lags, d) = np.random.default_rng(seed), (30, 3, 10)
     coefficients = random.normal(size=(n, lags, d, d)) / np.sqrt(lags * d)
     coefficients *= strength * np.array([1.3, 0.9, 0.6])[:, None, None]
@@ -63,17 +68,19 @@ def regimes(seed: int, stay: float, strength: float, noise_differs: bool) -> ARH
 
 
 def start(_: Namespace) -> None:
-    agreement_of = report.peer("sklearn.metrics").adjusted_rand_score
-    ARHMM(2, covariance="full").fit(np.random.default_rng(0).normal(size=(99, 2)))  # compiles
+    """Time the default fit of a 30-state AR-HMM, and score its recovery of the true states."""
+    rand_index = report.peer("sklearn.metrics").adjusted_rand_score
+    # Compile the kernels before timing.
+    ARHMM(2, covariance="full").fit(np.random.default_rng(0).normal(size=(99, 2)))
     rows = []
     for what, truth in {
-        "Dynamics, intercepts and noise; 50 frames a visit": regimes(0, 0.98, 0.5, True),
-        "The same; 10 frames a visit": regimes(1, 0.9, 0.5, True),
-        "Weak dynamics alone; 20 frames a visit": regimes(2, 0.95, 0.3, False),
+        "Dynamics, intercepts and noise; 50 frames a visit": random_ar_hmm(0, 0.98, 0.5, True),
+        "The same; 10 frames a visit": random_ar_hmm(1, 0.9, 0.5, True),
+        "Weak dynamics alone; 20 frames a visit": random_ar_hmm(2, 0.95, 0.3, False),
     }.items():
         x, states = truth.sample(100_000)
         seconds, model = timed(partial(ARHMM(30, 3, covariance="full").fit, x))
-        indices = [f"{agreement_of(states, one.viterbi(x)):.3f}" for one in (model, truth)]
+        indices = [f"{rand_index(states, one.viterbi(x)):.3f}" for one in (model, truth)]
         rows.append([what, f"{seconds:.1f}", *indices])
     header = ["States differ in", "Seconds", "Adjusted Rand index", "The true model's"]
     report.table("The default fit of 30 AR states to 100,000 frames of 10 features", header, rows)

@@ -1,4 +1,4 @@
-"""What a new process waits for: imports, and compiling or loading the kernels."""
+"""The benchmark of start-up time: imports, and compiling or loading the kernels."""
 
 import os
 import subprocess
@@ -34,6 +34,10 @@ JOBS = {
 
 
 def startup(_: Namespace) -> None:
+    """Time each of `JOBS` in a new process, first with an empty kernel cache and then a full one.
+
+    Importing NumPy and PyTorch is not timed.
+    """
     rows = []
     for name, job in JOBS.items():
         with tempfile.TemporaryDirectory() as kernels:

@@ -1,4 +1,4 @@
-"""The one stopwatch."""
+"""Wall-clock timing for the benchmarks."""
 
 import time
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    """Seconds on the wall clock, and the result."""
+    """Call `job` once, and return its wall time in seconds and its result."""
     start = time.perf_counter()
     result = job()
     return time.perf_counter() - start, result
@@ -15,7 +15,10 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
 def best_time(
     job: Callable[[], Any], reset: Callable[[], Any] = lambda: None, seconds: float = 0.8
 ) -> float:
-    """The least time of as many runs as start within `seconds`. `reset` is not timed."""
+    """Call `job` repeatedly for about `seconds`, and return its shortest wall time.
+
+    The job runs at least once. `reset` is called before each run, and is not timed.
+    """
     times, end = [], time.perf_counter() + seconds
     while not times or time.perf_counter() < end:
         reset()

@@ -1,1 +1,1 @@
-"""What the scripts that train and measure models share."""
+"""Resumable training runs and table formatting, shared by the experiment scripts."""

@@ -1,4 +1,4 @@
-"""Figures as the manual prints them."""
+"""Markdown tables and peak memory, for the output of the experiment scripts."""
 
 import resource
 import sys
@@ -10,11 +10,11 @@ def markdown_row(cells: Iterable[object]) -> str:
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Iterable[object]] = ()) -> str:
-    """Without `rows`, the head of a table whose rows are printed as they come."""
+    """Format a Markdown table. Without `rows`, return the header, so rows can be printed later."""
     return "\n".join(map(markdown_row, (header, ["---"] * len(header), *rows)))
 
 
 def peak_gigabytes() -> float:
-    """The most memory that this process has held."""
+    """Return the peak resident memory of this process so far, in GB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9

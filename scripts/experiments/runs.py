@@ -1,4 +1,4 @@
-"""Training runs that share a folder, so that a script continues after a stop."""
+"""Command-line arguments and resumable training for scripts that keep several runs in a folder."""
 
 import argparse
 import sys
@@ -10,18 +10,21 @@ import seqmodels
 
 
 def parser_for_runs(usage: str) -> argparse.ArgumentParser:
-    """It takes the folder `out`, and `overrides`. `usage` is the script's docstring."""
-    parser = argparse.ArgumentParser(description=usage.splitlines()[0])
+    """Return a parser for an output folder and config overrides, with `usage` as its help text."""
+    parser = argparse.ArgumentParser(
+        description=usage, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("out", type=Path)
-    parser.add_argument("overrides", nargs="*", help="of the config, for every run")
+    parser.add_argument("overrides", nargs="*", help="config overrides for every run")
     return parser
 
 
 def quiet_run(out: Path, *overrides: str) -> dict[str, Any]:
-    """The metrics of a run that is started, taken up or found finished, and tested only once.
+    """Train in the folder `out`, resuming or reusing any run there, and return its metrics.
 
-    Standard output is left to the script's tables.
+    Only the final model is tested, and not with each clip alone. Training output goes to standard
+    error, which leaves standard output for the script's tables.
     """
-    place = f"out={out}", "resume=true", "report=[]", "test.alone=false"
+    run_settings = f"out={out}", "resume=true", "report=[]", "test.alone=false"
     with redirect_stdout(sys.stderr):
-        return seqmodels.train(*overrides, *place)
+        return seqmodels.train(*overrides, *run_settings)

@@ -1,6 +1,7 @@
-"""Store a small model of each kind in the present format: `python -m tests.checkpoints.make`.
+"""Save a small model of each kind in the current format: `python -m tests.checkpoints.make`.
 
-Run it once for each new format. The files of a released format are never made again.
+The tests check that these files keep loading and give the results in expected.json. Run this once
+for each new checkpoint format, and never regenerate the files of a released format.
 """
 
 import json
@@ -21,7 +22,7 @@ FAMILIES = ["student_t", "von_mises", "gamma", "log_normal", "negative_binomial"
 COLUMNS = np.column_stack([CURVE, np.exp(CURVE), np.arange(60) ** 2 % 11, CURVE[:, 0] > 0])
 HAMILTON = {"conditional": True, "switching_mean": True, "covariance": "tied", "stationary": True}
 SMALLER = {
-    "hmm": ["model.units=phones", "grammar=bigram"],  # for trees, LDA and an n-gram
+    "hmm": ["model.units=phones", "grammar=bigram"],  # covers trees, LDA and an n-gram
     "ar_hmm": ["objective=mmi", "model.links.min_frames=0", "model.links.n_inputs=4"],
     "hybrid": ["model.network.hidden=[16]"],
     "hybrid_paper": ["model.network.hidden=[48]"],
@@ -42,6 +43,7 @@ ARRAY_MODELS = {
 
 
 def class_of(name):
+    """Return the model class for a key of `ARRAY_MODELS`, such as `HMM` for "HMM.families"."""
     return getattr(seqmodels, name.partition(".")[0])
 
 
