@@ -1,4 +1,4 @@
-"""`python train.py model=ar_hmm` is `seqmodels train model=ar_hmm`."""
+"""Train a model: `python train.py model=ar_hmm` is the same as `seqmodels train model=ar_hmm`."""
 
 import sys
 

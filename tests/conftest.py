@@ -28,7 +28,7 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def without_pictures():
-    """They would take a quarter of each small run."""
+    """Skip each run's plots, which would take a quarter of a small run's time."""
     with mock.patch("seqmodels.training.run.train.save_pictures") as stand_in:
         yield stand_in
 
@@ -73,7 +73,7 @@ def by_phones(tmp_path_factory):
 
 @pytest.fixture
 def run_example(digit_run, digits, tmp_path, monkeypatch):
-    """Runs code from the manual, in a folder with the model.ckpt and clip.wav that it opens."""
+    """A function that runs the manual's code in a folder with model.ckpt and clip.wav."""
     from matplotlib import pyplot
 
     shutil.copy(digit_run / "model.ckpt", tmp_path)

@@ -31,12 +31,12 @@ SMALL_NETWORK = [
 
 
 def slow_except(*quick, among=MODELS):
-    """Parameters of which only the `quick` ones run by default."""
+    """Return pytest parameters for `among`, all marked slow except the `quick` ones."""
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in among]
 
 
 def shortened(*overrides, epochs=2):
-    """Overrides for a small corpus, with every stage after the flat start cut to `epochs`."""
+    """Return overrides for a small corpus, with each stage but the flat start cut to `epochs`."""
     chosen = [*SMALL, *overrides]
     cuts = []
     for name, stage in _stages(*(c for c in chosen if not c.startswith(NOT_OF_STAGES))).items():
@@ -63,7 +63,7 @@ def curve(folder):
 
 
 def stage_of(recogniser, copies=(), max_words=1):
-    """A stage on the small corpus, before its change."""
+    """Return a stage on the small corpus, before its set-up step."""
     corpus = synthetic(n_speakers=5, repeats=2, max_words=max_words)
     return Stage.starting_from(recogniser, TrainingData(corpus).augmented(copies))
 

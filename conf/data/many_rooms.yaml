@@ -1,4 +1,4 @@
-# Mini LibriSpeech, and copies of it in other rooms, in noise and over the telephone.
+# Mini LibriSpeech, augmented with reverberant, noisy and telephone copies.
 _target_: seqmodels.models.aligner.augmentation.many_rooms
-root: null
-share: 0.6 # of the training speech, which gets a copy
+root: null # a local copy of Mini LibriSpeech; null downloads it to the cache
+share: 0.6 # the fraction of the training speech that gets an augmented copy

@@ -1,9 +1,10 @@
+# Log mel filter-bank energies, for neural networks.
 analysis:
   _target_: seqmodels.features.filter_bank.FilterBank
-  sample_rate: null # null is the corpus's commonest rate, at most 16 kHz
+  sample_rate: null # null uses the corpus's most common rate, at most 16 kHz
   n_bands: 40
-  hop: 0.01
-streams: [static] # for networks, which find their own deltas
-normalise: speaker # or utterance, or corpus
-normalise_variance: true
-prior_frames: 200
+  hop: 0.01 # seconds between frames
+streams: [static] # no deltas, because a network learns its own
+normalise: speaker # normalise the mean over each speaker, utterance, or the corpus; or none
+normalise_variance: true # false always uses the corpus's variance
+prior_frames: 200 # weight, in frames, of the training speakers' statistics in a speaker's

@@ -1,3 +1,4 @@
+# Log-RASTA-PLP cepstra.
 defaults: [plp, _self_]
 
 analysis:

@@ -1,4 +1,4 @@
-# The front end of the MPC paper: liftered LPC cepstra of 30 ms frames.
+# Liftered LPC cepstra of 30 ms frames, the front end of the MPC paper.
 defaults: [mfcc, _self_]
 
 analysis:

@@ -1,14 +1,16 @@
-# An HMM for alignment alone. It trains on all of a corpus, whose recordings may be long, and it
-# decodes nothing. With init_from, the stages that the checkpoint has been through are skipped.
-# For `english` that leaves `map`, which moves the means toward the corpus.
+# Trains a speaker-adapted GMM-HMM for forced alignment. The model is in
+# seqmodels/models/hmm/stages.py, and the cutting of long recordings in
+# seqmodels/models/aligner/stages.py. It trains on every split of the corpus, and decodes nothing.
+# With init_from=english only the stage `map` is left to run. hmm.yaml explains the keys that the
+# two recipes share.
 name: aligner
-units: auto # words, phones or letters
+units: auto # words, phones, letters or auto
 word_states: 13
 phone_states: 3
 silence: true
 stress: true
 stand_in: true
-decode: false
+decode: false # skip tuning and testing
 mmi: never
 emission:
   _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
@@ -22,12 +24,14 @@ split:
   frames_per_gaussian: 50
   max_components: 16
   budget: 10
+# Cuts long recordings again, with the model trained so far.
 recut: {_target_: seqmodels.models.aligner.stages.by_model}
 
 stages:
   flat:
-    cut: {_target_: seqmodels.models.aligner.stages.evenly}
+    cut: {_target_: seqmodels.models.aligner.stages.evenly} # cuts long recordings into even pieces
     change: {_target_: seqmodels.models.hmm.stages.flat_start}
+    # A piece's first and last words are uncertain.
     supervision: {_target_: seqmodels.models.aligner.stages.vague_transcripts}
     shortest: 3600
     epochs: 12
@@ -49,7 +53,7 @@ stages:
     objective: ${model.em}
     repeat: 2
     epochs: 2
-  adapt:
+  adapt: # speaker-adaptive training (fMLLR)
     change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, speech_only: true}
     objective: ${model.em}
     epochs: 2
@@ -57,7 +61,7 @@ stages:
     change: ${model.split}
     objective: ${model.em}
     epochs: 3
-  map:
+  map: # MAP adaptation of the means; the old mean counts as prior_frames frames
     cut: ${model.recut}
     objective: {_target_: seqmodels.objectives.map.MAP, prior_frames: 20}
     epochs: 1

@@ -1,9 +1,12 @@
+# Combines trained recognisers by rescoring their N-best lists, with weights fitted on validation
+# speech. The model is in seqmodels/recogniser/combination.py.
 defaults: [hmm, _self_]
 
 name: combination
 mmi: never
-members: ??? # checkpoints, such as '[runs/a/model.ckpt,runs/b/model.ckpt]'; the first one aligns
-n_best: 10 # candidates from each member
+# Checkpoints, such as '[runs/a/model.ckpt,runs/b/model.ckpt]'; the first does alignment.
+members: ???
+n_best: 10 # hypotheses from each member
 
 stages: # the members are trained already
   flat: null

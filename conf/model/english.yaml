@@ -1,10 +1,13 @@
-# The model that comes with the package. Train it with data=many_rooms, and pack it with
-# scripts/pack_english.py. It names its own stages, so that other recipes may change.
+# Trains the English aligner that comes with the package, a speaker-adapted GMM-HMM. The model is in
+# seqmodels/models/hmm/stages.py, and hmm.yaml explains the keys. Train it with data=many_rooms, and
+# pack it with scripts/pack_english.py. It lists its own stages, so that changes to other recipes do
+# not affect it.
 name: english
+adapt_with: aligner # the recipe that init_from=english uses, unless model= names another
 units: phones
 stress: true
 stand_in: true
-decode: false
+decode: false # skip tuning and testing
 emission:
   _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
   covariance: diag
@@ -16,7 +19,7 @@ split:
   _target_: seqmodels.models.hmm.stages.split_mixtures
   frames_per_gaussian: 30
   max_components: 32
-  budget: 10 # about 16,000 Gaussians, which keeps the file small and alignment quick
+  budget: 10 # about 16,000 Gaussians, which keeps the file small and alignment fast
 tie: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 1.4}
 
 adapt: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 2, speech_only: true}
@@ -41,7 +44,7 @@ stages:
     objective: ${model.em}
     epochs: 2
   lda_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}
-  # Only once, so that the frozen model has heard only unadapted speech, as a first pass does.
+  # Only once, so that the first-pass model is trained on unadapted speech alone.
   adapt: {change: "${model.adapt}", objective: "${model.em}", epochs: 2}
   retied: {change: "${model.tie}", objective: "${model.em}", epochs: 1}
   retied_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}

@@ -1,37 +1,44 @@
+# Trains a GMM-HMM: flat start, mixture splitting, tied triphones, LDA and speaker-adaptive
+# training. The model is in seqmodels/models/hmm/stages.py. Most other recipes extend this one.
+#
+# Stages run in order. Each calls its set-up step (`change`) and then trains for `epochs`, and does
+# both `repeat` times. A stage runs only if all the conditions in its `when` hold;
+# seqmodels/stages/conditions.py defines them, and dry_run=true shows the outcome for a corpus.
+# StageConfig in seqmodels/training/config/schema.py describes every key of a stage.
 defaults:
   - _self_
   - encoder: null
 
 name: hmm
-units: auto # words, phones or letters
-word_states: 13 # at most; fewer if the words are short
-phone_states: 3
-silence: true
-stress: auto # vowels know their stress; auto is for over 300 words
-stand_in: true # learn a unit for words that the lexicon lacks, if there are enough
-mmi: [phones, word_rivals] # objective=default ends with MMI if these traits hold; or never
+units: auto # words, phones or letters; auto uses words for a small vocabulary with no lexicon
+word_states: 13 # states in a whole-word model; fewer if the words are short
+phone_states: 3 # states in a phone or letter
+silence: true # allow optional silence before, between and after words
+stress: auto # distinguish vowels by stress; auto does so for vocabularies of over 300 words
+stand_in: true # train a unit for words missing from the lexicon, if they occur often enough
+mmi: [phones, word_rivals] # objective=default ends with MMI if these conditions hold; or never
 encoder: null # a network between the features and the emission
 emission:
   _target_: seqmodels.emissions.gaussian.mixture.GaussianMixture
   covariance: diag
-  variance_floor: 0.2 # of the data's variance; broad Gaussians suit new speakers
-em:
+  variance_floor: 0.2 # as a fraction of the data's variance; broad Gaussians suit new speakers
+em: # the objective of the EM stages
   _target_: seqmodels.objectives.em.EM
-  viterbi: false
-  beam: 80.0 # nats; null follows every path
-split: # doubles each state's Gaussians, as far as its frames support them
+  viterbi: false # true trains on the best path only
+  beam: 80.0 # pruning beam, in nats; null disables pruning
+split: # the set-up step that doubles each state's Gaussians
   _target_: seqmodels.models.hmm.stages.split_mixtures
-  frames_per_gaussian: 30
-  max_components: 32
+  frames_per_gaussian: 30 # the least training data for each
+  max_components: 32 # the most Gaussians in a state
   budget: 14 # all states together get at most budget * sqrt(frames) Gaussians
 
 stages:
-  flat:
+  flat: # every state starts as the Gaussian of all frames
     change: {_target_: seqmodels.models.hmm.stages.flat_start}
-    objective: # no path is better than another yet, so none is pruned
+    objective: # no beam, because all paths start equally likely
       _target_: seqmodels.objectives.em.EM
       viterbi: ${model.em.viterbi}
-    shortest: 2400
+    shortest: 2400 # train on only this many seconds of speech, shortest clips first
     epochs: 12
   mixtures:
     change: ${model.split}
@@ -39,13 +46,13 @@ stages:
     shortest: 3600
     repeat: 1
     epochs: 4
-  sharper: # many speakers need a lower variance floor
+  sharper: # with many speakers, replace most of the variance floor by priors
     when: much_speech
     change:
       _target_: seqmodels.models.hmm.stages.trade_floor_for_priors
-      floor_factor: 0.1
-      mean_prior: 8 # frames
-      variance_prior: 60
+      floor_factor: 0.1 # multiplies the variance floor
+      mean_prior: 8 # in frames; shrinks a state's components toward one another
+      variance_prior: 60 # in frames
   more_mixtures:
     when: much_speech
     change: ${model.split}
@@ -53,7 +60,7 @@ stages:
     shortest: 3600
     repeat: 2
     epochs: 2
-  triphones:
+  triphones: # tie triphone states by decision trees, into at most budget * sqrt(frames) states
     when: phones
     change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 2}
     objective: ${model.em}
@@ -63,7 +70,7 @@ stages:
     change: ${model.split}
     objective: ${model.em}
     epochs: 2
-  lda:
+  lda: # splice `context` frames on each side, and project by LDA and MLLT
     when: [phones, no_encoder]
     change: {_target_: seqmodels.models.hmm.transforms.project, context: 4, n_features: 40}
     objective: ${model.em}
@@ -73,13 +80,13 @@ stages:
     change: ${model.split}
     objective: ${model.em}
     epochs: 2
-  adapt:
+  adapt: # speaker-adaptive training (fMLLR); `shifts` adds per-speaker offsets of the means
     when: no_encoder
     change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, shifts: true}
     objective: ${model.em}
     repeat: 2
     epochs: 2
-  retied: # on the adapted features, and better alignments
+  retied: # grow the trees again, on adapted features and better alignments
     when: much_speech
     change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 400, budget: 3}
     objective: ${model.em}
@@ -90,15 +97,15 @@ stages:
     objective: ${model.em}
     repeat: 2
     epochs: 2
-  habits: # how often each pronunciation is used, and a pause follows
+  habits: # estimate pronunciation and optional-silence probabilities
     when: much_speech
     change: {_target_: seqmodels.stages.pronunciation_probs.estimate_pronunciation_probs}
-  readapt:
+  readapt: # speaker-adaptive training again, with the new states
     when: [much_speech, no_encoder]
     change:
       _target_: seqmodels.models.hmm.transforms.adapt_speakers
-      passes: 3
-      speech_only: true
+      passes: 3 # rounds of estimating each speaker's transform
+      speech_only: true # estimate it without the frames of silence
       shifts: true
     objective: ${model.em}
     epochs: 2

@@ -1,4 +1,6 @@
-# The SPAM paper's phone-based system: one small MLP on J-RASTA-PLP, with no speaker adaptation.
+# Trains the phone-based hybrid baseline of the SPAM paper: one small MLP on J-RASTA-PLP, with no
+# speaker adaptation. The model is in seqmodels/models/hybrid/emission.py, and hybrid.yaml explains
+# the keys.
 defaults:
   - hybrid
   - /features@front_end: j_rasta
@@ -11,7 +13,7 @@ front_end: {normalise: corpus, streams: [slopes]}
 network: {hidden: [200], activation: sigmoid, input_noise: 0.0}
 augment: []
 
-stages: # monophones teach it
+stages: # the alignments come from a monophone HMM
   triphones: null
   triphone_mixtures: null
   lda: null
@@ -25,9 +27,9 @@ stages: # monophones teach it
     change: {outputs: units, stride: 1}
     objective: {learning_rate: 0.01, weight_decay: 0.0}
     epochs: 8
-    keep: wer
+    keep: wer # keep the epoch with the fewest validation word errors
   realign: null
-  priors:
+  priors: # choose the prior scale on validation speech
     change:
       _target_: seqmodels.stages.networks.choose_prior_scale
       scales: [0.0, 0.25, 0.5, 0.75, 1.0]

@@ -1,5 +1,6 @@
-# MO-MALCOM in the paper's form: one stream of codes, a label for each phone, raw posteriors, and no
-# normalisation by speaker. The paper does not give its numbers of codes and dimensions.
+# Trains MO-MALCOM as in its paper: one stream of codes, one label for each phone, raw posteriors,
+# and no normalisation by speaker. The paper does not give its numbers of codes and dimensions. The
+# model is in seqmodels/models/malcom/emission.py, and malcom.yaml explains the keys.
 defaults: [malcom, _self_]
 
 name: malcom_paper

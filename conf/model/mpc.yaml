@@ -1,16 +1,18 @@
+# Trains Markov processes on curves (MPC): the stages of hmm.yaml, and then a metric for each state
+# that measures arc length. The model is in seqmodels/models/mpc/emission.py.
 defaults: [hmm, _self_]
 
 name: mpc
-mmi: [phones, few_words] # it learns Phi, the metrics and the rates
-n_components: 40 # of a frozen pretrained layer, which this model reads without LDA
-report: [adapted_mixtures] # the HMM that the MPC starts from
+mmi: [phones, few_words] # MMI trains the conformal factor Phi, the metrics and the rates
+n_components: 40 # PCA size for a frozen pretrained encoder
+report: [adapted_mixtures] # also test the HMM that the MPC starts from
 stages:
   metrics:
     change:
       _target_: seqmodels.models.mpc.stages.add_metrics
-      tangents: spacetime # or space, or time
+      tangents: spacetime # arc length is measured in space, time, or spacetime
       sharpness: 0.15 # the factor on the log densities in Phi; the paper has 1
-      leave_cost: 2.0 # nats for each state that is left; the paper has 0
-      prior_frames: 100
+      leave_cost: 2.0 # nats for leaving a state; the paper has 0
+      prior_frames: 100 # weight of the present metric in each update; the paper has 0
     objective: {_target_: seqmodels.objectives.em.EM, viterbi: true}
     epochs: 6

@@ -1,6 +1,9 @@
+# Trains SPAM (stochastic perceptual auditory-event-based model), whose networks detect and classify
+# avents: the onsets of phones, labelled by the phones on each side. An HMM supplies the first
+# targets. The model is in seqmodels/models/spam/emission.py and graph.py.
 defaults:
   - hmm
-  # While these two are equal, the networks hear the HMM's speaker-adapted features.
+  # While these two are equal, the networks use the HMM's speaker-adapted features instead.
   - /features@front_end: j_rasta
   - /features@adapted_in_place_of: j_rasta
   - _self_
@@ -8,48 +11,48 @@ defaults:
 name: spam
 mmi: never
 units: phones
-shared: # a first layer for both networks; null gives each the window itself
+shared: # a first layer shared by both networks; null feeds each the window of features
   _target_: seqmodels.models.spam.stages.add_shared_layer
   width: 256
-  hop: 0.03 # seconds, at most; it makes avents a larger share of the frames
-  input_noise: 0.5
-network: # the detector and the classifier each have one
+  hop: 0.03 # the most seconds between its frames; longer makes avents a larger share of frames
+  input_noise: 0.5 # standard deviation of the noise added to the inputs in training
+network: # the avent detector and the avent classifier each have one
   _target_: seqmodels.emissions.network.MLP
   hidden: [128]
   activation: relu
   dropout: 0.0
   input_noise: 0.0
-durations: 3 # bins of the time since the previous avent; 1 is the classic form
-previous: none # the previous avent's class, from `classes`
+durations: 3 # bins for the time since the previous avent; 1 is classic SPAM
+previous: none # condition on the previous avent's class: a key of `classes`
 classes:
   none: null
-  attributes:
+  attributes: # four classes, by whether each of the two phones is a continuant
     _target_: seqmodels.models.spam.stages.classes_by_attributes
     non_continuants: [P, B, T, D, K, G, CH, JH, M, "N", NG]
     vowels: [AA, AE, AH, AO, AW, AX, AY, EH, ER, EY, IH, IX, IY, OW, OY, UH, UW]
-  k_means:
+  k_means: # clusters of the avents' frames
     _target_: seqmodels.models.spam.stages.classes_by_k_means
     k: 3
-    start_class: true
-spread: 1 # soft targets: frames on each side of an avent
-negatives: 0.0 # the weight of examples with a wrong duration or class
-augment: # `alone` copies teach it to do without knowing the speaker
+    start_class: true # one more class, for the start of an utterance
+spread: 1 # soft targets: an avent may be this many frames early or late
+negatives: 0.0 # the weight of negative examples, which have a wrong duration or class
+augment: # extra copies of the training speech; `alone` treats each clip as its own speaker
   - {speed: 0.9, alone: true}
   - {speed: 1.1, alone: true}
 
 stages:
-  avents:
+  avents: # train on the HMM's phone boundaries
     change:
       _target_: seqmodels.models.spam.stages.add_avents
       network: ${model.network}
       front_end: ${model.front_end}
       durations: ${model.durations}
       classes: ${model.classes.${model.previous}}
-      min_count: 5
-      context: 4
-      stride: 3
-      prior_scale: 0.4
-      lm_weight: 0.7
+      min_count: 5 # examples that a pair of phones needs for its own avent
+      context: 4 # input frames on each side of the current one
+      stride: 3 # their spacing, in frames
+      prior_scale: 0.4 # posteriors are divided by the priors to this power
+      lm_weight: 0.7 # where tuning of the language-model weight starts
       shared: ${model.shared}
       adapted_in_place_of: ${model.adapted_in_place_of}
     supervision:
@@ -66,7 +69,7 @@ stages:
     pool: 16
     epochs: 3
     keep: last
-  sequences: # the avents may now fall anywhere
+  sequences: # train on whole transcripts, summing over all positions of the avents
     objective:
       _target_: seqmodels.models.spam.objective.TranscriptProbability
       learning_rate: 0.001

@@ -1,4 +1,5 @@
-# SPAM as in its paper: two small MLPs, hard targets, no speaker adaptation.
+# Trains SPAM as in its paper: two small MLPs, hard targets and no speaker adaptation. The model is
+# in seqmodels/models/spam/emission.py and graph.py, and spam.yaml explains the keys.
 defaults: [spam, _self_]
 
 name: spam_paper
@@ -8,7 +9,7 @@ network: {hidden: [100], activation: sigmoid, input_noise: 0.0}
 spread: 0
 augment: []
 
-stages: # monophones teach it
+stages: # the targets come from a monophone HMM
   triphones: null
   triphone_mixtures: null
   lda: null
@@ -23,9 +24,9 @@ stages: # monophones teach it
     objective: {learning_rate: 0.01, weight_decay: 0.0}
     pool: 1
     epochs: 8
-    keep: wer
+    keep: wer # keep the epoch with the fewest validation word errors
   sequences: {when: never}
-  priors:
+  priors: # choose the prior scale on validation speech
     change:
       _target_: seqmodels.stages.networks.choose_prior_scale
       scales: [0.0, 0.25, 0.5, 0.75, 1.0]

@@ -1,5 +1,5 @@
 # @package model.stages
-# The recipe ends with MMI where `model.mmi` says so.
+# End the recipe with the MMI stage only if the conditions in its `model.mmi` hold.
 defaults: [mmi, _self_]
 
 mmi:

@@ -1,3 +1,3 @@
 # @package model.stages
-# The recipe without any stage of MMI.
+# Leave the MMI stage out of the recipe.
 mmi: null

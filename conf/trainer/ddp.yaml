@@ -1,5 +1,5 @@
-# For torchrun, srun, or trainer.devices=N.
+# Train in several processes, started by torchrun, srun or trainer.devices=N.
 defaults: [cpu, _self_]
 
-accelerator: auto # a GPU for each process if there are any
-devices: auto # without a launcher, all the GPUs
+accelerator: auto # one GPU for each process if there are any, else the CPU
+devices: auto # without a launcher, use all the GPUs

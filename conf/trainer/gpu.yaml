@@ -1,3 +1,4 @@
+# Train on one GPU.
 defaults: [cpu, _self_]
 
-accelerator: gpu # CUDA's, else Apple's
+accelerator: gpu # CUDA if available, else Apple's MPS

@@ -1,4 +1,4 @@
-"""`seqmodels align`: TextGrids, CTM files and tables, for a corpus or for one recording."""
+"""`seqmodels align`: force-align a corpus or a recording, and write TextGrids, CTM and tables."""
 
 import logging
 import os
@@ -29,10 +29,10 @@ BAR = "Aligning {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
 def align(
     corpus: str, allow_commands: bool, out: str, as_typed: bool, flags: bool, **model: Any
 ) -> int:
+    """Run `seqmodels align`. Return the exit status, which is 1 if no clip could be aligned."""
     check_free(Path(out))
-    recording = (
-        _recording(Path(corpus)) if is_audio(Path(corpus)) and not os.path.isdir(corpus) else None
-    )
+    is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
+    recording = _recording(Path(corpus)) if is_recording else None
     aligner = Aligner(recogniser := open_recogniser(**model))
     if recording:
         utterances = recording.spelled_as(recogniser.lexicon).utterances
@@ -43,11 +43,14 @@ def align(
     with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
         results = aligner.align(clips, texts, lambda n: bar.update(min(n, bar.total - bar.n)))
     report_failures(ClipSet(clips), results)
-    said = {word.text for result in results for word in result.words}
-    guessed = {word: aligner.vocabulary.entries[word] for word in aligner.vocabulary.guessed & said}
+    aligned_words = {word.text for result in results for word in result.words}
+    guessed = {
+        word: aligner.vocabulary.entries[word]
+        for word in aligner.vocabulary.guessed & aligned_words
+    }
     write_all(Path(out), utterances, results, guessed, Style(as_typed, flags))
     if guessed:
-        log.info("Guessed how to say %d words; see %s", len(guessed), Path(out, "guessed.txt"))
+        log.info("Guessed %d pronunciations; see %s", len(guessed), Path(out, "guessed.txt"))
     if n_flags := sum(len(result.flags) for result in results):
         log.info("Flagged %d stretches; see %s", n_flags, Path(out, "flags.csv"))
     statuses = Counter(result.status for result in results)
@@ -57,7 +60,7 @@ def align(
 
 
 def _recording(audio: Path) -> Corpus:
-    """One recording, with the transcript of the same name beside it."""
+    """Return a corpus of one audio file, transcribed by the file of the same name beside it."""
     if not audio.is_file():
         raise FileError(audio, "no such file")
     audio, name = Path(os.path.abspath(audio)), fold(audio.stem) + "."
@@ -74,6 +77,7 @@ def _recording(audio: Path) -> Corpus:
 
 
 def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:
+    """Warn of the words that have no pronunciation, which are aligned by the garbage model."""
     counts = Counter(word for tokens in texts for token in tokens for word in token.readings[0])
     unknown = (pair for pair in counts.most_common() if pair[0] not in vocabulary.variants)
     if missing := [f"{word} ({n})" for word, n in unknown if not is_marker(word)]:

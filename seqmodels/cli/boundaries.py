@@ -1,4 +1,4 @@
-"""`seqmodels boundaries`: how far an alignment's TextGrids lie from reference TextGrids."""
+"""`seqmodels boundaries`: measure an alignment's boundary errors against reference TextGrids."""
 
 import json
 import logging
@@ -30,42 +30,49 @@ def boundaries(
     phone_map: str | None,
     as_json: bool,
 ) -> None:
+    """Print the word and phone boundary errors of `aligned` TextGrids against `reference` ones."""
     mapping = read_phone_map(phone_map) if phone_map else {}
     errors = {"words": Errors(), "phones": Errors()}
-    for ours, theirs in _pairs(Path(aligned), Path(reference)):
-        found, wanted = read_textgrid(ours) if ours else {}, read_textgrid(theirs)
+    for aligned_path, reference_path in _pairs(Path(aligned), Path(reference)):
+        found = read_textgrid(aligned_path) if aligned_path else {}
+        wanted = read_textgrid(reference_path)
         if not (_named(wanted, word_tier) or _named(wanted, phone_tier)):
             cause = f'has no tier "{word_tier}" or "{phone_tier}", only {format_list(list(wanted))}'
-            raise FileError(theirs, f"{cause}: name them with --word-tier and --phone-tier")
+            raise FileError(reference_path, f"{cause}: name them with --word-tier and --phone-tier")
         for one, other in _by_speaker(_named(found, "words"), _named(wanted, word_tier)):
             errors["words"].add(comparable_words(one), comparable_words(other))
         for one, other in _by_speaker(_named(found, "phones"), _named(wanted, phone_tier)):
             errors["phones"].add(comparable_phones(one, {}), comparable_phones(other, mapping))
-    figures = {tier: own.figures() for tier, own in errors.items() if own.n_reference}
-    for tier, own in errors.items():
-        if 2 * len(own.starts) < own.n_reference:
+    figures = {tier: tally.figures() for tier, tally in errors.items() if tally.n_reference}
+    for tier, tally in errors.items():
+        if 2 * len(tally.starts) < tally.n_reference:
             cure = "; --phone-map translates labels" if tier == "phones" else ""
-            log.warning("Only %d of %d %s match%s", len(own.starts), own.n_reference, tier, cure)
+            log.warning(
+                "Only %d of %d %s match%s", len(tally.starts), tally.n_reference, tier, cure
+            )
     print(json.dumps(figures) if as_json else "\n".join(map(_line, figures.items())))
 
 
 def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
-    """Each reference with the alignment of its name. A whole recording's is preferred."""
-    ours, theirs = _grids(aligned), _grids(reference)
+    """Pair each reference TextGrid with the aligned TextGrid of the same name, or with None.
+
+    A whole recording's TextGrid, under recordings/, is preferred to a clip's.
+    """
+    hypotheses, references = _grids(aligned), _grids(reference)
     if aligned.is_file() and reference.is_file():
         return [(aligned, reference)]
     by_name: dict[str, list[Path]] = {}
-    for path in ours:
+    for path in hypotheses:
         by_name.setdefault(fold(path.name), []).append(path)
     pairs: list[tuple[Path | None, Path]] = []
-    for path in theirs:
+    for path in references:
         place = Path(path.name) if reference.is_file() else path.relative_to(reference)
         alike = by_name.get(fold(path.name), [])
-        exact = [own for own in (aligned / "recordings" / place, aligned / place) if own in alike]
+        exact = [p for p in (aligned / "recordings" / place, aligned / place) if p in alike]
         if len(alike) > 1 and not exact:
             raise FileError(path, f"could be the reference of any of {format_list(alike)}")
         pairs.append((next(iter(exact + alike), None), path))
-    if len(lone := [path.name for own, path in pairs if own is None]) == len(pairs):
+    if len(lone := [path.name for candidate, path in pairs if candidate is None]) == len(pairs):
         raise FileError(aligned, f"has no TextGrid with the name of one in {reference}")
     if lone:
         log.warning(
@@ -75,31 +82,33 @@ def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
 
 
 def _grids(path: Path) -> list[Path]:
-    found = [own for own in files_under(path)[0] if own.suffix.lower() == ".textgrid"]
+    """Return the TextGrids under a folder, or the given file itself."""
+    found = [file for file in files_under(path)[0] if file.suffix.lower() == ".textgrid"]
     if not (found or path.is_file()):
         raise FileError(path, "holds no TextGrid" if path.is_dir() else "no such file or folder")
     return found or [path]
 
 
 def _named(tiers: Tiers, kind: str) -> Tiers:
-    """The tiers called `kind` or "SPEAKER - `kind`", by speaker."""
+    """Return the tiers named `kind` or "SPEAKER - `kind`", keyed by speaker."""
     pattern = re.compile(rf"(?:(.*) - )?{re.escape(kind)}", re.IGNORECASE)
     matches = filter(None, map(pattern.fullmatch, tiers))
     return {fold(match[1] or ""): tiers[match[0]] for match in matches}
 
 
 def _by_speaker(found: Tiers, wanted: Tiers) -> list[tuple[list[Segment], list[Segment]]]:
-    """Speaker by speaker where the two name the same ones, and otherwise all together."""
+    """Pair aligned and reference tiers by speaker, or merge each side if their speakers differ."""
     if found.keys() == wanted.keys():
-        return [(found[speaker], own) for speaker, own in wanted.items()]
+        return [(found[speaker], tier) for speaker, tier in wanted.items()]
     one, other = (
-        sorted((s for own in tiers.values() for s in own), key=lambda s: s.start)
+        sorted((s for tier in tiers.values() for s in tier), key=lambda s: s.start)
         for tiers in (found, wanted)
     )
     return [(one, other)]
 
 
 def _line(item: tuple[str, dict[str, float | None]]) -> str:
+    """Format a tier's name and its boundary statistics for printing."""
     tier, figures = item
     line = f"{tier}: {figures['matched']} of {figures['reference']} match"
     if not figures["matched"]:

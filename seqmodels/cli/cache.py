@@ -1,4 +1,4 @@
-"""`seqmodels cache`: what the cache folder holds, and clearing it."""
+"""`seqmodels cache`: list the contents of the cache folder, or clear it."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,15 +6,16 @@ from pathlib import Path
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import preferred_cache_folder
 
-# Each folder's purpose and files. $SEQMODELS_CACHE may hold the user's own files too.
+# Each subfolder's description and file pattern. Only matching files are deleted, since
+# $SEQMODELS_CACHE may also contain the user's own.
 _DIGEST = "[0-9a-f]" * 30
 REBUILT = {
-    "features": ("frames of recordings", f"??/{_DIGEST}.frames"),
+    "features": ("features of recordings", f"??/{_DIGEST}.frames"),
     "language_models": ("compiled ARPA files", f"{_DIGEST}??-*.pt"),
-    "letter_to_sound": ("what lexicons teach about new words", f"{_DIGEST}??-*.pt"),
-    "decoded": ("plain copies of recordings", f"{_DIGEST}??.*"),
+    "letter_to_sound": ("letter-to-sound models", f"{_DIGEST}??-*.pt"),
+    "decoded": ("decoded copies of recordings", f"{_DIGEST}??.*"),
     "commands": ("audio from a corpus's commands", f"{_DIGEST}??.wav"),
-    "rooms": ("changed copies of training speech", "v*/*.wav"),
+    "rooms": ("augmented copies of training speech", "v*/*.wav"),
     "synthetic": ("the synthetic digits", "v*-*-*-*/voice*"),
 }
 DOWNLOADED = dict.fromkeys(
@@ -23,7 +24,10 @@ DOWNLOADED = dict.fromkeys(
 
 
 def cache(clear: list[str] | None) -> None:
-    """`clear` names what to delete. An empty list means all that can be made again offline."""
+    """Print the size of each part of the cache, and delete the parts named in `clear`.
+
+    None deletes nothing, and an empty list deletes everything that can be rebuilt offline.
+    """
     root, kinds = preferred_cache_folder(), REBUILT | DOWNLOADED
     if unknown := sorted(set(clear or ()) - kinds.keys()):
         raise SeqmodelsError(f'the cache has no "{unknown[0]}"; choose from {", ".join(kinds)}')
@@ -42,6 +46,7 @@ def cache(clear: list[str] | None) -> None:
 
 
 def _sizes(folder: Path, pattern: str) -> dict[Path, int]:
+    """Return the size in bytes of each path in `folder` that matches the glob `pattern`."""
     sizes = {}
     for path in folder.glob(pattern):
         with suppress(OSError):  # a run may have just deleted it
@@ -50,12 +55,13 @@ def _sizes(folder: Path, pattern: str) -> dict[Path, int]:
 
 
 def _delete(folder: Path, paths: list[Path]) -> None:
-    if folder.name in DOWNLOADED and folder.is_symlink():  # to the user's own copy
+    """Delete the files in `paths` and any folders left empty. A linked corpus is only unlinked."""
+    if folder.name in DOWNLOADED and folder.is_symlink():  # a link to the user's own copy
         folder.unlink()
         return
     for path in paths:
         if path.is_symlink() or not path.is_dir():
             path.unlink(missing_ok=True)
     for path in sorted({folder, *paths, *(path.parent for path in paths)}, reverse=True):
-        with suppress(OSError):  # only an empty folder goes
+        with suppress(OSError):  # fails unless the folder is empty
             path.rmdir()

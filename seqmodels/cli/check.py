@@ -1,4 +1,4 @@
-"""`seqmodels check`: all of a corpus's problems in one pass, before any training."""
+"""`seqmodels check`: list all of a corpus's problems in one pass, before any training."""
 
 import functools
 import hashlib
@@ -19,22 +19,24 @@ from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
 
-FRAMES_PER_PHONE = 3
+FRAMES_PER_PHONE = 3  # one for each HMM state
 
 _analysis = functools.cache(MFCC)
 
 
 @dataclass(frozen=True)
 class _Clip:
+    """The measurements of one readable utterance, with a hash of its content to find duplicates."""
+
     utterance: Utterance
-    form: str  # its sample rate, or the width of a user's own features
+    form: str  # its sample rate, or the width of its .npy features
     duration: float
     n_frames: int
     digest: bytes
 
 
 def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False) -> int:
-    """Print the report. The exit status is 1 if there are problems, and otherwise 0."""
+    """Print a corpus's summary and problems. Return 1 if there are problems, and otherwise 0."""
     found = read_layout(corpus_path(corpus), allow_commands)
     file_errors = list(found.problems)
     if not found.utterances:
@@ -44,23 +46,22 @@ def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False)
     words = Counter(word for utterance in found.utterances for word in utterance.words)
     known = given or english_lexicon(words)
     modelled = _language_model_words(found.language_model, given, file_errors)
-    clips, audio_errors = _listen(found.utterances)
-    heard, own_features = ([c for c in clips if _has_features(c.utterance) == w] for w in (0, 1))
+    clips, audio_errors = _analyse(found.utterances)
+    audio_clips, npy_clips = ([c for c in clips if _has_features(c.utterance) == w] for w in (0, 1))
 
     problems = {
         "Rows and files that cannot be read": list(map(str, file_errors)),
         "Unusable audio": audio_errors,
         "Empty transcripts": [u.id for u in found.utterances if not u.words],
         "Clips too short for their words": _too_short(clips, letter_lexicon(words) | known),
-        "Recordings at another sample rate than most": _odd_forms(heard),
-        "Features of another width than most": _odd_forms(own_features),
+        "Recordings at another sample rate than most": _unusual_formats(audio_clips),
+        "Features of another width than most": _unusual_formats(npy_clips),
         "The same audio more than once": _duplicates(clips),
         "Words missing from the lexicon": _missing(words, set(given)) if given else [],
     }
+    not_english = [] if given else _missing(words, set(known))
     notes = {
-        "Note: no lexicon is given, and CMUdict lacks": []
-        if given
-        else _missing(words, set(known)),
+        "Note: no lexicon is given, and CMUdict lacks": not_english,
         "Note: the language model lacks": _missing(words, modelled) if modelled else [],
     }
     print(_summary(found, clips, words))
@@ -73,6 +74,7 @@ def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False)
 
 
 def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
+    """Return the lexicon at `path`, or an empty one, appending any problems to `errors`."""
     try:
         return read_lexicon(path, errors) if path else {}
     except FileError as error:
@@ -81,6 +83,7 @@ def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
 
 
 def _language_model_words(path: Path | None, lexicon: Lexicon, errors: list[FileError]) -> set[str]:
+    """Return the vocabulary of an ARPA file, or an empty set, appending any problem to `errors`."""
     try:
         return set(read_arpa(path, own_spellings(lexicon)).words) if path else set()
     except FileError as error:
@@ -88,12 +91,12 @@ def _language_model_words(path: Path | None, lexicon: Lexicon, errors: list[File
         return set()
 
 
-def _listen(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
-    """Analyse each utterance as training would, so that the two agree on what is usable."""
+def _analyse(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
+    """Extract features as training does. Return the usable clips, and the others' errors."""
     clips, errors = [], []
     for utterance in utterances:
         try:
-            clips.append((_features if _has_features(utterance) else _sound)(utterance))
+            clips.append((_npy_clip if _has_features(utterance) else _audio_clip)(utterance))
         except AudioError as error:
             errors.append(f"{utterance.id} [{error.status}] {error}")
         except SeqmodelsError as error:  # a sample rate too low for speech
@@ -101,21 +104,21 @@ def _listen(utterances: list[Utterance]) -> tuple[list[_Clip], list[str]]:
     return clips, errors
 
 
-def _sound(utterance: Utterance) -> _Clip:
-    samples, rate = read_audio(
-        utterance.audio, None, utterance.start, utterance.end, utterance.channel
-    )
+def _audio_clip(utterance: Utterance) -> _Clip:
+    span = utterance.start, utterance.end
+    samples, rate = read_audio(utterance.audio, None, *span, utterance.channel)
     frames = _analysis(rate)(samples, utterance.audio)
     digest = hashlib.sha256(samples.tobytes()).digest()
     return _Clip(utterance, f"{rate} Hz", frames.duration, len(frames.values), digest)
 
 
 def _has_features(utterance: Utterance) -> bool:
+    """Return whether the utterance's file is a .npy array of features rather than audio."""
     return utterance.audio.suffix.lower() == SUFFIX
 
 
-def _features(utterance: Utterance) -> _Clip:
-    """Only a run's config knows the hop, so a stretch counts as its whole file."""
+def _npy_clip(utterance: Utterance) -> _Clip:
+    """Measure an utterance's .npy file. The whole file is used, since its frame rate is unknown."""
     values = NpyFiles(hop=1.0).read(replace(utterance, start=None, end=None)).values
     stretch = repr((utterance.start, utterance.end)).encode()
     digest = hashlib.sha256(values.tobytes() + stretch).digest()
@@ -123,6 +126,7 @@ def _features(utterance: Utterance) -> _Clip:
 
 
 def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
+    """Return a message for each clip with fewer than three frames for each of its phones."""
     lines = []
     for clip in clips:
         phones = sum(min(map(len, lexicon[word])) for word in clip.utterance.words)
@@ -135,7 +139,8 @@ def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
     return lines
 
 
-def _odd_forms(clips: list[_Clip]) -> list[str]:
+def _unusual_formats(clips: list[_Clip]) -> list[str]:
+    """Return a message for each file whose sample rate or feature width is not the most common."""
     forms = {clip.utterance.audio: clip.form for clip in clips}
     counts = Counter(forms.values())
     usual = max(counts, key=lambda form: counts[form], default=None)
@@ -143,6 +148,7 @@ def _odd_forms(clips: list[_Clip]) -> list[str]:
 
 
 def _duplicates(clips: list[_Clip]) -> list[str]:
+    """Return a message for each group of utterances that have identical audio."""
     copies = defaultdict(list)
     for clip in clips:
         copies[clip.digest].append(clip.utterance)
@@ -155,6 +161,7 @@ def _duplicates(clips: list[_Clip]) -> list[str]:
 
 
 def _missing(words: Counter[str], known: set[str]) -> list[str]:
+    """Return "word: count" for each word that is not in `known`, most frequent first."""
     return [f"{word}: {count}" for word, count in words.most_common() if word not in known]
 
 
@@ -175,7 +182,7 @@ def _summary(corpus: Corpus, clips: list[_Clip], words: Counter[str]) -> str:
 
 
 def _printable(line: str) -> str:
-    """Names and cells may hold control characters, or letters that the terminal lacks."""
+    """Escape a line's control characters, and any characters that standard output cannot encode."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
     encoding = sys.stdout.encoding or "utf-8"
     return line.encode(encoding, "backslashreplace").decode(encoding)

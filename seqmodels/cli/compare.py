@@ -1,4 +1,4 @@
-"""`seqmodels compare`: a paired test of two runs on the same test set."""
+"""`seqmodels compare`: a paired significance test of two runs on the same test set."""
 
 import json
 from pathlib import Path
@@ -12,7 +12,7 @@ Sentences = list[tuple[str, ...]]
 
 
 def read_hypotheses(run: str | Path) -> tuple[list[str], Sentences, Sentences]:
-    """The ids, references and hypotheses of a finished run's test set."""
+    """Return the utterance ids, references and hypotheses of the test set in a run's folder."""
     path = Path(run, "logs", "hypotheses.json")
     try:
         rows = json.loads("\n".join(read_lines(path)))
@@ -25,6 +25,7 @@ def read_hypotheses(run: str | Path) -> tuple[list[str], Sentences, Sentences]:
 
 
 def compare(runs: list[str]) -> None:
+    """Print two runs' word error rates, and their difference with its interval and p-value."""
     (ids, references, first), (*others, second) = map(read_hypotheses, runs)
     if [ids, references] != others:
         raise SeqmodelsError(f"{runs[0]} and {runs[1]} were tested on different utterances")

@@ -1,4 +1,4 @@
-"""`seqmodels COMMAND`. Each command imports what it needs only when it runs."""
+"""The `seqmodels` command's parser and entry point. A subcommand is imported only when it runs."""
 
 import argparse
 import io
@@ -11,14 +11,15 @@ from pkgutil import resolve_name
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import reporting
 from seqmodels.cli.conf import choices
-from seqmodels.cli.messages import show_messages
+from seqmodels.cli.messages import showing_messages
 
+ZOO = "hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw"
 TRAIN_HELP = """examples:
-  seqmodels train model=hmm                                 spoken digits
-  seqmodels train model=ar_hmm data=an4 out=runs/an4
+  seqmodels train model=hmm                              train on spoken digits
+  seqmodels train model=ar_hmm data=an4 dry_run=true     only list the stages
   seqmodels train model=hybrid data=folder data.root=my/corpus trainer=gpu
-  seqmodels train out=runs/an4 resume=true                  go on after a stop
-  seqmodels train -m model=hmm,ar_hmm seed=1,2              a sweep
+  seqmodels train out=runs/an4 resume=true               continue a stopped run
+  seqmodels train -m model=hmm,ar_hmm seed=1,2           train each combination
 
 choices:
 {choices}
@@ -28,29 +29,35 @@ other keys: out, seed, init_from, stop_after, lexicon, grammar, model.units, tes
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the `seqmodels` command with `arguments`, by default those of the process."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    # After each operation torch's threads spin for milliseconds, on the cores that our kernels need
-    # next. OpenMP reads these variables when torch is first imported.
+    # By default torch's idle threads spin for milliseconds after each operation, on cores that the
+    # numba kernels need. OpenMP reads these variables when torch is first imported.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "3000")
         os.environ.setdefault("KMP_BLOCKTIME", "0")
-    show_messages()
     if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
-        sys.stdout.reconfigure(errors="backslashreplace")  # words may have letters that it lacks
+        sys.stdout.reconfigure(errors="backslashreplace")  # the encoding may lack some letters
     try:
-        if arguments[:1] == ["train"] and {"-h", "--help"}.isdisjoint(arguments):
-            status = resolve_name("seqmodels.cli.train:train_command")(arguments[1:])
-        else:
-            arguments = ["train", "--help"] if arguments[:1] == ["train"] else arguments
-            options = vars(_parser().parse_args(arguments))
-            with reporting():
-                status = resolve_name(f"seqmodels.cli.{options.pop('command')}")(**options)
+        with showing_messages():
+            status = _run_command(arguments)
     except (SeqmodelsError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
     if status:
         sys.exit(status)
+
+
+def _run_command(arguments: list[str]) -> int | None:
+    """Parse the arguments, run the subcommand, and return its exit status."""
+    if arguments[:1] == ["train"]:
+        if {"-h", "--help"}.isdisjoint(arguments):  # Hydra parses the arguments of train
+            return resolve_name("seqmodels.cli.train:train_command")(arguments[1:])
+        arguments = ["train", "--help"]
+    options = vars(_parser().parse_args(arguments))
+    with reporting():
+        return resolve_name(f"seqmodels.cli.{options.pop('command')}")(**options)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,88 +72,82 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(command=function)
         return added
 
-    model, grammar, corpus = (argparse.ArgumentParser(add_help=False) for _ in range(3))
-    model.add_argument("checkpoint", metavar="CKPT", help="a checkpoint, english, or hf:NAME")
-    model.add_argument("--device", default="cpu", help="for example cuda")
-    model.add_argument(
-        "--trust", action="store_true", help="let the checkpoint build classes that are not ours"
-    )
-    model.add_argument("--lexicon", metavar="FILE", help="more pronunciations")
-    grammar.add_argument("--words", metavar="FILE", help="recognise any sequence of these words")
-    grammar.add_argument("--phrases", metavar="FILE", help="recognise one of these lines")
-    grammar.add_argument("--lm", metavar="ARPA", dest="language_model", help="use this n-gram")
-    grammar.add_argument("--rescore", metavar="ARPA", help="choose from lattices by this n-gram")
-    grammar.add_argument("--garbage", action="store_true", help="pass over other speech")
-    grammar.add_argument(
-        "--no-adapt", action="store_false", dest="adapt", help="skip adaptation to the speaker"
-    )
-    grammar.add_argument("--lm-weight", type=float, help="the frame scores are divided by this")
-    grammar.add_argument("--penalty", type=float, help="the cost of each word")
-    grammar.add_argument("--beam", type=float, help="larger is slower, and loses fewer paths")
-    grammar.add_argument(
-        "--forward",
-        action="store_true",
-        default=None,
-        help="choose words by the sum of their paths",
-    )
-    grammar.add_argument(
-        "--unknown-rate", type=float, help="how often an hf: model spells a word that --lm lacks"
-    )
-    corpus.add_argument("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")
-    corpus.add_argument(
-        "--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp"
-    )
-
+    model, grammar, corpus, as_json = _shared_options()
     train = command("train", "", "Train and test a model: seqmodels train model=ar_hmm")
     train.usage = "seqmodels train [KEY=VALUE ...]"
     train.formatter_class = argparse.RawDescriptionHelpFormatter
     train.epilog = TRAIN_HELP.format(choices=choices())
-    transcribe = command(
-        "transcribe", "recognise:transcribe", "Print each file's words", model, grammar
-    )
-    transcribe.add_argument("audio", metavar="AUDIO", nargs="+")
-    transcribe.add_argument(
-        "--same-speaker", action="store_true", help="adapt to all files together"
-    )
-    transcribe.add_argument("--n-best", type=int, default=1, metavar="N", help="--json lists N")
-    transcribe.add_argument(
-        "--json", action="store_true", dest="as_json", help="with times and confidences"
-    )
-    evaluate = command(
-        "evaluate", "recognise:evaluate", "Count word errors", model, corpus, grammar
-    )
-    evaluate.add_argument(
-        "--split",
-        choices=("train", "valid", "test", "all"),
-        help="default: test if there is one, else all",
-    )
-    evaluate.add_argument("--alone", action="store_true", help="ignore who spoke each clip")
-    evaluate.add_argument("--json", action="store_true", dest="as_json")
-    align = command("align", "align:align", "Write word and phone times", model, corpus)
-    align.add_argument("out", metavar="OUT_DIR")
+
+    purpose, parents = "Print the words spoken in each audio file", (model, grammar, as_json)
+    add = command("transcribe", "recognise:transcribe", purpose, *parents).add_argument
+    add("audio", metavar="AUDIO", nargs="+", help="audio files")
+    add("--same-speaker", action="store_true", help="treat all the files as one speaker's")
+    add("--n-best", type=int, default=1, metavar="N", help="with --json, list N best hypotheses")
+
+    purpose = "Measure the word error rate on a corpus"
+    add = command("evaluate", "recognise:evaluate", purpose, *parents, corpus).add_argument
+    splits = "train", "valid", "test", "all"
+    add("--split", choices=splits, help="the split to decode (default: test if any, else all)")
+    add("--alone", action="store_true", help="decode each clip without using its speaker label")
+
+    align = command("align", "align:align", "Find word and phone times", model, corpus)
     align.epilog = "CORPUS may also be one recording, with its transcript beside it."
-    align.add_argument("--as-typed", action="store_true", help="show each word as it was typed")
-    align.add_argument("--flags", action="store_true", help="add a tier of the flagged stretches")
-    bounds = command("boundaries", "boundaries:boundaries", "Score TextGrids against references")
-    bounds.add_argument("aligned", metavar="ALIGNED", help="a TextGrid, or a folder of them")
-    bounds.add_argument("reference", metavar="REFERENCE", help="the same, with the right times")
-    bounds.add_argument("--word-tier", default="words", metavar="NAME", help="of the reference")
-    bounds.add_argument("--phone-tier", default="phones", metavar="NAME", help="of the reference")
-    bounds.add_argument("--phone-map", metavar="FILE", help="lines of our phone and its labels")
-    bounds.add_argument("--json", action="store_true", dest="as_json")
-    check = command("check", "check:check", "Report a corpus's problems", corpus)
-    check.add_argument("--lexicon", metavar="FILE", help="in place of the corpus's own")
-    compare = command("compare", "compare:compare", "Test whether two runs' errors differ")
-    compare.add_argument("runs", metavar="RUN", nargs=2, help="a finished run's folder")
-    zoo = command("zoo", "zoo:zoo", "Train several models on a corpus and write a table")
-    zoo.add_argument("out", metavar="OUT_DIR")
-    zoo.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
-    zoo.add_argument("--models", metavar="A,B", default="hmm,ar_hmm,hybrid,spam,mpc,malcom,dtw")
-    gpu = command("gpu", "gpu.command:gpu", "Check and time the kernels and the recipes on a GPU")
-    gpu.add_argument("overrides", metavar="KEY=VALUE", nargs="*", help="as for train")
-    gpu.add_argument("--models", metavar="A,B", help="default: all")
-    cache = command("cache", "cache:cache", "Show or clear the cache folder")
-    cache.add_argument(
-        "--clear", metavar="NAME", nargs="*", help="delete these, or all but downloaded corpora"
-    )
+    add = align.add_argument
+    add("out", metavar="OUT_DIR", help="the folder for TextGrids, CTM files and tables")
+    add("--as-typed", action="store_true", help="label words as typed, not as normalised")
+    add("--flags", action="store_true", help="add a tier that marks doubtful stretches")
+
+    purpose = "Measure the boundary errors of TextGrids against reference TextGrids"
+    add = command("boundaries", "boundaries:boundaries", purpose, as_json).add_argument
+    add("aligned", metavar="ALIGNED", help="the TextGrid to score, or a folder of them")
+    add("reference", metavar="REFERENCE", help="the reference TextGrid, or a folder of them")
+    add("--word-tier", default="words", metavar="NAME", help="the reference's word tier")
+    add("--phone-tier", default="phones", metavar="NAME", help="the reference's phone tier")
+    add("--phone-map", metavar="FILE", help="lines of a model phone and its reference labels")
+
+    add = command("check", "check:check", "List the problems in a corpus", corpus).add_argument
+    add("--lexicon", metavar="FILE", help="check against this lexicon, not the corpus's")
+
+    purpose = "Test whether two runs' word error rates differ significantly"
+    add = command("compare", "compare:compare", purpose).add_argument
+    add("runs", metavar="RUN", nargs=2, help="the folder of a finished run")
+
+    add = command("zoo", "zoo:zoo", "Train several models and compare them in a table").add_argument
+    add("out", metavar="OUT_DIR", help="the folder for the runs and the table, zoo.md")
+    add("overrides", metavar="KEY=VALUE", nargs="*", help="config overrides, as for train")
+    add("--models", metavar="A,B", default=ZOO, help="the recipes to train (default: %(default)s)")
+
+    add = command("gpu", "gpu.command:gpu", "Check and time training on a GPU").add_argument
+    add("overrides", metavar="KEY=VALUE", nargs="*", help="config overrides, as for train")
+    add("--models", metavar="A,B", help="the recipes to check (default: all)")
+
+    add = command("cache", "cache:cache", "Show or clear the cache folder").add_argument
+    purpose = "delete the named parts, or with no names all but the downloaded corpora"
+    add("--clear", metavar="NAME", nargs="*", help=purpose)
     return parser
+
+
+def _shared_options() -> list[argparse.ArgumentParser]:
+    """Return the parent parsers for the model, the decoding options, the corpus and `--json`."""
+    parsers = [argparse.ArgumentParser(add_help=False) for _ in range(4)]
+    model, grammar, corpus, as_json = (parser.add_argument for parser in parsers)
+    model("checkpoint", metavar="CKPT", help="a checkpoint file, english, or hf:NAME")
+    model("--device", default="cpu", help="the torch device, such as cuda (default: cpu)")
+    model("--trust", action="store_true", help="let the checkpoint run code from outside seqmodels")
+    model("--lexicon", metavar="FILE", help="a lexicon of additional pronunciations")
+    grammar("--words", metavar="FILE", help="recognise any sequence of the words in this file")
+    grammar("--phrases", metavar="FILE", help="recognise exactly one of the lines in this file")
+    grammar("--lm", metavar="ARPA", dest="language_model", help="decode with this n-gram model")
+    grammar("--rescore", metavar="ARPA", help="rescore lattices with this n-gram model")
+    grammar("--garbage", action="store_true", help="skip speech that is outside the grammar")
+    grammar("--no-adapt", action="store_false", dest="adapt", help="skip speaker adaptation")
+    grammar("--lm-weight", type=float, help="language-model weight; divides the acoustic scores")
+    grammar("--penalty", type=float, help="word insertion penalty")
+    grammar("--beam", type=float, help="search beam; larger is slower and more accurate")
+    grammar("--forward", action="store_true", default=None, help="rank hypotheses by summed paths")
+    purpose = "for hf: models, the probability of a word that is missing from --lm"
+    grammar("--unknown-rate", type=float, help=purpose)
+    corpus("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")
+    corpus("--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp")
+    as_json("--json", action="store_true", dest="as_json", help="print detailed results as JSON")
+    return parsers

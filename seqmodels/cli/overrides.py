@@ -1,44 +1,42 @@
-"""From what the user typed to Hydra's grammar, and from Hydra's config to plain values."""
+"""Translating command-line overrides for Hydra, and the composed config into plain values."""
 
 import os
 import re
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.base.migration import current_path
+from seqmodels.cli.conf import CONF
 from seqmodels.data.corpora.download import checksum
 from seqmodels.data.corpora.named import FSDD
 from seqmodels.recogniser.checkpoint import is_shipped
 from seqmodels.training.config.schema import Config, ModelConfig, checked
-from seqmodels.training.config.validation import Problems, checked_entries, suggestion
-from seqmodels.training.run.folder import stored_config, with_moved_files
+from seqmodels.training.config.validation import normalised
+from seqmodels.training.run.folder import LAUNCH_KEYS, stored_config, with_moved_files
 
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
-GROUP_MARKS = {"model": "model.name", "data": "data._target_", "objective": "model.stages.mmi"}
 TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
-INHERITED = re.compile(r"model\.units|(features|model\.emission)(\.[\w.]+)?")  # from init_from
-NETWORK_OBJECTIVES = ("ctc", "flat_mmi")
-MODEL_KEYS = (*ModelConfig.model_fields, "mmi", "report", "precision")
+INHERITED = re.compile(r"model\.units|(features|model\.emission)(\.[\w.]+)?")  # set by init_from
 
 
 def for_hydra(argument: str, sweeps: bool = False) -> str:
-    """Take a path or a name as typed, whatever Hydra's grammar would make of it.
+    """Rewrite one `key=value` argument for Hydra, quoting paths and names so they stay literal.
 
-    A nested key may be added with `+` even if it has a default, and a Trainer's option without.
+    It also allows `+` on a nested key that exists already, and a new `trainer` key without `+`.
+    With `sweeps`, commas still separate the values to sweep over.
     """
     argument = re.sub(r"^(\+(?=\w+\.[\w.]+=)|(?=trainer\.[\w.]+=))", "++", argument)
     key, _, value = argument.partition("=")
     is_list = key not in PATH_KEYS and value.startswith("[")
-    if (
-        key.lstrip("+") not in TEXT_KEYS
-        or value == "null"
-        or is_list
-        or re.fullmatch(r"(['\"]).*\1", value)
-    ):
+    is_quoted = re.fullmatch(r"(['\"]).*\1", value)
+    if key.lstrip("+") not in TEXT_KEYS or value == "null" or is_list or is_quoted:
         return argument
 
     def quote(text: str) -> str:
@@ -49,23 +47,31 @@ def for_hydra(argument: str, sweeps: bool = False) -> str:
 
 
 def with_recipe(arguments: Sequence[str]) -> list[str]:
-    """A model that comes with the package is adapted, unless another recipe is named."""
+    """Return the arguments, adding `model=` if `init_from` is a shipped model and none is given.
+
+    The shipped model's own recipe names the recipe that adapts it, under `adapt_with`.
+    """
     given = dict(argument.partition("=")[::2] for argument in arguments)
-    adapts = is_shipped(given.get("init_from")) and "model" not in given
-    place = list(arguments).index(f"init_from={given['init_from']}") if adapts else 0
-    return [*arguments[:place], *["model=aligner"] * adapts, *arguments[place:]]
+    if not is_shipped(name := given.get("init_from")) or "model" in given:
+        return list(arguments)
+    recipe = yaml.safe_load((CONF / "model" / f"{name}.yaml").read_bytes())["adapt_with"]
+    place = list(arguments).index(f"init_from={name}")
+    return [*arguments[:place], f"model={recipe}", *arguments[place:]]
 
 
 def plain_config(
     composed: DictConfig, overrides: Sequence[str], from_defaults: bool = True
 ) -> dict[str, Any]:
-    """`from_defaults` says that the overrides are all that the user has chosen."""
+    """Resolve and validate Hydra's config, and return it as plain values with absolute input paths.
+
+    `from_defaults` means that the base config is the package's, so `overrides` are the user's only
+    choices.
+    """
     try:
-        # A run may be resumed from another working folder.
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise SeqmodelsError(str(error).splitlines()[0]) from error
-    for key in PATH_KEYS:
+    for key in PATH_KEYS:  # a run may be resumed from another working folder
         *groups, name = key.split(".")
         entry = config.get(groups[0]) if groups else config
         if isinstance(entry, dict) and isinstance(entry.get(name), str) and entry[name]:
@@ -80,62 +86,68 @@ def plain_config(
         _take_root_as_folder(config["data"])
     if config.get("init_from") and (kept := sorted(filter(INHERITED.fullmatch, keys))):
         config["overridden"] = kept
-    _check_objective(config, overrides)
     if checked(config).resume:
         _check_resumable(config, keys, from_defaults)
     return config
 
 
-def _check_objective(config: dict[str, Any], overrides: Sequence[str]) -> None:
-    for name in NETWORK_OBJECTIVES:
-        if f"objective={name}" in overrides and not config["model"].get("late_encoder"):
-            raise SeqmodelsError(f"objective={name} trains a deep network, so needs model=neural")
-
-
 def _take_root_as_folder(data: dict[str, Any]) -> None:
-    """A root alone leaves `data` at the default corpus, whose name other speech must not get."""
-    is_default = (
-        data.get("_target_") == "seqmodels.data.corpora.named.fsdd" and "fallback" not in data
-    )
+    """Make `data.root=` without `data=` read a folder, unless the root really is the default FSDD.
+
+    Otherwise results on the user's corpus would be reported under FSDD's name.
+    """
+    is_fsdd = current_path(str(data.get("_target_"))) == "seqmodels.data.corpora.named.fsdd"
+    is_default = is_fsdd and "fallback" not in data
     if is_default and data["root"] and checksum(Path(data["root"]), FSDD.files) != FSDD.checksum:
         data["_target_"] = "seqmodels.data.corpora.named.folder"
 
 
 def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:
-    """A key of the user's own is there for others to refer to. Otherwise it is a mistake."""
+    """Remove user-defined top-level keys that other keys interpolate, so that validation passes.
 
-    def is_referred_to(key: str) -> bool:
-        return bool(re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", unresolved))
+    Raises a `SeqmodelsError` for a key added under `model` that nothing uses.
+    """
 
     for key in config.keys() - Config.model_fields.keys():
-        if is_referred_to(key):
+        if _refers_to(unresolved, key):
             del config[key]
     for override in overrides:
-        added = re.match(r"\++model\.(\w+)=", override)
-        if added and added[1] not in MODEL_KEYS and not is_referred_to(added[1]):
-            advice = suggestion(added[1], [key for key in config["model"] if key != added[1]])
-            raise SeqmodelsError(f"model.{added[1]}: no stage uses such a key{advice}")
+        if not (added := re.match(r"\++model\.(\w+)=", override)):
+            continue
+        # The files outside conf/model read optional keys of a recipe, even if they are not chosen.
+        shared = [path for path in CONF.rglob("*.yaml") if CONF / "model" not in path.parents]
+        text, key = unresolved + "".join(path.read_text("utf-8") for path in shared), added[1]
+        if key not in ModelConfig.model_fields and not _refers_to(text, key):
+            known = ", ".join(name for name in config["model"] if name != key)
+            raise SeqmodelsError(f"model.{key}: no stage uses such a key; choose from {known}")
+
+
+def _refers_to(text: str, key: str) -> bool:
+    """Return whether any `${...}` interpolation in a config's text mentions `key`."""
+    return bool(re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", text))
 
 
 def _check_resumable(config: dict[str, Any], keys: list[str], from_defaults: bool) -> None:
+    """Raise an error if `resume=true` has no run to resume, or an override conflicts with it."""
     if not config["out"]:
         raise SeqmodelsError("resume=true needs out=FOLDER, the folder of the run")
     if not (stored := stored_config(Path(config["out"]))):
-        # With the settings of a run, resume=true also starts one.
-        if from_defaults and {key.partition(".")[0] for key in keys} <= {
-            "out",
-            "resume",
-            "trainer",
-        }:
+        # Given the settings of a run, resume=true may also start one.
+        if from_defaults and {key.partition(".")[0] for key in keys} <= LAUNCH_KEYS:
             raise FileError(config["out"], "holds no run to resume; check the name")
         return
-    stored = with_moved_files(stored, config)
+    # A choice from a group is recognised by one of its keys. An objective appends the last stage.
+    last_stage = next(reversed(config["model"]["stages"]), "")
+    marks = {"model": "model.name", "data": "data._target_"}
+    marks["objective"] = f"model.stages.{last_stage}"
+    both = normalised(with_moved_files(stored, config)), normalised(config)
     for key in keys:
-        parts = GROUP_MARKS.get(key, key).split(".")
-        then, now = (checked_entries(side, "", Problems()) for side in (stored, config))
-        for part in parts:
-            then, now = (v.get(part) if isinstance(v, dict) else None for v in (then, now))  # type: ignore[assignment]
-        if parts[0] not in ("out", "resume", "ckpt_path", "trainer") and then != now:
-            raise FileError(
-                config["out"], f"was started with another {key} ({then!r:.60}), so cannot resume"
-            )
+        parts = marks.get(key, key).split(".")
+        then, now = (reduce(_child, parts, side) for side in both)
+        if parts[0] not in {*LAUNCH_KEYS, "ckpt_path"} and then != now:
+            cause = f"was started with another {key} ({then!r:.60}), so cannot resume"
+            raise FileError(config["out"], cause)
+
+
+def _child(entry: Any, key: str) -> Any:
+    return entry.get(key) if isinstance(entry, dict) else None

@@ -28,15 +28,14 @@ def open_recogniser(
     adapt: bool = True,
     **grammar: Any,
 ) -> Recogniser:
+    """Load a checkpoint, and apply the command line's grammar, rescoring and adaptation options."""
     recogniser = load(checkpoint, device, trust)
     for part in () if adapt else list(recogniser.modules()):  # a combination has several
         if isinstance(part, Recogniser):
             part.adaptation = None
         elif isinstance(part, Encoder):
             part.speaker_share = 0.0
-    changes = {
-        key: value for key, value in grammar.items() if value is not None and value is not False
-    }
+    changes = {k: v for k, v in grammar.items() if v is not None and v is not False}
     for key in {"words", "phrases"} & changes.keys():
         changes[key] = read_list(changes[key])
     recogniser = recogniser.with_grammar(**changes) if changes else recogniser
@@ -46,6 +45,10 @@ def open_recogniser(
 def read_utterances(
     corpus: str, allow_commands: bool, recogniser: Recogniser, split: str | None = "all"
 ) -> list[Utterance]:
+    """Return the utterances of a corpus's split, spelled as in the recogniser's lexicon.
+
+    A `split` of None means the test split if there is one, and otherwise all utterances.
+    """
     from seqmodels.data.corpora.named import read_named
 
     found = read_named(corpus, allow_commands).spelled_as(recogniser.lexicon)
@@ -59,20 +62,18 @@ def read_utterances(
 def transcribe(
     audio: list[str], same_speaker: bool, n_best: int, as_json: bool, **model: Any
 ) -> int:
-    """One line for each file. A file that fails has no words, and makes the exit status 1."""
+    """Print one line with the words of each audio file. Return 1 if any file failed, else 0."""
     recogniser, status = open_recogniser(**model), 0
     step = len(audio) if same_speaker else FILES_AT_ONCE
     for paths in (audio[first : first + step] for first in range(0, len(audio), step)):
-        speech = recogniser.adapt(
-            ClipSet.of(paths, None, ["one"] * len(paths) if same_speaker else None)
-        )
+        speakers = ["one"] * len(paths) if same_speaker else None
+        speech = recogniser.adapt(ClipSet.of(paths, None, speakers))
         results = recogniser.recognise(speech, n_best if as_json else 1, confidences=as_json)
         for path, result in zip(paths, results, strict=True):
-            print(
-                json.dumps({"audio": path, **_fields(result)})
-                if as_json
-                else f"{path}\t{result.text}"
-            )
+            if as_json:
+                print(json.dumps({"audio": path, **_fields(result)}))
+            else:
+                print(f"{path}\t{result.text}")
             if result.failed:
                 log.warning("%s: %s: %s", path, result.status, result.problem)
                 status = 1
@@ -82,6 +83,7 @@ def transcribe(
 def evaluate(
     corpus: str, allow_commands: bool, split: str | None, alone: bool, as_json: bool, **model: Any
 ) -> None:
+    """Decode a split of a corpus, and print the word error rate of each speaker and of all."""
     from seqmodels.recogniser import evaluation
 
     recogniser = open_recogniser(**model)
@@ -92,25 +94,21 @@ def evaluate(
     if as_json:
         print(json.dumps(figures))
         return
-    for speaker, own in figures["speakers"].items():
-        print(f"{speaker}\t{own['wer']:.2f}%\t{own['errors']}/{own['words']}")
-    print(
-        ", ".join(
-            f"{figures[kind]} {kind}" for kind in ("substitutions", "deletions", "insertions")
-        )
-    )
-    for name, own in figures.get("subsets", {}).items():
-        print(f"{name}: {evaluation.summary(own)}")
+    for speaker, scores in figures["speakers"].items():
+        print(f"{speaker}\t{scores['wer']:.2f}%\t{scores['errors']}/{scores['words']}")
+    kinds = "substitutions", "deletions", "insertions"
+    print(", ".join(f"{figures[kind]} {kind}" for kind in kinds))
+    for name, scores in figures.get("subsets", {}).items():
+        print(f"{name}: {evaluation.summary(scores)}")
     print(f"Word error rate: {evaluation.summary(figures)}")
 
 
 def _fields(result: Transcript) -> dict[str, Any]:
+    """Return a transcript as a dict for JSON output."""
     return {
         "status": result.status,
         "text": result.text,
         "score": None if result.failed else result.score,
         "words": [asdict(word) for word in result.words],
-        "alternatives": [
-            {"text": other.text, "score": other.score} for other in result.alternatives
-        ],
+        "alternatives": [{"text": a.text, "score": a.score} for a in result.alternatives],
     }

@@ -1,4 +1,4 @@
-"""`seqmodels train KEY=VALUE ...`: Hydra composes the config, and `training.train` runs it."""
+"""`seqmodels train` and `seqmodels.train`: compose a config with Hydra, and run it."""
 
 import gc
 import math
@@ -15,40 +15,44 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import keep_freed_memory
 from seqmodels.cli.conf import CONF
-from seqmodels.cli.messages import show_messages
+from seqmodels.cli.messages import showing_messages
 from seqmodels.cli.overrides import for_hydra, plain_config, with_recipe
 from seqmodels.training.run import train as training
+from seqmodels.training.run.process_state import restoring_environment
+
+# Only a command may change the allocator's settings, because they cannot be restored.
+COMMAND_OPTIONS = {"before_encoder_fit": keep_freed_memory}
 
 
 class _JobFailed(SeqmodelsError):
-    """A job of a sweep, which has printed its own error."""
+    """The failure of one job in a sweep, whose error message has been printed already."""
 
 
 def train_command(arguments: Sequence[str]) -> None:
+    """Run `seqmodels train` through Hydra's own command line, which also handles sweeps."""
     sweeps = bool({"-m", "--multirun"} & set(arguments))
-    before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = [
-        "seqmodels train",
-        *(for_hydra(argument, sweeps) for argument in with_recipe(arguments)),
-    ]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # errors then come to us, and get no traceback
+    overrides = [for_hydra(argument, sweeps) for argument in with_recipe(arguments)]
+    before, sys.argv = sys.argv, ["seqmodels train", *overrides]
     try:
-        hydra.main(str(CONF), "train", version_base="1.3")(_job)()
+        with restoring_environment("HYDRA_FULL_ERROR"):
+            os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors, and `main` prints them
+            hydra.main(str(CONF), "train", version_base="1.3")(_job)()
     except HydraException as error:
         raise SeqmodelsError(str(error)) from error
     except _JobFailed as error:
         raise SeqmodelsError("not every job of the sweep finished; see above") from error
     finally:
-        sys.argv = before[0]
-        if before[1] is None:
-            del os.environ["HYDRA_FULL_ERROR"]
+        sys.argv = before
 
 
 def _job(composed: DictConfig) -> float:
-    """The validation word error, for Hydra's sweepers. A launcher may run this in any process."""
-    gc.freeze()  # or each collection would walk through all of torch and Lightning
-    show_messages()
+    """Train one config, and return its validation word error rate (or NaN) for Hydra's sweepers.
+
+    A Hydra launcher may call this in another process.
+    """
+    gc.freeze()  # so that garbage collection skips the objects of torch and Lightning
     details = HydraConfig.get()
     try:
         is_ours = any(source.path == str(CONF) for source in details.runtime.config_sources)
@@ -56,27 +60,59 @@ def _job(composed: DictConfig) -> float:
         config = plain_config(composed, details.overrides.task, is_default)
         if details.mode == RunMode.MULTIRUN:
             config["out"] = str(Path(config["out"] or details.sweep.dir, str(details.job.num)))
-        valid = training.train(config)["valid"]
+        with showing_messages():
+            valid = training.train(config, **COMMAND_OPTIONS).get("valid")
     except (SeqmodelsError, OSError) as error:
         if details.mode != RunMode.MULTIRUN:
             sys.exit(f"Error: {error}")  # Hydra would add a line of its own to any other exception
         print(f"Error in job {details.job.num}: {error}", file=sys.stderr)
         raise _JobFailed(str(error)) from None
-    return valid["wer"] if valid["words"] else math.nan
+    return valid["wer"] if valid and valid["words"] else math.nan
 
 
 def train(*overrides: str, **trainer: Any) -> dict[str, Any]:
-    """`seqmodels train` from Python: `train("model=hmm", "data=an4", callbacks=[...])`.
+    """Train a model with a recipe, tune its decoding weights, and test it.
 
-    Keywords are arguments of Lightning's Trainer, or `optimizer` and `scheduler` as in `Training`.
-    Returns what `metrics.json` holds, and the "checkpoint"'s path.
+    This is the command `seqmodels train` as a function. The whole config is checked before any work
+    starts. The run's folder, `out`, gets `model.ckpt`, `metrics.json`, `config.yaml` and `logs/`.
+    Messages go to standard error unless the program has configured logging.
+
+    Each stage of the recipe is one `Trainer.fit`. Limits such as `max_epochs`, `max_steps` and
+    `max_time` apply to each stage, while callbacks and loggers follow the whole run. Gradient
+    clipping, accumulation and mixed precision apply only to the stages that train by gradient.
+
+    Args:
+        *overrides: Config overrides, as on the command line: "model=hmm", "data=an4",
+            "out=runs/an4", "resume=true". "--config-dir=FOLDER" adds a folder of your own config
+            files. "dry_run=true" prints the stages that would run and those that would be skipped,
+            and neither trains nor writes a run folder; it still reads, or downloads, the corpus.
+        **trainer: Arguments of Lightning's Trainer, such as `callbacks`, `logger` or `devices`;
+            and `optimizer` and `scheduler`, which are functions as for `Training`.
+
+    Returns:
+        A dict with the path of the "checkpoint" and the contents of `metrics.json`. Its "test" and
+        "valid" entries have the "wer" in percent, the "errors" and the number of "words". A dry run
+        returns only "stages", the names of those that would run with one for each repeat, and
+        "skipped", a dict from each other stage's name to the reason.
+
+    Raises:
+        SeqmodelsError: If the config, the corpus or the run's folder cannot be used, or if no stage
+            would use one of the Trainer's options.
+
+    Example:
+        >>> import seqmodels
+        >>> plan = seqmodels.train("model=hmm", "data=synthetic", "dry_run=true")
+        Conditions that hold: few_words, no_encoder, word_rivals, words
+        ...
+        >>> plan["stages"][:2], plan["skipped"]["triphones"]
+        (['flat', 'mixtures'], 'unmet condition: phones')
     """
-    show_messages(defer_to_program=True)
-    return training.train(compose(overrides), **trainer)
+    with showing_messages(defer_to_program=True):
+        return training.train(compose(overrides), **trainer)
 
 
 def compose(arguments: Sequence[str]) -> dict[str, Any]:
-    """The config that these command-line overrides give, with any `--config-dir`."""
+    """Return the plain config that command-line overrides give. They may include `--config-dir`."""
     folders, overrides, rest = [], [], iter(with_recipe([*map(os.fspath, arguments)]))
     for argument in rest:
         flag, _, value = argument.partition("=")

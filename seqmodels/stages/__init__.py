@@ -1,1 +1,1 @@
-"""What a stage of a recipe is handed, and the changes and supervisions that models share."""
+"""`Stage`, the object that a recipe's stages work on, and steps that several models share."""

@@ -1,4 +1,4 @@
-"""The one stage of a combination: load the members, and weigh them on validation speech."""
+"""The stage that builds a system combination, and fits its members' weights on validation data."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
 
-PRIOR_SPREAD = 0.5  # of the log of a member's scale, around an equal say for all
+LOG_SCALE_STD = 0.5  # standard deviation of the Gaussian prior on each member's log scale
 
 
 def combine(
@@ -31,20 +31,30 @@ def combine(
     n_best: PositiveInt = 10,
     trust: bool = False,
 ) -> None:
-    """`members` are checkpoints, which must not have been trained on this validation split."""
+    """Replace the stage's recogniser with a `Combination` of trained recognisers.
+
+    The members' shares and the language-model weight are fitted on the validation split.
+
+    Args:
+        stage: The stage being set up. Every member is given the grammar of its recogniser.
+        members: Paths of two or more checkpoints. They must not have been trained on this
+            validation split.
+        n_best: The number of hypotheses that each member contributes. Default 10.
+        trust: Whether the checkpoints may build classes from outside seqmodels. Default False.
+    """
     device, grammar = str(stage.model.front_end.mean.device), stage.recogniser.grammar
     loaded = [load(Path(str(path)).expanduser(), device, trust) for path in members]
     for member in loaded:
         member.grammar, units = grammar, member.model.topology.units
         member.lexicon = complete_lexicon(grammar.words, member.lexicon, units)
-    combination = weighed(loaded, stage.data.unadapted("valid"), n_best)
+    combination = fit_combination(loaded, stage.data.unadapted("valid"), n_best)
     for path, share in zip(members, combination.shares, strict=True):
         log.info("Share of %s: %.3f", path, share)
     stage.recogniser = combination
 
 
-def weighed(members: Sequence[Recogniser], valid: ClipSet, n_best: int = 10) -> Combination:
-    """The members with the shares, and the language-model weight, that validation chooses."""
+def fit_combination(members: Sequence[Recogniser], valid: ClipSet, n_best: int = 10) -> Combination:
+    """Return a `Combination` whose shares and language-model weight are fitted on `valid`."""
     equal = np.array([1 / member.weights.lm_weight for member in members]) / len(members)
     penalty = float(np.mean([member.weights.penalty for member in members]))
     combination = Combination(members, equal.tolist(), n_best=n_best)
@@ -58,40 +68,44 @@ def weighed(members: Sequence[Recogniser], valid: ClipSet, n_best: int = 10) -> 
 
 @torch.enable_grad()
 def fit_scales(
-    found: Mapping[int, Candidates],
+    candidates_by_clip: Mapping[int, Candidates],
     references: Sequence[Sequence[str]],
     start: np.ndarray,
     penalty: float = 0.0,
 ) -> np.ndarray:
-    """The scales [M] that give most posterior to each clip's candidates with the fewest errors.
+    """Return the acoustic scale of each of a combination's M members, `[M]`.
 
-    Unlike a count of errors, this still chooses when validation has few or none.
+    The scales maximise the posterior probability of each clip's hypotheses with the fewest word
+    errors, under a log-normal prior centred on `start` `[M]`. Unlike the error count, this
+    criterion is informative even when there are few errors or none. `penalty` is the word insertion
+    penalty.
     """
     clips = []
-    for item, clip in found.items():
+    for item, clip in candidates_by_clip.items():
         edits = [kaldialign.edit_distance(references[item], w)["total"] for w in clip.words]
-        fixed = clip.language - penalty * np.array([len(words) for words in clip.words])
+        lm_scores = clip.language - penalty * np.array([len(words) for words in clip.words])
         if min(edits) < max(edits):
             is_best = np.where(np.equal(edits, min(edits)), 0, -np.inf)
-            clips.append((clip.acoustic - clip.acoustic.max(0), fixed, fixed + is_best))
+            clips.append((clip.acoustic - clip.acoustic.max(0), lm_scores, lm_scores + is_best))
     if not clips:
         return start
-    acoustic, everyone, best = (
+    acoustic, all_hypotheses, best = (
         pad_sequence([torch.from_numpy(part) for part in parts], True, padding)
         for parts, padding in zip(zip(*clips, strict=True), (0, -np.inf, -np.inf), strict=True)
     )
-    # One factor on all the scales is nearly free, since `start` says little about it.
-    shifts = torch.zeros(len(start) + 1, dtype=torch.float64, requires_grad=True)
-    optimizer = torch.optim.LBFGS([shifts], max_iter=100, line_search_fn="strong_wolfe")
+    # The first log factor is common to all members. Its prior is wider, since `start` is a poor
+    # guide to the overall scale.
+    log_factors = torch.zeros(len(start) + 1, dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.LBFGS([log_factors], max_iter=100, line_search_fn="strong_wolfe")
 
     def scales() -> torch.Tensor:
-        return torch.from_numpy(start) * (PRIOR_SPREAD * shifts[1:] + shifts[0]).exp()
+        return torch.from_numpy(start) * (LOG_SCALE_STD * log_factors[1:] + log_factors[0]).exp()
 
     def loss() -> torch.Tensor:
         optimizer.zero_grad()
         scores = acoustic @ scales()
-        total = ((scores + everyone).logsumexp(1) - (scores + best).logsumexp(1)).sum()
-        (total := total + shifts.square().sum() / 2).backward()
+        total = ((scores + all_hypotheses).logsumexp(1) - (scores + best).logsumexp(1)).sum()
+        (total := total + log_factors.square().sum() / 2).backward()
         return total
 
     optimizer.step(loss)

@@ -1,16 +1,29 @@
-"""What holds of a corpus and a model. A stage's `when` asks for traits, and a change may refuse
-some, so that a recipe that cannot end is never begun."""
+"""Stage conditions: named facts about the corpus and the model, which decide what a recipe runs.
+
+A stage runs only if all the conditions in its `when` hold. They are evaluated once, on the
+training text and the model that the run starts from.
+
+    words, phones            the units are whole words; or they are phones or letters
+    connected                a clip can contain more than one unit
+    few_words                the training text has at most 300 distinct words
+    much_speech              phones or letters, and at least 15,000 words of training text
+    word_rivals              few_words or much_speech, so MMI's denominator can be made of words:
+                             a graph of them all, or lattices from a model that is good enough
+    encoder, no_encoder      the model has a network before its emission; or it has none
+    non_diagonal_covariance  the emission's Gaussians do not have diagonal covariances
+    never                    never holds, and so disables a stage
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 if TYPE_CHECKING:
     from seqmodels.graphs.lexicon import Lexicon
     from seqmodels.recogniser.recogniser import Recogniser
 
-Trait = Literal[
+ConditionName = Literal[
     "words",
     "phones",
     "connected",
@@ -22,39 +35,58 @@ Trait = Literal[
     "non_diagonal_covariance",
     "never",
 ]
-Change = TypeVar("Change", bound=Callable)
+SetUp = TypeVar("SetUp", bound=Callable)
 
-MAX_FEW_WORDS = 300  # that MMI can afford as competitors
-MUCH_SPEECH = 15_000  # spoken words: about an hour and a half
+CORPUS_CONDITIONS = {"connected", "few_words", "much_speech", "word_rivals"}
+MAX_FEW_WORDS = 300  # distinct words; with more, MMI's denominator graph is too costly
+MUCH_SPEECH = 15_000  # words of training text: about an hour and a half of speech
 
 
 def has_whole_words(lexicon: Lexicon) -> bool:
+    """Return whether every word in the lexicon is its own single unit, rather than phones."""
     return all(variants == ((word,),) for word, variants in lexicon.items())
 
 
 def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
-    """In "connected" speech a clip can hold several units. With "word_rivals", MMI has words to
-    compete with: all of them, or lattices from a model that is good enough."""
-    model, whole = recogniser.model, has_whole_words(recogniser.lexicon)
+    """Return the names of the stage conditions that hold for a recogniser and its training text."""
+    model, whole_words = recogniser.model, has_whole_words(recogniser.lexicon)
     holds = {
-        "words": whole,
-        "phones": not whole,
-        "connected": not whole or any(len(words) > 1 for words in sentences),
+        "words": whole_words,
+        "phones": not whole_words,
+        "connected": not whole_words or any(len(words) > 1 for words in sentences),
         "few_words": len({word for words in sentences for word in words}) <= MAX_FEW_WORDS,
-        "much_speech": not whole and sum(map(len, sentences)) >= MUCH_SPEECH,
+        "much_speech": not whole_words and sum(map(len, sentences)) >= MUCH_SPEECH,
         "encoder": model.encoder is not None,
         "no_encoder": model.encoder is None,
         "non_diagonal_covariance": getattr(model.emission, "covariance", "diag") != "diag",
     }
     holds["word_rivals"] = holds["few_words"] or holds["much_speech"]
-    return {trait for trait, true in holds.items() if true}
+    return {condition for condition, true in holds.items() if true}
 
 
-def refuses(*traits: Trait) -> Callable[[Change], Change]:
-    """Mark a change that cannot be made to a model with any of these traits."""
+def refuses(*conditions: ConditionName) -> Callable[[SetUp], SetUp]:
+    """Return a decorator that marks a set-up step as impossible under any of `conditions`.
 
-    def marked(change: Change) -> Change:
-        vars(change)["refused_traits"] = set(traits)
-        return change
+    A run whose plan includes such a step fails before it trains anything.
+    """
+    return _attaching("refused_conditions", set(conditions))
 
-    return marked
+
+def adjusts_emission(adjust: Callable[..., dict[str, Any]]) -> Callable[[SetUp], SetUp]:
+    """Return a decorator that declares how a set-up step changes the emission's settings.
+
+    `adjust(settings, **config_keys)` returns the constructor arguments of the emission that the
+    step changes, with their new values. `init_from` uses it to check the config's `model.emission`
+    against a checkpoint that has been through the step.
+    """
+    return _attaching("adjust_emission", adjust)
+
+
+def _attaching(name: str, value: Any) -> Callable[[SetUp], SetUp]:
+    """Return a decorator that sets the attribute `name` of a function to `value`."""
+
+    def attach(set_up: SetUp) -> SetUp:
+        setattr(set_up, name, value)
+        return set_up
+
+    return attach

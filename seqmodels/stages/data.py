@@ -1,4 +1,4 @@
-"""A corpus as training hears it: each split's speech, adapted to its speakers on request."""
+"""The corpus during training: each split's clips, their features, and their speaker adaptation."""
 
 from __future__ import annotations
 
@@ -28,31 +28,37 @@ from seqmodels.recogniser.recogniser import Recogniser
 
 log = logging.getLogger(__name__)
 
-LONG_CLIP = 60  # seconds
+LONG_CLIP = 60  # seconds; longer training clips get a warning
 
-Copy = tuple[Condition, bool]  # of the training speech: its condition, and whether each is alone
+Copy = tuple[Condition, bool]  # an augmented copy: its condition, and whether to hide its speakers
 
 
 class TrainingData:
-    """`seed` fixes every random choice of clips."""
+    """A corpus with the clip sets, pronunciations and speaker transforms cached for training on it.
+
+    Attributes:
+        corpus: The utterances, each assigned to "train", "valid" or "test".
+        seed: The seed for every random choice of clips.
+        cache: The on-disk feature cache.
+    """
 
     def __init__(self, corpus: Corpus, seed: int = 0) -> None:
         self.corpus, self.seed, self.cache = corpus, seed, FeatureCache()
-        self._copies: tuple[Copy, ...] = ()
+        self._augmentations: tuple[Copy, ...] = ()
         self._speech: dict[Hashable, ClipSet] = {}
         self._adapted: dict[Hashable, ClipSet] = {}
         self._variants: dict[Hashable, tuple[object, dict[str, Variants]]] = {}
-        self._left_out: set[str] = set()  # the utterances that have been reported
-        self._long_clips_reported: set[str] = set()  # by split; a set, so that views share it
+        self._reported: set[str] = set()  # ids of the utterances reported as left out
+        self._long_clips_reported: set[str] = set()  # a set, so that augmented views share it
 
     def augmented(self, copies: Sequence[Copy]) -> TrainingData:
-        """A view whose training split has these copies too. It shares all that has been made."""
+        """Return a view whose training split includes augmented copies. It shares all caches."""
         view = copy.copy(self)
-        view._copies = tuple(copies)
+        view._augmentations = tuple(copies)
         return view
 
     def with_valid(self) -> TrainingData:
-        """The same corpus, whose validation speech is for training too."""
+        """Return new training data whose training split includes the validation utterances."""
         moved = [
             replace(u, split="train") if u.split == "valid" else u for u in self.corpus.utterances
         ]
@@ -60,19 +66,20 @@ class TrainingData:
 
     @cached_property
     def sentences(self) -> list[tuple[str, ...]]:
-        """The training text."""
+        """The words of each training utterance."""
         return [utterance.words for utterance in self.corpus.split("train")]
 
     def variants(self, recogniser: Recogniser) -> dict[str, Variants]:
-        """How the recogniser says the corpus's words."""
+        """Return the recogniser's pronunciations, as unit indices, of the corpus's words."""
         key = id(recogniser.lexicon), recogniser.model.topology.units
-        if key not in self._variants:  # the lexicon is kept, so that no other takes its id
+        if key not in self._variants:  # storing the lexicon keeps its id from being reused
             words = (word for utterance in self.corpus.utterances for word in utterance.words)
             self._variants[key] = recogniser.lexicon, recogniser.variants(words)
         return self._variants[key][1]
 
     def unadapted(self, split: str = "train") -> ClipSet:
-        copies = self._copies if split == "train" else ()
+        """Return a split's clips, including any augmented copies, without speaker adaptation."""
+        copies = self._augmentations if split == "train" else ()
         if (split, copies) not in self._speech:
             utterances = self.corpus.split(split)
             clips = [Clip(u, *how) for how in ((None, False), *copies) for u in utterances]
@@ -80,41 +87,52 @@ class TrainingData:
         return self._speech[split, copies]
 
     def speech(self, recogniser: Recogniser, split: str = "train") -> ClipSet:
-        """The split's clips with their speakers' transforms, fitted to their transcripts."""
+        """Return a split's clips with the recogniser's speaker adaptation, if it has any.
+
+        The transforms are estimated from the reference transcripts, and cached. Every process must
+        call this at the same point, because the processes share that work.
+        """
         speech, adaptation = self.unadapted(split), recogniser.adaptation
         if adaptation is None:
             return speech
         if (speech, adaptation) not in self._adapted:
-            mine = recogniser.adapt(speech, speech.transcripts, rank_slice())
-            self._adapted[speech, adaptation] = mine.with_all_ranks_adaptations()
+            local = recogniser.adapt(speech, speech.transcripts, rank_slice())
+            self._adapted[speech, adaptation] = local.with_all_ranks_adaptations()
         return self._adapted[speech, adaptation]
 
     def rank_batches(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
-        """This rank's share of the training clips. Sum what they give with `sum_over_ranks`."""
+        """Return this process's share of the training clips, as batches of clip indices.
+
+        A batch has about `size` frames. Add up statistics of the batches with `sum_over_ranks`.
+        """
         return list(self.unadapted().groups(analysis, None, size))[rank_slice()]
 
     def fit_front_end(self, front_end: FrontEnd) -> None:
-        """Learn the statistics that normalisation backs off to, any reduction, and the gains."""
+        """Fit a front end, in place, to the training clips. Every process must call this.
+
+        It estimates the corpus statistics that normalisation backs off to, the PCA reduction if
+        there is one, and the gains that give the deltas unit variance.
+        """
         speech = self.unadapted()
         self.report_unusable("train", front_end.analysis)
         moments = speech.scan(front_end.analysis).moments
-        named = [own for speaker, own in moments.items() if speaker.name is not None]
+        named = [sums for speaker, sums in moments.items() if speaker.name is not None]
         front_end.fit(torch.from_numpy(np.stack(named or list(moments.values()))))
         if front_end.n_reduced:
             self._fit_reduction(front_end)
         front_end.gain.fill_(1)
         deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
         for items in tracked("measuring the deltas", self.rank_batches(front_end.analysis)):
-            accumulate(
-                total, {"moments": moment_rows(speech.concatenated_frames(items, deltas)).sum(0)}
-            )
+            frames = speech.concatenated_frames(items, deltas)
+            accumulate(total, {"moments": moment_rows(frames).sum(0)})
         _, variance = mean_and_variance(sum_over_ranks(total, front_end.mean.device)["moments"])
         front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())
 
     def _fit_reduction(self, front_end: FrontEnd) -> None:
-        whole, total = front_end.changed(streams=("static",), n_reduced=0), dict[str, Tensor]()
+        """Set the front end's reduction to the principal components of its static features."""
+        unreduced, total = front_end.changed(streams=("static",), n_reduced=0), dict[str, Tensor]()
         for items in tracked("finding principal components", self.rank_batches(front_end.analysis)):
-            rows = self.unadapted().concatenated_frames(items, whole).double()
+            rows = self.unadapted().concatenated_frames(items, unreduced).double()
             rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)
             accumulate(total, {"scatter": rows.T @ rows})
         sums = sum_over_ranks(total, front_end.mean.device)["scatter"]
@@ -122,13 +140,17 @@ class TrainingData:
         front_end.reduction.copy_(pca(count, frame_sum, scatter, front_end.n_reduced))
 
     def report_unusable(self, split: str, analysis: FrameSource) -> None:
-        """Name the clips that give no frames, and warn of those that are very long."""
-        survey = self.unadapted(split).scan(analysis)
-        for item, error in survey.failures.items():
+        """Warn of a split's clips that give no frames, and of very long training clips.
+
+        Raises:
+            SeqmodelsError: If no training clip can be read.
+        """
+        scan = self.unadapted(split).scan(analysis)
+        for item, error in scan.failures.items():
             self.report(split, item, f"{error.status}: {error.cause}")
-        if split == "train" and not survey.lengths.any():
+        if split == "train" and not scan.lengths.any():
             raise SeqmodelsError("no training recording could be read; see the messages above")
-        n_long = int((survey.durations > LONG_CLIP).sum())
+        n_long = int((scan.durations > LONG_CLIP).sum())
         if split == "train" and n_long and split not in self._long_clips_reported:
             self._long_clips_reported.add(split)
             log.warning(
@@ -139,11 +161,11 @@ class TrainingData:
             )
 
     def report(self, split: str, item: int, problem: str) -> None:
-        """Say once why a clip is left out."""
+        """Warn that a clip is left out and why, once for each utterance, up to a limit."""
         utterance = self.unadapted(split).clips[item].utterance
-        if utterance.id not in self._left_out:
-            self._left_out.add(utterance.id)
-            count = len(self._left_out)
+        if utterance.id not in self._reported:
+            self._reported.add(utterance.id)
+            count = len(self._reported)
             if count <= MAX_LISTED:
                 log.warning("%s: %s; left out", utterance.audio, problem)
             elif count == MAX_LISTED + 1:

@@ -1,4 +1,4 @@
-"""The supervision of MMI: each transcript within a graph of its competitors."""
+"""Batches for maximum mutual information (MMI) training: numerator and denominator graphs."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
@@ -29,25 +29,33 @@ Level = Literal["auto", "grammar", "words", "lattices", "units"]
 def competitors(
     stage: Stage, level: Level = "auto", order: PositiveInt = 1, boost: NonNegative = 0.2
 ) -> Supervision:
-    """`level` says what a transcript competes with.
+    """Return the supervision for MMI, which gives each batch numerator and denominator graphs.
 
-    - "grammar": all that the recogniser's own grammar allows.
-    - "words": an n-gram of `order`, estimated from the training text.
-    - "lattices": what a search with a unigram finds. Wrong units gain `boost` for each frame.
-    - "units": a bigram of units.
-    - "auto": the first of the first two that is small and covers nearly all the transcripts, else
-      lattices if there is much speech.
+    Args:
+        stage: The stage being trained.
+        level: What the denominator contains. "grammar" is everything that the recogniser's grammar
+            allows. "words" is a word n-gram estimated from the training text. "lattices" is each
+            clip's lattice from decoding with a unigram. "units" is a bigram of units. The default,
+            "auto", chooses "grammar" if that is small and allows over 95% of the transcripts, else
+            "words" for at most 300 distinct words, else "lattices" if the condition `much_speech`
+            holds, else "units".
+        order: The order of the n-gram for "words". Default 1.
+        boost: For "lattices", the log weight added to a path for each frame that it spends in a
+            wrong unit (boosted MMI). Default 0.2.
+
+    Returns:
+        A function from a split's name and a list of clip indices to a `Batch`.
     """
     model, recogniser, transcripts = stage.model, stage.recogniser, stage.data.sentences
-    grammar, traits = recogniser.grammar, traits_of(recogniser, transcripts)
+    grammar, conditions = recogniser.grammar, traits_of(recogniser, transcripts)
     if level == "auto":
-        level = "lattices" if "much_speech" in traits else "units"
-        level = "words" if "few_words" in traits else level
+        level = "lattices" if "much_speech" in conditions else "units"
+        level = "words" if "few_words" in conditions else level
         allowed = (grammar.log_probability(words) > -np.inf for words in transcripts)
         if is_small(grammar) and np.mean(list(allowed)) > 0.95:
             level = "grammar"
     if level == "lattices":
-        from seqmodels.stages.lattices import Lattices  # it loads the search's kernels
+        from seqmodels.stages.lattices import Lattices  # slow: it loads the search's kernels
 
         return Lattices(stage, boost)
     if level == "units":
@@ -55,13 +63,22 @@ def competitors(
     if level == "words":
         grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
     variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
-    return _supervision(
-        stage, CompetingWords(grammar, variants, model.topology.silence), timed=False
-    )
+    graphs = CompetingWords(grammar, variants, model.topology.silence)
+    return _supervision(stage, graphs, timed=False)
 
 
 def unit_competitors(stage: Stage, order: PositiveInt = 3, timed: bool = False) -> Supervision:
-    """Any units, under an n-gram of `order`. `timed` batches also have the teacher's units."""
+    """Return the supervision for lattice-free MMI, whose denominator is an n-gram of units.
+
+    Args:
+        stage: The stage being trained.
+        order: The order of the n-gram, which is estimated from the training text. Default 3.
+        timed: Whether batches also contain the teacher's unit at each frame, so that the objective
+            can keep the numerator near that alignment. Default False.
+
+    Returns:
+        A function from a split's name and a list of clip indices to a `Batch`.
+    """
     sentences = tracked("counting units", stage.data.sentences)
     variants = stage.data.variants(stage.recogniser)
     return _supervision(stage, competing_units(stage.recogniser, sentences, variants, order), timed)
@@ -73,7 +90,10 @@ def competing_units(
     variants: Mapping[str, Variants],
     order: int,
 ) -> CompetingUnits:
-    """With the recogniser's units, silences and habits."""
+    """Return the unit n-gram of `sentences` from which lattice-free MMI's graphs are built.
+
+    It uses the recogniser's units, optional silence and pronunciation probabilities.
+    """
     topology = recogniser.model.topology
     return CompetingUnits(
         sentences, variants, topology.silence, order, recogniser.habits, topology.units
@@ -81,38 +101,49 @@ def competing_units(
 
 
 def compiled_rivals(topology: Topology, graphs: CompetingUnits | CompetingWords) -> GraphBatch:
+    """Compile and minimise MMI's denominator, and return it as a batch of one state graph."""
     return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
 def _supervision(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
+    """Return a supervision with a numerator for each transcript and one shared denominator.
+
+    With `timed`, batches also contain the teacher's unit at each frame.
+    """
     model, denominator = stage.model, compiled_rivals(stage.model.topology, graphs)
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
-        said = [speech.clips[item].utterance.words for item in items]
-        numerators = {words: model.topology.compile(graphs.numerator(words)) for words in set(said)}
+        word_sequences = [speech.clips[item].utterance.words for item in items]
+        numerators = {
+            words: model.topology.compile(graphs.numerator(words)) for words in set(word_sequences)
+        }
         features, lengths = speech.features(items, model.front_end)
         n_frames = max(1, model.n_frames(features.shape[1]))
         return Batch(
             features,
             lengths,
-            GraphBatch.of([numerators[words] for words in said]),
+            GraphBatch.of([numerators[words] for words in word_sequences]),
             denominator.for_all(len(items)),
             items=tuple(items),
-            units=_teachers_units(stage, split, items, n_frames) if timed else None,
+            units=_teacher_units(stage, split, items, n_frames) if timed else None,
         )
 
     return supervise
 
 
-def _teachers_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:
-    """At the middle of each frame [B,T], without stress; NONE where the teacher does not know."""
+def _teacher_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:
+    """Return the unit in the teacher's alignment at each of the trained model's frames, `[B, T]`.
+
+    Stress is removed and short pauses count as silence. Garbage, padding and unaligned clips are
+    NONE.
+    """
     units, paths = np.full((len(items), n_frames), NONE), stage.teacher.alignments(items, split)
     topology = stage.teacher.model.topology
-    heard_as = np.array(getattr(stage.model.topology, "bases", range(len(topology.units))))
-    heard_as[: len(FILLERS)], heard_as[GARBAGE] = SILENCE, NONE
+    base_unit = np.array(getattr(stage.model.topology, "bases", range(len(topology.units))))
+    base_unit[: len(FILLERS)], base_unit[GARBAGE] = SILENCE, NONE
     for row, item in enumerate(items):
         if item in paths:
             frames = stage.teacher.frames_under(stage.model, item, split)
-            units[row, : len(frames)] = heard_as[topology.units_along(paths[item].labels)[frames]]
+            units[row, : len(frames)] = base_unit[topology.units_along(paths[item].labels)[frames]]
     return torch.from_numpy(units)

@@ -1,7 +1,8 @@
-"""Competitors for MMI on a large vocabulary: the word sequences that the teacher confuses.
+"""Denominator lattices for boosted MMI on a large vocabulary.
 
-Each clip is decoded once, with a unigram of the training text, so that the acoustics must do the
-work. Its transcript keeps one alignment, which joins the lattice in case the search has lost it.
+The teacher decodes each clip once. The language model is a unigram of the training text, so that
+the lattice contains many acoustic confusions. The numerator is the transcript's single best
+alignment, which is also added to the lattice in case the search pruned it.
 """
 
 from dataclasses import replace
@@ -18,11 +19,16 @@ from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.stages.stage import Stage
 
-SCALE, BEAM, WIDTH = 1 / 20, 11.0, 9.0  # of the search; the last two are in nats after scaling
+# The search's acoustic scale, and its two beams in nats after scaling.
+SCALE, BEAM, LATTICE_BEAM = 1 / 20, 11.0, 9.0
 
 
 class Lattices:
-    """A supervision. A competitor gains `boost` for each frame in another unit than the truth's."""
+    """The supervision for lattice MMI: called with a split and clip indices, it returns a `Batch`.
+
+    A denominator path's log weight gains `boost` for each frame whose unit differs from the
+    reference alignment's.
+    """
 
     def __init__(self, stage: Stage, boost: float) -> None:
         self._stage, self._boost, self._model = stage, boost, stage.teacher.model
@@ -32,47 +38,56 @@ class Lattices:
         tree = LexiconTree.of(topology, lm, pronunciations_of(lm.words, known, None), SCALE)
         problem = beam_problem(self._model, tree.graph, topology.read_labels(tree.graph.label)[1])
         self._problem = problem._replace(lm=lm, look=tree.look, sketch=tree.sketch, scale=SCALE)
-        self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)  # NONE weighs nothing
-        self._numbers = {word: number for number, word in enumerate(lm.words)}
+        # index NONE gets weight 0
+        self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)
+        self._word_ids = {word: number for number, word in enumerate(lm.words)}
         self._unit_of = topology.unit_of_column
 
     @torch.no_grad()
     def __call__(self, split: str, items: list[int]) -> Batch:
         stage, model = self._stage, self._model
-        said = [stage.speech(split).clips[item].utterance.words for item in items]
-        graphs = [model.transcript_graph(words, self._variants, SCALE) for words in said]
+        transcripts = [stage.speech(split).clips[item].utterance.words for item in items]
+        graphs = [model.transcript_graph(words, self._variants, SCALE) for words in transcripts]
         scores = model(*stage.teacher.speech(split).features(items, model.front_end))
         best = model.best_path(scores, GraphBatch.of(graphs).to(scores.values.device), SCALE, BEAM)
-        truths, rivals = [], []
+        references, lattices = [], []
         for row, length in enumerate(scores.lengths.tolist()):
             arcs = best.arcs[row, :length].cpu().numpy()
-            truths.append(_chain(graphs[row], arcs[arcs != NONE], self._weight_of(said[row])))
-            rivals.append(self._rivals(truths[-1], scores.values[row, :length].cpu().numpy()))
+            weight = self._weight_of(transcripts[row])
+            references.append(_linear_graph(graphs[row], arcs[arcs != NONE], weight))
+            clip_scores = scores.values[row, :length].cpu().numpy()
+            lattices.append(self._denominator(references[-1], clip_scores))
         features, lengths = stage.speech(split).features(items, stage.model.front_end)
-        numerators, denominators = GraphBatch.of(truths), GraphBatch.of(rivals)
+        numerators, denominators = GraphBatch.of(references), GraphBatch.of(lattices)
         return Batch(features, lengths, numerators, denominators, items=tuple(items), lattices=True)
 
     def _weight_of(self, words: tuple[str, ...]) -> float:
-        """A word that is not in the training text counts as its rarest."""
+        """Return the unigram log probability of `words`. An unseen word counts as the rarest."""
         weights, rarest = self._word_weights, int(self._word_weights.argmin())
-        return float(sum(weights[self._numbers.get(word, rarest)] for word in words))
+        return float(sum(weights[self._word_ids.get(word, rarest)] for word in words))
 
-    def _rivals(self, truth: Graph, scores: np.ndarray) -> Graph:
-        """The search is boosted too, or it would lose the rivals that the boost brings forward."""
-        if not truth.n_arcs:
-            return truth
-        is_right = self._unit_of == self._unit_of[truth.column][:, None]
+    def _denominator(self, reference: Graph, scores: np.ndarray) -> Graph:
+        """Return one clip's boosted lattice, joined with its reference path, from scores `[T, U]`.
+
+        The search also uses the boost, or it would prune the paths that boosting favours.
+        """
+        if not reference.n_arcs:
+            return reference
+        is_right = self._unit_of == self._unit_of[reference.column][:, None]
         boosted = scores - np.float32(self._boost / SCALE) * is_right
-        if not (found := lattice_of(self._problem, [boosted], BEAM, WIDTH)):
-            return truth
+        if not (found := lattice_of(self._problem, [boosted], BEAM, LATTICE_BEAM)):
+            return reference
         graph = found.graph
-        is_wrong = self._unit_of[graph.column] != self._unit_of[truth.column[found.frames]]
+        is_wrong = self._unit_of[graph.column] != self._unit_of[reference.column[found.frames]]
         weight = graph.weight + self._word_weights[found.arc_words] + self._boost * is_wrong
-        return _either(replace(graph, weight=weight), truth)
+        return _union(replace(graph, weight=weight), reference)
 
 
-def _chain(graph: Graph, arcs: np.ndarray, weight: float) -> Graph:
-    """Only the path along `arcs` [T], with `weight` added. Without arcs, no path."""
+def _linear_graph(graph: Graph, arcs: np.ndarray, weight: float) -> Graph:
+    """Return a graph of only the path along `arcs` `[T]` in `graph`, with log `weight` added.
+
+    If `arcs` is empty, the result has no path.
+    """
     states = np.arange(len(arcs) + 1, dtype=np.int32)
     start, final = np.full((2, len(states)), -np.inf)
     if len(arcs):
@@ -82,7 +97,8 @@ def _chain(graph: Graph, arcs: np.ndarray, weight: float) -> Graph:
     return Graph(states[:-1], states[1:], *along, start, final)
 
 
-def _either(one: Graph, other: Graph) -> Graph:
+def _union(one: Graph, other: Graph) -> Graph:
+    """Return a graph that contains the paths of both graphs."""
     first = one.n_states
     other = replace(other, source=other.source + first, destination=other.destination + first)
     return Graph(*map(np.concatenate, zip(vars(one).values(), vars(other).values(), strict=True)))

@@ -1,4 +1,4 @@
-"""Changes for the models that classify frames: other features, and the scale of the priors."""
+"""Set-up steps for models that classify frames: replacing the features, and scaling the priors."""
 
 import logging
 from collections.abc import Sequence
@@ -15,9 +15,11 @@ log = logging.getLogger(__name__)
 
 
 def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
-    """Take features like those of conf/features, without adaptation. None keeps the teacher's.
+    """Give the stage's model a newly fitted front end, and remove its speaker adaptation.
 
-    So does a teacher on a pretrained network or on a user's files, since those were asked for.
+    `entry` is a config like those in conf/features. Nothing changes if it is None, or if the
+    present features come from a pretrained network or from .npy files, which the user chose
+    explicitly. Any encoder is initialised again.
     """
     model, old = stage.model, stage.model.front_end
     if entry is None or not isinstance(old.analysis, Analysis):
@@ -25,13 +27,24 @@ def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
     stage.recogniser.adaptation = None
     model.front_end = FrontEnd.of(entry, old.analysis.sample_rate).to(old.mean)
     stage.data.fit_front_end(model.front_end)
-    if model.encoder:  # the teacher's does not know these features
+    if model.encoder:  # its weights were for the old features
         fresh = model.encoder.measured(model.encoder.architecture, model.front_end.n_features)
         model.encoder = fresh.to(old.mean)
 
 
 def choose_prior_scale(stage: Stage, scales: Sequence[Finite]) -> None:
-    """The scale with the fewest validation errors, and of equals the nearest to the present one."""
+    """Set the emission's prior scale to the candidate with the fewest validation word errors.
+
+    Posteriors are divided by the class priors to this power. Ties go to the candidate nearest the
+    present value.
+
+    Args:
+        stage: The stage being set up.
+        scales: The candidate values.
+
+    Raises:
+        SeqmodelsError: If the emission is not a frame classifier.
+    """
     emission, speech = stage.model.emission, stage.speech("valid")
     if not isinstance(emission, FrameClassifier):
         raise SeqmodelsError(f"{type(emission).__name__} has no priors to scale")

@@ -1,4 +1,4 @@
-"""The change that learns how words are really said."""
+"""The set-up step that estimates pronunciation and optional-silence probabilities."""
 
 from collections import Counter
 
@@ -13,16 +13,23 @@ from seqmodels.stages.stage import Stage
 
 
 def estimate_pronunciation_probs(stage: Stage) -> None:
-    """Count pronunciations and pauses in the teacher's alignments, for the search to weigh them."""
+    """Estimate pronunciation and optional-silence probabilities from the teacher's alignments.
+
+    It counts how often each pronunciation of a word is used, and how often a pause follows the
+    word. The counts are stored in the recogniser, whose decoding graph is then weighted by them.
+
+    Args:
+        stage: The stage being set up.
+    """
     topology, clips = stage.teacher.model.topology, stage.data.unadapted().clips
-    said, paused = Counter[tuple[str, tuple[int, ...]]](), Counter[str]()
+    pronunciations, pauses = Counter[tuple[str, tuple[int, ...]]](), Counter[str]()
     for paths in stage.alignments():
         for item, path in paths.items():
             units = topology.read_labels(path.labels)[0]
-            # A clip's last word is left out: a cut follows it, whatever the speaker did.
-            for place, first, end in word_spans(path.labels, topology)[:-1]:
-                word, own = clips[item].utterance.words[place], units[first:end]
-                said[word, tuple(own[own != NONE].tolist())] += 1
-                paused[word] += int(np.any(units[end : end + 1] < GARBAGE))
-    total = sum_over_ranks({"said": said, "paused": paused})
-    stage.recogniser.habits = PronunciationProbs(dict(total["said"]), dict(+total["paused"]))
+            # Skip a clip's last word: the clip's end says nothing about whether the speaker paused.
+            for position, first, end in word_spans(path.labels, topology)[:-1]:
+                word, word_units = clips[item].utterance.words[position], units[first:end]
+                pronunciations[word, tuple(word_units[word_units != NONE].tolist())] += 1
+                pauses[word] += int(np.any(units[end : end + 1] < GARBAGE))
+    total = sum_over_ranks({"words": pronunciations, "pauses": pauses})
+    stage.recogniser.habits = PronunciationProbs(dict(total["words"]), dict(+total["pauses"]))

@@ -1,4 +1,4 @@
-"""What a stage's batches hold: the transcripts' graphs, or a target for each frame."""
+"""Supervisions that give each batch its transcript graphs, or a target for each frame."""
 
 from collections.abc import Mapping
 
@@ -9,26 +9,37 @@ from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.stages.stage import Stage, Supervision
 
-SOFT_TARGETS = 6  # the likeliest states of a frame that are kept
+SOFT_TARGETS = 6  # the number of most probable states kept for each frame
 
 ClipTargets = tuple[np.ndarray, np.ndarray]  # columns [T,K] and their weights [T,K]
 
 
 def transcripts(stage: Stage) -> Supervision:
-    """Each clip's transcript as a graph."""
+    """Return the supervision that gives each clip in a batch the state graph of its transcript."""
     model, variants = stage.model, stage.data.variants(stage.recogniser)
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
-        said = (speech.clips[item].utterance.words for item in items)
-        graphs = GraphBatch.of([model.transcript_graph(words, variants) for words in said])
+        texts = (speech.clips[item].utterance.words for item in items)
+        graphs = GraphBatch.of([model.transcript_graph(words, variants) for words in texts])
         return Batch(*speech.features(items, model.front_end), graphs, items=tuple(items))
 
     return supervise
 
 
 def state_targets(stage: Stage, soft: bool = False) -> Supervision:
-    """The teacher's state at the middle of each frame, or with `soft` its posteriors there."""
+    """Return the supervision that labels each frame with the teacher's HMM state.
+
+    If the frame rates differ, a frame gets the label of the teacher's frame at its middle.
+
+    Args:
+        stage: The stage being trained.
+        soft: Whether the targets are the teacher's six highest state posteriors given the
+            transcript, renormalised, rather than its best path. Default False.
+
+    Returns:
+        A function from a split's name and a list of clip indices to a `Batch`.
+    """
 
     def supervise(split: str, items: list[int]) -> Batch:
         if soft:
@@ -48,7 +59,11 @@ def state_targets(stage: Stage, soft: bool = False) -> Supervision:
 def with_targets(
     stage: Stage, split: str, items: list[int], targets: Mapping[int, ClipTargets]
 ) -> Batch:
-    """A batch of the clips, in which those without `targets` teach nothing."""
+    """Return a batch of the clips `items`, with their frame targets padded to `[B, T, K]`.
+
+    `targets` maps a clip's index to its target columns `[T, K]` and their weights `[T, K]`. A clip
+    that is missing from it gets zero weights.
+    """
     features, lengths = stage.speech(split).features(items, stage.model.front_end)
     width = max((columns.shape[1] for columns, _ in targets.values()), default=1)
     shape = len(items), max(1, stage.model.n_frames(features.shape[1])), width

@@ -1,4 +1,4 @@
-"""The model from before a stage's change, whose alignments the changed model learns from."""
+"""The teacher: a frozen copy of the recogniser, whose alignments a new model learns from."""
 
 import copy
 from collections.abc import Sequence
@@ -17,26 +17,33 @@ from seqmodels.stages.data import TrainingData
 
 
 class Teacher:
-    """Holds its own copy of the recogniser, which training leaves alone."""
+    """A frozen copy of the recogniser from before a stage's set-up step, used to align clips.
+
+    Attributes:
+        recogniser: The copy, in evaluation mode.
+        model: Its acoustic model.
+    """
 
     def __init__(self, recogniser: Recogniser, data: TrainingData) -> None:
-        unchanging = recogniser.adaptation, recogniser.grammar, recogniser.lexicon
-        self.recogniser = copy.deepcopy(recogniser, {id(part): part for part in unchanging}).eval()
+        shared = recogniser.adaptation, recogniser.grammar, recogniser.lexicon
+        self.recogniser = copy.deepcopy(recogniser, {id(part): part for part in shared}).eval()
         self.model, self._data = self.recogniser.model, data
 
     def speech(self, split: str = "train") -> ClipSet:
+        """Return a split's clips with the teacher's speaker adaptation, if it has any."""
         return self._data.speech(self.recogniser, split)
 
     def clock(self, item: int, split: str = "train") -> FrameTimes:
+        """Return the times of the teacher's frames in the clip with index `item`."""
         return FrameTimes.of(self.model, self._data.unadapted(split), item)
 
-    def frames_under(self, pupil: AcousticModel, item: int, split: str = "train") -> np.ndarray:
-        """The teacher's frame [T] at the middle of each of the pupil's."""
-        middles = FrameTimes.of(pupil, self._data.unadapted(split), item).middles
+    def frames_under(self, student: AcousticModel, item: int, split: str = "train") -> np.ndarray:
+        """Return the teacher's frame index at the middle of each of `student`'s frames, `[T]`."""
+        middles = FrameTimes.of(student, self._data.unadapted(split), item).middles
         return self.clock(item, split).frames_at(middles)
 
     def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:
-        """Of those of the clips that have a path."""
+        """Force-align clips, and return a dict from clip index to alignment, omitting failures."""
         speech, variants = self.speech(split), self._data.variants(self.recogniser)
         transcripts = {item: speech.clips[item].utterance.words for item in items}
         weights = self.recogniser.weights
@@ -46,13 +53,17 @@ class Teacher:
     def likeliest_states(
         self, items: Sequence[int], count: int, split: str = "train"
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """Each frame's `count` likeliest columns [T,K] given the text, and their shares [T,K]."""
+        """Return each clip's K = `count` most probable columns at each frame, given its transcript.
+
+        The result maps a clip's index to the columns `[T, K]` and their renormalised posteriors
+        `[T, K]`. Clips that cannot be aligned are omitted.
+        """
         model, speech, found = self.model, self.speech(split), {}
         scale = 1 / self.recogniser.weights.lm_weight
         variants = self._data.variants(self.recogniser)
         for group in speech.groups(model.front_end.analysis, items):
-            said = (speech.clips[item].utterance.words for item in group)
-            graphs = GraphBatch.of([model.transcript_graph(w, variants, scale) for w in said])
+            texts = (speech.clips[item].utterance.words for item in group)
+            graphs = GraphBatch.of([model.transcript_graph(w, variants, scale) for w in texts])
             scores = model(*speech.features(group, model.front_end))
             posteriors = model.posteriors(scores, graphs, scale)
             shares, columns = posteriors.columns.cpu().topk(min(count, model.emission.n_columns))

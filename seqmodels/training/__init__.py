@@ -1,1 +1,1 @@
-"""The one Lightning loop, and the stages of a recipe."""
+"""Training: the Lightning module and data module, the config, and the code that runs a recipe."""

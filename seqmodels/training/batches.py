@@ -1,4 +1,4 @@
-"""Batches, made once and kept on the device or on disk, and each rank's share of them."""
+"""Training batches that are built once and cached, and their division among processes."""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -16,14 +16,15 @@ from seqmodels.core.graph_cache import ScratchFile
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 
-DEVICE_SHARE = 1 / 8  # of its memory, for one split's batches
+DEVICE_SHARE = 1 / 8  # the fraction of device memory that one split's batches may use
 
 
 class StoredBatches(Dataset):
-    """An item is the batch of one group of clips. Those past the end are empty.
+    """A dataset whose items are whole batches, each built from a group of clips on first use.
 
-    Batches stay on a `device` while they fit its share. The others go to disk, so that memory stays
-    flat, and a thread reads each into pinned memory before it is needed.
+    Batches are cached on an accelerator `device` until they fill an eighth of its memory. The rest,
+    and all batches on the CPU, are cached on disk so that memory use stays constant. An index past
+    the end gives an empty tuple.
     """
 
     def __init__(
@@ -34,12 +35,13 @@ class StoredBatches(Dataset):
     ) -> None:
         self._groups, self._make, self._device = list(groups), make, device
         self._disk, self._reader = ScratchFile(), ThreadPoolExecutor(1)
-        self._kept: dict[int, Batch] = {}
-        # A graph of competitors that batches share is kept once, as it came and on the device.
+        self._on_device: dict[int, Batch] = {}
+        # A denominator graph that batches share is stored once. Its original `source` tensor
+        # identifies it.
         self._shared: tuple[Tensor, GraphBatch] | None = None
-        self._sharing: set[int] = set()
-        self._room = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
-        self._coming: dict[int, Future[Batch]] = {}
+        self._uses_shared: set[int] = set()
+        self._free_bytes = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
+        self._prefetched: dict[int, Future[Batch]] = {}
 
     def __len__(self) -> int:
         return len(self._groups)
@@ -51,44 +53,52 @@ class StoredBatches(Dataset):
         if index >= len(self):
             return ()
         batch = self._stored(index)
-        if index in self._sharing and self._shared:
+        if index in self._uses_shared and self._shared:
             return batch._replace(competitors=self._shared[1].for_all(len(batch.lengths)))
         return batch
 
     def _stored(self, index: int) -> Batch:
-        if index in self._kept:
-            return self._kept[index]
+        """Return a batch without its shared denominator graph, and cache it if it is new."""
+        if index in self._on_device:
+            return self._on_device[index]
+        if index in self._prefetched:
+            return self._prefetched.pop(index).result()
         if index in self._disk:
-            return self._coming.pop(index).result() if index in self._coming else self._read(index)
+            return self._read(index)
         batch = self._make(self._groups[index])
-        if (rivals := batch.competitors) and rivals.n_graphs == 1 and not batch.lattices:
-            self._shared = self._shared or (rivals.source, rivals.to(self._device))
-            if rivals.source is self._shared[0]:
-                self._sharing.add(index)
+        if (denominator := batch.competitors) and denominator.n_graphs == 1 and not batch.lattices:
+            self._shared = self._shared or (denominator.source, denominator.to(self._device))
+            if denominator.source is self._shared[0]:
+                self._uses_shared.add(index)
                 batch = batch._replace(competitors=None)
-        if self._room and (size := _bytes_of(batch)) <= self._room:
-            self._kept[index], self._room = batch.to(self._device), self._room - size
-            return self._kept[index]
+        if self._free_bytes and (size := _bytes_of(batch)) <= self._free_bytes:
+            self._on_device[index] = batch.to(self._device)
+            self._free_bytes -= size
+            return self._on_device[index]
         self._disk.write(index, pickle.dumps(batch.to("cpu"), pickle.HIGHEST_PROTOCOL))
         return batch
 
-    def read_ahead(self, index: int) -> None:
-        """Start reading a batch from disk, unless the step runs on the host and needs its cores."""
-        if self._device != HOST and index in self._disk and index not in self._coming:
-            self._coming[index] = self._reader.submit(self._read, index)
+    def prefetch(self, index: int) -> None:
+        """Start reading a cached batch from disk in a thread, unless training is on the CPU."""
+        if self._device != HOST and index in self._disk and index not in self._prefetched:
+            self._prefetched[index] = self._reader.submit(self._read, index)
 
     def _read(self, index: int) -> Batch:
+        """Load a batch from the disk cache, into pinned memory if the device is CUDA."""
         data = self._disk.read(index)
         if self._device.type != "cuda":
             return pickle.loads(data)
-        torch.cuda.set_device(self._device)  # a new thread would start a context on the first GPU
+        # or this thread would create a context on the first GPU
+        torch.cuda.set_device(self._device)
         return pickle.loads(data).with_tensors(Tensor.pin_memory)
 
 
 class RankSampler(DistributedSampler):
-    """Each rank keeps its batches from epoch to epoch, and no batch is repeated to even out ranks.
+    """A sampler that gives each process the same subset of the batches in every epoch.
 
-    `seed_of(epoch)` shuffles them. It can go on from the middle of an epoch.
+    No batch is repeated to even out the processes; one that runs short gets an index past the end.
+    `seed_of(epoch)`, if given, is the seed for shuffling. Setting `resume_at` to
+    `(epoch, position)` continues from the middle of that epoch.
     """
 
     def __init__(self, batches: StoredBatches, seed_of: Callable[[int], int] | None = None) -> None:
@@ -107,12 +117,12 @@ class RankSampler(DistributedSampler):
         for index in indices[self.position :]:
             self.position += 1
             for following in indices[self.position : self.position + 1]:
-                self._batches.read_ahead(following)
+                self._batches.prefetch(following)
             yield index
 
 
 class BatchLoader(DataLoader):
-    """Lightning stores its place in checkpoints."""
+    """A DataLoader whose position in the epoch Lightning can save in a checkpoint and restore."""
 
     def state_dict(self) -> dict[str, int]:
         return {key: getattr(self.sampler, key, 0) for key in ("epoch", "position")}
@@ -123,21 +133,22 @@ class BatchLoader(DataLoader):
 
 
 def loader_of(batches: StoredBatches, seed_of: Callable[[int], int] | None = None) -> BatchLoader:
-    # With a generator of its own, it leaves the global one alone.
+    """Return a loader of this process's share of `batches`, shuffled by any `seed_of(epoch)`."""
+    # With its own generator, the loader does not advance torch's global one.
     sampler, generator = RankSampler(batches, seed_of), torch.Generator()
-    return BatchLoader(batches, None, sampler=sampler, collate_fn=_whole, generator=generator)
+    return BatchLoader(batches, None, sampler=sampler, collate_fn=_identity, generator=generator)
 
 
 def _bytes_of(batch: Batch) -> int:
     sizes = []
 
-    def note(values: Tensor) -> Tensor:
+    def record(values: Tensor) -> Tensor:
         sizes.append(values.nbytes)
         return values
 
-    batch.with_tensors(note)
+    batch.with_tensors(record)
     return sum(sizes)
 
 
-def _whole(batch: Any) -> Any:
+def _identity(batch: Any) -> Any:
     return batch

@@ -1,4 +1,4 @@
-"""A corpus as the DataLoaders that `Training` takes."""
+"""`SpeechDataModule`, which turns a corpus into the batches that `Training` needs."""
 
 import os
 from collections import Counter
@@ -37,12 +37,32 @@ SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
 
 
 class SpeechDataModule(lightning.LightningDataModule):
-    """Batches of the recogniser's features, with what the objective of the Trainer's module needs.
+    """A Lightning data module that batches a corpus for training a recogniser.
 
-    `corpus` is a manifest, a folder, "fsdd", "an4", or what `read_corpus` returns. Batches hold
-    clips of like lengths, or with `batch_frames` random clips with about that many frames; fewer
-    if an epoch would have under `min_batches`. The clips of `pool` batches are sorted together.
-    Training changes each batch by `perturb`, in another way in every epoch.
+    Each batch has the recogniser's features, and the graphs or frame targets that the objective of
+    the Trainer's `Training` module needs. Validation speech is held out if the corpus has none, as
+    in `seqmodels.train`. Batches are built once and cached, and each process gets its own share.
+
+    Args:
+        corpus: The path of a manifest or a folder, "fsdd", "an4", or the result of `read_corpus`.
+        recogniser: The recogniser that `Training` was given.
+        batch_frames: The approximate number of frames in a batch of randomly chosen clips. The
+            default, None, makes large batches of clips with similar lengths, which suits EM.
+        min_batches: With `batch_frames`, the least number of batches in an epoch. A small corpus
+            gets smaller batches to reach it. Default 1.
+        pool: With `batch_frames`, the number of batches whose clips are sorted by length together,
+            to save padding. Default 1.
+        seed: The seed for grouping, shuffling and perturbing the clips. Default 0.
+        perturb: A `Perturbation` (data augmentation), drawn afresh for each training batch in
+            every epoch. Default None.
+
+    Example:
+        >>> import seqmodels
+        >>> from seqmodels.data.corpora.named import synthetic
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> data = seqmodels.SpeechDataModule(synthetic(4, 1), recogniser, batch_frames=500)
+        >>> next(iter(data.train_dataloader())).features.shape[2]  # of [B, T, D]
+        39
     """
 
     def __init__(
@@ -61,16 +81,17 @@ class SpeechDataModule(lightning.LightningDataModule):
         self.batch_frames, self.min_batches, self.pool = batch_frames, min_batches, pool
         self.perturb = perturb
         self._supervisors: dict[Callable, Supervision] = {}
-        # A recipe sets these, and `stage`.
+        # A recipe's run sets the following attributes, and `stage`.
         self.supervision: Callable[[Stage], Supervision] | None = None
-        self.objective: Objective = EM()  # whose batches to make without a Trainer
+        self.objective: Objective = EM()  # decides what batches contain when there is no Trainer
         self.first_epoch = 0
-        self.shortest: float | None = None  # seconds; train on only so much, in the shortest clips
-        # For each split, all that its batches were made from, and those batches.
+        self.shortest: float | None = None  # train on only this many seconds, in the shortest clips
+        # For each split, a key of everything that its batches depend on, and the batches.
         self.kept: dict[str, tuple[Hashable, StoredBatches]] = {}
 
     @cached_property
     def stage(self) -> Stage:
+        """The `Stage` of the recogniser and the corpus. The corpus is read on first access."""
         corpus = self.corpus
         if not isinstance(corpus, Corpus):
             corpus = read_named(os.fspath(corpus))
@@ -78,11 +99,11 @@ class SpeechDataModule(lightning.LightningDataModule):
         return Stage.starting_from(self.recogniser, TrainingData(corpus, self.seed))
 
     def epoch_seed(self, epoch: int) -> int:
-        """Each epoch draws afresh, so that a resumed run draws what an unbroken one does."""
+        """Return an epoch's own seed, so that resuming does not change the random draws."""
         return derived_seed(self.seed, max(0, epoch - self.first_epoch))
 
     def setup(self, stage: str) -> None:
-        """Features and transforms are shared out among the ranks, so all must ask at once."""
+        """Compute features and speaker transforms. Every process must call this."""
         for split in ("train", "valid"):
             speech = self.stage.data.unadapted(split)
             speech.scan_distributed(self.stage.model.front_end.analysis)
@@ -107,12 +128,12 @@ class SpeechDataModule(lightning.LightningDataModule):
         return perturbed(batch, self.stage.model, self.perturb, random)
 
     def batches(self, split: str) -> StoredBatches:
-        """Stages that change neither the features nor the graphs share their batches."""
+        """Return a split's batches, reusing cached ones if nothing that they contain changed."""
         model, speech = self.stage.model, self.stage.speech(split)
         supervision = self.supervision or SUPERVISIONS[self._objective.needs]
         sizes = self.batch_frames, self.min_batches, self.pool, self.shortest, self._limit
-        taught_by = None if supervision is transcripts else (self.stage.teacher, supervision)
-        key = speech, model.front_end, model.topology, sizes, taught_by, self._device
+        target_source = None if supervision is transcripts else (self.stage.teacher, supervision)
+        key = speech, model.front_end, model.topology, sizes, target_source, self._device
         if split not in self.kept or self.kept[split][0] != key:
             if supervision not in self._supervisors:
                 self._supervisors[supervision] = supervision(self.stage)
@@ -130,22 +151,24 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     @property
     def _limit(self) -> int:
-        """The frames of a batch without `batch_frames`: many, but with a batch for every rank."""
+        """The default frames in a batch: as many as fit, while each process gets a batch."""
         model, n_ranks = self.stage.model, rank_and_size()[1]
         n_frames = self.stage.speech().n_frames(model.front_end.analysis)
         if self._objective.beam and model.defers:
             return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * n_ranks)))
         usual = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
-        if self._objective.by_gradient:  # its batches are its steps, which no device may change
+        # the result depends on the batch size, so the device must not set it
+        if self._objective.by_gradient:
             return usual
         fitting = min(all_gather(batch_frames(self._device, model.topology.n_columns, usual)))
         return fitting if n_ranks == 1 else min(fitting, max(usual, n_frames // n_ranks))
 
     def _groups(self, speech: ClipSet, split: str) -> list[list[int]]:
+        """Return the clip indices of each of a split's batches."""
         model, size = self.stage.model, self.batch_frames
         analysis, items = model.front_end.analysis, np.arange(len(speech))
         if self.shortest:
-            # Validation takes the same share of its own speech.
+            # Validation uses the same fraction of its speech as training does.
             whole = self.stage.speech().scan(analysis).durations.sum()
             durations = speech.scan(analysis).durations
             items, wanted = _shortest_first(durations, speech.transcripts), self.shortest / whole
@@ -157,18 +180,22 @@ class SpeechDataModule(lightning.LightningDataModule):
             size = min(size, 1 + speech.n_frames(analysis) // self.min_batches)
         order = np.random.default_rng(self.stage.data.seed).permutation(items).tolist()
         pools = speech.groups(analysis, order, self.pool * size, by_length=False)
-        return [group for own in pools for group in speech.groups(analysis, own, size)]
+        return [group for pool in pools for group in speech.groups(analysis, pool, size)]
 
 
 def derived_seed(seed: int, number: int) -> int:
-    """A seed of its own for the stage or the epoch with this number."""
+    """Return an independent seed for the stage or epoch `number`, derived from `seed`."""
     return int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
 
 
 def perturbed(
     batch: Batch, model: AcousticModel, perturb: Perturbation, random: np.random.Generator
 ) -> Batch:
-    """Whatever the batch holds for each frame follows the change of speed. Lattices cannot."""
+    """Return a randomly augmented copy of a batch.
+
+    Frame targets are resampled to match any change of speed. Lattices cannot be, so a batch with
+    lattices keeps its speed.
+    """
     speed = 1.0 if batch.lattices else perturb.drawn_speed(random)
     features, lengths = perturb(batch.features, batch.lengths, model.front_end, speed, random)
     timed = partial(at_speed, speed=speed, n_frames=max(1, model.n_frames(features.shape[1])))
@@ -181,10 +208,13 @@ def perturbed(
 
 
 def _shortest_first(durations: np.ndarray, texts: list[tuple[str, ...]]) -> np.ndarray:
-    """Every text comes once before any comes again: the shortest clips may all say the same."""
+    """Return clip indices from shortest to longest, with every text once before any is repeated.
+
+    Otherwise the shortest clips might all have the same transcript.
+    """
     order, seen = np.argsort(durations, kind="stable"), Counter[tuple[str, ...]]()
-    turns = []
+    occurrences = []
     for item in order.tolist():
-        turns.append(seen[texts[item]])
+        occurrences.append(seen[texts[item]])
         seen[texts[item]] += 1
-    return order[np.argsort(turns, kind="stable")]
+    return order[np.argsort(occurrences, kind="stable")]

@@ -1,4 +1,4 @@
-"""The one training loop: a LightningModule that drives any objective, under any Trainer."""
+"""`Training`, the LightningModule that trains a recogniser with any objective."""
 
 from __future__ import annotations
 
@@ -15,27 +15,60 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from seqmodels.base.devices import to_widest_float, widest_float
 from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.base.memory import HOST, keep_freed_memory
 from seqmodels.base.serialisation import build, describe
 from seqmodels.core.model import Scores
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.choice import chosen_objective
 from seqmodels.recogniser.checkpoint import FORMAT_VERSION
 from seqmodels.recogniser.recogniser import Recogniser
-from seqmodels.training.out_of_memory import WithinMemory
+from seqmodels.training.out_of_memory import BatchSplitter
 
 MAX_GRADIENT_NORM = 5.0  # unless the Trainer has a `gradient_clip_val`
 TOO_COARSE = ("16-true", "bf16-true", "transformer-engine", "transformer-engine-float16")
 
-MaybeBatch = Batch | tuple[()]  # a rank that has run out of batches gets empty ones
+MaybeBatch = Batch | tuple[()]  # a process that has run out of batches gets empty tuples
 
 
 class Training(lightning.LightningModule):
-    """Trains a recogniser in place, and logs `train_loss` and `valid_loss` in nats a frame.
+    """A LightningModule that trains a recogniser in place, by EM or by gradient descent.
 
-    `optimizer(parameters)` and `scheduler(optimizer)` replace the objective's own. A scheduler
-    steps after each epoch, or with `interval="step"` each batch. The objective's own schedule lasts
-    `epochs`, by default the Trainer's `max_epochs`.
+    Use it with `SpeechDataModule` and any `lightning.Trainer`. It logs `train_loss` and
+    `valid_loss` in nats per frame, and with a gradient objective also `batch_loss`. Gradients are
+    clipped to norm 5 unless the Trainer has a `gradient_clip_val`. With EM, one M-step ends each
+    epoch and counts as one optimiser step, and Lightning refuses gradient clipping and
+    accumulation. A batch that runs out of memory is split in halves.
+
+    Its checkpoints open with `seqmodels.load` and `Training.load_from_checkpoint`, and
+    `trainer.fit(..., ckpt_path=FILE)` resumes from them.
+
+    Args:
+        recogniser: The recogniser to train. `load_from_checkpoint` passes its stored description.
+        trust: Whether a stored description may build classes from outside seqmodels. Default False.
+        objective: "em" (the default), "mmi", "lfmmi", "ctc", or an `Objective` such as
+            `seqmodels.objectives.mmi.MMI(acoustic_scale=0.05)`.
+        optimizer: A function from parameter groups to an optimiser. The groups' learning rates keep
+            the objective's proportions. The default is the objective's optimiser.
+        scheduler: A function from the optimiser to a learning-rate scheduler. `ReduceLROnPlateau`
+            monitors `valid_loss`. The default is the objective's schedule.
+        interval: Whether `scheduler` steps after each "epoch" (the default) or each "step".
+        epochs: The length of the objective's default schedule. The default is the Trainer's
+            `max_epochs`.
+
+    Raises:
+        SeqmodelsError: If an optimiser or a scheduler is given with EM.
+
+    Example:
+        >>> import lightning
+        >>> import seqmodels
+        >>> from seqmodels.data.corpora.named import synthetic
+        >>> recogniser = seqmodels.load("model.ckpt")
+        >>> module = seqmodels.Training(recogniser, objective="em")
+        >>> data = seqmodels.SpeechDataModule(synthetic(4, 1), recogniser)
+        >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> trainer = lightning.Trainer(accelerator="cpu", max_epochs=2, **quiet)
+        >>> trainer.fit(module, data)
+        >>> trainer.global_step
+        2
     """
 
     def __init__(
@@ -59,7 +92,7 @@ class Training(lightning.LightningModule):
         self._optimizer, self._scheduler = optimizer, scheduler
         self._interval, self._epochs = interval, epochs
         self._saw_first_batch = False
-        self._within_memory = WithinMemory(self.objective, self._scaled)
+        self._splitter = BatchSplitter(self.objective, self._scaled)
 
     def forward(self, x: Tensor, lengths: Any = None) -> Scores:
         return self.recogniser(x, lengths)
@@ -73,7 +106,7 @@ class Training(lightning.LightningModule):
             return MStep(objective, model)
         optimizer = objective.optimizer(model)
         if self._optimizer:
-            optimizer = _replaced(optimizer, self._optimizer, objective.learning_rate)
+            optimizer = _with_same_groups(optimizer, self._optimizer, objective.learning_rate)
         epochs = self._epochs or self.trainer.max_epochs
         if self._scheduler:
             scheduler, interval = self._scheduler(optimizer), self._interval
@@ -93,26 +126,24 @@ class Training(lightning.LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        """Lightning's own refuses fused optimisers under mixed precision."""
+        """Clip the gradients. Lightning's default refuses fused optimisers in mixed precision."""
         limit = MAX_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
         plugin = self.trainer.precision_plugin
         if not limit:
             return
         if (scaler := getattr(plugin, "scaler", None)) and optimizer.defaults.get("fused"):
-            scaler.unscale_(optimizer)  # Lightning has done this for any other
+            scaler.unscale_(optimizer)  # Lightning unscales only for optimisers that are not fused
         by_value = gradient_clip_algorithm == "value"
         (plugin.clip_grad_by_value if by_value else plugin.clip_grad_by_norm)(optimizer, limit)
 
     def on_fit_start(self) -> None:
-        if self.objective.by_gradient and self.recogniser.model.encoder and self.device == HOST:
-            keep_freed_memory()
         self.train()
 
     def on_validation_start(self) -> None:
-        self._agree_on_buffers()
+        self._synchronise_buffers()
 
     def on_train_end(self) -> None:
-        self._agree_on_buffers()
+        self._synchronise_buffers()
 
     def on_fit_end(self) -> None:
         self.eval()
@@ -125,40 +156,41 @@ class Training(lightning.LightningModule):
             self.eval()  # statistics should not be gathered through dropout
 
     def training_step(self, batch: MaybeBatch, batch_idx: int) -> dict[str, Any]:
-        loss = self._measured("train", batch, self.objective.step)
-        # Not in `on_train_epoch_end`, which comes after validation. An epoch that was resumed in
-        # its middle has seen only some of the data.
-        closes = self.trainer.is_last_batch and self._saw_first_batch
+        loss = self._measure_and_log("train", batch, self.objective.step)
+        # The epoch is closed here because `on_train_epoch_end` comes after validation. An epoch
+        # resumed in its middle has incomplete statistics, so it is not closed.
+        ends_epoch = self.trainer.is_last_batch and self._saw_first_batch
         if not self.objective.by_gradient:
-            if closes:
+            if ends_epoch:
                 self.optimizers().step()  # type: ignore[union-attr]
             return {"loss": loss.per_frame, "failed": loss.failed}
-        if closes:
+        if ends_epoch:
             self.objective.close_epoch(self.recogniser.model)
         self.log("batch_loss", loss.per_frame)
-        # A rank with an empty batch must still join the exchange of gradients.
+        # A process with an empty batch must still take part in DDP's gradient reduction.
         nothing = 0 if batch else 0 * self._learned_parameter().nan_to_num(0, 0, 0).sum()
         return {"loss": loss.per_frame + nothing, "failed": loss.failed}
 
     def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        """Run the backward pass. If it runs out of memory, redo the batch in halves."""
         try:
             return super().backward(loss, *arguments, **options)
         except torch.OutOfMemoryError as error:
-            # Gradients that have been exchanged or accumulated cannot be taken back.
+            # Gradients that have been reduced or accumulated cannot be undone.
             if self.trainer.world_size > 1 or self.trainer.accumulate_grad_batches > 1:
                 problem = "the backward pass ran out of memory; lower the stage's batch_frames"
                 raise SeqmodelsError(problem) from error
         self.zero_grad()
         with self.trainer.precision_plugin.train_step_context():
-            again = self._within_memory.again_in_halves()
+            again = self._splitter.retry_in_halves()
         self._scaled(again.per_frame).backward(*arguments, **options)
 
     def loss_of(self, batch: Batch) -> Loss:
-        """Measure a batch, and log nothing."""
-        return self._within_memory.measured(self.objective.loss, self.recogniser.model, batch)
+        """Return the objective's loss on a batch, without logging it."""
+        return self._splitter.evaluate(self.objective.loss, self.recogniser.model, batch)
 
     def validation_step(self, batch: MaybeBatch, batch_idx: int) -> None:
-        self._measured("valid", batch, self.objective.loss)
+        self._measure_and_log("valid", batch, self.objective.loss)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         arguments = {"recogniser": describe(self.recogniser)}
@@ -170,20 +202,19 @@ class Training(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.recogniser.history = checkpoint.get("history", {})
 
-    def _measured(self, split: str, batch: MaybeBatch, measure: Callable[..., Loss]) -> Loss:
+    def _measure_and_log(self, split: str, batch: MaybeBatch, measure: Callable[..., Loss]) -> Loss:
+        """Return `measure(model, batch)` and log it as the split's loss. EM has no autocast."""
         if not batch:
             nothing = torch.zeros(0, device=self.device)
             loss = Loss.of(nothing, nothing.long())
         elif self.objective.by_gradient:
-            loss = self._within_memory.measured(measure, self.recogniser.model, batch)
+            loss = self._splitter.evaluate(measure, self.recogniser.model, batch)
         else:
             with torch.autocast(self.device.type, enabled=False):
-                loss = self._within_memory.measured(measure, self.recogniser.model, batch)
+                loss = self._splitter.evaluate(measure, self.recogniser.model, batch)
         self.log(
             f"{split}_loss",
-            to_widest_float(
-                loss.per_frame
-            ),  # the ranks' sum needs one type, with a batch or without
+            to_widest_float(loss.per_frame),  # one dtype on all ranks, even with an empty batch
             prog_bar=True,
             on_step=False,
             on_epoch=True,
@@ -192,31 +223,36 @@ class Training(lightning.LightningModule):
         )
         return loss
 
-    def _agree_on_buffers(self) -> None:
-        """Each rank's last batch has moved its running statistics in a way of its own."""
+    def _synchronise_buffers(self) -> None:
+        """Copy rank 0's buffers to all processes, whose batch-norm statistics drift apart."""
         if self.objective.by_gradient:
             broadcast_from_first_rank(self.buffers())
 
     def _n_intervals(self, epochs: int) -> float:
-        """Of the objective's schedule. Lightning counts the batches only after it has made that."""
+        """Return the number of scheduler steps in `epochs` epochs.
+
+        It is called lazily, because Lightning counts the batches only after creating the scheduler.
+        """
         if self.objective.interval == "epoch":
             return epochs
         return epochs * (self.trainer.num_training_batches / self.trainer.accumulate_grad_batches)
 
     def _scaled(self, loss: Tensor) -> Tensor:
+        """Multiply a loss by the gradient scaler's factor, if float16 training uses one."""
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         return scaler.scale(loss) if scaler else loss
 
     def _learned_parameter(self) -> Tensor:
+        """Return any one of the parameters that the optimiser trains."""
         groups = self.trainer.optimizers[0].param_groups
         return next(p for group in groups for p in group["params"] if p.requires_grad)
 
 
 class MStep(Optimizer):
-    """Closing the epoch as an optimiser's step, which advances Lightning's `global_step`."""
+    """An optimiser whose step is EM's M-step, so that Lightning's `global_step` advances."""
 
     def __init__(self, objective: Objective, model: Any) -> None:
-        super().__init__(model.parameters(), {"lr": 1.0})  # which Lightning's monitors look for
+        super().__init__(model.parameters(), {"lr": 1.0})  # Lightning's monitors expect an lr
         self._close = lambda: objective.close_epoch(model)
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
@@ -227,6 +263,7 @@ class MStep(Optimizer):
 
 
 def check_precision(precision: str, device: torch.device) -> None:
+    """Raise a `SeqmodelsError` if a Lightning precision setting cannot work on `device`."""
     if precision in TOO_COARSE:
         raise SeqmodelsError(
             f"precision {precision} is too coarse for sums over paths; use bf16-mixed or 16-mixed"
@@ -237,10 +274,15 @@ def check_precision(precision: str, device: torch.device) -> None:
         raise SeqmodelsError("this GPU has no bfloat16; use precision 16-mixed")
 
 
-def _replaced(own: Optimizer, make: Callable[..., Optimizer], learning_rate: float) -> Optimizer:
-    """The user's optimiser on the objective's parameters, whose rates keep their proportions."""
-    optimizer = make([{"params": group["params"]} for group in own.param_groups])
-    for group, before in zip(optimizer.param_groups, own.param_groups, strict=False):
+def _with_same_groups(
+    default: Optimizer, make: Callable[..., Optimizer], learning_rate: float
+) -> Optimizer:
+    """Build the optimiser `make` on the parameter groups of the objective's `default` optimiser.
+
+    Each group's rate is multiplied by the ratio of its rate in `default` to `learning_rate`.
+    """
+    optimizer = make([{"params": group["params"]} for group in default.param_groups])
+    for group, before in zip(optimizer.param_groups, default.param_groups, strict=False):
         if learning_rate and group.get("lr") is not None:
             group["lr"] *= before["lr"] / learning_rate
     return optimizer

@@ -11,7 +11,7 @@ def noise(path, seed, seconds=0.5, rate=8000):
     soundfile.write(path, samples, rate)
 
 
-def test_a_sound_corpus_passes_even_with_words_that_cmudict_lacks(tmp_path, monkeypatch):
+def test_a_valid_corpus_passes_even_with_words_that_cmudict_lacks(tmp_path, monkeypatch):
     noise(tmp_path / "a.wav", 0)
     (tmp_path / "a.lab").write_text("one да", "utf-8")
     monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))

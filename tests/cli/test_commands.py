@@ -67,7 +67,7 @@ def test_any_container_rate_or_channel_count_gives_the_same_words(
     assert printed.out.splitlines() == [f"{path}\t{word}" for path, word in expected]
 
 
-def test_a_cut_off_file_gives_its_words_and_says_so(digit_run, digits, tmp_path, capsys):
+def test_a_truncated_file_is_transcribed_and_reported(digit_run, digits, tmp_path, capsys):
     clip = digits.split("train")[0]
     (tmp_path / "cut.wav").write_bytes(clip.audio.read_bytes()[:-200])
     arguments = digit_run / "model.ckpt", tmp_path / "cut.wav", "--json"
@@ -76,7 +76,7 @@ def test_a_cut_off_file_gives_its_words_and_says_so(digit_run, digits, tmp_path,
     assert (status, result["status"], result["text"]) == (0, "truncated", clip.words[0])
 
 
-def test_json_holds_times_confidences_and_alternatives(digit_run, digits, capsys):
+def test_json_output_has_times_confidences_and_alternatives(digit_run, digits, capsys):
     clip = digits.split("train")[0]
     _, printed = call(
         capsys,
@@ -92,7 +92,7 @@ def test_json_holds_times_confidences_and_alternatives(digit_run, digits, capsys
     assert len({other["text"] for other in result["alternatives"]} - {clip.words[0]}) == 2
 
 
-def test_evaluate_gives_the_figures_of_the_run(digit_run, manifest, capsys):
+def test_evaluate_reproduces_the_runs_metrics(digit_run, manifest, capsys):
     metrics = json.loads((digit_run / "metrics.json").read_text())
     for flags, key in (((), "test"), (("--alone",), "test_alone")):
         _, printed = call(capsys, "evaluate", digit_run / "model.ckpt", manifest, "--json", *flags)
@@ -130,7 +130,7 @@ def test_compare_finds_no_difference_between_a_run_and_itself(digit_run, tmp_pat
         ("init_from=absent.ckpt", "absent.ckpt: cannot be read"),
         ("stop_after=nothing", 'no stage "nothing"'),
         ("+model.stages.flat.epoks=3", "epoks"),
-        ("+model.stages.ar.change.lag=3", "did you mean lags"),
+        ("+model.stages.ar.change.lag=3", "choose from stage, lags, sharing"),
         ("seed=-1", "seed: should be"),
         ("decoding.lm_weight=0", "greater than 0"),
         ("model.word_states=0", "word_states"),

@@ -11,7 +11,7 @@ from tests.runs import SMALL, run
 
 
 @pytest.mark.parametrize("word", ["no", "off", "No", "false", "0"])
-def test_a_word_that_means_no_turns_a_switch_off(word):
+def test_words_such_as_no_and_off_are_read_as_false(word):
     switches = "trust", "resume", "data.allow_commands", "model.silence", "model.em.viterbi"
     others = "data=folder", "data.root=a", f"trainer.deterministic={word}"
     config = checked(compose([*others, *(f"{key}={word}" for key in switches)]))
@@ -48,9 +48,9 @@ def test_allow_commands_no_runs_no_command(tmp_path):
         ("model.stages.network.change.stride=0", "change.stride: "),
         ("~model.stages.network.change.network", "missing a required argument: 'network'"),
         ("model.augment=[{speed: 9}]", "augment.0: speed must be between"),
-        ("+trainer.max_epoch=3", "did you mean max_epochs"),
+        ("+trainer.max_epoch=3", "no such argument; choose from .*max_epochs"),
         ("+epochs=3", "epochs: there is no such key"),
-        ("+model.word_state=3", "did you mean word_states"),
+        ("+model.word_state=3", "no stage uses such a key; choose from .*word_states"),
         (
             "model.emission.covariance=full",
             "stage adapt cannot change a model with non diagonal covariance",
@@ -70,7 +70,7 @@ def test_a_wrong_value_is_named_and_leaves_no_folder(override, message, tmp_path
     assert list(tmp_path.iterdir()) == []
 
 
-def test_all_problems_come_in_one_error_and_a_shared_entry_is_blamed_once():
+def test_all_problems_are_in_one_error_and_a_shared_entry_is_reported_once():
     with pytest.raises(SeqmodelsError) as refusal:
         compose(["seed=-1", "model.split.max_components=0", "backend=gpu"])
     places = [line.split(":")[0].strip() for line in str(refusal.value).splitlines()[1:]]
@@ -83,12 +83,12 @@ def test_the_fused_kernels_are_refused_without_a_gpu(monkeypatch):
         compose(["backend=triton"])
 
 
-def test_a_key_of_the_users_own_may_be_referred_to():
+def test_a_user_defined_key_can_be_interpolated():
     config = compose(["model=hybrid", "+width=7", "model.network.hidden=[${width}]"])
     assert config["model"]["network"]["hidden"] == [7]
 
 
-def test_a_script_shows_its_stages_and_may_report_one_without_a_list(tmp_path, monkeypatch, capsys):
+def test_a_script_logs_its_stages_and_report_accepts_a_single_name(tmp_path, monkeypatch, capsys):
     for name, value in {"handlers": [], "propagate": False, "level": 0}.items():  # as in a script
         monkeypatch.setattr(logging.getLogger("seqmodels"), name, value)
     metrics = seqmodels.train(*SMALL, "report=flat", "stop_after=mixtures", f"out={tmp_path}")
@@ -105,7 +105,7 @@ def test_trust_no_builds_no_foreign_class(tmp_path):
 
 
 @pytest.mark.parametrize("traits, rate", [({"few_words"}, 0.01), ({"much_speech"}, 0.003)])
-def test_mmi_is_slower_on_much_speech_and_ends_slower_still(traits, rate):
+def test_mmis_learning_rate_is_lowered_for_much_speech_and_again_for_train_on_valid(traits, rate):
     config = checked(compose(["model=hmm", "train_on_valid=true"]))
     *_, mmi, last = plan(config, {"phones", "word_rivals", *traits}, [])
     rates = [step.config.objective["learning_rate"] for step in (mmi, last)]
@@ -113,7 +113,7 @@ def test_mmi_is_slower_on_much_speech_and_ends_slower_still(traits, rate):
     assert rates == pytest.approx([rate, rate / 4])
 
 
-def test_a_model_from_little_speech_does_not_go_back_to_the_stages_for_much():
+def test_init_from_does_not_go_back_to_stages_that_its_smaller_corpus_skipped():
     config, little = checked(compose(["model=ar_hmm", "train_on_valid=true"])), {"phones"}
     done = [step.name for step in plan(config, little, [])[:-1]]
     further = plan(config, {*little, "much_speech"}, done)
@@ -126,3 +126,10 @@ def test_a_model_from_little_speech_does_not_go_back_to_the_stages_for_much():
 def test_an_encoder_that_cannot_be_built_is_refused_before_its_teacher_is_trained():
     with pytest.raises(SeqmodelsError, match="model.encoder: .*heads"):
         compose(["model=neural", "model/encoder=conformer", "model.encoder.heads=7"])
+
+
+@pytest.mark.parametrize("model", ["hmm", "hybrid"])
+@pytest.mark.parametrize("objective", ["ctc", "flat_mmi"])
+def test_a_stages_unmet_requirement_gives_the_recipes_own_message(model, objective):
+    with pytest.raises(SeqmodelsError, match="model: objective=ctc .* need model=neural"):
+        compose([f"model={model}", f"objective={objective}"])

@@ -56,7 +56,7 @@ def scores_of(recogniser, utterances):
     return recogniser(*batch_of(utterances)[:2]).values
 
 
-def test_a_run_reports_its_figures(trained):
+def test_a_run_writes_its_metrics(trained):
     metrics = json.loads((trained[1] / "metrics.json").read_text())
     assert (metrics["model"], metrics["data"], metrics["backend"]) == (
         trained[0],
@@ -91,7 +91,7 @@ PICTURES = {
 }
 
 
-def test_it_has_its_own_picture_and_refuses_the_others(trained, recogniser, utterances):
+def test_only_the_models_own_plot_accepts_it(trained, recogniser, utterances):
     own = PICTURES.get(trained[0].removesuffix("_paper"))
     for draw in set(PICTURES.values()):
         ax = Figure().subplots()

@@ -55,7 +55,7 @@ def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
         start.convolution.weight, recogniser.model.encoder.module.convolution.weight
     )
 
-    # Two minutes are aligned in pieces, so a clock that drifts or slips would show.
+    # Two minutes are aligned in pieces, so any drift in the frame times would show.
     said = seqmodels.speak(" ".join(["seven one four two six"] * 50))
     found = recogniser.align(said.samples, " ".join(w.text for w in said.words), 8000)
     assert found.duration > 61

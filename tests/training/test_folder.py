@@ -1,4 +1,4 @@
-"""Resuming, and who may write into a run's folder."""
+"""Resuming a run, and locking its folder."""
 
 import json
 import shutil
@@ -63,7 +63,7 @@ def copy(runs, tmp_path):
     return shutil.copytree(runs, tmp_path / "copy")
 
 
-def test_a_root_alone_is_reported_under_its_own_name_with_each_test_set_apart(runs):
+def test_data_root_alone_is_reported_under_its_path_with_each_test_subset(runs):
     metrics = json.loads((runs / "whole/metrics.json").read_text())
     assert metrics["data"] == str(runs / "corpus")
     sizes = {name: own["words"] for name, own in metrics["test"]["subsets"].items()}
@@ -83,7 +83,7 @@ def test_a_lexicons_own_spellings_are_learned_recognised_and_aligned(runs):
     assert recogniser.with_grammar(words=["KA:", "ka:ri"]).grammar.words == ("ka:", "ka:ri")
 
 
-def test_a_run_goes_on_after_its_corpus_has_moved(runs, copy):
+def test_a_run_resumes_after_its_corpus_has_moved(runs, copy):
     config = copy / "stopped/config.yaml"
     config.write_text(config.read_text().replace(str(runs), str(copy / "gone")))
     seqmodels.train(f"out={copy / 'stopped'}", "resume=true", f"data.root={copy / 'corpus'}")
@@ -108,7 +108,7 @@ def test_a_run_is_not_resumed_on_other_utterances(copy, run, old, new, change):
         seqmodels.train(f"out={copy / run}", "resume=true", f"data.root={copy / 'corpus'}")
 
 
-def test_a_finished_run_without_its_model_is_no_success(copy):
+def test_resuming_a_finished_run_whose_model_is_missing_is_an_error(copy):
     (copy / "whole/model.ckpt").unlink()
     with pytest.raises(SeqmodelsError, match="model.ckpt: is gone"):
         seqmodels.train(f"out={copy / 'whole'}", "resume=true")

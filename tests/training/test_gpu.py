@@ -34,7 +34,7 @@ TINY = [
     *("data.n_speakers=3", "data.repeats=1", "model.stages.flat.epochs=2", "test.alone=false"),
     *("decoding.lm_weight=8", "+trainer.limit_train_batches=2"),
 ]
-# Between them, the recipes take phones and MMI, and every precision that a GPU is used with.
+# Between them, the recipes cover phones, MMI and every precision that a GPU is used with.
 # The others run without float64.
 OPTIONS = {
     "ar_hmm": ["model.units=phones", "objective=mmi", "trainer.precision=16-mixed"],
@@ -46,7 +46,7 @@ OPTIONS = {
 
 
 class Waits(lightning.Callback):
-    """The lines that wait in the step that waits most."""
+    """Return the source lines that synchronise with the device, in the step that has most."""
 
     def __init__(self, counts):
         self.counts, self.most = counts, Counter()
@@ -86,7 +86,7 @@ def test_the_pretend_device_refuses_what_a_real_one_would_and_leaves_no_trace(mi
 
 
 @pytest.mark.parametrize("name", [*slow_except(*DEFAULT_FORMS), "combination"])
-def test_every_recipe_runs_and_no_step_waits_twice(name, start, tmp_path):
+def test_every_recipe_runs_with_at_most_one_device_synchronisation_in_a_step(name, start, tmp_path):
     options = [f"model={name}", "trainer=gpu", *OPTIONS.get(name, ())]
     options += [f"model.members=[{start},{start}]", *TINY[:2]] if name == "combination" else TINY
     stages = compose([*SMALL, *options])["model"]["stages"].items()
@@ -116,7 +116,7 @@ def test_a_precision_that_cannot_work_is_refused(name, why, tmp_path):
         run(tmp_path, "trainer=gpu", f"trainer.precision={name}")
 
 
-def test_the_tensor_path_without_float64_takes_the_cpus_step_of_em(start):
+def test_an_em_step_on_the_tensor_back_end_without_float64_matches_the_cpu(start):
     def stepped(device):
         stage, objective = stage_of(seqmodels.load(start, device)), EM()
         stage.recogniser.adaptation = None
@@ -139,7 +139,7 @@ def test_the_tensor_path_without_float64_takes_the_cpus_step_of_em(start):
     ],
 )
 @pytest.mark.parametrize("dense", [False, True])
-def test_launches_for_each_frame_are_few(call, fused, most, dense):
+def test_few_kernels_are_launched_for_each_frame(call, fused, most, dense):
     graphs = [dense_graph(np.random.default_rng(0), 140)] * 2 if dense else [chain(3), chain(2)]
 
     def launches(n_frames):
@@ -196,7 +196,9 @@ def test_batches_stay_on_the_device_while_they_fit_and_the_rest_are_read_ahead(m
 @pytest.mark.parametrize(
     "objective, place", [("em", "forward"), ("mmi", "forward"), ("mmi", "backward")]
 )
-def test_a_batch_that_runs_out_of_memory_is_halved_and_teaches_the_same(start, objective, place):
+def test_a_batch_that_runs_out_of_memory_is_halved_and_gives_the_same_update(
+    start, objective, place
+):
     def change(most_clips):
         recogniser, refused = seqmodels.load(start), []
         recogniser.adaptation, emit = None, recogniser.model.emit

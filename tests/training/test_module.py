@@ -46,7 +46,7 @@ def distance_from(start, recogniser):
     return parameters_to_vector(recogniser.model.emission.means - before).norm().item()
 
 
-def test_an_epoch_of_em_is_the_objectives_iteration(start):
+def test_an_em_epoch_equals_one_iteration_of_the_objective(start):
     by_hand, objective = stage_of(seqmodels.load(start)), EM()
     for _ in range(3):
         for batch in batches_of(by_hand):
@@ -75,7 +75,7 @@ def test_a_stock_checkpoint_opens_and_resumes_to_the_same_model(start, objective
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
 
 
-def test_the_users_optimizer_takes_the_step_that_clipping_allows(start):
+def test_a_custom_optimizer_steps_on_clipped_gradients(start):
     training = {"optimizer": partial(torch.optim.SGD, lr=2.0)}
     recogniser, _ = fit(start, MMI(0.002), None, training, max_steps=1, gradient_clip_val=1e-4)
     before = seqmodels.load(start)
@@ -91,14 +91,14 @@ def test_a_schedule_may_step_with_every_batch(start):
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
 @pytest.mark.parametrize("objective", [EM, partial(MMI, 0.002)])
-def test_another_precision_learns_the_same(start, objective, precision):
+def test_other_precisions_give_the_same_training_result(start, objective, precision):
     found, expected = (
         fit(start, objective(), max_epochs=1, precision=p)[0] for p in (precision, 32)
     )
     assert distance_from(start, found) == pytest.approx(distance_from(start, expected), rel=0.02)
 
 
-def test_what_cannot_be_used_is_refused(start):
+def test_unusable_options_are_refused(start):
     with pytest.raises(seqmodels.SeqmodelsError, match="too coarse"):
         fit(start, "mmi", precision="bf16-true")
     with pytest.raises(seqmodels.SeqmodelsError, match="EM has no optimizer"):
@@ -121,7 +121,7 @@ def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
     assert np.sort(seen).tolist() == [0, 1, 2, 3, 4]
 
 
-def test_the_shortest_clips_hold_every_text_before_any_twice(by_phones):
+def test_shortest_selects_every_text_once_before_repeating_any(by_phones):
     module = seqmodels.SpeechDataModule(synthetic(n_speakers=5, repeats=2), by_phones)
     speech = module.stage.speech()
     module.shortest = speech.scan(by_phones.model.front_end.analysis).durations.sum() / 4

@@ -17,7 +17,7 @@ from seqmodels.recogniser.evaluation import evaluate
 from seqmodels.recogniser.recogniser import Recogniser
 from tests.runs import DEFAULT_FORMS, ROOT, python, run, shortened, values
 
-# Triphones, LDA, adaptation and AR terms: every change that sums statistics.
+# Triphones, LDA, adaptation and AR terms: every set-up step that sums statistics.
 EM_RECIPE = ("model=ar_hmm", "model.units=phones", "data.max_words=3", "objective=em")
 QUICK = ("model=hmm", "stop_after=mixtures", "model.stages.flat.epochs=3")
 MANY_RUNS = """
@@ -68,7 +68,7 @@ class NoteSize(Callback):
         self.size = trainer.world_size
 
 
-def test_two_devices_give_the_model_of_one_in_a_second_run(by_one, tmp_path):
+def test_two_processes_match_one_in_a_program_that_has_trained_before(by_one, tmp_path):
     for name, recipe in ("first", QUICK), ("second", EM_RECIPE):
         run(tmp_path / name, *recipe, "trainer.devices=2", callbacks=[note := NoteSize()])
         assert note.size == 2 and not torch.distributed.is_initialized()
@@ -121,7 +121,7 @@ def test_the_error_of_another_process_reaches_the_caller(tmp_path):
 
 
 @pytest.mark.slow
-def test_sruns_tasks_give_the_model_of_one(by_one, tmp_path):
+def test_training_under_srun_matches_a_single_process(by_one, tmp_path):
     step = {"NTASKS": 2, "STEP_ID": 0, "NODEID": 0, "NNODES": 1, "JOB_ID": 7, "JOB_NAME": "train"}
     command = [sys.executable, ROOT / "train.py", *shortened(*EM_RECIPE), f"out={tmp_path}"]
     shared, tasks = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}, []

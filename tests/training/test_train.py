@@ -1,11 +1,13 @@
 import csv
 import json
 import logging
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -119,7 +121,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(digit_run, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["model.ckpt"]
 
 
-def test_nothing_of_the_users_or_of_an_earlier_run_is_overwritten(tmp_path):
+def test_neither_user_files_nor_an_earlier_run_are_overwritten(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     metrics = run(tmp_path, *QUICK)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -241,7 +243,7 @@ def test_noise_in_the_test_condition_reaches_only_the_test_set(digit_run, tmp_pa
     assert list((tmp_path / "logs/tensorboard").rglob("events.*"))
 
 
-def test_mmi_competes_with_the_training_words_if_the_grammar_lacks_them(tmp_path):
+def test_mmi_builds_its_denominator_from_the_training_words_if_the_grammar_lacks_them(tmp_path):
     arpa = "\\data\\\nngram 1=2\n\\1-grams:\n-0.3 one\n-0.3 two\n\\end\\\n"
     (tmp_path / "two.arpa").write_text(arpa)
     options = ("model=hmm", "model.units=phones", f"grammar={tmp_path / 'two.arpa'}")
@@ -249,7 +251,7 @@ def test_mmi_competes_with_the_training_words_if_the_grammar_lacks_them(tmp_path
     assert curve(tmp_path / "run")[-1]["stage"] == "mmi"
 
 
-def test_a_saved_recogniser_goes_on_and_a_harmful_stage_is_undone(digit_run, tmp_path):
+def test_a_saved_recogniser_works_as_init_from_and_a_harmful_stage_is_undone(digit_run, tmp_path):
     seqmodels.load(digit_run / "model.ckpt").save(tmp_path / "saved.ckpt")
     start = ("data.n_speakers=8", "data.repeats=3", f"init_from={tmp_path / 'saved.ckpt'}")
     run(
@@ -270,3 +272,24 @@ def test_the_last_stage_trains_on_validation_speech_once_its_error_is_recorded(t
     assert (both["valid"], both["decoding"]) == (plain["valid"], plain["decoding"])
     seen = [seqmodels.load(m["checkpoint"]).model.emission.occupancy.sum() for m in (plain, both)]
     assert 1.05 < seen[1] / seen[0] < 1.2
+
+
+def test_training_from_python_leaves_the_process_as_it_was(tmp_path, monkeypatch):
+    def state():
+        return (
+            dict(os.environ),
+            (logger.level, list(logger.handlers), list(warnings.filters)),
+            (signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)),
+            (torch.get_num_threads(), torch.are_deterministic_algorithms_enabled()),
+            torch.backends.cudnn.benchmark,
+        )
+
+    logger = logging.getLogger("seqmodels")
+    for name, value in {"handlers": [], "propagate": False, "level": 0}.items():  # as in a script
+        monkeypatch.setattr(logger, name, value)
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
+    options = shortened(*QUICK, "model.stages.flat.epochs=1", epochs=1)
+    seqmodels.train(*options, f"out={tmp_path / 'first'}")  # libraries set variables on import
+    before = state()
+    seqmodels.train(*options, f"out={tmp_path / 'second'}", deterministic=True)
+    assert state() == before and not logger.handlers

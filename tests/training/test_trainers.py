@@ -74,7 +74,7 @@ def test_limits_on_epochs_and_steps_hold_for_each_stage(tmp_path):
     assert curve(tmp_path)[-2]["stage"] != "mmi" and watch.epochs[-1][1] - watch.epochs[-2][1] == 5
 
 
-def test_early_stopping_judges_each_stage_by_itself(tmp_path):
+def test_early_stopping_is_reset_for_each_stage(tmp_path):
     never_better = EarlyStopping("train_loss", min_delta=1e9, patience=1)
     run(tmp_path, *QUICK, "stop_after=mixtures", epochs=4, callbacks=[never_better])
     assert [row["stage"] for row in curve(tmp_path)] == ["flat"] * 2 + ["mixtures"] * 2
@@ -150,9 +150,7 @@ def test_the_best_checkpoint_is_that_of_the_last_stage(tmp_path):
     assert torch.load(callback.best_model_path)["stage"]["name"] == "mmi"
 
 
-def test_sigterm_gives_a_failing_status_and_a_damaged_resume_point_only_costs_its_stage(
-    tmp_path, caplog
-):
+def test_sigterm_exits_with_failure_and_a_damaged_resume_point_restarts_its_stage(tmp_path, caplog):
     class Preempt(Callback):
         def on_train_batch_start(self, trainer, *_):
             if trainer.current_epoch == 4:

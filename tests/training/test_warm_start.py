@@ -7,6 +7,7 @@ import torch
 import seqmodels
 from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.named import synthetic
+from seqmodels.stages.conditions import adjusts_emission
 from tests.runs import run
 
 OWN_CORPUS = "data.n_speakers=8", "data.repeats=3"
@@ -26,7 +27,7 @@ def stranger():
 
 
 @pytest.mark.parametrize("backend", ["cpu", "tensor"])
-def test_one_speaker_with_two_words_moves_those_and_loses_nothing(
+def test_adapting_to_two_words_moves_only_their_means_and_keeps_accuracy(
     digit_run, stranger, tmp_path, backend
 ):
     start = f"init_from={digit_run / 'model.ckpt'}", f"backend={backend}"
@@ -47,7 +48,7 @@ def test_one_speaker_with_two_words_moves_those_and_loses_nothing(
     assert right[1] >= right[0] - 1 >= 0.8 * len(said)
 
 
-def test_on_its_own_corpus_the_last_stage_goes_on(digit_run, tmp_path):
+def test_init_from_on_the_same_corpus_trains_the_last_stage_further(digit_run, tmp_path):
     same = "features=mfcc", "model.emission.variance_floor=0.2", "model.units=words"
     metrics = run(tmp_path, f"init_from={digit_run / 'model.ckpt'}", *OWN_CORPUS, *same, epochs=1)
     old, new = (seqmodels.load(p) for p in (digit_run / "model.ckpt", metrics["checkpoint"]))
@@ -73,7 +74,25 @@ def test_new_words_are_refused_by_a_model_of_whole_words(digit_run, stranger, tm
         ("model.units=phones", r"own model.units \(words\)"),
     ],
 )
-def test_a_setting_that_would_be_dropped_is_refused(digit_run, tmp_path, override, cause):
+def test_an_override_that_conflicts_with_the_checkpoint_is_refused(
+    digit_run, tmp_path, override, cause
+):
     start = f"init_from={digit_run / 'model.ckpt'}", *OWN_CORPUS
     with pytest.raises(FileError, match=cause):
         seqmodels.train("data=synthetic", *start, override, f"out={tmp_path / 'run'}")
+
+
+@adjusts_emission(lambda settings, factor: {"variance_floor": settings["variance_floor"] * factor})
+def scale_floor(stage, factor):
+    stage.model.emission.variance_floor *= factor
+
+
+def test_an_override_is_compared_as_the_finished_stages_have_adjusted_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("__main__.scale_floor", scale_floor, raising=False)
+    stages = "model=hmm", "stop_after=sharper", "model.stages.flat.epochs=1"
+    change = "+model.stages.sharper={change: {_target_: __main__.scale_floor, factor: 0.5}}"
+    recipe = *stages, "model.stages.sharper=null", change
+    start = f"init_from={run(tmp_path / 'a', *recipe, epochs=1)['checkpoint']}", "dry_run=true"
+    run(tmp_path / "b", *recipe, *start, "model.emission.variance_floor=0.2")
+    with pytest.raises(FileError, match=r"own model.emission.variance_floor \(0.1\)"):
+        run(tmp_path / "b", *recipe, *start, "model.emission.variance_floor=0.1")

@@ -1,14 +1,16 @@
 # @package model
+# A pretrained wav2vec 2.0 encoder, in seqmodels/features/wav2vec2.py.
 encoder:
   _target_: seqmodels.features.wav2vec2.pretrained
-  name: facebook/wav2vec2-base-960h # on the hub, or a folder; also HuBERT, WavLM and their kin
-  layer: 6 # null is the last
-  padding: 0.3 # seconds of silence around each clip; the network never heard trimmed words
-  frozen: true # false lets stages that train by gradient fine-tune the transformer
-  n_components: ${oc.select:model.n_components,256} # of a frozen layer; null keeps it whole
+  name: facebook/wav2vec2-base-960h # a Hugging Face name or a folder; HuBERT and WavLM also work
+  layer: 6 # the transformer layer whose output is used; null is the last
+  padding: 0.3 # seconds of silence added around each clip, since pretraining had no trimmed words
+  frozen: true # false fine-tunes the transformer in stages that train by gradient
+  n_components: ${oc.select:model.n_components,256} # PCA size for a frozen layer; null keeps all
 phone_states: 2 # a frame lasts 20 ms
-encoder_rate: 0.02 # of model=neural's learning rate; a full one would undo the pretraining
+# Factor on model=neural's learning rate; the full rate would undo the pretraining.
+encoder_rate: 0.02
 stages:
-  lda: # for whole words too: what varies most in a layer is not what tells states apart
-    when: no_encoder
-    change: {context: 0} # its frames have seen their neighbours
+  lda: # also for whole words, since a layer's largest variance is not what separates states
+    when: no_encoder # a frozen network counts as features, not as an encoder
+    change: {context: 0} # no splicing, since the frames already include context

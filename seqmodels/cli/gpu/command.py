@@ -15,20 +15,21 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.gpu import speed
-from seqmodels.cli.train import compose, train
+from seqmodels.cli.train import COMMAND_OPTIONS, compose, train
 from seqmodels.ops.triton import comparison, trial
 from seqmodels.recogniser import checkpoint
-from seqmodels.training.config.schema import TrainerConfig
+from seqmodels.training.config.schema import TrainerConfig, checked
 from seqmodels.training.run.processes import Processes
 
-LOSS_TOLERANCE = 1e-3  # of the first stage's, which neither prunes nor draws random numbers
+LOSS_TOLERANCE = 1e-3  # relative, in the first stage, which has no pruning or randomness
 COMBINATION = "combination"
-
-Row = tuple[Sequence[str], bool]  # a table's cells, and whether its check has passed
 
 
 def gpu(overrides: list[str], models: str | None) -> int:
-    """Prints three tables. Only a wrong result fails; a slow one does not."""
+    """Print tables of kernel checks, CPU and GPU training runs, and timings.
+
+    Returns the exit status: 1 if any result is wrong. A slow result does not fail.
+    """
     device = Processes(TrainerConfig(accelerator="gpu")).device
     names = models.split(",") if models else [path.stem for path in CONF.glob("model/*.yaml")]
     names = sorted(names, key=lambda name: (name == COMBINATION, name != "hmm", name))
@@ -37,6 +38,8 @@ def gpu(overrides: list[str], models: str | None) -> int:
     overrides = ["data=synthetic", *overrides]
     for name in names:
         compose([*overrides, f"model={name}", *_members(name, [Path(), Path()])])
+    if checked(compose(overrides)).dry_run:
+        raise SeqmodelsError("dry_run is an option of the train and zoo commands only")
     kind = torch.cuda.get_device_name(device) if device.type == "cuda" else "An Apple GPU"
     print(f"{kind}; torch {version('torch')}; {torch.get_num_threads()} CPU threads")
     with tempfile.TemporaryDirectory() as folder:
@@ -52,8 +55,11 @@ def gpu(overrides: list[str], models: str | None) -> int:
     return int(not passed)
 
 
-def _table(header: Sequence[str], rows: Iterator[Row]) -> bool:
-    """The rows are found first, since their work writes messages."""
+def _table(header: Sequence[str], rows: Iterator[speed.Row]) -> bool:
+    """Print a Markdown table of checks, and return whether they all passed.
+
+    All rows are computed before any is printed, with their own output sent to standard error.
+    """
     with redirect_stdout(sys.stderr):
         found = list(rows)
     print(f"\n| {' | '.join(header)} | Check |\n{'|---' * (len(header) + 1)}|")
@@ -63,7 +69,8 @@ def _table(header: Sequence[str], rows: Iterator[Row]) -> bool:
     return all(passed for _, passed in found)
 
 
-def _kernels(device: torch.device) -> Iterator[Row]:
+def _kernels(device: torch.device) -> Iterator[speed.Row]:
+    """Yield a table row for each comparison of a back end on `device` with the reference."""
     for dtype in dict.fromkeys([torch.float32, widest_float(device)]):
         name, backends = str(dtype).removeprefix("torch."), ["tensor"]
         if device.type == "cuda" and (fault := trial.new_trial(device, dtype)):
@@ -72,20 +79,21 @@ def _kernels(device: torch.device) -> Iterator[Row]:
             backends.append("triton")
         for backend in backends:
             for problem, error in comparison.differences(str(device), dtype, backend):
-                yield (
-                    [backend, name, problem, f"{error:.0e}"],
-                    error <= comparison.TOLERANCES[dtype],
-                )
+                passed = error <= comparison.TOLERANCES[dtype]
+                yield [backend, name, problem, f"{error:.0e}"], passed
 
 
-def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[Row]:
-    """Dropout, rounding and the CPU's beam make runs differ, so the GPU may have as many errors
-    as the top of the CPU's 95% interval, and one more."""
+def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[speed.Row]:
+    """Train each recipe on the CPU and on the GPU, and yield a table row that compares the two.
+
+    Dropout, rounding and the CPU's pruning make runs differ, so the GPU may make one more word
+    error than the top of the CPU's 95% interval.
+    """
 
     def run(name: str, trainer: str) -> dict[str, Any]:
-        members = _members(name, [folder / trainer / own / "model.ckpt" for own in names[:2]])
-        own = f"model={name}", f"trainer={trainer}", f"out={folder / trainer / name}"
-        metrics = train(*overrides, *members, *own)
+        members = _members(name, [folder / trainer / other / "model.ckpt" for other in names[:2]])
+        keys = f"model={name}", f"trainer={trainer}", f"out={folder / trainer / name}"
+        metrics = train(*overrides, *members, *keys, **COMMAND_OPTIONS)
         curve = checkpoint.read(metrics["checkpoint"])["history"]["curve"]
         losses = [row["train_loss"] for row in curve if row["stage"] == curve[0]["stage"]]
         return {**metrics, **metrics["test"], "loss": losses[-1] if losses else 0.0}
@@ -98,12 +106,13 @@ def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[R
             yield [name, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"], False
             continue
         forms = {"loss": "{:.4f}", "errors": "{}", "seconds": "{:.1f}"}
-        cells = [form.format(own[key]) for key, form in forms.items() for own in (expected, found)]
+        cells = [form.format(r[key]) for key, form in forms.items() for r in (expected, found)]
         allowed = 1 + expected["interval"][1] / 100 * expected["words"] if expected["words"] else 0
         agrees = abs(found["loss"] - expected["loss"]) <= LOSS_TOLERANCE * abs(expected["loss"])
         yield [name, *cells], agrees and found["errors"] <= allowed
 
 
 def _members(name: str, checkpoints: list[Path]) -> list[str]:
+    """Return the override that lists a combination's members, or none for any other recipe."""
     listed = ",".join(f"'{path.as_posix()}'" for path in checkpoints)
     return [f"model.members=[{listed}]"] if name == COMBINATION else []

@@ -1,4 +1,4 @@
-"""The GPU's speed beside that of the CPU path, of torch's CTC loss and of torchaudio's aligner."""
+"""Timings on the GPU, compared with the CPU, torch's CTC loss and torchaudio's forced aligner."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -24,15 +24,15 @@ from seqmodels.training.data_module import SpeechDataModule
 HEADER = ["Work", "GPU, ms", "CPU, ms", "Times as fast", "Peer", "Peer, ms", "Times as fast"]
 N_SEQUENCES, N_FRAMES, N_COLUMNS = 64, 400, 40
 REPEATS = 5
-TOLERANCE = 1e-2  # of the mean difference between answers, beside their mean size
-EM_BEAM = 80.0  # the recipes' own, with which the CPU prunes
+TOLERANCE = 1e-2  # mean absolute difference between two results, relative to their mean size
+EM_BEAM = 80.0  # nats, as in the recipes; only the CPU prunes
 
 Job = Callable[[], Tensor]
-Row = tuple[Sequence[str], bool]
+Row = tuple[Sequence[str], bool]  # a table row's cells, and whether its check passed
 
 
 def rows(device: torch.device, checkpoint: Path, corpus: Corpus) -> Iterator[Row]:
-    """Each row's cells, and whether its answers agree."""
+    """Run each benchmark, and yield its table cells with whether the devices' results agree."""
     if isinstance(load(checkpoint).model.emission, GaussianMixture):
         yield _row(f"An EM epoch on {corpus.name}", partial(_epoch, checkpoint, corpus), device)
     random, size = np.random.default_rng(0), f"{N_SEQUENCES} x {N_FRAMES} frames"
@@ -55,11 +55,12 @@ def _row(
     device: torch.device,
     peer: tuple[str, Job] | None = None,
 ) -> Row:
+    """Time a job on `device`, on the CPU and in any `peer` library, and compare their results."""
     (seconds, found), others = _timed(job_on(device)), [_timed(job_on(HOST))]
     others += [_timed(peer[1])] if peer else []
     cells = [name, f"{1000 * seconds:.2f}"]
-    for own, _ in others:
-        cells += [f"{1000 * own:.2f}", f"{own / seconds:.2f}"]
+    for other_seconds, _ in others:
+        cells += [f"{1000 * other_seconds:.2f}", f"{other_seconds / seconds:.2f}"]
     if peer:
         cells.insert(HEADER.index("Peer"), peer[0])
     gaps = [(found - answer).abs().mean() / answer.abs().mean() for _, answer in others]
@@ -67,7 +68,7 @@ def _row(
 
 
 def _timed(job: Job) -> tuple[float, Tensor]:
-    """The best time, and the answer of a first call, which also compiles."""
+    """Return a job's best time in seconds, and the result of an untimed warm-up call."""
     answer, times = job().detach().cpu().double(), []
     for _ in range(REPEATS):
         began = time.perf_counter()
@@ -77,6 +78,7 @@ def _timed(job: Job) -> tuple[float, Tensor]:
 
 
 def _epoch(checkpoint: Path, corpus: Corpus, device: torch.device) -> Job:
+    """Return a job that runs one EM epoch on `device`, and returns the total loss."""
     recogniser, objective = load(checkpoint, str(device)), EM(beam=EM_BEAM)
     data = SpeechDataModule(corpus, recogniser)
     data.objective = objective
@@ -91,11 +93,13 @@ def _epoch(checkpoint: Path, corpus: Corpus, device: torch.device) -> Job:
 
 
 def _problem(graphs: GraphBatch, noise: Tensor, device: torch.device) -> tuple:
+    """Return the graphs, log-softmax scores `[B, T, U]` and lengths `[B]`, all on `device`."""
     lengths = torch.full((len(noise),), noise.shape[1], device=device)
     return graphs.to(device), noise.log_softmax(2).to(device), lengths
 
 
 def _gradient(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
+    """Return a job that computes the gradient of the graphs' negative log-likelihood."""
     graphs, logits, lengths = _problem(graphs, noise, device)
     logits.requires_grad_()
 
@@ -107,6 +111,7 @@ def _gradient(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
 
 
 def _ctc_loss(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job] | None:
+    """Return a name and a job for the gradient of torch's CTC loss, or None without CUDA."""
     if device.type != "cuda":
         return None
     logits, tokens = noise.log_softmax(2).to(device).requires_grad_(), tokens.to(device)
@@ -121,11 +126,13 @@ def _ctc_loss(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str,
 
 
 def _path(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
+    """Return a job that computes the Viterbi paths through the graphs."""
     problem = _problem(graphs, noise, device)
     return lambda: best_path(*problem).columns
 
 
 def _forced_align(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job] | None:
+    """Return a name and a job for torchaudio's CTC aligner, or None if it is unavailable."""
     from torchaudio import functional
 
     if device.type != "cuda":
@@ -143,6 +150,7 @@ def _forced_align(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[
 
 
 def _chain(noise: Tensor, device: torch.device) -> Job:
+    """Return a job that computes the state posteriors of a fully connected HMM."""
     n = noise.shape[2]
     (source, destination), none = np.indices((n, n)).reshape(2, -1), np.full(n * n, NONE)
     weight = np.where(source == destination, 0.0, -np.log(n))

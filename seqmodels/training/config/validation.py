@@ -1,10 +1,9 @@
-"""Checks each config entry that names a class or function against that target's own signature."""
+"""Validation of a config's `_target_` entries against the signatures of what they name."""
 
 import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from difflib import get_close_matches
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
 
@@ -21,17 +20,21 @@ _SWITCH = TypeAdapter(bool)
 
 
 class Problems:
-    """All that is wrong with a config. An entry that is used in many places is blamed once."""
+    """A collector of config errors, which are raised together as one.
+
+    An error in an entry that several keys share by interpolation is reported once.
+    """
 
     def __init__(self) -> None:
         self._places: dict[tuple[str, str], str] = {}
 
     def add(self, place: str, problem: str) -> None:
+        """Record a problem at the dotted key `place`. Of duplicates, the shortest key is kept."""
         fault = place.rpartition(".")[2], problem
         self._places[fault] = min(self._places.get(fault, place), place, key=len)
 
     def add_invalid(self, place: str, error: ValidationError) -> None:
-        """Of the forms that a value may take, only the first is named."""
+        """Record pydantic's errors under the dotted key `place`, at most one for each value."""
         seen = set()
         for item in error.errors():
             # Pydantic puts the names of a union's members among the keys.
@@ -50,12 +53,16 @@ class Problems:
                 self.add(where, problem)
 
     def raise_any(self) -> None:
+        """Raise a `SeqmodelsError` that lists the recorded problems, if there are any."""
         if lines := [f"{place}: {problem}" for (_, problem), place in self._places.items()]:
             raise SeqmodelsError("\n  ".join(["the config cannot be used:", *lines]))
 
 
 def checked_entries(value: Any, place: str, problems: Problems) -> Any:
-    """A copy in which targets have their current paths, and their arguments the right types."""
+    """Return a copy of a config value with current `_target_` paths and converted argument types.
+
+    Errors are added to `problems`, under keys that start with `place`.
+    """
     if isinstance(value, list):
         return [checked_entries(item, f"{place}.{n}", problems) for n, item in enumerate(value)]
     if not isinstance(value, dict):
@@ -76,7 +83,11 @@ def checked_entries(value: Any, place: str, problems: Problems) -> Any:
 def checked_arguments(
     target: Any, values: dict[str, Any], place: str, problems: Problems
 ) -> dict[str, Any]:
-    """Our own annotations are enforced. Others' only tell of switches and numbers."""
+    """Return the keyword arguments `values` for `target`, converted to its annotated types.
+
+    Unknown names and invalid values are added to `problems`. This package's annotations are
+    enforced in full; those of other packages only convert strings to booleans and numbers.
+    """
     try:
         parameters = inspect.signature(target).parameters
     except (TypeError, ValueError):
@@ -88,11 +99,11 @@ def checked_arguments(
             continue
         if key not in parameters:
             if not is_open:
-                advice = suggestion(str(key), list(parameters))
-                problems.add(f"{place}.{key}", f"{target.__name__} has no such argument{advice}")
+                problem = f"has no such argument; choose from {', '.join(parameters)}"
+                problems.add(f"{place}.{key}", f"{target.__name__} {problem}")
             continue
         if key == "sample_rate" and value is None and _is_analysis(target):
-            continue  # the corpus will decide
+            continue  # it is set later from the corpus
         annotation = _resolved(parameters[key].annotation, target)
         is_switch = bool in (annotation, *get_args(annotation), type(parameters[key].default))
         try:
@@ -110,12 +121,13 @@ def checked_arguments(
     return checked
 
 
-def suggestion(word: str, choices: list[str]) -> str:
-    return "".join(f"; did you mean {near}?" for near in get_close_matches(word, choices, 1))
+def normalised(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a config with current `_target_` paths, for comparison with another."""
+    return checked_entries(config, "", Problems())
 
 
 def named_classes(value: Any) -> Iterator[str]:
-    """Every class or function that a config, or a checkpoint's description, names."""
+    """Yield the dotted path of each class or function named in a config or a stored description."""
     if isinstance(value, dict):
         yield from (current_path(str(value[k])) for k in ("_target_", "_part_") if k in value)
         value = list(value.values())
@@ -124,6 +136,7 @@ def named_classes(value: Any) -> Iterator[str]:
 
 
 def _is_number(annotation: Any) -> bool:
+    """Return whether an annotation allows only int, float and None."""
     is_union = get_origin(annotation) in (Union, UnionType)
     kinds = get_args(annotation) if is_union else [annotation]
     return all(kind in (int, float, NoneType) for kind in kinds)
@@ -134,6 +147,7 @@ def _is_analysis(target: Any) -> bool:
 
 
 def _resolved(annotation: Any, target: Any) -> Any:
+    """Evaluate a parameter's annotation in `target`'s module. Return `Any` if that fails."""
     if annotation is inspect.Parameter.empty:
         return Any
     if isinstance(annotation, str):

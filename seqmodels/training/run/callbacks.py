@@ -1,4 +1,4 @@
-"""What a recipe adds to each stage's Trainer. Users' own Trainers need none of it."""
+"""The Lightning callbacks that a recipe's run adds to each stage's Trainer."""
 
 import math
 import time
@@ -26,6 +26,8 @@ Figures = dict[str, float]
 
 
 class SeedEachEpoch(Callback):
+    """A callback that seeds torch at the start of each epoch, so that resuming is reproducible."""
+
     def __init__(self, seed_of: Callable[[int], int]) -> None:
         self._seed_of = seed_of
 
@@ -35,7 +37,7 @@ class SeedEachEpoch(Callback):
 
 
 class ReportFailures(Callback):
-    """Names the training clips that had no path."""
+    """A callback that warns, after each epoch, of training clips whose graphs had no valid path."""
 
     def __init__(self, stage: Stage) -> None:
         self._data, self._batches = stage.data, list[tuple[tuple[int, ...], Tensor]]()
@@ -49,14 +51,14 @@ class ReportFailures(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         batches, self._batches = self._batches, []
         failed = torch.cat([failed for _, failed in batches]).tolist() if batches else []
-        mine = list(compress((item for items, _ in batches for item in items), failed))
+        local_items = list(compress((item for items, _ in batches for item in items), failed))
         problem = "too short for its transcript, or has a word that the grammar lacks"
-        for item in (item for share in all_gather(mine) for item in share):
+        for item in (item for share in all_gather(local_items) for item in share):
             self._data.report("train", item, problem)
 
 
 class WordErrors(Callback):
-    """Logs `valid_wer`, in percent."""
+    """A callback that decodes the validation clips and logs their word error rate, in percent."""
 
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
@@ -69,9 +71,10 @@ class WordErrors(Callback):
 
 
 class Progress(Callback):
-    """Keeps each epoch's figures and the best epoch's weights, and stops when patience runs out.
+    """A callback that records a stage's learning curve, keeps its best weights, and stops it early.
 
-    It also puts into every checkpoint what a recipe needs to go on from it.
+    It also adds the stage's name and teacher to each checkpoint, so that a run can resume from it.
+    Checkpoints store its state under this class's name.
     """
 
     def __init__(self, step: Step, stage: Stage, after_epoch: Callable[[Figures], None]) -> None:
@@ -79,7 +82,7 @@ class Progress(Callback):
         self._validated, self._trained = False, False
         self.curve: list[Figures] = []
         self.best: tuple[float, ...] = (math.inf,)
-        self.best_epoch = 0  # the model that the stage starts from
+        self.best_epoch = 0  # 0 is the model before the first epoch
         self.best_values: dict[str, Tensor] | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -94,7 +97,7 @@ class Progress(Callback):
             content["stage"]["teacher"] = checkpoint.content_of(self._stage.teacher.recogniser)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        """Let the model that the stage starts from compete with its epochs."""
+        """With `keep: loss`, record the starting model's validation loss as the one to beat."""
         is_new = not self.curve and self.best_values is None
         if self._step.config.keep == "loss" and is_new and trainer.val_dataloaders:
             module.eval()
@@ -115,7 +118,7 @@ class Progress(Callback):
         self._validated = not trainer.sanity_checking
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if not self._trained:  # Lightning closes an epoch once more when it resumes at its end
+        if not self._trained:  # Lightning calls this again when it resumes at an epoch's end
             return
         names = ["train_loss", *(["valid_loss", "valid_wer"] if self._validated else [])]
         logged = {name: float(trainer.callback_metrics.get(name, math.nan)) for name in names}
@@ -135,27 +138,31 @@ class Progress(Callback):
         self._validated = self._trained = False
         self._after_epoch(figures)
 
-    def _average(self, place: int) -> None:
-        """Keep the mean of the last epochs' weights, among which this one has the `place`."""
-        if self._step.config.average == 1 or place < 1:
+    def _average(self, position: int) -> None:
+        """Add the current weights to the running mean of the final epochs' weights.
+
+        `position` counts from 1 at the first epoch to be averaged; earlier epochs are ignored.
+        """
+        if self._step.config.average == 1 or position < 1:
             return
-        share, mean = 1 / min(place, len(self.curve)), self.best_values or {}
+        share, mean = 1 / min(position, len(self.curve)), self.best_values or {}
         self.best_values = {
-            name: mean[name].to(now).lerp(now, share)
-            if mean and now.is_floating_point()
-            else now.clone()
-            for name, now in self._stage.model.state_dict().items()
+            name: mean[name].to(value).lerp(value, share)
+            if mean and value.is_floating_point()
+            else value.clone()
+            for name, value in self._stage.model.state_dict().items()
         }
 
     def _keep(self, measured: tuple[float, ...]) -> None:
+        """Store the current weights as the best so far, with their validation scores."""
         self.best, self.best_epoch = measured, len(self.curve)
         self.best_values = {k: v.clone() for k, v in self._stage.model.state_dict().items()}
 
 
 class ResumePoint(Checkpoint):
-    """After each epoch, a Lightning checkpoint that is whole or not there.
+    """A callback that atomically writes a Lightning checkpoint after each epoch.
 
-    A large one waits for as many epochs as keep its writing under a twentieth of the time.
+    If the checkpoint is large, epochs are skipped so that writing takes under 5% of the time.
     """
 
     def __init__(self, path: Path) -> None:
@@ -175,7 +182,7 @@ class ResumePoint(Checkpoint):
 
 
 class TimeLeft(Callback):
-    """Tells the run's progress reports how far the stage's epochs have come."""
+    """A callback that reports each batch, as a fraction of an epoch, to the time estimate."""
 
     def __init__(self, advance: Callable[[float], None]) -> None:
         self._advance = advance
@@ -185,6 +192,8 @@ class TimeLeft(Callback):
 
 
 class StageBar(TQDMProgressBar):
+    """A progress bar labelled with the stage's name and the epoch number within that stage."""
+
     def __init__(self, name: str, first_epoch: int) -> None:
         super().__init__()
         self._name, self._first_epoch = name, first_epoch
@@ -196,7 +205,6 @@ class StageBar(TQDMProgressBar):
 
     def on_train_epoch_start(self, trainer: Trainer, *_: Any) -> None:
         super().on_train_epoch_start(trainer)
-        done, total = (
-            n - self._first_epoch for n in (trainer.current_epoch, trainer.max_epochs or 0)
-        )
+        done = trainer.current_epoch - self._first_epoch
+        total = (trainer.max_epochs or 0) - self._first_epoch
         self.train_progress_bar.set_description(f"{self._name} {done + 1}/{total}")

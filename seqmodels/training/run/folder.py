@@ -1,4 +1,4 @@
-"""A run's folder. We write only under our own names, and never over an earlier run."""
+"""The output folder of a run. Only reserved names are written, and no earlier run is replaced."""
 
 import json
 import logging
@@ -18,22 +18,28 @@ from seqmodels.base.errors import FileError
 from seqmodels.base.files import write_atomically
 from seqmodels.data.text.words import read_lines
 from seqmodels.data.utterance import Corpus
-from seqmodels.training.run.corpus_fingerprint import census_of, changes
+from seqmodels.training.config.validation import normalised
+from seqmodels.training.run.corpus_fingerprint import corpus_record, describe_changes
 
 log = logging.getLogger(__name__)
 
-MARK = "# The config of a seqmodels run; resume=true reads it."
-NAMES = ("config.yaml", "model.ckpt", "metrics.json", "logs", "checkpoints")
+CONFIG_HEADER = "# The config of a seqmodels run; resume=true reads it."
+RESERVED_NAMES = ("config.yaml", "model.ckpt", "metrics.json", "logs", "checkpoints")
 LOCK = ".lock"
+LAUNCH_KEYS = {"out", "resume", "dry_run", "trainer"}  # may differ each time a run is resumed
 
 
 class RunFolder:
-    """Only the first process writes. Without `out`, a dated folder is made when the run begins."""
+    """The output folder of a training run, and a context manager that releases its lock.
 
-    def __init__(self, out: str | None) -> None:
-        self.writes, self._is_dated = rank_and_size()[0] == 0, not out
+    Only the first process writes, and none does if `read_only`. If `out` is None, `begin` creates a
+    dated folder under runs/.
+    """
+
+    def __init__(self, out: str | None, read_only: bool = False) -> None:
+        self.writes, self._is_dated = rank_and_size()[0] == 0 and not read_only, not out
         self.path = all_gather(Path(out) if out else _unused_dated_path())[0]
-        self.has_moved = False  # the corpus of the run that is resumed, or another of its files
+        self.has_moved = False  # whether a resumed run's corpus, lexicon or grammar has moved
         self._is_resumed, self._lock = False, filelock.FileLock(self.path / LOCK)
 
     def __enter__(self) -> "RunFolder":
@@ -41,7 +47,7 @@ class RunFolder:
 
     def __exit__(self, *_: object) -> None:
         if self._lock.is_locked:
-            if self.metrics.exists():  # nobody else needs the lock now
+            if self.metrics.exists():  # a finished run needs no lock file
                 with suppress(OSError):
                     os.unlink(self._lock.lock_file)
             self._lock.release()
@@ -50,7 +56,7 @@ class RunFolder:
     model = property(lambda self: self.path / "model.ckpt")
     metrics = property(lambda self: self.path / "metrics.json")
     logs = property(lambda self: self.path / "logs")
-    census = property(lambda self: self.logs / "corpus.json")
+    corpus_record = property(lambda self: self.logs / "corpus.json")
     checkpoints = property(lambda self: self.path / "checkpoints")
     stage_checkpoint = property(lambda self: self.checkpoints / "stage.ckpt")
     epoch_checkpoint = property(lambda self: self.checkpoints / "epoch.ckpt")
@@ -58,64 +64,83 @@ class RunFolder:
     def config_to_run(
         self, config: dict[str, Any], resume: bool, has_ckpt_path: bool
     ) -> dict[str, Any]:
-        """That of the run that is resumed here, or `config` if a new run may start here."""
+        """Return the stored config if the folder's run is being resumed, or else `config`.
+
+        Resuming an unfinished run locks the folder.
+
+        Raises:
+            FileError: If the folder can neither be resumed nor take a new run.
+        """
         stored = stored_config(self.path)
-        taken = [name for name in NAMES if (self.path / name).exists()]
-        all_gather(None)  # every process has looked before the first one writes
+        taken = [name for name in RESERVED_NAMES if (self.path / name).exists()]
+        all_gather(None)  # a barrier: every process checks the folder before any writes
         if stored and (resume or (has_ckpt_path and self.metrics.name not in taken)):
             if self.metrics.name not in taken:
-                self._claim()
+                self._lock_folder()
             elif self.model.name not in taken:
                 cause = "is gone, though its run has finished; train again in another out"
                 raise FileError(self.model, cause)
             moved = with_moved_files(stored, config)
             self._is_resumed, self.has_moved = True, moved != stored
-            return {**moved, "trainer": {**_lasting(stored["trainer"]), **config["trainer"]}}
+            return {
+                **moved,
+                "trainer": {**_persistent_options(stored["trainer"]), **config["trainer"]},
+            }
         if stored:
-            raise FileError(
-                self.path, "holds an earlier run; add resume=true or choose another out"
-            )
+            cause = "holds an earlier run; add resume=true or choose another out"
+            raise FileError(self.path, cause)
         if taken:
             raise FileError(self.path / taken[0], "is in the way of a new run; choose another out")
-        if resume and (meant := _unfinished_beside(self.path, config)):
-            cause = f"holds no run to resume, but {meant} holds this very run, unfinished"
+        if resume and (intended := _unfinished_beside(self.path, config)):
+            cause = f"holds no run to resume, but {intended} holds this very run, unfinished"
             raise FileError(self.path, f"{cause}; name that, or leave out resume=true")
         if resume:
             log.info("%s holds no run to resume, so a new one starts", self.path)
         return config
 
     def check_corpus(self, corpus: Corpus) -> None:
-        """Other rows would give other splits, and clips that were trained on would be tested."""
+        """Raise a `FileError` if the utterances differ from those that the run was started with.
+
+        Different utterances would be split differently, so clips that were trained on could be
+        tested.
+        """
         try:
-            then = json.loads(self.census.read_text(encoding="utf-8"))
+            then = json.loads(self.corpus_record.read_text(encoding="utf-8"))
         except (OSError, ValueError):
-            if self.census.exists():
-                log.warning("%s is damaged, so changes to the corpus go unnoticed", self.census)
-            # A run of format 1 kept no record, so only a corpus that is gone can have moved.
+            if self.corpus_record.exists():
+                log.warning(
+                    "%s is damaged, so changes to the corpus go unnoticed", self.corpus_record
+                )
+            # Runs of format 1 have no record. A new root is accepted only if the old one is gone.
             root = ((stored_config(self.path) or {}).get("data") or {}).get("root")
             if self.has_moved and root and root != corpus.name and os.path.exists(root):
                 cause = f"was started with another data.root ({root}), so cannot resume"
                 raise FileError(self.path, cause) from None
             return
-        if found := changes(then, census_of(corpus)):
+        if found := describe_changes(then, corpus_record(corpus)):
             cause = f"cannot resume, since its utterances have changed: {'; '.join(found)}"
             raise FileError(self.path, f"{cause}. Restore the corpus, or choose another out")
 
     def begin(self, config: dict[str, Any], corpus: Corpus) -> None:
+        """Create and lock a new run's folder, and write its config and its record of the corpus.
+
+        For a resumed run, only the config is rewritten, and only if its files have moved.
+        """
         if self._is_dated:
             self.path = all_gather(_new_dated_folder() if self.writes else Path())[0]
         if not self._is_resumed:
-            self._claim(as_new=True)
+            self._lock_folder(as_new=True)
         if not self._is_resumed or self.has_moved:
-            self.write(
-                self.config,
-                f"{MARK}\n{yaml.safe_dump(config, sort_keys=False, allow_unicode=True)}",
-            )
+            text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+            self.write(self.config, f"{CONFIG_HEADER}\n{text}")
         if not self._is_resumed:
-            self.write(self.census, census_of(corpus))
+            self.write(self.corpus_record, corpus_record(corpus))
 
-    def _claim(self, as_new: bool = False) -> None:
-        """The system lets go of the lock when its process ends, however that happens."""
+    def _lock_folder(self, as_new: bool = False) -> None:
+        """Create and lock the folder, or raise a `FileError` in every process.
+
+        The operating system releases the lock when the process ends, even after a crash.
+        """
         refusal = None
         if self.writes:
             self._lock = filelock.FileLock(self.path / LOCK)
@@ -133,6 +158,7 @@ class RunFolder:
             raise FileError(self.path, refusal)
 
     def write(self, path: Path, content: str | dict | list) -> None:
+        """Write text, or a dict or list as JSON, atomically. Only the first process writes."""
         if self.writes:
             text = content if isinstance(content, str) else json.dumps(content, indent=2) + "\n"
             with write_atomically(path, durable=True) as temporary:
@@ -140,38 +166,39 @@ class RunFolder:
 
     @contextmanager
     def keeping_log(self) -> Iterator[None]:
-        logger, handler = logging.getLogger("seqmodels"), logging.NullHandler()
-        if self.writes:
-            self.logs.mkdir(exist_ok=True)
-            handler = logging.FileHandler(
-                self.logs / "train.log", encoding="utf-8", errors="backslashreplace"
-            )  # type: ignore[assignment]
-        logger.addHandler(handler)
+        """Copy the package's log messages to logs/train.log inside the context."""
+        if not self.writes:
+            yield
+            return
+        self.logs.mkdir(exist_ok=True)
+        file = self.logs / "train.log"
+        handler = logging.FileHandler(file, encoding="utf-8", errors="backslashreplace")
+        logging.getLogger("seqmodels").addHandler(handler)
         try:
             yield
         finally:
-            logger.removeHandler(handler)
+            logging.getLogger("seqmodels").removeHandler(handler)
             handler.close()
 
     def drop(self, path: Path) -> None:
+        """Delete a file if it exists. Only the first process deletes."""
         if self.writes:
             path.unlink(missing_ok=True)
 
     def drop_resume_points(self) -> None:
+        """Delete the checkpoints written for resuming, and their folder if it is then empty."""
         if self.writes and self.checkpoints.is_dir():
-            for path in (
-                self.epoch_checkpoint,
-                self.stage_checkpoint,
-                *self.checkpoints.glob(".partial-*"),
-            ):
+            partial = self.checkpoints.glob(".partial-*")
+            for path in (self.epoch_checkpoint, self.stage_checkpoint, *partial):
                 path.unlink(missing_ok=True)
             if not any(self.checkpoints.iterdir()):
                 self.checkpoints.rmdir()
 
 
 def stored_config(folder: Path) -> dict[str, Any] | None:
+    """Return the config of the run in `folder`, or None if the folder has no run."""
     path = folder / "config.yaml"
-    if not path.is_file() or (lines := list(read_lines(path)))[:1] != [MARK]:
+    if not path.is_file() or (lines := list(read_lines(path)))[:1] != [CONFIG_HEADER]:
         return None
     try:
         stored = yaml.safe_load("\n".join(lines))
@@ -184,7 +211,11 @@ def stored_config(folder: Path) -> dict[str, Any] | None:
 
 
 def with_moved_files(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """A stored config with the corpus's root that is given now, and the files that have moved."""
+    """Return the `stored` config, updated with the corpus root of the `given` one.
+
+    A lexicon or grammar file that no longer exists is looked for at its path in `given`, and at the
+    same place relative to the new root.
+    """
     moved, then, now = dict(stored), stored["data"].get("root"), given["data"].get("root")
     if now and "root" in stored["data"]:
         moved["data"] = {**stored["data"], "root": now}
@@ -198,10 +229,13 @@ def with_moved_files(stored: dict[str, Any], given: dict[str, Any]) -> dict[str,
 
 
 def _unfinished_beside(out: Path, config: dict[str, Any]) -> Path | None:
-    """The folder that a mistyped `out` stood for."""
+    """Return a sibling folder of `out` with an unfinished run of the same config, or None.
+
+    Such a folder suggests that `out` was mistyped.
+    """
 
     def settings(whole: dict[str, Any]) -> dict[str, Any]:
-        return {k: v for k, v in whole.items() if k not in ("out", "resume", "trainer")}
+        return {k: v for k, v in normalised(whole).items() if k not in LAUNCH_KEYS}
 
     for checkpoints in sorted(out.parent.glob("*/checkpoints")):
         with suppress(FileError, OSError):
@@ -212,8 +246,8 @@ def _unfinished_beside(out: Path, config: dict[str, Any]) -> Path | None:
     return None
 
 
-def _lasting(trainer: dict[str, Any]) -> dict[str, Any]:
-    """The options that a resumed run keeps. It may go on on other machines."""
+def _persistent_options(trainer: dict[str, Any]) -> dict[str, Any]:
+    """Return the stored trainer options that a resumed run keeps, even on other machines."""
     return {key: value for key, value in trainer.items() if key not in ("num_nodes", "strategy")}
 
 
@@ -227,7 +261,7 @@ def _new_dated_folder() -> Path:
     while True:
         try:
             (path := _unused_dated_path()).mkdir(parents=True)
-        except FileExistsError:  # another run was quicker
+        except FileExistsError:  # another run created it first
             continue
         except OSError as error:
             raise FileError(path, f"cannot be made ({error.strerror}); set out=FOLDER") from error

@@ -1,4 +1,4 @@
-"""The untrained recogniser: its units, lexicon, grammar and front end, chosen from the corpus."""
+"""Building the untrained recogniser, with units, grammar and front end to suit a corpus."""
 
 import logging
 from collections import Counter
@@ -30,21 +30,22 @@ from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import MAX_FEW_WORDS, has_whole_words
+from seqmodels.stages.stage import TRANSITION_FLOOR
 from seqmodels.training.config.schema import Config
 
 log = logging.getLogger(__name__)
 
-MAX_SAMPLE_RATE = 16000  # speech has little to add above 8 kHz
-MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5
-MIN_STAND_INS = 100  # spoken words that the lexicon lacks, from which a unit can be learned
-ENGLISH_SHARE = 0.7  # of the distinct words that CMUdict must know
+MAX_SAMPLE_RATE = 16000  # Hz; speech has little information above 8 kHz
+MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5  # limits for modelling words, or listing phrases, whole
+MIN_STAND_INS = 100  # occurrences of out-of-lexicon words needed to train a unit for them
+ENGLISH_SHARE = 0.7  # the fraction of distinct words that CMUdict must have to be used
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
-TRANSITION_FLOOR = 0.01
 
-Sample = list[tuple[Utterance, int, float]]  # each with a rate or a width, and its seconds
+Sample = list[tuple[Utterance, int, float]]  # utterance, sample rate or feature width, seconds
 
 
 def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
+    """Return the untrained left-to-right HMM recogniser that a recipe's first stage starts from."""
     train, settings = corpus.split("train"), config.model
     if not (counts := _word_counts(corpus)):
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
@@ -55,14 +56,13 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     if not units:
         raise SeqmodelsError("the lexicon has none of the transcripts' words")
     if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in lexicon]:
-        learns = (
-            settings.stand_in and sum(counts[w] for w in counts.keys() - lexicon) >= MIN_STAND_INS
-        )
-        units += [STAND_IN] * learns
+        n_missing = sum(counts[word] for word in counts.keys() - lexicon)
+        trains_stand_in = settings.stand_in and n_missing >= MIN_STAND_INS
+        units += [STAND_IN] * trains_stand_in
         log.warning(
             "%d words are missing from the lexicon, so %s stands in for them: %s",
             len(missing),
-            f"the unit {STAND_IN}" if learns else "the garbage model",
+            f"the unit {STAND_IN}" if trains_stand_in else "the garbage model",
             format_list(missing),
         )
 
@@ -89,12 +89,20 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
 
 
 def _word_counts(corpus: Corpus) -> Counter[str]:
+    """Return the count of each word in the training transcripts, except the unknown-word marker."""
     return Counter(word for u in corpus.split("train") for word in u.words if word != UNKNOWN)
 
 
 def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: bool) -> Lexicon:
-    plenty = len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
-    if units == "words" or (units == "auto" and plenty and not path):
+    """Return a lexicon of whole words, phones from `path` or CMUdict, or letters.
+
+    `units` is the config's `model.units`. "auto" chooses whole words if no lexicon file is given,
+    and there are at most 50 words with a median of at least 5 examples.
+    """
+    suits_words = (
+        len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
+    )
+    if units == "words" or (units == "auto" and suits_words and not path):
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
         return {word: ((word,),) for word in sorted(counts)}
     if units != "letters" and path:
@@ -109,13 +117,17 @@ def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: 
 
 
 def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
-    own = own_spellings(lexicon)
+    """Return the decoding grammar that the config's `grammar` key names.
+
+    "auto" is the corpus's language model if it has one, else the list of training transcripts if
+    they are isolated words or a few repeated sentences, else a bigram.
+    """
+    spellings = own_spellings(lexicon)
     sentences = [utterance.words for utterance in corpus.spelled_as(lexicon).split("train")]
     phrases = tuple(sorted(set(sentences)))
     if choice == "auto":
-        repeated = (
-            len(phrases) <= MAX_WHOLE_WORDS and min(Counter(sentences).values()) >= MIN_EXAMPLES
-        )
+        n_examples = Counter(sentences).values()
+        repeated = len(phrases) <= MAX_WHOLE_WORDS and min(n_examples) >= MIN_EXAMPLES
         closed = repeated or all(len(sentence) <= 1 for sentence in sentences)
         choice = str(corpus.language_model or ("phrases" if closed else "bigram"))
     log.info("Grammar: %s", choice)
@@ -124,22 +136,25 @@ def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
     if choice == "loop":
         return WordLoop(Phrases(phrases).words)
     if choice in NGRAM_ORDERS:
-        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice], None, own))
+        return LanguageModel(NGram.estimate(sentences, NGRAM_ORDERS[choice], None, spellings))
     if not Path(choice).exists():
         raise SeqmodelsError(
             f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
             f'there is no file "{choice}"'
         )
-    return LanguageModel(language_model_in(Path(choice), own))
+    return LanguageModel(language_model_in(Path(choice), spellings))
 
 
 def _features_and_sample(train: list[Utterance], config: Config) -> tuple[TargetConfig, Sample]:
-    """The features' entry, with the width of a user's own, and clips with their sample rates."""
+    """Return the features config, with the width of any .npy files set, and a sample of clips.
+
+    Each item of the sample is an utterance, its sample rate, and its duration in seconds.
+    """
     features, analysis = config.features, config.features["analysis"]
     if locate(analysis.get("_target_")) is not NpyFiles:
         return features, _readable_sample(train, _rate_and_duration)
     if config.model.encoder and hears_samples(config.model.encoder):
-        raise SeqmodelsError("a pretrained encoder hears audio, so it cannot take features=npy")
+        raise SeqmodelsError("a pretrained encoder needs audio, so it cannot take features=npy")
     if config.test.condition != CLEAN:
         raise SeqmodelsError(
             "test.noise and test.rate change audio, so they cannot test .npy files"
@@ -168,7 +183,7 @@ def _rate_and_duration(utterance: Utterance) -> tuple[int, float]:
 def _readable_sample(
     utterances: list[Utterance], measure: Callable[[Utterance], tuple[int, float]]
 ) -> Sample:
-    """About 300 of the utterances, each with its measures."""
+    """Return about 300 evenly spaced readable utterances, each with the results of `measure`."""
     sample, failure = [], None
     for utterance in utterances[:: max(1, len(utterances) // 300)]:
         try:

@@ -1,4 +1,4 @@
-"""Which of a recipe's stages a run goes through, and which it has been through."""
+"""Planning which of a recipe's stages a run goes through, and recording those it has finished."""
 
 import logging
 import math
@@ -9,120 +9,149 @@ from typing import Any, NamedTuple
 from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.base.serialisation import instantiate, locate
 from seqmodels.objectives.em import EM
+from seqmodels.stages.conditions import CORPUS_CONDITIONS
 from seqmodels.training.config.schema import Config, StageConfig
 
 log = logging.getLogger(__name__)
 
-WITH_VALID = "with_valid"
+WITH_VALID = "with_valid"  # the name of the stage that `train_on_valid` appends
 MAP_EPOCH = {"objective": {"_target_": "seqmodels.objectives.map.MAP"}, "epochs": 1}
-LATE_RATE = 0.25  # of a gradient stage's learning rate, for one more epoch at its end
+FINAL_RATE_FACTOR = 0.25  # the largest factor on the learning rate in the `with_valid` stage
 
 
 class Step(NamedTuple):
-    """One turn of a stage."""
+    """One repeat of a stage, in a run's plan."""
 
     name: str
     config: StageConfig
-    closes: bool = True  # False for all but the last of its repeats
+    is_last_repeat: bool = True
 
 
 @dataclass
 class History:
-    """What the finished stages of a run have left behind."""
+    """The record of a run's finished stages. Checkpoints store it under these field names."""
 
-    inherited: list[str] = field(default_factory=list)  # the stages behind `init_from`
-    stages: list[str] = field(default_factory=list)  # repeats included
+    inherited: list[str] = field(default_factory=list)  # the stages that `init_from` had run
+    stages: list[str] = field(default_factory=list)  # this run's, once for each repeat
     curve: list[dict[str, Any]] = field(default_factory=list)  # a row for each epoch
     reports: dict[str, Any] = field(default_factory=dict)
-    steps: int = 0  # of an optimiser; an M-step is one
+    steps: int = 0  # optimiser steps; an M-step counts as one
     batches: int = 0
-    valid: dict[str, Any] | None = None  # its score there, from before it trained on that speech
-    first_corpus: str | None = None  # the fingerprint of the one that it started flat on
+    valid: dict[str, Any] | None = None  # validation scores from before `train_on_valid`
+    first_corpus: str | None = None  # the fingerprint of the corpus of the flat start
 
 
 def plan(
-    config: Config, traits: set[str], done: list[str], adapts: bool = False, ran: Sequence[str] = ()
+    config: Config,
+    conditions: set[str],
+    done: list[str],
+    adapts: bool = False,
+    ran: Sequence[str] = (),
 ) -> list[Step]:
-    """The stages to run, repeats spelled out, less the first ones that a checkpoint has `done`.
+    """Return the stages that a run goes through, in order, with one `Step` for each repeat.
 
-    With `adapts`, its Gaussians come from other speech, which EM would make them forget. The stages
-    that a resumed run `ran` stay in, though a later one may have changed the traits.
+    Args:
+        config: The run's config.
+        conditions: The stage conditions that hold.
+        done: The stages that the `init_from` checkpoint has been through. The recipe's leading
+            stages are skipped if they are among these. If none is left, the last one trains
+            further.
+        adapts: Whether the checkpoint's Gaussians were trained on another corpus, which EM would
+            make them forget. Further training is then one epoch of MAP adaptation.
+        ran: The stages that a resumed run has finished. They stay in the plan even if a later stage
+            has changed the conditions.
     """
-    steps = [
-        Step(name, _slowed(stage, math.prod(f for t, f in stage.slower.items() if t in traits)))
-        for name, stage in config.model.stages.items()
-        if stage
-    ]
+    excluded = excluded_stages(config, conditions, done, ran)
+    steps = []
+    for name, stage in config.model.stages.items():
+        if stage and name not in excluded:
+            factor = math.prod(value for key, value in stage.slower.items() if key in conditions)
+            steps.append(Step(name, _scale_learning_rate(stage, factor)))
     if WITH_VALID in done:
-        log.warning("The first model was trained on its validation speech, which will flatter it.")
-    names = [step.name for step in steps]
-    if config.stop_after in names:
-        steps = steps[: names.index(config.stop_after) + 1]
-    steps = [
-        step
-        for step in steps
-        if step.config.repeat and (set(step.config.when) <= traits or step.name in ran)
-    ]
-    # A model from less speech has passed over these stages, and cannot go back to them.
-    names = [step.name for step in steps]
-    steps = [
-        step
-        for place, step in enumerate(steps)
-        if step.name in done
-        or "much_speech" not in step.config.when
-        or not set(names[place:]) & set(done)
-    ]
-    first = next((place for place, step in enumerate(steps) if step.name not in done), len(steps))
+        log.warning("init_from was trained on its validation speech, so its error there is low.")
+    first = next((index for index, step in enumerate(steps) if step.name not in done), len(steps))
     if steps and first == len(steps):  # nothing is left, so train further
         name, last, _ = steps[-1]
         if by_map := adapts and not (last.by_gradient or last.cut):
-            log.info("The model comes from other speech, so only its means move toward this.")
+            log.info("The model comes from another corpus, so only its means are adapted (MAP).")
         changes = {"change": None, "repeat": 1, **(MAP_EPOCH if by_map else {})}
         steps, first = [Step(name, last.model_copy(update=changes))], 0
-    elif adapts and (anew := [step.name for step in steps[first:] if _is_em(step.config)]):
+    elif adapts and (em_stages := [step.name for step in steps[first:] if _is_em(step.config)]):
         log.warning(
             "The model has not been through %s, where EM fits it to this corpus alone. To keep "
             "what it knows, name the recipe that it was trained with.",
-            format_list(anew),
+            format_list(em_stages),
         )
     for step in steps[first:]:
         if step.name not in ran:
-            _check_traits(step, traits)
-    if "encoder" in traits and not any(step.config.by_gradient for step in steps):
+            _check_refusals(step, conditions)
+    if "encoder" in conditions and not any(step.config.by_gradient for step in steps):
         log.warning("No stage trains the encoder. Add objective=mmi, or it will stay as it starts.")
-    turns = [
-        step._replace(closes=turn == step.config.repeat - 1)
+    repeats = [
+        step._replace(is_last_repeat=repeat == step.config.repeat - 1)
         for step in steps[first:]
-        for turn in range(step.config.repeat)
+        for repeat in range(step.config.repeat)
     ]
-    trained = [step.config for step in turns if step.config.epochs]
-    return turns + [_with_valid(stage) for stage in trained[-1:] if config.train_on_valid]
+    trained = [step.config for step in repeats if step.config.epochs]
+    return repeats + [_with_valid(stage) for stage in trained[-1:] if config.train_on_valid]
+
+
+def excluded_stages(
+    config: Config, conditions: set[str], done: list[str], ran: Sequence[str] = ()
+) -> dict[str, str]:
+    """Return the stages of the recipe that do not apply to this run, each with the reason.
+
+    The arguments are those of `plan`. A checkpoint that skipped a stage because its own corpus did
+    not meet the stage's condition, and then went on to later stages, does not go back to it.
+    """
+    reasons, stages, has_stopped = {}, config.model.stages, False
+    for name, stage in stages.items():
+        if not (stage and stage.repeat):
+            reasons[name] = "disabled in the config"
+        elif has_stopped:
+            reasons[name] = f"comes after stop_after={config.stop_after}"
+        elif name not in ran and (unmet := [c for c in stage.when if c not in conditions]):
+            reasons[name] = f"unmet condition: {', '.join(unmet)}"
+        has_stopped |= bool(stage) and name == config.stop_after
+    remaining = [(name, stage) for name, stage in stages.items() if stage and name not in reasons]
+    last_done = max((n for n, (name, _) in enumerate(remaining) if name in done), default=0)
+    for name, stage in remaining[:last_done]:
+        if name not in done and CORPUS_CONDITIONS.intersection(stage.when):
+            reasons[name] = "init_from skipped it, and has been through later stages"
+    return reasons
 
 
 def _is_em(stage: StageConfig) -> bool:
+    """Return whether a stage has epochs of plain maximum-likelihood EM."""
     return bool(stage.epochs) and type(instantiate(stage.objective)) is EM
 
 
 def _with_valid(stage: StageConfig) -> Step:
-    """The stage once more, without its change, and with nothing left to judge its epochs by."""
+    """Return the final step of `train_on_valid`, which repeats a stage without its set-up step.
+
+    No validation data is left, so it keeps its last epoch. A gradient stage gets one epoch at a
+    reduced learning rate.
+    """
     changes: dict[str, Any] = {"change": None, "keep": "last", "patience": None, "shortest": None}
     if stage.by_gradient:
         changes["epochs"] = 1
-    rate = min(LATE_RATE, 2 / stage.epochs)  # a long schedule has fallen further by its end
-    return Step(WITH_VALID, _slowed(stage, rate).model_copy(update=changes))
+    rate = min(FINAL_RATE_FACTOR, 2 / stage.epochs)  # a long schedule ends at a lower rate
+    return Step(WITH_VALID, _scale_learning_rate(stage, rate).model_copy(update=changes))
 
 
-def _slowed(stage: StageConfig, factor: float) -> StageConfig:
+def _scale_learning_rate(stage: StageConfig, factor: float) -> StageConfig:
+    """Return a stage's config with its learning rate, if it has one, multiplied by `factor`."""
     if factor == 1 or not stage.by_gradient:
         return stage
     rate = factor * instantiate(stage.objective).learning_rate
     return stage.model_copy(update={"objective": {**stage.objective, "learning_rate": rate}})
 
 
-def _check_traits(step: Step, traits: set[str]) -> None:
+def _check_refusals(step: Step, conditions: set[str]) -> None:
+    """Raise a `SeqmodelsError` if the stage's set-up step refuses a condition that holds."""
     change = locate(step.config.change["_target_"]) if step.config.change else None
-    for trait in traits & getattr(change, "refused_traits", set()):
+    for condition in conditions & getattr(change, "refused_conditions", set()):
         raise SeqmodelsError(
-            f"stage {step.name} cannot change a model with {trait.replace('_', ' ')}; "
+            f"stage {step.name} cannot change a model with {condition.replace('_', ' ')}; "
             f"leave it out with model.stages.{step.name}=null"
         )

@@ -1,6 +1,7 @@
-"""The processes of a run: those that torchrun or srun started, or others that we start ourselves.
+"""Multi-process training: joining the processes of torchrun or srun, or starting new ones.
 
-They are joined before Lightning is, because a stage's change sums statistics before its `fit`.
+The process group is created before any Lightning Trainer, because a stage's set-up step sums
+statistics over the processes before `Trainer.fit` is called.
 """
 
 import atexit
@@ -26,14 +27,17 @@ from seqmodels.base.distributed import rank_and_size
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.training.config.schema import TrainerConfig
 
-PATIENCE = timedelta(hours=6)  # a rank may wait for another's whole share of a stage
-FIRST_PORT, N_PORTS = 15_000, 10_000  # jobs that share a node get different ones
+TIMEOUT = timedelta(hours=6)  # one process may wait for another's whole share of a stage
+FIRST_PORT, N_PORTS = 15_000, 10_000  # SLURM jobs that share a node get different ports
 WORKER = "seqmodels.training.run.worker"
 
 
 class Processes(LightningEnvironment):
-    """This process's place among the others. As Lightning's cluster environment, it keeps
-    Lightning from starting any, and from reading SLURM's variables for itself."""
+    """This process's rank and device, in the form of a Lightning cluster environment.
+
+    Passing it to a Trainer stops Lightning from starting processes and from reading SLURM's
+    variables. `on_node` is the number of processes on this machine.
+    """
 
     def __init__(self, config: TrainerConfig, local_rank: int = 0, on_node: int = 1) -> None:
         super().__init__()
@@ -50,6 +54,7 @@ class Processes(LightningEnvironment):
             self.device = torch.device("mps", 0)
 
     def trainer_options(self) -> dict[str, Any]:
+        """Return the Trainer's `accelerator`, `devices` and `num_nodes` arguments."""
         return {
             "accelerator": self.device.type,
             "devices": self._gpus or self.on_node,
@@ -73,18 +78,19 @@ class Processes(LightningEnvironment):
         return self.rank // self.on_node
 
     def teardown(self) -> None:
-        """Lightning's own would delete WORLD_SIZE, which the next run reads."""
+        """Do nothing. Lightning's version would delete WORLD_SIZE, which a later run needs."""
 
 
 @contextmanager
-def joined(
+def join_processes(
     config: TrainerConfig, job: Callable[[], Any], names: Iterable[str] = ()
 ) -> Iterator[Processes]:
-    """Where no launcher has done so, start the other processes, each of which calls `job`.
+    """Join the run's process group, if it has several processes, and yield this one's `Processes`.
 
-    Of the dotted `names`, those that the running script defines are sent along with it.
+    If no launcher has started the other processes, they are started here, and each calls `job`. Any
+    of the dotted `names` that are defined in `__main__` are sent to them too.
     """
-    wanted = _wanted(config)
+    wanted = _requested_processes(config)
     if place := _place_from_launcher(config):
         rank, size, local_rank, on_node = place
         for key, asked, found in (
@@ -94,9 +100,10 @@ def joined(
             if asked not in (None, found):
                 raise SeqmodelsError(f"trainer.{key} is {asked}, but the launcher started {found}")
         if not dist.is_initialized():
-            dist.init_process_group(_backend(config), rank=rank, world_size=size, timeout=PATIENCE)
-            # Under torchrun, a group that is destroyed and made again hangs. So it lasts.
-            atexit.register(_leave)
+            dist.init_process_group(_backend(config), rank=rank, world_size=size, timeout=TIMEOUT)
+            # Under torchrun, destroying a group and creating another hangs, so this one is kept
+            # until exit.
+            atexit.register(_leave_group)
         yield Processes(config, local_rank, on_node)
         return
     if (config.num_nodes or 1) > 1:
@@ -106,26 +113,29 @@ def joined(
     if size == 1:
         yield Processes(config)
         return
-    with _started(size, _backend(config), job, names):
+    with _start_workers(size, _backend(config), job, names):
         yield Processes(config, 0, size)
 
 
 def join_parent(folder: Path, rank: int, size: int, backend: str) -> None:
-    """What a process that we started does first."""
+    """Signal that this process is ready, and join the process group through a file in `folder`."""
     (folder / f"ready{rank}").touch()
     store = dist.FileStore(str(folder / "store"), size)
-    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=TIMEOUT)
 
 
-def _wanted(config: TrainerConfig) -> int | None:
-    """The number of processes on this machine, if the config says."""
+def _requested_processes(config: TrainerConfig) -> int | None:
+    """Return the number of processes on this machine that the config asks for, or None."""
     if isinstance(config.devices, list):
         return len(config.devices)
     return config.devices if isinstance(config.devices, int) and config.devices > 0 else None
 
 
 def _gpus(config: TrainerConfig, count: int | None) -> list[int]:
-    """CUDA's: one for each of `count` processes, or all that there are. None on a CPU."""
+    """Return the CUDA device indices for `count` processes, or all of them if `count` is None.
+
+    The list is empty if the run does not use CUDA.
+    """
     if _wants_apple_gpu(config):
         return []
     present = torch.cuda.device_count() if torch.cuda.is_available() else 0
@@ -151,10 +161,10 @@ def _backend(config: TrainerConfig) -> str:
 
 
 def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | None:
-    """The rank, the number of processes, and both of these on this machine."""
+    """Return `(rank, world size, local rank, local size)` from a launcher, or None without one."""
     variables = os.environ
     if _is_under_srun(config):
-        # Lightning's class refuses a plain `srun -n 2`, so only its reading of host lists is used.
+        # SLURMEnvironment refuses a plain `srun -n 2`, so only its host-list parser is used.
         hosts = variables.get("SLURM_STEP_NODELIST") or variables.get("SLURM_NODELIST", "127.0.0.1")
         port = FIRST_PORT + int(variables.get("SLURM_JOB_ID", 0)) % N_PORTS
         variables.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(hosts))
@@ -172,7 +182,10 @@ def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | N
 
 
 def _is_under_srun(config: TrainerConfig) -> bool:
-    """A batch script has SLURM's variables too, and its task's ids, but no step."""
+    """Return whether srun started this process as one of several tasks.
+
+    An sbatch script also has SLURM's variables and task ids, but has no step id.
+    """
     variables = os.environ
     if "RANK" in variables or not SLURMEnvironment.detect() or int(variables["SLURM_NTASKS"]) < 2:
         return False
@@ -180,22 +193,26 @@ def _is_under_srun(config: TrainerConfig) -> bool:
     return "SLURM_STEP_ID" in variables or asks_for_several
 
 
-def _leave() -> None:
+def _leave_group() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()
 
 
 @contextmanager
-def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> Iterator[None]:
-    """This process stays as rank 0, so its callbacks see the run and its caller gets the result."""
+def _start_workers(size: int, backend: str, job: Callable, names: Iterable[str]) -> Iterator[None]:
+    """Start `size - 1` worker processes that each call `job`, and wait for them on exit.
+
+    This process is rank 0, so the caller's callbacks run in it. The group uses the loopback
+    interface (index 1) by default. The caller must restore the thread count and GLOO_SOCKET_IFNAME.
+    """
     script = [name.removeprefix("__main__.") for name in names if name.startswith("__main__.")]
     try:
         work = cloudpickle.dumps((job, {n: getattr(sys.modules["__main__"], n) for n in script}))
     except (pickle.PicklingError, TypeError) as error:
         raise SeqmodelsError(f"cannot send the run to other processes: {error}") from error
-    n_threads, interface = torch.get_num_threads(), os.environ.get("GLOO_SOCKET_IFNAME")
+    n_threads = torch.get_num_threads()
     each = n_threads if "OMP_NUM_THREADS" in os.environ else max(1, n_threads // size)
-    os.environ["GLOO_SOCKET_IFNAME"] = interface or socket.if_indextoname(1)  # the loopback
+    os.environ["GLOO_SOCKET_IFNAME"] = os.getenv("GLOO_SOCKET_IFNAME") or socket.if_indextoname(1)
     shared = {**os.environ, "OMP_NUM_THREADS": str(each), "PYTHONPATH": os.pathsep.join(sys.path)}
     others: list[subprocess.Popen] = []
     with tempfile.TemporaryDirectory() as name:
@@ -204,8 +221,12 @@ def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> It
         try:
             for rank in range(1, size):
                 command = [sys.executable, "-m", WORKER, name, str(size), backend]
-                own = {"RANK": str(rank), "LOCAL_RANK": str(rank), "LOCAL_WORLD_SIZE": str(size)}
-                others.append(subprocess.Popen(command, env=shared | own))
+                rank_variables = {
+                    "RANK": str(rank),
+                    "LOCAL_RANK": str(rank),
+                    "LOCAL_WORLD_SIZE": str(size),
+                }
+                others.append(subprocess.Popen(command, env=shared | rank_variables))
             while len(list(folder.glob("ready*"))) < len(others):
                 _raise_for_failures(others, folder)
                 time.sleep(0.02)
@@ -213,7 +234,7 @@ def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> It
             join_parent(folder, 0, size, backend)
             try:
                 yield
-            except RuntimeError:  # which is all that torch says when another process has gone
+            except RuntimeError:  # torch raises only this when another process has died
                 with suppress(subprocess.TimeoutExpired):
                     others[0].wait(5)
                 _raise_for_failures(others, folder)
@@ -225,13 +246,11 @@ def _started(size: int, backend: str, job: Callable, names: Iterable[str]) -> It
             for process in others:
                 process.kill()
                 process.wait()
-            _leave()
-            torch.set_num_threads(n_threads)
-            if interface is None:
-                del os.environ["GLOO_SOCKET_IFNAME"]
+            _leave_group()
 
 
 def _raise_for_failures(processes: list[subprocess.Popen], folder: Path) -> None:
+    """Raise a `SeqmodelsError` with the message of any worker process that has failed."""
     for rank, process in enumerate(processes, 1):
         if status := process.poll():
             note = folder / f"error{rank}"

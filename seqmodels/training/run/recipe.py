@@ -1,4 +1,4 @@
-"""Runs a recipe's stages: each is one change of the model, then one `Trainer.fit`."""
+"""Running a recipe's stages, each of which is a set-up step followed by one `Trainer.fit`."""
 
 import logging
 import sys
@@ -41,11 +41,11 @@ from seqmodels.training.run.trainers import Trainers
 
 log = logging.getLogger(__name__)
 
-TERMINATED = 143  # the status of a process that SIGTERM has ended
+TERMINATED = 143  # the exit status of a process ended by SIGTERM
 
 
-class Recipe:
-    """Takes `recogniser` through one stage after another, and adds each to `history`."""
+class RecipeRunner:
+    """The driver that trains `recogniser` one stage at a time, recording each in `history`."""
 
     def __init__(
         self,
@@ -62,50 +62,52 @@ class Recipe:
         self._batches: dict[str, Any] = {}
 
     def run(self, step: Step) -> None:
-        place, began = len(self.history.stages), time.perf_counter()
-        seed = derived_seed(self._data.seed, place)
-        stage = self._changed(step, seed)
+        """Run one stage's set-up step and its epochs, and log the result."""
+        index, began = len(self.history.stages), time.perf_counter()
+        seed = derived_seed(self._data.seed, index)
+        stage = self._set_up(step, seed)
         self.recogniser = stage.recogniser.to(self._device).eval()
         stage.teacher.recogniser.to(self._device)
-        # A GPU adds in no fixed order, so the ranks' changes may differ in their last digits.
+        # GPU sums are not deterministic, so the processes' results may differ by rounding.
         broadcast_from_first_rank([*self.recogniser.parameters(), *self.recogniser.buffers()])
         self.recogniser.history = vars(self.history)
-        curve, best_epoch = (
-            self._fit(step, stage, seed) if self._trainers.epochs_of(step) else ([], 0)
-        )
+        n_epochs = self._trainers.epochs_of(step)
+        curve, best_epoch = self._fit(step, stage, seed) if n_epochs else ([], 0)
         self._interrupted = None
         self.history.stages.append(step.name)
         self.history.curve += [{"stage": step.name, **figures} for figures in curve]
         if curve and not best_epoch:
             log.info("No epoch of %s did better on validation data, so it is undone.", step.name)
         kept = curve[best_epoch - 1] if best_epoch else {}
+        sizes = f"{len(curve):3d} epochs {stage.model.topology.n_columns:5d} states"
         log.info(
-            "%-18s %3d epochs %5d states %s %5.1f s",
+            "%-18s %s %s %5.1f s",
             step.name,
-            len(curve),
-            stage.model.topology.n_columns,
-            _shown(kept),
+            sizes,
+            _format_figures(kept),
             time.perf_counter() - began,
         )
 
     def cut(self, entry: dict[str, Any], corpus: Corpus) -> TrainingData:
-        """From now on, train on the clips that a stage's `cut` makes of the corpus."""
+        """Apply a stage's `cut` function to the corpus, and use the resulting data from now on."""
         self._data = TrainingData(instantiate(entry, self.recogniser, corpus), self._data.seed)
         return self._data
 
     def save(self, path: Path) -> None:
+        """Write a checkpoint of the recogniser and its history. Only the first process writes."""
         if self._folder.writes:
             counts = {"epoch": len(self.history.curve), "global_step": self.history.steps}
             checkpoint.save(self.recogniser, path, history=vars(self.history), **counts)
 
-    def _changed(self, step: Step, seed: int) -> Stage:
+    def _set_up(self, step: Step, seed: int) -> Stage:
+        """Create a `Stage`, and call its set-up step unless resuming in the middle of it."""
         torch.manual_seed(seed)
         data = self._data.with_valid() if step.name == WITH_VALID else self._data
         data = data.augmented([(copy.condition, copy.alone) for copy in step.config.augment])
-        if self._interrupted:  # its checkpoint holds the changed model
+        if self._interrupted:  # the checkpoint was written after the set-up step
             teacher = self._interrupted.teacher or self.recogniser
             return Stage(self.recogniser, data, Teacher(teacher.to(self._device), data))
-        if widest_float(self._device) != torch.float64:  # a change's sums and solves need it
+        if widest_float(self._device) != torch.float64:  # set-up steps need float64
             self.recogniser.cpu()
         stage = Stage.starting_from(self.recogniser, data)
         if step.config.change:
@@ -115,26 +117,29 @@ class Recipe:
         return stage
 
     def _fit(self, step: Step, stage: Stage, seed: int) -> tuple[list[Figures], int]:
-        """Each epoch's figures, and the number of the epoch that is kept."""
+        """Train a stage. Return each epoch's metrics, and which epoch is kept (0 for none)."""
         objective = instantiate(step.config.objective)
         optimisation = self._trainers.optimisation_of(step, objective)
+        if objective.by_gradient and stage.model.encoder and self._device.type == "cpu":
+            self._trainers.before_encoder_fit()
         module = Training(self.recogniser, objective=objective, **optimisation)
         data_module = self._data_module(step, stage, seed)
-        progress = Progress(step, stage, lambda figures: self._note(len(progress.curve), figures))
+        progress = Progress(
+            step, stage, lambda figures: self._log_epoch(len(progress.curve), figures)
+        )
         callbacks: list[Callback] = [SeedEachEpoch(data_module.epoch_seed), ReportFailures(stage)]
         callbacks += [WordErrors(stage), progress] if step.config.keep == "wer" else [progress]
         path = self._interrupted.path if self._interrupted else None
         n_epochs = self._trainers.epochs_of(step)
         try:
             with task(f"{n_epochs} epochs", n_epochs) as advance:
-                trainer = self._trainers.for_stage(
-                    step, self.history, [*callbacks, TimeLeft(advance)]
-                )
+                callbacks.append(TimeLeft(advance))
+                trainer = self._trainers.for_stage(step, self.history, callbacks)
                 trainer.should_stop = bool(self._interrupted and self._interrupted.stopped)
                 trainer.fit(module, datamodule=data_module, ckpt_path=path, weights_only=True)
         except MisconfigurationException as error:
             raise SeqmodelsError(f"in stage {step.name}, Lightning says: {error}") from error
-        except SIGTERMException:  # its own exit status is 0
+        except SIGTERMException:  # Lightning would exit with status 0
             log.error("Stopped by SIGTERM. Go on with: out=%s resume=true", self._folder.path)
             raise SystemExit(TERMINATED) from None
         self.history.steps = trainer.global_step
@@ -154,14 +159,15 @@ class Recipe:
             module.supervision = partial(instantiate, step.config.supervision)
         return module
 
-    def _note(self, epoch: int, figures: Figures) -> None:
+    def _log_epoch(self, epoch: int, figures: Figures) -> None:
+        """Write an epoch's metrics to the CSV log, and print them if there is no terminal."""
         if not sys.stdout.isatty():  # a terminal has a progress bar
-            log.info("  epoch %d %s", epoch, _shown(figures))
+            log.info("  epoch %d %s", epoch, _format_figures(figures))
         if self._folder.writes:
             row: dict[str, Any] = {"stage": len(self.history.stages), "epoch": epoch, **figures}
             self._epochs.log_metrics(row, len(self.history.curve) + epoch)
             self._epochs.save()
 
 
-def _shown(figures: Figures) -> str:
+def _format_figures(figures: Figures) -> str:
     return " ".join(f" {name} {value:8.4f}" for name, value in figures.items())

@@ -1,4 +1,4 @@
-"""A recogniser's figures on the validation and test sets."""
+"""Tuning a trained recogniser on validation data, testing it, and reporting the results."""
 
 import warnings
 from dataclasses import replace
@@ -19,6 +19,7 @@ from seqmodels.recogniser.evaluation import (
     evaluate,
     recognised,
     report_failures,
+    summary,
     tune_weights,
 )
 from seqmodels.recogniser.recogniser import Recogniser
@@ -27,18 +28,19 @@ from seqmodels.training.config.schema import Config
 from seqmodels.training.run.folder import RunFolder
 
 
-def tuned_and_tested(
+def tune_and_test(
     recogniser: Recogniser, data: TrainingData, config: Config, valid: dict[str, Any] | None = None
 ) -> tuple[Recogniser, dict[str, Any], list[Transcript]]:
-    """The tuned recogniser, its figures, and its result for each test clip.
+    """Tune the decoding weights, and decode the test set.
 
-    One that has its `valid` figures is tuned already.
+    Returns the tuned recogniser, its metrics, and its transcript of each test clip. If the
+    validation metrics `valid` are given, the recogniser is taken to be tuned already.
     """
     if valid is None:
         with task("choosing the weights"):
-            recogniser, valid = tuned(recogniser, data, config)
+            recogniser, valid = tune(recogniser, data, config)
     with task("testing"):
-        test, results = measure(recogniser, data, config.test.condition)
+        test, results = decode_test_set(recogniser, data, config.test.condition)
     figures = {
         "test": test,
         "valid": valid,
@@ -49,10 +51,14 @@ def tuned_and_tested(
     return recogniser, figures, results
 
 
-def tuned(
+def tune(
     recogniser: Recogniser, data: TrainingData, config: Config
 ) -> tuple[Recogniser, dict[str, Any]]:
-    """A copy with weights that are given or chosen on validation data, and its score there."""
+    """Return a copy of the recogniser with tuned decoding weights, and its validation metrics.
+
+    Weights that `config.decoding` sets are kept. The copy's `min_fit`, the score below which a
+    transcript is rejected, is calibrated too.
+    """
     given = config.decoding.model_dump(exclude_none=True)
     recogniser = recogniser.with_weights(**given)
     speech = adapted(recogniser, data.unadapted("valid"))
@@ -65,10 +71,13 @@ def tuned(
     return recogniser, score(speech.transcripts, [result.tokens for result in results])
 
 
-def measure(
+def decode_test_set(
     recogniser: Recogniser, data: TrainingData, condition: Condition, alone: bool = False
 ) -> tuple[dict[str, Any], list[Transcript]]:
-    """The figures on the test set, and each clip's result."""
+    """Decode the test set under an acoustic condition, and return the metrics and transcripts.
+
+    With `alone`, each clip is decoded without its speaker label.
+    """
     speech = ClipSet((Clip(u, condition, alone) for u in data.corpus.split("test")), data.cache)
     figures, results = evaluate(recogniser, speech)
     if not figures["words"]:
@@ -79,7 +88,7 @@ def measure(
 
 
 def count_parameters(model: torch.nn.Module) -> int:
-    """Of the acoustic model. Free slots of mixtures do not count."""
+    """Return the number of an acoustic model's parameters, excluding unused mixture components."""
     live = getattr(model.emission, "live", None)
     return sum(
         int(value[live].numel())
@@ -89,16 +98,37 @@ def count_parameters(model: torch.nn.Module) -> int:
     )
 
 
+def print_summary(metrics: dict[str, Any], folder: RunFolder) -> None:
+    """Print a finished run's word error rates, and the path of its checkpoint."""
+    if "decoding" not in metrics:
+        print(f"Checkpoint: {folder.model}")
+        return
+    for name, figures in metrics["stages"].items():
+        print(f"After stage {name}: {summary(figures['test'])}")
+    standard = {"model", "data", "backend", "test", "valid", "test_alone", "stages", "decoding"}
+    for key, value in metrics.items():
+        if key not in standard:
+            print(f"{key}: {value:,}" if isinstance(value, int) else f"{key}: {value:.3g}")
+    print(f"Validation: {summary(metrics['valid'])}")
+    if alone := metrics["test_alone"]:
+        print(f"Each clip taken alone: {summary(alone)}")
+    for name, figures in metrics["test"].get("subsets", {}).items():
+        print(f"{name}: {summary(figures)}")
+    data = {"synthetic": "SYNTHETIC digits, not real speech"}.get(metrics["data"], metrics["data"])
+    print(f"Word error rate of {metrics['model']} on {data}: {summary(metrics['test'])}")
+    print(f"Checkpoint: {folder.model}")
+
+
 def save_pictures(folder: RunFolder, rows: list[dict[str, str]]) -> None:
-    """The training curves, and the confusions among the test set's `rows`."""
+    """Save plots of the training curves, and of the word confusions in the test set's `rows`."""
     from matplotlib.figure import Figure
 
     from seqmodels import plots
 
-    said, heard = ([row[key] for row in rows] for key in ("reference", "hypothesis"))
+    references, hypotheses = ([row[key] for row in rows] for key in ("reference", "hypothesis"))
     for name, size, draw in (
         ("curves", (8, 3.5), partial(plots.training_curves, folder.model)),
-        ("confusions", (6, 5.5), partial(plots.confusions, said, heard)),
+        ("confusions", (6, 5.5), partial(plots.confusions, references, hypotheses)),
     ):
         figure = Figure(size, layout="constrained")
         draw(ax=figure.subplots())

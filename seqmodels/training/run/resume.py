@@ -1,7 +1,7 @@
-"""Where a run begins: untrained, from `init_from`, or where an earlier try of it stopped.
+"""Finding the model that a run starts from: untrained, from `init_from`, or from a resume point.
 
-`stage.ckpt` holds the model as the last finished stage left it. `epoch.ckpt`, like a checkpoint
-of Lightning's `ModelCheckpoint`, holds all of a running stage: Lightning itself resumes those.
+`stage.ckpt` has the model after the last finished stage. `epoch.ckpt`, like a file from Lightning's
+`ModelCheckpoint`, has the whole state of a stage in progress, which Lightning itself resumes.
 """
 
 import logging
@@ -21,60 +21,69 @@ from seqmodels.training.run.corpus_fingerprint import fingerprint
 from seqmodels.training.run.folder import RunFolder
 from seqmodels.training.run.initial_model import untrained_recogniser
 from seqmodels.training.run.plan import History, Step
-from seqmodels.training.run.warm_start import inherited
+from seqmodels.training.run.warm_start import warm_start
 
 log = logging.getLogger(__name__)
 
 
 class Interrupted(NamedTuple):
-    """A stage whose change has been made, and some of whose epochs have run."""
+    """A stage that stopped after its set-up step and some epochs, with its Lightning checkpoint."""
 
     name: str
     path: Path
     teacher: Recogniser | None
-    stopped: bool  # early, so that it has no more epochs to run
+    stopped: bool  # it stopped early, so it has no more epochs to run
 
 
 class Start(NamedTuple):
+    """The starting point of a run: its recogniser, its history, and any interrupted stage."""
+
     recogniser: Recogniser
     history: History
     interrupted: Interrupted | None = None
 
     def check_against(self, steps: list[Step]) -> None:
-        been = [*self.history.stages, *([self.interrupted.name] if self.interrupted else [])]
-        if been != (planned := [step.name for step in steps])[: len(been)]:
+        """Raise a `SeqmodelsError` unless the stages run so far are the first ones of `steps`."""
+        finished = [*self.history.stages, *([self.interrupted.name] if self.interrupted else [])]
+        if finished != (planned := [step.name for step in steps])[: len(finished)]:
             raise SeqmodelsError(
-                f"the checkpoint has been through {', '.join(been)}, but this recipe is "
+                f"the checkpoint has been through {', '.join(finished)}, but this recipe is "
                 f"{', '.join(planned)}; give the options of its own run, or use init_from"
             )
 
 
 def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str | None) -> Start:
-    """`ckpt_path` is the one given now. That of a stored config yields to later resume points."""
+    """Return the starting point of a run.
+
+    It is the first that exists of: `ckpt_path` from this invocation, the folder's epoch checkpoint,
+    its stage checkpoint, the stored config's `ckpt_path`, `init_from`, and an untrained model.
+    """
     if ckpt_path:
         return _resumed(Path(ckpt_path), config)
     if folder.epoch_checkpoint.exists():
         try:
-            # That of format 1 lacks Lightning's state; its stage is repeated, to the same result.
+            # A format 1 file lacks Lightning's state, so its stage is repeated, with the same
+            # result.
             if "stage" in checkpoint.read(folder.epoch_checkpoint):
-                return _resumed(folder.epoch_checkpoint, config, is_own=True)
+                return _resumed(folder.epoch_checkpoint, config, is_in_run_folder=True)
         except FileError as error:
             log.warning("%s. Its stage starts again.", error)
     if folder.stage_checkpoint.exists():
         try:
-            return _resumed(folder.stage_checkpoint, config, is_own=True)
-        except FileError as error:  # it may stand for days of work, so the user decides
+            return _resumed(folder.stage_checkpoint, config, is_in_run_folder=True)
+        except FileError as error:  # it may represent days of work, so the user decides
             cure = "restore it, or delete it to resume from the run's beginning"
             raise FileError(error.path, f"{error.cause}; {cure}") from error
     if config.ckpt_path:
         return _resumed(Path(config.ckpt_path), config)
     if config.init_from:
-        return Start(*inherited(config.init_from, config, corpus))
+        return Start(*warm_start(config.init_from, config, corpus))
     torch.manual_seed(config.seed)
     return Start(untrained_recogniser(corpus, config), History(first_corpus=fingerprint(corpus)))
 
 
-def _resumed(path: Path, config: Config, is_own: bool = False) -> Start:
+def _resumed(path: Path, config: Config, is_in_run_folder: bool = False) -> Start:
+    """Load a run's starting point from a checkpoint. One in the run's own folder is trusted."""
     content = checkpoint.read(path)
     stage, history = content.get("stage"), History(**content.get("history", {}))
     if not stage and ("loops" in content or not history.stages):
@@ -83,19 +92,21 @@ def _resumed(path: Path, config: Config, is_own: bool = False) -> Start:
         raise FileError(path, "holds only weights, so cannot be resumed; use init_from")
 
     def restored(part: dict[str, Any]) -> Recogniser:
-        trust = is_own or config.trust or _names_only_configured(part, config)
+        trust = is_in_run_folder or config.trust or _names_only_configured(part, config)
         return checkpoint.restore(part, path, trust)
 
-    if not stage:
-        return Start(restored(content), history)
-    teacher = restored(stage["teacher"]) if "teacher" in stage else None
-    return Start(
-        restored(content), history, Interrupted(stage["name"], path, teacher, stage["stopped"])
-    )
+    interrupted = None
+    if stage:
+        teacher = restored(stage["teacher"]) if "teacher" in stage else None
+        interrupted = Interrupted(stage["name"], path, teacher, stage["stopped"])
+    return Start(restored(content), history, interrupted)
 
 
 def _names_only_configured(content: dict[str, Any], config: Config) -> bool:
-    """A class that the config names would be built anyway."""
+    """Return whether every class in a checkpoint is part of seqmodels or is named by the config.
+
+    Such a checkpoint is safe to load, since the run would build those classes anyway.
+    """
     configured = set(named_classes(config.model.model_dump()))
     try:
         for name in set(named_classes(content.get("hyper_parameters"))) - configured:

@@ -1,4 +1,4 @@
-"""`init_from`: a trained recogniser, made ready for this run's corpus."""
+"""Warm start (`init_from`): loading a trained recogniser and preparing it for a new corpus."""
 
 import logging
 import math
@@ -20,14 +20,22 @@ from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import has_whole_words
 from seqmodels.training.config.schema import Config
 from seqmodels.training.run.initial_model import MIN_EXAMPLES, corpus_grammar
-from seqmodels.training.run.plan import History
+from seqmodels.training.run.plan import WITH_VALID, History
 
 log = logging.getLogger(__name__)
 
 NORMALISATION = ("normalise", "normalise_variance", "prior_frames")
 
 
-def inherited(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, History]:
+def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, History]:
+    """Load the checkpoint at `path` for further training, and return it with a new history.
+
+    Its features, units and emission are kept. Its lexicon is extended, and its grammar is rebuilt
+    for `corpus` if the recipe decodes.
+
+    Raises:
+        FileError: If the checkpoint conflicts with the config, or has no units for the corpus.
+    """
     recogniser = load(path, trust=config.trust)
     before = History(**recogniser.history)
     if not (stages := before.inherited + before.stages):
@@ -53,41 +61,48 @@ def inherited(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, Hi
 
 
 def _check_emission(path: str, recogniser: Recogniser, config: Config, stages: list[str]) -> None:
-    """The checkpoint's emission stays, so the config must not ask for another.
+    """Raise a `FileError` if the config asks for a different emission from the checkpoint's.
 
-    Diagonal Gaussians are what every recipe starts with, so they do not count as asked for.
+    Diagonal Gaussians do not count as a request, since every recipe starts with them. A differing
+    setting is an error if the user overrode it, and otherwise at most a warning.
     """
-    own = recogniser.model.emission
+    loaded = recogniser.model.emission
     asked = instantiate(config.model.emission, 1, recogniser.model.n_features)
-    kinds = [(type(e).__name__, getattr(e, "covariance", None)) for e in (asked, own)]
-    has_replaced_it = isinstance(asked, GaussianMixture) and not isinstance(own, GaussianMixture)
-    is_alike = isinstance(own, type(asked)) and kinds[0][1] == kinds[1][1]
+    kinds = [(type(e).__name__, getattr(e, "covariance", None)) for e in (asked, loaded)]
+    has_replaced_it = isinstance(asked, GaussianMixture) and not isinstance(loaded, GaussianMixture)
+    is_alike = isinstance(loaded, type(asked)) and kinds[0][1] == kinds[1][1]
     if not (is_alike or has_replaced_it or kinds[0] == ("GaussianMixture", "diag")):
         wanted, held = (f"{name} ({form})" if form else name for name, form in kinds)
         cause = f"holds {held}, which cannot become the {wanted} of model.emission"
         raise FileError(path, f"{cause}; leave out that, or init_from")
-    held_now = own.settings() if isinstance(own, type(asked)) else {}
-    for key, value in config.model.emission.items():
-        name, now = f"model.emission.{key}", held_now.get(key, value)
-        if _agree(_after_stages(key, value, now, config, stages), now):
+    stored = loaded.settings() if isinstance(loaded, type(asked)) else {}
+    expected = _adjusted_settings(stored | config.model.emission, config, stages) if stored else {}
+    is_predictable = is_alike and set(stages) <= {*config.model.stages, WITH_VALID}
+    for key in filter(stored.__contains__, config.model.emission):
+        name, value = f"model.emission.{key}", stored[key]
+        is_split = key == "n_components"  # mixtures grow during training
+        if _agree(max(expected[key], value) if is_split else expected[key], value):
             continue
         if _is_overridden(name, config):
-            raise _refusal(path, name, now)
-        if is_alike and "sharper" not in stages and key != "n_components":
-            log.warning("%s stays as in %s: %s", name, path, now)
+            raise _refusal(path, name, value)
+        if is_predictable and not is_split:
+            log.warning("%s stays as in %s: %s", name, path, value)
 
 
-def _after_stages(key: str, value: Any, now: Any, config: Config, stages: list[str]) -> Any:
-    """What the recipe would have made of a setting of the emission by now."""
-    if key == "n_components":
-        return max(value, now)  # they are split
-    sharper = config.model.stages.get("sharper") if "sharper" in stages else None
-    change = (sharper and sharper.change) or {}
-    is_floor = key == "variance_floor" and "floor_factor" in change
-    return value * change["floor_factor"] if is_floor else change.get(key, value)
+def _adjusted_settings(
+    settings: dict[str, Any], config: Config, stages: list[str]
+) -> dict[str, Any]:
+    """Return an emission's settings as the set-up steps of the named `stages` would leave them."""
+    for name, stage in config.model.stages.items():
+        if name in stages and stage and stage.change:
+            keys = dict(stage.change)
+            if adjust := getattr(locate(keys.pop("_target_")), "adjust_emission", None):
+                settings = settings | adjust(settings, **keys)
+    return settings
 
 
 def _check_features_and_units(path: str, recogniser: Recogniser, config: Config) -> None:
+    """Raise a `FileError` if the user overrode features or units against the checkpoint's."""
     front_end, entry = recogniser.model.front_end, config.features["analysis"]
     analysis = front_end.analysis
     if not isinstance(analysis, Frozen):
@@ -110,24 +125,31 @@ def _check_features_and_units(path: str, recogniser: Recogniser, config: Config)
 
 
 def _is_overridden(name: str, config: Config) -> bool:
+    """Return whether the user overrode the dotted config key `name`, or a key that contains it."""
     return any(f"{name}.".startswith(f"{key}.") for key in config.overridden)
 
 
 def _agree(asked: Any, held: Any) -> bool:
+    """Return whether a config value equals a stored one, allowing for rounding and list types."""
     if isinstance(asked, int | float) and isinstance(held, int | float):
         return math.isclose(asked, held)
     return tuple(asked) == held if isinstance(asked, list) and held != asked else asked == held
 
 
 def _refusal(path: str, name: str, held: Any) -> FileError:
+    """Return the error for an override of `name` that conflicts with the checkpoint's value."""
     held = f"{held:g}" if isinstance(held, float) else held
     return FileError(path, f"keeps its own {name} ({held}); leave out that setting, or init_from")
 
 
 def _check_words(path: str, recogniser: Recogniser, corpus: Corpus) -> None:
-    """A few odd words are left to the garbage model, as in any training."""
-    said = corpus.spelled_as(recogniser.lexicon).utterances
-    counts = Counter(word for utterance in said for word in utterance.words if word != UNKNOWN)
+    """Raise a `FileError` if the recogniser's units cannot pronounce too much of the corpus.
+
+    That means over half of the word tokens, or for whole-word models any new word that occurs five
+    times or more. Fewer unknown words are left to the garbage model, as in any training.
+    """
+    utterances = corpus.spelled_as(recogniser.lexicon).utterances
+    counts = Counter(word for u in utterances for word in u.words if word != UNKNOWN)
     new = sorted(counts.keys() - recogniser.variants(counts).keys())
     is_whole = has_whole_words(recogniser.lexicon)
     if 2 * sum(counts[word] for word in new) > counts.total() or (
@@ -138,7 +160,7 @@ def _check_words(path: str, recogniser: Recogniser, corpus: Corpus) -> None:
 
 
 def _with_words_of(old: Grammar, new: Grammar) -> Grammar:
-    """A model of whole words goes on recognising those that this corpus lacks."""
+    """Return the `new` grammar, extended so that it still recognises the words of the `old` one."""
     if set(old.words) <= {*new.words, UNKNOWN}:
         return new
     if isinstance(old, Phrases) and isinstance(new, Phrases):

@@ -1,4 +1,4 @@
-"""A further process of `trainer.devices=N`. The first one leaves its job in a shared folder."""
+"""The entry point of the extra processes that `trainer.devices=N` starts."""
 
 import logging
 import os
@@ -13,8 +13,9 @@ from seqmodels.training.run.processes import join_parent
 
 
 def work(folder: Path, size: int, backend: str) -> int:
+    """Run the job that rank 0 pickled into `folder`, and return this process's exit status."""
     rank = int(os.environ["RANK"])
-    logging.getLogger("seqmodels").setLevel(logging.ERROR)  # the first process speaks for all
+    logging.getLogger("seqmodels").setLevel(logging.ERROR)  # only rank 0 reports progress
     job, from_script = pickle.loads((folder / "job").read_bytes())
     vars(sys.modules["__main__"]).update(from_script)
     join_parent(folder, rank, size, backend)
