@@ -1,1 +1,1 @@
-"""What only an aligner needs, on top of any recogniser. Start with `pipeline.py`."""
+"""Forced alignment of long recordings to imperfect transcripts. See `pipeline.py` for the steps."""

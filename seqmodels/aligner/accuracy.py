@@ -1,4 +1,4 @@
-"""How far an alignment's boundaries lie from a reference's."""
+"""Evaluation of an alignment's word and phone boundaries against a reference alignment."""
 
 import re
 from collections import defaultdict
@@ -10,47 +10,63 @@ import kaldialign
 import numpy as np
 
 from seqmodels.base.errors import FileError
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.tables import split_row
-from seqmodels.data.text.words import normalise_word, read_lines
+from seqmodels.data.text.words import normalise_word
 from seqmodels.data.utterance import Segment
 from seqmodels.graphs.lexicon_expansion import unstressed
 
 TOLERANCES = (10, 20, 50, 100)  # ms
-LEAST_PAUSE = 0.05  # seconds
-LONG = 4000  # segments in two tiers, beyond which they are compared in parts
-BREAK = 0.2  # seconds of a pause that parts them
+MIN_PAUSE = 0.05  # seconds
+MAX_SEGMENTS_AT_ONCE = 4000  # in both tiers together; longer tiers are compared in parts
+MIN_SPLIT_PAUSE = 0.2  # seconds; long tiers are split at longer pauses
 PAUSES = frozenset({"", "sil", "sp", "pau", "epi", "h#", "#", "<sil>", "<sp>", "<p>", "<p:>"})
 
 _CLOSURE = re.compile(r"[bdgkpt]cl")
 _RELEASES = {"t": ("t", "ch"), "d": ("d", "jh")}
 
-PhoneMap = Mapping[tuple[str, ...], str]  # from a reference's labels in a row to one of ours
+PhoneMap = Mapping[tuple[str, ...], str]  # from a sequence of reference labels to one phone
 
 
 @dataclass
 class Errors:
-    """Signed errors in seconds, alignment minus reference, of the segments that match."""
+    """An accumulator of boundary errors between alignments and their references.
+
+    Errors are in seconds, alignment minus reference, and cover segments whose labels match.
+
+    Attributes:
+        starts: The errors of the start times.
+        ends: The errors of the end times.
+        after_pauses: The errors of the start times that follow a pause in the reference.
+        before_pauses: The errors of the end times that precede a pause in the reference.
+        n_reference: The number of reference segments, matched or not.
+    """
 
     starts: list[float] = field(default_factory=list)
     ends: list[float] = field(default_factory=list)
-    after_pauses: list[float] = field(default_factory=list)  # those of the starts
-    before_pauses: list[float] = field(default_factory=list)  # those of the ends
+    after_pauses: list[float] = field(default_factory=list)
+    before_pauses: list[float] = field(default_factory=list)
     n_reference: int = 0
 
     def add(self, found: Sequence[Segment], reference: Sequence[Segment]) -> None:
+        """Match one aligned tier to its reference by label, and record the boundary errors."""
         self.n_reference += len(reference)
         gaps = np.array([*(s.start for s in reference), np.inf])
         gaps -= np.array([-np.inf, *(s.end for s in reference)])
-        for ours, place in _matches(found, reference):
-            self.starts.append(ours.start - reference[place].start)
-            self.ends.append(ours.end - reference[place].end)
-            if gaps[place] >= LEAST_PAUSE:
+        for segment, index in _matches(found, reference):
+            self.starts.append(segment.start - reference[index].start)
+            self.ends.append(segment.end - reference[index].end)
+            if gaps[index] >= MIN_PAUSE:
                 self.after_pauses.append(self.starts[-1])
-            if gaps[place + 1] >= LEAST_PAUSE:
+            if gaps[index + 1] >= MIN_PAUSE:
                 self.before_pauses.append(self.ends[-1])
 
     def figures(self) -> dict[str, float | None]:
-        """In milliseconds and percent; None where there is nothing to measure."""
+        """Return the segment counts and summary statistics of the boundary errors.
+
+        The mean and median absolute errors and the biases at pauses are in milliseconds. Each
+        `within_N` is the percentage of boundaries within N ms. A statistic with no data is None.
+        """
 
         def mean(values: Sequence[float] | np.ndarray, factor: float) -> float | None:
             return round(factor * float(np.mean(values)), 2) if len(values) else None
@@ -68,33 +84,40 @@ class Errors:
 
 
 def comparable_words(words: Sequence[Segment]) -> list[Segment]:
-    said = (word for word in words if word.text.lower() not in PAUSES)
-    return [Segment(text, w.start, w.end) for w in said if (text := normalise_word(w.text))]
+    """Prepare a word tier for comparison by normalising its words and dropping pauses."""
+    spoken = (word for word in words if word.text.lower() not in PAUSES)
+    return [Segment(text, w.start, w.end) for w in spoken if (text := normalise_word(w.text))]
 
 
 def comparable_phones(phones: Sequence[Segment], mapping: PhoneMap) -> list[Segment]:
-    """Mapped, the longest match first; then with closures joined to their stops, and ARPAbet in
-    capitals without stress."""
-    merged, place, longest = list[Segment](), 0, max(map(len, mapping), default=0)
-    while place < len(phones):
-        labels = tuple(phone.text for phone in phones[place : place + longest])
+    """Prepare a phone tier for comparison by converting its labels and dropping pauses.
+
+    `mapping` is applied first, preferring the longest match. TIMIT's stop closures are then merged
+    with their releases, and ARPAbet labels are put in upper case without stress digits.
+    """
+    merged, index, longest = list[Segment](), 0, max(map(len, mapping), default=0)
+    while index < len(phones):
+        labels = tuple(phone.text for phone in phones[index : index + longest])
         size = max((n for n in range(1, len(labels) + 1) if labels[:n] in mapping), default=0)
-        first, place = phones[place], place + max(size, 1)
+        first, index = phones[index], index + max(size, 1)
         text = mapping[labels[:size]] if size else first.text
-        own = Segment(text, first.start, phones[place - 1].end)
+        segment = Segment(text, first.start, phones[index - 1].end)
         closure = merged[-1].text if merged else ""
         if _CLOSURE.fullmatch(closure) and text in _RELEASES.get(closure[0], [closure[0]]):
-            own = Segment(text, merged.pop().start, own.end)
-        merged.append(own)
+            segment = Segment(text, merged.pop().start, segment.end)
+        merged.append(segment)
     plain = [p.text[0] if _CLOSURE.fullmatch(p.text) else p.text for p in merged]
-    if any(re.fullmatch("a[aehowy]|[ei][hy]|[ou]w", text) for text in plain):  # as TIMIT writes it
+    if any(re.fullmatch("a[aehowy]|[ei][hy]|[ou]w", text) for text in plain):  # lower-case ARPAbet
         plain = [text.upper() for text in plain]
     pairs = zip(plain, merged, strict=True)
     return [Segment(unstressed(t), p.start, p.end) for t, p in pairs if t.lower() not in PAUSES]
 
 
 def read_phone_map(path: str | Path) -> PhoneMap:
-    """Lines of one of the alignment's phones, then the reference's label or labels for it."""
+    """Read a file that maps sequences of reference labels to the aligner's phones.
+
+    Each line has one of the aligner's phones, then the reference label or labels that it replaces.
+    """
     mapping: dict[tuple[str, ...], str] = {}
     for number, line in enumerate(read_lines(path), 1):
         if cell := re.match(r'\s*"?[^\s,;"]+"? *([\t,;])', line):  # as a spreadsheet saves it
@@ -111,19 +134,20 @@ def read_phone_map(path: str | Path) -> PhoneMap:
 def _matches(
     found: Sequence[Segment], reference: Sequence[Segment]
 ) -> Iterator[tuple[Segment, int]]:
-    """The segments that the least edit distance pairs with their own label, and that one's place.
+    """Yield (aligned segment, reference index) for equal labels in a minimum-edit alignment.
 
-    Long tiers are compared between the pauses that they share, which keeps the table small.
+    Long tiers are split at the pauses that they share, which keeps the edit table small.
     """
     both = sorted([*found, *reference], key=lambda segment: segment.start)
     reached = np.maximum.accumulate([segment.end for segment in both])
     later = zip(both[1:], reached, strict=False)
-    breaks = [s.start for s, end in later if s.start - end > BREAK] if len(both) > LONG else []
+    is_long = len(both) > MAX_SEGMENTS_AT_ONCE
+    breaks = [s.start for s, end in later if s.start - end > MIN_SPLIT_PAUSE] if is_long else []
     parts: dict[int, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
     for side, segments in enumerate((found, reference)):
         starts = [segment.start for segment in segments]
-        for place, part in enumerate(np.searchsorted(breaks, starts, "right")):
-            parts[part][side].append(place)
+        for index, part in enumerate(np.searchsorted(breaks, starts, "right")):
+            parts[part][side].append(index)
     for ours, theirs in parts.values():
         labels = [found[n].text for n in ours], [reference[n].text for n in theirs]
         left, right = iter(ours), iter(theirs)

@@ -1,6 +1,7 @@
-"""A clip's frame scores with the filler beside them, and best paths through a text's graph.
+"""Acoustic scores extended by a filler model, and Viterbi search through a transcript's graph.
 
-The filler is one more column of scores, which a path reads while it is off the text.
+The filler (garbage) model is one extra column of scores. It accounts for audio that does not match
+the transcript.
 """
 
 import math
@@ -12,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from seqmodels.aligner.flexible_graph import Freedom, TextGraph, build_text_graph
 from seqmodels.aligner.pauses import Quiet
-from seqmodels.aligner.text_graph import Freedom, TextGraph, text_graph
 from seqmodels.aligner.text_normalisation import Token
 from seqmodels.base.progress import Advance, unreported
 from seqmodels.core.acoustic import AcousticModel
@@ -25,35 +26,51 @@ from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.features.clips import ClipSet
 from seqmodels.graphs.lexicon_expansion import Variants
 
-FILLER_SHARE = 0.6  # of the shortfall at which a transcript is taken to be wrong
-UNCALIBRATED = 14.0  # nats a frame, with no such threshold; even a young model stays on its text
-# By `Freedom`, in frames of the filler. The last is too narrow for a far jump until the path has
-# left the text.
+FILLER_SHARE = 0.6  # the filler's cost, as a fraction of the recogniser's mismatch threshold
+DEFAULT_FILLER_COST = 14.0  # nats a frame, with no such threshold; high enough for a weak model
+# Beam widths in filler frames. The last is too narrow for a far jump from inside the transcript.
 BEAMS = {"strict": 20.0, "forward": 32.0, "anywhere": 18.0}
-MAX_ACTIVE = 2500
-SCORES_AT_ONCE = 24_000_000
-SILENCE_SHORTFALLS = np.array([np.inf, 0.9, 0.0])  # at most, as shares of the filler's; by `Quiet`
+MAX_ACTIVE = 2500  # states in the beam
+SCORES_AT_ONCE = 24_000_000  # frames times columns
+MAX_SILENCE_COST = np.array([np.inf, 0.9, 0.0])  # relative to the filler's, by `Quiet` level
 
-Quietness = Callable[[np.ndarray], np.ndarray]  # seconds [T] to `Quiet` [T]
+Quietness = Callable[[np.ndarray], np.ndarray]  # maps times in seconds [T] to `Quiet` [T]
 
 
 class TextPath(NamedTuple):
-    """A path through a text, from the clip's frame `first` on."""
+    """The best path through a transcript's graph, with the frames of each word on it.
+
+    Attributes:
+        path: The frame-level alignment, which starts at the clip's frame `first`.
+        text: The graph that was searched.
+        spans: For each word `[W, 3]`, its index in `text.words`, and its first and end frames in
+            the clip.
+        first: The clip's frame at which the path starts.
+    """
 
     path: Alignment
     text: TextGraph
-    spans: np.ndarray  # [W,3] of a place in `text.words`, its first frame and its end frame
+    spans: np.ndarray
     first: int = 0
 
     @property
     def tokens(self) -> np.ndarray:
-        """Of each word on the path [W]."""
+        """The index of the transcript token that each word on the path belongs to, `[W]`."""
         return self.text.tokens[self.spans[:, 0]]
 
 
 @dataclass
 class FillerScorer:
-    """The filler scores `filler_cost` nats below each frame's best state, or as silence does."""
+    """An acoustic model extended by a filler (garbage) model for audio outside the transcript.
+
+    In each frame the filler scores `filler_cost` below the best state, or the same as silence if
+    that is higher.
+
+    Attributes:
+        model: The acoustic model.
+        lm_weight: The language model weight, by which the search divides acoustic scores.
+        filler_cost: The filler's penalty, in nats a frame.
+    """
 
     model: AcousticModel
     lm_weight: float
@@ -61,13 +78,19 @@ class FillerScorer:
 
     @classmethod
     def of(cls, recogniser: Decoder) -> "FillerScorer":
-        """A model's scores have a scale of their own, which its `min_fit` shows."""
+        """Build a scorer for a recogniser, with a filler cost that suits its scale of scores.
+
+        The cost is a fraction of the recogniser's mismatch threshold `min_fit`, if it has one.
+        """
         model, limit = recogniser.model, -recogniser.min_fit
-        cost = FILLER_SHARE * limit if 0 < limit < math.inf else UNCALIBRATED
+        cost = FILLER_SHARE * limit if 0 < limit < math.inf else DEFAULT_FILLER_COST
         return cls(model, recogniser.weights.lm_weight, cost)
 
     def scores(self, speech: ClipSet, quiet: Sequence[Quietness]) -> Iterator["ClipScores"]:
-        """Of each readable clip. `quiet` says how quiet each is at any times."""
+        """Yield the frame scores of each readable clip in `speech`.
+
+        `quiet` has a function for each clip that maps times in seconds to `Quiet` levels.
+        """
         model, limit = self.model, SCORES_AT_ONCE // self.model.topology.n_columns
         for items in speech.groups(model.front_end.analysis, None, limit):
             with torch.no_grad():
@@ -83,7 +106,16 @@ class FillerScorer:
 
 
 class ClipScores:
-    """One clip's scores. Those of a long one are not kept, but worked out each time."""
+    """One clip's acoustic and filler scores, which can be searched against a transcript.
+
+    Args:
+        scorer: The acoustic model and the filler's cost.
+        item: The clip's index in its set of clips.
+        clock: The times of the clip's frames.
+        chunks: A function that gives the acoustic scores as consecutive chunks `[t, U]`.
+        quiet: The `Quiet` level of each frame, `[T]`.
+        keep: Whether to store the scores. A long clip's are instead recomputed for each use.
+    """
 
     def __init__(
         self,
@@ -95,7 +127,7 @@ class ClipScores:
         keep: bool,
     ) -> None:
         self.scorer, self.item, self.clock = scorer, item, clock
-        self.report: Advance = unreported  # is told of each share of the frames that is read
+        self.report: Advance = unreported  # called with the fraction of frames just processed
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
         self.best, self.silence = np.zeros((2, len(quiet)))  # filled as the frames are scored
         self._is_unlike_silence = np.zeros(len(quiet), bool)
@@ -110,44 +142,58 @@ class ClipScores:
         skips: Sequence[tuple[int, int]] = (),
         thorough: bool = False,
     ) -> TextPath | None:
-        """The best path through the tokens in these frames, if there is one.
+        """Return the Viterbi path through a transcript, or None if the search finds no path.
 
-        A path that waits off the text falls far behind one that takes like words from the speech
-        that nobody typed, and wins only later. A `thorough` search has no beam that would lose it.
+        Args:
+            tokens: The transcript.
+            variants: The pronunciations of each word.
+            freedom: How the path may deviate from the transcript: see `build_text_graph`.
+            frames: The half-open range of frames to search. By default the whole clip.
+            skips: Ranges of tokens that were probably not spoken.
+            thorough: Whether to use the widest beam at once. During untranscribed speech the
+                correct path stays in the filler and can fall far behind one that matches similar
+                words, so a narrow beam would prune it.
         """
         model, lm_weight = self.scorer.model, self.scorer.lm_weight
         first, end = frames or (0, self.n_frames)
         cost = self.scorer.filler_cost / lm_weight
-        text = text_graph(model.topology, tokens, variants, cost, freedom, skips)
+        text = build_text_graph(model.topology, tokens, variants, cost, freedom, skips)
         problem = beam_problem(model, text.graph, model.topology.read_labels(text.graph.label)[1])
 
         problem = problem._replace(scale=1 / lm_weight)
         for widening in WIDENINGS[-1:] if thorough else WIDENINGS:
             beam, limit = widening * BEAMS[freedom] * cost, int(min(widening, 2) * MAX_ACTIVE)
-            for found in beam_search(problem, self._between(first, end), beam, limit):
+            for found in beam_search(problem, self._scores_between(first, end), beam, limit):
                 path = Alignment.along(text.graph, *found)
                 spans = np.array(word_spans(path.labels, model.topology), np.int64).reshape(-1, 3)
                 return TextPath(path, text, spans + (0, first, first), first)
         return None
 
     def is_untyped(self, route: TextPath) -> np.ndarray:
-        """True [T] where a path through the whole clip is off the text, and silence fits badly."""
+        """Return a mask `[T]` of the frames with sound that the transcript does not cover.
+
+        In these, `route`, a path through the whole clip, uses the filler and silence scores badly.
+        """
         is_off = route.path.columns == self.scorer.model.topology.n_columns
         return is_off & (self.best - self.silence > self.scorer.filler_cost)
 
     def may_be_speech(self) -> np.ndarray:
-        """True [T] where silence fits badly, even in a faint sound: it could be a distant voice."""
+        """Return a mask `[T]` of the frames outside pauses in which silence scores badly.
+
+        Faint frames are included, since they could be a distant voice.
+        """
         return self._is_unlike_silence & (self._quiet != Quiet.PAUSE)
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        """How far each frame's score in its column [T] falls below its best."""
-        chunks, found = self._between(0, self.n_frames), list[np.ndarray]()
-        for chunk in chunks:
-            own, columns = columns[: len(chunk)], columns[len(chunk) :]
-            found.append(chunk[np.arange(len(chunk)), own])
+        """Return how far each frame's score in its aligned column is below its best, `[T]`."""
+        found = []
+        for chunk in self._scores_between(0, self.n_frames):
+            aligned, columns = columns[: len(chunk)], columns[len(chunk) :]
+            found.append(chunk[np.arange(len(chunk)), aligned])
         return self.best - np.concatenate(found)
 
-    def _between(self, first: int, end: int) -> Iterator[np.ndarray]:
+    def _scores_between(self, first: int, end: int) -> Iterator[np.ndarray]:
+        """Yield the scores of frames `first` up to `end`, in chunks `[t, U + 1]`."""
         for chunk in self._kept or self._with_filler():
             if len(inside := chunk[max(first, 0) : end]):
                 yield inside
@@ -158,8 +204,11 @@ class ClipScores:
 
     @torch.no_grad()
     def _with_filler(self) -> Iterator[np.ndarray]:
-        """Consecutive pieces [t,U+1]. In a sure pause, silence is as good as any state, and a
-        faint rustle or breath suits it a little better than it does the filler."""
+        """Yield the clip's scores in chunks `[t, U + 1]`, with the filler as the last column.
+
+        Silence scores are raised to the best state's in a detected pause, and to slightly above the
+        filler's in faint sounds such as breaths. Each frame's best and silence scores are recorded.
+        """
         columns, first = list(self.scorer.model.topology.silence_columns), 0
         for chunk in self._chunks():
             rows = slice(first, first := first + len(chunk))
@@ -168,7 +217,7 @@ class ClipScores:
             best = scores[:, :-1].max(1)
             shortfall = best - scores[:, columns].max(1, initial=-np.inf)
             self._is_unlike_silence[rows] = shortfall > self.scorer.filler_cost
-            floor = best - SILENCE_SHORTFALLS[self._quiet[rows]] * self.scorer.filler_cost
+            floor = best - MAX_SILENCE_COST[self._quiet[rows]] * self.scorer.filler_cost
             scores[:, columns] = np.maximum(scores[:, columns], floor[:, None])
             self.best[rows], self.silence[rows] = best, scores[:, columns].max(1, initial=-np.inf)
             scores[:, -1] = np.maximum(best - self.scorer.filler_cost, self.silence[rows])

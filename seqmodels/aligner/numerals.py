@@ -1,8 +1,8 @@
-"""The ways to read numbers, money, measures and dates aloud.
+"""Verbalisation of numbers, amounts of money, units and dates, for text normalisation.
 
-The words come from Unicode's locale data (CLDR), through the libraries unicode-rbnf and Babel. The
-language is the one whose number words the lexicon knows. Where there are several ways, all are
-offered, and the recording decides.
+The words come from Unicode's locale data (CLDR), through unicode-rbnf and Babel. The language is
+the one whose number words are in the lexicon. A reading is one way to say an expression, as a
+tuple of words. All likely readings are returned, and the alignment chooses among them.
 """
 
 import re
@@ -24,9 +24,9 @@ from seqmodels.data.text.words import fold_word, split_words
 Reading = tuple[str, ...]
 
 MAX_READINGS, MAX_DIGITS = 32, 15
-PROBES, FEWEST_KNOWN = (*range(13), 20, 30, 100), 3
+PROBES, MIN_KNOWN_PROBES = (*range(13), 20, 30, 100), 3  # numbers that identify the language
 YEARS, DAYS = range(1100, 2100), range(1, 32)
-# What CLDR has no word for. Like every reading, these count only if the lexicon knows them.
+# English words that CLDR lacks. They are used only if they are in the lexicon.
 SMALL_CHANGE, WHOLE_HOUR = ("cents", "cent", "pence"), ("o'clock",)
 MEASURES = (
     *("percent", "permille", "degree", "celsius", "fahrenheit"),
@@ -40,17 +40,27 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 _PARTS = re.compile(rf"{_NUMBER.pattern}|°?[^\W\d_]+(?:'[^\W\d_]+)*|\S")
 
 
-def joined(parts: Sequence[Sequence[Reading]]) -> list[Reading]:
-    """One reading of each part in a row. The first readings come first."""
-    places = islice(product(*(range(len(part)) for part in parts)), 64 * MAX_READINGS)
+def combine(parts: Sequence[Sequence[Reading]]) -> list[Reading]:
+    """Return the word sequences formed by concatenating one alternative from each part.
+
+    Combinations of earlier alternatives come first, and at most `MAX_READINGS` are returned.
+    """
+    choices = islice(product(*(range(len(part)) for part in parts)), 64 * MAX_READINGS)
     readings = (
-        tuple(word for part, n in zip(parts, own, strict=True) for word in part[n])
-        for own in sorted(places, key=sum)
+        tuple(word for part, n in zip(parts, choice, strict=True) for word in part[n])
+        for choice in sorted(choices, key=sum)
     )
     return list(dict.fromkeys(readings))[:MAX_READINGS]
 
 
 class Numerals:
+    """A converter of written numbers, currency amounts and abbreviations to spoken words.
+
+    Args:
+        language: A CLDR language code.
+        known: The words of the lexicon.
+    """
+
     def __init__(self, language: str, known: Container[str]) -> None:
         self.language, self._known = language, known
         self._engine = RbnfEngine.for_language(language)
@@ -60,12 +70,15 @@ class Numerals:
             self._locale = Locale("root")
 
     @classmethod
-    def known_to(cls, known: Container[str]) -> "Numerals | None":
-        """Those of the language in which most small numbers are known words."""
-        best, most = None, FEWEST_KNOWN - 1
+    def for_lexicon(cls, known: Container[str]) -> "Numerals | None":
+        """Return a converter for the language with most of its small number words in `known`.
+
+        The result is None if no language has at least `MIN_KNOWN_PROBES` of them there.
+        """
+        best, most = None, MIN_KNOWN_PROBES - 1
         for language in sorted(RbnfEngine.get_supported_languages()):
             numerals = cls(language, known)
-            count = sum(any(map(numerals._knows, numerals._spelled(n))) for n in PROBES)
+            count = sum(any(map(numerals._is_known, numerals._spell_out(n))) for n in PROBES)
             if count > most:
                 best, most = numerals, count
             if most == len(PROBES):
@@ -73,15 +86,17 @@ class Numerals:
         return best
 
     def readings(self, word: str, magnitude: Reading = ()) -> list[Reading]:
-        """Of a normalised word with digits or signs in it. A `magnitude`, such as "million", is
-        the word after an amount of money."""
+        """Return the ways to say a normalised word that contains digits or symbols.
+
+        `magnitude` is a word such as "million" that follows an amount of money.
+        """
         if money := self._money(word, magnitude):
             return money
         parts, choices = _PARTS.findall(word), list[list[Reading]]()
         for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
             if _NUMBER.fullmatch(part):
                 is_whole_hour = (before, part) == (":", "00")
-                others = [(), *self._all_known([WHOLE_HOUR])] if is_whole_hour else []
+                others = [(), *self._filter_known([WHOLE_HOUR])] if is_whole_hour else []
                 choices.append(self._number(part) + others)
                 if len(parts) == 2 and (inflected := self._inflected(part, after)):
                     return inflected
@@ -90,77 +105,81 @@ class Numerals:
                 may_be_word = part in self._known or not measures
                 choices.append([*measures, (part,)] if may_be_word else measures)
             elif part == "-" and not before:
-                choices.append([reading[:1] for reading in self._spelled(-1)[:1]] + [()])
+                choices.append([reading[:1] for reading in self._spell_out(-1)[:1]] + [()])
             elif signs := self.abbreviated(part):
                 choices.append(signs)
-        return [reading + magnitude for reading in joined(choices) if reading]
+        return [reading + magnitude for reading in combine(choices) if reading]
 
     def abbreviated(self, word: str) -> list[Reading]:
-        """What a sign, or the short name of a measure, a month or a day, stands for."""
+        """Return the expansions of a symbol or an abbreviated unit, month or weekday, if any."""
         return list(self._abbreviations.get(word, ()))
 
     def is_money(self, word: str) -> bool:
+        """Return whether a word is a number with a currency symbol, such as `$5`."""
         return bool(self._money(word, ()))
 
     @cached_property
     def magnitudes(self) -> set[str]:
+        """The language's words for powers of a thousand, such as "thousand" and "million"."""
         large = (count * 1000**power for power in range(1, 5) for count in (1, 2))
-        return {reading[-1] for number in large for reading in self._spelled(number)}
+        return {reading[-1] for number in large for reading in self._spell_out(number)}
 
     def _number(self, written: str) -> list[Reading]:
+        """Return the ways to say a number: as a cardinal, year, ordinal, or digit by digit."""
         try:
             value = parse_decimal(written, self._locale, strict=not written.isdigit())
         except NumberFormatError:  # a date, a version, or another country's separators
             whole, *rest = re.split("[.,]", written)
-            apart = joined([self._number(part) for part in (whole, *rest)])
+            apart = combine([self._number(part) for part in (whole, *rest)])
             is_short = len(rest) == 1 and len(written) <= MAX_DIGITS
-            return apart + (self._spelled(Decimal(f"{whole}.{rest[0]}")) if is_short else [])
-        readings = self._spelled(value) if len(written) <= MAX_DIGITS else []
+            return apart + (self._spell_out(Decimal(f"{whole}.{rest[0]}")) if is_short else [])
+        readings = self._spell_out(value) if len(written) <= MAX_DIGITS else []
         if not written.isdigit():
-            return readings or joined([self._number(part) for part in re.split("[.,]", written)])
+            return readings or combine([self._number(part) for part in re.split("[.,]", written)])
         if len(written) == 4 and int(value) in YEARS:
-            readings = self._spelled(value, FormatPurpose.YEAR) + readings
+            readings = self._spell_out(value, FormatPurpose.YEAR) + readings
         if len(written) <= 2 and int(value) in DAYS:
-            readings += self._all_known(self._spelled(value, FormatPurpose.ORDINAL))
+            readings += self._filter_known(self._spell_out(value, FormatPurpose.ORDINAL))
         if len(written) in (3, 4) and written[-2] != "0":  # "room four fifteen"
-            readings += joined([self._spelled(int(p))[:1] for p in (written[:-2], written[-2:])])
+            readings += combine([self._spell_out(int(p))[:1] for p in (written[:-2], written[-2:])])
         for zero in self._zeros:
-            digits = [[zero] if int(digit) == 0 else self._spelled(int(digit)) for digit in written]
-            one_by_one = joined([own[:1] for own in digits])
+            digits = [[zero] if int(d) == 0 else self._spell_out(int(d)) for d in written]
+            one_by_one = combine([forms[:1] for forms in digits])
             readings = one_by_one + readings if written[0] == "0" else readings + one_by_one
         return list(dict.fromkeys(readings))
 
     def _inflected(self, written: str, suffix: str) -> list[Reading]:
-        """An ordinal such as "21st", or a plural such as "1960s"."""
+        """Return the ways to say a suffixed number: an ordinal ("21st") or plural ("1960s")."""
         if not (written.isdigit() and suffix.isalpha() and len(written) <= MAX_DIGITS):
             return []
-        ordinals = self._spelled(int(written), FormatPurpose.ORDINAL)
+        ordinals = self._spell_out(int(written), FormatPurpose.ORDINAL)
         if ordinals := [reading for reading in ordinals if reading[-1].endswith(suffix)]:
             return ordinals
-        return self._all_known(
+        return self._filter_known(
             (*reading[:-1], stem + suffix)
             for reading in (self._number(written)[:1] if written.endswith("0") else ())
             for stem in (reading[-1], reading[-1][:-1] + "ie")
         )
 
     def _money(self, word: str, magnitude: Reading) -> list[Reading]:
+        """Return the ways to say an amount such as `$5.20`, or [] if `word` is not an amount."""
         amounts = _NUMBER.findall(word)
         if len(amounts) != 1 or not (names := self._currencies.get(_NUMBER.sub("", word))):
             return []
-        amount = joined([self._number(amounts[0])[:4], [magnitude]])
+        amount = combine([self._number(amounts[0])[:4], [magnitude]])
         if magnitude or not (split := re.fullmatch(r"(.+)[.,](\d\d)", amounts[0])):
-            return joined([amount, [*names, ()]])
-        whole, cents = self._number(split[1])[:2], self._spelled(int(split[2]))[:1]
+            return combine([amount, [*names, ()]])
+        whole, cents = self._number(split[1])[:2], self._spell_out(int(split[2]))[:1]
         if not int(split[2]):
-            return joined([whole, [*names, ()]])
-        change = [*self._all_known((name,) for name in SMALL_CHANGE), ()]
-        both = joined([whole, names, [*self.abbreviated("&"), ()], cents, change])
-        return [*both[:1], *joined([whole, cents]), *joined([cents, change[:-1]]), *both[1:]]
+            return combine([whole, [*names, ()]])
+        change = [*self._filter_known((name,) for name in SMALL_CHANGE), ()]
+        both = combine([whole, names, [*self.abbreviated("&"), ()], cents, change])
+        return [*both[:1], *combine([whole, cents]), *combine([cents, change[:-1]]), *both[1:]]
 
-    def _spelled(
+    def _spell_out(
         self, value: int | Decimal, purpose: FormatPurpose = FormatPurpose.CARDINAL
     ) -> list[Reading]:
-        """In each of the language's genders and cases, the usual one first."""
+        """Return a number in words, in each grammatical gender and case, the usual form first."""
         names = [
             name
             for name, rules in self._engine.rulesets.items()
@@ -175,23 +194,25 @@ class Numerals:
 
     @cached_property
     def _zeros(self) -> list[Reading]:
-        """A year such as 1905 shows the other word for zero, if there is one."""
-        in_years = [year[1:2] for year in self._spelled(1905, FormatPurpose.YEAR) if len(year) == 3]
-        return self._all_known(in_years) + self._spelled(0)[:1]
+        """The words for the digit 0, including any used in years, like "oh" in 1905."""
+        years = self._spell_out(1905, FormatPurpose.YEAR)
+        in_years = [year[1:2] for year in years if len(year) == 3]
+        return self._filter_known(in_years) + self._spell_out(0)[:1]
 
     @cached_property
     def _currencies(self) -> dict[str, list[Reading]]:
-        """By sign. People say one word of a name such as "US dollars"."""
+        """The spoken names of each currency symbol, as single words: "dollars" for "US dollars"."""
         signs: dict[str, list[Reading]] = {}
         for code, sign in self._locale.currency_symbols.items():
             if sign != code:
                 names = (get_currency_name(code, count, self._locale) for count in (2, 1))
-                said = dict.fromkeys((word,) for name in names for word in _words(name)[::-1])
-                signs[fold_word(sign)] = self._all_known(said)
+                words = dict.fromkeys((word,) for name in names for word in _words(name)[::-1])
+                signs[fold_word(sign)] = self._filter_known(words)
         return signs
 
     @cached_property
     def _abbreviations(self) -> dict[str, dict[Reading, None]]:
+        """The expansions in the lexicon of each symbol and abbreviated unit, month and weekday."""
         locale, pairs = self._locale, [("&", format_list(["", ""], locale=self._locale))]
         for measure, count in product(MEASURES, (2, 1)):
             with suppress(ValueError):  # the locale lacks it
@@ -204,15 +225,15 @@ class Numerals:
             pairs += [(short, names["wide"][n]) for n, short in names["abbreviated"].items()]
         found: dict[str, dict[Reading, None]] = {}
         for short, long in pairs:
-            if (reading := _words(long)) and self._knows(reading):
+            if (reading := _words(long)) and self._is_known(reading):
                 found.setdefault(fold_word(short).strip().rstrip("."), {})[reading] = None
-        return found | {sign: dict.fromkeys(own) for sign, own in self._currencies.items()}
+        return found | {sign: dict.fromkeys(forms) for sign, forms in self._currencies.items()}
 
-    def _knows(self, reading: Reading) -> bool:
+    def _is_known(self, reading: Reading) -> bool:
         return all(word in self._known for word in reading)
 
-    def _all_known(self, readings: Iterable[Reading]) -> list[Reading]:
-        return list(filter(self._knows, readings))
+    def _filter_known(self, readings: Iterable[Reading]) -> list[Reading]:
+        return list(filter(self._is_known, readings))
 
 
 def _words(text: str) -> Reading:

@@ -1,4 +1,8 @@
-"""The files that `seqmodels align` writes. All times but an utterance's CTM's are a recording's."""
+"""The TextGrid, CTM and CSV files that `seqmodels align` writes.
+
+Times count from the start of the recording, except in `words.ctm` and `phones.ctm`, where they
+count from the start of the utterance.
+"""
 
 import os
 import tempfile
@@ -23,9 +27,10 @@ from seqmodels.decoding.transcript import Flag, Span, Transcript
 from seqmodels.graphs.lexicon import Lexicon
 
 TABLE = "alignment.csv"
-IN_THE_WAY = "exists already and would be lost; choose another OUT_DIR"
-NOBODY = "unknown"
-SHORTEST_FLAG = 0.02  # seconds; an interval needs a length
+TIERS = ("words", "phones")
+ALREADY_EXISTS = "exists already and would be lost; choose another OUT_DIR"
+UNKNOWN_SPEAKER = "unknown"
+SHORTEST_FLAG = 0.02  # seconds; a TextGrid interval cannot have zero length
 PHONE_COLUMNS = (
     *("id", "audio", "speaker", "word", "word_start", "word_end"),
     *("phone", "start", "end", "duration"),
@@ -35,14 +40,22 @@ Writer = Callable[[Path], None]
 
 
 class Style(NamedTuple):
-    """Whether TextGrids show each word as it was typed, and have a tier of flags."""
+    """The options for the aligner's TextGrids.
+
+    Attributes:
+        as_typed: Whether to show words as written in the transcript instead of normalised.
+        flags: Whether to add a tier that marks mismatches between transcript and audio.
+    """
 
     as_typed: bool = False
     flags: bool = False
 
 
 class Turn(NamedTuple):
-    """What one speaker says in a row, in one utterance."""
+    """One speaker's consecutive words within an utterance, timed from the recording's start.
+
+    `words` are normalised, and `typed` are the transcript's tokens as written.
+    """
 
     utterance: Utterance
     speaker: str | None
@@ -52,12 +65,14 @@ class Turn(NamedTuple):
     phones: list[Segment]
 
     def tiers(self, style: Style) -> dict[str, list[Segment]]:
+        """Return the turn's "words" and "phones" tiers for a TextGrid."""
         return {"words": self.typed if style.as_typed else self.words, "phones": self.phones}
 
 
 def check_free(out: Path) -> None:
+    """Raise `FileError` if the folder `out` already contains a finished alignment."""
     if (out / TABLE).exists():
-        raise FileError(out / TABLE, IN_THE_WAY)
+        raise FileError(out / TABLE, ALREADY_EXISTS)
 
 
 def write_all(
@@ -67,41 +82,46 @@ def write_all(
     guessed: Lexicon,
     style: Style,
 ) -> None:
-    """The table is written last. A folder without one is finished, if no file changes."""
-    aligned = [
-        (u, result) for u, result in zip(utterances, results, strict=True) if not result.failed
-    ]
+    """Write the TextGrids, CTM files and CSV tables for a corpus's alignments into `out`.
+
+    `alignment.csv` is written last, to mark completion. An interrupted folder is completed, unless
+    an existing file would have to change, which raises `FileError`.
+
+    Args:
+        out: The output folder.
+        utterances: The utterances that were aligned.
+        results: Each utterance's alignment.
+        guessed: The pronunciations generated for words outside the lexicon, for `guessed.txt`.
+        style: The options for the TextGrids.
+    """
+    aligned = [(u, r) for u, r in zip(utterances, results, strict=True) if not r.failed]
     turns, writers = defaultdict[Path, list[Turn]](list), dict[Path, Writer]()
-    flags = [(u, _later(flag, u)) for u, result in aligned for flag in result.flags]
+    flags = [(u, _in_recording(flag, u)) for u, result in aligned for flag in result.flags]
     for utterance, result in aligned:
-        turns[utterance.audio] += (own := list(_turns(utterance, result)))
-        tiers = {
-            name: [s for t in own for s in t.tiers(style)[name]] for name in ("words", "phones")
-        }
+        turns[utterance.audio] += (group := list(_turns(utterance, result)))
+        tiers = {name: [s for t in group for s in t.tiers(style)[name]] for name in TIERS}
         if style.flags:
-            tiers["flags"] = _flag_tier([_later(flag, utterance) for flag in result.flags])
+            tiers["flags"] = _flag_tier([_in_recording(flag, utterance) for flag in result.flags])
         length = (utterance.start or 0.0) + result.duration
-        writers[out / f"{utterance.id}.TextGrid"] = partial(
-            write_textgrid, duration=length, tiers=tiers
-        )
-    for tier in ("words", "phones"):
+        path = out / f"{utterance.id}.TextGrid"
+        writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
+    for tier in TIERS:
         rows = [(u.id, segment) for u, result in aligned for segment in getattr(result, tier)]
         writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
 
-    names, counts = _names(utterances), Counter(utterance.audio for utterance in utterances)
+    names, counts = _recording_names(utterances), Counter(u.audio for u in utterances)
     taken = {fold(str(path)) for path in writers}
-    for audio, own in turns.items():
-        if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in own):
-            tiers = _speakers_tiers(own, style)
+    for audio, group in turns.items():
+        if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in group):
+            tiers = _speaker_tiers(group, style)
             if style.flags:
                 tiers["flags"] = _flag_tier([flag for u, flag in flags if u.audio == audio])
             path = out / "recordings" / f"{names[audio]}.TextGrid"
-            while fold(str(path)) in taken:  # by an utterance from a folder called "recordings"
+            while fold(str(path)) in taken:  # taken by an utterance whose id starts "recordings/"
                 path = path.with_stem(f"{path.stem}-whole")
-            writers[path] = partial(
-                write_textgrid, duration=audio_info(audio).duration, tiers=tiers
-            )
-    every = [turn for own in turns.values() for turn in own]
+            length = audio_info(audio).duration
+            writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
+    every = [turn for group in turns.values() for turn in group]
     writers[out / "recordings.ctm"] = partial(_write_for_sclite, every, names)
     writers[out / "phones.csv"] = lambda path: write_csv(path, PHONE_COLUMNS, _phone_rows(every))
     writers[out / "flags.csv"] = lambda path: write_csv(
@@ -112,44 +132,48 @@ def write_all(
     if guessed:
         writers[out / "guessed.txt"] = partial(_write_lexicon, guessed)
     _write_missing(writers)
-    write_csv(
-        out / TABLE,
-        ("id", "audio", "status", "score", "problem"),
-        (
-            (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
-            for u, r in zip(utterances, results, strict=True)
-        ),
+    summary = (
+        (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
+        for u, r in zip(utterances, results, strict=True)
     )
+    write_csv(out / TABLE, ("id", "audio", "status", "score", "problem"), summary)
 
 
-def _later(span: Span, utterance: Utterance) -> Span:
+def _in_recording(span: Span, utterance: Utterance) -> Span:
+    """Shift a span's times so that they count from the recording's start, not the utterance's."""
     shift = utterance.start or 0.0
     return replace(span, start=span.start + shift, end=span.end + shift)
 
 
 def _turns(utterance: Utterance, result: Transcript) -> Iterator[Turn]:
-    """Before the first speaker that its text names, the utterance's own speaks."""
+    """Split an aligned utterance into speaker turns.
+
+    Words before the transcript's first speaker label belong to the utterance's speaker.
+    """
     starts = [turn.start for turn in result.turns]
-    tiers = [_parted(tier, starts) for tier in (result.words, result.typed, result.phones)]
-    for name, *own in zip([None, *(turn.text for turn in result.turns)], *tiers, strict=True):
-        if own[0]:
-            words, typed, phones = ([_later(s, utterance) for s in tier] for tier in own)
+    tiers = [_split_at_times(tier, starts) for tier in (result.words, result.typed, result.phones)]
+    for name, *parts in zip([None, *(turn.text for turn in result.turns)], *tiers, strict=True):
+        if parts[0]:
+            words, typed, phones = ([_in_recording(s, utterance) for s in tier] for tier in parts)
             channel = dict(result.channels).get(name or "", utterance.channel)
             yield Turn(utterance, name or utterance.speaker, channel, words, typed, phones)
 
 
-def _parted(segments: Sequence[Segment], times: Sequence[float]) -> list[Sequence[Segment]]:
-    """Those that start before the first of the times, then before the second, and so on."""
+def _split_at_times(segments: Sequence[Segment], times: Sequence[float]) -> list[Sequence[Segment]]:
+    """Split sorted segments into `len(times) + 1` groups, by where their starts fall in `times`."""
     edges = [0, *np.searchsorted([s.start for s in segments], times).tolist(), len(segments)]
     return [segments[first:end] for first, end in pairwise(edges)]
 
 
-def _speakers_tiers(turns: list[Turn], style: Style) -> dict[str, list[Segment]]:
-    """A turn that overlaps the same speaker's last one goes to a further pair of tiers."""
+def _speaker_tiers(turns: list[Turn], style: Style) -> dict[str, list[Segment]]:
+    """Return a word tier and a phone tier for each speaker of a recording.
+
+    A turn that overlaps the same speaker's previous turn goes into an additional pair of tiers.
+    """
     tiers: dict[str, list[Segment]] = defaultdict(list)
     for turn in sorted(turns, key=lambda turn: turn.words[0].start):
-        name, number = (speaker := turn.speaker or NOBODY), 1
-        while (said := tiers[f"{name} - words"]) and said[-1].end > turn.words[0].start + 1e-6:
+        name, number = (speaker := turn.speaker or UNKNOWN_SPEAKER), 1
+        while (words := tiers[f"{name} - words"]) and words[-1].end > turn.words[0].start + 1e-6:
             name = f"{speaker} ({(number := number + 1)})"
         for kind, segments in turn.tiers(style).items():
             tiers[f"{name} - {kind}"] += segments
@@ -157,21 +181,21 @@ def _speakers_tiers(turns: list[Turn], style: Style) -> dict[str, list[Segment]]
 
 
 def _flag_tier(flags: Sequence[Flag]) -> list[Segment]:
-    """Flags that overlap share an interval."""
+    """Convert mismatch flags to TextGrid intervals, merging the flags that overlap."""
     tier: list[Segment] = []
     for flag in sorted(flags, key=lambda flag: flag.start):
         start = max(0.0, min(flag.start, flag.end - SHORTEST_FLAG))
         text = f"{flag.kind}: {flag.text}" if flag.text else flag.kind
-        own = Segment(text, start, max(flag.end, start + SHORTEST_FLAG))
-        if tier and own.start < tier[-1].end:
+        interval = Segment(text, start, max(flag.end, start + SHORTEST_FLAG))
+        if tier and interval.start < tier[-1].end:
             last = tier.pop()
-            own = Segment(f"{last.text}; {text}", last.start, max(last.end, own.end))
-        tier.append(own)
+            interval = Segment(f"{last.text}; {text}", last.start, max(last.end, interval.end))
+        tier.append(interval)
     return tier
 
 
-def _names(utterances: Sequence[Utterance]) -> dict[Path, str]:
-    """Each recording's stem; where those are alike, with the folders that tell them apart."""
+def _recording_names(utterances: Sequence[Utterance]) -> dict[Path, str]:
+    """Give each recording a unique output name: its stem, with folders or a number if needed."""
     alike = defaultdict(list)
     for audio in dict.fromkeys(utterance.audio for utterance in utterances):
         alike[fold(safe_id(audio.stem))].append(audio)
@@ -179,17 +203,17 @@ def _names(utterances: Sequence[Utterance]) -> dict[Path, str]:
     for paths in alike.values():
         root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
         for path in paths:
-            own = Path(os.path.relpath(path.parent, root), path.stem)
-            name, number = safe_id(own.as_posix()), 1
+            relative = Path(os.path.relpath(path.parent, root), path.stem)
+            name, number = safe_id(relative.as_posix()), 1
             while fold(name) in taken:
-                name = f"{safe_id(own.as_posix())}-{(number := number + 1)}"
+                name = f"{safe_id(relative.as_posix())}-{(number := number + 1)}"
             names[path] = name
             taken.add(fold(name))
     return names
 
 
 def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> None:
-    """NIST's scorer wants a recording's name and times, sorted lines, and no notes."""
+    """Write a CTM file for NIST's sclite: by recording, sorted, and without non-speech markers."""
     rows = [
         (names[turn.utterance.audio], 1 + (turn.channel or 0), word)
         for turn in turns
@@ -201,29 +225,35 @@ def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> 
 
 
 def _phone_rows(turns: list[Turn]) -> Iterator[tuple]:
+    """Yield one CSV row for each phone, with the fields of `PHONE_COLUMNS`."""
     for utterance, speaker, _, words, _, phones in turns:
-        for word, own in zip(words, _parted(phones, [w.start for w in words[1:]]), strict=True):
-            said = utterance.id, utterance.audio, speaker, word.text
-            for phone in own:
+        for word, group in zip(
+            words, _split_at_times(phones, [w.start for w in words[1:]]), strict=True
+        ):
+            fields = utterance.id, utterance.audio, speaker, word.text
+            for phone in group:
                 times = (round(t, 4) for t in (word.start, word.end, phone.start, phone.end))
                 first, last, start, end = times
-                yield *said, first, last, phone.text, start, end, round(end - start, 4)
+                yield *fields, first, last, phone.text, start, end, round(end - start, 4)
 
 
 def _write_lexicon(lexicon: Lexicon, path: Path) -> None:
-    lines = (f"{word}\t{' '.join(own)}\n" for word in sorted(lexicon) for own in lexicon[word])
+    lines = (f"{word}\t{' '.join(units)}\n" for word in sorted(lexicon) for units in lexicon[word])
     with write_atomically(path) as temporary:
         temporary.write_text("".join(lines), encoding="utf-8")
 
 
 def _write_missing(writers: dict[Path, Writer]) -> None:
-    """Nothing is written if a file that is there differs from what its writer gives."""
+    """Call the writer of each path that does not exist yet.
+
+    If an existing file differs from its writer's output, raise `FileError` and write nothing.
+    """
     present = set(filter(Path.exists, writers))
     for path in sorted(present):
         with tempfile.TemporaryDirectory() as scratch:
             writers[path](ours := Path(scratch, path.name))
             if not path.is_file() or path.read_bytes() != ours.read_bytes():
-                raise FileError(path, IN_THE_WAY)
+                raise FileError(path, ALREADY_EXISTS)
     for path, write in writers.items():
         if path not in present:
             write(path)

@@ -1,6 +1,6 @@
-"""Pauses, found from the samples alone, and a recording with its long ones cut short.
+"""Energy-based pause detection, and shortening of the long pauses in a recording.
 
-Minutes of a quiet room would otherwise cost time, and weigh on the speaker's mean and variance.
+Long silences would otherwise slow the alignment and bias the speaker's feature mean and variance.
 """
 
 from enum import IntEnum
@@ -8,68 +8,78 @@ from enum import IntEnum
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
+from seqmodels.data.audio.resampling import split_into_blocks
+
 STEP = 0.01  # seconds
-# In steps.
-SMOOTHING = 5
-PAUSE, LULL = 61, 21  # the shortest pause, and the shortest faint stretch
-EDGE = 8  # at each end of a pause, which may yet be speech
-KEPT = 30  # at each end of a pause that is cut short
-# In dB: the range of a steady sound, and that of a recording that holds nothing else.
-STEADY, FLAT = 8.0, 3.0
-# In dB below the speech: a steady pause, a faint sound, and a pause of any kind.
+SMOOTHING = 5  # steps
+PAUSE, MIN_FAINT = 61, 21  # the fewest steps in a pause, and in a faint stretch
+EDGE = 8  # steps at each end of a pause that may still be speech
+KEPT = 30  # steps kept at each end of a shortened pause
+STEADY, FLAT = 8.0, 3.0  # the largest dB range in a steady pause, and in a speechless recording
+# The margins below the speech level, in dB, of a steady pause, a faint sound and any pause.
 BELOW, FAINT, FAR_BELOW = 15.0, 25.0, 55.0
 BLOCK = 1 << 12  # steps measured at a time
 
 
 class Quiet(IntEnum):
+    """The energy class of a moment of audio: not quiet, faint, or part of a pause."""
+
     NOT = 0
     FAINT = 1  # a breath, a rustle, or a distant voice
     PAUSE = 2
 
 
 class ShortenedSound:
-    """`samples` are what is left. Times are in those, but for what `original` gives."""
+    """A mono recording from which the middle of every long pause has been removed.
+
+    Attributes:
+        samples: The remaining samples `[N]`.
+        is_flat: Whether the energy is nearly constant throughout, so that there is no speech.
+    """
 
     def __init__(self, samples: np.ndarray, rate: int) -> None:
         step = round(STEP * rate)
-        self._step, self._seconds, loudness = step, step / rate, _loudness(samples, step)
+        self._step, self._seconds, loudness = step, step / rate, _log_energy(samples, step)
         level = np.sort(loudness)[-1 - min(len(loudness) // 10, max(20, len(loudness) // 500))]
         high, low = maximum_filter1d(loudness, PAUSE), minimum_filter1d(loudness, PAUSE)
         middles = ((high - low < STEADY) & (high < level - BELOW)) | (high < level - FAR_BELOW)
-        is_faint = maximum_filter1d(loudness, LULL) < level - FAINT
+        is_faint = maximum_filter1d(loudness, MIN_FAINT) < level - FAINT
         quiet = np.where(maximum_filter1d(middles, PAUSE - 2 * EDGE), Quiet.PAUSE, is_faint)
         edges = np.diff(maximum_filter1d(middles, PAUSE), prepend=False, append=False)
         pauses = np.flatnonzero(edges).reshape(-1, 2)
         self._cuts = (pauses + (KEPT, -KEPT))[pauses[:, 1] - pauses[:, 0] > 3 * KEPT]
         self._removed = np.append(0, np.cumsum(self._cuts[:, 1] - self._cuts[:, 0]))
         self._joins = (self._cuts[:, 0] - self._removed[:-1]) * self._seconds
-        self._quiet, self.samples = _without(quiet, self._cuts), self.like(samples)
+        self._quiet, self.samples = _remove_ranges(quiet, self._cuts), self.shorten(samples)
         self.is_flat = bool(len(loudness) > PAUSE and level - np.quantile(loudness, 0.02) < FLAT)
 
-    def like(self, samples: np.ndarray) -> np.ndarray:
-        """Any channel of the original, shortened in this way."""
-        return _without(samples, self._cuts * self._step)
+    def shorten(self, samples: np.ndarray) -> np.ndarray:
+        """Remove the same pauses from another channel `[N]` of the original recording."""
+        return _remove_ranges(samples, self._cuts * self._step)
 
     def quiet_at(self, seconds: np.ndarray, since: float = 0.0) -> np.ndarray:
+        """Return the `Quiet` level at each time `since + seconds` `[T]` of the shortened audio."""
         steps = ((since + seconds) / self._seconds).astype(int)
         return self._quiet[steps.clip(0, len(self._quiet) - 1)]
 
     def original(self, seconds: float) -> float:
+        """Convert a time in the shortened audio to the time in the original recording."""
         removed = int(self._removed[self._joins.searchsorted(seconds)])
         return round(seconds + removed * self._seconds, 6)
 
 
-def _without(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+def _remove_ranges(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Return `values` without the sorted, half-open index ranges `cuts` `[n, 2]`."""
     return np.concatenate(np.split(values, cuts.ravel())[::2]) if len(cuts) else values
 
 
-def _loudness(samples: np.ndarray, step: int) -> np.ndarray:
-    """In dB for each step, of the samples' differences, in which a rumble is faint.
+def _log_energy(samples: np.ndarray, step: int) -> np.ndarray:
+    """Return the smoothed energy in dB of each `step` samples, differenced to suppress rumble.
 
-    Samples that cannot be measured give one step; their analysis will say what is wrong.
+    Empty, silent or non-finite audio gives a single zero. Feature extraction reports it later.
     """
     rows = samples[: len(samples) // step * step].reshape(-1, step)
-    blocks = (rows[first : first + BLOCK] for first in range(0, len(rows), BLOCK))
+    blocks = split_into_blocks(rows, BLOCK)
     with np.errstate(invalid="ignore", over="ignore"):
         power = np.concatenate([[], *(np.diff(b).var(1, dtype=np.float64) for b in blocks)])
     if not 0 < (peak := power.max(initial=0)) < np.inf:

@@ -1,10 +1,11 @@
-"""From recordings and typed text to timed words and phones.
+"""The forced aligner, which turns recordings and transcripts into timed words and phones.
 
-1. The text becomes tokens with their readings (`typed.py`), and long pauses go (`pauses.py`).
-2. A quick pass cuts the recording into pieces (`cutting.py`).
-3. Each speaker is adapted to, on the pieces whose text is surely right.
-4. Each piece is aligned, and its wrong stretches are flagged (`piece_alignment.py`).
-5. Boundaries are moved to where the sound changes (`boundaries.py`).
+1. The transcript is normalised into tokens with their possible spoken forms
+   (`text_normalisation.py`), and long pauses are shortened (`pauses.py`).
+2. A fast first pass cuts each recording and its transcript into pieces (`segmentation.py`).
+3. The model is adapted to each speaker, on the pieces whose transcript the first pass verified.
+4. Each piece is aligned, and transcript errors are flagged (`forced_alignment.py`).
+5. The boundaries are moved to nearby acoustic changes (`boundaries.py`).
 """
 
 from collections import Counter, defaultdict
@@ -15,18 +16,18 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from seqmodels.aligner.boundaries import Sharpener
+from seqmodels.aligner.boundaries import BoundaryRefiner
 from seqmodels.aligner.clip_scores import FillerScorer
+from seqmodels.aligner.forced_alignment import PieceAlignment, Word, align_piece
 from seqmodels.aligner.pauses import ShortenedSound
-from seqmodels.aligner.piece_alignment import PieceAlignment, Word, align_piece
-from seqmodels.aligner.segmentation import Piece, pieces_of, with_single_gaussians
-from seqmodels.aligner.text_normalisation import TextReader, Token
+from seqmodels.aligner.segmentation import Piece, split_into_pieces, with_single_gaussians
+from seqmodels.aligner.text_normalisation import TextNormaliser, Token
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError
 from seqmodels.base.progress import Advance, task, unreported
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
-from seqmodels.data.corpora.speaker_channels import on_own_channels
+from seqmodels.data.corpora.speaker_channels import assign_speaker_channels
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.alignment import shortfall
@@ -36,16 +37,28 @@ from seqmodels.decoding.transcript import CUT_OFF, Flag, Span, Transcript, bad_f
 from seqmodels.features.clips import Clip, ClipSet
 from seqmodels.features.source import FrameSource
 
-BATCH_SECONDS = 1200  # of audio in memory; up to thrice that, to keep a speaker's clips together
-READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # shares of a clip's work
-FEWEST_SURE = 1 / 3  # of a speaker's speech; with less, all of it serves to adapt
-LONGEST_UNSURE = 60  # seconds, of a piece that is then adapted to
-RARE_DOUBTS = 0.02  # of the words; a right text of some length has a few that sound odd
+BATCH_SECONDS = 1200  # of audio per batch; up to three times that keeps a speaker's clips together
+READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # fractions of a clip's work, for progress reports
+MIN_VERIFIED_SHARE = 1 / 3  # of a speaker's speech; with less, adapt on unverified pieces too
+MAX_UNVERIFIED_SECONDS = 60  # the longest unverified piece that is used for adaptation
+MAX_DOUBTFUL_SHARE = 0.02  # of the words; even a correct transcript has a few that fit badly
 
 
 @dataclass
 class Recording:
-    """A clip on its way through the steps. Its times are those of the shortened sound."""
+    """The aligner's working state for one clip. Times refer to the audio with shortened pauses.
+
+    Attributes:
+        clip: The input clip.
+        tokens: The normalised transcript.
+        sound: The audio with its long pauses shortened.
+        duration: The original duration in seconds.
+        is_truncated: Whether the audio file is truncated.
+        pieces: The pieces into which the first pass cut the clip.
+        alignments: The alignment of each piece that could be aligned.
+        channels: The channel of each speaker that the transcript names, where it is known.
+        failure: The error that prevents alignment, if any.
+    """
 
     clip: Clip
     tokens: list[Token]
@@ -54,17 +67,20 @@ class Recording:
     is_truncated: bool
     pieces: list[Piece] = field(default_factory=list)
     alignments: dict[Piece, PieceAlignment] = field(default_factory=dict)
-    channels: dict[str, int] = field(default_factory=dict)  # of the speakers that its text names
+    channels: dict[str, int] = field(default_factory=dict)
     failure: AudioError | None = None
 
     def speaker_of(self, piece: Piece) -> str | None:
-        """Who the text says speaks in all of a piece."""
-        names = {self.tokens[place].speaker for place in piece.tokens}
+        """Return the speaker label that all of a piece's tokens share, or None."""
+        names = {self.tokens[i].speaker for i in piece.tokens}
         return names.pop() if len(names) == 1 else None
 
 
-class _Pieces(ClipSet):
-    """All of them are normalised together, but only the `trusted` ones are adapted to."""
+class _PieceClips(ClipSet):
+    """A set of clips that all count in feature normalisation, but not all in speaker adaptation.
+
+    `trusted` has the indices of the clips to adapt on. None means all of them.
+    """
 
     trusted: set[int] | None = None
 
@@ -76,20 +92,29 @@ class _Pieces(ClipSet):
 
 
 class Aligner:
-    """`strictness` multiplies the cost of being off the text."""
+    """A forced aligner for long recordings and transcripts that may contain errors.
+
+    Args:
+        recogniser: The trained recogniser whose acoustic model and lexicon are used.
+        strictness: A factor on the per-frame cost of leaving audio unmatched. Higher values keep
+            the alignment closer to the transcript.
+    """
 
     def __init__(self, recogniser: Decoder, strictness: float = 1.0) -> None:
         self.recogniser, self.rate = recogniser, recogniser.sample_rate
         self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
-        self._reader = TextReader(self.vocabulary, recogniser.spellings)
+        self._normaliser = TextNormaliser(self.vocabulary, recogniser.spellings)
         self._scorer = FillerScorer.of(recogniser)
         self._scorer.filler_cost *= strictness
-        self._quick_scorer = with_single_gaussians(self._scorer)
-        self._sharpener = Sharpener(self.rate)
+        self._first_pass_scorer = with_single_gaussians(self._scorer)
+        self._refiner = BoundaryRefiner(self.rate)
 
     def tokens(self, utterances: Iterable[Utterance]) -> list[list[Token]]:
-        """Each one's text as it was typed, unless its words have been changed since."""
-        return self._reader.read(map(self._text_of, utterances))
+        """Normalise each utterance's transcript into tokens with their possible spoken forms.
+
+        The original `text` is used, unless the utterance's `words` have been changed from it.
+        """
+        return self._normaliser.read(map(self._text_of, utterances))
 
     def _text_of(self, utterance: Utterance) -> str:
         text, spellings = utterance.text or "", self.recogniser.spellings
@@ -99,24 +124,32 @@ class Aligner:
     def align(
         self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
     ) -> list[Transcript]:
-        """Each clip's alignment to its tokens. `advance` is told of the work done, in clips."""
+        """Align each clip to its tokens, and return one `Transcript` for each clip.
+
+        `advance` is called with each increment of progress, measured in clips.
+        """
         if not self.recogniser.takes_audio:
-            return self._forced(clips, texts)
+            return self._align_features(clips, texts)
         results: dict[int, Transcript] = {}
         for batch in self.cut(clips, texts, advance):
-            self._align_pieces([own for own in batch.values() if not own.failure], advance)
-            results |= {item: self._transcript(own) for item, own in batch.items()}
+            self._align_pieces([rec for rec in batch.values() if not rec.failure], advance)
+            results |= {item: self._transcript(rec) for item, rec in batch.items()}
         return [results[item] for item in range(len(clips))]
 
-    def _forced(self, clips: Sequence[Clip], texts: Sequence[list[Token]]) -> list[Transcript]:
-        """A user's features have no samples to cut or to sharpen by, so all the text is forced."""
-        said = [[word for token in own for word in token.readings[0]] for own in texts]
-        recogniser = self._with_needed_words()
-        results = recogniser.align_words(recogniser.adapt(ClipSet(clips), said), said)
+    def _align_features(
+        self, clips: Sequence[Clip], texts: Sequence[list[Token]]
+    ) -> list[Transcript]:
+        """Force-align precomputed features to their whole transcripts.
+
+        Segmentation and boundary refinement need audio samples, so they are skipped.
+        """
+        words = [[word for token in text for word in token.readings[0]] for text in texts]
+        recogniser = self._with_transcript_lexicon()
+        results = recogniser.align_words(recogniser.adapt(ClipSet(clips), words), words)
         return [replace(result, typed=result.words) for result in results]
 
-    def _with_needed_words(self) -> Decoder:
-        """The recogniser, with the pronunciations that the texts have needed."""
+    def _with_transcript_lexicon(self) -> Decoder:
+        """Return a copy of the recogniser whose lexicon has the transcripts' pronunciations."""
         recogniser = shallow_copy(self.recogniser)
         recogniser.lexicon = self.vocabulary.entries
         return recogniser
@@ -124,7 +157,11 @@ class Aligner:
     def cut(
         self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
     ) -> Iterator[dict[int, Recording]]:
-        """The clips with their pieces, by their places, in batches that fit in memory."""
+        """Read the clips and cut them into pieces with the first pass, in batches that fit memory.
+
+        Each yielded batch maps indices in `clips` to recordings, and keeps speakers together where
+        it can.
+        """
         speakers = defaultdict(list)
         for item, clip in enumerate(clips):
             speakers[clip.speaker].append(item)
@@ -137,11 +174,12 @@ class Aligner:
                 seconds += batch[item].duration
                 is_full = seconds >= BATCH_SECONDS * (1 if item == items[-1] else 3)
                 if is_full or (item == items[-1] and number == len(speakers)):
-                    self._cut([own for own in batch.values() if not own.failure], advance)
+                    self._cut([rec for rec in batch.values() if not rec.failure], advance)
                     yield batch
                     batch, seconds = {}, 0.0
 
     def _read(self, clip: Clip, tokens: list[Token]) -> Recording:
+        """Load a clip's audio and shorten its pauses. A read error is stored, not raised."""
         try:
             samples = self._samples(clip, clip.utterance.channel)
             is_truncated = clip.is_truncated()
@@ -158,82 +196,88 @@ class Aligner:
             return read_audio(path, self.rate, clip.utterance.start, clip.utterance.end, channel)[0]
 
     def _cut(self, recordings: list[Recording], advance: Advance) -> None:
+        """Run the first pass on each recording, and set its `pieces` or else its `failure`."""
         speech = ClipSet(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
-        quiet = [own.sound.quiet_at for own in recordings]
+        quiet = [rec.sound.quiet_at for rec in recordings]
         with task("finding the text", len(recordings)) as report:
-            for scores in self._quick_scorer.scores(speech, quiet):
-                own = recordings[scores.item]
-                length = len(own.sound.samples) / self.rate
+            for scores in self._first_pass_scorer.scores(speech, quiet):
+                rec = recordings[scores.item]
+                length = len(rec.sound.samples) / self.rate
                 scores.report = lambda share: (report(share), advance(CUTTING * share))
-                own.pieces = pieces_of(scores, own.tokens, self.vocabulary, length)
-        failures = speech.scan(self._quick_scorer.model.front_end.analysis).failures
-        for item, own in enumerate(recordings):
-            if not own.pieces:
-                own.failure = failures.get(item) or _too_short(own)
+                rec.pieces = split_into_pieces(scores, rec.tokens, self.vocabulary, length)
+        failures = speech.scan(self._first_pass_scorer.model.front_end.analysis).failures
+        for item, rec in enumerate(recordings):
+            if not rec.pieces:
+                rec.failure = failures.get(item) or _too_short_error(rec)
                 advance(1 - READING)
 
     def _align_pieces(self, recordings: list[Recording], advance: Advance) -> None:
-        pieces = [(own, piece) for own in recordings for piece in own.pieces]
-        clips = [clip for own in recordings for clip in self._clips_of(own)]
-        quiet = [partial(own.sound.quiet_at, since=piece.start) for own, piece in pieces]
-        speech = self._adapted(_Pieces(clips), [piece for _, piece in pieces])
+        """Adapt to the speakers, align every piece, and store each recording's `alignments`."""
+        pieces = [(rec, piece) for rec in recordings for piece in rec.pieces]
+        clips = [clip for rec in recordings for clip in self._clips_of(rec)]
+        quiet = [partial(rec.sound.quiet_at, since=piece.start) for rec, piece in pieces]
+        speech = self._adapt(_PieceClips(clips), [piece for _, piece in pieces])
         with task("aligning", len(pieces)) as report:
             for scores in self._scorer.scores(speech, quiet):
-                own, piece = pieces[scores.item]
-                if found := align_piece(scores, piece, own.tokens, self.vocabulary):
-                    own.alignments[piece] = self._sharpened(found, clips[scores.item])
+                rec, piece = pieces[scores.item]
+                if found := align_piece(scores, piece, rec.tokens, self.vocabulary):
+                    rec.alignments[piece] = self._refine_boundaries(found, clips[scores.item])
                 report(1)
-                advance(ALIGNING / len(own.pieces))
+                advance(ALIGNING / len(rec.pieces))
 
-    def _sharpened(self, alignment: PieceAlignment, clip: Clip) -> PieceAlignment:
+    def _refine_boundaries(self, alignment: PieceAlignment, clip: Clip) -> PieceAlignment:
         assert clip.samples is not None
         rough = [phone for word in alignment.words for phone in word.phones]
-        phones = iter(self._sharpener(rough, clip.samples[0]))
+        phones = iter(self._refiner(rough, clip.samples[0]))
         words = [w._replace(phones=tuple(islice(phones, len(w.phones)))) for w in alignment.words]
         return alignment._replace(words=words)
 
     def _clips_of(self, recording: Recording) -> Iterator[Clip]:
-        """A clip for each piece, under the name of its speaker and on their own channel."""
+        """Yield a clip for each piece of a recording, with its speaker's name and channel.
+
+        This also sets `recording.channels`.
+        """
         whole, samples = recording.clip.utterance, recording.sound.samples
         names = list(map(recording.speaker_of, recording.pieces))
-        recording.channels = _channels(recording, names)
+        recording.channels = _speaker_channels(recording, names)
         sounds: dict[int | None, np.ndarray] = {None: samples}  # by channel
         for piece, name in zip(recording.pieces, names, strict=True):
             if (channel := recording.channels.get(name or "")) not in sounds:
-                sounds[channel] = recording.sound.like(self._samples(recording.clip, channel))
+                sounds[channel] = recording.sound.shorten(self._samples(recording.clip, channel))
             first, end = (round(time * self.rate) for time in (piece.start, piece.end))
-            said = tuple(
-                word
-                for token in recording.tokens[piece.tokens.start : piece.tokens.stop]
-                if token.is_speech
-                for word in token.readings[0]
-            )
-            utterance = replace(whole, words=piece.words or said)
+            tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
+            words = tuple(word for token in tokens if token.is_speech for word in token.readings[0])
+            utterance = replace(whole, words=piece.words or words)
             if name is not None:
                 utterance = replace(utterance, speaker=name, session=whole.id)
-            yield replace(
-                recording.clip, utterance=utterance, samples=(sounds[channel][first:end], self.rate)
-            )
+            audio = sounds[channel][first:end], self.rate
+            yield replace(recording.clip, utterance=utterance, samples=audio)
 
-    def _adapted(self, speech: _Pieces, pieces: list[Piece]) -> ClipSet:
+    def _adapt(self, speech: _PieceClips, pieces: list[Piece]) -> ClipSet:
+        """Return the clips with speaker adaptation, estimated on the pieces with verified text.
+
+        If too little of a speaker's speech is verified, short unverified pieces are used as well,
+        except those with no tokens, whose speech would be aligned to silence.
+        """
         if self.recogniser.adaptation is None:
             return speech
         analysis, chosen = self.recogniser.model.front_end.analysis, []
         lengths = speech.scan(analysis).lengths
         for items in speech.by_speaker(analysis).values():
-            sure = [item for item in items if pieces[item].words]
-            is_enough = lengths[sure].sum() >= FEWEST_SURE * lengths[items].sum()
-            short = [item for item in items if pieces[item].duration < LONGEST_UNSURE]
-            short = [item for item in short if pieces[item].tokens]  # or speech adapts to silence
-            chosen += sure if is_enough else sorted({*sure, *short})
+            verified = [item for item in items if pieces[item].words]
+            is_enough = lengths[verified].sum() >= MIN_VERIFIED_SHARE * lengths[items].sum()
+            short = [item for item in items if pieces[item].duration < MAX_UNVERIFIED_SECONDS]
+            short = [item for item in short if pieces[item].tokens]
+            chosen += verified if is_enough else sorted({*verified, *short})
         speech.trusted = set(chosen)
-        return self._with_needed_words().adapt(speech, speech.transcripts)
+        return self._with_transcript_lexicon().adapt(speech, speech.transcripts)
 
     def _transcript(self, recording: Recording) -> Transcript:
+        """Assemble a recording's aligned pieces into a `Transcript`, with its score and status."""
         if recording.failure or not recording.alignments:
-            failure = recording.failure or _too_short(recording)
+            failure = recording.failure or _too_short_error(recording)
             return Transcript((), (), recording.duration, -np.inf, failure.status, failure.cause)
-        words, flags = _gathered(recording)
+        words, flags = _merge_pieces(recording)
         alignments = filter(None, map(recording.alignments.get, recording.pieces))
         gaps = np.concatenate([alignment.gaps for alignment in alignments])
         score, limit = -shortfall(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
@@ -244,7 +288,7 @@ class Aligner:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
             problem = bad_fit(score, limit)
-        elif flags and not _are_rare_doubts(flags, len(words)):
+        elif flags and not _has_only_few_doubtful_words(flags, len(words)):
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
         tokens = recording.tokens
@@ -256,12 +300,12 @@ class Aligner:
             status if problem else "ok",
             problem,
             typed=tuple(
-                _span(tokens[token].typed, list(own))
-                for token, own in groupby(words, lambda word: word.token)
+                _span(tokens[token].typed, list(group))
+                for token, group in groupby(words, lambda word: word.token)
             ),
             turns=tuple(
-                _span(name, list(own))
-                for name, own in groupby(words, lambda word: tokens[word.token].speaker)
+                _span(name, list(group))
+                for name, group in groupby(words, lambda word: tokens[word.token].speaker)
                 if name is not None
             ),
             channels=tuple(recording.channels.items()),
@@ -270,14 +314,14 @@ class Aligner:
 
 
 def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:
-    """What `Recogniser.align` returns."""
+    """Align one clip to a transcript, and return its timed words and phones."""
     aligner = Aligner(recogniser)
     utterance = replace(clip.utterance, words=split_words(text), text=text)
     return aligner.align([clip], aligner.tokens([utterance]))[0]
 
 
-def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
-    """The words and flags of all its pieces, in the times of the original sound."""
+def _merge_pieces(recording: Recording) -> tuple[list[Word], list[Flag]]:
+    """Return the words and flags of all pieces of a recording, timed in the original audio."""
     words, flags = list[Word](), list[Flag]()
     for piece in recording.pieces:
         tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
@@ -285,9 +329,7 @@ def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
         found = recording.alignments.get(piece, PieceAlignment([], [lost], np.zeros(0)))
 
         def moved(span: Span, piece: Piece = piece) -> Span:
-            inside = (
-                min(max(piece.start + t, piece.start), piece.end) for t in (span.start, span.end)
-            )
+            inside = (min(piece.start + max(t, 0), piece.end) for t in (span.start, span.end))
             start, end = map(recording.sound.original, inside)
             return replace(span, start=start, end=end)
 
@@ -299,33 +341,34 @@ def _gathered(recording: Recording) -> tuple[list[Word], list[Flag]]:
     return words, flags
 
 
-def _are_rare_doubts(flags: list[Flag], n_words: int) -> bool:
+def _has_only_few_doubtful_words(flags: list[Flag], n_words: int) -> bool:
+    """Return whether all flags are "doubtful" and cover under `MAX_DOUBTFUL_SHARE` of the words."""
     n_doubted = sum(len(flag.text.split()) for flag in flags)
-    return {flag.kind for flag in flags} == {"doubtful"} and n_doubted < RARE_DOUBTS * n_words
+    kinds = {flag.kind for flag in flags}
+    return kinds == {"doubtful"} and n_doubted < MAX_DOUBTFUL_SHARE * n_words
 
 
 def _span(text: str, words: list[Word]) -> Segment:
+    """Return a segment labelled `text` from the start of the first word to the end of the last."""
     return Segment(text, words[0].phones[0].start, words[-1].phones[-1].end)
 
 
-def _channels(recording: Recording, names: list[str | None]) -> dict[str, int]:
-    """Of the speakers that a text names, if each has a channel of the file."""
+def _speaker_channels(recording: Recording, names: list[str | None]) -> dict[str, int]:
+    """Return the audio channel of each speaker named in a transcript, or {} if that is unclear.
+
+    `names` gives the speaker of each of the recording's pieces.
+    """
     clip, whole = recording.clip, recording.clip.utterance
     if clip.samples or whole.channel is not None or not any(names):
         return {}
     since, original = whole.start or 0.0, recording.sound.original
-    spans = [(since + original(own.start), since + original(own.end)) for own in recording.pieces]
+    spans = [(since + original(p.start), since + original(p.end)) for p in recording.pieces]
     with clip.file() as path:
-        found = on_own_channels(
-            [
-                Utterance("", path, (), name, start=start, end=end)
-                for (start, end), name in zip(spans, names, strict=True)
-                if name is not None
-            ]
-        )
+        turns = [Utterance("", path, (), n, None, *s) for s, n in zip(spans, names, strict=True)]
+        found = assign_speaker_channels([turn for turn in turns if turn.speaker is not None])
     return {str(turn.speaker): turn.channel for turn in found if turn.channel is not None}
 
 
-def _too_short(recording: Recording) -> AudioError:
+def _too_short_error(recording: Recording) -> AudioError:
     cause = f"{recording.duration:.2f} s is too short for its transcript"
     return AudioError(recording.clip.utterance.audio, cause, "too_short")

@@ -1,7 +1,8 @@
-"""A first, quick pass through a whole recording, which cuts it and its text into pieces.
+"""The aligner's fast first pass, which cuts a long recording and its transcript into pieces.
 
-The path may jump anywhere in the text. The longest sequence of its tokens that keeps the text's
-order is trusted, and cuts are made only well inside unbroken runs of those.
+The search may jump to any point of the transcript. The longest subsequence of recognised tokens
+that is in transcript order is trusted. Cuts are made at speaker changes, and at pauses well inside
+unbroken runs of trusted tokens.
 """
 
 from bisect import bisect_left
@@ -19,16 +20,24 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 
-UNCUT = 30.0  # seconds: a shorter clip is cut only where its speaker changes
+UNCUT = 30.0  # seconds; a shorter clip is cut only at speaker changes
 SHORTEST, LONGEST, GOOD_PAUSE = 6.0, 20.0, 0.2  # seconds
-MARGIN = 3  # tokens between a cut and the end of its run
-LONG_TEXT, ABSURD_PACE = 1000, 100  # tokens, and tokens a second
+MARGIN = 3  # the fewest consecutively matched tokens on each side of a cut at a pause
+LONG_TEXT, MAX_TOKEN_RATE = 1000, 100  # tokens, and tokens a second
 
 
 class Piece(NamedTuple):
-    """`tokens` lie between `start` and `end`, in seconds. `words` are those that the first pass
-    heard there, if it heard all the tokens and nothing else. `skips` are the runs that it passed
-    over, counted from the piece's first token."""
+    """A stretch of a recording with the part of the transcript that belongs to it.
+
+    Attributes:
+        start: The start in seconds.
+        end: The end in seconds.
+        tokens: The indices of its tokens in the whole transcript.
+        words: The words that the first pass recognised, if it matched every spoken token and found
+            no other speech. Otherwise None.
+        skips: The long half-open ranges of tokens that the first pass skipped, counted from the
+            piece's first token.
+    """
 
     start: float
     end: float
@@ -42,15 +51,24 @@ class Piece(NamedTuple):
 
 
 class _TimedToken(NamedTuple):
+    """A transcript token that the first pass recognised, with its times and spoken words.
+
+    Tokens with the same `run` number are consecutive in both the transcript and the audio.
+    """
+
     token: int
     start: float
     end: float
     words: tuple[str, ...]
-    run: int  # tokens of one run follow each other in the text and in the recording
+    run: int
 
 
 def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
-    """The same with one Gaussian for each state, which scores several times as fast."""
+    """Return a faster scorer in which each Gaussian mixture is collapsed to a single Gaussian.
+
+    Each Gaussian has its mixture's mean and variance. A scorer whose model is not a plain diagonal
+    Gaussian mixture is returned unchanged.
+    """
     mixture = scorer.model.emission
     if type(mixture) is not GaussianMixture or mixture.covariance != "diag":
         return scorer
@@ -66,64 +84,65 @@ def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
     return replace(scorer, model=model)
 
 
-def pieces_of(
+def split_into_pieces(
     scores: ClipScores, tokens: Sequence[Token], vocabulary: Vocabulary, duration: float
 ) -> list[Piece]:
-    """They cover all of the clip's `duration`, and all of its tokens.
+    """Run the first pass on a clip, and split its audio and transcript into matching pieces.
 
-    There are none if the text is so much too long that only its graph would take time.
+    The pieces cover the whole `duration`, in seconds, and all the tokens. The result is empty if
+    the transcript is far too long for the audio, which avoids building a huge graph in vain.
     """
-    spoken = [place for place, token in enumerate(tokens) if token.is_speech]
-    if len(spoken) > max(LONG_TEXT, ABSURD_PACE * duration):
+    spoken = [i for i, token in enumerate(tokens) if token.is_speech]
+    if len(spoken) > max(LONG_TEXT, MAX_TOKEN_RATE * duration):
         return []
-    route = scores.best_path([tokens[place] for place in spoken], vocabulary.variants, "anywhere")
+    route = scores.best_path([tokens[i] for i in spoken], vocabulary.variants, "anywhere")
     if route is None:
         return [Piece(0.0, duration, range(len(tokens)))]
     on_path, untyped = _timed_tokens(route, scores)
-    trusted = _in_order(on_path)
-    strays = sorted(untyped + [own.start for own in set(on_path) - set(trusted)])
-    timed = [own._replace(token=spoken[own.token]) for own in trusted]
+    trusted = _longest_increasing(on_path)
+    strays = sorted(untyped + [item.start for item in set(on_path) - set(trusted)])
+    timed = [item._replace(token=spoken[item.token]) for item in trusted]
     pieces, start, first, used = [], 0.0, 0, 0
-    for after in (*_cuts(timed, tokens, duration), len(timed)):
+    for after in (*_choose_cuts(timed, tokens, duration), len(timed)):
         end, last = duration, len(tokens)
         if after < len(timed):
             end, last = _cut_between(timed[after - 1], timed[after], tokens)
             end = round(end / scores.clock.hop) * scores.clock.hop
         inside = timed[used:after]
         is_whole = len(inside) == bisect_left(spoken, last) - bisect_left(spoken, first)
-        is_sure = is_whole and bisect_left(strays, start) == bisect_left(strays, end)
-        words = tuple(word for own in inside for word in own.words)
-        found = pairwise([-1, *(own.token - first for own in inside), last - first])
+        is_verified = is_whole and bisect_left(strays, start) == bisect_left(strays, end)
+        words = tuple(word for item in inside for word in item.words)
+        found = pairwise([-1, *(item.token - first for item in inside), last - first])
         skips = tuple((one + 1, other) for one, other in found if other - one > 2 * MARGIN)
-        pieces.append(Piece(start, end, range(first, last), words if is_sure else None, skips))
+        pieces.append(Piece(start, end, range(first, last), words if is_verified else None, skips))
         start, first, used = end, last, after
     return pieces
 
 
 def _timed_tokens(route: TextPath, scores: ClipScores) -> tuple[list[_TimedToken], list[float]]:
-    """The path's tokens, and the times of the sounds that are off the text."""
+    """Return the tokens on a path with their times, and the times of untranscribed sound frames."""
     clock, is_off = scores.clock, scores.is_untyped(route)
     n_off, timed, run, reached = np.append(0, is_off.cumsum()), list[_TimedToken](), 0, 0
     for token, (word, first, end) in zip(route.tokens.tolist(), route.spans.tolist(), strict=True):
-        own = _TimedToken(token, clock.start_of(first), clock.start_of(end), (), run)
+        item = _TimedToken(token, clock.start_of(first), clock.start_of(end), (), run)
         if timed and timed[-1].token == token and n_off[first] == n_off[reached]:
-            own = timed.pop()._replace(end=own.end)
+            item = timed.pop()._replace(end=item.end)
         elif timed and (timed[-1].token + 1 != token or n_off[first] > n_off[reached]):
-            own = own._replace(run=(run := run + 1))
-        timed.append(own._replace(words=(*own.words, route.text.words[word])))
+            item = item._replace(run=(run := run + 1))
+        timed.append(item._replace(words=(*item.words, route.text.words[word])))
         reached = end
     return timed, clock.middles[is_off].tolist()
 
 
-def _in_order(timed: list[_TimedToken]) -> list[_TimedToken]:
-    """The longest rising sequence, by patience sorting."""
+def _longest_increasing(timed: list[_TimedToken]) -> list[_TimedToken]:
+    """Return the longest subsequence with increasing token indices, by patience sorting."""
     tops: list[int] = []
     ends: list[int] = []
     before = []
-    for place, own in enumerate(timed):
-        length = bisect_left(tops, own.token)
+    for index, item in enumerate(timed):
+        length = bisect_left(tops, item.token)
         before.append(ends[length - 1] if length else None)
-        tops[length : length + 1], ends[length : length + 1] = [own.token], [place]
+        tops[length : length + 1], ends[length : length + 1] = [item.token], [index]
     chain, link = [], ends[-1] if ends else None
     while link is not None:
         chain.append(timed[link])
@@ -131,38 +150,48 @@ def _in_order(timed: list[_TimedToken]) -> list[_TimedToken]:
     return chain[::-1]
 
 
-def _cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: float) -> list[int]:
-    """Places in `timed` before which to cut: at each change of speaker, and at pauses."""
+def _choose_cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: float) -> list[int]:
+    """Return the indices in `timed` before which to cut: at speaker changes and at pauses.
+
+    Pauses are chosen to give pieces of about `SHORTEST` to `LONGEST` seconds.
+    """
     cuts: list[int] = []
     start, best, n_spoken = 0.0, None, np.cumsum([token.is_speech for token in tokens])
 
-    def pause(place: int) -> float:
-        return timed[place].start - timed[place - 1].end
+    def pause(index: int) -> float:
+        return timed[index].start - timed[index - 1].end
 
-    for place in range(1, len(timed)):
-        last, own = timed[place - 1], timed[place]
-        is_next = n_spoken[own.token] - n_spoken[last.token] == 1
-        if is_next and tokens[last.token].speaker != tokens[own.token].speaker:
-            cuts.append(place)
-            start, best = own.start, None
+    for index in range(1, len(timed)):
+        last, current = timed[index - 1], timed[index]
+        is_next = n_spoken[current.token] - n_spoken[last.token] == 1
+        if is_next and tokens[last.token].speaker != tokens[current.token].speaker:
+            cuts.append(index)
+            start, best = current.start, None
             continue
-        around = timed[max(0, place - MARGIN) : place + MARGIN]
+        around = timed[max(0, index - MARGIN) : index + MARGIN]
         is_safe = len(around) == 2 * MARGIN and around[0].run == around[-1].run
-        is_due = duration > UNCUT and start + SHORTEST <= own.start <= duration - SHORTEST / 2
-        if is_safe and is_due and last.token + 1 == own.token:
-            best = place if best is None or pause(place) > pause(best) else best
-            if pause(best) >= GOOD_PAUSE or own.start >= start + LONGEST:
+        is_due = duration > UNCUT and start + SHORTEST <= current.start <= duration - SHORTEST / 2
+        if is_safe and is_due and last.token + 1 == current.token:
+            best = index if best is None or pause(index) > pause(best) else best
+            if pause(best) >= GOOD_PAUSE or current.start >= start + LONGEST:
                 cuts.append(best)
                 start, best = timed[best].start, None
     return cuts
 
 
-def _cut_between(last: _TimedToken, own: _TimedToken, tokens: Sequence[Token]) -> tuple[float, int]:
-    """The time, and the first token after it. Notes take the sound between with their speaker."""
-    between = range(last.token + 1, own.token + 1)
-    first = next(place for place in between if tokens[place].speaker == tokens[own.token].speaker)
-    gap, notes_before, notes_after = own.start - last.end, first > between.start, first < own.token
+def _cut_between(
+    previous: _TimedToken, following: _TimedToken, tokens: Sequence[Token]
+) -> tuple[float, int]:
+    """Return the time at which to cut between two aligned tokens, and the first token after it.
+
+    An annotation between them, such as `{cough}`, stays in its speaker's piece, and that piece gets
+    most of the audio between the two tokens.
+    """
+    between = range(previous.token + 1, following.token + 1)
+    first = next(i for i in between if tokens[i].speaker == tokens[following.token].speaker)
+    gap = following.start - previous.end
+    notes_before, notes_after = first > between.start, first < following.token
     if notes_before == notes_after:
-        return last.end + gap / 2, first
+        return previous.end + gap / 2, first
     margin = min(gap / 2, GOOD_PAUSE / 2)
-    return own.start - margin if notes_before else last.end + margin, first
+    return following.start - margin if notes_before else previous.end + margin, first

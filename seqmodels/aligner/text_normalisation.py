@@ -1,6 +1,8 @@
-"""A transcript as people type it, to tokens that each have one or more readings.
+"""Text normalisation for alignment: a written transcript to tokens with their spoken forms.
 
-Only what the lexicon lacks is expanded.
+Speaker labels, time stamps and bracketed annotations are recognised. Numbers, abbreviations and
+compounds are expanded only if the lexicon lacks them. A reading is one spoken form of a token, as
+a tuple of words.
 """
 
 import re
@@ -10,12 +12,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
-from seqmodels.aligner.numerals import Numerals, Reading, joined
+from seqmodels.aligner.numerals import Numerals, Reading, combine
 from seqmodels.data.text.words import SILENT_MARKERS, fold_word, split_words
 from seqmodels.decoding.pronunciation import BRACKETS, Vocabulary
 from seqmodels.graphs.lexicon_expansion import UNKNOWN
 
-LONGEST_ASIDE, LONGEST_INITIALS = 8, 5  # in words, and in letters
+MAX_ANNOTATION_WORDS, MAX_ACRONYM_LETTERS = 8, 5
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?:[.,]\d+)?"
 _TIME_STAMP = re.compile(rf"[\[(]{_CLOCK}[\])]|^[ \t]*\d{{1,2}}:\d\d:\d\d(?:[.,]\d+)?\b", re.M)
@@ -25,14 +27,21 @@ _LABEL = re.compile(
     r" {0,3}:(?=\s|$)",
     re.M,
 )
-_ASIDE = r"\(\([^()\n]{0,200}\)\)|\([^()\n]{1,200}\)|\[[^\[\]\n]{1,200}\]|\{[^{}\n]{1,200}\}"
-_PIECE = re.compile(rf"(?<!\w)(?P<aside>{_ASIDE}|<[^<>\n]{{1,200}}>)(?!\w)|\S[^\s\[{{(]*")
+_ANNOTATION = r"\(\([^()\n]{0,200}\)\)|\([^()\n]{1,200}\)|\[[^\[\]\n]{1,200}\]|\{[^{}\n]{1,200}\}"
+_PIECE = re.compile(rf"(?<!\w)(?P<aside>{_ANNOTATION}|<[^<>\n]{{1,200}}>)(?!\w)|\S[^\s\[{{(]*")
 _HYPHEN = re.compile(r"(?<=[^\W\d])-|-(?=[^\W\d])")  # beside a letter, so no minus sign
-_JOINT = re.compile(r"[-/_.()\[\]{}]+")
+_COMPOUND_SEPARATOR = re.compile(r"[-/_.()\[\]{}]+")
 
 
 class Token(NamedTuple):
-    """What was typed between two spaces. An empty reading means that it may not have been said."""
+    """One unit of a written transcript, usually a word, with the ways in which it may be spoken.
+
+    Attributes:
+        typed: The text as written.
+        readings: The alternative word sequences, the most likely first. An empty one means that
+            the token may be unspoken.
+        speaker: The name in the most recent speaker label, if any.
+    """
 
     typed: str
     readings: tuple[Reading, ...]
@@ -40,29 +49,35 @@ class Token(NamedTuple):
 
     @property
     def is_speech(self) -> bool:
-        """False for a note such as `{cough}`, and for whatever else may be left unsaid."""
+        """Whether the token must be spoken as words, unlike `{cough}` or any optional token."""
         return all(self.readings) and not is_marker(self.readings[0][0])
 
 
 def is_marker(word: str) -> bool:
+    """Return whether a word is a bracketed annotation, such as `[noise]` or `<unk>`."""
     return word[0] in BRACKETS
 
 
-class TextReader:
-    """`spellings` are the lexicon's own, as `own_spellings` gives them."""
+class TextNormaliser:
+    """A converter of written transcripts to tokens with their possible spoken forms.
+
+    Args:
+        vocabulary: The source of pronunciations, which is extended with the transcripts' words.
+        spellings: The lexicon's words that contain punctuation, from `own_spellings`.
+    """
 
     def __init__(self, vocabulary: Vocabulary, spellings: Mapping[str, str]) -> None:
         self._known, self._spellings = vocabulary, spellings
 
     def read(self, texts: Iterable[str]) -> list[list[Token]]:
-        """Each text's tokens, whose words are all looked up together."""
+        """Return each transcript's tokens, looking up the pronunciations of all words at once."""
         found = list(map(self._tokens, texts))
-        readings = (reading for own in found for token in own for reading in token.readings)
+        readings = (reading for text in found for token in text for reading in token.readings)
         self._known.look_up(word for reading in readings for word in reading)
-        return [list(map(self._sayable, tokens)) for tokens in found]
+        return [list(map(self._keep_pronounceable, tokens)) for tokens in found]
 
-    def _sayable(self, token: Token) -> Token:
-        """With the readings that the model can say. If there are none, its words stay whole."""
+    def _keep_pronounceable(self, token: Token) -> Token:
+        """Drop a token's readings that lack pronunciations. If none is left, use it unexpanded."""
         variants = self._known.variants
         kept = [r for r in token.readings if all(w in variants or is_marker(w) for w in r)]
         if not any(kept):
@@ -73,15 +88,18 @@ class TextReader:
         text, tokens = _TIME_STAMP.sub(" ", text), list[Token]()
         has_case = not text.isupper()
         for speaker, doubtful_label, turn in self._turns(text):
-            said = joined([self._readings(part, has_case) for part in doubtful_label.split()])
-            if said and said[0]:
-                tokens.append(Token(doubtful_label, (*said, ()), speaker))
-            tokens += (Token(*own, speaker) for own in self._pieces(turn, has_case))
+            forms = combine([self._readings(part, has_case) for part in doubtful_label.split()])
+            if forms and forms[0]:
+                tokens.append(Token(doubtful_label, (*forms, ()), speaker))
+            tokens += (Token(*item, speaker) for item in self._split_turn(turn, has_case))
         return tokens
 
     def _turns(self, text: str) -> Iterator[tuple[str | None, str, str]]:
-        """(speaker, a doubtful label, text). A name before a colon is a label if it comes again,
-        or if names begin most lines. Otherwise it may be a word, as in "Warning: ...".
+        """Split a transcript at speaker labels, and yield (speaker, possible label, text).
+
+        A name before a colon is a label if it recurs, or if names start most lines. Any other that
+        starts a line, as in "Warning: ...", may have been spoken. It is yielded as the possible
+        label, which is otherwise "".
         """
         found = list(filter(self._may_be_label, _LABEL.finditer(text)))
         names = [(m[1] or m[2]).strip() for m in found]
@@ -101,43 +119,55 @@ class TextReader:
         yield speaker, doubtful, text[position:]
 
     def _may_be_label(self, match: re.Match[str]) -> bool:
-        """Not a phrase such as "and so:" or "He said:", nor a word that the lexicon spells so."""
+        """Return whether text before a colon could be a speaker's name.
+
+        A phrase such as "He said:" cannot, nor can a word that the lexicon spells with the colon.
+        """
         words = (match[1] or match[2]).split()
         is_phrase = len(words) > 1 and words[-1].islower() and len(words[-1]) > 1
         return not is_phrase and fold_word(match[0].split()[-1]) not in self._spellings
 
-    def _pieces(self, text: str, has_case: bool) -> Iterator[tuple[str, tuple[Reading, ...]]]:
+    def _split_turn(self, text: str, has_case: bool) -> Iterator[tuple[str, tuple[Reading, ...]]]:
+        """Yield the written text and the spoken forms of each token in one speaker's turn.
+
+        `has_case` is False for a transcript in all capitals, where case does not mark acronyms.
+        """
         pieces: list[tuple[str, bool]] = []
         for match in _PIECE.finditer(text):
-            is_aside, is_attached = bool(match["aside"]), text[match.start() - 1 : match.start()]
-            if is_aside and match[0][0] == "(" and len(match[0].split()) > LONGEST_ASIDE:
+            is_note, is_attached = bool(match["aside"]), text[match.start() - 1 : match.start()]
+            if is_note and match[0][0] == "(" and len(match[0].split()) > MAX_ANNOTATION_WORDS:
                 pieces += [(piece, False) for piece in match[0].split()]
-            elif is_attached.strip() and not (is_aside or pieces[-1][1]):
+            elif is_attached.strip() and not (is_note or pieces[-1][1]):
                 pieces[-1] = pieces[-1][0] + match[0], False
             else:
-                pieces.append((match[0], is_aside))
+                pieces.append((match[0], is_note))
         pieces.reverse()
         while pieces:
-            typed, is_aside = pieces.pop()
-            readings = self._aside(typed, has_case) if is_aside else self._readings(typed, has_case)
-            if pieces and (with_magnitude := self._large_sum(typed, pieces[-1][0])):
+            typed, is_note = pieces.pop()
+            expand = self._note_readings if is_note else self._readings
+            readings = expand(typed, has_case)
+            if pieces and (with_magnitude := self._amount_with_magnitude(typed, pieces[-1][0])):
                 typed, readings = f"{typed} {pieces.pop()[0]}", with_magnitude
             if any(readings):
                 yield typed, tuple(readings)
 
-    def _aside(self, typed: str, has_case: bool) -> list[Reading]:
-        """Any sound or none; in round brackets, also the words themselves."""
+    def _note_readings(self, typed: str, has_case: bool) -> list[Reading]:
+        """Return the alternatives for a bracketed annotation such as `{cough}`.
+
+        It may match any sound or none. Text in round brackets may also be spoken as words. `<unk>`
+        and lexicon entries are not optional, and silence markers have no readings.
+        """
         marker = " ".join(fold_word(typed).split())
         if marker in SILENT_MARKERS:
             return []
         if marker == UNKNOWN or marker in self._known.lexicon:
             return [(marker,)]
         inside = typed.strip("()").split() if marker[0] == "(" else []
-        said = joined([self._readings(piece, has_case) for piece in inside])
-        return [(marker,), *filter(None, said), ()]
+        forms = combine([self._readings(piece, has_case) for piece in inside])
+        return [(marker,), *filter(None, forms), ()]
 
-    def _large_sum(self, amount: str, following: str) -> list[Reading]:
-        """Such as "$5 million", which is read as "five million dollars"."""
+    def _amount_with_magnitude(self, amount: str, following: str) -> list[Reading]:
+        """Return the spoken forms of a pair like "$5 million" ("five million dollars"), or []."""
         if not any(unicodedata.category(character) == "Sc" for character in amount):
             return []
         words, after, numerals = self._words(amount), self._words(following), self._numerals
@@ -150,27 +180,33 @@ class TextReader:
         return split_words(piece, self._spellings)
 
     def _readings(self, piece: str, has_case: bool) -> list[Reading]:
+        """Return the spoken forms of one whitespace-delimited piece of text."""
         is_capitals = has_case and piece.isupper()
-        return joined([self._expanded(word, is_capitals) for word in self._words(piece)])
+        return combine([self._expand(word, is_capitals) for word in self._words(piece)])
 
-    def _expanded(self, word: str, is_capitals: bool) -> list[Reading]:
+    def _expand(self, word: str, is_capitals: bool) -> list[Reading]:
+        """Return a word's spoken forms: itself if it is in the lexicon, and else its expansions.
+
+        Compounds are split, and numbers and abbreviations are spelled out. A short word that was
+        written in capitals may also be spoken letter by letter.
+        """
         if word in self._known or is_marker(word):
             return [(word,)]
         if len(parts := _HYPHEN.split(word)) > 1:
-            return joined([self._expanded(part, is_capitals) for part in parts if part])
+            return combine([self._expand(part, is_capitals) for part in parts if part])
         has_signs = any(c in "%&‰" or unicodedata.category(c)[0] in "NS" for c in word)
-        numerals = self._numerals if has_signs or len(word) <= LONGEST_INITIALS else None
+        numerals = self._numerals if has_signs or len(word) <= MAX_ACRONYM_LETTERS else None
         if numerals and (readings := numerals.abbreviated(word)):
             return [*readings, (word,)] if word.isalpha() else readings
         if numerals and has_signs and (readings := numerals.readings(word)):
             return readings
-        if len(parts := [part for part in _JOINT.split(word) if part]) > 1:
-            return joined([self._expanded(part, is_capitals) for part in parts])
-        is_initials = is_capitals and len(word) <= LONGEST_INITIALS
+        if len(parts := [part for part in _COMPOUND_SEPARATOR.split(word) if part]) > 1:
+            return combine([self._expand(part, is_capitals) for part in parts])
+        is_initials = is_capitals and len(word) <= MAX_ACRONYM_LETTERS
         if is_initials and len(word) > 1 and all(letter in self._known for letter in word):
             return [tuple(word), (word,)]
         return [(word,)]
 
     @cached_property
     def _numerals(self) -> Numerals | None:
-        return Numerals.known_to(self._known)
+        return Numerals.for_lexicon(self._known)

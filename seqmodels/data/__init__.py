@@ -1,1 +1,1 @@
-"""Corpora, file formats, the one audio reader and the one text reader."""
+"""Reading of speech corpora, audio files and text formats, and a synthesiser of spoken digits."""

@@ -1,4 +1,4 @@
-"""What every corpus becomes, whatever its layout on disk."""
+"""The in-memory form of a speech corpus, which is the same for every layout on disk."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,14 @@ SPLITS = ("train", "valid", "test")
 
 @dataclass(frozen=True)
 class Segment:
-    """A word or phone and its times, in seconds from the start of its utterance."""
+    """A word or phone with its start and end times.
+
+    Attributes:
+        text: The word or phone.
+        start: The start, in seconds from the start of the utterance.
+        end: The end, in seconds from the start of the utterance.
+        confidence: The recogniser's confidence in the word, or None if there is none.
+    """
 
     text: str
     start: float
@@ -22,10 +29,23 @@ class Segment:
 
 @dataclass(frozen=True)
 class Utterance:
-    """A recording, or its part from `start` to `end` seconds, and what is said in it.
+    """A recording, or a segment of one, with its transcript and metadata.
 
-    The `id` is unique in its corpus, has no spaces, and is safe as a relative file name. It may
-    contain `/` and dots, so append a suffix to it instead of replacing one.
+    Attributes:
+        id: A name that is unique in the corpus, has no spaces, and is safe as a relative file
+            name. It may contain `/` and dots, so append a suffix instead of replacing one.
+        audio: The path of the recording.
+        words: The normalised words of the transcript.
+        speaker: The speaker's name, or None if unknown.
+        split: "train", "valid" or "test", or None if not assigned.
+        start: The start in the recording, in seconds. None means the recording's start.
+        end: The end in the recording, in seconds. None means the recording's end.
+        phones: The reference phone alignment, if the corpus has one.
+        session: The recording session. A speaker's utterances from one session are adapted
+            together.
+        channel: The channel to read, counted from 0. None mixes all channels.
+        subset: The name of the subset within the split, such as "test-other".
+        text: The transcript as written, before normalisation.
     """
 
     id: str
@@ -36,15 +56,23 @@ class Utterance:
     start: float | None = None
     end: float | None = None
     phones: tuple[Segment, ...] | None = None
-    session: str | None = None  # a speaker's recordings of one day and place are adapted together
-    channel: int | None = None  # counted from 0; None mixes them all
-    subset: str | None = field(default=None, compare=False)  # of its split, such as "test-other"
-    text: str | None = field(default=None, compare=False, repr=False)  # the words as written
+    session: str | None = None
+    channel: int | None = None
+    subset: str | None = field(default=None, compare=False)
+    text: str | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass
 class Corpus:
-    """Utterances, the files that came with them, and the rows that could not be read."""
+    """A list of utterances, with the corpus's lexicon, language model and read errors.
+
+    Attributes:
+        name: The name of a public corpus, or else the path that was read.
+        utterances: The utterances of all splits.
+        lexicon: The path of the lexicon that came with the corpus, if any.
+        language_model: The path of the ARPA model that came with the corpus, if any.
+        problems: One error for each row or file that could not be read.
+    """
 
     name: str
     utterances: list[Utterance]
@@ -53,19 +81,24 @@ class Corpus:
     problems: list[FileError] = field(default_factory=list)
 
     def spelled_as(self, vocabulary: Iterable[str]) -> "Corpus":
-        """With the words as a lexicon spells them, where that keeps what we would drop."""
-        if not (own := own_spellings(vocabulary)):
+        """Return a copy of the corpus whose words are spelled as in a lexicon's `vocabulary`.
+
+        This restores punctuation that text normalisation removed but that is part of a lexicon
+        entry, as in `mr.` or `ka:`.
+        """
+        if not (spellings := own_spellings(vocabulary)):
             return self
 
         def spelled(utterance: Utterance) -> Utterance:
             text, words = utterance.text, utterance.words
-            if text is None or words not in (split_words(text), split_words(text, own)):
-                return replace(utterance, words=tuple(own.get(word, word) for word in words))
-            return replace(utterance, words=split_words(text, own))
+            if text is None or words not in (split_words(text), split_words(text, spellings)):
+                return replace(utterance, words=tuple(spellings.get(word, word) for word in words))
+            return replace(utterance, words=split_words(text, spellings))
 
         return replace(self, utterances=list(map(spelled, self.utterances)))
 
     def split(self, name: str) -> list[Utterance]:
+        """Return the utterances of the split `name`, which is "train", "valid" or "test"."""
         if name not in SPLITS:
             raise SeqmodelsError(f'there is no split "{name}": choose from {", ".join(SPLITS)}')
         return [utterance for utterance in self.utterances if utterance.split == name]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from seqmodels.aligner.boundaries import Sharpener
+from seqmodels.aligner.boundaries import BoundaryRefiner
 from seqmodels.data.utterance import Segment
 from tests.aligner.sounds import times
 
@@ -30,12 +30,12 @@ def phones(edges):
 @pytest.mark.parametrize("rate", [8000, 16000])
 @pytest.mark.parametrize("rough", [[0.25, 0.40, 0.53, 0.73], [0.28, 0.44, 0.49, 0.70]])
 def test_boundaries_move_to_the_changes_between_frames(rate, rough):
-    found = Sharpener(rate)(phones(rough), bands(rate))
+    found = BoundaryRefiner(rate)(phones(rough), bands(rate))
     assert np.abs(times(found) - times(phones(EDGES))).max() < 0.007
 
 
 def test_a_faint_first_sound_is_kept():
-    found = Sharpener(16000)(phones([0.26, 0.42, 0.51, 0.72]), bands(16000, (0.03, 1, 1)))
+    found = BoundaryRefiner(16000)(phones([0.26, 0.42, 0.51, 0.72]), bands(16000, (0.03, 1, 1)))
     assert found[0].start == pytest.approx(EDGES[0], abs=0.015)
 
 
@@ -43,7 +43,7 @@ def test_a_weak_ending_is_kept_beside_a_loud_pause():
     decibels = np.repeat([0, 13, 4.5, 0], [4800, 2400, 1200, 7600])
     buzz = np.tile(np.random.default_rng(0).normal(0, 0.01, 80), 200)  # the same in every window
     samples = (buzz * 10 ** (decibels / 20)).astype(np.float32)
-    [found] = Sharpener(16000)([Segment("a", 0.3, 0.53)], samples)
+    [found] = BoundaryRefiner(16000)([Segment("a", 0.3, 0.53)], samples)
     assert found.end == pytest.approx(0.525, abs=0.01)
 
 
@@ -54,6 +54,6 @@ def test_phones_keep_their_order_and_some_length_wherever_they_are(seed):
     rough = [
         Segment("a", *own) for own in zip(edges, edges[1:], strict=False) if rng.random() < 0.7
     ]
-    found = times(Sharpener(8000)(rough, bands(8000)))
+    found = times(BoundaryRefiner(8000)(rough, bands(8000)))
     assert (found[:, 1] > found[:, 0]).all() and (found[1:, 0] >= found[:-1, 1]).all()
     assert found.min() >= 0 and found.max() <= 1

@@ -91,7 +91,7 @@ def test_a_conversation_gets_tiers_for_each_speaker(model, said, suffix, written
         assert row["word"] == word.text
 
 
-def test_each_named_speaker_is_heard_on_their_own_channel(model, said, tmp_path, capsys):
+def test_each_named_speaker_is_aligned_on_their_own_channel(model, said, tmp_path, capsys):
     sides = [
         np.outer(part, [0.02, 1] if n % 2 == 0 else [1, 0.02]) for n, part in enumerate(said.parts)
     ]

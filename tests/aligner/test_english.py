@@ -1,4 +1,4 @@
-"""The model that comes with the package, on a reader whom it never heard."""
+"""The model that comes with the package, on a speaker outside its training data."""
 
 import numpy as np
 import pytest
@@ -29,7 +29,7 @@ def aligned(english):
     return english.align(AUDIO, TEXT)
 
 
-def test_it_is_small_and_aligns_typed_text_with_stress_marks(aligned):
+def test_the_english_model_is_small_and_aligns_with_stress_marks(aligned):
     assert SHIPPED["english"].stat().st_size <= 15e6
     assert aligned.status == "ok" and "ten chances at thirty dollars each" in aligned.text
     assert [word.text for word in aligned.typed] == TEXT.split()
@@ -53,7 +53,7 @@ def test_speech_with_an_empty_transcript_is_flagged(english):
     assert (result.status, [flag.kind for flag in result.flags]) == ("mismatch", ["not_typed"])
 
 
-def test_it_recognises_a_users_phrases(english, aligned):
+def test_the_english_model_recognises_a_users_phrases(english, aligned):
     first, last = (word for word in aligned.words if word.text in ("ten", "each"))
     clip, rate = read_audio(AUDIO, None, first.start, last.end + 0.05)
     prices = [f"ten chances at {n} dollars each" for n in ("thirteen", "thirty", "forty", "three")]
@@ -62,7 +62,7 @@ def test_it_recognises_a_users_phrases(english, aligned):
     assert english.with_grammar(phrases=misspelled).transcribe(clip, rate).text == misspelled[1]
 
 
-def test_adapting_it_fits_the_new_speech_and_keeps_the_rest(english, tmp_path):
+def test_adapting_the_english_model_fits_new_speech_and_keeps_the_rest(english, tmp_path):
     (tmp_path / "list.csv").write_text(f'audio,text\n{AUDIO},"{TEXT.strip()}"\n')
     options = "data=folder", f"data.root={tmp_path / 'list.csv'}", f"out={tmp_path / 'run'}"
     adapted = seqmodels.load(seqmodels.train("init_from=english", *options)["checkpoint"])
@@ -79,13 +79,13 @@ def test_adapting_it_fits_the_new_speech_and_keeps_the_rest(english, tmp_path):
         )
 
 
-def test_a_recipe_that_it_has_been_through_adapts_it_too(english):
+def test_the_english_model_can_be_adapted_with_its_own_recipe(english):
     config = checked(compose(["model=hmm", "init_from=english"]))
     [step] = plan(config, {"phones", "no_encoder"}, english.history["inherited"], adapts=True)
     assert step.config.objective["_target_"].endswith("MAP")
 
 
-def test_a_file_of_its_name_wins(tmp_path, monkeypatch):
+def test_a_local_file_overrides_the_shipped_model_of_that_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert is_shipped("english")
     (tmp_path / "english").touch()

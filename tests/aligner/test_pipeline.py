@@ -23,8 +23,8 @@ def test_a_right_transcript_has_no_flags(by_phones, long):
     assert_in_place(result.words, long.words())
 
 
-def test_speech_that_nobody_typed_is_flagged_and_moves_no_word(by_phones, long):
-    # Where the untyped speech ends as the typed does, either place would be right. These do not.
+def test_untranscribed_speech_is_flagged_and_moves_no_word(by_phones, long):
+    # The inserted speech ends unlike the transcribed speech, so only one position is right.
     typed = [0, 1, 2, 3, 6, 7, 8, 9, 10]
     result = by_phones.align(long.samples, long.text(typed), RATE)
     assert_in_place(result.words, long.words(typed))
@@ -34,7 +34,7 @@ def test_speech_that_nobody_typed_is_flagged_and_moves_no_word(by_phones, long):
 
 
 @pytest.mark.parametrize(("place", "n_words"), [(0, 20), (4, 6), (7, 700), (12, 300)])
-def test_words_that_nobody_spoke_are_flagged_and_move_no_word(by_phones, long, place, n_words):
+def test_unspoken_words_are_flagged_and_move_no_word(by_phones, long, place, n_words):
     extra = ["zero", "eight"] * (n_words // 2)
     text = "\n".join([long.text(EVERY[:place]), " ".join(extra), long.text(EVERY[place:])])
     result = by_phones.align(long.samples, text, RATE)
@@ -78,7 +78,7 @@ def test_a_faint_word_that_fits_badly_is_kept_and_doubtful(by_phones):
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-4, 3e-3])
-def test_long_pauses_of_any_kind_are_passed_over(by_phones, level):
+def test_long_pauses_of_any_kind_are_skipped(by_phones, level):
     said, rng = (
         talk([random_text(1, seed) for seed in range(10)], pause=0),
         np.random.default_rng(0),
@@ -92,7 +92,7 @@ def test_long_pauses_of_any_kind_are_passed_over(by_phones, level):
     )
 
 
-def test_shortening_keeps_the_speech_and_knows_where_it_was():
+def test_shortening_pauses_keeps_the_speech_and_its_original_times():
     rng = np.random.default_rng(0)
     loud = np.repeat([0, 1, 0, 1, 0, 1], [160_000, 8000, 4000, 8000, 480_000, 8000])
     samples = (rng.normal(size=len(loud)) * np.where(loud, 1, 0.01)).astype(np.float32)
@@ -111,7 +111,7 @@ def test_a_steady_noise_is_flagged_whatever_its_score(by_phones, monkeypatch):
     assert result.status == "mismatch" and "no speech" in result.problem
 
 
-def test_the_recording_decides_how_a_text_is_read(by_phones):
+def test_the_audio_selects_among_a_tokens_spoken_forms(by_phones):
     said = talk(["four two nine", "six", "seven zero one"])
     result = by_phones.align(said.samples, "Ann: 429 (inaudible), 7-0-1!", RATE)
     words = said.words()

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqmodels.aligner.numerals import MAX_READINGS
-from seqmodels.aligner.text_normalisation import TextReader
+from seqmodels.aligner.text_normalisation import TextNormaliser
 from seqmodels.data.text.words import own_spellings, split_words
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.graphs.acceptor import FILLERS
@@ -18,10 +18,10 @@ GERMAN = "null eins ein zwei drei vier fünf sechs sieben acht neun zehn elf zw�
 
 
 def reader_of(words):
-    """A model of letters, which can say anything in them, but knows only these words."""
+    """A model of letters, which can pronounce any word but whose lexicon has only these."""
     lexicon = letter_lexicon(words.split())
     units = (*FILLERS, *"abcdefghijklmnopqrstuvwxyzäöüß")
-    return TextReader(Vocabulary(lexicon, units), own_spellings(lexicon))
+    return TextNormaliser(Vocabulary(lexicon, units), own_spellings(lexicon))
 
 
 ENGLISH = reader_of(f"{SMALL} {TENS} {OTHERS}")
@@ -59,7 +59,7 @@ def readings(text, reader=ENGLISH):
         ("so-so", "so-so", None),
     ],
 )
-def test_what_the_lexicon_lacks_is_read_as_people_say_it(typed, first, other):
+def test_out_of_lexicon_tokens_are_expanded_to_their_spoken_forms(typed, first, other):
     found = readings(typed)
     assert first in found and (other is None or other in found)
     assert tokens(typed)[0].typed == typed
@@ -87,7 +87,7 @@ def test_the_lexicon_chooses_the_language_and_keeps_its_own_numerals():
     assert "drei komma fünf" in readings("3,5", reader_of(GERMAN))
     assert readings("7", reader_of("kala talo")) == ["7"]
     lexicon = {**letter_lexicon(SMALL.split()), "7": (("s",),)}
-    own = TextReader(Vocabulary(lexicon, (*FILLERS, *"abcdefghijklmnopqrstuvwxyz")), {})
+    own = TextNormaliser(Vocabulary(lexicon, (*FILLERS, *"abcdefghijklmnopqrstuvwxyz")), {})
     assert readings("7", own) == ["7"] and readings("8", own)[0] == "eight"
 
 
@@ -96,7 +96,7 @@ def test_capitals_may_be_initials_unless_all_of_the_text_is_in_capitals():
     assert tokens("THE ABC")[1].readings == (("abc",),)
 
 
-def test_notes_may_be_any_sound_or_none_and_round_brackets_may_be_spoken():
+def test_annotations_match_any_sound_or_none_and_parentheses_may_be_spoken():
     found = tokens("one {cough} [door slams] (well made), <unk> <s> [00:01:02] two")
     assert [token.readings for token in found[1:-1]] == [
         (("{cough}",), ()),
@@ -129,7 +129,7 @@ def test_a_lone_name_before_a_colon_may_be_a_word():
 @given(
     st.text(" \n:.,-/$£%&()[]{}<>'\"0123456789²½٣aBsté\u0301щ", max_size=40) | st.text(max_size=20)
 )
-def test_any_text_gives_tokens_that_can_be_said(text):
+def test_any_text_gives_pronounceable_tokens(text):
     for token in tokens(text):
         assert token.typed.strip() and any(token.readings)
         assert len(token.readings) <= MAX_READINGS + 2
@@ -137,6 +137,6 @@ def test_any_text_gives_tokens_that_can_be_said(text):
 
 
 @given(st.lists(st.sampled_from([*SMALL.split(), "One,", "“two”", "\n", "six—ten", "so-so!", "?"])))
-def test_plain_words_are_those_that_a_corpus_has(pieces):
+def test_plain_words_are_normalised_as_in_a_corpus(pieces):
     text = " ".join(pieces)
     assert tuple(word for t in tokens(text) for word in t.readings[0]) == split_words(text)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from seqmodels.base.errors import AudioError
 from seqmodels.data.audio.channels import to_mono
-from seqmodels.data.audio.headers import MendedFile
+from seqmodels.data.audio.headers import PatchedFile
 from seqmodels.data.audio.reader import MAX_HOURS, audio_info, read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import speak
@@ -84,7 +84,7 @@ def test_a_wav_agrees_with_the_standard_library(save):
 
 
 @pytest.mark.parametrize("name", ["a.raw", "no suffix", "é. b.c.mp3"])
-def test_names_and_their_apple_doubles_do_not_matter(save, name):
+def test_file_suffixes_and_appledouble_files_are_ignored(save, name):
     save(b"\0\5\x16\7" + bytes(100), f"._{name}")
     assert snr(read_audio(save(encode("MP3"), name))[0]) > 12
 
@@ -110,7 +110,7 @@ def test_big_endian_sphere_is_read(save):
     ],
     ids=["shorten", "m4a"],
 )
-def test_a_format_that_we_cannot_decode_names_the_cure(save, data, cure):
+def test_the_error_for_an_undecodable_format_names_a_converter(save, data, cure):
     with pytest.raises(AudioError, match=cure):
         read_audio(save(data))
 
@@ -129,7 +129,7 @@ HISS = 0.003 * np.random.default_rng(0).standard_normal(len(SPEECH))
     ],
     ids=["same", "one dead", "one hissing", "inverted", "six"],
 )
-def test_channels_mix_to_the_speech(save, channels):
+def test_downmixing_preserves_the_speech(save, channels):
     assert snr(read_audio(save(encode("WAV", "FLOAT", np.stack(channels, 1))))[0]) > 100
     assert snr(to_mono(np.stack(channels, 1))) > 100
 
@@ -196,12 +196,12 @@ def test_an_mp3_without_a_length_is_read_to_its_end(save, caplog, rate, channels
 
 
 def test_ctrl_c_is_not_taken_for_the_end_of_a_streamed_file(save, monkeypatch):
-    def interrupted_read(self, count, read=MendedFile.read):
+    def interrupted_read(self, count, read=PatchedFile.read):
         if self.position >= 44:
             signal.raise_signal(signal.SIGINT)
         return read(self, count)
 
-    monkeypatch.setattr(MendedFile, "read", interrupted_read)
+    monkeypatch.setattr(PatchedFile, "read", interrupted_read)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -211,12 +211,12 @@ def test_ctrl_c_is_not_taken_for_the_end_of_a_streamed_file(save, monkeypatch):
 
 
 @pytest.mark.parametrize("tag", [b"LIST" + struct.pack("<I", 4000), b"ID3\3\0\0\0\0"])
-def test_a_tag_after_the_samples_is_not_sound(save, tag):
+def test_a_trailing_tag_is_not_read_as_samples(save, tag):
     assert len(read_audio(save(encode() + tag + b"x" * 4000))[0]) == len(SPEECH)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_a_cut_off_file_gives_what_is_left_and_says_so(save, caplog, container):
+def test_a_truncated_file_gives_its_remaining_samples_with_a_warning(save, caplog, container):
     data = encode(container)
     whole, _ = read_audio(save(data))
     path = save(data[: len(data) * 4 // 5 + 1])

@@ -10,8 +10,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.data import corpora as named
-from seqmodels.data.corpora import download, openslr
+from seqmodels.data.corpora import download, named, openslr
 
 CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}
 
@@ -125,7 +124,7 @@ def test_a_bad_download_is_refused_and_leaves_nothing(served, tmp_path, content,
     assert not list((tmp_path / "cache").iterdir())
 
 
-def test_a_server_that_never_answers_is_given_up(served, monkeypatch):
+def test_a_download_from_a_silent_server_times_out(served, monkeypatch):
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         source = replace(named.FSDD, url=f"http://127.0.0.1:{silent.getsockname()[1]}/a")

@@ -43,7 +43,7 @@ def test_a_folder_per_label_keeps_odd_names_apart_and_ignores_junk(tmp_path):
     }
 
 
-def test_label_folders_may_lie_in_split_folders(tmp_path):
+def test_label_folders_may_be_inside_split_folders(tmp_path):
     make(tmp_path, "train/up/1_a_1.wav", "train/down/2_a_1.wav", "test/up/1_a_2.wav")
     assert sorted(rows(read_corpus(tmp_path)).values()) == [
         ("down", None, "train"),
@@ -186,7 +186,7 @@ def test_a_folder_may_hold_one_manifest_or_one_for_each_split(tmp_path):
         ({"wav.scp": "u1 a.wav"}, "text: no such file"),
     ],
 )
-def test_a_folder_that_could_only_be_guessed_at_raises(tmp_path, files, cause):
+def test_a_folder_with_an_ambiguous_layout_raises(tmp_path, files, cause):
     with pytest.raises(FileError, match=cause):
         read_corpus(make(tmp_path, **files))
 

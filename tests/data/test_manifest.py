@@ -167,3 +167,13 @@ def test_any_text_that_a_library_writes_is_read_back(tmp_path_factory, texts, fo
     (path := tmp_path_factory.mktemp("table") / "a").write_bytes(content.getvalue().encode())
     found = [(u.text, u.start) for u in read_corpus(path).utterances]
     assert found == [(row["text"], row["start"]) for row in rows]
+
+
+def test_a_quoted_cell_leaves_the_csv_field_limit_unchanged(tmp_path):
+    (path := tmp_path / "list.csv").write_text('audio,text\na.wav,"one, two"\n')
+    previous = csv.field_size_limit(5)
+    try:
+        assert read_corpus(path).utterances[0].words == ("one", "two")
+        assert csv.field_size_limit() == 5
+    finally:
+        csv.field_size_limit(previous)

@@ -91,7 +91,7 @@ def test_sentences_that_each_have_a_word_of_their_own_are_still_split():
     assert result.split("valid") and result.split("test")
 
 
-def test_given_splits_stand_unless_speakers_are_named():
+def test_existing_splits_are_kept_unless_speakers_are_named():
     given = corpus(
         [("a", s, split) for s in ("Ann", "bo", "7") for split in ("train", "valid", "test")]
     )

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqmodels.base.errors import AudioError
-from seqmodels.data.audio import copies
+from seqmodels.data.audio import decoded_cache
 from seqmodels.data.audio.reader import audio_info, read_audio
 from seqmodels.data.audio.resampling import resample
 from tests.data.test_audio import SPEECH, encode, snr
@@ -31,7 +31,7 @@ def save(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_streams_end_to_end_are_all_read(save, kind):
+def test_concatenated_streams_are_all_read(save, kind):
     parts = [encode(*kind, samples) for samples in (FIRST, SECOND, SECOND)]
     expected = np.concatenate([read_audio(save(part))[0] for part in parts])
     joined = save(b"".join(parts))
@@ -40,12 +40,12 @@ def test_streams_end_to_end_are_all_read(save, kind):
     assert (audio_info(joined).duration, audio_info(joined).truncated) == (2.75, False)
 
 
-def test_tags_between_streams_of_mp3_are_passed_over(save):
+def test_tags_between_mp3_streams_are_skipped(save):
     tagged = ID3 + encode("MP3", None, FIRST) + b"TAG" + bytes(125)
     assert len(read_audio(save(tagged * 3))[0]) == 3 * len(FIRST)
 
 
-def test_a_later_stream_is_brought_to_the_form_of_the_first(save):
+def test_later_streams_are_converted_to_the_first_streams_rate_and_channels(save):
     stereo = np.stack([resample(SECOND, 8000, 16000)] * 2, 1)
     samples, rate = read_audio(
         save(encode("FLAC", None, FIRST) + encode("FLAC", None, stereo, 16000))
@@ -68,9 +68,9 @@ def test_damaged_streams_give_samples_or_our_own_error(save, kind, place, noise)
         assert np.isfinite(read_audio(save(data[:place] + noise + data[place + 4 :]))[0]).all()
 
 
-def test_only_the_newest_copies_are_kept(save, tmp_path, monkeypatch):
+def test_the_cache_keeps_only_the_newest_decoded_copies(save, tmp_path, monkeypatch):
     monkeypatch.setenv("SEQMODELS_CACHE", str(tmp_path))
-    monkeypatch.setattr(copies, "MAX_COPIES", 2)
+    monkeypatch.setattr(decoded_cache, "MAX_COPIES", 2)
     paths = [save(encode("FLAC", None, FIRST) * count) for count in (2, 3, 4)]
     assert [len(read_audio(path)[0]) // len(FIRST) for path in paths * 2] == [2, 3, 4] * 2
     assert len(list((tmp_path / "decoded").iterdir())) == 2
@@ -86,7 +86,7 @@ def test_only_the_newest_copies_are_kept(save, tmp_path, monkeypatch):
         (b"OggS\0\2" + bytes(22) + b"Speex", "Speex"),
     ],
 )
-def test_without_ffmpeg_a_foreign_format_is_named_with_its_cure(save, monkeypatch, start, name):
+def test_without_ffmpeg_the_error_names_the_format_and_a_converter(save, monkeypatch, start, name):
     monkeypatch.setenv("PATH", "")
     with pytest.raises(AudioError, match=f"is .*{name}, which we decode only with ffmpeg: install"):
         read_audio(save(start + bytes(200)))
@@ -94,7 +94,7 @@ def test_without_ffmpeg_a_foreign_format_is_named_with_its_cure(save, monkeypatc
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
 @pytest.mark.parametrize("suffix", ["aac", "m4a", "mka", "wma", "oga"])
-def test_with_ffmpeg_a_foreign_format_is_read(save, tmp_path, suffix):
+def test_ffmpeg_decodes_formats_that_libsndfile_lacks(save, tmp_path, suffix):
     made = tmp_path / f"made.{suffix}"
     subprocess.run(["ffmpeg", "-nostdin", "-i", f"file:{save(encode())}", made], check=True)
     samples, rate = read_audio(save(made.read_bytes()), 8000)

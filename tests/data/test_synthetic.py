@@ -101,7 +101,7 @@ def test_an_hmm_recognises_unseen_voices(split):
     assert errors <= 0.05 * len(test)
 
 
-def test_every_track_can_be_heard_through_vector_quantisation(split):
+def test_every_track_is_predictable_from_vector_quantised_features(split):
     (frames, tracks), (new_frames, new_tracks) = (
         (np.concatenate([x for _, x in part]), np.concatenate([control_tracks(u) for u, _ in part]))
         for part in split
@@ -113,7 +113,7 @@ def test_every_track_can_be_heard_through_vector_quantisation(split):
         assert np.corrcoef(guess, track)[0, 1] > 0.9
 
 
-def test_bad_requests_are_named(corpus, tmp_path):
+def test_invalid_arguments_raise_clear_errors(corpus, tmp_path):
     with pytest.raises(SeqmodelsError, match='cannot say "ten"'):
         speak("one ten")
     with pytest.raises(SeqmodelsError, match="at least 1"):

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqmodels.base.errors import FileError
-from seqmodels.data import text
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.lists import read_list
-from seqmodels.data.text.words import normalise_word, parse_number, read_lines, split_words
+from seqmodels.data.text.numbers import parse_number
+from seqmodels.data.text.words import normalise_word, split_words
 
 LINES = ["café don’t", "", "naïve – 5 €"]
 
@@ -51,7 +52,7 @@ def test_only_line_ends_end_a_line_and_terminal_colours_vanish(tmp_path):
     ids=["binary", "workbook", "cut-off", "encoding", "too large", "praat", "kenlm", "xz", "short"],
 )
 def test_what_is_not_text_is_refused_with_the_cause(tmp_path, monkeypatch, data, cause):
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr("seqmodels.data.text.lines.MAX_TEXT_BYTES", 1000)
     (tmp_path / "a").write_bytes(data)
     with pytest.raises(FileError, match=cause):
         read_lines(tmp_path / "a")
@@ -76,7 +77,7 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
         ("नमस्ते। 你好，世界。", "नमस्ते 你好 世界"),
     ],
 )
-def test_transcripts_come_to_one_spelling(transcript, words):
+def test_transcripts_are_normalised_to_one_spelling(transcript, words):
     assert split_words(transcript) == tuple(words.split())
 
 

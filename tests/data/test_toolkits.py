@@ -39,14 +39,14 @@ def lines(*objects):
         ("a|Number one he|7\nb|go on|7\n", "7"),
     ],
 )
-def test_a_list_between_bars_gives_the_normalised_text(tmp_path, content, speaker):
+def test_ljspeech_metadata_gives_the_normalised_text(tmp_path, content, speaker):
     make(tmp_path, "wavs/a.wav", "wavs/b.wav", **{"metadata.csv": content})
     expected = {"a": ("number one he", speaker, None), "b": ("go on", speaker, None)}
     assert rows(read_corpus(tmp_path)) == rows(read_corpus(tmp_path / "metadata.csv")) == expected
 
 
 @given(st.lists(st.text("aé7 ,;\"'", max_size=9).map("a {} b".format), min_size=1, max_size=4))
-def test_any_text_between_bars_is_kept(tmp_path_factory, texts):
+def test_any_text_in_ljspeech_metadata_is_kept(tmp_path_factory, texts):
     content = "".join(f"u{n}|{text.upper()}|{text}\n" for n, text in enumerate(texts))
     root = make(tmp_path_factory.mktemp("bars"), "wavs/u0.wav", **{"metadata.csv": content})
     assert [u.words for u in read_corpus(root).utterances] == list(map(split_words, texts))
@@ -77,7 +77,7 @@ def test_other_toolkits_headings_are_known(tmp_path, content):
         '{"u": {"wav": {"file": "a", "start": 8000, "stop": 32000}, "wrd": "go", "duration": 1.5}}',
     ],
 )
-def test_a_start_and_stop_in_samples_are_told_by_the_duration(tmp_path, content):
+def test_times_in_samples_are_detected_from_the_duration(tmp_path, content):
     make(tmp_path, **{"a.csv": content})
     [utterance] = read_corpus(tmp_path).utterances
     assert (utterance.start, utterance.end) == (0.5, 2)

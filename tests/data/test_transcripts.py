@@ -67,7 +67,7 @@ def eaf(tiers):
         "0.0 0.5 1\n0.5 1.0 0",
     ],
 )
-def test_the_sentence_wins_over_timed_marks_of_other_things(tmp_path, marks):
+def test_a_text_transcript_is_preferred_to_timed_non_word_labels(tmp_path, marks):
     make(tmp_path, "a.wav", **{"a.txt": "Go on.", "a.lab": marks})
     assert said(tmp_path) == [("go on", None, None, None)]
 
@@ -181,7 +181,9 @@ def test_speakers_tiers_of_words_are_cut_into_turns_with_their_own_phones(tmp_pa
     ],
     ids=["in order", "swapped", "a faint line", "at once", "mixed", "one dead", "mixed at once"],
 )
-def test_speakers_get_the_channels_that_the_audio_bears_out(tmp_path, gains, bo_starts, channels):
+def test_speakers_get_channels_only_where_the_audio_supports_it(
+    tmp_path, gains, bo_starts, channels
+):
     noise, voices = np.random.default_rng(0).normal(0, 0.1, (3, 16000)), np.zeros((16000, 2))
     voices[:8000, 0], voices[8000 * bo_starts :][:8000, 1] = noise[:2, :8000]
     soundfile.write(tmp_path / "call.wav", voices @ gains + 1e-3 * noise[2:].T, 8000)
@@ -236,7 +238,7 @@ def test_elans_times_count_from_the_origin_of_their_own_recording(tmp_path, medi
     ]
 
 
-def test_unaligned_slots_lie_between_their_neighbours_and_spoil_no_other_tier(tmp_path):
+def test_unaligned_slots_are_bounded_by_their_neighbours_and_affect_no_other_tier(tmp_path):
     spoken = [("a", "", 900), ("b", 1000, ""), ("c", "", 2000), ("d", 3000, "")]
     content = eaf({'TIER_ID="Bo"': spoken, 'TIER_ID="notes"': [("x", 4000, ""), ("y", "", "")]})
     make(tmp_path, "a.wav", **{"a.eaf": content.replace(' TIME_VALUE=""', "")})
@@ -348,14 +350,14 @@ def test_a_speakers_tiers_may_be_named_in_other_ways(tmp_path, form):
         "subtitles through a translator",
     ],
 )
-def test_other_programs_times_in_a_text_file_are_no_words(tmp_path, content):
+def test_time_stamps_in_a_text_file_are_not_words(tmp_path, content):
     assert (
         " ".join(row[0] for row in said(make(tmp_path, "a.wav", **{"a.txt": content}))) == "go on"
     )
 
 
 @pytest.mark.parametrize("form", ["txt/{}/1.txt", "wav/{}/1.normalized.txt"])
-def test_transcripts_may_lie_in_a_tree_of_their_own(tmp_path, form):
+def test_transcripts_may_be_in_a_separate_folder_tree(tmp_path, form):
     make(
         tmp_path,
         "wav/ann/1.wav",
@@ -365,7 +367,7 @@ def test_transcripts_may_lie_in_a_tree_of_their_own(tmp_path, form):
     assert [row[:2] for row in said(tmp_path)] == [("go", "ann"), ("no", "bo")]
 
 
-def test_unread_files_that_may_hold_the_words_are_named(tmp_path, caplog):
+def test_unread_files_that_may_be_transcripts_are_reported(tmp_path, caplog):
     make(tmp_path, "yes/a.wav", "no/b.wav", **{"yes/a.json": "{}"})
     assert len(said(tmp_path)) == 2 and "a.json and its like are not read" in caplog.text
 

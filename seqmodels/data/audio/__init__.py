@@ -1,4 +1,4 @@
-"""The one audio reader: any format of libsndfile or ffmpeg, found by content, as mono floats."""
+"""Reading of audio files, in any format that libsndfile or ffmpeg decodes, as mono samples."""
 
 from seqmodels.data.audio.reader import read_audio
 

@@ -1,4 +1,8 @@
-"""The one audio reader: any format of libsndfile or ffmpeg, found by content, as mono floats."""
+"""Reading of an audio file, or a segment of it, as mono floating-point samples.
+
+The format is detected from the content. libsndfile decodes the file directly where it can.
+Other formats and files of concatenated streams are first converted to a cached FLAC copy.
+"""
 
 import logging
 import math
@@ -17,29 +21,34 @@ import soundfile
 
 from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.audio.channels import mixing_weights
-from seqmodels.data.audio.copies import plain_copy
-from seqmodels.data.audio.foreign import decode, foreign_format
-from seqmodels.data.audio.headers import MendedFile, inspect_header, mended
-from seqmodels.data.audio.resampling import BLOCK, resample_blocks
-from seqmodels.data.audio.streams import later_streams
+from seqmodels.data.audio.concatenated import find_stream_offsets
+from seqmodels.data.audio.decoded_cache import cached_flac_copy
+from seqmodels.data.audio.ffmpeg import decode_to_flac, detect_ffmpeg_format
+from seqmodels.data.audio.headers import PatchedFile, inspect_header
+from seqmodels.data.audio.resampling import resample_blocks
+from seqmodels.data.audio.sound_file import SequentialSoundFile
 
 log = logging.getLogger(__name__)
 
 AUDIO_SUFFIXES = frozenset(
     {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist"}
     | {".aif", ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64"}
-    | {".m4a", ".aac", ".wma", ".webm", ".mka", ".amr", ".ac3", ".wv", ".ape", ".spx"}  # ffmpeg's
+    | {".m4a", ".aac", ".wma", ".webm", ".mka", ".amr", ".ac3", ".wv", ".ape", ".spx"}  # by ffmpeg
 )
-MAX_HOURS = 6  # read in one piece; a longer file can be read in segments
-SAMPLE_RATES = (1_000, 384_000)
-LARGEST_SAMPLE = 1e15  # full scale is 1, or 2 ** 31 where integers were stored as floats
-RUN_UP = 8192  # samples decoded ahead of a segment: an MP3 frame needs those before it
-UNKNOWN_LENGTH = 2**63 - 1
+MAX_HOURS = 6  # the most that is read at once; a longer file can be read in segments
+SAMPLE_RATES = (1_000, 384_000)  # the lowest and highest, in Hz
 
 
 @dataclass(frozen=True)
 class AudioInfo:
-    """`duration` counts the samples that are there, also in a file that is `truncated`."""
+    """The basic properties of an audio file.
+
+    Attributes:
+        sample_rate: The sample rate in Hz.
+        duration: The duration in seconds of the samples that are actually present.
+        channels: The number of channels.
+        truncated: Whether the file ends before its header says that it should.
+    """
 
     sample_rate: int
     duration: float
@@ -48,13 +57,16 @@ class AudioInfo:
 
 
 def audio_info(path: str | Path) -> AudioInfo:
-    """Decodes the file only if its header's length proves wrong."""
+    """Return an audio file's sample rate, duration, channel count and truncation flag.
+
+    The samples of a FLAC or MP3 file are counted by decoding if its declared length is wrong.
+    """
     with _open(path) as sound:
         rate, frames, channels = sound.samplerate, sound.frames, sound.channels
-        if sound.format not in ("FLAC", "MP3") or sound.holds(frames):
+        if sound.format not in ("FLAC", "MP3") or sound.can_decode(frames):
             return AudioInfo(rate, frames / rate, channels, sound.truncated)
     with _open(path) as sound:
-        frames = sum(len(block) for block in sound.span(0, frames))
+        frames = sum(len(block) for block in sound.read_blocks(0, frames))
         return AudioInfo(rate, frames / rate, channels, sound.truncated)
 
 
@@ -65,17 +77,40 @@ def read_audio(
     end: float | None = None,
     channel: int | None = None,
 ) -> tuple[np.ndarray, int]:
-    """Mono float32 samples [N] from `start` to `end` seconds, and their rate.
+    """Read an audio file, or a segment of it, as mono samples.
 
-    They are resampled if `sample_rate` is given. The channels are mixed, unless one is chosen; the
-    first is 0. A truncated file gives what is left of it, with a warning. One that gives nothing
-    raises an `AudioError` with a status.
+    The format is detected from the content. WAV, FLAC, Ogg, Opus, MP3, AIFF, AU, CAF and
+    uncompressed SPHERE are read directly. Others, such as M4A, WMA and WebM, need `ffmpeg` to be
+    installed. A truncated file gives the samples that are present, with a warning.
+
+    Args:
+        path: The audio file.
+        sample_rate: The rate to resample to, from 1,000 to 384,000 Hz. By default the file's
+            own rate is kept.
+        start: The start of the segment in seconds. By default the start of the file.
+        end: The end of the segment in seconds. By default the end of the file. At most 6 hours
+            can be read at once.
+        channel: The channel to read, counted from 0. By default the channels are averaged,
+            leaving out nearly silent ones and correcting inverted polarity.
+
+    Returns:
+        The float32 samples `[N]`, with a full scale of 1, and their sample rate in Hz.
+
+    Raises:
+        AudioError: If the file is missing, unreadable, empty or too long. Its `status` says
+            which.
+
+    Example:
+        >>> from seqmodels.data.audio import read_audio
+        >>> samples, rate = read_audio("clip.wav", sample_rate=16000, end=0.25)
+        >>> samples.shape, rate
+        ((4000,), 16000)
     """
     if sample_rate is not None and not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
-        raise SeqmodelsError(f"cannot resample to {_rate_refusal(sample_rate)}")
+        raise SeqmodelsError(f"cannot resample to {_describe_bad_rate(sample_rate)}")
     with _open(path) as sound:
         rate, target = sound.samplerate, int(sample_rate or sound.samplerate)
-        first, last = _bounds(sound, start, end)
+        first, last = _sample_range(sound, start, end)
         weights = np.ones(1, np.float32)
         if channel is not None:
             if not 0 <= channel < sound.channels:
@@ -84,9 +119,9 @@ def read_audio(
             weights = np.eye(sound.channels, dtype=np.float32)[channel]
         elif sound.channels > 1:
             with _open(path) as preview:
-                weights = mixing_weights(preview.span(first, last), sound.channels)
-        blocks = (block.dot(weights) for block in sound.span(first, last))
-        samples = bytearray()  # grows in place; joining blocks would need twice the room
+                weights = mixing_weights(preview.read_blocks(first, last), sound.channels)
+        blocks = (block.dot(weights) for block in sound.read_blocks(first, last))
+        samples = bytearray()  # grows in place; concatenating would double the memory
         for block in resample_blocks(blocks, rate, target):
             samples += block.data
         if not samples:
@@ -100,7 +135,10 @@ def read_audio(
 
 @contextmanager
 def as_file(content: bytes) -> Iterator[Path]:
-    """A path at which these bytes of an audio file can be read."""
+    """Write an encoded audio file's bytes to a temporary file, and yield that file's path.
+
+    An `AudioError` raised in the block is re-raised without the temporary path in its message.
+    """
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "audio")).write_bytes(content)
         try:
@@ -109,51 +147,12 @@ def as_file(content: bytes) -> Iterator[Path]:
             raise AudioError("the audio", error.cause, error.status) from error
 
 
-class _Sound(soundfile.SoundFile):
-    """An open recording, to be read once from front to back."""
-
-    def __init__(self, path: str | Path, source: MendedFile | int, truncated: bool) -> None:
-        super().__init__(source)
-        self.path, self.truncated = path, truncated
-        self.length_declared = not isinstance(source, MendedFile) and self.frames != UNKNOWN_LENGTH
-
-    def seekable(self) -> bool:
-        """Else soundfile seeks after each read, which garbles MP3 and stops a streamed FLAC."""
-        return False
-
-    def holds(self, count: int) -> bool:
-        try:
-            return self.seek(count - 1) == count - 1 and len(self.read(1)) == 1
-        except soundfile.LibsndfileError:
-            return False
-
-    def span(self, first: int, last: int) -> Iterator[np.ndarray]:
-        """Non-empty blocks [n, channels] of frames `first` to `last`, as far as they decode."""
-        try:
-            position = self.seek(first - RUN_UP) if RUN_UP < first < last else 0
-        except soundfile.LibsndfileError:
-            self.truncated |= self.length_declared
-            return
-        while max(position, first) < last:
-            block = np.empty((min(BLOCK // self.channels, last - position), self.channels), "f4")
-            try:
-                count = len(self.read(out=block))
-            except soundfile.LibsndfileError:  # what came before the damage is in the block
-                count = max(0, self.tell() - position)
-            if len(kept := block[max(0, first - position) : count]):
-                if not -LARGEST_SAMPLE < kept.min() <= kept.max() < LARGEST_SAMPLE:
-                    raise AudioError(
-                        self.path, "holds samples that are NaN or far beyond full scale"
-                    )
-                yield kept
-            position += count
-            if count < len(block):
-                self.truncated |= self.length_declared
-                return
-
-
 @contextmanager
-def _open(path: str | Path) -> Iterator[_Sound]:
+def _open(path: str | Path) -> Iterator[SequentialSoundFile]:
+    """Open an audio file for decoding, repairing its header or converting it first if necessary.
+
+    Every failure to open or read the file is raised as an `AudioError`.
+    """
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -165,19 +164,16 @@ def _open(path: str | Path) -> Iterator[_Sound]:
     if status.st_size == 0:
         raise AudioError(path, "is an empty file", "empty")
     try:
-        readable, was_cut_off = _readable(path, status)
+        readable, was_cut_off = _decodable_file(path, status)
         with open(readable, "rb", buffering=0) as file, ExitStack() as stack:
             header = inspect_header(file, size := os.fstat(file.fileno()).st_size)
             file.seek(0)
-            # Never by name: libsndfile would guess from the suffix, and look into `._` files.
-            source = (
-                stack.enter_context(mended(file, size, header))
-                if header.head
-                else os.dup(file.fileno())
-            )
-            sound = stack.enter_context(_Sound(path, source, header.truncated or was_cut_off))
-            if not SAMPLE_RATES[0] <= sound.samplerate <= SAMPLE_RATES[1]:
-                raise AudioError(path, f"has a sample rate of {_rate_refusal(sound.samplerate)}")
+            # Given a name, libsndfile would guess from the suffix and consult `._` files.
+            source = PatchedFile(file, size, header) if header.head else os.dup(file.fileno())
+            truncated = header.truncated or was_cut_off
+            sound = stack.enter_context(SequentialSoundFile(path, source, truncated))
+            if not SAMPLE_RATES[0] <= (rate := sound.samplerate) <= SAMPLE_RATES[1]:
+                raise AudioError(path, f"has a sample rate of {_describe_bad_rate(rate)}")
             yield sound
     except OSError as error:
         raise AudioError(path, f"cannot be read ({error.strerror})") from error
@@ -186,35 +182,47 @@ def _open(path: str | Path) -> Iterator[_Sound]:
         raise AudioError(path, cause) from error
 
 
-def _readable(path: str | Path, status: os.stat_result) -> tuple[str | Path, bool]:
-    """The file itself, or a plain copy; and whether the copy is of a file that is cut off."""
+def _decodable_file(path: str | Path, status: os.stat_result) -> tuple[str | Path, bool]:
+    """Return a path from which libsndfile can decode a recording: the original or a FLAC copy.
+
+    The second result is True if a copy was made and the original proved to be truncated.
+    """
     version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-    name, later = _packaging(path, version)
-    if later:
-        return plain_copy(path, status, partial(_join, path, [0, *later, status.st_size]))
+    name, offsets = _inspect_container(path, version)
+    if offsets:
+        boundaries = [0, *offsets, status.st_size]
+        return cached_flac_copy(path, status, partial(_join_streams, path, boundaries))
     if name:
-        return plain_copy(path, status, partial(decode, path, name))
+        return cached_flac_copy(path, status, partial(decode_to_flac, path, name))
     return path, False
 
 
 @lru_cache(maxsize=64)  # a long recording is opened for each of its segments
-def _packaging(path: str | Path, version: tuple[int, ...]) -> tuple[str | None, list[int]]:
+def _inspect_container(path: str | Path, version: tuple[int, ...]) -> tuple[str | None, list[int]]:
+    """Return a file's format name if it needs ffmpeg, and the offsets of any appended streams.
+
+    `version` only serves as a cache key that changes when the file does.
+    """
     with open(path, "rb", buffering=0) as file:
-        return foreign_format(file), later_streams(file)
+        return detect_ffmpeg_format(file), find_stream_offsets(file)
 
 
-def _join(path: str | Path, places: list[int], flac: Path) -> bool:
-    """Write the streams between these places as one, at the rate and channels of the first."""
+def _join_streams(path: str | Path, offsets: list[int], flac: Path) -> bool:
+    """Decode a file's concatenated streams into one FLAC file; return whether any is truncated.
+
+    `offsets` are the byte offsets of the streams' boundaries. All streams are converted to the
+    sample rate and channel count of the first.
+    """
     truncated, joined = False, None
     with open(path, "rb") as file, ExitStack() as stack:
-        for number, (first, last) in enumerate(pairwise(places), 1):
+        for number, (first, last) in enumerate(pairwise(offsets), 1):
             try:
                 with as_file(file.read(last - first)) as part, _open(part) as sound:
                     if joined is None:
                         form = sound.samplerate, sound.channels, "PCM_24"
                         joined = stack.enter_context(soundfile.SoundFile(flac, "w", *form))
                     if (sound.samplerate, sound.channels) == (joined.samplerate, joined.channels):
-                        blocks = sound.span(0, sound.frames)
+                        blocks = sound.read_blocks(0, sound.frames)
                     else:
                         mono = read_audio(part, joined.samplerate)[0]
                         blocks = iter([mono[:, None].repeat(joined.channels, 1)])
@@ -222,26 +230,31 @@ def _join(path: str | Path, places: list[int], flac: Path) -> bool:
                         joined.write(block)
                     truncated |= sound.truncated
             except AudioError as error:
-                if joined is None or last < places[-1]:
-                    cause = f"holds {len(places) - 1} streams, and number {number} {error.cause}"
+                if joined is None or last < offsets[-1]:
+                    cause = f"holds {len(offsets) - 1} streams, and number {number} {error.cause}"
                     raise AudioError(path, cause, error.status) from error
                 truncated = True
     return truncated
 
 
-def _bounds(sound: _Sound, start: float | None, end: float | None) -> tuple[int, int]:
-    """The first frame to read, and one past the last."""
+def _sample_range(
+    sound: SequentialSoundFile, start: float | None, end: float | None
+) -> tuple[int, int]:
+    """Convert a segment's times in seconds to a half-open range of sample indices.
+
+    Raises `AudioError` if the times are out of order or the segment exceeds `MAX_HOURS`.
+    """
     rate, start, end = sound.samplerate, start or 0.0, math.inf if end is None else end
     if not 0 <= start <= end:
         raise AudioError(sound.path, f"holds no samples from {start} to {end} s", "empty")
     first, last = (round(min(seconds * rate, sound.frames)) for seconds in (start, end))
     if last - first > MAX_HOURS * 3600 * rate:
-        hours = (min(end, audio_info(sound.path).duration) - start) / 3600  # the header may lie
+        hours = (min(end, audio_info(sound.path).duration) - start) / 3600  # headers can be wrong
         if hours > MAX_HOURS:
             cause = f"lasts {hours:.1f} hours, over the limit of {MAX_HOURS}; give it in segments"
             raise AudioError(sound.path, cause, "too_long")
     return first, last
 
 
-def _rate_refusal(rate: int) -> str:
+def _describe_bad_rate(rate: int) -> str:
     return f"{rate} Hz, outside {SAMPLE_RATES[0]:,} to {SAMPLE_RATES[1]:,}"

@@ -1,7 +1,7 @@
-"""Sample-rate conversion by a windowed sinc, block by block.
+"""Streaming sample-rate conversion with a polyphase, Blackman-windowed sinc filter.
 
-torchaudio's resampler holds the whole signal and a kernel of `up * down` taps, which is gigabytes
-for rates such as 44,101 Hz. This one's memory grows with neither.
+torchaudio's resampler keeps the whole signal and a kernel of `up * down` taps in memory, which is
+gigabytes for rates such as 44,101 Hz. This one works in blocks, with one short filter per phase.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,11 +15,11 @@ from seqmodels.base.errors import SeqmodelsError
 
 BLOCK = 1 << 20  # samples
 ZERO_CROSSINGS = 32  # of the sinc, on each side
-CUT_OFF = 0.99  # of the lower Nyquist frequency
+CUT_OFF = 0.99  # as a fraction of the lower Nyquist frequency
 
 
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
-    """Samples [N] at another rate, as float32 [ceil(N * target / source)], with no delay."""
+    """Resample `[N]` to float32 `[ceil(N * target_rate / source_rate)]`, with no filter delay."""
     if not all(rate >= 1 and rate % 1 == 0 for rate in (source_rate, target_rate)):
         raise SeqmodelsError(
             f"sample rates must be positive whole numbers, not {source_rate} and {target_rate}"
@@ -27,53 +27,62 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
     samples = np.asarray(samples, np.float32)
     if source_rate == target_rate or not len(samples):
         return samples
-    blocks = (samples[first : first + BLOCK] for first in range(0, len(samples), BLOCK))
+    blocks = split_into_blocks(samples)
     return np.concatenate(list(resample_blocks(blocks, int(source_rate), int(target_rate))))
+
+
+def split_into_blocks(values: np.ndarray, size: int = BLOCK) -> Iterator[np.ndarray]:
+    """Yield consecutive slices of at most `size` rows of an array."""
+    return (values[first : first + size] for first in range(0, len(values), size))
 
 
 def resample_blocks(
     blocks: Iterable[np.ndarray], source_rate: int, target_rate: int
 ) -> Iterator[np.ndarray]:
-    """`resample` for a signal that arrives in non-empty blocks of any size."""
+    """Resample a mono signal that arrives as non-empty blocks of any size, and yield blocks."""
     if source_rate == target_rate:
         yield from blocks
         return
     common = gcd(source_rate, target_rate)
     up, down = target_rate // common, source_rate // common
-    kernels = _kernels(up, down)
+    kernels = _polyphase_kernels(up, down)
     reach = kernels.shape[1] // 2
     pending = None
     for block in blocks:
-        # The ends repeat: zeros would turn a DC offset into a click.
+        # Pad with the edge samples, since zeros would turn a DC offset into a click.
         pending = np.concatenate([block[:1].repeat(reach) if pending is None else pending, block])
         periods = (len(pending) - 2 * reach) // down
         if periods > 0:
-            yield _filter(pending, kernels, down, periods * up)
+            yield _apply_filter(pending, kernels, down, periods * up)
             pending = pending[periods * down :]
     if pending is not None:
         count = ceil((len(pending) - reach) * up / down)
-        yield _filter(np.concatenate([pending, pending[-1:].repeat(reach)]), kernels, down, count)
+        padded = np.concatenate([pending, pending[-1:].repeat(reach)])
+        yield _apply_filter(padded, kernels, down, count)
 
 
-def _filter(padded: np.ndarray, kernels: np.ndarray, down: int, count: int) -> np.ndarray:
+def _apply_filter(padded: np.ndarray, kernels: np.ndarray, down: int, count: int) -> np.ndarray:
+    """Compute `count` resampled values from a padded signal and polyphase filters `[up, taps]`."""
     up, taps = kernels.shape
     windows = sliding_window_view(padded, taps)
     result = np.empty(count, np.float32)
     for phase in range(min(up, count)):
         out = result[phase::up]
-        out[:] = np.einsum(
-            "nk,k->n", windows[phase * down // up :: down][: len(out)], kernels[phase]
-        )
+        inputs = windows[phase * down // up :: down][: len(out)]
+        out[:] = np.einsum("nk,k->n", inputs, kernels[phase])
     return result
 
 
 @lru_cache(maxsize=8)
-def _kernels(up: int, down: int) -> np.ndarray:
-    """[up, taps]: one filter for each position that an output sample can have between inputs."""
+def _polyphase_kernels(up: int, down: int) -> np.ndarray:
+    """Return the low-pass filters `[up, taps]` for resampling by the ratio `up / down`.
+
+    There is one filter for each fractional position of an output sample between input samples.
+    """
     band = CUT_OFF * min(1.0, up / down)
     reach = ceil(ZERO_CROSSINGS / band)
     shifts = (np.arange(up) * down % up / up).astype(np.float32)
     distance = np.arange(-reach, reach + 1, dtype=np.float32) - shifts[:, None]
     angle = np.pi * distance / (reach + 1)
     kernels = np.sinc(band * distance) * (0.42 + 0.5 * np.cos(angle) + 0.08 * np.cos(2 * angle))
-    return kernels / kernels.sum(1, keepdims=True)  # a constant stays constant
+    return kernels / kernels.sum(1, keepdims=True)  # unit gain at DC

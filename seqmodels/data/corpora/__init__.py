@@ -1,4 +1,4 @@
-"""The corpora that training can name. Each comes with every utterance in train, valid or test."""
+"""Readers of speech corpora in common layouts, and loaders of the public corpora."""
 
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.named import an4, folder, fsdd, librispeech, mini_librispeech, synthetic

@@ -1,7 +1,6 @@
-"""Where every layout's reader puts its rows, so that all are checked and named in one way."""
+"""The accumulator through which every corpus reader validates and names its utterances."""
 
 import functools
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -10,20 +9,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_named
-from seqmodels.data.text.words import parse_number, read_lines, without_markup
+from seqmodels.data.corpora.fields import BadRow
+from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_of
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Utterance
-
-_CLOCK_TIME = re.compile(r"(?:(\d{1,4}):)?(\d{1,6}):([0-5]\d(?:[.,]\d+)?)")
-_GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-_SIDES = dict.fromkeys(["a", "l", "left"], 0) | dict.fromkeys(["b", "r", "right"], 1)
-
-
-class BadRow(Exception):
-    """Why one row cannot be used. `Collector.row` adds the file and the line."""
 
 
 class Collector:
+    """An accumulator of the utterances and errors that are found while a corpus is read.
+
+    Attributes:
+        root: The corpus's folder.
+        utterances: The validated utterances so far, with unique ids.
+        problems: One error for each row or file that could not be used.
+        find: A function that resolves a file name from the corpus: see `FileFinder.find`.
+    """
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self.utterances: list[Utterance] = []
@@ -35,7 +36,10 @@ class Collector:
 
     @contextmanager
     def row(self, path: Path, line: int | None = None) -> Iterator[None]:
-        """A failure in this block is noted as a problem, and the reading goes on."""
+        """Return a context that records a `BadRow` or `FileError` as a problem, and suppresses it.
+
+        `path` and `line` locate the corpus row that is processed inside the context.
+        """
         self._source = path
         try:
             yield
@@ -45,7 +49,10 @@ class Collector:
             self.problems.append(error)
 
     def add(self, utterance: Utterance) -> None:
-        """Keep an utterance. With an empty id it is named after its recording."""
+        """Validate an utterance's times, normalise its speaker, make its id unique, and store it.
+
+        An utterance with an empty id is named after its recording.
+        """
         start, end = utterance.start, utterance.end
         if start is not None and start < 0:
             raise BadRow(f"the start, {start:g} s, is negative")
@@ -54,11 +61,14 @@ class Collector:
         speaker = unicodedata.normalize("NFC", " ".join((utterance.speaker or "").split()))
         speaker = self._speakers.setdefault(fold(speaker), speaker)
         name = self._unique(safe_id(utterance.id or self._name(utterance.audio)))
-        subset = utterance.subset or _subset(self.root, self._source)
+        subset = utterance.subset or _subset_name(self.root, self._source)
         self.utterances.append(replace(utterance, id=name, speaker=speaker or None, subset=subset))
 
-    def keyed_lines(self, path: Path) -> dict[str, tuple[int, str]]:
-        """Lines of an id and a value, as id -> (line number, value)."""
+    def read_keyed_lines(self, path: Path) -> dict[str, tuple[int, str]]:
+        """Read a Kaldi-style file of `id value` lines into `{id: (line number, value)}`, sorted.
+
+        An id that has conflicting values is left out and recorded as a problem.
+        """
         table: dict[str, tuple[int, str]] = {}
         disputed = set()
         for number, line in enumerate(read_lines(path), 1):
@@ -73,12 +83,16 @@ class Collector:
         return {key: table[key] for key in sorted(table.keys() - disputed)}
 
     def _name(self, audio: Path) -> str:
+        """Return a default utterance id: the recording's path in the corpus, without its suffix."""
         inside = audio.is_relative_to(self.root) and ".." not in audio.relative_to(self.root).parts
         path = audio.relative_to(self.root) if inside else Path(audio.name)
         return (path.with_suffix("") if is_audio(path) else path).as_posix()
 
     def _unique(self, name: str) -> str:
-        """Names that differ only in case would be one file on Windows and macOS."""
+        """Reserve and return an unused utterance id, appending `-2`, `-3` and so on if necessary.
+
+        Case is ignored, since ids that differ only in case would be one file on Windows and macOS.
+        """
         unique, key = name, fold(name)
         while self._ids[fold(unique)]:
             self._ids[key] += 1
@@ -88,34 +102,11 @@ class Collector:
 
 
 @functools.lru_cache(maxsize=16)
-def _subset(root: Path, source: Path) -> str | None:
-    """The folder or manifest, such as `test-other`, whose name gives a row its split."""
+def _subset_name(root: Path, source: Path) -> str | None:
+    """Return the first name on the path from `root` to `source` that mentions a data split.
+
+    An example is the folder or manifest name `test-other`. The result is None if there is none.
+    """
     parts = source.relative_to(root).parts if source.is_relative_to(root) else ()
     names = [*parts[:-1], *([] if is_audio(source) else [source.name.partition(".")[0]])]
-    return next(filter(split_named, names), None)
-
-
-def text_in(value: object, column: str) -> str:
-    if not isinstance(value, str) or re.search("[\0\ud800-\udfff]", value):
-        raise BadRow(f'the value of "{column}" is not text')
-    return (without_markup(value) if column == "text" else value).strip()
-
-
-def parse_channel(text: str) -> int | None:
-    """A number, or a side such as `A` or `left`, which is 0. None for any other text."""
-    number = parse_number(text)
-    if number is not None and number.is_integer() and 0 <= number < 1024:
-        return int(number)
-    return _SIDES.get(text.lower())
-
-
-def parse_seconds(text: str, what: str) -> float:
-    """A time written as `12.5`, `12,5`, `1,200.5` or `0:00:12.5`."""
-    if grouped := _GROUPED.fullmatch(text):
-        text = text.replace(grouped[1], "")
-    if clock := _CLOCK_TIME.fullmatch(text):
-        hours, minutes, seconds = clock.groups("0")
-        return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
-    if (number := parse_number(text)) is None:
-        raise BadRow(f'the {what}, "{text}", is not a time in seconds such as 12.5')
-    return number
+    return next(filter(split_of, names), None)

@@ -1,4 +1,4 @@
-"""Finding a public corpus on this machine, or fetching it and checking what arrived."""
+"""Lookup of public corpora on this machine, and their download with checksum verification."""
 
 import hashlib
 import logging
@@ -14,7 +14,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from http.client import HTTPException
 from pathlib import Path
-from typing import IO
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import cache_folder, is_offline, preferred_cache_folder
@@ -23,51 +22,55 @@ from seqmodels.base.progress import task
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 10
-MAX_EXTRACTED_BYTES = 1 << 30
-BLOCK = 1 << 20
+MAX_EXTRACTED_BYTES = 1 << 30  # or twice the archive's size, if that is more
+BLOCK = 1 << 20  # bytes read at a time
 
 
 class Unavailable(SeqmodelsError):
-    """A corpus is not on this machine and could not be downloaded."""
+    """The error raised when a corpus is not on this machine and cannot be downloaded."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """A gzipped tar archive with one top folder.
+    """A downloadable file, or a gzipped tar archive with a single top-level folder.
 
-    `files` is a regular expression for the paths to keep, and `checksum` is of those files: the
-    host does not promise that the archive's own bytes stay the same.
+    Attributes:
+        name: The name of the local file or folder.
+        url: The address to download.
+        files: A regular expression for the paths to extract, below the archive's top-level folder.
+            Empty for a file that is not an archive.
+        checksum: The expected `checksum` of the extracted files, for a host that does not
+            guarantee that the archive's own bytes stay the same.
+        md5: The expected MD5 of the downloaded bytes.
+        subfolder: The extracted folder to keep. By default, the top-level folder.
     """
 
     name: str
     url: str
-    files: str
-    checksum: str
-
-
-@dataclass(frozen=True)
-class File:
-    """One download. An archive holds the folder `name` under one top folder."""
-
-    name: str
-    url: str
+    files: str = ""
+    checksum: str | None = None
     md5: str | None = None
-    is_archive: bool = False
+    subfolder: str = ""
 
 
 def locate(source: Source) -> Path:
-    """The corpus in $SEQMODELS_DATA, else in the cache folder, downloaded if need be."""
-    for folder in _folders():
+    """Return a corpus's folder in `$SEQMODELS_DATA` or the cache, downloading it if necessary."""
+    for folder in _search_folders():
         if os.path.isdir(folder / source.name):
             return folder / source.name
     with _downloading(source.name, source.url):
-        return _download(source, cache_folder() / source.name)
+        _download(source, target := cache_folder() / source.name)
+    return target
 
 
-def gather(name: str, needed: Sequence[File], extras: Sequence[File]) -> Path:
-    """A corpus of several downloads. A copy of the user's own may do without the `extras`."""
-    *own, cached = (folder / name for folder in _folders())
-    for folder in own:
+def locate_parts(name: str, needed: Sequence[Source], extras: Sequence[Source]) -> Path:
+    """Return the folder of a corpus that consists of several downloads, fetching missing ones.
+
+    A copy in `$SEQMODELS_DATA` is used if it has the `needed` parts. Otherwise these and the
+    `extras` are downloaded into the cache.
+    """
+    *shared, cached = (folder / name for folder in _search_folders())
+    for folder in shared:
         if all((folder / f.name).is_dir() or any(folder.glob(f"*/{f.name}")) for f in needed):
             return folder
     if all((cached / file.name).exists() for file in (*needed, *extras)):
@@ -75,67 +78,35 @@ def gather(name: str, needed: Sequence[File], extras: Sequence[File]) -> Path:
     for file in (*needed, *extras):
         with _downloading(name, file.url):
             if not (target := cache_folder() / name / file.name).exists():
-                _fetch(file, target)
+                _download(file, target)
     return target.parent
 
 
-def _folders() -> list[Path]:
+def _search_folders() -> list[Path]:
     shared = os.environ.get("SEQMODELS_DATA")
     return ([Path(shared).expanduser()] if shared else []) + [preferred_cache_folder()]
 
 
 @contextmanager
 def _downloading(name: str, url: str) -> Iterator[None]:
+    """Return a context that converts any download failure to `Unavailable`, with advice.
+
+    It fails at once if `$SEQMODELS_OFFLINE` is set.
+    """
     try:
         if is_offline():
             raise Unavailable("SEQMODELS_OFFLINE is set")
         yield
     except (Unavailable, OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
+        folders = " or ".join(map(str, _search_folders()))
         raise Unavailable(
-            f"{name} is not in {' or '.join(map(str, _folders()))} and could not be downloaded "
+            f"{name} is not in {folders} and could not be downloaded "
             f"({getattr(error, 'reason', error)}). Unpack {url} and give its folder as data.root."
         ) from error
 
 
-def _fetch(file: File, target: Path) -> None:
-    """The target appears whole and checked, or not at all."""
-    log.info("Downloading %s", file.url)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
-        arrived, digest = Path(scratch, "download"), hashlib.md5(usedforsecurity=False)
-        with (
-            urllib.request.urlopen(file.url, timeout=TIMEOUT_SECONDS) as response,
-            arrived.open("wb") as out,
-        ):
-            size = int(response.headers.get("Content-Length") or 0)
-            with task(f"Downloading {file.name}", size) as advance:
-                while block := response.read(BLOCK):
-                    digest.update(block)
-                    advance(out.write(block))
-        if arrived.stat().st_size < size or file.md5 not in (None, digest.hexdigest()):
-            raise Unavailable("what arrived is cut off, or lacks the expected checksum")
-        if file.is_archive:
-            with arrived.open("rb") as archive, task(f"Unpacking {file.name}"):
-                _extract(
-                    archive,
-                    f"{re.escape(file.name)}/.*",
-                    Path(scratch),
-                    2 * arrived.stat().st_size + BLOCK,
-                )
-            arrived = Path(scratch, file.name)
-        _put(arrived, target)
-
-
-def _put(arrived: Path, target: Path) -> None:
-    try:
-        arrived.rename(target)
-    except OSError:
-        if not target.exists():  # otherwise another run was quicker
-            raise
-
-
 def checksum(folder: Path, files: str) -> str:
-    """SHA-256 over the sorted relative paths that match `files`, and their contents."""
+    """Return the SHA-256 of the paths and contents of a folder's files that match regex `files`."""
     digest = hashlib.sha256()
     for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*")):
         if re.fullmatch(files, name):
@@ -143,22 +114,42 @@ def checksum(folder: Path, files: str) -> str:
     return digest.hexdigest()
 
 
-def _download(source: Source, target: Path) -> Path:
-    """The target appears whole and checked, or not at all."""
+def _download(source: Source, target: Path) -> None:
+    """Download, verify and unpack `source`, then move it to `target` atomically."""
     log.info("Downloading %s from %s", source.name, source.url)
+    target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
-        unpacked = Path(scratch) / source.name
-        with urllib.request.urlopen(source.url, timeout=TIMEOUT_SECONDS) as response:
-            _extract(response, source.files, unpacked, MAX_EXTRACTED_BYTES)
-        if checksum(unpacked, source.files) != source.checksum:
-            raise Unavailable("the files that arrived do not have the expected checksum")
-        _put(unpacked, target)
-    return target
+        _fetch(source, result := Path(scratch, "download"))
+        if source.files:
+            with task(f"Unpacking {source.name}"):
+                _extract(result, source.files, unpacked := Path(scratch, "unpacked"))
+            result = unpacked / source.subfolder
+            if source.checksum and checksum(result, source.files) != source.checksum:
+                raise Unavailable("the downloaded files do not have the expected checksum")
+        try:
+            result.rename(target)
+        except OSError:
+            if not target.exists():  # otherwise another process finished first
+                raise
 
 
-def _extract(stream: IO[bytes], files: str, folder: Path, limit: int) -> None:
-    size = 0
-    with tarfile.open(fileobj=stream, mode="r|gz") as archive:
+def _fetch(source: Source, path: Path) -> None:
+    """Save the bytes at a source's URL to `path`, and check their length and any MD5."""
+    digest = hashlib.md5(usedforsecurity=False)
+    with urllib.request.urlopen(source.url, timeout=TIMEOUT_SECONDS) as response:
+        size = int(response.headers.get("Content-Length") or 0)
+        with path.open("wb") as file, task(f"Downloading {source.name}", size) as advance:
+            while block := response.read(BLOCK):
+                digest.update(block)
+                advance(file.write(block))
+    if path.stat().st_size < size or source.md5 not in (None, digest.hexdigest()):
+        raise Unavailable("the download is incomplete, or does not have the expected checksum")
+
+
+def _extract(path: Path, files: str, folder: Path) -> None:
+    """Extract the files that match regex `files` from a `.tar.gz`, without its top-level folder."""
+    size, limit = 0, max(MAX_EXTRACTED_BYTES, 2 * path.stat().st_size)
+    with tarfile.open(path, "r|gz") as archive:
         for member in archive:
             if (size := size + member.size) > limit:
                 raise Unavailable("the archive is far larger than the corpus")

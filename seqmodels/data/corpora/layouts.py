@@ -1,4 +1,4 @@
-"""Telling a corpus's layout from its contents, and handing it to that layout's reader."""
+"""Detection of a corpus's layout on disk, and dispatch to the reader of that layout."""
 
 import logging
 import math
@@ -10,17 +10,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.audio.reader import audio_info
+from seqmodels.data.audio.reader import AudioInfo, audio_info
 from seqmodels.data.corpora import folders
 from seqmodels.data.corpora.collector import Collector
 from seqmodels.data.corpora.kaldi import read_kaldi
 from seqmodels.data.corpora.lhotse import read_lhotse
-from seqmodels.data.corpora.ljspeech import piped_rows
-from seqmodels.data.corpora.manifest import headed_rows, manifest_rows, read_manifest
-from seqmodels.data.corpora.names import entries, files_under, is_audio, split_named, splits_by_name
+from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
+from seqmodels.data.corpora.manifest import read_manifest, read_manifest_rows, read_rows_with_header
+from seqmodels.data.corpora.names import entries, files_under, is_audio, split_of, splits_by_name
 from seqmodels.data.corpora.sphinx import read_sphinx
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.tables import AUDIO_NAME, NoHeader, Rows
-from seqmodels.data.text.words import read_lines
 from seqmodels.data.utterance import Corpus, Utterance
 
 log = logging.getLogger(__name__)
@@ -33,10 +33,45 @@ _PROBLEMS_LOGGED = 5
 
 
 def read_corpus(path: str | Path, allow_commands: bool = False) -> Corpus:
-    """Read a manifest or a folder. Bad rows are logged and go to `problems`; the rest are kept.
+    r"""Read a speech corpus from a manifest or a folder, detecting its layout.
 
-    Splits are those that the corpus itself gives. An utterance whose recording is missing or
-    unreadable is kept, and gets its status when it is used.
+    A folder is read in the first of these layouts that fits:
+
+    1. CSV, TSV or JSON manifests with the columns `audio` and `text`, and optionally `speaker`,
+       `split`, `start`, `end`, `duration`, `channel` and `id`.
+    2. Kaldi data directories.
+    3. Sphinx `.transcription` and `.fileids` files.
+    4. LibriSpeech `.trans.txt` files.
+    5. A `.lab`, `.txt`, `.wrd`, `.TextGrid`, `.eaf`, `.srt` or `.vtt` file for each recording.
+    6. LJSpeech's `metadata.csv`.
+    7. Lhotse manifests.
+    8. Clips named `DIGIT_SPEAKER_TAKE.wav`.
+    9. One folder for each label.
+
+    Bad rows are logged and listed in `problems`, and the other rows are kept. An utterance whose
+    recording is missing or unreadable is kept, and is reported when it is used. Words are put in
+    lower case without surrounding punctuation, and `text` keeps each transcript as written.
+
+    Args:
+        path: A manifest file or a corpus folder.
+        allow_commands: Whether to run the shell commands that a Kaldi `wav.scp` or a Lhotse
+            manifest gives as audio sources. By default such rows are reported as problems.
+
+    Returns:
+        A corpus with `utterances`, `problems`, and the paths of any `lexicon` and ARPA
+        `language_model` in its folder, `etc/`, `local/dict/` or `local/lm/`. Utterances have only
+        the splits that the corpus itself defines.
+
+    Raises:
+        FileError: If the path does not exist, the layout is ambiguous, or no utterance is usable.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from seqmodels.data.corpora import read_corpus
+        >>> _ = Path("digits.csv").write_text("audio,text,speaker\nclip.wav,Seven!,ann\n")
+        >>> utterance = read_corpus("digits.csv").utterances[0]
+        >>> utterance.id, utterance.words, utterance.speaker
+        ('clip', ('seven',), 'ann')
     """
     corpus = read_layout(path, allow_commands)
     report = "".join(f"\n  {problem}" for problem in corpus.problems[:_PROBLEMS_LOGGED])
@@ -50,49 +85,50 @@ def read_corpus(path: str | Path, allow_commands: bool = False) -> Corpus:
 
 
 def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
-    """The same without a report of the problems, and even if no utterance is usable."""
+    """Read a corpus from a manifest or a folder, without logging its bad rows.
+
+    Unlike `read_corpus`, this returns a corpus even if it has no usable utterance.
+    """
     path = Path(os.path.abspath(os.path.expanduser(path)))
     if not os.path.exists(path):
         raise FileError(path, "no such file or folder")
     if path.name == "wav.scp" or (path.name == "text" and (path.parent / "wav.scp").exists()):
         path = path.parent
-    found = Collector(path if path.is_dir() else path.parent)
+    corpus = Collector(path if path.is_dir() else path.parent)
     if path.is_dir():
-        _read_folder(found, allow_commands)
+        _read_folder(corpus, allow_commands)
     elif path.suffix.lower() == ".transcription":
-        read_sphinx(path, found)
+        read_sphinx(path, corpus)
     elif is_audio(path):
         raise FileError(path, "is a recording, not a corpus: give a manifest or a folder")
     else:
         try:
-            read_manifest(path, manifest_rows(path), None, found)
+            read_manifest(path, read_manifest_rows(path), None, corpus)
         except NoHeader:
-            if not read_lhotse([path], found, allow_commands):
+            if not read_lhotse([path], corpus, allow_commands):
                 raise
-    lexicon = _companion(found.root, _LEXICON, "lexicon")
-    language_model = _companion(found.root, _LANGUAGE_MODEL, "language model")
-    utterances = _clipped(_mono_as_it_is(found.utterances))
-    return Corpus(str(path), utterances, lexicon, language_model, found.problems)
+    lexicon = _find_resource(corpus.root, _LEXICON, "lexicon")
+    language_model = _find_resource(corpus.root, _LANGUAGE_MODEL, "language model")
+    utterances = _clip_to_audio(_drop_channel_of_mono_files(corpus.utterances))
+    return Corpus(str(path), utterances, lexicon, language_model, corpus.problems)
 
 
-def _mono_as_it_is(utterances: list[Utterance]) -> list[Utterance]:
-    """Beside a file of one channel, a channel's number only says where that was taken from."""
-    mono = set()
-    for audio in {utterance.audio for utterance in utterances if utterance.channel is not None}:
-        with suppress(FileError):
-            mono |= {audio} if audio_info(audio).channels == 1 else set()
+def _drop_channel_of_mono_files(utterances: list[Utterance]) -> list[Utterance]:
+    """Clear the channel of utterances in mono files, where it only records the audio's origin."""
+    infos = _audio_infos({u.audio for u in utterances if u.channel is not None})
+    mono = {audio for audio, info in infos.items() if info.channels == 1}
     return [replace(u, channel=None) if u.audio in mono else u for u in utterances]
 
 
-def _clipped(utterances: list[Utterance]) -> list[Utterance]:
-    """Segments end no later than their recordings. One that starts too late fails when used."""
-    durations = {}
-    for audio in {utterance.audio for utterance in utterances if utterance.end is not None}:
-        with suppress(FileError):
-            durations[audio] = audio_info(audio).duration
+def _clip_to_audio(utterances: list[Utterance]) -> list[Utterance]:
+    """Clip each utterance's end time to its recording's duration, with one warning for all.
+
+    An utterance that starts after its recording ends is left unchanged, and fails when used.
+    """
+    infos = _audio_infos({u.audio for u in utterances if u.end is not None})
     clipped, overruns = [], []
     for utterance in utterances:
-        duration = durations.get(utterance.audio, math.inf)
+        duration = infos[utterance.audio].duration if utterance.audio in infos else math.inf
         if (utterance.start or 0) < duration < (utterance.end or 0):
             overruns.append(((utterance.end or 0) - duration, utterance.audio))
             utterance = replace(utterance, end=duration)
@@ -103,76 +139,92 @@ def _clipped(utterances: list[Utterance]) -> list[Utterance]:
     return clipped
 
 
-def _read_folder(found: Collector, allow_commands: bool) -> None:
-    root = found.root
+def _audio_infos(paths: set[Path]) -> dict[Path, AudioInfo]:
+    """Return the duration, channels and rate of each of the recordings that can be read."""
+    infos = {}
+    for path in paths:
+        with suppress(FileError):
+            infos[path] = audio_info(path)
+    return infos
+
+
+def _read_folder(corpus: Collector, allow_commands: bool) -> None:
+    """Detect the layout of the corpus's root folder, and add its utterances."""
+    root = corpus.root
     files, closed = files_under(root)
-    found.problems += [
-        FileError(folder, "cannot be opened: permission denied") for folder in closed
-    ]
+    corpus.problems += [FileError(path, "cannot be opened: permission denied") for path in closed]
+    table_folders = {root, *(path for path in entries(root) if split_of(path.name))}
     tables = [
-        path
-        for path in files
-        if _TABLE.fullmatch(path.name)
-        and (path.parent == root or (path.parent.parent == root and split_named(path.parent.name)))
+        path for path in files if _TABLE.fullmatch(path.name) and path.parent in table_folders
     ]
-    if _read_manifests(tables, headed_rows, found):
+    if _read_manifests(tables, read_rows_with_header, corpus):
         return
     if kaldi := {path.parent for path in files if path.name.lower() == "wav.scp"}:
-        read_kaldi(kaldi, found, allow_commands)
+        read_kaldi(kaldi, corpus, allow_commands)
     elif sphinx := [path for path in files if path.suffix.lower() == ".transcription"]:
         for path in sphinx:
-            read_sphinx(path, found)
+            read_sphinx(path, corpus)
     elif not (
-        folders.read_librispeech(files, found)
-        or folders.read_transcribed(files, found)
-        or _read_manifests(tables, piped_rows, found)
-        or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], found, allow_commands)
-        or _read_manifests(_tables_in_text(files, root), manifest_rows, found)
+        folders.read_librispeech(files, corpus)
+        or folders.read_transcribed(files, corpus)
+        or _read_manifests(tables, read_ljspeech_rows, corpus)
+        or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], corpus, allow_commands)
+        or _read_manifests(_readable_text_files(files, root), read_manifest_rows, corpus)
     ):
-        _read_names(files, tables, found)
+        _read_labels_from_names(files, tables, corpus)
 
 
-def _tables_in_text(files: list[Path], root: Path) -> list[Path]:
-    """Excel saves a table with tabs as `.txt`, and lists between bars have any name."""
+def _readable_text_files(files: list[Path], root: Path) -> list[Path]:
+    """Return the readable `.txt` files directly in `root`, which may be manifests.
+
+    Excel saves tab-separated tables as `.txt`, and LJSpeech-style lists can have any name.
+    """
     tables = []
     for path in files:
         if path.parent == root and path.suffix.lower() == ".txt":
-            with suppress(FileError):  # it may be anything
+            with suppress(FileError):
                 read_lines(path)
                 tables.append(path)
     return tables
 
 
-def _read_names(files: list[Path], tables: list[Path], found: Collector) -> None:
-    """The last resort: words from the names of files or folders."""
+def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Collector) -> None:
+    """Add utterances labelled by their file or folder names, for a corpus with no transcripts.
+
+    Raises `FileError` if there seem to be transcripts that could not be read, or no labels.
+    """
     for path in tables:
         if any(map(AUDIO_NAME.search, read_lines(path))):
-            headed_rows(path)  # meant as a manifest: say why it is not one, do not guess
+            read_rows_with_header(path)  # raises an error that says why it is not a manifest
     folders.refuse_unread_transcripts(files)
-    if folders.read_digit_clips(files, found):
+    if folders.read_digit_clips(files, corpus):
         return
-    folders.refuse_unread_lists(files, found.root)
-    if not folders.read_label_folders(files, found):
+    folders.reject_unsupported_lists(files, corpus.root)
+    if not folders.read_label_folders(files, corpus):
         held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
         cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'
-        raise FileError(found.root, cause)
-    log.info("%s has no transcripts, so each folder's name is taken as its words", found.root)
+        raise FileError(corpus.root, cause)
+    log.info("%s has no transcripts, so each folder's name is taken as its words", corpus.root)
 
 
-def _read_manifests(tables: list[Path], rows_of: Callable[[Path], Rows], found: Collector) -> bool:
+def _read_manifests(tables: list[Path], rows_of: Callable[[Path], Rows], corpus: Collector) -> bool:
+    """Add the utterances of those `tables` that `rows_of` can parse; return whether any can be."""
     manifests = {}
     for path in tables:
         with suppress(NoHeader):
             manifests[path] = rows_of(path)
-    manifests = _chosen(found.root, manifests)
-    splits = splits_by_name(found.root, manifests)
+    manifests = _select_manifests(corpus.root, manifests)
+    splits = splits_by_name(corpus.root, manifests)
     for path, rows in manifests.items():
-        read_manifest(path, rows, splits[path], found)
+        read_manifest(path, rows, splits[path], corpus)
     return bool(manifests)
 
 
-def _chosen(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Rows]:
-    """The only manifest, or one for each split."""
+def _select_manifests(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Rows]:
+    """Select the manifests to read: the only one, or those whose names mention a split.
+
+    Raises `FileError` if the choice is ambiguous.
+    """
     if len(manifests) < 2:
         return manifests
     splits = {path: split for path, split in splits_by_name(root, manifests).items() if split}
@@ -185,8 +237,11 @@ def _chosen(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Rows]:
     return {path: rows for path, rows in manifests.items() if path in splits}
 
 
-def _companion(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
-    """The one file of this kind in the corpus's folder, or where Sphinx or Kaldi keeps it."""
+def _find_resource(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
+    """Find a corpus's lexicon or language model, in its root or where Sphinx or Kaldi keeps it.
+
+    Returns the one file that matches `name`, or None if none or several do. `kind` is for the log.
+    """
     for folder in (root, root / "etc", root / "local" / "dict", root / "local" / "lm"):
         paths = [path for path in entries(folder) if name.fullmatch(path.name) and path.is_file()]
         if len(paths) > 1:  # Kaldi's lexiconp.txt repeats its lexicon.txt

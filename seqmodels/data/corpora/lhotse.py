@@ -1,20 +1,17 @@
-"""Lhotse's manifests: cuts, or supervisions with the recordings that they refer to."""
+"""A reader of Lhotse manifests: cuts, or supervisions with their recordings."""
 
 import re
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.collector import (
-    BadRow,
-    Collector,
-    parse_channel,
-    parse_seconds,
-    text_in,
-)
-from seqmodels.data.corpora.names import PRECEDENCE, entries, splits_by_name
-from seqmodels.data.corpora.wav_scp_pipes import output_of
+from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
+from seqmodels.data.corpora.names import SPLIT_PRECEDENCE, entries, splits_by_name
+from seqmodels.data.corpora.wav_scp_pipes import run_audio_command
 from seqmodels.data.text.tables import NoHeader, Rows, read_table
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
@@ -24,42 +21,45 @@ Entry = dict[str, Any]
 _SUFFIX = re.compile(r"\.jsonl?(\.gz)?$", re.IGNORECASE)
 
 
-def read_lhotse(paths: list[Path], found: Collector, allow_commands: bool) -> bool:
-    """Says whether any of the files is Lhotse's. Cuts repeat the supervisions, where both are.
+def read_lhotse(paths: list[Path], corpus: Collector, allow_commands: bool) -> bool:
+    """Add the utterances of Lhotse manifests; return whether any of `paths` is such a manifest.
 
-    A supervision that is in several cuts or files counts once, for testing if it is anywhere so.
+    Supervision manifests are preferred to cut manifests, which repeat them. A supervision that
+    occurs several times is added once, with test taking precedence over validation and training.
     """
-    paths = [own for p in paths for own in _partners(p, "recordings", "supervisions") or [p]]
-    tables = _tables(paths, "recording_id") or _tables(paths, "supervisions")
-    splits, read = splits_by_name(found.root, tables), []
+    paths = [q for p in paths for q in _sibling_manifests(p, "recordings", "supervisions") or [p]]
+    tables = _read_tables(paths, "recording_id") or _read_tables(paths, "supervisions")
+    splits, results = splits_by_name(corpus.root, tables), []
     for path, rows in tables.items():
-        recordings = {} if _has(rows, "supervisions") else _recordings(path, found)
-        reader = _Reader(path, found, allow_commands)
+        has_cuts = any(isinstance(row, dict) and "supervisions" in row for _, row in rows)
+        recordings = {} if has_cuts else _read_recordings(path, corpus)
+        reader = _SupervisionReader(path, corpus, allow_commands)
         for line, row in rows:
-            with found.row(path, line):
+            with corpus.row(path, line):
                 if isinstance(row, FileError):
                     raise row
                 for supervision, recording, offset in _supervisions(row, recordings):
-                    with found.row(path, line):
+                    with corpus.row(path, line):
                         utterance = reader.utterance(supervision, recording, offset, splits[path])
-                        read.append((path, line, utterance))
-    homes: dict[Hashable, Utterance] = {}
-    for *_, utterance in sorted(read, key=lambda row: PRECEDENCE.index(row[2].split)):
-        homes.setdefault(_identity(utterance), utterance)
-    for path, line, utterance in read:
-        if homes[_identity(utterance)] is utterance:
-            with found.row(path, line):
-                found.add(utterance)
+                        results.append((path, line, utterance))
+    kept: dict[Hashable, Utterance] = {}
+    for *_, utterance in sorted(results, key=lambda row: SPLIT_PRECEDENCE.index(row[2].split)):
+        kept.setdefault(_duplicate_key(utterance), utterance)
+    for path, line, utterance in results:
+        if kept[_duplicate_key(utterance)] is utterance:
+            with corpus.row(path, line):
+                corpus.add(utterance)
     return bool(tables)
 
 
-def _identity(utterance: Utterance) -> Hashable:
+def _duplicate_key(utterance: Utterance) -> Hashable:
+    """Return a key that is equal for utterances made from copies of one Lhotse supervision."""
     start = round(utterance.start or 0, 3)
     return utterance.audio, start, utterance.channel, utterance.speaker, utterance.words
 
 
-def _partners(path: Path, kind: str, other: str) -> list[Path]:
-    """The files beside it whose names have `other` in place of `kind`, gzipped or not."""
+def _sibling_manifests(path: Path, kind: str, other: str) -> list[Path]:
+    """Return the JSON files, gzipped or not, named like `path` with `other` in place of `kind`."""
 
     def stem(one: Path) -> str:
         return _SUFFIX.sub("", one.name.lower())
@@ -70,23 +70,21 @@ def _partners(path: Path, kind: str, other: str) -> list[Path]:
     return [p for p in entries(path.parent) if _SUFFIX.search(p.name) and stem(p) == wanted]
 
 
-def _tables(paths: list[Path], key: str) -> dict[Path, Rows]:
+def _read_tables(paths: list[Path], key: str) -> dict[Path, Rows]:
+    """Return the rows of each of the files whose objects have the fields "id" and `key`."""
     tables = {}
     for path in paths:
-        try:
+        with suppress(NoHeader):
             tables[path] = read_table(path, {key, "id"}.issubset, f'"{key}"')
-        except NoHeader:
-            continue
     return tables
 
 
-def _has(rows: Rows, key: str) -> bool:
-    return any(isinstance(row, dict) and key in row for _, row in rows)
+def _read_recordings(supervisions: Path, corpus: Collector) -> dict[str, Entry]:
+    """Return, by id, the Lhotse recordings that a supervision manifest can refer to.
 
-
-def _recordings(supervisions: Path, found: Collector) -> dict[str, Entry]:
-    """From the file that is named alike. Failing that, the splits share their recordings."""
-    paths = _partners(supervisions, "supervisions", "recordings") or [
+    They come from the recording manifest with the matching name, or else from all in the folder.
+    """
+    paths = _sibling_manifests(supervisions, "supervisions", "recordings") or [
         path
         for path in entries(supervisions.parent)
         if "recordings" in path.name.lower() and _SUFFIX.search(path.name)
@@ -95,12 +93,15 @@ def _recordings(supervisions: Path, found: Collector) -> dict[str, Entry]:
         raise FileError(supervisions, 'needs its recordings in a file named so, with "recordings"')
     is_header = {"id", "sources"}.issubset
     rows = [row for path in paths for _, row in read_table(path, is_header, '"id" and "sources"')]
-    found.problems += [row for row in rows if isinstance(row, FileError)]
+    corpus.problems += [row for row in rows if isinstance(row, FileError)]
     return {str(row.get("id")): row for row in rows if isinstance(row, dict)}
 
 
 def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[Entry, Entry, float]]:
-    """Each with its recording, and the time in that from which it counts."""
+    """Yield (supervision, recording, offset) for one row of a supervision or cut manifest.
+
+    The supervision's times are relative to the offset, which is in seconds into the recording.
+    """
     if "recording_id" in row:
         if (name := _text(row, "recording_id")) not in recordings:
             raise BadRow(f'the recording "{name}" is not among the recordings')
@@ -108,26 +109,29 @@ def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[En
         return
     if not isinstance(recording := row.get("recording"), dict):
         raise BadRow("is not a cut of one recording: mixed cuts and bare features cannot be read")
-    if not (supervisions := _entries(row, "supervisions")):
+    if not (supervisions := _object_list(row, "supervisions")):
         raise BadRow("has no supervision")
     for supervision in supervisions:
-        # A cut may hold only some of the channels on which its supervision is heard.
-        own, held = _channels(supervision.get("channel")), _channels(row.get("channel"))
-        channels = [channel for channel in own if channel in held] or held or own
+        # A cut may include only some of its supervision's channels.
+        listed, in_cut = _channels(supervision.get("channel")), _channels(row.get("channel"))
+        channels = [channel for channel in listed if channel in in_cut] or in_cut or listed
         yield supervision | {"channel": channels}, recording, _seconds(row, "start")
 
 
-class _Reader:
-    def __init__(self, path: Path, found: Collector, allow_commands: bool) -> None:
-        # Paths start from the recipe's folder, which is somewhere above the manifests.
+class _SupervisionReader:
+    """A converter of one Lhotse manifest's supervisions to utterances."""
+
+    def __init__(self, path: Path, corpus: Collector, allow_commands: bool) -> None:
+        # Paths are relative to the recipe's folder, which is above the manifests.
         self.folders = *path.parents[:4], Path.cwd()
-        self.find, self.allow_commands = found.find, allow_commands
+        self.find, self.allow_commands = corpus.find, allow_commands
         self.outputs: dict[str, Path] = {}
 
     def utterance(
         self, supervision: Entry, recording: Entry, offset: float, split: str | None
     ) -> Utterance:
-        for change in _entries(recording, "transforms"):
+        """Convert a supervision, whose times count from `offset` seconds, to an utterance."""
+        for change in _object_list(recording, "transforms"):
             if change.get("name") not in ("Resample", "Volume"):
                 raise BadRow(f"its recording is changed by {change.get('name')}, which we lack")
         audio, channel = self._source(recording, supervision.get("channel"))
@@ -135,32 +139,34 @@ class _Reader:
         end = start + _seconds(supervision, "duration")
         is_whole = start == 0 and "duration" in recording and end >= _seconds(recording, "duration")
         speaker = _text(supervision, "speaker") if supervision.get("speaker") else None
-        first, last = (None, None) if is_whole else (round(start, 9), round(end, 9))
         name, words = _text(supervision, "id"), split_words(text)
-        return Utterance(
-            name, audio, words, speaker, split, first, last, channel=channel, text=text
-        )
+        whole = Utterance(name, audio, words, speaker, split, channel=channel, text=text)
+        return whole if is_whole else replace(whole, start=round(start, 9), end=round(end, 9))
 
     def _source(self, recording: Entry, channel: object) -> tuple[Path, int | None]:
-        """A recording may have a file for each of its channels."""
+        """Return the audio file that has a recording's `channel`, and the channel's index in it.
+
+        The index is None if the file is mono or several channels are requested.
+        """
         wanted = _channels(channel) or [0]
-        for source in _entries(recording, "sources"):
-            if wanted[0] in (held := _channels(source.get("channels"))):
-                place = held.index(wanted[0]) if len(wanted) == 1 < len(held) else None
-                return self._file(_text(source, "type").lower(), _text(source, "source")), place
+        for source in _object_list(recording, "sources"):
+            if wanted[0] in (in_file := _channels(source.get("channels"))):
+                index = in_file.index(wanted[0]) if len(wanted) == 1 < len(in_file) else None
+                return self._file(_text(source, "type").lower(), _text(source, "source")), index
         raise BadRow(f"its recording has no channel {wanted[0]}")
 
     def _file(self, kind: str, source: str) -> Path:
+        """Return the path for a Lhotse audio source of type "file" or "command"."""
         if kind == "file":
             return self.find(source, *self.folders)
         if kind != "command":
             raise BadRow(f'its audio is of the type "{kind}": write it to a file')
         if source not in self.outputs:
-            self.outputs[source] = output_of(source, self.allow_commands)
+            self.outputs[source] = run_audio_command(source, self.allow_commands)
         return self.outputs[source]
 
 
-def _entries(entry: Entry, key: str) -> list[Entry]:
+def _object_list(entry: Entry, key: str) -> list[Entry]:
     values = entry.get(key) or []
     if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
         raise BadRow(f'the value of "{key}" is not a list of objects')
@@ -168,7 +174,7 @@ def _entries(entry: Entry, key: str) -> list[Entry]:
 
 
 def _channels(value: object) -> list[int]:
-    """One channel or a list of them, as a list."""
+    """Parse a Lhotse channel field, which is a number, a list or None, into a list of integers."""
     values = value if isinstance(value, list) else [] if value is None else [value]
     numbers = [n for one in values if (n := parse_channel(str(one))) is not None]
     if len(numbers) < len(values):
@@ -179,7 +185,7 @@ def _channels(value: object) -> list[int]:
 def _text(entry: Entry, key: str) -> str:
     if entry.get(key) is None:
         raise BadRow(f"has no {key}")
-    return text_in(entry[key], key)
+    return parse_text(entry[key], key)
 
 
 def _seconds(entry: Entry, key: str) -> float:

@@ -1,4 +1,4 @@
-"""Manifests: a table with a row for each utterance."""
+"""A reader of manifests: CSV, TSV or JSON tables with one row for each utterance."""
 
 import functools
 import logging
@@ -11,22 +11,18 @@ from pathlib import Path
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import audio_info
-from seqmodels.data.corpora.collector import (
-    BadRow,
-    Collector,
-    parse_channel,
-    parse_seconds,
-    text_in,
-)
-from seqmodels.data.corpora.ljspeech import piped_rows
-from seqmodels.data.corpora.names import SPLIT_NAMES, split_named
+from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
+from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
+from seqmodels.data.corpora.names import SPLIT_NAMES, split_of
+from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import NoHeader, Row, Rows, read_table
-from seqmodels.data.text.words import parse_number, split_words
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
 
 log = logging.getLogger(__name__)
 
-# The headings of each column, without case, spaces or punctuation. The earliest one present wins.
+# Each column's accepted headings, in order of preference, without case, spaces or punctuation.
 HEADINGS = {
     "audio": "audio audiofilepath audiopath audiofile wav wavfilename path "
     "filepath file filename wavpath wavfile wavfilepath audiofilename audiourl recording",
@@ -50,8 +46,8 @@ _USUAL_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000, 96000)
 _MAY_BE_THOUSANDS = re.compile(r"([1-9]\d{0,2})([.,])(\d{3})")
 
 
-def headed_rows(path: Path) -> Rows:
-    """Raises NoHeader if the file is not a manifest with a header."""
+def read_rows_with_header(path: Path) -> Rows:
+    """Read the rows of a table that has audio and text columns, or raise `NoHeader`."""
 
     def is_header(names: list[str]) -> bool:
         return {"audio", "text"} <= _columns(tuple(names)).keys()
@@ -59,55 +55,60 @@ def headed_rows(path: Path) -> Rows:
     return read_table(path, is_header, '"audio" and "text"')
 
 
-def manifest_rows(path: Path) -> Rows:
+def read_manifest_rows(path: Path) -> Rows:
+    """Read the rows of a manifest with a header, or else of an LJSpeech-style list."""
     try:
-        return headed_rows(path)
+        return read_rows_with_header(path)
     except NoHeader:
         with suppress(NoHeader):
-            return piped_rows(path)
+            return read_ljspeech_rows(path)
         raise
 
 
-def read_manifest(path: Path, rows: Rows, split: str | None, found: Collector) -> None:
-    """`split` is that of the rows that name none."""
-    decimal_marks, counts = _decimal_marks(rows), Counter(_values(rows, "audio"))
-    # A column of other things, such as the names of broadcasters, is ignored.
-    has_channels = any(parse_channel(value) is not None for value in _values(rows, "channel"))
+def read_manifest(path: Path, rows: Rows, split: str | None, corpus: Collector) -> None:
+    """Convert a manifest's rows to utterances, and add them to the corpus being built.
+
+    `split` is the split of the rows that do not name one.
+    """
+    decimal_marks, counts = _decimal_marks(rows), Counter(_column_values(rows, "audio"))
+    # A "channel" column with other content, such as broadcasters' names, is ignored.
+    channels = _column_values(rows, "channel")
+    has_channels = any(parse_channel(value) is not None for value in channels)
     folders = path.parent, *(path.parent / name for name in ("clips", "wavs")), path.parent.parent
-    first = len(found.utterances)
+    first = len(corpus.utterances)
     for line, row in rows:
-        with found.row(path, line):
+        with corpus.row(path, line):
             if isinstance(row, FileError):
                 raise row
-            row = _flattened(row)
+            row = _flatten_audio_object(row)
             if not (audio := _cell(row, "audio")):
                 raise BadRow("names no audio file")
             if (text := _cell(row, "text")) is None:
                 raise BadRow("has no text")
             named = (_cell(row, "split") or "").lower()
-            if named and not split_named(named):
+            if named and not split_of(named):
                 raise BadRow(f'the split "{named}" is not train, valid or test')
             utterance = Utterance(
                 _cell(row, "id") or "",
-                found.find(_DATA_ROOT.sub("", audio), *folders),
+                corpus.find(_DATA_ROOT.sub("", audio), *folders),
                 split_words(text),
                 _cell(row, "speaker"),
-                split_named(named) or split,
-                *_times(row, decimal_marks, may_be_whole=counts[audio] < 2),
-                channel=_channel(row) if has_channels else None,
+                split_of(named) or split,
+                *_parse_times(row, decimal_marks, may_be_whole=counts[audio] < 2),
+                channel=_row_channel(row) if has_channels else None,
                 subset=named if named not in SPLIT_NAMES else None,
                 text=text,
             )
             if not (text or utterance.audio.suffix or os.path.isfile(utterance.audio)):
                 raise BadRow(f'"{audio}" is not an audio file, and has no text')
-            found.add(utterance)
-    numbers = {parse_number(value) for value in _values(rows, "channel")} - {None}
+            corpus.add(utterance)
+    numbers = set(map(parse_number, channels)) - {None}
     if has_channels and numbers and 0 not in numbers:
-        found.utterances[first:] = _counted_from_zero(path, found.utterances[first:])
+        corpus.utterances[first:] = _make_channels_zero_based(path, corpus.utterances[first:])
 
 
-def _flattened(row: Row) -> Row:
-    """SpeechBrain gives a stretch of a file as an object, with its start and stop in samples."""
+def _flatten_audio_object(row: Row) -> Row:
+    """Move the fields of a SpeechBrain `{file, start, stop}` audio cell into the row itself."""
     heading, _ = _columns(tuple(row)).get("audio", ("", 0))
     if isinstance(stretch := row.get(heading), dict) and "file" in stretch:
         if "start" in stretch and "duration" not in row:
@@ -116,29 +117,32 @@ def _flattened(row: Row) -> Row:
     return row
 
 
-def _channel(row: Row) -> int | None:
+def _row_channel(row: Row) -> int | None:
+    """Return the channel number in a manifest row, or None if the channels are to be mixed."""
     text = _cell(row, "channel") or ""
     channel = parse_channel(text)
-    if (
-        channel is None
-        and text.lower() not in ("", "mono", "both", "average")
-        and not _NOT_AVAILABLE.fullmatch(text)
-    ):
+    is_mixed = text.lower() in ("", "mono", "both", "average") or _NOT_AVAILABLE.fullmatch(text)
+    if channel is None and not is_mixed:
         raise BadRow(f'the channel, "{text}", is not a number, A, B, left or right')
     return channel
 
 
-def _counted_from_zero(path: Path, utterances: list[Utterance]) -> list[Utterance]:
-    """A table with no channel 0 counts from 1, if it names a recording's last channel that way."""
+def _make_channels_zero_based(path: Path, utterances: list[Utterance]) -> list[Utterance]:
+    """Renumber the channels from 0 if a manifest that has no channel 0 evidently counts from 1.
+
+    The evidence is that its highest number equals that recording's channel count. Otherwise the
+    utterances are returned unchanged, with a warning.
+    """
     highest = max(utterances, key=lambda utterance: utterance.channel or 0, default=None)
-    with suppress(FileError):  # a bad recording gets its status when it is used
+    with suppress(FileError):  # a bad recording is reported when it is used
         if highest and highest.channel == audio_info(highest.audio).channels:
             return [replace(u, channel=u.channel and u.channel - 1) for u in utterances]
         log.warning("%s: channels count from 0, so 1 is the second. Write A for the first.", path)
     return utterances
 
 
-def _values(rows: Rows, column: str) -> list[str]:
+def _column_values(rows: Rows, column: str) -> list[str]:
+    """Return the valid, non-empty values in one column of a manifest."""
     values = []
     for _, row in rows:
         with suppress(BadRow):
@@ -148,14 +152,17 @@ def _values(rows: Rows, column: str) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
-    """Each column's heading in this table and, for a time, how many of its units make a second."""
+    """Map each standard column name to its heading in a table, and to its units per second.
+
+    The units per second are 1000 for a time in milliseconds, and otherwise 1.
+    """
     present: dict[str, tuple[str, int]] = {}
     for heading in headings:
         plain = re.sub(r"[\W_]", "", heading.lower())
         time = _TIME_HEADING.fullmatch(plain)
         per_second = 1000 if time and time[2] else 1
         present.setdefault(time[1] if time else plain, (heading, per_second))
-    if "onset" in present and "offset" in present:  # beside an onset, that is the end
+    if "onset" in present and "offset" in present:  # with an onset, "offset" means the end
         present.setdefault("end", present.pop("offset"))
     return {
         column: present[name]
@@ -166,6 +173,7 @@ def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
 
 
 def _cell(row: Row, column: str) -> str | None:
+    """Return the text of a manifest row in a standard column, or None if it has no such cell."""
     columns = _columns(tuple(row))
     if column not in columns or (value := row[columns[column][0]]) is None:
         return None
@@ -173,11 +181,11 @@ def _cell(row: Row, column: str) -> str | None:
         value = value.get("path")
     if isinstance(value, list) and all(isinstance(word, str) for word in value):
         value = " ".join(value)
-    return text_in(value, column)
+    return parse_text(value, column)
 
 
 def _decimal_marks(rows: Rows) -> set[str]:
-    """Those of "." and "," that some time surely uses before its decimals."""
+    """Return which of "." and "," a manifest's times use unambiguously as a decimal mark."""
     times = (
         str(row[heading])
         for _, row in rows
@@ -189,13 +197,19 @@ def _decimal_marks(rows: Rows) -> set[str]:
     return {mark for time in sure for mark in re.findall(r"([.,])\d+$", time)}
 
 
-def _times(
+def _parse_times(
     row: Row, decimal_marks: set[str], may_be_whole: bool
 ) -> tuple[float | None, float | None]:
-    """R and pandas write a missing value as NA. With no times at all, that can be a whole file."""
-    if may_be_whole and all(
-        _NOT_AVAILABLE.fullmatch(_cell(row, c) or "") for c in ("start", "end")
-    ):
+    """Return a manifest row's start and end in seconds, with None for a time that is not given.
+
+    Args:
+        row: The row.
+        decimal_marks: The decimal marks used in the manifest, to detect an ambiguous `1,234`.
+        may_be_whole: Whether `NA` for both times, as R and pandas write missing values, means the
+            whole recording. Otherwise it is an error.
+    """
+    cells = (_cell(row, column) or "" for column in ("start", "end"))
+    if may_be_whole and all(map(_NOT_AVAILABLE.fullmatch, cells)):
         return None, None
 
     def seconds(column: str) -> float | None:
@@ -222,7 +236,11 @@ def _times(
 
 
 def _sample_rate(row: Row, length: float) -> int | None:
-    """SpeechBrain gives the start and the stop in samples, and the duration in seconds."""
+    """Infer the sample rate if a row's start and end count samples, as SpeechBrain's do.
+
+    `length` is the end minus the start, and is compared with the row's duration in seconds. The
+    result is None if the times appear to be in seconds.
+    """
     duration = parse_number(_cell(row, "duration") or "")
     if not duration or not length.is_integer() or length / duration < 4000:
         return None

@@ -1,4 +1,9 @@
-"""The corpora that training can name. Each comes with every utterance in train, valid or test."""
+"""The corpus loaders that `conf/data` names. Their arguments are config keys.
+
+Each loader assigns every utterance to train, valid or test. Without a `root`, a public corpus is
+looked for in `$SEQMODELS_DATA/NAME`, then in the cache folder, and otherwise downloaded into the
+cache. `SEQMODELS_OFFLINE=1` forbids downloads.
+"""
 
 import logging
 import os
@@ -11,6 +16,7 @@ from seqmodels.data.corpora.download import Source, Unavailable, checksum, locat
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.openslr import read_parts
 from seqmodels.data.corpora.splits import Speakers, assign_splits
+from seqmodels.data.synthetic.corpus import synthetic_corpus
 from seqmodels.data.utterance import Corpus
 
 log = logging.getLogger(__name__)
@@ -36,30 +42,56 @@ def fsdd(
     fallback: bool = True,
     valid_speaker: Speakers = None,
 ) -> Corpus:
-    """The Free Spoken Digit Dataset: its official split, or all of `test_speaker`'s clips as test.
+    """Load the Free Spoken Digit Dataset: 3,000 digits by 6 speakers at 8 kHz (27 MB).
 
-    With `fallback`, and no root or speaker given, the synthetic digits stand in for a corpus that
-    can be neither found nor downloaded. The result's name then says "synthetic".
+    The dataset is by Zohar Jackson and contributors, under CC BY-SA 4.0.
+
+    Args:
+        root: The corpus's folder. By default it is found in `$SEQMODELS_DATA/fsdd` or the cache,
+            or downloaded. If the files differ from the published ones, the corpus is named by
+            this path.
+        test_speaker: A speaker, or a list of them, whose clips form the test set. By default the
+            official test set is used: takes 0 to 4.
+        fallback: Whether to use the synthetic digits, with a warning, if the corpus can be neither
+            found nor downloaded and no root or speaker is given. The result is then named
+            "synthetic". Default True.
+        valid_speaker: A speaker, or a list of them, whose clips form the validation set. By
+            default a tenth of the training clips is held out.
+
+    Returns:
+        The corpus, with every utterance in train, valid or test.
     """
     try:
         corpus = read_corpus(locate(FSDD) if root is None else root)
     except Unavailable as error:
         if not fallback or test_speaker is not None or valid_speaker is not None:
             raise
-        log.warning(
-            "%s\nUsing SYNTHETIC digits instead: these results are not on real speech.", error
-        )
+        log.warning("%s\nUsing SYNTHETIC digits instead: results are not on real speech.", error)
         return synthetic()
-    return assign_splits(_named(corpus, FSDD, root), test_speaker, valid_speaker)
+    return assign_splits(_name_if_unmodified(corpus, FSDD, root), test_speaker, valid_speaker)
 
 
 def an4(root: str | Path | None = None) -> Corpus:
-    """CMU's AN4 with its official test set, its lexicon and its flat unigram model."""
-    return assign_splits(_named(read_corpus(locate(AN4) if root is None else root), AN4, root))
+    """Load CMU's AN4: 1,078 utterances of letters, numbers and commands at 16 kHz (92 MB).
+
+    Args:
+        root: The corpus's folder. By default it is found in `$SEQMODELS_DATA/an4` or the cache, or
+            downloaded. If the files differ from the published ones, the corpus is named by this
+            path.
+
+    Returns:
+        The corpus, with its lexicon, its uniform unigram model and its official test set of 130
+        utterances. A tenth of the training speakers is held out for validation.
+    """
+    corpus = read_corpus(locate(AN4) if root is None else root)
+    return assign_splits(_name_if_unmodified(corpus, AN4, root))
 
 
-def _named(corpus: Corpus, source: Source, root: str | Path | None) -> Corpus:
-    """Results on other speech must not pass for those on a public corpus."""
+def _name_if_unmodified(corpus: Corpus, source: Source, root: str | Path | None) -> Corpus:
+    """Give a corpus its public name, unless the files at a user's `root` fail the checksum.
+
+    This keeps results on other data from being reported as results on the public corpus.
+    """
     if root is None or checksum(Path(corpus.name), source.files) == source.checksum:
         return replace(corpus, name=source.name)
     log.info("%s is not %s as published, so it is reported under its path", root, source.name)
@@ -67,7 +99,21 @@ def _named(corpus: Corpus, source: Source, root: str | Path | None) -> Corpus:
 
 
 def mini_librispeech(root: str | Path | None = None, valid_speaker: Speakers = None) -> Corpus:
-    """Five hours of read English. `dev-clean-2` is the test set, so training speakers validate."""
+    """Load Mini LibriSpeech: 5.3 hours of read English for training, and 2 hours for testing.
+
+    The corpus is OpenSLR 31, by Panayotov, Chen, Povey and Khudanpur, under CC BY 4.0.
+
+    Args:
+        root: A folder that contains `train-clean-5` and `dev-clean-2`, and optionally
+            `librispeech-lexicon.txt` and an `*.arpa*` file. By default the corpus is found in
+            `$SEQMODELS_DATA/mini_librispeech` or the cache, or downloaded with LibriSpeech's
+            lexicon and pruned trigram model.
+        valid_speaker: A speaker, or a list of them, whose utterances form the validation set. By
+            default a tenth of the training speakers is held out.
+
+    Returns:
+        The corpus, with `dev-clean-2` as its test set.
+    """
     parts = {"train": ["train-clean-5"], "test": ["dev-clean-2"]}
     return assign_splits(read_parts("mini_librispeech", root, parts), None, valid_speaker)
 
@@ -78,7 +124,22 @@ def librispeech(
     valid: Sequence[str] = ("dev-clean",),
     test: Sequence[str] = ("test-clean",),
 ) -> Corpus:
-    """The full corpus, or the named parts of it."""
+    """Load LibriSpeech, or chosen parts of it: 960 hours of read English at 16 kHz (60 GB).
+
+    The corpus is OpenSLR 12, by Panayotov, Chen, Povey and Khudanpur, under CC BY 4.0.
+
+    Args:
+        root: A folder that contains the parts' folders, and optionally `librispeech-lexicon.txt`
+            and an `*.arpa*` file. By default the corpus is found in `$SEQMODELS_DATA/librispeech`
+            or the cache, or downloaded with its lexicon and pruned trigram model.
+        train: The parts to train on. By default `train-clean-100`, `train-clean-360` and
+            `train-other-500`.
+        valid: The parts to validate on. By default `dev-clean`.
+        test: The parts to test on. By default `test-clean`.
+
+    Returns:
+        The corpus, with each utterance's part as its `subset` and its chapter as its `session`.
+    """
     parts = {"train": train, "valid": valid, "test": test}
     return assign_splits(read_parts("librispeech", root, parts))
 
@@ -90,11 +151,19 @@ def synthetic(
     sample_rate: PositiveInt = 8000,
     seed: NonNegativeInt = 0,
 ) -> Corpus:
-    """Digits spoken by our synthesiser, as `synthetic_corpus` makes them."""
-    from seqmodels.data.synthetic.corpus import synthetic_corpus
+    """Generate a corpus of digits with the formant synthesiser, and hold out test and valid sets.
 
-    corpus = synthetic_corpus(n_speakers, repeats, max_words, sample_rate, seed)
-    return assign_splits(replace(corpus, name="synthetic"))
+    Args:
+        n_speakers: The number of voices. Default 8.
+        repeats: The number of each speaker's utterances that start with each digit. Default 5.
+        max_words: The most digits in an utterance. Default 1.
+        sample_rate: The sample rate in Hz, at least 8000. Default 8000.
+        seed: The random seed of the voices and the audio. Default 0.
+
+    Returns:
+        The corpus, with every utterance in train, valid or test.
+    """
+    return assign_splits(synthetic_corpus(n_speakers, repeats, max_words, sample_rate, seed))
 
 
 def folder(
@@ -103,22 +172,42 @@ def folder(
     test_speaker: Speakers = None,
     valid_speaker: Speakers = None,
 ) -> Corpus:
-    """Your own manifest or folder, in any layout that `read_corpus` knows."""
+    """Load your own corpus, in any layout that `read_corpus` supports, and complete its splits.
+
+    A test or validation set that the corpus lacks is held out from training. It is a tenth of the
+    speakers if there are enough (5 for test, 10 for validation), and otherwise a tenth of the
+    utterances. The choice depends on neither the seed nor the order of the rows.
+
+    Args:
+        root: A manifest file or a corpus folder.
+        allow_commands: Whether to run the shell commands that a Kaldi `wav.scp` or a Lhotse
+            manifest gives as audio sources. Default False.
+        test_speaker: A speaker, or a list of them, whose utterances replace the corpus's test set.
+            Default None.
+        valid_speaker: A speaker, or a list of them, whose utterances replace the corpus's
+            validation set. Default None.
+
+    Returns:
+        The corpus, with every utterance in train, valid or test.
+    """
     return assign_splits(read_corpus(root, allow_commands), test_speaker, valid_speaker)
 
 
 def corpus_path(name: str | Path) -> Path:
-    """Where `fsdd` or `an4` is, unless a file or folder has that name. Anything else is a path."""
+    """Resolve "fsdd" or "an4" to that corpus's folder, downloading it if necessary.
+
+    Any other name, and the name of an existing file or folder, is returned as a path.
+    """
     sources = {source.name: source for source in (FSDD, AN4)}
-    return (
-        locate(sources[str(name)]) if name in sources and not os.path.exists(name) else Path(name)
-    )
+    is_public = name in sources and not os.path.exists(name)
+    return locate(sources[str(name)]) if is_public else Path(name)
 
 
 def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
-    """A manifest, a folder, `fsdd` or `an4`, with only the splits that it gives itself.
+    """Read a corpus given by its path or by the name of a public corpus.
 
-    The two LibriSpeech corpora come with the splits that training gives them.
+    A path, "fsdd" and "an4" have only the splits that the corpus itself defines. "librispeech"
+    and "mini_librispeech" have the splits that training uses.
     """
     for corpus in (mini_librispeech, librispeech):
         if name == corpus.__name__ and not os.path.exists(name):

@@ -1,10 +1,10 @@
-"""What the names of files and folders tell us, and how to find a file that a corpus names."""
+"""Listing and tolerant lookup of a corpus's files, and inference of splits from path names."""
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
+from unicodedata import category, normalize
 
 from seqmodels.data.audio.reader import AUDIO_SUFFIXES
 
@@ -13,22 +13,23 @@ SPLIT_NAMES = (
     | dict.fromkeys(["valid", "validation", "val", "dev", "devel", "development"], "valid")
     | dict.fromkeys(["test", "testing", "eval", "evaluation"], "test")
 )
-PRECEDENCE = ("test", "valid", "train", None)  # of the splits that one utterance is listed in
+SPLIT_PRECEDENCE = ("test", "valid", "train", None)  # for an utterance listed in several splits
 _JUNK = re.compile(r"\..*|~\$.*|__macosx|thumbs\.db|desktop\.ini|\$recycle\.bin|@eadir", re.I)
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 
 
 def fold(name: str) -> str:
-    """A name without the differences that copying between systems makes."""
-    return unicodedata.normalize("NFC", name).casefold()
+    """Return a name in NFC and case-folded, for comparison across file systems."""
+    return normalize("NFC", name).casefold()
 
 
 def is_audio(path: Path) -> bool:
+    """Return whether a path has the suffix of a supported audio format."""
     return path.suffix.lower() in AUDIO_SUFFIXES
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a folder holds, sorted, without hidden files and other junk."""
+    """Return a folder's sorted contents without hidden and system files, or [] if unreadable."""
     try:
         return [folder / name for name in sorted(os.listdir(folder)) if not _JUNK.fullmatch(name)]
     except (OSError, ValueError):
@@ -36,33 +37,37 @@ def entries(folder: Path) -> list[Path]:
 
 
 def files_under(root: Path) -> tuple[list[Path], list[Path]]:
-    """Every file below `root` but the junk, and the folders that we may not read."""
+    """Return all files below `root` but hidden and system ones, and the unreadable folders."""
     files: list[Path] = []
-    closed, seen, folders = [], set(), [root]
+    unreadable, seen, folders = [], set(), [root]
     for folder in folders:
-        if (real := os.path.realpath(folder)) in seen:  # a link that leads in a circle
+        if (real := os.path.realpath(folder)) in seen:  # a symbolic link to a visited folder
             continue
         seen.add(real)
         if not os.access(folder, os.R_OK | os.X_OK):
-            closed.append(folder)
+            unreadable.append(folder)
         for path in entries(folder):
             (folders if os.path.isdir(path) else files).append(path)
-    return sorted(files, key=str), closed
+    return sorted(files, key=str), unreadable
 
 
-def split_named(name: str) -> str | None:
-    """The split that a name such as `dev-clean` or `an4_train` mentions."""
+def split_of(name: str) -> str | None:
+    """Return the split ("train", "valid" or "test") that a name such as `dev-clean` mentions.
+
+    A name like `train_dev` gives "valid". One that mentions no split or any other two gives None.
+    """
     found = {SPLIT_NAMES.get(token) for token in re.findall(r"[^\W\d_]+", name.lower())} - {None}
     return "valid" if found == {"train", "valid"} else found.pop() if len(found) == 1 else None
 
 
 def splits_by_name(root: Path, paths: Iterable[Path]) -> dict[Path, str | None]:
-    """Each path's split, from its first part below `root` that mentions one.
+    """Map each path to the data split named by its first component below `root` that names one.
 
-    The names count only if they divide the corpus: a lone `dev` folder may be a speaker's.
+    All paths get None unless the names really divide the corpus, since a lone `dev` folder may be
+    a speaker's.
     """
     splits = {
-        path: next(filter(None, map(split_named, path.relative_to(root).parts)), None)
+        path: next(filter(None, map(split_of, path.relative_to(root).parts)), None)
         for path in set(paths)
     }
     found = set(splits.values())
@@ -71,12 +76,10 @@ def splits_by_name(root: Path, paths: Iterable[Path]) -> dict[Path, str | None]:
 
 
 def safe_id(name: str) -> str:
-    """A relative file name, without spaces, that every system accepts."""
+    """Convert a name to a relative file name, without spaces, that is valid on every system."""
     parts = []
-    for part in re.split(r"[/\\]", unicodedata.normalize("NFC", name)):
-        part = "".join(
-            c if c in "-_.+" or unicodedata.category(c)[0] in "LMN" else "_" for c in part
-        )
+    for part in re.split(r"[/\\]", normalize("NFC", name)):
+        part = "".join(c if c in "-_.+" or category(c)[0] in "LMN" else "_" for c in part)
         # 200 bytes leave room for a number and a suffix.
         if part := part.encode()[:200].decode(errors="ignore").strip("."):
             parts.append("_" + part if _DEVICE.match(part) else part)
@@ -84,23 +87,26 @@ def safe_id(name: str) -> str:
 
 
 class FileFinder:
-    """Finds files whose names differ in slashes, letter case, Unicode form or an audio suffix."""
+    """A file lookup that tolerates other slashes, case, Unicode form or a missing audio suffix."""
 
     def __init__(self) -> None:
         self._listings: dict[Path, dict[str, list[Path]]] = {}
 
     def find(self, name: str, *folders: Path) -> Path:
-        """The file in the first folder that has it; failing that, where it should have been."""
-        relative = Path(
-            re.sub("^~(?=/)", lambda _: os.path.expanduser("~"), name.replace("\\", "/"))
-        )
+        """Return the path of the file `name` in the first of the `folders` that has it.
+
+        Exact matches are preferred. If there is no match, return the path in the first folder.
+        """
+        posix = name.replace("\\", "/")
+        relative = Path(re.sub("^~(?=/)", lambda _: os.path.expanduser("~"), posix))
         for folder in folders:
             if os.path.isfile(folder / name):
                 return folder / name
         for folder in folders:
             path = folder
             for part in relative.parts:
-                matches = [path / part] if os.path.exists(path / part) else self._alike(path, part)
+                exists = os.path.exists(path / part)
+                matches = [path / part] if exists else self._similar_names(path, part)
                 if len(matches) != 1:
                     break
                 path = matches[0]
@@ -109,7 +115,8 @@ class FileFinder:
                     return path
         return folders[0] / relative
 
-    def _alike(self, folder: Path, name: str) -> list[Path]:
+    def _similar_names(self, folder: Path, name: str) -> list[Path]:
+        """Return a folder's entries that match `name` but for case, Unicode form or suffix."""
         if folder not in self._listings:
             listing = self._listings[folder] = {}
             for path in entries(folder):

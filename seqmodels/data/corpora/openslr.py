@@ -1,6 +1,6 @@
-"""LibriSpeech and Mini LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0).
+"""Loading of LibriSpeech and Mini LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0).
 
-The publisher, OpenSLR, has an archive for each part, and language models and a lexicon apart.
+OpenSLR publishes one archive for each part, and the language models and lexicon separately.
 """
 
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, SeqmodelsError
-from seqmodels.data.corpora.download import File, gather
+from seqmodels.data.corpora.download import Source, locate_parts
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.utterance import Corpus
 
 SITE = "https://www.openslr.org/resources"
-# Each part's number there, and the MD5 that is published for its archive.
+# Each part's OpenSLR resource number, and the published MD5 of its archive.
 PARTS = {
     "train-clean-5": (31, "5df7d4e78065366204ca6845bb08f490"),
     "dev-clean-2": (31, "6d7ab67ac6a1d2c993d050e16d61080d"),
@@ -29,35 +29,35 @@ LANGUAGE_MODEL, LEXICON = "3-gram.pruned.1e-7.arpa.gz", "librispeech-lexicon.txt
 
 
 def read_parts(name: str, root: str | Path | None, splits: Mapping[str, Sequence[str]]) -> Corpus:
-    """`splits` names the parts in each. A chapter is a session: it was recorded in one go."""
+    """Read parts of LibriSpeech as one corpus, locating or downloading them if `root` is None.
+
+    `splits` lists the parts in each split. Each chapter is treated as one recording session.
+    """
     parts = {part: split for split, names in splits.items() for part in names}
     if len(parts) < sum(map(len, splits.values())):
         raise SeqmodelsError(f"a part of {name} is named in two splits: {dict(splits)}")
-    folder = Path(root) if root else _located(name, list(parts))
+    folder = Path(root) if root else _locate_or_download(name, list(parts))
     utterances, problems = [], []
     for part, split in parts.items():
-        places = [
-            place for place in (folder / part, folder / "LibriSpeech" / part) if place.is_dir()
-        ]
-        if not places:
+        part_folder = folder / part if (folder / part).is_dir() else folder / "LibriSpeech" / part
+        if not part_folder.is_dir():
             raise FileError(folder, f"has no folder {part}")
-        found = read_corpus(places[0])
+        found = read_corpus(part_folder)
         utterances += [
             replace(u, split=split, subset=part, session=u.audio.parent.name)
             for u in found.utterances
         ]
         problems += found.problems
     lexicon = folder / LEXICON if (folder / LEXICON).is_file() else None
-    return Corpus(name, utterances, lexicon, _language_model(folder), problems)
+    return Corpus(name, utterances, lexicon, min(folder.glob("*.arpa*"), default=None), problems)
 
 
-def _language_model(folder: Path) -> Path | None:
-    return next(iter(sorted(folder.glob("*.arpa*"))), None)
-
-
-def _located(name: str, parts: list[str]) -> Path:
+def _locate_or_download(name: str, parts: list[str]) -> Path:
     if unknown := [part for part in parts if part not in PARTS]:
         raise SeqmodelsError(f'there is no part "{unknown[0]}"; choose from {", ".join(PARTS)}')
-    archives = [File(p, f"{SITE}/{PARTS[p][0]}/{p}.tar.gz", PARTS[p][1], True) for p in parts]
-    texts = [File(file, f"{SITE}/11/{file}") for file in (LEXICON, LANGUAGE_MODEL)]
-    return gather(name, archives, texts)
+    archives = []
+    for part in parts:
+        url, md5 = f"{SITE}/{PARTS[part][0]}/{part}.tar.gz", PARTS[part][1]
+        archives.append(Source(part, url, files=f"{part}/.*", md5=md5, subfolder=part))
+    texts = [Source(file, f"{SITE}/11/{file}") for file in (LEXICON, LANGUAGE_MODEL)]
+    return locate_parts(name, archives, texts)

@@ -1,4 +1,4 @@
-"""Which channel of a recording each speaker is on, as in a telephone call."""
+"""Assignment of speakers to the channels of a recording, such as the two sides of a call."""
 
 import logging
 from collections import defaultdict
@@ -9,54 +9,69 @@ from pathlib import Path
 import numpy as np
 
 from seqmodels.base.errors import AudioError
-from seqmodels.data.audio.channels import are_one_sound
+from seqmodels.data.audio.channels import have_common_source
 from seqmodels.data.audio.reader import audio_info, read_audio
 from seqmodels.data.utterance import Utterance
 
 log = logging.getLogger(__name__)
 
-CLEARLY = 4  # times the power
-STEP, EVIDENCE = 0.01, 60  # seconds: of a measured block, and the most that is heard of a speaker
+MIN_POWER_RATIO = 4  # 6 dB; the margin by which a channel or speaker must be the loudest
+STEP = 0.01  # seconds in a block
+MAX_SECONDS = 60  # of each speaker's audio that is measured
 
 
-def on_own_channels(utterances: list[Utterance]) -> list[Utterance]:
-    """The timed utterances of one recording, with channels if the audio gives each speaker one."""
+def assign_speaker_channels(utterances: list[Utterance]) -> list[Utterance]:
+    """Return one recording's timed utterances with each speaker's channel set.
+
+    The utterances are returned unchanged unless the audio shows which channel each speaker is on.
+    """
     spans = defaultdict(list)
     for utterance in utterances:
         spans[utterance.speaker].append((utterance.start or 0, utterance.end or 0))
     if len(spans) > 1 and None not in spans:
         audio = utterances[0].audio
-        with suppress(AudioError):  # a bad recording gets its status when it is used
-            if channels := _channels(audio, list(spans.values())):
-                own = dict(zip(spans, channels, strict=True))
-                log.debug("%s: the speakers' channels are %s", audio, own)
-                return [replace(u, channel=own[u.speaker]) for u in utterances]
+        with suppress(AudioError):  # a bad recording is reported when it is used
+            if channels := _find_channels(audio, list(spans.values())):
+                channel_of = dict(zip(spans, channels, strict=True))
+                log.debug("%s: the speakers' channels are %s", audio, channel_of)
+                return [replace(u, channel=channel_of[u.speaker]) for u in utterances]
     return utterances
 
 
-def _channels(audio: Path, spans: list[list[tuple[float, float]]]) -> list[int] | None:
+def _find_channels(audio: Path, spans: list[list[tuple[float, float]]]) -> list[int] | None:
+    """Return each speaker's channel, given each one's speech intervals in seconds, or None.
+
+    Channel powers are compared where only one speaker talks. If a speaker never talks alone, but
+    there is one distinct channel per speaker, the channels are assigned in order.
+    """
     info = audio_info(audio)
     if info.channels < 2:
         return None
     speaks = np.zeros((len(spans), int(info.duration / STEP)), bool)
-    for row, own in zip(speaks, spans, strict=True):
-        for span in own:
+    for row, intervals in zip(speaks, spans, strict=True):
+        for span in intervals:
             row[slice(*(int(np.clip(time, 0, info.duration) / STEP) for time in span))] = True
     alone = speaks & (speaks.sum(0) == 1)
     if alone.sum(1).min() * STEP >= 0.1:
-        return _loudest(np.stack([_heard(audio, row, info.channels).var(0) for row in alone]))
-    # Nobody is heard alone, so the order decides, if the channels do hold different sounds.
-    apart = speaks.any() and not are_one_sound(_heard(audio, speaks.sum(0) > 0, info.channels))
-    return list(range(len(spans))) if apart and len(spans) == info.channels else None
+        powers = [_read_blocks(audio, row, info.channels).var(0) for row in alone]
+        return _assign_by_power(np.stack(powers))
+    speech = speaks.sum(0) > 0
+    if not speech.any() or have_common_source(_read_blocks(audio, speech, info.channels)):
+        return None
+    return list(range(len(spans))) if len(spans) == info.channels else None
 
 
-def _loudest(power: np.ndarray) -> list[int] | None:
-    """From each speaker's power in each channel, [S,C]. Voices differ in level, and so do lines:
-    it is enough that each speaker has a loudest channel, or each channel a loudest speaker."""
+def _assign_by_power(power: np.ndarray) -> list[int] | None:
+    """Return each speaker's channel from powers `[speakers, channels]`, or None if unclear.
+
+    Voices and lines both differ in level, so it is enough that each speaker has a clearly loudest
+    channel, or that each channel has a clearly loudest speaker.
+    """
 
     def winners(rows: np.ndarray) -> list[int]:
         ranked = np.sort(rows, 1)
-        return rows.argmax(1).tolist() if np.all(ranked[:, -1] > CLEARLY * ranked[:, -2]) else []
+        is_clear = np.all(ranked[:, -1] > MIN_POWER_RATIO * ranked[:, -2])
+        return rows.argmax(1).tolist() if is_clear else []
 
     if len(set(channels := winners(power))) > 1:
         return channels
@@ -64,12 +79,12 @@ def _loudest(power: np.ndarray) -> list[int] | None:
     return np.argsort(speakers).tolist() if sorted(speakers) == list(range(len(power))) else None
 
 
-def _heard(audio: Path, blocks: np.ndarray, n_channels: int) -> np.ndarray:
-    """The samples [N, channels] of the first of the blocks that are marked."""
-    edges = np.flatnonzero(np.diff(blocks & (blocks.cumsum() * STEP <= EVIDENCE), 1, -1, 0, 0))
-    return np.concatenate(
-        [
-            np.stack([read_audio(audio, None, start, end, c)[0] for c in range(n_channels)], 1)
-            for start, end in (edges.reshape(-1, 2) * STEP).tolist()
-        ]
-    )
+def _read_blocks(audio: Path, blocks: np.ndarray, n_channels: int) -> np.ndarray:
+    """Return the samples `[N, channels]` of the 10 ms blocks where the mask `blocks` is True.
+
+    Only the first `MAX_SECONDS` of them are read.
+    """
+    edges = np.flatnonzero(np.diff(blocks & (blocks.cumsum() * STEP <= MAX_SECONDS), 1, -1, 0, 0))
+    spans = (edges.reshape(-1, 2) * STEP).tolist()
+    channels = ([read_audio(audio, None, a, b, c)[0] for a, b in spans] for c in range(n_channels))
+    return np.stack([np.concatenate(parts) for parts in channels], 1)

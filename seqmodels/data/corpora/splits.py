@@ -1,4 +1,4 @@
-"""Holding out test and validation data, the same on every machine and in any row order."""
+"""Deterministic selection of test and validation sets, independent of machine and row order."""
 
 import hashlib
 import logging
@@ -15,22 +15,23 @@ log = logging.getLogger(__name__)
 Speakers = str | int | Sequence[str | int] | None
 
 HELD_OUT_SHARE = 0.1
-# An honest test is worth a fifth of the speakers; validation is worth only a tenth.
+# The fewest speakers from which whole ones are held out. Unseen speakers matter more for testing.
 ENOUGH_SPEAKERS = {"test": 5, "valid": 10}
-LARGEST_SPEAKER_SHARE = 0.3
-# The share of a held-out speaker's words that training may lack: in any corpus, and at the most.
+LARGEST_SPEAKER_SHARE = 0.3  # of the utterances, for all held-out speakers together
+# The tolerated fraction of a held-out speaker's words missing from training: always, and at most.
 UNSEEN_WORD_SHARE, LARGEST_UNSEEN_WORD_SHARE = 0.05, 0.75
 
 
 def assign_splits(
     corpus: Corpus, test_speaker: Speakers = None, valid_speaker: Speakers = None
 ) -> Corpus:
-    """Put every utterance in train, valid or test.
+    """Return a copy of the corpus with every utterance assigned to train, valid or test.
 
-    Named speakers replace the corpus's own split of that kind. A split that is still empty is held
-    out of training, and stays empty only where each utterance is its word's one example.
+    `test_speaker` and `valid_speaker` replace the corpus's own test and validation sets. A split
+    that is still empty is held out from training. It stays empty only if no utterance can be
+    spared, as when each is the only example of its word.
     """
-    testers, validators = _named(corpus, test_speaker), _named(corpus, valid_speaker)
+    testers, validators = _speaker_set(corpus, test_speaker), _speaker_set(corpus, valid_speaker)
     if both := testers & validators:
         raise SeqmodelsError(f"{', '.join(sorted(both))} cannot be in both test and validation")
 
@@ -51,7 +52,8 @@ def assign_splits(
     return replace(corpus, utterances=[replace(u, split=splits[u.id]) for u in corpus.utterances])
 
 
-def _named(corpus: Corpus, names: Speakers) -> set[str]:
+def _speaker_set(corpus: Corpus, names: Speakers) -> set[str]:
+    """Return the corpus's spellings of the given speaker names, or raise if one is unknown."""
     if names is None:
         return set()
     known = {fold(u.speaker): u.speaker for u in corpus.utterances if u.speaker}
@@ -64,11 +66,12 @@ def _named(corpus: Corpus, names: Speakers) -> set[str]:
 
 
 def _hold_out(pool: list[Utterance], split: str) -> list[Utterance]:
+    """Select and log the utterances to hold out for `split`: whole speakers where possible."""
     purpose = "testing" if split == "test" else "validation"
-    if held := _whole_speakers(pool, ENOUGH_SPEAKERS[split]):
+    if held := _hold_out_speakers(pool, ENOUGH_SPEAKERS[split]):
         names = format_list(sorted({str(utterance.speaker) for utterance in held}))
         log.info("Held out for %s: %s (%d of %d utterances)", purpose, names, len(held), len(pool))
-    elif held := _spread_utterances(pool):
+    elif held := _hold_out_utterances(pool):
         message = "Held out for %s: %d of %d utterances, from the same speakers as training"
         log.info(message, purpose, len(held), len(pool))
     else:
@@ -76,40 +79,48 @@ def _hold_out(pool: list[Utterance], split: str) -> list[Utterance]:
     return held
 
 
-def _whole_speakers(pool: list[Utterance], enough: int) -> list[Utterance]:
-    spoken = defaultdict(list)
+def _hold_out_speakers(pool: list[Utterance], enough: int) -> list[Utterance]:
+    """Return the utterances of about a tenth of the speakers, or [] with fewer than `enough`.
+
+    Speakers whose words all remain in the training set are preferred.
+    """
+    by_speaker = defaultdict(list)
     for utterance in pool:
         if utterance.speaker:
-            spoken[utterance.speaker].append(utterance)
-    if len(spoken) < enough:
+            by_speaker[utterance.speaker].append(utterance)
+    if len(by_speaker) < enough:
         return []
     left = _word_counts(pool)
-    words = {speaker: _word_counts(utterances) for speaker, utterances in spoken.items()}
-    wanted = max(1, round(HELD_OUT_SHARE * len(spoken)))
+    words = {speaker: _word_counts(utterances) for speaker, utterances in by_speaker.items()}
+    wanted = max(1, round(HELD_OUT_SHARE * len(by_speaker)))
     held: list[Utterance] = []
-    for tolerated in (0, UNSEEN_WORD_SHARE, _unavoidable_share(left)):
-        for speaker in sorted(spoken, key=_shuffled):
-            small = len(held) + len(spoken[speaker]) <= LARGEST_SPEAKER_SHARE * len(pool)
+    for tolerated in (0, UNSEEN_WORD_SHARE, _expected_unseen_share(left)):
+        for speaker in sorted(by_speaker, key=_stable_hash):
+            small = len(held) + len(by_speaker[speaker]) <= LARGEST_SPEAKER_SHARE * len(pool)
             if wanted and small and _unseen_share(words[speaker], left) <= tolerated:
                 left.subtract(words[speaker])
-                held += spoken.pop(speaker)
+                held += by_speaker.pop(speaker)
                 wanted -= 1
     return held
 
 
-def _unavoidable_share(words: Counter[str]) -> float:
-    """With a large vocabulary, whatever is held out has words that training lacks.
+def _expected_unseen_share(words: Counter[str]) -> float:
+    """Estimate the fraction of a held-out speaker's words that training will inevitably lack.
 
-    The share of words said only once estimates how many (Good and Turing). A speaker has up to a
-    few times that, since a text repeats its own names and terms.
+    The Good-Turing estimate is the fraction of tokens whose word occurs once. It is tripled, up to
+    a cap, because each speaker's text repeats its own names and terms.
     """
-    said_once = sum(count == 1 for count in words.values()) / max(1, words.total())
-    return min(3 * said_once, LARGEST_UNSEEN_WORD_SHARE)
+    singletons = sum(count == 1 for count in words.values()) / max(1, words.total())
+    return min(3 * singletons, LARGEST_UNSEEN_WORD_SHARE)
 
 
-def _spread_utterances(pool: list[Utterance]) -> list[Utterance]:
-    """One from each run of ten in transcript order, by whichever speaker has given least."""
-    pool = sorted(pool, key=lambda u: (u.words, fold(u.speaker or ""), _shuffled(u.id)))
+def _hold_out_utterances(pool: list[Utterance]) -> list[Utterance]:
+    """Return about a tenth of the utterances, spread evenly over transcripts and speakers.
+
+    One is taken from each ten in order of transcript, from the least represented speaker. The last
+    example of a word is avoided.
+    """
+    pool = sorted(pool, key=lambda u: (u.words, fold(u.speaker or ""), _stable_hash(u.id)))
     wanted = max(1, round(HELD_OUT_SHARE * len(pool)))
     left, totals = _word_counts(pool), Counter(utterance.speaker for utterance in pool)
     given: Counter[str | None] = Counter()
@@ -126,8 +137,9 @@ def _spread_utterances(pool: list[Utterance]) -> list[Utterance]:
     for index in range(wanted):
         run = pool[index * len(pool) // wanted : (index + 1) * len(pool) // wanted]
         if spare := [utterance for utterance in run if unseen(utterance) == 0]:
-            take(min(spare, key=lambda u: (given[u.speaker] / totals[u.speaker], _shuffled(u.id))))
-    # Where nearly every sentence has a word of its own, some such words have to go.
+            spare.sort(key=lambda u: (given[u.speaker] / totals[u.speaker], _stable_hash(u.id)))
+            take(spare[0])
+    # If nearly every sentence has a unique word, some such words must leave the training set.
     for utterance in sorted(pool, key=unseen):
         if len(held) < wanted / 2 and utterance.id not in held and unseen(utterance) < 1:
             take(utterance)
@@ -139,10 +151,14 @@ def _word_counts(utterances: Iterable[Utterance]) -> Counter[str]:
 
 
 def _unseen_share(words: Counter[str], left: Counter[str]) -> float:
-    """The share of `words` that would have no example `left` once they were taken out."""
+    """Return the fraction of the tokens in `words` whose word has no other occurrence in `left`.
+
+    Both are word counts, and `left` includes `words`.
+    """
     lost = sum(count for word, count in words.items() if count == left[word])
     return lost / words.total() if words else 1.0
 
 
-def _shuffled(name: str) -> bytes:
+def _stable_hash(name: str) -> bytes:
+    """Return a sort key that orders names pseudo-randomly, and identically on every machine."""
     return hashlib.sha256(fold(name).encode(errors="replace")).digest()

@@ -1,17 +1,21 @@
-"""Recordings that a corpus gives as shell commands."""
+"""Execution of the shell commands that Kaldi's `wav.scp` and Lhotse can give as audio sources."""
 
 import hashlib
 import subprocess
 from pathlib import Path
 
 from seqmodels.base.files import cache_folder, write_atomically
-from seqmodels.data.corpora.collector import BadRow
+from seqmodels.data.corpora.fields import BadRow
 
-COMMAND_SECONDS = 600
+TIMEOUT = 600  # seconds
 
 
-def output_of(command: str, allowed: bool) -> Path:
-    """Named by content, so a changed source is noticed and an unchanged one keeps its features."""
+def run_audio_command(command: str, allowed: bool) -> Path:
+    """Run a shell command that prints audio, and return the cache file that stores its output.
+
+    The file is named by a hash of its content, so cached features stay valid exactly as long as the
+    audio is unchanged. Raises `BadRow` if the command is not `allowed` or fails.
+    """
     if not allowed:
         raise BadRow(
             "is a command, which was not run. If you trust it, pass --allow-commands "
@@ -19,11 +23,7 @@ def output_of(command: str, allowed: bool) -> Path:
         )
     try:
         run = subprocess.run(
-            command,
-            shell=True,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=COMMAND_SECONDS,
+            command, shell=True, stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise BadRow(f"the command failed: {error}") from None

@@ -1,4 +1,4 @@
-"""A corpus of synthetic spoken digits, whose phone times and control tracks are known."""
+"""A formant synthesiser of spoken digits, whose phone times and control tracks are known."""
 
 from seqmodels.data.synthetic.articulation import TRACK_NAMES
 from seqmodels.data.synthetic.corpus import control_tracks, synthetic_corpus

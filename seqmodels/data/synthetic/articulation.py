@@ -1,4 +1,4 @@
-"""The first half of the synthesiser: words to phone times and smooth control tracks."""
+"""The first stage of the digit synthesiser: words to phone times and smooth control tracks."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.utterance import Segment
 
-# Formants are in Hz for a voice of average size. The two sources run from 0 (off) to about 1.
 TRACK_NAMES = ("f1", "f2", "f3", "voicing", "frication")
+"""The synthesiser's control tracks: three formants in Hz, before the voice's scaling, and the
+levels of the two sources, from 0 (off) to about 1."""
 TRACK_RATE = 100  # frame t covers [t, t + 1) / TRACK_RATE seconds
-INERTIA = 0.018  # seconds: the deviation of the Gaussian that smooths the targets into tracks
-SLOPPINESS = (0.04, 0.03, 0.02, 0.04, 0.05)  # the relative spread of each track's targets
+SMOOTHING_SECONDS = 0.018  # the standard deviation of the Gaussian that smooths the targets
+JITTER = (0.04, 0.03, 0.02, 0.04, 0.05)  # relative standard deviation, per track
 
 DIGITS = {
     "zero": "Z IH R OW",
@@ -28,7 +29,7 @@ DIGITS = {
     "nine": "N AY N",
 }
 
-# Each phone's targets in turn: seconds, then the tracks. A stop is a closure and a release.
+# Each phone's targets as (seconds, *track values). A stop has a closure and a release.
 REST = (450, 1500, 2500, 0, 0)
 TARGETS: dict[str, list[tuple[float, ...]]] = {
     "IY": [(0.17, 290, 2250, 2950, 0.9, 0)],
@@ -53,44 +54,55 @@ TARGETS: dict[str, list[tuple[float, ...]]] = {
 }
 
 
-class Score(NamedTuple):
-    """What is to be said and when. Pauses have no segment. `tracks` is [T, len(TRACK_NAMES)]."""
+class Articulation(NamedTuple):
+    """The timing and control tracks of one synthetic utterance, before it is rendered as audio.
+
+    Attributes:
+        words: The words, with times in seconds. Pauses have no segment.
+        phones: The phones, with times in seconds.
+        tracks: The control tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+    """
 
     words: tuple[Segment, ...]
     phones: tuple[Segment, ...]
     tracks: np.ndarray
 
 
-def articulate(words: Sequence[str], rate: float, rng: np.random.Generator) -> Score:
-    """One way of saying the words, with a pause at each end and after about half of them."""
+def articulate(words: Sequence[str], rate: float, rng: np.random.Generator) -> Articulation:
+    """Sample phone durations and control tracks for a sequence of English digit words.
+
+    `rate` is the relative speaking rate. There is a pause at each end of the utterance, and
+    between two words with probability one half.
+    """
     targets: list[ArrayLike] = []  # one for each frame
     word_times, phone_times = [], []
 
-    def hold(target: ArrayLike, seconds: float) -> None:
+    def sustain(target: ArrayLike, seconds: float) -> None:
         targets.extend([target] * max(2, round(seconds * TRACK_RATE)))
 
     def now() -> float:
         return len(targets) / TRACK_RATE
 
-    hold(REST, rng.uniform(0.06, 0.16))
+    sustain(REST, rng.uniform(0.06, 0.16))
     for index, word in enumerate(words):
         if word not in DIGITS:
             raise SeqmodelsError(f'the synthesiser cannot say "{word}", only {", ".join(DIGITS)}')
         if index and rng.random() < 0.5:
-            hold(REST, rng.uniform(0.05, 0.25))
+            sustain(REST, rng.uniform(0.05, 0.25))
         word_start, pace = now(), rate * rng.lognormal(0, 0.08)
         for phone in DIGITS[word].split():
             phone_start = now()
             for seconds, *target in TARGETS[phone]:
-                hold(target * rng.normal(1, SLOPPINESS), seconds * rng.lognormal(0, 0.12) / pace)
+                sustain(target * rng.normal(1, JITTER), seconds * rng.lognormal(0, 0.12) / pace)
             phone_times.append(Segment(phone, phone_start, now()))
         word_times.append(Segment(word, word_start, now()))
-    hold(REST, rng.uniform(0.06, 0.16))
-    return Score(tuple(word_times), tuple(phone_times), _smooth(np.array(targets)))
+    sustain(REST, rng.uniform(0.06, 0.16))
+    return Articulation(tuple(word_times), tuple(phone_times), _smooth(np.array(targets)))
 
 
 def _smooth(targets: np.ndarray) -> np.ndarray:
-    spread = INERTIA * TRACK_RATE
+    """Smooth piecewise-constant targets `[T, tracks]` over time with a Gaussian kernel."""
+    spread = SMOOTHING_SECONDS * TRACK_RATE
     reach = round(3 * spread)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / spread) ** 2)
     padded = np.pad(targets, ((reach, reach), (0, 0)), "edge")

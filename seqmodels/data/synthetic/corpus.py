@@ -11,7 +11,7 @@ from seqmodels.data.synthetic.articulation import DIGITS, articulate
 from seqmodels.data.synthetic.synthesiser import Voice, render
 from seqmodels.data.utterance import Corpus, Utterance
 
-VERSION = 2  # raise it when the same seed starts to give another sound
+VERSION = 2  # of the cached audio; increase it whenever the same seed would give other samples
 
 
 def synthetic_corpus(
@@ -21,10 +21,29 @@ def synthetic_corpus(
     sample_rate: int = 8000,
     seed: int = 0,
 ) -> Corpus:
-    """Each speaker starts `repeats` utterances with each digit; they have 1 to `max_words` words.
+    """Generate a corpus of English digits spoken by random synthetic voices.
 
-    The audio is written to the cache folder once. A smaller corpus with the same `max_words`,
-    `sample_rate` and `seed` is a subset of a larger one.
+    Each speaker has `10 * repeats` utterances. The audio is written once, to `synthetic/` in the
+    cache folder. A smaller corpus with the same `max_words`, `sample_rate` and `seed` is a subset
+    of a larger one. The speech is much easier to recognise than real speech.
+
+    Args:
+        n_speakers: The number of voices. Default 8.
+        repeats: The number of each speaker's utterances that start with each digit. Default 5.
+        max_words: The most digits in an utterance. The length is uniform from 1. Default 1.
+        sample_rate: The sample rate in Hz, at least 8000. Default 8000.
+        seed: The non-negative random seed. Default 0.
+
+    Returns:
+        A corpus whose utterances have speakers and phone times, but no splits.
+
+    Example:
+        >>> from seqmodels.data.synthetic import control_tracks, synthetic_corpus
+        >>> corpus = synthetic_corpus(n_speakers=1, repeats=1)
+        >>> len(corpus.utterances), corpus.utterances[7].words
+        (10, ('seven',))
+        >>> control_tracks(corpus.utterances[7]).shape[1]
+        5
     """
     if min(n_speakers, repeats, max_words) < 1 or seed < 0:
         raise SeqmodelsError(
@@ -40,19 +59,29 @@ def synthetic_corpus(
             rng = np.random.default_rng([seed, number, index + 1])
             others = rng.integers(len(digits), size=rng.integers(max_words))
             words = tuple(digits[digit] for digit in (index % len(digits), *others))
-            score = articulate(words, voice.rate, rng)
+            timing = articulate(words, voice.rate, rng)
             audio = folder / f"{speaker}_{index:03}.wav"
             if not audio.exists():
-                _write_wav(audio, render(score.tracks, voice, sample_rate, rng), sample_rate)
+                _write_wav(audio, render(timing.tracks, voice, sample_rate, rng), sample_rate)
             if not audio.with_suffix(".npy").exists():
                 with write_atomically(audio.with_suffix(".npy")) as temporary:
-                    np.save(temporary, score.tracks)
-            utterances.append(Utterance(audio.stem, audio, words, speaker, phones=score.phones))
+                    np.save(temporary, timing.tracks)
+            utterances.append(Utterance(audio.stem, audio, words, speaker, phones=timing.phones))
     return Corpus("synthetic", utterances)
 
 
 def control_tracks(utterance: Utterance) -> np.ndarray:
-    """[T, len(TRACK_NAMES)] at `TRACK_RATE` frames a second, for an utterance of this corpus."""
+    """Load the control tracks from which an utterance of the synthetic corpus was generated.
+
+    Args:
+        utterance: An utterance from `synthetic_corpus`.
+
+    Returns:
+        The tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+
+    Raises:
+        FileError: If the utterance is not from the synthetic corpus.
+    """
     try:
         return np.load(utterance.audio.with_suffix(".npy"))
     except (OSError, ValueError, EOFError) as error:

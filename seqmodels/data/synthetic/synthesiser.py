@@ -1,7 +1,7 @@
-"""A small parallel formant synthesiser: control tracks to sound.
+"""A small parallel formant synthesiser, which renders control tracks as audio.
 
-Glottal pulses and hiss each pass through resonators that follow the formant tracks. For a given
-voice, the spectral envelope at any moment depends on the tracks at that moment and on nothing else.
+Glottal pulses and frication noise each pass through resonators that follow the formant tracks.
+For a given voice, the spectral envelope at any time depends only on the tracks at that time.
 """
 
 from collections.abc import Sequence
@@ -15,19 +15,29 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.articulation import TRACK_RATE, articulate
 from seqmodels.data.utterance import Segment
 
-SOURCE_RANGE = 30.0  # a source's gain is about exponential in its track, over this ratio
-BLOCK = 256  # grains filtered at a time
+SOURCE_RANGE = 30.0  # a source's gain is (SOURCE_RANGE ** track - 1) / (SOURCE_RANGE - 1)
+BLOCK = 256  # frames filtered at a time
 
 
 @dataclass(frozen=True)
 class Voice:
-    """A speaker and the room."""
+    """The speaker characteristics and background noise level of synthetic speech.
 
-    pitch: float = 120.0  # Hz
-    formant_scale: float = 1.0  # above 1 for a short vocal tract
-    rate: float = 1.0  # above 1 for a fast talker
-    brightness: float = 1.0  # the gain of each voiced formant over the one below it
-    snr: float = 35.0  # dB, over white background noise
+    Args:
+        pitch: The mean fundamental frequency in Hz. Default 120.
+        formant_scale: The factor on all formant frequencies, above 1 for a short vocal tract.
+            Default 1.
+        rate: The relative speaking rate, above 1 for a fast talker. Default 1.
+        brightness: A factor on the gain of each voiced formant relative to the one below it.
+            Default 1.
+        snr: The ratio of the speech to white background noise, in dB. Default 35.
+    """
+
+    pitch: float = 120.0
+    formant_scale: float = 1.0
+    rate: float = 1.0
+    brightness: float = 1.0
+    snr: float = 35.0
 
     def __post_init__(self) -> None:
         if not min(self.pitch, self.formant_scale, self.rate, self.brightness) > 0:
@@ -35,6 +45,7 @@ class Voice:
 
     @classmethod
     def random(cls, rng: np.random.Generator) -> "Voice":
+        """Sample a voice, with correlated pitch (about 95 to 190 Hz) and formant scale."""
         smallness = rng.random()
         return cls(
             pitch=95 * 2**smallness * rng.lognormal(0, 0.08),
@@ -46,7 +57,14 @@ class Voice:
 
 
 class Speech(NamedTuple):
-    """Samples [N], times in seconds, and the control tracks [T, len(TRACK_NAMES)] behind them."""
+    """A synthesised utterance with its true alignment and control tracks.
+
+    Attributes:
+        samples: The float32 samples `[N]`.
+        words: The words, with times in seconds. Pauses have no segment.
+        phones: The phones, with times in seconds.
+        tracks: The control tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+    """
 
     samples: np.ndarray
     words: tuple[Segment, ...]
@@ -57,16 +75,33 @@ class Speech(NamedTuple):
 def speak(
     words: str | Sequence[str], voice: Voice | None = None, sample_rate: int = 8000, seed: int = 0
 ) -> Speech:
-    """Say a string of English digits. Each seed gives another rendition."""
+    """Synthesise a sequence of English digits, with CMUdict's phones.
+
+    Args:
+        words: Words from "zero" to "nine", as a sequence or separated by spaces.
+        voice: The speaker and noise level. By default `Voice()`.
+        sample_rate: The sample rate in Hz, at least 8000. Default 8000.
+        seed: The random seed. Each seed gives a different rendition. Default 0.
+
+    Returns:
+        A named tuple of the float32 `samples` `[N]`, the `words` and `phones` with their times in
+        seconds, and the control `tracks` `[T, 5]` at 100 frames a second.
+
+    Example:
+        >>> from seqmodels.data.synthetic import Voice, speak
+        >>> speech = speak("four two", Voice(pitch=190))
+        >>> [phone.text for phone in speech.phones]
+        ['F', 'AO', 'R', 'T', 'UW']
+    """
     voice, rng = voice or Voice(), np.random.default_rng(seed)
-    score = articulate(words.split() if isinstance(words, str) else words, voice.rate, rng)
-    return Speech(render(score.tracks, voice, sample_rate, rng), *score)
+    timing = articulate(words.split() if isinstance(words, str) else words, voice.rate, rng)
+    return Speech(render(timing.tracks, voice, sample_rate, rng), *timing)
 
 
 def render(
     tracks: np.ndarray, voice: Voice, sample_rate: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Float32 samples, within [-1, 1], that last as long as the tracks."""
+    """Synthesise float32 samples in `[-1, 1]` from control tracks `[T, 5]` sampled at 100 Hz."""
     if sample_rate < 8000:
         raise SeqmodelsError(f"the synthesiser needs at least 8000 Hz, not {sample_rate}")
     count = round(len(tracks) * sample_rate / TRACK_RATE)
@@ -75,28 +110,27 @@ def render(
     def follow(track: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.interp(times, track_times, track)
 
-    voicing, frication = (
-        (SOURCE_RANGE ** follow(track, np.arange(count)) - 1) / (SOURCE_RANGE - 1)
-        for track in tracks.T[3:]
-    )
-    pulses = voicing * _pulses(count, voice.pitch, sample_rate, rng)
-    hiss = frication * rng.standard_normal(count)
+    levels = (follow(track, np.arange(count)) for track in tracks.T[3:])
+    voicing, frication = ((SOURCE_RANGE**level - 1) / (SOURCE_RANGE - 1) for level in levels)
+    pulses = voicing * _glottal_pulses(count, voice.pitch, sample_rate, rng)
+    noise = frication * rng.standard_normal(count)
 
-    # Overlapping grains of the sources are filtered by the tract's shape at their centres.
+    # Overlap-add: each windowed frame is filtered by the vocal tract response at its centre.
     hop = sample_rate // TRACK_RATE
-    n_grains, n_fft = count // hop + 2, 5 * hop
-    centres = hop * np.arange(n_grains)
+    n_frames, n_fft = count // hop + 2, 5 * hop
+    centres = hop * np.arange(n_frames)
     formants = voice.formant_scale * np.stack([follow(track, centres) for track in tracks.T[:3]])
-    sources = np.pad(np.stack([pulses, hiss]), ((0, 0), (hop, 2 * hop)))
-    grains = sliding_window_view(sources, 2 * hop, 1)[:, ::hop]
+    sources = np.pad(np.stack([pulses, noise]), ((0, 0), (hop, 2 * hop)))
+    frames = sliding_window_view(sources, 2 * hop, 1)[:, ::hop]
     taper, hertz = np.hanning(2 * hop + 1)[:-1], np.fft.rfftfreq(n_fft, 1 / sample_rate)
-    sound = np.zeros(n_grains * hop + n_fft)
-    for first in range(0, n_grains, BLOCK):
+    sound = np.zeros(n_frames * hop + n_fft)
+    for first in range(0, n_frames, BLOCK):
         block = slice(first, first + BLOCK)
-        spectra = np.fft.rfft(grains[:, block] * taper, n_fft)
-        filtered = np.fft.irfft((spectra * _tract(formants[:, block], voice, hertz)).sum(0), n_fft)
-        for start, grain in zip(centres[block], filtered, strict=True):
-            sound[start : start + n_fft] += grain
+        spectra = np.fft.rfft(frames[:, block] * taper, n_fft)
+        response = _tract_response(formants[:, block], voice, hertz)
+        filtered = np.fft.irfft((spectra * response).sum(0), n_fft)
+        for start, frame in zip(centres[block], filtered, strict=True):
+            sound[start : start + n_fft] += frame
     sound = sound[hop : hop + count]
 
     background = (sound.std() or 1.0) * 10 ** (-voice.snr / 20) * rng.lognormal(0, 0.2)
@@ -104,29 +138,34 @@ def render(
     return (sound * rng.uniform(0.3, 0.8) / np.abs(sound).max()).astype(np.float32)
 
 
-def _pulses(count: int, pitch: float, sample_rate: int, rng: np.random.Generator) -> np.ndarray:
-    """A flat spectrum of equal harmonics, at a pitch that falls and wavers."""
+def _glottal_pulses(
+    count: int, pitch: float, sample_rate: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return `count` samples of a band-limited pulse train whose pitch declines and fluctuates."""
     seconds = np.arange(count) / sample_rate
-    waver = 0.04 * np.sin(2 * np.pi * (rng.uniform(1, 3) * seconds + rng.random()))
-    hertz = pitch * rng.lognormal(0, 0.05) * (np.linspace(1.1, 0.9, count) + waver)
-    turn = (np.cumsum(hertz) / sample_rate + 0.5) % 1 - 0.5
-    room = np.maximum(sample_rate / 2 / hertz, 2)
-    whole = np.floor(room) - 1
-    # A sum of cosines in closed form, and one more that fades out as it nears Nyquist.
-    comb = (2 * whole + 1) * np.sinc((2 * whole + 1) * turn) / np.sinc(turn) - 1
-    comb += 2 * (room % 1) * np.cos(2 * np.pi * (whole + 1) * turn)
-    return comb / np.sqrt(2 * room)
+    vibrato = 0.04 * np.sin(2 * np.pi * (rng.uniform(1, 3) * seconds + rng.random()))
+    hertz = pitch * rng.lognormal(0, 0.05) * (np.linspace(1.1, 0.9, count) + vibrato)
+    phase = (np.cumsum(hertz) / sample_rate + 0.5) % 1 - 0.5
+    harmonics = np.maximum(sample_rate / 2 / hertz, 2)
+    whole = np.floor(harmonics) - 1
+    # A sum of equal harmonics in closed form, and one more that fades out near Nyquist.
+    comb = (2 * whole + 1) * np.sinc((2 * whole + 1) * phase) / np.sinc(phase) - 1
+    comb += 2 * (harmonics % 1) * np.cos(2 * np.pi * (whole + 1) * phase)
+    return comb / np.sqrt(2 * harmonics)
 
 
-def _tract(formants: np.ndarray, voice: Voice, hertz: np.ndarray) -> np.ndarray:
-    """[2, grains, bins]: the responses to pulses and to hiss, for formants [3, grains]."""
+def _tract_response(formants: np.ndarray, voice: Voice, hertz: np.ndarray) -> np.ndarray:
+    """Return the frequency responses `[2, T, bins]` for the voiced and the frication source.
+
+    `formants` `[3, T]` and the bins' frequencies `hertz` `[bins]` are in Hz.
+    """
     f1, f2, f3 = formants[:, :, None]
     f4, bright = 3500 * voice.formant_scale, voice.brightness
 
     def peak(centre: np.ndarray | float, width: float) -> np.ndarray:
         return 1j * width * hertz / (centre**2 - hertz**2 + 1j * width * hertz)
 
-    # Neighbours have opposite signs, or they would cancel between their peaks.
+    # Adjacent resonators have opposite signs, so that they do not cancel between their peaks.
     voiced = peak(f1, 90) - 0.5 * bright * peak(f2, 110) + 0.3 * bright**2 * peak(f3, 150)
     voiced -= 0.08 * bright**3 * peak(f4, 250)
     fricative = 0.08 * peak(f2, 200) - 0.14 * peak(f3, 250) + 0.16 * peak(f3 + 800, 900)

@@ -1,1 +1,1 @@
-"""The one text reader, and the one spelling in which words are compared."""
+"""Word normalisation, and readers and writers of text, table and annotation formats."""

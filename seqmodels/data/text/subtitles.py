@@ -1,4 +1,4 @@
-"""Reading subtitles: SubRip (`.srt`) and WebVTT."""
+"""A reader of SubRip (`.srt`) and WebVTT (`.vtt`) subtitles."""
 
 import html
 import re
@@ -8,18 +8,17 @@ from itertools import pairwise
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.text.words import read_lines
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Segment
 
 _TIME = r"(?:(\d{1,4}): ?)?(\d{1,4}): ?(\d{1,2})(?:[.,:] ?(\d{1,9}))?"
-_ARROW = r"\s{0,9}(?:[-–—]{1,3} ?(?:>|&gt;)|→)\s{0,9}"  # as editors and translators leave it
+_ARROW = r"\s{0,9}(?:[-–—]{1,3} ?(?:>|&gt;)|→)\s{0,9}"  # "-->" and its corrupted forms
 _TIMING = re.compile(rf"{_TIME}{_ARROW}{_TIME}(\s.*)?")
-_MEANT_AS_TIMING = re.compile(r"\d:\d\S{0,9} ?-->|--> ?\d{1,4}:\d|^(\d\d:\d\d:\d\d[.,]\d+\W*){2}$")
-# As Whisper prints a transcript.
+_TIMING_LIKE = re.compile(r"\d:\d\S{0,9} ?-->|--> ?\d{1,4}:\d|^(\d\d:\d\d:\d\d[.,]\d+\W*){2}$")
 TIMES_IN_BRACKETS = re.compile(rf"^\s*\[{_TIME}{_ARROW}{_TIME}\]")
-_ASIDE = re.compile(r"(NOTE|STYLE|REGION)\b")
+_METADATA_BLOCK = re.compile(r"(NOTE|STYLE|REGION)\b")
 _VOICE = re.compile(r"<v(?:\.[\w.-]{0,99})? ([^<>]{1,99})>")
-_NAMED = re.compile(
+_LABEL = re.compile(
     r"^(?:- ?|>> ?)?\[?(\w[\w.'’-]{0,30}(?:,? [\w.'’#-]{1,30}){0,3})\]?"
     r"(?: [(\[][^()\[\]\n]{0,40}[)\]])?:(?: +(?=\S)|\n)",
     re.MULTILINE,
@@ -30,30 +29,34 @@ _STYLING = re.compile(
     re.IGNORECASE,
 )
 _LINE_BREAK = re.compile(r"<br ?/?>|\\[Nn]")
-_NEW_VOICE = re.compile(r">>+|-->|^ *-|\\h", re.MULTILINE)
-# What subtitles for the deaf say of other sounds: [door slams], (LAUGHS).
+_SPEAKER_CHANGE = re.compile(r">>+|-->|^ *-|\\h", re.MULTILINE)
+# Descriptions of non-speech sounds, such as [door slams] and (LAUGHS).
 _SOUND = re.compile(r"\[([^\[\]]{1,200})\]|\(([A-Z][A-Z ,'\n-]{1,200})\)")
-ROLLING_GAP = 0.1  # seconds
+ROLLING_GAP = 0.1  # the most seconds between two cues of a roll-up caption
 
 
 def read_subtitles(path: str | Path) -> dict[str, list[Segment]]:
-    """Each speaker's cues, without their styling. Those of no named speaker are under ""."""
-    cues = _unrolled([replace(cue, text=_unstyled(cue.text)) for cue in _cues(path)])
-    # One "Warning: ..." is speech. Where most cues begin so, those are names.
-    has_names = 2 * sum(bool(_NAMED.match(cue.text)) for cue in cues) > max(len(cues), 2)
-    names = {found[1] for cue in cues if has_names and (found := _NAMED.match(cue.text))}
+    """Read a subtitle file, and return each speaker's cues with styling removed.
+
+    Cues with no named speaker are under the key "". Cues that only describe a sound are dropped.
+    """
+    cues = [replace(cue, text=_strip_styling(cue.text)) for cue in _read_cues(path)]
+    cues = _remove_roll_up_repeats(cues)
+    # A lone "Warning: ..." is speech. Such prefixes are names only if most cues have one.
+    has_names = 2 * sum(bool(_LABEL.match(cue.text)) for cue in cues) > max(len(cues), 2)
+    names = {found[1] for cue in cues if has_names and (found := _LABEL.match(cue.text))}
     if any(character.islower() for cue in cues for character in cue.text):
-        names |= {name for cue in cues for name in _NAMED.findall(cue.text) if name.isupper()}
+        names |= {name for cue in cues for name in _LABEL.findall(cue.text) if name.isupper()}
 
     def as_voice(found: re.Match[str]) -> str:
         return f"<v {found[1]}>" if found[1] in names else found[0]
 
     spoken = defaultdict(list)
     for cue in cues:
-        named = cue.text if _VOICE.search(cue.text) else _NAMED.sub(as_voice, cue.text)
+        named = cue.text if _VOICE.search(cue.text) else _LABEL.sub(as_voice, cue.text)
         parts = ["", *_VOICE.split(named)]
         for speaker, text in zip(parts[::2], parts[1::2], strict=True):
-            text = _NEW_VOICE.sub(" ", html.unescape(text))
+            text = _SPEAKER_CHANGE.sub(" ", html.unescape(text))
             if _SOUND.sub("", text).strip():
                 text = _SOUND.sub(lambda sound: f"[{'_'.join(sound[0][1:-1].split())}]", text)
                 segment = Segment(" ".join(text.split()), cue.start, cue.end)
@@ -62,18 +65,19 @@ def read_subtitles(path: str | Path) -> dict[str, list[Segment]]:
 
 
 def is_timing(line: str) -> bool:
+    """Return whether a line is a subtitle cue's timing, such as `00:01,000 --> 00:02,500`."""
     return bool(_TIMING.fullmatch(line.strip()))
 
 
-def _unstyled(text: str) -> str:
+def _strip_styling(text: str) -> str:
     lines = _STYLING.sub("", _LINE_BREAK.sub("\n", text)).replace("&gt;&gt;", ">>").split("\n")
     return "\n".join(filter(None, map(str.strip, lines)))
 
 
-def _unrolled(cues: list[Segment]) -> list[Segment]:
-    """Live and automatic captions scroll: a cue begins with the last lines of the one before it.
+def _remove_roll_up_repeats(cues: list[Segment]) -> list[Segment]:
+    """Remove the lines that each cue of roll-up captions repeats from the previous cue.
 
-    People repeat themselves too, so this must be the file's habit.
+    Speakers also repeat themselves, so nothing is removed unless at least half of the cues overlap.
     """
     rows = [cue.text.split("\n") for cue in cues]
     kept = [0] + [
@@ -85,33 +89,28 @@ def _unrolled(cues: list[Segment]) -> list[Segment]:
     scrolls = any(0 < n < len(new) for n, new in zip(kept, rows, strict=True))
     if not scrolls or 2 * sum(map(bool, kept)) < len(cues):
         return cues
-    return [
-        replace(cue, text="\n".join(new[n:])) for cue, new, n in zip(cues, rows, kept, strict=True)
-    ]
+    texts = ("\n".join(lines[n:]) for lines, n in zip(rows, kept, strict=True))
+    return [replace(cue, text=text) for cue, text in zip(cues, texts, strict=True)]
 
 
-def _cues(path: str | Path) -> list[Segment]:
+def _read_cues(path: str | Path) -> list[Segment]:
+    """Parse an SRT or WebVTT file into cues that have their raw text and times in seconds."""
     lines = [line.strip() for line in read_lines(path)]
     is_vtt = next(filter(None, lines), "").startswith("WEBVTT")
-    places = [
-        index
-        for index, line in enumerate(lines)
-        if is_timing(line) or _MEANT_AS_TIMING.search(line)
-    ]
+    starts = [i for i, line in enumerate(lines) if is_timing(line) or _TIMING_LIKE.search(line)]
     cues = []
-    for place, following in zip(places, [*places[1:], len(lines)], strict=False):
-        if not (timing := _TIMING.fullmatch(lines[place])):
-            raise FileError(path, 'needs times like "00:01:02,500 --> 00:01:04,000"', place + 1)
+    for index, following in zip(starts, [*starts[1:], len(lines)], strict=False):
+        if not (timing := _TIMING.fullmatch(lines[index])):
+            raise FileError(path, 'needs times like "00:01:02,500 --> 00:01:04,000"', index + 1)
         start, end = _seconds(*timing.groups("0")[:4]), _seconds(*timing.groups("0")[4:8])
         if end < start:
-            raise FileError(
-                path, f"the end, {end:g} s, is before the start, {start:g} s", place + 1
-            )
-        text = "\n".join(lines[place + 1 : following])
-        if following < len(lines):  # the next cue's number, or in WebVTT its name
+            cause = f"the end, {end:g} s, is before the start, {start:g} s"
+            raise FileError(path, cause, index + 1)
+        text = "\n".join(lines[index + 1 : following])
+        if following < len(lines):  # remove the next cue's number or WebVTT identifier
             text = re.sub(r"\n\n.+\Z" if is_vtt else r"(\A|\n)\d+\n*\Z", "", text)
         first, *later = f"\n{text}".split("\n\n")
-        blocks = [first, *(b for b in later if not (is_vtt and _ASIDE.match(b.strip())))]
+        blocks = [first, *(b for b in later if not (is_vtt and _METADATA_BLOCK.match(b.strip())))]
         cues.append(Segment("\n".join(blocks), start, end))
     if not cues:
         raise FileError(path, 'has no cue, which begins like "00:01:02,500 --> 00:01:04,000"')

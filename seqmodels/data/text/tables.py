@@ -1,34 +1,45 @@
-"""Rows of named cells from CSV, TSV or JSON Lines, as spreadsheets and scripts really save them."""
+"""A tolerant reader of CSV, TSV, JSON and JSON Lines tables, as other programs save them."""
 
 import csv
 import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import AUDIO_SUFFIXES
-from seqmodels.data.text.words import MAX_TEXT_BYTES, read_lines
+from seqmodels.data.text.lines import MAX_TEXT_BYTES, read_lines
 
 Row = dict[str, object]
-Rows = list[tuple[int, Row | FileError]]  # each row, or what is wrong with it, with its line
+Rows = list[tuple[int, Row | FileError]]  # (line number, the row or its error)
 
 SEPARATORS = "\t,;|"
 MAX_TITLE_LINES = 100
 AUDIO_NAME = re.compile(rf"\w({'|'.join(map(re.escape, AUDIO_SUFFIXES))})\b", re.IGNORECASE)
-# Text that a spreadsheet would run. We write it with one more apostrophe in front.
+# Text that a spreadsheet would evaluate. It is escaped with a leading apostrophe when written.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 _COMMENT = re.compile(r"\s*(#|// |```)")
 
 
 class NoHeader(FileError):
-    """The file is not the kind of table that was asked for."""
+    """The error raised when a file lacks the columns of the kind of table that was requested."""
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str) -> Rows:
-    """`expected` describes the header."""
+    """Read a CSV, TSV or JSON table, detecting its format, separator and header line.
+
+    Args:
+        path: The file.
+        is_header: Returns whether a list of column names is an acceptable header.
+        expected: A description of the required columns, for the error message.
+
+    Returns:
+        For each row, its line number and either its cells by column name or a `FileError`.
+
+    Raises:
+        NoHeader: If no acceptable header is found.
+    """
     lines = read_lines(path)
     uncommented = ["" if _COMMENT.match(line) else line for line in lines]
     opening = next((line.lstrip() for line in uncommented if line.strip()), "")
@@ -44,17 +55,18 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
         for separator in SEPARATORS:
             header, used = split_row(lines, index, separator)
             if is_header(header):
-                return list(_separated_rows(path, lines, index + used, header, separator))
+                return list(_delimited_rows(path, lines, index + used, header, separator))
     raise NoHeader(path, f'has no header with {expected}; it begins "{opening[:60]}"')
 
 
-def _lone_object(rows: Rows) -> Row:
+def _single_object(rows: Rows) -> Row:
+    """Return the top-level JSON object if a file has exactly one, or else an empty dict."""
     return rows[0][1] if len(rows) == 1 and isinstance(rows[0][1], dict) else {}
 
 
 def _pandas_rows(rows: Rows) -> Rows:
-    """The rows of one object that holds each column as an object, as `to_json` writes them."""
-    table = _lone_object(rows)
+    """Convert pandas' `{column: {index: cell}}` JSON to rows. Return [] for any other form."""
+    table = _single_object(rows)
     columns = {name: cells for name, cells in table.items() if isinstance(cells, dict)}
     if len(columns) < len(table) or len({tuple(cells) for cells in columns.values()}) != 1:
         return []
@@ -63,16 +75,16 @@ def _pandas_rows(rows: Rows) -> Rows:
 
 
 def _listed_rows(rows: Rows) -> Rows:
-    """The rows of one object that lists them under "data", as Hugging Face's datasets take them."""
-    listed = _lone_object(rows).get("data")
+    """Convert Hugging Face's `{"data": [row, ...]}` JSON to rows. Return [] for any other form."""
+    listed = _single_object(rows).get("data")
     if not isinstance(listed, list) or not all(isinstance(row, dict) for row in listed):
         return []
     return [(rows[0][0], row) for row in listed]
 
 
 def _keyed_rows(rows: Rows, lines: list[str]) -> Rows:
-    """The rows of one object that holds each under its id, as SpeechBrain writes them."""
-    table = _lone_object(rows)
+    """Convert SpeechBrain's `{id: row}` JSON to rows. Return [] for any other form."""
+    table = _single_object(rows)
     keyed = {key: row for key, row in table.items() if isinstance(row, dict)}
     if not keyed or len(keyed) < len(table):
         return []
@@ -80,9 +92,13 @@ def _keyed_rows(rows: Rows, lines: list[str]) -> Rows:
     return [(places.get(key, rows[0][0]), {"id": key, **row}) for key, row in keyed.items()]
 
 
-def _separated_rows(
+def _delimited_rows(
     path: Path, lines: list[str], index: int, header: list[str], separator: str
 ) -> Iterator[tuple[int, Row | FileError]]:
+    """Yield the line number and the cells, or an error, of each CSV row from `lines[index]` on.
+
+    Blank rows, comments and repeats of the header are skipped.
+    """
     names = Counter(name.lower() for name in header if name)
     if twice := [name for name, count in names.items() if count > 1]:
         raise FileError(path, f'two columns are called "{twice[0]}"', index)
@@ -93,7 +109,7 @@ def _separated_rows(
         if not any(cells) or cells == header or comment:
             continue
         if len(cells) == len(header) + 1 and re.match(r'"\d+"', lines[line - 1]):
-            del cells[0]  # R's name of the row, which has no heading
+            del cells[0]  # R's row name, which has no heading
         if any(cells[len(header) :]):
             cause = f"has {len(cells)} cells under {len(header)} headings"
             yield line, FileError(path, f"{cause}: quote any cell that holds {separator!r}", line)
@@ -102,23 +118,28 @@ def _separated_rows(
 
 
 def split_row(lines: list[str], index: int, separator: str) -> tuple[list[str], int]:
-    """The cells of the row that starts at `index`, and how many lines it takes.
+    """Return the cells of the CSV row that starts at `lines[index]`, and its number of lines.
 
-    A quoted cell may span lines, but a stray quote must not swallow the rows after it.
+    A quoted cell may span lines. If the quoting is invalid, the first line is split at every
+    separator instead, so that a stray quote does not swallow the following rows.
     """
     cells, used = lines[index].split(separator), 1
     if '"' in lines[index]:
-        # The csv module's own limit is below the transcript of a three-hour recording.
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_TEXT_BYTES))
-        source = _one_row(lines, index, separator)
+        source = _candidate_lines(lines, index, separator)
         reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
-        with suppress(csv.Error):
+        # The default limit is too small for the transcript of a three-hour recording.
+        previous_limit = csv.field_size_limit(MAX_TEXT_BYTES)
+        try:
             cells, used = next(reader), reader.line_num
-    return [_plain(cell.strip()) for cell in cells], used
+        except csv.Error:
+            pass
+        finally:
+            csv.field_size_limit(previous_limit)
+    return [_unescape_formula(cell.strip()) for cell in cells], used
 
 
-def _one_row(lines: list[str], index: int, separator: str) -> Iterator[str]:
-    """Lines from `index` on, up to the second that names a recording."""
+def _candidate_lines(lines: list[str], index: int, separator: str) -> Iterator[str]:
+    """Yield the lines that one CSV row could span, stopping before a second names an audio file."""
     recordings = 0
     for later in range(index, len(lines)):
         recordings += bool(AUDIO_NAME.search(lines[later]))
@@ -127,15 +148,18 @@ def _one_row(lines: list[str], index: int, separator: str) -> Iterator[str]:
         yield re.sub(rf'" +(?=[{separator}]|$)', '"', lines[later]) + "\n"
 
 
-def _plain(cell: str) -> str:
-    """The text in a cell that was guarded against a spreadsheet: `'=word` or `="007"`."""
+def _unescape_formula(cell: str) -> str:
+    """Undo spreadsheet escaping of a cell: `'=word` gives `=word`, and `="007"` gives `007`."""
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
 def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row | FileError]]:
-    """Objects one to a line, or spread over lines, or in one array. Numbers stay as written."""
+    """Yield the line number and the object, or an error, of each row of a JSON or JSONL file.
+
+    Objects may span lines, and may be inside one array. Numbers are kept as strings.
+    """
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
     text, between = "\n".join(lines) + "\n", re.compile(r"[\s,\[\]]*")
     position, counted, line = 0, 0, 1
@@ -145,7 +169,7 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row | FileEr
             row, length = _json_value(decoder, text, start)
             position = start + length
         except (ValueError, RecursionError) as error:
-            # A row that is cut short on its own line shows only on the next.
+            # An incomplete one-line row fails on the next line, but is reported on its own.
             below = getattr(error, "lineno", 1) - 1 if text.startswith("{\n", start) else 0
             cause = f"is not JSON ({getattr(error, 'msg', 'too deep')})"
             row = FileError(path, cause, line + below)
@@ -156,7 +180,10 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row | FileEr
 
 
 def _json_value(decoder: json.JSONDecoder, text: str, start: int) -> tuple[object, int]:
-    """Decodes from a slice, since an error costs time in proportion to the text before it."""
+    """Decode the JSON value at `text[start]`, and return it with its length in characters.
+
+    A growing slice is decoded, since the cost of a JSON error is proportional to its position.
+    """
     size = 1 << 10
     while True:
         try:

@@ -1,8 +1,8 @@
-"""Reading Praat's TextGrids.
+"""A reader of Praat TextGrids in the long, short and chronological text formats.
 
-The long and short formats are the same stream of numbers and quoted texts, with or without names
-between them; the chronological one has them in another order. praatio's reader passes over a
-cut-off file, and over minus signs, in silence.
+The long and short formats are the same sequence of numbers and quoted strings, with or without
+field names. The chronological format has them in another order. praatio's reader is not used,
+because it silently accepts truncated files and drops minus signs.
 """
 
 import re
@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.text.words import parse_number, read_lines
+from seqmodels.data.text.lines import read_lines
+from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.utterance import Segment
 
 _TOKEN = re.compile(r'"(?:[^"]|"")*+"|![^\n]*|\[[\d ]*\]|[^\s="]+')
@@ -24,8 +25,8 @@ class _Tier(NamedTuple):
 
 
 def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
-    """The labelled intervals of each interval tier."""
-    values = _Values(path)
+    """Read a Praat TextGrid, and return the non-empty intervals of each interval tier by name."""
+    values = _Tokeniser(path)
     is_chronological = (form := values.text()) == _CHRONOLOGICAL
     if not (is_chronological or (form.startswith("ooTextFile") and values.text() == "TextGrid")):
         raise values.error("is not a TextGrid: save it from Praat as a text file")
@@ -36,7 +37,7 @@ def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
         values.span()
         for _ in range(0 if is_chronological else int(values.number())):
             _read_item(values, tier)
-    while (number := values.take()) is not None:  # each item follows the number of its tier
+    while (number := values.next_value()) is not None:  # each item follows the number of its tier
         if not is_chronological or number not in range(1, len(tiers) + 1):
             raise values.error("has more tiers or intervals than it declares")
         _read_item(values, tiers[int(number) - 1])
@@ -48,19 +49,23 @@ def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
     return named
 
 
-def _read_item(values: "_Values", tier: _Tier) -> None:
+def _read_item(values: "_Tokeniser", tier: _Tier) -> None:
+    """Read the next interval or point of a TextGrid, and append it to `tier` if it has a label."""
     start, end = values.span() if tier.has_intervals else (values.number(), 0)
     if label := values.text():
         tier.segments.append(Segment(label, start, end))
 
 
-class _Values:
+class _Tokeniser:
+    """A cursor over a TextGrid's numbers and quoted strings, skipping field names and comments."""
+
     def __init__(self, path: str | Path) -> None:
         self._path, self._content = path, "\n".join(read_lines(path))
         self._tokens = _TOKEN.finditer(self._content)
         self._position = 0
 
-    def take(self) -> str | float | None:
+    def next_value(self) -> str | float | None:
+        """Return the next quoted string or number, or None at the end of the file."""
         for token in self._tokens:
             self._position = token.start()
             if token[0].startswith('"'):
@@ -70,22 +75,24 @@ class _Values:
         return None
 
     def text(self) -> str:
-        if not isinstance(value := self.take(), str):
+        if not isinstance(value := self.next_value(), str):
             raise self._unexpected("quoted text", value)
         return value
 
     def number(self) -> float:
-        if not isinstance(value := self.take(), float):
+        if not isinstance(value := self.next_value(), float):
             raise self._unexpected("a number", value)
         return value
 
     def span(self) -> tuple[float, float]:
+        """Read a start time and an end time, and check that they are in order."""
         start, end = self.number(), self.number()
         if end < start:
             raise self.error(f"the end, {end:g} s, is before the start, {start:g} s")
         return start, end
 
     def error(self, cause: str) -> FileError:
+        """Return a `FileError` that gives `cause` and the line of the last token read."""
         return FileError(self._path, cause, self._content.count("\n", 0, self._position) + 1)
 
     def _unexpected(self, wanted: str, value: str | float | None) -> FileError:

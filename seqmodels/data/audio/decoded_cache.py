@@ -1,4 +1,4 @@
-"""Plain copies, in the cache folder, of recordings that libsndfile cannot read as they are."""
+"""A disk cache of FLAC copies of the recordings that libsndfile cannot read directly."""
 
 import hashlib
 import os
@@ -12,16 +12,20 @@ from seqmodels.base.files import cache_folder, write_atomically
 MAX_COPIES = 256
 
 
-def plain_copy(
+def cached_flac_copy(
     path: str | Path, status: os.stat_result, write: Callable[[Path], bool | None]
 ) -> tuple[Path, bool]:
-    """A FLAC file that `write` has filled, and whether `write` found the original cut off."""
+    """Return the path of a cached FLAC copy of a recording, and whether the original is truncated.
+
+    If there is no copy for this `path` and file `status`, `write` is called with the path to
+    write it to. It returns True if it finds the original truncated.
+    """
     version = os.path.abspath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
     name = hashlib.blake2b(ascii(version).encode(), digest_size=16).hexdigest()
     copy = cache_folder() / "decoded" / f"{name}.flac"
     cut_off = copy.with_suffix(".truncated")
     if not copy.exists():
-        _make_room(copy.parent)
+        _evict_oldest(copy.parent)
         try:
             with write_atomically(copy) as temporary:
                 if write(temporary):
@@ -33,8 +37,9 @@ def plain_copy(
     return copy, cut_off.exists()
 
 
-def _make_room(folder: Path) -> None:
-    with suppress(OSError):  # another process may be at it too
+def _evict_oldest(folder: Path) -> None:
+    """Delete the oldest FLAC copies in a cache folder, leaving room for one more."""
+    with suppress(OSError):  # another process may be deleting the same files
         copies = sorted(folder.glob("[!.]*.flac"), key=os.path.getmtime, reverse=True)
         for old in copies[MAX_COPIES - 1 :]:
             old.unlink()

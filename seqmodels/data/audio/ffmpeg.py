@@ -1,4 +1,4 @@
-"""Formats that libsndfile lacks: telling which one a file has, and decoding it with ffmpeg."""
+"""Detection of the audio formats that libsndfile lacks, and their decoding with ffmpeg."""
 
 import re
 import shutil
@@ -10,7 +10,7 @@ from seqmodels.base.errors import AudioError
 from seqmodels.data.audio.headers import id3_length
 
 SHORTEN = "compressed with shorten"
-# By a file's first bytes, after any ID3 tag.
+# Each format's name, keyed by a pattern for the file's first bytes after any ID3 tag.
 FORMATS = {
     rb"NIST_1A.*shorten|ajkg": SHORTEN,
     rb"\xff[\xf0\xf1\xf8\xf9]|ADIF": "AAC",
@@ -35,7 +35,8 @@ FFMPEG_SECONDS = 3600
 _ANY_FORMAT = re.compile(b"|".join(FORMATS), re.DOTALL)
 
 
-def foreign_format(file: BinaryIO) -> str | None:
+def detect_ffmpeg_format(file: BinaryIO) -> str | None:
+    """Return the name of a file's audio format if it needs ffmpeg to decode, or else None."""
     file.seek(0)
     file.seek(id3_length(file.read(10)))
     if not _ANY_FORMAT.match(start := file.read(1024)):
@@ -43,13 +44,16 @@ def foreign_format(file: BinaryIO) -> str | None:
     return next(name for pattern, name in FORMATS.items() if re.match(pattern, start, re.DOTALL))
 
 
-def decode(path: str | Path, name: str, flac: Path) -> None:
-    """Write the first sound track of `path`, whose format is `name`, to a FLAC file."""
-    cure = "`sph2pipe -f wav`" if name == SHORTEN else "`ffmpeg -i FILE out.wav`"
+def decode_to_flac(path: str | Path, name: str, flac: Path) -> None:
+    """Decode the first audio track of `path` with ffmpeg, and write it to the file `flac`.
+
+    `name` is the name of the source format, for error messages.
+    """
+    converter = "`sph2pipe -f wav`" if name == SHORTEN else "`ffmpeg -i FILE out.wav`"
     if not (ffmpeg := shutil.which("ffmpeg")):
         cause = f"is {name}, which we decode only with ffmpeg: install that, or convert it with"
-        raise AudioError(path, f"{cause} {cure}")
-    # The prefix keeps a name with a colon from being taken for an address.
+        raise AudioError(path, f"{cause} {converter}")
+    # The prefix keeps a file name with a colon from being parsed as a URL.
     source = ["-protocol_whitelist", "file", "-i", f"file:{path}"]
     command = [ffmpeg, "-nostdin", "-v", "error", *source, "-map", "0:a:0", "-y", f"file:{flac}"]
     try:
@@ -58,5 +62,5 @@ def decode(path: str | Path, name: str, flac: Path) -> None:
         raise AudioError(path, f"is {name}, and ffmpeg failed ({error})") from error
     if run.returncode:
         reason = run.stderr.decode(errors="replace").strip().partition("\n")[0][-200:]
-        advice = f"; try {cure}" if name == SHORTEN else ""
+        advice = f"; try {converter}" if name == SHORTEN else ""
         raise AudioError(path, f"is {name}, but ffmpeg cannot decode it ({reason}){advice}")

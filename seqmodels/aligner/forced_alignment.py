@@ -1,4 +1,4 @@
-"""The alignment of one piece: its words and phones, and the stretches where its text is wrong."""
+"""The aligner's second pass, which aligns one piece of a recording and flags transcript errors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,38 +13,56 @@ from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.decoding.transcript import Flag
 from seqmodels.ops.graph import NONE
 
-LEAST_SPEECH = 0.15  # seconds off the text; less is a click or a breath
-TOKEN_SECONDS = (0.1, 0.8)  # of speech, in which a token that sounds wrong may still have been said
-MOST_FAINT = 3  # tokens in a row for which a faint sound is enough
-FEWEST_TRUSTED = 12  # tokens that were found, if they are not half of all
+MIN_UNTYPED_SECONDS = 0.15  # a shorter untranscribed sound is a click or a breath
+TOKEN_SECONDS = (0.1, 0.8)  # the plausible range of speech per unmatched token
+MAX_FAINT_TOKENS = 3  # the most unmatched tokens that may be aligned to a faint sound
+MIN_MATCHED_TOKENS = 12  # with fewer matches than this and than half, all tokens are forced
 
 
 class Word(NamedTuple):
+    """An aligned word, with the index of its transcript token and its timed phones."""
+
     text: str
     token: int
     phones: tuple[Segment, ...]
 
 
 class PieceAlignment(NamedTuple):
+    """The alignment of one piece of a recording to its part of the transcript.
+
+    Attributes:
+        words: The aligned words in time order.
+        flags: The stretches where the transcript and the audio disagree.
+        gaps: For each frame not aligned to the filler, how far its score is below the best state's.
+    """
+
     words: list[Word]
     flags: list[Flag]
-    gaps: np.ndarray  # how far each frame on the text falls below its best state
+    gaps: np.ndarray
 
 
 def align_piece(
     scores: ClipScores, piece: Piece, all_tokens: Sequence[Token], vocabulary: Vocabulary
 ) -> PieceAlignment | None:
-    """If the piece is all of a clip and too little of its text is found, all of that is forced on
-    it. None if it is too short for that. Times and tokens count from the piece's start."""
+    """Align one piece of a recording to its tokens, and flag where the two disagree.
+
+    The search may skip tokens and leave audio unmatched. Skipped tokens are force-aligned and
+    flagged "doubtful" if there is a plausible amount of sound in their place, and are otherwise
+    flagged "not_spoken". Other unmatched sound is flagged "not_typed". If the piece has the whole
+    transcript and too few tokens match, all are force-aligned and flagged "doubtful".
+
+    Returns:
+        The alignment, with times and token indices relative to the piece's start, or None if the
+        audio is too short for a forced alignment.
+    """
     tokens = all_tokens[piece.tokens.start : piece.tokens.stop]
     is_all = len(tokens) == len(all_tokens)
-    route = scores.best_path(
-        tokens, vocabulary.variants, "forward", skips=piece.skips, thorough=piece.words is None
-    )
+    variants, is_unverified = vocabulary.variants, piece.words is None
+    route = scores.best_path(tokens, variants, "forward", skips=piece.skips, thorough=is_unverified)
     found = set() if route is None else set(route.tokens.tolist())
-    wanted = {place for place, token in enumerate(tokens) if token.is_speech}
-    if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, FEWEST_TRUSTED)):
-        if (forced := scores.best_path(tokens, vocabulary.variants, "strict")) is None:
+    wanted = {index for index, token in enumerate(tokens) if token.is_speech}
+    if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, MIN_MATCHED_TOKENS)):
+        if (forced := scores.best_path(tokens, variants, "strict")) is None:
             return None
         words, _, gaps = _alignment_along(scores, [(forced, 0)], vocabulary, [])
         return PieceAlignment(words, [_flag(scores, "doubtful", 0, scores.n_frames, tokens)], gaps)
@@ -57,23 +75,22 @@ def align_piece(
         missed, sounds = tokens[before + 1 : after], first + np.flatnonzero(is_untyped[first:end])
         n_missed, seconds = sum(token.is_speech for token in missed), hop * len(sounds)
         sounding = (int(sounds[0]), int(sounds[-1]) + 1) if len(sounds) else (first, end)
-        faint = hop * may_be_speech[first:end].sum() if n_missed <= MOST_FAINT else 0
+        faint = hop * may_be_speech[first:end].sum() if n_missed <= MAX_FAINT_TOKENS else 0
         fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, faint) / n_missed
         fits = fits and seconds / n_missed <= TOKEN_SECONDS[1]
-        if fits and (
-            forced := scores.best_path(missed, vocabulary.variants, "strict", (first, end))
-        ):
+        if fits and (forced := scores.best_path(missed, variants, "strict", (first, end))):
             routes.append((forced, before + 1))
             flags.append(_flag(scores, "doubtful", *sounding, missed))
             continue
         if n_missed:
             flags.append(_flag(scores, "not_spoken", first, end, missed))
-        if seconds >= LEAST_SPEECH:
+        if seconds >= MIN_UNTYPED_SECONDS:
             flags.append(_flag(scores, "not_typed", *sounding, ()))
     return _alignment_along(scores, routes, vocabulary, flags)
 
 
 def _flag(scores: ClipScores, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
+    """Return a mismatch flag for frames `first` up to `end`, labelled with the tokens' text."""
     start, stop = scores.clock.start_of(first), scores.clock.start_of(end)
     return Flag(kind, start, stop, " ".join(token.typed for token in tokens))
 
@@ -84,7 +101,11 @@ def _alignment_along(
     vocabulary: Vocabulary,
     flags: list[Flag],
 ) -> PieceAlignment:
-    """Each route comes with its first token. The later ones lie in gaps of the first."""
+    """Merge Viterbi paths through one piece of a recording into timed words and phones.
+
+    Each of `routes` is a path and the index of its first token. The first path covers the whole
+    piece, and each later one replaces a stretch between two of the first path's words.
+    """
     topology = scores.scorer.model.topology
     labels, columns = np.zeros((2, scores.n_frames), np.int64)
     for route, _ in routes:
@@ -98,9 +119,8 @@ def _alignment_along(
         spans = np.searchsorted(edges, route.spans[:, 1:]).tolist()
         for word, token, (first, end) in zip(route.spans[:, 0], route.tokens, spans, strict=True):
             text = route.text.words[word]
-            names = vocabulary.as_written(
-                text, tuple(topology.units[unit] for unit in units[edges[first:end]])
-            )
+            pronunciation = tuple(topology.units[unit] for unit in units[edges[first:end]])
+            names = vocabulary.as_written(text, pronunciation)
             phones = tuple(map(Segment, names, times[first:end], times[first + 1 : end + 1]))
             words.append(Word(text, first_token + int(token), phones))
     words.sort(key=lambda word: word.phones[0].start)

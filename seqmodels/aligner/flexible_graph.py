@@ -1,0 +1,166 @@
+"""The alignment graph of an imperfect transcript, which a path may leave and re-enter.
+
+At each boundary between tokens there is a filler state, which matches any sound through one extra
+column of scores. From it, a path may skip tokens or re-enter the transcript. The penalty for
+leaving is therefore paid once, however much speech is untranscribed or text is unspoken.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from seqmodels.aligner.text_normalisation import Token, is_marker
+from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc
+from seqmodels.graphs.builder import Arcs, graph_of
+from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell, stand_in
+from seqmodels.graphs.topology import Topology
+from seqmodels.ops.graph import NONE, Graph
+
+# Costs, as multiples of the filler's cost for one frame.
+JUMP = 0.4  # for skipping a token
+FREE_JUMP = 8.0  # for the state from which a path may re-enter the transcript anywhere
+OPTIONAL_TOKEN = 5.0  # for omitting an annotation, or pronouncing a possible speaker label
+SILENCE_BONUS = 0.1  # per scaled frame score, so that words do not absorb short pauses
+GARBAGE_SHARE = 0.9  # of the filler's cost, so that "(inaudible)" matches before the filler does
+STRIDE, N_STRIDES = 4, 3  # skip arcs pass over 1, 4 and 16 tokens
+SLACK = 64  # how many tokens before the end of a range in `skips` its skip arcs may land
+MAX_REENTRY_POINTS = 500  # for a jump to anywhere in the transcript
+MAX_OPTIONAL_RUN = 3  # consecutive optional tokens that may all be omitted
+
+Freedom = Literal["strict", "forward", "anywhere"]
+EXIT_COSTS = {"forward": 22.0, "anywhere": 13.0}  # for leaving the transcript, in filler frames
+
+
+class TextGraph(NamedTuple):
+    """The state-level alignment graph of a transcript, with the words that its labels index.
+
+    Attributes:
+        graph: The graph.
+        words: Every word of every spoken form of the transcript's tokens.
+        tokens: The index of the token that each word belongs to, `[W]`.
+    """
+
+    graph: Graph
+    words: list[str]
+    tokens: np.ndarray
+
+
+def build_text_graph(
+    topology: Topology,
+    tokens: Sequence[Token],
+    variants: Mapping[str, Variants],
+    filler_cost: float,
+    freedom: Freedom,
+    skips: Sequence[tuple[int, int]] = (),
+) -> TextGraph:
+    """Compile a transcript into an alignment graph, optionally with filler states and skip arcs.
+
+    Args:
+        topology: The acoustic model's HMM topology.
+        tokens: The transcript.
+        variants: The pronunciations of each word.
+        filler_cost: The filler's cost for one frame, in the units of the graph's weights.
+        freedom: "strict" follows the transcript exactly. "forward" also allows unmatched audio
+            and skipped tokens. "anywhere" also allows jumps to any point, including backward.
+        skips: Long ranges of tokens that were probably not spoken. Each gets its own skip arcs.
+    """
+    acceptor, words, owners, opens = _word_acceptor(tokens, OPTIONAL_TOKEN * filler_cost)
+    spellings = [
+        variants.get(word) or (ANY_SPEECH if is_marker(word) else stand_in(word, topology.units))
+        for word in words
+    ]
+    garbage_scale = GARBAGE_SHARE * filler_cost / math.log(max(topology.n_columns, 2))
+    graph = topology.compile(spell(acceptor, spellings, topology.silence), garbage_scale)
+    is_silence = np.isin(graph.column, topology.silence_columns)
+    graph = replace(graph, weight=graph.weight + SILENCE_BONUS * is_silence)
+    if freedom != "strict":
+        opened = np.append(np.where(opens, owners, NONE), NONE).astype(np.int64)
+        _, word, begins = topology.read_labels(graph.label)
+        entered = np.where(begins, opened[word], NONE)
+        graph = _add_fillers(graph, topology, entered, len(tokens), filler_cost, freedom, skips)
+    return TextGraph(graph, words, np.array(owners, np.int64))
+
+
+def _word_acceptor(
+    tokens: Sequence[Token], unsaid_cost: float
+) -> tuple[Acceptor, list[str], list[int], list[bool]]:
+    """Build a word-level acceptor with a parallel branch for each spoken form of each token.
+
+    `unsaid_cost` is the penalty for omitting an annotation such as `{cough}`, and the reward for
+    omitting a possible speaker label.
+
+    Returns:
+        The acceptor, and three lists indexed by its labels: the word, the index of its token, and
+        whether it is the first word of its branch.
+    """
+    acceptor, words, owners, opens = Acceptor(start={0: 0.0}), list[str](), [], []
+    sources = {0: 0.0}
+    for index, token in enumerate(tokens):
+        for rank, reading in enumerate(filter(None, token.readings)):
+            incoming: Mapping = {s: weight - math.log1p(rank) for s, weight in sources.items()}
+            for number, word in enumerate(reading, 1):
+                end = index + 1 if number == len(reading) else (index, rank, number)
+                acceptor.arcs += [Arc(s, end, len(words), weight) for s, weight in incoming.items()]
+                words.append(word)
+                owners.append(index)
+                opens.append(number == 1)
+                incoming = {end: 0.0}
+        passed = list(sources.items())[-MAX_OPTIONAL_RUN:] if () in token.readings else []
+        cost = unsaid_cost if is_marker(token.readings[0][0]) else -unsaid_cost
+        sources = {state: weight - cost for state, weight in passed} | {index + 1: 0.0}
+    acceptor.final = sources
+    return acceptor, words, owners, opens
+
+
+def _add_fillers(
+    graph: Graph,
+    topology: Topology,
+    entered: np.ndarray,
+    n_tokens: int,
+    cost: float,
+    freedom: Freedom,
+    skips: Sequence[tuple[int, int]],
+) -> Graph:
+    """Add filler states and skip arcs to a transcript's graph, so that paths can deviate from it.
+
+    `entered` `[A]` is the index of the token that each arc starts, or `NONE`. `cost` is the
+    filler's cost for one frame. `freedom` and `skips` are as in `build_text_graph`.
+    """
+    fillers, filler = graph.n_states + np.arange(n_tokens + 1), topology.n_columns
+    hub, entries = fillers[-1] + 1, np.flatnonzero(entered != NONE)
+
+    def joining(source: np.ndarray, arcs: np.ndarray) -> Arcs:
+        fields = graph.destination, graph.column, graph.weight, graph.transition, graph.label
+        return Arcs(source, *(field[arcs] for field in fields))
+
+    last = np.flatnonzero(graph.final > -np.inf)
+    gaps = [graph.source[entries], entered[entries]], [last, np.full(len(last), n_tokens)]
+    states, indices = np.unique(np.concatenate(gaps, 1), axis=1)
+    pause = topology.label(Arc(0, 0, SILENCE))  # this label ends the preceding word
+    pieces = [
+        joining(graph.source, np.arange(graph.n_arcs)),
+        Arcs(states, fillers[indices], filler, -EXIT_COSTS[freedom] * cost, NONE, pause),
+        Arcs(fillers, fillers, filler),
+        joining(fillers[entered[entries]], entries),
+    ]
+    for power in range(N_STRIDES):
+        jump = STRIDE**power
+        pieces.append(Arcs(fillers[:-jump], fillers[jump:], filler, -JUMP * jump**0.8 * cost))
+    for first, end in skips:  # the first pass re-enters late, so the true end may be earlier
+        starts, stops = np.mgrid[first - STRIDE : first + 2 * STRIDE, end : end - SLACK : -STRIDE]
+        usable = (starts >= 0) & (starts < stops)
+        pieces.append(Arcs(fillers[starts[usable]], fillers[stops[usable]], filler, -JUMP * cost))
+    if freedom == "anywhere":
+        landings = entries[entered[entries] % (1 + n_tokens // MAX_REENTRY_POINTS) == 0]
+        pieces += [
+            Arcs(fillers, hub, filler, -FREE_JUMP * cost),
+            Arcs(np.array([hub]), hub, filler),
+            joining(np.full(len(landings), hub), landings),
+        ]
+    flexible = graph_of(pieces, graph.start, graph.final, hub + 1)
+    final = flexible.final.copy()
+    final[fillers[0] :], final[fillers[-1]] = -JUMP * cost, 0.0  # a recording may stop anywhere
+    return replace(flexible, final=final)
