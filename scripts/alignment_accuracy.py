@@ -39,7 +39,7 @@ from seqmodels.data.corpora.named import fsdd
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.recogniser.recogniser import Recogniser
 
 RATE = 8000

@@ -19,12 +19,13 @@ import numpy as np
 from experiments.report import markdown_table
 
 import seqmodels
-from seqmodels.aligner.accuracy import Errors
+from seqmodels.aligner.accuracy import BoundaryErrors
 from seqmodels.aligner.pipeline import Aligner
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import read_named
-from seqmodels.features.clips import Clip, ClipSet
-from seqmodels.models.aligner.augmentation import RATE, Surroundings
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
+from seqmodels.models.aligner.augmentation import RATE, AcousticEnvironment
 from seqmodels.recogniser.evaluation import evaluate
 
 
@@ -49,9 +50,9 @@ def main() -> None:
     conditions = {
         "clean": None,
         "clean, each clip alone": None,
-        "room": Surroundings(echo=0.5),
-        "noise at 10 dB": Surroundings(noise=options.noise, snr=10),
-        "telephone": Surroundings(line="telephone"),
+        "room": AcousticEnvironment(rt60=0.5),
+        "noise at 10 dB": AcousticEnvironment(noise=options.noise, snr=10),
+        "telephone": AcousticEnvironment(line="telephone"),
     }
     print(f"{len(utterances)} sentences, {sum(len(u.words) for u in utterances)} words")
     header = "Speech", "Word error, %", "Edges within 50 ms of the clean ones, %", "Flagged, %"
@@ -64,7 +65,7 @@ def main() -> None:
         ]
         clips = [Clip(u, samples=x) for u, x in zip(utterances, distorted, strict=True)]
         clips = [replace(clip, alone=name.endswith("alone")) for clip in clips]
-        aligned, errors = aligner.align(clips, texts), Errors()
+        aligned, errors = aligner.align(clips, texts), BoundaryErrors()
         for result, reference in zip(aligned, clean := clean or aligned, strict=True):
             errors.add(result.words, reference.words)
         stable = (errors.figures()["within_50"] or 0) * len(errors.starts) / errors.n_reference

@@ -28,11 +28,12 @@ import seqmodels
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import read_named
 from seqmodels.data.utterance import Corpus
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.objectives.em import EM
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 from seqmodels.recogniser.evaluation import evaluate
-from seqmodels.training.run.trainers import lightning_quieted
+from seqmodels.training.run.trainers import suppress_lightning_banners
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import pretend_gpu  # noqa: E402
@@ -79,7 +80,7 @@ def count_operations(checkpoint: str, corpus: Corpus, fused: bool, by_line: bool
     Returns one count for each entry of `LIMITS`. `fused` selects the fused kernels, and `by_line`
     also prints the source lines that launch the most kernels.
     """
-    with pretend_gpu.installed(fused) as counts, lightning_quieted():
+    with pretend_gpu.installed(fused) as counts, suppress_lightning_banners():
         recogniser = seqmodels.load(checkpoint, "cuda")
         clips = (read_audio(u.audio, recogniser.sample_rate)[0] for u in corpus.split("test"))
         samples = torch.cat([torch.from_numpy(clip) for clip in clips])

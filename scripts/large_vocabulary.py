@@ -26,7 +26,8 @@ from experiments.report import peak_gigabytes
 
 import seqmodels
 from seqmodels.data.corpora.named import an4
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
 from seqmodels.graphs.ngram import NGram
 from seqmodels.recogniser.evaluation import evaluate, summary

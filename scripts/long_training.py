@@ -22,7 +22,7 @@ import numpy as np
 import soundfile
 
 import seqmodels
-from seqmodels.aligner.accuracy import Errors, comparable_words
+from seqmodels.aligner.accuracy import BoundaryErrors, comparable_words
 from seqmodels.cli.main import main as command
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import read_named
@@ -75,7 +75,7 @@ def main() -> None:
     command(["align", checkpoint, str(corpus), str(aligned)])
     seconds = time.process_time() - began
 
-    reference, errors = seqmodels.load(options.reference), Errors()
+    reference, errors = seqmodels.load(options.reference), BoundaryErrors()
     for audio in sorted(corpus.glob("*.wav")):
         truth = reference.align(audio, audio.with_suffix(".txt").read_text(encoding="utf-8"))
         found = read_textgrid(aligned / f"{audio.stem}.TextGrid")["words"]

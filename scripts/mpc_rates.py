@@ -22,7 +22,8 @@ import seqmodels
 from seqmodels.data.corpora.named import an4
 from seqmodels.decoding.scoring import paired_test
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.recogniser.evaluation import evaluate
 

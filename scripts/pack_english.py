@@ -23,7 +23,7 @@ import numpy as np
 import torch
 
 import seqmodels
-from seqmodels.decoding.search.graph_search import FOR_LARGE
+from seqmodels.decoding.search.weights import LARGE_GRAMMAR_WEIGHTS
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.graphs.arpa import read_tables
 from seqmodels.graphs.ngram import NGram, Table
@@ -125,7 +125,7 @@ def main() -> None:
     options = parser.parse_args()
     trained, (words, tables) = seqmodels.load(options.checkpoint), read_tables(options.arpa)
     ngram = NGram.from_tables(words, prune(tables, options.entries))
-    recogniser = trained.with_grammar(language_model=ngram, **FOR_LARGE.settings())
+    recogniser = trained.with_grammar(language_model=ngram, **LARGE_GRAMMAR_WEIGHTS.settings())
     recogniser.history = {"inherited": list(dict.fromkeys(trained.history["stages"]))}
     for mixture in recogniser.modules():
         if isinstance(mixture, GaussianMixture):  # zeros in unused components compress well

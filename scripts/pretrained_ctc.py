@@ -28,9 +28,10 @@ import seqmodels
 from seqmodels.base.copies import shallow_copy
 from seqmodels.data.corpora.named import read_named
 from seqmodels.decoding.scoring import paired_test
-from seqmodels.decoding.search.graph_search import Weights
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.recogniser.evaluation import calibrate_fit, count_errors, evaluate, summary
 

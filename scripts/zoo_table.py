@@ -37,7 +37,8 @@ from seqmodels.data.corpora.named import an4, fsdd
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.scoring import paired_test, score
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.recogniser.evaluation import evaluate
 

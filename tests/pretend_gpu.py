@@ -28,7 +28,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from seqmodels.base import devices
 from seqmodels.features import transforms
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.triton import trial
+from seqmodels.ops.triton import self_test
 
 MEMORY = 24 << 30
 GPU, HOST = torch.device("cuda", 0), torch.device("cpu")
@@ -99,8 +99,8 @@ def installed(fused=True, float64=True, memory=MEMORY):
         _patch_cuda(patch, memory)
         _patch_autocast(patch)
         patch(devices, WITHOUT_FLOAT64=devices.WITHOUT_FLOAT64 | (set() if float64 else {"cuda"}))
-        patch(trial, kernel_fault=lambda *_: "" if fused else "there are none")
-        patch(trial, new_trial=trial.kernel_fault, kernels_work=lambda *_: fused)
+        patch(self_test, kernel_fault=lambda *_: "" if fused else "there are none")
+        patch(self_test, run_self_test=self_test.kernel_fault, kernels_work=lambda *_: fused)
         patch(transforms, _maximise_rows=_unchecked_on_host(transforms._maximise_rows))
         if fused:
             _patch_kernels(patch)

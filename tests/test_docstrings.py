@@ -7,6 +7,7 @@ from importlib import import_module
 from pkgutil import resolve_name
 
 import pytest
+import torch
 
 import seqmodels
 from tests.manual import text_of
@@ -46,6 +47,9 @@ def test_a_public_docstring_describes_every_argument(name):
     if not callable(found) or (inspect.isclass(found) and found.__init__ is ValueError.__init__):
         return
     docstring = inspect.cleandoc(found.__doc__ or "")
+    if getattr(found, "__init__", None) is torch.nn.Module.__init__:
+        assert found.__doc__  # a base class with no arguments of its own
+        return
     described = set(re.findall(r"^ +\**(\w+):", docstring, re.M))
     assert docstring
     assert set(inspect.signature(found).parameters) - {"self", "stage"} - described == set()

@@ -194,7 +194,7 @@ def test_letter_to_sound_learns_a_regular_spelling(script, tmp_path):
 def test_long_training_learns_from_uncut_recordings(script, digit_run, tmp_path, monkeypatch):
     scaled = {
         "models.aligner.stages": {"LONG": 7, "EVEN_CLIP": 3},
-        "aligner.segmentation": {"UNCUT": 7, "SHORTEST": 2},
+        "aligner.segmentation": {"MAX_UNCUT_SECONDS": 7, "SHORTEST": 2},
     }
     for module, limits in scaled.items():  # the recordings last ten seconds, not ten minutes
         for name, seconds in limits.items():

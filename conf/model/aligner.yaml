@@ -25,14 +25,14 @@ split:
   max_components: 16
   budget: 10
 # Cuts long recordings again, with the model trained so far.
-recut: {_target_: seqmodels.models.aligner.stages.by_model}
+recut: {_target_: seqmodels.models.aligner.stages.segment_with_model}
 
 stages:
   flat:
-    cut: {_target_: seqmodels.models.aligner.stages.evenly} # cuts long recordings into even pieces
+    cut: {_target_: seqmodels.models.aligner.stages.segment_uniformly} # cuts long recordings into even pieces
     change: {_target_: seqmodels.models.hmm.stages.flat_start}
     # A piece's first and last words are uncertain.
-    supervision: {_target_: seqmodels.models.aligner.stages.vague_transcripts}
+    supervision: {_target_: seqmodels.models.aligner.stages.approximate_transcripts}
     shortest: 3600
     epochs: 12
   mixtures:

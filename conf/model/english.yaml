@@ -32,7 +32,7 @@ stages:
   mixtures: {change: "${model.split}", objective: "${model.em}", shortest: 4800, epochs: 4}
   sharper:
     change:
-      _target_: seqmodels.models.hmm.stages.trade_floor_for_priors
+      _target_: seqmodels.models.hmm.stages.set_variance_floor_and_priors
       floor_factor: 0.1
       mean_prior: 8
       variance_prior: 60
@@ -40,7 +40,7 @@ stages:
   triphones: {change: "${model.tie}", objective: "${model.em}", epochs: 2}
   triphone_mixtures: {change: "${model.split}", objective: "${model.em}", epochs: 2}
   lda:
-    change: {_target_: seqmodels.models.hmm.transforms.project, context: 3, n_features: 40}
+    change: {_target_: seqmodels.models.hmm.transforms.estimate_lda_mllt, context: 3, n_features: 40}
     objective: ${model.em}
     epochs: 2
   lda_mixtures: {change: "${model.split}", objective: "${model.em}", repeat: 2, epochs: 2}

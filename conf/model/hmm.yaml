@@ -49,7 +49,7 @@ stages:
   sharper: # with many speakers, replace most of the variance floor by priors
     when: much_speech
     change:
-      _target_: seqmodels.models.hmm.stages.trade_floor_for_priors
+      _target_: seqmodels.models.hmm.stages.set_variance_floor_and_priors
       floor_factor: 0.1 # multiplies the variance floor
       mean_prior: 8 # in frames; shrinks a state's components toward one another
       variance_prior: 60 # in frames
@@ -72,7 +72,7 @@ stages:
     epochs: 2
   lda: # splice `context` frames on each side, and project by LDA and MLLT
     when: [phones, no_encoder]
-    change: {_target_: seqmodels.models.hmm.transforms.project, context: 4, n_features: 40}
+    change: {_target_: seqmodels.models.hmm.transforms.estimate_lda_mllt, context: 4, n_features: 40}
     objective: ${model.em}
     epochs: 2
   lda_mixtures:

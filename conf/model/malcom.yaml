@@ -19,7 +19,7 @@ stages: # a monophone HMM is enough to label the training frames
   adapted_mixtures: null
   map:
     change:
-      _target_: seqmodels.models.malcom.stages.add_map
+      _target_: seqmodels.models.malcom.stages.add_continuity_map
       labels: ${model.labels}
       n_streams: 3 # codebooks: for the static features, deltas and double deltas
       n_codes: 128 # in each codebook
@@ -31,16 +31,16 @@ stages: # a monophone HMM is enough to label the training frames
     supervision: &labels
       _target_: seqmodels.models.malcom.stages.frame_labels
       labels: ${model.labels}
-    objective: {_target_: seqmodels.models.malcom.objective.Alternation, learning_rate: 0.02}
+    objective: {_target_: seqmodels.models.malcom.objective.AlternatingOptimisation, learning_rate: 0.02}
     batch_frames: 2000
     epochs: 2
   refit: # fit only the states, to the paths that recognition will find
     change:
-      _target_: seqmodels.models.malcom.stages.refit_states
+      _target_: seqmodels.models.malcom.stages.refit_state_gaussians
       labels: ${model.labels}
     supervision: *labels
     objective:
-      _target_: seqmodels.models.malcom.objective.Alternation
+      _target_: seqmodels.models.malcom.objective.AlternatingOptimisation
       learning_rate: 0.02
       codes_alone: true # find the paths from the codes, without the labels
     batch_frames: 2000

@@ -32,7 +32,7 @@ stages:
       budget: 1.0 # there are at most budget * sqrt(frames) outputs
       speaker_share: 0.8 # weight of a test speaker's own batch-norm statistics
     supervision:
-      _target_: seqmodels.stages.denominators.unit_competitors
+      _target_: seqmodels.stages.denominators.lattice_free_supervision
       order: 3 # of the unit n-gram in the denominator
       timed: true # constrain the numerator to stay near the teacher's alignment
     objective:

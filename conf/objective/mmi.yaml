@@ -4,7 +4,7 @@
 mmi:
   change: ${oc.select:model.links,null} # a set-up step that a recipe may supply, as ar_hmm does
   supervision:
-    _target_: seqmodels.stages.denominators.competitors
+    _target_: seqmodels.stages.denominators.mmi_supervision
     level: auto # the denominator: grammar, words, lattices, units or auto
   objective:
     _target_: seqmodels.objectives.mmi.MMI

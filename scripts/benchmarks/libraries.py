@@ -55,7 +55,7 @@ class Seqmodels:
     ) -> None:
         import torch
 
-        from seqmodels.ops.recursion import use_backend
+        from seqmodels.ops.backends import use_backend
 
         self.x, self.backend = (
             torch.from_numpy(x.astype(dtype)).to(device),

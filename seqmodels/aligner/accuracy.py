@@ -29,7 +29,7 @@ PhoneMap = Mapping[tuple[str, ...], str]  # from a sequence of reference labels 
 
 
 @dataclass
-class Errors:
+class BoundaryErrors:
     """An accumulator of boundary errors between alignments and their references.
 
     Errors are in seconds, alignment minus reference, and cover segments whose labels match.

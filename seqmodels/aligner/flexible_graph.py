@@ -14,8 +14,13 @@ import numpy as np
 
 from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc
-from seqmodels.graphs.builder import Arcs, graph_of
-from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell, stand_in
+from seqmodels.graphs.builder import Arcs, assemble_graph
+from seqmodels.graphs.lexicon_expansion import (
+    GARBAGE_WORD,
+    Variants,
+    expand_words,
+    oov_pronunciation,
+)
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
@@ -69,11 +74,12 @@ def build_text_graph(
     """
     acceptor, words, owners, opens = _word_acceptor(tokens, OPTIONAL_TOKEN * filler_cost)
     spellings = [
-        variants.get(word) or (ANY_SPEECH if is_marker(word) else stand_in(word, topology.units))
+        variants.get(word)
+        or (GARBAGE_WORD if is_marker(word) else oov_pronunciation(word, topology.units))
         for word in words
     ]
     garbage_scale = GARBAGE_SHARE * filler_cost / math.log(max(topology.n_columns, 2))
-    graph = topology.compile(spell(acceptor, spellings, topology.silence), garbage_scale)
+    graph = topology.compile(expand_words(acceptor, spellings, topology.silence), garbage_scale)
     is_silence = np.isin(graph.column, topology.silence_columns)
     graph = replace(graph, weight=graph.weight + SILENCE_BONUS * is_silence)
     if freedom != "strict":
@@ -160,7 +166,7 @@ def _add_fillers(
             Arcs(np.array([hub]), hub, filler),
             joining(np.full(len(landings), hub), landings),
         ]
-    flexible = graph_of(pieces, graph.start, graph.final, hub + 1)
+    flexible = assemble_graph(pieces, graph.start, graph.final, hub + 1)
     final = flexible.final.copy()
     final[fillers[0] :], final[fillers[-1]] = -JUMP * cost, 0.0  # a recording may stop anywhere
     return replace(flexible, final=final)

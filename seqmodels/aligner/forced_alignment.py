@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.aligner.clip_scores import ClipScores, TextPath
+from seqmodels.aligner.filler_scores import ClipScores, TextPath
 from seqmodels.aligner.segmentation import Piece
 from seqmodels.aligner.text_normalisation import Token
 from seqmodels.data.utterance import Segment

@@ -20,7 +20,7 @@ from seqmodels.aligner.text_normalisation import is_marker
 from seqmodels.base.errors import FileError
 from seqmodels.base.files import write_atomically
 from seqmodels.data.audio.reader import audio_info
-from seqmodels.data.corpora.names import fold, safe_id
+from seqmodels.data.corpora.paths import fold_name, safe_id
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
@@ -69,13 +69,13 @@ class Turn(NamedTuple):
         return {"words": self.typed if style.as_typed else self.words, "phones": self.phones}
 
 
-def check_free(out: Path) -> None:
+def check_not_written(out: Path) -> None:
     """Raise `FileError` if the folder `out` already contains a finished alignment."""
     if (out / TABLE).exists():
         raise FileError(out / TABLE, ALREADY_EXISTS)
 
 
-def write_all(
+def write_alignments(
     out: Path,
     utterances: Sequence[Utterance],
     results: Sequence[Transcript],
@@ -110,14 +110,16 @@ def write_all(
         writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
 
     names, counts = _recording_names(utterances), Counter(u.audio for u in utterances)
-    taken = {fold(str(path)) for path in writers}
+    taken = {fold_name(str(path)) for path in writers}
     for audio, group in turns.items():
         if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in group):
             tiers = _speaker_tiers(group, style)
             if style.flags:
                 tiers["flags"] = _flag_tier([flag for u, flag in flags if u.audio == audio])
             path = out / "recordings" / f"{names[audio]}.TextGrid"
-            while fold(str(path)) in taken:  # taken by an utterance whose id starts "recordings/"
+            while (
+                fold_name(str(path)) in taken
+            ):  # taken by an utterance whose id starts "recordings/"
                 path = path.with_stem(f"{path.stem}-whole")
             length = audio_info(audio).duration
             writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
@@ -198,17 +200,17 @@ def _recording_names(utterances: Sequence[Utterance]) -> dict[Path, str]:
     """Give each recording a unique output name: its stem, with folders or a number if needed."""
     alike = defaultdict(list)
     for audio in dict.fromkeys(utterance.audio for utterance in utterances):
-        alike[fold(safe_id(audio.stem))].append(audio)
+        alike[fold_name(safe_id(audio.stem))].append(audio)
     names, taken = {}, set()
     for paths in alike.values():
         root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
         for path in paths:
             relative = Path(os.path.relpath(path.parent, root), path.stem)
             name, number = safe_id(relative.as_posix()), 1
-            while fold(name) in taken:
+            while fold_name(name) in taken:
                 name = f"{safe_id(relative.as_posix())}-{(number := number + 1)}"
             names[path] = name
-            taken.add(fold(name))
+            taken.add(fold_name(name))
     return names
 
 

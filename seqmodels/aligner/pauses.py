@@ -29,7 +29,7 @@ class Quiet(IntEnum):
     PAUSE = 2
 
 
-class ShortenedSound:
+class ShortenedAudio:
     """A mono recording from which the middle of every long pause has been removed.
 
     Attributes:

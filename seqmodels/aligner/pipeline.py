@@ -17,25 +17,32 @@ from itertools import groupby, islice
 import numpy as np
 
 from seqmodels.aligner.boundaries import BoundaryRefiner
-from seqmodels.aligner.clip_scores import FillerScorer
+from seqmodels.aligner.filler_scores import FillerScorer
 from seqmodels.aligner.forced_alignment import PieceAlignment, Word, align_piece
-from seqmodels.aligner.pauses import ShortenedSound
+from seqmodels.aligner.pauses import ShortenedAudio
 from seqmodels.aligner.segmentation import Piece, split_into_pieces, with_single_gaussians
 from seqmodels.aligner.text_normalisation import TextNormaliser, Token
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError
-from seqmodels.base.progress import Advance, task, unreported
+from seqmodels.base.progress import ProgressCallback, ignore_progress, task
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.corpora.speaker_channels import assign_speaker_channels
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
-from seqmodels.decoding.alignment import shortfall
+from seqmodels.decoding.alignment import worst_window_gap
 from seqmodels.decoding.decoder import Decoder
 from seqmodels.decoding.pronunciation import Vocabulary
-from seqmodels.decoding.transcript import CUT_OFF, Flag, Span, Transcript, bad_fit
-from seqmodels.features.clips import Clip, ClipSet
-from seqmodels.features.source import FrameSource
+from seqmodels.decoding.transcript import (
+    TRUNCATED_MESSAGE,
+    Flag,
+    Span,
+    Transcript,
+    mismatch_message,
+)
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
+from seqmodels.features.frame_source import FrameSource
 
 BATCH_SECONDS = 1200  # of audio per batch; up to three times that keeps a speaker's clips together
 READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # fractions of a clip's work, for progress reports
@@ -62,7 +69,7 @@ class Recording:
 
     clip: Clip
     tokens: list[Token]
-    sound: ShortenedSound
+    sound: ShortenedAudio
     duration: float
     is_truncated: bool
     pieces: list[Piece] = field(default_factory=list)
@@ -122,7 +129,10 @@ class Aligner:
         return text if is_current else " ".join(utterance.words)
 
     def align(
-        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
+        self,
+        clips: Sequence[Clip],
+        texts: Sequence[list[Token]],
+        advance: ProgressCallback = ignore_progress,
     ) -> list[Transcript]:
         """Align each clip to its tokens, and return one `Transcript` for each clip.
 
@@ -155,7 +165,10 @@ class Aligner:
         return recogniser
 
     def cut(
-        self, clips: Sequence[Clip], texts: Sequence[list[Token]], advance: Advance = unreported
+        self,
+        clips: Sequence[Clip],
+        texts: Sequence[list[Token]],
+        advance: ProgressCallback = ignore_progress,
     ) -> Iterator[dict[int, Recording]]:
         """Read the clips and cut them into pieces with the first pass, in batches that fit memory.
 
@@ -184,9 +197,9 @@ class Aligner:
             samples = self._samples(clip, clip.utterance.channel)
             is_truncated = clip.is_truncated()
         except AudioError as error:
-            empty = ShortenedSound(np.zeros(0), self.rate)
+            empty = ShortenedAudio(np.zeros(0), self.rate)
             return Recording(clip, tokens, empty, duration=0, is_truncated=False, failure=error)
-        sound = ShortenedSound(samples, self.rate)
+        sound = ShortenedAudio(samples, self.rate)
         return Recording(clip, tokens, sound, len(samples) / self.rate, is_truncated)
 
     def _samples(self, clip: Clip, channel: int | None) -> np.ndarray:
@@ -195,7 +208,7 @@ class Aligner:
         with clip.file() as path:
             return read_audio(path, self.rate, clip.utterance.start, clip.utterance.end, channel)[0]
 
-    def _cut(self, recordings: list[Recording], advance: Advance) -> None:
+    def _cut(self, recordings: list[Recording], advance: ProgressCallback) -> None:
         """Run the first pass on each recording, and set its `pieces` or else its `failure`."""
         speech = ClipSet(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
         quiet = [rec.sound.quiet_at for rec in recordings]
@@ -211,7 +224,7 @@ class Aligner:
                 rec.failure = failures.get(item) or _too_short_error(rec)
                 advance(1 - READING)
 
-    def _align_pieces(self, recordings: list[Recording], advance: Advance) -> None:
+    def _align_pieces(self, recordings: list[Recording], advance: ProgressCallback) -> None:
         """Adapt to the speakers, align every piece, and store each recording's `alignments`."""
         pieces = [(rec, piece) for rec in recordings for piece in rec.pieces]
         clips = [clip for rec in recordings for clip in self._clips_of(rec)]
@@ -280,14 +293,14 @@ class Aligner:
         words, flags = _merge_pieces(recording)
         alignments = filter(None, map(recording.alignments.get, recording.pieces))
         gaps = np.concatenate([alignment.gaps for alignment in alignments])
-        score, limit = -shortfall(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
+        score, limit = -worst_window_gap(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
         status, problem = "mismatch", ""
         if recording.is_truncated:
-            status, problem = "truncated", CUT_OFF
+            status, problem = "truncated", TRUNCATED_MESSAGE
         elif recording.sound.is_flat:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
-            problem = bad_fit(score, limit)
+            problem = mismatch_message(score, limit)
         elif flags and not _has_only_few_doubtful_words(flags, len(words)):
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())

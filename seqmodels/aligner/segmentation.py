@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from seqmodels.aligner.clip_scores import ClipScores, FillerScorer, TextPath
+from seqmodels.aligner.filler_scores import ClipScores, FillerScorer, TextPath
 from seqmodels.aligner.text_normalisation import Token
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 
-UNCUT = 30.0  # seconds; a shorter clip is cut only at speaker changes
+MAX_UNCUT_SECONDS = 30.0  # seconds; a shorter clip is cut only at speaker changes
 SHORTEST, LONGEST, GOOD_PAUSE = 6.0, 20.0, 0.2  # seconds
 MARGIN = 3  # the fewest consecutively matched tokens on each side of a cut at a pause
 LONG_TEXT, MAX_TOKEN_RATE = 1000, 100  # tokens, and tokens a second
@@ -170,7 +170,10 @@ def _choose_cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: fl
             continue
         around = timed[max(0, index - MARGIN) : index + MARGIN]
         is_safe = len(around) == 2 * MARGIN and around[0].run == around[-1].run
-        is_due = duration > UNCUT and start + SHORTEST <= current.start <= duration - SHORTEST / 2
+        is_due = (
+            duration > MAX_UNCUT_SECONDS
+            and start + SHORTEST <= current.start <= duration - SHORTEST / 2
+        )
         if is_safe and is_due and last.token + 1 == current.token:
             best = index if best is None or pause(index) > pause(best) else best
             if pause(best) >= GOOD_PAUSE or current.start >= start + LONGEST:

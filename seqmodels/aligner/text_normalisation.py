@@ -63,7 +63,7 @@ class TextNormaliser:
 
     Args:
         vocabulary: The source of pronunciations, which is extended with the transcripts' words.
-        spellings: The lexicon's words that contain punctuation, from `own_spellings`.
+        spellings: The lexicon's words that contain punctuation, from `lexicon_spellings`.
     """
 
     def __init__(self, vocabulary: Vocabulary, spellings: Mapping[str, str]) -> None:

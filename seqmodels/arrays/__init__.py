@@ -3,7 +3,7 @@
 `HMM` inherits from these classes, each of which extends the one above it:
 
     storage.Saved                    save, load
-    named.NamedParameters            set, tables, freeze, order_states, n_parameters
+    parameters.NamedParameters       set, tables, freeze, order_states, n_parameters
     construction.LazyConstruction    builds the emission and the chain once their sizes are known
     base.BaseHMM                     converts input, and formats results
 

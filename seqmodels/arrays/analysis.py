@@ -12,7 +12,7 @@ from seqmodels.arrays.chains.markov import log_stationary
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.summary import Summary, summary_rows
 from seqmodels.arrays.uncertainty import Estimate, estimate_errors
-from seqmodels.emissions.frames import fixed_batches
+from seqmodels.emissions.batch_cache import fixed_batches
 
 
 class StatisticalAnalysis(BaseHMM):
@@ -56,7 +56,7 @@ class StatisticalAnalysis(BaseHMM):
         Returns:
             The criterion for all sequences together. Lower is better.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> counts = [1, 0, 2, 1, 1] * 6 + [19, 22, 18, 21, 20] * 6
             >>> models = [HMM(n, emission="poisson").fit(counts) for n in (1, 2, 3)]
@@ -99,7 +99,7 @@ class StatisticalAnalysis(BaseHMM):
         Raises:
             SeqmodelsError: If there are too many parameters, or a sequence has zero probability.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> x = [-1.0, 1.0] * 50
             >>> round(HMM(1).fit(x).standard_errors(x)["means"].item(), 3)
@@ -174,7 +174,7 @@ class StatisticalAnalysis(BaseHMM):
             `dwell_times`, at the mean covariates if there are any. Its `to_frame()` returns a
             DataFrame with one row per parameter.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> x = [9.0, 11.0] * 50
             >>> table = HMM(1).fit(x).summary(x).to_frame()
@@ -220,7 +220,7 @@ class StatisticalAnalysis(BaseHMM):
         Raises:
             SeqmodelsError: If the transition matrix has several stationary distributions.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(2).set(transition_matrix=[[0.9, 0.1], [0.3, 0.7]])
             >>> model.stationary_distribution().round(decimals=2).tolist()

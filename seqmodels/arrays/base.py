@@ -53,7 +53,7 @@ class BaseHMM(LazyConstruction):
         like = self.transitions.logits
         return as_sequences(
             x, lengths, n_features=self.n_features, dtype=like.dtype, device=like.device,
-            missing=True, symbols=self.built_emission().takes_symbols,
+            missing=True, symbols=self.require_emission().takes_symbols,
             names=self.names.get("x"), skip=skip,
         )  # fmt: skip
 
@@ -102,7 +102,7 @@ class BaseHMM(LazyConstruction):
             return data.per_frame(values, fill)
         if values.ndim == 1:
             return output.per_frame(data, values, axis)
-        columns = self._column_index(axis, values.shape[1], data.origin.titles)
+        columns = self._column_index(axis, values.shape[1], data.origin.display_names)
         return output.per_frame(data, values, columns)
 
     def _format_states(self, values: Tensor, covariates: Any, name: str) -> Any:

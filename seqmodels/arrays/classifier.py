@@ -38,7 +38,7 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         models_: The fitted model of each class.
         log_priors_: The log prior `[C]` of each class.
 
-    Example:
+    Examples:
         >>> from seqmodels import MarkovChain, SequenceClassifier
         >>> X, y = [[0, 1, 0, 1, 0], [0, 0, 0, 1, 1, 1]], ["alternating", "persistent"]
         >>> classifier = SequenceClassifier(MarkovChain(2, smoothing=0.5)).fit(X, y)

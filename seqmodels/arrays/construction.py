@@ -10,11 +10,11 @@ from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.input.labels import Names, names_in
 from seqmodels.arrays.input.observations import aligned_values, named_columns
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
-from seqmodels.arrays.named import NamedParameters
+from seqmodels.arrays.parameters import NamedParameters
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.families.registry import FAMILIES, build_family
-from seqmodels.emissions.per_column import PerColumn
+from seqmodels.emissions.per_feature import PerFeature
 
 MAX_WIDTH = 10**7  # features or symbols
 
@@ -192,7 +192,7 @@ class LazyConstruction(NamedParameters):
         sizes: Any = self.n_symbols or {}
         n = self.n_states
         parts = [build_family(v, n, sizes.get(k, 1), settings) for k, v in self.family.items()]
-        return PerColumn(parts, list(self.family))
+        return PerFeature(parts, list(self.family))
 
     def _new_chain(self, memory: int = 0) -> Chain:
         """Return a new Markov chain, for an emission that depends on `memory` past states too."""

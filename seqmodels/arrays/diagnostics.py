@@ -41,7 +41,7 @@ class Diagnostics(BaseHMM):
             Residuals `[T, D]` for each sequence, in the form of `x`; NaN on padding and for values
             that are not scored.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(1).set(means=[10], variances=[4])
             >>> model.residuals([8.0, 14.0])[:, 0].round(decimals=3).tolist()

@@ -16,10 +16,10 @@ from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.frames import fixed_batches
+from seqmodels.emissions.batch_cache import fixed_batches
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
-from seqmodels.ops.cpu.compiled import in_threads
+from seqmodels.ops.cpu.compiled import run_in_threads
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ def _e_steps(model: SequenceModel, em: Any, batches: Sequence[Batch], n_threads:
             (local := copy(em)).open_epoch()
             results[i] = context.copy().run(local.step, model, batches[i]), local.statistics
 
-    in_threads(work, len(batches), n_threads)
+    run_in_threads(work, len(batches), n_threads)
     for i in range(len(batches)):
         accumulate(em.statistics, results[i][1])
     return [results[i][0] for i in range(len(batches))]

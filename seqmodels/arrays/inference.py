@@ -49,7 +49,7 @@ class Inference(BaseHMM):
             impossible one. With `labels`, the joint log probability of the frames and the labels.
             With `output="pandas"` and no tensor input, a Series by subject or a float.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> coin = HMM(1, emission="bernoulli").set(probabilities=[0.5])
             >>> round(coin.log_prob([0, 1, 1]).exp().item(), 3)
@@ -89,7 +89,7 @@ class Inference(BaseHMM):
         Returns:
             Probabilities `[T, N]` for each sequence, in the form of `x`; 0 on padding.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(2).set(means=[0, 4], variances=[1, 1])
             >>> model.posteriors([0.0, 2.0, 4.0])[:, 1].round(decimals=2).tolist()
@@ -123,7 +123,7 @@ class Inference(BaseHMM):
             States `[T]` for each sequence, in the form of `x`; -1 on padding and throughout an
             impossible sequence.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(2).set(means=[0, 4], variances=[1, 1])
             >>> model.viterbi([0.1, -0.3, 4.2, 3.8])
@@ -174,7 +174,7 @@ class Inference(BaseHMM):
             state probabilities `[N]`, and whose `log_prob` is the log-likelihood of the frames so
             far.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> live = HMM(2).set(means=[0, 4], variances=[1, 1]).online()
             >>> [int(live.update(frame).argmax()) for frame in (0.1, 4.2)]

@@ -19,7 +19,7 @@ class OnlineFilter:
 
     def __init__(self, model: Any) -> None:
         self._model, self._filter = model, model.transitions.filter()
-        self._n_past_frames = model.built_emission().n_past_frames()
+        self._n_past_frames = model.require_emission().n_past_frames()
         self._recent: list[Tensor] = []  # the last frames, for autoregressive lags
         self._has_started = False
 

@@ -12,8 +12,8 @@ from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.observations import Observations, check_width
 from seqmodels.arrays.input.sequences import as_sequences
 from seqmodels.base.errors import SeqmodelsError, check_counts
-from seqmodels.emissions.on_arrays import Outlook
-from seqmodels.ops.filtering import Filter
+from seqmodels.emissions.array_interface import ForecastInputs
+from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import NONE
 
 
@@ -61,7 +61,7 @@ class Sampling(BaseHMM):
             `states` `[n_frames]`. With `output="pandas"`, symbols are shown as their labels, and
             the index continues that of `after` if it is evenly spaced.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> frames, states = HMM(2).set(means=[0, 4], variances=[1, 1]).sample(100)
             >>> frames.shape, states.shape
@@ -98,7 +98,7 @@ class Sampling(BaseHMM):
         Raises:
             SeqmodelsError: If `x` is several sequences, or has zero probability.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(2).set(transition_matrix=[[0.9, 0.1], [0.1, 0.9]], means=[0, 10])
             >>> model.forecast([0.0, 10.0], 2).frames[:, 0].round(decimals=1).tolist()
@@ -110,7 +110,7 @@ class Sampling(BaseHMM):
         if not self._returns_pandas():
             return Forecast(self._to_tensor(frames), self._to_tensor(states))
         index = output.future_index(future.data, n_frames)
-        titles = () if future.data is None else future.data.origin.titles
+        titles = () if future.data is None else future.data.origin.display_names
         columns = self._column_index(self._observation_axis(), frames.shape[1], titles)
         probs = output.to_pandas(states, index, self._column_index("state", self.n_states))
         return Forecast(output.to_pandas(frames, index, columns), probs)
@@ -169,7 +169,7 @@ class _Continuation:
     def __init__(
         self, model: BaseHMM, x: Any, n_frames: int, regressors: Any, covariates: Any
     ) -> None:
-        self.emission, self.chain = model.built_emission(), model.transitions
+        self.emission, self.chain = model.require_emission(), model.transitions
         self.data = None if x is None else model._as_sequences(x)
         if self.data is not None and len(self.data) != 1:
             raise SeqmodelsError(f"expected one sequence to continue, got {len(self.data)}")
@@ -207,7 +207,7 @@ class _Continuation:
         if chain.ends:  # draw a path that never ends, and then the frame at which it stops
             ends = chain.end_logits.sigmoid().numpy(force=True)
             log_continue, belief = np.log1p(-ends), self.filter.belief
-            self.filter = Filter(chain.graph, chain.log_moves().flatten().numpy(force=True))
+            self.filter = ForwardFilter(chain.graph, chain.log_moves().flatten().numpy(force=True))
             per_state = chain.n_columns // chain.n_states
             self.filter.belief = belief + np.append(0, log_continue.repeat(per_state))
         columns = chain.emission_columns[self.filter.draw(self.move_scores, 1, rng)[0]]
@@ -232,5 +232,5 @@ class _Continuation:
         columns, ahead = np.zeros(len(beliefs[0]), int), np.array(beliefs[1:])
         columns[self.filter.destination] = chain.emission_columns[self.filter.column]
         weights = ahead[:, 1:].reshape(len(ahead), chain.n_columns, -1).sum(2)
-        outlook = Outlook(beliefs[0], steps, columns, self.past, self.regressors)
+        outlook = ForecastInputs(beliefs[0], steps, columns, self.past, self.regressors)
         return self.emission.forecast_frames(outlook, weights), chain.sum_by_state(ahead)

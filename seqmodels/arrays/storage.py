@@ -9,7 +9,7 @@ import torch
 from seqmodels.arrays.fitting import FitReport
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
-from seqmodels.base.archive import read_stored, rebuilding, write_stored
+from seqmodels.base.archive import as_file_errors, read_archive, write_archive
 from seqmodels.base.serialisation import Serialisable, build, describe
 
 FORMAT = 2
@@ -44,7 +44,7 @@ class Saved(torch.nn.Module, Serialisable):
         Args:
             path: The file to write.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> HMM(2).set(means=[0, 4]).save("hmm.pt")
             >>> HMM.load("hmm.pt").means[:, 0].tolist()
@@ -59,7 +59,7 @@ class Saved(torch.nn.Module, Serialisable):
             "names": {what: describe(asdict(names)) for what, names in self.names.items()},
             "report": self.report and asdict(self.report),
         }
-        write_stored(path, content)
+        write_archive(path, content)
 
     @classmethod
     def load(cls, path: str | Path, trust: bool = False) -> Self:
@@ -77,8 +77,8 @@ class Saved(torch.nn.Module, Serialisable):
             SeqmodelsError: If the file is damaged, is not a saved array model, or needs `trust`.
         """
         kind = "from a model's `save`; `seqmodels.load` opens recognisers"
-        content = read_stored(path, "array_model_format", FORMAT, kind)
-        with rebuilding(path):
+        content = read_archive(path, "array_model_format", FORMAT, kind)
+        with as_file_errors(path):
             model = build(content["model"], trust)
             model.names = {what: Names(**v) for what, v in content.get("names", {}).items()}
             model.load_state_dict(content["state"], assign=True)  # keeps the saved precision

@@ -13,7 +13,7 @@ from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.base.files import write_atomically
 
 
-def write_stored(path: str | os.PathLike, content: dict[str, Any]) -> None:
+def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
     """Save a dict of tensors and plain values to `path`, atomically, and flush it to disk."""
     # Saving to memory first lets a full disk raise an OSError, not torch's vague RuntimeError.
     buffer = io.BytesIO()
@@ -22,7 +22,7 @@ def write_stored(path: str | os.PathLike, content: dict[str, Any]) -> None:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def read_stored(path: str | os.PathLike, key: str, newest: int, kind: str) -> dict[str, Any]:
+def read_archive(path: str | os.PathLike, key: str, newest: int, kind: str) -> dict[str, Any]:
     """Load the dict in a `torch.save` file onto the CPU, without running any pickled code.
 
     Args:
@@ -58,7 +58,7 @@ def read_stored(path: str | os.PathLike, key: str, newest: int, kind: str) -> di
 
 
 @contextmanager
-def rebuilding(path: str | os.PathLike) -> Iterator[None]:
+def as_file_errors(path: str | os.PathLike) -> Iterator[None]:
     """Convert errors raised while building a model from the file `path` into a `FileError`.
 
     This context manager also restores the CPU's random state, which initialising layers advances.

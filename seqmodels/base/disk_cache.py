@@ -5,14 +5,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from seqmodels.base.archive import read_stored, write_stored
+from seqmodels.base.archive import read_archive, write_archive
 from seqmodels.base.errors import SeqmodelsError
 
 Model = TypeVar("Model")
 Content = dict[str, Any]
 
 
-def read_or_make(
+def load_or_build(
     entry: Path,
     format_key: str,
     version: int,
@@ -31,8 +31,8 @@ def read_or_make(
         unpack: The inverse of `pack`.
     """
     with suppress(SeqmodelsError):
-        return unpack(read_stored(entry, format_key, version, "a cached model"))
+        return unpack(read_archive(entry, format_key, version, "a cached model"))
     model = make()
     with suppress(SeqmodelsError):  # if the write fails, the model is built again next time
-        write_stored(entry, {format_key: version, **pack(model)})
+        write_archive(entry, {format_key: version, **pack(model)})
     return model

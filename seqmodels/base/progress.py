@@ -14,7 +14,9 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS = 20.0
 
 Item = TypeVar("Item")
-Advance = Callable[[float], object]  # a callback that receives each amount of work completed
+ProgressCallback = Callable[
+    [float], object
+]  # a callback that receives each amount of work completed
 
 
 @dataclass(eq=False)
@@ -61,7 +63,7 @@ def task(name: str, size: float = 0) -> Iterator[Callable[[float], None]]:
         _tasks.remove(current)
 
 
-def unreported(amount: float) -> None:
+def ignore_progress(amount: float) -> None:
     """Do nothing. This is the progress callback for work whose progress is not reported."""
 
 

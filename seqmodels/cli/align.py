@@ -8,17 +8,18 @@ from typing import Any
 
 from tqdm import tqdm
 
-from seqmodels.aligner.output import TABLE, Style, check_free, write_all
+from seqmodels.aligner.output import TABLE, Style, check_not_written, write_alignments
 from seqmodels.aligner.pipeline import Aligner
 from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.cli.recognise import open_recogniser, read_utterances
-from seqmodels.data.corpora.collector import Collector
-from seqmodels.data.corpora.folders import read_transcribed, refuse_unread_transcripts
-from seqmodels.data.corpora.names import entries, fold, is_audio
+from seqmodels.data.corpora.builder import CorpusBuilder
+from seqmodels.data.corpora.folders import read_transcribed, reject_unusable_transcripts
+from seqmodels.data.corpora.paths import fold_name, is_audio, list_folder
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.pronunciation import Vocabulary
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.recogniser.evaluation import report_failures
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ def align(
     corpus: str, allow_commands: bool, out: str, as_typed: bool, flags: bool, **model: Any
 ) -> int:
     """Run `seqmodels align`. Return the exit status, which is 1 if no clip could be aligned."""
-    check_free(Path(out))
+    check_not_written(Path(out))
     is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
     recording = _recording(Path(corpus)) if is_recording else None
     aligner = Aligner(recogniser := open_recogniser(**model))
@@ -48,7 +49,7 @@ def align(
         word: aligner.vocabulary.entries[word]
         for word in aligner.vocabulary.guessed & aligned_words
     }
-    write_all(Path(out), utterances, results, guessed, Style(as_typed, flags))
+    write_alignments(Path(out), utterances, results, guessed, Style(as_typed, flags))
     if guessed:
         log.info("Guessed %d pronunciations; see %s", len(guessed), Path(out, "guessed.txt"))
     if n_flags := sum(len(result.flags) for result in results):
@@ -63,10 +64,14 @@ def _recording(audio: Path) -> Corpus:
     """Return a corpus of one audio file, transcribed by the file of the same name beside it."""
     if not audio.is_file():
         raise FileError(audio, "no such file")
-    audio, name = Path(os.path.abspath(audio)), fold(audio.stem) + "."
-    beside = [p for p in entries(audio.parent) if fold(p.name).startswith(name) and not is_audio(p)]
-    if not read_transcribed([audio, *beside], found := Collector(audio.parent)):
-        refuse_unread_transcripts([audio, *beside])
+    audio, name = Path(os.path.abspath(audio)), fold_name(audio.stem) + "."
+    beside = [
+        p
+        for p in list_folder(audio.parent)
+        if fold_name(p.name).startswith(name) and not is_audio(p)
+    ]
+    if not read_transcribed([audio, *beside], found := CorpusBuilder(audio.parent)):
+        reject_unusable_transcripts([audio, *beside])
         cause = f"has no transcript beside it: type its words into {audio.stem}.txt"
         raise FileError(audio, f"{cause}, or give a .TextGrid, .eaf, .srt or .vtt of that name")
     if not found.utterances:

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from seqmodels.aligner.accuracy import (
     TOLERANCES,
-    Errors,
+    BoundaryErrors,
     comparable_phones,
     comparable_words,
     read_phone_map,
 )
 from seqmodels.base.errors import FileError, format_list
-from seqmodels.data.corpora.names import files_under, fold
+from seqmodels.data.corpora.paths import fold_name, list_files
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment
 
@@ -32,7 +32,7 @@ def boundaries(
 ) -> None:
     """Print the word and phone boundary errors of `aligned` TextGrids against `reference` ones."""
     mapping = read_phone_map(phone_map) if phone_map else {}
-    errors = {"words": Errors(), "phones": Errors()}
+    errors = {"words": BoundaryErrors(), "phones": BoundaryErrors()}
     for aligned_path, reference_path in _pairs(Path(aligned), Path(reference)):
         found = read_textgrid(aligned_path) if aligned_path else {}
         wanted = read_textgrid(reference_path)
@@ -63,11 +63,11 @@ def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
         return [(aligned, reference)]
     by_name: dict[str, list[Path]] = {}
     for path in hypotheses:
-        by_name.setdefault(fold(path.name), []).append(path)
+        by_name.setdefault(fold_name(path.name), []).append(path)
     pairs: list[tuple[Path | None, Path]] = []
     for path in references:
         place = Path(path.name) if reference.is_file() else path.relative_to(reference)
-        alike = by_name.get(fold(path.name), [])
+        alike = by_name.get(fold_name(path.name), [])
         exact = [p for p in (aligned / "recordings" / place, aligned / place) if p in alike]
         if len(alike) > 1 and not exact:
             raise FileError(path, f"could be the reference of any of {format_list(alike)}")
@@ -83,7 +83,7 @@ def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
 
 def _grids(path: Path) -> list[Path]:
     """Return the TextGrids under a folder, or the given file itself."""
-    found = [file for file in files_under(path)[0] if file.suffix.lower() == ".textgrid"]
+    found = [file for file in list_files(path)[0] if file.suffix.lower() == ".textgrid"]
     if not (found or path.is_file()):
         raise FileError(path, "holds no TextGrid" if path.is_dir() else "no such file or folder")
     return found or [path]
@@ -93,7 +93,7 @@ def _named(tiers: Tiers, kind: str) -> Tiers:
     """Return the tiers named `kind` or "SPEAKER - `kind`", keyed by speaker."""
     pattern = re.compile(rf"(?:(.*) - )?{re.escape(kind)}", re.IGNORECASE)
     matches = filter(None, map(pattern.fullmatch, tiers))
-    return {fold(match[1] or ""): tiers[match[0]] for match in matches}
+    return {fold_name(match[1] or ""): tiers[match[0]] for match in matches}
 
 
 def _by_speaker(found: Tiers, wanted: Tiers) -> list[tuple[list[Segment], list[Segment]]]:

@@ -11,7 +11,7 @@ from seqmodels.base.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.layouts import read_layout
 from seqmodels.data.corpora.named import corpus_path
-from seqmodels.data.text.words import own_spellings
+from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.data.utterance import SPLITS, Corpus, Utterance
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.npy import SUFFIX, NpyFiles
@@ -85,7 +85,7 @@ def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
 def _language_model_words(path: Path | None, lexicon: Lexicon, errors: list[FileError]) -> set[str]:
     """Return the vocabulary of an ARPA file, or an empty set, appending any problem to `errors`."""
     try:
-        return set(read_arpa(path, own_spellings(lexicon)).words) if path else set()
+        return set(read_arpa(path, lexicon_spellings(lexicon)).words) if path else set()
     except FileError as error:
         errors.append(error)
         return set()

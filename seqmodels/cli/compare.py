@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, SeqmodelsError
-from seqmodels.data.text.words import read_lines
+from seqmodels.data.text.lines import read_lines
 from seqmodels.decoding.scoring import paired_test, score
 from seqmodels.recogniser.evaluation import summary
 

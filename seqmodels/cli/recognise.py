@@ -10,7 +10,8 @@ from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.encoder import Encoder
 from seqmodels.recogniser.loading import load
 from seqmodels.recogniser.recogniser import Recogniser

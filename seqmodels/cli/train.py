@@ -99,7 +99,7 @@ def train(*overrides: str, **trainer: Any) -> dict[str, Any]:
         SeqmodelsError: If the config, the corpus or the run's folder cannot be used, or if no stage
             would use one of the Trainer's options.
 
-    Example:
+    Examples:
         >>> import seqmodels
         >>> plan = seqmodels.train("model=hmm", "data=synthetic", "dry_run=true")
         Conditions that hold: few_words, no_encoder, word_rivals, words

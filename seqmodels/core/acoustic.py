@@ -18,7 +18,12 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
 from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, Variants, spell_transcript, stand_in
+from seqmodels.graphs.lexicon_expansion import (
+    GARBAGE_WORD,
+    Variants,
+    oov_pronunciation,
+    transcript_acceptor,
+)
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
 
@@ -75,9 +80,9 @@ class AcousticModel(SequenceModel, Serialisable):
         acoustic scale, which also applies to the garbage model's cost.
         """
         units = self.topology.units
-        spellings = tuple(variants.get(word) or stand_in(word, units) for word in words)
+        spellings = tuple(variants.get(word) or oov_pronunciation(word, units) for word in words)
         store = _STORES.get(self.topology) or _new_store(self.topology)
-        return store.graph(spellings, scale if ANY_SPEECH in spellings else 1.0)
+        return store.graph(spellings, scale if GARBAGE_WORD in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
         """Score a clip's features `[T, D]` in bounded memory, and yield score chunks `[t, U]`."""
@@ -100,7 +105,7 @@ def _new_store(topology: Topology) -> GraphStore:
     weak = proxy(topology)
 
     def compile_graph(spellings: tuple[Variants, ...], scale: float) -> Graph:
-        return weak.compile(spell_transcript(spellings, weak.silence), scale)
+        return weak.compile(transcript_acceptor(spellings, weak.silence), scale)
 
     # DTW templates have thousands of columns, and many of their graphs would fill the memory.
     n_recent = 256 if topology.n_columns <= 5000 else 16

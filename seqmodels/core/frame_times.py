@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 
 
 class FrameTimes(NamedTuple):

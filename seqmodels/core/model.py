@@ -21,12 +21,13 @@ from seqmodels.base.devices import to_device, widest_float
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
 from seqmodels.ops import recursion
+from seqmodels.ops.backends import backend_for
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath, Posteriors
 
 if TYPE_CHECKING:
-    from seqmodels.ops.pruned import Pruned
+    from seqmodels.ops.pruned import PrunedResult
 
 Graphs = GraphBatch | Graph  # one graph for each sequence, or one that all sequences share
 
@@ -113,9 +114,9 @@ class SequenceModel(nn.Module):
         return self.input_hop * self.encoder.delay if self.encoder else 0.0
 
     @property
-    def defers(self) -> bool:
+    def scores_on_demand(self) -> bool:
         """Whether a pruned search can score states on demand, which allows much larger batches."""
-        return getattr(self.emission, "is_plain", False) and _supports_pruning(
+        return getattr(self.emission, "supports_pruning", False) and _supports_pruning(
             next(self.parameters()).device
         )
 
@@ -151,7 +152,9 @@ class SequenceModel(nn.Module):
         Given `graphs`, only the columns that they use are sure to be computed. With `deferred`,
         scores may be computed on demand during the search, which must then be given a beam.
         """
-        values = self.emission.deferred(encoded, lengths) if deferred and self.defers else None
+        values = (
+            self.emission.deferred(encoded, lengths) if deferred and self.scores_on_demand else None
+        )
         narrowed = None
         if values is None:
             values, narrowed = self._dense_scores(encoded, lengths, graphs)
@@ -257,7 +260,7 @@ class SequenceModel(nn.Module):
 
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
-    ) -> tuple[Pruned, GraphBatch] | None:
+    ) -> tuple[PrunedResult, GraphBatch] | None:
         """Run the beam-pruned recursion on the CPU, and return its result and the batched graphs.
 
         Return None if there is no beam, or if the beam is finite and the back end cannot prune.
@@ -266,7 +269,7 @@ class SequenceModel(nn.Module):
             beam == torch.inf or _supports_pruning(next(self.parameters()).device)
         ):
             return None
-        from seqmodels.ops.pruned import pruned
+        from seqmodels.ops.pruned import pruned_recursion
 
         if isinstance(graphs, Graph):
             graphs = GraphBatch.of([graphs] * len(scores.lengths))
@@ -274,7 +277,7 @@ class SequenceModel(nn.Module):
         graphs = graphs.to("cpu")
         problem = graphs, values, scores.lengths.cpu(), self.transitions().cpu()
         recursion.check_sizes(*problem)
-        return pruned(*problem, scale, beam, viterbi), graphs
+        return pruned_recursion(*problem, scale, beam, viterbi), graphs
 
     def _scaled(self, scores: Scores, scale: float) -> tuple[Tensor, Tensor, Tensor]:
         if scale == 1:
@@ -283,4 +286,4 @@ class SequenceModel(nn.Module):
 
 
 def _supports_pruning(device: torch.device) -> bool:
-    return device.type == "cpu" and recursion.backend_for(device) == "cpu"
+    return device.type == "cpu" and backend_for(device) == "cpu"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, SeqmodelsError
-from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.data.text.words import lexicon_spellings, split_words
 
 SPLITS = ("train", "valid", "test")
 
@@ -86,7 +86,7 @@ class Corpus:
         This restores punctuation that text normalisation removed but that is part of a lexicon
         entry, as in `mr.` or `ka:`.
         """
-        if not (spellings := own_spellings(vocabulary)):
+        if not (spellings := lexicon_spellings(vocabulary)):
             return self
 
         def spelled(utterance: Utterance) -> Utterance:

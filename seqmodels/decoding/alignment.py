@@ -15,7 +15,7 @@ from seqmodels.decoding.search.graph_search import MAX_EXACT_FRAMES, frames_per_
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_search
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.clips import PRUNED_BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.graphs.lexicon_expansion import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
@@ -47,7 +47,7 @@ def forced_paths(
         variants: The pronunciations of the words.
         weights: The decoding weights. Frame scores are divided by their `lm_weight`.
         measure_fit: Whether the alignments are for a user and not for training. Silence then gets a
-            small bonus, and each path's score is replaced by minus its `shortfall`.
+            small bonus, and each path's score is replaced by minus its `worst_window_gap`.
         pruned: Whether to prune with a beam, which is faster. It cannot be used with `measure_fit`.
 
     Yields:
@@ -61,7 +61,7 @@ def forced_paths(
 
     wanted = [item for item, sentences in candidates.items() if sentences]
     beam = ALIGNMENT_BEAM * scale if pruned else None
-    limit = PRUNED_BATCH_FRAMES if pruned and model.defers else frames_per_batch(model)
+    limit = PRUNED_BATCH_FRAMES if pruned and model.scores_on_demand else frames_per_batch(model)
 
     def paths_of(items: list[int]) -> Iterator[tuple[int, Words, Alignment]]:
         features, lengths = speech.features(items, model.front_end)
@@ -111,7 +111,7 @@ def transcript_paths(
     return {item: path for item, _, path in found}
 
 
-def shortfall(gaps: np.ndarray) -> float:
+def worst_window_gap(gaps: np.ndarray) -> float:
     """Measure how badly an alignment fits, as the mean score gap in its worst window of 50 frames.
 
     `gaps` `[T]` is each frame's best score minus its score on the path. A mean over the whole clip
@@ -138,4 +138,4 @@ def _with_fit(path: Alignment, chunks: Iterable[Tensor]) -> Alignment:
         scores = chunk.cpu().numpy()
         gaps.append(scores.max(1) - scores[np.arange(len(scores)), columns])
         first += len(chunk)
-    return path._replace(score=-shortfall(np.concatenate(gaps)))
+    return path._replace(score=-worst_window_gap(np.concatenate(gaps)))

@@ -19,7 +19,7 @@ from seqmodels.base.serialisation import Serialisable
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.core.model import Scores
-from seqmodels.data.text.words import own_spellings
+from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import FMLLR
 from seqmodels.decoding.alignment import transcript_paths
@@ -30,10 +30,17 @@ from seqmodels.decoding.search.graph_search import (
     SearchCache,
     frames_per_batch,
 )
-from seqmodels.decoding.search.weights import FOR_LARGE, Weights
-from seqmodels.decoding.transcript import CUT_OFF, Alignment, Transcript, bad_fit, read_path
+from seqmodels.decoding.search.weights import LARGE_GRAMMAR_WEIGHTS, Weights
+from seqmodels.decoding.transcript import (
+    TRUNCATED_MESSAGE,
+    Alignment,
+    Transcript,
+    mismatch_message,
+    path_to_transcript,
+)
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
-from seqmodels.features.clips import Audio, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Audio
 from seqmodels.features.npy import NpyFiles, as_npy
 from seqmodels.graphs.grammar import Grammar, LanguageModel, is_large
 from seqmodels.graphs.lexicon import Lexicon
@@ -72,7 +79,7 @@ class Decoder(nn.Module, Serialisable):
         self.dynamics = dynamics and dynamics.requires_grad_(False)
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
-        if adaptation and adaptation.model.topology.is_like(model.topology):
+        if adaptation and adaptation.model.topology.has_same_states(model.topology):
             adaptation.model.topology = model.topology  # so that they share compiled graphs
         self.history: dict[str, Any] = {}  # the training record, which is kept in checkpoints
         self._searches = SearchCache()
@@ -84,7 +91,7 @@ class Decoder(nn.Module, Serialisable):
         Each is found under itself, and under its normalised form if that is not a word too.
         """
         if self._spellings[0] is not self.lexicon or self._spellings[1] != len(self.lexicon):
-            self._spellings = self.lexicon, len(self.lexicon), own_spellings(self.lexicon)
+            self._spellings = self.lexicon, len(self.lexicon), lexicon_spellings(self.lexicon)
         return self._spellings[2]
 
     @property
@@ -163,8 +170,8 @@ class Decoder(nn.Module, Serialisable):
         if is_large(self.grammar):
             # Weights tuned after MMI, or for other kinds of score, do not suit the fMLLR model.
             is_gmm = isinstance(self.model.emission, GaussianMixture)
-            beam = (self.weights if is_gmm else FOR_LARGE).beam
-            weights = replace(FOR_LARGE, beam=FIRST_PASS_BEAM * beam)
+            beam = (self.weights if is_gmm else LARGE_GRAMMAR_WEIGHTS).beam
+            weights = replace(LARGE_GRAMMAR_WEIGHTS, beam=FIRST_PASS_BEAM * beam)
         variants = self.variants(word for words in transcripts or () for word in words)
 
         def find_paths(adapted: ClipSet, items: list[int]) -> Iterable[tuple[int, Alignment]]:
@@ -225,7 +232,7 @@ class Decoder(nn.Module, Serialisable):
         for item, path in paths.items():
             results[item] = self._to_transcript(path, speech, item, transcripts[item])
             if measure_fit and path.score < self.min_fit:
-                problem = bad_fit(path.score, self.min_fit)
+                problem = mismatch_message(path.score, self.min_fit)
                 results[item] = replace(results[item], status="mismatch", problem=problem)
         return results
 
@@ -282,9 +289,11 @@ class Decoder(nn.Module, Serialisable):
         """Convert a clip's path to timed words and phones. The path's word ids index `words`."""
         times = FrameTimes.of(self.model, speech, item)
         duration = float(speech.scan(self.model.front_end.analysis).durations[item])
-        result = read_path(path, self.model.topology, words, times.hop, times.offset, duration)
+        result = path_to_transcript(
+            path, self.model.topology, words, times.hop, times.offset, duration
+        )
         if self.takes_audio and speech.is_truncated(item):
-            return replace(result, status="truncated", problem=CUT_OFF)
+            return replace(result, status="truncated", problem=TRUNCATED_MESSAGE)
         return result
 
     def _reject_noise(
@@ -297,7 +306,7 @@ class Decoder(nn.Module, Serialisable):
         """
         problem = "the recording is a steady sound, with no speech in it"
         for item in range(len(speech)):
-            if speech.is_steady(item, self.model.front_end.analysis):
+            if speech.is_stationary(item, self.model.front_end.analysis):
                 for row in results:
                     row[item] = Transcript(duration=row[item].duration, score=0.0, problem=problem)
         return results

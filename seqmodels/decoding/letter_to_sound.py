@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from seqmodels.base.disk_cache import read_or_make
+from seqmodels.base.disk_cache import load_or_build
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import cache_folder
 from seqmodels.base.progress import task
 from seqmodels.base.serialisation import build, describe
 from seqmodels.decoding.search.beam import Problem, beam_search
-from seqmodels.graphs.builder import Arcs, graph_of
+from seqmodels.graphs.builder import Arcs, assemble_graph
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import unstressed
 from seqmodels.graphs.ngram import NGram
@@ -51,7 +51,7 @@ class LetterToSound:
         self.pairs, self.ngram = pairs, ngram
         self._letters = {letter: n for n, letter in enumerate(sorted({p[0] for p in pairs}))}
         columns, zeros = [self._letters[letter] for letter, _ in pairs], np.zeros(len(pairs))
-        loop = graph_of([Arcs(zeros, 0, columns)], np.zeros(1), np.zeros(1), 1)
+        loop = assemble_graph([Arcs(zeros, 0, columns)], np.zeros(1), np.zeros(1), 1)
         self._problem = Problem(loop, np.arange(len(pairs), dtype=np.int32), np.zeros(0), ngram)
 
     @classmethod
@@ -110,7 +110,7 @@ def letter_to_sound(text: str, lexicon: Callable[[], Lexicon]) -> LetterToSound:
         with task("learning the sounds of letters"):
             return LetterToSound.learn(lexicon())
 
-    return read_or_make(
+    return load_or_build(
         entry,
         "sounds_format",
         VERSION,
@@ -216,4 +216,4 @@ def _alignment_graph(n_phones: int) -> Graph:
     start = np.append(0.0, np.full(n_phones, -np.inf))
     source, destination = np.array(steps).T
     arcs = Arcs(source, destination, np.arange(len(steps)))
-    return graph_of([arcs], start, start[::-1], n_phones + 1)
+    return assemble_graph([arcs], start, start[::-1], n_phones + 1)

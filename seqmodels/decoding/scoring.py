@@ -39,7 +39,7 @@ def score(
     Raises:
         SeqmodelsError: If the lists differ in length, or a transcript is an unsplit string.
 
-    Example:
+    Examples:
         >>> from seqmodels.decoding.scoring import score
         >>> result = score([["one", "two"], ["six", "ten"]], [["one"], ["six", "ten"]])
         >>> result["wer"], result["deletions"]

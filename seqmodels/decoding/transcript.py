@@ -18,7 +18,7 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath
 
-CUT_OFF = "the file is cut off"  # the problem of a "truncated" transcript
+TRUNCATED_MESSAGE = "the file is cut off"  # the problem of a "truncated" transcript
 
 
 class Alignment(NamedTuple):
@@ -144,7 +144,7 @@ class Transcript:
         return f"<table><caption>{caption}</caption><tr>{header}</tr>{rows}</table>"
 
 
-def bad_fit(score: float, min_fit: float) -> str:
+def mismatch_message(score: float, min_fit: float) -> str:
     """Return the message for an alignment whose score is below the threshold `min_fit`."""
     return f"the transcript fits badly ({score:.1f} < {min_fit:.1f})"
 
@@ -165,7 +165,7 @@ def unit_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, i
     return [(int(units[first]), first, end) for first, end in pairwise(edges)]
 
 
-def read_path(
+def path_to_transcript(
     path: Alignment,
     topology: Topology,
     words: Sequence[str],

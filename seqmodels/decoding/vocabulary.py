@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from seqmodels.base.errors import SeqmodelsError, format_list
-from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.data.text.words import lexicon_spellings, split_words
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE
-from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import UNKNOWN, pronounce
+from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
 
 log = logging.getLogger(__name__)
@@ -38,11 +38,11 @@ def swap_grammar(
         raise SeqmodelsError("give only one of words, phrases and language_model")
     if words is phrases is language_model is None:  # an unchanged grammar keeps its garbage model
         garbage = garbage or (UNKNOWN in lexicon and UNKNOWN in grammar.words)
-    spellings = own_spellings(lexicon)
+    spellings = lexicon_spellings(lexicon)
     if isinstance(language_model, NGram):
         grammar = LanguageModel(language_model)
     elif language_model is not None:
-        grammar = LanguageModel(language_model_in(Path(language_model), spellings))
+        grammar = LanguageModel(read_arpa_cached(Path(language_model), spellings))
     elif phrases is not None:
         texts = [phrases] if isinstance(phrases, str) else list(phrases)
         _check_length(" ".join(texts))

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import Serialisable
-from seqmodels.emissions.on_arrays import ArrayInterface
+from seqmodels.emissions.array_interface import ArrayInterface
 
 Statistics = dict[str, Tensor]
 
@@ -22,16 +22,12 @@ class Emission(nn.Module, Serialisable, ArrayInterface):
     It stores each argument as an attribute of the same name, from which a checkpoint rebuilds it.
     Loading a checkpoint that contains your own class needs `trust=True`.
 
-    Args:
-        *args: Passed on to `torch.nn.Module`. Subclasses normally pass none.
-        **kwargs: Passed on to `torch.nn.Module`. Subclasses normally pass none.
-
     Attributes:
         n_columns: The number of states U. A subclass must set it.
         accepts_gaps: Whether `forward` and `statistics` accept NaN as a missing value. False
             unless a subclass sets it. A missing value should add 0 to the score.
 
-    Example:
+    Examples:
         >>> import torch, seqmodels
         >>> class Laplace(seqmodels.Emission):
         ...     def __init__(self, n_columns, n_features):

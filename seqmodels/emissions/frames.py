@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from seqmodels.emissions.batch_cache import fixed_batches as fixed_batches
-
 
 def valid_frames(x: Tensor, lengths: Tensor) -> Tensor:
     """Return a mask `[B, T]` that is True where the batch `x` `[B, T, ...]` is not padding."""

@@ -15,8 +15,8 @@ from seqmodels.features.array_api import (
     library_of,
     windows,
 )
-from seqmodels.features.level import digital_silences, speech_level
-from seqmodels.features.source import Frames, FrameSource
+from seqmodels.features.frame_source import Frames, FrameSource
+from seqmodels.features.signal_level import digital_silences, speech_level
 
 BLOCK = 256  # frames transformed at a time
 FLOOR = 1e-9  # white noise 90 dB below the speech is added to every spectrum

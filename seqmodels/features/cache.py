@@ -19,7 +19,7 @@ from seqmodels.base.files import cache_folder
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.conditions import Condition
-from seqmodels.features.source import Frames, FrameSource
+from seqmodels.features.frame_source import Frames, FrameSource
 
 log = logging.getLogger(__name__)
 

@@ -37,7 +37,7 @@ class Condition:
     Raises:
         SeqmodelsError: If a value is out of range, or the noise file does not exist.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels.features.conditions import Condition
         >>> samples = np.sin(0.2 * np.arange(8000))

@@ -108,7 +108,7 @@ def replaces_features(target: Target) -> Target:
     return target
 
 
-def hears_samples(encoder: TargetConfig) -> bool:
+def takes_waveform(encoder: TargetConfig) -> bool:
     """Return whether an encoder config's `_target_` works on waveforms instead of features."""
     return hasattr(locate(encoder["_target_"]), "replaces_features")
 
@@ -117,7 +117,7 @@ def front_end_and_encoder(
     features: TargetConfig, encoder: TargetConfig | None, sample_rate: int
 ) -> tuple[FrontEnd, Encoder | None]:
     """Build the front end and any encoder from the `features` and `model.encoder` configs."""
-    if encoder and hears_samples(encoder):
+    if encoder and takes_waveform(encoder):
         return instantiate(encoder, features)
     front_end = FrontEnd.of(features, sample_rate)
     return front_end, Encoder.measured(encoder, front_end.n_features) if encoder else None

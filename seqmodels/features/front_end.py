@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from seqmodels.base.constraints import NonNegative, NonNegativeInt, TargetConfig
 from seqmodels.base.serialisation import Serialisable, instantiate
 from seqmodels.features.context import add_deltas, splice
-from seqmodels.features.source import FrameSource
+from seqmodels.features.frame_source import FrameSource
 
 Normalisation = Literal["speaker", "utterance", "corpus", "none"]
 Stream = Literal["static", "deltas", "slopes", "projected"]
@@ -103,7 +103,7 @@ class FrontEnd(nn.Module, Serialisable):
     def n_features(self) -> int:
         return sum(self.widths)
 
-    def changed(self, **settings: object) -> "FrontEnd":
+    def with_settings(self, **settings: object) -> "FrontEnd":
         """Return a copy with some constructor arguments changed, keeping buffers that still fit."""
         other = FrontEnd(**{**self.settings(), **settings}).to(self.mean)
         for name, value in self.named_buffers():

@@ -42,7 +42,7 @@ def transformers() -> Any:
     return transformers
 
 
-class Published(NamedTuple):
+class HubModel(NamedTuple):
     """The config and weights of a pretrained wav2vec2-family model.
 
     Attributes:
@@ -60,7 +60,7 @@ class Published(NamedTuple):
     standardise: bool
 
     @classmethod
-    def named(cls, name: str, with_head: bool = False) -> Published:
+    def named(cls, name: str, with_head: bool = False) -> HubModel:
         """Load a model from a folder or a name on the hub, with its CTC head if `with_head`."""
         library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
         settings = read_json(folder / "config.json")

@@ -29,7 +29,7 @@ class MFCC(FilterBank):
         hop: The frame shift in seconds.
         pre_emphasis: The coefficient `a` of the filter `x[n] - a * x[n - 1]`; 0 disables it.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels.features.mfcc import MFCC
         >>> one_second = np.random.default_rng(0).standard_normal(16000)

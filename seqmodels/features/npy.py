@@ -12,7 +12,7 @@ from seqmodels.base.constraints import Finite, Positive, PositiveInt
 from seqmodels.base.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.array_api import Array
-from seqmodels.features.source import Frames, FrameSource
+from seqmodels.features.frame_source import Frames, FrameSource
 
 SUFFIX = ".npy"
 

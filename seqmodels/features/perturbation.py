@@ -59,7 +59,7 @@ class Perturbation:
         self.band_masks, self.band_width = band_masks, band_width
         self.hidden, self.hidden_seconds = hidden, hidden_seconds
 
-    def drawn_speed(self, random: np.random.Generator) -> float:
+    def draw_speed(self, random: np.random.Generator) -> float:
         """Draw a speed factor, log-uniformly between `1 / (1 + speed)` and `1 + speed`."""
         return (1 + self.speed) ** random.uniform(-1, 1)
 

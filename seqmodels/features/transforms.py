@@ -13,7 +13,7 @@ from torch import Tensor
 
 from seqmodels.base.devices import full_precision, to_device, to_host, to_widest_float, widest_float
 from seqmodels.base.memory import block_elements
-from seqmodels.ops.cpu.compiled import lean_kernel
+from seqmodels.ops.cpu.compiled import noalloc_kernel
 
 _BLOCK = 256  # the fewest frames in a block of `fmllr_statistics`
 
@@ -150,7 +150,7 @@ def _maximise_rows(
     return torch.from_numpy(rows).to(transform.dtype)
 
 
-@lean_kernel
+@noalloc_kernel
 def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore[no-untyped-def]
     """Set each of a transform's `rows` `[D, E]` to its optimum in turn, in place (Gales's update).
 

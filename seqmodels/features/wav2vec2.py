@@ -27,9 +27,9 @@ from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.base.serialisation import Serialisable, dotted_name
 from seqmodels.features.array_api import Array, library_of
 from seqmodels.features.encoder import Encoder, replaces_features
+from seqmodels.features.frame_source import Frames, FrameSource
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.features.huggingface import HEAD, Published, config_of, transformers
-from seqmodels.features.source import Frames, FrameSource
+from seqmodels.features.huggingface import HEAD, HubModel, config_of, transformers
 
 # In seconds. Attention is quadratic, so a clip over WHOLE is run in pieces with margins.
 WHOLE, PIECE, MARGIN = 60.0, 20.0, 2.0
@@ -122,7 +122,7 @@ class Frozen(FrameSource):
         self.hop, self._device = self._step / sample_rate, torch.device("cpu")
 
     @classmethod
-    def of(cls, model: Published, layer: int | None, padding: float = 0.0) -> Frozen:
+    def of(cls, model: HubModel, layer: int | None, padding: float = 0.0) -> Frozen:
         """Build the extractor from a loaded model, keeping only needed weights and any CTC head."""
         head = any(name.startswith(HEAD) for name in model.weights)
         with torch.device("meta"):
@@ -226,7 +226,7 @@ def pretrained(
     Raises:
         SeqmodelsError: If the model cannot be loaded, or has fewer than `layer` layers.
     """
-    model = Published.named(name)
+    model = HubModel.named(name)
     n_layers = model.config["num_hidden_layers"]
     if (layer := n_layers if layer is None else layer) > n_layers:
         raise SeqmodelsError(f"{name} has {n_layers} layers, so model.encoder.layer is not {layer}")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.text.words import read_lines
+from seqmodels.data.text.lines import read_lines
 from seqmodels.graphs.ngram import END, MAX_ORDER, START, NGram, Table, normalise_token
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,6 @@ import numpy as np
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import State
-from seqmodels.graphs.minimisation import minimise, share_beginnings  # noqa: F401
 from seqmodels.ops.graph import NONE, Graph
 
 MAX_ARCS = 10_000_000
@@ -21,7 +20,7 @@ class GraphBuilder:
     Attributes:
         states: The index of each state so far, by name.
 
-    Example:
+    Examples:
         The core of a `Topology.compile` with one looping state for each unit, where `arc` is an
         arc of the acceptor and `label` would be `self.label(arc)`:
 
@@ -113,7 +112,9 @@ class Arcs(NamedTuple):
     label: Any = NONE
 
 
-def graph_of(pieces: Sequence[Arcs], start: np.ndarray, final: np.ndarray, n_states: int) -> Graph:
+def assemble_graph(
+    pieces: Sequence[Arcs], start: np.ndarray, final: np.ndarray, n_states: int
+) -> Graph:
     """Concatenate groups of arcs into a `Graph` with `n_states` states.
 
     `start` and `final` are the log weights of the first states. Any further states are neither

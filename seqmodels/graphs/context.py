@@ -52,13 +52,13 @@ class UnitArcs(NamedTuple):
         """The rows `[A, 4]` of (left unit, right unit, word position, unit) for a `ContextTree`."""
         return np.stack([self.left, self.right, self.position, self.symbol], 1)
 
-    def to_left_biphones(self, heard_as: np.ndarray) -> "UnitArcs":
+    def to_left_biphones(self, context_units: np.ndarray) -> "UnitArcs":
         """Expand the acceptor into left biphones, with a state for each (state, previous unit).
 
-        `heard_as` maps each unit to the unit that represents it as a context.
+        `context_units` maps each unit to the unit that represents it as a context.
         """
-        size, starts = len(heard_as), np.flatnonzero(self.start > -np.inf)
-        reached = self.destination * size + heard_as[self.symbol]
+        size, starts = len(context_units), np.flatnonzero(self.start > -np.inf)
+        reached = self.destination * size + context_units[self.symbol]
         before = np.unique(np.append(reached, starts * size + SILENCE))
         arcs, left = find_pairs(before, self.source, size)
         source, destination = np.searchsorted(
@@ -71,13 +71,13 @@ class UnitArcs(NamedTuple):
             source, destination, unit, word, position, weight, left, right, start, final
         )
 
-    def to_triphones(self, heard_as: np.ndarray) -> "UnitArcs":
+    def to_triphones(self, context_units: np.ndarray) -> "UnitArcs":
         """Expand the acceptor into triphones, with a state per (state, left unit, right unit).
 
-        Each arc is copied for every left and right context that it can have. `heard_as` maps each
-        unit to the unit that represents it as a context.
+        Each arc is copied for every left and right context that it can have. `context_units` maps
+        each unit to the unit that represents it as a context.
         """
-        size, as_context = len(heard_as), heard_as[self.symbol]
+        size, as_context = len(context_units), context_units[self.symbol]
         starts, finals = (np.flatnonzero(ends > -np.inf) for ends in (self.start, self.final))
         before = np.unique(np.append(self.destination * size + as_context, starts * size + SILENCE))
         after = np.unique(np.append(self.source * size + as_context, finals * size + SILENCE))

@@ -11,7 +11,7 @@ import numpy as np
 from seqmodels.graphs.acceptor import ENDS, FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.builder import Arcs, check_size
 from seqmodels.graphs.context import UnitArcs
-from seqmodels.graphs.one_frame import SelfLoopStates
+from seqmodels.graphs.lf_mmi_topology import SelfLoopStates
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 

@@ -7,13 +7,13 @@ from functools import lru_cache
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.grammar import Grammar, is_small
-from seqmodels.graphs.lexicon_expansion import Variants, spell, spell_transcript
+from seqmodels.graphs.lexicon_expansion import Variants, expand_words, transcript_acceptor
 from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 
-class CompetingWords:
+class WordDenominator:
     """The MMI denominator acceptor of a word grammar, with the matching numerator acceptors.
 
     A grammar gives each sentence one weight, so a numerator is the transcript's acceptor with that
@@ -23,16 +23,16 @@ class CompetingWords:
     def __init__(self, grammar: Grammar, variants: Mapping[str, Variants], silence: bool) -> None:
         self._grammar, self._variants, self._silence = grammar, variants, silence
         pronunciations = [variants.get(word, ()) for word in grammar.words]
-        self.denominator = spell(grammar.acceptor(), pronunciations, silence)
+        self.denominator = expand_words(grammar.acceptor(), pronunciations, silence)
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
         """Return the transcript's acceptor of units, weighted by its probability in the grammar."""
-        graph = spell_transcript([self._variants.get(word, ()) for word in words], self._silence)
+        graph = transcript_acceptor([self._variants.get(word, ()) for word in words], self._silence)
         weight = self._grammar.log_probability(words)
         return replace(graph, start={state: w + weight for state, w in graph.start.items()})
 
 
-def standing_competition(
+def default_mmi_graphs(
     topology: Topology,
     grammar: Grammar,
     pronounce: Callable[[Iterable[str]], Mapping[str, Variants]],
@@ -48,7 +48,7 @@ def standing_competition(
         graphs, denominator = _compiled_grammar(topology, grammar, variants)
         return topology.compile(graphs.numerator(words)), denominator
     known, weight = pronounce(words), -math.log(len(topology.units))
-    transcript = spell_transcript([known[word] for word in words], topology.silence)
+    transcript = transcript_acceptor([known[word] for word in words], topology.silence)
     arcs = [arc._replace(weight=weight) for arc in transcript.arcs]
     numerator = Acceptor(arcs, dict.fromkeys(transcript.start, 0.0), transcript.final)
     return topology.compile(numerator), _unit_loop(topology, weight)
@@ -57,8 +57,8 @@ def standing_competition(
 @lru_cache(maxsize=2)
 def _compiled_grammar(
     topology: Topology, grammar: Grammar, variants: tuple[tuple[str, Variants], ...]
-) -> tuple[CompetingWords, Graph]:
-    graphs = CompetingWords(grammar, dict(variants), topology.silence)
+) -> tuple[WordDenominator, Graph]:
+    graphs = WordDenominator(grammar, dict(variants), topology.silence)
     return graphs, minimise(topology.compile(graphs.denominator))
 
 

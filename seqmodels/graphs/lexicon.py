@@ -8,14 +8,10 @@ from itertools import dropwhile, islice
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
+from seqmodels.data.text.lines import read_lines
+from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import split_row
-from seqmodels.data.text.words import (
-    SILENT_MARKERS,
-    fold_word,
-    normalise_word,
-    parse_number,
-    read_lines,
-)
+from seqmodels.data.text.words import SILENT_MARKERS, fold_word, normalise_word
 
 log = logging.getLogger(__name__)
 

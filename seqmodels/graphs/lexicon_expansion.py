@@ -13,9 +13,9 @@ from seqmodels.graphs.ngram import UNKNOWN
 from seqmodels.ops.graph import NONE
 
 Variants = tuple[tuple[int, ...], ...]  # a word's pronunciations, as unit indices
-ANY_SPEECH: Variants = ((GARBAGE,),)
+GARBAGE_WORD: Variants = ((GARBAGE,),)
 
-STAND_IN = "<spn>"  # spoken noise: a trained unit for out-of-vocabulary words
+OOV_UNIT = "<spn>"  # spoken noise: a trained unit for out-of-vocabulary words
 LETTERS_PER_OOV_UNIT = 3
 SILENCE_PROBABILITY = 0.5  # the default probability of silence after a word
 STRESSES = "102"  # order of preference for a vowel whose own stress the model lacks
@@ -53,15 +53,15 @@ def _characters(words: Sequence[str]) -> Lexicon:
     return {word: (tuple(word),) for word in words if word}
 
 
-def stand_in(word: str, units: Sequence[str]) -> Variants:
+def oov_pronunciation(word: str, units: Sequence[str]) -> Variants:
     """Return the pronunciation for an out-of-vocabulary word.
 
     If `units` has the spoken-noise unit `<spn>`, that is repeated once for every three letters.
     Otherwise, and for `<unk>`, the pronunciation is the garbage unit.
     """
-    if STAND_IN not in units or word == UNKNOWN:
-        return ANY_SPEECH
-    return ((units.index(STAND_IN),) * max(1, len(word) // LETTERS_PER_OOV_UNIT),)
+    if OOV_UNIT not in units or word == UNKNOWN:
+        return GARBAGE_WORD
+    return ((units.index(OOV_UNIT),) * max(1, len(word) // LETTERS_PER_OOV_UNIT),)
 
 
 def unstressed(unit: str) -> str:
@@ -80,7 +80,7 @@ def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
     return index
 
 
-def spell_transcript(variants: Sequence[Variants], silence: bool = True) -> Acceptor:
+def transcript_acceptor(variants: Sequence[Variants], silence: bool = True) -> Acceptor:
     """Build the acceptor of units for a transcript, given each word's pronunciation `variants`.
 
     An arc's `word` is the word's position in the transcript. `silence` allows optional silence.
@@ -89,7 +89,7 @@ def spell_transcript(variants: Sequence[Variants], silence: bool = True) -> Acce
     return weighted_transcript(words, silence)
 
 
-def spell(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -> Acceptor:
+def expand_words(words: Acceptor, variants: Sequence[Variants], silence: bool = True) -> Acceptor:
     """Expand an acceptor of words into an acceptor of units (compose the lexicon with a grammar).
 
     Word `w` has the pronunciations `variants[w]`, and is removed if there are none. `silence`
@@ -132,7 +132,7 @@ def weighted_transcript(words: Sequence[Sequence[Pronunciation]], silence: bool 
     return expander.graph
 
 
-def spell_as_tree(
+def build_lexicon_tree(
     pronunciations: Sequence[Pronunciation], silence: bool = True, early: int = 2
 ) -> Acceptor:
     """Build a looping lexicon prefix tree, for a search that applies an n-gram on the fly.

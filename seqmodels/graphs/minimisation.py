@@ -47,7 +47,7 @@ def _merge_equivalent(graph: Graph) -> Graph:
     return _merge_states(graph, signature)
 
 
-def share_beginnings(graph: Graph, depth: int) -> Graph:
+def merge_prefixes(graph: Graph, depth: int) -> Graph:
     """Merge states that have the same incoming arcs, in `depth` passes: a fast, partial `minimise`.
 
     The copies of a unit for its many right contexts become a prefix tree, which a search enters

@@ -125,7 +125,7 @@ class NGram(Serialisable):
             SeqmodelsError: If the order is out of range, a sentence is a string, or there are no
                 words.
 
-        Example:
+        Examples:
             >>> from seqmodels.graphs.ngram import NGram
             >>> text = [("seven", "two"), ("two", "two", "nine"), ("seven",)]
             >>> NGram.estimate(text, order=3).words

@@ -33,7 +33,7 @@ class PronunciationProbs(Serialisable):
         """The probability of silence after a word, over all words, with add-one smoothing."""
         return (sum(self.paused.values()) + 1) / (sum(self.said.values()) + 2)
 
-    def weighed(self, word: str, number: int, variants: Variants) -> list[Pronunciation]:
+    def pronunciations(self, word: str, number: int, variants: Variants) -> list[Pronunciation]:
         """Return a word's pronunciations with their log weights and following-silence probability.
 
         Weights are relative to the most frequent variant, so a word is not penalised for having
@@ -58,7 +58,7 @@ def pronunciations_of(
     found: list[Pronunciation] = []
     for number, (word, word_variants) in enumerate(zip(words, variants, strict=True)):
         if probs:
-            found += probs.weighed(word, number, word_variants)
+            found += probs.pronunciations(word, number, word_variants)
         else:
             found += [Pronunciation(units, number) for units in word_variants]
     return sorted(found)

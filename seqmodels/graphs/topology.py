@@ -20,7 +20,7 @@ from seqmodels.graphs.acceptor import (
     Acceptor,
     contexts_of,
 )
-from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
+from seqmodels.graphs.builder import Arcs, assemble_graph, check_size, garbage_arcs
 from seqmodels.graphs.context import UnitArcs
 from seqmodels.graphs.tree import ContextTree
 from seqmodels.ops.graph import NONE, Graph
@@ -52,10 +52,10 @@ class Topology(Serialisable, ABC):
         has_right_context: Set it to False if no column depends on the next unit, which lets the
             search use a smaller lexicon tree. Default True.
         tree: The decision tree that ties context-dependent states. Default None.
-        heard_as: Needed only with a `tree`: for each unit, the unit that represents it in a
+        context_units: Needed only with a `tree`: for each unit, the unit that represents it in a
             neighbour's context.
 
-    Example:
+    Examples:
         Three states for each unit, where a state may loop, advance, or skip the next state:
 
         >>> import numpy as np
@@ -97,7 +97,7 @@ class Topology(Serialisable, ABC):
     silence_columns: tuple[int, ...] = ()
     has_right_context = True
     tree: ContextTree | None = None
-    heard_as: np.ndarray
+    context_units: np.ndarray
 
     @abstractmethod
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
@@ -159,7 +159,9 @@ class Topology(Serialisable, ABC):
                 more than ten million arcs.
         """
         check_size(len(graph.arcs))
-        arcs = UnitArcs.of(graph).to_triphones(self.heard_as) if self.tree else UnitArcs.of(graph)
+        arcs = (
+            UnitArcs.of(graph).to_triphones(self.context_units) if self.tree else UnitArcs.of(graph)
+        )
         labels, pieces = self.label(arcs), list[Arcs]()
         # HMMs are built from their last state backwards, so that equal suffixes share states.
         following, next_state = arcs.destination.copy(), np.arange(len(arcs.start))
@@ -184,7 +186,7 @@ class Topology(Serialisable, ABC):
             garbage = Arcs(*ends, 0, arcs.weight[rows], label=labels[rows])
             more, n_added = garbage_arcs(garbage, self.n_columns, scale, n_states)
             pieces, n_states = pieces + more, n_states + n_added
-        return graph_of(pieces, arcs.start, arcs.final, n_states)
+        return assemble_graph(pieces, arcs.start, arcs.final, n_states)
 
     def _layers(
         self, arcs: UnitArcs, unit_columns: Sequence[Sequence[int]]
@@ -218,7 +220,7 @@ class Topology(Serialisable, ABC):
         """The untied state (tree root) `[U]` of each score column, or the column if no tree."""
         return self.tree.roots_of_leaves if self.tree else np.arange(self.n_columns)
 
-    def is_like(self, other: Topology) -> bool:
+    def has_same_states(self, other: Topology) -> bool:
         """Return whether `other` is known to have the same states and score columns as this one."""
         return other is self
 
@@ -298,14 +300,14 @@ class LeftToRight(Topology):
         ranges = [
             tuple(range(end - n, end)) for n, end in zip(sizes, accumulate(sizes), strict=True)
         ]
-        self.untied = [ranges[base] for base in self.bases]
-        self.untied[PAUSE] = (self.untied[SILENCE][1],)
+        self.untied_states = [ranges[base] for base in self.bases]
+        self.untied_states[PAUSE] = (self.untied_states[SILENCE][1],)
         self.n_columns = tree.n_leaves if tree else sum(sizes)
         self.transition_groups = np.arange(2 * self.n_columns) // 2
-        self.heard_as = contexts_of(self.bases)
+        self.context_units = contexts_of(self.bases)
         self.silence_columns = self.columns(SILENCE, SILENCE, SILENCE, 0)
 
-    def is_like(self, other: Topology) -> bool:
+    def has_same_states(self, other: Topology) -> bool:
         if not (isinstance(other, LeftToRight) and type(other) is type(self)):
             return False
         return all(map(np.array_equal, self._layout(), other._layout()))
@@ -317,21 +319,21 @@ class LeftToRight(Topology):
     @property
     def first_roots(self) -> np.ndarray:
         """The index of each unit's first untied state, or `NONE` for garbage, which has none."""
-        return np.array([roots[0] if roots else NONE for roots in self.untied])
+        return np.array([roots[0] if roots else NONE for roots in self.untied_states])
 
     @property
     def unit_of_column(self) -> np.ndarray:
         """The base unit `[U]` whose HMM state each score column models."""
         bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
-        of_roots = np.array([unit for unit in bases for _ in self.untied[unit]])
+        of_roots = np.array([unit for unit in bases for _ in self.untied_states[unit]])
         return of_roots[self.root_of_column]
 
     def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
         """Return the score columns of a unit's states, given its neighbours and word position."""
-        roots = np.array(self.untied[unit], np.int64)
-        context = [self.heard_as[left], self.heard_as[right], position, unit]
+        roots = np.array(self.untied_states[unit], np.int64)
+        context = [self.context_units[left], self.context_units[right], position, unit]
         found = self.tree.leaves(roots, np.tile(context, (len(roots), 1))) if self.tree else roots
         return tuple(found.tolist())
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        return self.compile_left_to_right(graph, self.untied, scale)
+        return self.compile_left_to_right(graph, self.untied_states, scale)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.base.serialisation import Serialisable
-from seqmodels.ops.cpu.compiled import lean_kernel
+from seqmodels.ops.cpu.compiled import noalloc_kernel
 
 NO_DATA = 1e-8  # a smaller expected count is treated as no data
 _BY_ROW = np.empty(0, np.int64)
@@ -81,7 +81,7 @@ def estimate(
         stored.copy_(on_host)
 
 
-@lean_kernel
+@noalloc_kernel
 def _estimate(
     logits: np.ndarray,
     counts: np.ndarray,

@@ -10,7 +10,7 @@ from seqmodels.graphs.acceptor import ENDS, FILLERS, SILENCE, Acceptor, Arc
 from seqmodels.graphs.lexicon_expansion import (
     Pronunciation,
     Variants,
-    stand_in,
+    oov_pronunciation,
     weighted_transcript,
 )
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
@@ -24,7 +24,7 @@ AFTER_SILENCE: History = ((SILENCE, ENDS),)
 UNSEEN = math.log(1e-4)
 
 
-class CompetingUnits:
+class UnitDenominator:
     """A unit (phone) n-gram as the denominator acceptor of MMI, with the matching numerators.
 
     The n-gram is estimated from expected counts over the pronunciations and optional silences of
@@ -108,9 +108,9 @@ class CompetingUnits:
         return graph, [history for _, history in states]
 
     def _pronunciations(self, word: str) -> list[Pronunciation]:
-        variants = self.variants.get(word) or stand_in(word, self._units)
+        variants = self.variants.get(word) or oov_pronunciation(word, self._units)
         if self._probs:
-            return self._probs.weighed(word, NONE, variants)
+            return self._probs.pronunciations(word, NONE, variants)
         return [Pronunciation(units, NONE) for units in variants]
 
 

@@ -51,7 +51,7 @@ class Batch(NamedTuple):
         lengths: The number of valid input frames in each sequence, `[B]`.
         graphs: Each sequence's numerator graph, which contains the paths that its transcript
             allows.
-        competitors: Each sequence's denominator graph for MMI, which contains all hypotheses.
+        denominators: Each sequence's denominator graph for MMI, which contains all hypotheses.
         targets: Frame-level targets from the alignment of a teacher (an earlier model).
         labels: The known column of each frame, `[B, T]`, with NONE (-1) where it is unknown.
         items: The index of each sequence in its data set.
@@ -63,7 +63,7 @@ class Batch(NamedTuple):
     features: Tensor  # [B,T,D]
     lengths: Tensor  # [B]
     graphs: GraphBatch | None = None
-    competitors: GraphBatch | None = None
+    denominators: GraphBatch | None = None
     targets: Targets | None = None
     labels: Tensor | None = None
     items: tuple[int, ...] = ()
@@ -98,9 +98,9 @@ class Batch(NamedTuple):
 
     def checked_mmi_graphs(self) -> tuple[GraphBatch, GraphBatch]:
         """Return the numerator and denominator graphs, or raise an error if one is missing."""
-        if self.graphs is None or self.competitors is None:
+        if self.graphs is None or self.denominators is None:
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
-        return self.graphs, self.competitors
+        return self.graphs, self.denominators
 
     def halves(self) -> list[Batch]:
         """Split the batch's sequences into two batches, whose padded length is unchanged."""
@@ -178,10 +178,10 @@ class Objective(Serialisable, ABC):
 
     Attributes:
         needs: The supervision that each `Batch` must have, unless the stage or data module is given
-            its own. "graphs" (the default) fills `batch.graphs` from the transcripts. "competitors"
-            adds denominator graphs of words in `batch.competitors`. "units" gives numerator and
-            denominator graphs of units for lattice-free MMI, and possibly `batch.units`. "targets"
-            fills `batch.targets` from a teacher's alignment.
+            its own. "graphs" (the default) fills `batch.graphs` from the transcripts.
+            "denominators" adds denominator graphs of words in `batch.denominators`. "units" gives
+            numerator and denominator graphs of units for lattice-free MMI, and possibly
+            `batch.units`. "targets" fills `batch.targets` from a teacher's alignment.
         by_gradient: True (the default) to learn with an optimiser. If False, `step` accumulates
             statistics and `close_epoch` updates the model, as in EM.
         learning_rate: The optimiser's base learning rate, 0.001 by default.
@@ -189,7 +189,7 @@ class Objective(Serialisable, ABC):
         beam: The pruning beam in nats if the objective uses one, or None (the default). With a
             beam, batches may be much larger, so score them with `deferred=True`.
 
-    Example:
+    Examples:
         Viterbi training by gradient, with an acoustic scale:
 
         >>> import soundfile, torch, seqmodels
@@ -215,7 +215,7 @@ class Objective(Serialisable, ABC):
     by_gradient = True
     learning_rate: float = 0.001
     beam: float | None = None
-    needs: Literal["graphs", "competitors", "units", "targets"] = "graphs"
+    needs: Literal["graphs", "denominators", "units", "targets"] = "graphs"
     interval: Literal["epoch", "step"] = "epoch"
 
     @abstractmethod

@@ -10,7 +10,7 @@ from seqmodels.objectives.mmi import MMI
 _NAMED = {"em": EM, "mmi": MMI, "lfmmi": LatticeFreeMMI, "ctc": CTCLikelihood}
 
 
-def chosen_objective(objective: str | Objective) -> Objective:
+def resolve_objective(objective: str | Objective) -> Objective:
     """Return the objective named "em", "mmi", "lfmmi" or "ctc", or an instance unchanged."""
     if isinstance(objective, Objective):
         return objective

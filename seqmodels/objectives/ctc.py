@@ -53,7 +53,7 @@ def ctc_loss(log_probs: Tensor, lengths: Any, targets: Sequence[Any], blank: int
     Raises:
         SeqmodelsError: If a target list contains the blank, or is not a list of integers.
 
-    Example:
+    Examples:
         Three of the four equally likely paths over two frames give the token 1:
 
         >>> import torch

@@ -17,7 +17,7 @@ from seqmodels.objectives.base import Batch, Loss
 from seqmodels.objectives.networks import NetworkObjective
 from seqmodels.ops.graph import NONE
 
-STRAYING_COST = 5.0  # nats per frame; finite, so that clips with a wrong teacher keep a path
+OFF_ALIGNMENT_COST = 5.0  # nats per frame; finite, so that clips with a wrong teacher keep a path
 
 
 class LatticeFreeMMI(NetworkObjective):
@@ -89,7 +89,7 @@ class LatticeFreeMMI(NetworkObjective):
         present = ((units[:, None] == all_units) | (units[:, None] == NONE)).to(scores)
         near = nn.functional.max_pool1d(present, 2 * self.tolerance + 1, 1, self.tolerance)
         unit_of = _units_of_columns(model.topology, units.device)
-        costs = (STRAYING_COST * (near - 1)).mT.contiguous()
+        costs = (OFF_ALIGNMENT_COST * (near - 1)).mT.contiguous()
         return costs.gather(2, unit_of.expand(*units.shape, -1)).add_(scores)
 
 

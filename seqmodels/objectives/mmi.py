@@ -13,7 +13,7 @@ from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
 class MMI(Objective):
     """Maximum mutual information: minus the log posterior of the transcript, minimised with Adam.
 
-    The loss is the log total of the denominator graph (`batch.competitors`) minus that of the
+    The loss is the log total of the denominator graph (`batch.denominators`) minus that of the
     numerator graph (`batch.graphs`). The numerator's paths must be a subset of the denominator's,
     so that the loss is never negative.
 
@@ -30,7 +30,7 @@ class MMI(Objective):
         lattice_scale: Replaces `acoustic_scale` when the graphs are lattices. None by default.
     """
 
-    needs = "competitors"
+    needs = "denominators"
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from seqmodels.base.devices import Device
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.tensor import backend as tensor_backend
 from seqmodels.ops.tensor import dtw as tensor_dtw
-from seqmodels.ops.triton import trial
+from seqmodels.ops.triton import self_test
 
 BACKENDS = ("cpu", "tensor", "triton")
 _default: ContextVar[str | None] = ContextVar("backend", default=None)
@@ -51,15 +51,15 @@ def backend_for(
         dtype = torch.promote_types(dtype, torch.float32)
         if device.index is None:
             device = torch.device("cuda", torch.cuda.current_device())
-        if name and (fault := trial.kernel_fault(device, dtype)):
+        if name and (fault := self_test.kernel_fault(device, dtype)):
             raise SeqmodelsError(
                 f'the fused kernels fail on {device}: {fault}; use the "tensor" back end'
             )
-        return "triton" if trial.kernels_work(device, dtype) else "tensor"
+        return "triton" if self_test.kernels_work(device, dtype) else "tensor"
     return name or ("cpu" if device.type == "cpu" else "tensor")
 
 
-def is_compiled(values: Tensor) -> bool:
+def uses_cpu_kernels(values: Tensor) -> bool:
     """Return whether Numba kernels should process this tensor, in place of PyTorch operations.
 
     That requires a float32 or float64 tensor on the CPU, and the "cpu" back end.

@@ -108,7 +108,7 @@ class GraphBatch:
         """The number of distinct graphs."""
         return len(self.first_arc) - 1
 
-    def for_all(self, n_sequences: int) -> GraphBatch:
+    def repeat_first_graph(self, n_sequences: int) -> GraphBatch:
         """Return a batch of `n_sequences` that all use the first graph, sharing its tensors."""
         return replace(self, graph_of=self.graph_of.new_zeros(n_sequences))
 
@@ -123,13 +123,13 @@ class GraphBatch:
 
     def with_tensors(self, function: Callable[[Tensor], Tensor]) -> GraphBatch:
         """Return a copy of the batch in which each tensor `x` is replaced by `function(x)`."""
-        self.read_columns()  # fill the cache while the tensors are still on the CPU
+        self.used_columns()  # fill the cache while the tensors are still on the CPU
         changed: dict[str, Any] = {
             name: function(value) for name, value in vars(self).items() if torch.is_tensor(value)
         }
         return replace(self, **changed)
 
-    def read_columns(self) -> Tensor:
+    def used_columns(self) -> Tensor:
         """Return the indices of the score columns that each distinct graph uses, int64 `[G, C]`.
 
         Shorter rows are padded with unused columns, so that no row contains a column twice.

@@ -71,13 +71,13 @@ class Warping(Serialisable):
 def frame_distances(x: Tensor, y: Tensor, distance: str) -> Tensor:
     """Return all distances `[..., T, S]` between frames `[..., T, D]` and `[..., S, D]`."""
     if distance == "cosine":
-        return frame_distances(half_unit(x), half_unit(y), "squared")
+        return frame_distances(normalise_for_cosine(x), normalise_for_cosine(y), "squared")
     power = 1 if distance == "manhattan" else 2
     distances = torch.cdist(x, y, power, compute_mode="donot_use_mm_for_euclid_dist")
     return distances.square() if distance == "squared" else distances
 
 
-def half_unit(frames: Tensor) -> Tensor:
+def normalise_for_cosine(frames: Tensor) -> Tensor:
     """Scale frames to norm `sqrt(1/2)`, so that their squared distance is their cosine distance."""
     return torch.nn.functional.normalize(frames, dim=-1) * math.sqrt(0.5)
 
@@ -129,7 +129,7 @@ def all_pairs(
         from seqmodels.ops.cpu import dtw as dtw_cpu
 
         if warping.distance == "cosine":
-            x, others = ([half_unit(frames) for frames in side] for side in (x, others))
+            x, others = ([normalise_for_cosine(frames) for frames in side] for side in (x, others))
         symmetric = y is None and warping.steps != "asymmetric" and prune == math.inf
         settings = warping.distance, STEPS[warping.steps], warping.penalty, warping.radius
         costs = dtw_cpu.all_pairs(x, others, dtw_cpu.Rules.of(*settings), prune, symmetric)

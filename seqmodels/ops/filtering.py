@@ -11,7 +11,7 @@ from seqmodels.ops.cpu.compiled import kernel
 from seqmodels.ops.graph import Graph
 
 
-class Filter:
+class ForwardFilter:
     """The forward algorithm on a graph, run incrementally as frames arrive.
 
     Args:

@@ -30,7 +30,7 @@ class Graph:
         start: The initial log weight of each state, float64 `[S]`; -inf where no path starts.
         final: The final log weight of each state, float64 `[S]`; -inf where no path ends.
 
-    Example:
+    Examples:
         A two-state left-to-right graph has two paths of three frames:
 
         >>> import numpy as np, torch

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import pruned_kernels as kernels
-from seqmodels.ops.cpu.compiled import in_threads, scratch
+from seqmodels.ops.cpu.compiled import run_in_threads, scratch
 from seqmodels.ops.cpu.pruned_kernels import ENTRY, LINK, OVERFLOW, TILE, TOKEN
 from seqmodels.ops.graph import NONE
 
@@ -61,7 +61,7 @@ class _PrecomputedScores(DeferredScores):
         return terms.new_zeros(len(weights)).index_add(0, sequences, terms - terms.detach())
 
 
-class Pruned(NamedTuple):
+class PrunedResult(NamedTuple):
     """The result of beam-pruned forward-backward or Viterbi.
 
     Attributes:
@@ -77,7 +77,7 @@ class Pruned(NamedTuple):
     arcs: Tensor
 
 
-def pruned(
+def pruned_recursion(
     graphs: GraphBatch,
     scores: Tensor | DeferredScores,
     lengths: Tensor,
@@ -85,7 +85,7 @@ def pruned(
     scale: float,
     beam: float,
     viterbi: bool,
-) -> Pruned:
+) -> PrunedResult:
     """Run forward-backward, or Viterbi if `viterbi` is set, with beam pruning on the CPU.
 
     `scores` is `[B, T, U]`, `lengths` is `[B]`, and `transitions` `[K]` are learned log weights.
@@ -117,7 +117,7 @@ def pruned(
                     break
             entries[b] = buffer[len(buffer) - n_entries :].copy()
 
-    in_threads(work, n_sequences)
+    run_in_threads(work, n_sequences)
     columns, total = (_to_sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype))
     if torch.is_grad_enabled():
         total = total + scale * deferred.gradient_of(columns)
@@ -127,7 +127,7 @@ def pruned(
         used = used.scatter_add_(1, slots, torch.from_numpy(counts))[:, 1:].to(transitions)
         finite = transitions.nan_to_num(neginf=0)
         total = total + scale * (used @ (finite - finite.detach()))
-    return Pruned(total, columns, torch.from_numpy(counts), torch.from_numpy(paths))
+    return PrunedResult(total, columns, torch.from_numpy(counts), torch.from_numpy(paths))
 
 
 def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels.Arcs:

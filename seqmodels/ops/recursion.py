@@ -15,8 +15,6 @@ from torch import Tensor
 from seqmodels.base.devices import full_precision, to_device
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.ops.backends import backend_for, backend_modules
-from seqmodels.ops.backends import is_compiled as is_compiled
-from seqmodels.ops.backends import use_backend as use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.tensor import dense, differentiable
@@ -87,7 +85,7 @@ def log_likelihood(
     Raises:
         SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
 
-    Example:
+    Examples:
         >>> import numpy as np, torch, seqmodels
         >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
         >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])
@@ -139,7 +137,7 @@ def posteriors(
     Raises:
         SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
 
-    Example:
+    Examples:
         >>> import numpy as np, torch, seqmodels
         >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
         >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])
@@ -185,7 +183,7 @@ def best_path(
     Raises:
         SeqmodelsError: If the sizes do not agree, or the back end is unknown or unusable.
 
-    Example:
+    Examples:
         >>> import numpy as np, torch, seqmodels
         >>> zeros, none = np.zeros(2, int), np.full(2, -1)  # one state, and a loop for each column
         >>> graph = seqmodels.Graph(zeros, zeros, np.arange(2), zeros, none, none, [0.0], [0.0])

@@ -45,7 +45,7 @@ def regimes(
     if names is not None and len(names) != model.n_states:
         raise SeqmodelsError(f"expected {model.n_states} names of states, got {len(names)}")
     width = observed.data.frames.shape[1] - model.emission.n_regressors
-    columns = list(observed.data.origin.titles or range(width))
+    columns = list(observed.data.origin.display_names or range(width))
     if column is not None and column not in [*columns, *range(width)]:
         raise SeqmodelsError(f"expected a column among {columns}, got {column!r}")
     shown = [d for d in range(width) if column in (None, d, columns[d])]
@@ -70,7 +70,7 @@ def regimes(
     patches = [Patch(color=f"C{k}", alpha=OPACITY, label=escape(t)) for k, t in enumerate(titles)]
     handles = [*patches, *lines] if len(lines) > 1 else patches
     legend_beside(ax, handles)
-    title = columns[shown[0]] if observed.data.origin.titles else None
+    title = columns[shown[0]] if observed.data.origin.display_names else None
     ax.set_ylabel(escape(title) if title and len(lines) == 1 else "value")
     ax.set_xlabel(escape(getattr(index, "name", None) or ("frame" if index is None else "")))
     ax.margins(x=0)

@@ -16,7 +16,8 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.utterance import Segment
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.features.clips import Audio, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Audio
 from seqmodels.models.spam.graph import ANY, Avents
 from seqmodels.plots.canvas import escape, get_axes, legend_beside, stacked_axes, to_numpy
 from seqmodels.recogniser.recogniser import Recogniser
@@ -52,7 +53,7 @@ def alignment(
     Returns:
         The axes that were drawn on, or those of the first row.
 
-    Example:
+    Examples:
         >>> import seqmodels
         >>> from matplotlib.figure import Figure
         >>> transcript = seqmodels.load("model.ckpt").align("clip.wav", "seven")

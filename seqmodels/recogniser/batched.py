@@ -14,11 +14,11 @@ from seqmodels.core.model import Scores
 from seqmodels.data.text.words import split_words
 from seqmodels.decoding.decoder import Decoder
 from seqmodels.emissions.frames import fill_padding
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.waveforms import checked_lengths, waveform_features
-from seqmodels.graphs.denominator import standing_competition
+from seqmodels.graphs.denominator import default_mmi_graphs
 from seqmodels.objectives.base import Batch, Objective
-from seqmodels.objectives.choice import chosen_objective
+from seqmodels.objectives.choice import resolve_objective
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import BestPath, Posteriors
 
@@ -148,7 +148,7 @@ class BatchedRecogniser(Decoder):
             SeqmodelsError: If every clip is too short, or if MMI meets a word with no
                 pronunciation.
 
-        Example:
+        Examples:
             >>> import soundfile, torch, seqmodels
             >>> recogniser = seqmodels.load("model.ckpt")
             >>> samples, rate = soundfile.read("clip.wav", dtype="float32")
@@ -159,10 +159,10 @@ class BatchedRecogniser(Decoder):
             >>> waveforms.grad.shape == waveforms.shape
             True
         """
-        objective = chosen_objective(objective)
+        objective = resolve_objective(objective)
         sentences = _sentences(texts, len(x), self.spellings)
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
-        if objective.needs in ("competitors", "units"):
+        if objective.needs in ("denominators", "units"):
             batch = Batch(features, lengths, *self._mmi_graphs(sentences))
         else:
             batch = Batch(features, lengths, self._graphs(sentences))
@@ -224,7 +224,7 @@ class BatchedRecogniser(Decoder):
         if unknown := sorted(vocabulary - self.variants(vocabulary).keys()):
             raise SeqmodelsError(f"MMI needs a pronunciation of: {format_list(unknown)}")
         pairs = [
-            standing_competition(self.model.topology, self.grammar, self.variants, words)
+            default_mmi_graphs(self.model.topology, self.grammar, self.variants, words)
             for words in sentences
         ]
         numerators, denominators = zip(*pairs, strict=True)

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from seqmodels.base.archive import read_stored, rebuilding, write_stored
+from seqmodels.base.archive import as_file_errors, read_archive, write_archive
 from seqmodels.base.serialisation import build, describe
 from seqmodels.recogniser.checkpoint_checks import SizeGuard, check_restored
 
@@ -34,7 +34,7 @@ def content_of(recogniser: nn.Module) -> dict[str, Any]:
 def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
     """Write a recogniser's checkpoint, with `extra` as additional top-level entries."""
     header = {"seqmodels_format": FORMAT_VERSION, "pytorch-lightning_version": version("lightning")}
-    write_stored(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
+    write_archive(path, {**header, "epoch": 0, "global_step": 0, **content_of(recogniser), **extra})
 
 
 def is_shipped(name: object) -> bool:
@@ -45,7 +45,7 @@ def is_shipped(name: object) -> bool:
 def read(path: str | os.PathLike) -> dict[str, Any]:
     """Read a checkpoint file or a packaged model into a dict, without building the model."""
     path = SHIPPED[str(path)] if is_shipped(path) else path
-    return read_stored(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
+    return read_archive(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
 
 
 def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
@@ -53,7 +53,7 @@ def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = Fals
 
     `path` is used in error messages. Classes from outside seqmodels are built only with `trust`.
     """
-    with rebuilding(path):
+    with as_file_errors(path):
         description = content["hyper_parameters"]["recogniser"]
         with SizeGuard(description, content["state_dict"]):
             recogniser = build(description, trust)

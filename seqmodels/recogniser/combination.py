@@ -19,7 +19,7 @@ from seqmodels.decoding.alignment import Words, forced_paths
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.features.adaptation import SpeakerAdaptation
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.grammar import Phrases
 from seqmodels.graphs.ngram import NGram
 from seqmodels.recogniser.recogniser import Recogniser

@@ -18,7 +18,7 @@ from seqmodels.base.errors import MAX_LISTED
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.grammar import Phrases, is_large
 from seqmodels.recogniser.recogniser import Recogniser
 
@@ -29,7 +29,7 @@ WIDEST_PENALTY, FAR_STEP, NEAR_STEP = 3.0, 1.5, 0.5  # the range and spacing of 
 CALIBRATION_FRAMES = 30_000
 
 
-def adapted(recogniser: Recogniser, speech: ClipSet) -> ClipSet:
+def adapt_distributed(recogniser: Recogniser, speech: ClipSet) -> ClipSet:
     """Estimate speaker adaptation, dividing the speakers among the distributed processes.
 
     Every process gets the clips back with the adaptation of all speakers.
@@ -38,7 +38,7 @@ def adapted(recogniser: Recogniser, speech: ClipSet) -> ClipSet:
     return local.with_all_ranks_adaptations()
 
 
-def recognised(recogniser: Recogniser, speech: ClipSet) -> list[Transcript]:
+def recognise_distributed(recogniser: Recogniser, speech: ClipSet) -> list[Transcript]:
     """Decode the clips, shared among the distributed processes, and return all transcripts."""
     return gather_slices(recogniser.recognise(_scan_all(recogniser, speech).part(rank_slice())))
 
@@ -57,7 +57,7 @@ def evaluate(recogniser: Recogniser, speech: ClipSet) -> tuple[dict[str, Any], l
     there are several, the scores of the corpus's `subsets`. The words of a failed clip count as
     deletions.
     """
-    results = recognised(recogniser, adapted(recogniser, speech))
+    results = recognise_distributed(recogniser, adapt_distributed(recogniser, speech))
     speakers = [clip.utterance.speaker for clip in speech.clips]
     references, hypotheses = speech.transcripts, [result.tokens for result in results]
     figures = score(references, hypotheses, speakers)
@@ -105,7 +105,7 @@ def tune_weights(recogniser: Recogniser, speech: ClipSet) -> tuple[Weights, list
     """
     weights, tried = recogniser.weights, dict[Weights, list[Transcript]]()
     if isinstance(recogniser.grammar, Phrases) or not len(speech):
-        return weights, recognised(recogniser, speech)
+        return weights, recognise_distributed(recogniser, speech)
     local = _scan_all(recogniser, speech).part(rank_slice())
 
     def best(settings: list[Weights], also: Sequence[Weights] = ()) -> Weights:
@@ -139,7 +139,7 @@ def calibrate_fit(recogniser: Recogniser, speech: ClipSet) -> float:
     is minus infinity if no threshold is useful.
     """
     n_frames = speech.scan_distributed(recogniser.model.front_end.analysis).lengths.sum()
-    speech = speech.thinned(1 + int(n_frames // CALIBRATION_FRAMES))
+    speech = speech.subsampled(1 + int(n_frames // CALIBRATION_FRAMES))
     right = speech.transcripts
     distinct = sorted(set(right))
     other = {words: distinct[n - len(distinct) // 2] for n, words in enumerate(distinct)}

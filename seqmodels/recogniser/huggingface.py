@@ -10,7 +10,7 @@ from seqmodels.data.text.words import fold_word
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.emissions.softmax import Softmax
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.features.huggingface import Published, read_json
+from seqmodels.features.huggingface import HubModel, read_json
 from seqmodels.features.wav2vec2 import Frozen
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
@@ -28,7 +28,7 @@ def load_ctc_recogniser(name: str) -> LetterRecogniser:
     The whole network is frozen inside the front end, so its logits are cached like any other
     features.
     """
-    published = Published.named(name, with_head=True)
+    published = HubModel.named(name, with_head=True)
     source = Frozen.of(published, published.config["num_hidden_layers"])
     model = AcousticModel(
         FrontEnd(source, "none", streams=("static",)),
@@ -39,7 +39,7 @@ def load_ctc_recogniser(name: str) -> LetterRecogniser:
     return LetterRecogniser(model, {}, ANY_WORDS, WEIGHTS, MIN_FIT, None, UNKNOWN_RATE)
 
 
-def _topology(published: Published, n_columns: int) -> CTC:
+def _topology(published: HubModel, n_columns: int) -> CTC:
     """Build the CTC topology from a Hugging Face model's vocabulary and tokenizer files.
 
     As in the `transformers` CTC tokenizer, the padding token is the blank.

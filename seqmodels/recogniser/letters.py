@@ -17,7 +17,7 @@ from seqmodels.data.text.words import fold_word
 from seqmodels.decoding.search.greedy import GreedySearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript, word_spans
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
 from seqmodels.graphs.grammar import Grammar, LanguageModel, WordLoop

@@ -29,12 +29,15 @@ def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> R
         SeqmodelsError: If the file is missing, damaged, not a recogniser or in a newer format; if
             it needs `trust`; or if the device is unavailable.
 
-    Example:
+    Examples:
         >>> import seqmodels
         >>> recogniser = seqmodels.load("model.ckpt")
         >>> recogniser.transcribe("clip.wav").text
         'seven'
     """
+    from seqmodels.ops.cpu.compiled import limit_threads_after_fork  # imports Numba
+
+    limit_threads_after_fork()
     if isinstance(path, str) and path.startswith(huggingface.PREFIX) and not os.path.isfile(path):
         from seqmodels.recogniser.huggingface import load_ctc_recogniser  # slow to import
 

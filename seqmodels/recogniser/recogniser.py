@@ -19,9 +19,9 @@ from seqmodels.decoding.search.graph_search import SearchCache
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.decoding.vocabulary import swap_grammar
 from seqmodels.features.clips import Audio
-from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import is_large
 from seqmodels.graphs.lexicon import gather_lexicon, headword, read_lexicon
+from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import Graph
 from seqmodels.recogniser import checkpoint
@@ -100,7 +100,7 @@ class Recogniser(BatchedRecogniser):
         Raises:
             AudioError: If the clip cannot be read or decoded. Its `status` says why.
 
-        Example:
+        Examples:
             >>> import seqmodels
             >>> result = seqmodels.load("model.ckpt").transcribe("clip.wav")
             >>> result.text, result.status
@@ -151,7 +151,7 @@ class Recogniser(BatchedRecogniser):
         Raises:
             AudioError: If the clip cannot be read, or is too short for the text.
 
-        Example:
+        Examples:
             >>> import seqmodels
             >>> result = seqmodels.load("model.ckpt").align("clip.wav", "Seven!")
             >>> (word,) = result.words
@@ -255,7 +255,7 @@ class Recogniser(BatchedRecogniser):
         Raises:
             SeqmodelsError: If several grammars are given, or none of the words can be pronounced.
 
-        Example:
+        Examples:
             >>> import seqmodels
             >>> recogniser = seqmodels.load("model.ckpt")
             >>> recogniser.with_grammar(phrases=["seven", "nine two"]).transcribe("clip.wav").text
@@ -294,7 +294,7 @@ class Recogniser(BatchedRecogniser):
         if not is_large(self.grammar):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")
         if not isinstance(language_model, NGram):
-            language_model = language_model_in(os.fspath(language_model), self.spellings)
+            language_model = read_arpa_cached(os.fspath(language_model), self.spellings)
         other = shallow_copy(self)
         other.rescorer = language_model
         return other

@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.base.constraints import PositiveInt
 from seqmodels.decoding.vocabulary import complete_lexicon
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.recogniser.combination import Candidates, Combination
 from seqmodels.recogniser.loading import load
 from seqmodels.recogniser.recogniser import Recogniser

@@ -47,7 +47,7 @@ def has_whole_words(lexicon: Lexicon) -> bool:
     return all(variants == ((word,),) for word, variants in lexicon.items())
 
 
-def traits_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
+def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
     """Return the names of the stage conditions that hold for a recogniser and its training text."""
     model, whole_words = recogniser.model, has_whole_words(recogniser.lexicon)
     holds = {

@@ -17,11 +17,12 @@ from seqmodels.base.errors import MAX_LISTED, SeqmodelsError
 from seqmodels.base.progress import tracked
 from seqmodels.data.utterance import Corpus
 from seqmodels.features.cache import FeatureCache
-from seqmodels.features.clips import BATCH_FRAMES, Clip, ClipSet
+from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
+from seqmodels.features.frame_source import FrameSource
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.moments import mean_and_variance, moment_rows
-from seqmodels.features.source import FrameSource
 from seqmodels.features.transforms import pca
 from seqmodels.graphs.lexicon_expansion import Variants
 from seqmodels.recogniser.recogniser import Recogniser
@@ -121,7 +122,7 @@ class TrainingData:
         if front_end.n_reduced:
             self._fit_reduction(front_end)
         front_end.gain.fill_(1)
-        deltas, total = front_end.changed(streams=("deltas",)), dict[str, Tensor]()
+        deltas, total = front_end.with_settings(streams=("deltas",)), dict[str, Tensor]()
         for items in tracked("measuring the deltas", self.rank_batches(front_end.analysis)):
             frames = speech.concatenated_frames(items, deltas)
             accumulate(total, {"moments": moment_rows(frames).sum(0)})
@@ -130,7 +131,10 @@ class TrainingData:
 
     def _fit_reduction(self, front_end: FrontEnd) -> None:
         """Set the front end's reduction to the principal components of its static features."""
-        unreduced, total = front_end.changed(streams=("static",), n_reduced=0), dict[str, Tensor]()
+        unreduced, total = (
+            front_end.with_settings(streams=("static",), n_reduced=0),
+            dict[str, Tensor](),
+        )
         for items in tracked("finding principal components", self.rank_batches(front_end.analysis)):
             rows = self.unadapted().concatenated_frames(items, unreduced).double()
             rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)

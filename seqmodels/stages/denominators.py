@@ -9,24 +9,24 @@ import torch
 from seqmodels.base.constraints import NonNegative, PositiveInt
 from seqmodels.base.progress import tracked
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
-from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.denominator import CompetingWords
+from seqmodels.graphs.denominator import WordDenominator
 from seqmodels.graphs.grammar import LanguageModel, is_small
 from seqmodels.graphs.lexicon_expansion import Variants, pronounce
+from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import Topology
-from seqmodels.graphs.unit_ngram import CompetingUnits
+from seqmodels.graphs.unit_ngram import UnitDenominator
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from seqmodels.recogniser.recogniser import Recogniser
-from seqmodels.stages.conditions import traits_of
+from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.stage import Stage, Supervision
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
 
 
-def competitors(
+def mmi_supervision(
     stage: Stage, level: Level = "auto", order: PositiveInt = 1, boost: NonNegative = 0.2
 ) -> Supervision:
     """Return the supervision for MMI, which gives each batch numerator and denominator graphs.
@@ -47,7 +47,7 @@ def competitors(
         A function from a split's name and a list of clip indices to a `Batch`.
     """
     model, recogniser, transcripts = stage.model, stage.recogniser, stage.data.sentences
-    grammar, conditions = recogniser.grammar, traits_of(recogniser, transcripts)
+    grammar, conditions = recogniser.grammar, conditions_of(recogniser, transcripts)
     if level == "auto":
         level = "lattices" if "much_speech" in conditions else "units"
         level = "words" if "few_words" in conditions else level
@@ -59,15 +59,17 @@ def competitors(
 
         return Lattices(stage, boost)
     if level == "units":
-        return unit_competitors(stage, 2)
+        return lattice_free_supervision(stage, 2)
     if level == "words":
         grammar = LanguageModel(NGram.estimate(transcripts, order, None, recogniser.spellings))
     variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
-    graphs = CompetingWords(grammar, variants, model.topology.silence)
+    graphs = WordDenominator(grammar, variants, model.topology.silence)
     return _supervision(stage, graphs, timed=False)
 
 
-def unit_competitors(stage: Stage, order: PositiveInt = 3, timed: bool = False) -> Supervision:
+def lattice_free_supervision(
+    stage: Stage, order: PositiveInt = 3, timed: bool = False
+) -> Supervision:
     """Return the supervision for lattice-free MMI, whose denominator is an n-gram of units.
 
     Args:
@@ -81,36 +83,42 @@ def unit_competitors(stage: Stage, order: PositiveInt = 3, timed: bool = False) 
     """
     sentences = tracked("counting units", stage.data.sentences)
     variants = stage.data.variants(stage.recogniser)
-    return _supervision(stage, competing_units(stage.recogniser, sentences, variants, order), timed)
+    return _supervision(
+        stage, estimate_unit_denominator(stage.recogniser, sentences, variants, order), timed
+    )
 
 
-def competing_units(
+def estimate_unit_denominator(
     recogniser: Recogniser,
     sentences: Iterable[Sequence[str]],
     variants: Mapping[str, Variants],
     order: int,
-) -> CompetingUnits:
+) -> UnitDenominator:
     """Return the unit n-gram of `sentences` from which lattice-free MMI's graphs are built.
 
     It uses the recogniser's units, optional silence and pronunciation probabilities.
     """
     topology = recogniser.model.topology
-    return CompetingUnits(
+    return UnitDenominator(
         sentences, variants, topology.silence, order, recogniser.habits, topology.units
     )
 
 
-def compiled_rivals(topology: Topology, graphs: CompetingUnits | CompetingWords) -> GraphBatch:
+def compile_denominator(
+    topology: Topology, graphs: UnitDenominator | WordDenominator
+) -> GraphBatch:
     """Compile and minimise MMI's denominator, and return it as a batch of one state graph."""
     return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
-def _supervision(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: bool) -> Supervision:
+def _supervision(
+    stage: Stage, graphs: UnitDenominator | WordDenominator, timed: bool
+) -> Supervision:
     """Return a supervision with a numerator for each transcript and one shared denominator.
 
     With `timed`, batches also contain the teacher's unit at each frame.
     """
-    model, denominator = stage.model, compiled_rivals(stage.model.topology, graphs)
+    model, denominator = stage.model, compile_denominator(stage.model.topology, graphs)
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
@@ -124,7 +132,7 @@ def _supervision(stage: Stage, graphs: CompetingUnits | CompetingWords, timed: b
             features,
             lengths,
             GraphBatch.of([numerators[words] for words in word_sequences]),
-            denominator.for_all(len(items)),
+            denominator.repeat_first_graph(len(items)),
             items=tuple(items),
             units=_teacher_units(stage, split, items, n_frames) if timed else None,
         )
@@ -144,6 +152,6 @@ def _teacher_units(stage: Stage, split: str, items: list[int], n_frames: int) ->
     base_unit[: len(FILLERS)], base_unit[GARBAGE] = SILENCE, NONE
     for row, item in enumerate(items):
         if item in paths:
-            frames = stage.teacher.frames_under(stage.model, item, split)
+            frames = stage.teacher.frames_matching(stage.model, item, split)
             units[row, : len(frames)] = base_unit[topology.units_along(paths[item].labels)[frames]]
     return torch.from_numpy(units)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 
 from seqmodels.decoding.search.beam import lattice_of
-from seqmodels.decoding.search.graph_search import LexiconTree, beam_problem
+from seqmodels.decoding.search.lexicon_tree import LexiconTree
+from seqmodels.decoding.search.widening import beam_problem
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import pronunciations_of
 from seqmodels.objectives.base import Batch
@@ -37,7 +38,12 @@ class Lattices:
         known = [self._variants.get(word, ()) for word in lm.words]
         tree = LexiconTree.of(topology, lm, pronunciations_of(lm.words, known, None), SCALE)
         problem = beam_problem(self._model, tree.graph, topology.read_labels(tree.graph.label)[1])
-        self._problem = problem._replace(lm=lm, look=tree.look, sketch=tree.sketch, scale=SCALE)
+        self._problem = problem._replace(
+            lm=lm,
+            lm_lookahead=tree.lm_lookahead,
+            acoustic_lookahead=tree.acoustic_lookahead,
+            scale=SCALE,
+        )
         # index NONE gets weight 0
         self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)
         self._word_ids = {word: number for number, word in enumerate(lm.words)}

@@ -8,7 +8,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.network import FrameClassifier
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.front_end import FrontEnd
-from seqmodels.recogniser.evaluation import count_errors, recognised
+from seqmodels.recogniser.evaluation import count_errors, recognise_distributed
 from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,6 @@ def choose_prior_scale(stage: Stage, scales: Sequence[Finite]) -> None:
     errors = {}
     for scale in sorted(scales, key=lambda scale: abs(scale - emission.prior_scale)):
         emission.prior_scale = scale
-        errors[scale] = count_errors(speech, recognised(stage.recogniser, speech))
+        errors[scale] = count_errors(speech, recognise_distributed(stage.recogniser, speech))
     emission.prior_scale = min(errors, key=errors.__getitem__, default=emission.prior_scale)
     log.info("Prior scale %g, of validation errors %s", emission.prior_scale, errors)

@@ -14,7 +14,7 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.frames import valid_frames
-from seqmodels.features.clips import PRUNED_BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.graphs.topology import LeftToRight, Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.objectives.base import Batch
@@ -79,11 +79,11 @@ class Stage:
         teacher: The frozen copy. `teacher.model` is its acoustic model, and
             `teacher.alignments(items)` returns a dict from clip index to alignment.
 
-    Example:
+    Examples:
         A set-up step that gives each word a single state, initialised from the teacher:
 
         >>> import seqmodels
-        >>> from seqmodels.data.corpora.named import synthetic
+        >>> from seqmodels.data.synthetic import synthetic_corpus
         >>> from seqmodels.emissions.gaussian.mixture import GaussianMixture
         >>> from seqmodels.graphs.topology import LeftToRight
         >>> from seqmodels.models.hmm import flat_start
@@ -94,7 +94,7 @@ class Stage:
         ...     flat_start(stage)  # sets the Gaussians' variance floor
         ...     stage.fit_emission(lambda path: new.first_roots[old.units_along(path.labels)])
         >>> recogniser = seqmodels.load("model.ckpt")
-        >>> stage = seqmodels.SpeechDataModule(synthetic(4, 1), recogniser).stage
+        >>> stage = seqmodels.SpeechDataModule(synthetic_corpus(4, 1), recogniser).stage
         >>> use_one_state(stage)
         >>> recogniser.model.emission.n_columns  # three states of silence, and ten digits
         13
@@ -147,7 +147,7 @@ class Stage:
                 `stage.model.n_features` features.
             transitions: A module that returns the learned log weights `[K]` that the topology's
                 arcs index. By default they are uniform probabilities, which sum to one within each
-                of `topology.transition_groups` `[K]`, or there are none if it lacks that attribute.
+                of `topology.transition_groups` `[K]`.
 
         Raises:
             SeqmodelsError: If the emission and the topology differ in their number of columns.
@@ -158,8 +158,7 @@ class Stage:
                 f"{type(emission).__name__} scores {emission.n_columns}"
             )
         if transitions is None:
-            groups = getattr(topology, "transition_groups", np.zeros(0, np.int64))
-            transitions = Transitions(groups, TRANSITION_FLOOR)
+            transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
         model, like = self.model, self.model.front_end.mean
         model.topology, model.emission = topology, emission.to(like)
         model.transitions = transitions.to(like)
@@ -190,7 +189,7 @@ class Stage:
             raise SeqmodelsError("the teacher could align no training clip to its transcript")
         emission.update(total)
 
-    def restart_weights(self, lm_weight: float) -> None:
+    def reset_decoding_weights(self, lm_weight: float) -> None:
         """Reset the decoding weights, after installing an emission whose scores have another scale.
 
         Args:

@@ -43,20 +43,20 @@ def state_targets(stage: Stage, soft: bool = False) -> Supervision:
 
     def supervise(split: str, items: list[int]) -> Batch:
         if soft:
-            found = stage.teacher.likeliest_states(items, SOFT_TARGETS, split)
+            found = stage.teacher.top_posteriors(items, SOFT_TARGETS, split)
         else:
             paths = stage.teacher.alignments(items, split).items()
             found = {i: (p.columns[:, None], np.ones((len(p.columns), 1))) for i, p in paths}
         targets = {}
         for item, (columns, weights) in found.items():
-            frames = stage.teacher.frames_under(stage.model, item, split)
+            frames = stage.teacher.frames_matching(stage.model, item, split)
             targets[item] = columns[frames], weights[frames]
-        return with_targets(stage, split, items, targets)
+        return batch_with_targets(stage, split, items, targets)
 
     return supervise
 
 
-def with_targets(
+def batch_with_targets(
     stage: Stage, split: str, items: list[int], targets: Mapping[int, ClipTargets]
 ) -> Batch:
     """Return a batch of the clips `items`, with their frame targets padded to `[B, T, K]`.

@@ -10,7 +10,7 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
@@ -33,14 +33,16 @@ class Teacher:
         """Return a split's clips with the teacher's speaker adaptation, if it has any."""
         return self._data.speech(self.recogniser, split)
 
-    def clock(self, item: int, split: str = "train") -> FrameTimes:
+    def frame_times(self, item: int, split: str = "train") -> FrameTimes:
         """Return the times of the teacher's frames in the clip with index `item`."""
         return FrameTimes.of(self.model, self._data.unadapted(split), item)
 
-    def frames_under(self, student: AcousticModel, item: int, split: str = "train") -> np.ndarray:
+    def frames_matching(
+        self, student: AcousticModel, item: int, split: str = "train"
+    ) -> np.ndarray:
         """Return the teacher's frame index at the middle of each of `student`'s frames, `[T]`."""
         middles = FrameTimes.of(student, self._data.unadapted(split), item).middles
-        return self.clock(item, split).frames_at(middles)
+        return self.frame_times(item, split).frames_at(middles)
 
     def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:
         """Force-align clips, and return a dict from clip index to alignment, omitting failures."""
@@ -50,7 +52,7 @@ class Teacher:
         return transcript_paths(self.model, speech, transcripts, variants, weights, pruned=True)
 
     @torch.no_grad()
-    def likeliest_states(
+    def top_posteriors(
         self, items: Sequence[int], count: int, split: str = "train"
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Return each clip's K = `count` most probable columns at each frame, given its transcript.

@@ -54,7 +54,9 @@ class StoredBatches(Dataset):
             return ()
         batch = self._stored(index)
         if index in self._uses_shared and self._shared:
-            return batch._replace(competitors=self._shared[1].for_all(len(batch.lengths)))
+            return batch._replace(
+                denominators=self._shared[1].repeat_first_graph(len(batch.lengths))
+            )
         return batch
 
     def _stored(self, index: int) -> Batch:
@@ -66,11 +68,11 @@ class StoredBatches(Dataset):
         if index in self._disk:
             return self._read(index)
         batch = self._make(self._groups[index])
-        if (denominator := batch.competitors) and denominator.n_graphs == 1 and not batch.lattices:
+        if (denominator := batch.denominators) and denominator.n_graphs == 1 and not batch.lattices:
             self._shared = self._shared or (denominator.source, denominator.to(self._device))
             if denominator.source is self._shared[0]:
                 self._uses_shared.add(index)
-                batch = batch._replace(competitors=None)
+                batch = batch._replace(denominators=None)
         if self._free_bytes and (size := _bytes_of(batch)) <= self._free_bytes:
             self._on_device[index] = batch.to(self._device)
             self._free_bytes -= size

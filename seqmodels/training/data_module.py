@@ -17,21 +17,21 @@ from seqmodels.data.corpora.named import read_named
 from seqmodels.data.corpora.splits import assign_splits
 from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.search.graph_search import MAX_SCORES
-from seqmodels.features.clips import BATCH_FRAMES, PRUNED_BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import BATCH_FRAMES, PRUNED_BATCH_FRAMES, ClipSet
 from seqmodels.features.perturbation import Perturbation, at_speed
 from seqmodels.objectives.base import Batch, Objective, Targets
 from seqmodels.objectives.em import EM
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
-from seqmodels.stages.denominators import competitors, unit_competitors
+from seqmodels.stages.denominators import lattice_free_supervision, mmi_supervision
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
     "graphs": transcripts,
-    "competitors": competitors,
-    "units": unit_competitors,
+    "denominators": mmi_supervision,
+    "units": lattice_free_supervision,
     "targets": state_targets,
 }
 
@@ -56,7 +56,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         perturb: A `Perturbation` (data augmentation), drawn afresh for each training batch in
             every epoch. Default None.
 
-    Example:
+    Examples:
         >>> import seqmodels
         >>> from seqmodels.data.corpora.named import synthetic
         >>> recogniser = seqmodels.load("model.ckpt")
@@ -154,7 +154,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         """The default frames in a batch: as many as fit, while each process gets a batch."""
         model, n_ranks = self.stage.model, rank_and_size()[1]
         n_frames = self.stage.speech().n_frames(model.front_end.analysis)
-        if self._objective.beam and model.defers:
+        if self._objective.beam and model.scores_on_demand:
             return min(PRUNED_BATCH_FRAMES, max(BATCH_FRAMES, n_frames // (4 * n_ranks)))
         usual = min(BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
         # the result depends on the batch size, so the device must not set it
@@ -196,7 +196,7 @@ def perturbed(
     Frame targets are resampled to match any change of speed. Lattices cannot be, so a batch with
     lattices keeps its speed.
     """
-    speed = 1.0 if batch.lattices else perturb.drawn_speed(random)
+    speed = 1.0 if batch.lattices else perturb.draw_speed(random)
     features, lengths = perturb(batch.features, batch.lengths, model.front_end, speed, random)
     timed = partial(at_speed, speed=speed, n_frames=max(1, model.n_frames(features.shape[1])))
     return batch._replace(

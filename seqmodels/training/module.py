@@ -18,7 +18,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import build, describe
 from seqmodels.core.model import Scores
 from seqmodels.objectives.base import Batch, Loss, Objective
-from seqmodels.objectives.choice import chosen_objective
+from seqmodels.objectives.choice import resolve_objective
 from seqmodels.recogniser.checkpoint import FORMAT_VERSION
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.training.out_of_memory import BatchSplitter
@@ -57,7 +57,7 @@ class Training(lightning.LightningModule):
     Raises:
         SeqmodelsError: If an optimiser or a scheduler is given with EM.
 
-    Example:
+    Examples:
         >>> import lightning
         >>> import seqmodels
         >>> from seqmodels.data.corpora.named import synthetic
@@ -85,7 +85,7 @@ class Training(lightning.LightningModule):
         super().__init__()
         # `load_from_checkpoint` passes the descriptions that a checkpoint holds.
         self.recogniser: Recogniser = build(recogniser, trust)
-        self.objective = chosen_objective(build(objective, trust))
+        self.objective = resolve_objective(build(objective, trust))
         if (optimizer or scheduler) and not self.objective.by_gradient:
             raise SeqmodelsError('EM has no optimizer or scheduler; try objective="mmi"')
         self.automatic_optimization = self.objective.by_gradient

@@ -8,7 +8,7 @@ import seqmodels
 from seqmodels.cli.train import compose
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
-from seqmodels.models.aligner.augmentation import Surroundings, with_copies
+from seqmodels.models.aligner.augmentation import AcousticEnvironment, with_augmented_copies
 from seqmodels.recogniser.checkpoint import SHIPPED, is_shipped
 from seqmodels.training.config.schema import checked
 from seqmodels.training.run.plan import plan
@@ -40,7 +40,7 @@ def test_the_english_model_is_small_and_aligns_with_stress_marks(aligned):
 
 def test_words_stay_in_place_over_a_noisy_telephone_in_a_room(english, aligned):
     samples, _ = read_audio(AUDIO, 16000)
-    changed, rate = Surroundings(1.0, 0.3, "car", 15, "telephone").apply(samples, samples, 0)
+    changed, rate = AcousticEnvironment(1.0, 0.3, "car", 15, "telephone").apply(samples, samples, 0)
     spectrum = np.abs(np.fft.rfft(changed, 2**18)) ** 2
     assert rate == 8000 and spectrum[: 2**18 * 150 // rate].sum() < 0.005 * spectrum.sum()
     found = english.align(changed, TEXT, rate)
@@ -94,7 +94,7 @@ def test_a_local_file_overrides_the_shipped_model_of_that_name(tmp_path, monkeyp
 
 def test_only_training_speech_gets_copies_from_other_rooms():
     corpus = synthetic(n_speakers=5, repeats=2)
-    copies = with_copies(corpus, 0.5).utterances[len(corpus.utterances) :]
+    copies = with_augmented_copies(corpus, 0.5).utterances[len(corpus.utterances) :]
     originals = {f"{u.id}-copy": u for u in corpus.split("train")}
     assert 0 < len(copies) < len(originals)
     for copy in copies:

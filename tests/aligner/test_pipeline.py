@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from seqmodels.aligner.pauses import Quiet, ShortenedSound
+from seqmodels.aligner.pauses import Quiet, ShortenedAudio
 from tests.aligner.sounds import RATE, assert_in_place, random_text, talk, times
 
 EVERY = list(range(12))
@@ -96,7 +96,7 @@ def test_shortening_pauses_keeps_the_speech_and_its_original_times():
     rng = np.random.default_rng(0)
     loud = np.repeat([0, 1, 0, 1, 0, 1], [160_000, 8000, 4000, 8000, 480_000, 8000])
     samples = (rng.normal(size=len(loud)) * np.where(loud, 1, 0.01)).astype(np.float32)
-    short = ShortenedSound(samples, RATE)
+    short = ShortenedAudio(samples, RATE)
     assert len(short.samples) < 5.5 * RATE
     places = np.flatnonzero(np.abs(short.samples) > 3)
     back = [round(short.original(place / RATE) * RATE) for place in places]

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from seqmodels.aligner.numerals import MAX_READINGS
 from seqmodels.aligner.text_normalisation import TextNormaliser
-from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.data.text.words import lexicon_spellings, split_words
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.lexicon import letter_lexicon
@@ -21,7 +21,7 @@ def reader_of(words):
     """A model of letters, which can pronounce any word but whose lexicon has only these."""
     lexicon = letter_lexicon(words.split())
     units = (*FILLERS, *"abcdefghijklmnopqrstuvwxyzäöüß")
-    return TextNormaliser(Vocabulary(lexicon, units), own_spellings(lexicon))
+    return TextNormaliser(Vocabulary(lexicon, units), lexicon_spellings(lexicon))
 
 
 ENGLISH = reader_of(f"{SMALL} {TENS} {OTHERS}")

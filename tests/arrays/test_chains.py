@@ -9,7 +9,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from seqmodels import ARHMM, HMM, MarkovChain
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 
 START, MOVES = np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.25, 0.75]])
 END, EFFECTS = np.array([0.02, 0.1]), np.array([[[0], [1.5]], [[-0.7], [0]]])

@@ -9,8 +9,8 @@ from hmmlearn import hmm as peer
 
 from seqmodels.models.ar_hmm.arrays import ARHMM
 from seqmodels.models.hmm.arrays import HMM
-from seqmodels.ops.cpu.compiled import recycled
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
+from seqmodels.ops.cpu.compiled import pooled_empty
 
 NO_PRIORS = {"covars_prior": 0, "covars_weight": 0, "min_covar": 0}
 PEERS = {
@@ -192,7 +192,7 @@ def test_later_calls_do_not_overwrite_earlier_results():
     model, x = random_model("diag", 8, 0), np.random.default_rng(0).normal(size=(3, 4000, 2))
     kept = [model.posteriors(own)[:5] for own in x]
     torch.testing.assert_close(kept, [model.posteriors(own)[:5].clone() for own in x])
-    views = [recycled((2**15, 2), float)[1:, 0] for _ in range(5)]
+    views = [pooled_empty((2**15, 2), float)[1:, 0] for _ in range(5)]
     assert len({view.ctypes.data for view in views}) == 5
 
 

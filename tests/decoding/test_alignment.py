@@ -7,8 +7,8 @@ from seqmodels.core import acoustic
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding import alignment
-from seqmodels.decoding.alignment import shortfall
-from seqmodels.features.clips import ClipSet
+from seqmodels.decoding.alignment import worst_window_gap
+from seqmodels.features.clip_set import ClipSet
 from tests.aligner.sounds import times
 
 RATE = 8000
@@ -49,7 +49,7 @@ def test_a_clip_too_short_for_its_transcript_gets_a_status(by_phones, speech):
 def test_a_text_far_too_long_for_its_clip_is_refused_without_a_search(
     by_phones, speech, monkeypatch
 ):
-    monkeypatch.delattr("seqmodels.aligner.clip_scores.ClipScores.best_path")
+    monkeypatch.delattr("seqmodels.aligner.filler_scores.ClipScores.best_path")
     with pytest.raises(AudioError, match="too short for its transcript"):
         by_phones.align(speech.samples[: 4 * RATE], "one two " * 600, RATE)
 
@@ -86,8 +86,8 @@ def test_times_do_not_drift(by_phones, speech, rate, minutes, tmp_path):
 def test_one_bad_window_sets_the_fit_of_a_short_clip_but_not_of_a_long_one():
     gaps = np.ones(360_000)
     gaps[100:150] = 20
-    assert shortfall(gaps[:500]) == pytest.approx(20)
-    assert shortfall(gaps) == pytest.approx(1)
+    assert worst_window_gap(gaps[:500]) == pytest.approx(20)
+    assert worst_window_gap(gaps) == pytest.approx(1)
     gaps[200_000:] = 20
-    assert shortfall(gaps) == pytest.approx(20)
-    assert shortfall(np.array([1.0, 3.0])) == 2
+    assert worst_window_gap(gaps) == pytest.approx(20)
+    assert worst_window_gap(np.array([1.0, 3.0])) == 2

@@ -13,14 +13,14 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding.search.beam import beam_search, lattice_of
 from seqmodels.decoding.search.widening import beam_problem
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs import grammar
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.objectives.mmi import MMI
-from seqmodels.ops import recursion
+from seqmodels.ops.backends import use_backend
 from seqmodels.stages import lattices
-from seqmodels.stages.denominators import competitors
+from seqmodels.stages.denominators import mmi_supervision
 from seqmodels.stages.pronunciation_probs import estimate_pronunciation_probs
 from tests.runs import stage_of
 
@@ -47,7 +47,12 @@ def problem_of(recogniser, text):
     found = recogniser._search(recogniser.model, recogniser.weights)
     problem = beam_problem(recogniser.model, found.graph, found.arc_words)
     scores = recogniser.frame_scores(said(text), RATE).detach().numpy()
-    return problem._replace(lm=found.lm, look=found.look, sketch=found.sketch, scale=0.05), [scores]
+    return problem._replace(
+        lm=found.lm,
+        lm_lookahead=found.lm_lookahead,
+        acoustic_lookahead=found.acoustic_lookahead,
+        scale=0.05,
+    ), [scores]
 
 
 def words_of(problem, hypothesis):
@@ -56,10 +61,10 @@ def words_of(problem, hypothesis):
 
 def test_look_ahead_changes_no_score(large):
     problem, scores = problem_of(large, "seven six four nine")
-    assert problem.look.span_of_arc.any()
+    assert problem.lm_lookahead.span_of_arc.any()
     steered, plain = (
         beam_search(own, scores, 50, 10**6, n_best=5)
-        for own in (problem, problem._replace(look=None, sketch=None))
+        for own in (problem, problem._replace(lm_lookahead=None, acoustic_lookahead=None))
     )
     assert [h.score for h in steered] == pytest.approx([h.score for h in plain], abs=1e-4)
     assert len(plain) == 5 and words_of(problem, steered[0]) == words_of(problem, plain[0])
@@ -67,12 +72,14 @@ def test_look_ahead_changes_no_score(large):
 
 def test_acoustic_look_ahead_keeps_the_best_path_with_few_tokens_and_across_chunks(large):
     problem, (scores,) = problem_of(large, "seven six four nine two")
-    (exact,) = beam_search(problem._replace(sketch=None), [scores], 50, 10**6)
+    (exact,) = beam_search(problem._replace(acoustic_lookahead=None), [scores], 50, 10**6)
     (chunked,) = beam_search(problem, np.array_split(scores, 7), 50, 10**6)
     assert chunked.score == pytest.approx(exact.score, abs=1e-3)
     # On the best path, look-ahead scores stay near the best cluster's. Most others do not.
-    futures = problem.sketch.futures(scores, np.append(problem.transitions * 0.05, 0), 0.05)
-    clusters = problem.sketch.cluster_of[problem.graph.destination[exact.arcs]]
+    futures = problem.acoustic_lookahead.futures(
+        scores, np.append(problem.transitions * 0.05, 0), 0.05
+    )
+    clusters = problem.acoustic_lookahead.cluster_of[problem.graph.destination[exact.arcs]]
     assert futures.max() <= 0 and not futures[-1].any()
     assert futures[np.arange(len(scores)), clusters].mean() > 0.3 * np.median(futures)
 
@@ -119,11 +126,11 @@ def test_pronunciation_probabilities_follow_the_counts():
     habits = PronunciationProbs(
         {("the", (1,)): 8, ("the", (2,)): 2, ("end", (3,)): 10}, {"end": 10}
     )
-    common, rare, unheard = habits.weighed("the", 0, ((1,), (2,), (4,)))
+    common, rare, unheard = habits.pronunciations("the", 0, ((1,), (2,), (4,)))
     weights = [common.weight, rare.weight, unheard.weight]
     assert weights == pytest.approx([0, math.log(3 / 9), math.log(1 / 9)])
-    assert common.pause < 0.15 and habits.weighed("end", 1, ((3,),))[0].pause > 0.85
-    assert habits.weighed("new", 2, ((5,),))[0].pause == pytest.approx(habits.pause_rate)
+    assert common.pause < 0.15 and habits.pronunciations("end", 1, ((3,),))[0].pause > 0.85
+    assert habits.pronunciations("new", 2, ((5,),))[0].pause == pytest.approx(habits.pause_rate)
 
 
 def test_pronunciation_counts_omit_a_clips_last_word_and_are_saved(large, tmp_path):
@@ -140,11 +147,11 @@ def test_pronunciation_counts_omit_a_clips_last_word_and_are_saved(large, tmp_pa
 def test_lattice_mmi_has_the_exact_recursions_loss_and_gradient(by_phones, backend, monkeypatch):
     monkeypatch.setattr(lattices, "SCALE", 0.004)  # or clean digits have no rivals
     stage = stage_of(copy.deepcopy(by_phones), max_words=3)
-    batch, objective = competitors(stage, "lattices", boost=0.5)("train", [0, 1, 2]), MMI(0.004)
-    assert batch.competitors.max_arcs > 2 * batch.graphs.max_arcs
+    batch, objective = mmi_supervision(stage, "lattices", boost=0.5)("train", [0, 1, 2]), MMI(0.004)
+    assert batch.denominators.max_arcs > 2 * batch.graphs.max_arcs
     found = []
     for sparse in True, False:
-        with recursion.use_backend(backend):
+        with use_backend(backend):
             loss = objective.loss(stage.model, batch._replace(lattices=sparse))
         found.append((loss.total, *torch.autograd.grad(loss.total, stage.model.emission.means)))
     assert found[0][0] > 0 and found[0][1].abs().max() > 0 and not loss.failed.any()

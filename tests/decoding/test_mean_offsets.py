@@ -10,7 +10,7 @@ import seqmodels
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 
 RATE, TEXTS = 8000, ["one two three four five six seven eight nine zero"] * 4
 CLIPS = [speak(text, Voice(), RATE, seed).samples for seed, text in enumerate(TEXTS)]

@@ -5,7 +5,7 @@ from scipy import stats
 
 from seqmodels import HMM
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 
 
 def gamma_with_zeros(x, means, shapes, zero_masses):

@@ -14,7 +14,7 @@ from seqmodels.emissions.gaussian.missing import WithGaps
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 
 KINDS = {
     "diag": lambda u, d: GaussianMixture(u, d),

@@ -14,7 +14,7 @@ from seqmodels.base.serialisation import build, describe
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.synthetic.synthesiser import Voice, speak
 from seqmodels.features import analysis as analysis_module
-from seqmodels.features import level
+from seqmodels.features import signal_level
 from seqmodels.features.lpc import LPCCepstra
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.plp import PLP
@@ -77,7 +77,7 @@ def test_digital_silence_inside_looks_like_the_clips_own_pause(analysis):
 def test_a_click_does_not_set_the_level():
     clicked = SPEECH.copy()
     clicked[100] = 50
-    ratio = level.speech_level(clicked, 8000) / level.speech_level(SPEECH, 8000)
+    ratio = signal_level.speech_level(clicked, 8000) / signal_level.speech_level(SPEECH, 8000)
     assert ratio == pytest.approx(1, abs=0.1)
 
 
@@ -85,7 +85,7 @@ def test_the_size_of_blocks_does_not_matter(monkeypatch):
     samples = np.concatenate([np.zeros(1500), SPEECH, np.zeros(900)])
     expected = MFCC(8000)(samples)
     monkeypatch.setattr(analysis_module, "BLOCK", 7)
-    monkeypatch.setattr(level, "BLOCK", 500)
+    monkeypatch.setattr(signal_level, "BLOCK", 500)
     found = MFCC(8000)(samples)
     np.testing.assert_allclose(found.values, expected.values, atol=1e-5)
     assert found.offset == expected.offset

@@ -119,7 +119,7 @@ def test_a_model_trained_on_a_pretrained_layer_loads_without_the_hub(choices, fo
     if "frozen=false" in choices:
         name = "feature_projection.projection.weight"
         change = recogniser.model.encoder.module.state_dict()[name]
-        change = change - huggingface.Published.named(str(folder)).weights[name]
+        change = change - huggingface.HubModel.named(str(folder)).weights[name]
         assert 0 < change.abs().max() < 0.05
 
 

@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 
 from seqmodels.core.graph_cache import GraphStore
-from seqmodels.graphs import compiled_lm
-from seqmodels.graphs.lexicon_expansion import STAND_IN, pronounce, spell_transcript, stand_in
+from seqmodels.graphs import lm_cache
+from seqmodels.graphs.lexicon_expansion import (
+    OOV_UNIT,
+    oov_pronunciation,
+    pronounce,
+    transcript_acceptor,
+)
 from seqmodels.graphs.topology import LeftToRight
 
 FILLERS = ("<sil>", "<sp>", "<garbage>")
@@ -16,7 +21,7 @@ def test_a_cached_graph_is_compiled_once_and_restored_exactly():
     topology, made = LeftToRight((*FILLERS, *"abc"), 3), []
 
     def make(n_words):
-        made.append(topology.compile(spell_transcript([((3, 4), (5,))] * n_words)))
+        made.append(topology.compile(transcript_acceptor([((3, 4), (5,))] * n_words)))
         return made[-1]
 
     store = GraphStore(make, n_recent=1)
@@ -27,14 +32,14 @@ def test_a_cached_graph_is_compiled_once_and_restored_exactly():
 
 
 def test_a_compiled_language_model_is_reused_until_the_file_changes(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled_lm, "SMALL_BYTES", 0)
+    monkeypatch.setattr(lm_cache, "SMALL_BYTES", 0)
     path = tmp_path / "words.arpa"
     for log10 in -0.25, -0.75:
         path.write_text(ARPA.format(log10), encoding="utf-8")
-        compiled_lm.language_model_in(path)
+        lm_cache.read_arpa_cached(path)
         with monkeypatch.context() as patch:
-            patch.setattr(compiled_lm, "read_arpa", None)
-            lm = compiled_lm.language_model_in(path)
+            patch.setattr(lm_cache, "read_arpa", None)
+            lm = lm_cache.read_arpa_cached(path)
         weight, _ = lm.step(lm.start_state, list(lm.words).index("né"))
         assert weight == pytest.approx(log10 * np.log(10))
 
@@ -47,7 +52,7 @@ def test_a_vowel_takes_the_nearest_stress_that_the_model_has():
 
 
 def test_the_oov_pronunciation_is_longer_for_a_longer_word():
-    assert [stand_in(word, ["a", STAND_IN]) for word in ("x", "justinian")] == [
+    assert [oov_pronunciation(word, ["a", OOV_UNIT]) for word in ("x", "justinian")] == [
         ((1,),),
         ((1, 1, 1),),
     ]

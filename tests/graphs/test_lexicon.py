@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.text.words import own_spellings, split_words
+from seqmodels.data.text.words import lexicon_spellings, split_words
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.lexicon import letter_lexicon, read_lexicon
 from seqmodels.graphs.lexicon_expansion import pronounce
@@ -64,13 +64,13 @@ OWN = "ka: k a:\nka k a\n'S z\ns e s\nin. i n c\nin i n\nka:ri k a: r i\nMr. m i
 def test_words_that_differ_in_punctuation_stay_apart(read):
     lexicon = read(OWN)
     assert len(lexicon) == 8 and all(len(variants) == 1 for variants in lexicon.values())
-    words = split_words("Ka:, ka! “ka:ri” ’s s in. in; Mr so:on", own_spellings(lexicon))
+    words = split_words("Ka:, ka! “ka:ri” ’s s in. in; Mr so:on", lexicon_spellings(lexicon))
     assert " ".join(words) == "ka: ka ka:ri 's s in. in mr. so on"
 
 
 @given(st.lists(st.from_regex(r"['.-]?[ab]:?[ab]?['.:]?", fullmatch=True), min_size=1))
 def test_a_transcript_of_a_lexicons_words_gives_those_words(words):
-    assert list(split_words(" ".join(words).upper(), own_spellings(words))) == words
+    assert list(split_words(" ".join(words).upper(), lexicon_spellings(words))) == words
 
 
 def test_other_phone_sets_keep_their_tones_case_and_digits(read):

@@ -10,8 +10,8 @@ import torch
 from seqmodels.decoding.transcript import word_spans
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
-from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, spell_transcript
-from seqmodels.graphs.one_frame import OneFrame
+from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, transcript_acceptor
+from seqmodels.graphs.lf_mmi_topology import OneFrame
 from seqmodels.graphs.tree import LEAF, ContextTree
 from seqmodels.ops.recursion import best_path, log_likelihood
 
@@ -34,7 +34,7 @@ def matching(pattern, names, n_frames):
 
 
 def test_a_unit_has_one_first_frame_and_any_later_ones():
-    graph = OneFrame(UNITS, False).compile(spell_transcript([((A,),), ((A, B), (B,))], False))
+    graph = OneFrame(UNITS, False).compile(transcript_acceptor([((A,),), ((A, B), (B,))], False))
     assert allowed(graph, "SsAaBb", 5) == pytest.approx(matching("Aa*(Aa*)?Bb*", "SsAaBb", 5))
 
 
@@ -43,7 +43,7 @@ def test_a_tree_gives_a_unit_other_columns_after_another_unit():
     nodes = [[LEAF, column, 0, 0] for column in range(6)] + [[LEAF, 6, 0, 0], [LEAF, 4, 0, 0]]
     nodes[4] = [0, 0, 6, 7]
     tree = ContextTree(np.arange(5)[None] == A, np.array(nodes))
-    sentence = spell_transcript([((A,), (B,)), ((B,),)], False)
+    sentence = transcript_acceptor([((A,), (B,)), ((B,),)], False)
     found = allowed(OneFrame(UNITS, False, tree).compile(sentence), "SsAaBbX", 4)
     assert found == pytest.approx(matching("(Aa*X|Bb*B)b*", "SsAaBbX", 4))
 
@@ -57,14 +57,14 @@ def test_a_tree_gives_a_unit_other_columns_after_another_unit():
     ],
 )
 def test_ctc_allows_each_string_that_collapses_to_the_text_once(options, pattern):
-    graph = CTC(UNITS, **options).compile(spell_transcript([((A,),), ((A, B),)], False))
+    graph = CTC(UNITS, **options).compile(transcript_acceptor([((A,),), ((A, B),)], False))
     assert allowed(graph, "-ab|", 6) == pytest.approx(matching(pattern, "-ab|", 6))
 
 
 @pytest.mark.parametrize("options", [{}, {"separator": 3}])
 def test_a_word_of_ctc_ends_with_its_last_unit(options):
     topology, heard = CTC(UNITS, **options), [0, 1, 0, 2, 2, 0, 0, 3, 0, 2, 0]
-    graph = topology.compile(spell_transcript([((A, B),), ((B,),)], False))
+    graph = topology.compile(transcript_acceptor([((A, B),), ((B,),)], False))
     scores = 9 * torch.eye(4)[heard][None] + torch.tensor([1, 0, 0, 0])
     arcs = best_path(graph, scores, [len(heard)]).arcs[0].numpy()
     assert word_spans(graph.label[arcs], topology) == [(0, 1, 5), (1, 9, 10)]
@@ -72,7 +72,7 @@ def test_a_word_of_ctc_ends_with_its_last_unit(options):
 
 @pytest.mark.parametrize("topology", [OneFrame(UNITS, False), CTC(UNITS), CTC(UNITS, separator=3)])
 def test_garbage_matches_any_frames_between_words(topology):
-    graph = topology.compile(spell_transcript([((A,),), ANY_SPEECH, ((B,),)], False))
+    graph = topology.compile(transcript_acceptor([((A,),), GARBAGE_WORD, ((B,),)], False))
     scores = torch.randn(1, 9, topology.n_columns, generator=torch.Generator().manual_seed(0))
     arcs = best_path(graph, scores, [9]).arcs[0].numpy()
     assert [word for word, _, _ in word_spans(graph.label[arcs], topology)] == [0, 1, 2]

@@ -6,12 +6,17 @@ import pytest
 import torch
 
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.decoding.transcript import Alignment, read_path
+from seqmodels.decoding.transcript import Alignment, path_to_transcript
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.builder import GraphBuilder
 from seqmodels.graphs.grammar import Phrases, WordLoop
-from seqmodels.graphs.lexicon_expansion import Pronunciation, spell, spell_as_tree, spell_transcript
-from seqmodels.graphs.minimisation import minimise, share_beginnings
+from seqmodels.graphs.lexicon_expansion import (
+    Pronunciation,
+    build_lexicon_tree,
+    expand_words,
+    transcript_acceptor,
+)
+from seqmodels.graphs.minimisation import merge_prefixes, minimise
 from seqmodels.graphs.topology import LeftToRight, Topology
 from seqmodels.graphs.tree import cluster_units, grow_tree
 from seqmodels.models.hmm.tying import frame_contexts
@@ -58,14 +63,14 @@ def test_a_transcript_sums_over_variants_and_durations_with_context_across_words
                     for c, a, b in spans
                 )
             )
-    graph = triphones.compile(spell_transcript([VARIANTS[1], VARIANTS[0]], silence=False))
+    graph = triphones.compile(transcript_acceptor([VARIANTS[1], VARIANTS[0]], silence=False))
     assert log_likelihood(graph, scores, lengths, transitions).item() == pytest.approx(
         torch.stack(totals).logsumexp(0).item()
     )
 
 
 def test_the_contexts_read_from_a_path_give_its_columns(triphones):
-    graph = triphones.compile(spell_transcript([*VARIANTS, VARIANTS[0]]))
+    graph = triphones.compile(transcript_acceptor([*VARIANTS, VARIANTS[0]]))
     for arcs in best_path(graph, *random_scores(25, triphones, 20)).arcs.numpy():
         path = Alignment.along(graph, arcs, 0.0)
         contexts = frame_contexts(path, triphones)
@@ -78,17 +83,17 @@ def test_minimising_and_the_lexicon_tree_keep_every_total(triphones):
     problem = random_scores(12, triphones, 4)
     loop = WordLoop(("x", "y", "z")).acceptor()
     loop.arcs = [arc._replace(weight=0.0) for arc in loop.arcs]
-    graph = triphones.compile(spell(loop, VARIANTS))
+    graph = triphones.compile(expand_words(loop, VARIANTS))
     small, tree = (
         minimise(graph),
         triphones.compile(
-            spell_as_tree(
+            build_lexicon_tree(
                 [Pronunciation(units, word) for word, own in enumerate(VARIANTS) for units in own]
             )
         ),
     )
     assert small.n_states < graph.n_states
-    for other in (small, tree, share_beginnings(tree, 3)):
+    for other in (small, tree, merge_prefixes(tree, 3)):
         torch.testing.assert_close(log_likelihood(other, *problem), log_likelihood(graph, *problem))
         torch.testing.assert_close(
             best_path(other, *problem).score, best_path(graph, *problem).score
@@ -99,16 +104,16 @@ def test_a_path_decodes_to_timed_words_and_units_without_silence():
     topology = LeftToRight(UNITS, 1)
     columns = [0, 1, 2, 3, 3, 1, 5, 4, 4, 0, 1, 2]  # silence, a, pause, c b, silence
     scores = 50 * torch.nn.functional.one_hot(torch.tensor([columns])).double()
-    graph = topology.compile(spell(Phrases((("x", "y"), ("y",))).acceptor(), VARIANTS[:2]))
+    graph = topology.compile(expand_words(Phrases((("x", "y"), ("y",))).acceptor(), VARIANTS[:2]))
     arcs = best_path(graph, scores, torch.tensor([12]), torch.zeros(12)).arcs[0].numpy()
-    result = read_path(Alignment.along(graph, arcs, 0.0), topology, "xy", 0.5, 10.0, 99.0)
+    result = path_to_transcript(Alignment.along(graph, arcs, 0.0), topology, "xy", 0.5, 10.0, 99.0)
     assert [(w.text, w.start, w.end) for w in result.words] == [("x", 11.5, 12.5), ("y", 13, 14.5)]
     assert [(p.text, p.start) for p in result.phones] == [("a", 11.5), ("c", 13), ("b", 13.5)]
 
 
 def test_optional_silence_probabilities_sum_to_one():
     topology = LeftToRight(UNITS, 1)
-    graph = topology.compile(spell_transcript([VARIANTS[0]] * 2))
+    graph = topology.compile(transcript_acceptor([VARIANTS[0]] * 2))
     halves = torch.full((12,), math.log(0.5)).double()
     totals = log_likelihood(graph, torch.zeros(200, 200, 6).double(), torch.arange(1, 201), halves)
     assert totals.exp().sum().item() == pytest.approx(1)
@@ -129,7 +134,7 @@ def test_the_tree_finds_the_class_of_neighbours_that_matters():
 def test_a_graph_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("seqmodels.graphs.builder.MAX_ARCS", 50)
     with pytest.raises(SeqmodelsError, match="more than 50 arcs"):
-        LeftToRight(UNITS, 3).compile(spell_transcript(VARIANTS))
+        LeftToRight(UNITS, 3).compile(transcript_acceptor(VARIANTS))
 
 
 class Skips(Topology):
@@ -161,7 +166,7 @@ class SkipsArcByArc(Skips):
 
 
 def test_left_to_right_units_with_skips_match_a_graph_built_arc_by_arc():
-    units = spell(WordLoop(("x", "y", "z")).acceptor(), VARIANTS)
+    units = expand_words(WordLoop(("x", "y", "z")).acceptor(), VARIANTS)
     scores, lengths, _ = random_scores(12, Skips(), 8)
     problem = scores, lengths, -torch.rand(21, generator=torch.Generator().manual_seed(0)).double()
     shared, plain = Skips().compile(units), SkipsArcByArc().compile(units)
@@ -176,4 +181,4 @@ def test_a_topology_without_compile_or_with_an_empty_unit_is_rejected():
     with pytest.raises(TypeError, match="abstract"):
         Topology()
     with pytest.raises(SeqmodelsError, match="one or more columns for each unit"):
-        Skips().compile_left_to_right(spell_transcript(VARIANTS), [[0], [], [], [1], [2], [3]])
+        Skips().compile_left_to_right(transcript_acceptor(VARIANTS), [[0], [], [], [1], [2], [3]])

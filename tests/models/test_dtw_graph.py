@@ -6,7 +6,7 @@ import torch
 
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.lexicon_expansion import spell, spell_transcript
+from seqmodels.graphs.lexicon_expansion import expand_words, transcript_acceptor
 from seqmodels.models.dtw.emission import TemplateDistances
 from seqmodels.models.dtw.graph import Templates
 from seqmodels.ops.dtw import DISTANCES, Warping, frame_distances, warp_cost
@@ -46,7 +46,7 @@ def test_one_pass_dtw_equals_the_best_dtw_over_all_segmentations(distance):
         for count in range(7)
         for cuts in itertools.combinations(range(1, 7), count)
     )
-    graph = topology.compile(spell(WordLoop(("a", "b")).acceptor(), VARIANTS, False))
+    graph = topology.compile(expand_words(WordLoop(("a", "b")).acceptor(), VARIANTS, False))
     assert decode(graph, emission, x).score.item() == pytest.approx(-best.item())
 
 
@@ -54,7 +54,7 @@ def test_pauses_align_to_silence_and_labels_mark_the_words():
     topology, emission = parts(silence=True)
     a, _, b, _ = emission.frames.split(LENGTHS)
     x = torch.cat([emission.silent, b, emission.silent[:1], a])
-    graph = topology.compile(spell_transcript(VARIANTS[::-1]))
+    graph = topology.compile(transcript_acceptor(VARIANTS[::-1]))
     path = decode(graph, emission, x)
     units = topology.read_labels(graph.label[path.arcs[0]])[0]
     assert path.columns[0].tolist() == [0, 0, 0, 5, 6, 7, 8, 0, 1, 2, 3]

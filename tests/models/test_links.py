@@ -12,7 +12,7 @@ from seqmodels.emissions.gaussian.kernels import links_tensor
 from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.links import Linked
 from seqmodels.models.ar_hmm.stages import add_links
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 from tests import pretend_gpu
 from tests.runs import run, stage_of
 

@@ -11,8 +11,9 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.models.malcom import search
 from seqmodels.models.malcom.arrays import fisher_overlaps
-from seqmodels.models.malcom.emission import ContinuityMap, Stream
+from seqmodels.models.malcom.emission import ContinuityMap
 from seqmodels.models.malcom.search import low_pass
+from seqmodels.models.malcom.stream import Stream
 from tests.runs import run
 
 

@@ -2,7 +2,8 @@ import pytest
 import torch
 from torch.nn.functional import one_hot
 
-from seqmodels.models.malcom.emission import ContinuityMap, Stream
+from seqmodels.models.malcom.emission import ContinuityMap
+from seqmodels.models.malcom.stream import Stream
 
 
 def test_the_best_paths_implicit_gradient_matches_finite_differences():

@@ -11,15 +11,16 @@ from seqmodels.cli.recognise import open_recogniser
 from seqmodels.core.model import SequenceModel
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.encoder import Encoder
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.one_frame import OneFrame
+from seqmodels.graphs.lf_mmi_topology import OneFrame
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.graphs.unit_ngram import CompetingUnits
-from seqmodels.models.neural.emission import Outputs
+from seqmodels.graphs.unit_ngram import UnitDenominator
+from seqmodels.models.neural.emission import OutputLayer
 from seqmodels.objectives.base import Batch
-from seqmodels.objectives.lattice_free import STRAYING_COST, LatticeFreeMMI
+from seqmodels.objectives.lattice_free import OFF_ALIGNMENT_COST, LatticeFreeMMI
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import log_likelihood, posteriors
@@ -48,7 +49,7 @@ def test_an_encoder_subsamples_by_three_independently_of_the_batch(entry):
 @pytest.mark.parametrize("order", [2, 3, 4])
 def test_the_denominator_is_normalised_and_contains_each_transcript(order):
     """Each unit lasts one frame here, so the total for n frames is the probability of n units."""
-    topology, units = OneFrame(UNITS), CompetingUnits(SENTENCES, VARIANTS, True, order)
+    topology, units = OneFrame(UNITS), UnitDenominator(SENTENCES, VARIANTS, True, order)
     scores = torch.tensor([0, -torch.inf], dtype=torch.float64).repeat(200, 200, 3)
     lengths, rivals = torch.arange(200), topology.compile(units.denominator)
     assert log_likelihood(rivals, scores, lengths).exp().sum() == pytest.approx(1, abs=1e-6)
@@ -61,15 +62,15 @@ def test_the_denominator_is_normalised_and_contains_each_transcript(order):
 
 
 def test_the_ngram_weights_each_pronunciation_by_its_probability():
-    arcs = CompetingUnits(SENTENCES, VARIANTS, False).denominator.arcs
+    arcs = UnitDenominator(SENTENCES, VARIANTS, False).denominator.arcs
     first = {(a.symbol, a.position): np.exp(a.weight) for a in arcs if a.source[0][0] == 0}
     assert first == pytest.approx({(3, 3): 1 / 6, (3, 1): 1 / 6, (4, 3): 2 / 3})
 
 
 def test_the_lattice_free_mmi_loss_matches_the_papers_formula():
     torch.manual_seed(0)
-    units, topology = CompetingUnits(SENTENCES, VARIANTS, True, 3), OneFrame(UNITS)
-    model = SequenceModel(Outputs(6, 5), Transitions(np.zeros(0, np.int64))).double()
+    units, topology = UnitDenominator(SENTENCES, VARIANTS, True, 3), OneFrame(UNITS)
+    model = SequenceModel(OutputLayer(6, 5), Transitions(np.zeros(0, np.int64))).double()
     model.topology, learned = topology, list(model.emission.parameters())
     for value in learned:
         torch.nn.init.normal_(value)
@@ -82,7 +83,7 @@ def test_the_lattice_free_mmi_loss_matches_the_papers_formula():
     costs = torch.zeros_like(y)
     for b, t, column in np.ndindex(*y.shape):
         near = set(heard[b, max(0, t - 1) : t + 2].tolist())
-        costs[b, t, column] = STRAYING_COST * (not near & {NONE, [0, 3, 4][column // 2]})
+        costs[b, t, column] = OFF_ALIGNMENT_COST * (not near & {NONE, [0, 3, 4][column // 2]})
     mmi = log_likelihood(rivals, y, lengths) - log_likelihood(said, y - costs, lengths)
     targets = posteriors(said, y - costs, lengths).columns
     cross_entropy = -(targets * model.emission.head(x).log_softmax(2)).sum()

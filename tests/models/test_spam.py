@@ -6,7 +6,7 @@ import torch
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
-from seqmodels.graphs.lexicon_expansion import spell_transcript
+from seqmodels.graphs.lexicon_expansion import transcript_acceptor
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import NO_AVENT, Avents
@@ -81,7 +81,7 @@ def test_a_transcripts_probability_sums_over_the_alignments_of_its_avents():
     topology = Avents((*FILLERS, "T", "UW"), [(SILENCE, first), (first, second)], [2], None, False)
     emission = SPAM(topology.back_offs, 2, NETWORK, topology.n_bins, context=0).double()
     emission.set_priors(torch.arange(len(topology.avents)).double())
-    x, graph = torch.randn(5, 2).double(), spell_transcript([((first, second),)], silence=False)
+    x, graph = torch.randn(5, 2).double(), transcript_acceptor([((first, second),)], silence=False)
     local, total = emission.log_posteriors(x).flatten(1).exp(), 0
     for frames in combinations(range(5), 2):
         if frames[0] == 0:  # without silence, the first unit begins at once

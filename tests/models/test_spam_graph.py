@@ -6,10 +6,10 @@ import torch
 
 from seqmodels.base.serialisation import build, describe
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
-from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.grammar import WordLoop
-from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, spell, spell_transcript
-from seqmodels.graphs.unit_ngram import CompetingUnits
+from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, expand_words, transcript_acceptor
+from seqmodels.graphs.minimisation import minimise
+from seqmodels.graphs.unit_ngram import UnitDenominator
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.ops.graph import NONE
 from seqmodels.ops.recursion import best_path, log_likelihood
@@ -44,7 +44,7 @@ def spaced(avents, durations, lead=0):
 @pytest.mark.parametrize("classes", [None, CLASSES])
 def test_every_duration_has_one_path_with_the_training_columns(boundaries, classes):
     topology = Avents(UNITS, PAIRS, boundaries, classes)
-    graph = topology.compile(spell_transcript([((A, B),)]))
+    graph = topology.compile(transcript_acceptor([((A, B),)]))
     for first, second, lead in product(range(1, 11), range(1, 11), (0, 1, 9)):
         frames = spaced([1, 2, 3], [first, second, 2], lead)
         (arcs,) = walks(graph, frames, len(topology.avents))
@@ -60,21 +60,23 @@ def test_the_papers_boundaries_give_three_short_three_medium_and_then_long_frame
 
 def test_the_arcs_out_of_a_state_share_one_condition():
     topology = Avents(UNITS, PAIRS, (4, 7), CLASSES)
-    graph = topology.compile(spell(WordLoop(("x", "y")).acceptor(), [((A, B),), ((C,),)], True))
+    graph = topology.compile(
+        expand_words(WordLoop(("x", "y")).acceptor(), [((A, B),), ((C,),)], True)
+    )
     conditions = graph.column // len(topology.avents)
     assert len(set(zip(graph.source, conditions, strict=True))) == len(set(graph.source))
 
 
 def test_context_crosses_words_unless_there_is_silence_between():
     topology = Avents(UNITS, PAIRS, (3,))
-    graph = topology.compile(spell_transcript([((A, B),), ((A, B),)]))
+    graph = topology.compile(transcript_acceptor([((A, B),), ((A, B),)]))
     for avents, n_paths in [([1, 2, 4, 2], 1), ([1, 2, 3, 1, 2], 1), ([1, 2, 1, 2], 0)]:
         assert len(walks(graph, spaced(avents, [2] * len(avents)), 9)) == n_paths
 
 
 def test_an_unseen_pair_backs_off_to_the_onset_of_its_phone():
     topology = Avents(UNITS, PAIRS)
-    graph = topology.compile(spell_transcript([((A, C, B),)], silence=False))
+    graph = topology.compile(transcript_acceptor([((A, C, B),)], silence=False))
     names = {topology.names[column] for column in graph.column}
     assert names == {"none", "<sil>>a", "*>c", "*>b"}
     assert topology.back_offs[topology.avent(A, B)] == topology.avent(ANY, B)
@@ -82,7 +84,7 @@ def test_an_unseen_pair_backs_off_to_the_onset_of_its_phone():
 
 def test_labels_mark_the_frames_at_which_units_begin():
     topology = Avents(UNITS, PAIRS, (4, 7))
-    graph = topology.compile(spell_transcript([((A, B),)]))
+    graph = topology.compile(transcript_acceptor([((A, B),)]))
     (arcs,) = walks(graph, spaced([1, 2, 3], [3, 1, 2], lead=2), 9)
     units, words, _ = topology.read_labels(graph.label[arcs])
     assert units.tolist() == [SILENCE, NONE, A, NONE, NONE, B, SILENCE, NONE]
@@ -92,7 +94,7 @@ def test_labels_mark_the_frames_at_which_units_begin():
 @pytest.mark.parametrize("classes", [None, CLASSES])
 def test_garbage_accepts_any_onsets_beside_those_of_a_known_word(classes):
     topology = Avents(UNITS, PAIRS, (4, 7), classes)
-    graph = topology.compile(spell_transcript([ANY_SPEECH, ((A, B),)]))
+    graph = topology.compile(transcript_acceptor([GARBAGE_WORD, ((A, B),)]))
     heard = [topology.avent(ANY, unit) for unit in (C, B, C)]
     frames = spaced([*heard, 1, 2], [3, 9, 1, 4, 4])
     scores = torch.full((1, len(frames), topology.n_columns), -50.0)
@@ -105,7 +107,7 @@ def test_garbage_accepts_any_onsets_beside_those_of_a_known_word(classes):
 
 def test_the_numerator_never_exceeds_the_unit_bigram_denominator():
     topology, variants = Avents(UNITS, PAIRS, (2, 4), CLASSES), {"x": ((A, B),), "y": ((C,),)}
-    graphs = CompetingUnits([("x", "y"), ("y", "x", "x")], variants, True)
+    graphs = UnitDenominator([("x", "y"), ("y", "x", "x")], variants, True)
     scores = torch.randn(20, 12, topology.n_columns, generator=torch.Generator().manual_seed(0))
     lengths = torch.full((20,), 12)
     numerator = log_likelihood(topology.compile(graphs.numerator(("x", "y"))), scores, lengths)

@@ -9,13 +9,13 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.models.dtw.stages import choose_templates, endpoints
-from seqmodels.models.malcom.objective import Alternation
-from seqmodels.models.malcom.stages import add_map, frame_labels, refit_states
+from seqmodels.models.malcom.objective import AlternatingOptimisation
+from seqmodels.models.malcom.stages import add_continuity_map, frame_labels, refit_state_gaussians
 from seqmodels.models.mpc.stages import add_metrics
 from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import best_path
 from seqmodels.recogniser.evaluation import count_errors
-from seqmodels.stages.conditions import traits_of
+from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.supervision import transcripts
 from seqmodels.training.config.schema import checked
 from seqmodels.training.run.initial_model import untrained_recogniser
@@ -55,7 +55,7 @@ def em_losses(found, count):
 def test_dtw_trains_gaussians_only_to_cut_connected_words(max_words, first):
     found = begun(max_words=max_words)
     stages = plan(
-        checked(compose(["model=dtw"])), traits_of(found.recogniser, found.data.sentences), []
+        checked(compose(["model=dtw"])), conditions_of(found.recogniser, found.data.sentences), []
     )
     assert stages[0].name == first
 
@@ -127,14 +127,14 @@ def test_gradients_reach_the_rates_the_leaving_weights_and_phi(triphones):
 def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     found = begun(None, "model.units=phones")
     with torch.no_grad():
-        add_map(found, "corpus", n_streams=1, n_codes=32, n_dimensions=8)
+        add_continuity_map(found, "corpus", n_streams=1, n_codes=32, n_dimensions=8)
     batch = frame_labels(found, "corpus")("train", list(range(20)))
     topology, phones = found.model.topology, found.speech().clips[0].utterance.phones
-    said = [c for phone in phones for c in topology.untied[topology.units.index(phone.text)]]
+    said = [c for phone in phones for c in topology.untied_states[topology.units.index(phone.text)]]
     passed = batch.targets.labels[0, : batch.lengths[0]].unique_consecutive()
     assert passed.tolist() == [0, 1, 2, *said, 0, 1, 2]
 
-    objective, losses = Alternation(), []
+    objective, losses = AlternatingOptimisation(), []
     optimizer = objective.optimizer(found.model)
     for _ in range(3):
         optimizer.zero_grad()
@@ -143,11 +143,11 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
         optimizer.step()
     assert losses[0] > losses[1] > losses[2]
     with torch.no_grad():
-        refit_states(found, "corpus")
+        refit_state_gaussians(found, "corpus")
     assert error_rate(found) <= 1 / 8  # one clip
 
 
 @torch.no_grad()
 def test_phone_times_are_refused_for_whole_word_units():
     with pytest.raises(SeqmodelsError, match="model.units=phones"):
-        add_map(begun(), "corpus", n_codes=4)
+        add_continuity_map(begun(), "corpus", n_codes=4)

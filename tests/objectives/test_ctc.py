@@ -7,13 +7,13 @@ from torch.nn.functional import ctc_loss
 import seqmodels
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.ctc import CTC
-from seqmodels.graphs.lexicon_expansion import spell_transcript
+from seqmodels.graphs.lexicon_expansion import transcript_acceptor
 
 
 def on_the_topology(log_probs, lengths, targets):
     topology = CTC((*FILLERS, "a", "b", "c"))
     words = ([((token + len(FILLERS) - 1,),) for token in own] for own in targets)
-    graphs = [topology.compile(spell_transcript([(*w,) for w in own], False)) for own in words]
+    graphs = [topology.compile(transcript_acceptor([(*w,) for w in own], False)) for own in words]
     return -seqmodels.log_likelihood(seqmodels.GraphBatch.of(graphs), log_probs, lengths)
 
 

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.builder import minimise
-from seqmodels.graphs.denominator import CompetingWords
+from seqmodels.graphs.denominator import WordDenominator
 from seqmodels.graphs.grammar import LanguageModel, Phrases
+from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
-from seqmodels.graphs.unit_ngram import CompetingUnits
+from seqmodels.graphs.unit_ngram import UnitDenominator
 from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.mmi import MMI
@@ -22,14 +22,14 @@ from seqmodels.ops.batch import GraphBatch
 TOPOLOGY = LeftToRight((*FILLERS, "a", "b"), 1)
 VARIANTS = {"x": ((3,), (3, 4)), "y": ((4,),), "z": ((4, 3),)}
 SENTENCES = [("x", "y"), ("z",), ("y", "x", "x"), ("x",)]
-COMPETITIONS = [
-    CompetingWords(Phrases(tuple(SENTENCES)), VARIANTS, True),
-    CompetingWords(LanguageModel(NGram.estimate(SENTENCES, 2)), VARIANTS, True),
-    CompetingUnits(SENTENCES, VARIANTS, True),
+DENOMINATORS = [
+    WordDenominator(Phrases(tuple(SENTENCES)), VARIANTS, True),
+    WordDenominator(LanguageModel(NGram.estimate(SENTENCES, 2)), VARIANTS, True),
+    UnitDenominator(SENTENCES, VARIANTS, True),
 ]
 
 
-def random_problem(competition, words, n_frames, seed):
+def random_problem(denominator, words, n_frames, seed):
     generator = torch.Generator().manual_seed(seed)
     model = SequenceModel(
         emission=Autoregressive(5, 2).double(),
@@ -38,8 +38,8 @@ def random_problem(competition, words, n_frames, seed):
     for parameter in model.parameters():
         parameter.data.normal_(generator=generator)
     graphs = (
-        TOPOLOGY.compile(competition.numerator(words)),
-        TOPOLOGY.compile(competition.denominator),
+        TOPOLOGY.compile(denominator.numerator(words)),
+        TOPOLOGY.compile(denominator.denominator),
     )
     features = 3 * torch.randn(1, n_frames, 2, generator=generator).double()
     batches = GraphBatch.of(graphs[:1]), GraphBatch.of([minimise(graphs[1])])
@@ -63,20 +63,20 @@ def enumerated(graph, scores, transitions):
 
 
 @given(
-    st.sampled_from(COMPETITIONS),
+    st.sampled_from(DENOMINATORS),
     st.sampled_from(SENTENCES),
     st.integers(3, 12),
     st.integers(0, 999),
 )
-def test_the_objective_is_never_above_zero(competition, words, n_frames, seed):
-    model, batch, _ = random_problem(competition, words, n_frames, seed)
+def test_the_objective_is_never_above_zero(denominator, words, n_frames, seed):
+    model, batch, _ = random_problem(denominator, words, n_frames, seed)
     loss = MMI(acoustic_scale=5.0).loss(model, batch)
     assert not loss.failed.any() and loss.total >= -1e-9
 
 
-@pytest.mark.parametrize("competition", COMPETITIONS)
-def test_the_gradient_matches_enumeration(competition):
-    model, batch, graphs = random_problem(competition, ("x", "y"), 3, 0)
+@pytest.mark.parametrize("denominator", DENOMINATORS)
+def test_the_gradient_matches_enumeration(denominator):
+    model, batch, graphs = random_problem(denominator, ("x", "y"), 3, 0)
     parameters = [model.emission.means, model.emission.coefficients, model.transitions.logits]
     loss = MMI(acoustic_scale=0.3, smoothing=0.1).step(model, batch).total
     scores = 0.3 * model.emission(batch.features, batch.lengths)[0]
@@ -89,7 +89,7 @@ def test_the_gradient_matches_enumeration(competition):
 
 
 def test_a_clip_too_short_for_its_words_adds_nothing():
-    model, batch, _ = random_problem(COMPETITIONS[0], ("y", "x", "x"), 2, 0)
+    model, batch, _ = random_problem(DENOMINATORS[0], ("y", "x", "x"), 2, 0)
     loss = MMI().step(model, batch)
     loss.total.backward()
     assert loss.failed.all() and loss.frames == 0 and not model.emission.means.grad.any()

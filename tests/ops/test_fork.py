@@ -4,13 +4,13 @@ import os
 import pytest
 import torch
 
-from seqmodels.ops.cpu.compiled import in_threads
+from seqmodels.ops.cpu.compiled import run_in_threads
 from tests.runs import python
 
 
 def work():
     torch.zeros(1 << 18).exp()  # uses OpenMP before any kernel can notice the fork
-    in_threads(lambda *_: torch.zeros(1 << 18).exp(), 2)
+    run_in_threads(lambda *_: torch.zeros(1 << 18).exp(), 2)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")

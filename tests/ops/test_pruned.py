@@ -7,7 +7,7 @@ import torch
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.lexicon_expansion import spell_transcript
+from seqmodels.graphs.lexicon_expansion import transcript_acceptor
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.ar_hmm.emission import Autoregressive
@@ -31,7 +31,7 @@ def problem(kind, spread=0.5):
     for parameter in model.parameters():
         parameter.data.normal_(std=spread)
     sentences = [WORDS, WORDS[:1], WORDS[::-1] * 2, WORDS]
-    graphs = GraphBatch.of([TOPOLOGY.compile(spell_transcript(words)) for words in sentences])
+    graphs = GraphBatch.of([TOPOLOGY.compile(transcript_acceptor(words)) for words in sentences])
     return model, torch.randn(4, 70, 5), torch.tensor([70, 16, 49, 3]), graphs
 
 

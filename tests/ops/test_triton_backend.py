@@ -15,7 +15,7 @@ from seqmodels.ops import recursion
 from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
-from seqmodels.ops.triton import comparison, trial
+from seqmodels.ops.triton import comparison, self_test
 from tests.ops.problems import chain, normal
 
 triton = pytest.importorskip("triton")
@@ -146,12 +146,12 @@ def child(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: gpu)
 
     def forget():
-        trial.kernel_fault.cache_clear()
-        trial.kernels_work.cache_clear()
+        self_test.kernel_fault.cache_clear()
+        self_test.kernels_work.cache_clear()
 
     def does(code):
         note = f"open({str(tmp_path / 'runs')!r}, 'a').write('.')"
-        monkeypatch.setattr(trial, "COMMAND", (sys.executable, "-c", f"{note}; {code}"))
+        monkeypatch.setattr(self_test, "COMMAND", (sys.executable, "-c", f"{note}; {code}"))
         forget()
         return lambda: len((tmp_path / "runs").read_text())
 

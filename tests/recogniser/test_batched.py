@@ -8,7 +8,8 @@ from torch.nn.utils.rnn import pad_sequence
 import seqmodels
 from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.lpc import LPCCepstra
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.plp import PLP

@@ -8,7 +8,8 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.decoding import alignment
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.recogniser.combination import Candidates, Combination
 from seqmodels.stages.combination import fit_scales
 from tests.runs import run

@@ -10,7 +10,7 @@ import transformers
 import seqmodels
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.main import main
-from seqmodels.features.source import Frames
+from seqmodels.features.frame_source import Frames
 from seqmodels.features.wav2vec2 import Frozen
 from seqmodels.graphs.grammar import LanguageModel
 from seqmodels.graphs.ngram import NGram

@@ -16,9 +16,11 @@ from seqmodels import plots
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.decoding.scoring import score
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.objectives.mmi import MMI
-from seqmodels.ops.recursion import log_likelihood, use_backend
+from seqmodels.ops.backends import use_backend
+from seqmodels.ops.recursion import log_likelihood
 from seqmodels.training.module import Training
 from tests.runs import DEFAULT_FORMS, curve, run, slow_except, values
 

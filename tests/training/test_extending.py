@@ -36,6 +36,18 @@ def test_an_emission_and_its_config_make_a_model(script, digits, tmp_path):
     assert seqmodels.load("run/model.ckpt", trust=True).align(clip.audio, "two").text == "two"
 
 
+def test_a_topology_a_stage_and_an_objective_make_a_model(script, tmp_path):
+    metrics = seqmodels.train("--config-dir=my_conf", "model=refined", *SMALL, "out=run")
+    assert metrics["valid"]["errors"] <= 1
+    losses = [row["train_loss"] for row in curve("run") if row["stage"] == "viterbi"]
+    assert losses[1] < losses[0]
+    recogniser = seqmodels.load(metrics["checkpoint"], trust=True)
+    assert type(recogniser.model.topology).__name__ == "Skipping"
+    # Ten states fit into five frames only by skipping every other one.
+    features = torch.zeros(2, 5, recogniser.model.n_features)
+    assert recogniser.log_prob(features, [5, 4], ["two"] * 2).isfinite().tolist() == [True, False]
+
+
 def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(
     script, tmp_path, monkeypatch
 ):

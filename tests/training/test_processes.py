@@ -12,7 +12,8 @@ import seqmodels
 from seqmodels.base.distributed import all_gather
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.corpora.named import synthetic
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.recogniser.evaluation import evaluate
 from seqmodels.recogniser.recogniser import Recogniser
 from tests.runs import DEFAULT_FORMS, ROOT, python, run, shortened, values
@@ -89,7 +90,7 @@ def test_ranks_share_out_the_clips_and_end_with_the_same_buffers(tmp_path, monke
         monkeypatch.setattr(owner, name, lambda *a: sizes.append(size(*a)) or method(*a))
         return sizes
 
-    read = counting(ClipSet, "_surveyed", lambda own, _, share: len(own.clips[share]) / len(own))
+    read = counting(ClipSet, "_scan_slice", lambda own, _, share: len(own.clips[share]) / len(own))
     decoded = counting(Recogniser, "recognise_with", lambda _, speech, *__: len(speech))
     without = [f"model.stages.{name}=null" for name in ("mixtures", "adapted_mixtures")]
     options = "model=hmm", "objective=mmi", "model.stages.flat.epochs=3", "test.alone=false"

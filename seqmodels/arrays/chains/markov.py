@@ -17,7 +17,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA, estimate
-from seqmodels.ops.filtering import Filter
+from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import Posteriors
 
@@ -217,9 +217,9 @@ class Chain(nn.Module, Serialisable):
         """Return further named functions of the parameters for which to report standard errors."""
         return {}
 
-    def filter(self) -> Filter:
+    def filter(self) -> ForwardFilter:
         """Return a new forward filter on the chain's graph, with the current weights."""
-        return Filter(self.graph, self().numpy(force=True))
+        return ForwardFilter(self.graph, self().numpy(force=True))
 
     def sum_by_state(self, probabilities: np.ndarray) -> np.ndarray:
         """Sum probabilities `[..., S]` of the graph's states by chain state, giving `[..., N]`."""

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.core.model import Scores, SequenceModel
+from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.recursion import Posteriors, is_compiled
+from seqmodels.ops.recursion import Posteriors
 
 _NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
 
@@ -110,7 +111,7 @@ class ChainModel(SequenceModel):
         """
         chain, n = self.transitions, self.transitions.n_states
         fits = n <= dense.MAX_STATES and scores.values.shape[2] == n
-        if not (fits and chain.is_simple and is_compiled(scores.values)):
+        if not (fits and chain.is_simple and uses_cpu_kernels(scores.values)):
             return None
         table = chain.log_matrix()
         values = np.ascontiguousarray(scores.values.numpy(force=True))

@@ -79,7 +79,7 @@ def initialise(
     the model's own, without the wrappers that `obs.emission` may have.
     """
     before = Snapshot(kept)
-    emission.start_for(obs.data.frames, kept)
+    emission.initialise_from_frames(obs.data.frames, kept)
     before.restore()
     if _states_are_identified(emission, kept, obs.transitions.n_states):
         return
@@ -166,11 +166,11 @@ class _MultiStart:
         counted = torch.from_numpy(states < n).to(obs.data.frames.device)[:, None]
         columns = torch.from_numpy(obs.transitions.columns_of(states % n)).to(counted.device)
         for _, rows, data, batch in obs.groups:
-            weights = self.emission.posteriors_of_guess(columns[rows]).mul_(counted[rows])
+            weights = self.emission.initial_posteriors(columns[rows]).mul_(counted[rows])
             weights = data.pad(weights.to(data.frames))
             accumulate(total, obs.emission.statistics(batch.features, batch.lengths, weights))
         self.emission.update(total)
-        self.emission.finish_start(self.assignments.frames, states % n, self.rng)
+        self.emission.finish_initialisation(self.assignments.frames, states % n, self.rng)
 
     def select_best(self, runs: list[Run]) -> Run:
         """Train the EM runs in rounds, dropping those far behind, and return the best.

@@ -51,7 +51,7 @@ class Origin:
     series_name: Any = None
 
     @property
-    def titles(self) -> tuple[Any, ...]:
+    def display_names(self) -> tuple[Any, ...]:
         """The features' names for display: the column names, or else the name of a Series.
 
         A Series' name is never used to match columns.

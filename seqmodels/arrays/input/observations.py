@@ -78,7 +78,7 @@ class Observations:
 
         `labels`, `regressors` and `covariates` may each be values or names of columns of `x`.
         """
-        emission, chain = model.built_emission(), model.transitions
+        emission, chain = model.require_emission(), model.transitions
         data = model._as_sequences(x, lengths, skip=named_columns(labels, regressors, covariates))
         like = chain.logits
         inputs = aligned_values(x, lengths, data, regressors, "regressors", model.names)
@@ -88,7 +88,7 @@ class Observations:
         covariates = None if z is None else _fill_first_covariates(z, chain.stationary).to(like)
         if labels is not None:
             labels = aligned_values(x, lengths, data, labels, "labels", {}, missing=True)
-            labels = checked_labels(data, labels, model.n_states)
+            labels = as_state_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
         emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
@@ -227,7 +227,7 @@ def check_width(what: str, expected: int, values: Sequences | None) -> None:
         raise SeqmodelsError(f"expected the model's n_{what}={expected} values a frame, got {got}")
 
 
-def checked_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
+def as_state_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
     """Validate per-frame state labels, and return them as integers `[F]`, with -1 for unknown."""
     if not isinstance(labels, Sequences):
         labels = data.align(labels, "labels", missing=True)

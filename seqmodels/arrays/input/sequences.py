@@ -111,7 +111,7 @@ class Sequences:
             group = replace(self, frames=self.frames[rows], lengths=torch.from_numpy(sizes))
             yield torch.from_numpy(indices), rows, group
 
-    def gathered(self, max_frames: int, function: Callable[[Sequences], Tensor]) -> Tensor:
+    def map_batches(self, max_frames: int, function: Callable[[Sequences], Tensor]) -> Tensor:
         """Apply `function` to batches of at most `max_frames`, and merge its padded results
         `[B, T, ...]` into one row per frame, `[F, ...]`, in the original order.
         """

@@ -16,7 +16,7 @@ from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.gpu import speed
 from seqmodels.cli.train import COMMAND_OPTIONS, compose, train
-from seqmodels.ops.triton import comparison, trial
+from seqmodels.ops.triton import comparison, self_test
 from seqmodels.recogniser import checkpoint
 from seqmodels.training.config.schema import TrainerConfig, checked
 from seqmodels.training.run.processes import Processes
@@ -73,7 +73,7 @@ def _kernels(device: torch.device) -> Iterator[speed.Row]:
     """Yield a table row for each comparison of a back end on `device` with the reference."""
     for dtype in dict.fromkeys([torch.float32, widest_float(device)]):
         name, backends = str(dtype).removeprefix("torch."), ["tensor"]
-        if device.type == "cuda" and (fault := trial.new_trial(device, dtype)):
+        if device.type == "cuda" and (fault := self_test.run_self_test(device, dtype)):
             yield ["triton", name, fault], False
         elif device.type == "cuda":
             backends.append("triton")

@@ -100,7 +100,7 @@ def read_audio(
         AudioError: If the file is missing, unreadable, empty or too long. Its `status` says
             which.
 
-    Example:
+    Examples:
         >>> from seqmodels.data.audio import read_audio
         >>> samples, rate = read_audio("clip.wav", sample_rate=16000, end=0.25)
         >>> samples.shape, rate

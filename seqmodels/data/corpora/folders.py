@@ -1,7 +1,7 @@
 """Readers of corpora that have no manifest: transcripts beside the audio, or labels in names.
 
 Each reader is given all the files below the corpus's root. It adds the utterances that it finds
-to a `Collector`, and returns whether the files are in its layout.
+to a `CorpusBuilder`, and returns whether the files are in its layout.
 """
 
 import logging
@@ -11,9 +11,9 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow
-from seqmodels.data.corpora.names import SPLIT_NAMES, fold, is_audio, split_of, splits_by_name
+from seqmodels.data.corpora.paths import SPLIT_NAMES, fold_name, is_audio, split_of, splits_by_name
 from seqmodels.data.corpora.transcripts import TRANSCRIPT_SUFFIXES, read_transcript
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.words import split_words
@@ -35,7 +35,7 @@ _MAY_BE_LISTS, _WORKBOOKS = (".txt", ".tsv", ".csv", ".data", ""), (".xlsx", ".x
 _NAME_AND_TEXT = re.compile(r'[("\s]*+([^\s,;|"]++)[\W\d_]*+\w')
 
 
-def read_librispeech(files: list[Path], corpus: Collector) -> bool:
+def read_librispeech(files: list[Path], corpus: CorpusBuilder) -> bool:
     """Add the utterances of a LibriSpeech-style corpus; return whether `files` have that layout.
 
     Each `SPEAKER-CHAPTER.trans.txt` lists the id and transcript of the recordings in its folder.
@@ -55,7 +55,7 @@ def read_librispeech(files: list[Path], corpus: Collector) -> bool:
     return bool(listings)
 
 
-def read_transcribed(files: list[Path], corpus: Collector) -> bool:
+def read_transcribed(files: list[Path], corpus: CorpusBuilder) -> bool:
     """Add the recordings that have a transcript file of the same name; return whether any has.
 
     Unless the transcript names the speakers, a recording's folder is taken as its speaker.
@@ -63,14 +63,15 @@ def read_transcribed(files: list[Path], corpus: Collector) -> bool:
     named: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
     subtitled = defaultdict(list)
     for path in files:
-        named[path.parent, fold(path.stem)][suffix := path.suffix.lower()] = path
+        named[path.parent, fold_name(path.stem)][suffix := path.suffix.lower()] = path
         if suffix in (".srt", ".vtt"):  # talk.en.srt
-            subtitled[path.parent, _LANGUAGE_TAG.sub("", fold(path.stem))].append(path)
+            subtitled[path.parent, _LANGUAGE_TAG.sub("", fold_name(path.stem))].append(path)
     for key, paths in subtitled.items():
         if len({path.stem for path in paths}) == 1:  # else the spoken language is unknown
             named[key] = {path.suffix.lower(): path for path in paths} | named[key]
     companions = {
-        audio: named[audio.parent, fold(audio.name)] | named[audio.parent, fold(audio.stem)]
+        audio: named[audio.parent, fold_name(audio.name)]
+        | named[audio.parent, fold_name(audio.stem)]
         for audio in filter(is_audio, files)
     }
     if not any(beside.keys() & TRANSCRIPT_SUFFIXES for beside in companions.values()):
@@ -110,11 +111,11 @@ def _match_across_folders(recordings: list[Path], files: list[Path]) -> dict[Pat
     named = defaultdict(list)
     for path in files:
         if path.suffix.lower() in TRANSCRIPT_SUFFIXES:
-            named[_NORMALISED.sub("", fold(path.stem))].append(path)
+            named[_NORMALISED.sub("", fold_name(path.stem))].append(path)
 
     def companions(audio: Path) -> dict[str, Path]:
         ranks = defaultdict(list)
-        for path in named[fold(audio.stem)]:
+        for path in named[fold_name(audio.stem)]:
             ranks[len(set(path.parent.parts) & set(audio.parent.parts))].append(path)
         nearest = ranks[max(ranks, default=0)]
         is_clear = len({path.parent for path in nearest}) == 1
@@ -125,23 +126,23 @@ def _match_across_folders(recordings: list[Path], files: list[Path]) -> dict[Pat
     return found if 2 * len(taken) > len(recordings) else {}
 
 
-def refuse_unread_transcripts(files: list[Path]) -> None:
+def reject_unusable_transcripts(files: list[Path]) -> None:
     """Raise `FileError` if a recording has a transcript beside it that cannot be used.
 
     That is one in an unsupported format, or subtitles in several languages. Without this check the
     folder names would be taken as the words. A file that only might be a transcript gets a warning.
     """
-    stems = {(audio.parent, fold(audio.stem)) for audio in filter(is_audio, files)}
+    stems = {(audio.parent, fold_name(audio.stem)) for audio in filter(is_audio, files)}
     for path in files:
-        stem = _LANGUAGE_TAG.sub("", fold(path.stem))
-        is_beside = {(path.parent, stem), (path.parent, fold(path.stem))} & stems
+        stem = _LANGUAGE_TAG.sub("", fold_name(path.stem))
+        is_beside = {(path.parent, stem), (path.parent, fold_name(path.stem))} & stems
         if is_beside and path.suffix.lower() in _UNSUPPORTED_SUFFIXES:
             cause = "is a kind of transcript that we do not read: export it as a TextGrid or text"
             raise FileError(path, cause)
         if is_beside and path.suffix.lower() in TRANSCRIPT_SUFFIXES:
             raise FileError(path, "may be a translation: name the transcript as its recording")
     for path in files:
-        if path.suffix.lower() in _MAY_HOLD_WORDS and (path.parent, fold(path.stem)) in stems:
+        if path.suffix.lower() in _MAY_HOLD_WORDS and (path.parent, fold_name(path.stem)) in stems:
             log.warning("%s and its like are not read: list any transcripts in a manifest", path)
             return
 
@@ -151,7 +152,7 @@ def reject_unsupported_lists(files: list[Path], root: Path) -> None:
 
     Without this check the folder names would be taken as the words.
     """
-    stems = {fold(audio.stem) for audio in filter(is_audio, files)}
+    stems = {fold_name(audio.stem) for audio in filter(is_audio, files)}
     advice = 'a manifest.csv with the columns "audio" and "text", or move it away'
     for path in files:
         if path.parent == root and path.suffix.lower() in _WORKBOOKS:
@@ -169,7 +170,7 @@ def _listed_stems(path: Path) -> set[str]:
     except FileError:
         return set()
     names = (PureWindowsPath(row[1]) for row in rows)
-    return {fold(stem) for name in names for stem in (name.name, name.stem)}
+    return {fold_name(stem) for name in names for stem in (name.name, name.stem)}
 
 
 def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:
@@ -186,7 +187,7 @@ def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path
     return speakers if len(set(speakers.values())) > 1 else dict.fromkeys(speakers)
 
 
-def read_digit_clips(files: list[Path], corpus: Collector) -> bool:
+def read_digit_clips(files: list[Path], corpus: CorpusBuilder) -> bool:
     """Add recordings named `DIGIT_SPEAKER_TAKE.wav`; return whether `files` have that layout.
 
     As in the Free Spoken Digit Dataset, takes 0 to 4 are the test set.
@@ -213,7 +214,7 @@ def _sorted_by_digit(clips: dict[Path, tuple[str, ...]]) -> bool:
     return len(pairs) == len({folder for folder, _ in pairs}) > 1
 
 
-def read_label_folders(files: list[Path], corpus: Collector) -> bool:
+def read_label_folders(files: list[Path], corpus: CorpusBuilder) -> bool:
     """Add recordings stored as `[SPLIT/]LABEL/clip.wav`; return whether `files` have that layout.
 
     The folder's name is the transcript. Folders whose names start with `_` are skipped.

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds
-from seqmodels.data.corpora.names import SPLIT_PRECEDENCE, split_of, splits_by_name
+from seqmodels.data.corpora.paths import SPLIT_PRECEDENCE, split_of, splits_by_name
 from seqmodels.data.corpora.wav_scp_pipes import run_audio_command
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
@@ -22,7 +22,7 @@ Row = tuple[Path, int, Utterance]  # with its file and line
 _SCRATCH = re.compile(r"local|tmp|split\d+(utt)?")
 
 
-def read_kaldi(folders: set[Path], corpus: Collector, allow_commands: bool) -> None:
+def read_kaldi(folders: set[Path], corpus: CorpusBuilder, allow_commands: bool) -> None:
     """Add the utterances of one or more Kaldi data directories to the corpus being built.
 
     Recipes keep subsets and copies of their directories, so an utterance that is in several is
@@ -62,7 +62,7 @@ def _segment_key(utterance: Utterance) -> Hashable:
     return os.path.abspath(utterance.audio), utterance.start, utterance.end, utterance.channel
 
 
-def _read_data_dir(folder: Path, corpus: Collector, allow_commands: bool) -> list[Row]:
+def _read_data_dir(folder: Path, corpus: CorpusBuilder, allow_commands: bool) -> list[Row]:
     """Return the utterances of one Kaldi data directory, each with its source file and line."""
     names = "wav.scp", "text", "utt2spk", "segments"
     wav_scp, text, utt2spk, segments = (corpus.find(name, folder) for name in names)
@@ -114,7 +114,9 @@ def _parse_segment(value: str) -> tuple[str, float, float | None, int | None]:
     return fields[0], start, None if end == -1 else end, channel
 
 
-def _resolve_recording(source: str, folder: Path, corpus: Collector, allow_commands: bool) -> Path:
+def _resolve_recording(
+    source: str, folder: Path, corpus: CorpusBuilder, allow_commands: bool
+) -> Path:
     """Return the audio file for a `wav.scp` entry, running the entry if it is an allowed pipe."""
     if not source:
         raise BadRow("has an id but no audio file")

@@ -12,12 +12,12 @@ from pathlib import Path
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import AudioInfo, audio_info
 from seqmodels.data.corpora import folders
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.kaldi import read_kaldi
 from seqmodels.data.corpora.lhotse import read_lhotse
 from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
 from seqmodels.data.corpora.manifest import read_manifest, read_manifest_rows, read_rows_with_header
-from seqmodels.data.corpora.names import entries, files_under, is_audio, split_of, splits_by_name
+from seqmodels.data.corpora.paths import is_audio, list_files, list_folder, split_of, splits_by_name
 from seqmodels.data.corpora.sphinx import read_sphinx
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.tables import AUDIO_NAME, NoHeader, Rows
@@ -65,7 +65,7 @@ def read_corpus(path: str | Path, allow_commands: bool = False) -> Corpus:
     Raises:
         FileError: If the path does not exist, the layout is ambiguous, or no utterance is usable.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> from seqmodels.data.corpora import read_corpus
         >>> _ = Path("digits.csv").write_text("audio,text,speaker\nclip.wav,Seven!,ann\n")
@@ -94,7 +94,7 @@ def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
         raise FileError(path, "no such file or folder")
     if path.name == "wav.scp" or (path.name == "text" and (path.parent / "wav.scp").exists()):
         path = path.parent
-    corpus = Collector(path if path.is_dir() else path.parent)
+    corpus = CorpusBuilder(path if path.is_dir() else path.parent)
     if path.is_dir():
         _read_folder(corpus, allow_commands)
     elif path.suffix.lower() == ".transcription":
@@ -148,12 +148,12 @@ def _audio_infos(paths: set[Path]) -> dict[Path, AudioInfo]:
     return infos
 
 
-def _read_folder(corpus: Collector, allow_commands: bool) -> None:
+def _read_folder(corpus: CorpusBuilder, allow_commands: bool) -> None:
     """Detect the layout of the corpus's root folder, and add its utterances."""
     root = corpus.root
-    files, closed = files_under(root)
+    files, closed = list_files(root)
     corpus.problems += [FileError(path, "cannot be opened: permission denied") for path in closed]
-    table_folders = {root, *(path for path in entries(root) if split_of(path.name))}
+    table_folders = {root, *(path for path in list_folder(root) if split_of(path.name))}
     tables = [
         path for path in files if _TABLE.fullmatch(path.name) and path.parent in table_folders
     ]
@@ -188,7 +188,7 @@ def _readable_text_files(files: list[Path], root: Path) -> list[Path]:
     return tables
 
 
-def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Collector) -> None:
+def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: CorpusBuilder) -> None:
     """Add utterances labelled by their file or folder names, for a corpus with no transcripts.
 
     Raises `FileError` if there seem to be transcripts that could not be read, or no labels.
@@ -196,7 +196,7 @@ def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Colle
     for path in tables:
         if any(map(AUDIO_NAME.search, read_lines(path))):
             read_rows_with_header(path)  # raises an error that says why it is not a manifest
-    folders.refuse_unread_transcripts(files)
+    folders.reject_unusable_transcripts(files)
     if folders.read_digit_clips(files, corpus):
         return
     folders.reject_unsupported_lists(files, corpus.root)
@@ -207,7 +207,9 @@ def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Colle
     log.info("%s has no transcripts, so each folder's name is taken as its words", corpus.root)
 
 
-def _read_manifests(tables: list[Path], rows_of: Callable[[Path], Rows], corpus: Collector) -> bool:
+def _read_manifests(
+    tables: list[Path], rows_of: Callable[[Path], Rows], corpus: CorpusBuilder
+) -> bool:
     """Add the utterances of those `tables` that `rows_of` can parse; return whether any can be."""
     manifests = {}
     for path in tables:
@@ -243,7 +245,9 @@ def _find_resource(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
     Returns the one file that matches `name`, or None if none or several do. `kind` is for the log.
     """
     for folder in (root, root / "etc", root / "local" / "dict", root / "local" / "lm"):
-        paths = [path for path in entries(folder) if name.fullmatch(path.name) and path.is_file()]
+        paths = [
+            path for path in list_folder(folder) if name.fullmatch(path.name) and path.is_file()
+        ]
         if len(paths) > 1:  # Kaldi's lexiconp.txt repeats its lexicon.txt
             paths = [path for path in paths if path.name != "lexiconp.txt"]
         if len(paths) > 1:

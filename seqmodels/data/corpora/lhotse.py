@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
-from seqmodels.data.corpora.names import SPLIT_PRECEDENCE, entries, splits_by_name
+from seqmodels.data.corpora.paths import SPLIT_PRECEDENCE, list_folder, splits_by_name
 from seqmodels.data.corpora.wav_scp_pipes import run_audio_command
 from seqmodels.data.text.tables import NoHeader, Rows, read_table
 from seqmodels.data.text.words import split_words
@@ -21,7 +21,7 @@ Entry = dict[str, Any]
 _SUFFIX = re.compile(r"\.jsonl?(\.gz)?$", re.IGNORECASE)
 
 
-def read_lhotse(paths: list[Path], corpus: Collector, allow_commands: bool) -> bool:
+def read_lhotse(paths: list[Path], corpus: CorpusBuilder, allow_commands: bool) -> bool:
     """Add the utterances of Lhotse manifests; return whether any of `paths` is such a manifest.
 
     Supervision manifests are preferred to cut manifests, which repeat them. A supervision that
@@ -67,7 +67,7 @@ def _sibling_manifests(path: Path, kind: str, other: str) -> list[Path]:
     if kind not in stem(path):
         return []
     wanted = stem(path).replace(kind, other)
-    return [p for p in entries(path.parent) if _SUFFIX.search(p.name) and stem(p) == wanted]
+    return [p for p in list_folder(path.parent) if _SUFFIX.search(p.name) and stem(p) == wanted]
 
 
 def _read_tables(paths: list[Path], key: str) -> dict[Path, Rows]:
@@ -79,14 +79,14 @@ def _read_tables(paths: list[Path], key: str) -> dict[Path, Rows]:
     return tables
 
 
-def _read_recordings(supervisions: Path, corpus: Collector) -> dict[str, Entry]:
+def _read_recordings(supervisions: Path, corpus: CorpusBuilder) -> dict[str, Entry]:
     """Return, by id, the Lhotse recordings that a supervision manifest can refer to.
 
     They come from the recording manifest with the matching name, or else from all in the folder.
     """
     paths = _sibling_manifests(supervisions, "supervisions", "recordings") or [
         path
-        for path in entries(supervisions.parent)
+        for path in list_folder(supervisions.parent)
         if "recordings" in path.name.lower() and _SUFFIX.search(path.name)
     ]
     if not paths:
@@ -121,7 +121,7 @@ def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[En
 class _SupervisionReader:
     """A converter of one Lhotse manifest's supervisions to utterances."""
 
-    def __init__(self, path: Path, corpus: Collector, allow_commands: bool) -> None:
+    def __init__(self, path: Path, corpus: CorpusBuilder, allow_commands: bool) -> None:
         # Paths are relative to the recipe's folder, which is above the manifests.
         self.folders = *path.parents[:4], Path.cwd()
         self.find, self.allow_commands = corpus.find, allow_commands

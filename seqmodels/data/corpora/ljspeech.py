@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.names import FileFinder, is_audio
+from seqmodels.data.corpora.paths import FileFinder, is_audio
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.tables import NoHeader, Rows, split_row
 

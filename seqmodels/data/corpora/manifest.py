@@ -11,10 +11,10 @@ from pathlib import Path
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import audio_info
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
 from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
-from seqmodels.data.corpora.names import SPLIT_NAMES, split_of
+from seqmodels.data.corpora.paths import SPLIT_NAMES, split_of
 from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import NoHeader, Row, Rows, read_table
 from seqmodels.data.text.words import split_words
@@ -65,7 +65,7 @@ def read_manifest_rows(path: Path) -> Rows:
         raise
 
 
-def read_manifest(path: Path, rows: Rows, split: str | None, corpus: Collector) -> None:
+def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuilder) -> None:
     """Convert a manifest's rows to utterances, and add them to the corpus being built.
 
     `split` is the split of the rows that do not name one.

@@ -5,9 +5,9 @@ from collections import defaultdict, deque
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.collector import Collector
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow
-from seqmodels.data.corpora.names import fold, split_of
+from seqmodels.data.corpora.paths import fold_name, split_of
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
@@ -15,7 +15,7 @@ from seqmodels.data.utterance import Utterance
 _VARIANT_NUMBER = re.compile(r"(?<=\S)\(\d+\)")
 
 
-def read_sphinx(transcription: Path, corpus: Collector) -> None:
+def read_sphinx(transcription: Path, corpus: CorpusBuilder) -> None:
     """Add the utterances of a Sphinx `.transcription` file to the corpus being built.
 
     Each line is `<s> WORDS </s> (id)`. The audio path is the line of `.fileids` that ends in that
@@ -51,4 +51,4 @@ def read_sphinx(transcription: Path, corpus: Collector) -> None:
 
 def _key(name: str) -> str:
     """Return the case-folded last component of a path, by which Sphinx ids are matched."""
-    return fold(name.rpartition("/")[2])
+    return fold_name(name.rpartition("/")[2])

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from seqmodels.base.errors import SeqmodelsError, format_list
-from seqmodels.data.corpora.names import fold
+from seqmodels.data.corpora.paths import fold_name
 from seqmodels.data.utterance import Corpus, Utterance
 
 log = logging.getLogger(__name__)
@@ -56,13 +56,13 @@ def _speaker_set(corpus: Corpus, names: Speakers) -> set[str]:
     """Return the corpus's spellings of the given speaker names, or raise if one is unknown."""
     if names is None:
         return set()
-    known = {fold(u.speaker): u.speaker for u in corpus.utterances if u.speaker}
+    known = {fold_name(u.speaker): u.speaker for u in corpus.utterances if u.speaker}
     wanted = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
     for name in wanted:
-        if fold(name) not in known:
+        if fold_name(name) not in known:
             others = format_list(sorted(known.values())) or "none"
             raise SeqmodelsError(f'{corpus.name} has no speaker "{name}". It has: {others}')
-    return {known[fold(name)] for name in wanted}
+    return {known[fold_name(name)] for name in wanted}
 
 
 def _hold_out(pool: list[Utterance], split: str) -> list[Utterance]:
@@ -120,7 +120,7 @@ def _hold_out_utterances(pool: list[Utterance]) -> list[Utterance]:
     One is taken from each ten in order of transcript, from the least represented speaker. The last
     example of a word is avoided.
     """
-    pool = sorted(pool, key=lambda u: (u.words, fold(u.speaker or ""), _stable_hash(u.id)))
+    pool = sorted(pool, key=lambda u: (u.words, fold_name(u.speaker or ""), _stable_hash(u.id)))
     wanted = max(1, round(HELD_OUT_SHARE * len(pool)))
     left, totals = _word_counts(pool), Counter(utterance.speaker for utterance in pool)
     given: Counter[str | None] = Counter()
@@ -161,4 +161,4 @@ def _unseen_share(words: Counter[str], left: Counter[str]) -> float:
 
 def _stable_hash(name: str) -> bytes:
     """Return a sort key that orders names pseudo-randomly, and identically on every machine."""
-    return hashlib.sha256(fold(name).encode(errors="replace")).digest()
+    return hashlib.sha256(fold_name(name).encode(errors="replace")).digest()

@@ -37,7 +37,7 @@ def synthetic_corpus(
     Returns:
         A corpus whose utterances have speakers and phone times, but no splits.
 
-    Example:
+    Examples:
         >>> from seqmodels.data.synthetic import control_tracks, synthetic_corpus
         >>> corpus = synthetic_corpus(n_speakers=1, repeats=1)
         >>> len(corpus.utterances), corpus.utterances[7].words

@@ -87,7 +87,7 @@ def speak(
         A named tuple of the float32 `samples` `[N]`, the `words` and `phones` with their times in
         seconds, and the control `tracks` `[T, 5]` at 100 frames a second.
 
-    Example:
+    Examples:
         >>> from seqmodels.data.synthetic import Voice, speak
         >>> speech = speak("four two", Voice(pitch=190))
         >>> [phone.text for phone in speech.phones]

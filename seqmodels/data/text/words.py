@@ -5,9 +5,6 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
-from seqmodels.data.text.lines import read_lines as read_lines
-from seqmodels.data.text.numbers import parse_number as parse_number
-
 MAX_EDGE_PUNCTUATION = 4  # characters at either end of a lexicon entry
 SILENT_MARKERS = frozenset({"<s>", "</s>", "<sil>", "<eps>"})
 
@@ -57,7 +54,7 @@ def split_words(text: str, spellings: Mapping[str, str] | None = None) -> tuple[
 
     Args:
         text: The transcript as written.
-        spellings: A lexicon's spellings, from `own_spellings`. Words that match one keep its
+        spellings: A lexicon's spellings, from `lexicon_spellings`. Words that match one keep its
             punctuation.
     """
     if spellings:
@@ -66,7 +63,7 @@ def split_words(text: str, spellings: Mapping[str, str] | None = None) -> tuple[
     return tuple(word for word in words if word and word not in SILENT_MARKERS)
 
 
-def own_spellings(vocabulary: Iterable[str]) -> dict[str, str]:
+def lexicon_spellings(vocabulary: Iterable[str]) -> dict[str, str]:
     """Return a lookup table of the lexicon words that text normalisation would change.
 
     Such words contain punctuation, like `ka:`, `'s` and `mr.`. Each maps to itself. Its normalised

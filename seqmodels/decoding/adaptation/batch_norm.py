@@ -16,7 +16,7 @@ from seqmodels.base.progress import tracked
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.adaptation.fmllr import ENOUGH_FRAMES, evenly_spaced
 from seqmodels.features.adaptation import SpeakerAdaptation
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 
 PRIOR_FRAMES = 2000  # with this many frames, the weight is half the encoder's `speaker_share`
 VARIANCE_RATE = 0.4  # variances move less than means, since they also depend on the words

@@ -21,9 +21,9 @@ from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.adaptation import SpeakerAdaptation
-from seqmodels.features.clips import BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics
-from seqmodels.ops.recursion import backend_for
+from seqmodels.ops.backends import backend_for
 
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 30_000  # per speaker; more would hardly change the transform

@@ -19,7 +19,7 @@ from seqmodels.base.copies import shallow_copy
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.adaptation import SpeakerAdaptation
-from seqmodels.features.clips import BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
 
 ROOT_PRIOR, STATE_PRIOR = 100.0, 20.0  # frames
 
@@ -67,7 +67,7 @@ class MeanOffsets(SpeakerAdaptation):
             isinstance(model.emission, GaussianMixture)
             and model.encoder is None
             and model.front_end.streams == self.reference.front_end.streams
-            and model.topology.is_like(self.reference.topology)
+            and model.topology.has_same_states(self.reference.topology)
         )
 
     def _leave_one_out_model(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.ops.cpu.compiled import lean_kernel
+from seqmodels.ops.cpu.compiled import noalloc_kernel
 from seqmodels.ops.graph import Graph
 
 JUNCTION_COST = 2.5  # nats for passing between units, in place of the language model's cost
@@ -70,7 +70,7 @@ def _unique_rows(*fields: np.ndarray) -> np.ndarray:
     return np.stack(np.unravel_index(keys, shape), 1).astype(np.int32) - 1
 
 
-@lean_kernel
+@noalloc_kernel
 def _backward_pass(
     graph: LookaheadGraph,
     weights: np.ndarray,

@@ -42,22 +42,22 @@ class Problem(NamedTuple):
             the ids index `lm.words`.
         transitions: The learned log transition weights, `[K]`.
         lm: An n-gram whose probabilities are added during the search.
-        look: Tables for language-model look-ahead.
+        lm_lookahead: Tables for language-model look-ahead.
         scale: The acoustic scale.
         penalty: The word insertion penalty.
         frames: If the graph is a lattice, the frame that each arc consumes, `[A]`.
-        sketch: The reduced graph for acoustic look-ahead.
+        acoustic_lookahead: The reduced graph for acoustic look-ahead.
     """
 
     graph: Graph
     arc_words: np.ndarray
     transitions: np.ndarray
     lm: NGram | None = None
-    look: LookAhead | None = None
+    lm_lookahead: LookAhead | None = None
     scale: float = 1.0
     penalty: float = 0.0
     frames: np.ndarray | None = None
-    sketch: LookaheadGraph | None = None
+    acoustic_lookahead: LookaheadGraph | None = None
 
 
 def beam_search(
@@ -112,13 +112,18 @@ def lattice_of(
         return None
     small, links = found[0].as_graph(problem.graph)
     words, frames = problem.arc_words[links["arc"]], links["frame"]
-    return problem._replace(graph=small, arc_words=words, look=None, frames=frames, sketch=None)
+    return problem._replace(
+        graph=small, arc_words=words, lm_lookahead=None, frames=frames, acoustic_lookahead=None
+    )
 
 
 def _limits(
     problem: Problem, beam: float, max_active: int, width: float, other_words_only: bool
 ) -> Limits:
-    fewest, most = min(MIN_ACTIVE, max_active) if problem.sketch else 0, min(max_active, 2**31)
+    fewest, most = (
+        min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0,
+        min(max_active, 2**31),
+    )
     return Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
 
 
@@ -140,7 +145,7 @@ def _search(
         index.ids,
         transitions,
         _automaton(lm),
-        problem.look or LookAhead.none(),
+        problem.lm_lookahead or LookAhead.none(),
         float(problem.scale),
         float(problem.penalty),
     )
@@ -152,8 +157,8 @@ def _search(
     for chunk in scores:
         rest = index.checked_scores(chunk)
         futures = np.zeros((len(rest), 1), np.float32)
-        if problem.sketch:
-            futures = problem.sketch.futures(rest, transitions, problem.scale)
+        if problem.acoustic_lookahead:
+            futures = problem.acoustic_lookahead.futures(rest, transitions, problem.scale)
         while len(rest):
             room = lattice.buffer[lattice.n_links :]
             tokens, n_frames, n_links, n_nodes, needed = advance(
@@ -184,7 +189,11 @@ class _ArcIndex:
 
     def __init__(self, problem: Problem) -> None:
         graph, arc_words = problem.graph, problem.arc_words
-        self._made_from = _, tables, reduced = arc_words, problem.look, problem.sketch
+        self._made_from = _, tables, reduced = (
+            arc_words,
+            problem.lm_lookahead,
+            problem.acoustic_lookahead,
+        )
         if arc_words.shape != (graph.n_arcs,):
             raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
         self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
@@ -202,7 +211,13 @@ class _ArcIndex:
 
     def is_for(self, problem: Problem) -> bool:
         """Return whether this index was built from the problem's word ids and look-ahead tables."""
-        return all(map(is_, self._made_from, (problem.arc_words, problem.look, problem.sketch)))
+        return all(
+            map(
+                is_,
+                self._made_from,
+                (problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead),
+            )
+        )
 
     def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
         """Raise `SeqmodelsError` if an arc refers to a transition or a word that does not exist."""

@@ -17,10 +17,10 @@ from seqmodels.decoding.search.exact import ExactSearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_lattice, widening_search
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.graphs.builder import minimise
 from seqmodels.graphs.grammar import Grammar, LanguageModel, is_small
 from seqmodels.graphs.lexicon import Lexicon
-from seqmodels.graphs.lexicon_expansion import ANY_SPEECH, UNKNOWN, pronounce, spell
+from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, UNKNOWN, expand_words, pronounce
+from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs, pronunciations_of
 from seqmodels.graphs.topology import Topology
@@ -65,23 +65,23 @@ class Search:
         variants = [known.get(word, ()) for word in grammar.words]
         self.lexicon, self.exact = lexicon, False
         self.lm: NGram | None = None
-        self.look: Any = None
-        self.sketch: Any = None
+        self.lm_lookahead: Any = None
+        self.acoustic_lookahead: Any = None
         with task("compiling the search"):
             if isinstance(grammar, LanguageModel) and (open_vocabulary or not is_small(grammar)):
                 from seqmodels.decoding.search.lexicon_tree import LexiconTree  # slow to import
 
                 entries, self.lm = pronunciations_of(grammar.words, variants, probs), grammar.ngram
                 tree = LexiconTree.of(topology, self.lm, entries, scale, open_vocabulary)
-                self.graph, self.look, self.sketch = tree
+                self.graph, self.lm_lookahead, self.acoustic_lookahead = tree
             else:
-                units = spell(grammar.acceptor(), variants, topology.silence)
+                units = expand_words(grammar.acceptor(), variants, topology.silence)
                 self.graph = topology.compile(units, scale)
                 if len(units.arcs) <= MAX_EXACT_UNIT_ARCS:
                     self.graph = minimise(self.graph)
                     self.exact = self.graph.n_arcs <= MAX_EXACT_ARCS
         self.arc_words = topology.read_labels(self.graph.label)[1].astype(np.int32)
-        self._has_garbage = ANY_SPEECH in variants
+        self._has_garbage = GARBAGE_WORD in variants
         self._viterbi = ExactSearch(topology, self.graph, self.arc_words)
         self._rescorer_ids = WeakKeyDictionary[NGram, np.ndarray]()
 
@@ -113,7 +113,9 @@ class Search:
         # A small graph can afford a beam so wide that it seldom loses the best path.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
         full = beam_problem(model, self.graph, self.arc_words)
-        full = full._replace(lm=self.lm, look=self.look, sketch=self.sketch)
+        full = full._replace(
+            lm=self.lm, lm_lookahead=self.lm_lookahead, acoustic_lookahead=self.acoustic_lookahead
+        )
         found: Paths = [[] for _ in settings]
         for row, length in enumerate(lengths.tolist()):
 
@@ -185,13 +187,3 @@ def frames_per_batch(model: AcousticModel) -> int:
     """Return how many frames to decode in one batch, given the model's size and device."""
     n_columns, device = model.topology.n_columns, model.front_end.mean.device
     return batch_frames(device, n_columns, min(MAX_EXACT_FRAMES, MAX_SCORES // n_columns))
-
-
-def __getattr__(name: str) -> Any:
-    """Find a name that other packages import from here, but that a sibling module defines."""
-    from importlib import import_module
-
-    homes = {"FOR_LARGE": "weights", "LexiconTree": "lexicon_tree"}
-    if not (home := homes.get(name, "widening" if name in ("WIDENINGS", "Chunks") else "")):
-        raise AttributeError(name)
-    return getattr(import_module(f"{__package__}.{home}"), name)

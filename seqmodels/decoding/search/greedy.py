@@ -11,7 +11,7 @@ from seqmodels.decoding.search.graph_search import Paths
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.graphs.acceptor import BEGINS, FILLERS, PAUSE, SILENCE, Arc
-from seqmodels.graphs.builder import Arcs, graph_of
+from seqmodels.graphs.builder import Arcs, assemble_graph
 from seqmodels.graphs.ctc import CTC
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
@@ -33,7 +33,9 @@ class GreedySearch:
     def penalised(self, penalty: float) -> Graph:
         """Return a one-state graph that allows any CTC token. The penalty is ignored."""
         columns = np.arange(self.topology.n_columns)
-        return graph_of([Arcs(np.zeros_like(columns), 0, columns)], np.zeros(1), np.zeros(1), 1)
+        return assemble_graph(
+            [Arcs(np.zeros_like(columns), 0, columns)], np.zeros(1), np.zeros(1), 1
+        )
 
     def paths(
         self,

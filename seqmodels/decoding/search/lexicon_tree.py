@@ -7,8 +7,8 @@ import numpy as np
 
 from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
 from seqmodels.decoding.search.lm_lookahead import LookAhead
-from seqmodels.graphs.builder import share_beginnings
-from seqmodels.graphs.lexicon_expansion import UNKNOWN, Pronunciation, spell_as_tree
+from seqmodels.graphs.lexicon_expansion import UNKNOWN, Pronunciation, build_lexicon_tree
+from seqmodels.graphs.minimisation import merge_prefixes
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.open_vocabulary import add_letter_loop
 from seqmodels.graphs.topology import Topology
@@ -24,13 +24,13 @@ class LexiconTree(NamedTuple):
 
     Attributes:
         graph: The tree, expanded into HMM states.
-        look: The language-model look-ahead tables.
-        sketch: The reduced graph for acoustic look-ahead.
+        lm_lookahead: The language-model look-ahead tables.
+        acoustic_lookahead: The reduced graph for acoustic look-ahead.
     """
 
     graph: Graph
-    look: LookAhead
-    sketch: LookaheadGraph
+    lm_lookahead: LookAhead
+    acoustic_lookahead: LookaheadGraph
 
     @classmethod
     def of(
@@ -47,11 +47,11 @@ class LexiconTree(NamedTuple):
         `open_vocabulary`, a loop over letters is added, which stands for the n-gram's `<unk>`.
         """
         words = np.array([entry.word for entry in pronunciations], np.int64)
-        tree = spell_as_tree(pronunciations, topology.silence, 1 + topology.has_right_context)
+        tree = build_lexicon_tree(pronunciations, topology.silence, 1 + topology.has_right_context)
         if open_vocabulary:
             add_letter_loop(tree, topology.units, (p.units for p in pronunciations), len(words))
             words = np.append(words, lm.words.index(UNKNOWN))
-        graph = share_beginnings(topology.compile(tree, scale), SHARED_STATES)
+        graph = merge_prefixes(topology.compile(tree, scale), SHARED_STATES)
         ranks = topology.read_labels(graph.label)[1]
         labels = topology.with_words(graph.label, np.append(words, NONE)[ranks])
         lm_lookahead = LookAhead.of(graph, ranks, words, lm)

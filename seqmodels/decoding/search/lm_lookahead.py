@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmodels.graphs.ngram import NGram
-from seqmodels.ops.cpu.compiled import kernel, lean_kernel
+from seqmodels.ops.cpu.compiled import kernel, noalloc_kernel
 from seqmodels.ops.graph import NONE, Graph
 
 ANY_WORD = 0  # the span of a state that can lead to a large share of the words, or to the end
@@ -124,7 +124,7 @@ def _spans(
     return low, high
 
 
-@lean_kernel
+@noalloc_kernel
 def best_in_span(
     table: LookAhead, backoff_weight: np.ndarray, backoff_state: np.ndarray, history: int, span: int
 ) -> tuple[int, float, float]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, best_in_span
-from seqmodels.ops.cpu.compiled import kernel, lean_kernel
+from seqmodels.ops.cpu.compiled import kernel, noalloc_kernel
 from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
@@ -145,7 +145,7 @@ def advance(
     return tokens, len(scores), n_links, n_nodes - first_node, 0
 
 
-@lean_kernel
+@noalloc_kernel
 def _expand(
     network: Network,
     scores: np.ndarray,
@@ -224,13 +224,13 @@ def _expand(
     return n_reached, n_tried
 
 
-@lean_kernel
+@noalloc_kernel
 def _slot(history: Any, other: int, size: int) -> Any:
     """Hash two integers to an index in a table whose size is a power of two."""
     return np.uint64((other * 0x9E3779B1 + history * 0x85EBCA77) >> 8 & size - 1)
 
 
-@lean_kernel
+@noalloc_kernel
 def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
     """Return a word's log weight in an n-gram state, backing off as needed, and the next state."""
     first_arc, arc_token, arc_weight, arc_state, backoff_weight, backoff_state = lm

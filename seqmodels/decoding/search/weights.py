@@ -32,4 +32,6 @@ class Weights(Serialisable):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
-FOR_LARGE = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # untuned, for large grammars
+LARGE_GRAMMAR_WEIGHTS = Weights(
+    lm_weight=20.0, penalty=1.0, beam=14.0
+)  # untuned, for large grammars

@@ -15,7 +15,7 @@ from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.thin import crossed, product
+from seqmodels.ops.tall_skinny import product, transposed_product
 
 BLOCK = 2**16  # values processed at once, chosen to fit in a CPU cache
 PRIOR_DRAWS = 10_000  # samples per state from which a prior's statistics are estimated
@@ -74,19 +74,19 @@ class Family(Emission):
     def location_parameters(self) -> list[Tensor]:
         return [next(self.parameters())]
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         """Fit every state to all the frames `[N, D]`, unless every parameter is in `kept`."""
         n_kept = len(set(map(id, kept)) & set(map(id, self.parameters())))
         if n_kept < len(self.tables()):
             weights = frames.new_ones(()).expand(len(frames), self.n_columns)
             self.update(self.statistics_of_frames(frames, weights))
 
-    def statistics_of(self, other: Self) -> Statistics:
+    def prior_statistics(self, other: Self) -> Statistics:
         """Estimate by sampling the statistics of one frame per state drawn from `other`."""
         states = np.arange(self.n_columns).repeat(PRIOR_DRAWS)
         like = self.location_parameters()[0]
         x = torch.from_numpy(other.sample(states, np.random.default_rng(0))).to(like)
-        weights = self.posteriors_of_guess(torch.from_numpy(states).to(like.device)) / PRIOR_DRAWS
+        weights = self.initial_posteriors(torch.from_numpy(states).to(like.device)) / PRIOR_DRAWS
         return self.statistics_of_frames(x, weights)
 
     def statistics_of_frames(self, frames: Tensor, weights: Tensor) -> Statistics:
@@ -172,7 +172,7 @@ class ExponentialFamily(Family):
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        sums = crossed(self._design(x, lengths)[0], posteriors.flatten(0, 1).double()).T
+        sums = transposed_product(self._design(x, lengths)[0], posteriors.flatten(0, 1).double()).T
         n_copies = -sums.shape[1] % self.n_features  # copies of a count shared by all features
         return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
 

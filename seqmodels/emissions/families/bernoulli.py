@@ -39,7 +39,7 @@ class Bernoulli(ExponentialFamily):
     def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
         assign_probability(self.logits, means[0], has_data)
 
-    def finish_start(self, frames: Any, states: Any, rng: Any) -> None:
+    def finish_initialisation(self, frames: Any, states: Any, rng: Any) -> None:
         if self.logits.requires_grad:  # EM is slow to leave a probability near 0 or 1
             self.logits.copy_((0.9 * self.expected() + 0.1 * self.expected().mean(0)).logit(1e-6))
 

@@ -14,7 +14,7 @@ from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.sampling import sample_categorical
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import estimate
-from seqmodels.ops.rows import rows_of, sum_by_row
+from seqmodels.ops.rows import gather_rows, scatter_add_rows
 
 # The uniform part of the initial posteriors. EM is slow to leave a probability near zero.
 INITIAL_SMOOTHING = 0.2
@@ -37,13 +37,15 @@ class Categorical(Emission):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         table = nn.functional.pad(self.logits.log_softmax(1).T, (0, 0, 0, 1))
-        return rows_of(table, self._symbols(x, lengths))
+        return gather_rows(table, self._symbols(x, lengths))
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         symbols = self._symbols(x, lengths).flatten()
-        return {"counts": sum_by_row(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)[:-1].T}
+        return {
+            "counts": scatter_add_rows(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)[:-1].T
+        }
 
-    def statistics_of(self, other: Self) -> Statistics:
+    def prior_statistics(self, other: Self) -> Statistics:
         return {"counts": other.expected().double()}
 
     def update(self, statistics: Statistics) -> None:
@@ -60,8 +62,8 @@ class Categorical(Emission):
         codes = np.linalg.qr(rng.normal(size=(self.n_symbols, min(self.n_symbols, 32))))[0]
         return codes[np.nan_to_num(frames[:, 0]).astype(int) % len(codes)]
 
-    def posteriors_of_guess(self, columns: Tensor) -> Tensor:
-        one_hot = super().posteriors_of_guess(columns)
+    def initial_posteriors(self, columns: Tensor) -> Tensor:
+        one_hot = super().initial_posteriors(columns)
         return one_hot * (1 - INITIAL_SMOOTHING) + INITIAL_SMOOTHING / self.n_columns
 
     def expected(self) -> Tensor:

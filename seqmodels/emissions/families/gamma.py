@@ -68,14 +68,14 @@ class Gamma(ExponentialFamily):
             shapes = shapes - (shapes.log() - shapes.digamma() - gap) / slopes
         assign(self.log_shapes, shapes.clamp_max(1 / self.variance_floor).log(), has_data)
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         self.zero_logits.copy_(torch.where((frames == 0).any(0), 0, -torch.inf))
-        super().start_for(frames, kept)
+        super().initialise_from_frames(frames, kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.cbrt(frames)  # the cube root of a gamma variable is nearly Gaussian
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         if self.zero_logits.requires_grad:  # keep zeros possible in every state
             masses = self.zero_logits.sigmoid()
             self.zero_logits.copy_(((masses + masses.mean(0)) / 2).logit())

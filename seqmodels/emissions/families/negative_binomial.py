@@ -23,7 +23,7 @@ from seqmodels.emissions.families.base import (
 )
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.rows import rows_of, sum_by_row
+from seqmodels.ops.rows import gather_rows, scatter_add_rows
 
 SHAPE_RANGE = (1e-4, 1e6)  # at the upper end, the variance is practically a Poisson's
 
@@ -57,7 +57,7 @@ class NegativeBinomial(Family):
             r, odds = log_shapes.exp(), self.log_means[:, d] - log_shapes
             table = (counts + r).lgamma() - r.lgamma() - (counts + 1).lgamma()
             table = table + counts * logsigmoid(odds) + r * logsigmoid(-odds)
-            scores = scores + rows_of(pad(table, (0, 0, 0, 1)).to(scores.dtype), rows)
+            scores = scores + gather_rows(pad(table, (0, 0, 0, 1)).to(scores.dtype), rows)
         return scores.unflatten(0, x.shape[:2])
 
     @torch.no_grad()
@@ -71,7 +71,7 @@ class NegativeBinomial(Family):
         for (counts, rows), r in zip(
             self._distinct(x, lengths), self.log_shapes.double().exp().T, strict=True
         ):
-            gamma = sum_by_row(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
+            gamma = scatter_add_rows(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
             first, second = ((counts + r).polygamma(n) - r.polygamma(n) for n in (0, 1))
             sums.append(torch.stack([(gamma * f).sum(0) for f in (1, counts, first, second)]))
         return {"sums": torch.stack(sums, 2)}

@@ -44,7 +44,7 @@ class Poisson(ExponentialFamily):
     def estimate(self, means: list[Tensor], has_data: Tensor) -> None:
         assign(self.log_rates, means[0].clamp_min(RATE_FLOOR).log(), has_data)
 
-    def statistics_of(self, other: Self) -> Statistics:
+    def prior_statistics(self, other: Self) -> Statistics:
         rates = other.expected().double()
         return {"sums": torch.cat([rates, torch.ones_like(rates)], 1)}
 

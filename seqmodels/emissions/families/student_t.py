@@ -81,7 +81,7 @@ class StudentT(Family):
         step = newton_step(gradient, curvature)
         assign(self.log_degrees, (nu * step.exp()).clamp(*DEGREES_RANGE).log(), has_data)
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         if (self.spread == 1).all():
             median = frames.nanmedian(0).values.nan_to_num()
             distances = (frames - median).abs()
@@ -90,13 +90,13 @@ class StudentT(Family):
             self.means.copy_(median)
             self.log_scales.copy_((1.4 * deviation).log())
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """Run two more M-steps on the initial states, because one leaves the states too similar.
 
         The degrees of freedom keep their earlier values, clamped to between 4 and 10.
         """
         x, labels = torch.from_numpy(frames).to(self.means), torch.from_numpy(states)
-        weights, degrees = self.posteriors_of_guess(labels.to(x.device)), self.log_degrees.clone()
+        weights, degrees = self.initial_posteriors(labels.to(x.device)), self.log_degrees.clone()
         for _ in range(2):
             self.update(self.statistics_of_frames(x, weights))
         assign(self.log_degrees, degrees.clamp(math.log(4), math.log(10)), degrees.isfinite())

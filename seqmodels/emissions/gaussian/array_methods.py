@@ -32,7 +32,7 @@ class GaussianArrayMethods(GaussianParameters):
     def location_parameters(self) -> list[Tensor]:
         return [self.means]
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         if (self.spread == 1).all():
             weight_logits = self.weight_logits.clone()
             self.start_flat(*mean_and_variance(frames[:, : self.n_features]))
@@ -41,7 +41,7 @@ class GaussianArrayMethods(GaussianParameters):
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return frames[:, : self.n_features]
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """Move each state's initially identical components to k-means centroids of its frames."""
         if self.n_components == 1 or not self.means.requires_grad:
             return
@@ -71,7 +71,7 @@ class GaussianArrayMethods(GaussianParameters):
         narrow = narrow & ~(narrow[live].all(0) & (spread == 1))
         return np.flatnonzero(narrow.any((1, 2))).tolist()
 
-    def statistics_of(self, other: Self) -> Statistics:
+    def prior_statistics(self, other: Self) -> Statistics:
         counts = other.weight_logits.softmax(1)[self.live].double()
         offsets = (other.means - self.means)[self.live].double()
         squares = other.covariances[self.live] + offsets[:, None] * offsets[..., None]

@@ -28,10 +28,9 @@ from seqmodels.emissions.gaussian.array_methods import GaussianArrayMethods
 from seqmodels.emissions.gaussian.kernels import dense_cpu, diagonal_cpu, diagonal_tensor
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components, QuadraticExpansion
 from seqmodels.emissions.gaussian.missing import WithGaps
-from seqmodels.emissions.gaussian.parameters import COVARIANCES as COVARIANCES
 from seqmodels.graphs.transitions import NO_DATA
+from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.recursion import is_compiled
 
 if TYPE_CHECKING:
     from seqmodels.ops.pruned import DeferredScores
@@ -74,7 +73,7 @@ class GaussianMixture(GaussianArrayMethods):
             within a beam. "m_step" is the compiled update. A subclass loses a kernel if it
             overrides a method that the kernel replaces, unless it declares `kernels` itself.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from seqmodels.emissions.gaussian import GaussianMixture
         >>> mixture = GaussianMixture(n_columns=1, n_features=1)
@@ -284,7 +283,7 @@ class GaussianMixture(GaussianArrayMethods):
         return False
 
     @property
-    def is_plain(self) -> bool:
+    def supports_pruning(self) -> bool:
         """Whether `deferred` can score this emission's states on demand, for beam pruning."""
         return self.is_diagonal and self.supports_kernel("pruned")
 
@@ -293,7 +292,7 @@ class GaussianMixture(GaussianArrayMethods):
 
         Return None unless the pruned CPU kernel supports this emission and batch.
         """
-        if not (self.is_plain and is_compiled(x := self._checked(x))):
+        if not (self.supports_pruning and uses_cpu_kernels(x := self._checked(x))):
             return None
         from seqmodels.emissions.gaussian.kernels.pruned import DeferredGaussians
 
@@ -305,9 +304,9 @@ class GaussianMixture(GaussianArrayMethods):
         This serves diagonal mixtures on the tensor back end. Otherwise the result is None.
         """
         is_supported = self.is_diagonal and self.supports_kernel("graph_states")
-        if not is_supported or is_compiled(x := self._checked(x)):
+        if not is_supported or uses_cpu_kernels(x := self._checked(x)):
             return None
-        columns = graphs.read_columns()
+        columns = graphs.used_columns()
         columns = columns if len(columns) == 1 else columns[graphs.graph_of]
         return QuadraticExpansion(self._components(), x, lengths, to_device(columns, x.device))
 
@@ -335,7 +334,7 @@ class GaussianMixture(GaussianArrayMethods):
         """
         means, log_variances = self.means, self.log_variances
         is_simple = self.covariance == "diag" and not (self.mean_prior or self.variance_prior)
-        if not (is_simple and self.supports_kernel("m_step") and is_compiled(means)):
+        if not (is_simple and self.supports_kernel("m_step") and uses_cpu_kernels(means)):
             return False
         floor = self.variance_floor * self.spread.numpy()
         return dense_cpu.update_diagonal(
@@ -346,7 +345,7 @@ class GaussianMixture(GaussianArrayMethods):
         self, x: Tensor, lengths: Tensor
     ) -> dense_cpu.Diagonal | dense_cpu.Full | None:
         """Return the CPU kernel that scores every state, or None if another path is faster."""
-        if not is_compiled(x):
+        if not uses_cpu_kernels(x):
             return None
         if not self.is_diagonal:
             return dense_cpu.Full(self.normals(), self.centre, self.lags)
@@ -382,4 +381,4 @@ def _shrink_to_state_mean(has_data: Tensor, counts: Tensor, values: Tensor, prio
 
 def _diagonal_kernels(x: Tensor) -> ModuleType:
     """Return the module of diagonal kernels, compiled or tensor, for the back end of `x`."""
-    return diagonal_cpu if is_compiled(x) else diagonal_tensor
+    return diagonal_cpu if uses_cpu_kernels(x) else diagonal_tensor

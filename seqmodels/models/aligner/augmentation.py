@@ -28,12 +28,12 @@ N_VOICES, BABBLE_SECONDS = 6, 60  # the number of speakers in the babble, and it
 MU = 255  # of mu-law companding
 
 
-class Surroundings(NamedTuple):
+class AcousticEnvironment(NamedTuple):
     """A simulated recording environment and channel.
 
     Attributes:
         speed: The factor by which the speech is played faster.
-        echo: The reverberation time (RT60) in seconds, or 0 for no reverberation.
+        rt60: The reverberation time (RT60) in seconds, or 0 for no reverberation.
         noise: "babble", a kind of noise that `Condition` accepts, or None.
         snr: The signal-to-noise ratio in dB.
         line: The channel: "wide" is 16 kHz, "narrow" is 8 kHz, and "telephone" is 8 kHz with a
@@ -41,13 +41,13 @@ class Surroundings(NamedTuple):
     """
 
     speed: float = 1.0
-    echo: float = 0.0
+    rt60: float = 0.0
     noise: str | None = None
     snr: float = 20.0
     line: str = "wide"
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> "Surroundings":
+    def random(cls, rng: np.random.Generator) -> "AcousticEnvironment":
         """Draw an environment that is mainly reverberant, noisy, telephone or narrow-band."""
         kind = str(rng.choice(["room", "noise", "telephone", "narrow"], p=[0.35, 0.3, 0.2, 0.15]))
         noise = str(rng.choice(["babble", "car", "white"], p=[0.45, 0.4, 0.15]))
@@ -65,8 +65,8 @@ class Surroundings(NamedTuple):
         The peak is normalised to 0.9. `babble` is a 16 kHz waveform that is looped as babble noise.
         """
         rng, samples = np.random.default_rng(seed), Condition(speed=self.speed).apply(samples, RATE)
-        if self.echo:
-            samples = signal.oaconvolve(samples, _impulse_response(self.echo, rng))[: len(samples)]
+        if self.rt60:
+            samples = signal.oaconvolve(samples, _impulse_response(self.rt60, rng))[: len(samples)]
         if self.noise == "babble":
             noise = np.resize(np.roll(babble, rng.integers(len(babble))), len(samples))
             samples = samples + noise * (samples.std() / babble.std() / 10 ** (self.snr / 20))
@@ -97,10 +97,10 @@ def many_rooms(root: str | Path | None = None, share: Proportion = 0.6) -> Corpu
     Returns:
         The corpus, with the copies in its training split.
     """
-    return with_copies(mini_librispeech(root), share)
+    return with_augmented_copies(mini_librispeech(root), share)
 
 
-def with_copies(corpus: Corpus, share: float) -> Corpus:
+def with_augmented_copies(corpus: Corpus, share: float) -> Corpus:
     """Return the corpus with augmented copies of about the fraction `share` of its training speech.
 
     Consecutive utterances of a session are grouped, and each group gets one random environment. The
@@ -119,7 +119,7 @@ def with_copies(corpus: Corpus, share: float) -> Corpus:
         rng = np.random.default_rng(_seed(group[0]))
         if rng.random() >= share:
             continue
-        surroundings, is_anonymous = Surroundings.random(rng), rng.random() < ANONYMOUS_SHARE
+        surroundings, is_anonymous = AcousticEnvironment.random(rng), rng.random() < ANONYMOUS_SHARE
         for source in group:
             seed, speaker = _seed(source), None if is_anonymous else source.speaker
             path = cache_folder() / "rooms" / f"v{VERSION}" / f"{seed:08x}-{source.id}.wav"
@@ -141,13 +141,13 @@ def make_babble(utterances: Sequence[Utterance]) -> np.ndarray:
     return voices.sum(0)
 
 
-def _impulse_response(echo: float, rng: np.random.Generator) -> np.ndarray:
-    """Return a synthetic 16 kHz room impulse response whose RT60 is `echo` seconds.
+def _impulse_response(rt60: float, rng: np.random.Generator) -> np.ndarray:
+    """Return a synthetic 16 kHz room impulse response whose RT60 is `rt60` seconds.
 
     The direct sound is followed by exponentially decaying noise with 0 to 12 dB less energy.
     """
-    times = np.arange(round(echo * RATE)) / RATE
-    tail = rng.standard_normal(len(times)) * 10 ** (-3 * times / echo) * (times > 0.003)
+    times = np.arange(round(rt60 * RATE)) / RATE
+    tail = rng.standard_normal(len(times)) * 10 ** (-3 * times / rt60) * (times > 0.003)
     tail *= 10 ** (-rng.uniform(0, 12) / 20) / np.linalg.norm(tail)
     tail[0] = 1
     return tail.astype(np.float32)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from seqmodels.aligner.pauses import STEP, Quiet, ShortenedSound
+from seqmodels.aligner.pauses import STEP, Quiet, ShortenedAudio
 from seqmodels.aligner.pipeline import Aligner, Recording
 from seqmodels.aligner.text_normalisation import Token
 from seqmodels.base.errors import AudioError, SeqmodelsError
@@ -49,11 +49,11 @@ class ApproximateUtterance(Utterance):
     deviations: tuple[float, float] = (0.0, 0.0)
 
 
-def evenly(recogniser: Recogniser, corpus: Corpus) -> Corpus:
+def segment_uniformly(recogniser: Recogniser, corpus: Corpus) -> Corpus:
     """Cut recordings of over 40 s into equal clips, and spread each transcript uniformly over them.
 
     No acoustic model is needed. Each clip's text extends beyond its estimated range, so train on
-    the result with the supervision `vague_transcripts`.
+    the result with the supervision `approximate_transcripts`.
 
     Args:
         recogniser: The recogniser to be trained, which supplies pronunciations.
@@ -71,7 +71,7 @@ def evenly(recogniser: Recogniser, corpus: Corpus) -> Corpus:
     return replace(corpus, utterances=short)
 
 
-def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
+def segment_with_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
     """Cut recordings of over 40 s into clips, by aligning their transcripts with the current model.
 
     Pieces whose text the model does not find in full are left out. A model early in training
@@ -114,12 +114,12 @@ def by_model(recogniser: Recogniser, corpus: Corpus) -> Corpus:
     return replace(corpus, utterances=utterances)
 
 
-def vague_transcripts(stage: Stage) -> Supervision:
+def approximate_transcripts(stage: Stage) -> Supervision:
     """Build the supervision for clips whose first and last words are known only approximately.
 
-    Each clip gets the graph of its transcript. For a clip that `evenly` has cut, a path may start
-    and end at any word boundary, with a Gaussian penalty on the distance from the estimated
-    position.
+    Each clip gets the graph of its transcript. For a clip that `segment_uniformly` has cut, a path
+    may start and end at any word boundary, with a Gaussian penalty on the distance from the
+    estimated position.
 
     Args:
         stage: The training stage, which gives the model, the data and the teacher.
@@ -170,7 +170,7 @@ def _uniform_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> I
     The transcript's phones are assumed to be spoken at a constant rate outside the pauses.
     """
     samples, rate = read_audio(whole.audio, aligner.rate, whole.start, whole.end, whole.channel)
-    sound, variants = ShortenedSound(samples, rate), aligner.vocabulary.variants
+    sound, variants = ShortenedAudio(samples, rate), aligner.vocabulary.variants
     words = [word for token in tokens if token.is_speech for word in token.readings[0]]
     sizes = [len(variants[word][0]) if word in variants else len(word) for word in words]
     seconds = len(sound.samples) / rate
@@ -202,7 +202,7 @@ def _matched_pieces(recording: Recording) -> Iterator[Utterance]:
 
 def _excerpt(
     whole: Utterance,
-    sound: ShortenedSound,
+    sound: ShortenedAudio,
     number: int,
     start: float,
     end: float,

@@ -12,7 +12,7 @@ For time series on arrays:
 - `arrays.py`: the `ARHMM` class.
 - `vector.py`: full lag matrices and exogenous regressors.
 - `switching_mean.py`: Hamilton's model with a switching mean.
-- `first_frames.py`: ways to condition on a sequence's first frames.
+- `initial_conditions.py`: ways to condition on a sequence's first frames.
 - `dynamics.py`: initialisation, sampling and forecasts, shared by all these emissions.
 """
 

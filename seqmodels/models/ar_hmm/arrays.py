@@ -18,7 +18,12 @@ from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission
 from seqmodels.models.ar_hmm.dynamics import SHARING, checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from seqmodels.models.ar_hmm.first_frames import Conditional, GivenFirst, stand_ins_mislead, wanders
+from seqmodels.models.ar_hmm.initial_conditions import (
+    Conditional,
+    GivenFirst,
+    first_frames_are_outliers,
+    starts_far_from_mean,
+)
 from seqmodels.models.ar_hmm.switching_mean import SwitchingMean
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 from seqmodels.models.hmm.arrays import HMM
@@ -86,7 +91,7 @@ class ARHMM(HMM):
             Shared coefficients and gains lack the axes that they are shared over.
         gains: The coefficients `[N, D, E]` of the E regressors.
 
-    Example:
+    Examples:
         >>> from seqmodels import ARHMM
         >>> truth = ARHMM(1).set(coefficients=[0.8], intercepts=[0], variances=[1])
         >>> model = ARHMM(1, order=1, conditional=True).fit(truth.sample(2000).frames)
@@ -174,7 +179,7 @@ class ARHMM(HMM):
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
         if self.given_first is None and self.lags and not self.conditional and self._is_untrained():
-            self.given_first = wanders(data)
+            self.given_first = starts_far_from_mean(data)
         super()._adapt_to(data, example)
 
     def _new_chain(self, memory: int = 0) -> Chain:
@@ -199,7 +204,7 @@ class ARHMM(HMM):
         data = replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
         if self.conditional or not self.lags:
             return
-        if stand_ins_mislead(data, self.emission.centre, self.lags, bool(self.given_first)):
+        if first_frames_are_outliers(data, self.emission.centre, self.lags, bool(self.given_first)):
             log.warning(
                 "a sequence's first frames look like outliers, because their lags reach back "
                 "before it; pass conditional=True to take them as given"

@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from seqmodels.base.clustering import standardised
 from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.emissions.array_interface import ForecastInputs
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged, valid_frames
 from seqmodels.emissions.gaussian import full
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
-from seqmodels.emissions.on_arrays import Outlook
 from seqmodels.emissions.tables import Table
 
 MAX_MOMENTS = 400  # most products of residuals and predictors to cluster
@@ -50,12 +50,12 @@ class LinearDynamics(GaussianMixture):
         rows = torch.cat([lagged(frames, (0, *self.lags)).flatten(2), regressors], 2)
         return rows.where(real, 0).flatten(0, 1)
 
-    def statistics_of(self, other: Self) -> Statistics:
+    def prior_statistics(self, other: Self) -> Statistics:
         raise SeqmodelsError("the prior of an autoregressive emission is its `ridge`")
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         centre = self.centre.clone()
-        super().start_for(frames, kept)
+        super().initialise_from_frames(frames, kept)
         if any(value is self.means for value in kept):
             self.centre.copy_(centre)  # the intercepts depend on it
 
@@ -84,7 +84,7 @@ class LinearDynamics(GaussianMixture):
         products = errors.take(rows, 1) * inputs.take(columns, 1)
         return np.hstack([products, 0.5 * standardised(np.abs(residuals) ** 0.5)], dtype=np.float32)
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """Separate each state's components by adding random noise to their means.
 
         Clustering the frames would not help, because the means are intercepts of a regression.
@@ -104,7 +104,7 @@ class LinearDynamics(GaussianMixture):
             frames[now] += slopes[u, m] @ np.append(frames[now - lags], inputs)
         return frames[len(before) :] + self.centre.numpy(force=True)
 
-    def forecast_frames(self, outlook: Outlook, weights: Array) -> Array:
+    def forecast_frames(self, outlook: ForecastInputs, weights: Array) -> Array:
         """Compute the exact means `[H, D]` of the next H frames under a switching autoregression.
 
         Given the state, the next state is independent of the frames. So the expected recent frames

@@ -27,7 +27,7 @@ from seqmodels.emissions.gaussian.kernels.links_cpu import DeferredLinked
 from seqmodels.emissions.gaussian.kernels.links_tensor import Links
 from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from seqmodels.ops.recursion import is_compiled
+from seqmodels.ops.backends import uses_cpu_kernels
 
 
 class Linked(Autoregressive):
@@ -89,7 +89,7 @@ class Linked(Autoregressive):
         return super().residuals(x, lengths) - prediction[:, :, :, None]
 
     def deferred(self, x: Tensor, lengths: Tensor) -> DeferredLinked | None:
-        if not (self.is_plain and is_compiled(x := self._checked(x))):
+        if not (self.supports_pruning and uses_cpu_kernels(x := self._checked(x))):
             return None
         return DeferredLinked(self._components(), self._links(x, lengths), x, lengths)
 
@@ -101,7 +101,7 @@ class Linked(Autoregressive):
 
     def _kernel_scores(self, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
         arguments = self._components(), self._links(x, lengths), x, lengths
-        if is_compiled(x) and not torch.is_grad_enabled():
+        if uses_cpu_kernels(x) and not torch.is_grad_enabled():
             return DeferredLinked(*arguments).all_scores(active)
         return links_tensor.scores(*arguments, self.bundles, self.places)
 

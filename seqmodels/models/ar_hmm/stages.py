@@ -19,7 +19,7 @@ from seqmodels.features.context import DELTA_REACH
 from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.hmm.stages import mixtures_of
-from seqmodels.ops.recursion import use_backend
+from seqmodels.ops.backends import use_backend
 from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
 

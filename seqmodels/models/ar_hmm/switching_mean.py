@@ -58,8 +58,8 @@ class SwitchingMean(VectorAutoregressive):
         means = levels[:, :1] - (slopes @ levels[:, 1:].flatten(1)[:, None, :, None])[..., 0]
         return Normals(constants, means, whitening, slopes)
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
-        super().start_for(frames, [])  # these means do not depend on the data's centre
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
+        super().initialise_from_frames(frames, [])  # these means do not depend on the data's centre
 
     def split(self, targets: Tensor) -> None:
         self._lacks("split")

@@ -21,7 +21,7 @@ from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.data.text.words import split_words
 from seqmodels.emissions.frames import lagged
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
-from seqmodels.graphs.lexicon_expansion import spell_transcript
+from seqmodels.graphs.lexicon_expansion import transcript_acceptor
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.ops.graph import NONE
 from seqmodels.recogniser.recogniser import Recogniser
@@ -50,7 +50,7 @@ def generate(recogniser: Recogniser, text: str, like: Tensor | None = None) -> T
         SeqmodelsError: If the model is of another kind, the text is empty or has a word with no
             pronunciation, or `like` has the wrong shape or too few frames.
 
-    Example:
+    Examples:
         >>> import seqmodels
         >>> recogniser = seqmodels.load("model.ckpt")
         >>> features = seqmodels.generate(recogniser, "seven")
@@ -87,7 +87,7 @@ def fill_in(recogniser: Recogniser, features: Tensor, text: str) -> Tensor:
         SeqmodelsError: If the model is of another kind, or the features have the wrong shape,
             an infinite value, or too few frames for the text.
 
-    Example:
+    Examples:
         >>> import torch, seqmodels
         >>> recogniser = seqmodels.load("model.ckpt")
         >>> features = seqmodels.generate(recogniser, "seven")
@@ -147,7 +147,7 @@ def _states_with_mean_durations(recogniser: Recogniser, text: str) -> Tensor:
         raise SeqmodelsError("the text has no words")
     if unknown := sorted(set(words) - variants.keys()):
         raise SeqmodelsError(f"the model has no pronunciation for: {format_list(unknown)}")
-    graph = model.topology.compile(spell_transcript([variants[w][:1] for w in words], False))
+    graph = model.topology.compile(transcript_acceptor([variants[w][:1] for w in words], False))
     leaves = graph.transition % 2 == 1
     onward = dict(zip(graph.source[leaves].tolist(), np.flatnonzero(leaves), strict=True))
     state, columns = int(graph.start.argmax()), []

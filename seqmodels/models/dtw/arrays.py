@@ -17,7 +17,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from seqmodels.arrays.gradients import without_gradient
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.storage import Saved
@@ -75,7 +74,7 @@ def dtw(
         SeqmodelsError: If the product of a pair's lengths exceeds 134 million (`dtw_matrix` has no
             such limit), or if the steps are asymmetric and `y` is at least twice as long as `x`.
 
-    Example:
+    Examples:
         >>> from seqmodels import dtw
         >>> float(dtw([1.0, 2.0, 3.0], [1.0, 2.0, 2.0, 4.0]))
         1.0
@@ -124,7 +123,7 @@ def dtw_path(
         SeqmodelsError: If the product of a pair's lengths exceeds 134 million, or if the steps are
             asymmetric and `y` is at least twice as long as `x`.
 
-    Example:
+    Examples:
         >>> from seqmodels import dtw_path
         >>> dtw_path([1.0, 2.0, 3.0], [1.0, 2.0, 2.0, 3.0]).tolist()
         [[0, 0], [1, 1], [1, 2], [2, 3]]
@@ -173,7 +172,7 @@ def dtw_matrix(
     Returns:
         The costs `[N, M]`. A cost is infinite if the pair was pruned or has no path.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels import dtw_matrix
         >>> dtw_matrix([np.zeros(2), np.ones(3)], [np.full(3, 2.0)]).tolist()
@@ -233,7 +232,7 @@ def soft_dtw(
     Returns:
         A scalar for two single sequences, and otherwise `[B]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from seqmodels import soft_dtw
         >>> x = torch.zeros(3, requires_grad=True)
@@ -287,7 +286,7 @@ def soft_dtw_divergence(
     Returns:
         A scalar for two single sequences, and otherwise `[B]`.
 
-    Example:
+    Examples:
         >>> from seqmodels import soft_dtw_divergence
         >>> float(soft_dtw_divergence([1.0, 2.0, 3.0], [1.0, 2.0, 3.0]))
         0.0
@@ -324,7 +323,7 @@ class DTW(Saved):
     Attributes:
         frames: The concatenated templates `[sum(sizes), D]`, a trainable parameter.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels import DTW
         >>> model = DTW("averages").fit([np.linspace(0, 1, n) for n in (8, 12)])
@@ -409,7 +408,7 @@ class DTW(Saved):
             costs = warp_cost(examples, [learned[k] for k in nearest.tolist()], self.warping)
             costs = costs / scales.gather(1, nearest[:, None])[:, 0]
         scores = data.per_sequence(-costs)
-        return scores if data.frames.requires_grad else without_gradient(scores)
+        return scores
 
     forward = log_prob
 

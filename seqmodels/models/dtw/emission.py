@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from seqmodels.base.devices import full_precision, to_widest_float
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.frames import fill_padding
-from seqmodels.ops.dtw import Warping, frame_distances, half_unit
+from seqmodels.ops.dtw import Warping, frame_distances, normalise_for_cosine
 
 
 class TemplateDistances(Emission):
@@ -106,7 +106,7 @@ class TemplateDistances(Emission):
         if self.distance == "manhattan":
             return frame_distances(x, frames, self.distance) / -self.spread
         if self.distance == "cosine":
-            x, frames = half_unit(x), half_unit(frames)
+            x, frames = normalise_for_cosine(x), normalise_for_cosine(frames)
         (x_norms, x_ones), (norms, ones) = (
             (side.square().sum(-1, True), torch.ones_like(side[..., :1])) for side in (x, frames)
         )

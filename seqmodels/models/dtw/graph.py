@@ -8,7 +8,7 @@ import numpy as np
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.graphs.acceptor import GARBAGE, Acceptor
-from seqmodels.graphs.builder import MAX_ARCS, Arcs, GraphBuilder, garbage_arcs, graph_of
+from seqmodels.graphs.builder import MAX_ARCS, Arcs, GraphBuilder, assemble_graph, garbage_arcs
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
@@ -72,7 +72,7 @@ class Templates(Topology):
                 raise SeqmodelsError(
                     f"the graph would have more than {MAX_ARCS:,} arcs; use fewer templates"
                 )
-        return graph_of(pieces, skeleton.start, skeleton.final, n_states)
+        return assemble_graph(pieces, skeleton.start, skeleton.final, n_states)
 
     def _template_arcs(
         self, unit: int, begins: list[tuple[int, float, int]], exits: Exits, first_state: int

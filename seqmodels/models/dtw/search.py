@@ -10,7 +10,7 @@ from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import as_sequences
 from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.ops.cpu.subsequence import best_match
-from seqmodels.ops.dtw import Warping, half_unit
+from seqmodels.ops.dtw import Warping, normalise_for_cosine
 
 
 class Match(NamedTuple):
@@ -58,7 +58,7 @@ def dtw_search(
         Named tuples `(start, end, cost)`, the cheapest first. A match is `series[start:end]`, and
         its cost is that of `dtw`. For recordings, `start` and `end` are in seconds.
 
-    Example:
+    Examples:
         >>> from seqmodels import dtw_search
         >>> dtw_search([1.0, 2.0, 3.0], [9.0, 9.0, 1.0, 2.0, 2.0, 3.0, 9.0])
         [Match(start=2, end=6, cost=0.0)]
@@ -80,7 +80,9 @@ def dtw_search(
             f"expected one query and one series, got {len(queries)} and {len(targets)}"
         )
     x, y = (
-        (half_unit(side.frames) if distance == "cosine" else side.frames).numpy(force=True)
+        (normalise_for_cosine(side.frames) if distance == "cosine" else side.frames).numpy(
+            force=True
+        )
         for side in (queries, targets)
     )
     # `candidates` is a heap of the best match in each interval that no match overlaps.

@@ -30,7 +30,7 @@ from seqmodels.models.dtw.graph import Templates
 from seqmodels.models.dtw.posteriors import Posteriorgram
 from seqmodels.models.hmm.stages import mixtures_of
 from seqmodels.ops.dtw import Warping
-from seqmodels.stages.conditions import traits_of
+from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.stage import Stage
 
 log = logging.getLogger(__name__)
@@ -93,10 +93,10 @@ def choose_templates(
     silent = cluster_centres(silence_frames, N_SILENCE_CENTRES, stage.data.seed)
 
     owners, lengths = np.array([(unit, len(template)) for unit, template in chosen]).T
-    model.topology = Templates(units, owners, lengths, model.topology.silence)
+    topology = Templates(units, owners, lengths, model.topology.silence)
     emission = TemplateDistances(1 + len(joined), joined.shape[1], len(silent), distance).to(joined)
     emission.start_from(silent, joined)
-    model.emission, model.transitions = emission, FreeWeights(np.array([0])).to(joined)
+    stage.set_topology(topology, emission, FreeWeights(np.array([0])))
     model.transitions.values.fill_(-penalty)
 
 
@@ -156,7 +156,7 @@ def _example_spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[
     Connected speech is segmented by the teacher's alignment, and isolated words by their energy.
     """
     speech, model = stage.speech(), stage.model
-    if "connected" in traits_of(stage.recogniser, stage.data.sentences):
+    if "connected" in conditions_of(stage.recogniser, stage.data.sentences):
         for item, path in stage.teacher.alignments(items).items():
             for span in unit_spans(path.labels, model.topology):
                 yield item, span

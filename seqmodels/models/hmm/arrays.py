@@ -28,7 +28,7 @@ from seqmodels.arrays.sampling import Sampling
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.registry import FAMILIES
-from seqmodels.emissions.gaussian.mixture import COVARIANCES
+from seqmodels.emissions.gaussian.parameters import COVARIANCES
 
 
 class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
@@ -124,7 +124,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         report: The outcome of the last `fit`, or None. `report.converged` is a bool, and
             `report.history` has the log-likelihood at the start of each iteration.
 
-    Example:
+    Examples:
         >>> from seqmodels import HMM
         >>> truth = HMM(2).set(
         ...     transition_matrix=[[0.95, 0.05], [0.1, 0.9]], means=[0, 4], variances=[1, 1]
@@ -246,7 +246,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         Raises:
             SeqmodelsError: If the input is malformed, or every sequence has zero probability.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> counts = [1, 0, 2, 1, 1] * 6 + [19, 22, 18, 21, 20] * 6
             >>> model = HMM(2, emission="poisson").fit(counts).order_states()
@@ -276,7 +276,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         Returns:
             The model itself.
         """
-        self.built_emission().split(torch.full((self.n_states,), n_components))
+        self.require_emission().split(torch.full((self.n_states,), n_components))
         self.n_components = self.emission.n_components
         return self
 

@@ -33,7 +33,7 @@ class MarkovChain(HMM):
         symbols: The string labels of the states. By default they are read from the first data.
         output: "tensor", or "pandas" for results with the data's index.
 
-    Example:
+    Examples:
         >>> from seqmodels import MarkovChain
         >>> weather = MarkovChain(2).fit(["sun", "sun", "rain", "sun"])
         >>> weather.symbols

@@ -10,6 +10,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import tracked
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.moments import mean_and_variance, moment_rows
+from seqmodels.stages.conditions import adjusts_emission
 
 if TYPE_CHECKING:  # `from seqmodels import HMM` imports this module, and needs no speech code
     from seqmodels.core.acoustic import AcousticModel
@@ -62,7 +63,13 @@ def split_mixtures(
     mixtures.split((2 * mixtures.live.sum(1)).minimum(supported.long().clamp(1, max_components)))
 
 
-def trade_floor_for_priors(
+@adjusts_emission(
+    lambda settings, floor_factor, **priors: {
+        "variance_floor": settings["variance_floor"] * floor_factor,
+        **priors,
+    }
+)
+def set_variance_floor_and_priors(
     stage: "Stage", floor_factor: Proportion, mean_prior: NonNegative, variance_prior: NonNegative
 ) -> None:
     """Lower the Gaussians' variance floor, and regularise their means and variances by priors.

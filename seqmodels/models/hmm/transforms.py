@@ -18,7 +18,9 @@ from seqmodels.stages.stage import Stage
 
 
 @refuses("encoder")
-def project(stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt = 40) -> None:
+def estimate_lda_mllt(
+    stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt = 40
+) -> None:
     """Replace the delta features by an LDA projection of spliced frames, followed by MLLT.
 
     Both transforms are estimated from the teacher's alignments, with the states as classes. Each
@@ -35,7 +37,7 @@ def project(stage: Stage, context: NonNegativeInt = 4, n_features: PositiveInt =
     stage.recogniser.adaptation = None
 
     def set_projection(projection: Tensor) -> None:
-        model.front_end = model.front_end.changed(
+        model.front_end = model.front_end.with_settings(
             streams=("projected",), context=context, n_projected=len(projection), adapted=False
         )
         model.front_end.projection.copy_(projection)
@@ -95,7 +97,7 @@ def adapt_speakers(
         shifts: Whether recognition also estimates per-speaker offsets of the state means. It is
             ignored unless the states are tied. Default False.
     """
-    stage.model.front_end = stage.model.front_end.changed(adapted=True)
+    stage.model.front_end = stage.model.front_end.with_settings(adapted=True)
     frozen = copy.deepcopy(stage.model)
     shifts = shifts and frozen.topology.tree is not None
     stage.recogniser.adaptation = FMLLR(

@@ -74,7 +74,9 @@ def make_questions(
     acoustically similar units. `contexts` and `moments` come from `context_moments`.
     """
     owners = LeftToRight(topology.units, topology.n_states, bases=topology.bases).unit_of_column
-    states = [state for unit in np.unique(owners) for state in range(len(topology.untied[unit]))]
+    states = [
+        state for unit in np.unique(owners) for state in range(len(topology.untied_states[unit]))
+    ]
     state_in_unit = np.array(states)[contexts[:, 0]]
     questions = [_position_questions(len(topology.units)), *_stress_questions(topology)]
     # Coarticulation depends on a neighbour's near edge, so cluster by each part of a unit.
@@ -167,7 +169,7 @@ def frame_contexts(path: Alignment, topology: LeftToRight) -> np.ndarray:
     steps = np.cumsum(np.diff(path.columns, prepend=path.columns[0]) != 0)
     roots = topology.first_roots[units][segment] + steps - steps[firsts][segment]
     is_filler = units < len(FILLERS)
-    padded = np.pad(topology.heard_as[units], 1, constant_values=SILENCE)
+    padded = np.pad(topology.context_units[units], 1, constant_values=SILENCE)
     left, right = np.where(is_filler, SILENCE, [padded[:-2], padded[2:]])[:, segment]
     ends = np.append((begins[firsts] | is_filler)[1:], True)
     position = ((BEGINS * begins[firsts] + ENDS * ends) * ~is_filler)[segment]

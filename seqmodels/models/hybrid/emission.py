@@ -46,7 +46,7 @@ class Hybrid(FrameClassifier):
         stride: The spacing of the window's frames. Default 1.
         prior_scale: The factor on the log priors; 0 leaves the raw posteriors. Default 1.
 
-    Example:
+    Examples:
         >>> import numpy as np, torch
         >>> from seqmodels import Hybrid
         >>> hybrid = Hybrid(np.arange(5), 3, architecture={"_target_": "torch.nn.Linear"})

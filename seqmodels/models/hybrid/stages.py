@@ -44,4 +44,4 @@ def add_network(
     classes = np.unique(labels, return_inverse=True)[1]
     emission = Hybrid(classes, model.n_features, network, context, stride, prior_scale)
     model.emission = emission.to(model.front_end.mean)
-    stage.restart_weights(lm_weight)
+    stage.reset_decoding_weights(lm_weight)

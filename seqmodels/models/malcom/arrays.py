@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
-from seqmodels.arrays.input.observations import checked_labels
+from seqmodels.arrays.input.observations import as_state_labels
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.distributed import accumulate
@@ -18,7 +18,7 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.models.malcom.emission import ContinuityMap
-from seqmodels.models.malcom.objective import Alternation
+from seqmodels.models.malcom.objective import AlternatingOptimisation
 from seqmodels.models.malcom.stream import VARIANCES, Stream, class_moments
 from seqmodels.objectives.base import Batch, Targets
 from seqmodels.ops.graph import NONE
@@ -55,7 +55,7 @@ class MALCOM(Saved):
         readout: The labels' Gaussians, estimated on paths found without the labels. `fit` sets it,
             and `load` passes it.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels import MALCOM
         >>> x = [np.sin(np.arange(100) / 8 + phase) for phase in range(4)]
@@ -129,7 +129,7 @@ class MALCOM(Saved):
         sizes = self._stream_sizes or self._fit_codebook(data)
         symbols = self._encode(data, sizes)
         if labels is not None:
-            known = checked_labels(data, labels, MAX_CLASSES)
+            known = as_state_labels(data, labels, MAX_CLASSES)
             symbols, sizes = _with_labels(symbols, known), [*sizes, max(1, int(known.max()) + 1)]
         if sum(sizes) > MAX_CLASSES:
             raise SeqmodelsError(f"expected at most {MAX_CLASSES:,} symbols, got {sum(sizes):,}")
@@ -140,7 +140,10 @@ class MALCOM(Saved):
         for batch in batches:
             accumulate(total, map.cooccurrences(*batch))
         map.start_from(total)
-        model, objective = SequenceModel(_Symbols(map), nn.Module()), Alternation(learning_rate)
+        model, objective = (
+            SequenceModel(_Symbols(map), nn.Module()),
+            AlternatingOptimisation(learning_rate),
+        )
         labelled = [_as_batch(*batch) for batch in batches]
         self.report = train(model, objective, labelled, max_iter, seed=self.seed)
         self.map, self.readout = map, None
@@ -255,7 +258,7 @@ class MALCOM(Saved):
         """
         symbols = self._symbols(x, lengths)
         positions = self._per_frame(symbols, self._fitted().paths)
-        return fisher_overlaps(positions, checked_labels(symbols, labels, MAX_CLASSES))
+        return fisher_overlaps(positions, as_state_labels(symbols, labels, MAX_CLASSES))
 
     def _fitted(self) -> ContinuityMap:
         """Return the continuity map, or raise an error if the model has not been fitted."""
@@ -298,18 +301,22 @@ class MALCOM(Saved):
         codes = self._encode(data, sizes)
         if labels is None:
             return codes
-        return _with_labels(codes, checked_labels(codes, labels, self._checked_readout().n_classes))
+        return _with_labels(
+            codes, as_state_labels(codes, labels, self._checked_readout().n_classes)
+        )
 
     @torch.no_grad()
     def _per_frame(self, symbols: Sequences, compute: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Call `compute(padded symbols, lengths)` in batches, and concatenate its frames
         [N,...].
         """
-        return symbols.gathered(BATCH_FRAMES, lambda g: compute(g.pad(g.frames, NONE), g.lengths))
+        return symbols.map_batches(
+            BATCH_FRAMES, lambda g: compute(g.pad(g.frames, NONE), g.lengths)
+        )
 
 
 class _Symbols(Emission):
-    """An adapter that lets `Alternation` train a continuity map on already quantised input."""
+    """Adapts quantised input so that `AlternatingOptimisation` can train a continuity map."""
 
     def __init__(self, map: ContinuityMap) -> None:
         super().__init__()

@@ -10,7 +10,7 @@ from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.ops.graph import NONE
 
 
-class Alternation(Objective):
+class AlternatingOptimisation(Objective):
     """MALCOM's objective: find a batch's best paths, and then take one Adam step on the map.
 
     The paths are at a maximum of the likelihood, so treating them as constants gives the full

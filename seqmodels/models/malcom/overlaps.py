@@ -9,7 +9,8 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.data.utterance import Utterance
 from seqmodels.decoding.alignment import transcript_paths
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.models.malcom.arrays import fisher_overlaps
 from seqmodels.models.malcom.emission import PathPosteriors

@@ -13,7 +13,7 @@ from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.acceptor import SILENCE
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.models.malcom.codebook import Codebook
@@ -23,12 +23,12 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.supervision import ClipTargets, state_targets, with_targets
+from seqmodels.stages.supervision import ClipTargets, batch_with_targets, state_targets
 
 Labels = Literal["alignment", "corpus"]
 
 
-def add_map(
+def add_continuity_map(
     stage: Stage,
     labels: Labels = "alignment",
     n_streams: PositiveInt = 3,
@@ -79,10 +79,10 @@ def add_map(
     map.start_from(sum_over_ranks(total, like.device))
     emission.log_shares.copy_(streams[-1].prior_logits)
     model.emission = emission
-    stage.restart_weights(lm_weight)
+    stage.reset_decoding_weights(lm_weight)
 
 
-def refit_states(stage: Stage, labels: Labels = "alignment") -> None:
+def refit_state_gaussians(stage: Stage, labels: Labels = "alignment") -> None:
     """Re-estimate each state's prior and Gaussian in the map, on paths found from the codes alone.
 
     Those are the paths that recognition finds. Paths that were fitted to the labels too separate
@@ -123,7 +123,7 @@ def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
 
     def supervise(split: str, items: list[int]) -> Batch:
         targets = {item: _corpus_targets(stage.model, stage.speech(split), item) for item in items}
-        return with_targets(stage, split, items, targets)
+        return batch_with_targets(stage, split, items, targets)
 
     return supervise
 
@@ -151,7 +151,7 @@ def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTar
     for frames in np.split(np.arange(len(times)), np.flatnonzero(np.diff(phone_of_frame)) + 1):
         index = phone_of_frame[frames[0]]
         unit = SILENCE if index == NONE else units.get(phones[index].text.casefold())
-        if unit is not None and (columns := np.array(topology.untied[unit])).size:
+        if unit is not None and (columns := np.array(topology.untied_states[unit])).size:
             targets[frames, 0] = columns[np.arange(len(frames)) * len(columns) // len(frames)]
             weights[frames] = 1
     return targets, weights

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
-from seqmodels.arrays.gradients import without_gradient
-from seqmodels.arrays.input.observations import checked_labels
+from seqmodels.arrays.input.observations import as_state_labels
 from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
@@ -24,7 +23,7 @@ from seqmodels.models.mpc.emission import TANGENTS, ArcLengths
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.em import EM
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.filtering import Filter
+from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import NONE, Graph
 
 BATCH_FRAMES = 8192
@@ -53,7 +52,7 @@ class MPC(Saved):
         jump_logits: The transition logits `[N + 1, N]`, whose last row is for the first state.
         units: The scale `[D]` that each feature's differences are divided by.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from seqmodels import MPC
         >>> angles = np.linspace(0, 3, 60)
@@ -141,7 +140,7 @@ class MPC(Saved):
         data = self._as_sequences(data, None)
         if self.report is None and bool((self.units == 1).all()):
             self.units = _rms_differences(data)
-        known = None if labels is None else checked_labels(data, labels, self.n_states)
+        known = None if labels is None else as_state_labels(data, labels, self.n_states)
         batches = []
         for _, rows, group in self._with_tangents(data, 1.0).batches(BATCH_FRAMES):
             graphs = GraphBatch.of([self._graph()] * len(group)).to(group.frames.device)
@@ -220,7 +219,7 @@ class MPC(Saved):
                 totals.append(model.best_path(self._scores(group, step), self._graph()).score)
                 order.append(indices)
         scores = data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
-        return scores if data.frames.requires_grad else without_gradient(scores)
+        return scores
 
     forward = log_prob
 
@@ -246,7 +245,7 @@ class MPC(Saved):
         arc_lengths = self._per_frame(data, step, lambda scores: -scores.values)
         graph, alphas = decay_graph(jumps[-1], jumps[:-1]), []
         for scores in stay_or_leave(arc_lengths).split(data.lengths.tolist()):
-            alphas.append(Filter(graph, np.empty(0)).advance(scores.numpy(force=True)))
+            alphas.append(ForwardFilter(graph, np.empty(0)).advance(scores.numpy(force=True)))
         return data.per_frame(torch.from_numpy(np.concatenate(alphas)).exp().to(arc_lengths))
 
     def _new_hmm(self) -> HMM:
@@ -255,7 +254,7 @@ class MPC(Saved):
     @torch.no_grad()
     def _start_from(self, hmm: HMM) -> Self:
         """Copy an HMM's densities, and make the transitions that it allows equally likely."""
-        densities, transitions = copy.deepcopy(hmm.built_emission()), hmm.transition_matrix
+        densities, transitions = copy.deepcopy(hmm.require_emission()), hmm.transition_matrix
         width, rivals = hmm.n_features or 0, next(iter(self._rivals), None)
         if not width or densities.takes_symbols:
             raise SeqmodelsError("expected an HMM of continuous features, with its n_features set")
@@ -287,7 +286,7 @@ class MPC(Saved):
         """Score the sequences in batches, and concatenate the frames of `pick(scores)` [N,...]."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
             curves = self._with_tangents(data, step)
-            return curves.gathered(BATCH_FRAMES, lambda group: pick(self._scores(group, step)))
+            return curves.map_batches(BATCH_FRAMES, lambda group: pick(self._scores(group, step)))
 
     def _model(self) -> SequenceModel:
         """Wrap the emission and the segment-entry weights as a `SequenceModel`."""

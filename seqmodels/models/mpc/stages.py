@@ -39,7 +39,7 @@ def add_metrics(
     """
     model, old = stage.model, stage.model.front_end
     stage.hmm_topology("an MPC")
-    model.front_end = old.changed(streams=(*old.streams, "deltas"))
+    model.front_end = old.with_settings(streams=(*old.streams, "deltas"))
     n_inputs, n_static = old.n_features, old.n_static
     first_slope = n_inputs + n_static
     emission = ArcLengths(

@@ -13,7 +13,7 @@ where
     denominator  is the graph of all sequences of units, weighted by an n-gram.
 
 The network is an encoder (tdnn.py, conformer.py, or the user's) followed by the output layer in
-this file. The topologies are in graphs/one_frame.py and graphs/ctc.py, and the objectives in
+this file. The topologies are in graphs/lf_mmi_topology.py and graphs/ctc.py, and the objectives in
 objectives/lattice_free.py and objectives/ctc.py.
 
 Sources: Povey and others, "Purely sequence-trained neural networks for ASR based on lattice-free
@@ -25,7 +25,7 @@ from torch import Tensor, nn
 from seqmodels.emissions.base import Emission
 
 
-class Outputs(Emission):
+class OutputLayer(Emission):
     """The linear output layer of a neural acoustic model, from encoder frames to scores.
 
     Args:

@@ -11,7 +11,7 @@ from seqmodels.data.text.words import split_words
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import log_likelihood
 from seqmodels.recogniser.recogniser import Recogniser
-from seqmodels.stages.denominators import competing_units, compiled_rivals
+from seqmodels.stages.denominators import compile_denominator, estimate_unit_denominator
 
 
 class LatticeFreeLoss:
@@ -25,7 +25,7 @@ class LatticeFreeLoss:
         texts: The training transcripts, from which the n-gram is estimated.
         order: The order of the n-gram. Default 3.
 
-    Example:
+    Examples:
         >>> import torch, seqmodels
         >>> recogniser = seqmodels.load("model.ckpt")
         >>> loss = seqmodels.LatticeFreeLoss(recogniser, ["one two", "seven", "two seven"])
@@ -40,8 +40,8 @@ class LatticeFreeLoss:
         self._variants: dict = {}
         if not (sentences := self._split_texts(texts)):
             raise SeqmodelsError("the n-gram of units needs some training texts")
-        self._units = competing_units(recogniser, sentences, self._variants, order)
-        self._denominator = compiled_rivals(self._topology, self._units)
+        self._units = estimate_unit_denominator(recogniser, sentences, self._variants, order)
+        self._denominator = compile_denominator(self._topology, self._units)
 
     def __call__(self, scores: Tensor, lengths: Any, texts: Sequence[str]) -> Tensor:
         """Compute the negative log posterior of each clip's transcript.
@@ -59,7 +59,9 @@ class LatticeFreeLoss:
         graphs = [self._topology.compile(self._units.numerator(words)) for words in sentences]
         numerator = log_likelihood(GraphBatch.of(graphs), scores, lengths)
         self._denominator = self._denominator.to(scores.device)
-        denominator = log_likelihood(self._denominator.for_all(len(scores)), scores, lengths)
+        denominator = log_likelihood(
+            self._denominator.repeat_first_graph(len(scores)), scores, lengths
+        )
         return (denominator - numerator).masked_fill(numerator == -torch.inf, torch.inf)
 
     def _split_texts(self, texts: Iterable[str]) -> list[tuple[str, ...]]:

@@ -7,18 +7,17 @@ from typing import Literal
 import numpy as np
 
 from seqmodels.base.constraints import Positive, PositiveInt, Proportion, TargetConfig
-from seqmodels.decoding.search.graph_search import Weights
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.features.encoder import front_end_and_encoder
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS, SILENCE
 from seqmodels.graphs.ctc import CTC
 from seqmodels.graphs.grammar import is_large
-from seqmodels.graphs.one_frame import OneFrame
+from seqmodels.graphs.lf_mmi_topology import OneFrame
 from seqmodels.graphs.topology import Topology
-from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
 from seqmodels.models.hmm.tying import context_moments, make_questions, tree_variance_floor
-from seqmodels.models.neural.emission import Outputs
+from seqmodels.models.neural.emission import OutputLayer
 from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # the least number of the teacher's frames in a tied state
@@ -71,10 +70,9 @@ def add_network(
     front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
     if network:
         network.speaker_share = speaker_share
-    model.front_end, model.encoder, model.topology = front_end, network, new
-    model.emission = Outputs(new.n_columns, model.n_features, normalised=topology == "ctc")
-    model.transitions = Transitions(np.zeros(0, np.int64))
+    model.front_end, model.encoder = front_end, network
     model.to(like)
+    stage.set_topology(new, OutputLayer(new.n_columns, model.n_features, topology == "ctc"))
     recogniser.adaptation, large = None, is_large(recogniser.grammar)
     recogniser.weights = LARGE_GRAMMAR_WEIGHTS if large else SMALL_GRAMMAR_WEIGHTS
     stage.data.unadapted().scan_distributed(front_end.analysis)
@@ -108,7 +106,7 @@ def _tree_from_counts(stage: Stage, untied: OneFrame, n_columns: int) -> Context
     variants, pairs = stage.data.variants(stage.recogniser), Counter[tuple[int, int]]()
     for words in stage.data.sentences:
         units = [unit for word in words for unit in variants.get(word, [[SILENCE]])[0]]
-        contexts = untied.heard_as[[SILENCE, *units]].tolist()
+        contexts = untied.context_units[[SILENCE, *units]].tolist()
         pairs.update(pair for pair in pairwise(contexts) if pair[1] >= len(FILLERS))
     nodes = [[LEAF, 0, 0, 0] for _ in range(untied.n_columns)]
     rest = list(range(untied.n_columns))  # for each root, the leaf of its remaining contexts

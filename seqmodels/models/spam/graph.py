@@ -63,7 +63,7 @@ class Avents(Topology):
         onsets: The units that have a back-off avent: silence, and all that are not fillers.
         longest: The duration at which the last bin begins, and so the length of a chain of states.
 
-    Example:
+    Examples:
         >>> from seqmodels.graphs.acceptor import FILLERS
         >>> from seqmodels.models.spam.graph import Avents
         >>> topology = Avents([*FILLERS, "T", "UW"], pairs=[(3, 4)], boundaries=[4, 7])

@@ -25,7 +25,6 @@ from seqmodels.base.serialisation import dotted_name, instantiate
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.features.encoder import Encoder
 from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
-from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.models.spam.shared_layer import SharedLayer
@@ -33,7 +32,7 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.supervision import ClipTargets, with_targets
+from seqmodels.stages.supervision import ClipTargets, batch_with_targets
 
 log = logging.getLogger(__name__)
 
@@ -124,13 +123,12 @@ def add_avents(
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
     message = "%d avents and %d back-offs; duration boundaries %s; %d classes"
     log.info(message, len(pairs), len(new.onsets), list(new.boundaries), new.n_classes)
-    like, n_bins, n_classes = model.front_end.mean, new.n_bins, new.n_classes
+    n_bins, n_classes = new.n_bins, new.n_classes
     emission = SPAM(
         new.back_offs, model.n_features, network, n_bins, n_classes, context, stride, prior_scale
     )
-    model.topology, model.emission = new, emission.to(like)
-    model.transitions = Transitions(np.zeros(0, np.int64)).to(like)  # none are learned
-    stage.restart_weights(lm_weight)
+    stage.set_topology(new, emission)
+    stage.reset_decoding_weights(lm_weight)
 
 
 def add_shared_layer(
@@ -281,7 +279,7 @@ def avent_targets(
             )
             for item, onsets in teacher_onsets(stage, items, split).items()
         }
-        return with_targets(stage, split, items, targets)
+        return batch_with_targets(stage, split, items, targets)
 
     return supervise
 
@@ -320,7 +318,7 @@ def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict
         units = np.where(labels[firsts] == PAUSE, SILENCE, labels[firsts])
         lefts = np.concatenate([[SILENCE], units[:-1]])
         is_onset = (lefts != SILENCE) | (units != SILENCE)
-        teacher_times = stage.teacher.clock(item, split)
+        teacher_times = stage.teacher.frame_times(item, split)
         times = FrameTimes.of(stage.model, stage.data.unadapted(split), item)
         seconds = teacher_times.offset + firsts[is_onset] * teacher_times.hop
         frames = np.round((seconds - times.offset) / times.hop).astype(np.int64)

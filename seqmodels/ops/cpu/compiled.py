@@ -24,7 +24,7 @@ import numpy as np
 import torch
 from numba.extending import register_jitable
 
-from seqmodels.ops.cpu.lanes import aligned_empty
+from seqmodels.ops.cpu.simd import aligned_empty
 
 Result = TypeVar("Result")
 
@@ -34,7 +34,7 @@ FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
 _COMPILED_CODE = re.compile(rb"\n(from numba|import numba|@\w*(kernel|subroutine|inlined)\b)")
 MAX_SCRATCH_BYTES = 1 << 26  # a larger scratch array is not kept for reuse
-POOLED_BYTES = range(1 << 17, (1 << 25) + 1)  # the sizes of array that `recycled` pools
+POOLED_BYTES = range(1 << 17, (1 << 25) + 1)  # the sizes of array that `pooled_empty` pools
 
 _thread_buffers = threading.local()
 
@@ -51,7 +51,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
-def lean_kernel(function: Callable[..., Any]) -> Any:
+def noalloc_kernel(function: Callable[..., Any]) -> Any:
     """Decorate a function as a cached Numba kernel that may not allocate arrays.
 
     Numba's reference counting is turned off, which halves the time to compile.
@@ -105,7 +105,7 @@ def limit_threads_after_fork() -> None:
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
-def in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:
+def run_in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:
     """Call `work(thread, n_threads)` on several threads, and return the results in thread order.
 
     The number of threads is `most`, by default `torch.get_num_threads()`, but at most `n_items`.
@@ -135,7 +135,7 @@ class denormals_flushed(ContextDecorator):
         return denormals_flushed()  # each call of a decorated function has its own state
 
 
-def recycled(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def pooled_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Return an uninitialised array, reusing the memory of an earlier one that has been released.
 
     The allocator would otherwise return such large blocks to the system after each EM iteration.

@@ -9,7 +9,7 @@ import numpy as np
 
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense_kernels as kernels
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
+from seqmodels.ops.cpu.compiled import denormals_flushed, pooled_empty, run_in_threads, scratch
 from seqmodels.ops.cpu.dense_kernels import BLOCK, GraphIndices, Weights, Workspace
 from seqmodels.ops.cpu.sparse_kernels import FLOOR, LOWEST, TOLERANCE, Results
 from seqmodels.ops.cpu.tiles import rows_that_fit
@@ -33,7 +33,11 @@ def matrix_posteriors(
     expected counts in the layout of `table`. Returns None if a sequence underflows or has no path,
     in which case the caller must work in log space.
     """
-    n, totals, columns = table.shape[1], np.empty(len(scores)), recycled(scores.shape, scores.dtype)
+    n, totals, columns = (
+        table.shape[1],
+        np.empty(len(scores)),
+        pooled_empty(scores.shape, scores.dtype),
+    )
     results = Results(totals, columns, *_empty_results(len(scores), scores.dtype)[2:])
     weights = _pack_weights(table, 1.0, scores.dtype)
     move_sums = _run(
@@ -138,7 +142,7 @@ def _run(
         return memory.moves
 
     max_threads = min(len(scores), len(scores) * n_frames // FRAMES_PER_THREAD)
-    return reduce(np.add, in_threads(work, max_threads))
+    return reduce(np.add, run_in_threads(work, max_threads))
 
 
 def _n_lanes(n_states: int) -> int:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
-from seqmodels.ops.cpu.lanes import argmax, exp, largest, maximum, total, vectors
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
+from seqmodels.ops.cpu.simd import argmax, exp, maximum, reduce_max, reduce_sum, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
 from seqmodels.ops.cpu.tiles import add_to, broadcast_rows, outer, sum_of_rows, tile_at
 
@@ -59,7 +59,7 @@ class GraphIndices(NamedTuple):
     destination: ndarray  # [A]
 
 
-@lean_kernel
+@noalloc_kernel
 def sum_paths(
     weights: Weights,
     indices: GraphIndices,
@@ -104,7 +104,7 @@ def sum_paths(
         results.totals[b] = log_total if floor_mass < weights.tolerance else np.nan
 
 
-@lean_kernel
+@noalloc_kernel
 def best_paths(
     weights: Weights,
     indices: GraphIndices,
@@ -130,7 +130,7 @@ def best_paths(
             top = _max_or_nan(rows[t])
             beta, shift = beta + (rows[t] - top), shift + top
             if t % 16 == 0:  # renormalise often enough to keep the precision
-                peak = largest(beta)
+                peak = reduce_max(beta)
                 beta, shift = beta - peak, shift + peak
             weighted[t] = beta
             even = odd = -np.inf
@@ -139,7 +139,7 @@ def best_paths(
                 odd = maximum(table[t, i + 1] + transposed[i + 1], odd)
             beta = maximum(even, odd)
         entering, state = vectors(weights.entry, lanes)[0], len(lanes)
-        results.totals[b] = shift + largest(entering + weighted[0])
+        results.totals[b] = shift + reduce_max(entering + weighted[0])
         for t in range(lengths[b]):
             following = argmax(entering + weighted[t])
             results.paths[b, t] = arcs[state, following]
@@ -158,14 +158,14 @@ def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace)
     weighted[last] = after = densities[last] * vectors(weights.final, lanes)[0]
     for t in range(last - 1, -1, -1):
         # Scaling by the next frame's sum lets the division overlap with the matrix product.
-        at, norm = np.uint64(t), total(after)
+        at, norm = np.uint64(t), reduce_sum(after)
         densities[at] = density = densities[at] / norm
         beta = _vecmat(weights, work.weighted_betas, t + 1, weights.transposed) + weights.floor
         weighted[at] = after = beta * density
         scale *= norm
         if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
             shift, scale = shift + math.log(scale), 1.0
-    first_total = total(vectors(weights.entry, lanes)[0] * after) + weights.floor
+    first_total = reduce_sum(vectors(weights.entry, lanes)[0] * after) + weights.floor
     return shift + math.log(scale) + math.log(first_total), first_total
 
 
@@ -178,9 +178,9 @@ def _exponentiate(scores: ndarray, densities: ndarray) -> float:
     """
     shift = nan_check = 0.0
     for t in range(len(scores)):
-        top, nan_check = largest(scores[t]), nan_check + scores[t]
+        top, nan_check = reduce_max(scores[t]), nan_check + scores[t]
         densities[t], shift = exp(scores[t] - top), shift + top
-    return np.nan if math.isnan(total(nan_check)) else shift
+    return np.nan if math.isnan(reduce_sum(nan_check)) else shift
 
 
 @subroutine
@@ -214,8 +214,8 @@ def _forward(
         alphas[at] *= entering
     _add_moves(weights, low, high, work)
     if high < n_frames:
-        alphas[high - 1] /= total(posteriors[high - 1 - first])  # stops rounding drift
-    return total(alpha_sum) * weights.floor
+        alphas[high - 1] /= reduce_sum(posteriors[high - 1 - first])  # stops rounding drift
+    return reduce_sum(alpha_sum) * weights.floor
 
 
 @inlined
@@ -249,7 +249,7 @@ def _scores_by_state(
 @inlined
 def _max_or_nan(scores: Any) -> float:
     """Return the maximum of a SIMD vector, or NaN if any element is NaN."""
-    return np.nan if math.isnan(total(scores)) else largest(scores)
+    return np.nan if math.isnan(reduce_sum(scores)) else reduce_max(scores)
 
 
 @inlined

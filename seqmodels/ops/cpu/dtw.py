@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.ops.cpu.compiled import in_threads, kernel, lean_kernel, subroutine
-from seqmodels.ops.cpu.lanes import WIDE, aligned_empty, fill, largest, magnitude, maximum, vectors
+from seqmodels.ops.cpu.compiled import kernel, noalloc_kernel, run_in_threads, subroutine
+from seqmodels.ops.cpu.simd import WIDE, absolute, aligned_empty, fill, maximum, reduce_max, vectors
 from seqmodels.ops.tensor.dtw import Steps
 
 Array = np.ndarray
@@ -49,7 +49,7 @@ def align(
         for b in range(thread, len(values), n_threads):
             totals[b] = _align(values[b], *shapes[b], steps, float(penalty), float(gamma), usage[b])
 
-    in_threads(work, len(values))
+    run_in_threads(work, len(values))
     return torch.from_numpy(totals).to(costs), torch.from_numpy(usage).to(costs)
 
 
@@ -145,11 +145,11 @@ def all_pairs(
             problem = frames, spans, queries, block, members, sizes
             _warp_block(*problem, buffer, costs, best_costs, rules, float(prune))
 
-    in_threads(work, len(x))
+    run_in_threads(work, len(x))
     return torch.from_numpy(np.minimum(costs, costs.T) if symmetric else costs).to(x[0].device)
 
 
-@lean_kernel
+@noalloc_kernel
 def _warp_block(
     frames: Array,  # [all frames, D]
     spans: Array,  # [N,2], each query's rows of `frames`
@@ -186,7 +186,7 @@ def _warp_block(
                 distance = zero
                 for d in range(n_features):
                     difference = templates[np.uint64(j * n_features + d)] - frames[first + i, d]
-                    distance += magnitude(difference) if manhattan else difference * difference
+                    distance += absolute(difference) if manhattan else difference * difference
                 table[3 * height + i] = distance
             if root:
                 for i in range(low, high):
@@ -216,7 +216,7 @@ def _warp_block(
                     costs[query, members[lane]] = -buffer[j % 3, rows, lane]
                     best_costs[query] = min(best_costs[query], -buffer[j % 3, rows, lane])
             # Abandon early: no step skips two columns, and costs only grow. 1.001 covers rounding.
-            if -largest(maximum(peak, earlier_peak)) > limit * 1.001:
+            if -reduce_max(maximum(peak, earlier_peak)) > limit * 1.001:
                 break
             earlier_peak = peak
 

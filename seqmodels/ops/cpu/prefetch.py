@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from seqmodels.ops.cpu.lanes import Intrinsic, intrinsic
+from seqmodels.ops.cpu.simd import Intrinsic, intrinsic
 
 
 @intrinsic

@@ -12,14 +12,16 @@ import numpy as np
 from numba.extending import overload
 from numpy import ndarray as Array
 
-from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
 from seqmodels.ops.graph import NONE
 
 TILE = 16  # frames for which a column is scored at once, one per SIMD lane
 NEGLIGIBLE_LINK = -12.0  # nats below the best link into the same token; weaker links are dropped
 NEGLIGIBLE_POSTERIOR = 1e-4  # smaller column posteriors are left out of the result
 OVERFLOW = -1  # returned in place of a count when a buffer is too small
-LEAN: Any = {"_nrt": False}  # Numba options for overloads called by non-allocating kernels
+NOALLOC_OPTIONS: Any = {
+    "_nrt": False
+}  # Numba options for overloads called by non-allocating kernels
 
 TOKEN = np.dtype(
     [("alpha", "f8"), ("mass", "f4"), ("posterior", "f4"), ("state", "i4"), ("link", "i4")]
@@ -75,12 +77,12 @@ def score_tile(scorer: Any, row: int, count: int, column: Any, scores: Array) ->
     """
 
 
-@overload(open_tile, jit_options=LEAN)
+@overload(open_tile, jit_options=NOALLOC_OPTIONS)
 def _open_table(scorer, row, count):  # type: ignore[no-untyped-def]
     return (lambda scorer, row, count: None) if scorer.instance_class is TableScorer else None
 
 
-@overload(score_tile, jit_options=LEAN)
+@overload(score_tile, jit_options=NOALLOC_OPTIONS)
 def _read_table(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     def read(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         for frame in range(count):
@@ -89,7 +91,7 @@ def _read_table(scorer, row, count, column, scores):  # type: ignore[no-untyped-
     return read if scorer.instance_class is TableScorer else None
 
 
-@lean_kernel
+@noalloc_kernel
 def forward_backward(
     graph: Arcs,
     scorer: Any,

@@ -13,8 +13,14 @@ from numpy import ndarray
 
 from seqmodels.ops.arc_groups import ArcGroups, arc_groups_of
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, inlined, lean_kernel, scratch
-from seqmodels.ops.cpu.lanes import LANES, NARROW, exp, fill, maximum, vectors
+from seqmodels.ops.cpu.compiled import (
+    denormals_flushed,
+    inlined,
+    noalloc_kernel,
+    run_in_threads,
+    scratch,
+)
+from seqmodels.ops.cpu.simd import LANES, NARROW, exp, fill, maximum, vectors
 from seqmodels.ops.cpu.sparse_kernels import ONE, TWO, Results
 
 FLOOR = np.float32(1e-30)
@@ -55,12 +61,12 @@ def fill_columns(
             for sequences in lane_batches[thread::n_threads]:
                 _forward_backward(*graph, scores, lengths, sequences, *memory, results, final_mass)
 
-    in_threads(work, len(lane_batches))
+    run_in_threads(work, len(lane_batches))
     results.totals[:] += scales[0] * lengths + scales[1] + scales[2]
     return np.flatnonzero(~(abs(final_mass - 1) < TOLERANCE))
 
 
-@lean_kernel
+@noalloc_kernel
 def _forward_backward(
     groups: ArcGroups,
     weight_in: ndarray,

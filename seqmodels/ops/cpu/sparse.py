@@ -4,8 +4,8 @@ import numpy as np
 
 from seqmodels.base.memory import segment_length
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, scratch
-from seqmodels.ops.cpu.lanes import LANES, NARROW, aligned_empty
+from seqmodels.ops.cpu.compiled import denormals_flushed, run_in_threads, scratch
+from seqmodels.ops.cpu.simd import LANES, NARROW, aligned_empty
 from seqmodels.ops.cpu.sparse_kernels import Arcs, Graphs, Results, Trellis, forward_backward
 
 # Sizes of shared graph that run eight sequences per SIMD vector. A smaller graph is not worth
@@ -40,7 +40,7 @@ def fill(
         with denormals_flushed():
             forward_backward(arrays, scores, lengths, thread_groups, viterbi, *memory, results)
 
-    in_threads(work, len(groups))
+    run_in_threads(work, len(groups))
 
 
 def _allocate(

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
-from seqmodels.ops.cpu.lanes import LANES, NARROW, exp, largest, log, maximum, vectors
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
+from seqmodels.ops.cpu.simd import LANES, NARROW, exp, log, maximum, reduce_max, vectors
 
 SCALED, LOG, VITERBI = range(3)  # the kernel's modes
 FLOOR = 1e-290
@@ -76,7 +76,7 @@ class Results(NamedTuple):
     paths: ndarray  # [B,T]
 
 
-@lean_kernel
+@noalloc_kernel
 def forward_backward(
     graphs: Graphs,
     scores: ndarray,
@@ -223,7 +223,7 @@ def _backward(
             else:
                 _step_viterbi(arcs, emissions, shift, after, before)
             for s in range(len(before) if mode == LOG else 0):
-                if largest(before[s]) > -np.inf:
+                if reduce_max(before[s]) > -np.inf:
                     shares = vectors(trellis.shares, lanes)
                     before[s] += log(_log_shares(s, arcs, emissions, after, shares))
             vectors(trellis.sums, lanes)[0] += shift
@@ -351,7 +351,7 @@ def _forward(
         emissions, norm = vectors(trellis.emissions[t], lanes), vectors(trellis.norms[t], lanes)[0]
         before, after = vectors(trellis.betas[t], lanes), vectors(trellis.betas[t + 1], lanes)
         for s in range(n_states):
-            if not largest(occupancy[s]) > NEGLIGIBLE:
+            if not reduce_max(occupancy[s]) > NEGLIGIBLE:
                 continue
             arc, end = np.uint64(first[s]), first[s + 1]
             mass = before[s] * norm if scaled else _log_shares(s, arcs, emissions, after, shares)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from seqmodels.ops.cpu.compiled import lean_kernel
+from seqmodels.ops.cpu.compiled import noalloc_kernel
 from seqmodels.ops.cpu.dtw import Rules
 from seqmodels.ops.dtw import STEPS, Warping
 
@@ -22,7 +22,7 @@ def best_match(query: Array, series: Array, warping: Warping) -> tuple[float, in
     return _search(query, series, rules, costs, starts)
 
 
-@lean_kernel
+@noalloc_kernel
 def _search(
     query: Array, series: Array, rules: Rules, costs: Array, starts: Array
 ) -> tuple[float, int, int]:

@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba import types
 
 from seqmodels.ops.cpu.compiled import inlined
-from seqmodels.ops.cpu.lanes import FMA_FLAGS, Intrinsic, Vector, intrinsic, shuffle_mask, splat
+from seqmodels.ops.cpu.simd import FMA_FLAGS, Intrinsic, Vector, intrinsic, shuffle_mask, splat
 
 # About half of the processor's vector registers.
 TILE_BYTES = 1024 if binding.get_host_cpu_features().get("avx512f") else 256

@@ -1,6 +1,6 @@
 """A comparison of every Triton kernel with the tensor back end on the CPU, on random problems.
 
-`ops/triton/trial.py` runs this module as a program, in a child process.
+`ops/triton/self_test.py` runs this module as a program, in a child process.
 """
 
 import sys

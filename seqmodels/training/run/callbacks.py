@@ -16,7 +16,7 @@ from seqmodels.base.distributed import accumulate, all_gather, sum_over_ranks
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import write_atomically
 from seqmodels.recogniser import checkpoint
-from seqmodels.recogniser.evaluation import count_errors, recognised
+from seqmodels.recogniser.evaluation import count_errors, recognise_distributed
 from seqmodels.stages.stage import Stage
 from seqmodels.training.run.plan import Step
 
@@ -65,7 +65,7 @@ class WordErrors(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         speech = self._stage.speech("valid")
-        errors = count_errors(speech, recognised(module.recogniser, speech))
+        errors = count_errors(speech, recognise_distributed(module.recogniser, speech))
         rate = 100 * errors / max(1, sum(map(len, speech.transcripts)))
         module.log("valid_wer", rate, prog_bar=True, sync_dist=True)
 

@@ -16,7 +16,7 @@ import yaml
 from seqmodels.base.distributed import all_gather, rank_and_size
 from seqmodels.base.errors import FileError
 from seqmodels.base.files import write_atomically
-from seqmodels.data.text.words import read_lines
+from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Corpus
 from seqmodels.training.config.validation import normalised
 from seqmodels.training.run.corpus_fingerprint import corpus_record, describe_changes

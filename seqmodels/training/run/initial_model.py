@@ -12,19 +12,19 @@ from seqmodels.base.errors import AudioError, SeqmodelsError, format_list
 from seqmodels.base.serialisation import instantiate, locate
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.audio.reader import audio_info
-from seqmodels.data.text.words import own_spellings
+from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.data.utterance import Corpus, Utterance
-from seqmodels.decoding.search.graph_search import FOR_LARGE, Weights
+from seqmodels.decoding.search.weights import LARGE_GRAMMAR_WEIGHTS, Weights
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.features.cache import CLEAN
-from seqmodels.features.encoder import front_end_and_encoder, hears_samples
+from seqmodels.features.encoder import front_end_and_encoder, takes_waveform
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
-from seqmodels.graphs.compiled_lm import language_model_in
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
 from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
-from seqmodels.graphs.lexicon_expansion import STAND_IN, UNKNOWN, unstressed
+from seqmodels.graphs.lexicon_expansion import OOV_UNIT, UNKNOWN, unstressed
+from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import LeftToRight
 from seqmodels.graphs.transitions import Transitions
@@ -58,11 +58,11 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     if missing := [f"{word} ({n})" for word, n in counts.most_common() if word not in lexicon]:
         n_missing = sum(counts[word] for word in counts.keys() - lexicon)
         trains_stand_in = settings.stand_in and n_missing >= MIN_STAND_INS
-        units += [STAND_IN] * trains_stand_in
+        units += [OOV_UNIT] * trains_stand_in
         log.warning(
             "%d words are missing from the lexicon, so %s stands in for them: %s",
             len(missing),
-            f"the unit {STAND_IN}" if trains_stand_in else "the garbage model",
+            f"the unit {OOV_UNIT}" if trains_stand_in else "the garbage model",
             format_list(missing),
         )
 
@@ -85,7 +85,9 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     grammar = corpus_grammar(corpus, config.grammar, lexicon)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     model = AcousticModel(front_end, topology, emission, transitions, encoder)
-    return Recogniser(model, lexicon, grammar, FOR_LARGE if is_large(grammar) else Weights())
+    return Recogniser(
+        model, lexicon, grammar, LARGE_GRAMMAR_WEIGHTS if is_large(grammar) else Weights()
+    )
 
 
 def _word_counts(corpus: Corpus) -> Counter[str]:
@@ -122,7 +124,7 @@ def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
     "auto" is the corpus's language model if it has one, else the list of training transcripts if
     they are isolated words or a few repeated sentences, else a bigram.
     """
-    spellings = own_spellings(lexicon)
+    spellings = lexicon_spellings(lexicon)
     sentences = [utterance.words for utterance in corpus.spelled_as(lexicon).split("train")]
     phrases = tuple(sorted(set(sentences)))
     if choice == "auto":
@@ -142,7 +144,7 @@ def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:
             f"grammar must be auto, phrases, loop, {', '.join(NGRAM_ORDERS)} or an ARPA file; "
             f'there is no file "{choice}"'
         )
-    return LanguageModel(language_model_in(Path(choice), spellings))
+    return LanguageModel(read_arpa_cached(Path(choice), spellings))
 
 
 def _features_and_sample(train: list[Utterance], config: Config) -> tuple[TargetConfig, Sample]:
@@ -153,7 +155,7 @@ def _features_and_sample(train: list[Utterance], config: Config) -> tuple[Target
     features, analysis = config.features, config.features["analysis"]
     if locate(analysis.get("_target_")) is not NpyFiles:
         return features, _readable_sample(train, _rate_and_duration)
-    if config.model.encoder and hears_samples(config.model.encoder):
+    if config.model.encoder and takes_waveform(config.model.encoder):
         raise SeqmodelsError("a pretrained encoder needs audio, so it cannot take features=npy")
     if config.test.condition != CLEAN:
         raise SeqmodelsError(

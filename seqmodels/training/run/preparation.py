@@ -7,7 +7,7 @@ from typing import NamedTuple
 from seqmodels.base.serialisation import instantiate
 from seqmodels.data.utterance import Corpus
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
-from seqmodels.stages.conditions import traits_of
+from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config
 from seqmodels.training.run.corpus_fingerprint import fingerprint
@@ -39,7 +39,7 @@ def prepare(config: Config, folder: RunFolder, ckpt_path: str | None) -> Prepare
     log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
     start = find_start(config, corpus, folder, ckpt_path)
     data = TrainingData(corpus.spelled_as(start.recogniser.lexicon), config.seed)
-    done, conditions = start.history.inherited, traits_of(start.recogniser, data.sentences)
+    done, conditions = start.history.inherited, conditions_of(start.recogniser, data.sentences)
     is_new_corpus = bool(done) and start.history.first_corpus != fingerprint(corpus)
     adapts = is_new_corpus and isinstance(start.recogniser.model.emission, GaussianMixture)
     steps = plan(config, conditions, done, adapts, start.history.stages)

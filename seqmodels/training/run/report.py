@@ -11,13 +11,14 @@ from seqmodels.base.files import write_atomically
 from seqmodels.base.progress import task
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.features.clips import Clip, ClipSet
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.recogniser.evaluation import (
-    adapted,
+    adapt_distributed,
     calibrate_fit,
     evaluate,
-    recognised,
+    recognise_distributed,
     report_failures,
     summary,
     tune_weights,
@@ -61,12 +62,12 @@ def tune(
     """
     given = config.decoding.model_dump(exclude_none=True)
     recogniser = recogniser.with_weights(**given)
-    speech = adapted(recogniser, data.unadapted("valid"))
+    speech = adapt_distributed(recogniser, data.unadapted("valid"))
     if "lm_weight" not in given:
         chosen, results = tune_weights(recogniser, speech)
         recogniser.weights = replace(chosen, **given)
     if "lm_weight" in given or recogniser.weights != chosen:
-        results = recognised(recogniser, speech)
+        results = recognise_distributed(recogniser, speech)
     recogniser.min_fit = calibrate_fit(recogniser, data.speech(recogniser, "valid"))
     return recogniser, score(speech.transcripts, [result.tokens for result in results])
 

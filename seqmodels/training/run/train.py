@@ -13,7 +13,7 @@ from seqmodels.base.progress import reporting, task
 from seqmodels.base.serialisation import instantiate
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.ops.recursion import backend_for, use_backend
+from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.recogniser.evaluation import calibrate_fit
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config, TrainerConfig, checked
@@ -32,7 +32,7 @@ from seqmodels.training.run.report import (
     tune,
     tune_and_test,
 )
-from seqmodels.training.run.trainers import Trainers, lightning_quieted
+from seqmodels.training.run.trainers import Trainers, suppress_lightning_banners
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
     with (
         restoring_process_state(),
         join_processes(devices, partial(train, plain, **given), named_classes(plain)) as processes,
-        lightning_quieted(),
+        suppress_lightning_banners(),
         reporting(),
         RunFolder(asked.out, read_only=asked.dry_run) as folder,
     ):

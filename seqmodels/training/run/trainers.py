@@ -218,7 +218,7 @@ class Trainers:
 
 
 @contextmanager
-def lightning_quieted() -> Iterator[None]:
+def suppress_lightning_banners() -> Iterator[None]:
     """Suppress Lightning's start-up banners, and its advice on settings that the recipe chooses."""
 
     def is_not_banner(record: logging.LogRecord) -> bool:

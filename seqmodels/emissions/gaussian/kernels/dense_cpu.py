@@ -17,8 +17,8 @@ from seqmodels.emissions.gaussian.kernels import dense_numba
 from seqmodels.emissions.gaussian.kernels.dense_numba import BLOCK, GROUP, PAIR
 from seqmodels.emissions.gaussian.kernels.diagonal_cpu import kernel_array
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.cpu.compiled import denormals_flushed, in_threads, recycled, scratch
-from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
+from seqmodels.ops.cpu.compiled import denormals_flushed, pooled_empty, run_in_threads, scratch
+from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
 from seqmodels.ops.cpu.tiles import rows_that_fit
 
 MAX_DIAGONAL_STATES = 64  # with more, it is faster to skip states of negligible posterior
@@ -41,7 +41,7 @@ class Diagonal:
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Compute every state's log density `[B, T, U]`, with 0 for padding."""
         frames, sizes = kernel_array(x), _lengths(lengths)
-        scores = recycled((*frames.shape[:2], self.n_states), frames.dtype)
+        scores = pooled_empty((*frames.shape[:2], self.n_states), frames.dtype)
         dense_numba.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
@@ -137,7 +137,7 @@ class Full:
 
         `maps` `[U, M, D, K]` turn rows `[1, predictors, frame]` into whitened residuals.
         """
-        scores = recycled((*frames.shape[:2], len(maps)), frames.dtype)
+        scores = pooled_empty((*frames.shape[:2], len(maps)), frames.dtype)
         # Pad the first group, which depends on the fewest inputs, with rows of zeros.
         group = rows_that_fit(WIDE, GROUP)
         size, (*owners, n_features, width) = len(group), maps.shape
@@ -197,7 +197,9 @@ def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: i
         with denormals_flushed():
             return work(n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads)
 
-    return in_threads(share, min(n_blocks, len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD))
+    return run_in_threads(
+        share, min(n_blocks, len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD)
+    )
 
 
 def _lengths(lengths: Tensor) -> np.ndarray:

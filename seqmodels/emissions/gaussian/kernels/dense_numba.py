@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from seqmodels.ops.cpu.compiled import inlined, lean_kernel, subroutine
-from seqmodels.ops.cpu.lanes import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
 from seqmodels.ops.cpu.prefetch import prefetch
+from seqmodels.ops.cpu.simd import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
 from seqmodels.ops.cpu.tiles import add_to, outer, rows_that_fit, sum_of_rows, tile_at
 
 BLOCK = 128  # frames
@@ -23,7 +23,7 @@ PAIR = tuple(range(2 * NARROW))
 PRODUCTS = rows_that_fit(len(PAIR), NARROW)  # rows of a table that are summed together
 
 
-@lean_kernel
+@noalloc_kernel
 def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, table: Array) -> None:
     """Pack diagonal mixtures into `table` `[M, V, 2 * D + 1, 8]`, as V SIMD vectors of 8 states.
 
@@ -48,7 +48,7 @@ def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, tabl
             table[m, v, 2 * n_features, lane] = weight - 0.5 * volume
 
 
-@lean_kernel
+@noalloc_kernel
 def diagonal_scores(
     x: Array, lengths: Array, begin: int, end: int, table: Array, parts: Array, scores: Array
 ) -> None:
@@ -77,7 +77,7 @@ def diagonal_scores(
                     output[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
 
 
-@lean_kernel
+@noalloc_kernel
 def diagonal_moments(
     x: Array,
     lengths: Array,
@@ -121,7 +121,7 @@ def diagonal_moments(
                 )
 
 
-@lean_kernel
+@noalloc_kernel
 def update_diagonal(
     counts: Array,
     sums: Array,
@@ -152,7 +152,7 @@ def update_diagonal(
                 g += 1
 
 
-@lean_kernel
+@noalloc_kernel
 def full_scores(
     x: Array,
     lengths: Array,
@@ -204,7 +204,7 @@ def full_scores(
                     scores[b, np.uint64(low + first + t), u] = tile[width, t]
 
 
-@lean_kernel
+@noalloc_kernel
 def full_moments(
     x: Array,
     lengths: Array,

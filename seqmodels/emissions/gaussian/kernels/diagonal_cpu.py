@@ -14,8 +14,8 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.kernels import diagonal_numba, diagonal_tensor
 from seqmodels.emissions.gaussian.kernels.diagonal_numba import Frames, Mixtures, Moments
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components
-from seqmodels.ops.cpu.compiled import in_threads
-from seqmodels.ops.cpu.lanes import NARROW, WIDE, aligned_empty
+from seqmodels.ops.cpu.compiled import run_in_threads
+from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
 from seqmodels.ops.recursion import gradients_with_graph
 
 NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # relative to a frame's largest weight
@@ -80,7 +80,7 @@ class PackedBatch:
             scratch = self.new_tile(WIDE)
             diagonal_numba.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
 
-        in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
     def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
@@ -115,7 +115,7 @@ class PackedBatch:
             )
             return sums
 
-        total, *others = in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        total, *others = run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
         for other in others:
             for name, values in other.items():
                 total[name] += values

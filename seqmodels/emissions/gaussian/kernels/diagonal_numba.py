@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from seqmodels.ops.cpu.compiled import inlined, lean_kernel
-from seqmodels.ops.cpu.lanes import (
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel
+from seqmodels.ops.cpu.simd import (
     LANES,
     NARROW,
     WIDE,
+    absolute,
     as_double,
     exp,
-    largest,
     log,
-    magnitude,
     maximum,
-    total,
+    reduce_max,
+    reduce_sum,
     vectors,
 )
 
@@ -59,7 +59,7 @@ class Moments(NamedTuple):
     frame_gradients: Array  # [B*T,W], the weighted scores' gradient in x; empty if it is not wanted
 
 
-@lean_kernel
+@noalloc_kernel
 def score_tiles(
     frames: Frames, mixtures: Mixtures, tiles: Array, active: Array, scratch: Array, scores: Array
 ) -> None:
@@ -132,7 +132,7 @@ def score_state(
     return owner
 
 
-@lean_kernel
+@noalloc_kernel
 def add_moments(
     frames: Frames,
     mixtures: Mixtures,
@@ -176,7 +176,7 @@ def add_moments(
                     for d in range(len(frame)):
                         white = (innovation[d] - mean[d]) * scale[d]
                         distance += white * white
-                    shares[m] = constants[g] - 0.5 * total(distance)
+                    shares[m] = constants[g] - 0.5 * reduce_sum(distance)
                 weight /= _exponentiate(shares, count)
             for m in range(count):
                 g = np.uint64(begin + m)
@@ -194,13 +194,13 @@ def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int
     """
     chunks, peaks = vectors(weights, LANES), 0.0
     for c in range(len(chunks)):
-        peaks = maximum(magnitude(chunks[c]), peaks)
-    least, n_heavy = largest(peaks), np.uint64(0)
+        peaks = maximum(absolute(chunks[c]), peaks)
+    least, n_heavy = reduce_max(peaks), np.uint64(0)
     for u in range(len(chunks) * NARROW, len(weights)):
         least = maximum(abs(weights[u]), least)
     least *= negligible
     for c in range(len(chunks) + 1):
-        if c == len(chunks) or largest(magnitude(chunks[c])) > least:
+        if c == len(chunks) or reduce_max(absolute(chunks[c])) > least:
             for u in range(c * NARROW, min((c + 1) * NARROW, len(weights))):
                 heavy[n_heavy] = u
                 n_heavy += np.uint64(abs(weights[np.uint64(u)]) > least)
@@ -235,7 +235,7 @@ def _exponentiate(scores: Array, count: int) -> float:
     for c in range(size):
         chunks[c] = exp(chunks[c] - peak)
         mass += chunks[c]
-    return total(mass)
+    return reduce_sum(mass)
 
 
 @inlined

@@ -29,9 +29,9 @@ from seqmodels.emissions.gaussian.kernels.pruned import (
     GaussianScorer,
     row_of_scores,
 )
-from seqmodels.ops.cpu.compiled import in_threads, inlined, lean_kernel
-from seqmodels.ops.cpu.lanes import WIDE, vectors
-from seqmodels.ops.cpu.pruned_kernels import LEAN, TILE, open_tile, score_tile
+from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, run_in_threads
+from seqmodels.ops.cpu.pruned_kernels import NOALLOC_OPTIONS, TILE, open_tile, score_tile
+from seqmodels.ops.cpu.simd import WIDE, vectors
 from seqmodels.ops.pruned import DeferredScores
 
 UNROLL = 4  # inputs that `_subtract` processes in one loop iteration
@@ -77,7 +77,7 @@ class DeferredLinked(DeferredScores):
             rows = np.array_split(scorer.gaussians.frames.rows, n_threads)[thread]
             _score_rows(scorer, rows, states, scores)
 
-        in_threads(work, len(scores) // FRAMES_PER_THREAD)
+        run_in_threads(work, len(scores) // FRAMES_PER_THREAD)
         return torch.from_numpy(scores).view(self.shape)
 
     def gradient_of(self, weights: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ def _subtract(scorer: LinkedScorer, group: int, lanes: tuple[int, ...]) -> None:
             frame[d] = frame[d] - m[0, d] * a - m[1, d] * b - m[2, d] * c - m[3, d] * e
 
 
-@lean_kernel
+@noalloc_kernel
 def _score_rows(scorer: LinkedScorer, rows: Array, states: Array, scores: Array) -> None:
     """Write `scores` `[B * T, U]` for frame indices `rows` and for `states` sorted by group."""
     frames, mixtures, tile = scorer.gaussians
@@ -162,7 +162,7 @@ def _score_rows(scorer: LinkedScorer, rows: Array, states: Array, scores: Array)
                 scores[np.uint64(tile_rows[lane]), u] = result[lane]
 
 
-@overload(open_tile, jit_options=LEAN)
+@overload(open_tile, jit_options=NOALLOC_OPTIONS)
 def _open(scorer, row, count):  # type: ignore[no-untyped-def]
     """Implement `open_tile` for mixtures with links: load `count` frames from `row` on."""
 
@@ -173,7 +173,7 @@ def _open(scorer, row, count):  # type: ignore[no-untyped-def]
     return load if scorer.instance_class is LinkedScorer else None
 
 
-@overload(score_tile, jit_options=LEAN)
+@overload(score_tile, jit_options=NOALLOC_OPTIONS)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     """Implement `score_tile` for mixtures with links: write one state's scores of the tile."""
 

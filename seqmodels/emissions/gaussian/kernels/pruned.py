@@ -22,7 +22,7 @@ from seqmodels.emissions.gaussian.kernels.diagonal_numba import (
 )
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components
 from seqmodels.ops.cpu.compiled import inlined
-from seqmodels.ops.cpu.pruned_kernels import LEAN, TILE, open_tile, score_tile
+from seqmodels.ops.cpu.pruned_kernels import NOALLOC_OPTIONS, TILE, open_tile, score_tile
 from seqmodels.ops.pruned import DeferredScores
 
 LANES = tuple(range(TILE))
@@ -42,7 +42,7 @@ def row_of_scores(frames: Frames) -> int:
     return (len(frames.lags) + 1) * frames.x.shape[1]
 
 
-@overload(open_tile, jit_options=LEAN)
+@overload(open_tile, jit_options=NOALLOC_OPTIONS)
 def _load(scorer, row, count):  # type: ignore[no-untyped-def]
     """Implement `open_tile` for Gaussians: copy `count` frames, from `row` on, into the tile."""
 
@@ -53,7 +53,7 @@ def _load(scorer, row, count):  # type: ignore[no-untyped-def]
     return load if scorer.instance_class is GaussianScorer else None
 
 
-@overload(score_tile, jit_options=LEAN)
+@overload(score_tile, jit_options=NOALLOC_OPTIONS)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
     """Implement `score_tile` for Gaussians: write one state's scores of the loaded frames."""
 

@@ -152,7 +152,7 @@ def maximum(_: Any, a: Any, b: Any) -> Intrinsic:
 
 
 @intrinsic
-def magnitude(_: Any, lanes: Any) -> Intrinsic:
+def absolute(_: Any, lanes: Any) -> Intrinsic:
     """Return the element-wise absolute value of a SIMD vector or a scalar."""
     return lanes(lanes), lambda _, builder, __, v: _larger(builder, v[0], builder.fneg(v[0]))
 
@@ -176,7 +176,7 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     return intrinsic(reduce)
 
 
-total, largest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
+reduce_sum, reduce_max = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
 
 
 @intrinsic

@@ -9,7 +9,7 @@ MAX_VARIANCE_RATIO, MAX_PEAK_RATIO = 0.3, 5.0
 TOLERANCE = 0.01  # a squared log-spectral distance, for pure tones, which have no variance
 
 
-def is_steady(values: np.ndarray, hop: float) -> bool:
+def is_stationary(values: np.ndarray, hop: float) -> bool:
     """Return whether log-spectral frames `[T, C]`, `hop` seconds apart, are stationary.
 
     They are if their moving average over 0.1 s varies little, compared with the variation between

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmodels.graphs.acceptor import GARBAGE, SILENCE, Acceptor, contexts_of
-from seqmodels.graphs.builder import Arcs, check_size, garbage_arcs, graph_of
+from seqmodels.graphs.builder import Arcs, assemble_graph, check_size, garbage_arcs
 from seqmodels.graphs.context import UnitArcs, find_pairs
 from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.tree import ContextTree
@@ -42,8 +42,8 @@ class OneFrame(Topology):
     ) -> None:
         self.units, self.silence, self.tree = tuple(units), silence, tree
         self.bases = tuple(range(len(units)) if bases is None else bases)
-        self.heard_as = contexts_of(self.bases)
-        self._owners, places = np.unique(self.heard_as, return_inverse=True)
+        self.context_units = contexts_of(self.bases)
+        self._owners, places = np.unique(self.context_units, return_inverse=True)
         self.roots = 2 * places
         self.n_columns = tree.n_leaves if tree else 2 * len(self._owners)
         self.silence_columns = tuple(np.flatnonzero(self.unit_of_column == SILENCE).tolist())
@@ -55,7 +55,9 @@ class OneFrame(Topology):
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         check_size(len(graph.arcs))
         arcs = (
-            UnitArcs.of(graph).to_left_biphones(self.heard_as) if self.tree else UnitArcs.of(graph)
+            UnitArcs.of(graph).to_left_biphones(self.context_units)
+            if self.tree
+            else UnitArcs.of(graph)
         )
         first, later = self.roots[arcs.symbol], self.roots[arcs.symbol] + 1
         if self.tree:
@@ -131,4 +133,4 @@ class SelfLoopStates(NamedTuple):
             more, n_added = garbage_arcs(select(is_garbage), n_columns, scale, n_states)
             pieces, n_states = pieces + more, n_states + n_added
         start = np.where(self.held == NONE, arcs.start[self.junction], -np.inf)
-        return graph_of([*pieces, *others], start, arcs.final[self.junction], n_states)
+        return assemble_graph([*pieces, *others], start, arcs.final[self.junction], n_states)

@@ -75,7 +75,7 @@ class GivenFirst(Wrapper):
         return torch.cat([first, values[:, self.n_past_frames() :]], 1)
 
 
-def wanders(data: Sequences) -> bool:
+def starts_far_from_mean(data: Sequences) -> bool:
     """Return whether some feature starts much further from its mean than its typical step size."""
     frames, lengths = data.frames.detach().double().cpu(), data.lengths.numpy()
     firsts = lengths.cumsum() - lengths
@@ -85,7 +85,7 @@ def wanders(data: Sequences) -> bool:
     return bool(((offsets > OUTLIER_RATIO**2 * typical) & (typical > 0)).any())
 
 
-def stand_ins_mislead(
+def first_frames_are_outliers(
     data: Sequences, centre: Tensor, lags: tuple[int, ...], given_first: bool
 ) -> bool:
     """Return whether the values assumed before a sequence starts make its first frames outliers.

@@ -4,7 +4,7 @@ import hashlib
 import os
 from pathlib import Path
 
-from seqmodels.base.disk_cache import Content, read_or_make
+from seqmodels.base.disk_cache import Content, load_or_build
 from seqmodels.base.files import cache_folder
 from seqmodels.base.progress import task
 from seqmodels.base.serialisation import build, describe
@@ -15,7 +15,7 @@ VERSION = 1  # increment it when parsing changes
 SMALL_BYTES = 1 << 18  # a smaller file is parsed faster than it is cached
 
 
-def language_model_in(path: str | Path, spellings: dict[str, str] | None = None) -> NGram:
+def read_arpa_cached(path: str | Path, spellings: dict[str, str] | None = None) -> NGram:
     """Read an ARPA file as `read_arpa` does, and cache the parsed model on disk unless it is small.
 
     The cache key is a hash of the file's content and of `spellings`, so an entry cannot go stale.
@@ -31,7 +31,7 @@ def language_model_in(path: str | Path, spellings: dict[str, str] | None = None)
         with task(f"Reading {Path(path).name}"):
             return read_arpa(path, spellings)
 
-    return read_or_make(entry, "ngram_format", VERSION, make, _pack, _unpack)
+    return load_or_build(entry, "ngram_format", VERSION, make, _pack, _unpack)
 
 
 def _pack(ngram: NGram) -> Content:

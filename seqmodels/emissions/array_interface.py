@@ -18,7 +18,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.tables import Table, reorder_states
 
 
-class Outlook(NamedTuple):
+class ForecastInputs(NamedTuple):
     """The inputs to a forecast of H frames by a model with S graph states.
 
     Attributes:
@@ -88,7 +88,7 @@ class ArrayInterface:
         """
         return []
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         """Set variance floors and initial parameters from all training frames `[N, D + E]`.
 
         `kept` lists the parameters that the caller will restore to their earlier values.
@@ -108,12 +108,12 @@ class ArrayInterface:
         """
         return None
 
-    def posteriors_of_guess(self, columns: Tensor) -> Tensor:
+    def initial_posteriors(self, columns: Tensor) -> Tensor:
         """Convert the frames' initial states `[N]` to posteriors `[N, U]` for the first M-step."""
         weights = columns.new_zeros((len(columns), self.n_columns), dtype=torch.float64)
         return weights.scatter_(1, columns[:, None], 1)
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """Adjust the parameters after the initial M-step, for example to separate components.
 
         `frames` `[N, D + E]` are the training frames, and `states` `[N]` their initial states.
@@ -123,12 +123,12 @@ class ArrayInterface:
         """Return the states whose variance is at its floor, where the likelihood has no maximum."""
         return []
 
-    def statistics_of(self, other: Any) -> dict[str, Tensor]:
+    def prior_statistics(self, other: Any) -> dict[str, Tensor]:
         """Compute the expected sufficient statistics of one frame per state drawn from `other`.
 
         `other` is an emission of the same type and shape. These statistics act as a prior.
         """
-        self._lacks("statistics_of")
+        self._lacks("prior_statistics")
 
     def split(self, targets: Tensor) -> None:
         """Add mixture components by splitting existing ones, in place.
@@ -185,7 +185,7 @@ class ArrayInterface:
         means = self.expected()
         return weights.to(means) @ means
 
-    def forecast_frames(self, outlook: Outlook, weights: Array) -> Array:
+    def forecast_frames(self, outlook: ForecastInputs, weights: Array) -> Array:
         """Compute the means `[H, D]` of the next H frames from state probabilities `[H, U]`."""
         return self.weighted_mean(torch.from_numpy(weights)).numpy(force=True)
 

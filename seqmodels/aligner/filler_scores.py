@@ -16,14 +16,14 @@ import torch
 from seqmodels.aligner.flexible_graph import Freedom, TextGraph, build_text_graph
 from seqmodels.aligner.pauses import Quiet
 from seqmodels.aligner.text_normalisation import Token
-from seqmodels.base.progress import Advance, unreported
+from seqmodels.base.progress import ProgressCallback, ignore_progress
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.decoding.decoder import Decoder
 from seqmodels.decoding.search.beam import beam_search
-from seqmodels.decoding.search.graph_search import WIDENINGS, Chunks, beam_problem
+from seqmodels.decoding.search.widening import WIDENINGS, Chunks, beam_problem, retry_wider
 from seqmodels.decoding.transcript import Alignment, word_spans
-from seqmodels.features.clips import ClipSet
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.lexicon_expansion import Variants
 
 FILLER_SHARE = 0.6  # the filler's cost, as a fraction of the recogniser's mismatch threshold
@@ -127,7 +127,9 @@ class ClipScores:
         keep: bool,
     ) -> None:
         self.scorer, self.item, self.clock = scorer, item, clock
-        self.report: Advance = unreported  # called with the fraction of frames just processed
+        self.report: ProgressCallback = (
+            ignore_progress  # called with the fraction of frames just processed
+        )
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
         self.best, self.silence = np.zeros((2, len(quiet)))  # filled as the frames are scored
         self._is_unlike_silence = np.zeros(len(quiet), bool)
@@ -161,13 +163,16 @@ class ClipScores:
         problem = beam_problem(model, text.graph, model.topology.read_labels(text.graph.label)[1])
 
         problem = problem._replace(scale=1 / lm_weight)
-        for widening in WIDENINGS[-1:] if thorough else WIDENINGS:
+
+        def search(widening: float) -> list:
             beam, limit = widening * BEAMS[freedom] * cost, int(min(widening, 2) * MAX_ACTIVE)
-            for found in beam_search(problem, self._scores_between(first, end), beam, limit):
-                path = Alignment.along(text.graph, *found)
-                spans = np.array(word_spans(path.labels, model.topology), np.int64).reshape(-1, 3)
-                return TextPath(path, text, spans + (0, first, first), first)
-        return None
+            return beam_search(problem, self._scores_between(first, end), beam, limit)
+
+        if not (found := retry_wider(search, WIDENINGS[-1:] if thorough else WIDENINGS)):
+            return None
+        path = Alignment.along(text.graph, *found[0])
+        spans = np.array(word_spans(path.labels, model.topology), np.int64).reshape(-1, 3)
+        return TextPath(path, text, spans + (0, first, first), first)
 
     def is_untyped(self, route: TextPath) -> np.ndarray:
         """Return a mask `[T]` of the frames with sound that the transcript does not cover.

@@ -142,7 +142,7 @@ class NamedParameters(Saved):
             >>> HMM(2).set(means=[4, 0]).order_states().means[:, 0].tolist()
             [0.0, 4.0]
         """
-        emission, tables = self.built_emission(), self._table_specs()
+        emission, tables = self.require_emission(), self._table_specs()
         if by is None:
             places = [id(value) for value in emission.location_parameters()[:1]]
             by = next((k for k, t in tables.items() if id(t.parameters[0]) in places), "")
@@ -169,12 +169,12 @@ class NamedParameters(Saved):
 
         It excludes frozen parameters, probabilities set to zero, and those implied by a sum to one.
         """
-        self.built_emission()
+        self.require_emission()
         return sum(
             int(free.sum()) for t in self._all_table_specs().values() for free in t.free_entries()
         )
 
-    def built_emission(self) -> Any:
+    def require_emission(self) -> Any:
         """Return the emission, or raise `SeqmodelsError` if no data or tables have given its size
         yet.
         """
@@ -340,7 +340,7 @@ class NamedParameters(Saved):
             table = getattr(prior_model, name).flatten()
             counts[offsets[name] :][: len(table)] = table
         if prior.keys() - offsets.keys():
-            statistics = self.emission.statistics_of(prior_model.emission)
+            statistics = self.emission.prior_statistics(prior_model.emission)
         return {name: frames * v for name, v in (statistics | {"transitions": counts}).items()}
 
 

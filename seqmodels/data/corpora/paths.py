@@ -18,7 +18,7 @@ _JUNK = re.compile(r"\..*|~\$.*|__macosx|thumbs\.db|desktop\.ini|\$recycle\.bin|
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 
 
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """Return a name in NFC and case-folded, for comparison across file systems."""
     return normalize("NFC", name).casefold()
 
@@ -28,7 +28,7 @@ def is_audio(path: Path) -> bool:
     return path.suffix.lower() in AUDIO_SUFFIXES
 
 
-def entries(folder: Path) -> list[Path]:
+def list_folder(folder: Path) -> list[Path]:
     """Return a folder's sorted contents without hidden and system files, or [] if unreadable."""
     try:
         return [folder / name for name in sorted(os.listdir(folder)) if not _JUNK.fullmatch(name)]
@@ -36,7 +36,7 @@ def entries(folder: Path) -> list[Path]:
         return []
 
 
-def files_under(root: Path) -> tuple[list[Path], list[Path]]:
+def list_files(root: Path) -> tuple[list[Path], list[Path]]:
     """Return all files below `root` but hidden and system ones, and the unreadable folders."""
     files: list[Path] = []
     unreadable, seen, folders = [], set(), [root]
@@ -46,7 +46,7 @@ def files_under(root: Path) -> tuple[list[Path], list[Path]]:
         seen.add(real)
         if not os.access(folder, os.R_OK | os.X_OK):
             unreadable.append(folder)
-        for path in entries(folder):
+        for path in list_folder(folder):
             (folders if os.path.isdir(path) else files).append(path)
     return sorted(files, key=str), unreadable
 
@@ -119,7 +119,7 @@ class FileFinder:
         """Return a folder's entries that match `name` but for case, Unicode form or suffix."""
         if folder not in self._listings:
             listing = self._listings[folder] = {}
-            for path in entries(folder):
+            for path in list_folder(folder):
                 for key in (path.name, path.stem) if is_audio(path) else (path.name,):
-                    listing.setdefault(fold(key), []).append(path)
-        return self._listings[folder].get(fold(name), [])
+                    listing.setdefault(fold_name(key), []).append(path)
+        return self._listings[folder].get(fold_name(name), [])

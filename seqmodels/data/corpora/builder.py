@@ -10,12 +10,12 @@ from pathlib import Path
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.fields import BadRow
-from seqmodels.data.corpora.names import FileFinder, fold, is_audio, safe_id, split_of
+from seqmodels.data.corpora.paths import FileFinder, fold_name, is_audio, safe_id, split_of
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Utterance
 
 
-class Collector:
+class CorpusBuilder:
     """An accumulator of the utterances and errors that are found while a corpus is read.
 
     Attributes:
@@ -59,7 +59,7 @@ class Collector:
         if end is not None and end <= (start or 0):
             raise BadRow(f"the end, {end:g} s, is not after the start, {start or 0:g} s")
         speaker = unicodedata.normalize("NFC", " ".join((utterance.speaker or "").split()))
-        speaker = self._speakers.setdefault(fold(speaker), speaker)
+        speaker = self._speakers.setdefault(fold_name(speaker), speaker)
         name = self._unique(safe_id(utterance.id or self._name(utterance.audio)))
         subset = utterance.subset or _subset_name(self.root, self._source)
         self.utterances.append(replace(utterance, id=name, speaker=speaker or None, subset=subset))
@@ -93,11 +93,11 @@ class Collector:
 
         Case is ignored, since ids that differ only in case would be one file on Windows and macOS.
         """
-        unique, key = name, fold(name)
-        while self._ids[fold(unique)]:
+        unique, key = name, fold_name(name)
+        while self._ids[fold_name(unique)]:
             self._ids[key] += 1
             unique = f"{name}-{self._ids[key]}"
-        self._ids[fold(unique)] = 1
+        self._ids[fold_name(unique)] = 1
         return unique
 
 

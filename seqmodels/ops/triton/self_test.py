@@ -44,10 +44,10 @@ def kernel_fault(device: torch.device, dtype: torch.dtype) -> str:
         return ""
     with suppress(OSError, ImportError):
         return _result_file(device, dtype).read_text("utf-8")
-    return new_trial(device, dtype)
+    return run_self_test(device, dtype)
 
 
-def new_trial(device: torch.device, dtype: torch.dtype) -> str:
+def run_self_test(device: torch.device, dtype: torch.dtype) -> str:
     """Run the Triton kernels' self-test afresh, and return its failure message, or "" on success.
 
     The result replaces any cached on disk, unless the failure may be temporary.

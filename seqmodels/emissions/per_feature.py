@@ -14,7 +14,7 @@ from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.tables import Table
 
 
-class PerColumn(Emission):
+class PerFeature(Emission):
     """A product of one-dimensional emissions, one for each feature.
 
     Args:
@@ -36,8 +36,8 @@ class PerColumn(Emission):
             [p.statistics(values, lengths, posteriors) for p, values in self._pairs(x, lengths)]
         )
 
-    def statistics_of(self, other: Self) -> Statistics:
-        return _merge([a.statistics_of(b) for a, b in zip(self.parts, other.parts, strict=True)])
+    def prior_statistics(self, other: Self) -> Statistics:
+        return _merge([a.prior_statistics(b) for a, b in zip(self.parts, other.parts, strict=True)])
 
     def update(self, statistics: Statistics) -> None:
         for d, part in enumerate(self.parts):
@@ -52,7 +52,7 @@ class PerColumn(Emission):
         }
 
     def with_gaps(self) -> Emission:
-        return PerColumn([part.with_gaps() for part in self.parts], self.names)
+        return PerFeature([part.with_gaps() for part in self.parts], self.names)
 
     def labelled_columns(self, n_features: int) -> list[int]:
         return [d for d, part in enumerate(self.parts) if part.takes_labels]
@@ -60,25 +60,25 @@ class PerColumn(Emission):
     def location_parameters(self) -> list[Tensor]:
         return [value for part in self.parts for value in part.location_parameters()]
 
-    def start_for(self, frames: Tensor, kept: list[Tensor]) -> None:
+    def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         for part, values in zip(self.parts, frames.split(1, 1), strict=True):
-            part.start_for(values, kept)
+            part.initialise_from_frames(values, kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.hstack(
             [p.points_to_cluster(frames[:, [d]], rng) for d, p in enumerate(self.parts)]
         )
 
-    def posteriors_of_guess(self, columns: Tensor) -> Tensor:
+    def initial_posteriors(self, columns: Tensor) -> Tensor:
         """Convert initial states `[N]` into slightly smoothed one-hot posteriors `[N, U]`.
 
         Smoothing keeps every value of a discrete feature possible in every state.
         """
-        return 0.98 * super().posteriors_of_guess(columns) + 0.02 / self.n_columns
+        return 0.98 * super().initial_posteriors(columns) + 0.02 / self.n_columns
 
-    def finish_start(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
+    def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         for d, part in enumerate(self.parts):
-            part.finish_start(frames[:, [d]], states, rng)
+            part.finish_initialisation(frames[:, [d]], states, rng)
 
     def collapsed_states(self) -> list[int]:
         return sorted({state for part in self.parts for state in part.collapsed_states()})

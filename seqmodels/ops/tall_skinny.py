@@ -5,30 +5,34 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.ops.backends import is_compiled
-from seqmodels.ops.cpu.compiled import denormals_flushed, lean_kernel, recycled
-from seqmodels.ops.cpu.lanes import LANES, NARROW, vectors
+from seqmodels.ops.backends import uses_cpu_kernels
+from seqmodels.ops.cpu.compiled import denormals_flushed, noalloc_kernel, pooled_empty
+from seqmodels.ops.cpu.simd import LANES, NARROW, vectors
 
 MAX_ELEMENTS = 1024  # in the small matrix; BLAS is faster for a larger one
 
 
 def product(tall: Tensor, small: Tensor, offsets: Tensor | None) -> Tensor:
     """Return `tall @ small`, `[N, U]`, for `[N, K]` and `[K, U]`, plus any `offsets` `[N, 1]`."""
-    if torch.is_grad_enabled() or not is_compiled(tall) or small.numel() > MAX_ELEMENTS:
+    if torch.is_grad_enabled() or not uses_cpu_kernels(tall) or small.numel() > MAX_ELEMENTS:
         return tall @ small if offsets is None else torch.addmm(offsets, tall, small)
     n_columns = small.shape[1]
     table = np.zeros((len(small), n_columns + -n_columns % NARROW))
     table[:, :n_columns] = small.numpy(force=True)
     added = np.empty(0) if offsets is None else offsets.numpy(force=True).ravel()
-    result = recycled((len(tall), table.shape[1]), float)
+    result = pooled_empty((len(tall), table.shape[1]), float)
     _product(tall.contiguous().numpy(force=True), table, added, result)
     return torch.from_numpy(np.ascontiguousarray(result[:, :n_columns]))
 
 
-def crossed(first: Tensor, second: Tensor) -> Tensor:
+def transposed_product(first: Tensor, second: Tensor) -> Tensor:
     """Return `first.T @ second`, `[K, U]`, for `[N, K]` and `[N, U]`. Not differentiable."""
     n_columns = second.shape[1]
-    if not is_compiled(first) or n_columns % NARROW or first.shape[1] * n_columns > MAX_ELEMENTS:
+    if (
+        not uses_cpu_kernels(first)
+        or n_columns % NARROW
+        or first.shape[1] * n_columns > MAX_ELEMENTS
+    ):
         return first.T @ second
     sums = np.zeros((first.shape[1], n_columns))
     with denormals_flushed():
@@ -36,7 +40,7 @@ def crossed(first: Tensor, second: Tensor) -> Tensor:
     return torch.from_numpy(sums)
 
 
-@lean_kernel
+@noalloc_kernel
 def _product(tall: Array, table: Array, offsets: Array, result: Array) -> None:
     rows, out, step = vectors(table, LANES), vectors(result, LANES), table.shape[1] // NARROW
     for t in range(len(tall)):
@@ -47,7 +51,7 @@ def _product(tall: Array, table: Array, offsets: Array, result: Array) -> None:
             out[np.uint64(t * step + v)] = total
 
 
-@lean_kernel
+@noalloc_kernel
 def _add_outer(first: Array, second: Array, sums: Array) -> None:
     rows, out, step = vectors(second, LANES), vectors(sums, LANES), sums.shape[1] // NARROW
     for t in range(len(first)):

@@ -1,0 +1,289 @@
+"""A set of audio clips, served as padded batches of normalised and speaker-adapted features."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.base.devices import to_device
+from seqmodels.base.distributed import accumulate, all_gather, rank_slice
+from seqmodels.base.errors import AudioError
+from seqmodels.base.progress import tracked
+from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.audio.resampling import resample
+from seqmodels.features.adaptation import SpeakerAdaptation
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clips import Audio, Clip, Speaker, as_clips
+from seqmodels.features.frame_source import Frames, FrameSource
+from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.npy import NpyFiles
+from seqmodels.features.stationarity import SHORTEST, is_stationary
+
+BATCH_FRAMES = 8192  # padded frames in a batch
+PRUNED_BATCH_FRAMES = 1 << 17  # larger: no dense scores are stored, and each batch has a fixed cost
+
+
+class ClipStatistics(NamedTuple):
+    """The results of one pass of feature extraction over N clips.
+
+    Attributes:
+        lengths: The number of frames `[N]` in each clip; 0 for a clip that failed.
+        offsets: The time `[N]` of each clip's first frame, in seconds.
+        durations: The duration `[N]` of each clip, in seconds.
+        failures: The error of each clip that failed, by index.
+        moments: Each speaker's frame count, sum and sum of squares `[3, C]`, for normalisation.
+    """
+
+    lengths: np.ndarray
+    offsets: np.ndarray
+    durations: np.ndarray
+    failures: dict[int, AudioError]
+    moments: dict[Speaker, np.ndarray]
+
+
+class ClipSet:
+    """A list of audio clips that computes their features in batches, normalised for each speaker.
+
+    Methods identify a clip by its index, which they call an item.
+
+    Args:
+        clips: The clips.
+        cache: A disk cache for their frames. Without one, frames are kept in memory.
+    """
+
+    def __init__(self, clips: Iterable[Clip], cache: FeatureCache | None = None) -> None:
+        self.clips, self.cache = list(clips), cache
+        self.adaptations: tuple[SpeakerAdaptation, ...] = ()
+        self._scans: dict[str, ClipStatistics] = {}
+        self._truncated: dict[int, bool] = {}
+        self._frames: dict[tuple[int, str], Frames] = {}
+        self._parent: tuple[ClipSet, slice] | None = None  # set by `part`
+
+    @classmethod
+    def of(
+        cls,
+        sounds: Iterable[Audio],
+        sample_rate: int | None = None,
+        speakers: Iterable[str | None] | None = None,
+    ) -> ClipSet:
+        """Create a set from audio files (paths, bytes or open files) or arrays of samples.
+
+        Arrays `[N]` or `[N, channels]` need `sample_rate`. `speakers` names the speaker of each
+        clip.
+        """
+        return cls(as_clips(sounds, sample_rate, speakers))
+
+    def __len__(self) -> int:
+        return len(self.clips)
+
+    @property
+    def transcripts(self) -> list[tuple[str, ...]]:
+        return [clip.utterance.words for clip in self.clips]
+
+    def with_adaptations(self, *adaptations: SpeakerAdaptation) -> ClipSet:
+        """Return a view of the same clips with these adaptations in place of the present ones."""
+        adapted = copy.copy(self)
+        adapted.adaptations = adaptations
+        return adapted
+
+    def with_all_ranks_adaptations(self) -> ClipSet:
+        """Merge the adaptations that each rank estimated for its speakers. Every rank calls it."""
+        merged = []
+        for adaptation in self.adaptations:
+            by_speaker = {
+                k: v for part in all_gather(adaptation.by_speaker) for k, v in part.items()
+            }
+            merged.append(replace(adaptation, by_speaker=by_speaker))
+        return self.with_adaptations(*merged)
+
+    def adapted_models(self, model: Any, items: Iterable[int]) -> Iterable[tuple[Any, list[int]]]:
+        """Apply every adaptation to an `AcousticModel`, as `SpeakerAdaptation.adapt_model` does."""
+        groups: Iterable[tuple[Any, list[int]]] = [(model, list(items))]
+        for adaptation in self.adaptations:
+            groups = self._refine_groups(groups, adaptation)
+        return groups
+
+    def _refine_groups(
+        self, groups: Iterable[tuple[Any, list[int]]], adaptation: SpeakerAdaptation
+    ) -> Iterator[tuple[Any, list[int]]]:
+        for model, items in groups:
+            yield from adaptation.adapt_model(model, self, items)
+
+    def subsampled(self, step: int) -> ClipSet:
+        """Return every `step`-th clip, with the normalisation and adaptations of the full set."""
+        return self.part(slice(0, None, step))
+
+    def part(self, chosen: slice) -> ClipSet:
+        """Return a slice of the clips, with the normalisation and adaptations of the full set."""
+        if range(len(self))[chosen] == range(len(self)):
+            return self
+        subset = ClipSet(self.clips[chosen], self.cache).with_adaptations(*self.adaptations)
+        subset._parent = self, chosen
+        return subset
+
+    def frames(self, item: int, analysis: FrameSource) -> Frames:
+        """Return one clip's frames before normalisation, or raise `AudioError` if it has none."""
+        clip = self.clips[item]
+        if isinstance(analysis, NpyFiles):  # already on disk; conditions do not apply
+            with clip.file() as path:
+                return analysis.read(clip.utterance, None if clip.content is None else path)
+        if self.cache is not None:
+            return self.cache.frames(clip.utterance, analysis, clip.condition)
+        key, utterance = (item, analysis.fingerprint), clip.utterance
+        if key not in self._frames:
+            with clip.file() as path:
+                samples, rate = clip.samples or read_audio(
+                    path, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
+                )
+            samples = resample(samples, rate, analysis.sample_rate)
+            self._frames[key] = analysis(samples, utterance.audio)
+        return self._frames[key]
+
+    def is_truncated(self, item: int) -> bool:
+        if item not in self._truncated:
+            self._truncated[item] = self.clips[item].is_truncated()
+        return self._truncated[item]
+
+    def is_stationary(self, item: int, analysis: FrameSource) -> bool:
+        """Return whether a readable clip contains only stationary sound, such as hiss or hum.
+
+        The answer is False for a clip under a second, and for features that are not spectral.
+        """
+        if not isinstance(analysis, Analysis) or self.scan(analysis).durations[item] < SHORTEST:
+            return False
+        return is_stationary(self.frames(item, analysis).values, analysis.hop)
+
+    def scan(self, analysis: FrameSource) -> ClipStatistics:
+        """Analyse every clip, once, and return their lengths, failures and per-speaker moments."""
+        key = analysis.fingerprint
+        if key not in self._scans and self._parent:
+            parent, chosen = self._parent
+            lengths, offsets, durations, failures, moments = parent.scan(analysis)
+            items = range(len(parent))[chosen]
+            failures = {items.index(item): e for item, e in failures.items() if item in items}
+            self._scans[key] = ClipStatistics(
+                lengths[chosen], offsets[chosen], durations[chosen], failures, moments
+            )
+        elif key not in self._scans:
+            self._scans[key] = self._scan_slice(analysis, slice(None))
+        return self._scans[key]
+
+    def scan_distributed(self, analysis: FrameSource) -> ClipStatistics:
+        """Run `scan` with the clips divided among distributed processes; all must call this."""
+        if self._parent:
+            self._parent[0].scan_distributed(analysis)
+        elif not all(all_gather(analysis.fingerprint in self._scans)):
+            statistics, *others = all_gather(self._scan_slice(analysis, rank_slice()))
+            for other in others:
+                for values, more in zip(statistics[:3], other[:3], strict=True):
+                    values += more
+                statistics.failures.update(other.failures)
+                accumulate(statistics.moments, other.moments)
+            in_order = dict(sorted(statistics.failures.items()))
+            self._scans[analysis.fingerprint] = statistics._replace(failures=in_order)
+        return self.scan(analysis)
+
+    def _scan_slice(self, analysis: FrameSource, chosen: slice) -> ClipStatistics:
+        """Analyse the `chosen` clips and return their statistics, with zeros for other clips."""
+        statistics = ClipStatistics(
+            np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
+        )
+        for item in tracked("reading audio", range(len(self))[chosen]):
+            try:
+                frames = self.frames(item, analysis)
+            except AudioError as error:
+                statistics.failures[item] = error
+                continue
+            statistics.lengths[item] = len(frames.values)
+            statistics.offsets[item], statistics.durations[item] = frames.offset, frames.duration
+            accumulate(statistics.moments, {self.clips[item].speaker: _moments(frames.values)})
+        return statistics
+
+    def n_frames(self, analysis: FrameSource) -> int:
+        return int(self.scan(analysis).lengths.sum())
+
+    def by_speaker(self, analysis: FrameSource) -> dict[Hashable, list[int]]:
+        """Return the indices of the readable clips, grouped by speaker."""
+        items: dict[Hashable, list[int]] = defaultdict(list)
+        for item in np.flatnonzero(self.scan(analysis).lengths).tolist():
+            items[self.clips[item].speaker].append(item)
+        return items
+
+    def groups(
+        self,
+        analysis: FrameSource,
+        items: Iterable[int] | None = None,
+        max_frames: int = BATCH_FRAMES,
+        by_length: bool = True,
+        longest: float = math.inf,
+    ) -> Iterator[list[int]]:
+        """Yield batches of readable clips' indices, each of at most `max_frames` padded frames.
+
+        `items` selects the clips, by default all, and `by_length` sorts them shortest first. A clip
+        of more than `max_frames` or `longest` frames forms a batch of its own.
+        """
+        lengths = self.scan(analysis).lengths
+        order = [item for item in (range(len(self)) if items is None else items) if lengths[item]]
+        group: list[int] = []
+        width = 0
+        for item in sorted(order, key=lengths.__getitem__) if by_length else order:
+            width = max(width, lengths[item])
+            if group and (width * (len(group) + 1) > max_frames or width > longest):
+                yield group
+                group, width = [], lengths[item]
+            group.append(item)
+        if group:
+            yield group
+
+    def features(self, items: Sequence[int], front_end: FrontEnd) -> tuple[Tensor, Tensor]:
+        """Return the clips' features `[B, T, D]` and lengths `[B]`, on the front end's device."""
+        statistics, like = self.scan(front_end.analysis), front_end.mean
+        lengths = statistics.lengths[list(items)]
+        frames = np.zeros((len(items), lengths.max(), len(like)), np.float32)
+        moments = np.zeros((len(items), 3, len(like)))
+        speakers = [self.clips[item].speaker for item in items]
+        for row, item in enumerate(items):
+            values = frames[row, : lengths[row]] = self.frames(item, front_end.analysis).values
+            per_utterance = front_end.normalise == "utterance"
+            moments[row] = _moments(values) if per_utterance else statistics.moments[speakers[row]]
+        transforms = self.transforms_of(items, front_end)
+        arrays = frames, lengths, moments
+        x, sizes, sums = (to_device(torch.from_numpy(a), like.device) for a in arrays)
+        return front_end(x.to(like.dtype), sizes, sums, transforms), sizes
+
+    def feature_transform(self, speaker: Hashable) -> Tensor | None:
+        """Return the affine transform [W,W+1] of a speaker's features, or None if there is none."""
+        found = (adaptation.feature_transform(speaker) for adaptation in self.adaptations)
+        return next((transform for transform in found if transform is not None), None)
+
+    def transforms_of(self, items: Iterable[int], front_end: FrontEnd) -> Tensor | None:
+        """Return each clip's fMLLR transform `[B, W, W + 1]`; the identity if its speaker has none.
+
+        The result is None if the front end is not speaker-adapted, or no clip has a transform.
+        """
+        found = [self.feature_transform(self.clips[item].speaker) for item in items]
+        if not front_end.adapted or all(transform is None for transform in found):
+            return None
+        identity = torch.eye(front_end.widths[0], front_end.widths[0] + 1).double()
+        filled = [identity if transform is None else transform for transform in found]
+        return to_device(torch.stack(filled).to(front_end.mean.dtype), front_end.mean.device)
+
+    def concatenated_frames(self, items: Sequence[int], front_end: FrontEnd) -> Tensor:
+        """Return the features of the clips, concatenated without padding as `[N, D]`."""
+        features, lengths = self.features(items, front_end)[0], self.scan(front_end.analysis)[0]
+        return torch.cat([x[: lengths[item]] for x, item in zip(features, items, strict=True)])
+
+
+def _moments(values: np.ndarray) -> np.ndarray:
+    """Return the count, sum and sum of squares `[3, C]` of frames `[T, C]`, in float64."""
+    values = values.astype(np.float64)
+    return np.stack([np.full(values.shape[1], len(values)), values.sum(0), (values**2).sum(0)])
