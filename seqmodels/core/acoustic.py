@@ -7,12 +7,12 @@ words -> units -> topology -> graph ----------------+
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
-from weakref import WeakKeyDictionary, proxy
 
 import torch
 from torch import Tensor, nn
 
 from seqmodels.base.serialisation import Serialisable
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.core.graph_cache import GraphStore
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
@@ -28,7 +28,6 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
 
 CHUNK, MARGIN = 2000, 100  # feature frames: a long clip's chunks, and context on each side
-_STORES = WeakKeyDictionary[Topology, GraphStore]()  # shared by the models of one topology
 
 
 class AcousticModel(SequenceModel, Serialisable):
@@ -81,7 +80,7 @@ class AcousticModel(SequenceModel, Serialisable):
         """
         units = self.topology.units
         spellings = tuple(variants.get(word) or oov_pronunciation(word, units) for word in words)
-        store = _STORES.get(self.topology) or _new_store(self.topology)
+        store = _graph_store(self.topology)
         return store.graph(spellings, scale if GARBAGE_WORD in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
@@ -97,16 +96,13 @@ class AcousticModel(SequenceModel, Serialisable):
                 yield kept
 
 
-def _new_store(topology: Topology) -> GraphStore:
-    """Create and register the cache of a topology's transcript graphs.
-
-    The cache refers to the topology weakly, so that the two are freed together.
-    """
-    weak = proxy(topology)
+@weak_cache(maxsize=1)
+def _graph_store(topology: Topology) -> GraphStore:
+    """Return the cache of a topology's transcript graphs, which all its models share."""
 
     def compile_graph(spellings: tuple[Variants, ...], scale: float) -> Graph:
-        return weak.compile(transcript_acceptor(spellings, weak.silence), scale)
+        return topology.compile(transcript_acceptor(spellings, topology.silence), scale)
 
     # DTW templates have thousands of columns, and many of their graphs would fill the memory.
     n_recent = 256 if topology.n_columns <= 5000 else 16
-    return _STORES.setdefault(topology, GraphStore(compile_graph, n_recent))
+    return GraphStore(compile_graph, n_recent)

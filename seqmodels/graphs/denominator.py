@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.grammar import Grammar, is_small
 from seqmodels.graphs.lexicon_expansion import Variants, expand_words, transcript_acceptor
@@ -54,7 +54,7 @@ def default_mmi_graphs(
     return topology.compile(numerator), _unit_loop(topology, weight)
 
 
-@lru_cache(maxsize=2)
+@weak_cache(maxsize=2)
 def _compiled_grammar(
     topology: Topology, grammar: Grammar, variants: tuple[tuple[str, Variants], ...]
 ) -> tuple[WordDenominator, Graph]:
@@ -62,7 +62,7 @@ def _compiled_grammar(
     return graphs, minimise(topology.compile(graphs.denominator))
 
 
-@lru_cache(maxsize=2)
+@weak_cache(maxsize=2)
 def _unit_loop(topology: Topology, weight: float) -> Graph:
     """Compile a graph of all unit sequences, word boundaries and silences, at `weight` a unit."""
     between, inside = range(2)

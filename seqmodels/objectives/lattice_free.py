@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 
 from seqmodels.base.constraints import NonNegative, NonNegativeInt
 from seqmodels.base.devices import to_device, to_widest_float
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.graphs.topology import Topology
@@ -93,7 +93,7 @@ class LatticeFreeMMI(NetworkObjective):
         return costs.gather(2, unit_of.expand(*units.shape, -1)).add_(scores)
 
 
-@lru_cache(maxsize=1)
+@weak_cache(maxsize=1)
 def _units_of_columns(topology: Topology, device: torch.device) -> Tensor:
     """Return the unit that each score column belongs to, `[U]`, as a cached tensor on a device."""
     return to_device(torch.from_numpy(topology.unit_of_column), device)
