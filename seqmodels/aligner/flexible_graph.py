@@ -91,11 +91,11 @@ def build_text_graph(
 
 
 def _word_acceptor(
-    tokens: Sequence[Token], unsaid_cost: float
+    tokens: Sequence[Token], omission_cost: float
 ) -> tuple[Acceptor, list[str], list[int], list[bool]]:
     """Build a word-level acceptor with a parallel branch for each spoken form of each token.
 
-    `unsaid_cost` is the penalty for omitting an annotation such as `{cough}`, and the reward for
+    `omission_cost` is the penalty for omitting an annotation such as `{cough}`, and the reward for
     omitting a possible speaker label.
 
     Returns:
@@ -115,7 +115,7 @@ def _word_acceptor(
                 opens.append(number == 1)
                 incoming = {end: 0.0}
         passed = list(sources.items())[-MAX_OPTIONAL_RUN:] if () in token.readings else []
-        cost = unsaid_cost if is_marker(token.readings[0][0]) else -unsaid_cost
+        cost = omission_cost if is_marker(token.readings[0][0]) else -omission_cost
         sources = {state: weight - cost for state, weight in passed} | {index + 1: 0.0}
     acceptor.final = sources
     return acceptor, words, owners, opens

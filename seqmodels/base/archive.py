@@ -5,6 +5,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -36,8 +37,7 @@ def read_archive(path: str | os.PathLike, key: str, newest: int, kind: str) -> d
     """
     path = os.fspath(path)
     try:
-        with open(path, "rb") as file:
-            data = io.BytesIO(file.read())
+        data = io.BytesIO(Path(path).read_bytes())
     except OSError as error:
         raise FileError(path, f"cannot be read ({error.strerror})") from error
     try:

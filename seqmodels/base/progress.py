@@ -14,9 +14,7 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS = 20.0
 
 Item = TypeVar("Item")
-ProgressCallback = Callable[
-    [float], object
-]  # a callback that receives each amount of work completed
+ProgressCallback = Callable[[float], object]  # receives each amount of work completed
 
 
 @dataclass(eq=False)

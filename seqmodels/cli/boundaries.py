@@ -14,12 +14,11 @@ from seqmodels.aligner.accuracy import (
 )
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.data.corpora.paths import fold_name, list_files
+from seqmodels.data.corpora.tiers import Tiers
 from seqmodels.data.text.textgrid import read_textgrid
 from seqmodels.data.utterance import Segment
 
 log = logging.getLogger(__name__)
-
-Tiers = dict[str, list[Segment]]
 
 
 def boundaries(

@@ -1,7 +1,5 @@
 """Speaker adaptation, recognition and forced alignment of whole sets of clips."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The results of recognition and alignment, and the conversion of a path into timed words."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -43,14 +41,14 @@ class Alignment(NamedTuple):
         arcs: np.ndarray,
         score: float,
         confidences: Iterable[float] | None = None,
-    ) -> Alignment:
+    ) -> "Alignment":
         """Build the alignment that follows the given arc indices `[T]` of a graph."""
         return cls(graph.label[arcs], graph.column[arcs], score, confidences)
 
     @classmethod
     def of_batch(
         cls, best: BestPath, graphs: Sequence[Graph], lengths: Tensor
-    ) -> list[Alignment | None]:
+    ) -> "list[Alignment | None]":
         """Convert a batch's Viterbi result to alignments; a sequence with no path gets None."""
         rows = zip(
             graphs, best.arcs.cpu().numpy(), lengths.tolist(), best.score.tolist(), strict=True
@@ -112,7 +110,7 @@ class Transcript:
     score: float = -np.inf
     status: str = "ok"
     problem: str = ""
-    alternatives: tuple[Transcript, ...] = ()
+    alternatives: "tuple[Transcript, ...]" = ()
     typed: tuple[Segment, ...] = ()
     turns: tuple[Segment, ...] = ()
     channels: tuple[tuple[str, int], ...] = ()

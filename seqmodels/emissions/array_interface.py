@@ -4,8 +4,6 @@ Each method has a default, or raises an error that says the emission lacks it. A
 is therefore one class, and no other code needs to know its type.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn
 

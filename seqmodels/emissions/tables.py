@@ -1,7 +1,5 @@
 """Conversion between stored parameters (logs, logits) and their natural form (variances, rates)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -39,24 +37,24 @@ class Table(NamedTuple):
     follows: str | None = None
 
     @classmethod
-    def plain(cls, parameter: Tensor, *axes: str) -> Table:
+    def plain(cls, parameter: Tensor, *axes: str) -> "Table":
         """Describe an unconstrained parameter that is stored as it is."""
         return cls((parameter,), axes, lambda: parameter, lambda table: (table,))
 
     @classmethod
-    def positive(cls, logs: Tensor, *axes: str) -> Table:
+    def positive(cls, logs: Tensor, *axes: str) -> "Table":
         """Describe a positive parameter that is stored as its log."""
         return cls((logs,), axes, logs.exp, lambda table: (table.log(),), "positive")
 
     @classmethod
-    def probabilities(cls, logits: Tensor, *axes: str) -> Table:
+    def probabilities(cls, logits: Tensor, *axes: str) -> "Table":
         """Describe distributions over the last axis that are stored as softmax logits."""
         return cls(
             (logits,), axes, lambda: logits.softmax(-1), lambda p: (p.log(),), "probabilities"
         )
 
     @classmethod
-    def chance(cls, logits: Tensor, *axes: str) -> Table:
+    def chance(cls, logits: Tensor, *axes: str) -> "Table":
         """Describe separate probabilities, each stored as its log odds."""
         return cls((logits,), axes, logits.sigmoid, lambda table: (table.logit(),), "chance")
 

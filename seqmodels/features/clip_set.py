@@ -1,7 +1,5 @@
 """A set of audio clips, served as padded batches of normalised and speaker-adapted features."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections import defaultdict
@@ -74,7 +72,7 @@ class ClipSet:
         sounds: Iterable[Audio],
         sample_rate: int | None = None,
         speakers: Iterable[str | None] | None = None,
-    ) -> ClipSet:
+    ) -> "ClipSet":
         """Create a set from audio files (paths, bytes or open files) or arrays of samples.
 
         Arrays `[N]` or `[N, channels]` need `sample_rate`. `speakers` names the speaker of each
@@ -89,13 +87,13 @@ class ClipSet:
     def transcripts(self) -> list[tuple[str, ...]]:
         return [clip.utterance.words for clip in self.clips]
 
-    def with_adaptations(self, *adaptations: SpeakerAdaptation) -> ClipSet:
+    def with_adaptations(self, *adaptations: SpeakerAdaptation) -> "ClipSet":
         """Return a view of the same clips with these adaptations in place of the present ones."""
         adapted = copy.copy(self)
         adapted.adaptations = adaptations
         return adapted
 
-    def with_all_ranks_adaptations(self) -> ClipSet:
+    def with_all_ranks_adaptations(self) -> "ClipSet":
         """Merge the adaptations that each rank estimated for its speakers. Every rank calls it."""
         merged = []
         for adaptation in self.adaptations:
@@ -118,11 +116,11 @@ class ClipSet:
         for model, items in groups:
             yield from adaptation.adapt_model(model, self, items)
 
-    def subsampled(self, step: int) -> ClipSet:
+    def subsampled(self, step: int) -> "ClipSet":
         """Return every `step`-th clip, with the normalisation and adaptations of the full set."""
         return self.part(slice(0, None, step))
 
-    def part(self, chosen: slice) -> ClipSet:
+    def part(self, chosen: slice) -> "ClipSet":
         """Return a slice of the clips, with the normalisation and adaptations of the full set."""
         if range(len(self))[chosen] == range(len(self)):
             return self

@@ -1,7 +1,5 @@
 """An optional trainable network between the front end and the emission, and its frame rate."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -55,7 +53,7 @@ class Encoder(nn.Module, Serialisable):
 
     @classmethod
     @torch.no_grad()
-    def measured(cls, architecture: Mapping[str, Any], n_inputs: int) -> Encoder:
+    def measured(cls, architecture: Mapping[str, Any], n_inputs: int) -> "Encoder":
         """Build an encoder, and infer its output size, stride and span by running it on zeros."""
         encoder, name = cls(architecture, n_inputs, 0).eval(), architecture["_target_"]
         output_lengths: dict[int, int] = {}

@@ -4,8 +4,6 @@ Only classes that ship with `transformers` are built, and only from their archit
 Weights come from safetensors, or from a pickle that contains nothing but tensors.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterator
@@ -60,7 +58,7 @@ class HubModel(NamedTuple):
     standardise: bool
 
     @classmethod
-    def named(cls, name: str, with_head: bool = False) -> HubModel:
+    def named(cls, name: str, with_head: bool = False) -> "HubModel":
         """Load a model from a folder or a name on the hub, with its CTC head if `with_head`."""
         library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
         settings = read_json(folder / "config.json")

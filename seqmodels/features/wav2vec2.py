@@ -7,8 +7,6 @@ after the convolutions, for fine-tuning. Each stores its config and weights, so 
 without the hub. After Baevski, Zhou, Mohamed and Auli, "wav2vec 2.0" (2020).
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Mapping
@@ -122,7 +120,7 @@ class Frozen(FrameSource):
         self.hop, self._device = self._step / sample_rate, torch.device("cpu")
 
     @classmethod
-    def of(cls, model: HubModel, layer: int | None, padding: float = 0.0) -> Frozen:
+    def of(cls, model: HubModel, layer: int | None, padding: float = 0.0) -> "Frozen":
         """Build the extractor from a loaded model, keeping only needed weights and any CTC head."""
         head = any(name.startswith(HEAD) for name in model.weights)
         with torch.device("meta"):
@@ -142,7 +140,7 @@ class Frozen(FrameSource):
     def set_device(self, device: torch.device) -> None:
         self._device = device
 
-    def __deepcopy__(self, memo: dict) -> Frozen:
+    def __deepcopy__(self, memo: dict) -> "Frozen":
         return self
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """The topology of lattice-free MMI (Kaldi's chain models), where a unit can last a single frame."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -88,7 +86,7 @@ class SelfLoopStates(NamedTuple):
     @classmethod
     def of(
         cls, arcs: UnitArcs, held: np.ndarray, n_columns: int, empty: np.ndarray
-    ) -> SelfLoopStates:
+    ) -> "SelfLoopStates":
         """Create a state for each distinct pair of arc destination and self-loop column `held`.
 
         The acceptor's states that are listed in `empty` also get a state without a self-loop.

@@ -29,10 +29,8 @@ def with_unknown(ngram: NGram, rate: float) -> NGram:
         word = ngram.words.index(UNKNOWN)
         fields |= {name: fields[name].copy() for name in ("unigrams", "arc_weight")}
     else:  # insert it at the index of the end-of-sentence token
-        fields["words"], fields["unigrams"] = (
-            (*ngram.words, UNKNOWN),
-            np.append(ngram.unigrams, 0.0),
-        )
+        fields["words"] = (*ngram.words, UNKNOWN)
+        fields["unigrams"] = np.append(ngram.unigrams, 0.0)
         fields["first_arc"] = np.append(0, ngram.first_arc[1:] + 1)
         fields["arc_token"] = ngram.arc_token + (ngram.arc_token >= word)
         for name, value in (("arc_token", word), ("arc_weight", 0), ("arc_state", EMPTY_HISTORY)):

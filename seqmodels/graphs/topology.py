@@ -1,7 +1,5 @@
 """HMM topologies, which expand an acceptor of units into a graph of states (Kaldi's H)."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, chain
@@ -168,10 +166,8 @@ class Topology(Serialisable, ABC):
         for depth, (rows, columns, is_first) in enumerate(self._layers(arcs, unit_columns), 1):
             keys, index = np.unique(following[rows] * self.n_columns + columns, return_inverse=True)
             states = len(next_state) + np.arange(len(keys))
-            following[rows], next_state = (
-                states[index],
-                np.append(next_state, keys // self.n_columns),
-            )
+            following[rows] = states[index]
+            next_state = np.append(next_state, keys // self.n_columns)
             first = rows[is_first]
             ends = arcs.source[first], following[first]
             entering = Arcs(*ends, columns[is_first], arcs.weight[first], label=labels[first])
@@ -220,11 +216,11 @@ class Topology(Serialisable, ABC):
         """The untied state (tree root) `[U]` of each score column, or the column if no tree."""
         return self.tree.roots_of_leaves if self.tree else np.arange(self.n_columns)
 
-    def has_same_states(self, other: Topology) -> bool:
+    def has_same_states(self, other: "Topology") -> bool:
         """Return whether `other` is known to have the same states and score columns as this one."""
         return other is self
 
-    def __deepcopy__(self, memo: dict) -> Topology:
+    def __deepcopy__(self, memo: dict) -> "Topology":
         """Return this immutable topology, so that model copies share it and its cached graphs."""
         return self
 

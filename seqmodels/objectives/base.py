@@ -1,7 +1,5 @@
 """The `Objective` base class for training criteria, its input `Batch` and its output `Loss`."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -37,7 +35,7 @@ class Targets(NamedTuple):
         """Each frame's first target column `[B, T]`, or NONE (-1) where the frame has no target."""
         return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
 
-    def to(self, device: Device) -> Targets:
+    def to(self, device: Device) -> "Targets":
         return Targets(to_device(self.columns, device), to_device(self.weights, device))
 
 
@@ -70,7 +68,7 @@ class Batch(NamedTuple):
     lattices: bool = False
     units: Tensor | None = None
 
-    def to(self, device: Device, **_: Any) -> Batch:
+    def to(self, device: Device, **_: Any) -> "Batch":
         """Return the batch on a device. Lattices stay on the CPU."""
 
         def move(part: Any) -> Any:
@@ -80,7 +78,7 @@ class Batch(NamedTuple):
 
         return self._map_fields(move)
 
-    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> Batch:
+    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         """Return the batch with `change` applied to every tensor, including those inside graphs."""
 
         def changed(part: Any) -> Any:
@@ -102,12 +100,12 @@ class Batch(NamedTuple):
             raise SeqmodelsError("MMI needs competing graphs; give its stage a supervision")
         return self.graphs, self.denominators
 
-    def halves(self) -> list[Batch]:
+    def halves(self) -> "list[Batch]":
         """Split the batch's sequences into two batches, whose padded length is unchanged."""
         middle = len(self.features) // 2
         return [self._rows(rows) for rows in (slice(middle), slice(middle, None))]
 
-    def _rows(self, rows: slice) -> Batch:
+    def _rows(self, rows: slice) -> "Batch":
         def cut(part: Any) -> Any:
             if isinstance(part, GraphBatch):
                 return replace(part, graph_of=part.graph_of[rows])
@@ -115,7 +113,7 @@ class Batch(NamedTuple):
 
         return self._map_fields(cut)._replace(items=self.items[rows])
 
-    def _map_fields(self, change: Callable[[Any], Any]) -> Batch:
+    def _map_fields(self, change: Callable[[Any], Any]) -> "Batch":
         """Return the batch with `change` applied to each tensor, graph and target field."""
         return Batch._make(change(part) if hasattr(part, "to") else part for part in self)
 
@@ -135,7 +133,7 @@ class Loss(NamedTuple):
     failed: Tensor
 
     @classmethod
-    def of(cls, losses: Tensor, lengths: Tensor) -> Loss:
+    def of(cls, losses: Tensor, lengths: Tensor) -> "Loss":
         """Sum the losses of a batch's sequences, and mark those that are not finite as failed.
 
         Args:

@@ -1,7 +1,5 @@
 """A batch of graphs, one for each sequence, stored as flat tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -60,7 +58,7 @@ class GraphBatch:
     _used_columns: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
-    def of(cls, graphs: Sequence[Graph]) -> GraphBatch:
+    def of(cls, graphs: Sequence[Graph]) -> "GraphBatch":
         """Build a batch, on the CPU, from one graph for each sequence.
 
         Args:
@@ -108,11 +106,11 @@ class GraphBatch:
         """The number of distinct graphs."""
         return len(self.first_arc) - 1
 
-    def repeat_first_graph(self, n_sequences: int) -> GraphBatch:
+    def repeat_first_graph(self, n_sequences: int) -> "GraphBatch":
         """Return a batch of `n_sequences` that all use the first graph, sharing its tensors."""
         return replace(self, graph_of=self.graph_of.new_zeros(n_sequences))
 
-    def to(self, device: Device, **_: Any) -> GraphBatch:
+    def to(self, device: Device, **_: Any) -> "GraphBatch":
         """Return the batch on `device`, with float64 weights if the device supports them."""
         if self.weight.device == torch.device(device):
             return self
@@ -121,7 +119,7 @@ class GraphBatch:
             setattr(moved, name, getattr(moved, name).to(widest_float(device)))
         return moved
 
-    def with_tensors(self, function: Callable[[Tensor], Tensor]) -> GraphBatch:
+    def with_tensors(self, function: Callable[[Tensor], Tensor]) -> "GraphBatch":
         """Return a copy of the batch in which each tensor `x` is replaced by `function(x)`."""
         self.used_columns()  # fill the cache while the tensors are still on the CPU
         changed: dict[str, Any] = {

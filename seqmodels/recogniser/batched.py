@@ -1,7 +1,5 @@
 """The recogniser's differentiable methods, which take padded batches and return tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

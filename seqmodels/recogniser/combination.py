@@ -3,8 +3,6 @@
 score = sum_m share[m] * log p_m(frames | words) / lm_weight + log P(words) - penalties
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A recogniser for character CTC models, which can spell out words that are in no lexicon."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """`Recogniser`, the public class for transcribing and aligning audio with a trained model."""
 
-from __future__ import annotations
-
 import io
 import os
 import pathlib
@@ -222,7 +220,7 @@ class Recogniser(BatchedRecogniser):
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
         **weights: Any,
-    ) -> Recogniser:
+    ) -> "Recogniser":
         """Return a recogniser with the same acoustic model and another grammar or decoding weights.
 
         Give at most one of `words`, `phrases` and `language_model`. With none, the grammar is kept.
@@ -275,7 +273,7 @@ class Recogniser(BatchedRecogniser):
         other.rescorer = self.rescorer if other.grammar is self.grammar else None
         return other
 
-    def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
+    def with_rescoring(self, language_model: str | os.PathLike | NGram) -> "Recogniser":
         """Return a recogniser that rescores its lattices with another, usually larger, n-gram.
 
         Rescoring cannot add a word that the first language model lacks. A word that the second one

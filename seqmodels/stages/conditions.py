@@ -50,7 +50,7 @@ def has_whole_words(lexicon: Lexicon) -> bool:
 def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
     """Return the names of the stage conditions that hold for a recogniser and its training text."""
     model, whole_words = recogniser.model, has_whole_words(recogniser.lexicon)
-    holds = {
+    tests = {
         "words": whole_words,
         "phones": not whole_words,
         "connected": not whole_words or any(len(words) > 1 for words in sentences),
@@ -60,8 +60,8 @@ def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) ->
         "no_encoder": model.encoder is None,
         "non_diagonal_covariance": getattr(model.emission, "covariance", "diag") != "diag",
     }
-    holds["word_rivals"] = holds["few_words"] or holds["much_speech"]
-    return {condition for condition, true in holds.items() if true}
+    tests["word_rivals"] = tests["few_words"] or tests["much_speech"]
+    return {condition for condition, true in tests.items() if true}
 
 
 def refuses(*conditions: ConditionName) -> Callable[[SetUp], SetUp]:

@@ -1,7 +1,5 @@
 """The corpus during training: each split's clips, their features, and their speaker adaptation."""
 
-from __future__ import annotations
-
 import copy
 import logging
 from collections.abc import Hashable, Sequence
@@ -52,13 +50,13 @@ class TrainingData:
         self._reported: set[str] = set()  # ids of the utterances reported as left out
         self._long_clips_reported: set[str] = set()  # a set, so that augmented views share it
 
-    def augmented(self, copies: Sequence[Copy]) -> TrainingData:
+    def augmented(self, copies: Sequence[Copy]) -> "TrainingData":
         """Return a view whose training split includes augmented copies. It shares all caches."""
         view = copy.copy(self)
         view._augmentations = tuple(copies)
         return view
 
-    def with_valid(self) -> TrainingData:
+    def with_valid(self) -> "TrainingData":
         """Return new training data whose training split includes the validation utterances."""
         moved = [
             replace(u, split="train") if u.split == "valid" else u for u in self.corpus.utterances
@@ -131,10 +129,8 @@ class TrainingData:
 
     def _fit_reduction(self, front_end: FrontEnd) -> None:
         """Set the front end's reduction to the principal components of its static features."""
-        unreduced, total = (
-            front_end.with_settings(streams=("static",), n_reduced=0),
-            dict[str, Tensor](),
-        )
+        unreduced = front_end.with_settings(streams=("static",), n_reduced=0)
+        total = dict[str, Tensor]()
         for items in tracked("finding principal components", self.rank_batches(front_end.analysis)):
             rows = self.unadapted().concatenated_frames(items, unreduced).double()
             rows = torch.nn.functional.pad(rows, (0, 1), value=1.0)

@@ -1,7 +1,5 @@
 """`Training`, the LightningModule that trains a recogniser with any objective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """The `SequenceModel` that joins an emission to a Markov chain, for inference and EM on arrays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -31,7 +29,7 @@ class ChainGraphs(GraphBatch):
     @classmethod
     def of_chain(
         cls, chain: Chain, n_sequences: int, labels: Tensor | None, covariates: Tensor | None
-    ) -> ChainGraphs:
+    ) -> "ChainGraphs":
         """Create a batch of `n_sequences` that share the chain's cached graph."""
         one = _batch_of(chain.graph, chain.logits.device)
         shared: dict[str, Any] = vars(one) | {"graph_of": one.graph_of.new_zeros(n_sequences)}

@@ -142,10 +142,10 @@ class _MultiStart:
         for _ in range(n_rounds):
             moves = SplitMerge(self.obs, self.assignments, self.estimate)
             states, n_moves = moves.propose(self.obs.transitions.n_states // 3)
-            rival = self.train(self.new_run(states), SPLIT_MERGE_ITERATIONS)
-            if rival.score < best.score and n_moves > 1:
-                rival = self.train(self.new_run(moves.propose(1)[0]), SPLIT_MERGE_ITERATIONS)
-            gain, best = rival.score - best.score, max(best, rival, key=lambda r: r.score)
+            trial = self.train(self.new_run(states), SPLIT_MERGE_ITERATIONS)
+            if trial.score < best.score and n_moves > 1:
+                trial = self.train(self.new_run(moves.propose(1)[0]), SPLIT_MERGE_ITERATIONS)
+            gain, best = trial.score - best.score, max(best, trial, key=lambda r: r.score)
             if gain < 10 * TOLERANCE:
                 break
         best.parameters.restore()

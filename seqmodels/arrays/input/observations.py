@@ -3,8 +3,6 @@
 In shapes, F counts the frames of all sequences together.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -73,7 +71,7 @@ class Observations:
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
-    ) -> Observations:
+    ) -> "Observations":
         """Validate and convert the arguments of an `HMM` method, and bind them to `model`.
 
         `labels`, `regressors` and `covariates` may each be values or names of columns of `x`.
@@ -118,7 +116,7 @@ class Observations:
             groups.append(SequenceBatch(indices, rows, data, batch))
         return groups
 
-    def subset(self, rows: np.ndarray, lengths: np.ndarray) -> Observations:
+    def subset(self, rows: np.ndarray, lengths: np.ndarray) -> "Observations":
         """Return the frames at `rows`, cut into new sequences of the given `lengths`."""
         frames = self.data.frames[rows]
         data = Sequences(frames, torch.from_numpy(lengths), has_gaps=self.data.has_gaps)

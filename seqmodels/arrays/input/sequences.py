@@ -3,8 +3,6 @@
 In shapes, F counts the frames of all sequences together.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -89,7 +87,7 @@ class Sequences:
         """
         return values[0] if self.form == "single" else values
 
-    def batches(self, max_frames: int) -> Iterator[tuple[Tensor, Tensor | slice, Sequences]]:
+    def batches(self, max_frames: int) -> "Iterator[tuple[Tensor, Tensor | slice, Sequences]]":
         """Yield batches of sequences of similar length, of at most `max_frames` padded frames each.
 
         Each item is the sequences' indices, their rows in `frames`, and the sequences themselves. A
@@ -111,7 +109,7 @@ class Sequences:
             group = replace(self, frames=self.frames[rows], lengths=torch.from_numpy(sizes))
             yield torch.from_numpy(indices), rows, group
 
-    def map_batches(self, max_frames: int, function: Callable[[Sequences], Tensor]) -> Tensor:
+    def map_batches(self, max_frames: int, function: "Callable[[Sequences], Tensor]") -> Tensor:
         """Apply `function` to batches of at most `max_frames`, and merge its padded results
         `[B, T, ...]` into one row per frame, `[F, ...]`, in the original order.
         """
@@ -131,7 +129,7 @@ class Sequences:
 
     def align(
         self, data: Any, name: str, missing: bool = False, names: Names | None = None
-    ) -> Sequences:
+    ) -> "Sequences":
         """Convert per-frame side data, such as labels, that was given in the same form as these
         sequences.
 

@@ -120,10 +120,8 @@ def lattice_of(
 def _limits(
     problem: Problem, beam: float, max_active: int, width: float, other_words_only: bool
 ) -> Limits:
-    fewest, most = (
-        min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0,
-        min(max_active, 2**31),
-    )
+    fewest = min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0
+    most = min(max_active, 2**31)
     return Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
 
 

@@ -32,8 +32,6 @@ the same density and statistics faster, and are tested against them. Mixture wei
 floors and splitting are inherited from `emissions/gaussian/mixture.py`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -175,7 +173,7 @@ class Autoregressive(LinearDynamics):
         lags: Sequence[int],
         sharing: str = "state",
         ridge: float = 0.0,
-    ) -> Autoregressive:
+    ) -> "Autoregressive":
         """Copy a diagonal Gaussian mixture and add zero AR coefficients, which keeps its scores."""
         settings = mixture.settings()
         if settings["covariance"] != "diag" or mixture.lags:

@@ -407,8 +407,7 @@ class DTW(Saved):
             learned = frames.split(self.sizes)
             costs = warp_cost(examples, [learned[k] for k in nearest.tolist()], self.warping)
             costs = costs / scales.gather(1, nearest[:, None])[:, 0]
-        scores = data.per_sequence(-costs)
-        return scores
+        return data.per_sequence(-costs)
 
     forward = log_prob
 

@@ -140,10 +140,8 @@ class MALCOM(Saved):
         for batch in batches:
             accumulate(total, map.cooccurrences(*batch))
         map.start_from(total)
-        model, objective = (
-            SequenceModel(_Symbols(map), nn.Module()),
-            AlternatingOptimisation(learning_rate),
-        )
+        model = SequenceModel(_Symbols(map), nn.Module())
+        objective = AlternatingOptimisation(learning_rate)
         labelled = [_as_batch(*batch) for batch in batches]
         self.report = train(model, objective, labelled, max_iter, seed=self.seed)
         self.map, self.readout = map, None

@@ -1,7 +1,5 @@
 """A Markov process on curves (MPC) for arrays. The equations are in emission.py."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import replace
@@ -77,12 +75,14 @@ class MPC(Saved):
         check_choice("tangents", tangents, TANGENTS)
         self.n_states, self.tangents, self.n_components = n_states, tangents, n_components
         self.seed, self.emission = seed, emission
-        self._rivals: list[Emission] = []  # set by `prepare`; the list hides it from `nn.Module`
+        self._background: list[
+            Emission
+        ] = []  # set by `prepare`; a list hides it from `nn.Module`
         self.jump_logits = nn.Parameter(torch.zeros(n_states + 1, n_states))
         self.register_buffer("units", torch.ones(emission.n_slopes if emission else 0))
 
     @classmethod
-    def from_hmm(cls, hmm: HMM, tangents: str = "spacetime") -> MPC:
+    def from_hmm(cls, hmm: HMM, tangents: str = "spacetime") -> "MPC":
         """Build an MPC with an HMM's densities and allowed transitions, and identity metrics.
 
         Args:
@@ -104,7 +104,7 @@ class MPC(Saved):
         `SequenceClassifier` calls this method.
         """
         data = self._training_data(x, lengths)
-        self._rivals = [self._new_hmm().fit(data, n_starts=1).emission]
+        self._background = [self._new_hmm().fit(data, n_starts=1).emission]
         self.units = _rms_differences(data)
         return self
 
@@ -218,8 +218,7 @@ class MPC(Saved):
             for indices, _, group in self._with_tangents(data, step).batches(BATCH_FRAMES):
                 totals.append(model.best_path(self._scores(group, step), self._graph()).score)
                 order.append(indices)
-        scores = data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
-        return scores
+        return data.per_sequence(torch.cat(totals)[torch.cat(order).argsort()])
 
     forward = log_prob
 
@@ -255,11 +254,11 @@ class MPC(Saved):
     def _start_from(self, hmm: HMM) -> Self:
         """Copy an HMM's densities, and make the transitions that it allows equally likely."""
         densities, transitions = copy.deepcopy(hmm.require_emission()), hmm.transition_matrix
-        width, rivals = hmm.n_features or 0, next(iter(self._rivals), None)
+        width, background = hmm.n_features or 0, next(iter(self._background), None)
         if not width or densities.takes_symbols:
             raise SeqmodelsError("expected an HMM of continuous features, with its n_features set")
-        self.emission = ArcLengths(densities, width, width, width, self.tangents, rivals=rivals)
-        self.units = self.units if rivals else torch.ones(width)
+        self.emission = ArcLengths(densities, width, width, width, self.tangents, rivals=background)
+        self.units = self.units if background else torch.ones(width)
         self.to(transitions)
         allowed = torch.cat([transitions.fill_diagonal_(0), hmm.start[None]]) > 0
         self.jump_logits.copy_(allowed.log())

@@ -10,8 +10,6 @@ All of them are scored with the state's own duration bin. An avent leads to stat
 its class.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_right
 from collections import defaultdict

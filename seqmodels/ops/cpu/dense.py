@@ -33,11 +33,8 @@ def matrix_posteriors(
     expected counts in the layout of `table`. Returns None if a sequence underflows or has no path,
     in which case the caller must work in log space.
     """
-    n, totals, columns = (
-        table.shape[1],
-        np.empty(len(scores)),
-        pooled_empty(scores.shape, scores.dtype),
-    )
+    n = table.shape[1]
+    totals, columns = np.empty(len(scores)), pooled_empty(scores.shape, scores.dtype)
     results = Results(totals, columns, *_empty_results(len(scores), scores.dtype)[2:])
     weights = _pack_weights(table, 1.0, scores.dtype)
     move_sums = _run(

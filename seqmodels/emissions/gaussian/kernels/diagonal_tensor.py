@@ -107,10 +107,8 @@ class QuadraticExpansion:
                 selected, blocks = self._weights_of(rows), (values[rows], posteriors[rows])
                 sums = total.new_zeros(selected.shape)
                 for block, gamma in zip(*(x.split(span, 1) for x in blocks), strict=True):
-                    terms, gamma = (
-                        _terms(block.to(selected.dtype)),
-                        zero_negligible(gamma).to(selected.dtype),
-                    )
+                    terms = _terms(block.to(selected.dtype))
+                    gamma = zero_negligible(gamma).to(selected.dtype)
                     if len(weights) > 1:
                         ratios = _ratios(_component_scores(selected, terms))[0]
                         gamma = ratios.mul_((gamma / ratios.sum(2))[:, :, None]).flatten(2)
