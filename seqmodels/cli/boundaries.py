@@ -84,7 +84,7 @@ def _grids(path: Path) -> list[Path]:
     """Return the TextGrids under a folder, or the given file itself."""
     found = [file for file in list_files(path)[0] if file.suffix.lower() == ".textgrid"]
     if not (found or path.is_file()):
-        raise FileError(path, "holds no TextGrid" if path.is_dir() else "no such file or folder")
+        raise FileError(path, "contains no TextGrid" if path.is_dir() else "no such file or folder")
     return found or [path]
 
 

@@ -134,7 +134,7 @@ def _check_resumable(config: dict[str, Any], keys: list[str], from_defaults: boo
     if not (stored := stored_config(Path(config["out"]))):
         # Given the settings of a run, resume=true may also start one.
         if from_defaults and {key.partition(".")[0] for key in keys} <= LAUNCH_KEYS:
-            raise FileError(config["out"], "holds no run to resume; check the name")
+            raise FileError(config["out"], "contains no run to resume; check the name")
         return
     # A choice from a group is recognised by one of its keys. An objective appends the last stage.
     last_stage = next(reversed(config["model"]["stages"]), "")

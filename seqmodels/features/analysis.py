@@ -71,7 +71,7 @@ class Analysis(FrameSource):
         self._check(samples, source)
         level = speech_level(samples, self.sample_rate)
         if level == 0:
-            raise AudioError(source, "holds only digital silence", "silent")
+            raise AudioError(source, "contains only digital silence", "silent")
         gaps = digital_silences(as_numpy(samples), self.sample_rate, float(as_numpy(level)))
         first, last = 0, len(samples)
         if len(gaps) and gaps[0, 0] == first:
@@ -79,7 +79,7 @@ class Analysis(FrameSource):
         if len(gaps) and gaps[-1, 1] == last:
             last, gaps = int(gaps[-1, 0]), gaps[:-1]
         if last - first < self.window_length:
-            raise AudioError(source, "holds only digital silence and a click", "silent")
+            raise AudioError(source, "contains only digital silence and a click", "silent")
         if last - first < len(samples):  # measure again without the silent edges
             level = speech_level(samples[first:last], self.sample_rate) or level
         measurements = self._measure(samples[first:last], level, gaps - first)

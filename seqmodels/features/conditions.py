@@ -112,7 +112,7 @@ def _recorded_noise(path: str | Path, sample_rate: int, *version: int) -> np.nda
     except AudioError as error:  # an AudioError would be attributed to the utterance
         raise SeqmodelsError(f"cannot use the noise {error}") from error
     if np.ptp(noise) == 0:
-        raise SeqmodelsError(f"cannot use the noise {path}: holds only digital silence")
+        raise SeqmodelsError(f"cannot use the noise {path}: contains only digital silence")
     return noise - noise.mean()
 
 

@@ -69,7 +69,7 @@ class FrameSource(Serialisable, ABC):
         if (samples := as_numpy(given)).ndim != 1:
             raise SeqmodelsError(f"expected samples of shape (N,), got {samples.shape}")
         if not len(samples):
-            raise AudioError(source, "holds no samples", "empty")
+            raise AudioError(source, "contains no samples", "empty")
         if len(samples) < self.window_length:
             cause = (
                 f"lasts {1000 * len(samples) / self.sample_rate:.1f} ms, "
@@ -77,4 +77,4 @@ class FrameSource(Serialisable, ABC):
             )
             raise AudioError(source, cause, "too_short")
         if not np.isfinite(float(samples.max()) - float(samples.min())):
-            raise AudioError(source, "holds samples that are NaN or infinite")
+            raise AudioError(source, "contains samples that are NaN or infinite")

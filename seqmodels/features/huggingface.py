@@ -126,7 +126,7 @@ def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, An
     except (ValueError, RecursionError) as error:
         raise FileError(path, f"is not JSON ({error})") from error
     if not isinstance(content, dict):
-        raise FileError(path, "holds no JSON object")
+        raise FileError(path, "contains no JSON object")
     return content
 
 

@@ -65,7 +65,7 @@ class NpyFiles(FrameSource):
         with np.errstate(over="ignore"):
             values = np.array(values, np.float32, order="C")
         if len(bad := np.flatnonzero(~np.isfinite(values).all(1))):
-            raise AudioError(name, f"frame {bad[0]} holds NaN, infinity or too large a number")
+            raise AudioError(name, f"frame {bad[0]} contains NaN, infinity or too large a number")
         return Frames(values, offset, duration)
 
     def _find_file(self, utterance: Utterance) -> tuple[Path, bool]:
@@ -103,7 +103,7 @@ class NpyFiles(FrameSource):
             )
             raise AudioError(name, cause) from error
         if values.dtype.kind not in "fiub":
-            raise AudioError(name, f"holds {values.dtype}, not real numbers")
+            raise AudioError(name, f"contains {values.dtype}, not real numbers")
         shape, width = values.shape, self.n_features
         values = values[0] if values.ndim == 3 and len(values) == 1 else values
         if values.ndim != 2 or not values.shape[1] or values.shape[1] != (width or values.shape[1]):
@@ -112,7 +112,7 @@ class NpyFiles(FrameSource):
                 name, f"has shape {shape}, not (frames, {width or 'features'}){advice}"
             )
         if not len(values):
-            raise AudioError(name, "holds no frames", "empty")
+            raise AudioError(name, "contains no frames", "empty")
         return values
 
     def _analyse(self, samples: Array, source: str | Path) -> Frames:

@@ -160,7 +160,7 @@ class Frozen(FrameSource):
     def _analyse(self, samples: Array, source: str | Path) -> Frames:
         self._check(samples, source)
         if samples.min() == samples.max():
-            raise AudioError(source, "holds only digital silence", "silent")
+            raise AudioError(source, "contains only digital silence", "silent")
         is_array, x = isinstance(samples, np.ndarray), samples
         if self.standardise:  # in the same order as `transformers`, for identical results
             x = x - x.mean()

@@ -61,7 +61,7 @@ def read_tables(
         numbers.closed = True
         if len(table.tokens) != count:
             found = len(table.tokens)
-            log.warning("%s announces %d %d-grams but holds %d", path, count, order, found)
+            log.warning("%s announces %d %d-grams but contains %d", path, count, order, found)
         tables.append(table)
     _expect(path, mark, "\\end\\")
 

@@ -49,7 +49,7 @@ class SizeGuard(TorchFunctionMode):
         if function in _SHAPED:
             size = function(*arguments, **{**(options or {}), "device": "meta"}).numel()
             if size > max(HARMLESS_ELEMENTS, 4 * self.n_stored):
-                raise Damaged(f"it describes {size:,} values, but holds {self.n_stored:,}")
+                raise Damaged(f"it describes {size:,} values, but contains {self.n_stored:,}")
         return function(*arguments, **(options or {}))
 
 
@@ -79,7 +79,7 @@ def check_restored(recogniser: nn.Module) -> None:
         tensors = *module.named_parameters(name, False), *module.named_buffers(name, False)
         for key, value in tensors:
             if value.isnan().any() or value.isposinf().any():
-                raise Damaged(f"{key} holds NaN or infinity")
+                raise Damaged(f"{key} contains NaN or infinity")
         if isinstance(module, AcousticModel):
             n_states = module.topology.n_columns
             if (n_scored := getattr(module.emission, "n_columns", n_states)) != n_states:

@@ -48,7 +48,7 @@ def _topology(published: HubModel, n_columns: int) -> CTC:
     settings = read_json(published.folder / "special_tokens_map.json", {})
     settings |= read_json(published.folder / "tokenizer_config.json", {})
     if "Phoneme" in str(settings.get("tokenizer_class")):
-        raise FileError(path, "holds phonemes, and only models of letters can be loaded")
+        raise FileError(path, "contains phonemes, and only models of letters can be loaded")
     columns = read_json(path)
     columns = columns[language] if (language := settings.get("target_lang")) in columns else columns
     columns = {**read_json(published.folder / "added_tokens.json", {}), **columns}

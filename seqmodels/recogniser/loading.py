@@ -45,7 +45,7 @@ def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> R
     else:
         recogniser = checkpoint.restore(content := checkpoint.read(path), path, trust)
         if not isinstance(recogniser, Recogniser):
-            raise SeqmodelsError(f"{path}: holds a {type(recogniser).__name__}, not a recogniser")
+            raise SeqmodelsError(f"{path}: stores a {type(recogniser).__name__}, not a recogniser")
         recogniser.history = content.get("history", {})
     try:
         return recogniser.to(device).eval()

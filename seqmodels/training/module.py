@@ -81,7 +81,7 @@ class Training(lightning.LightningModule):
         epochs: int | None = None,
     ) -> None:
         super().__init__()
-        # `load_from_checkpoint` passes the descriptions that a checkpoint holds.
+        # `load_from_checkpoint` passes the descriptions that a checkpoint contains.
         self.recogniser: Recogniser = build(recogniser, trust)
         self.objective = resolve_objective(build(objective, trust))
         if (optimizer or scheduler) and not self.objective.by_gradient:

@@ -246,7 +246,7 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(digit_run, digits, tmp_
 
 
 def test_the_command_refuses_to_resume_a_folder_with_no_run(tmp_path, capsys):
-    assert "holds no run" in call(capsys, "train", f"out={tmp_path / 'typo'}", "resume=true")[0]
+    assert "contains no run" in call(capsys, "train", f"out={tmp_path / 'typo'}", "resume=true")[0]
 
 
 def test_adaptation_can_be_switched_off(digit_run, digits, monkeypatch, capsys):

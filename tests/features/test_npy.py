@@ -62,7 +62,7 @@ def test_a_segment_gets_its_frames_from_the_recordings_file(tmp_path):
         (X.T, r"shape \(4, 10\), not \(frames, 4\); transpose"),
         (X[0], r"shape \(4,\)"),
         (X[:0], "no frames"),
-        (np.where(X == 13, np.nan, X), "frame 3 holds NaN"),
+        (np.where(X == 13, np.nan, X), "frame 3 contains NaN"),
         (X.astype(complex), "complex128"),
         (np.array([{}]), "not a whole .npy file"),
         (b"RIFF", "not a whole .npy file"),
@@ -122,7 +122,13 @@ def test_check_reads_a_manifest_of_features(tmp_path, capsys):
         (tmp_path / "list.csv").write_text("\n".join(rows[:n_rows]))
         assert check(str(tmp_path / "list.csv")) == status
     report = capsys.readouterr().out
-    for line in "2 usable files", "5 features, not 6", "gives 4 frames", "holds NaN", "3 problems":
+    for line in (
+        "2 usable files",
+        "5 features, not 6",
+        "gives 4 frames",
+        "contains NaN",
+        "3 problems",
+    ):
         assert line in report
 
 

@@ -100,7 +100,7 @@ def test_a_malformed_file_raises_with_the_line_number(read, old, new, message):
 def test_a_wrong_count_and_a_word_in_two_spellings_get_warnings(read, caplog):
     lm = read(ARPA.replace("-0.625\tnull", "-3 NULL -1\n-0.625\tnull").encode())
     assert lm.unigrams[lm.words.index("null")] == pytest.approx(-0.625 * math.log(10))
-    assert "announces 5 1-grams but holds 6" in caplog.text
+    assert "announces 5 1-grams but contains 6" in caplog.text
     assert "several spellings" in caplog.text
 
 

@@ -105,5 +105,5 @@ def test_invalid_input_gets_an_error_that_says_what_was_expected(by_phones):
     ):
         with pytest.raises(SeqmodelsError, match=message):
             call()
-    with pytest.raises(AudioError, match="waveform 1: holds only digital silence"):
+    with pytest.raises(AudioError, match="waveform 1: contains only digital silence"):
         by_phones(waveforms * torch.tensor([[1], [0]]))

@@ -95,9 +95,9 @@ def test_an_untrusted_checkpoint_builds_only_seqmodels_classes(target, digit_run
         ("weights.lm_weight", float("nan"), "lm_weight is nan"),
         ("grammar", None, "no grammar"),
         ("lexicon", None, "no lexicon"),
-        ("model.emission.means", float("nan"), "means holds NaN"),
+        ("model.emission.means", float("nan"), "means contains NaN"),
         ("model.front_end.gain", float("inf"), "infinity"),
-        ("adaptation.model.emission.means", float("inf"), "means holds NaN or inf"),
+        ("adaptation.model.emission.means", float("inf"), "means contains NaN or inf"),
     ],
 )
 def test_a_checkpoint_with_implausible_content_is_reported_as_damaged(place, value, sign, tmp_path):

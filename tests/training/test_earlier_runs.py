@@ -53,5 +53,5 @@ def test_its_checkpoint_serves_as_init_from(stopped, tmp_path):
 
 
 def test_it_is_recognised_as_the_same_run_when_out_is_mistyped(stopped):
-    with pytest.raises(seqmodels.SeqmodelsError, match="holds this very run"):
+    with pytest.raises(seqmodels.SeqmodelsError, match="contains this very run"):
         seqmodels.train(*shortened(*OPTIONS, f"out={stopped.with_name('rnu')}"), "resume=true")

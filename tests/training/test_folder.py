@@ -115,9 +115,9 @@ def test_resuming_a_finished_run_whose_model_is_missing_is_an_error(copy):
 
 
 def test_a_mistyped_out_starts_no_new_run(runs):
-    with pytest.raises(SeqmodelsError, match="stoped: holds no run to resume"):
+    with pytest.raises(SeqmodelsError, match="stoped: contains no run to resume"):
         seqmodels.train(f"out={runs / 'stoped'}", "resume=true")
-    with pytest.raises(SeqmodelsError, match="stopped holds this very run"):
+    with pytest.raises(SeqmodelsError, match="stopped contains this very run"):
         lexicon = f"lexicon={runs / 'corpus/lexicon.txt'}"
         train(runs / "corpus", runs / "stoped", lexicon, "resume=true")
     assert not (runs / "stoped").exists()

@@ -126,7 +126,7 @@ def test_neither_user_files_nor_an_earlier_run_are_overwritten(tmp_path):
     metrics = run(tmp_path, *QUICK)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert before[tmp_path / "notes.txt"] == b"mine"
-    with pytest.raises(SeqmodelsError, match="holds an earlier run"):
+    with pytest.raises(SeqmodelsError, match="contains an earlier run"):
         run(tmp_path, *QUICK)
     with pytest.raises(SeqmodelsError, match=r"another seed \(0\)"):
         run(tmp_path, *QUICK, "resume=true", "seed=3")

@@ -127,7 +127,7 @@ def read_audio(
         if not samples:
             where = "" if start is None and end is None else " in this segment"
             cut = " (it is truncated)" if sound.truncated else ""
-            raise AudioError(path, f"holds no samples{where}{cut}", "empty")
+            raise AudioError(path, f"contains no samples{where}{cut}", "empty")
         if sound.truncated:
             log.warning("%s: truncated; using the samples that are there", path)
     return np.frombuffer(samples, np.float32), target
@@ -231,7 +231,7 @@ def _join_streams(path: str | Path, offsets: list[int], flac: Path) -> bool:
                     truncated |= sound.truncated
             except AudioError as error:
                 if joined is None or last < offsets[-1]:
-                    cause = f"holds {len(offsets) - 1} streams, and number {number} {error.cause}"
+                    cause = f"has {len(offsets) - 1} streams, and number {number} {error.cause}"
                     raise AudioError(path, cause, error.status) from error
                 truncated = True
     return truncated
@@ -246,7 +246,7 @@ def _sample_range(
     """
     rate, start, end = sound.samplerate, start or 0.0, math.inf if end is None else end
     if not 0 <= start <= end:
-        raise AudioError(sound.path, f"holds no samples from {start} to {end} s", "empty")
+        raise AudioError(sound.path, f"contains no samples from {start} to {end} s", "empty")
     first, last = (round(min(seconds * rate, sound.frames)) for seconds in (start, end))
     if last - first > MAX_HOURS * 3600 * rate:
         hours = (min(end, audio_info(sound.path).duration) - start) / 3600  # headers can be wrong

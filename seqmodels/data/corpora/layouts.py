@@ -202,7 +202,7 @@ def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Corpu
     folders.reject_unsupported_lists(files, corpus.root)
     if not folders.read_label_folders(files, corpus):
         held = "recordings but no transcripts" if any(map(is_audio, files)) else "no recordings"
-        cause = f'holds {held}. A manifest.csv with the columns "audio" and "text" would do'
+        cause = f'contains {held}. A manifest.csv with the columns "audio" and "text" would do'
         raise FileError(corpus.root, cause)
     log.info("%s has no transcripts, so each folder's name is taken as its words", corpus.root)
 
@@ -233,7 +233,7 @@ def _select_manifests(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Row
     in_two_formats = len({path.with_suffix("") for path in splits}) < len(splits)
     if len(splits) < 2 or in_two_formats:
         names = ", ".join(str(path.relative_to(root)) for path in manifests)
-        raise FileError(root, f"holds several manifests ({names}): name the one to read")
+        raise FileError(root, f"contains several manifests ({names}): name the one to read")
     for path in manifests.keys() - splits.keys():
         log.warning("%s is not read, as its name gives no split", path)
     return {path: rows for path, rows in manifests.items() if path in splits}
@@ -252,7 +252,7 @@ def _find_resource(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
             paths = [path for path in paths if path.name != "lexiconp.txt"]
         if len(paths) > 1:
             names = ", ".join(path.name for path in paths)
-            log.warning("%s holds more than one %s (%s): name the one to use", folder, kind, names)
+            log.warning("%s has more than one %s (%s): name the one to use", folder, kind, names)
             return None
         if paths:
             log.info("Found the %s %s", kind, paths[0])

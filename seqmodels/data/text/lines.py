@@ -64,7 +64,7 @@ def _read_bytes(path: str | Path) -> bytes:
     except (OSError, ValueError) as error:
         raise FileError(path, f"cannot be read ({getattr(error, 'strerror', error)})") from None
     if len(data) > MAX_TEXT_BYTES:
-        raise FileError(path, f"holds more than {MAX_TEXT_BYTES:,} bytes of text, our limit")
+        raise FileError(path, f"contains more than {MAX_TEXT_BYTES:,} bytes of text, our limit")
     for beginnings, cause in _NOT_TEXT.items():
         if data.startswith(beginnings):
             raise FileError(path, cause)

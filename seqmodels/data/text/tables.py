@@ -112,7 +112,7 @@ def _delimited_rows(
             del cells[0]  # R's row name, which has no heading
         if any(cells[len(header) :]):
             cause = f"has {len(cells)} cells under {len(header)} headings"
-            yield line, FileError(path, f"{cause}: quote any cell that holds {separator!r}", line)
+            yield line, FileError(path, f"{cause}: quote any cell with {separator!r}", line)
         else:
             yield line, dict(zip(header, cells, strict=False))
 

@@ -75,9 +75,7 @@ class MPC(Saved):
         check_choice("tangents", tangents, TANGENTS)
         self.n_states, self.tangents, self.n_components = n_states, tangents, n_components
         self.seed, self.emission = seed, emission
-        self._background: list[
-            Emission
-        ] = []  # set by `prepare`; a list hides it from `nn.Module`
+        self._background: list[Emission] = []  # set by `prepare`; a list hides it from `nn.Module`
         self.jump_logits = nn.Parameter(torch.zeros(n_states + 1, n_states))
         self.register_buffer("units", torch.ones(emission.n_slopes if emission else 0))
 

@@ -87,15 +87,15 @@ class RunFolder:
                 "trainer": {**_persistent_options(stored["trainer"]), **config["trainer"]},
             }
         if stored:
-            cause = "holds an earlier run; add resume=true or choose another out"
+            cause = "contains an earlier run; add resume=true or choose another out"
             raise FileError(self.path, cause)
         if taken:
             raise FileError(self.path / taken[0], "is in the way of a new run; choose another out")
         if resume and (intended := _unfinished_beside(self.path, config)):
-            cause = f"holds no run to resume, but {intended} holds this very run, unfinished"
+            cause = f"contains no run to resume, but {intended} contains this very run, unfinished"
             raise FileError(self.path, f"{cause}; name that, or leave out resume=true")
         if resume:
-            log.info("%s holds no run to resume, so a new one starts", self.path)
+            log.info("%s contains no run to resume, so a new one starts", self.path)
         return config
 
     def check_corpus(self, corpus: Corpus) -> None:

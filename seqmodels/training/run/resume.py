@@ -89,7 +89,7 @@ def _resumed(path: Path, config: Config, is_in_run_folder: bool = False) -> Star
     if not stage and ("loops" in content or not history.stages):
         raise FileError(path, "was not written by a recipe's run; start from it with init_from")
     if stage and "optimizer_states" not in content:
-        raise FileError(path, "holds only weights, so cannot be resumed; use init_from")
+        raise FileError(path, "contains only weights, so cannot be resumed; use init_from")
 
     def restored(part: dict[str, Any]) -> Recogniser:
         trust = is_in_run_folder or config.trust or _names_only_configured(part, config)

@@ -73,7 +73,7 @@ def _check_emission(path: str, recogniser: Recogniser, config: Config, stages: l
     is_alike = isinstance(loaded, type(asked)) and kinds[0][1] == kinds[1][1]
     if not (is_alike or has_replaced_it or kinds[0] == ("GaussianMixture", "diag")):
         wanted, held = (f"{name} ({form})" if form else name for name, form in kinds)
-        cause = f"holds {held}, which cannot become the {wanted} of model.emission"
+        cause = f"contains {held}, which cannot become the {wanted} of model.emission"
         raise FileError(path, f"{cause}; leave out that, or init_from")
     stored = loaded.settings() if isinstance(loaded, type(asked)) else {}
     expected = _adjusted_settings(stored | config.model.emission, config, stages) if stored else {}
