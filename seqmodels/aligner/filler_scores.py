@@ -127,9 +127,8 @@ class ClipScores:
         keep: bool,
     ) -> None:
         self.scorer, self.item, self.clock = scorer, item, clock
-        self.report: ProgressCallback = (
-            ignore_progress  # called with the fraction of frames just processed
-        )
+        # Called with the fraction of frames just processed.
+        self.report: ProgressCallback = ignore_progress
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
         self.best, self.silence = np.zeros((2, len(quiet)))  # filled as the frames are scored
         self._is_unlike_silence = np.zeros(len(quiet), bool)

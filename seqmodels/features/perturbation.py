@@ -5,6 +5,7 @@ Changing features instead of waveforms is cheap on any device. The masks are tho
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ NOISE_LOG_STD = 0.5  # the standard deviation of a band's log energy in stationa
 NOISE_COLOUR = 6.0  # dB; the scale of the noise's random spectral shape
 
 
+@dataclass(eq=False)
 class Perturbation:
     """Random augmentation of features: speed, frequency warping, gain, noise and SpecAugment masks.
 
@@ -41,23 +43,16 @@ class Perturbation:
         hidden_seconds: The longest time mask in seconds. No mask exceeds a quarter of its axis.
     """
 
-    def __init__(
-        self,
-        speed: Proportion = 0.1,
-        warp: Proportion = 0.07,
-        volume: NonNegative = 3.0,
-        colour: NonNegative = 2.0,
-        noisy: Proportion = 0.2,
-        snr: tuple[Finite, Finite] = (10.0, 30.0),
-        band_masks: NonNegativeInt = 2,
-        band_width: Proportion = 0.2,
-        hidden: Proportion = 0.12,
-        hidden_seconds: Positive = 0.15,
-    ) -> None:
-        self.speed, self.warp, self.volume, self.colour = speed, warp, volume, colour
-        self.noisy, self.snr = noisy, snr
-        self.band_masks, self.band_width = band_masks, band_width
-        self.hidden, self.hidden_seconds = hidden, hidden_seconds
+    speed: Proportion = 0.1
+    warp: Proportion = 0.07
+    volume: NonNegative = 3.0
+    colour: NonNegative = 2.0
+    noisy: Proportion = 0.2
+    snr: tuple[Finite, Finite] = (10.0, 30.0)
+    band_masks: NonNegativeInt = 2
+    band_width: Proportion = 0.2
+    hidden: Proportion = 0.12
+    hidden_seconds: Positive = 0.15
 
     def draw_speed(self, random: np.random.Generator) -> float:
         """Draw a speed factor, log-uniformly between `1 / (1 + speed)` and `1 + speed`."""
