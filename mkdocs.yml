@@ -19,7 +19,6 @@ plugins:
           options:
             docstring_style: google
             heading_level: 2
-            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -24,7 +24,7 @@ def reference_names():
     """The dotted name of everything that the API reference lists."""
     pages = "".join(map(text_of, (ROOT / "docs/reference").glob("*.md")))
     for name, members in re.findall(
-        r"^::: (\S+)\n(?: +options:\n +members: \[(.*)\])?", pages, re.M
+        r"^::: (\S+)\n(?: +options:\n +members: (?:&listed )?\[(.*)\])?", pages, re.M
     ):
         yield name
         yield from (f"{name}.{member}" for member in members.replace(",", " ").split())

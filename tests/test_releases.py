@@ -71,7 +71,7 @@ def test_documented_names_take_the_same_arguments_and_commands_the_same_flags(re
     targets = targets_in(folder)
     for name, expected in surface["names"].items():
         found = locate(name) if name in targets else resolve_name(name.replace(":", "."))
-        if expected:
+        if expected := [argument for argument in expected if not argument.startswith("_")]:
             parameters = [p for p in signature(found).parameters.values() if p.name != "self"]
             named = [p for p in parameters if "VAR" not in p.kind.name]
             assert [p.name for p in named[: len(expected)]] == expected, name

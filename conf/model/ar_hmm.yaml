@@ -1,5 +1,6 @@
 # Trains an autoregressive HMM: the stages of hmm.yaml, and then a regression of each frame on
-# earlier frames. The model is in seqmodels/models/ar_hmm/emission.py.
+# earlier frames. The model is in seqmodels/models/ar_hmm/emission.py. A last stage of MMI comes from
+# conf/objective/mmi.yaml. `dry_run=true` prints all the stages that a corpus gets.
 defaults: [hmm, _self_]
 
 name: ar_hmm

@@ -8,7 +8,7 @@ mmi: never
 links: null
 stages:
   lda: {when: [never]}
-  adapt: {when: never}
+  adapt: {when: [never]}
   readapt: {when: [never]}
   ar:
     # floor: the variance floor is relative to the regression's residuals.

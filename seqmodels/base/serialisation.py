@@ -22,6 +22,11 @@ class Serialisable:
     def settings(self) -> dict[str, Any]:
         """Return the constructor arguments, by name, that would rebuild this object's structure."""
         names = inspect.signature(type(self)).parameters
+        if missing := [name for name in names if not hasattr(self, name)]:
+            raise SeqmodelsError(
+                f"{type(self).__name__} cannot be saved, because it does not keep its constructor "
+                f"argument `{missing[0]}` as an attribute of the same name"
+            )
         return {name: getattr(self, name) for name in names}
 
 

@@ -11,11 +11,13 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.graphs.acceptor import (
     BEGINS,
+    ENDS,
     FILLERS,
     GARBAGE,
     PAUSE,
     SILENCE,
     Acceptor,
+    Arc,
     contexts_of,
 )
 from seqmodels.graphs.builder import Arcs, assemble_graph, check_size, garbage_arcs
@@ -123,6 +125,16 @@ class Topology(Serialisable, ABC):
         Returns:
             The `Graph` for the forward-backward algorithm, Viterbi alignment or the search.
         """
+
+    def check(self) -> None:
+        """Compile every unit once, and raise `SeqmodelsError` if the graph breaks the contract."""
+        units = range(len(FILLERS), len(self.units))
+        arcs = [Arc(0, 1, unit, word=0, position=BEGINS | ENDS) for unit in units]
+        graph, name = self.compile(Acceptor(arcs, {0: 0.0}, {1: 0.0})), type(self).__name__
+        if (graph.label == NONE).all():
+            raise SeqmodelsError(f"{name}.compile must put self.label(arc) on a unit's first frame")
+        if (column := graph.column.max()) >= self.n_columns:
+            raise SeqmodelsError(f"{name} uses column {column}, but n_columns is {self.n_columns}")
 
     def compile_left_to_right(
         self,
@@ -242,7 +254,11 @@ class Topology(Serialisable, ABC):
         return ((arc.word + 1) * 2 + (arc.position & BEGINS)) * len(self.units) + arc.symbol
 
     def units_along(self, labels: np.ndarray) -> np.ndarray:
-        """Return the unit `[T]` of each frame, given the arc labels `[T]` of a path."""
+        """Return the index of the unit `[T]` that each frame of a path belongs to.
+
+        Args:
+            labels: The labels `[T]` of the path's arcs, such as an `Alignment`'s `labels`.
+        """
         entered = self.read_labels(labels)[0]
         return np.append(SILENCE, entered[entered != NONE])[np.cumsum(entered != NONE)]
 
@@ -323,6 +339,11 @@ class LeftToRight(Topology):
         bases = (unit for unit, base in enumerate(self.bases) if unit == base != PAUSE)
         of_roots = np.array([unit for unit in bases for _ in self.untied_states[unit]])
         return of_roots[self.root_of_column]
+
+    @property
+    def state_of_column(self) -> np.ndarray:
+        """The position `[U]`, from 0, of each score column's HMM state within its unit."""
+        return self.root_of_column - self.first_roots[self.unit_of_column]
 
     def columns(self, left: int, unit: int, right: int, position: int) -> tuple[int, ...]:
         """Return the score columns of a unit's states, given its neighbours and word position."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import tracked
+from seqmodels.base.serialisation import describe
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.base import Emission
@@ -92,7 +93,8 @@ class Stage:
         ...     new = LeftToRight(old.units, n_states=1)
         ...     stage.set_topology(new, GaussianMixture(new.n_columns, stage.model.n_features))
         ...     flat_start(stage)  # sets the Gaussians' variance floor
-        ...     stage.fit_emission(lambda path: new.first_roots[old.units_along(path.labels)])
+        ...     new_column = new.first_roots[old.unit_of_column]
+        ...     stage.fit_emission(lambda path: new_column[path.columns])
         >>> recogniser = seqmodels.load("model.ckpt")
         >>> stage = seqmodels.SpeechDataModule(synthetic_corpus(4, 1), recogniser).stage
         >>> use_one_state(stage)
@@ -147,11 +149,15 @@ class Stage:
                 `stage.model.n_features` features.
             transitions: A module that returns the learned log weights `[K]` that the topology's
                 arcs index. By default they are uniform probabilities, which sum to one within each
-                of `topology.transition_groups` `[K]`.
+                of `topology.transition_groups` `[K]`, and which EM keeps at 0.01 or more. For
+                another floor, pass `Transitions(topology.transition_groups, floor)`.
 
         Raises:
-            SeqmodelsError: If the emission and the topology differ in their number of columns.
+            SeqmodelsError: If the emission and the topology differ in their number of columns, if
+                the topology's graphs lack labels, or if either could not be saved.
         """
+        topology.check()
+        describe([topology, emission])  # fails now if a checkpoint could not store them
         if emission.n_columns != topology.n_columns:
             raise SeqmodelsError(
                 f"{type(topology).__name__} has {topology.n_columns} columns, but "
@@ -182,6 +188,11 @@ class Stage:
         for frames, paths in self.aligned_frames():
             for x, path in zip(frames.split([len(p.columns) for p in paths]), paths, strict=True):
                 columns = torch.tensor(columns_of(path), dtype=torch.int64)
+                if columns.max() >= emission.n_columns:
+                    raise SeqmodelsError(
+                        f"columns_of returned {int(columns.max())}, but the emission has "
+                        f"{emission.n_columns} columns; map the teacher's columns to the new ones"
+                    )
                 posteriors = nn.functional.one_hot(columns, emission.n_columns).to(x)
                 lengths = torch.tensor([len(x)], device=x.device)
                 accumulate(total, emission.statistics(x[None], lengths, posteriors[None]))

@@ -37,10 +37,10 @@ import os, numba, torch
 import concurrent.futures.thread, numba.extending
 hooks = []
 os.register_at_fork = lambda **hook: hooks.append(hook)
-from seqmodels.ops.cpu.compiled import in_threads
+from seqmodels.ops.cpu.compiled import run_in_threads
 assert not hooks
 for _ in range(2):
-    in_threads(lambda *_: None, 1)
+    run_in_threads(lambda *_: None, 1)
 assert len(hooks) == 1
 """
     result = python("-c", program)

@@ -10,8 +10,9 @@ import torch
 
 import seqmodels
 from seqmodels.cli.main import main
+from seqmodels.emissions.gaussian import GaussianMixture
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from tests.runs import ROOT, SMALL, curve, run, slow_except
+from tests.runs import ROOT, SMALL, curve, run, slow_except, stage_of
 
 STRIDED = "model.encoder={_target_: strided.Strided, width: 32}"
 
@@ -46,6 +47,34 @@ def test_a_topology_a_stage_and_an_objective_make_a_model(script, tmp_path):
     # Ten states fit into five frames only by skipping every other one.
     features = torch.zeros(2, 5, recogniser.model.n_features)
     assert recogniser.log_prob(features, [5, 4], ["two"] * 2).isfinite().tolist() == [True, False]
+
+
+def test_a_later_stage_starts_its_own_topology_from_the_teachers_alignments(script):
+    metrics = seqmodels.train("--config-dir=my_conf", "model=back_steps", *SMALL, "out=run")
+    assert metrics["valid"]["errors"] <= 1
+    *_, first, _, _, last = (row["train_loss"] for row in curve("run"))
+    assert last < first < 1.1 * last  # a flat start would begin far worse
+
+
+def test_a_part_that_breaks_its_contract_is_refused_when_it_is_installed(script, digit_run):
+    from skipping import Skipping
+
+    class Unlabelled(Skipping):
+        def label(self, arc):
+            return np.full(np.shape(arc.symbol), -1)
+
+    class Forgetful(Skipping):
+        def __init__(self, units, size):
+            super().__init__(units, size)
+
+    stage = stage_of(seqmodels.load(digit_run / "model.ckpt"))
+    units, emission = stage.model.topology.units, GaussianMixture(21, stage.model.n_features)
+    for kind, rule in (Unlabelled, "must put self.label"), (Forgetful, "argument `size`"):
+        with pytest.raises(seqmodels.SeqmodelsError, match=rule):
+            stage.set_topology(kind(units, 2), emission)
+    stage.set_topology(Skipping(units, 2), emission)
+    with pytest.raises(seqmodels.SeqmodelsError, match="the emission has 21 columns"):
+        stage.fit_emission(lambda alignment: alignment.columns)
 
 
 def test_a_strided_network_trains_before_an_ar_emission_and_its_times_are_right(

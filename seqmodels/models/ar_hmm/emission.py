@@ -24,6 +24,11 @@ covariance of z, and no ridge:
     a += delta_a
     e += v' mean(z),    W = v' S v,    where v = (1, -delta_a)
 
+Jia and Li give coupled formulas for a, e and W in terms of the raw frames. The step above solves
+them together, as increments from the residuals, and has the same fixed point. Components k that
+share coefficients pool their equations: S_pp and S_pn become sums of gamma[k] S[k] / W[k]. The
+M-step is `_update_gaussians`, and `_solve_least_squares` finds delta_a.
+
 Recipe. Train an HMM, add zero coefficients, and continue EM. See `add_autoregression` in
 `stages.py`, and `conf/model/ar_hmm.yaml`. `conf/model/ar_hmm_paper.yaml` follows Jia and Li.
 
