@@ -1,4 +1,4 @@
-"""The implementation shared by models that fit arrays and DataFrames.
+"""The implementation shared by models that are fitted directly to NumPy arrays or DataFrames.
 
 `HMM` inherits from these classes, each of which extends the one above it:
 

@@ -139,9 +139,7 @@ class StatisticalAnalysis(BaseHMM):
             upper bounds. They are NaN where the standard error is.
         """
         estimates = self._estimates(x, lengths, labels, regressors, covariates)
-        return {
-            name: e.interval(level).to(self.transitions.logits) for name, e in estimates.items()
-        }
+        return {k: e.interval(level).to(self.transitions.logits) for k, e in estimates.items()}
 
     def summary(
         self,
@@ -262,9 +260,10 @@ class StatisticalAnalysis(BaseHMM):
 
     @torch.no_grad()
     def _estimates(self, *inputs: Any) -> dict[str, Estimate]:
-        """Return each table's values and standard errors, computed on a float64 copy of the model.
+        """Return each named parameter's values and standard errors, computed in float64.
 
-        `inputs` are the data, lengths, labels, regressors and covariates."""
+        `inputs` are the data, lengths, labels, regressors and covariates.
+        """
         model = deepcopy(self).double().eval()
         obs = Observations.of(model, *inputs)
         with fixed_batches():

@@ -17,10 +17,10 @@ from seqmodels.emissions.base import Emission
 
 
 class BaseHMM(LazyConstruction):
-    """The base class of `HMM` that converts user input to tensors, and results to the user's
-    format.
+    """The base class of `HMM` that converts user input to tensors, and formats results.
 
-    An autoregressive subclass overrides the first three members to treat a sequence's first frames.
+    An autoregressive subclass overrides `_n_presample_frames`, `_conditional_emission` and
+    `_with_presample`, which deal with a sequence's first frames, whose lags are not observed.
     """
 
     output: str
@@ -38,9 +38,7 @@ class BaseHMM(LazyConstruction):
         return emission
 
     def _with_presample(self, frames: np.ndarray) -> np.ndarray:
-        """Return a sequence `[T, D]`, preceded by any values that its lags use before its first
-        frame.
-        """
+        """Return a sequence `[T, D]`, preceded by any values that an AR model assumes before it."""
         return frames
 
     def _as_sequences(self, x: Any, lengths: Any = None, skip: Sequence[str] = ()) -> Sequences:
@@ -69,7 +67,7 @@ class BaseHMM(LazyConstruction):
         return None if values is None else values.frames.to(self.transitions.logits)
 
     def _axis_labels(self) -> dict[str, Sequence[Any]]:
-        """Return display labels for the positions along each table axis, such as "feature"."""
+        """Return display labels, such as column names, for each kind of parameter axis."""
         x = self.names.get("x", Names())
         return {
             "feature": x.columns,

@@ -24,7 +24,7 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
 
     A sequence is assigned to the class with the highest log-likelihood plus log prior. In a
     parameter search, the model's constructor arguments are named like `model__n_states`. Changing
-    one rebuilds the model, without any tables that were set by hand. This class needs scikit-learn.
+    one rebuilds the model, without any parameters that were set by hand. It needs scikit-learn.
 
     Args:
         model: Any object with `fit(sequences, **fit_options)` and `log_prob(sequences)`, such as an
@@ -91,9 +91,8 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         sequences = self._sequences(X)
-        scores = torch.stack(
-            [torch.as_tensor(model.log_prob(sequences)) for model in self.models_], 1
-        ).cpu()
+        by_class = [torch.as_tensor(model.log_prob(sequences)) for model in self.models_]
+        scores = torch.stack(by_class, 1).cpu()
         scores[scores.isneginf().all(1)] = 0
         return (scores + torch.from_numpy(self.log_priors_)).log_softmax(1).numpy()
 

@@ -23,8 +23,8 @@ class LazyConstruction(NamedParameters):
     """The base class of `HMM` that builds its emission and its Markov chain.
 
     The emission is built as soon as the number of features or symbols is known: from the
-    constructor's arguments, from tables that are set, or from the first data. Subclasses choose the
-    parts by overriding `_new_emission` and `_new_chain`.
+    constructor's arguments, from parameter values given to `set`, or from the first data.
+    Subclasses choose the parts by overriding `_new_emission` and `_new_chain`.
     """
 
     family: str | dict[str, str] | None  # None for a custom emission
@@ -53,7 +53,7 @@ class LazyConstruction(NamedParameters):
         return self
 
     def _prepare(self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any]) -> None:
-        """Record the data's names, and build or resize whatever depends on its shape.
+        """Record the data's column names and symbols, and build whatever depends on its shape.
 
         `inputs` has the keys "regressors" and "covariates". Its values and `labels` may be names of
         columns of `x`, which are then not features.
@@ -69,7 +69,7 @@ class LazyConstruction(NamedParameters):
         symbols, names = example.takes_symbols, self.names["x"]
         data = as_sequences(x, lengths, missing=True, symbols=symbols, names=names, skip=skip)
         for what, values in unnamed.items():
-            aligned = aligned_values(x, lengths, data, values, what, {}, missing=True)
+            aligned = aligned_values(x, lengths, data, values, what, {})
             assert aligned is not None
             self._add_inputs(what, aligned.frames.shape[1])
             self.names[what] = Names(aligned.origin.columns)
@@ -96,10 +96,9 @@ class LazyConstruction(NamedParameters):
             self._record_defaults()
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
-        """Build the emission to the size of the first data, and adopt that data's precision and
-        device.
+        """Size the emission for the first data seen, and adopt that data's precision and device.
 
-        `example` is an emission of the model's family, of any size.
+        `example` is an emission with the model's distribution, of any size.
         """
         frames, alphabets = data.frames.detach(), self.names["x"].alphabets
 
@@ -119,11 +118,9 @@ class LazyConstruction(NamedParameters):
             self.to(frames.device)
 
     def _set_custom_emission(self, emission: Emission) -> None:
-        """Install a user-defined emission, which must have one score column per state."""
-        if emission.n_columns != self.n_states:
-            raise SeqmodelsError(
-                f"expected an emission of {self.n_states} columns, got {emission.n_columns}"
-            )
+        """Install a user-defined emission, which must have one output distribution per state."""
+        if (got := emission.n_columns) != self.n_states:
+            raise SeqmodelsError(f"expected an emission of {self.n_states} columns, got {got}")
         if any(value.dtype == torch.float64 for value in emission.parameters()):
             self.double()
         self.emission = emission
@@ -156,23 +153,17 @@ class LazyConstruction(NamedParameters):
             self._build(width)
 
     def _unsized_columns(self) -> list[str]:
-        """Return the names of the categorical data columns whose number of symbols is not yet
-        known.
-        """
+        """Return the names of the categorical features whose number of symbols is unknown."""
         families: Any = self.family
         known: Any = self.n_symbols or {}
         return [k for k, v in families.items() if FAMILIES[v].takes_symbols and k not in known]
 
     def _build(self, width: int) -> None:
         sizes = self.n_symbols.values() if isinstance(self.n_symbols, Mapping) else ()
-        if (widest := max([width, *sizes])) > MAX_WIDTH:
-            raise SeqmodelsError(
-                f"expected up to {MAX_WIDTH:,} symbols or features, got {widest:,}"
-            )
-        if isinstance(self.family, dict) and self._unsized_columns():
-            raise SeqmodelsError(
-                f"expected n_symbols for the columns {self._unsized_columns()}, or data to fit"
-            )
+        if (size := max([width, *sizes])) > MAX_WIDTH:
+            raise SeqmodelsError(f"expected up to {MAX_WIDTH:,} symbols or features, got {size:,}")
+        if isinstance(self.family, dict) and (unsized := self._unsized_columns()):
+            raise SeqmodelsError(f"expected n_symbols for the columns {unsized}, or data to fit")
         emission = self._new_emission(width)
         if not isinstance(self.family, dict):
             self.n_features = 1 if emission.takes_symbols else width
@@ -184,7 +175,7 @@ class LazyConstruction(NamedParameters):
         self._record_defaults()
 
     def _new_emission(self, width: int) -> Emission:
-        """Return a new emission of the model's family, for `width` features or symbols."""
+        """Return an emission of the chosen distribution, for `width` features or symbols."""
         names = "n_components", "covariance", "variance_floor", "smoothing"
         settings = {name: getattr(self, name) for name in names}
         if not isinstance(self.family, dict):

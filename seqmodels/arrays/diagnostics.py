@@ -118,8 +118,9 @@ class Diagnostics(BaseHMM):
 
 @torch.no_grad()
 def _predicted_columns(obs: Observations) -> Tensor:
-    """Return each frame's one-step-ahead probabilities `[F, U]` of the emission's columns (usually
-    the states), given the preceding frames. F counts the frames of all sequences.
+    """Return P(output distribution at t | frames before t), `[F, U]`, for all F frames.
+
+    There is one distribution per state, unless the emission also depends on past states.
     """
     chain, like = obs.transitions, obs.data.frames
     pairs = zip(obs.graph_scores(), obs.graph_scores(emitted=False), strict=True)
@@ -129,10 +130,9 @@ def _predicted_columns(obs: Observations) -> Tensor:
 
 
 def _apply_with_weights(obs: Observations, method: Any, weights: Tensor) -> Tensor:
-    """Call the emission's `method(x, lengths, weights)` on every batch, and concatenate the
-    results.
+    """Call an emission's `method(x, lengths, weights)` on every batch, and join the results.
 
-    `weights` `[F, U]` are the probabilities of the emission's columns at each of the F frames.
+    `weights` `[F, U]` are the probabilities of its U output distributions at all F frames.
     """
     padded = iter([group.data.pad(weights[group.rows]) for group in obs.groups])
 

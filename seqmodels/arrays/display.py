@@ -11,7 +11,7 @@ MAX_VALUES = 6  # numbers shown in one cell
 
 
 def as_html(title: str, note: str, stored: dict[str, Table]) -> str:
-    """Render an HMM's parameter tables, `stored`, as HTML under a title and a note.
+    """Render an HMM's named parameters, `stored`, as an HTML table under a title and a note.
 
     Initial and transition probabilities are shaded by size. A large model is truncated.
     """

@@ -1,4 +1,4 @@
-"""The training loop of the array models, and its use for EM on an HMM."""
+"""The EM and gradient-descent loop behind `fit`, for models of NumPy arrays or DataFrames."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -151,15 +151,12 @@ class EMWithPrior(EM):
 
 @torch.inference_mode()
 def run_em(
-    obs: Observations,
-    max_iter: int,
-    tol: float,
-    objective: EM | None = None,
-    progress: bool = False,
+    obs: Observations, max_iter: int, tol: float, em: EM | None = None, progress: bool = False
 ) -> FitReport:
-    """Run EM on `obs.model` until the log-likelihood per frame changes by less than `tol`.
+    """Run Baum-Welch on `obs.model` until the log-likelihood per frame changes by under `tol`.
 
-    Impossible sequences are left out with a warning, and it is an error if all are impossible.
+    `em` replaces the plain objective, for Viterbi training or a prior. Sequences of zero
+    probability are left out with a warning, and it is an error if there are no others.
     """
 
     def check(losses: list[Loss]) -> None:
@@ -168,18 +165,15 @@ def run_em(
         pairs = zip(obs.groups, losses, strict=True)
         failed = [i for g, loss in pairs if loss.failed.any() for i in g.indices[loss.failed.cpu()]]
         cause = "the labels, or probabilities that are zero, leave no path"
-        if len(failed) == len(obs.data):
+        if (count := len(failed)) == len(obs.data):
             raise SeqmodelsError(f"no sequence is possible under this model: {cause}")
         if failed:
-            log.warning(
-                "left out %d sequences, such as number %d: %s", len(failed), failed[0], cause
-            )
+            log.warning("left out %d sequences, such as number %d: %s", count, failed[0], cause)
 
     batches, min_change = [group.batch for group in obs.groups], tol * len(obs.data.frames)
-    objective = objective or EM()
     with _torch_threads(1) if obs.n_threads > 1 else nullcontext():
         return train(
-            obs.model, objective, batches, max_iter, min_change,
+            obs.model, em or EM(), batches, max_iter, min_change,
             progress=progress, n_threads=obs.n_threads, check=check,
         )  # fmt: skip
 

@@ -143,8 +143,8 @@ class Inference(BaseHMM):
     ) -> Any:
         """Compute the filtered state probabilities, P(state at t | frames up to and including t).
 
-        This runs on the CPU whatever the model's device. With `ends`, it does not assume that the
-        sequence stops at its last frame.
+        This runs on the CPU whatever the model's device. For a model with end probabilities
+        (`ends=True`), it does not assume that the sequence stops at its last frame.
 
         Args:
             x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.

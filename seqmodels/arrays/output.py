@@ -45,7 +45,10 @@ def per_frame(data: Sequences, values: Tensor, columns: Any) -> Any:
 
 
 def per_sequence(data: Sequences, values: Tensor, name: str) -> Any:
-    """Convert per-sequence results `[B]` to a Series by subject, or one result to a float."""
+    """Convert per-sequence results `[B]` to a Series, or a single sequence's to a float.
+
+    The Series is indexed by the keys of the input, if that was a dict or a groupby.
+    """
     if data.form == "single":
         return values.item()
     keys = import_pandas().Index(data.origin.keys) if data.origin.keys else None

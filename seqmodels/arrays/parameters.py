@@ -93,9 +93,7 @@ class NamedParameters(Saved):
             self.double()
         tables = self._table_specs()
         # A table that is stored relative to one being set must be rewritten to keep its value.
-        dependent = {
-            k: table.read().clone() for k, table in tables.items() if table.follows in values
-        }
+        dependent = {k: t.read().clone() for k, t in tables.items() if t.follows in values}
         for name, table in tables.items():
             if name in values or name in dependent:
                 table.write(name, (dependent | values)[name])
@@ -129,7 +127,7 @@ class NamedParameters(Saved):
         """Renumber the states in place, so that fits can be compared. The likelihood is unchanged.
 
         Args:
-            by: The name of a table by whose first entry the states are sorted in increasing order;
+            by: A parameter's name, to sort the states by its first entry in increasing order;
                 "transition_matrix" sorts by its diagonal, and a mixture by its weighted average. Or
                 a list that gives each new state's old number. The default is the emission's
                 location parameter, such as `means` or `rates`.
@@ -154,11 +152,9 @@ class NamedParameters(Saved):
             if "component" in tables[by].axes and by != "weights":
                 values = torch.einsum("um,um...->u...", self.weights, values)
             by = values.reshape(self.n_states, -1)[:, 0].argsort(stable=True).tolist()
-        order = [int(state) for state in by]
-        if sorted(order) != list(range(self.n_states)):
-            raise SeqmodelsError(
-                f"expected each state from 0 to {self.n_states - 1} once, got {order}"
-            )
+        order, n = [int(state) for state in by], self.n_states
+        if sorted(order) != list(range(n)):
+            raise SeqmodelsError(f"expected each state from 0 to {n - 1} once, got {order}")
         emission.reorder(order)
         reorder_states(self.transitions.tables(), order)
         return self
@@ -170,20 +166,17 @@ class NamedParameters(Saved):
         It excludes frozen parameters, probabilities set to zero, and those implied by a sum to one.
         """
         self.require_emission()
-        return sum(
-            int(free.sum()) for t in self._all_table_specs().values() for free in t.free_entries()
-        )
+        tables = self._all_table_specs().values()
+        return sum(int(free.sum()) for table in tables for free in table.free_entries())
 
     def require_emission(self) -> Any:
-        """Return the emission, or raise `SeqmodelsError` if no data or tables have given its size
-        yet.
-        """
+        """Return the emission, or raise `SeqmodelsError` if `fit` or `set` has yet to build it."""
         if self.emission is None:
             raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
         return self.emission
 
     def _table_specs(self, *needed: str) -> dict[str, Table]:
-        """Return the `Table` accessors of the chain and the emission, by name.
+        """Return, by name, the accessors that read and write transition and emission parameters.
 
         Raises `SeqmodelsError` if a name in `needed` is not among them.
         """
@@ -196,15 +189,11 @@ class NamedParameters(Saved):
         return tables
 
     def _all_table_specs(self) -> dict[str, Table]:
-        """Return all `Table` accessors, with one for each raw parameter of a custom emission that
-        defines no tables.
-        """
+        """Return accessors for all parameters, with raw ones for an emission that names none."""
         tables = self._table_specs()
-        covered = {id(value) for table in tables.values() for value in table.parameters}
         if self.emission is not None and not self.emission.tables():
             for name, value in self.emission.named_parameters():
-                if id(value) not in covered:
-                    tables[name] = Table.plain(value, *["entry"] * value.ndim)
+                tables[name] = Table.plain(value, *["entry"] * value.ndim)
         return tables
 
     def __getattr__(self, name: str) -> Any:
@@ -255,10 +244,10 @@ class NamedParameters(Saved):
         raise NotImplementedError
 
     def _table_names(self) -> Any:
-        """Return the attribute names whose assignment is passed to `set`.
+        """Return the parameter names, such as "means", whose assignment is passed to `set`.
 
-        They are this model's present and future tables, and those of common emissions, so that
-        assigning a table that the model lacks raises an error.
+        They are those that this model has or will have, and those of common emissions, so that
+        assigning to a parameter that the model lacks raises an error.
         """
         common = "start", "durations", "end", "means", "variances", "covariances", "coefficients"
         present = (self.emission or self._new_emission(1)).tables()
@@ -266,10 +255,9 @@ class NamedParameters(Saved):
         return {*common, *others, *present, *self.transitions.tables()}
 
     def _build_for_tables(self, values: dict[str, Tensor]) -> None:
-        """Build the emission, with the number of features or symbols inferred from the given
-        tables.
+        """Build the emission, inferring its number of features or symbols from parameter `values`.
 
-        That number is the size of a table's last axis, or 1 if the axis was left out.
+        That number is the size of an array's last axis, or 1 if the axis was left out.
         """
         widths = []
         for name, table in self._new_emission(1).tables().items():
@@ -316,16 +304,16 @@ class NamedParameters(Saved):
         ]
 
     def _is_untrained(self) -> bool:
-        """Return whether no table has been set and no trainable parameter has changed since it was
-        built.
-        """
+        """Return whether the user has set no parameter, and training has changed none."""
         changed = (v.requires_grad and self._has_changed(k, v) for k, v in self.named_parameters())
         return not self.given and not any(changed)
 
     @torch.no_grad()
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
-        """Return the expected sufficient statistics of `frames` pseudo-frames per state, drawn from
-        a model with the tables in `prior`.
+        """Return a prior's pseudo-counts for MAP estimation.
+
+        They are the expected sufficient statistics of `frames` frames per state, drawn from a copy
+        of the model with the named parameter values in `prior`.
         """
         if not prior:
             return {}

@@ -50,7 +50,7 @@ class Sampling(BaseHMM):
         """Simulate a new sequence, or a continuation of an observed one.
 
         Args:
-            n_frames: The number of frames to draw. A model with `ends` may stop sooner.
+            n_frames: The number of frames to draw. A model with `ends=True` may stop sooner.
             after: One observed sequence to continue. By default a new sequence is started.
             regressors: For an `ARHMM` with regressors, one row for each frame of `after` and then
                 one for each new frame.
@@ -202,7 +202,7 @@ class _Continuation:
             self.past = model._with_presample(self.data.frames.numpy(force=True))
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw the future frames and their states. With end probabilities, this may stop early."""
+        """Sample the future frames and their states; fewer, if the model ends the sequence."""
         chain = self.chain
         if chain.ends:  # draw a path that never ends, and then the frame at which it stops
             ends = chain.end_logits.sigmoid().numpy(force=True)

@@ -1,4 +1,7 @@
-"""Saving and loading of array models, in files that contain only tensors and plain values."""
+"""Saving and loading of the models fitted to NumPy arrays or DataFrames, such as `HMM`.
+
+The files contain only tensors and plain values.
+"""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -16,13 +19,13 @@ FORMAT = 2
 
 
 class Saved(torch.nn.Module, Serialisable):
-    """The base class of array models, which provides `save` and `load`.
+    """The base class with `save` and `load` for models fitted to NumPy arrays or DataFrames.
 
     Attributes:
         report: The outcome of the last fit, or None.
         names: The column names and symbol labels of the training data, under the keys "x",
             "regressors" and "covariates".
-        given: The names of the parameter tables that the user has set.
+        given: The names of the parameters that the user has set.
     """
 
     _device_marker: torch.Tensor
@@ -74,7 +77,7 @@ class Saved(torch.nn.Module, Serialisable):
             The model, of the class and in the precision that it was saved with.
 
         Raises:
-            SeqmodelsError: If the file is damaged, is not a saved array model, or needs `trust`.
+            SeqmodelsError: If the file is damaged, was not written by `save`, or needs `trust`.
         """
         kind = "from a model's `save`; `seqmodels.load` opens recognisers"
         content = read_archive(path, "array_model_format", FORMAT, kind)

@@ -62,10 +62,10 @@ class _Entry(NamedTuple):
 def estimate_errors(
     tables: dict[str, Table], derived: dict[str, Table], log_likelihood: Callable[[], Tensor]
 ) -> dict[str, Estimate]:
-    """Return the values and standard errors of every table in `tables` and `derived`.
+    """Return the values and standard errors of the named parameters in `tables` and `derived`.
 
-    `tables` must cover each float64 parameter exactly once, and `derived` are further functions of
-    those parameters. `log_likelihood()` evaluates the model at its current parameters.
+    The accessors in `tables` must cover each float64 parameter exactly once, and `derived` are
+    further functions of those parameters. `log_likelihood()` evaluates the current model.
     """
     entries = [
         _Entry(value, offset, table.rule != "finite" and value is table.parameters[-1])
@@ -80,12 +80,10 @@ def estimate_errors(
     tables = tables | derived
     values = {name: table.read().detach().clone() for name, table in tables.items()}
     sizes = [value.numel() for value in values.values()]
+    if entries and not log_likelihood().isfinite():
+        raise SeqmodelsError("a sequence is impossible under this model, so it has no curvature")
     variances = np.zeros(sum(sizes))
     if entries:
-        if not log_likelihood().isfinite():
-            raise SeqmodelsError(
-                "a sequence is impossible under this model, so it has no curvature"
-            )
         variances = _variances(*_derivatives(entries, tables, log_likelihood), entries)
     found = {}
     parts = torch.from_numpy(variances).split(sizes)
@@ -101,17 +99,17 @@ def estimate_errors(
 def _derivatives(
     entries: list[_Entry], tables: dict[str, Table], log_likelihood: Callable[[], Tensor]
 ) -> tuple[Array, Array]:
-    """Return the observed information `[P, P]` of the P free scalars, and the Jacobian `[P, V]` of
-    the V values in `tables`, both by central differences.
+    """Return the observed information and a Jacobian, both by central differences.
+
+    The information is `[P, P]`, for the P free scalars in `entries`. The Jacobian `[P, V]` is that
+    of the V reported values, such as variances, which `tables` compute from them.
     """
     parameters = list(dict.fromkeys(entry.parameter for entry in entries))
     offsets = dict(zip(parameters, np.cumsum([0, *map(Tensor.numel, parameters)]), strict=False))
     indices = [offsets[entry.parameter] + entry.offset for entry in entries]
 
     def perturb(entry: _Entry, step: float) -> Array:
-        """Return the gradient and the tables' values, concatenated, with `step` added to one
-        scalar.
-        """
+        """Add `step` to one scalar; return the gradient, then the reported parameter values."""
         flat = entry.parameter.detach().view(-1)
         old = flat[entry.offset].item()
         flat[entry.offset] = old + step

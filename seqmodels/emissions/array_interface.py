@@ -1,7 +1,8 @@
-"""The optional emission methods that an HMM on arrays uses, beyond scoring and EM.
+"""Optional emission methods for initialisation, sampling, forecasts and diagnostics.
 
-Each method has a default, or raises an error that says the emission lacks it. A new distribution
-is therefore one class, and no other code needs to know its type.
+They are used by `seqmodels.HMM`, which is fitted directly to NumPy arrays or DataFrames. Each
+method has a default, or raises an error that says the emission lacks it. A new distribution is
+therefore one class, and no other code needs to know its type.
 """
 
 from collections.abc import Iterable
@@ -17,12 +18,12 @@ from seqmodels.emissions.tables import Table, reorder_states
 
 
 class ForecastInputs(NamedTuple):
-    """The inputs to a forecast of H frames by a model with S graph states.
+    """The inputs to a forecast of H frames by an HMM whose state graph has S states.
 
     Attributes:
         belief: The state probabilities `[S]` at the last observed frame.
         steps: The H transition matrices `[S, S]` of the forecast.
-        columns: The emission column `[S]` of each state.
+        columns: The index `[S]` of each state's output distribution (its pdf-id).
         past: The observed frames `[t, D]`.
         regressors: The exogenous regressors `[H, E]` of the forecast frames.
     """
@@ -100,9 +101,10 @@ class ArrayInterface:
         return frames
 
     def moments_to_cluster(self, frames: Array, lengths: Array) -> Array | None:
-        """Return per-frame terms `[N, K]` whose local averages are clustered to initialise states.
+        """Return per-frame features `[N, K]` whose moving averages k-means clusters into states.
 
-        None, the default, means that averages of `points_to_cluster` are sufficient.
+        This is for initialising EM. None, the default, means that features derived from
+        `points_to_cluster` are sufficient.
         """
         return None
 
@@ -124,7 +126,8 @@ class ArrayInterface:
     def prior_statistics(self, other: Any) -> dict[str, Tensor]:
         """Compute the expected sufficient statistics of one frame per state drawn from `other`.
 
-        `other` is an emission of the same type and shape. These statistics act as a prior.
+        `other` is an emission of the same type and shape. MAP estimation adds a multiple of these
+        statistics to the data's.
         """
         self._lacks("prior_statistics")
 

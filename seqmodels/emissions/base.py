@@ -15,12 +15,12 @@ class Emission(nn.Module, Serialisable, ArrayInterface):
     A column of the score matrix is a state's output distribution, which Kaldi calls a pdf-id.
 
     `forward` is enough for decoding, alignment and training by gradient. EM also needs
-    `statistics` and `update`. The optional methods that an `HMM` on arrays can use, such as
-    `sample` and `expected`, are inherited from `ArrayInterface`.
+    `statistics` and `update`. The optional methods that `seqmodels.HMM` uses for time series, such
+    as `sample` and `expected`, are inherited from `ArrayInterface`.
 
-    For use in a recipe, a subclass's constructor starts with the numbers of columns and features.
-    It stores each argument as an attribute of the same name, from which a checkpoint rebuilds it.
-    Loading a checkpoint that contains your own class needs `trust=True`.
+    To be named in a training config, a subclass's constructor starts with the numbers of columns
+    and features. It stores each argument as an attribute of the same name, from which a checkpoint
+    rebuilds it. Loading a checkpoint that contains your own class needs `trust=True`.
 
     Attributes:
         n_columns: The number of states U. A subclass must set it.
@@ -40,8 +40,6 @@ class Emission(nn.Module, Serialisable, ArrayInterface):
         >>> Laplace(3, 2)(torch.ones(1, 5, 2), torch.tensor([5])).shape
         torch.Size([1, 5, 3])
     """
-
-    n_columns: int
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         """Compute the log score of every frame in every state.

@@ -1,6 +1,6 @@
 """An emission with a separate distribution for each feature, independent given the state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -32,9 +32,7 @@ class PerFeature(Emission):
         return sum(others, first)
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        return _merge(
-            [p.statistics(values, lengths, posteriors) for p, values in self._pairs(x, lengths)]
-        )
+        return _merge([p.statistics(v, lengths, posteriors) for p, v in self._pairs(x, lengths)])
 
     def prior_statistics(self, other: Self) -> Statistics:
         return _merge([a.prior_statistics(b) for a, b in zip(self.parts, other.parts, strict=True)])
@@ -65,9 +63,8 @@ class PerFeature(Emission):
             part.initialise_from_frames(values, kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        return np.hstack(
-            [p.points_to_cluster(frames[:, [d]], rng) for d, p in enumerate(self.parts)]
-        )
+        points = [part.points_to_cluster(frames[:, [d]], rng) for d, part in enumerate(self.parts)]
+        return np.hstack(points)
 
     def initial_posteriors(self, columns: Tensor) -> Tensor:
         """Convert initial states `[N]` into slightly smoothed one-hot posteriors `[N, U]`.
@@ -99,21 +96,15 @@ class PerFeature(Emission):
         return torch.cat([m.argmax(-1, True).to(m) if symbols else m for m, symbols in means], -1)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        pairs = self._pairs(x, lengths)
-        return torch.cat(
-            [part.tail_probabilities(values, lengths, weights) for part, values in pairs], 2
-        )
-
-    def _pairs(self, x: Tensor, lengths: Tensor) -> Iterator[tuple[Emission, Tensor]]:
-        """Pair each feature's emission with that feature's values `[B, T, 1]`."""
-        return zip(self.parts, self._columns(x, lengths), strict=True)
+        tails = [p.tail_probabilities(v, lengths, weights) for p, v in self._pairs(x, lengths)]
+        return torch.cat(tails, 2)
 
     @once_per_batch
-    def _columns(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
-        """Split frames `[B, T, D]` into D contiguous tensors `[B, T, 1]`, checking their number."""
+    def _pairs(self, x: Tensor, lengths: Tensor) -> list[tuple[Emission, Tensor]]:
+        """Pair each feature's emission with that feature's values `[B, T, 1]` from `[B, T, D]`."""
         if x.shape[2] != len(self.parts):
             raise SeqmodelsError(f"expected {len(self.parts)} features a frame, got {x.shape[2]}")
-        return [column.contiguous() for column in x.split(1, 2)]
+        return list(zip(self.parts, map(Tensor.contiguous, x.split(1, 2)), strict=True))
 
 
 def _merge(parts: list[Statistics]) -> Statistics:

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def sample_categorical(table: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw an index `[T]` from the distribution `table[row]` for each row index in `rows` `[T]`."""
+    """Draw T category indices, the t-th from row `rows[t]` of the probability matrix `table`."""
     drawn = np.empty(len(rows), np.int64)
     for row, weights in enumerate(table.astype(float)):
         selected = rows == row

@@ -14,18 +14,18 @@ Rule = Literal["finite", "positive", "probabilities", "chance", "covariances"]
 
 
 class Table(NamedTuple):
-    """A named model parameter in its natural form, with conversions to and from its storage.
+    """An accessor for a named parameter: users see, say, variances, while their logs are stored.
 
     Attributes:
         parameters: The tensors in which the values are stored.
         axes: The axes' names, from state, next, component, lag, feature, symbol, regressor,
-            covariate and duration. State axes come first, in the table and in `parameters`.
-        read: A function that returns the values in their natural form.
+            covariate and duration. State axes come first, in both forms of the values.
+        read: A function that returns the values in their natural form, as users see them.
         stored: A function that converts natural values into values for `parameters`.
         rule: The constraint that the natural values must satisfy.
         in_use: A function that returns a mask of the used entries of each stored tensor, or None
             if all entries are used.
-        follows: The name of another table on whose parameters `read` and `stored` also depend.
+        follows: The name of another `Table` on whose parameters `read` and `stored` also depend.
     """
 
     parameters: tuple[Tensor, ...]
@@ -38,31 +38,29 @@ class Table(NamedTuple):
 
     @classmethod
     def plain(cls, parameter: Tensor, *axes: str) -> "Table":
-        """Describe an unconstrained parameter that is stored as it is."""
+        """Return an accessor for an unconstrained parameter that is stored without a transform."""
         return cls((parameter,), axes, lambda: parameter, lambda table: (table,))
 
     @classmethod
     def positive(cls, logs: Tensor, *axes: str) -> "Table":
-        """Describe a positive parameter that is stored as its log."""
-        return cls((logs,), axes, logs.exp, lambda table: (table.log(),), "positive")
+        """Return an accessor for a positive parameter that is stored as its log."""
+        return cls((logs,), axes, logs.exp, _logs, "positive")
 
     @classmethod
     def probabilities(cls, logits: Tensor, *axes: str) -> "Table":
-        """Describe distributions over the last axis that are stored as softmax logits."""
-        return cls(
-            (logits,), axes, lambda: logits.softmax(-1), lambda p: (p.log(),), "probabilities"
-        )
+        """Return an accessor for distributions over the last axis, stored as softmax logits."""
+        return cls((logits,), axes, lambda: logits.softmax(-1), _logs, "probabilities")
 
     @classmethod
     def chance(cls, logits: Tensor, *axes: str) -> "Table":
-        """Describe separate probabilities, each stored as its log odds."""
+        """Return an accessor for Bernoulli probabilities, each stored as its log odds."""
         return cls((logits,), axes, logits.sigmoid, lambda table: (table.logit(),), "chance")
 
     @torch.no_grad()
     def write(self, name: str, value: Any) -> None:
-        """Validate natural-form values and copy them into the stored parameters.
+        """Validate values as users give them (variances, say), and store them (as logs, say).
 
-        `name` identifies the table in error messages.
+        `name` identifies the parameter in error messages.
         """
         table = _checked(name, as_table(name, value), self.read().shape, self.rule)
         stored = self.stored(table.to(self.parameters[0].device))
@@ -86,7 +84,7 @@ class Table(NamedTuple):
 
 @torch.no_grad()
 def reorder_states(tables: dict[str, Table], order: list[int]) -> None:
-    """Permute all tables' state axes in place: state `i` gets the values of state `order[i]`."""
+    """Renumber the states in the given parameters, in place: `i` gets the values of `order[i]`."""
     for table in tables.values():
         for axis, name in enumerate(table.axes):
             for parameter in table.parameters if name in ("state", "next") else ():
@@ -94,7 +92,7 @@ def reorder_states(tables: dict[str, Table], order: list[int]) -> None:
 
 
 def as_table(name: str, value: Any) -> Tensor:
-    """Convert array-like input to a float64 CPU tensor, or raise an error that mentions `name`."""
+    """Convert the array-like values of the parameter `name` to a float64 CPU tensor, or raise."""
     try:
         values = value.numpy(force=True) if isinstance(value, Tensor) else value
         return torch.from_numpy(np.array(values, float))
@@ -102,6 +100,10 @@ def as_table(name: str, value: Any) -> Tensor:
         raise SeqmodelsError(
             f"expected {name} as an array of numbers, got {value!r:.80}"
         ) from error
+
+
+def _logs(values: Tensor) -> tuple[Tensor]:
+    return (values.log(),)
 
 
 def _checked(name: str, table: Tensor, shape: torch.Size, rule: Rule) -> Tensor:

@@ -6,7 +6,7 @@ from seqmodels.emissions.base import Emission, Statistics
 
 
 class Wrapper(Emission):
-    """An emission that delegates to `inner`, sharing its parameters, statistics and M-step."""
+    """An emission that wraps another, `inner`, and shares its parameters and M-step."""
 
     def __init__(self, inner: Emission) -> None:
         super().__init__()

@@ -1,1 +1,1 @@
-"""Markov chains over the hidden states of the array models."""
+"""The transition models of `HMM`: Markov, semi-Markov and covariate-dependent chains."""

@@ -87,9 +87,7 @@ class CovariateChain(Chain):
         return scores.index_select(-1, columns) + moves.index_select(-1, transitions)
 
     def occupancies(self, result: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
-        """Convert per-arc posteriors to posteriors of the emission's columns and per-frame
-        transition counts.
-        """
+        """Convert arc posteriors to pdf-id posteriors and per-frame expected transition counts."""
         n, arcs = self.n_states, result.columns
         arc_columns, arc_moves = self._arcs(arcs.device)
         columns = arcs.new_zeros(*arcs.shape[:2], self.n_columns).index_add_(2, arc_columns, arcs)
@@ -176,9 +174,7 @@ class CovariateChain(Chain):
         return self.logits + torch.einsum("...c,ijc->...ij", covariates, self.effects)
 
     def _arcs(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Return, for each arc, its emission column and its index among the initial and transition
-        probabilities.
-        """
+        """Return each arc's pdf-id, and its index in the initial and transition probabilities."""
         plain = super().graph
         columns, moves = torch.from_numpy(plain.column), torch.from_numpy(plain.transition)
         return columns.long().to(device), moves.long().to(device)

@@ -1,7 +1,7 @@
-"""A fully connected Markov chain: its parameters, its M-step, and its graph for the recursion.
+"""A fully connected Markov chain: its parameters, M-step, and graph for forward-backward.
 
-In shapes, N counts the chain's states, S the graph's states, U the emission's score columns, and K
-the graph's learned weights.
+In shapes, N counts the chain's states, S the graph's states, U the emission's output distributions
+(score columns, or pdf-ids), and K the graph's learned weights.
 """
 
 from functools import lru_cache
@@ -80,7 +80,7 @@ class Chain(nn.Module, Serialisable):
 
     @property
     def graph(self) -> Graph:
-        """The graph of allowed state sequences, on which the recursion runs.
+        """The graph of allowed state sequences, on which forward-backward and Viterbi run.
 
         Graph state 0 is the start. The chain's N states follow, each repeated for every remaining
         duration or every history of previous states.
@@ -91,17 +91,20 @@ class Chain(nn.Module, Serialisable):
 
     @property
     def is_simple(self) -> bool:
-        """Whether the chain is one constant matrix, with no durations, memory or covariates."""
+        """Whether this is a first-order chain with one constant matrix and no duration model."""
         return not (self.max_duration or self.memory or self.n_covariates)
 
     @property
     def n_columns(self) -> int:
-        """The number of the emission's score columns. The columns of each state are contiguous."""
+        """The number of output distributions (pdf-ids): one per state, or per history of states.
+
+        Those with the same current state are numbered consecutively.
+        """
         return self.n_states ** (self.memory + 1)
 
     @property
     def emission_columns(self) -> np.ndarray:
-        """The index of the emission's score column for each of the graph's score columns."""
+        """The output distribution (pdf-id) behind each column of the result of `graph_scores`."""
         return np.arange(self.n_columns)
 
     def forward(self) -> Tensor:
@@ -162,8 +165,9 @@ class Chain(nn.Module, Serialisable):
         return scores.index_put(_last_frames(scores, lengths), stops.to(scores), accumulate=True)
 
     def occupancies(self, result: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
-        """Convert the graph's posteriors to posteriors of the emission's columns and the counts
-        that `update` takes, including those of the final states if the chain has end probabilities.
+        """Convert forward-backward's result to the posteriors and counts that the M-steps take.
+
+        If the chain has end probabilities, this adds the expected counts of the final states.
         """
         if self.ends:
             last = result.columns[_last_frames(result.columns, lengths)]
@@ -175,7 +179,7 @@ class Chain(nn.Module, Serialisable):
         return counts
 
     def update(self, counts: Any) -> None:
-        """Run the M-step, from expected counts `[K]` in the layout of `forward`."""
+        """Run the M-step, from expected counts `[K]` of the K weights that `forward` returns."""
         n, (moves, rest) = self.n_states, self._split_weights(counts.numpy(force=True))
         if self.max_duration:
             rest = rest.reshape(n + 2, n, self.max_duration)
@@ -218,25 +222,25 @@ class Chain(nn.Module, Serialisable):
         return {}
 
     def filter(self) -> ForwardFilter:
-        """Return a new forward filter on the chain's graph, with the current weights."""
+        """Return a new frame-by-frame forward algorithm with the chain's current probabilities."""
         return ForwardFilter(self.graph, self().numpy(force=True))
 
     def sum_by_state(self, probabilities: np.ndarray) -> np.ndarray:
-        """Sum probabilities `[..., S]` of the graph's states by chain state, giving `[..., N]`."""
+        """Sum probabilities `[..., S]` over duration or history sub-states, giving `[..., N]`."""
         return self.sum_columns_by_state(probabilities[..., 1:])
 
     def sum_columns_by_state(self, probabilities: Any) -> Any:
-        """Sum probabilities `[..., U]` of the emission's columns by state, giving `[..., N]`."""
+        """Sum probabilities `[..., U]` of output distributions by current state: `[..., N]`."""
         if probabilities.shape[-1] == self.n_states:
             return probabilities
         return probabilities.reshape(*probabilities.shape[:-1], self.n_states, -1).sum(-1)
 
     def state_of(self, columns: Any) -> Any:
-        """Return the current state of each given emission column. `NONE` (-1) maps to itself."""
+        """Map output distributions (pdf-ids) to their current states. `NONE` (-1) stays -1."""
         return columns // self.n_states**self.memory if self.memory else columns
 
     def columns_of(self, states: np.ndarray) -> np.ndarray:
-        """Return the emission's column `[T]` at each frame of a state path `[T]`."""
+        """Return the output distribution (pdf-id) `[T]` at each frame of a state path `[T]`."""
         rows, n, memory = np.arange(len(states)), self.n_states, self.memory
         earlier = (states[(rows - k).clip(0)] * n ** (memory - k) for k in range(memory + 1))
         return sum(earlier, np.zeros_like(states))
@@ -245,8 +249,10 @@ class Chain(nn.Module, Serialisable):
         return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value)
 
     def _split_weights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split values `[K]` in the layout of `forward` into the initial and transition part
-        `[1 + N, N]` and the remainder, which is for durations or ends.
+        """Split values `[K]`, ordered like the result of `forward`, into two parts.
+
+        The first, `[1 + N, N]`, is for the initial states and the transitions. The rest is for the
+        durations or the end probabilities.
         """
         n = self.n_states
         return values[: (n + 1) * n].reshape(n + 1, n), values[(n + 1) * n :]
@@ -278,7 +284,7 @@ def log_stationary(logits: Tensor) -> Tensor:
 
 
 def histories(n_states: int, memory: int) -> np.ndarray:
-    """List every history of `memory` + 1 states, one per emission column.
+    """List every sequence of `memory` + 1 states, in the order of their output distributions.
 
     The result is `[N ** (memory + 1), memory + 1]`, with the current state first in each row.
     """

@@ -1,4 +1,4 @@
-"""The `SequenceModel` that joins an emission to a Markov chain, for inference and EM on arrays."""
+"""Forward-backward and Viterbi for `HMM`, on an emission joined to a Markov chain."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -37,26 +37,22 @@ class ChainGraphs(GraphBatch):
 
 
 class ChainModel(SequenceModel):
-    """An emission and a Markov `Chain`, with forward-backward and Viterbi on `ChainGraphs`.
+    """An HMM made of an emission and a Markov `Chain`, with forward-backward and Viterbi.
 
-    Posteriors are over the emission's columns. If the chain is one constant transition matrix,
-    dense CPU kernels use that matrix instead of the graph, and sum the transition counts over all
-    sequences.
+    Posteriors are over the emission's output distributions (pdf-ids). If the chain is one constant
+    transition matrix, compiled CPU code uses that matrix instead of a graph of arcs, and sums the
+    transition counts over all sequences.
     """
 
     transitions: Chain
 
     def emit(
-        self,
-        encoded: Tensor,
-        lengths: Tensor,
-        graphs: GraphBatch | None = None,
-        deferred: bool = False,
+        self, encoded: Tensor, lengths: Tensor, graphs: Any = None, deferred: bool = False
     ) -> Scores:
         return super().emit(encoded, lengths)  # every column is needed
 
     def to_graph_scores(self, scores: Scores, graphs: Any, ended: bool = True) -> Scores:
-        """Convert emission scores to the graph's scores, by applying state labels and covariates.
+        """Mask emission scores by known states, and add covariate-dependent transition scores.
 
         With `ended`, each sequence's last frame also gets the log probability of ending.
         """
@@ -102,24 +98,24 @@ class ChainModel(SequenceModel):
         return states.to(columns.device)[columns]
 
     def _as_matrix(self, scores: Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """Return the dense CPU kernels' arguments, or None if those kernels do not apply.
+        """Return the arguments for compiled inference with a plain transition matrix, or None.
 
         They are the log initial and transition probabilities `[1 + N, N]`, the scores and the
-        lengths.
+        lengths. None means that the chain or the device needs the general graph algorithms.
         """
         chain, n = self.transitions, self.transitions.n_states
         fits = n <= dense.MAX_STATES and scores.values.shape[2] == n
         if not (fits and chain.is_simple and uses_cpu_kernels(scores.values)):
             return None
-        table = chain.log_matrix()
         values = np.ascontiguousarray(scores.values.numpy(force=True))
-        return table, values, scores.lengths.numpy()
+        return chain.log_matrix(), values, scores.lengths.numpy()
 
     def _matrix_posteriors(
         self, log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
     ) -> Posteriors | None:
-        """Run forward-backward with the dense CPU kernel. None means that the caller must fall back
-        to the general recursion.
+        """Run compiled forward-backward with a plain transition matrix.
+
+        None means that the caller must fall back to the general algorithm on a graph of arcs.
         """
         if (result := dense.matrix_posteriors(np.exp(log_table), scores, lengths)) is None:
             return None

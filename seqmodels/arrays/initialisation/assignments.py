@@ -17,7 +17,7 @@ LONG_DATA = 2**13  # frames, above which moving averages are subsampled
 
 
 class InitialAssignments:
-    """A generator of candidate state assignments `[F]` for all F frames, mostly by k-means.
+    """A generator of initial alignments for EM: a state for each frame, mostly by k-means.
 
     If the problem `is_large`, so that trying a candidate is expensive, a near-duplicate is skipped.
     """
@@ -103,9 +103,7 @@ class InitialAssignments:
 
     @property
     def best_moments(self) -> Array:
-        """The emission's per-frame features for clustering if it has any, and otherwise generic
-        ones.
-        """
+        """Per-frame features `[F, K]` for k-means: the emission's own, or else `self.moments`."""
         return self.moments if self.emission_moments is None else self.emission_moments
 
     def split_merge_proposals(self) -> Iterator[Array]:
@@ -126,14 +124,13 @@ class InitialAssignments:
 
     @property
     def are_exchangeable(self) -> bool:
-        """Whether states can be permuted freely: no frame is labelled and no transition is
-        forbidden.
-        """
+        """Whether states can be permuted: no frame is labelled and no transition is forbidden."""
         return self.obs.labels is None and not self.is_ordered
 
     def are_similar(self, first: Array, second: Array) -> bool:
-        """Return whether two assignments agree on over 95% of frames, up to a renumbering of the
-        states unless they are ordered.
+        """Return whether two alignments of frames to states agree on over 95% of the frames.
+
+        States may be renumbered, unless forbidden transitions give them an order.
         """
         n = self.n_states
         table = np.bincount(first * n + second, minlength=n * n).reshape(n, n)

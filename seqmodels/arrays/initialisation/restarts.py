@@ -1,8 +1,7 @@
 """Multi-start initialisation of an HMM: short EM runs from several starts, keeping the best."""
 
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -33,7 +32,7 @@ TOLERANCE = 1e-4  # nats per frame; a run that gains less in an iteration has co
 
 
 class Round(NamedTuple):
-    """One elimination round among EM runs: how long to train, and which runs survive."""
+    """One round of a multi-start search: how long each EM run trains, and which runs survive."""
 
     n_iterations: int
     share: float  # the most runs that survive besides the best, as a fraction of the initial number
@@ -85,7 +84,10 @@ def initialise(
         return
     rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, obs.model.parameters()))
     subsample = _subsample(obs, int(np.clip(FRAMES_PER_PARAMETER * size, *SUBSAMPLE_FRAMES)), rng)
-    with _frozen(kept), progress_bar("starting", None, progress) as bar:
+    with ExitStack() as on_exit, progress_bar("starting", None, progress) as bar:
+        for parameter in kept:  # frozen during the search
+            on_exit.callback(parameter.requires_grad_, parameter.requires_grad)
+            parameter.requires_grad_(False)
         _MultiStart(subsample, emission, rng, size, bar).search(n_starts)
 
 
@@ -112,7 +114,10 @@ class _MultiStart:
         self.assignments = InitialAssignments(obs, emission, rng, self.is_large)
 
     def search(self, n_starts: int) -> None:
-        """Try about `n_starts` starts, then split-and-merge moves. The model keeps the best."""
+        """Run EM from about `n_starts` initial alignments, then try split-and-merge moves.
+
+        The model is left with the best parameters found.
+        """
         tried, runs = list[np.ndarray](), list[Run]()
         for states in islice(self.assignments, (n_starts + 3) // 4 if self.is_large else n_starts):
             if not any(self.assignments.are_similar(states, other) for other in tried):
@@ -140,7 +145,7 @@ class _MultiStart:
         """
         best = self.train(best, SPLIT_MERGE_ITERATIONS)
         for _ in range(n_rounds):
-            moves = SplitMerge(self.obs, self.assignments, self.estimate)
+            moves = SplitMerge(self.assignments, self.estimate)
             states, n_moves = moves.propose(self.obs.transitions.n_states // 3)
             trial = self.train(self.new_run(states), SPLIT_MERGE_ITERATIONS)
             if trial.score < best.score and n_moves > 1:
@@ -210,8 +215,9 @@ class _MultiStart:
         return Run(Snapshot(self.tensors), -np.inf if self.is_spurious() else score, gain)
 
     def is_spurious(self) -> bool:
-        """Return whether a state's variance has collapsed onto a few frames, where the likelihood
-        is unbounded. Large problems are not checked.
+        """Return whether a state's variance has collapsed onto a few frames.
+
+        The likelihood is unbounded there. To save time, a problem that `is_large` is not checked.
         """
         if self.is_large or not (states := self.emission.collapsed_states()):
             return False
@@ -256,16 +262,3 @@ def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Ob
         starts, lengths = starts[chosen], lengths[chosen]
     shifts = (starts - (lengths.cumsum() - lengths)).repeat(lengths)
     return obs.subset(shifts + np.arange(len(shifts)), lengths)
-
-
-@contextmanager
-def _frozen(parameters: list[Tensor]) -> Iterator[None]:
-    """Freeze the parameters for the duration of the context."""
-    free = [parameter for parameter in parameters if parameter.requires_grad]
-    try:
-        for parameter in free:
-            parameter.requires_grad_(False)
-        yield
-    finally:
-        for parameter in free:
-            parameter.requires_grad_(True)

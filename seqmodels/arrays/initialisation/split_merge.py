@@ -12,7 +12,6 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.arrays.initialisation.assignments import InitialAssignments
-from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.clustering import k_means
 
 SEGMENT_FRAMES = 16  # the maximum length of a segment
@@ -27,11 +26,9 @@ class SplitMerge:
     parameters.
     """
 
-    def __init__(
-        self, obs: Observations, assignments: InitialAssignments, estimate: Callable[[Array], None]
-    ) -> None:
-        self.obs, self.n_states = obs, obs.transitions.n_states
-        path = obs.best_states().numpy(force=True).clip(0)
+    def __init__(self, assignments: InitialAssignments, estimate: Callable[[Array], None]) -> None:
+        self.obs, self.n_states = assignments.obs, assignments.n_states
+        path = self.obs.best_states().numpy(force=True).clip(0)
         changes = np.diff(path, prepend=-1) != 0
         changes[assignments.lengths.cumsum()[:-1]] = True
         times = np.arange(len(path))
@@ -42,7 +39,7 @@ class SplitMerge:
         self.scores, segments = self._segment_scores(), np.arange(len(self.starts))
         current = self.scores[segments, self.states]
         self.scores[segments, self.states] = -np.inf
-        self.losses = self._sum_by_state(current - self.scores.max(1))
+        self.losses = np.bincount(self.states, current - self.scores.max(1), self.n_states)
 
         moments = assignments.best_moments
         moments = np.add.reduceat(moments, self.starts) / self.sizes[:, None].astype(moments.dtype)
@@ -56,7 +53,7 @@ class SplitMerge:
                 estimate(np.where(half, self.states, self.n_states).repeat(self.sizes))
                 halves.append(self._segment_scores()[segments, self.states])
             self.second_half = halves[1] > halves[0]
-        self.gains = self._sum_by_state(np.maximum(*halves) - current)
+        self.gains = np.bincount(self.states, np.maximum(*halves) - current, self.n_states)
 
     def propose(self, max_moves: int) -> tuple[Array, int]:
         """Return a new state assignment `[F]` and the number of moves that produced it.
@@ -87,9 +84,9 @@ class SplitMerge:
         return states.repeat(self.sizes), len(moves)
 
     def _segment_scores(self) -> Array:
-        """Return the log-likelihood `[P, N]` of each of P segments under each state.
+        """Return the log-likelihood `[P, N]` of P segments of the Viterbi path under each state.
 
-        If a state has several score columns, the best one is used at each frame.
+        If a state has several output distributions, the best one is used at each frame.
         """
 
         def scores(batch: tuple) -> Tensor:
@@ -97,9 +94,6 @@ class SplitMerge:
             return found.unflatten(2, (self.n_states, -1)).amax(3).clamp_min(-1e30)
 
         return np.add.reduceat(self.obs.per_frame(scores).double().numpy(force=True), self.starts)
-
-    def _sum_by_state(self, values: Array) -> Array:
-        return np.bincount(self.states, values, self.n_states)
 
 
 def _bisect(points: Array, sizes: Array, rng: np.random.Generator) -> Array:

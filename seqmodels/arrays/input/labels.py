@@ -1,6 +1,6 @@
-"""Handling of column names, string labels and subjects in pandas and plain Python input.
+"""Handling of column names, string labels and sequence keys in pandas and plain Python input.
 
-This module does not import pandas.
+A subject is the key of one sequence in a dict or a groupby. This module does not import pandas.
 """
 
 import logging
@@ -60,11 +60,11 @@ class Origin:
 def strip_labels(
     data: Any, names: Names, what: str, skip: Sequence[str] = ()
 ) -> tuple[Any, Origin]:
-    """Convert labelled input to numeric data, and return it with its pandas metadata.
+    """Convert pandas or string input to numeric data, and return it with its pandas metadata.
 
-    Subjects become a list, columns are put in the order of `names`, and string labels become
-    integer codes. If `names` has no columns, those of the first DataFrame are used, except those in
-    `skip`. `what` names the data in error messages.
+    A dict or a groupby becomes a list, columns are put in the order of `names`, and string labels
+    become integer codes. If `names` has no columns, those of the first DataFrame are used, except
+    those in `skip`. `what` names the data in error messages.
     """
     items, is_several, origin = _split_items(data, names)
     columns = names.columns or _columns(items[0], skip) if items else ()
@@ -115,9 +115,9 @@ def column_names(value: Any) -> tuple[str, ...]:
 
 
 def by_subject(data: Any, origin: Origin, what: str) -> Any:
-    """Arrange per-frame side data, such as covariates, as a list in the order of `origin`'s
-    subjects.
+    """Arrange per-frame side data, such as covariates, as a list with one item per sequence.
 
+    The order is that of `origin.keys`, the keys of the dict or groupby that gave the sequences.
     `data` may be a dict, a groupby, or one row per row of the grouped DataFrame. Anything else is
     returned unchanged.
     """
@@ -136,8 +136,8 @@ def by_subject(data: Any, origin: Origin, what: str) -> Any:
 def _split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
     """Split a dict, a groupby, or a list of pandas or string sequences into its items.
 
-    Returns the items, whether they are separate sequences, and the subjects' metadata. Any other
-    input is returned as a single item.
+    Returns the items, whether they are separate sequences, and their keys and row numbers. Any
+    other input is returned as a single item.
     """
     if _is_groupby(data):
         groups = dict(iter(data))

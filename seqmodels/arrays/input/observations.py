@@ -81,11 +81,11 @@ class Observations:
         like = chain.logits
         inputs = aligned_values(x, lengths, data, regressors, "regressors", model.names)
         check_width("regressors", emission.n_regressors, inputs)
-        z = aligned_values(x, lengths, data, covariates, "covariates", model.names, missing=True)
+        z = aligned_values(x, lengths, data, covariates, "covariates", model.names)
         check_width("covariates", chain.n_covariates, z)
         covariates = None if z is None else _fill_first_covariates(z, chain.stationary).to(like)
         if labels is not None:
-            labels = aligned_values(x, lengths, data, labels, "labels", {}, missing=True)
+            labels = aligned_values(x, lengths, data, labels, "labels", {})
             labels = as_state_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
@@ -106,12 +106,9 @@ class Observations:
             n_groups = math.ceil(lengths.sum() / limit / self.n_threads) * self.n_threads
             limit = min(limit, math.ceil(len(lengths) / n_groups) * int(lengths.max()))
         for indices, rows, data in self.data.batches(limit):
-            graphs = ChainGraphs.of_chain(
-                self.transitions,
-                len(data),
-                labels=None if self.labels is None else data.pad(self.labels[rows], NONE),
-                covariates=None if self.covariates is None else data.pad(self.covariates[rows]),
-            )
+            labels = None if self.labels is None else data.pad(self.labels[rows], NONE)
+            covariates = None if self.covariates is None else data.pad(self.covariates[rows])
+            graphs = ChainGraphs.of_chain(self.transitions, len(data), labels, covariates)
             batch = Batch(data.padded(), data.lengths, graphs)
             groups.append(SequenceBatch(indices, rows, data, batch))
         return groups
@@ -129,7 +126,7 @@ class Observations:
         return torch.cat(totals)[torch.cat([group.indices for group in self.groups]).argsort()]
 
     def column_posteriors(self) -> Tensor:
-        """Return the smoothed probabilities `[F, U]` of the emission's columns at all F frames."""
+        """Return the posteriors `[F, U]` of the U output distributions at all F frames."""
         return self.per_frame(lambda batch: self.model.posteriors(*self._score(batch)).columns)
 
     def posteriors(self) -> Tensor:
@@ -141,11 +138,10 @@ class Observations:
         return self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
 
     def graph_scores(self, ended: bool = False, emitted: bool = True) -> list[np.ndarray]:
-        """Return each sequence's log scores `[T, U]` for the chain's graph, as a `Filter` takes
-        them.
+        """Return each sequence's per-frame log scores `[T, U]`, as a `ForwardFilter` takes them.
 
-        `ended` adds the log probability of ending to the last frame. With `emitted=False` the
-        emission's scores are left out, so that only covariate-dependent transition scores remain.
+        They are emission scores plus any covariate-dependent transition scores, or only the latter
+        with `emitted=False`. `ended` adds the log probability of ending to the last frame.
         """
 
         def to_graph_scores(batch: Batch) -> Tensor:
@@ -161,8 +157,8 @@ class Observations:
     def n_scored(self, n_given: int, n_regressors: int) -> tuple[int, int]:
         """Count the frames that have an observed value, and the observed values themselves.
 
-        The first `n_given` frames of each sequence, and the last `n_regressors` columns, are
-        excluded.
+        This excludes each sequence's first `n_given` frames, on which an AR model conditions, and
+        the last `n_regressors` values of each frame, which are exogenous inputs.
         """
         frames, lengths = self.data.frames, self.data.lengths
         width = frames.shape[1] - n_regressors
@@ -182,7 +178,7 @@ class Observations:
         return self.data.merge_batches(parts)
 
     def _score(self, batch: Batch) -> tuple[Scores, Any]:
-        """Return a batch's emission scores and its graphs, the arguments of the recursion."""
+        """Return a batch's emission scores and its state graphs, as forward-backward takes them."""
         return self.model(batch.features, batch.lengths), batch.graphs
 
 
@@ -192,20 +188,15 @@ def named_columns(*arguments: Any) -> list[str]:
 
 
 def aligned_values(
-    x: Any,
-    lengths: Any,
-    data: Sequences,
-    values: Any,
-    what: str,
-    known: dict[str, Names],
-    missing: bool = False,
+    x: Any, lengths: Any, data: Sequences, values: Any, what: str, known: dict[str, Names]
 ) -> Sequences | None:
     """Return labels, regressors or covariates (`what`) with one row per frame of `data`, or None.
 
     `values` may be the values themselves or names of columns of `x`. If it is None, the columns
-    that `known` recorded during fitting are used, provided that `x` has them. `missing` allows NaN.
+    that `known` recorded during fitting are used, provided that `x` has them. NaN is allowed except
+    in regressors.
     """
-    names = known.get(what, Names())
+    names, missing = known.get(what, Names()), what != "regressors"
     columns = column_names(values)
     if values is None and has_columns(x, names.columns):
         columns = names.columns

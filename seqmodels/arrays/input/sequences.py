@@ -273,21 +273,18 @@ def _from_array(array: Tensor, lengths: Any, symbols: bool, name: str) -> Sequen
         )
     if array.ndim == 1 or (array.ndim == 2 and symbols and array.shape[1] > 1):
         array = array[..., None]
+    n = len(array)
     if lengths is None and array.ndim == 2:
-        return Sequences(array, torch.tensor([len(array)]), "single")
-    sizes = torch.full(array.shape[:1], array.shape[1]) if lengths is None else _lengths(lengths)
+        return Sequences(array, torch.tensor([n]), "single")
+    sizes = torch.full((n,), array.shape[1]) if lengths is None else _lengths(lengths)
     if array.ndim == 2:
-        if sizes.sum() == len(array):
+        if sizes.sum() == n:
             return Sequences(array, sizes, "joined")
-        if len(sizes) != len(array):
-            raise SeqmodelsError(
-                f"expected lengths that sum to the {len(array)} frames, got {sizes.sum()}"
-            )
+        if len(sizes) != n:
+            raise SeqmodelsError(f"expected lengths that sum to the {n} frames, got {sizes.sum()}")
         array = array[..., None]
-    if len(sizes) != len(array):
-        raise SeqmodelsError(
-            f"expected {len(array)} lengths, one for each sequence, got {len(sizes)}"
-        )
+    if len(sizes) != n:
+        raise SeqmodelsError(f"expected {n} lengths, one for each sequence, got {len(sizes)}")
     for length in sizes[(sizes < 1) | (sizes > array.shape[1])][:1].tolist():
         raise SeqmodelsError(f"expected lengths from 1 to {array.shape[1]}, got {length}")
     frames = array.flatten(0, 1)

@@ -20,7 +20,6 @@ from seqmodels.ops.tall_skinny import product, transposed_product
 BLOCK = 2**16  # values processed at once, chosen to fit in a CPU cache
 PRIOR_DRAWS = 10_000  # samples per state from which a prior's statistics are estimated
 IMPOSSIBLE = -1e100  # replaces log 0 in matrix products, where 0 times infinity is NaN
-Rows = Array | slice
 
 
 class Family(Emission):
@@ -48,11 +47,8 @@ class Family(Emission):
         """Return a mask of the values of `x` that are in the distribution's support."""
         return x.isfinite()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        """Build the frozen SciPy distribution of the states `rows`, with parameters `[..., D]`.
-
-        `stats` is the module `scipy.stats`.
-        """
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        """Return the distribution's name in `scipy.stats`, and its arguments, each `[U, D]`."""
         raise NotImplementedError
 
     def tails(self, x: Array) -> tuple[Array, Array]:
@@ -60,12 +56,12 @@ class Family(Emission):
 
         Each tail includes half of any mass at the value itself.
         """
-        distribution = self._distribution(slice(None))
+        distribution = self._frozen()
         half = distribution.pmf(x) / 2 if self.is_discrete else 0
         return distribution.cdf(x) - half, distribution.sf(x) + half
 
     def at_variance_floor(self) -> Tensor:
-        """Return a mask `[U, D]` of the distributions that are as narrow as the floor allows."""
+        """Return a mask `[U, D]` of the states and features whose variance is at its floor."""
         return torch.zeros(self.n_columns, self.n_features, dtype=torch.bool)
 
     def collapsed_states(self) -> list[int]:
@@ -75,14 +71,20 @@ class Family(Emission):
         return [next(self.parameters())]
 
     def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
-        """Fit every state to all the frames `[N, D]`, unless every parameter is in `kept`."""
+        """Flat start: fit every state to all the frames `[N, D]`.
+
+        Nothing is done if every parameter is in `kept`, those that the caller will restore.
+        """
         n_kept = len(set(map(id, kept)) & set(map(id, self.parameters())))
         if n_kept < len(self.tables()):
             weights = frames.new_ones(()).expand(len(frames), self.n_columns)
             self.update(self.statistics_of_frames(frames, weights))
 
     def prior_statistics(self, other: Self) -> Statistics:
-        """Estimate by sampling the statistics of one frame per state drawn from `other`."""
+        """Return the expected sufficient statistics of one frame per state, for use as a prior.
+
+        They are estimated by sampling from `other`, an emission of the same type and shape.
+        """
         states = np.arange(self.n_columns).repeat(PRIOR_DRAWS)
         like = self.location_parameters()[0]
         x = torch.from_numpy(other.sample(states, np.random.default_rng(0))).to(like)
@@ -94,7 +96,7 @@ class Family(Emission):
         return self.statistics(frames[None], torch.tensor([len(frames)]), weights[None])
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
-        return self._distribution(states).rvs((len(states), self.n_features), random_state=rng)
+        return self._frozen(states).rvs((len(states), self.n_features), random_state=rng)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         values, known = self.known_values(x, lengths)
@@ -124,10 +126,13 @@ class Family(Emission):
         """Create a parameter `[U, D]` filled with `value`."""
         return nn.Parameter(torch.full((self.n_columns, self.n_features), value))
 
-    def _distribution(self, rows: Rows) -> Any:
+    def _frozen(self, states: Array | slice = slice(None)) -> Any:
+        """Return the SciPy distribution of the given states, by default all of them."""
         from scipy import stats  # imported here because it takes half a second
 
-        return self.distribution(stats, rows)
+        name, arguments = self.distribution()
+        arrays = {k: v.double().numpy(force=True)[states] for k, v in arguments.items()}
+        return getattr(stats, name)(**arrays)
 
 
 class ExponentialFamily(Family):
@@ -224,11 +229,6 @@ def assign_probability(logits: Tensor, probabilities: Tensor, where: Tensor) -> 
 def newton_step(gradient: Tensor, curvature: Tensor) -> Tensor:
     """Compute a Newton step toward a maximum, limited to be uphill and at most 1 in size."""
     return gradient / (-curvature).maximum(gradient.abs())
-
-
-def numpy_rows(parameter: Tensor, rows: Rows) -> Array:
-    """Return the given rows (states) of a parameter as a float64 NumPy array."""
-    return parameter.double().numpy(force=True)[rows]
 
 
 def is_count(x: Tensor) -> Tensor:

@@ -5,12 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from seqmodels.emissions.families.base import (
-    ExponentialFamily,
-    Rows,
-    assign_probability,
-    numpy_rows,
-)
+from seqmodels.emissions.families.base import ExponentialFamily, assign_probability
 from seqmodels.emissions.tables import Table
 
 
@@ -46,5 +41,5 @@ class Bernoulli(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.logits.sigmoid()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        return stats.bernoulli(numpy_rows(self.expected(), rows))
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        return "bernoulli", {"p": self.expected()}

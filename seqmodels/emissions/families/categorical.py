@@ -41,9 +41,8 @@ class Categorical(Emission):
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         symbols = self._symbols(x, lengths).flatten()
-        return {
-            "counts": scatter_add_rows(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)[:-1].T
-        }
+        counts = scatter_add_rows(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)
+        return {"counts": counts[:-1].T}
 
     def prior_statistics(self, other: Self) -> Statistics:
         return {"counts": other.expected().double()}

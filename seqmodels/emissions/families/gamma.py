@@ -5,7 +5,6 @@ p(x) = (1 - zero_mass) x^(shape - 1) exp(-x / scale) / (scale^shape Gamma(shape)
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +12,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from seqmodels.emissions.families.base import (
-    ExponentialFamily,
-    Rows,
-    assign,
-    assign_probability,
-    numpy_rows,
-)
+from seqmodels.emissions.families.base import ExponentialFamily, assign, assign_probability
 from seqmodels.emissions.tables import Table
 
 
@@ -86,16 +79,16 @@ class Gamma(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.log_means.exp() * (-self.zero_logits).sigmoid()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
         scales = (self.log_means - self.log_shapes).exp()
-        return stats.gamma(numpy_rows(self.log_shapes.exp(), rows), scale=numpy_rows(scales, rows))
+        return "gamma", {"a": self.log_shapes.exp(), "scale": scales}
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
-        values = super().sample(states, rng)
-        return values * (rng.random(values.shape) >= numpy_rows(self.zero_logits.sigmoid(), states))
+        values, zeros = super().sample(states, rng), self.zero_logits.sigmoid().numpy(force=True)
+        return values * (rng.random(values.shape) >= zeros[states])
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         below, above = super().tails(x)
-        zeros = numpy_rows(self.zero_logits.sigmoid(), slice(None))
+        zeros = self.zero_logits.sigmoid().double().numpy(force=True)
         half = zeros * (x == 0) / 2
         return zeros + (1 - zeros) * below - half, (1 - zeros) * above + half

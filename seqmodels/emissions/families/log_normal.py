@@ -1,13 +1,12 @@
 """The log-normal emission, for positive values: log x ~ N(mean, variance)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, numpy_rows
+from seqmodels.emissions.families.base import ExponentialFamily, assign
 from seqmodels.emissions.tables import Table
 
 
@@ -55,6 +54,5 @@ class LogNormal(ExponentialFamily):
     def expected(self) -> Tensor:
         return (self.means + self.log_variances.exp() / 2).exp()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        deviations = numpy_rows((self.log_variances / 2).exp(), rows)
-        return stats.lognorm(deviations, scale=np.exp(numpy_rows(self.means, rows)))
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        return "lognorm", {"s": (self.log_variances / 2).exp(), "scale": self.means.double().exp()}

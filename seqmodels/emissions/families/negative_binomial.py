@@ -3,8 +3,6 @@
 p(x) = Gamma(x + shape) / (Gamma(shape) x!) * q^x (1 - q)^shape,    q = mean / (mean + shape)
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from numpy import ndarray as Array
@@ -13,14 +11,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
-from seqmodels.emissions.families.base import (
-    Family,
-    Rows,
-    assign,
-    is_count,
-    newton_step,
-    numpy_rows,
-)
+from seqmodels.emissions.families.base import Family, assign, is_count, newton_step
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.rows import gather_rows, scatter_add_rows
@@ -67,10 +58,8 @@ class NegativeBinomial(Family):
         The summed terms are 1, x, and the first and second derivatives in the shape of
         log(Gamma(x + shape) / Gamma(shape)).
         """
-        sums = []
-        for (counts, rows), r in zip(
-            self._distinct(x, lengths), self.log_shapes.double().exp().T, strict=True
-        ):
+        shapes, sums = self.log_shapes.double().exp(), []
+        for (counts, rows), r in zip(self._distinct(x, lengths), shapes.T, strict=True):
             gamma = scatter_add_rows(posteriors.flatten(0, 1), rows, len(counts) + 1)[:-1]
             first, second = ((counts + r).polygamma(n) - r.polygamma(n) for n in (0, 1))
             sums.append(torch.stack([(gamma * f).sum(0) for f in (1, counts, first, second)]))
@@ -93,9 +82,9 @@ class NegativeBinomial(Family):
     def expected(self) -> Tensor:
         return self.log_means.exp()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        shapes, means = numpy_rows(self.log_shapes.exp(), rows), numpy_rows(self.expected(), rows)
-        return stats.nbinom(shapes, shapes / (shapes + means))
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        shapes = self.log_shapes.exp().double()
+        return "nbinom", {"n": shapes, "p": shapes / (shapes + self.expected())}
 
     @once_per_batch
     def _distinct(self, x: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -1,6 +1,6 @@
 """The Poisson emission, for counts: p(x) = rate^x exp(-rate) / x!"""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, is_count, numpy_rows
+from seqmodels.emissions.families.base import ExponentialFamily, assign, is_count
 from seqmodels.emissions.tables import Table
 
 RATE_FLOOR = 1e-10  # keeps the log rate finite in a state whose counts are all 0
@@ -54,5 +54,5 @@ class Poisson(ExponentialFamily):
     def expected(self) -> Tensor:
         return self.log_rates.exp()
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        return stats.poisson(numpy_rows(self.expected(), rows))
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        return "poisson", {"mu": self.expected()}

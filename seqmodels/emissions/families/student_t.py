@@ -1,7 +1,6 @@
 """The Student's t emission, for heavy tails: (x - mean) / scale has a t distribution."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
-from seqmodels.emissions.families.base import Family, Rows, assign, newton_step, numpy_rows
+from seqmodels.emissions.families.base import Family, assign, newton_step
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 
@@ -91,7 +90,7 @@ class StudentT(Family):
             self.log_scales.copy_((1.4 * deviation).log())
 
     def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
-        """Run two more M-steps on the initial states, because one leaves the states too similar.
+        """Run two more M-steps on the initial alignment `states`, to separate the states further.
 
         The degrees of freedom keep their earlier values, clamped to between 4 and 10.
         """
@@ -107,9 +106,9 @@ class StudentT(Family):
     def expected(self) -> Tensor:
         return self.means
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        tables = self.log_degrees.exp(), self.means, self.log_scales.exp()
-        return stats.t(*(numpy_rows(table, rows) for table in tables))
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        degrees = self.log_degrees.exp()
+        return "t", {"df": degrees, "loc": self.means, "scale": self.log_scales.exp()}
 
     @once_per_batch
     def _values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,6 @@ I0 is the modified Bessel function of order 0.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 from torch.special import i0e, i1e
 
-from seqmodels.emissions.families.base import ExponentialFamily, Rows, assign, numpy_rows
+from seqmodels.emissions.families.base import ExponentialFamily, assign
 from seqmodels.emissions.tables import Table
 
 
@@ -69,13 +68,11 @@ class VonMises(ExponentialFamily):
         length = i1e(kappa) / i0e(kappa)
         return torch.atan2(*(weights @ (length * f(self.means)) for f in (torch.sin, torch.cos)))
 
-    def distribution(self, stats: Any, rows: Rows) -> Any:
-        return stats.vonmises(
-            numpy_rows(self.log_concentrations.exp(), rows), numpy_rows(self.means, rows)
-        )
+    def distribution(self) -> tuple[str, dict[str, Tensor]]:
+        return "vonmises", {"kappa": self.log_concentrations.exp(), "loc": self.means}
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi."""
-        distribution, wrapped = self._distribution(slice(None)), np.pi - (np.pi - x) % (2 * np.pi)
+        distribution, wrapped = self._frozen(), np.pi - (np.pi - x) % (2 * np.pi)
         below = (distribution.cdf(wrapped) - distribution.cdf(-np.pi)).clip(0, 1)
         return below, 1 - below

@@ -1,4 +1,7 @@
-"""The Gaussian mixture's methods for models on arrays. Recognisers use almost none of them."""
+"""Named parameters, k-means initialisation, sampling and diagnostics for Gaussian mixtures.
+
+These serve `seqmodels.HMM` on NumPy arrays or DataFrames. Recognisers use almost none of them.
+"""
 
 import math
 from typing import Self
@@ -21,7 +24,7 @@ class GaussianArrayMethods(GaussianParameters):
     """Named parameters, initialisation, sampling and diagnostics for Gaussian mixtures."""
 
     def tables(self) -> dict[str, Table]:
-        """Describe the weights, means and variances or covariances by name.
+        """Return accessors, by name, for the weights, means and variances or covariances.
 
         Shared axes are omitted, and so is the component axis if each state has one component.
         """
@@ -93,7 +96,7 @@ class GaussianArrayMethods(GaussianParameters):
     def sample_components(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw a component `[T]` for each of the `states` `[T]`, and a frame `[T, D]` from it.
 
-        The frames are relative to `centre`, and exclude any autoregressive prediction.
+        The frames exclude the training data's mean, `centre`, and any autoregressive prediction.
         """
         normals = self.normals()
         components = sample_categorical(normals.weights().numpy(force=True), states, rng)
@@ -121,11 +124,11 @@ class GaussianArrayMethods(GaussianParameters):
         return found.masked_fill(unknown[..., None], torch.nan).unflatten(0, x.shape[:2])
 
     def _mean_tables(self) -> dict[str, Table]:
-        """Describe, by name, the parameters that determine the components' means."""
+        """Return accessors, by name, for the parameters that determine the components' means."""
         return {"means": self._table(self.means, "feature")}
 
     def _covariance_tables(self) -> dict[str, Table]:
-        """Describe the "variances", or the "covariances" if the features are correlated."""
+        """Return an accessor named "variances", or "covariances" if the features are correlated."""
         logs, is_tied = self.log_variances, self.covariance == "tied"
         if self.covariance == "spherical":
             table = self._table(logs)._replace(read=lambda: logs[..., 0].exp().squeeze(1))
@@ -146,16 +149,13 @@ class GaussianArrayMethods(GaussianParameters):
         return {"covariances": Table(stores, axes, read, full.factorised, "covariances", in_use)}
 
     def _table(self, parameter: Tensor, *axes: str, is_shared: bool = False) -> Table:
-        """Describe a parameter `[U or 1, M or 1, ...]` that is stored in its natural form.
+        """Return an accessor for a parameter `[U or 1, M or 1, ...]` stored without a transform.
 
         `axes` names its trailing axes. `is_shared` means that all states share one value.
         """
         owners = () if is_shared else ("state", "component")[: 1 + (parameter.shape[1] > 1)]
-        return Table(
-            (parameter,),
-            (*owners, *axes),
+        return Table.plain(parameter, *owners, *axes)._replace(
             read=lambda: parameter[0, 0] if is_shared else parameter.squeeze(1),
-            stored=lambda table: (table,),
             in_use=lambda: (self._in_use(parameter),),
         )
 

@@ -12,11 +12,7 @@ from torch import Tensor
 from seqmodels.base.devices import full_precision, widest_float
 from seqmodels.base.memory import block_elements
 from seqmodels.emissions.base import Statistics
-from seqmodels.emissions.gaussian.kernels.diagonal_tensor import (
-    MAX_SUMMED,
-    in_blocks,
-    zero_negligible,
-)
+from seqmodels.emissions.gaussian.kernels import diagonal_tensor
 
 BLOCK = 2**19  # lower bound on the size limit of a temporary tensor, in elements
 
@@ -50,9 +46,10 @@ class Normals(NamedTuple):
         return (self.constants - self.whitening.diagonal(dim1=2, dim2=3).log().sum(2)).softmax(1)
 
     def block_size(self, width: int) -> int:
-        """Return how many rows to process at once if each needs `width` values per component."""
+        """Return how many frames to process at once if each needs `width` values per component."""
         elements = max(BLOCK, block_elements(self.means.device))
-        return min(MAX_SUMMED, max(16, elements // (self.constants.numel() * width)))
+        n_rows = elements // (self.constants.numel() * width)
+        return min(diagonal_tensor.MAX_SUMMED, max(16, n_rows))
 
 
 def scores(normals: Normals, rows: Tensor) -> Tensor:
@@ -62,14 +59,14 @@ def scores(normals: Normals, rows: Tensor) -> Tensor:
         with full_precision(block.device):
             return normals.component_scores(normals.residuals(block)).logsumexp(1).T
 
-    return in_blocks(block_scores, rows.split(normals.block_size(rows.shape[1])))
+    return diagonal_tensor.in_blocks(block_scores, rows.split(normals.block_size(rows.shape[1])))
 
 
 def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
-    """Sum the moments of `[residual, predictors]` over rows, weighted by posteriors `[N, U]`.
+    """Sum the Gaussians' EM statistics of `[residual, predictors]` under posteriors `[N, U]`.
 
-    For the G components in use, return `counts` `[G]`, `sums` `[G, D + R]` and `products`
-    `[G, D + R, D + R]`.
+    `rows` `[N, D + R]` are frames followed by their predictors. For the G components in use,
+    return `counts` `[G]`, `sums` `[G, D + R]` and `products` `[G, D + R, D + R]`.
     """
     size, (n_features, _) = normals.block_size(rows.shape[1]), normals.slopes.shape[2:]
     table = rows.new_zeros((), dtype=widest_float(rows.device))
@@ -78,12 +75,11 @@ def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:
         if normals.constants.shape[1] > 1:
             weights = weights * normals.component_scores(residuals).softmax(1)
         shared = block.expand(*normals.constants.shape, -1, -1)
-        values = torch.cat(
-            [torch.ones_like(shared[..., :1]), residuals, shared[..., n_features:]], 3
-        )
+        ones, predictors = torch.ones_like(shared[..., :1]), shared[..., n_features:]
+        values = torch.cat([ones, residuals, predictors], 3)
+        weights = diagonal_tensor.zero_negligible(weights).to(values)
         with full_precision(rows.device):
-            sums = (values * zero_negligible(weights).to(values)[..., None]).mT @ values
-        table = table + sums.to(table)
+            table = table + ((values * weights[..., None]).mT @ values).to(table)
     is_mixture = normals.constants.shape[1] > 1  # masking would synchronise with the device
     table = table[normals.constants > -torch.inf] if is_mixture else table[:, 0]
     return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
@@ -118,13 +114,12 @@ def floored(covariances: Tensor, floor: Tensor) -> Tensor:
 
 
 def factorised(covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor covariances `[..., D, D]` into a decorrelating shear and log variances `[..., D]`.
+    """Factor covariances `[..., D, D]` into a matrix S and log variances `[..., D]` (LDL form).
 
-    The shear S is strictly lower triangular, and `r + S @ r` has those variances.
+    S, the shear, is strictly lower triangular. For a residual r with that covariance, `r + S @ r`
+    is uncorrelated and has those variances.
     """
     root = torch.linalg.cholesky(covariances)
     deviations = root.diagonal(dim1=-2, dim2=-1)
-    shear = torch.linalg.solve_triangular(
-        root, torch.diag_embed(deviations), upper=False, left=False
-    )
+    shear = torch.linalg.solve_triangular(root, deviations.diag_embed(), upper=False, left=False)
     return shear.tril(-1), 2 * deviations.log()

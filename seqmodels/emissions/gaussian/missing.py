@@ -26,10 +26,8 @@ class WithGaps(Wrapper):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         (filled, gaps, blocks), normals = self._split_incomplete(x, lengths), self.inner.normals()
-        marginals = in_blocks(
-            lambda rows: self._marginalise(normals, rows)[0].logsumexp(1).T, blocks
-        )
-        return self.inner(filled, lengths, active).index_put((gaps,), marginals)
+        scores = in_blocks(lambda rows: self._marginalise(normals, rows)[0].logsumexp(1).T, blocks)
+        return self.inner(filled, lengths, active).index_put((gaps,), scores)
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
@@ -74,10 +72,11 @@ class WithGaps(Wrapper):
         return torch.where(x.isnan(), centre, x), gaps.view(x.shape[:2]), rows.split(size)
 
     def _marginalise(self, normals: Normals, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Integrate out the missing values of rows `[N, D + R]` under each component.
+        """Integrate the NaN values out of N frames, given with their predictors as `[N, D + R]`.
 
-        Return the marginal log scores `[U, M, N]`, the expected residuals `[U, M, N, D]`, and the
-        missing values' conditional variances `[U, M, N, D]` or covariances `[U, M, N, D, D]`.
+        Return each Gaussian's marginal log scores `[U, M, N]`, the expected residuals
+        `[U, M, N, D]`, and the missing values' conditional variances `[U, M, N, D]` or covariances
+        `[U, M, N, D, D]`.
         """
         unknown = rows[:, : self.inner.n_features].isnan().to(rows.dtype)
         residuals = normals.residuals(rows.nan_to_num()) * (1 - unknown)
@@ -89,9 +88,7 @@ class WithGaps(Wrapper):
             # The missing block of the precision, with ones on the rest of the diagonal.
             precision = normals.whitening.mT @ normals.whitening
             block = unknown[:, None] * unknown[..., None]
-            root = torch.linalg.cholesky(
-                precision[:, :, None] * block + torch.diag_embed(1 - unknown)
-            )
+            root = torch.linalg.cholesky(precision[:, :, None] * block + (1 - unknown).diag_embed())
             variance = torch.cholesky_inverse(root) * block
             log_volume = -2 * root.diagonal(dim1=3, dim2=4).log().sum(3)
             residuals = residuals - (variance @ (residuals @ precision)[..., None])[..., 0]

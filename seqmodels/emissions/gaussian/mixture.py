@@ -255,7 +255,7 @@ class GaussianMixture(GaussianArrayMethods):
         return parameters | {"occupancy": self.occupancy}
 
     def _add_slots(self, n_components: int) -> None:
-        """Extend the component axis of every tensor to `n_components` with unused slots."""
+        """Pad every tensor's component axis to `n_components`, with components of zero weight."""
         extra = n_components - self.n_components
         if extra <= 0:
             return
@@ -270,7 +270,7 @@ class GaussianMixture(GaussianArrayMethods):
 
     @classmethod
     def supports_kernel(cls, name: str) -> bool:
-        """Return whether the fast kernel called `name` is valid for this class.
+        """Return whether this class may use the fast implementation `name`, such as "m_step".
 
         The nearest `kernels` declaration in the inheritance order decides. It does not apply if a
         class that comes earlier overrides a method listed in `REPLACED_BY_KERNEL[name]`.
@@ -288,9 +288,9 @@ class GaussianMixture(GaussianArrayMethods):
         return self.is_diagonal and self.supports_kernel("pruned")
 
     def deferred(self, x: Tensor, lengths: Tensor) -> "DeferredScores | None":
-        """Return lazy scores that a beam-pruned recursion evaluates only for surviving states.
+        """Return lazy log densities, which forward-backward evaluates only within its beam.
 
-        Return None unless the pruned CPU kernel supports this emission and batch.
+        Return None unless the mixtures are diagonal and the compiled CPU code supports this batch.
         """
         if not (self.supports_pruning and uses_cpu_kernels(x := self._checked(x))):
             return None
@@ -299,9 +299,10 @@ class GaussianMixture(GaussianArrayMethods):
         return DeferredGaussians(self._components(), x, lengths)
 
     def narrowed(self, x: Tensor, lengths: Tensor, graphs: GraphBatch) -> QuadraticExpansion | None:
-        """Return an object that computes scores and statistics only for each graph's states.
+        """Return an object that computes scores and statistics only for the states in `graphs`.
 
-        This serves diagonal mixtures on the tensor back end. Otherwise the result is None.
+        Each sequence is scored under the states of its own alignment graph. The result is None
+        unless the mixtures are diagonal and run as PyTorch operations, not compiled CPU loops.
         """
         is_supported = self.is_diagonal and self.supports_kernel("graph_states")
         if not is_supported or uses_cpu_kernels(x := self._checked(x)):
@@ -332,19 +333,17 @@ class GaussianMixture(GaussianArrayMethods):
 
         For a small model this is much faster than the many tensor operations of the plain M-step.
         """
-        means, log_variances = self.means, self.log_variances
+        means, logs = self.means, self.log_variances
         is_simple = self.covariance == "diag" and not (self.mean_prior or self.variance_prior)
         if not (is_simple and self.supports_kernel("m_step") and uses_cpu_kernels(means)):
             return False
         floor = self.variance_floor * self.spread.numpy()
-        return dense_cpu.update_diagonal(
-            statistics, self.weight_logits, floor, means, log_variances
-        )
+        return dense_cpu.update_diagonal(statistics, self.weight_logits, floor, means, logs)
 
     def _dense_kernel(
         self, x: Tensor, lengths: Tensor
     ) -> dense_cpu.Diagonal | dense_cpu.Full | None:
-        """Return the CPU kernel that scores every state, or None if another path is faster."""
+        """Return compiled CPU code that scores all states at once, or None if it is not fastest."""
         if not uses_cpu_kernels(x):
             return None
         if not self.is_diagonal:
@@ -358,7 +357,7 @@ class GaussianMixture(GaussianArrayMethods):
         return dense_cpu.Diagonal(self.weight_logits, self.means, self.log_variances)
 
     def _components(self) -> Components:
-        """Return the parameters in the form that the diagonal kernels accept."""
+        """Return the diagonal mixtures' log constants, centred means and inverse deviations."""
         scales = (-0.5 * self._log_variances()).exp()
         no_lags = self.means.new_zeros(1, 1, 0, self.n_features)
         return Components(
@@ -380,5 +379,5 @@ def _shrink_to_state_mean(has_data: Tensor, counts: Tensor, values: Tensor, prio
 
 
 def _diagonal_kernels(x: Tensor) -> ModuleType:
-    """Return the module of diagonal kernels, compiled or tensor, for the back end of `x`."""
+    """Return the module that scores diagonal mixtures on `x`: compiled CPU loops or PyTorch."""
     return diagonal_cpu if uses_cpu_kernels(x) else diagonal_tensor

@@ -85,7 +85,7 @@ class GaussianParameters(Emission):
 
     @property
     def covariances(self) -> Tensor:
-        """The covariance matrices [U,M,D,D]."""
+        """The covariance matrices `[U, M, D, D]` of each state's M components."""
         root = torch.diag_embed((0.5 * self._log_variances()).exp())
         if self.is_correlated:
             root = torch.linalg.solve_triangular(self.shear, root, upper=False, unitriangular=True)
@@ -124,7 +124,7 @@ class GaussianParameters(Emission):
         self.occupancy.zero_()[:, 0] = torch.as_tensor(counts)
 
     def normals(self) -> Normals:
-        """Return the components with whitening matrices, in the form that scores `design_rows`."""
+        """Return the components' means, whitening matrices and log constants, for `full.scores`."""
         shear = torch.eye(self.n_features, dtype=self.means.dtype, device=self.means.device)
         if self.is_correlated:
             shear = shear + self.shear.tril(-1)
@@ -133,9 +133,10 @@ class GaussianParameters(Emission):
         return Normals(self._log_constants(), self.means - self.centre, whitening, no_slopes)
 
     def design_rows(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """Flatten a batch into rows `[B * T, D + R]`: a centred frame, then its R predictors.
+        """Flatten a batch into a regression's design matrix `[B * T, D + R]`.
 
-        Padding becomes 0. A mixture without lags or regressors has R = 0.
+        A row is a frame minus the training data's mean, then the R predictors of that frame (lagged
+        frames and exogenous regressors; a plain mixture has none). Padding becomes 0.
         """
         return torch.where(valid_frames(x, lengths)[..., None], x - self.centre, 0).flatten(0, 1)
 

@@ -45,9 +45,8 @@ class Diagonal:
         dense_numba.pack_diagonal(*self.parameters, self.table)
 
         def work(begin: int, end: int) -> None:
-            dense_numba.diagonal_scores(
-                frames, sizes, begin, end, self.table, self._scratch(), scores
-            )
+            batch = frames, sizes, begin, end
+            dense_numba.diagonal_scores(*batch, self.table, self._scratch(), scores)
 
         _in_blocks(work, frames, self.table.size)
         return torch.from_numpy(scores)
@@ -95,9 +94,8 @@ class Full:
 
     def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Compute every state's log density `[B, T, U]`, with 0 for padding."""
-        return torch.from_numpy(
-            self._scores(kernel_array(x), _lengths(lengths), self.constants, self.maps)
-        )
+        scores = self._scores(kernel_array(x), _lengths(lengths), self.constants, self.maps)
+        return torch.from_numpy(scores)
 
     def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Compute the weighted `counts`, `sums` and `products` of `[residual, predictors]`."""
@@ -105,9 +103,8 @@ class Full:
         weights = kernel_array(posteriors).astype(frames.dtype, copy=False)
         live = self.constants > -np.inf
         if live.shape[1] > 1:
-            each = self._scores(
-                frames, sizes, self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None]
-            )
+            components = self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None]
+            each = self._scores(frames, sizes, *components)
             shares = torch.from_numpy(each).unflatten(2, live.shape).softmax(3).numpy()
             weights = (weights[..., None] * shares).reshape(each.shape)
 
@@ -153,7 +150,10 @@ class Full:
         return scores
 
     def _rows(self) -> np.ndarray:
-        """Return this thread's scratch array for a block of rows, with its padding zeroed."""
+        """Return this thread's scratch array for a block of rows `[1, predictors, frame]`.
+
+        The columns that pad it to whole SIMD vectors are zeroed.
+        """
         rows = scratch("full_rows", (BLOCK, self.width + -self.width % NARROW))
         rows[:, self.width :] = 0
         return rows
@@ -171,9 +171,8 @@ def update_diagonal(
         for name in ("counts", "sums", "products")
     )
     arrays = kernel_array(logits), means.numpy(force=True), log_variances.numpy(force=True)
-    if not (means.is_contiguous() and log_variances.is_contiguous()):
-        return False
-    if not len(sums) == len(squares) == len(counts) * len(floor):
+    is_contiguous = means.is_contiguous() and log_variances.is_contiguous()
+    if not (is_contiguous and len(sums) == len(squares) == len(counts) * len(floor)):
         return False
     learns = means.requires_grad, log_variances.requires_grad
     dense_numba.update_diagonal(counts, sums, squares, NO_DATA, floor, *learns, *arrays)
@@ -197,9 +196,8 @@ def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: i
         with denormals_flushed():
             return work(n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads)
 
-    return run_in_threads(
-        share, min(n_blocks, len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD)
-    )
+    max_threads = len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD
+    return run_in_threads(share, min(n_blocks, max_threads))
 
 
 def _lengths(lengths: Tensor) -> np.ndarray:

@@ -219,12 +219,12 @@ def full_moments(
     weights: Array,
     products: Array,
 ) -> None:
-    """Accumulate the lower triangles of the rows' outer products under `weights` `[B, T, G]`.
+    """Accumulate G Gaussians' second moments of `[1, predictors, frame]` under `weights`.
 
-    A row is `[1, predictors, frame]`. `products` `[G, V, W, 16]` stores each matrix as V strips of
-    16 columns, and a final strip of 8 uses half its space. Frames whose weight is at most
+    `weights` is `[B, T, G]`. `products` `[G, V, W, 16]` stores each matrix's lower triangle as V
+    strips of 16 columns, and a final strip of 8 uses half its space. Frames whose weight is at most
     `negligible` are skipped. `heavy` and `shares` `[BLOCK + 1]` are scratch for the remaining
-    frames' offsets in `rows` and their weights.
+    frames' offsets in the scratch array `rows`, and their weights.
     """
     width = rows.shape[1]
     for block in range(begin, end):
@@ -300,7 +300,10 @@ def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: 
 
 @inlined
 def _component_scores(x: Array, table: Array, v: int, parts: Array) -> None:
-    """Write to `parts[m]` the scores of frames `x` under component m of SIMD vector v's states."""
+    """Write to `parts[m]` the log densities of frames `x` under component m of 8 states.
+
+    They are the v-th group of 8 in `table`, the parameters as `pack_diagonal` lays them out.
+    """
     for m in range(len(table)):
         _gaussian_scores(x, table[m, v], vectors(parts[m], LANES), 1)
 

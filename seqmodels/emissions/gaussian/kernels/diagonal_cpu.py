@@ -31,8 +31,7 @@ def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None)
 
 def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
     """Compute the posterior-weighted `counts`, `sums` and `products` of residuals and lags."""
-    batch = PackedBatch(parts, x, lengths)
-    return batch.moments(posteriors, len(parts.lags) + 1, with_frames=False)
+    return PackedBatch(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, False)
 
 
 class PackedBatch:
@@ -91,28 +90,21 @@ class PackedBatch:
         """
         table = kernel_array(weights.to(self.dtype)).reshape(len(self.x), -1)
         n_live, n_values = len(self.constants), len(self.lags)
+        mixtures, negligible = self.mixtures(self.means), NEGLIGIBLE[self.dtype]
 
         def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
             begin, end = (len(self.rows) * part // n_threads for part in (thread, thread + 1))
             sums = {
                 "counts": np.zeros(n_live),
-                "sums": aligned_zeros((n_live, n_values, self.width), np.float64),
-                "products": aligned_zeros(
-                    (n_live, n_product_rows, n_values, self.width), np.float64
-                ),
+                "sums": aligned_zeros((n_live, n_values, self.width)),
+                "products": aligned_zeros((n_live, n_product_rows, n_values, self.width)),
                 "frame_gradients": np.zeros((len(self.x) * with_frames, self.width), self.x.dtype),
             }
-            diagonal_numba.add_moments(
-                self.frames_at(self.rows[begin:end]),
-                self.mixtures(self.means),
-                table,
-                self.columns,
-                NEGLIGIBLE[self.dtype],
-                aligned_zeros((n_values + 1, self.width), self.x.dtype),
-                np.empty(self.n_components + NARROW, self.x.dtype),
-                np.empty(self.n_columns + 1, np.int64),
-                Moments(**sums),
-            )
+            inputs = self.frames_at(self.rows[begin:end]), mixtures, table, self.columns, negligible
+            scratch = aligned_zeros((n_values + 1, self.width), self.x.dtype)
+            shares = np.empty(self.n_components + NARROW, self.x.dtype)
+            heavy = np.empty(self.n_columns + 1, np.int64)
+            diagonal_numba.add_moments(*inputs, scratch, shares, heavy, Moments(**sums))
             return sums
 
         total, *others = run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
@@ -129,16 +121,19 @@ class PackedBatch:
         }
 
     def new_tile(self, lanes: int) -> np.ndarray:
-        """Allocate the scratch array `[(K + 1) * D + M, lanes]` that `score_state` works in."""
+        """Allocate the scratch array in which `score_state` scores `lanes` frames at once.
+
+        Its shape is `[(K + 1) * D + M, lanes]`, for K - 1 lags, D features and M components.
+        """
         height = (len(self.lags) + 1) * self.shape[2] + self.n_components
         return aligned_zeros((height, lanes), self.x.dtype)
 
     def frames_at(self, rows: np.ndarray) -> Frames:
-        """Return the frames as a kernel argument that selects the flat frame indices `rows`."""
+        """Pack the frames for the Numba loops, selecting the indices `rows` of the flat batch."""
         return Frames(self.x, rows, self.shape[1], self.centre, self.lags)
 
     def mixtures(self, means: np.ndarray) -> Mixtures:
-        """Return the components as a kernel argument, with the given (possibly scaled) `means`."""
+        """Pack the Gaussians for the Numba loops, with the given (possibly prescaled) `means`."""
         return Mixtures(
             self.first, self.owners, self.constants, means, self.scales, self.coefficients
         )
@@ -180,9 +175,7 @@ class ScoresWithGradient(torch.autograd.Function):
         scales = torch.from_numpy(batch.scales)[:, : x.shape[2]]
 
         def to_all_slots(values: Tensor) -> Tensor:
-            return x.new_zeros(live.shape + values.shape[1:]).index_put_(
-                (live,), values.to(x.dtype)
-            )
+            return x.new_zeros(live.shape + values.shape[1:]).index_put_((live,), values.to(x))
 
         to_coefficients = x.new_zeros(context.sets)
         slopes = (products[:, 1:] * scales[:, None] ** 2).to(x.dtype)
@@ -197,7 +190,7 @@ def kernel_array(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(force=True))
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     array = aligned_empty(shape, dtype)
     array.fill(0)
     return array

@@ -27,7 +27,7 @@ TILE = tuple(range(WIDE))
 
 
 class Frames(NamedTuple):
-    """A flattened batch of frames, with the lags and centre that the kernels apply to it."""
+    """A flattened batch of frames, with the AR lags and the global mean to subtract from them."""
 
     x: Array  # [B*T,D]
     rows: Array  # [N], indices of the frames that are not padding
@@ -85,7 +85,7 @@ def score_tiles(
 
 @inlined
 def load_lane(frames: Frames, row: int, lane: int, scratch: Array) -> None:
-    """Copy the centred frame `row` and its lagged frames into one SIMD lane of the scratch tile."""
+    """Copy frame `row` and its lagged frames, minus the global mean, to a lane of `scratch`."""
     x, _, n_frames, centre, lags = frames
     for k in range(len(lags)):
         frame = x[row - lags[k]] if k == 0 or row % n_frames >= lags[k] else centre
@@ -98,10 +98,10 @@ def load_lane(frames: Frames, row: int, lane: int, scratch: Array) -> None:
 def score_state(
     frames: Frames, mixtures: Mixtures, u: int, owner: int, scratch: Array, lanes: tuple[int, ...]
 ) -> int:
-    """Score the tile's frames under state `u`, writing the result to row (K + 1) * D of `scratch`.
+    """Compute state `u`'s log density of the frames in `scratch`, one frame per SIMD lane.
 
-    `owner` is the index of the AR coefficients whose residuals are cached in the tile, or -1 for
-    none. Return its new value.
+    The result goes to row (K + 1) * D of `scratch`, for K - 1 lags and D features. `owner` is the
+    index of the AR coefficients whose residuals are cached there, or -1. Return its new value.
     """
     first, owners, constants, means, scales, coefficients = mixtures
     n_features, n_values = frames.x.shape[1], len(frames.lags)

@@ -62,10 +62,11 @@ def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -
 
 
 class QuadraticExpansion:
-    """A batch's Gaussian scores and statistics, computed as products with quadratic frame terms.
+    """A batch's diagonal Gaussian scores and statistics, as matrix products with `[1, x, x^2]`.
 
-    Given `columns` `[B, C]`, or `[1, C]` for all sequences, only those C states are evaluated
-    for each sequence, and the others score 0.
+    An autoregressive model also has terms in the lagged frames. Given `columns` `[B, C]`, or
+    `[1, C]` for all sequences, only those C states are evaluated for each sequence, and the others
+    score 0.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class QuadraticExpansion:
 
     @torch.no_grad()
     def statistics(self, posteriors: Tensor) -> Statistics:
-        """Sum `counts`, `sums` and `products` for all U * M slots from posteriors `[B, T, U]`.
+        """Sum the EM statistics of all U * M Gaussians under state posteriors `[B, T, U]`.
 
         Unused components are included, because removing them would synchronise with the device.
         """
@@ -126,14 +127,15 @@ class QuadraticExpansion:
         n_gaussians = n_components * (n_states if self._columns is None else self._columns.shape[1])
         elements = min(BLOCK, block_elements(self._values.device))
         max_frames = max(1, elements // max(n_gaussians, n_terms))
-        span = min(
-            MAX_SUMMED, max(max_frames, n_terms)
-        )  # enough frames to amortise loading weights
+        span = min(MAX_SUMMED, max(max_frames, n_terms))  # long enough to amortise loading weights
         count = max(1, max_frames // max(n_frames, n_terms))
         return ((slice(first, first + count), span) for first in range(0, n_rows, count))
 
     def _weights_of(self, rows: slice) -> Tensor:
-        """Gather the quadratic terms' weights `[b, M, C, F]` for the C states of b sequences."""
+        """Gather the Gaussians' coefficients on the F terms `[1, x, x^2]`, as `[b, M, C, F]`.
+
+        They cover the M components of the C states that each of the b sequences `rows` needs.
+        """
         if self._columns is None:
             return self._weights[None].contiguous()
         return self._weights[:, self._columns[rows]].transpose(0, 1).contiguous()
@@ -142,7 +144,8 @@ class QuadraticExpansion:
 def state_scores(weights: Tensor, values: Tensor) -> Tensor:
     """Compute C mixtures' log densities `[b, t, C]` from centred, lagged frames `[b, t, K, D]`.
 
-    `weights` `[b, M, C, F]` are the components' coefficients on the F quadratic terms.
+    `weights` `[b, M, C, F]` are the components' coefficients on the F terms `[1, v, v[i] * v[j]]`
+    of those values v.
     """
     with full_precision(values.device):
         logs = _component_scores(weights, _terms(values.to(weights.dtype)))
@@ -178,7 +181,7 @@ def centred_values(parts: Components, x: Tensor, lengths: Tensor) -> Tensor:
 
 
 def _pairs(values: Tensor) -> list[Tensor]:
-    """List the products `[..., K - i, D]` of value i of `[..., K, D]` with values i to K - 1."""
+    """For each i, list the products `[..., K - i, D]` of row i of `[..., K, D]` with rows i on."""
     return [values[..., i : i + 1, :] * values[..., i:, :] for i in range(values.shape[-2])]
 
 
@@ -194,7 +197,10 @@ def _coefficients(parts: Components) -> Tensor:
 
 
 def term_weights(parts: Components) -> Tensor:
-    """Express each component's score as coefficients `[U, M, F]` on the quadratic frame terms."""
+    """Express each Gaussian's log density as coefficients `[U, M, F]` on `[1, x, x^2]`.
+
+    An autoregressive model's F terms also include the lagged frames and their products.
+    """
     scales, means = (x.flatten(0, 1)[:, None] for x in (parts.scales, parts.means))
     slopes = torch.cat([scales, -scales * _coefficients(parts)], 1) if parts.lags else scales
     means, crossed = means * scales, _pairs(slopes)
@@ -205,7 +211,7 @@ def term_weights(parts: Components) -> Tensor:
 
 
 def _to_residual_moments(parts: Components, sums: Tensor) -> Statistics:
-    """Convert sums of quadratic frame terms `[G, F]` to moments of residuals and lagged frames."""
+    """Convert G Gaussians' sums `[G, F]` of `[1, x, x^2]` to moments of residuals and lags."""
     size, means = 1 + len(parts.lags), to_widest_float(parts.means.flatten(0, 1))
     counts, rest = sums[:, 0], sums[:, 1:].unflatten(1, (-1, means.shape[1]))
     firsts, *pairs = rest.split([size, *range(size, 0, -1)], 1)
@@ -223,7 +229,7 @@ def _to_residual_moments(parts: Components, sums: Tensor) -> Statistics:
 
 
 def _component_scores(weights: Tensor, terms: Tensor) -> Tensor:
-    """Compute component scores `[b, t, M, C]` as terms `[b, t, F]` times their weights."""
+    """Compute Gaussian log densities `[b, t, M, C]`, given F terms `[1, x, x^2]` per frame."""
     return (terms @ weights.flatten(1, 2).mT).unflatten(2, weights.shape[1:3])
 
 

@@ -1,6 +1,7 @@
-"""Compiled CPU code for the mixtures with linear predictions that `links_tensor.py` defines.
+"""Compiled CPU code for an AR-HMM with links: regressions on the past of all features.
 
-Scoring subtracts a group's prediction from a tile of frames, then runs the kernel for plain
+Each group of states shares a regression matrix; `links_tensor.py` defines the density. Scoring
+subtracts a group's prediction from a tile of frames (one per SIMD lane), then scores plain
 mixtures. For gradients and statistics, each weighted (frame, state) pair becomes a short sequence.
 """
 
@@ -38,7 +39,7 @@ UNROLL = 4  # inputs that `_subtract` processes in one loop iteration
 
 
 class LinkedScorer(NamedTuple):
-    """The arrays that one thread needs to score mixtures with links on a tile of frames."""
+    """One thread's arrays for scoring an AR-HMM with cross-feature regressions, in SIMD."""
 
     gaussians: GaussianScorer
     inputs: Array  # [B*T,R], with R a multiple of UNROLL
@@ -48,7 +49,10 @@ class LinkedScorer(NamedTuple):
 
 
 class DeferredLinked(DeferredScores):
-    """Lazy log densities `[B, T, U]` of an AR-HMM with links, computed only where requested."""
+    """Lazy log densities `[B, T, U]` of an AR-HMM with cross-feature regressions (links).
+
+    They are computed only for the frames and states that a beam search requests.
+    """
 
     def __init__(self, parts: Components, links: Links, x: Tensor, lengths: Tensor) -> None:
         self._parts, self._links, self._x = parts, links, x
@@ -90,10 +94,11 @@ class DeferredLinked(DeferredScores):
         return pairs.statistics(pair_weights)
 
     def _pairs(self, weights: Tensor) -> tuple[DeferredGaussians, Tensor]:
-        """Turn P sparse weights on (frame, state) pairs into an equivalent problem without links.
+        """Restate sparse weights on P (frame, state) pairs without the cross-feature regression.
 
-        Each pair becomes a sequence of its L lagged frames, then its frame minus the prediction.
-        Return those sequences' lazy scores, and weights `[P, L + 1, U]` on their last frames.
+        Each pair becomes a sequence of its L lagged frames, then its frame minus the regression's
+        prediction. Return those sequences' lazy scores, and weights `[P, L + 1, U]` on their last
+        frames.
         """
         (sequences, frames, states), parts = weights.indices(), self._parts
         rows, n_lags = sequences * self.shape[1] + frames, len(parts.lags)
@@ -110,7 +115,7 @@ class DeferredLinked(DeferredScores):
         return DeferredGaussians(parts, short, torch.full_like(rows, n_lags + 1)), sparse
 
     def _predictions(self, rows: Tensor, groups: Tensor) -> Tensor:
-        """Compute link predictions `[P, D]` for P pairs of a frame index and a state group."""
+        """Predict P frames `[P, D]`, the `rows`, with the regression matrices of state `groups`."""
         order, matrices = groups.argsort(stable=True), self._links.matrices
         inputs = self._links.inputs.flatten(0, 1).index_select(0, rows[order])
         by_group = inputs.split(groups.bincount(minlength=len(matrices)).tolist())
@@ -120,7 +125,7 @@ class DeferredLinked(DeferredScores):
 
 @inlined
 def _load(scorer: LinkedScorer, row: int, lane: int) -> None:
-    """Copy a frame, its lagged frames and its link inputs into one SIMD lane of the tile."""
+    """Copy a frame, its lagged frames and its regression inputs into one SIMD lane of scratch."""
     frames, _, tile = scorer.gaussians
     load_lane(frames, row, lane, tile)
     n_features = frames.x.shape[1]
@@ -132,7 +137,7 @@ def _load(scorer: LinkedScorer, row: int, lane: int) -> None:
 
 @inlined
 def _subtract(scorer: LinkedScorer, group: int, lanes: tuple[int, ...]) -> None:
-    """Set the tile's frames to the loaded frames minus the prediction of one group of states."""
+    """Set the frames to be scored to the loaded ones minus one state group's linear prediction."""
     matrix, frame = scorer.matrices[group], vectors(scorer.gaussians.tile, lanes)
     loaded, n_features = vectors(scorer.loaded, lanes), matrix.shape[1]
     for d in range(n_features):
@@ -164,7 +169,7 @@ def _score_rows(scorer: LinkedScorer, rows: Array, states: Array, scores: Array)
 
 @overload(open_tile, jit_options=NOALLOC_OPTIONS)
 def _open(scorer, row, count):  # type: ignore[no-untyped-def]
-    """Implement `open_tile` for mixtures with links: load `count` frames from `row` on."""
+    """Implement `open_tile` for a `LinkedScorer`: load `count` frames from index `row` on."""
 
     def load(scorer, row, count):  # type: ignore[no-untyped-def]
         for lane in range(count):
@@ -175,7 +180,7 @@ def _open(scorer, row, count):  # type: ignore[no-untyped-def]
 
 @overload(score_tile, jit_options=NOALLOC_OPTIONS)
 def _score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
-    """Implement `score_tile` for mixtures with links: write one state's scores of the tile."""
+    """Implement `score_tile` for a `LinkedScorer`: score the loaded frames in state `column`."""
 
     def score(scorer, row, count, column, scores):  # type: ignore[no-untyped-def]
         _subtract(scorer, scorer.groups[column], LANES)

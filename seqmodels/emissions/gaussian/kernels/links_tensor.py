@@ -14,14 +14,8 @@ from torch import Tensor
 
 from seqmodels.base.devices import full_precision
 from seqmodels.base.memory import block_elements
-from seqmodels.emissions.gaussian.kernels.diagonal_tensor import (
-    BLOCK,
-    Components,
-    centred_values,
-    in_blocks,
-    state_scores,
-    term_weights,
-)
+from seqmodels.emissions.gaussian.kernels import diagonal_tensor
+from seqmodels.emissions.gaussian.kernels.diagonal_tensor import BLOCK, Components, in_blocks
 
 MAX_BUNDLE = 8  # states of one group that share a matrix product
 
@@ -35,16 +29,14 @@ class Links(NamedTuple):
 
 
 def bundled(groups: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Arrange states into N equal bundles of C, each within one group, for batched products.
+    """Arrange states into N bundles of C that share a regression matrix, for batched products.
 
-    `groups` `[U]` gives each state's group. Return the bundles' states `[N, C]`, padded with
-    repeats, and each state's position `[U]` in the flattened bundles.
+    `groups` `[U]` gives the index of each state's matrix. Return the bundles' states `[N, C]`,
+    padded with repeats, and each state's position `[U]` in the flattened bundles.
     """
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     size = min(MAX_BUNDLE, len(groups) // len(members))
-    states = np.concatenate(
-        [np.resize(group, len(group) + -len(group) % size) for group in members]
-    )
+    states = np.concatenate([np.resize(one, len(one) + -len(one) % size) for one in members])
     places = np.unique(states, return_index=True)[1]
     return torch.from_numpy(states).view(-1, size), torch.from_numpy(places)
 
@@ -56,18 +48,16 @@ def scores(
 
     `bundles` and `places` are the results of `bundled`.
     """
-    values = centred_values(parts, x, lengths).flatten(0, 1)  # [B*T,K,D]
-    weights = term_weights(parts)[bundles].transpose(1, 2).contiguous()  # [N,M,C,F]
+    values = diagonal_tensor.centred_values(parts, x, lengths).flatten(0, 1)  # [B*T,K,D]
+    weights = diagonal_tensor.term_weights(parts)[bundles].transpose(1, 2).contiguous()  # [N,M,C,F]
     matrices, width = links.matrices[links.groups[bundles[:, 0]]], values.shape[1:].numel()
 
     def block_scores(rows: Tensor) -> Tensor:
         copies = rows[:, :width].unflatten(1, values.shape[1:]).expand(len(bundles), -1, -1, -1)
         with full_precision(x.device):
             adjusted = copies[:, :, 0] - rows[:, width:] @ matrices
-        bundle_scores = state_scores(
-            weights, torch.cat([adjusted[:, :, None], copies[:, :, 1:]], 2)
-        )
-        return bundle_scores.transpose(0, 1).flatten(1)[:, places]
+        shifted = torch.cat([adjusted[:, :, None], copies[:, :, 1:]], 2)
+        return diagonal_tensor.state_scores(weights, shifted).transpose(0, 1).flatten(1)[:, places]
 
     per_frame = len(bundles) * max(weights.shape[1:3].numel(), weights.shape[3])
     span = max(1, min(BLOCK, block_elements(x.device)) // per_frame)

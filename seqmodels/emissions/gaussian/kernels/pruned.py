@@ -1,4 +1,4 @@
-"""Diagonal Gaussian mixtures for the beam-pruned recursion on the CPU.
+"""On-demand scores of diagonal Gaussian mixtures, for beam-pruned forward-backward on the CPU.
 
 Only the states within the beam are scored, and statistics come from sparse posteriors. The loops
 are those of `diagonal_numba.py`.
@@ -29,7 +29,7 @@ LANES = tuple(range(TILE))
 
 
 class GaussianScorer(NamedTuple):
-    """The arrays that one thread needs to score diagonal mixtures on a tile of frames."""
+    """One thread's arrays for scoring diagonal mixtures on a tile: a frame in each SIMD lane."""
 
     frames: Frames
     mixtures: Mixtures
@@ -38,7 +38,7 @@ class GaussianScorer(NamedTuple):
 
 @inlined
 def row_of_scores(frames: Frames) -> int:
-    """Return the row of the scratch tile in which `score_state` writes its result."""
+    """Return the row of its scratch array in which `score_state` writes the log densities."""
     return (len(frames.lags) + 1) * frames.x.shape[1]
 
 
@@ -88,9 +88,9 @@ class DeferredGaussians(DeferredScores):
         return batch.moments(table, len(batch.lags), False)
 
     def _narrowed(self, weights: Tensor) -> tuple[PackedBatch, Tensor]:
-        """Pack sparse weights `[B, T, U]` into a dense table `[B, T, K]` of K states per frame.
+        """Pack sparse state weights `[B, T, U]` into a dense array `[B, T, K]`, K states a frame.
 
-        Return a copy of the packed batch that lists those states, and the table.
+        Return a copy of the `PackedBatch` whose `columns` list those states, and that array.
         """
         (sequences, frames, columns), batch = weights.indices().numpy(), copy.copy(self._batch)
         rows = sequences * self.shape[1] + frames
