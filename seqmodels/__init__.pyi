@@ -14,11 +14,11 @@ from .models.ar_hmm.arrays import ARHMM as ARHMM
 from .models.ar_hmm.trajectories import fill_in as fill_in
 from .models.ar_hmm.trajectories import generate as generate
 from .models.dtw.arrays import DTW as DTW
-from .models.dtw.arrays import dtw as dtw
-from .models.dtw.arrays import dtw_matrix as dtw_matrix
-from .models.dtw.arrays import dtw_path as dtw_path
-from .models.dtw.arrays import soft_dtw as soft_dtw
-from .models.dtw.arrays import soft_dtw_divergence as soft_dtw_divergence
+from .models.dtw.pairwise import dtw as dtw
+from .models.dtw.pairwise import dtw_matrix as dtw_matrix
+from .models.dtw.pairwise import dtw_path as dtw_path
+from .models.dtw.pairwise import soft_dtw as soft_dtw
+from .models.dtw.pairwise import soft_dtw_divergence as soft_dtw_divergence
 from .models.dtw.search import dtw_search as dtw_search
 from .models.hmm.arrays import HMM as HMM
 from .models.hmm.markov_chain import MarkovChain as MarkovChain

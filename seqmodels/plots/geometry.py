@@ -12,7 +12,7 @@ from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.features.clips import Audio
 from seqmodels.graphs.acceptor import GARBAGE
 from seqmodels.models.ar_hmm.trajectories import generate
-from seqmodels.models.dtw import arrays as dtw
+from seqmodels.models.dtw import pairwise as dtw
 from seqmodels.models.dtw.emission import TemplateDistances
 from seqmodels.models.malcom.arrays import MALCOM
 from seqmodels.models.malcom.emission import PathPosteriors

@@ -3,6 +3,6 @@
 - stages.py: training on long recordings that have no segment times.
 - augmentation.py: copies of clean speech with reverberation, noise and telephone channels.
 
-The recipes are conf/model/aligner.yaml and english.yaml. Alignment itself is in
+The training configs are conf/model/aligner.yaml and english.yaml. Alignment itself is in
 `seqmodels.aligner`.
 """

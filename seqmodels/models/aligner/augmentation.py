@@ -51,13 +51,10 @@ class AcousticEnvironment(NamedTuple):
         """Draw an environment that is mainly reverberant, noisy, telephone or narrow-band."""
         kind = str(rng.choice(["room", "noise", "telephone", "narrow"], p=[0.35, 0.3, 0.2, 0.15]))
         noise = str(rng.choice(["babble", "car", "white"], p=[0.45, 0.4, 0.15]))
-        return cls(
-            float(rng.choice([0.9, 1.0, 1.1])),
-            rng.uniform(0.2, 0.8) if kind == "room" or rng.random() < 0.2 else 0.0,
-            noise,
-            rng.uniform(5, 20) if kind == "noise" else rng.uniform(18, 45),
-            kind if kind in ("telephone", "narrow") else "wide",
-        )
+        speed = float(rng.choice([0.9, 1.0, 1.1]))
+        rt60 = rng.uniform(0.2, 0.8) if kind == "room" or rng.random() < 0.2 else 0.0
+        snr = rng.uniform(5, 20) if kind == "noise" else rng.uniform(18, 45)
+        return cls(speed, rt60, noise, snr, kind if kind in ("telephone", "narrow") else "wide")
 
     def apply(self, samples: np.ndarray, babble: np.ndarray, seed: int) -> tuple[np.ndarray, int]:
         """Simulate the environment on 16 kHz samples, and return the new samples and their rate.
@@ -109,11 +106,9 @@ def with_augmented_copies(corpus: Corpus, share: float) -> Corpus:
     sessions, copies = defaultdict(list), []
     for utterance in corpus.split("train"):
         sessions[utterance.speaker, utterance.session].append(utterance)
-    groups = [
-        session[n : n + GROUP_SIZE]
-        for session in sessions.values()
-        for n in range(0, len(session), GROUP_SIZE)
-    ]
+    groups = list[list[Utterance]]()
+    for session in sessions.values():
+        groups += [session[n : n + GROUP_SIZE] for n in range(0, len(session), GROUP_SIZE)]
     babble = make_babble(corpus.split("train"))
     for group in tracked("writing augmented copies", groups):
         rng = np.random.default_rng(_seed(group[0]))

@@ -8,7 +8,7 @@ model.
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -122,7 +122,7 @@ def approximate_transcripts(stage: Stage) -> Supervision:
     estimated position.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
 
     Returns:
         A function from a split's name and clip indices to a batch with transcript graphs.
@@ -184,36 +184,30 @@ def _uniform_clips(whole: Utterance, tokens: list[Token], aligner: Aligner) -> I
     for n in range(len(times) - 1):
         low = max(0, math.floor(positions[n] - TEXT_MARGIN * deviations[n]))
         high = math.ceil(positions[n + 1] + TEXT_MARGIN * deviations[n + 1])
-        if clip := _excerpt(whole, sound, n, times[n], times[n + 1], tuple(words[low:high])):
+        if clip := _excerpt(whole, sound, n, times[n : n + 2], tuple(words[low:high])):
             means, spreads = tuple(positions[n : n + 2] - low), tuple(deviations[n : n + 2])
             yield ApproximateUtterance(**vars(clip), positions=means, deviations=spreads)
 
 
 def _matched_pieces(recording: Recording) -> Iterator[Utterance]:
-    """Yield an utterance for each piece of a segmented recording whose words were found."""
+    """Yield an utterance for each segment of a long recording that was aligned to some words."""
     whole = recording.clip.utterance
     for number, piece in enumerate(recording.pieces):
-        if not piece.words:
-            continue
-        if clip := _excerpt(whole, recording.sound, number, piece.start, piece.end, piece.words):
+        span = piece.start, piece.end
+        if piece.words and (clip := _excerpt(whole, recording.sound, number, span, piece.words)):
             name = recording.speaker_of(piece)
             yield clip if name is None else replace(clip, speaker=name, session=whole.id)
 
 
 def _excerpt(
-    whole: Utterance,
-    sound: ShortenedAudio,
-    number: int,
-    start: float,
-    end: float,
-    words: tuple[str, ...],
+    whole: Utterance, sound: ShortenedAudio, number: int, span: Iterable, words: tuple[str, ...]
 ) -> Utterance | None:
     """Return a part of a recording as an utterance, or None if it lasts over `LONG` seconds.
 
-    `start` and `end` are times in the pause-shortened `sound`. If the recording has no speaker, its
-    id is used as the speaker.
+    `span` is the start and end time in `sound`, the recording with its long pauses shortened. If
+    the recording has no speaker, its id is used as the speaker.
     """
-    start, end = ((whole.start or 0) + sound.original(float(time)) for time in (start, end))
+    start, end = ((whole.start or 0) + sound.original(float(time)) for time in span)
     name, speaker = f"{whole.id}-{number:05d}", whole.speaker or whole.id
     clip = replace(whole, id=name, words=words, speaker=speaker, start=start, end=end, phones=None)
     return replace(clip, text=None) if end - start <= LONG else None

@@ -7,7 +7,7 @@ For speech:
 - `links.py`: an extension that predicts each feature from all features' past, trained by MMI.
 - `trajectories.py`: generating features for a text, and filling in missing ones.
 
-For time series on arrays:
+For time series in NumPy arrays or DataFrames:
 
 - `arrays.py`: the `ARHMM` class.
 - `vector.py`: full lag matrices and exogenous regressors.

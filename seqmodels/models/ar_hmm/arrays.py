@@ -16,14 +16,9 @@ from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission
+from seqmodels.models.ar_hmm import initial_conditions as initial
 from seqmodels.models.ar_hmm.dynamics import SHARING, checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
-from seqmodels.models.ar_hmm.initial_conditions import (
-    Conditional,
-    GivenFirst,
-    first_frames_are_outliers,
-    starts_far_from_mean,
-)
 from seqmodels.models.ar_hmm.switching_mean import SwitchingMean
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 from seqmodels.models.hmm.arrays import HMM
@@ -49,7 +44,7 @@ class ARHMM(HMM):
         order: The number of lags, or the lags themselves, such as `[1, 7]`. Order 0 gives a
             switching regression.
         n_features: The number of values in a frame. By default it is read from the first data or
-            tables.
+            from the parameters given to `set`.
         n_components: The number of mixture components in each state.
         covariance: The form of the noise covariance: "diag", "full", "spherical", or "tied" for one
             matrix shared by all states (statsmodels' `switching_variance=False`).
@@ -79,7 +74,7 @@ class ARHMM(HMM):
             allows no regressors or mixtures.
         stationary: Whether the initial distribution is the transition matrix's stationary
             distribution, rather than a free parameter.
-        ends: Whether each state has a probability of ending the sequence, in the table `end`.
+        ends: Whether each state has a probability of ending the sequence, in the parameter `end`.
         sticky: A pseudo-count that is added to each state's count of self-transitions.
         n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
             from the first `fit` that is given covariates.
@@ -137,9 +132,8 @@ class ARHMM(HMM):
             raise SeqmodelsError("given_first is for a model with lags that is not conditional")
         check_choice("sharing", sharing, SHARING)
         self.order: int | Sequence[int] = self.lags if isinstance(order, Sequence) else order
-        self.lag_matrices, self.covariance = lag_matrices, covariance
-        self.n_regressors = n_regressors
-        self.sharing, self.ridge, self.given_first = sharing, ridge, given_first
+        self.lag_matrices, self.covariance, self.ridge = lag_matrices, covariance, ridge
+        self.n_regressors, self.sharing, self.given_first = n_regressors, sharing, given_first
         self.conditional, self.switching_mean = conditional, switching_mean
         self._has_full_matrices()  # validates `lag_matrices`
         super().__init__(
@@ -155,8 +149,8 @@ class ARHMM(HMM):
 
     def _conditional_emission(self, emission: Emission) -> Emission:
         if self.conditional:
-            return Conditional(emission)
-        return GivenFirst(emission) if self.given_first else emission
+            return initial.Conditional(emission)
+        return initial.GivenFirst(emission) if self.given_first else emission
 
     def _with_presample(self, frames: np.ndarray) -> np.ndarray:
         return np.pad(frames, ((max(self.lags), 0), (0, 0)), "edge") if self.given_first else frames
@@ -179,32 +173,29 @@ class ARHMM(HMM):
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
         if self.given_first is None and self.lags and not self.conditional and self._is_untrained():
-            self.given_first = starts_far_from_mean(data)
+            self.given_first = initial.starts_far_from_mean(data)
         super()._adapt_to(data, example)
 
     def _new_chain(self, memory: int = 0) -> Chain:
         return super()._new_chain(max(self.lags) if self.switching_mean else memory)
 
     def _new_emission(self, width: int) -> Emission:
-        shape, floor = (self.n_states, width), self.variance_floor
-        dynamics: dict = {"lags": self.lags, "sharing": self.sharing, "ridge": self.ridge}
+        shared = "covariance", "variance_floor", "lags", "sharing", "ridge"
+        options = {name: getattr(self, name) for name in shared}
         if self.switching_mean:
-            return SwitchingMean(*shape, self.covariance, floor, **dynamics)
+            return SwitchingMean(self.n_states, width, **options)
+        shape = self.n_states, width, self.n_components
         if self._has_full_matrices():
-            dynamics["n_regressors"] = self.n_regressors
-            return VectorAutoregressive(
-                *shape, self.n_components, self.covariance, floor, **dynamics
-            )
-        return Autoregressive(
-            *shape, self.n_components, floor, covariance=self.covariance, **dynamics
-        )
+            return VectorAutoregressive(*shape, n_regressors=self.n_regressors, **options)
+        return Autoregressive(*shape, **options)
 
     def _check_fit(self, obs: Observations) -> None:
         super()._check_fit(obs)
         data = replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
         if self.conditional or not self.lags:
             return
-        if first_frames_are_outliers(data, self.emission.centre, self.lags, bool(self.given_first)):
+        centre, given_first = self.emission.centre, bool(self.given_first)
+        if initial.first_frames_are_outliers(data, centre, self.lags, given_first):
             log.warning(
                 "a sequence's first frames look like outliers, because their lags reach back "
                 "before it; pass conditional=True to take them as given"

@@ -1,7 +1,7 @@
 """The base of the autoregressive emissions: named parameters, initialisation, sampling, forecasts.
 
-These methods serve models on arrays. The densities and M-steps are in `emission.py` and
-`vector.py`.
+These methods serve `ARHMM`, which is fitted directly to NumPy arrays or DataFrames. The densities
+and M-steps are in `emission.py` and `vector.py`.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class LinearDynamics(GaussianMixture):
 
     @property
     def lag_matrices(self) -> Tensor:
-        """Every component's AR coefficients as matrices `[U, M, L, D, D]`."""
+        """The AR matrices `[U, M, L, D, D]`, for U states, M components, L lags and D features."""
         raise NotImplementedError
 
     def normals(self) -> full.Normals:
@@ -74,9 +74,8 @@ class LinearDynamics(GaussianMixture):
         residuals[times < self.n_past_frames()] = 0
         residuals = _whitened(residuals)
         # Normalise each frame, so that a high-variance state does not dominate the clustering.
-        inputs, errors = (
-            v / np.sqrt(0.5 + (v * v).mean(1, keepdims=True)) for v in (inputs, residuals)
-        )
+        inputs = inputs / np.sqrt(0.5 + (inputs**2).mean(1, keepdims=True))
+        errors = residuals / np.sqrt(0.5 + (residuals**2).mean(1, keepdims=True))
         # With many features, keep an evenly spaced subset of the (residual, predictor) pairs.
         pairs = np.unique(np.linspace(0, d * inputs.shape[1] - 1, MAX_MOMENTS).astype(int))
         rows, columns = np.divmod(pairs, inputs.shape[1])
@@ -111,11 +110,9 @@ class LinearDynamics(GaussianMixture):
         in each state propagate through the same transition matrix as the state probabilities.
         """
         normals, lags = self.normals(), np.array(self.lags, int)
-        mixing = normals.weights().numpy(force=True)
-        means, slopes = (
-            np.einsum("um,um...->u...", mixing, part.numpy(force=True))[outlook.columns]
-            for part in (normals.means, normals.slopes)
-        )
+        mix = normals.weights().numpy(force=True)
+        means = np.einsum("um,umd->ud", mix, normals.means.numpy(force=True))[outlook.columns]
+        slopes = np.einsum("um,umdr->udr", mix, normals.slopes.numpy(force=True))[outlook.columns]
         belief, frames = outlook.belief, []
         recent = belief[:, None, None] * self._recent(outlook.past)
         for step, inputs in zip(outlook.steps, outlook.regressors, strict=True):
@@ -137,7 +134,10 @@ class LinearDynamics(GaussianMixture):
         return fitted.unflatten(0, x.shape[:2])
 
     def _mean_tables(self) -> dict[str, Table]:
-        """Describe the regression coefficients and the intercepts, which are for uncentred lags."""
+        """Return accessors, by name, for the regression coefficients and the intercepts.
+
+        The stored means are for centred past frames, and the intercepts for uncentred ones.
+        """
 
         def offsets() -> Tensor:
             return self.lag_matrices.double().sum(2) @ self.centre.double()
@@ -150,7 +150,7 @@ class LinearDynamics(GaussianMixture):
         return self._slope_tables() | {"intercepts": intercepts}
 
     def _slope_tables(self) -> dict[str, Table]:
-        """Describe the regression coefficients by name."""
+        """Return accessors, by name, through which a user reads and sets the AR coefficients."""
         axes = ("lag", *["feature"] * (self.coefficients.ndim - 3))
         table = self._table(self.coefficients, *axes, is_shared=self.sharing == "all")
         return {"coefficients": table} if self.lags else {}
@@ -158,9 +158,8 @@ class LinearDynamics(GaussianMixture):
     def _owners(self) -> tuple[int, int]:
         """Return the sizes of the coefficients' state and component axes, which are 1 if shared."""
         check_choice("sharing", self.sharing, SHARING)
-        n_states, n_components = self.weight_logits.shape
-        sizes = (n_states, n_components), (n_states, 1), (1, 1)
-        return sizes[SHARING.index(self.sharing)]
+        u, m = self.weight_logits.shape
+        return {"component": (u, m), "state": (u, 1), "all": (1, 1)}[self.sharing]
 
     def _per_component(self) -> dict[str, Tensor]:
         shared = () if self.sharing == "component" else ("coefficients", "gains")

@@ -14,63 +14,59 @@ MAX_TEST_FRAMES = 2000  # frames used to test for such outliers
 
 
 class Conditional(Wrapper):
-    """A wrapper that conditions on the first p frames of a sequence, where p is the longest lag.
+    """An AR emission conditioned on a sequence's first p frames, where p is the longest lag.
 
     Those frames have hidden states, but score 0 and add nothing to the statistics.
     """
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        return self._mask_initial(self.inner(x, lengths, active), 0)
+        return self._masked(self.inner(*self._inputs(x, lengths), active), 0)
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        return self.inner.statistics(x, lengths, self._mask_initial(posteriors, 0))
+        return self.inner.statistics(*self._inputs(x, lengths), self._weights(posteriors))
 
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        return self._mask_initial(self.inner.fitted_frames(x, lengths, weights), torch.nan)
+        values = self.inner.fitted_frames(*self._inputs(x, lengths), self._weights(weights))
+        return self._masked(values, torch.nan)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        return self._mask_initial(self.inner.tail_probabilities(x, lengths, weights), torch.nan)
+        values = self.inner.tail_probabilities(*self._inputs(x, lengths), self._weights(weights))
+        return self._masked(values, torch.nan)
 
-    def _mask_initial(self, values: Tensor, fill: float) -> Tensor:
-        """Copy `values` `[B, T, ...]` with the first (longest lag) frames set to `fill`."""
+    def _inputs(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the frames `[B, T, D]` and lengths that the wrapped emission receives."""
+        return x, lengths
+
+    def _weights(self, weights: Tensor) -> Tensor:
+        """Return the wrapped emission's state weights `[B, T, U]`, 0 on the unscored frames."""
+        return self._masked(weights, 0)
+
+    def _masked(self, values: Tensor, fill: float) -> Tensor:
+        """Copy per-frame `values` `[B, T, ...]`, with `fill` in the initial, unscored frames."""
         values = values.clone()
         values[:, : self.n_past_frames()] = fill
         return values
 
 
-class GivenFirst(Wrapper):
-    """A wrapper that conditions on a sequence's first frame, and repeats it for earlier lags.
+class GivenFirst(Conditional):
+    """An AR emission conditioned on a sequence's first frame, which stands in for earlier ones.
 
     The first frame scores 0. This suits a series such as a random walk, which starts far from
     its mean.
     """
 
-    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        return self._drop_copies(self.inner(*self._extend(x, lengths), active), 0)
-
-    def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        return self.inner.statistics(*self._extend(x, lengths), self._pad(posteriors))
-
-    def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        values = self.inner.fitted_frames(*self._extend(x, lengths), self._pad(weights))
-        return self._drop_copies(values, torch.nan)
-
-    def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        values = self.inner.tail_probabilities(*self._extend(x, lengths), self._pad(weights))
-        return self._drop_copies(values, torch.nan)
-
     @once_per_batch
-    def _extend(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _inputs(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Replace the first frame by p copies, for a longest lag of p, and adjust the lengths."""
         copies = x[:, :1].expand(-1, self.n_past_frames(), -1)
         return torch.cat([copies, x[:, 1:]], 1), lengths + self.n_past_frames() - 1
 
-    def _pad(self, weights: Tensor) -> Tensor:
-        """Pad state weights `[B, T, U]` so that each copy of the first frame has weight 0."""
+    def _weights(self, weights: Tensor) -> Tensor:
+        """Pad state weights `[B, T, U]` with 0 for `_inputs`' copies of the first frame."""
         return nn.functional.pad(weights[:, 1:], (0, 0, self.n_past_frames(), 0))
 
-    def _drop_copies(self, values: Tensor, fill: float) -> Tensor:
-        """Replace the results for the copies of the first frame by one frame filled with `fill`."""
+    def _masked(self, values: Tensor, fill: float) -> Tensor:
+        """Replace the results for `_inputs`' copies of the first frame by one frame of `fill`."""
         first = torch.full_like(values[:, :1], fill)
         return torch.cat([first, values[:, self.n_past_frames() :]], 1)
 
@@ -94,14 +90,11 @@ def first_frames_are_outliers(
     autoregression to each feature, and compares its errors on the first frames and on the rest.
     """
     frames = data.frames[:MAX_TEST_FRAMES].numpy(force=True).astype(float)
-    lengths = data.lengths.numpy()
-    rows = np.arange(len(frames))
-    starts = lengths.cumsum() - lengths
+    rows, starts = np.arange(len(frames)), (data.lengths.cumsum(0) - data.lengths).numpy()
     firsts = starts[starts.searchsorted(rows, "right") - 1]  # the first row of each row's sequence
     sources = rows[:, None] - np.array(lags)
     is_early = sources < firsts[:, None]
-    for values, mean in zip(frames.T, centre.tolist(), strict=True):
-        values = values - mean
+    for values in (frames - centre.tolist()).T:
         pasts = values[np.maximum(sources, firsts[:, None])] * (given_first | ~is_early)
         inputs = np.column_stack([np.ones(len(rows)), pasts])
         known = ~np.isnan(inputs.sum(1) + values)

@@ -83,7 +83,7 @@ class Linked(Autoregressive):
             self.register_buffer(name, values, persistent=False)
 
     def residuals(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """Compute the autoregressive residuals minus the links' prediction, `[B, T, U, M, D]`."""
+        """Compute the AR residuals minus the prediction from other features, `[B, T, U, M, D]`."""
         z, matrices, groups = self._links(x, lengths)
         prediction = torch.einsum("btr,urd->btud", z, matrices[groups])
         return super().residuals(x, lengths) - prediction[:, :, :, None]
@@ -106,7 +106,7 @@ class Linked(Autoregressive):
         return links_tensor.scores(*arguments, self.bundles, self.places)
 
     def _kernel_statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Compute the sufficient statistics, always on the CPU, since EM after MMI is rare."""
+        """Compute EM's sufficient statistics on the CPU; this model is rarely trained by EM."""
         parts = Components._make([*(v.cpu() for v in self._components()[:-1]), self.lags])
         links = Links._make(values.cpu() for values in self._links(x, lengths))
         deferred = DeferredLinked(parts, links, x.cpu(), lengths.cpu())
@@ -114,7 +114,10 @@ class Linked(Autoregressive):
         return {name: values.to(to_widest_float(x[:0])) for name, values in sums.items()}
 
     def _links(self, x: Tensor, lengths: Tensor) -> Links:
-        """Compute the whitened inputs `[B, T, R]`, and return them with the matrices and groups."""
+        """Return the inputs of the cross-feature prediction, its matrices, and each state's group.
+
+        The inputs `[B, T, R]` are the whitened principal components of past frames.
+        """
         centred = fill_padding(x - self.centre, lengths)
         with full_precision(x.device):
             inputs = lagged(centred, self.link_lags).flatten(2) @ self.whitening

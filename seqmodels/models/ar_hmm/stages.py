@@ -63,24 +63,21 @@ def add_autoregression(
     else:
         given = range(1, lags + 1) if isinstance(lags, int) else lags
         chosen = tuple(lag + 2 * context * skip_spliced for lag in given)
-    stage.recogniser.dynamics = (
-        fit_trajectory_model(stage, trajectory_order) if trajectory_order else None
-    )
+    smooth = fit_trajectory_model(stage, trajectory_order) if trajectory_order else None
+    stage.recogniser.dynamics = smooth
     model.emission = Autoregressive.from_gaussian(mixtures_of(model), chosen, sharing, ridge)
     if floor == "residuals":
         model.emission.spread.copy_(_residual_variances(stage, chosen))
 
 
 def fit_trajectory_model(stage: Stage, order: int) -> Autoregressive:
-    """Fit the stable autoregression with one Gaussian per state that generates trajectories.
+    """Fit a stable autoregression with one Gaussian per state, for `generate` and `fill_in`.
 
     It is estimated on the stage's forced alignments by least squares, with lags 1 to `order`.
     """
     old, total = mixtures_of(stage.model), dict[str, Tensor]()
-    lags, means = range(1, order + 1), old.expected()
-    new = Autoregressive(
-        old.n_columns, old.n_features, variance_floor=1e-3, lags=lags, ridge=TRAJECTORY_RIDGE
-    )
+    shape, lags, means = (old.n_columns, old.n_features), range(1, order + 1), old.expected()
+    new = Autoregressive(*shape, variance_floor=1e-3, lags=lags, ridge=TRAJECTORY_RIDGE)
     new.to(old.means.dtype).start_flat(old.centre.cpu(), old.spread.cpu())
     new.means.copy_(means[:, None])
     for paths in stage.alignments():
@@ -128,8 +125,8 @@ def add_links(
         n_inputs: The largest number of whitened principal components of those frames to use as
             inputs. Default 64.
         dropout: The probability of dropping each input at each frame in training. Default 0.3.
-        min_frames: With fewer training frames than this, no links are added. Default 0. The
-            recipe uses 500,000, which is about 80 minutes.
+        min_frames: With fewer training frames than this, no links are added. Default 0.
+            `model=ar_hmm` uses 500,000, which is about 80 minutes.
     """
     model, old = stage.model, stage.model.emission
     n_frames = stage.data.unadapted().n_frames(model.front_end.analysis)
@@ -142,9 +139,8 @@ def add_links(
     energies, axes = torch.linalg.eigh(covariance)
     kept = (energies > 1e-6 * energies[-1]).nonzero()[-n_inputs:, 0]
     groups = np.unique(model.topology.root_of_column, return_inverse=True)[1]
-    new = Linked(
-        **old.settings(), groups=groups, link_lags=chosen, n_inputs=len(kept), dropout=dropout
-    )
+    links: dict = {"groups": groups, "link_lags": chosen, "n_inputs": len(kept), "dropout": dropout}
+    new = Linked(**old.settings(), **links)
     model.emission = new.to(old.means)
     new.load_state_dict(old.state_dict(), strict=False)
     new.whitening.copy_(axes[:, kept] * energies[kept].rsqrt())

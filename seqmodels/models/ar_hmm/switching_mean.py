@@ -26,10 +26,10 @@ from seqmodels.models.ar_hmm.vector import VectorAutoregressive
 
 
 class SwitchingMean(VectorAutoregressive):
-    """The emission of Hamilton's switching-mean autoregression.
+    """The emission of Hamilton's (1989) autoregression, in which the mean switches with the state.
 
-    Parameters are stored per state, but there is one score column per history of states, in the
-    order of `arrays.chains.markov.histories`.
+    Parameters are stored per state, but a frame has one score for each history (the current state
+    and those back to the longest lag), in the order of `arrays.chains.markov.histories`.
     """
 
     def __init__(
@@ -42,16 +42,14 @@ class SwitchingMean(VectorAutoregressive):
         ridge: float = 0.0,
         sharing: str = "state",
     ) -> None:
-        super().__init__(
-            n_states, n_features, 1, covariance, variance_floor,
-            lags=lags, ridge=ridge, sharing=sharing,
-        )  # fmt: skip
+        mixture = n_states, n_features, 1, covariance, variance_floor
+        super().__init__(*mixture, lags=lags, ridge=ridge, sharing=sharing)
         # For each column, the current state and the state at each lag: [U, 1 + L].
         self._states = torch.from_numpy(histories(n_states, max(lags))[:, [0, *lags]])
         self.n_states, self.n_columns = n_states, len(self._states)
 
     def normals(self) -> Normals:
-        """Return the parameters of the conditional Gaussian for each history of states."""
+        """Return a frame's Gaussian, given past frames, for each sequence of recent states."""
         per_state = super().normals()
         constants, _, whitening, slopes = (part[self._states[:, 0]] for part in per_state)
         levels = per_state.means[self._states, 0]

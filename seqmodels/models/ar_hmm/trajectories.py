@@ -34,7 +34,7 @@ def generate(recogniser: Recogniser, text: str, like: Tensor | None = None) -> T
     """Generate the most likely feature trajectory for a text under an HMM or an AR-HMM.
 
     An AR-HMM gives smooth trajectories, and a plain HMM steps from one state's mean to the next.
-    The default `ar_hmm` recipe fits a separate short-lag autoregression for this purpose.
+    Training with `model=ar_hmm` fits a separate short-lag autoregression for this purpose.
 
     Args:
         recogniser: A recogniser with diagonal Gaussians, left-to-right states and no encoder,
@@ -61,8 +61,7 @@ def generate(recogniser: Recogniser, text: str, like: Tensor | None = None) -> T
     if like is None:
         states = _states_with_mean_durations(recogniser, text)
     else:
-        frames = _checked(mixtures, like)
-        states = _aligned_states(recogniser, text, frames)
+        states = _aligned_states(recogniser, text, _checked(mixtures, like))
     unknown = mixtures.means.new_full((len(states), mixtures.n_features), torch.nan)
     return _most_likely_frames(mixtures, unknown, states, mixtures.weight_logits[states].softmax(1))
 
@@ -108,9 +107,10 @@ def fill_in(recogniser: Recogniser, features: Tensor, text: str) -> Tensor:
 
 
 def _mixtures_of(recogniser: Recogniser) -> GaussianMixture:
-    """Return the emission to generate with: the trajectory model if usable, or else the main one.
+    """Return the emission that generates features, or raise an error if there is none.
 
-    Raise an error if the recogniser is not of a kind that can generate features.
+    It is the recogniser's separate short-lag autoregression (`dynamics`) if that matches the
+    current states, and otherwise the emission that is used for recognition.
     """
     model = recogniser.model
     is_diagonal = isinstance(model.emission, GaussianMixture) and model.emission.is_diagonal
@@ -163,7 +163,7 @@ def _aligned_states(recogniser: Recogniser, text: str, frames: Tensor) -> Tensor
     """Force-align the text to frames `[T, D]` that may contain NaN, and return the states `[T]`.
 
     Frames with a missing value score 0. So do frames whose lags reach a missing value, unless the
-    recogniser has a separate trajectory model.
+    recogniser has a separate autoregression for generation (`dynamics`).
     """
     model, lengths = recogniser.model, torch.tensor([len(frames)], device=frames.device)
     scores = model(frames.where(~frames.isnan(), model.emission.centre)[None], lengths)

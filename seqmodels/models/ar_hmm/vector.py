@@ -44,9 +44,8 @@ class VectorAutoregressive(LinearDynamics):
         ridge: float = 0.0,
         sharing: str = "component",
     ) -> None:
-        super().__init__(
-            n_columns, n_features, n_components, covariance, variance_floor, min_occupancy
-        )
+        shape = n_columns, n_features, n_components
+        super().__init__(*shape, covariance, variance_floor, min_occupancy)
         self.lags = checked_lags(lags) if len(lags) else ()
         self.n_regressors, self.ridge, self.sharing = n_regressors, ridge, sharing
         owners = self._owners()
@@ -108,10 +107,8 @@ class VectorAutoregressive(LinearDynamics):
         The slopes are the lag matrices and the gains, side by side. Frozen ones do not change.
         """
         d, normals = self.n_features, VectorAutoregressive.normals(self)
-        free = torch.tensor(
-            [self.coefficients.requires_grad] * len(self.lags) * d
-            + [self.gains.requires_grad] * self.n_regressors
-        ).to(shift)
+        free_lags = [self.coefficients.requires_grad] * len(self.lags) * d
+        free = shift.new_tensor(free_lags + [self.gains.requires_grad] * self.n_regressors)
         energy = scatter.diagonal(dim1=1, dim2=2)[:, d:].clamp_min(0)
         step = shift.new_zeros(*self._owners(), d, len(free))
         owners = torch.arange(step.shape[:2].numel(), device=has_data.device).view(step.shape[:2])

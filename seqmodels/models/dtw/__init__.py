@@ -4,8 +4,9 @@
 - graph.py: the topology of one-pass connected-word DTW.
 - posteriors.py: posteriorgram features, which can be warped in place of cepstra.
 - stages.py: the selection of templates from the training speech.
-- arrays.py: DTW, soft-DTW and a nearest-template model for arrays.
+- pairwise.py: DTW and soft-DTW between pairs of sequences.
+- arrays.py: `DTW`, a nearest-template model that is fitted to NumPy arrays or DataFrames.
 - search.py: subsequence DTW.
 
-The recipe is conf/model/dtw.yaml.
+The training config is conf/model/dtw.yaml.
 """

@@ -11,8 +11,8 @@ where
 
 With the negative distance as the frame score and the three steps as arcs (graph.py), this is the
 Viterbi recursion, so one pass recognises connected words. Step patterns that can advance the
-template without consuming a frame of speech need a separate recursion, ops/dtw.py, which arrays.py
-exposes.
+template without consuming a frame of speech need a separate recursion, ops/dtw.py, which
+pairwise.py exposes.
 
 Source: Ellis's lecture "ASR: Sequence Recognition", after Sakoe and Chiba (1978).
 """
@@ -70,8 +70,9 @@ class TemplateDistances(Emission):
         self.spread.copy_(power * mean_distance.clamp(min=1e-6) / self.n_features)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        """Return scores [B,T,U] for frames [B,T,D]; on a CPU, only `active` columns are
-        computed.
+        """Score frames [B,T,D] by their negative distances [B,T,U] to silence and template frames.
+
+        On a CPU, only the scores in the mask `active` [B,U] are computed.
         """
         x = fill_padding(x, lengths)
         silence = self._scores(x, self.silent).amax(2)
@@ -107,10 +108,9 @@ class TemplateDistances(Emission):
             return frame_distances(x, frames, self.distance) / -self.spread
         if self.distance == "cosine":
             x, frames = normalise_for_cosine(x), normalise_for_cosine(frames)
-        (x_norms, x_ones), (norms, ones) = (
-            (side.square().sum(-1, True), torch.ones_like(side[..., :1])) for side in (x, frames)
-        )
-        left, right = torch.cat([x, x_norms, x_ones], -1), torch.cat([-2 * frames, ones, norms], -1)
+        x_norms, norms = x.square().sum(-1, True), frames.square().sum(-1, True)
+        left = torch.cat([x, x_norms, torch.ones_like(x_norms)], -1)
+        right = torch.cat([-2 * frames, torch.ones_like(norms), norms], -1)
         with full_precision(x.device):
             if self.distance != "euclidean":
                 return left @ (right / -self.spread).T

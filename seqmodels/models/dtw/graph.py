@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Templates(Topology):
         self._is_last = np.isin(np.arange(1, self.n_columns), self.lengths.cumsum())
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        """Expand an acceptor of units into a graph through the frames of the units' templates."""
+        """Expand an acceptor of words or phones into a graph with a state per template frame."""
         builder, garbage_rows = GraphBuilder(), []
         unit_arcs = defaultdict[tuple[int, int, int], dict[int, float]](dict)
         for arc in graph.arcs:
@@ -92,28 +92,20 @@ class Templates(Topology):
             entered = frames[step:][template[step:] == template[: len(frames[step:])]]
             penalty = NONE if step == 1 else OFF_DIAGONAL
             groups.append((first_state + entered - step, entered, penalty, 0.0, NONE))
-        source, entered, transition, weight, label = (
-            np.concatenate(field)
-            for field in zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
-        )
+        fields = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
+        source, entered, transition, weight, label = map(np.concatenate, fields)
         # An arc into a template's last frame may also end the unit.
         ending = np.flatnonzero(is_last[entered])
         rows = np.concatenate([np.arange(len(source)), *[ending] * len(exits)])
         ends, exit_weights = (np.repeat(values, len(ending)) for values in zip(*exits, strict=True))
-        return Arcs(
-            source=source[rows],
-            destination=np.append(first_state + entered, ends),
-            column=columns[entered[rows]],
-            weight=weight[rows] + np.append(np.zeros(len(source)), exit_weights),
-            transition=transition[rows],
-            label=label[rows],
-        )
+        destination, column = np.append(first_state + entered, ends), columns[entered[rows]]
+        weight = weight[rows] + np.append(np.zeros(len(source)), exit_weights)
+        return Arcs(source[rows], destination, column, weight, transition[rows], label[rows])
 
 
 def _add_silence(builder: GraphBuilder, begin: int, end: int, weight: float, label: int) -> None:
     """Add arcs from state `begin` to state `end` that consume one or more frames of silence."""
-    name: Hashable = ("silent", end)
-    is_new, inside = name not in builder.states, builder.state(name)
+    is_new, inside = ("silent", end) not in builder.states, builder.state(("silent", end))
     for destination in (inside, end):
         builder.arc(begin, destination, 0, NONE, weight, label)
         if is_new:

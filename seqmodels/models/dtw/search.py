@@ -79,12 +79,10 @@ def dtw_search(
         raise SeqmodelsError(
             f"expected one query and one series, got {len(queries)} and {len(targets)}"
         )
-    x, y = (
-        (normalise_for_cosine(side.frames) if distance == "cosine" else side.frames).numpy(
-            force=True
-        )
-        for side in (queries, targets)
-    )
+    sides = queries.frames, targets.frames
+    if distance == "cosine":
+        sides = normalise_for_cosine(sides[0]), normalise_for_cosine(sides[1])
+    x, y = (frames.numpy(force=True) for frames in sides)
     # `candidates` is a heap of the best match in each interval that no match overlaps.
     candidates, matches, unsearched = list[tuple](), list[Match](), [(0, len(y))]
     while len(matches) < n_matches:

@@ -1,7 +1,6 @@
-"""The set-up step of the DTW recipe, which cuts templates out of the training speech."""
+"""The training step of a DTW recogniser, which cuts templates out of the training speech."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Literal
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from seqmodels.base.clustering import cluster_centres
 from seqmodels.base.constraints import Finite, Positive, PositiveInt, Proportion
-from seqmodels.base.distributed import all_gather
+from seqmodels.base.distributed import sum_over_ranks
 from seqmodels.base.errors import AudioError, SeqmodelsError, format_list
 from seqmodels.base.serialisation import dotted_name
 from seqmodels.core.acoustic import AcousticModel
@@ -53,10 +52,10 @@ def choose_templates(
     """Replace the model's states by DTW templates that are cut from the training speech.
 
     If every clip is one word and the units are words, examples are trimmed by their energy.
-    Otherwise they are cut by the teacher's forced alignment.
+    Otherwise they are cut by the HMM's forced alignment.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         templates: Keep "all" examples of each unit, or its "medoids". "averages", the default, also
             selects medoids, which the stage's Viterbi training then turns into averages.
         n_templates: The number of medoids for each unit, chosen among at most 1,000 examples.
@@ -75,19 +74,16 @@ def choose_templates(
         stage.data.fit_front_end(model.front_end)
     if frames == "posteriors":
         model.encoder = _posteriorgram_encoder(model, sharpness)
-    limit = math.inf if templates == "all" else MAX_CANDIDATES
-    examples = _collect_examples(stage, endpoint, limit)
-    silences = examples.pop(SILENCE, [])
+    examples = _collect_examples(stage, endpoint, None if templates == "all" else MAX_CANDIDATES)
+    silences, units = examples.pop(SILENCE, []), model.topology.units
     if not examples:
         raise SeqmodelsError("no training clip is long enough for its transcript")
-    units = model.topology.units
     if missing := [units[u] for u in range(len(FILLERS), len(units)) if u not in examples]:
         log.warning("No example, and so no template, was found for: %s", format_list(missing))
-    chosen = [
-        (unit, clips[k])
-        for unit, clips in sorted(examples.items())
-        for k in (range(len(clips)) if templates == "all" else medoids(clips, n_templates, warping))
-    ]
+    chosen = list[tuple[int, Tensor]]()
+    for unit, clips in sorted(examples.items()):
+        kept = range(len(clips)) if templates == "all" else medoids(clips, n_templates, warping)
+        chosen += [(unit, clips[k]) for k in kept]
     joined = torch.cat([template for _, template in chosen])
     silence_frames = torch.cat(silences or [template[:1] for _, template in chosen])
     silent = cluster_centres(silence_frames, N_SILENCE_CENTRES, stage.data.seed)
@@ -121,17 +117,16 @@ def endpoints(energy: np.ndarray, share: float) -> tuple[int, int]:
     return (int(loud[0]), int(loud[-1]) + 1) if len(loud) else (0, len(energy))
 
 
-def _collect_examples(stage: Stage, endpoint: float, limit: float) -> dict[int, list[Tensor]]:
+def _collect_examples(stage: Stage, endpoint: float, limit: int | None) -> dict[int, list[Tensor]]:
     """Return at most `limit` randomly chosen examples [T,D] of each unit, by unit index.
 
     The choice does not depend on the number of distributed processes.
     """
-    speech, front_end = stage.speech(), stage.model.front_end
-    priority = np.random.default_rng(stage.data.seed).permutation(len(speech))
-    local = defaultdict[int, list](list)
+    priority = np.random.default_rng(stage.data.seed).permutation(len(stage.speech()))
+    local, like = defaultdict[int, list](list), stage.model.front_end.mean
 
     def earliest(examples: list) -> list:
-        return sorted(examples, key=lambda example: example[0])[: int(min(limit, len(examples)))]
+        return sorted(examples, key=lambda example: example[0])[:limit]
 
     for items in stage.rank_batches():
         features = dict(zip(items, stage.frames(items)[0].cpu(), strict=True))
@@ -140,26 +135,19 @@ def _collect_examples(stage: Stage, endpoint: float, limit: float) -> dict[int, 
                 example = (priority[item], first), features[item][first:end].clone()
                 local[SILENCE if unit < GARBAGE else unit].append(example)
         local.update({unit: earliest(examples) for unit, examples in local.items()})
-    by_rank = all_gather(dict(local))
-    return {
-        unit: [
-            frames.to(front_end.mean)
-            for _, frames in earliest([each for part in by_rank for each in part.get(unit, ())])
-        ]
-        for unit in set().union(*by_rank)
-    }
+    merged = sum_over_ranks(dict(local))  # adding lists concatenates them
+    return {unit: [x.to(like) for _, x in earliest(examples)] for unit, examples in merged.items()}
 
 
 def _example_spans(stage: Stage, items: list[int], endpoint: float) -> Iterator[tuple[int, Span]]:
     """Yield (clip index, (unit, first frame, end frame)) for each unit and silence in the clips.
 
-    Connected speech is segmented by the teacher's alignment, and isolated words by their energy.
+    Connected speech is segmented by forced alignment, and isolated words by their energy.
     """
     speech, model = stage.speech(), stage.model
     if "connected" in conditions_of(stage.recogniser, stage.data.sentences):
         for item, path in stage.teacher.alignments(items).items():
-            for span in unit_spans(path.labels, model.topology):
-                yield item, span
+            yield from ((item, span) for span in unit_spans(path.labels, model.topology))
         return
     for item in items:
         energy = _log_energy(stage, item)

@@ -19,9 +19,9 @@ from a trained HMM, so its emission (emissions/gaussian/mixture.py) and its trai
 - stages.py: the flat start and mixture splitting.
 - tying.py: decision-tree tying of triphone states.
 - transforms.py: LDA, MLLT and speaker-adaptive training with fMLLR.
-- arrays.py and markov_chain.py: `HMM` and `MarkovChain`, for arrays.
+- arrays.py and markov_chain.py: `HMM` and `MarkovChain`, fitted to arrays or DataFrames.
 
-The recipe is conf/model/hmm.yaml.
+The training config is conf/model/hmm.yaml.
 """
 
 from seqmodels.models.hmm.stages import flat_start

@@ -170,9 +170,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
                 f"expected variance_floor > 0 and smoothing >= 0, got {variance_floor}, {smoothing}"
             )
         if not 0 <= sticky < math.inf or (sticky and max_duration):
-            raise SeqmodelsError(
-                f"expected sticky from 0 up, and 0 with max_duration, got {sticky}"
-            )
+            raise SeqmodelsError(f"expected sticky >= 0, and 0 with max_duration, got {sticky}")
         self.n_states, self.n_features, self.n_symbols = n_states, n_features, n_symbols
         self.n_components, self.covariance, self.seed = n_components, covariance, seed
         self.variance_floor, self.smoothing, self.sticky = variance_floor, smoothing, sticky
@@ -235,8 +233,8 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             n_starts: The number of initial assignments to try; 1 is a single k-means clustering. A
                 large problem tries a quarter as many.
             viterbi: Whether to count only the most likely path (Viterbi training).
-            prior: Tables, named as in `set`, toward which the estimates are shrunk. For an
-                autoregression's coefficients use `ridge` instead.
+            prior: Parameter values, named as in `set`, toward which the estimates are shrunk. For
+                an autoregression's coefficients use `ridge` instead.
             prior_frames: The weight of `prior`, as a number of pseudo-frames in each state.
             progress: Whether to show a progress bar on standard error.
 
@@ -256,13 +254,10 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         check_counts(n_starts=n_starts)
         self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
         obs = Observations.of(self, x, lengths, labels, regressors, covariates)
-        objective = fitting.EMWithPrior(
-            partial(self._total_prior, prior or {}, prior_frames), viterbi
-        )
+        pseudo_counts = partial(self._total_prior, prior or {}, prior_frames)
+        objective, given = fitting.EMWithPrior(pseudo_counts, viterbi), self._given_parameters()
         with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
-            restarts.initialise(
-                obs, self.emission, self._given_parameters(), n_starts, self.seed, progress
-            )
+            restarts.initialise(obs, self.emission, given, n_starts, self.seed, progress)
             self.report = fitting.run_em(obs, max_iter, tol, objective, progress)
         self._check_fit(obs)
         return self
@@ -299,9 +294,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         return settings
 
     def _given_parameters(self) -> list[Tensor]:
-        """Return the parameters that `fit` must not initialise, including all of a custom
-        emission's.
-        """
+        """Return the parameters that `fit` must not initialise, including a custom emission's."""
         custom = [] if self.family else self.emission.parameters()
         return list(dict.fromkeys([*super()._given_parameters(), *custom]))
 

@@ -26,7 +26,7 @@ class MarkovChain(HMM):
         seed: Seeds sampling. Global random state is never used.
         stationary: Whether the initial distribution is the transition matrix's stationary
             distribution, rather than a free parameter.
-        ends: Whether each state has a probability of ending the sequence, in the table `end`.
+        ends: Whether each state has a probability of ending the sequence, in the parameter `end`.
         sticky: A pseudo-count that is added to each state's count of self-transitions.
         n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
             from the first `fit` that is given covariates.

@@ -1,4 +1,4 @@
-"""The set-up steps that initialise, split and regularise an HMM's Gaussian mixtures."""
+"""Training steps that initialise, split and regularise a speech HMM's Gaussian mixtures."""
 
 from typing import TYPE_CHECKING
 
@@ -20,11 +20,17 @@ if TYPE_CHECKING:  # `from seqmodels import HMM` imports this module, and needs 
 def flat_start(stage: "Stage") -> None:
     """Fit the feature normalisation, and give every Gaussian state the global mean and variance.
 
-    The first EM iterations then make the states differ. If the emission is not a Gaussian mixture,
-    only the normalisation is fitted.
+    The first EM iterations then make the states differ. This also sets the Gaussians' variance
+    floor, to the emission's `variance_floor` times the global variance, so a new Gaussian mixture
+    needs this step. If the emission is not a Gaussian mixture, only the normalisation is fitted.
+
+    It is safe in a later stage, but discards the trained Gaussians. LDA, MLLT and speaker
+    adaptation are kept, and the mean and variance are measured after them. The normalisation is
+    refitted to the unadapted training speech, so it changes only if that speech has changed; LDA
+    is not re-estimated to match.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
     """
     model, total = stage.model, dict[str, Tensor]()
     stage.data.fit_front_end(model.front_end)
@@ -45,7 +51,7 @@ def split_mixtures(
     """Double the number of Gaussians in each state, as far as the state's occupancy allows.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         frames_per_gaussian: A state gets at most one Gaussian for this many of its training frames.
             Default 100.
         max_components: The largest number of Gaussians in a state. Default 32.
@@ -63,12 +69,11 @@ def split_mixtures(
     mixtures.split((2 * mixtures.live.sum(1)).minimum(supported.long().clamp(1, max_components)))
 
 
-@adjusts_emission(
-    lambda settings, floor_factor, **priors: {
-        "variance_floor": settings["variance_floor"] * floor_factor,
-        **priors,
-    }
-)
+def _floor_and_priors(settings: dict, floor_factor: float, **priors: float) -> dict[str, float]:
+    return {"variance_floor": settings["variance_floor"] * floor_factor, **priors}
+
+
+@adjusts_emission(_floor_and_priors)
 def set_variance_floor_and_priors(
     stage: "Stage", floor_factor: Proportion, mean_prior: NonNegative, variance_prior: NonNegative
 ) -> None:
@@ -79,7 +84,7 @@ def set_variance_floor_and_priors(
     that they do not fit single speakers.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         floor_factor: The factor by which the variance floor is multiplied.
         mean_prior: The weight, in frames, of the state's mean in the update of each of its
             Gaussians' means.

@@ -1,7 +1,7 @@
-"""The set-up steps that transform an HMM's features: global LDA and MLLT, and per-speaker fMLLR."""
+"""Training steps that transform an HMM's features: global LDA and MLLT, and per-speaker fMLLR."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor
 from seqmodels.base.constraints import NonNegative, NonNegativeInt, PositiveInt
 from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.decoding.adaptation.fmllr import FMLLR
-from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.transforms import lda, mllt
 from seqmodels.models.hmm.stages import restart_gaussians
 from seqmodels.stages.conditions import refuses
@@ -23,12 +22,12 @@ def estimate_lda_mllt(
 ) -> None:
     """Replace the delta features by an LDA projection of spliced frames, followed by MLLT.
 
-    Both transforms are estimated from the teacher's alignments, with the states as classes. Each
+    Both transforms are estimated from the HMM's alignments, with the states as classes. Each
     state restarts as one Gaussian, and any speaker adaptation is removed. LDA and MLLT each take a
     pass over the data, because per-state scatter matrices of spliced frames would be large.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         context: The number of frames spliced on each side. Default 4.
         n_features: The dimension after LDA, at most that of the spliced frames. Default 40.
     """
@@ -44,9 +43,8 @@ def estimate_lda_mllt(
 
     set_projection(torch.eye(width))
     total: dict = {}
-    for frames, paths in stage.aligned_frames():
+    for frames, columns in _labelled_frames(stage):
         rows = torch.nn.functional.pad(frames, (0, 1), value=1.0).double()
-        columns = _aligned_columns(paths, frames.device)
         sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
         accumulate(total, {"sums": sums, "scatter": rows.T @ rows})
     total = sum_over_ranks(total, model.front_end.mean.device)
@@ -55,8 +53,7 @@ def estimate_lda_mllt(
 
     set_projection(projection)
     scatters = sums.new_zeros(n_states, len(projection), len(projection))
-    for frames, paths in stage.aligned_frames():
-        columns = _aligned_columns(paths, frames.device)
+    for frames, columns in _labelled_frames(stage):
         states, sizes = columns.unique(return_counts=True)
         groups = frames[columns.argsort(stable=True)].double().split(sizes.tolist())
         for state, rows in zip(states.tolist(), groups, strict=True):
@@ -88,7 +85,7 @@ def adapt_speakers(
     current model, which must have diagonal Gaussians and no encoder.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         passes: The number of rounds of finding paths and estimating transforms. Default 2.
         prior_frames: The weight, in frames, of a prior that shrinks a transform toward the
             identity. Default 200.
@@ -97,14 +94,14 @@ def adapt_speakers(
         shifts: Whether recognition also estimates per-speaker offsets of the state means. It is
             ignored unless the states are tied. Default False.
     """
-    stage.model.front_end = stage.model.front_end.with_settings(adapted=True)
-    frozen = copy.deepcopy(stage.model)
-    shifts = shifts and frozen.topology.tree is not None
-    stage.recogniser.adaptation = FMLLR(
-        frozen, passes, prior_frames, min_frames, speech_only, shifts
-    )
+    model, recogniser = stage.model, stage.recogniser
+    model.front_end = model.front_end.with_settings(adapted=True)
+    frozen, shifts = copy.deepcopy(model), shifts and model.topology.tree is not None
+    recogniser.adaptation = FMLLR(frozen, passes, prior_frames, min_frames, speech_only, shifts)
 
 
-def _aligned_columns(paths: Sequence[Alignment], device: torch.device) -> Tensor:
-    """Return the score column of each frame [N] of the concatenated alignments."""
-    return torch.from_numpy(np.concatenate([path.columns for path in paths])).long().to(device)
+def _labelled_frames(stage: Stage) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield groups of training frames [N,D], with their force-aligned states (pdf-ids) [N]."""
+    for frames, paths in stage.aligned_frames():
+        columns = np.concatenate([path.columns for path in paths])
+        yield frames, torch.from_numpy(columns).long().to(frames.device)

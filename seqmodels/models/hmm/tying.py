@@ -33,7 +33,7 @@ def tie_states(
     of tied states is limited by `frames_per_state`, `max_states` and `budget` together.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         frames_per_state: There is at most one tied state for this many training frames. Default
             500.
         min_frames: The least number of frames on each side of a split. Default 50.
@@ -41,43 +41,35 @@ def tie_states(
         budget: There are at most `budget * sqrt(training frames)` tied states. Default None, for no
             such limit.
     """
-    old = stage.hmm_topology("tying")
+    old, like = stage.hmm_topology("tying"), stage.model.front_end.mean
     contexts, moments = context_moments(stage, old)
     old = LeftToRight(old.units, old.n_states, old.silence, None, old.bases)
-    floor = tree_variance_floor(moments)
 
     n_frames = moments[:, 0].sum()
     n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
-    questions = make_questions(old, contexts, moments, floor)
+    questions, floor = questions_and_floor(old, contexts, moments)
     tree = grow_tree(contexts, moments, questions, old.n_columns, n_leaves, min_frames, floor)
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
     np.add.at(tied, tree.leaves(contexts[:, 0], contexts[:, 1:]), moments)
-    like = stage.model.front_end.mean
     restart_gaussians(stage.model, torch.from_numpy(tied).to(like.device))
     stage.model.topology = new = LeftToRight(old.units, old.n_states, old.silence, tree, old.bases)
     transitions = Transitions(new.transition_groups, stage.model.transitions.floor)
     stage.model.transitions = transitions.to(like)
 
 
-def tree_variance_floor(moments: np.ndarray) -> np.ndarray:
-    """Return the variance floor [D] for tree building: 1% of the variance of the pooled moments."""
-    return 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
-
-
-def make_questions(
-    topology: LeftToRight, contexts: np.ndarray, moments: np.ndarray, floor: np.ndarray
-) -> np.ndarray:
-    """Return the decision trees' questions, as boolean masks [questions, units].
+def questions_and_floor(
+    topology: LeftToRight, contexts: np.ndarray, moments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return phonetic decision trees' questions, as masks [questions, units], and variance floor.
 
     The questions are sets of word positions, sets of vowels with the same stress, and clusters of
-    acoustically similar units. `contexts` and `moments` come from `context_moments`.
+    acoustically similar units. The floor [D] is 1% of the variance of all frames. `contexts` and
+    `moments` come from `context_moments`.
     """
+    floor = 0.01 * mean_and_variance(torch.from_numpy(moments.sum(0)))[1].numpy() + 1e-12
     owners = LeftToRight(topology.units, topology.n_states, bases=topology.bases).unit_of_column
-    states = [
-        state for unit in np.unique(owners) for state in range(len(topology.untied_states[unit]))
-    ]
-    state_in_unit = np.array(states)[contexts[:, 0]]
+    state_in_unit = contexts[:, 0] - topology.first_roots[owners[contexts[:, 0]]]
     questions = [_position_questions(len(topology.units)), *_stress_questions(topology)]
     # Coarticulation depends on a neighbour's near edge, so cluster by each part of a unit.
     for state in {0, topology.n_states // 2, topology.n_states - 1}:
@@ -85,13 +77,14 @@ def make_questions(
         rows = state_in_unit == state
         np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
         questions.append(cluster_units(by_unit, floor)[:, topology.bases])
-    return np.unique(np.concatenate(questions), axis=0)
+    return np.unique(np.concatenate(questions), axis=0), floor
 
 
 def _position_questions(n_units: int) -> np.ndarray:
-    """Return six questions [6, units] about the position of a phone in its word.
+    """Return six decision-tree questions [6, units] about the position of a phone in its word.
 
-    There is one for each of the four positions, one for "begins a word" and one for "ends a word".
+    There is one each for initial, internal, final and only phone, one for "begins a word" and one
+    for "ends a word". The positions are numbered, and indexed like units.
     """
     codes = np.arange(n_units)
     edges = [(codes < N_POSITIONS) & (codes & flag > 0) for flag in (BEGINS, ENDS)]
@@ -110,7 +103,7 @@ def _stress_questions(topology: LeftToRight) -> list[np.ndarray]:
 
 
 def context_moments(stage: Stage, topology: LeftToRight) -> tuple[np.ndarray, np.ndarray]:
-    """Accumulate the statistics for tree building from the teacher's alignments.
+    """Accumulate the statistics for tree building from the HMM's alignments.
 
     Return the distinct contexts [N,5], as rows of (untied state, left unit, right unit, position in
     the word, unit), and the count, sum and sum of squares of each one's frames [N,1+2D].

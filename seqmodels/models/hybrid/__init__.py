@@ -3,5 +3,5 @@
 - emission.py: the equations, and the network's scaled likelihoods.
 - stages.py: the step that replaces a trained HMM's Gaussians by a network.
 
-The recipes are conf/model/hybrid.yaml and hybrid_paper.yaml.
+The training configs are conf/model/hybrid.yaml and hybrid_paper.yaml.
 """

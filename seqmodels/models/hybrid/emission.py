@@ -34,8 +34,8 @@ class Hybrid(FrameClassifier):
     are `log P(class | window) - prior_scale * log P(class)`.
 
     Args:
-        classes: The index `[U]` of the network output for each score column. The states of a phone
-            may share one output.
+        classes: The index `[U]` of the network output for each HMM state (pdf-id). The states of a
+            phone may share one output.
         n_features: The number of features D in a frame.
         architecture: The network's config: a `_target_` that names an `nn.Module`, and its keyword
             arguments. The module is built as `Network(n_inputs, n_outputs, **keys)`, and maps
@@ -72,9 +72,7 @@ class Hybrid(FrameClassifier):
         self.network = build_module(architecture, self.window_size, n_classes)
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
-        """Return the network's log posteriors [N, classes] for flattened windows of frames
-        [N,W].
-        """
+        """Return the network's log posteriors [N, classes] for N spliced windows of frames."""
         return self.network(windows).to(windows.dtype).log_softmax(1)
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The set-up step of the hybrid recipe, which replaces the Gaussians by a network."""
+"""The training step that makes a hybrid model, by replacing an HMM's Gaussians with a network."""
 
 from typing import Literal
 
@@ -23,11 +23,11 @@ def add_network(
     """Replace an HMM's Gaussians by an untrained network, keeping its states and transitions.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         network: The network's config: a `_target_` that names an `nn.Module`, which is built as
             `Network(n_inputs, n_outputs, **keys)`.
         front_end: A config like those in conf/features/, for features without speaker adaptation.
-            The default, None, keeps the teacher's features.
+            The default, None, keeps the current features.
         outputs: Give the network an output for each of the HMM's "states" (the default), or for
             each of its "units" (phones or words).
         lm_weight: The language-model weight from which tuning on the validation data starts.

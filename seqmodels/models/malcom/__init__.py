@@ -6,8 +6,8 @@
 - search.py: the search for the most likely smooth path, and that path's gradient.
 - objective.py: training by alternating optimisation.
 - stages.py: the steps that create the map and refit the states.
-- overlaps.py: the paper's measure of how well the map separates phones.
-- arrays.py: `MALCOM`, for arrays.
+- overlaps.py: Hogden and Valdez's measure of how well the map separates phones.
+- arrays.py: `MALCOM`, which is fitted directly to NumPy arrays or DataFrames.
 
-The recipes are conf/model/malcom.yaml and malcom_paper.yaml.
+The training configs are conf/model/malcom.yaml and malcom_paper.yaml.
 """

@@ -1,7 +1,11 @@
-"""Maximum-likelihood continuity mapping (MALCOM) on arrays. The equations are in emission.py."""
+"""Maximum-likelihood continuity mapping (MALCOM), fitted directly to arrays or DataFrames.
+
+It finds a smooth hidden path behind a sequence of symbols. The equations are in emission.py.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +19,7 @@ from seqmodels.arrays.storage import Saved
 from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import SequenceModel
-from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.base import Emission
 from seqmodels.models.malcom.codebook import Codebook
 from seqmodels.models.malcom.emission import ContinuityMap
 from seqmodels.models.malcom.objective import AlternatingOptimisation
@@ -95,9 +99,9 @@ class MALCOM(Saved):
         self._stream_sizes: list[int] = []  # set by `prepare`
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Fix the codebook, or the streams' numbers of symbols, for all later calls of `fit`.
+        """Fix the vector quantiser, or for symbols the alphabet sizes, for later calls of `fit`.
 
-        `SequenceClassifier` calls this with the data of all classes.
+        `SequenceClassifier` calls this with the data of all classes, so that they share symbols.
         """
         self._stream_sizes = self._fit_codebook(self._training_data(x, lengths, afresh=True))
         return self
@@ -111,7 +115,10 @@ class MALCOM(Saved):
         max_iter: int = 10,
         learning_rate: float = 0.02,
     ) -> Self:
-        """Fit a new map, by alternating between the best paths and the Gaussians and priors.
+        """Fit MALCOM's hidden space (the map) afresh, by alternating optimisation.
+
+        Each step finds the most likely smooth paths, then updates the symbols' Gaussians and
+        priors by Adam.
 
         Args:
             x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
@@ -136,23 +143,20 @@ class MALCOM(Saved):
         streams = [Stream(size, self.n_dimensions, self.variances == "own") for size in sizes]
         map = ContinuityMap(streams, self.cutoff / self.frame_rate, self.tether).to(data.frames)
         batches = [(g.pad(g.frames, NONE), g.lengths) for *_, g in symbols.batches(BATCH_FRAMES)]
-        total = Statistics()
-        for batch in batches:
-            accumulate(total, map.cooccurrences(*batch))
-        map.start_from(total)
+        map.start_from(reduce(accumulate, (map.cooccurrences(*batch) for batch in batches)))
         model = SequenceModel(_Symbols(map), nn.Module())
         objective = AlternatingOptimisation(learning_rate)
         labelled = [_as_batch(*batch) for batch in batches]
         self.report = train(model, objective, labelled, max_iter, seed=self.seed)
         self.map, self.readout = map, None
         if labels is not None:
-            positions = self._per_frame(self._encode(data, sizes[:-1]), map.paths)
+            positions = _per_frame(self._encode(data, sizes[:-1]), map.paths)
             self.readout = Stream.from_moments(class_moments(positions, known, sizes[-1]))
             self.readout.to(positions)
         return self
 
     def transform(self, x: Any, lengths: Any = None, *, labels: Any = None) -> Any:
-        """Find each sequence's most likely smooth path through the map.
+        """Find each sequence's most likely smooth path through MALCOM's hidden space.
 
         Args:
             x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
@@ -165,11 +169,11 @@ class MALCOM(Saved):
             The positions `[T, n_dimensions]` for each sequence, in the form of `x`.
         """
         symbols = self._symbols(x, lengths, labels)
-        return symbols.per_frame(self._per_frame(symbols, self._fitted().paths))
+        return symbols.per_frame(_per_frame(symbols, self._fitted().paths))
 
     @torch.no_grad()
     def posteriors(self, x: Any, lengths: Any = None) -> Any:
-        """Predict each frame's label from the path that the symbols alone give.
+        """Predict each frame's label from the smooth hidden path that best explains the symbols.
 
         The model must have been fitted with labels.
 
@@ -182,7 +186,7 @@ class MALCOM(Saved):
             The probabilities `[T, L]` of the L labels for each sequence, in the form of `x`.
         """
         symbols = self._symbols(x, lengths)
-        positions = self._per_frame(symbols, self._fitted().paths)
+        positions = _per_frame(symbols, self._fitted().paths)
         return symbols.per_frame(self._checked_readout()(positions).exp())
 
     def log_prob(self, x: Any, lengths: Any = None, *, labels: Any = None) -> Tensor:
@@ -202,7 +206,7 @@ class MALCOM(Saved):
             A scalar for one sequence, and otherwise `[B]`.
         """
         map, symbols = self._fitted(), self._symbols(x, lengths, labels)
-        scores = self._per_frame(symbols, lambda s, n: map.log_probs(map.paths(s, n), s))
+        scores = _per_frame(symbols, lambda s, n: map.log_probs(map.paths(s, n), s))
         return symbols.per_sequence(symbols.pad(scores).sum(1))
 
     forward = log_prob
@@ -211,7 +215,7 @@ class MALCOM(Saved):
     def leave_one_out(
         self, x: Any, lengths: Any = None, *, labels: Any = None, every: int = 1
     ) -> float:
-        """Compute the mean log probability of a frame's symbols on a path found without them.
+        """Return the mean log probability of held-out symbols on a hidden path fitted to the rest.
 
         Compare it on held-out data to choose `n_dimensions` and `cutoff`.
 
@@ -239,7 +243,7 @@ class MALCOM(Saved):
         return float(torch.cat(scores).mean())
 
     def overlaps(self, x: Any, lengths: Any = None, *, labels: Any) -> Tensor:
-        """Measure how much the positions of each pair of labels overlap in the map.
+        """Measure how much the frames of each pair of labels overlap in MALCOM's hidden space.
 
         Paths are found from the symbols alone. For each pair of labels, the positions are projected
         onto Fisher's discriminant, and a Gaussian is fitted to each label.
@@ -255,7 +259,7 @@ class MALCOM(Saved):
             with fewer than two frames.
         """
         symbols = self._symbols(x, lengths)
-        positions = self._per_frame(symbols, self._fitted().paths)
+        positions = _per_frame(symbols, self._fitted().paths)
         return fisher_overlaps(positions, as_state_labels(symbols, labels, MAX_CLASSES))
 
     def _fitted(self) -> ContinuityMap:
@@ -292,29 +296,19 @@ class MALCOM(Saved):
         return replace(data, frames=frames.long())
 
     def _symbols(self, x: Any, lengths: Any, labels: Any = None) -> Sequences:
-        """Convert user input to sequences of symbols, with any labels as the last stream."""
+        """Convert user input to symbols [T, streams] per sequence, with any labels last."""
         streams = self._fitted().streams
         sizes = [stream.n_classes for stream in streams][: -1 if self.readout else None]
         data = as_sequences(x, lengths, device=streams[0].means.device, names=self.names.get("x"))
         codes = self._encode(data, sizes)
         if labels is None:
             return codes
-        return _with_labels(
-            codes, as_state_labels(codes, labels, self._checked_readout().n_classes)
-        )
-
-    @torch.no_grad()
-    def _per_frame(self, symbols: Sequences, compute: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Call `compute(padded symbols, lengths)` in batches, and concatenate its frames
-        [N,...].
-        """
-        return symbols.map_batches(
-            BATCH_FRAMES, lambda g: compute(g.pad(g.frames, NONE), g.lengths)
-        )
+        n_labels = self._checked_readout().n_classes
+        return _with_labels(codes, as_state_labels(codes, labels, n_labels))
 
 
 class _Symbols(Emission):
-    """Adapts quantised input so that `AlternatingOptimisation` can train a continuity map."""
+    """A stand-in emission whose input is already quantised, for MALCOM's training objective."""
 
     def __init__(self, map: ContinuityMap) -> None:
         super().__init__()
@@ -324,14 +318,20 @@ class _Symbols(Emission):
         return x
 
 
+@torch.no_grad()
+def _per_frame(symbols: Sequences, compute: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Call `compute(padded symbols, lengths)` in batches, and return one row per frame [N,...]."""
+    return symbols.map_batches(BATCH_FRAMES, lambda g: compute(g.pad(g.frames, NONE), g.lengths))
+
+
 def _as_batch(symbols: Tensor, lengths: Tensor) -> Batch:
-    """Make a training batch of symbols [B, T, streams], with the last stream as its targets."""
+    """Make a batch from parallel symbol streams [B, T, streams]; the last is the target."""
     last = symbols[..., -1:]
     return Batch(symbols[..., :-1], lengths, targets=Targets(last, (last != NONE).float()))
 
 
 def _with_labels(codes: Sequences, labels: Tensor) -> Sequences:
-    """Append per-frame labels [N] to sequences of symbols, as one more stream."""
+    """Append per-frame labels [N] to the frames' symbols [N, streams], as one more column."""
     return replace(codes, frames=torch.cat([codes.frames, labels[:, None]], 1))
 
 
@@ -346,9 +346,8 @@ def fisher_overlaps(positions: Tensor, labels: Tensor) -> Tensor:
     absent = torch.tensor([len(group) < 2 for group in groups], device=positions.device)
     groups = [group if len(group) > 1 else positions.double() for group in groups]
     means = torch.stack([group.mean(0) for group in groups])
-    width = positions.shape[1]
-    covariances = torch.stack([group.T.cov().reshape(width, width) for group in groups])
-    covariances = covariances + 1e-9 * torch.eye(width).to(covariances)
+    jitter = 1e-9 * torch.eye(positions.shape[1]).to(means)
+    covariances = torch.stack([group.T.cov() + jitter for group in groups])
     differences = means - means[:, None]
     axes = torch.linalg.solve(covariances + covariances[:, None], differences[..., None])[..., 0]
     axes = axes + (differences == 0).all(2, keepdim=True)  # with equal means, any direction will do

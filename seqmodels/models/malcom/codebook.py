@@ -29,7 +29,7 @@ class Codebook(nn.Module, Serialisable):
 
     @torch.no_grad()
     def fit(self, frames: Tensor, seed: int = 0) -> None:
-        """Fit each stream's centres to frames [N,D] by k-means, repeating centres if too few."""
+        """Fit a codebook to each part of the frames [N,D] by k-means, repeating centres if few."""
         self.mean.copy_(frames.mean(0))
         for stream, (points, centres) in enumerate(self._split_streams(frames)):
             fitted = cluster_centres(points, self.n_codes, seed + stream)
@@ -37,27 +37,23 @@ class Codebook(nn.Module, Serialisable):
 
     @torch.no_grad()
     def forward(self, frames: Tensor) -> Tensor:
-        """Return the index of the nearest centre in each stream [..., streams] for frames
-        [...,D].
-        """
+        """Quantise each part of frames [...,D] to its nearest centre's index, [..., n_streams]."""
         return torch.stack([_nearest(*pair) for pair in self._split_streams(frames)], -1)
 
     def indicators(self, frames: Tensor) -> list[Tensor]:
-        """Return each stream's one-hot codes [..., n_codes], with a straight-through gradient.
+        """Return one-hot codes [..., n_codes] for each part of the frames, with a gradient.
 
-        The gradient with respect to the frames is that of a softmax over -distance² / 2.
+        It is a straight-through estimate: the gradient of a softmax over -distance² / 2.
         """
         one_hots = []
         for points, centres in self._split_streams(frames):
-            logits = points @ centres.T - centres.square().sum(1) / 2
-            soft = logits.softmax(-1)
-            nearest = _nearest(points.detach(), centres)[..., None]
-            hard = torch.zeros_like(soft).scatter_(-1, nearest, 1)
+            soft = (points @ centres.T - centres.square().sum(1) / 2).softmax(-1)
+            hard = nn.functional.one_hot(_nearest(points.detach(), centres), self.n_codes)
             one_hots.append(hard + (soft - soft.detach()))
         return one_hots
 
     def _split_streams(self, frames: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return, for each stream, its part of the mean-subtracted frames and of the centres."""
+        """Split the mean-subtracted frames and the centres into the separately quantised parts."""
         sides = frames - self.mean, self.centres
         return list(zip(*(side.tensor_split(self.n_streams, -1) for side in sides), strict=True))
 

@@ -57,23 +57,28 @@ class ContinuityMap(nn.Module, Serialisable):
 
         If `symbols` has fewer streams than the map, the map's last streams are left out.
         """
-        return sum(  # type: ignore[return-value]
-            gather_observed(stream(positions), classes)
-            for stream, classes in zip(self.streams, symbols.unbind(2), strict=False)
-        )
+        pairs = zip(self.streams, symbols.unbind(2), strict=False)
+        return torch.stack([gather_observed(stream(positions), c) for stream, c in pairs]).sum(0)
 
     def log_prior(self, positions: Tensor) -> Tensor:
-        """Return the Gaussian log prior [B] of each path [B,T,D], up to a constant."""
+        """Return the Gaussian log prior [B] of each hidden path [B,T,D], up to a constant."""
         return -self.tether / 2 * positions.square().sum((1, 2))
 
     def paths(self, symbols: Tensor, lengths: Tensor) -> Tensor:
-        """Find the symbols' most likely smooth paths [B,T,D], with no gradient and 0 on padding."""
+        """Find the smooth hidden paths [B,T,D] that best explain the symbols [B, T, streams].
+
+        The paths have no gradient, and are 0 on padding.
+        """
         with full_precision(symbols.device):
             return self.search(fill_padding(symbols, lengths, NONE), lengths).best_paths()
 
     def search(self, symbols: Tensor, lengths: Tensor) -> PathSearch:
-        """Set up the search for the best paths of symbols [B, T, streams], padded with NONE."""
-        return PathSearch(self.streams, symbols, lengths, self.cutoff, self.tether, self.n_steps)
+        """Set up the search for the smooth hidden paths that best explain symbols [B, T, streams].
+
+        The symbols must be NONE (-1) on padding.
+        """
+        smooth = low_pass(lengths, symbols.shape[1], self.cutoff, self.streams[0].means)
+        return PathSearch(self.streams, symbols, smooth, self.tether, self.n_steps)
 
     def cooccurrences(self, symbols: Tensor, lengths: Tensor) -> Statistics:
         """Return the statistics with which `start_from` initialises the map; they add over batches.
@@ -119,7 +124,9 @@ class ContinuityMap(nn.Module, Serialisable):
 
 
 class PathPosteriors(Emission):
-    """MALCOM's emission, which scores states by their posteriors along the codes' best path.
+    """MALCOM's emission, which scores HMM states by their posteriors along a smooth hidden path.
+
+    Frames are vector-quantised, and the path that best explains their codes is found.
 
     Gradients reach the map by implicit differentiation of the best path, and reach the frames by a
     straight-through estimate of the quantiser's gradient.
@@ -148,7 +155,7 @@ class PathPosteriors(Emission):
             return fill_padding(self.codebook(x), lengths, NONE)
 
     def positions(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """Quantise frames [B,T,D], and return the codes' best smooth paths [B, T, dimensions]."""
+        """Quantise frames [B,T,D], and return the codes' most likely smooth hidden paths."""
         return self.map.paths(self.codes(x, lengths), lengths)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""MALCOM's training objective, which alternates between the best paths and the map."""
+"""MALCOM's training, which alternates between finding hidden paths and updating the Gaussians."""
 
 import torch
 
@@ -11,10 +11,11 @@ from seqmodels.ops.graph import NONE
 
 
 class AlternatingOptimisation(Objective):
-    """MALCOM's objective: find a batch's best paths, and then take one Adam step on the map.
+    """MALCOM's objective: find a batch's most likely hidden paths, then take one Adam step.
 
-    The paths are at a maximum of the likelihood, so treating them as constants gives the full
-    gradient. The labels are the first column of the batch's targets.
+    The step trains the continuity map: the priors and Gaussians of the codes (vector-quantised
+    frames) and of the labels, which are the batch's first targets. The paths are at a maximum of
+    the likelihood, so treating them as constants gives the full gradient.
 
     Args:
         learning_rate: Adam's learning rate. Default 0.02.

@@ -1,4 +1,4 @@
-"""The MALCOM paper's measure of how well positions in the continuity map separate two phones."""
+"""Hogden and Valdez's measure of how much two phones overlap in MALCOM's hidden space."""
 
 from collections.abc import Iterable
 from itertools import combinations
@@ -23,9 +23,10 @@ def phone_overlaps(
 ) -> dict[tuple[str, str], float]:
     """Measure how much each pair of phones overlaps in a MALCOM recogniser's continuity map.
 
-    Paths are found from the codes alone. For each pair of phones, their frames' positions are
-    projected onto Fisher's discriminant, and a Gaussian is fitted to each phone. The overlap is the
-    area that the two Gaussians share.
+    The map is a hidden space, and paths through it are found from the vector-quantised frames
+    alone. For each pair of phones, their frames' positions are projected onto Fisher's
+    discriminant, and a Gaussian is fitted to each phone. The overlap is the area that the two
+    Gaussians share.
 
     Args:
         recogniser: A recogniser trained with `model=malcom`.

@@ -1,4 +1,4 @@
-"""The search for the most likely smooth path through a continuity map, and that path's gradient."""
+"""The search for the most likely smooth path through MALCOM's hidden space, and its gradient."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,9 +16,11 @@ from seqmodels.ops.graph import NONE
 
 MAX_BASIS_FRAMES = 1024  # longer paths are smoothed by FFT
 
+Filter = Callable[[Tensor], Tensor]  # from padded sequences [B,T,D] to their smoothed values
+
 
 class PathSearch:
-    """A conjugate-gradient search for the most likely smooth paths of a batch of symbol sequences.
+    """A conjugate-gradient search for MALCOM's most likely smooth hidden paths, given symbols.
 
     Each sequence has its own search directions and step sizes, so its path does not depend on the
     rest of the batch.
@@ -26,24 +28,16 @@ class PathSearch:
     Args:
         streams: The priors and Gaussians of each stream's classes.
         symbols: The classes `[B, T, streams]`, with NONE on padding and where unobserved.
-        lengths: The sequences' lengths `[B]`.
-        cutoff: The highest frequency in a path, in cycles per frame.
+        smooth: The low-pass filter that defines which paths are smooth, from `low_pass`.
         tether: The precision of the zero-mean Gaussian prior on positions.
-        n_steps: The number of conjugate-gradient steps.
+        steps: The number of conjugate-gradient steps.
     """
 
     @torch.no_grad()
     def __init__(
-        self,
-        streams: Sequence[Stream],
-        symbols: Tensor,
-        lengths: Tensor,
-        cutoff: float,
-        tether: float,
-        n_steps: int,
+        self, streams: Sequence[Stream], symbols: Tensor, smooth: Filter, tether: float, steps: int
     ) -> None:
-        self.tether, self.n_steps = tether, n_steps
-        self.smooth = low_pass(lengths, symbols.shape[1], cutoff, streams[0].means)
+        self.smooth, self.tether, self.n_steps = smooth, tether, steps
         self.terms = [_StreamTerm(*pair) for pair in zip(streams, symbols.unbind(2), strict=False)]
 
     @torch.no_grad()
@@ -128,14 +122,14 @@ class _ImplicitGradient(torch.autograd.Function):
 
 
 class _StreamTerm:
-    """One stream's term of the path search's objective, log P(symbols | path), with derivatives."""
+    """The log probability of one stream of symbols given MALCOM's hidden path, with derivatives."""
 
     def __init__(self, stream: Stream, symbols: Tensor) -> None:
         self.stream, self.classes, self.observed = stream, symbols.clamp(min=0), symbols != NONE
         self.weights, self.bias = stream.natural_parameters()
 
     def means(self) -> Tensor:
-        """Return the mean [B,T,D] of each frame's class, or 0 where no class is observed."""
+        """Return the Gaussian mean [B,T,D] of each frame's symbol, or 0 where none is observed."""
         return self.stream.means[self.classes] * self.observed[..., None]
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -157,15 +151,18 @@ class _StreamTerm:
         return self._position_gradient((indicators - self.stream(x).exp()) @ weights, x)
 
     def fisher_times(self, x: Tensor, direction: Tensor) -> Tensor:
-        """Multiply a direction [B,T,D] by the Fisher information at the last evaluated paths x."""
-        direction = self._statistics_direction(direction, x)
-        changes = direction @ self.weights.T
+        """Multiply a direction [B,T,D] by the Fisher information of the hidden paths x.
+
+        `evaluate(x)` must have been called last.
+        """
+        changes = self._statistics_direction(direction, x) @ self.weights.T
         changes = changes - (self.posteriors * changes).sum(2, keepdim=True)
         return self._position_gradient((self.posteriors * changes) @ self.weights, x)
 
     def curvature(self, x: Tensor, direction: Tensor) -> Tensor:
-        """Return d' F d [B] for a direction d and the Fisher information F at the last evaluated
-        x.
+        """Return d' F d [B], for a direction d and the Fisher information F of the hidden paths x.
+
+        `evaluate(x)` must have been called last.
         """
         direction = self._statistics_direction(direction, x)
         mean = ((self.posteriors @ self.weights) * direction).sum(2, keepdim=True)
@@ -174,19 +171,17 @@ class _StreamTerm:
         return (variance.sum(2) * self.observed).sum(1)
 
     def _statistics_direction(self, direction: Tensor, x: Tensor) -> Tensor:
-        """Return the derivative of the sufficient statistics of x along a direction in x."""
+        """Return the directional derivative of the statistics x and, if used, x * x / 2."""
         return torch.cat([direction, x * direction], 2) if self.stream.own_variances else direction
 
     def _position_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
-        """Convert a gradient in the sufficient statistics of x to one in x, 0 where unobserved."""
+        """Convert a gradient in the statistics (x, x * x / 2) to one in x, 0 where unobserved."""
         gradient = gradient * self.observed[..., None]
         linear, square = gradient[..., : x.shape[2]], gradient[..., x.shape[2] :]
         return linear + square * x if self.stream.own_variances else linear
 
 
-def low_pass(
-    lengths: Tensor, n_frames: int, cutoff: float, like: Tensor
-) -> Callable[[Tensor], Tensor]:
+def low_pass(lengths: Tensor, n_frames: int, cutoff: float, like: Tensor) -> Filter:
     """Return a function that low-pass filters padded sequences [B,T,D], with T = `n_frames`.
 
     It projects each sequence onto its first floor(2 * length * cutoff) + 1 DCT basis functions.

@@ -1,4 +1,4 @@
-"""The set-up steps and the supervision of the MALCOM recipe."""
+"""Training steps and frame labels for MALCOM (maximum-likelihood continuity mapping) in ASR."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -41,13 +41,15 @@ def add_continuity_map(
     lm_weight: Positive = 4.0,
     front_end: TargetConfig | None = None,
 ) -> None:
-    """Replace the Gaussians by a codebook and a continuity map, initialised from labelled frames.
+    """Replace an HMM's Gaussians by MALCOM's codebook and continuity map (its hidden space).
+
+    The codebook is fitted by k-means, and the map is initialised from state-labelled frames.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
-        labels: The source of each frame's state label. "alignment", the default, is the teacher's
-            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
-            among its states; it needs untied phone states.
+        stage: The training stage: the model, the data, and the previous stage's model.
+        labels: The source of each frame's state label. "alignment", the default, is the previous
+            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
+            evenly among its states; it needs untied phone states.
         n_streams: The number of equal parts of a frame that are quantised separately. Default 3.
         n_codes: The codebook size for each stream. Default 256.
         n_dimensions: The dimension of the map. Default 16.
@@ -61,7 +63,7 @@ def add_continuity_map(
         lm_weight: The language-model weight from which tuning on the validation data starts.
             Default 4.
         front_end: A config like those in conf/features/, for features without speaker adaptation.
-            The default, None, keeps the teacher's features.
+            The default, None, keeps the current features.
     """
     replace_front_end(stage, front_end)
     model, like = stage.model, stage.model.front_end.mean
@@ -83,16 +85,16 @@ def add_continuity_map(
 
 
 def refit_state_gaussians(stage: Stage, labels: Labels = "alignment") -> None:
-    """Re-estimate each state's prior and Gaussian in the map, on paths found from the codes alone.
+    """Re-estimate each HMM state's prior and Gaussian in MALCOM's hidden space (the map).
 
-    Those are the paths that recognition finds. Paths that were fitted to the labels too separate
-    the states better than recognition can.
+    The hidden paths are found from the vector-quantised frames alone, as in recognition. Paths that
+    are also fitted to the state labels separate the states better than recognition can.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
-        labels: The source of each frame's state label. "alignment", the default, is the teacher's
-            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
-            among its states; it needs untied phone states.
+        stage: The training stage: the model, the data, and the previous stage's model.
+        labels: The source of each frame's state label. "alignment", the default, is the previous
+            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
+            evenly among its states; it needs untied phone states.
     """
     emission, total = stage.model.emission, dict[str, Tensor]()
     if not isinstance(emission, PathPosteriors):
@@ -110,10 +112,10 @@ def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
     """Build the supervision that labels each frame with its HMM state, for training MALCOM.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
-        labels: The source of each frame's state label. "alignment", the default, is the teacher's
-            forced alignment. "corpus" is the corpus's phone times, with each phone divided evenly
-            among its states; it needs untied phone states.
+        stage: The training stage: the model, the data, and the previous stage's model.
+        labels: The source of each frame's state label. "alignment", the default, is the previous
+            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
+            evenly among its states; it needs untied phone states.
 
     Returns:
         A function from a split's name and clip indices to a batch with frame targets.
@@ -129,7 +131,7 @@ def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
 
 
 def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
-    """Return a clip's target columns [T,1] and their weights [T,1], from the corpus's phone times.
+    """Return a clip's state (pdf-id) labels [T,1] and weights [T,1], from the corpus's phone times.
 
     A phone's frames are divided evenly among its states, and gaps between phones are silence.
     Phones that the model lacks get the weight 0.
@@ -143,8 +145,7 @@ def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTar
         cause = "has no phone times in the model's units; use model.units=phones"
         raise FileError(utterance.audio, f"{cause}, or model.labels=alignment")
     times = FrameTimes.of(model, speech, item).middles
-    starts = np.array([phone.start for phone in phones])
-    ends = np.array([phone.end for phone in phones])
+    starts, ends = np.array([(phone.start, phone.end) for phone in phones]).T
     inside = (starts <= times[:, None]) & (times[:, None] < ends)
     phone_of_frame = np.where(inside.any(1), inside.argmax(1), NONE)
     targets, weights = np.zeros((len(times), 1), np.int64), np.zeros((len(times), 1))

@@ -1,8 +1,8 @@
-"""The distribution of one stream of MALCOM's symbols (codes or labels) over the continuity map.
+"""The probability of a symbol (a quantiser's code or a label) at a point in MALCOM's hidden space.
 
     P(c | x)  =  N(x; c) P(c) / sum_k N(x; k) P(k)
 
-Here x is a position in the map, and class c has the prior P(c) and the Gaussian density N(x; c).
+Here x is the position, and symbol c has the prior P(c) and the Gaussian density N(x; c).
 """
 
 import torch
@@ -17,7 +17,7 @@ VARIANCES = ("shared", "own")
 
 
 class Stream(nn.Module, Serialisable):
-    """A Gaussian classifier over the continuity map, with a prior and a Gaussian for each class.
+    """A classifier of positions in MALCOM's hidden space, with a prior and a Gaussian per class.
 
     Args:
         n_classes: The number of codes or labels in the stream.

@@ -2,7 +2,7 @@
 
 - emission.py: the equations, the arc lengths, and the re-estimation of the metrics.
 - stages.py: the step that turns a trained HMM into an MPC.
-- arrays.py: `MPC`, for arrays.
+- arrays.py: `MPC`, which is fitted directly to NumPy arrays or DataFrames.
 
-The recipe is conf/model/mpc.yaml.
+The training config is conf/model/mpc.yaml.
 """

@@ -1,4 +1,7 @@
-"""A Markov process on curves (MPC) for arrays. The equations are in emission.py."""
+"""A Markov process on curves (Saul and Rahim, 1999), fitted directly to arrays or DataFrames.
+
+Its states decay with the arc length of the features' trajectory. The equations are in emission.py.
+"""
 
 import copy
 from collections.abc import Callable
@@ -34,7 +37,7 @@ class MPC(Saved):
     with the length of curve covered, not with time (Saul and Rahim, 1999). Each state measures
     length by its own learned metric, times the factor `Phi = -log P(state | frame)` from an HMM's
     densities. Tangents are central differences, in units of each feature's root-mean-square
-    difference in the training data. As in the paper, the decay rates are 1, and all allowed
+    difference in the training data. As in that paper, the decay rates are 1, and all allowed
     transitions are equally likely.
 
     Args:
@@ -95,11 +98,11 @@ class MPC(Saved):
         return model
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
-        """Fit background states to the data of all classes, before `fit` is called for one class.
+        """Fit background HMM states to the data of all classes, before `fit` is called for one.
 
-        They enter the normalisation of Phi, so a curve that suits none of this model's own states
-        becomes long. That makes `log_prob` comparable between the models of different classes.
-        `SequenceClassifier` calls this method.
+        Arc lengths are multiplied by -log P(state | frame), and these states enter that posterior's
+        denominator. A curve that suits none of this model's own states therefore becomes long,
+        which makes `log_prob` comparable between classes. `SequenceClassifier` calls this method.
         """
         data = self._training_data(x, lengths)
         self._background = [self._new_hmm().fit(data, n_starts=1).emission]
@@ -116,7 +119,7 @@ class MPC(Saved):
         max_iter: int = 20,
         tol: float = 1e-6,
     ) -> Self:
-        """Learn the metrics, by alternating Viterbi segmentation with their re-estimation.
+        """Learn each state's arc-length metric, by Viterbi segmentation and re-estimation.
 
         An HMM is fitted first, unless the model has densities from `from_hmm` or an earlier fit.
 
@@ -187,12 +190,9 @@ class MPC(Saved):
         Returns:
             The states `[T]` for each sequence, in the form of `x`, with -1 on padding.
         """
-
-        def states(scores: Scores) -> Tensor:
-            return self._model().best_path(scores, self._graph()).columns
-
-        data = self._as_sequences(x, lengths)
-        return data.per_frame(self._per_frame(data, step, states).long(), NONE)
+        data, model, graph = self._as_sequences(x, lengths), self._model(), self._graph()
+        states = self._per_frame(data, step, lambda scores: model.best_path(scores, graph).columns)
+        return data.per_frame(states.long(), NONE)
 
     def log_prob(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Tensor:
         """Compute the log probability of each sequence's most likely segmentation, given the curve.
@@ -224,9 +224,9 @@ class MPC(Saved):
     def filter(self, x: Any, lengths: Any = None, *, step: float = 1.0) -> Any:
         """Compute the probability of each state after each frame, given the curve so far.
 
-        This discretises the paper's equation 3. In a frame of arc length `dl`, a state persists
-        with probability `exp(-rate * dl)`, and otherwise makes a transition. The probabilities sum
-        to one at any frame rate.
+        This discretises equation 3 of Saul and Rahim (1999). In a frame of arc length `dl`, a state
+        persists with probability `exp(-rate * dl)`, and otherwise makes a transition. The
+        probabilities sum to one at any frame rate.
 
         Args:
             x: One sequence `[T]` or `[T, D]`, a list of sequences, or a batch `[B, T, D]`, as
@@ -280,13 +280,13 @@ class MPC(Saved):
         return replace(data, frames=torch.cat([data.frames, tangents], 1))
 
     def _per_frame(self, data: Sequences, step: float, pick: Callable[[Scores], Tensor]) -> Tensor:
-        """Score the sequences in batches, and concatenate the frames of `pick(scores)` [N,...]."""
+        """Compute arc-length scores in batches, and return `pick(scores)` as a row per frame."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and data.frames.requires_grad):
             curves = self._with_tangents(data, step)
             return curves.map_batches(BATCH_FRAMES, lambda group: pick(self._scores(group, step)))
 
     def _model(self) -> SequenceModel:
-        """Wrap the emission and the segment-entry weights as a `SequenceModel`."""
+        """Return a `SequenceModel` that scores arc lengths and the log weights of state changes."""
         return SequenceModel(self._fitted(), _SegmentStarts(self._entries))
 
     def _scores(self, curves: Sequences, step: float) -> Scores:
@@ -308,20 +308,20 @@ class MPC(Saved):
         return self._log_jumps() + self._fitted().log_rates
 
     def _graph(self) -> Graph:
-        """Build the fully connected graph for segmentation, whose self-loops have no cost.
+        """Build the fully connected graph for Viterbi segmentation, whose self-loops have no cost.
 
-        State N is the start state. Each arc is scored by the column of the state that it enters.
+        Its last state is the start state. Each arc adds the frame's score in the state it enters.
         """
         n, arcs = self.n_states, np.arange((self.n_states + 1) * self.n_states)
         source, destination = np.divmod(arcs, n)
-        transition, start = np.where(source == destination, NONE, arcs), np.full(n + 1, -np.inf)
-        start[n], weight, label = 0, np.zeros(len(arcs)), np.full(len(arcs), NONE)
-        final = np.zeros(n + 1)
+        transition = np.where(source == destination, NONE, arcs)
+        weight, label = np.zeros(len(arcs)), np.full(len(arcs), NONE)
+        start, final = np.append(np.full(n, -np.inf), 0), np.zeros(n + 1)
         return Graph(source, destination, destination, weight, transition, label, start, final)
 
 
 class _SegmentStarts(nn.Module):
-    """An adapter that presents an MPC's log weights of entering a state as a transition module."""
+    """A transition module that returns a Markov process on curves' weights of entering a state."""
 
     def __init__(self, entries: Callable[[], Tensor]) -> None:
         super().__init__()
@@ -331,7 +331,7 @@ class _SegmentStarts(nn.Module):
         return self.entries().flatten()
 
     def update(self, counts: Tensor) -> None:
-        """Leave the transitions unchanged: as in the paper, only the metrics are re-estimated."""
+        """Leave the transitions unchanged, as Saul and Rahim re-estimate only the metrics."""
 
 
 def stay_or_leave(lengths: Tensor) -> Tensor:
@@ -358,8 +358,7 @@ def decay_graph(start: np.ndarray, jumps: np.ndarray) -> Graph:
 
 def _central_differences(data: Sequences) -> Tensor:
     """Return (x[t+1] - x[t-1]) / 2 for all frames [N,D], repeating each sequence's end frames."""
-    ends = data.lengths.cumsum(0)
-    rows = torch.arange(len(data.frames))
+    rows, ends = torch.arange(len(data.frames)), data.lengths.cumsum(0)
     before, after = rows - 1, rows + 1
     before[ends - data.lengths] += 1
     after[ends - 1] -= 1

@@ -35,8 +35,9 @@ MAX_CONDITION = 1e8  # an update with a larger condition number is skipped
 class ArcLengths(Emission):
     """An MPC's emission, which scores a frame by the negative arc length it covers in each state.
 
-    The score in state i is `-rate[i] * Phi_i(x) * sqrt(z' inv(S_i) z)`, for the tangent z and the
-    state's metric S.
+    In this Markov process on curves (Saul and Rahim, 1999), the score in state i is
+    `-rate[i] * Phi_i(x) * sqrt(z' inv(S_i) z)`, where z is the tangent of the features' trajectory,
+    S the state's metric, and `Phi_i(x) = -log P(i | x)` under an HMM's densities.
 
     Args:
         densities: A trained HMM's emission, from whose state posteriors Phi is computed.
@@ -79,34 +80,37 @@ class ArcLengths(Emission):
 
     @property
     def live(self) -> Tensor | None:
-        """The mask of the densities' mixture components that are in use, for counting
-        parameters.
-        """
+        """The mask of the HMM's mixture components that are in use, for counting parameters."""
         return getattr(self.densities, "live", None)
 
     @property
     def inverse_metrics(self) -> Tensor:
-        """The inverse of each state's metric S, [U,K,K]."""
+        """The inverse [U,K,K] of the metric by which each state measures K-dimensional tangents."""
         factors = self._unpack(self.factors)
         return factors @ factors.mT
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        """Return the scores [B,T,U]. `active` is ignored, because Phi depends on all states."""
+        """Return each frame's negative arc length in each state, times its decay rate, [B,T,U].
+
+        `active` is ignored, because a state's length depends on the densities of all states.
+        """
         phi, products = self._phi_and_products(x, lengths)
         return phi * self._speeds(products) * -self.log_rates.exp()
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Return the frame count, and each state's packed sum of Phi z z' / sqrt(z' inv(S) z)."""
+        """Return the frame count and each state's weighted scatter of tangents z, for `update`.
+
+        The scatter is the packed lower triangle of the sum of Phi z z' / sqrt(z' inv(S) z), where
+        Phi is -log P(state | frame) and S is the state's metric.
+        """
         phi, products = self._phi_and_products(x, lengths)
         weights = (posteriors * phi / self._speeds(products)).flatten(0, 1)
-        return {
-            "scatter": to_widest_float(weights.T) @ to_widest_float(products.flatten(0, 1)),
-            "frames": posteriors.sum(dtype=widest_float(x.device)),
-        }
+        scatter = to_widest_float(weights.T) @ to_widest_float(products.flatten(0, 1))
+        return {"scatter": scatter, "frames": posteriors.sum(dtype=widest_float(x.device))}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        """Re-estimate each state's metric by the paper's equation 7, with a unit determinant.
+        """Re-estimate each state's metric, of determinant 1, by equation 7 of Saul and Rahim.
 
         The update minimises an upper bound on the arc length that is tight at the current metric.
         The prior's term is minimal there too, so the likelihood cannot fall.
@@ -125,7 +129,10 @@ class ArcLengths(Emission):
         self.factors.copy_(torch.where(usable[:, None], packed, self.factors))
 
     def _phi_and_products(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return Phi [B,T,U], and the packed lower triangle of each tangent's z z' [B,T,P]."""
+        """Return -log P(state | frame) [B,T,U], and each tangent's outer product [B,T,P].
+
+        The P entries are the outer product's lower triangle, row by row.
+        """
         x = fill_padding(x, lengths)
         frames = x[..., : self.n_inputs].contiguous()
         scores = self.densities(frames, lengths)
@@ -137,14 +144,14 @@ class ArcLengths(Emission):
         return -(scores * self.sharpness).log_softmax(2)[..., : self.n_columns], products
 
     def _speeds(self, products: Tensor) -> Tensor:
-        """Return the tangent's norm sqrt(z' inv(S) z) [B,T,U] in each state, from the packed z z'.
+        """Return the norm [B,T,U] of each tangent under each state's metric.
 
-        A floor keeps the gradient finite at a zero tangent.
+        `products` are the lower triangles of the tangents' outer products. A floor keeps the
+        gradient finite at a zero tangent.
         """
-        rows, columns = self._tril_indices()
         with full_precision(products.device):
             inverse = self.inverse_metrics
-            doubled = (inverse + inverse.tril(-1))[:, rows, columns]
+            doubled = (inverse + inverse.tril(-1))[:, *self._tril_indices()]
             return (products @ doubled.T).clamp(min=1e-20).sqrt()
 
     def _tril_indices(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The set-up step that turns a trained HMM into a Markov process on curves (MPC)."""
+"""The training step that turns a trained HMM into a Markov process on curves (MPC)."""
 
 import math
 from typing import Literal
@@ -28,23 +28,21 @@ def add_metrics(
     length 1 and scores keep the HMM's scale, which beams and acoustic scales are tuned for.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         tangents: What the metrics measure: the deltas and time ("spacetime", the default), the
             deltas alone ("space"), or "time" alone.
-        sharpness: The scale on the HMM's log densities in the conformal factor Phi. Default 1, as
-            in the paper.
-        leave_cost: The initial cost of leaving a state, in nats. Default 0, as in the paper.
-        prior_frames: The weight, in frames, of a state's current metric in its update; 0 gives the
+        sharpness: The scale on the HMM's log densities in -log P(state | frame), the factor that
+            multiplies each arc length. Default 1, as in Saul and Rahim (1999).
+        leave_cost: The initial cost of leaving a state, in nats. Default 0, as in that paper.
+        prior_frames: The weight, in frames, of a state's current metric in its update; 0 gives that
             paper's update. Default 100.
     """
     model, old = stage.model, stage.model.front_end
     stage.hmm_topology("an MPC")
     model.front_end = old.with_settings(streams=(*old.streams, "deltas"))
-    n_inputs, n_static = old.n_features, old.n_static
-    first_slope = n_inputs + n_static
-    emission = ArcLengths(
-        model.emission, n_inputs, first_slope, n_static, tangents, sharpness, prior_frames
-    )
+    n_inputs, first_slope = old.n_features, old.n_features + old.n_static
+    options = tangents, sharpness, prior_frames
+    emission = ArcLengths(model.emission, n_inputs, first_slope, old.n_static, *options)
     emission.log_rates.fill_(-math.log(sharpness * math.sqrt(emission.width)))
     model.emission = emission.to(old.mean)
 

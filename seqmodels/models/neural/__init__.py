@@ -5,5 +5,5 @@
 - stages.py: the step that creates the network and its topology.
 - loss.py: lattice-free MMI as a loss function for a user's own training loop.
 
-The recipe is conf/model/neural.yaml, and the encoders' configs are in conf/model/encoder/.
+The training config is conf/model/neural.yaml, and the encoders' are in conf/model/encoder/.
 """

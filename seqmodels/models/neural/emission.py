@@ -7,8 +7,8 @@
 
 where
 
-    y[t, u]      is the network's output for column u at frame t, at a third of the features' rate,
-    u_t          is the column of the path's arc at frame t,
+    y[t, u]      is the network's output u (a pdf-id) at frame t, at a third of the features' rate,
+    u_t          is the pdf-id of the path's arc at frame t,
     numerator    is the graph of the transcript, and
     denominator  is the graph of all sequences of units, weighted by an n-gram.
 
@@ -29,7 +29,7 @@ class OutputLayer(Emission):
     """The linear output layer of a neural acoustic model, from encoder frames to scores.
 
     Args:
-        n_columns: The number of score columns U.
+        n_columns: The number U of scores per frame (Kaldi's pdf-ids).
         n_features: The dimension of the encoder's output.
         normalised: Whether to apply a log softmax, as CTC needs. Otherwise the scores are
             unnormalised, and a second linear layer, `head`, is added for the cross-entropy

@@ -15,7 +15,7 @@ from seqmodels.stages.denominators import compile_denominator, estimate_unit_den
 
 
 class LatticeFreeLoss:
-    """The lattice-free MMI loss, for any network that outputs a recogniser's score columns.
+    """The lattice-free MMI loss, for any network that scores a recogniser's states (pdf-ids).
 
     The denominator graph accepts any sequence of the recogniser's units, weighted by an n-gram of
     the units in the training texts. Call the object as `loss(scores, lengths, texts)`.
@@ -47,7 +47,7 @@ class LatticeFreeLoss:
         """Compute the negative log posterior of each clip's transcript.
 
         Args:
-            scores: The network's log scores `[B, T, U]`, for the recogniser's U columns.
+            scores: The network's log scores `[B, T, U]`, for the recogniser's U pdf-ids.
             lengths: The number of frames in each clip `[B]`.
             texts: The transcript of each clip.
 
@@ -59,9 +59,8 @@ class LatticeFreeLoss:
         graphs = [self._topology.compile(self._units.numerator(words)) for words in sentences]
         numerator = log_likelihood(GraphBatch.of(graphs), scores, lengths)
         self._denominator = self._denominator.to(scores.device)
-        denominator = log_likelihood(
-            self._denominator.repeat_first_graph(len(scores)), scores, lengths
-        )
+        repeated = self._denominator.repeat_first_graph(len(scores))
+        denominator = log_likelihood(repeated, scores, lengths)
         return (denominator - numerator).masked_fill(numerator == -torch.inf, torch.inf)
 
     def _split_texts(self, texts: Iterable[str]) -> list[tuple[str, ...]]:

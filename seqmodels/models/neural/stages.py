@@ -1,4 +1,4 @@
-"""The set-up step of the neural recipe, which creates the network and its topology."""
+"""The training step that replaces an HMM by a network and a lattice-free MMI or CTC topology."""
 
 from collections import Counter
 from itertools import pairwise
@@ -16,42 +16,40 @@ from seqmodels.graphs.grammar import is_large
 from seqmodels.graphs.lf_mmi_topology import OneFrame
 from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
-from seqmodels.models.hmm.tying import context_moments, make_questions, tree_variance_floor
+from seqmodels.models.hmm.tying import context_moments, questions_and_floor
 from seqmodels.models.neural.emission import OutputLayer
 from seqmodels.stages.stage import Stage
 
-MIN_FRAMES = 100  # the least number of the teacher's frames in a tied state
+MIN_FRAMES = 100  # the least number of the HMM's frames in a tied state
 MIN_PAIRS = 50  # the least count of a biphone that gets its own columns
 SMALL_GRAMMAR_WEIGHTS = Weights(lm_weight=1.0)  # where tuning of the decoding weights starts
 LARGE_GRAMMAR_WEIGHTS = Weights(lm_weight=1.0, beam=11.0)
-
-TopologyName = Literal["tied_biphones", "common_biphones", "ctc"]
 
 
 def add_network(
     stage: Stage,
     features: TargetConfig,
     encoder: TargetConfig | None,
-    topology: TopologyName = "tied_biphones",
+    topology: Literal["tied_biphones", "common_biphones", "ctc"] = "tied_biphones",
     budget: Positive = 1.0,
     max_states: PositiveInt = 4000,
     speaker_share: Proportion = 0.0,
 ) -> None:
     """Replace the HMM by an untrained encoder and output layer, with a topology that suits them.
 
-    The HMM remains the stage's teacher. Speaker adaptation by fMLLR is removed.
+    The HMM is kept to supply this stage's alignments. Speaker adaptation by fMLLR is removed.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
-        features: The network's features, as a config like those in conf/features/. If the teacher
+        stage: The training stage: the model, the data, and the previous stage's model.
+        features: The network's features, as a config like those in conf/features/. If the HMM
             uses features from .npy files, so does the network.
         encoder: The encoder's config, like those in conf/model/encoder/, or None for no encoder.
         topology: "tied_biphones", the default, ties left biphones by a decision tree on the
-            teacher's alignments. "common_biphones" needs no alignments, and gives separate columns
-            to the biphones that are most frequent in the text. "ctc" has a column for each unit,
+            HMM's alignments. "common_biphones" needs no alignments, and gives separate pdf-ids
+            to the biphones that are most frequent in the text. "ctc" has a pdf-id for each unit,
             and a blank.
-        budget: Biphones get at most `budget * sqrt(training frames)` columns. Default 1.
-        max_states: The largest number of biphone columns. Default 4000.
+        budget: Biphones get at most `budget * sqrt(training frames)` pdf-ids. Default 1.
+        max_states: The largest number of biphone pdf-ids. Default 4000.
         speaker_share: How far recognition moves the encoder's batch-norm statistics toward those of
             a known speaker, from 0 (the default) to 1.
     """
@@ -67,16 +65,15 @@ def add_network(
         new = OneFrame(old.units, old.silence, grow(stage, untied, n_columns), old.bases)
     if isinstance(analysis, NpyFiles):  # the user's own features are for the network too
         features = {**features, "analysis": analysis}
-    front_end, network = front_end_and_encoder(features, encoder, analysis.sample_rate)
-    if network:
-        network.speaker_share = speaker_share
-    model.front_end, model.encoder = front_end, network
+    model.front_end, model.encoder = front_end_and_encoder(features, encoder, analysis.sample_rate)
+    if model.encoder:
+        model.encoder.speaker_share = speaker_share
     model.to(like)
     stage.set_topology(new, OutputLayer(new.n_columns, model.n_features, topology == "ctc"))
     recogniser.adaptation, large = None, is_large(recogniser.grammar)
     recogniser.weights = LARGE_GRAMMAR_WEIGHTS if large else SMALL_GRAMMAR_WEIGHTS
-    stage.data.unadapted().scan_distributed(front_end.analysis)
-    stage.data.fit_front_end(front_end)
+    stage.data.unadapted().scan_distributed(model.front_end.analysis)
+    stage.data.fit_front_end(model.front_end)
 
 
 def _tree_from_alignments(stage: Stage, untied: OneFrame, n_columns: int) -> ContextTree:
@@ -87,8 +84,7 @@ def _tree_from_alignments(stage: Stage, untied: OneFrame, n_columns: int) -> Con
     """
     old = stage.hmm_topology("a neural model")
     contexts, moments = context_moments(stage, old)
-    floor = tree_variance_floor(moments)
-    questions = make_questions(old, contexts, moments, floor)
+    questions, floor = questions_and_floor(old, contexts, moments)
     roots, left, _, position, unit = contexts.T
     is_later = (roots != old.first_roots[unit]) & (unit != SILENCE)
     rows = untied.roots[unit] + is_later, left, np.full_like(left, SILENCE), position, unit
@@ -99,9 +95,9 @@ def _tree_from_alignments(stage: Stage, untied: OneFrame, n_columns: int) -> Con
 
 
 def _tree_from_counts(stage: Stage, untied: OneFrame, n_columns: int) -> ContextTree:
-    """Build a tree that gives the most frequent left biphones in the text their own columns.
+    """Build a tree that gives the most frequent left biphones in the text their own pdf-ids.
 
-    A unit's remaining left contexts share columns. No alignments are needed.
+    A phone's remaining left contexts are tied together. No alignments are needed.
     """
     variants, pairs = stage.data.variants(stage.recogniser), Counter[tuple[int, int]]()
     for words in stage.data.sentences:

@@ -1,6 +1,6 @@
 """A factored time-delay neural network (TDNN-F).
 
-The paper constrains the first factor of each layer to be semi-orthogonal. Here there is no
+Povey and others constrain the first factor of each layer to be semi-orthogonal. Here there is no
 constraint: the Muon optimiser and weight decay keep it well conditioned. Batch normalisation and
 dropout are applied at the bottleneck, where they cost a fifth as much.
 
@@ -49,15 +49,13 @@ class TDNN(nn.Module, Serialisable):
     ) -> None:
         super().__init__()
         self.subsampling = Subsampling(n_inputs, width, channels)
-        self.blocks = nn.ModuleList(
-            FactoredLayer(width, bottleneck, dropout) for _ in range(layers)
-        )
+        blocks = [FactoredLayer(width, bottleneck, dropout) for _ in range(layers)]
+        self.blocks = nn.ModuleList(blocks)
         self.last = nn.Sequential(nn.Linear(width, n_outputs, False), nn.BatchNorm1d(n_outputs))
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
-        mask = valid_frames(x, lengths)[..., None].to(x.dtype)
-        x = x.relu()
+        x, mask = x.relu(), valid_frames(x, lengths)[..., None].to(x.dtype)
         for block in self.blocks:
             x = block(x, mask)
         return _apply_per_frame(self.last, x), lengths

@@ -6,5 +6,5 @@
 - objective.py: training on whole sequences, as in CTC.
 - stages.py: the avent inventory and the frame targets, from an HMM's alignments.
 
-The recipes are conf/model/spam.yaml and spam_paper.yaml.
+The training configs are conf/model/spam.yaml and spam_paper.yaml.
 """

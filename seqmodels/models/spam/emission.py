@@ -39,12 +39,12 @@ MIN_GRADIENT = 1e-25  # smaller gradients are set to 0
 
 
 class SPAM(FrameClassifier):
-    """An emission that scores phone onsets ("avents") with a detector and a classifier network.
+    """SPAM's emission, which scores phone onsets ("avents") with a detector and a classifier.
 
     Called on frames `[B, T, D]` and their lengths `[B]`, it returns the scores `[B, T, U]`. With K
     avents, column `(c * n_bins + d) * K + k` scores avent k, given that the previous avent had
     class c and the time since then is in bin d. Avent 0 means that no phone begins. One bin and one
-    class give the paper's classic form.
+    class give the original SPAM, without duration dependence.
 
     Args:
         back_offs: For each avent `[K]`, the index of the back-off avent that begins the same phone,
@@ -60,7 +60,7 @@ class SPAM(FrameClassifier):
             Default 4.
         stride: The spacing of the window's frames. Default 1.
         prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0 is
-            the paper's form. Default 0.75.
+            the form of Bilmes and others. Default 0.75.
     """
 
     _back_offs: Tensor
@@ -94,9 +94,10 @@ class SPAM(FrameClassifier):
         self.network["classifier"] = build_module(architecture, n_inputs, self.n_avents - 1)
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
-        """Return log P(avent | window, condition) [N, conditions, K] for windows of frames [N,W].
+        """Return the log posteriors [N, conditions, K] of K avents, for spliced frames [N,W].
 
-        A condition is a pair of the previous avent's class and a duration bin.
+        An avent is a phone onset, and avent 0 is none. A condition is a pair of the previous
+        avent's class and the binned time since it.
         """
         by_condition = []
         for units in self._conditions:
@@ -107,10 +108,11 @@ class SPAM(FrameClassifier):
         return torch.stack(by_condition, 1)
 
     def log_posteriors_at(self, windows: Tensor, columns: Tensor) -> Tensor:
-        """Return the log posteriors [N,J] of the given score columns [N,J], for windows [N,W].
+        """Return the log posteriors [N,J] of J chosen outputs for each window of frames [N,W].
 
-        On a CPU, the detector runs once for each distinct pair of a frame and a condition, and the
-        classifier only for the columns that are avents.
+        Each of `columns` [N,J] encodes a phone onset (or none) and a condition: the previous
+        onset's class and the binned time since it. On a CPU, the detector runs once for each
+        distinct pair of a frame and a condition, and the classifier only for onsets.
         """
         if not windows.is_cpu:  # finding the distinct pairs would synchronise a GPU
             return self._each_column(windows, columns)
@@ -129,10 +131,10 @@ class SPAM(FrameClassifier):
 
     @property
     def scaled_log_priors(self) -> Tensor:
-        """`prior_scale` times each column's log prior [U], which is subtracted from its score.
+        """`prior_scale` times the log prior [U] of each output's phone onset, to be subtracted.
 
-        The priors do not depend on the duration or the previous class, or dividing by them would
-        cancel what the networks learn from those.
+        The priors do not depend on the time since the previous onset or on its class, or dividing
+        by them would cancel what the networks learn from those.
         """
         log_priors = self._pool_back_offs(self.log_priors)
         return self.prior_scale * log_priors.repeat(len(self._conditions))
@@ -142,7 +144,7 @@ class SPAM(FrameClassifier):
         return log_posteriors.flatten(1) - self.scaled_log_priors
 
     def _each_column(self, windows: Tensor, columns: Tensor) -> Tensor:
-        """Return the log posteriors of columns [N,J] by running both networks for every column.
+        """Compute `log_posteriors_at` by running the detector and classifier for every output.
 
         This repeats work, but has no data-dependent shapes, and so suits a GPU.
         """
@@ -154,20 +156,21 @@ class SPAM(FrameClassifier):
         return torch.where(avents > 0, logsigmoid(odds) + which.view_as(odds), logsigmoid(-odds))
 
     def _detect(self, inputs: Tensor) -> Tensor:
-        """Return the detector's log odds [N] that each frame is an avent."""
+        """Return the detector network's log odds [N] that a phone begins at each frame."""
         return self.network["detector"](inputs).to(inputs.dtype)[:, 0]
 
     def _classify(self, inputs: Tensor) -> Tensor:
-        """Return the classifier's log P(avent k | the frame is an avent), [N,K-1]."""
+        """Return the classifier network's log P(which onset | a phone begins here), [N,K-1]."""
         logits = self.network["classifier"](inputs).to(inputs.dtype)
         if logits.requires_grad and logits.is_cpu:
             logits.register_hook(_without_subnormals)
         return logits.log_softmax(1)
 
     def _pool_back_offs(self, logs: Tensor) -> Tensor:
-        """Replace each back-off's log probability in [...,K] by the total of its phone's avents.
+        """Give each phone's back-off onset the total probability of all that phone's onsets.
 
-        If the total underflows, the back-off keeps its own log probability, which is a lower bound.
+        `logs` [...,K] are log probabilities of onsets, and a back-off stands for a phone's rare
+        left contexts. If the total underflows, the back-off keeps its own value, a lower bound.
         """
         with full_precision(logs.device):
             sums = logs.exp() @ self._phones
@@ -178,6 +181,6 @@ class SPAM(FrameClassifier):
 def _without_subnormals(gradient: Tensor | None) -> Tensor | None:
     """Zero the tiny values of a gradient.
 
-    Far from any avent the classifier's gradients are subnormal, which slows a CPU several times.
+    Far from a phone onset the classifier's gradients are subnormal, which slows a CPU severalfold.
     """
     return None if gradient is None else hardshrink(gradient, MIN_GRADIENT)

@@ -19,16 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmodels.graphs.acceptor import (
-    FILLERS,
-    GARBAGE,
-    PAUSE,
-    SILENCE,
-    Acceptor,
-    Arc,
-    State,
-    context_of,
-)
+from seqmodels.graphs import acceptor
+from seqmodels.graphs.acceptor import FILLERS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc, State
 from seqmodels.graphs.builder import GraphBuilder
 from seqmodels.graphs.context import with_left_context
 from seqmodels.graphs.topology import Topology
@@ -88,31 +80,30 @@ class Avents(Topology):
         self.n_columns = self.n_classes * self.n_bins * len(self.avents)
 
     def avent(self, left: int, unit: int) -> int:
-        """Return the index of the avent for `unit` after `left`, or of the unit's back-off
-        avent.
-        """
+        """Return the index of the onset of `unit` after `left`, or else after any unit."""
         return self._numbers.get((left, unit)) or self._numbers[ANY, unit]
 
     @property
     def back_offs(self) -> np.ndarray:
-        """For each avent, the index of the back-off avent that begins the same unit, `[K]`."""
+        """For each phone onset `[K]`, the index of that phone's context-independent onset."""
         return np.array([self._numbers[ANY, unit] for _, unit in self.avents])
 
     @property
     def names(self) -> list[str]:
-        """Each avent's name, such as "S>EH", or "*>EH" for a back-off. Entry 0 is "none"."""
+        """Each phone onset's name, such as "S>EH", or "*>EH" after any phone. Entry 0 is "none"."""
         named = [*self.units, "*"]
         return ["none", *(f"{named[left]}>{named[unit]}" for left, unit in self.avents[1:])]
 
     def column(self, previous_class: int, duration: int, avent: int) -> int:
-        """Return the score column of an avent, `duration` frames after one of `previous_class`."""
+        """Return the pdf-id of an onset that is `duration` frames after one of `previous_class`."""
         condition = previous_class * self.n_bins + bisect_right(self.boundaries, duration)
         return condition * len(self.avents) + avent
 
     def columns_along(self, avents: Sequence[int]) -> list[int]:
-        """Return the score column of each frame, given each frame's avent or NO_AVENT.
+        """Return each frame's score column (pdf-id), given its phone onset's index or NO_AVENT.
 
-        The first frame is in the longest duration bin.
+        The column also encodes the previous onset's class and the binned time since it. The first
+        frame is in the longest bin.
         """
         previous_class, duration, columns = self.classes[NO_AVENT], self.longest, []
         for avent in avents:
@@ -123,7 +114,7 @@ class Avents(Topology):
         return columns
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        """Expand an acceptor of units into a graph of avents and duration-counting chains."""
+        """Expand an acceptor of phones into arcs for onsets, with frame counters between."""
         # An avent does not depend on the next unit, so junctions keep only their left context.
         leaving: dict[State, dict[Arc, None]] = defaultdict(dict)
         for left, arc in with_left_context(graph):
@@ -149,11 +140,11 @@ class Avents(Topology):
 
 
 class _Chain(NamedTuple):
-    """The graph states that count the frames after an avent.
+    """The graph states that count the frames after a phone onset.
 
     Attributes:
-        states: Pairs of a graph state and its number of frames since the avent.
-        previous_class: The avent's class.
+        states: Pairs of a graph state and its number of frames since the onset.
+        previous_class: The onset's broad class.
     """
 
     states: list[tuple[int, int]]
@@ -161,10 +152,10 @@ class _Chain(NamedTuple):
 
 
 class _AventLayout:
-    """A builder of SPAM's graph, which creates each chain of states when it is first reached.
+    """A builder of SPAM's graph, in which chains of states count the frames between phone onsets.
 
-    There is a chain for each junction (an acceptor state with its left unit) and class of avent.
-    `pending` lists the chains whose outgoing avent arcs are still to be added.
+    There is a chain for each junction (an acceptor state with its left unit) and class of onset,
+    created when first reached. `pending` lists the chains that still need their outgoing onsets.
     """
 
     def __init__(self, topology: Avents, scale: float) -> None:
@@ -174,8 +165,8 @@ class _AventLayout:
         self._garbage_ends: set[State] = set()
 
     def begin_unit(self, chain: _Chain, left: int, arc: Arc) -> None:
-        """Add the arcs that begin the unit of acceptor arc `arc`, from every state of the chain."""
-        end, label = (arc.destination, context_of(arc.symbol)), self.topology.label(arc)
+        """Add the onset of acceptor arc `arc`'s phone, from each state of `chain`."""
+        end, label = (arc.destination, acceptor.context_of(arc.symbol)), self.topology.label(arc)
         if arc.symbol == GARBAGE:
             self._add_garbage(chain, end, arc.weight, label)
         elif left == arc.symbol == SILENCE:  # an utterance that opens with silence
@@ -184,7 +175,7 @@ class _AventLayout:
             self._add_arcs(chain, self.topology.avent(left, arc.symbol), end, arc.weight, label)
 
     def _add_arcs(self, chain: _Chain, avent: int, end: State, weight: float, label: int) -> None:
-        """Add a one-frame arc for `avent` from every state of the chain to the junction `end`."""
+        """Add an arc for phone onset `avent` from each state of `chain` to the chain at `end`."""
         duration = self.topology.longest if avent == NO_AVENT else 1
         target = self._state(end, self.topology.classes[avent], duration)
         for state, elapsed in chain.states:
@@ -192,13 +183,11 @@ class _AventLayout:
             self.builder.arc(state, target, column, NONE, weight, label)
 
     def _add_garbage(self, chain: _Chain, end: State, weight: float, label: int) -> None:
-        """Add the garbage model: one or more back-off avents, each chosen uniformly among the
-        units.
-        """
+        """Add a model of unknown words: one or more onsets of uniformly chosen phones."""
         inside = (("garbage", end), SILENCE)
         for unit in self.topology.onsets:
+            avent = self.topology.avent(ANY, unit)
             for target in (inside, end):
-                avent = self.topology.avent(ANY, unit)
                 self._add_arcs(chain, avent, target, weight - self._garbage_cost, label)
         if end not in self._garbage_ends:
             self._garbage_ends.add(end)
@@ -206,7 +195,7 @@ class _AventLayout:
                 self._add_garbage(self._chain(inside, previous_class), end, 0.0, NONE)
 
     def _state(self, junction: State, previous_class: int, duration: int) -> int:
-        """Return a state of a junction's chain, creating the chain and its arcs on first use."""
+        """Return the state `duration` frames after an onset, adding its chain if it is new."""
         if (junction, previous_class, duration) not in self.builder.states:
             chain = self._chain(junction, previous_class)
             self.pending.append((junction, chain))
@@ -216,7 +205,7 @@ class _AventLayout:
         return self.builder.states[junction, previous_class, duration]
 
     def _chain(self, junction: State, previous_class: int) -> _Chain:
-        """Return the chain of states for a junction and a class, without adding any arcs."""
+        """Return the frame-counting states at `junction` for an onset class, adding no arcs."""
         durations = range(1, self.topology.longest + 1)
         states = [(self.builder.state((junction, previous_class, d)), d) for d in durations]
         return _Chain(states, previous_class)

@@ -1,10 +1,10 @@
-"""Sequence training of SPAM, which sums over all times at which the transcript's avents can occur.
+"""Sequence training of SPAM, summed over all times of the transcript's phone onsets (avents).
 
     P(words | X)  =  sum over the alignments q of the words' avents of  prod_t P(q[t] | X, d, c)
 
-Here q[t] is the avent or the non-transitional class at frame t; emission.py defines X, d and c. The
-arcs that leave a state are scored by one normalised distribution, so, as in CTC, no denominator
-graph is needed.
+Here q[t] is the avent at frame t, or none; X is a window of frames; d is the binned time since the
+previous avent; and c is that avent's class. The arcs that leave a state are scored by one
+normalised distribution, so, as in CTC, no denominator graph is needed.
 """
 
 from dataclasses import replace
@@ -22,8 +22,8 @@ from seqmodels.objectives.frames import network_adamw
 class TranscriptProbability(Objective):
     """SPAM's CTC-like objective: the log probability of the transcript, summed over alignments.
 
-    It uses the networks' posteriors without dividing by the priors, and leaves the priors
-    unchanged.
+    It uses the phone-onset posteriors of SPAM's networks without dividing by their priors, and
+    leaves the priors unchanged.
 
     Args:
         learning_rate: AdamW's learning rate, which follows a cosine schedule. Default 0.001.

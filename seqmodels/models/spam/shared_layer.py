@@ -1,4 +1,4 @@
-"""A first layer that SPAM's detector and classifier share, and that lowers their frame rate."""
+"""A first layer that SPAM's phone-onset detector and classifier share, at a lower frame rate."""
 
 import torch
 from torch import Tensor, nn

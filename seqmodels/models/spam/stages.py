@@ -1,6 +1,6 @@
-"""The set-up steps and the supervision of the SPAM recipe.
+"""Training steps and frame targets for SPAM, a model that scores phone onsets ("avents").
 
-The avents (phone onsets) and their times come from the teacher's forced alignments.
+The onsets and their times come from the forced alignments of the previous stage's model.
 """
 
 import logging
@@ -80,14 +80,14 @@ def add_avents(
     """Replace the HMM by SPAM: choose the avents (phone onsets), and create untrained networks.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         network: The config of the detector and of the classifier: a `_target_` that names an
             `nn.Module`, which is built as `Network(n_inputs, n_outputs, **keys)`.
         front_end: A config like those in conf/features/, for features without speaker adaptation.
-            The default, None, keeps the teacher's features.
+            The default, None, keeps the current features.
         durations: The number of bins for the time since the previous avent, which divide the
             training intervals equally. There are fewer if the intervals have too few distinct
-            lengths. 1 is the classic form. Default 3.
+            lengths. 1 ignores durations. Default 3.
         classes: The config of a function that assigns a broad class to each avent, such as
             `classes_by_k_means`. The default, None, ignores the previous avent's class.
         min_count: The number of examples that a pair of units needs for an avent of its own. Rarer
@@ -98,10 +98,10 @@ def add_avents(
             Default 4.
         stride: The spacing of the window's frames. Default 1.
         prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0 is
-            the paper's form. Default 0.75.
+            the form of Bilmes and others. Default 0.75.
         shared: The config of `add_shared_layer`, whose layer then receives the window in place of
             the networks. It is ignored if the model has an encoder. Default None.
-        adapted_in_place_of: If `front_end` equals this config, the teacher's speaker-adapted
+        adapted_in_place_of: If `front_end` equals this config, the HMM's speaker-adapted
             features are kept. Default None.
     """
     model, old = stage.model, stage.model.topology
@@ -123,11 +123,8 @@ def add_avents(
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
     message = "%d avents and %d back-offs; duration boundaries %s; %d classes"
     log.info(message, len(pairs), len(new.onsets), list(new.boundaries), new.n_classes)
-    n_bins, n_classes = new.n_bins, new.n_classes
-    emission = SPAM(
-        new.back_offs, model.n_features, network, n_bins, n_classes, context, stride, prior_scale
-    )
-    stage.set_topology(new, emission)
+    options = new.n_bins, new.n_classes, context, stride, prior_scale
+    stage.set_topology(new, SPAM(new.back_offs, model.n_features, network, *options))
     stage.reset_decoding_weights(lm_weight)
 
 
@@ -139,10 +136,10 @@ def add_shared_layer(
     hop: Positive = 0.03,
     input_noise: NonNegative = 0.0,
 ) -> None:
-    """Give SPAM an encoder of one ReLU layer, which both networks share, at a lower frame rate.
+    """Give SPAM's onset detector and classifier a shared ReLU layer that lowers the frame rate.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         context: The number of frames on each side of the layer's window. `add_avents` passes it.
         spacing: The spacing of the window's frames. `add_avents` passes its `stride`.
         width: The number of ReLUs. Default 256.
@@ -152,14 +149,9 @@ def add_shared_layer(
             Default 0.
     """
     front_end = stage.model.front_end
-    architecture = {
-        "_target_": dotted_name(SharedLayer),
-        "width": width,
-        "step": max(1, int(hop / front_end.analysis.hop + 1e-6)),
-        "context": context,
-        "spacing": spacing,
-        "input_noise": input_noise,
-    }
+    step = max(1, int(hop / front_end.analysis.hop + 1e-6))
+    window = {"step": step, "context": context, "spacing": spacing, "input_noise": input_noise}
+    architecture = {"_target_": dotted_name(SharedLayer), "width": width, **window}
     stage.model.encoder = Encoder.measured(architecture, front_end.n_features).to(front_end.mean)
 
 
@@ -178,14 +170,14 @@ def bin_boundaries(intervals: Counter[int], n_bins: int) -> list[int]:
 def classes_by_attributes(
     stage: Stage, topology: Avents, non_continuants: Sequence[str], vowels: Sequence[str]
 ) -> list[int]:
-    """Assign each avent (phone onset) to one of the SPAM paper's four classes, by its two phones.
+    """Assign each avent (phone onset) to one of Bilmes and others' four classes, by its phones.
 
     The classes are 0, from a non-continuant into a continuant; 1, from any phone into a
     non-continuant; 2, from a continuant into a vowel; and 3, from a continuant into a continuant
     consonant. Silence counts as a continuant consonant.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         topology: The avents to classify. `add_avents` passes it.
         non_continuants: The names of the stops, affricates and nasals, without stress marks.
         vowels: The names of the vowels, without stress marks.
@@ -194,10 +186,8 @@ def classes_by_attributes(
         The class of each entry of `topology.avents`.
     """
     names = [unit.upper().rstrip("012") for unit in topology.units]  # without stress marks
-    stops, vocalic = (
-        {number for number, name in enumerate(names) if name in {p.upper() for p in phones}}
-        for phones in (non_continuants, vowels)
-    )
+    stops = set(np.flatnonzero(np.isin(names, [phone.upper() for phone in non_continuants])))
+    vocalic = set(np.flatnonzero(np.isin(names, [phone.upper() for phone in vowels])))
     if not stops and not vocalic:
         raise SeqmodelsError(
             "no unit is among the non_continuants or the vowels; list yours in "
@@ -215,7 +205,7 @@ def classes_by_k_means(
     """Assign each avent (phone onset) to the k-means cluster that contains most of its frames.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         topology: The avents to classify. `add_avents` passes it.
         k: The number of clusters of the feature vectors at the onsets. Default 3.
         start_class: Whether the start of an utterance has a class of its own (the default), or
@@ -224,8 +214,7 @@ def classes_by_k_means(
     Returns:
         The class of each entry of `topology.avents`.
     """
-    examples = list[Any]()
-    groups = stage.rank_batches()
+    examples, groups = list[Any](), stage.rank_batches()
     for index in np.random.default_rng(stage.data.seed).permutation(len(groups)):
         if len(examples) >= MAX_CLUSTERED_FRAMES:
             break
@@ -256,10 +245,10 @@ def avent_targets(
     """Build the supervision that labels each frame with its avent (phone onset), or with none.
 
     The target is the score column for the true duration bin and the true class of the previous
-    avent, according to the teacher's alignment.
+    avent, according to the previous stage's forced alignment.
 
     Args:
-        stage: The training stage, which gives the model, the data and the teacher.
+        stage: The training stage: the model, the data, and the previous stage's model.
         spread: For soft targets, the number of frames by which the avents are also shifted early
             and late, with triangular weights. Default 0, for hard targets.
         negatives: The weight of an extra example of each frame, with a wrong duration bin or class
@@ -273,12 +262,10 @@ def avent_targets(
         raise SeqmodelsError(f"avent targets need SPAM's topology, not {type(topology).__name__}")
 
     def supervise(split: str, items: list[int]) -> Batch:
-        targets = {
-            item: frame_targets(
-                topology, onsets, spread, negatives, np.random.default_rng([stage.data.seed, item])
-            )
-            for item, onsets in teacher_onsets(stage, items, split).items()
-        }
+        targets = {}
+        for item, onsets in teacher_onsets(stage, items, split).items():
+            rng = np.random.default_rng([stage.data.seed, item])
+            targets[item] = frame_targets(topology, onsets, spread, negatives, rng)
         return batch_with_targets(stage, split, items, targets)
 
     return supervise
@@ -310,7 +297,10 @@ def frame_targets(
 
 
 def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict[int, Onsets]:
-    """Return each aligned clip's unit onsets by the teacher, at the current model's frame rate."""
+    """Return each clip's phone onsets, as force-aligned by the previous stage's model.
+
+    Times are converted to the current model's frames. Clips that cannot be aligned are left out.
+    """
     teacher, onsets = stage.teacher.model, {}
     for item, path in stage.teacher.alignments(items, split).items():
         labels = teacher.topology.read_labels(path.labels)[0]
