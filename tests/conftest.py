@@ -29,7 +29,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def without_pictures():
     """Skip each run's plots, which would take a quarter of a small run's time."""
-    with mock.patch("seqmodels.training.run.train.save_pictures") as stand_in:
+    with mock.patch("seqmodels.training.run.report.save_pictures") as stand_in:
         yield stand_in
 
 

@@ -1,1 +1,1 @@
-"""The command line."""
+"""The `seqmodels` command line, with a module for each subcommand."""

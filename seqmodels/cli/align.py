@@ -40,20 +40,19 @@ def align(
     else:
         utterances = read_utterances(corpus, allow_commands, recogniser)
     clips, texts = list(map(Clip, utterances)), aligner.tokens(utterances)
-    _report_unknown(texts, aligner.vocabulary)
+    _report_unknown(texts, vocabulary := aligner.vocabulary)
     with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
         results = aligner.align(clips, texts, lambda n: bar.update(min(n, bar.total - bar.n)))
     report_failures(ClipSet(clips), results)
     aligned_words = {word.text for result in results for word in result.words}
-    guessed = {
-        word: aligner.vocabulary.entries[word]
-        for word in aligner.vocabulary.guessed & aligned_words
-    }
+    guessed = {word: vocabulary.entries[word] for word in vocabulary.guessed & aligned_words}
     write_alignments(Path(out), utterances, results, guessed, Style(as_typed, flags))
     if guessed:
-        log.info("Guessed %d pronunciations; see %s", len(guessed), Path(out, "guessed.txt"))
+        noun = "pronunciation" if len(guessed) == 1 else "pronunciations"
+        log.info("Guessed %d %s; see %s", len(guessed), noun, Path(out, "guessed.txt"))
     if n_flags := sum(len(result.flags) for result in results):
-        log.info("Flagged %d stretches; see %s", n_flags, Path(out, "flags.csv"))
+        noun = "stretch" if n_flags == 1 else "stretches"
+        log.info("Flagged %d %s; see %s", n_flags, noun, Path(out, "flags.csv"))
     statuses = Counter(result.status for result in results)
     counts = ", ".join(f"{n} {status}" for status, n in statuses.most_common())
     print(f"{counts}; see {Path(out, TABLE)}")
@@ -65,13 +64,10 @@ def _recording(audio: Path) -> Corpus:
     if not audio.is_file():
         raise FileError(audio, "no such file")
     audio, name = Path(os.path.abspath(audio)), fold_name(audio.stem) + "."
-    beside = [
-        p
-        for p in list_folder(audio.parent)
-        if fold_name(p.name).startswith(name) and not is_audio(p)
-    ]
-    if not read_transcribed([audio, *beside], found := CorpusBuilder(audio.parent)):
-        reject_unusable_transcripts([audio, *beside])
+    namesakes = (p for p in list_folder(audio.parent) if fold_name(p.name).startswith(name))
+    files = [audio, *(p for p in namesakes if not is_audio(p))]
+    if not read_transcribed(files, found := CorpusBuilder(audio.parent)):
+        reject_unusable_transcripts(files)
         cause = f"has no transcript beside it: type its words into {audio.stem}.txt"
         raise FileError(audio, f"{cause}, or give a .TextGrid, .eaf, .srt or .vtt of that name")
     if not found.utterances:
@@ -82,7 +78,7 @@ def _recording(audio: Path) -> Corpus:
 
 
 def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:
-    """Warn of the words that have no pronunciation, which are aligned by the garbage model."""
+    """Warn of words with no pronunciation, which a model of any speech (garbage) aligns instead."""
     counts = Counter(word for tokens in texts for token in tokens for word in token.readings[0])
     unknown = (pair for pair in counts.most_common() if pair[0] not in vocabulary.variants)
     if missing := [f"{word} ({n})" for word, n in unknown if not is_marker(word)]:

@@ -3,15 +3,10 @@
 import json
 import logging
 import re
+from itertools import chain
 from pathlib import Path
 
-from seqmodels.aligner.accuracy import (
-    TOLERANCES,
-    BoundaryErrors,
-    comparable_phones,
-    comparable_words,
-    read_phone_map,
-)
+from seqmodels.aligner import accuracy
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.data.corpora.paths import fold_name, list_files
 from seqmodels.data.corpora.tiers import Tiers
@@ -30,25 +25,23 @@ def boundaries(
     as_json: bool,
 ) -> None:
     """Print the word and phone boundary errors of `aligned` TextGrids against `reference` ones."""
-    mapping = read_phone_map(phone_map) if phone_map else {}
-    errors = {"words": BoundaryErrors(), "phones": BoundaryErrors()}
+    mapping = accuracy.read_phone_map(phone_map) if phone_map else {}
+    errors = {"words": accuracy.BoundaryErrors(), "phones": accuracy.BoundaryErrors()}
     for aligned_path, reference_path in _pairs(Path(aligned), Path(reference)):
         found = read_textgrid(aligned_path) if aligned_path else {}
         wanted = read_textgrid(reference_path)
         if not (_named(wanted, word_tier) or _named(wanted, phone_tier)):
             cause = f'has no tier "{word_tier}" or "{phone_tier}", only {format_list(list(wanted))}'
             raise FileError(reference_path, f"{cause}: name them with --word-tier and --phone-tier")
-        for one, other in _by_speaker(_named(found, "words"), _named(wanted, word_tier)):
-            errors["words"].add(comparable_words(one), comparable_words(other))
-        for one, other in _by_speaker(_named(found, "phones"), _named(wanted, phone_tier)):
-            errors["phones"].add(comparable_phones(one, {}), comparable_phones(other, mapping))
+        for pair in _by_speaker(_named(found, "words"), _named(wanted, word_tier)):
+            errors["words"].add(*map(accuracy.comparable_words, pair))
+        for pair in _by_speaker(_named(found, "phones"), _named(wanted, phone_tier)):
+            errors["phones"].add(*map(accuracy.comparable_phones, pair, ({}, mapping)))
     figures = {tier: tally.figures() for tier, tally in errors.items() if tally.n_reference}
     for tier, tally in errors.items():
-        if 2 * len(tally.starts) < tally.n_reference:
+        if 2 * (n_matched := len(tally.starts)) < tally.n_reference:
             cure = "; --phone-map translates labels" if tier == "phones" else ""
-            log.warning(
-                "Only %d of %d %s match%s", len(tally.starts), tally.n_reference, tier, cure
-            )
+            log.warning("Only %d of %d %s match%s", n_matched, tally.n_reference, tier, cure)
     print(json.dumps(figures) if as_json else "\n".join(map(_line, figures.items())))
 
 
@@ -74,9 +67,7 @@ def _pairs(aligned: Path, reference: Path) -> list[tuple[Path | None, Path]]:
     if len(lone := [path.name for candidate, path in pairs if candidate is None]) == len(pairs):
         raise FileError(aligned, f"has no TextGrid with the name of one in {reference}")
     if lone:
-        log.warning(
-            "These references have no alignment, and count as unmatched: %s", format_list(lone)
-        )
+        log.warning("References with no alignment count as unmatched: %s", format_list(lone))
     return pairs
 
 
@@ -89,7 +80,7 @@ def _grids(path: Path) -> list[Path]:
 
 
 def _named(tiers: Tiers, kind: str) -> Tiers:
-    """Return the tiers named `kind` or "SPEAKER - `kind`", keyed by speaker."""
+    """Return the TextGrid tiers named `kind` or "SPEAKER - `kind`", keyed by speaker."""
     pattern = re.compile(rf"(?:(.*) - )?{re.escape(kind)}", re.IGNORECASE)
     matches = filter(None, map(pattern.fullmatch, tiers))
     return {fold_name(match[1] or ""): tiers[match[0]] for match in matches}
@@ -99,10 +90,7 @@ def _by_speaker(found: Tiers, wanted: Tiers) -> list[tuple[list[Segment], list[S
     """Pair aligned and reference tiers by speaker, or merge each side if their speakers differ."""
     if found.keys() == wanted.keys():
         return [(found[speaker], tier) for speaker, tier in wanted.items()]
-    one, other = (
-        sorted((s for tier in tiers.values() for s in tier), key=lambda s: s.start)
-        for tiers in (found, wanted)
-    )
+    one, other = (sorted(chain(*side.values()), key=lambda s: s.start) for side in (found, wanted))
     return [(one, other)]
 
 
@@ -112,8 +100,8 @@ def _line(item: tuple[str, dict[str, float | None]]) -> str:
     line = f"{tier}: {figures['matched']} of {figures['reference']} match"
     if not figures["matched"]:
         return line
-    shares = ", ".join(f"{figures[f'within_{ms}']:.1f}% within {ms} ms" for ms in TOLERANCES)
+    shares = (f"{figures[f'within_{ms}']:.1f}% within {ms} ms" for ms in accuracy.TOLERANCES)
     biases = [(edge, figures[f"{edge}_bias_at_pauses"]) for edge in ("start", "end")]
     late = " and ".join(f"{edge}s {bias:+.1f} ms" for edge, bias in biases if bias is not None)
     sizes = f"mean error {figures['mean']:.1f} ms, median {figures['median']:.1f} ms"
-    return f"{line}; {sizes}\n  {shares}" + f"\n  bias at pauses: {late}" * bool(late)
+    return f"{line}; {sizes}\n  {', '.join(shares)}" + f"\n  bias at pauses: {late}" * bool(late)

@@ -24,9 +24,9 @@ DOWNLOADED = dict.fromkeys(
 
 
 def cache(clear: list[str] | None) -> None:
-    """Print the size of each part of the cache, and delete the parts named in `clear`.
+    """Print the size of each subfolder of the disk cache, and delete those named in `clear`.
 
-    None deletes nothing, and an empty list deletes everything that can be rebuilt offline.
+    None deletes nothing, and an empty list deletes everything but the downloaded corpora.
     """
     root, kinds = preferred_cache_folder(), REBUILT | DOWNLOADED
     if unknown := sorted(set(clear or ()) - kinds.keys()):

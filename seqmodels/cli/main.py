@@ -1,9 +1,9 @@
 """The `seqmodels` command's parser and entry point. A subcommand is imported only when it runs."""
 
-import argparse
 import io
 import os
 import sys
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib.metadata import version
 from pkgutil import resolve_name
@@ -60,22 +60,20 @@ def _run_command(arguments: list[str]) -> int | None:
         return resolve_name(f"seqmodels.cli.{options.pop('command')}")(**options)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("seqmodels", description="Train and use speech recognisers.")
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser("seqmodels", description="Train and use speech recognisers.")
     parser.add_argument("--version", action="version", version=f"seqmodels {version('seqmodels')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(
-        name: str, function: str, purpose: str, *parents: argparse.ArgumentParser
-    ) -> argparse.ArgumentParser:
+    def command(name: str, target: str, purpose: str, *parents: ArgumentParser) -> ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose, parents=parents)
-        added.set_defaults(command=function)
+        added.set_defaults(command=target)
         return added
 
     model, grammar, corpus, as_json = _shared_options()
     train = command("train", "", "Train and test a model: seqmodels train model=ar_hmm")
     train.usage = "seqmodels train [KEY=VALUE ...]"
-    train.formatter_class = argparse.RawDescriptionHelpFormatter
+    train.formatter_class = RawDescriptionHelpFormatter
     train.epilog = TRAIN_HELP.format(choices=choices())
 
     purpose, parents = "Print the words spoken in each audio file", (model, grammar, as_json)
@@ -127,9 +125,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _shared_options() -> list[argparse.ArgumentParser]:
+def _shared_options() -> list[ArgumentParser]:
     """Return the parent parsers for the model, the decoding options, the corpus and `--json`."""
-    parsers = [argparse.ArgumentParser(add_help=False) for _ in range(4)]
+    parsers = [ArgumentParser(add_help=False) for _ in range(4)]
     model, grammar, corpus, as_json = (parser.add_argument for parser in parsers)
     model("checkpoint", metavar="CKPT", help="a checkpoint file, english, or hf:NAME")
     model("--device", default="cpu", help="the torch device, such as cuda (default: cpu)")

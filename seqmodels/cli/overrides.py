@@ -47,9 +47,10 @@ def for_hydra(argument: str, sweeps: bool = False) -> str:
 
 
 def with_recipe(arguments: Sequence[str]) -> list[str]:
-    """Return the arguments, adding `model=` if `init_from` is a shipped model and none is given.
+    """Return the arguments, adding `model=` if `init_from` names a pretrained model in the package.
 
-    The shipped model's own recipe names the recipe that adapts it, under `adapt_with`.
+    That model's file in conf/model names, under `adapt_with`, the config that fine-tunes it. A
+    `model=` that the user gave is kept.
     """
     given = dict(argument.partition("=")[::2] for argument in arguments)
     if not is_shipped(name := given.get("init_from")) or "model" in given:
@@ -92,9 +93,10 @@ def plain_config(
 
 
 def _take_root_as_folder(data: dict[str, Any]) -> None:
-    """Make `data.root=` without `data=` read a folder, unless the root really is the default FSDD.
+    """Make `data.root=` without `data=` read a generic corpus folder, not the default corpus.
 
-    Otherwise results on the user's corpus would be reported under FSDD's name.
+    The default is the Free Spoken Digit Dataset (FSDD), and is kept if the root's checksum is
+    FSDD's. Otherwise results on the user's corpus would be reported under FSDD's name.
     """
     is_fsdd = current_path(str(data.get("_target_"))) == "seqmodels.data.corpora.named.fsdd"
     is_default = is_fsdd and "fallback" not in data
@@ -103,9 +105,9 @@ def _take_root_as_folder(data: dict[str, Any]) -> None:
 
 
 def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:
-    """Remove user-defined top-level keys that other keys interpolate, so that validation passes.
+    """Remove user-defined top-level keys that serve as `${...}` variables, so validation passes.
 
-    Raises a `SeqmodelsError` for a key added under `model` that nothing uses.
+    Raises a `SeqmodelsError` for a key added under `model` that nothing refers to.
     """
 
     for key in config.keys() - Config.model_fields.keys():

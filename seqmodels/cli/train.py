@@ -71,7 +71,7 @@ def _job(composed: DictConfig) -> float:
 
 
 def train(*overrides: str, **trainer: Any) -> dict[str, Any]:
-    """Train a model with a recipe, tune its decoding weights, and test it.
+    """Train a model by a recipe (a config that lists stages), tune its decoding, and test it.
 
     This is the command `seqmodels train` as a function. The whole config is checked before any work
     starts. The run's folder, `out`, gets `model.ckpt`, `metrics.json`, `config.yaml` and `logs/`.

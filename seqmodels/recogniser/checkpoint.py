@@ -24,7 +24,7 @@ SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
 
 
 def content_of(recogniser: nn.Module) -> dict[str, Any]:
-    """Return the checkpoint entries that `restore` needs: a model's description and CPU tensors."""
+    """Return a model's checkpoint entries: its classes and arguments, and its CPU state dict."""
     return {
         "hyper_parameters": {"recogniser": describe(recogniser)},
         "state_dict": {k: v.cpu() for k, v in recogniser.state_dict(prefix=PREFIX).items()},
@@ -43,7 +43,7 @@ def is_shipped(name: object) -> bool:
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
-    """Read a checkpoint file or a packaged model into a dict, without building the model."""
+    """Read a checkpoint file, or a packaged one such as "english", without building the model."""
     path = SHIPPED[str(path)] if is_shipped(path) else path
     return read_archive(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
 

@@ -54,9 +54,10 @@ class SizeGuard(TorchFunctionMode):
 
 
 def _numeric_settings(description: Any, name: str) -> Iterator[tuple[str, float]]:
-    """Yield (name, value) for each numeric constructor argument in a model's nested description.
+    """Yield (name, value) for each numeric constructor argument that a checkpoint records.
 
-    Only seqmodels' own classes are inspected. An array of counts yields its largest value.
+    `description` is the nested dict of classes and arguments. Only seqmodels' own classes are
+    inspected. An array of counts yields its largest value.
     """
     if isinstance(description, int | float):
         yield name, description

@@ -92,6 +92,7 @@ class Combination(Recogniser):
         super().__init__(
             first.model, first.lexicon, first.grammar, weights, first.adaptation, min_fit
         )
+        self.habits = first.habits
         self.members: Any = torch.nn.ModuleList(members)
         self.shares, self.n_best = tuple(map(float, shares)), n_best
 
@@ -108,7 +109,7 @@ class Combination(Recogniser):
         garbage: bool = False,
         **weights: Any,
     ) -> Recogniser:
-        """Return a copy with a new grammar in every member; see `Recogniser.with_grammar`."""
+        """Return a copy in which every system has a new grammar; see `Recogniser.with_grammar`."""
         # Every member needs these, and an iterator can be consumed only once.
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
         reweighted: Any = self.with_weights(**weights)
@@ -119,7 +120,7 @@ class Combination(Recogniser):
         return Combination(members, self.shares, reweighted.weights, self.n_best, self.min_fit)
 
     def with_weights(self, **weights: Any) -> Self:
-        """Return a copy with new decoding weights. A `beam` is also passed on to the members."""
+        """Return a copy with new decoding weights. A `beam` also goes to each combined system."""
         other = super().with_weights(**weights)
         if "beam" in weights:
             members = (member.with_weights(beam=weights["beam"]) for member in self.members)
@@ -135,7 +136,7 @@ class Combination(Recogniser):
         transcripts: Sequence[Sequence[str]] | None = None,
         share: slice = slice(None),
     ) -> ClipSet:
-        """Adapt the first member, and the others too unless the transcripts are known."""
+        """Adapt each combined system to the speakers, or only the first if given `transcripts`."""
         found = list(self.members[0].adapt(speech, transcripts, share).adaptations)
         for number, member in enumerate(self.members[1:] if transcripts is None else (), 1):
             estimates = member.adapt(speech, None, share).adaptations
@@ -149,7 +150,7 @@ class Combination(Recogniser):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
-        """Return each clip's transcript for each setting, by the members' combined scores."""
+        """Return each clip's transcript under each set of decoding weights, by combined score."""
         if settings[0].forward:
             raise SeqmodelsError("a combination weighs its members' best paths; leave out forward")
         results = [self._failure_results(speech, "any sentence of the grammar") for _ in settings]
@@ -159,9 +160,10 @@ class Combination(Recogniser):
         return self._reject_noise(speech, results)
 
     def candidates(self, speech: ClipSet) -> dict[int, Candidates]:
-        """Collect and score the candidate word sequences of speaker-adapted clips, by clip index.
+        """Pool the combined systems' n-best lists, and score each entry with every system.
 
-        A clip is omitted if no member can align any candidate.
+        `speech` has been through `adapt`. The result is keyed by clip index, and omits a clip if no
+        system can align any of its candidates.
         """
         views = [self._view(speech, number) for number in range(len(self.members))]
         proposed = self._proposals(views)
@@ -170,9 +172,10 @@ class Combination(Recogniser):
         for item, sentences in enumerate(proposed):
             by_member = {number: paths[item] for number, paths in enumerate(aligned) if paths[item]}
             # If no candidate can be aligned by all members, drop members from the end.
-            while by_member and not (kept := [w for w in sentences if _in_all(w, by_member)]):
+            while by_member and not (common := set(sentences).intersection(*by_member.values())):
                 by_member.popitem()
             if by_member:
+                kept = [words for words in sentences if words in common]
                 acoustic = np.zeros((len(kept), len(self.members)))
                 for number, paths in by_member.items():
                     lm_weight = self.members[number].weights.lm_weight
@@ -184,7 +187,7 @@ class Combination(Recogniser):
         return found
 
     def _view(self, speech: ClipSet, number: int) -> ClipSet:
-        """Return the clips with the speaker adaptation that belongs to member `number`."""
+        """Return the clips with the speaker adaptation of the combined system `number`."""
         if number == 0:
             return speech
         wrapped = (a for a in speech.adaptations if isinstance(a, _MemberAdaptation))
@@ -225,10 +228,6 @@ class Combination(Recogniser):
         top = ranked[:n_best]
         best, *others = (_with_confidences(t, ranked) for t in top) if confidences else top
         return replace(best, alternatives=tuple(others))
-
-
-def _in_all(words: Words, by_member: dict[int, dict[Words, Alignment]]) -> bool:
-    return all(words in paths for paths in by_member.values())
 
 
 def _align(

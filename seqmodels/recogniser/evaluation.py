@@ -44,7 +44,7 @@ def recognise_distributed(recogniser: Recogniser, speech: ClipSet) -> list[Trans
 
 
 def _scan_all(recogniser: Recogniser, speech: ClipSet) -> ClipSet:
-    """Scan the clips with each acoustic model's front end, sharing the work among processes."""
+    """Extract the features of each of the recogniser's models, shared among the processes."""
     for model in recogniser.models:
         speech.scan_distributed(model.front_end.analysis)
     return speech
@@ -100,8 +100,8 @@ def count_errors(speech: ClipSet, results: Sequence[Transcript]) -> int:
 def tune_weights(recogniser: Recogniser, speech: ClipSet) -> tuple[Weights, list[Transcript]]:
     """Choose the language-model weight and word penalty by grid search on adapted validation clips.
 
-    Returns the weights with the fewest smoothed word errors, and the transcripts that they give.
-    The weights of a phrase-list grammar are not tuned.
+    Returns the weights with the fewest word errors, averaged over neighbouring grid points, and the
+    transcripts that they give. The weights of a phrase-list grammar are not tuned.
     """
     weights, tried = recogniser.weights, dict[Weights, list[Transcript]]()
     if isinstance(recogniser.grammar, Phrases) or not len(speech):
@@ -146,8 +146,7 @@ def calibrate_fit(recogniser: Recogniser, speech: ClipSet) -> float:
     wrong = [other[words] for words in right]
     local = speech.part(rank_slice())
     aligned = (recogniser.align_words(local, words[rank_slice()]) for words in (right, wrong))
-    forced = map(gather_slices, aligned)
-    good, bad = ([r.score for r in results if not r.failed] for results in forced)
+    good, bad = ([r.score for r in gather_slices(share) if not r.failed] for share in aligned)
     if len(distinct) < 2 or not good or not bad:
         return -math.inf
     # False alarms count double. A rare correct transcript with a very low score is sacrificed.

@@ -55,10 +55,8 @@ def _topology(published: HubModel, n_columns: int) -> CTC:
     if not all(isinstance(column, int) for column in columns.values()):
         raise FileError(path, "does not give each token a number, nor name one target_lang")
     tokens = {column: token for token, column in columns.items() if 0 <= column < n_columns}
-    pad, delimiter = (
-        _text_of(settings.get(key, default))
-        for key, default in (("pad_token", "<pad>"), ("word_delimiter_token", "|"))
-    )
+    pad = _text_of(settings.get("pad_token", "<pad>"))
+    delimiter = _text_of(settings.get("word_delimiter_token", "|"))
     if (blank := columns.get(pad, NONE)) not in tokens:
         raise FileError(path, f'has no "{pad}" among the {n_columns} outputs, to be the blank')
     separator = next((columns[t] for t in (delimiter, " ") if columns.get(t) in tokens), None)

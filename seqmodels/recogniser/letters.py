@@ -35,9 +35,9 @@ MARGIN = 10  # frames on each side of a word that are included in the confidence
 class LetterRecogniser(Recogniser):
     """A `Recogniser` for a CTC model whose units are letters.
 
-    With the grammar `ANY_WORDS`, it decodes greedily. With a language model, it can also spell out
-    words that the language model lacks. `unknown_rate` is the unigram probability of such a word,
-    and 0 forbids them. `Recogniser` describes the other arguments.
+    With the unconstrained grammar `ANY_WORDS`, it decodes greedily. With a language model, it can
+    also spell out words that the language model lacks. `unknown_rate` is the unigram probability of
+    such a word, and 0 forbids them. `Recogniser` describes the other arguments.
     """
 
     def __init__(

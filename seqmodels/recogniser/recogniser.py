@@ -203,11 +203,11 @@ class Recogniser(BatchedRecogniser):
         """Build the graph of all state sequences for a text, with its alternative pronunciations.
 
         Args:
-            text: The transcript. A word with no pronunciation is matched by a placeholder unit or
-                by the garbage model.
+            text: The transcript. A word with no pronunciation is matched by the model's unit for
+                unknown words if it has one, and otherwise by a garbage model of any speech.
 
         Returns:
-            A graph whose arcs refer to the columns of `frame_scores`.
+            A graph whose arcs index the last axis of `frame_scores`, like Kaldi's pdf-ids.
         """
         words = split_words(text, self.spellings)
         return self.model.transcript_graph(words, self.variants(words), 1 / self.weights.lm_weight)
@@ -286,8 +286,8 @@ class Recogniser(BatchedRecogniser):
             A new recogniser that shares this one's parameters. `save` stores both n-grams.
 
         Raises:
-            SeqmodelsError: If the grammar is not a large n-gram. Replace a small one with
-                `with_grammar`.
+            SeqmodelsError: If the grammar is not an n-gram large enough to be decoded
+                with lattices. Replace a small one by calling `with_grammar`.
         """
         if not is_large(self.grammar):
             raise SeqmodelsError("this grammar is small enough to replace: use with_grammar")

@@ -1,1 +1,1 @@
-"""`Stage`, the object that a recipe's stages work on, and steps that several models share."""
+"""Building blocks of multi-stage training: `Stage`, its data, and steps that models share."""

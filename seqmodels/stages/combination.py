@@ -1,4 +1,4 @@
-"""The stage that builds a system combination, and fits its members' weights on validation data."""
+"""The training step that builds a system combination, weighting each system on validation data."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -54,7 +54,7 @@ def combine(
 
 
 def fit_combination(members: Sequence[Recogniser], valid: ClipSet, n_best: int = 10) -> Combination:
-    """Return a `Combination` whose shares and language-model weight are fitted on `valid`."""
+    """Combine recognisers, fitting each one's weight and the language model's on `valid` clips."""
     equal = np.array([1 / member.weights.lm_weight for member in members]) / len(members)
     penalty = float(np.mean([member.weights.penalty for member in members]))
     combination = Combination(members, equal.tolist(), n_best=n_best)
@@ -73,7 +73,7 @@ def fit_scales(
     start: np.ndarray,
     penalty: float = 0.0,
 ) -> np.ndarray:
-    """Return the acoustic scale of each of a combination's M members, `[M]`.
+    """Return the acoustic scale `[M]` of each of M recognisers that rescore shared n-best lists.
 
     The scales maximise the posterior probability of each clip's hypotheses with the fewest word
     errors, under a log-normal prior centred on `start` `[M]`. Unlike the error count, this

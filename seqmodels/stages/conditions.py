@@ -48,7 +48,10 @@ def has_whole_words(lexicon: Lexicon) -> bool:
 
 
 def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) -> set[str]:
-    """Return the names of the stage conditions that hold for a recogniser and its training text."""
+    """Return the facts about a model and its training text that a stage's `when` key may require.
+
+    They are names such as "phones" and "few_words", which this module's docstring defines.
+    """
     model, whole_words = recogniser.model, has_whole_words(recogniser.lexicon)
     tests = {
         "words": whole_words,
@@ -65,19 +68,20 @@ def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) ->
 
 
 def refuses(*conditions: ConditionName) -> Callable[[SetUp], SetUp]:
-    """Return a decorator that marks a set-up step as impossible under any of `conditions`.
+    """Return a decorator that declares when a training stage's set-up function cannot be used.
 
-    A run whose plan includes such a step fails before it trains anything.
+    `conditions` are facts about the model or corpus, such as "encoder". If one holds, a run that
+    includes the function fails before it trains anything.
     """
     return _attaching("refused_conditions", set(conditions))
 
 
 def adjusts_emission(adjust: Callable[..., dict[str, Any]]) -> Callable[[SetUp], SetUp]:
-    """Return a decorator that declares how a set-up step changes the emission's settings.
+    """Return a decorator that declares how a stage's set-up function alters the emission model.
 
-    `adjust(settings, **config_keys)` returns the constructor arguments of the emission that the
-    step changes, with their new values. `init_from` uses it to check the config's `model.emission`
-    against a checkpoint that has been through the step.
+    `adjust(settings, **config_keys)` returns the emission's constructor arguments that the function
+    changes, with their new values. A warm start (`init_from`) uses it to check the config's
+    `model.emission` against a checkpoint that has been through the stage.
     """
     return _attaching("adjust_emission", adjust)
 

@@ -51,16 +51,18 @@ class TrainingData:
         self._long_clips_reported: set[str] = set()  # a set, so that augmented views share it
 
     def augmented(self, copies: Sequence[Copy]) -> "TrainingData":
-        """Return a view whose training split includes augmented copies. It shares all caches."""
+        """Return a view of this data whose training split also has distorted `copies`.
+
+        Each is a noise or speed condition, with whether to hide the speakers. Caches are shared.
+        """
         view = copy.copy(self)
         view._augmentations = tuple(copies)
         return view
 
     def with_valid(self) -> "TrainingData":
         """Return new training data whose training split includes the validation utterances."""
-        moved = [
-            replace(u, split="train") if u.split == "valid" else u for u in self.corpus.utterances
-        ]
+        old = self.corpus.utterances
+        moved = [replace(u, split="train") if u.split == "valid" else u for u in old]
         return TrainingData(replace(self.corpus, utterances=moved), self.seed)
 
     @cached_property
@@ -100,9 +102,10 @@ class TrainingData:
         return self._adapted[speech, adaptation]
 
     def rank_batches(self, analysis: FrameSource, size: int = BATCH_FRAMES) -> list[list[int]]:
-        """Return this process's share of the training clips, as batches of clip indices.
+        """Return this distributed process's share of the training clips, as lists of clip indices.
 
-        A batch has about `size` frames. Add up statistics of the batches with `sum_over_ranks`.
+        A list has about `size` frames of the feature extractor `analysis`. Add up the processes'
+        statistics with `sum_over_ranks`.
         """
         return list(self.unadapted().groups(analysis, None, size))[rank_slice()]
 
@@ -128,7 +131,7 @@ class TrainingData:
         front_end.gain.copy_(variance.clamp(min=1e-6).rsqrt())
 
     def _fit_reduction(self, front_end: FrontEnd) -> None:
-        """Set the front end's reduction to the principal components of its static features."""
+        """Fit the front end's PCA projection to the training set's features, before any deltas."""
         unreduced = front_end.with_settings(streams=("static",), n_reduced=0)
         total = dict[str, Tensor]()
         for items in tracked("finding principal components", self.rank_batches(front_end.analysis)):
@@ -148,16 +151,15 @@ class TrainingData:
         scan = self.unadapted(split).scan(analysis)
         for item, error in scan.failures.items():
             self.report(split, item, f"{error.status}: {error.cause}")
-        if split == "train" and not scan.lengths.any():
+        if split != "train":
+            return
+        if not scan.lengths.any():
             raise SeqmodelsError("no training recording could be read; see the messages above")
-        n_long = int((scan.durations > LONG_CLIP).sum())
-        if split == "train" and n_long and split not in self._long_clips_reported:
+        if (n_long := int((scan.durations > LONG_CLIP).sum())) and not self._long_clips_reported:
             self._long_clips_reported.add(split)
             log.warning(
-                "%d training clips last over %d s. Time grows with the square of a clip's length; "
-                "give a start and an end for each sentence.",
-                n_long,
-                LONG_CLIP,
+                f"{n_long} training clips last over {LONG_CLIP} s. Time grows with the square of a "
+                "clip's length; give a start and an end for each sentence."
             )
 
     def report(self, split: str, item: int, problem: str) -> None:

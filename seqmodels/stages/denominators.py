@@ -24,21 +24,22 @@ from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.stage import Stage, Supervision
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
+Denominator = UnitDenominator | WordDenominator
 
 
 def mmi_supervision(
     stage: Stage, level: Level = "auto", order: PositiveInt = 1, boost: NonNegative = 0.2
 ) -> Supervision:
-    """Return the supervision for MMI, which gives each batch numerator and denominator graphs.
+    """Return a function that builds MMI training batches, with numerator and denominator graphs.
 
     Args:
-        stage: The stage being trained.
+        stage: The training stage, with its recogniser and data.
         level: What the denominator contains. "grammar" is everything that the recogniser's grammar
             allows. "words" is a word n-gram estimated from the training text. "lattices" is each
-            clip's lattice from decoding with a unigram. "units" is a bigram of units. The default,
-            "auto", chooses "grammar" if that is small and allows over 95% of the transcripts, else
-            "words" for at most 300 distinct words, else "lattices" if the condition `much_speech`
-            holds, else "units".
+            clip's lattice from decoding with a unigram. "units" is a bigram of the modelled units,
+            such as phones. The default, "auto", chooses "grammar" if that is small and allows over
+            95% of the transcripts, else "words" for at most 300 distinct words, else "lattices" for
+            a model of phones or letters with at least 15,000 words of training text, else "units".
         order: The order of the n-gram for "words". Default 1.
         boost: For "lattices", the log weight added to a path for each frame that it spends in a
             wrong unit (boosted MMI). Default 0.2.
@@ -70,22 +71,23 @@ def mmi_supervision(
 def lattice_free_supervision(
     stage: Stage, order: PositiveInt = 3, timed: bool = False
 ) -> Supervision:
-    """Return the supervision for lattice-free MMI, whose denominator is an n-gram of units.
+    """Return a function that builds batches for lattice-free MMI (Povey et al., 2016).
+
+    The denominator is an n-gram of the modelled units, such as phones.
 
     Args:
-        stage: The stage being trained.
+        stage: The training stage, with its recogniser and data.
         order: The order of the n-gram, which is estimated from the training text. Default 3.
-        timed: Whether batches also contain the teacher's unit at each frame, so that the objective
-            can keep the numerator near that alignment. Default False.
+        timed: Whether batches also contain each frame's unit as aligned by the previous stage's
+            model, so that the numerator can be kept near that alignment. Default False.
 
     Returns:
         A function from a split's name and a list of clip indices to a `Batch`.
     """
     sentences = tracked("counting units", stage.data.sentences)
     variants = stage.data.variants(stage.recogniser)
-    return _supervision(
-        stage, estimate_unit_denominator(stage.recogniser, sentences, variants, order), timed
-    )
+    graphs = estimate_unit_denominator(stage.recogniser, sentences, variants, order)
+    return _supervision(stage, graphs, timed)
 
 
 def estimate_unit_denominator(
@@ -94,57 +96,46 @@ def estimate_unit_denominator(
     variants: Mapping[str, Variants],
     order: int,
 ) -> UnitDenominator:
-    """Return the unit n-gram of `sentences` from which lattice-free MMI's graphs are built.
+    """Estimate from `sentences` the phone (or other unit) n-gram that lattice-free MMI uses.
 
-    It uses the recogniser's units, optional silence and pronunciation probabilities.
+    `variants` has each word's pronunciations. The recogniser supplies the units, the optional
+    silence and the pronunciation probabilities.
     """
-    topology = recogniser.model.topology
-    return UnitDenominator(
-        sentences, variants, topology.silence, order, recogniser.habits, topology.units
-    )
+    topology, probs = recogniser.model.topology, recogniser.habits
+    return UnitDenominator(sentences, variants, topology.silence, order, probs, topology.units)
 
 
-def compile_denominator(
-    topology: Topology, graphs: UnitDenominator | WordDenominator
-) -> GraphBatch:
+def compile_denominator(topology: Topology, graphs: Denominator) -> GraphBatch:
     """Compile and minimise MMI's denominator, and return it as a batch of one state graph."""
     return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
-def _supervision(
-    stage: Stage, graphs: UnitDenominator | WordDenominator, timed: bool
-) -> Supervision:
-    """Return a supervision with a numerator for each transcript and one shared denominator.
+def _supervision(stage: Stage, graphs: Denominator, timed: bool) -> Supervision:
+    """Return a function that builds MMI batches: a numerator per clip, and a shared denominator.
 
-    With `timed`, batches also contain the teacher's unit at each frame.
+    With `timed`, batches also contain each frame's unit as aligned by the previous stage's model.
     """
     model, denominator = stage.model, compile_denominator(stage.model.topology, graphs)
 
     def supervise(split: str, items: list[int]) -> Batch:
         speech = stage.speech(split)
-        word_sequences = [speech.clips[item].utterance.words for item in items]
-        numerators = {
-            words: model.topology.compile(graphs.numerator(words)) for words in set(word_sequences)
-        }
+        texts = [speech.clips[item].utterance.words for item in items]
+        compiled = {words: model.topology.compile(graphs.numerator(words)) for words in set(texts)}
+        numerators = GraphBatch.of([compiled[words] for words in texts])
+        denominators = denominator.repeat_first_graph(len(items))
         features, lengths = speech.features(items, model.front_end)
         n_frames = max(1, model.n_frames(features.shape[1]))
-        return Batch(
-            features,
-            lengths,
-            GraphBatch.of([numerators[words] for words in word_sequences]),
-            denominator.repeat_first_graph(len(items)),
-            items=tuple(items),
-            units=_teacher_units(stage, split, items, n_frames) if timed else None,
-        )
+        units = _teacher_units(stage, split, items, n_frames) if timed else None
+        return Batch(features, lengths, numerators, denominators, items=tuple(items), units=units)
 
     return supervise
 
 
 def _teacher_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:
-    """Return the unit in the teacher's alignment at each of the trained model's frames, `[B, T]`.
+    """Return each frame's phone (or other unit) `[B, T]`, aligned by the previous stage's model.
 
-    Stress is removed and short pauses count as silence. Garbage, padding and unaligned clips are
-    NONE.
+    The frames are those of the model being trained. Stress is removed and short pauses count as
+    silence. Garbage, padding and unaligned clips are NONE.
     """
     units, paths = np.full((len(items), n_frames), NONE), stage.teacher.alignments(items, split)
     topology = stage.teacher.model.topology

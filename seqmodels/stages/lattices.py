@@ -1,8 +1,8 @@
-"""Denominator lattices for boosted MMI on a large vocabulary.
+"""Denominator lattices for boosted MMI (Povey et al., 2008) on a large vocabulary.
 
-The teacher decodes each clip once. The language model is a unigram of the training text, so that
-the lattice contains many acoustic confusions. The numerator is the transcript's single best
-alignment, which is also added to the lattice in case the search pruned it.
+The previous stage's model decodes each clip once. The language model is a unigram of the training
+text, so that the lattice contains many acoustic confusions. The numerator is the transcript's
+single best alignment, which is also added to the lattice in case the search pruned it.
 """
 
 from dataclasses import replace
@@ -25,10 +25,10 @@ SCALE, BEAM, LATTICE_BEAM = 1 / 20, 11.0, 9.0
 
 
 class Lattices:
-    """The supervision for lattice MMI: called with a split and clip indices, it returns a `Batch`.
+    """A builder of lattice MMI batches: called with a split and clip indices, it returns a `Batch`.
 
-    A denominator path's log weight gains `boost` for each frame whose unit differs from the
-    reference alignment's.
+    A denominator path's log weight gains `boost` for each frame whose phone (or other unit) differs
+    from the reference alignment's.
     """
 
     def __init__(self, stage: Stage, boost: float) -> None:
@@ -44,8 +44,7 @@ class Lattices:
             acoustic_lookahead=tree.acoustic_lookahead,
             scale=SCALE,
         )
-        # index NONE gets weight 0
-        self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)
+        self._word_weights = np.append(lm.arc_weight[: len(lm.words)], 0.0)  # 0 at index NONE
         self._word_ids = {word: number for number, word in enumerate(lm.words)}
         self._unit_of = topology.unit_of_column
 
@@ -73,9 +72,10 @@ class Lattices:
         return float(sum(weights[self._word_ids.get(word, rarest)] for word in words))
 
     def _denominator(self, reference: Graph, scores: np.ndarray) -> Graph:
-        """Return one clip's boosted lattice, joined with its reference path, from scores `[T, U]`.
+        """Return a clip's boosted-MMI lattice from frame scores `[T, U]`, joined with `reference`.
 
-        The search also uses the boost, or it would prune the paths that boosting favours.
+        `reference` is the transcript's best path. The search also uses the boost, or it would prune
+        the paths that boosting favours.
         """
         if not reference.n_arcs:
             return reference

@@ -1,4 +1,4 @@
-"""Set-up steps for models that classify frames: replacing the features, and scaling the priors."""
+"""Training steps for hybrid HMM/neural models: switching features, and tuning the prior scale."""
 
 import logging
 from collections.abc import Sequence
@@ -15,11 +15,11 @@ log = logging.getLogger(__name__)
 
 
 def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
-    """Give the stage's model a newly fitted front end, and remove its speaker adaptation.
+    """Give the model in training a newly fitted feature pipeline, and drop its speaker adaptation.
 
     `entry` is a config like those in conf/features. Nothing changes if it is None, or if the
     present features come from a pretrained network or from .npy files, which the user chose
-    explicitly. Any encoder is initialised again.
+    explicitly. Any encoder network is initialised again.
     """
     model, old = stage.model, stage.model.front_end
     if entry is None or not isinstance(old.analysis, Analysis):
@@ -33,13 +33,13 @@ def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
 
 
 def choose_prior_scale(stage: Stage, scales: Sequence[Finite]) -> None:
-    """Set the emission's prior scale to the candidate with the fewest validation word errors.
+    """Set a hybrid model's prior scale to the candidate with the fewest validation word errors.
 
-    Posteriors are divided by the class priors to this power. Ties go to the candidate nearest the
-    present value.
+    The network's posteriors are divided by the class priors to this power. Ties go to the candidate
+    nearest the present value.
 
     Args:
-        stage: The stage being set up.
+        stage: The training stage, whose model is changed in place.
         scales: The candidate values.
 
     Raises:

@@ -1,4 +1,4 @@
-"""The set-up step that estimates pronunciation and optional-silence probabilities."""
+"""Estimating pronunciation and optional-silence probabilities from forced alignments."""
 
 from collections import Counter
 
@@ -13,13 +13,14 @@ from seqmodels.stages.stage import Stage
 
 
 def estimate_pronunciation_probs(stage: Stage) -> None:
-    """Estimate pronunciation and optional-silence probabilities from the teacher's alignments.
+    """Estimate pronunciation and optional-silence probabilities from forced alignments.
 
-    It counts how often each pronunciation of a word is used, and how often a pause follows the
-    word. The counts are stored in the recogniser, whose decoding graph is then weighted by them.
+    The previous stage's model aligns the training set. This counts how often each pronunciation of
+    a word is used, and how often a pause follows the word. The counts are stored in the recogniser,
+    whose decoding graph is then weighted by them.
 
     Args:
-        stage: The stage being set up.
+        stage: The training stage, whose recogniser is changed in place.
     """
     topology, clips = stage.teacher.model.topology, stage.data.unadapted().clips
     pronunciations, pauses = Counter[tuple[str, tuple[int, ...]]](), Counter[str]()

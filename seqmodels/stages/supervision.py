@@ -1,4 +1,4 @@
-"""Supervisions that give each batch its transcript graphs, or a target for each frame."""
+"""Builders of training batches, with a transcript graph per clip or a state target per frame."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,7 @@ ClipTargets = tuple[np.ndarray, np.ndarray]  # columns [T,K] and their weights [
 
 
 def transcripts(stage: Stage) -> Supervision:
-    """Return the supervision that gives each clip in a batch the state graph of its transcript."""
+    """Return a function that builds batches with the HMM state graph of each clip's transcript."""
     model, variants = stage.model, stage.data.variants(stage.recogniser)
 
     def supervise(split: str, items: list[int]) -> Batch:
@@ -28,14 +28,15 @@ def transcripts(stage: Stage) -> Supervision:
 
 
 def state_targets(stage: Stage, soft: bool = False) -> Supervision:
-    """Return the supervision that labels each frame with the teacher's HMM state.
+    """Return a function that builds batches with an HMM state as the target of each frame.
 
-    If the frame rates differ, a frame gets the label of the teacher's frame at its middle.
+    The targets come from forced alignment by the previous stage's model. If the frame rates differ,
+    a frame gets the label of that model's frame at its middle.
 
     Args:
-        stage: The stage being trained.
-        soft: Whether the targets are the teacher's six highest state posteriors given the
-            transcript, renormalised, rather than its best path. Default False.
+        stage: The training stage, with its recogniser and data.
+        soft: Whether the targets are the six highest state posteriors given the transcript,
+            renormalised, rather than the best path. Default False.
 
     Returns:
         A function from a split's name and a list of clip indices to a `Batch`.
@@ -59,10 +60,10 @@ def state_targets(stage: Stage, soft: bool = False) -> Supervision:
 def batch_with_targets(
     stage: Stage, split: str, items: list[int], targets: Mapping[int, ClipTargets]
 ) -> Batch:
-    """Return a batch of the clips `items`, with their frame targets padded to `[B, T, K]`.
+    """Return a batch of the clips `items`, with K targets per frame, padded to `[B, T, K]`.
 
-    `targets` maps a clip's index to its target columns `[T, K]` and their weights `[T, K]`. A clip
-    that is missing from it gets zero weights.
+    `targets` maps a clip's index to its target states (pdf-ids) `[T, K]` and their weights
+    `[T, K]`. A clip that is missing from it gets zero weights.
     """
     features, lengths = stage.speech(split).features(items, stage.model.front_end)
     width = max((columns.shape[1] for columns, _ in targets.values()), default=1)

@@ -1,4 +1,4 @@
-"""The teacher: a frozen copy of the recogniser, whose alignments a new model learns from."""
+"""`Teacher`: a frozen copy of the previous training stage's model, which supplies alignments."""
 
 import copy
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from seqmodels.stages.data import TrainingData
 
 
 class Teacher:
-    """A frozen copy of the recogniser from before a stage's set-up step, used to align clips.
+    """A frozen copy of the recogniser as the previous training stage left it, used to align clips.
 
     Attributes:
         recogniser: The copy, in evaluation mode.
@@ -30,18 +30,16 @@ class Teacher:
         self.model, self._data = self.recogniser.model, data
 
     def speech(self, split: str = "train") -> ClipSet:
-        """Return a split's clips with the teacher's speaker adaptation, if it has any."""
+        """Return a split's clips with this frozen model's speaker adaptation, if it has any."""
         return self._data.speech(self.recogniser, split)
 
     def frame_times(self, item: int, split: str = "train") -> FrameTimes:
-        """Return the times of the teacher's frames in the clip with index `item`."""
+        """Return the times of this frozen model's frames in the clip with index `item`."""
         return FrameTimes.of(self.model, self._data.unadapted(split), item)
 
-    def frames_matching(
-        self, student: AcousticModel, item: int, split: str = "train"
-    ) -> np.ndarray:
-        """Return the teacher's frame index at the middle of each of `student`'s frames, `[T]`."""
-        middles = FrameTimes.of(student, self._data.unadapted(split), item).middles
+    def frames_matching(self, model: AcousticModel, item: int, split: str = "train") -> np.ndarray:
+        """Map each frame of another `model` to this one's frame at its middle, as indices `[T]`."""
+        middles = FrameTimes.of(model, self._data.unadapted(split), item).middles
         return self.frame_times(item, split).frames_at(middles)
 
     def alignments(self, items: Sequence[int], split: str = "train") -> dict[int, Alignment]:
@@ -55,10 +53,10 @@ class Teacher:
     def top_posteriors(
         self, items: Sequence[int], count: int, split: str = "train"
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """Return each clip's K = `count` most probable columns at each frame, given its transcript.
+        """Return the K = `count` most probable states at each frame, given each clip's transcript.
 
-        The result maps a clip's index to the columns `[T, K]` and their renormalised posteriors
-        `[T, K]`. Clips that cannot be aligned are omitted.
+        The result maps a clip's index to the states' pdf-ids `[T, K]` and their renormalised
+        posteriors `[T, K]`. Clips that cannot be aligned are omitted.
         """
         model, speech, found = self.model, self.speech(split), {}
         scale = 1 / self.recogniser.weights.lm_weight

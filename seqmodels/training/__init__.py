@@ -1,1 +1,1 @@
-"""Training: the Lightning module and data module, the config, and the code that runs a recipe."""
+"""Training of recognisers with Lightning, and the runner of recipes (configs that list stages)."""

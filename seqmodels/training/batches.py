@@ -53,14 +53,12 @@ class StoredBatches(Dataset):
         if index >= len(self):
             return ()
         batch = self._stored(index)
-        if index in self._uses_shared and self._shared:
-            return batch._replace(
-                denominators=self._shared[1].repeat_first_graph(len(batch.lengths))
-            )
-        return batch
+        if not (self._shared and index in self._uses_shared):
+            return batch
+        return batch._replace(denominators=self._shared[1].repeat_first_graph(len(batch.lengths)))
 
     def _stored(self, index: int) -> Batch:
-        """Return a batch without its shared denominator graph, and cache it if it is new."""
+        """Return a batch, cached on first use, without any MMI denominator that batches share."""
         if index in self._on_device:
             return self._on_device[index]
         if index in self._prefetched:
@@ -90,8 +88,7 @@ class StoredBatches(Dataset):
         data = self._disk.read(index)
         if self._device.type != "cuda":
             return pickle.loads(data)
-        # or this thread would create a context on the first GPU
-        torch.cuda.set_device(self._device)
+        torch.cuda.set_device(self._device)  # or this thread would create a context on GPU 0
         return pickle.loads(data).with_tensors(Tensor.pin_memory)
 
 
@@ -135,10 +132,13 @@ class BatchLoader(DataLoader):
 
 
 def loader_of(batches: StoredBatches, seed_of: Callable[[int], int] | None = None) -> BatchLoader:
-    """Return a loader of this process's share of `batches`, shuffled by any `seed_of(epoch)`."""
+    """Return a DataLoader of this distributed process's share of `batches`.
+
+    `seed_of`, if given, maps an epoch's number to the seed with which that epoch is shuffled.
+    """
     # With its own generator, the loader does not advance torch's global one.
     sampler, generator = RankSampler(batches, seed_of), torch.Generator()
-    return BatchLoader(batches, None, sampler=sampler, collate_fn=_identity, generator=generator)
+    return BatchLoader(batches, None, sampler=sampler, collate_fn=lambda b: b, generator=generator)
 
 
 def _bytes_of(batch: Batch) -> int:
@@ -150,7 +150,3 @@ def _bytes_of(batch: Batch) -> int:
 
     batch.with_tensors(record)
     return sum(sizes)
-
-
-def _identity(batch: Any) -> Any:
-    return batch

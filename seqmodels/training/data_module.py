@@ -1,9 +1,10 @@
 """`SpeechDataModule`, which turns a corpus into the batches that `Training` needs."""
 
 import os
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
+from itertools import count
 from typing import Any
 
 import lightning
@@ -91,7 +92,7 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     @cached_property
     def stage(self) -> Stage:
-        """The `Stage` of the recogniser and the corpus. The corpus is read on first access."""
+        """The recogniser with its training data. The corpus is read on first access."""
         corpus = self.corpus
         if not isinstance(corpus, Corpus):
             corpus = read_named(os.fspath(corpus))
@@ -103,7 +104,7 @@ class SpeechDataModule(lightning.LightningDataModule):
         return derived_seed(self.seed, max(0, epoch - self.first_epoch))
 
     def setup(self, stage: str) -> None:
-        """Compute features and speaker transforms. Every process must call this."""
+        """Compute the features and speaker adaptation. Every distributed process must call this."""
         for split in ("train", "valid"):
             speech = self.stage.data.unadapted(split)
             speech.scan_distributed(self.stage.model.front_end.analysis)
@@ -151,7 +152,7 @@ class SpeechDataModule(lightning.LightningDataModule):
 
     @property
     def _limit(self) -> int:
-        """The default frames in a batch: as many as fit, while each process gets a batch."""
+        """The default number of frames per batch: as many as fit, while every process gets one."""
         model, n_ranks = self.stage.model, rank_and_size()[1]
         n_frames = self.stage.speech().n_frames(model.front_end.analysis)
         if self._objective.beam and model.scores_on_demand:
@@ -172,8 +173,8 @@ class SpeechDataModule(lightning.LightningDataModule):
             whole = self.stage.speech().scan(analysis).durations.sum()
             durations = speech.scan(analysis).durations
             items, wanted = _shortest_first(durations, speech.transcripts), self.shortest / whole
-            count = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
-            items = np.sort(items[:count])
+            n_kept = 1 + np.searchsorted(durations[items].cumsum(), wanted * durations.sum())
+            items = np.sort(items[:n_kept])
         if size is None:
             return list(speech.groups(analysis, items.tolist(), self._limit))
         if split == "train" and self.min_batches > 1:
@@ -212,9 +213,6 @@ def _shortest_first(durations: np.ndarray, texts: list[tuple[str, ...]]) -> np.n
 
     Otherwise the shortest clips might all have the same transcript.
     """
-    order, seen = np.argsort(durations, kind="stable"), Counter[tuple[str, ...]]()
-    occurrences = []
-    for item in order.tolist():
-        occurrences.append(seen[texts[item]])
-        seen[texts[item]] += 1
+    order, counters = np.argsort(durations, kind="stable"), defaultdict[Hashable, count](count)
+    occurrences = [next(counters[texts[item]]) for item in order.tolist()]
     return order[np.argsort(occurrences, kind="stable")]

@@ -184,7 +184,7 @@ class Training(lightning.LightningModule):
         self._scaled(again.per_frame).backward(*arguments, **options)
 
     def loss_of(self, batch: Batch) -> Loss:
-        """Return the objective's loss on a batch, without logging it."""
+        """Return the training criterion (such as EM's or MMI's) on a batch, without logging it."""
         return self._splitter.evaluate(self.objective.loss, self.recogniser.model, batch)
 
     def validation_step(self, batch: MaybeBatch, batch_idx: int) -> None:
@@ -201,7 +201,7 @@ class Training(lightning.LightningModule):
         self.recogniser.history = checkpoint.get("history", {})
 
     def _measure_and_log(self, split: str, batch: MaybeBatch, measure: Callable[..., Loss]) -> Loss:
-        """Return `measure(model, batch)` and log it as the split's loss. EM has no autocast."""
+        """Compute and log the loss `measure(model, batch)`. EM runs without autocast."""
         if not batch:
             nothing = torch.zeros(0, device=self.device)
             loss = Loss.of(nothing, nothing.long())
@@ -210,15 +210,10 @@ class Training(lightning.LightningModule):
         else:
             with torch.autocast(self.device.type, enabled=False):
                 loss = self._splitter.evaluate(measure, self.recogniser.model, batch)
-        self.log(
-            f"{split}_loss",
-            to_widest_float(loss.per_frame),  # one dtype on all ranks, even with an empty batch
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            sync_dist=True,
-            batch_size=loss.frames,  # type: ignore[arg-type]  # a number would wait for the device
-        )
+        value = to_widest_float(loss.per_frame)  # one dtype on all ranks, even with an empty batch
+        # The frame count stays a tensor, since a number would wait for the device.
+        mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": loss.frames}
+        self.log(f"{split}_loss", value, prog_bar=True, sync_dist=True, **mean)
         return loss
 
     def _synchronise_buffers(self) -> None:
@@ -275,9 +270,10 @@ def check_precision(precision: str, device: torch.device) -> None:
 def _with_same_groups(
     default: Optimizer, make: Callable[..., Optimizer], learning_rate: float
 ) -> Optimizer:
-    """Build the optimiser `make` on the parameter groups of the objective's `default` optimiser.
+    """Call the optimiser factory `make` on the parameter groups of the optimiser `default`.
 
-    Each group's rate is multiplied by the ratio of its rate in `default` to `learning_rate`.
+    The groups keep their relative learning rates: each new rate is multiplied by that group's rate
+    in `default`, divided by the base `learning_rate`.
     """
     optimizer = make([{"params": group["params"]} for group in default.param_groups])
     for group, before in zip(optimizer.param_groups, default.param_groups, strict=False):

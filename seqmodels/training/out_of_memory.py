@@ -64,7 +64,7 @@ class BatchSplitter:
         return loss._replace(total=total)
 
     def _statistics(self) -> dict[str, Tensor]:
-        """Return a snapshot of the objective's accumulated EM statistics."""
+        """Return a snapshot of any EM sufficient statistics accumulated so far."""
         return dict(getattr(self._objective, "statistics", {}))
 
     def _record_failure(self, batch: Batch, statistics: dict[str, Tensor]) -> None:

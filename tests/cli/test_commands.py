@@ -130,7 +130,7 @@ def test_compare_finds_no_difference_between_a_run_and_itself(digit_run, tmp_pat
         ("init_from=absent.ckpt", "absent.ckpt: cannot be read"),
         ("stop_after=nothing", 'no stage "nothing"'),
         ("+model.stages.flat.epoks=3", "epoks"),
-        ("+model.stages.ar.change.lag=3", "choose from stage, lags, sharing"),
+        ("+model.stages.ar.change.lag=3", "choose from lags, sharing"),
         ("seed=-1", "seed: should be"),
         ("decoding.lm_weight=0", "greater than 0"),
         ("model.word_states=0", "word_states"),

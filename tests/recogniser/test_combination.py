@@ -10,6 +10,7 @@ from seqmodels.data.corpora.named import synthetic
 from seqmodels.decoding import alignment
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
+from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.recogniser.combination import Candidates, Combination
 from seqmodels.stages.combination import fit_scales
 from tests.runs import run
@@ -73,6 +74,11 @@ def test_one_checkpoint_transcribes_and_aligns(combined, clips):
     assert [w.start for w in aligned.words] == pytest.approx(
         [w.start for w in result.words], abs=0.05
     )
+
+
+def test_a_combination_has_its_first_members_pronunciation_probabilities(combined):
+    probs = combined.members[0].habits = PronunciationProbs({("one", (4,)): 3}, {"one": 1})
+    assert Combination(list(combined.members), combined.shares).habits is probs
 
 
 def test_a_new_grammar_reaches_every_member(combined, clips):

@@ -37,6 +37,18 @@ def test_the_listed_stages_are_those_that_a_real_run_records(tmp_path):
     assert plan["skipped"]["adapted_mixtures"] == "comes after stop_after=adapt"
 
 
+def test_a_stage_that_never_runs_is_listed_as_switched_off():
+    plan = seqmodels.train(*shortened(*HMM, "model.mmi=never"), "dry_run=true")
+    assert plan["skipped"]["mmi"] == "switched off in the config"
+
+
+def test_a_run_stops_at_the_place_of_a_null_stage():
+    options = "model.stages.mixtures=null", "stop_after=mixtures", "dry_run=true"
+    plan = seqmodels.train("model=hmm", "data=synthetic", *options)
+    assert plan["stages"] == ["flat"]
+    assert plan["skipped"]["adapt"] == "comes after stop_after=mixtures"
+
+
 def test_the_stages_of_init_from_are_listed_as_skipped(digit_run, tmp_path):
     options = "objective=mmi", f"init_from={digit_run / 'model.ckpt'}", f"out={tmp_path}"
     plan = seqmodels.train(*shortened(*options, epochs=1), "dry_run=true")

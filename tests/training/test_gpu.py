@@ -60,7 +60,7 @@ class Waits(lightning.Callback):
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("seqmodels.training.run.train.save_pictures", lambda *_: None)
+    monkeypatch.setattr("seqmodels.training.run.report.save_pictures", lambda *_: None)
 
 
 @pytest.fixture(scope="module")

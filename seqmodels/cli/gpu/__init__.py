@@ -1,1 +1,1 @@
-"""`seqmodels gpu`: check the kernels and the recipes on this machine's GPU, and time them."""
+"""`seqmodels gpu`: check that GPU kernels and training runs agree with the CPU, and time them."""

@@ -1,4 +1,4 @@
-"""`seqmodels gpu`: check the kernels and the recipes on this machine's GPU, and time them."""
+"""`seqmodels gpu`: check that GPU kernels and training runs agree with the CPU, and time them."""
 
 import sys
 import tempfile
@@ -70,7 +70,7 @@ def _table(header: Sequence[str], rows: Iterator[speed.Row]) -> bool:
 
 
 def _kernels(device: torch.device) -> Iterator[speed.Row]:
-    """Yield a table row for each comparison of a back end on `device` with the reference."""
+    """Yield table rows that compare forward-backward and Viterbi on `device` with a reference."""
     for dtype in dict.fromkeys([torch.float32, widest_float(device)]):
         name, backends = str(dtype).removeprefix("torch."), ["tensor"]
         if device.type == "cuda" and (fault := self_test.run_self_test(device, dtype)):
@@ -84,7 +84,7 @@ def _kernels(device: torch.device) -> Iterator[speed.Row]:
 
 
 def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[speed.Row]:
-    """Train each recipe on the CPU and on the GPU, and yield a table row that compares the two.
+    """Train each named model on the CPU and on the GPU, and yield a table row comparing the two.
 
     Dropout, rounding and the CPU's pruning make runs differ, so the GPU may make one more word
     error than the top of the CPU's 95% interval.
@@ -113,6 +113,6 @@ def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[s
 
 
 def _members(name: str, checkpoints: list[Path]) -> list[str]:
-    """Return the override that lists a combination's members, or none for any other recipe."""
+    """Return the override that lists `checkpoints` for a system combination, else nothing."""
     listed = ",".join(f"'{path.as_posix()}'" for path in checkpoints)
     return [f"model.members=[{listed}]"] if name == COMBINATION else []

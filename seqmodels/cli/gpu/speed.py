@@ -39,10 +39,10 @@ def rows(device: torch.device, checkpoint: Path, corpus: Corpus) -> Iterator[Row
     noise = torch.from_numpy(random.standard_normal((N_SEQUENCES, N_FRAMES, N_COLUMNS), np.float32))
     tokens = torch.from_numpy(random.integers(1, N_COLUMNS, (N_SEQUENCES, N_FRAMES // 6)))
     graphs = GraphBatch.of([ctc_graph(row) for row in tokens.numpy()])
-    peers = _ctc_loss(tokens, noise, device), _forced_align(tokens, noise, device)
-    work = partial(_gradient, graphs, noise), partial(_path, graphs, noise)
-    yield _row(f"CTC forward-backward, {size}", work[0], device, peers[0])
-    yield _row(f"CTC alignment, {size}", work[1], device, peers[1])
+    peer = _ctc_loss(tokens, noise, device) if device.type == "cuda" else None
+    yield _row(f"CTC forward-backward, {size}", partial(_gradient, graphs, noise), device, peer)
+    peer = _forced_align(tokens, noise, device) if device.type == "cuda" else None
+    yield _row(f"CTC alignment, {size}", partial(_path, graphs, noise), device, peer)
     yield _row(f"A dense chain of {N_COLUMNS} states, {size}", partial(_chain, noise), device)
     clips = noise[:, : N_FRAMES // 4]
     name = f"All-pairs DTW, {N_SEQUENCES} x {clips.shape[1]} frames"
@@ -55,7 +55,11 @@ def _row(
     device: torch.device,
     peer: tuple[str, Job] | None = None,
 ) -> Row:
-    """Time a job on `device`, on the CPU and in any `peer` library, and compare their results."""
+    """Time the function that `job_on(device)` returns, on `device` and on the CPU.
+
+    `peer` is a label and a function for the same work in another library, which is timed too.
+    Returns a table row's cells, and whether all the results agree.
+    """
     (seconds, found), others = _timed(job_on(device)), [_timed(job_on(HOST))]
     others += [_timed(peer[1])] if peer else []
     cells = [name, f"{1000 * seconds:.2f}"]
@@ -68,7 +72,7 @@ def _row(
 
 
 def _timed(job: Job) -> tuple[float, Tensor]:
-    """Return a job's best time in seconds, and the result of an untimed warm-up call."""
+    """Return a function's best time in seconds, and the result of an untimed warm-up call."""
     answer, times = job().detach().cpu().double(), []
     for _ in range(REPEATS):
         began = time.perf_counter()
@@ -78,7 +82,7 @@ def _timed(job: Job) -> tuple[float, Tensor]:
 
 
 def _epoch(checkpoint: Path, corpus: Corpus, device: torch.device) -> Job:
-    """Return a job that runs one EM epoch on `device`, and returns the total loss."""
+    """Return a function to time, which runs one EM epoch on `device` and returns the total loss."""
     recogniser, objective = load(checkpoint, str(device)), EM(beam=EM_BEAM)
     data = SpeechDataModule(corpus, recogniser)
     data.objective = objective
@@ -99,7 +103,7 @@ def _problem(graphs: GraphBatch, noise: Tensor, device: torch.device) -> tuple:
 
 
 def _gradient(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
-    """Return a job that computes the gradient of the graphs' negative log-likelihood."""
+    """Return a function to time: the gradient of `graphs`' negative log-likelihood of `noise`."""
     graphs, logits, lengths = _problem(graphs, noise, device)
     logits.requires_grad_()
 
@@ -110,10 +114,8 @@ def _gradient(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
     return gradient
 
 
-def _ctc_loss(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job] | None:
-    """Return a name and a job for the gradient of torch's CTC loss, or None without CUDA."""
-    if device.type != "cuda":
-        return None
+def _ctc_loss(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job]:
+    """Return a label, and a function to time that computes the gradient of torch's CTC loss."""
     logits, tokens = noise.log_softmax(2).to(device).requires_grad_(), tokens.to(device)
     lengths = [noise.shape[1]] * len(noise), [tokens.shape[1]] * len(tokens)
 
@@ -126,17 +128,15 @@ def _ctc_loss(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str,
 
 
 def _path(graphs: GraphBatch, noise: Tensor, device: torch.device) -> Job:
-    """Return a job that computes the Viterbi paths through the graphs."""
+    """Return a function to time: the Viterbi paths through `graphs` for the logits `noise`."""
     problem = _problem(graphs, noise, device)
     return lambda: best_path(*problem).columns
 
 
 def _forced_align(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[str, Job] | None:
-    """Return a name and a job for torchaudio's CTC aligner, or None if it is unavailable."""
+    """Return a label and a function that runs torchaudio's CTC aligner, or None if it has none."""
     from torchaudio import functional
 
-    if device.type != "cuda":
-        return None
     sides = noise.log_softmax(2).to(device).split(1), tokens.int().to(device).split(1)
 
     def paths() -> Tensor:
@@ -150,7 +150,7 @@ def _forced_align(tokens: Tensor, noise: Tensor, device: torch.device) -> tuple[
 
 
 def _chain(noise: Tensor, device: torch.device) -> Job:
-    """Return a job that computes the state posteriors of a fully connected HMM."""
+    """Return a function to time: forward-backward on a fully connected HMM, with logits `noise`."""
     n = noise.shape[2]
     (source, destination), none = np.indices((n, n)).reshape(2, -1), np.full(n * n, NONE)
     weight = np.where(source == destination, 0.0, -np.log(n))

@@ -9,14 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import lightning
 import torch
 from annotated_types import Lt
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ValidationError, model_validator
 
 from seqmodels.base.constraints import (
     Beam,
@@ -34,9 +27,9 @@ from seqmodels.training.config.validation import Problems, checked_arguments, ch
 
 
 def _callable_with(n_given: int, entry: TargetConfig) -> TargetConfig:
-    """Return a `_target_` entry after checking that it supplies all the required arguments.
+    """Return a Hydra `_target_` entry after checking that it has all of its required arguments.
 
-    The first `n_given` positional arguments are excepted, since the run passes those itself.
+    The first `n_given` positional arguments are excepted, since the training code passes those.
     """
     if "_target_" not in entry:
         raise ValueError("needs a _target_")
@@ -53,9 +46,9 @@ def _callable_with(n_given: int, entry: TargetConfig) -> TargetConfig:
 
 
 def _test_build(entry: TargetConfig) -> TargetConfig:
-    """Return a `_target_` entry after building it once, so that bad values fail before training.
+    """Return a Hydra `_target_` entry after building it once, so that bad values fail early.
 
-    Only torch's optimisers and schedulers and this package's encoder classes are built, since they
+    Only torch's optimisers and schedulers and this package's encoder networks are built, since they
     are quick and have no side effects.
     """
     name = entry["_target_"]
@@ -92,11 +85,11 @@ TakesTwo = Annotated[TargetConfig, AfterValidator(partial(_callable_with, 2))]
 class Section(BaseModel):
     """The base class of config sections, which are immutable and refuse unknown keys."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+    model_config = {"extra": "forbid", "frozen": True, "coerce_numbers_to_str": True}
 
 
 class ConditionConfig(Section):
-    """The config of an acoustic `Condition`: added noise, and changes of speed or speaking rate."""
+    """The config of a simulated distortion: added noise, or a change of speed or speaking rate."""
 
     noise: str | None = None
     snr: float = 10.0
@@ -188,9 +181,12 @@ class StageConfig(Section):
 
 
 class ModelConfig(Section):
-    """The config of a recipe. Extra keys are allowed, for its stages to interpolate."""
+    """The config's `model` section: a model's settings and its list of training stages.
 
-    model_config = ConfigDict(extra="allow")
+    Extra keys are allowed, so that the stages can refer to them with `${model.KEY}`.
+    """
+
+    model_config = {"extra": "allow"}
 
     name: str
     units: Literal["auto", "words", "phones", "letters"] = "auto"
@@ -228,7 +224,7 @@ class DecodingConfig(Section):
 class TrainerConfig(Section):
     """The config of devices, precision and logging. Extra keys go to Lightning's Trainer."""
 
-    model_config = ConfigDict(extra="allow")
+    model_config = {"extra": "allow"}
 
     accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
     devices: PositiveInt | Literal["auto", -1] | list[NonNegativeInt] | None = None

@@ -1,9 +1,9 @@
-"""Validation of a config's `_target_` entries against the signatures of what they name."""
+"""Validation of a Hydra config's `_target_` entries against the signatures of what they name."""
 
 import inspect
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
 
@@ -59,9 +59,10 @@ class Problems:
 
 
 def checked_entries(value: Any, place: str, problems: Problems) -> Any:
-    """Return a copy of a config value with current `_target_` paths and converted argument types.
+    """Return a copy of a config value in which each Hydra `_target_` entry has been validated.
 
-    Errors are added to `problems`, under keys that start with `place`.
+    Import paths of old releases are updated, and arguments are converted to their annotated types.
+    Errors are added to `problems`, under dotted keys that start with `place`.
     """
     if isinstance(value, list):
         return [checked_entries(item, f"{place}.{n}", problems) for n, item in enumerate(value)]
@@ -94,25 +95,27 @@ def checked_arguments(
         return values
     is_open = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     is_ours, checked = target.__module__.startswith("seqmodels."), dict(values)
+    is_analysis = isinstance(target, type) and issubclass(target, Analysis)
     for key, value in values.items():
         if str(key).startswith("_") or (isinstance(value, dict) and "_target_" in value):
             continue
         if key not in parameters:
             if not is_open:
-                problem = f"has no such argument; choose from {', '.join(parameters)}"
-                problems.add(f"{place}.{key}", f"{target.__name__} {problem}")
+                # The run itself passes `stage` to a set-up step or a supervision.
+                keys = ", ".join(name for name in parameters if name != "stage")
+                cure = f"choose from {keys}" if keys else "it takes no keys"
+                problems.add(f"{place}.{key}", f"{target.__name__} has no such argument; {cure}")
             continue
-        if key == "sample_rate" and value is None and _is_analysis(target):
+        if key == "sample_rate" and value is None and is_analysis:
             continue  # it is set later from the corpus
         annotation = _resolved(parameters[key].annotation, target)
         is_switch = bool in (annotation, *get_args(annotation), type(parameters[key].default))
         try:
             if is_ours:
                 checked[key] = TypeAdapter(annotation, config=_LENIENT).validate_python(value)
-            elif is_switch and isinstance(value, str) and annotation is bool:
-                checked[key] = _SWITCH.validate_python(value)
             elif is_switch and isinstance(value, str):
-                with suppress(ValidationError):
+                # Unless only a bool will do, a string that is not "yes", "off", etc. is passed on.
+                with nullcontext() if annotation is bool else suppress(ValidationError):
                     checked[key] = _SWITCH.validate_python(value)
             elif isinstance(value, str) and _is_number(annotation):
                 checked[key] = TypeAdapter(annotation).validate_python(value)
@@ -122,7 +125,7 @@ def checked_arguments(
 
 
 def normalised(config: dict[str, Any]) -> dict[str, Any]:
-    """Return a copy of a config with current `_target_` paths, for comparison with another."""
+    """Return a copy of a config for comparison, with `_target_` paths of old releases updated."""
     return checked_entries(config, "", Problems())
 
 
@@ -140,10 +143,6 @@ def _is_number(annotation: Any) -> bool:
     is_union = get_origin(annotation) in (Union, UnionType)
     kinds = get_args(annotation) if is_union else [annotation]
     return all(kind in (int, float, NoneType) for kind in kinds)
-
-
-def _is_analysis(target: Any) -> bool:
-    return isinstance(target, type) and issubclass(target, Analysis)
 
 
 def _resolved(annotation: Any, target: Any) -> Any:

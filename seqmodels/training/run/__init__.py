@@ -1,1 +1,1 @@
-"""Run a recipe: plan its stages, train each one, and report the results."""
+"""Running a recipe (a config's list of training stages): planning, training and reporting."""

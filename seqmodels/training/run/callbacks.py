@@ -1,4 +1,4 @@
-"""The Lightning callbacks that a recipe's run adds to each stage's Trainer."""
+"""The Lightning callbacks that `seqmodels train` adds to the Trainer of each training stage."""
 
 import math
 import time
@@ -37,14 +37,12 @@ class SeedEachEpoch(Callback):
 
 
 class ReportFailures(Callback):
-    """A callback that warns, after each epoch, of training clips whose graphs had no valid path."""
+    """A callback that warns after each epoch of clips that could not be aligned to their text."""
 
     def __init__(self, stage: Stage) -> None:
         self._data, self._batches = stage.data, list[tuple[tuple[int, ...], Tensor]]()
 
-    def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int
-    ) -> None:
+    def on_train_batch_end(self, _: Trainer, module: Any, outputs: Any, batch: Any, i: int) -> None:
         if batch and batch.items:
             self._batches.append((batch.items, outputs["failed"]))
 
@@ -73,12 +71,13 @@ class WordErrors(Callback):
 class Progress(Callback):
     """A callback that records a stage's learning curve, keeps its best weights, and stops it early.
 
-    It also adds the stage's name and teacher to each checkpoint, so that a run can resume from it.
+    After each epoch it calls `report(epoch, metrics)`. So that a run can resume, it adds to each
+    checkpoint the stage's name and the previous stage's model, which supplies alignments.
     Checkpoints store its state under this class's name.
     """
 
-    def __init__(self, step: Step, stage: Stage, after_epoch: Callable[[Figures], None]) -> None:
-        self._step, self._stage, self._after_epoch = step, stage, after_epoch
+    def __init__(self, step: Step, stage: Stage, report: Callable[[int, Figures], None]) -> None:
+        self._step, self._stage, self._report = step, stage, report
         self._validated, self._trained = False, False
         self.curve: list[Figures] = []
         self.best: tuple[float, ...] = (math.inf,)
@@ -97,7 +96,7 @@ class Progress(Callback):
             content["stage"]["teacher"] = checkpoint.content_of(self._stage.teacher.recogniser)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        """With `keep: loss`, record the starting model's validation loss as the one to beat."""
+        """If the best epoch is chosen by validation loss, record the initial loss to beat."""
         is_new = not self.curve and self.best_values is None
         if self._step.config.keep == "loss" and is_new and trainer.val_dataloaders:
             module.eval()
@@ -136,7 +135,7 @@ class Progress(Callback):
         if config.patience is not None and len(self.curve) - self.best_epoch >= config.patience:
             trainer.should_stop |= bool(measured) or self.best_values is None
         self._validated = self._trained = False
-        self._after_epoch(figures)
+        self._report(len(self.curve), figures)
 
     def _average(self, position: int) -> None:
         """Add the current weights to the running mean of the final epochs' weights.
@@ -179,16 +178,6 @@ class ResumePoint(Checkpoint):
             trainer.save_checkpoint(temporary)
         if self._path.stat().st_size > LARGE_CHECKPOINT:
             self._due = began + 20 * (time.monotonic() - began)
-
-
-class TimeLeft(Callback):
-    """A callback that reports each batch, as a fraction of an epoch, to the time estimate."""
-
-    def __init__(self, advance: Callable[[float], None]) -> None:
-        self._advance = advance
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self._advance(1 / trainer.num_training_batches)
 
 
 class StageBar(TQDMProgressBar):

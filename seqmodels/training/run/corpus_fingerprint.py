@@ -36,7 +36,7 @@ def _entry(utterance: Utterance) -> str:
 
 
 def describe_changes(before: CorpusRecord, after: CorpusRecord) -> list[str]:
-    """Return the differences between two corpus records, as phrases like "2 added (a, b)"."""
+    """Compare two results of `corpus_record`, and return phrases like "2 added (a, b)"."""
     ids = defaultdict(list)
     ids["added"] = sorted(after.keys() - before.keys())
     ids["gone"] = sorted(before.keys() - after.keys())

@@ -16,7 +16,10 @@ INSTALL_FOLDER = Path(__file__).parents[3]
 
 
 def print_plan(config: Config, run: PreparedRun, trainers: Trainers) -> dict[str, Any]:
-    """Print a run's plan, and return it as the dict that `seqmodels.train` documents."""
+    """Print the training stages that would run and those that would be skipped, with reasons.
+
+    Returns a dict with the names of the "stages" to run, and the reason for each one "skipped".
+    """
     history = run.start.history
     steps = run.steps[len(history.stages) :]
     names = [step.name for step in steps]
@@ -29,14 +32,17 @@ def print_plan(config: Config, run: PreparedRun, trainers: Trainers) -> dict[str
     print(f"Conditions that hold: {', '.join(sorted(run.conditions))}\n")
     _print_table([HEADER, *rows])
     _print_table([("Skipped stage", "Reason"), *skipped.items()])
-    if run.start.interrupted:
-        print(f"Stage {run.start.interrupted.name} continues from {run.start.interrupted.path}.")
+    if stage := run.start.interrupted:
+        print(f"Stage {stage.name} continues from {stage.path}.")
     print("This was a dry run, so nothing was trained.")
     return {"stages": names, "skipped": skipped}
 
 
 def _row(repeats: list[Step], trainers: Trainers) -> tuple[str, ...]:
-    """Return a stage's table cells. The source file is its set-up step's, else its objective's."""
+    """Return a training stage's row in the dry run's table; `HEADER` names the columns.
+
+    The source file is that of the function that sets the stage up, or else that of its objective.
+    """
     (name, stage, _), n_epochs = repeats[0], trainers.epochs_of(repeats[0])
     entries = stage.change, stage.objective if n_epochs else None
     paths = [entry["_target_"] if entry else "-" for entry in entries]

@@ -1,11 +1,11 @@
-"""The output folder of a run. Only reserved names are written, and no earlier run is replaced."""
+"""A training run's output folder: locking it, writing its files, and checks before resuming."""
 
 import json
 import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,10 @@ CONFIG_HEADER = "# The config of a seqmodels run; resume=true reads it."
 RESERVED_NAMES = ("config.yaml", "model.ckpt", "metrics.json", "logs", "checkpoints")
 LOCK = ".lock"
 LAUNCH_KEYS = {"out", "resume", "dry_run", "trainer"}  # may differ each time a run is resumed
+MACHINE_OPTIONS = "num_nodes", "strategy"  # not kept, since a run may resume on other machines
 
 
-class RunFolder:
+class RunFolder(AbstractContextManager["RunFolder"]):
     """The output folder of a training run, and a context manager that releases its lock.
 
     Only the first process writes, and none does if `read_only`. If `out` is None, `begin` creates a
@@ -42,15 +43,11 @@ class RunFolder:
         self.has_moved = False  # whether a resumed run's corpus, lexicon or grammar has moved
         self._is_resumed, self._lock = False, filelock.FileLock(self.path / LOCK)
 
-    def __enter__(self) -> "RunFolder":
-        return self
-
     def __exit__(self, *_: object) -> None:
-        if self._lock.is_locked:
-            if self.metrics.exists():  # a finished run needs no lock file
-                with suppress(OSError):
-                    os.unlink(self._lock.lock_file)
-            self._lock.release()
+        if self._lock.is_locked and self.metrics.exists():  # a finished run needs no lock file
+            with suppress(OSError):
+                os.unlink(self._lock.lock_file)
+        self._lock.release()
 
     config = property(lambda self: self.path / "config.yaml")
     model = property(lambda self: self.path / "model.ckpt")
@@ -82,10 +79,8 @@ class RunFolder:
                 raise FileError(self.model, cause)
             moved = with_moved_files(stored, config)
             self._is_resumed, self.has_moved = True, moved != stored
-            return {
-                **moved,
-                "trainer": {**_persistent_options(stored["trainer"]), **config["trainer"]},
-            }
+            kept = {k: v for k, v in stored["trainer"].items() if k not in MACHINE_OPTIONS}
+            return {**moved, "trainer": kept | config["trainer"]}
         if stored:
             cause = "contains an earlier run; add resume=true or choose another out"
             raise FileError(self.path, cause)
@@ -104,13 +99,12 @@ class RunFolder:
         Different utterances would be split differently, so clips that were trained on could be
         tested.
         """
+        record = self.corpus_record
         try:
-            then = json.loads(self.corpus_record.read_text(encoding="utf-8"))
+            then = json.loads(record.read_text(encoding="utf-8"))
         except (OSError, ValueError):
-            if self.corpus_record.exists():
-                log.warning(
-                    "%s is damaged, so changes to the corpus go unnoticed", self.corpus_record
-                )
+            if record.exists():
+                log.warning("%s is damaged, so changes to the corpus go unnoticed", record)
             # Runs of format 1 have no record. A new root is accepted only if the old one is gone.
             root = ((stored_config(self.path) or {}).get("data") or {}).get("root")
             if self.has_moved and root and root != corpus.name and os.path.exists(root):
@@ -122,9 +116,9 @@ class RunFolder:
             raise FileError(self.path, f"{cause}. Restore the corpus, or choose another out")
 
     def begin(self, config: dict[str, Any], corpus: Corpus) -> None:
-        """Create and lock a new run's folder, and write its config and its record of the corpus.
+        """Create and lock a new run's folder, and write its config and its utterances' checksums.
 
-        For a resumed run, only the config is rewritten, and only if its files have moved.
+        For a resumed run, only the config is rewritten, and only if its input files have moved.
         """
         if self._is_dated:
             self.path = all_gather(_new_dated_folder() if self.writes else Path())[0]
@@ -244,11 +238,6 @@ def _unfinished_beside(out: Path, config: dict[str, Any]) -> Path | None:
             if stored and not is_finished and settings(stored) == settings(config):
                 return folder
     return None
-
-
-def _persistent_options(trainer: dict[str, Any]) -> dict[str, Any]:
-    """Return the stored trainer options that a resumed run keeps, even on other machines."""
-    return {key: value for key, value in trainer.items() if key not in ("num_nodes", "strategy")}
 
 
 def _unused_dated_path() -> Path:

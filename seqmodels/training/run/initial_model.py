@@ -45,7 +45,7 @@ Sample = list[tuple[Utterance, int, float]]  # utterance, sample rate or feature
 
 
 def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
-    """Return the untrained left-to-right HMM recogniser that a recipe's first stage starts from."""
+    """Return the untrained left-to-right HMM recogniser from which training on `corpus` starts."""
     train, settings = corpus.split("train"), config.model
     if not (counts := _word_counts(corpus)):
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
@@ -85,9 +85,8 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     grammar = corpus_grammar(corpus, config.grammar, lexicon)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     model = AcousticModel(front_end, topology, emission, transitions, encoder)
-    return Recogniser(
-        model, lexicon, grammar, LARGE_GRAMMAR_WEIGHTS if is_large(grammar) else Weights()
-    )
+    weights = LARGE_GRAMMAR_WEIGHTS if is_large(grammar) else Weights()
+    return Recogniser(model, lexicon, grammar, weights)
 
 
 def _word_counts(corpus: Corpus) -> Counter[str]:
@@ -101,9 +100,7 @@ def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: 
     `units` is the config's `model.units`. "auto" chooses whole words if no lexicon file is given,
     and there are at most 50 words with a median of at least 5 examples.
     """
-    suits_words = (
-        len(counts) <= MAX_WHOLE_WORDS and np.median(list(counts.values())) >= MIN_EXAMPLES
-    )
+    suits_words = len(counts) <= MAX_WHOLE_WORDS and np.median([*counts.values()]) >= MIN_EXAMPLES
     if units == "words" or (units == "auto" and suits_words and not path):
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
         return {word: ((word,),) for word in sorted(counts)}
@@ -158,9 +155,7 @@ def _features_and_sample(train: list[Utterance], config: Config) -> tuple[Target
     if config.model.encoder and takes_waveform(config.model.encoder):
         raise SeqmodelsError("a pretrained encoder needs audio, so it cannot take features=npy")
     if config.test.condition != CLEAN:
-        raise SeqmodelsError(
-            "test.noise and test.rate change audio, so they cannot test .npy files"
-        )
+        raise SeqmodelsError("test.noise and test.rate change audio, so cannot test .npy files")
     files = instantiate(analysis)
 
     def width_and_duration(utterance: Utterance) -> tuple[int, float]:

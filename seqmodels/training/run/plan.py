@@ -1,4 +1,4 @@
-"""Planning which of a recipe's stages a run goes through, and recording those it has finished."""
+"""Deciding which of the config's training stages will run, and recording those that finished."""
 
 import logging
 import math
@@ -15,12 +15,13 @@ from seqmodels.training.config.schema import Config, StageConfig
 log = logging.getLogger(__name__)
 
 WITH_VALID = "with_valid"  # the name of the stage that `train_on_valid` appends
+SWITCHED_OFF = "switched off in the config"
 MAP_EPOCH = {"objective": {"_target_": "seqmodels.objectives.map.MAP"}, "epochs": 1}
 FINAL_RATE_FACTOR = 0.25  # the largest factor on the learning rate in the `with_valid` stage
 
 
 class Step(NamedTuple):
-    """One repeat of a stage, in a run's plan."""
+    """One execution of a training stage. A stage with `repeat: 2` gives two consecutive steps."""
 
     name: str
     config: StageConfig
@@ -99,20 +100,23 @@ def plan(
 def excluded_stages(
     config: Config, conditions: set[str], done: list[str], ran: Sequence[str] = ()
 ) -> dict[str, str]:
-    """Return the stages of the recipe that do not apply to this run, each with the reason.
+    """Return the training stages in the config that this run skips, each with the reason.
 
-    The arguments are those of `plan`. A checkpoint that skipped a stage because its own corpus did
-    not meet the stage's condition, and then went on to later stages, does not go back to it.
+    `conditions` has the facts that a stage's `when` key may require, such as "phones". `done` names
+    the stages that the `init_from` checkpoint went through, and `ran` those that a resumed run has
+    finished. A checkpoint that skipped a stage because its own corpus did not meet the stage's
+    condition, and then went on to later stages, does not go back to it.
     """
     reasons, stages, has_stopped = {}, config.model.stages, False
     for name, stage in stages.items():
         if not (stage and stage.repeat):
-            reasons[name] = "disabled in the config"
+            reasons[name] = SWITCHED_OFF
         elif has_stopped:
             reasons[name] = f"comes after stop_after={config.stop_after}"
         elif name not in ran and (unmet := [c for c in stage.when if c not in conditions]):
-            reasons[name] = f"unmet condition: {', '.join(unmet)}"
-        has_stopped |= bool(stage) and name == config.stop_after
+            reason = f"unmet condition: {', '.join(unmet)}"
+            reasons[name] = SWITCHED_OFF if "never" in unmet else reason
+        has_stopped |= name == config.stop_after
     remaining = [(name, stage) for name, stage in stages.items() if stage and name not in reasons]
     last_done = max((n for n, (name, _) in enumerate(remaining) if name in done), default=0)
     for name, stage in remaining[:last_done]:
@@ -127,7 +131,7 @@ def _is_em(stage: StageConfig) -> bool:
 
 
 def _with_valid(stage: StageConfig) -> Step:
-    """Return the final step of `train_on_valid`, which repeats a stage without its set-up step.
+    """Return the last step of `train_on_valid`: more epochs of `stage`, with validation data added.
 
     No validation data is left, so it keeps its last epoch. A gradient stage gets one epoch at a
     reduced learning rate.
@@ -148,7 +152,7 @@ def _scale_learning_rate(stage: StageConfig, factor: float) -> StageConfig:
 
 
 def _check_refusals(step: Step, conditions: set[str]) -> None:
-    """Raise a `SeqmodelsError` if the stage's set-up step refuses a condition that holds."""
+    """Raise a `SeqmodelsError` if the stage's set-up function `refuses` one of `conditions`."""
     change = locate(step.config.change["_target_"]) if step.config.change else None
     for condition in conditions & getattr(change, "refused_conditions", set()):
         raise SeqmodelsError(

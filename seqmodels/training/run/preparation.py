@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class PreparedRun(NamedTuple):
-    """The inputs and the plan of a training run, all validated."""
+    """A training run's validated inputs: its corpus, its initial model and its list of stages."""
 
     corpus: Corpus  # as it was read, with its original splits and spellings
     data: TrainingData

@@ -55,11 +55,8 @@ class Processes(LightningEnvironment):
 
     def trainer_options(self) -> dict[str, Any]:
         """Return the Trainer's `accelerator`, `devices` and `num_nodes` arguments."""
-        return {
-            "accelerator": self.device.type,
-            "devices": self._gpus or self.on_node,
-            "num_nodes": self.size // self.on_node,
-        }
+        devices, n_nodes = self._gpus or self.on_node, self.size // self.on_node
+        return {"accelerator": self.device.type, "devices": devices, "num_nodes": n_nodes}
 
     @property
     def creates_processes_externally(self) -> bool:
@@ -93,10 +90,8 @@ def join_processes(
     wanted = _requested_processes(config)
     if place := _place_from_launcher(config):
         rank, size, local_rank, on_node = place
-        for key, asked, found in (
-            ("devices", wanted, on_node),
-            ("num_nodes", config.num_nodes, size // on_node),
-        ):
+        counts = {"devices": (wanted, on_node), "num_nodes": (config.num_nodes, size // on_node)}
+        for key, (asked, found) in counts.items():
             if asked not in (None, found):
                 raise SeqmodelsError(f"trainer.{key} is {asked}, but the launcher started {found}")
         if not dist.is_initialized():
@@ -161,7 +156,7 @@ def _backend(config: TrainerConfig) -> str:
 
 
 def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | None:
-    """Return `(rank, world size, local rank, local size)` from a launcher, or None without one."""
+    """Return `(rank, world size, local rank, local size)` under torchrun or srun, else None."""
     variables = os.environ
     if _is_under_srun(config):
         # SLURMEnvironment refuses a plain `srun -n 2`, so only its host-list parser is used.
@@ -175,8 +170,8 @@ def _place_from_launcher(config: TrainerConfig) -> tuple[int, int, int, int] | N
     rank, size = rank_and_size()
     if not dist.is_initialized():
         rank, size = int(variables.get("RANK", 0)), int(variables.get("WORLD_SIZE", 1))
-    if size == 1 and not dist.is_initialized():
-        return None
+        if size == 1:
+            return None
     on_node = int(variables.get("LOCAL_WORLD_SIZE", size))
     return rank, size, int(variables.get("LOCAL_RANK", rank % on_node)), on_node
 
@@ -221,12 +216,8 @@ def _start_workers(size: int, backend: str, job: Callable, names: Iterable[str])
         try:
             for rank in range(1, size):
                 command = [sys.executable, "-m", WORKER, name, str(size), backend]
-                rank_variables = {
-                    "RANK": str(rank),
-                    "LOCAL_RANK": str(rank),
-                    "LOCAL_WORLD_SIZE": str(size),
-                }
-                others.append(subprocess.Popen(command, env=shared | rank_variables))
+                ranks = {"RANK": str(rank), "LOCAL_RANK": str(rank), "LOCAL_WORLD_SIZE": str(size)}
+                others.append(subprocess.Popen(command, env=shared | ranks))
             while len(list(folder.glob("ready*"))) < len(others):
                 _raise_for_failures(others, folder)
                 time.sleep(0.02)

@@ -1,4 +1,4 @@
-"""Running a recipe's stages, each of which is a set-up step followed by one `Trainer.fit`."""
+"""Running training stages. Each modifies the model, then trains it with one `Trainer.fit`."""
 
 import logging
 import sys
@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
@@ -18,7 +18,6 @@ from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import task
 from seqmodels.base.serialisation import instantiate
-from seqmodels.data.utterance import Corpus
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
@@ -26,17 +25,11 @@ from seqmodels.stages.stage import Stage
 from seqmodels.stages.teacher import Teacher
 from seqmodels.training.data_module import SpeechDataModule, derived_seed
 from seqmodels.training.module import Training
-from seqmodels.training.run.callbacks import (
-    Figures,
-    Progress,
-    ReportFailures,
-    SeedEachEpoch,
-    TimeLeft,
-    WordErrors,
-)
+from seqmodels.training.run import callbacks
+from seqmodels.training.run.callbacks import Figures
 from seqmodels.training.run.folder import RunFolder
 from seqmodels.training.run.plan import WITH_VALID, Step
-from seqmodels.training.run.resume import Start
+from seqmodels.training.run.preparation import PreparedRun
 from seqmodels.training.run.trainers import Trainers
 
 log = logging.getLogger(__name__)
@@ -48,23 +41,19 @@ class RecipeRunner:
     """The driver that trains `recogniser` one stage at a time, recording each in `history`."""
 
     def __init__(
-        self,
-        start: Start,
-        data: TrainingData,
-        trainers: Trainers,
-        folder: RunFolder,
-        device: torch.device,
+        self, run: PreparedRun, trainers: Trainers, folder: RunFolder, device: torch.device
     ) -> None:
-        self.recogniser: Recogniser = start.recogniser.to(device).eval()
-        self.history, self._interrupted = start.history, start.interrupted
-        self._data, self._trainers, self._folder, self._device = data, trainers, folder, device
+        self.recogniser: Recogniser = run.start.recogniser.to(device).eval()
+        self.history, self._interrupted = run.start.history, run.start.interrupted
+        self.data, self._uncut_corpus = run.data, run.data.corpus
+        self._trainers, self._folder, self._device = trainers, folder, device
         self._epochs = CSVLogger(folder.logs, name="csv")
         self._batches: dict[str, Any] = {}
 
     def run(self, step: Step) -> None:
-        """Run one stage's set-up step and its epochs, and log the result."""
+        """Run and log one training stage: its change to the model, and then its epochs."""
         index, began = len(self.history.stages), time.perf_counter()
-        seed = derived_seed(self._data.seed, index)
+        seed = derived_seed(self.data.seed, index)
         stage = self._set_up(step, seed)
         self.recogniser = stage.recogniser.to(self._device).eval()
         stage.teacher.recogniser.to(self._device)
@@ -80,18 +69,13 @@ class RecipeRunner:
             log.info("No epoch of %s did better on validation data, so it is undone.", step.name)
         kept = curve[best_epoch - 1] if best_epoch else {}
         sizes = f"{len(curve):3d} epochs {stage.model.topology.n_columns:5d} states"
-        log.info(
-            "%-18s %s %s %5.1f s",
-            step.name,
-            sizes,
-            _format_figures(kept),
-            time.perf_counter() - began,
-        )
+        seconds = time.perf_counter() - began
+        log.info("%-18s %s %s %5.1f s", step.name, sizes, _format_figures(kept), seconds)
 
-    def cut(self, entry: dict[str, Any], corpus: Corpus) -> TrainingData:
-        """Apply a stage's `cut` function to the corpus, and use the resulting data from now on."""
-        self._data = TrainingData(instantiate(entry, self.recogniser, corpus), self._data.seed)
-        return self._data
+    def cut(self, entry: dict[str, Any]) -> None:
+        """Replace `data` by the shorter clips that a stage's `cut` function makes."""
+        corpus = instantiate(entry, self.recogniser, self._uncut_corpus)
+        self.data = TrainingData(corpus, self.data.seed)
 
     def save(self, path: Path) -> None:
         """Write a checkpoint of the recogniser and its history. Only the first process writes."""
@@ -100,9 +84,9 @@ class RecipeRunner:
             checkpoint.save(self.recogniser, path, history=vars(self.history), **counts)
 
     def _set_up(self, step: Step, seed: int) -> Stage:
-        """Create a `Stage`, and call its set-up step unless resuming in the middle of it."""
+        """Create a `Stage`, and call the config's `change` on it unless resuming mid-stage."""
         torch.manual_seed(seed)
-        data = self._data.with_valid() if step.name == WITH_VALID else self._data
+        data = self.data.with_valid() if step.name == WITH_VALID else self.data
         data = data.augmented([(copy.condition, copy.alone) for copy in step.config.augment])
         if self._interrupted:  # the checkpoint was written after the set-up step
             teacher = self._interrupted.teacher or self.recogniser
@@ -124,17 +108,17 @@ class RecipeRunner:
             self._trainers.before_encoder_fit()
         module = Training(self.recogniser, objective=objective, **optimisation)
         data_module = self._data_module(step, stage, seed)
-        progress = Progress(
-            step, stage, lambda figures: self._log_epoch(len(progress.curve), figures)
-        )
-        callbacks: list[Callback] = [SeedEachEpoch(data_module.epoch_seed), ReportFailures(stage)]
-        callbacks += [WordErrors(stage), progress] if step.config.keep == "wer" else [progress]
+        progress = callbacks.Progress(step, stage, self._log_epoch)
+        added = [callbacks.SeedEachEpoch(data_module.epoch_seed), callbacks.ReportFailures(stage)]
+        added += [callbacks.WordErrors(stage)] if step.config.keep == "wer" else []
         path = self._interrupted.path if self._interrupted else None
         n_epochs = self._trainers.epochs_of(step)
         try:
             with task(f"{n_epochs} epochs", n_epochs) as advance:
-                callbacks.append(TimeLeft(advance))
-                trainer = self._trainers.for_stage(step, self.history, callbacks)
+                timer = LambdaCallback(
+                    on_train_batch_end=lambda trainer, *_: advance(1 / trainer.num_training_batches)
+                )
+                trainer = self._trainers.for_stage(step, self.history, [*added, progress, timer])
                 trainer.should_stop = bool(self._interrupted and self._interrupted.stopped)
                 trainer.fit(module, datamodule=data_module, ckpt_path=path, weights_only=True)
         except MisconfigurationException as error:

@@ -14,15 +14,8 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
-from seqmodels.recogniser.evaluation import (
-    adapt_distributed,
-    calibrate_fit,
-    evaluate,
-    recognise_distributed,
-    report_failures,
-    summary,
-    tune_weights,
-)
+from seqmodels.recogniser import evaluation
+from seqmodels.recogniser.evaluation import summary
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config
@@ -32,7 +25,7 @@ from seqmodels.training.run.folder import RunFolder
 def tune_and_test(
     recogniser: Recogniser, data: TrainingData, config: Config, valid: dict[str, Any] | None = None
 ) -> tuple[Recogniser, dict[str, Any], list[Transcript]]:
-    """Tune the decoding weights, and decode the test set.
+    """Tune the language-model weight and word penalty on validation data, and decode the test set.
 
     Returns the tuned recogniser, its metrics, and its transcript of each test clip. If the
     validation metrics `valid` are given, the recogniser is taken to be tuned already.
@@ -62,41 +55,38 @@ def tune(
     """
     given = config.decoding.model_dump(exclude_none=True)
     recogniser = recogniser.with_weights(**given)
-    speech = adapt_distributed(recogniser, data.unadapted("valid"))
+    speech = evaluation.adapt_distributed(recogniser, data.unadapted("valid"))
     if "lm_weight" not in given:
-        chosen, results = tune_weights(recogniser, speech)
+        chosen, results = evaluation.tune_weights(recogniser, speech)
         recogniser.weights = replace(chosen, **given)
     if "lm_weight" in given or recogniser.weights != chosen:
-        results = recognise_distributed(recogniser, speech)
-    recogniser.min_fit = calibrate_fit(recogniser, data.speech(recogniser, "valid"))
+        results = evaluation.recognise_distributed(recogniser, speech)
+    recogniser.min_fit = evaluation.calibrate_fit(recogniser, data.speech(recogniser, "valid"))
     return recogniser, score(speech.transcripts, [result.tokens for result in results])
 
 
 def decode_test_set(
     recogniser: Recogniser, data: TrainingData, condition: Condition, alone: bool = False
 ) -> tuple[dict[str, Any], list[Transcript]]:
-    """Decode the test set under an acoustic condition, and return the metrics and transcripts.
+    """Decode the test set, and return its error statistics and its transcripts.
 
-    With `alone`, each clip is decoded without its speaker label.
+    `condition` is the noise or change of speed to apply. With `alone`, each clip is decoded without
+    its speaker label.
     """
     speech = ClipSet((Clip(u, condition, alone) for u in data.corpus.split("test")), data.cache)
-    figures, results = evaluate(recogniser, speech)
+    figures, results = evaluation.evaluate(recogniser, speech)
     if not figures["words"]:
         figures["wer"] = None  # not 0, which would read as perfect
     if not alone:
-        report_failures(speech, results)
+        evaluation.report_failures(speech, results)
     return figures, results
 
 
 def count_parameters(model: torch.nn.Module) -> int:
     """Return the number of an acoustic model's parameters, excluding unused mixture components."""
     live = getattr(model.emission, "live", None)
-    return sum(
-        int(value[live].numel())
-        if live is not None and value.shape[:2] == live.shape
-        else value.numel()
-        for value in model.parameters()
-    )
+    shape = None if live is None else live.shape
+    return sum((p[live] if p.shape[:2] == shape else p).numel() for p in model.parameters())
 
 
 def print_summary(metrics: dict[str, Any], folder: RunFolder) -> None:

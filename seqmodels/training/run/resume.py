@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Interrupted(NamedTuple):
-    """A stage that stopped after its set-up step and some epochs, with its Lightning checkpoint."""
+    """A training stage that was interrupted between epochs, with its Lightning checkpoint."""
 
     name: str
     path: Path
@@ -53,7 +53,7 @@ class Start(NamedTuple):
 
 
 def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str | None) -> Start:
-    """Return the starting point of a run.
+    """Return the model that a training run starts or resumes from, with its history.
 
     It is the first that exists of: `ckpt_path` from this invocation, the folder's epoch checkpoint,
     its stage checkpoint, the stored config's `ckpt_path`, `init_from`, and an untrained model.
@@ -62,8 +62,7 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
         return _resumed(Path(ckpt_path), config)
     if folder.epoch_checkpoint.exists():
         try:
-            # A format 1 file lacks Lightning's state, so its stage is repeated, with the same
-            # result.
+            # Format 1 lacks Lightning's state, so the stage is repeated, with the same result.
             if "stage" in checkpoint.read(folder.epoch_checkpoint):
                 return _resumed(folder.epoch_checkpoint, config, is_in_run_folder=True)
         except FileError as error:
@@ -83,7 +82,7 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
 
 
 def _resumed(path: Path, config: Config, is_in_run_folder: bool = False) -> Start:
-    """Load a run's starting point from a checkpoint. One in the run's own folder is trusted."""
+    """Load the model and history to resume from. A file in the run's folder may use any class."""
     content = checkpoint.read(path)
     stage, history = content.get("stage"), History(**content.get("history", {}))
     if not stage and ("loops" in content or not history.stages):

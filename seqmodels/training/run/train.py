@@ -18,6 +18,7 @@ from seqmodels.recogniser.evaluation import calibrate_fit
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config, TrainerConfig, checked
 from seqmodels.training.config.validation import named_classes
+from seqmodels.training.run import report
 from seqmodels.training.run.dry_run import print_plan
 from seqmodels.training.run.folder import RunFolder
 from seqmodels.training.run.plan import WITH_VALID, Step
@@ -25,13 +26,6 @@ from seqmodels.training.run.preparation import PreparedRun, prepare
 from seqmodels.training.run.process_state import restoring_process_state
 from seqmodels.training.run.processes import join_processes
 from seqmodels.training.run.recipe import RecipeRunner
-from seqmodels.training.run.report import (
-    decode_test_set,
-    print_summary,
-    save_pictures,
-    tune,
-    tune_and_test,
-)
 from seqmodels.training.run.trainers import Trainers, suppress_lightning_banners
 
 log = logging.getLogger(__name__)
@@ -44,10 +38,8 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
     `before_encoder_fit`, a function to call before each stage that trains an encoder on the CPU.
     Returns the contents of `metrics.json` and the "checkpoint" path, or with `dry_run` the plan.
     """
-    config_options = {
-        key: given.pop(key) for key in TrainerConfig.model_fields.keys() & given.keys()
-    }
-    plain = {**plain, "trainer": {**plain.get("trainer", {}), **config_options}}
+    options = {key: given.pop(key) for key in TrainerConfig.model_fields.keys() & given.keys()}
+    plain = {**plain, "trainer": {**plain.get("trainer", {}), **options}}
     asked = checked(plain)
     # A dry run needs neither the devices nor further processes.
     devices = TrainerConfig() if asked.dry_run else asked.trainer
@@ -78,7 +70,7 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
             trainers.open(folder, plain)
             metrics = _run(config, run, trainers, folder, processes.device)
     if folder.writes:
-        print_summary(metrics, folder)
+        report.print_summary(metrics, folder)
     return {**metrics, "checkpoint": str(folder.model)}
 
 
@@ -89,17 +81,17 @@ def _run(
     if trainers.precision == "64-true":
         run.start.recogniser.double()
     with folder.keeping_log(), use_backend(config.backend):
-        runner = RecipeRunner(run.start, run.data, trainers, folder, device)
+        runner = RecipeRunner(run, trainers, folder, device)
         began = time.perf_counter()
-        data = _run_stages(config, run.steps, runner, run.data, folder)
+        _run_stages(config, run.steps, runner, folder)
         if config.model.decode:
-            figures, results = _finish_tested(config, runner, data, folder)
+            figures, results = _finish_tested(config, runner, folder)
         else:
-            figures, results = _finish_untested(runner, data, folder), None
-        metrics = {"model": config.model.name, "data": data.corpus.name, **figures}
+            figures, results = _finish_untested(runner, folder), None
+        metrics = {"model": config.model.name, "data": runner.data.corpus.name, **figures}
         metrics["seconds"] = round(time.perf_counter() - began, 1)
         if results is not None:
-            _write_hypotheses(data, results, folder)
+            _write_hypotheses(runner.data, results, folder)
         folder.write(folder.metrics, metrics)
         folder.drop_resume_points()
     final = {f"final_{s}_wer": figures[s]["wer"] for s in ("valid", "test") if figures[s]["words"]}
@@ -109,46 +101,43 @@ def _run(
     return metrics
 
 
-def _run_stages(
-    config: Config, steps: list[Step], runner: RecipeRunner, data: TrainingData, folder: RunFolder
-) -> TrainingData:
-    """Run the unfinished stages, saving after each. Return the data as the last stage cut it."""
-    history, corpus, first = runner.history, data.corpus, len(runner.history.stages)
-    for step in [step for step in steps[:first] if step.config.cut][-1:]:  # redo the last cut
-        data = runner.cut(step.config.cut or {}, corpus)
+def _run_stages(config: Config, steps: list[Step], runner: RecipeRunner, folder: RunFolder) -> None:
+    """Run the stages that have not finished yet, saving a checkpoint after each."""
+    history, first = runner.history, len(runner.history.stages)
+    if cuts := [step.config.cut for step in steps[:first] if step.config.cut]:
+        runner.cut(cuts[-1])  # a resumed run redoes its last cut
     for index in range(first, len(steps)):
         name, stage, is_last_repeat = steps[index]
         if stage.cut:
-            data = runner.cut(stage.cut, corpus)
+            runner.cut(stage.cut)
         if name == WITH_VALID and history.valid is None:
             with task("choosing the weights"):
-                runner.recogniser, history.valid = tune(runner.recogniser, data, config)
+                tuned = report.tune(runner.recogniser, runner.data, config)
+            runner.recogniser, history.valid = tuned
             runner.save(folder.stage_checkpoint)
         with task(f"stage {index + 1} of {len(steps)}, {name}"):
             runner.run(steps[index])
         if is_last_repeat and name in config.report and index < len(steps) - 1:
-            history.reports[name] = tune_and_test(runner.recogniser, data, config)[1]
+            history.reports[name] = report.tune_and_test(runner.recogniser, runner.data, config)[1]
         runner.save(folder.stage_checkpoint)
         folder.drop(folder.epoch_checkpoint)
-    return data
 
 
 def _finish_tested(
-    config: Config, runner: RecipeRunner, data: TrainingData, folder: RunFolder
+    config: Config, runner: RecipeRunner, folder: RunFolder
 ) -> tuple[dict[str, Any], list[Transcript]]:
     """Tune, save and test the model. Return its metrics and its transcript of each test clip."""
-    history = runner.history
-    runner.recogniser, figures, results = tune_and_test(
-        runner.recogniser, data, config, history.valid
-    )
+    history, data = runner.history, runner.data
+    tuned, figures, results = report.tune_and_test(runner.recogniser, data, config, history.valid)
+    runner.recogniser = tuned
     runner.save(folder.model)
     utterances, alone = data.corpus.split("test"), figures["test"]
     if not config.test.alone:
         alone = None
     elif any(utterance.speaker is not None for utterance in utterances):
         with task("testing each clip alone"):
-            alone = decode_test_set(runner.recogniser, data, config.test.condition, alone=True)[0]
-    backend = backend_for(runner.recogniser.model.front_end.mean.device)
+            alone = report.decode_test_set(tuned, data, config.test.condition, alone=True)[0]
+    backend = backend_for(tuned.model.front_end.mean.device)
     return {"backend": backend, **figures, "test_alone": alone, "stages": history.reports}, results
 
 
@@ -158,17 +147,17 @@ def _write_hypotheses(data: TrainingData, results: list[Transcript], folder: Run
     rows = [{"id": u.id, "reference": " ".join(u.words), "hypothesis": r.text} for u, r in pairs]
     folder.write(folder.logs / "hypotheses.json", rows)
     if folder.writes:
-        save_pictures(folder, rows)
+        report.save_pictures(folder, rows)
 
 
-def _finish_untested(runner: RecipeRunner, data: TrainingData, folder: RunFolder) -> dict[str, Any]:
-    """Calibrate and save a model that only aligns, and return empty metrics.
+def _finish_untested(runner: RecipeRunner, folder: RunFolder) -> dict[str, Any]:
+    """Save a model that is meant only for forced alignment, and return empty metrics.
 
-    The calibration sets `min_fit`, the score below which a transcript is taken to be wrong.
+    It first calibrates `min_fit`, the score below which a transcript is taken to be wrong.
     """
-    recogniser, unmeasured = runner.recogniser, {**score([], []), "wer": None}
+    recogniser, data = runner.recogniser, runner.data
     speech = data.speech(recogniser, "valid" if data.corpus.split("valid") else "train")
     if (min_fit := calibrate_fit(recogniser, speech)) > -math.inf:
         recogniser.min_fit = min_fit
     runner.save(folder.model)
-    return dict.fromkeys(("valid", "test"), unmeasured)
+    return dict.fromkeys(("valid", "test"), {**score([], []), "wer": None})

@@ -67,9 +67,8 @@ class Trainers:
         self._optimizer = given.pop("optimizer", None)
         self._scheduler = given.pop("scheduler", None)
         self.before_encoder_fit = given.pop("before_encoder_fit", lambda: None)
-        options = {
-            k: _instantiate_entries(v, k) for k, v in (config.trainer.model_extra or {}).items()
-        }
+        extra = config.trainer.model_extra or {}
+        options = {key: _instantiate_entries(value, key) for key, value in extra.items()}
         self.callbacks: list[Callback] = _pop_all("callbacks", Callback, options, given)
         self._wants_logger = given.get("logger", options.get("logger"))
         self.loggers: list[Logger] = _pop_all("logger", Logger, options, given)
@@ -95,9 +94,8 @@ class Trainers:
                 raise SeqmodelsError(f"stage {name} takes no gradient step, so has no optimizer")
         if any(step.config.by_gradient for step in steps):
             return
-        unused = [
-            f"trainer.{k}" for k, v in GRADIENT_DEFAULTS.items() if self._options.get(k, v) != v
-        ]
+        changed = [key for key, v in GRADIENT_DEFAULTS.items() if self._options.get(key, v) != v]
+        unused = [f"trainer.{key}" for key in changed]
         unused += [type(c).__name__ for c in self.callbacks if isinstance(c, GRADIENT_CALLBACKS)]
         unused += ["optimizer"] * bool(self._optimizer or self._config.optimizer)
         unused += ["scheduler"] * bool(self._scheduler or self._config.scheduler)
@@ -219,7 +217,7 @@ class Trainers:
 
 @contextmanager
 def suppress_lightning_banners() -> Iterator[None]:
-    """Suppress Lightning's start-up banners, and its advice on settings that the recipe chooses."""
+    """Suppress Lightning's start-up banners, and its advice on settings that seqmodels chooses."""
 
     def is_not_banner(record: logging.LogRecord) -> bool:
         return not BANNERS.match(record.getMessage())

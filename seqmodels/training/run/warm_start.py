@@ -92,7 +92,7 @@ def _check_emission(path: str, recogniser: Recogniser, config: Config, stages: l
 def _adjusted_settings(
     settings: dict[str, Any], config: Config, stages: list[str]
 ) -> dict[str, Any]:
-    """Return an emission's settings as the set-up steps of the named `stages` would leave them."""
+    """Return an emission's constructor arguments as the named `stages` would leave them."""
     for name, stage in config.model.stages.items():
         if name in stages and stage and stage.change:
             keys = dict(stage.change)
@@ -102,13 +102,12 @@ def _adjusted_settings(
 
 
 def _check_features_and_units(path: str, recogniser: Recogniser, config: Config) -> None:
-    """Raise a `FileError` if the user overrode features or units against the checkpoint's."""
+    """Raise a `FileError` if a features or `model.units` override conflicts with the checkpoint."""
     front_end, entry = recogniser.model.front_end, config.features["analysis"]
     analysis = front_end.analysis
     if not isinstance(analysis, Frozen):
-        if _is_overridden("features.analysis._target_", config) and not isinstance(
-            analysis, locate(entry["_target_"])
-        ):
+        is_chosen = _is_overridden("features.analysis._target_", config)
+        if is_chosen and not isinstance(analysis, locate(entry["_target_"])):
             raise _refusal(path, "features", type(analysis).__name__)
         for place, part, asked in (
             ("features", front_end, {k: config.features.get(k) for k in NORMALISATION}),
@@ -152,9 +151,8 @@ def _check_words(path: str, recogniser: Recogniser, corpus: Corpus) -> None:
     counts = Counter(word for u in utterances for word in u.words if word != UNKNOWN)
     new = sorted(counts.keys() - recogniser.variants(counts).keys())
     is_whole = has_whole_words(recogniser.lexicon)
-    if 2 * sum(counts[word] for word in new) > counts.total() or (
-        is_whole and any(counts[word] >= MIN_EXAMPLES for word in new)
-    ):
+    needs_own_unit = is_whole and any(counts[word] >= MIN_EXAMPLES for word in new)
+    if needs_own_unit or 2 * sum(counts[word] for word in new) > counts.total():
         cure = "train without init_from" if is_whole else "give a lexicon in its units"
         raise FileError(path, f"has no units for the corpus's words {format_list(new)}; {cure}")
 
