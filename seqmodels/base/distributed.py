@@ -4,6 +4,7 @@ All of them also work in a single process, without a process group.
 """
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import TypeVar
 
 import torch.distributed as dist
@@ -71,9 +72,7 @@ def sum_over_ranks(statistics: dict, device: object = None) -> dict:
     """
     if rank_and_size()[1] == 1:
         return statistics
-    total: dict = {}
-    for share in all_gather(_statistics_on(statistics, "cpu")):
-        accumulate(total, share)
+    total: dict = reduce(accumulate, all_gather(_statistics_on(statistics, "cpu")), {})
     return _statistics_on(total, device or "cpu")
 
 

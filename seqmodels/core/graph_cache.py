@@ -81,9 +81,5 @@ def packed(graph: Graph) -> bytes:
 
 def unpacked(data: bytes) -> Graph:
     """Rebuild a graph from the bytes that `packed` returned."""
-    return Graph(
-        *(
-            values.astype(dtype) if distinct is None else distinct[values]
-            for values, dtype, distinct in pickle.loads(data)
-        )
-    )
+    fields = pickle.loads(data)
+    return Graph(*(x.astype(dtype) if table is None else table[x] for x, dtype, table in fields))

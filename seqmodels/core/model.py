@@ -8,11 +8,9 @@ A column of the score matrix is one emission distribution, which Kaldi calls a p
 graph consumes one frame, and names the column that scores it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,9 +23,6 @@ from seqmodels.ops.backends import backend_for
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import BestPath, Posteriors
-
-if TYPE_CHECKING:
-    from seqmodels.ops.pruned import PrunedResult
 
 Graphs = GraphBatch | Graph  # one graph for each sequence, or one that all sequences share
 
@@ -52,15 +47,15 @@ class Scores:
     """
 
     values: Any
-    lengths: Tensor  # [B]
+    lengths: Tensor
     hop: float
-    offsets: Tensor  # [B]
+    offsets: Tensor
     narrowed: Any = field(default=None, repr=False)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.values, self.lengths, self.hop))
 
-    def restricted_to(self, labels: Tensor | None) -> Scores:
+    def restricted_to(self, labels: Tensor | None) -> "Scores":
         """Return scores in which a labelled frame is minus infinity outside its label's column.
 
         `labels` is `[B, T]`, with NONE for unlabelled frames. None leaves all scores unchanged.
@@ -116,9 +111,7 @@ class SequenceModel(nn.Module):
     @property
     def scores_on_demand(self) -> bool:
         """Whether a pruned search can score states on demand, which allows much larger batches."""
-        return getattr(self.emission, "supports_pruning", False) and _supports_pruning(
-            next(self.parameters()).device
-        )
+        return getattr(self.emission, "supports_pruning", False) and self._can_prune()
 
     def forward(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
@@ -141,24 +134,24 @@ class SequenceModel(nn.Module):
         return self.encoder(x, lengths) if self.encoder else (x, lengths)
 
     def emit(
-        self,
-        encoded: Tensor,
-        lengths: Tensor,
-        graphs: GraphBatch | None = None,
-        deferred: bool = False,
+        self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
     ) -> Scores:
         """Score frames `[B, T, D]` that have already passed through the encoder.
 
         Given `graphs`, only the columns that they use are sure to be computed. With `deferred`,
         scores may be computed on demand during the search, which must then be given a beam.
         """
-        values = (
-            self.emission.deferred(encoded, lengths) if deferred and self.scores_on_demand else None
-        )
-        narrowed = None
+        emission, values, narrowed = self.emission, None, None
+        if deferred and self.scores_on_demand:
+            values = emission.deferred(x, lengths)
+        if values is None and graphs is not None and hasattr(emission, "narrowed"):
+            narrowed = emission.narrowed(x, lengths, graphs)
+            values = narrowed.scores() if narrowed else None
+        if values is None and graphs is not None and not graphs.dense:
+            values = emission(x, lengths, graphs.active_columns(emission.n_columns))
         if values is None:
-            values, narrowed = self._dense_scores(encoded, lengths, graphs)
-        offsets = torch.full((len(encoded),), self.delay, dtype=torch.float64)
+            values = emission(x, lengths)
+        offsets = torch.full((len(x),), self.delay, dtype=torch.float64)
         return Scores(values, lengths, self.hop, offsets, narrowed)
 
     def log_prob(
@@ -172,20 +165,22 @@ class SequenceModel(nn.Module):
             return to_device(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
+    @torch.no_grad()
     def posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
         """Run forward-backward, and return log totals, column posteriors and transition counts."""
-        found = self._sparse_posteriors(scores, graphs, scale, beam, viterbi=False)
-        return found or recursion.posteriors(graphs, *self._scaled(scores, scale))
+        if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
+            return found[0]
+        return recursion.posteriors(graphs, *self._scaled(scores, scale))
 
     @torch.no_grad()
     def path_posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
         """Return Viterbi posteriors: 1 on the best path and 0 elsewhere, with its score."""
-        if found := self._sparse_posteriors(scores, graphs, scale, beam, viterbi=True):
-            return found
+        if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
+            return found[0]
         path, columns = self.best_path(scores, graphs, scale), torch.zeros_like(scores.values)
         taken = (path.columns != NONE).to(columns)[..., None]
         columns.scatter_(2, path.columns.clamp(min=0).long()[..., None], taken)
@@ -212,13 +207,7 @@ class SequenceModel(nn.Module):
         path.
         """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
-            (total, _, _, arcs), graphs = found
-            positions = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
-            along = (
-                nn.functional.pad(v, (1, 0), value=NONE)[positions]
-                for v in (graphs.column, graphs.transition)
-            )
-            return BestPath(total, arcs, *along)
+            return found[1]
         values, lengths, transitions = self._scaled(scores, scale)
         path = recursion.best_path(graphs, values, lengths, transitions)
         if not (values.requires_grad or transitions.requires_grad):
@@ -228,62 +217,29 @@ class SequenceModel(nn.Module):
         learned = (emitted.masked_fill(path.columns == NONE, 0) + totals).sum(1)
         return path._replace(score=path.score + (learned - learned.detach()))
 
-    def _dense_scores(
-        self, encoded: Tensor, lengths: Tensor, graphs: GraphBatch | None
-    ) -> tuple[Tensor, Any]:
-        """Compute scores `[B, T, U]` for at least the columns that the graphs use.
-
-        Also returns the emission restricted to those columns if it computed the scores, or else
-        None.
-        """
-        emission = self.emission
-        can_narrow = graphs is not None and hasattr(emission, "narrowed")
-        if can_narrow and (narrowed := emission.narrowed(encoded, lengths, graphs)):
-            return narrowed.scores(), narrowed
-        if graphs is None or graphs.dense:
-            return emission(encoded, lengths), None
-        return emission(encoded, lengths, graphs.active_columns(emission.n_columns)), None
-
-    def _sparse_posteriors(
-        self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
-    ) -> Posteriors | None:
-        """Return posteriors from the beam-pruned recursion, or None if pruning does not apply."""
-        if beam is None:
-            return None
-        with torch.no_grad():
-            if not (found := self._pruned(scores, graphs, scale, beam, viterbi)):
-                return None
-        (total, columns, counts, _), batch = found
-        indices = batch.arc_table(batch.transition, NONE)[batch.graph_of].long() - NONE
-        totals = indices.flatten().bincount(counts.flatten(), len(self.transitions()) + 1)[1:]
-        return Posteriors(total, columns, totals, counts, None)
+    def _can_prune(self) -> bool:
+        device = next(self.parameters()).device
+        return device.type == "cpu" and backend_for(device) == "cpu"
 
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
-    ) -> tuple[PrunedResult, GraphBatch] | None:
+    ) -> tuple[Posteriors, BestPath] | None:
         """Run the beam-pruned recursion on the CPU, and return its result and the batched graphs.
 
         Return None if there is no beam, or if the beam is finite and the back end cannot prune.
         """
-        if beam is None or not (
-            beam == torch.inf or _supports_pruning(next(self.parameters()).device)
-        ):
+        if beam is None or not (beam == torch.inf or self._can_prune()):
             return None
         from seqmodels.ops.pruned import pruned_recursion
 
         if isinstance(graphs, Graph):
             graphs = GraphBatch.of([graphs] * len(scores.lengths))
         values = scores.values.cpu() if isinstance(scores.values, Tensor) else scores.values
-        graphs = graphs.to("cpu")
-        problem = graphs, values, scores.lengths.cpu(), self.transitions().cpu()
+        problem = graphs.to("cpu"), values, scores.lengths.cpu(), self.transitions().cpu()
         recursion.check_sizes(*problem)
-        return pruned_recursion(*problem, scale, beam, viterbi), graphs
+        return pruned_recursion(*problem, scale, beam, viterbi)
 
     def _scaled(self, scores: Scores, scale: float) -> tuple[Tensor, Tensor, Tensor]:
         if scale == 1:
             return scores.values, scores.lengths, self.transitions()
         return scores.values * scale, scores.lengths, self.transitions() * scale
-
-
-def _supports_pruning(device: torch.device) -> bool:
-    return device.type == "cpu" and backend_for(device) == "cpu"

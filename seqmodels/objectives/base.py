@@ -27,8 +27,8 @@ class Targets(NamedTuple):
             no target.
     """
 
-    columns: Tensor  # [B,T,K] int64
-    weights: Tensor  # [B,T,K]
+    columns: Tensor
+    weights: Tensor
 
     @property
     def labels(self) -> Tensor:
@@ -58,8 +58,8 @@ class Batch(NamedTuple):
         units: The teacher's unit, such as a phone, at each frame of scores, `[B, T]`, or NONE.
     """
 
-    features: Tensor  # [B,T,D]
-    lengths: Tensor  # [B]
+    features: Tensor
+    lengths: Tensor
     graphs: GraphBatch | None = None
     denominators: GraphBatch | None = None
     targets: Targets | None = None
@@ -70,23 +70,14 @@ class Batch(NamedTuple):
 
     def to(self, device: Device, **_: Any) -> "Batch":
         """Return the batch on a device. Lattices stay on the CPU."""
-
-        def move(part: Any) -> Any:
-            if self.lattices and isinstance(part, GraphBatch):
-                return part  # the recursion over lattices runs on the CPU
-            return to_device(part, device) if isinstance(part, Tensor) else part.to(device)
-
-        return self._map_fields(move)
+        return self._map_fields(
+            lambda values: to_device(values, device),
+            lambda graphs: graphs if self.lattices else graphs.to(device),
+        )
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         """Return the batch with `change` applied to every tensor, including those inside graphs."""
-
-        def changed(part: Any) -> Any:
-            if isinstance(part, GraphBatch):
-                return part.with_tensors(change)
-            return change(part) if isinstance(part, Tensor) else Targets(*map(change, part))
-
-        return self._map_fields(changed)
+        return self._map_fields(change, lambda graphs: graphs.with_tensors(change))
 
     def checked_targets(self) -> Targets:
         """Return the frame targets, or raise `SeqmodelsError` if the batch has none."""
@@ -106,16 +97,20 @@ class Batch(NamedTuple):
         return [self._rows(rows) for rows in (slice(middle), slice(middle, None))]
 
     def _rows(self, rows: slice) -> "Batch":
-        def cut(part: Any) -> Any:
+        part = self._map_fields(lambda x: x[rows], lambda g: replace(g, graph_of=g.graph_of[rows]))
+        return part._replace(items=self.items[rows])
+
+    def _map_fields(self, on_tensor: Callable, on_graphs: Callable) -> "Batch":
+        """Return the batch with one function applied to each tensor, and another to its graphs."""
+
+        def changed(part: Any) -> Any:
+            if isinstance(part, Targets):
+                return Targets(*map(on_tensor, part))
             if isinstance(part, GraphBatch):
-                return replace(part, graph_of=part.graph_of[rows])
-            return part[rows] if isinstance(part, Tensor) else Targets(*map(cut, part))
+                return on_graphs(part)
+            return on_tensor(part) if isinstance(part, Tensor) else part
 
-        return self._map_fields(cut)._replace(items=self.items[rows])
-
-    def _map_fields(self, change: Callable[[Any], Any]) -> "Batch":
-        """Return the batch with `change` applied to each tensor, graph and target field."""
-        return Batch._make(change(part) if hasattr(part, "to") else part for part in self)
+        return Batch._make(map(changed, self))
 
 
 class Loss(NamedTuple):

@@ -64,7 +64,6 @@ class MMI(Objective):
         beam = torch.inf if batch.lattices else self.beam
         scale = (batch.lattices and self.lattice_scale) or self.acoustic_scale
         scores = model(batch.features, batch.lengths, deferred=beam is not None)
-        numerator, denominator = (
-            to_widest_float(model.log_prob(scores, graphs, scale, beam)) for graphs in both
-        )
+        totals = [model.log_prob(scores, graphs, scale, beam) for graphs in both]
+        numerator, denominator = map(to_widest_float, totals)
         return Loss.of(denominator - (1 + smoothing) * numerator, scores.lengths)

@@ -47,15 +47,13 @@ class NetworkObjective(Objective):
                 is_wide = is_matrix and min(len(value), value[0].numel()) >= SMALLEST_SIDE
                 is_hidden = is_wide and name.startswith("encoder.")
                 by_options[rate_factor(name, self.rates), is_matrix, is_hidden].append(value)
-        groups = [
-            {
-                "params": values,
+        groups = []
+        for (factor, is_matrix, is_hidden), params in by_options.items():
+            rates = {
                 "lr": factor * self.learning_rate,
                 "weight_decay": is_matrix * self.weight_decay,
-                "orthogonal": is_hidden,
             }
-            for (factor, is_matrix, is_hidden), values in by_options.items()
-        ]
+            groups.append({"params": params, **rates, "orthogonal": is_hidden})
         return Muon(groups, self.learning_rate)
 
     def scheduler(

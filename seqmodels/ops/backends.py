@@ -10,6 +10,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
 from types import ModuleType
 
 import torch
@@ -17,8 +18,6 @@ from torch import Tensor
 
 from seqmodels.base.devices import Device
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.ops.tensor import backend as tensor_backend
-from seqmodels.ops.tensor import dtw as tensor_dtw
 from seqmodels.ops.triton import self_test
 
 BACKENDS = ("cpu", "tensor", "triton")
@@ -68,18 +67,9 @@ def uses_cpu_kernels(values: Tensor) -> bool:
     return is_supported and backend_for(values.device) == "cpu"
 
 
-def backend_modules(name: str) -> tuple[ModuleType, ModuleType]:
-    """Import the named back end, and return its modules for the graph recursion and for DTW."""
-    if name == "cpu":
-        from seqmodels.ops.cpu import backend, dtw
-
-        return backend, dtw
-    if name == "triton":
-        from seqmodels.ops.triton import backend as triton_backend
-        from seqmodels.ops.triton import dtw as triton_dtw
-
-        return triton_backend, triton_dtw
-    return tensor_backend, tensor_dtw
+def backend_module(backend: str, name: str) -> ModuleType:
+    """Import a back end's module `name`: "backend" for forward-backward and Viterbi, or "dtw"."""
+    return import_module(f"seqmodels.ops.{backend}.{name}")
 
 
 def _checked(name: str) -> str:

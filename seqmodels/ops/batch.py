@@ -148,6 +148,24 @@ class GraphBatch:
         active.scatter_(1, self.arc_table(self.column, n_columns).long(), True)
         return active[self.graph_of, :n_columns]
 
+    def arc_weights(self, transitions: Tensor | None) -> Tensor:
+        """Return each arc's fixed log weight plus its learned one from `transitions` `[K]`."""
+        if transitions is None:
+            return self.weight
+        learned = torch.cat([self.weight.new_zeros(1), transitions.to(self.weight)])
+        return self.weight + learned.index_select(0, self.transition + 1)
+
+    def transition_counts(self, arcs: Tensor, transitions: Tensor | None) -> Tensor:
+        """Sum arc counts `[B, A]` into one count for each of the learned `transitions`, `[K]`."""
+        counts = arcs.new_zeros(1 if transitions is None else 1 + len(transitions))
+        if len(counts) > 1 and len(arcs):
+            slots = self.arc_table(self.transition, NONE).long() + 1
+            if self.n_graphs == 1:
+                counts.scatter_add_(0, slots[0], arcs.sum(0))
+            else:
+                counts.scatter_add_(0, slots[self.graph_of].flatten(), arcs.flatten())
+        return counts[1:]
+
     def arc_table(self, values: Tensor, fill: float) -> Tensor:
         """Reshape per-arc `values` to a row per graph, `[G, max_arcs]`, padded with `fill`."""
         return _padded_table(values, self.first_arc, self.max_arcs, fill)

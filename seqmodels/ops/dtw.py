@@ -17,10 +17,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.base.devices import to_device
-from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.base.memory import block_elements
 from seqmodels.base.serialisation import Serialisable
-from seqmodels.ops.backends import backend_for, backend_modules
+from seqmodels.ops.backends import backend_for, backend_module
 
 DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
 # A step is (frames of x, frames of y, weight of the local cost). Ties go to the first step.
@@ -53,11 +53,8 @@ class Warping(Serialisable):
     band: float | None = None
 
     def __post_init__(self) -> None:
-        for name, known in (("distance", DISTANCES), ("steps", STEPS)):
-            if getattr(self, name) not in known:
-                raise SeqmodelsError(
-                    f'expected {name} among {", ".join(known)}, got "{getattr(self, name)}"'
-                )
+        check_choice("distance", self.distance, DISTANCES)
+        check_choice("steps", self.steps, tuple(STEPS))
         for name, value in (("penalty", self.penalty), ("band", self.band or 0)):
             if not 0 <= value < math.inf:
                 raise SeqmodelsError(f"expected a finite {name} of 0 or more, got {value}")
@@ -90,13 +87,8 @@ def warp_cost(
     A positive `gamma` gives soft-DTW. The cost is differentiable once, and is infinite for a pair
     that has no allowed path.
     """
-    totals = []
-    for costs, sizes in _cost_batches(x, y, warping):
-        if costs.requires_grad:
-            totals.append(_WarpCost.apply(costs, sizes, warping, gamma))
-        else:
-            totals.append(_align(costs, sizes, warping, gamma, False)[0])
-    return torch.cat(totals)
+    batches = _cost_batches(x, y, warping)
+    return torch.cat([_WarpCost.apply(costs, sizes, warping, gamma) for costs, sizes in batches])
 
 
 @torch.no_grad()
@@ -148,27 +140,28 @@ def _cost_batches(
     Costs are infinite on padding and outside the band.
     """
     size = _pairs_per_batch(x, y)
-    for first in range(0, len(x), size):
-        sides = [list(side[first : first + size]) for side in (x, y)]
-        left, right = (pad_sequence(side, batch_first=True) for side in sides)
-        sizes = torch.tensor([[*map(len, side)] for side in sides]).T
+    for (left, heights), (right, widths) in zip(_padded(x, size), _padded(y, size), strict=True):
+        sizes = torch.stack([heights, widths]).T
         yield _mask_costs(frame_distances(left, right, warping.distance), sizes, warping)
+
+
+def _padded(sequences: Sequence[Tensor], size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield padded batches `[B, T, D]` of at most `size` sequences, each with its lengths `[B]`."""
+    for first in range(0, len(sequences), size):
+        part = list(sequences[first : first + size])
+        yield pad_sequence(part, batch_first=True), torch.tensor([*map(len, part)])
 
 
 def _all_pairs_in_batches(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> Tensor:
     """Return the DTW costs `[N, M]` between all of `x` and of `y`, padding each sequence once."""
     size = _pairs_per_batch(x, y)
 
-    def padded_batches(side: Sequence[Tensor], count: int) -> list[tuple[Tensor, Tensor]]:
-        parts = [list(side[first : first + count]) for first in range(0, len(side), count)]
-        return [(pad_sequence(p, batch_first=True), torch.tensor([*map(len, p)])) for p in parts]
-
     def totals(left: Tensor, heights: Tensor, right: Tensor, widths: Tensor) -> Tensor:
         costs = frame_distances(left[:, None], right, warping.distance).flatten(0, 1)
         problem = _mask_costs(costs, torch.cartesian_prod(heights, widths), warping)
         return _align(*problem, warping, 0.0, False)[0].view(len(left), -1)
 
-    rows, columns = padded_batches(x, max(1, size // len(y))), padded_batches(y, size)
+    rows, columns = _padded(x, max(1, size // len(y))), list(_padded(y, size))
     return torch.cat([torch.cat([totals(*row, *column) for column in columns], 1) for row in rows])
 
 
@@ -200,7 +193,7 @@ def _align(
 
     Returns the total costs `[B]` and, if `gradient` is set, their gradient `[B, T, S]`.
     """
-    _, backend = backend_modules(backend_for(costs.device, costs.dtype))
+    backend = backend_module(backend_for(costs.device, costs.dtype), "dtw")
     return backend.align(costs, sizes, STEPS[warping.steps], warping.penalty, gamma, gradient)
 
 
@@ -211,7 +204,7 @@ class _WarpCost(torch.autograd.Function):
     def forward(
         context: Any, costs: Tensor, sizes: Tensor, warping: Warping, gamma: float
     ) -> Tensor:
-        totals, usage = _align(costs, sizes, warping, gamma, gradient=True)
+        totals, usage = _align(costs, sizes, warping, gamma, gradient=context.needs_input_grad[0])
         context.save_for_backward(usage, totals)
         return totals
 

@@ -4,7 +4,7 @@ Only the states within the beam are scored. If no path of a sequence survives, i
 wider beams and finally with none, so pruning never loses a sequence that has a path.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from seqmodels.ops.cpu import pruned_kernels as kernels
 from seqmodels.ops.cpu.compiled import run_in_threads, scratch
 from seqmodels.ops.cpu.pruned_kernels import ENTRY, LINK, OVERFLOW, TILE, TOKEN
 from seqmodels.ops.graph import NONE
+from seqmodels.ops.recursion import BestPath, Posteriors
 
 BEAM_FACTORS = (1, 3, 9, np.inf)
 LINKS_PER_FRAME = 128  # the initial buffer size, in surviving arcs; it grows on overflow
@@ -61,22 +62,6 @@ class _PrecomputedScores(DeferredScores):
         return terms.new_zeros(len(weights)).index_add(0, sequences, terms - terms.detach())
 
 
-class PrunedResult(NamedTuple):
-    """The result of beam-pruned forward-backward or Viterbi.
-
-    Attributes:
-        total: The log weight `[B]` of the surviving paths, or of the best one. Differentiable.
-        columns: The posteriors of the score columns, as a sparse tensor `[B, T, U]`.
-        counts: The expected count of each arc, float64 `[B, A]`.
-        arcs: The best path's arcs `[B, T]`, -1 on padding. Empty unless Viterbi was run.
-    """
-
-    total: Tensor
-    columns: Tensor
-    counts: Tensor
-    arcs: Tensor
-
-
 def pruned_recursion(
     graphs: GraphBatch,
     scores: Tensor | DeferredScores,
@@ -85,7 +70,7 @@ def pruned_recursion(
     scale: float,
     beam: float,
     viterbi: bool,
-) -> PrunedResult:
+) -> tuple[Posteriors, BestPath]:
     """Run forward-backward, or Viterbi if `viterbi` is set, with beam pruning on the CPU.
 
     `scores` is `[B, T, U]`, `lengths` is `[B]`, and `transitions` `[K]` are learned log weights.
@@ -93,8 +78,7 @@ def pruned_recursion(
     """
     deferred = _PrecomputedScores(scores) if isinstance(scores, Tensor) else scores
     (n_sequences, n_frames, _), sizes = deferred.shape, lengths.tolist()
-    learned = np.append(transitions.double().numpy(force=True) * scale, 0)
-    weights = graphs.weight.numpy() + learned[graphs.transition.numpy()]
+    weights = graphs.arc_weights(transitions.detach().double() * scale).numpy()
     totals, counts = np.empty(n_sequences), np.zeros((n_sequences, graphs.max_arcs))
     paths = np.full((n_sequences, n_frames * viterbi), NONE)
     entries: list[Any] = [None] * n_sequences
@@ -118,16 +102,18 @@ def pruned_recursion(
             entries[b] = buffer[len(buffer) - n_entries :].copy()
 
     run_in_threads(work, n_sequences)
-    columns, total = (_to_sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype))
+    columns, total = _to_sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype)
+    arcs = torch.from_numpy(counts)
     if torch.is_grad_enabled():
         total = total + scale * deferred.gradient_of(columns)
     if torch.is_grad_enabled() and transitions.requires_grad:
         slots = graphs.arc_table(graphs.transition, NONE)[graphs.graph_of].long() - NONE
         used = torch.zeros(n_sequences, len(transitions) + 1, dtype=torch.float64)
-        used = used.scatter_add_(1, slots, torch.from_numpy(counts))[:, 1:].to(transitions)
+        used = used.scatter_add_(1, slots, arcs)[:, 1:].to(transitions)
         finite = transitions.nan_to_num(neginf=0)
         total = total + scale * (used @ (finite - finite.detach()))
-    return PrunedResult(total, columns, torch.from_numpy(counts), torch.from_numpy(paths))
+    found = Posteriors(total, columns, graphs.transition_counts(arcs, transitions), arcs, None)
+    return found, BestPath.of(graphs, total, torch.from_numpy(paths))
 
 
 def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels.Arcs:

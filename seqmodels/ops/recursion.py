@@ -6,7 +6,6 @@ described as float64 are float32 on a device that lacks float64.
 """
 
 from itertools import compress
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from seqmodels.base.devices import full_precision, to_device
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.ops.backends import backend_for, backend_modules
+from seqmodels.ops.backends import backend_for, backend_module
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.tensor import dense, differentiable
@@ -52,6 +51,14 @@ class BestPath(NamedTuple):
     arcs: Tensor
     columns: Tensor
     transitions: Tensor
+
+    @classmethod
+    def of(cls, graphs: GraphBatch, score: Tensor, arcs: Tensor) -> "BestPath":
+        """Complete paths of `arcs` `[B, T]` by looking up each arc's column and transition."""
+        # Indices are shifted by one, so that NONE selects the NONE that is prepended below.
+        positions = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
+        none, fields = positions.new_full((1,), NONE), (graphs.column, graphs.transition)
+        return cls(score, arcs, *(torch.cat([none, values]).take(positions) for values in fields))
 
 
 def log_likelihood(
@@ -93,7 +100,7 @@ def log_likelihood(
         >>> seqmodels.log_likelihood(graph, scores, torch.tensor([2])).exp()
         tensor([0.2000])
     """
-    call = _Call.checked(graphs, scores, lengths, transitions, backend)
+    call = _Call(graphs, scores, lengths, transitions, backend)
     learned = transitions is not None and transitions.requires_grad
     if torch.is_grad_enabled() and (scores.requires_grad or learned):
         return _LogLikelihood.apply(scores, transitions, call)
@@ -146,9 +153,10 @@ def posteriors(
         tensor([[0.2000, 0.8000],
                 [0.7500, 0.2500]])
     """
-    call = _Call.checked(graphs, scores, lengths, transitions, backend)
+    call = _Call(graphs, scores, lengths, transitions, backend)
     total, columns, arcs, state_posteriors = call.run("posteriors", states=states)
-    return Posteriors(total, columns, call.transition_counts(arcs), arcs, state_posteriors)
+    counts = call.graphs.transition_counts(arcs, transitions)
+    return Posteriors(total, columns, counts, arcs, state_posteriors)
 
 
 def best_path(
@@ -191,73 +199,40 @@ def best_path(
         >>> seqmodels.best_path(graph, scores, torch.tensor([2])).columns
         tensor([[1, 0]])
     """
-    call = _Call.checked(graphs, scores, lengths, transitions, backend)
-    score, arcs = call.run("best_path")
-    batch = call.graphs
-    # Indices are shifted by one, so that NONE selects the NONE that is prepended below.
-    positions = (arcs + batch.first_arc[batch.graph_of, None] + 1) * (arcs != NONE)
-
-    def along_path(values: Tensor) -> Tensor:
-        return torch.cat([positions.new_full((1,), NONE), values]).take(positions)
-
-    return BestPath(score, arcs, along_path(batch.column), along_path(batch.transition))
+    call = _Call(graphs, scores, lengths, transitions, backend)
+    return BestPath.of(call.graphs, *call.run("best_path"))
 
 
-class _Call(NamedTuple):
-    """A back end with the validated arguments of forward-backward or Viterbi, ready to run."""
+class _Call:
+    """The validated arguments of forward-backward or Viterbi, and the back end to run them on."""
 
-    backend: ModuleType
-    graphs: GraphBatch
-    weights: Tensor  # [all arcs] float64, fixed plus learned
-    scores: Tensor  # float32 or float64, contiguous
-    lengths: Tensor  # int64
-    n_transitions: int
-
-    @classmethod
-    def checked(
-        cls,
+    def __init__(
+        self,
         graphs: GraphBatch | Graph,
         scores: Tensor,
         lengths: Tensor,
         transitions: Tensor | None,
         backend: str | None,
-    ) -> "_Call":
-        """Validate the arguments, move them to the device of `scores`, and choose the back end."""
+    ) -> None:
         if scores.ndim != 3:
             raise SeqmodelsError(f"expected scores of shape [B,T,U], got {list(scores.shape)}")
         if isinstance(graphs, Graph):
             graphs = GraphBatch.of([graphs] * len(scores))
-        graphs, lengths = graphs.to(scores.device), torch.as_tensor(lengths)
+        self.graphs, lengths = graphs.to(scores.device), torch.as_tensor(lengths)
         check_sizes(graphs, scores, lengths, transitions)
-        weights = _arc_weights(graphs, None if transitions is None else transitions.detach())
         dtype = torch.promote_types(scores.dtype, torch.float32)
+        self.scores = scores.detach().to(dtype).contiguous()
+        self.lengths = to_device(lengths, scores.device).long().clamp(0, scores.shape[1])
+        self.weights = self.graphs.arc_weights(transitions).detach()
         name = backend_for(scores.device, dtype, backend)
         as_matrix = name == "tensor" and dense.is_preferred(graphs, scores)
-        return cls(
-            dense if as_matrix else backend_modules(name)[0],
-            graphs,
-            weights,
-            scores.detach().to(dtype).contiguous(),
-            to_device(lengths, scores.device).long().clamp(0, scores.shape[1]),
-            0 if transitions is None else len(transitions),
-        )
+        self.backend = dense if as_matrix else backend_module(name, "backend")
 
     def run(self, function_name: str, **options: bool) -> Any:
         """Call the back end's function of this name on the stored arguments, with autocast off."""
         function = getattr(self.backend, function_name)
         with full_precision(self.scores.device):
             return function(self.graphs, self.weights, self.scores, self.lengths, **options)
-
-    def transition_counts(self, arcs: Tensor) -> Tensor:
-        """Sum arc counts `[B, A]` into the batch's counts `[K]` of the learned transitions."""
-        graphs, counts = self.graphs, arcs.new_zeros(self.n_transitions + 1)
-        if self.n_transitions and len(arcs):
-            slots = graphs.arc_table(graphs.transition, NONE).long() + 1
-            if graphs.n_graphs == 1:
-                counts.scatter_add_(0, slots[0], arcs.sum(0))
-            else:
-                counts.scatter_add_(0, slots[graphs.graph_of].flatten(), arcs.flatten())
-        return counts[1:]
 
 
 class _LogLikelihood(torch.autograd.Function):
@@ -270,30 +245,27 @@ class _LogLikelihood(torch.autograd.Function):
             total, columns, arcs, _ = call.run("posteriors", states=False)
         else:
             (total, columns), arcs = call.run("column_posteriors"), None
-        context.call = call._replace(scores=None)  # type: ignore[arg-type]
+        context.graphs, context.lengths = call.graphs, call.lengths
         context.save_for_backward(total, columns, arcs, scores, transitions)
         return total
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         total, columns, arcs, scores, transitions = context.saved_tensors
         # The incoming gradient of a sequence with no path is often NaN (infinity minus infinity).
         gradient = gradient.masked_fill(total == -torch.inf, 0)
-        score_gradient = transition_gradient = None
         if torch.is_grad_enabled():  # the gradient is itself to be differentiated
-            graphs, lengths = context.call.graphs, context.call.lengths
             # Fresh views keep out the gradient of any dependence of one input on the other.
             inputs: list[Any] = [x if x is None else x.view_as(x) for x in (scores, transitions)]
-            weights = _arc_weights(graphs, inputs[1])
-            recomputed = differentiable.total(graphs, weights, inputs[0], lengths)
-            score_gradient, transition_gradient = gradients_with_graph(recomputed, inputs, gradient)
-            return score_gradient, transition_gradient, None
-        if context.needs_input_grad[0]:
-            score_gradient = columns * gradient[:, None, None]
+            weights = context.graphs.arc_weights(inputs[1])
+            recomputed = differentiable.total(context.graphs, weights, inputs[0], context.lengths)
+            return *gradients_with_graph(recomputed, inputs, gradient), None
+        score_gradient = columns * gradient[:, None, None] if context.needs_input_grad[0] else None
+        transition_gradient = None
         if context.needs_input_grad[1] and arcs is None:
             transition_gradient = torch.zeros_like(transitions)
         elif context.needs_input_grad[1]:
-            counts = context.call.transition_counts(arcs * gradient[:, None])
+            counts = context.graphs.transition_counts(arcs * gradient[:, None], transitions)
             transition_gradient = counts.to(transitions.device)
         return score_gradient, transition_gradient, None
 
@@ -310,14 +282,6 @@ def gradients_with_graph(result: Tensor, inputs: list[Any], gradient: Tensor) ->
     return [next(remaining) if is_needed else None for is_needed in needed]
 
 
-def _arc_weights(graphs: GraphBatch, transitions: Tensor | None) -> Tensor:
-    """Return each arc's fixed log weight plus its learned one, float64 `[all arcs]`."""
-    if transitions is None:
-        return graphs.weight
-    learned = torch.cat([graphs.weight.new_zeros(1), transitions.to(graphs.weight)])
-    return graphs.weight + learned.index_select(0, graphs.transition + 1)
-
-
 def check_sizes(
     graphs: GraphBatch, scores: Tensor, lengths: Tensor, transitions: Tensor | None
 ) -> None:
@@ -329,13 +293,10 @@ def check_sizes(
         raise SeqmodelsError(f"expected {n_sequences} graphs, got {len(graphs)}")
     if graphs.n_columns > n_columns:
         raise SeqmodelsError(f"the graphs read {graphs.n_columns} score columns, got {n_columns}")
-    if transitions is not None and (
-        transitions.ndim != 1 or len(transitions) < graphs.n_transitions
-    ):
-        raise SeqmodelsError(
-            f"the graphs name {graphs.n_transitions} transitions, "
-            f"got shape {list(transitions.shape)}"
-        )
+    if transitions is not None:
+        needed, shape = graphs.n_transitions, list(transitions.shape)
+        if len(shape) != 1 or shape[0] < needed:
+            raise SeqmodelsError(f"the graphs name {needed} transitions, got shape {shape}")
     # Lengths on a GPU are clamped instead, since reading them would make the host wait.
     if lengths.device.type == "cpu" and n_sequences:
         for length in map(int, lengths.aminmax()):

@@ -27,14 +27,10 @@ def product(tall: Tensor, small: Tensor, offsets: Tensor | None) -> Tensor:
 
 def transposed_product(first: Tensor, second: Tensor) -> Tensor:
     """Return `first.T @ second`, `[K, U]`, for `[N, K]` and `[N, U]`. Not differentiable."""
-    n_columns = second.shape[1]
-    if (
-        not uses_cpu_kernels(first)
-        or n_columns % NARROW
-        or first.shape[1] * n_columns > MAX_ELEMENTS
-    ):
+    n_rows, n_columns = first.shape[1], second.shape[1]
+    if not uses_cpu_kernels(first) or n_columns % NARROW or n_rows * n_columns > MAX_ELEMENTS:
         return first.T @ second
-    sums = np.zeros((first.shape[1], n_columns))
+    sums = np.zeros((n_rows, n_columns))
     with denormals_flushed():
         _add_outer(*(side.contiguous().numpy(force=True) for side in (first, second)), sums)
     return torch.from_numpy(sums)

@@ -9,18 +9,14 @@ from matplotlib.axes import Axes
 
 def get_axes(ax: Axes | None, width: float = 8, height: float = 3) -> Axes:
     """Return `ax`, or if it is None the axes of a new figure of the given size in inches."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # pyplot selects a display, which training must not need
-
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    return stacked_axes(1, width, height)[0] if ax is None else ax
 
 
 def stacked_axes(n_rows: int, width: float, height: float) -> list[Axes]:
     """Create a figure with `n_rows` axes in one column, each `height` inches high."""
-    from matplotlib import pyplot
+    from matplotlib import pyplot  # pyplot selects a display, which training must not need
 
-    return list(pyplot.subplots(n_rows, figsize=(width, n_rows * height), layout="constrained")[1])
+    return pyplot.subplots(n_rows, figsize=(width, n_rows * height), layout="constrained")[0].axes
 
 
 def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:

@@ -1,12 +1,11 @@
 """Plots of one sequence under a model: DTW paths, arc lengths, continuity maps and trajectories."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.features.clips import Audio
@@ -23,7 +22,7 @@ from seqmodels.plots.canvas import escape, get_axes, legend_beside, to_numpy
 from seqmodels.recogniser.recogniser import Recogniser
 
 
-class _AlignedClip(NamedTuple):
+class _AlignedClip:
     """A clip's frames, scores and forced alignment under a recogniser.
 
     Attributes:
@@ -34,17 +33,8 @@ class _AlignedClip(NamedTuple):
         unit_starts: The name of each unit on the path except silence, by its first frame.
     """
 
-    text: str
-    frames: Tensor
-    scores: np.ndarray
-    columns: np.ndarray
-    unit_starts: dict[int, str]
-
-    @classmethod
     @torch.no_grad()
-    def of(
-        cls, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None
-    ) -> "_AlignedClip":
+    def __init__(self, recogniser: Recogniser, audio: Audio, text: str | None, rate: int | None):
         """Align audio to `text`, or to the recognised words if `text` is None."""
         model, speech = recogniser.model, recogniser.one_clip(audio, rate)
         text = recogniser.recognise(speech)[0].text if text is None else text
@@ -54,8 +44,9 @@ class _AlignedClip(NamedTuple):
         if arcs[0] == NONE:
             raise SeqmodelsError(f'the clip is too short for "{text}"')
         units, names = model.topology.read_labels(graph.label[arcs])[0], model.topology.units
-        unit_starts = {int(t): names[units[t]] for t in np.flatnonzero(units >= GARBAGE)}
-        return cls(text, frames[0], to_numpy(scores.values[0]), graph.column[arcs], unit_starts)
+        self.unit_starts = {int(t): names[units[t]] for t in np.flatnonzero(units >= GARBAGE)}
+        self.text, self.frames = text, frames[0]
+        self.scores, self.columns = to_numpy(scores.values[0]), graph.column[arcs]
 
     def label_units(self, ax: Axes) -> None:
         """Make the x axis count frames, and write each unit's name above its first frame."""
@@ -121,7 +112,7 @@ def _plot_template_warp(
 ) -> Axes:
     """Plot a clip's best path over its distances to the frames of the templates on that path."""
     spread = float(_checked_emission(recogniser, TemplateDistances, "dtw").spread)
-    clip, ax = _AlignedClip.of(recogniser, audio, text, sample_rate), get_axes(ax, 5, 4)
+    clip, ax = _AlignedClip(recogniser, audio, text, sample_rate), get_axes(ax, 5, 4)
     shown, path = list[int](), np.full(len(clip.columns), np.nan)
     for frames in np.split(np.arange(len(path)), list(clip.unit_starts))[1:]:
         frames = frames[clip.columns[frames] > 0]  # drop the silence after the unit
@@ -161,7 +152,7 @@ def arc_lengths(
     """
     if isinstance(model, Recogniser):
         rates = to_numpy(_checked_emission(model, ArcLengths, "mpc").log_rates.exp())
-        clip, ax = _AlignedClip.of(model, x, text, sample_rate), get_axes(ax)
+        clip, ax = _AlignedClip(model, x, text, sample_rate), get_axes(ax)
         lengths, frames = -clip.scores / rates, np.arange(len(clip.columns))
         ax.fill_between(frames, lengths.min(1), lengths.max(1), color="0.85", label="all states")
         ax.plot(frames, lengths[frames, clip.columns], label="best path")
@@ -199,15 +190,14 @@ def continuity_map(
     """
     if isinstance(model, Recogniser):
         owner = _checked_emission(model, PathPosteriors, "malcom")
-        frames = _AlignedClip.of(model, x, None, sample_rate).frames
+        frames = _AlignedClip(model, x, None, sample_rate).frames
         path = to_numpy(owner.positions(frames[None], torch.tensor([len(frames)]))[0])
     else:
         owner, path = model, to_numpy(model.transform(x))
     ax, means = get_axes(ax, 5, 4), to_numpy(owner.map.streams[0].means)
     plane = np.linalg.svd(means - means.mean(0))[2][:2].T
-    codes, path = (
-        np.pad(points @ plane, ((0, 0), (0, 2 - plane.shape[1]))) for points in (means, path)
-    )
+    plane = np.pad(plane, ((0, 0), (0, 2 - plane.shape[1])))  # the map may have one dimension
+    codes, path = means @ plane, path @ plane
     ax.scatter(*codes.T, color="0.6", marker="x", label="codes")
     ax.plot(*path.T, color="0.2", linewidth=0.8, label="path")
     dots = ax.scatter(path[:, 0], path[:, 1], c=np.arange(len(path)), s=10, zorder=3)
@@ -238,7 +228,7 @@ def trajectories(
     Returns:
         The axes that were drawn on.
     """
-    clip = _AlignedClip.of(recogniser, audio, text, sample_rate)
+    clip = _AlignedClip(recogniser, audio, text, sample_rate)
     expected, ax = to_numpy(generate(recogniser, clip.text, clip.frames)), get_axes(ax)
     for index, feature in enumerate(features):
         ax.plot(to_numpy(clip.frames[:, feature]), f"C{index}", alpha=0.4, linewidth=1)

@@ -33,9 +33,8 @@ def confusions(
     Returns:
         The axes that were drawn on.
     """
-    pairs = scoring.confusions(
-        *([tuple(text.split()) for text in side] for side in (references, hypotheses))
-    )
+    sentences = ([tuple(text.split()) for text in side] for side in (references, hypotheses))
+    pairs = scoring.confusions(*sentences)
     n_errors: Counter[str] = Counter()
     for (ref, hyp), count in pairs.items():
         n_errors.update({word: count * (ref != hyp) for word in (ref, hyp) if word})

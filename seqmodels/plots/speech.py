@@ -146,9 +146,7 @@ def posteriorgram(
     extent = (0, len(values) * (hop or 1), -0.5, values.shape[1] - 0.5)
     n_rows = min(values.shape[1], max(1, int(ROWS_PER_PIXEL * ax.bbox.height)))
     rows = np.maximum.reduceat(values, np.arange(n_rows) * values.shape[1] // n_rows, axis=1)
-    image = ax.imshow(
-        rows.T, "Blues", Normalize(0, 1), aspect="auto", origin="lower", extent=extent
-    )
+    image = ax.imshow(rows.T, "Blues", vmin=0, vmax=1, aspect="auto", origin="lower", extent=extent)
     image.set_interpolation("nearest")
     ax.figure.colorbar(image, ax=ax, label="probability")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

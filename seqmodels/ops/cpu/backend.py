@@ -4,6 +4,8 @@ Specialised kernels handle a fully connected graph, or a large graph that the ba
 general sparse kernel handles all other graphs, and any sequence on which those lose accuracy.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,7 +19,7 @@ from seqmodels.ops.graph import NONE
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
     """Return the log of the summed weight of all paths through each sequence's graph, `[B]`."""
-    return _run(graphs, weights, scores, lengths, set())["totals"]
+    return _run(graphs, weights, scores, lengths)[0]
 
 
 def posteriors(
@@ -28,30 +30,27 @@ def posteriors(
     Returns log totals `[B]`, column posteriors `[B, T, U]`, arc counts `[B, A]`, and state
     posteriors `[B, T, S]` if `states` is set, or else None.
     """
-    wanted = {"columns", "counts", "states"} if states else {"columns", "counts"}
-    outputs = _run(graphs, weights, scores, lengths, wanted)
-    return outputs["totals"], outputs["columns"], outputs["counts"], outputs.get("states")
+    if states:
+        return _run(graphs, weights, scores, lengths, "columns", "counts", "states")
+    totals, columns, counts = _run(graphs, weights, scores, lengths, "columns", "counts")
+    return totals, columns, counts, None
 
 
 def column_posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Run forward-backward, and return only log totals `[B]` and column posteriors `[B, T, U]`."""
-    outputs = _run(graphs, weights, scores, lengths, {"columns"})
-    return outputs["totals"], outputs["columns"]
+    return _run(graphs, weights, scores, lengths, "columns")
 
 
 def best_path(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Run Viterbi, and return the best paths' log weights `[B]` and arc indices `[B, T]`."""
-    outputs = _run(graphs, weights, scores, lengths, {"paths"})
-    return outputs["totals"], outputs["paths"]
+    return _run(graphs, weights, scores, lengths, "paths")
 
 
-def _run(
-    graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, wanted: set[str]
-) -> dict[str, Tensor]:
+def _run(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, *wanted: str) -> Any:
     """Choose and run the kernels. Return "totals" and the `wanted` fields of `Results`, by name."""
     graphs = graphs.to("cpu")
     problem = weights.numpy(force=True), scores.numpy(force=True), lengths.numpy(force=True)
@@ -67,9 +66,9 @@ def _run(
     sequences = np.arange(n_sequences)
     if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, viterbi)
-    elif wanted == {"columns"} and dtype == np.float32 and is_worth_grouping(graphs, scores):
+    elif wanted == ("columns",) and dtype == np.float32 and is_worth_grouping(graphs, scores):
         sequences = shared_graph.fill_columns(results, graphs, *problem)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, viterbi)
-    outputs = {name: torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted}
-    return outputs | {"totals": torch.from_numpy(results.totals).to(scores)}
+    outputs = [torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted]
+    return torch.from_numpy(results.totals).to(scores), *outputs

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from functools import cache, lru_cache, reduce
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy import ndarray as Array
 
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense_kernels as kernels
 from seqmodels.ops.cpu.compiled import denormals_flushed, pooled_empty, run_in_threads, scratch
@@ -20,12 +21,11 @@ BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # (underflow floor, toleranc
 FRAMES_PER_THREAD = 2048  # fewer are not worth waking a thread for
 
 _NO_SHARES = np.empty((2, 0))
-_index_cache: WeakKeyDictionary[GraphBatch, tuple[GraphIndices, np.ndarray]] = WeakKeyDictionary()
 
 
 def matrix_posteriors(
-    table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    table: Array, scores: Array, lengths: Array
+) -> tuple[Array, Array, Array] | None:
     """Run forward-backward for an N-state HMM that is given as a table of probabilities.
 
     `table` `[1 + N, N]` is the initial distribution followed by the transition matrix, and `scores`
@@ -36,10 +36,8 @@ def matrix_posteriors(
     n = table.shape[1]
     totals, columns = np.empty(len(scores)), pooled_empty(scores.shape, scores.dtype)
     results = Results(totals, columns, *_empty_results(len(scores), scores.dtype)[2:])
-    weights = _pack_weights(table, 1.0, scores.dtype)
-    move_sums = _run(
-        kernels.sum_paths, weights, _identity_indices(n), scores, lengths, results, _NO_SHARES
-    )
+    weights, indices = _pack_weights(table, 1.0, scores.dtype), _identity_indices(n)
+    move_sums = _run(kernels.sum_paths, weights, indices, scores, lengths, results, _NO_SHARES)
     if not np.add.reduce(totals) > -np.inf:
         return None
     counts = np.empty((n + 1, n))
@@ -48,9 +46,7 @@ def matrix_posteriors(
     return totals, columns, counts
 
 
-def matrix_best_states(
-    log_table: np.ndarray, scores: np.ndarray, lengths: np.ndarray
-) -> np.ndarray:
+def matrix_best_states(log_table: Array, scores: Array, lengths: Array) -> Array:
     """Return the Viterbi states `[B, T]` of an N-state HMM; -1 on padding and with no path.
 
     `log_table` `[1 + N, N]` is the log of the initial distribution followed by the log of the
@@ -69,11 +65,11 @@ def matrix_best_states(
 def fill(
     results: Results,
     graphs: GraphBatch,
-    weights: np.ndarray,
-    scores: np.ndarray,
-    lengths: np.ndarray,
+    weights: Array,
+    scores: Array,
+    lengths: Array,
     viterbi: bool,
-) -> np.ndarray:
+) -> Array:
     """Run forward-backward or Viterbi on a shared dense graph, and write into `results`.
 
     Returns the indices of the sequences that underflowed or have no finite total, which the caller
@@ -114,18 +110,18 @@ def _run(
     kernel: Callable[..., None],
     weights: Weights,
     indices: GraphIndices,
-    scores: np.ndarray,
-    lengths: np.ndarray,
+    scores: Array,
+    lengths: Array,
     results: Results,
-    arc_tables: np.ndarray,
-) -> np.ndarray:
+    arc_tables: Array,
+) -> Array:
     """Run a dense kernel, with a contiguous share of the sequences on each thread.
 
     Returns the sum of the threads' transition accumulators, `Workspace.moves`.
     """
     n_frames, size = scores.shape[1], len(weights.lanes)
 
-    def work(thread: int, n_threads: int) -> np.ndarray:
+    def work(thread: int, n_threads: int) -> Array:
         rows = scratch("trellis", (2 * n_frames + BLOCK, size), scores.dtype)
         betas, alphas, rest = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames :]
         memory = Workspace(betas, alphas, rest, np.zeros((size, size)))
@@ -147,7 +143,7 @@ def _n_lanes(n_states: int) -> int:
     return max(4, 1 << (n_states - 1).bit_length())
 
 
-def _pack_weights(table: np.ndarray, final: Any, dtype: np.dtype, logs: bool = False) -> Weights:
+def _pack_weights(table: Array, final: Any, dtype: np.dtype, logs: bool = False) -> Weights:
     """Pad an HMM's weights to the SIMD vector width, in the layout that the dense kernels use.
 
     `table` `[1 + N, N]` is the initial weights followed by the transition matrix, and `final` is
@@ -175,17 +171,16 @@ def _identity_indices(n_states: int) -> GraphIndices:
     return GraphIndices(n_states == _n_lanes(n_states), states, states, states[:0], states[:0])
 
 
-def _graph_indices(graphs: GraphBatch) -> tuple[GraphIndices, np.ndarray]:
+@weak_cache(maxsize=1)
+def _graph_indices(graphs: GraphBatch) -> tuple[GraphIndices, Array]:
     """Return the tables that map a dense graph onto a matrix over the states that some arc enters.
 
     Also returns a mask `[A]` of the arcs that leave such a state. Other arcs can only start a path.
     """
-    if graphs not in _index_cache:
-        state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
-        lane = np.full(graphs.max_states, NONE)
-        lane[state] = np.arange(len(state))
-        source, column = lane[graphs.source.numpy()], graphs.column.numpy()[arc]
-        in_order = np.array_equal(column, np.arange(_n_lanes(len(state))))
-        indices = (x.astype(np.uint32) for x in (state, column, source.clip(0), destination))
-        _index_cache[graphs] = GraphIndices(in_order, *indices), source != NONE
-    return _index_cache[graphs]
+    state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
+    lane = np.full(graphs.max_states, NONE)
+    lane[state] = np.arange(len(state))
+    source, column = lane[graphs.source.numpy()], graphs.column.numpy()[arc]
+    in_order = np.array_equal(column, np.arange(_n_lanes(len(state))))
+    indices = (x.astype(np.uint32) for x in (state, column, source.clip(0), destination))
+    return GraphIndices(in_order, *indices), source != NONE

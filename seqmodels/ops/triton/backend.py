@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from seqmodels.base.devices import to_device
 from seqmodels.base.memory import trellis_bytes
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.ops.arc_groups import ArcGroups, arc_groups_of, is_worth_grouping
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
@@ -41,8 +41,9 @@ class ArcLists(NamedTuple):
     hubs: Tensor  # [2N] int64, list indices, with those of the hubs first
     first_hub: Tensor  # [2N+1] int64, the number of hubs before each list
 
-    @classmethod
-    def of(cls, graphs: GraphBatch) -> "ArcLists":
+    @staticmethod
+    @weak_cache(maxsize=1)  # reused across epochs
+    def of(graphs: GraphBatch) -> "ArcLists":
         n_arcs, n_states, device = len(graphs.source), len(graphs.start), graphs.start.device
         states = torch.stack([graphs.source, graphs.destination + n_states])
         if graphs.n_graphs > 1:
@@ -55,10 +56,7 @@ class ArcLists(NamedTuple):
         is_hub = first.diff() >= kernels.MIN_HUB_ARCS.value
         hubs = is_hub.byte().argsort(descending=True, stable=True)
         first_hub = pad(is_hub.cumsum(0), (1, 0))
-        return cls(first, arc, other, graphs.column[arc], hubs, first_hub)
-
-
-_lists = WeakKeyDictionary[GraphBatch, ArcLists]()  # a cache, reused across epochs
+        return ArcLists(first, arc, other, graphs.column[arc], hubs, first_hub)
 
 
 class GroupTables(NamedTuple):
@@ -106,12 +104,6 @@ class _Problem:
         self.graph_of, self.scores, self.lengths = graph_of.contiguous(), scores, lengths
         self.sizes = *scores.shape[1:], graphs.max_states
 
-    @property
-    def lists(self) -> ArcLists:
-        if self.graphs not in _lists:
-            _lists[self.graphs] = ArcLists.of(self.graphs)
-        return _lists[self.graphs]
-
     def sweep(self, n_directions: int, best: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Launch the backward recursion, and also the forward one if `n_directions` is 2.
 
@@ -130,7 +122,7 @@ class _Problem:
             column_of[graphs.destination] = graphs.column
             launch(kernels.sweep_matrix, grid, matrix, column_of, ends, *problem, best)
         else:
-            first, arc, other, column, *hubs = self.lists
+            first, arc, other, column, *hubs = ArcLists.of(graphs)
             launch(
                 kernels.sweep, grid, first, other, column, self.weights[arc], *hubs, ends,
                 graphs.first_state, self.graph_of, *problem, len(graphs.start), best,
@@ -248,7 +240,7 @@ def _grouped_posteriors(
 @_split_to_fit(n_directions=1)
 def best_path(problem: _Problem) -> tuple[Tensor, Tensor]:
     """Run Viterbi, and return the best paths' log weights `[B]` and arc indices `[B, T]`."""
-    graphs, scores, lists = problem.graphs, problem.scores, problem.lists
+    graphs, scores, lists = problem.graphs, problem.scores, ArcLists.of(problem.graphs)
     betas, entries, shifts = problem.sweep(1, best=True)
     peaks, starts = entries.max(1)
     paths = problem.lengths.new_full(scores.shape[:2], NONE)

@@ -16,6 +16,9 @@ from pathlib import Path
 
 import torch
 
+from seqmodels.base.errors import FileError
+from seqmodels.base.files import write_atomically
+
 log = logging.getLogger(__name__)
 
 COMMAND = (sys.executable, "-m", "seqmodels.ops.triton.comparison")
@@ -56,11 +59,9 @@ def run_self_test(device: torch.device, dtype: torch.dtype) -> str:
         return "the triton package is missing"
     log.info("Testing the fused kernels on %s; this is done once.", device)
     fault, path = _run_child(device, dtype), _result_file(device, dtype)
-    with suppress(OSError):
-        if not any(words in fault for words in TRANSIENT):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            (partial := path.with_suffix(f".{os.getpid()}")).write_text(fault, "utf-8")
-            partial.replace(path)
+    if not any(words in fault for words in TRANSIENT):
+        with suppress(FileError), write_atomically(path) as temporary:
+            temporary.write_text(fault, "utf-8")
     return fault
 
 
