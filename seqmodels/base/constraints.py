@@ -1,4 +1,4 @@
-"""Annotated types that state the valid range of an argument.
+"""Annotated number types, such as `Positive`, that state the valid range of an argument.
 
 Config values are validated against the annotations of the class or function that receives them.
 """

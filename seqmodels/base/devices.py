@@ -63,8 +63,8 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
 def on_host(modules: Sequence[nn.Module], sums: dict[str, Tensor]) -> Iterator[dict[str, Tensor]]:
     """Move `modules` to the CPU inside a `with` block, for small serial work such as an M-step.
 
-    Yields the statistics `sums` on the CPU. If they are copied from a device, the floating-point
-    ones become float64. The modules return to their device when the block ends.
+    Yields the dict of sufficient statistics `sums`, on the CPU. If they are copied from a device,
+    the floating-point ones become float64. The modules return to their device afterwards.
     """
 
     def module_tensors() -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""A disk cache for models that are slow to build, such as letter-to-sound models."""
+"""A disk cache for models that are slow to build: n-gram language models and G2P models."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -31,13 +31,16 @@ def all_gather(item: Item) -> list[Item]:
 
 
 def rank_slice() -> slice:
-    """Return the slice that selects this process's share of a list, `[rank::n_processes]`."""
+    """Return the slice of a list that this process handles in a distributed run, `[rank::size]`."""
     rank, size = rank_and_size()
     return slice(rank, None, size)
 
 
 def gather_slices(local: list[Item]) -> list[Item]:
-    """Reassemble a whole list from the `local` part, `[rank::n_processes]`, of each process."""
+    """Reassemble a list that was divided among distributed processes as `items[rank::size]`.
+
+    Each process passes its own part as `local`, and receives the whole list.
+    """
     shares = all_gather(local)
     return [shares[i % len(shares)][i // len(shares)] for i in range(sum(map(len, shares)))]
 

@@ -1,4 +1,4 @@
-"""The location of the cache folder, atomic file writing, and the offline setting."""
+"""The cache folder's location, atomic file writing, and the setting that forbids downloads."""
 
 import atexit
 import functools

@@ -47,8 +47,8 @@ def block_elements(device: torch.device) -> int:
 def batch_frames(device: torch.device, n_columns: int, on_host: int) -> int:
     """Return the maximum number of frames in a batch on `device`, including padding.
 
-    On the CPU this is `on_host`. On a GPU, four float32 copies of the `n_columns` scores of each
-    frame, with its features and trellis, may fill a quarter of the memory.
+    On the CPU, `on_host` is returned. On a GPU the batch may fill a quarter of the memory, counting
+    for each frame its features, its trellis and four copies of its `n_columns` emission scores.
     """
     if device.type == "cpu":
         return on_host

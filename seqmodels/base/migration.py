@@ -1,4 +1,4 @@
-"""Translation of the dotted paths that earlier releases stored in checkpoints and configs."""
+"""A lookup from the import paths in older checkpoints and configs to where those classes are."""
 
 import tomllib
 from functools import cache
@@ -6,7 +6,10 @@ from importlib.resources import files
 
 
 def current_path(path: str) -> str:
-    """Return the present dotted path of a class or function; most paths are returned unchanged."""
+    """Return the import path of a class or function, given one that an older release stored.
+
+    A path that has not moved is returned unchanged.
+    """
     return _migration_table().get(path, path)
 
 

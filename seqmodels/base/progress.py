@@ -19,7 +19,7 @@ ProgressCallback = Callable[[float], object]  # receives each amount of work com
 
 @dataclass(eq=False)
 class _Task:
-    """A running task, with its total `size` and the amount `done`. `str` gives its progress."""
+    """A long computation whose progress is logged: `done` units of work out of `size`."""
 
     name: str
     size: float
@@ -85,7 +85,7 @@ class _LastMessageTime(logging.Handler):
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Log the progress of running tasks whenever the log has been silent for `QUIET_SECONDS`.
+    """Log the progress of each open `task` whenever the log has been silent for `QUIET_SECONDS`.
 
     A background thread does this for the duration of the `with` block.
     """

@@ -1,1 +1,1 @@
-"""The model that speech and arrays share, which scores frames and sums or maximises over graphs."""
+"""The base model classes, for speech and for other sequences: frame scoring plus HMM inference."""

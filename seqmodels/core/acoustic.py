@@ -31,7 +31,7 @@ CHUNK, MARGIN = 2000, 100  # feature frames: a long clip's chunks, and context o
 
 
 class AcousticModel(SequenceModel, Serialisable):
-    """A sequence model for speech, with the front end and topology that it was trained with.
+    """A speech model: a feature front end, an HMM or CTC topology, emissions and transitions.
 
     The model is called on the front end's features, not on audio. The front end has no learned
     parameters, so its features can be cached on disk.
@@ -62,21 +62,21 @@ class AcousticModel(SequenceModel, Serialisable):
 
     @property
     def n_features(self) -> int:
-        """The dimension of the emission's input, from the encoder or else the front end."""
+        """The dimension of the frames that the emission model scores, after any encoder network."""
         return (self.encoder or self.front_end).n_features
 
     def n_frames(self, n_inputs: int) -> int:
-        """Return the number of score frames that `n_inputs` feature frames give."""
+        """Return how many frames remain of `n_inputs` after any resampling by the encoder."""
         return self.encoder.n_frames(n_inputs) if self.encoder else n_inputs
 
     def transcript_graph(
         self, words: Sequence[str], variants: Mapping[str, Variants], scale: float = 1.0
     ) -> Graph:
-        """Return the (cached) graph of all state sequences for a transcript.
+        """Return the (cached) training graph of a transcript: all state sequences that it allows.
 
-        Arc labels identify each word by its position in `words`. A word that has no pronunciation
-        in `variants` is matched by a placeholder unit or by the garbage model. `scale` is the
-        acoustic scale, which also applies to the garbage model's cost.
+        Arc labels identify each word by its position in `words`. `variants` maps words to their
+        pronunciations. A word that has none is matched by a placeholder unit or by the garbage
+        (filler) model. `scale` is the acoustic scale, which also applies to that model's cost.
         """
         units = self.topology.units
         spellings = tuple(variants.get(word) or oov_pronunciation(word, units) for word in words)
@@ -84,7 +84,10 @@ class AcousticModel(SequenceModel, Serialisable):
         return store.graph(spellings, scale if GARBAGE_WORD in spellings else 1.0)
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
-        """Score a clip's features `[T, D]` in bounded memory, and yield score chunks `[t, U]`."""
+        """Yield emission log scores `[t, U]` for successive chunks of a clip's features `[T, D]`.
+
+        Memory is bounded, and each chunk is scored with some context on both sides.
+        """
         stride = Fraction(self.hop / self.input_hop).limit_denominator(MAX_UPSAMPLING)
         chunk, margin = (size + -size % stride.numerator for size in (CHUNK, MARGIN))
         for first in range(0, len(features), chunk):
@@ -98,7 +101,7 @@ class AcousticModel(SequenceModel, Serialisable):
 
 @weak_cache(maxsize=1)
 def _graph_store(topology: Topology) -> GraphStore:
-    """Return the cache of a topology's transcript graphs, which all its models share."""
+    """Return the cache of compiled training graphs that all models with this HMM topology share."""
 
     def compile_graph(spellings: tuple[Variants, ...], scale: float) -> Graph:
         return topology.compile(transcript_acceptor(spellings, topology.silence), scale)

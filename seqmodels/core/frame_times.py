@@ -9,7 +9,7 @@ from seqmodels.features.clip_set import ClipSet
 
 
 class FrameTimes(NamedTuple):
-    """The timing of one model's score frames in one clip.
+    """The times of the frames that an acoustic model outputs for one audio clip.
 
     Attributes:
         offset: The start of the first frame, in seconds.
@@ -23,7 +23,7 @@ class FrameTimes(NamedTuple):
 
     @classmethod
     def of(cls, model: AcousticModel, speech: ClipSet, item: int) -> "FrameTimes":
-        """Return the timing of the model's score frames for the clip at index `item`."""
+        """Return the times of the model's output frames for clip number `item` of `speech`."""
         scan = speech.scan(model.front_end.analysis)
         n_frames = model.n_frames(int(scan.lengths[item]))
         return cls(float(scan.offsets[item]) + model.delay, model.hop, n_frames)

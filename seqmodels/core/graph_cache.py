@@ -1,4 +1,4 @@
-"""Caches in temporary files, so that graphs are compiled only once and memory use stays bounded."""
+"""A cache of compiled training graphs in a temporary file, which keeps memory use bounded."""
 
 import hashlib
 import pickle

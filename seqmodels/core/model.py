@@ -29,21 +29,21 @@ Graphs = GraphBatch | Graph  # one graph for each sequence, or one that all sequ
 
 @dataclass(frozen=True)
 class Scores:
-    """The log score of every frame of a batch in every state, with the times of the frames.
+    """The emission log scores of a batch of frames, with the times of the frames.
 
     Frame `t` of sequence `b` covers the times `offsets[b] + [t, t + 1) * hop`. Times are in seconds
-    for speech, and in input frames for arrays. `values, lengths, hop = scores` unpacks the first
-    three fields.
+    for speech, and in input frames for other data. `values, lengths, hop = scores` unpacks the
+    first three fields.
 
     Attributes:
         values: Log scores `[B, T, U]`, with one column for each emission distribution (Kaldi's
-            pdf-id). Values on padding are arbitrary. If deferred scores were requested, this may
-            instead be an object that a pruned search evaluates on demand.
+            pdf-id). Values on padding are arbitrary. If the model was called with `deferred=True`,
+            this may instead be an object that a beam search evaluates on demand.
         lengths: The number of valid frames in each sequence, `[B]`.
         hop: The time between consecutive frames.
         offsets: The start time of each sequence's first frame, `[B]`.
-        narrowed: For internal use. The emission restricted to the columns of a batch's graphs, if
-            that computed `values`; it can then compute the EM statistics too. Otherwise None.
+        narrowed: For internal use. If `values` was computed only for the columns that a batch's
+            graphs use, the object that did so, which also gives the EM statistics. Otherwise None.
     """
 
     values: Any
@@ -56,9 +56,10 @@ class Scores:
         return iter((self.values, self.lengths, self.hop))
 
     def restricted_to(self, labels: Tensor | None) -> "Scores":
-        """Return scores in which a labelled frame is minus infinity outside its label's column.
+        """Return scores that force each labelled frame into its known emission state.
 
-        `labels` is `[B, T]`, with NONE for unlabelled frames. None leaves all scores unchanged.
+        `labels` `[B, T]` has the score column (pdf-id) of each frame, or -1 if it is unknown. The
+        other columns of a labelled frame become -inf. None leaves all scores unchanged.
         """
         if labels is None:
             return self
@@ -68,19 +69,19 @@ class Scores:
 
 
 class SequenceModel(nn.Module):
-    """An emission model with learned transition weights and an optional encoder.
+    """A generalised HMM: an emission model, learned transition weights and an optional encoder.
 
     Calling the model returns `Scores`. `log_prob`, `posteriors`, `path_posteriors` and `best_path`
-    take those scores with graphs, so frames are scored once for any number of graphs. These four
-    methods share two options:
+    take those scores with graphs of the allowed state sequences, so frames are scored once for any
+    number of graphs. These four methods share two options:
 
-    - `scale` multiplies the frame scores and the learned transition weights.
+    - `scale`, the acoustic scale, multiplies the frame scores and the learned transition weights.
     - `beam`, in nats after scaling, makes the CPU kernels follow only the paths within that
       distance of the best, and return sparse posteriors. Other back ends ignore it and stay exact.
       An infinite beam, which suits lattices, always runs on the CPU.
 
     Args:
-        emission: Scores each frame against each column.
+        emission: Scores each frame against each emission distribution (Kaldi's pdf-id).
         transitions: A module whose call returns the learned log weights `[K]` that arcs refer to.
         encoder: An optional trainable network that transforms the frames before the emission.
     """
@@ -95,7 +96,7 @@ class SequenceModel(nn.Module):
 
     @property
     def input_hop(self) -> float:
-        """The time between consecutive input frames, which is 1 for arrays."""
+        """The time between input frames: 1 here, since only speech models measure it in seconds."""
         return 1.0
 
     @property
@@ -105,24 +106,28 @@ class SequenceModel(nn.Module):
 
     @property
     def delay(self) -> float:
-        """The time by which the first score frame starts later than the first input frame."""
+        """The time by which the encoder's first output frame starts after its first input frame."""
         return self.input_hop * self.encoder.delay if self.encoder else 0.0
 
     @property
     def scores_on_demand(self) -> bool:
-        """Whether a pruned search can score states on demand, which allows much larger batches."""
+        """Whether emission scores can be computed only for the states that survive beam pruning.
+
+        The full score matrix is then never stored, which allows much larger batches.
+        """
         return getattr(self.emission, "supports_pruning", False) and self._can_prune()
 
     def forward(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
     ) -> Scores:
-        """Encode and score a padded batch of frames.
+        """Apply any encoder to a padded batch of frames, and compute their emission log scores.
 
         Args:
             x: Frames `[B, T, D]`.
             lengths: The number of valid frames in each sequence, `[B]`.
-            graphs: If given, only the columns that these graphs use are sure to be computed.
-            deferred: Whether scores may be computed on demand. Such scores need a `beam` later.
+            graphs: If given, only the score columns (pdf-ids) on their arcs need be computed.
+            deferred: Whether scores may be computed lazily, for only the states that survive
+                pruning. A method that receives such scores must be given a `beam`.
 
         Returns:
             The log scores `[B, T, U]`, with their lengths and times.
@@ -136,10 +141,10 @@ class SequenceModel(nn.Module):
     def emit(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
     ) -> Scores:
-        """Score frames `[B, T, D]` that have already passed through the encoder.
+        """Compute the emission log scores of frames `x` `[B, T, D]` that are already encoded.
 
-        Given `graphs`, only the columns that they use are sure to be computed. With `deferred`,
-        scores may be computed on demand during the search, which must then be given a beam.
+        Given `graphs`, only the score columns (pdf-ids) on their arcs need be computed. With
+        `deferred`, scores may be computed lazily during a search, which must then be given a beam.
         """
         emission, values, narrowed = self.emission, None, None
         if deferred and self.scores_on_demand:
@@ -169,7 +174,7 @@ class SequenceModel(nn.Module):
     def posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
-        """Run forward-backward, and return log totals, column posteriors and transition counts."""
+        """Run forward-backward; return log-likelihoods, pdf posteriors and transition counts."""
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
             return found[0]
         return recursion.posteriors(graphs, *self._scaled(scores, scale))
@@ -191,7 +196,7 @@ class SequenceModel(nn.Module):
         return Posteriors(path.score, columns, counts, columns.new_empty(0), None)
 
     def statistics(self, encoded: Tensor, scores: Scores, posteriors: Tensor) -> Statistics:
-        """Return the emission's sufficient statistics under column posteriors `[B, T, U]`."""
+        """Return the emission's EM statistics, given frames and pdf posteriors `[B, T, U]`."""
         if not isinstance(scores.values, Tensor):
             return scores.values.statistics(posteriors)
         if scores.narrowed:
@@ -201,10 +206,9 @@ class SequenceModel(nn.Module):
     def best_path(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> BestPath:
-        """Return each sequence's Viterbi path.
+        """Return each sequence's Viterbi path through its graph.
 
-        The path's `score` `[B]` is differentiable in the frame scores and transitions along the
-        path.
+        The path's `score` `[B]` is differentiable in the frame scores and transitions along it.
         """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
             return found[1]
@@ -224,7 +228,7 @@ class SequenceModel(nn.Module):
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
     ) -> tuple[Posteriors, BestPath] | None:
-        """Run the beam-pruned recursion on the CPU, and return its result and the batched graphs.
+        """Run beam-pruned forward-backward or Viterbi on the CPU; return posteriors and paths.
 
         Return None if there is no beam, or if the beam is finite and the back end cannot prune.
         """

@@ -19,10 +19,10 @@ from seqmodels.ops.graph import NONE
 
 
 class Targets(NamedTuple):
-    """Weighted frame-level targets, with K target columns for each frame of scores.
+    """Soft frame-level targets for cross-entropy training: K weighted pdf-ids for each frame.
 
     Attributes:
-        columns: The target columns `[B, T, K]`, as int64.
+        columns: The target score columns (pdf-ids) `[B, T, K]`, as int64.
         weights: The weight of each target, `[B, T, K]`. It is 0 on padding and on frames that have
             no target.
     """
@@ -32,7 +32,7 @@ class Targets(NamedTuple):
 
     @property
     def labels(self) -> Tensor:
-        """Each frame's first target column `[B, T]`, or NONE (-1) where the frame has no target."""
+        """Each frame's first target pdf-id `[B, T]`, or NONE (-1) where the frame has no target."""
         return self.columns[..., 0].masked_fill(self.weights[..., 0] == 0, NONE)
 
     def to(self, device: Device) -> "Targets":
@@ -40,7 +40,7 @@ class Targets(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """A padded batch of sequences, with the supervision that an objective needs.
+    """A padded batch of sequences, with the supervision that a training criterion needs.
 
     `Objective.needs` decides which of the optional fields are filled in for speech.
 
@@ -50,12 +50,13 @@ class Batch(NamedTuple):
         graphs: Each sequence's numerator graph, which contains the paths that its transcript
             allows.
         denominators: Each sequence's denominator graph for MMI, which contains all hypotheses.
-        targets: Frame-level targets from the alignment of a teacher (an earlier model).
-        labels: The known column of each frame, `[B, T]`, with NONE (-1) where it is unknown.
+        targets: Frame-level targets, from alignments made by an earlier model.
+        labels: The known score column (pdf-id) of each frame, `[B, T]`, or -1 where it is unknown.
         items: The index of each sequence in its data set.
         lattices: Whether the graphs are lattices, which have separate states for each frame. Pass
             `beam=torch.inf` to the model's methods with those.
-        units: The teacher's unit, such as a phone, at each frame of scores, `[B, T]`, or NONE.
+        units: The unit, such as a phone, that an earlier model aligned to each output frame,
+            `[B, T]`, or -1 for none.
     """
 
     features: Tensor
@@ -80,7 +81,7 @@ class Batch(NamedTuple):
         return self._map_fields(change, lambda graphs: graphs.with_tensors(change))
 
     def checked_targets(self) -> Targets:
-        """Return the frame targets, or raise `SeqmodelsError` if the batch has none."""
+        """Return the frame-level training targets, or raise `SeqmodelsError` if there are none."""
         if self.targets is None:
             raise SeqmodelsError("this objective needs frame targets; give its stage a supervision")
         return self.targets
@@ -144,7 +145,7 @@ class Loss(NamedTuple):
 
     @property
     def per_frame(self) -> Tensor:
-        """The mean loss per frame, which `Training` minimises and logs."""
+        """The mean loss per frame, which is the value that is minimised and logged."""
         return self.total / self.frames.clamp(min=1)
 
 
@@ -174,7 +175,7 @@ class Objective(Serialisable, ABC):
             its own. "graphs" (the default) fills `batch.graphs` from the transcripts.
             "denominators" adds denominator graphs of words in `batch.denominators`. "units" gives
             numerator and denominator graphs of units for lattice-free MMI, and possibly
-            `batch.units`. "targets" fills `batch.targets` from a teacher's alignment.
+            `batch.units`. "targets" fills `batch.targets` from an earlier model's alignment.
         by_gradient: True (the default) to learn with an optimiser. If False, `step` accumulates
             statistics and `close_epoch` updates the model, as in EM.
         learning_rate: The optimiser's base learning rate, 0.001 by default.
@@ -280,7 +281,7 @@ class Objective(Serialisable, ABC):
 
 
 def rate_factor(name: str, rates: Mapping[str, float]) -> float:
-    """Return the factor on the learning rate of the parameter with this dotted name.
+    """Return the learning-rate multiplier for a parameter name such as "encoder.0.weight".
 
     It is the value in `rates` of the first component of the name that is a key there, or else 1.
     """

@@ -1,4 +1,4 @@
-"""Short names for the objectives, for use in a user's own training loop or Lightning Trainer."""
+"""The lookup of a training criterion by a short name, such as "mmi" or "ctc"."""
 
 from seqmodels.base.errors import check_choice
 from seqmodels.objectives.base import Objective

@@ -65,5 +65,5 @@ class EM(Objective):
                 model.emission.update(statistics)
 
     def _defers(self, batch: Batch) -> bool:
-        """Return whether scores may be computed on demand: with a beam and no frame labels."""
+        """Return whether to score only the states within the beam, which frame labels rule out."""
         return self.beam is not None and batch.labels is None

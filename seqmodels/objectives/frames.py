@@ -1,4 +1,4 @@
-"""Frame-level cross-entropy training of the network in a hybrid model."""
+"""Frame-level cross-entropy training of the neural network in a hybrid NN-HMM model."""
 
 import torch
 from torch import Tensor
@@ -66,6 +66,6 @@ class CrossEntropy(Objective):
 def network_adamw(
     model: SequenceModel, learning_rate: float, weight_decay: float
 ) -> torch.optim.Optimizer:
-    """Create an AdamW optimiser for the emission and any encoder, but not for the transitions."""
+    """Create AdamW for a model's emission network and any encoder, but not its transitions."""
     learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
     return torch.optim.AdamW(learned, learning_rate, weight_decay=weight_decay, fused=True)

@@ -21,18 +21,18 @@ OFF_ALIGNMENT_COST = 5.0  # nats per frame; finite, so that clips with a wrong t
 
 
 class LatticeFreeMMI(NetworkObjective):
-    """Lattice-free MMI, whose denominator graph contains every sequence of units.
+    """Lattice-free MMI (Povey and others, 2016), whose denominator graph allows any phone sequence.
 
-    If a batch has a teacher's `units`, the numerator's paths are penalised for each frame that they
-    spend in a unit which the teacher's alignment does not have nearby. The two regularisers affect
-    only the training gradient, and not the reported loss. Training uses Muon and AdamW, with a
-    short warm-up and then a linear decay.
+    The units may also be other than phones. If a batch has `units`, an alignment by an earlier
+    model, the numerator's paths are penalised for each frame in a unit that this alignment does not
+    have nearby. The `cross_entropy` and `output_decay` regularisers affect only the gradient, and
+    not the reported loss. Training uses Muon and AdamW, with a warm-up and then a linear decay.
 
     Args:
-        cross_entropy: The weight of the cross-entropy between the emission's auxiliary head and the
-            numerator's posteriors, 0.1 by default.
+        cross_entropy: The weight of the cross-entropy between the network's auxiliary output layer
+            and the numerator's posteriors, 0.1 by default.
         output_decay: The weight on half the sum of the squared scores, 0.00005 by default.
-        tolerance: How many score frames a unit may be from its place in the teacher's alignment
+        tolerance: How many output frames a unit may be from its place in the earlier alignment
             without a penalty, 2 by default.
         learning_rate: The peak learning rate, 0.003 by default.
         weight_decay: The decoupled weight decay on matrices, 0.3 by default.
@@ -81,9 +81,9 @@ class LatticeFreeMMI(NetworkObjective):
         return Loss.of(to_widest_float(model.log_prob(scores, denominators)) - numerator, lengths)
 
     def _constrain(self, model: Any, units: Tensor, scores: Tensor) -> Tensor:
-        """Penalise scores `[B, T, U]` whose unit is not near that frame in the alignment `units`.
+        """Penalise scores `[B, T, U]` of any phone that a reference alignment does not have nearby.
 
-        `units` is the teacher's unit at each frame, `[B, T]`. A frame of NONE allows every unit.
+        `units` `[B, T]` is that alignment: each frame's phone or other unit, or -1 to allow all.
         """
         all_units = torch.arange(len(model.topology.units), device=units.device)[:, None]
         present = ((units[:, None] == all_units) | (units[:, None] == NONE)).to(scores)
@@ -95,7 +95,7 @@ class LatticeFreeMMI(NetworkObjective):
 
 @weak_cache(maxsize=1)
 def _units_of_columns(topology: Topology, device: torch.device) -> Tensor:
-    """Return the unit that each score column belongs to, `[U]`, as a cached tensor on a device."""
+    """Return the phone or other unit of each pdf-id, `[U]`, as a cached tensor on a device."""
     return to_device(torch.from_numpy(topology.unit_of_column), device)
 
 

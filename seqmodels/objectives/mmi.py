@@ -1,4 +1,7 @@
-"""Maximum mutual information: log P(transcript | frames) = numerator total - denominator total."""
+"""Maximum mutual information (MMI) training, which maximises log P(transcript | frames).
+
+That is the log-likelihood of the numerator graph minus that of the denominator graph.
+"""
 
 from collections.abc import Mapping
 

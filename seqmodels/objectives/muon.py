@@ -19,9 +19,10 @@ ITERATIONS = 5
 
 
 class Muon(torch.optim.AdamW):
-    """An optimiser that applies Muon to groups with `orthogonal=True`, and AdamW to the others.
+    """An optimiser that orthogonalises the momentum of weight matrices (Jordan and others, 2024).
 
-    A convolution's weight is treated as a matrix with one row for each output filter.
+    This applies to parameter groups with `orthogonal=True`, and the others use AdamW. A
+    convolution's weight is treated as a matrix with one row for each output filter.
     """
 
     def __init__(self, params: Iterable[Any], lr: float, weight_decay: float = 0.0) -> None:

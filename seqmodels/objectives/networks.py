@@ -1,4 +1,4 @@
-"""The optimiser and learning-rate schedule that the objectives for deep networks share."""
+"""The optimiser (Muon and AdamW) and learning-rate schedule that CTC and LF-MMI training share."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping

@@ -1,8 +1,8 @@
 """Grouping of the arcs of a large graph that a whole batch shares, such as LF-MMI's denominator.
 
-An arc group is all the arcs with the same destination state and score column. The frame's score
-is applied once per group, so an arc costs one multiply-add, and posteriors are computed per group.
-Kernels that use this layout give column posteriors, but no arc counts.
+An arc group is all the arcs with the same destination state and score column (pdf-id). The frame's
+score is applied once per group, so an arc costs one multiply-add in forward-backward. Kernels that
+use this layout give the posteriors of columns, but no arc counts.
 """
 
 from typing import NamedTuple
@@ -66,10 +66,10 @@ def arc_groups_of(graphs: GraphBatch) -> ArcGroups:
 
 
 def _sort_by_arc_count(owners: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Renumber `size` states or arc groups in order of how many arcs they have.
+    """Renumber `size` sets of arcs, such as those leaving each state, from the smallest up.
 
-    `owners` `[A]` gives the state or group of each arc. Returns the old index of each new one
-    `[size]`, the renumbered `owners` `[A]`, and the offsets of their arcs once sorted `[size + 1]`.
+    `owners` `[A]` gives the set of each arc. Returns the old index of each new set `[size]`, the
+    renumbered `owners` `[A]`, and the offsets of the sets' arcs once sorted `[size + 1]`.
     """
     counts = np.bincount(owners, minlength=size)
     order = np.argsort(counts, kind="stable")

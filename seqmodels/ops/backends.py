@@ -1,4 +1,4 @@
-"""The choice of back end for the graph recursion, time warping and the emissions' kernels.
+"""The choice of implementation (back end) for forward-backward, Viterbi, DTW and emission scores.
 
 - "cpu": Numba kernels, in `ops/cpu/`. The default on a CPU.
 - "triton": fused GPU kernels, in `ops/triton/`. The default on CUDA, if they pass a self-test.
@@ -26,7 +26,10 @@ _default: ContextVar[str | None] = ContextVar("backend", default=None)
 
 @contextmanager
 def use_backend(name: str | None) -> Iterator[None]:
-    """Make `name` the default back end inside a `with` block. With None, the device decides."""
+    """Select the implementation of forward-backward, Viterbi and DTW inside a `with` block.
+
+    `name` is "cpu" (Numba), "tensor" (PyTorch), "triton" (GPU), or None to choose by device.
+    """
     token = _default.set(name and _checked(name))
     try:
         yield
@@ -37,7 +40,7 @@ def use_backend(name: str | None) -> Iterator[None]:
 def backend_for(
     device: Device, dtype: torch.dtype = torch.float32, requested: str | None = None
 ) -> str:
-    """Return the name of the back end for tensors of this device and dtype.
+    """Return which implementation to run on this device and dtype: "cpu", "tensor" or "triton".
 
     `requested` takes precedence, then an enclosing `use_backend`, then the device's default. On
     CUDA, Triton kernels that fail their self-test are replaced by "tensor", with a warning.

@@ -1,4 +1,4 @@
-"""A batch of graphs, one for each sequence, stored as flat tensors."""
+"""A batch of weighted HMM state graphs, one for each sequence, stored as flat tensors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,7 @@ class GraphBatch:
     Args:
         source: The state that each arc leaves, int32 `[all arcs]`.
         destination: The state that each arc enters, int32 `[all arcs]`.
-        column: The score column of each arc, int32 `[all arcs]`.
+        column: The score column (pdf-id) of each arc, int32 `[all arcs]`.
         transition: The index of each arc's learned log weight, or -1, int32 `[all arcs]`.
         weight: The fixed log weight of each arc, float64 `[all arcs]`.
         start: The initial log weight of each state, float64 `[all states]`.
@@ -36,7 +36,8 @@ class GraphBatch:
         max_states: The largest number of states in a graph.
         n_columns: The number of score columns that the graphs require.
         n_transitions: The number of learned log weights that the graphs require.
-        dense: Whether all sequences share one graph that is best run as a transition matrix.
+        dense: Whether all sequences share one graph, so well connected that it is best run as a
+            transition matrix.
         _used_columns: An internal cache. Leave it at the default, None.
     """
 
@@ -128,7 +129,7 @@ class GraphBatch:
         return replace(self, **changed)
 
     def used_columns(self) -> Tensor:
-        """Return the indices of the score columns that each distinct graph uses, int64 `[G, C]`.
+        """Return the score columns (pdf-ids) on the arcs of each distinct graph, int64 `[G, C]`.
 
         Shorter rows are padded with unused columns, so that no row contains a column twice.
         """
@@ -143,7 +144,7 @@ class GraphBatch:
         return self._used_columns
 
     def active_columns(self, n_columns: int) -> Tensor:
-        """Return a mask `[B, n_columns]` of the score columns that each sequence's graph uses."""
+        """Return a mask `[B, n_columns]` of the pdf-ids on the arcs of each sequence's graph."""
         active = self.column.new_zeros((self.n_graphs, n_columns + 1), dtype=torch.bool)
         active.scatter_(1, self.arc_table(self.column, n_columns).long(), True)
         return active[self.graph_of, :n_columns]
@@ -187,10 +188,10 @@ def _padded_table(values: Tensor, first: Tensor, width: int, fill: float) -> Ten
 
 
 def _is_dense(arrays: dict[str, np.ndarray]) -> bool:
-    """Return whether a graph's arrays are best run as a transition matrix.
+    """Return whether a graph is so well connected that it is best run as a transition matrix.
 
     Over a third of all pairs of states must be joined, none by two arcs, and all arcs into a state
-    must have the same score column. There may be at most twice as many states as columns.
+    must have the same pdf-id. There may be at most twice as many states as pdf-ids.
     """
     source, destination, column = arrays["source"], arrays["destination"], arrays["column"]
     n_states = len(arrays["start"])

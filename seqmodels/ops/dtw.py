@@ -1,6 +1,6 @@
-"""Dynamic time warping (DTW) and soft-DTW.
+"""Dynamic time warping (DTW) and soft-DTW between two sequences of frames.
 
-Unlike the graph recursion, a step may advance either sequence alone. The accumulated cost is
+With `cost[i,j]` the distance between frames `i` and `j`, the accumulated cost is
 
     D[i,j] = min over steps (a, b) of  D[i-a, j-b] + weight * cost[i,j] + penalty if a != b
 
@@ -61,7 +61,7 @@ class Warping(Serialisable):
 
     @property
     def radius(self) -> float:
-        """The band's radius in frames: infinite with no band; at least 0.5, to join the corners."""
+        """The Sakoe-Chiba radius in frames: infinite with no band, and otherwise at least 0.5."""
         return math.inf if self.band is None else max(float(self.band), 0.5)
 
 
@@ -135,9 +135,9 @@ def all_pairs(
 def _cost_batches(
     x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield local costs `[B, T, S]` and lengths `[B, 2]` for successive batches of sequence pairs.
+    """Yield frame distances `[B, T, S]` and lengths `[B, 2]` for batches of pairs `x[b]`, `y[b]`.
 
-    Costs are infinite on padding and outside the band.
+    Distances are infinite on padding and outside the Sakoe-Chiba band.
     """
     size = _pairs_per_batch(x, y)
     for (left, heights), (right, widths) in zip(_padded(x, size), _padded(y, size), strict=True):
@@ -171,9 +171,9 @@ def _pairs_per_batch(x: Sequence[Tensor], y: Sequence[Tensor]) -> int:
 
 
 def _mask_costs(costs: Tensor, sizes: Tensor, warping: Warping) -> tuple[Tensor, Tensor]:
-    """Set local costs `[B, T, S]` to infinity beyond the lengths `sizes` `[B, 2]` and the band.
+    """Set DTW frame distances `[B, T, S]` to infinity on padding and outside the Sakoe-Chiba band.
 
-    Also returns `sizes` on the device of the costs.
+    `sizes` `[B, 2]` has each pair's lengths, and is also returned, on the device of the distances.
     """
     device_sizes = to_device(sizes, costs.device)
     last_i, last_j = (device_sizes - 1).T[..., None, None]

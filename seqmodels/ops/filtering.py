@@ -33,16 +33,17 @@ class ForwardFilter:
         self.total = 0.0
 
     def advance(self, scores: Array) -> Array:
-        """Consume scores `[T, U]`, and return the log state distribution after each, `[T, S]`.
+        """Filter emission scores `[T, U]`; return the log state distribution after each, `[T, S]`.
 
         A row is all -inf if no path reaches that frame.
         """
         return self._advance(scores)[1:]
 
     def draw(self, scores: Array, n_paths: int, rng: np.random.Generator) -> Array:
-        """Consume the last frame scores `[T, U]`, and sample paths through them from the posterior.
+        """Sample paths from the posterior by forward filtering and backward sampling.
 
-        Returns the score column of each path at each frame, `[n_paths, T]`. A path must exist.
+        `scores` `[T, U]` are the emission scores up to the end of the sequence. Returns each
+        path's score column (pdf-id) at each frame, `[n_paths, T]`. A path must exist.
         """
         beliefs = self._advance(scores)
         ends = np.argmax(self.belief + self.final + rng.gumbel(size=(n_paths, len(self.final))), 1)
@@ -52,7 +53,7 @@ class ForwardFilter:
         return columns
 
     def predict(self, scores: Array, move_scores: Array) -> Array:
-        """Consume scores `[T, U]`, and return the one-step-ahead column probabilities `[T, U]`.
+        """Filter emission scores `[T, U]`, and return one-step-ahead pdf probabilities `[T, U]`.
 
         Row `t` is conditioned on the frames before `t`. `move_scores` `[T, U]` is the part of the
         scores that does not depend on the observations, such as time-varying transition weights.
@@ -63,9 +64,10 @@ class ForwardFilter:
             return probs / probs.sum(1, keepdims=True)
 
     def step_matrix(self, move_scores: Array) -> Array:
-        """Return the graph's transition matrix `[S, S]`, as probabilities.
+        """Return the graph's state transition matrix `[S, S]`, as probabilities.
 
-        `move_scores` `[U]` adds a log weight to the arcs of each column. No observation is used.
+        `move_scores` `[U]` is an extra log weight for the arcs with each score column (pdf-id),
+        such as a time-varying transition weight. No observation is used.
         """
         matrix = np.zeros((len(self.final),) * 2)
         weights = np.exp(self.weight + move_scores[self.column])
@@ -73,7 +75,7 @@ class ForwardFilter:
         return matrix
 
     def _advance(self, scores: Array) -> Array:
-        """Consume scores `[T, U]`, and return log state beliefs `[T + 1, S]`, the prior first."""
+        """Filter scores `[T, U]`; return log state distributions `[T + 1, S]`, the prior first."""
         beliefs = np.empty((len(scores) + 1, len(self.belief)))
         beliefs[0] = self.belief
         self.total += _forward(*self._kernel_arguments(scores), beliefs)
@@ -113,7 +115,7 @@ def _predict(
     first: Array, source: Array, column: Array, weight: Array, scores: Array,
     beliefs: Array, probs: Array,
 ) -> None:  # fmt: skip
-    """Add each score column's unnormalised one-step-ahead probability to `probs` `[T, U]`."""
+    """Add each pdf-id's unnormalised probability, given the earlier frames, to `probs` `[T, U]`."""
     for t in range(len(scores)):
         for a in range(first[-1]):
             probs[t, column[a]] += np.exp(beliefs[t, source[a]] + weight[a] + scores[t, column[a]])
@@ -124,9 +126,9 @@ def _sample_backward(
     first: Array, source: Array, column: Array, weight: Array, scores: Array,
     beliefs: Array, ends: Array, uniforms: Array, columns: Array,
 ) -> None:  # fmt: skip
-    """Sample paths backward from the states `ends` `[N]`, and write their `columns` `[N, T]`.
+    """Sample paths backward from the states `ends` `[N]`, and write pdf-ids to `columns` `[N, T]`.
 
-    `beliefs` `[T + 1, S]` comes from the forward pass. Each arc is chosen by weighted reservoir
+    `beliefs` `[T + 1, S]` are the normalised log alphas. Each arc is chosen by weighted reservoir
     sampling, which rescales and reuses one random number from `uniforms` `[N, T]`.
     """
     for path in range(len(ends)):

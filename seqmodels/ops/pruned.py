@@ -22,15 +22,15 @@ LINKS_PER_FRAME = 128  # the initial buffer size, in surviving arcs; it grows on
 
 
 class DeferredScores:
-    """The interface of frame scores `[B, T, U]` that are computed lazily, only where needed."""
+    """An interface for emission scores `[B, T, U]` that a beam search computes only as needed."""
 
     shape: tuple[int, ...]
     dtype: torch.dtype
 
     def scorer(self) -> Any:
-        """Return the named tuple from which one thread's compiled kernel computes scores.
+        """Return a named tuple of the arrays from which one thread's Numba kernel computes scores.
 
-        Its type must have Numba overloads of `open_tile` and `score_tile`.
+        Its type must overload `open_tile` and `score_tile` of `ops/cpu/pruned_kernels.py`.
         """
         raise NotImplementedError
 
@@ -75,6 +75,9 @@ def pruned_recursion(
 
     `scores` is `[B, T, U]`, `lengths` is `[B]`, and `transitions` `[K]` are learned log weights.
     `scale` multiplies the scores and the transitions, and `beam` is in nats after that scaling.
+
+    Returns the posteriors, with a differentiable `total` and sparse `columns`, and the best paths,
+    which have no frames unless `viterbi` is set.
     """
     deferred = _PrecomputedScores(scores) if isinstance(scores, Tensor) else scores
     (n_sequences, n_frames, _), sizes = deferred.shape, lengths.tolist()
@@ -129,9 +132,9 @@ def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels
 def _workspace(
     graph: kernels.Arcs, shape: tuple[int, ...], capacity: int
 ) -> tuple[kernels.Workspace, np.ndarray]:
-    """Allocate the pruned kernel's working memory, and its buffer for sparse posteriors.
+    """Allocate working memory for beam-pruned forward-backward, and a buffer for its posteriors.
 
-    `shape` is that of the scores. The buffers have at least `capacity` records each.
+    `shape` is that of the scores, `[B, T, U]`. The buffers have at least `capacity` records each.
     """
     (_, n_frames, n_columns), n_states = shape, len(graph.start)
     capacity += n_states + len(graph.source) // 8

@@ -24,7 +24,8 @@ class Posteriors(NamedTuple):
 
     Attributes:
         total: The log of the summed weight of all paths, `[B]`.
-        columns: The posterior of each score column at each frame, `[B, T, U]`; 0 on padding.
+        columns: The posterior of each score column (pdf-id) at each frame, `[B, T, U]`; 0 on
+            padding.
         transitions: The expected count of each learned transition in the batch, float64 `[K]`.
         arcs: The expected count of each arc in each sequence, float64 `[B, A]`.
         states: The posterior `[B, T, S]` of the state entered at each frame, if requested.
@@ -43,7 +44,7 @@ class BestPath(NamedTuple):
     Attributes:
         score: The log weight of the best path, `[B]`.
         arcs: The arc taken at each frame, `[B, T]`, as an index into that sequence's `Graph`.
-        columns: The score column of each of those arcs, `[B, T]`.
+        columns: The score column of each of those arcs (its pdf-id), `[B, T]`.
         transitions: The learned transition of each of those arcs, `[B, T]`, or -1 for none.
     """
 
@@ -76,8 +77,8 @@ def log_likelihood(
 
     Args:
         graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
-        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
-            scores are summed in float32, also under autocast.
+        scores: Emission log scores `[B, T, U]` for T frames and U columns (Kaldi's pdf-ids).
+            Half-precision scores are summed in float32, also under autocast.
         lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
             beyond a sequence's length are ignored.
         transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the
@@ -122,8 +123,8 @@ def posteriors(
 
     Args:
         graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
-        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
-            scores are summed in float32, also under autocast.
+        scores: Emission log scores `[B, T, U]` for T frames and U columns (Kaldi's pdf-ids).
+            Half-precision scores are summed in float32, also under autocast.
         lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
             beyond a sequence's length are ignored.
         transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the
@@ -173,8 +174,8 @@ def best_path(
 
     Args:
         graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
-        scores: The log score of each of U columns at each of T frames, `[B, T, U]`. Half-precision
-            scores are summed in float32, also under autocast.
+        scores: Emission log scores `[B, T, U]` for T frames and U columns (Kaldi's pdf-ids).
+            Half-precision scores are summed in float32, also under autocast.
         lengths: The number of frames in each sequence, `[B]`, from 0 to T and in any order. Scores
             beyond a sequence's length are ignored.
         transitions: The learned log weights `[K]` that `Graph.transition` indexes. With the

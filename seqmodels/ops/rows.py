@@ -12,7 +12,7 @@ VALUES_PER_THREAD = 2**17  # the least work that justifies another thread
 
 
 def gather_rows(table: Tensor, rows: Tensor) -> Tensor:
-    """Return `table[rows]`, `[..., U]`, for a table `[R, U]`. The indices may not be checked."""
+    """Return `table[rows]`, `[..., U]`, for a matrix `[R, U]`. The indices must be in range."""
     if torch.is_grad_enabled() or not uses_cpu_kernels(table):
         return torch.nn.functional.embedding(rows, table)
     values = table.contiguous().numpy(force=True)

@@ -29,7 +29,5 @@ def to_numpy(values: Any) -> np.ndarray:
 
 
 def escape(text: object) -> str:
-    """Convert a value to a string, and escape dollar signs, which Matplotlib would parse as
-    maths.
-    """
+    """Convert a value to a string with its dollar signs escaped, so Matplotlib shows them as is."""
     return str(text).replace("$", r"\$")

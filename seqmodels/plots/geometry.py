@@ -1,4 +1,8 @@
-"""Plots of one sequence under a model: DTW paths, arc lengths, continuity maps and trajectories."""
+"""Plots of one sequence under a model.
+
+They show DTW paths, the arc lengths of a Markov process on curves, paths through a continuity map
+(MALCOM), and the feature trajectories that an HMM generates.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,7 +33,7 @@ class _AlignedClip:
         text: The transcript that was aligned.
         frames: The input of the emission `[T, D]`.
         scores: The frame scores `[T, U]`.
-        columns: The score column of the best path at each frame `[T]`.
+        columns: The score column (pdf-id) of the best path at each frame `[T]`.
         unit_starts: The name of each unit on the path except silence, by its first frame.
     """
 
@@ -49,14 +53,14 @@ class _AlignedClip:
         self.scores, self.columns = to_numpy(scores.values[0]), graph.column[arcs]
 
     def label_units(self, ax: Axes) -> None:
-        """Make the x axis count frames, and write each unit's name above its first frame."""
+        """Make the x axis count frames, and write each phone or word above its first frame."""
         names = list(map(escape, self.unit_starts.values()))
         ax.secondary_xaxis("top").set_xticks(list(self.unit_starts), names, ha="left")
         ax.set(xlabel="frame", xlim=(0, max(1, len(self.columns) - 1)))
 
 
 def _checked_emission(recogniser: Recogniser, kind: type, name: str) -> Any:
-    """Return the recogniser's emission, or raise an error that names the recipe if not a `kind`."""
+    """Return the recogniser's emission model if it is a `kind`, or ask for `model=<name>`."""
     if not isinstance(recogniser.model.emission, kind):
         raise SeqmodelsError(f"this plot needs a recogniser trained with model={name}")
     return recogniser.model.emission
@@ -110,7 +114,7 @@ def _show_distances(ax: Axes, distances: np.ndarray) -> None:
 def _plot_template_warp(
     recogniser: Recogniser, audio: Audio, ax: Axes | None, text: str | None, sample_rate: int | None
 ) -> Axes:
-    """Plot a clip's best path over its distances to the frames of the templates on that path."""
+    """Plot a DTW recogniser's best path over the distances between a clip and its templates."""
     spread = float(_checked_emission(recogniser, TemplateDistances, "dtw").spread)
     clip, ax = _AlignedClip(recogniser, audio, text, sample_rate), get_axes(ax, 5, 4)
     shown, path = list[int](), np.full(len(clip.columns), np.nan)
@@ -134,7 +138,9 @@ def arc_lengths(
     text: str | None = None,
     sample_rate: int | None = None,
 ) -> Axes:
-    """Plot the arc length of each frame under a Markov process on curves.
+    """Plot each frame's arc length under a Markov process on curves (MPC; Saul and Rahim, 1999).
+
+    An arc length is the distance that the features move in one frame, in a state's own metric.
 
     For an `MPC`, each state has a curve, and the background shows the best segmentation. A
     recogniser has too many states for that, so the best path's curve is drawn over the range of all
@@ -175,9 +181,10 @@ def arc_lengths(
 def continuity_map(
     model: MALCOM | Recogniser, x: Any, ax: Axes | None = None, *, sample_rate: int | None = None
 ) -> Axes:
-    """Plot a sequence's smooth path through a MALCOM map, among the means of the first code stream.
+    """Plot a sequence's smooth path through a continuity map (Hogden's MALCOM).
 
-    Both are projected onto the first two principal directions of those means.
+    The map is a latent space with one Gaussian for each vector-quantisation code. The path and the
+    means of the first codebook are projected onto the first two principal axes of those means.
 
     Args:
         model: A fitted `MALCOM`, or a recogniser trained with `model=malcom`.

@@ -78,9 +78,7 @@ def regimes(
 
 
 def _time_axis(index: Any, n_frames: int) -> np.ndarray:
-    """Return a pandas index as increasing numbers or dates, or the frame numbers if it is
-    neither.
-    """
+    """Return x values for a plot: a pandas index of rising numbers or dates, else frame numbers."""
     if hasattr(index, "end_time"):  # a PeriodIndex
         index = index.to_timestamp()
     if getattr(index, "tz", None) is not None:

@@ -1,4 +1,4 @@
-"""Plots over the time of a recording: alignments, state posteriors and SPAM's avents."""
+"""Plots over the time of a recording: alignments, and posteriors of states or phone onsets."""
 
 import math
 import os
@@ -99,9 +99,7 @@ def _spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
 def _draw_tier(
     ax: Axes, segments: Sequence[Segment], low: float, high: float, colour: str, size: float
 ) -> None:
-    """Draw labelled segments as a band between the heights `low` and `high`, in font size
-    `size`.
-    """
+    """Draw a row of labelled words or phones between heights `low` and `high`, in font `size`."""
     first, last = ax.get_xlim()
     shown = [s for s in segments if s.end > first and s.start < last]
     spans = [(s.start, s.end - s.start) for s in shown]
@@ -163,9 +161,10 @@ def avents(
     sample_rate: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the posterior probability over time of each likely avent (phone onset) under SPAM.
+    """Plot the posterior probability over time of each likely avent (auditory event: phone onset).
 
-    An avent is drawn if its expected count in the clip is above 0.3.
+    Avents are the units of SPAM, the stochastic perceptual auditory-event-based model. One is drawn
+    if its expected count in the clip is above 0.3.
 
     Args:
         recogniser: A recogniser trained with `model=spam`.

@@ -1,4 +1,4 @@
-"""A drawing of the states and arcs of a small graph."""
+"""A drawing of the states and arcs of a small HMM graph."""
 
 from collections import defaultdict
 
@@ -17,7 +17,7 @@ LABEL_STYLE = {"color": "C0", "ha": "center", "va": "bottom", "fontsize": 8}
 
 
 def graph(graph: Graph, ax: Axes | None = None) -> Axes:
-    """Draw a graph's states and arcs, with each arc labelled by its score columns.
+    """Draw a graph's states and arcs, with each arc labelled by its score columns (pdf-ids).
 
     States are placed from left to right by their distance from a start state. Start states are
     green, and final states have two rings.

@@ -1,7 +1,8 @@
-"""The functions of `ops/tensor/backend.py`, implemented with Numba kernels.
+"""Forward-backward and Viterbi on the CPU: the choice among Numba kernels, and their outputs.
 
 Specialised kernels handle a fully connected graph, or a large graph that the batch shares. The
-general sparse kernel handles all other graphs, and any sequence on which those lose accuracy.
+general kernel in `sparse_kernels.py` handles all other graphs, and any sequence on which those lose
+accuracy. The interface is that of `ops/tensor/backend.py`.
 """
 
 from typing import Any
@@ -27,7 +28,7 @@ def posteriors(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Run forward-backward with Numba kernels.
 
-    Returns log totals `[B]`, column posteriors `[B, T, U]`, arc counts `[B, A]`, and state
+    Returns log-likelihoods `[B]`, pdf posteriors `[B, T, U]`, arc counts `[B, A]`, and state
     posteriors `[B, T, S]` if `states` is set, or else None.
     """
     if states:
@@ -39,7 +40,7 @@ def posteriors(
 def column_posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Run forward-backward, and return only log totals `[B]` and column posteriors `[B, T, U]`."""
+    """Run forward-backward, and return log-likelihoods `[B]` and pdf posteriors `[B, T, U]`."""
     return _run(graphs, weights, scores, lengths, "columns")
 
 
@@ -51,7 +52,10 @@ def best_path(
 
 
 def _run(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, *wanted: str) -> Any:
-    """Choose and run the kernels. Return "totals" and the `wanted` fields of `Results`, by name."""
+    """Run forward-backward, or Viterbi if "paths" is wanted, with the fastest suitable kernels.
+
+    Returns the log totals `[B]`, followed by the fields of `Results` that `wanted` names.
+    """
     graphs = graphs.to("cpu")
     problem = weights.numpy(force=True), scores.numpy(force=True), lengths.numpy(force=True)
     n_sequences, n_frames, n_columns = scores.shape

@@ -1,4 +1,4 @@
-"""Python drivers for the Numba kernels that run a fully connected graph as a transition matrix."""
+"""Forward-backward and Viterbi for fully connected HMMs: input packing and threads for Numba."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, reduce
@@ -70,10 +70,10 @@ def fill(
     lengths: Array,
     viterbi: bool,
 ) -> Array:
-    """Run forward-backward or Viterbi on a shared dense graph, and write into `results`.
+    """Run forward-backward or Viterbi on a batch's one fully connected graph, into `results`.
 
     Returns the indices of the sequences that underflowed or have no finite total, which the caller
-    must recompute with the sparse kernel.
+    must recompute with `sparse.fill`.
     """
     indices, can_recur = _graph_indices(graphs)
     n, size = len(indices.state), _n_lanes(len(indices.state))
@@ -115,9 +115,10 @@ def _run(
     results: Results,
     arc_tables: Array,
 ) -> Array:
-    """Run a dense kernel, with a contiguous share of the sequences on each thread.
+    """Run a forward-backward or Viterbi `kernel`, with a share of the sequences on each thread.
 
-    Returns the sum of the threads' transition accumulators, `Workspace.moves`.
+    Returns the threads' summed `Workspace.moves`. Multiplied element-wise by the transition matrix,
+    this gives the expected transition counts.
     """
     n_frames, size = scores.shape[1], len(weights.lanes)
 
@@ -139,12 +140,12 @@ def _run(
 
 
 def _n_lanes(n_states: int) -> int:
-    """Return the SIMD vector width for this many states: the next power of two, and at least 4."""
+    """Return the SIMD width for an HMM of this many states: the next power of two, at least 4."""
     return max(4, 1 << (n_states - 1).bit_length())
 
 
 def _pack_weights(table: Array, final: Any, dtype: np.dtype, logs: bool = False) -> Weights:
-    """Pad an HMM's weights to the SIMD vector width, in the layout that the dense kernels use.
+    """Pad an N-state HMM's initial, transition and final weights to the SIMD vector width.
 
     `table` `[1 + N, N]` is the initial weights followed by the transition matrix, and `final` is
     `[N]` or a scalar. `logs` says whether they are log weights or probabilities.
@@ -166,16 +167,17 @@ def _empty_results(n_sequences: int, dtype: np.dtype) -> Results:
 
 @cache
 def _identity_indices(n_states: int) -> GraphIndices:
-    """Return the index tables for a model in which state `i` uses score column `i`."""
+    """Return the `GraphIndices` of a plain HMM, in which state `i` has pdf-id `i`."""
     states = np.arange(n_states, dtype=np.uint32)
     return GraphIndices(n_states == _n_lanes(n_states), states, states, states[:0], states[:0])
 
 
 @weak_cache(maxsize=1)
 def _graph_indices(graphs: GraphBatch) -> tuple[GraphIndices, Array]:
-    """Return the tables that map a dense graph onto a matrix over the states that some arc enters.
+    """Return indices from a fully connected graph's states and arcs into its transition matrix.
 
-    Also returns a mask `[A]` of the arcs that leave such a state. Other arcs can only start a path.
+    The matrix covers only the states that some arc enters. Also returns a mask `[A]` of the arcs
+    that leave such a state. Other arcs can only start a path.
     """
     state, arc, destination = np.unique(graphs.destination.numpy(), True, True)
     lane = np.full(graphs.max_states, NONE)

@@ -1,9 +1,9 @@
-"""Numba kernels for forward-backward and Viterbi on fully connected models.
+"""Numba kernels for forward-backward and Viterbi on fully connected HMMs.
 
-The N states are padded to P, one per SIMD lane, and all arcs into a state use one score column.
-Each frame is then one vector-matrix product. As in `sparse_kernels`, probabilities are scaled, and
-a floor added to each beta bounds the underflow. Here the arithmetic has the scores' own precision,
-so the caller must recompute any sequence in which the floor contributes too much to the total.
+The N states are padded to P, one per SIMD lane, and all arcs into a state have the same pdf-id.
+Each frame is then one vector-matrix product on scaled probabilities. A tiny floor is added to each
+beta to bound the error from underflow. The arithmetic has the scores' own precision, so the caller
+must recompute any sequence in which the floor contributes too much to the likelihood.
 """
 
 import math
@@ -21,7 +21,7 @@ BLOCK = 128  # frames whose counts are summed before they go to float64
 
 
 class Weights(NamedTuple):
-    """An HMM's weights, padded to P states and scaled to be at most 1.
+    """An HMM's initial, transition and final weights, padded to the SIMD width P and at most 1.
 
     They are probabilities for forward-backward, and log probabilities for Viterbi.
     """
@@ -193,10 +193,10 @@ def _forward(
     block: ndarray,
     work: Workspace,
 ) -> float:
-    """Run the forward pass of a dense HMM over frames `low` to `high`.
+    """Run the forward pass of a fully connected HMM over frames `low` to `high`.
 
     Writes their state posteriors into `block`, and adds their transitions to `work.moves`. Returns
-    the fraction of the likelihood that is due to the underflow floor in these frames.
+    the fraction of the likelihood that is due to the floor added to these betas against underflow.
     """
     lanes, alpha_sum = weights.lanes, 0.0
     alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
@@ -220,7 +220,10 @@ def _forward(
 
 @inlined
 def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
-    """Add `outer(alpha[t - 1], weighted_beta[t])` to `work.moves`, for `t` from `low` to `high`."""
+    """Accumulate the transition statistics of frames `low` to `high` into `work.moves`.
+
+    Each frame adds `outer(alpha[t - 1], emission[t] * beta[t])`.
+    """
     size, after = len(weights.lanes), vectors(work.weighted_betas, weights.lanes)
     for i in range(0, size, len(weights.rows)):
         sums = 0.0
@@ -233,7 +236,7 @@ def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
 def _scores_by_state(
     indices: GraphIndices, scores: ndarray, n_frames: int, buffer: ndarray, lanes: tuple[int, ...]
 ) -> ndarray:
-    """Return a sequence's scores with one column per state, `[T, P]`.
+    """Return a sequence's emission scores by HMM state, padded to the SIMD width P: `[T, P]`.
 
     The result is `scores` itself if it already has that layout, and otherwise a copy in `buffer`.
     """

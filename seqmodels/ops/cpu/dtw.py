@@ -223,7 +223,7 @@ def _warp_block(
 
 @subroutine
 def _band(rows: int, columns: int, j: int, radius: float) -> tuple[int, int]:
-    """Return the half-open range of rows that the Sakoe-Chiba band allows in column `j`."""
+    """Return the half-open range of rows in the Sakoe-Chiba band, in column `j` of a DTW matrix."""
     if radius == math.inf or columns == 1:
         return 0, rows
     reach = int(min(radius, rows) * max(rows - 1, columns - 1))

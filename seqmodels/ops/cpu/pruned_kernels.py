@@ -58,20 +58,21 @@ class Workspace(NamedTuple):
 
 
 class TableScorer(NamedTuple):
-    """A source of scores for the pruned kernel that looks them up in a precomputed table."""
+    """Precomputed emission scores `[B * T, U]`, for beam-pruned forward-backward to look up."""
 
     scores: Array  # [B*T,U]
 
 
 def open_tile(scorer: Any, row: int, count: int) -> None:
-    """Prepare `scorer` to score `count` frames, starting at `row` of the flattened batch `[B * T]`.
+    """Prepare `scorer` to compute emission scores for a tile of `count` consecutive frames.
 
-    This is a stub for Numba: each type of scorer overloads it, and also `score_tile`.
+    They start at `row` of the flattened batch `[B * T]`. This is a stub for Numba: each type of
+    scorer overloads it, and also `score_tile`.
     """
 
 
 def score_tile(scorer: Any, row: int, count: int, column: Any, scores: Array) -> None:
-    """Write one column's scores for `count` frames, starting at `row`, into `scores` `[TILE]`.
+    """Write one pdf-id's emission scores for `count` frames from `row` on, into `scores` `[TILE]`.
 
     This is a stub that each type of scorer overloads for Numba. `open_tile` is called first.
     """
@@ -175,9 +176,10 @@ def _expand_tokens(
     beam: float,
     work: Workspace,
 ) -> tuple[int, float]:
-    """Append a link for each arc within the beam that leaves tokens `low` to `high` at frame `t`.
+    """Record each arc within the beam that leaves the active states (tokens) `low` to `high`.
 
-    Returns the index after the last link, or OVERFLOW, and the frame's pruning threshold.
+    The records (links) are for frame `t`. Returns the index after the last, or OVERFLOW if their
+    buffer is full, and the frame's pruning threshold.
     """
     end, floor, lane = work.first_link[t], -np.inf, np.uint64(t % TILE)
     for token in range(low, high):
@@ -203,7 +205,7 @@ def _expand_tokens(
 def _merge_links(
     graph: Arcs, t: int, end: int, floor: float, first_new: int, viterbi: bool, work: Workspace
 ) -> int:
-    """Create a token for each state that frame `t`'s links reach, and compute its forward score.
+    """Merge the arcs taken at frame `t` (links) into one token per state, with its forward score.
 
     Links scoring below `floor`, or negligible beside the best into the same token, are dropped. New
     tokens start at the index `first_new`. Returns the index after the last.
@@ -242,10 +244,10 @@ def _merge_links(
 def _backward(
     graph: Arcs, length: int, work: Workspace, path: Array, counts: Array, entries: Array
 ) -> int:
-    """Propagate posteriors backward along the surviving links, into `counts`, `path` and `entries`.
+    """Propagate posteriors backward along the arcs that survived beam pruning.
 
-    `entries` is filled from its end, so that it is sorted by frame and column. Returns the number
-    of entries, or OVERFLOW.
+    Writes arc `counts`, any Viterbi `path`, and (frame, pdf-id, posterior) records at the end of
+    `entries`, in sorted order. Returns the number of records, or OVERFLOW if they do not fit.
     """
     first = len(entries)
     for t in range(length - 1, -1, -1):

@@ -1,9 +1,9 @@
-"""Forward-backward for a large graph that a batch shares, on eight sequences per SIMD vector.
+"""Forward-backward for one large graph that a batch shares, such as LF-MMI's denominator.
 
-It gives only totals and column posteriors, using the tables of `ops/arc_groups.py` and scaled
-float32 probabilities. Underflow is detected as in `sparse_kernels`: the backward pass adds FLOOR to
-every beta, and the forward pass measures how much posterior mass reaches the end along real arcs.
-A sequence whose mass is not within TOLERANCE of 1 is left to the sparse kernel.
+Eight sequences run per SIMD vector, on scaled float32 probabilities and with the arcs grouped by
+`ops/arc_groups.py`. It gives only log-likelihoods and pdf posteriors. To detect underflow, the
+backward pass adds FLOOR to every beta, and the forward pass measures how much posterior mass
+reaches the end along real arcs. If that is not within TOLERANCE of 1, the caller must recompute it.
 """
 
 from typing import Any
@@ -31,10 +31,10 @@ MAX_TRELLIS_BYTES = 1 << 29  # per thread; the sparse kernel handles longer sequ
 def fill_columns(
     results: Results, graphs: GraphBatch, weights: ndarray, scores: ndarray, lengths: ndarray
 ) -> ndarray:
-    """Run float32 forward-backward on a shared graph; write totals and column posteriors.
+    """Run float32 forward-backward on a batch's one graph; write totals and pdf posteriors.
 
-    Returns the indices of the sequences that the caller must recompute with the sparse kernel,
-    because they underflowed or because the trellis is too large.
+    Returns the indices of the sequences that the caller must recompute with `sparse.fill`, because
+    they underflowed or because the trellis is too large.
     """
     groups, (_, n_frames, n_columns) = arc_groups_of(graphs), scores.shape
     n_states, order = graphs.max_states, np.argsort(-lengths, kind="stable")

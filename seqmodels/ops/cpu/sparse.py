@@ -1,4 +1,4 @@
-"""The Python driver of the sparse kernel: assigns sequences to threads and SIMD lanes."""
+"""Forward-backward and Viterbi on any graph: memory, threads and SIMD lanes for Numba."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def fill(
 def _allocate(
     graphs: GraphBatch, n_frames: int, lanes: tuple[int, ...], viterbi: bool
 ) -> tuple[Arcs, Trellis, np.ndarray]:
-    """Return one thread's working memory for the sparse kernel: arcs, trellis and checkpoints."""
+    """Allocate one thread's arc lists, trellis and beta checkpoints for forward-backward."""
     n_arcs, n_used, width = graphs.max_arcs, min(graphs.n_columns, graphs.max_arcs), len(lanes)
     states, columns = graphs.max_states * width, -(-n_used * width // NARROW) * NARROW
     segment_frames = segment_length(n_frames, 8 * (states if viterbi else states + columns))

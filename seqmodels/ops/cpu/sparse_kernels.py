@@ -41,7 +41,7 @@ class Graphs(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """A buffer for one graph's A arcs, sorted by source state, and the C score columns they use."""
+    """A buffer for one graph's A arcs, sorted by source state, and the C pdf-ids that they use."""
 
     first: ndarray  # [S+2] where each state's arcs begin
     original: ndarray  # [A] the arc's index in its Graph
@@ -53,7 +53,10 @@ class Arcs(NamedTuple):
 
 
 class Trellis(NamedTuple):
-    """Working memory for a segment of L frames of W sequences, interleaved along each last axis."""
+    """Working memory for forward-backward on L frames of W sequences, one in each SIMD lane.
+
+    The sequences are interleaved along the last axis of each array.
+    """
 
     lanes: tuple[int, ...]
     betas: ndarray  # [L+1,S*W]
@@ -67,7 +70,7 @@ class Trellis(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The output arrays of the CPU kernels. An unwanted output has a second axis of size 0."""
+    """The outputs of forward-backward or Viterbi. An unwanted one has a second axis of size 0."""
 
     totals: ndarray  # [B]
     columns: ndarray  # [B,T,U], which the kernels clear
@@ -261,7 +264,10 @@ def _step_scaled(arcs: Arcs, emissions: ndarray, after: ndarray, before: ndarray
 def _step_viterbi(
     arcs: Arcs, emissions: ndarray, top: Any, after: ndarray, before: ndarray
 ) -> None:
-    """Compute one frame's Viterbi scores-to-go `before` from `after`, and subtract `top`."""
+    """Run one backward Viterbi step: compute the best scores `before` a frame from those `after`.
+
+    The normaliser `top` is subtracted from them.
+    """
 
     def term(a: Any) -> Any:
         return arcs.weight[LOG, a] + emissions[arcs.slot[a]] + after[arcs.destination[a]]
@@ -296,7 +302,7 @@ def _log_shares(s: int, arcs: Arcs, emissions: ndarray, after: ndarray, shares: 
 def _apply_start(
     mode: int, start: ndarray, group: ndarray, trellis: Trellis, totals: ndarray
 ) -> None:
-    """Combine the start weights with the first betas, and write each sequence's log total.
+    """Combine a graph's start weights with the first frame's betas into log-likelihoods `totals`.
 
     The initial state posteriors, or for Viterbi the best start state, go in `trellis.occupancy[0]`.
     """

@@ -19,19 +19,22 @@ TILE_BYTES = 1024 if binding.get_host_cpu_features().get("avx512f") else 256
 
 
 def rows_that_fit(width: int, most: int, dtype: Any = np.float64) -> tuple[int, ...]:
-    """Return `tuple(range(R))`, where R <= `most` rows of `width` numbers fit in registers."""
+    """Return `tuple(range(R))`, where R <= `most` rows of `width` numbers fit in SIMD registers.
+
+    A tuple's length is part of its Numba type, so R is a constant at compile time.
+    """
     return tuple(range(min(most, max(1, TILE_BYTES // (width * np.dtype(dtype).itemsize)))))
 
 
 @inlined
 def outer(array: Any, offset: int, rows: Any, row: Any) -> Any:
-    """Return an outer product as a register tile: row `r` is `array.flat[offset + r] * row`."""
+    """Return an outer product as one SIMD vector: row `r` is `array.flat[offset + r] * row`."""
     return broadcast_rows(array, offset, rows, row) * _repeat_row(row, rows)
 
 
 @intrinsic
 def tile_at(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> Intrinsic:
-    """Load a register tile of `len(rows)` by `len(lanes)` numbers, from `array.flat[offset]` on."""
+    """Load a `len(rows)` by `len(lanes)` matrix from `array.flat[offset:]` as one SIMD vector."""
     result = Vector(array.dtype, len(rows) * len(lanes))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -44,7 +47,7 @@ def tile_at(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> Intrinsic
 
 @intrinsic
 def broadcast_rows(_: Any, array: Any, offset: Any, rows: Any, like: Any) -> Intrinsic:
-    """Return a register tile in which every element of row `r` is `array.flat[offset + r]`.
+    """Return a small matrix, as one SIMD vector, whose row `r` repeats `array.flat[offset + r]`.
 
     There are `len(rows)` rows, as wide as `like`, which is a SIMD vector or a tuple.
     """
@@ -67,7 +70,7 @@ def _repeat_row(_: Any, row: Any, rows: Any) -> Intrinsic:
 
 @intrinsic
 def sum_of_rows(_: Any, tile: Any, lanes: Any) -> Intrinsic | None:
-    """Return the SIMD vector that is the sum of a register tile's rows, each `len(lanes)` wide."""
+    """Sum the rows, each `len(lanes)` wide, of a small matrix stored in one SIMD vector."""
     if not isinstance(tile, Vector):  # a sum that starts as 0.0 is typed twice
         return None
 
@@ -84,7 +87,7 @@ def sum_of_rows(_: Any, tile: Any, lanes: Any) -> Intrinsic | None:
 
 @intrinsic
 def add_to(_: Any, array: Any, offset: Any, tile: Any) -> Intrinsic | None:
-    """Add a register tile, row by row, to a float64 array from `array.flat[offset]` on."""
+    """Add the SIMD vector `tile`, a small matrix in row order, to float64 `array.flat[offset:]`."""
     if not isinstance(tile, Vector):
         return None
 

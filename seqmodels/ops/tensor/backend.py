@@ -140,7 +140,7 @@ def posteriors(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Run forward-backward on each sequence's graph.
 
-    Returns log totals `[B]`, column posteriors `[B, T, U]`, arc counts `[B, A]`, and state
+    Returns log-likelihoods `[B]`, pdf posteriors `[B, T, U]`, arc counts `[B, A]`, and state
     posteriors `[B, T, S]` if `states` is set, or else None.
     """
     trellis = _Trellis(graphs, weights, scores, lengths, viterbi=False)

@@ -1,4 +1,4 @@
-"""Forward-backward and Viterbi for a dense graph, with a transition matrix and parallel in time.
+"""Forward-backward and Viterbi on a fully connected graph in PyTorch, parallel in time.
 
 A long sequence would need a few tiny operations per frame, so it is cut into chunks. A first pass
 computes each chunk's transfer matrix, the weight of crossing it from any state to any other. A
@@ -23,9 +23,10 @@ MIN_LOG_RATIO = -60  # nats below the maximum, at which a term cannot change a s
 
 
 def is_preferred(graphs: GraphBatch, scores: Tensor) -> bool:
-    """Return whether the transition-matrix implementation is faster than the arc-list one here.
+    """Return whether forward-backward is faster with a transition matrix than with a list of arcs.
 
-    Without chunking it needs twice as many operations per frame, though each is cheaper.
+    Unless sequences are cut into chunks that run in parallel, the matrix needs twice as many
+    operations per frame, though each is cheaper.
     """
     is_large = len(scores) * graphs.max_arcs > LARGE_BATCH_ARCS
     return graphs.dense and (scores.is_cpu or is_large or _is_chunked(graphs, scores))
@@ -101,7 +102,7 @@ class _Trellis:
     def backward_pass(
         self, beta: Tensor, history: list[Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Propagate betas `[S, ..., N]` from the end of each chunk to its start.
+        """Propagate betas `[S, ..., N]` backward through N chunks of frames in parallel.
 
         Returns the normalised betas and the log normalisers `[N]`. Each frame's betas are appended
         to `history`, if given.
@@ -127,7 +128,10 @@ class _Trellis:
         return total.to(entry.dtype), self.distribute(entry[None])[0]
 
     def join_chunks(self, start: Tensor, final: Tensor) -> None:
-        """Compute the totals, and each chunk's initial posteriors and backward scores."""
+        """Join the time chunks: compute the log-likelihoods, and each chunk's boundary conditions.
+
+        Those are its initial state posteriors and its final betas, from which its betas are filled.
+        """
         identity = torch.eye(len(final), dtype=final.dtype, device=final.device).log()
         identities = identity[..., None].expand(-1, -1, self.inside.shape[1])
         transfers, shifts = self.backward_pass(identities)
@@ -154,16 +158,16 @@ class _Trellis:
 
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
-    """Return the log of the summed weight of all paths through a shared dense graph, `[B]`."""
+    """Return the log-likelihoods `[B]` of a batch that shares one fully connected graph."""
     return _Trellis(graphs, weights, scores, lengths, viterbi=False).total
 
 
 def posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, states: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """Run forward-backward on a shared dense graph.
+    """Run forward-backward on a batch that shares one fully connected graph.
 
-    Returns log totals `[B]`, column posteriors `[B, T, U]`, arc counts `[B, A]`, and state
+    Returns log-likelihoods `[B]`, pdf posteriors `[B, T, U]`, arc counts `[B, A]`, and state
     posteriors `[B, T, S]` if `states` is set, or else None.
     """
     trellis = _Trellis(graphs, weights, scores, lengths, viterbi=False)
@@ -187,7 +191,7 @@ def posteriors(
 def best_path(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Run Viterbi on a shared dense graph; return log weights `[B]` and arc indices `[B, T]`."""
+    """Run Viterbi on one fully connected graph; return log weights `[B]` and arcs `[B, T]`."""
     trellis = _Trellis(graphs, weights, scores, lengths, viterbi=True)
     arc_of = torch.zeros_like(trellis.matrix, dtype=torch.int64)
     arc_of[trellis.pairs] = torch.arange(graphs.max_arcs, device=scores.device)

@@ -1,7 +1,8 @@
-"""The functions of `ops/tensor/backend.py`, with at most two Triton kernels for any length.
+"""Forward-backward and Viterbi on a GPU, with at most two Triton kernel launches for any length.
 
 The kernels store the trellis of every frame. A batch is therefore split into parts that fit in
-memory, and if a single sequence does not fit, the tensor back end is used.
+memory. If a single sequence does not fit, `ops/tensor/backend.py`, whose interface this module
+shares, is used instead.
 """
 
 import math
@@ -60,10 +61,10 @@ class ArcLists(NamedTuple):
 
 
 class GroupTables(NamedTuple):
-    """A shared graph as two sparse matrices, for the backward and then the forward recursion.
+    """One large graph as two sparse matrices, for the backward and then the forward recursion.
 
-    Each has R rows: one for each of K groups of arcs with the same destination and score column,
-    followed by one for each state.
+    Each has R rows: one for each of K groups of arcs with the same destination and pdf-id, followed
+    by one for each state.
     """
 
     first: Tensor  # [2R+1] int32, the offset of each row's terms in `other` and `arc`
@@ -95,7 +96,7 @@ _tables = WeakTensorKeyDictionary()
 
 
 class _Problem:
-    """The kernels' inputs for part of a batch. `graph_of` gives each sequence's graph index."""
+    """The graphs, scores and lengths for forward-backward on as many sequences as fit on a GPU."""
 
     def __init__(
         self, graphs: GraphBatch, weights: Tensor, graph_of: Tensor, scores: Tensor, lengths: Tensor
@@ -144,11 +145,11 @@ def _concatenate(results: list[Any]) -> Any:
 
 
 def _split_to_fit(n_directions: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Return a decorator that runs a function on parts of a batch that fit in GPU memory.
+    """Return a decorator that runs forward-backward or Viterbi on parts of a batch that fit a GPU.
 
     The function takes a `_Problem`. The decorated version takes `(graphs, weights, scores,
-    lengths)` and concatenates the parts' results. It falls back on the tensor back end if the batch
-    is empty, or if `n_directions` trellises of one sequence do not fit.
+    lengths)` and concatenates the parts' results. It falls back on plain PyTorch if the batch is
+    empty, or if one sequence's betas (and alphas, if `n_directions` is 2) do not fit.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -181,7 +182,7 @@ def total(problem: _Problem) -> Tensor:
 def posteriors(problem: _Problem, states: bool) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Run forward-backward with Triton kernels.
 
-    Returns log totals `[B]`, column posteriors `[B, T, U]`, arc counts `[B, A]`, and state
+    Returns log-likelihoods `[B]`, pdf posteriors `[B, T, U]`, arc counts `[B, A]`, and state
     posteriors `[B, T, S]` if `states` is set, or else None.
     """
     graphs, scores = problem.graphs, problem.scores
@@ -202,9 +203,9 @@ def posteriors(problem: _Problem, states: bool) -> tuple[Tensor, Tensor, Tensor,
 def column_posteriors(
     graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Run forward-backward, and return only log totals `[B]` and column posteriors `[B, T, U]`.
+    """Run forward-backward, and return only log-likelihoods `[B]` and pdf posteriors `[B, T, U]`.
 
-    For a large shared graph this is faster, since no posterior is computed for individual arcs.
+    If the batch shares one large graph this is faster, since no arc posteriors are computed.
     """
     size = 0
     if is_worth_grouping(graphs, scores):
@@ -220,7 +221,10 @@ def column_posteriors(
 def _grouped_posteriors(
     graphs: GraphBatch, tables: GroupTables, weights: Tensor, scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return log totals `[B]` and column posteriors `[B, T, U]` for a large shared graph."""
+    """Run forward-backward on one large graph, with its arcs grouped by destination and pdf-id.
+
+    Returns log-likelihoods `[B]` and pdf posteriors `[B, T, U]`.
+    """
     (n_sequences, n_frames, n_columns), n_groups = scores.shape, len(tables.column)
     ends = torch.stack([graphs.final, graphs.start])[:, tables.state].to(scores.dtype)
     values = pad(ends, (n_groups, 0))[:, None].repeat(1, n_sequences, 1)

@@ -1,4 +1,4 @@
-"""A comparison of every Triton kernel with the tensor back end on the CPU, on random problems.
+"""A check of every Triton kernel against the PyTorch reference on the CPU, on random problems.
 
 `ops/triton/self_test.py` runs this module as a program, in a child process.
 """
@@ -40,9 +40,10 @@ def differences(
 
 
 def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tensor]]]:
-    """Return the test problems by name, as functions from a device and dtype to a list of outputs.
+    """Return forward-backward and DTW test cases by name, as functions of a device and a dtype.
 
-    The graphs are large enough to span several warps and tiles, and have states with many arcs.
+    Each returns a list of outputs. The graphs are large enough to span several GPU warps, and have
+    states with many arcs.
     """
     random = np.random.default_rng(0)
     scores = torch.from_numpy(3 * random.normal(size=(3, n_frames, N_COLUMNS)))
@@ -104,7 +105,7 @@ def _path_weight(graph: Graph, arcs: np.ndarray, scores: np.ndarray) -> float:
 
 
 def _dtw_outputs(frames: list[Tensor], device: str, dtype: torch.dtype) -> list[Tensor]:
-    """Return DTW and soft-DTW costs, and their gradients, for two pairs made of four sequences."""
+    """Return DTW and soft-DTW costs and gradients, between `frames[:2]` and `frames[2:]`."""
     outputs, inputs = [], [x.to(dtype).to(device).detach().requires_grad_() for x in frames]
     for steps, gamma in ("symmetric2", 0.0), ("asymmetric", 0.5):
         problem = inputs[:2], inputs[2:], Warping(steps=steps, penalty=0.3), gamma

@@ -175,7 +175,7 @@ def sweep_matrix(
     matrix, column_of, ends, scores, lengths, trellis, shifts, n_frames, n_columns, n_states,
     BEST: tl.constexpr,
 ):  # fmt: skip
-    """Run the backward or forward recursion for one sequence on a dense graph, into `trellis`.
+    """Compute one sequence's betas or alphas on a fully connected graph, into `trellis`.
 
     The log transition `matrix` `[S, S]` and the current frame's scores stay in registers.
     """
@@ -211,7 +211,10 @@ def sweep_matrix(
 
 @triton.jit
 def _paths_through(source, destination, column, weight, a, valid, inside, alpha, frame, beta):
-    """Return `alpha + weight + score + beta` for some frames and arcs `a`, `[FRAMES, ARCS]`."""
+    """Return the log weight of all paths through each arc `a` at some frames, `[FRAMES, ARCS]`.
+
+    It is `alpha + weight + score + beta`, the arc's unnormalised log posterior.
+    """
     used = inside[:, None] & valid[None, :]
     value = tl.load(alpha + tl.load(source + a, valid, 0)[None, :], used, NO_WEIGHT)
     value += tl.load(frame + tl.load(column + a, valid, 0)[None, :], used, 0)

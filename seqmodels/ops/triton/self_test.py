@@ -87,7 +87,7 @@ def _run_child(device: torch.device, dtype: torch.dtype) -> str:
 
 
 def _result_file(device: torch.device, dtype: torch.dtype) -> Path:
-    """Return the file that caches the self-test's result.
+    """Return the file that records whether the Triton kernels passed their self-test on this GPU.
 
     Its path depends on the GPU model, the dtype, the library versions and the kernels' source.
     """
