@@ -1,4 +1,4 @@
-"""A disk cache of frames, with one file for each utterance, analysis and condition.
+"""A disk cache of features, with a file for each utterance, extractor and noise or tempo setting.
 
 An entry ends with a checksum of its content and of the audio file's size and timestamps. An entry
 that is stale, damaged, truncated or half written by another process fails that check and is
@@ -17,7 +17,9 @@ import numpy as np
 
 from seqmodels.base.files import cache_folder
 from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.features.frame_source import Frames, FrameSource
 
@@ -62,12 +64,12 @@ class FeatureCache:
             AudioError: If the audio gives no frames. Its `status` names the reason.
         """
         condition = condition or CLEAN
+        clip = Clip(utterance, condition)
         sources = [utterance.audio] + ([condition.noise_file] if condition.noise_file else [])
         try:
             statuses = [os.stat(source) for source in sources]
         except (OSError, ValueError):
-            # the audio reader raises a clearer error
-            return _compute(utterance, analysis, condition)
+            return compute_frames(clip, analysis)  # the audio reader raises a clearer error
         versions = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in statuses]
         stamp = zlib.crc32(repr(versions).encode())
         entry = self._entry_path(utterance, analysis, condition)
@@ -76,7 +78,7 @@ class FeatureCache:
             age = time.time() - max(status.st_ctime for status in statuses)
             if 0 <= age < CLOCK_TICK:  # wait, so that a later write changes the timestamps
                 time.sleep(CLOCK_TICK - age)
-            frames = _compute(utterance, analysis, condition)
+            frames = compute_frames(clip, analysis)
             self._store(entry, stamp, frames)
         return frames
 
@@ -100,12 +102,19 @@ class FeatureCache:
             self._warned = True
 
 
-def _compute(utterance: Utterance, analysis: FrameSource, condition: Condition) -> Frames:
-    samples, rate = read_audio(
-        utterance.audio, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
-    )
-    if condition != CLEAN:
-        samples = condition.apply(samples, rate, zlib.crc32(ascii(utterance.id).encode()))
+def compute_frames(clip: Clip, analysis: FrameSource) -> Frames:
+    """Read a clip's audio, apply any noise or change of tempo, and extract its frames `[T, C]`.
+
+    The noise is seeded by the utterance's id, so it is the same every time.
+    """
+    utterance, rate = clip.utterance, analysis.sample_rate
+    if clip.samples:
+        samples = resample(*clip.samples, rate)
+    else:
+        with clip.file() as path:
+            samples, _ = read_audio(path, rate, utterance.start, utterance.end, utterance.channel)
+    if clip.condition and clip.condition != CLEAN:
+        samples = clip.condition.apply(samples, rate, zlib.crc32(ascii(utterance.id).encode()))
     return analysis(samples, utterance.audio)
 
 

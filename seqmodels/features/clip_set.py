@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,9 @@ from seqmodels.base.devices import to_device
 from seqmodels.base.distributed import accumulate, all_gather, rank_slice
 from seqmodels.base.errors import AudioError
 from seqmodels.base.progress import tracked
-from seqmodels.data.audio.reader import read_audio
-from seqmodels.data.audio.resampling import resample
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.analysis import Analysis
-from seqmodels.features.cache import FeatureCache
+from seqmodels.features.cache import FeatureCache, compute_frames
 from seqmodels.features.clips import Audio, Clip, Speaker, as_clips
 from seqmodels.features.frame_source import Frames, FrameSource
 from seqmodels.features.front_end import FrontEnd
@@ -55,7 +54,8 @@ class ClipSet:
 
     Args:
         clips: The clips.
-        cache: A disk cache for their frames. Without one, frames are kept in memory.
+        cache: A disk cache for their frames. Without one, and for audio that is given as samples or
+            bytes, frames are kept in memory.
     """
 
     def __init__(self, clips: Iterable[Clip], cache: FeatureCache | None = None) -> None:
@@ -88,40 +88,39 @@ class ClipSet:
         return [clip.utterance.words for clip in self.clips]
 
     def with_adaptations(self, *adaptations: SpeakerAdaptation) -> "ClipSet":
-        """Return a view of the same clips with these adaptations in place of the present ones."""
+        """Return a view of the same clips with these speaker adaptations, replacing any others."""
         adapted = copy.copy(self)
         adapted.adaptations = adaptations
         return adapted
 
     def with_all_ranks_adaptations(self) -> "ClipSet":
-        """Merge the adaptations that each rank estimated for its speakers. Every rank calls it."""
+        """Return the clips with the speaker adaptations of all distributed processes merged.
+
+        Each process has estimated them for its own share of the speakers, and all must call this.
+        """
         merged = []
         for adaptation in self.adaptations:
-            by_speaker = {
-                k: v for part in all_gather(adaptation.by_speaker) for k, v in part.items()
-            }
+            parts = all_gather(adaptation.by_speaker)
+            by_speaker = {speaker: value for part in parts for speaker, value in part.items()}
             merged.append(replace(adaptation, by_speaker=by_speaker))
         return self.with_adaptations(*merged)
 
     def adapted_models(self, model: Any, items: Iterable[int]) -> Iterable[tuple[Any, list[int]]]:
-        """Apply every adaptation to an `AcousticModel`, as `SpeakerAdaptation.adapt_model` does."""
+        """Return pairs of a speaker-adapted acoustic model and the clips that it should score.
+
+        The clips are indices, which partition `items`. With no model adaptation there is one pair.
+        """
         groups: Iterable[tuple[Any, list[int]]] = [(model, list(items))]
         for adaptation in self.adaptations:
-            groups = self._refine_groups(groups, adaptation)
+            groups = chain(*[adaptation.adapt_model(other, self, ids) for other, ids in groups])
         return groups
 
-    def _refine_groups(
-        self, groups: Iterable[tuple[Any, list[int]]], adaptation: SpeakerAdaptation
-    ) -> Iterator[tuple[Any, list[int]]]:
-        for model, items in groups:
-            yield from adaptation.adapt_model(model, self, items)
-
     def subsampled(self, step: int) -> "ClipSet":
-        """Return every `step`-th clip, with the normalisation and adaptations of the full set."""
+        """Return every `step`-th clip, keeping the full set's CMVN statistics and adaptations."""
         return self.part(slice(0, None, step))
 
     def part(self, chosen: slice) -> "ClipSet":
-        """Return a slice of the clips, with the normalisation and adaptations of the full set."""
+        """Return a slice of the clips, keeping the full set's CMVN statistics and adaptations."""
         if range(len(self))[chosen] == range(len(self)):
             return self
         subset = ClipSet(self.clips[chosen], self.cache).with_adaptations(*self.adaptations)
@@ -129,21 +128,20 @@ class ClipSet:
         return subset
 
     def frames(self, item: int, analysis: FrameSource) -> Frames:
-        """Return one clip's frames before normalisation, or raise `AudioError` if it has none."""
+        """Return the unnormalised frames that the extractor `analysis` gives for clip `item`.
+
+        The clip's `condition` (noise or a change of tempo) is applied first, except to precomputed
+        `.npy` features. Raises `AudioError` if the clip gives no frames.
+        """
         clip = self.clips[item]
         if isinstance(analysis, NpyFiles):  # already on disk; conditions do not apply
             with clip.file() as path:
                 return analysis.read(clip.utterance, None if clip.content is None else path)
-        if self.cache is not None:
+        if self.cache is not None and clip.samples is None and clip.content is None:
             return self.cache.frames(clip.utterance, analysis, clip.condition)
-        key, utterance = (item, analysis.fingerprint), clip.utterance
+        key = item, analysis.fingerprint
         if key not in self._frames:
-            with clip.file() as path:
-                samples, rate = clip.samples or read_audio(
-                    path, analysis.sample_rate, utterance.start, utterance.end, utterance.channel
-                )
-            samples = resample(samples, rate, analysis.sample_rate)
-            self._frames[key] = analysis(samples, utterance.audio)
+            self._frames[key] = compute_frames(clip, analysis)
         return self._frames[key]
 
     def is_truncated(self, item: int) -> bool:
@@ -161,22 +159,27 @@ class ClipSet:
         return is_stationary(self.frames(item, analysis).values, analysis.hop)
 
     def scan(self, analysis: FrameSource) -> ClipStatistics:
-        """Analyse every clip, once, and return their lengths, failures and per-speaker moments."""
+        """Extract every clip's frames, and return their lengths, failures and CMVN statistics.
+
+        The result is computed once for each feature extractor `analysis`.
+        """
         key = analysis.fingerprint
         if key not in self._scans and self._parent:
             parent, chosen = self._parent
             lengths, offsets, durations, failures, moments = parent.scan(analysis)
             items = range(len(parent))[chosen]
             failures = {items.index(item): e for item, e in failures.items() if item in items}
-            self._scans[key] = ClipStatistics(
-                lengths[chosen], offsets[chosen], durations[chosen], failures, moments
-            )
+            per_clip = lengths[chosen], offsets[chosen], durations[chosen]
+            self._scans[key] = ClipStatistics(*per_clip, failures, moments)
         elif key not in self._scans:
             self._scans[key] = self._scan_slice(analysis, slice(None))
         return self._scans[key]
 
     def scan_distributed(self, analysis: FrameSource) -> ClipStatistics:
-        """Run `scan` with the clips divided among distributed processes; all must call this."""
+        """Return the clips' lengths and CMVN statistics as `scan` does, sharing out the work.
+
+        Every process of a distributed run must call this.
+        """
         if self._parent:
             self._parent[0].scan_distributed(analysis)
         elif not all(all_gather(analysis.fingerprint in self._scans)):
@@ -191,10 +194,9 @@ class ClipSet:
         return self.scan(analysis)
 
     def _scan_slice(self, analysis: FrameSource, chosen: slice) -> ClipStatistics:
-        """Analyse the `chosen` clips and return their statistics, with zeros for other clips."""
-        statistics = ClipStatistics(
-            np.zeros(len(self), np.int64), np.zeros(len(self)), np.zeros(len(self)), {}, {}
-        )
+        """Return the lengths and CMVN statistics of the `chosen` clips, with zeros for the rest."""
+        offsets, durations = np.zeros((2, len(self)))
+        statistics = ClipStatistics(np.zeros(len(self), np.int64), offsets, durations, {}, {})
         for item in tracked("reading audio", range(len(self))[chosen]):
             try:
                 frames = self.frames(item, analysis)
@@ -202,7 +204,7 @@ class ClipSet:
                 statistics.failures[item] = error
                 continue
             statistics.lengths[item] = len(frames.values)
-            statistics.offsets[item], statistics.durations[item] = frames.offset, frames.duration
+            offsets[item], durations[item] = frames.offset, frames.duration
             accumulate(statistics.moments, {self.clips[item].speaker: _moments(frames.values)})
         return statistics
 
@@ -259,14 +261,14 @@ class ClipSet:
         return front_end(x.to(like.dtype), sizes, sums, transforms), sizes
 
     def feature_transform(self, speaker: Hashable) -> Tensor | None:
-        """Return the affine transform [W,W+1] of a speaker's features, or None if there is none."""
+        """Return a speaker's fMLLR transform `[D, D + 1]`, or None if there is none."""
         found = (adaptation.feature_transform(speaker) for adaptation in self.adaptations)
         return next((transform for transform in found if transform is not None), None)
 
     def transforms_of(self, items: Iterable[int], front_end: FrontEnd) -> Tensor | None:
-        """Return each clip's fMLLR transform `[B, W, W + 1]`; the identity if its speaker has none.
+        """Return each clip's fMLLR transform `[B, D, D + 1]`; the identity if its speaker has none.
 
-        The result is None if the front end is not speaker-adapted, or no clip has a transform.
+        The result is None if `front_end` does not use fMLLR, or no clip has a transform.
         """
         found = [self.feature_transform(self.clips[item].speaker) for item in items]
         if not front_end.adapted or all(transform is None for transform in found):

@@ -39,12 +39,12 @@ class Speaker(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    """An utterance to be analysed, with its audio in a file or in memory.
+    """An utterance whose features are to be extracted, with its audio in a file or in memory.
 
     Attributes:
         utterance: Its id, audio path, transcript and speaker.
-        condition: A distortion of the audio. It is applied only in a `ClipSet` with a cache.
-        alone: Whether to treat the speaker as unknown.
+        condition: Noise or a change of tempo to apply to the audio before feature extraction.
+        alone: Whether to normalise and adapt to this clip by itself, ignoring its speaker.
         samples: Mono samples and their sample rate, to use instead of the file.
         content: The bytes of an audio file, to use instead of the path.
     """
@@ -112,9 +112,8 @@ def _mono_samples(sound: Any) -> np.ndarray:
         cause = f"expected one clip, as a file or as samples, got a {type(sound).__name__}"
         raise SeqmodelsError(f"{cause} of other things; transcribe_all takes several") from error
     if samples.ndim not in (1, 2):
-        raise SeqmodelsError(
-            f"expected samples of shape (N,) or (N, channels), got {samples.shape}"
-        )
+        expected = "samples of shape (N,) or (N, channels)"
+        raise SeqmodelsError(f"expected {expected}, got {samples.shape}")
     if samples.ndim == 1:
         return samples
     return to_mono(samples) if len(samples) > samples.shape[1] else rows_to_mono(samples)

@@ -13,6 +13,8 @@ from seqmodels.data.synthetic.synthesiser import speak
 from seqmodels.data.utterance import Utterance
 from seqmodels.features import cache as cache_module
 from seqmodels.features.cache import FeatureCache
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clips import Clip
 from seqmodels.features.conditions import Condition
 from seqmodels.features.mfcc import MFCC
 from seqmodels.features.plp import PLP
@@ -132,3 +134,16 @@ def test_failures_name_the_file_and_a_status(cache, utterance):
         with pytest.raises(AudioError, match="clip.wav") as caught:
             cache.frames(utterance, ANALYSIS)
         assert caught.value.status == status
+
+
+@pytest.mark.parametrize("has_cache", [False, True])
+@pytest.mark.parametrize("form", ["path", "samples", "content"])
+def test_a_clip_set_applies_conditions_to_every_form_of_audio(cache, utterance, has_cache, form):
+    samples, _ = read_audio(utterance.audio)
+    given = {"samples": (samples, 8000), "content": utterance.audio.read_bytes()}
+    audio = {form: given[form]} if form in given else {}
+    if audio:
+        soundfile.write(utterance.audio, SPEECH[::-1], 8000)  # the file must not be used
+    speech = ClipSet([Clip(utterance, Condition(speed=2), **audio)], cache if has_cache else None)
+    expected = ANALYSIS(Condition(speed=2).apply(samples, 8000))
+    np.testing.assert_array_equal(speech.frames(0, ANALYSIS).values, expected.values)
