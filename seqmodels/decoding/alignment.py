@@ -47,7 +47,8 @@ def forced_paths(
         variants: The pronunciations of the words.
         weights: The decoding weights. Frame scores are divided by their `lm_weight`.
         measure_fit: Whether the alignments are for a user and not for training. Silence then gets a
-            small bonus, and each path's score is replaced by minus its `worst_window_gap`.
+            small bonus, and each path's score becomes a goodness of fit: how far the aligned states
+            score below the best states, per frame in the worst 50 frames (0 or negative).
         pruned: Whether to prune with a beam, which is faster. It cannot be used with `measure_fit`.
 
     Yields:
@@ -126,12 +127,15 @@ def worst_window_gap(gaps: np.ndarray) -> float:
 
 
 def _add_bonus(graph: Graph, columns: tuple[int, ...]) -> Graph:
-    """Return the graph with `SILENCE_BONUS` added to the arcs that use these score columns."""
+    """Return the graph with the log weight `SILENCE_BONUS` added to arcs with these pdf-ids."""
     return replace(graph, weight=graph.weight + SILENCE_BONUS * np.isin(graph.column, columns))
 
 
 def _with_fit(path: Alignment, chunks: Iterable[Tensor]) -> Alignment:
-    """Replace a path's score by its goodness of fit, given the clip's score chunks `[t, U]`."""
+    """Replace a path's score by minus its `worst_window_gap` from each frame's best state.
+
+    `chunks` are the clip's acoustic log scores, in consecutive blocks `[t, U]`.
+    """
     gaps, first = [], 0
     for chunk in chunks:
         columns = path.columns[first : first + len(chunk)]

@@ -22,16 +22,12 @@ from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import FMLLR
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardRescorer
-from seqmodels.decoding.search.graph_search import (
-    MAX_EXACT_FRAMES,
-    Paths,
-    SearchCache,
-    frames_per_batch,
-)
+from seqmodels.decoding.search.graph_search import MAX_EXACT_FRAMES, SearchCache, frames_per_batch
 from seqmodels.decoding.search.weights import LARGE_GRAMMAR_WEIGHTS, Weights
 from seqmodels.decoding.transcript import (
     TRUNCATED_MESSAGE,
     Alignment,
+    Paths,
     Transcript,
     mismatch_message,
     path_to_transcript,
@@ -84,9 +80,9 @@ class Decoder(nn.Module, Serialisable):
 
     @property
     def spellings(self) -> dict[str, str]:
-        """The lexicon's spellings, such as `mr.`, that text normalisation must not change.
+        """A map to the lexicon's spellings, such as `mr.`, which text normalisation must preserve.
 
-        Each is found under itself, and under its normalised form if that is not a word too.
+        The keys are those spellings, and their normalised forms (`mr`) unless those are words too.
         """
         if self._spellings[0] is not self.lexicon or self._spellings[1] != len(self.lexicon):
             self._spellings = self.lexicon, len(self.lexicon), lexicon_spellings(self.lexicon)
@@ -99,7 +95,7 @@ class Decoder(nn.Module, Serialisable):
 
     @property
     def models(self) -> list[AcousticModel]:
-        """The acoustic models whose scores are used in recognition. A combination has several."""
+        """The acoustic models that score frames in recognition: several in a system combination."""
         return [self.model]
 
     @property
@@ -122,7 +118,7 @@ class Decoder(nn.Module, Serialisable):
         return ClipSet.of(clips if self.takes_audio else map(as_npy, clips), sample_rate, speakers)
 
     def one_clip(self, audio: Audio, sample_rate: int | None) -> ClipSet:
-        """Return an adapted `ClipSet` of one clip, or raise `AudioError` if it has no frames."""
+        """Return a speaker-adapted `ClipSet` of one recording; raise `AudioError` if unusable."""
         speech = self.adapt(self.as_clips([audio], sample_rate))
         for error in speech.scan(self.model.front_end.analysis).failures.values():
             raise error
@@ -187,7 +183,10 @@ class Decoder(nn.Module, Serialisable):
     def recognise(
         self, speech: ClipSet, n_best: int = 1, confidences: bool = False
     ) -> list[Transcript]:
-        """Decode each clip with the decoder's own weights. Call `adapt` on the clips first."""
+        """Recognise each clip, with the LM weight, insertion penalty and beam in `self.weights`.
+
+        For speaker adaptation, pass the clips through `adapt` first.
+        """
         return self.recognise_with(speech, [self.weights], n_best, confidences)[0]
 
     def recognise_with(
@@ -197,20 +196,18 @@ class Decoder(nn.Module, Serialisable):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
-        """Decode the clips with several settings of the weights, sharing the frame scores.
+        """Decode the clips under several `settings` of LM weight, insertion penalty and beam.
 
-        Returns one list for each setting, with a transcript for each clip. A clip that cannot be
-        decoded gets an empty transcript whose `status` says why.
+        The acoustic scores are computed once. Returns one list for each setting, with a transcript
+        for each clip. A clip that cannot be decoded gets an empty one whose `status` says why.
         """
         results = [self._failure_results(speech, "any sentence of the grammar") for _ in settings]
-        decoded = self._paths(self.model, speech, settings, None, n_best, confidences)
+        decoded = self._paths(self.model, speech, settings, range(len(speech)), n_best, confidences)
+        words = self.grammar.words
         for item, by_setting in decoded:
             for transcripts, paths in zip(results, by_setting, strict=True):
                 if paths:
-                    words = self.grammar.words
-                    best, *others = (
-                        self._to_transcript(path, speech, item, words) for path in paths
-                    )
+                    best, *others = (self._to_transcript(p, speech, item, words) for p in paths)
                     transcripts[item] = replace(best, alternatives=tuple(others))
         return self._reject_noise(speech, results)
 
@@ -235,7 +232,7 @@ class Decoder(nn.Module, Serialisable):
         return results
 
     def _clip_scores(self, audio: Audio, sample_rate: int | None) -> Scores:
-        """Adapt to one clip, and return its frame scores as a batch of one."""
+        """Return one recording's acoustic log scores `[1, T, U]`, after speaker adaptation."""
         return self.model(*self.one_clip(audio, sample_rate).features([0], self.model.front_end))
 
     def _grammar_graph(self) -> Graph:
@@ -243,7 +240,7 @@ class Decoder(nn.Module, Serialisable):
         return self._search(self.model, self.weights).penalised(self.weights.penalty)
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
-        """Return the cached `Search` of the decoder's grammar for an acoustic model's topology."""
+        """Return the decoder's grammar and lexicon compiled for searching with `model`, cached."""
         sources = model.topology, self.grammar, self.lexicon, self.habits
         return self._searches.get(*sources, weights.lm_weight, self._open_vocabulary)
 
@@ -253,13 +250,13 @@ class Decoder(nn.Module, Serialisable):
         model: AcousticModel,
         speech: ClipSet,
         settings: Sequence[Weights],
-        items: list[int] | None,
+        items: Sequence[int],
         n_best: int = 1,
         confidences: bool = False,
     ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
-        """Decode the clips at `items` (all, if None) in batches, with each speaker's adapted model.
+        """Decode the clips at the indices `items` in batches, with each speaker's adapted model.
 
-        Yields a clip's index, and its list of up to `n_best` paths for each setting of the weights.
+        Yields a clip's index, and its list of up to `n_best` paths for each of the `settings`.
         """
         search = self._search(model, settings[0])
         rescorer = self.rescorer if model is self.model else None
@@ -273,7 +270,6 @@ class Decoder(nn.Module, Serialisable):
             found = search.paths(model, features, lengths, settings, wanted, confidences, rescorer)
             return by_sum.rerank(found, model, features, lengths) if settings[0].forward else found
 
-        items = list(range(len(speech))) if items is None else items
         with task("decoding", len(items)) as advance:
             for adapted, clips in speech.adapted_models(model, items):
                 groups = speech.groups(analysis, clips, size, longest=MAX_EXACT_FRAMES)
@@ -285,11 +281,9 @@ class Decoder(nn.Module, Serialisable):
         self, path: Alignment, speech: ClipSet, item: int, words: Sequence[str]
     ) -> Transcript:
         """Convert a clip's path to timed words and phones. The path's word ids index `words`."""
-        times = FrameTimes.of(self.model, speech, item)
+        offset, hop, _ = FrameTimes.of(self.model, speech, item)
         duration = float(speech.scan(self.model.front_end.analysis).durations[item])
-        result = path_to_transcript(
-            path, self.model.topology, words, times.hop, times.offset, duration
-        )
+        result = path_to_transcript(path, self.model.topology, words, hop, offset, duration)
         if self.takes_audio and speech.is_truncated(item):
             return replace(result, status="truncated", problem=TRUNCATED_MESSAGE)
         return result

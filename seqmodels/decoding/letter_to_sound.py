@@ -140,7 +140,11 @@ class _Group(NamedTuple):
     graph: Graph
 
     def cells(self, n_sounds: int, step: int = 1) -> np.ndarray:
-        """Return indices `[n, L, A]` into the letter-by-sound table for every `step`th entry."""
+        """Return the index of the (letter, phones) pair that each arc emits at each letter.
+
+        The result `[n, L, A]` covers every `step`th lexicon entry, and indexes a flattened matrix
+        of probabilities with a row for each letter and `n_sounds` phone sequences in a row.
+        """
         return self.letters[::step, :, None] * n_sounds + self.sounds[::step, None]
 
 
@@ -183,9 +187,9 @@ def _align_entries(
 def _group_by_shape(
     entries: list[tuple[str, Phones]],
 ) -> tuple[list[str], list[Phones], list[_Group]]:
-    """Group lexicon entries by their numbers of letters and phones.
+    """Batch lexicon entries by their numbers of letters and phones, for letter-to-phone alignment.
 
-    Returns the distinct letters, the distinct sequences of zero to two phones, and the groups.
+    Returns the distinct letters, the distinct sequences of zero to two phones, and the batches.
     """
     letters = {c: n for n, c in enumerate(sorted({c for word, _ in entries for c in word}))}
     names = sorted({phone for _, phones in entries for phone in phones})
@@ -198,9 +202,8 @@ def _group_by_shape(
     for (n_letters, n_phones), rows in by_shape.items():
         written, spoken = np.split(np.array(rows), [n_letters], 1)
         none, two = np.zeros((len(rows), n_phones + 1), int), spoken[:, :-1] + base * spoken[:, 1:]
-        groups.append(
-            _Group(written, np.concatenate([none, spoken, two], 1), _alignment_graph(n_phones))
-        )
+        arc_sounds = np.concatenate([none, spoken, two], 1)
+        groups.append(_Group(written, arc_sounds, _alignment_graph(n_phones)))
     codes = np.unique(np.concatenate([np.unique(group.sounds) for group in groups]))
     sounds = [tuple(names[n - 1] for n in divmod(code, base)[::-1] if n) for code in codes.tolist()]
     renumbered = [g._replace(sounds=np.searchsorted(codes, g.sounds)) for g in groups]
@@ -208,9 +211,10 @@ def _group_by_shape(
 
 
 def _alignment_graph(n_phones: int) -> Graph:
-    """Return a graph whose states are positions in a phone sequence, and whose arcs advance 0 to 2.
+    """Return a graph for aligning a word's letters, one per frame, to its `n_phones` phones.
 
-    Each arc has its own column. Arcs are ordered by the size of their step, and then by position.
+    A state is a position in the phones, and an arc consumes zero, one or two of them. Arc `a` is
+    scored by column `a` of the score matrix. Arcs are ordered by step size, then by position.
     """
     steps = [(at, at + size) for size in range(3) for at in range(n_phones + 1 - size)]
     start = np.append(0.0, np.full(n_phones, -np.inf))

@@ -79,10 +79,9 @@ class Vocabulary:
         return [word for word in words if word not in found]
 
     def _has_known_letters(self, word: str) -> bool:
-        """Return whether any letter of the word occurs in the lexicon.
+        """Return whether any letter of the word occurs in the lexicon's words.
 
-        If none does, as in a number or another script, training letter-to-sound for it would be
-        wasted.
+        If none does, as in a number or another script, a G2P model cannot guess its pronunciation.
         """
         plain = unicodedata.normalize("NFD", word)
         return any(c.isalpha() and c in self._letters for c in plain)
@@ -98,13 +97,11 @@ class Vocabulary:
     @cached_property
     def _follows_cmudict(self) -> bool:
         """Whether most of a sample of the lexicon's words are pronounced as in CMUdict."""
-        cmudict = english_lexicon(self._sample)
-        same = [
-            word
-            for word, variants in cmudict.items()
-            if any(tuple(map(unstressed, entry)) in variants for entry in self._sample[word])
-        ]
-        return len(same) >= MIN_CMUDICT_SHARE * len(self._sample)
+        n_same = sum(
+            any(tuple(map(unstressed, entry)) in variants for entry in self._sample[word])
+            for word, variants in english_lexicon(self._sample).items()
+        )
+        return n_same >= MIN_CMUDICT_SHARE * len(self._sample)
 
     @cached_property
     def _g2p(self) -> LetterToSound | None:
@@ -123,7 +120,10 @@ class Vocabulary:
 
 
 def guessed_entries(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
-    """Return up to three letter-to-sound pronunciations for each word that no dictionary has."""
+    """Guess up to three pronunciations for each word that neither `lexicon` nor CMUdict has.
+
+    They come from a grapheme-to-phoneme model, and are sequences of names from `units`.
+    """
     vocabulary = Vocabulary(lexicon, tuple(units))
     vocabulary.look_up(words)
     return {word: vocabulary.entries[word][:MAX_GUESSES] for word in sorted(vocabulary.guessed)}

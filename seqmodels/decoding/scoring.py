@@ -16,9 +16,7 @@ FEW_ERRORS = 9  # up to this count the bootstrap interval is too narrow, since i
 
 
 def score(
-    references: Transcripts,
-    hypotheses: Transcripts,
-    speakers: Sequence[str | None] | None = None,
+    references: Transcripts, hypotheses: Transcripts, speakers: Sequence[str | None] | None = None
 ) -> dict[str, Any]:
     """Compute the word error rate, with a 95% bootstrap interval over utterances.
 

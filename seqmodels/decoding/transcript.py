@@ -23,8 +23,8 @@ class Alignment(NamedTuple):
     """One clip's path through a graph, with one arc for each frame.
 
     Attributes:
-        labels: Each arc's label `[T]`, which `Topology.read_labels` decodes into units and words.
-        columns: Each arc's score column, `[T]`.
+        labels: Each arc's label `[T]`, which `Topology.read_labels` decodes into phones and words.
+        columns: Each arc's score column (pdf-id), `[T]`.
         score: The path's log score.
         confidences: The confidence of each word on the path, if those were computed.
     """
@@ -50,13 +50,15 @@ class Alignment(NamedTuple):
         cls, best: BestPath, graphs: Sequence[Graph], lengths: Tensor
     ) -> "list[Alignment | None]":
         """Convert a batch's Viterbi result to alignments; a sequence with no path gets None."""
-        rows = zip(
-            graphs, best.arcs.cpu().numpy(), lengths.tolist(), best.score.tolist(), strict=True
-        )
+        paths, scores = best.arcs.cpu().numpy(), best.score.tolist()
+        rows = zip(graphs, paths, lengths.tolist(), scores, strict=True)
         return [
             cls.along(graph, arcs[:length], score) if length and score > -np.inf else None
             for graph, arcs, length, score in rows
         ]
+
+
+Paths = list[list[list[Alignment]]]  # indexed by setting of the weights, clip and rank (best first)
 
 
 @dataclass(frozen=True)
@@ -118,12 +120,12 @@ class Transcript:
 
     @property
     def tokens(self) -> tuple[str, ...]:
-        """The words as a tuple of strings, without the garbage model's `<unk>`."""
+        """The words as a tuple of strings, without `<unk>` (speech that matched no known word)."""
         return tuple(word.text for word in self.words if word.text != UNKNOWN)
 
     @property
     def text(self) -> str:
-        """The words joined by spaces, without the garbage model's `<unk>`."""
+        """The words joined by spaces, without `<unk>` (speech that matched no known word)."""
         return " ".join(self.tokens)
 
     @property
@@ -157,7 +159,10 @@ def word_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, i
 
 
 def unit_spans(labels: np.ndarray, topology: Topology) -> list[tuple[int, int, int]]:
-    """Return (unit id, first frame, exclusive end frame) for each unit or silence in a path."""
+    """Return (unit id, first frame, exclusive end frame) for each phone or silence on a path.
+
+    `labels` `[T]` are the path's arc labels. Units may also be letters or whole words.
+    """
     units = topology.read_labels(labels)[0]
     edges = [*np.flatnonzero(units != NONE).tolist(), len(units)]
     return [(int(units[first]), first, end) for first, end in pairwise(edges)]
@@ -177,24 +182,18 @@ def path_to_transcript(
     to the clip's `duration`.
     """
 
-    def segment(text: str, first: int, end: int, confidence: float | None = None) -> Segment:
-        start, stop = (
-            min(max(round(offset + hop * frame, 6), 0.0), duration) for frame in (first, end)
-        )
-        return Segment(text, start, stop, confidence)
+    def seconds(frame: int) -> float:
+        return min(max(round(offset + hop * frame, 6), 0.0), duration)
 
     spans = word_spans(path.labels, topology)
     confidences = [None] * len(spans) if path.confidences is None else map(float, path.confidences)
-    return Transcript(
-        tuple(
-            segment(words[word], first, end, confidence)
-            for (word, first, end), confidence in zip(spans, confidences, strict=True)
-        ),
-        tuple(
-            segment(topology.units[unit], first, end)
-            for unit, first, end in unit_spans(path.labels, topology)
-            if unit >= GARBAGE
-        ),
-        duration,
-        path.score,
+    timed_words = tuple(
+        Segment(words[word], seconds(first), seconds(end), confidence)
+        for (word, first, end), confidence in zip(spans, confidences, strict=True)
     )
+    phones = tuple(
+        Segment(topology.units[unit], seconds(first), seconds(end))
+        for unit, first, end in unit_spans(path.labels, topology)
+        if unit >= GARBAGE
+    )
+    return Transcript(timed_words, phones, duration, path.score)

@@ -28,11 +28,12 @@ def swap_grammar(
     language_model: str | os.PathLike | NGram | None,
     garbage: bool,
 ) -> tuple[Grammar, Lexicon]:
-    """Return the grammar and lexicon that the arguments of `Recogniser.with_grammar` ask for.
+    """Build a grammar from a word list, a phrase list or an n-gram, and return it with a lexicon.
 
-    At most one of `words`, `phrases` and `language_model` may be given. With none, `grammar` is
-    kept. The lexicon is extended with pronunciations for the grammar's words. With `garbage`, the
-    word `<unk>` is added and is pronounced as the garbage model.
+    This implements `Recogniser.with_grammar`. At most one of `words`, `phrases` and
+    `language_model` may be given. With none, `grammar` is kept. The lexicon is extended with
+    pronunciations for the grammar's words. With `garbage`, the word `<unk>` is added, and is
+    pronounced as the garbage model, which matches any speech.
     """
     if sum(choice is not None for choice in (words, phrases, language_model)) > 1:
         raise SeqmodelsError("give only one of words, phrases and language_model")
@@ -75,9 +76,7 @@ def complete_lexicon(words: Sequence[str], lexicon: Lexicon, units: Sequence[str
     if missing := [word for word in words if word not in found and word != UNKNOWN]:
         shown = format_list(missing)
         log.warning("%d words have no pronunciation in the model's units: %s", len(missing), shown)
-    added = {
-        w: tuple(tuple(units[u] for u in v) for v in variants) for w, variants in found.items()
-    }
+    added = {w: tuple(tuple(units[u] for u in v) for v in ways) for w, ways in found.items()}
     return {word: entry for word, entry in {**lexicon, **added}.items() if word != UNKNOWN}
 
 

@@ -21,7 +21,7 @@ class SpeakerAdaptation:
     by_speaker: dict[Hashable, Any]
 
     def feature_transform(self, speaker: Hashable) -> Tensor | None:
-        """Return the affine transform [W,W+1] of a speaker's features, or None for no change."""
+        """Return a speaker's affine transform `[D, D + 1]` of D features, or None for no change."""
         return None
 
     def adapt_model(

@@ -7,14 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from seqmodels.base.errors import AudioError, SeqmodelsError
-from seqmodels.features.array_api import (
-    Array,
-    as_array_like,
-    as_float64,
-    as_numpy,
-    library_of,
-    windows,
-)
+from seqmodels.features.array_api import Array, as_array_like, as_numpy, library_of, windows
 from seqmodels.features.frame_source import Frames, FrameSource
 from seqmodels.features.signal_level import digital_silences, speech_level
 
@@ -39,9 +32,8 @@ class Analysis(FrameSource):
         self, sample_rate: int, n_features: int, window: float, hop: float, pre_emphasis: float
     ) -> None:
         if not (window * sample_rate >= 16 and hop * sample_rate >= 1):
-            raise SeqmodelsError(
-                f"a window of {window} s and a hop of {hop} s are too short at {sample_rate} Hz"
-            )
+            settings = f"a window of {window} s and a hop of {hop} s"
+            raise SeqmodelsError(f"{settings} are too short at {sample_rate} Hz")
         self.sample_rate, self.n_features = sample_rate, n_features
         self.window, self.hop, self.pre_emphasis = window, hop, pre_emphasis
         self.window_length = round(window * sample_rate)
@@ -53,9 +45,9 @@ class Analysis(FrameSource):
 
     @abstractmethod
     def features(self, measurements: Array) -> Array:
-        """Convert a whole clip's filter outputs `[T, K]` to features `[T, n_features]`.
+        """Convert a clip's filter-bank outputs `[T, K]` to features `[T, n_features]`.
 
-        The clip has been scaled so that its speech has power 1.
+        The inputs are power spectra times `weights()`, for audio scaled so that speech has power 1.
         """
 
     def taper(self) -> np.ndarray:
@@ -87,7 +79,7 @@ class Analysis(FrameSource):
         return Frames(self.features(measurements), offset, duration)
 
     def _measure(self, samples: Array, level: Array, gaps: np.ndarray) -> Array:
-        """Return the filter outputs `[T, K]` of the samples, after dividing the samples by `level`.
+        """Return the power spectra of `samples / level`, multiplied by `weights()`, as `[T, K]`.
 
         `gaps` `[n, 2]` are sample ranges of digital silence, which are filled with background
         noise.
@@ -127,7 +119,7 @@ class Analysis(FrameSource):
         positions = np.arange(starts[0], starts[-1] + self.window_length)
         positions = np.maximum(positions, -1 - positions)
         positions = np.maximum(np.minimum(positions, 2 * len(samples) - 1 - positions), 0)
-        frames = windows(as_float64(samples[positions]), starts - starts[0], self.window_length)
+        frames = windows(samples[positions], starts - starts[0], self.window_length)
         frames -= frames.mean(1)[:, None]
         return frames
 
@@ -144,7 +136,7 @@ class Analysis(FrameSource):
     def _noise_spectra(self) -> np.ndarray:
         """Return fixed white-noise power spectra `[BLOCK, bins]` with mean 1 in each bin.
 
-        They make filled digital silence fluctuate as a real pause does.
+        They are used to replace runs of zero samples by noise that fluctuates as a real pause does.
         """
         step = round(self.hop * self.sample_rate)
         noise = np.random.default_rng(0).standard_normal(BLOCK * step + self.window_length)
@@ -163,7 +155,7 @@ class Analysis(FrameSource):
 
     @cached_property
     def _floor(self) -> np.ndarray:
-        """The filter outputs `[K]` for white noise of power `FLOOR`, added to every frame."""
+        """The filter-bank outputs `[K]` of white noise at -90 dB, which keep logarithms finite."""
         delay = np.exp(-2j * np.pi * self.frequencies / self.sample_rate)
         return FLOOR * np.abs(1 - self.pre_emphasis * delay) ** 2 @ self._weights
 

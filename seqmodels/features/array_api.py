@@ -1,4 +1,4 @@
-"""Array operations that work on both NumPy arrays and tensors, so an analysis is written once.
+"""Operations that accept both NumPy arrays and tensors, so each feature extractor is written once.
 
 NumPy is faster on a short clip, and torch gives gradients.
 """
@@ -33,7 +33,7 @@ def as_float64(x: Array) -> Array:
 
 
 def windows(x: Array, starts: np.ndarray, length: int) -> Array:
-    """Return copies `[T, length]` of the segments of `x` `[N]` that begin at `starts` `[T]`."""
+    """Cut samples `x` `[N]` into float64 frames `[T, length]` that begin at `starts` `[T]`."""
     if isinstance(x, Tensor):
-        return x[as_array_like(starts[:, None] + np.arange(length), x)]
-    return sliding_window_view(x, length)[starts]
+        return x.double()[as_array_like(starts[:, None] + np.arange(length), x)]
+    return sliding_window_view(as_float64(x), length)[starts]

@@ -15,7 +15,6 @@ from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 
 GENERATED_NOISES = ("car", "white")
-FACTOR_RANGE = (0.25, 4.0)
 GRAIN = 0.03  # seconds; the length of a WSOLA segment
 LONGEST_PERIOD = 1 / 60  # seconds; the pitch period of a low voice
 
@@ -52,10 +51,8 @@ class Condition:
 
     def __post_init__(self) -> None:
         for name, factor in (("speed", self.speed), ("rate", self.rate)):
-            if not FACTOR_RANGE[0] <= factor <= FACTOR_RANGE[1]:
-                raise SeqmodelsError(
-                    f"{name} must be between {FACTOR_RANGE[0]} and {FACTOR_RANGE[1]}, not {factor}"
-                )
+            if not 0.25 <= factor <= 4:
+                raise SeqmodelsError(f"{name} must be between 0.25 and 4.0, not {factor}")
         if not abs(self.snr) <= 200:
             raise SeqmodelsError(f"snr must be between -200 and 200 dB, not {self.snr}")
         if self.noise_file is not None and not os.path.isfile(self.noise_file):

@@ -1,4 +1,4 @@
-"""An optional trainable network between the front end and the emission, and its frame rate."""
+"""A trainable network that encodes features before HMM states score them, and its frame rate."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -54,7 +54,7 @@ class Encoder(nn.Module, Serialisable):
     @classmethod
     @torch.no_grad()
     def measured(cls, architecture: Mapping[str, Any], n_inputs: int) -> "Encoder":
-        """Build an encoder, and infer its output size, stride and span by running it on zeros."""
+        """Build a network from its config, and run it on zeros to find its size and frame rate."""
         encoder, name = cls(architecture, n_inputs, 0).eval(), architecture["_target_"]
         output_lengths: dict[int, int] = {}
         for lengths in PROBE_LENGTHS:
@@ -97,10 +97,10 @@ class Encoder(nn.Module, Serialisable):
 
 
 def replaces_features(target: Target) -> Target:
-    """Mark an encoder's `_target_` as working on waveforms, so that it replaces the usual features.
+    """Mark an encoder's factory function as working on waveforms, as wav2vec2's does.
 
-    The marked function is called with the `features` config, and returns the front end and an
-    encoder or None.
+    When a config names the function as its encoder's `_target_`, it is called with the `features`
+    config, and returns a `FrontEnd` to use instead of the usual one, and an `Encoder` or None.
     """
     vars(target)["replaces_features"] = True
     return target
@@ -122,7 +122,10 @@ def front_end_and_encoder(
 
 
 def _stride_and_span(output_lengths: dict[int, int], name: str) -> tuple[float, float]:
-    """Infer a network's stride and span from its output length for each input length."""
+    """Infer a network's subsampling factor, and the input frames that its first output needs.
+
+    `output_lengths` maps input lengths to output lengths. `name` is for the error message.
+    """
     first, last = min(output_lengths), max(output_lengths)
     slope = (last - first) / max(1, output_lengths[last] - output_lengths[first])
     for denominator in range(1, MAX_UPSAMPLING + 1):

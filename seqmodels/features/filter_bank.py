@@ -38,9 +38,8 @@ class FilterBank(Analysis):
         super().__init__(sample_rate, n_bands, window, hop, pre_emphasis)
         self.n_bands, self.low, self.high = n_bands, low, high
         if not 0 <= low < (high or sample_rate / 2) <= sample_rate / 2:
-            raise SeqmodelsError(
-                f"bands from {low} to {high} Hz do not fit between 0 and {sample_rate / 2:g} Hz"
-            )
+            bands = f"bands from {low} to {high} Hz"
+            raise SeqmodelsError(f"{bands} do not fit between 0 and {sample_rate / 2:g} Hz")
 
     @property
     def centres(self) -> np.ndarray:
@@ -57,9 +56,8 @@ class FilterBank(Analysis):
         bins = len(self.frequencies)
         bank = melscale_fbanks(bins, self.low, high, self.n_bands, self.sample_rate).cpu().numpy()
         if not bank.any(0).all():
-            raise SeqmodelsError(
-                f"some of {self.n_bands} mel bands are empty: use fewer, or a longer window"
-            )
+            cause = f"some of {self.n_bands} mel bands are empty"
+            raise SeqmodelsError(f"{cause}: use fewer, or a longer window")
         return bank
 
     def features(self, measurements: Array) -> Array:

@@ -44,7 +44,7 @@ class FrameSource(Serialisable, ABC):
     window_length: int
 
     def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
-        """Return the float32 frames of samples `[N]` at `sample_rate`; errors cite `source`."""
+        """Extract float32 frames from samples `[N]`. `source` names the audio in error messages."""
         frames = self._analyse(np.asarray(samples, np.float32), source)
         return frames._replace(values=frames.values.astype(np.float32))
 

@@ -82,7 +82,7 @@ class FrontEnd(nn.Module, Serialisable):
         return cls(**{**entry, "analysis": instantiate({**entry["analysis"], "sample_rate": rate})})
 
     def _apply(self, *arguments: Any, **options: Any) -> "FrontEnd":
-        """Move the analysis along with this module. Torch calls this for `to`, `cuda` and so on."""
+        """Move the feature extractor along with this module. Torch calls this in `to` or `cuda`."""
         super()._apply(*arguments, **options)
         self.analysis.set_device(self.mean.device)
         return self
@@ -93,7 +93,7 @@ class FrontEnd(nn.Module, Serialisable):
 
     @property
     def widths(self) -> list[int]:
-        """The number of features in each stream."""
+        """The dimension of each feature stream (such as "deltas") that the output concatenates."""
         n_static = self.n_static
         widths = {"static": n_static, "deltas": 3 * n_static, "projected": self.n_projected}
         widths["slopes"] = 2 * n_static - 1
@@ -124,10 +124,10 @@ class FrontEnd(nn.Module, Serialisable):
     def forward(
         self, frames: Tensor, lengths: Tensor, moments: Tensor, transforms: Tensor | None = None
     ) -> Tensor:
-        """Convert padded frames `[B, T, C]` with lengths `[B]` to features `[B, T, D]`.
+        """Normalise padded frames `[B, T, C]`, and add deltas or projections, giving `[B, T, D]`.
 
-        `moments` `[B, 3, C]` has the frame count, sum and sum of squares by which to normalise each
-        clip. `transforms` `[B, W, W + 1]` are fMLLR transforms of the first stream's W features.
+        `moments` `[B, 3, C]` has the frame count, sum and sum of squares for each clip's CMVN.
+        `transforms` `[B, W, W + 1]` are fMLLR transforms of the W features of `streams[0]`.
         """
         static = self._normalised(frames, moments)
         if self.n_reduced:

@@ -34,9 +34,8 @@ def transformers() -> Any:
     try:
         import transformers
     except ImportError as error:
-        raise SeqmodelsError(
-            f"pretrained models need transformers ({error}): pip install transformers"
-        ) from error
+        cause = f"pretrained models need transformers ({error})"
+        raise SeqmodelsError(f"{cause}: pip install transformers") from error
     return transformers
 
 
@@ -78,10 +77,8 @@ class HubModel(NamedTuple):
                     weights_only=True,
                 )
         except Exception as error:  # each format of weights has errors of its own
-            cause = (
-                f"has no weights that can be read safely and fit its config ({_summarise(error)})"
-            )
-            raise FileError(name, cause) from error
+            cause = "has no weights that can be read safely and fit its config"
+            raise FileError(name, f"{cause} ({_summarise(error)})") from error
         if missing := sorted(key for key in report["missing_keys"] if "masked_spec" not in key):
             if missing[0].startswith(HEAD):
                 raise FileError(name, "has no CTC head; train one with model/encoder=wav2vec2")
@@ -91,9 +88,8 @@ class HubModel(NamedTuple):
         audio = read_json(folder / "processor_config.json", {}).get("feature_extractor", {})
         audio = audio or read_json(folder / "preprocessor_config.json", {})
         rate, standardise = audio.get("sampling_rate", 16000), audio.get("do_normalize", True)
-        return cls(
-            folder, _architecture_settings(model.config.to_dict()), weights, rate, standardise
-        )
+        config = _architecture_settings(model.config.to_dict())
+        return cls(folder, config, weights, rate, standardise)
 
 
 def config_of(settings: dict[str, Any]) -> Any:

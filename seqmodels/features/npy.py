@@ -77,9 +77,8 @@ class NpyFiles(FrameSource):
             raise FileError(self.folder, "no such folder of features; give .npy files instead")
         folder, stem = Path(self.folder or audio.parent), audio.stem + SUFFIX
         parts = audio.parent.parts[1:] if self.folder else ()
-        candidates = {
-            folder.joinpath(*parts[depth:], stem): True for depth in range(len(parts) + 1)
-        }
+        paths = (folder.joinpath(*parts[depth:], stem) for depth in range(len(parts) + 1))
+        candidates = dict.fromkeys(paths, True)
         if utterance.words or utterance.start is not None:  # otherwise the id is only an index
             by_id = folder / (utterance.id + SUFFIX)
             candidates = {by_id: by_id in candidates, **candidates}
@@ -98,19 +97,16 @@ class NpyFiles(FrameSource):
         except OSError as error:
             raise AudioError(name, f"cannot be read ({error.strerror})") from error
         except Exception as error:  # a damaged header raises many types of error
-            cause = (
-                f"is not a whole .npy file of numbers, as numpy.save writes one ({error!s:.100})"
-            )
-            raise AudioError(name, cause) from error
+            cause = "is not a whole .npy file of numbers, as numpy.save writes one"
+            raise AudioError(name, f"{cause} ({error!s:.100})") from error
         if values.dtype.kind not in "fiub":
             raise AudioError(name, f"contains {values.dtype}, not real numbers")
         shape, width = values.shape, self.n_features
         values = values[0] if values.ndim == 3 and len(values) == 1 else values
         if values.ndim != 2 or not values.shape[1] or values.shape[1] != (width or values.shape[1]):
             advice = "; transpose it" if values.ndim == 2 and len(values) == width else ""
-            raise AudioError(
-                name, f"has shape {shape}, not (frames, {width or 'features'}){advice}"
-            )
+            expected = f"(frames, {width or 'features'})"
+            raise AudioError(name, f"has shape {shape}, not {expected}{advice}")
         if not len(values):
             raise AudioError(name, "contains no frames", "empty")
         return values

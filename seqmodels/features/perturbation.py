@@ -78,16 +78,16 @@ class Perturbation:
             gains = gains + self.colour * ripples
             x = x + _like(x, NATS_PER_DECIBEL * gains) * front_end.variance.rsqrt()
         widest = self.band_width * x.shape[2]
-        bands = _random_masks(random, len(x), x.shape[2], np.full(len(x), self.band_masks), widest)
+        bands = _random_masks(random, x.shape[2], np.full(len(x), self.band_masks), widest)
         longest = self.hidden_seconds / analysis.hop
         counts = np.floor(2 * self.hidden * n_frames / longest + random.random(len(x)))
-        times = _random_masks(random, len(x), n_frames, counts.astype(int), longest)
+        times = _random_masks(random, n_frames, counts.astype(int), longest)
         return x * _like(x, bands[:, None]) * _like(x, times[..., None]), lengths
 
     def _warps(
         self, n_clips: int, centres: np.ndarray, speed: float, random: np.random.Generator
     ) -> np.ndarray:
-        """Draw matrices `[B, D, D]` that warp each clip's frequencies by interpolation."""
+        """Draw a random VTLP matrix `[B, D, D]` per clip, to warp mel bands at `centres` Hz."""
         factors = speed * (1 + self.warp) ** random.uniform(-1, 1, (n_clips, 1, 1))
         bands = np.arange(len(centres))
         return (1 - abs(bands[:, None] - np.interp(centres / factors, centres, bands))).clip(0)
@@ -109,9 +109,8 @@ class Perturbation:
         fluctuation = random.standard_normal((len(rows), x.shape[1], x.shape[2]), np.float32)
         chosen = to_device(torch.from_numpy(rows), x.device)
         clean, sizes = x[chosen], lengths[chosen, None, None]
-        noisy = torch.logaddexp(
-            clean * spread, spread + _like(x, level + NOISE_LOG_STD * fluctuation)
-        )
+        noise = spread + _like(x, level + NOISE_LOG_STD * fluctuation)
+        noisy = torch.logaddexp(clean * spread, noise)
         shares = (torch.arange(x.shape[1], device=x.device)[:, None] < sizes) / sizes.clamp(min=1)
 
         def moments(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,19 +131,19 @@ def at_speed(values: Tensor, speed: float, n_frames: int) -> Tensor:
 
 
 def _ripples(sizes: np.ndarray, n_bands: int) -> np.ndarray:
-    """Sum K cosines across the bands, with amplitudes `[..., K]`, giving `[..., n_bands]`."""
+    """Return smooth spectral shapes `[..., n_bands]`: sums of K cosines with `sizes` `[..., K]`."""
     places = (np.arange(n_bands) + 0.5) / n_bands
     return sizes @ np.cos(np.pi * np.arange(1, sizes.shape[-1] + 1)[:, None] * places)
 
 
 def _random_masks(
-    random: np.random.Generator, n_clips: int, size: int, counts: np.ndarray, widest: float
+    random: np.random.Generator, size: int, counts: np.ndarray, widest: float
 ) -> np.ndarray:
-    """Return booleans `[n_clips, size]` that are False in `counts[i]` random spans of row `i`.
+    """Return booleans `[B, size]` that are False in `counts[i]` random spans of row `i`.
 
     A span is at most `widest` long, and at most a quarter of `size`.
     """
-    keep, rows = np.ones((n_clips, size), bool), np.arange(n_clips).repeat(counts)
+    keep, rows = np.ones((len(counts), size), bool), np.arange(len(counts)).repeat(counts)
     widths = np.round(random.uniform(0, min(widest, size / 4), len(rows))).astype(int)
     for row, first, width in zip(rows, random.integers(size - widths + 1), widths, strict=True):
         keep[row, first : first + width] = False

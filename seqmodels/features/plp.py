@@ -65,10 +65,8 @@ class PLP(Analysis):
             raise SeqmodelsError(f'rasta must be None, "log" or "j", not {rasta!r}')
         if not j > 0:
             raise SeqmodelsError(f"j must be positive, not {j}")
-        if not 1 <= order < len(self.centres):
-            raise SeqmodelsError(
-                f"the order must be 1 to {len(self.centres) - 1} at {sample_rate} Hz, not {order}"
-            )
+        if not 1 <= order <= (most := len(self.centres) - 1):
+            raise SeqmodelsError(f"the order must be 1 to {most} at {sample_rate} Hz, not {order}")
 
     def weights(self) -> np.ndarray:
         # The bands at 0 and Nyquist would be half outside the spectrum; `features` fills them in.

@@ -10,26 +10,21 @@ CLICK_SEGMENTS = 4  # this many of the loudest segments may be clicks
 SILENCE_STEP = 1e-4  # 80 dB below the speech level
 
 
-def _segment_length(sample_rate: int) -> int:
-    return round(SEGMENT_SECONDS * sample_rate)
-
-
 def speech_level(samples: Array, sample_rate: int) -> Array:
     """Return the root mean square amplitude of a clip's loud parts, or 0 for a constant signal.
 
     Each 10 ms segment is weighted by its own power, so pauses and the clip's length have little
     effect. The loudest few segments are capped, so that a click does not set the level.
     """
-    length = min(_segment_length(sample_rate), len(samples))
+    length = min(round(SEGMENT_SECONDS * sample_rate), len(samples))
     segments = samples[: len(samples) // length * length].reshape(-1, length)
     xp, step = library_of(samples), BLOCK // length
     blocks = (as_float64(segments[i : i + step]) for i in range(0, len(segments), step))
     power = xp.concatenate([((block - block.mean(1)[:, None]) ** 2).mean(1) for block in blocks])
     if not (n_nonzero := int(np.count_nonzero(as_numpy(power)))):
         return power.sum()
-    power = xp.minimum(
-        power, power[np.argsort(as_numpy(power))[-1 - min(CLICK_SEGMENTS, n_nonzero // 2)]]
-    )
+    cap = power[np.argsort(as_numpy(power))[-1 - min(CLICK_SEGMENTS, n_nonzero // 2)]]
+    power = xp.minimum(power, cap)
     return (power @ power / power.sum()) ** 0.5
 
 
@@ -40,13 +35,11 @@ def digital_silences(samples: np.ndarray, sample_rate: int, level: float) -> np.
     """
     turns, was_still = [], False
     for first in range(0, len(samples) - 1, BLOCK):
-        block = samples[first : first + BLOCK + 1]
-        still = np.concatenate(
-            [[was_still], np.abs(block[1:] - block[:-1]) <= SILENCE_STEP * level]
-        )
+        steps = np.abs(np.diff(samples[first : first + BLOCK + 1]))
+        still = np.concatenate([[was_still], steps <= SILENCE_STEP * level])
         turns.append(first + np.flatnonzero(still[1:] != still[:-1]))
         was_still = still[-1]
     if was_still:
         turns.append(np.array([len(samples) - 1]))
     runs = np.concatenate(turns).reshape(-1, 2) + (0, 1)
-    return runs[runs[:, 1] - runs[:, 0] >= _segment_length(sample_rate)]
+    return runs[runs[:, 1] - runs[:, 0] >= round(SEGMENT_SECONDS * sample_rate)]

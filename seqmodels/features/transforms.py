@@ -131,9 +131,9 @@ def fmllr(statistics: Tensor, counts: Tensor, sweeps: int = 10) -> Tensor:
 def _maximise_rows(
     transform: Tensor, quadratic: Tensor, linear: Tensor, counts: Tensor, sweeps: int
 ) -> Tensor:
-    """Improve transforms `[S, D, E]` by `sweeps` passes of row-wise ascent on this objective.
+    """Improve MLLT or fMLLR transforms `[S, D, E]` by `sweeps` passes of Gales's row-wise ascent.
 
-        count * log|det A| + sum_i (w_i . linear_i - w_i' quadratic_i w_i / 2)
+        objective = count * log|det A| + sum_i (w_i . linear_i - w_i' quadratic_i w_i / 2)
 
     The `w_i` are the rows of a transform, and A is its first D columns.
     """

@@ -66,14 +66,14 @@ class Transformer(nn.Module, Serialisable):
 
 
 class _Network(nn.Module):
-    """A wav2vec2-family network up to a given layer, with the published module names."""
+    """A wav2vec2-family network up to a given layer, with Hugging Face's state-dict keys."""
 
     def __init__(self, config: Mapping[str, Any], layer: int | None, head: bool) -> None:
         super().__init__()
         self.feature_extractor = _architecture({**config, "num_hidden_layers": 1}).feature_extractor
         self.lm_head = nn.Linear(config["hidden_size"], config["vocab_size"]) if head else None
         self._rest = [] if layer is None else [Transformer(config["conv_dim"][-1], config, layer)]
-        for rest in self._rest:
+        for rest in self._rest:  # in a list, so that its weights are not registered a second time
             self.feature_projection, self.encoder = rest.feature_projection, rest.encoder
 
     def forward(self, samples: Tensor) -> Tensor:
@@ -121,14 +121,16 @@ class Frozen(FrameSource):
 
     @classmethod
     def of(cls, model: HubModel, layer: int | None, padding: float = 0.0) -> "Frozen":
-        """Build the extractor from a loaded model, keeping only needed weights and any CTC head."""
+        """Build a fixed feature extractor from a wav2vec2-family model, up to transformer `layer`.
+
+        Later layers' weights are dropped. A CTC head is applied if `model` was loaded with one.
+        """
         head = any(name.startswith(HEAD) for name in model.weights)
         with torch.device("meta"):
             names = _Network(model.config, layer, head).state_dict()
         weights = {name: model.weights[name].clone() for name in names}  # copy from the memory map
-        return cls(
-            model.config, weights, layer, head, model.sample_rate, model.standardise, padding
-        )
+        audio = model.sample_rate, model.standardise, padding
+        return cls(model.config, weights, layer, head, *audio)
 
     @cached_property
     def fingerprint(self) -> str:

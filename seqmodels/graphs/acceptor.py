@@ -8,9 +8,13 @@ import numpy as np
 
 from seqmodels.ops.graph import NONE
 
-# The first three units of every inventory: silence, short pause and the garbage model.
-SILENCE, PAUSE, GARBAGE = range(3)
 FILLERS = ("<sil>", "<sp>", "<garbage>")
+"""The names of the three non-speech units with which every topology's `units` must begin.
+
+They are silence, a short pause between words, and the garbage model, which matches any speech.
+The phones, letters or whole words follow, from index `len(FILLERS)`.
+"""
+SILENCE, PAUSE, GARBAGE = range(len(FILLERS))
 
 BEGINS, ENDS = 1, 2  # bit flags for a unit's position in its word
 N_POSITIONS = 4
@@ -56,14 +60,14 @@ class Acceptor:
 
 
 def context_of(unit: int) -> int:
-    """Return the unit as it counts in a neighbour's phonetic context: any filler as silence."""
+    """Return the id that a phone has as a triphone context: silence for any non-speech unit."""
     return SILENCE if unit < len(FILLERS) else unit
 
 
 def contexts_of(bases: Sequence[int]) -> np.ndarray:
-    """Return, for every unit, the unit that represents it in a neighbour's phonetic context.
+    """Return, for every unit (phone), the unit that represents it as a triphone context.
 
-    Fillers (silence, pause, garbage) map to silence. Any other unit `u` maps to `bases[u]`, such as
-    a stressed vowel to the form whose HMM states it shares.
+    Silence, pause and garbage map to silence. Any other unit `u` maps to `bases[u]`, such as a
+    stressed vowel to the form whose HMM states it shares.
     """
     return np.where(np.arange(len(bases)) < len(FILLERS), SILENCE, bases)

@@ -46,7 +46,7 @@ def read_arpa(path: str | Path, spellings: Mapping[str, str] | None = None) -> N
 def read_tables(
     path: str | Path, spellings: Mapping[str, str] | None = None
 ) -> tuple[list[str], list[Table]]:
-    """Parse an ARPA file into its vocabulary and a `Table` of n-grams for each order."""
+    """Parse an ARPA file into its words and, for each order, arrays of n-grams and log weights."""
     numbered = enumerate(read_lines(path), 1)
     lines = ((number, line.strip(" \t")) for number, line in numbered if line.strip())
     counts, mark = _read_header(path, lines)
@@ -59,8 +59,7 @@ def read_tables(
         _expect(path, mark, f"\\{order}-grams:")
         table, mark = _read_table(path, lines, order, numbers)
         numbers.closed = True
-        if len(table.tokens) != count:
-            found = len(table.tokens)
+        if (found := len(table.tokens)) != count:
             log.warning("%s announces %d %d-grams but contains %d", path, count, order, found)
         tables.append(table)
     _expect(path, mark, "\\end\\")

@@ -1,4 +1,4 @@
-"""Construction of a `Graph`, one arc at a time or from arrays of arcs, and the garbage model."""
+"""Construction of a `Graph` from single arcs or arrays, and of arcs that match any speech."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -64,10 +64,10 @@ class GraphBuilder:
         Args:
             source: The index of the state that the arc leaves, from `state`.
             destination: The index of the state that the arc enters.
-            column: The column of the score matrix that scores the frame.
-            transition: The index of a learned log weight, or `NONE` (-1).
+            column: The column of the score matrix (pdf-id) that scores the frame.
+            transition: The index of a learned log transition weight, or `NONE` (-1).
             weight: A fixed natural-log weight.
-            label: A label from `Topology.label`, or `NONE`.
+            label: The code from `Topology.label` for a phone or word that begins here, or `NONE`.
         """
         if len(self._weights) == MAX_ARCS:
             check_size(MAX_ARCS + 1)
@@ -86,19 +86,17 @@ class GraphBuilder:
         ends = np.full((2, len(self.states)), -np.inf)
         for row, weights in zip(ends, (start, final), strict=True):
             row[[self.states[name] for name in weights]] = list(weights.values())
-        *fields, label = np.array(self._arcs, dtype=np.int64).reshape(-1, 5).T
-        source, destination, column, transition = (field.astype(np.int32) for field in fields)
-        weight = np.array(self._weights, dtype=np.float64)
-        return Graph(source, destination, column, weight, transition, label.copy(), *ends)
+        fields = np.array(self._arcs, np.int64).reshape(-1, 5).T
+        source, destination, column, transition, label = fields
+        arcs = Arcs(source, destination, column, self._weights, transition, label)
+        return assemble_graph([arcs], ends[0], ends[1], len(self.states))
 
 
 def check_size(n_arcs: int) -> None:
     """Raise a `SeqmodelsError` if a graph with this many arcs would exceed `MAX_ARCS`."""
     if n_arcs > MAX_ARCS:
-        raise SeqmodelsError(
-            f"the graph would have more than {MAX_ARCS:,} arcs; "
-            "use a smaller vocabulary or a shorter transcript"
-        )
+        cause = f"the graph would have more than {MAX_ARCS:,} arcs"
+        raise SeqmodelsError(f"{cause}; use a smaller vocabulary or a shorter transcript")
 
 
 class Arcs(NamedTuple):
@@ -117,8 +115,8 @@ def assemble_graph(
 ) -> Graph:
     """Concatenate groups of arcs into a `Graph` with `n_states` states.
 
-    `start` and `final` are the log weights of the first states. Any further states are neither
-    initial nor final.
+    `start` and `final` are the initial and final log weights of states 0 to `len(start) - 1`. Any
+    further states are neither initial nor final.
     """
     sizes = [len(piece.source) for piece in pieces]
     check_size(sum(sizes))
@@ -136,8 +134,8 @@ def garbage_arcs(
 ) -> tuple[list[Arcs], int]:
     """Expand each of `arcs` into the garbage model, which matches any three or more frames.
 
-    Each frame may use any score column, at a penalty of `scale * log(n_columns)`. The first frame
-    always uses column 0 (silence), so that entering needs only one arc.
+    Each frame may use any of the `n_columns` pdf-ids, at a penalty of `scale * log(n_columns)`. The
+    first frame always uses pdf-id 0 (silence), so that entering needs only one arc.
 
     Returns:
         The new arcs, and the number of new states, which are numbered from `first_state`.
@@ -148,7 +146,5 @@ def garbage_arcs(
     entry = (first_state + 2 * np.arange(len(ends))).repeat(n_columns)
     steps = (entry, entry + 1), (entry + 1, entry + 1), (entry + 1, ends.repeat(n_columns))
     pieces = [Arcs(a, b, np.tile(np.arange(n_columns), len(ends)), -cost) for a, b in steps]
-    entering = Arcs(
-        arcs.source, first_state + 2 * end_index, 0, arcs.weight - cost, NONE, arcs.label
-    )
-    return [entering, *pieces], 2 * len(ends)
+    inside, weight = first_state + 2 * end_index, arcs.weight - cost
+    return [Arcs(arcs.source, inside, 0, weight, label=arcs.label), *pieces], 2 * len(ends)

@@ -13,10 +13,10 @@ from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc, State, context_of
 
 
 class UnitArcs(NamedTuple):
-    """An acceptor of units as arrays over its A arcs and S numbered states.
+    """An acceptor of units (phones or letters) as arrays over its A arcs and S numbered states.
 
-    The first six fields `[A]` are those of `Arc`. `left` and `right` `[A]` are the context units of
-    each arc. `start` and `final` `[S]` are log weights, minus infinity for other states.
+    The first six fields `[A]` are those of `Arc`. `left` and `right` `[A]` are each arc's
+    neighbouring units. `start` and `final` `[S]` are log weights, minus infinity for other states.
     """
 
     source: np.ndarray
@@ -33,9 +33,8 @@ class UnitArcs(NamedTuple):
     @classmethod
     def of(cls, graph: Acceptor) -> "UnitArcs":
         """Convert an `Acceptor` to arrays, with every left and right context set to silence."""
-        sources, destinations, units, weights, words, positions = (
-            zip(*graph.arcs, strict=True) if graph.arcs else [()] * 6
-        )
+        columns = zip(*graph.arcs, strict=True) if graph.arcs else [()] * 6
+        sources, destinations, units, weights, words, positions = columns
         names = dict.fromkeys((*graph.start, *sources, *destinations, *graph.final))
         number = {name: place for place, name in enumerate(names)}.__getitem__
         fields = [*map(number, sources)], [*map(number, destinations)], units, words, positions
@@ -61,15 +60,11 @@ class UnitArcs(NamedTuple):
         reached = self.destination * size + context_units[self.symbol]
         before = np.unique(np.append(reached, starts * size + SILENCE))
         arcs, left = find_pairs(before, self.source, size)
-        source, destination = np.searchsorted(
-            before, [self.source[arcs] * size + left, reached[arcs]]
-        )
-        unit, word, position, weight = (values[arcs] for values in self[2:6])
+        source = np.searchsorted(before, self.source[arcs] * size + left)
+        destination = np.searchsorted(before, reached[arcs])
         start = np.where(before % size == SILENCE, self.start[before // size], -np.inf)
         right, final = self.right[arcs], self.final[before // size]
-        return UnitArcs(
-            source, destination, unit, word, position, weight, left, right, start, final
-        )
+        return UnitArcs(source, destination, *self._copied(arcs), left, right, start, final)
 
     def to_triphones(self, context_units: np.ndarray) -> "UnitArcs":
         """Expand the acceptor into triphones, with a state per (state, left unit, right unit).
@@ -93,15 +88,14 @@ class UnitArcs(NamedTuple):
             (finals[closing] * size + last_unit) * size + SILENCE,
         ]
         names, numbers = np.unique(np.concatenate(junctions), return_inverse=True)
-        source, destination, opens, closes = np.split(
-            numbers, np.cumsum([len(j) for j in junctions[:3]])
-        )
+        edges = np.cumsum([len(part) for part in junctions[:3]])
+        source, destination, opens, closes = np.split(numbers, edges)
         start, final = np.full((2, len(names)), -np.inf)
         start[opens], final[closes] = self.start[starts[opening]], self.final[finals[closing]]
-        unit, word, position, weight = (values[arcs] for values in self[2:6])
-        return UnitArcs(
-            source, destination, unit, word, position, weight, left, right, start, final
-        )
+        return UnitArcs(source, destination, *self._copied(arcs), left, right, start, final)
+
+    def _copied(self, arcs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self.symbol[arcs], self.word[arcs], self.position[arcs], self.weight[arcs]
 
 
 def find_pairs(pairs: np.ndarray, states: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

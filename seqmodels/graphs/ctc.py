@@ -17,12 +17,14 @@ from seqmodels.ops.graph import NONE, Graph
 
 
 class CTC(Topology):
-    """The topology of connectionist temporal classification: one column for each unit, and a blank.
+    """The topology of connectionist temporal classification: an output for each unit, and a blank.
+
+    A unit is a phone or a letter. A column is the index of an output in the score matrix `[T, U]`.
 
     Args:
-        units: The names of the units, starting with `FILLERS`.
-        columns: The score column of each unit after the fillers. By default 1, 2 and so on.
-        n_columns: The number of score columns. By default, one more than the highest in use.
+        units: The names of the units, starting with the three non-speech units in `FILLERS`.
+        columns: The column of each unit after those three. By default 1, 2 and so on.
+        n_columns: The number of columns. By default, one more than the highest in use.
         blank: The column of the blank.
         separator: The column of a token that is required between words, if there is one.
         loose: Whether the separator may also repeat, precede the first word and follow the last.
@@ -48,16 +50,16 @@ class CTC(Topology):
         self._column_of = np.array([blank, pause, blank, *self.columns])
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
-        """Expand an acceptor of units into a CTC graph, in which every arc consumes one frame.
+        """Expand an acceptor of phones or letters into a CTC graph, whose arcs consume one frame.
 
-        Each state records the column of the last unit, or none after a blank.
+        Each state records the last token, which may repeat, or none after a blank.
         """
         check_size(len(graph.arcs))
         arcs = UnitArcs.of(graph if self.separator is None else self._separated(graph))
         columns, labels = self._column_of[arcs.symbol], self.label(arcs)
         held = np.where(columns == self.blank, NONE, columns)
-        states = SelfLoopStates.of(arcs, held, self.n_columns, np.arange(len(arcs.start)))
-        rows, sources = states.before(arcs)
+        states = SelfLoopStates(arcs, held, self.n_columns, np.arange(len(arcs.start)))
+        rows, sources = states.before()
         is_new = (states.held[sources] != held[rows]) | (held[rows] == NONE)
 
         # The first blank after a word is labelled as silence, to mark the end of the word.
@@ -67,16 +69,13 @@ class CTC(Topology):
         empty = np.flatnonzero(states.held == NONE)[states.junction]
         label = np.where(ends_word, self.label(Arc(0, 0, SILENCE)), NONE)
         blanks = Arcs(np.arange(len(empty)), empty, self.blank, label=label)
-        rows, sources = rows[is_new], sources[is_new]
-        compiled = states.graph(
-            arcs, rows, sources, columns, labels, self.n_columns, scale, [blanks]
-        )
+        compiled = states.graph(rows[is_new], sources[is_new], columns, labels, scale, [blanks])
         # `garbage_arcs` scores its first frame with column 0, which may not be the blank.
         compiled.column[self.read_labels(compiled.label)[0] == GARBAGE] = self.blank
         return compiled
 
     def _separated(self, graph: Acceptor) -> Acceptor:
-        """Return the acceptor with word separators inserted, as arcs of the pause unit."""
+        """Return the acceptor with a word-separator token (as the unit `PAUSE`) after each word."""
         separated, ends = Acceptor([], graph.start), dict[object, None]()
         for arc in graph.arcs:
             if arc.position & ENDS or arc.symbol == GARBAGE:

@@ -26,7 +26,7 @@ class WordDenominator:
         self.denominator = expand_words(grammar.acceptor(), pronunciations, silence)
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
-        """Return the transcript's acceptor of units, weighted by its probability in the grammar."""
+        """Return a transcript's MMI numerator: its phone acceptor, with its grammar probability."""
         graph = transcript_acceptor([self._variants.get(word, ()) for word in words], self._silence)
         weight = self._grammar.log_probability(words)
         return replace(graph, start={state: w + weight for state, w in graph.start.items()})
@@ -64,7 +64,7 @@ def _compiled_grammar(
 
 @weak_cache(maxsize=2)
 def _unit_loop(topology: Topology, weight: float) -> Graph:
-    """Compile a graph of all unit sequences, word boundaries and silences, at `weight` a unit."""
+    """Compile a phone loop with silences, as an MMI denominator. Each phone has log `weight`."""
     between, inside = range(2)
     steps = (
         (between, inside, BEGINS),

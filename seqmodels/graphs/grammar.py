@@ -111,13 +111,16 @@ Grammar = Phrases | WordLoop | LanguageModel
 
 
 def is_small(grammar: Grammar) -> bool:
-    """Return whether the grammar is small enough to compile whole, for search or for MMI."""
+    """Return whether a grammar is a phrase list, or has at most 1,000 word arcs when expanded.
+
+    Such a grammar is compiled into a static graph, for decoding or as an MMI denominator.
+    """
     return isinstance(grammar, Phrases) or grammar.n_arcs <= MAX_COMPILED_WORD_ARCS
 
 
 def is_large(grammar: Grammar) -> bool:
-    """Return whether the grammar is an n-gram too large to compile whole.
+    """Return whether a grammar is an n-gram whose histories times words exceed 1,000.
 
-    Such a grammar is searched with a lexicon tree, and gives lattices.
+    It is not compiled into a static graph, but applied during beam search over a lexicon tree.
     """
     return isinstance(grammar, LanguageModel) and not is_small(grammar)

@@ -65,12 +65,7 @@ def read_lexicon(
     lines = _split_variants(rows)
     second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
     weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
-    digits = {
-        field
-        for *_, line_fields in lines
-        for field in _after_numbers(line_fields)
-        if field.isdigit()
-    }
+    digits = {f for *_, fields in lines for f in _after_numbers(fields) if f.isdigit()}
     entries, errors = [], []
     for number, word, fields in lines:
         phones = _without_probabilities(fields, weighted, digits)
@@ -193,10 +188,11 @@ def _after_numbers(fields: list[str]) -> list[str]:
 
 
 def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) -> list[str]:
-    """Return a lexicon line's phones without its leading probability, or Kaldi's four numbers.
+    """Return a lexicon line's phones without the numbers that may precede them.
 
-    `weighted` says whether most lines of the file have a probability. A bare digit can be an
-    X-SAMPA phone: `digits` are those that are certainly phones in this file.
+    Those are one probability, or the four of Kaldi's `lexiconp_silprob.txt`. `weighted` says
+    whether most lines of the file have a probability. A bare digit can be an X-SAMPA phone:
+    `digits` are those that are certainly phones in this file.
     """
     numbers = fields[: len(fields) - len(_after_numbers(fields))]
     count = max((n for n, field in enumerate(numbers, 1) if not field.isdigit()), default=0)
@@ -210,8 +206,8 @@ def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) 
 def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
     """Group (word, phones) entries into a lexicon, in order and without duplicates.
 
-    Silence markers are dropped. ARPAbet phones are upper-cased, and keep their stress digits only
-    with `stress`.
+    Entries whose word is a marker of silence are dropped. ARPAbet phones are upper-cased, and keep
+    their stress digits only with `stress`.
     """
     plain = _plain_arpabet([phone for _, phones in entries for phone in phones])
     plain = {phone: phone.upper() for phone in plain} if stress else plain
@@ -225,7 +221,7 @@ def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
 def _plain_arpabet(phones: list[str]) -> dict[str, str]:
     """Map each ARPAbet phone to upper case without stress.
 
-    The map is empty if the phones are from another set, in which case and tone digits matter.
+    The map is empty for any other phone set, since letter case and tone digits may matter there.
     """
     distinct = set(phones)
     arpabet = {phone for phone in distinct if _ARPABET.fullmatch(phone)}

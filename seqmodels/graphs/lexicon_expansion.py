@@ -1,4 +1,4 @@
-"""Expansion of words into units, with optional silence around every word (Kaldi's L)."""
+"""Expansion of words into phones or letters, with optional silence around each (Kaldi's L)."""
 
 import math
 import re
@@ -26,17 +26,15 @@ _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]"
 def pronounce(
     words: Sequence[str], lexicon: Lexicon, units: Sequence[str], guess: bool = True
 ) -> dict[str, Variants]:
-    """Return the pronunciation variants of each word, as indices into `units`.
+    """Return each word's pronunciations, as indices into the model's phones or letters `units`.
 
     Variants that need a missing unit are dropped, and words with no variant are omitted. With
     `guess`, a word that has none in `lexicon` is tried in CMUdict, and then as its letters.
     """
     index = _unit_numbers(units)
     found: dict[str, Variants] = {}
-    fallbacks = (
-        (partial(english_lexicon, stress=True), _characters, letter_lexicon) if guess else ()
-    )
-    for look_up in (lambda _: lexicon, *fallbacks):
+    fallbacks = partial(english_lexicon, stress=True), _characters, letter_lexicon
+    for look_up in (lambda _: lexicon, *(fallbacks if guess else ())):
         missing = [word for word in words if word not in found]
         entries = look_up(missing) if missing else {}
         for word in missing:
@@ -54,10 +52,10 @@ def _characters(words: Sequence[str]) -> Lexicon:
 
 
 def oov_pronunciation(word: str, units: Sequence[str]) -> Variants:
-    """Return the pronunciation for an out-of-vocabulary word.
+    """Return the pronunciation for an out-of-vocabulary word, as indices into the phones `units`.
 
-    If `units` has the spoken-noise unit `<spn>`, that is repeated once for every three letters.
-    Otherwise, and for `<unk>`, the pronunciation is the garbage unit.
+    If `units` has the spoken-noise phone `<spn>`, that is repeated once for every three letters.
+    Otherwise, and for `<unk>`, the pronunciation is the garbage model, which matches any speech.
     """
     if OOV_UNIT not in units or word == UNKNOWN:
         return GARBAGE_WORD
@@ -98,9 +96,7 @@ def expand_words(words: Acceptor, variants: Sequence[Variants], silence: bool = 
     expander = _LexiconExpander(words, silence)
     for arc in words.arcs:
         for units in variants[arc.symbol]:
-            expander.add(
-                ("ready", arc.source), arc.destination, units, arc.weight, arc.symbol, True
-            )
+            expander.add(("ready", arc.source), arc.destination, units, arc.weight, arc.symbol)
     return expander.graph
 
 
@@ -121,25 +117,25 @@ class Pronunciation(NamedTuple):
 
 
 def weighted_transcript(words: Sequence[Sequence[Pronunciation]], silence: bool = True) -> Acceptor:
-    """Build a transcript's acceptor of units, with pronunciation and silence probabilities.
+    """Build a transcript's phone (or letter) acceptor, with pronunciation and silence weights.
 
     `words` has the pronunciations of each word. An arc's `word` is its position in the transcript.
     """
     expander = _LexiconExpander(Acceptor([], {0: 0.0}, {len(words): 0.0}), silence)
     for place, pronunciations in enumerate(words):
         for units, _, weight, pause in pronunciations:
-            expander.add(("ready", place), place + 1, units, weight, place, True, pause)
+            expander.add(("ready", place), place + 1, units, weight, place, pause)
     return expander.graph
 
 
 def build_lexicon_tree(
     pronunciations: Sequence[Pronunciation], silence: bool = True, early: int = 2
 ) -> Acceptor:
-    """Build a looping lexicon prefix tree, for a search that applies an n-gram on the fly.
+    """Build a looped pronunciation prefix tree, for a search that applies an n-gram on the fly.
 
-    An arc's `word` is an index into `pronunciations`. A word leaves the shared tree `early` units
-    before its end. With 2, words share the many right contexts of their last unit. With 1, far
-    fewer arcs leave the root, which matters for a topology without right context.
+    An arc's `word` is an index into `pronunciations`. A word leaves the shared tree `early` phones
+    before its end. With 2, words share the many cross-word triphones of their last phone. With 1,
+    far fewer arcs leave the root, which matters for a model without right context.
     """
     expander = _LexiconExpander(Acceptor([], {0: 0.0}, {0: 0.0}), silence)
 
@@ -152,7 +148,7 @@ def build_lexicon_tree(
         expander.graph.arcs.append(Arc(*ends, prefix[-1], position=position))
     for place, (units, _, weight, pause) in enumerate(pronunciations):
         source, is_whole_word = node(units[:-early]), len(units) <= early
-        expander.add(source, 0, units[-early:], weight, place, is_whole_word, pause)
+        expander.add(source, 0, units[-early:], weight, place, pause, is_whole_word)
     return expander.graph
 
 
@@ -175,13 +171,14 @@ class _LexiconExpander:
         end: Hashable,
         units: tuple[int, ...],
         weight: float,
-        word: int = NONE,
-        begins_word: bool = False,
+        word: int,
         pause: float = SILENCE_PROBABILITY,
+        begins_word: bool = True,
     ) -> None:
-        """Add a path of `units` from `source` to the word-level state `end`, sharing suffixes.
+        """Add one pronunciation's arcs from `source` to `end`, a state of the word grammar.
 
-        The first arc carries `weight` and `word`. `pause` is the probability of silence afterwards.
+        Pronunciations that end alike share arcs. The first arc carries the log `weight` and the id
+        `word`. `pause` is the probability of silence afterwards.
         """
         for place, unit in enumerate(units):
             rest = units[place + 1 :]
@@ -199,10 +196,11 @@ class _LexiconExpander:
     def _optional_silence(
         self, state: Hashable, weight: float, pause: float
     ) -> dict[Hashable, float]:
-        """Add optional silence before a word-level state, and return its entry states and weights.
+        """Add optional silence before a state of the word grammar, with probability `pause`.
 
-        `pause` is the probability of any silence. Its three arcs are a final silence (0.6), a
-        silence that is followed by more (0.2), and a short pause (0.2).
+        Returns the two states at which a word may end (with and without silence), each with its log
+        probability plus `weight`. The silence has three arcs: a last silence (0.6), a silence that
+        is followed by more (0.2), and a short pause (0.2).
         """
         pausing, ready = ("pausing", state), ("ready", state)
         if not self._silence:

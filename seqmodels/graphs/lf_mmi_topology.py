@@ -1,7 +1,6 @@
 """The topology of lattice-free MMI (Kaldi's chain models), where a unit can last a single frame."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +13,19 @@ from seqmodels.ops.graph import NONE, Graph
 
 
 class OneFrame(Topology):
-    """The lattice-free MMI topology: one column for a unit's first frame, one for later frames.
+    """The lattice-free MMI topology: one pdf-id for a phone's first frame, one for later frames.
 
-    There are no transition weights, so the network must learn the durations of units.
+    There are no transition weights, so the network must learn the durations of phones.
 
     Args:
-        units: The names of the units, starting with `FILLERS`.
+        units: The names of the phones or letters, after the three non-speech units in `FILLERS`.
         silence: Whether optional silence is allowed around words.
-        tree: A decision tree that makes the columns depend on the previous unit (left biphones).
-        bases: For each unit, the unit whose untied states it shares. By default, itself.
+        tree: A decision tree that makes the pdf-ids depend on the previous unit (left biphones).
+        bases: For each unit, the unit whose monophone states it shares. By default, itself.
 
     Attributes:
-        roots: Each unit's untied state for its first frame. That for later frames is one higher.
-            Without a tree, these are the score columns.
+        roots: Each unit's monophone state for its first frame. That for later frames is one higher.
+            Without a tree, these are the pdf-ids (score columns).
     """
 
     has_right_context = False
@@ -52,72 +51,68 @@ class OneFrame(Topology):
 
     def compile(self, graph: Acceptor, scale: float = 1.0) -> Graph:
         check_size(len(graph.arcs))
-        arcs = (
-            UnitArcs.of(graph).to_left_biphones(self.context_units)
-            if self.tree
-            else UnitArcs.of(graph)
-        )
+        arcs = UnitArcs.of(graph)
+        if self.tree:
+            arcs = arcs.to_left_biphones(self.context_units)
         first, later = self.roots[arcs.symbol], self.roots[arcs.symbol] + 1
         if self.tree:
             contexts = arcs.contexts
             first, later = (self.tree.leaves(roots, contexts) for roots in (first, later))
         held = np.where(arcs.symbol == GARBAGE, NONE, later)
-        states = SelfLoopStates.of(arcs, held, self.n_columns, np.flatnonzero(arcs.start > -np.inf))
-        rows, sources = states.before(arcs)
-        return states.graph(arcs, rows, sources, first, self.label(arcs), self.n_columns, scale)
+        states = SelfLoopStates(arcs, held, self.n_columns, np.flatnonzero(arcs.start > -np.inf))
+        return states.graph(*states.before(), first, self.label(arcs), scale)
 
 
-class SelfLoopStates(NamedTuple):
-    """The S graph states of a topology in which a unit's later frames are a self-loop, as in CTC.
+class SelfLoopStates:
+    """The S states of a CTC or lattice-free MMI graph, where later frames of a phone self-loop.
 
-    A state pairs a state of the acceptor of units with the self-loop column of the last unit. From
-    it, a path may repeat that column, or take any arc that leaves the acceptor's state.
+    A state pairs a state of a phone acceptor with the pdf-id (score column) of the last phone's
+    self-loop. From it, a path may repeat that pdf-id, or take any arc out of the acceptor's state.
+
+    Args:
+        arcs: The phone acceptor, with A arcs.
+        held: The self-loop pdf-id `[A]` that follows each arc, or `NONE`.
+        n_columns: The number of pdf-ids.
+        empty: The acceptor's states that also get a graph state without a self-loop.
 
     Attributes:
         junction: The acceptor's state `[S]`, in ascending order.
-        held: The self-loop column `[S]`, or `NONE` for no self-loop.
+        held: The self-loop pdf-id `[S]`, or `NONE` for no self-loop.
         entered: The state `[A]` that each arc of the acceptor leads to.
     """
 
-    junction: np.ndarray
-    held: np.ndarray
-    entered: np.ndarray
-
-    @classmethod
-    def of(
-        cls, arcs: UnitArcs, held: np.ndarray, n_columns: int, empty: np.ndarray
-    ) -> "SelfLoopStates":
-        """Create a state for each distinct pair of arc destination and self-loop column `held`.
-
-        The acceptor's states that are listed in `empty` also get a state without a self-loop.
-        """
-        size = n_columns + 1
+    def __init__(self, arcs: UnitArcs, held: np.ndarray, n_columns: int, empty: np.ndarray) -> None:
+        self.arcs, self.n_columns, size = arcs, n_columns, n_columns + 1
         keys = np.append(arcs.destination * size + held - NONE, empty * size)
         keys, states = np.unique(keys, return_inverse=True)
-        return cls(keys // size, keys % size + NONE, states[: len(held)])
+        self.junction, self.held = keys // size, keys % size + NONE
+        self.entered = states[: len(held)]
 
-    def before(self, arcs: UnitArcs) -> tuple[np.ndarray, np.ndarray]:
-        """Return all pairs of an acceptor arc and a state it can leave, as two index arrays."""
+    def before(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pair each arc of the phone acceptor with every graph state that it can leave from.
+
+        Returns two parallel arrays: the arcs' indices, and the states'.
+        """
         size = len(self.junction)
-        return find_pairs(self.junction * size + np.arange(size), arcs.source, size)
+        return find_pairs(self.junction * size + np.arange(size), self.arcs.source, size)
 
     def graph(
         self,
-        arcs: UnitArcs,
         rows: np.ndarray,
         sources: np.ndarray,
         columns: np.ndarray,
         labels: np.ndarray,
-        n_columns: int,
         scale: float,
         others: Sequence[Arcs] = (),
     ) -> Graph:
-        """Build the `Graph` of the self-loops, and of the acceptor arcs `rows` from `sources`.
+        """Build the CTC or lattice-free MMI `Graph`, from self-loops and arcs that enter phones.
 
-        `rows` and `sources` are parallel arrays of acceptor arcs and of states. `columns` and
-        `labels` `[A]` belong to the first frame of each acceptor arc. Garbage arcs are expanded
-        into the garbage model, and the arcs in `others` are added unchanged.
+        Arc `rows[i]` of the phone acceptor is made to leave state `sources[i]`. `columns` (pdf-ids)
+        and `labels` `[A]` belong to the first frame of each acceptor arc. Arcs of the garbage unit
+        are expanded to match any speech, and the arcs in `others` are added unchanged.
         """
+
+        arcs, n_states = self.arcs, len(self.held)
 
         def select(chosen: np.ndarray) -> Arcs:
             taken = rows[chosen]
@@ -126,9 +121,8 @@ class SelfLoopStates(NamedTuple):
 
         is_garbage, loops = arcs.symbol[rows] == GARBAGE, np.flatnonzero(self.held != NONE)
         pieces = [Arcs(loops, loops, self.held[loops]), select(~is_garbage)]
-        n_states = len(self.held)
         if is_garbage.any():
-            more, n_added = garbage_arcs(select(is_garbage), n_columns, scale, n_states)
+            more, n_added = garbage_arcs(select(is_garbage), self.n_columns, scale, n_states)
             pieces, n_states = pieces + more, n_states + n_added
         start = np.where(self.held == NONE, arcs.start[self.junction], -np.inf)
         return assemble_graph([*pieces, *others], start, arcs.final[self.junction], n_states)

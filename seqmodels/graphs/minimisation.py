@@ -16,13 +16,8 @@ def minimise(graph: Graph) -> Graph:
 
 
 def _reversed(graph: Graph) -> Graph:
-    return replace(
-        graph,
-        source=graph.destination,
-        destination=graph.source,
-        start=graph.final,
-        final=graph.start,
-    )
+    flipped = replace(graph, source=graph.destination, destination=graph.source)
+    return replace(flipped, start=graph.final, final=graph.start)
 
 
 def _hash(*arrays: np.ndarray) -> np.ndarray:
@@ -72,13 +67,6 @@ def _merge_states(graph: Graph, signature: np.ndarray) -> Graph:
     keep = kept[merged[graph.source]] == graph.source
     start = np.full(len(kept), -np.inf)
     np.logaddexp.at(start, merged, graph.start)
-    return Graph(
-        merged[graph.source[keep]],
-        merged[graph.destination[keep]],
-        graph.column[keep],
-        graph.weight[keep],
-        graph.transition[keep],
-        graph.label[keep],
-        start,
-        graph.final[kept],
-    )
+    source, destination = merged[graph.source[keep]], merged[graph.destination[keep]]
+    copied = graph.column[keep], graph.weight[keep], graph.transition[keep], graph.label[keep]
+    return Graph(source, destination, *copied, start, graph.final[kept])

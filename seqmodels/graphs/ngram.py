@@ -156,7 +156,7 @@ class NGram(Serialisable):
 
     @classmethod
     def from_tables(cls, words: Sequence[str], tables: Sequence[Table]) -> "NGram":
-        """Build the automaton from the n-gram tables of orders 1, 2 and so on.
+        """Build an n-gram model from ARPA-style lists of n-grams, one `Table` for each order.
 
         Of duplicate entries, the most probable is kept.
         """
@@ -238,7 +238,10 @@ class _HistoryTree:
             self._link(level)
 
     def _link(self, nodes: np.ndarray) -> None:
-        """Set the suffix links of `nodes`, and give unlisted prefixes backed-off probabilities."""
+        """Find the node that each of these n-grams backs off to: its longest suffix in the trie.
+
+        A node that is only a prefix of listed n-grams also gets its backed-off probability.
+        """
         history, weight = self.parent[nodes], np.zeros(len(nodes))
         while len(nodes):
             history, weight = self.suffix[history], weight + self.backoff[history]
@@ -252,7 +255,7 @@ class _HistoryTree:
 
 
 def _kneser_ney(text: np.ndarray, n_words: int, order: int) -> list[Table]:
-    """Estimate an interpolated Kneser-Ney `Table` for each order from 1 to `order`.
+    """Estimate interpolated Kneser-Ney probabilities and back-off weights for orders 1 to `order`.
 
     `text` is the concatenated tokens of all sentences, including their start and end tokens.
     """

@@ -49,9 +49,8 @@ def add_letter_loop(
     The paths are weighted by a letter bigram, estimated from the unit sequences `spellings`.
     """
     (root,) = tree.final
-    text = np.array(
-        [0, *(unit for spelling in spellings for unit in (*spelling, 0))]
-    )  # 0: word boundary
+    # Unit 0 marks a word boundary.
+    text = np.array([0, *(unit for spelling in spellings for unit in (*spelling, 0))])
     counts = np.bincount(text, minlength=len(units))
     letters = [unit for unit in range(len(FILLERS), len(units)) if len(units[unit]) == 1]
     letters = sorted(letters, key=lambda unit: -counts[unit])[:MAX_LETTERS]

@@ -54,14 +54,23 @@ class PronunciationProbs(Serialisable):
 def pronunciations_of(
     words: Sequence[str], variants: Sequence[Variants], probs: PronunciationProbs | None
 ) -> list[Pronunciation]:
-    """Return all the words' pronunciations in lexicon-tree order, weighted by `probs` if given."""
+    """Return all the words' pronunciations, sorted by their phones as a prefix tree needs.
+
+    With `probs`, they carry pronunciation and following-silence probabilities.
+    """
     found: list[Pronunciation] = []
     for number, (word, word_variants) in enumerate(zip(words, variants, strict=True)):
-        if probs:
-            found += probs.pronunciations(word, number, word_variants)
-        else:
-            found += [Pronunciation(units, number) for units in word_variants]
+        found += weighted_variants(word, number, word_variants, probs)
     return sorted(found)
+
+
+def weighted_variants(
+    word: str, number: int, variants: Variants, probs: PronunciationProbs | None
+) -> list[Pronunciation]:
+    """Return the pronunciations of the word with index `number`, weighted by `probs` if given."""
+    if probs:
+        return probs.pronunciations(word, number, variants)
+    return [Pronunciation(units, number) for units in variants]
 
 
 def _log_odds(probability: float) -> float:

@@ -1,4 +1,4 @@
-"""Learned log weights for the arcs of a graph, and the M-step for tables of probabilities."""
+"""Learned HMM transition weights, and the M-step that turns expected counts into probabilities."""
 
 import numpy as np
 import torch

@@ -11,7 +11,6 @@ Moments are rows `[1 + 2D]` of a frame count, the sum of the frames and the sum 
 import heapq
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 
@@ -22,12 +21,12 @@ LEAF = -1
 
 @dataclass(frozen=True, eq=False)
 class ContextTree(Serialisable):
-    """Phonetic decision trees that map an untied HMM state and its context to a score column.
+    """Phonetic decision trees that map a monophone state and its context to a tied state (pdf-id).
 
     Attributes:
-        questions: Sets of units, as booleans `[Q, units]`. In a question about word position, the
-            first four entries stand for the four positions.
-        nodes: Rows `[N, 4]` of (side, question, yes node, no node), or (`LEAF`, column, 0, 0).
+        questions: Sets of units (phones), as booleans `[Q, units]`. In a question about word
+            position, the first four entries stand for the four positions.
+        nodes: Rows `[N, 4]` of (side, question, yes node, no node), or (`LEAF`, pdf-id, 0, 0).
             `side` indexes a context (left, right, position, unit). The roots come first.
     """
 
@@ -36,7 +35,7 @@ class ContextTree(Serialisable):
 
     @classmethod
     def numbered(cls, questions: np.ndarray, nodes: list[list[int]]) -> "ContextTree":
-        """Build a tree from its nodes, and assign consecutive score columns to the leaves."""
+        """Build a decision tree from its nodes, and assign consecutive pdf-ids to the leaves."""
         table = np.array(nodes)
         leaves = table[:, 0] == LEAF
         table[leaves, 1] = np.arange(leaves.sum())
@@ -47,9 +46,9 @@ class ContextTree(Serialisable):
         return int((self.nodes[:, 0] == LEAF).sum())
 
     def leaves(self, roots: np.ndarray, contexts: np.ndarray) -> np.ndarray:
-        """Return the score columns `[N]` of the untied states `roots` `[N]` in the given contexts.
+        """Return the tied states (pdf-ids) `[N]` of the monophone states `roots` `[N]` in context.
 
-        Each row of `contexts` `[N, 4]` is (left unit, right unit, word position, unit).
+        Each row of `contexts` `[N, 4]` is (left phone, right phone, word position, phone).
         """
         nodes, rows = roots.copy(), np.arange(len(roots))
         while len(rows := rows[self.nodes[nodes[rows], 0] != LEAF]):
@@ -59,7 +58,7 @@ class ContextTree(Serialisable):
 
     @cached_property
     def roots_of_leaves(self) -> np.ndarray:
-        """The untied state (root) `[U]` that each leaf, or score column, descends from."""
+        """The monophone state `[U]` at the root of the tree of each tied state (pdf-id)."""
         roots = np.arange(len(self.nodes))
         for node in np.flatnonzero(self.nodes[:, 0] != LEAF):  # children come after their parents
             roots[self.nodes[node, 2:]] = roots[node]
@@ -67,10 +66,10 @@ class ContextTree(Serialisable):
 
 
 def log_likelihood(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood of each row's frames under the diagonal Gaussian fitted to them.
+    """Return the log-likelihood of each set of frames under the diagonal Gaussian fitted to it.
 
-    `moments` is `[..., 1 + 2D]` and `floor` `[D]` is the variance floor. A constant for each frame
-    is omitted.
+    `moments` `[..., 1 + 2D]` has each set's count, sum and sum of squares, and `floor` `[D]` is the
+    variance floor. A constant for each frame is omitted.
     """
     frames = moments[..., :1]
     mean, square = np.split(moments[..., 1:] / np.maximum(frames, 1e-9), 2, axis=-1)
@@ -78,10 +77,11 @@ def log_likelihood(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def cluster_units(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Cluster the units bottom-up by likelihood, and return the clusters as tree questions.
+    """Cluster phones bottom-up by likelihood, and return the clusters as decision-tree questions.
 
-    `moments` `[units, 1 + 2D]` has each unit's statistics, and `floor` is the variance floor. The
-    result is booleans `[Q, units]`: each single unit, then the set formed by each merge.
+    `moments` `[phones, 1 + 2D]` has each phone's frame count, sum and sum of squares, and `floor`
+    is the variance floor. The result is booleans `[Q, phones]`: each single phone, then the set
+    formed by each merge.
     """
     sets = list(np.eye(len(moments), dtype=bool))
     members, pooled = np.array(sets), moments.copy()
@@ -127,8 +127,7 @@ def grow_tree(
         floor: The variance floor `[D]`.
     """
     nodes = [[LEAF, 0, 0, 0] for _ in range(n_roots)]
-    candidates: list[tuple[float, int, int, int, int, np.ndarray, np.ndarray]] = []
-    order = count()
+    candidates: list[tuple[float, int, int, int, np.ndarray, np.ndarray]] = []
 
     def consider(node: int, rows: np.ndarray) -> None:
         answers = questions[:, contexts[rows, 1:].T].swapaxes(0, 1)
@@ -139,15 +138,14 @@ def grow_tree(
         best = gain[side, question] - log_likelihood(whole, floor)
         if best > 0:
             chosen = answers[side, question]
-            split = (node, side, question, rows[chosen], rows[~chosen])
-            heapq.heappush(candidates, (-best, next(order), *split))
+            heapq.heappush(candidates, (-best, node, side, question, rows[chosen], rows[~chosen]))
 
     for root in range(n_roots):
         consider(root, np.flatnonzero(contexts[:, 0] == root))
     for _ in range(max_leaves - n_roots):
         if not candidates:
             break
-        _, _, node, side, question, *children = heapq.heappop(candidates)
+        _, node, side, question, *children = heapq.heappop(candidates)
         nodes[node] = [side, question, len(nodes), len(nodes) + 1]
         for rows in children:
             nodes.append([LEAF, 0, 0, 0])

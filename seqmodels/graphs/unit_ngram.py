@@ -1,4 +1,4 @@
-"""The denominator of lattice-free MMI: an n-gram of units, estimated from the training text."""
+"""The denominator of lattice-free MMI: a phone (or letter) n-gram of the training transcripts."""
 
 import math
 from collections import Counter, defaultdict
@@ -7,13 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from seqmodels.graphs.acceptor import ENDS, FILLERS, SILENCE, Acceptor, Arc
-from seqmodels.graphs.lexicon_expansion import (
-    Pronunciation,
-    Variants,
-    oov_pronunciation,
-    weighted_transcript,
-)
-from seqmodels.graphs.pronunciation_probs import PronunciationProbs
+from seqmodels.graphs.lexicon_expansion import Variants, oov_pronunciation, weighted_transcript
+from seqmodels.graphs.pronunciation_probs import PronunciationProbs, weighted_variants
 from seqmodels.ops.graph import NONE
 
 Token = tuple[int, int]  # a unit, and its position in the word
@@ -67,7 +62,7 @@ class UnitDenominator:
                 self.denominator.arcs.append(arc._replace(position=token[1]))
 
     def numerator(self, words: Sequence[str]) -> Acceptor:
-        """Return the transcript's acceptor of units, with the weights of the unit n-gram."""
+        """Return a transcript's MMI numerator: its phone acceptor, weighted by the phone n-gram."""
         graph, histories = self._with_histories(words)
 
         def weight(state: int, token: Token) -> float:
@@ -85,12 +80,16 @@ class UnitDenominator:
         return (*history, (unit, position & ENDS))[-max(1, self._order - 1) :]
 
     def _with_histories(self, words: Sequence[str]) -> tuple[Acceptor, list[History]]:
-        """Return a transcript's acceptor with one n-gram history per state, and the histories.
+        """Expand a transcript's phone acceptor so that each state has one phone n-gram history.
 
-        States are numbered from 0. Word positions are part of the tokens, so no token sequence has
-        two paths.
+        Returns that acceptor, with states numbered from 0, and each state's history. An n-gram
+        token is a phone and its position in the word, so no token sequence has two paths.
         """
-        transcript = weighted_transcript(list(map(self._pronunciations, words)), self._silence)
+        pronunciations = []
+        for word in words:
+            variants = self.variants.get(word) or oov_pronunciation(word, self._units)
+            pronunciations.append(weighted_variants(word, NONE, variants, self._probs))
+        transcript = weighted_transcript(pronunciations, self._silence)
         leaving = defaultdict(list)
         for arc in dict.fromkeys(transcript.arcs):
             leaving[arc.source].append(arc)
@@ -106,12 +105,6 @@ class UnitDenominator:
             if state in transcript.final:
                 graph.final[number] = 0.0
         return graph, [history for _, history in states]
-
-    def _pronunciations(self, word: str) -> list[Pronunciation]:
-        variants = self.variants.get(word) or oov_pronunciation(word, self._units)
-        if self._probs:
-            return self._probs.pronunciations(word, NONE, variants)
-        return [Pronunciation(units, NONE) for units in variants]
 
 
 def _expected_counts(graph: Acceptor, n_states: int) -> tuple[np.ndarray, np.ndarray]:

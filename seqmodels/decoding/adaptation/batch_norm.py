@@ -1,6 +1,6 @@
-"""Speaker adaptation that moves an encoder's batch-norm statistics toward each speaker's own.
+"""Speaker adaptation of a neural encoder: its batch-norm statistics move toward each speaker's.
 
-It needs no transcript, so it costs one pass of the encoder and no search.
+It needs no transcript, so it costs one forward pass of the encoder and no decoding.
 """
 
 import copy
@@ -29,7 +29,10 @@ class BatchNormStatistics(SpeakerAdaptation):
     def adapt_model(
         self, model: AcousticModel, clips: ClipSet, items: list[int]
     ) -> Iterator[tuple[AcousticModel, list[int]]]:
-        """Yield a model and clip indices per adapted speaker, and the original for the rest."""
+        """Yield a copy of the model with each speaker's batch-norm statistics, and their clips.
+
+        The clips are indices from `items`. Those of unadapted speakers come with `model` itself.
+        """
         groups: dict[Hashable, list[int]] = {}
         for item in items:
             speaker = clips.clips[item].speaker
@@ -41,10 +44,11 @@ class BatchNormStatistics(SpeakerAdaptation):
 
 @torch.no_grad()
 def estimate_batch_norm(model: AcousticModel, speech: ClipSet, share: slice) -> BatchNormStatistics:
-    """Estimate the encoder's batch-norm statistics for each named speaker in the slice `share`.
+    """Estimate per-speaker batch-norm means and variances for an acoustic model's encoder.
 
     The trained statistics are interpolated with the speaker's, whose weight grows with the amount
-    of speech. The result is empty if the encoder has no batch norm, or its `speaker_share` is 0.
+    of speech. `share` is the slice of the named speakers that this process handles. The result is
+    empty if the encoder has no batch norm, or its `speaker_share` (the largest weight) is 0.
     """
     if not (model.encoder and model.encoder.speaker_share and _batch_norms(model)):
         return BatchNormStatistics({})

@@ -71,9 +71,9 @@ class FMLLR(nn.Module, Serialisable):
         self.speech_only, self.shifts = speech_only, shifts
 
     def placed_for(self, speech: ClipSet) -> "FMLLR":
-        """Return this estimator, or a CPU copy of it if there is too little speech for a GPU.
+        """Return this estimator, or a CPU copy of it if `speech` is too short to gain from a GPU.
 
-        No copy is made if another back end has been chosen for the CPU.
+        No copy is made if CPU tensors have been set to use something other than the Numba kernels.
         """
         model = self.model
         if model.front_end.mean.is_cpu or backend_for("cpu") != "cpu":
@@ -82,7 +82,10 @@ class FMLLR(nn.Module, Serialisable):
         return host_copy(self, [model.topology, model.front_end.analysis]) if is_little else self
 
     def speakers(self, speech: ClipSet) -> dict[Hashable, list[int]]:
-        """Return the indices of the clips to use for each speaker who has at least `min_frames`."""
+        """Choose the clips from which to estimate each speaker's fMLLR transform, as indices.
+
+        A speaker with fewer than `min_frames` is omitted. One with over 30,000 frames is sampled.
+        """
         analysis = self.model.front_end.analysis
         lengths = speech.scan(analysis).lengths
         return {
@@ -99,17 +102,17 @@ class FMLLR(nn.Module, Serialisable):
         find_paths: FindPaths,
         words_known: bool,
     ) -> list[SpeakerAdaptation]:
-        """Estimate the speakers' transforms and, if `shifts` is set, their mean offsets.
+        """Estimate the speakers' fMLLR transforms and, with `shifts`, offsets of the state means.
 
         Args:
             speech: The unadapted clips.
             speakers: The indices of the clips to use for each speaker.
             find_paths: Aligns or decodes the clips at the given indices, and yields (index, path).
             words_known: Whether `find_paths` aligns to true transcripts. If so, the first pass's
-                alignments are used in all passes, and no mean offsets are estimated.
+                alignments are used in all passes, and no offsets are estimated.
 
         Returns:
-            The feature transforms, followed by the mean offsets if there are any.
+            A `FeatureTransforms`, followed by a `MeanOffsets` if those were estimated.
         """
         names, transforms = list(speakers), FeatureTransforms({})
         offsets = MeanOffsets({}, self.model) if self.shifts and not words_known else None
@@ -136,7 +139,7 @@ class FMLLR(nn.Module, Serialisable):
         return found
 
     def _prior(self) -> Tensor:
-        """Return the expected fMLLR statistics of one frame drawn from the model."""
+        """Return the fMLLR statistics expected of one frame sampled from the GMM-HMM."""
         mixture = self.model.emission
         weights = to_widest_float(mixture.occupancy[mixture.live])
         gaussians = mixture.means[mixture.live], mixture.log_variances[mixture.live].exp()
@@ -145,7 +148,10 @@ class FMLLR(nn.Module, Serialisable):
     def _fit(
         self, speech: ClipSet, columns: Mapping[int, np.ndarray], prior: Tensor
     ) -> dict[Hashable, Tensor]:
-        """Estimate one transform per speaker from alignments `[T]`, keyed by clip index."""
+        """Estimate one fMLLR transform per speaker, with `prior` statistics for smoothing.
+
+        `columns` maps a clip's index to its alignment: the HMM state (pdf-id) of each frame `[T]`.
+        """
         front_end = self.model.front_end
         by_speaker: dict[Hashable, list[int]] = {}
         for item in columns:
@@ -172,7 +178,7 @@ class FMLLR(nn.Module, Serialisable):
         return dict(zip(by_speaker, fitted, strict=True))
 
     def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
-        """Return the fMLLR statistics of unadapted frames `[N, D]` aligned to `states` `[N]`.
+        """Return the fMLLR statistics of unadapted frames `[N, D]` aligned to HMM `states` `[N]`.
 
         The mixture components' posteriors are computed after applying the current `transform`.
         """

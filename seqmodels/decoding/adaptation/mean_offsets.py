@@ -1,10 +1,11 @@
-"""Per-speaker MAP offsets of the state means, estimated after fMLLR.
+"""Per-speaker MAP adaptation of a GMM-HMM's means, estimated after fMLLR.
 
     offset[state] = (sum of residuals + STATE_PRIOR * offset[root]) / (frames + STATE_PRIOR)
 
-The offset of each decision tree's root is shrunk toward zero in the same way. The alignments come
-from a first recognition pass, so each clip is decoded with offsets from the speaker's other clips.
-Its own statistics would only reinforce the errors of that pass.
+A residual is a frame minus the mean of the state that it is aligned to. `root` is the monophone
+state at the root of the tied state's decision tree; its offset is shrunk toward zero in the same
+way. The alignments come from a first recognition pass, so each clip is decoded with offsets from
+the speaker's other clips. Its own statistics would only reinforce the errors of that pass.
 """
 
 from collections.abc import Iterator, Mapping
@@ -25,7 +26,7 @@ ROOT_PRIOR, STATE_PRIOR = 100.0, 20.0  # frames
 
 
 class Residuals(NamedTuple):
-    """One speaker's sufficient statistics for the offsets."""
+    """One speaker's statistics for MAP mean adaptation: sums of (frame - mean) in each state."""
 
     sums: Tensor  # [U,1+D]: each state's frame count, then the sum of its residuals
     states: dict[str, Tensor]  # the alignment [T] of each clip in the sums, by utterance id
@@ -33,17 +34,22 @@ class Residuals(NamedTuple):
 
 @dataclass(eq=False)
 class MeanOffsets(SpeakerAdaptation):
-    """Offsets of the Gaussian means, for speakers with more than one clip.
+    """Per-speaker MAP offsets that are added to the Gaussian means of each HMM state.
+
+    A clip is decoded with offsets from its speaker's other clips, so a speaker needs at least two.
 
     Attributes:
-        reference: The maximum-likelihood model against which residuals are measured. Residuals
-            against means that MMI has moved would move those means back.
+        reference: The maximum-likelihood GMM-HMM whose means are subtracted from the frames.
+            Measuring against means that MMI has moved would move those means back.
     """
 
     reference: AcousticModel
 
     def accumulate(self, clips: ClipSet, columns: Mapping[int, np.ndarray]) -> None:
-        """Add the speakers of fMLLR-adapted clips, given each clip's alignment [T] by index."""
+        """Store each speaker's per-state sums of (frame - mean), for MAP adaptation of the means.
+
+        `clips` are already fMLLR-adapted. `columns` maps a clip's index to its HMM states `[T]`.
+        """
         for speaker, items in clips.by_speaker(self.reference.front_end.analysis).items():
             paths = {item: torch.from_numpy(columns[item]) for item in items if item in columns}
             if paths and len(items) > 1:
@@ -62,7 +68,7 @@ class MeanOffsets(SpeakerAdaptation):
                 yield self._leave_one_out_model(model, clips, item), [item]
 
     def _applies_to(self, model: AcousticModel) -> bool:
-        """Return whether the model has Gaussians for the reference's states and features."""
+        """Return whether `model` is a GMM-HMM with the states and features of `self.reference`."""
         return (
             isinstance(model.emission, GaussianMixture)
             and model.encoder is None
@@ -73,7 +79,7 @@ class MeanOffsets(SpeakerAdaptation):
     def _leave_one_out_model(
         self, model: AcousticModel, clips: ClipSet, item: int
     ) -> AcousticModel:
-        """Return a copy of the model with the offsets that the speaker's other clips give."""
+        """Return a copy of a GMM-HMM with means adapted to the speaker's clips except `item`."""
         clip = clips.clips[item]
         sums, states = self.by_speaker[clip.speaker]
         if clip.utterance.id in states:
@@ -88,7 +94,7 @@ class MeanOffsets(SpeakerAdaptation):
         return adapted
 
     def _residual_sums(self, clips: ClipSet, item: int, states: Tensor) -> Tensor:
-        """Return one clip's frame counts and summed residuals [U,1+D], on the CPU."""
+        """Return each HMM state's frame count and sum of (frame - mean) in a clip, `[U, 1 + D]`."""
         mixture = self.reference.emission
         frames = clips.concatenated_frames([item], self.reference.front_end)
         sums = frames.new_zeros(len(mixture.means), 1 + frames.shape[1])

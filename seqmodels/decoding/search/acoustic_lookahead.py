@@ -17,12 +17,14 @@ JUNCTION_COST = 2.5  # nats for passing between units, in place of the language 
 
 
 class LookaheadGraph(NamedTuple):
-    """The decoding graph with word identities removed and similar states merged into clusters.
+    """A small approximation of a decoding graph, for estimating future scores in beam pruning.
+
+    Word identities are removed, and similar states are merged into clusters.
 
     Attributes:
         cluster_of: The cluster of each state of the decoding graph, `[S]`.
-        exits: The distinct (score column, source cluster) pairs of the arcs, `[R, 2]`.
-        entries: The distinct (destination cluster, score column, transition) triples, `[L, 3]`.
+        exits: The distinct (pdf-id, source cluster) pairs of the arcs, `[R, 2]`.
+        entries: The distinct (destination cluster, pdf-id, transition index) triples, `[L, 3]`.
         costs: The cost of leaving each cluster, `[clusters]`.
     """
 
@@ -33,10 +35,10 @@ class LookaheadGraph(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, unit_of: np.ndarray) -> "LookaheadGraph":
-        """Reduce a decoding graph for acoustic look-ahead, given each score column's unit `[U]`.
+        """Merge a decoding graph's states into clusters, given the phone `[U]` of each pdf-id.
 
-        States with a self-loop are clustered by that loop's column. Other states are junctions,
-        which are clustered by the units before and after them.
+        States with a self-loop are clustered by that loop's pdf-id. Other states lie between
+        phones, and are clustered by the phones before and after them.
         """
         before, after = np.zeros((2, graph.n_states), np.int64)
         before[graph.destination] = after[graph.source] = unit_of[graph.column]
@@ -50,11 +52,11 @@ class LookaheadGraph(NamedTuple):
         return cls(cluster_of.astype(np.int32), exits, entries, costs)
 
     def futures(self, scores: np.ndarray, transitions: np.ndarray, scale: float) -> np.ndarray:
-        """Return each cluster's best score over the frames after each frame, `[T, clusters]`.
+        """Return the backward Viterbi score of each cluster of graph states, `[T, clusters]`.
 
-        `scores` `[T, U]` are multiplied by `scale`, and `transitions` must be scaled already. The
-        results are relative to the best in each frame, so they are at most 0. They are 0 after the
-        last frame.
+        Row `t` covers the frames after `t`. `scores` `[T, U]` are multiplied by `scale`, and
+        `transitions` must be scaled already. The results are relative to the best in each frame,
+        so they are at most 0. The last row is 0.
         """
         futures = np.empty((len(scores) + 1, len(self.costs)), np.float32)
         weights = transitions[self.entries[:, 2]].astype(np.float32)
@@ -79,9 +81,10 @@ def _backward_pass(
     by_column: np.ndarray,
     futures: np.ndarray,
 ) -> None:
-    """Fill `futures` `[T + 1, clusters]` with normalised backward Viterbi scores.
+    """Fill `futures` `[T + 1, clusters]` with backward Viterbi scores on a `LookaheadGraph`.
 
-    `weights` has a transition weight for each row of `graph.entries`. `by_column` is scratch space.
+    Each frame is normalised by its best score. `weights` has a transition weight for each row of
+    `graph.entries`. `by_column` is scratch space with an entry for each pdf-id.
     """
     _, exits, entries, costs = graph
     for cluster in range(len(costs)):

@@ -85,9 +85,8 @@ def beam_search(
         Paths that end in a final state, best first. The list is empty if none survived pruning.
     """
     if not (beam > 0 and max_active >= 1 and n_best >= 1):
-        raise SeqmodelsError(
-            f"beam, max_active and n_best must be positive, got {beam}, {max_active} and {n_best}"
-        )
+        given = f"{beam}, {max_active} and {n_best}"
+        raise SeqmodelsError(f"beam, max_active and n_best must be positive, got {given}")
     width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
     limits = _limits(problem, beam, max_active, width, other_words_only=False)
     if not (found := _search(problem, scores, limits)):
@@ -102,10 +101,10 @@ def beam_search(
 def lattice_of(
     problem: Problem, scores: Iterable[np.ndarray], beam: float, width: float = LATTICE_WIDTH
 ) -> Problem | None:
-    """Run a beam search, and return the problem with its graph replaced by the resulting lattice.
+    """Run a beam search, and return a copy of `problem` whose graph is the resulting lattice.
 
-    The lattice contains the word sequences within `width` of the best. Searching it again, with
-    other weights or another language model, is fast. Return None if no complete path survives.
+    The lattice contains the word sequences within `width` nats of the best. Searching it again,
+    with other weights or another language model, is fast. Return None if no complete path survives.
     """
     limits = _limits(problem, beam, MAX_ACTIVE, width, other_words_only=True)
     if not (found := _search(problem, scores, limits)):
@@ -128,25 +127,19 @@ def _limits(
 def _search(
     problem: Problem, scores: Iterable[np.ndarray], limits: Limits
 ) -> tuple[Lattice, float] | None:
-    """Pass tokens through all frames, and return the finished lattice and the best path's score.
+    """Run token-passing beam search over a clip, and return its lattice and best path score.
 
     Return None if no token reaches a final state.
     """
     graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
-    if index is None or not index.is_for(problem):
-        index = _INDICES[graph] = _ArcIndex(problem)
+    sources = problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead
+    if index is None or not all(map(is_, index.sources, sources)):
+        index = _INDICES[graph] = _ArcIndex(graph, *sources)
     index.check(problem.transitions, lm)
     transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
-    network = Network(
-        index.first_arc,
-        index.arcs,
-        index.ids,
-        transitions,
-        _automaton(lm),
-        problem.lm_lookahead or LookAhead.none(),
-        float(problem.scale),
-        float(problem.penalty),
-    )
+    arcs = index.first_arc, index.arcs, index.ids
+    lm_arrays = _automaton(lm), problem.lm_lookahead or LookAhead.none()
+    network = Network(*arcs, transitions, *lm_arrays, float(problem.scale), float(problem.penalty))
 
     tokens = np.zeros(len(index.starts), TOKEN)
     tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
@@ -180,18 +173,19 @@ def _search(
 
 
 class _ArcIndex:
-    """A graph's arcs sorted by source state, in the layout that the search kernels use.
+    """A decoding graph's arcs, sorted by source state into arrays for the Numba beam search.
 
-    The kernels do not check array bounds, so this class validates their inputs.
+    That code does not check array bounds, so this class validates its inputs.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        graph, arc_words = problem.graph, problem.arc_words
-        self._made_from = _, tables, reduced = (
-            arc_words,
-            problem.lm_lookahead,
-            problem.acoustic_lookahead,
-        )
+    def __init__(
+        self,
+        graph: Graph,
+        arc_words: np.ndarray,
+        tables: LookAhead | None,
+        reduced: LookaheadGraph | None,
+    ) -> None:
+        self.sources = arc_words, tables, reduced
         if arc_words.shape != (graph.n_arcs,):
             raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
         self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
@@ -207,34 +201,21 @@ class _ArcIndex:
         self.n_columns = graph.column.max(initial=NONE) + 1
         self.n_transitions = graph.transition.max(initial=NONE) + 1
 
-    def is_for(self, problem: Problem) -> bool:
-        """Return whether this index was built from the problem's word ids and look-ahead tables."""
-        return all(
-            map(
-                is_,
-                self._made_from,
-                (problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead),
-            )
-        )
-
     def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
         """Raise `SeqmodelsError` if an arc refers to a transition or a word that does not exist."""
         if len(transitions) < self.n_transitions:
-            raise SeqmodelsError(
-                f"expected {self.n_transitions} transitions, got {len(transitions)}"
-            )
+            cause = f"expected {self.n_transitions} transitions"
+            raise SeqmodelsError(f"{cause}, got {len(transitions)}")
         if lm and self.last_word >= len(lm.words):
-            raise SeqmodelsError(
-                f"an arc has word {self.last_word}, but the n-gram has {len(lm.words)} words"
-            )
+            cause = f"an arc has word {self.last_word}"
+            raise SeqmodelsError(f"{cause}, but the n-gram has {len(lm.words)} words")
 
     def checked_scores(self, chunk: np.ndarray) -> np.ndarray:
         """Return scores `[t, U]` as a contiguous float array, after checking their shape."""
         scores = np.ascontiguousarray(chunk, np.result_type(chunk, np.float32))
         if scores.ndim != 2 or scores.shape[1] < self.n_columns:
-            raise SeqmodelsError(
-                f"expected chunks of scores [frames, {self.n_columns}], got {scores.shape}"
-            )
+            expected = f"chunks of scores [frames, {self.n_columns}]"
+            raise SeqmodelsError(f"expected {expected}, got {scores.shape}")
         return scores
 
 
@@ -242,7 +223,7 @@ _INDICES: WeakKeyDictionary[Graph, _ArcIndex] = WeakKeyDictionary()
 
 
 def _automaton(lm: NGram | None) -> Automaton:
-    """Return an n-gram's arrays for the search kernel, or empty arrays if there is no n-gram."""
+    """Return an n-gram's arc and back-off arrays for the Numba beam search; empty ones for None."""
     if lm is None:  # the same types as an n-gram's, so that one compiled kernel serves both
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
         return numbers, numbers, weights, numbers, weights, numbers

@@ -34,7 +34,7 @@ class ExactSearch:
     def paths(
         self, model: AcousticModel, scores: Scores, weights: Weights, confidences: bool
     ) -> list[list[Alignment]]:
-        """Return a list for each clip that contains its best path, or is empty if it has none."""
+        """Run Viterbi on a batch, and return for each clip a list of its best path, or `[]`."""
         graph, scale = self.penalised(weights.penalty), 1 / weights.lm_weight
         best = model.best_path(scores, graph, scale)
         alignments = Alignment.of_batch(best, [graph] * len(best.score), scores.lengths)
@@ -51,9 +51,10 @@ class ExactSearch:
 
     @cached_property
     def _word_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Assign extra score columns to word arcs, so that column posteriors show word starts.
+        """Give the arcs that carry word ids their own copies of columns of the score matrix.
 
-        Returns each arc's new column `[A]`, and each added column's (old column, word) `[2, N]`.
+        The forward-backward occupancy of such a copy is the posterior that the word starts there.
+        Returns each arc's new column `[A]`, and each copy's (original column, word id) `[2, N]`.
         """
         has_word = self.arc_words != NONE
         both = np.stack([self.graph.column[has_word], self.arc_words[has_word]])

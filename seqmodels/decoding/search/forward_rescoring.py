@@ -7,9 +7,8 @@ from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.model import Scores
-from seqmodels.decoding.search.graph_search import Paths
 from seqmodels.decoding.search.weights import Weights
-from seqmodels.decoding.transcript import Alignment, word_spans
+from seqmodels.decoding.transcript import Alignment, Paths, word_spans
 from seqmodels.graphs.grammar import Grammar
 from seqmodels.graphs.lexicon_expansion import Variants
 
@@ -34,9 +33,9 @@ class ForwardRescorer(NamedTuple):
     n_best: int
 
     def rerank(self, found: Paths, model: AcousticModel, frames: Tensor, lengths: Tensor) -> Paths:
-        """Rescore each clip's paths by forward probability, and keep the `n_best` best.
+        """Rescore n-best lists by forward probability, and keep each list's `n_best` best paths.
 
-        `frames` are the clips' features, `[B, T, D]`.
+        `found` is indexed by decoding setting, clip and rank. `frames` are features `[B, T, D]`.
         """
         chosen: Paths = [[] for _ in found]
         for row, length in enumerate(lengths.tolist()):

@@ -16,7 +16,7 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.search.exact import ExactSearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_lattice, widening_search
-from seqmodels.decoding.transcript import Alignment
+from seqmodels.decoding.transcript import Paths
 from seqmodels.graphs.grammar import Grammar, LanguageModel, is_small
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, UNKNOWN, expand_words, pronounce
@@ -28,8 +28,6 @@ from seqmodels.ops.graph import NONE, Graph
 
 if TYPE_CHECKING:
     from seqmodels.decoding.search.beam import Problem
-
-Paths = list[list[list[Alignment]]]  # indexed by setting of the weights, clip and rank (best first)
 
 MAX_EXACT_UNIT_ARCS = 5000  # for exact search, before units are expanded into states
 MAX_EXACT_ARCS = 200_000  # after expansion; DTW templates make a large graph of a small grammar
@@ -99,11 +97,12 @@ class Search:
         confidences: bool = False,
         rescorer: NGram | None = None,
     ) -> Paths:
-        """Decode features `[B, T, D]`, and return up to `n_best` paths for each setting and clip.
+        """Decode features `[B, T, D]`, and return paths indexed by setting, clip and n-best rank.
 
-        The search is exact for the single best path of short clips in a small graph. Otherwise it
-        is a beam search. To try several `settings`, or to replace the language model by a
-        `rescorer`, a lattice is generated with the first setting and then searched with each.
+        Each of `settings` is an LM weight, insertion penalty and beam. The search is exact for the
+        single best path of short clips in a small graph. Otherwise it is a beam search. To try
+        several settings, or to rescore with the n-gram `rescorer`, a lattice is generated with the
+        first setting and then searched with each.
         """
         scores = model(features, lengths) if features.shape[1] <= MAX_EXACT_FRAMES else None
         # Exact confidences sum over paths, and the garbage model's many paths would outweigh words.
@@ -112,8 +111,7 @@ class Search:
             return [self._viterbi.paths(model, scores, w, confidences) for w in settings]
         # A small graph can afford a beam so wide that it seldom loses the best path.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
-        full = beam_problem(model, self.graph, self.arc_words)
-        full = full._replace(
+        full = beam_problem(model, self.graph, self.arc_words)._replace(
             lm=self.lm, lm_lookahead=self.lm_lookahead, acoustic_lookahead=self.acoustic_lookahead
         )
         found: Paths = [[] for _ in settings]
@@ -133,9 +131,10 @@ class Search:
         return found
 
     def _with_rescorer(self, lattice: Problem, rescorer: NGram | None) -> Problem:
-        """Replace a lattice's n-gram by `rescorer`, if one is given, and renumber its words.
+        """Prepare a lattice for rescoring: swap in the n-gram `rescorer`, and renumber the words.
 
-        A word that the rescorer lacks counts as its `<unk>`, and is forbidden if it has none.
+        A word that `rescorer` lacks counts as its `<unk>`, and is forbidden if it has none. Without
+        a `rescorer`, the lattice is returned unchanged.
         """
         if not (rescorer and self.lm):
             return lattice
@@ -150,7 +149,7 @@ class Search:
 
 
 class SearchCache:
-    """The two compiled decoding graphs that one decoder has used most recently.
+    """A cache of the two decoding graphs that one recogniser has used most recently.
 
     Decoding needs one graph, and the first pass of speaker adaptation may need another. A deep
     copy or a pickle of the cache is empty.
@@ -171,7 +170,7 @@ class SearchCache:
         lm_weight: float,
         open_vocabulary: bool = False,
     ) -> Search:
-        """Return the search for this grammar, lexicon and topology, compiling it on first use."""
+        """Return the grammar and lexicon compiled into a `Search`, reusing a recent one if any."""
         # Only the garbage model's cost ties a compiled graph to the language-model weight.
         scale = 1 / lm_weight if UNKNOWN in lexicon else 1
         # A search keeps its lexicon alive, so no other lexicon can get the same id.

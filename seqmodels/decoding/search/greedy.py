@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search.graph_search import Paths
 from seqmodels.decoding.search.weights import Weights
-from seqmodels.decoding.transcript import Alignment
+from seqmodels.decoding.transcript import Alignment, Paths
 from seqmodels.graphs.acceptor import BEGINS, FILLERS, PAUSE, SILENCE, Arc
 from seqmodels.graphs.builder import Arcs, assemble_graph
 from seqmodels.graphs.ctc import CTC
@@ -18,9 +17,9 @@ from seqmodels.ops.graph import NONE, Graph
 
 
 class GreedySearch:
-    """A replacement for `Search` that picks the best CTC token in each frame.
+    """Greedy CTC decoding, with the interface of `Search`: the best token in each frame.
 
-    Every word on its paths has word id 0. The word's text is given by the letters along the path.
+    There is no vocabulary, so every word has id 0, and its text is the letters along the path.
     """
 
     def __init__(self, topology: CTC) -> None:
@@ -33,9 +32,8 @@ class GreedySearch:
     def penalised(self, penalty: float) -> Graph:
         """Return a one-state graph that allows any CTC token. The penalty is ignored."""
         columns = np.arange(self.topology.n_columns)
-        return assemble_graph(
-            [Arcs(np.zeros_like(columns), 0, columns)], np.zeros(1), np.zeros(1), 1
-        )
+        loops = Arcs(np.zeros_like(columns), 0, columns)
+        return assemble_graph([loops], np.zeros(1), np.zeros(1), 1)
 
     def paths(
         self,
@@ -47,9 +45,10 @@ class GreedySearch:
         confidences: bool = False,
         rescorer: NGram | None = None,
     ) -> Paths:
-        """Decode features `[B, T, D]` greedily, and return one path for each setting and clip.
+        """Pick each frame's best CTC token, and return paths indexed by setting, clip and rank.
 
-        `n_best`, `confidences` and `rescorer` are ignored.
+        `features` are `[B, T, D]`. Each list has one path, whose score is divided by the setting's
+        `lm_weight`. `n_best`, `confidences` and `rescorer` are ignored.
         """
         best = []
         for clip, length in zip(features, lengths.tolist(), strict=True):

@@ -20,9 +20,10 @@ FIRST_CAPACITY = 1 << 18
 
 
 class Lattice:
-    """The links of all paths within `width` of the best one, which grow as a beam search advances.
+    """A state-level lattice of the paths within `width` nats of the best, built by a beam search.
 
-    With a width of 0, only the back-pointers of the best paths are stored.
+    A node is a token at one frame, and a link is a graph arc between two nodes. With a width of 0,
+    only the back-pointers of the best paths are stored.
     """
 
     def __init__(self, n_starts: int, width: float) -> None:
@@ -48,10 +49,10 @@ class Lattice:
             self.links[:] = kept
 
     def close(self, slacks: np.ndarray) -> None:
-        """Finish the lattice by linking the newest nodes to one final node, and prune it.
+        """Finish the lattice by linking the last frame's nodes to one final node, and prune it.
 
-        `slacks` says how far each newest node's final score is below the best. These links have no
-        arc.
+        `slacks` says how far each of those nodes' final scores is below the best. The new links
+        have `NONE` as their arc.
         """
         if self.n_links + len(slacks) > len(self.buffer):
             self.make_room(len(slacks), len(slacks))
@@ -64,9 +65,9 @@ class Lattice:
         self.make_room(0, 1)
 
     def as_graph(self, full: Graph) -> tuple[Graph, np.ndarray]:
-        """Convert the finished lattice to a graph with arcs copied from the searched graph `full`.
+        """Convert the finished lattice to a `Graph` with arcs from the decoding graph `full`.
 
-        Also returns the link record `[A]` behind each arc of the new graph.
+        Also returns the lattice link `[A]` behind each new arc, with its old `arc` and `frame`.
         """
         links = self.links[self.links["arc"] != NONE]
         arcs, (start, final) = links["arc"], np.full((2, self.n_nodes), -np.inf)
@@ -124,10 +125,10 @@ def _link_words(links: np.ndarray, arc_words: np.ndarray) -> np.ndarray:
 
 @kernel
 def _prune(links: np.ndarray, n_nodes: int, n_active: int, width: float) -> tuple[int, np.ndarray]:
-    """Remove, in place, the links on no path within `width` of the best, and renumber the nodes.
+    """Remove, in place, the lattice links on no path within `width` of the best; renumber nodes.
 
     Paths must end in one of the `n_active` newest nodes. Returns the number of links that are left,
-    and the extra cost of each node that is left.
+    and how far the best path through each remaining node is below the best (Kaldi's extra cost).
     """
     extra_cost = np.empty(n_nodes)
     for node in range(n_nodes):
@@ -227,10 +228,12 @@ def _next_words(
     wordless: np.ndarray,
     slacks: np.ndarray,
 ) -> None:
-    """Set `slacks[r]` to the least slack of any path whose first word in `links` is rival word `r`.
+    """Score each word that could come next from the first frame of the lattice `links`.
 
-    `link_rival` has each link's rival index, or NONE. `wordless` is scratch space for the least
-    slack with which each node is reached without a word. It must be all infinity, and is left so.
+    `link_rival` numbers the competing words: it has an index `r` or NONE for each link. `slacks[r]`
+    is set to how far the best path whose next word is `r` falls below the best of all. `wordless`
+    is scratch space for the same gap at each node, over paths with no word yet. It must be all
+    infinity, and is left so.
     """
     first_frame = last_frame = links[0]["frame"]
     index = 0

@@ -41,9 +41,9 @@ class LexiconTree(NamedTuple):
         scale: float,
         open_vocabulary: bool = False,
     ) -> "LexiconTree":
-        """Compile the pronunciations of an n-gram's words into a lexicon tree.
+        """Compile the pronunciations of an n-gram's words into a prefix tree of HMM states.
 
-        `scale` is the acoustic scale, which also applies to the garbage model's cost. With
+        `scale` is the acoustic scale, which sets the cost of arcs that match unknown speech. With
         `open_vocabulary`, a loop over letters is added, which stands for the n-gram's `<unk>`.
         """
         words = np.array([entry.word for entry in pronunciations], np.int64)

@@ -50,16 +50,16 @@ class LookAhead(NamedTuple):
 
     @classmethod
     def none(cls) -> "LookAhead":
-        """Return empty tables of the usual types, for a search without look-ahead."""
+        """Return empty language-model look-ahead arrays, of the dtypes that Numba expects."""
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
         return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, _empty_cache(1))
 
     @classmethod
     def of(cls, graph: Graph, arc_ranks: np.ndarray, words: np.ndarray, lm: NGram) -> "LookAhead":
-        """Build the look-ahead tables for a lexicon tree and an n-gram.
+        """Precompute language-model look-ahead for a lexicon prefix tree `graph` and an n-gram.
 
-        `arc_ranks` `[A]` has a pronunciation's rank on one of its arcs, and NONE on all other arcs.
-        `words` has the n-gram's word id for each rank.
+        A pronunciation's rank is its index in sorted order. `arc_ranks` `[A]` has it on one of the
+        pronunciation's arcs, and NONE elsewhere. `words` has the n-gram's word id for each rank.
         """
         low, high = _spans(graph.source, graph.destination, arc_ranks, graph.final, len(words))
         is_wide = (high - low > WIDEST_SHARE * len(words)) | (high <= low) | (graph.final > -np.inf)
@@ -84,10 +84,10 @@ def _empty_cache(size: int) -> np.ndarray:
 
 
 def _listed_by_rank(lm: NGram, words: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Expand an n-gram's arcs from words to pronunciations, sorted by rank within each history.
+    """List the pronunciations that have an explicit n-gram after each history, in sorted order.
 
-    `words` has the word id of each rank. Returns each history's start offset, the ranks and the
-    weights.
+    `words` has the word id of each pronunciation in the lexicon tree. Returns each history's start
+    offset, the pronunciations' indices, and their n-gram log weights.
     """
     by_word = np.argsort(words, kind="stable")
     first_rank = np.searchsorted(words[by_word], np.arange(len(lm.words) + 3))
@@ -104,9 +104,10 @@ def _listed_by_rank(lm: NGram, words: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _spans(
     source: np.ndarray, destination: np.ndarray, ranks: np.ndarray, final: np.ndarray, n_ranks: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the range `[low, high)` of pronunciation ranks that can come next from each state.
+    """Return the range `[low, high)` of pronunciations that each lexicon-tree state can lead to.
 
-    A state from which the utterance can end without another word gets the whole range.
+    `ranks` has each arc's pronunciation index, or NONE. A state from which the utterance can end
+    without another word gets the whole range.
     """
     low, high = np.empty(len(final), np.int64), np.empty(len(final), np.int64)
     for state in range(len(final)):
@@ -128,10 +129,11 @@ def _spans(
 def best_in_span(
     table: LookAhead, backoff_weight: np.ndarray, backoff_state: np.ndarray, history: int, span: int
 ) -> tuple[int, float, float]:
-    """Look up the best n-gram score of any word in a span of pronunciations, after a history.
+    """Return the LM look-ahead score: the best n-gram score of a tree node's words after a history.
 
-    The history first backs off until it has an explicit n-gram in the span. Returns that history,
-    the back-off log weight that leads to it, and the span's best log score from there.
+    `span` identifies the node's range of pronunciations. The history first backs off until it has
+    an explicit n-gram in that range. Returns that history, the back-off log weight that leads to
+    it, and the range's best log score from there.
     """
     low, high = table.low[span], table.high[span]
     kept, applied, backoff, ahead = NONE, 0.0, 0.0, -np.inf

@@ -16,8 +16,6 @@ from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
 
-# The score holds two loans: `ahead` from the n-gram's look-ahead, and the `future` of its state's
-# kind. `words` is a hash of the words.
 TOKEN = np.dtype(
     [("score", "f8"), ("state", "i4"), ("history", "i4"), ("link", "i4")]
     + [("ahead", "f4"), ("future", "f4"), ("words", "i4")]
@@ -32,17 +30,17 @@ Automaton = tuple[np.ndarray, ...]
 
 
 class Network(NamedTuple):
-    """The arrays and weights of a search problem, in the layout that the kernels use.
+    """A decoding graph, n-gram and weights, as plain arrays for the Numba beam search.
 
     Attributes:
         first_arc: The offset of each state's outgoing arcs, `[S + 1]`.
-        arcs: ARC records `[A]`, sorted by source state. `cluster` is the destination's cluster for
-            acoustic look-ahead, and `span` is the span for language-model look-ahead.
+        arcs: ARC records `[A]`, sorted by source state. `cluster` is the destination's state in the
+            `LookaheadGraph`, and `span` is its range of pronunciations in `lookahead`.
         ids: Each sorted arc's index in the original graph, `[A]`.
         transitions: Scaled log transition weights `[K + 1]`, with a 0 at index NONE.
         lm: The n-gram's arrays, which are empty if there is none.
         lookahead: The language-model look-ahead tables.
-        scale: The factor on frame scores.
+        scale: The acoustic scale.
         penalty: The word insertion penalty.
     """
 

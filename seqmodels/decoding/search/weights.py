@@ -1,4 +1,4 @@
-"""The decoding weights, which balance the acoustic model against the grammar."""
+"""The settings of a search: language-model weight, word insertion penalty and beam."""
 
 import math
 from dataclasses import dataclass
@@ -32,6 +32,4 @@ class Weights(Serialisable):
             raise SeqmodelsError(f"expected numbers, with lm_weight and beam above 0, got {self}")
 
 
-LARGE_GRAMMAR_WEIGHTS = Weights(
-    lm_weight=20.0, penalty=1.0, beam=14.0
-)  # untuned, for large grammars
+LARGE_GRAMMAR_WEIGHTS = Weights(lm_weight=20.0, penalty=1.0, beam=14.0)  # untuned

@@ -48,8 +48,9 @@ def widening_search(
 ) -> list[Alignment]:
     """Return one clip's `n_best` best paths by beam search, widening the beam until one survives.
 
-    The last attempt has an infinite beam and is limited only by the number of tokens. It cannot
-    keep every alternative, so it returns one path. The list is empty if that attempt fails too.
+    `chunks()` yields the clip's frame scores in blocks `[t, U]`. The last attempt has an infinite
+    beam and is limited only by the number of tokens. It cannot keep every alternative, so it
+    returns one path. The list is empty if that attempt fails too.
     """
     from seqmodels.decoding.search.beam import beam_search
 
