@@ -68,10 +68,13 @@ def accumulate(total: dict, statistics: dict) -> dict:
 
 
 def sum_over_ranks(statistics: dict, device: object = None) -> dict:
-    """Return the sum, key by key, of every process's `statistics`.
+    """Return the sum, key by key, of the statistics of every process in distributed training.
 
-    A process without data passes `{}`. Summed tensors are put on `device`, by default the CPU. With
-    one process, `statistics` is returned unchanged.
+    With one process, `statistics` is returned unchanged.
+
+    Args:
+        statistics: This process's sums, by name. A process without data passes `{}`.
+        device: The device for the summed tensors, by default the CPU.
     """
     if rank_and_size()[1] == 1:
         return statistics

@@ -17,7 +17,8 @@ from seqmodels.features.mfcc import MFCC
 from seqmodels.features.npy import SUFFIX, NpyFiles
 from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
-from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.lexicon import Lexicon, read_lexicon
 
 FRAMES_PER_PHONE = 3  # one for each HMM state
 

@@ -165,6 +165,12 @@ class SequenceModel(nn.Module):
         """Return the log total of all paths `[B]` by the forward algorithm, with gradients.
 
         The result is minus infinity for a sequence that has no path through its graph.
+
+        Args:
+            scores: The result of calling the model on a batch.
+            graphs: A `GraphBatch` with a graph for each sequence, or one `Graph` for all of them.
+            scale: The acoustic scale, a factor on the frame scores and learned transitions.
+            beam: The pruning beam in nats, which applies on a CPU. None, the default, is exact.
         """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
             return to_device(found[0].total, scores.lengths.device)
@@ -174,7 +180,14 @@ class SequenceModel(nn.Module):
     def posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
-        """Run forward-backward; return log-likelihoods, pdf posteriors and transition counts."""
+        """Run forward-backward; return log-likelihoods, pdf posteriors and transition counts.
+
+        Args:
+            scores: The result of calling the model on a batch.
+            graphs: A `GraphBatch` with a graph for each sequence, or one `Graph` for all of them.
+            scale: The acoustic scale, a factor on the frame scores and learned transitions.
+            beam: The pruning beam in nats, which applies on a CPU. None, the default, is exact.
+        """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
             return found[0]
         return recursion.posteriors(graphs, *self._scaled(scores, scale))
@@ -209,6 +222,12 @@ class SequenceModel(nn.Module):
         """Return each sequence's Viterbi path through its graph.
 
         The path's `score` `[B]` is differentiable in the frame scores and transitions along it.
+
+        Args:
+            scores: The result of calling the model on a batch.
+            graphs: A `GraphBatch` with a graph for each sequence, or one `Graph` for all of them.
+            scale: The acoustic scale, a factor on the frame scores and learned transitions.
+            beam: The pruning beam in nats, which applies on a CPU. None, the default, is exact.
         """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
             return found[1]

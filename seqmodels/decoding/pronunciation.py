@@ -8,7 +8,8 @@ from itertools import islice
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.letter_to_sound import LetterToSound, Phones, letter_to_sound
 from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
-from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import Variants, pronounce, unstressed
 
 SAMPLE_SIZE = 1000  # words that are inspected to decide what kind of lexicon it is

@@ -3,7 +3,6 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable
 from itertools import dropwhile, islice
 from pathlib import Path
 
@@ -106,15 +105,6 @@ def headword(word: str) -> str:
     """
     plain = normalise_word(word)
     return fold_word(word).strip().strip('"') if plain and plain not in SILENT_MARKERS else plain
-
-
-def letter_lexicon(words: Iterable[str]) -> Lexicon:
-    """Return a graphemic lexicon, whose units are each word's letters, marks and digits."""
-    return {
-        word: (tuple(c for c in word if unicodedata.category(c)[0] in "LMN") or tuple(word),)
-        for word in sorted(set(words))
-        if word
-    }
 
 
 def _rows(path: str | Path) -> dict[int, list[str]]:

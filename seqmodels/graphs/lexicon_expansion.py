@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
-from seqmodels.graphs.lexicon import Lexicon, letter_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import UNKNOWN
 from seqmodels.ops.graph import NONE
 

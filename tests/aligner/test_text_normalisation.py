@@ -7,7 +7,7 @@ from seqmodels.aligner.text_normalisation import TextNormaliser
 from seqmodels.data.text.words import lexicon_spellings, split_words
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.graphs.acceptor import FILLERS
-from seqmodels.graphs.lexicon import letter_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
 
 SMALL = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen"
 SMALL += " fifteen sixteen seventeen eighteen nineteen"

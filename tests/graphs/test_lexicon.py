@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from seqmodels.base.errors import FileError
 from seqmodels.data.text.words import lexicon_spellings, split_words
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
-from seqmodels.graphs.lexicon import letter_lexicon, read_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.graphs.lexicon_expansion import pronounce
 
 EXPECTED = {

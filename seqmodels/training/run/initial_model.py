@@ -22,7 +22,8 @@ from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
-from seqmodels.graphs.lexicon import Lexicon, letter_lexicon, read_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.lexicon import Lexicon, read_lexicon
 from seqmodels.graphs.lexicon_expansion import OOV_UNIT, UNKNOWN, unstressed
 from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
