@@ -25,6 +25,7 @@ PAUSES = frozenset({"", "sil", "sp", "pau", "epi", "h#", "#", "<sil>", "<sp>", "
 _CLOSURE = re.compile(r"[bdgkpt]cl")
 _RELEASES = {"t": ("t", "ch"), "d": ("d", "jh")}
 
+Tier = Sequence[Segment]
 PhoneMap = Mapping[tuple[str, ...], str]  # from a sequence of reference labels to one phone
 
 
@@ -48,8 +49,8 @@ class BoundaryErrors:
     before_pauses: list[float] = field(default_factory=list)
     n_reference: int = 0
 
-    def add(self, found: Sequence[Segment], reference: Sequence[Segment]) -> None:
-        """Match one aligned tier to its reference by label, and record the boundary errors."""
+    def add(self, found: Tier, reference: Tier) -> None:
+        """Match aligned words or phones to a reference's by label, and record the time errors."""
         self.n_reference += len(reference)
         gaps = np.array([*(s.start for s in reference), np.inf])
         gaps -= np.array([-np.inf, *(s.end for s in reference)])
@@ -83,13 +84,13 @@ class BoundaryErrors:
         }
 
 
-def comparable_words(words: Sequence[Segment]) -> list[Segment]:
-    """Prepare a word tier for comparison by normalising its words and dropping pauses."""
+def comparable_words(words: Tier) -> list[Segment]:
+    """Return timed words ready for comparison: in lower case, without punctuation or pauses."""
     spoken = (word for word in words if word.text.lower() not in PAUSES)
     return [Segment(text, w.start, w.end) for w in spoken if (text := normalise_word(w.text))]
 
 
-def comparable_phones(phones: Sequence[Segment], mapping: PhoneMap) -> list[Segment]:
+def comparable_phones(phones: Tier, mapping: PhoneMap) -> list[Segment]:
     """Prepare a phone tier for comparison by converting its labels and dropping pauses.
 
     `mapping` is applied first, preferring the longest match. TIMIT's stop closures are then merged
@@ -114,9 +115,9 @@ def comparable_phones(phones: Sequence[Segment], mapping: PhoneMap) -> list[Segm
 
 
 def read_phone_map(path: str | Path) -> PhoneMap:
-    """Read a file that maps sequences of reference labels to the aligner's phones.
+    """Read a file that maps a reference alignment's phone labels to the acoustic model's phones.
 
-    Each line has one of the aligner's phones, then the reference label or labels that it replaces.
+    Each line has one of the model's phones, then the reference label or labels that it replaces.
     """
     mapping: dict[tuple[str, ...], str] = {}
     for number, line in enumerate(read_lines(path), 1):
@@ -131,9 +132,7 @@ def read_phone_map(path: str | Path) -> PhoneMap:
     return mapping
 
 
-def _matches(
-    found: Sequence[Segment], reference: Sequence[Segment]
-) -> Iterator[tuple[Segment, int]]:
+def _matches(found: Tier, reference: Tier) -> Iterator[tuple[Segment, int]]:
     """Yield (aligned segment, reference index) for equal labels in a minimum-edit alignment.
 
     Long tiers are split at the pauses that they share, which keeps the edit table small.

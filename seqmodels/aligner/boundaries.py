@@ -38,7 +38,7 @@ class BoundaryRefiner:
         self._analysis = MFCC(sample_rate, N_BANDS, N_BANDS, lifter=0, window=WINDOW, hop=HOP)
 
     def __call__(self, phones: Sequence[Segment], samples: np.ndarray) -> list[Segment]:
-        """Return the same phones with refined times, given the audio `samples` `[N]`.
+        """Return aligned phones with their boundaries moved to acoustic changes in `samples` `[N]`.
 
         Gaps that are too short to be pauses are closed. If the audio cannot be analysed, the phones
         are returned unchanged.
@@ -71,26 +71,18 @@ class BoundaryRefiner:
 
 
 def _join_neighbours(times: np.ndarray, indices: np.ndarray, spectra: np.ndarray) -> None:
-    """Give phones `i` and `i + 1` a common refined boundary, in place, for each `i` in `indices`.
+    """Move the boundary of phones `i` and `i + 1` to the fastest spectral change nearby.
 
-    `times` `[N, 2]` are the phones' starts and ends, in frames of the cepstra `spectra` `[T, D]`.
+    `times` `[N, 2]`, the phones' starts and ends in frames of the cepstra `spectra` `[T, D]`, are
+    changed in place for each `i` in `indices`. A new boundary is a weighted mean of candidate
+    frames between the middles of the two phones. A candidate's weight is a Gaussian prior around
+    the old boundary, times a power of the rate at which the cepstra move there from the first
+    phone's mean toward the second's.
     """
-    if len(indices):
-        middles, joints = times.mean(1), (times[indices, 1] + times[indices + 1, 0]) / 2
-        joints = _snap_to_spectral_change(spectra, middles[indices], joints, middles[indices + 1])
-        times[indices, 1] = times[indices + 1, 0] = joints
-
-
-def _snap_to_spectral_change(
-    spectra: np.ndarray, low: np.ndarray, joints: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """Return the boundaries `joints` `[N]`, moved to the fastest spectral change near each.
-
-    Each result is a weighted mean of candidate frames between `low` and `high` `[N]`, the middles
-    of the two phones. A candidate's weight is a Gaussian prior around the old boundary, times a
-    power of the rate at which `spectra` `[T, D]` move there from the first phone's mean toward the
-    second's. All times are in frames.
-    """
+    if not len(indices):
+        return
+    low, high = times[indices].mean(1), times[indices + 1].mean(1)
+    joints = (times[indices, 1] + times[indices + 1, 0]) / 2
     sums = np.concatenate([np.zeros((1, spectra.shape[1])), spectra.cumsum(0, np.float64)])
 
     def mean(first: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -108,7 +100,8 @@ def _snap_to_spectral_change(
     weights *= np.exp(-0.5 * ((candidates - joints[:, None]) * HOP / BOUNDARY_STD) ** 2)
     weights *= (candidates > low[:, None] + 0.5) & (candidates < high[:, None] - 0.5)
     totals = weights.sum(1)
-    return np.divide((weights * candidates).sum(1), totals, out=joints.copy(), where=totals > 0)
+    np.divide((weights * candidates).sum(1), totals, out=joints, where=totals > 0)
+    times[indices, 1] = times[indices + 1, 0] = joints
 
 
 def _find_onset(

@@ -1,11 +1,11 @@
 """Acoustic scores extended by a filler model, and Viterbi search through a transcript's graph.
 
-The filler (garbage) model is one extra column of scores. It accounts for audio that does not match
-the transcript.
+The filler (garbage) model accounts for audio that does not match the transcript. It is one extra
+column (pdf-id) of the frames-by-states matrix of log-likelihoods.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -20,11 +20,11 @@ from seqmodels.base.progress import ProgressCallback, ignore_progress
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.decoding.decoder import Decoder
+from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.decoding.search.beam import beam_search
 from seqmodels.decoding.search.widening import WIDENINGS, Chunks, beam_problem, retry_wider
 from seqmodels.decoding.transcript import Alignment, word_spans
 from seqmodels.features.clip_set import ClipSet
-from seqmodels.graphs.lexicon_expansion import Variants
 
 FILLER_SHARE = 0.6  # the filler's cost, as a fraction of the recogniser's mismatch threshold
 DEFAULT_FILLER_COST = 14.0  # nats a frame, with no such threshold; high enough for a weak model
@@ -38,11 +38,11 @@ Quietness = Callable[[np.ndarray], np.ndarray]  # maps times in seconds [T] to `
 
 
 class TextPath(NamedTuple):
-    """The best path through a transcript's graph, with the frames of each word on it.
+    """The Viterbi path through a transcript's alignment graph, with the frames of each word on it.
 
     Attributes:
         path: The frame-level alignment, which starts at the clip's frame `first`.
-        text: The graph that was searched.
+        text: The graph that was searched, with its list of words.
         spans: For each word `[W, 3]`, its index in `text.words`, and its first and end frames in
             the clip.
         first: The clip's frame at which the path starts.
@@ -78,55 +78,32 @@ class FillerScorer:
 
     @classmethod
     def of(cls, recogniser: Decoder) -> "FillerScorer":
-        """Build a scorer for a recogniser, with a filler cost that suits its scale of scores.
+        """Extend a recogniser's acoustic model with a filler (garbage) model of a suitable cost.
 
-        The cost is a fraction of the recogniser's mismatch threshold `min_fit`, if it has one.
+        The cost is a fraction of `-recogniser.min_fit`, the per-frame shortfall in log-likelihood
+        at which an alignment counts as a mismatch. A fixed cost is used if there is no such limit.
         """
         model, limit = recogniser.model, -recogniser.min_fit
         cost = FILLER_SHARE * limit if 0 < limit < math.inf else DEFAULT_FILLER_COST
         return cls(model, recogniser.weights.lm_weight, cost)
 
-    def scores(self, speech: ClipSet, quiet: Sequence[Quietness]) -> Iterator["ClipScores"]:
-        """Yield the frame scores of each readable clip in `speech`.
-
-        `quiet` has a function for each clip that maps times in seconds to `Quiet` levels.
-        """
-        model, limit = self.model, SCORES_AT_ONCE // self.model.topology.n_columns
-        for items in speech.groups(model.front_end.analysis, None, limit):
-            with torch.no_grad():
-                features, lengths = speech.features(items, model.front_end)
-                scores = model(features, lengths) if features.shape[1] <= limit else None
-            for row, item in enumerate(items):
-                chunks: Chunks = partial(model.chunked_scores, features[row])
-                if scores is not None:
-                    chunks = partial(list, [scores.values[row, : int(scores.lengths[row])]])
-                if (clock := FrameTimes.of(model, speech, item)).n_frames:
-                    how_quiet = quiet[item](clock.middles)
-                    yield ClipScores(self, item, clock, chunks, how_quiet, keep=scores is not None)
-
 
 class ClipScores:
-    """One clip's acoustic and filler scores, which can be searched against a transcript.
+    """One clip's frame log-likelihoods, with a filler (garbage) model's, for Viterbi alignment.
 
     Args:
-        scorer: The acoustic model and the filler's cost.
-        item: The clip's index in its set of clips.
+        scorer: The acoustic model and the filler's per-frame penalty.
         clock: The times of the clip's frames.
-        chunks: A function that gives the acoustic scores as consecutive chunks `[t, U]`.
-        quiet: The `Quiet` level of each frame, `[T]`.
+        chunks: A function that gives the log-likelihoods of the `U` pdf-ids as consecutive chunks
+            of frames `[t, U]`.
+        quiet: Each frame's energy class `[T]`, a `Quiet`: not quiet, faint or pause.
         keep: Whether to store the scores. A long clip's are instead recomputed for each use.
     """
 
     def __init__(
-        self,
-        scorer: FillerScorer,
-        item: int,
-        clock: FrameTimes,
-        chunks: Chunks,
-        quiet: np.ndarray,
-        keep: bool,
+        self, scorer: FillerScorer, clock: FrameTimes, chunks: Chunks, quiet: np.ndarray, keep: bool
     ) -> None:
-        self.scorer, self.item, self.clock = scorer, item, clock
+        self.scorer, self.clock = scorer, clock
         # Called with the fraction of frames just processed.
         self.report: ProgressCallback = ignore_progress
         self.n_frames, self._chunks, self._quiet = len(quiet), chunks, quiet
@@ -137,18 +114,19 @@ class ClipScores:
     def best_path(
         self,
         tokens: Sequence[Token],
-        variants: Mapping[str, Variants],
+        vocabulary: Vocabulary,
         freedom: Freedom,
         frames: tuple[int, int] | None = None,
         skips: Sequence[tuple[int, int]] = (),
         thorough: bool = False,
     ) -> TextPath | None:
-        """Return the Viterbi path through a transcript, or None if the search finds no path.
+        """Return the clip's Viterbi alignment to a transcript, or None if the search finds none.
 
         Args:
             tokens: The transcript.
-            variants: The pronunciations of each word.
-            freedom: How the path may deviate from the transcript: see `build_text_graph`.
+            vocabulary: The pronunciations of each word.
+            freedom: "strict" follows the transcript exactly, "forward" may skip tokens and leave
+                audio to the filler (garbage) model, and "anywhere" may also jump backward.
             frames: The half-open range of frames to search. By default the whole clip.
             skips: Ranges of tokens that were probably not spoken.
             thorough: Whether to use the widest beam at once. During untranscribed speech the
@@ -158,9 +136,8 @@ class ClipScores:
         model, lm_weight = self.scorer.model, self.scorer.lm_weight
         first, end = frames or (0, self.n_frames)
         cost = self.scorer.filler_cost / lm_weight
-        text = build_text_graph(model.topology, tokens, variants, cost, freedom, skips)
+        text = build_text_graph(model.topology, tokens, vocabulary, cost, freedom, skips)
         problem = beam_problem(model, text.graph, model.topology.read_labels(text.graph.label)[1])
-
         problem = problem._replace(scale=1 / lm_weight)
 
         def search(widening: float) -> list:
@@ -176,20 +153,21 @@ class ClipScores:
     def is_untyped(self, route: TextPath) -> np.ndarray:
         """Return a mask `[T]` of the frames with sound that the transcript does not cover.
 
-        In these, `route`, a path through the whole clip, uses the filler and silence scores badly.
+        These are the frames that `route`, an alignment of the whole clip, gives to the filler
+        (garbage) model, and in which silence is far less likely than the best HMM state.
         """
         is_off = route.path.columns == self.scorer.model.topology.n_columns
         return is_off & (self.best - self.silence > self.scorer.filler_cost)
 
     def may_be_speech(self) -> np.ndarray:
-        """Return a mask `[T]` of the frames outside pauses in which silence scores badly.
+        """Return a mask `[T]` of the frames outside pauses that the silence model fits badly.
 
-        Faint frames are included, since they could be a distant voice.
+        Frames of low energy are included, since they could be a distant voice.
         """
         return self._is_unlike_silence & (self._quiet != Quiet.PAUSE)
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        """Return how far each frame's score in its aligned column is below its best, `[T]`."""
+        """Return each frame's best log-likelihood minus that of its pdf-id in `columns` `[T]`."""
         found = []
         for chunk in self._scores_between(0, self.n_frames):
             aligned, columns = columns[: len(chunk)], columns[len(chunk) :]
@@ -197,7 +175,10 @@ class ClipScores:
         return self.best - np.concatenate(found)
 
     def _scores_between(self, first: int, end: int) -> Iterator[np.ndarray]:
-        """Yield the scores of frames `first` up to `end`, in chunks `[t, U + 1]`."""
+        """Yield the log-likelihoods of frames `first` up to `end`, in chunks `[t, U + 1]`.
+
+        The columns are the `U` pdf-ids and then the filler (garbage) model.
+        """
         for chunk in self._kept or self._with_filler():
             if len(inside := chunk[max(first, 0) : end]):
                 yield inside
@@ -208,7 +189,7 @@ class ClipScores:
 
     @torch.no_grad()
     def _with_filler(self) -> Iterator[np.ndarray]:
-        """Yield the clip's scores in chunks `[t, U + 1]`, with the filler as the last column.
+        """Yield log-likelihoods in chunks `[t, U + 1]`: `U` pdf-ids, then a filler (garbage) model.
 
         Silence scores are raised to the best state's in a detected pause, and to slightly above the
         filler's in faint sounds such as breaths. Each frame's best and silence scores are recorded.
@@ -226,3 +207,25 @@ class ClipScores:
             self.best[rows], self.silence[rows] = best, scores[:, columns].max(1, initial=-np.inf)
             scores[:, -1] = np.maximum(best - self.scorer.filler_cost, self.silence[rows])
             yield scores
+
+
+def score_clips(
+    scorer: FillerScorer, speech: ClipSet, quiet: Sequence[Quietness]
+) -> Iterator[tuple[int, ClipScores]]:
+    """Yield each readable clip's index in `speech`, and its acoustic and garbage-model scores.
+
+    `quiet` has a function for each clip that maps times in seconds to `Quiet` energy classes: not
+    quiet, faint or pause.
+    """
+    model, limit = scorer.model, SCORES_AT_ONCE // scorer.model.topology.n_columns
+    for items in speech.groups(model.front_end.analysis, None, limit):
+        with torch.no_grad():
+            features, lengths = speech.features(items, model.front_end)
+            scores = model(features, lengths) if features.shape[1] <= limit else None
+        for row, item in enumerate(items):
+            chunks: Chunks = partial(model.chunked_scores, features[row])
+            if scores is not None:
+                chunks = partial(list, [scores.values[row, : int(scores.lengths[row])]])
+            if (clock := FrameTimes.of(model, speech, item)).n_frames:
+                how_quiet = quiet[item](clock.middles)
+                yield item, ClipScores(scorer, clock, chunks, how_quiet, keep=scores is not None)

@@ -1,8 +1,8 @@
 """The alignment graph of an imperfect transcript, which a path may leave and re-enter.
 
-At each boundary between tokens there is a filler state, which matches any sound through one extra
-column of scores. From it, a path may skip tokens or re-enter the transcript. The penalty for
-leaving is therefore paid once, however much speech is untranscribed or text is unspoken.
+At each boundary between written words (tokens) there is a filler (garbage) state, which matches any
+sound through one extra pdf-id. From it, a path may skip tokens or re-enter the transcript. The
+penalty for leaving is therefore paid once, however much speech is untranscribed or text unspoken.
 """
 
 import math
@@ -13,14 +13,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from seqmodels.aligner.text_normalisation import Token, is_marker
+from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.graphs.acceptor import SILENCE, Acceptor, Arc
 from seqmodels.graphs.builder import Arcs, assemble_graph
-from seqmodels.graphs.lexicon_expansion import (
-    GARBAGE_WORD,
-    Variants,
-    expand_words,
-    oov_pronunciation,
-)
+from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, expand_words, oov_pronunciation
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
@@ -30,7 +26,7 @@ FREE_JUMP = 8.0  # for the state from which a path may re-enter the transcript a
 OPTIONAL_TOKEN = 5.0  # for omitting an annotation, or pronouncing a possible speaker label
 SILENCE_BONUS = 0.1  # per scaled frame score, so that words do not absorb short pauses
 GARBAGE_SHARE = 0.9  # of the filler's cost, so that "(inaudible)" matches before the filler does
-STRIDE, N_STRIDES = 4, 3  # skip arcs pass over 1, 4 and 16 tokens
+STRIDE, JUMPS = 4, (1, 4, 16)  # in tokens: the spacing of the arcs for `skips`; other skips' sizes
 SLACK = 64  # how many tokens before the end of a range in `skips` its skip arcs may land
 MAX_REENTRY_POINTS = 500  # for a jump to anywhere in the transcript
 MAX_OPTIONAL_RUN = 3  # consecutive optional tokens that may all be omitted
@@ -43,8 +39,9 @@ class TextGraph(NamedTuple):
     """The state-level alignment graph of a transcript, with the words that its labels index.
 
     Attributes:
-        graph: The graph.
-        words: Every word of every spoken form of the transcript's tokens.
+        graph: The graph of HMM states.
+        words: Every word of every way to say the transcript's tokens, such as "twenty" and "one"
+            for the written token "21".
         tokens: The index of the token that each word belongs to, `[W]`.
     """
 
@@ -56,7 +53,7 @@ class TextGraph(NamedTuple):
 def build_text_graph(
     topology: Topology,
     tokens: Sequence[Token],
-    variants: Mapping[str, Variants],
+    vocabulary: Vocabulary,
     filler_cost: float,
     freedom: Freedom,
     skips: Sequence[tuple[int, int]] = (),
@@ -66,7 +63,7 @@ def build_text_graph(
     Args:
         topology: The acoustic model's HMM topology.
         tokens: The transcript.
-        variants: The pronunciations of each word.
+        vocabulary: The pronunciations of each word.
         filler_cost: The filler's cost for one frame, in the units of the graph's weights.
         freedom: "strict" follows the transcript exactly. "forward" also allows unmatched audio
             and skipped tokens. "anywhere" also allows jumps to any point, including backward.
@@ -74,7 +71,7 @@ def build_text_graph(
     """
     acceptor, words, owners, opens = _word_acceptor(tokens, OPTIONAL_TOKEN * filler_cost)
     spellings = [
-        variants.get(word)
+        vocabulary.variants.get(word)
         or (GARBAGE_WORD if is_marker(word) else oov_pronunciation(word, topology.units))
         for word in words
     ]
@@ -130,10 +127,11 @@ def _add_fillers(
     freedom: Freedom,
     skips: Sequence[tuple[int, int]],
 ) -> Graph:
-    """Add filler states and skip arcs to a transcript's graph, so that paths can deviate from it.
+    """Add filler (garbage) states and skip arcs, so that a path can leave a transcript's graph.
 
-    `entered` `[A]` is the index of the token that each arc starts, or `NONE`. `cost` is the
-    filler's cost for one frame. `freedom` and `skips` are as in `build_text_graph`.
+    `entered` `[A]` is the index of the transcript token that each arc starts, or `NONE`. `cost` is
+    a filler's penalty for one frame. `freedom` is "forward", or "anywhere" to allow backward jumps
+    too. Each range of tokens in `skips` gets cheap arcs that pass over it.
     """
     fillers, filler = graph.n_states + np.arange(n_tokens + 1), topology.n_columns
     hub, entries = fillers[-1] + 1, np.flatnonzero(entered != NONE)
@@ -152,8 +150,7 @@ def _add_fillers(
         Arcs(fillers, fillers, filler),
         joining(fillers[entered[entries]], entries),
     ]
-    for power in range(N_STRIDES):
-        jump = STRIDE**power
+    for jump in JUMPS:
         pieces.append(Arcs(fillers[:-jump], fillers[jump:], filler, -JUMP * jump**0.8 * cost))
     for first, end in skips:  # the first pass re-enters late, so the true end may be earlier
         starts, stops = np.mgrid[first - STRIDE : first + 2 * STRIDE, end : end - SLACK : -STRIDE]

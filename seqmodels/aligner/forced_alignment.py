@@ -1,4 +1,7 @@
-"""The aligner's second pass, which aligns one piece of a recording and flags transcript errors."""
+"""Viterbi alignment of a short piece of a recording to its words, with transcript errors flagged.
+
+This is the aligner's second pass. The first pass, in `segmentation.py`, cuts the pieces.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +21,8 @@ TOKEN_SECONDS = (0.1, 0.8)  # the plausible range of speech per unmatched token
 MAX_FAINT_TOKENS = 3  # the most unmatched tokens that may be aligned to a faint sound
 MIN_MATCHED_TOKENS = 12  # with fewer matches than this and than half, all tokens are forced
 
+Route = tuple[TextPath, int]  # a path through some of a piece's tokens, and the first one's index
+
 
 class Word(NamedTuple):
     """An aligned word, with the index of its transcript token and its timed phones."""
@@ -33,7 +38,8 @@ class PieceAlignment(NamedTuple):
     Attributes:
         words: The aligned words in time order.
         flags: The stretches where the transcript and the audio disagree.
-        gaps: For each frame not aligned to the filler, how far its score is below the best state's.
+        gaps: How far each frame's aligned state is below the frame's best in log-likelihood.
+            Frames that the filler (garbage) model absorbed are left out.
     """
 
     words: list[Word]
@@ -57,15 +63,15 @@ def align_piece(
     """
     tokens = all_tokens[piece.tokens.start : piece.tokens.stop]
     is_all = len(tokens) == len(all_tokens)
-    variants, is_unverified = vocabulary.variants, piece.words is None
-    route = scores.best_path(tokens, variants, "forward", skips=piece.skips, thorough=is_unverified)
+    thorough = piece.words is None  # the first pass did not verify the transcript
+    route = scores.best_path(tokens, vocabulary, "forward", skips=piece.skips, thorough=thorough)
     found = set() if route is None else set(route.tokens.tolist())
     wanted = {index for index, token in enumerate(tokens) if token.is_speech}
     if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, MIN_MATCHED_TOKENS)):
-        if (forced := scores.best_path(tokens, variants, "strict")) is None:
+        if (forced := scores.best_path(tokens, vocabulary, "strict")) is None:
             return None
-        words, _, gaps = _alignment_along(scores, [(forced, 0)], vocabulary, [])
-        return PieceAlignment(words, [_flag(scores, "doubtful", 0, scores.n_frames, tokens)], gaps)
+        flag = _flag(scores, "doubtful", 0, scores.n_frames, tokens)
+        return _merge_routes(scores, [(forced, 0)], vocabulary, [flag])
 
     routes, flags, hop = [(route, 0)], [], scores.clock.hop
     is_untyped, may_be_speech = scores.is_untyped(route), scores.may_be_speech()
@@ -78,7 +84,7 @@ def align_piece(
         faint = hop * may_be_speech[first:end].sum() if n_missed <= MAX_FAINT_TOKENS else 0
         fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, faint) / n_missed
         fits = fits and seconds / n_missed <= TOKEN_SECONDS[1]
-        if fits and (forced := scores.best_path(missed, variants, "strict", (first, end))):
+        if fits and (forced := scores.best_path(missed, vocabulary, "strict", (first, end))):
             routes.append((forced, before + 1))
             flags.append(_flag(scores, "doubtful", *sounding, missed))
             continue
@@ -86,20 +92,17 @@ def align_piece(
             flags.append(_flag(scores, "not_spoken", first, end, missed))
         if seconds >= MIN_UNTYPED_SECONDS:
             flags.append(_flag(scores, "not_typed", *sounding, ()))
-    return _alignment_along(scores, routes, vocabulary, flags)
+    return _merge_routes(scores, routes, vocabulary, flags)
 
 
 def _flag(scores: ClipScores, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
-    """Return a mismatch flag for frames `first` up to `end`, labelled with the tokens' text."""
+    """Return a `Flag` that marks frames `first` up to `end` as not matching the text `tokens`."""
     start, stop = scores.clock.start_of(first), scores.clock.start_of(end)
     return Flag(kind, start, stop, " ".join(token.typed for token in tokens))
 
 
-def _alignment_along(
-    scores: ClipScores,
-    routes: list[tuple[TextPath, int]],
-    vocabulary: Vocabulary,
-    flags: list[Flag],
+def _merge_routes(
+    scores: ClipScores, routes: list[Route], vocabulary: Vocabulary, flags: list[Flag]
 ) -> PieceAlignment:
     """Merge Viterbi paths through one piece of a recording into timed words and phones.
 

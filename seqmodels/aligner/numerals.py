@@ -71,9 +71,10 @@ class Numerals:
 
     @classmethod
     def for_lexicon(cls, known: Container[str]) -> "Numerals | None":
-        """Return a converter for the language with most of its small number words in `known`.
+        """Return a number-to-words converter for the language of a lexicon's words, `known`.
 
-        The result is None if no language has at least `MIN_KNOWN_PROBES` of them there.
+        That language has the most words for small numbers (0 to 12, 20, 30, 100) in the lexicon.
+        The result is None if no language has `MIN_KNOWN_PROBES` of them there.
         """
         best, most = None, MIN_KNOWN_PROBES - 1
         for language in sorted(RbnfEngine.get_supported_languages()):
@@ -85,12 +86,9 @@ class Numerals:
                 break
         return best
 
-    def readings(self, word: str, magnitude: Reading = ()) -> list[Reading]:
-        """Return the ways to say a normalised word that contains digits or symbols.
-
-        `magnitude` is a word such as "million" that follows an amount of money.
-        """
-        if money := self._money(word, magnitude):
+    def readings(self, word: str) -> list[Reading]:
+        """Return the word sequences that may be spoken for a written form like "21st" or "5km"."""
+        if money := self.money(word):
             return money
         parts, choices = _PARTS.findall(word), list[list[Reading]]()
         for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
@@ -108,15 +106,11 @@ class Numerals:
                 choices.append([reading[:1] for reading in self._spell_out(-1)[:1]] + [()])
             elif signs := self.abbreviated(part):
                 choices.append(signs)
-        return [reading + magnitude for reading in combine(choices) if reading]
+        return [reading for reading in combine(choices) if reading]
 
     def abbreviated(self, word: str) -> list[Reading]:
         """Return the expansions of a symbol or an abbreviated unit, month or weekday, if any."""
         return list(self._abbreviations.get(word, ()))
-
-    def is_money(self, word: str) -> bool:
-        """Return whether a word is a number with a currency symbol, such as `$5`."""
-        return bool(self._money(word, ()))
 
     @cached_property
     def magnitudes(self) -> set[str]:
@@ -161,8 +155,11 @@ class Numerals:
             for stem in (reading[-1], reading[-1][:-1] + "ie")
         )
 
-    def _money(self, word: str, magnitude: Reading) -> list[Reading]:
-        """Return the ways to say an amount such as `$5.20`, or [] if `word` is not an amount."""
+    def money(self, word: str, magnitude: Reading = ()) -> list[Reading]:
+        """Return the ways to say an amount such as `$5.20`, or [] if `word` is not an amount.
+
+        `magnitude` is a word such as "million" that follows the amount.
+        """
         amounts = _NUMBER.findall(word)
         if len(amounts) != 1 or not (names := self._currencies.get(_NUMBER.sub("", word))):
             return []
@@ -212,7 +209,7 @@ class Numerals:
 
     @cached_property
     def _abbreviations(self) -> dict[str, dict[Reading, None]]:
-        """The expansions in the lexicon of each symbol and abbreviated unit, month and weekday."""
+        """The spoken forms, in lexicon words, of symbols and abbreviations like "%" and "km"."""
         locale, pairs = self._locale, [("&", format_list(["", ""], locale=self._locale))]
         for measure, count in product(MEASURES, (2, 1)):
             with suppress(ValueError):  # the locale lacks it

@@ -31,6 +31,7 @@ TIERS = ("words", "phones")
 ALREADY_EXISTS = "exists already and would be lost; choose another OUT_DIR"
 UNKNOWN_SPEAKER = "unknown"
 SHORTEST_FLAG = 0.02  # seconds; a TextGrid interval cannot have zero length
+FLAG_COLUMNS = ("id", "audio", "kind", "start", "end", "text")
 PHONE_COLUMNS = (
     *("id", "audio", "speaker", "word", "word_start", "word_end"),
     *("phone", "start", "end", "duration"),
@@ -65,7 +66,7 @@ class Turn(NamedTuple):
     phones: list[Segment]
 
     def tiers(self, style: Style) -> dict[str, list[Segment]]:
-        """Return the turn's "words" and "phones" tiers for a TextGrid."""
+        """Return this speaker turn's timed words and phones, as TextGrid tiers by name."""
         return {"words": self.typed if style.as_typed else self.words, "phones": self.phones}
 
 
@@ -76,11 +77,7 @@ def check_not_written(out: Path) -> None:
 
 
 def write_alignments(
-    out: Path,
-    utterances: Sequence[Utterance],
-    results: Sequence[Transcript],
-    guessed: Lexicon,
-    style: Style,
+    out: Path, utterances: list[Utterance], found: list[Transcript], guessed: Lexicon, style: Style
 ) -> None:
     """Write the TextGrids, CTM files and CSV tables for a corpus's alignments into `out`.
 
@@ -90,11 +87,11 @@ def write_alignments(
     Args:
         out: The output folder.
         utterances: The utterances that were aligned.
-        results: Each utterance's alignment.
+        found: Each utterance's alignment.
         guessed: The pronunciations generated for words outside the lexicon, for `guessed.txt`.
         style: The options for the TextGrids.
     """
-    aligned = [(u, r) for u, r in zip(utterances, results, strict=True) if not r.failed]
+    aligned = [(u, r) for u, r in zip(utterances, found, strict=True) if not r.failed]
     turns, writers = defaultdict[Path, list[Turn]](list), dict[Path, Writer]()
     flags = [(u, _in_recording(flag, u)) for u, result in aligned for flag in result.flags]
     for utterance, result in aligned:
@@ -117,26 +114,21 @@ def write_alignments(
             if style.flags:
                 tiers["flags"] = _flag_tier([flag for u, flag in flags if u.audio == audio])
             path = out / "recordings" / f"{names[audio]}.TextGrid"
-            while (
-                fold_name(str(path)) in taken
-            ):  # taken by an utterance whose id starts "recordings/"
+            while fold_name(str(path)) in taken:  # by an utterance whose id starts "recordings/"
                 path = path.with_stem(f"{path.stem}-whole")
             length = audio_info(audio).duration
             writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
     every = [turn for group in turns.values() for turn in group]
     writers[out / "recordings.ctm"] = partial(_write_for_sclite, every, names)
     writers[out / "phones.csv"] = lambda path: write_csv(path, PHONE_COLUMNS, _phone_rows(every))
-    writers[out / "flags.csv"] = lambda path: write_csv(
-        path,
-        ("id", "audio", "kind", "start", "end", "text"),
-        ((u.id, u.audio, f.kind, round(f.start, 3), round(f.end, 3), f.text) for u, f in flags),
-    )
+    cells = [(u.id, u.audio, f.kind, round(f.start, 3), round(f.end, 3), f.text) for u, f in flags]
+    writers[out / "flags.csv"] = lambda path: write_csv(path, FLAG_COLUMNS, cells)
     if guessed:
         writers[out / "guessed.txt"] = partial(_write_lexicon, guessed)
     _write_missing(writers)
     summary = (
         (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
-        for u, r in zip(utterances, results, strict=True)
+        for u, r in zip(utterances, found, strict=True)
     )
     write_csv(out / TABLE, ("id", "audio", "status", "score", "problem"), summary)
 
@@ -148,9 +140,9 @@ def _in_recording(span: Span, utterance: Utterance) -> Span:
 
 
 def _turns(utterance: Utterance, result: Transcript) -> Iterator[Turn]:
-    """Split an aligned utterance into speaker turns.
+    """Split an aligned utterance into speaker turns, at the transcript's labels such as "Ann:".
 
-    Words before the transcript's first speaker label belong to the utterance's speaker.
+    Words before the first label belong to the utterance's own speaker.
     """
     starts = [turn.start for turn in result.turns]
     tiers = [_split_at_times(tier, starts) for tier in (result.words, result.typed, result.phones)]
@@ -183,7 +175,7 @@ def _speaker_tiers(turns: list[Turn], style: Style) -> dict[str, list[Segment]]:
 
 
 def _flag_tier(flags: Sequence[Flag]) -> list[Segment]:
-    """Convert mismatch flags to TextGrid intervals, merging the flags that overlap."""
+    """Convert transcript-error flags to TextGrid intervals, merging the flags that overlap."""
     tier: list[Segment] = []
     for flag in sorted(flags, key=lambda flag: flag.start):
         start = max(0.0, min(flag.start, flag.end - SHORTEST_FLAG))
@@ -229,14 +221,13 @@ def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> 
 def _phone_rows(turns: list[Turn]) -> Iterator[tuple]:
     """Yield one CSV row for each phone, with the fields of `PHONE_COLUMNS`."""
     for utterance, speaker, _, words, _, phones in turns:
-        for word, group in zip(
-            words, _split_at_times(phones, [w.start for w in words[1:]]), strict=True
-        ):
+        groups = _split_at_times(phones, [word.start for word in words[1:]])
+        for word, group in zip(words, groups, strict=True):
             fields = utterance.id, utterance.audio, speaker, word.text
+            word_times = round(word.start, 4), round(word.end, 4)
             for phone in group:
-                times = (round(t, 4) for t in (word.start, word.end, phone.start, phone.end))
-                first, last, start, end = times
-                yield *fields, first, last, phone.text, start, end, round(end - start, 4)
+                start, end = round(phone.start, 4), round(phone.end, 4)
+                yield *fields, *word_times, phone.text, start, end, round(end - start, 4)
 
 
 def _write_lexicon(lexicon: Lexicon, path: Path) -> None:
@@ -246,9 +237,9 @@ def _write_lexicon(lexicon: Lexicon, path: Path) -> None:
 
 
 def _write_missing(writers: dict[Path, Writer]) -> None:
-    """Call the writer of each path that does not exist yet.
+    """Create the files that do not exist yet, given a function that writes each path.
 
-    If an existing file differs from its writer's output, raise `FileError` and write nothing.
+    If an existing file differs from what would be written, raise `FileError` and write nothing.
     """
     present = set(filter(Path.exists, writers))
     for path in sorted(present):

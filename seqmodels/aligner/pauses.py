@@ -54,16 +54,19 @@ class ShortenedAudio:
         self.is_flat = bool(len(loudness) > PAUSE and level - np.quantile(loudness, 0.02) < FLAT)
 
     def shorten(self, samples: np.ndarray) -> np.ndarray:
-        """Remove the same pauses from another channel `[N]` of the original recording."""
+        """Cut the pauses that were removed from this audio out of another channel `[N]` as well."""
         return _remove_ranges(samples, self._cuts * self._step)
 
     def quiet_at(self, seconds: np.ndarray, since: float = 0.0) -> np.ndarray:
-        """Return the `Quiet` level at each time `since + seconds` `[T]` of the shortened audio."""
+        """Return the energy class (not quiet, faint or pause) at each time `since + seconds` `[T]`.
+
+        The times are in the audio from which long pauses have been removed.
+        """
         steps = ((since + seconds) / self._seconds).astype(int)
         return self._quiet[steps.clip(0, len(self._quiet) - 1)]
 
     def original(self, seconds: float) -> float:
-        """Convert a time in the shortened audio to the time in the original recording."""
+        """Convert a time in the audio without its long pauses to one in the original recording."""
         removed = int(self._removed[self._joins.searchsorted(seconds)])
         return round(seconds + removed * self._seconds, 6)
 

@@ -1,11 +1,12 @@
 """The forced aligner, which turns recordings and transcripts into timed words and phones.
 
-1. The transcript is normalised into tokens with their possible spoken forms
+1. The transcript is normalised into tokens (written words) with their possible spoken forms
    (`text_normalisation.py`), and long pauses are shortened (`pauses.py`).
-2. A fast first pass cuts each recording and its transcript into pieces (`segmentation.py`).
-3. The model is adapted to each speaker, on the pieces whose transcript the first pass verified.
+2. A fast first decoding pass cuts each recording and its transcript into matching pieces of a few
+   seconds (`segmentation.py`).
+3. The model is adapted to each speaker, on the pieces where that pass found exactly the transcript.
 4. Each piece is aligned, and transcript errors are flagged (`forced_alignment.py`).
-5. The boundaries are moved to nearby acoustic changes (`boundaries.py`).
+5. The phone boundaries are moved to nearby acoustic changes (`boundaries.py`).
 """
 
 from collections import Counter, defaultdict
@@ -17,7 +18,7 @@ from itertools import groupby, islice
 import numpy as np
 
 from seqmodels.aligner.boundaries import BoundaryRefiner
-from seqmodels.aligner.filler_scores import FillerScorer
+from seqmodels.aligner.filler_scores import FillerScorer, score_clips
 from seqmodels.aligner.forced_alignment import PieceAlignment, Word, align_piece
 from seqmodels.aligner.pauses import ShortenedAudio
 from seqmodels.aligner.segmentation import Piece, split_into_pieces, with_single_gaussians
@@ -50,6 +51,8 @@ MIN_VERIFIED_SHARE = 1 / 3  # of a speaker's speech; with less, adapt on unverif
 MAX_UNVERIFIED_SECONDS = 60  # the longest unverified piece that is used for adaptation
 MAX_DOUBTFUL_SHARE = 0.02  # of the words; even a correct transcript has a few that fit badly
 
+Texts = Sequence[list[Token]]  # each clip's normalised transcript
+
 
 @dataclass
 class Recording:
@@ -57,11 +60,11 @@ class Recording:
 
     Attributes:
         clip: The input clip.
-        tokens: The normalised transcript.
+        tokens: The transcript's written words, with their possible spoken forms.
         sound: The audio with its long pauses shortened.
         duration: The original duration in seconds.
         is_truncated: Whether the audio file is truncated.
-        pieces: The pieces into which the first pass cut the clip.
+        pieces: The short stretches of audio, each with its text, that a first decoding pass found.
         alignments: The alignment of each piece that could be aligned.
         channels: The channel of each speaker that the transcript names, where it is known.
         failure: The error that prevents alignment, if any.
@@ -78,7 +81,7 @@ class Recording:
     failure: AudioError | None = None
 
     def speaker_of(self, piece: Piece) -> str | None:
-        """Return the speaker label that all of a piece's tokens share, or None."""
+        """Return a piece's speaker as labelled in the transcript, or None unless there is one."""
         names = {self.tokens[i].speaker for i in piece.tokens}
         return names.pop() if len(names) == 1 else None
 
@@ -129,14 +132,12 @@ class Aligner:
         return text if is_current else " ".join(utterance.words)
 
     def align(
-        self,
-        clips: Sequence[Clip],
-        texts: Sequence[list[Token]],
-        advance: ProgressCallback = ignore_progress,
+        self, clips: Sequence[Clip], texts: Texts, advance: ProgressCallback = ignore_progress
     ) -> list[Transcript]:
-        """Align each clip to its tokens, and return one `Transcript` for each clip.
+        """Align each clip to its transcript, and return each clip's timed words and phones.
 
-        `advance` is called with each increment of progress, measured in clips.
+        `texts` are the normalised transcripts from `Aligner.tokens`. `advance` is called with each
+        increment of progress, measured in clips.
         """
         if not self.recogniser.takes_audio:
             return self._align_features(clips, texts)
@@ -146,12 +147,10 @@ class Aligner:
             results |= {item: self._transcript(rec) for item, rec in batch.items()}
         return [results[item] for item in range(len(clips))]
 
-    def _align_features(
-        self, clips: Sequence[Clip], texts: Sequence[list[Token]]
-    ) -> list[Transcript]:
-        """Force-align precomputed features to their whole transcripts.
+    def _align_features(self, clips: Sequence[Clip], texts: Texts) -> list[Transcript]:
+        """Force-align clips that are feature matrices, not audio, to their whole transcripts.
 
-        Segmentation and boundary refinement need audio samples, so they are skipped.
+        Cutting long clips and refining phone boundaries need audio samples, so they are skipped.
         """
         words = [[word for token in text for word in token.readings[0]] for text in texts]
         recogniser = self._with_transcript_lexicon()
@@ -159,21 +158,18 @@ class Aligner:
         return [replace(result, typed=result.words) for result in results]
 
     def _with_transcript_lexicon(self) -> Decoder:
-        """Return a copy of the recogniser whose lexicon has the transcripts' pronunciations."""
+        """Return a copy of the recogniser whose lexicon covers the words of the texts to align."""
         recogniser = shallow_copy(self.recogniser)
         recogniser.lexicon = self.vocabulary.entries
         return recogniser
 
     def cut(
-        self,
-        clips: Sequence[Clip],
-        texts: Sequence[list[Token]],
-        advance: ProgressCallback = ignore_progress,
+        self, clips: Sequence[Clip], texts: Texts, advance: ProgressCallback = ignore_progress
     ) -> Iterator[dict[int, Recording]]:
-        """Read the clips and cut them into pieces with the first pass, in batches that fit memory.
+        """Read the clips, and cut audio and text into short matching pieces by a fast decoding.
 
-        Each yielded batch maps indices in `clips` to recordings, and keeps speakers together where
-        it can.
+        The results are yielded in batches that fit in memory. A batch maps indices in `clips` to
+        recordings with their `pieces`, and keeps a speaker's clips together where it can.
         """
         speakers = defaultdict(list)
         for item, clip in enumerate(clips):
@@ -209,12 +205,12 @@ class Aligner:
             return read_audio(path, self.rate, clip.utterance.start, clip.utterance.end, channel)[0]
 
     def _cut(self, recordings: list[Recording], advance: ProgressCallback) -> None:
-        """Run the first pass on each recording, and set its `pieces` or else its `failure`."""
+        """Cut each recording and its text into short matching `pieces`, or set its `failure`."""
         speech = ClipSet(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
         quiet = [rec.sound.quiet_at for rec in recordings]
         with task("finding the text", len(recordings)) as report:
-            for scores in self._first_pass_scorer.scores(speech, quiet):
-                rec = recordings[scores.item]
+            for item, scores in score_clips(self._first_pass_scorer, speech, quiet):
+                rec = recordings[item]
                 length = len(rec.sound.samples) / self.rate
                 scores.report = lambda share: (report(share), advance(CUTTING * share))
                 rec.pieces = split_into_pieces(scores, rec.tokens, self.vocabulary, length)
@@ -225,16 +221,16 @@ class Aligner:
                 advance(1 - READING)
 
     def _align_pieces(self, recordings: list[Recording], advance: ProgressCallback) -> None:
-        """Adapt to the speakers, align every piece, and store each recording's `alignments`."""
+        """Adapt the model to the speakers, and align each recording's `pieces` to their text."""
         pieces = [(rec, piece) for rec in recordings for piece in rec.pieces]
         clips = [clip for rec in recordings for clip in self._clips_of(rec)]
         quiet = [partial(rec.sound.quiet_at, since=piece.start) for rec, piece in pieces]
         speech = self._adapt(_PieceClips(clips), [piece for _, piece in pieces])
         with task("aligning", len(pieces)) as report:
-            for scores in self._scorer.scores(speech, quiet):
-                rec, piece = pieces[scores.item]
+            for item, scores in score_clips(self._scorer, speech, quiet):
+                rec, piece = pieces[item]
                 if found := align_piece(scores, piece, rec.tokens, self.vocabulary):
-                    rec.alignments[piece] = self._refine_boundaries(found, clips[scores.item])
+                    rec.alignments[piece] = self._refine_boundaries(found, clips[item])
                 report(1)
                 advance(ALIGNING / len(rec.pieces))
 
@@ -246,9 +242,10 @@ class Aligner:
         return alignment._replace(words=words)
 
     def _clips_of(self, recording: Recording) -> Iterator[Clip]:
-        """Yield a clip for each piece of a recording, with its speaker's name and channel.
+        """Yield the audio, words and speaker of each piece into which a recording was cut.
 
-        This also sets `recording.channels`.
+        A speaker who has an audio channel of their own is read from it. This also sets
+        `recording.channels`.
         """
         whole, samples = recording.clip.utterance, recording.sound.samples
         names = list(map(recording.speaker_of, recording.pieces))
@@ -267,10 +264,11 @@ class Aligner:
             yield replace(recording.clip, utterance=utterance, samples=audio)
 
     def _adapt(self, speech: _PieceClips, pieces: list[Piece]) -> ClipSet:
-        """Return the clips with speaker adaptation, estimated on the pieces with verified text.
+        """Return the clips with speaker adaptation, estimated on those with a verified transcript.
 
-        If too little of a speaker's speech is verified, short unverified pieces are used as well,
-        except those with no tokens, whose speech would be aligned to silence.
+        Each clip is one of `pieces`, and is verified if the first decoding pass found exactly its
+        words. If too little of a speaker's speech is, short unverified pieces are used as well,
+        except those with no text, whose speech would be aligned to silence.
         """
         if self.recogniser.adaptation is None:
             return speech
@@ -286,8 +284,8 @@ class Aligner:
         return self._with_transcript_lexicon().adapt(speech, speech.transcripts)
 
     def _transcript(self, recording: Recording) -> Transcript:
-        """Assemble a recording's aligned pieces into a `Transcript`, with its score and status."""
-        if recording.failure or not recording.alignments:
+        """Join the alignments of a recording's pieces into one result with a score and status."""
+        if not recording.alignments:
             failure = recording.failure or _too_short_error(recording)
             return Transcript((), (), recording.duration, -np.inf, failure.status, failure.cause)
         words, flags = _merge_pieces(recording)
@@ -305,6 +303,8 @@ class Aligner:
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
         tokens = recording.tokens
+        by_token = groupby(words, lambda word: word.token)
+        by_speaker = groupby(words, lambda word: tokens[word.token].speaker)
         return Transcript(
             tuple(_span(word.text, [word]) for word in words),
             tuple(phone for word in words for phone in word.phones),
@@ -312,15 +312,8 @@ class Aligner:
             score,
             status if problem else "ok",
             problem,
-            typed=tuple(
-                _span(tokens[token].typed, list(group))
-                for token, group in groupby(words, lambda word: word.token)
-            ),
-            turns=tuple(
-                _span(name, list(group))
-                for name, group in groupby(words, lambda word: tokens[word.token].speaker)
-                if name is not None
-            ),
+            typed=tuple(_span(tokens[token].typed, list(group)) for token, group in by_token),
+            turns=tuple(_span(name, list(group)) for name, group in by_speaker if name is not None),
             channels=tuple(recording.channels.items()),
             flags=tuple(flags),
         )
@@ -334,7 +327,10 @@ def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:
 
 
 def _merge_pieces(recording: Recording) -> tuple[list[Word], list[Flag]]:
-    """Return the words and flags of all pieces of a recording, timed in the original audio."""
+    """Return all of a recording's aligned words and transcript-error flags, in its original times.
+
+    Each piece was aligned in its own times, in audio from which long pauses had been removed.
+    """
     words, flags = list[Word](), list[Flag]()
     for piece in recording.pieces:
         tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
@@ -347,15 +343,13 @@ def _merge_pieces(recording: Recording) -> tuple[list[Word], list[Flag]]:
             return replace(span, start=start, end=end)
 
         flags += map(moved, found.flags)
-        words += [
-            Word(text, piece.tokens.start + token, tuple(map(moved, phones)))
-            for text, token, phones in found.words
-        ]
+        for text, token, phones in found.words:
+            words.append(Word(text, piece.tokens.start + token, tuple(map(moved, phones))))
     return words, flags
 
 
 def _has_only_few_doubtful_words(flags: list[Flag], n_words: int) -> bool:
-    """Return whether all flags are "doubtful" and cover under `MAX_DOUBTFUL_SHARE` of the words."""
+    """Return whether the only transcript errors are a few badly fitting ("doubtful") words."""
     n_doubted = sum(len(flag.text.split()) for flag in flags)
     kinds = {flag.kind for flag in flags}
     return kinds == {"doubtful"} and n_doubted < MAX_DOUBTFUL_SHARE * n_words
@@ -369,7 +363,7 @@ def _span(text: str, words: list[Word]) -> Segment:
 def _speaker_channels(recording: Recording, names: list[str | None]) -> dict[str, int]:
     """Return the audio channel of each speaker named in a transcript, or {} if that is unclear.
 
-    `names` gives the speaker of each of the recording's pieces.
+    `names` gives the speaker of each of the pieces into which the recording was cut.
     """
     clip, whole = recording.clip, recording.clip.utterance
     if clip.samples or whole.channel is not None or not any(names):

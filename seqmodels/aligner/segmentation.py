@@ -1,12 +1,12 @@
 """The aligner's fast first pass, which cuts a long recording and its transcript into pieces.
 
-The search may jump to any point of the transcript. The longest subsequence of recognised tokens
-that is in transcript order is trusted. Cuts are made at speaker changes, and at pauses well inside
-unbroken runs of trusted tokens.
+The audio is decoded with a graph that follows the transcript but may jump to any point of it. Of
+the recognised tokens (written words), the longest subsequence in transcript order is trusted. Cuts
+are made at speaker changes, and at pauses well inside unbroken runs of trusted tokens.
 """
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -27,12 +27,12 @@ LONG_TEXT, MAX_TOKEN_RATE = 1000, 100  # tokens, and tokens a second
 
 
 class Piece(NamedTuple):
-    """A stretch of a recording with the part of the transcript that belongs to it.
+    """A short stretch of a recording and its part of the transcript, from a first decoding pass.
 
     Attributes:
         start: The start in seconds.
         end: The end in seconds.
-        tokens: The indices of its tokens in the whole transcript.
+        tokens: The indices of its tokens (written words) in the whole transcript.
         words: The words that the first pass recognised, if it matched every spoken token and found
             no other speech. Otherwise None.
         skips: The long half-open ranges of tokens that the first pass skipped, counted from the
@@ -51,9 +51,9 @@ class Piece(NamedTuple):
 
 
 class _TimedToken(NamedTuple):
-    """A transcript token that the first pass recognised, with its times and spoken words.
+    """A written word of the transcript that was recognised, with its times and spoken words.
 
-    Tokens with the same `run` number are consecutive in both the transcript and the audio.
+    Those with the same `run` number are consecutive in both the transcript and the audio.
     """
 
     token: int
@@ -64,7 +64,7 @@ class _TimedToken(NamedTuple):
 
 
 def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
-    """Return a faster scorer in which each Gaussian mixture is collapsed to a single Gaussian.
+    """Return a faster scorer, in whose acoustic model each state's mixture is a single Gaussian.
 
     Each Gaussian has its mixture's mean and variance. A scorer whose model is not a plain diagonal
     Gaussian mixture is returned unchanged.
@@ -87,15 +87,15 @@ def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
 def split_into_pieces(
     scores: ClipScores, tokens: Sequence[Token], vocabulary: Vocabulary, duration: float
 ) -> list[Piece]:
-    """Run the first pass on a clip, and split its audio and transcript into matching pieces.
+    """Decode a clip against its transcript, and split the audio and text into matching pieces.
 
-    The pieces cover the whole `duration`, in seconds, and all the tokens. The result is empty if
+    The pieces cover the whole `duration`, in seconds, and all the `tokens`. The result is empty if
     the transcript is far too long for the audio, which avoids building a huge graph in vain.
     """
     spoken = [i for i, token in enumerate(tokens) if token.is_speech]
     if len(spoken) > max(LONG_TEXT, MAX_TOKEN_RATE * duration):
         return []
-    route = scores.best_path([tokens[i] for i in spoken], vocabulary.variants, "anywhere")
+    route = scores.best_path([tokens[i] for i in spoken], vocabulary, "anywhere")
     if route is None:
         return [Piece(0.0, duration, range(len(tokens)))]
     on_path, untyped = _timed_tokens(route, scores)
@@ -103,7 +103,7 @@ def split_into_pieces(
     strays = sorted(untyped + [item.start for item in set(on_path) - set(trusted)])
     timed = [item._replace(token=spoken[item.token]) for item in trusted]
     pieces, start, first, used = [], 0.0, 0, 0
-    for after in (*_choose_cuts(timed, tokens, duration), len(timed)):
+    for after in (*_cuts(timed, tokens, duration), len(timed)):
         end, last = duration, len(tokens)
         if after < len(timed):
             end, last = _cut_between(timed[after - 1], timed[after], tokens)
@@ -120,7 +120,10 @@ def split_into_pieces(
 
 
 def _timed_tokens(route: TextPath, scores: ClipScores) -> tuple[list[_TimedToken], list[float]]:
-    """Return the tokens on a path with their times, and the times of untranscribed sound frames."""
+    """Return the written words on a Viterbi path with their times, and when other sound occurs.
+
+    The second result has the time of each frame of sound that the transcript does not cover.
+    """
     clock, is_off = scores.clock, scores.is_untyped(route)
     n_off, timed, run, reached = np.append(0, is_off.cumsum()), list[_TimedToken](), 0, 0
     for token, (word, first, end) in zip(route.tokens.tolist(), route.spans.tolist(), strict=True):
@@ -136,13 +139,12 @@ def _timed_tokens(route: TextPath, scores: ClipScores) -> tuple[list[_TimedToken
 
 def _longest_increasing(timed: list[_TimedToken]) -> list[_TimedToken]:
     """Return the longest subsequence with increasing token indices, by patience sorting."""
-    tops: list[int] = []
-    ends: list[int] = []
+    ends: list[int] = []  # for each length, the last item of the best subsequence so far
     before = []
     for index, item in enumerate(timed):
-        length = bisect_left(tops, item.token)
+        length = bisect_left(ends, item.token, key=lambda end: timed[end].token)
         before.append(ends[length - 1] if length else None)
-        tops[length : length + 1], ends[length : length + 1] = [item.token], [index]
+        ends[length : length + 1] = [index]
     chain, link = [], ends[-1] if ends else None
     while link is not None:
         chain.append(timed[link])
@@ -150,12 +152,12 @@ def _longest_increasing(timed: list[_TimedToken]) -> list[_TimedToken]:
     return chain[::-1]
 
 
-def _choose_cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: float) -> list[int]:
-    """Return the indices in `timed` before which to cut: at speaker changes and at pauses.
+def _cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: float) -> Iterator[int]:
+    """Yield where to cut a recording, as the index in `timed` of the word after each cut.
 
-    Pauses are chosen to give pieces of about `SHORTEST` to `LONGEST` seconds.
+    Cuts are at speaker changes, and at pauses that give pieces of about `SHORTEST` to `LONGEST`
+    seconds.
     """
-    cuts: list[int] = []
     start, best, n_spoken = 0.0, None, np.cumsum([token.is_speech for token in tokens])
 
     def pause(index: int) -> float:
@@ -165,21 +167,17 @@ def _choose_cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: fl
         last, current = timed[index - 1], timed[index]
         is_next = n_spoken[current.token] - n_spoken[last.token] == 1
         if is_next and tokens[last.token].speaker != tokens[current.token].speaker:
-            cuts.append(index)
+            yield index
             start, best = current.start, None
             continue
         around = timed[max(0, index - MARGIN) : index + MARGIN]
         is_safe = len(around) == 2 * MARGIN and around[0].run == around[-1].run
-        is_due = (
-            duration > MAX_UNCUT_SECONDS
-            and start + SHORTEST <= current.start <= duration - SHORTEST / 2
-        )
-        if is_safe and is_due and last.token + 1 == current.token:
+        is_due = start + SHORTEST <= current.start <= duration - SHORTEST / 2
+        if duration > MAX_UNCUT_SECONDS and is_safe and is_due and last.token + 1 == current.token:
             best = index if best is None or pause(index) > pause(best) else best
             if pause(best) >= GOOD_PAUSE or current.start >= start + LONGEST:
-                cuts.append(best)
+                yield best
                 start, best = timed[best].start, None
-    return cuts
 
 
 def _cut_between(

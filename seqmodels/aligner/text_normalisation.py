@@ -70,14 +70,17 @@ class TextNormaliser:
         self._known, self._spellings = vocabulary, spellings
 
     def read(self, texts: Iterable[str]) -> list[list[Token]]:
-        """Return each transcript's tokens, looking up the pronunciations of all words at once."""
+        """Split each transcript into written words with their possible spoken forms.
+
+        The pronunciations of all the words are looked up, or guessed, in one batch.
+        """
         found = list(map(self._tokens, texts))
         readings = (reading for text in found for token in text for reading in token.readings)
         self._known.look_up(word for reading in readings for word in reading)
         return [list(map(self._keep_pronounceable, tokens)) for tokens in found]
 
     def _keep_pronounceable(self, token: Token) -> Token:
-        """Drop a token's readings that lack pronunciations. If none is left, use it unexpanded."""
+        """Drop a token's spoken forms that lack pronunciations. If none is left, use its text."""
         variants = self._known.variants
         kept = [r for r in token.readings if all(w in variants or is_marker(w) for w in r)]
         if not any(kept):
@@ -152,10 +155,10 @@ class TextNormaliser:
                 yield typed, tuple(readings)
 
     def _note_readings(self, typed: str, has_case: bool) -> list[Reading]:
-        """Return the alternatives for a bracketed annotation such as `{cough}`.
+        """Return the word sequences that a bracketed annotation like `{cough}` may be aligned as.
 
         It may match any sound or none. Text in round brackets may also be spoken as words. `<unk>`
-        and lexicon entries are not optional, and silence markers have no readings.
+        and lexicon entries are not optional, and silence markers such as `<sil>` give [].
         """
         marker = " ".join(fold_word(typed).split())
         if marker in SILENT_MARKERS:
@@ -173,8 +176,7 @@ class TextNormaliser:
         words, after, numerals = self._words(amount), self._words(following), self._numerals
         if not numerals or len(words) != 1 or len(after) != 1 or words[0] in self._known:
             return []
-        is_sum = after[0] in numerals.magnitudes and numerals.is_money(words[0])
-        return numerals.readings(words[0], after) if is_sum else []
+        return numerals.money(words[0], after) if after[0] in numerals.magnitudes else []
 
     def _words(self, piece: str) -> Reading:
         return split_words(piece, self._spellings)

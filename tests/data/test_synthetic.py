@@ -43,6 +43,7 @@ def test_the_phones_are_cmudicts():
 def test_the_times_tile_the_words_and_match_the_sound(rate):
     speech = speak("six one one eight", sample_rate=rate, seed=3)
     assert [word.text for word in speech.words] == ["six", "one", "one", "eight"]
+    assert speech.sample_rate == rate
     assert speech.tracks.shape[1] == len(TRACK_NAMES)
     assert len(speech.samples) == round(len(speech.tracks) / 100 * rate)
     for word in speech.words:

@@ -66,9 +66,9 @@ def mixing_weights(blocks: Iterable[np.ndarray], n_channels: int) -> np.ndarray:
 def have_common_source(samples: np.ndarray) -> bool:
     """Return whether the channels of `[N, channels]` could be microphones recording one source.
 
-    Such channels have a sharp peak in their GCC-PHAT cross-correlation. Nearly silent channels
-    are ignored. Channels with very different amounts of trailing zero padding count as different
-    sources.
+    Such channels have a sharp peak in their phase-transform cross-correlation (GCC-PHAT). Nearly
+    silent channels are ignored. Channels with very different amounts of trailing zero padding count
+    as different sources.
     """
     ranges = np.ptp(samples, axis=0)
     padding = (samples[::-1, ranges > 0] != 0).argmax(0)

@@ -13,19 +13,16 @@ from seqmodels.data.audio.headers import MP3_FRAME_SYNC, id3_length
 # A beginning-of-stream page with granule position 0 and sequence number 0.
 _FIRST_OGG_PAGE = re.compile(rb"(?s)OggS\0\x02\0{8}....\0{4}")
 # Signatures too long to occur by chance: FLAC, MP4, Matroska, WMA, AU, CAF, Wave64 and SPHERE.
-_SIGNATURES = [
-    re.compile(pattern, re.DOTALL)
-    for pattern in (
-        rb"fLaC[\0\x80]\0\0\x22",
-        rb"\0\0\0[\x10-\x40]ftyp(M4[AB] |mp4[12]|iso.|3gp.|dash|qt  )",
-        rb"\x1aE\xdf\xa3.{1,8}B\x86\x81",
-        rb"0&\xb2u\x8ef\xcf\x11",
-        rb"\.snd\0\0......\0\0\0",
-        rb"caff\0\x01\0\0desc",
-        rb"riff\.\x91\xcf\x11",
-        rb"NIST_1A\n",
-    )
-]
+_SIGNATURES = (
+    rb"fLaC[\0\x80]\0\0\x22",
+    rb"\0\0\0[\x10-\x40]ftyp(M4[AB] |mp4[12]|iso.|3gp.|dash|qt  )",
+    rb"\x1aE\xdf\xa3.{1,8}B\x86\x81",
+    rb"0&\xb2u\x8ef\xcf\x11",
+    rb"\.snd\0\0......\0\0\0",
+    rb"caff\0\x01\0\0desc",
+    rb"riff\.\x91\xcf\x11",
+    rb"NIST_1A\n",
+)
 _CHUNKED_START = re.compile(rb"(?s)\0?(RIFF....WAVE|FORM....AIF[FC])")
 _XING = re.compile(rb"(?s)(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)")
 _MP3_START = re.compile(rb"(?s)(?:TAG.{125})?(ID3[\2-\4]\0|%s)" % MP3_FRAME_SYNC)
@@ -51,8 +48,8 @@ Content = bytes | mmap.mmap
 
 def _stream_offsets(data: Content) -> list[int]:
     first = id3_length(data[:10])
-    for signature in _SIGNATURES:
-        if signature.match(data, first):
+    for pattern in _SIGNATURES:
+        if (signature := re.compile(pattern, re.DOTALL)).match(data, first):
             return [found.start() for found in signature.finditer(data, first + 1)]
     magic = data[first : first + 4]
     finders = {b"OggS": _ogg_offsets, b"RIFF": _iff_offsets, b"FORM": _iff_offsets}
@@ -82,7 +79,8 @@ def _iff_offsets(data: Content, offset: int) -> Iterator[int]:
 def _mp3_offsets(data: Content, offset: int) -> Iterator[int]:
     """Yield the byte offset of each MP3 stream appended to the one at offset `offset`.
 
-    Only a stream whose Xing frame gives a byte count has a known end. Others are decoded as one.
+    A stream's end is known only if its Xing header frame gives its size in bytes. Other streams are
+    decoded as one.
     """
     while re.match(MP3_FRAME_SYNC, data[offset : offset + 4]):
         xing = _XING.search(data[offset : offset + 56])

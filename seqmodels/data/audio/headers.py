@@ -17,6 +17,8 @@ MAX_CHUNKS = 1000  # searched for the data chunk
 MAX_OGG_PAGE_BYTES = 65307
 MP3_FRAME_SYNC = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
 
+ByteOrder = Literal["little", "big"]
+
 
 class HeaderCheck(NamedTuple):
     """The result of checking an audio file's header against the file's size.
@@ -88,9 +90,8 @@ def _inspect_wav(file: BinaryIO, size: int) -> HeaderCheck:
     if declared >= present:
         return HeaderCheck(truncated=present < declared < PLACEHOLDER)
     end = position + declared
-    if (declared and size - end < MAX_TRAILER_BYTES) or any(
-        _is_tag(file, size, end + pad) for pad in (0, 1)
-    ):
+    is_trailer = declared and size - end < MAX_TRAILER_BYTES
+    if is_trailer or any(_is_tag(file, size, end + pad) for pad in (0, 1)):
         return HeaderCheck()
     return _patch(file, offset, min(present, 256**width - 1).to_bytes(width, "little"))
 
@@ -147,7 +148,7 @@ def _inspect_ogg(file: BinaryIO, size: int) -> HeaderCheck:
 
 
 def _inspect_mp3(file: BinaryIO, size: int) -> HeaderCheck:
-    """Prepend a Xing frame to an MP3 file that lacks one, so that the file is read to its end.
+    """Give an MP3 file a Xing frame (its length header) if it has none, so that all of it is read.
 
     Without one, libsndfile estimates the length from the first frame's bit rate and stops there.
     The added frame declares an upper bound on the number of frames. Other files are left alone.
@@ -186,9 +187,7 @@ def _patch(file: BinaryIO, offset: int, value: bytes) -> HeaderCheck:
     return HeaderCheck(head=_read(file, 0, offset) + value, replaces=offset + len(value))
 
 
-def _read_integer(
-    file: BinaryIO, offset: int, width: int, order: Literal["little", "big"] = "little"
-) -> int:
+def _read_integer(file: BinaryIO, offset: int, width: int, order: ByteOrder = "little") -> int:
     return int.from_bytes(_read(file, offset, width), order)
 
 

@@ -57,9 +57,27 @@ class AudioInfo:
 
 
 def audio_info(path: str | Path) -> AudioInfo:
-    """Return an audio file's sample rate, duration, channel count and truncation flag.
+    """Return an audio file's sample rate, duration and number of channels, without loading it.
 
-    The samples of a FLAC or MP3 file are counted by decoding if its declared length is wrong.
+    The formats are those of `read_audio`. A FLAC or MP3 file whose header gives a wrong length is
+    decoded to count its samples. A format that needs `ffmpeg` is converted once, into the cache.
+
+    Args:
+        path: The audio file.
+
+    Returns:
+        An object with the `sample_rate` in Hz, the `duration` in seconds of the samples that are
+        present, the number of `channels`, and `truncated`, which is True if the file ends before
+        its header says that it should.
+
+    Raises:
+        AudioError: If the file is missing, unreadable or of zero size. Its `status` says which.
+
+    Examples:
+        >>> from seqmodels.data.audio import audio_info
+        >>> info = audio_info("clip.wav")
+        >>> info.sample_rate, info.channels, info.truncated
+        (8000, 1, False)
     """
     with _open(path) as sound:
         rate, frames, channels = sound.samplerate, sound.frames, sound.channels
@@ -165,16 +183,15 @@ def _open(path: str | Path) -> Iterator[SequentialSoundFile]:
         raise AudioError(path, "is an empty file", "empty")
     try:
         readable, was_cut_off = _decodable_file(path, status)
-        with open(readable, "rb", buffering=0) as file, ExitStack() as stack:
+        with open(readable, "rb", buffering=0) as file:
             header = inspect_header(file, size := os.fstat(file.fileno()).st_size)
             file.seek(0)
             # Given a name, libsndfile would guess from the suffix and consult `._` files.
             source = PatchedFile(file, size, header) if header.head else os.dup(file.fileno())
-            truncated = header.truncated or was_cut_off
-            sound = stack.enter_context(SequentialSoundFile(path, source, truncated))
-            if not SAMPLE_RATES[0] <= (rate := sound.samplerate) <= SAMPLE_RATES[1]:
-                raise AudioError(path, f"has a sample rate of {_describe_bad_rate(rate)}")
-            yield sound
+            with SequentialSoundFile(path, source, header.truncated or was_cut_off) as sound:
+                if not SAMPLE_RATES[0] <= (rate := sound.samplerate) <= SAMPLE_RATES[1]:
+                    raise AudioError(path, f"has a sample rate of {_describe_bad_rate(rate)}")
+                yield sound
     except OSError as error:
         raise AudioError(path, f"cannot be read ({error.strerror})") from error
     except soundfile.LibsndfileError as error:

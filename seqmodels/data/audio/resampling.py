@@ -21,9 +21,8 @@ CUT_OFF = 0.99  # as a fraction of the lower Nyquist frequency
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
     """Resample `[N]` to float32 `[ceil(N * target_rate / source_rate)]`, with no filter delay."""
     if not all(rate >= 1 and rate % 1 == 0 for rate in (source_rate, target_rate)):
-        raise SeqmodelsError(
-            f"sample rates must be positive whole numbers, not {source_rate} and {target_rate}"
-        )
+        given = f"{source_rate} and {target_rate}"
+        raise SeqmodelsError(f"sample rates must be positive whole numbers, not {given}")
     samples = np.asarray(samples, np.float32)
     if source_rate == target_rate or not len(samples):
         return samples

@@ -1,12 +1,13 @@
-"""The accumulator through which every corpus reader validates and names its utterances."""
+"""Collection of a corpus's utterances as it is read, with checked times and unique ids."""
 
 import functools
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.corpora.fields import BadRow
@@ -14,19 +15,22 @@ from seqmodels.data.corpora.paths import FileFinder, fold_name, is_audio, safe_i
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Utterance
 
+T = TypeVar("T")
+
 
 class CorpusBuilder:
     """An accumulator of the utterances and errors that are found while a corpus is read.
 
     Attributes:
         root: The corpus's folder.
+        allow_commands: Whether shell commands that the corpus gives as audio sources may be run.
         utterances: The validated utterances so far, with unique ids.
         problems: One error for each row or file that could not be used.
         find: A function that resolves a file name from the corpus: see `FileFinder.find`.
     """
 
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, root: Path, allow_commands: bool = False) -> None:
+        self.root, self.allow_commands = root, allow_commands
         self.utterances: list[Utterance] = []
         self.problems: list[FileError] = []
         self.find = FileFinder().find
@@ -36,9 +40,10 @@ class CorpusBuilder:
 
     @contextmanager
     def row(self, path: Path, line: int | None = None) -> Iterator[None]:
-        """Return a context that records a `BadRow` or `FileError` as a problem, and suppresses it.
+        """Return a context for reading one row of a corpus, so that a bad row is not fatal.
 
-        `path` and `line` locate the corpus row that is processed inside the context.
+        A `BadRow` or `FileError` raised inside it is appended to `problems` instead. `path` and
+        `line` locate the row.
         """
         self._source = path
         try:
@@ -99,6 +104,15 @@ class CorpusBuilder:
             unique = f"{name}-{self._ids[key]}"
         self._ids[fold_name(unique)] = 1
         return unique
+
+
+def read_each(paths: list[Path], read: Callable[[Path], T], skip: type[Exception]) -> dict[Path, T]:
+    """Return `read(path)` by path, leaving out the files for which it raises the error `skip`."""
+    results = {}
+    for path in paths:
+        with suppress(skip):
+            results[path] = read(path)
+    return results
 
 
 @functools.lru_cache(maxsize=16)

@@ -66,8 +66,8 @@ def locate(source: Source) -> Path:
 def locate_parts(name: str, needed: Sequence[Source], extras: Sequence[Source]) -> Path:
     """Return the folder of a corpus that consists of several downloads, fetching missing ones.
 
-    A copy in `$SEQMODELS_DATA` is used if it has the `needed` parts. Otherwise these and the
-    `extras` are downloaded into the cache.
+    A copy in `$SEQMODELS_DATA` is used if it has the `needed` archives' folders. Otherwise these
+    and the `extras`, such as a lexicon, are downloaded into the cache.
     """
     *shared, cached = (folder / name for folder in _search_folders())
     for folder in shared:
@@ -99,10 +99,9 @@ def _downloading(name: str, url: str) -> Iterator[None]:
         yield
     except (Unavailable, OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
         folders = " or ".join(map(str, _search_folders()))
-        raise Unavailable(
-            f"{name} is not in {folders} and could not be downloaded "
-            f"({getattr(error, 'reason', error)}). Unpack {url} and give its folder as data.root."
-        ) from error
+        cause = f"could not be downloaded ({getattr(error, 'reason', error)})"
+        advice = f"Unpack {url} and give its folder as data.root."
+        raise Unavailable(f"{name} is not in {folders} and {cause}. {advice}") from error
 
 
 def checksum(folder: Path, files: str) -> str:

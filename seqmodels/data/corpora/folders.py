@@ -129,8 +129,9 @@ def _match_across_folders(recordings: list[Path], files: list[Path]) -> dict[Pat
 def reject_unusable_transcripts(files: list[Path]) -> None:
     """Raise `FileError` if a recording has a transcript beside it that cannot be used.
 
-    That is one in an unsupported format, or subtitles in several languages. Without this check the
-    folder names would be taken as the words. A file that only might be a transcript gets a warning.
+    That is one in an unsupported format, or subtitles in several languages. Otherwise the corpus
+    would seem to have none, and each folder's name would be taken as the words of its recordings.
+    A file that only might be a transcript gets a warning.
     """
     stems = {(audio.parent, fold_name(audio.stem)) for audio in filter(is_audio, files)}
     for path in files:
@@ -148,18 +149,18 @@ def reject_unusable_transcripts(files: list[Path]) -> None:
 
 
 def reject_unsupported_lists(files: list[Path], root: Path) -> None:
-    """Raise `FileError` if a workbook or a list in an unsupported form may have the transcripts.
+    """Raise `FileError` if a corpus's transcripts may be in a spreadsheet or list that is not read.
 
-    Without this check the folder names would be taken as the words.
+    Otherwise the corpus would seem to have none, and each folder's name would be taken as the words
+    of its recordings.
     """
     stems = {fold_name(audio.stem) for audio in filter(is_audio, files)}
     advice = 'a manifest.csv with the columns "audio" and "text", or move it away'
     for path in files:
         if path.parent == root and path.suffix.lower() in _WORKBOOKS:
             raise FileError(path, f"is a workbook that may hold the words: save it as {advice}")
-        if path.suffix.lower() in _MAY_BE_LISTS and 2 * len(_listed_stems(path) & stems) > len(
-            stems
-        ):
+        listed = _listed_stems(path) if path.suffix.lower() in _MAY_BE_LISTS else set()
+        if 2 * len(listed & stems) > len(stems):
             raise FileError(path, f"seems to give the recordings' words: make it {advice}")
 
 
@@ -174,10 +175,10 @@ def _listed_stems(path: Path) -> set[str]:
 
 
 def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:
-    """Map each folder of recordings to a speaker name: its last meaningful path component.
+    """Map each folder of recordings to a speaker's name, taken from the end of the folder's path.
 
-    Split names and `wav`, `wavs` and `audio` are skipped. If all folders would get the same
-    speaker, they all get None.
+    Components such as `train`, `dev`, `wav` and `audio` are skipped. If all folders would get the
+    same speaker, they all get None.
     """
     speakers: dict[Path, str | None] = {}
     for folder, split in splits.items():
@@ -194,8 +195,9 @@ def read_digit_clips(files: list[Path], corpus: CorpusBuilder) -> bool:
     """
     names = {path: _DIGIT_CLIP.fullmatch(path.stem) for path in filter(is_audio, files)}
     clips = {path: match.groups() for path, match in names.items() if match}
+    pairs = {(path.parent, digit) for path, (digit, _, _) in clips.items()}
     # Clips in one folder per word are labelled by their folders instead.
-    if len(clips) <= len(names) / 2 or _sorted_by_digit(clips):
+    if len(clips) <= len(names) / 2 or len(pairs) == len({folder for folder, _ in pairs}) > 1:
         return False
     divided = len({int(take) < _TEST_TAKES for _, _, take in clips.values()}) > 1
     for path in names:
@@ -206,12 +208,6 @@ def read_digit_clips(files: list[Path], corpus: CorpusBuilder) -> bool:
             split = ("test" if int(take) < _TEST_TAKES else "train") if divided else None
             corpus.add(Utterance(path.stem, path, (DIGITS[int(digit)],), speaker, split))
     return True
-
-
-def _sorted_by_digit(clips: dict[Path, tuple[str, ...]]) -> bool:
-    """Return whether the clips are in several folders, each with recordings of only one digit."""
-    pairs = {(path.parent, digit) for path, (digit, _, _) in clips.items()}
-    return len(pairs) == len({folder for folder, _ in pairs}) > 1
 
 
 def read_label_folders(files: list[Path], corpus: CorpusBuilder) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,28 +22,24 @@ Row = tuple[Path, int, Utterance]  # with its file and line
 _SCRATCH = re.compile(r"local|tmp|split\d+(utt)?")
 
 
-def read_kaldi(folders: set[Path], corpus: CorpusBuilder, allow_commands: bool) -> None:
-    """Add the utterances of one or more Kaldi data directories to the corpus being built.
+def read_kaldi(folders: set[Path], corpus: CorpusBuilder) -> None:
+    """Add the utterances of one or more Kaldi data directories to `corpus`.
 
-    Recipes keep subsets and copies of their directories, so an utterance that is in several is
-    added once: as test data if any of them is a test set, and otherwise as validation data if any
-    is a validation set. `allow_commands` permits running the shell pipes in `wav.scp`.
+    Kaldi's recipes keep subsets and copies of their directories, so an utterance that is in several
+    is added once: as test data if any of them is a test set, and otherwise as validation data if
+    any is a validation set.
     """
     splits = splits_by_name(corpus.root, chosen := _without_scratch(corpus.root, folders))
-    rows = {folder: _read_data_dir(folder, corpus, allow_commands) for folder in chosen}
+    rows = {folder: list(_read_data_dir(folder, splits[folder], corpus)) for folder in chosen}
     owners: dict[Hashable, Path] = {}
     for folder in sorted(chosen, key=lambda f: (SPLIT_PRECEDENCE.index(splits[f]), -len(rows[f]))):
         for *_, utterance in rows[folder]:
             owners.setdefault(_segment_key(utterance), folder)
-    n_repeats = 0
-    for folder in chosen:
-        for path, line, utterance in rows[folder]:
-            if owners[_segment_key(utterance)] != folder:
-                n_repeats += 1
-                continue
-            with corpus.row(path, line):
-                corpus.add(replace(utterance, split=splits[folder]))
-    if n_repeats:
+    kept = [row for f in chosen for row in rows[f] if owners[_segment_key(row[2])] == f]
+    for path, line, utterance in kept:
+        with corpus.row(path, line):
+            corpus.add(utterance)
+    if n_repeats := sum(map(len, rows.values())) - len(kept):
         log.info("Left out %d repeats of utterances that are in several directories", n_repeats)
 
 
@@ -62,8 +58,8 @@ def _segment_key(utterance: Utterance) -> Hashable:
     return os.path.abspath(utterance.audio), utterance.start, utterance.end, utterance.channel
 
 
-def _read_data_dir(folder: Path, corpus: CorpusBuilder, allow_commands: bool) -> list[Row]:
-    """Return the utterances of one Kaldi data directory, each with its source file and line."""
+def _read_data_dir(folder: Path, split: str | None, corpus: CorpusBuilder) -> Iterator[Row]:
+    """Yield the utterances of one Kaldi data directory, each with its source file and line."""
     names = "wav.scp", "text", "utt2spk", "segments"
     wav_scp, text, utt2spk, segments = (corpus.find(name, folder) for name in names)
     transcripts = corpus.read_keyed_lines(text)
@@ -72,11 +68,10 @@ def _read_data_dir(folder: Path, corpus: CorpusBuilder, allow_commands: bool) ->
     recordings = {}
     for key, (line, source) in sources.items():
         with corpus.row(wav_scp, line):
-            recordings[key] = _resolve_recording(source, folder, corpus, allow_commands)
+            recordings[key] = _resolve_recording(source, folder, corpus)
 
     segmented = segments.exists()
     index, rows = (segments, corpus.read_keyed_lines(segments)) if segmented else (wav_scp, sources)
-    results = []
     for key, (line, value) in rows.items():
         with corpus.row(index, line):
             fields = _parse_segment(value) if segmented else (key, None, None, None)
@@ -91,12 +86,11 @@ def _read_data_dir(folder: Path, corpus: CorpusBuilder, allow_commands: bool) ->
             if speakers is not None and not speaker:
                 corpus.problems.append(FileError(utt2spk, f'"{key}" has no speaker'))
             audio, written = recordings[recording], transcripts[key][1]
-            utterance = Utterance(key, audio, split_words(written), speaker, None, start, end)
-            results.append((index, line, replace(utterance, channel=channel, text=written)))
+            utterance = Utterance(key, audio, split_words(written), speaker, split, start, end)
+            yield index, line, replace(utterance, channel=channel, text=written)
     for key, (line, _) in transcripts.items():
         if key not in rows:
             corpus.problems.append(FileError(text, f'"{key}" is not in {index.name}', line))
-    return results
 
 
 def _parse_segment(value: str) -> tuple[str, float, float | None, int | None]:
@@ -114,10 +108,8 @@ def _parse_segment(value: str) -> tuple[str, float, float | None, int | None]:
     return fields[0], start, None if end == -1 else end, channel
 
 
-def _resolve_recording(
-    source: str, folder: Path, corpus: CorpusBuilder, allow_commands: bool
-) -> Path:
-    """Return the audio file for a `wav.scp` entry, running the entry if it is an allowed pipe."""
+def _resolve_recording(source: str, folder: Path, corpus: CorpusBuilder) -> Path:
+    """Return the audio file for a `wav.scp` entry: a path, or the saved output of a `command |`."""
     if not source:
         raise BadRow("has an id but no audio file")
     if re.search(r"\.ark:\d+$", source):
@@ -125,4 +117,4 @@ def _resolve_recording(
     if not source.endswith("|"):
         # Kaldi's paths are relative to the recipe's folder, which is above this one.
         return corpus.find(source.strip("\"'"), folder, *folder.parents[:3], Path.cwd())
-    return run_audio_command(source.removesuffix("|"), allow_commands)
+    return run_audio_command(source.removesuffix("|"), corpus.allow_commands)

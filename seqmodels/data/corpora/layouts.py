@@ -1,18 +1,16 @@
-"""Detection of a corpus's layout on disk, and dispatch to the reader of that layout."""
+"""Reading of a corpus from disk, with detection of its format: manifest, Kaldi, Sphinx or other."""
 
 import logging
-import math
 import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.audio.reader import AudioInfo, audio_info
+from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora import folders
-from seqmodels.data.corpora.builder import CorpusBuilder
+from seqmodels.data.corpora.builder import CorpusBuilder, read_each
 from seqmodels.data.corpora.kaldi import read_kaldi
 from seqmodels.data.corpora.lhotse import read_lhotse
 from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
@@ -94,9 +92,9 @@ def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
         raise FileError(path, "no such file or folder")
     if path.name == "wav.scp" or (path.name == "text" and (path.parent / "wav.scp").exists()):
         path = path.parent
-    corpus = CorpusBuilder(path if path.is_dir() else path.parent)
+    corpus = CorpusBuilder(path if path.is_dir() else path.parent, allow_commands)
     if path.is_dir():
-        _read_folder(corpus, allow_commands)
+        _read_folder(corpus)
     elif path.suffix.lower() == ".transcription":
         read_sphinx(path, corpus)
     elif is_audio(path):
@@ -105,62 +103,47 @@ def read_layout(path: str | Path, allow_commands: bool = False) -> Corpus:
         try:
             read_manifest(path, read_manifest_rows(path), None, corpus)
         except NoHeader:
-            if not read_lhotse([path], corpus, allow_commands):
+            if not read_lhotse([path], corpus):
                 raise
     lexicon = _find_resource(corpus.root, _LEXICON, "lexicon")
     language_model = _find_resource(corpus.root, _LANGUAGE_MODEL, "language model")
-    utterances = _clip_to_audio(_drop_channel_of_mono_files(corpus.utterances))
+    utterances = _fit_to_audio(corpus.utterances)
     return Corpus(str(path), utterances, lexicon, language_model, corpus.problems)
 
 
-def _drop_channel_of_mono_files(utterances: list[Utterance]) -> list[Utterance]:
-    """Clear the channel of utterances in mono files, where it only records the audio's origin."""
-    infos = _audio_infos({u.audio for u in utterances if u.channel is not None})
-    mono = {audio for audio, info in infos.items() if info.channels == 1}
-    return [replace(u, channel=None) if u.audio in mono else u for u in utterances]
+def _fit_to_audio(utterances: list[Utterance]) -> list[Utterance]:
+    """Clip end times to their recordings' durations, and clear the channel in mono recordings.
 
-
-def _clip_to_audio(utterances: list[Utterance]) -> list[Utterance]:
-    """Clip each utterance's end time to its recording's duration, with one warning for all.
-
-    An utterance that starts after its recording ends is left unchanged, and fails when used.
+    A mono recording's channel only records the audio's origin. An utterance that starts after its
+    recording ends keeps its times, and fails when used.
     """
-    infos = _audio_infos({u.audio for u in utterances if u.end is not None})
-    clipped, overruns = [], []
+    paths = {u.audio for u in utterances if u.end is not None or u.channel is not None}
+    infos, fitted, overruns = read_each(list(paths), audio_info, FileError), [], []
     for utterance in utterances:
-        duration = infos[utterance.audio].duration if utterance.audio in infos else math.inf
-        if (utterance.start or 0) < duration < (utterance.end or 0):
-            overruns.append(((utterance.end or 0) - duration, utterance.audio))
-            utterance = replace(utterance, end=duration)
-        clipped.append(utterance)
+        info = infos.get(utterance.audio)
+        if info and info.channels == 1 and utterance.channel is not None:
+            utterance = replace(utterance, channel=None)
+        if info and (utterance.start or 0) < info.duration < (utterance.end or 0):
+            overruns.append(((utterance.end or 0) - info.duration, utterance.audio))
+            utterance = replace(utterance, end=info.duration)
+        fitted.append(utterance)
     if overruns:
         message = "Clipped %d segments that end past their audio, at most by %.3f s (%s)"
         log.warning(message, len(overruns), *max(overruns))
-    return clipped
+    return fitted
 
 
-def _audio_infos(paths: set[Path]) -> dict[Path, AudioInfo]:
-    """Return the duration, channels and rate of each of the recordings that can be read."""
-    infos = {}
-    for path in paths:
-        with suppress(FileError):
-            infos[path] = audio_info(path)
-    return infos
-
-
-def _read_folder(corpus: CorpusBuilder, allow_commands: bool) -> None:
-    """Detect the layout of the corpus's root folder, and add its utterances."""
+def _read_folder(corpus: CorpusBuilder) -> None:
+    """Detect the format of the corpus in the folder `corpus.root`, and add its utterances."""
     root = corpus.root
     files, closed = list_files(root)
     corpus.problems += [FileError(path, "cannot be opened: permission denied") for path in closed]
     table_folders = {root, *(path for path in list_folder(root) if split_of(path.name))}
-    tables = [
-        path for path in files if _TABLE.fullmatch(path.name) and path.parent in table_folders
-    ]
+    tables = [p for p in files if _TABLE.fullmatch(p.name) and p.parent in table_folders]
     if _read_manifests(tables, read_rows_with_header, corpus):
         return
     if kaldi := {path.parent for path in files if path.name.lower() == "wav.scp"}:
-        read_kaldi(kaldi, corpus, allow_commands)
+        read_kaldi(kaldi, corpus)
     elif sphinx := [path for path in files if path.suffix.lower() == ".transcription"]:
         for path in sphinx:
             read_sphinx(path, corpus)
@@ -168,7 +151,7 @@ def _read_folder(corpus: CorpusBuilder, allow_commands: bool) -> None:
         folders.read_librispeech(files, corpus)
         or folders.read_transcribed(files, corpus)
         or _read_manifests(tables, read_ljspeech_rows, corpus)
-        or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], corpus, allow_commands)
+        or read_lhotse([p for p in files if _LHOTSE.fullmatch(p.name)], corpus)
         or _read_manifests(_readable_text_files(files, root), read_manifest_rows, corpus)
     ):
         _read_labels_from_names(files, tables, corpus)
@@ -179,13 +162,8 @@ def _readable_text_files(files: list[Path], root: Path) -> list[Path]:
 
     Excel saves tab-separated tables as `.txt`, and LJSpeech-style lists can have any name.
     """
-    tables = []
-    for path in files:
-        if path.parent == root and path.suffix.lower() == ".txt":
-            with suppress(FileError):
-                read_lines(path)
-                tables.append(path)
-    return tables
+    texts = [path for path in files if path.parent == root and path.suffix.lower() == ".txt"]
+    return list(read_each(texts, lambda path: len(read_lines(path)), FileError))
 
 
 def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: CorpusBuilder) -> None:
@@ -207,15 +185,9 @@ def _read_labels_from_names(files: list[Path], tables: list[Path], corpus: Corpu
     log.info("%s has no transcripts, so each folder's name is taken as its words", corpus.root)
 
 
-def _read_manifests(
-    tables: list[Path], rows_of: Callable[[Path], Rows], corpus: CorpusBuilder
-) -> bool:
-    """Add the utterances of those `tables` that `rows_of` can parse; return whether any can be."""
-    manifests = {}
-    for path in tables:
-        with suppress(NoHeader):
-            manifests[path] = rows_of(path)
-    manifests = _select_manifests(corpus.root, manifests)
+def _read_manifests(paths: list[Path], read: Callable[[Path], Rows], corpus: CorpusBuilder) -> bool:
+    """Add the utterances of the files that `read` can parse into rows; return whether any can."""
+    manifests = _select_manifests(corpus.root, read_each(paths, read, NoHeader))
     splits = splits_by_name(corpus.root, manifests)
     for path, rows in manifests.items():
         read_manifest(path, rows, splits[path], corpus)
@@ -223,7 +195,7 @@ def _read_manifests(
 
 
 def _select_manifests(root: Path, manifests: dict[Path, Rows]) -> dict[Path, Rows]:
-    """Select the manifests to read: the only one, or those whose names mention a split.
+    """Select which of a folder's manifests to read: the only one, or those named like `train.csv`.
 
     Raises `FileError` if the choice is ambiguous.
     """
@@ -245,9 +217,7 @@ def _find_resource(root: Path, name: re.Pattern[str], kind: str) -> Path | None:
     Returns the one file that matches `name`, or None if none or several do. `kind` is for the log.
     """
     for folder in (root, root / "etc", root / "local" / "dict", root / "local" / "lm"):
-        paths = [
-            path for path in list_folder(folder) if name.fullmatch(path.name) and path.is_file()
-        ]
+        paths = [p for p in list_folder(folder) if name.fullmatch(p.name) and p.is_file()]
         if len(paths) > 1:  # Kaldi's lexiconp.txt repeats its lexicon.txt
             paths = [path for path in paths if path.name != "lexiconp.txt"]
         if len(paths) > 1:

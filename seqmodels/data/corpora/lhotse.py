@@ -1,14 +1,14 @@
 """A reader of Lhotse manifests: cuts, or supervisions with their recordings."""
 
 import re
-from collections.abc import Hashable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from seqmodels.base.errors import FileError
-from seqmodels.data.corpora.builder import CorpusBuilder
+from seqmodels.data.corpora.builder import CorpusBuilder, read_each
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
 from seqmodels.data.corpora.paths import SPLIT_PRECEDENCE, list_folder, splits_by_name
 from seqmodels.data.corpora.wav_scp_pipes import run_audio_command
@@ -17,11 +17,12 @@ from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
 
 Entry = dict[str, Any]
+Locator = Callable[[str, str], Path]  # from an audio source's type and text to its file
 
 _SUFFIX = re.compile(r"\.jsonl?(\.gz)?$", re.IGNORECASE)
 
 
-def read_lhotse(paths: list[Path], corpus: CorpusBuilder, allow_commands: bool) -> bool:
+def read_lhotse(paths: list[Path], corpus: CorpusBuilder) -> bool:
     """Add the utterances of Lhotse manifests; return whether any of `paths` is such a manifest.
 
     Supervision manifests are preferred to cut manifests, which repeat them. A supervision that
@@ -33,15 +34,15 @@ def read_lhotse(paths: list[Path], corpus: CorpusBuilder, allow_commands: bool) 
     for path, rows in tables.items():
         has_cuts = any(isinstance(row, dict) and "supervisions" in row for _, row in rows)
         recordings = {} if has_cuts else _read_recordings(path, corpus)
-        reader = _SupervisionReader(path, corpus, allow_commands)
+        locate = cache(partial(_audio_file, path, corpus))  # runs each command only once
         for line, row in rows:
             with corpus.row(path, line):
                 if isinstance(row, FileError):
                     raise row
                 for supervision, recording, offset in _supervisions(row, recordings):
                     with corpus.row(path, line):
-                        utterance = reader.utterance(supervision, recording, offset, splits[path])
-                        results.append((path, line, utterance))
+                        utterance = _utterance(supervision, recording, offset, locate)
+                        results.append((path, line, replace(utterance, split=splits[path])))
     kept: dict[Hashable, Utterance] = {}
     for *_, utterance in sorted(results, key=lambda row: SPLIT_PRECEDENCE.index(row[2].split)):
         kept.setdefault(_duplicate_key(utterance), utterance)
@@ -72,11 +73,7 @@ def _sibling_manifests(path: Path, kind: str, other: str) -> list[Path]:
 
 def _read_tables(paths: list[Path], key: str) -> dict[Path, Rows]:
     """Return the rows of each of the files whose objects have the fields "id" and `key`."""
-    tables = {}
-    for path in paths:
-        with suppress(NoHeader):
-            tables[path] = read_table(path, {key, "id"}.issubset, f'"{key}"')
-    return tables
+    return read_each(paths, lambda p: read_table(p, {key, "id"}.issubset, f'"{key}"'), NoHeader)
 
 
 def _read_recordings(supervisions: Path, corpus: CorpusBuilder) -> dict[str, Entry]:
@@ -84,11 +81,9 @@ def _read_recordings(supervisions: Path, corpus: CorpusBuilder) -> dict[str, Ent
 
     They come from the recording manifest with the matching name, or else from all in the folder.
     """
-    paths = _sibling_manifests(supervisions, "supervisions", "recordings") or [
-        path
-        for path in list_folder(supervisions.parent)
-        if "recordings" in path.name.lower() and _SUFFIX.search(path.name)
-    ]
+    tables = [path for path in list_folder(supervisions.parent) if _SUFFIX.search(path.name)]
+    paths = _sibling_manifests(supervisions, "supervisions", "recordings")
+    paths = paths or [path for path in tables if "recordings" in path.name.lower()]
     if not paths:
         raise FileError(supervisions, 'needs its recordings in a file named so, with "recordings"')
     is_header = {"id", "sources"}.issubset
@@ -98,7 +93,7 @@ def _read_recordings(supervisions: Path, corpus: CorpusBuilder) -> dict[str, Ent
 
 
 def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[Entry, Entry, float]]:
-    """Yield (supervision, recording, offset) for one row of a supervision or cut manifest.
+    """Yield (supervision, recording, offset) for one row of a Lhotse supervision or cut manifest.
 
     The supervision's times are relative to the offset, which is in seconds into the recording.
     """
@@ -118,52 +113,41 @@ def _supervisions(row: Entry, recordings: dict[str, Entry]) -> Iterator[tuple[En
         yield supervision | {"channel": channels}, recording, _seconds(row, "start")
 
 
-class _SupervisionReader:
-    """A converter of one Lhotse manifest's supervisions to utterances."""
+def _utterance(supervision: Entry, recording: Entry, offset: float, locate: Locator) -> Utterance:
+    """Convert a Lhotse supervision, whose times count from `offset` seconds, to an utterance."""
+    for change in _object_list(recording, "transforms"):
+        if change.get("name") not in ("Resample", "Volume"):
+            raise BadRow(f"its recording is changed by {change.get('name')}, which we lack")
+    source, channel = _source(recording, supervision.get("channel"))
+    audio = locate(_text(source, "type").lower(), _text(source, "source"))
+    start, text = offset + _seconds(supervision, "start"), _text(supervision, "text")
+    end = start + _seconds(supervision, "duration")
+    is_whole = start == 0 and "duration" in recording and end >= _seconds(recording, "duration")
+    speaker = _text(supervision, "speaker") if supervision.get("speaker") else None
+    name, words = _text(supervision, "id"), split_words(text)
+    whole = Utterance(name, audio, words, speaker, channel=channel, text=text)
+    return whole if is_whole else replace(whole, start=round(start, 9), end=round(end, 9))
 
-    def __init__(self, path: Path, corpus: CorpusBuilder, allow_commands: bool) -> None:
-        # Paths are relative to the recipe's folder, which is above the manifests.
-        self.folders = *path.parents[:4], Path.cwd()
-        self.find, self.allow_commands = corpus.find, allow_commands
-        self.outputs: dict[str, Path] = {}
 
-    def utterance(
-        self, supervision: Entry, recording: Entry, offset: float, split: str | None
-    ) -> Utterance:
-        """Convert a supervision, whose times count from `offset` seconds, to an utterance."""
-        for change in _object_list(recording, "transforms"):
-            if change.get("name") not in ("Resample", "Volume"):
-                raise BadRow(f"its recording is changed by {change.get('name')}, which we lack")
-        audio, channel = self._source(recording, supervision.get("channel"))
-        start, text = offset + _seconds(supervision, "start"), _text(supervision, "text")
-        end = start + _seconds(supervision, "duration")
-        is_whole = start == 0 and "duration" in recording and end >= _seconds(recording, "duration")
-        speaker = _text(supervision, "speaker") if supervision.get("speaker") else None
-        name, words = _text(supervision, "id"), split_words(text)
-        whole = Utterance(name, audio, words, speaker, split, channel=channel, text=text)
-        return whole if is_whole else replace(whole, start=round(start, 9), end=round(end, 9))
+def _source(recording: Entry, channel: object) -> tuple[Entry, int | None]:
+    """Return the audio source that has a Lhotse recording's `channel`, and its index there.
 
-    def _source(self, recording: Entry, channel: object) -> tuple[Path, int | None]:
-        """Return the audio file that has a recording's `channel`, and the channel's index in it.
+    The index is None if the source is mono or several channels are requested.
+    """
+    wanted = _channels(channel) or [0]
+    for source in _object_list(recording, "sources"):
+        if wanted[0] in (in_file := _channels(source.get("channels"))):
+            return source, in_file.index(wanted[0]) if len(wanted) == 1 < len(in_file) else None
+    raise BadRow(f"its recording has no channel {wanted[0]}")
 
-        The index is None if the file is mono or several channels are requested.
-        """
-        wanted = _channels(channel) or [0]
-        for source in _object_list(recording, "sources"):
-            if wanted[0] in (in_file := _channels(source.get("channels"))):
-                index = in_file.index(wanted[0]) if len(wanted) == 1 < len(in_file) else None
-                return self._file(_text(source, "type").lower(), _text(source, "source")), index
-        raise BadRow(f"its recording has no channel {wanted[0]}")
 
-    def _file(self, kind: str, source: str) -> Path:
-        """Return the path for a Lhotse audio source of type "file" or "command"."""
-        if kind == "file":
-            return self.find(source, *self.folders)
-        if kind != "command":
-            raise BadRow(f'its audio is of the type "{kind}": write it to a file')
-        if source not in self.outputs:
-            self.outputs[source] = run_audio_command(source, self.allow_commands)
-        return self.outputs[source]
+def _audio_file(manifest: Path, corpus: CorpusBuilder, kind: str, source: str) -> Path:
+    """Return the path for a Lhotse audio source of type "file" or "command"."""
+    if kind == "file":  # paths are relative to the recipe's folder, which is above the manifests
+        return corpus.find(source, *manifest.parents[:4], Path.cwd())
+    if kind != "command":
+        raise BadRow(f'its audio is of the type "{kind}": write it to a file')
+    return run_audio_command(source, corpus.allow_commands)
 
 
 def _object_list(entry: Entry, key: str) -> list[Entry]:

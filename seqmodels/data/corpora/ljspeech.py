@@ -49,9 +49,10 @@ def read_ljspeech_rows(path: Path) -> Rows:
 
 
 def _split_on_pipes(path: Path, texts: dict[int, str]) -> Lines:
-    """Split numbered lines at `|`. Return {} unless their first cells name recordings.
+    """Split the lines of an `id|text` list into cells, by line number.
 
-    Quotation marks are ordinary text, and need not be paired, unless every cell is quoted.
+    The result is {} unless the first cells name recordings. Quotation marks are ordinary text, and
+    need not be paired, unless every cell is quoted.
     """
     is_quoted = all(map(_QUOTED.fullmatch, texts.values()))
     lines = {
@@ -67,7 +68,7 @@ def _split_on_pipes(path: Path, texts: dict[int, str]) -> Lines:
 
 
 def _split_on_other_separator(path: Path, texts: dict[int, str]) -> Lines:
-    """Split numbered lines at tabs, semicolons or commas, as a spreadsheet may have saved them.
+    """Split an `id|text` list that a spreadsheet saved with tabs, semicolons or commas instead.
 
     Any table could look like this, so the result is {} unless the first cells are files in `wavs/`.
     """

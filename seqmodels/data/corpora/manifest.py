@@ -66,9 +66,9 @@ def read_manifest_rows(path: Path) -> Rows:
 
 
 def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuilder) -> None:
-    """Convert a manifest's rows to utterances, and add them to the corpus being built.
+    """Convert the rows of a CSV, TSV or JSON manifest to utterances, and add them to `corpus`.
 
-    `split` is the split of the rows that do not name one.
+    `split` is "train", "valid", "test" or None, and applies to the rows that do not name one.
     """
     decimal_marks, counts = _decimal_marks(rows), Counter(_column_values(rows, "audio"))
     # A "channel" column with other content, such as broadcasters' names, is ignored.
@@ -94,7 +94,7 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
                 split_words(text),
                 _cell(row, "speaker"),
                 split_of(named) or split,
-                *_parse_times(row, decimal_marks, may_be_whole=counts[audio] < 2),
+                *_row_times(row, decimal_marks, may_be_whole=counts[audio] < 2),
                 channel=_row_channel(row) if has_channels else None,
                 subset=named if named not in SPLIT_NAMES else None,
                 text=text,
@@ -152,9 +152,9 @@ def _column_values(rows: Rows, column: str) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
-    """Map each standard column name to its heading in a table, and to its units per second.
+    """Map the manifest fields ("audio", "start", ...) to a table's own headings and time units.
 
-    The units per second are 1000 for a time in milliseconds, and otherwise 1.
+    Each value is the heading and its units per second: 1000 for milliseconds, and otherwise 1.
     """
     present: dict[str, tuple[str, int]] = {}
     for heading in headings:
@@ -173,7 +173,7 @@ def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
 
 
 def _cell(row: Row, column: str) -> str | None:
-    """Return the text of a manifest row in a standard column, or None if it has no such cell."""
+    """Return a manifest row's text for a field such as "audio", whatever its heading, or None."""
     columns = _columns(tuple(row))
     if column not in columns or (value := row[columns[column][0]]) is None:
         return None
@@ -186,25 +186,17 @@ def _cell(row: Row, column: str) -> str | None:
 
 def _decimal_marks(rows: Rows) -> set[str]:
     """Return which of "." and "," a manifest's times use unambiguously as a decimal mark."""
-    times = (
-        str(row[heading])
-        for _, row in rows
-        if isinstance(row, dict)
-        for column, (heading, _) in _columns(tuple(row)).items()
-        if column in ("start", "end", "duration")
-    )
+    times = (time for name in ("start", "end", "duration") for time in _column_values(rows, name))
     sure = (time for time in times if not _MAY_BE_THOUSANDS.fullmatch(time))
     return {mark for time in sure for mark in re.findall(r"([.,])\d+$", time)}
 
 
-def _parse_times(
-    row: Row, decimal_marks: set[str], may_be_whole: bool
-) -> tuple[float | None, float | None]:
+def _row_times(row: Row, marks: set[str], may_be_whole: bool) -> tuple[float | None, float | None]:
     """Return a manifest row's start and end in seconds, with None for a time that is not given.
 
     Args:
         row: The row.
-        decimal_marks: The decimal marks used in the manifest, to detect an ambiguous `1,234`.
+        marks: The decimal marks used in the manifest, to detect an ambiguous `1,234`.
         may_be_whole: Whether `NA` for both times, as R and pandas write missing values, means the
             whole recording. Otherwise it is an error.
     """
@@ -213,15 +205,14 @@ def _parse_times(
         return None, None
 
     def seconds(column: str) -> float | None:
-        text = _cell(row, column)
-        if not text:
+        if not (text := _cell(row, column)):
             return None
         if _NOT_AVAILABLE.fullmatch(text):
             raise BadRow(f'the {column} is "{text}": give a time, or leave the cell empty')
         per_second = _columns(tuple(row))[column][1]
         if unsure := _MAY_BE_THOUSANDS.fullmatch(text):
             whole, mark, rest = unsure.groups()
-            if decimal_marks - {mark} or (per_second > 1 and mark == ","):
+            if marks - {mark} or (per_second > 1 and mark == ","):
                 either = f"{whole}{mark}{rest}0 or {whole}{rest}"
                 raise BadRow(f'the {column}, "{text}", is ambiguous: write {either}')
         return parse_seconds(text, column) / per_second

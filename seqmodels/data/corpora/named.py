@@ -1,8 +1,8 @@
-"""The corpus loaders that `conf/data` names. Their arguments are config keys.
+"""Loaders of the public, synthetic and user's corpora that training selects with `data=NAME`.
 
-Each loader assigns every utterance to train, valid or test. Without a `root`, a public corpus is
-looked for in `$SEQMODELS_DATA/NAME`, then in the cache folder, and otherwise downloaded into the
-cache. `SEQMODELS_OFFLINE=1` forbids downloads.
+Their arguments are the config keys in `conf/data`. Each assigns every utterance to train, valid or
+test. Without a `root`, a public corpus is looked for in `$SEQMODELS_DATA/NAME`, then in the cache
+folder, and otherwise downloaded into the cache. `SEQMODELS_OFFLINE=1` forbids downloads.
 """
 
 import logging
@@ -62,13 +62,13 @@ def fsdd(
         The corpus, with every utterance in train, valid or test.
     """
     try:
-        corpus = read_corpus(locate(FSDD) if root is None else root)
+        corpus = _read_public(FSDD, root)
     except Unavailable as error:
         if not fallback or test_speaker is not None or valid_speaker is not None:
             raise
         log.warning("%s\nUsing SYNTHETIC digits instead: results are not on real speech.", error)
         return synthetic()
-    return assign_splits(_name_if_unmodified(corpus, FSDD, root), test_speaker, valid_speaker)
+    return assign_splits(corpus, test_speaker, valid_speaker)
 
 
 def an4(root: str | Path | None = None) -> Corpus:
@@ -83,15 +83,15 @@ def an4(root: str | Path | None = None) -> Corpus:
         The corpus, with its lexicon, its uniform unigram model and its official test set of 130
         utterances. A tenth of the training speakers is held out for validation.
     """
-    corpus = read_corpus(locate(AN4) if root is None else root)
-    return assign_splits(_name_if_unmodified(corpus, AN4, root))
+    return assign_splits(_read_public(AN4, root))
 
 
-def _name_if_unmodified(corpus: Corpus, source: Source, root: str | Path | None) -> Corpus:
-    """Give a corpus its public name, unless the files at a user's `root` fail the checksum.
+def _read_public(source: Source, root: str | Path | None) -> Corpus:
+    """Read a public corpus under its name, unless the files at a user's `root` fail its checksum.
 
     This keeps results on other data from being reported as results on the public corpus.
     """
+    corpus = read_corpus(locate(source) if root is None else root)
     if root is None or checksum(Path(corpus.name), source.files) == source.checksum:
         return replace(corpus, name=source.name)
     log.info("%s is not %s as published, so it is reported under its path", root, source.name)
@@ -206,8 +206,8 @@ def corpus_path(name: str | Path) -> Path:
 def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
     """Read a corpus given by its path or by the name of a public corpus.
 
-    A path, "fsdd" and "an4" have only the splits that the corpus itself defines. "librispeech"
-    and "mini_librispeech" have the splits that training uses.
+    A path, "fsdd" and "an4" have only the splits that the corpus itself defines. "librispeech" and
+    "mini_librispeech" have the train, valid and test sets of the loaders of those names.
     """
     for corpus in (mini_librispeech, librispeech):
         if name == corpus.__name__ and not os.path.exists(name):

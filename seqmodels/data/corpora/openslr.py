@@ -43,10 +43,8 @@ def read_parts(name: str, root: str | Path | None, splits: Mapping[str, Sequence
         if not part_folder.is_dir():
             raise FileError(folder, f"has no folder {part}")
         found = read_corpus(part_folder)
-        utterances += [
-            replace(u, split=split, subset=part, session=u.audio.parent.name)
-            for u in found.utterances
-        ]
+        for u in found.utterances:
+            utterances.append(replace(u, split=split, subset=part, session=u.audio.parent.name))
         problems += found.problems
     lexicon = folder / LEXICON if (folder / LEXICON).is_file() else None
     return Corpus(name, utterances, lexicon, min(folder.glob("*.arpa*"), default=None), problems)

@@ -38,8 +38,7 @@ def list_folder(folder: Path) -> list[Path]:
 
 def list_files(root: Path) -> tuple[list[Path], list[Path]]:
     """Return all files below `root` but hidden and system ones, and the unreadable folders."""
-    files: list[Path] = []
-    unreadable, seen, folders = [], set(), [root]
+    files, unreadable, seen, folders = list[Path](), [], set(), [root]
     for folder in folders:
         if (real := os.path.realpath(folder)) in seen:  # a symbolic link to a visited folder
             continue
@@ -61,7 +60,7 @@ def split_of(name: str) -> str | None:
 
 
 def splits_by_name(root: Path, paths: Iterable[Path]) -> dict[Path, str | None]:
-    """Map each path to the data split named by its first component below `root` that names one.
+    """Map each path to "train", "valid" or "test" by its first such name below `root`, or to None.
 
     All paths get None unless the names really divide the corpus, since a lone `dev` folder may be
     a speaker's.

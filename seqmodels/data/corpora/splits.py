@@ -53,7 +53,7 @@ def assign_splits(
 
 
 def _speaker_set(corpus: Corpus, names: Speakers) -> set[str]:
-    """Return the corpus's spellings of the given speaker names, or raise if one is unknown."""
+    """Return speakers' names in the corpus's own letter case. Raise an error for an unknown one."""
     if names is None:
         return set()
     known = {fold_name(u.speaker): u.speaker for u in corpus.utterances if u.speaker}
@@ -80,9 +80,10 @@ def _hold_out(pool: list[Utterance], split: str) -> list[Utterance]:
 
 
 def _hold_out_speakers(pool: list[Utterance], enough: int) -> list[Utterance]:
-    """Return the utterances of about a tenth of the speakers, or [] with fewer than `enough`.
+    """Select about a tenth of the speakers to hold out, and return their utterances.
 
-    Speakers whose words all remain in the training set are preferred.
+    The result is [] with fewer than `enough` speakers. Speakers whose words all remain in the
+    training set are preferred.
     """
     by_speaker = defaultdict(list)
     for utterance in pool:
@@ -115,10 +116,10 @@ def _expected_unseen_share(words: Counter[str]) -> float:
 
 
 def _hold_out_utterances(pool: list[Utterance]) -> list[Utterance]:
-    """Return about a tenth of the utterances, spread evenly over transcripts and speakers.
+    """Select about a tenth of the utterances to hold out, evenly over transcripts and speakers.
 
-    One is taken from each ten in order of transcript, from the least represented speaker. The last
-    example of a word is avoided.
+    They are sorted by transcript, and each run of ten gives one, from the speaker with the smallest
+    share held out so far. The last training example of a word is avoided.
     """
     pool = sorted(pool, key=lambda u: (u.words, fold_name(u.speaker or ""), _stable_hash(u.id)))
     wanted = max(1, round(HELD_OUT_SHARE * len(pool)))
@@ -151,9 +152,9 @@ def _word_counts(utterances: Iterable[Utterance]) -> Counter[str]:
 
 
 def _unseen_share(words: Counter[str], left: Counter[str]) -> float:
-    """Return the fraction of the tokens in `words` whose word has no other occurrence in `left`.
+    """Return the fraction of some held-out words' occurrences that training would then never see.
 
-    Both are word counts, and `left` includes `words`.
+    `words` counts the held-out words, and `left` the training set's before they are removed.
     """
     lost = sum(count for word, count in words.items() if count == left[word])
     return lost / words.total() if words else 1.0

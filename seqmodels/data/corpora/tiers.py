@@ -5,7 +5,7 @@ The tiers' names determine which ones are transcripts and who their speakers are
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, format_list
@@ -86,7 +86,7 @@ def from_textgrid(
     turns = _group_into_turns(words) | sentences
     if not turns:
         turns.update(_speaker_tiers(tiers).items())
-    utterances = []
+    utterances: list[Utterance] = []
     for speaker, tier in turns.items():
         utterances += from_turns(audio, speaker, tier, phones or find_phones(tiers, speaker) or ())
     if not utterances:
@@ -95,7 +95,10 @@ def from_textgrid(
 
 
 def _fold_praat_subtiers(tiers: Tiers) -> Tiers:
-    """Drop the `NAME/word` tiers from Praat's aligner, and rename `NAME/phon` as phone tiers."""
+    """Tidy the tiers that Praat's "Align interval" adds: drop `NAME/word`, and rename `NAME/phon`.
+
+    The new name is `phones` or `SPEAKER - phones`.
+    """
     kept = {}
     for name, tier in tiers.items():
         whole, _, part = name.rpartition("/")
@@ -144,12 +147,11 @@ def _normalise_tier_names(tiers: Tiers) -> Tiers:
 
 def from_turns(
     audio: Path, speaker: str | None, turns: list[Segment], phones: Sequence[Segment] = ()
-) -> list[Utterance]:
-    """Return one utterance for each of a speaker's turns that contains words.
+) -> Iterator[Utterance]:
+    """Yield an utterance of `audio` for each of a speaker's timed texts, `turns`, that has words.
 
     Each gets the `phones` whose midpoints fall in the turn, with times relative to its start.
     """
-    utterances = []
     for turn in turns:
         if words := split_words(text := join_labels([turn])):
             start, end = turn.start, turn.end
@@ -158,10 +160,7 @@ def from_turns(
                 for phone in phones
                 if start <= (phone.start + phone.end) / 2 < end
             )
-            utterances.append(
-                Utterance("", audio, words, speaker, None, start, end, inside or None, text=text)
-            )
-    return utterances
+            yield Utterance("", audio, words, speaker, None, start, end, inside or None, text=text)
 
 
 def select_speech_tiers(path: Path, tiers: list[elan.Tier]) -> Tiers:
@@ -218,7 +217,7 @@ def _speaker_from_tier_name(tier: elan.Tier) -> str:
 
 
 def _by_speaker(path: Path, tiers: Tiers, kind: re.Pattern[str]) -> dict[str | None, list[Segment]]:
-    """Return the tiers whose names match `kind`, keyed by the speaker in the name, or by None."""
+    """Return the tiers whose names, like "Ann - words", match `kind`, by speaker or by None."""
     names = [found for name in tiers if (found := kind.fullmatch(name))]
     speakers = {found[1] or None: tiers[found[0]] for found in names}
     if len(speakers) < len(names) or (len(names) > 1 and None in speakers):
@@ -233,9 +232,7 @@ def _ambiguity_error(path: Path, names: list[str]) -> FileError:
 
 def _group_into_turns(words: dict[str | None, list[Segment]]) -> dict[str | None, list[Segment]]:
     """Merge each speaker's timed words into turns, which end at a pause in which another speaks."""
-    labelled = [
-        (name, word) for name, tier in words.items() for word in tier if join_labels([word])
-    ]
+    labelled = [(name, w) for name, tier in words.items() for w in tier if join_labels([w])]
     runs: dict[str | None, list[list[Segment]]] = {speaker: [] for speaker in words}
     latest: dict[str | None, float] = {}  # the middle of each speaker's latest word
     for speaker, word in sorted(labelled, key=lambda pair: pair[1].start + pair[1].end):

@@ -66,7 +66,7 @@ def _from_cues(path: Path, audio: Path) -> list[Utterance]:
         by_speaker = tiers.select_speech_tiers(path, read_elan(path, audio))
     else:
         by_speaker = read_subtitles(path)
-    utterances = []
+    utterances: list[Utterance] = []
     for speaker, cues in by_speaker.items():
         utterances += tiers.from_turns(audio, speaker or None, cues)
     if not utterances:
@@ -75,10 +75,10 @@ def _from_cues(path: Path, audio: Path) -> list[Utterance]:
 
 
 def _read_label_text(path: Path, other_file: Path | None, problems: list[FileError]) -> str | None:
-    """Return the transcript in a label or text file, or None if its labels are not words.
+    """Return the transcript in a `.lab`, `.txt` or `.wrd` file, or None if it has other labels.
 
-    `other_file` may be the transcript instead. If both seem to be transcripts but their
-    words differ, that is appended to `problems`.
+    `other_file` is a `.txt` beside a `.lab`, and may be the transcript instead. If both seem to be
+    transcripts but their words differ, that is appended to `problems`.
     """
     text, is_timed = _read_plain_or_timed(path)
     words = split_words(text)
@@ -117,7 +117,7 @@ def _read_plain_or_timed(path: Path) -> tuple[str, bool]:
 
 
 def _words_of_phones(labels: list[Segment]) -> list[Segment]:
-    """Extract the words from an HTK phone alignment, which names each beside its first phone."""
+    """Return the words of an HTK phone alignment, where a word follows its first phone's score."""
     found = ((_WORD_OF_PHONE.fullmatch(label.text), label) for label in labels)
     return [replace(label, text=match[2]) for match, label in found if match and match[1] != "sil"]
 

@@ -17,10 +17,8 @@ def run_audio_command(command: str, allowed: bool) -> Path:
     audio is unchanged. Raises `BadRow` if the command is not `allowed` or fails.
     """
     if not allowed:
-        raise BadRow(
-            "is a command, which was not run. If you trust it, pass --allow-commands "
-            "(in training, data.allow_commands=true)"
-        )
+        advice = "pass --allow-commands (in training, data.allow_commands=true)"
+        raise BadRow(f"is a command, which was not run. If you trust it, {advice}")
     try:
         run = subprocess.run(
             command, shell=True, stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT

@@ -1,4 +1,4 @@
-"""A formant synthesiser of spoken digits, whose phone times and control tracks are known."""
+"""A formant synthesiser of spoken digits, with known phone times, formants and source levels."""
 
 from seqmodels.data.synthetic.articulation import TRACK_NAMES
 from seqmodels.data.synthetic.corpus import control_tracks, synthetic_corpus

@@ -1,4 +1,7 @@
-"""The first stage of the digit synthesiser: words to phone times and smooth control tracks."""
+"""Conversion of digit words to phone times and to smooth formant, voicing and frication tracks.
+
+These tracks control the formant synthesiser in `synthesiser.py`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -55,12 +58,13 @@ TARGETS: dict[str, list[tuple[float, ...]]] = {
 
 
 class Articulation(NamedTuple):
-    """The timing and control tracks of one synthetic utterance, before it is rendered as audio.
+    """The timing and synthesiser controls of one synthetic utterance, before it is made audio.
 
     Attributes:
         words: The words, with times in seconds. Pauses have no segment.
         phones: The phones, with times in seconds.
-        tracks: The control tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+        tracks: F1, F2 and F3 in Hz, and the voicing and frication levels, `[T, 5]` at 100 frames
+            a second.
     """
 
     words: tuple[Segment, ...]
@@ -69,7 +73,7 @@ class Articulation(NamedTuple):
 
 
 def articulate(words: Sequence[str], rate: float, rng: np.random.Generator) -> Articulation:
-    """Sample phone durations and control tracks for a sequence of English digit words.
+    """Sample phone durations and formant, voicing and frication tracks for English digit words.
 
     `rate` is the relative speaking rate. There is a pause at each end of the utterance, and
     between two words with probability one half.

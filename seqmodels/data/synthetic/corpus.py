@@ -1,4 +1,4 @@
-"""A corpus of synthetic spoken digits, whose phone times and control tracks are known."""
+"""A corpus of synthetic spoken digits, whose phone times and formant tracks are known."""
 
 import wave
 from pathlib import Path
@@ -46,10 +46,8 @@ def synthetic_corpus(
         5
     """
     if min(n_speakers, repeats, max_words) < 1 or seed < 0:
-        raise SeqmodelsError(
-            "n_speakers, repeats and max_words must be at least 1 and seed at least 0, not "
-            f"{n_speakers}, {repeats}, {max_words} and {seed}"
-        )
+        rule = "n_speakers, repeats and max_words must be at least 1 and seed at least 0"
+        raise SeqmodelsError(f"{rule}, not {n_speakers}, {repeats}, {max_words} and {seed}")
     folder = cache_folder() / "synthetic" / f"v{VERSION}-{max_words}-{sample_rate}-{seed}"
     digits, utterances = list(DIGITS), []
     for number in range(n_speakers):
@@ -71,13 +69,14 @@ def synthetic_corpus(
 
 
 def control_tracks(utterance: Utterance) -> np.ndarray:
-    """Load the control tracks from which an utterance of the synthetic corpus was generated.
+    """Load the formant and source tracks from which a synthetic utterance was generated.
 
     Args:
         utterance: An utterance from `synthetic_corpus`.
 
     Returns:
-        The tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+        An array `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`: F1, F2 and F3 in
+        Hz, before the voice's scaling, and the voicing and frication levels, from 0 to about 1.
 
     Raises:
         FileError: If the utterance is not from the synthetic corpus.

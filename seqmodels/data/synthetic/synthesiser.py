@@ -1,4 +1,4 @@
-"""A small parallel formant synthesiser, which renders control tracks as audio.
+"""A small parallel formant synthesiser, which turns formant and source-level tracks into audio.
 
 Glottal pulses and frication noise each pass through resonators that follow the formant tracks.
 For a given voice, the spectral envelope at any time depends only on the tracks at that time.
@@ -57,19 +57,22 @@ class Voice:
 
 
 class Speech(NamedTuple):
-    """A synthesised utterance with its true alignment and control tracks.
+    """A synthesised utterance with its true alignment and the synthesiser's controls.
 
     Attributes:
         samples: The float32 samples `[N]`.
         words: The words, with times in seconds. Pauses have no segment.
         phones: The phones, with times in seconds.
-        tracks: The control tracks `[T, 5]` at 100 frames a second, in the order of `TRACK_NAMES`.
+        tracks: F1, F2 and F3 in Hz, and the voicing and frication levels, `[T, 5]` at 100 frames
+            a second.
+        sample_rate: The sample rate of `samples` in Hz.
     """
 
     samples: np.ndarray
     words: tuple[Segment, ...]
     phones: tuple[Segment, ...]
     tracks: np.ndarray
+    sample_rate: int
 
 
 def speak(
@@ -85,23 +88,29 @@ def speak(
 
     Returns:
         A named tuple of the float32 `samples` `[N]`, the `words` and `phones` with their times in
-        seconds, and the control `tracks` `[T, 5]` at 100 frames a second.
+        seconds, the control `tracks` `[T, 5]` (three formants, voicing and frication) at 100
+        frames a second, and the `sample_rate` in Hz.
 
     Examples:
         >>> from seqmodels.data.synthetic import Voice, speak
         >>> speech = speak("four two", Voice(pitch=190))
         >>> [phone.text for phone in speech.phones]
         ['F', 'AO', 'R', 'T', 'UW']
+        >>> speech.sample_rate
+        8000
     """
     voice, rng = voice or Voice(), np.random.default_rng(seed)
     timing = articulate(words.split() if isinstance(words, str) else words, voice.rate, rng)
-    return Speech(render(timing.tracks, voice, sample_rate, rng), *timing)
+    return Speech(render(timing.tracks, voice, sample_rate, rng), *timing, sample_rate)
 
 
 def render(
     tracks: np.ndarray, voice: Voice, sample_rate: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Synthesise float32 samples in `[-1, 1]` from control tracks `[T, 5]` sampled at 100 Hz."""
+    """Synthesise float32 samples in `[-1, 1]` from formant and source-level tracks.
+
+    `tracks` `[T, 5]` are F1, F2, F3, voicing and frication at 100 frames a second.
+    """
     if sample_rate < 8000:
         raise SeqmodelsError(f"the synthesiser needs at least 8000 Hz, not {sample_rate}")
     count = round(len(tracks) * sample_rate / TRACK_RATE)

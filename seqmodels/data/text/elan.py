@@ -59,12 +59,11 @@ def read_elan(path: str | Path, recording: Path | None = None) -> list[Tier]:
 
     def placed(name: str | None) -> tuple[Span | None, list[int]]:
         """Return an annotation's time span, or None, and a key that sorts it within that span."""
-        order, seen = list[int](), set()
-        while name in annotations and name not in seen:
+        order: list[int] = []
+        while name in annotations and ranks[name] not in order:  # references may form a cycle
             order.insert(0, ranks[name])
             if name in spans:
                 return spans[name], order
-            seen.add(name)
             name = annotations[name].get("ANNOTATION_REF")
         return None, order
 
@@ -143,7 +142,7 @@ def _annotation_spans(document: Element) -> Iterator[tuple[str | None, Span]]:
 
 
 def _fill_forward(times: SlotTimes, time: float | None) -> SlotTimes:
-    """Replace each missing slot time with the previous known one, which is initially `time`."""
+    """Give each unaligned ELAN time slot the previous slot's time, which is at first `time`."""
     return {slot: (time := time if known is None else known) for slot, known in times.items()}
 
 

@@ -6,6 +6,7 @@ import html
 import logging
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from seqmodels.base.errors import FileError
@@ -81,10 +82,8 @@ def _decode(data: bytes, path: str | Path) -> str:
             return data.decode(encoding)
         except UnicodeDecodeError:
             raise FileError(path, f"is not text, or is damaged {encoding.upper()}") from None
-    try:
+    with suppress(UnicodeDecodeError):
         return data.decode()
-    except UnicodeDecodeError:
-        pass
     lines, guessed = [], []
     for number, line in enumerate(data.splitlines(keepends=True), 1):
         try:

@@ -10,7 +10,5 @@ _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 def parse_number(text: str) -> float | None:
     """Parse a number with a decimal point or comma. Return None if it is not a finite number."""
     text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
-    if not _NUMBER.fullmatch(text):
-        return None
-    number = float(text.replace(",", "."))
+    number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
     return number if math.isfinite(number) else None

@@ -75,9 +75,9 @@ def _strip_styling(text: str) -> str:
 
 
 def _remove_roll_up_repeats(cues: list[Segment]) -> list[Segment]:
-    """Remove the lines that each cue of roll-up captions repeats from the previous cue.
+    """Remove the lines that each cue of scrolling (roll-up) captions repeats from the previous one.
 
-    Speakers also repeat themselves, so nothing is removed unless at least half of the cues overlap.
+    Speakers also repeat themselves, so nothing is removed unless at least half of the cues do this.
     """
     rows = [cue.text.split("\n") for cue in cues]
     kept = [0] + [

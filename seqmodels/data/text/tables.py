@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import AUDIO_SUFFIXES
@@ -45,7 +46,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
     opening = next((line.lstrip() for line in uncommented if line.strip()), "")
     if re.match(r"\{|\[\s*(\{|$)", opening):
         rows = list(_json_rows(path, uncommented))
-        for found in _pandas_rows(rows), rows, _listed_rows(rows), _keyed_rows(rows, uncommented):
+        for found in _json_tables(rows, uncommented):
             if any(isinstance(row, dict) and is_header(list(row)) for _, row in found):
                 return found
         if rows and isinstance(rows[0][1], FileError):
@@ -59,37 +60,24 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
     raise NoHeader(path, f'has no header with {expected}; it begins "{opening[:60]}"')
 
 
-def _single_object(rows: Rows) -> Row:
-    """Return the top-level JSON object if a file has exactly one, or else an empty dict."""
-    return rows[0][1] if len(rows) == 1 and isinstance(rows[0][1], dict) else {}
+def _json_tables(objects: Rows, lines: list[str]) -> Iterator[Rows]:
+    """Yield each way to read a JSON file's top-level `objects` as the rows of a table.
 
-
-def _pandas_rows(rows: Rows) -> Rows:
-    """Convert pandas' `{column: {index: cell}}` JSON to rows. Return [] for any other form."""
-    table = _single_object(rows)
-    columns = {name: cells for name, cells in table.items() if isinstance(cells, dict)}
-    if len(columns) < len(table) or len({tuple(cells) for cells in columns.values()}) != 1:
-        return []
-    keys = next(iter(columns.values()))
-    return [(rows[0][0], {name: cells[key] for name, cells in columns.items()}) for key in keys]
-
-
-def _listed_rows(rows: Rows) -> Rows:
-    """Convert Hugging Face's `{"data": [row, ...]}` JSON to rows. Return [] for any other form."""
-    listed = _single_object(rows).get("data")
-    if not isinstance(listed, list) or not all(isinstance(row, dict) for row in listed):
-        return []
-    return [(rows[0][0], row) for row in listed]
-
-
-def _keyed_rows(rows: Rows, lines: list[str]) -> Rows:
-    """Convert SpeechBrain's `{id: row}` JSON to rows. Return [] for any other form."""
-    table = _single_object(rows)
-    keyed = {key: row for key, row in table.items() if isinstance(row, dict)}
-    if not keyed or len(keyed) < len(table):
-        return []
-    places = {line.strip().partition('":')[0][1:]: n for n, line in enumerate(lines, 1)}
-    return [(places.get(key, rows[0][0]), {"id": key, **row}) for key, row in keyed.items()]
+    Usually each object is a row. A single object may instead be pandas' `{column: {index: cell}}`,
+    Hugging Face's `{"data": [row, ...]}` or SpeechBrain's `{id: row}`.
+    """
+    line, only = objects[0] if len(objects) == 1 else (0, {})
+    table: dict[str, Any] = only if isinstance(only, dict) else {}
+    is_nested = bool(table) and all(isinstance(value, dict) for value in table.values())
+    if is_nested and len({tuple(cells) for cells in table.values()}) == 1:
+        keys = next(iter(table.values()))
+        yield [(line, {name: cells[key] for name, cells in table.items()}) for key in keys]
+    yield objects
+    if isinstance(data := table.get("data"), list) and all(isinstance(row, dict) for row in data):
+        yield [(line, row) for row in data]
+    if is_nested:
+        places = {text.strip().partition('":')[0][1:]: n for n, text in enumerate(lines, 1)}
+        yield [(places.get(key, line), {"id": key, **row}) for key, row in table.items()]
 
 
 def _delimited_rows(
@@ -139,7 +127,10 @@ def split_row(lines: list[str], index: int, separator: str) -> tuple[list[str], 
 
 
 def _candidate_lines(lines: list[str], index: int, separator: str) -> Iterator[str]:
-    """Yield the lines that one CSV row could span, stopping before a second names an audio file."""
+    """Yield the lines, from `index` on, that one CSV row with a multi-line quoted cell could span.
+
+    A row has one recording, so this stops before the second line that names an audio file.
+    """
     recordings = 0
     for later in range(index, len(lines)):
         recordings += bool(AUDIO_NAME.search(lines[later]))
@@ -182,7 +173,8 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row | FileEr
 def _json_value(decoder: json.JSONDecoder, text: str, start: int) -> tuple[object, int]:
     """Decode the JSON value at `text[start]`, and return it with its length in characters.
 
-    A growing slice is decoded, since the cost of a JSON error is proportional to its position.
+    Slices of growing size are tried instead of the whole text, because Python's decoder takes time
+    proportional to an error's position to report it.
     """
     size = 1 << 10
     while True:

@@ -64,10 +64,10 @@ def split_words(text: str, spellings: Mapping[str, str] | None = None) -> tuple[
 
 
 def lexicon_spellings(vocabulary: Iterable[str]) -> dict[str, str]:
-    """Return a lookup table of the lexicon words that text normalisation would change.
+    """Return a map that restores the punctuation of lexicon words like `ka:`, `'s` and `mr.`.
 
-    Such words contain punctuation, like `ka:`, `'s` and `mr.`. Each maps to itself. Its normalised
-    form also maps to it, unless that form is a word of the `vocabulary`: `mr` maps to `mr.`.
+    `normalise_word` would strip it. Each such word maps to itself. Its stripped form also maps to
+    it, unless that form is a word of the `vocabulary`: `mr` maps to `mr.`.
     """
     words = set(vocabulary)
     unusual = sorted(w for w in words if not w.isalnum() and split_words(w) not in ((w,), ()))

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
+from itertools import chain, repeat
 from pathlib import Path
 
 from seqmodels.base.files import write_atomically
@@ -11,9 +11,7 @@ from seqmodels.data.text.tables import FORMULA
 from seqmodels.data.utterance import Segment
 
 
-def write_textgrid(
-    path: str | Path, duration: float, tiers: Mapping[str, Sequence[Segment]]
-) -> None:
+def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Sequence[Segment]]) -> None:
     """Write a long-format TextGrid with one interval tier, from 0 to `duration`, for each entry.
 
     Gaps become empty intervals. Segments of zero length cannot be stored, and are omitted.
@@ -66,9 +64,7 @@ def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[o
         write_atomically(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        writer = csv.writer(file)
-        writer.writerow(map(_escape_formula, header))
-        writer.writerows(map(_escape_formula, row) for row in rows)
+        csv.writer(file).writerows(map(_escape_formula, row) for row in chain([header], rows))
 
 
 def _escape_formula(cell: object) -> str:
