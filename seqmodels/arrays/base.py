@@ -9,9 +9,9 @@ from torch import Tensor
 
 from seqmodels.arrays import output
 from seqmodels.arrays.construction import LazyConstruction
-from seqmodels.arrays.input.labels import Names
-from seqmodels.arrays.input.observations import check_width
+from seqmodels.arrays.input.labels import Names, labels_as_array, symbol_rows
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.side_data import as_row, check_width, unaligned_values
 from seqmodels.base.errors import check_choice
 from seqmodels.emissions.base import Emission
 
@@ -48,46 +48,59 @@ class BaseHMM(LazyConstruction):
         """
         if self._needs_dtype:
             self._prepare(x, lengths, skip, {})
-        like = self.transitions.logits
+        like, symbols = self.transitions.logits, self.require_emission().takes_symbols
+        names = self._feature_names()
+        if symbols and not names.columns:
+            self._check_one_column(x, skip)
         return as_sequences(
-            x, lengths, n_features=self.n_features, dtype=like.dtype, device=like.device,
-            missing=True, symbols=self.require_emission().takes_symbols,
-            names=self.names.get("x"), skip=skip,
+            symbol_rows(x) if symbols else x, lengths, n_features=self.n_features, dtype=like.dtype,
+            device=like.device, missing=True, symbols=symbols, names=names, skip=skip,
+            order="regular",
         )  # fmt: skip
 
     def _as_covariates(self, values: Any) -> Tensor | None:
         """Convert covariate values to a tensor `[T, C]` and check its width. None stays None."""
-        width = self.transitions.n_covariates
+        width, names = self.transitions.n_covariates, self.names.get("covariates", Names())
         if values is not None:
-            values = [values] if isinstance(values, int | float) else values
-            values = as_sequences(values, name="covariates", names=self.names.get("covariates"))
-            if width > 1 and values.frames.shape == (width, 1):  # a single row, given as a vector
-                return values.frames.T.to(self.transitions.logits)
+            values = labels_as_array([values] if isinstance(values, int | float | str) else values)
+            if (names.n_given_columns or width) > 1 and np.ndim(values) == 1:  # a single row
+                values = as_row(values)
+            values = unaligned_values(values, "covariates", names)
         check_width("covariates", width, values)
         return None if values is None else values.frames.to(self.transitions.logits)
 
     def _axis_labels(self) -> dict[str, Sequence[Any]]:
         """Return display labels, such as column names, for each kind of parameter axis."""
-        x = self.names.get("x", Names())
+        x = self._feature_names()
+        regressors, covariates = (self.names.get(k, Names()) for k in ("regressors", "covariates"))
         return {
             "feature": x.columns,
             "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
-            "regressor": self.names.get("regressors", Names()).columns,
-            "covariate": self.names.get("covariates", Names()).columns,
+            "regressor": regressors.titles or regressors.columns,
+            "covariate": covariates.titles or covariates.columns,
             "lag": [f"lag {lag}" for lag in getattr(self.emission, "lags", ())],
             "next": [f"to {state}" for state in range(self.n_states)],
             "duration": range(1, (self.transitions.max_duration or 0) + 1),
         }
 
     def _observation_axis(self) -> str:
-        """Return the name of the last axis of predicted frames: "symbol" or "feature"."""
-        return "symbol" if self.emission.takes_symbols else "feature"
+        """Return the name of the last axis of predicted frames: "symbol" or "prediction"."""
+        return "symbol" if self.emission.takes_symbols else "prediction"
+
+    def _decode_predictions(self, frames: Tensor) -> Tensor:
+        """Replace the code of a categorical feature's most probable symbol by its numeric label."""
+        parts = getattr(self.emission, "parts", None)
+        alphabets = self._feature_names().numeric_alphabets if parts else {}
+        return output.decode_numbers(
+            frames, {d: v for d, v in alphabets.items() if self.emission.parts[d].takes_symbols}
+        )
 
     def _column_index(self, axis: str, count: int, given: Sequence[str] = ()) -> Any:
         """Return `count` DataFrame column labels for a kind of axis, such as "feature" or "state".
 
         They are the model's own labels, else the feature names in `given`, else 0, 1, ...
         """
+        axis = "feature" if axis == "prediction" else axis
         names = self._axis_labels().get(axis) or (given if axis == "feature" else ())
         return list(names) if len(names) == count else output.range_index(axis, count)
 
@@ -96,6 +109,8 @@ class BaseHMM(LazyConstruction):
 
         `axis` names the last axis for pandas output, and `fill` is the padding of tensor output.
         """
+        if axis == "prediction":
+            values = self._decode_predictions(values)
         if not self._returns_pandas():
             return data.per_frame(values, fill)
         if values.ndim == 1:

@@ -1,5 +1,6 @@
 """A scikit-learn classifier of whole sequences, with one model for each class."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any, Self
 
@@ -7,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import names_in
+from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.input.labels import Names, labels_as_array, names_in, split_items
+from seqmodels.arrays.input.matching import by_index
+from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.sequences import as_sequences
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.base.serialisation import Serialisable
@@ -56,14 +60,18 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
 
         Args:
             X: B sequences, each `[T]` or `[T, D]` or a string of letters. Their lengths may differ.
-            y: The class label `[B]` of each sequence.
+                A dict, a groupby or a DataFrame with an `(id, time)` MultiIndex has one for each
+                subject, in the dict's order or else sorted.
+            y: The class label `[B]` of each sequence. A dict or a Series is matched with the
+                subjects, or with the index of `X`.
 
         Returns:
             The classifier itself.
         """
         check_choice("priors", self.priors, ("uniform", "counts"))
-        self.names_ = names_in(_rows(X))
-        sequences, y = self._sequences(X), np.asarray(y)
+        found = names_in(_rows(X)[0])
+        self.names_ = Names(found.columns, found.string_alphabets)
+        sequences, y = self._sequences(X), _class_labels(y, X)
         if y.shape != (len(sequences),):
             raise SeqmodelsError(f"expected {len(sequences)} labels, got shape {list(y.shape)}")
         template = deepcopy(self.model)
@@ -86,14 +94,20 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
             X: B sequences, as for `fit`.
 
         Returns:
-            Log probabilities `[B, C]`, in the order of `classes_`. A sequence that is impossible
-            under every class gets the priors.
+            Log probabilities `[B, C]`, in the order of `classes_`. A sequence that no class's
+            transitions allow gets the priors.
+
+        Raises:
+            SeqmodelsError: If a frame's value leaves a sequence impossible under every class.
         """
         check_is_fitted(self)
         sequences = self._sequences(X)
-        by_class = [torch.as_tensor(model.log_prob(sequences)) for model in self.models_]
-        scores = torch.stack(by_class, 1).cpu()
-        scores[scores.isneginf().all(1)] = 0
+        scores = torch.stack([_log_probs(model, sequences) for model in self.models_], 1).cpu()
+        for i in scores.isneginf().all(1).nonzero()[:, 0].tolist():
+            for model in self.models_:
+                if isinstance(model, BaseHMM):
+                    Observations.of(model, {i: sequences[i]}).check_values()
+            scores[i] = 0
         return (scores + torch.from_numpy(self.log_priors_)).log_softmax(1).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -134,14 +148,52 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
             self.model = type(self.model)(**settings)
         return super().set_params(**params)
 
-    def _sequences(self, items: Any) -> list[Tensor]:
-        """Convert each item to a tensor `[T, D]`, using the training columns and symbol codes."""
-        return [as_sequences(row, missing=True, names=self.names_).frames for row in _rows(items)]
+    def _sequences(self, items: Any) -> list[Any]:
+        """Convert each item to a tensor `[T, D]`, using the training columns and symbol codes.
+
+        An HMM reads pandas objects and labels itself, so it gets those as they are.
+        """
+        order, sequences = getattr(self.model, "_row_order", "time"), []
+        for row in _rows(items)[0]:
+            is_labels = isinstance(row, np.ndarray) and row.dtype.kind in "OUT"
+            if isinstance(self.model, BaseHMM) and (is_labels or hasattr(row, "isna")):
+                sequences.append(row)
+            else:
+                missing = order == "time" or isinstance(self.model, BaseHMM)
+                data = as_sequences(row, missing=missing, names=self.names_, order=order)
+                sequences.append(data.frames)
+        return sequences
 
 
-def _rows(items: Any) -> list[Any]:
-    """Return `items` as a non-empty list of sequences, with each string split into its letters."""
-    rows = items.to_numpy() if hasattr(items, "to_numpy") else items
+def _log_probs(model: Any, sequences: list[Any]) -> Tensor:
+    """Return one class's log-likelihoods `[B]`, with minus infinity for an impossible value."""
+    if not isinstance(model, BaseHMM):
+        return torch.as_tensor(model.log_prob(sequences))
+    obs = Observations.of(model, sequences)
+    obs.checks_values = False
+    return obs.log_likelihoods()
+
+
+def _rows(items: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    """Return `items` as a non-empty list of sequences, and their subjects if they have any.
+
+    Each string is split into its letters.
+    """
+    rows, _, origin = split_items(items, Names())
+    if not origin.keys:
+        rows = items.to_numpy() if hasattr(items, "to_numpy") else items
     if not len(rows):
         raise SeqmodelsError("expected at least 1 sequence, got 0")
-    return [list(row) if isinstance(row, str) else row for row in rows]
+    return [labels_as_array(list(v) if isinstance(v, str) else v) for v in rows], origin.keys
+
+
+def _class_labels(y: Any, items: Any) -> np.ndarray:
+    """Return the class of each sequence in `items`, matching a dict or a Series by its keys."""
+    keys = _rows(items)[1]
+    if keys and (isinstance(y, Mapping) or (hasattr(y, "iloc") and any(key in y for key in keys))):
+        if absent := [key for key in keys if key not in y]:
+            raise SeqmodelsError(f"expected a class for each subject, got none for {absent[0]!r}")
+        return np.asarray([y[key] for key in keys])
+    return np.asarray(
+        by_index(y, items.index if hasattr(items, "iloc") and not keys else None, "y")
+    )

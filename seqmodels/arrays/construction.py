@@ -1,15 +1,18 @@
 """Construction of an HMM's emission and chain, whose sizes may only be known from the data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 
 from seqmodels.arrays.chains.covariates import CovariateChain
 from seqmodels.arrays.chains.markov import Chain
-from seqmodels.arrays.input.labels import Names, names_in
-from seqmodels.arrays.input.observations import aligned_values, named_columns
+from seqmodels.arrays.input.labels import Names, names_in, placeholders, symbol_rows, table_columns
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.side_data import learn_names, named_columns
 from seqmodels.arrays.parameters import NamedParameters
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission
@@ -59,30 +62,111 @@ class LazyConstruction(NamedParameters):
         columns of `x`, which are then not features.
         """
         skip = named_columns(labels, *inputs.values())
-        example = self.emission or self._new_emission(1)
-        self._learn_names(x, skip, example)
         is_new = self.emission is None or self._is_untrained()
+        if self.family == "categorical":
+            self._adapt_to_columns(x, skip, is_new)
+        example = self.emission or self._new_emission(1)
+        x = symbol_rows(x) if example.takes_symbols else x
+        categories = self._learn_names(x, skip, example)
         unnamed = {k: v for k, v in inputs.items() if v is not None and k not in self.names}
+        may_be_labels = bool(self.family and self.report is None and example.labelled_columns(1))
         self._needs_dtype = False
-        if not (is_new or unnamed):
+        if not (is_new or unnamed or may_be_labels):
             return
-        symbols, names = example.takes_symbols, self.names["x"]
-        data = as_sequences(x, lengths, missing=True, symbols=symbols, names=names, skip=skip)
+        data = as_sequences(
+            x, lengths, missing=True, symbols=example.takes_symbols, names=self._feature_names(),
+            skip=skip, order="regular",
+        )  # fmt: skip
+        if may_be_labels:
+            self._learn_numeric_labels(data, categories)
         for what, values in unnamed.items():
-            aligned = aligned_values(x, lengths, data, values, what, {})
-            assert aligned is not None
-            self._add_inputs(what, aligned.frames.shape[1])
-            self.names[what] = Names(aligned.origin.columns)
+            names, width = learn_names(x, lengths, data, values, what)
+            if what == "regressors" and is_new and self._can_rebuild() and not example.n_regressors:
+                self._discard_emission()
+            self._add_inputs(what, width)
+            self.names[what] = names
+        if self.emission is None and self.n_features and self.family == "gaussian":
+            self._build(self.n_features)
         if is_new:
             self._adapt_to(data, example)
 
-    def _learn_names(self, x: Any, skip: Sequence[str], example: Emission) -> None:
-        """Record the column names and symbol labels of `x`, unless they are already known."""
+    def _feature_names(self) -> Names:
+        """Return the DataFrame columns from which the features are read, and their labels."""
+        names = self.names.get("x", Names())
+        return replace(names, columns=self.names.get("table", names).columns)
+
+    def _can_rebuild(self) -> bool:
+        """Return whether the emission exists, is not the user's own, and has nothing frozen."""
+        is_built = self.family is not None and self.emission is not None
+        return is_built and all(value.requires_grad for value in self.emission.parameters())
+
+    def _discard_emission(self) -> None:
+        self.emission = None
+        self._defaults = {k: v for k, v in self._defaults.items() if not k.startswith("emission.")}
+
+    def _adapt_to_columns(self, x: Any, skip: Sequence[str], is_new: bool) -> None:
+        """Give a new categorical model one feature for each column, if a DataFrame has several."""
+        known, columns = self.names.get("x", Names()), table_columns(x, skip)
+        if known.columns or len(columns) < 2:
+            return
+        if not (is_new and (self.emission is None or self._can_rebuild())):
+            self._check_one_column(x, skip)
+        self._discard_emission()
+        self.family, self.n_features = dict.fromkeys(columns, "categorical"), len(columns)
+        self.n_symbols = dict.fromkeys(columns, self.n_symbols) if self.n_symbols else None  # type: ignore[arg-type]
+        alphabets = (
+            dict.fromkeys(range(len(columns)), known.alphabets[0]) if known.alphabets else {}
+        )
+        self.names["x"] = Names(columns, alphabets)
+
+    def _check_one_column(self, x: Any, skip: Sequence[str]) -> None:
+        """Raise if a model of one symbol a frame is given a DataFrame of several columns."""
+        if len(columns := table_columns(x, skip)) > 1:
+            raise SeqmodelsError(
+                f"expected one column of symbols, got {len(columns)}; select one, or if each row "
+                "is a sequence, pass to_numpy()"
+            )
+
+    def _learn_names(self, x: Any, skip: Sequence[str], example: Emission) -> dict[int, tuple]:
+        """Record the column names and string labels of `x`, unless they are already known.
+
+        Returns the categories of each pandas categorical of numbers, by column index.
+        """
         known = self.names.get("x", Names())
-        found = names_in(x, known.columns, skip)
+        if known.columns and known.columns == placeholders(len(known.columns)):
+            given = table_columns(x, skip)
+            if len(given) == len(known.columns) and not set(given) & set(known.columns):
+                self.names.setdefault("table", Names(given))
+        found = names_in(x, self._feature_names().columns, skip)
         labelled = example.labelled_columns(max(found.alphabets, default=0) + 1)
-        alphabets = {d: v for d, v in found.alphabets.items() if d in labelled} | known.alphabets
-        self.names["x"] = Names(found.columns, alphabets)
+        alphabets = {d: v for d, v in found.string_alphabets.items() if d in labelled}
+        self.names["x"] = Names(known.columns or found.columns, alphabets | known.alphabets)
+        return found.numeric_alphabets
+
+    def _learn_numeric_labels(self, data: Sequences, categories: dict[int, tuple]) -> None:
+        """Record the numbers that are labels rather than codes, such as ratings from 1 to 5.
+
+        They are a column's `categories`, or else its distinct whole numbers. If the number of
+        symbols is already fixed, there must be as many, and they must not be valid as codes.
+        """
+        names, width = self.names["x"], data.frames.shape[1]
+        families = self.family if isinstance(self.family, dict) else {}
+        sizes: Any = self.n_symbols
+        kinds = [(v, (sizes or {}).get(k)) for k, v in families.items()]
+        alphabets = dict(names.alphabets)
+        for d, (name, size) in enumerate((kinds or [(str(self.family), sizes)] * width)[:width]):
+            family, labels = FAMILIES[name], categories.get(d, ())
+            if d in alphabets or not family.takes_labels:
+                continue
+            if family.takes_symbols and not labels:
+                values = np.unique(data.frames[:, d].numpy(force=True))
+                values = values[~np.isnan(values)]
+                if (values == values.round()).all() and (values != np.arange(len(values))).any():
+                    labels = tuple(map(int, values))
+            size = size if family.takes_symbols else 2
+            if labels and (not size or (len(labels) == size and set(labels) != set(range(size)))):
+                alphabets[d] = labels
+        self.names["x"] = replace(names, alphabets=alphabets)
 
     def _add_inputs(self, what: str, width: int) -> None:
         """Extend the model to take `width` "regressors" or "covariates" (`what`), if the
@@ -103,6 +187,8 @@ class LazyConstruction(NamedParameters):
         frames, alphabets = data.frames.detach(), self.names["x"].alphabets
 
         def n_symbols(d: int) -> int:
+            if d in self.names["x"].numeric_alphabets:
+                return len(alphabets[d])
             return max(1, int(frames[:, d].nan_to_num().max()) + 1, len(alphabets.get(d, ())))
 
         if self.emission is None and isinstance(self.family, dict):
@@ -193,8 +279,12 @@ class LazyConstruction(NamedParameters):
         return Chain(self.n_states, *options)
 
 
-def _alphabet(symbols: Any) -> tuple[str, ...]:
-    """Return `symbols` as a tuple, after checking that they are distinct strings."""
-    if not all(isinstance(label, str) for label in symbols) or len(set(symbols)) < len(symbols):
-        raise SeqmodelsError(f"expected symbols as distinct strings, got {symbols!r:.80}")
-    return tuple(map(str, symbols))
+def _alphabet(symbols: Any) -> tuple[Any, ...]:
+    """Return `symbols` as a tuple, after checking that they are distinct strings or numbers."""
+    labels = tuple(label.item() if isinstance(label, np.generic) else label for label in symbols)
+    is_uniform = any(all(isinstance(label, kind) for label in labels) for kind in (str, Real))
+    if not (labels and is_uniform) or len(set(labels)) < len(labels):
+        raise SeqmodelsError(
+            f"expected symbols as distinct strings, or distinct numbers, got {symbols!r:.80}"
+        )
+    return labels

@@ -45,9 +45,14 @@ class Inference(BaseHMM):
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
 
         Returns:
-            Log-likelihoods `[B]` in nats, or a scalar for a single sequence; minus infinity for an
-            impossible one. With `labels`, the joint log probability of the frames and the labels.
-            With `output="pandas"` and no tensor input, a Series by subject or a float.
+            Log-likelihoods `[B]` in nats, or a scalar for a single sequence; minus infinity if the
+            transitions or labels allow no path. With `labels`, the joint log probability of the
+            frames and the labels. With `output="pandas"` and no tensor input, a Series by subject
+            or a float.
+
+        Raises:
+            SeqmodelsError: If a frame has zero probability in every state. Tensor input on a GPU
+                gives minus infinity instead, since the check would wait for the device.
 
         Examples:
             >>> from seqmodels import HMM
@@ -58,6 +63,7 @@ class Inference(BaseHMM):
         is_tensor = any(map(_contains_tensors, (x, regressors, covariates)))
         with torch.set_grad_enabled(torch.is_grad_enabled() and is_tensor):
             obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+            obs.checks_values = not is_tensor or obs.data.frames.is_cpu  # a check waits for a GPU
             totals = obs.log_likelihoods()
         if not is_tensor and self._returns_pandas():
             return output.per_sequence(obs.data, totals, "log_prob")

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.input.observations import IMPOSSIBLE_FRAME, Observations
+from seqmodels.arrays.input.side_data import as_row, unaligned_values
 from seqmodels.base.errors import SeqmodelsError
 
 
@@ -21,7 +22,7 @@ class OnlineFilter:
         self._model, self._filter = model, model.transitions.filter()
         self._n_past_frames = model.require_emission().n_past_frames()
         self._recent: list[Tensor] = []  # the last frames, for autoregressive lags
-        self._has_started = False
+        self._n_frames = 0
 
     @property
     def log_prob(self) -> float:
@@ -40,27 +41,26 @@ class OnlineFilter:
         Returns:
             The state probabilities `[N]` given all frames so far.
         """
-        is_required = self._has_started and covariates is not None
-        if is_required and np.isnan(np.asarray(covariates, float)).any():
-            raise SeqmodelsError(
-                "expected covariates without missing values, got NaN; fill them in"
-            )
-        frame, regressors, covariates = map(_row, (frame, regressors, covariates))
-        obs = Observations.of(self._model, frame, None, None, regressors, covariates)
+        frame, regressors, covariates = map(as_row, (frame, regressors, covariates))
+        try:
+            obs = Observations.of(self._model, frame, None, None, regressors, covariates)
+        except SeqmodelsError as error:
+            place = f"frame {self._n_frames}"
+            raise SeqmodelsError(str(error).replace("sequence 0, frame 0", place)) from None
+        if self._n_frames and covariates is not None:
+            names = self._model.names.get("covariates")
+            if unaligned_values(covariates, "covariates", names, missing=True).has_gaps:
+                raise SeqmodelsError(
+                    "expected covariates without missing values, got NaN; fill them in"
+                )
         frames, chain = [*self._recent, obs.data.frames.clone()], obs.transitions
-        self._recent, self._has_started = frames[max(0, len(frames) - self._n_past_frames) :], True
         window, emission = torch.cat(frames)[None], self._model.emission
         emission = emission.with_gaps() if window.isnan().any() else emission
         emission = self._model._conditional_emission(emission)
         scores = emission(window, torch.tensor([len(frames)]))[0, -1:]
+        if scores.max() == -torch.inf:
+            raise SeqmodelsError(f"frame {self._n_frames} {IMPOSSIBLE_FRAME}")
+        self._recent = frames[max(0, len(frames) - self._n_past_frames) :]
+        self._n_frames += 1
         belief = self._filter.advance(chain.graph_scores(scores, obs.covariates).numpy(force=True))
         return torch.from_numpy(chain.sum_by_state(np.exp(belief[0]))).to(scores)
-
-
-def _row(values: Any) -> Any:
-    """Convert one frame's values to a sequence of length 1, `[1, D]`. None stays None."""
-    if values is None:
-        return None
-    if hasattr(values, "to_frame"):  # a row of a DataFrame: keep its column names
-        return values.to_frame().T.infer_objects()
-    return (values if isinstance(values, Tensor) else np.asarray(values)).reshape(1, -1)

@@ -1,13 +1,15 @@
 """Conversion of results to pandas objects, with the index and names of the input data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import Names
+from seqmodels.arrays.input.labels import Names, Origin
 from seqmodels.arrays.input.sequences import Sequences
+from seqmodels.arrays.input.times import following
 
 OUTPUT_FORMATS = ("tensor", "pandas")
 
@@ -24,15 +26,15 @@ def per_frame(data: Sequences, values: Tensor, columns: Any) -> Any:
     """Convert per-frame results `[F, K]` to DataFrames, or `[F]` to Series, indexed like `data`.
 
     `columns` are the column labels, or the name of the Series. A list of sequences gives a list,
-    and a groupby gives the rows of its DataFrame in their original order. Other input gives one
-    object; for a dict or a padded batch, its outer index is the subject or the sequence's number.
+    and a groupby or a MultiIndex gives its table's rows in their original order. Other input gives
+    one object; for a dict or a padded batch, its outer index is the subject or sequence number.
     """
     pandas, origin = import_pandas(), data.origin
-    array, lengths = values.numpy(force=True), data.lengths.tolist()
+    array, lengths = data.to_rows(values).numpy(force=True), data.row_counts.tolist()
     if origin.rows:
         rows = np.concatenate(origin.rows)
         return to_pandas(array[rows.argsort()], origin.table_index[np.sort(rows)], columns)
-    indexes = origin.indexes
+    indexes = origin.row_indexes
     if data.form in ("single", "joined"):
         return to_pandas(array, indexes[0] if indexes else None, columns)
     if data.form == "padded" or len(indexes) != len(lengths):
@@ -67,15 +69,31 @@ def range_index(name: str, count: int) -> Any:
     return import_pandas().RangeIndex(count, name=name)
 
 
+def decode_numbers(frames: Tensor, alphabets: Mapping[int, Sequence[Any]]) -> Tensor:
+    """Replace the symbol codes in frames `[T, D]` or `[T]` by their labels, which are numbers."""
+    if not alphabets:
+        return frames
+    columns = list(frames.reshape(len(frames), -1).unbind(1))
+    for d, alphabet in alphabets.items():
+        labels = torch.from_numpy(np.array(alphabet)).to(frames.device)
+        codes = columns[d]
+        found = labels[codes.nan_to_num().long()]
+        columns[d] = (
+            found.to(codes).where(codes == codes, codes) if codes.is_floating_point() else found
+        )
+    return torch.stack(columns, 1).reshape(frames.shape)
+
+
 def decode_labels(frames: np.ndarray, index: Any, names: Names) -> Any:
     """Convert sampled frames `[T, D]` or symbols `[T]` to a DataFrame, with symbol codes replaced
-    by their string labels.
+    by their labels.
     """
     table = to_pandas(frames.reshape(len(frames), -1), index, list(names.columns) or None)
     for d, alphabet in names.alphabets.items():
         codes = table.iloc[:, d].to_numpy(int)
         known = np.where(codes < len(alphabet), codes, -1)
-        table.isetitem(d, import_pandas().Categorical.from_codes(known, alphabet))
+        labels = import_pandas().Categorical.from_codes(known, alphabet)
+        table.isetitem(d, labels if d in names.string_alphabets else np.asarray(labels))
     return table
 
 
@@ -84,14 +102,8 @@ def future_index(data: Sequences | None, n_frames: int) -> Sequence[Any]:
 
     It extrapolates the sequence's index if that is evenly spaced, and otherwise has frame numbers.
     """
-    pandas, n_past = import_pandas(), 0 if data is None else len(data.frames)
-    index = data.origin.indexes[0] if data is not None and data.origin.indexes else None
-    if isinstance(index, pandas.PeriodIndex):
-        return pandas.period_range(index[-1] + 1, periods=n_frames, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex) and (step := index.freq or index.inferred_freq):
-        return pandas.date_range(index[-1], periods=n_frames + 1, freq=step, name=index.name)[1:]
-    if index is not None and index.dtype.kind in "iuf" and n_past > 1:
-        steps = np.diff(index)
-        if steps[0] > 0 and np.allclose(steps, steps[0]):
-            return pandas.Index(index[-1] + steps[0] * np.arange(1, n_frames + 1), name=index.name)
-    return pandas.RangeIndex(n_past, n_past + n_frames)
+    n_past = 0 if data is None else len(data.frames)
+    origin = Origin() if data is None else data.origin
+    past = origin.indexes[0] if origin.indexes else None
+    index = None if past is None else following(past, origin.freq, n_frames)
+    return import_pandas().RangeIndex(n_past, n_past + n_frames) if index is None else index

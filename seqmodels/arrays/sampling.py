@@ -1,5 +1,6 @@
 """Simulation and forecasting for `HMM`. All of it runs on the CPU, whatever the model's device."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ from numpy import ndarray as Array
 
 from seqmodels.arrays import output
 from seqmodels.arrays.base import BaseHMM
-from seqmodels.arrays.input.labels import Names
-from seqmodels.arrays.input.observations import Observations, check_width
-from seqmodels.arrays.input.sequences import as_sequences
+from seqmodels.arrays.input.matching import has_rows, later_rows
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.input.side_data import aligned_values, check_width, unaligned_values
 from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.emissions.array_interface import ForecastInputs
 from seqmodels.ops.filtering import ForwardFilter
@@ -70,9 +71,11 @@ class Sampling(BaseHMM):
         check_counts(n_frames=n_frames)
         future = _Continuation(self, after, n_frames, regressors, covariates)
         frames, states = future.draw(self._rng)
+        names = self._feature_names()
         if not self._returns_pandas():
-            return Sample(self._to_tensor(frames), self._to_tensor(states))
-        index, names = output.future_index(future.data, len(states)), self.names.get("x", Names())
+            values = output.decode_numbers(self._to_tensor(frames), names.numeric_alphabets)
+            return Sample(values, self._to_tensor(states))
+        index = output.future_index(future.data, len(states))
         table = output.decode_labels(frames, index, names)
         return Sample(table, output.to_pandas(states, index, "state"))
 
@@ -92,8 +95,9 @@ class Sampling(BaseHMM):
 
         Returns:
             A named tuple of the expected `frames` `[n_frames, D]` (for symbols, their probabilities
-            `[n_frames, V]`) and the probabilities of the `states` `[n_frames, N]`. With
-            `output="pandas"`, the index continues that of `x` if it is evenly spaced.
+            `[n_frames, V]`, in the order of `symbols`) and the probabilities of the `states`
+            `[n_frames, N]`. With `output="pandas"`, the index continues that of `x` if it is evenly
+            spaced.
 
         Raises:
             SeqmodelsError: If `x` is several sequences, or has zero probability.
@@ -107,6 +111,7 @@ class Sampling(BaseHMM):
         check_counts(n_frames=n_frames)
         future = _Continuation(self, x, n_frames, regressors, covariates)
         frames, states = future.expected()
+        frames = self._decode_predictions(torch.from_numpy(frames)).numpy()
         if not self._returns_pandas():
             return Forecast(self._to_tensor(frames), self._to_tensor(states))
         index = output.future_index(future.data, n_frames)
@@ -173,21 +178,31 @@ class _Continuation:
         self.data = None if x is None else model._as_sequences(x)
         if self.data is not None and len(self.data) != 1:
             raise SeqmodelsError(f"expected one sequence to continue, got {len(self.data)}")
-        n_past, like = 0 if self.data is None else len(self.data.frames), self.chain.logits
+        data, like = self.data and replace(self.data, form="single"), self.chain.logits
+        n_past = 0 if data is None else int(data.row_counts[0])
 
         def split(values: Any, what: str, width: int) -> Any:
             """Validate regressors or covariates, and split them into past rows and future rows."""
-            if values is not None:
-                values = as_sequences(values, name=what, names=model.names.get(what), missing=True)
-            check_width(what, width, values)
             if values is None:
+                check_width(what, width, None)
                 return None, like.new_zeros(n_frames, 0)
-            if len(values.frames) != n_past + n_frames or values.frames[n_past:].isnan().any():
+            names, past = model.names.get(what), None
+            if data is not None and has_rows(values, (data.origin.row_indexes or [None])[0]):
+                past = aligned_values(None, None, data, values, what, names)
+                values = later_rows(values, data.origin, what)
+            n_matched = 0 if past is None else n_past
+            rows = unaligned_values(values, what, names, missing=True) if len(values) else None
+            frames = like.new_zeros(0, width) if rows is None else rows.frames.to(like)
+            check_width(what, width, rows or past)
+            future = frames[n_past - n_matched :]
+            if len(future) != n_frames or future.isnan().any():
                 raise SeqmodelsError(
                     f"expected {what} for {n_past} + {n_frames} frames, "
-                    f"got {int((~values.frames.isnan().any(1)).sum())}"
+                    f"got {n_matched + int((~frames.isnan().any(1)).sum())}"
                 )
-            return values.frames.to(like).split([n_past, n_frames])
+            if data is not None and past is None:
+                past = aligned_values(None, None, data, frames[:n_past], what)
+            return past, future
 
         old_inputs, inputs = split(regressors, "regressors", self.emission.n_regressors)
         old_covariates, covariates = split(covariates, "covariates", self.chain.n_covariates)
@@ -195,7 +210,7 @@ class _Continuation:
         self.filter, zeros = self.chain.filter(), like.new_zeros(n_frames, self.chain.n_columns)
         self.move_scores = self.chain.graph_scores(zeros, covariates).numpy(force=True)
         if self.data is not None:
-            obs = Observations.of(model, self.data.frames, None, None, old_inputs, old_covariates)
+            obs = Observations.of(model, self.data, None, None, old_inputs, old_covariates)
             self.filter.advance(obs.graph_scores()[0])
             if self.filter.total == -np.inf:
                 raise SeqmodelsError("the sequence to continue is impossible under this model")

@@ -11,7 +11,7 @@ import torch
 
 from seqmodels.arrays.fitting import FitReport
 from seqmodels.arrays.input.labels import Names
-from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
 from seqmodels.base.serialisation import Serialisable, build, describe
 
@@ -24,12 +24,14 @@ class Saved(torch.nn.Module, Serialisable):
     Attributes:
         report: The outcome of the last fit, or None.
         names: The column names and symbol labels of the training data, under the keys "x",
-            "regressors" and "covariates".
+            "regressors" and "covariates". "table" has the DataFrame's own names for columns that
+            the model calls x0, x1, ...
         given: The names of the parameters that the user has set.
     """
 
     _device_marker: torch.Tensor
     given: Any = frozenset()
+    _row_order: Order = "regular"  # how rows with a time index become frames
 
     def __init__(self) -> None:
         super().__init__()
@@ -97,10 +99,10 @@ class Saved(torch.nn.Module, Serialisable):
         """Convert input to sequences with the training data's columns, and the dtype and device of
         `like`.
         """
-        names = self.names.get("x")
         return as_sequences(
-            x, lengths, n_features=n_features, dtype=like.dtype, device=like.device, names=names
-        )
+            x, lengths, n_features=n_features, dtype=like.dtype, device=like.device,
+            names=self.names.get("x"), order=self._row_order,
+        )  # fmt: skip
 
     def _training_data(self, x: Any, lengths: Any, afresh: bool = False) -> Sequences:
         """Convert training input to sequences, and record its column names if none are known.
@@ -108,7 +110,8 @@ class Saved(torch.nn.Module, Serialisable):
         With `afresh`, the recorded names are replaced. Data on the CPU is moved to the model's
         device, and data on a GPU stays there.
         """
-        data = as_sequences(x, lengths, names=None if afresh else self.names.get("x"))
+        names = None if afresh else self.names.get("x")
+        data = as_sequences(x, lengths, names=names, order=self._row_order)
         if afresh or "x" not in self.names:
             self.names["x"] = Names(data.origin.columns)
         return as_sequences(data, device=self._device_marker.device) if data.frames.is_cpu else data

@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.observations import Observations
+from seqmodels.arrays.output import decode_numbers
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.plots.canvas import escape, get_axes, legend_beside, to_numpy
@@ -50,7 +52,8 @@ def regimes(
         raise SeqmodelsError(f"expected a column among {columns}, got {column!r}")
     shown = [d for d in range(width) if column in (None, d, columns[d])]
     ax, states = get_axes(ax, 10, 3), to_numpy(observed.best_states())
-    values, index = to_numpy(observed.data.frames), observed.data.origin.indexes[0]
+    frames = decode_numbers(observed.data.frames, model.names.get("x", Names()).numeric_alphabets)
+    values, index = to_numpy(frames), observed.data.origin.indexes[0]
     times = _time_axis(index, len(states))
     lines = [ax.plot(times, values[:, d], label=escape(columns[d]), lw=0.9)[0] for d in shown]
     for line, style in zip(lines, ("k", "0.4", "C3", "C4", "C5"), strict=False):

@@ -58,7 +58,7 @@ def test_pandas_results_have_the_index_and_the_same_numbers():
 
 
 def test_subjects_come_as_a_dict_or_a_groupby_and_go_back_to_their_rows():
-    table = TABLE.assign(who=np.tile(["y", "x", "y"], 40))
+    table = TABLE.assign(who=np.tile(["y", "x", "y"], 40)).reset_index(drop=True)
     groups = table.groupby("who")
     model = HMM(2).fit(groups, covariates="z", **QUICK)
     subjects = {who: table[table.who == who] for who in "yx"}

@@ -135,7 +135,9 @@ def test_a_gamma_has_a_mass_at_zero_only_if_the_data_does():
     x = np.random.default_rng(0).gamma(2, size=50)
     without, some = (HMM(1, emission="gamma").fit(v) for v in (x, x * (np.arange(50) >= 10)))
     assert (without.n_parameters, some.n_parameters) == (2, 3)
-    assert some.zero_masses.item() == pytest.approx(0.2) and without.log_prob([0.0]) == -np.inf
+    assert some.zero_masses.item() == pytest.approx(0.2)
+    with pytest.raises(SeqmodelsError, match="frame 0 has a value with zero probability"):
+        without.log_prob([0.0])
 
 
 def test_angles_either_side_of_pi_are_forecast_near_it():

@@ -1,18 +1,18 @@
 """Handling of column names, string labels and sequence keys in pandas and plain Python input.
 
-A subject is the key of one sequence in a dict or a groupby. This module does not import pandas.
+A subject is the key of one sequence in a dict, a groupby or a MultiIndex. This module does not
+import pandas.
 """
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from seqmodels.arrays.input.times import time_level
 from seqmodels.base.errors import SeqmodelsError
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,27 @@ class Names:
 
     Attributes:
         columns: The names of the feature columns, in order.
-        alphabets: By column index, the string labels of the symbol codes 0, 1, ...
+        alphabets: By column index, the labels of the codes 0, 1, ...: all strings, or all numbers.
+        titles: For categorical regressors or covariates, the names of the model's inputs.
     """
 
     columns: tuple[str, ...] = ()
-    alphabets: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    alphabets: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    titles: tuple[str, ...] = ()
+
+    @property
+    def n_given_columns(self) -> int:
+        """The number of columns that `titles` stand for, before categories become indicators."""
+        return len(self.titles) - sum(len(labels) - 2 for labels in self.alphabets.values())
+
+    @property
+    def numeric_alphabets(self) -> dict[int, tuple[Any, ...]]:
+        """The alphabets whose labels are numbers, such as ratings from 1 to 5."""
+        return {d: v for d, v in self.alphabets.items() if not isinstance(v[0], str)}
+
+    @property
+    def string_alphabets(self) -> dict[int, tuple[Any, ...]]:
+        return {d: v for d, v in self.alphabets.items() if isinstance(v[0], str)}
 
 
 @dataclass(frozen=True)
@@ -34,19 +50,27 @@ class Origin:
 
     Attributes:
         columns: The names of the selected columns.
-        indexes: Each sequence's pandas index, or None.
+        indexes: The pandas index of each sequence's frames, or None.
+        row_indexes: The pandas index of each sequence's rows, as they were given, or None.
         keys: The subjects of a dict or a groupby.
         rows: For a groupby, each subject's row numbers in the grouped DataFrame.
         table_index: The index of the grouped DataFrame.
         series_name: The name of the first sequence, if it is a Series.
+        row_frames: If the frames are not simply the rows, each row's place among all frames.
+        row_counts: In that case, each sequence's number of rows.
+        freq: The pandas frequency of the frames, if their index may not reveal it.
     """
 
     columns: tuple[str, ...] = ()
     indexes: tuple[Any, ...] = ()
+    row_indexes: tuple[Any, ...] = ()
     keys: tuple[Any, ...] = ()
     rows: tuple[np.ndarray, ...] = ()
     table_index: Any = None
     series_name: Any = None
+    row_frames: Any = None
+    row_counts: Any = None
+    freq: Any = None
 
     @property
     def display_names(self) -> tuple[Any, ...]:
@@ -56,53 +80,96 @@ class Origin:
         """
         return self.columns or (() if self.series_name is None else (self.series_name,))
 
+    def sequence_name(self, i: int) -> str:
+        """Return "sequence 3", or "sequence 'ann'" for a subject, for error messages."""
+        key = self.keys[i] if self.keys else i
+        return f"sequence {key!r}" if isinstance(key, str) else f"sequence {key}"
+
 
 def strip_labels(
-    data: Any, names: Names, what: str, skip: Sequence[str] = ()
+    data: Any, names: Names, what: str, skip: Sequence[str] = (), is_joined: bool = False
 ) -> tuple[Any, Origin]:
     """Convert pandas or string input to numeric data, and return it with its pandas metadata.
 
-    A dict or a groupby becomes a list, columns are put in the order of `names`, and string labels
-    become integer codes. If `names` has no columns, those of the first DataFrame are used, except
-    those in `skip`. `what` names the data in error messages.
+    A dict, a groupby or a table with a MultiIndex becomes a list, unless that table `is_joined`
+    with lengths of its own. Columns are put in the order of `names`, and string labels become
+    integer codes. If `names` has no columns, those of the first DataFrame are used, except those in
+    `skip`. `what` names the data in error messages.
     """
-    items, is_several, origin = _split_items(data, names)
+    is_whole = is_joined and hasattr(data, "iloc")
+    items, is_several, origin = ([data], False, Origin()) if is_whole else split_items(data, names)
     columns = names.columns or _columns(items[0], skip) if items else ()
-    plain = [_encode_labels(_select_columns(v, columns, what, skip), names, what) for v in items]
+    plain = [_select_columns(item, columns, what, skip) for item in items]
+    if names.string_alphabets:
+        plain = [
+            _encode_labels(v, names, what, origin.sequence_name(i)) for i, v in enumerate(plain)
+        ]
     indexes = tuple(item.index if hasattr(item, "iloc") else None for item in items)
     name = items[0].name if items and hasattr(items[0], "to_frame") else None
-    origin = replace(origin, columns=columns, indexes=indexes, series_name=name)
+    origin = replace(
+        origin, columns=columns, indexes=indexes, row_indexes=indexes, series_name=name
+    )
     return plain if is_several else plain[0], origin
 
 
 def names_in(data: Any, columns: Sequence[str] = (), skip: Sequence[str] = ()) -> Names:
-    """Return the data's column names, and the string labels that occur in each column.
+    """Return the data's column names, and each column's strings or pandas categories.
 
-    Only `columns` are examined, or by default all but those in `skip`. The labels of a pandas
-    categorical keep their order, and other labels are sorted.
+    Only `columns` are examined, or by default all but those in `skip`. Categories keep their order,
+    and other labels are sorted. Labels become strings unless all of a column's are numbers.
     """
-    items = _split_items(data, Names(tuple(columns)))[0]
+    items = split_items(data, Names(tuple(columns)))[0]
     if items and not columns:
         columns = _columns(items[0], skip)
-    ordered: dict[int, dict[str, None]] = {}
+    ordered: dict[int, dict[Any, None]] = {}
     unordered: dict[int, set[str]] = {}
     for item in items:
         selected = _select_columns(item, tuple(columns), "sequences", skip)
         for d, values in enumerate(_label_columns(selected)):
             if (categories := getattr(getattr(values, "dtype", None), "categories", None)) is None:
                 unordered.setdefault(d, set()).update(_labels(values))
-            elif _labels(categories):
-                ordered.setdefault(d, {}).update(dict.fromkeys(map(str, categories)))
-    alphabets = {
-        d: (*ordered.get(d, ()), *sorted(unordered.get(d, set()) - set(ordered.get(d, ()))))
-        for d in ordered.keys() | unordered.keys()
-    }
+            else:
+                ordered.setdefault(d, {}).update(dict.fromkeys(categories.tolist()))
+    alphabets = {}
+    for d in sorted(ordered.keys() | unordered.keys()):
+        labels = [*ordered.get(d, ()), *sorted(unordered.get(d, ()))]
+        is_numeric = all(isinstance(label, Real) for label in labels)
+        alphabets[d] = tuple(labels if is_numeric else dict.fromkeys(map(str, labels)))
     return Names(tuple(columns), {d: labels for d, labels in alphabets.items() if labels})
+
+
+def table_columns(data: Any, skip: Sequence[str] = ()) -> tuple[str, ...]:
+    """Return the first DataFrame's column names except `skip`, or x0, x1, ... if it has none."""
+    items = split_items(data, Names())[0]
+    if not (items and _is_table(items[0])):
+        return ()
+    return _columns(items[0], skip) or placeholders(sum(v not in skip for v in items[0].columns))
+
+
+def placeholders(count: int) -> tuple[str, ...]:
+    """Return the names x0, x1, ... of columns that are known only by their position."""
+    return tuple(f"x{d}" for d in range(count))
+
+
+def labels_as_array(values: Any) -> Any:
+    """Convert a list of string labels, or of rows that have some, to an array of objects."""
+    if not (isinstance(values, list | tuple) and len(values)):
+        return values
+    has_labels = _is_labelled(values) or (
+        isinstance(values[0], list | tuple) and _is_labelled(values[0])
+    )
+    return np.array(values, object) if has_labels else values
+
+
+def symbol_rows(data: Any) -> Any:
+    """Convert a batch `[B, T]` of string labels to a list of its rows. Other input is unchanged."""
+    is_batch = isinstance(data, np.ndarray) and data.ndim == 2 and data.shape[1] > 1
+    return list(data) if is_batch and any(map(_labels, data)) else data
 
 
 def has_columns(data: Any, columns: Sequence[str]) -> bool:
     """Return whether `columns` is non-empty and the first DataFrame in `data` has all of them."""
-    items = _split_items(data, Names())[0]
+    items = split_items(data, Names())[0]
     return bool(items and columns) and set(columns) <= set(getattr(items[0], "columns", ()))
 
 
@@ -111,34 +178,18 @@ def column_names(value: Any) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     is_names = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-    return tuple(value) if is_names else ()
+    return tuple(value) if is_names and len(set(value)) == len(value) else ()
 
 
-def by_subject(data: Any, origin: Origin, what: str) -> Any:
-    """Arrange per-frame side data, such as covariates, as a list with one item per sequence.
-
-    The order is that of `origin.keys`, the keys of the dict or groupby that gave the sequences.
-    `data` may be a dict, a groupby, or one row per row of the grouped DataFrame. Anything else is
-    returned unchanged.
-    """
-    if isinstance(data, Mapping) or _is_groupby(data):
-        items, _, given = _split_items(data, Names())
-        found = dict(zip(given.keys, items, strict=True))
-        if absent := [key for key in origin.keys if key not in found]:
-            raise SeqmodelsError(f"expected {what} for each subject, got none for {absent[0]!r}")
-        return [found[key] for key in origin.keys]
-    if origin.rows and len(data) == len(origin.table_index):
-        rows = data.iloc if hasattr(data, "iloc") else np.asarray(data)
-        return [rows[indices] for indices in origin.rows]
-    return data
-
-
-def _split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
-    """Split a dict, a groupby, or a list of pandas or string sequences into its items.
+def split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
+    """Split a dict, a groupby, a MultiIndex table, or a list of pandas or string sequences.
 
     Returns the items, whether they are separate sequences, and their keys and row numbers. Any
     other input is returned as a single item.
     """
+    if hasattr(data, "iloc") and data.index.nlevels > 1:
+        ids = sorted(set(range(data.index.nlevels)) - {time_level(data.index)})
+        data = data.groupby(level=ids if len(ids) > 1 else ids[0], observed=True, dropna=False)
     if _is_groupby(data):
         groups = dict(iter(data))
         by = list(column_names(data.keys))
@@ -157,8 +208,8 @@ def _split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
         if isinstance(data[0], str):
             if _are_letter_sequences(data, names):
                 return list(data), True, Origin()
-        elif getattr(data[0], "ndim", 1) == 1 and all(_is_labelled(item) for item in data):
-            width = len(names.columns)
+        elif all(_is_labelled(item) for item in data):
+            width = len(names.columns) if getattr(data[0], "ndim", 1) == 1 else 0
             if width < 2 or any(len(item) != width for item in data):  # else they are rows
                 return list(data), True, Origin()
     return [data], False, Origin()
@@ -167,12 +218,16 @@ def _split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
 def _are_letter_sequences(strings: Sequence[Any], names: Names) -> bool:
     """Return whether each string is a sequence of letters, like DNA, rather than one label, like
     "rain".
+
+    Sequences are longer than their alphabet, and unless they are much longer they seldom repeat.
     """
     if not all(isinstance(string, str) for string in strings):
         return False
-    if alphabet := names.alphabets.get(0):
-        return max(map(len, alphabet)) == 1 < max(map(len, strings))
-    return max(map(len, strings)) > len(set("".join(strings)))
+    longest = max(map(len, strings))
+    if alphabet := names.string_alphabets.get(0):
+        return max(map(len, alphabet)) == 1 < longest
+    n_letters, is_varied = len(set("".join(strings))), len(set(strings)) > 0.75 * len(strings)
+    return longest > n_letters * (1 if is_varied else 3)
 
 
 def _is_groupby(data: Any) -> bool:
@@ -193,18 +248,18 @@ def _is_table(item: Any) -> bool:
 def _select_columns(item: Any, columns: tuple[str, ...], what: str, skip: Sequence[str]) -> Any:
     """Select `columns` from a DataFrame, in that order. Other input is returned unchanged.
 
-    If no name matches but the width does, the columns are taken by position, with a warning.
+    Columns are taken by position only if one side has no names to match.
     """
     if not columns or not _is_table(item) or tuple(item.columns) == columns:
         return item
     if absent := [name for name in columns if name not in item.columns]:
         others = [name for name in item.columns if name not in skip]
-        if not len(absent) == len(columns) == len(others):
+        is_unnamed = columns == placeholders(len(columns)) or not _labels(others)
+        if not (is_unnamed and len(absent) == len(columns) == len(others)):
             raise SeqmodelsError(
-                f'expected {what} with a column "{absent[0]}", got {", ".join(map(str, others))}'
+                f'expected {what} with a column "{absent[0]}", got {", ".join(map(str, others))}; '
+                "rename the columns, or pass a NumPy array to match them by position"
             )
-        if _columns(item, skip):
-            log.warning("the columns %s are taken, in their order, for %s", others, list(columns))
         return item[others]
     return item[list(columns)]
 
@@ -227,22 +282,41 @@ def _label_columns(item: Any) -> list[Any]:
 
 
 def _labels(values: Any) -> set[str]:
-    """Return the distinct strings among `values`."""
-    return {str(v) for v in values if isinstance(v, str)} if _is_labelled(values) else set()
+    """Return the distinct values as strings, without missing ones, if any value is a string."""
+    found = set(_objects(values)) if _is_labelled(values) else set()
+    if not any(isinstance(value, str) for value in found):
+        return set()
+    return {str(v) for v in found if isinstance(v, str) or (isinstance(v, Real) and v == v)}
 
 
-def _encode_labels(item: Any, names: Names, what: str) -> Any:
-    """Replace each string label by its index in its column's alphabet. Numbers are left as they
-    are.
+def _objects(values: Any) -> Any:
+    """Return a column's values, with None for those that pandas marks as missing.
+
+    A column of arrays, which is a collection of sequences, gives none.
     """
-    if not names.alphabets or not (columns := _label_columns(item)):
+    if len(values) and np.ndim(next(iter(values))):
+        return ()
+    if hasattr(values, "isna"):
+        return np.where(values.isna(), None, values.astype(object))
+    return values
+
+
+def _encode_labels(item: Any, names: Names, what: str, where: str) -> Any:
+    """Replace each string label by its index in its column's alphabet.
+
+    Other numbers are left as they are. `where` names the sequence in error messages.
+    """
+    if not (columns := _label_columns(item)):
         return item
     coded = []
-    for d, values in enumerate(columns):
-        codes = {label: code for code, label in enumerate(names.alphabets.get(d, ()))}
-        if unknown := sorted(_labels(values) - codes.keys()):
-            expected = f"one of {', '.join(list(codes)[:20])}" if codes else "numbers"
-            raise SeqmodelsError(f"expected {what} of {expected}, got {unknown[0]!r}")
-        values = values.to_numpy(object, na_value=None) if hasattr(values, "to_numpy") else values
-        coded.append(np.array([codes.get(value, value) for value in values], float))
+    for d, values in enumerate(map(_objects, columns)):
+        codes = {label: code for code, label in enumerate(names.string_alphabets.get(d, ()))}
+        found = [v if v is None else codes.get(str(v), v) for v in values] if codes else values
+        for t, value in enumerate(found):
+            if not (value is None or isinstance(value, Real | np.bool_)):
+                expected = f"one of {', '.join(list(codes)[:20])}" if codes else "numbers"
+                raise SeqmodelsError(
+                    f"expected {what} of {expected}, got {str(value)!r} in {where}, frame {t}"
+                )
+        coded.append(np.array(found, float))
     return np.stack(coded, 1)

@@ -15,8 +15,13 @@ from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.chains.model import ChainGraphs, ChainModel
-from seqmodels.arrays.input.labels import Names, column_names, has_columns
-from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.sequences import Sequences
+from seqmodels.arrays.input.side_data import (
+    aligned_values,
+    as_state_labels,
+    check_width,
+    named_columns,
+)
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import Scores
 from seqmodels.emissions.base import Emission
@@ -24,6 +29,10 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 
 BATCH_SCORES = 2**22  # the most frames * score columns in a batch
+IMPOSSIBLE_FRAME = (
+    "has a value with zero probability in every state; mark it as missing (NaN), or fit a new "
+    "model to data that has such values"
+)
 
 
 class SequenceBatch(NamedTuple):
@@ -53,6 +62,7 @@ class Observations:
         emission: The model's emission, wrapped if needed to handle missing values or first frames.
         transitions: The model's Markov chain.
         n_threads: The number of threads among which the batches should divide evenly.
+        checks_values: Whether inference raises an error for a frame that no state can emit.
     """
 
     data: Sequences
@@ -61,6 +71,7 @@ class Observations:
     emission: Emission
     transitions: Chain
     n_threads: int = 1
+    checks_values: bool = False
 
     @classmethod
     def of(
@@ -79,18 +90,23 @@ class Observations:
         emission, chain = model.require_emission(), model.transitions
         data = model._as_sequences(x, lengths, skip=named_columns(labels, regressors, covariates))
         like = chain.logits
-        inputs = aligned_values(x, lengths, data, regressors, "regressors", model.names)
+        _check_support(emission, data)
+        inputs = aligned_values(
+            x, lengths, data, regressors, "regressors", model.names.get("regressors")
+        )
         check_width("regressors", emission.n_regressors, inputs)
-        z = aligned_values(x, lengths, data, covariates, "covariates", model.names)
+        z = aligned_values(
+            x, lengths, data, covariates, "covariates", model.names.get("covariates")
+        )
         check_width("covariates", chain.n_covariates, z)
         covariates = None if z is None else _fill_first_covariates(z, chain.stationary).to(like)
         if labels is not None:
-            labels = aligned_values(x, lengths, data, labels, "labels", {})
+            labels = aligned_values(x, lengths, data, labels, "labels")
             labels = as_state_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
         emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
-        return cls(data, labels, covariates, emission, chain)
+        return cls(data, labels, covariates, emission, chain, checks_values=True)
 
     @cached_property
     def model(self) -> ChainModel:
@@ -179,53 +195,34 @@ class Observations:
 
     def _score(self, batch: Batch) -> tuple[Scores, Any]:
         """Return a batch's emission scores and its state graphs, as forward-backward takes them."""
-        return self.model(batch.features, batch.lengths), batch.graphs
+        scores = self.model(batch.features, batch.lengths)
+        if self.checks_values and scores.values.detach().min() == -torch.inf:
+            group = next(group for group in self.groups if group.batch is batch)
+            best = group.data.unpad(scores.values.detach().amax(2))
+            for row in best.isneginf().nonzero()[:1, 0].tolist():
+                place = int(
+                    torch.arange(len(self.data.frames), device=best.device)[group.rows][row]
+                )
+                raise SeqmodelsError(f"{self.data.locate(place)} {IMPOSSIBLE_FRAME}")
+        return scores, batch.graphs
+
+    @torch.no_grad()
+    def check_values(self) -> None:
+        """Raise an error that names the first frame that no state can emit, if there is one."""
+        for group in self.groups:
+            self._score(group.batch)
 
 
-def named_columns(*arguments: Any) -> list[str]:
-    """Return the DataFrame column names given in arguments such as `labels` and `covariates`."""
-    return [name for value in arguments for name in column_names(value)]
-
-
-def aligned_values(
-    x: Any, lengths: Any, data: Sequences, values: Any, what: str, known: dict[str, Names]
-) -> Sequences | None:
-    """Return labels, regressors or covariates (`what`) with one row per frame of `data`, or None.
-
-    `values` may be the values themselves or names of columns of `x`. If it is None, the columns
-    that `known` recorded during fitting are used, provided that `x` has them. NaN is allowed except
-    in regressors.
-    """
-    names, missing = known.get(what, Names()), what != "regressors"
-    columns = column_names(values)
-    if values is None and has_columns(x, names.columns):
-        columns = names.columns
-    if not columns:
-        return None if values is None else data.align(values, what, missing, names)
-    if not has_columns(x, columns):
-        raise SeqmodelsError(
-            f"expected {what} as values, or as columns of a DataFrame, got {values!r:.80}"
-        )
-    ordered = names.columns if set(columns) == set(names.columns) else columns
-    return as_sequences(x, lengths, missing=missing, name=what, names=Names(ordered))
-
-
-def check_width(what: str, expected: int, values: Sequences | None) -> None:
-    """Raise unless the regressors or covariates have `expected` values per frame. None has 0."""
-    if (got := 0 if values is None else values.frames.shape[1]) != expected:
-        raise SeqmodelsError(f"expected the model's n_{what}={expected} values a frame, got {got}")
-
-
-def as_state_labels(data: Sequences, labels: Any, n_states: int) -> Tensor:
-    """Validate per-frame state labels, and return them as integers `[F]`, with -1 for unknown."""
-    if not isinstance(labels, Sequences):
-        labels = data.align(labels, "labels", missing=True)
-    known = labels.frames.nan_to_num(NONE).to(data.frames.device)
-    if known.shape[1] != 1:
-        raise SeqmodelsError(f"expected one label a frame, got {known.shape[1]}")
-    for label in known[(known < NONE) | (known >= n_states) | (known != known.round())][:1]:
-        raise SeqmodelsError(f"expected labels from -1 to {n_states - 1}, got {label:g}")
-    return known[:, 0].long()
+def _check_support(emission: Emission, data: Sequences) -> None:
+    """Raise an error that names the frame, if a value is outside its distribution's support."""
+    parts: Any = getattr(emission, "parts", [emission])
+    columns = data.frames.detach().split(1, 1) if len(parts) > 1 else [data.frames.detach()]
+    for part, values in zip(parts, columns, strict=False):
+        if hasattr(part, "supports"):
+            for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
+                raise SeqmodelsError(
+                    f"expected {part.support}, got {values[place, d]:g} in {data.locate(place)}"
+                )
 
 
 def _fill_first_covariates(covariates: Sequences, stationary: bool) -> Tensor:
@@ -241,9 +238,9 @@ def _fill_first_covariates(covariates: Sequences, stationary: bool) -> Tensor:
     if not stationary:
         needed[firsts] = False
     for row in needed.nonzero()[:1, 0].tolist():
-        place = int((firsts <= row).sum()) - 1
+        cause = ", a period that has no row" if row in covariates.absent_frames else ""
         raise SeqmodelsError(
-            f"expected covariates without missing values, got NaN in sequence {place}, "
-            f"frame {row - firsts[place]}; fill them in"
+            f"expected covariates without missing values, got NaN in {covariates.locate(row)}"
+            f"{cause}; fill them in"
         )
     return frames.where(~frames.isnan(), frames.detach().nanmean(0).nan_to_num())

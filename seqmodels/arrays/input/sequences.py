@@ -12,8 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import Names, Origin, by_subject, strip_labels
+from seqmodels.arrays.input.labels import Names, Origin, strip_labels
+from seqmodels.arrays.input.matching import has_rows, match_rows
+from seqmodels.arrays.input.times import AS_GIVEN, timelines
 from seqmodels.base.errors import SeqmodelsError
+
+# How rows become frames: as given, sorted by a time index, or also with NaN for absent periods.
+Order = Literal["rows", "time", "regular"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,40 @@ class Sequences:
 
     def __len__(self) -> int:
         return self.lengths.shape[0]
+
+    @property
+    def row_counts(self) -> Tensor:
+        """The number of rows `[B]` that the user gave for each sequence."""
+        return self.lengths if self.origin.row_counts is None else self.origin.row_counts
+
+    @property
+    def absent_frames(self) -> np.ndarray:
+        """The places in `frames` of the periods for which the user gave no row."""
+        if self.origin.row_frames is None:
+            return np.empty(0, int)
+        return np.flatnonzero(np.bincount(self.origin.row_frames) == 0)
+
+    def locate(self, place: int) -> str:
+        """Describe row `place` of `frames` for an error message, as in "sequence 0, frame 7"."""
+        i = int((self.lengths.cumsum(0) <= place).sum())
+        t, indexes = place - int(self.lengths[:i].sum()), self.origin.indexes
+        index = indexes[i] if len(indexes) == len(self) and self.form != "padded" else None
+        has_label = index is not None and len(index) == self.lengths[i] and str(index[t]) != str(t)
+        label = f" (index {index[t]})" if has_label else ""  # type: ignore[index]
+        return f"{self.origin.sequence_name(i)}, frame {t}{label}"
+
+    def to_rows(self, values: Tensor) -> Tensor:
+        """Select from per-frame values `[F, ...]` those of the user's rows, in the user's order."""
+        return values if self.origin.row_frames is None else values[self.origin.row_frames]
+
+    def require_sorted(self, name: str) -> "Sequences":
+        """Return these sequences, or raise if their frame numbers are not their row numbers."""
+        if self.origin.row_frames is not None:
+            raise SeqmodelsError(
+                f"expected {name} in time order, since the result counts its rows; call "
+                f"sort_index(), or {AS_GIVEN}"
+            )
+        return self
 
     def split(self) -> list[Tensor]:
         """Return the sequences as a list of tensors `[T, D]`."""
@@ -76,8 +115,9 @@ class Sequences:
         """Arrange concatenated per-frame results `[F, ...]` in the form of the user's input: a
         list, a dict by subject, a batch padded with `fill`, or unchanged.
         """
+        values = self.to_rows(values)
         if self.form == "list":
-            each = list(values.split(self.lengths.tolist()))
+            each = list(values.split(self.row_counts.tolist()))
             return dict(zip(self.origin.keys, each, strict=True)) if self.origin.keys else each
         return self.pad(values, fill, self.padded_length) if self.form == "padded" else values
 
@@ -127,6 +167,16 @@ class Sequences:
             result[rows] = values
         return result
 
+    def match(self, data: Any, name: str, missing: bool = False) -> Any:
+        """Arrange per-frame side data, such as labels, like these sequences' rows, unconverted.
+
+        With `missing`, pandas data that also has the absent periods gets a row for every frame.
+        """
+        has_absent = self.form == "single" and len(self.absent_frames) > 0
+        if missing and has_absent and has_rows(data, self.origin.indexes[0]):
+            return data.loc[self.origin.indexes[0]].reset_index(drop=True)
+        return match_rows(data, self.origin, self.form == "list", name)
+
     def align(
         self, data: Any, name: str, missing: bool = False, names: Names | None = None
     ) -> "Sequences":
@@ -136,22 +186,38 @@ class Sequences:
         Raises `SeqmodelsError` unless the lengths match. `name` is for error messages, `missing`
         allows NaN, and `names` selects DataFrame columns.
         """
-        lengths = self.lengths if self.form in ("padded", "joined") else None
-        if self.origin.keys:
-            data = by_subject(data, self.origin, name)
-        if self.form == "list" and isinstance(data, list | tuple):
-            data = [item if hasattr(item, "iloc") else _tensor(item, name) for item in data]
+        if isinstance(data, Sequences):
+            return data
+        lengths = self.row_counts if self.form in ("padded", "joined") else None
         other = as_sequences(
-            data, lengths, missing=missing, name=name, device=self.frames.device, names=names
-        )
+            self.match(data, name, missing), lengths, missing=missing, name=name,
+            device=self.frames.device, names=names, order="rows",
+        )  # fmt: skip
+        return self.from_rows(other, name)
+
+    def from_rows(self, other: "Sequences", name: str) -> "Sequences":
+        """Move values that `other` has for each of the user's rows to those rows' frames.
+
+        Absent periods get NaN, unless `other` has a value for every frame.
+        """
         if len(other) != len(self):
             raise SeqmodelsError(f"expected {name} for {len(self)} sequences, got {len(other)}")
-        for i in (other.lengths != self.lengths).nonzero()[:1, 0].tolist():
+        n_absent, frames = len(self.absent_frames), other.frames
+        origin = replace(
+            self.origin, columns=other.origin.columns, series_name=other.origin.series_name
+        )
+        if n_absent and torch.equal(other.lengths, self.lengths):
+            return replace(other, origin=origin)
+        for i in (other.lengths != self.row_counts).nonzero()[:1, 0].tolist():
             raise SeqmodelsError(
-                f"expected {name} for the {self.lengths[i]} frames of sequence {i}, "
+                f"expected {name} for the {self.row_counts[i]} frames of sequence {i}, "
                 f"got {other.lengths[i]}"
             )
-        return other
+        if origin.row_frames is not None:
+            frames = frames.new_full((int(self.lengths.sum()), frames.shape[1]), torch.nan)
+            frames[origin.row_frames] = other.frames
+        has_gaps = other.has_gaps or n_absent > 0
+        return replace(self, frames=frames, has_gaps=has_gaps, origin=origin)
 
     def _unpadded_rows(self, n_frames: int) -> Tensor:
         """Return the indices of the real frames in a flattened batch padded to `n_frames`."""
@@ -170,6 +236,7 @@ def as_sequences(
     name: str = "sequences",
     names: Names | None = None,
     skip: Sequence[str] = (),
+    order: Order = "time",
 ) -> Sequences:
     """Validate a user's sequences in any accepted form, and convert them to `Sequences`.
 
@@ -185,8 +252,10 @@ def as_sequences(
         missing: Whether NaN is allowed. Infinity never is.
         symbols: Whether a frame is a single number, so that `[B, T]` is a batch.
         name: What to call the data in error messages.
-        names: The DataFrame columns to select, and the codes of their string labels.
+        names: The DataFrame columns to select, and the codes of their labels.
         skip: DataFrame columns to leave out when `names` has none.
+        order: How rows with a pandas time index become frames: as given ("rows"), sorted ("time"),
+            or sorted and evenly spaced, with NaN for absent periods ("regular").
 
     Raises:
         SeqmodelsError: If the data is empty, has the wrong shape, or is not real and finite.
@@ -194,7 +263,7 @@ def as_sequences(
     if isinstance(data, Sequences):
         result, origin = data, data.origin
     else:
-        data, origin = strip_labels(data, names or Names(), name, skip)
+        data, origin = strip_labels(data, names or Names(), name, skip, lengths is not None)
         if not _is_several(data):
             result = _from_array(_tensor(data, name), lengths, symbols, name)
         elif lengths is None:
@@ -213,10 +282,64 @@ def as_sequences(
             f"expected {name} of shape [frames, {n_features}], "
             f"got {[int(result.lengths[0]), frames.shape[1]]}"
         )
+    result, is_new = replace(result, origin=origin), not isinstance(data, Sequences)
+    if is_new and names and names.numeric_alphabets:
+        frames = _encode_numbers(result, names, name)
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
     frames = frames.to(device=device, dtype=dtype or (torch.float32 if narrow else torch.float64))
-    has_gaps = _has_gaps(frames, result.lengths, missing, name)
-    return replace(result, frames=frames, has_gaps=has_gaps, origin=origin)
+    result = replace(result, frames=frames)
+    result = replace(result, has_gaps=_has_gaps(result, missing, name))
+    if is_new and order != "rows" and result.form != "padded":
+        result = _in_time_order(result, order == "regular", name)
+        for place in () if missing else result.absent_frames[:1].tolist():
+            raise SeqmodelsError(
+                f"expected a row for every period, got none for {result.locate(place)}; fill it "
+                f"in or split the sequence there; {AS_GIVEN}"
+            )
+    return result
+
+
+def _in_time_order(data: Sequences, regular: bool, name: str) -> Sequences:
+    """Sort the rows that have a time index, and if `regular` insert NaN for absent periods."""
+    origin, counts = data.origin, data.lengths.tolist()
+    indexes = list(origin.indexes)
+    if data.form == "joined" and indexes[0] is not None:
+        indexes = [
+            indexes[0][end - n : end] for n, end in zip(counts, np.cumsum(counts), strict=True)
+        ]
+    if len(indexes) != len(counts) or all(index is None for index in indexes):
+        return data
+    indexes = [
+        v if v is not None and len(v) == n else None for v, n in zip(indexes, counts, strict=True)
+    ]
+    lines = timelines(indexes, [origin.sequence_name(i) for i in range(len(data))], regular)
+    frames = [v.frames if v else np.arange(n) for v, n in zip(lines, counts, strict=True)]
+    lengths = np.array([places.max() + 1 for places in frames])
+    row_frames = np.concatenate(frames) + (lengths.cumsum() - lengths).repeat(counts)
+    times = tuple(line.index if line else index for line, index in zip(lines, indexes, strict=True))
+    origin = replace(origin, indexes=times, freq=lines[0].freq if lines[0] else None)
+    if np.array_equal(row_frames, np.arange(len(row_frames))):
+        return replace(data, origin=origin)
+    origin = replace(origin, row_frames=row_frames, row_counts=data.lengths)
+    return replace(data, lengths=torch.from_numpy(lengths), origin=origin).from_rows(data, name)
+
+
+def _encode_numbers(data: Sequences, names: Names, name: str) -> Tensor:
+    """Return the frames with each numeric label replaced by its index in its column's alphabet."""
+    frames = data.frames.clone() if data.frames.is_floating_point() else data.frames.double()
+    for d, alphabet in names.numeric_alphabets.items():
+        if d >= frames.shape[1]:
+            continue  # the caller checks the width
+        labels, codes = frames.new_tensor(alphabet).sort()
+        values = frames[:, d].detach().clone()
+        found = torch.searchsorted(labels, values).clamp_max(len(labels) - 1)
+        for place in ((labels[found] != values) & ~values.isnan()).nonzero()[:1, 0].tolist():
+            raise SeqmodelsError(
+                f"expected {name} of one of {', '.join(map(str, alphabet[:20]))}, got "
+                f"{values[place]:g} in {data.locate(place)}; the first fit did not have that value"
+            )
+        frames[:, d] = codes[found].to(values).where(~values.isnan(), values)
+    return frames
 
 
 def _is_several(data: Any) -> bool:
@@ -302,16 +425,15 @@ def _lengths(lengths: Any) -> Tensor:
     return sizes.long()
 
 
-def _has_gaps(frames: Tensor, lengths: Tensor, missing: bool, name: str) -> bool:
+def _has_gaps(data: Sequences, missing: bool, name: str) -> bool:
     """Return whether any value is NaN. Raise for infinity, and for NaN unless `missing` is set."""
-    frames = frames.detach()
+    frames = data.frames.detach()
     if math.isfinite(frames.sum()):
         return False
     for row, feature in (frames.isinf() if missing else ~frames.isfinite()).nonzero()[:1].tolist():
-        i = int((lengths.cumsum(0) <= row).sum())
         advice = "; missing values cannot be used here" if frames[row, feature].isnan() else ""
         raise SeqmodelsError(
-            f"expected finite {name}, got {frames[row, feature]} in sequence {i}, "
-            f"frame {row - lengths[:i].sum()}, feature {feature}{advice}"
+            f"expected finite {name}, got {frames[row, feature]} in {data.locate(row)}, "
+            f"feature {feature}{advice}"
         )
     return bool(frames.isnan().any())

@@ -35,6 +35,15 @@ class Categorical(Emission):
         self.n_columns, self.n_symbols, self.smoothing = n_columns, n_symbols, smoothing
         self.logits = nn.Parameter(torch.zeros(n_columns, n_symbols))
 
+    @property
+    def support(self) -> str:
+        """A description of the valid values, for error messages."""
+        return f"whole numbers as symbols from 0 to {self.n_symbols - 1}"
+
+    def supports(self, x: Tensor) -> Tensor:
+        """Return a mask of the values of `x` that are symbols."""
+        return x == x.round().clamp(0, self.n_symbols - 1)
+
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         table = nn.functional.pad(self.logits.log_softmax(1).T, (0, 0, 0, 1))
         return gather_rows(table, self._symbols(x, lengths))
@@ -90,8 +99,5 @@ class Categorical(Emission):
         known = valid_frames(x, lengths) & (values == values)
         symbols = values.long().clamp_(0, self.n_symbols - 1)
         if (wrong := known & (symbols != values)).any():
-            raise SeqmodelsError(
-                f"expected whole numbers as symbols from 0 to {self.n_symbols - 1}, "
-                f"got {values[wrong][0]:g}"
-            )
+            raise SeqmodelsError(f"expected {self.support}, got {values[wrong][0]:g}")
         return symbols.masked_fill_(~known, self.n_symbols)

@@ -55,6 +55,8 @@ class DTW(Saved):
         True
     """
 
+    _row_order = "time"  # warping needs no even spacing
+
     def __init__(
         self,
         templates: str = "all",

@@ -122,7 +122,8 @@ def dtw_path(
         [[0, 0], [1, 1], [1, 2], [2, 3]]
     """
     warping = Warping(distance, steps, penalty, band)
-    first, second, form = _pair_up(*_convert(x, y, x_lengths, y_lengths), warping)
+    x, y = _convert(x, y, x_lengths, y_lengths)
+    first, second, form = _pair_up(x.require_sorted("x"), y.require_sorted("y"), warping)
     return form.per_sequence(warp_paths(first, second, warping))
 
 

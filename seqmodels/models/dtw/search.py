@@ -79,7 +79,7 @@ def dtw_search(
         raise SeqmodelsError(
             f"expected one query and one series, got {len(queries)} and {len(targets)}"
         )
-    sides = queries.frames, targets.frames
+    sides = queries.frames, targets.require_sorted("the series").frames
     if distance == "cosine":
         sides = normalise_for_cosine(sides[0]), normalise_for_cosine(sides[1])
     x, y = (frames.numpy(force=True) for frames in sides)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
-from seqmodels.arrays.input.observations import as_state_labels
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.side_data import as_state_labels
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
@@ -291,7 +291,7 @@ class MALCOM(Saved):
         for row, stream in wrong.nonzero()[:1].tolist():
             raise SeqmodelsError(
                 f"expected symbols from -1 to {sizes[stream] - 1} in stream {stream}, got "
-                f"{frames[row, stream]:g}; continuous frames need n_codes"
+                f"{frames[row, stream]:g} in {data.locate(row)}; continuous frames need n_codes"
             )
         return replace(data, frames=frames.long())
 
@@ -299,7 +299,8 @@ class MALCOM(Saved):
         """Convert user input to symbols [T, streams] per sequence, with any labels last."""
         streams = self._fitted().streams
         sizes = [stream.n_classes for stream in streams][: -1 if self.readout else None]
-        data = as_sequences(x, lengths, device=streams[0].means.device, names=self.names.get("x"))
+        device, names = streams[0].means.device, self.names.get("x")
+        data = as_sequences(x, lengths, device=device, names=names, order=self._row_order)
         codes = self._encode(data, sizes)
         if labels is None:
             return codes

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.fitting import train
-from seqmodels.arrays.input.observations import as_state_labels
 from seqmodels.arrays.input.sequences import Sequences
+from seqmodels.arrays.input.side_data import as_state_labels
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import Scores, SequenceModel
@@ -94,7 +94,7 @@ class MPC(Saved):
             A new MPC. Call `fit` to learn its metrics.
         """
         model = cls(hmm.n_states, tangents)._start_from(hmm)
-        model.names = dict(hmm.names)
+        model.names = hmm.names | ({"x": hmm.names["table"]} if "table" in hmm.names else {})
         return model
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
