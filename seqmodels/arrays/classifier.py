@@ -12,7 +12,7 @@ from seqmodels.arrays.base import BaseHMM
 from seqmodels.arrays.input.labels import Names, labels_as_array, names_in, split_items
 from seqmodels.arrays.input.matching import by_index
 from seqmodels.arrays.input.observations import Observations
-from seqmodels.arrays.input.sequences import as_sequences
+from seqmodels.arrays.input.sequences import Order, as_sequences
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.base.serialisation import Serialisable
 
@@ -153,7 +153,8 @@ class SequenceClassifier(ClassifierMixin, BaseEstimator):
 
         An HMM reads pandas objects and labels itself, so it gets those as they are.
         """
-        order, sequences = getattr(self.model, "_row_order", "time"), []
+        order: Order = getattr(self.model, "_row_order", "time")
+        sequences = []
         for row in _rows(items)[0]:
             is_labels = isinstance(row, np.ndarray) and row.dtype.kind in "OUT"
             if isinstance(self.model, BaseHMM) and (is_labels or hasattr(row, "isna")):
