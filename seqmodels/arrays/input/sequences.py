@@ -336,7 +336,7 @@ def _encode_numbers(data: Sequences, names: Names, name: str) -> Tensor:
         for place in ((labels[found] != values) & ~values.isnan()).nonzero()[:1, 0].tolist():
             raise SeqmodelsError(
                 f"expected {name} of one of {', '.join(map(str, alphabet[:20]))}, got "
-                f"{values[place]:g} in {data.locate(place)}; list every value in the model's `symbols`"
+                f"{values[place]:g} in {data.locate(place)}; list every value in `symbols`"
             )
         frames[:, d] = codes[found].to(values).where(~values.isnan(), values)
     return frames
