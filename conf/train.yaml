@@ -2,7 +2,7 @@
 # key: python train.py model=hmm data=an4 seed=1. Add dry_run=true to see the stages that would run.
 defaults:
   - _self_
-  - data: fsdd
+  - data: digits
   - features: mfcc
   - trainer: cpu
   - model: ar_hmm

@@ -1,6 +1,6 @@
 """Measure forced alignment on recordings whose word and phone times are known.
 
-    python train.py model=ar_hmm out=runs/fsdd
+    python train.py model=ar_hmm data=fsdd out=runs/fsdd
     python scripts/alignment_accuracy.py runs/fsdd/model.ckpt --minutes 10
 
 Recordings are made by joining FSDD's single-word clips, half of them after a pause of faint noise.
@@ -210,7 +210,7 @@ def main() -> None:
     parser.add_argument("--split", default="test", choices=["valid", "test"])
     options = parser.parse_args()
     recogniser = seqmodels.load(options.checkpoint)
-    clips = fsdd(fallback=False).split(options.split)
+    clips = fsdd().split(options.split)
     shares = [measure_short_utterances(recogniser, clips)]
     if options.minutes:
         shares.append(measure_long_recording(recogniser, clips, options.minutes))

@@ -105,7 +105,7 @@ def make_folds(corpus: str, out: Path, overrides: list[str]) -> list[Fold]:
             ["data=fsdd", f"data.test_speaker={speaker}", *overrides],
             fsdd(test_speaker=speaker).split("test"),
         )
-        for speaker in sorted({str(u.speaker) for u in fsdd(fallback=False).utterances})
+        for speaker in sorted({str(u.speaker) for u in fsdd().utterances})
     ]
 
 

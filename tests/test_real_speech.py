@@ -5,21 +5,17 @@ import pytest
 import seqmodels
 
 
-@pytest.fixture(autouse=True)
-def use_shared_corpora(corpora, monkeypatch):
-    monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
-
-
-def test_the_default_run_makes_at_most_two_errors_on_fsdd(tmp_path):
+def test_the_default_run_makes_at_most_two_errors_on_the_packaged_digits(tmp_path):
     metrics = seqmodels.train("model=ar_hmm", "report=[]", f"out={tmp_path}")
-    assert (metrics["data"], metrics["test"]["words"]) == ("fsdd", 300)
+    assert (metrics["data"], metrics["test"]["words"]) == ("digits", 300)
     assert metrics["test"]["errors"] <= 2
     assert metrics["test_alone"]["errors"] <= 5
 
 
 @pytest.mark.slow
-def test_the_hmm_stays_near_five_percent_on_an4(tmp_path):
+def test_the_hmm_stays_near_five_percent_on_an4(corpora, monkeypatch, tmp_path):
     """The bound detects broken speaker adaptation, without which there are about 70 errors."""
+    monkeypatch.setenv("SEQMODELS_DATA", str(corpora))
     metrics = seqmodels.train("model=hmm", "data=an4", "test.alone=false", f"out={tmp_path}")
     assert metrics["test"]["words"] == 773
     assert metrics["test"]["errors"] <= 45

@@ -69,9 +69,10 @@ def test_documented_names_take_the_same_arguments_and_commands_the_same_flags(re
     folder = release(FORMAT_2)
     surface = json.loads(text_of(folder / "tests/releases/format2/surface.json"))
     targets = targets_in(folder)
+    surface["names"]["seqmodels.data.corpora.fsdd"].remove("fallback")  # see CHANGELOG.md
     for name, expected in surface["names"].items():
         found = locate(name) if name in targets else resolve_name(name.replace(":", "."))
-        if expected := [argument for argument in expected if not argument.startswith("_")]:
+        if expected := [argument for argument in expected if argument[0] != "_"]:
             parameters = [p for p in signature(found).parameters.values() if p.name != "self"]
             named = [p for p in parameters if "VAR" not in p.kind.name]
             assert [p.name for p in named[: len(expected)]] == expected, name

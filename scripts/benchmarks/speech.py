@@ -43,7 +43,7 @@ def _clips() -> list[tuple[str, Tensor]]:
     The features are mean-normalised MFCCs with deltas. The shortest clips come first.
     """
     try:
-        corpus = corpora.fsdd(fallback=False)
+        corpus = corpora.fsdd()
     except SeqmodelsError as error:
         raise report.Absent(str(error)) from error
     store, analysis, clips = FeatureCache(), MFCC(8000), []

@@ -12,10 +12,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from seqmodels.base.errors import FileError, SeqmodelsError
-from seqmodels.base.migration import current_path
 from seqmodels.cli.conf import CONF
+from seqmodels.data.corpora import named
 from seqmodels.data.corpora.download import checksum
-from seqmodels.data.corpora.named import FSDD
 from seqmodels.recogniser.checkpoint import is_shipped
 from seqmodels.training.config.schema import Config, ModelConfig, checked
 from seqmodels.training.config.validation import normalised
@@ -83,7 +82,7 @@ def plain_config(
                 entry[name] = os.path.abspath(entry[name])
     _drop_referred_keys(config, str(OmegaConf.to_container(composed)), overrides)
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
-    if "data" not in keys and "data.root" in keys:
+    if "data.root" in keys:
         _take_root_as_folder(config["data"])
     if config.get("init_from") and (kept := sorted(filter(INHERITED.fullmatch, keys))):
         config["overridden"] = kept
@@ -93,15 +92,13 @@ def plain_config(
 
 
 def _take_root_as_folder(data: dict[str, Any]) -> None:
-    """Make `data.root=` without `data=` read a generic corpus folder, not the default corpus.
+    """Make `data.root=` without `data=` read that corpus, and not the package's own digits.
 
-    The default is the Free Spoken Digit Dataset (FSDD), and is kept if the root's checksum is
-    FSDD's. Otherwise results on the user's corpus would be reported under FSDD's name.
+    A root that is the original Free Spoken Digit Dataset is read as `data=fsdd`.
     """
-    is_fsdd = current_path(str(data.get("_target_"))) == "seqmodels.data.corpora.named.fsdd"
-    is_default = is_fsdd and "fallback" not in data
-    if is_default and data["root"] and checksum(Path(data["root"]), FSDD.files) != FSDD.checksum:
-        data["_target_"] = "seqmodels.data.corpora.named.folder"
+    if data.get("_target_") == f"{named.__name__}.digits" and data["root"]:
+        is_fsdd = checksum(Path(data["root"]), named.FSDD.files) == named.FSDD.checksum
+        data["_target_"] = f"{named.__name__}.{'fsdd' if is_fsdd else 'folder'}"
 
 
 def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequence[str]) -> None:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from seqmodels.base.files import cache_folder
-from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.audio.reader import check_samples, read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.clips import Clip
@@ -109,6 +109,7 @@ def compute_frames(clip: Clip, analysis: FrameSource) -> Frames:
     """
     utterance, rate = clip.utterance, analysis.sample_rate
     if clip.samples:
+        check_samples(*clip.samples)
         samples = resample(*clip.samples, rate)
     else:
         with clip.file() as path:

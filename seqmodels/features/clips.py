@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.data.audio.channels import rows_to_mono, to_mono
 from seqmodels.data.audio.reader import as_file, audio_info
 from seqmodels.data.utterance import Utterance
@@ -84,7 +84,7 @@ def as_clips(
             yield Clip(Utterance(str(number), Path(sound), (), speaker))
         elif isinstance(sound, bytes | bytearray | memoryview) or hasattr(sound, "read"):
             utterance = Utterance(str(number), Path("the audio"), (), speaker)
-            yield Clip(utterance, content=_read_bytes(sound))
+            yield Clip(utterance, content=_checked_content(_read_bytes(sound), sample_rate))
         elif sample_rate is None:
             raise SeqmodelsError("samples need their sample_rate")
         else:
@@ -101,6 +101,15 @@ def _read_bytes(sound: Any) -> bytes:
     with suppress(AttributeError, OSError):
         sound.seek(0)
     return bytes(sound.read())
+
+
+def _checked_content(content: bytes, sample_rate: int | None) -> bytes:
+    """Refuse raw PCM that happens to begin like an MP3 frame, and would be decoded as noise."""
+    if sample_rate is not None and content.startswith(b"\xff"):
+        with as_file(content) as path:
+            if (found := audio_info(path).sample_rate) != sample_rate:
+                raise AudioError(path, f"is not audio at {sample_rate} Hz, but MP3 at {found} Hz")
+    return content
 
 
 def _mono_samples(sound: Any) -> np.ndarray:

@@ -38,8 +38,8 @@ def save(recogniser: nn.Module, path: str | os.PathLike, **extra: Any) -> None:
 
 
 def is_shipped(name: object) -> bool:
-    """Return whether `name` refers to a model in the package, and no local file has that name."""
-    return isinstance(name, str) and name in SHIPPED and not os.path.isfile(name)
+    """Return whether `name` is that of a model in the package, even if a file has it too."""
+    return isinstance(name, str) and name in SHIPPED
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:

@@ -42,7 +42,8 @@ def load_ctc_recogniser(name: str) -> LetterRecogniser:
 def _topology(published: HubModel, n_columns: int) -> CTC:
     """Build the CTC topology from a Hugging Face model's vocabulary and tokenizer files.
 
-    As in the `transformers` CTC tokenizer, the padding token is the blank.
+    The blank is the model config's `pad_token_id`, which `transformers` trains with. If the config
+    has none, it is the tokenizer's padding token.
     """
     path = published.folder / "vocab.json"
     settings = read_json(published.folder / "special_tokens_map.json", {})
@@ -57,8 +58,12 @@ def _topology(published: HubModel, n_columns: int) -> CTC:
     tokens = {column: token for token, column in columns.items() if 0 <= column < n_columns}
     pad = _text_of(settings.get("pad_token", "<pad>"))
     delimiter = _text_of(settings.get("word_delimiter_token", "|"))
-    if (blank := columns.get(pad, NONE)) not in tokens:
+    blank = read_json(published.folder / "config.json").get("pad_token_id")
+    if blank is None and (blank := columns.get(pad)) not in tokens:
         raise FileError(path, f'has no "{pad}" among the {n_columns} outputs, to be the blank')
+    if blank not in range(n_columns):
+        cause = f"has the pad_token_id {blank}, which is not among the {n_columns} outputs"
+        raise FileError(published.folder / "config.json", cause)
     separator = next((columns[t] for t in (delimiter, " ") if columns.get(t) in tokens), None)
     letters = [column for column in range(n_columns) if column not in (blank, separator)]
     names = [tokens.get(column, "<unk>") for column in letters]

@@ -16,8 +16,8 @@ def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> R
 
     Args:
         path: A checkpoint file; "english" for the model in the package; or "hf:NAME" for a
-            character CTC model on the Hugging Face hub or in a local folder. An existing file of
-            the same name takes precedence. Code from the hub is never run.
+            character CTC model on the Hugging Face hub or in a local folder. Code from the hub is
+            never run. To open a file that is called english, write "./english".
         device: The PyTorch device to put the model on, "cpu" by default.
         trust: Whether the checkpoint may build classes from outside seqmodels, which can run
             arbitrary code. False by default.
@@ -38,7 +38,7 @@ def load(path: str | os.PathLike, device: str = "cpu", trust: bool = False) -> R
     from seqmodels.ops.cpu.compiled import limit_threads_after_fork  # imports Numba
 
     limit_threads_after_fork()
-    if isinstance(path, str) and path.startswith(huggingface.PREFIX) and not os.path.isfile(path):
+    if isinstance(path, str) and path.startswith(huggingface.PREFIX):
         from seqmodels.recogniser.huggingface import load_ctc_recogniser  # slow to import
 
         recogniser = load_ctc_recogniser(path)

@@ -7,9 +7,10 @@ import threading
 from dataclasses import replace
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import numpy as np
 import pytest
 
-from seqmodels.base.errors import SeqmodelsError
+from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import download, named, openslr
 
 CLIPS = {f"recordings/{digit}_ann_{take}.wav": b"sound" for digit in (1, 2) for take in range(9)}
@@ -52,19 +53,25 @@ def test_the_checksums_are_those_of_the_real_corpora(corpora, source):
     assert download.checksum(corpora / source.name, source.files) == source.checksum
 
 
-def test_the_default_corpus_falls_back_only_if_the_user_chose_nothing(
-    tmp_path, monkeypatch, caplog
-):
-    monkeypatch.setattr(
-        named, "synthetic", functools.partial(named.synthetic, n_speakers=2, repeats=2)
-    )
-    corpus = named.fsdd()
-    assert corpus.name == "synthetic" and all(sizes(corpus)) and "SYNTHETIC" in caplog.text
-    for choice in ({"root": tmp_path}, {"test_speaker": "theo"}, {"valid_speaker": "theo"}):
-        with pytest.raises(SeqmodelsError):
-            named.fsdd(**choice)
-    with pytest.raises(download.Unavailable, match="SEQMODELS_OFFLINE"):
-        named.fsdd(fallback=False)
+def test_fsdd_fails_clearly_if_it_cannot_be_had():
+    with pytest.raises(download.Unavailable, match="SEQMODELS_OFFLINE.*data.root"):
+        named.fsdd()
+
+
+def test_the_packaged_digits_are_small_and_have_fsdds_official_split():
+    assert sum(path.stat().st_size for path in named.DIGITS.parent.iterdir()) < 4e6
+    corpus = named.digits()
+    assert sizes(corpus) == [2430, 270, 300] and corpus.name == "digits" and not corpus.problems
+    assert {u.id[-2:] for u in corpus.split("test")} == {"_0", "_1", "_2", "_3", "_4"}
+
+
+def test_the_packaged_digits_are_fsdds_clips(corpora):
+    originals = {u.id: u for u in named.fsdd(corpora / "fsdd").utterances}
+    for u in named.digits().utterances[::97]:
+        original = originals[u.id]
+        assert (u.words, u.speaker, u.split) == (original.words, original.speaker, original.split)
+        x, y = read_audio(u.audio, None, u.start, u.end)[0], read_audio(original.audio)[0]
+        assert np.corrcoef(x, y)[0, 1] > 0.9
 
 
 def archive(files):
@@ -90,6 +97,7 @@ def served(tmp_path, monkeypatch):
         monkeypatch.setattr(named, "FSDD", replace(named.FSDD, url=url, checksum=checksum))
         monkeypatch.setenv("SEQMODELS_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("SEQMODELS_OFFLINE", "0")
+        monkeypatch.setattr(download._fetch.retry, "sleep", lambda seconds: None)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield tmp_path / "digits.tar.gz"
         server.shutdown()
@@ -99,7 +107,7 @@ def test_a_download_keeps_only_the_corpus_and_happens_once(served, tmp_path):
     served.write_bytes(archive(CLIPS | {"setup.py": b"", "../../outside.wav": b""}))
     assert len(named.fsdd().utterances) == len(CLIPS)
     cache = tmp_path / "cache"
-    kept = {path for path in cache.rglob("*") if path.is_file()}
+    kept = {path for path in cache.rglob("*") if path.is_file() and path.stat().st_size}
     assert kept == {cache / "fsdd" / name for name in CLIPS}
     served.unlink()
     assert named.fsdd().name == "fsdd"
@@ -112,7 +120,7 @@ def test_a_download_keeps_only_the_corpus_and_happens_once(served, tmp_path):
         (archive(dict(list(CLIPS.items())[1:])), "checksum"),
         (archive(CLIPS)[:150], "could not be downloaded"),
         (b"<html>Please log in</html>", "could not be downloaded"),
-        (None, "not found"),
+        (None, "404"),
     ],
     ids=["changed", "incomplete", "cut off", "a web page", "absent"],
 )
@@ -120,8 +128,32 @@ def test_a_bad_download_is_refused_and_leaves_nothing(served, tmp_path, content,
     if content:
         served.write_bytes(content)
     with pytest.raises(download.Unavailable, match=cause):
-        named.fsdd(fallback=False)
-    assert not list((tmp_path / "cache").iterdir())
+        named.fsdd()
+    assert {path.name for path in (tmp_path / "cache").iterdir()} <= {".lock-fsdd"}
+
+
+@pytest.mark.parametrize("supports_ranges", [True, False])
+def test_a_broken_download_is_retried_and_resumes_in_a_later_run(
+    served, monkeypatch, supports_ranges
+):
+    content, starts = archive(CLIPS), []
+    faults = iter(["cut", "busy", "cut", "busy", "busy"])
+
+    def respond(handler):
+        wanted = int(handler.headers.get("Range", "bytes=0-")[6:-1])
+        starts.append(wanted)
+        start, fault = wanted if supports_ranges else 0, next(faults, None)
+        handler.send_response(503 if fault == "busy" else 206 if start else 200)
+        handler.send_header("Content-Length", len(content) - start)
+        handler.end_headers()
+        handler.wfile.write(content[start:][: 32 if fault else None])
+
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", respond)
+    monkeypatch.setattr(download, "BLOCK", 16)
+    with pytest.raises(download.Unavailable, match="503"):
+        named.fsdd()
+    assert len(named.fsdd().utterances) == len(CLIPS)
+    assert starts == ([0, 32, 32, 64, 64, 64] if supports_ranges else [0, 32, 32, 32, 32, 32])
 
 
 def test_a_download_from_a_silent_server_times_out(served, monkeypatch):
@@ -165,7 +197,7 @@ def test_a_damaged_part_is_refused_and_only_it_is_fetched_again(publisher):
     part.write_bytes(archive({"dev-clean-2/other": b""}))
     with pytest.raises(download.Unavailable, match="checksum"):
         named.mini_librispeech()
-    assert [p.name for p in (publisher / "cache/mini_librispeech").iterdir()] == ["train-clean-5"]
+    assert [p.name for p in publisher.glob("cache/mini_librispeech/[!.]*")] == ["train-clean-5"]
     part.write_bytes(good)
     (publisher / "31" / "train-clean-5.tar.gz").unlink()
     assert sizes(named.mini_librispeech()) == [9, 1, 10]

@@ -131,3 +131,10 @@ def test_a_model_without_a_head_or_a_vocabulary_is_refused(tmp_path):
     (tmp_path / "vocab.json").unlink()
     with pytest.raises(SeqmodelsError, match="vocab.json: cannot be read"):
         seqmodels.load(f"hf:{tmp_path}")
+
+
+def test_the_blank_is_the_model_configs_pad_token_id(tmp_path):
+    """The tokenizer pads with another token, as in models converted from fairseq."""
+    publish(tmp_path, pad_token_id=TOKENS.index("Z"))
+    topology = seqmodels.load(f"hf:{tmp_path}").model.topology
+    assert topology.blank == TOKENS.index("Z") and "z" not in topology.units

@@ -2,6 +2,7 @@ import gc
 import io
 import weakref
 
+import numpy as np
 import pytest
 import soundfile
 import torch
@@ -36,7 +37,7 @@ def test_a_stack_of_clips_is_not_mixed_into_one(stored, digits, n_clips):
     clips = [torch.tensor(soundfile.read(u.audio)[0]) for u in digits.utterances[1 : 1 + n_clips]]
     shortest = min(map(len, clips))
     for batch in pad_sequence(clips, True), torch.stack([clip[:shortest] for clip in clips]):
-        with pytest.raises(SeqmodelsError, match="rows hold different sounds.*transcribe_all"):
+        with pytest.raises(SeqmodelsError, match="rows contain different sounds.*transcribe_all"):
             stored.transcribe(batch, 8000)
         assert len(stored.transcribe_all(batch, 8000)) == n_clips
 
@@ -49,15 +50,40 @@ def test_channels_of_one_sound_may_still_come_first(stored, caplog):
 
 
 @pytest.mark.parametrize("kind", ["a faint clip", "a like clip", "a call"])
-def test_rows_that_may_be_clips_are_mixed_with_a_warning(stored, caplog, kind):
+def test_rows_that_may_be_clips_are_refused_with_both_remedies(stored, kind):
     x = torch.tensor(soundfile.read(SEVEN)[0])
     rows = {
         "a faint clip": [x, 0.01 * x.flip(0)],
         "a like clip": [x, 0.5 * x + x.flip(0)],
         "a call": [torch.cat([x, 0 * x]), torch.cat([0 * x, x.flip(0)])],
     }[kind]
-    stored.transcribe(torch.stack(rows), 8000)
-    assert "may hold different sounds" in caplog.text
+    with pytest.raises(SeqmodelsError, match="pass samples.T.*transcribe_all"):
+        stored.transcribe(torch.stack(rows), 8000)
+    assert not stored.transcribe(torch.stack(rows).T, 8000).failed
+
+
+def test_raw_pcm_bytes_get_an_error_whose_advice_works(stored):
+    pcm = soundfile.read(SEVEN, dtype="int16")[0]
+    for first in (0, 0), (-1, -1), (-1025, 144):  # the last two begin like an MP3 frame
+        data = np.append(first, pcm).astype(np.int16).tobytes()
+        with pytest.raises(AudioError, match=r"np.frombuffer\(data, np.int16\)"):
+            stored.transcribe(data, 8000)
+        assert stored.transcribe(np.frombuffer(data, np.int16), 8000).text == "seven"
+
+
+def test_samples_have_the_limits_of_a_file(stored):
+    x = soundfile.read(SEVEN, dtype="float32")[0]
+    with pytest.raises(AudioError, match="999 Hz, outside"):
+        stored.transcribe(x, 999)
+    endless = np.broadcast_to(np.float32(0.1), 7 * 3600 * 8000)
+    assert [r.status for r in stored.transcribe_all([endless, x], 8000)] == ["too_long", "ok"]
+
+
+def test_a_file_called_english_does_not_replace_the_shipped_model(stored, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored.save("english")
+    assert len(seqmodels.load("english").grammar.words) > 40_000
+    assert len(seqmodels.load("./english").grammar.words) == 10
 
 
 def test_the_error_for_a_list_of_clips_names_transcribe_all(stored):

@@ -194,12 +194,6 @@ def test_a_language_without_a_lexicon_is_spelled_in_letters(digits, tmp_path, ca
     assert metrics["test"]["errors"] <= 2
 
 
-def test_without_fsdd_the_default_run_says_that_it_is_synthetic(tmp_path, capsys, caplog):
-    metrics = train(compose([*QUICK, "model.stages.flat.epochs=2", f"out={tmp_path}"]))
-    assert metrics["data"] == "synthetic"
-    assert "SYNTHETIC" in caplog.text and "SYNTHETIC" in capsys.readouterr().out
-
-
 @pytest.fixture(scope="module")
 def default_losses(tmp_path_factory):
     out = tmp_path_factory.mktemp("default")

@@ -4,7 +4,6 @@ Channels are compared by generalised cross-correlation with the phase transform 
 Knapp and Carter, 1976).
 """
 
-import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,20 +11,17 @@ import numpy as np
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.resampling import split_into_blocks
 
-log = logging.getLogger(__name__)
-
-MIN_RELATIVE_RANGE = 0.1  # of the largest peak-to-peak range; a channel below it is inactive
+MIN_RELATIVE_POWER = 0.01  # of the loudest channel's power; a channel below it is nearly silent
 EXCERPT, MAX_DELAY = 1 << 17, 1024  # samples
 MIN_PEAK_TO_RMS = 8  # a GCC-PHAT peak above this indicates a common source
 # The GCC-PHAT peak over its maximum. Two takes of a word by one speaker come close to this.
 MIN_COHERENCE = 0.65
 POWER_WINDOW = 256  # samples
-ACTIVE_POWER = 0.01  # of a channel's peak power; above this it is active
 STATIONARY_POWER = 0.35  # of a channel's peak power; steady line noise never falls below this
 
 
 def to_mono(samples: np.ndarray) -> np.ndarray:
-    """Downmix samples `[N, channels]` to float32 `[N]`, ignoring nearly silent channels."""
+    """Downmix samples `[N, channels]` to float32 `[N]`, with `mixing_weights`."""
     samples = np.asarray(samples, np.float32)
     return samples @ mixing_weights(split_into_blocks(samples), samples.shape[1])
 
@@ -33,34 +29,39 @@ def to_mono(samples: np.ndarray) -> np.ndarray:
 def rows_to_mono(rows: np.ndarray) -> np.ndarray:
     """Downmix channels-first audio `[channels, N]` to `[N]`.
 
-    A batch of different clips has the same shape, so this raises `SeqmodelsError` if the rows
-    are neither recordings of one source nor the two sides of a call, and warns if in doubt.
+    A batch of different clips has the same shape, so this raises `SeqmodelsError` unless the rows
+    are clearly recordings of one source.
     """
     if (samples := rows.T).size and np.isfinite(samples).all():
-        advice = "give a batch of clips to transcribe_all, or one clip's channels as (N, channels)"
-        if not (have_common_source(samples) or _is_two_sided_call(samples)):
-            raise SeqmodelsError(f"the {len(rows)} rows hold different sounds: {advice}")
-        varying = samples[:, _relative_powers(samples).min(0) < STATIONARY_POWER]
-        if _gcc_phat_peak(varying)[1] < MIN_COHERENCE:
-            log.warning("Mixing %d rows that may hold different sounds: %s", len(rows), advice)
+        powers = _powers(samples)
+        varying = samples[:, powers.min(0) < STATIONARY_POWER * powers.max(0)]
+        if not have_common_source(samples) or _gcc_phat_peak(varying)[1] < MIN_COHERENCE:
+            raise SeqmodelsError(
+                f"the {len(rows)} rows contain different sounds, so they could be channels or "
+                "clips. If they are one recording's channels, pass samples.T, of shape "
+                "(N, channels). If they are separate clips, pass list(samples) to transcribe_all."
+            )
     return to_mono(samples)
 
 
 def mixing_weights(blocks: Iterable[np.ndarray], n_channels: int) -> np.ndarray:
     """Return downmix weights `[channels]` for audio given as blocks `[n, channels]`.
 
-    The weights average the channels that are not nearly silent. A channel that is negatively
+    Only a channel of faint, steady noise is left out, so a quiet speaker is kept. The sum is
+    divided by the number of channels that are not nearly silent. A channel that is negatively
     correlated with the loudest one gets a negative weight, so that the two do not cancel.
     """
-    ranges, products = np.zeros(n_channels), np.zeros((n_channels, n_channels))
+    products, peaks, n_samples = np.zeros((n_channels, n_channels)), np.zeros(n_channels), 0
     for block in blocks:
         channels = block.T.astype(np.float64, order="C")
         channels -= channels.mean(1, keepdims=True)
-        ranges = np.maximum(ranges, np.ptp(channels, axis=1))
         products += channels @ channels.T
-    active = ~(ranges < MIN_RELATIVE_RANGE * ranges.max())
-    signs = np.where(products[ranges.argmax()] < 0, -1, 1)
-    return (signs * active / active.sum()).astype(np.float32)
+        peaks, n_samples = np.maximum(peaks, _powers(block).max(0)), n_samples + len(block)
+    energies = products.diagonal()
+    is_faint = energies < MIN_RELATIVE_POWER * energies.max()
+    is_steady = STATIONARY_POWER * peaks * n_samples <= energies
+    signs = np.where(products[energies.argmax()] < 0, -1, 1)
+    return (signs * ~(is_faint & is_steady) / np.count_nonzero(~is_faint)).astype(np.float32)
 
 
 def have_common_source(samples: np.ndarray) -> bool:
@@ -74,7 +75,9 @@ def have_common_source(samples: np.ndarray) -> bool:
     padding = (samples[::-1, ranges > 0] != 0).argmax(0)
     if len(padding) and np.ptp(padding) > MAX_DELAY:
         return False
-    active = samples[:, ranges >= MIN_RELATIVE_RANGE * ranges.max()]
+    # A percentile measures each channel's level, since a single click could set its peak.
+    levels = np.percentile((samples - samples.mean(0)) ** 2, 99, axis=0)
+    active = samples[:, levels >= MIN_RELATIVE_POWER * levels.max()]
     return _gcc_phat_peak(active)[0] > MIN_PEAK_TO_RMS
 
 
@@ -102,14 +105,7 @@ def _gcc_phat_peak(samples: np.ndarray) -> tuple[float, float]:
     return sharpness, coherence
 
 
-def _is_two_sided_call(samples: np.ndarray) -> bool:
-    """Return whether `[N, channels]` has two channels that are mostly active at different times."""
-    active = _relative_powers(samples) > ACTIVE_POWER
-    return samples.shape[1] == 2 and bool(2 * active.all(1).sum() < active.sum(0).min())
-
-
-def _relative_powers(samples: np.ndarray) -> np.ndarray:
-    """Return short-time powers `[windows, channels]`, each divided by its channel's maximum."""
+def _powers(samples: np.ndarray) -> np.ndarray:
+    """Return the short-time powers `[windows, channels]` of samples `[N, channels]`."""
     step = min(POWER_WINDOW, len(samples))
-    powers = samples[: len(samples) // step * step].reshape(-1, step, samples.shape[1]).var(1)
-    return powers / (powers.max(0) + 1e-30)
+    return samples[: len(samples) // step * step].reshape(-1, step, samples.shape[1]).var(1)

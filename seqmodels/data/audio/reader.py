@@ -37,6 +37,10 @@ AUDIO_SUFFIXES = frozenset(
 )
 MAX_HOURS = 6  # the most that is read at once; a longer file can be read in segments
 SAMPLE_RATES = (1_000, 384_000)  # the lowest and highest, in Hz
+RAW_PCM_ADVICE = (
+    ". Bytes must be a whole audio file; pass raw PCM as an array, such as "
+    "np.frombuffer(data, np.int16), with its sample_rate"
+)
 
 
 @dataclass(frozen=True)
@@ -108,8 +112,8 @@ def read_audio(
         start: The start of the segment in seconds. By default the start of the file.
         end: The end of the segment in seconds. By default the end of the file. At most 6 hours
             can be read at once.
-        channel: The channel to read, counted from 0. By default the channels are averaged,
-            leaving out nearly silent ones and correcting inverted polarity.
+        channel: The channel to read, counted from 0. By default all channels are mixed, after
+            correcting any inverted polarity.
 
     Returns:
         The float32 samples `[N]`, with a full scale of 1, and their sample rate in Hz.
@@ -162,7 +166,16 @@ def as_file(content: bytes) -> Iterator[Path]:
         try:
             yield path
         except AudioError as error:
-            raise AudioError("the audio", error.cause, error.status) from error
+            advice = RAW_PCM_ADVICE if error.status == "unreadable" else ""
+            raise AudioError("the audio", error.cause + advice, error.status) from error
+
+
+def check_samples(samples: np.ndarray, rate: int) -> None:
+    """Raise `AudioError` if samples `[N]` in memory have a rate or a length that a file may not."""
+    if not SAMPLE_RATES[0] <= rate <= SAMPLE_RATES[1]:
+        raise AudioError("the samples", f"has a sample rate of {_describe_bad_rate(rate)}")
+    if (hours := len(samples) / rate / 3600) > MAX_HOURS:
+        raise AudioError("the samples", _describe_excess(hours), "too_long")
 
 
 @contextmanager
@@ -268,9 +281,12 @@ def _sample_range(
     if last - first > MAX_HOURS * 3600 * rate:
         hours = (min(end, audio_info(sound.path).duration) - start) / 3600  # headers can be wrong
         if hours > MAX_HOURS:
-            cause = f"lasts {hours:.1f} hours, over the limit of {MAX_HOURS}; give it in segments"
-            raise AudioError(sound.path, cause, "too_long")
+            raise AudioError(sound.path, _describe_excess(hours), "too_long")
     return first, last
+
+
+def _describe_excess(hours: float) -> str:
+    return f"lasts {hours:.1f} hours, over the limit of {MAX_HOURS}; give it in segments"
 
 
 def _describe_bad_rate(rate: int) -> str:

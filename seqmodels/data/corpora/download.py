@@ -7,13 +7,15 @@ import re
 import shutil
 import tarfile
 import tempfile
-import urllib.request
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from http.client import HTTPException
 from pathlib import Path
+
+import requests
+import tenacity
+from filelock import FileLock
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import cache_folder, is_offline, preferred_cache_folder
@@ -23,7 +25,8 @@ log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 10
 MAX_EXTRACTED_BYTES = 1 << 30  # or twice the archive's size, if that is more
-BLOCK = 1 << 20  # bytes read at a time
+ATTEMPTS = 5  # for a download, with waits of 1, 2, 4 and 8 seconds between them
+BLOCK = 1 << 16  # bytes read at a time
 
 
 class Unavailable(SeqmodelsError):
@@ -97,9 +100,9 @@ def _downloading(name: str, url: str) -> Iterator[None]:
         if is_offline():
             raise Unavailable("SEQMODELS_OFFLINE is set")
         yield
-    except (Unavailable, OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
+    except (Unavailable, OSError, EOFError, tarfile.TarError, zlib.error) as error:
         folders = " or ".join(map(str, _search_folders()))
-        cause = f"could not be downloaded ({getattr(error, 'reason', error)})"
+        cause = f"could not be downloaded ({error})"
         advice = f"Unpack {url} and give its folder as data.root."
         raise Unavailable(f"{name} is not in {folders} and {cause}. {advice}") from error
 
@@ -114,35 +117,67 @@ def checksum(folder: Path, files: str) -> str:
 
 
 def _download(source: Source, target: Path) -> None:
-    """Download, verify and unpack `source`, then move it to `target` atomically."""
+    """Download, verify and unpack `source`, then move it to `target` atomically.
+
+    The bytes of an interrupted download stay in a hidden file beside `target`, and the next call
+    continues from them.
+    """
     log.info("Downloading %s from %s", source.name, source.url)
     target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".partial-{target.name}")
+    with FileLock(target.with_name(f".lock-{target.name}")):
+        if target.exists():  # another process has finished it
+            return
+        _fetch(source, partial)
+        try:
+            _verify_and_unpack(source, partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _is_transient(error: BaseException) -> bool:
+    """Return whether a request failed in a way that a later attempt may not."""
+    if isinstance(error, requests.HTTPError):
+        return error.response.status_code >= 500 or error.response.status_code == 429
+    return isinstance(error, requests.RequestException)
+
+
+@tenacity.retry(
+    retry=tenacity.retry_if_exception(_is_transient),
+    stop=tenacity.stop_after_attempt(ATTEMPTS),
+    wait=tenacity.wait_exponential(),
+    reraise=True,
+)
+def _fetch(source: Source, path: Path) -> None:
+    """Save the bytes at a source's URL to `path`, after any that it has if the server allows."""
+    start = path.stat().st_size if path.exists() else 0
+    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={start}-"} if start else {})
+    with requests.get(source.url, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as reply:
+        if reply.status_code == requests.codes.range_not_satisfiable:  # nothing is missing
+            return
+        reply.raise_for_status()
+        mode = "ab" if reply.status_code == requests.codes.partial_content else "wb"
+        size = int(reply.headers.get("Content-Length") or 0)
+        with path.open(mode) as file, task(f"Downloading {source.name}", size) as advance:
+            for block in reply.iter_content(BLOCK):
+                advance(file.write(block))
+
+
+def _verify_and_unpack(source: Source, download: Path, target: Path) -> None:
+    """Check a finished download's checksums, and move it or its extracted files to `target`."""
+    with download.open("rb") as file:
+        md5 = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+    if source.md5 not in (None, md5):
+        raise Unavailable("the download does not have the expected checksum")
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
-        _fetch(source, result := Path(scratch, "download"))
+        result = download
         if source.files:
             with task(f"Unpacking {source.name}"):
-                _extract(result, source.files, unpacked := Path(scratch, "unpacked"))
+                _extract(download, source.files, unpacked := Path(scratch, "unpacked"))
             result = unpacked / source.subfolder
             if source.checksum and checksum(result, source.files) != source.checksum:
                 raise Unavailable("the downloaded files do not have the expected checksum")
-        try:
-            result.rename(target)
-        except OSError:
-            if not target.exists():  # otherwise another process finished first
-                raise
-
-
-def _fetch(source: Source, path: Path) -> None:
-    """Save the bytes at a source's URL to `path`, and check their length and any MD5."""
-    digest = hashlib.md5(usedforsecurity=False)
-    with urllib.request.urlopen(source.url, timeout=TIMEOUT_SECONDS) as response:
-        size = int(response.headers.get("Content-Length") or 0)
-        with path.open("wb") as file, task(f"Downloading {source.name}", size) as advance:
-            while block := response.read(BLOCK):
-                digest.update(block)
-                advance(file.write(block))
-    if path.stat().st_size < size or source.md5 not in (None, digest.hexdigest()):
-        raise Unavailable("the download is incomplete, or does not have the expected checksum")
+        result.rename(target)
 
 
 def _extract(path: Path, files: str, folder: Path) -> None:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.constraints import NonNegativeInt, PositiveInt
-from seqmodels.data.corpora.download import Source, Unavailable, checksum, locate
+from seqmodels.data.corpora.download import Source, checksum, locate
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.openslr import read_parts
 from seqmodels.data.corpora.splits import Speakers, assign_splits
@@ -21,6 +21,7 @@ from seqmodels.data.utterance import Corpus
 
 log = logging.getLogger(__name__)
 
+DIGITS = Path(__file__).with_name("digits") / "digits.csv"
 FSDD = Source(
     "fsdd",
     "https://github.com/Jakobovski/free-spoken-digit-dataset/archive/"
@@ -36,11 +37,29 @@ AN4 = Source(
 )
 
 
+def digits(
+    root: None = None, test_speaker: Speakers = None, valid_speaker: Speakers = None
+) -> Corpus:
+    """Load the package's copy of the Free Spoken Digit Dataset, compressed with Opus to 4 MB.
+
+    It has the same 3,000 clips and splits as `fsdd`, which is by Zohar Jackson and contributors,
+    under CC BY-SA 4.0.
+
+    Args:
+        root: Always None. A config that sets `data.root` reads that corpus instead of this one.
+        test_speaker: A speaker, or a list of them, whose clips form the test set. By default the
+            official test set is used: takes 0 to 4.
+        valid_speaker: A speaker, or a list of them, whose clips form the validation set. By
+            default a tenth of the training clips is held out.
+
+    Returns:
+        The corpus, with every utterance in train, valid or test.
+    """
+    return assign_splits(replace(read_corpus(DIGITS), name="digits"), test_speaker, valid_speaker)
+
+
 def fsdd(
-    root: str | Path | None = None,
-    test_speaker: Speakers = None,
-    fallback: bool = True,
-    valid_speaker: Speakers = None,
+    root: str | Path | None = None, test_speaker: Speakers = None, valid_speaker: Speakers = None
 ) -> Corpus:
     """Load the Free Spoken Digit Dataset: 3,000 digits by 6 speakers at 8 kHz (27 MB).
 
@@ -52,23 +71,13 @@ def fsdd(
             this path.
         test_speaker: A speaker, or a list of them, whose clips form the test set. By default the
             official test set is used: takes 0 to 4.
-        fallback: Whether to use the synthetic digits, with a warning, if the corpus can be neither
-            found nor downloaded and no root or speaker is given. The result is then named
-            "synthetic". Default True.
         valid_speaker: A speaker, or a list of them, whose clips form the validation set. By
             default a tenth of the training clips is held out.
 
     Returns:
         The corpus, with every utterance in train, valid or test.
     """
-    try:
-        corpus = _read_public(FSDD, root)
-    except Unavailable as error:
-        if not fallback or test_speaker is not None or valid_speaker is not None:
-            raise
-        log.warning("%s\nUsing SYNTHETIC digits instead: results are not on real speech.", error)
-        return synthetic()
-    return assign_splits(corpus, test_speaker, valid_speaker)
+    return assign_splits(_read_public(FSDD, root), test_speaker, valid_speaker)
 
 
 def an4(root: str | Path | None = None) -> Corpus:
@@ -194,20 +203,22 @@ def folder(
 
 
 def corpus_path(name: str | Path) -> Path:
-    """Resolve "fsdd" or "an4" to that corpus's folder, downloading it if necessary.
+    """Resolve "digits", "fsdd" or "an4" to that corpus's path, downloading it if necessary.
 
     Any other name, and the name of an existing file or folder, is returned as a path.
     """
     sources = {source.name: source for source in (FSDD, AN4)}
-    is_public = name in sources and not os.path.exists(name)
-    return locate(sources[str(name)]) if is_public else Path(name)
+    if os.path.exists(name) or name not in ("digits", *sources):
+        return Path(name)
+    return DIGITS if name == "digits" else locate(sources[str(name)])
 
 
 def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
     """Read a corpus given by its path or by the name of a public corpus.
 
-    A path, "fsdd" and "an4" have only the splits that the corpus itself defines. "librispeech" and
-    "mini_librispeech" have the train, valid and test sets of the loaders of those names.
+    A path, "digits", "fsdd" and "an4" have only the splits that the corpus itself defines.
+    "librispeech" and "mini_librispeech" have the train, valid and test sets of the loaders of those
+    names.
     """
     for corpus in (mini_librispeech, librispeech):
         if name == corpus.__name__ and not os.path.exists(name):

@@ -47,7 +47,8 @@ def read_parts(name: str, root: str | Path | None, splits: Mapping[str, Sequence
             utterances.append(replace(u, split=split, subset=part, session=u.audio.parent.name))
         problems += found.problems
     lexicon = folder / LEXICON if (folder / LEXICON).is_file() else None
-    return Corpus(name, utterances, lexicon, min(folder.glob("*.arpa*"), default=None), problems)
+    language_model = min(folder.glob("[!.]*.arpa*"), default=None)
+    return Corpus(name, utterances, lexicon, language_model, problems)
 
 
 def _locate_or_download(name: str, parts: list[str]) -> Path:
