@@ -10,6 +10,7 @@ from torch import Tensor
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.families.base import Family, assign, newton_step
+from seqmodels.emissions.noise import noise_variance
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import NO_DATA
 
@@ -23,7 +24,7 @@ class StudentT(Family):
     log of the degrees of freedom, which standard EM changes very slowly.
     """
 
-    spread: Tensor  # [D], the square of the data's median absolute deviation
+    spread: Tensor  # [D], a robust estimate of the noise variance, to which the floor is relative
 
     def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
         super().__init__(n_columns, n_features, variance_floor)
@@ -81,13 +82,12 @@ class StudentT(Family):
         assign(self.log_degrees, (nu * step.exp()).clamp(*DEGREES_RANGE).log(), has_data)
 
     def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
-        if (self.spread == 1).all():
-            median = frames.nanmedian(0).values.nan_to_num()
-            distances = (frames - median).abs()
-            deviation = distances.where(distances > 0, torch.nan).nanmedian(0).values.nan_to_num(1)
-            self.spread.copy_(deviation**2)
-            self.means.copy_(median)
-            self.log_scales.copy_((1.4 * deviation).log())
+        median = frames.nanmedian(0).values.nan_to_num()
+        distances = (frames - median).abs()
+        deviation = distances.where(distances > 0, torch.nan).nanmedian(0).values.nan_to_num(1)
+        self.spread.copy_(noise_variance(frames, self.n_features).to(frames).minimum(deviation**2))
+        self.means.copy_(median)
+        self.log_scales.copy_((1.4 * deviation).log())
 
     def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         """Run two more M-steps on the initial alignment `states`, to separate the states further.

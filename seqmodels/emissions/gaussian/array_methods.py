@@ -15,6 +15,7 @@ from seqmodels.base.clustering import k_means, standardised
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian import full
 from seqmodels.emissions.gaussian.parameters import GaussianParameters
+from seqmodels.emissions.noise import noise_variance
 from seqmodels.emissions.sampling import sample_categorical
 from seqmodels.emissions.tables import Table
 from seqmodels.ops.rows import mean_and_variance
@@ -36,10 +37,11 @@ class GaussianArrayMethods(GaussianParameters):
         return [self.means]
 
     def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
-        if (self.spread == 1).all():
-            weight_logits = self.weight_logits.clone()
-            self.start_flat(*mean_and_variance(frames[:, : self.n_features]))
-            self.weight_logits.copy_(weight_logits)
+        weight_logits, occupancy = self.weight_logits.clone(), self.occupancy.clone()
+        self.start_flat(*mean_and_variance(frames[:, : self.n_features]))
+        self.weight_logits.copy_(weight_logits)
+        self.occupancy.copy_(occupancy)
+        self.spread.clamp_(max=noise_variance(frames, self.n_features, self.lags).to(self.spread))
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return frames[:, : self.n_features]
@@ -59,7 +61,7 @@ class GaussianArrayMethods(GaussianParameters):
     def collapsed_states(self) -> list[int]:
         """Return the states with a variance at the floor, ignoring constant features.
 
-        A constant feature has a `spread` of 1, and is at the floor in every component.
+        A constant feature has a `spread` of 1, and the same mean and floor in every component.
         """
         spread, live = self.spread.double().numpy(force=True), self.live.numpy(force=True)
         floor = self.variance_floor * (spread.mean() if self.covariance == "spherical" else spread)
@@ -71,7 +73,8 @@ class GaussianArrayMethods(GaussianParameters):
         if self.is_correlated:
             relative = self.covariances.double().numpy(force=True) / np.sqrt(np.outer(floor, floor))
             narrow = narrow & (np.linalg.eigvalsh(relative)[..., :1] < 1.05)
-        narrow = narrow & ~(narrow[live].all(0) & (spread == 1))
+        is_constant = (spread == 1) & (np.ptp(self.means.numpy(force=True)[live], 0) ** 2 < floor)
+        narrow = narrow & ~(narrow[live].all(0) & is_constant)
         return np.flatnonzero(narrow.any((1, 2))).tolist()
 
     def prior_statistics(self, other: Self) -> Statistics:

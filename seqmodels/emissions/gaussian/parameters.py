@@ -30,7 +30,8 @@ class GaussianParameters(Emission):
             residual r. The variances are those of `r + tril(shear, -1) @ r`.
         lags: The lags of the past frames on which the means depend. A plain mixture has none.
         centre: The training data's mean `[D]`.
-        spread: The training data's variance `[D]`, to which the variance floor is relative.
+        spread: The variance `[D]` to which the floor is relative: that of the training data, or in
+            `seqmodels.HMM` that of its noise.
         occupancy: Each component's expected number of frames `[U, M]` at the last M-step.
     """
 

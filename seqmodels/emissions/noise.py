@@ -1,0 +1,62 @@
+"""Robust estimates of a series' noise variance, to which the variance floors are relative.
+
+The variance of the data would not do: a trend, a large shift of level or a single outlier can make
+it millions of times the variance within a state.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+N_BLOCKS, BLOCK = 32, 64  # long data is represented by this many runs of this many frames
+QUANTILE = 0.1
+GAUSSIAN_QUANTILE = 0.1777  # that quantile of the distance between two standard normal values
+
+
+def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) -> Tensor:
+    """Estimate each feature's noise variance `[D]` from frames and regressors `[N, D + E]`.
+
+    It comes from a low quantile of the changes between successive values, or between successive
+    residuals of a regression on the `lags` and regressors if that is less. It is well above the
+    rounding error of the frames, and infinite for a feature that never changes.
+    """
+    rows = np.arange(longest := max(lags, default=0), max(longest, len(frames)))
+    if len(rows) > N_BLOCKS * BLOCK:
+        firsts = np.linspace(0, len(rows) - BLOCK, N_BLOCKS).astype(int)
+        rows = rows[(firsts[:, None] + np.arange(BLOCK)).ravel()]
+    now, *pasts = (frames[rows - lag].double().numpy(force=True) for lag in (0, *lags))
+    values = now[:, :n_features]
+    inputs = np.hstack([now[:, n_features:], *(past[:, :n_features] for past in pasts)])
+    variances = _variance_of_changes(values)
+    known = ~np.isnan(values.sum(1) + inputs.sum(1))
+    if 0 < 3 * inputs.shape[1] < known.sum():
+        of_residuals = _variance_of_changes(_residuals(values[known], inputs[known]))
+        has_noise = of_residuals > 1e-12 * variances  # an exact fit leaves only rounding error
+        variances = np.where(has_noise, np.minimum(of_residuals, variances), variances)
+    sizes = np.median(np.abs(np.nan_to_num(values)), 0) if len(rows) else 0
+    return torch.from_numpy(variances.clip((1e3 * torch.finfo(frames.dtype).eps * sizes) ** 2))
+
+
+def _variance_of_changes(values: Array) -> Array:
+    """Return the variance `[D]` of white noise whose small changes match those of `values`."""
+    changes = (np.abs(np.diff(column[~np.isnan(column)])) for column in values.T)
+    small = [np.quantile(c[c > 0], QUANTILE) if c.any() else np.inf for c in changes]
+    return (np.array(small) / GAUSSIAN_QUANTILE) ** 2
+
+
+def _residuals(values: Array, inputs: Array) -> Array:
+    """Regress `values` `[N, D]` on `inputs` `[N, R]` by trimmed least squares; return residuals.
+
+    The trimming removes outliers, and rows whose lags are in the previous sequence.
+    """
+    centred = inputs - np.median(inputs, 0)
+    scaled = centred / np.abs(centred).mean(0).clip(1e-300)
+    design, errors = np.column_stack([np.ones(len(values)), scaled]), np.abs(scaled).max(1)
+    for _ in range(3):
+        kept = errors <= np.quantile(errors, 0.9)
+        residuals = values - design @ np.linalg.lstsq(design[kept], values[kept])[0]
+        errors = (np.abs(residuals) / np.abs(residuals).mean(0).clip(1e-300)).sum(1)
+    return residuals
