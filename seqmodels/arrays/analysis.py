@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.base import BaseHMM
-from seqmodels.arrays.chains.markov import log_stationary
+from seqmodels.arrays.chains.start import log_stationary
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.summary import Summary, summary_rows
 from seqmodels.arrays.uncertainty import Estimate, estimate_errors
@@ -187,7 +187,7 @@ class StatisticalAnalysis(BaseHMM):
             level=level,
             rows=tuple(summary_rows(estimates, self._axis_labels(), level)),
             shares=tuple(obs.posteriors().mean(0).tolist()),
-            dwell_times=tuple(self._dwell_times(typical).tolist()),
+            dwell_times=tuple(self.transitions.dwell_times(typical).tolist()),
             **self._criteria(obs),
         )
 
@@ -226,8 +226,7 @@ class StatisticalAnalysis(BaseHMM):
         """
         chain = self.transitions
         shares = log_stationary(chain.matrices(self._as_covariates(covariates)).log()).softmax(-1)
-        if chain.max_duration:
-            shares = shares * self._dwell_times(None)
+        shares = shares * chain.durations.means()
         return self._format_states(shares / shares.sum(-1, keepdim=True), covariates, "share")
 
     def dwell_times(self, covariates: Any = None) -> Any:
@@ -240,7 +239,7 @@ class StatisticalAnalysis(BaseHMM):
             Mean lengths `[N]`, or `[T, N]` with covariates; infinite for a state that is never
             left.
         """
-        times = self._dwell_times(self._as_covariates(covariates))
+        times = self.transitions.dwell_times(self._as_covariates(covariates))
         return self._format_states(times, covariates, "frames")
 
     @torch.no_grad()
@@ -270,12 +269,3 @@ class StatisticalAnalysis(BaseHMM):
             obs.groups  # noqa: B018 (cache the batches now, while gradients are off)
             tables, derived = model._all_table_specs(), model.transitions.derived_tables()
             return estimate_errors(tables, derived, lambda: obs.log_likelihoods().sum())
-
-    @torch.no_grad()
-    def _dwell_times(self, covariates: Tensor | None) -> Tensor:
-        chain = self.transitions
-        if chain.max_duration:
-            return self.durations @ torch.arange(1, chain.max_duration + 1).to(chain.logits)
-        matrices = chain.matrices(covariates)
-        leaving = (matrices * (1 - torch.eye(self.n_states).to(matrices))).sum(-1)
-        return 1 / (leaving + (1 - leaving) * self.end if chain.ends else leaving)

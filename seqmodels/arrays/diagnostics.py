@@ -92,8 +92,8 @@ class Diagnostics(BaseHMM):
         if states := emission.collapsed_states():
             log.warning(
                 "the variance of states %s has collapsed to its floor, as it does on tied values "
-                "or on too few frames, so the likelihood means little; use fewer states, a higher "
-                "variance_floor or a prior",
+                "or on outliers, so the likelihood means little; mark any codes for missing values "
+                'as NaN, or use fewer states, emission="student_t" or a prior',
                 states,
             )
         parameters = list(emission.parameters())
@@ -111,8 +111,8 @@ class Diagnostics(BaseHMM):
             rows = torch.hstack([v.float().reshape(n, -1) for v in parameters if len(v) == n])
             if len({row.tobytes() for row in rows.numpy(force=True)}) < n:
                 log.warning(
-                    "some states have the same emission, and EM cannot separate them; set values "
-                    "that differ, or use fewer states"
+                    "some states have the same emission, since it is frozen or the data do not "
+                    "separate them; use fewer states"
                 )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate
@@ -32,7 +33,7 @@ class FitReport:
 
     Attributes:
         history: The log-likelihood at the start of each iteration.
-        converged: Whether the change in log-likelihood fell below the tolerance.
+        converged: Whether the log-likelihood stopped rising, to within the tolerance.
     """
 
     history: tuple[float, ...]
@@ -42,6 +43,17 @@ class FitReport:
         outcome = "converged" if self.converged else "not converged"
         last = f", log-likelihood {self.history[-1]:.2f}" if self.history else ""
         return f"{outcome} after {len(self.history)} iterations{last}"
+
+
+class Snapshot:
+    """A copy of some tensors' values, which `restore` writes back in place."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self.tensors, self.values = tensors, [tensor.clone() for tensor in tensors]
+
+    def restore(self) -> None:
+        for tensor, value in zip(self.tensors, self.values, strict=True):
+            tensor.copy_(value)
 
 
 def train(
@@ -151,15 +163,16 @@ class EMWithPrior(EM):
 
 @torch.inference_mode()
 def run_em(
-    obs: Observations, max_iter: int, tol: float, em: EM | None = None, progress: bool = False
-) -> FitReport:
+    obs: Observations, max_iter: int, tol: float, em: EM | None = None,
+    progress: bool = False, check: bool = True,
+) -> FitReport:  # fmt: skip
     """Run Baum-Welch on `obs.model` until the log-likelihood per frame changes by under `tol`.
 
     `em` replaces the plain objective, for Viterbi training or a prior. Sequences of zero
-    probability are left out with a warning, and it is an error if there are no others.
+    probability are left out; with `check` that logs a warning, or raises if there are no others.
     """
 
-    def check(losses: list[Loss]) -> None:
+    def check_possible(losses: list[Loss]) -> None:
         if sum(loss.frames.item() for loss in losses) == len(obs.data.frames):
             return
         pairs = zip(obs.groups, losses, strict=True)
@@ -174,7 +187,7 @@ def run_em(
     with _torch_threads(1) if obs.n_threads > 1 else nullcontext():
         return train(
             obs.model, em or EM(), batches, max_iter, min_change,
-            progress=progress, n_threads=obs.n_threads, check=check,
+            progress=progress, n_threads=obs.n_threads, check=check_possible if check else None,
         )  # fmt: skip
 
 

@@ -140,19 +140,9 @@ class NamedParameters(Saved):
             >>> HMM(2).set(means=[4, 0]).order_states().means[:, 0].tolist()
             [0.0, 4.0]
         """
-        emission, tables = self.require_emission(), self._table_specs()
-        if by is None:
-            places = [id(value) for value in emission.location_parameters()[:1]]
-            by = next((k for k, t in tables.items() if id(t.parameters[0]) in places), "")
-        if isinstance(by, str):
-            check_choice("by", by, tuple(k for k, t in tables.items() if t.axes[:1] == ("state",)))
-            values = tables[by].read()
-            if tables[by].axes[1:2] == ("next",) and values.ndim == 2:
-                values = values.diagonal()
-            if "component" in tables[by].axes and by != "weights":
-                values = torch.einsum("um,um...->u...", self.weights, values)
-            by = values.reshape(self.n_states, -1)[:, 0].argsort(stable=True).tolist()
-        order, n = [int(state) for state in by], self.n_states
+        emission, n = self.require_emission(), self.n_states
+        by = self._sorted_states(by) if by is None or isinstance(by, str) else by
+        order = [int(state) for state in by]
         if sorted(order) != list(range(n)):
             raise SeqmodelsError(f"expected each state from 0 to {n - 1} once, got {order}")
         emission.reorder(order)
@@ -174,6 +164,21 @@ class NamedParameters(Saved):
         if self.emission is None:
             raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
         return self.emission
+
+    @torch.no_grad()
+    def _sorted_states(self, by: str | None) -> list[int]:
+        """Return the states in increasing order of a parameter, as `order_states` describes."""
+        tables = self._table_specs()
+        if by is None:
+            places = [id(value) for value in self.emission.location_parameters()[:1]]
+            by = next((k for k, t in tables.items() if id(t.parameters[0]) in places), "")
+        check_choice("by", by, tuple(k for k, t in tables.items() if t.axes[:1] == ("state",)))
+        values = tables[by].read()
+        if tables[by].axes[1:2] == ("next",) and values.ndim == 2:
+            values = values.diagonal()
+        if "component" in tables[by].axes and by != "weights":
+            values = torch.einsum("um,um...->u...", self.weights, values)
+        return values.reshape(self.n_states, -1)[:, 0].argsort(stable=True).tolist()
 
     def _table_specs(self, *needed: str) -> dict[str, Table]:
         """Return, by name, the accessors that read and write transition and emission parameters.
@@ -249,10 +254,10 @@ class NamedParameters(Saved):
         They are those that this model has or will have, and those of common emissions, so that
         assigning to a parameter that the model lacks raises an error.
         """
-        common = "start", "durations", "end", "means", "variances", "covariances", "coefficients"
+        common = "start", "durations", "tail", "end", "means", "variances", "covariances"
         present = (self.emission or self._new_emission(1)).tables()
         others = "intercepts", "gains", "weights", "rates", "probabilities", "transition_effects"
-        return {*common, *others, *present, *self.transitions.tables()}
+        return {*common, "coefficients", *others, *present, *self.transitions.tables()}
 
     def _build_for_tables(self, values: dict[str, Tensor]) -> None:
         """Build the emission, inferring its number of features or symbols from parameter `values`.
@@ -293,10 +298,14 @@ class NamedParameters(Saved):
         built = self._defaults.get(name)
         return built is None or not torch.equal(parameter, built.to(parameter))
 
+    def _set_parameters(self) -> list[Tensor]:
+        """Return the parameters behind the tables that the user has set."""
+        tables = self._table_specs() if self.given else {}
+        return [value for name in self.given & tables.keys() for value in tables[name].parameters]
+
     def _given_parameters(self) -> list[Tensor]:
         """Return the set, frozen or trained parameters, which `fit` must not initialise."""
-        tables = self._table_specs() if self.given else {}
-        given = {id(v) for name in self.given & tables.keys() for v in tables[name].parameters}
+        given = set(map(id, self._set_parameters()))
         return [
             value
             for name, value in self.named_parameters()

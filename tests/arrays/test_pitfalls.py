@@ -20,10 +20,8 @@ def test_states_with_equal_means_are_separated_by_their_variances():
     np.testing.assert_allclose(model.variances[:, 0].sort().values, [1, 25], rtol=0.15)
 
 
-def test_identical_states_log_a_warning(caplog):
-    HMM(2).set(means=[0, 0], variances=[1, 1], transition_matrix=np.full((2, 2), 0.5)).fit(
-        SWITCHING
-    )
+def test_frozen_identical_states_log_a_warning(caplog):
+    HMM(2).set(means=[0, 0], variances=[1, 1]).freeze("means", "variances").fit(SWITCHING)
     assert "same emission" in caplog.text
 
 
@@ -95,7 +93,8 @@ def test_dtw_matrix_warns_when_rows_are_taken_as_one_sequence(caplog):
         (lambda: known().set(means_=[0, 1]), "`means`"),
         (lambda: HMM(100_000), "100,000 states"),
         (lambda: ARHMM(3, order=12, switching_mean=True), "fewer lags"),
-        (lambda: HMM(2, max_duration=4, stationary=True), "max_duration cannot"),
+        (lambda: ARHMM(2, max_duration=4, switching_mean=True), "max_duration cannot"),
+        (lambda: HMM(2, max_duration=4, n_covariates=1), "no effect on 2 states"),
         (lambda: known().viterbi(NOISE, covariates=NOISE), "n_covariates=0.*got 1"),
         (lambda: HMM(2).fit(NOISE[:3], covariates=[0, np.nan, 1]), "sequence 0, frame 1"),
         (lambda: HMM(2, stationary=True).set(start=[1, 0]), 'got "start"'),

@@ -1,1 +1,1 @@
-"""The transition models of `HMM`: Markov, semi-Markov and covariate-dependent chains."""
+"""The hidden chain of `HMM`, assembled from a start, transitions, durations and an end."""

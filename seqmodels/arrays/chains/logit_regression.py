@@ -4,8 +4,8 @@
     maximise  sum_t sum_ij moves[t,i,j] log P(j | i, z[t])
             + sum_b starts[b] @ log pi(P(first z[b]))
 
-where pi is a matrix's stationary distribution. Generalised EM needs only an improvement, so one
-Newton step is taken.
+where pi is the long-run distribution of the states. Generalised EM needs only an improvement, so
+one Newton step is taken.
 """
 
 import numpy as np
@@ -16,8 +16,9 @@ MAX_HALVINGS = 12
 
 
 def improve_logits(
-    weights: Array, free: Array, inputs: Array, moves: Array, first_inputs: Array, starts: Array
-) -> Array:
+    weights: Array, free: Array, inputs: Array, moves: Array,
+    first_inputs: Array, starts: Array, visits: Array,
+) -> Array:  # fmt: skip
     """Take one damped Newton step on a multinomial logit of transitions, with backtracking.
 
     Args:
@@ -28,6 +29,7 @@ def improve_logits(
         moves: The expected transition counts `[F, N, N]` at each frame.
         first_inputs: The inputs `[B, K]` at the first frames of sequences with a stationary start.
         starts: The expected counts `[B, N]` of those sequences' initial states.
+        visits: The mean number of frames `[N]` from entering each state to the next transition.
 
     Returns:
         The new weights, or the old ones if every step size lowers the objective.
@@ -45,7 +47,8 @@ def improve_logits(
         of the stationary-start term with respect to the logits.
         """
         logs = log_matrices(values, inputs)
-        objective, slopes = _stationary_term(np.exp(log_matrices(values, first_inputs)), starts)
+        firsts = np.exp(log_matrices(values, first_inputs))
+        objective, slopes = _stationary_term(firsts, starts, visits)
         return objective + float((moves * logs).sum(where=allowed)), np.exp(logs), slopes
 
     objective, probs, start_slopes = evaluate(weights)
@@ -69,11 +72,12 @@ def improve_logits(
     return weights
 
 
-def _stationary_term(matrices: Array, starts: Array) -> tuple[float, Array]:
+def _stationary_term(matrices: Array, starts: Array, visits: Array) -> tuple[float, Array]:
     """Return the log-likelihood of initial-state counts `[B, N]` under the stationary distributions
     of transition `matrices` `[B, N, N]`, and its gradient with respect to their logits.
 
     With M = I - P + 1, the stationary distribution solves pi @ M = 1, so d pi = pi @ dP @ inv(M).
+    Each state's share is weighted by the mean length `[N]` of its `visits`.
     """
     if not len(starts):
         return 0.0, matrices
@@ -82,6 +86,7 @@ def _stationary_term(matrices: Array, starts: Array) -> tuple[float, Array]:
     except np.linalg.LinAlgError:
         return -np.inf, 0 * matrices
     pi = inverse.sum(1).clip(1e-300)
-    values = (inverse @ (starts / pi)[..., None]).mT
+    scales = visits / (pi @ visits)[:, None]
+    values = (inverse @ (starts / pi - starts.sum(1, keepdims=True) * scales)[..., None]).mT
     slopes = pi[..., None] * matrices * (values - (matrices * values).sum(2, keepdims=True))
-    return float((starts * np.log(pi)).sum()), slopes
+    return float((starts * np.log(pi * scales)).sum()), slopes

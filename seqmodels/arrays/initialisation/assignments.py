@@ -13,6 +13,7 @@ from seqmodels.emissions.base import Emission
 from seqmodels.ops.graph import NONE
 
 WINDOWS = (12, 4, 32)  # moving-average windows in frames, used in turn
+OUTLIER_DISTANCE = 2  # from the central 90% of the values, in multiples of their range
 LONG_DATA = 2**13  # frames, above which moving averages are subsampled
 
 
@@ -29,7 +30,10 @@ class InitialAssignments:
         self.frames = obs.data.frames.numpy(force=True).astype(float)
         self.lengths, chain = obs.data.lengths.numpy(), obs.transitions
         self.n_states = chain.n_states
-        self.points = standardised(emission.points_to_cluster(self.frames, rng))
+        points = emission.points_to_cluster(self.frames, rng)
+        clipped = points if emission.takes_symbols else _clip_outliers(points)
+        self.points = standardised(clipped)
+        self.with_outliers = None if clipped is points else standardised(points)
         unknown = np.full(len(self.points), NONE)
         self.labels = unknown if obs.labels is None else obs.labels.numpy(force=True)
         # Forbidden transitions, as in a left-to-right model, give the states an order.
@@ -41,7 +45,8 @@ class InitialAssignments:
         If some frames are labelled, the first gives each frame the label nearest in time. If the
         states are ordered, the next cuts each sequence into equal parts. Then come clusters of
         frames, which find states that differ in mean, and clusters of local moments, which find
-        states that differ in variance, dynamics or symbol frequencies.
+        states that differ in variance, dynamics or symbol frequencies. Outliers are clipped in all
+        but one candidate, which can give them a state of their own.
         """
         points, n, rng, labels = self.points, self.n_states, self.rng, self.labels
         if len(known := np.flatnonzero(labels != NONE)):
@@ -51,7 +56,10 @@ class InitialAssignments:
             parts = np.concatenate([np.arange(size) * n // size for size in self.lengths])
             yield np.where(labels == NONE, parts, labels)
         if not self.emission.takes_symbols:
-            for _ in range(1 if self.is_large else 2):
+            yield self.cluster(points, 1)
+            if self.with_outliers is not None:
+                yield self.cluster(self.with_outliers, 1)
+            if not self.is_large:
                 yield self.cluster(points, 1)
         for window in cycle(WINDOWS):
             if self.emission_moments is not None:
@@ -151,3 +159,13 @@ class InitialAssignments:
         low, high = low[::stride], high[::stride]
         sums = np.concatenate([np.zeros_like(values[:1]), values.cumsum(0)])
         return (sums[high] - sums[low]) / (high - low)[:, None].astype(values.dtype)
+
+
+def _clip_outliers(points: Array) -> Array:
+    """Clip the far outliers of each column of `points` `[F, K]`; return `points` if it has none."""
+    sample = points[:: 1 + len(points) // 1024]
+    ranked, counts = np.sort(sample, 0), (~np.isnan(sample)).sum(0)  # NaN is sorted last
+    low, high = np.take_along_axis(ranked, np.outer([0.05, 0.95], counts - 1).astype(int), 0)
+    margin = np.where(high > low, OUTLIER_DISTANCE * (high - low), np.nan)
+    outside = (points < low - margin) | (points > high + margin)
+    return np.where(outside, points.clip(low, high), points) if outside.any() else points

@@ -2,6 +2,7 @@
 
 import zlib
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.fitting import progress_bar, run_em
+from seqmodels.arrays.fitting import Snapshot, progress_bar, run_em
 from seqmodels.arrays.initialisation.assignments import InitialAssignments
-from seqmodels.arrays.initialisation.split_merge import SplitMerge
+from seqmodels.arrays.initialisation.split_merge import SplitMerge, state_scores
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Emission, Statistics
@@ -26,7 +27,9 @@ SMALL_MODEL = 100  # parameters; a larger model cannot afford those longer runs
 EXTRA_SEARCHES = 2  # further sets of starts for a short series that shows many optima
 HORIZON = 30  # iterations over which a run's last gain is extrapolated
 SPLIT_MERGE_ITERATIONS = 6
+MARKOV_ITERATIONS = 10  # for the Markov chain whose best path initialises explicit durations
 MIN_OCCUPANCY = 0.15  # of an equal share of the frames; a collapsed state with less is spurious
+OUTLIER_GAIN = 50.0  # nats per frame over the other states, beyond which it is one of outliers
 CONFIDENT = 0.97  # mean top posterior at which two agreeing starts end the search
 TOLERANCE = 1e-4  # nats per frame; a run that gains less in an iteration has converged
 
@@ -42,17 +45,6 @@ class Round(NamedTuple):
 ROUNDS = Round(2, 0.5, 0.25), Round(5, 0.25, 0.05), Round(20, 0, 0)
 SHORT_ROUNDS = Round(7, 1, 0.3), Round(12, 1, 0.2), Round(25, 0, 0)
 LARGE_ROUNDS = (Round(4, 0, 0),)
-
-
-class Snapshot:
-    """A copy of some tensors' values, which `restore` writes back in place."""
-
-    def __init__(self, tensors: list[Tensor]) -> None:
-        self.tensors, self.values = tensors, [tensor.clone() for tensor in tensors]
-
-    def restore(self) -> None:
-        for tensor, value in zip(self.tensors, self.values, strict=True):
-            tensor.copy_(value)
 
 
 class Run(NamedTuple):
@@ -80,11 +72,28 @@ def initialise(
     before = Snapshot(kept)
     emission.initialise_from_frames(obs.data.frames, kept)
     before.restore()
-    if _states_are_identified(emission, kept, obs.transitions.n_states):
-        return
+    chain, known = obs.transitions, set(map(id, kept))
+    markov = obs
+    if chain.max_duration and id(chain.duration_logits) not in known:
+        # Free durations can fit noise as bursts of short visits, so they start from a Markov chain.
+        markov = replace(obs, transitions=chain.without_durations(), covariates=None)
+    if needs_search(emission, kept, chain.n_states):
+        searched = obs if known & set(map(id, chain.parameters())) else markov
+        _search(searched, emission, kept, n_starts, seed, progress)
+    if markov is not obs:
+        emitting = Snapshot([*emission.parameters()])
+        run_em(markov, MARKOV_ITERATIONS, TOLERANCE, check=False)
+        chain.start_from(markov.best_states().numpy(force=True).clip(0))
+        emitting.restore()
+        before.restore()
+
+
+def _search(
+    obs: Observations, emission: Emission, kept: list[Tensor], n_starts: int, seed: int, shown: bool
+) -> None:
     rng, size = np.random.default_rng(seed), sum(map(Tensor.numel, obs.model.parameters()))
     subsample = _subsample(obs, int(np.clip(FRAMES_PER_PARAMETER * size, *SUBSAMPLE_FRAMES)), rng)
-    with ExitStack() as on_exit, progress_bar("starting", None, progress) as bar:
+    with ExitStack() as on_exit, progress_bar("starting", None, shown) as bar:
         for parameter in kept:  # frozen during the search
             on_exit.callback(parameter.requires_grad_, parameter.requires_grad)
             parameter.requires_grad_(False)
@@ -217,27 +226,33 @@ class _MultiStart:
     def is_spurious(self) -> bool:
         """Return whether a state's variance has collapsed onto a few frames.
 
-        The likelihood is unbounded there. To save time, a problem that `is_large` is not checked.
+        The likelihood is unbounded there. Outliers that no other state can explain are a real
+        state. To save time, a problem that `is_large` is not checked.
         """
         if self.is_large or not (states := self.emission.collapsed_states()):
             return False
-        occupancy = self.obs.posteriors()[:, states].mean(0).min()
-        return bool(occupancy < MIN_OCCUPANCY / self.obs.transitions.n_states)
+        probs, n = self.obs.posteriors(), self.obs.transitions.n_states
+        rare = [state for state in states if probs[:, state].mean() < MIN_OCCUPANCY / n]
+        if not rare:
+            return False
+        scores = state_scores(self.obs)
+        gains = scores[:, rare] - scores[:, np.setdiff1d(range(n), rare)].amax(1, keepdim=True)
+        return bool(((gains - OUTLIER_GAIN) * probs[:, rare]).sum(0).min() < 0)
 
 
-def _states_are_identified(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
-    """Return whether initialisation by clustering should be skipped.
+def needs_search(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
+    """Return whether the states should be initialised by clustering.
 
-    It should if the user's parameters, `kept`, already distinguish all the states, since clusters
+    They should not if the user's parameters, `kept`, already distinguish them all, since clusters
     would not match their numbering, or if the emission has nothing to initialise.
     """
     known, locations = {id(value) for value in kept}, emission.location_parameters()
     if all(id(value) in known for value in emission.parameters()) or not locations:
-        return True
-    if not any(id(value) in known for value in locations):
         return False
+    if not any(id(value) in known for value in locations):
+        return True
     rows = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
-    return len(torch.cat(rows, 1).unique(dim=0)) == n_states
+    return len(torch.cat(rows, 1).unique(dim=0)) < n_states
 
 
 def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Observations:

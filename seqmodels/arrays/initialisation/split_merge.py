@@ -12,6 +12,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.arrays.initialisation.assignments import InitialAssignments
+from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.clustering import k_means
 
 SEGMENT_FRAMES = 16  # the maximum length of a segment
@@ -84,16 +85,21 @@ class SplitMerge:
         return states.repeat(self.sizes), len(moves)
 
     def _segment_scores(self) -> Array:
-        """Return the log-likelihood `[P, N]` of P segments of the Viterbi path under each state.
+        """Return the log-likelihood `[P, N]` of P segments of the Viterbi path under each state."""
+        return np.add.reduceat(state_scores(self.obs).numpy(force=True), self.starts)
 
-        If a state has several output distributions, the best one is used at each frame.
-        """
 
-        def scores(batch: tuple) -> Tensor:
-            found = self.obs.emission(*batch[:2])
-            return found.unflatten(2, (self.n_states, -1)).amax(3).clamp_min(-1e30)
+def state_scores(obs: Observations) -> Tensor:
+    """Return the finite float64 log-likelihood `[F, N]` of each frame under each state's emission.
 
-        return np.add.reduceat(self.obs.per_frame(scores).double().numpy(force=True), self.starts)
+    If a state has several output distributions, the best one is used at each frame.
+    """
+
+    def scores(batch: tuple) -> Tensor:
+        found = obs.emission(*batch[:2])
+        return found.unflatten(2, (obs.transitions.n_states, -1)).amax(3).clamp_min(-1e30)
+
+    return obs.per_frame(scores).double()
 
 
 def _bisect(points: Array, sizes: Array, rng: np.random.Generator) -> Array:

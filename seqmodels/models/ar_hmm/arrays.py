@@ -8,8 +8,11 @@ where u are exogenous regressors. Hamilton's switching-mean form is in switching
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.input.observations import Observations
@@ -36,8 +39,8 @@ class ARHMM(HMM):
         x[t] = intercepts[s] + sum_i coefficients[s,i] @ x[t - lag[i]] + gains[s] @ u[t] + noise[s]
 
     It has the methods and accepts the input forms of `HMM`. Lags never cross sequences, so
-    `conditional` and `given_first` say how the first frames are treated; `fit` warns if they look
-    like outliers. A value is not scored if it is NaN or if its prediction needs a value that is.
+    `conditional` and `given_first` say how the first frames are treated; by default the first
+    fit chooses. A value is not scored if it is NaN or if its prediction needs a value that is.
 
     Args:
         n_states: The number of hidden states (statsmodels' `k_regimes`).
@@ -61,10 +64,12 @@ class ARHMM(HMM):
             before the sequence. If False, all frames are scored, and the training data's mean is
             used instead (zero if the intercepts were set before any fit). None lets the first fit
             choose True if sequences start more than four typical frame-to-frame changes from their
-            mean, as a random walk does.
-        max_duration: If given, each state has a learned distribution of durations from 1 to this
-            many frames; see `HMM`. It cannot be combined with a switching mean.
-        variance_floor: The smallest allowed variance, as a fraction of the data's variance.
+            mean, as a random walk does, or if that mean would inflate the noise variance. If the
+            first frame would inflate it too, as with a seasonal lag, it sets `conditional`.
+        max_duration: If given, each state has a learned distribution of durations, explicit up to
+            this many frames; see `HMM`. It cannot be combined with a switching mean.
+        variance_floor: The smallest allowed variance, as a fraction of a robust estimate of the
+            variance of one regression's residuals.
         seed: Seeds initialisation and sampling. Global random state is never used.
         conditional: Whether to condition on the first p frames, where p is the longest lag. They
             have states but are not scored. This is the usual likelihood in econometrics. To compare
@@ -172,9 +177,33 @@ class ARHMM(HMM):
         super()._add_inputs(what, width)
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
-        if self.given_first is None and self.lags and not self.conditional and self._is_untrained():
-            self.given_first = initial.starts_far_from_mean(data)
+        if self._is_untrained():
+            self._choose_initial_conditions(data, data.frames.detach().nanmean(0))
         super()._adapt_to(data, example)
+
+    def _training_observations(self, *inputs: Any) -> Observations:
+        obs = super()._training_observations(*inputs)
+        if self.given_first is not None or self.conditional or not self.lags:
+            return obs
+        data = self._features(obs)
+        is_centred = "intercepts" in self.given  # so the fit keeps the emission's centre
+        centre = self.emission.centre if is_centred else data.frames.nanmean(0)
+        self._choose_initial_conditions(data, centre)
+        return super()._training_observations(*inputs)
+
+    def _choose_initial_conditions(self, data: Sequences, centre: Tensor) -> None:
+        """Condition on no frame, the first, or the first p: the fewest that leave the noise
+        variance undistorted. Otherwise `centre` `[D]` stands for the frames before a sequence.
+        """
+        if self.given_first is not None or self.conditional or not self.lags:
+            return
+        inflates = partial(initial.first_frames_inflate_variance, data, centre, self.lags)
+        needs_first = initial.starts_far_from_mean(data) or inflates(given_first=False)
+        self.conditional = needs_first and inflates(given_first=True)
+        self.given_first = needs_first and not self.conditional
+
+    def _features(self, obs: Observations) -> Sequences:
+        return replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
 
     def _new_chain(self, memory: int = 0) -> Chain:
         return super()._new_chain(max(self.lags) if self.switching_mean else memory)
@@ -191,11 +220,12 @@ class ARHMM(HMM):
 
     def _check_fit(self, obs: Observations) -> None:
         super()._check_fit(obs)
-        data = replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
         if self.conditional or not self.lags:
             return
         centre, given_first = self.emission.centre, bool(self.given_first)
-        if initial.first_frames_are_outliers(data, centre, self.lags, given_first):
+        if initial.first_frames_inflate_variance(
+            self._features(obs), centre, self.lags, given_first
+        ):
             log.warning(
                 "a sequence's first frames look like outliers, because their lags reach back "
                 "before it; pass conditional=True to take them as given"

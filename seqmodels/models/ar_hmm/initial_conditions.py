@@ -10,7 +10,8 @@ from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.wrapper import Wrapper
 
 OUTLIER_RATIO = 4  # multiple of the typical RMS error beyond which a first frame is an outlier
-MAX_TEST_FRAMES = 2000  # frames used to test for such outliers
+MAX_INFLATION = 1.05  # of the noise variance, by the errors of the first frames
+MAX_TEST_FRAMES = 2000  # frames used to test for such inflation
 
 
 class Conditional(Wrapper):
@@ -81,10 +82,10 @@ def starts_far_from_mean(data: Sequences) -> bool:
     return bool(((offsets > OUTLIER_RATIO**2 * typical) & (typical > 0)).any())
 
 
-def first_frames_are_outliers(
+def first_frames_inflate_variance(
     data: Sequences, centre: Tensor, lags: tuple[int, ...], given_first: bool
 ) -> bool:
-    """Return whether the values assumed before a sequence starts make its first frames outliers.
+    """Return whether the values assumed before a sequence starts inflate the noise variance.
 
     The assumed values are `centre` `[D]`, or the first frame if `given_first`. The test fits an
     autoregression to each feature, and compares its errors on the first frames and on the rest.
@@ -102,6 +103,9 @@ def first_frames_are_outliers(
         early = known & is_early.any(1) & (rows >= firsts + given_first)
         if early.any() and late.sum() > 3 * inputs.shape[1]:
             errors = (values - inputs @ np.linalg.lstsq(inputs[late], values[late])[0]) ** 2
-            if errors[early].mean() > OUTLIER_RATIO**2 * errors[late].mean():
+            noise, n_early = errors[late].mean(), early.sum()
+            # Chance alone raises the mean of n squared errors by about sqrt(2 / n).
+            is_real = errors[early].mean() > (1 + 6 * np.sqrt(2 / n_early)) * noise
+            if is_real and errors[early | late].mean() > MAX_INFLATION * noise:
                 return True
     return False

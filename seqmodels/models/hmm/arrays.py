@@ -17,8 +17,10 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays import fitting
+from seqmodels.arrays.acceleration import run_accelerated_em
 from seqmodels.arrays.analysis import StatisticalAnalysis
 from seqmodels.arrays.diagnostics import Diagnostics
+from seqmodels.arrays.estimation import Estimation
 from seqmodels.arrays.inference import Inference
 from seqmodels.arrays.initialisation import restarts
 from seqmodels.arrays.input.labels import Names
@@ -31,7 +33,7 @@ from seqmodels.emissions.families.registry import FAMILIES
 from seqmodels.emissions.gaussian.parameters import COVARIANCES
 
 
-class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
+class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
     """A hidden Markov model of one or several time series, fitted by EM or by gradient descent.
 
     A *frame* is one time step, and a *table* is a named array of parameters, such as `means`. In
@@ -92,11 +94,12 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             each Gaussian).
         n_symbols: The size of a categorical alphabet, or a dict of sizes by column. By default it
             is read from the first data or tables.
-        max_duration: If given, each state has a learned distribution of durations from 1 to this
-            many frames in place of its self-transition, which makes a hidden semi-Markov model.
-            Running time grows in proportion. It cannot be combined with `stationary`, `ends`,
-            `sticky` or covariates.
-        variance_floor: The smallest allowed variance, as a fraction of the data's variance.
+        max_duration: If given, each state has a learned distribution of durations in place of its
+            self-transition, which makes a hidden semi-Markov model. It is a table up to this many
+            frames, with a geometric tail for longer visits. Running time grows in proportion.
+            Covariates then choose only which other state comes next.
+        variance_floor: The smallest allowed variance, as a fraction of the data's noise variance:
+            a robust estimate from successive values, which trends and outliers do not inflate.
         smoothing: A pseudo-count that is added to each symbol's count in each state.
         seed: Seeds initialisation and sampling (hmmlearn's `random_state`). Global random state is
             never used.
@@ -104,7 +107,8 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             distribution, rather than a free parameter.
         ends: Whether each state has a probability of ending the sequence. `transition_matrix` is
             then conditional on the sequence continuing.
-        sticky: A pseudo-count that is added to each state's count of self-transitions.
+        sticky: A pseudo-count that is added to each state's count of self-transitions; with
+            `max_duration`, to those of the tail.
         n_covariates: The number of covariates of the transitions. By default it is read from the
             first `fit` that is given covariates.
         symbols: The string labels of the symbols 0, 1, ..., or a dict of label lists by column. By
@@ -119,7 +123,10 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             the matrix at covariates of 0.
         transition_effects: With covariates, their effects `[N, N, C]` on the log odds of each
             transition against staying.
-        durations: With `max_duration`, the probability of each duration, `[N, max_duration]`.
+        durations: With `max_duration`, the probability of each duration, `[N, max_duration]`. The
+            last is that of `max_duration` frames or more.
+        tail: With `max_duration`, the probability `[N]` that a visit of that many frames or more
+            lasts another frame. It is 0 until it is set or fitted; set it to 0 to cap the visits.
         end: With `ends`, each state's probability `[N]` of ending the sequence.
         report: The outcome of the last `fit`, or None. `report.converged` is a bool, and
             `report.history` has the log-likelihood at the start of each iteration.
@@ -130,7 +137,7 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         ...     transition_matrix=[[0.95, 0.05], [0.1, 0.9]], means=[0, 4], variances=[1, 1]
         ... )
         >>> x, states = truth.sample(1000)
-        >>> model = HMM(2).fit(x).order_states()
+        >>> model = HMM(2).fit(x)
         >>> [round(mean) for mean in model.means[:, 0].tolist()]
         [0, 4]
         >>> bool((model.viterbi(x) == states).float().mean() > 0.95)
@@ -169,8 +176,8 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             raise SeqmodelsError(
                 f"expected variance_floor > 0 and smoothing >= 0, got {variance_floor}, {smoothing}"
             )
-        if not 0 <= sticky < math.inf or (sticky and max_duration):
-            raise SeqmodelsError(f"expected sticky >= 0, and 0 with max_duration, got {sticky}")
+        if not 0 <= sticky < math.inf:
+            raise SeqmodelsError(f"expected sticky >= 0, got {sticky}")
         self.n_states, self.n_features, self.n_symbols = n_states, n_features, n_symbols
         self.n_components, self.covariance, self.seed = n_components, covariance, seed
         self.variance_floor, self.smoothing, self.sticky = variance_floor, smoothing, sticky
@@ -214,6 +221,12 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
            gets more starts.
         3. With three states or more, try merging two states and splitting another.
 
+        States that the search finds are numbered by increasing level, or by spread or
+        autocorrelation where levels are alike, unless labels, a prior or the values that were set
+        tell them apart. If EM from a given start settles with an unused or duplicate state, or far
+        from that start, the search is run too, and the better fit is kept. Frozen parameters and
+        probabilities set to zero are respected.
+
         A warning is logged if a variance collapses to its floor, if there are more parameters than
         values, if two states have the same emission, or if impossible sequences are left out. A
         mixture component whose expected count falls below 0.9 frames is dropped.
@@ -228,8 +241,9 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             max_iter: The maximum number of EM iterations (hmmlearn's `n_iter`).
-            tol: Stop when the log-likelihood per frame changes by less than this. With 0, every
-                iteration runs.
+            tol: Stop when the log-likelihood per frame is estimated to be this close to its
+                maximum; slow convergence is accelerated by extrapolation. With `viterbi`, a prior
+                or a custom emission, stop when it changes by less. With 0, every iteration runs.
             n_starts: The number of initial assignments to try; 1 is a single k-means clustering. A
                 large problem tries a quarter as many.
             viterbi: Whether to count only the most likely path (Viterbi training).
@@ -247,18 +261,26 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         Examples:
             >>> from seqmodels import HMM
             >>> counts = [1, 0, 2, 1, 1] * 6 + [19, 22, 18, 21, 20] * 6
-            >>> model = HMM(2, emission="poisson").fit(counts).order_states()
+            >>> model = HMM(2, emission="poisson").fit(counts)
             >>> model.report.converged, model.rates[:, 0].round().tolist()
             (True, [1.0, 20.0])
         """
         check_counts(n_starts=n_starts)
         self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
-        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
-        pseudo_counts = partial(self._total_prior, prior or {}, prior_frames)
-        objective, given = fitting.EMWithPrior(pseudo_counts, viterbi), self._given_parameters()
+        obs = self._training_observations(x, lengths, labels, regressors, covariates)
+        em = fitting.EMWithPrior(partial(self._total_prior, prior or {}, prior_frames), viterbi)
+
+        def search(kept: list[Tensor]) -> None:
+            restarts.initialise(obs, self.emission, kept, n_starts, self.seed, progress)
+
+        def run_em() -> fitting.FitReport:
+            # Extrapolation is checked against the likelihood, so that must be the objective.
+            if viterbi or prior or self.sticky or not (tol and self.family):
+                return fitting.run_em(obs, max_iter, tol, em, progress)
+            return run_accelerated_em(obs, max_iter, tol, em, progress)
+
         with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
-            restarts.initialise(obs, self.emission, given, n_starts, self.seed, progress)
-            self.report = fitting.run_em(obs, max_iter, tol, objective, progress)
+            self.report = self._estimate(obs, run_em, search, prior or {})
         self._check_fit(obs)
         return self
 
@@ -293,6 +315,10 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
             settings["emission"] = self.family
         return settings
 
+    def _training_observations(self, *inputs: Any) -> Observations:
+        """Bind the data, lengths, labels, regressors and covariates of a fit to the model."""
+        return Observations.of(self, *inputs)
+
     def _given_parameters(self) -> list[Tensor]:
         """Return the parameters that `fit` must not initialise, including a custom emission's."""
         custom = [] if self.family else self.emission.parameters()
@@ -302,10 +328,10 @@ class HMM(Inference, Sampling, Diagnostics, StatisticalAnalysis):
         """Return the pseudo-counts that each M-step adds: those of `prior`, weighted as `frames`
         frames per state, plus `sticky` self-transitions.
         """
-        statistics, n = self._prior_statistics(prior, frames), self.n_states
+        statistics = self._prior_statistics(prior, frames)
         if self.sticky:
             counts = torch.zeros_like(self.transitions(), dtype=torch.float64)
-            counts[n : (n + 1) * n : n + 1] = self.sticky
+            counts[self.transitions.durations.stays] = self.sticky
             statistics["transitions"] = counts + statistics.get("transitions", 0)
         if "transitions" in statistics:
             statistics["transitions"] = self.transitions.as_statistics(statistics["transitions"])

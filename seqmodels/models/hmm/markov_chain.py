@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 
+from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.categorical import Categorical
 from seqmodels.models.hmm.arrays import HMM
+from seqmodels.ops.graph import NONE
 
 
 class MarkovChain(HMM):
@@ -18,6 +20,9 @@ class MarkovChain(HMM):
     of string labels, with NaN or None where the state was not observed. A string is a sequence of
     letters. A list of strings is one sequence of labels, unless some string is longer than the
     number of distinct letters in them all; then each string is a sequence.
+
+    A state that the data never leaves is absorbing, unless `smoothing`, `stationary` or a matrix
+    that was set says otherwise.
 
     Args:
         n_states: The number of states.
@@ -64,6 +69,9 @@ class MarkovChain(HMM):
         emission = Categorical(width, width).requires_grad_(False)
         emission.logits.copy_(torch.eye(width).log())
         return emission
+
+    def _observed_states(self, obs: Observations) -> torch.Tensor:
+        return obs.data.frames[:, 0].nan_to_num(NONE).long().clamp(NONE, self.n_states - 1)
 
     def _prior_statistics(self, prior: dict[str, Any], frames: float) -> Statistics:
         added = torch.full_like(self.transitions(), self.smoothing, dtype=torch.float64)

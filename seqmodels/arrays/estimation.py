@@ -1,0 +1,152 @@
+"""The steps of `HMM.fit`: initialisation, EM, recovery from a poor start, and numbering states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.chains.part import FLOOR
+from seqmodels.arrays.fitting import FitReport, Snapshot
+from seqmodels.arrays.initialisation import restarts
+from seqmodels.arrays.initialisation.ordering import canonical_order
+from seqmodels.arrays.initialisation.split_merge import state_scores
+from seqmodels.arrays.input.observations import Observations
+from seqmodels.graphs.transitions import estimate
+from seqmodels.ops.graph import NONE
+
+SETTLED = 1e-6  # nats per frame; EM that gains less in an iteration will not leave its optimum
+FAR = 1.0  # nats per frame; a start from which EM gains more said little about the data
+MIN_FRAMES = 2.0  # expected frames, below which a state is unused
+MIN_DIFFERENCE = 0.05  # nats per frame between the scores of two distinct states
+MIN_IMPROVEMENT = 0.1  # nats by which a new search must beat the given start
+
+
+class Estimation(BaseHMM):
+    """The base class of `HMM` that takes a model from its starting values to a fitted one."""
+
+    def _estimate(
+        self,
+        obs: Observations,
+        run_em: Callable[[], FitReport],
+        search: Callable[[list[Tensor]], None],
+        prior: dict[str, Any],
+    ) -> FitReport:
+        """Initialise the model and run EM; do both afresh if the given start leads nowhere.
+
+        `search(kept)` initialises all the parameters but `kept`. States that a search found are
+        numbered in the order of the given locations, such as means, or else by `canonical_order`.
+        """
+        given = self._given_parameters()
+        places = self.emission.location_parameters()[:1]
+        has_places = any(value is place for value in given for place in places)
+        is_ranked = has_places and bool((places[0] != places[0][:1]).any())
+        ranks = np.argsort(self._sorted_states(None)) if is_ranked and self.family else None
+
+        def new_order() -> list[int]:
+            if ranks is not None:
+                return np.array(self._sorted_states(None))[ranks].tolist()
+            frames = obs.data.frames[:, : self.n_features].numpy(force=True)
+            return canonical_order(frames, obs.posteriors().numpy(force=True))
+
+        def fit_from(kept: list[Tensor]) -> FitReport:
+            is_numbered = not restarts.needs_search(self.emission, kept, self.n_states)
+            held = Snapshot(kept)
+            self._prepare_chain()
+            search(kept)
+            self._close_unleft_states(obs, kept)
+            report = run_em()
+            if not is_numbered and obs.labels is None and self.family and self.n_states > 1:
+                self._renumber(new_order(), held, prior)
+            return report
+
+        report = fit_from(given)
+        emitting = {id(value) for value in self.emission.parameters() if value.requires_grad}
+        if self.family and places and emitting & set(map(id, given)) and _is_stuck(obs, report):
+            first, level = Snapshot([*self.parameters(), *self.buffers()]), _level(obs)
+            second = fit_from(self._reset_trainable())
+            if _level(obs) > level + MIN_IMPROVEMENT:
+                return second
+            first.restore()
+        return report
+
+    def _prepare_chain(self) -> None:
+        """Give starting values to the chain's unused parameters, unless the user has set them."""
+        before = Snapshot(self._set_parameters())
+        for part in self.transitions.parts:
+            part.prepare_to_fit()
+        before.restore()
+
+    def _observed_states(self, obs: Observations) -> Tensor | None:
+        """Return the states `[F]`, with `NONE` for gaps, if nothing else in the data tells them."""
+        return obs.labels if obs.labels is not None and (obs.labels != NONE).all() else None
+
+    def _close_unleft_states(self, obs: Observations, kept: list[Tensor]) -> None:
+        """Make each observed state that the data never leaves start as an absorbing state.
+
+        EM does not change a row without counts, so any other start would invent transitions. A
+        stationary or semi-Markov chain must leave every state.
+        """
+        chain, states = self.transitions, self._observed_states(obs)
+        is_given = any(value is chain.logits for value in kept)
+        if states is None or is_given or chain.stationary or chain.max_duration:
+            return
+        path, lengths = states.numpy(force=True), obs.data.lengths.numpy()
+        sequences = np.arange(len(lengths)).repeat(lengths)[path != NONE]
+        path = path[path != NONE]
+        counts = np.eye(self.n_states)
+        counts[path[:-1][(np.diff(path) != 0) & (np.diff(sequences) == 0)]] = 0
+        estimate(chain.logits, counts, FLOOR)
+
+    def _renumber(self, order: list[int], held: Snapshot, prior: dict[str, Any]) -> None:
+        """Renumber the states, unless the user's values in `held` or `prior` tell them apart."""
+        if order == sorted(order):
+            return
+        fitted = Snapshot([*self.parameters(), *self.buffers()])
+        held.restore()
+        for name, values in prior.items():
+            self._table_specs()[name].write(name, values)
+        tables, known = self._table_specs(), set(map(id, held.tensors))
+        fixed = [t for k, t in tables.items() if k in prior or id(t.parameters[0]) in known]
+        before = [table.read().clone() for table in fixed]
+        self.order_states(order)
+        is_symmetric = all(map(torch.allclose, before, (table.read() for table in fixed)))
+        fitted.restore()
+        if is_symmetric:
+            self.order_states(order)
+
+    def _reset_trainable(self) -> list[Tensor]:
+        """Reset all but the frozen parameters and the zeros that were set; return what is held.
+
+        The chain's parameters that were set with zeros stay as they are, since they define roles.
+        """
+        chosen, held = set(map(id, self._set_parameters())), list[Tensor]()
+        for name, value in self.named_parameters():
+            zeros = value.isinf() & (id(value) in chosen)
+            if not value.requires_grad or (name.startswith("transitions") and zeros.any()):
+                held.append(value)
+            else:
+                built = self._defaults[name].to(value)
+                value.copy_(value.where(zeros, built if built.shape == value.shape else 0))
+        return held
+
+
+def _level(obs: Observations) -> float:
+    """Return the total log-likelihood of the sequences that are possible."""
+    totals = obs.log_likelihoods()
+    return float(totals[totals.isfinite()].sum())
+
+
+def _is_stuck(obs: Observations, report: FitReport) -> bool:
+    """Return whether EM has settled with an unused or duplicate state, or far from its start."""
+    history, n_frames, n = report.history, len(obs.data.frames), obs.transitions.n_states
+    if n == 1 or len(history) < 2:
+        return False
+    if not (report.converged or abs(history[-1] - history[-2]) < SETTLED * n_frames):
+        return False
+    if history[-1] - history[0] > FAR * n_frames or obs.posteriors().sum(0).min() < MIN_FRAMES:
+        return True
+    scores = state_scores(obs)[:: 1 + n_frames // 2048].T
+    return bool(torch.pdist(scores, 1).min() < MIN_DIFFERENCE * scores.shape[1])
