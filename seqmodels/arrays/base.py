@@ -73,7 +73,9 @@ class BaseHMM(LazyConstruction):
         """Return display labels, such as column names, for each kind of parameter axis."""
         x = self._feature_names()
         regressors, covariates = (self.names.get(k, Names()) for k in ("regressors", "covariates"))
+        parts = getattr(self.emission, "names", ())  # the features of a `PerFeature`
         return {
+            **{f"{v}_probabilities symbol": x.alphabets.get(d, ()) for d, v in enumerate(parts)},
             "feature": x.columns,
             "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
             "regressor": regressors.titles or regressors.columns,

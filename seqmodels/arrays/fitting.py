@@ -175,6 +175,7 @@ def run_em(
     def check_possible(losses: list[Loss]) -> None:
         if sum(loss.frames.item() for loss in losses) == len(obs.data.frames):
             return
+        obs.check_values()
         pairs = zip(obs.groups, losses, strict=True)
         failed = [i for g, loss in pairs if loss.failed.any() for i in g.indices[loss.failed.cpu()]]
         cause = "the labels, or probabilities that are zero, leave no path"

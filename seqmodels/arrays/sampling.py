@@ -222,8 +222,9 @@ class _Continuation:
         if chain.ends:  # draw a path that never ends, and then the frame at which it stops
             ends = chain.end_logits.sigmoid().numpy(force=True)
             log_continue, belief = np.log1p(-ends), self.filter.belief
-            self.filter = ForwardFilter(chain.graph, chain.log_moves().flatten().numpy(force=True))
-            per_state = chain.n_columns // chain.n_states
+            weights = chain.durations.weights(chain.log_moves())
+            self.filter = ForwardFilter(chain.graph, weights.numpy(force=True))
+            per_state = len(belief[1:]) // chain.n_states
             self.filter.belief = belief + np.append(0, log_continue.repeat(per_state))
         columns = chain.emission_columns[self.filter.draw(self.move_scores, 1, rng)[0]]
         if chain.ends:

@@ -88,20 +88,21 @@ def summary_rows(
 ) -> Iterator[Row]:
     """Yield a summary row for each scalar parameter, with a name such as `means[1, pulse]`.
 
-    `labels` name the positions along some axes. The upper triangle of a covariance matrix, and
-    entries that are fixed at 0, are left out.
+    `labels` name the positions along some axes, by "axis" or by "table axis". The upper triangle of
+    a covariance matrix, and entries that are fixed at 0, are left out.
     """
     for name, estimate in estimates.items():
         axes, shape = estimate.table.axes, estimate.values.shape
         tensors = estimate.values, estimate.errors, estimate.interval(level)
         values, errors, intervals = (tensor.numpy(force=True) for tensor in tensors)
+        titles = [labels.get(f"{name} {axis}") or labels.get(axis, ()) for axis in axes]
         for index in np.ndindex(shape):
             is_upper = estimate.table.rule == "covariances" and index[-1] > index[-2]
             if is_upper or (values[index] == 0 and np.isnan(errors[index])):
                 continue
             parts = [
-                str(labels[axis][i]) if len(labels.get(axis, ())) == size else str(i)
-                for axis, i, size in zip(axes, index, shape, strict=True)
+                str(names[i]) if len(names) == size else str(i)
+                for axis, names, i, size in zip(axes, titles, index, shape, strict=True)
                 if size > 1 or axis != "feature"
             ]
             title = f"{name}[{', '.join(parts)}]" if parts else name

@@ -129,3 +129,15 @@ def test_a_classifier_needs_only_one_class_to_explain_a_value():
     assert classifier.predict_proba([[2, 0]]).tolist() == [[1, 0]]
     with pytest.raises(SeqmodelsError, match="sequence 1, frame 1 has a value with zero"):
         classifier.fit([[1, 2, 3], [4, 1, 2]], [0, 1]).predict([[1, 1], [2, 0]])
+
+
+def test_a_summary_labels_the_symbols_of_each_column():
+    table = pd.DataFrame({"site": WORDS, "rating": BITS + 4})
+    rows = HMM(1, emission="categorical").fit(table).summary(table).to_frame().estimate
+    assert rows["rating_probabilities[0, 5]"] == pytest.approx(BITS.mean(), abs=1e-4)
+
+
+def test_fit_names_a_frame_that_fixed_parameters_rule_out():
+    model = HMM(1, emission="bernoulli").set(probabilities=[0])
+    with pytest.raises(SeqmodelsError, match="sequence 0, frame 2 has a value with zero"):
+        model.fit([0, 0, 1])

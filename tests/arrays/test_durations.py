@@ -85,3 +85,11 @@ def test_a_tail_that_is_set_to_zero_or_was_saved_without_one_stays_zero():
     del state["transitions.tail_logits"]
     model.load_state_dict(state)
     np.testing.assert_allclose(model.dwell_times(), TABLES["durations"] @ [1, 2])
+
+
+def test_sampled_visits_have_the_mean_dwell_times_when_sequences_end():
+    model = model_of("ends")
+    visits = [model.sample(200).states.unique_consecutive(return_counts=True) for _ in range(200)]
+    states, lengths = (torch.cat(part).numpy() for part in zip(*visits, strict=True))
+    means = np.bincount(states, lengths) / np.bincount(states)
+    np.testing.assert_allclose(means, model.dwell_times(), rtol=0.15)

@@ -55,7 +55,7 @@ class ARHMM(HMM):
             autoregression. "full" is the default, and the only choice, with a full or tied
             covariance, regressors, a switching mean or order 0. Otherwise the default is "diag".
         n_regressors: The number of regressors, which every method takes as `regressors`. With 0 it
-            is read from the first `fit`, provided that `n_features` was left out too.
+            is read from the first `fit`, unless parameters were set or frozen before it.
         sharing: Whether there is one set of coefficients and gains for each "component", for each
             "state", or for "all" (statsmodels' `switching_ar=False`).
         ridge: Shrinks the coefficients and gains toward zero, as would this many frames without

@@ -46,19 +46,25 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
     |---|---|---|
     | Array, tensor, DataFrame or list, `[T]` or `[T, D]` | One sequence | `[T, ...]` |
     | A list of arrays, tensors or DataFrames; a ragged list | Several sequences | A list |
-    | A dict of sequences, or a pandas `groupby` | Several subjects | A dict |
+    | A dict, a pandas `groupby`, or an `(id, time)` MultiIndex | Several subjects | A dict |
     | `[B, T, D]`; `[B, T]` or `[B, T, D]` with `lengths` | A padded batch | `[B, T, ...]` |
     | `[F]` or `[F, D]` with `lengths` that sum to F | Concatenated sequences | `[F, ...]` |
 
-    For symbols, `[B, T]` is a batch even without `lengths`. NaN is a value missing at random; the
-    frame's other values still count. A new model works in float32 if its first data or tables are
-    float32, and otherwise in float64. Later input is converted to the model's precision and device.
+    For symbols, an array `[B, T]` is a batch even without `lengths`, whereas each column of a
+    DataFrame is a feature. NaN is a value missing at random; the frame's other values still count.
+    A new model works in float32 if its first data or tables are float32, and otherwise in float64.
+    Later input is converted to the model's precision and device.
 
-    The model remembers the column names of its first DataFrame, and selects them from later ones in
-    any order. If no name matches but the width does, columns are taken in order, with a warning.
-    `labels`, `regressors` and `covariates` may name columns of `x`, which are then not features.
-    Later calls find named regressors and covariates again, except `sample`, `forecast` and
-    `online`. Values passed separately are matched with frames by position, not by index.
+    The model remembers the column names of its first DataFrame, and requires them of later ones, in
+    any order. `labels`, `regressors` and `covariates` may name columns of `x`, which are then not
+    features. Later calls find named regressors and covariates again, except `sample`, `forecast`
+    and `online`. Passed separately, pandas objects are matched with `x` by index, and arrays by
+    position. A categorical or string regressor or covariate gets an indicator column for each
+    category but the first.
+
+    Rows with a time index are sorted, and absent periods are missing frames; weekends and holidays
+    of a series of working days are not. Repeated or unevenly spaced times are refused. Per-frame
+    results line up with the rows as they were given.
 
     The emission families are below. Each table is `[N, D]` unless stated, and features are
     independent given the state unless `covariance` says otherwise.
@@ -111,8 +117,9 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             `max_duration`, to those of the tail.
         n_covariates: The number of covariates of the transitions. By default it is read from the
             first `fit` that is given covariates.
-        symbols: The string labels of the symbols 0, 1, ..., or a dict of label lists by column. By
-            default they are read from the first data: in a pandas categorical's order, else sorted.
+        symbols: The labels of the symbols, as strings or numbers, or a dict of label lists by
+            column. By default they are read from the first data: in a pandas categorical's order,
+            else sorted.
         output: "tensor", or "pandas" for Series and DataFrames with the data's index. It can be
             reassigned at any time. Parameters are tensors either way.
 
@@ -160,7 +167,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         ends: bool = False,
         sticky: float = 0.0,
         n_covariates: int | None = None,
-        symbols: Sequence[str] | None = None,
+        symbols: Sequence[Any] | None = None,
         output: str = "tensor",
     ) -> None:
         check_counts(n_states=n_states, n_components=n_components)
@@ -299,7 +306,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
 
     @property
     def symbols(self) -> Any:
-        """The string labels of the symbols 0, 1, ..., or None if the data had no labels.
+        """The labels of the symbols, or None if they are the numbers 0, 1, and so on.
 
         If `emission` was a dict of families, this is a dict of labels by column name.
         """

@@ -17,9 +17,9 @@ class MarkovChain(HMM):
     """A first-order Markov chain whose states are observed.
 
     It has the methods of `HMM`. A sequence consists of state numbers from 0 to `n_states` - 1, or
-    of string labels, with NaN or None where the state was not observed. A string is a sequence of
-    letters. A list of strings is one sequence of labels, unless some string is longer than the
-    number of distinct letters in them all; then each string is a sequence.
+    of `n_states` other labels, such as words or ratings from 1 up. NaN or None marks a state that
+    was not observed. A string is a sequence of letters. A list of strings is one sequence of
+    labels, unless the strings are longer than their alphabet, and much longer or mostly distinct.
 
     A state that the data never leaves is absorbing, unless `smoothing`, `stationary` or a matrix
     that was set says otherwise.
@@ -35,7 +35,7 @@ class MarkovChain(HMM):
         sticky: A pseudo-count that is added to each state's count of self-transitions.
         n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
             from the first `fit` that is given covariates.
-        symbols: The string labels of the states. By default they are read from the first data.
+        symbols: The labels of the states. By default they are read from the first data.
         output: "tensor", or "pandas" for results with the data's index.
 
     Examples:
@@ -56,7 +56,7 @@ class MarkovChain(HMM):
         ends: bool = False,
         sticky: float = 0.0,
         n_covariates: int | None = None,
-        symbols: Sequence[str] | None = None,
+        symbols: Sequence[Any] | None = None,
         output: str = "tensor",
     ) -> None:
         super().__init__(
