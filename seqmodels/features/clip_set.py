@@ -3,9 +3,11 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from functools import lru_cache
+from itertools import chain, compress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from seqmodels.base.devices import to_device
 from seqmodels.base.distributed import accumulate, all_gather, rank_slice
 from seqmodels.base.errors import AudioError
 from seqmodels.base.progress import tracked
+from seqmodels.data.audio.reader import AudioInfo, audio_info
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.cache import FeatureCache, compute_frames
@@ -64,6 +67,8 @@ class ClipSet:
         self._scans: dict[str, ClipStatistics] = {}
         self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
+        self._low_rates: dict[str, dict[Clip, int]] = {}
+        self._extended_moments: dict[Hashable, dict[Speaker, np.ndarray]] = {}
         self._parent: tuple[ClipSet, slice] | None = None  # set by `part`
 
     @classmethod
@@ -250,15 +255,51 @@ class ClipSet:
         lengths = statistics.lengths[list(items)]
         frames = np.zeros((len(items), lengths.max(), len(like)), np.float32)
         moments = np.zeros((len(items), 3, len(like)))
-        speakers = [self.clips[item].speaker for item in items]
+        by_speaker = self._speaker_moments(front_end)
         for row, item in enumerate(items):
-            values = frames[row, : lengths[row]] = self.frames(item, front_end.analysis).values
-            per_utterance = front_end.normalise == "utterance"
-            moments[row] = _moments(values) if per_utterance else statistics.moments[speakers[row]]
+            values = frames[row, : lengths[row]] = self._full_band_frames(item, front_end)
+            alone = front_end.normalise == "utterance"
+            moments[row] = _moments(values) if alone else by_speaker[self.clips[item].speaker]
         transforms = self.transforms_of(items, front_end)
         arrays = frames, lengths, moments
         x, sizes, sums = (to_device(torch.from_numpy(a), like.device) for a in arrays)
         return front_end(x.to(like.dtype), sizes, sums, transforms), sizes
+
+    def _narrow_band_rates(self, analysis: FrameSource) -> dict[Clip, int]:
+        """Return the sample rate of each readable clip that lacks the top of the analysed band."""
+        if self._parent:
+            return self._parent[0]._narrow_band_rates(analysis)
+        if not isinstance(analysis, Analysis):
+            return {}
+        if (key := analysis.fingerprint) not in self._low_rates:
+            readable = compress(self.clips, self.scan(analysis).lengths)
+            file_info = lru_cache(audio_info)  # many clips may be segments of one file
+            rates = ((clip, _recorded_rate(clip, file_info)) for clip in readable)
+            self._low_rates[key] = {c: rate for c, rate in rates if rate < analysis.sample_rate}
+        return self._low_rates[key]
+
+    def _full_band_frames(self, item: int, front_end: FrontEnd) -> np.ndarray:
+        """Return a clip's unnormalised frames, with bandwidth extension if its rate is too low."""
+        values = self.frames(item, front_end.analysis).values
+        rate = self._narrow_band_rates(front_end.analysis).get(self.clips[item])
+        return values if rate is None else front_end.extend_bandwidth(values, rate)
+
+    def _speaker_moments(self, front_end: FrontEnd) -> dict[Speaker, np.ndarray]:
+        """Return each speaker's CMVN statistics `[3, C]`, measured after bandwidth extension."""
+        if self._parent:
+            return self._parent[0]._speaker_moments(front_end)
+        scan = self.scan(analysis := front_end.analysis)
+        if not (narrow := self._narrow_band_rates(analysis)):
+            return scan.moments
+        key = analysis.fingerprint, *front_end.mean.tolist(), *front_end.variance.tolist()
+        if key not in self._extended_moments:
+            affected, moments = {clip.speaker for clip in narrow}, dict[Speaker, np.ndarray]()
+            for item in np.flatnonzero(scan.lengths).tolist():
+                if (speaker := self.clips[item].speaker) in affected:
+                    values = self._full_band_frames(item, front_end)
+                    accumulate(moments, {speaker: _moments(values)})
+            self._extended_moments[key] = scan.moments | moments
+        return self._extended_moments[key]
 
     def feature_transform(self, speaker: Hashable) -> Tensor | None:
         """Return a speaker's fMLLR transform `[D, D + 1]`, or None if there is none."""
@@ -281,6 +322,14 @@ class ClipSet:
         """Return the features of the clips, concatenated without padding as `[N, D]`."""
         features, lengths = self.features(items, front_end)[0], self.scan(front_end.analysis)[0]
         return torch.cat([x[: lengths[item]] for x, item in zip(features, items, strict=True)])
+
+
+def _recorded_rate(clip: Clip, file_info: Callable[[Path], AudioInfo]) -> int:
+    """Return the sample rate of a readable clip's samples or audio file, in Hz."""
+    if clip.samples:
+        return clip.samples[1]
+    with clip.file() as path:
+        return file_info(path).sample_rate
 
 
 def _moments(values: np.ndarray) -> np.ndarray:

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from seqmodels.base.constraints import NonNegative, NonNegativeInt, TargetConfig
 from seqmodels.base.serialisation import Serialisable, instantiate
+from seqmodels.features.analysis import Analysis
+from seqmodels.features.bandwidth import wiener_gain
 from seqmodels.features.context import add_deltas, splice
 from seqmodels.features.frame_source import FrameSource
 
@@ -120,6 +123,18 @@ class FrontEnd(nn.Module, Serialisable):
         self.mean.copy_(total.sum(0) / count.sum(0))
         within = (squares - total**2 / count.clamp(min=1)).sum(0) / count.sum(0)
         self.variance.copy_(within.clamp(min=1e-6))
+
+    def extend_bandwidth(self, frames: np.ndarray, source_rate: int) -> np.ndarray:
+        """Estimate full-band frames `[T, C]` from those of audio recorded at a lower sample rate.
+
+        This needs the statistics from `fit`. Before that, the frames are returned unchanged.
+        """
+        assert isinstance(self.analysis, Analysis)
+        mean, variance = (x.cpu().double().numpy() for x in (self.mean, self.variance))
+        if not mean.any():
+            return frames
+        gain = wiener_gain(self.analysis, source_rate, variance)
+        return (mean + (frames - mean) @ gain).astype(frames.dtype)
 
     def forward(
         self, frames: Tensor, lengths: Tensor, moments: Tensor, transforms: Tensor | None = None
