@@ -14,39 +14,74 @@ how empty the band is.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from seqmodels.data.audio.resampling import resample
 from seqmodels.features.analysis import Analysis
 
-N_SOUNDS, SOUND_SECONDS = 200, 0.05  # in the synthetic signal
+N_SOUNDS, SOUND_SECONDS = 1000, 0.05  # in the synthetic signal
 N_CEPSTRA, SPREAD = 20, 0.7  # a sound's log amplitude has cepstra of deviation SPREAD / index
 TILT_CORNER = 500  # Hz; above it the average spectrum falls by 6 dB an octave, as in speech
+MIN_LOG_ODDS = 1.0  # nats by which the training mean must favour full-band over narrow-band audio
 
 
-def wiener_gain(analysis: Analysis, source_rate: int, variance: np.ndarray) -> np.ndarray:
-    """Return the matrix G `[C, C]` with which `m + (y - m) @ G` estimates full-band frames.
+class _BandLoss(NamedTuple):
+    """How the loss of the upper band changes the synthetic signal's features.
+
+    Attributes:
+        correlation: The correlations `[C, C]` of the full-band features.
+        error: The second moment `[C, C]` of their change.
+        midpoint: The point `[C]` halfway between the full-band and narrow-band means.
+        discriminant: Fisher's linear discriminant `[C]`, which points to the full-band mean.
+    """
+
+    correlation: np.ndarray
+    error: np.ndarray
+    midpoint: np.ndarray
+    discriminant: np.ndarray
+
+
+def estimate_full_band(
+    frames: np.ndarray, analysis: Analysis, source_rate: int, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Estimate the frames `[T, C]` that a narrow-band recording would give with its upper band.
+
+    The frames are returned unchanged unless `mean` shows that the training data had that band. A
+    model that was trained on upsampled audio expects it to be empty, and RASTA filters out the
+    difference.
 
     Args:
+        frames: The recording's unnormalised frames `[T, C]`.
         analysis: The extractor of the frames.
         source_rate: The sample rate of the recording, which is below that of `analysis`.
-        variance: The variance `[C]` of the features of the training data.
+        mean: The mean `[C]` of the training data's frames.
+        variance: Their variance `[C]`.
     """
-    correlation, error = _measure_band_loss(analysis, source_rate)
-    covariance = correlation * np.sqrt(np.outer(variance, variance))
-    return np.linalg.lstsq(covariance + error, covariance)[0]
+    loss = _measure_band_loss(analysis, source_rate)
+    if (mean - loss.midpoint) @ loss.discriminant < MIN_LOG_ODDS:
+        return frames
+    covariance = loss.correlation * np.sqrt(np.outer(variance, variance))
+    gain = np.linalg.lstsq(covariance + loss.error, covariance)[0]
+    return (mean + (frames - mean) @ gain).astype(frames.dtype)
 
 
 @lru_cache(maxsize=16)
-def _measure_band_loss(analysis: Analysis, source_rate: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features' correlations and the second moment of their error, each `[C, C]`."""
+def _measure_band_loss(analysis: Analysis, source_rate: int) -> _BandLoss:
     rate = analysis.sample_rate
     wide = _speech_like_noise(rate)
     narrow = resample(resample(wide, rate, source_rate), source_rate, rate)[: len(wide)]
     frames = analysis(wide).values.astype(np.float64)
     errors = analysis(narrow).values - frames
-    return np.corrcoef(frames.T), errors.T @ errors / len(errors)
+    covariance, shift = np.atleast_2d(np.cov(frames.T)), errors.mean(0)
+    deviations = np.sqrt(covariance.diagonal())
+    return _BandLoss(
+        covariance / np.outer(deviations, deviations),
+        errors.T @ errors / len(errors),
+        frames.mean(0) + shift / 2,
+        np.linalg.lstsq(covariance, -shift)[0],
+    )
 
 
 def _speech_like_noise(sample_rate: int) -> np.ndarray:

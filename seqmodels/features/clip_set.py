@@ -274,7 +274,7 @@ class ClipSet:
         if (key := analysis.fingerprint) not in self._low_rates:
             readable = compress(self.clips, self.scan(analysis).lengths)
             file_info = lru_cache(audio_info)  # many clips may be segments of one file
-            rates = ((clip, _recorded_rate(clip, file_info)) for clip in readable)
+            rates = ((clip, recorded_rate(clip, file_info)) for clip in readable)
             self._low_rates[key] = {c: rate for c, rate in rates if rate < analysis.sample_rate}
         return self._low_rates[key]
 
@@ -324,7 +324,7 @@ class ClipSet:
         return torch.cat([x[: lengths[item]] for x, item in zip(features, items, strict=True)])
 
 
-def _recorded_rate(clip: Clip, file_info: Callable[[Path], AudioInfo]) -> int:
+def recorded_rate(clip: Clip, file_info: Callable[[Path], AudioInfo] = audio_info) -> int:
     """Return the sample rate of a readable clip's samples or audio file, in Hz."""
     if clip.samples:
         return clip.samples[1]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from seqmodels.base.constraints import NonNegative, NonNegativeInt, TargetConfig
 from seqmodels.base.serialisation import Serialisable, instantiate
 from seqmodels.features.analysis import Analysis
-from seqmodels.features.bandwidth import wiener_gain
+from seqmodels.features.bandwidth import estimate_full_band
 from seqmodels.features.context import add_deltas, splice
 from seqmodels.features.frame_source import FrameSource
 
@@ -133,8 +133,7 @@ class FrontEnd(nn.Module, Serialisable):
         mean, variance = (x.cpu().double().numpy() for x in (self.mean, self.variance))
         if not mean.any():
             return frames
-        gain = wiener_gain(self.analysis, source_rate, variance)
-        return (mean + (frames - mean) @ gain).astype(frames.dtype)
+        return estimate_full_band(frames, self.analysis, source_rate, mean, variance)
 
     def forward(
         self, frames: Tensor, lengths: Tensor, moments: Tensor, transforms: Tensor | None = None
