@@ -9,7 +9,7 @@ import re
 from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice, product
 
 from babel import Locale, UnknownLocaleError
@@ -25,6 +25,7 @@ Reading = tuple[str, ...]
 
 MAX_READINGS, MAX_DIGITS = 32, 15
 PROBES, MIN_KNOWN_PROBES = (*range(13), 20, 30, 100), 3  # numbers that identify the language
+MIN_CLUES, MIN_CLUE_LETTERS = 2, 3  # words that identify it in a lexicon with few numbers
 YEARS, DAYS = range(1100, 2100), range(1, 32)
 # English words that CLDR lacks. They are used only if they are in the lexicon.
 SMALL_CHANGE, WHOLE_HOUR = ("cents", "cent", "pence"), ("o'clock",)
@@ -64,27 +65,31 @@ class Numerals:
     def __init__(self, language: str, known: Container[str]) -> None:
         self.language, self._known = language, known
         self._engine = RbnfEngine.for_language(language)
-        try:
-            self._locale = Locale.parse(language)
-        except UnknownLocaleError:
-            self._locale = Locale("root")
+        self._locale = _locale_of(language)
 
     @classmethod
     def for_lexicon(cls, known: Container[str]) -> "Numerals | None":
         """Return a number-to-words converter for the language of a lexicon's words, `known`.
 
         That language has the most words for small numbers (0 to 12, 20, 30, 100) in the lexicon.
-        The result is None if no language has `MIN_KNOWN_PROBES` of them there.
+        If none has `MIN_KNOWN_PROBES` of them there, conjunctions and the names of months and days
+        count too. The result is None if these do not identify a language either.
         """
-        best, most = None, MIN_KNOWN_PROBES - 1
-        for language in sorted(RbnfEngine.get_supported_languages()):
-            numerals = cls(language, known)
-            count = sum(any(map(numerals._is_known, numerals._spell_out(n))) for n in PROBES)
-            if count > most:
-                best, most = numerals, count
-            if most == len(PROBES):
-                break
-        return best
+
+        def count(probes: Iterable[list[Reading]]) -> int:
+            return sum(any(all(word in known for word in r) for r in forms) for forms in probes)
+
+        languages = sorted(RbnfEngine.get_supported_languages())
+        for probes_of, least in ((_small_numbers, MIN_KNOWN_PROBES), (_common_words, MIN_CLUES)):
+            best, most = None, least - 1
+            for language in languages:
+                if (n_known := count(probes_of(language))) > most:
+                    best, most = language, n_known
+                if most >= len(PROBES):
+                    break
+            if best:
+                return cls(best, known)
+        return None
 
     def readings(self, word: str) -> list[Reading]:
         """Return the word sequences that may be spoken for a written form like "21st" or "5km"."""
@@ -95,7 +100,8 @@ class Numerals:
             if _NUMBER.fullmatch(part):
                 is_whole_hour = (before, part) == (":", "00")
                 others = [(), *self._filter_known([WHOLE_HOUR])] if is_whole_hour else []
-                choices.append(self._number(part) + others)
+                is_quantity = ":" in (before, after) or bool(self.abbreviated(after))
+                choices.append(self._number(part, is_quantity) + others)
                 if len(parts) == 2 and (inflected := self._inflected(part, after)):
                     return inflected
             elif part[-1].isalpha():
@@ -118,8 +124,12 @@ class Numerals:
         large = (count * 1000**power for power in range(1, 5) for count in (1, 2))
         return {reading[-1] for number in large for reading in self._spell_out(number)}
 
-    def _number(self, written: str) -> list[Reading]:
-        """Return the ways to say a number: as a cardinal, year, ordinal, or digit by digit."""
+    def _number(self, written: str, is_quantity: bool = False) -> list[Reading]:
+        """Return the ways to say a number: as a cardinal, year, ordinal, or digit by digit.
+
+        A quantity, such as a price or a distance, is never an ordinal. Single digits are read only
+        in what may be a code: after a leading zero, or in a longer number that is not round.
+        """
         try:
             value = parse_decimal(written, self._locale, strict=not written.isdigit())
         except NumberFormatError:  # a date, a version, or another country's separators
@@ -132,11 +142,13 @@ class Numerals:
             return readings or combine([self._number(part) for part in re.split("[.,]", written)])
         if len(written) == 4 and int(value) in YEARS:
             readings = self._spell_out(value, FormatPurpose.YEAR) + readings
-        if len(written) <= 2 and int(value) in DAYS:
+        if len(written) <= 2 and int(value) in DAYS and not is_quantity:
             readings += self._filter_known(self._spell_out(value, FormatPurpose.ORDINAL))
         if len(written) in (3, 4) and written[-2] != "0":  # "room four fifteen"
             readings += combine([self._spell_out(int(p))[:1] for p in (written[:-2], written[-2:])])
-        for zero in self._zeros:
+        is_round = len(written) <= 2 or len(written.rstrip("0")) == 1
+        is_code = written[0] == "0" or not (is_round or is_quantity)
+        for zero in self._zeros if is_code or not readings else ():
             digits = [[zero] if int(d) == 0 else self._spell_out(int(d)) for d in written]
             one_by_one = combine([forms[:1] for forms in digits])
             readings = one_by_one + readings if written[0] == "0" else readings + one_by_one
@@ -163,15 +175,17 @@ class Numerals:
         amounts = _NUMBER.findall(word)
         if len(amounts) != 1 or not (names := self._currencies.get(_NUMBER.sub("", word))):
             return []
-        amount = combine([self._number(amounts[0])[:4], [magnitude]])
+        amount = combine([self._number(amounts[0], is_quantity=True)[:4], [magnitude]])
         if magnitude or not (split := re.fullmatch(r"(.+)[.,](\d\d)", amounts[0])):
             return combine([amount, [*names, ()]])
-        whole, cents = self._number(split[1])[:2], self._spell_out(int(split[2]))[:1]
+        whole = self._number(split[1], is_quantity=True)[:2]
+        cents = self._spell_out(int(split[2]))[:1]
         if not int(split[2]):
             return combine([whole, [*names, ()]])
         change = [*self._filter_known((name,) for name in SMALL_CHANGE), ()]
         both = combine([whole, names, [*self.abbreviated("&"), ()], cents, change])
-        return [*both[:1], *combine([whole, cents]), *combine([cents, change[:-1]]), *both[1:]]
+        only_cents = [] if split[1].strip("0") else combine([cents, change[:-1]])
+        return [*only_cents, *both[:1], *combine([whole, cents]), *both[1:]]
 
     def _spell_out(
         self, value: int | Decimal, purpose: FormatPurpose = FormatPurpose.CARDINAL
@@ -231,6 +245,30 @@ class Numerals:
 
     def _filter_known(self, readings: Iterable[Reading]) -> list[Reading]:
         return list(filter(self._is_known, readings))
+
+
+def _locale_of(language: str) -> Locale:
+    try:
+        return Locale.parse(language)
+    except UnknownLocaleError:
+        return Locale("root")
+
+
+@cache
+def _small_numbers(language: str) -> list[list[Reading]]:
+    numerals = Numerals(language, ())
+    return [numerals._spell_out(number) for number in PROBES]
+
+
+@cache
+def _common_words(language: str) -> list[list[Reading]]:
+    """Return a language's small numbers, conjunctions, months and days, except very short ones."""
+    locale = _locale_of(language)
+    lists = (locale.list_patterns.get(style, {}).get("2", "") for style in ("standard", "or"))
+    texts = [pattern.format("", "") for pattern in lists]
+    texts += [*locale.months["format"]["wide"].values(), *locale.days["format"]["wide"].values()]
+    found = {*map(_words, texts), *(form for forms in _small_numbers(language) for form in forms)}
+    return [[reading] for reading in found if len("".join(reading)) >= MIN_CLUE_LETTERS]
 
 
 def _words(text: str) -> Reading:

@@ -1,36 +1,45 @@
 """Text normalisation for alignment: a written transcript to tokens with their spoken forms.
 
-Speaker labels, time stamps and bracketed annotations are recognised. Numbers, abbreviations and
-compounds are expanded only if the lexicon lacks them. A reading is one spoken form of a token, as
-a tuple of words.
+Speaker labels, time stamps (`turns.py`) and bracketed annotations are recognised. Numbers,
+abbreviations and compounds are expanded only if the lexicon lacks them. A reading is one spoken
+form of a token, as a tuple of words.
 """
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
+import regex
+
 from seqmodels.aligner.numerals import Numerals, Reading, combine
-from seqmodels.data.text.words import SILENT_MARKERS, fold_word, split_words
+from seqmodels.aligner.orthography import Orthography
+from seqmodels.aligner.turns import split_turns
+from seqmodels.data.text.words import (
+    IPA,
+    LINE_END_HYPHEN,
+    SILENT_MARKERS,
+    fold_word,
+    normalise_word,
+    space_words,
+    split_words,
+)
 from seqmodels.decoding.pronunciation import BRACKETS, Vocabulary
 from seqmodels.graphs.lexicon_expansion import UNKNOWN
 
 MAX_ANNOTATION_WORDS, MAX_ACRONYM_LETTERS = 8, 5
+MAX_NOTE_WORDS = 2  # in square brackets; more may be overlapping speech
 
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?:[.,]\d+)?"
-_TIME_STAMP = re.compile(rf"[\[(]{_CLOCK}[\])]|^[ \t]*\d{{1,2}}:\d\d:\d\d(?:[.,]\d+)?\b", re.M)
-_NAME = r"[^\W\d_][\w.'’-]{0,30}"
-_LABEL = re.compile(
-    rf"(?:^[ \t]*(?:- |>> )?({_NAME}(?: [\w.'’-]{{1,30}}){{0,2}})|(?<=[.?!] )({_NAME}))"
-    r" {0,3}:(?=\s|$)",
-    re.M,
-)
-_ANNOTATION = r"\(\([^()\n]{0,200}\)\)|\([^()\n]{1,200}\)|\[[^\[\]\n]{1,200}\]|\{[^{}\n]{1,200}\}"
+_ANNOTATION = r"\(\([^()\n]{0,200}\)\)|\([^()\n]{1,200}\)|\[[^\[\]]{1,200}\]|\{[^{}\n]{1,200}\}"
 _PIECE = re.compile(rf"(?<!\w)(?P<aside>{_ANNOTATION}|<[^<>\n]{{1,200}}>)(?!\w)|\S[^\s\[{{(]*")
 _HYPHEN = re.compile(r"(?<=[^\W\d])-|-(?=[^\W\d])")  # beside a letter, so no minus sign
 _COMPOUND_SEPARATOR = re.compile(r"[-/_.()\[\]{}]+")
+_SIGN = regex.compile(r"[%&‰\p{N}\p{Sc}\p{Sm}\p{So}]")
+_INNER_BRACKET = re.compile(r"[()\[\]]")
+_INNER_COLON = re.compile(r"(?<=\D):")
+_SQUARE_BRACKETS = re.compile(r"\[[^\[\]]*\]")
+_BROKEN_WORD = regex.compile(rf"(?<![\w'’])([\w'’]*\p{{L}}){LINE_END_HYPHEN}(\p{{L}}[\w'’]*)")
 
 
 class Token(NamedTuple):
@@ -74,7 +83,7 @@ class TextNormaliser:
 
         The pronunciations of all the words are looked up, or guessed, in one batch.
         """
-        found = list(map(self._tokens, texts))
+        found = list(map(self.tokenise, texts))
         readings = (reading for text in found for token in text for reading in token.readings)
         self._known.look_up(word for reading in readings for word in reading)
         return [list(map(self._keep_pronounceable, tokens)) for tokens in found]
@@ -87,50 +96,49 @@ class TextNormaliser:
             kept = [self._words(token.typed), *kept]
         return token._replace(readings=tuple(kept))
 
-    def _tokens(self, text: str) -> list[Token]:
-        text, tokens = _TIME_STAMP.sub(" ", text), list[Token]()
+    def tokenise(self, text: str) -> list[Token]:
+        """Split one transcript into tokens as `read` does, but look up no pronunciations."""
+        text, tokens = space_words(text), list[Token]()
         has_case = not text.isupper()
-        for speaker, doubtful_label, turn in self._turns(text):
+        for speaker, doubtful_label, turn in split_turns(text, self._ends_with_colon):
             forms = combine([self._readings(part, has_case) for part in doubtful_label.split()])
             if forms and forms[0]:
                 tokens.append(Token(doubtful_label, (*forms, ()), speaker))
-            tokens += (Token(*item, speaker) for item in self._split_turn(turn, has_case))
+            turn = self._without_phonetic_brackets(_BROKEN_WORD.sub(self._rejoin, turn))
+            items = self._split_turn(self._orthography.mark_quotes(turn), has_case, bool(speaker))
+            tokens += (Token(*item, speaker) for item in items)
         return tokens
 
-    def _turns(self, text: str) -> Iterator[tuple[str | None, str, str]]:
-        """Split a transcript at speaker labels, and yield (speaker, possible label, text).
+    def _ends_with_colon(self, name: str) -> bool:
+        """Return whether the colon after a possible speaker's name is part of a word."""
+        if self._orthography.inner_marks:
+            return name.islower() and self._words(f"{name}:")[-1].endswith(":")
+        return fold_word(f"{name}:") in self._spellings
 
-        A name before a colon is a label if it recurs, or if names start most lines. Any other that
-        starts a line, as in "Warning: ...", may have been spoken. It is yielded as the possible
-        label, which is otherwise "".
-        """
-        found = list(filter(self._may_be_label, _LABEL.finditer(text)))
-        names = [(m[1] or m[2]).strip() for m in found]
-        counts, n_opening = Counter(map(fold_word, names)), sum(bool(m[1]) for m in found)
-        is_dialogue = 2 * n_opening > max(2, sum(bool(line.strip()) for line in text.splitlines()))
-        opening = {fold_word(m[1]) for m in found if m[1]}
-        spellings: dict[str, str] = {}
-        speaker, doubtful, position = None, "", 0
-        for match, name in zip(found, names, strict=True):
-            key = fold_word(name)
-            comes_again = counts[key] > 1 and (key in opening or name.isupper())
-            is_label = comes_again or (match[1] and is_dialogue)
-            if is_label or match[1]:
-                yield speaker, doubtful, text[position : match.start()]
-                position, doubtful = match.end(), "" if is_label else f"{name}:"
-                speaker = spellings.setdefault(key, name) if is_label else speaker
-        yield speaker, doubtful, text[position:]
+    def _rejoin(self, broken: regex.Match[str]) -> str:
+        """Join a word that is hyphenated across a line end, unless its parts are separate words."""
+        head, tail = broken.groups()
+        if fold_word(head + tail) in self._known:
+            return head + tail
+        if fold_word(f"{head}-{tail}") in self._known:
+            return f"{head}-{tail}"
+        are_words = all(fold_word(part) in self._known for part in (head, tail))
+        is_new_word = tail[0].isupper() and not (head + tail).isupper()
+        if is_new_word or (are_words and not self._orthography.is_graphemic):
+            return f"{head}- {tail}"
+        return head + tail
 
-    def _may_be_label(self, match: re.Match[str]) -> bool:
-        """Return whether text before a colon could be a speaker's name.
+    def _without_phonetic_brackets(self, text: str) -> str:
+        """Remove square brackets that enclose IPA, or all of the text for a model of letters."""
+        is_enclosed = "[" in text and not split_words(_SQUARE_BRACKETS.sub(" ", text))
+        is_phonetic = is_enclosed and self._orthography.is_graphemic
+        return _SQUARE_BRACKETS.sub(
+            lambda found: found[0][1:-1] if is_phonetic or IPA.search(found[0]) else found[0], text
+        )
 
-        A phrase such as "He said:" cannot, nor can a word that the lexicon spells with the colon.
-        """
-        words = (match[1] or match[2]).split()
-        is_phrase = len(words) > 1 and words[-1].islower() and len(words[-1]) > 1
-        return not is_phrase and fold_word(match[0].split()[-1]) not in self._spellings
-
-    def _split_turn(self, text: str, has_case: bool) -> Iterator[tuple[str, tuple[Reading, ...]]]:
+    def _split_turn(
+        self, text: str, has_case: bool, is_dialogue: bool
+    ) -> Iterator[tuple[str, tuple[Reading, ...]]]:
         """Yield the written text and the spoken forms of each token in one speaker's turn.
 
         `has_case` is False for a transcript in all capitals, where case does not mark acronyms.
@@ -143,21 +151,24 @@ class TextNormaliser:
             elif is_attached.strip() and not (is_note or pieces[-1][1]):
                 pieces[-1] = pieces[-1][0] + match[0], False
             else:
-                pieces.append((match[0], is_note))
+                pieces.append((" ".join(match[0].split()), is_note))
         pieces.reverse()
         while pieces:
             typed, is_note = pieces.pop()
-            expand = self._note_readings if is_note else self._readings
-            readings = expand(typed, has_case)
+            if is_note:
+                readings = self._note_readings(typed, has_case, is_dialogue)
+            else:
+                readings = self._readings(typed, has_case)
             if pieces and (with_magnitude := self._amount_with_magnitude(typed, pieces[-1][0])):
                 typed, readings = f"{typed} {pieces.pop()[0]}", with_magnitude
             if any(readings):
                 yield typed, tuple(readings)
 
-    def _note_readings(self, typed: str, has_case: bool) -> list[Reading]:
+    def _note_readings(self, typed: str, has_case: bool, is_dialogue: bool) -> list[Reading]:
         """Return the word sequences that a bracketed annotation like `{cough}` may be aligned as.
 
-        It may match any sound or none. Text in round brackets may also be spoken as words. `<unk>`
+        It may match any sound or none. Text in round brackets may also be spoken as words, and so
+        may text in square brackets that is long or in a dialogue, where they mark overlaps. `<unk>`
         and lexicon entries are not optional, and silence markers such as `<sil>` give [].
         """
         marker = " ".join(fold_word(typed).split())
@@ -165,7 +176,9 @@ class TextNormaliser:
             return []
         if marker == UNKNOWN or marker in self._known.lexicon:
             return [(marker,)]
-        inside = typed.strip("()").split() if marker[0] == "(" else []
+        inside = typed.strip("()[]").replace("_", " ").split()
+        may_overlap = marker[0] == "[" and (is_dialogue or len(inside) > MAX_NOTE_WORDS)
+        inside = inside if marker[0] == "(" or may_overlap else []
         forms = combine([self._readings(piece, has_case) for piece in inside])
         return [(marker,), *filter(None, forms), ()]
 
@@ -179,7 +192,7 @@ class TextNormaliser:
         return numerals.money(words[0], after) if after[0] in numerals.magnitudes else []
 
     def _words(self, piece: str) -> Reading:
-        return split_words(piece, self._spellings)
+        return self._orthography.split(piece, self._spellings)
 
     def _readings(self, piece: str, has_case: bool) -> list[Reading]:
         """Return the spoken forms of one whitespace-delimited piece of text."""
@@ -194,9 +207,23 @@ class TextNormaliser:
         """
         if word in self._known or is_marker(word):
             return [(word,)]
-        if len(parts := _HYPHEN.split(word)) > 1:
-            return combine([self._expand(part, is_capitals) for part in parts if part])
-        has_signs = any(c in "%&‰" or unicodedata.category(c)[0] in "NS" for c in word)
+        for respelled in (
+            word.replace("ʼ", "'"),
+            word.replace("'", "ʼ"),
+            _INNER_BRACKET.sub("", word),
+        ):
+            if respelled != word and respelled in self._known:
+                return [(respelled,)]
+        if self._orthography.is_spelled(word):
+            return [(word,)]
+        if len(parts := _INNER_COLON.split(word)) > 1:
+            words = filter(None, map(normalise_word, parts))
+            return combine([self._expand(part, is_capitals) for part in words])
+        if len(parts := [part for part in _HYPHEN.split(word) if part]) > 1:
+            if "".join(parts) in self._known and not all(part in self._known for part in parts):
+                return [("".join(parts),)]  # the hyphens are between morphemes
+            return combine([self._expand(part, is_capitals) for part in parts])
+        has_signs = bool(_SIGN.search(word))
         numerals = self._numerals if has_signs or len(word) <= MAX_ACRONYM_LETTERS else None
         if numerals and (readings := numerals.abbreviated(word)):
             return [*readings, (word,)] if word.isalpha() else readings
@@ -208,6 +235,10 @@ class TextNormaliser:
         if is_initials and len(word) > 1 and all(letter in self._known for letter in word):
             return [tuple(word), (word,)]
         return [(word,)]
+
+    @cached_property
+    def _orthography(self) -> Orthography:
+        return Orthography(self._known.lexicon)
 
     @cached_property
     def _numerals(self) -> Numerals | None:

@@ -140,3 +140,121 @@ def test_any_text_gives_pronounceable_tokens(text):
 def test_plain_words_are_normalised_as_in_a_corpus(pieces):
     text = " ".join(pieces)
     assert tuple(word for t in tokens(text) for word in t.readings[0]) == split_words(text)
+
+
+def said(text, reader=ENGLISH):
+    return " ".join(word for token in tokens(text, reader) for word in token.readings[0])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "**{name}:** {text}",
+        "**{name}**: {text}",
+        "- *{name}:* {text}",
+        "**{name}** ({time}): {text}",
+        "**{name}** {time}\n{text}",
+        "{name}  {time}\n{text}\n",
+        "{name} {time}\r\n{text}\r\n",
+        "{name} (Guest)   {time}\n{text}",
+        "{name} - {time}\n{text}",
+        "{name} ({time}):\n{text}",
+        "{name} ({time})\n{text}",
+        "{name}: ({time})\n{text}",
+        "{name}: {time} {text}",
+        "{name} [00:0{time}]: {text}",
+        "[{name}] 14:0{time}\n{text}",
+        "[{name}]: {text}",
+        "[{time}] {name}: {text}",
+        "{time} {name}: {text}",
+        "{time}\n{name}: {text}",
+        "{name}\n{time}\n{text}",
+        "{time}\n{name}\n{text}",
+        "00:0{time} - 00:0{time}\n>> {name}: {text}",
+        "{name}: {text} #00:0{time}-4#",
+    ],
+)
+@pytest.mark.parametrize("names", [("SPEAKER 1", "SPEAKER 2"), ("Ann Lee", "Bo")])
+def test_the_labels_and_times_of_transcription_services_are_not_words(layout, names):
+    turns = zip(names, ("0:00", "0:12"), ("one two.", "three"), strict=True)
+    text = "\n".join(layout.format(name=n, time=t, text=words) for n, t, words in turns)
+    expected = [("one", names[0]), ("two", names[0]), ("three", names[1])]
+    assert [(token.readings[0][0], token.speaker) for token in tokens(text)] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "speakers"),
+    [
+        ("0:00\none\n0:12\ntwo\n1:02:03\nthree", [None] * 3),
+        ("0:03 one\n0:12 two\n1:15 three", [None] * 3),
+        ("12:03 one\n12:12 two\n13:15 three", [None] * 3),
+        ("Lee, Ann   5:03\none two three\nTranscribed by https://otter.ai", ["Lee, Ann"] * 3),
+        ("Speaker 1\none two\nSpeaker 2\nthree", ["Speaker 1"] * 2 + ["Speaker 2"]),
+        ("[SPEAKER_00] one two\n[SPEAKER_01] three", ["SPEAKER_00"] * 2 + ["SPEAKER_01"]),
+        ("Speaker 1: one two. Speaker 2: three", ["Speaker 1"] * 2 + ["Speaker 2"]),
+        ("Ann\tone\nBo\ttwo\nAnn\tthree", ["Ann", "Bo", "Ann"]),
+        ("[Ann] one\n[Bo] two\n[Ann] three", ["Ann", "Bo", "Ann"]),
+        ("Ann:one\nBo:two\nAnn:three", ["Ann", "Bo", "Ann"]),
+        ("Ann 0:05 one\nBo 0:09 two\nAnn 0:12 three", ["Ann", "Bo", "Ann"]),
+        ("01 Ann: one\n02    two\n03 Bo: three", ["Ann", "Ann", "Bo"]),
+        ("Q. one\nA. two\nQ. three", ["Q", "A", "Q"]),
+        ("### Ann\none\n### Bo\ntwo\n### Ann\nthree", ["Ann", "Bo", "Ann"]),
+        (
+            "@Begin\n@ID:\teng|x\n*MOT:\t<one> [/]\n\ttwo . \x150_900\x15\n%mor:\tn|a\n\tn|b\n"
+            "*CHI:\t(.) three +...\n@End",
+            ["MOT", "MOT", "CHI"],
+        ),
+    ],
+)
+def test_other_layouts_give_only_the_spoken_words(text, speakers):
+    assert said(text) == "one two three"
+    assert [token.speaker for token in tokens(text)] == speakers
+
+
+@pytest.mark.parametrize(
+    "text", ["10:30", "John 3:16\none", "one\n10:30 two", "9:00 a\n9:30 b\n10:00 c", "**One**\ntwo"]
+)
+def test_spoken_times_and_titles_are_kept(text):
+    assert [token.typed for token in tokens(text)] == text.split()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("thou-\nsand", "thousand"),
+        ("THOU- \r\n  SAND", "thousand"),
+        ("seven\u00ad\nteen", "seventeen"),
+        ("raf-\nfle", "raffle"),
+        ("well-\nmade so-\nso", "well made so-so"),
+        ("A: one tw-\nB: two", "one tw two"),
+        ("one:two oʼclock", "one two o'clock"),
+        ("thou[sand one] two", "thousand one two"),
+    ],
+)
+def test_words_broken_by_a_line_end_or_a_mark_are_repaired(text, words):
+    assert said(text) == words
+
+
+def test_square_brackets_may_hold_overlapping_speech():
+    assert "one two three" in readings("[one two\nthree]")
+    assert SMALL in readings(f"[{SMALL}]")
+    assert ("well",) in tokens("A: one\nB: [well]")[-1].readings
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        ("20", {"twenty"}),
+        ("90", {"ninety"}),
+        ("$90", {"ninety dollars", "ninety dollar", "ninety"}),
+        ("5%", {"five percent"}),
+        ("200", {"two hundred"}),
+    ],
+)
+def test_a_number_has_no_implausible_reading(typed, expected):
+    assert set(readings(typed)) == expected
+
+
+def test_codes_are_read_digit_by_digit_and_cents_keep_their_dollars():
+    assert "oh oh seven" in readings("007") and "four oh four" in readings("404")
+    assert "fifty cents" in readings("$0.50") and "fifty cents" not in readings("$5.50")

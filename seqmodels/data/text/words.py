@@ -1,29 +1,61 @@
 """Word normalisation, which gives transcripts, lexicons and language models one spelling."""
 
 import functools
-import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
+import regex
+
 MAX_EDGE_PUNCTUATION = 4  # characters at either end of a lexicon entry
 SILENT_MARKERS = frozenset({"<s>", "</s>", "<sil>", "<eps>"})
+ENGLISH_CLITIC = r"(?:(?<=n.)t|s|d|m|re|ve|ll)\b"  # a pattern for what follows the apostrophe
+# Characters of the International Phonetic Alphabet that a note such as `[noise]` would not have.
+IPA = regex.compile(r"[\p{Block=IPA_Extensions}ʰ-ʸˈˌːˑˠ-˩ŋ\u0329\u032a\u035c\u0361]|[ptkqs]ʼ(?!s)")
+LINE_END_HYPHEN = r"[-\u2010\u00ad¬][ \t]*\r?\n\s*"
 
 _PLAIN_FORMS = str.maketrans(
-    dict.fromkeys("’‘ʼ´`", "'")
+    dict.fromkeys("’‘´`", "'")
     | dict.fromkeys("\u2010\u2011\u2212", "-")
-    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff")  # invisible
+    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff\u0640")  # invisible, and tatweel
+    | {"İ": "i"}
 )
-_MARKER = re.compile(r"<[^<>]+>|\[[^\[\]]+\]")
-# Punctuation separates words even with no space after it, except inside a number.
-_WORD_BREAK = re.compile(r"[\s;?—–…、。，；？！]+|\.{2,}|--+|(?<!\d)[,:!]|[,:!](?!\d)")
+_TURKISH_LETTER = regex.compile("[İıĞğŞş]")
+_APOSTROPHE_OF_CLITIC = regex.compile(rf"(?<=\b[a-z]+)ʼ(?={ENGLISH_CLITIC})")
+_MARKER = regex.compile(r"<[^<>]+>|\[[^\[\]]+\]")
+_BROKEN_WORD = regex.compile(
+    rf"(?<=\p{{L}}){LINE_END_HYPHEN}(?=\p{{Ll}}|(?<=\p{{Lu}}\W+)\p{{Lu}}{{2,}}+(?!:))"
+)
+# Unicode's terminal punctuation, and other punctuation that it allows in no word (UAX #29).
+_SCRIPT_BREAK = (
+    r"[[\p{Terminal_Punctuation}[[\p{Po}\p{Pi}\p{Pf}]&&\p{Word_Break=Other}]]--[\p{ASCII}‰٪′″]]"
+)
+_UNSPACED = regex.compile(
+    rf"(?<!\p{{Cased}})\u200b|\u200b(?!\p{{Cased}})|(?<=[\p{{L}}\p{{M}}]{_SCRIPT_BREAK})(?=\w)",
+    regex.V1,
+)
+# Punctuation separates words even with no space after it, except inside a number. A colon before
+# a small letter marks length, as in "ka:ri".
+_WORD_BREAK = regex.compile(
+    rf"[\s;?—–{_SCRIPT_BREAK}]+|\.{{2,}}|--+|(?<!\d)[,!]|[,!](?!\d)"
+    r"|(?!(?<=\d):\d|(?<=[\p{L}\p{M}]):[\-'.=]?[\p{Ll}\p{Lm}\p{Sk}]):",
+    regex.V1,
+)
+_INNER_COLON = regex.compile(r"(?<=\D):")
 
 
 def fold_word(word: str) -> str:
     """Convert text to lower case and NFC, with ASCII apostrophes and hyphens.
 
-    Invisible characters, such as soft hyphens and zero-width spaces, are removed.
+    Invisible characters, such as soft hyphens, and Arabic's tatweel are removed. The modifier
+    letter `ʼ` stays, except in an English contraction. `I` becomes `ı` beside Turkish letters.
     """
-    return unicodedata.normalize("NFC", word.translate(_PLAIN_FORMS).lower())
+    if word.isascii():
+        return word.replace("`", "'").lower()
+    word = unicodedata.normalize("NFC", word)
+    if _TURKISH_LETTER.search(word):
+        word = word.replace("I", "ı")
+    word = _APOSTROPHE_OF_CLITIC.sub("'", word.translate(_PLAIN_FORMS).lower())
+    return unicodedata.normalize("NFC", word)
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -38,7 +70,7 @@ def normalise_word(word: str) -> str:
     if not kept:
         return ""
     first, last = kept[0], kept[-1] + 1
-    if first and _MARKER.fullmatch(word[first - 1 : last + 1]):
+    if first and _MARKER.fullmatch(word[first - 1 : last + 1]) and not IPA.search(word):
         return word[first - 1 : last + 1]
     if first and word[first].isdigit() and word[first - 1] in "-.":
         first -= 1
@@ -49,6 +81,11 @@ def _is_punctuation(character: str) -> bool:
     return unicodedata.category(character)[0] in "PZ" and character not in "#%&@"
 
 
+def space_words(text: str) -> str:
+    """Put spaces between words that only a zero-width space or a mark such as `।` separates."""
+    return text if text.isascii() else _UNSPACED.sub(" ", text)
+
+
 def split_words(text: str, spellings: Mapping[str, str] | None = None) -> tuple[str, ...]:
     """Split a transcript into normalised words, dropping `<s>`, `</s>`, `<sil>` and `<eps>`.
 
@@ -57,6 +94,7 @@ def split_words(text: str, spellings: Mapping[str, str] | None = None) -> tuple[
         spellings: A lexicon's spellings, from `lexicon_spellings`. Words that match one keep its
             punctuation.
     """
+    text = space_words(_BROKEN_WORD.sub("", text) if "\n" in text else text)
     if spellings:
         return tuple(word for piece in text.split() for word in _match_spelling(piece, spellings))
     words = map(normalise_word, _WORD_BREAK.split(text))
@@ -70,9 +108,13 @@ def lexicon_spellings(vocabulary: Iterable[str]) -> dict[str, str]:
     it, unless that form is a word of the `vocabulary`: `mr` maps to `mr.`.
     """
     words = set(vocabulary)
-    unusual = sorted(w for w in words if not w.isalnum() and split_words(w) not in ((w,), ()))
+    unusual = sorted(w for w in words if not w.isalnum() and _split_at_colons(w) not in ((w,), ()))
     plain = {normalise_word(word): word for word in reversed(unusual)}
     return {key: word for key, word in plain.items() if key not in words} | {w: w for w in unusual}
+
+
+def _split_at_colons(text: str) -> tuple[str, ...]:
+    return split_words(_INNER_COLON.sub(" ", text))
 
 
 def _match_spelling(token: str, spellings: Mapping[str, str]) -> tuple[str, ...]:
@@ -90,4 +132,4 @@ def _match_spelling(token: str, spellings: Mapping[str, str]) -> tuple[str, ...]
     )
     if known := [form for form in forms if form in spellings]:
         return (spellings[max(known, key=len)],)
-    return tuple(spellings.get(word, word) for word in split_words(token))
+    return tuple(spellings.get(word, word) for word in _split_at_colons(token))

@@ -19,6 +19,7 @@ from seqmodels.aligner.text_normalisation import Token
 from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.base.progress import task
 from seqmodels.data.audio.reader import audio_info, read_audio
+from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.features.clips import Clip
 from seqmodels.objectives.base import Batch
@@ -153,14 +154,22 @@ def approximate_transcripts(stage: Stage) -> Supervision:
 
 
 def _split_by_length(corpus: Corpus) -> tuple[list[Utterance], list[Utterance]]:
-    """Return the utterances longer than `LONG` seconds, and the rest, including unreadable ones."""
+    """Return the utterances longer than `LONG` seconds, and the rest, including unreadable ones.
+
+    The long ones get back their written text, whose speakers and readings the aligner needs.
+    """
     long, short = list[Utterance](), list[Utterance]()
     for utterance in corpus.utterances:
         try:
             end = utterance.end or audio_info(utterance.audio).duration
         except AudioError:
             end = 0
-        (long if end - (utterance.start or 0) > LONG else short).append(utterance)
+        if end - (utterance.start or 0) <= LONG:
+            short.append(utterance)
+        elif utterance.text is None:
+            long.append(utterance)
+        else:
+            long.append(replace(utterance, words=split_words(utterance.text)))
     return long, short
 
 

@@ -2,11 +2,14 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from seqmodels.aligner.orthography import Orthography, is_english
+from seqmodels.aligner.spoken_text import as_spoken, spoken_lexicon
 from seqmodels.base.constraints import TargetConfig
 from seqmodels.base.errors import AudioError, SeqmodelsError, format_list
 from seqmodels.base.serialisation import instantiate, locate
@@ -22,7 +25,7 @@ from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
-from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.letter_lexicon import letter_lexicon, without_prosody
 from seqmodels.graphs.lexicon import Lexicon, read_lexicon
 from seqmodels.graphs.lexicon_expansion import OOV_UNIT, UNKNOWN, unstressed
 from seqmodels.graphs.lm_cache import read_arpa_cached
@@ -39,7 +42,6 @@ log = logging.getLogger(__name__)
 MAX_SAMPLE_RATE = 16000  # Hz; speech has little information above 8 kHz
 MAX_WHOLE_WORDS, MIN_EXAMPLES = 50, 5  # limits for modelling words, or listing phrases, whole
 MIN_STAND_INS = 100  # occurrences of out-of-lexicon words needed to train a unit for them
-ENGLISH_SHARE = 0.7  # the fraction of distinct words that CMUdict must have to be used
 NGRAM_ORDERS = {"unigram": 1, "bigram": 2, "trigram": 3}
 
 Sample = list[tuple[Utterance, int, float]]  # utterance, sample rate or feature width, seconds
@@ -51,8 +53,9 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
     if not (counts := _word_counts(corpus)):
         raise SeqmodelsError(f"{corpus.name}: no training utterance has any words")
     stress = len(counts) > MAX_FEW_WORDS if settings.stress == "auto" else settings.stress
-    lexicon = _lexicon(counts, settings.units, config.lexicon or corpus.lexicon, stress)
-    counts = _word_counts(corpus.spelled_as(lexicon))
+    lexicon = _lexicon(corpus, config, stress)
+    corpus = training_text(corpus, lexicon, config)
+    counts = _word_counts(corpus)
     units = sorted({u for word in counts for variant in lexicon.get(word, ()) for u in variant})
     if not units:
         raise SeqmodelsError("the lexicon has none of the transcripts' words")
@@ -80,6 +83,8 @@ def untrained_recogniser(corpus: Corpus, config: Config) -> Recogniser:
         n_states = int(np.clip(np.quantile(frames or [0], 0.02) * 0.75, 1, settings.word_states))
     names = (*FILLERS, *(unit for unit in units if unit not in FILLERS))
     plain = [unstressed(name) if stress else name for name in names]
+    if Orthography(lexicon).is_graphemic:
+        plain = list(map(without_prosody, plain))
     topology = LeftToRight(names, n_states, settings.silence, None, list(map(plain.index, plain)))
     emission = instantiate(settings.emission, topology.n_columns, (encoder or front_end).n_features)
     transitions = Transitions(topology.transition_groups, TRANSITION_FLOOR)
@@ -95,25 +100,52 @@ def _word_counts(corpus: Corpus) -> Counter[str]:
     return Counter(word for u in corpus.split("train") for word in u.words if word != UNKNOWN)
 
 
-def _lexicon(counts: Counter[str], units: str, path: str | Path | None, stress: bool) -> Lexicon:
-    """Return a lexicon of whole words, phones from `path` or CMUdict, or letters.
+def training_text(corpus: Corpus, lexicon: Lexicon, config: Config) -> Corpus:
+    """Return the corpus with the words that are trained on, spelled as in the lexicon.
 
-    `units` is the config's `model.units`. "auto" chooses whole words if no lexicon file is given,
-    and there are at most 50 words with a median of at least 5 examples.
+    An aligner, and a model of letters for a language other than English, read the training
+    transcripts as alignment does.
     """
+    spelled = corpus.spelled_as(lexicon)
+    if not (trains_aligner(config) or Orthography(lexicon).is_graphemic):
+        return spelled
+    pairs = zip(as_spoken(corpus, lexicon).utterances, spelled.utterances, strict=True)
+    return replace(corpus, utterances=[new if new.split == "train" else old for new, old in pairs])
+
+
+def trains_aligner(config: Config) -> bool:
+    """Return whether the recipe aligns and cuts its own training data."""
+    return any(stage and stage.cut for stage in config.model.stages.values())
+
+
+def _lexicon(corpus: Corpus, config: Config, stress: bool) -> Lexicon:
+    """Return a lexicon of whole words, phones from a file or CMUdict, or letters.
+
+    With `model.units=auto`, the units are whole words if no lexicon file is given, and there are at
+    most 50 words with a median of at least 5 examples.
+    """
+    units, path, counts = config.model.units, config.lexicon or corpus.lexicon, _word_counts(corpus)
     suits_words = len(counts) <= MAX_WHOLE_WORDS and np.median([*counts.values()]) >= MIN_EXAMPLES
     if units == "words" or (units == "auto" and suits_words and not path):
+        counts = _word_counts(training_text(corpus, _whole_words(counts), config))
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
-        return {word: ((word,),) for word in sorted(counts)}
+        return _whole_words(counts)
     if units != "letters" and path:
         log.info("Units: phones from %s", path)
         return read_lexicon(Path(path), stress=stress)
-    english = english_lexicon(counts, stress) if units != "letters" else {}
-    if english and len(english) >= ENGLISH_SHARE * len(counts):
+    if units != "letters" and is_english(counts):
         log.info("Units: English phones from CMUdict (see model.units and lexicon)")
-        return english
+        counts = _word_counts(training_text(corpus, english_lexicon(counts, stress), config))
+        return english_lexicon(counts, stress)
     log.info("Units: letters (see model.units and lexicon)")
-    return letter_lexicon(counts)
+    are_labels = not any(map(str.isalpha, "".join(counts)))  # such as numbers of classes
+    if are_labels or (is_english(counts) and not trains_aligner(config)):
+        return letter_lexicon(counts, apostrophes=False)
+    return spoken_lexicon(replace(corpus, utterances=corpus.split("train")))
+
+
+def _whole_words(words: Iterable[str]) -> Lexicon:
+    return {word: ((word,),) for word in sorted(words)}
 
 
 def corpus_grammar(corpus: Corpus, choice: str, lexicon: Lexicon) -> Grammar:

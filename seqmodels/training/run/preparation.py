@@ -12,6 +12,7 @@ from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config
 from seqmodels.training.run.corpus_fingerprint import fingerprint
 from seqmodels.training.run.folder import RunFolder
+from seqmodels.training.run.initial_model import training_text, trains_aligner
 from seqmodels.training.run.plan import Step, plan
 from seqmodels.training.run.resume import Start, find_start
 
@@ -32,13 +33,13 @@ def prepare(config: Config, folder: RunFolder, ckpt_path: str | None) -> Prepare
     """Read the corpus, find the model to start from, and plan the stages, without writing."""
     folder.check_corpus(original := instantiate(config.data))
     corpus = original
-    if any(stage and stage.cut for stage in config.model.stages.values()):  # it aligns its own data
+    if trains_aligner(config):
         corpus = replace(corpus, utterances=[replace(u, split="train") for u in corpus.utterances])
         log.info("This recipe tests nothing, so it also trains on what was held out.")
     sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
     log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
     start = find_start(config, corpus, folder, ckpt_path)
-    data = TrainingData(corpus.spelled_as(start.recogniser.lexicon), config.seed)
+    data = TrainingData(training_text(corpus, start.recogniser.lexicon, config), config.seed)
     done, conditions = start.history.inherited, conditions_of(start.recogniser, data.sentences)
     is_new_corpus = bool(done) and start.history.first_corpus != fingerprint(corpus)
     adapts = is_new_corpus and isinstance(start.recogniser.model.emission, GaussianMixture)
