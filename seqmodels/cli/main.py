@@ -134,7 +134,9 @@ def _shared_options() -> list[ArgumentParser]:
     model("--trust", action="store_true", help="let the checkpoint run code from outside seqmodels")
     model("--lexicon", metavar="FILE", help="a lexicon of additional pronunciations")
     grammar("--words", metavar="FILE", help="recognise any sequence of the words in this file")
-    grammar("--phrases", metavar="FILE", help="recognise exactly one of the lines in this file")
+    grammar("--phrases", metavar="FILE", help="recognise one of the lines in this file, or none")
+    purpose = "with --phrases, choose the nearest even if the speech is something else"
+    grammar("--no-reject", action="store_false", dest="reject", default=None, help=purpose)
     grammar("--lm", metavar="ARPA", dest="language_model", help="decode with this n-gram model")
     grammar("--rescore", metavar="ARPA", help="rescore lattices with this n-gram model")
     grammar("--garbage", action="store_true", help="skip speech that is outside the grammar")

@@ -8,6 +8,7 @@ from typing import Any
 from seqmodels.base.errors import FileError
 from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
+from seqmodels.decoding.rejection import NO_MATCH
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.clip_set import ClipSet
@@ -36,7 +37,7 @@ def open_recogniser(
             part.adaptation = None
         elif isinstance(part, Encoder):
             part.speaker_share = 0.0
-    changes = {k: v for k, v in grammar.items() if v is not None and v is not False}
+    changes = {k: v for k, v in grammar.items() if v is not None and (v or k != "garbage")}
     for key in {"words", "phrases"} & changes.keys():
         changes[key] = read_list(changes[key])
     recogniser = recogniser.with_grammar(**changes) if changes else recogniser
@@ -75,8 +76,9 @@ def transcribe(
                 print(json.dumps({"audio": path, **_fields(result)}))
             else:
                 print(f"{path}\t{result.text}")
-            if result.failed:
+            if result.status != "ok" or result.problem:
                 log.warning("%s: %s: %s", path, result.status, result.problem)
+            if result.failed and result.status != NO_MATCH:
                 status = 1
     return status
 
@@ -109,6 +111,7 @@ def _fields(result: Transcript) -> dict[str, Any]:
     return {
         "status": result.status,
         "text": result.text,
+        **({"phrase": result.typed[0].text} if result.typed else {}),
         "score": None if result.failed else result.score,
         "words": [asdict(word) for word in result.words],
         "alternatives": [{"text": a.text, "score": a.score} for a in result.alternatives],

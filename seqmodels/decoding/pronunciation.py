@@ -1,7 +1,7 @@
 """Pronunciation lookup in a lexicon, with CMUdict, letter-to-sound and spelling as fallbacks."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cache, cached_property
 from itertools import islice
 
@@ -14,7 +14,6 @@ from seqmodels.graphs.lexicon_expansion import Variants, pronounce, unstressed
 
 SAMPLE_SIZE = 1000  # words that are inspected to decide what kind of lexicon it is
 MIN_CMUDICT_SHARE = 0.7  # of the sample that must match CMUdict for it to serve as a fallback
-MAX_GUESSES = 3  # per word of a grammar; more would match the speech of other words
 BRACKETS = "<[{("
 
 
@@ -118,16 +117,6 @@ class Vocabulary:
             return letter_to_sound(ascii(words), lambda: words)
         except SeqmodelsError:  # a syllabic or logographic script, which it cannot model
             return None
-
-
-def guessed_entries(words: Sequence[str], lexicon: Lexicon, units: Sequence[str]) -> Lexicon:
-    """Guess up to three pronunciations for each word that neither `lexicon` nor CMUdict has.
-
-    They come from a grapheme-to-phoneme model, and are sequences of names from `units`.
-    """
-    vocabulary = Vocabulary(lexicon, tuple(units))
-    vocabulary.look_up(words)
-    return {word: vocabulary.entries[word][:MAX_GUESSES] for word in sorted(vocabulary.guessed)}
 
 
 @cache

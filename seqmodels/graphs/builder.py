@@ -96,7 +96,7 @@ def check_size(n_arcs: int) -> None:
     """Raise a `SeqmodelsError` if a graph with this many arcs would exceed `MAX_ARCS`."""
     if n_arcs > MAX_ARCS:
         cause = f"the graph would have more than {MAX_ARCS:,} arcs"
-        raise SeqmodelsError(f"{cause}; use a smaller vocabulary or a shorter transcript")
+        raise SeqmodelsError(f"{cause}; use fewer words or phrases, or a shorter transcript")
 
 
 class Arcs(NamedTuple):

@@ -31,6 +31,7 @@ class CTC(Topology):
     """
 
     silence = False  # blanks model silence
+    is_peaky = True
 
     def __init__(
         self,

@@ -51,7 +51,7 @@ def default_mmi_graphs(
     transcript = transcript_acceptor([known[word] for word in words], topology.silence)
     arcs = [arc._replace(weight=weight) for arc in transcript.arcs]
     numerator = Acceptor(arcs, dict.fromkeys(transcript.start, 0.0), transcript.final)
-    return topology.compile(numerator), _unit_loop(topology, weight)
+    return topology.compile(numerator), unit_loop(topology, weight)
 
 
 @weak_cache(maxsize=2)
@@ -63,8 +63,8 @@ def _compiled_grammar(
 
 
 @weak_cache(maxsize=2)
-def _unit_loop(topology: Topology, weight: float) -> Graph:
-    """Compile a phone loop with silences, as an MMI denominator. Each phone has log `weight`."""
+def unit_loop(topology: Topology, weight: float) -> Graph:
+    """Compile a loop over all units (phones) and silences, in which each has the log `weight`."""
     between, inside = range(2)
     steps = (
         (between, inside, BEGINS),

@@ -18,9 +18,23 @@ MAX_COMPILED_WORD_ARCS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Phrases(Serialisable):
-    """A grammar that accepts exactly one of the listed word sequences, all equally likely."""
+    """A grammar that accepts exactly one of the listed word sequences, all equally likely.
+
+    Attributes:
+        phrases: The word sequences.
+        typed: The text, as a user wrote it, of which each sequence is a reading. Empty by default.
+        reject: Whether a recogniser gives no words for speech that matches none of the phrases. By
+            default it chooses the nearest, as a test on a closed set needs.
+    """
 
     phrases: tuple[tuple[str, ...], ...]
+    typed: tuple[str, ...] = ()
+    reject: bool = False
+
+    @cached_property
+    def typed_by_words(self) -> dict[tuple[str, ...], str]:
+        """The written text of each word sequence, if it is known."""
+        return dict(zip(self.phrases, self.typed, strict=False))
 
     @cached_property
     def words(self) -> tuple[str, ...]:

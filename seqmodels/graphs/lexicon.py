@@ -1,8 +1,9 @@
-"""Pronunciation lexicons: a reader for the common file formats, and graphemic lexicons."""
+"""A reader of pronunciation lexicons in the common file formats."""
 
 import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 from itertools import dropwhile, islice
 from pathlib import Path
 
@@ -11,11 +12,17 @@ from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import split_row
 from seqmodels.data.text.words import SILENT_MARKERS, fold_word, normalise_word
+from seqmodels.graphs.lexicon_entries import (
+    ARPABET,
+    Entry,
+    is_arpabet,
+    stray_field,
+    with_probabilities,
+)
 
 log = logging.getLogger(__name__)
 
 Lexicon = dict[str, tuple[tuple[str, ...], ...]]
-_Entry = tuple[str, list[str]]
 
 _COMMENT = re.compile(r"^\s*(;;|; |#|```).*| #(\s.*|[^\W\d].*)?$|\t#\s.*")
 _SEPARATORS = {
@@ -24,7 +31,6 @@ _SEPARATORS = {
     "\t": re.compile(r"[^\t]+\t+\S"),
 }
 _HEADER = re.compile(r"(word|spelling)s? (prob\w* )?(phone(me)?|pronunciation)s?", re.IGNORECASE)
-_NOT_A_PHONE = re.compile(r"NaN|inf|n/a|#[A-Z/0]{3,}[!?]?|\d+[.,]\d+")
 _SILENT_MARK = re.compile(r"[.-]|#\d+")  # syllable breaks; Kaldi's disambiguation symbols
 _VARIANT_NUMBER = re.compile(r"(?<=.)(\(\d+\)|(~(n|v|adj|pres|past))+)$")  # or TIMIT's tags
 # HTK's output symbol before the phones, and slashes or brackets around them.
@@ -34,10 +40,6 @@ _BRACKETED = re.compile(r"^\[([^\[\]]*)\]$")
 _BETWEEN_VARIANTS = re.compile(r"(?<=/), ?(?=/)|(?<=\]), ?(?=\[)")
 _ESCAPE = re.compile(r"""^\\(?=['"])""")  # HTK's escape for a word's initial quote
 _OTHER_FORMAT = re.compile(r'\s*(\(\s*"[^"]*"\s+\w+\s+\(|\{\s*("[^"]*"\s*:|$)|<\?xml)')
-_ARPABET = re.compile(
-    r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHJSTZ]H|NG|DX|[BDFGKLMNPRSTVWYZ]",
-    re.IGNORECASE,
-)
 _TIMIT = re.compile(r"e[lmn]|eng|ax-h", re.IGNORECASE)  # syllabic consonants; devoiced schwa
 _VOWEL = re.compile("[aeiou]", re.IGNORECASE)
 
@@ -47,7 +49,8 @@ def read_lexicon(
 ) -> Lexicon:
     """Read a lexicon file in which each line has a word and its phones.
 
-    Comments, headers, variant numbers and pronunciation probabilities are skipped.
+    Comments, headers and variant numbers are skipped. A pronunciation probability may precede the
+    phones, and the silence probability and corrections that may follow it are skipped.
 
     Args:
         path: The file, with fields separated by spaces, tabs, commas or semicolons.
@@ -55,44 +58,73 @@ def read_lexicon(
         stress: Whether ARPAbet vowels keep their stress digits.
 
     Returns:
-        The pronunciations of each normalised word.
+        The pronunciations of each normalised word, with their `probabilities` if the file has any.
 
     Raises:
         FileError: If a line is malformed, or the file has no pronunciations.
     """
+    return gather_lexicon(read_entries(path, problems), stress)
+
+
+def read_entries(path: str | Path, problems: list[FileError] | None = None) -> list[Entry]:
+    """Read the entries of a lexicon file, with the phones as written; see `read_lexicon`."""
     rows = _rows(path)
     lines = _split_variants(rows)
     second_cells = [cells[1] for cells in rows.values() if len(cells) > 1]
     weighted = sum(map(_is_probability, second_cells)) > len(second_cells) / 2
     digits = {f for *_, fields in lines for f in _after_numbers(fields) if f.isdigit()}
-    entries, errors = [], []
+    entries, causes = [], _extra_columns(rows)
     for number, word, fields in lines:
         phones = _without_probabilities(fields, weighted, digits)
+        probability = parse_number(fields[0]) if len(phones) < len(fields) else None
         phones = [phone for phone in phones if not _SILENT_MARK.fullmatch(phone)] or phones
         if not word or not phones:
-            cause = f'"{word}" has no phones' if word else "has no word"
-            errors.append(FileError(path, cause, number))
-        elif unreadable := [phone for phone in phones if _NOT_A_PHONE.fullmatch(phone)]:
-            cause = f'"{unreadable[0]}" is neither a probability nor a phone of "{word}"'
-            errors.append(FileError(path, cause, number))
+            causes[number] = f'"{word}" has no phones' if word else "has no word"
+        elif probability is not None and not 0 <= probability <= 1:
+            causes[number] = _stray_message(fields[0], word)
         else:
-            entries.append((_ESCAPE.sub("", _VARIANT_NUMBER.sub("", word)), phones))
+            word = _ESCAPE.sub("", _VARIANT_NUMBER.sub("", word))
+            entries.append(Entry(word, tuple(phones), probability, number))
+    arpabet = is_arpabet(phone for entry in entries for phone in entry.phones)
+    for entry in entries:
+        if stray := stray_field(entry, arpabet):
+            causes.setdefault(entry.line or 0, _stray_message(stray, entry.word))
     _refuse_unspaced(path, rows, entries)
     # A mark that ends every word, such as a colon, separates it from its phones.
-    is_marked = len({word[-1] for word, _ in entries}) == 1 < len({word for word, _ in entries})
-    entries = [(normalise_word(w) if is_marked else headword(w), phones) for w, phones in entries]
+    is_marked = len({e.word[-1] for e in entries}) == 1 < len({e.word for e in entries})
+    spell = normalise_word if is_marked else headword
+    entries = [e._replace(word=spell(e.word)) for e in entries if e.line not in causes]
+    errors = [FileError(path, cause, number) for number, cause in sorted(causes.items())]
     if problems is not None:
         problems += errors
     elif errors:
         raise errors[0]
-    if not (lexicon := gather_lexicon(entries, stress)):
-        raise FileError(path, "has no pronunciations: each line needs a word and its phones")
-    return lexicon
+    if not (entries := [e for e in entries if e.word and e.word not in SILENT_MARKERS]):
+        cause = "has no pronunciations: each line needs a word and its phones"
+        raise errors[0] if errors else FileError(path, cause)
+    return entries
 
 
-def _refuse_unspaced(path: str | Path, rows: dict[int, list[str]], entries: list[_Entry]) -> None:
+def _stray_message(field: str, word: str) -> str:
+    return f'"{field}" is neither a probability nor a phone of "{word}"; remove it'
+
+
+def _extra_columns(rows: dict[int, list[str]]) -> dict[int, str]:
+    """Return a message for each line that has a further cell beside the one with all its phones."""
+    causes = {}
+    for number, (word, *cells) in rows.items():
+        cells = _after_numbers([cell.strip() for cell in cells if cell.strip()])
+        cells = _after_numbers(cells[1:]) if cells and _BRACKETED.match(cells[0]) else cells
+        if len(cells) > 1 and any(" " in cell for cell in cells):
+            extra = min(reversed(cells), key=lambda cell: cell.count(" "))
+            cause = f'"{extra}" is an extra column beside the phones of "{word}"'
+            causes[number] = f"{cause}; keep one word and one pronunciation on each line"
+    return causes
+
+
+def _refuse_unspaced(path: str | Path, rows: dict[int, list[str]], entries: list[Entry]) -> None:
     """Raise if the phones have no spaces between them, as in `/kæt/`, which would be one phone."""
-    if all(len(phones) == 1 for _, phones in entries):
+    if all(len(entry.phones) == 1 for entry in entries):
         for number, cells in rows.items():
             if re.fullmatch(r"/\S*\w{3}\S*/", cells[-1]):
                 raise FileError(path, f"the phones of {cells[-1]} need spaces between them", number)
@@ -193,19 +225,20 @@ def _without_probabilities(fields: list[str], weighted: bool, digits: set[str]) 
     return fields[max(count, 4) if is_kaldis else count :]
 
 
-def gather_lexicon(entries: list[_Entry], stress: bool = False) -> Lexicon:
-    """Group (word, phones) entries into a lexicon, in order and without duplicates.
+def gather_lexicon(entries: Sequence[Entry], stress: bool = False) -> Lexicon:
+    """Group entries into a lexicon, in order and without duplicates.
 
     Entries whose word is a marker of silence are dropped. ARPAbet phones are upper-cased, and keep
     their stress digits only with `stress`.
     """
-    plain = _plain_arpabet([phone for _, phones in entries for phone in phones])
+    plain = _plain_arpabet([phone for entry in entries for phone in entry.phones])
     plain = {phone: phone.upper() for phone in plain} if stress else plain
-    variants: dict[str, dict[tuple[str, ...], None]] = {}
-    for word, phones in entries:
+    variants: dict[str, list] = {}
+    for word, phones, probability, _ in entries:
         if word and word not in SILENT_MARKERS:
-            variants.setdefault(word, {})[tuple(plain.get(p, p) for p in phones)] = None
-    return {word: tuple(pronunciations) for word, pronunciations in variants.items()}
+            pronunciation = tuple(plain.get(phone, phone) for phone in phones)
+            variants.setdefault(word, []).append((pronunciation, probability))
+    return {word: with_probabilities(pairs) for word, pairs in variants.items()}
 
 
 def _plain_arpabet(phones: list[str]) -> dict[str, str]:
@@ -214,7 +247,7 @@ def _plain_arpabet(phones: list[str]) -> dict[str, str]:
     The map is empty for any other phone set, since letter case and tone digits may matter there.
     """
     distinct = set(phones)
-    arpabet = {phone for phone in distinct if _ARPABET.fullmatch(phone)}
+    arpabet = {phone for phone in distinct if ARPABET.fullmatch(phone)}
     # An ARPAbet lexicon may also have silence and noise phones, but no other vowels.
     timit = set(filter(_TIMIT.fullmatch, distinct))
     if not any(map(_VOWEL.match, arpabet)) or any(map(_VOWEL.match, distinct - arpabet - timit)):

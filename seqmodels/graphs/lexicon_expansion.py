@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.letter_lexicon import letter_lexicon
 from seqmodels.graphs.lexicon import Lexicon
+from seqmodels.graphs.lexicon_entries import ARPABET_VOWEL, probabilities_of, with_probabilities
 from seqmodels.graphs.ngram import UNKNOWN
 from seqmodels.ops.graph import NONE
 
@@ -21,7 +22,45 @@ LETTERS_PER_OOV_UNIT = 3
 SILENCE_PROBABILITY = 0.5  # the default probability of silence after a word
 STRESSES = "102"  # order of preference for a vowel whose own stress the model lacks
 
-_STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
+MIN_PROBABILITY = 1e-6  # of a pronunciation, since dictionaries round rare ones to 0
+
+_STRESSED_VOWEL = re.compile(rf"{ARPABET_VOWEL}[012]")
+
+
+class WeightedVariants(tuple[tuple[int, ...], ...]):
+    """A word's `Variants` with the `probabilities` that its lexicon gives them.
+
+    Compiled graphs are cached by their variants, so equality and `repr` include the probabilities.
+    """
+
+    probabilities: tuple[float | None, ...]
+
+    def __new__(
+        cls, variants: Iterable[tuple[int, ...]], probabilities: Iterable[float | None] = ()
+    ) -> Self:
+        self = super().__new__(cls, variants)
+        self.probabilities = tuple(probabilities)
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and self.probabilities == getattr(
+            other, "probabilities", None
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((tuple(self), self.probabilities))
+
+    def __repr__(self) -> str:
+        return f"WeightedVariants({tuple(self)}, {self.probabilities})"
+
+
+def log_weights(variants: Variants, defaults: Sequence[float] | None = None) -> list[float]:
+    """Return the log of each variant's probability in its lexicon, or else its default, or 0."""
+    pairs = zip(probabilities_of(variants), defaults or [0.0] * len(variants), strict=True)
+    return [default if p is None else math.log(max(p, MIN_PROBABILITY)) for p, default in pairs]
 
 
 def pronounce(
@@ -32,7 +71,7 @@ def pronounce(
     Variants that need a missing unit are dropped, and words with no variant are omitted. With
     `guess`, a word that has none in `lexicon` is tried in CMUdict, and then as its letters.
     """
-    index = _unit_numbers(units)
+    index = unit_numbers(units)
     found: dict[str, Variants] = {}
     fallbacks = partial(english_lexicon, stress=True), _characters, letter_lexicon
     for look_up in (lambda _: lexicon, *(fallbacks if guess else ())):
@@ -41,9 +80,14 @@ def pronounce(
         for word in missing:
             if word == UNKNOWN and entries is not lexicon:
                 continue
-            numbered = (tuple(map(index.get, v)) for v in entries.get(word, ()))
-            if usable := [units for units in numbered if None not in units]:
-                found[word] = tuple(dict.fromkeys(usable))  # type: ignore[arg-type]
+            entry = entries.get(word, ())
+            numbered = (tuple(map(index.get, phones)) for phones in entry)
+            pairs = zip(numbered, probabilities_of(entry), strict=True)
+            usable: Any = with_probabilities(pair for pair in pairs if None not in pair[0])  # type: ignore[misc]
+            if weights := getattr(usable, "probabilities", None):
+                found[word] = WeightedVariants(usable, weights)
+            elif usable:
+                found[word] = usable
     return found
 
 
@@ -68,7 +112,7 @@ def unstressed(unit: str) -> str:
     return unit[:-1] if _STRESSED_VOWEL.fullmatch(unit) else unit
 
 
-def _unit_numbers(units: Sequence[str]) -> dict[str, int]:
+def unit_numbers(units: Sequence[str]) -> dict[str, int]:
     """Map unit names to indices, and each missing stress form of a vowel to one that is present."""
     index = {unit: number for number, unit in enumerate(units)}
     for vowel in {unstressed(unit) for unit in units}:
@@ -84,7 +128,8 @@ def transcript_acceptor(variants: Sequence[Variants], silence: bool = True) -> A
 
     An arc's `word` is the word's position in the transcript. `silence` allows optional silence.
     """
-    words = [[Pronunciation(units, NONE) for units in word] for word in variants]
+    pairs = (zip(word, log_weights(word), strict=True) for word in variants)
+    words = [[Pronunciation(units, NONE, weight) for units, weight in word] for word in pairs]
     return weighted_transcript(words, silence)
 
 
@@ -95,9 +140,11 @@ def expand_words(words: Acceptor, variants: Sequence[Variants], silence: bool = 
     allows optional silence around every word.
     """
     expander = _LexiconExpander(words, silence)
+    weighted = [list(zip(word, log_weights(word), strict=True)) for word in variants]
     for arc in words.arcs:
-        for units in variants[arc.symbol]:
-            expander.add(("ready", arc.source), arc.destination, units, arc.weight, arc.symbol)
+        source = "ready", arc.source
+        for units, weight in weighted[arc.symbol]:
+            expander.add(source, arc.destination, units, arc.weight + weight, arc.symbol)
     return expander.graph
 
 

@@ -99,6 +99,25 @@ class NGram(Serialisable):
         """Return the natural-log probability that the sentence ends in this state."""
         return self.step(state, len(self.words))[0]
 
+    def with_words(self, words: Sequence[str], probability: float) -> "NGram":
+        """Return a copy with new words, which every history reaches by backing off.
+
+        Args:
+            words: Normalised words that the model lacks.
+            probability: The unigram probability of each. The others are not renormalised.
+        """
+        end, n_new, weight = len(self.words), len(words), np.log(probability)
+        places, tokens = np.full(n_new, end), self.arc_token + n_new * (self.arc_token >= end)
+        changes = {
+            "words": (*self.words, *words),
+            "unigrams": np.append(self.unigrams, np.full(n_new, weight)),
+            "first_arc": np.append(0, self.first_arc[1:] + n_new),
+            "arc_token": np.insert(tokens, places, end + np.arange(n_new)),
+            "arc_weight": np.insert(self.arc_weight, places, weight),
+            "arc_state": np.insert(self.arc_state, places, EMPTY_HISTORY),
+        }
+        return NGram(**self.settings() | changes)
+
     @classmethod
     def estimate(
         cls,

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, Acceptor, Arc
-from seqmodels.graphs.ngram import EMPTY_HISTORY, UNKNOWN, NGram
+from seqmodels.graphs.ngram import UNKNOWN, NGram
 from seqmodels.ops.graph import NONE
 
 MAX_LETTERS = 150  # only the most frequent, since the loop has arcs for every pair
@@ -24,17 +24,10 @@ def with_unknown(ngram: NGram, rate: float) -> NGram:
     Any existing value is replaced, because in an ARPA file it is often only the mass left by
     smoothing, and not the real out-of-vocabulary rate.
     """
-    fields, word = ngram.settings(), len(ngram.words)
-    if UNKNOWN in ngram.words:
-        word = ngram.words.index(UNKNOWN)
-        fields |= {name: fields[name].copy() for name in ("unigrams", "arc_weight")}
-    else:  # insert it at the index of the end-of-sentence token
-        fields["words"] = (*ngram.words, UNKNOWN)
-        fields["unigrams"] = np.append(ngram.unigrams, 0.0)
-        fields["first_arc"] = np.append(0, ngram.first_arc[1:] + 1)
-        fields["arc_token"] = ngram.arc_token + (ngram.arc_token >= word)
-        for name, value in (("arc_token", word), ("arc_weight", 0), ("arc_state", EMPTY_HISTORY)):
-            fields[name] = np.insert(fields[name], word, value)
+    if UNKNOWN not in ngram.words:
+        return ngram.with_words([UNKNOWN], rate)
+    fields, word = ngram.settings(), ngram.words.index(UNKNOWN)
+    fields |= {name: fields[name].copy() for name in ("unigrams", "arc_weight")}
     old = fields["unigrams"][word]
     backoff = fields["arc_weight"][word] - old if np.isfinite(old) else 0.0
     fields["unigrams"][word], fields["arc_weight"][word] = math.log(rate), math.log(rate) + backoff

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from seqmodels.base.serialisation import Serialisable
-from seqmodels.graphs.lexicon_expansion import Pronunciation, Variants
+from seqmodels.graphs.lexicon_expansion import Pronunciation, Variants, log_weights
 
 PAUSE_PRIOR = 2.0  # the prior count that smooths a word's silence rate toward the overall rate
 ODDS_STEP = 1.0  # silence log odds are rounded to this step, so that words can share suffixes
@@ -37,7 +37,8 @@ class PronunciationProbs(Serialisable):
         """Return a word's pronunciations with their log weights and following-silence probability.
 
         Weights are relative to the most frequent variant, so a word is not penalised for having
-        several. `number` is the word index to store in the results.
+        several. A probability in the lexicon takes precedence over the counts. `number` is the
+        word index to store in the results.
         """
         counts = [self.said.get((word, units), 0) for units in variants]
         pauses = self.paused.get(word, 0) + PAUSE_PRIOR * self.pause_rate
@@ -45,10 +46,9 @@ class PronunciationProbs(Serialisable):
         usual = _log_odds(self.pause_rate)
         odds = usual + ODDS_STEP * round((_log_odds(min(rate, 0.99)) - usual) / ODDS_STEP)
         pause = 1 / (1 + math.exp(-odds))
-        return [
-            Pronunciation(units, number, math.log((count + 1) / (max(counts) + 1)), pause)
-            for units, count in zip(variants, counts, strict=True)
-        ]
+        counted = [math.log((count + 1) / (max(counts) + 1)) for count in counts]
+        pairs = zip(variants, log_weights(variants, counted), strict=True)
+        return [Pronunciation(units, number, weight, pause) for units, weight in pairs]
 
 
 def pronunciations_of(
@@ -70,7 +70,8 @@ def weighted_variants(
     """Return the pronunciations of the word with index `number`, weighted by `probs` if given."""
     if probs:
         return probs.pronunciations(word, number, variants)
-    return [Pronunciation(units, number) for units in variants]
+    pairs = zip(variants, log_weights(variants), strict=True)
+    return [Pronunciation(units, number, weight) for units, weight in pairs]
 
 
 def _log_odds(probability: float) -> float:

@@ -51,6 +51,8 @@ class Topology(Serialisable, ABC):
         silence_columns: The columns that model only silence. By default there are none.
         has_right_context: Set it to False if no column depends on the next unit, which lets the
             search use a smaller lexicon tree. Default True.
+        is_peaky: Set it to True if most frames have a blank column, as in CTC, so that a mean score
+            for each frame says little about a word's fit. Default False.
         tree: The decision tree that ties context-dependent states. Default None.
         context_units: Needed only with a `tree`: for each unit, the unit that represents it in a
             neighbour's context.
@@ -96,6 +98,7 @@ class Topology(Serialisable, ABC):
     transition_groups: np.ndarray = np.zeros(0, np.int64)
     silence_columns: tuple[int, ...] = ()
     has_right_context = True
+    is_peaky = False
     tree: ContextTree | None = None
     context_units: np.ndarray
 

@@ -14,6 +14,7 @@ import torch
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import Words, forced_paths
+from seqmodels.decoding.rejection import NO_MATCH
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript
 from seqmodels.features.adaptation import SpeakerAdaptation
@@ -107,6 +108,7 @@ class Combination(Recogniser):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
+        reject: bool | None = None,
         **weights: Any,
     ) -> Recogniser:
         """Return a copy in which every system has a new grammar; see `Recogniser.with_grammar`."""
@@ -114,7 +116,7 @@ class Combination(Recogniser):
         words, phrases = (list(v) if isinstance(v, Iterator) else v for v in (words, phrases))
         reweighted: Any = self.with_weights(**weights)
         members = [
-            member.with_grammar(words, phrases, language_model, lexicon, garbage)
+            member.with_grammar(words, phrases, language_model, lexicon, garbage, reject)
             for member in reweighted.members
         ]
         return Combination(members, self.shares, reweighted.weights, self.n_best, self.min_fit)
@@ -157,7 +159,7 @@ class Combination(Recogniser):
         for item, found in self.candidates(speech).items():
             for transcripts, weights in zip(results, settings, strict=True):
                 transcripts[item] = self._choose(found, speech, item, weights, n_best, confidences)
-        return self._reject_noise(speech, results)
+        return self._check_phrases(speech, self._reject_noise(speech, results))
 
     def candidates(self, speech: ClipSet) -> dict[int, Candidates]:
         """Pool the combined systems' n-best lists, and score each entry with every system.
@@ -186,6 +188,11 @@ class Combination(Recogniser):
                 found[item] = Candidates(kept, acoustic, language, aligner, timed)
         return found
 
+    def _mismatches(self, speech: ClipSet, found: Mapping[int, Words]) -> set[int]:
+        """Return the clips whose words the system with the largest share rejects."""
+        number = int(np.argmax(self.shares))
+        return self.members[number]._mismatches(self._view(speech, number), found)
+
     def _view(self, speech: ClipSet, number: int) -> ClipSet:
         """Return the clips with the speaker adaptation of the combined system `number`."""
         if number == 0:
@@ -204,7 +211,9 @@ class Combination(Recogniser):
         lists = [m.recognise(v, self.n_best) for m, v in zip(self.members, views, strict=True)]
         proposed = []
         for bests in zip(*lists, strict=True):
-            every = (t for best in bests if not best.failed for t in (best, *best.alternatives))
+            # A phrase that one member rejects is among its alternatives.
+            listed = (t for best in bests for t in (best, *best.alternatives))
+            every = (t for t in listed if not t.failed and t.status != NO_MATCH)
             proposed.append(list(dict.fromkeys(tuple(w.text for w in t.words) for t in every)))
         return proposed
 

@@ -60,6 +60,7 @@ class LetterRecogniser(Recogniser):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
+        reject: bool | None = None,
         **weights: Any,
     ) -> Recogniser:
         """Return a recogniser with a new grammar; see `Recogniser.with_grammar`.
@@ -72,7 +73,9 @@ class LetterRecogniser(Recogniser):
             raise SeqmodelsError(f"expected an unknown_rate from 0 to 1, got {rate!r}")
         if garbage and self._is_greedy and words is phrases is language_model is None:
             raise SeqmodelsError("garbage needs words, phrases or a language model as well")
-        other = super().with_grammar(words, phrases, language_model, lexicon, garbage, **weights)
+        other = super().with_grammar(
+            words, phrases, language_model, lexicon, garbage, reject, **weights
+        )
         assert isinstance(other, LetterRecogniser)
         other.unknown_rate = rate
         is_new = other.grammar is not self.grammar or rate != self.unknown_rate

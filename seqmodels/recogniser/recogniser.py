@@ -1,9 +1,10 @@
 """`Recogniser`, the public class for transcribing and aligning audio with a trained model."""
 
 import io
+import math
 import os
-import pathlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -12,18 +13,24 @@ from torch import Tensor
 
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.text.words import split_words
+from seqmodels.data.utterance import Segment
+from seqmodels.decoding.rejection import NO_MATCH, NO_MATCH_MESSAGE, mismatches
 from seqmodels.decoding.search.graph_search import SearchCache
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Transcript
-from seqmodels.decoding.vocabulary import swap_grammar
+from seqmodels.decoding.user_lexicon import added_pronunciations
+from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Audio
-from seqmodels.graphs.grammar import is_large
-from seqmodels.graphs.lexicon import gather_lexicon, headword, read_lexicon
+from seqmodels.graphs.grammar import LanguageModel, Phrases, is_large
 from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import Graph
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.batched import BatchedRecogniser
+
+GARBAGE_COSTS = (0.55, 1.5)  # the range of a garbage frame's cost, in multiples of -min_fit
 
 
 class Recogniser(BatchedRecogniser):
@@ -46,6 +53,7 @@ class Recogniser(BatchedRecogniser):
 
     - "ok": nothing is known to be wrong.
     - "mismatch": the text was aligned, but is probably not what was spoken.
+    - "no_match": the speech is none of the grammar's phrases, so there are no words.
     - "truncated": the file is cut off, and what is left of it was used.
 
     The other statuses are failures, for which `transcribe` and `align` raise `AudioError`:
@@ -219,28 +227,36 @@ class Recogniser(BatchedRecogniser):
         language_model: str | os.PathLike | NGram | None = None,
         lexicon: str | os.PathLike | Mapping[str, str] | None = None,
         garbage: bool = False,
+        reject: bool | None = None,
         **weights: Any,
     ) -> "Recogniser":
         """Return a recogniser with the same acoustic model and another grammar or decoding weights.
 
         Give at most one of `words`, `phrases` and `language_model`. With none, the grammar is kept.
+        Words and phrases are ordinary text, which is read as in `align`. A result's `text` has the
+        spoken words, such as "thirty dollars", and its `typed` has the phrase as it was listed.
+
         A model of phones or letters can recognise words that it was not trained on. Their
         pronunciations come from the lexicon, then from CMUdict, then from their spelling, which for
-        `words` and `phrases` includes letter-to-sound. Warnings list those guesses, and the words
-        that are left out for lack of a pronunciation. The search maximises
+        `words` and `phrases` includes letter-to-sound. A warning lists those guesses. The search
+        maximises
 
             (frame scores + transitions) / lm_weight + log P(words) - penalty * number of words
 
         Args:
             words: Recognise any sequence of these words, of which there may be up to 150,000.
-            phrases: Recognise exactly one of these phrases.
+            phrases: Recognise one of these phrases, or none if the speech is something else.
             language_model: Recognise any sentence of this back-off n-gram, an ARPA file or an
                 `NGram`.
-            lexicon: Additional pronunciations, which replace those of the same words: a lexicon
-                file, or a mapping such as `{"seven": "S EH V AH N"}`.
+            lexicon: Pronunciations to add to the model's own, in its phones: a lexicon file, or a
+                mapping such as `{"seven": "S EH V AH N"}`. If the grammar is kept and is an n-gram,
+                new words are added to it.
             garbage: Whether a garbage model absorbs other speech, as in keyword spotting. Such
                 speech appears as `<unk>` in a result's `words`, and not in its `text`. A language
                 model must have the word `<unk>`. False by default.
+            reject: Whether speech that matches no phrase gets the status "no_match", and not the
+                nearest phrase. By default it does with new `phrases`, and a kept grammar stays as
+                it is. The closed set of phrases that a model was trained with rejects nothing.
             **weights: New values of `lm_weight`; `penalty`, in nats per word; `beam`, in the units
                 of the score above; and `forward`, which re-ranks the ten best word sequences by the
                 sum over their paths. A Hugging Face CTC model also accepts `unknown_rate`, the
@@ -251,7 +267,8 @@ class Recogniser(BatchedRecogniser):
             model.
 
         Raises:
-            SeqmodelsError: If several grammars are given, or none of the words can be pronounced.
+            SeqmodelsError: If several grammars are given, a list is too long or has a word that
+                cannot be pronounced, or the lexicon has a phone that the model lacks.
 
         Examples:
             >>> import seqmodels
@@ -259,18 +276,26 @@ class Recogniser(BatchedRecogniser):
             >>> recogniser.with_grammar(phrases=["seven", "nine two"]).transcribe("clip.wav").text
             'seven'
         """
-        other = self.with_weights(**weights)
-        if isinstance(lexicon, Mapping):
-            entries = [(headword(word), phones.split()) for word, phones in lexicon.items()]
-            other.lexicon = {**self.lexicon, **gather_lexicon(entries, stress=True)}
-        elif lexicon is not None:
-            other.lexicon = {**self.lexicon, **read_lexicon(pathlib.Path(lexicon), stress=True)}
-        units = self.model.topology.units
-        other.grammar, other.lexicon = swap_grammar(
-            self.grammar, other.lexicon, units, words, phrases, language_model, garbage
+        from seqmodels.recogniser.grammar_choice import swap_grammar, with_new_words  # slow import
+
+        other, topology = self.with_weights(**weights), self.model.topology
+        added = (
+            {} if lexicon is None else added_pronunciations(lexicon, self.lexicon, topology.units)
         )
+        if not (words is phrases is language_model is None):
+            other.rescorer = None
+        elif isinstance(self.grammar, LanguageModel):
+            if (ngram := with_new_words(self.grammar.ngram, added)) is not self.grammar.ngram:
+                other.grammar = LanguageModel(ngram)
+            other.rescorer = self.rescorer and with_new_words(self.rescorer, added)
+        other.grammar, other.lexicon = swap_grammar(
+            other.grammar, self.lexicon | added, topology, words, phrases, language_model, garbage
+        )
+        if reject is not None and isinstance(other.grammar, Phrases):
+            other.grammar = replace(other.grammar, reject=reject)
+        elif reject:
+            raise SeqmodelsError("reject needs phrases; with other grammars, use garbage")
         other._searches = SearchCache()
-        other.rescorer = self.rescorer if other.grammar is self.grammar else None
         return other
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> "Recogniser":
@@ -305,10 +330,72 @@ class Recogniser(BatchedRecogniser):
         """
         checkpoint.save(self, path, history=self.history)
 
+    def recognise_with(
+        self,
+        speech: ClipSet,
+        settings: Sequence[Weights],
+        n_best: int = 1,
+        confidences: bool = False,
+    ) -> list[list[Transcript]]:
+        results = super().recognise_with(speech, settings, n_best, confidences)
+        return self._check_phrases(speech, results)
+
+    def _search(self, model: AcousticModel, weights: Weights) -> Any:
+        """Return the compiled grammar, with a garbage cost that suits the model's range of scores.
+
+        A garbage frame scores `log(U)` below the best state. That would beat even correct words for
+        a model whose scores vary widely, and never beat wrong ones if they vary little.
+        """
+        topology = model.topology
+        if model is self.model and -math.inf < self.min_fit < 0 and not topology.is_peaky:
+            usual = math.log(max(topology.n_columns, 2))
+            lowest, highest = (-share * self.min_fit for share in GARBAGE_COSTS)
+            cost = min(max(usual, lowest), highest)
+            # In a compiled graph, only the garbage model's cost depends on `lm_weight`.
+            weights = replace(weights, lm_weight=weights.lm_weight * usual / cost)
+        return super()._search(model, weights)
+
+    def _check_phrases(
+        self, speech: ClipSet, results: list[list[Transcript]]
+    ) -> list[list[Transcript]]:
+        """Add each recognised phrase's written text, and reject it if the speech does not match."""
+        if not isinstance(grammar := self.grammar, Phrases):
+            return results
+        results = [[_with_typed(result, grammar) for result in row] for row in results]
+        for row in results if grammar.reject else ():
+            found = {item: tuple(w.text for w in r.words) for item, r in enumerate(row) if r.tokens}
+            only_garbage = {item for item, r in enumerate(row) if r.words and not r.tokens}
+            for item in self._mismatches(speech, found) | only_garbage:
+                result = row[item]
+                nearest = (replace(result, alternatives=()),) if result.tokens else ()
+                row[item] = Transcript(
+                    words=() if nearest else result.words,
+                    duration=result.duration,
+                    score=result.score,
+                    status=NO_MATCH,
+                    problem=NO_MATCH_MESSAGE,
+                    alternatives=(*nearest, *result.alternatives),
+                )
+        return results
+
+    def _mismatches(self, speech: ClipSet, found: Mapping[int, tuple[str, ...]]) -> set[int]:
+        """Return the indices of the clips whose speech is not the phrase that was recognised."""
+        variants = self.variants(word for words in found.values() for word in words)
+        return mismatches(self.model, speech, found, variants, self.weights, self.min_fit)
+
+
+def _with_typed(result: Transcript, grammar: Phrases) -> Transcript:
+    """Return a result whose `typed`, like that of its alternatives, is the phrase as listed."""
+    if not (text := grammar.typed_by_words.get(tuple(word.text for word in result.words))):
+        return result
+    typed = Segment(text, result.words[0].start, result.words[-1].end)
+    alternatives = tuple(_with_typed(other, grammar) for other in result.alternatives)
+    return replace(result, typed=(typed,), alternatives=alternatives)
+
 
 def _checked(transcript: Transcript, audio: Audio) -> Transcript:
     """Return the transcript, or raise `AudioError` with its status if it is a failure."""
-    if transcript.failed:
+    if transcript.failed and transcript.status != NO_MATCH:
         name = os.fspath(audio) if isinstance(audio, str | os.PathLike) else "the samples"
         raise AudioError(name, transcript.problem, transcript.status)
     return transcript

@@ -42,15 +42,15 @@ def test_a_users_pronunciation_is_used(by_phones):
     assert other.transcribe(said("two seven"), RATE).text == "two vii"
 
 
-def test_unpronounceable_words_are_listed(by_phones, caplog):
-    by_phones.with_grammar(words=["one", "judge"])
-    assert "judge" in caplog.text
+def test_an_unpronounceable_word_is_an_error(by_phones):
+    with pytest.raises(SeqmodelsError, match="cannot pronounce judge"):
+        by_phones.with_grammar(words=["one", "judge"])
     with pytest.raises(SeqmodelsError, match="none of the grammar's words"):
         by_phones.with_grammar(words=["judge"])
 
 
 def test_a_list_of_phrases_allows_nothing_else(by_phones):
-    other = by_phones.with_grammar(phrases=["one two three", "nine", "six six"])
+    other = by_phones.with_grammar(phrases=["one two three", "nine", "six six"], reject=False)
     assert other.transcribe(said("one two eight"), RATE).text == "one two three"
 
 
@@ -94,7 +94,8 @@ def test_each_entry_of_an_n_best_list_has_the_score_of_its_own_phrase(by_phones)
     best = by_phones.with_grammar(phrases=phrases, beam=1000).transcribe(sound, RATE, n_best=4)
     ranked = [best, *best.alternatives]
     alone = {
-        phrase: by_phones.with_grammar(phrases=[phrase]).transcribe(sound, RATE).score - np.log(5)
+        phrase: by_phones.with_grammar(phrases=[phrase], reject=False).transcribe(sound, RATE).score
+        - np.log(5)
         for phrase in phrases
     }
     assert [entry.text for entry in ranked] == sorted(alone, key=alone.get, reverse=True)[:4]
@@ -110,7 +111,8 @@ def test_a_homophone_halves_the_confidence_of_its_own_word_only(by_phones, n_bes
 
 def test_a_search_with_no_surviving_path_is_retried_with_a_wider_beam(by_phones):
     # The phrase's last word is not said, so the only complete path falls far behind the best.
-    other, sound = by_phones.with_grammar(phrases=["one two three"], beam=0.1), said("one two")
+    other = by_phones.with_grammar(phrases=["one two three"], reject=False, beam=0.1)
+    sound = said("one two")
     by_beam, exact = (other.transcribe(sound, RATE, n_best=n) for n in (2, 1))
     assert by_beam.phones == exact.phones
 

@@ -86,6 +86,16 @@ def test_other_phone_sets_keep_their_tones_case_and_digits(read):
         ("seven", '"seven" has no phones'),
         ("seven 1.0", '"seven" has no phones'),
         ("seven NaN S", '"NaN" is neither'),
+        ("cat = K AE1 T", '"=" is neither'),
+        ("cat=K AE1 T", '"=" is neither'),
+        ("cat -> K AE1 T", '"->" is neither'),
+        ("cat noun K AE1 T", '"noun" is neither'),
+        ("cat NN K AE1 T", '"NN" is neither'),
+        ("cat n K AE1 T", '"n" is neither'),
+        ("cat 120 K AE1 T", '"120" is neither'),
+        ("cat K AE1 T 7", '"7" is neither'),
+        ("cat 2.5 K AE1 T", '"2.5" is neither'),
+        ("new york N UW Y AO R K", '"york" is neither'),
     ],
 )
 def test_a_bad_line_is_an_error_with_its_number(read, line, cause):
@@ -93,6 +103,18 @@ def test_a_bad_line_is_an_error_with_its_number(read, line, cause):
     with pytest.raises(FileError, match=f"lexicon.txt, line 5: {cause}"):
         read(content)
     assert read(content, problems := []) == EXPECTED and len(problems) == 1
+
+
+def test_a_further_column_is_an_error_in_any_phone_set(read):
+    with pytest.raises(FileError, match='line 1: "m" is an extra column'):
+        read("chat\tm\tʃ a\nmer\tf\tm ɛ ʁ\n")
+    assert read("妈\tm a 55\n马\tm a 214\n")["马"] == (("m", "a", "214"),)
+
+
+@pytest.mark.parametrize("rest", ["", "0.3 1.2 0.9 "])
+def test_the_first_number_is_the_pronunciations_probability(read, rest):
+    lexicon = read(f"the 1.0 {rest}DH AH\nthe 0.25 {rest}DH IY\n")
+    assert lexicon["the"].probabilities == (1.0, 0.25)
 
 
 def test_english_words_have_cmudicts_variants_without_stress():

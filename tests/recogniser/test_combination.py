@@ -103,7 +103,7 @@ def test_the_beam_is_passed_to_members_but_other_weights_are_not(combined):
 def test_a_member_that_finds_a_clip_too_short_is_ignored(combined, clips):
     samples, rate = read_audio(clips[0].audio)
     piece = samples[len(samples) // 2 :][: int(0.15 * rate)]
-    other = combined.with_grammar(phrases=["seven"])
+    other = combined.with_grammar(phrases=["seven"], reject=False)
     assert [m.transcribe_all([piece], rate)[0].failed for m in other.members] == [False, True]
     results = other.transcribe_all([piece, piece[: rate // 25], np.zeros(rate)], rate)
     assert [result.status for result in results] == ["ok", "too_short", "silent"]

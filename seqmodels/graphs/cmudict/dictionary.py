@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon
+from seqmodels.graphs.lexicon_entries import Entry
 
 
 def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
@@ -19,9 +20,9 @@ def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
         head, _, phones = line.partition(" ")
         spelling = head.partition("(")[0]
         if spelling in wanted:
-            exact.append((spelling, phones.partition("#")[0].split()))
+            exact.append(Entry(spelling, tuple(phones.partition("#")[0].split())))
         elif spelling.strip("'.") in wanted:
-            punctuated.append((spelling.strip("'."), phones.partition("#")[0].split()))
+            punctuated.append(Entry(spelling.strip("'."), tuple(phones.partition("#")[0].split())))
     return gather_lexicon(punctuated, stress) | gather_lexicon(exact, stress)
 
 

@@ -61,6 +61,8 @@ class Avents(Topology):
         (['none', 'T>UW'], 3)
     """
 
+    is_peaky = True
+
     def __init__(
         self,
         units: Sequence[str],

@@ -1,0 +1,78 @@
+"""Utterance verification: whether a recognised phrase is really what was said.
+
+The phrase's best path is compared with that of a free loop over the model's units, as in Young,
+"Detecting misrecognitions and out-of-vocabulary words" (1994). Noise or an unusual voice lowers
+both scores alike, whereas a wrong phrase lowers only its own.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.model import Scores
+from seqmodels.decoding.alignment import Words, transcript_paths, worst_window_gap
+from seqmodels.decoding.search.weights import Weights
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.graphs.denominator import unit_loop
+from seqmodels.graphs.lexicon_expansion import Variants
+
+NO_MATCH, NO_MATCH_MESSAGE = "no_match", "the speech matches none of the phrases"
+
+# Chosen on training speakers of AN4, Mini LibriSpeech and FSDD. Scores are divided by `lm_weight`,
+# and a loss only if that is above 1.
+UNIT_WEIGHT = -3.0  # the log weight of each unit in the loop
+WINDOW = 0.3  # seconds: about one short word
+EDGE = 0.06  # seconds at each end of a clip that do not count, since a cut may split a word
+MAX_LOSS = 12.0  # how far the phrase may score below the loop in its worst window
+MAX_LOOP_UNITS = 100  # a loop with contexts grows as the cube of this; beyond it, only fit counts
+
+
+@torch.no_grad()
+def mismatches(
+    model: AcousticModel,
+    speech: ClipSet,
+    found: Mapping[int, Words],
+    variants: Mapping[str, Variants],
+    weights: Weights,
+    min_fit: float,
+) -> set[int]:
+    """Return the indices of the clips whose speech does not match the words that were `found`.
+
+    The words must score nearly as well as the unit loop throughout. They must also fit as well as
+    an alignment has to (`min_fit`), since a loop of whole words cannot follow other speech either.
+    """
+    rejected, has_loop = set(), len(model.topology.units) <= MAX_LOOP_UNITS
+    for adapted, items in speech.adapted_models(model, list(found)) if found else ():
+        known = {item: found[item] for item in items}
+        for item, path in transcript_paths(adapted, speech, known, variants, weights).items():
+            features = speech.features([item], adapted.front_end)[0][0]
+            losses, gaps, first = [], [], 0
+            for scores in adapted.chunked_scores(features):
+                values = scores.cpu().numpy()
+                own = values[np.arange(len(values)), path.columns[first : first + len(values)]]
+                losses.append(_loop_scores(adapted, scores, weights) - own if has_loop else 0 * own)
+                gaps.append(values.max(1) - own)
+                first += len(values)
+            loss = _worst_loss(np.concatenate(losses), model.hop) / max(weights.lm_weight, 1.0)
+            if loss > MAX_LOSS or -worst_window_gap(np.concatenate(gaps)) < min_fit:
+                rejected.add(item)
+    return rejected
+
+
+def _worst_loss(losses: np.ndarray, hop: float) -> float:
+    """Return the highest sum of the frames' `losses` `[T]` in one window, away from the ends."""
+    width, edge = max(1, round(WINDOW / hop)), min(round(EDGE / hop), len(losses) // 3)
+    inner = losses[edge : len(losses) - edge]
+    return float(np.convolve(inner, np.ones(min(width, len(inner))), "valid").max())
+
+
+def _loop_scores(model: AcousticModel, scores: Tensor, weights: Weights) -> np.ndarray:
+    """Return the score `[T]` of each frame of `scores` `[T, U]` on the unit loop's best path."""
+    lengths = torch.tensor([len(scores)], device=scores.device)
+    batch = Scores(scores[None], lengths, model.hop, scores.new_zeros(1))
+    loop = unit_loop(model.topology, UNIT_WEIGHT)
+    columns = model.best_path(batch, loop, 1 / weights.lm_weight).columns[0]
+    return scores.gather(1, columns.clamp(min=0).long()[:, None])[:, 0].cpu().numpy()
