@@ -20,22 +20,19 @@ from seqmodels.aligner.text_normalisation import is_marker
 from seqmodels.base.errors import FileError
 from seqmodels.base.files import write_atomically
 from seqmodels.data.audio.reader import audio_info
+from seqmodels.data.corpora.aligner_files import COLUMNS, FLAGS, GUESSED, PHONES, RECORDINGS, TABLE
+from seqmodels.data.corpora.builder import Skipped
 from seqmodels.data.corpora.paths import fold_name, safe_id
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
 from seqmodels.graphs.lexicon import Lexicon
 
-TABLE = "alignment.csv"
 TIERS = ("words", "phones")
 ALREADY_EXISTS = "exists already and would be lost; choose another OUT_DIR"
 UNKNOWN_SPEAKER = "unknown"
 SHORTEST_FLAG = 0.02  # seconds; a TextGrid interval cannot have zero length
-FLAG_COLUMNS = ("id", "audio", "kind", "start", "end", "text")
-PHONE_COLUMNS = (
-    *("id", "audio", "speaker", "word", "word_start", "word_end"),
-    *("phone", "start", "end", "duration"),
-)
+NO_TRANSCRIPT = "no_transcript"  # the status of a recording or row that the corpus left out
 
 Writer = Callable[[Path], None]
 
@@ -77,7 +74,12 @@ def check_not_written(out: Path) -> None:
 
 
 def write_alignments(
-    out: Path, utterances: list[Utterance], found: list[Transcript], guessed: Lexicon, style: Style
+    out: Path,
+    utterances: list[Utterance],
+    found: list[Transcript],
+    guessed: Lexicon,
+    style: Style,
+    skipped: Sequence[Skipped] = (),
 ) -> None:
     """Write the TextGrids, CTM files and CSV tables for a corpus's alignments into `out`.
 
@@ -90,6 +92,7 @@ def write_alignments(
         found: Each utterance's alignment.
         guessed: The pronunciations generated for words outside the lexicon, for `guessed.txt`.
         style: The options for the TextGrids.
+        skipped: The recordings and rows that have no usable transcript, for `alignment.csv`.
     """
     aligned = [(u, r) for u, r in zip(utterances, found, strict=True) if not r.failed]
     turns, writers = defaultdict[Path, list[Turn]](list), dict[Path, Writer]()
@@ -113,24 +116,26 @@ def write_alignments(
             tiers = _speaker_tiers(group, style)
             if style.flags:
                 tiers["flags"] = _flag_tier([flag for u, flag in flags if u.audio == audio])
-            path = out / "recordings" / f"{names[audio]}.TextGrid"
+            path = out / RECORDINGS / f"{names[audio]}.TextGrid"
             while fold_name(str(path)) in taken:  # by an utterance whose id starts "recordings/"
                 path = path.with_stem(f"{path.stem}-whole")
             length = audio_info(audio).duration
             writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
     every = [turn for group in turns.values() for turn in group]
     writers[out / "recordings.ctm"] = partial(_write_for_sclite, every, names)
-    writers[out / "phones.csv"] = lambda path: write_csv(path, PHONE_COLUMNS, _phone_rows(every))
+    # This table comes first, since it marks the TextGrids of an unfinished folder as our own.
+    writers = {out / PHONES: lambda p: write_csv(p, COLUMNS[PHONES], _phone_rows(every)), **writers}
     cells = [(u.id, u.audio, f.kind, round(f.start, 3), round(f.end, 3), f.text) for u, f in flags]
-    writers[out / "flags.csv"] = lambda path: write_csv(path, FLAG_COLUMNS, cells)
+    writers[out / FLAGS] = lambda path: write_csv(path, COLUMNS[FLAGS], cells)
     if guessed:
-        writers[out / "guessed.txt"] = partial(_write_lexicon, guessed)
+        writers[out / GUESSED] = partial(_write_lexicon, guessed)
     _write_missing(writers)
     summary = (
         (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
         for u, r in zip(utterances, found, strict=True)
     )
-    write_csv(out / TABLE, ("id", "audio", "status", "score", "problem"), summary)
+    left_out = [(error.id, error.audio, NO_TRANSCRIPT, "", error) for error in skipped]
+    write_csv(out / TABLE, COLUMNS[TABLE], [*summary, *left_out])
 
 
 def _in_recording(span: Span, utterance: Utterance) -> Span:
@@ -219,7 +224,7 @@ def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> 
 
 
 def _phone_rows(turns: list[Turn]) -> Iterator[tuple]:
-    """Yield one CSV row for each phone, with the fields of `PHONE_COLUMNS`."""
+    """Yield one CSV row for each phone, with the columns of `phones.csv`."""
     for utterance, speaker, _, words, _, phones in turns:
         groups = _split_at_times(phones, [word.start for word in words[1:]])
         for word, group in zip(words, groups, strict=True):

@@ -8,15 +8,16 @@ from typing import Any
 
 from tqdm import tqdm
 
-from seqmodels.aligner.output import TABLE, Style, check_not_written, write_alignments
+from seqmodels.aligner.output import NO_TRANSCRIPT, Style, check_not_written, write_alignments
 from seqmodels.aligner.pipeline import Aligner
 from seqmodels.aligner.text_normalisation import Token, is_marker
-from seqmodels.base.errors import FileError, format_list
-from seqmodels.cli.recognise import open_recogniser, read_utterances
-from seqmodels.data.corpora.builder import CorpusBuilder
-from seqmodels.data.corpora.folders import read_transcribed, reject_unusable_transcripts
-from seqmodels.data.corpora.paths import fold_name, is_audio, list_folder
-from seqmodels.data.utterance import Corpus
+from seqmodels.base.errors import format_list
+from seqmodels.cli.recognise import open_recogniser
+from seqmodels.data.corpora.aligner_files import FLAGS, GUESSED, TABLE
+from seqmodels.data.corpora.builder import Skipped
+from seqmodels.data.corpora.layouts import read_recording
+from seqmodels.data.corpora.named import read_named
+from seqmodels.data.corpora.paths import is_audio
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
@@ -30,15 +31,13 @@ BAR = "Aligning {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
 def align(
     corpus: str, allow_commands: bool, out: str, as_typed: bool, flags: bool, **model: Any
 ) -> int:
-    """Run `seqmodels align`. Return the exit status, which is 1 if no clip could be aligned."""
+    """Run `seqmodels align`. Return the exit status, which is 1 if any recording failed."""
     check_not_written(Path(out))
     is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
-    recording = _recording(Path(corpus)) if is_recording else None
+    found = read_recording(Path(corpus)) if is_recording else read_named(corpus, allow_commands)
+    skipped = [problem for problem in found.problems if isinstance(problem, Skipped)]
     aligner = Aligner(recogniser := open_recogniser(**model))
-    if recording:
-        utterances = recording.spelled_as(recogniser.lexicon).utterances
-    else:
-        utterances = read_utterances(corpus, allow_commands, recogniser)
+    utterances = found.spelled_as(recogniser.lexicon).utterances
     clips, texts = list(map(Clip, utterances)), aligner.tokens(utterances)
     _report_unknown(texts, vocabulary := aligner.vocabulary)
     with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
@@ -46,35 +45,17 @@ def align(
     report_failures(ClipSet(clips), results)
     aligned_words = {word.text for result in results for word in result.words}
     guessed = {word: vocabulary.entries[word] for word in vocabulary.guessed & aligned_words}
-    write_alignments(Path(out), utterances, results, guessed, Style(as_typed, flags))
+    write_alignments(Path(out), utterances, results, guessed, Style(as_typed, flags), skipped)
     if guessed:
         noun = "pronunciation" if len(guessed) == 1 else "pronunciations"
-        log.info("Guessed %d %s; see %s", len(guessed), noun, Path(out, "guessed.txt"))
+        log.info("Guessed %d %s; see %s", len(guessed), noun, Path(out, GUESSED))
     if n_flags := sum(len(result.flags) for result in results):
         noun = "stretch" if n_flags == 1 else "stretches"
-        log.info("Flagged %d %s; see %s", n_flags, noun, Path(out, "flags.csv"))
-    statuses = Counter(result.status for result in results)
+        log.info("Flagged %d %s; see %s", n_flags, noun, Path(out, FLAGS))
+    statuses = Counter([result.status for result in results] + [NO_TRANSCRIPT] * len(skipped))
     counts = ", ".join(f"{n} {status}" for status, n in statuses.most_common())
     print(f"{counts}; see {Path(out, TABLE)}")
-    return int(all(result.failed for result in results))
-
-
-def _recording(audio: Path) -> Corpus:
-    """Return a corpus of one audio file, transcribed by the file of the same name beside it."""
-    if not audio.is_file():
-        raise FileError(audio, "no such file")
-    audio, name = Path(os.path.abspath(audio)), fold_name(audio.stem) + "."
-    namesakes = (p for p in list_folder(audio.parent) if fold_name(p.name).startswith(name))
-    files = [audio, *(p for p in namesakes if not is_audio(p))]
-    if not read_transcribed(files, found := CorpusBuilder(audio.parent)):
-        reject_unusable_transcripts(files)
-        cause = f"has no transcript beside it: type its words into {audio.stem}.txt"
-        raise FileError(audio, f"{cause}, or give a .TextGrid, .eaf, .srt or .vtt of that name")
-    if not found.utterances:
-        raise found.problems[0]
-    for problem in found.problems:
-        log.warning("%s", problem)
-    return Corpus(audio.name, found.utterances)
+    return int(bool(skipped) or any(result.failed for result in results))
 
 
 def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:

@@ -30,6 +30,9 @@ def boundaries(
     for aligned_path, reference_path in _pairs(Path(aligned), Path(reference)):
         found = read_textgrid(aligned_path) if aligned_path else {}
         wanted = read_textgrid(reference_path)
+        for name in (word_tier, phone_tier):
+            if f"{name} (2)" in wanted:
+                raise FileError(reference_path, f'two tiers are called "{name}": rename one')
         if not (_named(wanted, word_tier) or _named(wanted, phone_tier)):
             cause = f'has no tier "{word_tier}" or "{phone_tier}", only {format_list(list(wanted))}'
             raise FileError(reference_path, f"{cause}: name them with --word-tier and --phone-tier")

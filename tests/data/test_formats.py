@@ -79,15 +79,14 @@ def test_any_tiers_are_read_from_each_text_format_of_praat(tmp_path_factory, dra
     assert read_textgrid(path) == tiers
 
 
-def test_tiers_may_share_a_name_unless_they_differ(tmp_path):
+def test_different_tiers_of_one_name_are_numbered(tmp_path):
     def read(*labels):
         tiers = "".join(f'"IntervalTier" "words" 0 1 1 0 1 "{label}"\n' for label in labels)
         (tmp_path / "a").write_text(f'"ooTextFile" "TextGrid" 0 1 {len(labels)} {tiers}')
         return read_textgrid(tmp_path / "a")
 
     assert read("", "go", "go", "") == {"words": [Segment("go", 0, 1)]}
-    with pytest.raises(FileError, match='two tiers are called "words"'):
-        read("go", "no")
+    assert read("go", "no") == {"words": [Segment("go", 0, 1)], "words (2)": [Segment("no", 0, 1)]}
 
 
 def test_ctm_rows_have_a_start_a_duration_and_no_stray_spaces(tmp_path):

@@ -16,7 +16,7 @@ LINES = ["café don’t", "", "naïve – 5 €"]
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_lines_are_the_same_however_they_were_saved(tmp_path, encoding, end):
     for last in ("", end):
@@ -25,10 +25,53 @@ def test_lines_are_the_same_however_they_were_saved(tmp_path, encoding, end):
             assert read_lines(tmp_path / "a") == LINES
 
 
-def test_one_line_from_an_older_editor_does_not_spoil_the_others(tmp_path, caplog):
-    (tmp_path / "a").write_bytes("café\n".encode("utf-8-sig") + "thé\n".encode("cp1252"))
-    assert read_lines(tmp_path / "a") == ["café", "thé"]
-    assert "line 2" in caplog.text
+@pytest.mark.parametrize(
+    "text", ["é", "“it’s", "–", "très tôt. L'été", "河，", "t͡ʃʰaːŋ˥˩", "ʔa˧˥", "ǃxóõ", "aБc Ⅻ ²"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_short_or_unusual_unicode_is_never_misread(tmp_path, text, encoding):
+    (tmp_path / "a").write_text(text, encoding)
+    assert read_lines(tmp_path / "a") == [text]
+
+
+GERMAN = "Die Äpfel sind schön und süß. Wir müssen morgen früh über die Brücke gehen."
+
+
+@pytest.mark.parametrize(
+    "text, encoding",
+    [
+        ("I don’t think that’s right, said the man in the café.", "cp1252"),
+        (GERMAN, "cp1252"),
+        (GERMAN, "mac_roman"),
+        (
+            "Wczoraj poszliśmy do miasta. Mój przyjaciel nigdy nie widział tak pięknej rzeki.",
+            "cp1250",
+        ),
+        ("Вчера вечером мы пошли в город, и мой друг хотел остаться там.", "cp1251"),
+        (
+            "昨日の夜、私たちは町へ行きました。",
+            "shift_jis",
+        ),
+    ],
+)
+def test_a_sentence_in_a_legacy_encoding_is_decoded(tmp_path, text, encoding):
+    (tmp_path / "a").write_text(text, encoding)
+    assert read_lines(tmp_path / "a") == [text]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "Včera večer jsme šli do města, a můj přítel tam chtěl zůstat.".encode("cp1250"),
+        "café".encode("mac_roman"),
+        "São Paulo".encode("cp1252"),
+        "café\n".encode() + "thé\n".encode("cp1252"),
+    ],
+)
+def test_text_that_fits_several_encodings_is_refused(tmp_path, data):
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(FileError, match="save it as UTF-8"):
+        read_lines(tmp_path / "a")
 
 
 def test_only_line_ends_end_a_line_and_terminal_colours_vanish(tmp_path):
@@ -39,15 +82,15 @@ def test_only_line_ends_end_a_line_and_terminal_colours_vanish(tmp_path):
 @pytest.mark.parametrize(
     "data, cause",
     [
-        (b"a line of text\nand one with a \0 in its middle", "line 2: is not a text file"),
+        (b"a line of text\nand one with a \0 in its middle", "is not text"),
         (b"PK\x03\x04sheet", "save it as CSV"),
         (gzip.compress(b"abc" * 100)[:-9], "cut-off gzip"),
-        (b"fine\n\x81\x8d", "line 2: is in an unknown encoding"),
+        (bytes(range(1, 256)), "save it as UTF-8"),
         (gzip.compress(b"a" * 5000), "our limit"),
         (b"ooBinaryFile\x08TextGrid\0\0\0", "Praat's binary format"),
         (b"mmap lm http", "give its ARPA file"),
         (b"\xfd7zXZ\0", "not by gzip"),
-        (b"one\0\ntwo\n", "line 1: is not a text file"),
+        (b"one\0\ntwo\n", "is not text"),
     ],
     ids=["binary", "workbook", "cut-off", "encoding", "too large", "praat", "kenlm", "xz", "short"],
 )

@@ -80,7 +80,7 @@ def test_marks_of_voice_activity_alone_are_no_transcript(tmp_path):
 def test_two_transcripts_that_differ_are_reported(tmp_path):
     texts = {"a.lab": "twenty one", "a.txt": "21", "b.lab": "GO", "b.txt": "Go!"}
     make(tmp_path, "a.wav", "b.wav", **texts)
-    assert [row[0] for row in said(tmp_path, problems=1)] == ["twenty one", "go"]
+    assert [row[0] for row in said(tmp_path, problems=1)] == ["go"]
 
 
 @pytest.mark.parametrize(
@@ -367,9 +367,10 @@ def test_transcripts_may_be_in_a_separate_folder_tree(tmp_path, form):
     assert [row[:2] for row in said(tmp_path)] == [("go", "ann"), ("no", "bo")]
 
 
-def test_unread_files_that_may_be_transcripts_are_reported(tmp_path, caplog):
+def test_folders_are_not_labels_if_unread_files_may_be_transcripts(tmp_path):
     make(tmp_path, "yes/a.wav", "no/b.wav", **{"yes/a.json": "{}"})
-    assert len(said(tmp_path)) == 2 and "a.json and its like are not read" in caplog.text
+    with pytest.raises(FileError, match=r"a\.json: may be a transcript"):
+        read_corpus(tmp_path)
 
 
 @pytest.mark.parametrize("name, speaker", [("Ann", "Ann"), ("text", None)])

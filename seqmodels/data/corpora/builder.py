@@ -1,8 +1,9 @@
 """Collection of a corpus's utterances as it is read, with checked times and unique ids."""
 
 import functools
+import logging
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -15,7 +16,26 @@ from seqmodels.data.corpora.paths import FileFinder, fold_name, is_audio, safe_i
 from seqmodels.data.text.lines import read_lines
 from seqmodels.data.utterance import Utterance
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
+
+_UNUSED_LOGGED = 20  # reasons
+
+
+class Skipped(FileError):
+    """The error recorded for a recording or row that is left out of a corpus.
+
+    Attributes:
+        audio: The recording, or None if the row names none.
+        id: The id that an utterance of the whole recording would have had, or "".
+    """
+
+    def __init__(
+        self, path: str | Path, cause: str, line: int | None = None, audio: Path | None = None
+    ) -> None:
+        super().__init__(path, cause, line)
+        self.audio, self.id = audio, ""
 
 
 class CorpusBuilder:
@@ -26,6 +46,9 @@ class CorpusBuilder:
         allow_commands: Whether shell commands that the corpus gives as audio sources may be run.
         utterances: The validated utterances so far, with unique ids.
         problems: One error for each row or file that could not be used.
+        unused: The files that are wholly or partly not read, by the reason.
+        sources: The files from which utterances or problems have come.
+        audio: The recording of the current `row`, once the reader knows it.
         find: A function that resolves a file name from the corpus: see `FileFinder.find`.
     """
 
@@ -33,39 +56,50 @@ class CorpusBuilder:
         self.root, self.allow_commands = root, allow_commands
         self.utterances: list[Utterance] = []
         self.problems: list[FileError] = []
+        self.unused: dict[str, list[Path]] = defaultdict(list)
+        self.sources: dict[Path, None] = {}
+        self.audio: Path | None = None
         self.find = FileFinder().find
         self._ids: Counter[str] = Counter()
         self._speakers: dict[str, str] = {}
         self._source = root
 
     @contextmanager
-    def row(self, path: Path, line: int | None = None) -> Iterator[None]:
+    def row(self, path: Path, line: int | None = None, audio: Path | None = None) -> Iterator[None]:
         """Return a context for reading one row of a corpus, so that a bad row is not fatal.
 
         A `BadRow` or `FileError` raised inside it is appended to `problems` instead. `path` and
-        `line` locate the row.
+        `line` locate the row, and `audio` is its recording.
         """
-        self._source = path
+        self._source, self.audio, self.sources[path] = path, audio, None
         try:
             yield
         except BadRow as error:
-            self.problems.append(FileError(path, str(error), line))
+            self.problems.append(Skipped(path, str(error), line, self.audio))
         except FileError as error:
-            self.problems.append(error)
+            self.problems.append(Skipped(error.path, error.cause, error.line, self.audio))
+
+    def log_unused(self) -> None:
+        """Log each reason for which something was not read, with the first file it applies to."""
+        for reason, paths in list(self.unused.items())[:_UNUSED_LOGGED]:
+            others = f" and {len(paths) - 1:,} more" if paths[1:] else ""
+            log.warning("%s%s: %s", paths[0], others, reason)
+        if (rest := len(self.unused) - _UNUSED_LOGGED) > 0:
+            log.warning("and %d more kinds of file, tier or column that are not used", rest)
 
     def add(self, utterance: Utterance) -> None:
         """Validate an utterance's times, normalise its speaker, make its id unique, and store it.
 
         An utterance with an empty id is named after its recording.
         """
-        start, end = utterance.start, utterance.end
+        start, end, self.audio = utterance.start, utterance.end, utterance.audio
         if start is not None and start < 0:
             raise BadRow(f"the start, {start:g} s, is negative")
         if end is not None and end <= (start or 0):
             raise BadRow(f"the end, {end:g} s, is not after the start, {start or 0:g} s")
         speaker = unicodedata.normalize("NFC", " ".join((utterance.speaker or "").split()))
         speaker = self._speakers.setdefault(fold_name(speaker), speaker)
-        name = self._unique(safe_id(utterance.id or self._name(utterance.audio)))
+        name = self._unique(safe_id(utterance.id or self.default_id(utterance.audio)))
         subset = utterance.subset or _subset_name(self.root, self._source)
         self.utterances.append(replace(utterance, id=name, speaker=speaker or None, subset=subset))
 
@@ -87,7 +121,7 @@ class CorpusBuilder:
                 self.problems.append(FileError(path, cause, number))
         return {key: table[key] for key in sorted(table.keys() - disputed)}
 
-    def _name(self, audio: Path) -> str:
+    def default_id(self, audio: Path) -> str:
         """Return a default utterance id: the recording's path in the corpus, without its suffix."""
         inside = audio.is_relative_to(self.root) and ".." not in audio.relative_to(self.root).parts
         path = audio.relative_to(self.root) if inside else Path(audio.name)

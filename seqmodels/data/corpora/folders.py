@@ -4,7 +4,6 @@ Each reader is given all the files below the corpus's root. It adds the utteranc
 to a `CorpusBuilder`, and returns whether the files are in its layout.
 """
 
-import logging
 import re
 from collections import defaultdict
 from dataclasses import replace
@@ -19,8 +18,6 @@ from seqmodels.data.text.lines import read_lines
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
 
-log = logging.getLogger(__name__)
-
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _DIGIT_CLIP = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
 _TEST_TAKES = 5  # in FSDD, the takes numbered below this are the test set
@@ -28,6 +25,7 @@ _UNSUPPORTED_SUFFIXES = frozenset(
     {".cha", ".trs", ".exb", ".stm", ".ctm", ".trn", ".ass", ".ssa", ".sbv", ".sub", ".ttml"}
     | {".lrc", ".doc", ".docx", ".odt", ".rtf", ".pdf"}
 )
+_ABOUT_CORPUS = re.compile(r"readme|licen[cs]e|copying|citation|lexicon|\.original$", re.IGNORECASE)
 _LANGUAGE_TAG = re.compile(r"\.[a-z]{2,3}(-\w{2,8})?$")
 _NORMALISED = re.compile(r"\.normali[sz]ed$")
 _MAY_HOLD_WORDS = (".json", ".xml", ".csv", ".tsv", ".text", ".md", ".html")
@@ -48,10 +46,6 @@ def read_librispeech(files: list[Path], corpus: CorpusBuilder) -> bool:
                 audio, speaker = corpus.find(key, listing.parent), key.partition("-")[0]
                 split = splits[listing.parent]
                 corpus.add(Utterance(key, audio, split_words(text), speaker, split, text=text))
-    if listings:
-        used = {utterance.audio for utterance in corpus.utterances}
-        unlisted = [path for path in files if is_audio(path) and path not in used]
-        corpus.problems += [FileError(path, "is in no .trans.txt file") for path in unlisted]
     return bool(listings)
 
 
@@ -60,23 +54,8 @@ def read_transcribed(files: list[Path], corpus: CorpusBuilder) -> bool:
 
     Unless the transcript names the speakers, a recording's folder is taken as its speaker.
     """
-    named: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
-    subtitled = defaultdict(list)
-    for path in files:
-        named[path.parent, fold_name(path.stem)][suffix := path.suffix.lower()] = path
-        if suffix in (".srt", ".vtt"):  # talk.en.srt
-            subtitled[path.parent, _LANGUAGE_TAG.sub("", fold_name(path.stem))].append(path)
-    for key, paths in subtitled.items():
-        if len({path.stem for path in paths}) == 1:  # else the spoken language is unknown
-            named[key] = {path.suffix.lower(): path for path in paths} | named[key]
-    companions = {
-        audio: named[audio.parent, fold_name(audio.name)]
-        | named[audio.parent, fold_name(audio.stem)]
-        for audio in filter(is_audio, files)
-    }
-    if not any(beside.keys() & TRANSCRIPT_SUFFIXES for beside in companions.values()):
-        companions = _match_across_folders(list(companions), files)
-    transcribed = {a for a, beside in companions.items() if beside.keys() & TRANSCRIPT_SUFFIXES}
+    companions = find_companions(files)
+    transcribed = {audio for audio, own in companions.items() if any(map(_is_transcript, own))}
     if not transcribed:
         return False
 
@@ -85,67 +64,108 @@ def read_transcribed(files: list[Path], corpus: CorpusBuilder) -> bool:
     for audio, beside in companions.items():
         if audio not in transcribed and audio.with_suffix("") in transcribed:
             continue  # SA1.WAV.wav, a converted copy of SA1.WAV
-        with corpus.row(audio):
-            for utterance in read_transcript(audio, beside, corpus.problems):
+        corpus.sources |= dict.fromkeys(filter(_is_transcript, beside))
+        with corpus.row(audio, audio=audio):
+            if audio not in transcribed:
+                reject_unread_namesakes(beside)
+            for utterance in read_transcript(audio, beside, corpus):
                 speaker = utterance.speaker or speakers[audio.parent]
                 with corpus.row(audio):
                     corpus.add(replace(utterance, speaker=speaker, split=splits[audio.parent]))
-    paired = {path for beside in companions.values() for path in beside.values()}
-    kinds = {(path.parent, path.suffix.lower()) for path in paired}
-    for path in files:
-        suffix = path.suffix.lower()
-        orphan = suffix in TRANSCRIPT_SUFFIXES and path not in paired
-        about_corpus = re.search("readme|licen[cs]e|lexicon|\\.original$", path.stem.lower())
-        if orphan and (path.parent, suffix) in kinds and not about_corpus:
-            corpus.problems.append(FileError(path, "has no recording of the same name"))
     return True
 
 
-def _match_across_folders(recordings: list[Path], files: list[Path]) -> dict[Path, dict[str, Path]]:
-    """Map each recording to its transcript files, by suffix, matching names across folders.
+def _is_transcript(path: Path) -> bool:
+    return path.suffix.lower() in TRANSCRIPT_SUFFIXES
 
-    This covers `txt/` beside `wav/`, and `NAME.normalized.txt`. Among files of the same name, the
-    one whose path shares most folder names with the recording's is chosen. The result is empty
-    unless more than half of the recordings get a transcript.
+
+def find_companions(files: list[Path]) -> dict[Path, list[Path]]:
+    """Map each recording among `files` to the other files of its name.
+
+    Those in its own folder come first. Only if none is a transcript are `NAME.en.srt`,
+    `NAME.normalized.txt` and a parallel folder, such as `txt/` beside `wav/`, tried.
     """
-    named = defaultdict(list)
+    companions: dict[Path, list[Path]] = {audio: [] for audio in filter(is_audio, files)}
+    beside, anywhere = defaultdict(list), defaultdict(list)
+    for audio in companions:
+        beside[audio.parent, fold_name(audio.stem)].append(audio)
+        anywhere[fold_name(audio.stem)].append(audio)
+    for audio in companions:  # a.wav.txt
+        beside[audio.parent, fold_name(audio.name)].append(audio)
+    others = []
     for path in files:
-        if path.suffix.lower() in TRANSCRIPT_SUFFIXES:
-            named[_NORMALISED.sub("", fold_name(path.stem))].append(path)
+        if path not in companions:
+            owners = _same_case(beside.get((path.parent, fold_name(path.stem)), []), path.stem)
+            for audio in owners:
+                companions[audio].append(path)
+            others += [path] if not owners and _is_transcript(path) else []
 
-    def companions(audio: Path) -> dict[str, Path]:
-        ranks = defaultdict(list)
-        for path in named[fold_name(audio.stem)]:
-            ranks[len(set(path.parent.parts) & set(audio.parent.parts))].append(path)
-        nearest = ranks[max(ranks, default=0)]
-        is_clear = len({path.parent for path in nearest}) == 1
-        return {path.suffix.lower(): path for path in nearest if is_clear}
+    audio_folders = {audio.parent for audio in companions}
+    lacking = {audio for audio, own in companions.items() if not any(map(_is_transcript, own))}
+    for path in others if lacking else ():
+        is_subtitles = path.suffix.lower() in (".srt", ".vtt")
+        stem = (_LANGUAGE_TAG if is_subtitles else _NORMALISED).sub("", path.stem)
+        if path.parent in audio_folders:
+            owners = _same_case(beside.get((path.parent, fold_name(stem)), []), stem)
+        else:
+            owners = _nearest(_same_case(anywhere.get(fold_name(stem), []), stem), path)
+        for audio in lacking.intersection(owners):
+            companions[audio].append(path)
+    return companions
 
-    found = {audio: companions(audio) for audio in recordings}
-    taken = {(path.parent, path.stem) for paths in found.values() for path in paths.values()}
-    return found if 2 * len(taken) > len(recordings) else {}
+
+def _same_case(recordings: list[Path], stem: str) -> list[Path]:
+    """Return the recordings named exactly `stem`, or all of them if they differ from it in case."""
+    return [audio for audio in recordings if stem in (audio.stem, audio.name)] or recordings
 
 
-def reject_unusable_transcripts(files: list[Path]) -> None:
-    """Raise `FileError` if a recording has a transcript beside it that cannot be used.
+def _nearest(recordings: list[Path], path: Path) -> list[Path]:
+    """Return the recordings whose paths share the most folder names with `path`."""
+    shared = [len(set(audio.parent.parts) & set(path.parent.parts)) for audio in recordings]
+    most = max(shared, default=0)
+    return [audio for audio, n in zip(recordings, shared, strict=True) if n == most]
 
-    That is one in an unsupported format, or subtitles in several languages. Otherwise the corpus
-    would seem to have none, and each folder's name would be taken as the words of its recordings.
-    A file that only might be a transcript gets a warning.
-    """
-    stems = {(audio.parent, fold_name(audio.stem)) for audio in filter(is_audio, files)}
-    for path in files:
-        stem = _LANGUAGE_TAG.sub("", fold_name(path.stem))
-        is_beside = {(path.parent, stem), (path.parent, fold_name(path.stem))} & stems
-        if is_beside and path.suffix.lower() in _UNSUPPORTED_SUFFIXES:
+
+def reject_unread_namesakes(companions: list[Path]) -> None:
+    """Raise `FileError` if a file named as a recording may be a transcript that we cannot read."""
+    for path in companions:
+        if path.suffix.lower() in _UNSUPPORTED_SUFFIXES:
             cause = "is a kind of transcript that we do not read: export it as a TextGrid or text"
             raise FileError(path, cause)
-        if is_beside and path.suffix.lower() in TRANSCRIPT_SUFFIXES:
-            raise FileError(path, "may be a translation: name the transcript as its recording")
+        if path.suffix.lower() in _MAY_HOLD_WORDS:
+            cause = "may be a transcript of a kind that we do not read"
+            raise FileError(path, f"{cause}: export it as a TextGrid or text, or move it away")
+
+
+def report_unread_files(files: list[Path], corpus: CorpusBuilder) -> None:
+    """Record each file that could be a transcript, but that no layout has read.
+
+    One that is stored like the transcripts that were read has lost its recording, which is a
+    problem. The others are only noted as unused.
+    """
+    kinds = {(path.parent, path.suffix.lower()) for path in corpus.sources if _is_transcript(path)}
+    by_name = any(map(is_audio, corpus.sources))
+    stems = {fold_name(path.stem) for path in filter(is_audio, files)}
+    suffixes = {
+        *TRANSCRIPT_SUFFIXES,
+        *_UNSUPPORTED_SUFFIXES,
+        *_MAY_HOLD_WORDS,
+        *_WORKBOOKS,
+        ".jsonl",
+    }
     for path in files:
-        if path.suffix.lower() in _MAY_HOLD_WORDS and (path.parent, fold_name(path.stem)) in stems:
-            log.warning("%s and its like are not read: list any transcripts in a manifest", path)
-            return
+        suffix = path.suffix.lower()
+        if suffix not in suffixes or path in corpus.sources or _ABOUT_CORPUS.search(path.stem):
+            continue
+        has_recording = {fold_name(path.stem), _LANGUAGE_TAG.sub("", fold_name(path.stem))} & stems
+        if has_recording and _is_transcript(path):
+            corpus.unused["not used, as its recording has a nearer transcript"].append(path)
+        elif by_name and (path.parent, suffix) in kinds:
+            corpus.problems.append(FileError(path, "has no recording of the same name"))
+        else:
+            corpus.unused["not used, as it is no manifest or transcript that we can read"].append(
+                path
+            )
 
 
 def reject_unsupported_lists(files: list[Path], root: Path) -> None:
@@ -201,7 +221,7 @@ def read_digit_clips(files: list[Path], corpus: CorpusBuilder) -> bool:
         return False
     divided = len({int(take) < _TEST_TAKES for _, _, take in clips.values()}) > 1
     for path in names:
-        with corpus.row(path):
+        with corpus.row(path, audio=path):
             if path not in clips:
                 raise BadRow("is not named DIGIT_SPEAKER_TAKE like the other recordings")
             digit, speaker, take = clips[path]
@@ -220,9 +240,11 @@ def read_label_folders(files: list[Path], corpus: CorpusBuilder) -> bool:
     labels = {folder.name.lower() for folder in folders}
     if len(labels) < 2 or labels <= SPLIT_NAMES.keys():
         return False
+    for path in sorted(set(filter(is_audio, files)) - set(clips)):
+        corpus.unused['not used, as its folder\'s name starts with "_"'].append(path)
     splits = splits_by_name(corpus.root, (folder.parent for folder in folders))
     for path in clips:
-        with corpus.row(path):
+        with corpus.row(path, audio=path):
             if path.parent == corpus.root:
                 raise BadRow("is not in a label's folder")
             words = split_words(path.parent.name.replace("_", " "))

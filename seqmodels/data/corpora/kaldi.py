@@ -30,6 +30,8 @@ def read_kaldi(folders: set[Path], corpus: CorpusBuilder) -> None:
     any is a validation set.
     """
     splits = splits_by_name(corpus.root, chosen := _without_scratch(corpus.root, folders))
+    for folder in sorted(folders - set(chosen)):
+        corpus.unused["not used, as it is a working copy of a data directory"].append(folder)
     rows = {folder: list(_read_data_dir(folder, splits[folder], corpus)) for folder in chosen}
     owners: dict[Hashable, Path] = {}
     for folder in sorted(chosen, key=lambda f: (SPLIT_PRECEDENCE.index(splits[f]), -len(rows[f]))):
@@ -76,6 +78,7 @@ def _read_data_dir(folder: Path, split: str | None, corpus: CorpusBuilder) -> It
         with corpus.row(index, line):
             fields = _parse_segment(value) if segmented else (key, None, None, None)
             recording, start, end, channel = fields
+            corpus.audio = recordings.get(recording)
             if recording not in sources:
                 raise BadRow(f'the recording "{recording}" is not in {wav_scp.name}')
             if key not in transcripts:
@@ -88,6 +91,10 @@ def _read_data_dir(folder: Path, split: str | None, corpus: CorpusBuilder) -> It
             audio, written = recordings[recording], transcripts[key][1]
             utterance = Utterance(key, audio, split_words(written), speaker, split, start, end)
             yield index, line, replace(utterance, channel=channel, text=written)
+    in_segments = {"".join(value.split()[:1]) for _, value in rows.values()}
+    for key in sorted(recordings.keys() - in_segments) if segmented else ():
+        with corpus.row(wav_scp, sources[key][0], recordings[key]):
+            raise BadRow(f'"{key}" is not in {segments.name}')
     for key, (line, _) in transcripts.items():
         if key not in rows:
             corpus.problems.append(FileError(text, f'"{key}" is not in {index.name}', line))

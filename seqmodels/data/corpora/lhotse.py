@@ -86,6 +86,7 @@ def _read_recordings(supervisions: Path, corpus: CorpusBuilder) -> dict[str, Ent
     paths = paths or [path for path in tables if "recordings" in path.name.lower()]
     if not paths:
         raise FileError(supervisions, 'needs its recordings in a file named so, with "recordings"')
+    corpus.sources |= dict.fromkeys(paths)
     is_header = {"id", "sources"}.issubset
     rows = [row for path in paths for _, row in read_table(path, is_header, '"id" and "sources"')]
     corpus.problems += [row for row in rows if isinstance(row, FileError)]

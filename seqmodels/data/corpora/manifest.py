@@ -4,12 +4,12 @@ import functools
 import logging
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from seqmodels.base.errors import FileError
+from seqmodels.base.errors import FileError, format_list
 from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
@@ -26,16 +26,20 @@ log = logging.getLogger(__name__)
 HEADINGS = {
     "audio": "audio audiofilepath audiopath audiofile wav wavfilename path "
     "filepath file filename wavpath wavfile wavfilepath audiofilename audiourl recording",
-    "text": "text transcript transcription sentence words word label normalizedtext "
-    "normalisedtext wrd txt tgttext rawtext rawtranscription transcripts",
-    "speaker": "speaker speakerid spk spkid clientid speakername",
+    "text": "text transcript transcription sentence words word normalizedtext "
+    "normalisedtext wrd txt tgttext rawtext rawtranscription transcripts orthography label",
+    "speaker": "speaker speakerid spk spkid clientid speakername spkr talker talkerid "
+    "participant participantid",
     "split": "split subset",
     "id": "id utteranceid uttid",
-    "start": "start begin onset offset xmin tmin",
-    "end": "end stop xmax tmax",
-    "duration": "duration",
+    "start": "start begin beg onset offset xmin tmin",
+    "end": "end stop finish xmax tmax",
+    "duration": "duration dur",
     "channel": "channel channelid channelselector chan",
 }
+# Headings with other meanings too, which count only if their values are times or splits.
+_TIME_PAIRS = (("from", "to"), ("in", "out"), ("t0", "t1"), ("t1", "t2"))
+_SPLIT_HEADINGS = ("set", "partition", "dataset", "fold", "part", "usage")
 _TIME_HEADING = re.compile(
     r"(?:seg(?:ment)?|utt(?:erance)?|time|t)?(start|begin|onset|offset|end|stop|duration)(?:time)?"
     r"(?:in)?(?:s|secs?|seconds|ssmsec|hhmmssms|(ms|msecs?|millis(?:econds)?))?"
@@ -70,6 +74,8 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
 
     `split` is "train", "valid", "test" or None, and applies to the rows that do not name one.
     """
+    rows = _rename_by_content(rows)
+    _report_unused_columns(path, rows, corpus)
     decimal_marks, counts = _decimal_marks(rows), Counter(_column_values(rows, "audio"))
     # A "channel" column with other content, such as broadcasters' names, is ignored.
     channels = _column_values(rows, "channel")
@@ -83,6 +89,7 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
             row = _flatten_audio_object(row)
             if not (audio := _cell(row, "audio")):
                 raise BadRow("names no audio file")
+            corpus.audio = recording = corpus.find(_DATA_ROOT.sub("", audio), *folders)
             if (text := _cell(row, "text")) is None:
                 raise BadRow("has no text")
             named = (_cell(row, "split") or "").lower()
@@ -90,7 +97,7 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
                 raise BadRow(f'the split "{named}" is not train, valid or test')
             utterance = Utterance(
                 _cell(row, "id") or "",
-                corpus.find(_DATA_ROOT.sub("", audio), *folders),
+                recording,
                 split_words(text),
                 _cell(row, "speaker"),
                 split_of(named) or split,
@@ -105,6 +112,90 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
     numbers = set(map(parse_number, channels)) - {None}
     if has_channels and numbers and 0 not in numbers:
         corpus.utterances[first:] = _make_channels_zero_based(path, corpus.utterances[first:])
+
+
+def has_only_labels(rows: Rows) -> bool:
+    """Return whether a manifest's text is headed `label`, which may be any class, such as a sex."""
+    heading, _ = _columns(_headings(rows)).get("text", ("", 1))
+    return _plain(heading) == "label"
+
+
+def _headings(rows: Rows) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for _, row in rows if isinstance(row, dict) for name in row))
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
+def _values_under(rows: Rows, heading: str) -> list[str]:
+    """Return the non-empty text cells under one of a table's own headings."""
+    cells = (row.get(heading) for _, row in rows if isinstance(row, dict))
+    return [c for c in cells if isinstance(c, str) and c and not _NOT_AVAILABLE.fullmatch(c)]
+
+
+def _are_times(values: list[str]) -> bool:
+    """Return whether most values are times, so that one mistyped cell does not hide a column."""
+    n_times = 0
+    for value in values:
+        with suppress(BadRow):
+            parse_seconds(value, "time")
+            n_times += 1
+    return 2 * n_times > len(values)
+
+
+def _rename_by_content(rows: Rows) -> Rows:
+    """Rename columns such as `from`, `to` and `set` to `start`, `end` and `split`, if they are."""
+    headings = _headings(rows)
+    known, names = _columns(headings), dict[str, str]()
+    own = {re.sub(r"^time|(time)?(s|secs?|seconds)?$", "", _plain(h)): h for h in headings}
+    for pair in () if known.keys() & {"start", "end"} else _TIME_PAIRS:
+        if all(_are_times(_values_under(rows, own.get(name, ""))) for name in pair):
+            names = {own[pair[0]]: "start", own[pair[1]]: "end"}
+            break
+    for heading in () if "split" in known else headings:
+        values = _values_under(rows, heading) if _plain(heading) in _SPLIT_HEADINGS else []
+        if 2 * sum(bool(split_of(value)) for value in values) > len(values):
+            names[heading] = "split"
+            break
+    return [
+        (
+            line,
+            {names.get(k, k): v for k, v in row.items()}
+            if names and isinstance(row, dict)
+            else row,
+        )
+        for line, row in rows
+    ]
+
+
+def _report_unused_columns(path: Path, rows: Rows, corpus: CorpusBuilder) -> None:
+    """Record the columns that are not read. Raise `FileError` if they seem to be the rows' times.
+
+    They do if they are numbers, and several rows give one recording different texts with no end.
+    """
+    headings = _headings(rows)
+    used = {heading for heading, _ in _columns(headings).values()}
+    unused = [h for h in headings if h and h not in used and _values_under(rows, h)]
+    if not unused:
+        return
+    texts = defaultdict(set)
+    for _, row in rows:
+        with suppress(BadRow):
+            if isinstance(row, dict) and _cell(row, "audio") and not _has_times(row):
+                texts[_cell(row, "audio"), _cell(row, "channel")].add(_cell(row, "text"))
+    is_divided = any(len(own) > 1 for own in texts.values())
+    if times := [f'"{h}"' for h in unused if is_divided and _are_times(_values_under(rows, h))]:
+        cause = f"gives a recording several texts, and perhaps times under {format_list(times)}"
+        raise FileError(path, f'{cause}: head the times, in seconds, "start" and "end"')
+    listed = format_list([f'"{name}"' for name in unused])
+    fields = ", ".join(HEADINGS)
+    corpus.unused[f"not used: {listed}. One column is read for each of {fields}"].append(path)
+
+
+def _has_times(row: Row) -> bool:
+    row = _flatten_audio_object(row)
+    return bool(_cell(row, "start") and (_cell(row, "end") or _cell(row, "duration")))
 
 
 def _flatten_audio_object(row: Row) -> Row:
@@ -158,7 +249,7 @@ def _columns(headings: tuple[str, ...]) -> dict[str, tuple[str, int]]:
     """
     present: dict[str, tuple[str, int]] = {}
     for heading in headings:
-        plain = re.sub(r"[\W_]", "", heading.lower())
+        plain = _plain(heading)
         time = _TIME_HEADING.fullmatch(plain)
         per_second = 1000 if time and time[2] else 1
         present.setdefault(time[1] if time else plain, (heading, per_second))

@@ -121,4 +121,5 @@ class FileFinder:
             for path in list_folder(folder):
                 for key in (path.name, path.stem) if is_audio(path) else (path.name,):
                     listing.setdefault(fold_name(key), []).append(path)
-        return self._listings[folder].get(fold_name(name), [])
+        similar = self._listings[folder].get(fold_name(name), [])
+        return [path for path in similar if path.stem == name] or similar

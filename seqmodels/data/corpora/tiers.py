@@ -1,15 +1,16 @@
-"""Conversion of annotation tiers, from Praat, ELAN or subtitles, to utterances.
+"""Conversion of annotation tiers, such as a TextGrid's, to utterances.
 
-The tiers' names determine which ones are transcripts and who their speakers are.
+The tiers' names and times determine which ones are transcripts and who their speakers are.
 """
 
 import re
-from collections import defaultdict
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from seqmodels.base.errors import FileError, format_list
-from seqmodels.data.text import elan
+from seqmodels.base.errors import FileError
+from seqmodels.data.corpora.builder import CorpusBuilder
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
 
@@ -20,7 +21,7 @@ _PAUSES = frozenset({"sil", "sp", "pau", "h#", "#"})
 _WORDS = re.compile(r"(?:(.*) - )?(?:words?|ort(?:-mau)?)", re.IGNORECASE)
 _PHONES = re.compile(r"(?:(.*) - )?(?:phones?|phonemes?|mau)", re.IGNORECASE)
 _SENTENCE_KINDS = "text|(?:transcript(?:ion)?|sentence|utterance|phrase)s?"
-_SENTENCES = re.compile(rf"(?:(.*) - )?(?:{_SENTENCE_KINDS})", re.IGNORECASE)
+SENTENCES = re.compile(rf"(?:(.*) - )?(?:{_SENTENCE_KINDS})", re.IGNORECASE)
 _KINDS = f"words?|phones?|phonemes?|{_SENTENCE_KINDS}"
 _ANNOTATIONS = re.compile(
     r"(?:.*[\W_])?(?:(?:comment|note|translation|gesture|noise|syllable)s?|tones|gloss(?:es)?)",
@@ -29,25 +30,37 @@ _ANNOTATIONS = re.compile(
 _ACTIVITY = re.compile(
     r"(non?[-_]?)?(speech|voiced?|silen(ce|t)|sounding)|unvoiced|non?|sil|sp|noise|music|pause|vad"
 )
+_ROLE = re.compile(
+    r"(?:interviewe[er]|speaker|spk|talker|participant|experimenter|investigator|respondent|child"
+    r"|mother|father|teacher|student|doctor|patient|agent|caller|host|guest)[\W_]*\w?\d*",
+    re.IGNORECASE,
+)
+# A label such as IP, NP, H*, L-L% or u12.
+_CODE = re.compile(r"[A-Z]{1,3}|[ia]p|\w{0,4}[-_]?\d+|[-+!^%*HL]+")
+_CODES = 5  # the rank of a tier of such labels
+_COPY_NUMBER = re.compile(r" \(\d+\)$")  # of a tier whose name is repeated
+_BRIDGED = 0.3  # seconds
 _LOOSELY_NAMED = (
     re.compile(rf"(?P<speaker>.*?[^\W_])[\W_]+(?P<kind>{_KINDS})\)?", re.IGNORECASE),
     re.compile(rf"(?P<kind>{_KINDS})[\W_]+(?P<speaker>[^\W_].*?)\)?", re.IGNORECASE),
 )
 
 
-def _any_word(words: str) -> re.Pattern[str]:
-    """Compile a case-insensitive pattern that matches regex `words` with no adjacent letter."""
-    return re.compile(rf"(?<![^\W\d_])(?:{words})(?![^\W\d_])", re.IGNORECASE)
+class _Candidate(NamedTuple):
+    """A tier that could be a transcript. `kind` is "sentences" or "words", or "" if unstated."""
 
+    name: str
+    speaker: str | None
+    kind: str
+    segments: list[Segment]
 
-# ELAN's users name their tiers freely: "tx@Ann", "A_Transcription-txt-en", "Ann gesture".
-_SPEECH = _any_word(r"tx|te?xt|trs|transcri(?!ber)[^\W_]+|utterances?|speech|spch|orth[^\W_]*")
-_FLEX = re.compile(r"(?:([^_]+)_)?(?:paragraph$|(?:phrase|word|Transcription)-)")
-_SUB_UTTERANCE = _any_word(r"words?|wd|morph[^\W_]*|phon[^\W_]*|ipa")
-_NOT_SPEECH = _any_word(
-    "(?:comment|note|translation|gesture|marker|event|noise|topic|title|paragraph|reference)s?"
-    "|gloss(?:es)?|gls|gaze|segnum|ref|ft|(?<=[-_ ])id"
-)
+    @property
+    def words(self) -> tuple[str, ...]:
+        return split_words(join_labels(self.segments))
+
+    @property
+    def has_phrases(self) -> bool:
+        return any(" " in segment.text for segment in self.segments)
 
 
 def join_labels(segments: Iterable[Segment]) -> str:
@@ -68,30 +81,104 @@ def find_phones(tiers: Tiers, speaker: str | None = None) -> tuple[Segment, ...]
 
 
 def from_textgrid(
-    path: Path, audio: Path, tiers: Tiers, phones: tuple[Segment, ...] | None
+    path: Path, audio: Path, tiers: Tiers, phones: tuple[Segment, ...] | None, corpus: CorpusBuilder
 ) -> list[Utterance]:
     """Convert the tiers of the TextGrid at `path` to utterances of the recording `audio`.
 
     A single word tier gives one utterance. Word tiers of several speakers are divided into turns.
     In any other transcript tier, each interval is an utterance. `phones`, if given, replace the
-    TextGrid's phone tiers.
+    TextGrid's phone tiers. Tiers that are not used are recorded in `corpus`.
     """
     tiers = _normalise_tier_names(_fold_praat_subtiers(tiers))
-    sentences = _by_speaker(path, {name: tier for name, tier in tiers.items() if tier}, _SENTENCES)
-    words = {} if None in sentences else _by_speaker(path, tiers, _WORDS)
-    if len(words) == 1 and not sentences:
-        [(speaker, tier)] = words.items()
-        phones, text = phones or find_phones(tiers, speaker), join_labels(tier)
+    chosen = _select_transcripts(path, list(_candidates(path, tiers, corpus)), corpus)
+    if [tier.kind for tier in chosen] == ["words"]:
+        [(_, speaker, _, segments)] = chosen
+        phones, text = phones or find_phones(tiers, speaker), join_labels(segments)
         return [Utterance("", audio, split_words(text), speaker, phones=phones, text=text)]
-    turns = _group_into_turns(words) | sentences
-    if not turns:
-        turns.update(_speaker_tiers(tiers).items())
+    turns = _group_into_turns({tier.name: tier.segments for tier in chosen})
     utterances: list[Utterance] = []
-    for speaker, tier in turns.items():
-        utterances += from_turns(audio, speaker, tier, phones or find_phones(tiers, speaker) or ())
-    if not utterances:
-        raise FileError(path, "has no interval tier with words in it")
+    for name, speaker, kind, segments in chosen:
+        own = phones or find_phones(tiers, speaker) or ()
+        utterances += from_turns(audio, speaker, turns[name] if kind == "words" else segments, own)
     return utterances
+
+
+def _candidates(path: Path, tiers: Tiers, corpus: CorpusBuilder) -> Iterator[_Candidate]:
+    """Yield the tiers that have words, and are not phones, notes or voice activity."""
+    for name, tier in tiers.items():
+        plain = _COPY_NUMBER.sub("", name)
+        segments = [segment for segment in tier if split_words(join_labels([segment]))]
+        if not segments or _PHONES.fullmatch(name):
+            continue
+        if found := SENTENCES.fullmatch(plain):
+            yield _Candidate(name, found[1] or None, "sentences", segments)
+        elif found := _WORDS.fullmatch(plain):
+            yield _Candidate(name, found[1] or None, "words", segments)
+        elif _ANNOTATIONS.fullmatch(plain) or _PHONES.fullmatch(plain):
+            corpus.unused[f'the tier "{name}" is not used, as it is named as annotation'].append(
+                path
+            )
+        elif is_voice_activity([segment.text.lower() for segment in tier]):
+            corpus.unused[f'the tier "{name}" is not used, as it marks voice activity'].append(path)
+        else:
+            yield _Candidate(name, name, "", segments)
+
+
+def _select_transcripts(
+    path: Path, tiers: list[_Candidate], corpus: CorpusBuilder
+) -> list[_Candidate]:
+    """Return the tiers that are transcripts, and record the others in `corpus` as unused.
+
+    A tier annotates another if it lies within it and is less plainly a transcript: see `_rank`.
+    Raises `FileError` if two tiers could each be the transcript of the same speech.
+    """
+    ranks = {tier.name: _rank(tier, tiers) for tier in tiers}
+    chosen: list[_Candidate] = []
+    for tier in sorted(tiers, key=lambda tier: (ranks[tier.name], tier.kind == "words")):
+        own = [other for other in chosen if other.speaker == tier.speaker]
+        above = [other for other in chosen if ranks[other.name] < ranks[tier.name]]
+        above = own if _ROLE.fullmatch(tier.speaker or "") else [*own, *above]
+        if not _lies_within(tier, above):
+            chosen.append(tier)
+            continue
+        outer = next((other for other in above if _lies_within(tier, [other])), above[0])
+        is_rival = outer in own and outer.kind == tier.kind and ranks[tier.name] < _CODES
+        is_unclear = outer.kind == "sentences" and tier.has_phrases and not outer.has_phrases
+        if tier.words != outer.words and (is_rival or is_unclear):
+            raise ambiguity_error(path, [outer.name, tier.name])
+        if tier.words != outer.words:
+            reason = f'the tier "{tier.name}" is not used, as it lies within "{outer.name}"'
+            advice = f'. If it is a speaker, call it "{tier.name} - text"' * (not tier.kind)
+            corpus.unused[reason + advice].append(path)
+    return [tier for tier in tiers if tier in chosen]
+
+
+def _rank(tier: _Candidate, tiers: list[_Candidate]) -> int:
+    """Return how plainly a tier is a transcript, from 0, for one with a speaker and a kind, up."""
+    if tier.speaker and tier.kind:
+        return 0
+    if tier.kind == "words":  # unless it only divides the sentences of speakers' tiers
+        spoken = {w for other in tiers if not other.kind and other.has_phrases for w in other.words}
+        return 4 if spoken.issuperset(tier.words) else 2
+    if all(_CODE.fullmatch(segment.text) for segment in tier.segments):
+        return _CODES + (not tier.kind)
+    return 1 if tier.kind else 3
+
+
+def _lies_within(tier: _Candidate, others: list[_Candidate]) -> bool:
+    """Return whether most of a tier's intervals have their middles where the `others` have labels.
+
+    Pauses of up to `_BRIDGED` seconds count as labelled.
+    """
+    spans: list[list[float]] = []
+    for start, end in sorted((s.start, s.end) for other in others for s in other.segments):
+        if spans and start <= spans[-1][1] + _BRIDGED:
+            spans[-1][1] = max(spans[-1][1], end)
+        else:
+            spans.append([start, end])
+    middles = [(segment.start + segment.end) / 2 for segment in tier.segments]
+    found = ((bisect_right(spans, [middle]), middle) for middle in middles)
+    return 2 * sum(n > 0 and middle < spans[n - 1][1] for n, middle in found) > len(middles)
 
 
 def _fold_praat_subtiers(tiers: Tiers) -> Tiers:
@@ -105,19 +192,9 @@ def _fold_praat_subtiers(tiers: Tiers) -> Tiers:
         if whole not in tiers or part not in ("word", "phon"):
             kept[name] = tier
         elif part == "phon":
-            is_transcript = _SENTENCES.fullmatch(whole) and " - " not in whole
+            is_transcript = SENTENCES.fullmatch(whole) and " - " not in whole
             kept["phones" if is_transcript else f"{whole.partition(' - ')[0]} - phones"] = tier
     return kept
-
-
-def _speaker_tiers(tiers: Tiers) -> Tiers:
-    """Return the tiers that may be a speaker's transcript: not phones, notes or voice activity."""
-    return {
-        name: tier
-        for name, tier in tiers.items()
-        if not (_PHONES.fullmatch(name) or _ANNOTATIONS.fullmatch(name))
-        and not is_voice_activity([segment.text.lower() for segment in tier])
-    }
 
 
 def is_voice_activity(labels: list[str]) -> bool:
@@ -138,7 +215,7 @@ def _normalise_tier_names(tiers: Tiers) -> Tiers:
         return f"{found['speaker']} - {found['kind']}" if found else name
 
     def has_transcript(names: Iterable[str]) -> bool:
-        return any(_WORDS.fullmatch(name) or _SENTENCES.fullmatch(name) for name in names)
+        return any(_WORDS.fullmatch(name) or SENTENCES.fullmatch(name) for name in names)
 
     renamed = {plain(name): tier for name, tier in tiers.items()}
     is_scheme = 2 * len(renamed.keys() - tiers.keys()) > len(tiers) == len(renamed)
@@ -163,78 +240,17 @@ def from_turns(
             yield Utterance("", audio, words, speaker, None, start, end, inside or None, text=text)
 
 
-def select_speech_tiers(path: Path, tiers: list[elan.Tier]) -> Tiers:
-    """Select each speaker's transcript tier in an ELAN file, and return its segments by speaker.
-
-    The key is "" for an unnamed speaker. Raises `FileError` if the choice is ambiguous.
-    """
-    by_name, candidates = {tier.name: tier for tier in tiers}, defaultdict(list)
-    for tier in tiers:
-        chain = [tier]  # and then its ancestors
-        while chain[-1].parent in by_name and len(chain) <= len(tiers):
-            chain.append(by_name[chain[-1].parent or ""])
-        is_named = _is_speech(tier) and not any(map(_is_speech, chain[1:]))
-        if is_named or (len(chain) == 1 and not _is_non_speech(tier)):
-            participants = (member.participant for member in chain if member.participant)
-            speaker = next(participants, _speaker_from_tier_name(chain[-1]))
-            candidates[speaker].append(tier)
-    if not candidates and tiers:
-        names = format_list([f'"{tier.name}"' for tier in tiers])
-        raise FileError(path, f'none of the tiers {names} is plainly speech: call one "text"')
-    spoken = {}
-    for speaker, choices in candidates.items():
-        choices = [tier for tier in choices if _is_speech(tier)] or choices
-        choices = [tier for tier in choices if not _SUB_UTTERANCE.search(tier.name)] or choices
-        if len(choices) > 1:
-            raise _ambiguity_error(path, [tier.name for tier in choices])
-        if choices[0].untimed:
-            raise FileError(path, f'the annotation "{choices[0].untimed}" has no times')
-        spoken[speaker] = choices[0].segments
-    return spoken
-
-
-def _is_speech(tier: elan.Tier) -> bool:
-    """Return whether an ELAN tier's name, such as `tx` or `orth`, marks it as a transcript."""
-    return bool(_SPEECH.search(tier.name)) and not _NOT_SPEECH.search(tier.name.partition("@")[0])
-
-
-def _is_non_speech(tier: elan.Tier) -> bool:
-    """Return whether an ELAN tier has notes, glosses or other labels that are not a transcript.
-
-    The part of a name after `@` is a speaker and is ignored, so `tx@FT` is not a free translation.
-    """
-    return tier.is_coded or bool(_NOT_SPEECH.search(f"{tier.name.partition('@')[0]}/{tier.kind}"))
-
-
-def _speaker_from_tier_name(tier: elan.Tier) -> str:
-    if "@" in tier.name:
-        return tier.name.partition("@")[2]
-    if flex := _FLEX.match(tier.name):
-        return flex[1] or ""
-    if _SENTENCES.fullmatch(tier.name) or tier.name.lower() == "default":
-        return tier.name.rpartition(" - ")[0]
-    return _NOT_SPEECH.sub("", _SPEECH.sub("", tier.name)).replace("()", "").strip(" _-")
-
-
-def _by_speaker(path: Path, tiers: Tiers, kind: re.Pattern[str]) -> dict[str | None, list[Segment]]:
-    """Return the tiers whose names, like "Ann - words", match `kind`, by speaker or by None."""
-    names = [found for name in tiers if (found := kind.fullmatch(name))]
-    speakers = {found[1] or None: tiers[found[0]] for found in names}
-    if len(speakers) < len(names) or (len(names) > 1 and None in speakers):
-        raise _ambiguity_error(path, [found[0] for found in names])
-    return speakers
-
-
-def _ambiguity_error(path: Path, names: list[str]) -> FileError:
+def ambiguity_error(path: Path, names: list[str]) -> FileError:
+    """Return the error for tiers of which any could be the transcript."""
     listed = " and ".join(f'"{name}"' for name in names)
     return FileError(path, f"the tiers {listed} could each be the transcript: keep one")
 
 
-def _group_into_turns(words: dict[str | None, list[Segment]]) -> dict[str | None, list[Segment]]:
+def _group_into_turns(words: Tiers) -> Tiers:
     """Merge each speaker's timed words into turns, which end at a pause in which another speaks."""
     labelled = [(name, w) for name, tier in words.items() for w in tier if join_labels([w])]
-    runs: dict[str | None, list[list[Segment]]] = {speaker: [] for speaker in words}
-    latest: dict[str | None, float] = {}  # the middle of each speaker's latest word
+    runs: dict[str, list[list[Segment]]] = {speaker: [] for speaker in words}
+    latest: dict[str, float] = {}  # the middle of each speaker's latest word
     for speaker, word in sorted(labelled, key=lambda pair: pair[1].start + pair[1].end):
         items = runs[speaker]
         if not items or any(items[-1][-1].end < middle < word.start for middle in latest.values()):

@@ -1,6 +1,7 @@
 """Reading of one recording's transcript file: plain or timed text, TextGrid, ELAN or subtitles."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,19 +9,22 @@ from pathlib import Path
 from seqmodels.base.errors import FileError
 from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora import tiers
+from seqmodels.data.corpora.builder import CorpusBuilder
+from seqmodels.data.corpora.elan_tiers import select_speech_tiers
 from seqmodels.data.corpora.speaker_channels import assign_speaker_channels
 from seqmodels.data.text.elan import read_elan
 from seqmodels.data.text.lines import read_lines, strip_markup
 from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.subtitles import TIMES_IN_BRACKETS, is_timing, read_subtitles
-from seqmodels.data.text.textgrid import read_textgrid
+from seqmodels.data.text.textgrid import parse_textgrid
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
 
-# In order of preference, for a recording that has several.
+# In order of preference, for a recording that has several with the same words.
 PLAIN_SUFFIXES = (".lab", ".txt", ".wrd")
 TRANSCRIPT_SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".srt", ".vtt")
 TIMIT_RATE = 16000  # Hz
+SAME_LENGTH = 0.05  # seconds by which a TextGrid may differ from its recording
 
 _NO_LABEL = re.compile(r"(\\\t)?-?\d+[.,]\d+\t-?\d+[.,]\d+\s*")  # Audacity's lines with no text
 _SCORE = re.compile(r"(?<=\S) -\d+\.\d{6}$")  # HTK's log-likelihood after a label
@@ -28,31 +32,101 @@ _WORD_OF_PHONE = re.compile(r"(\S+) -?\d+\.\d{6} (\S+)")  # HTK's "phone score w
 _XLABEL = re.compile(r"^#\s*\n\s*\d+\.\d+\s+\d+\s", re.MULTILINE)  # Festival's phone labels
 
 
-def read_transcript(
-    audio: Path, beside: dict[str, Path], problems: list[FileError]
-) -> list[Utterance]:
+def read_transcript(audio: Path, beside: list[Path], corpus: CorpusBuilder) -> list[Utterance]:
     """Return the utterances, with empty ids, that a recording's transcript files describe.
 
     Args:
         audio: The recording.
-        beside: The files of the same name as the recording, keyed by lower-case suffix.
-        problems: A list to which conflicts between transcript files are appended.
+        beside: The files of the same name as the recording.
+        corpus: The corpus in which the files and tiers that are not used are recorded.
+
+    Raises:
+        FileError: If there is no transcript, one cannot be read, or two have different words.
     """
-    sources = [beside[suffix] for suffix in TRANSCRIPT_SUFFIXES if suffix in beside]
+    by_suffix = {path.suffix.lower(): path for path in beside}
+    sources = [p for suffix in TRANSCRIPT_SUFFIXES for p in beside if p.suffix.lower() == suffix]
     if not sources:
         raise FileError(audio, "has no .lab, .txt, .TextGrid, .eaf, .srt or .vtt of the same name")
-    grid = read_textgrid(beside[".textgrid"]) if ".textgrid" in beside else {}
-    phones = _timit_phones(beside[".phn"], audio) if ".phn" in beside else None
-    for source in sources:
-        if (suffix := source.suffix.lower()) == ".textgrid":
-            return assign_speaker_channels(tiers.from_textgrid(source, audio, grid, phones))
-        if suffix not in PLAIN_SUFFIXES or _is_subtitles(source):
-            return assign_speaker_channels(_from_cues(source, audio))
-        text = _read_label_text(source, beside.get(".txt") if suffix == ".lab" else None, problems)
-        if text is not None:
-            phones = phones or tiers.find_phones(grid)
-            return [Utterance("", audio, split_words(text), phones=phones, text=text)]
-    raise FileError(sources[0], "marks where there is speech, but not what is said")
+    phones = _timit_phones(by_suffix[".phn"], audio) if ".phn" in by_suffix else None
+    found, timed, grid = dict[Path, list[Utterance]](), set[Path](), tiers.Tiers()
+    for path in sources:
+        if (suffix := path.suffix.lower()) == ".textgrid":
+            grid = _tiers_in_recording(path, audio)
+            found[path] = tiers.from_textgrid(path, audio, grid, phones, corpus)
+            timed |= {path} if tiers.find_phones(grid) else set()
+        elif suffix not in PLAIN_SUFFIXES or _is_subtitles(path):
+            found[path] = _from_cues(path, audio, corpus)
+        else:
+            text, is_timed = _read_plain_or_timed(path)
+            if not _is_voice_activity(text, is_timed or len(sources) > 1):
+                found[path] = [Utterance("", audio, split_words(text), text=text)]
+            if suffix != ".txt" and (is_timed or _XLABEL.search(text)):
+                timed.add(path)
+    path = _select_source(sources, found, timed, corpus)
+    if path.suffix.lower() in PLAIN_SUFFIXES and found[path][0].start is None:
+        return [replace(found[path][0], phones=phones or tiers.find_phones(grid))]
+    return assign_speaker_channels(found[path])
+
+
+def spoken_letters(utterances: Iterable[Utterance]) -> str:
+    """Return the letters and digits of utterances in time order, to compare two transcripts by."""
+    ordered = sorted(utterances, key=lambda utterance: utterance.start or 0)
+    words = (word for utterance in ordered for word in utterance.words if word[0] not in "<[")
+    return re.sub(r"[-'.]", "", "".join(words))
+
+
+def _select_source(
+    sources: list[Path], found: dict[Path, list[Utterance]], timed: set[Path], corpus: CorpusBuilder
+) -> Path:
+    """Return the first of a recording's transcript files that has words, if the others agree.
+
+    `found` has each file's utterances. The `timed` files are alignments, which may differ from the
+    text by spelling out its numbers, or may have phones instead of words.
+    """
+    words = {path: {w for u in own for w in u.words} for path, own in found.items()}
+    if not (worded := [path for path in found if words[path]]):
+        if not (empty := [path for path in found if found[path]]):
+            raise FileError(sources[0], "has no words, or only marks where there is speech")
+        return empty[0]
+    first = next((path for path in worded if path not in timed), worded[0])
+    for path in sources:
+        if path not in worded:
+            corpus.unused["not used, as it has no words"].append(path)
+        elif spoken_letters(found[path]) != spoken_letters(found[first]):
+            is_alike = 2 * len(words[path] & words[first]) >= len(words[path])
+            is_phones = path.suffix.lower() == ".lab" and _are_phones(words[path])
+            if path not in timed or not (is_alike or is_phones):
+                cause = f"has other words than {first.name}: correct or remove one of them"
+                raise FileError(path, cause)
+            corpus.unused["its labels are not used as words, as there is a text too"].append(path)
+    return first
+
+
+def _are_phones(labels: set[str]) -> bool:
+    """Return whether labels are short, as phones and class numbers are, or have HTS's contexts."""
+    return all(len(label) <= 3 or re.search(r"^\d|-.*\+", label) for label in labels)
+
+
+def _tiers_in_recording(path: Path, audio: Path) -> tiers.Tiers:
+    """Read a TextGrid's tiers, with times that count from the start of the recording.
+
+    Praat can extract a part of a sound and its TextGrid with their times preserved, but an audio
+    file always starts at 0. A TextGrid that is as long as its recording is therefore moved to 0.
+    """
+    start, end, grid = parse_textgrid(path)
+    try:
+        length = audio_info(audio).duration if start else None
+    except FileError:  # a bad recording is reported when it is used
+        length = None
+    if length is None or abs(end - start - length) > SAME_LENGTH:
+        if length is not None and end > length + SAME_LENGTH:
+            cause = f"runs from {start:g} to {end:g} s, but {audio.name} lasts {length:g} s"
+            raise FileError(path, f"{cause}: shift its times to those of the recording")
+        return grid
+    return {
+        name: [Segment(s.text, round(s.start - start, 9), round(s.end - start, 9)) for s in tier]
+        for name, tier in grid.items()
+    }
 
 
 def _is_subtitles(path: Path) -> bool:
@@ -60,43 +134,26 @@ def _is_subtitles(path: Path) -> bool:
     return any(map(is_timing, read_lines(path)[:10]))
 
 
-def _from_cues(path: Path, audio: Path) -> list[Utterance]:
+def _from_cues(path: Path, audio: Path, corpus: CorpusBuilder) -> list[Utterance]:
     """Return one utterance for each subtitle cue or ELAN speech annotation in the file `path`."""
     if path.suffix.lower() == ".eaf":
-        by_speaker = tiers.select_speech_tiers(path, read_elan(path, audio))
+        by_speaker = select_speech_tiers(path, read_elan(path, audio), corpus)
     else:
         by_speaker = read_subtitles(path)
     utterances: list[Utterance] = []
     for speaker, cues in by_speaker.items():
         utterances += tiers.from_turns(audio, speaker or None, cues)
-    if not utterances:
-        raise FileError(path, "has no words")
     return utterances
 
 
-def _read_label_text(path: Path, other_file: Path | None, problems: list[FileError]) -> str | None:
-    """Return the transcript in a `.lab`, `.txt` or `.wrd` file, or None if it has other labels.
+def _is_voice_activity(text: str, is_likely: bool) -> bool:
+    """Return whether a label file only marks speech and non-speech.
 
-    `other_file` is a `.txt` beside a `.lab`, and may be the transcript instead. If both seem to be
-    transcripts but their words differ, that is appended to `problems`.
+    A lone "speech" may be a spoken word, so the text must also have times unless `is_likely`.
     """
-    text, is_timed = _read_plain_or_timed(path)
     words = split_words(text)
     labels = [word for word in words if parse_number(word) is None]
-    has_times = is_timed or len(words) >= 3 * len(labels)
-    is_activity = tiers.is_voice_activity(labels)
-    if has_times and is_activity:
-        return None
-    try:
-        other = split_words(_read_plain_or_timed(other_file)[0]) if other_file else words
-    except FileError:
-        return text
-    if other_file and other and other != words:
-        is_unlike = 2 * len(set(words) & set(other)) < len(set(words))
-        if not words or (is_unlike and (is_timed or is_activity or _XLABEL.search(text))):
-            return None  # empty, or labels such as phones, chords or speaker turns
-        problems.append(FileError(other_file, f"is not read, and has other words than {path.name}"))
-    return text
+    return (is_likely or len(words) >= 3 * len(labels)) and tiers.is_voice_activity(labels)
 
 
 def _read_plain_or_timed(path: Path) -> tuple[str, bool]:

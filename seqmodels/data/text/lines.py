@@ -1,25 +1,24 @@
 """Reading of text files as lines, with detection of compression, encoding and line endings."""
 
-import codecs
 import gzip
 import html
-import logging
+import math
 import re
 import zlib
-from contextlib import suppress
+from collections import defaultdict
 from pathlib import Path
+
+import charset_normalizer
 
 from seqmodels.base.errors import FileError
 
-log = logging.getLogger(__name__)
-
 MAX_TEXT_BYTES = 1 << 30
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_ENCODINGS = [
+    *("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
+    *("cp1250", "cp1251", "cp1252", "mac_roman", "cp932"),
+]
+_MAX_CHAOS = 0.05  # charset-normalizer's measure of how garbled a decoding looks
 _NOT_TEXT = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-"): (
         "is a workbook, document or archive: save it as CSV or plain text"
@@ -37,14 +36,12 @@ _SEPARATOR_HINT = re.compile(r"\Asep=.$", re.MULTILINE)  # Excel's optional firs
 def read_lines(path: str | Path) -> list[str]:
     """Return the lines of a text file, without their line endings.
 
-    The file may be gzipped, may be in UTF-8, UTF-16, UTF-32 or Windows-1252, and may use any
-    system's line endings. Byte order marks, terminal colour codes and Excel's `sep=` hint are
-    removed. Raises `FileError` if the file cannot be read or is not text.
+    The file may be gzipped, may be in any encoding that charset-normalizer can identify, and may
+    use any system's line endings. Terminal colour codes and Excel's `sep=` hint are removed. Raises
+    `FileError` if the file cannot be read or is not text.
     """
     text = _decode(_read_bytes(path), path)
-    if "\0" in text:
-        raise FileError(path, "is not a text file", text.count("\n", 0, text.index("\0")) + 1)
-    text = text.replace("\ufeff", "").removesuffix("\x1a")  # stray BOMs; the DOS end-of-file mark
+    text = text.replace("\ufeff", "").removesuffix("\x1a")  # invisible where files were joined
     text = _TERMINAL_COLOUR.sub("", text)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return _SEPARATOR_HINT.sub("", text).removesuffix("\n").split("\n") if text else []
@@ -73,44 +70,32 @@ def _read_bytes(path: str | Path) -> bytes:
 
 
 def _decode(data: bytes, path: str | Path) -> str:
-    """Decode bytes as UTF-8, UTF-16 or UTF-32, falling back on Windows-1252 with a warning.
+    """Return charset-normalizer's decoding of the bytes, or raise `FileError` if it is unsure."""
+    # With no threshold, valid UTF-8 stays a candidate however unusual its letters, as IPA's are.
+    matches = charset_normalizer.from_bytes(
+        data, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    ranked = defaultdict(list)
+    for match in matches:
+        is_certain = match.bom or match.encoding in ("ascii", "utf_8")
+        if (is_certain or _is_convincing(match)) and "\0" not in (text := str(match)):
+            if is_certain:
+                return text
+            ranked[match.chaos, -match.coherence].append(text)
+    if not ranked or len(best := ranked[min(ranked)]) > 1:
+        raise FileError(path, "is not text, or its encoding is unclear: save it as UTF-8")
+    return best[0]
 
-    The fallback applies line by line, since an older editor may have added lines to a UTF-8 file.
+
+def _is_convincing(match: charset_normalizer.CharsetMatch) -> bool:
+    """Return whether a decoding looks clean and has evidence for it, which a few words lack.
+
+    Coherence measures how well letter frequencies fit a language, and misses Japanese. Only UTF-16
+    has zero bytes.
     """
-    if encoding := _detect_utf16_or_32(data):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            raise FileError(path, f"is not text, or is damaged {encoding.upper()}") from None
-    with suppress(UnicodeDecodeError):
-        return data.decode()
-    lines, guessed = [], []
-    for number, line in enumerate(data.splitlines(keepends=True), 1):
-        try:
-            lines.append(line.decode())
-        except UnicodeDecodeError:
-            lines.append(line.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"))
-            guessed.append(number)
-            if "\ufffd" in lines[-1]:
-                cause = "is in an unknown encoding: save it as UTF-8"
-                raise FileError(path, cause, number) from None
-    if b"\0" not in data:
-        log.warning("%s, line %d: not UTF-8, so read as Windows-1252", path, guessed[0])
-    return "".join(lines)
-
-
-def _detect_utf16_or_32(data: bytes) -> str | None:
-    """Return the codec's name if the bytes are UTF-16 or UTF-32, or else None.
-
-    Without a byte order mark, UTF-16 is recognised by the zero byte in each ASCII character.
-    """
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if data.startswith(marks):
-            return encoding
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 20, 1):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    if match.chaos >= _MAX_CHAOS:
+        return False
+    return bool(match.coherence) or b"\0" in match.raw or "Hiragana" in match.alphabets
 
 
 def strip_markup(text: str) -> str:

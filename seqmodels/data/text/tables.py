@@ -92,6 +92,8 @@ def _delimited_rows(
         raise FileError(path, f'two columns are called "{twice[0]}"', index)
     while index < len(lines):
         cells, used = split_row(lines, index, separator)
+        if _are_rows(lines[index : index + used], separator, len(header)):
+            cells, used = split_row([lines[index]], 0, separator)
         line, index = index + 1, index + used
         comment = _COMMENT.match(cells[0]) and not AUDIO_NAME.search(lines[line - 1])
         if not any(cells) or cells == header or comment:
@@ -103,6 +105,19 @@ def _delimited_rows(
             yield line, FileError(path, f"{cause}: quote any cell with {separator!r}", line)
         else:
             yield line, dict(zip(header, cells, strict=False))
+
+
+def _are_rows(lines: list[str], separator: str, width: int) -> bool:
+    """Return whether the lines of one quoted row are really several rows with stray quotes.
+
+    A row that names an audio file is delimited by that. Otherwise, a later line is a row of its own
+    if it has `width` cells, not counting a comma or semicolon before a space, as in prose.
+    """
+    if len(lines) < 2 or any(map(AUDIO_NAME.search, lines)):
+        return False
+    boundary = re.compile(f"[{separator}]" + "(?! )" * (separator in ",;"))
+    first, *later = (len(boundary.findall(line)) + 1 for line in lines)
+    return max(later) >= width and first > 1
 
 
 def split_row(lines: list[str], index: int, separator: str) -> tuple[list[str], int]:

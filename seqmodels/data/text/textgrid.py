@@ -24,13 +24,29 @@ class _Tier(NamedTuple):
     segments: list[Segment]
 
 
+class TextGrid(NamedTuple):
+    """A TextGrid's start and end in seconds, and its tiers as `read_textgrid` returns them."""
+
+    start: float
+    end: float
+    tiers: dict[str, list[Segment]]
+
+
 def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
-    """Read a Praat TextGrid, and return the non-empty intervals of each interval tier by name."""
+    """Read a Praat TextGrid, and return the non-empty intervals of each interval tier by name.
+
+    Different tiers of the same name are numbered: `notes`, `notes (2)`.
+    """
+    return parse_textgrid(path).tiers
+
+
+def parse_textgrid(path: str | Path) -> TextGrid:
+    """Read a Praat TextGrid's time domain and interval tiers."""
     values = _Tokeniser(path)
     is_chronological = (form := values.text()) == _CHRONOLOGICAL
     if not (is_chronological or (form.startswith("ooTextFile") and values.text() == "TextGrid")):
         raise values.error("is not a TextGrid: save it from Praat as a text file")
-    values.span()
+    start, end = values.span()
     tiers = []
     for _ in range(int(values.number())):
         tiers.append(tier := _Tier(values.text() == "IntervalTier", values.text(), []))
@@ -43,10 +59,11 @@ def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
         _read_item(values, tiers[int(number) - 1])
     named: dict[str, list[Segment]] = {}
     for _, name, segments in (tier for tier in tiers if tier.has_intervals):
-        if segments and named.get(name, []) not in ([], segments):
-            raise FileError(path, f'two tiers are called "{name}": rename one')
-        named[name] = named.get(name) or segments
-    return named
+        unique, copy = name, 1
+        while segments and named.get(unique, []) not in ([], segments):
+            unique = f"{name} ({(copy := copy + 1)})"
+        named[unique] = named.get(unique) or segments
+    return TextGrid(start, end, named)
 
 
 def _read_item(values: "_Tokeniser", tier: _Tier) -> None:
