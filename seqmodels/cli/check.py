@@ -7,6 +7,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from seqmodels.aligner.orthography import is_english
+from seqmodels.aligner.spoken_text import as_spoken, spoken_lexicon
 from seqmodels.base.errors import AudioError, FileError, SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.layouts import read_layout
@@ -19,6 +21,7 @@ from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.letter_lexicon import letter_lexicon
 from seqmodels.graphs.lexicon import Lexicon, read_lexicon
+from seqmodels.graphs.ngram import UNKNOWN
 
 FRAMES_PER_PHONE = 3  # one for each HMM state
 
@@ -43,8 +46,8 @@ def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False)
     if not found.utterances:
         file_errors.append(FileError(corpus, "has no usable utterances"))
     given = _read_lexicon(lexicon or found.lexicon, file_errors)
-    found = found.spelled_as(given)
-    words = Counter(word for utterance in found.utterances for word in utterance.words)
+    found = as_spoken(found, given or _default_lexicon(found))
+    words = Counter(word for u in found.utterances for word in u.words if word != UNKNOWN)
     known = given or english_lexicon(words)
     modelled = _language_model_words(found.language_model, given, file_errors)
     clips, audio_errors = _analyse(found.utterances)
@@ -72,6 +75,14 @@ def check(corpus: str, lexicon: str | None = None, allow_commands: bool = False)
     count = sum(map(len, problems.values()))
     print(f"\n{count or 'No'} problem{'' if count == 1 else 's'} found.")
     return 1 if count else 0
+
+
+def _default_lexicon(corpus: Corpus) -> Lexicon:
+    """Return the lexicon by which training reads the transcripts when none is given."""
+    words = {word for utterance in corpus.utterances for word in utterance.words}
+    if not any(map(str.isalpha, "".join(words))):
+        return letter_lexicon(words)
+    return english_lexicon(words) if is_english(words) else spoken_lexicon(corpus)
 
 
 def _read_lexicon(path: str | Path | None, errors: list[FileError]) -> Lexicon:
@@ -130,7 +141,7 @@ def _too_short(clips: list[_Clip], lexicon: Lexicon) -> list[str]:
     """Return a message for each clip with fewer than three frames for each of its phones."""
     lines = []
     for clip in clips:
-        phones = sum(min(map(len, lexicon[word])) for word in clip.utterance.words)
+        phones = sum(min(map(len, lexicon[w])) for w in clip.utterance.words if w != UNKNOWN)
         if clip.n_frames < FRAMES_PER_PHONE * phones:
             source = f"{clip.duration:.2f} s" if clip.duration else "its file"
             lines.append(

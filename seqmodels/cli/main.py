@@ -147,7 +147,7 @@ def _shared_options() -> list[ArgumentParser]:
     grammar("--forward", action="store_true", default=None, help="rank hypotheses by summed paths")
     purpose = "for hf: models, the probability of a word that is missing from --lm"
     grammar("--unknown-rate", type=float, help=purpose)
-    corpus("corpus", metavar="CORPUS", help="a manifest, a folder, fsdd or an4")
+    corpus("corpus", metavar="CORPUS", help="a manifest, a folder, digits, fsdd or an4")
     corpus("--allow-commands", action="store_true", help="run the commands in a Kaldi wav.scp")
     as_json("--json", action="store_true", dest="as_json", help="print detailed results as JSON")
     return parsers

@@ -8,7 +8,6 @@ from typing import Any
 from seqmodels.base.errors import FileError
 from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
-from seqmodels.decoding.rejection import NO_MATCH
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.clip_set import ClipSet
@@ -78,7 +77,7 @@ def transcribe(
                 print(f"{path}\t{result.text}")
             if result.status != "ok" or result.problem:
                 log.warning("%s: %s: %s", path, result.status, result.problem)
-            if result.failed and result.status != NO_MATCH:
+            if result.failed:
                 status = 1
     return status
 

@@ -8,7 +8,7 @@ from itertools import islice
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.letter_to_sound import LetterToSound, Phones, letter_to_sound
 from seqmodels.graphs.cmudict.dictionary import dictionary_text, english_lexicon
-from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.letter_lexicon import is_spelled_out
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import Variants, pronounce, unstressed
 
@@ -108,9 +108,7 @@ class Vocabulary:
         """The letter-to-sound model for this lexicon, or None if its units are words or letters."""
         if self._follows_cmudict:
             return _cmudict_g2p()
-        letters = letter_lexicon(self._sample)
-        plain = [w for w, entry in self._sample.items() if entry in (((w,),), letters.get(w))]
-        if len(plain) == len(self._sample):
+        if all(entry == ((w,),) or is_spelled_out(w, entry) for w, entry in self._sample.items()):
             return None
         words = {w: entry for w, entry in self.lexicon.items() if w[0] not in BRACKETS}
         try:

@@ -130,8 +130,8 @@ class Transcript:
 
     @property
     def failed(self) -> bool:
-        """Whether there is no result, so that the status is not "ok", "mismatch" or "truncated"."""
-        return self.status not in ("ok", "mismatch", "truncated")
+        """Whether the clip could not be decoded, so that there is no result."""
+        return self.status not in ("ok", "mismatch", "no_match", "truncated")
 
     def _repr_html_(self) -> str:
         rows = "".join(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 from seqmodels.graphs.acceptor import BEGINS, ENDS, GARBAGE, PAUSE, SILENCE, Acceptor, Arc
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
-from seqmodels.graphs.letter_lexicon import letter_lexicon
+from seqmodels.graphs.letter_lexicon import spell_in_units
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_entries import ARPABET_VOWEL, probabilities_of, with_probabilities
 from seqmodels.graphs.ngram import UNKNOWN
@@ -73,7 +73,7 @@ def pronounce(
     """
     index = unit_numbers(units)
     found: dict[str, Variants] = {}
-    fallbacks = partial(english_lexicon, stress=True), _characters, letter_lexicon
+    fallbacks = partial(english_lexicon, stress=True), partial(spell_in_units, units=units)
     for look_up in (lambda _: lexicon, *(fallbacks if guess else ())):
         missing = [word for word in words if word not in found]
         entries = look_up(missing) if missing else {}
@@ -89,11 +89,6 @@ def pronounce(
             elif usable:
                 found[word] = usable
     return found
-
-
-def _characters(words: Sequence[str]) -> Lexicon:
-    """Return a lexicon whose units are all of a word's characters, including apostrophes."""
-    return {word: (tuple(word),) for word in words if word}
 
 
 def oov_pronunciation(word: str, units: Sequence[str]) -> Variants:

@@ -395,7 +395,7 @@ def _with_typed(result: Transcript, grammar: Phrases) -> Transcript:
 
 def _checked(transcript: Transcript, audio: Audio) -> Transcript:
     """Return the transcript, or raise `AudioError` with its status if it is a failure."""
-    if transcript.failed and transcript.status != NO_MATCH:
+    if transcript.failed:
         name = os.fspath(audio) if isinstance(audio, str | os.PathLike) else "the samples"
         raise AudioError(name, transcript.problem, transcript.status)
     return transcript
