@@ -41,7 +41,7 @@ from seqmodels.decoding.transcript import (
     Transcript,
     mismatch_message,
 )
-from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.clip_set import ClipSet, recorded_rate
 from seqmodels.features.clips import Clip
 from seqmodels.features.frame_source import FrameSource
 
@@ -192,6 +192,7 @@ class Aligner:
         try:
             samples = self._samples(clip, clip.utterance.channel)
             is_truncated = clip.is_truncated()
+            clip = replace(clip, source_rate=recorded_rate(clip))
         except AudioError as error:
             empty = ShortenedAudio(np.zeros(0), self.rate)
             return Recording(clip, tokens, empty, duration=0, is_truncated=False, failure=error)

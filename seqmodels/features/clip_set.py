@@ -327,7 +327,7 @@ class ClipSet:
 def recorded_rate(clip: Clip, file_info: Callable[[Path], AudioInfo] = audio_info) -> int:
     """Return the sample rate of a readable clip's samples or audio file, in Hz."""
     if clip.samples:
-        return clip.samples[1]
+        return clip.source_rate or clip.samples[1]
     with clip.file() as path:
         return file_info(path).sample_rate
 

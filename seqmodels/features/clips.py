@@ -47,6 +47,7 @@ class Clip:
         alone: Whether to normalise and adapt to this clip by itself, ignoring its speaker.
         samples: Mono samples and their sample rate, to use instead of the file.
         content: The bytes of an audio file, to use instead of the path.
+        source_rate: The sample rate of the original recording, if `samples` were resampled from it.
     """
 
     utterance: Utterance
@@ -54,6 +55,7 @@ class Clip:
     alone: bool = False
     samples: tuple[np.ndarray, int] | None = None
     content: bytes | None = None
+    source_rate: int | None = None
 
     def file(self) -> AbstractContextManager[Path]:
         """Return a context manager for the audio's path; `content` gets a temporary file."""

@@ -41,6 +41,10 @@ GERMAN = "Die Äpfel sind schön und süß. Wir müssen morgen früh über die B
     "text, encoding",
     [
         ("I don’t think that’s right, said the man in the café.", "cp1252"),
+        ("Nous sommes allés à la fête, où ma sœur a déjà goûté la crème brûlée.", "cp1252"),
+        ("Včera večer jsme šli do města, a můj přítel tam chtěl zůstat.", "cp1250"),
+        ("Dün akşam şehre gittik. Arkadaşım hiç bu kadar güzel bir ırmak görmedi.", "cp1254"),
+        ("audio,text,speaker a.wav,one,José b.wav,two,Zoë c.wav,six,Müller", "cp1252"),
         (GERMAN, "cp1252"),
         (GERMAN, "mac_roman"),
         (
@@ -62,9 +66,8 @@ def test_a_sentence_in_a_legacy_encoding_is_decoded(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     "data",
     [
-        "Včera večer jsme šli do města, a můj přítel tam chtěl zůstat.".encode("cp1250"),
         "café".encode("mac_roman"),
-        "São Paulo".encode("cp1252"),
+        "CAFÉ K AE0 F EY1\nNAÏVE N AY2 IY1 V\nONE W AH1 N\n".encode("cp1252"),
         "café\n".encode() + "thé\n".encode("cp1252"),
     ],
 )

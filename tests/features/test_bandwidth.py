@@ -87,3 +87,7 @@ def test_english_recognises_single_words_at_8_khz():
     recogniser = english.with_grammar(phrases=sorted({word.text for word in words}))
     results = recogniser.transcribe_all(clips, 8000)
     assert np.mean([a.text == b.text for a, b in zip(results, words, strict=True)]) >= 0.9
+    scores = [
+        english.align(x, word.text, 8000).score for x, word in zip(clips[:4], words, strict=False)
+    ]
+    assert min(scores) > -10

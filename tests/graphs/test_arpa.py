@@ -144,6 +144,7 @@ def test_any_bytes_give_our_own_error(read, content):
 @pytest.mark.parametrize("backoff", ["", "\t-0.5"])
 def test_only_tabs_and_ascii_spaces_separate_fields(tmp_path, word, backoff):
     text = f"\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2\t{word}{backoff}\n\\end\\\n"
-    (tmp_path / "spaces.arpa").write_text(text, "utf-8")
+    # With over 1% of control characters, the file would not count as text.
+    (tmp_path / "spaces.arpa").write_text("A comment.\n" * 20 + text, "utf-8")
     expected = {"a", unicodedata.normalize("NFC", word)}
     assert set(read_arpa(tmp_path / "spaces.arpa").words) == expected

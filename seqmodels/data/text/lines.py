@@ -2,23 +2,24 @@
 
 import gzip
 import html
-import math
 import re
 import zlib
-from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
-import charset_normalizer
+import chardet
 
 from seqmodels.base.errors import FileError
 
 MAX_TEXT_BYTES = 1 << 30
 
+# The encodings in common use. Leaving out rare ones makes the detection of short files better.
 _ENCODINGS = [
-    *("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
-    *("cp1250", "cp1251", "cp1252", "mac_roman", "cp932"),
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "iso8859-9"),
+    *("mac-roman", "koi8-r", "cp932", "euc-jp", "gb18030", "big5", "cp949"),
 ]
-_MAX_CHAOS = 0.05  # charset-normalizer's measure of how garbled a decoding looks
+_MIN_CONFIDENCE = 0.025  # chardet gives a sentence about 0.1, and a single word often less
 _NOT_TEXT = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-"): (
         "is a workbook, document or archive: save it as CSV or plain text"
@@ -36,13 +37,12 @@ _SEPARATOR_HINT = re.compile(r"\Asep=.$", re.MULTILINE)  # Excel's optional firs
 def read_lines(path: str | Path) -> list[str]:
     """Return the lines of a text file, without their line endings.
 
-    The file may be gzipped, may be in any encoding that charset-normalizer can identify, and may
+    The file may be gzipped, may be in any encoding that chardet can identify, and may
     use any system's line endings. Terminal colour codes and Excel's `sep=` hint are removed. Raises
     `FileError` if the file cannot be read or is not text.
     """
-    text = _decode(_read_bytes(path), path)
-    text = text.replace("\ufeff", "").removesuffix("\x1a")  # invisible where files were joined
-    text = _TERMINAL_COLOUR.sub("", text)
+    data = re.sub(_TERMINAL_COLOUR.pattern.encode(), b"", _read_bytes(path)).removesuffix(b"\x1a")
+    text = _decode(data, path).replace("\ufeff", "")  # invisible where files were joined
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return _SEPARATOR_HINT.sub("", text).removesuffix("\n").split("\n") if text else []
 
@@ -70,32 +70,15 @@ def _read_bytes(path: str | Path) -> bytes:
 
 
 def _decode(data: bytes, path: str | Path) -> str:
-    """Return charset-normalizer's decoding of the bytes, or raise `FileError` if it is unsure."""
-    # With no threshold, valid UTF-8 stays a candidate however unusual its letters, as IPA's are.
-    matches = charset_normalizer.from_bytes(
-        data, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    """Decode bytes in the encoding that chardet finds, or raise `FileError` if it finds none."""
+    found = chardet.detect(
+        data, max_bytes=len(data) or 1, include_encodings=_ENCODINGS, no_match_encoding=None
     )
-    ranked = defaultdict(list)
-    for match in matches:
-        is_certain = match.bom or match.encoding in ("ascii", "utf_8")
-        if (is_certain or _is_convincing(match)) and "\0" not in (text := str(match)):
-            if is_certain:
+    if found["encoding"] and found["confidence"] >= _MIN_CONFIDENCE:
+        with suppress(UnicodeDecodeError):
+            if "\0" not in (text := data.decode(found["encoding"])):
                 return text
-            ranked[match.chaos, -match.coherence].append(text)
-    if not ranked or len(best := ranked[min(ranked)]) > 1:
-        raise FileError(path, "is not text, or its encoding is unclear: save it as UTF-8")
-    return best[0]
-
-
-def _is_convincing(match: charset_normalizer.CharsetMatch) -> bool:
-    """Return whether a decoding looks clean and has evidence for it, which a few words lack.
-
-    Coherence measures how well letter frequencies fit a language, and misses Japanese. Only UTF-16
-    has zero bytes.
-    """
-    if match.chaos >= _MAX_CHAOS:
-        return False
-    return bool(match.coherence) or b"\0" in match.raw or "Hiragana" in match.alphabets
+    raise FileError(path, "is not text, or its encoding is unclear: save it as UTF-8")
 
 
 def strip_markup(text: str) -> str:

@@ -17,7 +17,7 @@ _TIMING = re.compile(rf"{_TIME}{_ARROW}{_TIME}(\s.*)?")
 _TIMING_LIKE = re.compile(r"\d:\d\S{0,9} ?-->|--> ?\d{1,4}:\d|^(\d\d:\d\d:\d\d[.,]\d+\W*){2}$")
 TIMES_IN_BRACKETS = re.compile(rf"^\s*\[{_TIME}{_ARROW}{_TIME}\]")
 _METADATA_BLOCK = re.compile(r"(NOTE|STYLE|REGION)\b")
-_VOICE = re.compile(r"<v(?:\.[\w.-]{0,99})? ([^<>]{1,99})>")
+_VOICE = re.compile(r"<v(?:\.[\w.-]{0,99})?\s([^<>]{1,99})>")
 _LABEL = re.compile(
     r"^(?:- ?|>> ?)?\[?(\w[\w.'’-]{0,30}(?:,? [\w.'’#-]{1,30}){0,3})\]?"
     r"(?: [(\[][^()\[\]\n]{0,40}[)\]])?:(?: +(?=\S)|\n)",
