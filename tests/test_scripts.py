@@ -148,6 +148,13 @@ def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run,
     assert figure("flagged, and # others", output) <= 1
 
 
+def test_pause_edges_are_unbiased_in_noise_and_rooms(script):
+    output = script("pause_edges", "english", "--voices", 1, "--speakers", 0, "--skip", 10)
+    assert abs(figure("conditions: starts \\+?#", output)) < 10
+    assert abs(figure("room: .* ends \\+?#", output)) < 30
+    assert len(re.findall(r"; 0 of [1-9] final fricatives cut", output)) == 7
+
+
 def test_pretrained_ctc_tunes_and_tests(script, stand_ins, tmp_path):
     from tests.published import publish
 

@@ -3,13 +3,18 @@
 A model's features span about 50 ms on each side of a frame, so it detects speech too early and
 blurs the transitions between phones. Using short-window MFCCs, boundaries between phones are moved
 to the fastest spectral change nearby, and boundaries at pauses to where the energy rises or falls.
+
+The model counts reverberation and breath after a word as part of its last phone. An offset is
+therefore put where the level has dropped by a set amount from that phone's peak, however far above
+the pause that is. The amount is smaller in a room, where the level cannot fall fast.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, shift
 
 from seqmodels.base.errors import AudioError
 from seqmodels.data.utterance import Segment
@@ -20,6 +25,8 @@ WINDOW, HOP = 0.01, 0.005
 CONTEXT = 0.02  # averaged on each side of a candidate boundary
 BOUNDARY_STD = 0.015  # the standard deviation of the model's boundary errors
 SHORTEST_PAUSE, SHORTEST_PHONE, LONGEST_PHONE = 0.06, 0.01, 0.25
+LONGEST_TAIL, KEPT = 0.35, 0.05  # the most that a last phone loses, and the least that it keeps
+FALL_TIME = 0.04  # over which the fastest fall in level is measured
 BACKGROUND = 0.2  # the most of a pause that is used to measure its level
 INWARD, OUTWARD = 0.08, 0.02  # the most that a pause's edge moves into and away from the speech
 
@@ -29,12 +36,35 @@ RISE, FALL = 0.2, 0.4
 SPEECH_WEIGHT = 2.0  # the cost of cutting off speech, relative to that of including silence
 MIN_RISE = 2.5  # in units of c0; about 3 dB
 NEAR_PEAK = 10.0  # in units of c0; a level this close to the phone's peak always counts as speech
+# How far below its peak a phone may begin and end, in units of c0.
+ONSET_DROP, OFFSET_DROP = 15.0, 11.0
+FALL_SHARE, FAST_FALLS = 0.9, 0.98  # an offset's drop is at most this share of this quantile
+
+
+class _EdgeRule(NamedTuple):
+    """How to find the edge of a phone beside a pause.
+
+    Attributes:
+        share: The threshold, as a fraction of the phone's peak level above the pause's level.
+        drop: The most that the threshold may be below the peak, in units of c0.
+        inward: The most that the edge may move into the phone, in seconds.
+    """
+
+    share: float
+    drop: float = math.inf
+    inward: float = INWARD
 
 
 class BoundaryRefiner:
-    """A post-processor that moves aligned phone boundaries to nearby acoustic changes."""
+    """A post-processor that moves aligned phone boundaries to nearby acoustic changes.
 
-    def __init__(self, sample_rate: int) -> None:
+    Args:
+        sample_rate: The sample rate of the audio in Hz.
+        word_units: The units that span whole words. Their peak says little about their edges.
+    """
+
+    def __init__(self, sample_rate: int, word_units: Container[str] = ()) -> None:
+        self._word_units = word_units
         self._analysis = MFCC(sample_rate, N_BANDS, N_BANDS, lifter=0, window=WINDOW, hop=HOP)
 
     def __call__(self, phones: Sequence[Segment], samples: np.ndarray) -> list[Segment]:
@@ -55,15 +85,21 @@ class BoundaryRefiner:
         _join_neighbours(refined, meet, spectra)
 
         level = median_filter(spectra[:, 0], 3, mode="nearest")
+        falls = level - shift(level, -round(FALL_TIME / HOP), order=0, mode="nearest")
+        drop = min(FALL_SHARE * float(np.quantile(falls, FAST_FALLS)), OFFSET_DROP)
         before, after = np.append(0, ends), np.append(starts[1:], len(level))
         for n in np.setdiff1d(np.arange(len(times)), meet + 1):
             latest = refined[n, 1] - SHORTEST_PHONE / HOP
-            refined[n, 0] = _find_onset(level, before[n], starts[n], latest, refined[n, 1], RISE)
+            rule = _EdgeRule(RISE, math.inf if phones[n].text in self._word_units else ONSET_DROP)
+            refined[n, 0] = _find_onset(level, before[n], starts[n], latest, refined[n, 1], rule)
         for n in np.setdiff1d(np.arange(len(times)), meet):  # offsets: onsets in reversed time
-            middle = refined[n].mean()
+            middle, rule = refined[n].mean(), _EdgeRule(FALL)
+            if phones[n].text not in self._word_units:
+                middle = min(middle, refined[n, 0] + KEPT / HOP)
+                rule = _EdgeRule(FALL, drop, LONGEST_TAIL)
             span = min(middle, refined[n, 0] + CONTEXT / HOP)  # avoid the previous phone
             pause, end, latest, far = (len(level) - t for t in (after[n], ends[n], middle, span))
-            refined[n, 1] = len(level) - _find_onset(level[::-1], pause, end, latest, far, FALL)
+            refined[n, 1] = len(level) - _find_onset(level[::-1], pause, end, latest, far, rule)
         brief = np.flatnonzero(refined[1:, 0] - refined[:-1, 1] < SHORTEST_PAUSE / HOP)
         _join_neighbours(refined, np.setdiff1d(brief, meet), spectra)
         seconds = (offset + HOP * refined).tolist()
@@ -105,7 +141,7 @@ def _join_neighbours(times: np.ndarray, indices: np.ndarray, spectra: np.ndarray
 
 
 def _find_onset(
-    level: np.ndarray, pause: float, start: float, latest: float, end: float, share: float
+    level: np.ndarray, pause: float, start: float, latest: float, end: float, rule: _EdgeRule
 ) -> float:
     """Return the fractional frame at which the energy rises from a pause into a phone.
 
@@ -116,11 +152,11 @@ def _find_onset(
         latest: The latest allowed onset.
         end: The frame at which the phone ends. Only the beginning of a long phone is examined,
             since it may be a whole word.
-        share: The threshold, as a fraction of the phone's peak level above the pause's level.
+        rule: The threshold, and how far the onset may move.
     """
     if round(start) <= round(pause) or latest <= start:
         return start
-    edge, latest = round(start), min(latest, start + INWARD / HOP)
+    edge, latest = round(start), min(latest, start + rule.inward / HOP)
     end = end if end - start <= LONGEST_PHONE / HOP else latest
     background = np.median(level[round(max(pause, start - BACKGROUND / HOP)) : edge])
     first = max(edge - round(OUTWARD / HOP), math.ceil((pause + start) / 2))
@@ -128,7 +164,7 @@ def _find_onset(
     if (peak := rise[max(edge - first, 0) :].max(initial=0)) < 1.5 * MIN_RISE:
         return start
     # The best split into quiet and loud frames excludes a breath, but includes a stop's burst.
-    excess = rise - max(min(share * peak, peak - NEAR_PEAK), MIN_RISE)
+    excess = rise - max(min(rule.share * peak, peak - NEAR_PEAK), peak - rule.drop, MIN_RISE)
     above = int(np.cumsum(np.maximum(excess, SPEECH_WEIGHT * excess)[::-1])[::-1].argmax())
     if not above or excess[above] <= 0:  # another sound runs into the word
         return start

@@ -119,6 +119,7 @@ class ClipScores:
         frames: tuple[int, int] | None = None,
         skips: Sequence[tuple[int, int]] = (),
         thorough: bool = False,
+        rivals: Sequence[str] = (),
     ) -> TextPath | None:
         """Return the clip's Viterbi alignment to a transcript, or None if the search finds none.
 
@@ -132,11 +133,12 @@ class ClipScores:
             thorough: Whether to use the widest beam at once. During untranscribed speech the
                 correct path stays in the filler and can fall far behind one that matches similar
                 words, so a narrow beam would prune it.
+            rivals: Words that may each be spoken in place of another of them, at a cost.
         """
         model, lm_weight = self.scorer.model, self.scorer.lm_weight
         first, end = frames or (0, self.n_frames)
         cost = self.scorer.filler_cost / lm_weight
-        text = build_text_graph(model.topology, tokens, vocabulary, cost, freedom, skips)
+        text = build_text_graph(model.topology, tokens, vocabulary, cost, freedom, skips, rivals)
         problem = beam_problem(model, text.graph, model.topology.read_labels(text.graph.label)[1])
         problem = problem._replace(scale=1 / lm_weight)
 
@@ -201,7 +203,7 @@ class ClipScores:
             scores[:, :-1] = chunk.cpu().numpy()
             best = scores[:, :-1].max(1)
             shortfall = best - scores[:, columns].max(1, initial=-np.inf)
-            self._is_unlike_silence[rows] = shortfall > self.scorer.filler_cost
+            self._is_unlike_silence[rows] = shortfall > self.scorer.filler_cost / 2
             floor = best - MAX_SILENCE_COST[self._quiet[rows]] * self.scorer.filler_cost
             scores[:, columns] = np.maximum(scores[:, columns], floor[:, None])
             self.best[rows], self.silence[rows] = best, scores[:, columns].max(1, initial=-np.inf)

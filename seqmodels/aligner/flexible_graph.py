@@ -24,6 +24,7 @@ from seqmodels.ops.graph import NONE, Graph
 JUMP = 0.4  # for skipping a token
 FREE_JUMP = 8.0  # for the state from which a path may re-enter the transcript anywhere
 OPTIONAL_TOKEN = 5.0  # for omitting an annotation, or pronouncing a possible speaker label
+RIVAL = 6.0  # for saying one of the `rivals` in place of another
 SILENCE_BONUS = 0.1  # per scaled frame score, so that words do not absorb short pauses
 GARBAGE_SHARE = 0.9  # of the filler's cost, so that "(inaudible)" matches before the filler does
 STRIDE, JUMPS = 4, (1, 4, 16)  # in tokens: the spacing of the arcs for `skips`; other skips' sizes
@@ -43,11 +44,13 @@ class TextGraph(NamedTuple):
         words: Every word of every way to say the transcript's tokens, such as "twenty" and "one"
             for the written token "21".
         tokens: The index of the token that each word belongs to, `[W]`.
+        n_written: How many of `words` come from the transcript. The rest are rivals of those.
     """
 
     graph: Graph
     words: list[str]
     tokens: np.ndarray
+    n_written: int
 
 
 def build_text_graph(
@@ -57,6 +60,7 @@ def build_text_graph(
     filler_cost: float,
     freedom: Freedom,
     skips: Sequence[tuple[int, int]] = (),
+    rivals: Sequence[str] = (),
 ) -> TextGraph:
     """Compile a transcript into an alignment graph, optionally with filler states and skip arcs.
 
@@ -68,8 +72,17 @@ def build_text_graph(
         freedom: "strict" follows the transcript exactly. "forward" also allows unmatched audio
             and skipped tokens. "anywhere" also allows jumps to any point, including backward.
         skips: Long ranges of tokens that were probably not spoken. Each gets its own skip arcs.
+        rivals: Words that may each be spoken in place of another of them, at a cost.
     """
     acceptor, words, owners, opens = _word_acceptor(tokens, OPTIONAL_TOKEN * filler_cost)
+    n_written = len(words)
+    for arc in [arc for arc in acceptor.arcs if words[arc.symbol] in rivals]:
+        for word in rivals:
+            weight = arc.weight - RIVAL * filler_cost
+            acceptor.arcs.append(Arc(arc.source, arc.destination, len(words), weight))
+            words.append(word)
+            owners.append(owners[arc.symbol])
+            opens.append(opens[arc.symbol])
     spellings = [
         vocabulary.variants.get(word)
         or (GARBAGE_WORD if is_marker(word) else oov_pronunciation(word, topology.units))
@@ -84,7 +97,7 @@ def build_text_graph(
         _, word, begins = topology.read_labels(graph.label)
         entered = np.where(begins, opened[word], NONE)
         graph = _add_fillers(graph, topology, entered, len(tokens), filler_cost, freedom, skips)
-    return TextGraph(graph, words, np.array(owners, np.int64))
+    return TextGraph(graph, words, np.array(owners, np.int64), n_written)
 
 
 def _word_acceptor(

@@ -3,22 +3,21 @@
 This is the aligner's second pass. The first pass, in `segmentation.py`, cuts the pieces.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from seqmodels.aligner.filler_scores import ClipScores, TextPath
 from seqmodels.aligner.segmentation import Piece
-from seqmodels.aligner.text_normalisation import Token
+from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.data.utterance import Segment
 from seqmodels.decoding.pronunciation import Vocabulary
-from seqmodels.decoding.transcript import Flag
 from seqmodels.ops.graph import NONE
 
 MIN_UNTYPED_SECONDS = 0.15  # a shorter untranscribed sound is a click or a breath
-TOKEN_SECONDS = (0.1, 0.8)  # the plausible range of speech per unmatched token
-MAX_FAINT_TOKENS = 3  # the most unmatched tokens that may be aligned to a faint sound
+# Unmatched tokens are placed if the speech in their place lasts a plausible time, in seconds.
+MIN_PHONE_SECONDS, MAX_PHONE_SECONDS, MAX_TOKEN_SECONDS = 0.02, 0.2, 0.8
 MIN_MATCHED_TOKENS = 12  # with fewer matches than this and than half, all tokens are forced
 
 Route = tuple[TextPath, int]  # a path through some of a piece's tokens, and the first one's index
@@ -32,23 +31,72 @@ class Word(NamedTuple):
     phones: tuple[Segment, ...]
 
 
+class Fault(NamedTuple):
+    """A disagreement of text and audio: a `Flag` that has its tokens' indices in place of text.
+
+    `is_wrong_number` means that another number was clearly spoken.
+    """
+
+    kind: str
+    start: float
+    end: float
+    tokens: range = range(0)
+    is_wrong_number: bool = False
+
+
 class PieceAlignment(NamedTuple):
-    """The alignment of one piece of a recording to its part of the transcript.
+    """The alignment of a stretch of a recording to its part of the transcript.
 
     Attributes:
         words: The aligned words in time order.
-        flags: The stretches where the transcript and the audio disagree.
-        gaps: How far each frame's aligned state is below the frame's best in log-likelihood.
+        faults: The stretches where the transcript and the audio disagree.
+        gaps: How far each frame's aligned state is below the frame's best in log-likelihood, `[T]`.
             Frames that the filler (garbage) model absorbed are left out.
+        times: The times of those frames in seconds, `[T]`.
     """
 
     words: list[Word]
-    flags: list[Flag]
-    gaps: np.ndarray
+    faults: list[Fault]
+    gaps: np.ndarray = np.zeros(0)
+    times: np.ndarray = np.zeros(0)
+
+    def moved(self, new_time: Callable[..., float], n_tokens: int) -> "PieceAlignment":
+        """Return a copy with its times mapped by `new_time` and `n_tokens` added to its indices."""
+        words, faults = [], []
+        for text, token, phones in self.words:
+            timed = tuple(Segment(p.text, new_time(p.start), new_time(p.end)) for p in phones)
+            words.append(Word(text, token + n_tokens, timed))
+        for kind, start, end, tokens, is_wrong_number in self.faults:
+            tokens = range(tokens.start + n_tokens, tokens.stop + n_tokens)
+            faults.append(Fault(kind, new_time(start), new_time(end), tokens, is_wrong_number))
+        times = np.array(list(map(new_time, self.times.tolist())))
+        return PieceAlignment(words, faults, self.gaps, times)
+
+    def excerpt(self, tokens: range, start: float, end: float) -> "PieceAlignment":
+        """Return the part that concerns `tokens`, at least one of which must have been aligned.
+
+        Untranscribed speech is kept if it falls between the times `start` and `end`.
+        """
+        words, faults = [word for word in self.words if word.token in tokens], []
+        for fault in self.faults:
+            shared = range(
+                max(fault.tokens.start, tokens.start), min(fault.tokens.stop, tokens.stop)
+            )
+            first, last = (min(max(time, start), end) for time in (fault.start, fault.end))
+            if shared or (not fault.tokens and last - first >= MIN_UNTYPED_SECONDS):
+                faults.append(fault._replace(start=first, end=last, tokens=shared))
+        frames = slice(
+            *self.times.searchsorted([words[0].phones[0].start, words[-1].phones[-1].end])
+        )
+        return PieceAlignment(words, faults, self.gaps[frames], self.times[frames])
 
 
 def align_piece(
-    scores: ClipScores, piece: Piece, all_tokens: Sequence[Token], vocabulary: Vocabulary
+    scores: ClipScores,
+    piece: Piece,
+    all_tokens: Sequence[Token],
+    vocabulary: Vocabulary,
+    numbers: Sequence[str],
 ) -> PieceAlignment | None:
     """Align one piece of a recording to its tokens, and flag where the two disagree.
 
@@ -56,6 +104,9 @@ def align_piece(
     flagged "doubtful" if there is a plausible amount of sound in their place, and are otherwise
     flagged "not_spoken". Other unmatched sound is flagged "not_typed". If the piece has the whole
     transcript and too few tokens match, all are force-aligned and flagged "doubtful".
+
+    A word is also "doubtful" if it has no pronunciation, or if it is one of the number words
+    `numbers` and another of them fits clearly better.
 
     Returns:
         The alignment, with times and token indices relative to the piece's start, or None if the
@@ -70,39 +121,87 @@ def align_piece(
     if route is None or (is_all and len(found & wanted) < min(len(wanted) / 2, MIN_MATCHED_TOKENS)):
         if (forced := scores.best_path(tokens, vocabulary, "strict")) is None:
             return None
-        flag = _flag(scores, "doubtful", 0, scores.n_frames, tokens)
-        return _merge_routes(scores, [(forced, 0)], vocabulary, [flag])
+        fault = _fault(scores, "doubtful", 0, scores.n_frames, range(len(tokens)))
+        return _merge_routes(scores, [(forced, 0)], vocabulary, [fault])
 
-    routes, flags, hop = [(route, 0)], [], scores.clock.hop
+    routes, faults, hop = [(route, 0)], [], scores.clock.hop
     is_untyped, may_be_speech = scores.is_untyped(route), scores.may_be_speech()
     befores, afters = [-1, *route.tokens.tolist()], [*route.tokens.tolist(), len(tokens)]
     firsts, ends = [0, *route.spans[:, 2].tolist()], [*route.spans[:, 1].tolist(), scores.n_frames]
     for before, after, first, end in zip(befores, afters, firsts, ends, strict=True):
         missed, sounds = tokens[before + 1 : after], first + np.flatnonzero(is_untyped[first:end])
         n_missed, seconds = sum(token.is_speech for token in missed), hop * len(sounds)
-        sounding = (int(sounds[0]), int(sounds[-1]) + 1) if len(sounds) else (first, end)
-        faint = hop * may_be_speech[first:end].sum() if n_missed <= MAX_FAINT_TOKENS else 0
-        fits = n_missed and TOKEN_SECONDS[0] <= max(seconds, faint) / n_missed
-        fits = fits and seconds / n_missed <= TOKEN_SECONDS[1]
+        n_phones = sum(_count_phones(token, vocabulary) for token in missed if token.is_speech)
+        longest = max(MAX_TOKEN_SECONDS * n_missed, MAX_PHONE_SECONDS * n_phones)
+        has_speech = hop * may_be_speech[first:end].sum() >= MIN_PHONE_SECONDS * n_phones
+        fits = n_missed and has_speech and seconds <= longest
         if fits and (forced := scores.best_path(missed, vocabulary, "strict", (first, end))):
             routes.append((forced, before + 1))
-            flags.append(_flag(scores, "doubtful", *sounding, missed))
+            placed = forced.spans[0, 1].item(), forced.spans[-1, 2].item()
+            fault = _fault(scores, "doubtful", *placed, range(before + 1, after))
+            is_wrong = bool(_wrong_numbers(scores, forced, vocabulary, numbers))
+            faults.append(fault._replace(is_wrong_number=is_wrong))
             continue
         if n_missed:
-            flags.append(_flag(scores, "not_spoken", first, end, missed))
+            faults.append(_fault(scores, "not_spoken", first, end, range(before + 1, after)))
         if seconds >= MIN_UNTYPED_SECONDS:
-            flags.append(_flag(scores, "not_typed", *sounding, ()))
-    return _merge_routes(scores, routes, vocabulary, flags)
+            faults.append(
+                _fault(scores, "not_typed", int(sounds[0]), int(sounds[-1]) + 1, range(0))
+            )
+    faults += _unpronounceable(scores, route, vocabulary)
+    faults += _wrong_numbers(scores, route, vocabulary, numbers)
+    return _merge_routes(scores, routes, vocabulary, sorted(faults, key=lambda f: f.start))
 
 
-def _flag(scores: ClipScores, kind: str, first: int, end: int, tokens: Sequence[Token]) -> Flag:
-    """Return a `Flag` that marks frames `first` up to `end` as not matching the text `tokens`."""
-    start, stop = scores.clock.start_of(first), scores.clock.start_of(end)
-    return Flag(kind, start, stop, " ".join(token.typed for token in tokens))
+def _unpronounceable(scores: ClipScores, route: TextPath, vocabulary: Vocabulary) -> list[Fault]:
+    """Flag each run of words that the garbage model stood in for, since it matches any speech."""
+    words = (route.text.words[word] for word in route.spans[:, 0])
+    unknown = np.array([not (w in vocabulary.variants or is_marker(w)) for w in words], bool)
+    tokens = np.unique(route.tokens[unknown])
+    runs = np.split(tokens, np.flatnonzero(np.diff(tokens) > 1) + 1)
+    return [_doubt(scores, route, range(run[0], run[-1] + 1)) for run in runs if len(run)]
+
+
+def _wrong_numbers(
+    scores: ClipScores, route: TextPath, vocabulary: Vocabulary, numbers: Sequence[str]
+) -> list[Fault]:
+    """Flag the tokens on a path in which another of the words `numbers` fits clearly better.
+
+    Each run of words between unmatched sounds is realigned with the other numbers as rivals.
+    """
+    words = [route.text.words[word] for word in route.spans[:, 0]]
+    known = np.flatnonzero([word in vocabulary.variants for word in words])
+    n_off = np.append(0, np.cumsum(route.path.columns == scores.scorer.model.topology.n_columns))
+    breaks = (np.diff(known) > 1) | (np.diff(n_off[route.spans[known, 1] - route.first]) > 0)
+    wrong = set()
+    for run in np.split(known, np.flatnonzero(breaks) + 1):
+        if any(words[n] in numbers for n in run):
+            said = [Token(words[n], ((words[n],),)) for n in run]
+            frames = route.spans[run[0], 1].item(), route.spans[run[-1], 2].item()
+            if rival := scores.best_path(said, vocabulary, "strict", frames, rivals=numbers):
+                changed = rival.tokens[rival.spans[:, 0] >= rival.text.n_written]
+                wrong |= set(route.tokens[run[changed]].tolist())
+    return [_doubt(scores, route, range(n, n + 1))._replace(is_wrong_number=True) for n in wrong]
+
+
+def _doubt(scores: ClipScores, route: TextPath, tokens: range) -> Fault:
+    """Return a `Fault` that marks tokens on a path as "doubtful"."""
+    spans = route.spans[np.isin(route.tokens, tokens)].tolist()
+    return _fault(scores, "doubtful", spans[0][1], spans[-1][2], tokens)
+
+
+def _count_phones(token: Token, vocabulary: Vocabulary) -> int:
+    """Return the length of a token's likeliest pronunciation, or its letters if it has none."""
+    return sum(len(vocabulary.entries.get(word, [word])[0]) for word in token.readings[0])
+
+
+def _fault(scores: ClipScores, kind: str, first: int, end: int, tokens: range) -> Fault:
+    """Return a `Fault` that marks frames `first` up to `end` as not matching the text `tokens`."""
+    return Fault(kind, scores.clock.start_of(first), scores.clock.start_of(end), tokens)
 
 
 def _merge_routes(
-    scores: ClipScores, routes: list[Route], vocabulary: Vocabulary, flags: list[Flag]
+    scores: ClipScores, routes: list[Route], vocabulary: Vocabulary, faults: list[Fault]
 ) -> PieceAlignment:
     """Merge Viterbi paths through one piece of a recording into timed words and phones.
 
@@ -127,4 +226,7 @@ def _merge_routes(
             phones = tuple(map(Segment, names, times[first:end], times[first + 1 : end + 1]))
             words.append(Word(text, first_token + int(token), phones))
     words.sort(key=lambda word: word.phones[0].start)
-    return PieceAlignment(words, flags, scores.gaps(columns)[columns != topology.n_columns])
+    matched = columns != topology.n_columns
+    return PieceAlignment(
+        words, faults, scores.gaps(columns)[matched], scores.clock.middles[matched]
+    )

@@ -7,22 +7,25 @@
 3. The model is adapted to each speaker, on the pieces where that pass found exactly the transcript.
 4. Each piece is aligned, and transcript errors are flagged (`forced_alignment.py`).
 5. The phone boundaries are moved to nearby acoustic changes (`boundaries.py`).
+6. Utterances whose given times may cut their speech are realigned in context (`passages.py`).
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import groupby, islice
+from functools import cached_property, partial
+from itertools import chain, groupby, islice
 
 import numpy as np
 
 from seqmodels.aligner.boundaries import BoundaryRefiner
 from seqmodels.aligner.filler_scores import FillerScorer, score_clips
-from seqmodels.aligner.forced_alignment import PieceAlignment, Word, align_piece
+from seqmodels.aligner.forced_alignment import Fault, PieceAlignment, Word, align_piece
+from seqmodels.aligner.numerals import Numerals
+from seqmodels.aligner.passages import MARGIN, WIDE_MARGIN, find_passages
 from seqmodels.aligner.pauses import ShortenedAudio
 from seqmodels.aligner.segmentation import Piece, split_into_pieces, with_single_gaussians
-from seqmodels.aligner.text_normalisation import TextNormaliser, Token
+from seqmodels.aligner.text_normalisation import TextNormaliser, Token, is_marker
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError
 from seqmodels.base.progress import ProgressCallback, ignore_progress, task
@@ -37,7 +40,6 @@ from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.decoding.transcript import (
     TRUNCATED_MESSAGE,
     Flag,
-    Span,
     Transcript,
     mismatch_message,
 )
@@ -50,6 +52,7 @@ READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # fractions of a clip's work, for pr
 MIN_VERIFIED_SHARE = 1 / 3  # of a speaker's speech; with less, adapt on unverified pieces too
 MAX_UNVERIFIED_SECONDS = 60  # the longest unverified piece that is used for adaptation
 MAX_DOUBTFUL_SHARE = 0.02  # of the words; even a correct transcript has a few that fit badly
+NUMBERS = (*range(21), *range(30, 101, 10), 1000, 1_000_000)  # their words are checked as rivals
 
 Texts = Sequence[list[Token]]  # each clip's normalised transcript
 
@@ -117,7 +120,18 @@ class Aligner:
         self._scorer = FillerScorer.of(recogniser)
         self._scorer.filler_cost *= strictness
         self._first_pass_scorer = with_single_gaussians(self._scorer)
-        self._refiner = BoundaryRefiner(self.rate)
+        units, lexicon = self.vocabulary.units, recogniser.lexicon
+        words = {u for u in units if is_marker(u) or (len(u) > 1 and (u,) in lexicon.get(u, ()))}
+        self._refiner = BoundaryRefiner(self.rate, words)
+
+    @cached_property
+    def _numbers(self) -> list[str]:
+        """The number words of the lexicon's language, which a transcript may have confused."""
+        numerals = Numerals.for_lexicon(self.vocabulary)
+        readings = (r for n in NUMBERS for r in numerals.readings(str(n))) if numerals else ()
+        words = {word for reading in readings for word in reading if word in self.vocabulary}
+        self.vocabulary.look_up(words)
+        return sorted(words & self.vocabulary.variants.keys())
 
     def tokens(self, utterances: Iterable[Utterance]) -> list[list[Token]]:
         """Normalise each utterance's transcript into tokens with their possible spoken forms.
@@ -138,14 +152,31 @@ class Aligner:
 
         `texts` are the normalised transcripts from `Aligner.tokens`. `advance` is called with each
         increment of progress, measured in clips.
+
+        An utterance's `start` and `end` are approximate. Its words are timed from its `start`, so
+        one that was spoken earlier has a negative time.
         """
         if not self.recogniser.takes_audio:
             return self._align_features(clips, texts)
         results: dict[int, Transcript] = {}
+        for item, rec in self._aligned(clips, texts, advance):
+            results[item] = self._transcript(rec, _merge_pieces(rec), rec.tokens, rec.duration)
+        for margin in (MARGIN, WIDE_MARGIN):
+            passages = find_passages(clips, texts, results, margin)
+            for n, rec in self._aligned([p.clip for p in passages], [p.tokens for p in passages]):
+                for cue, part in passages[n].split(_merge_pieces(rec)):
+                    duration = max(cue.result.duration, part.words[-1].phones[-1].end)
+                    if cue.prefers(result := self._transcript(rec, part, cue.tokens, duration)):
+                        results[cue.item] = result
+        return [results[item] for item in range(len(clips))]
+
+    def _aligned(
+        self, clips: Sequence[Clip], texts: Texts, advance: ProgressCallback = ignore_progress
+    ) -> Iterator[tuple[int, Recording]]:
+        """Yield each clip's index, and its recording with the `alignments` of its pieces."""
         for batch in self.cut(clips, texts, advance):
             self._align_pieces([rec for rec in batch.values() if not rec.failure], advance)
-            results |= {item: self._transcript(rec) for item, rec in batch.items()}
-        return [results[item] for item in range(len(clips))]
+            yield from batch.items()
 
     def _align_features(self, clips: Sequence[Clip], texts: Texts) -> list[Transcript]:
         """Force-align clips that are feature matrices, not audio, to their whole transcripts.
@@ -230,7 +261,7 @@ class Aligner:
         with task("aligning", len(pieces)) as report:
             for item, scores in score_clips(self._scorer, speech, quiet):
                 rec, piece = pieces[item]
-                if found := align_piece(scores, piece, rec.tokens, self.vocabulary):
+                if found := align_piece(scores, piece, rec.tokens, self.vocabulary, self._numbers):
                     rec.alignments[piece] = self._refine_boundaries(found, clips[item])
                 report(1)
                 advance(ALIGNING / len(rec.pieces))
@@ -284,14 +315,15 @@ class Aligner:
         speech.trusted = set(chosen)
         return self._with_transcript_lexicon().adapt(speech, speech.transcripts)
 
-    def _transcript(self, recording: Recording) -> Transcript:
-        """Join the alignments of a recording's pieces into one result with a score and status."""
+    def _transcript(
+        self, recording: Recording, alignment: PieceAlignment, tokens: list[Token], duration: float
+    ) -> Transcript:
+        """Turn an alignment of `tokens` in a recording into a result with a score and status."""
         if not recording.alignments:
             failure = recording.failure or _too_short_error(recording)
-            return Transcript((), (), recording.duration, -np.inf, failure.status, failure.cause)
-        words, flags = _merge_pieces(recording)
-        alignments = filter(None, map(recording.alignments.get, recording.pieces))
-        gaps = np.concatenate([alignment.gaps for alignment in alignments])
+            return Transcript((), (), duration, -np.inf, failure.status, failure.cause)
+        words, faults, gaps, _ = alignment
+        flags = [Flag(*f[:3], " ".join(tokens[i].typed for i in f.tokens)) for f in faults]
         score, limit = -worst_window_gap(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
         status, problem = "mismatch", ""
         if recording.is_truncated:
@@ -300,16 +332,15 @@ class Aligner:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
             problem = mismatch_message(score, limit)
-        elif flags and not _has_only_few_doubtful_words(flags, len(words)):
+        elif flags and not _has_only_few_doubtful_words(faults, len(words)):
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
-        tokens = recording.tokens
         by_token = groupby(words, lambda word: word.token)
         by_speaker = groupby(words, lambda word: tokens[word.token].speaker)
         return Transcript(
             tuple(_span(word.text, [word]) for word in words),
             tuple(phone for word in words for phone in word.phones),
-            recording.duration,
+            duration,
             score,
             status if problem else "ok",
             problem,
@@ -327,33 +358,29 @@ def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:
     return aligner.align([clip], aligner.tokens([utterance]))[0]
 
 
-def _merge_pieces(recording: Recording) -> tuple[list[Word], list[Flag]]:
-    """Return all of a recording's aligned words and transcript-error flags, in its original times.
+def _merge_pieces(recording: Recording) -> PieceAlignment:
+    """Join the alignments of a recording's pieces into one, in the recording's original times.
 
     Each piece was aligned in its own times, in audio from which long pauses had been removed.
     """
-    words, flags = list[Word](), list[Flag]()
+    parts = [PieceAlignment([], [])]
     for piece in recording.pieces:
-        tokens = recording.tokens[piece.tokens.start : piece.tokens.stop]
-        lost = Flag("not_spoken", 0, piece.duration, " ".join(t.typed for t in tokens))
-        found = recording.alignments.get(piece, PieceAlignment([], [lost], np.zeros(0)))
+        lost = PieceAlignment(
+            [], [Fault("not_spoken", 0, piece.duration, range(len(piece.tokens)))]
+        )
 
-        def moved(span: Span, piece: Piece = piece) -> Span:
-            inside = (min(piece.start + max(t, 0), piece.end) for t in (span.start, span.end))
-            start, end = map(recording.sound.original, inside)
-            return replace(span, start=start, end=end)
+        def original(time: float, piece: Piece = piece) -> float:
+            return recording.sound.original(min(piece.start + max(time, 0), piece.end))
 
-        flags += map(moved, found.flags)
-        for text, token, phones in found.words:
-            words.append(Word(text, piece.tokens.start + token, tuple(map(moved, phones))))
-    return words, flags
+        parts.append(recording.alignments.get(piece, lost).moved(original, piece.tokens.start))
+    words, faults, gaps, times = zip(*parts, strict=True)
+    return PieceAlignment([*chain(*words)], [*chain(*faults)], np.hstack(gaps), np.hstack(times))
 
 
-def _has_only_few_doubtful_words(flags: list[Flag], n_words: int) -> bool:
+def _has_only_few_doubtful_words(faults: list[Fault], n_words: int) -> bool:
     """Return whether the only transcript errors are a few badly fitting ("doubtful") words."""
-    n_doubted = sum(len(flag.text.split()) for flag in flags)
-    kinds = {flag.kind for flag in flags}
-    return kinds == {"doubtful"} and n_doubted < MAX_DOUBTFUL_SHARE * n_words
+    is_vague = all(fault.kind == "doubtful" and not fault.is_wrong_number for fault in faults)
+    return is_vague and sum(len(fault.tokens) for fault in faults) < MAX_DOUBTFUL_SHARE * n_words
 
 
 def _span(text: str, words: list[Word]) -> Segment:

@@ -47,6 +47,15 @@ def test_a_weak_ending_is_kept_beside_a_loud_pause():
     assert found.end == pytest.approx(0.525, abs=0.01)
 
 
+@pytest.mark.parametrize("gains", [(1, 1, 1), (1, 1, 0.1)])
+def test_a_fading_breath_is_not_part_of_the_last_phone(gains):
+    samples, first = bands(16000, gains), round(EDGES[-1] * 16000)
+    breath = np.random.default_rng(1).normal(0, 0.015 * gains[-1], 3200)
+    samples[first : first + 3200] += breath * np.linspace(1, 0.5, 3200)
+    found = BoundaryRefiner(16000)(phones([0.3, 0.42, 0.51, 0.88]), samples)
+    assert found[-1].end == pytest.approx(EDGES[-1], abs=0.015)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_phones_keep_their_order_and_some_length_wherever_they_are(seed):
     rng = np.random.default_rng(seed)

@@ -122,3 +122,17 @@ def test_the_audio_selects_among_a_tokens_spoken_forms(by_phones):
     assert [word.text for word in result.typed] == ["429", "(inaudible)", "7-0-1!"]
     truth = [(own[0].start, own[-1].end) for own in said.sentences]
     assert np.abs(times(result.typed) - truth).max() < 0.08
+
+
+def test_a_steady_sound_well_above_the_background_is_no_pause():
+    """It is as soft and level as a murmured "are only"."""
+    decibels = np.repeat([0, -50, -22, -50, 0], [8000, 4000, 6400, 4000, 8000])
+    samples = np.random.default_rng(0).normal(size=len(decibels)) * 10 ** (decibels / 20)
+    assert ShortenedAudio(samples, RATE).quiet_at(np.array([1.9])) == Quiet.NOT
+
+
+def test_a_soft_voice_under_hiss_is_no_pause():
+    seconds, rng = np.arange(4 * RATE) / RATE, np.random.default_rng(0)
+    syllables = np.sin(2 * np.pi * 400 * seconds) * (seconds % 0.3 < 0.15)
+    samples = np.append(rng.normal(0, 30, RATE), 3 * syllables + rng.normal(size=len(seconds)))
+    assert len(ShortenedAudio(samples, RATE).samples) == len(samples)
