@@ -1,6 +1,5 @@
 """The English model on real speech whose text or times are not quite right."""
 
-import numpy as np
 import pytest
 import soundfile
 
