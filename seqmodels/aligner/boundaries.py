@@ -38,6 +38,7 @@ MIN_RISE = 2.5  # in units of c0; about 3 dB
 NEAR_PEAK = 10.0  # in units of c0; a level this close to the phone's peak always counts as speech
 # How far below its peak a phone may begin and end, in units of c0.
 ONSET_DROP, OFFSET_DROP = 15.0, 11.0
+FAINT_PEAK = 19.0  # a phone less far above the pause may drop by at least the difference
 FALL_SHARE, FAST_FALLS = 0.9, 0.98  # an offset's drop is at most this share of this quantile
 
 
@@ -48,11 +49,13 @@ class _EdgeRule(NamedTuple):
         share: The threshold, as a fraction of the phone's peak level above the pause's level.
         drop: The most that the threshold may be below the peak, in units of c0.
         inward: The most that the edge may move into the phone, in seconds.
+        skipped: The frames at the phone's far end that do not count toward the peak for `drop`.
     """
 
     share: float
     drop: float = math.inf
     inward: float = INWARD
+    skipped: int = 0
 
 
 class BoundaryRefiner:
@@ -90,7 +93,9 @@ class BoundaryRefiner:
         before, after = np.append(0, ends), np.append(starts[1:], len(level))
         for n in np.setdiff1d(np.arange(len(times)), meet + 1):
             latest = refined[n, 1] - SHORTEST_PHONE / HOP
-            rule = _EdgeRule(RISE, math.inf if phones[n].text in self._word_units else ONSET_DROP)
+            rule = _EdgeRule(RISE)
+            if phones[n].text not in self._word_units:
+                rule = _EdgeRule(RISE, ONSET_DROP, skipped=round(CONTEXT / HOP))
             refined[n, 0] = _find_onset(level, before[n], starts[n], latest, refined[n, 1], rule)
         for n in np.setdiff1d(np.arange(len(times)), meet):  # offsets: onsets in reversed time
             middle, rule = refined[n].mean(), _EdgeRule(FALL)
@@ -163,8 +168,10 @@ def _find_onset(
     rise = level[first : round(end)] - background
     if (peak := rise[max(edge - first, 0) :].max(initial=0)) < 1.5 * MIN_RISE:
         return start
+    own_peak = rise[max(edge - first, 0) : max(len(rise) - rule.skipped, 0)].max(initial=0)
+    drop = max(rule.drop, FAINT_PEAK - peak)
     # The best split into quiet and loud frames excludes a breath, but includes a stop's burst.
-    excess = rise - max(min(rule.share * peak, peak - NEAR_PEAK), peak - rule.drop, MIN_RISE)
+    excess = rise - max(min(rule.share * peak, peak - NEAR_PEAK), own_peak - drop, MIN_RISE)
     above = int(np.cumsum(np.maximum(excess, SPEECH_WEIGHT * excess)[::-1])[::-1].argmax())
     if not above or excess[above] <= 0:  # another sound runs into the word
         return start

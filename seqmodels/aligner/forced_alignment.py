@@ -32,16 +32,12 @@ class Word(NamedTuple):
 
 
 class Fault(NamedTuple):
-    """A disagreement of text and audio: a `Flag` that has its tokens' indices in place of text.
-
-    `is_wrong_number` means that another number was clearly spoken.
-    """
+    """A disagreement of text and audio: a `Flag` that has its tokens' indices in place of text."""
 
     kind: str
     start: float
     end: float
     tokens: range = range(0)
-    is_wrong_number: bool = False
 
 
 class PieceAlignment(NamedTuple):
@@ -66,9 +62,9 @@ class PieceAlignment(NamedTuple):
         for text, token, phones in self.words:
             timed = tuple(Segment(p.text, new_time(p.start), new_time(p.end)) for p in phones)
             words.append(Word(text, token + n_tokens, timed))
-        for kind, start, end, tokens, is_wrong_number in self.faults:
+        for kind, start, end, tokens in self.faults:
             tokens = range(tokens.start + n_tokens, tokens.stop + n_tokens)
-            faults.append(Fault(kind, new_time(start), new_time(end), tokens, is_wrong_number))
+            faults.append(Fault(kind, new_time(start), new_time(end), tokens))
         times = np.array(list(map(new_time, self.times.tolist())))
         return PieceAlignment(words, faults, self.gaps, times)
 
@@ -138,9 +134,7 @@ def align_piece(
         if fits and (forced := scores.best_path(missed, vocabulary, "strict", (first, end))):
             routes.append((forced, before + 1))
             placed = forced.spans[0, 1].item(), forced.spans[-1, 2].item()
-            fault = _fault(scores, "doubtful", *placed, range(before + 1, after))
-            is_wrong = bool(_wrong_numbers(scores, forced, vocabulary, numbers))
-            faults.append(fault._replace(is_wrong_number=is_wrong))
+            faults.append(_fault(scores, "doubtful", *placed, range(before + 1, after)))
             continue
         if n_missed:
             faults.append(_fault(scores, "not_spoken", first, end, range(before + 1, after)))
@@ -172,7 +166,7 @@ def _wrong_numbers(
     words = [route.text.words[word] for word in route.spans[:, 0]]
     known = np.flatnonzero([word in vocabulary.variants for word in words])
     n_off = np.append(0, np.cumsum(route.path.columns == scores.scorer.model.topology.n_columns))
-    breaks = (np.diff(known) > 1) | (np.diff(n_off[route.spans[known, 1] - route.first]) > 0)
+    breaks = (np.diff(known) > 1) | (np.diff(n_off[route.spans[known, 1]]) > 0)
     wrong = set()
     for run in np.split(known, np.flatnonzero(breaks) + 1):
         if any(words[n] in numbers for n in run):
@@ -181,7 +175,7 @@ def _wrong_numbers(
             if rival := scores.best_path(said, vocabulary, "strict", frames, rivals=numbers):
                 changed = rival.tokens[rival.spans[:, 0] >= rival.text.n_written]
                 wrong |= set(route.tokens[run[changed]].tolist())
-    return [_doubt(scores, route, range(n, n + 1))._replace(is_wrong_number=True) for n in wrong]
+    return [_doubt(scores, route, range(n, n + 1)) for n in wrong]
 
 
 def _doubt(scores: ClipScores, route: TextPath, tokens: range) -> Fault:

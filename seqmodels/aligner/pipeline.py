@@ -52,6 +52,7 @@ READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # fractions of a clip's work, for pr
 MIN_VERIFIED_SHARE = 1 / 3  # of a speaker's speech; with less, adapt on unverified pieces too
 MAX_UNVERIFIED_SECONDS = 60  # the longest unverified piece that is used for adaptation
 MAX_DOUBTFUL_SHARE = 0.02  # of the words; even a correct transcript has a few that fit badly
+FIGURE_WEIGHT = 10  # how many words a doubtful number in figures counts as, in that share
 NUMBERS = (*range(21), *range(30, 101, 10), 1000, 1_000_000)  # their words are checked as rivals
 
 Texts = Sequence[list[Token]]  # each clip's normalised transcript
@@ -332,7 +333,7 @@ class Aligner:
             problem = "the recording is a steady sound, with no speech in it"
         elif score < limit:
             problem = mismatch_message(score, limit)
-        elif flags and not _has_only_few_doubtful_words(faults, len(words)):
+        elif flags and not _has_only_few_doubtful_words(flags, len(words)):
             kinds = Counter(flag.kind for flag in flags)
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
         by_token = groupby(words, lambda word: word.token)
@@ -377,10 +378,12 @@ def _merge_pieces(recording: Recording) -> PieceAlignment:
     return PieceAlignment([*chain(*words)], [*chain(*faults)], np.hstack(gaps), np.hstack(times))
 
 
-def _has_only_few_doubtful_words(faults: list[Fault], n_words: int) -> bool:
+def _has_only_few_doubtful_words(flags: list[Flag], n_words: int) -> bool:
     """Return whether the only transcript errors are a few badly fitting ("doubtful") words."""
-    is_vague = all(fault.kind == "doubtful" and not fault.is_wrong_number for fault in faults)
-    return is_vague and sum(len(fault.tokens) for fault in faults) < MAX_DOUBTFUL_SHARE * n_words
+    doubted = (word for flag in flags for word in flag.text.split())
+    n_doubted = sum(FIGURE_WEIGHT if any(map(str.isdigit, word)) else 1 for word in doubted)
+    kinds = {flag.kind for flag in flags}
+    return kinds == {"doubtful"} and n_doubted < MAX_DOUBTFUL_SHARE * n_words
 
 
 def _span(text: str, words: list[Word]) -> Segment:

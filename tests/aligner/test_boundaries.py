@@ -48,10 +48,10 @@ def test_a_weak_ending_is_kept_beside_a_loud_pause():
 
 
 @pytest.mark.parametrize("gains", [(1, 1, 1), (1, 1, 0.1)])
-def test_a_fading_breath_is_not_part_of_the_last_phone(gains):
+def test_a_fading_echo_is_not_part_of_the_last_phone(gains):
     samples, first = bands(16000, gains), round(EDGES[-1] * 16000)
-    breath = np.random.default_rng(1).normal(0, 0.015 * gains[-1], 3200)
-    samples[first : first + 3200] += breath * np.linspace(1, 0.5, 3200)
+    echo = np.tile(samples[first - 1600 : first], 2)
+    samples[first : first + 3200] += echo * np.linspace(0.1, 0.05, 3200)
     found = BoundaryRefiner(16000)(phones([0.3, 0.42, 0.51, 0.88]), samples)
     assert found[-1].end == pytest.approx(EDGES[-1], abs=0.015)
 

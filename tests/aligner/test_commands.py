@@ -108,10 +108,10 @@ def test_each_named_speaker_is_aligned_on_their_own_channel(model, said, tmp_pat
 def test_typed_words_and_flags_can_be_shown_and_stay_text(model, tmp_path, capsys):
     said = talk(["four two nine six", "eight eight three five zero"])
     soundfile.write(tmp_path / "a.wav", said.samples, RATE)
-    (tmp_path / "a.txt").write_text('42, "Nine" SIX eight 8 three five zero =one ' + "seven " * 6)
+    (tmp_path / "a.txt").write_text('4-2, "Nine" SIX eight 8 three five zero =one ' + "seven " * 6)
     call(capsys, "align", model, tmp_path / "a.wav", tmp_path / "out", "--as-typed", "--flags")
     found, _ = tiers(tmp_path / "out/a.TextGrid")
-    assert [word.text for word in found["words"]][:5] == ["42,", '"Nine"', "SIX", "eight", "8"]
+    assert [word.text for word in found["words"]][:5] == ["4-2,", '"Nine"', "SIX", "eight", "8"]
     assert found["flags"][0].text.startswith("not_spoken: =one seven")
     [flag] = rows(tmp_path / "out/flags.csv")
     assert flag["text"].startswith("'=one") and float(flag["start"]) > said.words()[-1].start
