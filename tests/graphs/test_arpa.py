@@ -38,6 +38,7 @@ LOG10_SCORES = {
     "café <unk>": -0.1 - 0.05 - 0.125 - 1.5 - 0.75,
     "": -0.25 - 0.75,
 }
+FRENCH = "Modèle estimé à partir de textes français.\n"  # one letter cannot show an encoding
 SAVED = {
     "plain": ARPA.encode(),
     "text before the data": f"Starts at \\data\\\nngram 1=nr\n\\1-grams:\n{ARPA}".encode(),
@@ -49,7 +50,7 @@ SAVED = {
     "decimal commas": ARPA.replace(".", ",").encode(),
     "byte-order mark": ARPA.encode("utf-8-sig"),
     "utf-16": ARPA.encode("utf-16"),
-    "windows": ARPA.strip().replace("\n", "\r\n").encode("cp1252"),
+    "windows": (FRENCH + ARPA.strip()).replace("\n", "\r\n").encode("cp1252"),
     "an empty order": ARPA.replace("3=1\n", "3=1\nngram 4=0\n").encode(),
 }
 
