@@ -13,6 +13,7 @@
     dtw        all-pairs DTW on FSDD's features                    dtaidistance
     ctc        the CTC loss and its gradient                       torch
     neural     the recursion's share of a network's training step
+    compiled   a network's training step under `torch.compile`     the same step, eager
     kaldi      a monophone training pass on AN4                    Kaldi
     triphones  a tied-triphone training pass on Mini LibriSpeech   Kaldi
     startup    imports, and compiling or loading the kernels
@@ -63,6 +64,7 @@ SECTIONS = {
     "dtw": "speech",
     "ctc": "losses",
     "neural": "losses",
+    "compiled": "losses",
     "kaldi": "kaldi",
     "triphones": "kaldi",
     "startup": "startup",

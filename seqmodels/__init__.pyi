@@ -31,6 +31,8 @@ from .models.spam.emission import SPAM as SPAM
 from .objectives.base import Objective as Objective
 from .objectives.ctc import ctc_loss as ctc_loss
 from .ops.batch import GraphBatch as GraphBatch
+from .ops.distribution import path_entropy as path_entropy
+from .ops.distribution import sample_paths as sample_paths
 from .ops.graph import Graph as Graph
 from .ops.recursion import best_path as best_path
 from .ops.recursion import log_likelihood as log_likelihood

@@ -169,6 +169,9 @@ class _Checks(TorchDispatchMode):
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         if name == "set_" or _state.unchecked:
             return op(*args, **kwargs)
+        if op.namespace == "seqmodels":  # check and count what happens inside the operator
+            with self:
+                return op._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
         given = list(_tensors([*args, *kwargs.values()]))
         on_gpu = [_is_on_gpu(x) for x in given]
         # A tensor that C++ creates inside a composite operation is "loose": it takes the device of

@@ -18,7 +18,10 @@ from benchmarks import report
 from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
 from seqmodels.data import corpora
-from seqmodels.ops import recursion
+from seqmodels.objectives.base import Batch
+from seqmodels.objectives.lattice_free import LatticeFreeMMI
+from seqmodels.ops import operators
+from seqmodels.stages.denominators import compile_denominator, estimate_unit_denominator
 
 WARM_UP, STEPS = 5, 30  # training steps that are discarded, and then timed
 
@@ -94,7 +97,7 @@ def neural(_: Namespace) -> None:
         steps = _StepTimer()
         with (
             tempfile.TemporaryDirectory() as out,
-            patch.object(recursion._Call, "run", steps.timed(recursion._Call.run)),
+            patch.object(operators, "forward_backward", steps.timed(operators.forward_backward)),
         ):
             seqmodels.train(
                 *("model=neural", "data=mini_librispeech", f"objective={objective}", f"out={out}"),
@@ -107,3 +110,31 @@ def neural(_: Namespace) -> None:
         rows.append([objective, milliseconds(whole), milliseconds(part), f"{part / whole:.0%}"])
     header = ["Objective", "Step, ms", "Recursion, ms", "Share"]
     report.table("A step of the default TDNN on Mini LibriSpeech", header, rows)
+
+
+def compiled(_: Namespace) -> None:
+    """Time the loss and gradients of a lattice-free MMI step, with and without `torch.compile`.
+
+    The model is the packaged English network, and the batch has 8 clips of 400 random frames.
+    """
+    recogniser, words = seqmodels.load("english"), ("she", "had", "your", "dark", "suit")
+    model, sentences = recogniser.model.train(), [words[k:] + words[:k] for k in range(8)]
+    graphs = estimate_unit_denominator(recogniser, sentences, recogniser.variants(words), 3)
+    batch = Batch(
+        torch.randn(8, 400, model.front_end.n_features),
+        torch.full((8,), 400),
+        seqmodels.GraphBatch.of([model.topology.compile(graphs.numerator(s)) for s in sentences]),
+        compile_denominator(model.topology, graphs).repeat_first_graph(8),
+    )
+
+    def step(loss: Callable[..., Any]) -> None:
+        model.zero_grad()
+        loss(model, batch).per_frame.backward()
+
+    eager = LatticeFreeMMI().step
+    jobs = [partial(step, loss) for loss in (eager, torch.compile(eager, fullgraph=True))]
+    for job in jobs:
+        job()
+    before, after = (best_time(job, seconds=5) for job in jobs)
+    row = ["LF-MMI", milliseconds(before), milliseconds(after), f"{before / after:.2f}"]
+    report.table("A compiled training step", ["", "Eager, ms", "Compiled, ms", "Ratio"], [row])

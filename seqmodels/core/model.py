@@ -16,9 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.base.devices import to_device, widest_float
+from seqmodels.base.tracing import is_tracing
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
-from seqmodels.ops import recursion
+from seqmodels.ops import distribution, recursion
 from seqmodels.ops.backends import backend_for
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
@@ -147,6 +148,8 @@ class SequenceModel(nn.Module):
         `deferred`, scores may be computed lazily during a search, which must then be given a beam.
         """
         emission, values, narrowed = self.emission, None, None
+        if is_tracing():  # finding the columns in use would read the graphs' values
+            graphs = None
         if deferred and self.scores_on_demand:
             values = emission.deferred(x, lengths)
         if values is None and graphs is not None and hasattr(emission, "narrowed"):
@@ -176,11 +179,12 @@ class SequenceModel(nn.Module):
             return to_device(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))
 
-    @torch.no_grad()
     def posteriors(
         self, scores: Scores, graphs: Graphs, scale: float = 1.0, beam: float | None = None
     ) -> Posteriors:
         """Run forward-backward; return log-likelihoods, pdf posteriors and transition counts.
+
+        All are differentiable. With pruning, only the log-likelihoods are.
 
         Args:
             scores: The result of calling the model on a batch.
@@ -231,18 +235,34 @@ class SequenceModel(nn.Module):
         """
         if found := self._pruned(scores, graphs, scale, beam, viterbi=True):
             return found[1]
-        values, lengths, transitions = self._scaled(scores, scale)
-        path = recursion.best_path(graphs, values, lengths, transitions)
-        if not (values.requires_grad or transitions.requires_grad):
-            return path
-        emitted = values.gather(2, path.columns.clamp(min=0).long()[..., None])[..., 0]
-        totals = nn.functional.pad(transitions, (1, 0))[path.transitions.long() - NONE]
-        learned = (emitted.masked_fill(path.columns == NONE, 0) + totals).sum(1)
-        return path._replace(score=path.score + (learned - learned.detach()))
+        return recursion.best_path(graphs, *self._scaled(scores, scale))
+
+    def expected_cost(
+        self,
+        scores: Scores,
+        graphs: Graphs,
+        costs: Tensor,
+        scale: float = 1.0,
+        on_cpu: bool = False,
+    ) -> Tensor:
+        """Return the expected cost `[B]` of a path, with gradients. It is inf if there is no path.
+
+        Args:
+            scores: The result of calling the model on a batch.
+            graphs: A `GraphBatch` with a graph for each sequence, or one `Graph` for all of them.
+            costs: The cost `[B, T, U]` of each score column at each frame.
+            scale: The acoustic scale, a factor on the frame scores and learned transitions.
+            on_cpu: Whether to run the CPU kernel whatever the back end, as lattices need.
+        """
+        problem = *self._scaled(scores, scale), costs
+        if not on_cpu:
+            return distribution.expected_cost(graphs, *problem)
+        found = distribution.expected_cost(graphs, *(x.cpu() for x in problem), backend="cpu")
+        return to_device(found, scores.values.device)
 
     def _can_prune(self) -> bool:
         device = next(self.parameters()).device
-        return device.type == "cpu" and backend_for(device) == "cpu"
+        return device.type == "cpu" and not is_tracing() and backend_for(device) == "cpu"
 
     def _pruned(
         self, scores: Scores, graphs: Graphs, scale: float, beam: float | None, viterbi: bool
@@ -259,7 +279,7 @@ class SequenceModel(nn.Module):
             graphs = GraphBatch.of([graphs] * len(scores.lengths))
         values = scores.values.cpu() if isinstance(scores.values, Tensor) else scores.values
         problem = graphs.to("cpu"), values, scores.lengths.cpu(), self.transitions().cpu()
-        recursion.check_sizes(*problem)
+        GraphBatch.check_sizes(*problem)
         return pruned_recursion(*problem, scale, beam, viterbi)
 
     def _scaled(self, scores: Scores, scale: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.tracing import not_compiled
 from seqmodels.core.model import SequenceModel
 from seqmodels.graphs.ctc import CTC, ctc_graph
 from seqmodels.objectives.base import Batch, Loss
@@ -61,12 +62,16 @@ def ctc_loss(log_probs: Tensor, lengths: Any, targets: Sequence[Any], blank: int
         >>> round(float((-ctc_loss(log_probs, [2], [[1]])).exp()), 2)
         0.75
     """
-    tokens = [np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids) for ids in targets]
+    return -log_likelihood(_target_graphs(targets, blank), log_probs, torch.as_tensor(lengths))
+
+
+@not_compiled
+def _target_graphs(targets: Sequence[Any], blank: int) -> GraphBatch:
+    tokens = [np.asarray(ids.tolist() if isinstance(ids, Tensor) else ids) for ids in targets]
     for row, ids in enumerate(tokens):
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu") or (ids == blank).any():
             raise SeqmodelsError(
                 f"targets {row} must be a list of whole numbers, without the blank ({blank}) or "
                 f"padding, not {ids.tolist()!r:.60}"
             )
-    graphs = GraphBatch.of([ctc_graph(ids, blank) for ids in tokens])
-    return -log_likelihood(graphs, log_probs, torch.as_tensor(lengths))
+    return GraphBatch.of([ctc_graph(ids, blank) for ids in tokens])

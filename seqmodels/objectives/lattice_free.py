@@ -106,10 +106,15 @@ class _Gradient(torch.autograd.Function):
     on the frames where `valid` `[B, T]` is true, and zero elsewhere.
     """
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, values: Tensor, known: Tensor, valid: Tensor) -> Tensor:
-        context.save_for_backward(known, valid)
+    def forward(values: Tensor, known: Tensor, valid: Tensor) -> Tensor:
         return values.new_zeros(len(values))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        context.save_for_backward(*inputs[1:])
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from seqmodels.base.devices import Device
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.tracing import is_tracing
 from seqmodels.ops.triton import self_test
 
 BACKENDS = ("cpu", "tensor", "triton")
@@ -64,14 +65,15 @@ def backend_for(
 def uses_cpu_kernels(values: Tensor) -> bool:
     """Return whether Numba kernels should process this tensor, in place of PyTorch operations.
 
-    That requires a float32 or float64 tensor on the CPU, and the "cpu" back end.
+    That requires a float32 or float64 tensor on the CPU, and the "cpu" back end. The compiler and
+    `torch.func` cannot follow such kernels, unless they are inside a custom operator.
     """
     is_supported = values.is_cpu and values.dtype in (torch.float32, torch.float64)
-    return is_supported and backend_for(values.device) == "cpu"
+    return is_supported and not is_tracing() and backend_for(values.device) == "cpu"
 
 
 def backend_module(backend: str, name: str) -> ModuleType:
-    """Import a back end's module `name`: "backend" for forward-backward and Viterbi, or "dtw"."""
+    """Import one of a back end's modules: "backend" (forward-backward), "dtw" or "expectation"."""
     return import_module(f"seqmodels.ops.{backend}.{name}")
 
 

@@ -10,7 +10,10 @@ from torch import Tensor
 
 from seqmodels.base.devices import Device, to_device, widest_float
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.tracing import is_tracing, not_compiled
 from seqmodels.ops.graph import NONE, Graph
+
+UNKNOWN = -1  # a size that depends on values which the compiler cannot read
 
 
 @dataclass(eq=False)  # not frozen, or Lightning could not convert its precision
@@ -59,6 +62,7 @@ class GraphBatch:
     _used_columns: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     @classmethod
+    @not_compiled
     def of(cls, graphs: Sequence[Graph]) -> "GraphBatch":
         """Build a batch, on the CPU, from one graph for each sequence.
 
@@ -99,13 +103,58 @@ class GraphBatch:
             dense=len(distinct) == 1 and _is_dense(arrays),
         )
 
+    @classmethod
+    def of_shared(cls, graph: Graph, n_sequences: int) -> "GraphBatch":
+        """Build a batch in which all sequences use one graph, without a break in compilation.
+
+        While compiling, the sizes that depend on the arcs are left for `measured` to fill in.
+        """
+        if not torch.compiler.is_compiling():
+            return cls.of([graph] * n_sequences)
+        indices = [torch.as_tensor(getattr(graph, name)).int() for name in _INDEX_FIELDS]
+        weights = [torch.as_tensor(x).double() for x in (graph.weight, graph.start, graph.final)]
+        n_arcs, n_states = indices[0].shape[0], weights[1].shape[0]
+        values: list[Any] = [x.contiguous() for x in (*indices, *weights)]
+        values += [torch.arange(2) * n_arcs, torch.arange(2) * n_states]
+        values += [torch.zeros(n_sequences, dtype=torch.int64), max(1, n_arcs), max(1, n_states)]
+        return cls(*values, *(UNKNOWN, UNKNOWN, False))
+
+    def measured(self) -> "GraphBatch":
+        """Return the batch with no `UNKNOWN` sizes, after checking its graph if there were any."""
+        if self.n_columns != UNKNOWN:
+            return self
+        arcs = [x.numpy(force=True) for x in (self.source, self.destination, self.column)]
+        others = self.weight, self.transition, self.transition, self.start, self.final
+        one = GraphBatch.of([Graph(*arcs, *(x.numpy(force=True) for x in others))])
+        sizes = {"n_columns": one.n_columns, "n_transitions": one.n_transitions}
+        return replace(self, **sizes, dense=one.dense)  # type: ignore[arg-type]
+
+    def check_sizes(self, scores: Tensor, lengths: Tensor, transitions: Tensor | None) -> None:
+        """Raise a `SeqmodelsError` unless scores, lengths and transitions fit these graphs."""
+        n_sequences, n_frames, n_columns = scores.shape
+        if lengths.shape != (n_sequences,):
+            raise SeqmodelsError(f"expected {n_sequences} lengths, got shape {list(lengths.shape)}")
+        if len(self) != n_sequences:
+            raise SeqmodelsError(f"expected {n_sequences} graphs, got {len(self)}")
+        if self.n_columns > n_columns:
+            raise SeqmodelsError(f"the graphs read {self.n_columns} score columns, got {n_columns}")
+        if transitions is not None:
+            needed, shape = self.n_transitions, list(transitions.shape)
+            if len(shape) != 1 or shape[0] < needed:
+                raise SeqmodelsError(f"the graphs name {needed} transitions, got shape {shape}")
+        # Lengths on a GPU are clamped instead, since reading them would make the host wait.
+        if lengths.device.type == "cpu" and n_sequences:
+            for length in map(int, lengths.aminmax()):
+                if not 0 <= length <= n_frames:
+                    raise SeqmodelsError(f"expected lengths from 0 to {n_frames}, got {length}")
+
     def __len__(self) -> int:
         return len(self.graph_of)
 
     @property
     def n_graphs(self) -> int:
         """The number of distinct graphs."""
-        return len(self.first_arc) - 1
+        return self.first_arc.shape[0] - 1  # `len` would make the compiler fix the size
 
     def repeat_first_graph(self, n_sequences: int) -> "GraphBatch":
         """Return a batch of `n_sequences` that all use the first graph, sharing its tensors."""
@@ -122,12 +171,14 @@ class GraphBatch:
 
     def with_tensors(self, function: Callable[[Tensor], Tensor]) -> "GraphBatch":
         """Return a copy of the batch in which each tensor `x` is replaced by `function(x)`."""
-        self.used_columns()  # fill the cache while the tensors are still on the CPU
+        if self.column.is_cpu and not is_tracing():
+            self.used_columns()  # fill the cache while the tensors are still on the CPU
         changed: dict[str, Any] = {
             name: function(value) for name, value in vars(self).items() if torch.is_tensor(value)
         }
         return replace(self, **changed)
 
+    @not_compiled
     def used_columns(self) -> Tensor:
         """Return the score columns (pdf-ids) on the arcs of each distinct graph, int64 `[G, C]`.
 
@@ -135,8 +186,8 @@ class GraphBatch:
         """
         if self._used_columns is None:
             unused = np.ones((self.n_graphs, self.n_columns), bool)
-            graph_of_arc = np.arange(self.n_graphs).repeat(np.diff(self.first_arc.numpy()))
-            unused[graph_of_arc, self.column.numpy()] = False
+            first_arc, column = (x.numpy(force=True) for x in (self.first_arc, self.column))
+            unused[np.arange(self.n_graphs).repeat(np.diff(first_arc)), column] = False
             width = (~unused).sum(1).max(initial=1)
             used_first = unused.argsort(1, kind="stable")[:, :width].copy()
             with torch.inference_mode(False):  # a later call may need gradients
@@ -158,14 +209,21 @@ class GraphBatch:
 
     def transition_counts(self, arcs: Tensor, transitions: Tensor | None) -> Tensor:
         """Sum arc counts `[B, A]` into one count for each of the learned `transitions`, `[K]`."""
-        counts = arcs.new_zeros(1 if transitions is None else 1 + len(transitions))
-        if len(counts) > 1 and len(arcs):
+        counts = arcs.new_zeros(1 if transitions is None else 1 + transitions.shape[0])
+        if counts.shape[0] > 1 and arcs.shape[0]:
             slots = self.arc_table(self.transition, NONE).long() + 1
             if self.n_graphs == 1:
                 counts.scatter_add_(0, slots[0], arcs.sum(0))
             else:
                 counts.scatter_add_(0, slots[self.graph_of].flatten(), arcs.flatten())
         return counts[1:]
+
+    def along(self, arcs: Tensor, values: Tensor, fill: float = NONE) -> Tensor:
+        """Look up per-arc `values` along paths of `arcs` `[..., B, T]`, with `fill` for no arc."""
+        # Indices are shifted by one, so that NONE selects the `fill` that is prepended below.
+        positions = (arcs + self.first_arc[self.graph_of, None] + 1) * (arcs != NONE)
+        dtype = torch.promote_types(values.dtype, torch.int64)
+        return torch.cat([values.new_full((1,), fill, dtype=dtype), values])[positions]
 
     def arc_table(self, values: Tensor, fill: float) -> Tensor:
         """Reshape per-arc `values` to a row per graph, `[G, max_arcs]`, padded with `fill`."""
@@ -180,7 +238,7 @@ _INDEX_FIELDS = ("source", "destination", "column", "transition")
 
 
 def _padded_table(values: Tensor, first: Tensor, width: int, fill: float) -> Tensor:
-    if len(first) == 2 and len(values) == width:
+    if first.shape[0] == 2 and values.shape[0] == width:
         return values[None]
     index = first[:-1, None] + torch.arange(width, device=first.device)
     padded = torch.cat([values, values.new_full((width,), fill)])

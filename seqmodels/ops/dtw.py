@@ -21,6 +21,7 @@ from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.base.memory import block_elements
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.ops.backends import backend_for, backend_module
+from seqmodels.ops.registration import Outputs, Saved, register
 
 DISTANCES = ("euclidean", "squared", "manhattan", "cosine")
 # A step is (frames of x, frames of y, weight of the local cost). Ties go to the first step.
@@ -88,7 +89,16 @@ def warp_cost(
     that has no allowed path.
     """
     batches = _cost_batches(x, y, warping)
-    return torch.cat([_WarpCost.apply(costs, sizes, warping, gamma) for costs, sizes in batches])
+    return torch.cat([_totals(costs, sizes, warping, gamma) for costs, sizes in batches])
+
+
+def padded_warp_cost(x: Tensor, y: Tensor, sizes: Tensor, warping: Warping, gamma: float) -> Tensor:
+    """Return `warp_cost` `[B]` of padded batches `[B, T, D]` and `[B, S, D]` of `sizes` `[B, 2]`.
+
+    No tensor's values are read here, so it can be compiled whole, and mapped with `vmap`.
+    """
+    costs = frame_distances(x, y, warping.distance)
+    return _totals(*_mask_costs(costs, sizes, warping), warping, gamma)
 
 
 @torch.no_grad()
@@ -100,7 +110,7 @@ def warp_paths(x: Sequence[Tensor], y: Sequence[Tensor], warping: Warping) -> li
     return [
         usage.nonzero()
         for costs, sizes in _cost_batches(x, y, warping)
-        for usage in _align(costs, sizes, warping, 0.0, True)[1]
+        for usage in warp(costs, sizes, warping.steps, warping.penalty, 0.0, True)[1]
     ]
 
 
@@ -159,7 +169,7 @@ def _all_pairs_in_batches(x: Sequence[Tensor], y: Sequence[Tensor], warping: War
     def totals(left: Tensor, heights: Tensor, right: Tensor, widths: Tensor) -> Tensor:
         costs = frame_distances(left[:, None], right, warping.distance).flatten(0, 1)
         problem = _mask_costs(costs, torch.cartesian_prod(heights, widths), warping)
-        return _align(*problem, warping, 0.0, False)[0].view(len(left), -1)
+        return _totals(*problem, warping, 0.0).view(len(left), -1)
 
     rows, columns = _padded(x, max(1, size // len(y))), list(_padded(y, size))
     return torch.cat([torch.cat([totals(*row, *column) for column in columns], 1) for row in rows])
@@ -186,46 +196,48 @@ def _mask_costs(costs: Tensor, sizes: Tensor, warping: Warping) -> tuple[Tensor,
     return costs.masked_fill(outside, math.inf), device_sizes
 
 
-def _align(
-    costs: Tensor, sizes: Tensor, warping: Warping, gamma: float, gradient: bool
-) -> tuple[Tensor, Tensor]:
+def _totals(costs: Tensor, sizes: Tensor, warping: Warping, gamma: float) -> Tensor:
+    gradient = torch.is_grad_enabled() and costs.requires_grad
+    return warp(costs, sizes, warping.steps, warping.penalty, gamma, gradient)[0]
+
+
+def _warp(
+    costs: Tensor, sizes: Tensor, steps: str, penalty: float, gamma: float, gradient: bool
+) -> Outputs:
     """Run DTW on local costs `[B, T, S]` with the back end for their device.
 
-    Returns the total costs `[B]` and, if `gradient` is set, their gradient `[B, T, S]`.
+    Returns the total costs `[B]`, and their gradient `[B, T, S]`, which is empty unless `gradient`
+    is set.
     """
+    # Sizes on a GPU are clamped instead, since reading them would make the host wait.
+    valid = torch.stack([sizes[:, k].clamp(1, costs.shape[1 + k]) for k in range(2)], 1)
+    if sizes.is_cpu and not torch.equal(valid, sizes):
+        limits, found = list(costs.shape[1:]), sizes[(valid != sizes).any(1)][0].tolist()
+        raise SeqmodelsError(f"expected lengths from 1 to {limits}, got {found}")
     backend = backend_module(backend_for(costs.device, costs.dtype), "dtw")
-    return backend.align(costs, sizes, STEPS[warping.steps], warping.penalty, gamma, gradient)
+    totals, usage = backend.align(costs.detach(), valid, STEPS[steps], penalty, gamma, gradient)
+    return totals.contiguous(), usage.contiguous() if gradient else costs.new_empty(len(costs), 0)
 
 
-class _WarpCost(torch.autograd.Function):
-    """The autograd function from local costs `[B, T, S]` to total DTW costs `[B]`."""
-
-    @staticmethod
-    def forward(
-        context: Any, costs: Tensor, sizes: Tensor, warping: Warping, gamma: float
-    ) -> Tensor:
-        totals, usage = _align(costs, sizes, warping, gamma, gradient=context.needs_input_grad[0])
-        context.save_for_backward(usage, totals)
-        return totals
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        usage, totals = context.saved_tensors
-        if torch.is_grad_enabled():
-            usage = _NoSecondDerivative.apply(usage, totals)
-        return usage * gradient[:, None, None], None, None, None
+def _fake_warp(costs: Tensor, *others: Any) -> Outputs:
+    n_pairs, gradient = costs.shape[0], others[-1]
+    return costs.new_empty(n_pairs), costs.new_empty(costs.shape if gradient else (n_pairs, 0))
 
 
-class _NoSecondDerivative(torch.autograd.Function):
-    """An identity on the DTW gradient that raises an error if it is differentiated again.
-
-    Without it, second derivatives would silently be zero.
-    """
-
-    @staticmethod
-    def forward(context: Any, gradient: Tensor, totals: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> None:
+def _warp_derivative(saved: Saved, to_totals: Tensor, to_usage: Tensor | None) -> dict[int, Tensor]:
+    *problem, has_usage = saved.inputs
+    if to_usage is not None and has_usage:
         raise SeqmodelsError("time warping has first derivatives only")
+    # Under `vmap`, a tensor does not show that it requires gradients.
+    usage = saved.outputs[1] if has_usage else warp(*problem, True)[1]
+    return {0: usage * to_totals[:, None, None]}
+
+
+warp = register(
+    "warp(Tensor costs, Tensor sizes, str steps, float penalty, float gamma, bool gradient)"
+    " -> (Tensor, Tensor)",
+    _warp,
+    _fake_warp,
+    _warp_derivative,
+    n_batched=2,
+)

@@ -25,7 +25,7 @@ class ForwardFilter:
 
     def __init__(self, graph: Graph, transitions: Array) -> None:
         order = np.argsort(graph.destination, kind="stable")
-        self.final, self.destination = graph.final, graph.destination[order]
+        self.order, self.final, self.destination = order, graph.final, graph.destination[order]
         self.first = np.searchsorted(self.destination, np.arange(graph.n_states + 1))
         self.source, self.column = graph.source[order], graph.column[order]
         self.weight = (graph.weight + np.append(transitions, 0.0)[graph.transition])[order]
@@ -45,12 +45,19 @@ class ForwardFilter:
         `scores` `[T, U]` are the emission scores up to the end of the sequence. Returns each
         path's score column (pdf-id) at each frame, `[n_paths, T]`. A path must exist.
         """
+        return self.column[self._draw(scores, n_paths, rng)].astype(np.int64)
+
+    def draw_arcs(self, scores: Array, n_paths: int, rng: np.random.Generator) -> Array:
+        """Sample paths as `draw` does, and return their arcs in the graph, `[n_paths, T]`."""
+        return self.order[self._draw(scores, n_paths, rng)]
+
+    def _draw(self, scores: Array, n_paths: int, rng: np.random.Generator) -> Array:
         beliefs = self._advance(scores)
         ends = np.argmax(self.belief + self.final + rng.gumbel(size=(n_paths, len(self.final))), 1)
         uniforms = rng.random((n_paths, len(scores)))
-        columns = np.empty(uniforms.shape, np.int64)
-        _sample_backward(*self._kernel_arguments(scores), beliefs, ends, uniforms, columns)
-        return columns
+        arcs = np.empty(uniforms.shape, np.int64)
+        _sample_backward(*self._kernel_arguments(scores), beliefs, ends, uniforms, arcs)
+        return arcs
 
     def predict(self, scores: Array, move_scores: Array) -> Array:
         """Filter emission scores `[T, U]`, and return one-step-ahead pdf probabilities `[T, U]`.
@@ -124,9 +131,9 @@ def _predict(
 @kernel
 def _sample_backward(
     first: Array, source: Array, column: Array, weight: Array, scores: Array,
-    beliefs: Array, ends: Array, uniforms: Array, columns: Array,
+    beliefs: Array, ends: Array, uniforms: Array, arcs: Array,
 ) -> None:  # fmt: skip
-    """Sample paths backward from the states `ends` `[N]`, and write pdf-ids to `columns` `[N, T]`.
+    """Sample paths backward from the states `ends` `[N]`, and write them to `arcs` `[N, T]`.
 
     `beliefs` `[T + 1, S]` are the normalised log alphas. Each arc is chosen by weighted reservoir
     sampling, which rescales and reuses one random number from `uniforms` `[N, T]`.
@@ -144,4 +151,4 @@ def _sample_backward(
                         chosen, uniform = a, uniform / share
                     else:
                         uniform = (uniform - share) / (1 - share)
-            columns[path, t], s = column[chosen], source[chosen]
+            arcs[path, t], s = chosen, source[chosen]

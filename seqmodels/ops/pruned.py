@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from seqmodels.base.tracing import not_compiled
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import pruned_kernels as kernels
 from seqmodels.ops.cpu.compiled import run_in_threads, scratch
@@ -62,6 +63,7 @@ class _PrecomputedScores(DeferredScores):
         return terms.new_zeros(len(weights)).index_add(0, sequences, terms - terms.detach())
 
 
+@not_compiled
 def pruned_recursion(
     graphs: GraphBatch,
     scores: Tensor | DeferredScores,

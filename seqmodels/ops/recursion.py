@@ -1,8 +1,8 @@
 """Forward-backward and Viterbi on batches of weighted graphs: the recursion that all models use.
 
-This module checks the arguments, calls a back end, and connects it to autograd.
-`ops/tensor/backend.py` is the reference implementation. Padding never affects a result. Results
-described as float64 are float32 on a device that lacks float64.
+These functions call the custom operators in `ops/operators.py`, and so work under `torch.compile`,
+`torch.func` and autocast. `ops/tensor/backend.py` is the reference implementation. Padding never
+affects a result. Results described as float64 are float32 on a device that lacks float64.
 """
 
 from itertools import compress
@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from seqmodels.base.devices import full_precision, to_device
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.ops.backends import backend_for, backend_module
+from seqmodels.ops import operators
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.tensor import dense, differentiable
+from seqmodels.ops.graph import Graph
 
 
 class Posteriors(NamedTuple):
@@ -56,10 +54,8 @@ class BestPath(NamedTuple):
     @classmethod
     def of(cls, graphs: GraphBatch, score: Tensor, arcs: Tensor) -> "BestPath":
         """Complete paths of `arcs` `[B, T]` by looking up each arc's column and transition."""
-        # Indices are shifted by one, so that NONE selects the NONE that is prepended below.
-        positions = (arcs + graphs.first_arc[graphs.graph_of, None] + 1) * (arcs != NONE)
-        none, fields = positions.new_full((1,), NONE), (graphs.column, graphs.transition)
-        return cls(score, arcs, *(torch.cat([none, values]).take(positions) for values in fields))
+        columns, transitions = (graphs.along(arcs, x) for x in (graphs.column, graphs.transition))
+        return cls(score, arcs, columns, transitions)
 
 
 def log_likelihood(
@@ -101,11 +97,11 @@ def log_likelihood(
         >>> seqmodels.log_likelihood(graph, scores, torch.tensor([2])).exp()
         tensor([0.2000])
     """
-    call = _Call(graphs, scores, lengths, transitions, backend)
-    learned = transitions is not None and transitions.requires_grad
-    if torch.is_grad_enabled() and (scores.requires_grad or learned):
-        return _LogLikelihood.apply(scores, transitions, call)
-    return call.run("total")
+    graphs, batched, shared = operator_arguments(graphs, scores, lengths, transitions, backend)
+    level, learned = operators.TOTAL, transitions is not None and transitions.requires_grad
+    if torch.is_grad_enabled():
+        level = operators.needed_level(scores.requires_grad, learned, graphs)
+    return operators.forward_backward(*batched, level, *shared)[0]
 
 
 def posteriors(
@@ -119,7 +115,8 @@ def posteriors(
 ) -> Posteriors:
     """Run forward-backward, and return the posteriors of score columns, arcs and transitions.
 
-    The results are not differentiable.
+    All results are differentiable in `scores` and `transitions`. The backward pass is the
+    second-order (expectation semiring) recursion, whose cost is linear in the number of frames.
 
     Args:
         graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
@@ -154,10 +151,11 @@ def posteriors(
         tensor([[0.2000, 0.8000],
                 [0.7500, 0.2500]])
     """
-    call = _Call(graphs, scores, lengths, transitions, backend)
-    total, columns, arcs, state_posteriors = call.run("posteriors", states=states)
-    counts = call.graphs.transition_counts(arcs, transitions)
-    return Posteriors(total, columns, counts, arcs, state_posteriors)
+    graphs, batched, shared = operator_arguments(graphs, scores, lengths, transitions, backend)
+    level = operators.STATES if states else operators.ARCS
+    total, columns, arcs, by_state = operators.forward_backward(*batched, level, *shared)
+    counts = graphs.transition_counts(arcs, transitions)
+    return Posteriors(total, columns, counts, arcs, by_state if states else None)
 
 
 def best_path(
@@ -170,7 +168,7 @@ def best_path(
 ) -> BestPath:
     """Run the Viterbi algorithm, and return the path of highest weight through each graph.
 
-    The results are not differentiable.
+    The path's `score` is differentiable in the scores and transitions along it.
 
     Args:
         graphs: A `GraphBatch` with a graph for each of the B sequences, or one `Graph` for all.
@@ -200,75 +198,26 @@ def best_path(
         >>> seqmodels.best_path(graph, scores, torch.tensor([2])).columns
         tensor([[1, 0]])
     """
-    call = _Call(graphs, scores, lengths, transitions, backend)
-    return BestPath.of(call.graphs, *call.run("best_path"))
+    graphs, batched, shared = operator_arguments(graphs, scores, lengths, transitions, backend)
+    return BestPath.of(graphs, *operators.viterbi(*batched, *shared))
 
 
-class _Call:
-    """The validated arguments of forward-backward or Viterbi, and the back end to run them on."""
-
-    def __init__(
-        self,
-        graphs: GraphBatch | Graph,
-        scores: Tensor,
-        lengths: Tensor,
-        transitions: Tensor | None,
-        backend: str | None,
-    ) -> None:
-        if scores.ndim != 3:
-            raise SeqmodelsError(f"expected scores of shape [B,T,U], got {list(scores.shape)}")
-        if isinstance(graphs, Graph):
-            graphs = GraphBatch.of([graphs] * len(scores))
-        self.graphs, lengths = graphs.to(scores.device), torch.as_tensor(lengths)
-        check_sizes(graphs, scores, lengths, transitions)
-        dtype = torch.promote_types(scores.dtype, torch.float32)
-        self.scores = scores.detach().to(dtype).contiguous()
-        self.lengths = to_device(lengths, scores.device).long().clamp(0, scores.shape[1])
-        self.weights = self.graphs.arc_weights(transitions).detach()
-        name = backend_for(scores.device, dtype, backend)
-        as_matrix = name == "tensor" and dense.is_preferred(graphs, scores)
-        self.backend = dense if as_matrix else backend_module(name, "backend")
-
-    def run(self, function_name: str, **options: bool) -> Any:
-        """Call the back end's function of this name on the stored arguments, with autocast off."""
-        function = getattr(self.backend, function_name)
-        with full_precision(self.scores.device):
-            return function(self.graphs, self.weights, self.scores, self.lengths, **options)
-
-
-class _LogLikelihood(torch.autograd.Function):
-    """The autograd function for a graph's log-likelihood, whose gradient is the posteriors."""
-
-    @staticmethod
-    def forward(context: Any, scores: Tensor, transitions: Tensor | None, call: _Call) -> Tensor:
-        needs_counts = context.needs_input_grad[1] and call.graphs.n_transitions
-        if call.graphs.dense or needs_counts or not hasattr(call.backend, "column_posteriors"):
-            total, columns, arcs, _ = call.run("posteriors", states=False)
-        else:
-            (total, columns), arcs = call.run("column_posteriors"), None
-        context.graphs, context.lengths = call.graphs, call.lengths
-        context.save_for_backward(total, columns, arcs, scores, transitions)
-        return total
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        total, columns, arcs, scores, transitions = context.saved_tensors
-        # The incoming gradient of a sequence with no path is often NaN (infinity minus infinity).
-        gradient = gradient.masked_fill(total == -torch.inf, 0)
-        if torch.is_grad_enabled():  # the gradient is itself to be differentiated
-            # Fresh views keep out the gradient of any dependence of one input on the other.
-            inputs: list[Any] = [x if x is None else x.view_as(x) for x in (scores, transitions)]
-            weights = context.graphs.arc_weights(inputs[1])
-            recomputed = differentiable.total(context.graphs, weights, inputs[0], context.lengths)
-            return *gradients_with_graph(recomputed, inputs, gradient), None
-        score_gradient = columns * gradient[:, None, None] if context.needs_input_grad[0] else None
-        transition_gradient = None
-        if context.needs_input_grad[1] and arcs is None:
-            transition_gradient = torch.zeros_like(transitions)
-        elif context.needs_input_grad[1]:
-            counts = context.graphs.transition_counts(arcs * gradient[:, None], transitions)
-            transition_gradient = counts.to(transitions.device)
-        return score_gradient, transition_gradient, None
+def operator_arguments(
+    graphs: GraphBatch | Graph,
+    scores: Tensor,
+    lengths: Tensor,
+    transitions: Tensor | None,
+    backend: str | None,
+) -> tuple[GraphBatch, tuple[Tensor, Tensor, Tensor], tuple[Any, ...]]:
+    """Return the graphs on the scores' device, and the first and last arguments of an operator."""
+    if scores.ndim != 3:
+        raise SeqmodelsError(f"expected scores of shape [B,T,U], got {list(scores.shape)}")
+    if isinstance(graphs, Graph):
+        graphs = GraphBatch.of_shared(graphs, scores.shape[0])
+    graphs = graphs.to(scores.device)
+    scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+    batched = scores, torch.as_tensor(lengths), graphs.graph_of
+    return graphs, batched, (transitions, backend, *operators.graph_fields(graphs))
 
 
 def gradients_with_graph(result: Tensor, inputs: list[Any], gradient: Tensor) -> list[Any]:
@@ -281,25 +230,3 @@ def gradients_with_graph(result: Tensor, inputs: list[Any], gradient: Tensor) ->
     grads = torch.autograd.grad(result, wanted, gradient, create_graph=True, allow_unused=True)
     remaining = iter(grads)
     return [next(remaining) if is_needed else None for is_needed in needed]
-
-
-def check_sizes(
-    graphs: GraphBatch, scores: Tensor, lengths: Tensor, transitions: Tensor | None
-) -> None:
-    """Raise a `SeqmodelsError` if graphs, scores, lengths and transitions do not agree in size."""
-    n_sequences, n_frames, n_columns = scores.shape
-    if lengths.shape != (n_sequences,):
-        raise SeqmodelsError(f"expected {n_sequences} lengths, got shape {list(lengths.shape)}")
-    if len(graphs) != n_sequences:
-        raise SeqmodelsError(f"expected {n_sequences} graphs, got {len(graphs)}")
-    if graphs.n_columns > n_columns:
-        raise SeqmodelsError(f"the graphs read {graphs.n_columns} score columns, got {n_columns}")
-    if transitions is not None:
-        needed, shape = graphs.n_transitions, list(transitions.shape)
-        if len(shape) != 1 or shape[0] < needed:
-            raise SeqmodelsError(f"the graphs name {needed} transitions, got shape {shape}")
-    # Lengths on a GPU are clamped instead, since reading them would make the host wait.
-    if lengths.device.type == "cpu" and n_sequences:
-        for length in map(int, lengths.aminmax()):
-            if not 0 <= length <= n_frames:
-                raise SeqmodelsError(f"expected lengths from 0 to {n_frames}, got {length}")

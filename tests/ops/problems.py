@@ -1,11 +1,15 @@
 """Small problems for forward-backward and Viterbi, solved by enumerating every path."""
 
+import os
+
 import numpy as np
 import torch
 
+from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
 
 N_COLUMNS, N_TRANSITIONS = 4, 5
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def graph_of(arcs, start, final, weight=0.0, transition=NONE):
@@ -56,6 +60,15 @@ def chain(n_states):
 
 def normal(random, *shape):
     return torch.from_numpy(random.normal(size=shape))
+
+
+def random_problem(random, kind):
+    if kind == "dense":
+        graphs = [dense_graph(random)] * 4
+    else:
+        graphs = [random_graph(random) for _ in range(4)]
+    assert GraphBatch.of(graphs).dense == (kind == "dense")
+    return graphs, normal(random, 4, 5, N_COLUMNS), [4, 0, 5, 1], normal(random, N_TRANSITIONS)
 
 
 def every_path(graph, scores, transitions):

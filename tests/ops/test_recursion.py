@@ -1,7 +1,5 @@
 """What every back end must do. With a GPU, or in Triton's interpreter, more of them run."""
 
-import os
-
 import numpy as np
 import pytest
 import torch
@@ -15,29 +13,15 @@ from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
 from tests.ops import problems
-from tests.ops.problems import N_COLUMNS, N_TRANSITIONS, chain, graph_of, normal
-
-INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-ENGINES = [
-    "cpu",
-    "tensor",
-    *(["triton"] if INTERPRETED else []),
-    pytest.param("tensor-cuda", marks=GPU),
-    pytest.param("triton-cuda", marks=GPU),
-]
-
-
-@pytest.fixture(params=ENGINES)
-def device(request):
-    backend, _, device = request.param.partition("-")
-    with use_backend(backend):
-        yield device or "cpu"
-
-
-@pytest.fixture
-def random():
-    return np.random.default_rng(0)
+from tests.ops.problems import (
+    INTERPRETED,
+    N_COLUMNS,
+    N_TRANSITIONS,
+    chain,
+    graph_of,
+    normal,
+    random_problem,
+)
 
 
 def check(device, graphs, scores, lengths, transitions=None, tolerance=1e-8):
@@ -47,15 +31,6 @@ def check(device, graphs, scores, lengths, transitions=None, tolerance=1e-8):
     found, best = recursion.posteriors(*problem, states=True), recursion.best_path(*problem)
     answers = found, best, recursion.log_likelihood(*problem)
     problems.check_by_enumeration(graphs, scores, lengths, transitions, *answers, tolerance)
-
-
-def random_problem(random, kind):
-    if kind == "dense":
-        graphs = [problems.dense_graph(random)] * 4
-    else:
-        graphs = [problems.random_graph(random) for _ in range(4)]
-    assert GraphBatch.of(graphs).dense == (kind == "dense")
-    return graphs, normal(random, 4, 5, N_COLUMNS), [4, 0, 5, 1], normal(random, N_TRANSITIONS)
 
 
 @pytest.mark.parametrize("kind", ["sparse", "dense"])

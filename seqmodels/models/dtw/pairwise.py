@@ -9,15 +9,20 @@ the step pattern. The recursion itself is in ops/dtw.py.
 import logging
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.base.devices import to_device
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
+from seqmodels.base.tracing import is_tracing, not_compiled
+from seqmodels.emissions.frames import fill_padding
+from seqmodels.ops.dtw import Warping, all_pairs, padded_warp_cost, warp_cost, warp_paths
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +78,7 @@ def dtw(
         1.0
     """
     warping = Warping(distance, steps, penalty, band)
-    return _costs(*_convert(x, y, x_lengths, y_lengths), warping, 0.0)
+    return _costs(*_sides(x, y, x_lengths, y_lengths), warping, 0.0)
 
 
 def dtw_path(
@@ -235,7 +240,7 @@ def soft_dtw(
         True
     """
     warping = Warping(distance, steps, penalty, band)
-    return _costs(*_convert(x, y, x_lengths, y_lengths), warping, gamma)
+    return _costs(*_sides(x, y, x_lengths, y_lengths), warping, gamma)
 
 
 def soft_dtw_divergence(
@@ -285,11 +290,63 @@ def soft_dtw_divergence(
         >>> float(soft_dtw_divergence([1.0, 2.0, 3.0], [1.0, 2.0, 3.0]))
         0.0
     """
-    first, second = _convert(x, y, x_lengths, y_lengths)
+    first, second = _sides(x, y, x_lengths, y_lengths)
     cost = partial(_costs, warping=Warping(distance, steps, penalty, band), gamma=gamma)
     return (cost(first, second) - (cost(first, first) + cost(second, second)) / 2).clamp(min=0)
 
 
+class _Padded(NamedTuple):
+    """Sequences `[B, T, D]` with lengths `[B]`, and whether the user gave just one sequence."""
+
+    frames: Tensor
+    lengths: Tensor
+    is_single: bool
+
+
+def _sides(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Any, Any]:
+    """Convert two user inputs to `Sequences`, or under the compiler or `torch.func` to `_Padded`.
+
+    Those cannot read a tensor's values, so they skip the check that all values are finite.
+    """
+    if is_tracing():
+        first, second = _as_padded(x, x_lengths), _as_padded(y, y_lengths)
+        if first is not None and second is not None:
+            return first, second
+    return _convert(x, y, x_lengths, y_lengths)
+
+
+def _as_padded(data: Any, lengths: Any) -> _Padded | None:
+    """Pad an array, a tensor or a list of tensors. Return None for joined or other input."""
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor) and lengths is None:
+        lengths = [item.shape[0] for item in data]
+        data = pad_sequence([item.reshape(item.shape[0], -1) for item in data], batch_first=True)
+    if isinstance(data, np.ndarray):
+        data = torch.as_tensor(data)
+    if not isinstance(data, Tensor) or data.ndim not in ((1, 2, 3) if lengths is None else (3,)):
+        return None
+    frames = data if data.ndim == 3 else data.reshape(1, data.shape[0], -1)
+    is_narrow = frames.is_floating_point() and frames.dtype != torch.float64
+    frames = frames.float() if is_narrow else frames.double()
+    if lengths is None:
+        return _Padded(frames, torch.full(frames.shape[:1], frames.shape[1]), data.ndim < 3)
+    sizes = torch.as_tensor(lengths).long()
+    return _Padded(fill_padding(frames, sizes), sizes, False)
+
+
+def _padded_costs(x: _Padded, y: _Padded, warping: Warping, gamma: float) -> Tensor:
+    (n, _, width), (m, _, other_width) = x.frames.shape, y.frames.shape
+    if width != other_width or (n != m and min(n, m) > 1):
+        raise SeqmodelsError(
+            f"cannot pair x, {list(x.frames.shape)}, with y, {list(y.frames.shape)}"
+        )
+    dtype = torch.promote_types(x.frames.dtype, y.frames.dtype)
+    first, second = (side.frames.to(dtype).expand(max(n, m), -1, -1) for side in (x, y))
+    lengths = [to_device(side.lengths, first.device).expand(max(n, m)) for side in (x, y)]
+    costs = padded_warp_cost(first, second, torch.stack(lengths, 1), warping, gamma)
+    return costs[0] if x.is_single and y.is_single else costs
+
+
+@not_compiled
 def _convert(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences, Sequences]:
     """Convert two user inputs to `Sequences` with the same features, dtype and device."""
     first = as_sequences(x, x_lengths, name="x")
@@ -301,10 +358,12 @@ def _convert(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences,
     return converted(first), converted(second)
 
 
-def _costs(x: Sequences, y: Sequences, warping: Warping, gamma: float) -> Tensor:
+def _costs(x: Any, y: Any, warping: Warping, gamma: float) -> Tensor:
     """Return the DTW cost of each pair of sequences, or the soft-DTW cost if `gamma` > 0."""
     if not 0 <= gamma < math.inf:
         raise SeqmodelsError(f"expected a finite gamma of 0 or more, got {gamma}")
+    if isinstance(x, _Padded):
+        return _padded_costs(x, y, warping, gamma)
     first, second, form = _pair_up(x, y, warping)
     return form.per_sequence(warp_cost(first, second, warping, gamma))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.tracing import not_compiled
 from seqmodels.data.text.words import split_words
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.recursion import log_likelihood
@@ -55,13 +56,18 @@ class LatticeFreeLoss:
             The losses `[B]`. A loss is infinite, with no gradient, if the clip is too short for its
             transcript.
         """
+        numerator, denominator = (
+            log_likelihood(graphs, scores, lengths) for graphs in self._graphs(texts, scores.device)
+        )
+        return (denominator - numerator).masked_fill(numerator == -torch.inf, torch.inf)
+
+    @not_compiled
+    def _graphs(self, texts: Sequence[str], device: torch.device) -> tuple[GraphBatch, GraphBatch]:
+        """Return the numerator and the denominator graph of each text."""
         sentences = self._split_texts(texts)
         graphs = [self._topology.compile(self._units.numerator(words)) for words in sentences]
-        numerator = log_likelihood(GraphBatch.of(graphs), scores, lengths)
-        self._denominator = self._denominator.to(scores.device)
-        repeated = self._denominator.repeat_first_graph(len(scores))
-        denominator = log_likelihood(repeated, scores, lengths)
-        return (denominator - numerator).masked_fill(numerator == -torch.inf, torch.inf)
+        self._denominator = self._denominator.to(device)
+        return GraphBatch.of(graphs), self._denominator.repeat_first_graph(len(graphs))
 
     def _split_texts(self, texts: Iterable[str]) -> list[tuple[str, ...]]:
         """Split each text into words, and cache the pronunciations of new words."""

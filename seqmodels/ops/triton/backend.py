@@ -18,7 +18,6 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from seqmodels.base.devices import to_device
 from seqmodels.base.memory import trellis_bytes
-from seqmodels.base.weak_cache import weak_cache
 from seqmodels.ops.arc_groups import ArcGroups, arc_groups_of, is_worth_grouping
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
@@ -43,8 +42,9 @@ class ArcLists(NamedTuple):
     first_hub: Tensor  # [2N+1] int64, the number of hubs before each list
 
     @staticmethod
-    @weak_cache(maxsize=1)  # reused across epochs
     def of(graphs: GraphBatch) -> "ArcLists":
+        if graphs.source in _lists:  # reused across epochs
+            return _lists[graphs.source]
         n_arcs, n_states, device = len(graphs.source), len(graphs.start), graphs.start.device
         states = torch.stack([graphs.source, graphs.destination + n_states])
         if graphs.n_graphs > 1:
@@ -57,7 +57,8 @@ class ArcLists(NamedTuple):
         is_hub = first.diff() >= kernels.MIN_HUB_ARCS.value
         hubs = is_hub.byte().argsort(descending=True, stable=True)
         first_hub = pad(is_hub.cumsum(0), (1, 0))
-        return ArcLists(first, arc, other, graphs.column[arc], hubs, first_hub)
+        _lists[graphs.source] = ArcLists(first, arc, other, graphs.column[arc], hubs, first_hub)
+        return _lists[graphs.source]
 
 
 class GroupTables(NamedTuple):
@@ -92,7 +93,7 @@ class GroupTables(NamedTuple):
         return _tables[graphs.source]
 
 
-_tables = WeakTensorKeyDictionary()
+_lists, _tables = WeakTensorKeyDictionary(), WeakTensorKeyDictionary()
 
 
 class _Problem:
