@@ -176,6 +176,7 @@ class Objective(Serialisable, ABC):
             "denominators" adds denominator graphs of words in `batch.denominators`. "units" gives
             numerator and denominator graphs of units for lattice-free MMI, and possibly
             `batch.units`. "targets" fills `batch.targets` from an earlier model's alignment.
+            "aligned_denominators" gives both the denominator graphs of words and that alignment.
         by_gradient: True (the default) to learn with an optimiser. If False, `step` accumulates
             statistics and `close_epoch` updates the model, as in EM.
         learning_rate: The optimiser's base learning rate, 0.001 by default.
@@ -209,7 +210,7 @@ class Objective(Serialisable, ABC):
     by_gradient = True
     learning_rate: float = 0.001
     beam: float | None = None
-    needs: Literal["graphs", "denominators", "units", "targets"] = "graphs"
+    needs: Literal["graphs", "denominators", "aligned_denominators", "units", "targets"] = "graphs"
     interval: Literal["epoch", "step"] = "epoch"
 
     @abstractmethod
@@ -278,6 +279,18 @@ class Objective(Serialisable, ABC):
         Args:
             model: The model, which may be updated in place.
         """
+
+
+def adam_with_rates(
+    model: SequenceModel, learning_rate: float, rates: Mapping[str, float]
+) -> torch.optim.Optimizer:
+    """Create Adam for all trainable parameters, each with its own `rate_factor`."""
+    groups = [
+        {"params": [value], "lr": learning_rate * rate_factor(name, rates)}
+        for name, value in model.named_parameters()
+        if value.requires_grad
+    ]
+    return torch.optim.Adam(groups)
 
 
 def rate_factor(name: str, rates: Mapping[str, float]) -> float:

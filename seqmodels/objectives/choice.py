@@ -6,12 +6,13 @@ from seqmodels.objectives.ctc import CTCLikelihood
 from seqmodels.objectives.em import EM
 from seqmodels.objectives.lattice_free import LatticeFreeMMI
 from seqmodels.objectives.mmi import MMI
+from seqmodels.objectives.smbr import SMBR
 
-_NAMED = {"em": EM, "mmi": MMI, "lfmmi": LatticeFreeMMI, "ctc": CTCLikelihood}
+_NAMED = {"em": EM, "mmi": MMI, "smbr": SMBR, "lfmmi": LatticeFreeMMI, "ctc": CTCLikelihood}
 
 
 def resolve_objective(objective: str | Objective) -> Objective:
-    """Return the objective named "em", "mmi", "lfmmi" or "ctc", or an instance unchanged."""
+    """Return the objective "em", "mmi", "smbr", "lfmmi" or "ctc", or an instance unchanged."""
     if isinstance(objective, Objective):
         return objective
     check_choice("objective", objective, tuple(_NAMED))

@@ -10,7 +10,7 @@ import torch
 from seqmodels.base.constraints import Beam, NonNegative, Positive
 from seqmodels.base.devices import to_widest_float
 from seqmodels.core.model import SequenceModel
-from seqmodels.objectives.base import Batch, Loss, Objective, rate_factor
+from seqmodels.objectives.base import Batch, Loss, Objective, adam_with_rates
 
 
 class MMI(Objective):
@@ -49,12 +49,7 @@ class MMI(Objective):
         self.learning_rate, self.rates = learning_rate, dict(rates or {})
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
-        groups = [
-            {"params": [value], "lr": self.learning_rate * rate_factor(name, self.rates)}
-            for name, value in model.named_parameters()
-            if value.requires_grad
-        ]
-        return torch.optim.Adam(groups)
+        return adam_with_rates(model, self.learning_rate, self.rates)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
         return self._loss(model, batch, 0.0)

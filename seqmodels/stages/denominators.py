@@ -22,6 +22,7 @@ from seqmodels.ops.graph import NONE
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.stage import Stage, Supervision
+from seqmodels.stages.supervision import state_targets
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
 Denominator = UnitDenominator | WordDenominator
@@ -66,6 +67,30 @@ def mmi_supervision(
     variants = pronounce(grammar.words, recogniser.lexicon, model.topology.units, guess=False)
     graphs = WordDenominator(grammar, variants, model.topology.silence)
     return _supervision(stage, graphs, timed=False)
+
+
+def smbr_supervision(stage: Stage, level: Level = "auto", order: PositiveInt = 1) -> Supervision:
+    """Return a function that builds sMBR batches: MMI's graphs, and a reference alignment.
+
+    The alignment is by the previous stage's model. With lattices, which are not boosted, it is the
+    numerator's only path. Otherwise it is given as frame targets.
+
+    Args:
+        stage: The training stage, with its recogniser and data.
+        level: What the denominator contains, as in `mmi_supervision`. Default "auto".
+        order: The order of the n-gram for "words". Default 1.
+
+    Returns:
+        A function from a split's name and a list of clip indices to a `Batch`.
+    """
+    with_graphs, with_targets = mmi_supervision(stage, level, order, 0.0), state_targets(stage)
+
+    def supervise(split: str, items: list[int]) -> Batch:
+        if (batch := with_graphs(split, items)).lattices:
+            return batch
+        return batch._replace(targets=with_targets(split, items).targets)
+
+    return supervise
 
 
 def lattice_free_supervision(

@@ -24,7 +24,11 @@ from seqmodels.objectives.base import Batch, Objective, Targets
 from seqmodels.objectives.em import EM
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.data import TrainingData
-from seqmodels.stages.denominators import lattice_free_supervision, mmi_supervision
+from seqmodels.stages.denominators import (
+    lattice_free_supervision,
+    mmi_supervision,
+    smbr_supervision,
+)
 from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets, transcripts
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
@@ -32,6 +36,7 @@ from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
     "graphs": transcripts,
     "denominators": mmi_supervision,
+    "aligned_denominators": smbr_supervision,
     "units": lattice_free_supervision,
     "targets": state_targets,
 }
