@@ -55,7 +55,7 @@ class BaseHMM(LazyConstruction):
         return as_sequences(
             symbol_rows(x) if symbols else x, lengths, n_features=self.n_features, dtype=like.dtype,
             device=like.device, missing=True, symbols=symbols, names=names, skip=skip,
-            order="regular",
+            order=self._frame_order,
         )  # fmt: skip
 
     def _as_covariates(self, values: Any) -> Tensor | None:
@@ -73,6 +73,7 @@ class BaseHMM(LazyConstruction):
         """Return display labels, such as column names, for each kind of parameter axis."""
         x = self._feature_names()
         regressors, covariates = (self.names.get(k, Names()) for k in ("regressors", "covariates"))
+        starts = self.names.get("start_covariates", Names())
         parts = getattr(self.emission, "names", ())  # the features of a `PerFeature`
         return {
             **{f"{v}_probabilities symbol": x.alphabets.get(d, ()) for d, v in enumerate(parts)},
@@ -80,6 +81,8 @@ class BaseHMM(LazyConstruction):
             "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
             "regressor": regressors.titles or regressors.columns,
             "covariate": covariates.titles or covariates.columns,
+            "start_covariate": starts.titles or starts.columns,
+            "group": [f"group {group}" for group in range(self.n_groups)],
             "lag": [f"lag {lag}" for lag in getattr(self.emission, "lags", ())],
             "next": [f"to {state}" for state in range(self.n_states)],
             "duration": range(1, (self.transitions.max_duration or 0) + 1),
@@ -123,6 +126,8 @@ class BaseHMM(LazyConstruction):
     def _format_states(self, values: Tensor, covariates: Any, name: str) -> Any:
         """Return per-state results `[N]` or `[T, N]` as they are, or for pandas output as a Series
         called `name` or a DataFrame with the index of `covariates`.
+
+        With latent groups, an axis for the group comes before that of the states.
         """
         if not self._returns_pandas():
             return values
@@ -130,7 +135,14 @@ class BaseHMM(LazyConstruction):
         if array.ndim == 1:
             return output.to_pandas(array, states, name)
         has_index = hasattr(covariates, "iloc") and len(covariates) == len(array)
-        return output.to_pandas(array, covariates.index if has_index else None, states)
+        index = covariates.index if has_index else None
+        if self.n_groups == 1:
+            return output.to_pandas(array, index, states)
+        groups = output.range_index("group", self.n_groups)
+        if array.ndim == 2:
+            return output.to_pandas(array, groups, states)
+        columns = output.import_pandas().MultiIndex.from_product([groups, states])
+        return output.to_pandas(array.reshape(len(array), -1), index, columns)
 
     def _returns_pandas(self) -> bool:
         check_choice("output", self.output, output.OUTPUT_FORMATS)

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from seqmodels.arrays.chains.covariates import CovariateChain
-from seqmodels.arrays.chains.markov import Chain
+from seqmodels.arrays.chains.factory import new_chain
+from seqmodels.arrays.chains.options import ChainOptions
+from seqmodels.arrays.input.chain_inputs import START, learn_start_names
 from seqmodels.arrays.input.labels import Names, names_in, placeholders, symbol_rows, table_columns
-from seqmodels.arrays.input.sequences import Sequences, as_sequences
+from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.arrays.input.side_data import learn_names, named_columns
 from seqmodels.arrays.parameters import NamedParameters
 from seqmodels.base.errors import SeqmodelsError, check_choice
@@ -27,7 +28,7 @@ class LazyConstruction(NamedParameters):
 
     The emission is built as soon as the number of features or symbols is known: from the
     constructor's arguments, from parameter values given to `set`, or from the first data.
-    Subclasses choose the parts by overriding `_new_emission` and `_new_chain`.
+    Subclasses choose the parts by overriding `_new_emission` and `_chain_options`.
     """
 
     family: str | dict[str, str] | None  # None for a custom emission
@@ -37,6 +38,12 @@ class LazyConstruction(NamedParameters):
     max_duration: int | None
     stationary: bool
     ends: bool
+    n_start_covariates: int | None
+    duration_family: str | None
+    allowed: list[list[int]] | None
+    continuous_time: bool
+    exact_states: list[int] | None
+    n_groups: int
     seed: int
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
@@ -55,13 +62,35 @@ class LazyConstruction(NamedParameters):
         self._prepare(x, lengths, None, {})
         return self
 
-    def _prepare(self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any]) -> None:
+    def _reorder_structure(self, order: list[int]) -> None:
+        """Make `allowed` and `exact_states` follow the states to their new numbers."""
+        if self.allowed or self.exact_states:
+            self.allowed, self.exact_states = self._reordered_structure(order)
+            self.transitions.options = self._chain_options()
+            built = self._defaults["transitions.logits"]
+            self._defaults["transitions.logits"] = built[..., order, :][..., order]
+
+    def _reordered_structure(self, order: list[int]) -> tuple[Any, Any]:
+        """Return `allowed` and `exact_states` as they would be with the states in a new order."""
+        allowed = self.allowed and np.array(self.allowed)[np.ix_(order, order)].tolist()
+        return allowed, self.exact_states and sorted(map(order.index, self.exact_states))
+
+    @property
+    def _frame_order(self) -> Order:
+        """How rows with a time index become frames. In continuous time no period is absent."""
+        return "time" if self.continuous_time else "regular"
+
+    def _prepare(
+        self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any], times: Any = None
+    ) -> None:
         """Record the data's column names and symbols, and build whatever depends on its shape.
 
-        `inputs` has the keys "regressors" and "covariates". Its values and `labels` may be names of
-        columns of `x`, which are then not features.
+        `inputs` has the keys "regressors", "covariates" and "start_covariates". Its values,
+        `labels` and `times` may be names of columns of `x`, which are then not features.
         """
-        skip = named_columns(labels, *inputs.values())
+        skip = named_columns(labels, times, *inputs.values())
+        if isinstance(times, str):
+            self.names["times"] = Names((times,))
         is_new = self.emission is None or self._is_untrained()
         if self.family == "categorical":
             self._adapt_to_columns(x, skip, is_new)
@@ -75,12 +104,15 @@ class LazyConstruction(NamedParameters):
             return
         data = as_sequences(
             x, lengths, missing=True, symbols=example.takes_symbols, names=self._feature_names(),
-            skip=skip, order="regular",
+            skip=skip, order=self._frame_order,
         )  # fmt: skip
         if may_be_labels:
             self._learn_numeric_labels(data, categories)
         for what, values in unnamed.items():
-            names, width = learn_names(x, lengths, data, values, what)
+            if what == START:
+                names, width = learn_start_names(x, lengths, data, values)
+            else:
+                names, width = learn_names(x, lengths, data, values, what)
             if what == "regressors" and is_new and self._can_rebuild() and not example.n_regressors:
                 self._discard_emission()
             self._add_inputs(what, width)
@@ -169,12 +201,13 @@ class LazyConstruction(NamedParameters):
         self.names["x"] = replace(names, alphabets=alphabets)
 
     def _add_inputs(self, what: str, width: int) -> None:
-        """Extend the model to take `width` "regressors" or "covariates" (`what`), if the
-        constructor did not declare any. Existing transition parameters are kept.
+        """Extend the model to take `width` regressors, covariates or start covariates (`what`), if
+        the constructor did not declare any. Existing transition parameters are kept.
         """
-        if what == "covariates" and not self.n_covariates:
-            old, self.n_covariates = self.transitions, width
-            self.transitions = self._new_chain().to(old.logits)
+        if what in ("covariates", START) and not getattr(self, f"n_{what}"):
+            old, options = self.transitions, self._chain_options()._asdict() | {f"n_{what}": width}
+            self.transitions = new_chain(ChainOptions(**options)).to(old.logits)
+            setattr(self, f"n_{what}", width)
             for name, parameter in old.named_parameters():
                 setattr(self.transitions, name, parameter)
             self._record_defaults()
@@ -271,12 +304,14 @@ class LazyConstruction(NamedParameters):
         parts = [build_family(v, n, sizes.get(k, 1), settings) for k, v in self.family.items()]
         return PerFeature(parts, list(self.family))
 
-    def _new_chain(self, memory: int = 0) -> Chain:
-        """Return a new Markov chain, for an emission that depends on `memory` past states too."""
-        options = self.max_duration, self.stationary, self.ends, memory
-        if self.n_covariates:
-            return CovariateChain(self.n_states, self.n_covariates, *options)
-        return Chain(self.n_states, *options)
+    def _chain_options(self) -> ChainOptions:
+        """Return the structure of the model's Markov chain."""
+        return ChainOptions(
+            self.n_states, self.max_duration, self.stationary, self.ends,
+            n_covariates=self.n_covariates or 0, n_start_covariates=self.n_start_covariates or 0,
+            duration_family=self.duration_family, allowed=self.allowed, n_groups=self.n_groups,
+            continuous_time=self.continuous_time, exact_states=tuple(self.exact_states or ()),
+        )  # fmt: skip
 
 
 def _alphabet(symbols: Any) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """The steps of `HMM.fit`: initialisation, EM, recovery from a poor start, and numbering states."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,16 @@ from seqmodels.arrays.base import BaseHMM
 from seqmodels.arrays.chains.part import FLOOR
 from seqmodels.arrays.fitting import FitReport, Snapshot
 from seqmodels.arrays.initialisation import restarts
+from seqmodels.arrays.initialisation.groups import has_equal_groups, separate_groups
 from seqmodels.arrays.initialisation.ordering import canonical_order
 from seqmodels.arrays.initialisation.split_merge import state_scores
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.graphs.transitions import estimate
 from seqmodels.ops.graph import NONE
 
+log = logging.getLogger(__name__)
+
+MAX_RESIZES = 4  # of the graph during one fit, as the dwell times change
 SETTLED = 1e-6  # nats per frame; EM that gains less in an iteration will not leave its optimum
 FAR = 1.0  # nats per frame; a start from which EM gains more said little about the data
 MIN_FRAMES = 2.0  # expected frames, below which a state is unused
@@ -33,6 +38,7 @@ class Estimation(BaseHMM):
         run_em: Callable[[], FitReport],
         search: Callable[[list[Tensor]], None],
         prior: dict[str, Any],
+        n_starts: int,
     ) -> FitReport:
         """Initialise the model and run EM; do both afresh if the given start leads nowhere.
 
@@ -54,10 +60,19 @@ class Estimation(BaseHMM):
         def fit_from(kept: list[Tensor]) -> FitReport:
             is_numbered = not restarts.needs_search(self.emission, kept, self.n_states)
             held = Snapshot(kept)
-            self._prepare_chain()
+            self._prepare_chain(obs)
             search(kept)
             self._close_unleft_states(obs, kept)
+            if is_pooled := has_equal_groups(self.transitions):
+                separate_groups(obs, n_starts, self.seed)
             report = run_em()
+            for _ in range(MAX_RESIZES):
+                if not obs.adapt_graph():
+                    break
+                later = run_em()
+                report = FitReport(report.history + later.history, later.converged)
+            if is_pooled and all(v is not self.transitions.group_logits for v in kept):
+                self.transitions.order_groups()
             if not is_numbered and obs.labels is None and self.family and self.n_states > 1:
                 self._renumber(new_order(), held, prior)
             return report
@@ -70,14 +85,28 @@ class Estimation(BaseHMM):
             if _level(obs) > level + MIN_IMPROVEMENT:
                 return second
             first.restore()
+            obs.adapt_graph()
         return report
 
-    def _prepare_chain(self) -> None:
-        """Give starting values to the chain's unused parameters, unless the user has set them."""
+    def _prepare_chain(self, obs: Observations) -> None:
+        """Give starting values to the chain's parameters, unless the user has set them, and check
+        that the chain allows the data.
+        """
         before = Snapshot(self._set_parameters())
         for part in self.transitions.parts:
-            part.prepare_to_fit()
+            part.prepare_to_fit(obs.inputs)
         before.restore()
+        if self.allowed or self.continuous_time:
+            obs.log_likelihoods()  # raises for a forbidden move
+
+    def _check_exact_states(self, obs: Observations) -> None:
+        """Log a warning if the data never shows an entry into one of the `exact_states`."""
+        if self.exact_states and obs.posteriors()[:, self.exact_states].max() < 1 - 1e-4:
+            log.warning(
+                "no row is known to be in the exact_states %s; mark those rows with `labels`, or "
+                "set the emission so that no other state can give their values",
+                self.exact_states,
+            )
 
     def _observed_states(self, obs: Observations) -> Tensor | None:
         """Return the states `[F]`, with `NONE` for gaps, if nothing else in the data tells them."""
@@ -87,22 +116,25 @@ class Estimation(BaseHMM):
         """Make each observed state that the data never leaves start as an absorbing state.
 
         EM does not change a row without counts, so any other start would invent transitions. A
-        stationary or semi-Markov chain must leave every state.
+        stationary or semi-Markov chain must leave every state, and in continuous time every
+        interval is evidence.
         """
         chain, states = self.transitions, self._observed_states(obs)
         is_given = any(value is chain.logits for value in kept)
-        if states is None or is_given or chain.stationary or chain.max_duration:
+        is_exempt = chain.stationary or chain.max_duration or self.continuous_time
+        if states is None or is_given or is_exempt:
             return
         path, lengths = states.numpy(force=True), obs.data.lengths.numpy()
         sequences = np.arange(len(lengths)).repeat(lengths)[path != NONE]
         path = path[path != NONE]
         counts = np.eye(self.n_states)
         counts[path[:-1][(np.diff(path) != 0) & (np.diff(sequences) == 0)]] = 0
-        estimate(chain.logits, counts, FLOOR)
+        estimate(chain.logits, np.broadcast_to(counts, chain.logits.shape).copy(), FLOOR)
 
     def _renumber(self, order: list[int], held: Snapshot, prior: dict[str, Any]) -> None:
         """Renumber the states, unless the user's values in `held` or `prior` tell them apart."""
-        if order == sorted(order):
+        structure = self.allowed, self.exact_states
+        if order == sorted(order) or self._reordered_structure(order) != structure:
             return
         fitted = Snapshot([*self.parameters(), *self.buffers()])
         held.restore()

@@ -46,13 +46,18 @@ def per_frame(data: Sequences, values: Tensor, columns: Any) -> Any:
     return pandas.concat(each, keys=origin.keys or range(len(each)))
 
 
-def per_sequence(data: Sequences, values: Tensor, name: str) -> Any:
+def per_sequence(data: Sequences, values: Tensor, name: Any) -> Any:
     """Convert per-sequence results `[B]` to a Series, or a single sequence's to a float.
 
-    The Series is indexed by the keys of the input, if that was a dict or a groupby.
+    Results `[B, K]` become a DataFrame with the columns `name`, or a single sequence's a Series.
+    Rows are indexed by the keys of the input, if that was a dict or a groupby.
     """
     if data.form == "single":
-        return values.item()
+        return (
+            values.item()
+            if values.ndim == 1
+            else to_pandas(values[0].numpy(force=True), name, None)
+        )
     keys = import_pandas().Index(data.origin.keys) if data.origin.keys else None
     return to_pandas(values.numpy(force=True), keys, name)
 
@@ -97,11 +102,14 @@ def decode_labels(frames: np.ndarray, index: Any, names: Names) -> Any:
     return table
 
 
-def future_index(data: Sequences | None, n_frames: int) -> Sequence[Any]:
+def future_index(data: Sequences | None, n_frames: int, times: Any = None) -> Sequence[Any]:
     """Return a pandas index for the `n_frames` frames that follow a single sequence.
 
     It extrapolates the sequence's index if that is evenly spaced, and otherwise has frame numbers.
+    In continuous time it is the frames' `times`.
     """
+    if times is not None:
+        return import_pandas().Index(times)
     n_past = 0 if data is None else len(data.frames)
     origin = Origin() if data is None else data.origin
     past = origin.indexes[0] if origin.indexes else None

@@ -24,8 +24,8 @@ class Saved(torch.nn.Module, Serialisable):
     Attributes:
         report: The outcome of the last fit, or None.
         names: The column names and symbol labels of the training data, under the keys "x",
-            "regressors" and "covariates". "table" has the DataFrame's own names for columns that
-            the model calls x0, x1, ...
+            "regressors", "covariates", "start_covariates" and "times". "table" has the DataFrame's
+            own names for columns that the model calls x0, x1, ...
         given: The names of the parameters that the user has set.
     """
 

@@ -4,6 +4,7 @@ A duration model decides the chain's graph, and how its weights follow from the 
 transition probabilities.
 """
 
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,14 @@ class GeometricDurations(Part):
         n = self.n_states
         return counts[: (n + 1) * n].reshape(n + 1, n)
 
+    def parameters(self) -> list[Tensor]:
+        """Return the parameters that determine the durations, other than the transitions."""
+        return []
+
+    def needed_range(self) -> int | None:
+        """Return the longest duration that the graph should represent explicitly, if any."""
+        return self.chain.options.max_duration
+
     def means(self) -> Tensor:
         """Return the mean number of frames `[N]` from entering a state to the next transition."""
         return self.chain.logits.new_ones(self.n_states)
@@ -78,12 +87,29 @@ class ExplicitDurations(GeometricDurations):
 
     def __init__(self, chain: Any) -> None:
         super().__init__(chain)
-        n, self.span = self.n_states, chain.max_duration + 1
+        self.add_parameters()
+
+    def add_parameters(self) -> None:
+        chain, n = self.chain, self.n_states
         chain.duration_logits = nn.Parameter(torch.zeros(n, chain.max_duration))
         chain.tail_logits = nn.Parameter(torch.full((n,), -torch.inf))
-        # The indices at which the weights of the durations, entries and steps begin, and end.
-        sizes = (n + 1) * n, n * chain.max_duration, (n + 1) * n * self.span, n * self.span
-        self.offsets = np.cumsum(sizes).tolist()
+
+    def parameters(self) -> list[Tensor]:
+        return [self.chain.duration_logits]
+
+    def logits(self) -> tuple[Tensor, Tensor]:
+        """Return the logits `[N, D]` of the table, and the log odds `[N]` of the tail."""
+        return self.chain.duration_logits, self.chain.tail_logits
+
+    @property
+    def span(self) -> int:
+        return self.chain.max_duration + 1
+
+    @property
+    def offsets(self) -> list[int]:
+        """The indices at which the weights of the durations, entries and steps begin, and end."""
+        n, span = self.n_states, self.span
+        return list(accumulate([(n + 1) * n, n * (span - 1), (n + 1) * n * span, n * span]))
 
     @property
     def graph(self) -> Graph:
@@ -107,8 +133,7 @@ class ExplicitDurations(GeometricDurations):
         return self.offsets[2] + np.arange(1, self.n_states + 1) * self.span - 1
 
     def weights(self, log_moves: Tensor) -> Tensor:
-        table, logits = self.chain.duration_logits.log_softmax(1), self.chain.tail_logits
-        tail = logsigmoid(torch.stack([-logits, logits], 1))
+        table, tail = self._log_probs()
         counts = torch.cat([table[:, :-1], table[:, -1:] + tail], 1)
         firsts = self._log_remaining() if self.chain.stationary else counts
         entries = log_moves[:1, :, None] + firsts, log_moves[1:, :, None] + counts
@@ -133,7 +158,7 @@ class ExplicitDurations(GeometricDurations):
             "tail": Table.chance(self.chain.tail_logits, "state"),
         }
 
-    def prepare_to_fit(self) -> None:
+    def prepare_to_fit(self, inputs: Any) -> None:
         """Give an unused tail a mean of D further frames, unless the durations are frozen."""
         logits = self.chain.tail_logits
         if logits.requires_grad and self.chain.duration_logits.requires_grad:
@@ -141,8 +166,7 @@ class ExplicitDurations(GeometricDurations):
 
     def start_from(self, states: Array) -> None:
         """Use the smoothed counts of the lengths of the path's visits."""
-        firsts, size = np.flatnonzero(np.diff(states, prepend=NONE)), self.span - 1
-        visited, lengths = states[firsts], np.diff(firsts, append=len(states))
+        (visited, lengths), size = visits_of(states), self.span - 1
         table = np.zeros((self.n_states, size))
         np.add.at(table, (visited, lengths.clip(max=size) - 1), 1)
         further = np.bincount(visited, (lengths - size).clip(0), self.n_states)
@@ -150,16 +174,42 @@ class ExplicitDurations(GeometricDurations):
         self._estimate(smoothed, np.column_stack([table[:, -1], further]) + 1)
 
     def update(self, counts: Counts) -> None:
+        table, tail, firsts = self._split(counts)
+        if self.chain.stationary:
+            self._update_with_start(table, tail, firsts, counts)
+        else:
+            self._estimate(table, tail)
+
+    def _split(self, counts: Counts) -> tuple[Array, Array, Array]:
+        """Return the counts of durations `[N, D]`, of the tail's steps `[N, 2]`, and of the frames
+        that remain of each sequence's first visit, `[N, D + 1]`.
+        """
         n, parts = self.n_states, np.split(counts.weights, self.offsets)
         entries = parts[2].reshape(n + 1, n, self.span)
         whole = entries[int(self.chain.stationary) :].sum(0)  # visits that are seen to begin
         table = parts[1].reshape(n, -1) + whole[:, :-1]
         table[:, -1] += whole[:, -1]
         tail = parts[3].reshape(n, -1)[:, -2:] + whole[:, -2:]  # stopping and continuing
-        if self.chain.stationary:
-            self._update_with_start(table, tail, entries[0], counts)
-        else:
-            self._estimate(table, tail)
+        return table, tail, entries[0]
+
+    def _log_probs(self) -> tuple[Tensor, Tensor]:
+        """Return the log table `[N, D]`, and the tail's log probabilities `[N, 2]` of stopping and
+        of continuing.
+        """
+        table, tail = self.logits()
+        return table.log_softmax(1), logsigmoid(torch.stack([-tail, tail], 1))
+
+    def _objective(self, table: Array, tail: Array, firsts: Array, counts: Counts) -> Tensor:
+        """Return the terms of EM's objective that depend on the durations."""
+        total = sum(map(_weighted_sum, (table, tail), self._log_probs()))
+        return total + self._start_term(firsts, counts) if self.chain.stationary else total
+
+    def _start_term(self, firsts: Array, counts: Counts) -> Tensor:
+        """Return the expected log probability of a stationary start's state and remaining time."""
+        chain, rows = self.chain, counts.moves[:, 0].sum(1) > 1e-6
+        logits = chain.transitions.logits(chain.logits.new_tensor(counts.inputs[rows]))
+        states = _weighted_sum(counts.moves[rows, 0], chain.start.log_probs(logits))
+        return states + _weighted_sum(firsts, self._log_remaining())
 
     def _estimate(self, table: Array, tail: Array) -> None:
         """Set the parameters from counts `[N, D]` of durations and `[N, 2]` of the tail's steps."""
@@ -174,33 +224,21 @@ class ExplicitDurations(GeometricDurations):
         """Improve the durations when the start depends on them, by extended Baum-Welch.
 
         The gradient of the start's log-likelihood is added to the counts, with enough of the
-        current probabilities to make the step uphill. `firsts` `[N, D + 1]` counts the frames that
-        remain of each sequence's first visit.
+        current probabilities to make the step uphill.
         """
-        chain, rows = self.chain, counts.moves[:, 0].sum(1) > 1e-6
-        stored = chain.duration_logits, chain.tail_logits
-
-        def total(weights: Array, log_probs: Tensor) -> Tensor:
-            return (log_probs.new_tensor(weights) * log_probs.clamp_min(-1e30)).sum()
-
-        def log_probs() -> tuple[Tensor, Tensor]:
-            return stored[0].log_softmax(1), logsigmoid(torch.stack([-stored[1], stored[1]], 1))
-
-        def start_term() -> Tensor:
-            logits = chain.transitions.logits(chain.logits.new_tensor(counts.covariates[rows]))
-            states = total(counts.moves[rows, 0], chain.start.log_probs(logits))
-            return states + total(firsts, self._log_remaining())
+        stored = self.logits()
 
         def objective() -> float:
-            return float(start_term() + sum(map(total, (table, tail), log_probs())))
+            return float(self._objective(table, tail, firsts, counts))
 
         if not (free := [value for value in stored if value.requires_grad]):
             return
         with torch.inference_mode(False), torch.enable_grad():
-            found = dict(zip(free, torch.autograd.grad(start_term(), free), strict=True))
+            slopes = torch.autograd.grad(self._start_term(firsts, counts), free)
+        found = dict(zip(free, slopes, strict=True))
         slope, tail_slope = (found.get(v, torch.zeros_like(v)).numpy(force=True) for v in stored)
         targets = table + slope, tail + tail_slope[:, None] * [-1, 1]
-        probs = [values.exp().numpy(force=True) for values in log_probs()]
+        probs = [values.exp().numpy(force=True) for values in self._log_probs()]
         least = [
             2 * (-target / p.clip(FLOOR)).max(1, keepdims=True).clip(0)
             for target, p in zip(targets, probs, strict=True)
@@ -219,11 +257,21 @@ class ExplicitDurations(GeometricDurations):
 
         Each further term of that sum is discounted by the end probabilities `ends` `[N]`.
         """
-        table = self.chain.duration_logits.double().softmax(1)
-        tail = self.chain.tail_logits.double().sigmoid()
+        logits, tail_logits = self.logits()
+        table, tail = logits.double().softmax(1), tail_logits.double().sigmoid()
         longer = table[:, -1] * tail / (1 - tail * (1 - ends))
         return torch.cat([table.flip(1).cumsum(1).flip(1), longer[:, None]], 1)
 
     def _log_remaining(self) -> Tensor:
         """Return the long-run log distribution `[N, D + 1]` of the frames left in a visit."""
         return self._survival().clamp_min(1e-300).log().log_softmax(1).to(self.chain.logits.dtype)
+
+
+def visits_of(states: Array) -> tuple[Array, Array]:
+    """Return the state and the length of each visit in a state path `[T]`."""
+    firsts = np.flatnonzero(np.diff(states, prepend=NONE))
+    return states[firsts], np.diff(firsts, append=len(states))
+
+
+def _weighted_sum(counts: Array, log_probs: Tensor) -> Tensor:
+    return (log_probs.new_tensor(counts) * log_probs.clamp_min(-1e30)).sum()

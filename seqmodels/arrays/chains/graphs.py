@@ -48,6 +48,21 @@ def history_graph(n_states: int, memory: int) -> Graph:
     return _graph_from_arcs(np.append(0 * states, 1 + old), 1 + column, column, transition)
 
 
+@lru_cache(maxsize=8)
+def union_graph(graph: Graph, n_copies: int, n_weights: int, n_columns: int) -> Graph:
+    """Join copies of a chain's graph at their start state. The copies of a state are consecutive.
+
+    Each copy's weights and score columns follow the `n_weights` and `n_columns` of the one before.
+    """
+    copies = np.arange(n_copies)[:, None]
+    source, destination = (
+        np.where(states > 0, 1 + (states - 1) * n_copies + copies, 0).ravel()
+        for states in (graph.source, graph.destination)
+    )
+    column, transition = graph.column + n_columns * copies, graph.transition + n_weights * copies
+    return _graph_from_arcs(source, destination, column.ravel(), transition.ravel())
+
+
 def _graph_from_arcs(
     source: np.ndarray, destination: np.ndarray, column: np.ndarray, transition: np.ndarray
 ) -> Graph:

@@ -22,11 +22,11 @@ def improve_logits(
     """Take one damped Newton step on a multinomial logit of transitions, with backtracking.
 
     Args:
-        weights: The coefficients `[N, N, K]` of K inputs, of which the first is the constant 1. An
-            intercept of minus infinity forbids its transition.
-        free: A mask `[N, N, K]` of the weights that may change.
+        weights: The coefficients `[R, N, K]` of K inputs, of which the first is the constant 1, for
+            R rows of transitions. An intercept of minus infinity forbids its transition.
+        free: A mask `[R, N, K]` of the weights that may change.
         inputs: The inputs `[F, K]` at each frame.
-        moves: The expected transition counts `[F, N, N]` at each frame.
+        moves: The expected transition counts `[F, R, N]` at each frame.
         first_inputs: The inputs `[B, K]` at the first frames of sequences with a stationary start.
         starts: The expected counts `[B, N]` of those sequences' initial states.
         visits: The mean number of frames `[N]` from entering each state to the next transition.
@@ -34,11 +34,11 @@ def improve_logits(
     Returns:
         The new weights, or the old ones if every step size lowers the objective.
     """
-    (n, _, k), allowed = weights.shape, np.isfinite(weights).all(2)
+    (r, n, k), allowed = weights.shape, np.isfinite(weights).all(2)
 
     def log_matrices(values: Array, z: Array) -> Array:
         finite = np.where(allowed[..., None], values, 0).reshape(-1, k)
-        logits = np.where(allowed, (z @ finite.T).reshape(-1, n, n), -1e30)
+        logits = np.where(allowed, (z @ finite.T).reshape(-1, r, n), -1e30)
         logits -= logits.max(2, keepdims=True)
         return logits - np.log(np.exp(logits).sum(2, keepdims=True))
 
@@ -56,7 +56,7 @@ def improve_logits(
     gradient = np.tensordot(moves - expected, inputs, (0, 0))
     gradient += np.tensordot(start_slopes, first_inputs, (0, 0))
     step = np.zeros_like(gradient)
-    for i, mask in enumerate(free.reshape(n, -1)):
+    for i, mask in enumerate(free.reshape(r, -1)):
         weighted, plain = (v[:, i, :, None] * inputs[:, None] for v in (expected, probs))
         curvature = -weighted.reshape(-1, n * k).T @ plain.reshape(-1, n * k)
         diagonal_blocks = np.tensordot(weighted, inputs, (0, 0))

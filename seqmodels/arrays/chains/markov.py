@@ -13,69 +13,66 @@ from torch.nn.functional import logsigmoid
 
 from seqmodels.arrays.chains.durations import ExplicitDurations, GeometricDurations
 from seqmodels.arrays.chains.ends import Ends
+from seqmodels.arrays.chains.options import ChainOptions
+from seqmodels.arrays.chains.parametric_durations import RANGES, ParametricDurations
 from seqmodels.arrays.chains.part import Counts, Part
-from seqmodels.arrays.chains.start import FreeStart, StationaryStart
+from seqmodels.arrays.chains.start import CovariateStart, FreeStart, StationaryStart
 from seqmodels.arrays.chains.transitions import Transitions
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.tables import Table
 from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import Graph
 from seqmodels.ops.recursion import Posteriors
 
-MAX_ARCS = 2**27
-MAX_HISTORIES = 2**14  # of states, for a switching mean
 
-
-class Chain(nn.Module, Serialisable):
+class Chain(nn.Module):
     """The distribution of paths over N states: a start, transitions, durations and an end.
 
-    Args:
-        n_states: The number of states, N.
-        max_duration: If given, the chain is semi-Markov: a duration is drawn on entering a state,
-            from a table of this many frames with a geometric tail, and then the state must be left.
-            The last visit of a sequence may be cut short.
-        stationary: Whether the initial distribution is the long-run distribution of the states.
-        ends: Whether a sequence ends after each frame with a probability that depends on the state.
-            The matrix is then conditional on the sequence continuing.
-        memory: The number of previous states on which the emission also depends. It has one score
-            column for each history of `memory` + 1 states.
+    Attributes:
+        options: The chain's structure.
+        max_duration: In a semi-Markov chain, the longest duration that the graph represents
+            explicitly. A duration is drawn on entering a state, which must then be left. The last
+            visit of a sequence may be cut short.
+        n_inputs: The number I of values that the chain takes at each frame: the covariates, then
+            the start covariates, then in continuous time the interval since the frame before.
     """
 
     logits: nn.Parameter
     start_logits: nn.Parameter
-    duration_logits: nn.Parameter
     end_logits: nn.Parameter
-    n_covariates = 0
-    transitions_type = Transitions
+    start: Any
+    transitions: Any
+    durations: Any
 
-    def __init__(
-        self,
-        n_states: int,
-        max_duration: int | None = None,
-        stationary: bool = False,
-        ends: bool = False,
-        memory: int = 0,
-    ) -> None:
+    def __init__(self, options: ChainOptions) -> None:
         super().__init__()
-        if n_states**2 * (max_duration or 1) > MAX_ARCS:
-            raise SeqmodelsError(
-                f"expected at most {MAX_ARCS:,} moves between states, got {n_states:,} states"
-                + (f" of {max_duration:,} durations" if max_duration else "")
-            )
-        if memory and n_states ** (memory + 1) > MAX_HISTORIES:
-            raise SeqmodelsError(
-                f"expected at most {MAX_HISTORIES:,} histories of states for a switching mean, got "
-                f"{n_states} to the power {memory + 1}; use fewer lags, or a switching intercept"
-            )
-        if max_duration and memory:
-            raise SeqmodelsError("max_duration cannot be used with a switching mean")
-        self.n_states, self.max_duration = n_states, max_duration
-        self.stationary, self.ends, self.memory = stationary, ends, memory
-        self.start = (StationaryStart if stationary else FreeStart)(self)
-        self.transitions = self.transitions_type(self)
-        self.durations = (ExplicitDurations if max_duration else GeometricDurations)(self)
-        self.end = Ends(self) if ends else None
+        self.options, self.n_states, self.n_groups = options, options.n_states, options.n_groups
+        self.stationary, self.ends, self.memory = options.stationary, options.ends, options.memory
+        self.n_covariates = options.n_covariates
+        self.n_inputs = self.n_covariates + options.n_start_covariates + options.continuous_time
+        self.max_duration = options.max_duration or (RANGES[0] if options.duration_family else None)
+        self.add_parts()
+
+    def add_parts(self) -> None:
+        self.start, self.transitions = self.new_start(), self.new_transitions()
+        if self.options.duration_family:
+            self.durations = ParametricDurations(self)
+        else:
+            self.durations = (ExplicitDurations if self.max_duration else GeometricDurations)(self)
+        self.end = Ends(self) if self.ends else None
+
+    def new_start(self) -> Part:
+        if self.stationary:
+            return StationaryStart(self)
+        return CovariateStart(self) if self.options.n_start_covariates else FreeStart(self)
+
+    def new_transitions(self) -> Part:
+        return Transitions(self)
+
+    def adapt_graph(self) -> bool:
+        """Size the graph for the current dwell times, and return whether that changed it."""
+        before, self.max_duration = self.max_duration, self.durations.needed_range()
+        return self.max_duration != before
 
     @property
     def parts(self) -> list[Part]:
@@ -89,7 +86,15 @@ class Chain(nn.Module, Serialisable):
     @property
     def is_simple(self) -> bool:
         """Whether this is a first-order chain with one constant matrix and no duration model."""
-        return not (self.max_duration or self.memory or self.n_covariates)
+        return not (self.max_duration or self.memory or self.n_inputs or self.n_groups > 1)
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether forbidden transitions, as in a left-to-right model, give the states roles."""
+        forbidden = self.logits.isinf()
+        if self.options.continuous_time or (self.max_duration and self.options.allowed):
+            return bool((forbidden.sum(-1) > 1).any())  # the diagonal is always forbidden
+        return not self.max_duration and bool(forbidden.any())
 
     @property
     def n_columns(self) -> int:
@@ -133,8 +138,14 @@ class Chain(nn.Module, Serialisable):
         logits = np.concatenate(rows, dtype=float)
         return logits - np.logaddexp.reduce(logits, 1, keepdims=True)
 
-    def matrices(self, covariates: Tensor | None = None) -> Tensor:
+    def start_probs(self) -> Tensor:
+        """Return the initial probabilities `[N]` of a chain without covariates."""
+        return self.start.log_probs(self.transitions.logits()).exp()
+
+    def matrices(self, covariates: Tensor | None = None, intervals: Any = 1) -> Tensor:
         """Return the transition matrix `[N, N]`; with covariates `[..., C]`, one for each row."""
+        if np.ndim(intervals) or intervals != 1:
+            raise SeqmodelsError("intervals of time need a model with continuous_time=True")
         return self.transitions.logits(covariates).softmax(-1)
 
     @torch.no_grad()
@@ -143,10 +154,14 @@ class Chain(nn.Module, Serialisable):
         ends = self.end_logits.sigmoid() if self.ends else self.logits.new_zeros(self.n_states)
         return self.durations.dwell_times(self.matrices(covariates), ends)
 
-    def graph_scores(self, scores: Tensor, covariates: Tensor | None) -> Tensor:
+    def average_over_groups(self, values: Tensor) -> Tensor:
+        """Reduce per-state `values`, which have an axis for any latent groups, to `[..., N]`."""
+        return values
+
+    def graph_scores(self, scores: Tensor, inputs: Tensor | None) -> Tensor:
         """Convert emission scores `[..., T, U]` to the scores that the graph's arcs index.
 
-        They are unchanged for a chain without covariates.
+        They are unchanged for a chain without inputs.
         """
         return scores
 
@@ -159,13 +174,14 @@ class Chain(nn.Module, Serialisable):
         stops = logsigmoid(self.end_logits).repeat_interleave(self.n_columns // self.n_states)
         return scores.index_put(_last_frames(scores, lengths), stops.to(scores), accumulate=True)
 
-    def occupancies(self, result: Posteriors, lengths: Tensor, covariates: Any) -> Posteriors:
+    def occupancies(self, result: Posteriors, scores: Any, inputs: Any) -> Posteriors:
         """Convert forward-backward's result to the posteriors and counts that the M-steps take.
 
-        If the chain has end probabilities, this adds the expected counts of the final states.
+        `scores` are the emission's `Scores`. If the chain has end probabilities, this adds the
+        expected counts of the final states.
         """
         if self.ends:
-            last = result.columns[_last_frames(result.columns, lengths)]
+            last = result.columns[_last_frames(result.columns, scores.lengths)]
             result.transitions[-self.n_states :] = self.sum_columns_by_state(last).sum(0)
         return result
 
@@ -183,10 +199,14 @@ class Chain(nn.Module, Serialisable):
     @torch.no_grad()
     def without_durations(self) -> "Chain":
         """Return a new plain Markov chain with the same possible starts and changes of state."""
-        chain = Chain(self.n_states).to(self.logits)
-        chain.logits.masked_fill_(self.logits.isinf().fill_diagonal_(False), -torch.inf)
+        n = self.n_states
+        chain = Chain(ChainOptions(n)).to(self.logits)
+        forbidden = self.logits.isinf().view(-1, n, n).all(0)  # in every group
+        chain.logits.masked_fill_(forbidden.fill_diagonal_(False), -torch.inf)
         if not self.stationary:
-            chain.start_logits.masked_fill_(self.start_logits.isinf(), -torch.inf)
+            chain.start_logits.masked_fill_(
+                self.start_logits.isinf().view(-1, n).all(0), -torch.inf
+            )
         return chain
 
     def start_from(self, states: np.ndarray) -> None:
@@ -227,7 +247,8 @@ class Chain(nn.Module, Serialisable):
         return sum(earlier, np.zeros_like(states))
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value)
+        defaults, options = ChainOptions._field_defaults, self.options._asdict()
+        return ", ".join(f"{k}={v}" for k, v in options.items() if v != defaults.get(k))
 
     def _counts(self, statistics: Any) -> Counts:
         """Convert the E-step's statistics to the form that the parts take."""
@@ -237,8 +258,9 @@ class Chain(nn.Module, Serialisable):
     def _load_from_state_dict(self, state: dict, prefix: str, *arguments: Any) -> None:
         """Load a state dict. Durations that were saved without a tail get a tail of zero."""
         if (table := state.get(f"{prefix}duration_logits")) is not None:
-            state.setdefault(f"{prefix}tail_logits", torch.full_like(table[:, 0], -torch.inf))
+            state.setdefault(f"{prefix}tail_logits", torch.full_like(table[..., 0], -torch.inf))
         super()._load_from_state_dict(state, prefix, *arguments)
+        self.adapt_graph()
 
 
 def histories(n_states: int, memory: int) -> np.ndarray:

@@ -21,19 +21,19 @@ _NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
 
 @dataclass(eq=False)
 class ChainGraphs(GraphBatch):
-    """A batch of copies of a Markov chain's graph, with each frame's known state and covariates."""
+    """A batch of copies of a Markov chain's graph, with each frame's known state and inputs."""
 
     labels: Tensor | None = None  # [B,T], each frame's state if it is known, else NONE
-    covariates: Tensor | None = None  # [B,T,C]
+    inputs: Tensor | None = None  # [B,T,I]; see `Chain.n_inputs`
 
     @classmethod
     def of_chain(
-        cls, chain: Chain, n_sequences: int, labels: Tensor | None, covariates: Tensor | None
+        cls, chain: Chain, n_sequences: int, labels: Tensor | None, inputs: Tensor | None
     ) -> "ChainGraphs":
         """Create a batch of `n_sequences` that share the chain's cached graph."""
         one = _batch_of(chain.graph, chain.logits.device)
         shared: dict[str, Any] = vars(one) | {"graph_of": one.graph_of.new_zeros(n_sequences)}
-        return cls(**shared, labels=labels, covariates=covariates)
+        return cls(**shared, labels=labels, inputs=inputs)
 
 
 class ChainModel(SequenceModel):
@@ -56,14 +56,10 @@ class ChainModel(SequenceModel):
 
         With `ended`, each sequence's last frame also gets the log probability of ending.
         """
-        chain, values = self.transitions, scores.values
-        if graphs.labels is not None:
-            states = chain.state_of(torch.arange(chain.n_columns, device=values.device))
-            labels = graphs.labels[..., None]
-            values = values.masked_fill((labels != states) & (labels != NONE), -torch.inf)
+        chain, values = self.transitions, self._masked(scores, graphs).values
         if ended:
             values = chain.add_end_scores(values, scores.lengths)
-        values = chain.graph_scores(values, graphs.covariates)
+        values = chain.graph_scores(values, graphs.inputs)
         return scores if values is scores.values else replace(scores, values=values)
 
     def log_prob(self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None) -> Tensor:
@@ -72,11 +68,20 @@ class ChainModel(SequenceModel):
     def posteriors(
         self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
     ) -> Posteriors:
-        scores, result = self.to_graph_scores(scores, graphs), None
-        if scale == 1 and (problem := self._as_matrix(scores)):
+        on_graph, result = self.to_graph_scores(scores, graphs), None
+        if scale == 1 and (problem := self._as_matrix(on_graph)):
             result = self._matrix_posteriors(*problem)
-        result = result or super().posteriors(scores, graphs, scale)
-        return self.transitions.occupancies(result, scores.lengths, graphs.covariates)
+        result = result or super().posteriors(on_graph, graphs, scale)
+        return self.transitions.occupancies(result, self._masked(scores, graphs), graphs.inputs)
+
+    def group_posteriors(self, scores: Scores, graphs: Any) -> Tensor:
+        """Return the probability `[B, G]` that each sequence belongs to each latent group."""
+        chain, arcs = (
+            self.transitions,
+            super().posteriors(self.to_graph_scores(scores, graphs), graphs).arcs,
+        )
+        firsts = torch.from_numpy(chain.graph.source == 0).to(arcs.device)
+        return arcs[:, firsts].unflatten(1, (chain.n_groups, -1)).sum(2).to(scores.values)
 
     def path_posteriors(
         self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
@@ -96,6 +101,15 @@ class ChainModel(SequenceModel):
         columns = super().best_path(scores, graphs).columns
         states = torch.from_numpy(np.append(chain.state_of(chain.emission_columns), NONE))
         return states.to(columns.device)[columns]
+
+    def _masked(self, scores: Scores, graphs: Any) -> Scores:
+        """Give a score of minus infinity to every state that a frame's label rules out."""
+        if graphs.labels is None:
+            return scores
+        chain, values, labels = self.transitions, scores.values, graphs.labels[..., None]
+        states = chain.state_of(torch.arange(chain.n_columns, device=values.device))
+        is_excluded = (labels != states) & (labels != NONE)
+        return replace(scores, values=values.masked_fill(is_excluded, -torch.inf))
 
     def _as_matrix(self, scores: Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Return the arguments for compiled inference with a plain transition matrix, or None.

@@ -12,17 +12,17 @@ FLOOR = 1e-12  # the least estimated probability, so that only one set to zero i
 class Counts(NamedTuple):
     """The expected counts from which the parts of a chain are re-estimated.
 
-    A chain without covariates has one row, F = 1, of C = 0 covariates.
+    A chain that is the same at every frame has one row, F = 1, of I = 0 inputs.
 
     Attributes:
         weights: The counts `[K]` of the graph's weights, in the order of `Chain.forward`.
         moves: The counts `[F, 1 + N, N]` of initial states, then of transitions, at F frames.
-        covariates: The covariates `[F, C]` at those frames.
+        inputs: The chain's inputs `[F, I]` at those frames; see `Chain.n_inputs`.
     """
 
     weights: Array
     moves: Array
-    covariates: Array
+    inputs: Array
 
 
 class Part:
@@ -43,8 +43,11 @@ class Part:
         """Return further named functions of the parameters for which to report standard errors."""
         return {}
 
-    def prepare_to_fit(self) -> None:
-        """Give a starting value to any parameter that is unused until the chain is fitted."""
+    def prepare_to_fit(self, inputs: Any) -> None:
+        """Give starting values to any parameters whose defaults do not suit EM.
+
+        `inputs` `[F, I]` are the chain's inputs at the training frames, or None.
+        """
 
     def start_from(self, states: Array) -> None:
         """Initialise the parameters from a rough state path `[T]`."""

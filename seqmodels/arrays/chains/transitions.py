@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.chains.logit_regression import improve_logits
+from seqmodels.arrays.chains.options import ChainOptions
 from seqmodels.arrays.chains.part import FLOOR, Counts, Part
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import estimate
 
@@ -17,16 +19,20 @@ class Transitions(Part):
 
     def __init__(self, chain: Any) -> None:
         super().__init__(chain)
-        logits = torch.zeros(self.n_states, self.n_states)
-        must_leave = chain.max_duration and self.n_states > 1
-        chain.logits = nn.Parameter(logits.fill_diagonal_(-torch.inf) if must_leave else logits)
+        chain.logits = nn.Parameter(initial_logits(chain.options))
 
-    def logits(self, covariates: Any = None) -> Tensor:
-        """Return the transition logits `[N, N]`; with covariates `[..., C]`, `[..., N, N]`."""
+    def logits(self, inputs: Any = None) -> Tensor:
+        """Return the logits `[N, N]`, or `[..., N, N]` if they depend on `inputs` `[..., I]`."""
         return self.chain.logits
 
     def tables(self) -> dict[str, Table]:
-        return {"transition_matrix": Table.probabilities(self.chain.logits, "state", "next")}
+        def stored(matrix: Tensor) -> tuple[Tensor]:
+            if self.chain.options.allowed is not None:
+                check_forbidden("transition_matrix", matrix, self.chain.options)
+            return (matrix.log(),)
+
+        table = Table.probabilities(self.chain.logits, "state", "next")
+        return {"transition_matrix": table._replace(stored=stored)}
 
     def start_from(self, states: np.ndarray) -> None:
         """Use the path's smoothed transition counts, unless the chain has explicit durations."""
@@ -38,7 +44,7 @@ class Transitions(Part):
     def update(self, counts: Counts) -> None:
         stored = self.chain.logits
         if not self.chain.stationary:
-            estimate(stored, counts.moves[0, 1:], FLOOR)
+            estimate(stored, counts.moves[:, 1:].sum(0), FLOOR)
         elif stored.requires_grad:  # the start depends on the matrix too
             old = stored.double().numpy(force=True)[..., None]
             new = self._improved(old, np.isfinite(old), np.ones((1, 1)), counts.moves)[..., 0]
@@ -52,3 +58,18 @@ class Transitions(Part):
         visits = self.chain.durations.means().double().numpy(force=True)
         starts = inputs[firsts], moves[firsts, 0], visits
         return improve_logits(weights, free, inputs, moves[:, 1:], *starts)
+
+
+def initial_logits(options: ChainOptions) -> Tensor:
+    """Return logits `[N, N]` of 0 for the possible moves, and minus infinity for the others."""
+    possible = torch.from_numpy(options.possible_moves())
+    return torch.zeros(possible.shape).masked_fill(~possible, -torch.inf)
+
+
+def check_forbidden(name: str, values: Tensor, options: ChainOptions) -> None:
+    """Raise if the table `name` has `values` `[..., N, N]` above 0 for a forbidden move."""
+    forbidden = torch.from_numpy(~options.possible_moves()).to(values.device)
+    for *_, i, j in ((values > 0) & forbidden).nonzero()[:1].tolist():
+        raise SeqmodelsError(
+            f"expected {name} of 0 from state {i} to {j}, a move that is forbidden"
+        )

@@ -36,8 +36,7 @@ class InitialAssignments:
         self.with_outliers = None if clipped is points else standardised(points)
         unknown = np.full(len(self.points), NONE)
         self.labels = unknown if obs.labels is None else obs.labels.numpy(force=True)
-        # Forbidden transitions, as in a left-to-right model, give the states an order.
-        self.is_ordered = not chain.max_duration and bool(chain.logits.isinf().any())
+        self.is_ordered = chain.is_ordered
 
     def __iter__(self) -> Iterator[Array]:
         """Yield candidate state assignments `[F]` endlessly, the most promising first.

@@ -74,9 +74,10 @@ def initialise(
     before.restore()
     chain, known = obs.transitions, set(map(id, kept))
     markov = obs
-    if chain.max_duration and id(chain.duration_logits) not in known:
+    obs.adapt_graph()
+    if chain.max_duration and not known >= set(map(id, chain.durations.parameters())):
         # Free durations can fit noise as bursts of short visits, so they start from a Markov chain.
-        markov = replace(obs, transitions=chain.without_durations(), covariates=None)
+        markov = replace(obs, transitions=chain.without_durations(), inputs=None)
     if needs_search(emission, kept, chain.n_states):
         searched = obs if known & set(map(id, chain.parameters())) else markov
         _search(searched, emission, kept, n_starts, seed, progress)
@@ -86,6 +87,7 @@ def initialise(
         chain.start_from(markov.best_states().numpy(force=True).clip(0))
         emitting.restore()
         before.restore()
+        obs.adapt_graph()
 
 
 def _search(

@@ -96,6 +96,8 @@ def strip_labels(
     integer codes. If `names` has no columns, those of the first DataFrame are used, except those in
     `skip`. `what` names the data in error messages.
     """
+    if not is_joined and (found := _split_numbers(data, names, what, skip)):
+        return found
     is_whole = is_joined and hasattr(data, "iloc")
     items, is_several, origin = ([data], False, Origin()) if is_whole else split_items(data, names)
     columns = names.columns or _columns(items[0], skip) if items else ()
@@ -118,7 +120,7 @@ def names_in(data: Any, columns: Sequence[str] = (), skip: Sequence[str] = ()) -
     Only `columns` are examined, or by default all but those in `skip`. Categories keep their order,
     and other labels are sorted. Labels become strings unless all of a column's are numbers.
     """
-    items = split_items(data, Names(tuple(columns)))[0]
+    items = _tables(data, Names(tuple(columns)))
     if items and not columns:
         columns = _columns(items[0], skip)
     ordered: dict[int, dict[Any, None]] = {}
@@ -140,7 +142,7 @@ def names_in(data: Any, columns: Sequence[str] = (), skip: Sequence[str] = ()) -
 
 def table_columns(data: Any, skip: Sequence[str] = ()) -> tuple[str, ...]:
     """Return the first DataFrame's column names except `skip`, or x0, x1, ... if it has none."""
-    items = split_items(data, Names())[0]
+    items = _tables(data, Names())
     if not (items and _is_table(items[0])):
         return ()
     return _columns(items[0], skip) or placeholders(sum(v not in skip for v in items[0].columns))
@@ -169,7 +171,7 @@ def symbol_rows(data: Any) -> Any:
 
 def has_columns(data: Any, columns: Sequence[str]) -> bool:
     """Return whether `columns` is non-empty and the first DataFrame in `data` has all of them."""
-    items = split_items(data, Names())[0]
+    items = _tables(data, Names())
     return bool(items and columns) and set(columns) <= set(getattr(items[0], "columns", ()))
 
 
@@ -187,17 +189,10 @@ def split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
     Returns the items, whether they are separate sequences, and their keys and row numbers. Any
     other input is returned as a single item.
     """
-    if hasattr(data, "iloc") and data.index.nlevels > 1:
-        ids = sorted(set(range(data.index.nlevels)) - {time_level(data.index)})
-        data = data.groupby(level=ids if len(ids) > 1 else ids[0], observed=True, dropna=False)
-    if _is_groupby(data):
-        groups = dict(iter(data))
-        by = list(column_names(data.keys))
-        items = [g.drop(columns=by, errors="ignore") if g.ndim == 2 else g for g in groups.values()]
-        numbers = data.ngroup()
-        found = numbers.groupby(numbers.to_numpy()).indices
-        rows = tuple(found[number] for number in sorted(found))
-        return items, True, Origin(keys=tuple(groups), rows=rows, table_index=numbers.index)
+    if _is_groupby(data := _grouped(data)):
+        origin = _group_origin(data)
+        table = _group_table(data)
+        return [table.iloc[rows] for rows in origin.rows], True, origin
     if isinstance(data, Mapping):
         if names.columns and set(names.columns) <= set(data):  # its keys are columns, not subjects
             return [np.array([data[name] for name in names.columns], object).T], False, Origin()
@@ -213,6 +208,64 @@ def split_items(data: Any, names: Names) -> tuple[list[Any], bool, Origin]:
             if width < 2 or any(len(item) != width for item in data):  # else they are rows
                 return list(data), True, Origin()
     return [data], False, Origin()
+
+
+def _grouped(data: Any) -> Any:
+    """Group a table with a MultiIndex by subject. Other input is returned unchanged."""
+    if not (hasattr(data, "iloc") and data.index.nlevels > 1):
+        return data
+    ids = sorted(set(range(data.index.nlevels)) - {time_level(data.index)})
+    return data.groupby(level=ids if len(ids) > 1 else ids[0], observed=True, dropna=False)
+
+
+def _group_table(groups: Any) -> Any:
+    """Return all the rows of a groupby, in its selected columns other than its keys."""
+    if groups.obj.ndim == 1:
+        return groups.obj
+    first = next(iter(groups), (None, groups.obj))[1]
+    table = groups.obj if first.columns.equals(groups.obj.columns) else groups.obj[first.columns]
+    return table.drop(columns=list(column_names(groups.keys)), errors="ignore")
+
+
+def _group_origin(groups: Any) -> Origin:
+    """Return the subjects of a groupby, and each one's row numbers."""
+    numbers = groups.ngroup()
+    found = numbers.groupby(numbers.to_numpy()).indices
+    rows = tuple(found[number] for number in sorted(found))
+    keys = tuple(key for key, group in groups if len(group))
+    return Origin(keys=keys, rows=rows, table_index=numbers.index)
+
+
+def _tables(data: Any, names: Names) -> list[Any]:
+    """Return the items of `split_items`, but a panel as one table, which is faster to examine."""
+    if hasattr(data, "iloc"):
+        return [data]
+    if _is_groupby(data):
+        return [_group_table(data)[data.ngroup().to_numpy() >= 0]]
+    return split_items(data, names)[0]
+
+
+def _split_numbers(
+    data: Any, names: Names, what: str, skip: Sequence[str]
+) -> tuple[list[Any], Origin] | None:
+    """Do `strip_labels` for a panel of plain numbers, or return None for other input.
+
+    Converting the whole table at once is many times as fast as converting each subject's.
+    """
+    if names.string_alphabets or not _is_groupby(data := _grouped(data)):
+        return None
+    table = _group_table(data)
+    columns = names.columns or _columns(table, skip)
+    values = _select_columns(table, columns, what, skip).to_numpy()
+    if values.dtype.kind not in "biufmM" or not len(values):
+        return None
+    origin = _group_origin(data)
+    indexes = tuple(table.index.take(rows) for rows in origin.rows)
+    name = table.name if table.ndim == 1 else None
+    origin = replace(
+        origin, columns=columns, indexes=indexes, row_indexes=indexes, series_name=name
+    )
+    return [values[rows] for rows in origin.rows], origin
 
 
 def _are_letter_sequences(strings: Sequence[Any], names: Names) -> bool:

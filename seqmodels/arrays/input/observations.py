@@ -15,6 +15,8 @@ from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.chains.model import ChainGraphs, ChainModel
+from seqmodels.arrays.input.chain_inputs import chain_inputs, start_values
+from seqmodels.arrays.input.intervals import frame_times
 from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.arrays.input.side_data import (
     aligned_values,
@@ -29,6 +31,10 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 
 BATCH_SCORES = 2**22  # the most frames * score columns in a batch
+IMPOSSIBLE_MOVE = (
+    "can be reached only by a move or a start that the model forbids; correct that row, or change "
+    "`allowed` or the zeros that were set"
+)
 IMPOSSIBLE_FRAME = (
     "has a value with zero probability in every state; mark it as missing (NaN), or fit a new "
     "model to data that has such values"
@@ -58,16 +64,17 @@ class Observations:
     Attributes:
         data: The sequences. Each frame has its features, followed by its regressors.
         labels: The known state `[F]` of each of the F frames, or `NONE` where it is unknown.
-        covariates: The covariates `[F, C]` of the transitions.
+        inputs: The values `[F, I]` on which the chain depends; see `Chain.n_inputs`.
         emission: The model's emission, wrapped if needed to handle missing values or first frames.
         transitions: The model's Markov chain.
         n_threads: The number of threads among which the batches should divide evenly.
-        checks_values: Whether inference raises an error for a frame that no state can emit.
+        checks_values: Whether inference raises an error for a frame that no state can emit, or
+            that only a forbidden move could reach.
     """
 
     data: Sequences
     labels: Tensor | None
-    covariates: Tensor | None
+    inputs: Tensor | None
     emission: Emission
     transitions: Chain
     n_threads: int = 1
@@ -82,13 +89,17 @@ class Observations:
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> "Observations":
         """Validate and convert the arguments of an `HMM` method, and bind them to `model`.
 
-        `labels`, `regressors` and `covariates` may each be values or names of columns of `x`.
+        Each argument after `lengths` may be values, or names of columns of `x`.
         """
         emission, chain = model.require_emission(), model.transitions
-        data = model._as_sequences(x, lengths, skip=named_columns(labels, regressors, covariates))
+        skip = named_columns(labels, regressors, covariates, times, start_covariates)
+        data = model._as_sequences(x, lengths, skip=skip)
+        chain.adapt_graph()
         like = chain.logits
         _check_support(emission, data)
         inputs = aligned_values(
@@ -98,15 +109,28 @@ class Observations:
         z = aligned_values(
             x, lengths, data, covariates, "covariates", model.names.get("covariates")
         )
-        check_width("covariates", chain.n_covariates, z)
-        covariates = None if z is None else _fill_first_covariates(z, chain.stationary).to(like)
+        starts = start_values(model, x, lengths, data, start_covariates)
+        times = frame_times(model, x, lengths, data, times)
+        by_frame = chain_inputs(chain, z, starts, times, data.lengths)
         if labels is not None:
             labels = aligned_values(x, lengths, data, labels, "labels")
             labels = as_state_labels(data, labels, model.n_states)
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
         emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
-        return cls(data, labels, covariates, emission, chain, checks_values=True)
+        return cls(data, labels, by_frame, emission, chain, checks_values=True)
+
+    @property
+    def covariates(self) -> Tensor | None:
+        """The covariates `[F, C]` of the transition into each frame, or None."""
+        width = self.transitions.n_covariates
+        return self.inputs[:, :width] if self.inputs is not None and width else None
+
+    def adapt_graph(self) -> bool:
+        """Size the chain's graph for its current dwell times; return whether that changed it."""
+        if has_changed := self.transitions.adapt_graph():
+            vars(self).pop("groups", None)
+        return has_changed
 
     @cached_property
     def model(self) -> ChainModel:
@@ -123,8 +147,8 @@ class Observations:
             limit = min(limit, math.ceil(len(lengths) / n_groups) * int(lengths.max()))
         for indices, rows, data in self.data.batches(limit):
             labels = None if self.labels is None else data.pad(self.labels[rows], NONE)
-            covariates = None if self.covariates is None else data.pad(self.covariates[rows])
-            graphs = ChainGraphs.of_chain(self.transitions, len(data), labels, covariates)
+            inputs = None if self.inputs is None else data.pad(self.inputs[rows])
+            graphs = ChainGraphs.of_chain(self.transitions, len(data), labels, inputs)
             batch = Batch(data.padded(), data.lengths, graphs)
             groups.append(SequenceBatch(indices, rows, data, batch))
         return groups
@@ -133,17 +157,29 @@ class Observations:
         """Return the frames at `rows`, cut into new sequences of the given `lengths`."""
         frames = self.data.frames[rows]
         data = Sequences(frames, torch.from_numpy(lengths), has_gaps=self.data.has_gaps)
-        labels, covariates = (v if v is None else v[rows] for v in (self.labels, self.covariates))
-        return Observations(data, labels, covariates, self.emission, self.transitions)
+        labels, inputs = (v if v is None else v[rows] for v in (self.labels, self.inputs))
+        return Observations(data, labels, inputs, self.emission, self.transitions)
 
     def log_likelihoods(self) -> Tensor:
         """Return each sequence's log-likelihood `[B]`, in the order of the input."""
         totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
-        return torch.cat(totals)[torch.cat([group.indices for group in self.groups]).argsort()]
+        result = self._per_sequence(totals)
+        self.check_moves(result.detach().isneginf)
+        return result
+
+    @torch.no_grad()
+    def group_posteriors(self) -> Tensor:
+        """Return the probability `[B, G]` that each sequence belongs to each latent group."""
+        found = [self.model.group_posteriors(*self._score(group.batch)) for group in self.groups]
+        result = self._per_sequence(found)
+        self.check_moves(lambda: ~result.any(1))
+        return result
 
     def column_posteriors(self) -> Tensor:
         """Return the posteriors `[F, U]` of the U output distributions at all F frames."""
-        return self.per_frame(lambda batch: self.model.posteriors(*self._score(batch)).columns)
+        result = self.per_frame(lambda batch: self.model.posteriors(*self._score(batch)).columns)
+        self.check_moves(lambda: ~result.any(1))
+        return result
 
     def posteriors(self) -> Tensor:
         """Return the smoothed state probabilities `[F, N]` at all F frames."""
@@ -151,7 +187,23 @@ class Observations:
 
     def best_states(self) -> Tensor:
         """Return the Viterbi state `[F]` of all F frames."""
-        return self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
+        result = self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
+        self.check_moves(lambda: result == NONE)
+        return result
+
+    def check_moves(self, failures: Callable[[], Any]) -> None:
+        """Raise an error that names the first frame that only a forbidden move could reach.
+
+        This applies to a model with `allowed` or in continuous time, and if a result shows that a
+        sequence is impossible: that is, if the mask `failures()` has any True.
+        """
+        options = self.transitions.options
+        if not (self.checks_values and (options.allowed or options.continuous_time)):
+            return
+        if failures().any():
+            beliefs = [self.transitions.filter().advance(v) for v in self.graph_scores()]
+            for row in np.flatnonzero(np.isneginf(np.concatenate(beliefs)).all(1))[:1].tolist():
+                raise SeqmodelsError(f"{self.data.locate(row)} {IMPOSSIBLE_MOVE}")
 
     def graph_scores(self, ended: bool = False, emitted: bool = True) -> list[np.ndarray]:
         """Return each sequence's per-frame log scores `[T, U]`, as a `ForwardFilter` takes them.
@@ -164,7 +216,7 @@ class Observations:
             scores, graphs = self._score(batch)
             if not emitted:
                 zeros = torch.zeros_like(scores.values)
-                return self.transitions.graph_scores(zeros, graphs.covariates)
+                return self.transitions.graph_scores(zeros, graphs.inputs)
             return self.model.to_graph_scores(scores, graphs, ended).values
 
         scores = self.per_frame(to_graph_scores).numpy(force=True)
@@ -192,6 +244,10 @@ class Observations:
         """
         parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
         return self.data.merge_batches(parts)
+
+    def _per_sequence(self, by_batch: list[Tensor]) -> Tensor:
+        """Join each batch's results `[B, ...]`, in the order of the input."""
+        return torch.cat(by_batch)[torch.cat([group.indices for group in self.groups]).argsort()]
 
     def _score(self, batch: Batch) -> tuple[Scores, Any]:
         """Return a batch's emission scores and its state graphs, as forward-backward takes them."""
@@ -223,24 +279,3 @@ def _check_support(emission: Emission, data: Sequences) -> None:
                 raise SeqmodelsError(
                     f"expected {part.support}, got {values[place, d]:g} in {data.locate(place)}"
                 )
-
-
-def _fill_first_covariates(covariates: Sequences, stationary: bool) -> Tensor:
-    """Return covariates `[F, C]`, with NaN in each sequence's first frame replaced by the mean.
-
-    No transition leads into a first frame, so its covariates may be missing, as after a shift. Any
-    other NaN is an error, as is one in a first frame if the start is `stationary`.
-    """
-    if not covariates.has_gaps:
-        return covariates.frames
-    frames, lengths = covariates.frames, covariates.lengths
-    needed, firsts = frames.isnan().any(1), lengths.cumsum(0) - lengths
-    if not stationary:
-        needed[firsts] = False
-    for row in needed.nonzero()[:1, 0].tolist():
-        cause = ", a period that has no row" if row in covariates.absent_frames else ""
-        raise SeqmodelsError(
-            f"expected covariates without missing values, got NaN in {covariates.locate(row)}"
-            f"{cause}; fill them in"
-        )
-    return frames.where(~frames.isnan(), frames.detach().nanmean(0).nan_to_num())

@@ -134,6 +134,30 @@ def following(index: Any, freq: Any, count: int) -> Any:
     return None
 
 
+def as_numbers(times: Any, on_host: bool = False) -> Any:
+    """Convert dates and durations to days, with NaN for NaT. Numbers are returned as they are.
+
+    With `on_host`, a tensor becomes a NumPy array.
+    """
+    if hasattr(times, "detach"):
+        return times.numpy(force=True) if on_host else times
+    values = np.asarray(times)
+    if values.dtype.kind in "biuf" or not values.size:
+        return times
+    if values.dtype.kind not in "mM":
+        import pandas
+
+        index = pandas.Index(values.ravel()).infer_objects()
+        if not _has_dates(index):
+            return times
+        index = index.to_timestamp() if _is_periods(index) else index
+        index = index if index.dtype.kind in "mM" else _parsed(index)
+        index = index.tz_convert(None) if getattr(index, "tz", None) else index
+        values = index.to_numpy().reshape(values.shape)
+    values = values - np.datetime64("1970-01-01") if values.dtype.kind == "M" else values
+    return values / np.timedelta64(1, "D")
+
+
 def _has_time_name(index: Any) -> bool:
     return bool(TIME_NAMES.fullmatch(str(index.name).removesuffix("s")))
 

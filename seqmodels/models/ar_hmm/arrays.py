@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from seqmodels.arrays.chains.markov import Chain
+from seqmodels.arrays.chains.options import ChainOptions
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
@@ -84,6 +84,10 @@ class ARHMM(HMM):
         n_covariates: The number of covariates of the transitions; see `HMM`. By default it is read
             from the first `fit` that is given covariates.
         output: "tensor", or "pandas" for results with the data's index.
+        n_start_covariates: The number of covariates of the initial state; see `HMM`.
+        allowed: A mask `[N, N]` of the possible moves; see `HMM`.
+        durations: "poisson" or "negative_binomial", for the lengths of visits; see `HMM`.
+        n_groups: The number of latent groups of sequences, each with its own chain; see `HMM`.
 
     Attributes:
         intercepts: `[N, D]`, for N states and D features. A switching mean has `means` instead.
@@ -121,6 +125,10 @@ class ARHMM(HMM):
         sticky: float = 0.0,
         n_covariates: int | None = None,
         output: str = "tensor",
+        n_start_covariates: int | None = None,
+        allowed: Any = None,
+        durations: str | None = None,
+        n_groups: int = 1,
     ) -> None:
         if isinstance(order, Sequence):
             self.lags = checked_lags(order)
@@ -145,7 +153,8 @@ class ARHMM(HMM):
             n_states, n_features, "gaussian", n_components, covariance,
             max_duration=max_duration, variance_floor=variance_floor, seed=seed,
             stationary=stationary, ends=ends, sticky=sticky, n_covariates=n_covariates,
-            output=output,
+            output=output, n_start_covariates=n_start_covariates, allowed=allowed,
+            durations=durations, n_groups=n_groups,
         )  # fmt: skip
 
     @property
@@ -205,8 +214,10 @@ class ARHMM(HMM):
     def _features(self, obs: Observations) -> Sequences:
         return replace(obs.data, frames=obs.data.frames[:, : self.n_features].detach())
 
-    def _new_chain(self, memory: int = 0) -> Chain:
-        return super()._new_chain(max(self.lags) if self.switching_mean else memory)
+    def _chain_options(self) -> ChainOptions:
+        return (
+            super()._chain_options()._replace(memory=max(self.lags) if self.switching_mean else 0)
+        )
 
     def _new_emission(self, width: int) -> Emission:
         shared = "covariance", "variance_floor", "lags", "sharing", "ridge"

@@ -7,6 +7,7 @@ This file has the constructor and `fit`. The other methods are inherited from cl
 `seqmodels.arrays`, whose package docstring lists them.
 """
 
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,6 +20,8 @@ from torch import Tensor
 from seqmodels.arrays import fitting
 from seqmodels.arrays.acceleration import run_accelerated_em
 from seqmodels.arrays.analysis import StatisticalAnalysis
+from seqmodels.arrays.chains.factory import new_chain
+from seqmodels.arrays.chains.options import checked_allowed, checked_exact_states
 from seqmodels.arrays.diagnostics import Diagnostics
 from seqmodels.arrays.estimation import Estimation
 from seqmodels.arrays.inference import Inference
@@ -38,7 +41,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
 
     A *frame* is one time step, and a *table* is a named array of parameters, such as `means`. In
     shapes, B counts sequences, T frames, D features, N states, V symbols, M mixture components, C
-    covariates and E regressors.
+    covariates, S start covariates, G latent groups and E regressors.
 
     Every method accepts its data `x` in these forms, and returns per-frame results to match:
 
@@ -87,6 +90,14 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
 
     Do not add a column of ones. A sequence's first row may be NaN, unless `stationary` is set.
 
+    `start_covariates` have one row for each sequence, and enter the initial state in the same way.
+    They are an array, a dict or a table indexed by subject, or columns of `x`, of which each
+    sequence's first row is used.
+
+    With `continuous_time`, rows are observed at irregular `times`, given as values, as the name of
+    a column, or by the index. Dates are counted in days. A row's covariates hold until the next
+    row, and multiply each intensity by `exp(intensity_effects[i,j] @ z)`.
+
     Args:
         n_states: The number of hidden states (hmmlearn's `n_components`, statsmodels' `k_regimes`).
         n_features: The number of values in a frame. By default it is read from the first data or
@@ -103,7 +114,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         max_duration: If given, each state has a learned distribution of durations in place of its
             self-transition, which makes a hidden semi-Markov model. It is a table up to this many
             frames, with a geometric tail for longer visits. Running time grows in proportion.
-            Covariates then choose only which other state comes next.
+            Covariates then choose only which other state comes next. With `durations`, it is where
+            the geometric tail begins.
         variance_floor: The smallest allowed variance, as a fraction of the data's noise variance:
             a robust estimate from successive values, which trends and outliers do not inflate.
         smoothing: A pseudo-count that is added to each symbol's count in each state.
@@ -122,6 +134,22 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             else sorted.
         output: "tensor", or "pandas" for Series and DataFrames with the data's index. It can be
             reassigned at any time. Parameters are tensors either way.
+        n_start_covariates: The number of covariates of the initial state. By default it is read
+            from the first `fit` that is given `start_covariates`.
+        continuous_time: Whether the state jumps at any time, at the rates in `intensities`.
+        allowed: A mask `[N, N]` of the possible moves, from row to column. Staying is possible too,
+            unless in discrete time the diagonal has both True and False. Data that needs another
+            move raises an error.
+        exact_states: In continuous time, absorbing states such as death whose time of entry is
+            recorded exactly (msm's `deathexact`). A row must show that it is in such a state, by
+            its label or by a value that no other state can emit.
+        durations: "poisson" or "negative_binomial" makes a hidden semi-Markov model in which the
+            length of a visit, minus 1, has that distribution. Unless `max_duration` is given, the
+            distribution is exact for all but one visit in 10,000, or up to 1,024 frames, and has a
+            geometric tail beyond.
+        n_groups: The number of latent groups, to one of which each sequence belongs. Each has its
+            own start, transitions and durations, whose tables gain a first axis of size G. The
+            emission and `end` are shared. `viterbi` gives the best path of any group.
 
     Attributes:
         start: Initial probabilities `[N]` (hmmlearn's `startprob_`). Like every table, reading it
@@ -134,6 +162,14 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             last is that of `max_duration` frames or more.
         tail: With `max_duration`, the probability `[N]` that a visit of that many frames or more
             lasts another frame. It is 0 until it is set or fitted; set it to 0 to cap the visits.
+        dwell_means: With `durations`, the mean `[N]` of a visit's length minus 1.
+        dwell_shapes: The negative binomial's shapes `[N]`; its variance is mean + mean^2 / shape.
+        start_effects: With start covariates, their effects `[N, S]` on the log odds of each state
+            against the first. `start` is then the distribution at covariates of 0.
+        intensities: In continuous time, the rates `[N, N]` of the jumps, in place of
+            `transition_matrix` (msm's `qmatrix`). Rows sum to 0; `set` ignores the diagonal.
+        intensity_effects: With covariates, their effects `[N, N, C]` on the log intensities.
+        group_weights: With `n_groups`, the share `[G]` of the sequences in each group.
         end: With `ends`, each state's probability `[N]` of ending the sequence.
         report: The outcome of the last `fit`, or None. `report.converged` is a bool, and
             `report.history` has the log-likelihood at the start of each iteration.
@@ -169,10 +205,16 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         n_covariates: int | None = None,
         symbols: Sequence[Any] | None = None,
         output: str = "tensor",
+        n_start_covariates: int | None = None,
+        continuous_time: bool = False,
+        allowed: Any = None,
+        exact_states: Sequence[int] | None = None,
+        durations: str | None = None,
+        n_groups: int = 1,
     ) -> None:
-        check_counts(n_states=n_states, n_components=n_components)
+        check_counts(n_states=n_states, n_components=n_components, n_groups=n_groups)
         sizes = {"n_features": n_features, "max_duration": max_duration}
-        sizes["n_covariates"] = n_covariates
+        sizes |= {"n_covariates": n_covariates, "n_start_covariates": n_start_covariates}
         sizes |= n_symbols if isinstance(n_symbols, Mapping) else {"n_symbols": n_symbols}
         check_counts(**{name: count for name, count in sizes.items() if count is not None})
         check_choice("covariance", covariance, COVARIANCES)
@@ -185,14 +227,23 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             )
         if not 0 <= sticky < math.inf:
             raise SeqmodelsError(f"expected sticky >= 0, got {sticky}")
+        if sticky and (continuous_time or durations):
+            raise SeqmodelsError(
+                "sticky counts self-transitions, which a model with continuous_time or durations "
+                "does not have"
+            )
         self.n_states, self.n_features, self.n_symbols = n_states, n_features, n_symbols
         self.n_components, self.covariance, self.seed = n_components, covariance, seed
         self.variance_floor, self.smoothing, self.sticky = variance_floor, smoothing, sticky
         self.max_duration, self.stationary, self.ends = max_duration, stationary, ends
         self.n_covariates, self.output = n_covariates, output
+        self.n_start_covariates, self.n_groups = n_start_covariates, n_groups
+        self.continuous_time, self.duration_family = continuous_time, durations
+        self.allowed = checked_allowed(allowed, n_states)
+        self.exact_states = checked_exact_states(exact_states, n_states)
         self.family = None if isinstance(emission, Emission) else _checked_family(emission)
         self._rng, self._needs_dtype = np.random.default_rng(seed), self.family is None
-        super().__init__(self._new_chain())
+        super().__init__(new_chain(self._chain_options()))
         if isinstance(emission, Emission):
             self._set_custom_emission(emission)
         else:
@@ -214,6 +265,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         prior_frames: float = 10.0,
         covariates: Any = None,
         progress: bool = False,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Self:
         """Estimate the parameters by expectation-maximisation (the Baum-Welch algorithm).
 
@@ -227,6 +280,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
            subsampled for this, to at most 131,072 frames. A short series with many local optima
            gets more starts.
         3. With three states or more, try merging two states and splitting another.
+        4. With `n_groups`, perturb the groups at random `n_starts` times, and keep the best. Groups
+           are numbered from the largest.
 
         States that the search finds are numbered by increasing level, or by spread or
         autocorrelation where levels are alike, unless labels, a prior or the values that were set
@@ -247,6 +302,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
             max_iter: The maximum number of EM iterations (hmmlearn's `n_iter`).
             tol: Stop when the log-likelihood per frame is estimated to be this close to its
                 maximum; slow convergence is accelerated by extrapolation. With `viterbi`, a prior
@@ -273,8 +330,16 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             (True, [1.0, 20.0])
         """
         check_counts(n_starts=n_starts)
-        self._prepare(x, lengths, labels, {"regressors": regressors, "covariates": covariates})
-        obs = self._training_observations(x, lengths, labels, regressors, covariates)
+        if self.n_groups > 1 and (prior or {}).keys() & self.transitions.tables().keys():
+            raise SeqmodelsError(
+                "with n_groups, a prior is for the emission only, since one on the chain would "
+                "pull the groups together; use sticky, or set and freeze the table"
+            )
+        inputs = {"regressors": regressors, "covariates": covariates}
+        self._prepare(x, lengths, labels, inputs | {"start_covariates": start_covariates}, times)
+        obs = self._training_observations(
+            x, lengths, labels, regressors, covariates, times, start_covariates
+        )
         em = fitting.EMWithPrior(partial(self._total_prior, prior or {}, prior_frames), viterbi)
 
         def search(kept: list[Tensor]) -> None:
@@ -287,7 +352,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             return run_accelerated_em(obs, max_iter, tol, em, progress)
 
         with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
-            self.report = self._estimate(obs, run_em, search, prior or {})
+            self.report = self._estimate(obs, run_em, search, prior or {}, n_starts)
+        self._check_exact_states(obs)
         self._check_fit(obs)
         return self
 
@@ -317,13 +383,20 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor arguments that would rebuild this model with its present sizes."""
-        settings = super().settings()
+        stored = {"durations": "duration_family"}  # `durations` is also the name of a table
+        names = inspect.signature(type(self)).parameters
+        if missing := [name for name in names if not hasattr(self, stored.get(name, name))]:
+            raise SeqmodelsError(
+                f"{type(self).__name__} cannot be saved, because it does not keep its constructor "
+                f"argument `{missing[0]}` as an attribute of the same name"
+            )
+        settings = {name: getattr(self, stored.get(name, name)) for name in names}
         if "emission" in settings and self.family:  # its name, not the module that was built
             settings["emission"] = self.family
         return settings
 
     def _training_observations(self, *inputs: Any) -> Observations:
-        """Bind the data, lengths, labels, regressors and covariates of a fit to the model."""
+        """Bind the arguments of a fit, in the order of `Observations.of`, to the model."""
         return Observations.of(self, *inputs)
 
     def _given_parameters(self) -> list[Tensor]:

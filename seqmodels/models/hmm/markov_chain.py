@@ -5,8 +5,10 @@ from typing import Any
 
 import torch
 
+from seqmodels.arrays.chains.options import ChainOptions
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.categorical import Categorical
 from seqmodels.models.hmm.arrays import HMM
@@ -24,6 +26,9 @@ class MarkovChain(HMM):
     A state that the data never leaves is absorbing, unless `smoothing`, `stationary` or a matrix
     that was set says otherwise.
 
+    In continuous time the likelihood is conditional on each sequence's first observed state, as in
+    R's msm. `start` then only records the frequencies of those states, for `sample`.
+
     Args:
         n_states: The number of states.
         smoothing: A pseudo-count that is added to every initial state and transition whose
@@ -37,6 +42,12 @@ class MarkovChain(HMM):
             from the first `fit` that is given covariates.
         symbols: The labels of the states. By default they are read from the first data.
         output: "tensor", or "pandas" for results with the data's index.
+        n_start_covariates: The number of covariates of the initial state; see `HMM`.
+        continuous_time: Whether the states are observed at irregular `times`; see `HMM`.
+        allowed: A mask `[N, N]` of the possible moves; see `HMM`.
+        exact_states: In continuous time, the numbers of absorbing states whose time of entry is
+            recorded exactly.
+        n_groups: The number of latent groups of sequences, each with its own chain.
 
     Examples:
         >>> from seqmodels import MarkovChain
@@ -58,12 +69,24 @@ class MarkovChain(HMM):
         n_covariates: int | None = None,
         symbols: Sequence[Any] | None = None,
         output: str = "tensor",
+        n_start_covariates: int | None = None,
+        continuous_time: bool = False,
+        allowed: Any = None,
+        exact_states: Sequence[int] | None = None,
+        n_groups: int = 1,
     ) -> None:
+        if smoothing and continuous_time:
+            raise SeqmodelsError("smoothing counts transitions, so it needs discrete time")
         super().__init__(
             n_states, 1, "categorical", n_symbols=n_states, smoothing=smoothing, seed=seed,
             stationary=stationary, ends=ends, sticky=sticky, n_covariates=n_covariates,
-            symbols=symbols, output=output,
+            symbols=symbols, output=output, n_start_covariates=n_start_covariates,
+            continuous_time=continuous_time, allowed=allowed, exact_states=exact_states,
+            n_groups=n_groups,
         )  # fmt: skip
+
+    def _chain_options(self) -> ChainOptions:
+        return super()._chain_options()._replace(given_start=self.continuous_time)
 
     def _new_emission(self, width: int) -> Emission:
         emission = Categorical(width, width).requires_grad_(False)
