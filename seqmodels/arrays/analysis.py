@@ -19,7 +19,14 @@ class StatisticalAnalysis(BaseHMM):
     """The methods of `HMM` for model selection, parameter uncertainty and long-run behaviour."""
 
     def aic(
-        self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> float:
         """Compute Akaike's information criterion, 2 * `n_parameters` - 2 * log-likelihood.
 
@@ -30,15 +37,26 @@ class StatisticalAnalysis(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             The criterion for all sequences together. Lower is better.
         """
-        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, None, regressors, covariates, times, start_covariates
+        )
         return self._criteria(obs)["aic"]
 
     def bic(
-        self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> float:
         """Compute the Bayesian information criterion, log(n) * `n_parameters` - 2 * log-likelihood.
 
@@ -52,6 +70,8 @@ class StatisticalAnalysis(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             The criterion for all sequences together. Lower is better.
@@ -63,7 +83,9 @@ class StatisticalAnalysis(BaseHMM):
             >>> min(models, key=lambda model: model.bic(counts)).n_states
             2
         """
-        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, None, regressors, covariates, times, start_covariates
+        )
         return self._criteria(obs)["bic"]
 
     def standard_errors(
@@ -74,6 +96,8 @@ class StatisticalAnalysis(BaseHMM):
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> dict[str, Tensor]:
         """Compute the parameters' standard errors from the observed information matrix.
 
@@ -89,6 +113,8 @@ class StatisticalAnalysis(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             A dict with the names and shapes of `tables()`. With covariates it also has
@@ -105,7 +131,9 @@ class StatisticalAnalysis(BaseHMM):
             >>> round(HMM(1).fit(x).standard_errors(x)["means"].item(), 3)
             0.1
         """
-        estimates = self._estimates(x, lengths, labels, regressors, covariates)
+        estimates = self._estimates(
+            x, lengths, labels, regressors, covariates, times, start_covariates
+        )
         return {name: e.errors.to(self.transitions.logits) for name, e in estimates.items()}
 
     def intervals(
@@ -117,6 +145,8 @@ class StatisticalAnalysis(BaseHMM):
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> dict[str, Tensor]:
         """Compute Wald confidence intervals for the parameters, from `standard_errors`.
 
@@ -133,12 +163,16 @@ class StatisticalAnalysis(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             A dict like that of `standard_errors`, with a last axis of size 2 for the lower and
             upper bounds. They are NaN where the standard error is.
         """
-        estimates = self._estimates(x, lengths, labels, regressors, covariates)
+        estimates = self._estimates(
+            x, lengths, labels, regressors, covariates, times, start_covariates
+        )
         return {k: e.interval(level).to(self.transitions.logits) for k, e in estimates.items()}
 
     def summary(
@@ -150,6 +184,8 @@ class StatisticalAnalysis(BaseHMM):
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Summary:
         """Summarise the fit as a table of estimates, standard errors and confidence intervals.
 
@@ -165,6 +201,8 @@ class StatisticalAnalysis(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             An object that prints as a table. Its attributes include `log_likelihood`, `aic`, `bic`,
@@ -179,29 +217,36 @@ class StatisticalAnalysis(BaseHMM):
             >>> table.loc["means[0]"].round(2).to_dict()
             {'estimate': 10.0, 'standard_error': 0.1, 'low': 9.8, 'high': 10.2}
         """
-        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
-        estimates = self._estimates(x, lengths, labels, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, labels, regressors, covariates, times, start_covariates
+        )
+        estimates = self._estimates(
+            x, lengths, labels, regressors, covariates, times, start_covariates
+        )
         typical = None if obs.covariates is None else obs.covariates.mean(0)
+        dwell_times = self.transitions.average_over_groups(self.transitions.dwell_times(typical))
         return Summary(
             model=self._constructor_call(),
             level=level,
             rows=tuple(summary_rows(estimates, self._axis_labels(), level)),
             shares=tuple(obs.posteriors().mean(0).tolist()),
-            dwell_times=tuple(self.transitions.dwell_times(typical).tolist()),
+            dwell_times=tuple(dwell_times.tolist()),
             **self._criteria(obs),
         )
 
     @torch.no_grad()
-    def transition_matrices(self, covariates: Any) -> Tensor:
+    def transition_matrices(self, covariates: Any = None, intervals: Any = 1) -> Tensor:
         """Compute the transition matrix at each of the given values of the covariates.
 
         Args:
             covariates: Rows of covariates `[T, C]`, or a single row.
+            intervals: In continuous time, the time that elapses: a number, or `[T]` of them.
 
         Returns:
-            Transition matrices `[T, N, N]`.
+            Transition matrices `[T, N, N]`, or `[N, N]` if neither argument has rows. With
+            `n_groups`, an axis for the group comes before the last two.
         """
-        return self.transitions.matrices(self._as_covariates(covariates))
+        return self.transitions.matrices(self._as_covariates(covariates), intervals)
 
     @torch.no_grad()
     def stationary_distribution(self, covariates: Any = None) -> Any:
@@ -232,6 +277,9 @@ class StatisticalAnalysis(BaseHMM):
     def dwell_times(self, covariates: Any = None) -> Any:
         """Compute the mean length of a visit to each state (the sojourn time), in frames.
 
+        In continuous time, it is in the units of the times. With `n_groups`, an axis for the group
+        comes before that of the states.
+
         Args:
             covariates: For a model with covariates, rows `[T, C]` at which to hold them constant.
 
@@ -261,7 +309,7 @@ class StatisticalAnalysis(BaseHMM):
     def _estimates(self, *inputs: Any) -> dict[str, Estimate]:
         """Return each named parameter's values and standard errors, computed in float64.
 
-        `inputs` are the data, lengths, labels, regressors and covariates.
+        `inputs` are the arguments of `Observations.of` that follow the model.
         """
         model = deepcopy(self).double().eval()
         obs = Observations.of(model, *inputs)

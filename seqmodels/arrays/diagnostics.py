@@ -20,7 +20,14 @@ class Diagnostics(BaseHMM):
     """The methods of `HMM` that check how well it fits the data."""
 
     def residuals(
-        self, x: Any, lengths: Any = None, *, regressors: Any = None, covariates: Any = None
+        self,
+        x: Any,
+        lengths: Any = None,
+        *,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Any:
         """Compute forecast pseudo-residuals.
 
@@ -36,6 +43,8 @@ class Diagnostics(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             Residuals `[T, D]` for each sequence, in the form of `x`; NaN on padding and for values
@@ -47,7 +56,9 @@ class Diagnostics(BaseHMM):
             >>> model.residuals([8.0, 14.0])[:, 0].round(decimals=3).tolist()
             [-1.0, 2.0]
         """
-        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, None, regressors, covariates, times, start_covariates
+        )
         tails = _apply_with_weights(obs, obs.emission.tail_probabilities, _predicted_columns(obs))
         below, above = tails.double().clamp_min(1e-300).unbind(2)
         quantiles = torch.special.ndtri(below.minimum(above))  # the smaller tail is more precise
@@ -62,6 +73,8 @@ class Diagnostics(BaseHMM):
         smoothed: bool = False,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Any:
         """Compute fitted values: the mean of each frame given the frames before it.
 
@@ -74,12 +87,16 @@ class Diagnostics(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             Means `[T, D]`, or probabilities of symbols `[T, V]`, for each sequence, in the form of
             `x`; NaN on padding.
         """
-        obs = Observations.of(self, x, lengths, None, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, None, regressors, covariates, times, start_covariates
+        )
         weights = obs.column_posteriors() if smoothed else _predicted_columns(obs)
         means = _apply_with_weights(obs, obs.emission.fitted_frames, weights)
         return self._format_frames(obs.data, means, self._observation_axis(), torch.nan)

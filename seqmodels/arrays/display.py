@@ -2,6 +2,7 @@
 
 from html import escape
 
+import torch
 from torch import Tensor
 
 from seqmodels.emissions.tables import Table
@@ -15,11 +16,14 @@ def as_html(title: str, note: str, stored: dict[str, Table]) -> str:
 
     Initial and transition probabilities are shaded by size. A large model is truncated.
     """
-    tables = {k: table.read().detach() for k, table in stored.items() if "state" in table.axes}
-    matrix, start = tables.pop("transition_matrix"), tables.pop("start", None)
-    n_states = len(matrix)
+    tables = {k: t.read().detach() for k, t in stored.items() if t.axes[:1] == ("state",)}
+    n_states = max(map(len, tables.values()), default=0)
+    others = [name for name in stored if name not in tables]
+    matrix = tables.pop("transition_matrix", torch.empty(n_states, 0))
+    start = tables.pop("start", None)
     shown = range(min(n_states, MAX_STATES))
-    headers = ["state", *["start"] * (start is not None), *(f"to {s}" for s in shown), *tables]
+    moves = [f"to {state}" for state in shown[: matrix.shape[1]]]
+    headers = ["state", *["start"] * (start is not None), *moves, *tables]
     rows = ["".join(f"<th>{escape(head)}</th>" for head in headers)]
     for state in shown:
         probs = [*([] if start is None else [start[state]]), *matrix[state, :MAX_STATES]]
@@ -27,7 +31,7 @@ def as_html(title: str, note: str, stored: dict[str, Table]) -> str:
         rows.append(f"<th>{state}</th>{''.join(cells)}")
     if n_states > MAX_STATES:
         note += f"; the first {MAX_STATES} of {n_states} states"
-    for name in stored.keys() - tables.keys() - {"transition_matrix", "start"}:
+    for name in others:
         rows.append(f"<th>{escape(name)}</th>{_list_cell(stored[name].read().detach())}")
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     return f"<p><code>{escape(title)}</code><br>{escape(note)}</p><table>{body}</table>"

@@ -98,6 +98,7 @@ class NamedParameters(Saved):
             if name in values or name in dependent:
                 table.write(name, (dependent | values)[name])
         self.given |= values.keys()
+        self.transitions.adapt_graph()
         return self
 
     def freeze(self, *names: str, frozen: bool = True) -> Self:
@@ -147,6 +148,7 @@ class NamedParameters(Saved):
             raise SeqmodelsError(f"expected each state from 0 to {n - 1} once, got {order}")
         emission.reorder(order)
         reorder_states(self.transitions.tables(), order)
+        self._reorder_structure(order)
         return self
 
     @property
@@ -209,7 +211,7 @@ class NamedParameters(Saved):
             if name in (tables := self._table_specs()):
                 return tables[name].read().detach().clone()
             if name == "start" and not self.transitions.n_covariates:  # a stationary start
-                return self.transitions.log_moves()[0].detach().exp()
+                return self.transitions.start_probs().detach()
             if name in HMMLEARN_NAMES:
                 raise AttributeError(_hmmlearn_hint(name))
         return super().__getattr__(name)
@@ -243,6 +245,9 @@ class NamedParameters(Saved):
 
     def _build(self, width: int) -> None:
         """Create and install the emission for frames of `width` features or symbols."""
+        raise NotImplementedError
+
+    def _reorder_structure(self, order: list[int]) -> None:
         raise NotImplementedError
 
     def _new_emission(self, width: int) -> Emission:

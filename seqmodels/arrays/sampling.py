@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 
 from seqmodels.arrays import output
 from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.input.chain_inputs import future_inputs
 from seqmodels.arrays.input.matching import has_rows, later_rows
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.side_data import aligned_values, check_width, unaligned_values
@@ -46,7 +47,14 @@ class Sampling(BaseHMM):
     """The methods of `HMM` that draw samples and forecast future frames."""
 
     def sample(
-        self, n_frames: int, *, after: Any = None, regressors: Any = None, covariates: Any = None
+        self,
+        n_frames: int,
+        *,
+        after: Any = None,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Sample:
         """Simulate a new sequence, or a continuation of an observed one.
 
@@ -56,6 +64,9 @@ class Sampling(BaseHMM):
             regressors: For an `ARHMM` with regressors, one row for each frame of `after` and then
                 one for each new frame.
             covariates: Covariates of the transitions, with the same rows as `regressors`.
+            times: In continuous time, the times of the new frames, preceded by those of `after`
+                unless it has them in a column or its index.
+            start_covariates: The sequence's covariates `[S]` of the initial state.
 
         Returns:
             A named tuple of the new `frames` `[n_frames, D]` (symbols: `[n_frames]`) and their
@@ -69,18 +80,27 @@ class Sampling(BaseHMM):
             (torch.Size([100, 1]), torch.Size([100]))
         """
         check_counts(n_frames=n_frames)
-        future = _Continuation(self, after, n_frames, regressors, covariates)
+        future = _Continuation(
+            self, after, n_frames, regressors, covariates, times, start_covariates
+        )
         frames, states = future.draw(self._rng)
         names = self._feature_names()
         if not self._returns_pandas():
             values = output.decode_numbers(self._to_tensor(frames), names.numeric_alphabets)
             return Sample(values, self._to_tensor(states))
-        index = output.future_index(future.data, len(states))
+        index = output.future_index(future.data, len(states), future.times)
         table = output.decode_labels(frames, index, names)
         return Sample(table, output.to_pandas(states, index, "state"))
 
     def forecast(
-        self, x: Any, n_frames: int = 1, *, regressors: Any = None, covariates: Any = None
+        self,
+        x: Any,
+        n_frames: int = 1,
+        *,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Forecast:
         """Compute the exact expected values and state probabilities of the frames after a sequence.
 
@@ -92,6 +112,9 @@ class Sampling(BaseHMM):
             n_frames: The forecast horizon, in frames.
             regressors: For an `ARHMM` with regressors, `[T + n_frames, E]`: past and future values.
             covariates: Covariates of the transitions, `[T + n_frames, C]`: past and future values.
+            times: In continuous time, the times to forecast, preceded by those of `x` unless it has
+                them in a column or its index.
+            start_covariates: The sequence's covariates `[S]` of the initial state.
 
         Returns:
             A named tuple of the expected `frames` `[n_frames, D]` (for symbols, their probabilities
@@ -109,12 +132,12 @@ class Sampling(BaseHMM):
             [9.0, 8.2]
         """
         check_counts(n_frames=n_frames)
-        future = _Continuation(self, x, n_frames, regressors, covariates)
+        future = _Continuation(self, x, n_frames, regressors, covariates, times, start_covariates)
         frames, states = future.expected()
         frames = self._decode_predictions(torch.from_numpy(frames)).numpy()
         if not self._returns_pandas():
             return Forecast(self._to_tensor(frames), self._to_tensor(states))
-        index = output.future_index(future.data, n_frames)
+        index = output.future_index(future.data, n_frames, future.times)
         titles = () if future.data is None else future.data.origin.display_names
         columns = self._column_index(self._observation_axis(), frames.shape[1], titles)
         probs = output.to_pandas(states, index, self._column_index("state", self.n_states))
@@ -129,6 +152,8 @@ class Sampling(BaseHMM):
         labels: Any = None,
         regressors: Any = None,
         covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
     ) -> Any:
         """Draw state sequences from their posterior, by forward filtering and backward sampling.
 
@@ -142,6 +167,8 @@ class Sampling(BaseHMM):
                 its columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
+            times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
+            start_covariates: Covariates `[B, S]` of the initial state, or names of columns of `x`.
 
         Returns:
             States `[n_paths, T]` for each sequence, in the form of `x`; -1 on padding and
@@ -149,7 +176,9 @@ class Sampling(BaseHMM):
             per path.
         """
         check_counts(n_paths=n_paths)
-        obs = Observations.of(self, x, lengths, labels, regressors, covariates)
+        obs = Observations.of(
+            self, x, lengths, labels, regressors, covariates, times, start_covariates
+        )
         chain, drawn = self.transitions, []
         for scores in obs.graph_scores(ended=True):
             forward = chain.filter()
@@ -172,7 +201,14 @@ class _Continuation:
 
     @torch.no_grad()
     def __init__(
-        self, model: BaseHMM, x: Any, n_frames: int, regressors: Any, covariates: Any
+        self,
+        model: BaseHMM,
+        x: Any,
+        n_frames: int,
+        regressors: Any,
+        covariates: Any,
+        times: Any,
+        start_covariates: Any,
     ) -> None:
         self.emission, self.chain = model.require_emission(), model.transitions
         self.data = None if x is None else model._as_sequences(x)
@@ -206,11 +242,15 @@ class _Continuation:
 
         old_inputs, inputs = split(regressors, "regressors", self.emission.n_regressors)
         old_covariates, covariates = split(covariates, "covariates", self.chain.n_covariates)
+        ahead = future_inputs(model, x, data, old_covariates, covariates, times, start_covariates)
+        self.times = ahead.index
         self.regressors, self.past = inputs.numpy(force=True), np.empty((0, 0))
         self.filter, zeros = self.chain.filter(), like.new_zeros(n_frames, self.chain.n_columns)
-        self.move_scores = self.chain.graph_scores(zeros, covariates).numpy(force=True)
+        self.move_scores = self.chain.graph_scores(zeros, ahead.inputs).numpy(force=True)
         if self.data is not None:
-            obs = Observations.of(model, self.data, None, None, old_inputs, old_covariates)
+            obs = Observations.of(
+                model, self.data, None, None, old_inputs, old_covariates, *ahead.past
+            )
             self.filter.advance(obs.graph_scores()[0])
             if self.filter.total == -np.inf:
                 raise SeqmodelsError("the sequence to continue is impossible under this model")
@@ -239,7 +279,7 @@ class _Continuation:
         given that the sequence does not end.
         """
         chain, beliefs = self.chain, [np.exp(self.filter.belief)]
-        if chain.n_covariates:
+        if chain.n_inputs:
             steps = [self.filter.step_matrix(scores) for scores in self.move_scores]
         else:
             steps = [self.filter.step_matrix(self.move_scores[0])] * len(self.move_scores)

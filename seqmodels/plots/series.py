@@ -25,6 +25,8 @@ def regimes(
     names: list[str] | None = None,
     regressors: Any = None,
     covariates: Any = None,
+    times: Any = None,
+    start_covariates: Any = None,
 ) -> Axes:
     """Plot one time series, with the background shaded by the states of its Viterbi path.
 
@@ -37,11 +39,15 @@ def regimes(
         names: A name for each state, for the legend. By default states are numbered.
         regressors: The sequence's regressors, if the model was fitted with them.
         covariates: The sequence's transition covariates, if the model was fitted with them.
+        times: In continuous time, the time of each row.
+        start_covariates: The covariates of the initial state, if the model has any.
 
     Returns:
         The axes that were drawn on.
     """
-    observed = Observations.of(model, x, None, None, regressors, covariates)
+    observed = Observations.of(
+        model, x, None, None, regressors, covariates, times, start_covariates
+    )
     if len(observed.data) != 1:
         raise SeqmodelsError(f"expected one sequence to plot, got {len(observed.data)}")
     if names is not None and len(names) != model.n_states:
