@@ -81,6 +81,9 @@ def _parser() -> ArgumentParser:
     add("audio", metavar="AUDIO", nargs="+", help="audio files")
     add("--same-speaker", action="store_true", help="treat all the files as one speaker's")
     add("--n-best", type=int, default=1, metavar="N", help="with --json, list N best hypotheses")
+    formats, purpose = ("txt", "json", "srt", "vtt", "ctm"), "the output format (default: txt)"
+    add("--format", choices=formats, dest="file_format", help=purpose)
+    add("--output", metavar="DIR", dest="folder", help="write a file for each recording here")
 
     purpose = "Measure the word error rate on a corpus"
     add = command("evaluate", "recognise:evaluate", purpose, *parents, corpus).add_argument

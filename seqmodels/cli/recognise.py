@@ -2,13 +2,12 @@
 
 import json
 import logging
-from dataclasses import asdict
 from typing import Any
 
-from seqmodels.base.errors import FileError
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.cli.transcript_output import TranscriptOutput
 from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
-from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.cache import FeatureCache
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
@@ -61,20 +60,28 @@ def read_utterances(
 
 
 def transcribe(
-    audio: list[str], same_speaker: bool, n_best: int, as_json: bool, **model: Any
+    audio: list[str],
+    same_speaker: bool,
+    n_best: int,
+    as_json: bool,
+    file_format: str | None,
+    folder: str | None,
+    **model: Any,
 ) -> int:
-    """Print one line with the words of each audio file. Return 1 if any file failed, else 0."""
+    """Print or write the words of each audio file. Return 1 if any file failed, else 0."""
+    if as_json and file_format not in (None, "json"):
+        raise SeqmodelsError(f"--json means --format json; leave it out to get {file_format}")
+    file_format = file_format or ("json" if as_json else "txt")
+    n_best, confidences = n_best if file_format == "json" else 1, file_format in ("json", "ctm")
+    output = TranscriptOutput(audio, file_format, folder)
     recogniser, status = open_recogniser(**model), 0
     step = len(audio) if same_speaker else FILES_AT_ONCE
     for paths in (audio[first : first + step] for first in range(0, len(audio), step)):
         speakers = ["one"] * len(paths) if same_speaker else None
         speech = recogniser.adapt(ClipSet.of(paths, None, speakers))
-        results = recogniser.recognise(speech, n_best if as_json else 1, confidences=as_json)
+        results = recogniser.recognise(speech, n_best, confidences)
         for path, result in zip(paths, results, strict=True):
-            if as_json:
-                print(json.dumps({"audio": path, **_fields(result)}))
-            else:
-                print(f"{path}\t{result.text}")
+            output.write(path, result)
             if result.status != "ok" or result.problem:
                 log.warning("%s: %s: %s", path, result.status, result.problem)
             if result.failed:
@@ -103,15 +110,3 @@ def evaluate(
     for name, scores in figures.get("subsets", {}).items():
         print(f"{name}: {evaluation.summary(scores)}")
     print(f"Word error rate: {evaluation.summary(figures)}")
-
-
-def _fields(result: Transcript) -> dict[str, Any]:
-    """Return a transcript as a dict for JSON output."""
-    return {
-        "status": result.status,
-        "text": result.text,
-        **({"phrase": result.typed[0].text} if result.typed else {}),
-        "score": None if result.failed else result.score,
-        "words": [asdict(word) for word in result.words],
-        "alternatives": [{"text": a.text, "score": a.score} for a in result.alternatives],
-    }

@@ -1,6 +1,7 @@
-"""Writers of Praat TextGrid, CTM and CSV files. Every file is written atomically."""
+"""Writers of Praat TextGrid, CTM, subtitle and CSV files. Every file is written atomically."""
 
 import csv
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, repeat
 from pathlib import Path
@@ -9,6 +10,10 @@ from seqmodels.base.files import write_atomically
 from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import FORMULA
 from seqmodels.data.utterance import Segment
+
+_REFERENCES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", "{": "&#123;", "\\": "&#92;"}
+# Many SubRip players show references as they are, so "R&D" keeps its plain ampersand there.
+_MARKUP = {"vtt": re.compile(r"[&<>{\\]"), "srt": re.compile(r"&(?=#|\w{2})|[<>{\\]")}
 
 
 def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Sequence[Segment]]) -> None:
@@ -48,11 +53,31 @@ def write_ctm(
     """
     with write_atomically(path) as temporary, temporary.open("w", encoding="utf-8") as file:
         for (name, segment), channel in zip(rows, channels or repeat(1), strict=False):
-            start, end = round(segment.start, 3), round(segment.end, 3)
-            fields = [name, str(channel), f"{start:.3f}", f"{end - start:.3f}", segment.text]
-            if segment.confidence is not None:
-                fields.append(f"{segment.confidence:.3f}")
-            print(*("_".join(field.split()) or "<eps>" for field in fields), file=file)
+            file.write(ctm_line(name, segment, channel))
+
+
+def ctm_line(name: str, segment: Segment, channel: int = 1) -> str:
+    """Return the CTM line, with its newline, of one word in the recording `name`."""
+    start, end = round(segment.start, 3), round(segment.end, 3)
+    fields = [name, str(channel), f"{start:.3f}", f"{end - start:.3f}", segment.text]
+    if segment.confidence is not None:
+        fields.append(f"{segment.confidence:.3f}")
+    return " ".join("_".join(field.split()) or "<eps>" for field in fields) + "\n"
+
+
+def format_subtitles(cues: Iterable[Segment], file_format: str) -> str:
+    """Return the cues as the text of a SubRip ("srt") or WebVTT ("vtt") file.
+
+    Characters that a player would take for markup are written as character references.
+    """
+    import pysubs2
+
+    subtitles = pysubs2.SSAFile()
+    for cue in cues:
+        text = _MARKUP[file_format].sub(lambda found: _REFERENCES[found[0]], cue.text)
+        start, end = round(1000 * cue.start), round(1000 * cue.end)
+        subtitles.append(pysubs2.SSAEvent(start, end, text=text))
+    return subtitles.to_string(file_format)
 
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

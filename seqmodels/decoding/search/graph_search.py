@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -119,7 +119,7 @@ class Search:
 
             def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
                 if scores is None:
-                    return model.chunked_scores(features[row, :length])
+                    return _tracked_scores(model, features[row, :length])
                 return [scores.values[row, : int(scores.lengths[row])]]
 
             lattice = None
@@ -146,6 +146,14 @@ class Search:
         forbidden = np.where((lattice.arc_words != NONE) & (words == NONE), -np.inf, 0)
         graph = replace(lattice.graph, weight=lattice.graph.weight + forbidden)
         return lattice._replace(graph=graph, arc_words=words, lm=rescorer)
+
+
+def _tracked_scores(model: AcousticModel, features: Tensor) -> Iterator[Tensor]:
+    """Yield a long clip's scores in chunks, and report the share that has been searched."""
+    with task("searching a long recording", model.n_frames(len(features))) as advance:
+        for chunk in model.chunked_scores(features):
+            yield chunk
+            advance(len(chunk))
 
 
 class SearchCache:

@@ -1,0 +1,86 @@
+"""The output of `seqmodels transcribe`: its formats, on standard output or in a folder."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.base.files import write_atomically
+from seqmodels.data.corpora.recording_names import recording_names
+from seqmodels.data.text.cues import subtitle_cues
+from seqmodels.data.text.writers import ctm_line, format_subtitles
+from seqmodels.decoding.transcript import Transcript
+from seqmodels.graphs.ngram import UNKNOWN
+
+SUBTITLES = ("srt", "vtt")
+
+
+class TranscriptOutput:
+    """The destination and format of some recordings' transcripts.
+
+    Args:
+        audio: The paths of the recordings.
+        file_format: "txt", "json", "srt", "vtt" or "ctm".
+        folder: The folder that gets a file for each recording, or None for standard output.
+
+    Raises:
+        SeqmodelsError: If a file would be overwritten, or several recordings' subtitles would be
+            printed together.
+    """
+
+    def __init__(self, audio: Sequence[str], file_format: str, folder: str | None) -> None:
+        paths = [Path(path) for path in audio]
+        self._format, self._ids = file_format, recording_names(paths)
+        self._files: dict[Path, Path] | None = None
+        if folder is not None:
+            # A video player finds subtitles by the recording's exact stem, spaces included.
+            names = recording_names(paths, clean=str)
+            self._files = {path: Path(folder, f"{names[path]}.{file_format}") for path in paths}
+            for file in self._files.values():
+                _check_absent(file)
+            try:
+                Path(folder).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise FileError(folder, f"cannot be used as a folder ({error.strerror})") from error
+        elif file_format in SUBTITLES and len(audio) > 1:
+            raise SeqmodelsError("each recording needs its own subtitle file; add --output DIR")
+
+    def write(self, audio: str, result: Transcript) -> None:
+        """Print a recording's transcript, or write its file unless recognition failed."""
+        if self._files is None:
+            prefix = f"{audio}\t" if self._format == "txt" else ""
+            print(prefix + self._text(audio, result), end="")
+        elif not result.failed and (file := self._files.pop(Path(audio), None)):
+            with write_atomically(file) as temporary:
+                temporary.write_text(self._text(audio, result), "utf-8", "backslashreplace")
+                _check_absent(file)
+
+    def _text(self, audio: str, result: Transcript) -> str:
+        words = [word for word in result.words if word.text != UNKNOWN]
+        if self._format in SUBTITLES:
+            return format_subtitles(subtitle_cues(words, result.duration), self._format)
+        if self._format == "ctm":
+            return "".join(ctm_line(self._ids[Path(audio)], word) for word in words)
+        if self._format == "json":
+            return json.dumps({"audio": audio, **_fields(result)}) + "\n"
+        return result.text + "\n"
+
+
+def _check_absent(file: Path) -> None:
+    if os.path.lexists(file):
+        raise FileError(file, "exists already and would be lost; choose another --output folder")
+
+
+def _fields(result: Transcript) -> dict[str, Any]:
+    """Return a transcript as a dict for JSON output."""
+    return {
+        "status": result.status,
+        "text": result.text,
+        **({"phrase": result.typed[0].text} if result.typed else {}),
+        "score": None if result.failed else result.score,
+        "words": [asdict(word) for word in result.words],
+        "alternatives": [{"text": a.text, "score": a.score} for a in result.alternatives],
+    }
