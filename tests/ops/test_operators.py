@@ -16,7 +16,7 @@ STORED = ROOT / "tests/checkpoints/format2"
 LENGTHS, TEXTS = torch.tensor([20, 16]), ["two", "eight"]
 ONE_GRAPH = [
     *("log_likelihood", "log_likelihood_of_one_graph", "posteriors", "best_path", "path_entropy"),
-    *("soft_dtw", "soft_dtw_divergence"),
+    *("soft_dtw", "soft_dtw_divergence", "ctc_loss_of_tensors"),
 ]
 # These build graphs in Python, at a break in the compiled graph.
 BUILD_GRAPHS = ["ctc_loss", "LatticeFreeLoss"]
@@ -41,6 +41,7 @@ def case(request):
         "soft_dtw": lambda x: seqmodels.soft_dtw(x, y, LENGTHS, band=2),
         "soft_dtw_divergence": lambda x: seqmodels.soft_dtw_divergence(x[0], list(y)),
         "ctc_loss": lambda x: seqmodels.ctc_loss(x.log_softmax(2), LENGTHS, [[1, 1, 2], [3]]),
+        "ctc_loss_of_tensors": lambda x: seqmodels.ctc_loss(x, LENGTHS, torch.eye(2).long() + 1),
         "LatticeFreeLoss": lambda x: lattice_free(x, LENGTHS, TEXTS),
     }[name]
     return lambda x: loss(x).square().sum(), width, name in ONE_GRAPH
