@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from seqmodels.base.compiled_modules import uncompiled
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.migration import current_path
 
@@ -34,9 +35,12 @@ def describe(value: Any) -> Any:
     """Convert `value` to nested dicts, lists, tensors and scalars that load with `weights_only`.
 
     A `Serialisable` becomes a dict of its constructor arguments, with its class under "_part_".
+    A module from `torch.compile` is described as the module that it wraps.
     """
     if type(value) is str:  # a fast path: a large lexicon has half a million strings
         return value
+    if isinstance(value, torch.nn.Module):
+        value = uncompiled(value)
     if isinstance(value, Serialisable):
         return {"_part_": dotted_name(type(value)), **describe(value.settings())}
     if isinstance(value, dict | torch.nn.ModuleDict):

@@ -63,11 +63,11 @@ class AcousticModel(SequenceModel, Serialisable):
     @property
     def n_features(self) -> int:
         """The dimension of the frames that the emission model scores, after any encoder network."""
-        return (self.encoder or self.front_end).n_features
+        return (self.front_end if self.encoder is None else self.encoder).n_features
 
     def n_frames(self, n_inputs: int) -> int:
         """Return how many frames remain of `n_inputs` after any resampling by the encoder."""
-        return self.encoder.n_frames(n_inputs) if self.encoder else n_inputs
+        return n_inputs if self.encoder is None else self.encoder.n_frames(n_inputs)
 
     def transcript_graph(
         self, words: Sequence[str], variants: Mapping[str, Variants], scale: float = 1.0

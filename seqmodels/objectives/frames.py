@@ -67,5 +67,6 @@ def network_adamw(
     model: SequenceModel, learning_rate: float, weight_decay: float
 ) -> torch.optim.Optimizer:
     """Create AdamW for a model's emission network and any encoder, but not its transitions."""
-    learned = [p for part in (model.encoder, model.emission) if part for p in part.parameters()]
+    parts = [part for part in (model.encoder, model.emission) if part is not None]
+    learned = [value for part in parts for value in part.parameters()]
     return torch.optim.AdamW(learned, learning_rate, weight_decay=weight_decay, fused=True)

@@ -15,6 +15,7 @@ import torch
 from torch import nn
 
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
+from seqmodels.base.compiled_modules import with_keys_of, with_plain_keys
 from seqmodels.base.serialisation import build, describe
 from seqmodels.recogniser.checkpoint_checks import SizeGuard, check_restored
 
@@ -25,9 +26,10 @@ SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
 
 def content_of(recogniser: nn.Module) -> dict[str, Any]:
     """Return a model's checkpoint entries: its classes and arguments, and its CPU state dict."""
+    values = with_plain_keys(recogniser.state_dict(prefix=PREFIX))
     return {
         "hyper_parameters": {"recogniser": describe(recogniser)},
-        "state_dict": {k: v.cpu() for k, v in recogniser.state_dict(prefix=PREFIX).items()},
+        "state_dict": {key: value.cpu() for key, value in values.items()},
     }
 
 
@@ -67,4 +69,4 @@ def load_values(recogniser: nn.Module, content: dict[str, Any]) -> None:
     values = {key.removeprefix(PREFIX): value for key, value in content["state_dict"].items()}
     if all(v.dtype == torch.float64 for v in values.values() if v.is_floating_point()):
         recogniser.double()
-    recogniser.load_state_dict(values)
+    recogniser.load_state_dict(with_keys_of(recogniser, values))

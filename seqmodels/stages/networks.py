@@ -27,7 +27,7 @@ def replace_front_end(stage: Stage, entry: TargetConfig | None) -> None:
     stage.recogniser.adaptation = None
     model.front_end = FrontEnd.of(entry, old.analysis.sample_rate).to(old.mean)
     stage.data.fit_front_end(model.front_end)
-    if model.encoder:  # its weights were for the old features
+    if model.encoder is not None:  # its weights were for the old features
         fresh = model.encoder.measured(model.encoder.architecture, model.front_end.n_features)
         model.encoder = fresh.to(old.mean)
 

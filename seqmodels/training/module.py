@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from seqmodels.base.compiled_modules import uncompiled, with_keys_of, with_plain_keys
 from seqmodels.base.devices import to_widest_float, widest_float
 from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
@@ -19,7 +21,9 @@ from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.choice import resolve_objective
 from seqmodels.recogniser.checkpoint import FORMAT_VERSION
 from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.round_trip import check_round_trip
 from seqmodels.training.out_of_memory import BatchSplitter
+from seqmodels.training.stored_objective import last_objective, objective_record
 
 MAX_GRADIENT_NORM = 5.0  # unless the Trainer has a `gradient_clip_val`
 TOO_COARSE = ("16-true", "bf16-true", "transformer-engine", "transformer-engine-float16")
@@ -37,7 +41,9 @@ class Training(lightning.LightningModule):
     accumulation. A batch that runs out of memory is split in halves.
 
     Its checkpoints open with `seqmodels.load` and `Training.load_from_checkpoint`, and
-    `trainer.fit(..., ckpt_path=FILE)` resumes from them.
+    `trainer.fit(..., ckpt_path=FILE)` resumes from them. Parts wrapped by `torch.compile` are saved
+    uncompiled. If the Trainer writes checkpoints, a part that they could not rebuild is refused
+    before the first batch.
 
     Args:
         recogniser: The recogniser to train. `load_from_checkpoint` passes its stored description.
@@ -74,7 +80,7 @@ class Training(lightning.LightningModule):
         recogniser: Recogniser | dict[str, Any],
         trust: bool = False,
         *,
-        objective: str | Objective | dict[str, Any] = "em",
+        objective: str | Objective | dict[str, Any] | None = None,
         optimizer: Callable[..., Optimizer] | None = None,
         scheduler: Callable[[Optimizer], Any] | None = None,
         interval: Literal["epoch", "step"] = "epoch",
@@ -83,23 +89,48 @@ class Training(lightning.LightningModule):
         super().__init__()
         # `load_from_checkpoint` passes the descriptions that a checkpoint contains.
         self.recogniser: Recogniser = build(recogniser, trust)
-        self.objective = resolve_objective(build(objective, trust))
-        if (optimizer or scheduler) and not self.objective.by_gradient:
-            raise SeqmodelsError('EM has no optimizer or scheduler; try objective="mmi"')
-        self.automatic_optimization = self.objective.by_gradient
         self._optimizer, self._scheduler = optimizer, scheduler
         self._interval, self._epochs = interval, epochs
         self._saw_first_batch = False
-        self._splitter = BatchSplitter(self.objective, self._scaled)
+        self._awaits_objective = objective is None and isinstance(recogniser, dict)
+        self._set_objective(resolve_objective(build(objective or "em", trust)))
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+        """Rebuild the module from any seqmodels checkpoint, with the objective that trained it.
+
+        For a recipe's run, that is the objective of the last stage with epochs, with its settings.
+        If a file records none, the run's `config.yaml` supplies it. Without that, it is the usual
+        objective for the model, with default settings.
+
+        Args:
+            checkpoint_path: A file from a run, from `Recogniser.save`, or from a Trainer.
+            *arguments: Lightning's further arguments, such as `map_location`.
+            **options: Those by name, and arguments of `Training`. `objective` replaces the stored
+                one. `trust=True` is needed to rebuild your own classes; without it, your own
+                objective is replaced by the usual one, with a warning.
+
+        Returns:
+            The module.
+        """
+        module = super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+        if module._awaits_objective:
+            module._awaits_objective, trust = False, options.get("trust", False)
+            module._set_objective(last_objective(module.recogniser, checkpoint_path, trust))
+        return module
 
     def forward(self, x: Tensor, lengths: Any = None) -> Scores:
         return self.recogniser(x, lengths)
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision, self.trainer.strategy.root_device)
+        savers = self.trainer.checkpoint_callbacks
+        if stage == "fit" and any(isinstance(c, ModelCheckpoint) for c in savers):
+            for model in self.recogniser.models:
+                check_round_trip(model)
 
     def configure_optimizers(self) -> Any:
-        model, objective = self.recogniser.model, self.objective
+        model, objective = uncompiled(self.recogniser.model), self.objective
         if not objective.by_gradient:
             return MStep(objective, model)
         optimizer = objective.optimizer(model)
@@ -136,6 +167,10 @@ class Training(lightning.LightningModule):
 
     def on_fit_start(self) -> None:
         self.train()
+
+    def on_train_start(self) -> None:
+        record = objective_record(self.objective)
+        self.recogniser.history = {**self.recogniser.history, "objective": record}
 
     def on_validation_start(self) -> None:
         self._synchronise_buffers()
@@ -191,14 +226,22 @@ class Training(lightning.LightningModule):
         self._measure_and_log("valid", batch, self.objective.loss)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        arguments = {"recogniser": describe(self.recogniser)}
-        if type(self.objective).__module__.startswith("seqmodels."):
-            arguments["objective"] = describe(self.objective)
         checkpoint["seqmodels_format"] = FORMAT_VERSION
-        checkpoint["hyper_parameters"], checkpoint["history"] = arguments, self.recogniser.history
+        checkpoint["hyper_parameters"] = {"recogniser": describe(self.recogniser)}
+        checkpoint["state_dict"] = with_plain_keys(checkpoint["state_dict"])
+        record = objective_record(self.objective)
+        checkpoint["history"] = {**self.recogniser.history, "objective": record}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.recogniser.history = checkpoint.get("history", {})
+        checkpoint["state_dict"] = with_keys_of(self, checkpoint["state_dict"])
+
+    def _set_objective(self, objective: Objective) -> None:
+        has_optimisation = self._optimizer or self._scheduler
+        if has_optimisation and not (objective.by_gradient or self._awaits_objective):
+            raise SeqmodelsError('EM has no optimizer or scheduler; try objective="mmi"')
+        self.objective, self.automatic_optimization = objective, objective.by_gradient
+        self._splitter = BatchSplitter(objective, self._scaled)
 
     def _measure_and_log(self, split: str, batch: MaybeBatch, measure: Callable[..., Loss]) -> Loss:
         """Compute and log the loss `measure(model, batch)`. EM runs without autocast."""

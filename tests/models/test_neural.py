@@ -20,6 +20,7 @@ from seqmodels.graphs.transitions import Transitions
 from seqmodels.graphs.unit_ngram import UnitDenominator
 from seqmodels.models.neural.emission import OutputLayer
 from seqmodels.objectives.base import Batch
+from seqmodels.objectives.ctc import CTCLikelihood
 from seqmodels.objectives.lattice_free import OFF_ALIGNMENT_COST, LatticeFreeMMI
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE
@@ -115,6 +116,9 @@ def test_flat_start_objectives_learn_without_a_teacher(options, tmp_path):
         epochs=8,
     )
     assert {row["stage"] for row in curve(tmp_path)} == {"network"}
+    objective = seqmodels.Training.load_from_checkpoint(tmp_path / "model.ckpt").objective
+    assert type(objective) is (CTCLikelihood if "objective=ctc" in options else LatticeFreeMMI)
+    assert objective.learning_rate == 0.01
     recogniser, spoken = seqmodels.load(tmp_path / "model.ckpt"), synthetic(n_speakers=5, repeats=2)
     utterances = spoken.split("train")[::5]
     results = recogniser.transcribe_all(u.audio for u in utterances)

@@ -99,7 +99,11 @@ def choose_templates(
 def _posteriorgram_encoder(model: AcousticModel, sharpness: float) -> Encoder:
     """Return a `Posteriorgram` encoder with a copy of the model's Gaussian mixtures."""
     mixtures = mixtures_of(model)
-    if model.encoder or type(mixtures) is not GaussianMixture or mixtures.covariance != "diag":
+    if (
+        model.encoder is not None
+        or type(mixtures) is not GaussianMixture
+        or mixtures.covariance != "diag"
+    ):
         raise SeqmodelsError("posteriors to warp come from diagonal Gaussians with no encoder")
     sizes = {"n_columns": mixtures.n_columns, "n_components": mixtures.n_components}
     entry = {"_target_": dotted_name(Posteriorgram), "sharpness": sharpness}

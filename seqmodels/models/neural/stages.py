@@ -66,7 +66,7 @@ def add_network(
     if isinstance(analysis, NpyFiles):  # the user's own features are for the network too
         features = {**features, "analysis": analysis}
     model.front_end, model.encoder = front_end_and_encoder(features, encoder, analysis.sample_rate)
-    if model.encoder:
+    if model.encoder is not None:
         model.encoder.speaker_share = speaker_share
     model.to(like)
     stage.set_topology(new, OutputLayer(new.n_columns, model.n_features, topology == "ctc"))

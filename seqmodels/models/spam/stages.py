@@ -106,7 +106,7 @@ def add_avents(
     """
     model, old = stage.model, stage.model.topology
     replace_front_end(stage, None if front_end == adapted_in_place_of else front_end)
-    if shared and not model.encoder:
+    if shared and model.encoder is None:
         instantiate(shared, stage, context, stride)
         context = 0
     total: dict = {"pairs": Counter(), "intervals": Counter()}

@@ -12,6 +12,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
 from torch import Tensor
 
+from seqmodels.base.compiled_modules import with_plain_keys
 from seqmodels.base.distributed import accumulate, all_gather, sum_over_ranks
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.files import write_atomically
@@ -149,13 +150,16 @@ class Progress(Callback):
             name: mean[name].to(value).lerp(value, share)
             if mean and value.is_floating_point()
             else value.clone()
-            for name, value in self._stage.model.state_dict().items()
+            for name, value in self._values().items()
         }
 
     def _keep(self, measured: tuple[float, ...]) -> None:
         """Store the current weights as the best so far, with their validation scores."""
         self.best, self.best_epoch = measured, len(self.curve)
-        self.best_values = {k: v.clone() for k, v in self._stage.model.state_dict().items()}
+        self.best_values = {k: v.clone() for k, v in self._values().items()}
+
+    def _values(self) -> dict[str, Tensor]:
+        return with_plain_keys(self._stage.model.state_dict())
 
 
 class ResumePoint(Checkpoint):

@@ -40,6 +40,7 @@ class History:
     batches: int = 0
     valid: dict[str, Any] | None = None  # validation scores from before `train_on_valid`
     first_corpus: str | None = None  # the fingerprint of the corpus of the flat start
+    objective: dict[str, Any] | str | None = None  # the description of the last one to train
 
 
 def plan(

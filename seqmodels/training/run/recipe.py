@@ -1,6 +1,7 @@
 """Running training stages. Each modifies the model, then trains it with one `Trainer.fit`."""
 
 import logging
+import signal
 import sys
 import time
 from functools import partial
@@ -13,6 +14,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from seqmodels.base.compiled_modules import with_keys_of
 from seqmodels.base.devices import widest_float
 from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
@@ -20,6 +22,7 @@ from seqmodels.base.progress import task
 from seqmodels.base.serialisation import instantiate
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.round_trip import check_round_trip
 from seqmodels.stages.data import TrainingData
 from seqmodels.stages.stage import Stage
 from seqmodels.stages.teacher import Teacher
@@ -31,6 +34,7 @@ from seqmodels.training.run.folder import RunFolder
 from seqmodels.training.run.plan import WITH_VALID, Step
 from seqmodels.training.run.preparation import PreparedRun
 from seqmodels.training.run.trainers import Trainers
+from seqmodels.training.stored_objective import objective_record
 
 log = logging.getLogger(__name__)
 
@@ -98,13 +102,15 @@ class RecipeRunner:
             data.unadapted().scan_distributed(stage.model.front_end.analysis)
             with torch.no_grad():
                 instantiate(step.config.change, stage)
+            check_round_trip(stage.model)
         return stage
 
     def _fit(self, step: Step, stage: Stage, seed: int) -> tuple[list[Figures], int]:
         """Train a stage. Return each epoch's metrics, and which epoch is kept (0 for none)."""
         objective = instantiate(step.config.objective)
         optimisation = self._trainers.optimisation_of(step, objective)
-        if objective.by_gradient and stage.model.encoder and self._device.type == "cpu":
+        has_encoder = stage.model.encoder is not None
+        if objective.by_gradient and has_encoder and self._device.type == "cpu":
             self._trainers.before_encoder_fit()
         module = Training(self.recogniser, objective=objective, **optimisation)
         data_module = self._data_module(step, stage, seed)
@@ -112,7 +118,7 @@ class RecipeRunner:
         added = [callbacks.SeedEachEpoch(data_module.epoch_seed), callbacks.ReportFailures(stage)]
         added += [callbacks.WordErrors(stage)] if step.config.keep == "wer" else []
         path = self._interrupted.path if self._interrupted else None
-        n_epochs = self._trainers.epochs_of(step)
+        n_epochs, on_interrupt = self._trainers.epochs_of(step), signal.getsignal(signal.SIGINT)
         try:
             with task(f"{n_epochs} epochs", n_epochs) as advance:
                 timer = LambdaCallback(
@@ -126,10 +132,17 @@ class RecipeRunner:
         except SIGTERMException:  # Lightning would exit with status 0
             log.error("Stopped by SIGTERM. Go on with: out=%s resume=true", self._folder.path)
             raise SystemExit(TERMINATED) from None
+        except SystemExit as stop:  # Lightning turns Ctrl-C into this, and ignores further ones
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            log.error("Interrupted. Go on with: out=%s resume=true", self._folder.path)
+            raise stop.__context__ from None
+        self.history.objective = objective_record(objective)
         self.history.steps = trainer.global_step
         self.history.batches = trainer.fit_loop.epoch_loop._batches_that_stepped
         if progress.best_values:
-            stage.model.load_state_dict(progress.best_values)
+            stage.model.load_state_dict(with_keys_of(stage.model, progress.best_values))
         self.recogniser.to(self._device).eval().zero_grad()  # Lightning leaves it on the CPU
         return progress.curve, progress.best_epoch
 

@@ -15,6 +15,7 @@ from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.recogniser.evaluation import calibrate_fit
+from seqmodels.recogniser.round_trip import check_round_trip
 from seqmodels.stages.data import TrainingData
 from seqmodels.training.config.schema import Config, TrainerConfig, checked
 from seqmodels.training.config.validation import named_classes
@@ -64,6 +65,7 @@ def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
             trainers = Trainers(config, given, processes)
             run = prepare(config, folder, asked.ckpt_path)
             trainers.check(run.steps)
+            check_round_trip(run.start.recogniser.model)
             if asked.dry_run:
                 return print_plan(config, run, trainers)
             folder.begin(plain, run.corpus)

@@ -57,7 +57,7 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
             grammar = _with_words_of(recogniser.grammar, grammar)
         recogniser.grammar = grammar
     recogniser.lexicon = complete_lexicon(recogniser.grammar.words, recogniser.lexicon, units)
-    return recogniser, History(stages, first_corpus=before.first_corpus)
+    return recogniser, History(stages, first_corpus=before.first_corpus, objective=before.objective)
 
 
 def _check_emission(path: str, recogniser: Recogniser, config: Config, stages: list[str]) -> None:
