@@ -135,17 +135,27 @@ def _check_resumable(config: dict[str, Any], keys: list[str], from_defaults: boo
         if from_defaults and {key.partition(".")[0] for key in keys} <= LAUNCH_KEYS:
             raise FileError(config["out"], "contains no run to resume; check the name")
         return
-    # A choice from a group is recognised by one of its keys. An objective appends the last stage.
-    last_stage = next(reversed(config["model"]["stages"]), "")
-    marks = {"model": "model.name", "data": "data._target_"}
-    marks["objective"] = f"model.stages.{last_stage}"
+    marks = {"model": "model.name", "data": "data._target_"}  # a key that identifies each choice
     both = normalised(with_moved_files(stored, config)), normalised(config)
     for key in keys:
-        parts = marks.get(key, key).split(".")
-        then, now = (reduce(_child, parts, side) for side in both)
-        if parts[0] not in {*LAUNCH_KEYS, "ckpt_path"} and then != now:
-            cause = f"was started with another {key} ({then!r:.60}), so cannot resume"
-            raise FileError(config["out"], cause)
+        places = _objective_keys(*both) if key == "objective" else [marks.get(key, key)]
+        for parts in (place.split(".") for place in places):
+            then, now = (reduce(_child, parts, side) for side in both)
+            if parts[0] not in {*LAUNCH_KEYS, "ckpt_path"} and then != now:
+                cause = f"was started with another {key} ({then!r:.60}), so cannot resume"
+                raise FileError(config["out"], cause)
+
+
+def _objective_keys(*configs: dict[str, Any]) -> list[str]:
+    """Return the dotted keys in which configs differ if they were given different `objective=`.
+
+    That choice appends the last stage, or changes a stage's objective or supervision.
+    """
+    recipes = [config["model"]["stages"] for config in configs]
+    shared = [name for name in recipes[0] if all(stages.get(name) for stages in recipes)]
+    keys = [f"{name}.{key}" for name in shared for key in ("objective._target_", "supervision")]
+    keys += [next(reversed(stages), "") for stages in recipes]
+    return [f"model.stages.{key}" for key in keys]
 
 
 def _child(entry: Any, key: str) -> Any:

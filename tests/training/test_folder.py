@@ -157,3 +157,13 @@ def test_a_damaged_file_of_a_stopped_run_is_named(copy, name, cause):
     (copy / "stopped/checkpoints/epoch.ckpt").unlink(missing_ok=True)
     with pytest.raises(SeqmodelsError, match=f"{path.name}: .*{cause}"):
         seqmodels.train(f"out={copy / 'stopped'}", "resume=true")
+
+
+@pytest.mark.parametrize("first, second", [("ctc", "flat_mmi"), ("flat_mmi", "em")])
+def test_a_run_is_not_resumed_with_another_objective(first, second, tmp_path):
+    options = "model=neural", f"out={tmp_path}"
+    with RunFolder(str(tmp_path)) as folder:
+        folder.begin(compose([*options, f"objective={first}"]), synthetic(2, 1))
+    compose([*options, f"objective={first}", "resume=true"])
+    with pytest.raises(SeqmodelsError, match="was started with another objective"):
+        compose([*options, f"objective={second}", "resume=true"])
