@@ -59,7 +59,7 @@ def scores(normals: Normals, rows: Tensor) -> Tensor:
         with full_precision(block.device):
             return normals.component_scores(normals.residuals(block)).logsumexp(1).T
 
-    return diagonal_tensor.in_blocks(block_scores, rows.split(normals.block_size(rows.shape[1])))
+    return diagonal_tensor.in_blocks(block_scores, rows, normals.block_size(rows.shape[1]))
 
 
 def moments(normals: Normals, rows: Tensor, posteriors: Tensor) -> Statistics:

@@ -25,17 +25,20 @@ class WithGaps(Wrapper):
     inner: GaussianParameters
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
-        (filled, gaps, blocks), normals = self._split_incomplete(x, lengths), self.inner.normals()
-        scores = in_blocks(lambda rows: self._marginalise(normals, rows)[0].logsumexp(1).T, blocks)
+        filled, gaps, incomplete, size = self._split_incomplete(x, lengths)
+        normals = self.inner.normals()
+        scores = in_blocks(
+            lambda rows: self._marginalise(normals, rows)[0].logsumexp(1).T, incomplete, size
+        )
         return self.inner(filled, lengths, active).index_put((gaps,), scores)
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        (filled, gaps, blocks), normals = self._split_incomplete(x, lengths), self.inner.normals()
+        filled, gaps, incomplete, size = self._split_incomplete(x, lengths)
+        normals = self.inner.normals()
         total = self.inner.statistics(filled, lengths, posteriors * ~gaps[..., None])
         live, d = normals.constants > -torch.inf, self.inner.n_features
-        sizes = [len(rows) for rows in blocks]
-        for rows, gamma in zip(blocks, posteriors[gaps].split(sizes), strict=True):
+        for rows, gamma in zip(incomplete.split(size), posteriors[gaps].split(size), strict=True):
             scores, residuals, variance = self._marginalise(normals, rows)
             weights = (scores.softmax(1) * gamma.T[:, None])[live].double()
             predictors = rows[:, d:].expand(len(weights), -1, -1)
@@ -53,13 +56,11 @@ class WithGaps(Wrapper):
         return total
 
     @once_per_batch
-    def _split_incomplete(
-        self, x: Tensor, lengths: Tensor
-    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+    def _split_incomplete(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
         """Separate the frames that have a missing value or predictor from the rest of the batch.
 
         Return `x` with NaN replaced by the data's mean, a mask `[B, T]` of the incomplete frames,
-        and their rows `[N, D + R]` of features and predictors, split into blocks.
+        their rows `[N, D + R]` of features and predictors, and how many rows to process at once.
         """
         mixture, d = self.inner, self.inner.n_features
         x = x.to(mixture.means.dtype)
@@ -69,7 +70,7 @@ class WithGaps(Wrapper):
         rows = torch.cat([frames, rows[:, d:].nan_to_num()], 1)
         size = mixture.normals().block_size(rows.shape[1] * (1 if mixture.is_diagonal else d))
         centre = torch.nn.functional.pad(mixture.centre, (0, mixture.n_regressors))
-        return torch.where(x.isnan(), centre, x), gaps.view(x.shape[:2]), rows.split(size)
+        return torch.where(x.isnan(), centre, x), gaps.view(x.shape[:2]), rows, size
 
     def _marginalise(self, normals: Normals, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate the NaN values out of N frames, given with their predictors as `[N, D + R]`.

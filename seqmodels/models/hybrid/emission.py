@@ -83,4 +83,4 @@ class Hybrid(FrameClassifier):
 
     def score_windows(self, windows: Tensor) -> Tensor:
         scores = self.log_posteriors(windows) - self.prior_scale * self.log_priors
-        return scores.gather(1, self._classes.expand(len(scores), -1))
+        return scores.gather(1, self._classes.expand(scores.shape[0], -1))

@@ -64,6 +64,7 @@ class Codebook(nn.Module, Serialisable):
 def _nearest(points: Tensor, centres: Tensor) -> Tensor:
     """Return the index [...] of the nearest of the centres [K,D] to each point [...,D]."""
     bias = centres.square().sum(1) / -2
-    blocks = points.reshape(-1, points.shape[-1]).split(2048)
+    rows = points.reshape(-1, points.shape[-1])
+    blocks = [rows] if torch.compiler.is_exporting() else rows.split(2048)
     codes = [torch.addmm(bias, block, centres.T).max(1)[1] for block in blocks]
     return torch.cat(codes).view(points.shape[:-1])

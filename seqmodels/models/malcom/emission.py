@@ -129,7 +129,7 @@ class PathPosteriors(Emission):
     Frames are vector-quantised, and the path that best explains their codes is found.
 
     Gradients reach the map by implicit differentiation of the best path, and reach the frames by a
-    straight-through estimate of the quantiser's gradient.
+    straight-through estimate of the quantiser's gradient. An exported model has neither.
 
     Args:
         codebook: The vector quantiser.
@@ -162,7 +162,7 @@ class PathPosteriors(Emission):
         search = self.map.search(self.codes(x, lengths), lengths)
         with full_precision(x.device):
             positions = search.best_paths()
-            if torch.is_grad_enabled():
+            if torch.is_grad_enabled() and not torch.compiler.is_exporting():
                 frames = fill_padding(x, lengths)
                 positions = search.with_gradient(positions, self.codebook.indicators(frames))
         return self.map.streams[-1](positions) - self.prior_scale * self.log_shares

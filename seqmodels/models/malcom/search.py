@@ -198,11 +198,12 @@ def low_pass(lengths: Tensor, n_frames: int, cutoff: float, like: Tensor) -> Fil
             smoothed[row, :length] = torch.fft.irfft(spectrum, 2 * length, dim=0)[:length]
         return smoothed
 
-    if n_frames > MAX_BASIS_FRAMES:
+    if not torch.compiler.is_exporting() and n_frames > MAX_BASIS_FRAMES:
         return by_fft
     sizes = lengths[:, None, None].to(wide).clamp(min=1)
     t = torch.arange(n_frames, device=like.device)[:, None]
-    k = torch.arange(min(n_frames, int(2 * cutoff * n_frames + 1e-9) + 1), device=like.device)
+    # At least two basis functions, since `torch.export` treats a size of one as a special case.
+    k = torch.arange(torch.sym_int(2 * cutoff * n_frames) + 2, device=like.device)
     basis = ((t + 0.5) * k / sizes * math.pi).cos() * ((1 + (k > 0)) / sizes).sqrt()
     basis = (basis * (t < sizes) * (k < counts[:, None, None])).to(like)
     return lambda values: basis @ (basis.mT @ values)

@@ -59,11 +59,13 @@ class Conformer(nn.Module, Serialisable):
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
         padding, x = ~valid_frames(x, lengths.clamp(min=1)), x.transpose(0, 1)
-        for module in self.blocks.modules():
-            if isinstance(module, Masking):
-                module.padding = padding[:, None]
+        maskings = [module for module in self.blocks.modules() if isinstance(module, Masking)]
+        for masking in maskings:
+            masking.padding = padding[:, None]
         for block in self.blocks:
             x = block(x, padding)
+        for masking in maskings:  # `torch.export` refuses a module that keeps a traced tensor
+            del masking.padding
         return x.transpose(0, 1), lengths
 
 

@@ -31,14 +31,14 @@ class Subsampling(nn.Module):
         self.linear = nn.Linear(n_bands * (n_channels if self.filters else STRIDE + 2), width)
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % STRIDE))
+        x = nn.functional.pad(x, (0, 0, 0, STRIDE - 1))  # completes the last window
         lengths = (lengths + STRIDE - 1) // STRIDE
         if not self.filters:
             windows = nn.functional.pad(x, (0, 0, 1, 1)).unfold(1, STRIDE + 2, STRIDE)
             return self.linear(windows.flatten(2)), lengths
         y = x[..., None].permute(0, 3, 1, 2)  # channels-last memory is the fastest for convolutions
-        mask = valid_frames(x[:, ::STRIDE], lengths)[:, None, :, None]
         for index, layer in enumerate(self.filters):
-            y = layer(y * mask if index and not self.training else y)
-            y = y.contiguous(memory_format=torch.channels_last)
+            if index and not self.training:
+                y = y * valid_frames(y[:, 0], lengths)[:, None, :, None]
+            y = layer(y).contiguous(memory_format=torch.channels_last)
         return self.linear(y.permute(0, 2, 3, 1).flatten(2)), lengths

@@ -101,7 +101,7 @@ class SPAM(FrameClassifier):
         """
         by_condition = []
         for units in self._conditions:
-            inputs = torch.cat([windows, units.expand(len(windows), -1)], 1)
+            inputs = torch.cat([windows, units.expand(windows.shape[0], -1)], 1)
             odds = self._detect(inputs)[:, None]
             avents = logsigmoid(odds) + self._classify(inputs)
             by_condition.append(torch.cat([logsigmoid(-odds), avents], 1))

@@ -85,7 +85,7 @@ class QuadraticExpansion:
         blocks = []
         for rows, span in self._tiles():
             work = partial(state_scores, self._weights_of(rows))
-            blocks.append(in_blocks(work, self._values[rows].split(span, 1), 1))
+            blocks.append(in_blocks(work, self._values[rows], span, 1))
         values, columns = blocks[0] if len(blocks) == 1 else torch.cat(blocks), self._columns
         if columns is not None:
             all_states = values.new_zeros(*values.shape[:2], self._weights.shape[1])
@@ -122,6 +122,8 @@ class QuadraticExpansion:
 
     def _tiles(self) -> Iterator[tuple[slice, int]]:
         """Yield slices of sequences to process together, each with a number of frames per block."""
+        if torch.compiler.is_exporting():
+            return iter([(slice(None), MAX_SUMMED)])
         n_rows, n_frames = self._values.shape[:2]
         n_components, n_states, n_terms = self._weights.shape
         n_gaussians = n_components * (n_states if self._columns is None else self._columns.shape[1])
@@ -156,12 +158,16 @@ def state_scores(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def in_blocks(
-    function: Callable[[Tensor], Tensor], blocks: tuple[Tensor, ...], axis: int = 0
+    function: Callable[[Tensor], Tensor], values: Tensor, size: int, axis: int = 0
 ) -> Tensor:
-    """Apply `function` to each block and concatenate the results along `axis`.
+    """Apply `function` to blocks of `size` along an axis of `values`, and concatenate the results.
 
-    With several blocks, gradient checkpointing recomputes temporaries in the backward pass.
+    With several blocks, gradient checkpointing recomputes temporaries in the backward pass. An
+    exported model uses one block, because the length of its input is unknown.
     """
+    if torch.compiler.is_exporting():
+        return function(values)
+    blocks = values.split(size, axis)
     if len(blocks) > 1 and torch.is_grad_enabled():
         from torch.utils.checkpoint import checkpoint
 

@@ -62,4 +62,4 @@ def scores(
     per_frame = len(bundles) * max(weights.shape[1:3].numel(), weights.shape[3])
     span = max(1, min(BLOCK, block_elements(x.device)) // per_frame)
     rows = torch.cat([values.flatten(1), links.inputs.flatten(0, 1).to(values)], 1)
-    return in_blocks(block_scores, rows.split(span)).view(*x.shape[:2], len(places))
+    return in_blocks(block_scores, rows, span).view(*x.shape[:2], len(places))
