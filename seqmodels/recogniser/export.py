@@ -78,9 +78,10 @@ class _FeaturesToScores(nn.Module):
         self.eval().requires_grad_(False)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        lengths = lengths.view(features.shape[0])  # tells the tracer that the batch sizes are equal
         if self.encoder is not None:
             features, lengths = self.encoder(features, lengths)
-        return self.emission(features, lengths), lengths.clone()  # ONNX needs a distinct output
+        return self.emission(features, lengths), lengths
 
 
 def _trace(model: AcousticModel) -> ExportedProgram:

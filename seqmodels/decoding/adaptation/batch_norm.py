@@ -50,7 +50,7 @@ def estimate_batch_norm(model: AcousticModel, speech: ClipSet, share: slice) -> 
     of speech. `share` is the slice of the named speakers that this process handles. The result is
     empty if the encoder has no batch norm, or its `speaker_share` (the largest weight) is 0.
     """
-    if not (model.encoder and model.encoder.speaker_share and _batch_norms(model)):
+    if model.encoder is None or not (model.encoder.speaker_share and _batch_norms(model)):
         return BatchNormStatistics({})
     analysis, found = model.front_end.analysis, dict[Hashable, Tensor]()
     lengths, speakers = speech.scan(analysis).lengths, list(speech.by_speaker(analysis).items())
