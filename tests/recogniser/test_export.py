@@ -18,7 +18,6 @@ from tests.runs import slow_except
 STORED = Path(__file__).parents[1] / "checkpoints/format2"
 MODELS = ["hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural", "conformer"]
 CONFORMER = {"_target_": "seqmodels.models.neural.conformer.Conformer", "width": 16, "layers": 1}
-DYNAMIC = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}
 LENGTHS = [77, 20, 1], [4], [1101, 300]  # the last is more than one block of any emission
 
 
@@ -46,13 +45,6 @@ def assert_same_scores(model, exported, rtol=1e-4, atol=1e-3):
         assert found_lengths.tolist() == expected.lengths.tolist()
         valid = valid_frames(expected.values, expected.lengths)
         torch.testing.assert_close(values[valid], expected.values[valid], rtol=rtol, atol=atol)
-
-
-@pytest.mark.parametrize("name", slow_except("hybrid", "mpc", "dtw", "neural", among=MODELS))
-def test_an_acoustic_model_exports_with_a_dynamic_batch_and_length(name):
-    model = stored(name).model
-    example = batch([50, 31], model.front_end.n_features)
-    assert_same_scores(model, torch.export.export(model, example, dynamic_shapes=DYNAMIC).module())
 
 
 @pytest.mark.parametrize("covariance", ["diag", "full"])

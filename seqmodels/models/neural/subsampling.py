@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from seqmodels.emissions.frames import valid_frames
@@ -40,5 +39,6 @@ class Subsampling(nn.Module):
         for index, layer in enumerate(self.filters):
             if index and not self.training:
                 y = y * valid_frames(y[:, 0], lengths)[:, None, :, None]
-            y = layer(y).contiguous(memory_format=torch.channels_last)
+            y = layer(y)
+            y = y.movedim(1, 3).contiguous().movedim(3, 1)  # `vmap` has no memory formats
         return self.linear(y.permute(0, 2, 3, 1).flatten(2)), lengths
