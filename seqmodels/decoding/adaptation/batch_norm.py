@@ -36,7 +36,7 @@ class BatchNormStatistics(SpeakerAdaptation):
         groups: dict[Hashable, list[int]] = {}
         for item in items:
             speaker = clips.clips[item].speaker
-            is_adapted = model.encoder and speaker in self.by_speaker
+            is_adapted = model.encoder is not None and speaker in self.by_speaker
             groups.setdefault(speaker if is_adapted else None, []).append(item)
         for key, group in groups.items():
             yield (_with_statistics(model, self.by_speaker[key]) if key else model), group

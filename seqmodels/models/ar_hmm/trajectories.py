@@ -114,7 +114,7 @@ def _mixtures_of(recogniser: Recogniser) -> GaussianMixture:
     """
     model = recogniser.model
     is_diagonal = isinstance(model.emission, GaussianMixture) and model.emission.is_diagonal
-    if not (is_diagonal and isinstance(model.topology, LeftToRight)) or model.encoder:
+    if not (is_diagonal and isinstance(model.topology, LeftToRight)) or model.encoder is not None:
         raise SeqmodelsError(
             "only diagonal Gaussians on the features themselves can generate them: "
             "train model=ar_hmm_paper, ar_hmm or hmm"
