@@ -42,6 +42,7 @@ nav:
       - guides/pretrained.md
       - guides/fitting.md
       - guides/time-series.md
+      - guides/panels.md
       - extending.md
   - Models:
       - models/hmm.md

@@ -9,7 +9,7 @@
 
 and from four independent subclasses of `BaseHMM`:
 
-    inference.Inference              log_prob, posteriors, viterbi, filter, online
+    inference.Inference              log_prob, posteriors, viterbi, filter, online, group_posteriors
     sampling.Sampling                sample, forecast, sample_paths
     diagnostics.Diagnostics          residuals, fitted
     analysis.StatisticalAnalysis     aic, bic, standard_errors, summary, dwell_times, ...

@@ -89,7 +89,7 @@ class LazyConstruction(NamedParameters):
         `labels` and `times` may be names of columns of `x`, which are then not features.
         """
         skip = named_columns(labels, times, *inputs.values())
-        if isinstance(times, str):
+        if isinstance(times, str) and self.continuous_time:
             self.names["times"] = Names((times,))
         is_new = self.emission is None or self._is_untrained()
         if self.family == "categorical":

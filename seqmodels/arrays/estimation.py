@@ -60,6 +60,7 @@ class Estimation(BaseHMM):
         def fit_from(kept: list[Tensor]) -> FitReport:
             is_numbered = not restarts.needs_search(self.emission, kept, self.n_states)
             held = Snapshot(kept)
+            self._separate_exact_symbols(kept)
             self._prepare_chain(obs)
             search(kept)
             self._close_unleft_states(obs, kept)
@@ -98,6 +99,16 @@ class Estimation(BaseHMM):
         before.restore()
         if self.allowed or self.continuous_time:
             obs.log_likelihoods()  # raises for a forbidden move
+
+    def _separate_exact_symbols(self, kept: list[Tensor]) -> None:
+        """If there is a symbol for each state, let the `exact_states` be read without error."""
+        if self.exact_states and self.family == "categorical" and self.n_symbols == self.n_states:
+            logits = self._table_specs()["probabilities"].parameters[0]
+            errors = ~torch.eye(self.n_states, dtype=torch.bool, device=logits.device)
+            is_exact = torch.zeros_like(errors)
+            is_exact[self.exact_states] = True
+            if all(value is not logits for value in kept):
+                logits.masked_fill_(errors & (is_exact | is_exact.T), -torch.inf)
 
     def _check_exact_states(self, obs: Observations) -> None:
         """Log a warning if the data never shows an entry into one of the `exact_states`."""

@@ -2,7 +2,8 @@
 
 earthquakes.csv has the US Geological Survey's counts of major earthquakes, 1900 to 2006, as
 tabulated by Zucchini and MacDonald (public domain). statsmodels carries the economic series. The
-others are from the R packages MASS, depmixS4 and moveHMM, and are not in this repository.
+others are from the R packages MASS, depmixS4, moveHMM, msm, LMest and LaMa, and are not in this
+repository.
 """
 
 import warnings
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from seqmodels import ARHMM, HMM
+from seqmodels import ARHMM, HMM, MarkovChain
 from tests.conftest import CORPORA
 
 with warnings.catch_warnings(action="ignore"):  # of pytest marks that are statsmodels' own
@@ -61,6 +62,32 @@ def elk():
     return {"x": tracks, "covariates": "water"}
 
 
+def transplants():
+    return {"x": series("cav")[["PTNUM", "years", "state"]].groupby("PTNUM"), "times": "years"}
+
+
+def transplant_chain(**options):
+    moves = [[0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 0]]
+    return MarkovChain(4, continuous_time=True, allowed=moves, **{"exact_states": [3]} | options)
+
+
+def misclassified(seed):
+    moves = [[0, 1, 0, 1], [0, 0, 1, 1], [0, 0, 0, 1], [0, 0, 0, 0]]
+    readings = [[0.9, 0.1, 0, 0], [0.1, 0.8, 0.1, 0], [0, 0.1, 0.9, 0], [0, 0, 0, 1]]
+    options = {"continuous_time": True, "allowed": moves, "exact_states": [3], "seed": seed}
+    return HMM(4, emission="categorical", **options).set(start=[1, 0, 0, 0], probabilities=readings)
+
+
+def employment():
+    table = series("psid").drop(columns="time")
+    names = [name for name in table if name.startswith("X")]
+    return {"x": table.groupby("id"), "covariates": names, "start_covariates": names}
+
+
+def muskox():
+    return {"x": series("muskox").step}
+
+
 def funds_with_regressors():
     return {"x": FUNDS[3:], "regressors": np.nan_to_num(np.c_[regression.ogap, regression.inf][3:])}
 
@@ -104,6 +131,14 @@ CASES = {
     "Hamilton": (partial(Hamilton, order=4, sharing="all"), lambda: {"x": GNP}, -181.263),
     "Filardo": (partial(Hamilton, order=4, sharing="all"), filardo, -586.572),
     "elk": (partial(HMM, 2, emission={"step": "gamma", "angle": "von_mises"}), elk, -1884.747),
+    "transplants": (transplant_chain, transplants, -3968.798 / 2),
+    "transplants, misclassified": (misclassified, transplants, -3951.829 / 2),
+    "employment": (partial(HMM, 2, emission="bernoulli"), employment, -6782.13),
+    "muskox": (  # the likelihood at LaMa's estimates
+        partial(HMM, 3, emission="gamma", durations="negative_binomial", stationary=True),
+        muskox,
+        -4654.764,
+    ),
     # From Stata and EViews, as statsmodels' tests and examples have them.
     "funds, regressors, 3 states": (partial(Regression, 3), funds_with_regressors, -180.806),
     "absolute returns": (

@@ -7,6 +7,7 @@ import pytest
 from statsmodels.tsa.api import MarkovAutoregression, MarkovRegression
 
 from seqmodels import HMM
+from tests.arrays import published
 from tests.arrays.published import CASES, FUNDS, GNP, Hamilton, Regression, earthquakes, filardo
 
 N_SEEDS = int(os.environ.get("SEQMODELS_SEEDS", 1))
@@ -84,3 +85,19 @@ def test_the_earthquakes_rates_and_stationary_distribution_are_the_published_one
         model.stationary_distribution(), [0.4436, 0.4045, 0.1519], atol=0.002
     )
     np.testing.assert_allclose(model.start, model.stationary_distribution())
+
+
+def test_the_transplant_likelihoods_at_fixed_rates_are_msms():
+    rates = [[0, 0.25, 0, 0.25], [0.166, 0, 0.166, 0.166], [0, 0.25, 0, 0.25], [0, 0, 0, 0]]
+    for exact, deviance in ([3], 4908.817), (None, 4833.006):
+        model = published.transplant_chain(exact_states=exact, symbols=[1, 2, 3, 4])
+        level = model.set(intensities=rates).log_prob(**published.transplants()).sum()
+        assert -2 * float(level) == pytest.approx(deviance, abs=0.001)
+
+
+@pytest.mark.slow
+def test_the_effect_of_education_on_the_start_and_its_error_are_lmests():
+    data = published.employment()
+    table = HMM(2, emission="bernoulli").fit(**data).summary(**data).to_frame()
+    row = table.loc["start_effects[1, X4Education]"]
+    np.testing.assert_allclose([abs(row.estimate), row.standard_error], [0.2170, 0.0376], 0.005)

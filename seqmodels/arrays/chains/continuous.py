@@ -37,7 +37,7 @@ class IntensityTable(Table):
     """An accessor for an intensity matrix, whose diagonal follows from its other entries."""
 
     def write(self, name: str, value: Any) -> None:
-        Table.write(self._replace(rule="finite"), name, as_table(name, value))
+        Table.write(self._replace(rule="finite"), name, value)
 
 
 class Intensities(Part):
@@ -117,8 +117,10 @@ class ContinuousChain(CovariateChain):
 
     def matrices(self, covariates: Tensor | None = None, intervals: Any = 1.0) -> Tensor:
         """Return the transition probabilities `[..., N, N]` over `intervals` `[...]` of time."""
-        intervals = torch.as_tensor(intervals).to(self.logits)[..., None, None]
-        return torch.linalg.matrix_exp(generator(self.transitions.logits(covariates)) * intervals)
+        spans = as_table("intervals", intervals).to(self.logits)[..., None, None]
+        if not (spans >= 0).all():
+            raise SeqmodelsError(f"expected intervals of time from 0 up, got {intervals!r:.80}")
+        return torch.linalg.matrix_exp(generator(self.transitions.logits(covariates)) * spans)
 
     @torch.no_grad()
     def dwell_times(self, covariates: Tensor | None) -> Tensor:

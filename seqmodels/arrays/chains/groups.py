@@ -211,7 +211,7 @@ class GroupedChain(Chain):
 
 def _row(parameter: Any, group: int) -> Tensor:
     """Return one group's values: differentiable, or for an M-step, a parameter on shared memory."""
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() or parameter.is_inference():
         return parameter[group]
     with torch.inference_mode(False):
         return nn.Parameter(parameter.data[group], parameter.requires_grad)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
-from seqmodels.arrays.input.intervals import frame_times, intervals_of
+from seqmodels.arrays.input.intervals import check_needs_times, frame_times, intervals_of
 from seqmodels.arrays.input.labels import Names, Origin, column_names, has_columns, labels_as_array
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.input.side_data import aligned_values, as_row, check_width, learn_names
@@ -97,9 +97,8 @@ def future_inputs(
     whole = Sequences(covariates.new_zeros(n_past + n_new, 1), torch.tensor([n_past + n_new]))
     starts = start_values(model, x, None, data or whole, start_covariates)
     old_times = all_times = index = None
-    if model.continuous_time or times is not None:
-        if not model.continuous_time:
-            raise SeqmodelsError("times are for a model with continuous_time=True")
+    check_needs_times(model, times)
+    if model.continuous_time:
         given = np.atleast_1d(() if times is None else as_numbers(times, on_host=True))
         if given.shape not in ((n_new,), (n_past + n_new,)):
             raise SeqmodelsError(f"expected times for {n_past} + {n_new} frames, got {given.size}")
@@ -120,14 +119,7 @@ def future_inputs(
 
 def _are_columns(x: Any, values: Any) -> bool:
     """Return whether `values` names columns of a DataFrame, rather than giving categories."""
-    columns = column_names(values)
-    return any(has_columns(x, [name]) for name in columns) if len(columns) > 1 else (
-        has_columns(x, columns) or (isinstance(values, str) and _has_table(x))
-    )  # fmt: skip
-
-
-def _has_table(x: Any) -> bool:
-    return hasattr(x, "columns") or hasattr(type(x), "ngroup")
+    return any(has_columns(x, [name]) for name in column_names(values))
 
 
 def _by_subject(data: Sequences, values: Any, names: Names) -> tuple[Sequences, Any]:
@@ -140,6 +132,8 @@ def _by_subject(data: Sequences, values: Any, names: Names) -> tuple[Sequences, 
         if absent := [key for key in keys or range(len(data)) if key not in values]:
             raise SeqmodelsError(f"expected {START} for each subject, got none for {absent[0]!r}")
         values = [np.asarray(values[key]).tolist() for key in keys or range(len(data))]
+    if isinstance(values, str) and (len(data) > 1 or not names.alphabets):
+        raise SeqmodelsError(f"expected {START} as values, or as columns of x, got {values!r}")
     values = labels_as_array([values] if np.isscalar(values) else values)
     if not hasattr(values, "shape"):
         values = torch.stack(values) if isinstance(values[0], Tensor) else np.asarray(values)

@@ -18,9 +18,8 @@ def frame_times(model: Any, x: Any, lengths: Any, data: Sequences, times: Any) -
     `times` may be the times or the name of a column of `x`. If it is None, they come from the
     column that was named in fitting, or else from the index of `x`.
     """
+    check_needs_times(model, times)
     if not model.continuous_time:
-        if times is not None:
-            raise SeqmodelsError("times are for a model with continuous_time=True")
         return None
     if isinstance(times, Sequences):
         return times
@@ -41,6 +40,12 @@ def frame_times(model: Any, x: Any, lengths: Any, data: Sequences, times: Any) -
     if rows.frames.shape[1] != 1:
         raise SeqmodelsError(f"expected one time a frame, got {rows.frames.shape[1]}")
     return data.from_rows(rows, "times")
+
+
+def check_needs_times(model: Any, times: Any) -> None:
+    """Raise if `times` were given to a model in discrete time."""
+    if times is not None and not model.continuous_time:
+        raise SeqmodelsError("times are for a model with continuous_time=True")
 
 
 def intervals_of(times: Sequences) -> Tensor:

@@ -142,7 +142,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             move raises an error.
         exact_states: In continuous time, absorbing states such as death whose time of entry is
             recorded exactly (msm's `deathexact`). A row must show that it is in such a state, by
-            its label or by a value that no other state can emit.
+            its label or by a value that no other state can emit. `fit` assumes the latter of
+            categorical `probabilities` that were not set and have a symbol for each state.
         durations: "poisson" or "negative_binomial" makes a hidden semi-Markov model in which the
             length of a visit, minus 1, has that distribution. Unless `max_duration` is given, the
             distribution is exact for all but one visit in 10,000, or up to 1,024 frames, and has a
