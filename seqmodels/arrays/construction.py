@@ -205,8 +205,8 @@ class LazyConstruction(NamedParameters):
         the constructor did not declare any. Existing transition parameters are kept.
         """
         if what in ("covariates", START) and not getattr(self, f"n_{what}"):
-            old, options = self.transitions, self._chain_options()._asdict() | {f"n_{what}": width}
-            self.transitions = new_chain(ChainOptions(**options)).to(old.logits)
+            old, added = self.transitions, dict[str, Any]({f"n_{what}": width})
+            self.transitions = new_chain(self._chain_options()._replace(**added)).to(old.logits)
             setattr(self, f"n_{what}", width)
             for name, parameter in old.named_parameters():
                 setattr(self.transitions, name, parameter)

@@ -201,7 +201,8 @@ class ExplicitDurations(GeometricDurations):
 
     def _objective(self, table: Array, tail: Array, firsts: Array, counts: Counts) -> Tensor:
         """Return the terms of EM's objective that depend on the durations."""
-        total = sum(map(_weighted_sum, (table, tail), self._log_probs()))
+        log_table, log_tail = self._log_probs()
+        total = _weighted_sum(table, log_table) + _weighted_sum(tail, log_tail)
         return total + self._start_term(firsts, counts) if self.chain.stationary else total
 
     def _start_term(self, firsts: Array, counts: Counts) -> Tensor:

@@ -82,7 +82,8 @@ class Groups(Part):
     def update(self, counts: Counts) -> None:
         by_group = counts.weights[: len(self.sources)].reshape(self.chain.n_groups, -1)
         one = self.chain.member().durations
-        estimate(self.chain.group_logits, [one.move_counts(v)[0].sum() for v in by_group], FLOOR)
+        sizes = np.array([one.move_counts(own)[0].sum() for own in by_group])
+        estimate(self.chain.group_logits, sizes, FLOOR)
 
 
 class GroupedChain(Chain):
@@ -94,6 +95,7 @@ class GroupedChain(Chain):
     """
 
     group_logits: nn.Parameter
+    _template: Chain
 
     def __init__(self, options: ChainOptions, new_chain: Callable[[ChainOptions], Chain]) -> None:
         # Outside the module tree, since its own parameters are not used.
@@ -117,7 +119,7 @@ class GroupedChain(Chain):
         By default it has the whole parameters, which serves for its structure and its tables.
         """
         chain: Any = copy(self._template)
-        values = {name: self._parameters[name] for name in chain._parameters}
+        values: dict[str, Any] = {name: self._parameters[name] for name in chain._parameters}
         if group is not None:
             values = {name: _row(value, group) for name, value in values.items()}
         options = self.options._replace(n_groups=1, ends=False)
