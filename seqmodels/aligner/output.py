@@ -1,9 +1,10 @@
 """The TextGrid, CTM and CSV files that `seqmodels align` writes.
 
 Times count from the start of the recording, except in `words.ctm` and `phones.ctm`, where they
-count from the start of the utterance.
+count from the start of the utterance as `ctm.segments` gives it.
 """
 
+import logging
 import os
 import tempfile
 from collections import Counter, defaultdict
@@ -17,10 +18,19 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmodels.aligner.text_normalisation import is_marker
-from seqmodels.base.errors import FileError
+from seqmodels.base.errors import FileError, format_list
 from seqmodels.base.files import write_atomically
 from seqmodels.data.audio.reader import audio_info
-from seqmodels.data.corpora.aligner_files import COLUMNS, FLAGS, GUESSED, PHONES, RECORDINGS, TABLE
+from seqmodels.data.corpora.aligner_files import (
+    COLUMNS,
+    CTMS,
+    FLAGS,
+    GUESSED,
+    PHONES,
+    RECORDINGS,
+    TABLE,
+    is_aligner_table,
+)
 from seqmodels.data.corpora.builder import Skipped
 from seqmodels.data.corpora.paths import fold_name, safe_id
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
@@ -28,6 +38,9 @@ from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
 from seqmodels.graphs.lexicon import Lexicon
 
+log = logging.getLogger(__name__)
+
+SEGMENTS = "ctm.segments"  # a file called `segments` would change a Kaldi directory
 TIERS = ("words", "phones")
 ALREADY_EXISTS = "exists already and would be lost; choose another OUT_DIR"
 UNKNOWN_SPEAKER = "unknown"
@@ -67,10 +80,22 @@ class Turn(NamedTuple):
         return {"words": self.typed if style.as_typed else self.words, "phones": self.phones}
 
 
-def check_not_written(out: Path) -> None:
-    """Raise `FileError` if the folder `out` already contains a finished alignment."""
-    if (out / TABLE).exists():
-        raise FileError(out / TABLE, ALREADY_EXISTS)
+def check_not_written(out: Path, utterances: Sequence[Utterance] = ()) -> None:
+    """Raise `FileError` if aligning `utterances` into the folder `out` would overwrite a file.
+
+    An interrupted alignment's files are allowed, since `write_alignments` completes them.
+    """
+    if out.exists() and not out.is_dir():
+        raise FileError(out, "is a file; give a folder as OUT_DIR")
+    names = [TABLE]
+    if not is_aligner_table(out / PHONES):
+        names += [PHONES, FLAGS, *CTMS]
+        names += [f"{utterance.id}.TextGrid" for utterance in utterances]
+        counts, own = Counter(u.audio for u in utterances), _recording_names(utterances)
+        names += [f"{RECORDINGS}/{own[audio]}.TextGrid" for audio, n in counts.items() if n > 1]
+    for name in names:
+        if os.path.exists(out / name):
+            raise FileError(out / name, ALREADY_EXISTS)
 
 
 def write_alignments(
@@ -105,11 +130,13 @@ def write_alignments(
         length = (utterance.start or 0.0) + result.duration
         path = out / f"{utterance.id}.TextGrid"
         writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
-    for tier in TIERS:
-        rows = [(u.id, segment) for u, result in aligned for segment in getattr(result, tier)]
-        writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
-
     names, counts = _recording_names(utterances), Counter(u.audio for u in utterances)
+    for tier in TIERS:
+        rows = [(u.id, s) for u, result in aligned for s in _from_first_word(result, tier)]
+        writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
+    if any(u.start or u.end for u, _ in aligned):
+        writers[out / SEGMENTS] = partial(_write_segments, aligned, names)
+
     taken = {fold_name(str(path)) for path in writers}
     for audio, group in turns.items():
         if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in group):
@@ -130,12 +157,39 @@ def write_alignments(
     if guessed:
         writers[out / GUESSED] = partial(_write_lexicon, guessed)
     _write_missing(writers)
+    if early := [u.id for u, result in aligned if _lead(result)]:
+        message = "Speech begins before the given start of %s, so CTM times count from those in %s"
+        log.warning(message, format_list(early, 3), out / SEGMENTS)
     summary = (
         (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
         for u, r in zip(utterances, found, strict=True)
     )
     left_out = [(error.id, error.audio, NO_TRANSCRIPT, "", error) for error in skipped]
     write_csv(out / TABLE, COLUMNS[TABLE], [*summary, *left_out])
+
+
+def _lead(result: Transcript) -> float:
+    """Return the seconds by which an utterance's first word precedes its given start, or 0."""
+    return max([0.0, *(-segment.start for segment in (*result.words[:1], *result.phones[:1]))])
+
+
+def _from_first_word(result: Transcript, tier: str) -> list[Segment]:
+    """Return a tier timed from the utterance's start, or from its first word if that is earlier."""
+    lead = _lead(result)
+    return [replace(s, start=s.start + lead, end=s.end + lead) for s in getattr(result, tier)]
+
+
+def _write_segments(
+    aligned: list[tuple[Utterance, Transcript]], names: dict[Path, str], path: Path
+) -> None:
+    """Write Kaldi's `id recording start end` lines, with times that cover the aligned words."""
+    lines = []
+    for utterance, result in aligned:
+        given = utterance.start or 0.0
+        start, end = max(0.0, given - _lead(result)), given + result.duration
+        lines.append(f"{utterance.id} {names[utterance.audio]} {start:.3f} {end:.3f}\n")
+    with write_atomically(path) as temporary:
+        temporary.write_text("".join(sorted(lines)), encoding="utf-8")
 
 
 def _in_recording(span: Span, utterance: Utterance) -> Span:

@@ -35,6 +35,7 @@ def align(
     check_not_written(Path(out))
     is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
     found = read_recording(Path(corpus)) if is_recording else read_named(corpus, allow_commands)
+    check_not_written(Path(out), found.utterances)
     skipped = [problem for problem in found.problems if isinstance(problem, Skipped)]
     aligner = Aligner(recogniser := open_recogniser(**model))
     utterances = found.spelled_as(recogniser.lexicon).utterances

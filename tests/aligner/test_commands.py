@@ -198,3 +198,30 @@ def test_a_phone_map_is_applied_or_refused_with_its_line(tmp_path_factory, lines
     for ours, *theirs in filter(None, lines):
         found = comparable_phones(row_of(" ".join(theirs), range(4)), mapping)
         assert found == [Segment(ours, 0, len(theirs))]
+
+
+def test_ctm_times_count_from_a_start_that_is_before_the_first_word(model, said, tmp_path, capsys):
+    soundfile.write(tmp_path / "a.wav", said.samples, RATE)
+    late = [
+        f"a.wav,{said.text([n])},{own[0].start + 0.3},{own[-1].end + 0.1}\n"
+        for n, own in enumerate(said.sentences)
+    ]
+    (tmp_path / "list.csv").write_text("audio,text,start,end\n" + "".join(late))
+    _, printed = call(capsys, "align", model, tmp_path / "list.csv", out := tmp_path / "out")
+    assert "ctm.segments" in printed.err
+    segments = map(str.split, (out / "ctm.segments").read_text().splitlines())
+    spans = {name: (float(start), float(end)) for name, _, start, end in segments}
+    for tier in ("words", "phones"):
+        lines = map(str.split, (out / f"{tier}.ctm").read_text().splitlines())
+        expected = tiers(out / "recordings/a.TextGrid")[0][f"unknown - {tier}"]
+        for (name, _, start, length, *_), segment in zip(lines, expected, strict=True):
+            first, last = spans[name]
+            assert not start.startswith("-") and first + float(start) + float(length) < last + 3e-3
+            assert first + float(start) == pytest.approx(segment.start, abs=2e-3)
+
+
+@pytest.mark.parametrize(("out", "message"), [(".", "a.TextGrid: exists"), ("a.wav", "is a file")])
+def test_overwriting_an_input_is_refused_before_the_model_is_read(out, message, tmp_path, capsys):
+    soundfile.write(tmp_path / "a.wav", np.ones(RATE), RATE)
+    write_textgrid(tmp_path / "a.TextGrid", 1, {"Ann": [Segment("one", 0, 1)]})
+    assert message in call(capsys, "align", tmp_path / "absent.ckpt", tmp_path, tmp_path / out)[0]

@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 
 TABLE, PHONES, FLAGS = "alignment.csv", "phones.csv", "flags.csv"
 GUESSED, RECORDINGS = "guessed.txt", "recordings"
+CTMS = ("words.ctm", "phones.ctm", "recordings.ctm")
 COLUMNS = {
     TABLE: ("id", "audio", "status", "score", "problem"),
     PHONES: (
@@ -41,6 +42,7 @@ def without_aligner_files(files: list[Path]) -> list[Path]:
         table = folder / (TABLE if folder / TABLE in ours else PHONES)
         aligned = _aligned_utterances(table) if table in ours else {}
         ours |= {folder / GUESSED, *(folder / f"{name}.TextGrid" for name in aligned)}
+        ours |= {folder / name for name in CTMS}
         stems = {fold_name(safe_id(PureWindowsPath(audio).stem)) for audio in aligned.values()}
         for path in files:
             if path.suffix == ".TextGrid" and path.is_relative_to(folder / RECORDINGS):
