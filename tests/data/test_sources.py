@@ -218,3 +218,69 @@ def test_the_aligner_lists_every_recording_and_never_reads_its_own_output(
         read_corpus(tmp_path / "flags.csv")
     (tmp_path / "alignment.csv").unlink()
     assert read() == before
+
+
+def test_an_only_transcript_that_is_empty_is_reported_unless_it_marks_silence(tmp_path):
+    corpus = read_corpus(make(tmp_path, "a.wav", "b.wav", **{"a.txt": " \n", "b.txt": "<sil>"}))
+    assert [(u.id, u.words) for u in corpus.utterances] == [("b", ())]
+    assert [(p.id, p.cause.partition(":")[0]) for p in corpus.problems] == [("a", "is empty")]
+
+
+@pytest.mark.parametrize("times", ["00:00:01:12,00:00:02:00", "1.5s,2 s", "0m1s,0m2s"])
+def test_times_in_a_form_that_is_not_read_do_not_become_whole_recordings(tmp_path, times):
+    make(tmp_path, "a.wav", **{"m.csv": f"audio,text,In,Out\na.wav,go,{times}\na.wav,on,{times}"})
+    with pytest.raises(FileError, match='perhaps times under "In"'):
+        read_corpus(tmp_path)
+
+
+def read_call(root, gains, row, heading="channel"):
+    """Read one row of a call in which two voices take turns, mixed into channels by `gains`."""
+    noise, voices = np.random.default_rng(0).normal(0, 0.1, (3, 16000)), np.zeros((16000, 2))
+    voices[:8000, 0], voices[8000:, 1] = noise[0, :8000], noise[0, 8000:]
+    voices *= np.sin(np.arange(16000) / 400)[:, None] ** 2  # syllables
+    soundfile.write(root / "a.wav", voices @ gains + 1e-3 * noise[1:].T, 8000)
+    make(root, **{"m.csv": f"audio,text,{heading},start,end\na.wav,go,{row}"})
+    return [u.channel for u in read_corpus(root).utterances]
+
+
+@pytest.mark.parametrize(
+    ("gains", "row", "channels"),
+    [
+        ([[1, 0], [1, 0]], "1,,", [0]),
+        ([[0, 1], [0, 1]], "1,,", [1]),
+        ([[1, 1], [1, 1]], "1,,", [1]),
+        ([[1, 0.1], [0.1, 1]], "1,0,1", [0]),
+        ([[1, 0.1], [0.1, 1]], "1,1,2", [1]),
+        ([[1, 0], [0, 1]], "A,,", [0]),
+        ([[1, 0], [0, 1]], "2,,\na.wav,on,B,,", [1, 1]),
+    ],
+)
+def test_the_audio_shows_what_channel_1_means(tmp_path, gains, row, channels):
+    assert read_call(tmp_path, gains, row) == channels
+
+
+@pytest.mark.parametrize("gains", [[[1, 0], [0, 1]], [[1, 0], [0, 0.05]], [[1, 0.1], [0.1, 1]]])
+def test_channel_1_is_refused_if_either_channel_could_be_meant(tmp_path, gains):
+    with pytest.raises(FileError, match="from 0 or from 1: write A"):
+        read_call(tmp_path, gains, "1,,")
+    assert read_call(tmp_path, gains, "1,,", "channel_selector") == [1]
+
+
+@pytest.mark.parametrize(
+    ("lines", "speakers"),
+    [
+        (["Ann Lee", "Ek, Bo (Guest)", "Ann Lee"], ["Ann Lee", "Ann Lee", "Ek, Bo (Guest)"]),
+        (["Thank you", "New York", "Thank you"], [None] * 3),
+    ],
+)
+def test_a_name_above_every_cue_is_its_speaker(tmp_path, lines, speakers):
+    cues = (f"0:0:{n}.0 --> 0:0:{n}.5\n{line}\ngo on\n" for n, line in enumerate(lines))
+    found = said(make(tmp_path, "a.wav", **{"a.txt": "".join(cues)}))
+    assert [row[1] for row in found] == speakers
+    assert all((row[0] == "go on") == bool(row[1]) for row in found)
+
+
+def test_the_aligners_ctm_files_are_not_reported_as_unused(tmp_path, caplog):
+    table = "id,audio,status,score,problem\n"
+    said(make(tmp_path, "a.wav", **{"a.txt": "go", "alignment.csv": table, "words.ctm": "a"}))
+    assert "words.ctm" not in caplog.text

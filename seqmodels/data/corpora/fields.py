@@ -7,7 +7,8 @@ from seqmodels.data.text.numbers import parse_number
 
 _CLOCK_TIME = re.compile(r"(?:(\d{1,4}):)?(\d{1,6}):([0-5]\d(?:[.,]\d+)?)")
 _GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-_CHANNEL_NAMES = dict.fromkeys(["a", "l", "left"], 0) | dict.fromkeys(["b", "r", "right"], 1)
+_CHANNEL_NAMES = {letter: n for n, letter in enumerate("abcdefgh")}
+_CHANNEL_NAMES |= {"l": 0, "left": 0, "r": 1, "right": 1}
 
 
 class BadRow(Exception):
@@ -25,7 +26,7 @@ def parse_text(value: object, column: str) -> str:
 
 
 def parse_channel(text: str) -> int | None:
-    """Parse a channel: an integer, `A` or `left` for 0, or `B` or `right` for 1. Else give None."""
+    """Parse a channel: an integer, `A` to `H` for 0 to 7, `left` or `right`. Else give None."""
     number = parse_number(text)
     if number is not None and number.is_integer() and 0 <= number < 1024:
         return int(number)

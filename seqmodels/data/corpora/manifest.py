@@ -1,7 +1,6 @@
 """A reader of manifests: CSV, TSV or JSON tables with one row for each utterance."""
 
 import functools
-import logging
 import os
 import re
 from collections import Counter, defaultdict
@@ -10,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, format_list
-from seqmodels.data.audio.reader import audio_info
 from seqmodels.data.corpora.builder import CorpusBuilder
+from seqmodels.data.corpora.channel_numbers import first_channel_number
 from seqmodels.data.corpora.fields import BadRow, parse_channel, parse_seconds, parse_text
 from seqmodels.data.corpora.ljspeech import read_ljspeech_rows
 from seqmodels.data.corpora.paths import SPLIT_NAMES, split_of
@@ -19,8 +18,6 @@ from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.tables import NoHeader, Row, Rows, read_table
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Utterance
-
-log = logging.getLogger(__name__)
 
 # Each column's accepted headings, in order of preference, without case, spaces or punctuation.
 HEADINGS = {
@@ -44,6 +41,7 @@ _TIME_HEADING = re.compile(
     r"(?:seg(?:ment)?|utt(?:erance)?|time|t)?(start|begin|onset|offset|end|stop|duration)(?:time)?"
     r"(?:in)?(?:s|secs?|seconds|ssmsec|hhmmssms|(ms|msecs?|millis(?:econds)?))?"
 )
+_TIMECODE = re.compile(r"\d+([:;.]\d+){2}|\d[\d.,]* ?(h|min|m|ms|s|secs?)(\b|\d)")  # frames, units
 _NOT_AVAILABLE = re.compile(r"#?n/?a|<na>|nan|null|none", re.IGNORECASE)
 _DATA_ROOT = re.compile(r"^(\$?\{data_(root|folder)\}|\$data_(root|folder))/")  # SpeechBrain's
 _USUAL_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000, 96000)
@@ -81,7 +79,7 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
     channels = _column_values(rows, "channel")
     has_channels = any(parse_channel(value) is not None for value in channels)
     folders = path.parent, *(path.parent / name for name in ("clips", "wavs")), path.parent.parent
-    first = len(corpus.utterances)
+    numbered = {}  # the utterances whose channel is a number, by their index in the corpus
     for line, row in rows:
         with corpus.row(path, line):
             if isinstance(row, FileError):
@@ -109,9 +107,14 @@ def read_manifest(path: Path, rows: Rows, split: str | None, corpus: CorpusBuild
             if not (text or utterance.audio.suffix or os.path.isfile(utterance.audio)):
                 raise BadRow(f'"{audio}" is not an audio file, and has no text')
             corpus.add(utterance)
-    numbers = set(map(parse_number, channels)) - {None}
-    if has_channels and numbers and 0 not in numbers:
-        corpus.utterances[first:] = _make_channels_zero_based(path, corpus.utterances[first:])
+            if has_channels and parse_number(_cell(row, "channel") or "") is not None:
+                numbered[len(corpus.utterances) - 1] = corpus.utterances[-1]
+    heading, _ = _columns(_headings(rows)).get("channel", ("", 1))
+    # NeMo's channel_selector always counts from 0.
+    is_from_zero = 0 in map(parse_number, channels) or _plain(heading) == "channelselector"
+    if numbered and not is_from_zero and first_channel_number(path, list(numbered.values())):
+        for index, utterance in numbered.items():
+            corpus.utterances[index] = replace(utterance, channel=(utterance.channel or 1) - 1)
 
 
 def has_only_labels(rows: Rows) -> bool:
@@ -172,7 +175,7 @@ def _rename_by_content(rows: Rows) -> Rows:
 def _report_unused_columns(path: Path, rows: Rows, corpus: CorpusBuilder) -> None:
     """Record the columns that are not read. Raise `FileError` if they seem to be the rows' times.
 
-    They do if they are numbers, and several rows give one recording different texts with no end.
+    They do if they are numbers or timecodes, and rows give one recording several texts with no end.
     """
     headings = _headings(rows)
     used = {heading for heading, _ in _columns(headings).values()}
@@ -185,7 +188,11 @@ def _report_unused_columns(path: Path, rows: Rows, corpus: CorpusBuilder) -> Non
             if isinstance(row, dict) and _cell(row, "audio") and not _has_times(row):
                 texts[_cell(row, "audio"), _cell(row, "channel")].add(_cell(row, "text"))
     is_divided = any(len(own) > 1 for own in texts.values())
-    if times := [f'"{h}"' for h in unused if is_divided and _are_times(_values_under(rows, h))]:
+
+    def may_be_times(values: list[str]) -> bool:
+        return _are_times(values) or 2 * sum(map(bool, map(_TIMECODE.match, values))) > len(values)
+
+    if times := [f'"{h}"' for h in unused if is_divided and may_be_times(_values_under(rows, h))]:
         cause = f"gives a recording several texts, and perhaps times under {format_list(times)}"
         raise FileError(path, f'{cause}: head the times, in seconds, "start" and "end"')
     listed = format_list([f'"{name}"' for name in unused])
@@ -216,20 +223,6 @@ def _row_channel(row: Row) -> int | None:
     if channel is None and not is_mixed:
         raise BadRow(f'the channel, "{text}", is not a number, A, B, left or right')
     return channel
-
-
-def _make_channels_zero_based(path: Path, utterances: list[Utterance]) -> list[Utterance]:
-    """Renumber the channels from 0 if a manifest that has no channel 0 evidently counts from 1.
-
-    The evidence is that its highest number equals that recording's channel count. Otherwise the
-    utterances are returned unchanged, with a warning.
-    """
-    highest = max(utterances, key=lambda utterance: utterance.channel or 0, default=None)
-    with suppress(FileError):  # a bad recording is reported when it is used
-        if highest and highest.channel == audio_info(highest.audio).channels:
-            return [replace(u, channel=u.channel and u.channel - 1) for u in utterances]
-        log.warning("%s: channels count from 0, so 1 is the second. Write A for the first.", path)
-    return utterances
 
 
 def _column_values(rows: Rows, column: str) -> list[str]:

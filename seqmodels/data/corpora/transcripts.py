@@ -87,7 +87,9 @@ def _select_source(
     if not (worded := [path for path in found if words[path]]):
         if not (empty := [path for path in found if found[path]]):
             raise FileError(sources[0], "has no words, or only marks where there is speech")
-        return empty[0]
+        if not (marked := [path for path in empty if (found[path][0].text or "").strip()]):
+            raise FileError(empty[0], "is empty: type its words, or <sil> if nothing is spoken")
+        return marked[0]
     first = next((path for path in worded if path not in timed), worded[0])
     for path in sources:
         if path not in worded:

@@ -23,6 +23,7 @@ _LABEL = re.compile(
     r"(?: [(\[][^()\[\]\n]{0,40}[)\]])?:(?: +(?=\S)|\n)",
     re.MULTILINE,
 )
+_HEADING = re.compile(r"([^\W\d_][\w.'’-]{0,30}(?:,? [\w.'’()-]{1,30}){1,3})(?<!\.)\n")
 _STYLING = re.compile(
     r"<rt>[^<>]{0,200}|</?(?:[biusc]|font|span|lang|ruby|rt|\d[\d:.]{4,})(?:[ .][^<>]{0,200})?>"
     r"|</v>|\{(?:\\[^{}]{0,200}|/?[biu]|y:[biu]+)\}|[♪♫]",
@@ -41,7 +42,7 @@ def read_subtitles(path: str | Path) -> dict[str, list[Segment]]:
     Cues with no named speaker are under the key "". Cues that only describe a sound are dropped.
     """
     cues = [replace(cue, text=_strip_styling(cue.text)) for cue in _read_cues(path)]
-    cues = _remove_roll_up_repeats(cues)
+    cues = _remove_roll_up_repeats(_headings_as_voices(cues))
     # A lone "Warning: ..." is speech. Such prefixes are names only if most cues have one.
     has_names = 2 * sum(bool(_LABEL.match(cue.text)) for cue in cues) > max(len(cues), 2)
     names = {found[1] for cue in cues if has_names and (found := _LABEL.match(cue.text))}
@@ -72,6 +73,17 @@ def is_timing(line: str) -> bool:
 def _strip_styling(text: str) -> str:
     lines = _STYLING.sub("", _LINE_BREAK.sub("\n", text)).replace("&gt;&gt;", ">>").split("\n")
     return "\n".join(filter(None, map(str.strip, lines)))
+
+
+def _headings_as_voices(cues: list[Segment]) -> list[Segment]:
+    """Mark each cue's first line as its speaker, if all are a few full names, as Teams writes."""
+    names = [found[1] for cue in cues if (found := _HEADING.match(cue.text))]
+    are_names = all(name != name.upper() and name[0].isupper() for name in names) and all(
+        name.split()[-1].lstrip("(")[:1].isupper() or name[-1].isdigit() for name in names
+    )
+    if len(names) < len(cues) or len(set(names)) == len(names) or not are_names:
+        return cues
+    return [replace(cue, text=_HEADING.sub(r"<v \1>", cue.text, count=1)) for cue in cues]
 
 
 def _remove_roll_up_repeats(cues: list[Segment]) -> list[Segment]:

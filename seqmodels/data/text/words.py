@@ -17,6 +17,7 @@ _PLAIN_FORMS = str.maketrans(
     dict.fromkeys("’‘´`", "'")
     | dict.fromkeys("\u2010\u2011\u2212", "-")
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff\u0640")  # invisible, and tatweel
+    | {ligature: unicodedata.normalize("NFKC", ligature) for ligature in "ﬀﬁﬂﬃﬄﬅﬆ"}  # from PDFs
     | {"İ": "i"}
 )
 _TURKISH_LETTER = regex.compile("[İıĞğŞş]")
@@ -44,7 +45,7 @@ _INNER_COLON = regex.compile(r"(?<=\D):")
 
 
 def fold_word(word: str) -> str:
-    """Convert text to lower case and NFC, with ASCII apostrophes and hyphens.
+    """Convert text to lower case and NFC, with ASCII apostrophes and hyphens, and `ﬁ` as `fi`.
 
     Invisible characters, such as soft hyphens, and Arabic's tatweel are removed. The modifier
     letter `ʼ` stays, except in an English contraction. `I` becomes `ı` beside Turkish letters.
