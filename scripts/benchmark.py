@@ -8,6 +8,7 @@
     small      a `fit` of 1,000 frames                             hmmlearn
     start      the default `fit` of a large autoregressive HMM     the true model
     scaling    ten times the frames, and ten times the sequences
+    panels     default fits in continuous time, and of a panel     R's msm and LMest
     fsdd       one EM iteration of ten word models                 hmmlearn
     align      the best path through a CTC graph                   torchaudio
     dtw        all-pairs DTW on FSDD's features                    dtaidistance
@@ -20,7 +21,8 @@
 
 A missing library or corpus is skipped, and the output says so. hmmlearn, pomegranate, dynamax and
 dtaidistance come from PyPI. dynamax brings JAX, so give it an environment of its own. Kaldi comes
-from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`.
+from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`, and so do R's
+`r-msm` and `r-lmest`.
 
 Method:
 
@@ -59,6 +61,7 @@ SECTIONS = {
     "small": "starts",
     "start": "starts",
     "scaling": "arrays",
+    "panels": "r_packages",
     "fsdd": "speech",
     "align": "speech",
     "dtw": "speech",
@@ -81,6 +84,7 @@ def main() -> None:
     )
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
+    parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm and LMest")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
@@ -90,7 +94,8 @@ def main() -> None:
         os.environ[f"{name}_NUM_THREADS"] = str(options.threads)
     for name in "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE":  # these would slow the NumPy libraries
         os.environ.pop(name, None)
-    import seqmodels  # noqa: F401, I001  (before torch, as the commands do)
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")  # as the commands do
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
     from benchmarks import report
 
     print(report.machine(options.threads))

@@ -38,6 +38,7 @@ from .ops.recursion import best_path as best_path
 from .ops.recursion import log_likelihood as log_likelihood
 from .ops.recursion import posteriors as posteriors
 from .recogniser.combination import Combination as Combination
+from .recogniser.export import export as export
 from .recogniser.loading import load as load
 from .recogniser.recogniser import Recogniser as Recogniser
 from .stages.stage import Stage as Stage

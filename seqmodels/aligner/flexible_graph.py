@@ -94,8 +94,8 @@ def build_text_graph(
     graph = replace(graph, weight=graph.weight + SILENCE_BONUS * is_silence)
     if freedom != "strict":
         opened = np.append(np.where(opens, owners, NONE), NONE).astype(np.int64)
-        _, word, begins = topology.read_labels(graph.label)
-        entered = np.where(begins, opened[word], NONE)
+        _, word_ids, begins = topology.read_labels(graph.label)
+        entered = np.where(begins, opened[word_ids], NONE)
         graph = _add_fillers(graph, topology, entered, len(tokens), filler_cost, freedom, skips)
     return TextGraph(graph, words, np.array(owners, np.int64), n_written)
 

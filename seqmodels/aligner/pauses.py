@@ -98,8 +98,8 @@ def _log_energy(samples: np.ndarray, step: int, decimation: int = 1) -> np.ndarr
     Empty, silent or non-finite audio gives a single zero. Feature extraction reports it later.
     """
     rows = samples[: len(samples) // step * step].reshape(-1, step)
-    rows = rows[:, : step // decimation * decimation].reshape(-1, step // decimation, decimation)
-    blocks = (block.mean(2) for block in split_into_blocks(rows, BLOCK))
+    runs = rows[:, : step // decimation * decimation].reshape(-1, step // decimation, decimation)
+    blocks = (block.mean(2) for block in split_into_blocks(runs, BLOCK))
     with np.errstate(invalid="ignore", over="ignore"):
         power = np.concatenate([[], *(np.diff(b).var(1, dtype=np.float64) for b in blocks)])
     if not 0 < (peak := power.max(initial=0)) < np.inf:

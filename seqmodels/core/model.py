@@ -69,6 +69,9 @@ class Scores:
         return replace(self, values=self.values.masked_fill(forbidden, -torch.inf))
 
 
+torch.export.register_dataclass(Scores, serialized_type_name="seqmodels.Scores")
+
+
 class SequenceModel(nn.Module):
     """A generalised HMM: an emission model, learned transition weights and an optional encoder.
 
@@ -103,12 +106,12 @@ class SequenceModel(nn.Module):
     @property
     def hop(self) -> float:
         """The time between consecutive frames of scores, including the encoder's stride."""
-        return self.input_hop * (self.encoder.stride if self.encoder else 1)
+        return self.input_hop * (1 if self.encoder is None else self.encoder.stride)
 
     @property
     def delay(self) -> float:
         """The time by which the encoder's first output frame starts after its first input frame."""
-        return self.input_hop * self.encoder.delay if self.encoder else 0.0
+        return 0.0 if self.encoder is None else self.input_hop * self.encoder.delay
 
     @property
     def scores_on_demand(self) -> bool:
@@ -137,7 +140,7 @@ class SequenceModel(nn.Module):
 
     def encode(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Apply any encoder, and return the emission's input frames and lengths."""
-        return self.encoder(x, lengths) if self.encoder else (x, lengths)
+        return (x, lengths) if self.encoder is None else self.encoder(x, lengths)
 
     def emit(
         self, x: Tensor, lengths: Tensor, graphs: GraphBatch | None = None, deferred: bool = False
@@ -159,7 +162,7 @@ class SequenceModel(nn.Module):
             values = emission(x, lengths, graphs.active_columns(emission.n_columns))
         if values is None:
             values = emission(x, lengths)
-        offsets = torch.full((len(x),), self.delay, dtype=torch.float64)
+        offsets = torch.full(x.shape[:1], self.delay, dtype=torch.float64)
         return Scores(values, lengths, self.hop, offsets, narrowed)
 
     def log_prob(

@@ -45,7 +45,7 @@ def added_pronunciations(given: Pronunciations, lexicon: Lexicon, units: Sequenc
             raise (
                 SeqmodelsError(cause)
                 if isinstance(given, Mapping)
-                else FileError(given, cause, line)
+                else FileError(str(given), cause, line)
             )
         if phones and word != UNKNOWN:
             new.setdefault(word, []).append((phones, probability))

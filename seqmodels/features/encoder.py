@@ -90,8 +90,9 @@ class Encoder(nn.Module, Serialisable):
         Padding is zeroed first, to match the zeros that a convolution adds around a single clip.
         """
         padding = torch.arange(x.shape[1], device=x.device) >= lengths.to(x.device)[:, None]
-        missing = max(0, math.ceil(self.span) - x.shape[1])
-        x = nn.functional.pad(x.masked_fill(padding[..., None], 0), (0, 0, 0, missing))
+        x = x.masked_fill(padding[..., None], 0)
+        if (missing := math.ceil(self.span) - x.shape[1]) > 0:
+            x = nn.functional.pad(x, (0, 0, 0, missing))
         y, lengths = self.module(x, lengths)
         return y.to(x.dtype), torch.as_tensor(lengths).long().clamp(min=0)
 

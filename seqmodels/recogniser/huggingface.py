@@ -58,7 +58,7 @@ def _topology(published: HubModel, n_columns: int) -> CTC:
     tokens = {column: token for token, column in columns.items() if 0 <= column < n_columns}
     pad = _text_of(settings.get("pad_token", "<pad>"))
     delimiter = _text_of(settings.get("word_delimiter_token", "|"))
-    blank = read_json(published.folder / "config.json").get("pad_token_id")
+    blank: Any = read_json(published.folder / "config.json").get("pad_token_id")
     if blank is None and (blank := columns.get(pad)) not in tokens:
         raise FileError(path, f'has no "{pad}" among the {n_columns} outputs, to be the blank')
     if blank not in range(n_columns):

@@ -18,6 +18,8 @@ from tests.runs import slow_except
 STORED = Path(__file__).parents[1] / "checkpoints/format2"
 MODELS = ["hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural", "conformer"]
 CONFORMER = {"_target_": "seqmodels.models.neural.conformer.Conformer", "width": 16, "layers": 1}
+BATCH = Dim("batch")
+DYNAMIC = {0: BATCH, 1: Dim("frames", min=4)}, {0: BATCH}
 LENGTHS = [77, 20, 1], [4], [1101, 300]  # the last is more than one block of any emission
 
 
@@ -45,6 +47,13 @@ def assert_same_scores(model, exported, rtol=1e-4, atol=1e-3):
         assert found_lengths.tolist() == expected.lengths.tolist()
         valid = valid_frames(expected.values, expected.lengths)
         torch.testing.assert_close(values[valid], expected.values[valid], rtol=rtol, atol=atol)
+
+
+@pytest.mark.parametrize("name", slow_except("hmm", "dtw", "conformer", among=MODELS))
+def test_an_acoustic_model_exports_with_a_dynamic_batch_and_length(name):
+    model = stored(name).model
+    example = batch([50, 31], model.front_end.n_features)
+    assert_same_scores(model, torch.export.export(model, example, dynamic_shapes=DYNAMIC).module())
 
 
 @pytest.mark.parametrize("covariance", ["diag", "full"])

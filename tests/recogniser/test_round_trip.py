@@ -118,6 +118,13 @@ def test_a_model_with_a_compiled_part_saves_a_file_that_opens(place, tmp_path):
     torch.testing.assert_close(again.state_dict(), plain.state_dict(), atol=0, rtol=0)
 
 
+def test_a_model_with_a_compiled_encoder_gives_its_result():
+    plain, compiled = (seqmodels.load(STORED / "neural.ckpt") for _ in range(2))
+    clip = STORED.parent / "seven.wav"
+    with torch.compiler.set_stance("force_eager"):
+        assert compile_part(compiled, "model.encoder").transcribe(clip) == plain.transcribe(clip)
+
+
 @pytest.mark.parametrize("place", ["model", "model.emission"])
 def test_a_trainer_saves_and_resumes_a_compiled_model(place, tmp_path):
     first, second = (compile_part(seqmodels.load(STORED / "hmm.ckpt"), place) for _ in range(2))

@@ -137,7 +137,7 @@ def _download(source: Source, target: Path) -> None:
 
 def _is_transient(error: BaseException) -> bool:
     """Return whether a request failed in a way that a later attempt may not."""
-    if isinstance(error, requests.HTTPError):
+    if isinstance(error, requests.HTTPError) and error.response is not None:
         return error.response.status_code >= 500 or error.response.status_code == 429
     return isinstance(error, requests.RequestException)
 
