@@ -151,20 +151,5 @@ def test_any_list_gives_its_entries_without_comments_or_symbols(tmp_path_factory
     assert read_list(path) == entries
 
 
-@pytest.mark.parametrize("text", ["I don’t know", "It’s fine", "I’m in", "“They’ll go”—she said"])
-def test_english_with_windows_quotes_is_not_taken_for_mac_roman(tmp_path, text):
-    (tmp_path / "a").write_text(text, "cp1252")
-    assert read_lines(tmp_path / "a") == [text]
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"), [("He said—no", "cp1252"), ("mi país es muy grande", "mac_roman")]
-)
-def test_bytes_that_are_either_punctuation_or_letters_are_refused(tmp_path, text, encoding):
-    (tmp_path / "a").write_text(text, encoding)
-    with pytest.raises(FileError, match="save it as UTF-8"):
-        read_lines(tmp_path / "a")
-
-
 def test_ligatures_are_read_as_their_letters():
     assert split_words("raﬄe ﬁve") == ("raffle", "five")

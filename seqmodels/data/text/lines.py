@@ -20,9 +20,6 @@ _ENCODINGS = [
     *("mac-roman", "koi8-r", "cp932", "euc-jp", "gb18030", "big5", "cp949"),
 ]
 _MIN_CONFIDENCE = 0.025  # chardet gives a sentence about 0.1, and a single word often less
-# Curly quotes, dashes and the ellipsis in every Windows code page, but letters in Mac Roman.
-_WINDOWS_PUNCTUATION = re.compile(rb"[\x01-\x7f\x85\x91-\x97]*")
-_CONTRACTION = re.compile(rb"(?i)(n\x92t|[b-z]\x92s|[a-z]\x92(m|d|ll|re|ve))(?![\w\x80-\xff])")
 _NOT_TEXT = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF-"): (
         "is a workbook, document or archive: save it as CSV or plain text"
@@ -73,19 +70,11 @@ def _read_bytes(path: str | Path) -> bytes:
 
 
 def _decode(data: bytes, path: str | Path) -> str:
-    """Decode bytes in the encoding that chardet finds, or raise `FileError` if it finds none.
-
-    English whose only special characters are Word's quotes and dashes gives chardet too little
-    evidence, so it is known by its contractions.
-    """
-    may_be_punctuation = _WINDOWS_PUNCTUATION.fullmatch(data)
-    if may_be_punctuation and b"\x92" in data and _CONTRACTION.search(data):
-        return data.decode("cp1252")
+    """Decode bytes in the encoding that chardet finds, or raise `FileError` if it finds none."""
     found = chardet.detect(
         data, max_bytes=len(data) or 1, include_encodings=_ENCODINGS, no_match_encoding=None
     )
-    is_unclear = may_be_punctuation and (found["encoding"] or "").lower().startswith("mac")
-    if found["encoding"] and found["confidence"] >= _MIN_CONFIDENCE and not is_unclear:
+    if found["encoding"] and found["confidence"] >= _MIN_CONFIDENCE:
         with suppress(UnicodeDecodeError):
             if "\0" not in (text := data.decode(found["encoding"])):
                 return text
