@@ -18,6 +18,8 @@ from benchmarks import report
 from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time
 from seqmodels.data import corpora
+from seqmodels.features.encoder import Encoder
+from seqmodels.models.neural.emission import OutputLayer
 from seqmodels.objectives.base import Batch
 from seqmodels.objectives.lattice_free import LatticeFreeMMI
 from seqmodels.ops import operators
@@ -115,13 +117,16 @@ def neural(_: Namespace) -> None:
 def compiled(_: Namespace) -> None:
     """Time the loss and gradients of a lattice-free MMI step, with and without `torch.compile`.
 
-    The model is the packaged English network, and the batch has 8 clips of 400 random frames.
+    The model is an untrained default TDNN, and the batch has 8 clips of 400 random frames.
     """
     recogniser, words = seqmodels.load("english"), ("she", "had", "your", "dark", "suit")
-    model, sentences = recogniser.model.train(), [words[k:] + words[:k] for k in range(8)]
+    model, sentences = recogniser.model, [words[k:] + words[:k] for k in range(8)]
+    model.encoder = Encoder.measured({"_target_": "seqmodels.models.neural.tdnn.TDNN"}, 40)
+    model.emission = OutputLayer(model.topology.n_columns, model.n_features)
+    model.train()
     graphs = estimate_unit_denominator(recogniser, sentences, recogniser.variants(words), 3)
     batch = Batch(
-        torch.randn(8, 400, model.front_end.n_features),
+        torch.randn(8, 400, 40),
         torch.full((8,), 400),
         seqmodels.GraphBatch.of([model.topology.compile(graphs.numerator(s)) for s in sentences]),
         compile_denominator(model.topology, graphs).repeat_first_graph(8),

@@ -117,7 +117,8 @@ class GraphBatch:
         values: list[Any] = [x.contiguous() for x in (*indices, *weights)]
         values += [torch.arange(2) * n_arcs, torch.arange(2) * n_states]
         values += [torch.zeros(n_sequences, dtype=torch.int64), max(1, n_arcs), max(1, n_states)]
-        return cls(*values, *(UNKNOWN, UNKNOWN, False))
+        values += [UNKNOWN, UNKNOWN, False]
+        return cls(*values)
 
     def measured(self) -> "GraphBatch":
         """Return the batch with no `UNKNOWN` sizes, after checking its graph if there were any."""

@@ -42,7 +42,8 @@ def graph_fields(g: GraphBatch) -> tuple[Any, ...]:
 
 
 def _batch(graph_of: Tensor, graph: Any) -> GraphBatch:
-    return GraphBatch(*graph[:9], graph_of, *graph[9:])
+    fields: list[Any] = [*graph[:9], graph_of, *graph[9:]]
+    return GraphBatch(*fields)
 
 
 def _problem(
@@ -245,7 +246,7 @@ def _derivative_by_autograd(saved: Saved, to_outputs: Any) -> dict[int, Tensor]:
         inputs = [variables.get(position, x) for position, x in enumerate(saved.inputs)]
         scores, lengths, graphs = inputs[0], inputs[1], _batch(inputs[2], inputs[9:])
         problem = graphs, graphs.arc_weights(inputs[7]), scores, to_device(lengths, scores.device)
-        found = expectation.expectations(*problem, Costs(*inputs[3:7]))
+        found = expectation.expectations(*problem, Costs._make(inputs[3:7]))
         return [x for x, gradient in zip(found, to_outputs, strict=True) if gradient is not None]
 
     wanted = {k: x for k, x in enumerate(saved.inputs) if saved.needs_gradient[k]}

@@ -79,7 +79,9 @@ def register(
 def _save(context: Any, inputs: Sequence[Any], outputs: Outputs) -> None:
     # `save_for_backward` refuses a graph built in inference mode, so it gets only the first input
     # and those with gradients.
-    context.variables = [k for k, x in enumerate(inputs) if not k or getattr(x, "requires_grad", 0)]
+    context.variables = [
+        k for k, x in enumerate(inputs) if not k or getattr(x, "requires_grad", False)
+    ]
     context.inputs = [None if k in context.variables else x for k, x in enumerate(inputs)]
     context.save_for_backward(*(inputs[k] for k in context.variables), *outputs)
     context.set_materialize_grads(False)
