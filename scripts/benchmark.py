@@ -8,7 +8,7 @@
     small      a `fit` of 1,000 frames                             hmmlearn
     start      the default `fit` of a large autoregressive HMM     the true model
     scaling    ten times the frames, and ten times the sequences
-    panels     default fits in continuous time, and of a panel     R's msm and LMest
+    panels     the default fit of a continuous-time Markov chain   R's msm
     fsdd       one EM iteration of ten word models                 hmmlearn
     align      the best path through a CTC graph                   torchaudio
     dtw        all-pairs DTW on FSDD's features                    dtaidistance
@@ -21,8 +21,8 @@
 
 A missing library or corpus is skipped, and the output says so. hmmlearn, pomegranate, dynamax and
 dtaidistance come from PyPI. dynamax brings JAX, so give it an environment of its own. Kaldi comes
-from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`, and so do R's
-`r-msm` and `r-lmest`.
+from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`, and so does R's
+`r-msm`.
 
 Method:
 
@@ -84,7 +84,7 @@ def main() -> None:
     )
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
-    parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm and LMest")
+    parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
