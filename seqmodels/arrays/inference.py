@@ -90,6 +90,8 @@ class Inference(BaseHMM):
     ) -> Any:
         """Compute the smoothed state probabilities, P(state at t | the whole sequence).
 
+        If an input tensor requires gradients, they flow to it and to the model's parameters.
+
         Args:
             x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
@@ -114,7 +116,10 @@ class Inference(BaseHMM):
         obs = Observations.of(
             self, x, lengths, labels, regressors, covariates, times, start_covariates
         )
-        return self._format_frames(obs.data, obs.posteriors(), "state")
+        gradients = any(
+            v.requires_grad for v in (obs.data.frames, covariates) if torch.is_tensor(v)
+        )
+        return self._format_frames(obs.data, obs.posteriors(gradients), "state")
 
     def viterbi(
         self,

@@ -10,6 +10,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from seqmodels.base.tracing import is_tracing
+
 Array = Any  # a NumPy array or a tensor; functions return the type that they are given
 
 
@@ -25,6 +27,8 @@ def as_array_like(constant: np.ndarray, x: Array) -> Array:
 
 def as_numpy(x: Array) -> np.ndarray:
     """Return an array or tensor as a NumPy array, detached from any gradient."""
+    if isinstance(x, Tensor) and is_tracing():  # `torch.func.grad` hides a tensor's memory
+        return np.array(x.tolist(), str(x.dtype).removeprefix("torch."))
     return x.numpy(force=True) if isinstance(x, Tensor) else x
 
 

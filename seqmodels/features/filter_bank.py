@@ -5,7 +5,7 @@ import numpy as np
 from seqmodels.base.constraints import NonNegative, Positive, PositiveInt, Proportion
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import Analysis
-from seqmodels.features.array_api import Array, library_of
+from seqmodels.features.array_api import Array, as_numpy, library_of
 
 
 class FilterBank(Analysis):
@@ -54,7 +54,7 @@ class FilterBank(Analysis):
 
         high = self.high or self.sample_rate / 2
         bins = len(self.frequencies)
-        bank = melscale_fbanks(bins, self.low, high, self.n_bands, self.sample_rate).cpu().numpy()
+        bank = as_numpy(melscale_fbanks(bins, self.low, high, self.n_bands, self.sample_rate))
         if not bank.any(0).all():
             cause = f"some of {self.n_bands} mel bands are empty"
             raise SeqmodelsError(f"{cause}: use fewer, or a longer window")

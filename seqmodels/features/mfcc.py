@@ -7,7 +7,7 @@ import numpy as np
 from seqmodels.base.constraints import NonNegative, Positive, PositiveInt, Proportion
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.features.analysis import sine_lifter
-from seqmodels.features.array_api import Array, as_array_like
+from seqmodels.features.array_api import Array, as_array_like, as_numpy
 from seqmodels.features.filter_bank import FilterBank
 
 
@@ -61,5 +61,5 @@ class MFCC(FilterBank):
     def _cosines(self) -> np.ndarray:
         from torchaudio.functional import create_dct
 
-        cosines = create_dct(self.n_features, self.n_bands, "ortho").cpu().numpy()
+        cosines = as_numpy(create_dct(self.n_features, self.n_bands, "ortho"))
         return cosines * sine_lifter(self.n_features, self.lifter)

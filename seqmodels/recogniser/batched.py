@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError, format_list
+from seqmodels.base.tracing import is_tracing, not_compiled
 from seqmodels.core.model import Scores
 from seqmodels.data.text.words import split_words
 from seqmodels.decoding.decoder import Decoder
@@ -81,7 +82,6 @@ class BatchedRecogniser(Decoder):
         """
         return self.model.log_prob(*self._scores_and_graphs(x, lengths, texts, speakers))
 
-    @torch.no_grad()
     def posteriors(
         self, x: Tensor, lengths: Any, texts: Sequence[str], speakers: Speakers = None
     ) -> Posteriors:
@@ -95,7 +95,7 @@ class BatchedRecogniser(Decoder):
                 each clip is normalised alone and is not adapted.
 
         Returns:
-            A named tuple without gradients. `columns` has the posteriors `[B, T, U]`, which are 0
+            A named tuple, with gradients. `columns` has the posteriors `[B, T, U]`, which are 0
             on padding, and `total` has the log-likelihoods `[B]`.
         """
         return self.model.posteriors(*self._scores_and_graphs(x, lengths, texts, speakers))
@@ -133,9 +133,10 @@ class BatchedRecogniser(Decoder):
             lengths: Each clip's length `[B]` in samples or frames, or None if there is no padding.
             texts: The transcript of each clip, as a string.
             objective: "mmi" (the default) for minus the log posterior of the texts, "em" for minus
-                their log-likelihood, "lfmmi", "ctc", or an `Objective` that needs no frame targets.
-                MMI's denominator is the grammar if that is small and allows the text, and otherwise
-                any sequence of units.
+                their log-likelihood, "smbr" for the expected frame errors against the model's own
+                alignment, "lfmmi", "ctc", or an `Objective` that needs no frame targets. The
+                denominator is the grammar if that is small and allows the text, and otherwise any
+                sequence of units.
             speakers: The speaker of each waveform, for normalisation and adaptation. By default
                 each clip is normalised alone and is not adapted.
 
@@ -160,12 +161,12 @@ class BatchedRecogniser(Decoder):
         objective = resolve_objective(objective)
         sentences = _sentences(texts, len(x), self.spellings)
         features, lengths, _ = self._features(x, lengths, speakers, sentences)
-        if objective.needs in ("denominators", "units"):
+        if objective.needs in ("denominators", "aligned_denominators", "units"):
             batch = Batch(features, lengths, *self._mmi_graphs(sentences))
         else:
             batch = Batch(features, lengths, self._graphs(sentences))
         loss = objective.loss(self.model, batch.to(features.device))
-        if loss.failed.all():
+        if not is_tracing() and loss.failed.all():
             raise SeqmodelsError("every clip is too short for its text")
         return loss.per_frame.to(features.dtype)
 
@@ -182,6 +183,7 @@ class BatchedRecogniser(Decoder):
         scores = self.model(features, lengths)
         return replace(scores, offsets=scores.offsets + offsets)
 
+    @not_compiled
     def _features(
         self, x: Tensor, lengths: Any, speakers: Speakers, known: Sentences | None
     ) -> tuple[Tensor, Tensor, Tensor | float]:
@@ -212,10 +214,12 @@ class BatchedRecogniser(Decoder):
         transforms = speech.transforms_of(range(len(clips)), front_end)
         return waveform_features(front_end, clips, names, transforms)
 
+    @not_compiled
     def _graphs(self, sentences: Sentences) -> GraphBatch:
         variants = self.variants(word for words in sentences for word in words)
         return GraphBatch.of([self.model.transcript_graph(words, variants) for words in sentences])
 
+    @not_compiled
     def _mmi_graphs(self, sentences: Sentences) -> tuple[GraphBatch, GraphBatch]:
         """Return the numerator and the denominator graph of each word sequence, for MMI."""
         vocabulary = {word for words in sentences for word in words}
@@ -229,6 +233,7 @@ class BatchedRecogniser(Decoder):
         return GraphBatch.of(numerators), GraphBatch.of(denominators)
 
 
+@not_compiled
 def _sentences(texts: Sequence[str], n_clips: int, spellings: dict[str, str]) -> Sentences:
     """Check that there is one string per clip, and split each into normalised words."""
     has_one_each = not isinstance(texts, str) and len(texts) == n_clips

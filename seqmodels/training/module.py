@@ -48,7 +48,7 @@ class Training(lightning.LightningModule):
     Args:
         recogniser: The recogniser to train. `load_from_checkpoint` passes its stored description.
         trust: Whether a stored description may build classes from outside seqmodels. Default False.
-        objective: "em" (the default), "mmi", "lfmmi", "ctc", or an `Objective` such as
+        objective: "em" (the default), "mmi", "smbr", "lfmmi", "ctc", or an `Objective` such as
             `seqmodels.objectives.mmi.MMI(acoustic_scale=0.05)`.
         optimizer: A function from parameter groups to an optimiser. The groups' learning rates keep
             the objective's proportions. The default is the objective's optimiser.

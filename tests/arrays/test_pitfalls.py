@@ -38,6 +38,14 @@ def test_the_hessian_is_the_gradients_derivative():
         torch.autograd.functional.hessian(lambda v: seqmodels.soft_dtw(v, NOISE[:4]), x)
 
 
+def test_posteriors_have_gradients_if_the_input_requires_them():
+    model, x = known(), torch.tensor(NOISE[:6], requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: model.posteriors(x, [4, 2]), x)
+    model.posteriors(x)[:, 0].sum().backward()
+    assert model.emission.means.grad.any() and model.transitions.logits.grad.any()
+    assert not model.posteriors(x.detach()).requires_grad
+
+
 def test_a_seasonal_lag_needs_the_conditional_likelihood(caplog):
     y = (np.vstack([5 * NOISE[:12], 0.1 * NOISE[12:360].reshape(-1, 12)])).cumsum(0).ravel()
     one, two = (ARHMM(n, order=[12], conditional=True).fit(y, n_starts=2) for n in (1, 2))
@@ -80,10 +88,12 @@ def test_a_custom_emission_adopts_the_precision_of_the_data(dtype):
     assert HMM(2, emission=Exponential(2)).fit(x, max_iter=1).emission.scales.dtype == dtype
 
 
-def test_dtw_matrix_warns_when_rows_are_taken_as_one_sequence(caplog):
+def test_dtw_matrix_refuses_rows_that_could_be_frames_or_series():
     rows = NOISE.reshape(40, 30)
-    assert seqmodels.dtw_matrix(list(rows[:3]), list(rows[:2])).shape == (3, 2) and not caplog.text
-    assert seqmodels.dtw_matrix(rows[:3], rows[:2]).shape == (1, 1) and "list(x)" in caplog.text
+    assert seqmodels.dtw_matrix(list(rows[:3]), list(rows[:2])).shape == (3, 2)
+    assert seqmodels.dtw_matrix([rows[:3]], [rows[:2]]).shape == (1, 1)
+    with pytest.raises(seqmodels.SeqmodelsError, match=r"pass list\(x\)"):
+        seqmodels.dtw_matrix(rows[:3], rows[:2])
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,11 @@ ONE_GRAPH = [
 ]
 # These build graphs in Python, at a break in the compiled graph.
 BUILD_GRAPHS = ["ctc_loss", "LatticeFreeLoss"]
+BUILD_GRAPHS += ["recogniser-hmm-mmi"]
+BUILD_GRAPHS += [
+    pytest.param(f"recogniser-{name}", marks=pytest.mark.slow)
+    for name in ("ar_hmm-em", "hmm-smbr", "neural-lfmmi")
+]
 
 
 @pytest.fixture
@@ -28,6 +33,11 @@ def case(request):
     random, name, width = np.random.default_rng(0), request.param, 5
     graphs = seqmodels.GraphBatch.of([chain(3), dense_graph(random)])
     one, y = dense_graph(random), normal(random, 2, 7, width).float()
+    if name.startswith("recogniser"):
+        _, model, objective = name.split("-")
+        recogniser = seqmodels.load(STORED / f"{model}.ckpt")
+        width = recogniser.model.front_end.n_features
+        return lambda x: recogniser.loss(x, LENGTHS, TEXTS, objective), width, False
     if name == "LatticeFreeLoss":
         recogniser = seqmodels.load(STORED / "hmm.ckpt")
         lattice_free = seqmodels.LatticeFreeLoss(recogniser, TEXTS)
@@ -76,7 +86,9 @@ def transformed(transform, loss, inputs, fullgraph):
         pytest.param("inductor", marks=pytest.mark.slow),
     ],
 )
-def test_a_transformed_loss_gives_the_eager_result(case, transform):
+def test_a_transformed_loss_gives_the_eager_result(case, transform, request):
+    if "autocast-recogniser-neural" in request.node.name:
+        pytest.skip("autocast is meant to change a network's result")
     loss, width, fullgraph = case
     inputs = normal(np.random.default_rng(1), 2, 2, 20, width).float()
     expected = with_gradients(loss, inputs)

@@ -69,7 +69,7 @@ class ChainModel(SequenceModel):
         self, scores: Scores, graphs: Any, scale: float = 1.0, beam: Any = None
     ) -> Posteriors:
         on_graph, result = self.to_graph_scores(scores, graphs), None
-        if scale == 1 and (problem := self._as_matrix(on_graph)):
+        if scale == 1 and not torch.is_grad_enabled() and (problem := self._as_matrix(on_graph)):
             result = self._matrix_posteriors(*problem)
         result = result or super().posteriors(on_graph, graphs, scale)
         return self.transitions.occupancies(result, self._masked(scores, graphs), graphs.inputs)

@@ -175,15 +175,15 @@ class Observations:
         self.check_moves(lambda: ~result.any(1))
         return result
 
-    def column_posteriors(self) -> Tensor:
+    def column_posteriors(self, gradients: bool = False) -> Tensor:
         """Return the posteriors `[F, U]` of the U output distributions at all F frames."""
-        result = self.per_frame(lambda batch: self.model.posteriors(*self._score(batch)).columns)
+        result = self.per_frame(lambda b: self.model.posteriors(*self._score(b)).columns, gradients)
         self.check_moves(lambda: ~result.any(1))
         return result
 
-    def posteriors(self) -> Tensor:
+    def posteriors(self, gradients: bool = False) -> Tensor:
         """Return the smoothed state probabilities `[F, N]` at all F frames."""
-        return self.transitions.sum_columns_by_state(self.column_posteriors())
+        return self.transitions.sum_columns_by_state(self.column_posteriors(gradients))
 
     def best_states(self) -> Tensor:
         """Return the Viterbi state `[F]` of all F frames."""
@@ -237,12 +237,12 @@ class Observations:
         known = ~frames[:, :width].isnan().cpu() & (times >= n_given)[:, None]
         return int(known.any(1).sum()), int(known.sum())
 
-    @torch.no_grad()
-    def per_frame(self, function: Callable[[Batch], Tensor]) -> Tensor:
-        """Apply `function` to every batch without gradients, and merge its padded results
-        `[B, T, ...]` into one row per frame, `[F, ...]`, in the order of the input.
+    def per_frame(self, function: Callable[[Batch], Tensor], gradients: bool = False) -> Tensor:
+        """Apply `function` to every batch, by default without gradients, and merge its padded
+        results `[B, T, ...]` into one row per frame, `[F, ...]`, in the order of the input.
         """
-        parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
+        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()):
+            parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
         return self.data.merge_batches(parts)
 
     def _per_sequence(self, by_batch: list[Tensor]) -> Tensor:

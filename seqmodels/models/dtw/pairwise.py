@@ -6,7 +6,6 @@ A path runs from the first frames of both sequences to their last frames, and th
 the step pattern. The recursion itself is in ops/dtw.py.
 """
 
-import logging
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,8 +22,6 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.tracing import is_tracing, not_compiled
 from seqmodels.emissions.frames import fill_padding
 from seqmodels.ops.dtw import Warping, all_pairs, padded_warp_cost, warp_cost, warp_paths
-
-log = logging.getLogger(__name__)
 
 MAX_CELLS = 1 << 27  # in one pair's cost table, if a path or a gradient needs all of it
 
@@ -150,8 +147,8 @@ def dtw_matrix(
     is no limit on the sequences' lengths.
 
     Args:
-        x: N sequences, as a list of `[T]` or `[T, D]` arrays, or a batch `[N, T, D]`. A 2-D array
-            is one sequence; pass `list(x)` if each row is a series.
+        x: N sequences, as a list of `[T]` or `[T, D]` arrays, or a batch `[N, T, D]`. For a 2-D
+            array, pass `list(x)` if each row is a series, or `[x]` if it is one sequence.
         y: M sequences with as many features. By default `x` is compared with itself.
         x_lengths: The lengths `[N]` of the sequences in `x`, if they are padded or concatenated.
         y_lengths: The lengths `[M]` of the sequences in `y`, if they are padded or concatenated.
@@ -182,10 +179,9 @@ def dtw_matrix(
     warping = Warping(distance, steps, penalty, band)
     sides = (as_sequences(x, x_lengths),) if y is None else _convert(x, y, x_lengths, y_lengths)
     if all(side.form == "single" for side in sides) and sides[0].frames.shape[1] > 1:
-        log.warning(
-            "an array of shape %s is one series of that many frames and features, so the matrix "
-            "is 1 by 1; if each row is a series, pass list(x) or x[:, :, None]",
-            list(sides[0].frames.shape),
+        raise SeqmodelsError(
+            f"an array of shape {list(sides[0].frames.shape)} could be one series or several; "
+            "pass list(x) if each row is a series, or [x] if each row is a frame"
         )
     return all_pairs(sides[0].split(), None if y is None else sides[-1].split(), warping, prune)
 
@@ -359,7 +355,7 @@ def _convert(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> tuple[Sequences,
 
 
 def _costs(x: Any, y: Any, warping: Warping, gamma: float) -> Tensor:
-    """Return the DTW cost of each pair of sequences, or the soft-DTW cost if `gamma` > 0."""
+    """Return the DTW cost between the i-th sequences of `x` and `y`; soft-DTW if `gamma` > 0."""
     if not 0 <= gamma < math.inf:
         raise SeqmodelsError(f"expected a finite gamma of 0 or more, got {gamma}")
     if isinstance(x, _Padded):

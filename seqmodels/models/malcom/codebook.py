@@ -48,7 +48,8 @@ class Codebook(nn.Module, Serialisable):
         one_hots = []
         for points, centres in self._split_streams(frames):
             soft = (points @ centres.T - centres.square().sum(1) / 2).softmax(-1)
-            hard = nn.functional.one_hot(_nearest(points.detach(), centres), self.n_codes)
+            codes = torch.arange(self.n_codes, device=points.device)
+            hard = _nearest(points.detach(), centres)[..., None] == codes
             one_hots.append(hard + (soft - soft.detach()))
         return one_hots
 

@@ -110,10 +110,15 @@ class PathSearch:
 class _ImplicitGradient(torch.autograd.Function):
     """An autograd function that returns `paths`, and sends `solve(gradient)` to its first input."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, path_gradient: Tensor, paths: Tensor, solve: Callable) -> Tensor:
-        context.solve = solve
+    def forward(path_gradient: Tensor, paths: Tensor, solve: Callable) -> Tensor:
         return paths.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.solve = inputs[2]
 
     @staticmethod
     @once_differentiable

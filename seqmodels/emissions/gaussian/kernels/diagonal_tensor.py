@@ -18,6 +18,7 @@ from torch import Tensor
 
 from seqmodels.base.devices import full_precision, to_widest_float, widest_float
 from seqmodels.base.memory import block_elements
+from seqmodels.base.tracing import is_tracing
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged, valid_frames
 
@@ -168,7 +169,7 @@ def in_blocks(
     if torch.compiler.is_exporting():
         return function(values)
     blocks = values.split(size, axis)
-    if len(blocks) > 1 and torch.is_grad_enabled():
+    if len(blocks) > 1 and torch.is_grad_enabled() and not is_tracing():
         from torch.utils.checkpoint import checkpoint
 
         function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
