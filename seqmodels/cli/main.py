@@ -142,6 +142,8 @@ def _shared_options() -> list[ArgumentParser]:
     grammar("--no-reject", action="store_false", dest="reject", default=None, help=purpose)
     grammar("--lm", metavar="ARPA", dest="language_model", help="decode with this n-gram model")
     grammar("--rescore", metavar="ARPA", help="rescore lattices with this n-gram model")
+    grammar("--hotwords", metavar="FILE", help="add and favour the names or phrases in this file")
+    grammar("--boost", type=float, help="how strongly to favour hot words (default: 5)")
     grammar("--garbage", action="store_true", help="skip speech that is outside the grammar")
     grammar("--no-adapt", action="store_false", dest="adapt", help="skip speaker adaptation")
     grammar("--lm-weight", type=float, help="language-model weight; divides the acoustic scores")

@@ -13,7 +13,7 @@ from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
 from seqmodels.features.encoder import Encoder
 from seqmodels.recogniser.loading import load
-from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.recogniser import HOTWORD_BOOST, Recogniser
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +26,13 @@ def open_recogniser(
     trust: bool,
     rescore: str | None = None,
     adapt: bool = True,
+    hotwords: str | None = None,
+    boost: float | None = None,
     **grammar: Any,
 ) -> Recogniser:
-    """Load a checkpoint, and apply the command line's grammar, rescoring and adaptation options."""
+    """Load a checkpoint, and apply the command line's decoding options."""
+    if boost is not None and hotwords is None:
+        raise SeqmodelsError("--boost applies to hot words; add --hotwords FILE")
     recogniser = load(checkpoint, device, trust)
     for part in () if adapt else list(recogniser.modules()):  # a combination has several
         if isinstance(part, Recogniser):
@@ -39,7 +43,12 @@ def open_recogniser(
     for key in {"words", "phrases"} & changes.keys():
         changes[key] = read_list(changes[key])
     recogniser = recogniser.with_grammar(**changes) if changes else recogniser
-    return recogniser.with_rescoring(rescore) if rescore else recogniser
+    recogniser = recogniser.with_rescoring(rescore) if rescore else recogniser
+    if hotwords is None:
+        return recogniser
+    return recogniser.with_hotwords(
+        read_list(hotwords), boost=HOTWORD_BOOST if boost is None else boost
+    )
 
 
 def read_utterances(

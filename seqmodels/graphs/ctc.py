@@ -32,6 +32,7 @@ class CTC(Topology):
 
     silence = False  # blanks model silence
     is_peaky = True
+    is_graftable = True
 
     def __init__(
         self,

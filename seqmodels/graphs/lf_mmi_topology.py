@@ -29,6 +29,7 @@ class OneFrame(Topology):
     """
 
     has_right_context = False
+    is_graftable = True
 
     def __init__(
         self,

@@ -41,7 +41,8 @@ class NGram(Serialisable):
 
     Args:
         words: The V words. Token V is the end of a sentence, and token V + 1 its start.
-        order: The length of the longest n-grams.
+        order: The length of the longest n-grams. 0 marks a zerogram, which has no statistics of
+            any language.
         start_state: The state at the start of a sentence.
         unigrams: The log probability `[V]` of each word.
         first_arc: The index `[S + 1]` of each state's first arc, followed by E.
@@ -117,6 +118,17 @@ class NGram(Serialisable):
             "arc_state": np.insert(self.arc_state, places, EMPTY_HISTORY),
         }
         return NGram(**self.settings() | changes)
+
+    @classmethod
+    def uniform(cls, words: Sequence[str]) -> "NGram":
+        """Return a word loop as a unigram: all words are equally likely, and ending costs nothing.
+
+        Args:
+            words: The normalised words.
+        """
+        tokens = np.arange(len(words) + 1)
+        weights = np.where(tokens < len(words), -np.log(len(words)), 0.0)
+        return cls.from_tables(words, [Table(tokens[:, None], weights, np.zeros(len(tokens)))])
 
     @classmethod
     def estimate(

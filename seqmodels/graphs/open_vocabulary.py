@@ -34,16 +34,22 @@ def with_unknown(ngram: NGram, rate: float) -> NGram:
     return NGram(**fields)
 
 
+def zerogram() -> NGram:
+    """Return a language model that prefers nothing: any word is `<unk>`, spelled at no cost."""
+    return NGram(**NGram.uniform([UNKNOWN]).settings() | {"order": 0})
+
+
 def add_letter_loop(
-    tree: Acceptor, units: Sequence[str], spellings: Iterable[tuple[int, ...]], word: int
+    tree: Acceptor, units: Sequence[str], spellings: Iterable[tuple[int, ...]] | None, word: int
 ) -> None:
     """Add paths to a lexicon `tree`, in place, that accept any sequence of letters as word `word`.
 
-    The paths are weighted by a letter bigram, estimated from the unit sequences `spellings`.
+    The paths are weighted by a letter bigram, estimated from the unit sequences `spellings`. With
+    None, they have no weights.
     """
     (root,) = tree.final
     # Unit 0 marks a word boundary.
-    text = np.array([0, *(unit for spelling in spellings for unit in (*spelling, 0))])
+    text = np.array([0, *(unit for spelling in spellings or () for unit in (*spelling, 0))])
     counts = np.bincount(text, minlength=len(units))
     letters = [unit for unit in range(len(FILLERS), len(units)) if len(units[unit]) == 1]
     letters = sorted(letters, key=lambda unit: -counts[unit])[:MAX_LETTERS]
@@ -52,7 +58,7 @@ def add_letter_loop(
     pairs = np.full((len(letters) + 1,) * 2, PRIOR_COUNT)
     np.add.at(pairs, (places[text[:-1]], places[text[1:]]), 1)
     pairs[0, 0] = np.finfo(float).tiny  # no word is empty
-    weights = np.log(pairs / pairs.sum(1, keepdims=True)).tolist()
+    weights = (np.log(pairs / pairs.sum(1, keepdims=True)) * (spellings is not None)).tolist()
     for before, row in enumerate(weights):
         source, name, begins = (("spelled", before), NONE, 0) if before else (root, word, BEGINS)
         for place, unit in enumerate(letters, 1):

@@ -53,6 +53,8 @@ class Topology(Serialisable, ABC):
             search use a smaller lexicon tree. Default True.
         is_peaky: Set it to True if most frames have a blank column, as in CTC, so that a mean score
             for each frame says little about a word's fit. Default False.
+        is_graftable: Set it to True if the arcs that start a word depend on nothing but the
+            previous unit, so that hot words can join a compiled lexicon tree. Default False.
         tree: The decision tree that ties context-dependent states. Default None.
         context_units: Needed only with a `tree`: for each unit, the unit that represents it in a
             neighbour's context.
@@ -99,6 +101,7 @@ class Topology(Serialisable, ABC):
     silence_columns: tuple[int, ...] = ()
     has_right_context = True
     is_peaky = False
+    is_graftable = False
     tree: ContextTree | None = None
     context_units: np.ndarray
 
@@ -296,6 +299,8 @@ class LeftToRight(Topology):
             vowel do. Only the tree distinguishes such units, and they are equal as contexts. By
             default each unit has its own states.
     """
+
+    is_graftable = True
 
     def __init__(
         self,

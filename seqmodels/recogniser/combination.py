@@ -21,7 +21,7 @@ from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.grammar import Phrases
 from seqmodels.graphs.ngram import NGram
-from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.recogniser import HOTWORD_BOOST, Recogniser
 
 
 class Candidates(NamedTuple):
@@ -120,6 +120,17 @@ class Combination(Recogniser):
             for member in reweighted.members
         ]
         return Combination(members, self.shares, reweighted.weights, self.n_best, self.min_fit)
+
+    def with_hotwords(
+        self,
+        hotwords: Iterable[str],
+        lexicon: str | os.PathLike | Mapping[str, str] | None = None,
+        boost: float = HOTWORD_BOOST,
+    ) -> Recogniser:
+        """Return a copy in which every system has hot words; see `Recogniser.with_hotwords`."""
+        hotwords = list(hotwords) if isinstance(hotwords, Iterator) else hotwords
+        members = [member.with_hotwords(hotwords, lexicon, boost) for member in self.members]
+        return Combination(members, self.shares, self.weights, self.n_best, self.min_fit)
 
     def with_weights(self, **weights: Any) -> Self:
         """Return a copy with new decoding weights. A `beam` also goes to each combined system."""

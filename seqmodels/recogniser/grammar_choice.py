@@ -45,7 +45,7 @@ def swap_grammar(
     elif language_model is not None:
         grammar = LanguageModel(read_arpa_cached(Path(language_model), lexicon_spellings(lexicon)))
     elif (listed := phrases if words is None else words) is not None:
-        reader, texts = ListReader(lexicon, topology.units), _distinct_texts(listed)
+        reader, texts = ListReader(lexicon, topology.units), distinct_texts(listed)
         reader.check_size(texts)
         if words is None:
             _check_graph_size(texts, reader, lexicon, topology, garbage)
@@ -59,7 +59,7 @@ def swap_grammar(
     if garbage and UNKNOWN not in grammar.words:
         if isinstance(grammar, LanguageModel):
             raise SeqmodelsError(f"garbage needs the word {UNKNOWN} in the language model")
-        grammar = _with_garbage(grammar)
+        grammar = with_garbage(grammar)
     lexicon = complete_lexicon(grammar.words, lexicon, topology.units)
     if grammar.words != (UNKNOWN,) and not lexicon.keys() & set(grammar.words):
         raise SeqmodelsError("the model can pronounce none of the grammar's words; give a lexicon")
@@ -78,7 +78,8 @@ def with_new_words(ngram: NGram, words: Iterable[str]) -> NGram:
     return ngram.with_words(new, min(1 / len(ngram.words), NEW_WORDS_SHARE / len(new)))
 
 
-def _distinct_texts(listed: Iterable[str]) -> list[str]:
+def distinct_texts(listed: Iterable[str]) -> list[str]:
+    """Return a list's distinct entries in sorted order, after checking that they are strings."""
     texts = [listed] if isinstance(listed, str) else list(listed)
     if others := [text for text in texts if not isinstance(text, str)]:
         raise SeqmodelsError(f"expected each word or phrase as a string, got {others[0]!r:.80}")
@@ -100,7 +101,7 @@ def _check_graph_size(
     firsts = range(0, len(texts) - BLOCK_SIZE, len(texts) // N_BLOCKS)
     sample = [text for first in firsts for text in texts[first : first + BLOCK_SIZE]]
     phrases = _phrases(sample, reader)
-    grammar = _with_garbage(phrases) if garbage else phrases
+    grammar = with_garbage(phrases) if garbage else phrases
     known = pronounce(grammar.words, lexicon, topology.units) | {UNKNOWN: GARBAGE_WORD}
     variants = [known.get(word, ()) for word in grammar.words]
     graph = topology.compile(expand_words(grammar.acceptor(), variants, topology.silence))
@@ -111,7 +112,7 @@ def _check_graph_size(
         )
 
 
-def _with_garbage(grammar: Phrases | WordLoop) -> Grammar:
+def with_garbage(grammar: Phrases | WordLoop) -> Grammar:
     """Allow `<unk>` as a word of a word loop, or before, after or instead of each phrase."""
     if isinstance(grammar, WordLoop):
         return WordLoop((*grammar.words, UNKNOWN))

@@ -22,13 +22,14 @@ from seqmodels.graphs.grammar import Grammar, LanguageModel, WordLoop
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import UNKNOWN
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.open_vocabulary import with_unknown
+from seqmodels.graphs.open_vocabulary import with_unknown, zerogram
 from seqmodels.objectives.ctc import ctc_loss
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.recogniser.batched import Sentences
-from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.recogniser import HOTWORD_BOOST, Recogniser
 
 ANY_WORDS = WordLoop((UNKNOWN,))
+ZEROGRAM_WEIGHT = 2.0  # the `lm_weight` for hot words without a language model
 MARGIN = 10  # frames on each side of a word that are included in the confidence of its spelling
 
 
@@ -84,6 +85,22 @@ class LetterRecogniser(Recogniser):
             other.rescorer = other.rescorer and other._with_unknown(other.rescorer)
         return other
 
+    def with_hotwords(
+        self,
+        hotwords: Iterable[str],
+        lexicon: str | os.PathLike | Mapping[str, str] | None = None,
+        boost: float = HOTWORD_BOOST,
+    ) -> Recogniser:
+        """Return a recogniser with hot words; see `Recogniser.with_hotwords`.
+
+        Without a grammar, a beam search replaces greedy decoding. It spells other words as freely.
+        """
+        base = self
+        if self._is_greedy:
+            base = self.with_weights(lm_weight=ZEROGRAM_WEIGHT, penalty=0.0)
+            base.grammar = LanguageModel(zerogram())
+        return Recogniser.with_hotwords(base, hotwords, lexicon, boost)
+
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> Recogniser:
         other = super().with_rescoring(language_model)
         other.rescorer = other.rescorer and self._with_unknown(other.rescorer)
@@ -96,8 +113,9 @@ class LetterRecogniser(Recogniser):
     @property
     def _open_vocabulary(self) -> bool:
         """Whether unknown words may be spelled out, which needs an n-gram and no garbage model."""
-        is_open = self.unknown_rate > 0 and UNKNOWN not in self.lexicon
-        return is_open and isinstance(self.grammar, LanguageModel)
+        if not isinstance(self.grammar, LanguageModel) or UNKNOWN in self.lexicon:
+            return False
+        return self.unknown_rate > 0 or not self.grammar.ngram.order
 
     @property
     def _topology(self) -> CTC:
@@ -106,7 +124,8 @@ class LetterRecogniser(Recogniser):
 
     def _with_unknown(self, ngram: NGram) -> NGram:
         """Return the n-gram with `unknown_rate` as P(`<unk>`), if words may be spelled out."""
-        return with_unknown(ngram, self.unknown_rate) if self._open_vocabulary else ngram
+        has_rate = self._open_vocabulary and ngram.order
+        return with_unknown(ngram, self.unknown_rate) if has_rate else ngram
 
     def _search(self, model: AcousticModel, weights: Weights) -> Any:
         return GreedySearch(self._topology) if self._is_greedy else super()._search(model, weights)

@@ -23,6 +23,7 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.decoding.user_lexicon import added_pronunciations
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Audio
+from seqmodels.graphs.boosting import boost_phrases
 from seqmodels.graphs.grammar import LanguageModel, Phrases, is_large
 from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
@@ -30,6 +31,7 @@ from seqmodels.ops.graph import Graph
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.batched import BatchedRecogniser
 
+HOTWORD_BOOST = 5.0  # nats; chosen by scripts/hotwords.py, on training speakers
 GARBAGE_COSTS = (0.55, 1.5)  # the range of a garbage frame's cost, in multiples of -min_fit
 
 
@@ -296,6 +298,51 @@ class Recogniser(BatchedRecogniser):
         elif reject:
             raise SeqmodelsError("reject needs phrases; with other grammars, use garbage")
         other._searches = SearchCache()
+        return other
+
+    def with_hotwords(
+        self,
+        hotwords: Iterable[str],
+        lexicon: str | os.PathLike | Mapping[str, str] | None = None,
+        boost: float = HOTWORD_BOOST,
+    ) -> "Recogniser":
+        """Return a recogniser that also knows, and favours, some names, terms or phrases.
+
+        The rest of the vocabulary stays. A large n-gram's compiled graph is extended and not
+        compiled again, so each request can have its own hot words. If the grammar is a list of
+        phrases, the hot words become further phrases, with no boost.
+
+        Args:
+            hotwords: Words or phrases as ordinary text, which is read as in `align`. Pronunciations
+                come from the lexicon, then CMUdict, then letter-to-sound. A warning lists guesses.
+            lexicon: Pronunciations to add to the model's own, as in `with_grammar`.
+            boost: What is added to each entry's log probability, 5 by default. A new or rare entry
+                is first made as probable as the average word. A higher boost finds more hot words,
+                and gives more false alarms.
+
+        Returns:
+            A new recogniser that shares this one's parameters. `save` stores the hot words.
+
+        Raises:
+            SeqmodelsError: If the boost is negative, a hot word cannot be pronounced, or the
+                lexicon has a phone that the model lacks.
+
+        Examples:
+            >>> import seqmodels
+            >>> recogniser = seqmodels.load("model.ckpt").with_grammar(words=["one", "two"])
+            >>> recogniser.with_hotwords(["Seven", "nine two"]).transcribe("clip.wav").text
+            'seven'
+        """
+        from seqmodels.recogniser.hotwords import add_hotwords, check_boost, read_hotwords  # slow
+
+        check_boost(boost)
+        other, units = shallow_copy(self), self.model.topology.units
+        added = {} if lexicon is None else added_pronunciations(lexicon, self.lexicon, units)
+        spoken, other.lexicon = read_hotwords(hotwords, self.lexicon | added, units)
+        if spoken.phrases:
+            other.grammar = add_hotwords(self.grammar, spoken, boost)
+            other.rescorer = self.rescorer and boost_phrases(self.rescorer, spoken.phrases, boost)
+        other._searches = SearchCache((self._searches, self.grammar, self.lexicon))
         return other
 
     def with_rescoring(self, language_model: str | os.PathLike | NGram) -> "Recogniser":

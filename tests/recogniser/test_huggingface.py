@@ -138,3 +138,14 @@ def test_the_blank_is_the_model_configs_pad_token_id(tmp_path):
     publish(tmp_path, pad_token_id=TOKENS.index("Z"))
     topology = seqmodels.load(f"hf:{tmp_path}").model.topology
     assert topology.blank == TOKENS.index("Z") and "z" not in topology.units
+
+
+def test_hot_words_break_ties_and_other_words_stay_as_spelled(published, saying, tmp_path):
+    clip = saying("_the|s", ("o", "u"), "n|isn't|_zigz", ("a", "u"), "g_|hot_")
+    published[2].with_hotwords(["Sun"]).save(tmp_path / "hot.ckpt")
+    hot = seqmodels.load(tmp_path / "hot.ckpt")
+    assert hot.transcribe(clip, 16000).text == "the sun isn't zigzag hot"
+    with_lm = published[2].with_grammar(language_model=NGram.estimate(TEXT, 3))
+    for base in (hot, with_lm):
+        text = base.with_hotwords(["zigzug hot"]).transcribe(clip, 16000).text
+        assert text == "the sun isn't zigzug hot"

@@ -17,17 +17,28 @@ from seqmodels.decoding.search.exact import ExactSearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_lattice, widening_search
 from seqmodels.decoding.transcript import Paths
-from seqmodels.graphs.grammar import Grammar, LanguageModel, is_small
+from seqmodels.graphs.grammar import Grammar, LanguageModel, is_large, is_small
 from seqmodels.graphs.lexicon import Lexicon
-from seqmodels.graphs.lexicon_expansion import GARBAGE_WORD, UNKNOWN, expand_words, pronounce
+from seqmodels.graphs.lexicon_expansion import (
+    GARBAGE_WORD,
+    UNKNOWN,
+    Variants,
+    expand_words,
+    pronounce,
+)
 from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.pronunciation_probs import PronunciationProbs, pronunciations_of
+from seqmodels.graphs.pronunciation_probs import (
+    PronunciationProbs,
+    pronunciations_of,
+    weighted_variants,
+)
 from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import NONE, Graph
 
 if TYPE_CHECKING:
     from seqmodels.decoding.search.beam import Problem
+    from seqmodels.decoding.search.lexicon_tree import LexiconTree
 
 MAX_EXACT_UNIT_ARCS = 5000  # for exact search, before units are expanded into states
 MAX_EXACT_ARCS = 200_000  # after expansion; DTW templates make a large graph of a small grammar
@@ -48,6 +59,8 @@ class Search:
         probs: Pronunciation probabilities, which only a lexicon tree uses.
         scale: The acoustic scale, which also applies to the garbage model's cost.
         open_vocabulary: Whether an n-gram's `<unk>` may be any sequence of letters.
+        base: A search whose lexicon tree may be extended, which is faster than compiling one. It
+            has the same arguments, except that its words are only the first of this grammar's.
     """
 
     def __init__(
@@ -58,28 +71,30 @@ class Search:
         probs: PronunciationProbs | None,
         scale: float,
         open_vocabulary: bool,
+        base: Search | None = None,
     ) -> None:
-        known = pronounce(grammar.words, lexicon, topology.units, guess=False)
-        variants = [known.get(word, ()) for word in grammar.words]
-        self.lexicon, self.exact = lexicon, False
+        self.lexicon, self.exact, self._has_garbage = lexicon, False, False
         self.lm: NGram | None = None
+        self.tree: LexiconTree | None = None
         self.lm_lookahead: Any = None
         self.acoustic_lookahead: Any = None
         with task("compiling the search"):
             if isinstance(grammar, LanguageModel) and (open_vocabulary or not is_small(grammar)):
-                from seqmodels.decoding.search.lexicon_tree import LexiconTree  # slow to import
-
-                entries, self.lm = pronunciations_of(grammar.words, variants, probs), grammar.ngram
-                tree = LexiconTree.of(topology, self.lm, entries, scale, open_vocabulary)
-                self.graph, self.lm_lookahead, self.acoustic_lookahead = tree
+                self.lm = grammar.ngram
+                sources = topology, self.lm, lexicon, probs, scale
+                extended = base._extended_tree(*sources) if base else None
+                self.tree = extended or _compile_tree(*sources, open_vocabulary)
+                self.graph, self.lm_lookahead = self.tree.graph, self.tree.lm_lookahead
+                self.acoustic_lookahead = self.tree.acoustic_lookahead
             else:
+                variants = _variants(grammar.words, lexicon, topology)
                 units = expand_words(grammar.acceptor(), variants, topology.silence)
                 self.graph = topology.compile(units, scale)
                 if len(units.arcs) <= MAX_EXACT_UNIT_ARCS:
                     self.graph = minimise(self.graph)
                     self.exact = self.graph.n_arcs <= MAX_EXACT_ARCS
+                self._has_garbage = GARBAGE_WORD in variants
         self.arc_words = topology.read_labels(self.graph.label)[1].astype(np.int32)
-        self._has_garbage = GARBAGE_WORD in variants
         self._viterbi = ExactSearch(topology, self.graph, self.arc_words)
         self._rescorer_ids = WeakKeyDictionary[NGram, np.ndarray]()
 
@@ -130,6 +145,28 @@ class Search:
                 paths.append(widening_search(problem, chunks, weights, n_best, confidences))
         return found
 
+    def _extended_tree(
+        self,
+        topology: Topology,
+        lm: NGram,
+        lexicon: Lexicon,
+        probs: PronunciationProbs | None,
+        scale: float,
+    ) -> LexiconTree | None:
+        """Return the lexicon tree with the words and pronunciations that it lacks, if possible."""
+        if not (self.tree and self.lm):
+            return None
+        n_old = len(self.lm.words)
+        changed = {
+            number: word
+            for number, word in enumerate(lm.words)
+            if number >= n_old or lexicon.get(word) is not self.lexicon.get(word)
+        }
+        pairs = zip(changed.items(), _variants([*changed.values()], lexicon, topology), strict=True)
+        new = {p for (n, word), own in pairs for p in weighted_variants(word, n, own, probs)}
+        old = {entry for entry in self.tree.pronunciations if entry.word in changed}
+        return self.tree.extended(topology, lm, list(new - old), scale) if old <= new else None
+
     def _with_rescorer(self, lattice: Problem, rescorer: NGram | None) -> Problem:
         """Prepare a lattice for rescoring: swap in the n-gram `rescorer`, and renumber the words.
 
@@ -148,6 +185,25 @@ class Search:
         return lattice._replace(graph=graph, arc_words=words, lm=rescorer)
 
 
+def _compile_tree(
+    topology: Topology,
+    lm: NGram,
+    lexicon: Lexicon,
+    probs: PronunciationProbs | None,
+    scale: float,
+    open_vocabulary: bool,
+) -> LexiconTree:
+    from seqmodels.decoding.search.lexicon_tree import LexiconTree  # slow to import
+
+    entries = pronunciations_of(lm.words, _variants(lm.words, lexicon, topology), probs)
+    return LexiconTree.of(topology, lm, entries, scale, open_vocabulary)
+
+
+def _variants(words: Sequence[str], lexicon: Lexicon, topology: Topology) -> list[Variants]:
+    known = pronounce(words, lexicon, topology.units, guess=False)
+    return [known.get(word, ()) for word in words]
+
+
 def _tracked_scores(model: AcousticModel, features: Tensor) -> Iterator[Tensor]:
     """Yield a long clip's scores in chunks, and report the share that has been searched."""
     with task("searching a long recording", model.n_frames(len(features))) as advance:
@@ -161,9 +217,14 @@ class SearchCache:
 
     Decoding needs one graph, and the first pass of speaker adaptation may need another. A deep
     copy or a pickle of the cache is empty.
+
+    Args:
+        base: For a recogniser with hot words, the cache, grammar and lexicon of the one without
+            them. Its graphs are compiled once, and extended for each list of hot words.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, base: tuple[SearchCache, Grammar, Lexicon] | None = None) -> None:
+        self._base = base
         self._searches: dict[tuple, Search] = {}
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -184,10 +245,21 @@ class SearchCache:
         # A search keeps its lexicon alive, so no other lexicon can get the same id.
         key = topology, grammar, id(lexicon), probs, scale, open_vocabulary
         if (search := self._searches.get(key)) is None:
-            search = Search(topology, grammar, lexicon, probs, scale, open_vocabulary)
+            base = None
+            if self._base and topology.is_graftable and _extends(grammar, self._base[1]):
+                cache, old_grammar, old_lexicon = self._base
+                base = cache.get(
+                    topology, old_grammar, old_lexicon, probs, lm_weight, open_vocabulary
+                )
+            search = Search(topology, grammar, lexicon, probs, scale, open_vocabulary, base)
         others = [entry for entry in self._searches.items() if entry[0] != key]
         self._searches = dict([*others[-1:], (key, search)])
         return search
+
+
+def _extends(grammar: Grammar, base: Grammar) -> bool:
+    """Return whether `base` is a large n-gram whose words are the first of `grammar`'s."""
+    return is_large(base) and grammar.words[: len(base.words)] == base.words
 
 
 def frames_per_batch(model: AcousticModel) -> int:

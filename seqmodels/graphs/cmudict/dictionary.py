@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from seqmodels.graphs.lexicon import Lexicon, gather_lexicon
 from seqmodels.graphs.lexicon_entries import Entry
 
@@ -16,7 +18,7 @@ def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
     """
     wanted = set(words)
     exact, punctuated = [], []
-    for line in dictionary_text().splitlines():
+    for line in _lines_for(wanted):
         head, _, phones = line.partition(" ")
         spelling = head.partition("(")[0]
         if spelling in wanted:
@@ -24,6 +26,22 @@ def english_lexicon(words: Iterable[str], stress: bool = False) -> Lexicon:
         elif spelling.strip("'.") in wanted:
             punctuated.append(Entry(spelling.strip("'."), tuple(phones.partition("#")[0].split())))
     return gather_lexicon(punctuated, stress) | gather_lexicon(exact, stress)
+
+
+def _lines_for(words: Iterable[str]) -> list[str]:
+    """Return, in order, the dictionary's lines for the words, and possibly a few others."""
+    (hashes, starts), text = _index(), dictionary_text()
+    wanted = np.array([hash(word.strip("'.")) for word in words], np.int64)
+    found = np.flatnonzero(np.isin(hashes, wanted))
+    return [text[a:b] for a, b in zip(starts[found], starts[found + 1], strict=True)]
+
+
+@cache
+def _index() -> tuple[np.ndarray, np.ndarray]:
+    """Return the hash of each line's word without punctuation, and where the lines start."""
+    lines = dictionary_text().splitlines(keepends=True)
+    hashes = [hash(line.partition(" ")[0].partition("(")[0].strip("'.")) for line in lines]
+    return np.array(hashes, np.int64), np.cumsum([0, *map(len, lines)])
 
 
 @cache
