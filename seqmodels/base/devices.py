@@ -64,7 +64,8 @@ def on_host(modules: Sequence[nn.Module], sums: dict[str, Tensor]) -> Iterator[d
     """Move `modules` to the CPU inside a `with` block, for small serial work such as an M-step.
 
     Yields the dict of sufficient statistics `sums`, on the CPU. If they are copied from a device,
-    the floating-point ones become float64. The modules return to their device afterwards.
+    the floating-point ones become float64, and lists of per-frame statistics stay as they are. The
+    modules return to their device afterwards.
     """
 
     def module_tensors() -> list[Tensor]:
@@ -74,13 +75,15 @@ def on_host(modules: Sequence[nn.Module], sums: dict[str, Tensor]) -> Iterator[d
     if all(x.is_cpu for x in originals):
         yield sums
         return
+    lists = {name: x for name, x in sums.items() if isinstance(x, list)}
+    sums = {name: x for name, x in sums.items() if name not in lists}
     with torch.inference_mode(False):  # inference tensors could never require gradients again
         copies = to_host([*(x.data for x in originals), *sums.values()])
         device = originals[0].device
         for x, copy in zip(originals, copies, strict=False):
             x.data = copy
     try:
-        yield {
+        yield lists | {
             name: x.double() if x.is_floating_point() else x
             for name, x in zip(sums, copies[len(originals) :], strict=True)
         }

@@ -5,7 +5,7 @@ method has a default, or raises an error that says the emission lacks it. A new 
 therefore one class, and no other code needs to know its type.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -45,6 +45,9 @@ class ArrayInterface:
         takes_symbols: Whether a frame is one symbol, so that the constructor's second argument is
             the size of the alphabet instead of the number of features.
         takes_labels: Whether the input may be strings or categories instead of numbers.
+        is_discrete: Whether the values are whole numbers, with a mass function for a density.
+        has_totals: Whether the density is conditional on the sum of a frame's features.
+        n_required_features: The number of features, if only one number is possible; otherwise 0.
     """
 
     n_columns: int
@@ -52,6 +55,9 @@ class ArrayInterface:
     accepts_gaps = False
     takes_symbols = False
     takes_labels = False
+    is_discrete = False
+    has_totals = False
+    n_required_features = 0
 
     def tables(self) -> dict[str, Table]:
         """Describe the parameters in their natural form, such as variances instead of their logs.
@@ -61,6 +67,10 @@ class ArrayInterface:
         Returns:
             A `Table` for each name, in an order in which they can be set. By default it is empty.
         """
+        return {}
+
+    def derived_tables(self) -> dict[str, Table]:
+        """Return further named functions of the parameters for which to report standard errors."""
         return {}
 
     def n_past_frames(self) -> int:
@@ -75,6 +85,10 @@ class ArrayInterface:
                 "emission cannot score; fill them in, or cut the sequences at the gaps"
             )
         return self
+
+    def with_totals(self, totals: Tensor) -> Any:
+        """Return a copy that samples or forecasts T frames of counts with these `totals` `[T]`."""
+        raise SeqmodelsError("totals are for a multinomial or binomial emission")
 
     def labelled_columns(self, n_features: int) -> list[int]:
         """Return the indices of the features that may be given as strings or categories."""
@@ -170,6 +184,15 @@ class ArrayInterface:
         """
         return self.sample(states, rng)
 
+    def sample_continuations(
+        self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw frames `[P, T, D]` as `sample_after` does, for each of P state paths `[P, T]`."""
+        if self.n_past_frames():
+            return np.stack([self.sample_after(past, path, regressors, rng) for path in states])
+        frames = self.sample_after(past, states.ravel(), np.tile(regressors, (len(states), 1)), rng)
+        return frames.reshape(*states.shape, -1)
+
     def expected(self) -> Tensor:
         """Compute the mean of each state's distribution, which `forecast` and `fitted` need.
 
@@ -188,7 +211,25 @@ class ArrayInterface:
 
     def forecast_frames(self, outlook: ForecastInputs, weights: Array) -> Array:
         """Compute the means `[H, D]` of the next H frames from state probabilities `[H, U]`."""
-        return self.weighted_mean(torch.from_numpy(weights)).numpy(force=True)
+        return self.weighted_mean(torch.from_numpy(weights)[:, None])[:, 0].numpy(force=True)
+
+    def forecast_cdf(self: Any, weights: Array, regressors: Array) -> Callable[[Array], Array]:
+        """Return the function from values `[Q, H, D]` to their cumulative probabilities.
+
+        The H frames have the state probabilities `weights` `[H, U]` and the `regressors` `[H, E]`.
+        The default suits continuous values that do not depend on past frames.
+        """
+        like = next(self.parameters())
+
+        def cdf(x: Array) -> Array:
+            frames = np.dstack([x, np.broadcast_to(regressors, (len(x), *regressors.shape))])
+            lengths, mix = torch.full((len(x),), x.shape[1]), torch.tensor(weights).to(like)
+            tails = self.tail_probabilities(
+                torch.from_numpy(frames).to(like), lengths, mix.expand(len(x), -1, -1)
+            )
+            return tails[..., 0].numpy(force=True)
+
+        return cdf
 
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         """Predict each frame's mean `[B, T, D]` from its past and state weights `[B, T, U]`."""

@@ -1,7 +1,7 @@
 """An emission with a separate distribution for each feature, independent given the state."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.emissions.array_interface import ForecastInputs
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.tables import Table
@@ -16,6 +17,8 @@ from seqmodels.emissions.tables import Table
 
 class PerFeature(Emission):
     """A product of one-dimensional emissions, one for each feature.
+
+    Any regressors follow the features, and every emission receives them all.
 
     Args:
         parts: The emissions. `parts[d]` scores feature `d`.
@@ -26,6 +29,13 @@ class PerFeature(Emission):
         super().__init__()
         self.parts: Sequence[Emission] = nn.ModuleList(parts)  # type: ignore[assignment]
         self.names, self.n_columns = list(names), parts[0].n_columns
+        self.n_regressors = parts[0].n_regressors
+        for name, part in zip(names, parts, strict=True):
+            if part.has_totals:
+                raise SeqmodelsError(
+                    f'a multinomial or binomial needs several columns, so it cannot model "{name}" '
+                    "alone; give it as the whole emission"
+                )
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         first, *others = (part(values, lengths, active) for part, values in self._pairs(x, lengths))
@@ -43,11 +53,10 @@ class PerFeature(Emission):
             part.update({name.partition(".")[2]: sums for name, sums in selected.items()})
 
     def tables(self) -> dict[str, Table]:
-        return {
-            f"{column}_{name}": table
-            for column, part in zip(self.names, self.parts, strict=True)
-            for name, table in part.tables().items()
-        }
+        return self._prefixed([part.tables() for part in self.parts])
+
+    def derived_tables(self) -> dict[str, Table]:
+        return self._prefixed([part.derived_tables() for part in self.parts])
 
     def with_gaps(self) -> Emission:
         return PerFeature([part.with_gaps() for part in self.parts], self.names)
@@ -59,12 +68,17 @@ class PerFeature(Emission):
         return [value for part in self.parts for value in part.location_parameters()]
 
     def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
-        for part, values in zip(self.parts, frames.split(1, 1), strict=True):
-            part.initialise_from_frames(values, kept)
+        for d, part in enumerate(self.parts):
+            part.initialise_from_frames(frames[:, self._inputs(d)], kept)
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
-        points = [part.points_to_cluster(frames[:, [d]], rng) for d, part in enumerate(self.parts)]
-        return np.hstack(points)
+        parts = enumerate(self.parts)
+        return np.hstack([p.points_to_cluster(frames[:, self._inputs(d)], rng) for d, p in parts])
+
+    def moments_to_cluster(self, frames: Array, lengths: Array) -> Array | None:
+        parts = enumerate(self.parts)
+        moments: Any = [p.moments_to_cluster(frames[:, self._inputs(d)], lengths) for d, p in parts]
+        return np.hstack(moments) if self.n_regressors else None
 
     def initial_posteriors(self, columns: Tensor) -> Tensor:
         """Convert initial states `[N]` into slightly smoothed one-hot posteriors `[N, U]`.
@@ -75,7 +89,7 @@ class PerFeature(Emission):
 
     def finish_initialisation(self, frames: Array, states: Array, rng: np.random.Generator) -> None:
         for d, part in enumerate(self.parts):
-            part.finish_initialisation(frames[:, [d]], states, rng)
+            part.finish_initialisation(frames[:, self._inputs(d)], states, rng)
 
     def collapsed_states(self) -> list[int]:
         return sorted({state for part in self.parts for state in part.collapsed_states()})
@@ -87,24 +101,47 @@ class PerFeature(Emission):
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
         return np.column_stack([part.sample(states, rng) for part in self.parts]).astype(float)
 
-    def weighted_mean(self, weights: Tensor) -> Tensor:
-        """Compute the mean frame `[..., D]` under state probabilities `[..., U]`.
+    def sample_after(
+        self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
+    ) -> Array:
+        drawn = [part.sample_after(past, states, regressors, rng) for part in self.parts]
+        return np.column_stack(drawn).astype(float)
 
-        A categorical feature gets its most probable symbol instead of a mean.
-        """
-        means = [(part.weighted_mean(weights), part.takes_symbols) for part in self.parts]
-        return torch.cat([m.argmax(-1, True).to(m) if symbols else m for m, symbols in means], -1)
+    def forecast_frames(self, outlook: ForecastInputs, weights: Array) -> Array:
+        means = [torch.from_numpy(part.forecast_frames(outlook, weights)) for part in self.parts]
+        return self._joined(means).numpy()
+
+    def forecast_cdf(self, weights: Array, regressors: Array) -> Callable[[Array], Array]:
+        cdfs = [part.forecast_cdf(weights, regressors) for part in self.parts]
+        return lambda x: np.dstack([cdf(x[..., [d]]) for d, cdf in enumerate(cdfs)])
+
+    def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
+        pairs = self._pairs(x, lengths)
+        return self._joined([part.fitted_frames(v, lengths, weights) for part, v in pairs])
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         tails = [p.tail_probabilities(v, lengths, weights) for p, v in self._pairs(x, lengths)]
         return torch.cat(tails, 2)
 
+    def _joined(self, means: list[Tensor]) -> Tensor:
+        """Join the features' means. A categorical feature gets its most probable symbol."""
+        pairs = zip(means, self.parts, strict=True)
+        return torch.cat([m.argmax(-1, True).to(m) if p.takes_symbols else m for m, p in pairs], -1)
+
+    def _prefixed(self, tables: list[dict[str, Table]]) -> dict[str, Table]:
+        pairs = zip(self.names, tables, strict=True)
+        return {f"{column}_{name}": v for column, named in pairs for name, v in named.items()}
+
+    def _inputs(self, d: int) -> list[int]:
+        """Return the indices in a frame of feature `d` and of the regressors."""
+        return [d, *range(len(self.parts), len(self.parts) + self.n_regressors)]
+
     @once_per_batch
     def _pairs(self, x: Tensor, lengths: Tensor) -> list[tuple[Emission, Tensor]]:
-        """Pair each feature's emission with that feature's values `[B, T, 1]` from `[B, T, D]`."""
-        if x.shape[2] != len(self.parts):
-            raise SeqmodelsError(f"expected {len(self.parts)} features a frame, got {x.shape[2]}")
-        return list(zip(self.parts, map(Tensor.contiguous, x.split(1, 2)), strict=True))
+        """Pair each feature's emission with its input `[B, T, 1 + E]` from `[B, T, D + E]`."""
+        if x.shape[2] != (width := len(self.parts) + self.n_regressors):
+            raise SeqmodelsError(f"expected {width} features a frame, got {x.shape[2]}")
+        return [(part, x[..., self._inputs(d)]) for d, part in enumerate(self.parts)]
 
 
 def _merge(parts: list[Statistics]) -> Statistics:

@@ -26,6 +26,7 @@ class Table(NamedTuple):
         in_use: A function that returns a mask of the used entries of each stored tensor, or None
             if all entries are used.
         follows: The name of another `Table` on whose parameters `read` and `stored` also depend.
+        frozen: A mask of the natural values that are frozen singly, or None.
     """
 
     parameters: tuple[Tensor, ...]
@@ -35,6 +36,7 @@ class Table(NamedTuple):
     rule: Rule = "finite"
     in_use: Callable[[], tuple[Tensor, ...]] | None = None
     follows: str | None = None
+    frozen: Tensor | None = None
 
     @classmethod
     def plain(cls, parameter: Tensor, *axes: str) -> "Table":
@@ -75,11 +77,34 @@ class Table(NamedTuple):
         by the constraint that probabilities sum to one.
         """
         masks = [value.isfinite() & value.requires_grad for value in self.parameters]
+        if self.frozen is not None:
+            pairs = zip(masks, self.stored_masks(self.frozen), strict=True)
+            masks = [mask & ~frozen for mask, frozen in pairs]
         if self.rule == "probabilities":
-            masks[0].scatter_(-1, self.parameters[0].argmax(-1, keepdim=True), False)
+            logits = self.parameters[0].masked_fill(~masks[0], -torch.inf)
+            masks[0].scatter_(-1, logits.argmax(-1, keepdim=True), False)
         if self.in_use is None:
             return masks
         return [mask & used for mask, used in zip(masks, self.in_use(), strict=True)]
+
+    def stored_masks(self, mask: Tensor) -> list[Tensor]:
+        """Convert a mask of the natural values to a mask of each stored tensor."""
+        masks = [mask, mask.diagonal(dim1=-2, dim2=-1)] if self.rule == "covariances" else [mask]
+        pairs = zip(masks, self.parameters, strict=True)
+        return [one.reshape(value.shape).to(value.device) for one, value in pairs]
+
+
+def trainable(parameter: Tensor) -> Tensor:
+    """Return a mask of the entries of a stored tensor that an M-step may change.
+
+    `HMM.freeze` marks single entries in the tensor's attribute `frozen_entries`.
+    """
+    if (
+        parameter.requires_grad
+        and (frozen := getattr(parameter, "frozen_entries", None)) is not None
+    ):
+        return ~frozen.to(parameter.device)
+    return torch.full_like(parameter, parameter.requires_grad, dtype=torch.bool)
 
 
 @torch.no_grad()

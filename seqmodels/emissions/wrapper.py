@@ -11,6 +11,7 @@ class Wrapper(Emission):
     def __init__(self, inner: Emission) -> None:
         super().__init__()
         self.inner, self.n_columns = inner, inner.n_columns
+        self.n_regressors = inner.n_regressors
 
     def update(self, statistics: Statistics) -> None:
         self.inner.update(statistics)

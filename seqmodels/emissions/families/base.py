@@ -3,6 +3,7 @@
 NaN marks a missing value.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,11 @@ from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.families.parametric import Parametric
 from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.tables import trainable
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.tall_skinny import product, transposed_product
 
@@ -22,34 +25,25 @@ PRIOR_DRAWS = 10_000  # samples per state from which a prior's statistics are es
 IMPOSSIBLE = -1e100  # replaces log 0 in matrix products, where 0 times infinity is NaN
 
 
-class Family(Emission):
+class Family(Parametric):
     """An emission that models each feature independently with one parametric distribution.
 
     Every parameter has shape `[U, D]`, and the first one registered is the location parameter.
 
     Attributes:
         variance_floor: The lower bound on a state's variance, in a form that suits the subclass.
-        support: A description of the valid values, for error messages.
-        fill_value: A valid value that replaces missing values and padding.
-        is_discrete: Whether the distribution has a mass function instead of a density.
     """
-
-    accepts_gaps = True
-    support = "finite numbers"
-    fill_value = 0.0
-    is_discrete = False
 
     def __init__(self, n_columns: int, n_features: int, variance_floor: float = 1e-6) -> None:
         super().__init__()
         self.n_columns, self.n_features, self.variance_floor = n_columns, n_features, variance_floor
 
-    def supports(self, x: Tensor) -> Tensor:
-        """Return a mask of the values of `x` that are in the distribution's support."""
-        return x.isfinite()
-
     def distribution(self) -> tuple[str, dict[str, Tensor]]:
         """Return the distribution's name in `scipy.stats`, and its arguments, each `[U, D]`."""
         raise NotImplementedError
+
+    def cdf(self) -> Callable[[Array], Array]:
+        return self._frozen().cdf
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Compute each state's lower and upper tail probabilities `[N, U, D]` at `x` `[N, 1, D]`.
@@ -66,9 +60,6 @@ class Family(Emission):
 
     def collapsed_states(self) -> list[int]:
         return self.at_variance_floor().any(1).nonzero()[:, 0].tolist()
-
-    def location_parameters(self) -> list[Tensor]:
-        return [next(self.parameters())]
 
     def initialise_from_frames(self, frames: Tensor, kept: list[Tensor]) -> None:
         """Flat start: fit every state to all the frames `[N, D]`.
@@ -164,6 +155,12 @@ class ExponentialFamily(Family):
         """
         raise NotImplementedError
 
+    def log_densities(self, x: Tensor) -> Tensor:
+        (*eta, total), base = self.natural_parameters(), self.log_base_measure(x)
+        for term, parameter in zip(self.terms(x), eta, strict=True):
+            total = total + term * parameter.clamp_min(IMPOSSIBLE)
+        return total if base is None else total + base
+
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         # In float64, because the terms nearly cancel for a narrow state.
         (design, base), (*eta, constants) = self._design(x, lengths), self.natural_parameters()
@@ -214,7 +211,7 @@ def assign(parameter: Tensor, values: Tensor, where: Tensor) -> Tensor:
     Return the parameter's resulting values in float64.
     """
     if parameter.requires_grad:
-        parameter.copy_(values.where(where & values.isfinite(), parameter))
+        parameter.copy_(values.where(where & values.isfinite() & trainable(parameter), parameter))
     return parameter.double()
 
 

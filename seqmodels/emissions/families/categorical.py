@@ -1,5 +1,6 @@
 """The categorical emission of a discrete HMM: p(x = v) = probabilities[v]."""
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -8,8 +9,10 @@ from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
-from seqmodels.emissions.base import Emission, Statistics
+from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.families.base import IMPOSSIBLE
+from seqmodels.emissions.families.parametric import Parametric
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.sampling import sample_categorical
 from seqmodels.emissions.tables import Table
@@ -20,7 +23,7 @@ from seqmodels.ops.rows import gather_rows, scatter_add_rows
 INITIAL_SMOOTHING = 0.2
 
 
-class Categorical(Emission):
+class Categorical(Parametric):
     """An emission for frames that are a single symbol from 0 to `n_symbols` - 1, or NaN.
 
     The M-step adds `smoothing` to every count, so that an unseen symbol keeps a finite score. A
@@ -28,7 +31,7 @@ class Categorical(Emission):
     """
 
     n_features = 1
-    accepts_gaps = takes_symbols = takes_labels = True
+    takes_symbols = takes_labels = is_discrete = has_softmax = True
 
     def __init__(self, n_columns: int, n_symbols: int, smoothing: float = 1e-3) -> None:
         super().__init__()
@@ -43,6 +46,14 @@ class Categorical(Emission):
     def supports(self, x: Tensor) -> Tensor:
         """Return a mask of the values of `x` that are symbols."""
         return x == x.round().clamp(0, self.n_symbols - 1)
+
+    def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        symbols = self._symbols(x, lengths).view(-1, 1)
+        return symbols % self.n_symbols, symbols < self.n_symbols
+
+    def log_densities(self, x: Tensor) -> Tensor:
+        logs = self.logits.double().log_softmax(-1).clamp_min(IMPOSSIBLE)
+        return logs.expand(len(x), -1, -1).take_along_dim(x.long(), 2)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         table = nn.functional.pad(self.logits.log_softmax(1).T, (0, 0, 0, 1))
@@ -62,9 +73,6 @@ class Categorical(Emission):
     def tables(self) -> dict[str, Table]:
         return {"probabilities": Table.probabilities(self.logits, "state", "symbol")}
 
-    def location_parameters(self) -> list[Tensor]:
-        return [self.logits]
-
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         """Embed symbols `[N, 1]` as random vectors, which are orthonormal for up to 32 symbols."""
         codes = np.linalg.qr(rng.normal(size=(self.n_symbols, min(self.n_symbols, 32))))[0]
@@ -75,10 +83,18 @@ class Categorical(Emission):
         return one_hot * (1 - INITIAL_SMOOTHING) + INITIAL_SMOOTHING / self.n_columns
 
     def expected(self) -> Tensor:
-        return self.logits.softmax(1)
+        return self.logits.softmax(-1)
 
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
         return sample_categorical(self.expected().numpy(force=True), states, rng)
+
+    def sample_each(self, rng: np.random.Generator) -> Array:
+        logits = self.logits.numpy(force=True)
+        return (logits + rng.gumbel(size=logits.shape)).argmax(1)
+
+    def cdf(self) -> Callable[[Array], Array]:
+        probs, symbols = self.expected().double().numpy(force=True), np.arange(self.n_symbols)
+        return lambda x: (probs * (symbols <= x)).sum(-1, keepdims=True)
 
     def tail_probabilities(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         """Compute the probabilities `[B, T, 1, 2]` of a lower and of a higher symbol index.
@@ -86,8 +102,9 @@ class Categorical(Emission):
         Each includes half of the observed symbol's probability. `weights` `[B, T, U]` mix states.
         """
         table = nn.functional.pad(self.expected().to(weights), (0, 1), value=torch.nan)
-        masses = table.T[symbols := self._symbols(x, lengths)]
-        below = (weights * (table.cumsum(1).T[symbols] - masses / 2)).sum(2, keepdim=True)
+        middles = (table.cumsum(-1) - table / 2).mT.expand(len(x), -1, -1)
+        middles = middles[torch.arange(len(x), device=x.device)[:, None], self._symbols(x, lengths)]
+        below = (weights * middles).sum(2, keepdim=True)
         return torch.stack([below, 1 - below], 3)
 
     @once_per_batch

@@ -5,6 +5,8 @@ p(x) = (1 - zero_mass) x^(shape - 1) exp(-x / scale) / (scale^shape Gamma(shape)
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -73,6 +75,9 @@ class Gamma(ExponentialFamily):
             masses = self.zero_logits.sigmoid()
             self.zero_logits.copy_(((masses + masses.mean(0)) / 2).logit())
 
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        return {"log_shapes": (-math.inf, -math.log(self.variance_floor))}
+
     def at_variance_floor(self) -> Tensor:
         return self.log_shapes > -math.log(self.variance_floor) - 0.01
 
@@ -86,6 +91,10 @@ class Gamma(ExponentialFamily):
     def sample(self, states: Array, rng: np.random.Generator) -> Array:
         values, zeros = super().sample(states, rng), self.zero_logits.sigmoid().numpy(force=True)
         return values * (rng.random(values.shape) >= zeros[states])
+
+    def cdf(self) -> Callable[[Array], Array]:
+        positive, zeros = super().cdf(), self.zero_logits.sigmoid().double().numpy(force=True)
+        return lambda x: zeros * (x >= 0) + (1 - zeros) * positive(x)
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         below, above = super().tails(x)

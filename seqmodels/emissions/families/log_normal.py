@@ -1,6 +1,7 @@
 """The log-normal emission, for positive values: log x ~ N(mean, variance)."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -47,6 +48,9 @@ class LogNormal(ExponentialFamily):
 
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.log(frames.clip(1e-300))
+
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        return {"log_variances": (math.log(self.variance_floor), math.inf)}
 
     def at_variance_floor(self) -> Tensor:
         return self.log_variances < math.log(self.variance_floor) + 0.01

@@ -3,6 +3,9 @@
 p(x) = Gamma(x + shape) / (Gamma(shape) x!) * q^x (1 - q)^shape,    q = mean / (mean + shape)
 """
 
+import math
+from typing import Any
+
 import numpy as np
 import torch
 from numpy import ndarray as Array
@@ -41,13 +44,16 @@ class NegativeBinomial(Family):
     def supports(self, x: Tensor) -> Tensor:
         return is_count(x)
 
+    def log_densities(self, x: Tensor) -> Tensor:
+        return _log_masses(x.detach(), self.log_means, self.log_shapes)
+
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        return {"log_shapes": (math.log(SHAPE_RANGE[0]), math.log(SHAPE_RANGE[1]))}
+
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         scores = x.new_zeros((), dtype=self.log_means.dtype)
         for d, (counts, rows) in enumerate(self._distinct(x, lengths)):
-            log_shapes = self.log_shapes[:, d].double()
-            r, odds = log_shapes.exp(), self.log_means[:, d] - log_shapes
-            table = (counts + r).lgamma() - r.lgamma() - (counts + 1).lgamma()
-            table = table + counts * logsigmoid(odds) + r * logsigmoid(-odds)
+            table = _log_masses(counts, self.log_means[:, d], self.log_shapes[:, d])
             scores = scores + gather_rows(pad(table, (0, 0, 0, 1)).to(scores.dtype), rows)
         return scores.unflatten(0, x.shape[:2])
 
@@ -98,3 +104,9 @@ class NegativeBinomial(Family):
             (counts[:, None], rows.masked_fill(~observed, len(counts)))
             for (counts, rows), observed in zip(uniques, known.expand_as(values).T, strict=True)
         ]
+
+
+def _log_masses(counts: Tensor, log_means: Tensor, log_shapes: Tensor) -> Tensor:
+    r, odds = log_shapes.double().exp(), log_means - log_shapes.double()
+    ways = (counts + r).lgamma() - r.lgamma() - (counts + 1).lgamma()
+    return ways + counts * logsigmoid(odds) + r * logsigmoid(-odds)

@@ -1,6 +1,7 @@
 """The Student's t emission, for heavy tails: (x - mean) / scale has a t distribution."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.families.base import Family, assign, newton_step
 from seqmodels.emissions.noise import noise_variance
-from seqmodels.emissions.tables import Table
+from seqmodels.emissions.tables import Table, trainable
 from seqmodels.graphs.transitions import NO_DATA
 
 DEGREES_RANGE = (0.1, 1e6)  # bounds on the degrees of freedom
@@ -39,10 +40,18 @@ class StudentT(Family):
             "degrees_of_freedom": Table.positive(self.log_degrees, "state", "feature"),
         }
 
+    def log_densities(self, x: Tensor) -> Tensor:
+        nu, z = self.log_degrees.double().exp(), (x - self.means) / self.log_scales.double().exp()
+        return self._log_peaks() - (nu + 1) / 2 * (z * z / nu).log1p()
+
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        least = (self.variance_floor * self.spread.double()).log() / 2
+        degrees = math.log(DEGREES_RANGE[0]), math.log(DEGREES_RANGE[1])
+        return {"log_scales": (least, least + math.inf), "log_degrees": degrees}
+
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         (values, known), nu = self._values(x, lengths), self.log_degrees.double().exp()
-        peaks = ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (nu * math.pi).log() / 2
-        scores = known @ (peaks - self.log_scales).T
+        scores = known @ self._log_peaks().T
         for d, inverse in enumerate(((-self.log_scales.double()).exp() / nu.sqrt()).T):
             squares = ((values[:, d, None] - self.means[:, d]) * inverse).square()
             scores = scores - squares.log1p() * (known[:, d, None] * (nu[:, d] + 1) / 2)
@@ -68,7 +77,7 @@ class StudentT(Family):
     def update(self, statistics: Statistics) -> None:
         counts, nu = statistics["sums"][0], self.log_degrees.double().exp()
         (w, wz, wzz, ww, log_w), has_data = statistics["sums"][1:] / counts, counts > NO_DATA
-        scales, shift = self.log_scales.double().exp(), wz / w * self.means.requires_grad
+        scales, shift = self.log_scales.double().exp(), wz / w * trainable(self.means)
         assign(self.means, self.means + scales * shift, has_data)
         # Dividing by the weights' sum, not by the count, reaches the same maximum sooner.
         variances = scales**2 * (wzz / w - shift**2)
@@ -109,6 +118,12 @@ class StudentT(Family):
     def distribution(self) -> tuple[str, dict[str, Tensor]]:
         degrees = self.log_degrees.exp()
         return "t", {"df": degrees, "loc": self.means, "scale": self.log_scales.exp()}
+
+    def _log_peaks(self) -> Tensor:
+        """Return the log densities `[U, D]` at the means."""
+        nu = self.log_degrees.double().exp()
+        peaks = ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (nu * math.pi).log() / 2
+        return peaks - self.log_scales
 
     @once_per_batch
     def _values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,8 @@ I0 is the modified Bessel function of order 0.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,6 +58,13 @@ class VonMises(ExponentialFamily):
     def points_to_cluster(self, frames: Array, rng: np.random.Generator) -> Array:
         return np.hstack([np.cos(frames), np.sin(frames)])
 
+    def location_shift(self, predictor: Tensor) -> Tensor:
+        """Apply the link of Fisher and Lee (1992), which keeps the shift within half a turn."""
+        return 2 * predictor.atan()
+
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        return {"log_concentrations": (math.log(2e-6), -math.log(self.variance_floor))}
+
     def at_variance_floor(self) -> Tensor:
         return self.log_concentrations > -math.log(self.variance_floor) - 0.01
 
@@ -70,6 +79,13 @@ class VonMises(ExponentialFamily):
 
     def distribution(self) -> tuple[str, dict[str, Tensor]]:
         return "vonmises", {"kappa": self.log_concentrations.exp(), "loc": self.means}
+
+    def forecast_cdf(self, weights: Array, regressors: Array) -> Callable[[Array], Array]:
+        """Return probabilities that accumulate from the direction opposite to each mean."""
+        means = self.weighted_mean(torch.tensor(weights)[:, None])[:, 0].double().numpy(force=True)
+        unwrapped = super().forecast_cdf(weights, regressors)
+        first = unwrapped(means - np.pi)
+        return lambda x: (unwrapped(x) - first).clip(0, 1)
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi."""

@@ -28,6 +28,7 @@ from seqmodels.emissions.gaussian.array_methods import GaussianArrayMethods
 from seqmodels.emissions.gaussian.kernels import dense_cpu, diagonal_cpu, diagonal_tensor
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components, QuadraticExpansion
 from seqmodels.emissions.gaussian.missing import WithGaps
+from seqmodels.emissions.tables import trainable
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
@@ -173,8 +174,12 @@ class GaussianMixture(GaussianArrayMethods):
         The statistics have one row for each of those components.
         """
         shift, scatter = self._mean_and_covariance(statistics)
-        scatter = scatter.flatten(1) if self.is_diagonal else scatter
-        self._apply_update(has_data, statistics["counts"], shift.flatten(1), scatter)
+        held = shift.flatten(1) * ~trainable(self.means)[has_data]
+        if self.is_diagonal:
+            scatter = scatter.flatten(1) + held**2
+        else:
+            scatter = scatter + held[:, None] * held[..., None]
+        self._apply_update(has_data, statistics["counts"], shift.flatten(1) - held, scatter)
 
     def _mean_and_covariance(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
         """Convert weighted sums into each component's mean `[G, K, ...]` and covariance.
@@ -335,6 +340,7 @@ class GaussianMixture(GaussianArrayMethods):
         """
         means, logs = self.means, self.log_variances
         is_simple = self.covariance == "diag" and not (self.mean_prior or self.variance_prior)
+        is_simple = is_simple and not hasattr(means, "frozen_entries")
         if not (is_simple and self.supports_kernel("m_step") and uses_cpu_kernels(means)):
             return False
         floor = self.variance_floor * self.spread.numpy()

@@ -19,10 +19,10 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.frames import lagged, valid_frames
 from seqmodels.emissions.gaussian import full
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.emissions.least_squares import SHARING
 from seqmodels.emissions.tables import Table
 
 MAX_MOMENTS = 400  # most products of residuals and predictors to cluster
-SHARING = ("component", "state", "all")
 DAMPING = 1e-9  # keeps the normal equations solvable for constant or collinear lags
 
 
@@ -95,13 +95,22 @@ class LinearDynamics(GaussianMixture):
     def sample_after(
         self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
     ) -> Array:
-        components, frames = self.sample_components(states, rng)
-        slopes, before = self.normals().slopes.numpy(force=True), self._recent(past)
-        frames, lags = np.concatenate([before[::-1], frames]), np.array(self.lags, int)
-        for t, (u, m, inputs) in enumerate(zip(states, components, regressors, strict=True)):
+        return self.sample_continuations(past, states[None], regressors, rng)[0]
+
+    def sample_continuations(
+        self, past: Array, states: Array, regressors: Array, rng: np.random.Generator
+    ) -> Array:
+        components, noise = self.sample_components(states.ravel(), rng)
+        components, before = components.reshape(states.shape), self._recent(past)[::-1]
+        slopes, lags = self.normals().slopes.numpy(force=True), np.array(self.lags, int)
+        frames = np.hstack([np.tile(before, (len(states), 1, 1)), noise.reshape(*states.shape, -1)])
+        inputs = np.broadcast_to(regressors, (*states.shape, self.n_regressors))
+        for t in range(states.shape[1]):
             now = len(before) + t
-            frames[now] += slopes[u, m] @ np.append(frames[now - lags], inputs)
-        return frames[len(before) :] + self.centre.numpy(force=True)
+            pasts = frames[:, now - lags].reshape(len(states), -1)
+            predictors = np.concatenate([pasts, inputs[:, t]], 1)[..., None]
+            frames[:, now] += (slopes[states[:, t], components[:, t]] @ predictors)[..., 0]
+        return frames[:, len(before) :] + self.centre.numpy(force=True)
 
     def forecast_frames(self, outlook: ForecastInputs, weights: Array) -> Array:
         """Compute the exact means `[H, D]` of the next H frames under a switching autoregression.
