@@ -1,5 +1,6 @@
 from . import plots as plots
 from .arrays.classifier import SequenceClassifier as SequenceClassifier
+from .arrays.selection import select as select
 from .base.errors import AudioError as AudioError
 from .base.errors import FileError as FileError
 from .base.errors import SeqmodelsError as SeqmodelsError

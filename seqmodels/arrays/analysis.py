@@ -33,8 +33,8 @@ class StatisticalAnalysis(BaseHMM):
         Args:
             x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -66,8 +66,8 @@ class StatisticalAnalysis(BaseHMM):
         Args:
             x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -109,8 +109,8 @@ class StatisticalAnalysis(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -118,7 +118,8 @@ class StatisticalAnalysis(BaseHMM):
 
         Returns:
             A dict with the names and shapes of `tables()`. With covariates it also has
-            `transition_intercepts`, for the intercepts of the log odds. An entry is NaN if it is
+            `transition_intercepts`, for the intercepts of the log odds, and with regressors,
+            `intercepts` on the scale of a log or logit link. An entry is NaN if it is
             fixed, on a boundary (as a single series' `start` is) or not identified; the last also
             logs a warning.
 
@@ -159,8 +160,8 @@ class StatisticalAnalysis(BaseHMM):
             level: The confidence level, between 0 and 1.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -197,8 +198,8 @@ class StatisticalAnalysis(BaseHMM):
             level: The confidence level of the intervals, between 0 and 1.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -269,10 +270,8 @@ class StatisticalAnalysis(BaseHMM):
             >>> model.stationary_distribution().round(decimals=2).tolist()
             [0.75, 0.25]
         """
-        chain = self.transitions
-        shares = log_stationary(chain.matrices(self._as_covariates(covariates)).log()).softmax(-1)
-        shares = shares * chain.durations.means()
-        return self._format_states(shares / shares.sum(-1, keepdim=True), covariates, "share")
+        shares = self._stationary_shares(self._as_covariates(covariates))
+        return self._format_states(shares, covariates, "share")
 
     def dwell_times(self, covariates: Any = None) -> Any:
         """Compute the mean length of a visit to each state (the sojourn time), in frames.
@@ -289,6 +288,12 @@ class StatisticalAnalysis(BaseHMM):
         """
         times = self.transitions.dwell_times(self._as_covariates(covariates))
         return self._format_states(times, covariates, "frames")
+
+    def _stationary_shares(self, covariates: Tensor | None) -> Tensor:
+        chain = self.transitions
+        shares = log_stationary(chain.matrices(covariates).log()).softmax(-1)
+        shares = shares * chain.durations.means()
+        return shares / shares.sum(-1, keepdim=True)
 
     @torch.no_grad()
     def _criteria(self, obs: Observations) -> dict[str, Any]:
@@ -315,5 +320,6 @@ class StatisticalAnalysis(BaseHMM):
         obs = Observations.of(model, *inputs)
         with fixed_batches():
             obs.groups  # noqa: B018 (cache the batches now, while gradients are off)
-            tables, derived = model._all_table_specs(), model.transitions.derived_tables()
+            tables = obs.frozen.with_projection(model._all_table_specs(), model._stored_tables)
+            derived = obs.frozen.with_projection(model._derived_tables(), model._derived_tables)
             return estimate_errors(tables, derived, lambda: obs.log_likelihoods().sum())

@@ -17,7 +17,7 @@ from seqmodels.arrays.input.side_data import learn_names, named_columns
 from seqmodels.arrays.parameters import NamedParameters
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission
-from seqmodels.emissions.families.registry import FAMILIES, build_family
+from seqmodels.emissions.families.registry import FAMILIES, build_family, with_regressors
 from seqmodels.emissions.per_feature import PerFeature
 
 MAX_WIDTH = 10**7  # features or symbols
@@ -44,6 +44,8 @@ class LazyConstruction(NamedParameters):
     continuous_time: bool
     exact_states: list[int] | None
     n_groups: int
+    n_regressors: int
+    sharing: str
     seed: int
 
     def prepare(self, x: Any, lengths: Any = None) -> Self:
@@ -130,7 +132,8 @@ class LazyConstruction(NamedParameters):
     def _can_rebuild(self) -> bool:
         """Return whether the emission exists, is not the user's own, and has nothing frozen."""
         is_built = self.family is not None and self.emission is not None
-        return is_built and all(value.requires_grad for value in self.emission.parameters())
+        is_free = is_built and all(value.requires_grad for value in self.emission.parameters())
+        return is_free and not self._frozen_entries
 
     def _discard_emission(self) -> None:
         self.emission = None
@@ -202,8 +205,13 @@ class LazyConstruction(NamedParameters):
 
     def _add_inputs(self, what: str, width: int) -> None:
         """Extend the model to take `width` regressors, covariates or start covariates (`what`), if
-        the constructor did not declare any. Existing transition parameters are kept.
+        the constructor did not declare any. Existing parameters are kept.
         """
+        if what == "regressors" and not self.n_regressors and self.family:
+            self.n_regressors = width
+            if self.emission is not None:
+                self.emission = with_regressors(self.emission, width, self.sharing)
+                self._record_defaults()
         if what in ("covariates", START) and not getattr(self, f"n_{what}"):
             old, added = self.transitions, dict[str, Any]({f"n_{what}": width})
             self.transitions = new_chain(self._chain_options()._replace(**added)).to(old.logits)
@@ -230,7 +238,8 @@ class LazyConstruction(NamedParameters):
             found = {name: n_symbols(d) for d, name in enumerate(self.family) if name in unsized}
             self.n_symbols = dict(self.n_symbols or {}) | found  # type: ignore[arg-type]
         if self.emission is None:
-            self._build(n_symbols(0) if example.takes_symbols else frames.shape[1])
+            width = example.n_required_features or frames.shape[1]
+            self._build(n_symbols(0) if example.takes_symbols else width)
         if frames.dtype == torch.float64 and self.transitions.logits.dtype != torch.float64:
             self.double()
         if not frames.is_cpu:
@@ -268,6 +277,7 @@ class LazyConstruction(NamedParameters):
                     raise SeqmodelsError(f"a {self.family} emission has no symbols")
                 self.names["x"] = Names((), {0: _alphabet(symbols)})
             width = (sizes or len(symbols or ())) if family.takes_symbols else self.n_features or 0
+            width = family.n_required_features or width
         if width:
             self._build(width)
 
@@ -298,11 +308,13 @@ class LazyConstruction(NamedParameters):
         names = "n_components", "covariance", "variance_floor", "smoothing"
         settings = {name: getattr(self, name) for name in names}
         if not isinstance(self.family, dict):
-            return build_family(str(self.family), self.n_states, width, settings)
+            emission = build_family(str(self.family), self.n_states, width, settings)
+            return with_regressors(emission, self.n_regressors, self.sharing)
         sizes: Any = self.n_symbols or {}
         n = self.n_states
         parts = [build_family(v, n, sizes.get(k, 1), settings) for k, v in self.family.items()]
-        return PerFeature(parts, list(self.family))
+        emission = PerFeature(parts, list(self.family))
+        return with_regressors(emission, self.n_regressors, self.sharing)
 
     def _chain_options(self) -> ChainOptions:
         """Return the structure of the model's Markov chain."""

@@ -39,8 +39,8 @@ class Diagnostics(BaseHMM):
         Args:
             x: One sequence, `[T]` or `[T, D]`, or several in any form that `HMM` lists.
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -83,8 +83,8 @@ class Diagnostics(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             smoothed: Whether to weight the states by their probabilities given the whole sequence,
                 rather than given the preceding frames.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from seqmodels.arrays.base import BaseHMM
 from seqmodels.arrays.chains.part import FLOOR
+from seqmodels.arrays.constrained import best_numbering
 from seqmodels.arrays.fitting import FitReport, Snapshot
 from seqmodels.arrays.initialisation import restarts
 from seqmodels.arrays.initialisation.groups import has_equal_groups, separate_groups
@@ -72,6 +73,9 @@ class Estimation(BaseHMM):
                     break
                 later = run_em()
                 report = FitReport(report.history + later.history, later.converged)
+            if self._frozen_entries:  # which fix the numbers of the states and groups
+                is_free = not is_numbered and obs.labels is None
+                return best_numbering(self, report, held, run_em) if is_free else report
             if is_pooled and all(v is not self.transitions.group_logits for v in kept):
                 self.transitions.order_groups()
             if not is_numbered and obs.labels is None and self.family and self.n_states > 1:

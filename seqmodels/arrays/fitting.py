@@ -68,6 +68,7 @@ def train(
     progress: bool = False,
     n_threads: int = 1,
     check: Callable[[list[Loss]], None] | None = None,
+    constrain: Callable[[], None] = lambda: None,
 ) -> FitReport:
     """Train a model in place, by EM or gradient descent, until the total loss stops changing.
 
@@ -81,6 +82,7 @@ def train(
         progress: Whether to show a progress bar.
         n_threads: The number of threads among which EM divides the batches.
         check: Called with each batch's loss after the first pass, before EM's first M-step.
+        constrain: Called at the start and after each iteration, to restore frozen values.
 
     Returns:
         The negated total loss of each iteration, and whether it converged.
@@ -97,6 +99,7 @@ def train(
         optimizer.zero_grad()
         return loss
 
+    constrain()
     with progress_bar("fitting", max_iter, progress) as bar:
         while len(history) < max_iter and not converged:
             if objective.by_gradient:
@@ -106,6 +109,7 @@ def train(
             if check and not history:
                 check(losses)
             objective.close_epoch(model)
+            constrain()
             if objective.by_gradient:
                 scheduler.step()
             history.append(-sum(loss.total.item() for loss in losses))
@@ -204,6 +208,7 @@ def run_em(
         return train(
             obs.model, em or ChainEM(), batches, max_iter, min_change,
             progress=progress, n_threads=obs.n_threads, check=check_possible if check else None,
+            constrain=obs.frozen.restore,
         )  # fmt: skip
 
 

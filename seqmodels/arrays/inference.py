@@ -41,8 +41,8 @@ class Inference(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -97,8 +97,8 @@ class Inference(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -139,8 +139,8 @@ class Inference(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -182,8 +182,8 @@ class Inference(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.

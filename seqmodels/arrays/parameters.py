@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.display import as_html
+from seqmodels.arrays.frozen import FrozenEntries, Held, checked_mask
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission, Statistics
@@ -97,30 +98,59 @@ class NamedParameters(Saved):
         for name, table in tables.items():
             if name in values or name in dependent:
                 table.write(name, (dependent | values)[name])
+        for name in values.keys() & self._frozen_entries.keys():
+            self._hold(name, self._frozen_entries[name].mask)
         self.given |= values.keys()
         self.transitions.adapt_graph()
         return self
 
-    def freeze(self, *names: str, frozen: bool = True) -> Self:
-        """Hold parameters fixed, both in `fit` and under gradient descent.
+    def freeze(self, *names: str, frozen: bool = True, where: Any = None) -> Self:
+        """Hold tables or single entries at their values, in `fit` and under gradient descent.
+
+        Frozen values are not counted in `n_parameters`, have no standard error, and stay frozen in
+        a saved model. `set` still changes them. To leave a regressor or covariate out of one state,
+        set its coefficient to 0 and freeze it. The free probabilities in a row share what is left
+        by the frozen ones.
+
+        With single entries, `fit` ends by maximising the likelihood directly. With `viterbi`, a
+        prior or `sticky` it cannot, so the other entries of a full covariance, an autoregression or
+        a multinomial logit are estimated as if none were frozen.
 
         Args:
             *names: Names from `tables()`.
             frozen: False makes them trainable again.
+            where: A mask of the entries to freeze or release, in the shape of the table, or of its
+                first axes, as with one flag for each state. By default the whole table is meant.
 
         Returns:
             The model itself.
 
-        Example:
+        Examples:
             >>> from seqmodels import HMM
             >>> model = HMM(1).set(means=[0]).freeze("means").fit([1.0, 3.0])
             >>> model.means.item(), round(model.variances.item(), 2)
             (0.0, 5.0)
+            >>> model = HMM(2).set(means=[0, 5]).freeze("means", where=[True, False])
+            >>> model.fit([1.0, -0.5, 0.4, 9.0, 11.0, 10.0] * 5).means[:, 0].round().tolist()
+            [0.0, 10.0]
         """
+        for name in names if where is None and not frozen else ():
+            self._frozen_entries.pop(name, None)  # its shape may be out of date
         tables = self._table_specs(*names)
         for name in names:
-            for parameter in tables[name].parameters:
-                parameter.requires_grad_(not frozen)
+            table, values = tables[name], tables[name].read().detach().cpu()
+            mask = checked_mask(name, True if where is None else where, values.shape)
+            mask = mask | mask.mT if table.rule == "covariances" else mask
+            if not table.parameters[0].requires_grad:
+                before = torch.ones_like(mask)
+            else:
+                before = torch.zeros_like(mask) if table.frozen is None else table.frozen
+            mask = before | mask if frozen else before & ~mask
+            self._frozen_entries.pop(name, None)
+            for parameter in table.parameters:
+                vars(parameter.requires_grad_(not mask.all())).pop("frozen_entries", None)
+            if mask.any() and not mask.all():  # the diagonal of intensities is not a parameter
+                self._hold(name, mask & (values >= 0) if table.rule == "positive" else mask)
         return self
 
     @torch.no_grad()
@@ -148,6 +178,7 @@ class NamedParameters(Saved):
             raise SeqmodelsError(f"expected each state from 0 to {n - 1} once, got {order}")
         emission.reorder(order)
         reorder_states(self.transitions.tables(), order)
+        self._constraints.reorder(order)
         self._reorder_structure(order)
         return self
 
@@ -155,7 +186,7 @@ class NamedParameters(Saved):
     def n_parameters(self) -> int:
         """The number of free parameters, as used by `aic` and `bic`.
 
-        It excludes frozen parameters, probabilities set to zero, and those implied by a sum to one.
+        It excludes frozen entries, probabilities set to zero, and those implied by a sum to one.
         """
         self.require_emission()
         tables = self._all_table_specs().values()
@@ -165,7 +196,30 @@ class NamedParameters(Saved):
         """Return the emission, or raise `SeqmodelsError` if `fit` or `set` has yet to build it."""
         if self.emission is None:
             raise SeqmodelsError("this model has no emission yet: call `fit`, or `set` its tables")
+        self._constraints.restore()  # an optimiser may have moved them
         return self.emission
+
+    @property
+    def _constraints(self) -> FrozenEntries:
+        return FrozenEntries(self, self._frozen_entries)
+
+    def _hold(self, name: str, mask: Tensor) -> None:
+        """Freeze the entries of a table that are in `mask`, at their present values."""
+        values = self._stored_tables()[name].read().detach().cpu().clone()
+        self._frozen_entries[name] = Held(mask, values)
+
+    def _stored_tables(self) -> dict[str, Table]:
+        """Return the accessors of the parameters as they are, without restoring frozen entries."""
+        return self.transitions.tables() | (self.emission.tables() if self.emission else {})
+
+    def _derived_tables(self) -> dict[str, Table]:
+        """Return further named functions of the parameters, such as a regression's intercepts."""
+        of_emission = self.emission.derived_tables() if self.emission else {}
+        return self.transitions.derived_tables() | of_emission
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._constraints.restore()
+        super()._save_to_state_dict(*arguments)
 
     @torch.no_grad()
     def _sorted_states(self, by: str | None) -> list[int]:
@@ -187,7 +241,10 @@ class NamedParameters(Saved):
 
         Raises `SeqmodelsError` if a name in `needed` is not among them.
         """
-        tables = self.transitions.tables() | (self.emission.tables() if self.emission else {})
+        self._constraints.restore()
+        tables = self._stored_tables()
+        for name in self._frozen_entries.keys() & tables.keys():
+            tables[name] = tables[name]._replace(frozen=self._frozen_entries[name].mask)
         for name in needed:
             if name not in tables:
                 more = "; give n_features for the emission's" if self.emission is None else ""
@@ -209,6 +266,8 @@ class NamedParameters(Saved):
             return modules[name]
         if "transitions" in modules and not name.startswith("_"):
             if name in (tables := self._table_specs()):
+                return tables[name].read().detach().clone()
+            if name.endswith("intercepts") and name in (tables := self._derived_tables()):
                 return tables[name].read().detach().clone()
             if name == "start" and not self.transitions.n_covariates:  # a stationary start
                 return self.transitions.start_probs().detach()

@@ -13,10 +13,14 @@ from seqmodels.arrays.input.chain_inputs import future_inputs
 from seqmodels.arrays.input.matching import has_rows, later_rows
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.side_data import aligned_values, check_width, unaligned_values
+from seqmodels.arrays.quantiles import checked_levels, invert_cdf
 from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.emissions.array_interface import ForecastInputs
+from seqmodels.emissions.tables import as_table
 from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import NONE
+
+N_SIMULATIONS = 20_000  # of the future, for quantiles that have no closed form
 
 
 class Sample(NamedTuple):
@@ -55,18 +59,21 @@ class Sampling(BaseHMM):
         covariates: Any = None,
         times: Any = None,
         start_covariates: Any = None,
+        totals: Any = None,
     ) -> Sample:
         """Simulate a new sequence, or a continuation of an observed one.
 
         Args:
             n_frames: The number of frames to draw. A model with `ends=True` may stop sooner.
             after: One observed sequence to continue. By default a new sequence is started.
-            regressors: For an `ARHMM` with regressors, one row for each frame of `after` and then
+            regressors: For a model with regressors, one row for each frame of `after` and then
                 one for each new frame.
             covariates: Covariates of the transitions, with the same rows as `regressors`.
             times: In continuous time, the times of the new frames, preceded by those of `after`
                 unless it has them in a column or its index.
             start_covariates: The sequence's covariates `[S]` of the initial state.
+            totals: For a multinomial or binomial, the number of trials in each new frame, or one
+                number for all. By default it is the median of the training data.
 
         Returns:
             A named tuple of the new `frames` `[n_frames, D]` (symbols: `[n_frames]`) and their
@@ -81,7 +88,7 @@ class Sampling(BaseHMM):
         """
         check_counts(n_frames=n_frames)
         future = _Continuation(
-            self, after, n_frames, regressors, covariates, times, start_covariates
+            self, after, n_frames, regressors, covariates, times, start_covariates, totals
         )
         frames, states = future.draw(self._rng)
         names = self._feature_names()
@@ -101,6 +108,7 @@ class Sampling(BaseHMM):
         covariates: Any = None,
         times: Any = None,
         start_covariates: Any = None,
+        totals: Any = None,
     ) -> Forecast:
         """Compute the exact expected values and state probabilities of the frames after a sequence.
 
@@ -110,11 +118,13 @@ class Sampling(BaseHMM):
         Args:
             x: One observed sequence, `[T]` or `[T, D]`.
             n_frames: The forecast horizon, in frames.
-            regressors: For an `ARHMM` with regressors, `[T + n_frames, E]`: past and future values.
+            regressors: For a model with regressors, `[T + n_frames, E]`: past and future values.
             covariates: Covariates of the transitions, `[T + n_frames, C]`: past and future values.
             times: In continuous time, the times to forecast, preceded by those of `x` unless it has
                 them in a column or its index.
             start_covariates: The sequence's covariates `[S]` of the initial state.
+            totals: For a multinomial or binomial, the number of trials in each new frame, or one
+                number for all. By default it is the median of the training data.
 
         Returns:
             A named tuple of the expected `frames` `[n_frames, D]` (for symbols, their probabilities
@@ -132,7 +142,9 @@ class Sampling(BaseHMM):
             [9.0, 8.2]
         """
         check_counts(n_frames=n_frames)
-        future = _Continuation(self, x, n_frames, regressors, covariates, times, start_covariates)
+        future = _Continuation(
+            self, x, n_frames, regressors, covariates, times, start_covariates, totals
+        )
         frames, states = future.expected()
         frames = self._decode_predictions(torch.from_numpy(frames)).numpy()
         if not self._returns_pandas():
@@ -142,6 +154,65 @@ class Sampling(BaseHMM):
         columns = self._column_index(self._observation_axis(), frames.shape[1], titles)
         probs = output.to_pandas(states, index, self._column_index("state", self.n_states))
         return Forecast(output.to_pandas(frames, index, columns), probs)
+
+    def forecast_quantiles(
+        self, x: Any, n_frames: int = 1, levels: Any = (0.05, 0.5, 0.95), **inputs: Any
+    ) -> Any:
+        """Compute quantiles of each value in the frames after a sequence.
+
+        They allow for the uncertain states and the noise, but not for error in the parameters.
+        They are exact, except for an `ARHMM` with lags or a custom emission, whose quantiles are
+        those of 20,000 simulated futures. A discrete value's quantile is the least value whose
+        cumulative probability reaches the level; labels that are not numbers are given as indices
+        into `symbols`. Angles are measured within half a turn of their mean direction.
+
+        Args:
+            x: One observed sequence, `[T]` or `[T, D]`.
+            n_frames: The forecast horizon, in frames.
+            levels: Q probabilities between 0 and 1.
+            **inputs: `regressors`, `covariates`, `times`, `start_covariates` and `totals`, as in
+                `forecast`.
+
+        Returns:
+            Quantiles `[n_frames, D, Q]`. With `output="pandas"`, a DataFrame with a column for each
+            feature and level.
+
+        Examples:
+            >>> from seqmodels import HMM
+            >>> model = HMM(1, emission="poisson").set(rates=[10])
+            >>> model.forecast_quantiles([9, 12], 1, [0.1, 0.5, 0.9]).tolist()
+            [[[6.0, 10.0, 14.0]]]
+        """
+        levels = checked_levels(levels)
+        return self._quantiles(x, n_frames, levels, levels.tolist(), inputs)
+
+    def forecast_intervals(
+        self, x: Any, n_frames: int = 1, level: float = 0.95, **inputs: Any
+    ) -> Any:
+        """Compute equal-tailed prediction intervals for the frames after a sequence.
+
+        Their ends are quantiles, as `forecast_quantiles` describes.
+
+        Args:
+            x: One observed sequence, `[T]` or `[T, D]`.
+            n_frames: The forecast horizon, in frames.
+            level: The probability that a value is in its interval, or for a discrete value a lower
+                bound on it.
+            **inputs: `regressors`, `covariates`, `times`, `start_covariates` and `totals`, as in
+                `forecast`.
+
+        Returns:
+            The lower and upper bounds, `[n_frames, D, 2]`. With `output="pandas"`, a DataFrame with
+            the columns "low" and "high" for each feature.
+
+        Examples:
+            >>> from seqmodels import HMM
+            >>> model = HMM(1).set(means=[10], variances=[1])
+            >>> model.forecast_intervals([9.0]).round(decimals=2).tolist()
+            [[[8.04, 11.96]]]
+        """
+        levels = (1 + checked_levels([level]) * [-1, 1]) / 2
+        return self._quantiles(x, n_frames, levels, ["low", "high"], inputs)
 
     def sample_paths(
         self,
@@ -163,8 +234,8 @@ class Sampling(BaseHMM):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -191,6 +262,29 @@ class Sampling(BaseHMM):
             return {subject: paths.mT for subject, paths in result.items()}
         return [paths.mT for paths in result] if isinstance(result, list) else result.mT
 
+    @torch.no_grad()
+    def _quantiles(
+        self, x: Any, n_frames: int, levels: Array, titles: list[Any], inputs: dict[str, Any]
+    ) -> Any:
+        """Return forecast quantiles `[H, D, Q]`, or a DataFrame that calls the levels `titles`."""
+        check_counts(n_frames=n_frames)
+        future = _Continuation(self, x, n_frames, **inputs)
+        if self.family and not self.emission.n_past_frames():
+            found = future.quantiles(levels, self.n_features or 1)
+        else:
+            draws = future.simulate(N_SIMULATIONS, np.random.default_rng(self.seed))
+            found = np.quantile(draws, levels, 0, method="inverted_cdf").astype(float)
+        values = self._to_tensor(found).flatten(0, 1)
+        values = output.decode_numbers(values, self._feature_names().numeric_alphabets)
+        values = values.unflatten(0, found.shape[:2]).permute(1, 2, 0)
+        if not self._returns_pandas():
+            return values
+        given = () if future.data is None else future.data.origin.display_names
+        features = self._column_index("feature", values.shape[1], given)
+        columns = output.import_pandas().MultiIndex.from_product([features, titles])
+        index = output.future_index(future.data, n_frames, future.times)
+        return output.to_pandas(values.flatten(1).numpy(force=True), index, columns)
+
 
 class _Continuation:
     """The predictive distribution of the `n_frames` frames that follow the sequence `x`.
@@ -205,12 +299,15 @@ class _Continuation:
         model: BaseHMM,
         x: Any,
         n_frames: int,
-        regressors: Any,
-        covariates: Any,
-        times: Any,
-        start_covariates: Any,
+        regressors: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        start_covariates: Any = None,
+        totals: Any = None,
     ) -> None:
         self.emission, self.chain = model.require_emission(), model.transitions
+        if totals is not None:
+            self.emission = self.emission.with_totals(_checked_totals(totals, n_frames))
         self.data = None if x is None else model._as_sequences(x)
         if self.data is not None and len(self.data) != 1:
             raise SeqmodelsError(f"expected one sequence to continue, got {len(self.data)}")
@@ -278,6 +375,23 @@ class _Continuation:
         """Return the exact mean `[H, D]` and state probabilities `[H, N]` of the H future frames,
         given that the sequence does not end.
         """
+        outlook, weights, states = self._predicted()
+        return self.emission.forecast_frames(outlook, weights), states
+
+    def quantiles(self, levels: Array, n_features: int) -> Array:
+        """Return exact quantiles `[Q, H, D]`, for an emission that has no lags."""
+        cdf = self.emission.forecast_cdf(self._predicted()[1], self.regressors)
+        return invert_cdf(cdf, levels, (len(self.regressors), n_features))
+
+    def simulate(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` futures `[count, H, D]`, given that the sequence does not end."""
+        columns = self.chain.emission_columns[self.filter.draw(self.move_scores, count, rng)]
+        return self.emission.sample_continuations(self.past, columns, self.regressors, rng)
+
+    def _predicted(self) -> tuple[ForecastInputs, Array, Array]:
+        """Return the inputs of the emission's forecast, and the probabilities of its output
+        distributions `[H, U]` and of the states `[H, N]`.
+        """
         chain, beliefs = self.chain, [np.exp(self.filter.belief)]
         if chain.n_inputs:
             steps = [self.filter.step_matrix(scores) for scores in self.move_scores]
@@ -289,4 +403,16 @@ class _Continuation:
         columns[self.filter.destination] = chain.emission_columns[self.filter.column]
         weights = ahead[:, 1:].reshape(len(ahead), chain.n_columns, -1).sum(2)
         outlook = ForecastInputs(beliefs[0], steps, columns, self.past, self.regressors)
-        return self.emission.forecast_frames(outlook, weights), chain.sum_by_state(ahead)
+        return outlook, weights, chain.sum_by_state(ahead)
+
+
+def _checked_totals(totals: Any, n_frames: int) -> torch.Tensor:
+    """Return the number of trials `[n_frames]` in each frame, from one number or one a frame."""
+    values = as_table("totals", totals).flatten()
+    if len(values) not in (1, n_frames):
+        raise SeqmodelsError(f"expected totals for the {n_frames} new frames, got {len(values)}")
+    for row in (values != values.round().clamp(0, 2**53)).nonzero()[:1, 0].tolist():
+        raise SeqmodelsError(
+            f"expected totals as whole numbers from 0 up, got {values[row]:g} in new frame {row}"
+        )
+    return values.expand(n_frames)

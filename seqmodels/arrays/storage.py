@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 
 from seqmodels.arrays.fitting import FitReport
+from seqmodels.arrays.frozen import Held
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
@@ -31,12 +32,14 @@ class Saved(torch.nn.Module, Serialisable):
 
     _device_marker: torch.Tensor
     given: Any = frozenset()
+    _frozen_entries: dict[str, Held]
     _row_order: Order = "regular"  # how rows with a time index become frames
 
     def __init__(self) -> None:
         super().__init__()
         self.report: FitReport | None = None
         self.names: dict[str, Names] = {}
+        self._frozen_entries = {}
         # An empty tensor that follows `to`, so the device is known before any parameter exists.
         self.register_buffer("_device_marker", torch.empty(0), persistent=False)
 
@@ -60,6 +63,7 @@ class Saved(torch.nn.Module, Serialisable):
             "model": describe(self),
             "state": describe(dict(self.state_dict())),
             "frozen": [name for name, value in self.named_parameters() if not value.requires_grad],
+            "frozen_entries": {name: list(held) for name, held in self._frozen_entries.items()},
             "given": sorted(self.given),
             "names": {what: describe(asdict(names)) for what, names in self.names.items()},
             "report": self.report and asdict(self.report),
@@ -89,6 +93,8 @@ class Saved(torch.nn.Module, Serialisable):
             model.load_state_dict(content["state"], assign=True)  # keeps the saved precision
             for name, value in model.named_parameters():
                 value.requires_grad_(name not in content["frozen"])
+            for name, held in content.get("frozen_entries", {}).items():
+                model._frozen_entries[name] = Held(*held)
             model.given = set(content["given"])
             model.report = FitReport(**content["report"]) if content.get("report") else None
         return model

@@ -54,16 +54,11 @@ class Summary:
         return import_pandas().DataFrame(self.rows).set_index("parameter")
 
     def __repr__(self) -> str:
-        return "\n\n".join(["\n".join(self._heading()), *map(_align_columns, self._tables())])
+        return "\n\n".join(["\n".join(self._heading()), *map(align_columns, self._tables())])
 
     def _repr_html_(self) -> str:
-        def as_html(rows: list[list[str]]) -> str:
-            lines = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows[1:])
-            headers = "".join(f"<th>{cell}</th>" for cell in rows[0])
-            return f"<table><tr>{'</tr><tr>'.join([headers, *lines])}</tr></table>"
-
         heading = "<br>".join(map(escape, self._heading()))
-        return f"<p>{heading}</p>{''.join(map(as_html, self._tables()))}"
+        return f"<p>{heading}</p>{''.join(map(html_table, self._tables()))}"
 
     def _heading(self) -> list[str]:
         return [
@@ -115,7 +110,15 @@ def _format_number(value: float) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
-def _align_columns(rows: list[list[str]]) -> str:
+def html_table(rows: list[list[str]]) -> str:
+    """Render rows of text cells, of which the first is the header, as HTML."""
+    lines = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows[1:])
+    headers = "".join(f"<th>{cell}</th>" for cell in rows[0])
+    return f"<table><tr>{'</tr><tr>'.join([headers, *lines])}</tr></table>"
+
+
+def align_columns(rows: list[list[str]]) -> str:
+    """Render rows of text cells as lines, with all columns but the first aligned on the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows)
     return "\n".join(lines)

@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
         return by_log.where(is_positive.to(values.device), values + margin)
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     """One free scalar within a parameter tensor."""
 
     parameter: Tensor
@@ -67,12 +67,7 @@ def estimate_errors(
     The accessors in `tables` must cover each float64 parameter exactly once, and `derived` are
     further functions of those parameters. `log_likelihood()` evaluates the current model.
     """
-    entries = [
-        _Entry(value, offset, table.rule != "finite" and value is table.parameters[-1])
-        for table in tables.values()
-        for value, free in zip(table.parameters, table.free_entries(), strict=True)
-        for offset in free.flatten().nonzero()[:, 0].tolist()
-    ]
+    entries = free_scalars(tables)
     if len(entries) > MAX_PARAMETERS:
         raise SeqmodelsError(
             f"expected at most {MAX_PARAMETERS:,} parameters for errors, got {len(entries):,}"
@@ -90,14 +85,37 @@ def estimate_errors(
     for (name, value), part in zip(values.items(), parts, strict=True):
         errors = part.view(value.shape).sqrt().to(value)
         is_fixed = errors == 0
+        if (frozen := tables[name].frozen) is not None:
+            is_fixed |= frozen.to(value.device)
         if tables[name].rule in ("probabilities", "chance"):
             is_fixed |= (value < BOUNDARY) | (value > 1 - BOUNDARY)
         found[name] = Estimate(tables[name], value, errors.masked_fill(is_fixed, torch.nan))
     return found
 
 
+def free_scalars(tables: dict[str, Table]) -> list[Entry]:
+    """List the free scalars that are stored behind `tables`, tensor by tensor."""
+    return [
+        Entry(value, offset, table.rule != "finite" and value is table.parameters[-1])
+        for table in tables.values()
+        for value, free in zip(table.parameters, table.free_entries(), strict=True)
+        for offset in free.flatten().nonzero()[:, 0].tolist()
+    ]
+
+
+def whitening(entries: list[Entry], log_likelihood: Callable[[], Tensor]) -> Array:
+    """Return directions `[P, P]` in the free scalars along which the curvature is about 1."""
+    information = _derivatives(entries, {}, log_likelihood)[0]
+    least = np.where([entry.is_log for entry in entries], 1, 1e-100)
+    curvatures = np.abs(information.diagonal())
+    scales = np.where(curvatures > 0, np.maximum(curvatures, least), 1) ** -0.5
+    scaled = information * scales * scales[:, None]
+    values, axes = np.linalg.eigh(scaled + np.diag(1 - np.abs(scaled.diagonal())))
+    return scales[:, None] * axes / np.sqrt(np.abs(values).clip(1e-6))
+
+
 def _derivatives(
-    entries: list[_Entry], tables: dict[str, Table], log_likelihood: Callable[[], Tensor]
+    entries: list[Entry], tables: dict[str, Table], log_likelihood: Callable[[], Tensor]
 ) -> tuple[Array, Array]:
     """Return the observed information and a Jacobian, both by central differences.
 
@@ -108,7 +126,7 @@ def _derivatives(
     offsets = dict(zip(parameters, np.cumsum([0, *map(Tensor.numel, parameters)]), strict=False))
     indices = [offsets[entry.parameter] + entry.offset for entry in entries]
 
-    def perturb(entry: _Entry, step: float) -> Array:
+    def perturb(entry: Entry, step: float) -> Array:
         """Add `step` to one scalar; return the gradient, then the reported parameter values."""
         flat = entry.parameter.detach().view(-1)
         old = flat[entry.offset].item()
@@ -136,7 +154,7 @@ def _derivatives(
     return -(hessian + hessian.T) / 2, jacobian
 
 
-def _variances(information: Array, jacobian: Array, entries: list[_Entry]) -> Array:
+def _variances(information: Array, jacobian: Array, entries: list[Entry]) -> Array:
     """Return the delta-method variances `[V]` of V functions of the parameters.
 
     `information` is `[P, P]` and `jacobian` is `[P, V]`. Parameters on a boundary are held fixed. A

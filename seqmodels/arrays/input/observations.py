@@ -5,7 +5,8 @@ In shapes, F counts the frames of all sequences together.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.chains.model import ChainGraphs, ChainModel
+from seqmodels.arrays.frozen import FrozenEntries
 from seqmodels.arrays.input.chain_inputs import chain_inputs, start_values
 from seqmodels.arrays.input.intervals import frame_times
 from seqmodels.arrays.input.sequences import Sequences
@@ -70,6 +72,7 @@ class Observations:
         n_threads: The number of threads among which the batches should divide evenly.
         checks_values: Whether inference raises an error for a frame that no state can emit, or
             that only a forbidden move could reach.
+        frozen: The single entries of the model's tables that are frozen.
     """
 
     data: Sequences
@@ -79,6 +82,7 @@ class Observations:
     transitions: Chain
     n_threads: int = 1
     checks_values: bool = False
+    frozen: FrozenEntries = field(default_factory=FrozenEntries)
 
     @classmethod
     def of(
@@ -118,7 +122,7 @@ class Observations:
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
         emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
-        return cls(data, labels, by_frame, emission, chain, checks_values=True)
+        return cls(data, labels, by_frame, emission, chain, 1, True, model._constraints)
 
     @property
     def covariates(self) -> Tensor | None:
@@ -158,11 +162,13 @@ class Observations:
         frames = self.data.frames[rows]
         data = Sequences(frames, torch.from_numpy(lengths), has_gaps=self.data.has_gaps)
         labels, inputs = (v if v is None else v[rows] for v in (self.labels, self.inputs))
-        return Observations(data, labels, inputs, self.emission, self.transitions)
+        parts = self.emission, self.transitions
+        return Observations(data, labels, inputs, *parts, frozen=self.frozen)
 
     def log_likelihoods(self) -> Tensor:
         """Return each sequence's log-likelihood `[B]`, in the order of the input."""
-        totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
+        with self.frozen.projected() if torch.is_grad_enabled() else nullcontext():
+            totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
         result = self._per_sequence(totals)
         self.check_moves(result.detach().isneginf)
         return result

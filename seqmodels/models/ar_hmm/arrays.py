@@ -20,7 +20,7 @@ from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission
 from seqmodels.models.ar_hmm import initial_conditions as initial
-from seqmodels.models.ar_hmm.dynamics import SHARING, checked_lags
+from seqmodels.models.ar_hmm.dynamics import checked_lags
 from seqmodels.models.ar_hmm.emission import Autoregressive
 from seqmodels.models.ar_hmm.switching_mean import SwitchingMean
 from seqmodels.models.ar_hmm.vector import VectorAutoregressive
@@ -143,7 +143,6 @@ class ARHMM(HMM):
             raise SeqmodelsError(SWITCHING_MEAN_NEEDS)
         if given_first and (conditional or not self.lags):
             raise SeqmodelsError("given_first is for a model with lags that is not conditional")
-        check_choice("sharing", sharing, SHARING)
         self.order: int | Sequence[int] = self.lags if isinstance(order, Sequence) else order
         self.lag_matrices, self.covariance, self.ridge = lag_matrices, covariance, ridge
         self.n_regressors, self.sharing, self.given_first = n_regressors, sharing, given_first
@@ -155,6 +154,7 @@ class ARHMM(HMM):
             stationary=stationary, ends=ends, sticky=sticky, n_covariates=n_covariates,
             output=output, n_start_covariates=n_start_covariates, allowed=allowed,
             durations=durations, n_groups=n_groups,
+            n_regressors=n_regressors, sharing=sharing,
         )  # fmt: skip
 
     @property
@@ -183,7 +183,8 @@ class ARHMM(HMM):
             if self.switching_mean:
                 raise SeqmodelsError(SWITCHING_MEAN_NEEDS)
             self.n_regressors = width
-        super()._add_inputs(what, width)
+        if what != "regressors":
+            super()._add_inputs(what, width)
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
         if self._is_untrained():

@@ -22,6 +22,7 @@ from seqmodels.arrays.acceleration import run_accelerated_em
 from seqmodels.arrays.analysis import StatisticalAnalysis
 from seqmodels.arrays.chains.factory import new_chain
 from seqmodels.arrays.chains.options import checked_allowed, checked_exact_states
+from seqmodels.arrays.constrained import maximise_directly
 from seqmodels.arrays.diagnostics import Diagnostics
 from seqmodels.arrays.estimation import Estimation
 from seqmodels.arrays.inference import Inference
@@ -34,6 +35,7 @@ from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.registry import FAMILIES
 from seqmodels.emissions.gaussian.parameters import COVARIANCES
+from seqmodels.emissions.least_squares import SHARING
 
 
 class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
@@ -83,6 +85,16 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
     | "negative_binomial" | Counts, of variance mean + mean^2 / shape | `means`, `shapes` |
     | "bernoulli" | 0 or 1, or two labels | `probabilities` of 1, or of the second label |
     | "categorical" | One symbol or label per frame | `probabilities` `[N, V]` |
+    | "binomial" | Two columns: successes, failures | `probabilities` of success, `[N, 1]` |
+    | "multinomial" | A column of counts for each outcome | `probabilities` |
+
+    With regressors, row `u[t]` shifts the first table of the emission in state s:
+
+        link(table[s] at t) = link(table[s]) + gains[s] @ u[t]
+
+    The link is the log for gamma, Poisson and negative binomial means, the logit for probabilities
+    (of categories, against the first), and otherwise the identity; an angle's mean is shifted by
+    2 atan(gains[s] @ u[t]). Do not add a column of ones.
 
     With covariates, row `z[t]` governs the transition into frame t by a multinomial logit:
 
@@ -151,8 +163,16 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         n_groups: The number of latent groups, to one of which each sequence belongs. Each has its
             own start, transitions and durations, whose tables gain a first axis of size G. The
             emission and `end` are shared. `viterbi` gives the best path of any group.
+        n_regressors: The number of regressors of the emission. With 0 it is read from the first
+            `fit` that is given regressors.
+        sharing: Whether there is one set of `gains` for each mixture "component", for each "state",
+            or for "all".
 
     Attributes:
+        gains: With regressors, their coefficients `[N, D, E]`, or `[N, V, E]` for symbols. Shared
+            gains lack the first axis.
+        intercepts: With regressors and a log or logit link, the emission's first table on the
+            scale of the link. It cannot be assigned.
         start: Initial probabilities `[N]` (hmmlearn's `startprob_`). Like every table, reading it
             gives a copy and assigning to it calls `set`.
         transition_matrix: `[N, N]`, from row to column (hmmlearn's `transmat_`). With covariates,
@@ -212,12 +232,16 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         exact_states: Sequence[int] | None = None,
         durations: str | None = None,
         n_groups: int = 1,
+        n_regressors: int = 0,
+        sharing: str = "component",
     ) -> None:
         check_counts(n_states=n_states, n_components=n_components, n_groups=n_groups)
         sizes = {"n_features": n_features, "max_duration": max_duration}
         sizes |= {"n_covariates": n_covariates, "n_start_covariates": n_start_covariates}
         sizes |= n_symbols if isinstance(n_symbols, Mapping) else {"n_symbols": n_symbols}
         check_counts(**{name: count for name, count in sizes.items() if count is not None})
+        check_counts(n_regressors=n_regressors or 1)
+        check_choice("sharing", sharing, SHARING)
         check_choice("covariance", covariance, COVARIANCES)
         check_choice("output", output, OUTPUT_FORMATS)
         if emission != "gaussian" and (n_components, covariance) != (1, "diag"):
@@ -238,6 +262,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         self.variance_floor, self.smoothing, self.sticky = variance_floor, smoothing, sticky
         self.max_duration, self.stationary, self.ends = max_duration, stationary, ends
         self.n_covariates, self.output = n_covariates, output
+        self.n_regressors, self.sharing = n_regressors or 0, sharing
         self.n_start_covariates, self.n_groups = n_start_covariates, n_groups
         self.continuous_time, self.duration_family = continuous_time, durations
         self.allowed = checked_allowed(allowed, n_states)
@@ -299,8 +324,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             lengths: The length `[B]` of each sequence, if `x` is padded or concatenated.
             labels: Known states `[T]` in the form of `x`, with -1 or NaN where unknown, or the name
                 of a column of `x`. Only paths that agree with them are counted.
-            regressors: For an `ARHMM`, exogenous inputs `[T, E]` in the form of `x`, or names of
-                its columns (statsmodels' `exog`).
+            regressors: Regressors `[T, E]` of the emission, in the form of `x`, or names of its
+                columns (statsmodels' `exog`).
             covariates: Covariates `[T, C]` of the transitions, in the form of `x`, or names of its
                 columns (statsmodels' `exog_tvtp`). Row t governs the transition into frame t.
             times: In continuous time, the rows' times `[T]` in the form of `x`, or a column's name.
@@ -330,32 +355,9 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             >>> model.report.converged, model.rates[:, 0].round().tolist()
             (True, [1.0, 20.0])
         """
-        check_counts(n_starts=n_starts)
-        if self.n_groups > 1 and (prior or {}).keys() & self.transitions.tables().keys():
-            raise SeqmodelsError(
-                "with n_groups, a prior is for the emission only, since one on the chain would "
-                "pull the groups together; use sticky, or set and freeze the table"
-            )
-        inputs = {"regressors": regressors, "covariates": covariates}
-        self._prepare(x, lengths, labels, inputs | {"start_covariates": start_covariates}, times)
-        obs = self._training_observations(
-            x, lengths, labels, regressors, covariates, times, start_covariates
-        )
-        em = fitting.EMWithPrior(partial(self._total_prior, prior or {}, prior_frames), viterbi)
-
-        def search(kept: list[Tensor]) -> None:
-            restarts.initialise(obs, self.emission, kept, n_starts, self.seed, progress)
-
-        def run_em() -> fitting.FitReport:
-            # Extrapolation is checked against the likelihood, so that must be the objective.
-            if viterbi or prior or self.sticky or not (tol and self.family):
-                return fitting.run_em(obs, max_iter, tol, em, progress)
-            return run_accelerated_em(obs, max_iter, tol, em, progress)
-
-        with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
-            self.report = self._estimate(obs, run_em, search, prior or {}, n_starts)
-        self._check_exact_states(obs)
-        self._check_fit(obs)
+        inputs = labels, regressors, covariates, times, start_covariates
+        obs = self._prepared_observations(x, lengths, *inputs)
+        self._fit(obs, max_iter, tol, n_starts, viterbi, prior, prior_frames, progress)
         return self
 
     def split(self, n_components: int) -> Self:
@@ -395,6 +397,43 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         if "emission" in settings and self.family:  # its name, not the module that was built
             settings["emission"] = self.family
         return settings
+
+    def _prepared_observations(self, x: Any, lengths: Any, *inputs: Any) -> Observations:
+        """Build the model for the data of a fit, and bind them as `Observations.of` does."""
+        labels, regressors, covariates, times, start_covariates = inputs
+        named = {"regressors": regressors, "covariates": covariates}
+        self._prepare(x, lengths, labels, named | {"start_covariates": start_covariates}, times)
+        return self._training_observations(x, lengths, *inputs)
+
+    def _fit(
+        self, obs: Observations, max_iter: int, tol: float, n_starts: int, viterbi: bool,
+        prior: dict[str, Any] | None, prior_frames: float, progress: bool,
+    ) -> None:  # fmt: skip
+        """Fit the model to observations that are bound to it, with the options of `fit`."""
+        check_counts(n_starts=n_starts)
+        if self.n_groups > 1 and (prior or {}).keys() & self.transitions.tables().keys():
+            raise SeqmodelsError(
+                "with n_groups, a prior is for the emission only, since one on the chain would "
+                "pull the groups together; use sticky, or set and freeze the table"
+            )
+        em = fitting.EMWithPrior(partial(self._total_prior, prior or {}, prior_frames), viterbi)
+
+        def search(kept: list[Tensor]) -> None:
+            restarts.initialise(obs, self.emission, kept, n_starts, self.seed, progress)
+
+        def run_em() -> fitting.FitReport:
+            # Extrapolation is checked against the likelihood, so that must be the objective.
+            is_likelihood = not (viterbi or prior or self.sticky)
+            run = run_accelerated_em if is_likelihood and tol and self.family else fitting.run_em
+            report = run(obs, max_iter, tol, em, progress)
+            if is_likelihood and self._frozen_entries:
+                return maximise_directly(self, obs, report, max_iter, tol)
+            return report
+
+        with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
+            self.report = self._estimate(obs, run_em, search, prior or {}, n_starts)
+        self._check_exact_states(obs)
+        self._check_fit(obs)
 
     def _training_observations(self, *inputs: Any) -> Observations:
         """Bind the arguments of a fit, in the order of `Observations.of`, to the model."""
