@@ -10,7 +10,7 @@
 and from four independent subclasses of `BaseHMM`:
 
     inference.Inference              log_prob, posteriors, viterbi, filter, online, group_posteriors
-    sampling.Sampling                sample, forecast, sample_paths
+    sampling.Sampling                sample, forecast, forecast_intervals, sample_paths, ...
     diagnostics.Diagnostics          residuals, fitted
     analysis.StatisticalAnalysis     aic, bic, standard_errors, summary, dwell_times, ...
 

@@ -59,11 +59,7 @@ class Diagnostics(BaseHMM):
         obs = Observations.of(
             self, x, lengths, None, regressors, covariates, times, start_covariates
         )
-        tails = _apply_with_weights(obs, obs.emission.tail_probabilities, _predicted_columns(obs))
-        below, above = tails.double().clamp_min(1e-300).unbind(2)
-        quantiles = torch.special.ndtri(below.minimum(above))  # the smaller tail is more precise
-        residuals = quantiles.where(below < above, -quantiles).to(obs.data.frames)
-        return self._format_frames(obs.data, residuals, "feature", torch.nan)
+        return self._format_frames(obs.data, pseudo_residuals_of(obs), "feature", torch.nan)
 
     def fitted(
         self,
@@ -131,6 +127,14 @@ class Diagnostics(BaseHMM):
                     "some states have the same emission, since it is frozen or the data do not "
                     "separate them; use fewer states"
                 )
+
+
+def pseudo_residuals_of(obs: Observations) -> Tensor:
+    """Return the forecast pseudo-residuals `[F, D]` of all F frames."""
+    tails = _apply_with_weights(obs, obs.emission.tail_probabilities, _predicted_columns(obs))
+    below, above = tails.double().clamp_min(1e-300).unbind(2)
+    quantiles = torch.special.ndtri(below.minimum(above))  # the smaller tail is more precise
+    return quantiles.where(below < above, -quantiles).to(obs.data.frames)
 
 
 @torch.no_grad()

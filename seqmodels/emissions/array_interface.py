@@ -231,6 +231,14 @@ class ArrayInterface:
 
         return cdf
 
+    def bin_probabilities(self: Any, edges: Array, weights: Array, regressors: Array) -> Array:
+        """Return each feature's probability `[Q - 1, H, D]` of lying between successive `edges`.
+
+        The other arguments are those of `forecast_cdf`.
+        """
+        values = np.multiply.outer(edges, np.ones((len(weights), self.n_features)))
+        return np.diff(self.forecast_cdf(weights, regressors)(values), axis=0)
+
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         """Predict each frame's mean `[B, T, D]` from its past and state weights `[B, T, U]`."""
         return self.weighted_mean(weights)

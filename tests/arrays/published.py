@@ -88,6 +88,10 @@ def muskox():
     return {"x": series("muskox").step}
 
 
+def traffic():
+    return {"x": series("traffic")[["NDead", "Temp", "Prec"]], "regressors": ["Temp", "Prec"]}
+
+
 def funds_with_regressors():
     return {"x": FUNDS[3:], "regressors": np.nan_to_num(np.c_[regression.ogap, regression.inf][3:])}
 
@@ -139,6 +143,7 @@ CASES = {
         muskox,
         -4654.764,
     ),
+    "traffic": (partial(HMM, 2, emission="poisson"), traffic, -850.649),
     # From Stata and EViews, as statsmodels' tests and examples have them.
     "funds, regressors, 3 states": (partial(Regression, 3), funds_with_regressors, -180.806),
     "absolute returns": (

@@ -194,6 +194,9 @@ class Regression(Emission):
     def forecast_cdf(self, weights: Array, regressors: Array) -> Callable[[Array], Array]:
         return self._at_array(regressors).forecast_cdf(weights, regressors[:, :0])
 
+    def bin_probabilities(self, edges: Array, weights: Array, regressors: Array) -> Array:
+        return self._at_array(regressors).bin_probabilities(edges, weights, regressors[:, :0])
+
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         return self._frame_by_frame("fitted_frames", x, lengths, weights)
 
@@ -286,7 +289,8 @@ class Regression(Emission):
             totals = (densities * block.weights.clone()).sum((0, 1))
             (first,) = torch.autograd.grad(totals.sum(), local, create_graph=True)
             sums = first.sum((0, 1, 2))
-            rows = [torch.autograd.grad(one, local, retain_graph=True)[0] for one in sums]
+            units = torch.eye(len(sums)).to(sums)
+            rows = [torch.autograd.grad(sums, local, unit, retain_graph=True)[0] for unit in units]
         # By the chain rule, the family's parameters have the input 1 and the gains the regressors.
         inputs = nn.functional.pad(block.regressors, (1, 0), value=1)
         index = torch.arange(len(rows) * inputs.shape[1]).view(len(rows), -1)

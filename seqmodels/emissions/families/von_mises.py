@@ -87,6 +87,11 @@ class VonMises(ExponentialFamily):
         first = unwrapped(means - np.pi)
         return lambda x: (unwrapped(x) - first).clip(0, 1)
 
+    def bin_probabilities(self, edges: Array, weights: Array, regressors: Array) -> Array:
+        """Return the probabilities of arcs, which may lie in any turn of the circle."""
+        values = np.multiply.outer(edges, np.ones((len(weights), self.n_features)))
+        return np.diff(super().forecast_cdf(weights, regressors)(values), axis=0)
+
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi."""
         distribution, wrapped = self._frozen(), np.pi - (np.pi - x) % (2 * np.pi)
