@@ -9,6 +9,7 @@ import torch
 from scipy import special, stats
 
 from seqmodels import ARHMM, HMM, SeqmodelsError
+from tests import pretend_gpu
 
 STICKY = [[0.95, 0.05], [0.1, 0.9]]
 GAINS = np.array([[[0.5, -0.3]], [[-0.4, 0.2]]])
@@ -99,6 +100,9 @@ def test_a_fit_recovers_its_parameters_and_every_method_works(family, tmp_path):
     step = {"regressors": u[:9], "totals": y[8].sum() if model.emission.has_totals else None}
     forecast = model.forecast(y[:8], **step).frames[0]
     assert torch.allclose(forecast, model.fitted(y, regressors=u)[8])
+    if not model.emission.has_totals:  # a missing value is predicted from its regressors
+        forecast = model.forecast(y[:50], regressors=u[:51]).frames[0]
+        assert torch.allclose(forecast, model.fitted(y, regressors=u)[50])
     model.save(tmp_path / "model.pt")
     loaded = HMM.load(tmp_path / "model.pt")
     assert torch.equal(loaded.viterbi(y, regressors=u), model.viterbi(y, regressors=u))
@@ -183,7 +187,7 @@ def test_counts_with_varying_totals_give_their_probabilities(family):
     totals = np.random.default_rng(0).integers(0, 20, 500)
     counts = truth.sample(500, totals=totals).frames
     assert counts.sum(1).tolist() == totals.tolist()
-    model = HMM(2, emission=family).fit(counts).order_states([0, 1])
+    model = HMM(2, emission=family).fit(counts)
     error = min(
         (model.probabilities[o] - truth.probabilities).abs().max() for o in ([0, 1], [1, 0])
     )
@@ -208,3 +212,14 @@ def test_bad_input_is_named():
         HMM(1, emission="binomial").sample(2, totals=[3, -2])
     with pytest.raises(SeqmodelsError, match="totals are for"):
         HMM(1, 1).sample(2, totals=3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "student_t", "multinomial"])
+def test_a_regression_with_frozen_entries_runs_on_a_device(family):
+    _, y, u = simulate(family, 30)
+    model = HMM(2, y.shape[1], family, n_regressors=2).freeze("gains", where=[True, False])
+    with pretend_gpu.installed(float64=True):
+        y, u = torch.tensor(y).to("cuda"), torch.tensor(u).to("cuda")
+        model.fit(y, regressors=u, n_starts=1, max_iter=2, viterbi=True)(y, regressors=u).backward()
+        assert model.forecast_intervals(y[:5], regressors=u[:6]).is_cuda
+        assert model.residuals(y, regressors=u).is_cuda and not model.gains[0].any()

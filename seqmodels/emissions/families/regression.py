@@ -24,7 +24,7 @@ from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.families.base import IMPOSSIBLE
 from seqmodels.emissions.families.parametric import Parametric
-from seqmodels.emissions.frames import valid_frames
+from seqmodels.emissions.frames import fill_padding, valid_frames
 from seqmodels.emissions.least_squares import newton_direction, pooled_residuals, residual_moments
 from seqmodels.emissions.tables import Table, trainable
 
@@ -239,8 +239,7 @@ class Regression(Emission):
     def _split(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return values `[N, 1, D]`, regressors `[N, E]`, and indicators of the observed values."""
         values, known = self.family.known_values(x[..., : self.n_features], lengths)
-        regressors = x[..., self.n_features :].flatten(0, 1).double()
-        regressors = regressors.where(known.any(1, keepdim=True), 0)
+        regressors = fill_padding(x[..., self.n_features :], lengths).flatten(0, 1).double()
         return values[:, None], regressors, known[:, None].double()
 
     def _of_reference(self, values: Tensor) -> Tensor:
