@@ -137,3 +137,9 @@ def test_frozen_entries_follow_set_and_order_states_and_can_be_released():
         model.freeze("means", where=[True] * 3)
     with pytest.raises(SeqmodelsError, match="True and False"):
         model.freeze("means", where=[0.5, 2])
+
+
+def test_the_gradient_of_posteriors_respects_frozen_entries():
+    model, *_ = constrained("means")
+    model.posteriors(torch.tensor(X, requires_grad=True))[:, 0].sum().backward()
+    assert (model.emission.means.grad[:, 0] == 0).tolist() == FIRST

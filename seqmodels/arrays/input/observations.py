@@ -167,7 +167,7 @@ class Observations:
 
     def log_likelihoods(self) -> Tensor:
         """Return each sequence's log-likelihood `[B]`, in the order of the input."""
-        with self.frozen.projected() if torch.is_grad_enabled() else nullcontext():
+        with self._projected():
             totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
         result = self._per_sequence(totals)
         self.check_moves(result.detach().isneginf)
@@ -247,9 +247,13 @@ class Observations:
         """Apply `function` to every batch, by default without gradients, and merge its padded
         results `[B, T, ...]` into one row per frame, `[F, ...]`, in the order of the input.
         """
-        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()):
+        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()), self._projected():
             parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
         return self.data.merge_batches(parts)
+
+    def _projected(self) -> Any:
+        """Return a context in which any gradients respect the frozen entries."""
+        return self.frozen.projected() if torch.is_grad_enabled() else nullcontext()
 
     def _per_sequence(self, by_batch: list[Tensor]) -> Tensor:
         """Join each batch's results `[B, ...]`, in the order of the input."""
