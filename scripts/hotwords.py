@@ -107,7 +107,8 @@ def main() -> None:
     for boost in options.boosts:
         began = time.process_time()
         hot = base.with_hotwords(hotwords, boost=boost)
-        hot.recognise(ClipSet([]))  # builds the search graph
+        for model in [hot.model, *([hot.adaptation.model] if hot.adaptation else [])]:
+            hot._search(model, hot.weights)  # speaker adaptation may have its own graph
         seconds = f"{time.process_time() - began:.2f}"
         results = hot.recognise(adapted if options.adapt_once else hot.adapt(speech))
         after = measure(utterances, results, hotwords)

@@ -14,7 +14,7 @@ of the original states with the start of a phrase.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,8 @@ def _compose(ngram: NGram, biases: dict[Prefix, _Bias]) -> NGram:
         weights[arcs], unigrams[word] = bias.apply(weights[arcs]), bias.apply(unigrams[word])
         reached, inverse = np.unique(states[arcs], return_inverse=True)
         states[arcs] = np.array([state_after(s, (word,)) for s in reached.tolist()])[inverse]
-    first_words = NGram(**ngram.settings() | {"arc_weight": weights})
+    fields: dict[str, Any] = {**ngram.settings(), "arc_weight": weights}
+    first_words = NGram(**fields)
 
     added, ends = [], []  # each new arc's (token, weight, destination); where each state's arcs end
     for state, prefix in pairs:  # the list grows as further states are reached
@@ -98,7 +99,7 @@ def _compose(ngram: NGram, biases: dict[Prefix, _Bias]) -> NGram:
             added.append((word, best, state_after(destination, (*prefix, word))))
         ends.append(len(weights) + len(added))
     new_tokens, new_weights, new_states = np.array(added, float).reshape(-1, 3).T
-    changes = {
+    changes: dict[str, Any] = {
         "unigrams": unigrams,
         "first_arc": np.append(ngram.first_arc, ends),
         "arc_token": np.append(ngram.arc_token, new_tokens),
@@ -107,7 +108,7 @@ def _compose(ngram: NGram, biases: dict[Prefix, _Bias]) -> NGram:
         "backoff_weight": np.append(ngram.backoff_weight, np.zeros(len(pairs))),
         "backoff_state": np.append(ngram.backoff_state, [state for state, _ in pairs]),
     }
-    return NGram(**ngram.settings() | changes)
+    return NGram(**fields | changes)
 
 
 def _suffixes(words: Prefix) -> list[Prefix]:

@@ -7,7 +7,7 @@ Tokens are numbered: the V words, then V for the end of a sentence and V + 1 for
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class NGram(Serialisable):
         """
         end, n_new, weight = len(self.words), len(words), np.log(probability)
         places, tokens = np.full(n_new, end), self.arc_token + n_new * (self.arc_token >= end)
-        changes = {
+        changes: dict[str, Any] = {
             "words": (*self.words, *words),
             "unigrams": np.append(self.unigrams, np.full(n_new, weight)),
             "first_arc": np.append(0, self.first_arc[1:] + n_new),

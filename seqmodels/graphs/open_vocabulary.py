@@ -36,7 +36,9 @@ def with_unknown(ngram: NGram, rate: float) -> NGram:
 
 def zerogram() -> NGram:
     """Return a language model that prefers nothing: any word is `<unk>`, spelled at no cost."""
-    return NGram(**NGram.uniform([UNKNOWN]).settings() | {"order": 0})
+    ngram = NGram.uniform([UNKNOWN])
+    ngram.order = 0
+    return ngram
 
 
 def add_letter_loop(
