@@ -6,6 +6,7 @@ import pandas.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -230,10 +231,21 @@ def _group_table(groups: Any) -> Any:
 def _group_origin(groups: Any) -> Origin:
     """Return the subjects of a groupby, and each one's row numbers."""
     numbers = groups.ngroup()
-    found = numbers.groupby(numbers.to_numpy()).indices
-    rows = tuple(found[number] for number in sorted(found))
-    keys = tuple(key for key, group in groups if len(group))
-    return Origin(keys=keys, rows=rows, table_index=numbers.index)
+    codes = numbers.to_numpy()
+    order = codes.argsort(kind="stable")
+    order = order[codes[order] >= 0]  # a row with a missing key is in no group
+    bounds = [*np.unique(codes[order], return_index=True)[1].tolist(), len(order)]
+    rows = tuple(order[first:end] for first, end in pairwise(bounds))
+    return Origin(keys=_group_keys(groups), rows=rows, table_index=numbers.index)
+
+
+def _group_keys(groups: Any) -> tuple[Any, ...]:
+    """Return the keys that iterating over a groupby gives, without those of empty groups."""
+    is_wrapped = any(isinstance(by, list) and len(by) == 1 for by in (groups.keys, groups.level))
+    if is_wrapped or not groups.as_index:  # the index of a result does not have the same keys
+        return tuple(key for key, group in groups if len(group))
+    sizes = groups.size()
+    return tuple(sizes.index[sizes.to_numpy() > 0])
 
 
 def _tables(data: Any, names: Names) -> list[Any]:
@@ -260,12 +272,18 @@ def _split_numbers(
     if values.dtype.kind not in "biufmM" or not len(values):
         return None
     origin = _group_origin(data)
-    indexes = tuple(table.index.take(rows) for rows in origin.rows)
+    indexes = tuple(_take(table.index, rows) for rows in origin.rows)
     name = table.name if table.ndim == 1 else None
     origin = replace(
         origin, columns=columns, indexes=indexes, row_indexes=indexes, series_name=name
     )
     return [values[rows] for rows in origin.rows], origin
+
+
+def _take(index: Any, rows: np.ndarray) -> Any:
+    """Select increasing `rows` of a pandas index; adjacent ones by a slice, which is faster."""
+    first, last = int(rows[0]), int(rows[-1])
+    return index[first : last + 1] if last - first + 1 == len(rows) else index.take(rows)
 
 
 def _are_letter_sequences(strings: Sequence[Any], names: Names) -> bool:

@@ -313,6 +313,8 @@ def _in_time_order(data: Sequences, regular: bool, name: str) -> Sequences:
         v if v is not None and len(v) == n else None for v, n in zip(indexes, counts, strict=True)
     ]
     lines = timelines(indexes, [origin.sequence_name(i) for i in range(len(data))], regular)
+    if not any(lines):
+        return replace(data, origin=replace(origin, indexes=tuple(indexes)))
     frames = [v.frames if v else np.arange(n) for v, n in zip(lines, counts, strict=True)]
     lengths = np.array([places.max() + 1 for places in frames])
     row_frames = np.concatenate(frames) + (lengths.cumsum() - lengths).repeat(counts)
@@ -368,7 +370,7 @@ def _tensor(data: Any, name: str) -> Tensor:
         if array.dtype.kind not in "biufO":
             raise TypeError(f"values of type {array.dtype}")
         dtype = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
-        array = np.require(array, dtype, ["C", "W", "A"])
+        array = array.astype(dtype, order="C", copy=not array.flags.behaved)
     except (TypeError, ValueError, RuntimeError) as error:
         raise SeqmodelsError(
             f"expected {name} of real numbers, got {type(data).__name__}: {error}"
