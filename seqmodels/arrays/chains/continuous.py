@@ -26,11 +26,13 @@ from seqmodels.arrays.chains.logit_regression import MAX_HALVINGS, MAX_STEP
 from seqmodels.arrays.chains.part import Counts, Part
 from seqmodels.arrays.chains.start import ContinuousStationaryStart, GivenStart
 from seqmodels.arrays.chains.transitions import check_forbidden, initial_logits
+from seqmodels.arrays.chains.uniformisation import transition_matrices
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.tables import Table, as_table
 
 INITIAL_JUMPS = 0.25  # from each state in a mean interval
-PLAIN, EXACT, GIVEN = range(3)  # a frame contributes a probability, a density, or nothing
+N_KINDS = 3
+PLAIN, EXACT, GIVEN = range(N_KINDS)  # a frame contributes a probability, a density, or nothing
 
 
 class IntensityTable(Table):
@@ -151,8 +153,7 @@ class ContinuousChain(CovariateChain):
         first = logs[..., :1, :, :] if self.n_covariates else logs
         start = self.start.log_probs(first, inputs[..., :1, :])
         moves = log_factors(generator(logs), inputs, self.options.exact_states)
-        is_given = inputs[..., -1:] == GIVEN
-        return start.where(~is_given, 0), moves.masked_fill(is_given[..., None], 0)
+        return start.where(inputs[..., -1:] != GIVEN, 0), moves
 
     def _is_absorbed(self, scores: Tensor) -> Tensor:
         return (scores.isneginf() | _mask(self.options.exact_states, scores)).all(-1)
@@ -170,22 +171,37 @@ def log_factors(matrices: Tensor, inputs: Tensor, exact_states: tuple[int, ...])
     The intensity `matrices` are `[N, N]` or `[..., N, N]`. The last two `inputs` `[..., I]` are the
     time since the frame before, and the kind of frame.
     """
-    n, intervals = matrices.shape[-1], inputs[..., -2]
-    stays = torch.eye(n, dtype=torch.bool, device=matrices.device)
-    if matrices.ndim == 2 and not intervals.requires_grad:  # each distinct interval is done once
-        distinct, places = intervals.unique(return_inverse=True)
-        probs = torch.linalg.matrix_exp(matrices * distinct[:, None, None])[places]
-    else:
+    intervals, kinds = inputs[..., -2], inputs[..., -1]
+    if matrices.ndim > 2 or intervals.requires_grad:
         products, rows = matrices * intervals[..., None, None], intervals > 0
-        probs = stays.to(products).expand_as(products).clone()
+        probs = torch.eye(matrices.shape[-1]).to(products).expand_as(products).clone()
         probs[rows] = torch.linalg.matrix_exp(products[rows])
+        return _log_factors(probs, matrices, intervals, kinds, exact_states)
+    # Frames with the same interval and kind, such as all the padding, are done once.
+    spans, places = intervals.flatten().unique(return_inverse=True)
+    codes = places * N_KINDS + kinds.flatten().long()
+    is_used = codes.bincount(minlength=1) > 0
+    used, places = is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[codes]
+    spans = spans[used // N_KINDS]
+    probs = transition_matrices(matrices, spans)
+    factors = _log_factors(probs, matrices, spans, used % N_KINDS, exact_states)
+    return factors.index_select(0, places).view(*intervals.shape, *matrices.shape)
+
+
+def _log_factors(
+    probs: Tensor, matrices: Tensor, intervals: Tensor, kinds: Tensor, exact_states: tuple[int, ...]
+) -> Tensor:
+    """Do `log_factors`, given the transition probabilities `[..., N, N]` over the intervals."""
+    n = matrices.shape[-1]
+    stays = torch.eye(n, dtype=torch.bool, device=matrices.device)
     reachable = _reachable((matrices.detach() > 0).reshape(-1, n, n).any(0) | stays)
     possible = reachable.where((intervals > 0)[..., None, None], stays)
     if exact_states:
-        is_density = (inputs[..., -1] == EXACT)[..., None, None] & _mask(exact_states, matrices)
+        is_density = (kinds == EXACT)[..., None, None] & _mask(exact_states, matrices)
         possible = (possible.to(probs) @ matrices.detach() > 0).where(is_density, possible)
         probs = (probs @ matrices).where(is_density, probs)
-    return probs.clamp_min(torch.finfo(probs.dtype).tiny).log().masked_fill(~possible, -torch.inf)
+    logs = probs.clamp_min(torch.finfo(probs.dtype).tiny).log().masked_fill(~possible, -torch.inf)
+    return logs.masked_fill((kinds == GIVEN)[..., None, None], 0)
 
 
 def _expected_path(
@@ -198,9 +214,8 @@ def _expected_path(
     """
     with torch.inference_mode(False), torch.enable_grad():
         matrices, inputs = generator(log_rates).clone().requires_grad_(), inputs.clone()
-        weights = torch.from_numpy(moves) * (inputs[:, -1, None, None] != GIVEN)
         factors = log_factors(matrices, inputs, exact_states)
-        slopes = torch.autograd.grad(factors, matrices, weights)[0].clamp_min(0)
+        slopes = torch.autograd.grad(factors, matrices, torch.from_numpy(moves))[0].clamp_min(0)
     jumps = log_rates.exp() * slopes
     return jumps.numpy(), slopes.diagonal(dim1=-2, dim2=-1).numpy()
 
