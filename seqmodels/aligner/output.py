@@ -32,7 +32,8 @@ from seqmodels.data.corpora.aligner_files import (
     is_aligner_table,
 )
 from seqmodels.data.corpora.builder import Skipped
-from seqmodels.data.corpora.paths import fold_name, safe_id
+from seqmodels.data.corpora.paths import fold_name
+from seqmodels.data.corpora.recording_names import recording_names
 from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
@@ -91,7 +92,10 @@ def check_not_written(out: Path, utterances: Sequence[Utterance] = ()) -> None:
     if not is_aligner_table(out / PHONES):
         names += [PHONES, FLAGS, *CTMS]
         names += [f"{utterance.id}.TextGrid" for utterance in utterances]
-        counts, own = Counter(u.audio for u in utterances), _recording_names(utterances)
+        counts, own = (
+            Counter(u.audio for u in utterances),
+            recording_names(u.audio for u in utterances),
+        )
         names += [f"{RECORDINGS}/{own[audio]}.TextGrid" for audio, n in counts.items() if n > 1]
     for name in names:
         if os.path.exists(out / name):
@@ -130,7 +134,10 @@ def write_alignments(
         length = (utterance.start or 0.0) + result.duration
         path = out / f"{utterance.id}.TextGrid"
         writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
-    names, counts = _recording_names(utterances), Counter(u.audio for u in utterances)
+    names, counts = (
+        recording_names(u.audio for u in utterances),
+        Counter(u.audio for u in utterances),
+    )
     for tier in TIERS:
         rows = [(u.id, s) for u, result in aligned for s in _from_first_word(result, tier)]
         writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
@@ -245,24 +252,6 @@ def _flag_tier(flags: Sequence[Flag]) -> list[Segment]:
             interval = Segment(f"{last.text}; {text}", last.start, max(last.end, interval.end))
         tier.append(interval)
     return tier
-
-
-def _recording_names(utterances: Sequence[Utterance]) -> dict[Path, str]:
-    """Give each recording a unique output name: its stem, with folders or a number if needed."""
-    alike = defaultdict(list)
-    for audio in dict.fromkeys(utterance.audio for utterance in utterances):
-        alike[fold_name(safe_id(audio.stem))].append(audio)
-    names, taken = {}, set()
-    for paths in alike.values():
-        root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
-        for path in paths:
-            relative = Path(os.path.relpath(path.parent, root), path.stem)
-            name, number = safe_id(relative.as_posix()), 1
-            while fold_name(name) in taken:
-                name = f"{safe_id(relative.as_posix())}-{(number := number + 1)}"
-            names[path] = name
-            taken.add(fold_name(name))
-    return names
 
 
 def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> None:

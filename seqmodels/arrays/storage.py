@@ -16,7 +16,7 @@ from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
 from seqmodels.base.serialisation import Serialisable, build, describe
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Saved(torch.nn.Module, Serialisable):

@@ -117,7 +117,7 @@ class NGram(Serialisable):
             "arc_weight": np.insert(self.arc_weight, places, weight),
             "arc_state": np.insert(self.arc_state, places, EMPTY_HISTORY),
         }
-        return NGram(**self.settings() | changes)
+        return NGram(**{**self.settings(), **changes})
 
     @classmethod
     def uniform(cls, words: Sequence[str]) -> "NGram":

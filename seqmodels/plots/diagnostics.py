@@ -111,7 +111,9 @@ def state_densities(
     if emission.has_totals:
         emission = emission.with_totals(torch.from_numpy(needed[rows[chosen]].sum(1)))
     ax, curves = get_axes(ax, 7, 3.5), []
-    ax.hist(values, bars, density=True, color="0.85", rwidth=0.9 if emission.is_discrete else 1)
+    ax.hist(
+        values, list(bars), density=True, color="0.85", rwidth=0.9 if emission.is_discrete else 1
+    )
     for state, one_hot in enumerate(np.eye(model.n_states)):
         masses = emission.bin_probabilities(
             grid, np.tile(one_hot, (len(chosen), 1)), frames[rows[chosen], width:]
@@ -227,8 +229,8 @@ def covariate_effects(
         for i, title in enumerate(titles):
             probs = to_numpy(chain.average_over_groups(chain.matrices(rows)[..., i, :]))
             for k, j in enumerate(j for j in np.flatnonzero(probs.any(0)) if j != i):
-                style = {"color": f"C{i}", "linestyle": ("-", "--", ":", "-.")[k % 4]}
-                ax.plot(grid, probs[:, j], label=f"{title} to {titles[j]}", **style)
+                style, label = ("-", "--", ":", "-.")[k % 4], f"{title} to {titles[j]}"
+                ax.plot(grid, probs[:, j], color=f"C{i}", linestyle=style, label=label)
     ax.set(xlabel=_axis_title(labels[c], "covariate"), ylim=(0, None))
     ax.set_ylabel("long-run share" if show == "stationary" else "transition probability")
     legend_beside(ax)

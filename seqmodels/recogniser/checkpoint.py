@@ -19,7 +19,7 @@ from seqmodels.base.compiled_modules import with_keys_of, with_plain_keys
 from seqmodels.base.serialisation import build, describe
 from seqmodels.recogniser.checkpoint_checks import SizeGuard, check_restored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREFIX = "recogniser."
 SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
 

@@ -11,6 +11,7 @@ once. Its derivatives come from automatic differentiation of the family's `log_d
 
 from collections.abc import Callable
 from copy import copy
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -100,7 +101,8 @@ class Regression(Emission):
         """Take a Newton step, and halve it for each feature until its likelihood does not fall."""
         device = self.gains.device
         blocks = [WeightedFrames(*(v.to(device) for v in block)) for block in statistics["frames"]]
-        before, gradient, curvature = map(sum, zip(*map(self._derivatives, blocks), strict=True))
+        terms = zip(*map(self._derivatives, blocks), strict=True)
+        before, gradient, curvature = (reduce(torch.add, term) for term in terms)
         steps = self._limited(self._newton_steps(gradient, curvature), blocks)
         parameters, bounds = [*self.family.parameters(), self.gains], self._bounds()
         old, sizes = [value.clone() for value in parameters], torch.ones_like(before)

@@ -118,8 +118,10 @@ class GaussianRegression(GaussianMixture):
         change = step.new_zeros(*self.means.shape, self.n_regressors)
         change[has_data] = step[..., 1:]
         shared = [axis for axis in (0, 1) if self.gains.shape[axis] < has_data.shape[axis]]
-        n_sharing = has_data[..., None, None].sum(shared, keepdim=True) if shared else None
-        self.gains.add_(change.sum(shared, True) / n_sharing.clamp_min(1) if shared else change)
+        if shared:
+            n_sharing = has_data[..., None, None].sum(shared, keepdim=True)
+            change = change.sum(shared, keepdim=True) / n_sharing.clamp_min(1)
+        self.gains.add_(change)
         mixed = step @ cross.mT
         noise = moments[:, 1 : 1 + d, 1 : 1 + d] - mixed - mixed.mT + step @ gram @ step.mT
         noise = noise / counts[:, None, None]
