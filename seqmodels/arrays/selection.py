@@ -143,7 +143,7 @@ def _new_model(model: Any, n_states: int) -> Any:
                 "a custom emission or `allowed` fixes the number of states; give `select` a "
                 "function from the number of states to a model"
             )
-        return type(model)(**{**model.settings(), **{"n_states": n_states}})
+        return type(model)(**{**model.settings(), "n_states": n_states})
     if not (callable(model) and isinstance(built := model(n_states), StatisticalAnalysis)):
         raise SeqmodelsError(f"expected an HMM, or a function that builds one, got {model!r:.80}")
     return built

@@ -38,6 +38,7 @@ ARRAY_MODELS = {
     "MPC": ({"n_states": 2}, CURVE),
     "MALCOM": ({"n_codes": 4}, CURVE),
     "HMM.families": ({"n_states": 2, "emission": FAMILIES, "ends": True}, COLUMNS),
+    "HMM.dwell": ({"n_states": 2, "durations": "negative_binomial"}, CURVE),
     "ARHMM.hamilton": ({"n_states": 2, "order": 1, **HAMILTON}, CURVE[:, 0]),
 }
 
