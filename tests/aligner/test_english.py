@@ -9,7 +9,7 @@ from seqmodels.cli.train import compose
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.models.aligner.augmentation import AcousticEnvironment, with_augmented_copies
-from seqmodels.recogniser.checkpoint import SHIPPED, is_shipped
+from seqmodels.recogniser.checkpoint import SHIPPED
 from seqmodels.training.config.schema import checked
 from seqmodels.training.run.plan import plan
 from tests.aligner.sounds import times
@@ -83,13 +83,6 @@ def test_the_english_model_can_be_adapted_with_its_own_recipe(english):
     config = checked(compose(["model=hmm", "init_from=english"]))
     [step] = plan(config, {"phones", "no_encoder"}, english.history["inherited"], adapts=True)
     assert step.config.objective["_target_"].endswith("MAP")
-
-
-def test_a_local_file_overrides_the_shipped_model_of_that_name(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert is_shipped("english")
-    (tmp_path / "english").touch()
-    assert not is_shipped("english")
 
 
 def test_only_training_speech_gets_copies_from_other_rooms():

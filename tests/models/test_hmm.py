@@ -270,7 +270,7 @@ def test_a_custom_emission_can_be_fitted():
         (lambda: known().viterbi(X, labels=[0, 1]), "5 frames of sequence 0, got 2"),
         (lambda: known().viterbi(X, labels=[0, 1, 2, 0, 0]), "-1 to 1, got 2"),
         (lambda: known().set(start=[1, 0]).fit(X, labels=[1] * 5), "no sequence is possible"),
-        (lambda: known().fit(X, regressors=X), "n_regressors=0.*got 1"),
+        (lambda: known().log_prob(X, regressors=X), "n_regressors=0.*got 1"),
         (lambda: HMM(2).viterbi(X), "call `fit`"),
         (lambda: HMM(0), "n_states.*got 0"),
         (lambda: HMM(2, covariance="round"), "diag, full, tied, spherical, got 'round'"),

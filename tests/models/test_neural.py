@@ -86,7 +86,7 @@ def test_the_lattice_free_mmi_loss_matches_the_papers_formula():
         near = set(heard[b, max(0, t - 1) : t + 2].tolist())
         costs[b, t, column] = OFF_ALIGNMENT_COST * (not near & {NONE, [0, 3, 4][column // 2]})
     mmi = log_likelihood(rivals, y, lengths) - log_likelihood(said, y - costs, lengths)
-    targets = posteriors(said, y - costs, lengths).columns
+    targets = posteriors(said, y - costs, lengths).columns.detach()
     cross_entropy = -(targets * model.emission.head(x).log_softmax(2)).sum()
     whole = mmi.sum() + 0.3 * cross_entropy + 0.01 * (y[0].square().sum() + y[1, :6].square().sum())
 

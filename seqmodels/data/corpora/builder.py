@@ -83,7 +83,8 @@ class CorpusBuilder:
         """Log each reason for which something was not read, with the first file it applies to."""
         for reason, paths in list(self.unused.items())[:_UNUSED_LOGGED]:
             others = f" and {len(paths) - 1:,} more" if paths[1:] else ""
-            log.warning("%s%s: %s", paths[0], others, reason)
+            printable = reason.encode(errors="backslashreplace").decode()  # JSON allows surrogates
+            log.warning("%s%s: %s", paths[0], others, printable)
         if (rest := len(self.unused) - _UNUSED_LOGGED) > 0:
             log.warning("and %d more kinds of file, tier or column that are not used", rest)
 
