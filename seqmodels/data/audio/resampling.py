@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from seqmodels.base.errors import SeqmodelsError
 
 BLOCK = 1 << 20  # samples
+FEW_PERIODS = 32  # below this, copying each output's inputs is faster than a loop over the phases
 ZERO_CROSSINGS = 32  # of the sinc, on each side
 CUT_OFF = 0.99  # as a fraction of the lower Nyquist frequency
 
@@ -38,37 +39,67 @@ def split_into_blocks(values: np.ndarray, size: int = BLOCK) -> Iterator[np.ndar
 def resample_blocks(
     blocks: Iterable[np.ndarray], source_rate: int, target_rate: int
 ) -> Iterator[np.ndarray]:
-    """Resample a mono signal that arrives as non-empty blocks of any size, and yield blocks."""
-    if source_rate == target_rate:
-        yield from blocks
-        return
-    common = gcd(source_rate, target_rate)
-    up, down = target_rate // common, source_rate // common
-    kernels = _polyphase_kernels(up, down)
-    reach = kernels.shape[1] // 2
-    pending = None
-    for block in blocks:
+    """Resample a mono signal that arrives as blocks of any size, and yield blocks."""
+    resampler = Resampler(source_rate, target_rate)
+    yield from filter(len, map(resampler.push, blocks))
+    if len(rest := resampler.push(np.zeros(0, np.float32), final=True)):
+        yield rest
+
+
+class Resampler:
+    """A sample-rate converter for a mono signal that arrives in blocks of any size.
+
+    Attributes:
+        look_ahead: How far the input must run ahead of the output, in seconds.
+    """
+
+    def __init__(self, source_rate: int, target_rate: int) -> None:
+        common = gcd(source_rate, target_rate)
+        self._up, self._down = target_rate // common, source_rate // common
+        self._kernels = _polyphase_kernels(self._up, self._down)
+        self._reach = 0 if source_rate == target_rate else self._kernels.shape[1] // 2
+        self.look_ahead = self._reach / source_rate
+        self._pending = np.zeros(0, np.float32)  # padded input, from the start of a period
+        self._done = 0  # outputs already returned from that period
+
+    def push(self, block: np.ndarray, final: bool = False) -> np.ndarray:
+        """Take samples `[N]`, and return the float32 output that they complete.
+
+        With `final`, the signal ends here and all the remaining output is returned.
+        """
+        up, down, reach = self._up, self._down, self._reach
+        if not reach:
+            return block
         # Pad with the edge samples, since zeros would turn a DC offset into a click.
-        pending = np.concatenate([block[:1].repeat(reach) if pending is None else pending, block])
-        periods = (len(pending) - 2 * reach) // down
-        if periods > 0:
-            yield _apply_filter(pending, kernels, down, periods * up)
-            pending = pending[periods * down :]
-    if pending is not None:
-        count = ceil((len(pending) - reach) * up / down)
-        padded = np.concatenate([pending, pending[-1:].repeat(reach)])
-        yield _apply_filter(padded, kernels, down, count)
+        before = self._pending if len(self._pending) else block[:1].repeat(reach)
+        padded = np.concatenate([before, block])
+        if final:
+            padded = np.concatenate([padded, padded[-1:].repeat(reach)])
+        end = max(self._done, -((2 * reach - len(padded)) * up // down))
+        result = _apply_filter(padded, self._kernels, down, self._done, end)
+        periods, self._done = divmod(end, up)
+        self._pending = padded[periods * down :]
+        return result
 
 
-def _apply_filter(padded: np.ndarray, kernels: np.ndarray, down: int, count: int) -> np.ndarray:
-    """Compute `count` resampled values from a padded signal and polyphase filters `[up, taps]`."""
-    up, taps = kernels.shape
+def _apply_filter(
+    padded: np.ndarray, kernels: np.ndarray, down: int, first: int, end: int
+) -> np.ndarray:
+    """Compute outputs `first` to `end` of a padded signal, with polyphase filters `[up, taps]`."""
+    (up, taps), result = kernels.shape, np.empty(end - first, np.float32)
+    if first == end:
+        return result
     windows = sliding_window_view(padded, taps)
-    result = np.empty(count, np.float32)
-    for phase in range(min(up, count)):
-        out = result[phase::up]
-        inputs = windows[phase * down // up :: down][: len(out)]
-        out[:] = np.einsum("nk,k->n", inputs, kernels[phase])
+    if len(result) < FEW_PERIODS * up:
+        outputs = np.arange(first, end)
+        for part in split_into_blocks(outputs, BLOCK // taps):
+            inputs = windows[part * down // up]
+            result[part - first] = np.einsum("nk,nk->n", inputs, kernels[part % up])
+        return result
+    for output in range(first, first + up):
+        out = result[output - first :: up]
+        inputs = windows[output * down // up :: down][: len(out)]
+        out[:] = np.einsum("nk,k->n", inputs, kernels[output % up])
     return result
 
 

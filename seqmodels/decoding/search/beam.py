@@ -1,5 +1,6 @@
 """Time-synchronous Viterbi beam search, with an n-gram language model applied on the fly."""
 
+import threading
 from collections.abc import Iterable
 from operator import is_
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
-from seqmodels.decoding.search.lattice import Lattice
+from seqmodels.decoding.search.lattice import Lattice, _best_path
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead
 from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Limits, Network, advance
 from seqmodels.graphs.ngram import NGram
@@ -60,6 +61,117 @@ class Problem(NamedTuple):
     acoustic_lookahead: LookaheadGraph | None = None
 
 
+class BeamSearch:
+    """A token-passing beam search over one utterance, which advances as frames arrive.
+
+    Call `advance` with each chunk of scores, then `close`, and then `hypotheses`. Searches of one
+    graph may run on different threads at once.
+
+    Args:
+        problem: The graph, language model and weights.
+        beam: Tokens further than this below a frame's best are pruned.
+        max_active: The most tokens to keep at each frame.
+        width: The lattice keeps the paths within this many nats of the best.
+        other_words_only: Whether the lattice omits worse paths with the same words as a better one.
+        history: The n-gram state to start in. By default, that of the start of a sentence.
+
+    Attributes:
+        lattice: The paths so far.
+        score: After `close`, the log score of the best path.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        beam: float = BEAM,
+        max_active: int = MAX_ACTIVE,
+        width: float = 0.0,
+        other_words_only: bool = False,
+        history: int | None = None,
+    ) -> None:
+        graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
+        sources = problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead
+        if index is None or not all(map(is_, index.sources, sources)):
+            index = _INDICES[graph] = _ArcIndex(graph, *sources)
+        index.check(problem.transitions, lm)
+        self.problem, self._index, self.score = problem, index, -np.inf
+        fewest = min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0
+        most = min(max_active, 2**31)
+        self._limits = Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
+
+        transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
+        arcs = index.first_arc, index.arcs, index.ids
+        lm_arrays = _automaton(lm), LookAhead.none()
+        weights = float(problem.scale), float(problem.penalty)
+        self._network = Network(*arcs, transitions, *lm_arrays, *weights)
+
+        self._tokens = tokens = np.zeros(len(index.starts), TOKEN)
+        tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
+        if lm:
+            tokens["history"] = lm.start_state if history is None else history
+        self.lattice = Lattice(len(tokens), width)
+
+    def advance(self, scores: np.ndarray, n_ahead: int = 0) -> bool:
+        """Consume the next frames' scores `[t, U]`, and return whether any token survives.
+
+        The last `n_ahead` rows serve only for acoustic look-ahead, and must be passed again.
+        """
+        problem, lattice, network = self.problem, self.lattice, self._network
+        if problem.lm_lookahead:
+            network = network._replace(lookahead=self._index.thread_lookahead())
+        rest = self._index.checked_scores(scores)
+        futures = np.zeros((len(rest), 1), np.float32)
+        if problem.acoustic_lookahead:
+            futures = problem.acoustic_lookahead.futures(rest, network.transitions, problem.scale)
+        rest = rest[: len(rest) - n_ahead]
+        while len(rest):
+            room, position = lattice.buffer[lattice.n_links :], (lattice.n_frames, lattice.n_nodes)
+            self._tokens, n_frames, n_links, n_nodes, needed = advance(
+                network, rest, futures, self._tokens, room, *position, self._limits
+            )
+            if len(self._tokens) == 0:
+                return False
+            lattice.n_frames += n_frames
+            lattice.n_links += n_links
+            lattice.n_nodes += n_nodes
+            if needed:
+                lattice.make_room(needed, len(self._tokens))
+            rest, futures = rest[n_frames:], futures[n_frames:]
+        return True
+
+    def partial_path(self) -> np.ndarray:
+        """Return the arcs `[T]` of the best path so far, which may end in any state."""
+        lattice, scores = self.lattice, self._tokens["score"]
+        node = lattice.n_nodes - len(scores) + int(scores.argmax())
+        return lattice.links["arc"][_best_path(lattice.links, node, lattice.n_frames)]
+
+    def final_cost(self) -> float:
+        """Return how far the best token in a final state is below the best of all, in nats."""
+        scores = self._tokens["score"] - self._tokens["future"]
+        is_final = self.problem.graph.final[self._tokens["state"]] > -np.inf
+        return float(scores.max() - scores[is_final].max(initial=-np.inf))
+
+    def close(self, anywhere: bool = False) -> bool:
+        """Finish the lattice, and return whether it has a path. If not, the search stays open.
+
+        Paths end in a final state and at the end of a sentence, or with `anywhere`, as they are.
+        """
+        tokens, graph, lm = self._tokens, self.problem.graph, self.problem.lm
+        totals = tokens["score"] if anywhere else _final_scores(tokens, graph, lm)
+        self.score = float(totals.max(initial=-np.inf))
+        if self.score > -np.inf:
+            self.lattice.close(self.score - totals)
+        return self.score > -np.inf
+
+    def hypotheses(self, n_best: int = 1, confidences: bool = False) -> list[Hypothesis]:
+        """Return the best path of each of the `n_best` best word sequences, after `close`."""
+        lattice, words, best = self.lattice, self.problem.arc_words, self.score
+        return [
+            Hypothesis(arcs, best - gap, lattice.confidences(words, arcs) if confidences else None)
+            for arcs, gap in lattice.best_paths(words, n_best)
+        ]
+
+
 def beam_search(
     problem: Problem,
     scores: Iterable[np.ndarray],
@@ -88,14 +200,10 @@ def beam_search(
         given = f"{beam}, {max_active} and {n_best}"
         raise SeqmodelsError(f"beam, max_active and n_best must be positive, got {given}")
     width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
-    limits = _limits(problem, beam, max_active, width, other_words_only=False)
-    if not (found := _search(problem, scores, limits)):
+    search = BeamSearch(problem, beam, max_active, width)
+    if not (all(map(search.advance, scores)) and search.close()):
         return []
-    (lattice, best), words = found, problem.arc_words
-    return [
-        Hypothesis(arcs, best - slack, lattice.confidences(words, arcs) if confidences else None)
-        for arcs, slack in lattice.best_paths(words, n_best)
-    ]
+    return search.hypotheses(n_best, confidences)
 
 
 def lattice_of(
@@ -106,70 +214,14 @@ def lattice_of(
     The lattice contains the word sequences within `width` nats of the best. Searching it again,
     with other weights or another language model, is fast. Return None if no complete path survives.
     """
-    limits = _limits(problem, beam, MAX_ACTIVE, width, other_words_only=True)
-    if not (found := _search(problem, scores, limits)):
+    search = BeamSearch(problem, beam, MAX_ACTIVE, width, other_words_only=True)
+    if not (all(map(search.advance, scores)) and search.close()):
         return None
-    small, links = found[0].as_graph(problem.graph)
+    small, links = search.lattice.as_graph(problem.graph)
     words, frames = problem.arc_words[links["arc"]], links["frame"]
     return problem._replace(
         graph=small, arc_words=words, lm_lookahead=None, frames=frames, acoustic_lookahead=None
     )
-
-
-def _limits(
-    problem: Problem, beam: float, max_active: int, width: float, other_words_only: bool
-) -> Limits:
-    fewest = min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0
-    most = min(max_active, 2**31)
-    return Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
-
-
-def _search(
-    problem: Problem, scores: Iterable[np.ndarray], limits: Limits
-) -> tuple[Lattice, float] | None:
-    """Run token-passing beam search over a clip, and return its lattice and best path score.
-
-    Return None if no token reaches a final state.
-    """
-    graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
-    sources = problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead
-    if index is None or not all(map(is_, index.sources, sources)):
-        index = _INDICES[graph] = _ArcIndex(graph, *sources)
-    index.check(problem.transitions, lm)
-    transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
-    arcs = index.first_arc, index.arcs, index.ids
-    lm_arrays = _automaton(lm), problem.lm_lookahead or LookAhead.none()
-    network = Network(*arcs, transitions, *lm_arrays, float(problem.scale), float(problem.penalty))
-
-    tokens = np.zeros(len(index.starts), TOKEN)
-    tokens["state"], tokens["score"] = index.starts, graph.start[index.starts]
-    tokens["history"] = lm.start_state if lm else 0
-    lattice = Lattice(len(tokens), limits.width)
-    for chunk in scores:
-        rest = index.checked_scores(chunk)
-        futures = np.zeros((len(rest), 1), np.float32)
-        if problem.acoustic_lookahead:
-            futures = problem.acoustic_lookahead.futures(rest, transitions, problem.scale)
-        while len(rest):
-            room = lattice.buffer[lattice.n_links :]
-            tokens, n_frames, n_links, n_nodes, needed = advance(
-                network, rest, futures, tokens, room, lattice.n_frames, lattice.n_nodes, limits
-            )
-            if len(tokens) == 0:
-                return None
-            lattice.n_frames += n_frames
-            lattice.n_links += n_links
-            lattice.n_nodes += n_nodes
-            if needed:
-                lattice.make_room(needed, len(tokens))
-            rest, futures = rest[n_frames:], futures[n_frames:]
-
-    totals = _final_scores(tokens, graph, lm)
-    best = float(totals.max(initial=-np.inf))
-    if best == -np.inf:
-        return None
-    lattice.close(best - totals)
-    return lattice, best
 
 
 class _ArcIndex:
@@ -185,7 +237,8 @@ class _ArcIndex:
         tables: LookAhead | None,
         reduced: LookaheadGraph | None,
     ) -> None:
-        self.sources = arc_words, tables, reduced
+        self.sources, self._tables = (arc_words, tables, reduced), tables
+        self._of_thread = threading.local()
         if arc_words.shape != (graph.n_arcs,):
             raise SeqmodelsError(f"expected {graph.n_arcs} arc words, got {arc_words.shape}")
         self.ids = order = np.argsort(graph.source, kind="stable").astype(np.int32)
@@ -209,6 +262,13 @@ class _ArcIndex:
         if lm and self.last_word >= len(lm.words):
             cause = f"an arc has word {self.last_word}"
             raise SeqmodelsError(f"{cause}, but the n-gram has {len(lm.words)} words")
+
+    def thread_lookahead(self) -> LookAhead:
+        """Return the look-ahead tables with a cache that only the current thread writes to."""
+        if not hasattr(self._of_thread, "tables"):
+            assert self._tables
+            self._of_thread.tables = self._tables._replace(cache=self._tables.cache.copy())
+        return self._of_thread.tables
 
     def checked_scores(self, chunk: np.ndarray) -> np.ndarray:
         """Return scores `[t, U]` as a contiguous float array, after checking their shape."""

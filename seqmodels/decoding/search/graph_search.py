@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -102,6 +103,12 @@ class Search:
         """Return the decoding graph with a word insertion penalty applied to each word."""
         return self._viterbi.penalised(penalty)
 
+    def problem(self, model: AcousticModel) -> Problem:
+        """Return the graph, n-gram and look-ahead tables for a beam search with a model."""
+        return beam_problem(model, self.graph, self.arc_words)._replace(
+            lm=self.lm, lm_lookahead=self.lm_lookahead, acoustic_lookahead=self.acoustic_lookahead
+        )
+
     def paths(
         self,
         model: AcousticModel,
@@ -126,9 +133,7 @@ class Search:
             return [self._viterbi.paths(model, scores, w, confidences) for w in settings]
         # A small graph can afford a beam so wide that it seldom loses the best path.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
-        full = beam_problem(model, self.graph, self.arc_words)._replace(
-            lm=self.lm, lm_lookahead=self.lm_lookahead, acoustic_lookahead=self.acoustic_lookahead
-        )
+        full = self.problem(model)
         found: Paths = [[] for _ in settings]
         for row, length in enumerate(lengths.tolist()):
 
@@ -226,6 +231,7 @@ class SearchCache:
     def __init__(self, base: tuple[SearchCache, Grammar, Lexicon] | None = None) -> None:
         self._base = base
         self._searches: dict[tuple, Search] = {}
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple]:
         return SearchCache, ()
@@ -244,16 +250,17 @@ class SearchCache:
         scale = 1 / lm_weight if UNKNOWN in lexicon else 1
         # A search keeps its lexicon alive, so no other lexicon can get the same id.
         key = topology, grammar, id(lexicon), probs, scale, open_vocabulary
-        if (search := self._searches.get(key)) is None:
-            base = None
-            if self._base and topology.is_graftable and _extends(grammar, self._base[1]):
-                cache, old_grammar, old_lexicon = self._base
-                base = cache.get(
-                    topology, old_grammar, old_lexicon, probs, lm_weight, open_vocabulary
-                )
-            search = Search(topology, grammar, lexicon, probs, scale, open_vocabulary, base)
-        others = [entry for entry in self._searches.items() if entry[0] != key]
-        self._searches = dict([*others[-1:], (key, search)])
+        with self._lock:  # threads that start together compile the graph once
+            if (search := self._searches.get(key)) is None:
+                base = None
+                if self._base and topology.is_graftable and _extends(grammar, self._base[1]):
+                    cache, old_grammar, old_lexicon = self._base
+                    base = cache.get(
+                        topology, old_grammar, old_lexicon, probs, lm_weight, open_vocabulary
+                    )
+                search = Search(topology, grammar, lexicon, probs, scale, open_vocabulary, base)
+            others = [entry for entry in self._searches.items() if entry[0] != key]
+            self._searches = dict([*others[-1:], (key, search)])
         return search
 
 
