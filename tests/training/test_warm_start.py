@@ -96,3 +96,17 @@ def test_an_override_is_compared_as_the_finished_stages_have_adjusted_it(tmp_pat
     run(tmp_path / "b", *recipe, *start, "model.emission.variance_floor=0.2")
     with pytest.raises(FileError, match=r"own model.emission.variance_floor \(0.1\)"):
         run(tmp_path / "b", *recipe, *start, "model.emission.variance_floor=0.1")
+
+
+def test_a_lexicon_adds_to_the_checkpoints_pronunciations_and_an_unknown_phone_is_refused(tmp_path):
+    recipe = "model=hmm", "model.units=phones", "model.stages.flat.epochs=1"
+    recipe += "decoding.lm_weight=8", "decoding.penalty=0", "test.alone=false"
+    start = run(tmp_path / "a", *recipe, "stop_after=flat")["checkpoint"]
+    (lexicon := tmp_path / "more.dict").write_text("two T OW\n")
+    more = *recipe, f"init_from={start}", f"lexicon={lexicon}", "stop_after=mixtures"
+    new = seqmodels.load(run(tmp_path / "b", *more, epochs=1)["checkpoint"])
+    assert set(new.lexicon["two"]) == {("T", "UW"), ("T", "OW")}
+
+    lexicon.write_text("two T OW\nsix S IH KK S\n")
+    with pytest.raises(FileError, match=r'more.dict.*2.*no phone "KK"'):
+        run(tmp_path / "c", *more)

@@ -3,17 +3,16 @@
 import logging
 import math
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.base.serialisation import instantiate, locate
 from seqmodels.data.utterance import Corpus
+from seqmodels.decoding.user_lexicon import added_pronunciations
 from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.wav2vec2 import Frozen
 from seqmodels.graphs.grammar import Grammar, Phrases, WordLoop
-from seqmodels.graphs.lexicon import read_lexicon
 from seqmodels.graphs.lexicon_expansion import UNKNOWN
 from seqmodels.recogniser.loading import load
 from seqmodels.recogniser.recogniser import Recogniser
@@ -48,7 +47,7 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
     log.info("Features and units: those of %s", path)
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
     if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
-        recogniser.lexicon = {**lexicon, **read_lexicon(Path(extra), stress=True)}
+        recogniser.lexicon = lexicon | added_pronunciations(extra, lexicon, units)
     if config.model.decode:
         _check_words(path, recogniser, corpus)
         grammar = corpus_grammar(corpus, config.grammar, recogniser.lexicon)
