@@ -16,6 +16,8 @@ import pytest
 import torch
 
 import seqmodels
+from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora import named
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.features.mfcc import MFCC
@@ -462,3 +464,28 @@ def test_zoo_table_in_the_manual_matches_the_stored_figures():
     manual_table = runpy.run_path(str(SCRIPTS / "zoo_table.py"))["manual_table"]
     stored = json.loads((ROOT / "docs/zoo.json").read_text())
     assert manual_table(stored) in (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+
+
+def test_hotwords_finds_the_words_that_the_grammar_lacks(script, phone_model, tmp_path):
+    known = [word for word in DIGITS if word not in ("seven", "zero")]
+    seqmodels.load(phone_model).with_grammar(words=known).save(tmp_path / "model.ckpt")
+    options = tmp_path / "model.ckpt", "--corpus", "fsdd", "--split", "test", "--boosts", 0
+    output = script("hotwords", *options)
+    assert "2 occurrences of 2 hot words" in output
+    without, with_them = table(output)[1:]
+    assert without[:3] == ["none", "0.0", "0"] and with_them[:3] == ["0.0", "100.0", "0"]
+
+
+def test_pack_digits_keeps_each_clips_word_speaker_and_sound(script, tmp_path, monkeypatch):
+    monkeypatch.setattr(named, "DIGITS", tmp_path / "digits.csv")
+    script("pack_digits")
+    packed = {utterance.id: utterance for utterance in named.digits().utterances}
+    originals = named.fsdd().utterances
+    assert len(packed) == len(originals) == 60
+    for original in originals:
+        copy = packed[original.id]
+        assert (copy.words, copy.speaker) == (original.words, original.speaker)
+        assert (copy.split == "test") == (original.split == "test")
+        before = read_audio(original.audio, 8000)[0]
+        after = read_audio(copy.audio, 8000, copy.start, copy.end)[0]
+        assert len(after) == len(before) and np.corrcoef(before, after)[0, 1] > 0.5
