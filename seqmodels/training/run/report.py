@@ -96,9 +96,8 @@ def print_summary(metrics: dict[str, Any], folder: RunFolder) -> None:
         return
     for name, figures in metrics["stages"].items():
         print(f"After stage {name}: {summary(figures['test'])}")
-    standard = {"model", "data", "backend", "test", "valid", "test_alone", "stages", "decoding"}
     for key, value in metrics.items():
-        if key not in standard:
+        if isinstance(value, int | float):
             print(f"{key}: {value:,}" if isinstance(value, int) else f"{key}: {value:.3g}")
     print(f"Validation: {summary(metrics['valid'])}")
     if alone := metrics["test_alone"]:

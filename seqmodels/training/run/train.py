@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from seqmodels.base.progress import reporting, task
+from seqmodels.base.progress import processor_seconds, reporting, task
 from seqmodels.base.serialisation import instantiate
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.transcript import Transcript
@@ -84,7 +84,7 @@ def _run(
         run.start.recogniser.double()
     with folder.keeping_log(), use_backend(config.backend):
         runner = RecipeRunner(run, trainers, folder, device)
-        began = time.perf_counter()
+        began, spent = time.perf_counter(), _cpu_seconds()
         _run_stages(config, run.steps, runner, folder)
         if config.model.decode:
             figures, results = _finish_tested(config, runner, folder)
@@ -92,6 +92,7 @@ def _run(
             figures, results = _finish_untested(runner, folder), None
         metrics = {"model": config.model.name, "data": runner.data.corpus.name, **figures}
         metrics["seconds"] = round(time.perf_counter() - began, 1)
+        metrics["cpu_seconds"] = {k: round(v - spent[k], 1) for k, v in _cpu_seconds().items()}
         if results is not None:
             _write_hypotheses(runner.data, results, folder)
         folder.write(folder.metrics, metrics)
@@ -101,6 +102,14 @@ def _run(
         logger.log_metrics(final, runner.history.batches)
         logger.finalize("success")
     return metrics
+
+
+def _cpu_seconds() -> dict[str, float]:
+    """Return this process's processor time so far, divided among training, tuning and testing."""
+    tuning = processor_seconds["choosing the weights"]
+    testing = processor_seconds["testing"] + processor_seconds["testing each clip alone"]
+    training = time.process_time() - tuning - testing
+    return {"training": training, "tuning": tuning, "testing": testing}
 
 
 def _run_stages(config: Config, steps: list[Step], runner: RecipeRunner, folder: RunFolder) -> None:
