@@ -7,7 +7,6 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -21,11 +20,10 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs.grammar import Phrases, is_large
 from seqmodels.recogniser.recogniser import Recogniser
+from seqmodels.recogniser.tuning import search_lines, search_surface
 
 log = logging.getLogger(__name__)
 
-FAR_RATIO, NEAR_RATIO = 1.4, 1.15  # between the LM weights tried; NEAR is for lattice rescoring
-WIDEST_PENALTY, FAR_STEP, NEAR_STEP = 3.0, 1.5, 0.5  # the range and spacing of the penalties tried
 CALIBRATION_FRAMES = 30_000
 
 
@@ -98,38 +96,30 @@ def count_errors(speech: ClipSet, results: Sequence[Transcript]) -> int:
 
 
 def tune_weights(recogniser: Recogniser, speech: ClipSet) -> tuple[Weights, list[Transcript]]:
-    """Choose the language-model weight and word penalty by grid search on adapted validation clips.
+    """Choose the language-model weight and word penalty on adapted validation clips.
 
-    Returns the weights with the fewest word errors, averaged over neighbouring grid points, and the
-    transcripts that they give. The weights of a phrase-list grammar are not tuned.
+    Returns the weights, chosen by a rule of `tuning.py`, and the transcripts that they give. The
+    weights of a phrase-list grammar are not tuned.
     """
     weights, tried = recogniser.weights, dict[Weights, list[Transcript]]()
     if isinstance(recogniser.grammar, Phrases) or not len(speech):
         return weights, recognise_distributed(recogniser, speech)
     local = _scan_all(recogniser, speech).part(rank_slice())
+    by_lattice = is_large(recogniser.grammar)
 
-    def best(settings: list[Weights], also: Sequence[Weights] = ()) -> Weights:
-        if new := [s for s in dict.fromkeys([weights, *settings, *also]) if s not in tried]:
-            new = list(dict.fromkeys([weights, *new])) if by_lattice else new  # for the lattice
+    def decode(settings: list[Weights]) -> list[list[Transcript]]:
+        if by_lattice:  # a setting's results depend on the lattice, which the first one generates
+            tried.clear()
+        if new := [setting for setting in dict.fromkeys(settings) if setting not in tried]:
             found = map(gather_slices, recogniser.recognise_with(local, new))
             tried.update(zip(new, found, strict=True))
-        errors = np.array([count_errors(speech, tried[setting]) for setting in settings])
-        # Small error counts are noisy, so smooth them over neighbouring settings.
-        smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
-        from_middle = np.abs(np.arange(len(settings)) - len(settings) // 2)
-        return settings[np.lexsort((from_middle, smooth))[0]]
+        return [tried[setting] for setting in settings]
 
-    # One lattice serves many settings, but only those close to the one that generated it.
-    by_lattice = is_large(recogniser.grammar)
-    ratio, spacing = (NEAR_RATIO, NEAR_STEP) if by_lattice else (FAR_RATIO, FAR_STEP)
-    penalties = np.arange(-WIDEST_PENALTY, WIDEST_PENALTY + spacing / 2, spacing).tolist()
-    for _ in range(3):  # if the best weight is at the grid's edge, centre the grid there
-        grid = [replace(weights, lm_weight=weights.lm_weight * ratio**n) for n in range(-3, 4)]
-        pairs = [replace(w, penalty=p) for w in grid[1:-1] for p in penalties if by_lattice]
-        if (weights := best(grid, pairs)) not in (grid[0], grid[-1]):
-            break
-    weights = best([replace(weights, penalty=penalty) for penalty in penalties])
-    return weights, tried[weights]
+    def errors_of(settings: list[Weights]) -> np.ndarray:
+        return np.array([count_errors(speech, results) for results in decode(settings)])
+
+    weights = (search_surface if by_lattice else search_lines)(weights, errors_of)
+    return weights, decode([weights])[0]
 
 
 def calibrate_fit(recogniser: Recogniser, speech: ClipSet) -> float:

@@ -19,6 +19,7 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.objectives.mmi import MMI
 from seqmodels.ops.backends import use_backend
+from seqmodels.recogniser.evaluation import tune_weights
 from seqmodels.stages import lattices
 from seqmodels.stages.denominators import mmi_supervision
 from seqmodels.stages.pronunciation_probs import estimate_pronunciation_probs
@@ -156,3 +157,15 @@ def test_lattice_mmi_has_the_exact_recursions_loss_and_gradient(by_phones, backe
         found.append((loss.total, *torch.autograd.grad(loss.total, stage.model.emission.means)))
     assert found[0][0] > 0 and found[0][1].abs().max() > 0 and not loss.failed.any()
     torch.testing.assert_close(found[0], found[1], rtol=1e-2, atol=1e-3)
+
+
+def test_tuning_on_lattices_returns_the_transcripts_of_a_fresh_search(large):
+    texts = ["seven two", "nine", "six one"]
+    clips = ClipSet.of(map(said, texts), RATE).clips
+    pairs = zip(clips, texts, strict=True)
+    speech = ClipSet(
+        replace(c, utterance=replace(c.utterance, words=tuple(text.split()))) for c, text in pairs
+    )
+    narrow = large.with_weights(penalty=0.0, beam=20)
+    weights, results = tune_weights(narrow, speech)
+    assert results == narrow.recognise_with(speech, [weights])[0]
