@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.input.observations import Observations
-from seqmodels.base.devices import on_host
 from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
@@ -154,21 +153,7 @@ def progress_bar(what: str, total: int | None, shown: bool) -> Any:
     return tqdm(desc=what, total=total, unit=" iterations")
 
 
-class ChainEM(EM):
-    """EM for a model with a `Chain`, whose statistics may be lists of per-frame counts."""
-
-    @torch.no_grad()
-    def close_epoch(self, model: SequenceModel) -> None:
-        if not isinstance(self.statistics.get("transitions"), list):
-            return super().close_epoch(model)
-        sums, self.statistics = self.statistics, {}
-        counts = sums.pop("transitions")
-        with on_host([model.transitions, model.emission], sums) as sums:
-            model.transitions.update(counts)
-            model.emission.update(sums)
-
-
-class EMWithPrior(ChainEM):
+class EMWithPrior(EM):
     """Maximum a posteriori EM, which adds the pseudo-counts `prior()` before each M-step."""
 
     def __init__(self, prior: Callable[[], Statistics], viterbi: bool) -> None:
@@ -206,7 +191,7 @@ def run_em(
     batches, min_change = [group.batch for group in obs.groups], tol * len(obs.data.frames)
     with _torch_threads(1) if obs.n_threads > 1 else nullcontext():
         return train(
-            obs.model, em or ChainEM(), batches, max_iter, min_change,
+            obs.model, em or EM(), batches, max_iter, min_change,
             progress=progress, n_threads=obs.n_threads, check=check_possible if check else None,
             constrain=obs.frozen.restore,
         )  # fmt: skip

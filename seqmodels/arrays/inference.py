@@ -197,7 +197,7 @@ class Inference(BaseHMM):
         )
         log_probs = [self.transitions.filter().advance(scores) for scores in obs.graph_scores()]
         probs = self.transitions.sum_by_state(np.exp(np.concatenate(log_probs)))
-        obs.check_moves(lambda: ~probs.any(1))
+        obs.check_possible(lambda: ~probs.any(1))
         return self._format_frames(obs.data, self._to_tensor(probs), "state")
 
     def group_posteriors(

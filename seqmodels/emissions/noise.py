@@ -36,15 +36,31 @@ def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) ->
         of_residuals = _variance_of_changes(_residuals(values[known], inputs[known]))
         has_noise = of_residuals > 1e-12 * variances  # an exact fit leaves only rounding error
         variances = np.where(has_noise, np.minimum(of_residuals, variances), variances)
-    sizes = np.median(np.abs(np.nan_to_num(values)), 0) if len(rows) else 0
+    sizes = _quantiles(np.fmax(np.abs(values.T, order="C"), 0), 0.5) if len(rows) else 0
     return torch.from_numpy(variances.clip((1e3 * torch.finfo(frames.dtype).eps * sizes) ** 2))
 
 
 def _variance_of_changes(values: Array) -> Array:
     """Return the variance `[D]` of white noise whose small changes match those of `values`."""
-    changes = (np.abs(np.diff(column[~np.isnan(column)])) for column in values.T)
-    small = [np.quantile(c[c > 0], QUANTILE) if c.any() else np.inf for c in changes]
-    return (np.array(small) / GAUSSIAN_QUANTILE) ** 2
+    columns = values.T
+    if (is_missing := np.isnan(columns)).any():  # move the missing values to the end
+        columns = np.take_along_axis(columns, is_missing.argsort(kind="stable"), 1)
+    changes = np.abs(np.diff(columns), order="C")
+    small = _quantiles(np.where(changes > 0, changes, np.inf), QUANTILE)
+    return (small / GAUSSIAN_QUANTILE) ** 2
+
+
+def _quantiles(rows: Array, level: float) -> Array:
+    """Return a quantile `[D]` of the finite values in each of the `rows`, or infinity if none is.
+
+    One sort takes a tenth of the time of `np.quantile` on each row.
+    """
+    result, counts = np.full(len(rows), np.inf), np.isfinite(rows).sum(1)
+    used = np.flatnonzero(counts)
+    ordered, places = np.sort(rows), level * (counts[used] - 1)
+    low, high = (ordered[used, nearest(places).astype(int)] for nearest in (np.floor, np.ceil))
+    result[used] = low + (high - low) * (places % 1)
+    return result
 
 
 def _residuals(values: Array, inputs: Array) -> Array:

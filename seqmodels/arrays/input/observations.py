@@ -37,6 +37,9 @@ IMPOSSIBLE_MOVE = (
     "can be reached only by a move or a start that the model forbids; correct that row, or change "
     "`allowed` or the zeros that were set"
 )
+SIMULTANEOUS_MOVE = (
+    "has the same time as the row before, but cannot be in the same state; correct its time"
+)
 IMPOSSIBLE_FRAME = (
     "has a value with zero probability in every state; mark it as missing (NaN), or fit a new "
     "model to data that has such values"
@@ -170,7 +173,7 @@ class Observations:
         with self._projected():
             totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
         result = self._per_sequence(totals)
-        self.check_moves(result.detach().isneginf)
+        self.check_possible(result.detach().isneginf)
         return result
 
     @torch.no_grad()
@@ -178,13 +181,13 @@ class Observations:
         """Return the probability `[B, G]` that each sequence belongs to each latent group."""
         found = [self.model.group_posteriors(*self._score(group.batch)) for group in self.groups]
         result = self._per_sequence(found)
-        self.check_moves(lambda: ~result.any(1))
+        self.check_possible(lambda: ~result.any(1))
         return result
 
     def column_posteriors(self, gradients: bool = False) -> Tensor:
         """Return the posteriors `[F, U]` of the U output distributions at all F frames."""
         result = self.per_frame(lambda b: self.model.posteriors(*self._score(b)).columns, gradients)
-        self.check_moves(lambda: ~result.any(1))
+        self.check_possible(lambda: ~result[self.data.first_rows].any(1))
         return result
 
     def posteriors(self, gradients: bool = False) -> Tensor:
@@ -194,22 +197,23 @@ class Observations:
     def best_states(self) -> Tensor:
         """Return the Viterbi state `[F]` of all F frames."""
         result = self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
-        self.check_moves(lambda: result == NONE)
+        self.check_possible(lambda: result[self.data.first_rows] == NONE)
         return result
 
-    def check_moves(self, failures: Callable[[], Any]) -> None:
-        """Raise an error that names the first frame that only a forbidden move could reach.
+    def check_possible(self, failures: Callable[[], Any]) -> None:
+        """Raise an error that names the first frame that no state can emit or, in a model with
+        `allowed` or in continuous time, that only a forbidden move could reach.
 
-        This applies to a model with `allowed` or in continuous time, and if a result shows that a
-        sequence is impossible: that is, if the mask `failures()` has any True.
+        The frames are examined only if a result shows that a sequence is impossible: that is, if
+        the mask `failures()` has any True.
         """
-        options = self.transitions.options
-        if not (self.checks_values and (options.allowed or options.continuous_time)):
+        if not (self.checks_values and failures().any()):
             return
-        if failures().any():
+        self.check_values()
+        if self.transitions.options.allowed or self.transitions.options.continuous_time:
             beliefs = [self.transitions.filter().advance(v) for v in self.graph_scores()]
             for row in np.flatnonzero(np.isneginf(np.concatenate(beliefs)).all(1))[:1].tolist():
-                raise SeqmodelsError(f"{self.data.locate(row)} {IMPOSSIBLE_MOVE}")
+                raise SeqmodelsError(f"{self.data.locate(row)} {self._why_unreachable(row)}")
 
     def graph_scores(self, ended: bool = False, emitted: bool = True) -> list[np.ndarray]:
         """Return each sequence's per-frame log scores `[T, U]`, as a `ForwardFilter` takes them.
@@ -220,6 +224,7 @@ class Observations:
 
         def to_graph_scores(batch: Batch) -> Tensor:
             scores, graphs = self._score(batch)
+            self._check_scores(batch, scores)
             if not emitted:
                 zeros = torch.zeros_like(scores.values)
                 return self.transitions.graph_scores(zeros, graphs.inputs)
@@ -261,7 +266,18 @@ class Observations:
 
     def _score(self, batch: Batch) -> tuple[Scores, Any]:
         """Return a batch's emission scores and its state graphs, as forward-backward takes them."""
-        scores = self.model(batch.features, batch.lengths)
+        return self.model(batch.features, batch.lengths), batch.graphs
+
+    def _why_unreachable(self, row: int) -> str:
+        """Return the end of the error message about a frame that no path reaches."""
+        if self.transitions.options.continuous_time and row not in self.data.first_rows:
+            assert self.inputs is not None
+            if self.inputs[row, -1] == 0:
+                return SIMULTANEOUS_MOVE
+        return IMPOSSIBLE_MOVE
+
+    def _check_scores(self, batch: Batch, scores: Scores) -> None:
+        """Raise an error that names a batch's first frame that no state can emit."""
         if self.checks_values and scores.values.detach().min() == -torch.inf:
             group = next(group for group in self.groups if group.batch is batch)
             best = group.data.unpad(scores.values.detach().amax(2))
@@ -270,13 +286,12 @@ class Observations:
                     torch.arange(len(self.data.frames), device=best.device)[group.rows][row]
                 )
                 raise SeqmodelsError(f"{self.data.locate(place)} {IMPOSSIBLE_FRAME}")
-        return scores, batch.graphs
 
     @torch.no_grad()
     def check_values(self) -> None:
         """Raise an error that names the first frame that no state can emit, if there is one."""
         for group in self.groups:
-            self._score(group.batch)
+            self._check_scores(group.batch, self._score(group.batch)[0])
 
 
 def _check_support(emission: Emission, data: Sequences) -> None:

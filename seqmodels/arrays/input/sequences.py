@@ -50,6 +50,12 @@ class Sequences:
         return self.lengths if self.origin.row_counts is None else self.origin.row_counts
 
     @property
+    def first_rows(self) -> np.ndarray:
+        """The place `[B]` in `frames` of each sequence's first frame."""
+        lengths = self.lengths.numpy()
+        return lengths.cumsum() - lengths
+
+    @property
     def absent_frames(self) -> np.ndarray:
         """The places in `frames` of the periods for which the user gave no row."""
         if self.origin.row_frames is None:
