@@ -8,7 +8,7 @@
     small      a `fit` of 1,000 frames                             hmmlearn
     start      the default `fit` of a large autoregressive HMM     the true model
     scaling    ten times the frames, and ten times the sequences
-    panels     the default fit of a continuous-time Markov chain   R's msm
+    panels     the default fits of three continuous-time models    R's msm
     fsdd       one EM iteration of ten word models                 hmmlearn
     align      the best path through a CTC graph                   torchaudio
     dtw        all-pairs DTW on FSDD's features                    dtaidistance

@@ -16,6 +16,7 @@ from seqmodels.arrays.input.observations import Observations
 from seqmodels.objectives.em import EM
 
 N_PLAIN = 30  # iterations of plain EM, unless it seems to converge sooner
+N_PLAIN_CONTINUOUS = 5  # the same in continuous time, where an iteration costs far more
 N_SETTLING = 3  # iterations after an extrapolation, before the two that measure the next
 MARGIN = 0.1  # of the tolerance, since the estimate of the remaining gain is usually too low
 MAX_LOGIT_CHANGE = 3.0  # in one extrapolation, since EM is slow to leave a probability near zero
@@ -29,7 +30,8 @@ def run_accelerated_em(
 
     An extrapolation that lowers the likelihood is undone, and left out of the history.
     """
-    history = list(run_em(obs, min(N_PLAIN, max_iter), tol, em, progress).history)
+    n_plain = N_PLAIN_CONTINUOUS if obs.transitions.options.continuous_time else N_PLAIN
+    history = list(run_em(obs, min(n_plain, max_iter), tol, em, progress).history)
     tensors, n_left = [*obs.model.parameters(), *obs.model.buffers()], max_iter - len(history)
     min_gain, length = MARGIN * tol * len(obs.data.frames), 4.0
     converged = len(history) > 1 and _remaining_gain(history) < min_gain

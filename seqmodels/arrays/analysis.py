@@ -224,6 +224,7 @@ class StatisticalAnalysis(BaseHMM):
         estimates = self._estimates(
             x, lengths, labels, regressors, covariates, times, start_covariates
         )
+        estimates = {k: v for k, v in estimates.items() if k not in self._unreported_tables()}
         typical = None if obs.covariates is None else obs.covariates.mean(0)
         dwell_times = self.transitions.average_over_groups(self.transitions.dwell_times(typical))
         return Summary(
@@ -288,6 +289,10 @@ class StatisticalAnalysis(BaseHMM):
         """
         times = self.transitions.dwell_times(self._as_covariates(covariates))
         return self._format_states(times, covariates, "frames")
+
+    def _unreported_tables(self) -> tuple[str, ...]:
+        """Return the names of the tables that are not parameters, which `summary` leaves out."""
+        return ()
 
     def _stationary_shares(self, covariates: Tensor | None) -> Tensor:
         chain = self.transitions

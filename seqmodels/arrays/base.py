@@ -77,6 +77,11 @@ class BaseHMM(LazyConstruction):
         parts = getattr(self.emission, "names", ())  # the features of a `PerFeature`
         return {
             **{f"{v}_probabilities symbol": x.alphabets.get(d, ()) for d, v in enumerate(parts)},
+            **{
+                f"{parts[span.start]}_{table} feature": parts[span]
+                for span in getattr(self.emission, "spans", ())
+                for table in ("probabilities", "intercepts", "gains")
+            },
             "feature": x.columns,
             "symbol": x.alphabets.get(0, ()) if self.emission.takes_symbols else (),
             "regressor": regressors.titles or regressors.columns,
@@ -97,7 +102,8 @@ class BaseHMM(LazyConstruction):
         parts = getattr(self.emission, "parts", None)
         alphabets = self._feature_names().numeric_alphabets if parts else {}
         return output.decode_numbers(
-            frames, {d: v for d, v in alphabets.items() if self.emission.parts[d].takes_symbols}
+            frames,
+            {d: v for d, v in alphabets.items() if self.emission.part_of(d)[0].takes_symbols},
         )
 
     def _column_index(self, axis: str, count: int, given: Sequence[str] = ()) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from numbers import Real
 from typing import Any, Self
 
@@ -80,7 +81,7 @@ class LazyConstruction(NamedParameters):
     @property
     def _frame_order(self) -> Order:
         """How rows with a time index become frames. In continuous time no period is absent."""
-        return "time" if self.continuous_time else "regular"
+        return "time" if self.continuous_time else self.time_step or "regular"
 
     def _prepare(
         self, x: Any, lengths: Any, labels: Any, inputs: dict[str, Any], times: Any = None
@@ -158,8 +159,8 @@ class LazyConstruction(NamedParameters):
         """Raise if a model of one symbol a frame is given a DataFrame of several columns."""
         if len(columns := table_columns(x, skip)) > 1:
             raise SeqmodelsError(
-                f"expected one column of symbols, got {len(columns)}; select one, or if each row "
-                "is a sequence, pass to_numpy()"
+                f"expected one column of symbols, got {len(columns)} ({', '.join(columns):.80}); "
+                "select one, or if each row is a sequence, pass to_numpy()"
             )
 
     def _learn_names(self, x: Any, skip: Sequence[str], example: Emission) -> dict[int, tuple]:
@@ -311,8 +312,10 @@ class LazyConstruction(NamedParameters):
             emission = build_family(str(self.family), self.n_states, width, settings)
             return with_regressors(emission, self.n_regressors, self.sharing)
         sizes: Any = self.n_symbols or {}
-        n = self.n_states
-        parts = [build_family(v, n, sizes.get(k, 1), settings) for k, v in self.family.items()]
+        parts = [
+            build_family(name, self.n_states, sizes.get(columns[0], len(columns)), settings)
+            for name, columns in _columns_by_part(self.family)
+        ]
         emission = PerFeature(parts, list(self.family))
         return with_regressors(emission, self.n_regressors, self.sharing)
 
@@ -324,6 +327,25 @@ class LazyConstruction(NamedParameters):
             duration_family=self.duration_family, allowed=self.allowed, n_groups=self.n_groups,
             continuous_time=self.continuous_time, exact_states=tuple(self.exact_states or ()),
         )  # fmt: skip
+
+
+def _columns_by_part(families: dict[str, str]) -> list[tuple[str, list[str]]]:
+    """Return each emission's family and columns, given a dict from column to family.
+
+    Adjacent multinomial columns are the outcomes of one multinomial, and adjacent binomial columns
+    are pairs of successes and failures.
+    """
+    parts = []
+    for name, run in groupby(families, families.__getitem__):
+        columns, family = list(run), FAMILIES[name]
+        width = (family.n_required_features or max(2, len(columns))) if family.has_totals else 1
+        if len(columns) % width:
+            raise SeqmodelsError(
+                f'a {name} needs several columns, so it cannot model "{columns[-1]}" alone; list '
+                "the counts of all its outcomes one after another"
+            )
+        parts += [(name, columns[i : i + width]) for i in range(0, len(columns), width)]
+    return parts
 
 
 def _alphabet(symbols: Any) -> tuple[Any, ...]:

@@ -48,7 +48,7 @@ class Diagnostics(BaseHMM):
 
         Returns:
             Residuals `[T, D]` for each sequence, in the form of `x`; NaN on padding and for values
-            that are not scored.
+            that are not scored, and for an angle of pi.
 
         Examples:
             >>> from seqmodels import HMM

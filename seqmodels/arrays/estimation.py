@@ -116,7 +116,13 @@ class Estimation(BaseHMM):
 
     def _check_exact_states(self, obs: Observations) -> None:
         """Log a warning if the data never shows an entry into one of the `exact_states`."""
-        if self.exact_states and obs.posteriors()[:, self.exact_states].max() < 1 - 1e-4:
+        if not self.exact_states:
+            return
+        if (states := self._observed_states(obs)) is None:
+            is_entered = bool(obs.posteriors()[:, self.exact_states].max() >= 1 - 1e-4)
+        else:
+            is_entered = any((states == state).any() for state in self.exact_states)
+        if not is_entered:
             log.warning(
                 "no row is known to be in the exact_states %s; mark those rows with `labels`, or "
                 "set the emission so that no other state can give their values",

@@ -13,6 +13,7 @@ from seqmodels.arrays.input.chain_inputs import future_inputs
 from seqmodels.arrays.input.matching import has_rows, later_rows
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.input.side_data import aligned_values, check_width, unaligned_values
+from seqmodels.arrays.input.times import moved_back
 from seqmodels.arrays.quantiles import checked_levels, invert_cdf
 from seqmodels.base.errors import SeqmodelsError, check_counts
 from seqmodels.emissions.array_interface import ForecastInputs
@@ -21,6 +22,7 @@ from seqmodels.ops.filtering import ForwardFilter
 from seqmodels.ops.graph import NONE
 
 N_SIMULATIONS = 20_000  # of the future, for quantiles that have no closed form
+N_ENTRY_TIMES = 128  # in each of two rounds, for an error under 1e-4 of the interval
 
 
 class Sample(NamedTuple):
@@ -33,6 +35,12 @@ class Sample(NamedTuple):
 
     frames: Any
     states: Any
+
+
+class TimedSample(Sample):
+    """A `Sample` in continuous time, which also has the frames' `times` `[T]` as an attribute."""
+
+    times: Any
 
 
 class Forecast(NamedTuple):
@@ -78,7 +86,9 @@ class Sampling(BaseHMM):
         Returns:
             A named tuple of the new `frames` `[n_frames, D]` (symbols: `[n_frames]`) and their
             `states` `[n_frames]`. With `output="pandas"`, symbols are shown as their labels, and
-            the index continues that of `after` if it is evenly spaced.
+            the index continues that of `after` if it is evenly spaced. In continuous time it also
+            has the attribute `times`: those asked for, except that the first frame in one of the
+            `exact_states` is moved back to the time of entry.
 
         Examples:
             >>> from seqmodels import HMM
@@ -94,10 +104,16 @@ class Sampling(BaseHMM):
         names = self._feature_names()
         if not self._returns_pandas():
             values = output.decode_numbers(self._to_tensor(frames), names.numeric_alphabets)
-            return Sample(values, self._to_tensor(states))
-        index = output.future_index(future.data, len(states), future.times)
-        table = output.decode_labels(frames, index, names)
-        return Sample(table, output.to_pandas(states, index, "state"))
+            sample = Sample(values, self._to_tensor(states))
+        else:
+            index = output.future_index(future.data, len(states), future.times)
+            table = output.decode_labels(frames, index, names)
+            sample = Sample(table, output.to_pandas(states, index, "state"))
+        if not self.continuous_time:
+            return sample
+        timed = TimedSample(*sample)
+        timed.times = future.times
+        return timed
 
     def forecast(
         self,
@@ -340,7 +356,7 @@ class _Continuation:
         old_inputs, inputs = split(regressors, "regressors", self.emission.n_regressors)
         old_covariates, covariates = split(covariates, "covariates", self.chain.n_covariates)
         ahead = future_inputs(model, x, data, old_covariates, covariates, times, start_covariates)
-        self.times = ahead.index
+        self.times, self.inputs = ahead.index, ahead.inputs
         self.regressors, self.past = inputs.numpy(force=True), np.empty((0, 0))
         self.filter, zeros = self.chain.filter(), like.new_zeros(n_frames, self.chain.n_columns)
         self.move_scores = self.chain.graph_scores(zeros, ahead.inputs).numpy(force=True)
@@ -354,7 +370,10 @@ class _Continuation:
             self.past = model._with_presample(self.data.frames.numpy(force=True))
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Sample the future frames and their states; fewer, if the model ends the sequence."""
+        """Sample the future frames and their states; fewer, if the model ends the sequence.
+
+        In `times`, the first frame in one of the `exact_states` moves to the time of entry.
+        """
         chain = self.chain
         if chain.ends:  # draw a path that never ends, and then the frame at which it stops
             ends = chain.end_logits.sigmoid().numpy(force=True)
@@ -363,7 +382,11 @@ class _Continuation:
             self.filter = ForwardFilter(chain.graph, weights.numpy(force=True))
             per_state = len(belief[1:]) // chain.n_states
             self.filter.belief = belief + np.append(0, log_continue.repeat(per_state))
-        columns = chain.emission_columns[self.filter.draw(self.move_scores, 1, rng)[0]]
+        arcs = self.filter.draw(self.move_scores, 1, rng)[0]
+        columns = chain.emission_columns[arcs]
+        for t in np.flatnonzero(np.isin(chain.state_of(columns), chain.options.exact_states))[:1]:
+            delay = self._time_since_entry(self.inputs[t], arcs[t], rng.random())
+            self.times = moved_back(self.times, t, delay)
         if chain.ends:
             stops = np.append(rng.random(len(columns)) < ends[chain.state_of(columns)], True)
             columns = columns[: stops.argmax() + 1]
@@ -387,6 +410,27 @@ class _Continuation:
         """Draw `count` futures `[count, H, D]`, given that the sequence does not end."""
         columns = self.chain.emission_columns[self.filter.draw(self.move_scores, count, rng)]
         return self.emission.sample_continuations(self.past, columns, self.regressors, rng)
+
+    @torch.no_grad()
+    def _time_since_entry(self, inputs: torch.Tensor, arc: int, level: float) -> float:
+        """Return how long before a frame, with the `inputs` `[I]`, an absorbing state was entered.
+
+        The probability of the `arc` into it, as a function of the interval, is proportional to the
+        distribution function of the time of entry. That is inverted at `level`.
+        """
+        interval = float(inputs[-1])
+        low, high, target = 0.0, interval, None
+        for _ in range(2):
+            grid, rows = np.linspace(low, high, N_ENTRY_TIMES), inputs.repeat(N_ENTRY_TIMES, 1)
+            rows[:, -1] = torch.from_numpy(grid)
+            scores = self.chain.graph_scores(rows.new_zeros(len(rows), self.chain.n_columns), rows)
+            probs = scores[:, arc].double().exp().numpy(force=True)
+            if target is None and probs[0] > 0:  # the sequence began in that state
+                return 0.0
+            target = level * probs[-1] if target is None else target
+            above = np.searchsorted(probs, target).clip(1, len(grid) - 1)
+            low, high = grid[above - 1], grid[above]
+        return interval - (low + high) / 2
 
     def _predicted(self) -> tuple[ForecastInputs, Array, Array]:
         """Return the inputs of the emission's forecast, and the probabilities of its output

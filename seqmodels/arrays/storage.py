@@ -13,6 +13,7 @@ from seqmodels.arrays.fitting import FitReport
 from seqmodels.arrays.frozen import Held
 from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
+from seqmodels.arrays.input.times import TimeStep
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
 from seqmodels.base.serialisation import Serialisable, build, describe
 
@@ -28,6 +29,7 @@ class Saved(torch.nn.Module, Serialisable):
             "regressors", "covariates", "start_covariates" and "times". "table" has the DataFrame's
             own names for columns that the model calls x0, x1, ...
         given: The names of the parameters that the user has set.
+        time_step: The time between the frames of an `HMM`'s first fit to a time index, or None.
     """
 
     _device_marker: torch.Tensor
@@ -39,6 +41,7 @@ class Saved(torch.nn.Module, Serialisable):
         super().__init__()
         self.report: FitReport | None = None
         self.names: dict[str, Names] = {}
+        self.time_step: TimeStep | None = None
         self._frozen_entries = {}
         # An empty tensor that follows `to`, so the device is known before any parameter exists.
         self.register_buffer("_device_marker", torch.empty(0), persistent=False)
@@ -47,7 +50,7 @@ class Saved(torch.nn.Module, Serialisable):
         """Write the model to a file, which `torch.load` can read with `weights_only=True`.
 
         The file has the constructor arguments, the parameters and which of them are frozen,
-        `report`, and the data's column names and labels.
+        `report`, and the data's column names, labels and time step.
 
         Args:
             path: The file to write.
@@ -66,6 +69,7 @@ class Saved(torch.nn.Module, Serialisable):
             "frozen_entries": {name: list(held) for name, held in self._frozen_entries.items()},
             "given": sorted(self.given),
             "names": {what: describe(asdict(names)) for what, names in self.names.items()},
+            "time_step": self.time_step and list(self.time_step),
             "report": self.report and asdict(self.report),
         }
         write_archive(path, content)
@@ -95,6 +99,7 @@ class Saved(torch.nn.Module, Serialisable):
                 value.requires_grad_(name not in content["frozen"])
             for name, held in content.get("frozen_entries", {}).items():
                 model._frozen_entries[name] = Held(*held)
+            model.time_step = TimeStep(*step) if (step := content.get("time_step")) else None
             model.given = set(content["given"])
             model.report = FitReport(**content["report"]) if content.get("report") else None
         return model

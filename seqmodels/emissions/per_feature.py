@@ -1,6 +1,8 @@
 """An emission with a separate distribution for each feature, independent given the state."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +18,17 @@ from seqmodels.emissions.tables import Table
 
 
 class PerFeature(Emission):
-    """A product of one-dimensional emissions, one for each feature.
+    """A product of emissions, each of one feature, or of several if it counts their outcomes.
 
     Any regressors follow the features, and every emission receives them all.
 
     Args:
-        parts: The emissions. `parts[d]` scores feature `d`.
-        names: The features' names, which prefix the parameter names, as in `step_means`.
+        parts: The emissions, in the order of the features that they score.
+        names: The features' names. That of each part's first feature prefixes its parameter names,
+            as in `step_means`.
+
+    Attributes:
+        spans: The slice of the features that each part scores.
     """
 
     def __init__(self, parts: Sequence[Emission], names: Sequence[str]) -> None:
@@ -30,12 +36,12 @@ class PerFeature(Emission):
         self.parts: Sequence[Emission] = nn.ModuleList(parts)  # type: ignore[assignment]
         self.names, self.n_columns = list(names), parts[0].n_columns
         self.n_regressors = parts[0].n_regressors
-        for name, part in zip(names, parts, strict=True):
-            if part.has_totals:
-                raise SeqmodelsError(
-                    f'a multinomial or binomial needs several columns, so it cannot model "{name}" '
-                    "alone; give it as the whole emission"
-                )
+        widths = (part.n_features if part.has_totals else 1 for part in parts)
+        self.spans = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+    def part_of(self, d: int) -> tuple[Any, slice]:
+        """Return the emission that scores feature `d`, and the slice of all its features."""
+        return next(pair for pair in zip(self.parts, self.spans, strict=True) if d < pair[1].stop)
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         first, *others = (part(values, lengths, active) for part, values in self._pairs(x, lengths))
@@ -62,7 +68,14 @@ class PerFeature(Emission):
         return PerFeature([part.with_gaps() for part in self.parts], self.names)
 
     def labelled_columns(self, n_features: int) -> list[int]:
-        return [d for d, part in enumerate(self.parts) if part.takes_labels]
+        return [d for d in range(len(self.names)) if self.part_of(d)[0].takes_labels]
+
+    def with_totals(self, totals: Tensor) -> Any:
+        if not any(part.has_totals for part in self.parts):
+            return super().with_totals(totals)
+        parts, view = [p.with_totals(totals) if p.has_totals else p for p in self.parts], copy(self)
+        vars(view)["_modules"] = {"parts": nn.ModuleList(parts)}
+        return view
 
     def location_parameters(self) -> list[Tensor]:
         return [value for part in self.parts for value in part.location_parameters()]
@@ -113,7 +126,9 @@ class PerFeature(Emission):
 
     def forecast_cdf(self, weights: Array, regressors: Array) -> Callable[[Array], Array]:
         cdfs = [part.forecast_cdf(weights, regressors) for part in self.parts]
-        return lambda x: np.dstack([cdf(x[..., [d]]) for d, cdf in enumerate(cdfs)])
+        return lambda x: np.dstack(
+            [cdf(x[..., span]) for cdf, span in zip(cdfs, self.spans, strict=True)]
+        )
 
     def fitted_frames(self, x: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         pairs = self._pairs(x, lengths)
@@ -129,17 +144,18 @@ class PerFeature(Emission):
         return torch.cat([m.argmax(-1, True).to(m) if p.takes_symbols else m for m, p in pairs], -1)
 
     def _prefixed(self, tables: list[dict[str, Table]]) -> dict[str, Table]:
-        pairs = zip(self.names, tables, strict=True)
+        pairs = zip((self.names[span.start] for span in self.spans), tables, strict=True)
         return {f"{column}_{name}": v for column, named in pairs for name, v in named.items()}
 
     def _inputs(self, d: int) -> list[int]:
-        """Return the indices in a frame of feature `d` and of the regressors."""
-        return [d, *range(len(self.parts), len(self.parts) + self.n_regressors)]
+        """Return the indices in a frame of the features of `parts[d]` and of the regressors."""
+        width = len(self.names)
+        return [*range(width)[self.spans[d]], *range(width, width + self.n_regressors)]
 
     @once_per_batch
     def _pairs(self, x: Tensor, lengths: Tensor) -> list[tuple[Emission, Tensor]]:
-        """Pair each feature's emission with its input `[B, T, 1 + E]` from `[B, T, D + E]`."""
-        if x.shape[2] != (width := len(self.parts) + self.n_regressors):
+        """Pair each part with its own features and the regressors, from `[B, T, D + E]`."""
+        if x.shape[2] != (width := len(self.names) + self.n_regressors):
             raise SeqmodelsError(f"expected {width} features a frame, got {x.shape[2]}")
         return [(part, x[..., self._inputs(d)]) for d, part in enumerate(self.parts)]
 

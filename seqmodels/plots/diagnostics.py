@@ -99,8 +99,8 @@ def state_densities(
     features, titles = _features(model, obs), _state_titles(model, names)
     d, width = _index(column, features, "column"), len(features)
     frames = to_numpy(obs.data.frames).astype(float)
-    emission, own = _emission_of(model, d)
-    needed = frames[:, :width] if emission.has_totals else frames[:, [d]]
+    emission, own, span = _emission_of(model, d, width)
+    needed = frames[:, span] if emission.has_totals else frames[:, [d]]
     if not len(rows := np.flatnonzero(~np.isnan(needed).any(1))):
         raise SeqmodelsError(f"the column {features[d]!r} has no value to plot")
     values, weights = frames[rows, d], to_numpy(obs.posteriors())[rows].astype(float)
@@ -273,14 +273,14 @@ def regressor_effects(
     features, titles = _features(model, obs), _state_titles(model, names)
     labels = list(model._axis_labels()["regressor"] or range(model.emission.n_regressors))
     d, e = _index(column, features, "column"), _index(regressor, labels, "regressor")
-    emission, own = _emission_of(model, d)
+    emission, own, span = _emission_of(model, d, len(features))
     values, regressors = obs.data.frames.tensor_split([len(features)], 1)
     rows, n = _over_range(regressors, e), model.n_states
     one_trial = torch.eye(emission.n_features).to(rows)[0].expand(len(rows), -1)
     frames = torch.cat([one_trial, rows], 1).expand(n, -1, -1)
     weights = torch.eye(n).to(rows)[:, None].expand(-1, len(rows), -1)
     means = emission.fitted_frames(frames, torch.full((n,), len(rows)), weights)
-    observed = values[:, d] / values.sum(1) if emission.has_totals else values[:, d]
+    observed = values[:, d] / values[:, span].sum(1) if emission.has_totals else values[:, d]
     title = _axis_title(features[d], "value")
     if emission.takes_symbols:
         own = means.shape[2] - 1
@@ -319,10 +319,14 @@ def _state_titles(model: HMM, names: list[str] | None) -> list[str]:
     return [escape(name) for name in names or (f"state {k}" for k in range(model.n_states))]
 
 
-def _emission_of(model: HMM, d: int) -> tuple[Any, int]:
-    """Return the emission that models feature `d`, and that feature's index in it."""
-    parts = getattr(model.emission, "parts", None)
-    return (parts[d], 0) if parts else (model.emission, d)
+def _emission_of(model: HMM, d: int, width: int) -> tuple[Any, int, slice]:
+    """Return the emission that models feature `d` of `width`, that feature's index in it, and the
+    slice of all its features.
+    """
+    if not hasattr(model.emission, "part_of"):
+        return model.emission, d, slice(width)
+    part, span = model.emission.part_of(d)
+    return part, d - span.start, span
 
 
 def _over_range(values: Tensor, column: int) -> Tensor:

@@ -84,6 +84,10 @@ def employment():
     return {"x": table.groupby("id"), "covariates": names, "start_covariates": names}
 
 
+def satisfaction():
+    return {"x": series("rlms").groupby("id").value}
+
+
 def muskox():
     return {"x": series("muskox").step}
 
@@ -138,6 +142,7 @@ CASES = {
     "transplants": (transplant_chain, transplants, -3968.798 / 2),
     "transplants, misclassified": (misclassified, transplants, -3951.829 / 2),
     "employment": (partial(HMM, 2, emission="bernoulli"), employment, -6782.13),
+    "satisfaction": (partial(HMM, 2, emission="categorical"), satisfaction, -13921.09),
     "muskox": (  # the likelihood at LaMa's estimates
         partial(HMM, 3, emission="gamma", durations="negative_binomial", stationary=True),
         muskox,

@@ -74,3 +74,10 @@ def test_states_can_be_ordered_by_any_table():
     assert model.order_states("variances").means.flatten().tolist() == [2, 1, 0]
     with pytest.raises(SeqmodelsError, match="each state from 0 to 2 once"):
         model.order_states([0, 0, 1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_angle_of_pi_has_no_pseudo_residual(dtype):
+    model = HMM(1, emission="von_mises").set(means=np.zeros(1, dtype))
+    found = model.residuals(np.array([np.pi, -np.pi, 3.1, -3.1], dtype))[:, 0]
+    assert found[:2].isnan().all() and 2 < found[2] < 4 and -4 < found[3] < -2

@@ -151,3 +151,21 @@ def test_a_classifier_reads_a_panel_and_matches_classes_by_subject(model):
     table, y = pd.DataFrame({"x": X}, index).iloc[SHUFFLE], pd.Series(STATES[::15])
     classifier = SequenceClassifier(model).fit(table, y[::-1])
     assert classifier.predict(table).tolist() == y.tolist()
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_later_data_is_counted_in_the_step_of_the_first_fit(clock, tmp_path):
+    series = pd.Series(X, CLOCKS[clock])
+    known().fit(series, **QUICK).save(tmp_path / "model.pt")
+    model = HMM.load(tmp_path / "model.pt")
+    for rows in slice(None), slice(0, 31, 3):
+        x = np.full(T, np.nan)
+        x[rows] = X[rows]
+        assert float(model.log_prob(series.iloc[rows])) == pytest.approx(float(model.log_prob(x)))
+
+
+def test_data_that_is_finer_than_the_fitted_step_is_refused():
+    model = known().fit(pd.Series(X, DAYS), **QUICK)
+    with pytest.raises(SeqmodelsError, match="step of the model's first fit, 1 day"):
+        model.viterbi(pd.Series(X, pd.date_range("2021-01-01", periods=T, freq="h")))
+    assert model.log_prob(pd.Series(X, CLOCKS["seconds"])) == model.log_prob(X)

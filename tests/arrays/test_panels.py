@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.linalg import expm, null_space
 from scipy.special import softmax
-from scipy.stats import nbinom, norm, poisson
+from scipy.stats import kstest, nbinom, norm, poisson
 
 from seqmodels import ARHMM, HMM, MarkovChain, SeqmodelsError
 from seqmodels.ops.backends import use_backend
@@ -264,6 +264,47 @@ def test_a_chain_is_conditional_on_its_first_state_and_death_is_a_density():
     assert float(renumbered.log_prob([1, 0, 2], times=[0, 2, 3.5])) == pytest.approx(expected)
 
 
+def test_a_sample_has_the_exact_time_of_death():
+    model = illness().set(start=[1, 0, 0])
+    draws = [model.sample(3, times=[1, 6, 7]) for _ in range(150)]
+    deaths = [one.times[1] - 1 for one in draws if one.states[1] == 2]
+    levels = [expm(RATES * t)[0, 2] / expm(RATES * 5)[0, 2] for t in deaths]
+    assert kstest(levels, "uniform").pvalue > 0.01
+    assert all(one.times.tolist() == [1, 6, 7] for one in draws if one.states[2] < 2)
+    assert model.sample(1, after=[0, 2], times=[0, 1, 9]).times.tolist() == [9]
+    model.output, dates = "pandas", pd.to_datetime(["2020-01-01", "2021-01-01"])
+    states = model.sample(2, times=dates).states
+    assert states.index[0] == dates[0] < states.index[1] < pd.Timestamp("2020-03-01")
+
+
+@pytest.mark.parametrize("hidden", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_model_with_exact_states_recovers_the_parameters_of_its_samples(hidden):
+    def new_model():
+        if not hidden:
+            return MarkovChain(3, continuous_time=True, allowed=ILLNESS, exact_states=[2])
+        model = HMM(3, 1, "categorical", continuous_time=True, allowed=ILLNESS, exact_states=[2])
+        return model.set(probabilities=[[0.9, 0.1, 0], [0.1, 0.9, 0], [0, 0, 1]])
+
+    source = new_model().set(start=[0.6, 0.4, 0], intensities=RATES)
+    draws = [source.sample(4, times=[0, 1, 3, 12]) for _ in range(300)]
+    data = {"x": [one.frames for one in draws], "times": [one.times for one in draws]}
+    model = new_model().fit(**data)
+    scaled = (model.intensities - source.intensities) / model.standard_errors(**data)["intensities"]
+    assert scaled[:2].abs().max() < 3
+
+
+@pytest.mark.parametrize("n_values", [1, 2, 50])
+def test_one_m_step_reaches_the_maximum_if_the_states_are_observed(n_values):
+    rng = np.random.default_rng(0)
+    times, z = rng.uniform(0.2, 2, (60, 12)).cumsum(1), rng.integers(n_values, size=(60, 12))
+    data = {"x": list(rng.integers(2, size=(60, 12)).cumsum(1) // 3 % 2), "times": list(times)}
+    data |= {"covariates": list(z / n_values)} if n_values > 1 else {}
+    model = MarkovChain(2, continuous_time=True).fit(**data, max_iter=1)
+    model.log_prob(**data | {"x": list(map(torch.tensor, data["x"]))}).sum().backward()
+    slopes = [value.grad.abs().max() for value in model.transitions.parameters()]
+    assert max(slopes) < 0.01
+
+
 def test_a_label_marks_the_exact_state_of_a_hidden_model():
     model = HMM(2, continuous_time=True, exact_states=[1])
     model.set(intensities=[[0, 0.3], [0, 0]], start=[1, 0], means=[0, 0], variances=[1, 1])
@@ -335,7 +376,10 @@ PANEL = {"ann": [0, 1], "bob": [0, 2, 1]}
     [
         (lambda: illness().fit(PANEL, times=[[0, 1], [0, 1, 2]]), "'bob', frame 2 can be reached"),
         (lambda: MarkovChain(3, allowed=ILLNESS).viterbi(PANEL), "'bob', frame 2 can be reached"),
-        (lambda: illness().filter([0, 1], times=[1, 1]), "sequence 0, frame 1 can be reached"),
+        (lambda: illness().filter([0, 1], times=[1, 1]), "sequence 0, frame 1 has the same time"),
+        (lambda: illness().fit(["well", "ill", "dead"], times=[0, 1, 2]), "order dead, ill, well"),
+        (lambda: illness().fit(pd.DataFrame({"a": [0]}), times="t"), '"t", but x has only a'),
+        (lambda: HMM(2).fit(pd.DataFrame({"y": [0, 1], "who": ["a", "b"]})), 'column "who"'),
         (lambda: illness().fit(PANEL, times=[[0, 1], [2, 1, 3]]), "backwards.*'bob', frame 1"),
         (lambda: illness().fit([0, 1], times=[0, np.nan]), "none in sequence 0, frame 1"),
         (lambda: illness().fit([0, 1]), "needs the time of each row"),

@@ -223,3 +223,29 @@ def test_a_regression_with_frozen_entries_runs_on_a_device(family):
         model.fit(y, regressors=u, n_starts=1, max_iter=2, viterbi=True)(y, regressors=u).backward()
         assert model.forecast_intervals(y[:5], regressors=u[:6]).is_cuda
         assert model.residuals(y, regressors=u).is_cuda and not model.gains[0].any()
+
+
+def test_binomial_and_multinomial_columns_may_be_part_of_a_dict(tmp_path):
+    families = {"won": "binomial", "lost": "binomial", "rt": "gaussian"}
+    families |= dict.fromkeys("abc", "multinomial") | {"mood": "categorical"}
+    truth = HMM(2, emission=families, symbols={"mood": [1, 5]}, output="pandas").set(
+        transition_matrix=STICKY, won_probabilities=[0.2, 0.7], rt_means=[0, 4],
+        a_probabilities=THIRDS, mood_probabilities=[[0.9, 0.1], [0.3, 0.7]],
+    )  # fmt: skip
+    table = truth.sample(300, totals=np.arange(300) % 9 + 1).frames
+    row, sd = table.iloc[8], truth.rt_variances[0].sqrt().item()
+    expected = np.log(0.5) + stats.binom.logpmf(row.won, 9, 0.2) + stats.norm.logpdf(row.rt, 0, sd)
+    expected += stats.multinomial(9, THIRDS[0]).logpmf(row[list("abc")].to_numpy())
+    expected += np.log(0.9 if row.mood == 1 else 0.1)
+    assert truth.log_prob(table[8:9], labels=[0]) == pytest.approx(expected)
+    u = np.random.default_rng(0).normal(size=301)
+    model = HMM(2, emission=families).fit(table, regressors=u[:300], n_starts=1)
+    model.order_states("rt_means").save(tmp_path / "model.pt")
+    model = HMM.load(tmp_path / "model.pt")
+    np.testing.assert_allclose(model.won_probabilities[:, 0], [0.2, 0.7], atol=0.06)
+    np.testing.assert_allclose(model.a_probabilities, THIRDS, atol=0.06)
+    ahead = model.forecast(table, regressors=u, totals=20).frames[0]
+    assert [float(ahead[:2].sum()), float(ahead[3:6].sum())] == pytest.approx([20, 20])
+    assert model.forecast_intervals(table, regressors=u).shape == (1, 7, 2)
+    assert model.residuals(table, regressors=u[:300]).isfinite().all()
+    assert "a_probabilities[1, c]" in str(truth.summary(table))

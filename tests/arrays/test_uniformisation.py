@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from seqmodels.arrays.chains.continuous import N_KINDS, log_factors
+from seqmodels.arrays.chains.interval_factors import N_KINDS, log_factors
 from seqmodels.arrays.chains.uniformisation import MAX_JUMPS, transition_matrices
 
 RATES = {

@@ -125,7 +125,7 @@ class CovariateChain(Chain):
         columns, transitions = self._arcs(scores.device)
         # On the last axis, `gather` takes half the time of `index_select`.
         emitted = scores.gather(-1, columns.expand(*scores.shape[:-1], -1))
-        return emitted + moves.gather(-1, transitions.expand(*moves.shape[:-1], -1))
+        return emitted.add_(moves.gather(-1, transitions.expand(*moves.shape[:-1], -1)))
 
     def occupancies(self, result: Posteriors, scores: Any, inputs: Any) -> Posteriors:
         """Convert arc posteriors to pdf-id posteriors and per-frame expected transition counts."""

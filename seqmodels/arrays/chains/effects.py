@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from seqmodels.emissions.tables import Table
+from seqmodels.emissions.tables import Table, trainable
 
 
 def update_regression(
@@ -23,13 +23,13 @@ def update_regression(
     `[F, 1 + C]`, whose first column is 1, and change only the weights in the mask `free`.
     """
     effects = intercepts.new_zeros(*intercepts.shape, 0) if effects is None else effects
-    centre = covariates.mean(0) * intercepts.requires_grad
+    centre = covariates.mean(0) * bool(trainable(intercepts).all())
     scale = np.where(np.ptp(covariates, 0) > 0, covariates.std(0), 1)
     inputs = np.column_stack([np.ones(len(covariates)), (covariates - centre) / scale])
     levels, slopes = (value.double().numpy(force=True) for value in (intercepts, effects))
     old = np.concatenate([(levels + slopes @ centre)[..., None], slopes * scale], -1)
-    trainable = [intercepts.requires_grad] + [effects.requires_grad] * len(scale)
-    new = improve(old, np.isfinite(levels)[..., None] & trainable, inputs)
+    is_free = [intercepts.requires_grad] + [effects.requires_grad] * len(scale)
+    new = improve(old, np.isfinite(levels)[..., None] & is_free, inputs)
     if effects.requires_grad:
         effects.copy_(torch.from_numpy(slopes := new[..., 1:] / scale))
     if intercepts.requires_grad:

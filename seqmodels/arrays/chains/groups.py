@@ -216,7 +216,10 @@ def _row(parameter: Any, group: int) -> Tensor:
     if torch.is_grad_enabled() or parameter.is_inference():
         return parameter[group]
     with torch.inference_mode(False):
-        return nn.Parameter(parameter.data[group], parameter.requires_grad)
+        row: Any = nn.Parameter(parameter.data[group], parameter.requires_grad)
+    if (frozen := getattr(parameter, "frozen_entries", None)) is not None:
+        row.frozen_entries = frozen[group]
+    return row
 
 
 def _by_group(tables: dict[str, Table]) -> dict[str, Table]:

@@ -114,7 +114,7 @@ def checked_allowed(allowed: Any, n_states: int) -> list[list[int]] | None:
     if mask.shape != (n_states, n_states) or any(v not in (0, 1) for v in mask.flat):
         raise SeqmodelsError(
             f"expected allowed as a [{n_states}, {n_states}] array of True and False, from row to "
-            f"column, got {allowed!r:.80}"
+            f"column, such as `rates > 0`; got {allowed!r:.80}"
         )
     return mask.astype(int).tolist()
 

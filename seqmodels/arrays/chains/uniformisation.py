@@ -27,11 +27,11 @@ def transition_matrices(intensities: Tensor, intervals: Tensor) -> Tensor:
     rate = max(jumps, 1) / longest
     # The Poisson tail is below rounding error, even after the n - 1 jumps that a move may need.
     n_terms = n + math.ceil(jumps + 8 * math.sqrt(jumps)) + 12
-    powers = torch.eye(n).to(intensities)[None]
-    step = powers[0] + intensities / rate
-    while len(powers) < n_terms:
-        powers, step = torch.cat([powers, powers[: n_terms - len(powers)] @ step]), step @ step
+    powers = torch.eye(n).to(intensities)  # stacked as [K * N, N], doubling K at each step
+    step = powers + intensities / rate
+    for _ in range((n_terms - 1).bit_length()):
+        powers, step = torch.cat([powers, powers @ step]), step @ step
     means = rate * intervals.to(intensities)
     ratios = means[:, None] / torch.arange(n_terms).to(means)  # of each Poisson term to the last
     ratios[:, 0] = (-means).exp()
-    return (ratios.cumprod(1) @ powers.flatten(1)).unflatten(1, (n, n))
+    return (ratios.cumprod(1) @ powers.view(-1, n * n)[:n_terms]).unflatten(1, (n, n))

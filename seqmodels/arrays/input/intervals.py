@@ -6,7 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import Names, column_names, has_columns, strip_labels
+from seqmodels.arrays.input.labels import (
+    Names,
+    Panel,
+    column_names,
+    has_columns,
+    require_columns,
+    strip_labels,
+)
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.input.times import as_numbers, times_of
 from seqmodels.base.errors import SeqmodelsError
@@ -26,16 +33,18 @@ def frame_times(model: Any, x: Any, lengths: Any, data: Sequences, times: Any) -
     column = column_names(times) if isinstance(times, str) else ()
     if times is None and has_columns(x, known := model.names.get("times", Names()).columns):
         column = known
-    if column and not has_columns(x, column):
-        raise SeqmodelsError(f"expected times as values, or as a DataFrame's column, got {times!r}")
     if column:
+        require_columns(x, column, "times")
         values = strip_labels(x, Names(column), "times", is_joined=lengths is not None)[0]
     elif times is not None:
         values = data.match(times, "times")
     else:
         return _index_times(data)
     lengths = data.row_counts if data.form in ("padded", "joined") else None
-    values = list(map(as_numbers, values)) if data.form == "list" else as_numbers(values)
+    if isinstance(values, Panel):
+        values = values._replace(values=as_numbers(values.values))
+    else:
+        values = list(map(as_numbers, values)) if data.form == "list" else as_numbers(values)
     rows = as_sequences(values, lengths, missing=True, name="times", order="rows")
     if rows.frames.shape[1] != 1:
         raise SeqmodelsError(f"expected one time a frame, got {rows.frames.shape[1]}")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,8 +63,8 @@ class Origin:
     """
 
     columns: tuple[str, ...] = ()
-    indexes: tuple[Any, ...] = ()
-    row_indexes: tuple[Any, ...] = ()
+    indexes: Sequence[Any] = ()
+    row_indexes: Sequence[Any] = ()
     keys: tuple[Any, ...] = ()
     rows: tuple[np.ndarray, ...] = ()
     table_index: Any = None
@@ -87,16 +87,41 @@ class Origin:
         return f"sequence {key!r}" if isinstance(key, str) else f"sequence {key}"
 
 
+class Panel(NamedTuple):
+    """The `values` `[F, ...]` of a table's rows, subject by subject, and each subject's count."""
+
+    values: np.ndarray
+    lengths: np.ndarray
+
+
+class SubjectIndexes(Sequence):
+    """Each subject's part of a table's `whole` index, which is made only when it is asked for."""
+
+    def __init__(self, whole: Any, rows: tuple[np.ndarray, ...]) -> None:
+        self.whole, self.rows = whole, rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, i: Any) -> Any:
+        rows = self.rows[i]
+        first, last = int(rows[0]), int(rows[-1])
+        is_adjacent = last - first + 1 == len(rows)  # a slice is faster
+        return self.whole[first : last + 1] if is_adjacent else self.whole.take(rows)
+
+
 def strip_labels(
     data: Any, names: Names, what: str, skip: Sequence[str] = (), is_joined: bool = False
 ) -> tuple[Any, Origin]:
     """Convert pandas or string input to numeric data, and return it with its pandas metadata.
 
-    A dict, a groupby or a table with a MultiIndex becomes a list, unless that table `is_joined`
-    with lengths of its own. Columns are put in the order of `names`, and string labels become
-    integer codes. If `names` has no columns, those of the first DataFrame are used, except those in
-    `skip`. `what` names the data in error messages.
+    A dict, a groupby or a table with a MultiIndex becomes a list or a `Panel`, unless that table
+    `is_joined` with lengths of its own. Columns are put in the order of `names`, and string labels
+    become integer codes. If `names` has no columns, those of the first DataFrame are used, except
+    those in `skip`. `what` names the data in error messages.
     """
+    if isinstance(data, Panel):
+        return data, Origin()
     if not is_joined and (found := _split_numbers(data, names, what, skip)):
         return found
     is_whole = is_joined and hasattr(data, "iloc")
@@ -143,10 +168,9 @@ def names_in(data: Any, columns: Sequence[str] = (), skip: Sequence[str] = ()) -
 
 def table_columns(data: Any, skip: Sequence[str] = ()) -> tuple[str, ...]:
     """Return the first DataFrame's column names except `skip`, or x0, x1, ... if it has none."""
-    items = _tables(data, Names())
-    if not (items and _is_table(items[0])):
+    if not _is_table(table := _first_table(data)):
         return ()
-    return _columns(items[0], skip) or placeholders(sum(v not in skip for v in items[0].columns))
+    return _columns(table, skip) or placeholders(sum(v not in skip for v in table.columns))
 
 
 def placeholders(count: int) -> tuple[str, ...]:
@@ -172,8 +196,18 @@ def symbol_rows(data: Any) -> Any:
 
 def has_columns(data: Any, columns: Sequence[str]) -> bool:
     """Return whether `columns` is non-empty and the first DataFrame in `data` has all of them."""
-    items = _tables(data, Names())
-    return bool(items and columns) and set(columns) <= set(getattr(items[0], "columns", ()))
+    return bool(columns) and set(columns) <= set(getattr(_first_table(data), "columns", ()))
+
+
+def require_columns(data: Any, columns: Sequence[str], what: str) -> None:
+    """Raise an error that names the first of the `columns` that the data `x` lacks."""
+    present = list(getattr(_first_table(data), "columns", ()))
+    for name in [name for name in columns if name not in present][:1]:
+        found = f"only {', '.join(map(str, present))}" if present else "no named columns"
+        raise SeqmodelsError(
+            f'expected {what} as values, or as columns of a DataFrame, got "{name}", but x has '
+            f"{found}; keep the column in x"
+        )
 
 
 def column_names(value: Any) -> tuple[str, ...]:
@@ -257,9 +291,14 @@ def _tables(data: Any, names: Names) -> list[Any]:
     return split_items(data, names)[0]
 
 
+def _first_table(data: Any) -> Any:
+    """Return the table that has the data's columns: the first, or a whole panel. It may be None."""
+    return _group_table(data) if _is_groupby(data) else next(iter(_tables(data, Names())), None)
+
+
 def _split_numbers(
     data: Any, names: Names, what: str, skip: Sequence[str]
-) -> tuple[list[Any], Origin] | None:
+) -> tuple[Panel, Origin] | None:
     """Do `strip_labels` for a panel of plain numbers, or return None for other input.
 
     Converting the whole table at once is many times as fast as converting each subject's.
@@ -269,21 +308,15 @@ def _split_numbers(
     table = _group_table(data)
     columns = names.columns or _columns(table, skip)
     values = _select_columns(table, columns, what, skip).to_numpy()
-    if values.dtype.kind not in "biufmM" or not len(values):
+    if values.dtype.kind not in "biufmM" or not (origin := _group_origin(data)).rows:
         return None
-    origin = _group_origin(data)
-    indexes = tuple(_take(table.index, rows) for rows in origin.rows)
+    indexes = SubjectIndexes(table.index, origin.rows)
     name = table.name if table.ndim == 1 else None
     origin = replace(
         origin, columns=columns, indexes=indexes, row_indexes=indexes, series_name=name
     )
-    return [values[rows] for rows in origin.rows], origin
-
-
-def _take(index: Any, rows: np.ndarray) -> Any:
-    """Select increasing `rows` of a pandas index; adjacent ones by a slice, which is faster."""
-    first, last = int(rows[0]), int(rows[-1])
-    return index[first : last + 1] if last - first + 1 == len(rows) else index.take(rows)
+    lengths = np.fromiter(map(len, origin.rows), np.int64)
+    return Panel(values[np.concatenate(origin.rows)], lengths), origin
 
 
 def _are_letter_sequences(strings: Sequence[Any], names: Names) -> bool:

@@ -76,6 +76,7 @@ class Observations:
         checks_values: Whether inference raises an error for a frame that no state can emit, or
             that only a forbidden move could reach.
         frozen: The single entries of the model's tables that are frozen.
+        symbols: Any string labels of a categorical emission, for error messages.
     """
 
     data: Sequences
@@ -86,6 +87,7 @@ class Observations:
     n_threads: int = 1
     checks_values: bool = False
     frozen: FrozenEntries = field(default_factory=FrozenEntries)
+    symbols: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -125,7 +127,8 @@ class Observations:
         if inputs is not None:
             data = replace(data, frames=torch.cat([data.frames, inputs.frames.to(like)], 1))
         emission = model._conditional_emission(emission.with_gaps() if data.has_gaps else emission)
-        return cls(data, labels, by_frame, emission, chain, 1, True, model._constraints)
+        symbols = model._feature_names().string_alphabets.get(0, ()) * emission.takes_symbols
+        return cls(data, labels, by_frame, emission, chain, 1, True, model._constraints, symbols)
 
     @property
     def covariates(self) -> Tensor | None:
@@ -274,7 +277,9 @@ class Observations:
             assert self.inputs is not None
             if self.inputs[row, -1] == 0:
                 return SIMULTANEOUS_MOVE
-        return IMPOSSIBLE_MOVE
+        if not self.symbols:
+            return IMPOSSIBLE_MOVE
+        return f"{IMPOSSIBLE_MOVE}; `symbols` has the order {', '.join(self.symbols):.200}"
 
     def _check_scores(self, batch: Batch, scores: Scores) -> None:
         """Raise an error that names a batch's first frame that no state can emit."""
@@ -297,8 +302,9 @@ class Observations:
 def _check_support(emission: Emission, data: Sequences) -> None:
     """Raise an error that names the frame, if a value is outside its distribution's support."""
     parts: Any = getattr(emission, "parts", [emission])
-    columns = data.frames.detach().split(1, 1) if len(parts) > 1 else [data.frames.detach()]
-    for part, values in zip(parts, columns, strict=False):
+    frames = data.frames.detach()
+    columns = [frames[:, span] for span in getattr(emission, "spans", [slice(None)])]
+    for part, values in zip(parts, columns, strict=True):
         if hasattr(part, "supports"):
             for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
                 raise SeqmodelsError(

@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.input.labels import Names, Origin, strip_labels
+from seqmodels.arrays.input.labels import Names, Origin, Panel, SubjectIndexes, strip_labels
 from seqmodels.arrays.input.matching import has_rows, match_rows
-from seqmodels.arrays.input.times import AS_GIVEN, timelines
+from seqmodels.arrays.input.times import AS_GIVEN, TimeStep, may_be_times, time_step_of, timelines
 from seqmodels.base.errors import SeqmodelsError
 
 # How rows become frames: as given, sorted by a time index, or also with NaN for absent periods.
-Order = Literal["rows", "time", "regular"]
+# A `TimeStep` is "regular" with that step.
+Order = Literal["rows", "time", "regular"] | TimeStep
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class Sequences:
         if self.origin.row_frames is None:
             return np.empty(0, int)
         return np.flatnonzero(np.bincount(self.origin.row_frames) == 0)
+
+    def time_step(self) -> TimeStep | None:
+        """Return the time between frames, if they have evenly spaced times."""
+        is_timed = self.form != "padded" and _may_have_times(self.origin)
+        return time_step_of(self.origin.indexes) if is_timed else None
 
     def locate(self, place: int) -> str:
         """Describe row `place` of `frames` for an error message, as in "sequence 0, frame 7"."""
@@ -261,7 +267,7 @@ def as_sequences(
         names: The DataFrame columns to select, and the codes of their labels.
         skip: DataFrame columns to leave out when `names` has none.
         order: How rows with a pandas time index become frames: as given ("rows"), sorted ("time"),
-            or sorted and evenly spaced, with NaN for absent periods ("regular").
+            or sorted and evenly spaced, with NaN for absent periods ("regular", or a `TimeStep`).
 
     Raises:
         SeqmodelsError: If the data is empty, has the wrong shape, or is not real and finite.
@@ -270,7 +276,12 @@ def as_sequences(
         result, origin = data, data.origin
     else:
         data, origin = strip_labels(data, names or Names(), name, skip, lengths is not None)
-        if not _is_several(data):
+        if isinstance(data, Panel):
+            values = _tensor(data.values, name)
+            result = Sequences(
+                values[:, None] if values.ndim == 1 else values, torch.from_numpy(data.lengths)
+            )
+        elif not _is_several(data):
             result = _from_array(_tensor(data, name), lengths, symbols, name)
         elif lengths is None:
             result = _from_list([_tensor(item, name) for item in data], name)
@@ -296,7 +307,7 @@ def as_sequences(
     result = replace(result, frames=frames)
     result = replace(result, has_gaps=_has_gaps(result, missing, name))
     if is_new and order != "rows" and result.form != "padded":
-        result = _in_time_order(result, order == "regular", name)
+        result = _in_time_order(result, order, name)
         for place in () if missing else result.absent_frames[:1].tolist():
             raise SeqmodelsError(
                 f"expected a row for every period, got none for {result.locate(place)}; fill it "
@@ -305,9 +316,16 @@ def as_sequences(
     return result
 
 
-def _in_time_order(data: Sequences, regular: bool, name: str) -> Sequences:
-    """Sort the rows that have a time index, and if `regular` insert NaN for absent periods."""
+def _may_have_times(origin: Origin) -> bool:
+    """Return False for a panel without times, which spares examining each subject's index."""
+    return not isinstance(origin.indexes, SubjectIndexes) or may_be_times(origin.indexes.whole)
+
+
+def _in_time_order(data: Sequences, order: Order, name: str) -> Sequences:
+    """Sort the rows that have a time index, and insert NaN for any absent periods."""
     origin, counts = data.origin, data.lengths.tolist()
+    if not _may_have_times(origin):
+        return data
     indexes = list(origin.indexes)
     if data.form == "joined" and indexes[0] is not None:
         indexes = [
@@ -318,11 +336,13 @@ def _in_time_order(data: Sequences, regular: bool, name: str) -> Sequences:
     indexes = [
         v if v is not None and len(v) == n else None for v, n in zip(indexes, counts, strict=True)
     ]
-    lines = timelines(indexes, [origin.sequence_name(i) for i in range(len(data))], regular)
+    places = [origin.sequence_name(i) for i in range(len(data))]
+    step = order if isinstance(order, TimeStep) else None
+    lines = timelines(indexes, places, order != "time", step)
     if not any(lines):
         return replace(data, origin=replace(origin, indexes=tuple(indexes)))
     frames = [v.frames if v else np.arange(n) for v, n in zip(lines, counts, strict=True)]
-    lengths = np.array([places.max() + 1 for places in frames])
+    lengths = np.array([own.max() + 1 for own in frames])
     row_frames = np.concatenate(frames) + (lengths.cumsum() - lengths).repeat(counts)
     times = tuple(line.index if line else index for line, index in zip(lines, indexes, strict=True))
     origin = replace(origin, indexes=times, freq=lines[0].freq if lines[0] else None)
@@ -378,6 +398,12 @@ def _tensor(data: Any, name: str) -> Tensor:
         dtype = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
         array = array.astype(dtype, order="C", copy=not array.flags.behaved)
     except (TypeError, ValueError, RuntimeError) as error:
+        kinds = data.dtypes.items() if hasattr(data, "columns") else ()
+        for column in [column for column, kind in kinds if kind.kind not in "biuf"][:1]:
+            raise SeqmodelsError(
+                f'expected {name} of real numbers, got others in the column "{column}" ({error}); '
+                "leave it out, or make it the index"
+            ) from error
         raise SeqmodelsError(
             f"expected {name} of real numbers, got {type(data).__name__}: {error}"
         ) from error
@@ -416,10 +442,11 @@ def _from_array(array: Tensor, lengths: Any, symbols: bool, name: str) -> Sequen
         array = array[..., None]
     if len(sizes) != n:
         raise SeqmodelsError(f"expected {n} lengths, one for each sequence, got {len(sizes)}")
-    for length in sizes[(sizes < 1) | (sizes > array.shape[1])][:1].tolist():
+    counts = sizes.numpy()
+    for length in counts[(counts < 1) | (counts > array.shape[1])][:1]:
         raise SeqmodelsError(f"expected lengths from 1 to {array.shape[1]}, got {length}")
     frames = array.flatten(0, 1)
-    if sizes.sum() < len(frames):
+    if counts.sum() < len(frames):
         frames = array[(torch.arange(array.shape[1]) < sizes[:, None]).to(array.device)]
     return Sequences(frames, sizes, "padded", array.shape[1])
 

@@ -18,6 +18,7 @@ from seqmodels.arrays.input.labels import (
     labels_as_array,
     names_in,
     placeholders,
+    require_columns,
 )
 from seqmodels.arrays.input.matching import by_index
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
@@ -125,10 +126,7 @@ def _codes(
     missing = what != "regressors"
     if not (columns := column_names(values)):
         return data.align(values, what, missing, names)
-    if not has_columns(x, columns):
-        raise SeqmodelsError(
-            f"expected {what} as values, or as columns of a DataFrame, got {values!r:.80}"
-        )
+    require_columns(x, columns, what)
     if set(columns) != set(names.columns):
         if set(columns) & set(names.columns) or min(len(columns), len(names.columns)) > 1:
             raise SeqmodelsError(f"expected the {what} {list(names.columns)}, got {list(columns)}")

@@ -6,7 +6,8 @@ pandas is imported only by functions that were given one of its objects.
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,36 @@ class Timeline:
     freq: Any = None
 
 
+class TimeStep(NamedTuple):
+    """The time between a model's frames.
+
+    Attributes:
+        size: The interval, in seconds for dates and durations.
+        is_dated: Whether the times are dates or durations, rather than plain numbers.
+        week: If the frames are working days, the names of those days.
+    """
+
+    size: float
+    is_dated: bool
+    week: str | None = None
+
+
+def time_step_of(indexes: Sequence[Any]) -> TimeStep | None:
+    """Return the step of sequences' indexes that have a time for every frame.
+
+    It is None if they are not times, or follow an uneven calendar such as business hours.
+    """
+    found = (times_of(index, "the data") for index in indexes)
+    if not (times := [v for v in found if v is not None and len(v) > 1]):
+        return None
+    if working := _working_days(dict(enumerate(times))):
+        is_even = all((steps == 1).all() for steps in working[0].values())
+        return TimeStep(86400.0, True, working[1].weekmask) if is_even else None
+    pooled = np.concatenate(list(map(_intervals, times)))
+    is_even = pooled.min() > 0 and (abs(pooled / pooled.mean() - 1) <= JITTER).all()
+    return TimeStep(float(pooled.mean()), _has_dates(times[0])) if is_even else None
+
+
 def time_level(index: Any) -> int:
     """Return the level of a MultiIndex that is time: the one with such a type or name, or the last.
 
@@ -53,6 +84,11 @@ def time_level(index: Any) -> int:
             f"them, or pass a groupby of the levels that identify a sequence; {AS_GIVEN}"
         )
     return levels[0] if levels else index.nlevels - 1
+
+
+def may_be_times(index: Any) -> bool:
+    """Return False if no part of `index` can be times, since it has only unnamed numbers."""
+    return index.dtype.kind not in "iuf" or bool(index.name)
 
 
 def times_of(index: Any, where: str) -> Any:
@@ -86,12 +122,13 @@ def times_of(index: Any, where: str) -> Any:
 
 
 def timelines(
-    indexes: Sequence[Any], places: Sequence[str], regular: bool
+    indexes: Sequence[Any], places: Sequence[str], regular: bool, step: TimeStep | None
 ) -> list[Timeline | None]:
     """Place the rows of each sequence in time. A sequence without a time index gets None.
 
     If `regular`, frames are one step apart, and a period without a row has a frame too. All
-    sequences share that step. `places` name the sequences in error messages.
+    sequences share that step, which is a model's `step` if that is for this kind of times. `places`
+    name the sequences in error messages.
     """
     orders, times = {}, {}
     for i, index in enumerate(indexes):
@@ -104,7 +141,10 @@ def timelines(
                 )
             times[i], orders[i] = found.sort_values(return_indexer=True)
     steps, freq = {i: np.ones(len(v) - 1, int) for i, v in times.items()}, None
-    if regular and not _share_frequency(list(times.values())):
+    if step and times and all(_has_dates(v) == step.is_dated for v in times.values()):
+        working = _working_days(times, step.week) if step.week else None
+        steps, freq = working or (_count_steps(times, places, step.size), None)
+    elif regular and not _share_frequency(list(times.values())):
         steps, freq = _working_days(times) or (_count_steps(times, places), None)
     result: list[Timeline | None] = [None] * len(indexes)
     for i, counts in steps.items():
@@ -158,6 +198,18 @@ def as_numbers(times: Any, on_host: bool = False) -> Any:
     return values / np.timedelta64(1, "D")
 
 
+def moved_back(times: Any, place: int, amount: float) -> Any:
+    """Return a copy of `times` `[T]` in which one is earlier by `amount`, in days for dates."""
+    shifts = amount * (np.arange(len(times)) == place)
+    if np.asarray(times).dtype.kind in "biuf":
+        return np.asarray(times) - shifts
+    import pandas
+
+    if (index := pandas.Index(times)).dtype.kind not in "mM":
+        index = pandas.to_datetime(as_numbers(times), unit="D")
+    return index - pandas.to_timedelta(shifts, "D")
+
+
 def _has_time_name(index: Any) -> bool:
     return bool(TIME_NAMES.fullmatch(str(index.name).removesuffix("s")))
 
@@ -195,31 +247,38 @@ def _intervals(times: Any) -> np.ndarray:
     return np.diff(times.to_numpy()).astype(float)
 
 
-def _count_steps(times: dict[int, Any], places: Sequence[str]) -> dict[int, np.ndarray]:
+def _count_steps(
+    times: dict[int, Any], places: Sequence[str], size: float = 0
+) -> dict[int, np.ndarray]:
     """Return the number of steps between each sequence's sorted times, or raise if irregular.
 
-    A step is the mean of the shortest intervals.
+    A step has the given `size`, or else is the mean of the shortest intervals.
     """
     intervals = {i: _intervals(index) for i, index in times.items()}
     pooled = np.concatenate(list(intervals.values()))
-    step = pooled[pooled < 1.5 * pooled.min()].mean() if len(pooled) else 1
+    step = size or (pooled[pooled < 1.5 * pooled.min()].mean() if len(pooled) else 1)
     steps = {i: (values / step).round().clip(1).astype(int) for i, values in intervals.items()}
     counts = np.unique(np.concatenate([[1], *steps.values()]), return_counts=True)[1]
-    is_rare = counts[0] < max(counts.max() / 4, MIN_SINGLE_STEPS * len(pooled))
+    is_rare = not size and counts[0] < max(counts.max() / 4, MIN_SINGLE_STEPS * len(pooled))
     for i, values in intervals.items():
         is_odd = abs(values / step / steps[i] - 1) > JITTER
         for row in np.flatnonzero(steps[i] == 1 if is_rare else is_odd)[:1]:
+            fitted = timedelta(seconds=size) if _has_dates(times[i]) else f"{size:g}"
+            wanted = f"the step of the model's first fit, {fitted}" if size else "a regular step"
             raise SeqmodelsError(
                 f"expected evenly spaced times in {places[i]}, got {times[i][row]} and then "
-                f"{times[i][row + 1]}; resample to a regular step, or {AS_GIVEN}"
+                f"{times[i][row + 1]}; resample to {wanted}, or {AS_GIVEN}"
             )
     return steps
 
 
-def _working_days(times: dict[int, Any]) -> tuple[dict[int, np.ndarray], Any] | None:
+def _working_days(
+    times: dict[int, Any], known: str | None = None
+) -> tuple[dict[int, np.ndarray], Any] | None:
     """Return the working days between sorted dates, and their frequency, if weekends are skipped.
 
-    A few short absences are holidays, which like weekends are not frames.
+    A few short absences are holidays, which like weekends are not frames. If the working week is
+    `known`, the dates need only lie in it.
     """
     import pandas
 
@@ -230,13 +289,13 @@ def _working_days(times: dict[int, Any]) -> tuple[dict[int, np.ndarray], Any] | 
             return None
         days[i] = index.tz_localize(None).to_numpy().astype("datetime64[D]")
     gaps = np.concatenate([np.diff(dates).astype(int) for dates in days.values()])
-    if not len(gaps) or gaps.min() != 1:
+    if not len(gaps) or gaps.min() < 1 or (gaps.min() > 1 and not known):
         return None
-    for week in WORKING_WEEKS:
+    for week in [known] if known else WORKING_WEEKS:
         if all(np.is_busday(dates, week).all() for dates in days.values()):
             steps = {i: np.busday_count(v[:-1], v[1:], week) for i, v in days.items()}
             pooled = np.concatenate(list(steps.values()))
-            if (pooled == gaps).all():  # no weekend was crossed
+            if not known and (pooled == gaps).all():  # no weekend was crossed
                 return None
             if (pooled[pooled <= MAX_HOLIDAY + 1] - 1).sum() <= 1 + MAX_HOLIDAY_SHARE * len(gaps):
                 steps = {i: np.where(v <= MAX_HOLIDAY + 1, 1, v) for i, v in steps.items()}

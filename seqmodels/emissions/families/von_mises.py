@@ -18,6 +18,8 @@ from torch.special import i0e, i1e
 from seqmodels.emissions.families.base import ExponentialFamily, assign
 from seqmodels.emissions.tables import Table
 
+ROUNDING = 1e-5  # radians; pi to five decimal places still counts as pi
+
 
 class VonMises(ExponentialFamily):
     """A von Mises emission for angles, whose concentrations are at most `1 / variance_floor`."""
@@ -93,7 +95,11 @@ class VonMises(ExponentialFamily):
         return np.diff(super().forecast_cdf(weights, regressors)(values), axis=0)
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi."""
+        """Compute each state's probabilities `[N, U, D]` from -pi to `x`, and from `x` to pi.
+
+        They are NaN at an angle of pi, which is in both extremes at once.
+        """
         distribution, wrapped = self._frozen(), np.pi - (np.pi - x) % (2 * np.pi)
         below = (distribution.cdf(wrapped) - distribution.cdf(-np.pi)).clip(0, 1)
+        below = np.where(np.pi - np.abs(wrapped) < ROUNDING, np.nan, below)
         return below, 1 - below

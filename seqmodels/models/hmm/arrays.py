@@ -68,8 +68,9 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
     category but the first.
 
     Rows with a time index are sorted, and absent periods are missing frames; weekends and holidays
-    of a series of working days are not. Repeated or unevenly spaced times are refused. Per-frame
-    results line up with the rows as they were given.
+    of a series of working days are not. Repeated or unevenly spaced times are refused. Later data
+    is counted in the time step of the first fit. Per-frame results line up with the rows as they
+    were given.
 
     The emission families are below. Each table is `[N, D]` unless stated, and features are
     independent given the state unless `covariance` says otherwise.
@@ -116,7 +117,9 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             tables.
         emission: The distribution of a frame given its state: the name of a family; a dict from
             column name to family, which prefixes each table with its column, as in `step_means`; a
-            list of families, for columns named x0, x1, ...; or an `Emission` of your own.
+            list of families, for columns named x0, x1, ...; or an `Emission` of your own. In a dict
+            or list, adjacent "multinomial" columns form one multinomial and adjacent "binomial"
+            columns form pairs; the first column gives the prefix.
         n_components: The number of Gaussians in each state's mixture (hmmlearn's `n_mix`).
         covariance: The form of Gaussian covariances (hmmlearn's `covariance_type`): "diag", "full",
             "tied" (one full matrix for all states and components) or "spherical" (one variance for
@@ -403,7 +406,10 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
         labels, regressors, covariates, times, start_covariates = inputs
         named = {"regressors": regressors, "covariates": covariates}
         self._prepare(x, lengths, labels, named | {"start_covariates": start_covariates}, times)
-        return self._training_observations(x, lengths, *inputs)
+        obs = self._training_observations(x, lengths, *inputs)
+        if not (self.time_step or self.continuous_time):
+            self.time_step = obs.data.time_step()
+        return obs
 
     def _fit(
         self, obs: Observations, max_iter: int, tol: float, n_starts: int, viterbi: bool,

@@ -93,6 +93,9 @@ class MarkovChain(HMM):
         emission.logits.copy_(torch.eye(width).log())
         return emission
 
+    def _unreported_tables(self) -> tuple[str, ...]:
+        return ("probabilities", "start") if self.continuous_time else ("probabilities",)
+
     def _observed_states(self, obs: Observations) -> torch.Tensor:
         return obs.data.frames[:, 0].nan_to_num(NONE).long().clamp(NONE, self.n_states - 1)
 
