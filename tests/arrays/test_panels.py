@@ -305,6 +305,14 @@ def test_one_m_step_reaches_the_maximum_if_the_states_are_observed(n_values):
     assert max(slopes) < 0.01
 
 
+@pytest.mark.parametrize("unit", [1e-4, 365, 3e7])
+def test_starting_intensities_in_the_wrong_unit_of_time_reach_the_maximum(unit):
+    x, times = [[0, 0, 0, 1, 1, 0, 0, 2], [1, 1, 1, 2]], [np.arange(8.0), np.arange(4.0)]
+    model = illness().set(intensities=RATES * unit).fit(x, times=times)
+    expected = illness().fit(x, times=times).report.history[-1]
+    assert model.report.history[-1] == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_label_marks_the_exact_state_of_a_hidden_model():
     model = HMM(2, continuous_time=True, exact_states=[1])
     model.set(intensities=[[0, 0.3], [0, 0]], start=[1, 0], means=[0, 0], variances=[1, 1])

@@ -49,3 +49,11 @@ def test_a_shared_matrix_gives_the_factors_of_one_for_each_frame():
     inputs = torch.cartesian_prod(times, torch.arange(N_KINDS).double()).view(5, N_KINDS, 2)
     each = log_factors(q.expand(5, N_KINDS, 3, 3), inputs, (2,))
     torch.testing.assert_close(log_factors(q, inputs, (2,)), each, rtol=0, atol=1e-12)
+
+
+def test_the_log_of_a_tiny_probability_has_an_accurate_gradient():
+    rate = torch.tensor(300.0, dtype=torch.float64, requires_grad=True)
+    q = rate * torch.tensor([[-1.0, 1.0], [0.0, 0.0]]).double()
+    survival = transition_matrices(q, torch.tensor([1.0, 2.0]).double())[:, 0, 0].log()
+    torch.testing.assert_close(survival, torch.tensor([-300.0, -600.0]).double())
+    assert torch.autograd.grad(survival.sum(), rate)[0].item() == pytest.approx(-3)

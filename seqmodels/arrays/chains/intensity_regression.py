@@ -30,6 +30,7 @@ MIN_GAIN = 1e-6  # nats
 HIDDEN_GAIN = 0.3  # of the M-step's gain so far, below which a new E-step is worth more
 MIN_SHARED = 200  # mean rows for each value of the covariates, from which they share the work
 MAX_LOG_JUMPS = 20.0  # in an interval; with more, the matrix exponential loses its precision
+FLAT_JUMPS = 5.0  # in a mean interval, from which the likelihood may be too flat to climb
 NEGLIGIBLE = 1e-9  # a posterior that is only rounding error
 
 
@@ -73,8 +74,22 @@ class IntensityRegression:
         with torch.inference_mode(False), torch.enable_grad():
             design, evaluate = self._objective(allowed, inputs)
             share, result = 0 if self.is_observed else HIDDEN_GAIN, weights.copy()
-            result[allowed] = _maximise(evaluate, weights[allowed], free[allowed], design, share)
+            starts = map(evaluate, self._starts(weights[allowed], free[allowed]))
+            first = max(starts, key=lambda point: point.objective)
+            result[allowed] = _maximise(evaluate, first, free[allowed], design, share)
         return result
+
+    def _starts(self, weights: Array, free: Array) -> list[Array]:
+        """Return the `weights` `[M, K]`, and slower ones if they may be in the wrong unit of time.
+
+        The likelihood is flat where the chain forgets its state within every interval.
+        """
+        log_jumps = weights[:, 0].max() + np.log(self.times[:, 0].mean() or 1)
+        if log_jumps < np.log(FLAT_JUMPS):
+            return [weights]
+        slower = weights.copy()
+        slower[:, 0] -= log_jumps * free[:, 0]
+        return [weights, slower]
 
     def _objective(self, allowed: Array, inputs: Array) -> tuple[Array, Callable[[Array], Point]]:
         """Return the distinct inputs `[U, K]` of the intervals, and a function of the weights."""
@@ -113,10 +128,10 @@ class IntensityRegression:
 
 
 def _maximise(
-    evaluate: Callable[[Array], Point], weights: Array, free: Array, design: Array, share: float
+    evaluate: Callable[[Array], Point], first: Point, free: Array, design: Array, share: float
 ) -> Array:
-    """Run L-BFGS from `weights`, until a step gains less than a `share` of all the gain so far."""
-    first = point = evaluate(weights)
+    """Run L-BFGS from `first`, until a step gains less than a `share` of all the gain so far."""
+    point = first
     pairs: list[tuple[Array, Array]] = []
     for _ in range(MAX_STEPS):
         step = _direction(point, pairs, free, design)

@@ -8,7 +8,7 @@ msm package for R", 2011).
 import torch
 from torch import Tensor
 
-from seqmodels.arrays.chains.uniformisation import transition_matrices
+from seqmodels.arrays.chains.uniformisation import exponentials, transition_matrices
 
 N_KINDS = 3
 PLAIN, EXACT, GIVEN = range(N_KINDS)  # a frame contributes a probability, a density, or nothing
@@ -31,7 +31,7 @@ def factors(
     if matrices.ndim > 2 or intervals.requires_grad:
         products, rows = matrices * intervals[..., None, None], intervals > 0
         probs = torch.eye(matrices.shape[-1]).to(products).expand_as(products).clone()
-        probs[rows] = torch.linalg.matrix_exp(products[rows])
+        probs[rows] = exponentials(products[rows])
     else:
         probs = transition_matrices(matrices, intervals)
     if not exact_states:
