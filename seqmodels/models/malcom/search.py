@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby, islice
 from typing import Any
 
 import torch
@@ -38,7 +39,10 @@ class PathSearch:
         self, streams: Sequence[Stream], symbols: Tensor, smooth: Filter, tether: float, steps: int
     ) -> None:
         self.smooth, self.tether, self.n_steps = smooth, tether, steps
-        self.terms = [_StreamTerm(*pair) for pair in zip(streams, symbols.unbind(2), strict=False)]
+        alike = groupby(list(streams)[: symbols.shape[2]], lambda s: (s.n_classes, s.own_variances))
+        groups = [list(group) for _, group in alike]
+        parts = symbols.split([len(group) for group in groups], 2)
+        self.terms = [_StreamsTerm(*pair) for pair in zip(groups, parts, strict=True)]
 
     @torch.no_grad()
     @denormals_flushed()
@@ -48,7 +52,7 @@ class PathSearch:
         The search starts from the low-passed means of the observed classes. Each step is a Newton
         step with the Fisher information, and is shortened if the previous one was rejected.
         """
-        n_observed = torch.stack([term.observed for term in self.terms], 2).sum(2, keepdim=True)
+        n_observed = torch.cat([term.observed for term in self.terms], 2).sum(2, keepdim=True)
         x = self.smooth(sum(term.means() for term in self.terms) / n_observed.clamp(min=1))
         value, gradient = self._evaluate(x)
         direction, trust, tiny = gradient, torch.ones_like(value), torch.finfo(x.dtype).tiny
@@ -76,7 +80,9 @@ class PathSearch:
         [B,T,K]. The log probability has zero gradient at the best path. If a change makes that
         gradient g, the path moves by inv(H) g, where H is the curvature.
         """
-        pairs = zip(self.terms, indicators, strict=True)
+        rest = iter(indicators)
+        one_hots = [torch.stack(list(islice(rest, len(term.streams))), 2) for term in self.terms]
+        pairs = zip(self.terms, one_hots, strict=True)
         gradient = sum(term.gradient(paths, one_hot) for term, one_hot in pairs)
         return _ImplicitGradient.apply(gradient, paths, partial(self._solve_fisher_system, paths))
 
@@ -126,64 +132,85 @@ class _ImplicitGradient(torch.autograd.Function):
         return context.solve(gradient), None, None
 
 
-class _StreamTerm:
-    """The log probability of one stream of symbols given MALCOM's hidden path, with derivatives."""
+class _StreamsTerm:
+    """The log probability of symbols [B,T,S] given MALCOM's hidden path, with its derivatives.
 
-    def __init__(self, stream: Stream, symbols: Tensor) -> None:
-        self.stream, self.classes, self.observed = stream, symbols.clamp(min=0), symbols != NONE
-        self.weights, self.bias = stream.natural_parameters()
+    The S streams each have K classes and the same kind of variances, so one matrix product scores
+    them all.
+    """
+
+    def __init__(self, streams: Sequence[Stream], symbols: Tensor) -> None:
+        self.streams, self.classes, self.observed = streams, symbols.clamp(min=0), symbols != NONE
+        self.shape = len(streams), streams[0].n_classes
+        self.own_variances = streams[0].own_variances
+        self.weights, self.bias = self._natural_parameters()
+        self.observed_weights = self._sum_observed(self.weights)
 
     def means(self) -> Tensor:
-        """Return the Gaussian mean [B,T,D] of each frame's symbol, or 0 where none is observed."""
-        return self.stream.means[self.classes] * self.observed[..., None]
+        """Return the sum [B,T,D] of the Gaussian means of each frame's observed symbols."""
+        return self._sum_observed(torch.cat([stream.means for stream in self.streams]))
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return log P(symbols | x) [B] and its gradient in x [B,T,D], and cache the posteriors."""
-        statistics = self.stream.sufficient_statistics(x)
-        self.posteriors = nn.functional.linear(statistics, self.weights, self.bias).softmax(2)
-        likelihoods = self.posteriors.gather(2, self.classes[..., None])[..., 0]
-        value = (likelihoods.clamp(min=torch.finfo(x.dtype).tiny).log() * self.observed).sum(1)
-        gradient = self.weights[self.classes] - self.posteriors @ self.weights
+        posteriors = self._posteriors(x, self.weights, self.bias)
+        likelihoods = posteriors.gather(3, self.classes[..., None])[..., 0]
+        value = (likelihoods.clamp(min=torch.finfo(x.dtype).tiny).log() * self.observed).sum((1, 2))
+        self.posteriors = posteriors.mul_(self.observed[..., None].to(x))
+        gradient = self.observed_weights - self.posteriors.flatten(2) @ self.weights
         return value, self._position_gradient(gradient, x)
 
     def gradient(self, x: Tensor, indicators: Tensor) -> Tensor:
         """Return the gradient [B,T,D] of log P(symbols | x) with respect to the paths x.
 
-        The result is differentiable in the stream's parameters and the one-hot `indicators`
-        [B,T,K].
+        The result is differentiable in the streams' parameters and the one-hot `indicators`
+        [B,T,S,K].
         """
-        weights = self.stream.natural_parameters()[0]
-        return self._position_gradient((indicators - self.stream(x).exp()) @ weights, x)
+        weights, bias = self._natural_parameters()
+        errors = (indicators - self._posteriors(x, weights, bias)) * self.observed[..., None]
+        return self._position_gradient(errors.flatten(2) @ weights, x)
 
     def fisher_times(self, x: Tensor, direction: Tensor) -> Tensor:
         """Multiply a direction [B,T,D] by the Fisher information of the hidden paths x.
 
         `evaluate(x)` must have been called last.
         """
-        changes = self._statistics_direction(direction, x) @ self.weights.T
-        changes = changes - (self.posteriors * changes).sum(2, keepdim=True)
-        return self._position_gradient((self.posteriors * changes) @ self.weights, x)
+        changes = self.posteriors * self._log_posterior_changes(x, direction)
+        return self._position_gradient(changes.flatten(2) @ self.weights, x)
 
     def curvature(self, x: Tensor, direction: Tensor) -> Tensor:
         """Return d' F d [B], for a direction d and the Fisher information F of the hidden paths x.
 
         `evaluate(x)` must have been called last.
         """
-        direction = self._statistics_direction(direction, x)
-        mean = ((self.posteriors @ self.weights) * direction).sum(2, keepdim=True)
-        weights = nn.functional.pad(self.weights, (0, 1), value=-1.0)
-        variance = (torch.cat([direction, mean], 2) @ weights.T).square_().mul_(self.posteriors)
-        return (variance.sum(2) * self.observed).sum(1)
+        changes = self._log_posterior_changes(x, direction)
+        return changes.square_().mul_(self.posteriors).sum((1, 2, 3))
 
-    def _statistics_direction(self, direction: Tensor, x: Tensor) -> Tensor:
-        """Return the directional derivative of the statistics x and, if used, x * x / 2."""
-        return torch.cat([direction, x * direction], 2) if self.stream.own_variances else direction
+    def _natural_parameters(self) -> tuple[Tensor, Tensor]:
+        """Return all the streams' weights and biases, with one row for each of S * K classes."""
+        weights, biases = zip(*(s.natural_parameters() for s in self.streams), strict=True)
+        return torch.cat(weights), torch.cat(biases)
+
+    def _sum_observed(self, table: Tensor) -> Tensor:
+        """Sum the rows of `table` [S * K, F] for each frame's observed symbols, giving [B,T,F]."""
+        first_rows = self.shape[1] * torch.arange(self.shape[0], device=table.device)
+        rows = (self.classes + first_rows).where(self.observed, len(table))
+        return nn.functional.embedding(rows, nn.functional.pad(table, (0, 0, 0, 1))).sum(2)
+
+    def _posteriors(self, x: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
+        logits = nn.functional.linear(self.streams[0].sufficient_statistics(x), weights, bias)
+        return logits.unflatten(2, self.shape).softmax(3)
+
+    def _log_posterior_changes(self, x: Tensor, direction: Tensor) -> Tensor:
+        """Return the derivative [B,T,S,K] of each class's log posterior along a direction."""
+        if self.own_variances:  # the statistics are x and x * x / 2
+            direction = torch.cat([direction, x * direction], 2)
+        changes = (direction @ self.weights.T).unflatten(2, self.shape)
+        return changes - (self.posteriors * changes).sum(3, keepdim=True)
 
     def _position_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
-        """Convert a gradient in the statistics (x, x * x / 2) to one in x, 0 where unobserved."""
-        gradient = gradient * self.observed[..., None]
+        """Convert a gradient in the statistics (x and, if used, x * x / 2) to one in x."""
         linear, square = gradient[..., : x.shape[2]], gradient[..., x.shape[2] :]
-        return linear + square * x if self.stream.own_variances else linear
+        return linear + square * x if self.own_variances else linear
 
 
 def low_pass(lengths: Tensor, n_frames: int, cutoff: float, like: Tensor) -> Filter:
