@@ -7,6 +7,7 @@ training text and the model that the run starts from.
     connected                a clip can contain more than one unit
     few_words                the training text has at most 300 distinct words
     much_speech              phones or letters, and at least 15,000 words of training text
+    little_speech            much_speech does not hold
     word_rivals              few_words or much_speech, so MMI's denominator can be made of words:
                              a graph of them all, or lattices from a model that is good enough
     encoder, no_encoder      the model has a network before its emission; or it has none
@@ -29,6 +30,7 @@ ConditionName = Literal[
     "connected",
     "few_words",
     "much_speech",
+    "little_speech",
     "word_rivals",
     "encoder",
     "no_encoder",
@@ -37,7 +39,7 @@ ConditionName = Literal[
 ]
 SetUp = TypeVar("SetUp", bound=Callable)
 
-CORPUS_CONDITIONS = {"connected", "few_words", "much_speech", "word_rivals"}
+CORPUS_CONDITIONS = {"connected", "few_words", "much_speech", "little_speech", "word_rivals"}
 MAX_FEW_WORDS = 300  # distinct words; with more, MMI's denominator graph is too costly
 MUCH_SPEECH = 15_000  # words of training text: about an hour and a half of speech
 
@@ -63,6 +65,7 @@ def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) ->
         "no_encoder": model.encoder is None,
         "non_diagonal_covariance": getattr(model.emission, "covariance", "diag") != "diag",
     }
+    tests["little_speech"] = not tests["much_speech"]
     tests["word_rivals"] = tests["few_words"] or tests["much_speech"]
     return {condition for condition, true in tests.items() if true}
 

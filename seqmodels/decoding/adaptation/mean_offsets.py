@@ -68,11 +68,19 @@ class MeanOffsets(SpeakerAdaptation):
                 yield self._leave_one_out_model(model, clips, item), [item]
 
     def _applies_to(self, model: AcousticModel) -> bool:
-        """Return whether `model` is a GMM-HMM with the states and features of `self.reference`."""
+        """Return whether `model` has Gaussians for the states and features of `self.reference`.
+
+        They are its emission or, if that has `adapts_densities` set, the emission's `densities`,
+        which score the leading features.
+        """
+        streams, mixture = self.reference.front_end.streams, model.emission
+        if getattr(mixture, "adapts_densities", False):
+            mixture = mixture.densities
         return (
-            isinstance(model.emission, GaussianMixture)
+            isinstance(mixture, GaussianMixture)
+            and mixture.n_features == self.reference.n_features
             and model.encoder is None
-            and model.front_end.streams == self.reference.front_end.streams
+            and model.front_end.streams[: len(streams)] == streams
             and model.topology.has_same_states(self.reference.topology)
         )
 
@@ -88,9 +96,11 @@ class MeanOffsets(SpeakerAdaptation):
         pooled = torch.zeros_like(sums).index_add_(0, roots, sums)[roots]
         of_root = pooled[:, 1:] / (pooled[:, :1] + ROOT_PRIOR)
         offsets = (sums[:, 1:] + STATE_PRIOR * of_root) / (sums[:, :1] + STATE_PRIOR)
-        adapted, emission = shallow_copy(model), shallow_copy(model.emission)
-        emission.means = nn.Parameter(emission.means + offsets.to(emission.means)[:, None], False)
-        adapted.emission = emission
+        adapted = shallow_copy(model)
+        adapted.emission = mixture = shallow_copy(model.emission)
+        if not isinstance(mixture, GaussianMixture):
+            mixture = adapted.emission.densities = shallow_copy(mixture.densities)
+        mixture.means = nn.Parameter(mixture.means + offsets.to(mixture.means)[:, None], False)
         return adapted
 
     def _residual_sums(self, clips: ClipSet, item: int, states: Tensor) -> Tensor:

@@ -4,5 +4,5 @@
 - stages.py: the step that turns a trained HMM into an MPC.
 - arrays.py: `MPC`, which is fitted directly to NumPy arrays or DataFrames.
 
-The training config is conf/model/mpc.yaml.
+The training configs are conf/model/mpc.yaml and mpc_paper.yaml.
 """

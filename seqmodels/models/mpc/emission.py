@@ -17,6 +17,10 @@ where
 
 Training alternates between the best segmentation and the update of S, which is the last equation.
 
+With a `time_weight` w, which the paper does not have, z' inv(S) z for K-dimensional tangents
+becomes (1 - w) z' inv(S) z + w K. That shrinks each metric toward the one that measures only time,
+under which an MPC ranks states as its HMM does.
+
 Source: Saul and Rahim, "Markov processes on curves for automatic speech recognition" (1999).
 """
 
@@ -50,6 +54,8 @@ class ArcLengths(Emission):
         prior_frames: The weight, in frames, of the current metric in its update, which regularises
             rare states.
         rivals: Background states that enter the normalisation of Phi, but have no score column.
+        time_weight: The share of each squared length that is elapsed time alone, from 0 to 1.
+        adapts_densities: Whether a speaker's mean offsets, if any, apply to `densities`.
 
     Attributes:
         width: The dimension K of the tangent.
@@ -67,12 +73,15 @@ class ArcLengths(Emission):
         sharpness: float = 1.0,
         prior_frames: float = 100.0,
         rivals: Emission | None = None,
+        time_weight: float = 0.0,
+        adapts_densities: bool = False,
     ) -> None:
         super().__init__()
         check_choice("tangents", tangents, TANGENTS)
         self.densities, self.n_inputs, self.n_columns = densities, n_inputs, densities.n_columns
         self.first_slope, self.n_slopes, self.tangents = first_slope, n_slopes, tangents
         self.sharpness, self.prior_frames, self.rivals = sharpness, prior_frames, rivals
+        self.time_weight, self.adapts_densities = time_weight, adapts_densities
         self.width = n_slopes * (tangents != "time") + (tangents != "space")
         rows, columns = torch.tril_indices(self.width, self.width)
         self.factors = nn.Parameter((rows == columns).float().repeat(self.n_columns, 1))
@@ -115,11 +124,36 @@ class ArcLengths(Emission):
         The update minimises an upper bound on the arc length that is tight at the current metric.
         The prior's term is minimal there too, so the likelihood cannot fall.
         """
-        lower = self._unpack(statistics["scatter"])
         factors = self._unpack(self.factors.double())
-        scatter, inverse = lower + lower.tril(-1).mT, factors @ factors.mT
+        scatter, inverse = self._symmetric(statistics["scatter"]), factors @ factors.mT
         per_frame = (inverse * scatter).sum() / statistics["frames"].clamp(min=1) / self.width
         scatter += self.prior_frames * per_frame * torch.linalg.pinv(inverse, hermitian=True)
+        self._set_metrics(scatter)
+
+    def tangent_moments(self, frames: Tensor, states: Tensor) -> Tensor:
+        """Return each state's frame count and packed sum of z z', `[U, 1 + P]`, for `start_from`.
+
+        `frames` `[N, D]` are aligned to `states` `[N]`.
+        """
+        rows = to_widest_float(nn.functional.pad(self._products(frames), (1, 0), value=1.0))
+        return rows.new_zeros(self.n_columns, rows.shape[1]).index_add_(0, states, rows)
+
+    @torch.no_grad()
+    def start_from(self, moments: Tensor, roots: Tensor) -> None:
+        """Make each metric proportional to the mean z z' of its state, from `tangent_moments`.
+
+        A state gets `prior_frames` more frames from the pool of the states that share its entry in
+        `roots` `[U]`, and each pool gets as many from all states.
+        """
+
+        def shrunk(sums: Tensor, prior: Tensor) -> Tensor:
+            return sums + self.prior_frames * prior / prior[..., :1].clamp(min=1)
+
+        pooled = torch.zeros_like(moments).index_add_(0, roots, moments)[roots]
+        self._set_metrics(self._symmetric(shrunk(moments, shrunk(pooled, moments.sum(0)))[:, 1:]))
+
+    def _set_metrics(self, scatter: Tensor) -> None:
+        """Set the metrics to `scatter` [U,K,K] scaled to determinant 1, unless it is singular."""
         eigenvalues, axes = torch.linalg.eigh(scatter)
         usable = eigenvalues[:, 0] * MAX_CONDITION > eigenvalues[:, -1]
         eigenvalues = torch.where(usable[:, None], eigenvalues, 1)
@@ -129,19 +163,20 @@ class ArcLengths(Emission):
         self.factors.copy_(torch.where(usable[:, None], packed, self.factors))
 
     def _phi_and_products(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return -log P(state | frame) [B,T,U], and each tangent's outer product [B,T,P].
-
-        The P entries are the outer product's lower triangle, row by row.
-        """
+        """Return -log P(state | frame) [B,T,U], and each tangent's outer product [B,T,P]."""
         x = fill_padding(x, lengths)
         frames = x[..., : self.n_inputs].contiguous()
         scores = self.densities(frames, lengths)
         if self.rivals is not None:
             scores = torch.cat([scores, self.rivals(frames, lengths)], 2)
+        phi = -(scores * self.sharpness).log_softmax(2)[..., : self.n_columns]
+        return phi, self._products(x)
+
+    def _products(self, x: Tensor) -> Tensor:
+        """Return the lower triangle [...,P], row by row, of z z' for each frame [...,D]."""
         z = x[..., self.first_slope :][..., : self.n_slopes * (self.tangents != "time")]
-        z = nn.functional.pad(z, (0, self.width - z.shape[2]), value=1.0)
-        products = torch.cat([z[..., k, None] * z[..., : k + 1] for k in range(self.width)], 2)
-        return -(scores * self.sharpness).log_softmax(2)[..., : self.n_columns], products
+        z = nn.functional.pad(z, (0, self.width - z.shape[-1]), value=1.0)
+        return torch.cat([z[..., k, None] * z[..., : k + 1] for k in range(self.width)], -1)
 
     def _speeds(self, products: Tensor) -> Tensor:
         """Return the norm [B,T,U] of each tangent under each state's metric.
@@ -152,7 +187,8 @@ class ArcLengths(Emission):
         with full_precision(products.device):
             inverse = self.inverse_metrics
             doubled = (inverse + inverse.tril(-1))[:, *self._tril_indices()]
-            return (products @ doubled.T).clamp(min=1e-20).sqrt()
+            squares = products @ ((1 - self.time_weight) * doubled.T)
+            return squares.add_(self.time_weight * self.width).clamp(min=1e-20).sqrt()
 
     def _tril_indices(self) -> Tensor:
         """Return the row and column indices [2,P] of the lower triangle of a metric."""
@@ -163,6 +199,11 @@ class ArcLengths(Emission):
         matrices = triangles.new_zeros(len(triangles), self.width, self.width)
         matrices[:, *self._tril_indices()] = triangles
         return matrices
+
+    def _symmetric(self, triangles: Tensor) -> Tensor:
+        """Convert packed lower triangles [U,P] to symmetric matrices [U,K,K]."""
+        lower = self._unpack(triangles)
+        return lower + lower.tril(-1).mT
 
     def extra_repr(self) -> str:
         return f"{self.n_columns} metrics of {self.width} dimensions, {self.tangents}"
