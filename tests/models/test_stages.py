@@ -8,7 +8,9 @@ import seqmodels
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
 from seqmodels.data.corpora.named import synthetic
+from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
 from seqmodels.models.dtw.stages import choose_templates, endpoints
+from seqmodels.models.hmm.transforms import adapt_speakers
 from seqmodels.models.malcom.objective import AlternatingOptimisation
 from seqmodels.models.malcom.stages import add_continuity_map, frame_labels, refit_state_gaussians
 from seqmodels.models.mpc.stages import add_metrics
@@ -16,7 +18,8 @@ from seqmodels.objectives.em import EM
 from seqmodels.ops.recursion import best_path
 from seqmodels.recogniser.evaluation import count_errors
 from seqmodels.stages.conditions import conditions_of
-from seqmodels.stages.supervision import transcripts
+from seqmodels.stages.stage import Stage
+from seqmodels.stages.supervision import state_targets, transcripts
 from seqmodels.training.config.schema import checked
 from seqmodels.training.run.initial_model import untrained_recogniser
 from seqmodels.training.run.plan import plan
@@ -87,10 +90,11 @@ def test_averaging_brings_phone_templates_closer_to_the_speech(triphones):
     assert (np.diff(em_losses(found, 3)) < 0).all()
 
 
+@pytest.mark.parametrize("time_weight", [0, 0.5])
 @torch.no_grad()
-def test_re_estimation_over_tied_triphones_never_lowers_the_likelihood(triphones):
+def test_re_estimation_over_tied_triphones_never_lowers_the_likelihood(triphones, time_weight):
     found = begun(triphones)
-    add_metrics(found)
+    add_metrics(found, time_weight=time_weight)
     assert found.model.front_end.streams == ("projected", "deltas")
     assert (np.diff(em_losses(found, 4)) < 0).all()
     determinants = found.model.emission.inverse_metrics.det()
@@ -98,9 +102,58 @@ def test_re_estimation_over_tied_triphones_never_lowers_the_likelihood(triphones
 
 
 @torch.no_grad()
-def test_a_time_only_recogniser_aligns_as_its_hmms_emissions_do(triphones):
+def test_metrics_start_as_the_shrunk_second_moments_of_each_states_tangents(triphones):
     found = begun(triphones)
-    add_metrics(found, "time")
+    add_metrics(found, prior_frames=30, start="alignment")
+    emission, roots = found.model.emission, found.model.topology.root_of_column
+    frames, groups = zip(*found.aligned_frames(), strict=True)
+    states = np.concatenate([path.columns for paths in groups for path in paths])
+    z = np.c_[torch.cat(frames)[:, -26:-13], np.ones(len(states))]
+
+    def shrunk(rows, prior):
+        return (rows.T @ rows + 30 * prior) / (len(rows) + 30)
+
+    for state, inverse in enumerate(emission.inverse_metrics):
+        pooled = shrunk(z[roots[states] == roots[state]], z.T @ z / len(z))
+        metric = shrunk(z[states == state], pooled)
+        expected = metric / np.linalg.det(metric) ** (1 / 14)
+        np.testing.assert_allclose(np.linalg.inv(inverse), expected, atol=1e-3, rtol=1e-3)
+    add_metrics(found)
+    assert found.model.emission is emission
+
+
+@torch.no_grad()
+def test_an_mpc_gets_the_mean_offsets_of_its_hmm(triphones):
+    found = begun(triphones)
+    add_metrics(found)
+    hmm, mpc, speech = found.teacher.model, found.model, found.speech()
+    offsets, paths = MeanOffsets({}, hmm), found.teacher.alignments(range(5))
+    offsets.accumulate(speech, {item: path.columns for item, path in paths.items()})
+    expected, got = (next(offsets.adapt_model(model, speech, [0]))[0] for model in (hmm, mpc))
+    assert torch.equal(got.emission.densities.means, expected.emission.means)
+    assert not torch.equal(got.emission.densities.means, mpc.emission.densities.means)
+    mpc.emission.adapts_densities = False  # as in checkpoints of earlier releases
+    assert next(offsets.adapt_model(mpc, speech, [0]))[0] is mpc
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "last"),
+    [
+        ("mpc", "much_speech", ["hmm_mmi", "shrunk_metrics"]),
+        ("mpc", "little_speech", ["adapted_mixtures", "metrics"]),
+        ("mpc_paper", "much_speech", ["adapted_mixtures", "metrics"]),
+    ],
+)
+def test_the_amount_of_speech_decides_how_metrics_are_estimated(model, size, last):
+    steps = plan(checked(compose([f"model={model}"])), {"phones", "no_encoder", size}, [])
+    assert [step.name for step in steps[-2:]] == last
+
+
+@pytest.mark.parametrize("only_time", [{"tangents": "time"}, {"time_weight": 1.0}])
+@torch.no_grad()
+def test_a_time_only_recogniser_aligns_as_its_hmms_emissions_do(triphones, only_time):
+    found = begun(triphones)
+    add_metrics(found, **only_time)
     (batch, *_), hmm, mpc = batches_of(found), found.teacher.model, found.model
     scores = hmm.emission(*found.speech().features(batch.items, hmm.front_end))
     expected, got = (
@@ -145,6 +198,37 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     with torch.no_grad():
         refit_state_gaussians(found, "corpus")
     assert error_rate(found) <= 1 / 8  # one clip
+
+
+def test_a_map_of_tied_states_keeps_the_hmms_labels_and_learns_through_its_paths(triphones):
+    found, items = begun(triphones), list(range(10))
+    adapt_speakers(found)
+    found = Stage.starting_from(found.recogniser, found.data)
+    expected = state_targets(found)("train", items).targets.labels
+    with torch.no_grad():
+        add_continuity_map(found, n_streams=99, n_codes=4, n_dimensions=8, n_steps=3)
+    found = Stage.starting_from(found.recogniser, found.data)
+    batch, emission = frame_labels(found)("train", items), found.model.emission
+    assert torch.equal(batch.targets.labels, expected) and emission.codebook.n_streams == 40
+
+    emission.map.streams[-1].requires_grad_(False)
+    objective, losses = AlternatingOptimisation(codes_alone=True, through_paths=True), []
+    optimizer = objective.optimizer(found.model)
+    for _ in range(3):
+        optimizer.zero_grad()
+        losses.append(objective.step(found.model, batch).total)
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[0] > losses[1] > losses[2]
+    with pytest.raises(SeqmodelsError, match="needs codes_alone"):
+        AlternatingOptimisation(through_paths=True)
+
+
+@pytest.mark.parametrize(("labels", "is_tied"), [("alignment", True), ("corpus", False)])
+def test_states_are_not_tied_for_labels_from_the_corpus(labels, is_tied):
+    config = checked(compose(["model=malcom", f"model.labels={labels}"]))
+    names = {step.name for step in plan(config, {"phones", "much_speech"}, [])}
+    assert ("triphones" in names) == ("retied" in names) == is_tied
 
 
 @torch.no_grad()

@@ -158,11 +158,15 @@ class PathPosteriors(Emission):
         """Quantise frames [B,T,D], and return the codes' most likely smooth hidden paths."""
         return self.map.paths(self.codes(x, lengths), lengths)
 
-    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+    def log_posteriors(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """Return log P(state | position) [B,T,U] along the hidden paths of frames [B,T,D]."""
         search = self.map.search(self.codes(x, lengths), lengths)
         with full_precision(x.device):
             positions = search.best_paths()
             if torch.is_grad_enabled() and not torch.compiler.is_exporting():
                 frames = fill_padding(x, lengths)
                 positions = search.with_gradient(positions, self.codebook.indicators(frames))
-        return self.map.streams[-1](positions) - self.prior_scale * self.log_shares
+        return self.map.streams[-1](positions)
+
+    def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
+        return self.log_posteriors(x, lengths) - self.prior_scale * self.log_shares

@@ -22,18 +22,30 @@ class AlternatingOptimisation(Objective):
         codes_alone: If True, find the paths from the codes alone, as recognition does, and train
             only the labels' Gaussians and priors. By default the paths explain both the codes and
             the labels, and the whole map is trained.
+        through_paths: With `codes_alone`, whether to differentiate the paths too. The codes'
+            Gaussians then learn to give paths that predict the labels. Default False.
     """
 
     needs = "targets"
 
-    def __init__(self, learning_rate: NonNegative = 0.02, codes_alone: bool = False) -> None:
+    def __init__(
+        self,
+        learning_rate: NonNegative = 0.02,
+        codes_alone: bool = False,
+        through_paths: bool = False,
+    ) -> None:
+        if through_paths and not codes_alone:
+            raise SeqmodelsError("through_paths needs codes_alone; set both, or neither")
         self.learning_rate, self.codes_alone = learning_rate, codes_alone
+        self.through_paths = through_paths
+        self.interval = "step" if through_paths else "epoch"  # such training may have one epoch
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
         if not hasattr(model.emission, "map"):
             kind = type(model.emission).__name__
             raise SeqmodelsError(f"alternating training needs a continuity map, not {kind}")
-        learned = model.emission.map.streams[-1] if self.codes_alone else model.emission.map
+        only_labels = self.codes_alone and not self.through_paths
+        learned = model.emission.map.streams[-1] if only_labels else model.emission.map
         return torch.optim.Adam(learned.parameters(), self.learning_rate)
 
     def loss(self, model: SequenceModel, batch: Batch) -> Loss:
@@ -41,7 +53,10 @@ class AlternatingOptimisation(Objective):
         frames, lengths = model.encode(batch.features, batch.lengths)
         failed = (labels == NONE).all(1)
         if self.codes_alone:
-            log_probs = emission.map.streams[-1](emission.positions(frames, lengths))
+            if self.through_paths:
+                log_probs = emission.log_posteriors(frames.detach(), lengths)
+            else:
+                log_probs = emission.map.streams[-1](emission.positions(frames, lengths))
             return Loss(-gather_observed(log_probs, labels).sum(), (labels != NONE).sum(), failed)
         symbols = torch.cat([emission.codes(frames, lengths), labels[..., None]], 2)
         paths = emission.map.paths(symbols, lengths)

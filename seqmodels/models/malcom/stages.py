@@ -1,6 +1,8 @@
 """Training steps and frame labels for MALCOM (maximum-likelihood continuity mapping) in ASR."""
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -27,6 +29,8 @@ from seqmodels.stages.supervision import ClipTargets, batch_with_targets, state_
 
 Labels = Literal["alignment", "corpus"]
 
+ENOUGH_FRAMES = 500_000  # the set-up steps sample a larger corpus, since gradient training follows
+
 
 def add_continuity_map(
     stage: Stage,
@@ -40,6 +44,7 @@ def add_continuity_map(
     prior_scale: Finite = 1.0,
     lm_weight: Positive = 4.0,
     front_end: TargetConfig | None = None,
+    n_steps: PositiveInt = 8,
 ) -> None:
     """Replace an HMM's Gaussians by MALCOM's codebook and continuity map (its hidden space).
 
@@ -47,10 +52,11 @@ def add_continuity_map(
 
     Args:
         stage: The training stage: the model, the data, and the previous stage's model.
-        labels: The source of each frame's state label. "alignment", the default, is the previous
-            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
-            evenly among its states; it needs untied phone states.
-        n_streams: The number of equal parts of a frame that are quantised separately. Default 3.
+        labels: The source of each frame's state label. "alignment", the default, is a forced
+            alignment by an earlier model. "corpus" is the corpus's phone times, with each phone
+            divided evenly among its states; it needs untied phone states.
+        n_streams: The number of equal parts of a frame that are quantised separately, at most one
+            for each feature. Default 3.
         n_codes: The codebook size for each stream. Default 256.
         n_dimensions: The dimension of the map. Default 16.
         cutoff: The highest frequency in a path through the map, in Hz. Default 8.
@@ -64,24 +70,45 @@ def add_continuity_map(
             Default 4.
         front_end: A config like those in conf/features/, for features without speaker adaptation.
             The default, None, keeps the current features.
+        n_steps: The number of conjugate-gradient steps in the search for a path. Default 8.
     """
     replace_front_end(stage, front_end)
     model, like = stage.model, stage.model.front_end.mean
     if stage.recogniser.adaptation is None:
         stage.data.fit_front_end(model.front_end)
+    n_streams = min(n_streams, model.n_features)
     codebook = Codebook(model.n_features, n_streams, n_codes).to(like)
     codebook.fit(_sample_frames(stage, 2 * n_codes * POINTS_PER_CENTRE), stage.data.seed)
     sizes = [n_codes] * n_streams + [model.topology.n_columns]
     streams = [Stream(size, n_dimensions, variances == "own") for size in sizes]
-    map = ContinuityMap(streams, cutoff * model.hop, tether)
-    emission, total = PathPosteriors(codebook, map, prior_scale).to(like), dict[str, Tensor]()
-    for frames, lengths, states in _labelled_batches(stage, labels):
-        symbols = torch.cat([emission.codes(frames, lengths), states[..., None]], 2)
-        accumulate(total, map.cooccurrences(symbols, lengths))
-    map.start_from(sum_over_ranks(total, like.device))
-    emission.log_shares.copy_(streams[-1].prior_logits)
+    map = ContinuityMap(streams, cutoff * model.hop, tether, n_steps)
+    emission = PathPosteriors(codebook, map, prior_scale).to(like)
+    _start_map(stage, emission, labels)
     model.emission = emission
     stage.reset_decoding_weights(lm_weight)
+
+
+def _start_map(stage: Stage, emission: PathPosteriors, labels: Labels) -> None:
+    """Initialise the means and priors of the map's codes and states from labelled frames.
+
+    Tied states start at the mean of their untied state, which keeps the eigenproblem small.
+    """
+    (*code_streams, states), like = emission.map.streams, emission.log_shares
+    roots = torch.from_numpy(stage.model.topology.root_of_column).long().to(like.device)
+    untied = Stream(int(roots.max()) + 1, states.n_dimensions).to(like)
+    map, total = ContinuityMap([*code_streams, untied], emission.map.cutoff), dict[str, Tensor]()
+    for frames, lengths, columns in _labelled_batches(stage, labels):
+        known = columns != NONE
+        classes = roots[columns].where(known, NONE)
+        symbols = torch.cat([emission.codes(frames, lengths), classes[..., None]], 2)
+        counts = columns[known].bincount(minlength=len(roots)).double()
+        accumulate(total, {**map.cooccurrences(symbols, lengths), "states": counts})
+    total = sum_over_ranks(total, like.device)
+    map.start_from(total)
+    shares = total["states"] + 0.5
+    emission.log_shares.copy_((shares / shares.sum()).log())
+    states.prior_logits.copy_(emission.log_shares)
+    states.means.copy_(untied.means[roots])
 
 
 def refit_state_gaussians(stage: Stage, labels: Labels = "alignment") -> None:
@@ -92,9 +119,9 @@ def refit_state_gaussians(stage: Stage, labels: Labels = "alignment") -> None:
 
     Args:
         stage: The training stage: the model, the data, and the previous stage's model.
-        labels: The source of each frame's state label. "alignment", the default, is the previous
-            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
-            evenly among its states; it needs untied phone states.
+        labels: The source of each frame's state label. "alignment", the default, is a forced
+            alignment by an earlier model. "corpus" is the corpus's phone times, with each phone
+            divided evenly among its states; it needs untied phone states.
     """
     emission, total = stage.model.emission, dict[str, Tensor]()
     if not isinstance(emission, PathPosteriors):
@@ -113,21 +140,33 @@ def frame_labels(stage: Stage, labels: Labels = "alignment") -> Supervision:
 
     Args:
         stage: The training stage: the model, the data, and the previous stage's model.
-        labels: The source of each frame's state label. "alignment", the default, is the previous
-            model's forced alignment. "corpus" is the corpus's phone times, with each phone divided
-            evenly among its states; it needs untied phone states.
+        labels: The source of each frame's state label. "alignment", the default, is a forced
+            alignment by an earlier model. "corpus" is the corpus's phone times, with each phone
+            divided evenly among its states; it needs untied phone states.
 
     Returns:
         A function from a split's name and clip indices to a batch with frame targets.
     """
     if labels == "alignment":
-        return state_targets(stage)
+        return state_targets(_with_gaussian_teacher(stage))
 
     def supervise(split: str, items: list[int]) -> Batch:
         targets = {item: _corpus_targets(stage.model, stage.speech(split), item) for item in items}
         return batch_with_targets(stage, split, items, targets)
 
     return supervise
+
+
+def _with_gaussian_teacher(stage: Stage) -> Stage:
+    """Replace a teacher that is a continuity map by the HMM of its speaker adaptation, if any.
+
+    That HMM aligns better than a partly trained map, and several times as fast.
+    """
+    teacher, adaptation = copy.copy(stage.teacher), stage.teacher.recogniser.adaptation
+    is_map = isinstance(teacher.model.emission, PathPosteriors)
+    if is_map and adaptation and adaptation.model.topology.has_same_states(teacher.model.topology):
+        teacher.model = adaptation.model
+    return replace(stage, teacher=teacher)
 
 
 def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTargets:
@@ -159,9 +198,13 @@ def _corpus_targets(model: AcousticModel, speech: ClipSet, item: int) -> ClipTar
 
 
 def _labelled_batches(stage: Stage, labels: Labels) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield this rank's training batches as frames [B,T,D], lengths [B] and state labels [B,T]."""
-    supervise = frame_labels(stage, labels)
-    for items in stage.rank_batches():
+    """Yield this rank's training batches as frames [B,T,D], lengths [B] and state labels [B,T].
+
+    Of a large corpus, only enough evenly spaced batches for about `ENOUGH_FRAMES` are used.
+    """
+    supervise, analysis = frame_labels(stage, labels), stage.model.front_end.analysis
+    step = max(1, stage.speech().n_frames(analysis) // ENOUGH_FRAMES)
+    for items in stage.rank_batches()[::step]:
         batch = supervise("train", items)
         yield *stage.model.encode(batch.features, batch.lengths), batch.checked_targets().labels
 
