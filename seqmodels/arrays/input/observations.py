@@ -200,7 +200,7 @@ class Observations:
     def best_states(self) -> Tensor:
         """Return the Viterbi state `[F]` of all F frames."""
         result = self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
-        self.check_possible(lambda: result[self.data.first_rows] == NONE)
+        self.check_possible(lambda: result.min() == NONE)
         return result
 
     def check_possible(self, failures: Callable[[], Any]) -> None:
@@ -302,10 +302,9 @@ class Observations:
 def _check_support(emission: Emission, data: Sequences) -> None:
     """Raise an error that names the frame, if a value is outside its distribution's support."""
     parts: Any = getattr(emission, "parts", [emission])
-    frames = data.frames.detach()
-    columns = [frames[:, span] for span in getattr(emission, "spans", [slice(None)])]
-    for part, values in zip(parts, columns, strict=True):
+    for part, span in zip(parts, getattr(emission, "spans", [slice(None)]), strict=True):
         if hasattr(part, "supports"):
+            values = data.frames.detach()[:, span]
             for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
                 raise SeqmodelsError(
                     f"expected {part.support}, got {values[place, d]:g} in {data.locate(place)}"
