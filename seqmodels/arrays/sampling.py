@@ -385,6 +385,7 @@ class _Continuation:
         arcs = self.filter.draw(self.move_scores, 1, rng)[0]
         columns = chain.emission_columns[arcs]
         for t in np.flatnonzero(np.isin(chain.state_of(columns), chain.options.exact_states))[:1]:
+            assert self.inputs is not None
             delay = self._time_since_entry(self.inputs[t], arcs[t], rng.random())
             self.times = moved_back(self.times, t, delay)
         if chain.ends:

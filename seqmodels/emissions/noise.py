@@ -36,8 +36,10 @@ def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) ->
         of_residuals = _variance_of_changes(_residuals(values[known], inputs[known]))
         has_noise = of_residuals > 1e-12 * variances  # an exact fit leaves only rounding error
         variances = np.where(has_noise, np.minimum(of_residuals, variances), variances)
-    sizes = _quantiles(np.fmax(np.abs(values.T, order="C"), 0), 0.5) if len(rows) else 0
-    return torch.from_numpy(variances.clip((1e3 * torch.finfo(frames.dtype).eps * sizes) ** 2))
+    sizes, precision = np.fmax(np.abs(values), 0), 1e3 * torch.finfo(frames.dtype).eps
+    if (variances < (precision * sizes.max(initial=0)) ** 2).any():
+        variances = variances.clip((precision * np.median(sizes, 0)) ** 2)
+    return torch.from_numpy(variances)
 
 
 def _variance_of_changes(values: Array) -> Array:
@@ -46,21 +48,14 @@ def _variance_of_changes(values: Array) -> Array:
     if (is_missing := np.isnan(columns)).any():  # move the missing values to the end
         columns = np.take_along_axis(columns, is_missing.argsort(kind="stable"), 1)
     changes = np.abs(np.diff(columns), order="C")
-    small = _quantiles(np.where(changes > 0, changes, np.inf), QUANTILE)
-    return (small / GAUSSIAN_QUANTILE) ** 2
-
-
-def _quantiles(rows: Array, level: float) -> Array:
-    """Return a quantile `[D]` of the finite values in each of the `rows`, or infinity if none is.
-
-    One sort takes a tenth of the time of `np.quantile` on each row.
-    """
-    result, counts = np.full(len(rows), np.inf), np.isfinite(rows).sum(1)
+    changes[~(changes > 0)] = np.inf
+    changes.sort()  # one sort takes a tenth of the time of `np.quantile` on each feature
+    small, counts = np.full(len(changes), np.inf), np.isfinite(changes).sum(1)
     used = np.flatnonzero(counts)
-    ordered, places = np.sort(rows), level * (counts[used] - 1)
-    low, high = (ordered[used, nearest(places).astype(int)] for nearest in (np.floor, np.ceil))
-    result[used] = low + (high - low) * (places % 1)
-    return result
+    places = QUANTILE * (counts[used] - 1)
+    low, high = (changes[used, nearest(places).astype(int)] for nearest in (np.floor, np.ceil))
+    small[used] = low + (high - low) * (places % 1)
+    return (small / GAUSSIAN_QUANTILE) ** 2
 
 
 def _residuals(values: Array, inputs: Array) -> Array:

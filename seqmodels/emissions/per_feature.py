@@ -36,7 +36,7 @@ class PerFeature(Emission):
         self.parts: Sequence[Emission] = nn.ModuleList(parts)  # type: ignore[assignment]
         self.names, self.n_columns = list(names), parts[0].n_columns
         self.n_regressors = parts[0].n_regressors
-        widths = (part.n_features if part.has_totals else 1 for part in parts)
+        widths: Any = (part.n_features if part.has_totals else 1 for part in parts)
         self.spans = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
 
     def part_of(self, d: int) -> tuple[Any, slice]:
