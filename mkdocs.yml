@@ -38,6 +38,7 @@ nav:
       - guides/lightning.md
       - guides/gpu.md
       - guides/decoding.md
+      - guides/streaming.md
       - guides/alignment.md
       - guides/pretrained.md
       - guides/fitting.md

@@ -42,6 +42,7 @@ from .recogniser.combination import Combination as Combination
 from .recogniser.export import export as export
 from .recogniser.loading import load as load
 from .recogniser.recogniser import Recogniser as Recogniser
+from .recogniser.stream import Stream as Stream
 from .stages.stage import Stage as Stage
 from .training.data_module import SpeechDataModule as SpeechDataModule
 from .training.module import Training as Training

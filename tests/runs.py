@@ -17,7 +17,8 @@ from seqmodels.stages.supervision import transcripts
 from seqmodels.training.run.train import train
 
 ROOT = Path(__file__).parents[1]
-OF_OTHER_MODELS = {"combination", "aligner", "english"}  # recipes with tests of their own
+# Recipes with tests of their own.
+OF_OTHER_MODELS = {"combination", "aligner", "english", "streaming_hmm", "streaming_neural"}
 MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTHER_MODELS)
 DEFAULT_FORMS = [name for name in MODELS if not name.endswith("_paper")]
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]
@@ -44,7 +45,7 @@ def shortened(*overrides, epochs=2):
             cuts.append(f"model.stages.{name}.epochs={epochs}")
         if stage and stage.get("augment"):
             cuts.append(f"model.stages.{name}.augment=[]")
-    if "model=neural" in overrides:
+    if {"model=neural", "model=streaming_neural"} & set(overrides):
         cuts += SMALL_NETWORK[3 * ("model/encoder=wav2vec2" in overrides) :]  # it has its own sizes
     return [*SMALL, *cuts, *overrides, "report=[]"]
 

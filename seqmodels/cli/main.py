@@ -5,6 +5,7 @@ import os
 import sys
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib.metadata import version
 from pkgutil import resolve_name
 
@@ -56,8 +57,11 @@ def _run_command(arguments: list[str]) -> int | None:
             return resolve_name("seqmodels.cli.train:train_command")(arguments[1:])
         arguments = ["train", "--help"]
     options = vars(_parser().parse_args(arguments))
-    with reporting():
-        return resolve_name(f"seqmodels.cli.{options.pop('command')}")(**options)
+    command = options.pop("command")
+    if "-" in options.get("audio", ()):
+        command = "listen:transcribe_input"
+    with nullcontext() if command.startswith("listen:") else reporting():  # live audio has no end
+        return resolve_name(f"seqmodels.cli.{command}")(**options)
 
 
 def _parser() -> ArgumentParser:
@@ -78,12 +82,18 @@ def _parser() -> ArgumentParser:
 
     purpose, parents = "Print the words spoken in each audio file", (model, grammar, as_json)
     add = command("transcribe", "recognise:transcribe", purpose, *parents).add_argument
-    add("audio", metavar="AUDIO", nargs="+", help="audio files")
+    add("audio", metavar="AUDIO", nargs="+", help="audio files, or - to stream standard input")
+    add("--rate", type=int, metavar="HZ", help="with -, the rate of raw 16-bit mono PCM")
     add("--same-speaker", action="store_true", help="treat all the files as one speaker's")
     add("--n-best", type=int, default=1, metavar="N", help="with --json, list N best hypotheses")
-    formats, purpose = ("txt", "json", "srt", "vtt", "ctm"), "the output format (default: txt)"
-    add("--format", choices=formats, dest="file_format", help=purpose)
+    formats, format_help = ("txt", "json", "srt", "vtt", "ctm"), "the output format (default: txt)"
+    add("--format", choices=formats, dest="file_format", help=format_help)
     add("--output", metavar="DIR", dest="folder", help="write a file for each recording here")
+
+    purpose = "Print the words that the microphone hears"
+    add = command("listen", "listen:listen", purpose, *parents).add_argument
+    add("--microphone", metavar="NAME", help="a device's number, or a part of its name")
+    add("--format", choices=formats, dest="file_format", help=format_help)
 
     purpose = "Measure the word error rate on a corpus"
     add = command("evaluate", "recognise:evaluate", purpose, *parents, corpus).add_argument

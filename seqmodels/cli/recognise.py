@@ -5,7 +5,7 @@ import logging
 from typing import Any
 
 from seqmodels.base.errors import FileError, SeqmodelsError
-from seqmodels.cli.transcript_output import TranscriptOutput
+from seqmodels.cli.transcript_output import TranscriptOutput, chosen_format
 from seqmodels.data.text.lists import read_list
 from seqmodels.data.utterance import Utterance
 from seqmodels.features.cache import FeatureCache
@@ -75,12 +75,13 @@ def transcribe(
     as_json: bool,
     file_format: str | None,
     folder: str | None,
+    rate: int | None = None,
     **model: Any,
 ) -> int:
     """Print or write the words of each audio file. Return 1 if any file failed, else 0."""
-    if as_json and file_format not in (None, "json"):
-        raise SeqmodelsError(f"--json means --format json; leave it out to get {file_format}")
-    file_format = file_format or ("json" if as_json else "txt")
+    if rate is not None:
+        raise SeqmodelsError("--rate is for raw PCM on standard input (-); a file has its own")
+    file_format = chosen_format(file_format, as_json)
     n_best, confidences = n_best if file_format == "json" else 1, file_format in ("json", "ctm")
     output = TranscriptOutput(audio, file_format, folder)
     recogniser, status = open_recogniser(**model), 0

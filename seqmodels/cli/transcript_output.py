@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.graphs.ngram import UNKNOWN
 
 SUBTITLES = ("srt", "vtt")
+_CUE_NUMBER = re.compile(r"^\d+(?=\n[\d:,.]+ --> )", re.MULTILINE)
 
 
 class TranscriptOutput:
@@ -59,14 +62,42 @@ class TranscriptOutput:
                 _check_absent(file)
 
     def _text(self, audio: str, result: Transcript) -> str:
-        words = [word for word in result.words if word.text != UNKNOWN]
-        if self._format in SUBTITLES:
-            return format_subtitles(subtitle_cues(words, result.duration), self._format)
-        if self._format == "ctm":
-            return "".join(ctm_line(self._ids[Path(audio)], word) for word in words)
-        if self._format == "json":
-            return json.dumps({"audio": audio, **_fields(result)}) + "\n"
-        return result.text + "\n"
+        return _formatted(result, self._format, audio, self._ids[Path(audio)])
+
+
+class UtteranceOutput:
+    """The printer of a stream's utterances, which together form one document in `file_format`."""
+
+    def __init__(self, name: str, file_format: str) -> None:
+        self._name, self._format = name, file_format
+        self._header = format_subtitles([], file_format) if file_format in SUBTITLES else ""
+        self._unprinted, self._cue_numbers = self._header, count(1)
+
+    def write(self, result: Transcript) -> None:
+        """Print an utterance at once. One without words appears only in JSON."""
+        if result.tokens or self._format == "json":
+            text = _formatted(result, self._format, self._name, self._name)
+            text = _CUE_NUMBER.sub(lambda _: str(next(self._cue_numbers)), text)
+            print(self._unprinted + text.removeprefix(self._header), end="", flush=True)
+            self._unprinted = ""
+
+
+def chosen_format(file_format: str | None, as_json: bool) -> str:
+    """Return the format that the options `--format` and `--json` ask for."""
+    if as_json and file_format not in (None, "json"):
+        raise SeqmodelsError(f"--json means --format json; leave it out to get {file_format}")
+    return file_format or ("json" if as_json else "txt")
+
+
+def _formatted(result: Transcript, file_format: str, audio: str, recording_id: str) -> str:
+    words = [word for word in result.words if word.text != UNKNOWN]
+    if file_format in SUBTITLES:
+        return format_subtitles(subtitle_cues(words, result.duration), file_format)
+    if file_format == "ctm":
+        return "".join(ctm_line(recording_id, word) for word in words)
+    if file_format == "json":
+        return json.dumps({"audio": audio, **_fields(result)}) + "\n"
+    return result.text + "\n"
 
 
 def _check_absent(file: Path) -> None:

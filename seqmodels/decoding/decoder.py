@@ -17,6 +17,7 @@ from seqmodels.base.serialisation import Serialisable
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.core.model import Scores
+from seqmodels.core.score_stream import why_not_streamable
 from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import FMLLR
@@ -107,6 +108,13 @@ class Decoder(nn.Module, Serialisable):
     def _open_vocabulary(self) -> bool:
         """Whether the search may spell out words that are not in the language model."""
         return False
+
+    @property
+    def _is_causal(self) -> bool:
+        """Whether the model can stream as it is, with no statistics of a whole clip or speaker."""
+        model = self.model
+        adapts = self.adaptation is not None or (model.encoder and model.encoder.speaker_share)
+        return model.front_end.is_causal and not adapts and not why_not_streamable(model)
 
     def as_clips(
         self,

@@ -1,5 +1,7 @@
 """The interface that every emission model implements."""
 
+from collections.abc import Callable
+
 from torch import Tensor, nn
 
 from seqmodels.base.errors import SeqmodelsError
@@ -54,6 +56,20 @@ class Emission(nn.Module, Serialisable, ArrayInterface):
             Log scores `[B, T, U]`. Those of padding and of inactive states may be any finite value.
         """
         raise NotImplementedError
+
+    def frame_context(self) -> tuple[int, int] | None:
+        """Return how many earlier and later frames a frame's scores depend on, for streaming.
+
+        The default, None, means the whole sequence, and such a model cannot stream.
+        """
+        return None
+
+    def scorer(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return `forward` for many short calls, without gradients and with fixed parameters.
+
+        A subclass may prepare here what `forward` would compute from its parameters each time.
+        """
+        return self
 
     def figures(self) -> dict[str, float]:
         """Return named summary values, such as parameter magnitudes, for the training report."""

@@ -84,11 +84,8 @@ class Analysis(FrameSource):
         `gaps` `[n, 2]` are sample ranges of digital silence, which are filled with background
         noise.
         """
-        xp, step = library_of(samples), self.hop * self.sample_rate
-        count = max(1, int(len(samples) / step + 0.5))
-        # Each start is rounded separately, so that a hop of a fractional sample cannot drift.
-        starts = np.floor((np.arange(count) + 0.5) * step - self.window_length / 2 + 0.5)
-        starts, weights = starts.astype(np.int64), as_array_like(self._weights, samples)
+        xp, count = library_of(samples), self._count(len(samples))
+        starts, weights = self._starts(np.arange(count)), as_array_like(self._weights, samples)
         measurements = as_array_like(np.empty((count, weights.shape[1])), samples)
         power = as_array_like(np.empty(count), samples)
         for first in range(0, count, BLOCK):
@@ -110,6 +107,16 @@ class Analysis(FrameSource):
             measurements[filled] += shares * pause[filled % len(pause)]
         measurements += as_array_like(self._floor, samples)
         return measurements
+
+    def _count(self, n_samples: int) -> int:
+        """Return the number of frames in a signal."""
+        return max(1, int(n_samples / (self.hop * self.sample_rate) + 0.5))
+
+    def _starts(self, frames: np.ndarray) -> np.ndarray:
+        """Return the first sample `[T]` of the windows of the frames with these indices `[T]`."""
+        # Each start is rounded separately, so that a hop of a fractional sample cannot drift.
+        centres = (frames + 0.5) * (self.hop * self.sample_rate)
+        return np.floor(centres - self.window_length / 2 + 0.5).astype(np.int64)
 
     def _frame(self, samples: Array, starts: np.ndarray) -> Array:
         """Extract zero-mean frames `[T, window_length]` at the ascending sample indices `starts`.
@@ -156,8 +163,13 @@ class Analysis(FrameSource):
     @cached_property
     def _floor(self) -> np.ndarray:
         """The filter-bank outputs `[K]` of white noise at -90 dB, which keep logarithms finite."""
+        return FLOOR * self._emphasis @ self._weights
+
+    @property
+    def _emphasis(self) -> np.ndarray:
+        """The power gain of pre-emphasis in each bin of the spectrum."""
         delay = np.exp(-2j * np.pi * self.frequencies / self.sample_rate)
-        return FLOOR * np.abs(1 - self.pre_emphasis * delay) ** 2 @ self._weights
+        return np.abs(1 - self.pre_emphasis * delay) ** 2
 
 
 def _overlap(gaps: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

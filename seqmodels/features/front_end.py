@@ -1,6 +1,6 @@
 """The front end: mean and variance normalisation (CMVN), deltas, projections and fMLLR."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,13 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.base.constraints import NonNegative, NonNegativeInt, TargetConfig
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import Serialisable, instantiate
 from seqmodels.features.analysis import Analysis
 from seqmodels.features.bandwidth import estimate_full_band
-from seqmodels.features.context import add_deltas, splice
+from seqmodels.features.causal import CausalAnalysis
+from seqmodels.features.context import DELTA_REACH, add_deltas, splice
 from seqmodels.features.frame_source import FrameSource
+from seqmodels.features.running_statistics import RunningNormaliser
+from seqmodels.features.windows import Window
 
-Normalisation = Literal["speaker", "utterance", "corpus", "none"]
+Normalisation = Literal["speaker", "utterance", "running", "corpus", "none"]
 Stream = Literal["static", "deltas", "slopes", "projected"]
 
 
@@ -30,8 +34,8 @@ class FrontEnd(nn.Module, Serialisable):
 
     Args:
         analysis: The extractor of the frames, such as an `MFCC`.
-        normalise: Whose mean and variance to use: "speaker", "utterance", "corpus" (the training
-            data's) or "none".
+        normalise: Whose mean and variance to use: "speaker", "utterance", "running" (the
+            speech so far, which needs a causal analysis), "corpus" (the training data's) or "none".
         normalise_variance: If False, speakers and utterances are scaled by the training data's
             variance instead of their own.
         prior_frames: The weight, in frames, of the training data's statistics in those of a speaker
@@ -63,6 +67,9 @@ class FrontEnd(nn.Module, Serialisable):
         n_reduced: NonNegativeInt = 0,
     ) -> None:
         super().__init__()
+        if normalise == "running" and not isinstance(analysis, CausalAnalysis):
+            needed = "a causal analysis, such as that of features=causal_mfcc"
+            raise SeqmodelsError(f"normalise=running needs {needed}")
         self.analysis, self.normalise = analysis, normalise
         self.normalise_variance, self.prior_frames = normalise_variance, prior_frames
         self.streams, self.adapted = tuple(streams), adapted
@@ -106,6 +113,12 @@ class FrontEnd(nn.Module, Serialisable):
     def n_features(self) -> int:
         return sum(self.widths)
 
+    @property
+    def is_causal(self) -> bool:
+        """Whether the features need no statistics of a whole clip or speaker."""
+        is_pooled = self.normalise in ("speaker", "utterance")
+        return isinstance(self.analysis, CausalAnalysis) and not is_pooled
+
     def with_settings(self, **settings: object) -> "FrontEnd":
         """Return a copy with some constructor arguments changed, keeping buffers that still fit."""
         other = FrontEnd(**{**self.settings(), **settings}).to(self.mean)
@@ -143,7 +156,25 @@ class FrontEnd(nn.Module, Serialisable):
         `moments` `[B, 3, C]` has the frame count, sum and sum of squares for each clip's CMVN.
         `transforms` `[B, W, W + 1]` are fMLLR transforms of the W features of `streams[0]`.
         """
-        static = self._normalised(frames, moments)
+        return self._derived(self._normalised(frames, moments), lengths, transforms)
+
+    def normaliser(self) -> Callable[[Tensor], Tensor]:
+        """Return a function that normalises successive chunks `[B, t, C]` of causal frames."""
+        if self.normalise == "none":
+            return lambda frames: frames
+        if self.normalise == "corpus":
+            return lambda frames: (frames - self.mean) * self.variance.rsqrt()
+        assert isinstance(self.analysis, CausalAnalysis)
+        prior = self.mean, self.variance, self.prior_frames
+        return RunningNormaliser(self.analysis, *prior, self.normalise_variance)
+
+    def window(self) -> Window:
+        """Return the steps after normalisation, with the context that they need."""
+        reaches = {"static": 0, "projected": self.context}
+        reach = max(reaches.get(stream, 2 * DELTA_REACH) for stream in self.streams)
+        return Window(self._derived, reach, reach)
+
+    def _derived(self, static: Tensor, lengths: Tensor, transforms: Tensor | None = None) -> Tensor:
         if self.n_reduced:
             static = static @ self.reduction.T
         streams = [self._stream(name, static, lengths) for name in self.streams]
@@ -153,10 +184,8 @@ class FrontEnd(nn.Module, Serialisable):
         return streams[0] if len(streams) == 1 else torch.cat(streams, -1)
 
     def _normalised(self, frames: Tensor, moments: Tensor) -> Tensor:
-        if self.normalise == "none":
-            return frames
-        if self.normalise == "corpus":
-            return (frames - self.mean) * self.variance.rsqrt()
+        if self.normalise not in ("speaker", "utterance"):
+            return self.normaliser()(frames)
         count, total, squares = moments[:, :, None].unbind(1)
         weight = count + self.prior_frames
         mean = (total + self.prior_frames * self.mean) / weight

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from seqmodels.base.constraints import Finite, NonNegative, NonNegativeInt, Positive, Proportion
 from seqmodels.base.devices import to_device
+from seqmodels.features.causal import CausalFilterBank
 from seqmodels.features.filter_bank import FilterBank
 from seqmodels.features.front_end import FrontEnd
 
@@ -70,7 +71,7 @@ class Perturbation:
         analysis, n_frames = front_end.analysis, math.ceil(x.shape[1] / speed)
         x = at_speed(x, speed, n_frames)
         lengths = (lengths / speed).round().long().clamp(max=n_frames).maximum(lengths.sign())
-        if type(analysis) is FilterBank and front_end.streams == ("static",):
+        if type(analysis) in (FilterBank, CausalFilterBank) and front_end.streams == ("static",):
             x = self._with_noise(x, lengths, front_end.variance.sqrt(), random)
             x = x @ _like(x, self._warps(len(x), analysis.centres, speed, random))
             gains = self.volume * random.uniform(-1, 1, (len(x), 1, 1))

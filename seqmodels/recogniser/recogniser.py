@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from seqmodels.decoding.transcript import Transcript
 from seqmodels.decoding.user_lexicon import added_pronunciations
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Audio
+from seqmodels.features.excerpt import Excerpt
 from seqmodels.graphs.boosting import boost_phrases
 from seqmodels.graphs.grammar import LanguageModel, Phrases, is_large
 from seqmodels.graphs.lm_cache import read_arpa_cached
@@ -30,6 +31,9 @@ from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import Graph
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.batched import BatchedRecogniser
+
+if TYPE_CHECKING:
+    from seqmodels.recogniser.stream import Stream
 
 HOTWORD_BOOST = 5.0  # nats; chosen by scripts/hotwords.py, on training speakers
 GARBAGE_COSTS = (0.55, 1.5)  # the range of a garbage frame's cost, in multiples of -min_fit
@@ -142,6 +146,34 @@ class Recogniser(BatchedRecogniser):
             raise SeqmodelsError("expected a list of clips; `transcribe` takes one")
         speech = self.as_clips(clips, sample_rate, repeat("one") if same_speaker else None)
         return self.recognise(self.adapt(speech), n_best, confidences=True)
+
+    def stream(self, sample_rate: int) -> "Stream":
+        """Start to recognise live audio, with this recogniser's grammar and hot words.
+
+        A model from `model=streaming_hmm` or `model=streaming_neural` gives the words that
+        `transcribe` gives. One that was trained with speakers' statistics, such as `english`, uses
+        running statistics and no adaptation. It makes more errors, and a warning says so.
+
+        Args:
+            sample_rate: The rate of the samples that will be fed, in Hz.
+
+        Returns:
+            A new stream. A recogniser can have many at once, on different threads.
+
+        Raises:
+            SeqmodelsError: If the model needs whole utterances, or looks more than 0.3 s ahead.
+
+        Examples:
+            >>> import seqmodels, soundfile
+            >>> samples, rate = soundfile.read("clip.wav")
+            >>> stream = seqmodels.load("model.ckpt").stream(rate)
+            >>> finished = stream.feed(samples[:2000]) + stream.feed(samples[2000:])
+            >>> [result.text for result in finished + stream.finish()]
+            ['seven']
+        """
+        from seqmodels.recogniser.stream import Stream  # slow to import
+
+        return Stream(self, sample_rate)
 
     def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
         """Find the times of the words of a known text, and of their phones (forced alignment).
@@ -384,6 +416,12 @@ class Recogniser(BatchedRecogniser):
         n_best: int = 1,
         confidences: bool = False,
     ) -> list[list[Transcript]]:
+        is_one_utterance = isinstance(self.grammar, Phrases) or isinstance(speech, Excerpt)
+        is_plain = list(settings) == [self.weights] and n_best == 1
+        if is_plain and self._is_causal and not is_one_utterance:  # so that streams agree with it
+            from seqmodels.decoding.utterances import recognise_as_streams  # slow to import
+
+            return [recognise_as_streams(self, speech, confidences)]
         results = super().recognise_with(speech, settings, n_best, confidences)
         return self._check_phrases(speech, results)
 

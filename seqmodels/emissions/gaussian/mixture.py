@@ -13,6 +13,7 @@ definitions, and ends with the choice among the faster equivalents in `kernels/`
 """
 
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, ClassVar
 
@@ -118,6 +119,19 @@ class GaussianMixture(GaussianArrayMethods):
         if self.supports_kernel("all_states"):
             return self._kernel_scores(x, lengths, active)
         return self.component_log_densities(x, lengths).logsumexp(3)
+
+    def frame_context(self) -> tuple[int, int]:
+        return self.n_past_frames(), 0
+
+    @torch.no_grad()
+    def scorer(self) -> Callable[[Tensor, Tensor], Tensor]:
+        if (
+            self.supports_kernel("graph_states")
+            and self.is_diagonal
+            and uses_cpu_kernels(self.means)
+        ):
+            return diagonal_cpu.scorer(self._components())
+        return self
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:

@@ -47,3 +47,6 @@ class OutputLayer(Emission):
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         scores = self.network(x).to(x.dtype)
         return scores.log_softmax(2) if self.normalised else scores
+
+    def frame_context(self) -> tuple[int, int]:
+        return 0, 0

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from seqmodels.emissions.frames import valid_frames
+from seqmodels.features.windows import Window
 
 STRIDE = 3
 MAX_BANDS = 128  # wider inputs are assumed not to be spectra, and are not convolved
@@ -42,3 +43,8 @@ class Subsampling(nn.Module):
             y = layer(y)
             y = y.movedim(1, 3).contiguous().movedim(3, 1)  # `vmap` has no memory formats
         return self.linear(y.permute(0, 2, 3, 1).flatten(2)), lengths
+
+    def window(self) -> Window:
+        """Return this block with the context that it needs, for streaming."""
+        later = STRIDE * max(0, len(self.filters) - 1)
+        return Window(lambda x, lengths: self(x, lengths)[0], STRIDE + later, 1 + later, STRIDE)

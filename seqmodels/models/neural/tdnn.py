@@ -17,6 +17,7 @@ from torch.nn.functional import linear, pad
 from seqmodels.base.constraints import NonNegativeInt, PositiveInt, Proportion
 from seqmodels.base.serialisation import Serialisable
 from seqmodels.emissions.frames import valid_frames
+from seqmodels.features.windows import Window
 from seqmodels.models.neural.subsampling import Subsampling
 
 
@@ -35,6 +36,8 @@ class TDNN(nn.Module, Serialisable):
         n_outputs: The dimension of the output. Default 192.
         dropout: In training, each bottleneck channel of each clip is scaled by a random factor
             within `1 ± 2 * dropout`, which is constant over time. Default 0.15.
+        layers_ahead: How many of the layers, the first ones, look a frame ahead. The others look
+            two frames back instead, which lets the network stream. By default all look ahead.
     """
 
     def __init__(
@@ -46,10 +49,12 @@ class TDNN(nn.Module, Serialisable):
         layers: NonNegativeInt = 10,
         n_outputs: PositiveInt = 192,
         dropout: Proportion = 0.15,
+        layers_ahead: NonNegativeInt | None = None,
     ) -> None:
         super().__init__()
         self.subsampling = Subsampling(n_inputs, width, channels)
-        blocks = [FactoredLayer(width, bottleneck, dropout) for _ in range(layers)]
+        n_ahead = layers if layers_ahead is None else layers_ahead
+        blocks = [FactoredLayer(width, bottleneck, dropout, n < n_ahead) for n in range(layers)]
         self.blocks = nn.ModuleList(blocks)
         self.last = nn.Sequential(nn.Linear(width, n_outputs, False), nn.BatchNorm1d(n_outputs))
 
@@ -60,16 +65,26 @@ class TDNN(nn.Module, Serialisable):
             x = block(x, mask)
         return _apply_per_frame(self.last, x), lengths
 
+    def windows(self) -> list[Window]:
+        """Return the network as a chain of stages with limited context, for streaming."""
+        return [
+            self.subsampling.window(),
+            Window(lambda x, _: x.relu(), 0, 0),
+            *(block.window() for block in self.blocks),  # type: ignore[operator]
+            Window(lambda x, _: _apply_per_frame(self.last, x), 0, 0),
+        ]
+
 
 class FactoredLayer(nn.Module):
     """A residual TDNN-F layer, which sees one frame on each side.
 
     Frames t-1 and t are projected down to the bottleneck, and bottleneck frames t and t+1 are
-    projected back up.
+    projected back up. If it does not look ahead, bottleneck frames t-1 and t are.
     """
 
-    def __init__(self, width: int, bottleneck: int, dropout: float) -> None:
+    def __init__(self, width: int, bottleneck: int, dropout: float, looks_ahead: bool) -> None:
         super().__init__()
+        self.looks_ahead = looks_ahead
         self.down = nn.Linear(2 * width, bottleneck, bias=False)
         self.norm, self.dropout = nn.BatchNorm1d(bottleneck), dropout
         self.up = nn.Linear(2 * bottleneck, width, bias=False)
@@ -85,8 +100,14 @@ class FactoredLayer(nn.Module):
             noise = torch.empty_like(narrow[:, :1]).uniform_(-2 * self.dropout, 2 * self.dropout)
             mask = mask * (1 + noise)
         narrow = narrow * mask
-        pairs = torch.cat([narrow, pad(narrow, (0, 0, -1, 1))], 2)
+        shift = 1 if self.looks_ahead else -1
+        pairs = torch.cat([narrow, pad(narrow, (0, 0, -shift, shift))], 2)
         return x + self.up(pairs.flatten(0, 1)).relu_().view(x.shape)
+
+    def window(self) -> Window:
+        """Return this layer with the context that it needs, for streaming."""
+        future = int(self.looks_ahead)
+        return Window(lambda x, _: self(x, x.new_ones(())), 2 - future, future)
 
 
 def _apply_per_frame(layer: nn.Module, x: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ The results match `diagonal_tensor.py`. Padding, inactive states, unused compone
 posteriors are skipped. The backward pass computes the same moments, weighted by the gradient.
 """
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,12 @@ def scores(parts: Components, x: Tensor, lengths: Tensor, active: Tensor | None)
     return PackedBatch(parts, x, lengths).scores(active)
 
 
+def scorer(parts: Components) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return `scores` as a function of frames and lengths, which packs the components only once."""
+    packed = PackedBatch(parts, parts.centre[None, None], torch.ones(1))
+    return lambda x, lengths: copy.copy(packed).set_frames(x, lengths).scores(None)
+
+
 def moments(parts: Components, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
     """Compute the posterior-weighted `counts`, `sums` and `products` of residuals and lags."""
     return PackedBatch(parts, x, lengths).moments(posteriors, len(parts.lags) + 1, False)
@@ -40,12 +48,9 @@ class PackedBatch:
     columns = np.empty((0, 0), np.int64)  # [B*T,K], each frame's states if weights are sparse
 
     def __init__(self, parts: Components, x: Tensor, lengths: Tensor) -> None:
-        self.shape, self.dtype = x.shape, x.dtype
-        n_sequences, n_frames, n_features = x.shape
+        self.set_frames(x, lengths)
+        n_features = x.shape[2]
         self.width = n_features + -n_features % NARROW
-        self.real = np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
-        self.rows = np.flatnonzero(self.real)
-        self.x = kernel_array(x).reshape(-1, n_features)
         self.centre, self.lags = kernel_array(parts.centre), np.array([0, *parts.lags])
 
         constants, coefficients = kernel_array(parts.constants), kernel_array(parts.coefficients)
@@ -59,6 +64,15 @@ class PackedBatch:
         self.means = self._padded(kernel_array(parts.means)[self.live])
         self.scales = self._padded(kernel_array(parts.scales)[self.live])
         self.coefficients = self._padded(coefficients.reshape(n_sets, len(parts.lags), n_features))
+
+    def set_frames(self, x: Tensor, lengths: Tensor) -> "PackedBatch":
+        """Replace the frames `[B, T, D]`, and return this batch."""
+        self.shape, self.dtype = x.shape, x.dtype
+        n_sequences, n_frames, n_features = x.shape
+        self.real = np.arange(n_frames) < np.asarray(lengths).reshape(n_sequences, 1)
+        self.rows = np.flatnonzero(self.real)
+        self.x = kernel_array(x).reshape(-1, n_features)
+        return self
 
     def scores(self, active: Tensor | None) -> Tensor:
         """Compute log densities `[B, T, U]` for the states in the mask `active` `[B, U]`."""
