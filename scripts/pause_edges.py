@@ -5,37 +5,38 @@
 Each recording joins short phrases with pauses between them. There are two kinds of phrase:
 
 - Synthetic digits, whose true times come from the synthesiser.
-- AN4's utterances, cut where their level first and last comes within 30 dB of its peak. Nothing
-  is left outside those times, so they are the true edges.
+- Three words cut from running speech in Mini LibriSpeech. There is speech up to each cut and
+  nothing beyond it, so the cuts are the true edges. They are more abrupt than natural ones. Whole
+  utterances trimmed by their level would not do, since breath can be as loud as a last phone.
 
 Each is aligned as it is, and with noise, reverberation, a breath after every phrase, or its final
 fricatives 15 dB quieter. The script prints the mean error of starts and of ends (positive is late),
-and the share of final fricatives that lose over half of their length. It fails if a mean over all
-the conditions is 10 ms or more.
+and the share of final fricatives that lose over half of their length. It fails if, for either kind,
+a mean over the conditions is 10 ms or more.
 """
 
 import argparse
 import sys
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
-from scipy.ndimage import median_filter
 
 import seqmodels
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import read_named
 from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.data.synthetic.synthesiser import Voice, speak
-from seqmodels.data.utterance import Segment
+from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.models.aligner.augmentation import RATE, AcousticEnvironment
+from seqmodels.recogniser.recogniser import Recogniser
 
 MAX_BIAS = 0.01  # seconds
-PAUSE, N_PHRASES, TRIM = 0.5, 6, 30  # seconds; in a recording; dB below the peak
-STEP = RATE // 100  # samples
-MAX_GAP = 0.15  # seconds; a sound beyond a longer gap may not be speech
+PAUSE, FADE = 0.5, 0.003  # seconds; the fade prevents a click at a cut
+N_PHRASES, N_WORDS = 6, 3  # in a recording, and in a phrase of real speech
+STOPS = ("P", "T", "K", "B", "D", "G", "CH", "JH")
 FRICATIVES = ("S", "Z", "F", "V", "TH")
 DRY = AcousticEnvironment(noise="white", snr=50)
 CONDITIONS = {
@@ -70,21 +71,24 @@ def synthetic_phrases(seed: int) -> list[Phrase]:
     return phrases
 
 
-def trimmed_phrases() -> Iterator[list[Phrase]]:
-    """Yield trimmed utterances for each of AN4's training speakers."""
-    for _, group in groupby(read_named("an4").split("train"), lambda u: u.speaker):
-        phrases = []
-        for utterance in sorted(group, key=lambda u: len(u.words)):
-            samples = read_audio(utterance.audio, RATE)[0]
-            power = np.diff(samples[: len(samples) // STEP * STEP].reshape(-1, STEP)).var(1)
-            power = median_filter(power, 13, mode="constant")  # which removes clicks
-            floor = max(power.max() / 10 ** (TRIM / 10), 10 * np.quantile(power, 0.1))
-            loud = STEP * np.flatnonzero(power > floor)
-            if np.diff(loud).max(initial=0) < MAX_GAP * RATE:
-                kept = samples[loud[0] : loud[-1] + STEP] - samples.mean()
-                phrases.append(Phrase(kept, utterance.words, 0, len(kept) / RATE))
-        if phrases:
-            yield phrases[:N_PHRASES]
+def cut_phrases(recogniser: Recogniser, sentences: Iterable[Utterance]) -> Iterator[Phrase]:
+    """Yield phrases cut from running speech, whose first and last phones can be heard throughout.
+
+    A stop cannot, since its closure is silent. The alignment only chooses where to cut.
+    """
+    for sentence in sentences:
+        samples = read_audio(sentence.audio, RATE)[0]
+        aligned = recogniser.align(samples, " ".join(sentence.words), RATE)
+        for n in range(0, len(aligned.words) - N_WORDS - 1, N_WORDS):
+            before, *words, after = aligned.words[n : n + N_WORDS + 2]
+            start, end = words[0].start, words[-1].end
+            first, *_, last = (p for p in aligned.phones if start <= p.start < end)
+            is_running = all(b.start - a.end < 1e-3 for a, b in pairwise([before, *words, after]))
+            if is_running and first.text not in STOPS and last.text not in STOPS:
+                kept = samples[round(start * RATE) : round(end * RATE)]
+                kept = kept * signal.windows.tukey(len(kept), 2 * FADE * RATE / len(kept))
+                last = Segment(last.text, last.start - start, end - start)
+                yield Phrase(kept, tuple(word.text for word in words), 0, end - start, last)
 
 
 def record(phrases: Sequence[Phrase], condition: str, seed: int) -> tuple[np.ndarray, list[float]]:
@@ -131,15 +135,18 @@ def main() -> None:
     )
     parser.add_argument("checkpoint")
     parser.add_argument("--voices", type=int, default=8, help="synthetic voices")
-    parser.add_argument("--speakers", type=int, default=8, help="speakers from AN4")
+    parser.add_argument("--speakers", type=int, default=8, help="speakers of real speech")
     parser.add_argument("--skip", type=int, default=0, help="voices and speakers to pass over")
     options = parser.parse_args()
-    recogniser, first, biases = seqmodels.load(options.checkpoint), options.skip, []
+    recogniser, first, worst = seqmodels.load(options.checkpoint), options.skip, 0.0
     sets = {"synthetic": [synthetic_phrases(first + n) for n in range(options.voices)]}
     if options.speakers:
-        sets["AN4"] = list(trimmed_phrases())[first : first + options.speakers]
+        groups = groupby(read_named("mini_librispeech").split("train"), lambda u: u.speaker)
+        chosen = islice(groups, first, first + options.speakers)
+        sets["real"] = [list(islice(cut_phrases(recogniser, g), N_PHRASES)) for _, g in chosen]
     for name, speakers in sets.items():
-        for condition in list(CONDITIONS)[: None if name == "synthetic" else -1]:
+        biases = []
+        for condition in CONDITIONS:
             rows = []
             for seed, phrases in enumerate(speakers, first):
                 samples, offsets = record(phrases, condition, seed)
@@ -153,9 +160,10 @@ def main() -> None:
                 f"ends {1000 * ends.mean():+.0f} ms (mean size {1000 * np.abs(ends).mean():.0f}); "
                 f"{np.nansum(cut):.0f} of {np.isfinite(cut).sum()} final fricatives cut"
             )
-    start, end = np.mean(biases, 0)
-    print(f"Over all conditions: starts {1000 * start:+.1f} ms, ends {1000 * end:+.1f} ms")
-    if not max(abs(start), abs(end)) < MAX_BIAS:
+        start, end = np.mean(biases, 0)
+        print(f"{name}, all conditions: starts {1000 * start:+.1f} ms, ends {1000 * end:+.1f} ms")
+        worst = np.abs([worst, start, end]).max()
+    if not worst < MAX_BIAS:
         sys.exit(f"Check failed: a bias is {1000 * MAX_BIAS:.0f} ms or more")
 
 

@@ -269,8 +269,7 @@ class Aligner:
 
     def _refine_boundaries(self, alignment: PieceAlignment, clip: Clip) -> PieceAlignment:
         assert clip.samples is not None
-        rough = [phone for word in alignment.words for phone in word.phones]
-        phones = iter(self._refiner(rough, clip.samples[0]))
+        phones = iter(self._refiner([word.phones for word in alignment.words], clip.samples[0]))
         words = [w._replace(phones=tuple(islice(phones, len(w.phones)))) for w in alignment.words]
         return alignment._replace(words=words)
 
