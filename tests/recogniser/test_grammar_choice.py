@@ -2,14 +2,18 @@ import math
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import seqmodels
 from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.cli.main import main
 from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.corpora.named import read_named
+from seqmodels.data.synthetic.articulation import DIGITS
 from seqmodels.graphs.grammar import LanguageModel
 from seqmodels.graphs.ngram import NGram
+from tests.runs import compose, train
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests/checkpoints/format2"
@@ -60,6 +64,28 @@ def test_every_kind_of_model_rejects_other_words_and_accepts_its_phrases(name):
     recogniser = seqmodels.load(STORED / f"{name}.ckpt").with_grammar(phrases=["four", "9"])
     results = recogniser.transcribe_all(map(said, ["four", "nine", "six", "two three six"]), RATE)
     assert [result.text for result in results] == ["four", "nine", "", ""]
+
+
+def count_accepted_snippets(recogniser):
+    samples = read_audio(ROOT / "examples/raffle.opus", RATE, 1, 17)[0]
+    return sum(bool(r.text) for r in recogniser.transcribe_all(np.array_split(samples, 20), RATE))
+
+
+def test_a_small_model_rejects_snippets_of_real_speech():
+    recogniser = seqmodels.load(STORED / "hmm.ckpt")
+    assert count_accepted_snippets(recogniser.with_grammar(phrases=recogniser.grammar.words)) == 0
+
+
+@pytest.mark.slow
+def test_whole_words_reject_other_speech_and_accept_a_new_speaker(tmp_path):
+    train(compose(["model=hmm", "data=digits", "data.test_speaker=theo", f"out={tmp_path}"]))
+    recogniser = seqmodels.load(tmp_path / "model.ckpt").with_grammar(phrases=list(DIGITS))
+    assert count_accepted_snippets(recogniser) <= 2
+    clips = [u for u in read_named("digits").utterances if u.speaker == "theo"][::10]
+    results = recogniser.transcribe_all(
+        (read_audio(u.audio, RATE, u.start, u.end)[0] for u in clips), RATE
+    )
+    assert np.mean([r.tokens == u.words for r, u in zip(results, clips, strict=True)]) >= 0.9
 
 
 def test_the_command_prints_no_words_for_other_speech(tmp_path, capsys):
