@@ -376,6 +376,24 @@ def test_ar_comparison_compares_the_model_with_its_hmm(script, tmp_path):
 
 
 @pytest.mark.slow
+def test_small_speakers_compares_two_systems_on_relabelled_clips(script, tmp_path):
+    brief = [*BRIEF, "objective=em", *one_epoch_of("mixtures", "adapt", "adapted_mixtures", "ar")]
+    rows = table(script("small_speakers", tmp_path, *brief))[1:]
+    for (corpus, words, *rates, _), n_folds in zip(rows, (2, 1), strict=True):
+        for system, rate in zip(("all_adapted", "default"), rates, strict=True):
+            errors = sum(
+                errors_of(tmp_path / corpus / f"{system}_{n}").sum() for n in range(n_folds)
+            )
+            assert rate.startswith(f"{100 * errors / int(words):.1f} (")
+        relabelled = named.folder(tmp_path / corpus / "data/0.csv")
+        speakers = [u.speaker for u in relabelled.utterances]
+        assert set(map(speakers.count, speakers)) <= {1, 2, 3, 4, 5}
+        real = [{u.speaker.split("/")[0] for u in relabelled.split(s)} for s in ("train", "test")]
+        assert not set.intersection(*real)
+    assert rows[0][1] == "60"  # every clip of FSDD is tested once
+
+
+@pytest.mark.slow
 def test_mpc_comparison_compares_each_mpc_with_its_hmm(script, tmp_path):
     brief = [*BRIEF, *one_epoch_of("mixtures", "triphones", "metrics")]
     hmm, *mpcs = table(script("mpc_comparison", "--sizes", 2, "--out", tmp_path, *brief))[1:]

@@ -80,9 +80,13 @@ stages:
     change: ${model.split}
     objective: ${model.em}
     epochs: 2
-  adapt: # speaker-adaptive training (fMLLR); `shifts` adds per-speaker offsets of the means
+  adapt: # speaker-adaptive training (fMLLR)
     when: no_encoder
-    change: {_target_: seqmodels.models.hmm.transforms.adapt_speakers, passes: 3, shifts: true}
+    change:
+      _target_: seqmodels.models.hmm.transforms.adapt_speakers
+      passes: 3 # rounds of estimating each speaker's transform
+      min_frames: auto # for a transform; auto is 150, or 1,000 if many speakers have fewer
+      shifts: true # add per-speaker offsets of the means
     objective: ${model.em}
     repeat: 2
     epochs: 2
@@ -104,8 +108,9 @@ stages:
     when: [much_speech, no_encoder]
     change:
       _target_: seqmodels.models.hmm.transforms.adapt_speakers
-      passes: 3 # rounds of estimating each speaker's transform
-      speech_only: true # estimate it without the frames of silence
+      passes: 3
+      min_frames: auto
+      speech_only: true # estimate the transforms without the frames of silence
       shifts: true
     objective: ${model.em}
     epochs: 2

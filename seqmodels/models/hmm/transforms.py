@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import torch
@@ -14,6 +15,11 @@ from seqmodels.features.transforms import lda, mllt
 from seqmodels.models.hmm.stages import restart_gaussians
 from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
+
+MIN_FRAMES = 150  # for a speaker's transform, if the training speakers have much speech
+SMALL_SPEAKER = 1000  # frames; with fewer, a transform fits the words spoken as well as the voice
+# Small speakers count as many if there are this number, with this share of the training frames.
+MANY_SMALL, SMALL_SHARE = 20, 0.1
 
 
 @refuses("encoder")
@@ -75,7 +81,7 @@ def adapt_speakers(
     stage: Stage,
     passes: PositiveInt = 2,
     prior_frames: NonNegative = 200.0,
-    min_frames: NonNegativeInt = 150,
+    min_frames: NonNegativeInt | Literal["auto"] = MIN_FRAMES,
     speech_only: bool = False,
     shifts: bool = False,
 ) -> None:
@@ -89,15 +95,33 @@ def adapt_speakers(
         passes: The number of rounds of finding paths and estimating transforms. Default 2.
         prior_frames: The weight, in frames, of a prior that shrinks a transform toward the
             identity. Default 200.
-        min_frames: A speaker with fewer frames gets no transform. Default 150.
+        min_frames: A speaker with fewer frames gets no transform, in training or recognition.
+            Default 150. "auto" is 150 too, but 1,000 if at least 20 training speakers have fewer
+            frames than that, and together have a tenth of all frames.
         speech_only: Whether to leave silence frames out of the estimate. Default False.
         shifts: Whether recognition also estimates per-speaker offsets of the state means. It is
             ignored unless the states are tied. Default False.
     """
     model, recogniser = stage.model, stage.recogniser
+    if min_frames == "auto":
+        min_frames = SMALL_SPEAKER if _has_many_small_speakers(stage) else MIN_FRAMES
     model.front_end = model.front_end.with_settings(adapted=True)
     frozen, shifts = copy.deepcopy(model), shifts and model.topology.tree is not None
     recogniser.adaptation = FMLLR(frozen, passes, prior_frames, min_frames, speech_only, shifts)
+
+
+def _has_many_small_speakers(stage: Stage) -> bool:
+    """Return whether many training speakers have too little speech for a reliable transform.
+
+    Such a transform moves frames toward the words that it is given. In training these are right,
+    so the model learns to expect a closer fit than recognition can give, and in recognition it
+    preserves the first pass's errors. Those speakers are better left unadapted. But a model that
+    is trained on adapted speech alone needs a transform even for one short clip.
+    """
+    moments = stage.data.unadapted().scan(stage.model.front_end.analysis).moments
+    n_frames = np.array([sums[0, 0] for sums in moments.values()])
+    small = n_frames[n_frames < SMALL_SPEAKER]
+    return len(small) >= MANY_SMALL and bool(small.sum() >= SMALL_SHARE * n_frames.sum())
 
 
 def _labelled_frames(stage: Stage) -> Iterator[tuple[Tensor, Tensor]]:
