@@ -80,13 +80,20 @@ def plain_config(
             is_word |= key == "init_from" and is_shipped(entry[name])
             if key != "out" and not is_word:
                 entry[name] = os.path.abspath(entry[name])
-    _drop_referred_keys(config, str(OmegaConf.to_container(composed)), overrides)
+    unresolved: Any = OmegaConf.to_container(composed)
+    _drop_referred_keys(config, str(unresolved), overrides)
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "data.root" in keys:
         _take_root_as_folder(config["data"])
     if config.get("init_from") and (kept := sorted(filter(INHERITED.fullmatch, keys))):
         config["overridden"] = kept
-    if checked(config).resume:
+    valid = checked(config)
+    for name, stage in valid.model.stages.items():
+        if stage and _would_hide_override(
+            unresolved["model"]["stages"], name, stage.replaces, keys
+        ):
+            config["model"]["stages"][name]["when"] = "never"
+    if valid.resume:
         _check_resumable(config, keys, from_defaults)
     return config
 
@@ -119,6 +126,24 @@ def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequ
         if key not in ModelConfig.model_fields and not _refers_to(text, key):
             known = ", ".join(name for name in config["model"] if name != key)
             raise SeqmodelsError(f"model.{key}: no stage uses such a key; choose from {known}")
+
+
+def _would_hide_override(
+    stages: dict[str, Any], name: str, replaced: Sequence[str], keys: Sequence[str]
+) -> bool:
+    """Return whether the user set a key that affects the `replaced` stages but not stage `name`.
+
+    `stages` still has its `${...}` interpolations, and `keys` are the dotted keys of the overrides.
+    """
+    theirs, own = str([stages.get(other) for other in replaced]), str(stages[name])
+    for key in keys:
+        match key.split("."):
+            case ["model", "stages", stage, *_] if stage in replaced:
+                return True
+            case ["model", setting, *_] if _refers_to(theirs, setting):
+                if not _refers_to(own, setting):
+                    return True
+    return False
 
 
 def _refers_to(text: str, key: str) -> bool:

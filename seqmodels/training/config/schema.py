@@ -133,6 +133,8 @@ class StageConfig(Section):
         epochs: The number of epochs after the set-up step.
         repeat: How many times the set-up step and its epochs run.
         when: The stage conditions that must all hold, or the stage is skipped.
+        replaces: Stages that are skipped if this one runs. If the user overrides a setting of
+            theirs that this one does not share, they run and this one is skipped.
         requires: Keys of `model` that must be true, each with the error to give if it is not.
         slower: Factors on the learning rate, each applied if its stage condition holds.
         batch_frames: The approximate frames in a random batch; None makes large sorted batches.
@@ -156,6 +158,7 @@ class StageConfig(Section):
     epochs: NonNegativeInt = 0
     repeat: NonNegativeInt = 1
     when: Annotated[list[ConditionName], BeforeValidator(_as_list)] = []
+    replaces: Annotated[list[str], BeforeValidator(_as_list)] = []
     requires: dict[str, str] = {}
     slower: dict[ConditionName, Positive] = {}
     batch_frames: PositiveInt | None = None

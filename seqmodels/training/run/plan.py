@@ -106,15 +106,17 @@ def excluded_stages(
     `conditions` has the facts that a stage's `when` key may require, such as "phones". `done` names
     the stages that the `init_from` checkpoint went through, and `ran` those that a resumed run has
     finished. A checkpoint that skipped a stage because its own corpus did not meet the stage's
-    condition, and then went on to later stages, does not go back to it.
+    condition, and then went on to later stages, does not go back to it. One that has been through a
+    stage that `replaces` others keeps to that stage on any corpus.
     """
     reasons, stages, has_stopped = {}, config.model.stages, False
+    settled = {*ran, *(name for name in done if (stage := stages.get(name)) and stage.replaces)}
     for name, stage in stages.items():
         if not (stage and stage.repeat):
             reasons[name] = SWITCHED_OFF
         elif has_stopped:
             reasons[name] = f"comes after stop_after={config.stop_after}"
-        elif name not in ran and (unmet := [c for c in stage.when if c not in conditions]):
+        elif name not in settled and (unmet := [c for c in stage.when if c not in conditions]):
             reason = f"unmet condition: {', '.join(unmet)}"
             reasons[name] = SWITCHED_OFF if "never" in unmet else reason
         has_stopped |= name == config.stop_after
@@ -123,6 +125,9 @@ def excluded_stages(
     for name, stage in remaining[:last_done]:
         if name not in done and CORPUS_CONDITIONS.intersection(stage.when):
             reasons[name] = "init_from skipped it, and has been through later stages"
+    for name, stage in remaining:
+        if name not in reasons:
+            reasons |= dict.fromkeys(stage.replaces, f"replaced by {name}")
     return reasons
 
 
