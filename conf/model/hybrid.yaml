@@ -1,5 +1,8 @@
 # Trains a hybrid HMM/neural network: the stages of hmm.yaml, and then a frame classifier on that
 # HMM's alignments. The model is in seqmodels/models/hybrid/emission.py.
+#
+# With much speech, the stage `large_network` replaces `network` and `realign`, unless the command
+# line overrides one of those, `model.network` or `model.augment`.
 defaults: [hmm, _self_]
 
 name: hybrid
@@ -12,6 +15,13 @@ network: # any nn.Module that is built from (n_inputs, n_outputs) and these keys
   activation: relu
   dropout: 0.0
   input_noise: 0.8 # standard deviation of the noise added to the inputs in training
+large_network: # the same, for the stage of that name
+  _target_: seqmodels.models.hybrid.residual.ResidualMLP
+  width: 160 # between the blocks
+  hidden: 512 # ReLUs in each block
+  blocks: 4
+  rank: 96 # of the output layer
+  input_noise: 0.5
 soft_targets: false # train on the HMM's state posteriors, not on its best path
 augment: # extra copies of the training speech; `alone` treats each clip as its own speaker
   - {speed: 0.87, alone: true}
@@ -19,6 +29,35 @@ augment: # extra copies of the training speech; `alone` treats each clip as its 
   - {noise: white, snr: 15.0}
 
 stages:
+  large_network:
+    when: [much_speech, no_encoder]
+    replaces: [network, realign]
+    change:
+      _target_: seqmodels.models.hybrid.stages.add_network
+      network: ${model.large_network}
+      front_end: ${model.front_end}
+      context: 5
+      stride: 3
+      prior_scale: 0.8
+      offset_scale: 0.75 # weight of the speaker's offsets from the HMM's means
+      lm_weight: 10.0 # where tuning starts
+      beam: 12.0
+    supervision: &targets
+      _target_: seqmodels.stages.supervision.state_targets
+      soft: ${model.soft_targets}
+    objective:
+      _target_: seqmodels.objectives.frames.SubsampledCrossEntropy
+      learning_rate: 0.015
+      weight_decay: 0.1
+      every: 8 # an epoch uses one frame in this many
+    perturb: # only a random change of tempo
+      _target_: seqmodels.features.perturbation.Perturbation
+      speed: 0.1
+      band_masks: 0
+      hidden: 0.0
+    batch_frames: 16000
+    min_batches: 100
+    epochs: 14
   network:
     change:
       _target_: seqmodels.models.hybrid.stages.add_network
@@ -28,9 +67,7 @@ stages:
       context: 4 # input frames on each side of the current one
       stride: 3 # their spacing, in frames
       prior_scale: 1.0 # posteriors are divided by the priors to this power
-    supervision: &targets
-      _target_: seqmodels.stages.supervision.state_targets
-      soft: ${model.soft_targets}
+    supervision: *targets
     objective:
       _target_: seqmodels.objectives.frames.CrossEntropy
       learning_rate: 0.002

@@ -1,6 +1,7 @@
 """The interface that every emission model implements."""
 
 from collections.abc import Callable
+from typing import Self
 
 from torch import Tensor, nn
 
@@ -74,6 +75,18 @@ class Emission(nn.Module, Serialisable, ArrayInterface):
     def figures(self) -> dict[str, float]:
         """Return named summary values, such as parameter magnitudes, for the training report."""
         return {}
+
+    @property
+    def takes_offsets(self) -> bool:
+        """Whether recognition adapts this emission to speakers by `with_offsets`."""
+        return False
+
+    def with_offsets(self, offsets: Tensor, means: Tensor, variances: Tensor) -> Self:
+        """Return a copy for a speaker whose frames in each state are shifted by `offsets`.
+
+        `means` and `variances` are the states' moments in training. All three are `[U, D]`.
+        """
+        raise NotImplementedError
 
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Compute the sufficient statistics of one batch for the M-step of EM.

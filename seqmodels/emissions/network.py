@@ -101,6 +101,10 @@ class FrameClassifier(Emission):
         """Compute every state's log score `[N, U]` from flattened windows of frames `[N, W]`."""
         raise NotImplementedError
 
+    def frame_context(self) -> tuple[int, int]:
+        """Return how many earlier and later frames a frame's scores depend on."""
+        return self.context * self.stride, self.context * self.stride
+
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         inside = valid_frames(x, lengths).nonzero(as_tuple=True)  # the only device synchronisation
         scores = x.new_zeros(*x.shape[:2], self.n_columns)

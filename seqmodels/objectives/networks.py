@@ -1,9 +1,10 @@
-"""The optimiser (Muon and AdamW) and learning-rate schedule that CTC and LF-MMI training share."""
+"""The optimiser (Muon and AdamW) and learning-rate schedule for training deep networks."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 import torch
+from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from seqmodels.base.constraints import NonNegative
@@ -13,7 +14,7 @@ from seqmodels.objectives.muon import Muon
 
 WARM_UP = 0.02  # the fraction of all steps during which the learning rate rises
 LAST_RATE = 0.02  # the lowest learning rate, as a fraction of the peak
-SMALLEST_SIDE = 16  # an encoder matrix with fewer rows or columns uses AdamW instead of Muon
+SMALLEST_SIDE = 16  # a matrix with fewer rows or columns uses AdamW instead of Muon
 
 
 class NetworkObjective(Objective):
@@ -39,13 +40,13 @@ class NetworkObjective(Objective):
         self.rates = dict(rates or {})
 
     def optimizer(self, model: SequenceModel) -> torch.optim.Optimizer:
-        """Create an optimiser with Muon for the encoder's large matrices and AdamW elsewhere."""
+        """Create an optimiser with Muon for the large hidden matrices and AdamW elsewhere."""
         by_options = defaultdict(list)
         for name, value in model.named_parameters():
             if value.requires_grad and value.numel():
                 is_matrix = value.ndim > 1
                 is_wide = is_matrix and min(len(value), value[0].numel()) >= SMALLEST_SIDE
-                is_hidden = is_wide and name.startswith("encoder.")
+                is_hidden = is_wide and self._is_hidden(model, name, value)
                 by_options[rate_factor(name, self.rates), is_matrix, is_hidden].append(value)
         groups = []
         for (factor, is_matrix, is_hidden), params in by_options.items():
@@ -66,3 +67,7 @@ class NetworkObjective(Objective):
             return max(LAST_RATE, min(done / WARM_UP, (1 - done) / (1 - WARM_UP)))
 
         return LambdaLR(optimizer, factor)
+
+    def _is_hidden(self, model: SequenceModel, name: str, matrix: Tensor) -> bool:
+        """Return whether a named parameter belongs to a hidden layer, and not the output layer."""
+        return name.startswith("encoder.")

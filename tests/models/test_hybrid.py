@@ -69,3 +69,17 @@ def test_a_third_party_network_is_rebuilt_only_with_trust():
 def test_an_invalid_network_config_raises_a_clear_error(network, message):
     with pytest.raises(SeqmodelsError, match=message):
         Hybrid(np.arange(3), 2, network)
+
+
+def test_mean_offsets_add_a_gaussian_log_likelihood_ratio_to_a_copy():
+    torch.manual_seed(0)
+    model = Hybrid(np.array([0, 1, 1]), 2, MLP, context=2, stride=3, offset_scale=0.5)
+    x, lengths = torch.randn(1, 9, 2), torch.tensor([9])
+    offsets, means, deviations = torch.rand(3, 3, 2) + 0.5
+    before, after = (
+        torch.distributions.Normal(centres, deviations).log_prob(x[:, :, None]).sum(3)
+        for centres in (means, means + offsets)
+    )
+    adapted = model.with_offsets(offsets, means, deviations**2)
+    torch.testing.assert_close(adapted(x, lengths), model(x, lengths) + 0.5 * (after - before))
+    assert model.takes_offsets and not Hybrid(np.arange(3), 2, MLP).takes_offsets

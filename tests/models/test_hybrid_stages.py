@@ -6,9 +6,13 @@ import seqmodels
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.cli.train import compose
 from seqmodels.features.conditions import Condition
+from seqmodels.models.hybrid.residual import ResidualMLP
 from seqmodels.models.hybrid.stages import add_network
+from seqmodels.stages import conditions
 from seqmodels.stages.supervision import state_targets
-from tests.runs import run, stage_of
+from seqmodels.training.config.schema import checked
+from seqmodels.training.run.plan import plan
+from tests.runs import SMALL, run, stage_of
 
 MLP = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [8]}
 ITEMS = [0, 7, 3]
@@ -86,3 +90,46 @@ def test_a_users_own_module_trains_on_soft_targets_and_loads_only_with_trust(tea
     assert type(recogniser.model.emission.network) is torch.nn.Linear
     with pytest.raises(SeqmodelsError, match="trust"):
         seqmodels.load(tmp_path / "model.ckpt")
+
+
+def network_stages(overrides, much_speech, done=()):
+    holding = {"phones", "no_encoder", *["much_speech"] * much_speech}
+    steps = plan(checked(compose(["model=hybrid", *overrides])), holding, list(done))
+    return [step.name for step in steps if step.config.by_gradient]
+
+
+@pytest.mark.parametrize(
+    ("override", "expected"),
+    [
+        ("model.soft_targets=true", ["large_network"]),
+        ("model.network.hidden=[16]", ["network", "realign"]),
+        ("model.stages.realign=null", ["network"]),
+    ],
+)
+def test_much_speech_gets_the_large_network_unless_that_would_ignore_an_override(
+    override, expected
+):
+    assert network_stages([override], much_speech=True) == expected
+
+
+def test_a_trained_hybrid_keeps_its_network_on_a_corpus_of_another_size():
+    stages = list(compose(["model=hybrid"])["model"]["stages"])
+    hmm = stages[: stages.index("large_network")]
+    assert network_stages([], False) == ["network", "realign"]
+    assert network_stages([], False, [*hmm, "large_network"]) == ["large_network"]
+    assert network_stages([], True, [*hmm, "network", "realign"]) == ["realign"]
+
+
+def test_the_large_network_trains_and_is_adapted_by_mean_offsets(teacher, tmp_path, monkeypatch):
+    monkeypatch.setattr(conditions, "MUCH_SPEECH", 0)
+    sizes = [f"model.large_network.{size}" for size in ("width=32", "hidden=32", "blocks=1")]
+    stage = [f"model.stages.large_network.{key}" for key in ("epochs=3", "min_batches=30")]
+    start = ["model=hybrid", f"init_from={teacher}", f"out={tmp_path}"]
+    assert seqmodels.train(*SMALL, *start, *sizes, *stage, "report=[]")["valid"]["errors"] <= 2
+    recogniser = seqmodels.load(tmp_path / "model.ckpt")
+    assert type(recogniser.model.emission.network) is ResidualMLP
+    speech = stage_of(recogniser).data.unadapted("test")
+    adapted = recogniser.recognise(recogniser.adapt(speech))
+    recogniser.model.emission.offset_scale = 0.0
+    plain = recogniser.recognise(recogniser.adapt(speech))
+    assert all(one.score != other.score for one, other in zip(adapted, plain, strict=True))

@@ -8,7 +8,7 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.models.hybrid.emission import Hybrid
 from seqmodels.objectives.base import Batch, Targets
-from seqmodels.objectives.frames import CrossEntropy
+from seqmodels.objectives.frames import CrossEntropy, SubsampledCrossEntropy
 
 
 def linear(n_columns, n_features):
@@ -55,6 +55,28 @@ def test_computing_the_loss_does_not_change_the_priors():
     objective.loss(model, batch_of(torch.zeros(1, 3, 1), [3], torch.tensor([[[1.0, 0]] * 3])))
     objective.close_epoch(model)
     assert model.emission.log_priors.exp().tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_subsampling_gives_every_frame_an_equal_chance_and_is_fixed_in_validation():
+    model, objective = linear(3, 2), SubsampledCrossEntropy(every=4)
+    x, shares = torch.randn(2, 12, 2, requires_grad=True), torch.randn(2, 12, 3).softmax(2)
+    shares[1, 2:] = 0
+    batch = batch_of(x, [12, 2], shares)
+    totals = (objective.loss(model, batch).total for _ in range(400))
+    used = torch.stack([torch.autograd.grad(total, x)[0].any(2) for total in totals])
+    assert (used.sum(2) == torch.tensor([3, 1])).all()
+    chances = torch.tensor([[0.25] * 12, [0.5] * 2 + [0] * 10])
+    torch.testing.assert_close(used.float().mean(0), chances, atol=0.08, rtol=0)
+    logits, kept = model.emission.network(x[:, ::4]).flatten(0, 1), shares[:, ::4].flatten(0, 1)
+    expected = cross_entropy(logits, kept, reduction="sum")
+    torch.testing.assert_close(objective.loss(model.eval(), batch).total, expected)
+
+
+def test_muon_updates_the_hidden_matrices_and_not_the_output_layer():
+    network = {"_target_": "seqmodels.emissions.network.MLP", "hidden": [20]}
+    model = SequenceModel(Hybrid(np.arange(30), 2, network), torch.nn.Identity())
+    groups = SubsampledCrossEntropy().optimizer(model).param_groups
+    assert [p.shape for g in groups if g["orthogonal"] for p in g["params"]] == [(20, 18)]
 
 
 def test_a_stage_without_targets_or_without_a_network_is_refused():

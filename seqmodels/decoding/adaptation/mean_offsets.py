@@ -10,6 +10,7 @@ the speaker's other clips. Its own statistics would only reinforce the errors of
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from torch import Tensor, nn
 
 from seqmodels.base.copies import shallow_copy
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
 
@@ -68,17 +68,17 @@ class MeanOffsets(SpeakerAdaptation):
                 yield self._leave_one_out_model(model, clips, item), [item]
 
     def _applies_to(self, model: AcousticModel) -> bool:
-        """Return whether `model` has Gaussians for the states and features of `self.reference`.
+        """Return whether `model` takes offsets for the states and features of `self.reference`.
 
-        They are its emission or, if that has `adapts_densities` set, the emission's `densities`,
-        which score the leading features.
+        They go to its emission or, if that has `adapts_densities` set, to the emission's
+        `densities`, which score the leading features.
         """
-        streams, mixture = self.reference.front_end.streams, model.emission
-        if getattr(mixture, "adapts_densities", False):
-            mixture = mixture.densities
+        streams, width, scorer = self.reference.front_end.streams, model.n_features, model.emission
+        if getattr(scorer, "adapts_densities", False):
+            width, scorer = scorer.n_inputs, scorer.densities
         return (
-            isinstance(mixture, GaussianMixture)
-            and mixture.n_features == self.reference.n_features
+            scorer.takes_offsets
+            and width == self.reference.n_features
             and model.encoder is None
             and model.front_end.streams[: len(streams)] == streams
             and model.topology.has_same_states(self.reference.topology)
@@ -87,7 +87,7 @@ class MeanOffsets(SpeakerAdaptation):
     def _leave_one_out_model(
         self, model: AcousticModel, clips: ClipSet, item: int
     ) -> AcousticModel:
-        """Return a copy of a GMM-HMM with means adapted to the speaker's clips except `item`."""
+        """Return a copy of a model that is adapted to the speaker's clips except `item`."""
         clip = clips.clips[item]
         sums, states = self.by_speaker[clip.speaker]
         if clip.utterance.id in states:
@@ -96,12 +96,22 @@ class MeanOffsets(SpeakerAdaptation):
         pooled = torch.zeros_like(sums).index_add_(0, roots, sums)[roots]
         of_root = pooled[:, 1:] / (pooled[:, :1] + ROOT_PRIOR)
         offsets = (sums[:, 1:] + STATE_PRIOR * of_root) / (sums[:, :1] + STATE_PRIOR)
-        adapted = shallow_copy(model)
-        adapted.emission = mixture = shallow_copy(model.emission)
-        if not isinstance(mixture, GaussianMixture):
-            mixture = adapted.emission.densities = shallow_copy(mixture.densities)
-        mixture.means = nn.Parameter(mixture.means + offsets.to(mixture.means)[:, None], False)
+        adapted, like = shallow_copy(model), model.front_end.mean
+        tables = [table.to(like) for table in (offsets, *self._state_moments)]
+        if model.emission.takes_offsets:
+            adapted.emission = model.emission.with_offsets(*tables)
+        else:
+            adapted.emission = shallow_copy(model.emission)
+            adapted.emission.densities = model.emission.densities.with_offsets(*tables)
         return adapted
+
+    @cached_property
+    def _state_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance `[U, D]` of each state's mixture in `self.reference`."""
+        mixture = self.reference.emission
+        weights, means = mixture.weight_logits.softmax(1)[..., None], mixture.expected()
+        spreads = mixture.log_variances.exp() + (mixture.means - means[:, None]).square()
+        return means, (weights * spreads).sum(1)
 
     def _residual_sums(self, clips: ClipSet, item: int, states: Tensor) -> Tensor:
         """Return each HMM state's frame count and sum of (frame - mean) in a clip, `[U, 1 + D]`."""

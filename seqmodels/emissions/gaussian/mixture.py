@@ -15,11 +15,12 @@ definitions, and ends with the choice among the faster equivalents in `kernels/`
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from seqmodels.base.copies import shallow_copy
 from seqmodels.base.devices import to_device, to_widest_float
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
@@ -159,6 +160,15 @@ class GaussianMixture(GaussianArrayMethods):
                 residuals = residuals + (shear @ residuals[..., None])[..., 0]
             distances.append((residuals * scales[u]).square().sum(2))
         return (self._log_constants()[columns.long()] - 0.5 * torch.cat(distances)).softmax(1)
+
+    @property
+    def takes_offsets(self) -> bool:
+        return True
+
+    def with_offsets(self, offsets: Tensor, means: Tensor, variances: Tensor) -> Self:
+        adapted = shallow_copy(self)
+        adapted.means = nn.Parameter(self.means + offsets[:, None], requires_grad=False)
+        return adapted
 
     def with_gaps(self) -> Emission:
         """Return a wrapper that marginalises NaN values. A custom density raises an error."""

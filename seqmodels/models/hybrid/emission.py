@@ -12,17 +12,26 @@ where
 The term log p(X) is the same for every state, so the score can replace the Gaussian log-likelihood,
 and the HMM's graph and transitions stay as they are.
 
+In recognition, the HMM's speaker adaptation estimates how far a speaker's frames lie from each
+state's mean. The score can then gain a multiple of the log-likelihood ratio
+
+    log N(x; mean[q] + offset[q], variance[q]) - log N(x; mean[q], variance[q])
+
+which is linear in the current frame x.
+
 Source: Ellis's lecture "ASR: Sequence Recognition", after Bourlard and Morgan, "Connectionist
 Speech Recognition" (1994).
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
+from seqmodels.base.copies import shallow_copy
 from seqmodels.base.serialisation import build_module
 from seqmodels.emissions.network import FrameClassifier
 
@@ -45,6 +54,8 @@ class Hybrid(FrameClassifier):
             Default 4.
         stride: The spacing of the window's frames. Default 1.
         prior_scale: The factor on the log priors; 0 leaves the raw posteriors. Default 1.
+        offset_scale: The factor on the log-likelihood ratio of a speaker's mean offsets. The
+            default, 0, leaves it out.
 
     Examples:
         >>> import numpy as np, torch
@@ -64,12 +75,24 @@ class Hybrid(FrameClassifier):
         context: int = 4,
         stride: int = 1,
         prior_scale: float = 1.0,
+        offset_scale: float = 0.0,
     ) -> None:
         n_classes = int(np.max(classes)) + 1
         super().__init__(n_features, n_classes, architecture, context, stride, prior_scale)
         self.classes, self.n_columns = np.asarray(classes), len(classes)
         self.register_buffer("_classes", torch.tensor(self.classes).long(), persistent=False)
         self.network = build_module(architecture, self.window_size, n_classes)
+        self.offset_scale = offset_scale
+        self._ratio: tuple[Tensor, Tensor] | None = None  # weights [U, D] and biases [U]
+
+    @property
+    def takes_offsets(self) -> bool:
+        return self.offset_scale > 0
+
+    def with_offsets(self, offsets: Tensor, means: Tensor, variances: Tensor) -> Self:
+        adapted, weights = shallow_copy(self), self.offset_scale * offsets / variances
+        adapted._ratio = weights, -(weights * (means + offsets / 2)).sum(1)
+        return adapted
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
         """Return the network's log posteriors [N, classes] for N spliced windows of frames."""
@@ -83,4 +106,8 @@ class Hybrid(FrameClassifier):
 
     def score_windows(self, windows: Tensor) -> Tensor:
         scores = self.log_posteriors(windows) - self.prior_scale * self.log_priors
-        return scores.gather(1, self._classes.expand(scores.shape[0], -1))
+        scores = scores.gather(1, self._classes.expand(scores.shape[0], -1))
+        if self._ratio is None:
+            return scores
+        current = windows.unflatten(1, (-1, self.n_features))[:, self.context]
+        return scores + linear(current, *self._ratio)

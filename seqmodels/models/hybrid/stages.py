@@ -1,10 +1,19 @@
 """The training step that makes a hybrid model, by replacing an HMM's Gaussians with a network."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from seqmodels.base.constraints import Finite, NonNegativeInt, Positive, PositiveInt, TargetConfig
+from seqmodels.base.constraints import (
+    Beam,
+    Finite,
+    NonNegative,
+    NonNegativeInt,
+    Positive,
+    PositiveInt,
+    TargetConfig,
+)
 from seqmodels.models.hybrid.emission import Hybrid
 from seqmodels.stages.networks import replace_front_end
 from seqmodels.stages.stage import Stage
@@ -19,6 +28,8 @@ def add_network(
     context: NonNegativeInt = 4,
     stride: PositiveInt = 1,
     prior_scale: Finite = 1.0,
+    offset_scale: NonNegative = 0.0,
+    beam: Beam | None = None,
 ) -> None:
     """Replace an HMM's Gaussians by an untrained network, keeping its states and transitions.
 
@@ -37,11 +48,18 @@ def add_network(
         stride: The spacing of the window's frames. Default 1.
         prior_scale: The factor on the log priors that are subtracted from the log posteriors; 0
             leaves the raw posteriors. Default 1.
+        offset_scale: The factor on the log-likelihood ratio of a speaker's mean offsets, if the
+            HMM's adaptation estimates those. The default, 0, leaves it out.
+        beam: The search's pruning beam. The default, None, keeps the HMM's.
     """
     model, topology = stage.model, stage.hmm_topology("a hybrid")
     replace_front_end(stage, front_end)
     labels = np.arange(topology.n_columns) if outputs == "states" else topology.unit_of_column
     classes = np.unique(labels, return_inverse=True)[1]
-    emission = Hybrid(classes, model.n_features, network, context, stride, prior_scale)
+    emission = Hybrid(
+        classes, model.n_features, network, context, stride, prior_scale, offset_scale
+    )
     model.emission = emission.to(model.front_end.mean)
     stage.reset_decoding_weights(lm_weight)
+    if beam:
+        stage.recogniser.weights = replace(stage.recogniser.weights, beam=beam)
