@@ -1,5 +1,6 @@
 # Combines trained recognisers by rescoring their N-best lists, with weights fitted on validation
-# speech. The model is in seqmodels/recogniser/combination.py.
+# speech. With a large grammar, members that differ only in their emissions are decoded jointly. The
+# models are in seqmodels/recogniser/combination.py and seqmodels/emissions/product.py.
 defaults: [hmm, _self_]
 
 name: combination

@@ -65,6 +65,12 @@ def rebuilt(part: Any) -> Any:
     return copy
 
 
+def are_identical(one: nn.Module | None, other: nn.Module | None) -> bool:
+    """Return whether checkpoints would store the same structure and values for two parts."""
+    stored = (part and (describe(part), dict(part.state_dict())) for part in (one, other))
+    return _are_equal(*stored)
+
+
 def _check_description(part: Serialisable) -> None:
     """Check that a part and those in it can be imported, and have only plain arguments."""
     kind, found = type(part), None

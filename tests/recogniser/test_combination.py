@@ -1,19 +1,24 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 import seqmodels
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.decoding import alignment
+from seqmodels.emissions.product import ProductOfExperts
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
+from seqmodels.graphs import grammar
+from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.recogniser.combination import Candidates, Combination
-from seqmodels.stages.combination import fit_scales
-from tests.runs import run
+from seqmodels.stages.combination import combine, fit_scales
+from tests.runs import run, stage_of
 
 STRINGS = "data.max_words=3"
 
@@ -133,3 +138,42 @@ def test_fitting_recovers_the_scales_that_generated_the_labels():
 def test_invalid_members_get_a_clear_error(tmp_path, members, message):
     with pytest.raises(SeqmodelsError, match=message):
         run(tmp_path, "model=combination", f"model.members={members}")
+
+
+def combined_with(recogniser, other, tmp_path, monkeypatch):
+    """Combine two recognisers under a bigram that counts as a large grammar."""
+    monkeypatch.setattr(grammar, "MAX_COMPILED_WORD_ARCS", 0)
+    words = recogniser.grammar.words
+    bigram = NGram.estimate([words, words[::-1]], 2)
+    stage = stage_of(recogniser.with_grammar(language_model=bigram), max_words=3)
+    paths = [str(tmp_path / name) for name in ("one.ckpt", "other.ckpt")]
+    for member, path in zip((recogniser, other), paths, strict=True):
+        member.with_weights(beam=100.0).save(path)  # wide, so that the lists have wrong entries
+    combine(stage, paths, n_best=3)
+    return stage
+
+
+def test_members_with_the_same_states_are_decoded_jointly(by_phones, clips, tmp_path, monkeypatch):
+    noisy, seeded = copy.deepcopy(by_phones), torch.Generator().manual_seed(0)
+    means = noisy.model.emission.means.data
+    means += 4 * torch.randn(means.shape, generator=seeded)
+    combined_with(by_phones, noisy, tmp_path, monkeypatch).recogniser.save(tmp_path / "joint.ckpt")
+    joint = seqmodels.load(tmp_path / "joint.ckpt")
+    assert type(joint.model.emission) is ProductOfExperts
+    good, bad = joint.model.emission.shares
+    assert good > bad and good + bad == pytest.approx(1)
+
+    speech = joint.adapt(ClipSet(map(Clip, clips)))
+    frames = speech.features([0], joint.model.front_end)
+    adapted = (
+        next(iter(speech.adapted_models(r.model, [0])))[0] for r in (joint, by_phones, noisy)
+    )
+    both, first, second = (model(*frames).values for model in adapted)
+    torch.testing.assert_close(both, good * first + bad * second)
+    assert not torch.allclose(both, joint.model(*frames).values)
+
+
+def test_members_with_other_features_rescore_n_best_lists(by_phones, tmp_path, monkeypatch):
+    other = copy.deepcopy(by_phones)
+    other.model.front_end.projection *= 1.01
+    assert type(combined_with(by_phones, other, tmp_path, monkeypatch).recogniser) is Combination
