@@ -1,4 +1,4 @@
-"""A disk cache for models that are slow to build: n-gram language models and G2P models."""
+"""A disk cache for models that are slow to build: n-grams, G2P models and lexicon trees."""
 
 from collections.abc import Callable
 from contextlib import suppress

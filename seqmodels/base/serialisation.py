@@ -2,7 +2,8 @@
 
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,8 @@ def build(description: Any, trust: bool = False) -> Any:
     Unless `trust` is set, only `Serialisable` classes of this package may be constructed.
     """
     if isinstance(description, list | tuple):
-        return type(description)(build(item, trust) for item in description)
+        items = description if _are_plain(description) else (build(x, trust) for x in description)
+        return type(description)(items)
     if not isinstance(description, dict):
         return description
     if isinstance(description.get("_array_"), torch.Tensor):
@@ -72,10 +74,22 @@ def build(description: Any, trust: bool = False) -> Any:
     if "_target_" in description:
         # Check a config that its owner instantiates later, such as a hybrid model's network.
         locate(description["_target_"], trust)
-    values = {key: build(item, trust) for key, item in description.items()}
+    values = dict(description)
+    if not _are_plain(values.values()):
+        values = {key: build(item, trust) for key, item in values.items()}
     if isinstance(values.get("_part_"), str):
         return locate(values.pop("_part_"), trust)(**values)
     return values
+
+
+def _are_plain(items: Collection[Any]) -> bool:
+    """Return whether the items are all scalars, or all tuples of such items, as in a lexicon.
+
+    This is many times faster than building each of them.
+    """
+    while (kinds := set(map(type, items))) == {tuple}:
+        items = list(chain.from_iterable(items))
+    return kinds <= {str, int, float}
 
 
 def dotted_name(kind: type) -> str:

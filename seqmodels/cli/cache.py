@@ -12,6 +12,7 @@ _DIGEST = "[0-9a-f]" * 30
 REBUILT = {
     "features": ("features of recordings", f"??/{_DIGEST}.frames"),
     "language_models": ("compiled ARPA files", f"{_DIGEST}??-*.pt"),
+    "search_graphs": ("compiled graphs of large vocabularies", f"{_DIGEST}??.pt"),
     "letter_to_sound": ("letter-to-sound models", f"{_DIGEST}??-*.pt"),
     "decoded": ("decoded copies of recordings", f"{_DIGEST}??.*"),
     "commands": ("audio from a corpus's commands", f"{_DIGEST}??.wav"),

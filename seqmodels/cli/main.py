@@ -1,5 +1,7 @@
 """The `seqmodels` command's parser and entry point. A subcommand is imported only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -31,6 +33,11 @@ other keys: out, seed, init_from, stop_after, lexicon, grammar, model.units, tes
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the `seqmodels` command with `arguments`, by default those of the process."""
+    if arguments is None and sys.argv[1:2] in (["transcribe"], ["listen"]):
+        # Loading makes a million lasting objects, which the garbage collector would visit again
+        # and again, and once more at exit.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     # By default torch's idle threads spin for milliseconds after each operation, on cores that the
     # numba kernels need. OpenMP reads these variables when torch is first imported.

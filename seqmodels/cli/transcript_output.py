@@ -11,7 +11,6 @@ from typing import Any
 
 from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.base.files import write_atomically
-from seqmodels.data.corpora.recording_names import recording_names
 from seqmodels.data.text.cues import subtitle_cues
 from seqmodels.data.text.writers import ctm_line, format_subtitles
 from seqmodels.decoding.transcript import Transcript
@@ -36,11 +35,11 @@ class TranscriptOutput:
 
     def __init__(self, audio: Sequence[str], file_format: str, folder: str | None) -> None:
         paths = [Path(path) for path in audio]
-        self._format, self._ids = file_format, recording_names(paths)
+        self._format, self._ids = file_format, _names(paths) if file_format == "ctm" else {}
         self._files: dict[Path, Path] | None = None
         if folder is not None:
             # A video player finds subtitles by the recording's exact stem, spaces included.
-            names = recording_names(paths, clean=str)
+            names = _names(paths, clean=str)
             self._files = {path: Path(folder, f"{names[path]}.{file_format}") for path in paths}
             for file in self._files.values():
                 _check_absent(file)
@@ -62,7 +61,7 @@ class TranscriptOutput:
                 _check_absent(file)
 
     def _text(self, audio: str, result: Transcript) -> str:
-        return _formatted(result, self._format, audio, self._ids[Path(audio)])
+        return _formatted(result, self._format, audio, self._ids.get(Path(audio), audio))
 
 
 class UtteranceOutput:
@@ -98,6 +97,12 @@ def _formatted(result: Transcript, file_format: str, audio: str, recording_id: s
     if file_format == "json":
         return json.dumps({"audio": audio, **_fields(result)}) + "\n"
     return result.text + "\n"
+
+
+def _names(paths: list[Path], **options: Any) -> dict[Path, str]:
+    from seqmodels.data.corpora.recording_names import recording_names  # slow to import
+
+    return recording_names(paths, **options)
 
 
 def _check_absent(file: Path) -> None:

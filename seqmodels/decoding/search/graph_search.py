@@ -199,9 +199,13 @@ def _compile_tree(
     open_vocabulary: bool,
 ) -> LexiconTree:
     from seqmodels.decoding.search.lexicon_tree import LexiconTree  # slow to import
+    from seqmodels.decoding.search.tree_cache import cached_tree
 
-    entries = pronunciations_of(lm.words, _variants(lm.words, lexicon, topology), probs)
-    return LexiconTree.of(topology, lm, entries, scale, open_vocabulary)
+    def make() -> LexiconTree:
+        entries = pronunciations_of(lm.words, _variants(lm.words, lexicon, topology), probs)
+        return LexiconTree.of(topology, lm, entries, scale, open_vocabulary)
+
+    return cached_tree(make, topology, lm, lexicon, probs, scale, open_vocabulary)
 
 
 def _variants(words: Sequence[str], lexicon: Lexicon, topology: Topology) -> list[Variants]:
