@@ -4,6 +4,7 @@ samples -> resampler -> causal analysis -> running normaliser -> deltas -> encod
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from seqmodels.base.copies import shallow_copy
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.audio.resampling import Resampler
 from seqmodels.features.causal import CAUSAL_FORMS, AnalysisStream, CausalAnalysis
+from seqmodels.features.frame_source import FrameSource
 from seqmodels.features.windows import Window, WindowStream, frames_ahead
 
 MAX_LOOK_AHEAD = 0.3  # seconds of audio beyond a frame's end that its scores may depend on
@@ -54,11 +56,16 @@ def causal_form(model: AcousticModel) -> AcousticModel:
         return model
     other, analysis = shallow_copy(model), front_end.analysis
     if not isinstance(analysis, CausalAnalysis):
-        analysis = CAUSAL_FORMS[type(analysis)](**analysis.settings())
+        analysis = _causal_analysis(analysis)
     normalise = front_end.normalise if front_end.normalise in ("corpus", "none") else "running"
     changes = {"normalise": normalise, "prior_frames": min(front_end.prior_frames, PRIOR_FRAMES)}
     other.front_end = front_end.with_settings(analysis=analysis, **changes)
     return other
+
+
+@lru_cache(maxsize=16)  # streams then share its filters and its bandwidth extension
+def _causal_analysis(analysis: FrameSource) -> CausalAnalysis:
+    return CAUSAL_FORMS[type(analysis)](**analysis.settings())
 
 
 def look_ahead(model: AcousticModel) -> float:

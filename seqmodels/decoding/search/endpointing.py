@@ -29,6 +29,7 @@ LONG_PAUSE, MAX_SECONDS = 2.0, 20.0
 OVERLAP = 0.15  # searched again after a pause
 SETTLED, MAX_OVERLAP = 0.5, 2.0  # the range before its end in which a long utterance is cut
 
+MAX_STEPS = 3  # that may wait to be scored together, which partial results then lag by
 MAX_FINAL_COST = 5.0  # nats by which a path that can end may be below the best
 
 
@@ -68,22 +69,27 @@ class Endpointer:
         self._ahead = round(AHEAD / hop) if problem.acoustic_lookahead else 0
         self._pause = self._frames(LATENCY - look_ahead - (self._step - 1) * hop)
         self._scores = np.zeros((0, topology.n_columns), np.float32)  # the most recent frames'
-        self._n_dropped = self._n_seen = 0
+        self._n_dropped = self._n_seen = self._n_spare = 0
         self._restart(0, None)
 
     @property
     def n_wanted(self) -> int:
-        """The total number of frames that the next step of the search needs."""
-        return self._n_seen + self._step
+        """The total number of frames to wait for: several steps, if no end point can come sooner.
+
+        Scoring frames in larger batches is much faster.
+        """
+        return self._n_seen + self._step * min(max(1, self._n_spare // self._step), MAX_STEPS)
 
     def push(self, scores: np.ndarray) -> list[Span]:
         """Take the next frames' scores `[t, U]`, and return the utterances that end in them."""
         self._scores, spans = np.concatenate([self._scores, scores]), []
-        while self._n_dropped + len(self._scores) >= self.n_wanted:
+        while self._n_dropped + len(self._scores) >= self._n_seen + self._step:
             self._n_seen += self._step
             arcs = self._advance(self._ahead)
-            is_near = self._ahead and self._n_silent(arcs) + self._ahead >= self._pause
-            if is_near and self._has_words(self._problem.graph.label[arcs]):
+            self._n_spare = self._pause  # frames before a pause could be long enough
+            if self._has_words(self._problem.graph.label[arcs]):
+                self._n_spare -= self._n_silent(arcs) + self._ahead
+            if self._ahead and self._n_spare <= 0:
                 arcs = self._advance(0)
             if (length := self._end_point(arcs)) is not None:
                 spans.append(self._cut(length))
