@@ -39,8 +39,51 @@ negatives: 0.0 # the weight of negative examples, which have a wrong duration or
 augment: # extra copies of the training speech; `alone` treats each clip as its own speaker
   - {speed: 0.9, alone: true}
   - {speed: 1.1, alone: true}
+tdnn: # for continuous speech, a deeper encoder in place of `shared`
+  _target_: seqmodels.models.spam.stages.add_shared_layer
+  width: 256
+  hop: 0.03
+  input_noise: 0.4
+  layers: 5 # factored TDNN layers, as in model=neural
+  bottleneck: 64
+  dropout: 0.1
 
+# Isolated words get the stages `avents` and `sequences`, and continuous speech those that replace
+# them. Overriding a key that only a replaced stage uses, such as model.durations, brings it back.
 stages:
+  tied_avents: &tied_avents # tied avents and a TDNN, trained on the HMM's phone boundaries
+    when: continuous
+    replaces: [avents]
+    change:
+      _target_: seqmodels.models.spam.stages.add_avents
+      network: ${model.network}
+      front_end: ${model.front_end}
+      durations: 1 # each further bin runs the detector and the classifier again
+      budget: 0.4 # decision trees tie the avents into at most budget * sqrt(frames)
+      context: 4
+      stride: 3
+      prior_scale: 0.4
+      lm_weight: 0.9
+      beam: 11.0 # for a large grammar
+      shared: ${model.tdnn}
+      adapted_in_place_of: ${model.adapted_in_place_of}
+    supervision:
+      _target_: seqmodels.models.spam.stages.avent_targets
+      spread: ${model.spread}
+    objective:
+      _target_: seqmodels.models.spam.objective.AventCrossEntropy
+      learning_rate: 0.003
+      weight_decay: 0.3
+    augment: ${model.augment}
+    batch_frames: 5000
+    min_batches: 100
+    pool: 1000
+    epochs: 1
+  long_tied_avents: # hours of speech need no extra copies
+    <<: *tied_avents
+    when: [continuous, much_speech]
+    replaces: [avents, tied_avents]
+    augment: []
   avents: # train on the HMM's phone boundaries
     change:
       _target_: seqmodels.models.spam.stages.add_avents
@@ -69,6 +112,33 @@ stages:
     pool: 16
     epochs: 3
     keep: last
+  lattice_free: &lattice_free # lattice-free MMI
+    when: continuous
+    replaces: [sequences]
+    supervision:
+      _target_: seqmodels.stages.denominators.lattice_free_supervision
+      order: 2 # of the phone n-gram in the denominator
+    objective:
+      _target_: seqmodels.models.spam.objective.AventMMI
+      smoothing: 0.1 # the weight of an added CTC-like term
+      learning_rate: 0.003
+      weight_decay: 0.3
+    augment: ${model.augment}
+    perturb: # random changes of tempo, and masks
+      _target_: seqmodels.features.perturbation.Perturbation
+    batch_frames: 5000
+    min_batches: 100
+    pool: 1000
+    epochs: 7
+  long_lattice_free: # no extra copies, and fewer masks
+    <<: *lattice_free
+    when: [continuous, much_speech]
+    replaces: [sequences, lattice_free]
+    augment: []
+    perturb:
+      _target_: seqmodels.features.perturbation.Perturbation
+      band_masks: 0
+      hidden: 0.03
   sequences: # train on whole transcripts, summing over all positions of the avents
     objective:
       _target_: seqmodels.models.spam.objective.TranscriptProbability

@@ -26,6 +26,10 @@ stages: # the targets come from a monophone HMM
     epochs: 8
     keep: wer # keep the epoch with the fewest validation word errors
   sequences: {when: never}
+  tied_avents: null
+  long_tied_avents: null
+  lattice_free: null
+  long_lattice_free: null
   priors: # choose the prior scale on validation speech
     change:
       _target_: seqmodels.stages.networks.choose_prior_scale

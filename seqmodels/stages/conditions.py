@@ -5,6 +5,7 @@ training text and the model that the run starts from.
 
     words, phones            the units are whole words; or they are phones or letters
     connected                a clip can contain more than one unit
+    continuous               most training clips have more than one word
     few_words                the training text has at most 300 distinct words
     much_speech              phones or letters, and at least 15,000 words of training text
     little_speech            much_speech does not hold
@@ -28,6 +29,7 @@ ConditionName = Literal[
     "words",
     "phones",
     "connected",
+    "continuous",
     "few_words",
     "much_speech",
     "little_speech",
@@ -39,7 +41,14 @@ ConditionName = Literal[
 ]
 SetUp = TypeVar("SetUp", bound=Callable)
 
-CORPUS_CONDITIONS = {"connected", "few_words", "much_speech", "little_speech", "word_rivals"}
+CORPUS_CONDITIONS = {
+    "connected",
+    "continuous",
+    "few_words",
+    "much_speech",
+    "little_speech",
+    "word_rivals",
+}
 MAX_FEW_WORDS = 300  # distinct words; with more, MMI's denominator graph is too costly
 MUCH_SPEECH = 15_000  # words of training text: about an hour and a half of speech
 
@@ -59,6 +68,7 @@ def conditions_of(recogniser: Recogniser, sentences: Sequence[Sequence[str]]) ->
         "words": whole_words,
         "phones": not whole_words,
         "connected": not whole_words or any(len(words) > 1 for words in sentences),
+        "continuous": 2 * sum(len(words) > 1 for words in sentences) > len(sentences),
         "few_words": len({word for words in sentences for word in words}) <= MAX_FEW_WORDS,
         "much_speech": not whole_words and sum(map(len, sentences)) >= MUCH_SPEECH,
         "encoder": model.encoder is not None,

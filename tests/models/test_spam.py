@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from seqmodels.core.model import SequenceModel
-from seqmodels.graphs.acceptor import FILLERS, SILENCE
+from seqmodels.graphs.acceptor import FILLERS, SILENCE, Acceptor, Arc
 from seqmodels.graphs.lexicon_expansion import transcript_acceptor
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import NO_AVENT, Avents
-from seqmodels.models.spam.objective import TranscriptProbability
+from seqmodels.models.spam.objective import AventMMI, TranscriptProbability
 from seqmodels.models.spam.shared_layer import SharedLayer
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
@@ -100,3 +100,28 @@ def test_the_shared_layers_window_is_centred_on_each_step(step):
     middle = 2 * step + (step - 1) // 2
     window = x[0, [middle - 2, middle, middle + 2]].flatten()
     torch.testing.assert_close(y[0, 2], layer.linear(window).relu())
+
+
+def test_the_encoders_tdnn_layers_ignore_padding():
+    torch.manual_seed(0)
+    encoder, x = SharedLayer(2, 6, 3, 1, 1, layers=2, bottleneck=3).eval(), torch.randn(1, 10, 2)
+    alone = encoder(x, torch.tensor([10]))[0]
+    padded = encoder(torch.nn.functional.pad(x, (0, 0, 0, 9)), torch.tensor([10]))[0]
+    torch.testing.assert_close(padded[:, :4], alone)
+
+
+def test_mmi_is_the_transcripts_share_of_the_denominator_and_smooths_only_in_training():
+    topology = Avents((*FILLERS, "a", "b"), [], silence=False)
+    a, b = (topology.avent(SILENCE, unit) for unit in (3, 4))
+    torch.manual_seed(0)
+    emission = SPAM(topology.back_offs, 2, NETWORK).double()
+    model = SequenceModel(emission, Transitions(topology.transition_groups)).double()
+    x, lengths = torch.randn(1, 4, 2).double(), torch.tensor([4])
+    arcs = [Arc(0, 1, 3), Arc(0, 1, 4)]
+    graphs = [topology.compile(Acceptor(some, {0: 0.0}, {1: 0.0})) for some in (arcs[:1], arcs)]
+    batch = Batch(x, lengths, *(GraphBatch.of([graph]) for graph in graphs))
+    scores = model(x, lengths).values[0]
+    own, rival = (scores[0, avent] + scores[1:, NO_AVENT].sum() for avent in (a, b))
+    objective, expected = AventMMI(smoothing=0.25), torch.logaddexp(own, rival) - own
+    torch.testing.assert_close(objective.loss(model, batch).total, expected)
+    torch.testing.assert_close(objective.step(model, batch).total, expected - 0.25 * own)

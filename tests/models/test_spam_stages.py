@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import torch
 
 import seqmodels
 from seqmodels.base.errors import SeqmodelsError
@@ -9,9 +10,14 @@ from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.train import compose
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
+from seqmodels.models.spam import tying
 from seqmodels.models.spam.graph import Avents
 from seqmodels.models.spam.stages import Onsets, bin_boundaries, frame_targets, teacher_onsets
-from tests.runs import run, stage_of
+from seqmodels.ops.recursion import log_likelihood
+from seqmodels.training.config.schema import checked
+from seqmodels.training.run.plan import plan
+from seqmodels.training.run.train import train
+from tests.runs import SMALL, run, stage_of
 
 S, IH, K, T = 3, 4, 5, 6
 PAIRS = [(SILENCE, S), (S, IH), (IH, K), (K, S), (K, T)]
@@ -21,7 +27,7 @@ SPAM = compose(["model=spam"])["model"]
 
 
 def targets(frames, pairs=PAIRS[:3], spread=0, negatives=0.0):
-    onsets = Onsets(np.array(frames), pairs, 20)
+    onsets = Onsets(np.array(frames), [(*pair, 0) for pair in pairs], 20)
     return frame_targets(TOPOLOGY, onsets, spread, negatives, np.random.default_rng(0))
 
 
@@ -95,7 +101,7 @@ def test_onsets_keep_their_times_at_another_frame_rate(teacher, overrides, hop):
     aligned = found.teacher.recogniser.align_words(speech, speech.transcripts, measure_fit=False)
     assert (found.model.hop, found.teacher.model.hop) == pytest.approx((hop, 0.01))
     for item, onsets in teacher_onsets(found, list(range(10))).items():
-        frames = onsets.frames[[unit != SILENCE for _, unit in onsets.pairs]]
+        frames = onsets.frames[[unit != SILENCE for _, unit, _ in onsets.contexts]]
         seconds = speech.scan(analysis).offsets[item] + found.model.delay + frames * hop
         assert seconds == pytest.approx([p.start for p in aligned[item].phones], abs=0.501 * hop)
 
@@ -117,3 +123,48 @@ def test_the_full_form_learns_and_spots_a_word_among_garbage(teacher, tmp_path):
     spotted = ["seven" in r.tokens for r in spotter.transcribe_all(u.audio for u in clips)]
     said = np.array([u.words == ("seven",) for u in clips])
     assert np.mean(spotted, where=said) > 0.8 and np.mean(spotted, where=~said) < 0.1
+
+
+def test_tied_targets_are_paths_of_their_transcripts(teacher, monkeypatch):
+    monkeypatch.setattr(tying, "MIN_FRAMES", 1)  # so that trees also ask about positions in words
+    found = stage_of(seqmodels.load(teacher), max_words=3)
+    instantiate({**SPAM["stages"]["tied_avents"]["change"], "budget": 5}, found)
+    model, topology = found.model, found.model.topology
+    phones = range(len(FILLERS), len(topology.units))
+    by_phone = [set(topology.ties[:, unit].ravel().tolist()) for unit in (SILENCE, *phones)]
+    assert sorted(a for avents in by_phone for a in avents) == [*range(1, 1 + len(topology.pairs))]
+    assert (topology.ties != topology.ties[:1]).any() and np.ptp(topology.ties, 2).any()
+    assert all(n in topology.ties[pair] for n, pair in enumerate(topology.pairs, 1))
+    variants = found.data.variants(found.recogniser)
+    for item, onsets in teacher_onsets(found, list(range(30))).items():
+        onsets = onsets._replace(n_frames=onsets.n_frames + 2)  # room for the last onsets
+        columns = frame_targets(topology, onsets, 0, 0.0, np.random.default_rng(0))[0][:, 0]
+        scores = torch.eye(topology.n_columns)[None, columns].log()
+        graph = model.transcript_graph(found.speech().transcripts[item], variants)
+        assert log_likelihood(graph, scores, torch.tensor([len(columns)])).isfinite()
+
+
+@pytest.mark.parametrize(
+    ("facts", "overrides", "done", "expected"),
+    [
+        ([], [], [], ["avents", "sequences"]),
+        (["continuous"], [], [], ["tied_avents", "lattice_free"]),
+        (["continuous", "much_speech"], [], [], ["long_tied_avents", "long_lattice_free"]),
+        (["continuous"], ["model.durations=4"], [], ["avents", "lattice_free"]),
+        (["continuous"], [], ["avents", "sequences"], ["sequences"]),
+        (["continuous", "much_speech"], ["model=spam_paper"], [], ["avents", "priors"]),
+    ],
+)
+def test_the_stages_suit_the_speech_and_the_overrides(facts, overrides, done, expected):
+    config = checked(compose(["model=spam", *overrides]))
+    hmm = list(compose(["model=hmm", "objective=em"])["model"]["stages"])
+    assert [step.name for step in plan(config, {"phones", *facts}, hmm + done)] == expected
+
+
+@pytest.mark.slow
+def test_the_recipe_for_continuous_speech_learns_strings_of_digits(tmp_path):
+    stages = [f"model.stages.{name}" for name in ("tied_avents", "lattice_free")]
+    options = [f"{stage}.{key}" for stage in stages for key in ("augment=[]", "min_batches=30")]
+    config = compose(["model=spam", *SMALL, "data.max_words=4", *options, f"out={tmp_path}"])
+    assert train(config)["test"]["wer"] < 10
+    assert seqmodels.load(tmp_path / "model.ckpt").model.topology.ties is not None

@@ -45,6 +45,9 @@ class Avents(Topology):
         classes: The class of each entry of `avents`; entry 0 is the class of the start of an
             utterance. By default there is one class.
         silence: Whether silence may occur before, between and after words. Default True.
+        ties: For tied avents, the index of the avent of each left unit, unit and position in the
+            word, `[units, units, 4]`. Each of `pairs` is then only the name of an avent. By default
+            no avents are tied.
 
     Attributes:
         avents: The (left unit, unit) of each avent: first a placeholder for "no avent", then
@@ -62,6 +65,7 @@ class Avents(Topology):
     """
 
     is_peaky = True
+    has_right_context = False
 
     def __init__(
         self,
@@ -70,8 +74,9 @@ class Avents(Topology):
         boundaries: Sequence[int] = (),
         classes: Sequence[int] | None = None,
         silence: bool = True,
+        ties: np.ndarray | None = None,
     ) -> None:
-        self.units, self.pairs, self.silence = tuple(units), tuple(pairs), silence
+        self.units, self.pairs, self.silence, self.ties = tuple(units), tuple(pairs), silence, ties
         self.onsets = (SILENCE, *range(len(FILLERS), len(units)))
         self.avents = ((ANY, ANY), *self.pairs, *((ANY, unit) for unit in self.onsets))
         self._numbers = {pair: number for number, pair in enumerate(self.avents)}
@@ -81,8 +86,13 @@ class Avents(Topology):
         self.n_bins, self.n_classes = len(self.boundaries) + 1, max(self.classes) + 1
         self.n_columns = self.n_classes * self.n_bins * len(self.avents)
 
-    def avent(self, left: int, unit: int) -> int:
-        """Return the index of the onset of `unit` after `left`, or else after any unit."""
+    def avent(self, left: int, unit: int, position: int = 0) -> int:
+        """Return the index of the onset of `unit` after `left`, or else after any unit.
+
+        Only tied avents depend on `position`, the unit's place in its word as in `Arc`.
+        """
+        if self.ties is not None and left != ANY:
+            return int(self.ties[left, unit, position])
         return self._numbers.get((left, unit)) or self._numbers[ANY, unit]
 
     @property
@@ -174,7 +184,8 @@ class _AventLayout:
         elif left == arc.symbol == SILENCE:  # an utterance that opens with silence
             self._add_arcs(chain, NO_AVENT, end, arc.weight, label)
         else:
-            self._add_arcs(chain, self.topology.avent(left, arc.symbol), end, arc.weight, label)
+            avent = self.topology.avent(left, arc.symbol, arc.position)
+            self._add_arcs(chain, avent, end, arc.weight, label)
 
     def _add_arcs(self, chain: _Chain, avent: int, end: State, weight: float, label: int) -> None:
         """Add an arc for phone onset `avent` from each state of `chain` to the chain at `end`."""

@@ -6,6 +6,7 @@ The onsets and their times come from the forced alignments of the previous stage
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from seqmodels.base.constraints import (
     NonNegativeInt,
     Positive,
     PositiveInt,
+    Proportion,
     TargetConfig,
 )
 from seqmodels.base.distributed import all_gather, sum_over_ranks
@@ -24,10 +26,12 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import dotted_name, instantiate
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.features.encoder import Encoder
-from seqmodels.graphs.acceptor import GARBAGE, PAUSE, SILENCE
+from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, PAUSE, SILENCE
+from seqmodels.graphs.grammar import is_large
 from seqmodels.models.spam.emission import SPAM
 from seqmodels.models.spam.graph import ANY, NO_AVENT, Avents
 from seqmodels.models.spam.shared_layer import SharedLayer
+from seqmodels.models.spam.tying import tie_avents
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.graph import NONE
 from seqmodels.stages.networks import replace_front_end
@@ -44,23 +48,23 @@ class Onsets(NamedTuple):
 
     Attributes:
         frames: The frame of each onset `[N]`, in ascending order.
-        pairs: The (left unit, unit) of each onset.
+        contexts: The (left unit, unit, position in the word) of each onset.
         n_frames: The number of frames in the clip.
     """
 
     frames: np.ndarray
-    pairs: list[tuple[int, int]]
+    contexts: list[tuple[int, int, int]]
     n_frames: int
 
-    def shifted(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int]]]:
-        """Return the (frame, pair) of each onset, moved `shift` frames later.
+    def shifted(self, shift: int = 0) -> Iterator[tuple[int, tuple[int, int, int]]]:
+        """Return the (frame, context) of each onset, moved `shift` frames later.
 
         An onset that would share a frame with the previous one moves to the next free frame. Onsets
         past the end of the clip are dropped.
         """
         indices = np.arange(len(self.frames))
         frames = np.maximum.accumulate((self.frames + shift).clip(min=0) - indices) + indices
-        return zip(frames[frames < self.n_frames].tolist(), self.pairs, strict=False)
+        return zip(frames[frames < self.n_frames].tolist(), self.contexts, strict=False)
 
 
 def add_avents(
@@ -76,6 +80,8 @@ def add_avents(
     prior_scale: Finite = 0.75,
     shared: TargetConfig | None = None,
     adapted_in_place_of: TargetConfig | None = None,
+    budget: Positive | None = None,
+    beam: Positive | None = None,
 ) -> None:
     """Replace the HMM by SPAM: choose the avents (phone onsets), and create untrained networks.
 
@@ -103,21 +109,26 @@ def add_avents(
             the networks. It is ignored if the model has an encoder. Default None.
         adapted_in_place_of: If `front_end` equals this config, the HMM's speaker-adapted
             features are kept. Default None.
+        budget: If given, decision trees tie the avents into at most `budget * sqrt(frames)`, and
+            `min_count` is ignored. Default None.
+        beam: The search's beam, if the grammar is large. The default, None, keeps the HMM's.
     """
     model, old = stage.model, stage.model.topology
+    pairs, ties = tie_avents(stage, budget) if budget else (None, None)
     replace_front_end(stage, None if front_end == adapted_in_place_of else front_end)
     if shared and model.encoder is None:
         instantiate(shared, stage, context, stride)
         context = 0
     total: dict = {"pairs": Counter(), "intervals": Counter()}
     stage.teacher.speech()  # a collective call, so ranks with no batches must make it too
-    for items in stage.rank_batches():
+    for items in stage.rank_batches() if ties is None or durations > 1 else ():
         for onsets in teacher_onsets(stage, items).values():
-            total["pairs"].update(pair for pair in onsets.pairs if GARBAGE not in pair)
+            total["pairs"].update(c[:2] for c in onsets.contexts if GARBAGE not in c[:2])
             total["intervals"].update(np.diff([frame for frame, _ in onsets.shifted()]).tolist())
     total = sum_over_ranks(total)
-    pairs = sorted(pair for pair, count in total["pairs"].items() if count >= min_count)
-    new = Avents(old.units, pairs, bin_boundaries(total["intervals"], durations), None, old.silence)
+    pairs = pairs or sorted(pair for pair, count in total["pairs"].items() if count >= min_count)
+    boundaries = bin_boundaries(total["intervals"], durations)
+    new = Avents(old.units, pairs, boundaries, None, old.silence, ties)
     if classes:
         numbers = np.unique(instantiate(classes, stage, new), return_inverse=True)[1]
         new = Avents(**{**new.settings(), "classes": numbers.tolist()})
@@ -126,6 +137,8 @@ def add_avents(
     options = new.n_bins, new.n_classes, context, stride, prior_scale
     stage.set_topology(new, SPAM(new.back_offs, model.n_features, network, *options))
     stage.reset_decoding_weights(lm_weight)
+    if beam and is_large(stage.recogniser.grammar):
+        stage.recogniser.weights = replace(stage.recogniser.weights, beam=beam)
 
 
 def add_shared_layer(
@@ -135,8 +148,11 @@ def add_shared_layer(
     width: PositiveInt = 256,
     hop: Positive = 0.03,
     input_noise: NonNegative = 0.0,
+    layers: NonNegativeInt = 0,
+    bottleneck: PositiveInt = 64,
+    dropout: Proportion = 0.0,
 ) -> None:
-    """Give SPAM's onset detector and classifier a shared ReLU layer that lowers the frame rate.
+    """Give SPAM's onset detector and classifier a shared encoder that lowers the frame rate.
 
     Args:
         stage: The training stage: the model, the data, and the previous stage's model.
@@ -147,11 +163,15 @@ def add_shared_layer(
             number of input frames, and at least one. Default 0.03.
         input_noise: The standard deviation of Gaussian noise added to the input in training.
             Default 0.
+        layers: The number of factored TDNN layers after the first layer. Default 0.
+        bottleneck: The dimension inside each of those. Default 64.
+        dropout: Their dropout, as in `TDNN`. Default 0.
     """
     front_end = stage.model.front_end
     step = max(1, int(hop / front_end.analysis.hop + 1e-6))
     window = {"step": step, "context": context, "spacing": spacing, "input_noise": input_noise}
-    architecture = {"_target_": dotted_name(SharedLayer), "width": width, **window}
+    tdnn = {"layers": layers, "bottleneck": bottleneck, "dropout": dropout}
+    architecture = {"_target_": dotted_name(SharedLayer), "width": width, **window, **tdnn}
     stage.model.encoder = Encoder.measured(architecture, front_end.n_features).to(front_end.mean)
 
 
@@ -221,10 +241,10 @@ def classes_by_k_means(
         if by_item := teacher_onsets(stage, groups[index]):
             features = stage.frames(list(by_item))[0].cpu().numpy()
             examples += [
-                (topology.avent(*pair), frames[frame].copy())
+                (topology.avent(*context), frames[frame].copy())
                 for frames, onsets in zip(features, by_item.values(), strict=True)
-                for frame, pair in onsets.shifted()
-                if GARBAGE not in pair
+                for frame, context in onsets.shifted()
+                if GARBAGE not in context[:2]
             ]
     examples = [example for part in all_gather(examples) for example in part]
     if not 1 <= k <= len(examples):
@@ -283,9 +303,9 @@ def frame_targets(
     columns, weights = [], []
     for shift in range(-spread, spread + 1):
         avents, known = [NO_AVENT] * onsets.n_frames, np.ones(onsets.n_frames)
-        for frame, (left, unit) in onsets.shifted(shift):
+        for frame, (left, unit, position) in onsets.shifted(shift):
             known[frame:] = unit != GARBAGE
-            avents[frame] = topology.avent(left, SILENCE if unit == GARBAGE else unit)
+            avents[frame] = topology.avent(left, SILENCE if unit == GARBAGE else unit, position)
         columns.append(np.array(topology.columns_along(avents)))
         weights.append(known * (spread + 1 - abs(shift)) / (spread + 1) ** 2)
     n_avents, n_conditions = len(topology.avents), topology.n_classes * topology.n_bins
@@ -303,16 +323,19 @@ def teacher_onsets(stage: Stage, items: list[int], split: str = "train") -> dict
     """
     teacher, onsets = stage.teacher.model, {}
     for item, path in stage.teacher.alignments(items, split).items():
-        labels = teacher.topology.read_labels(path.labels)[0]
+        labels, _, begins = teacher.topology.read_labels(path.labels)
         firsts = np.flatnonzero(labels != NONE)
         units = np.where(labels[firsts] == PAUSE, SILENCE, labels[firsts])
         lefts = np.concatenate([[SILENCE], units[:-1]])
+        is_filler = units < len(FILLERS)
+        ends = np.append((begins[firsts] | is_filler)[1:], True)
+        positions = (BEGINS * begins[firsts] + ENDS * ends) * ~is_filler
         is_onset = (lefts != SILENCE) | (units != SILENCE)
         teacher_times = stage.teacher.frame_times(item, split)
         times = FrameTimes.of(stage.model, stage.data.unadapted(split), item)
         seconds = teacher_times.offset + firsts[is_onset] * teacher_times.hop
         frames = np.round((seconds - times.offset) / times.hop).astype(np.int64)
-        pairs = list(zip(lefts[is_onset].tolist(), units[is_onset].tolist(), strict=True))
+        contexts = np.stack([lefts, units, positions], 1)[is_onset].tolist()
         if times.n_frames:
-            onsets[item] = Onsets(frames, pairs, times.n_frames)
+            onsets[item] = Onsets(frames, list(map(tuple, contexts)), times.n_frames)
     return onsets
