@@ -494,6 +494,12 @@ def test_hotwords_finds_the_words_that_the_grammar_lacks(script, phone_model, tm
     assert without[:3] == ["none", "0.0", "0"] and with_them[:3] == ["0.0", "100.0", "0"]
 
 
+def test_stream_figures_compares_streams_with_files(script, phone_model):
+    output = script("stream_figures", phone_model, "fsdd", "--every", 4)
+    assert "streams: 0.0% errors in 5 words" in output and "same words: 5 of 5" in output
+    assert 0.3 < float(re.search(r"longest (\S+) s, in 5 results", output)[1]) < 0.7
+
+
 def test_pack_digits_keeps_each_clips_word_speaker_and_sound(script, tmp_path, monkeypatch):
     monkeypatch.setattr(named, "DIGITS", tmp_path / "digits.csv")
     script("pack_digits")

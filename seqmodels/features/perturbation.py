@@ -72,6 +72,7 @@ class Perturbation:
         x = at_speed(x, speed, n_frames)
         lengths = (lengths / speed).round().long().clamp(max=n_frames).maximum(lengths.sign())
         if type(analysis) in (FilterBank, CausalFilterBank) and front_end.streams == ("static",):
+            assert isinstance(analysis, FilterBank)
             x = self._with_noise(x, lengths, front_end.variance.sqrt(), random)
             x = x @ _like(x, self._warps(len(x), analysis.centres, speed, random))
             gains = self.volume * random.uniform(-1, 1, (len(x), 1, 1))

@@ -2,13 +2,13 @@
 
 import logging
 import math
-from numbers import Real
 
 import numpy as np
 from torch import Tensor
 
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.weak_cache import weak_cache
 from seqmodels.core.score_stream import ScoreStream, causal_form, why_not_streamable
 from seqmodels.data.audio.reader import check_samples
 from seqmodels.decoding.decoder import Decoder
@@ -38,7 +38,7 @@ class Stream:
     """
 
     def __init__(self, recogniser: Decoder, sample_rate: int) -> None:
-        if not (isinstance(sample_rate, Real) and sample_rate % 1 == 0):
+        if not (isinstance(sample_rate, int | float | np.number) and sample_rate % 1 == 0):
             raise SeqmodelsError(f"expected a sample rate in whole Hz, got {sample_rate!r}")
         check_samples(np.zeros(0), sample_rate)
         recogniser, self._rate = _causal_form(recogniser), int(sample_rate)
@@ -113,13 +113,18 @@ def _causal_form(recogniser: Decoder) -> Decoder:
         raise SeqmodelsError(f"this model cannot stream, because {reason}; {REMEDY}")
     if recogniser._is_causal:
         return recogniser
+    _warn_once(recogniser.model)
+    other = shallow_copy(recogniser)
+    other.model, other.adaptation = causal_form(recogniser.model), None
+    return other
+
+
+@weak_cache(maxsize=1)
+def _warn_once(model: object) -> None:
     log.warning(
         "this model was trained for whole recordings; a stream has only running statistics and no "
         "speaker adaptation, so it makes more errors"
     )
-    other = shallow_copy(recogniser)
-    other.model, other.adaptation = causal_form(recogniser.model), None
-    return other
 
 
 def _checked_mono(samples: np.ndarray | Tensor) -> np.ndarray:

@@ -178,7 +178,7 @@ def test_bad_chunks_are_refused_and_the_stream_goes_on(grammars):
     assert [streamed(grammars["ngram"], samples[:n], 800) for n in (0, 1, 300)] == [[]] * 3
 
 
-@pytest.mark.parametrize("name", ["hmm", "ar_hmm", "neural"])
+@pytest.mark.parametrize("name", ["hmm", "ar_hmm", "hybrid", "neural"])
 @pytest.mark.parametrize("rate", [6000, 16000])
 @torch.no_grad()
 def test_incremental_scores_are_those_of_the_whole_clip(name, rate):
