@@ -81,5 +81,14 @@ def test_mean_offsets_add_a_gaussian_log_likelihood_ratio_to_a_copy():
         for centres in (means, means + offsets)
     )
     adapted = model.with_offsets(offsets, means, deviations**2)
-    torch.testing.assert_close(adapted(x, lengths), model(x, lengths) + 0.5 * (after - before))
+    ratio = (0.5 * (after - before)).clamp(max=3)
+    torch.testing.assert_close(adapted(x, lengths), model(x, lengths) + ratio)
     assert model.takes_offsets and not Hybrid(np.arange(3), 2, MLP).takes_offsets
+
+
+def test_a_large_offset_cannot_make_a_state_win_frames_that_are_far_from_it():
+    model, x, lengths = Hybrid(np.arange(2), 1, LINEAR, 0, offset_scale=1), torch.ones(1, 1, 1), [1]
+    model.network.weight.data, model.network.bias.data = torch.zeros(2, 1), torch.tensor([0, -8.0])
+    offsets, means = torch.tensor([[0.0], [4.0]]), torch.tensor([[1.0], [-9.0]])
+    adapted = model.with_offsets(offsets, means, torch.ones(2, 1))  # the ratio is 32 nats
+    assert adapted(x, torch.tensor(lengths)).argmax().item() == 0

@@ -17,7 +17,8 @@ state's mean. The score can then gain a multiple of the log-likelihood ratio
 
     log N(x; mean[q] + offset[q], variance[q]) - log N(x; mean[q], variance[q])
 
-which is linear in the current frame x.
+which is linear in the current frame x. It is capped, because far from a state's mean it grows
+without limit while the network's log posterior levels off, and that state would win every frame.
 
 Source: Ellis's lecture "ASR: Sequence Recognition", after Bourlard and Morgan, "Connectionist
 Speech Recognition" (1994).
@@ -34,6 +35,8 @@ from torch.nn.functional import linear
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.serialisation import build_module
 from seqmodels.emissions.network import FrameClassifier
+
+MAX_RATIO = 3.0  # nats; the scaled ratio of a frame's best state is seldom higher
 
 
 class Hybrid(FrameClassifier):
@@ -110,4 +113,4 @@ class Hybrid(FrameClassifier):
         if self._ratio is None:
             return scores
         current = windows.unflatten(1, (-1, self.n_features))[:, self.context]
-        return scores + linear(current, *self._ratio)
+        return scores + linear(current, *self._ratio).clamp(max=MAX_RATIO)
