@@ -50,8 +50,10 @@ def phone_overlaps(
     variants = aligner.variants(word for words in transcripts.values() for word in words)
     adapted = aligner.adapt(speech, speech.transcripts)
     paths = transcript_paths(aligner.model, adapted, transcripts, variants, aligner.weights)
+    if aligner is not recogniser:
+        adapted = recogniser.adapt(speech, speech.transcripts)
     for item, path in paths.items():
-        frames, lengths = model.encode(*speech.features([item], model.front_end))
+        frames, lengths = model.encode(*adapted.features([item], model.front_end))
         positions.append(model.emission.positions(frames, lengths)[0].cpu())
         middles = FrameTimes.of(model, speech, item).middles
         times = FrameTimes.of(aligner.model, speech, item).frames_at(middles)
