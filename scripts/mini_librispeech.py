@@ -1,65 +1,73 @@
-"""Measure word error, processor time and peak memory on Mini LibriSpeech.
+"""Tabulate every model's word error, parameters and processor time on Mini LibriSpeech.
 
-    python scripts/mini_librispeech.py runs/mini [KEY=VALUE ...] [--systems hmm ar_hmm]
+    python scripts/mini_librispeech.py runs/mini [KEY=VALUE ...] [--systems hybrid mpc]
 
-Each system is trained on `train-clean-5` and tested on `dev-clean-2`, with decoding weights chosen
-on held-out training speakers. It runs on one thread, in its own process and with an empty cache, so
-training time includes feature extraction. Decoding time includes speaker adaptation. `hmm` stops
-before MMI, so that it is comparable with Kaldi's speaker-adapted recipe. It takes about a quarter
-of an hour, and `ar_hmm` about twice as long.
+One speaker-adapted HMM is trained on `train-clean-5` by EM, and every other model starts from it.
+Some training speakers are held out of all training, and decoding weights are chosen on them. The
+test set is `dev-clean-2`. The paired p compares each system with that HMM.
 
-The script does not run Kaldi: that row is copied from docs/benchmarks.md. Kaldi had the same audio,
-lexicon and trigram, but its weights were chosen on the test set and it was timed on another day.
-Our systems also adapt each state's means to the speaker, which Kaldi's recipe does not.
-`scripts/benchmark.py triphones` times one training pass against Kaldi's programs directly.
+Each system runs on one thread, in its own process. The cache starts empty, so the HMM's times
+include feature extraction. The others' training times exclude the HMM's. Decoding includes speaker
+adaptation. The HMM takes a quarter of an hour, `neural` over two hours, and the others about 25
+minutes each. The same command resumes after a stop, but a stopped system's times are then too low.
 """
 
 import os
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
 
-from experiments.report import markdown_table, peak_gigabytes
-from experiments.runs import parser_for_runs
+from experiments.report import markdown_row, markdown_table
+from experiments.runs import parser_for_runs, quiet_run
 
-import seqmodels
-from seqmodels.base.progress import processor_seconds
-from seqmodels.recogniser.evaluation import summary
+from seqmodels.cli.compare import read_hypotheses
+from seqmodels.decoding.scoring import paired_test
 
-SYSTEMS = {"hmm": ["model=hmm", "objective=em"], "ar_hmm": ["model=ar_hmm"]}
-HEADER = "System", "Word error", "Training, min", "Choosing weights, min", "Decoding, min", "GB"
-KALDI = "Kaldi, as measured once", "18.23%", "29", "", "30", ""
+SYSTEMS = "ar_hmm", "hybrid", "spam", "mpc", "malcom", "neural", "combination"
+MEMBERS = "hybrid", "ar_hmm"  # of the combination; the best pair on the validation speakers
+HEADER = "System", "Word error", "Paired p", "Parameters", "Training, min", "Decoding, min"
 
 
-def measure_system(overrides: list[str]) -> list[str]:
-    """Train and test one system, and return its table cells: word error, times and peak memory.
+def recipe(name: str, out: Path) -> list[str]:
+    """Return the overrides that train one system, given the folder of all the runs."""
+    if name == "hmm":
+        return ["model=hmm", "objective=em"]
+    if name == "combination":
+        members = ",".join(f"'{out / member / 'model.ckpt'}'" for member in MEMBERS)
+        return ["model=combination", f"model.members=[{members}]"]
+    return [f"model={name}", f"init_from={out / 'hmm' / 'model.ckpt'}"]
 
-    Call this in a fresh process, since the times and the memory are those of the whole process.
-    """
-    metrics = seqmodels.train("data=mini_librispeech", *overrides)
-    tuning, testing = (processor_seconds[name] for name in ("choosing the weights", "testing"))
-    seconds = time.process_time() - tuning - testing, tuning, testing
+
+def cells(name: str, out: Path, metrics: dict[str, Any]) -> list[str]:
+    """Return a finished system's row of the table."""
+    low, high = metrics["test"]["interval"]
+    _, references, hypotheses = read_hypotheses(out / name)
+    p_value = paired_test(references, read_hypotheses(out / "hmm")[2], hypotheses)["p_value"]
     return [
-        summary(metrics["test"]),
-        *(f"{s / 60:.1f}" for s in seconds),
-        f"{peak_gigabytes():.2f}",
+        name,
+        f"{metrics['test']['wer']:.2f} ({low:.2f}–{high:.2f})",
+        "" if name == "hmm" else f"{p_value:.1g}",
+        f"{metrics['parameters']:,}",
+        *(f"{metrics['cpu_seconds'][part] / 60:.1f}" for part in ("training", "testing")),
     ]
 
 
 def main() -> None:
     parser = parser_for_runs(__doc__)
-    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    options, rows = parser.parse_args(), [KALDI]
-    for name in options.systems:
-        overrides = [*SYSTEMS[name], *options.overrides, f"out={options.out / name}"]
-        with tempfile.TemporaryDirectory() as cache:
-            os.environ |= {"SEQMODELS_CACHE": cache, "OMP_NUM_THREADS": "1"}
+    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
+    options = parser.parse_args()
+    needed = {*options.systems, *(MEMBERS if "combination" in options.systems else ())}
+    common = "data=mini_librispeech", "train_on_valid=false", *options.overrides
+    print(markdown_table(HEADER), flush=True)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ |= {"SEQMODELS_CACHE": cache, "OMP_NUM_THREADS": "1"}
+        for name in "hmm", *filter(needed.__contains__, SYSTEMS):
+            overrides = *recipe(name, options.out), *common
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                rows.append(
-                    [" ".join(SYSTEMS[name]), *process.submit(measure_system, overrides).result()]
-                )
-    print(markdown_table(HEADER, rows))
+                metrics = process.submit(quiet_run, options.out / name, *overrides).result()
+            print(markdown_row(cells(name, options.out, metrics)), flush=True)
 
 
 if __name__ == "__main__":

@@ -353,11 +353,18 @@ def test_mini_librispeech_trains_and_decodes_a_small_subset(corpora, tmp_path):
             for clip in (next(chapter.glob(f"{line.split()[0]}.*")) for line in lines):
                 shutil.copy(clip, folder / f"{prefix}{clip.name}")
     brief = [f"data.root={tmp_path}", "grammar=bigram", "model.stages.flat.epochs=6"]
-    brief += ["stop_after=triphone_mixtures", "decoding.lm_weight=10", "--systems", "hmm"]
+    brief += ["decoding.lm_weight=10", "--systems", "mpc"]
     done = python(SCRIPTS / "mini_librispeech.py", tmp_path / "runs", *brief)
     assert done.returncode == 0, done.stderr
-    name, errors, _, _, _, gigabytes = table(done.stdout)[-1]
-    assert name == "model=hmm objective=em" and figure("#%", errors) < 40 and float(gigabytes) > 0
+    rows = table(done.stdout)[1:]
+    assert [row[0] for row in rows] == ["hmm", "mpc"]
+    hmm, mpc = (errors_of(tmp_path / "runs" / row[0]) for row in rows)
+    for (name, rate, _, parameters, _, _), errors in zip(rows, (hmm, mpc), strict=True):
+        metrics = json.loads((tmp_path / "runs" / name / "metrics.json").read_text())
+        expected = 100 * errors.sum() / metrics["test"]["words"]
+        assert figure("#", rate) == pytest.approx(expected, abs=0.006) and expected < 40
+        assert parameters == f"{metrics['parameters']:,}"
+    assert rows[1][2] == f"{p_value(hmm - mpc):.1g}"
 
 
 @pytest.mark.slow
