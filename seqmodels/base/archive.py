@@ -23,18 +23,14 @@ def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def read_archive(
-    path: str | os.PathLike, key: str, newest: int, kind: str, is_packaged: bool = False
-) -> dict[str, Any]:
-    """Load the dict in a `torch.save` file onto the CPU, without running foreign pickled code.
+def read_archive(path: str | os.PathLike, key: str, newest: int, kind: str) -> dict[str, Any]:
+    """Load the dict in a `torch.save` file onto the CPU, without running any pickled code.
 
     Args:
         path: The file to load.
         key: The dict key under which the file stores its format version.
         newest: The highest format version that the caller supports.
         kind: The expected kind of file, for error messages, such as "a checkpoint".
-        is_packaged: Whether the file was installed with this package, and so is as trusted as its
-            code. Python's own unpickler then reads it, several times faster than the safe one.
 
     Raises:
         FileError: If the file is unreadable, damaged, of another kind, or of a newer format.
@@ -49,7 +45,7 @@ def read_archive(
         if damaged := zipfile.ZipFile(data).testzip():
             raise zipfile.BadZipFile(damaged)
         data.seek(0)
-        content = torch.load(data, map_location="cpu", weights_only=not is_packaged)
+        content = torch.load(data, map_location="cpu", weights_only=True)
     except Exception as error:  # a foreign file can make either reader raise nearly anything
         raise FileError(path, f"is damaged, or is not {kind}") from error
     version = content.get(key) if isinstance(content, dict) else None

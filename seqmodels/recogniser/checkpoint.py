@@ -46,8 +46,8 @@ def is_shipped(name: object) -> bool:
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
     """Read a checkpoint file, or a packaged one such as "english", without building the model."""
-    file, kind = SHIPPED[str(path)] if is_shipped(path) else path, "a seqmodels checkpoint"
-    return read_archive(file, "seqmodels_format", FORMAT_VERSION, kind, is_shipped(path))
+    path = SHIPPED[str(path)] if is_shipped(path) else path
+    return read_archive(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
 
 
 def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
