@@ -10,7 +10,7 @@ import numpy as np
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
-from seqmodels.decoding.search.lattice import Lattice, _best_path
+from seqmodels.decoding.search.lattice import Lattice
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead
 from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Limits, Network, advance
 from seqmodels.graphs.ngram import NGram
@@ -143,7 +143,7 @@ class BeamSearch:
         """Return the arcs `[T]` of the best path so far, which may end in any state."""
         lattice, scores = self.lattice, self._tokens["score"]
         node = lattice.n_nodes - len(scores) + int(scores.argmax())
-        return lattice.links["arc"][_best_path(lattice.links, node, lattice.n_frames)]
+        return lattice.traceback(node)
 
     def final_cost(self) -> float:
         """Return how far the best token in a final state is below the best of all, in nats."""

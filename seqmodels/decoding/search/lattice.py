@@ -78,6 +78,10 @@ class Lattice:
         ends = (np.ascontiguousarray(links[side]) for side in ("source", "destination"))
         return Graph(*ends, *copied, start, final), links  # type: ignore[call-arg]
 
+    def traceback(self, node: int) -> np.ndarray:
+        """Return the arcs `[T]` of the best path into one of the newest nodes, before `close`."""
+        return self.links["arc"][_best_path(self.links, node, self.n_frames)]
+
     def best_paths(self, arc_words: np.ndarray, n_best: int) -> list[tuple[np.ndarray, float]]:
         """Return the best path of each of the `n_best` best word sequences in the finished lattice.
 

@@ -52,7 +52,7 @@ class LookAhead(NamedTuple):
     def none(cls) -> "LookAhead":
         """Return empty language-model look-ahead arrays, of the dtypes that Numba expects."""
         numbers, weights = np.zeros(0, np.int32), np.zeros(0, np.float32)
-        return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, _empty_cache(1))
+        return cls(numbers, numbers, numbers, weights, numbers, numbers, weights, empty_cache(1))
 
     @classmethod
     def of(cls, graph: Graph, arc_ranks: np.ndarray, words: np.ndarray, lm: NGram) -> "LookAhead":
@@ -73,11 +73,12 @@ class LookAhead(NamedTuple):
         unigrams = np.append(lm.arc_weight[words], -np.inf).astype(np.float32)
         best = np.maximum.reduceat(unigrams, np.stack([low, high], 1).ravel())[::2]
         numbers = (values.astype(np.int32) for values in (after * needs_lookup, low, high))
-        cache = _empty_cache(CACHE_SIZE)
+        cache = empty_cache(CACHE_SIZE)
         return cls(*numbers, best.copy(), *_listed_by_rank(lm, words), cache)  # type: ignore[call-arg]
 
 
-def _empty_cache(size: int) -> np.ndarray:
+def empty_cache(size: int) -> np.ndarray:
+    """Return a cache of `size` look-ahead scores, with no entry filled."""
     cache = np.zeros(size, CACHE_ENTRY)
     cache["key"] = NONE
     return cache

@@ -19,7 +19,7 @@ from seqmodels.base.serialisation import Serialisable, dotted_name
 from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
 from seqmodels.decoding.search.grafting import EdgeUnits
 from seqmodels.decoding.search.lexicon_tree import LexiconTree
-from seqmodels.decoding.search.lm_lookahead import CACHE_SIZE, LookAhead, _empty_cache
+from seqmodels.decoding.search.lm_lookahead import CACHE_SIZE, LookAhead, empty_cache
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import Pronunciation
 from seqmodels.graphs.ngram import NGram
@@ -95,7 +95,7 @@ def _unpack(content: Content) -> LexiconTree:
     words, ranks = arrays("ranks")
     return LexiconTree(
         Graph(*arrays("graph")),
-        LookAhead._make([*arrays("lm_lookahead"), _empty_cache(CACHE_SIZE)]),
+        LookAhead._make([*arrays("lm_lookahead"), empty_cache(CACHE_SIZE)]),
         LookaheadGraph(*arrays("acoustic_lookahead")),
         list(map(Pronunciation, units, *numbers)),
         words,
