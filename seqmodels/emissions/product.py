@@ -3,9 +3,10 @@
 score(u) = sum_m share[m] * score_m(u)
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from seqmodels.base.copies import shallow_copy
@@ -42,6 +43,10 @@ class ProductOfExperts(Emission):
         if None in (contexts := [expert.frame_context() for expert in self.experts]):
             return None
         return max(before for before, _ in contexts), max(after for _, after in contexts)
+
+    def scorer(self) -> Callable[[Tensor, Tensor], Tensor]:
+        pairs = [(e.scorer(), share) for e, share in zip(self.experts, self.shares, strict=True)]
+        return lambda *frames: torch.stack([share * f(*frames) for f, share in pairs]).sum(0)
 
     @property
     def takes_offsets(self) -> bool:

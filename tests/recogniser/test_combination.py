@@ -170,7 +170,8 @@ def test_members_with_the_same_states_are_decoded_jointly(by_phones, clips, tmp_
     )
     both, first, second = (model(*frames).values for model in adapted)
     torch.testing.assert_close(both, good * first + bad * second)
-    assert not torch.allclose(both, joint.model(*frames).values)
+    assert not torch.allclose(both, unadapted := joint.model(*frames).values)
+    torch.testing.assert_close(joint.model.emission.scorer()(*frames), unadapted)
 
 
 def test_members_with_other_features_rescore_n_best_lists(by_phones, tmp_path, monkeypatch):
