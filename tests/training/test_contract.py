@@ -232,3 +232,15 @@ def test_it_learns_connected_words(name, tmp_path):
     assert [
         r.tokens for r in recogniser.align_words(speech, speech.transcripts)
     ] == speech.transcripts
+
+
+@pytest.mark.parametrize("name", slow_except(among=["mpc", "spam", "malcom"]))
+def test_the_recipe_for_much_speech_ends_by_training_on_validation_speech(
+    name, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("seqmodels.stages.conditions.MUCH_SPEECH", 0)
+    monkeypatch.setattr("seqmodels.stages.conditions.MAX_FEW_WORDS", 0)
+    options = "model.units=phones", "data.max_words=3", "train_on_valid=true", "test.alone=false"
+    metrics = run(tmp_path, f"model={name}", *options)
+    assert seqmodels.load(metrics["checkpoint"]).history["stages"][-1] == "with_valid"
+    assert metrics["test"]["wer"] < 10
