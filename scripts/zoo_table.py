@@ -10,10 +10,10 @@ bootstrap intervals. A star marks a difference from `hmm`, either way, with a pa
 The car noise is synthetic. The rate is changed by overlap-add, which stretches transitions as much
 as vowels. "Each clip alone" normalises and adapts to a clip without its speaker's other clips.
 
-The recipes differ in more than the model: `hybrid` and `spam` train on augmented speech, and
-`malcom` and `dtw` have no speaker adaptation. The defaults were chosen on FSDD's same six speakers,
-so new speakers may do worse. Intervals and tests resample utterances, from one training seed, and
-say little about other speakers.
+The recipes differ in more than the model: `hybrid` and `spam` train on augmented speech, and `dtw`
+has no speaker adaptation. The defaults were chosen on FSDD's same six speakers, so new speakers may
+do worse. Intervals and tests resample utterances, from one training seed, and say little about
+other speakers.
 
 The script takes about two hours of one core, over half of it for `neural`. The same command resumes
 after a stop. `--publish docs` writes the results into zoo.json and benchmarks.md in that folder,
@@ -43,7 +43,7 @@ from seqmodels.features.conditions import Condition
 from seqmodels.recogniser.evaluation import evaluate
 
 MODELS = ("hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural")
-INITIALISED_FROM_HMM = ("hybrid", "mpc")  # these recipes begin with all of the HMM's EM stages
+INITIALISED_FROM_HMM = ("hybrid", "mpc", "malcom")  # these begin with all of the HMM's EM stages
 CORPORA = {"fsdd": "FSDD", "an4": "AN4"}
 CLEAN, ALONE = "Clean", "Each clip alone"
 CONDITIONS = {
