@@ -26,7 +26,7 @@ from seqmodels.cli.compare import read_hypotheses
 from seqmodels.decoding.scoring import paired_test
 
 SYSTEMS = "ar_hmm", "hybrid", "spam", "mpc", "malcom", "neural", "combination"
-MEMBERS = "hybrid", "ar_hmm"  # of the combination; the best pair on the validation speakers
+MEMBERS = "hybrid", "ar_hmm"  # of the combination
 HEADER = "System", "Word error", "Paired p", "Parameters", "Training, min", "Decoding, min"
 
 
