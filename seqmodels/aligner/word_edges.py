@@ -23,6 +23,7 @@ WORD_INWARD = 16  # how much of a whole-word unit is examined at each edge
 FIRST_KEPT, LAST_KEPT = 2, 6  # the least that a first and a last phone keep
 TRANSITION = 3  # from a vowel into a final obstruent
 BACKGROUND = 60  # the most of a pause that is used to measure its level
+NEARBY = 400  # on each side of an edge, for measuring the level of silence
 FALL_TIME, BURST_TIME = 8, 3  # over which a fall in level and the rise of a burst are measured
 LATE_RELEASE, RELEASE = 16, 10  # how far into the pause a release may start, and its usual length
 MISSED_PAUSE, SMOOTHING = 41, 5  # a silence that is too long for a phone; its level's averaging
@@ -150,6 +151,9 @@ def _fade_out(level: np.ndarray, start: float, end: float, pause: float, rule: _
     background = np.quantile(quiet, 0.25) if len(quiet) else level.min() - NEAR_PEAK
     rise = level[first : min(edge + OUTWARD, int((end + pause) / 2))] - background
     if (peak := rise[: edge - first].max(initial=0)) < MIN_PEAK:
+        return end
+    floor = np.quantile(level[max(0, edge - NEARBY) : edge + NEARBY], 0.05)
+    if peak < FAINT_PEAK < background - floor:  # no pause, but speech that the text leaves out
         return end
     frames = np.arange(len(rise))
     recent = np.maximum.accumulate(rise + rule.fade * frames) - rule.fade * frames
