@@ -231,11 +231,21 @@ def _unfinished_beside(out: Path, config: dict[str, Any]) -> Path | None:
     def settings(whole: dict[str, Any]) -> dict[str, Any]:
         return {k: v for k, v in normalised(whole).items() if k not in LAUNCH_KEYS}
 
+    def agree(old: Any, new: Any, prefix: str = "") -> bool:
+        """Compare configs, ignoring defaults that the release of the old one did not have."""
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            return old == new
+        overridden = config.get("overridden", ())
+        return old.keys() <= new.keys() and all(
+            agree(old[k], v, f"{prefix}{k}.") if k in old else f"{prefix}{k}" not in overridden
+            for k, v in new.items()
+        )
+
     for checkpoints in sorted(out.parent.glob("*/checkpoints")):
         with suppress(FileError, OSError):
             stored = stored_config(folder := checkpoints.parent)
             is_finished = (folder / "metrics.json").exists()
-            if stored and not is_finished and settings(stored) == settings(config):
+            if stored and not is_finished and agree(settings(stored), settings(config)):
                 return folder
     return None
 
