@@ -84,9 +84,11 @@ def decode_test_set(
 
 def count_parameters(model: torch.nn.Module) -> int:
     """Return the number of an acoustic model's parameters, excluding unused mixture components."""
-    live = getattr(model.emission, "live", None)
-    shape = None if live is None else live.shape
-    return sum((p[live] if p.shape[:2] == shape else p).numel() for p in model.parameters())
+    sizes = {p: p.numel() for p in model.parameters()}
+    for module in model.modules():
+        if (live := getattr(module, "live", None)) is not None:
+            sizes |= {p: p[live].numel() for p in module.parameters() if p.shape[:2] == live.shape}
+    return sum(sizes.values())
 
 
 def print_summary(metrics: dict[str, Any], folder: RunFolder) -> None:
