@@ -102,7 +102,7 @@ def train(*overrides: str, **trainer: Any) -> dict[str, Any]:
     Examples:
         >>> import seqmodels
         >>> plan = seqmodels.train("model=hmm", "data=synthetic", "dry_run=true")
-        Conditions that hold: few_words, no_encoder, word_rivals, words
+        Conditions that hold: few_words, little_speech, no_encoder, word_rivals, words
         ...
         >>> plan["stages"][:2], plan["skipped"]["triphones"]
         (['flat', 'mixtures'], 'unmet condition: phones')

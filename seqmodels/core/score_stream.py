@@ -5,7 +5,7 @@ samples -> resampler -> causal analysis -> running normaliser -> deltas -> encod
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -77,7 +77,8 @@ def look_ahead(model: AcousticModel) -> float:
 
 def _windows(model: AcousticModel, scorer: Callable[[Tensor, Tensor], Tensor]) -> list[Window]:
     """Return the stages of a model after normalisation, beginning with the front end's."""
-    encoder = model.encoder.module.windows() if model.encoder else []  # type: ignore[operator]
+    module: Any = None if model.encoder is None else model.encoder.module
+    encoder = [] if module is None else module.windows()
     emission = Window(scorer, *model.emission.frame_context())
     return [model.front_end.window(), *encoder, emission]
 

@@ -113,7 +113,8 @@ class Decoder(nn.Module, Serialisable):
     def _is_causal(self) -> bool:
         """Whether the model can stream as it is, with no statistics of a whole clip or speaker."""
         model = self.model
-        adapts = self.adaptation is not None or (model.encoder and model.encoder.speaker_share)
+        adapts_encoder = model.encoder is not None and model.encoder.speaker_share
+        adapts = self.adaptation is not None or adapts_encoder
         return model.front_end.is_causal and not adapts and not why_not_streamable(model)
 
     def as_clips(
