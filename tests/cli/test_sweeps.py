@@ -32,6 +32,7 @@ def test_each_job_of_a_sweep_has_its_processes_and_returns_its_validation_error(
     assert returned == errors and errors[0] > errors[1]
 
 
+@pytest.mark.slow
 def test_a_launchers_failing_jobs_are_each_named_and_fail_the_command(tmp_path):
     hydra = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"hydra.sweep.dir={tmp_path}"
     done = python("train.py", "-m", *QUICK, "model.word_states=0,-1,5", *hydra)
