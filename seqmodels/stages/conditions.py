@@ -19,21 +19,19 @@ training text and the model that the run starts from.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 if TYPE_CHECKING:
     from seqmodels.graphs.lexicon import Lexicon
     from seqmodels.recogniser.recogniser import Recogniser
 
+CorpusCondition = Literal[
+    "connected", "continuous", "few_words", "much_speech", "little_speech", "word_rivals"
+]
 ConditionName = Literal[
     "words",
     "phones",
-    "connected",
-    "continuous",
-    "few_words",
-    "much_speech",
-    "little_speech",
-    "word_rivals",
+    CorpusCondition,
     "encoder",
     "no_encoder",
     "non_diagonal_covariance",
@@ -41,14 +39,7 @@ ConditionName = Literal[
 ]
 SetUp = TypeVar("SetUp", bound=Callable)
 
-CORPUS_CONDITIONS = {
-    "connected",
-    "continuous",
-    "few_words",
-    "much_speech",
-    "little_speech",
-    "word_rivals",
-}
+CORPUS_CONDITIONS = set(get_args(CorpusCondition))
 MAX_FEW_WORDS = 300  # distinct words; with more, MMI's denominator graph is too costly
 MUCH_SPEECH = 15_000  # words of training text: about an hour and a half of speech
 
