@@ -26,6 +26,16 @@ from seqmodels.training.run.plan import plan
 from tests.runs import batches_of, run, stage_of
 
 
+def losses_of_three_steps(objective, model, batch):
+    optimizer, losses = objective.optimizer(model), []
+    for _ in range(3):
+        optimizer.zero_grad()
+        losses.append(objective.step(model, batch).total)
+        losses[-1].backward()
+        optimizer.step()
+    return losses
+
+
 @pytest.fixture(scope="module")
 def triphones(tmp_path_factory):
     out = tmp_path_factory.mktemp("triphones")
@@ -187,13 +197,8 @@ def test_a_map_learns_from_the_corpus_phone_times_with_no_gaussians():
     passed = batch.targets.labels[0, : batch.lengths[0]].unique_consecutive()
     assert passed.tolist() == [0, 1, 2, *said, 0, 1, 2]
 
-    objective, losses = AlternatingOptimisation(), []
-    optimizer = objective.optimizer(found.model)
-    for _ in range(3):
-        optimizer.zero_grad()
-        losses.append(objective.step(found.model, batch).total)
-        losses[-1].backward()
-        optimizer.step()
+    objective = AlternatingOptimisation()
+    losses = losses_of_three_steps(objective, found.model, batch)
     assert losses[0] > losses[1] > losses[2]
     with torch.no_grad():
         refit_state_gaussians(found, "corpus")
@@ -212,13 +217,8 @@ def test_a_map_of_tied_states_keeps_the_hmms_labels_and_learns_through_its_paths
     assert torch.equal(batch.targets.labels, expected) and emission.codebook.n_streams == 40
 
     emission.map.streams[-1].requires_grad_(False)
-    objective, losses = AlternatingOptimisation(codes_alone=True, through_paths=True), []
-    optimizer = objective.optimizer(found.model)
-    for _ in range(3):
-        optimizer.zero_grad()
-        losses.append(objective.step(found.model, batch).total)
-        losses[-1].backward()
-        optimizer.step()
+    objective = AlternatingOptimisation(codes_alone=True, through_paths=True)
+    losses = losses_of_three_steps(objective, found.model, batch)
     assert losses[0] > losses[1] > losses[2]
     with pytest.raises(SeqmodelsError, match="needs codes_alone"):
         AlternatingOptimisation(through_paths=True)
