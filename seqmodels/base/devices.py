@@ -108,7 +108,7 @@ def host_copy(module: Module, shared: Sequence[object] = ()) -> Module:
 def full_precision(device: torch.device) -> Iterator[None]:
     """Disable autocast and TF32 on `device` inside a `with` block.
 
-    Both keep too few digits for matrix products whose terms cancel.
+    Both keep too few digits for matrix products and convolutions whose terms cancel.
     """
     matmul = torch.backends.cuda.matmul
     with ExitStack() as stack:
@@ -124,4 +124,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
             else:
                 stack.callback(torch.set_float32_matmul_precision, before)
                 torch.set_float32_matmul_precision("highest")
+        if device.type == "cuda" and not torch.compiler.is_compiling():
+            convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+            if convolutions.fp32_precision == "tf32":  # as it is by default
+                stack.callback(setattr, convolutions, "fp32_precision", "tf32")
+                convolutions.fp32_precision = "ieee"
         yield

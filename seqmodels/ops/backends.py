@@ -51,6 +51,8 @@ def backend_for(
     """
     device, name = torch.device(device), _checked(requested) if requested else _default.get()
     if name in (None, "triton") and device.type == "cuda" and torch.cuda.is_available():
+        if self_test.is_running.get():
+            return "triton"
         dtype = torch.promote_types(dtype, torch.float32)
         if device.index is None:
             device = torch.device("cuda", torch.cuda.current_device())

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from seqmodels.base.compiled_modules import uncompiled, with_keys_of, with_plain_keys
-from seqmodels.base.devices import to_widest_float, widest_float
+from seqmodels.base.devices import is_faster_in_bf16, to_widest_float, widest_float
 from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import build, describe
@@ -306,7 +306,7 @@ def check_precision(precision: str, device: torch.device) -> None:
         )
     if precision == "64-true" and widest_float(device) != torch.float64:
         raise SeqmodelsError(f"{device} has no float64; use precision 32-true, or the CPU")
-    if precision == "bf16-mixed" and device.type == "cuda" and not torch.cuda.is_bf16_supported():
+    if precision == "bf16-mixed" and device.type == "cuda" and not is_faster_in_bf16(device):
         raise SeqmodelsError("this GPU has no bfloat16; use precision 16-mixed")
 
 

@@ -184,3 +184,18 @@ def test_wrong_or_crashing_kernels_fall_back_on_the_tensor_back_end(
     with pytest.raises(SeqmodelsError, match=cause):
         backend_for(GPU, requested="triton")
     assert count() == n_trials
+
+
+@pytest.mark.parametrize("error, backend", [(0.0, "triton"), (0.5, "tensor")])
+def test_a_gpu_that_refuses_a_second_process_is_tested_in_this_one(
+    child, error, backend, monkeypatch
+):
+    def differences(device, dtype):
+        assert backend_for(device, dtype, "triton") == "triton" and torch.is_grad_enabled()
+        yield "graphs", error
+
+    monkeypatch.setattr(comparison, "differences", differences)
+    for _ in range(2):
+        n_trials = child("exit('CUDA error: CUDA-capable device(s) is/are busy or unavailable')")
+        with torch.inference_mode():
+            assert backend_for(GPU) == backend and n_trials() == 1

@@ -11,6 +11,7 @@ import torchaudio
 from torch.nn.utils import parameters_to_vector
 
 import seqmodels
+from seqmodels.base.devices import full_precision
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.cli.gpu import speed
@@ -24,6 +25,7 @@ from seqmodels.ops import recursion
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.triton import comparison
 from seqmodels.training.batches import StoredBatches, loader_of
+from seqmodels.training.module import check_precision
 from tests import pretend_gpu
 from tests.ops.problems import chain, dense_graph
 from tests.runs import DEFAULT_FORMS, SMALL, batches_of, run, shortened, slow_except, stage_of
@@ -114,6 +116,20 @@ def test_a_short_clip_takes_few_launches_and_gives_the_cpus_transcript(start):
 def test_a_precision_that_cannot_work_is_refused(name, why, tmp_path):
     with pretend_gpu.installed(float64=False), pytest.raises(SeqmodelsError, match=why):
         run(tmp_path, "trainer=gpu", f"trainer.precision={name}")
+
+
+def test_emulated_bfloat16_is_refused():
+    with pretend_gpu.installed():
+        check_precision("bf16-mixed", pretend_gpu.GPU)
+        torch.cuda.get_device_properties(0).major = 7
+        with pytest.raises(SeqmodelsError, match="no bfloat16"):
+            check_precision("bf16-mixed", pretend_gpu.GPU)
+
+
+def test_full_precision_turns_off_tf32_in_convolutions_and_restores_it():
+    with full_precision(pretend_gpu.GPU):
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32" and torch.backends.cudnn.allow_tf32
 
 
 def test_an_em_step_on_the_tensor_back_end_without_float64_matches_the_cpu(start):

@@ -17,6 +17,7 @@ from seqmodels.ops.backends import use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.triton import self_test
 
 TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-8}
 N_COLUMNS = 40
@@ -123,8 +124,12 @@ def _max_error(found: Tensor, expected: Tensor) -> float:
 
 def main(device: str, dtype_name: str) -> None:
     """Exit with an error message if a Triton kernel's error exceeds the dtype's tolerance."""
-    dtype = getattr(torch, dtype_name)
-    for name, error in differences(device, dtype):
+    dtype, token = getattr(torch, dtype_name), self_test.is_running.set(True)
+    try:
+        errors = dict(differences(device, dtype))
+    finally:
+        self_test.is_running.reset(token)
+    for name, error in errors.items():
         if error > TOLERANCES[dtype]:
             sys.exit(f"the results for the {name} are wrong by {error:.1g}")
 

@@ -1,7 +1,8 @@
 """A one-time self-test of the Triton kernels on each kind of GPU.
 
 It runs in a child process, since a bad memory access would corrupt this process's CUDA context.
-The result is stored in Triton's cache folder.
+Only if the GPU admits no second process (exclusive-process mode) does it run in this one. The
+result is stored in Triton's cache folder.
 """
 
 import hashlib
@@ -9,7 +10,9 @@ import logging
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,10 +25,12 @@ from seqmodels.base.files import write_atomically
 log = logging.getLogger(__name__)
 
 COMMAND = (sys.executable, "-m", "seqmodels.ops.triton.comparison")
-CHILD_FLAG = "SEQMODELS_KERNEL_TRIAL"  # set in the child, which must not start another self-test
 TIMEOUT = 600  # seconds
 RESULT_FILE = "seqmodels_trial.txt"  # contains the failure message, or nothing on success
-TRANSIENT = ("out of memory", "busy or unavailable", "did not finish")  # failures not to cache
+REFUSED = "busy or unavailable"  # CUDA's words to a second process on an exclusive GPU
+TRANSIENT = ("out of memory", REFUSED, "did not finish")  # failures not to cache
+
+is_running = ContextVar("is_running", default=False)  # the self-test must not start another
 
 
 @cache
@@ -43,8 +48,6 @@ def kernel_fault(device: torch.device, dtype: torch.dtype) -> str:
 
     The self-test runs only if no result is cached for this GPU and dtype.
     """
-    if CHILD_FLAG in os.environ:
-        return ""
     with suppress(OSError, ImportError):
         return _result_file(device, dtype).read_text("utf-8")
     return run_self_test(device, dtype)
@@ -59,6 +62,8 @@ def run_self_test(device: torch.device, dtype: torch.dtype) -> str:
         return "the triton package is missing"
     log.info("Testing the fused kernels on %s; this is done once.", device)
     fault, path = _run_child(device, dtype), _result_file(device, dtype)
+    if REFUSED in fault:
+        fault = _run_here(device, dtype)
     if not any(words in fault for words in TRANSIENT):
         with suppress(FileError), write_atomically(path) as temporary:
             temporary.write_text(fault, "utf-8")
@@ -70,7 +75,7 @@ def _run_child(device: torch.device, dtype: torch.dtype) -> str:
     try:
         process = subprocess.run(
             [*COMMAND, str(device), str(dtype).removeprefix("torch.")],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), CHILD_FLAG: "1"},
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
             capture_output=True,
             timeout=TIMEOUT,
         )
@@ -84,6 +89,19 @@ def _run_child(device: torch.device, dtype: torch.dtype) -> str:
     if process.returncode < 0 or not errors:
         return f"the self-test ended with status {process.returncode}"
     return errors[-1].rstrip(".")
+
+
+def _run_here(device: torch.device, dtype: torch.dtype) -> str:
+    """Run the kernels' self-test in this process, and return any failure message.
+
+    A new thread is free of the caller's autocast, inference mode and `torch.func` transforms.
+    """
+    from seqmodels.ops.triton import comparison  # it imports this module
+
+    with ThreadPoolExecutor(1) as pool:
+        test = pool.submit(comparison.main, str(device), str(dtype).removeprefix("torch."))
+    error = test.exception()
+    return "" if error is None else str(error).strip().partition("\n")[0] or repr(error)
 
 
 def _result_file(device: torch.device, dtype: torch.dtype) -> Path:

@@ -198,7 +198,7 @@ def _start_workers(size: int, backend: str, job: Callable, names: Iterable[str])
     """Start `size - 1` worker processes that each call `job`, and wait for them on exit.
 
     This process is rank 0, so the caller's callbacks run in it. The group uses the loopback
-    interface (index 1) by default. The caller must restore the thread count and GLOO_SOCKET_IFNAME.
+    interface by default. The caller must restore the thread count and GLOO_SOCKET_IFNAME.
     """
     script = [name.removeprefix("__main__.") for name in names if name.startswith("__main__.")]
     try:
@@ -207,7 +207,7 @@ def _start_workers(size: int, backend: str, job: Callable, names: Iterable[str])
         raise SeqmodelsError(f"cannot send the run to other processes: {error}") from error
     n_threads = torch.get_num_threads()
     each = n_threads if "OMP_NUM_THREADS" in os.environ else max(1, n_threads // size)
-    os.environ["GLOO_SOCKET_IFNAME"] = os.getenv("GLOO_SOCKET_IFNAME") or socket.if_indextoname(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = os.getenv("GLOO_SOCKET_IFNAME") or _loopback_name()
     shared = {**os.environ, "OMP_NUM_THREADS": str(each), "PYTHONPATH": os.pathsep.join(sys.path)}
     others: list[subprocess.Popen] = []
     with tempfile.TemporaryDirectory() as name:
@@ -238,6 +238,14 @@ def _start_workers(size: int, backend: str, job: Callable, names: Iterable[str])
                 process.kill()
                 process.wait()
             _leave_group()
+
+
+def _loopback_name() -> str:
+    """Return the name by which Gloo knows the loopback interface.
+
+    On Windows, Gloo lists interfaces by their display names, which `socket` does not give.
+    """
+    return "Loopback Pseudo-Interface 1" if sys.platform == "win32" else socket.if_indextoname(1)
 
 
 def _raise_for_failures(processes: list[subprocess.Popen], folder: Path) -> None:
