@@ -19,6 +19,7 @@ from itertools import chain, groupby, islice
 import numpy as np
 
 from seqmodels.aligner.boundaries import BoundaryRefiner
+from seqmodels.aligner.confidence import with_confidences
 from seqmodels.aligner.filler_scores import FillerScorer, score_clips
 from seqmodels.aligner.forced_alignment import Fault, PieceAlignment, Word, align_piece
 from seqmodels.aligner.numerals import Numerals
@@ -322,7 +323,7 @@ class Aligner:
         if not recording.alignments:
             failure = recording.failure or _too_short_error(recording)
             return Transcript((), (), duration, -np.inf, failure.status, failure.cause)
-        words, faults, gaps, _ = alignment
+        words, faults, gaps, times = alignment
         flags = [Flag(*f[:3], " ".join(tokens[i].typed for i in f.tokens)) for f in faults]
         score, limit = -worst_window_gap(gaps) if len(gaps) else 0.0, self.recogniser.min_fit
         status, problem = "mismatch", ""
@@ -337,7 +338,7 @@ class Aligner:
             problem = "flagged: " + ", ".join(f"{n} {kind}" for kind, n in kinds.items())
         by_token = groupby(words, lambda word: word.token)
         by_speaker = groupby(words, lambda word: tokens[word.token].speaker)
-        return Transcript(
+        result = Transcript(
             tuple(_span(word.text, [word]) for word in words),
             tuple(phone for word in words for phone in word.phones),
             duration,
@@ -349,6 +350,7 @@ class Aligner:
             channels=tuple(recording.channels.items()),
             flags=tuple(flags),
         )
+        return with_confidences(result, gaps, times, self._scorer.filler_cost)
 
 
 def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:

@@ -18,7 +18,7 @@ class Segment:
         text: The word or phone.
         start: The start, in seconds from the start of the utterance.
         end: The end, in seconds from the start of the utterance.
-        confidence: The recogniser's confidence in the word, or None if there is none.
+        confidence: The confidence in the word or phone, from 0 to 1, or None if there is none.
     """
 
     text: str

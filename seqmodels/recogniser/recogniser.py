@@ -185,8 +185,9 @@ class Recogniser(BatchedRecogniser):
             sample_rate: The rate of an array of samples, in Hz. Files do not need it.
 
         Returns:
-            The timed words and phones. `flags` marks where the text and the audio disagree, and the
-            status is "mismatch" if the text is probably wrong.
+            The timed words and phones, each with a confidence; under 0.5, it needs checking.
+            `flags` marks where the text and the audio disagree, and the status is "mismatch" if
+            the text is probably wrong.
 
         Raises:
             AudioError: If the clip cannot be read, or is too short for the text.

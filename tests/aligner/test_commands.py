@@ -81,7 +81,7 @@ def test_a_conversation_gets_tiers_for_each_speaker(model, said, suffix, written
 
     lines = [line.split() for line in (out / "recordings.ctm").read_text().splitlines()]
     assert {(line[0], line[1]) for line in lines} == {("talk", "1")}
-    ctm = [Segment(word, float(a), float(a) + float(n)) for _, _, a, n, word in lines]
+    ctm = [Segment(word, float(a), float(a) + float(n)) for _, _, a, n, word, _ in lines]
     assert_in_place(ctm, said.words())
     table = [row for row in rows(out / "phones.csv") if row["speaker"] == "Bob"]
     assert [row["phone"] for row in table] == [phone.text for phone in found["Bob - phones"]]
