@@ -4,9 +4,10 @@
         ...  # use "cuda" as usual
 
 Like CUDA, it raises an error on mixed devices, on `.numpy()`, and on a CPU Generator, also in
-backward passes. For each line of seqmodels, it counts the operations that would launch a kernel and
-those that would block the host. A fused kernel counts as one launch, and the CPU kernels compute
-its results. It cannot show speed, memory, streams, rounding, races, NCCL, or what CUDA lacks.
+backward passes. It refuses the operators that the real back end lacks. For each line of seqmodels,
+it counts the operations that would launch a kernel and those that would block the host. A fused
+kernel counts as one launch, and the CPU kernels compute its results. It cannot show speed, memory,
+streams, rounding, races, NCCL, or an operator's limits on types and sizes.
 
 Adapted from the rough pretend device in this project's design material.
 """
@@ -25,10 +26,12 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from seqmodels.arrays.chains import model as chain_model
 from seqmodels.base import devices
 from seqmodels.features import transforms
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.triton import self_test
+from tests.operator_tables import missing_operators
 
 MEMORY = 24 << 30
 GPU, HOST = torch.device("cuda", 0), torch.device("cpu")
@@ -79,16 +82,17 @@ _counts, _state = Counts(), _State()
 
 
 @contextmanager
-def installed(fused=True, float64=True, memory=MEMORY):
+def installed(fused=True, apple=False, memory=MEMORY):
     """Simulate a CUDA device inside a `with` block, and yield its `Counts`.
 
-    Without `fused`, the Triton kernels fail their self-test. Without `float64`, the device lacks
-    that type, as Apple's GPUs do.
+    Without `fused`, the Triton kernels fail their self-test. With `apple`, the device lacks what
+    Apple's GPUs lack: float64 and some operators.
     """
     # These read torch's own functions when they are imported.
     for name in ("torch._dynamo", "torchaudio", "lightning"):
         import_module(name)
     _counts.clear()
+    chain_model._batch_of.cache_clear()  # its graphs may be on another simulated device
     with ExitStack() as stack:
 
         def patch(owner, **values):
@@ -98,13 +102,13 @@ def installed(fused=True, float64=True, memory=MEMORY):
         _patch_tensors(patch)
         _patch_cuda(patch, memory)
         _patch_autocast(patch)
-        patch(devices, WITHOUT_FLOAT64=devices.WITHOUT_FLOAT64 | (set() if float64 else {"cuda"}))
+        patch(devices, WITHOUT_FLOAT64=devices.WITHOUT_FLOAT64 | ({"cuda"} if apple else set()))
         patch(self_test, kernel_fault=lambda *_: "" if fused else "there are none")
         patch(self_test, run_self_test=self_test.kernel_fault, kernels_work=lambda *_: fused)
         patch(transforms, _maximise_rows=_unchecked_on_host(transforms._maximise_rows))
         if fused:
             _patch_kernels(patch)
-        stack.enter_context(_Checks())
+        stack.enter_context(_Checks("MPS" if apple else "CUDA"))
         yield _counts
 
 
@@ -165,6 +169,10 @@ def _unchecked_on_host(function):
 
 
 class _Checks(TorchDispatchMode):
+    def __init__(self, backend):
+        super().__init__()
+        self.backend, self.missing = backend, missing_operators(backend)
+
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         if name == "set_" or _state.unchecked:
@@ -183,6 +191,11 @@ class _Checks(TorchDispatchMode):
                 if not x.is_sparse:
                     Base.untyped_storage(x).is_loose = True
             return result
+        if op.name().removeprefix("aten::") in self.missing:
+            raise NotImplementedError(f"{op.name()} has no kernel for {self.backend}")
+        if "linalg" in name and op._can_decompose():  # inference mode leaves it whole
+            with self:
+                return op.decompose(*args, **kwargs)
         for place, x in enumerate(given):
             if loose[place] and x.ndim and not x.is_sparse:
                 on_gpu[place] = _is_on_gpu(_tagged(x))

@@ -16,6 +16,7 @@ from seqmodels.arrays.input.labels import Names, names_in, placeholders, symbol_
 from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.arrays.input.side_data import learn_names, named_columns
 from seqmodels.arrays.parameters import NamedParameters
+from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.families.registry import FAMILIES, build_family, with_regressors
@@ -242,7 +243,7 @@ class LazyConstruction(NamedParameters):
             width = example.n_required_features or frames.shape[1]
             self._build(n_symbols(0) if example.takes_symbols else width)
         if frames.dtype == torch.float64 and self.transitions.logits.dtype != torch.float64:
-            self.double()
+            self.to(widest_float(self._device_marker.device))
         if not frames.is_cpu:
             self.to(frames.device)
 

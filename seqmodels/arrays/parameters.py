@@ -12,6 +12,7 @@ from seqmodels.arrays.chains.markov import Chain
 from seqmodels.arrays.display import as_html
 from seqmodels.arrays.frozen import FrozenEntries, Held, checked_mask
 from seqmodels.arrays.storage import Saved
+from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.tables import Table, as_table, reorder_states
@@ -91,7 +92,7 @@ class NamedParameters(Saved):
             self._build_for_tables({name: as_table(name, value) for name, value in values.items()})
         self._table_specs(*values)
         if self._is_untrained() and not all(map(_is_float32, values.values())):
-            self.double()
+            self.to(widest_float(self._device_marker.device))
         tables = self._table_specs()
         # A table that is stored relative to one being set must be rewritten to keep its value.
         dependent = {k: t.read().clone() for k, t in tables.items() if t.follows in values}

@@ -3,9 +3,11 @@
 The files contain only tensors and plain values.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import wraps
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import torch
 
@@ -15,9 +17,31 @@ from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.sequences import Order, Sequences, as_sequences
 from seqmodels.arrays.input.times import TimeStep
 from seqmodels.base.archive import as_file_errors, read_archive, write_archive
+from seqmodels.base.devices import widest_float
 from seqmodels.base.serialisation import Serialisable, build, describe
 
 FORMAT = 3
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def needs_float64(method: Method) -> Method:
+    """Decorate a model's method so that it runs on the CPU if the model's device lacks float64.
+
+    The model returns to its device afterwards, in float32.
+    """
+
+    @wraps(method)
+    def wrapper(self: "Saved", *arguments: Any, **options: Any) -> Any:
+        device = self._device_marker.device
+        if widest_float(device) == torch.float64:
+            return method(self, *arguments, **options)
+        try:
+            return method(self.cpu(), *arguments, **options)
+        finally:
+            self.to(device, torch.float32)
+
+    return cast(Method, wrapper)
 
 
 class Saved(torch.nn.Module, Serialisable):

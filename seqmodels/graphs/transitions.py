@@ -69,7 +69,7 @@ def estimate(
         return
     stored = logits.detach()
     in_place = stored.is_cpu and stored.dtype == torch.float64 and stored.is_contiguous()
-    on_host = stored if in_place else stored.to("cpu", torch.float64).contiguous()
+    on_host = stored if in_place else stored.cpu().double().contiguous()
     counts = counts.numpy(force=True) if isinstance(counts, Tensor) else counts
     group_index = _BY_ROW if groups is None else groups.numpy(force=True)
     values, counts = on_host.numpy().ravel(), np.ascontiguousarray(counts, float).ravel()

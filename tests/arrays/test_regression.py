@@ -218,7 +218,7 @@ def test_bad_input_is_named():
 def test_a_regression_with_frozen_entries_runs_on_a_device(family):
     _, y, u = simulate(family, 30)
     model = HMM(2, y.shape[1], family, n_regressors=2).freeze("gains", where=[True, False])
-    with pretend_gpu.installed(float64=True):
+    with pretend_gpu.installed():
         y, u = torch.tensor(y).to("cuda"), torch.tensor(u).to("cuda")
         model.fit(y, regressors=u, n_starts=1, max_iter=2, viterbi=True)(y, regressors=u).backward()
         assert model.forecast_intervals(y[:5], regressors=u[:6]).is_cuda

@@ -37,7 +37,7 @@ TINY = [
     *("decoding.lm_weight=8", "+trainer.limit_train_batches=2"),
 ]
 # Between them, the recipes cover phones, MMI and every precision that a GPU is used with.
-# The others run without float64.
+# The others run as on Apple's GPUs.
 OPTIONS = {
     "ar_hmm": ["model.units=phones", "objective=mmi", "trainer.precision=16-mixed"],
     "hybrid": ["objective=mmi", "trainer.precision=bf16-mixed"],
@@ -78,10 +78,11 @@ def start(tmp_path_factory):
         lambda x: torch.ones(2)[x.long()],
         lambda x: x.numpy(),
         lambda x: x.double(),
+        lambda x: x.take(x.long()),
     ],
 )
 def test_the_pretend_device_refuses_what_a_real_one_would_and_leaves_no_trace(mistake):
-    with pretend_gpu.installed(float64=False), pytest.raises((RuntimeError, TypeError)):
+    with pretend_gpu.installed(apple=True), pytest.raises((RuntimeError, TypeError)):
         mistake(torch.zeros(2, device="cuda"))
     mistake(torch.zeros(2))
     assert "device" not in vars(torch.Tensor)
@@ -93,7 +94,7 @@ def test_every_recipe_runs_with_at_most_one_device_synchronisation_in_a_step(nam
     options += [f"model.members=[{start},{start}]", *TINY[:2]] if name == "combination" else TINY
     stages = compose([*SMALL, *options])["model"]["stages"].items()
     options += [f"model.stages.{n}.repeat=1" for n, own in stages if own and "repeat" in own]
-    with pretend_gpu.installed(float64=name in OPTIONS) as counts:
+    with pretend_gpu.installed(apple=name not in OPTIONS) as counts:
         metrics = run(tmp_path, *options, epochs=1, callbacks=[waits := Waits(counts)])
     assert metrics["backend"] == "triton" and metrics["test"]["words"]
     assert waits.most.total() <= 1, waits.most
@@ -104,7 +105,7 @@ def test_a_short_clip_takes_few_launches_and_gives_the_cpus_transcript(start):
     samples, word = np.random.default_rng(0).normal(0, 1e-3, 3 * 8000), seqmodels.speak("seven")
     samples[: len(word.samples)] += word.samples
     expected = seqmodels.load(start).transcribe(samples, 8000)
-    with pretend_gpu.installed(float64=False) as counts:
+    with pretend_gpu.installed(apple=True) as counts:
         recogniser = seqmodels.load(start, "cuda")
         found = recogniser.transcribe(samples, 8000)
         assert all(x.is_cuda for x in recogniser.state_dict().values())
@@ -114,7 +115,7 @@ def test_a_short_clip_takes_few_launches_and_gives_the_cpus_transcript(start):
 
 @pytest.mark.parametrize("name, why", [("64-true", "no float64"), ("transformer-engine", "coarse")])
 def test_a_precision_that_cannot_work_is_refused(name, why, tmp_path):
-    with pretend_gpu.installed(float64=False), pytest.raises(SeqmodelsError, match=why):
+    with pretend_gpu.installed(apple=True), pytest.raises(SeqmodelsError, match=why):
         run(tmp_path, "trainer=gpu", f"trainer.precision={name}")
 
 
@@ -140,7 +141,7 @@ def test_an_em_step_on_the_tensor_back_end_without_float64_matches_the_cpu(start
         objective.close_epoch(stage.model)
         return {name: values.cpu() for name, values in stage.model.state_dict().items()}
 
-    with pretend_gpu.installed(fused=False, float64=False):
+    with pretend_gpu.installed(fused=False, apple=True):
         found = stepped("cuda")
     torch.testing.assert_close(found, stepped("cpu"), atol=2e-3, rtol=2e-3)
 
@@ -176,6 +177,29 @@ def test_models_on_arrays_fit_as_on_the_cpu():
             found = begun.to("cuda").fit(x.cuda(), max_iter=2).cpu()
         expected = kind(2).fit(x, max_iter=1).fit(x, max_iter=2)
         torch.testing.assert_close(found.state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize("emission", ["gaussian", "categorical", "poisson"])
+def test_models_on_arrays_fit_data_on_an_apple_gpu_as_on_the_cpu(emission):
+    x = torch.tensor([0, 1, 0, 2, 1] * 2 + [5, 6, 4, 6, 5] * 2)
+    x = x.float() if emission == "gaussian" else x
+    options = {"n_starts": 1, "max_iter": 2}
+    expected = seqmodels.HMM(2, emission=emission).fit(x, **options)
+    with pretend_gpu.installed(fused=False, apple=True):
+        found = seqmodels.HMM(2, emission=emission).fit(x.cuda(), **options)
+        assert found(x.cuda()) == expected(x)
+
+
+@pytest.mark.parametrize("kind", [seqmodels.HMM, seqmodels.ARHMM])
+def test_a_gaussian_model_that_is_moved_to_an_apple_gpu_fits_and_runs_there(kind):
+    x = np.random.default_rng(0).normal(size=(20, 2)).cumsum(0)
+    expected = kind(2).fit(x, n_starts=1, max_iter=2)
+    with pretend_gpu.installed(fused=False, apple=True):
+        found = kind(2).to("cuda").fit(x, n_starts=1, max_iter=2)
+        (total := found(torch.tensor(x).float().cuda())).backward()
+        assert found.emission.means.grad.is_cuda and found.posteriors(x).is_cuda
+        assert total.item() == pytest.approx(expected(x).item(), 1e-4)
+        assert found.viterbi(x).tolist() == expected.viterbi(x).tolist()
 
 
 def test_batches_grow_with_the_memory_except_for_gradient_steps(start):

@@ -15,6 +15,7 @@ from torch import Tensor
 from seqmodels.arrays.input.labels import Names, Origin, Panel, SubjectIndexes, strip_labels
 from seqmodels.arrays.input.matching import has_rows, match_rows
 from seqmodels.arrays.input.times import AS_GIVEN, TimeStep, may_be_times, time_step_of, timelines
+from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError
 
 # How rows become frames: as given, sorted by a time index, or also with NaN for absent periods.
@@ -260,7 +261,8 @@ def as_sequences(
         n_features: The required D, if any.
         dtype: The result's dtype. By default float32 and narrower floats become float32, and
             everything else float64.
-        device: The result's device. By default it is that of the data.
+        device: The result's device. By default it is that of the data, or the CPU if that device
+            lacks float64.
         missing: Whether NaN is allowed. Infinity never is.
         symbols: Whether a frame is a single number, so that `[B, T]` is a batch.
         name: What to call the data in error messages.
@@ -300,10 +302,15 @@ def as_sequences(
             f"got {[int(result.lengths[0]), frames.shape[1]]}"
         )
     result, is_new = replace(result, origin=origin), not isinstance(data, Sequences)
+    if is_new and widest_float(frames.device) != torch.float64:
+        stays = device is not None and torch.device(device).type == frames.device.type
+        frames = frames if stays and frames.is_floating_point() else frames.cpu()
+        result = replace(result, frames=frames)
     if is_new and names and names.numeric_alphabets:
         frames = _encode_numbers(result, names, name)
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
-    frames = frames.to(device=device, dtype=dtype or (torch.float32 if narrow else torch.float64))
+    dtype = dtype or (torch.float32 if narrow else widest_float(device or frames.device))
+    frames = frames.to(device=device, dtype=dtype)
     result = replace(result, frames=frames)
     result = replace(result, has_gaps=_has_gaps(result, missing, name))
     if is_new and order != "rows" and result.form != "padded":

@@ -36,7 +36,7 @@ class Poisson(ExponentialFamily):
         if not x.numel() or (top := int(x.max())) > x.numel():
             return -(x.detach() + 1).lgamma()
         # a lookup is 10 times faster
-        return (-torch.arange(1, top + 2).to(x).lgamma()).take(x.long())
+        return (-torch.arange(1, top + 2).to(x).lgamma())[x.long()]
 
     def natural_parameters(self) -> list[Tensor]:
         return [self.log_rates.double(), -self.log_rates.double().exp()]

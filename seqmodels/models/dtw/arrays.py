@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from seqmodels.arrays.storage import Saved
+from seqmodels.arrays.storage import Saved, needs_float64
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.ops.dtw import Warping, all_pairs, warp_cost, warp_paths
 
@@ -78,6 +78,7 @@ class DTW(Saved):
         self.frames = nn.Parameter(torch.zeros(sum(sizes), n_features))
 
     @torch.no_grad()
+    @needs_float64
     def fit(self, x: Any, lengths: Any = None, *, max_iter: int = 10) -> Self:
         """Choose templates from example sequences, replacing any previous templates.
 

@@ -31,6 +31,7 @@ from seqmodels.arrays.input.labels import Names
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.arrays.output import OUTPUT_FORMATS
 from seqmodels.arrays.sampling import Sampling
+from seqmodels.arrays.storage import needs_float64
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.families.registry import FAMILIES
@@ -279,6 +280,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
             self._build_if_sized(symbols)
 
     @torch.no_grad()
+    @needs_float64
     def fit(
         self,
         x: Any,

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from seqmodels.arrays.fitting import train
 from seqmodels.arrays.input.sequences import Sequences, as_sequences
 from seqmodels.arrays.input.side_data import as_state_labels
-from seqmodels.arrays.storage import Saved
+from seqmodels.arrays.storage import Saved, needs_float64
 from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import SequenceModel
@@ -106,6 +106,7 @@ class MALCOM(Saved):
         self._stream_sizes = self._fit_codebook(self._training_data(x, lengths, afresh=True))
         return self
 
+    @needs_float64
     def fit(
         self,
         x: Any,

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from seqmodels.arrays.fitting import train
 from seqmodels.arrays.input.sequences import Sequences
 from seqmodels.arrays.input.side_data import as_state_labels
-from seqmodels.arrays.storage import Saved
+from seqmodels.arrays.storage import Saved, needs_float64
 from seqmodels.base.errors import SeqmodelsError, check_choice, check_counts
 from seqmodels.core.model import Scores, SequenceModel
 from seqmodels.emissions.base import Emission
@@ -110,6 +110,7 @@ class MPC(Saved):
         return self
 
     @torch.no_grad()
+    @needs_float64
     def fit(
         self,
         x: Any,
