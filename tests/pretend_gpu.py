@@ -387,6 +387,12 @@ def _patch_autocast(patch):
     patch(torch, is_autocast_enabled=lambda *_: is_enabled("cpu"))
 
 
+def launching_modules():
+    """Return the modules that launch Triton kernels."""
+    names = "backend", "dense", "dtw", "shared_graph", "sparse"
+    return [import_module(f"seqmodels.ops.triton.{name}") for name in names]
+
+
 def _patch_kernels(patch):
     """Make each Triton launch only count itself, and compute its results with the CPU kernels."""
     pytest.importorskip("triton")  # builds of torch for a CPU alone come without it
@@ -394,7 +400,7 @@ def _patch_kernels(patch):
     from seqmodels.ops.cpu import dtw as host_dtw
     from seqmodels.ops.triton import backend, dtw
 
-    def launch(kernel, grid, *arguments):
+    def count(kernel, grid, *arguments, **options):
         if not all(_is_on_gpu(x) and x.is_contiguous() for x in _tensors(arguments)):
             raise RuntimeError(f"{kernel.__name__} takes contiguous tensors on the device")
         _counts.launches[_line()] += 1
@@ -419,8 +425,10 @@ def _patch_kernels(patch):
         return answer
 
     for module, host, names in (
-        (backend, host_backend, ["total", "posteriors", "column_posteriors", "best_path"]),
+        (backend, host_backend, ["total", "posteriors", "best_path"]),
         (dtw, host_dtw, ["align"]),
     ):
         answers = {name: answered_by(getattr(module, name), getattr(host, name)) for name in names}
-        patch(module, launch=launch, **answers)
+        patch(module, **answers)
+    for module in launching_modules():
+        patch(module, launch=count)

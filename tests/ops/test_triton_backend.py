@@ -16,7 +16,8 @@ from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
 from seqmodels.ops.triton import comparison, self_test
-from tests.ops.problems import chain, normal
+from tests.ops.problems import chain, dense_graph, graph_of, normal, random_graph
+from tests.pretend_gpu import launching_modules
 
 triton = pytest.importorskip("triton")
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
@@ -56,7 +57,7 @@ def test_interpreted_kernels_pass_the_self_test_and_wrong_ones_fail_it(monkeypat
     from seqmodels.ops.triton import backend
 
     errors = dict(comparison.differences("cpu", torch.float32, n_frames=2))
-    assert len(errors) == 4 and max(errors.values()) < 1e-5
+    assert len(errors) == 5 and max(errors.values()) < 1e-5
     of = backend.ArcLists.of
     monkeypatch.setattr(
         backend.ArcLists, "of", lambda g: of(g)._replace(column=of(g).column.roll(1))
@@ -74,6 +75,52 @@ def test_interpreted_parts_of_a_batch_give_the_same_results_as_the_whole(monkeyp
     torch.testing.assert_close([call(*problem, backend="triton") for call in calls], expected)
 
 
+def assert_matches_the_reference(graph, scores, lengths):
+    """Compare with the tensor back end. Paths may tie, so they are compared by their weights."""
+    lengths = torch.tensor(lengths)
+    scores[torch.arange(scores.shape[1]) >= lengths[:, None]] = torch.nan
+
+    def answers(backend):
+        with use_backend(backend):
+            problem = graph, scores, lengths
+            best = recursion.best_path(*problem)
+            paths = zip(best.arcs.numpy(), scores.numpy(), strict=True)
+            weights = [comparison._path_weight(graph, a[a >= 0], x) for a, x in paths if a[0] >= 0]
+            found = recursion.posteriors(*problem, states=True)
+            return found, recursion.log_likelihood(*problem), best.score, best.arcs < 0, weights
+
+    torch.testing.assert_close(answers("triton"), answers("tensor"))
+
+
+@interpreted
+@pytest.mark.parametrize("spread", [0, 1, 1000])
+def test_interpreted_chunks_are_joined_exactly(spread, monkeypatch):
+    monkeypatch.setattr("seqmodels.ops.triton.dense.MIN_CHUNKED_FRAMES", 9)
+    random = np.random.default_rng(spread)
+    graph, scores = dense_graph(random, 4), spread * normal(random, 3, 9, 4)
+    if not spread:  # the two states alternate, so two paths tie that have no state in common
+        graph = graph_of([(0, 1, 1), (1, 0, 0)], [0, 0], [0, 0])
+    scores[2, 2] = -torch.inf
+    assert GraphBatch.of([graph]).dense
+    assert_matches_the_reference(graph, scores, [9, 5, 4])
+
+
+@interpreted
+def test_interpreted_tiles_of_a_shared_graph_cover_every_sequence(monkeypatch):
+    monkeypatch.setattr("seqmodels.ops.arc_groups.MIN_ARCS", 1)
+    random = np.random.default_rng(0)
+    graph, lengths = random_graph(random, 6, 20), [*random.integers(0, 4, 17), 3]
+    assert_matches_the_reference(graph, 100 * normal(random, 18, 3, 4), lengths)
+
+
+@interpreted
+def test_interpreted_states_with_thousands_of_arcs_are_summed():
+    random = np.random.default_rng(0)
+    arcs = random.integers(0, (2, 1, 3), (2100, 3))
+    graph = graph_of([*arcs, (0, 1, 0)], [0, 0], [0, 0], random.normal(size=2101))
+    assert_matches_the_reference(graph, normal(random, 1, 2, 3), [2])
+
+
 @compiled
 def test_cpu_scores_raise_an_error_that_asks_for_a_gpu():
     with pytest.raises(SeqmodelsError, match="needs a GPU"):
@@ -83,29 +130,27 @@ def test_cpu_scores_raise_an_error_that_asks_for_a_gpu():
 
 
 def variants(monkeypatch, target, dtype, size):
-    """Return the (kernel, argument types) that Triton would compile for problems of this size."""
+    """Return the (kernel, argument types, options) to compile for problems of this size."""
     from triton.compiler import make_backend
     from triton.runtime.jit import create_function_from_signature
 
-    from seqmodels.ops.triton import backend, dtw
+    from seqmodels.ops.triton import backend, dense
 
     found = {}
 
-    def note(kernel, grid, *arguments):
+    def note(kernel, grid, *arguments, **options):
         bind = create_function_from_signature(kernel.signature, kernel.params, make_backend(target))
-        found[kernel, tuple(bind(*arguments)[1])] = None
+        found[kernel, tuple(bind(*arguments)[1]), tuple(options.items())] = None
 
-    for module in backend, dtw:
+    for module in launching_modules():
         monkeypatch.setattr(module, "launch", note)
+    monkeypatch.setattr(dense, "MIN_CHUNKED_FRAMES", 2)
     scores, lengths = torch.zeros(size, size, size, dtype=dtype), torch.full((size,), size)
-    for dense in False, True:
-        graphs = GraphBatch.of([chain(size)] * size)
-        graphs.dense = dense
-        backend.posteriors(graphs, graphs.weight, scores, lengths, states=True)
-        backend.best_path(graphs, graphs.weight, scores, lengths)
-    graphs.dense = False
-    monkeypatch.setattr("seqmodels.ops.arc_groups.MIN_ARCS", 1)
-    backend.column_posteriors(graphs, graphs.weight, scores, lengths)
+    for graph in chain(size + 8), chain(1000), dense_graph(np.random.default_rng(0), 4):
+        graphs = GraphBatch.of([graph] * size)
+        problem = graphs, graphs.weight, scores.repeat(1, 2, 1), lengths
+        backend.posteriors(*problem, states=True)
+        backend.best_path(*problem)
     with use_backend("triton"):
         warp_cost(scores, scores, Warping())
         warp_cost(scores.requires_grad_(), scores, Warping(), 0.5)
@@ -116,24 +161,30 @@ def variants(monkeypatch, target, dtype, size):
 def test_new_shapes_compile_nothing_new(monkeypatch):
     target = triton.backends.compiler.GPUTarget("cuda", 80, 32)
     first, *others = (variants(monkeypatch, target, torch.float32, size) for size in (1, 7, 16))
-    assert len(first) == 9 and others == [first, first]
+    assert len(first) == 17 and others == [first, first]
 
 
 @compiled
 @pytest.mark.parametrize(
-    "capability, dtype",
-    [(80, torch.float32), pytest.param(90, torch.float64, marks=pytest.mark.slow)],
+    "capability, dtype, is_complete",
+    [
+        (80, torch.float32, False),  # one variant of each kernel
+        pytest.param(80, torch.float32, True, marks=pytest.mark.slow),
+        pytest.param(90, torch.float64, True, marks=pytest.mark.slow),
+    ],
 )
-def test_the_kernels_compile_for_gpus(capability, dtype, tmp_path, monkeypatch):
+def test_the_kernels_compile_for_gpus(capability, dtype, is_complete, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
-    for kernel, kinds in variants(monkeypatch, target, dtype, 7):
+    chosen = variants(monkeypatch, target, dtype, 7)
+    for kernel, kinds, options in chosen if is_complete else {v[0]: v for v in chosen}.values():
         arguments = dict(zip(kernel.arg_names, kinds, strict=True))
         signature = {name: kind for name, (kind, _) in arguments.items()}
         constants = {
             name: value for name, (kind, value) in arguments.items() if kind == "constexpr"
         }
-        built = triton.compile(triton.compiler.ASTSource(kernel, signature, constants), target)
+        source = triton.compiler.ASTSource(kernel, signature, constants)
+        built = triton.compile(source, target, dict(options))
         assert built.asm["cubin"] and f"sm_{capability}" in built.asm["ptx"]
 
 

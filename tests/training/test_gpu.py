@@ -162,7 +162,11 @@ def test_few_kernels_are_launched_for_each_frame(call, fused, most, dense):
     def launches(n_frames):
         with pretend_gpu.installed(fused) as counts:
             scores = torch.zeros(2, n_frames, 4, device="cuda")
-            call(GraphBatch.of(graphs), scores, torch.tensor([n_frames, 5]))
+            problem = GraphBatch.of(graphs).to(pretend_gpu.GPU), scores, torch.tensor([n_frames, 5])
+            if fused:
+                call(*problem)  # which divides a large shared graph into tiles
+            counts.clear()
+            call(*problem)
         assert not counts.waits
         return counts.launches.total()
 

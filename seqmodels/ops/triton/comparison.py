@@ -49,8 +49,8 @@ def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tens
     random = np.random.default_rng(0)
     scores = torch.from_numpy(3 * random.normal(size=(3, n_frames, N_COLUMNS)))
     lengths = torch.tensor([n_frames, 1 + n_frames // 2, n_frames - 1])
-    shared, n = _graph_with_hubs(random, 400), N_COLUMNS
-    dense = _graph(random, n + 1, np.arange(n + 1).repeat(n), np.tile(np.arange(n), n + 1), True)
+    shared = _graph_with_hubs(random, 400)
+    dense = _dense_chain(random, N_COLUMNS)
     frames = [torch.from_numpy(random.normal(size=(n_frames + extra, 3))) for extra in (0, 2, 1, 0)]
     graphs = {
         "transcript graphs": [shared, _graph_with_hubs(random, 9), _graph_with_hubs(random, 70)],
@@ -58,7 +58,14 @@ def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tens
         "dense chain": [dense] * 3,
     }
     problems = {name: partial(_recursion_outputs, x, scores, lengths) for name, x in graphs.items()}
+    long = [_dense_chain(random, 5)] * 3, scores.repeat(1, 2, 1), 2 * lengths  # cut into chunks
+    problems["long sequences"] = partial(_recursion_outputs, *long)
     return {**problems, "time warping": partial(_dtw_outputs, frames)}
+
+
+def _dense_chain(random: np.random.Generator, n: int) -> Graph:
+    """Return a random graph of `n` fully connected states, and one more that no arc enters."""
+    return _graph(random, n + 1, np.arange(n + 1).repeat(n), np.tile(np.arange(n), n + 1), True)
 
 
 def _graph_with_hubs(random: np.random.Generator, n_states: int) -> Graph:

@@ -4,7 +4,7 @@ Each program runs the recursion over one whole sequence in one direction. Its th
 values through global memory, so a barrier separates one frame's writes from the next one's reads.
 
 `trellis` `[directions, B, T + 1, S]` contains the betas, then any alphas. The graph tables are
-those of `GraphBatch` and of `backend.ArcLists`.
+those of `GraphBatch` and of `sparse.ArcLists`.
 """
 
 # Triton gives annotations a meaning of its own.
@@ -21,8 +21,6 @@ NO_WEIGHT = tl.constexpr(float("-inf"))
 # Tile sizes. A hub is a state with many arcs, such as the junction of a word loop.
 STATES, ARCS_PER_STATE = tl.constexpr(256), tl.constexpr(4)
 HUBS, ARCS_PER_HUB, MIN_HUB_ARCS = tl.constexpr(16), tl.constexpr(64), tl.constexpr(13)
-MATRIX_STATES = tl.constexpr(64)
-FRAMES, ARCS = tl.constexpr(8), tl.constexpr(128)
 
 
 @triton.jit
@@ -33,7 +31,7 @@ def _log_sums(
     """Return one recursion step for a tile of states: the logsumexp or max over their arcs.
 
     A state's arcs are `begin` to `end`. Each contributes `row[other] - top + weight`, plus
-    `frame[column]` if `frame` is given. BEST selects the maximum.
+    `frame[column]`. BEST selects the maximum.
     """
     dtype = row.dtype.element_ty
     peak, ratios = tl.full(begin.shape, NO_WEIGHT, dtype), tl.zeros(begin.shape, dtype)
@@ -43,8 +41,7 @@ def _log_sums(
         valid = a < end[:, None]
         value = tl.load(row + tl.load(other + a, valid, 0), valid, NO_WEIGHT) - top
         value += tl.load(weight + a, valid, 0)
-        if frame is not None:
-            value += tl.load(frame + tl.load(column + a, valid, 0), valid, 0)
+        value += tl.load(frame + tl.load(column + a, valid, 0), valid, 0)
         new_peak = tl.maximum(peak, tl.max(value, 1))
         if not BEST:
             base = tl.maximum(new_peak, LOWEST)
@@ -116,99 +113,6 @@ def sweep(
     tl.store(shifts + place, shift)
 
 
-@kernel
-def sweep_groups(
-    first, other, weight, column, scores, lengths, values, history, shifts,
-    n_frames, n_columns, n_groups, n_rows,
-):  # fmt: skip
-    """Run the backward or forward recursion for one sequence on a shared graph's arc groups.
-
-    A group is the arcs with one destination and score column. Each frame updates the groups from
-    the states, then the states from the groups. `values` `[2, B, n_rows]` contains the current
-    scores of both, and the states' begin as the final or start weights. `history` `[2, B, T, K]`
-    receives the groups' scores without the frame's emission score. Rows are sorted by length, so
-    that the threads of a tile finish together.
-    """
-    b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
-    length, place = tl.load(lengths + b), forward * tl.num_programs(0) + b
-    dtype = values.dtype.element_ty
-    first += forward * n_rows
-    values += place * n_rows
-    shift, top, step = tl.zeros((), tl.float64), tl.zeros((), dtype), 0
-    while step < length:
-        t = tl.where(forward == 1, step, length - 1 - step)
-        frame = scores + (b * n_frames + t) * n_columns
-        saved = history + (place * n_frames + t) * n_groups
-        tl.debug_barrier()
-        low = 0
-        while low < n_groups:
-            k = low + tl.arange(0, STATES)
-            valid = k < n_groups
-            begin, end = tl.load(first + k, valid, 0), tl.load(first + k + 1, valid, 0)
-            sums = _log_sums(
-                begin, end, other, None, weight, values, top, None, False, ARCS_PER_STATE
-            )
-            tl.store(saved + k, sums, valid)
-            tl.store(
-                values + k, sums + tl.load(frame + tl.load(column + k, valid, 0), valid, 0), valid
-            )
-            low += STATES
-        tl.debug_barrier()
-        shift += top.to(tl.float64)
-        top, low = tl.full((), LOWEST, dtype), 0
-        while n_groups + low < n_rows:
-            s = n_groups + low + tl.arange(0, STATES)
-            inside = s < n_rows
-            start, stop = tl.load(first + s, inside, 0), tl.load(first + s + 1, inside, 0)
-            totals = _log_sums(
-                start, stop, other, None, weight, values, 0, None, False, ARCS_PER_STATE
-            )
-            tl.store(values + s, totals, inside)
-            top = tl.maximum(top, tl.max(totals, 0))
-            low += STATES
-        step += 1
-    tl.store(shifts + place, shift)
-
-
-@kernel
-def sweep_matrix(
-    matrix, column_of, ends, scores, lengths, trellis, shifts, n_frames, n_columns, n_states,
-    BEST: tl.constexpr,
-):  # fmt: skip
-    """Compute one sequence's betas or alphas on a fully connected graph, into `trellis`.
-
-    The log transition `matrix` `[S, S]` and the current frame's scores stay in registers.
-    """
-    b, forward = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
-    length, s = tl.load(lengths + b), tl.arange(0, MATRIX_STATES)
-    valid, place = s < n_states, forward * tl.num_programs(0) + b
-    cells = tl.where(
-        forward == 1, s[None, :] * n_states + s[:, None], s[:, None] * n_states + s[None, :]
-    )
-    moves = tl.load(matrix + cells, valid[:, None] & valid[None, :], NO_WEIGHT)
-    column = tl.load(column_of + s, valid, -1)  # -1 for a state that no arc enters
-    direction, t = 2 * forward - 1, (1 - forward) * length
-    row = trellis + (place * (n_frames + 1) + t) * n_states
-    frame = scores + (b * n_frames + t + forward - 1) * n_columns
-    values = tl.load(ends + forward * n_states + s, valid, NO_WEIGHT)
-    tl.store(row + s, values, valid)
-    shift, step = tl.zeros((), tl.float64), 0
-    while step < length:
-        top = tl.maximum(tl.max(values, 0), LOWEST)
-        emitted = tl.load(frame + column, column >= 0, 0)
-        arcs = moves + (values - top + tl.where(forward == 1, 0, emitted))[None, :]
-        values = tl.max(arcs, 1)
-        if not BEST:
-            values += tl.log(tl.sum(tl.exp(arcs - tl.maximum(values, LOWEST)[:, None]), 1))
-        values += tl.where(forward == 1, emitted, 0)
-        row += direction * n_states
-        frame += direction * n_columns
-        tl.store(row + s, values, valid)
-        shift += top.to(tl.float64)
-        step += 1
-    tl.store(shifts + place, shift)
-
-
 @triton.jit
 def _paths_through(source, destination, column, weight, a, valid, inside, alpha, frame, beta):
     """Return the log weight of all paths through each arc `a` at some frames, `[FRAMES, ARCS]`.
@@ -226,7 +130,7 @@ def _paths_through(source, destination, column, weight, a, valid, inside, alpha,
 def add_posteriors(
     source, destination, column, weight, first_arc, graph_of, scores, lengths, trellis,
     columns, counts, visits, n_sequences, n_frames, n_columns, max_states, max_arcs,
-    VISITS: tl.constexpr,
+    VISITS: tl.constexpr, FRAMES: tl.constexpr, ARCS: tl.constexpr,
 ):  # fmt: skip
     """Compute arc posteriors for a tile of one sequence's frames, from the alphas and betas.
 
@@ -274,7 +178,7 @@ def add_posteriors(
 @kernel
 def trace_path(
     first, destination, column, weight, arc, first_state, first_arc, graph_of, scores, lengths,
-    betas, starts, paths, n_frames, n_columns, max_states,
+    betas, starts, paths, n_frames, n_columns, max_states, ARCS: tl.constexpr,
 ):  # fmt: skip
     """Follow the Viterbi `betas` from states `starts` `[B]`, and write arcs to `paths` `[B, T]`."""
     b = tl.program_id(0).to(tl.int64)

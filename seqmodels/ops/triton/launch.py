@@ -28,11 +28,16 @@ def kernel(function: Callable[..., None]) -> Any:
     )
 
 
-def launch(function: Any, grid: tuple[int, ...], first: Tensor, *others: Any) -> None:
-    """Launch a Triton kernel over `grid`, on the GPU of its first argument."""
+def launch(
+    function: Any, grid: tuple[int, ...], first: Tensor, *others: Any, **options: int
+) -> None:
+    """Launch a Triton kernel over `grid`, on the GPU of its first argument.
+
+    `options` are for the compiler, such as `num_warps`.
+    """
     if not (first.is_cuda or triton.knobs.runtime.interpret):
         raise SeqmodelsError(
             f'the "triton" back end needs a GPU, but the values are on {first.device}'
         )
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        function[grid](first, *others)
+        function[grid](first, *others, **options)
