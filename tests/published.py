@@ -1,4 +1,4 @@
-"""Tiny random models of the wav2vec2 family, saved in the Hugging Face hub's format."""
+"""Tiny random wav2vec2-family and Whisper models, saved in the Hugging Face hub's format."""
 
 import json
 
@@ -6,6 +6,7 @@ import torch
 import transformers
 
 TOKENS = ["|", "'", *"ETAOINSHRDLUWVFGXZ", "<unk>", "<pad>"]
+WHISPER_SIZES = "layers", "attention_heads", "ffn_dim"
 TINY = {
     "conv_dim": (12, 12, 12),
     "conv_kernel": (20, 8, 4),
@@ -52,3 +53,32 @@ def by_library(model, samples):
         samples, sampling_rate=16000, return_tensors="pt"
     )
     return model(inputs.input_values, output_hidden_states=True)
+
+
+def publish_whisper(folder, **generation):
+    """Save a tiny random Whisper, with a window of 2 s, that knows English, German and Norwegian.
+
+    Its words are the digits' names. `generation` is the content of its generation_config.json.
+    """
+    words = ["Ġone", "Ġtwo", "Ġnine", "<|endoftext|>"]
+    special = "startoftranscript", "en", "de", "no", "translate", "transcribe", "nospeech"
+    special = [f"<|{name}|>" for name in (*special, "notimestamps")]
+    tokenizer = transformers.WhisperTokenizer({token: n for n, token in enumerate(words)}, [])
+    tokenizer.add_special_tokens({"additional_special_tokens": special})
+    sizes = {f"{part}_{size}": 1 for part in ("encoder", "decoder") for size in WHISPER_SIZES}
+    tokens = {f"{name}_token_id": 3 for name in ("pad", "bos", "eos")}
+    config = transformers.WhisperConfig(
+        vocab_size=len(tokenizer),
+        d_model=8,
+        max_source_positions=100,
+        max_target_positions=8,
+        decoder_start_token_id=4,
+        **sizes | tokens,
+    )
+    torch.manual_seed(0)
+    transformers.WhisperForConditionalGeneration(config).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    transformers.WhisperFeatureExtractor(chunk_length=2).save_pretrained(folder)
+    unwanted = {"suppress_tokens": list(range(4, len(tokenizer))), "begin_suppress_tokens": [3]}
+    (folder / "generation_config.json").write_text(json.dumps(unwanted | generation))
+    return tokenizer

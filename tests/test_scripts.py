@@ -150,6 +150,13 @@ def test_imperfect_transcripts_finds_the_words_and_the_faults(script, digit_run,
     assert figure("flagged, and # others", output) <= 1
 
 
+def test_word_confidence_separates_wrong_words(script, digit_run):
+    output = script(
+        "word_confidence", digit_run / "model.ckpt", "--corpus=an4", "--split=train", "--seed=2"
+    )
+    assert figure("words: AUC #", output) > 0.9
+
+
 def test_pause_edges_are_unbiased_in_noise_and_rooms(script):
     output = script("pause_edges", "english", "--voices", 1, "--speakers", 0, "--skip", 10)
     assert abs(figure("conditions: starts \\+?#", output)) < 10

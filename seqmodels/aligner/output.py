@@ -1,4 +1,4 @@
-"""The TextGrid, CTM and CSV files that `seqmodels align` writes.
+"""The folder of annotations, CTM files and tables that `seqmodels align` writes.
 
 Times count from the start of the recording, except in `words.ctm` and `phones.ctm`, where they
 count from the start of the utterance as `ctm.segments` gives it.
@@ -8,7 +8,7 @@ import logging
 import os
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -17,6 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqmodels.aligner.confidence import utterance_confidence
+from seqmodels.aligner.formats import (
+    Annotation,
+    Tier,
+    machine_notice,
+    round_confidence,
+    write_marked_csv,
+)
+from seqmodels.aligner.input_tiers import excerpt, read_input_tiers, with_input_tiers
+from seqmodels.aligner.report import write_report
 from seqmodels.aligner.text_normalisation import is_marker
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.base.files import write_atomically
@@ -28,13 +38,17 @@ from seqmodels.data.corpora.aligner_files import (
     GUESSED,
     PHONES,
     RECORDINGS,
+    REPORT,
+    SUFFIXES,
     TABLE,
+    TRANSCRIPTS,
+    annotation_name,
     is_aligner_table,
 )
 from seqmodels.data.corpora.builder import Skipped
 from seqmodels.data.corpora.paths import fold_name
 from seqmodels.data.corpora.recording_names import recording_names
-from seqmodels.data.text.writers import write_csv, write_ctm, write_textgrid
+from seqmodels.data.text.writers import write_ctm
 from seqmodels.data.utterance import Segment, Utterance
 from seqmodels.decoding.transcript import Flag, Span, Transcript
 from seqmodels.graphs.lexicon import Lexicon
@@ -52,15 +66,37 @@ Writer = Callable[[Path], None]
 
 
 class Style(NamedTuple):
-    """The options for the aligner's TextGrids.
+    """The options for the aligner's output.
 
     Attributes:
         as_typed: Whether to show words as written in the transcript instead of normalised.
         flags: Whether to add a tier that marks mismatches between transcript and audio.
+        file_format: The format of the files of tiers: "textgrid", "eaf", "json" or "csv".
+        confidences: Whether to add tiers of confidences to TextGrids.
+        transcribed_by: The machine that made the transcripts, or None if the user gave them.
     """
 
     as_typed: bool = False
     flags: bool = False
+    file_format: str = "textgrid"
+    confidences: bool = False
+    transcribed_by: str | None = None
+
+    @property
+    def suffix(self) -> str:
+        return SUFFIXES[self.file_format]
+
+
+class Row(NamedTuple):
+    """An utterance's row in `alignment.csv`. `file` has its tiers, if it was aligned."""
+
+    id: str
+    audio: Path | None
+    status: str
+    score: float | None
+    problem: str
+    confidence: float | None = None
+    file: str | None = None
 
 
 class Turn(NamedTuple):
@@ -76,12 +112,8 @@ class Turn(NamedTuple):
     typed: list[Segment]
     phones: list[Segment]
 
-    def tiers(self, style: Style) -> dict[str, list[Segment]]:
-        """Return this speaker turn's timed words and phones, as TextGrid tiers by name."""
-        return {"words": self.typed if style.as_typed else self.words, "phones": self.phones}
 
-
-def check_not_written(out: Path, utterances: Sequence[Utterance] = ()) -> None:
+def check_not_written(out: Path, style: Style, utterances: Sequence[Utterance] = ()) -> None:
     """Raise `FileError` if aligning `utterances` into the folder `out` would overwrite a file.
 
     An interrupted alignment's files are allowed, since `write_alignments` completes them.
@@ -90,13 +122,14 @@ def check_not_written(out: Path, utterances: Sequence[Utterance] = ()) -> None:
         raise FileError(out, "is a file; give a folder as OUT_DIR")
     names = [TABLE]
     if not is_aligner_table(out / PHONES):
-        names += [PHONES, FLAGS, *CTMS]
-        names += [f"{utterance.id}.TextGrid" for utterance in utterances]
+        names += [PHONES, FLAGS, REPORT, *CTMS]
+        names += [annotation_name(utterance.id, style.suffix) for utterance in utterances]
+        names += [f"{TRANSCRIPTS}/{u.id}.txt" for u in utterances if style.transcribed_by]
         counts, own = (
             Counter(u.audio for u in utterances),
             recording_names(u.audio for u in utterances),
         )
-        names += [f"{RECORDINGS}/{own[audio]}.TextGrid" for audio, n in counts.items() if n > 1]
+        names += [f"{RECORDINGS}/{own[a]}{style.suffix}" for a, n in counts.items() if n > 1]
     for name in names:
         if os.path.exists(out / name):
             raise FileError(out / name, ALREADY_EXISTS)
@@ -110,7 +143,7 @@ def write_alignments(
     style: Style,
     skipped: Sequence[Skipped] = (),
 ) -> None:
-    """Write the TextGrids, CTM files and CSV tables for a corpus's alignments into `out`.
+    """Write the files of tiers, CTM files, tables and report for a corpus's alignments into `out`.
 
     `alignment.csv` is written last, to mark completion. An interrupted folder is completed, unless
     an existing file would have to change, which raises `FileError`.
@@ -120,59 +153,102 @@ def write_alignments(
         utterances: The utterances that were aligned.
         found: Each utterance's alignment.
         guessed: The pronunciations generated for words outside the lexicon, for `guessed.txt`.
-        style: The options for the TextGrids.
+        style: The options for the output.
         skipped: The recordings and rows that have no usable transcript, for `alignment.csv`.
     """
     aligned = [(u, r) for u, r in zip(utterances, found, strict=True) if not r.failed]
-    turns, writers = defaultdict[Path, list[Turn]](list), dict[Path, Writer]()
-    flags = [(u, _in_recording(flag, u)) for u, result in aligned for flag in result.flags]
-    for utterance, result in aligned:
-        turns[utterance.audio] += (group := list(_turns(utterance, result)))
-        tiers = {name: [s for t in group for s in t.tiers(style)[name]] for name in TIERS}
-        if style.flags:
-            tiers["flags"] = _flag_tier([_in_recording(flag, utterance) for flag in result.flags])
-        length = (utterance.start or 0.0) + result.duration
-        path = out / f"{utterance.id}.TextGrid"
-        writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
-    names, counts = (
-        recording_names(u.audio for u in utterances),
-        Counter(u.audio for u in utterances),
-    )
+    turns = [(u, result, list(_turns(u, result))) for u, result in aligned]
+    every = [turn for _, _, group in turns for turn in group]
+    names, machine = recording_names(u.audio for u in utterances), style.transcribed_by
+    comment = machine and machine_notice(machine)
+
+    def table(header: Sequence[str], rows: Callable[[], Iterable[Sequence[object]]]) -> Writer:
+        return lambda path: write_marked_csv(path, header, rows(), machine)
+
+    # This table comes first, since it marks the files of an unfinished folder as our own.
+    columns = (*COLUMNS[PHONES], "word_confidence", "confidence", "file")
+    writers = {out / PHONES: table(columns, partial(_phone_rows, every, style))}
+    counts = Counter(u.audio for u in utterances)
+    writers |= {a.path: a.write for a in _annotations(out, turns, names, counts, style)}
     for tier in TIERS:
         rows = [(u.id, s) for u, result in aligned for s in _from_first_word(result, tier)]
-        writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows)
+        writers[out / f"{tier}.ctm"] = partial(write_ctm, rows=rows, comment=comment)
     if any(u.start or u.end for u, _ in aligned):
         writers[out / SEGMENTS] = partial(_write_segments, aligned, names)
-
-    taken = {fold_name(str(path)) for path in writers}
-    for audio, group in turns.items():
-        if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in group):
-            tiers = _speaker_tiers(group, style)
-            if style.flags:
-                tiers["flags"] = _flag_tier([flag for u, flag in flags if u.audio == audio])
-            path = out / RECORDINGS / f"{names[audio]}.TextGrid"
-            while fold_name(str(path)) in taken:  # by an utterance whose id starts "recordings/"
-                path = path.with_stem(f"{path.stem}-whole")
-            length = audio_info(audio).duration
-            writers[path] = partial(write_textgrid, duration=length, tiers=tiers)
-    every = [turn for group in turns.values() for turn in group]
-    writers[out / "recordings.ctm"] = partial(_write_for_sclite, every, names)
-    # This table comes first, since it marks the TextGrids of an unfinished folder as our own.
-    writers = {out / PHONES: lambda p: write_csv(p, COLUMNS[PHONES], _phone_rows(every)), **writers}
-    cells = [(u.id, u.audio, f.kind, round(f.start, 3), round(f.end, 3), f.text) for u, f in flags]
-    writers[out / FLAGS] = lambda path: write_csv(path, COLUMNS[FLAGS], cells)
+    writers[out / "recordings.ctm"] = partial(_write_for_sclite, every, names, comment)
+    writers[out / FLAGS] = table(COLUMNS[FLAGS], partial(_flag_rows, aligned))
     if guessed:
         writers[out / GUESSED] = partial(_write_lexicon, guessed)
+    for utterance in utterances if machine else ():
+        writers[out / TRANSCRIPTS / f"{utterance.id}.txt"] = partial(_write_transcript, utterance)
+    ranking = _ranking(utterances, found, skipped, style)
+    writers[out / REPORT] = lambda path: write_report(path, utterances, found, ranking, machine)
     _write_missing(writers)
     if early := [u.id for u, result in aligned if _lead(result)]:
         message = "Speech begins before the given start of %s, so CTM times count from those in %s"
         log.warning(message, format_list(early, 3), out / SEGMENTS)
-    summary = (
-        (u.id, u.audio, r.status, "" if r.failed else round(r.score, 3), r.problem)
-        for u, r in zip(utterances, found, strict=True)
-    )
-    left_out = [(error.id, error.audio, NO_TRANSCRIPT, "", error) for error in skipped]
-    write_csv(out / TABLE, COLUMNS[TABLE], [*summary, *left_out])
+    write_marked_csv(out / TABLE, Row._fields, ranking, machine)
+
+
+def _annotations(
+    out: Path,
+    aligned: list[tuple[Utterance, Transcript, list[Turn]]],
+    names: dict[Path, str],
+    counts: Counter[Path],
+    style: Style,
+) -> Iterator[Annotation]:
+    """Yield the file of each utterance, and of each recording with several utterances or speakers.
+
+    `names` and `counts` give each recording's name, and its number of utterances.
+    """
+
+    def annotation(
+        path: Path, audio: Path, end: float, tiers: list[Tier], flags: list[Flag], given: list[Tier]
+    ) -> Annotation:
+        tiers += [Tier("flags", _flag_tier(flags))] if style.flags else []
+        tiers = with_input_tiers(tiers, given, has_note=bool(style.transcribed_by))
+        end = max([end, *(tier.segments[-1].end for tier in given if tier.segments)])
+        return Annotation(path, audio, end, tiers, style.transcribed_by, style.confidences)
+
+    recordings = defaultdict(list)
+    for utterance, result, turns in aligned:
+        recordings[utterance.audio].append((utterance, result, turns))
+    taken = {fold_name(str(out / annotation_name(u.id, style.suffix))) for u, _, _ in aligned}
+    for audio, members in recordings.items():
+        given, all_turns, all_flags = read_input_tiers(members[0][0]), [], []
+        for utterance, result, turns in members:
+            all_turns += turns
+            all_flags += (flags := [_in_recording(flag, utterance) for flag in result.flags])
+            start = utterance.start or 0.0
+            path, end = out / annotation_name(utterance.id, style.suffix), start + result.duration
+            own = given if counts[audio] == 1 else excerpt(given, start, end)
+            yield annotation(path, audio, end, _word_and_phone_tiers(turns, style), flags, own)
+        if counts[audio] > 1 or any(turn.speaker != turn.utterance.speaker for turn in all_turns):
+            path = out / RECORDINGS / f"{names[audio]}{style.suffix}"
+            while fold_name(str(path)) in taken:  # by an utterance whose id starts "recordings/"
+                path = path.with_stem(f"{path.stem}-whole")
+            tiers = _speaker_tiers(all_turns, style)
+            yield annotation(path, audio, audio_info(audio).duration, tiers, all_flags, given)
+
+
+def _ranking(
+    utterances: list[Utterance], found: list[Transcript], skipped: Sequence[Skipped], style: Style
+) -> list[Row]:
+    """Return the rows of `alignment.csv`, beginning with those that most need checking.
+
+    Utterances with no alignment come first, then those that are not "ok", and each group is in the
+    order of rising confidence.
+    """
+    rows = []
+    for u, result in zip(utterances, found, strict=True):
+        row = Row(u.id, u.audio, result.status, None, result.problem)
+        if not result.failed:
+            file, confidence = annotation_name(u.id, style.suffix), utterance_confidence(result)
+            row = row._replace(score=round(result.score, 3), confidence=confidence, file=file)
+        rows.append(row)
+    rows += [Row(error.id, error.audio, NO_TRANSCRIPT, None, str(error)) for error in skipped]
+    rows.sort(key=lambda r: (bool(r.file), r.status == "ok", r.confidence or 0, r.score or 0))
+    return [row._replace(confidence=round_confidence(row.confidence)) for row in rows]
 
 
 def _lead(result: Transcript) -> float:
@@ -225,19 +301,34 @@ def _split_at_times(segments: Sequence[Segment], times: Sequence[float]) -> list
     return [segments[first:end] for first, end in pairwise(edges)]
 
 
-def _speaker_tiers(turns: list[Turn], style: Style) -> dict[str, list[Segment]]:
+def _word_and_phone_tiers(
+    turns: list[Turn], style: Style, prefix: str = "", speaker: str | None = None
+) -> list[Tier]:
+    """Return a tier of the turns' words and a tier of their phones, named after `prefix`."""
+    words = [word for turn in turns for word in (turn.typed if style.as_typed else turn.words)]
+    phones = [phone for turn in turns for phone in turn.phones]
+    return [
+        Tier(f"{prefix}words", words, speaker=speaker),
+        Tier(f"{prefix}phones", phones, parent=f"{prefix}words", speaker=speaker),
+    ]
+
+
+def _speaker_tiers(turns: list[Turn], style: Style) -> list[Tier]:
     """Return a word tier and a phone tier for each speaker of a recording.
 
     A turn that overlaps the same speaker's previous turn goes into an additional pair of tiers.
     """
-    tiers: dict[str, list[Segment]] = defaultdict(list)
+    groups: dict[str, list[Turn]] = defaultdict(list)
     for turn in sorted(turns, key=lambda turn: turn.words[0].start):
         name, number = (speaker := turn.speaker or UNKNOWN_SPEAKER), 1
-        while (words := tiers[f"{name} - words"]) and words[-1].end > turn.words[0].start + 1e-6:
+        while groups[name] and groups[name][-1].words[-1].end > turn.words[0].start + 1e-6:
             name = f"{speaker} ({(number := number + 1)})"
-        for kind, segments in turn.tiers(style).items():
-            tiers[f"{name} - {kind}"] += segments
-    return tiers
+        groups[name].append(turn)
+    return [
+        tier
+        for name, group in groups.items()
+        for tier in _word_and_phone_tiers(group, style, f"{name} - ", group[0].speaker)
+    ]
 
 
 def _flag_tier(flags: Sequence[Flag]) -> list[Segment]:
@@ -254,7 +345,9 @@ def _flag_tier(flags: Sequence[Flag]) -> list[Segment]:
     return tier
 
 
-def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> None:
+def _write_for_sclite(
+    turns: list[Turn], names: dict[Path, str], comment: str | None, path: Path
+) -> None:
     """Write a CTM file for NIST's sclite: by recording, sorted, and without non-speech markers."""
     rows = [
         (names[turn.utterance.audio], 1 + (turn.channel or 0), word)
@@ -263,19 +356,35 @@ def _write_for_sclite(turns: list[Turn], names: dict[Path, str], path: Path) -> 
         if not is_marker(word.text)
     ]
     rows.sort(key=lambda row: (row[0].encode(), str(row[1]), row[2].start))
-    write_ctm(path, [(name, word) for name, _, word in rows], [row[1] for row in rows])
+    write_ctm(path, [(name, word) for name, _, word in rows], [row[1] for row in rows], comment)
 
 
-def _phone_rows(turns: list[Turn]) -> Iterator[tuple]:
+def _phone_rows(turns: list[Turn], style: Style) -> Iterator[tuple]:
     """Yield one CSV row for each phone, with the columns of `phones.csv`."""
     for utterance, speaker, _, words, _, phones in turns:
+        file = annotation_name(utterance.id, style.suffix)
         groups = _split_at_times(phones, [word.start for word in words[1:]])
         for word, group in zip(words, groups, strict=True):
             fields = utterance.id, utterance.audio, speaker, word.text
             word_times = round(word.start, 4), round(word.end, 4)
             for phone in group:
                 start, end = round(phone.start, 4), round(phone.end, 4)
-                yield *fields, *word_times, phone.text, start, end, round(end - start, 4)
+                times = start, end, round(end - start, 4)
+                confidences = map(round_confidence, (word.confidence, phone.confidence))
+                yield *fields, *word_times, phone.text, *times, *confidences, file
+
+
+def _flag_rows(aligned: list[tuple[Utterance, Transcript]]) -> Iterator[tuple]:
+    """Yield one CSV row for each flag, with the columns of `flags.csv`."""
+    for utterance, result in aligned:
+        for flag in (_in_recording(flag, utterance) for flag in result.flags):
+            times = round(flag.start, 3), round(flag.end, 3)
+            yield utterance.id, utterance.audio, flag.kind, *times, flag.text
+
+
+def _write_transcript(utterance: Utterance, path: Path) -> None:
+    with write_atomically(path) as temporary:
+        temporary.write_text(f"{utterance.text}\n", encoding="utf-8")
 
 
 def _write_lexicon(lexicon: Lexicon, path: Path) -> None:

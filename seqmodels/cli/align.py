@@ -1,4 +1,4 @@
-"""`seqmodels align`: force-align a corpus or a recording, and write TextGrids, CTM and tables."""
+"""`seqmodels align`: force-align a corpus or a recording, and write its tiers and tables."""
 
 import logging
 import os
@@ -8,16 +8,20 @@ from typing import Any
 
 from tqdm import tqdm
 
+from seqmodels.aligner.formats import machine_notice
 from seqmodels.aligner.output import NO_TRANSCRIPT, Style, check_not_written, write_alignments
 from seqmodels.aligner.pipeline import Aligner
 from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.base.errors import format_list
+from seqmodels.cli.machine_transcripts import with_machine_transcripts
 from seqmodels.cli.recognise import open_recogniser
-from seqmodels.data.corpora.aligner_files import FLAGS, GUESSED, TABLE
+from seqmodels.data.corpora.aligner_files import FLAGS, GUESSED, REPORT, TABLE, TRANSCRIPTS
 from seqmodels.data.corpora.builder import Skipped
 from seqmodels.data.corpora.layouts import read_recording
 from seqmodels.data.corpora.named import read_named
 from seqmodels.data.corpora.paths import is_audio
+from seqmodels.data.corpora.untranscribed import read_untranscribed
+from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
@@ -29,15 +33,29 @@ BAR = "Aligning {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
 
 
 def align(
-    corpus: str, allow_commands: bool, out: str, as_typed: bool, flags: bool, **model: Any
+    corpus: str,
+    allow_commands: bool,
+    out: str,
+    as_typed: bool,
+    flags: bool,
+    file_format: str,
+    confidences: bool,
+    transcriber: str | None,
+    language: str | None = None,
+    **model: Any,
 ) -> int:
     """Run `seqmodels align`. Return the exit status, which is 1 if any recording failed."""
-    check_not_written(Path(out))
-    is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
-    found = read_recording(Path(corpus)) if is_recording else read_named(corpus, allow_commands)
-    check_not_written(Path(out), found.utterances)
-    skipped = [problem for problem in found.problems if isinstance(problem, Skipped)]
+    machine = None if transcriber is None else f"machine ({transcriber})"
+    check_not_written(Path(out), style := Style(as_typed, flags, file_format, confidences, machine))
+    found = (read_untranscribed if machine else _read_transcribed)(corpus, allow_commands)
+    check_not_written(Path(out), style, found.utterances)
     aligner = Aligner(recogniser := open_recogniser(**model))
+    if transcriber is not None:
+        spoken = language or ("en" if model["checkpoint"] == "english" else None)
+        found = with_machine_transcripts(
+            found, transcriber, spoken, model["device"], model["trust"]
+        )
+    skipped = [problem for problem in found.problems if isinstance(problem, Skipped)]
     utterances = found.spelled_as(recogniser.lexicon).utterances
     clips, texts = list(map(Clip, utterances)), aligner.tokens(utterances)
     _report_unknown(texts, vocabulary := aligner.vocabulary)
@@ -46,7 +64,9 @@ def align(
     report_failures(ClipSet(clips), results)
     aligned_words = {word.text for result in results for word in result.words}
     guessed = {word: vocabulary.entries[word] for word in vocabulary.guessed & aligned_words}
-    write_alignments(Path(out), utterances, results, guessed, Style(as_typed, flags), skipped)
+    write_alignments(Path(out), utterances, results, guessed, style, skipped)
+    if machine and utterances:
+        log.info("%s; see %s", machine_notice(machine), Path(out, TRANSCRIPTS))
     if guessed:
         noun = "pronunciation" if len(guessed) == 1 else "pronunciations"
         log.info("Guessed %d %s; see %s", len(guessed), noun, Path(out, GUESSED))
@@ -55,8 +75,13 @@ def align(
         log.info("Flagged %d %s; see %s", n_flags, noun, Path(out, FLAGS))
     statuses = Counter([result.status for result in results] + [NO_TRANSCRIPT] * len(skipped))
     counts = ", ".join(f"{n} {status}" for status, n in statuses.most_common())
-    print(f"{counts}; see {Path(out, TABLE)}")
+    print(f"{counts}; see {Path(out, TABLE)} and {Path(out, REPORT)}")
     return int(bool(skipped) or any(result.failed for result in results))
+
+
+def _read_transcribed(name: str, allow_commands: bool) -> Corpus:
+    is_recording = is_audio(Path(name)) and not os.path.isdir(name)
+    return read_recording(Path(name)) if is_recording else read_named(name, allow_commands)
 
 
 def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:

@@ -111,9 +111,14 @@ def _parser() -> ArgumentParser:
     align = command("align", "align:align", "Find word and phone times", model, corpus)
     align.epilog = "CORPUS may also be one recording, with its transcript beside it."
     add = align.add_argument
-    add("out", metavar="OUT_DIR", help="the folder for TextGrids, CTM files and tables")
+    add("out", metavar="OUT_DIR", help="the folder for the tiers, CTM files, tables and report")
     add("--as-typed", action="store_true", help="label words as typed, not as normalised")
     add("--flags", action="store_true", help="add a tier that marks doubtful stretches")
+    add("--confidences", action="store_true", help="add tiers of confidences to TextGrids")
+    kinds, purpose = ("textgrid", "eaf", "json", "csv"), "the tiers' format (default: textgrid)"
+    add("--format", choices=kinds, default="textgrid", dest="file_format", help=purpose)
+    purpose = "first make the transcripts with english, a checkpoint, or hf:NAME such as Whisper"
+    add("--transcribe", metavar="MODEL", dest="transcriber", help=purpose)
 
     purpose = "Measure the boundary errors of TextGrids against reference TextGrids"
     add = command("boundaries", "boundaries:boundaries", purpose, as_json).add_argument

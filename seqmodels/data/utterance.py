@@ -46,6 +46,7 @@ class Utterance:
         channel: The channel to read, counted from 0. None mixes all channels.
         subset: The name of the subset within the split, such as "test-other".
         text: The transcript as written, before normalisation.
+        textgrid: The TextGrid that has the recording's name, if there is one.
     """
 
     id: str
@@ -60,6 +61,7 @@ class Utterance:
     channel: int | None = None
     subset: str | None = field(default=None, compare=False)
     text: str | None = field(default=None, compare=False, repr=False)
+    textgrid: Path | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass

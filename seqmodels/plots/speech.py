@@ -14,6 +14,7 @@ from matplotlib.textpath import text_to_path
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio.reader import read_audio
+from seqmodels.data.audio.spectrogram import DYNAMIC_RANGE, WINDOW, spectrogram
 from seqmodels.data.utterance import Segment
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.clip_set import ClipSet
@@ -22,7 +23,6 @@ from seqmodels.models.spam.graph import ANY, Avents
 from seqmodels.plots.canvas import escape, get_axes, legend_beside, stacked_axes, to_numpy
 from seqmodels.recogniser.recogniser import Recogniser
 
-WINDOW = 0.012  # seconds, of the spectrogram's analysis window
 ROW_SECONDS, MAX_ROWS = 3.5, 10  # longer audio continues in further rows, up to this many
 MAX_ROTATED_LETTERS = 4  # a longer label is never rotated
 ROWS_PER_PIXEL = 0.75  # below 1, since the layout may still shrink the axes
@@ -72,11 +72,11 @@ def alignment(
     rows = [get_axes(ax, 9, 3.2)] if one_row else stacked_axes(n_rows, 11, 2.2)
     edges = np.linspace(start, end, len(rows) + 1)
     spectra = [
-        _spectrogram(samples[round(a * rate) : round(b * rate)], rate) for a, b in pairwise(edges)
+        spectrogram(samples[round(a * rate) : round(b * rate)], rate) for a, b in pairwise(edges)
     ]
-    top, floor = rate / 2000, max(spectrum.max() for spectrum in spectra) - 60
+    top, floor = rate / 2000, max(spectrum.max() for spectrum in spectra) - DYNAMIC_RANGE
     for row, spectrum, (first, last) in zip(rows, spectra, pairwise(edges), strict=True):
-        extent, shades = (first, last, 0, top), Normalize(floor, floor + 60)
+        extent, shades = (first, last, 0, top), Normalize(floor, floor + DYNAMIC_RANGE)
         row.imshow(spectrum.T, "Greys", shades, aspect="auto", origin="lower", extent=extent)
         row.set(xlim=(first, last), ylim=(0, 1.5 * top))
         row.set(yticks=np.linspace(0, top, 5), ylabel="kHz")
@@ -86,14 +86,6 @@ def alignment(
             row.axvspan(flag.start, flag.end, color="C3", alpha=0.15)
     rows[-1].set(xlabel="seconds")
     return rows[0]
-
-
-def _spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
-    """Return a pre-emphasised wide-band spectrogram [frames, frequencies] in dB."""
-    window = round(WINDOW * rate)
-    frames = np.lib.stride_tricks.sliding_window_view(np.diff(samples), window)
-    frames = frames[:: max(window // 6, len(frames) // 4000)] * np.hanning(window)
-    return 10 * np.log10(np.abs(np.fft.rfft(frames, 4 * window)) ** 2 + 1e-20)
 
 
 def _draw_tier(

@@ -212,7 +212,8 @@ def test_the_aligner_lists_every_recording_and_never_reads_its_own_output(
     assert call(capsys, "align", digit_run / "model.ckpt", tmp_path, tmp_path)[0] == 1
     with open(tmp_path / "alignment.csv", encoding="utf-8", newline="") as file:
         rows = [(row["id"], row["status"] == "no_transcript") for row in csv.DictReader(file)]
-    assert rows == [("a", False), ("b", False), ("b-2", False), ("c", True), ("d", True)]
+    assert rows[:2] == [("c", True), ("d", True)]
+    assert sorted(rows[2:]) == [("a", False), ("b", False), ("b-2", False)]
     assert read() == before and len(read_recording(tmp_path / "b.wav").utterances) == 2
     with pytest.raises(FileError, match="is an output of"):
         read_corpus(tmp_path / "flags.csv")

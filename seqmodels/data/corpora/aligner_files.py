@@ -12,8 +12,11 @@ from seqmodels.data.text.tables import read_table
 log = logging.getLogger(__name__)
 
 TABLE, PHONES, FLAGS = "alignment.csv", "phones.csv", "flags.csv"
-GUESSED, RECORDINGS = "guessed.txt", "recordings"
+GUESSED, REPORT = "guessed.txt", "report.html"
+RECORDINGS, TRANSCRIPTS = "recordings", "machine_transcripts"  # folders
+SUFFIXES = {"textgrid": ".TextGrid", "eaf": ".eaf", "json": ".json", "csv": ".csv"}  # by format
 CTMS = ("words.ctm", "phones.ctm", "recordings.ctm")
+# The columns by which each table is recognised. Every release has written these first.
 COLUMNS = {
     TABLE: ("id", "audio", "status", "score", "problem"),
     PHONES: (
@@ -22,6 +25,13 @@ COLUMNS = {
     ),
     FLAGS: ("id", "audio", "kind", "start", "end", "text"),
 }
+
+
+def annotation_name(utterance_id: str, suffix: str) -> str:
+    """Return the name of the file with an utterance's tiers, which is never one of the tables'."""
+    name = f"{utterance_id}{suffix}"
+    # No id has a space or brackets.
+    return f"{utterance_id} (tiers){suffix}" if fold_name(name) in COLUMNS else name
 
 
 def is_aligner_table(path: Path) -> bool:
@@ -34,18 +44,19 @@ def is_aligner_table(path: Path) -> bool:
 
 
 def without_aligner_files(files: list[Path]) -> list[Path]:
-    """Return `files` without the aligner's tables and the TextGrids that those tables list."""
+    """Return `files` without the aligner's tables and the files that those tables list."""
     ours = set(filter(is_aligner_table, files))
     for folder in {table.parent for table in ours}:
         log.info("What `seqmodels align` wrote in %s is not read as transcripts", folder)
         # phones.csv is written first, so it also covers an unfinished folder.
         table = folder / (TABLE if folder / TABLE in ours else PHONES)
         aligned = _aligned_utterances(table) if table in ours else {}
-        ours |= {folder / GUESSED, *(folder / f"{name}.TextGrid" for name in aligned)}
-        ours |= {folder / name for name in CTMS}
+        ours |= {folder / name for name in (GUESSED, REPORT, *CTMS, *aligned)}
+        ours |= {path for path in files if path.is_relative_to(folder / TRANSCRIPTS)}
         stems = {fold_name(safe_id(PureWindowsPath(audio).stem)) for audio in aligned.values()}
+        suffixes = {PureWindowsPath(name).suffix for name in aligned}
         for path in files:
-            if path.suffix == ".TextGrid" and path.is_relative_to(folder / RECORDINGS):
+            if path.suffix in suffixes and path.is_relative_to(folder / RECORDINGS):
                 name = fold_name(path.stem)
                 if {
                     name,
@@ -60,13 +71,13 @@ def without_aligner_files(files: list[Path]) -> list[Path]:
 
 
 def _aligned_utterances(table: Path) -> dict[str, str]:
-    """Map the id of each utterance that got a TextGrid to its recording."""
+    """Map the name of each aligned utterance's file to its recording."""
     try:
         rows = read_table(table, {"id", "audio"}.issubset, '"id" and "audio"')
     except FileError:
         return {}
     return {
-        str(row.get("id")): str(row.get("audio"))
+        str(row.get("file") or f"{row.get('id')}.TextGrid"): str(row.get("audio"))
         for _, row in rows
         if isinstance(row, dict) and row.get("score") != ""
     }

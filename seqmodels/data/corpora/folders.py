@@ -60,7 +60,7 @@ def read_transcribed(files: list[Path], corpus: CorpusBuilder) -> bool:
         return False
 
     splits = splits_by_name(corpus.root, (audio.parent for audio in companions))
-    speakers = _speakers_by_folder(corpus.root, splits)
+    speakers = speakers_by_folder(corpus.root, splits)
     for audio, beside in companions.items():
         if audio not in transcribed and audio.with_suffix("") in transcribed:
             continue  # SA1.WAV.wav, a converted copy of SA1.WAV
@@ -194,7 +194,7 @@ def _listed_stems(path: Path) -> set[str]:
     return {fold_name(stem) for name in names for stem in (name.name, name.stem)}
 
 
-def _speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:
+def speakers_by_folder(root: Path, splits: dict[Path, str | None]) -> dict[Path, str | None]:
     """Map each folder of recordings to a speaker's name, taken from the end of the folder's path.
 
     Components such as `train`, `dev`, `wav` and `audio` are skipped. If all folders would get the

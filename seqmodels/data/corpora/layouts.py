@@ -144,7 +144,8 @@ def read_recording(path: Path) -> Corpus:
     if not folders.read_transcribed(files, corpus):
         folders.reject_unread_namesakes(files)
         cause = f"has no transcript beside it: type its words into {audio.stem}.txt"
-        raise FileError(audio, f"{cause}, or give a .TextGrid, .eaf, .srt or .vtt of that name")
+        others = "give a .TextGrid, .eaf, .srt or .vtt of that name, or add --transcribe MODEL"
+        raise FileError(audio, f"{cause}, {others}")
     folders.report_unread_files(files, corpus)
     if not (found := _finish(corpus, audio.name)).utterances:
         raise found.problems[0]

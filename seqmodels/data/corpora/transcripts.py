@@ -16,7 +16,7 @@ from seqmodels.data.text.elan import read_elan
 from seqmodels.data.text.lines import read_lines, strip_markup
 from seqmodels.data.text.numbers import parse_number
 from seqmodels.data.text.subtitles import TIMES_IN_BRACKETS, is_timing, read_subtitles
-from seqmodels.data.text.textgrid import parse_textgrid
+from seqmodels.data.text.textgrid import TextGrid, parse_textgrid
 from seqmodels.data.text.words import split_words
 from seqmodels.data.utterance import Segment, Utterance
 
@@ -51,7 +51,7 @@ def read_transcript(audio: Path, beside: list[Path], corpus: CorpusBuilder) -> l
     found, timed, grid = dict[Path, list[Utterance]](), set[Path](), tiers.Tiers()
     for path in sources:
         if (suffix := path.suffix.lower()) == ".textgrid":
-            grid = _tiers_in_recording(path, audio)
+            grid = read_textgrid_of(audio, path).tiers
             found[path] = tiers.from_textgrid(path, audio, grid, phones, corpus)
             timed |= {path} if tiers.find_phones(grid) else set()
         elif suffix not in PLAIN_SUFFIXES or _is_subtitles(path):
@@ -62,10 +62,16 @@ def read_transcript(audio: Path, beside: list[Path], corpus: CorpusBuilder) -> l
                 found[path] = [Utterance("", audio, split_words(text), text=text)]
             if suffix != ".txt" and (is_timed or _XLABEL.search(text)):
                 timed.add(path)
-    path = _select_source(sources, found, timed, corpus)
-    if path.suffix.lower() in PLAIN_SUFFIXES and found[path][0].start is None:
-        return [replace(found[path][0], phones=phones or tiers.find_phones(grid))]
-    return assign_speaker_channels(found[path])
+    path, textgrid = _select_source(sources, found, timed, corpus), find_textgrid(sources)
+    utterances = [replace(utterance, textgrid=textgrid) for utterance in found[path]]
+    if path.suffix.lower() in PLAIN_SUFFIXES and utterances[0].start is None:
+        return [replace(utterances[0], phones=phones or tiers.find_phones(grid))]
+    return assign_speaker_channels(utterances)
+
+
+def find_textgrid(beside: list[Path]) -> Path | None:
+    """Return the TextGrid among the files that have a recording's name, or None."""
+    return next((path for path in beside if path.suffix.lower() == ".textgrid"), None)
 
 
 def spoken_letters(utterances: Iterable[Utterance]) -> str:
@@ -109,13 +115,13 @@ def _are_phones(labels: set[str]) -> bool:
     return all(len(label) <= 3 or re.search(r"^\d|-.*\+", label) for label in labels)
 
 
-def _tiers_in_recording(path: Path, audio: Path) -> tiers.Tiers:
-    """Read a TextGrid's tiers, with times that count from the start of the recording.
+def read_textgrid_of(audio: Path, path: Path) -> TextGrid:
+    """Read a recording's TextGrid, with times that count from the start of the recording.
 
     Praat can extract a part of a sound and its TextGrid with their times preserved, but an audio
     file always starts at 0. A TextGrid that is as long as its recording is therefore moved to 0.
     """
-    start, end, grid = parse_textgrid(path)
+    start, end, every_tier = grid = parse_textgrid(path)
     try:
         length = audio_info(audio).duration if start else None
     except FileError:  # a bad recording is reported when it is used
@@ -125,10 +131,11 @@ def _tiers_in_recording(path: Path, audio: Path) -> tiers.Tiers:
             cause = f"runs from {start:g} to {end:g} s, but {audio.name} lasts {length:g} s"
             raise FileError(path, f"{cause}: shift its times to those of the recording")
         return grid
-    return {
-        name: [Segment(s.text, round(s.start - start, 9), round(s.end - start, 9)) for s in tier]
-        for name, tier in grid.items()
-    }
+    for _, segments, _ in every_tier:
+        segments[:] = (
+            Segment(s.text, round(s.start - start, 9), round(s.end - start, 9)) for s in segments
+        )
+    return TextGrid(0.0, end - start, every_tier)
 
 
 def _is_subtitles(path: Path) -> bool:

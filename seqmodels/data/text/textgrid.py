@@ -18,18 +18,31 @@ _TOKEN = re.compile(r'"(?:[^"]|"")*+"|![^\n]*|\[[\d ]*\]|[^\s="]+')
 _CHRONOLOGICAL = "Praat chronological TextGrid text file"
 
 
-class _Tier(NamedTuple):
-    has_intervals: bool
+class RawTier(NamedTuple):
+    """A tier as it is in the file, with its empty labels. A point's `start` and `end` are equal."""
+
     name: str
     segments: list[Segment]
+    has_points: bool
 
 
 class TextGrid(NamedTuple):
-    """A TextGrid's start and end in seconds, and its tiers as `read_textgrid` returns them."""
+    """A TextGrid's start and end in seconds, and all its tiers in order."""
 
     start: float
     end: float
-    tiers: dict[str, list[Segment]]
+    every_tier: list[RawTier]
+
+    @property
+    def tiers(self) -> dict[str, list[Segment]]:
+        """The interval tiers, as `read_textgrid` returns them."""
+        named: dict[str, list[Segment]] = {}
+        for name, intervals, _ in (tier for tier in self.every_tier if not tier.has_points):
+            unique, copy, segments = name, 1, [segment for segment in intervals if segment.text]
+            while segments and named.get(unique, []) not in ([], segments):
+                unique = f"{name} ({(copy := copy + 1)})"
+            named[unique] = named.get(unique) or segments
+        return named
 
 
 def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
@@ -41,7 +54,7 @@ def read_textgrid(path: str | Path) -> dict[str, list[Segment]]:
 
 
 def parse_textgrid(path: str | Path) -> TextGrid:
-    """Read a Praat TextGrid's time domain and interval tiers."""
+    """Read a Praat TextGrid's time domain and tiers."""
     values = _Tokeniser(path)
     is_chronological = (form := values.text()) == _CHRONOLOGICAL
     if not (is_chronological or (form.startswith("ooTextFile") and values.text() == "TextGrid")):
@@ -49,7 +62,8 @@ def parse_textgrid(path: str | Path) -> TextGrid:
     start, end = values.span()
     tiers = []
     for _ in range(int(values.number())):
-        tiers.append(tier := _Tier(values.text() == "IntervalTier", values.text(), []))
+        has_points = values.text() != "IntervalTier"
+        tiers.append(tier := RawTier(values.text(), [], has_points))
         values.span()
         for _ in range(0 if is_chronological else int(values.number())):
             _read_item(values, tier)
@@ -57,20 +71,13 @@ def parse_textgrid(path: str | Path) -> TextGrid:
         if not is_chronological or number not in range(1, len(tiers) + 1):
             raise values.error("has more tiers or intervals than it declares")
         _read_item(values, tiers[int(number) - 1])
-    named: dict[str, list[Segment]] = {}
-    for _, name, segments in (tier for tier in tiers if tier.has_intervals):
-        unique, copy = name, 1
-        while segments and named.get(unique, []) not in ([], segments):
-            unique = f"{name} ({(copy := copy + 1)})"
-        named[unique] = named.get(unique) or segments
-    return TextGrid(start, end, named)
+    return TextGrid(start, end, tiers)
 
 
-def _read_item(values: "_Tokeniser", tier: _Tier) -> None:
-    """Read the next interval or point of a TextGrid, and append it to `tier` if it has a label."""
-    start, end = values.span() if tier.has_intervals else (values.number(), 0)
-    if label := values.text():
-        tier.segments.append(Segment(label, start, end))
+def _read_item(values: "_Tokeniser", tier: RawTier) -> None:
+    """Read the next interval or point of a TextGrid, and append it to `tier`."""
+    start, end = (time := values.number(), time) if tier.has_points else values.span()
+    tier.segments.append(Segment(values.text(), start, end))
 
 
 class _Tokeniser:

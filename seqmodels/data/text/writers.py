@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import chain, repeat
 from pathlib import Path
 
@@ -16,16 +16,26 @@ _REFERENCES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", "{": "&#123;", "\\": "&#9
 _MARKUP = {"vtt": re.compile(r"[&<>{\\]"), "srt": re.compile(r"&(?=#|\w{2})|[<>{\\]")}
 
 
-def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Sequence[Segment]]) -> None:
-    """Write a long-format TextGrid with one interval tier, from 0 to `duration`, for each entry.
+def write_textgrid(
+    path: Path,
+    duration: float,
+    tiers: Mapping[str, Sequence[Segment]],
+    points: Container[str] = (),
+) -> None:
+    """Write a long-format TextGrid with one tier, from 0 to `duration`, for each entry.
 
-    Gaps become empty intervals. Segments of zero length cannot be stored, and are omitted.
+    The tiers named in `points` get a point at each segment's start. In the others, gaps become
+    empty intervals, and segments of zero length cannot be stored, and are omitted.
     """
     from praatio import textgrid
 
     duration = max(_round_time(duration), 1e-3)  # Praat refuses a grid of no length
     grid = textgrid.Textgrid(0, duration)
     for name, segments in tiers.items():
+        if name in points:
+            marks = [(_round_time(segment.start), segment.text) for segment in segments]
+            grid.addTier(textgrid.PointTier(name, marks, 0, duration))
+            continue
         intervals, reached = [], 0.0
         for segment in sorted(segments, key=lambda segment: segment.start):
             # Praat also rejects overlaps, even those due to rounding.
@@ -45,13 +55,19 @@ def _round_time(seconds: float) -> float:
 
 
 def write_ctm(
-    path: str | Path, rows: Iterable[tuple[str, Segment]], channels: Iterable[int] | None = None
+    path: str | Path,
+    rows: Iterable[tuple[str, Segment]],
+    channels: Iterable[int] | None = None,
+    comment: str | None = None,
 ) -> None:
     """Write a CTM file, with lines of `id channel start duration word [confidence]`.
 
-    `rows` are pairs of an id and a word. `channels` gives each row's channel, by default 1.
+    `rows` are pairs of an id and a word. `channels` gives each row's channel, by default 1. A
+    `comment` becomes the first line, after NIST's `;;`.
     """
     with write_atomically(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        if comment:
+            print(";;", *comment.split(), file=file)
         for (name, segment), channel in zip(rows, channels or repeat(1), strict=False):
             file.write(ctm_line(name, segment, channel))
 
