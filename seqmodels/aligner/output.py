@@ -259,7 +259,7 @@ def _lead(result: Transcript) -> float:
 def _from_first_word(result: Transcript, tier: str) -> list[Segment]:
     """Return a tier timed from the utterance's start, or from its first word if that is earlier."""
     lead = _lead(result)
-    return [replace(s, start=s.start + lead, end=s.end + lead) for s in getattr(result, tier)]
+    return [_shifted(segment, lead) for segment in getattr(result, tier)]
 
 
 def _write_segments(
@@ -277,8 +277,11 @@ def _write_segments(
 
 def _in_recording(span: Span, utterance: Utterance) -> Span:
     """Shift a span's times so that they count from the recording's start, not the utterance's."""
-    shift = utterance.start or 0.0
-    return replace(span, start=span.start + shift, end=span.end + shift)
+    return _shifted(span, utterance.start or 0.0)
+
+
+def _shifted(span: Span, seconds: float) -> Span:
+    return replace(span, start=span.start + seconds, end=span.end + seconds) if seconds else span
 
 
 def _turns(utterance: Utterance, result: Transcript) -> Iterator[Turn]:

@@ -110,5 +110,6 @@ def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[o
 
 def _escape_formula(cell: object) -> str:
     text = "" if cell is None else str(cell)
-    is_number = isinstance(cell, int | float) or parse_number(text) is not None
-    return "'" + text if FORMULA.match(text) and not is_number else text
+    if isinstance(cell, int | float) or not FORMULA.match(text) or parse_number(text) is not None:
+        return text
+    return "'" + text
