@@ -2,8 +2,10 @@
 
 import importlib
 import inspect
+import json
 from collections.abc import Collection, Mapping
 from itertools import chain
+from sys import intern
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ import torch
 from seqmodels.base.compiled_modules import uncompiled
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.migration import current_path
+
+MANY_ITEMS = 1000
+_SCALARS = {str, int, float}
 
 
 class Serialisable:
@@ -36,7 +41,8 @@ def describe(value: Any) -> Any:
     """Convert `value` to nested dicts, lists, tensors and scalars that load with `weights_only`.
 
     A `Serialisable` becomes a dict of its constructor arguments, with its class under "_part_".
-    A module from `torch.compile` is described as the module that it wraps.
+    A module from `torch.compile` is described as the module that it wraps. A large tuple or dict of
+    plain values, such as a lexicon, becomes JSON, which loads many times faster than its pickle.
     """
     if type(value) is str:  # a fast path: a large lexicon has half a million strings
         return value
@@ -44,6 +50,14 @@ def describe(value: Any) -> Any:
         value = uncompiled(value)
     if isinstance(value, Serialisable):
         return {"_part_": dotted_name(type(value)), **describe(value.settings())}
+    if type(value) in (dict, tuple) and len(value) >= MANY_ITEMS:
+        items = tuple(value.items()) if isinstance(value, dict) else value
+        if _are_plain(items):
+            starts = range(
+                0, len(items), MANY_ITEMS
+            )  # in lines, so that parsing needs little memory
+            lines = "\n".join(json.dumps(items[n : n + MANY_ITEMS]) for n in starts)
+            return {"_json_": lines, "is_dict": isinstance(value, dict)}
     if isinstance(value, dict | torch.nn.ModuleDict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, tuple):
@@ -71,6 +85,9 @@ def build(description: Any, trust: bool = False) -> Any:
         return description
     if isinstance(description.get("_array_"), torch.Tensor):
         return description["_array_"].cpu().numpy()
+    if isinstance(description.get("_json_"), str):
+        parts = (_as_tuples(json.loads(line)) for line in description["_json_"].split("\n"))
+        return (dict if description["is_dict"] else tuple)(chain.from_iterable(parts))
     if "_target_" in description:
         # Check a config that its owner instantiates later, such as a hybrid model's network.
         locate(description["_target_"], trust)
@@ -83,13 +100,20 @@ def build(description: Any, trust: bool = False) -> Any:
 
 
 def _are_plain(items: Collection[Any]) -> bool:
-    """Return whether the items are all scalars, or all tuples of such items, as in a lexicon.
+    """Return whether the items are all scalars or tuples of such items, as in a lexicon.
 
     This is many times faster than building each of them.
     """
-    while (kinds := set(map(type, items))) == {tuple}:
-        items = list(chain.from_iterable(items))
-    return kinds <= {str, int, float}
+    while tuple in (kinds := set(map(type, items))) and kinds <= {tuple, *_SCALARS}:
+        items = list(chain.from_iterable(item for item in items if type(item) is tuple))
+    return kinds <= _SCALARS
+
+
+def _as_tuples(values: list[Any]) -> tuple[Any, ...]:
+    """Convert nested lists to nested tuples, in which equal strings are one object."""
+    return tuple(
+        [intern(v) if type(v) is str else _as_tuples(v) if type(v) is list else v for v in values]
+    )
 
 
 def dotted_name(kind: type) -> str:
