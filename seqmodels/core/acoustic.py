@@ -7,6 +7,7 @@ words -> units -> topology -> graph ----------------+
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Emission
 from seqmodels.features.encoder import MAX_UPSAMPLING, Encoder
 from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.windows import Window, WindowStream
 from seqmodels.graphs.lexicon_expansion import (
     GARBAGE_WORD,
     Variants,
@@ -28,6 +30,7 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.ops.graph import Graph
 
 CHUNK, MARGIN = 2000, 100  # feature frames: a long clip's chunks, and context on each side
+STREAM_CHUNK = 600  # smaller, since a stream scores no frame twice
 
 
 class AcousticModel(SequenceModel, Serialisable):
@@ -83,11 +86,27 @@ class AcousticModel(SequenceModel, Serialisable):
         store = _graph_store(self.topology)
         return store.graph(spellings, scale if GARBAGE_WORD in spellings else 1.0)
 
+    def windows(self) -> list[Window]:
+        """Return the encoder's stages and the emission, with their contexts, for one stream."""
+        module: Any = None if self.encoder is None else self.encoder.module
+        encoder = [] if module is None else module.windows()
+        return [*encoder, Window(self.emission.scorer(), *self.emission.frame_context())]
+
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
         """Yield emission log scores `[t, U]` for successive chunks of a clip's features `[T, D]`.
 
-        Memory is bounded, and each chunk is scored with some context on both sides.
+        Memory is bounded. The scores are those of the whole clip if the encoder can stream, and
+        otherwise each chunk is scored with some context on both sides.
         """
+        streams = self.encoder is not None and hasattr(self.encoder.module, "windows")
+        if streams and self.emission.frame_context() is not None:
+            stages = list(map(WindowStream, self.windows()))
+            for first in range(0, len(features), STREAM_CHUNK):
+                x: Tensor | None = features[None, first : first + STREAM_CHUNK]
+                for stage in stages:
+                    x = stage.push(x, final=first + STREAM_CHUNK >= len(features))
+                yield from () if x is None else x
+            return
         stride = Fraction(self.hop / self.input_hop).limit_denominator(MAX_UPSAMPLING)
         chunk, margin = (size + -size % stride.numerator for size in (CHUNK, MARGIN))
         for first in range(0, len(features), chunk):

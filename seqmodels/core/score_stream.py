@@ -3,9 +3,8 @@
 samples -> resampler -> causal analysis -> running normaliser -> deltas -> encoder -> emission
 """
 
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from seqmodels.core.acoustic import AcousticModel
 from seqmodels.data.audio.resampling import Resampler
 from seqmodels.features.causal import CAUSAL_FORMS, AnalysisStream, CausalAnalysis
 from seqmodels.features.frame_source import FrameSource
-from seqmodels.features.windows import Window, WindowStream, frames_ahead
+from seqmodels.features.windows import WindowStream, frames_ahead
 
 MAX_LOOK_AHEAD = 0.3  # seconds of audio beyond a frame's end that its scores may depend on
 PRIOR_FRAMES = 60  # running statistics start from nothing, so they need a weaker prior
@@ -72,15 +71,7 @@ def look_ahead(model: AcousticModel) -> float:
     """Return how many seconds of audio beyond the end of a frame its scores depend on."""
     analysis = model.front_end.analysis
     overhang = max(0.0, analysis.window_length / analysis.sample_rate - analysis.hop) / 2
-    return overhang + analysis.hop * frames_ahead(_windows(model, model.emission))
-
-
-def _windows(model: AcousticModel, scorer: Callable[[Tensor, Tensor], Tensor]) -> list[Window]:
-    """Return the stages of a model after normalisation, beginning with the front end's."""
-    module: Any = None if model.encoder is None else model.encoder.module
-    encoder = [] if module is None else module.windows()
-    emission = Window(scorer, *model.emission.frame_context())
-    return [model.front_end.window(), *encoder, emission]
+    return overhang + analysis.hop * frames_ahead([model.front_end.window(), *model.windows()])
 
 
 class ScoreStream:
@@ -95,7 +86,8 @@ class ScoreStream:
         assert isinstance(analysis, CausalAnalysis)
         self._resampler = Resampler(sample_rate, analysis.sample_rate)
         self._analysis, self._normalise = AnalysisStream(analysis), model.front_end.normaliser()
-        self._deltas, *self._layers = map(WindowStream, _windows(model, model.emission.scorer()))
+        self._deltas = WindowStream(model.front_end.window())
+        self._layers = list(map(WindowStream, model.windows()))
         self.look_ahead = self._resampler.look_ahead + look_ahead(model)
 
     @torch.no_grad()

@@ -46,6 +46,8 @@ class FrontEnd(nn.Module, Serialisable):
         adapted: Whether a speaker's fMLLR transform is applied to the first stream.
         n_reduced: Wider frames are reduced to this many principal components after normalisation.
             0 keeps all features.
+        extends_bandwidth: Whether to estimate the missing upper band of audio at a lower sample
+            rate. A network that is trained on such audio does better without.
     """
 
     mean: Tensor
@@ -65,6 +67,7 @@ class FrontEnd(nn.Module, Serialisable):
         n_projected: NonNegativeInt = 0,
         adapted: bool = False,
         n_reduced: NonNegativeInt = 0,
+        extends_bandwidth: bool = True,
     ) -> None:
         super().__init__()
         if normalise == "running" and not isinstance(analysis, CausalAnalysis):
@@ -74,6 +77,7 @@ class FrontEnd(nn.Module, Serialisable):
         self.normalise_variance, self.prior_frames = normalise_variance, prior_frames
         self.streams, self.adapted = tuple(streams), adapted
         self.context, self.n_projected = context, n_projected
+        self.extends_bandwidth = extends_bandwidth
         self.n_reduced = n_reduced if n_reduced < analysis.n_features else 0
         n_static = self.n_static
         self.register_buffer("mean", torch.zeros(analysis.n_features))
@@ -144,7 +148,7 @@ class FrontEnd(nn.Module, Serialisable):
         """
         assert isinstance(self.analysis, Analysis)
         mean, variance = (x.cpu().double().numpy() for x in (self.mean, self.variance))
-        if not mean.any():
+        if not (self.extends_bandwidth and mean.any()):
             return frames
         return estimate_full_band(frames, self.analysis, source_rate, mean, variance)
 

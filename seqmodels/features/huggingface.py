@@ -111,6 +111,18 @@ def _architecture_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return {**kept, **NO_MASKING, "model_type": family}
 
 
+def read_tensors(name: str, prefix: str) -> dict[str, Tensor]:
+    """Read the tensors whose names start with `prefix` from a model's `model.safetensors`."""
+    transformers()  # it brings the hub's client and safetensors
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(_folder_of(name.removeprefix(PREFIX)) / WEIGHTS[0][0], "pt") as file:
+            return {key: file.get_tensor(key) for key in file.keys() if key.startswith(prefix)}  # noqa: SIM118
+    except (OSError, SafetensorError) as error:
+        raise FileError(name, f"has no readable {WEIGHTS[0][0]} ({_summarise(error)})") from error
+
+
 def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, Any]:
     """Read a JSON object from a file. A missing file gives `default`, if there is one."""
     if default is not None and not path.exists():

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from seqmodels.base.constraints import Finite, NonNegative, NonNegativeInt, Positive, Proportion
 from seqmodels.base.devices import to_device
-from seqmodels.features.causal import CausalFilterBank
 from seqmodels.features.filter_bank import FilterBank
 from seqmodels.features.front_end import FrontEnd
+from seqmodels.features.mfcc import MFCC
 
 NATS_PER_DECIBEL = math.log(10) / 10
 NOISE_LOG_STD = 0.5  # the standard deviation of a band's log energy in stationary noise
@@ -71,7 +71,8 @@ class Perturbation:
         analysis, n_frames = front_end.analysis, math.ceil(x.shape[1] / speed)
         x = at_speed(x, speed, n_frames)
         lengths = (lengths / speed).round().long().clamp(max=n_frames).maximum(lengths.sign())
-        if type(analysis) in (FilterBank, CausalFilterBank) and front_end.streams == ("static",):
+        is_filter_bank = isinstance(analysis, FilterBank) and not isinstance(analysis, MFCC)
+        if is_filter_bank and front_end.streams == ("static",):
             assert isinstance(analysis, FilterBank)
             x = self._with_noise(x, lengths, front_end.variance.sqrt(), random)
             x = x @ _like(x, self._warps(len(x), analysis.centres, speed, random))

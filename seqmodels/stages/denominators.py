@@ -8,10 +8,11 @@ import torch
 
 from seqmodels.base.constraints import NonNegative, PositiveInt
 from seqmodels.base.progress import tracked
+from seqmodels.core.frame_times import FrameTimes
 from seqmodels.graphs.acceptor import FILLERS, GARBAGE, SILENCE
 from seqmodels.graphs.denominator import WordDenominator
 from seqmodels.graphs.grammar import LanguageModel, is_small
-from seqmodels.graphs.lexicon_expansion import Variants, pronounce
+from seqmodels.graphs.lexicon_expansion import Variants, pronounce, unstressed
 from seqmodels.graphs.minimisation import minimise
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.topology import Topology
@@ -25,6 +26,7 @@ from seqmodels.stages.stage import Stage, Supervision
 from seqmodels.stages.supervision import state_targets
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
+Timing = bool | Literal["corpus"]
 Denominator = UnitDenominator | WordDenominator
 
 
@@ -94,7 +96,7 @@ def smbr_supervision(stage: Stage, level: Level = "auto", order: PositiveInt = 1
 
 
 def lattice_free_supervision(
-    stage: Stage, order: PositiveInt = 3, timed: bool = False
+    stage: Stage, order: PositiveInt = 3, timed: Timing = False
 ) -> Supervision:
     """Return a function that builds batches for lattice-free MMI (Povey et al., 2016).
 
@@ -104,7 +106,8 @@ def lattice_free_supervision(
         stage: The training stage, with its recogniser and data.
         order: The order of the n-gram, which is estimated from the training text. Default 3.
         timed: Whether batches also contain each frame's unit as aligned by the previous stage's
-            model, so that the numerator can be kept near that alignment. Default False.
+            model, so that the numerator can be kept near that alignment. With "corpus", the units
+            come from the corpus's own phone times. Default False.
 
     Returns:
         A function from a split's name and a list of clip indices to a `Batch`.
@@ -135,10 +138,10 @@ def compile_denominator(topology: Topology, graphs: Denominator) -> GraphBatch:
     return GraphBatch.of([minimise(topology.compile(graphs.denominator))])
 
 
-def _supervision(stage: Stage, graphs: Denominator, timed: bool) -> Supervision:
+def _supervision(stage: Stage, graphs: Denominator, timed: Timing) -> Supervision:
     """Return a function that builds MMI batches: a numerator per clip, and a shared denominator.
 
-    With `timed`, batches also contain each frame's unit as aligned by the previous stage's model.
+    With `timed`, batches also contain each frame's unit, as `lattice_free_supervision` says.
     """
     model, denominator = stage.model, compile_denominator(stage.model.topology, graphs)
 
@@ -150,7 +153,8 @@ def _supervision(stage: Stage, graphs: Denominator, timed: bool) -> Supervision:
         denominators = denominator.repeat_first_graph(len(items))
         features, lengths = speech.features(items, model.front_end)
         n_frames = max(1, model.n_frames(features.shape[1]))
-        units = _teacher_units(stage, split, items, n_frames) if timed else None
+        find_units = _corpus_units if timed == "corpus" else _teacher_units
+        units = find_units(stage, split, items, n_frames) if timed else None
         return Batch(features, lengths, numerators, denominators, items=tuple(items), units=units)
 
     return supervise
@@ -170,4 +174,25 @@ def _teacher_units(stage: Stage, split: str, items: list[int], n_frames: int) ->
         if item in paths:
             frames = stage.teacher.frames_matching(stage.model, item, split)
             units[row, : len(frames)] = base_unit[topology.units_along(paths[item].labels)[frames]]
+    return torch.from_numpy(units)
+
+
+def _corpus_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:
+    """Return each frame's phone `[B, T]` by the corpus's phone times, in `_teacher_units`' form.
+
+    Frames outside all phones are silence. A clip without phone times, and a phone that the model
+    lacks, are NONE.
+    """
+    speech, topology = stage.speech(split), stage.model.topology
+    bases = getattr(topology, "bases", range(len(topology.units)))
+    unit_of = dict(list(zip(map(unstressed, topology.units), bases, strict=True))[len(FILLERS) :])
+    units = np.full((len(items), n_frames), NONE)
+    for row, item in zip(units, items, strict=True):
+        clip, middles = speech.clips[item], FrameTimes.of(stage.model, speech, item).middles
+        if clip.utterance.phones:
+            times = middles * (clip.condition.speed * clip.condition.rate if clip.condition else 1)
+            row[: len(times)] = SILENCE
+            for phone in clip.utterance.phones:
+                first, end = np.searchsorted(times, [phone.start, phone.end])
+                row[first:end] = unit_of.get(unstressed(phone.text), NONE)
     return torch.from_numpy(units)

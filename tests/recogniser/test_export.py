@@ -16,8 +16,12 @@ from seqmodels.recogniser.export import export
 from tests.runs import slow_except
 
 STORED = Path(__file__).parents[1] / "checkpoints/format2"
-MODELS = ["hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural", "conformer"]
-CONFORMER = {"_target_": "seqmodels.models.neural.conformer.Conformer", "width": 16, "layers": 1}
+MODELS = ["hmm", "ar_hmm", "hybrid", "spam", "mpc", "malcom", "dtw", "neural"]
+ENCODERS = {
+    "conformer": {"_target_": "seqmodels.models.neural.conformer.Conformer", "layers": 1},
+    "transformer": {"_target_": "seqmodels.models.neural.transformer.Transformer", "future": [2]},
+}
+MODELS += ENCODERS
 BATCH = Dim("batch")
 DYNAMIC = {0: BATCH, 1: Dim("frames", min=4)}, {0: BATCH}
 LENGTHS = [77, 20, 1], [4], [1101, 300]  # the last is more than one block of any emission
@@ -25,12 +29,12 @@ LENGTHS = [77, 20, 1], [4], [1101, 300]  # the last is more than one block of an
 
 def stored(name):
     torch.manual_seed(0)
-    if name != "conformer":
+    if name not in ENCODERS:
         return seqmodels.load(STORED / f"{name}.ckpt")
     recogniser = stored("neural")
     model = recogniser.model
-    model.encoder = Encoder.measured(CONFORMER, model.front_end.n_features)
-    model.emission = OutputLayer(model.topology.n_columns, 16, normalised=True)
+    model.encoder = Encoder.measured(ENCODERS[name] | {"width": 24}, model.front_end.n_features)
+    model.emission = OutputLayer(model.topology.n_columns, 24, normalised=True)
     model.emission.network.reset_parameters()
     return recogniser.eval()
 
@@ -77,7 +81,7 @@ def test_a_saved_program_scores_in_evaluation_mode(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", slow_except("neural", among=["neural", "conformer", "hybrid", "spam"])
+    "name", slow_except("neural", among=["neural", *ENCODERS, "hybrid", "spam"])
 )
 def test_onnx_runtime_gives_a_networks_scores(name, tmp_path):
     onnxruntime, recogniser = pytest.importorskip("onnxruntime"), stored(name)

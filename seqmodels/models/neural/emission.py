@@ -12,8 +12,8 @@ where
     numerator    is the graph of the transcript, and
     denominator  is the graph of all sequences of units, weighted by an n-gram.
 
-The network is an encoder (tdnn.py, conformer.py, or the user's) followed by the output layer in
-this file. The topologies are in graphs/lf_mmi_topology.py and graphs/ctc.py, and the objectives in
+The network is an encoder (such as tdnn.py, or the user's) followed by the output layer in this
+file. The topologies are in graphs/lf_mmi_topology.py and graphs/ctc.py, and the objectives in
 objectives/lattice_free.py and objectives/ctc.py.
 
 Sources: Povey and others, "Purely sequence-trained neural networks for ASR based on lattice-free

@@ -18,6 +18,7 @@ from seqmodels.graphs.topology import Topology
 from seqmodels.graphs.tree import LEAF, ContextTree, grow_tree
 from seqmodels.models.hmm.tying import context_moments, questions_and_floor
 from seqmodels.models.neural.emission import OutputLayer
+from seqmodels.models.neural.whisper import start_from_whisper
 from seqmodels.stages.stage import Stage
 
 MIN_FRAMES = 100  # the least number of the HMM's frames in a tied state
@@ -34,6 +35,7 @@ def add_network(
     budget: Positive = 1.0,
     max_states: PositiveInt = 4000,
     speaker_share: Proportion = 0.0,
+    whisper: str | None = None,
 ) -> None:
     """Replace the HMM by an untrained encoder and output layer, with a topology that suits them.
 
@@ -52,6 +54,8 @@ def add_network(
         max_states: The largest number of biphone pdf-ids. Default 4000.
         speaker_share: How far recognition moves the encoder's batch-norm statistics toward those of
             a known speaker, from 0 (the default) to 1.
+        whisper: The name of a Whisper model whose encoder a `Transformer` starts from. By default
+            the weights are random.
     """
     recogniser, model = stage.recogniser, stage.model
     old = stage.hmm_topology("a neural model")
@@ -74,6 +78,8 @@ def add_network(
     recogniser.weights = LARGE_GRAMMAR_WEIGHTS if large else SMALL_GRAMMAR_WEIGHTS
     stage.data.unadapted().scan_distributed(model.front_end.analysis)
     stage.data.fit_front_end(model.front_end)
+    if whisper:
+        start_from_whisper(model, whisper)
 
 
 def _tree_from_alignments(stage: Stage, untied: OneFrame, n_columns: int) -> ContextTree:
