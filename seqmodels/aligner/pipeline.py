@@ -116,6 +116,7 @@ class Aligner:
     """
 
     def __init__(self, recogniser: Decoder, strictness: float = 1.0) -> None:
+        recogniser = recogniser.for_alignment()
         self.recogniser, self.rate = recogniser, recogniser.sample_rate
         self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
         self._normaliser = TextNormaliser(self.vocabulary, recogniser.spellings)

@@ -23,7 +23,9 @@ def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def read_archive(path: str | os.PathLike, key: str, newest: int, kind: str) -> dict[str, Any]:
+def read_archive(
+    path: str | os.PathLike, key: str, newest: int, kind: str, given: bytes | None = None
+) -> dict[str, Any]:
     """Load the dict in a `torch.save` file onto the CPU, without running any pickled code.
 
     Args:
@@ -31,13 +33,14 @@ def read_archive(path: str | os.PathLike, key: str, newest: int, kind: str) -> d
         key: The dict key under which the file stores its format version.
         newest: The highest format version that the caller supports.
         kind: The expected kind of file, for error messages, such as "a checkpoint".
+        given: The file's bytes, if they are in memory already. `path` then only names them.
 
     Raises:
         FileError: If the file is unreadable, damaged, of another kind, or of a newer format.
     """
     path = os.fspath(path)
     try:
-        data = io.BytesIO(Path(path).read_bytes())
+        data = io.BytesIO(Path(path).read_bytes() if given is None else given)
     except OSError as error:
         raise FileError(path, f"cannot be read ({error.strerror})") from error
     try:

@@ -1,6 +1,6 @@
 """Speaker adaptation, recognition and forced alignment of whole sets of clips."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -22,6 +22,7 @@ from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import FMLLR
 from seqmodels.decoding.alignment import transcript_paths
+from seqmodels.decoding.calibration import Calibration
 from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardRescorer
 from seqmodels.decoding.search.graph_search import MAX_EXACT_FRAMES, SearchCache, frames_per_batch
 from seqmodels.decoding.search.weights import LARGE_GRAMMAR_WEIGHTS, Weights
@@ -68,9 +69,12 @@ class Decoder(nn.Module, Serialisable):
         habits: PronunciationProbs | None = None,
         rescorer: NGram | None = None,
         dynamics: GaussianMixture | None = None,
+        calibration: Calibration | None = None,
+        aligner: "Callable[[], Decoder] | None" = None,
     ) -> None:
         super().__init__()
-        self.habits, self.rescorer = habits, rescorer
+        self.habits, self.rescorer, self.calibration = habits, rescorer, calibration
+        self.aligner = aligner
         self.dynamics = dynamics and dynamics.requires_grad_(False)
         self.model, self.lexicon, self.grammar = model, lexicon, grammar
         self.weights, self.adaptation, self.min_fit = weights, adaptation, min_fit
@@ -110,7 +114,7 @@ class Decoder(nn.Module, Serialisable):
         return False
 
     @property
-    def _is_causal(self) -> bool:
+    def is_causal(self) -> bool:
         """Whether the model can stream as it is, with no statistics of a whole clip or speaker."""
         model = self.model
         adapts_encoder = model.encoder is not None and model.encoder.speaker_share
@@ -139,6 +143,17 @@ class Decoder(nn.Module, Serialisable):
             raise SeqmodelsError(f"this model has no setting {format_list(unknown)}")
         other = shallow_copy(self)
         other.weights = replace(self.weights, **weights)
+        return other
+
+    def for_alignment(self) -> "Decoder":
+        """Return the recogniser that aligns transcripts: this one, or its `aligner`.
+
+        An `aligner` gets this recogniser's lexicon and grammar.
+        """
+        if self.aligner is None:
+            return self
+        other = shallow_copy(self.aligner()).to(self.model.front_end.mean.device)
+        other.lexicon, other.grammar = self.lexicon, self.grammar
         return other
 
     def variants(self, words: Iterable[str]) -> dict[str, Variants]:
@@ -293,6 +308,7 @@ class Decoder(nn.Module, Serialisable):
         offset, hop, _ = FrameTimes.of(self.model, speech, item)
         duration = float(speech.scan(self.model.front_end.analysis).durations[item])
         result = path_to_transcript(path, self.model.topology, words, hop, offset, duration)
+        result = self.calibration(result) if self.calibration else result
         if self.takes_audio and speech.is_truncated(item):
             return replace(result, status="truncated", problem=TRUNCATED_MESSAGE)
         return result

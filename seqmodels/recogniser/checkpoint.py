@@ -1,7 +1,8 @@
 """The checkpoint file: a Lightning checkpoint of tensors and plain values, read without Lightning.
 
 `hyper_parameters["recogniser"]` describes the model's classes and constructor arguments (see
-`describe`), and `state_dict` contains its values. Class paths and constructor arguments are thus
+`describe`), and `state_dict` contains its values. A matrix may be stored as 8-bit integers, with
+a scale for each row under the same key in `scales`. Class paths and constructor arguments are thus
 part of the format. To change one, increase FORMAT_VERSION, and then list the class in
 `base/migration.toml` or convert old files in `read`.
 """
@@ -44,10 +45,13 @@ def is_shipped(name: object) -> bool:
     return isinstance(name, str) and name in SHIPPED
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
-    """Read a checkpoint file, or a packaged one such as "english", without building the model."""
+def read(path: str | os.PathLike, given: bytes | None = None) -> dict[str, Any]:
+    """Read a checkpoint file, or a packaged one such as "english", without building the model.
+
+    If the file's bytes are `given`, `path` only names them.
+    """
     path = SHIPPED[str(path)] if is_shipped(path) else path
-    return read_archive(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint")
+    return read_archive(path, "seqmodels_format", FORMAT_VERSION, "a seqmodels checkpoint", given)
 
 
 def restore(content: dict[str, Any], path: str | os.PathLike, trust: bool = False) -> Any:
@@ -70,3 +74,5 @@ def load_values(recogniser: nn.Module, content: dict[str, Any]) -> None:
     if all(v.dtype == torch.float64 for v in values.values() if v.is_floating_point()):
         recogniser.double()
     recogniser.load_state_dict(with_keys_of(recogniser, values))
+    for key, scales in content.get("scales", {}).items():
+        recogniser.get_parameter(key.removeprefix(PREFIX)).data.mul_(scales)

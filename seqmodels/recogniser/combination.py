@@ -14,6 +14,7 @@ import torch
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.alignment import Words, forced_paths
+from seqmodels.decoding.calibration import Calibration
 from seqmodels.decoding.rejection import NO_MATCH
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment, Transcript
@@ -72,6 +73,7 @@ class Combination(Recogniser):
         n_best: The number of candidates that each member proposes, 10 by default.
         min_fit: An alignment with a lower score gets the status "mismatch". By default there is no
             such threshold.
+        calibration: A map from words' posteriors to their confidences. None by default.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Combination(Recogniser):
         weights: Weights = Weights(),  # noqa: B008  (frozen)
         n_best: int = 10,
         min_fit: float = -np.inf,
+        calibration: Calibration | None = None,
     ) -> None:
         if len(members) < 2 or len(shares) != len(members) or n_best < 1:
             raise SeqmodelsError(
@@ -93,7 +96,7 @@ class Combination(Recogniser):
         super().__init__(
             first.model, first.lexicon, first.grammar, weights, first.adaptation, min_fit
         )
-        self.habits = first.habits
+        self.habits, self.aligner, self.calibration = first.habits, first.aligner, calibration
         self.members: Any = torch.nn.ModuleList(members)
         self.shares, self.n_best = tuple(map(float, shares)), n_best
 
@@ -119,7 +122,9 @@ class Combination(Recogniser):
             member.with_grammar(words, phrases, language_model, lexicon, garbage, reject)
             for member in reweighted.members
         ]
-        return Combination(members, self.shares, reweighted.weights, self.n_best, self.min_fit)
+        calibration = self.calibration if words is phrases is language_model is None else None
+        settings = self.shares, reweighted.weights, self.n_best, self.min_fit
+        return Combination(members, *settings, calibration)
 
     def with_hotwords(
         self,
@@ -130,7 +135,8 @@ class Combination(Recogniser):
         """Return a copy in which every system has hot words; see `Recogniser.with_hotwords`."""
         hotwords = list(hotwords) if isinstance(hotwords, Iterator) else hotwords
         members = [member.with_hotwords(hotwords, lexicon, boost) for member in self.members]
-        return Combination(members, self.shares, self.weights, self.n_best, self.min_fit)
+        settings = self.shares, self.weights, self.n_best, self.min_fit
+        return Combination(members, *settings, self.calibration)
 
     def with_weights(self, **weights: Any) -> Self:
         """Return a copy with new decoding weights. A `beam` also goes to each combined system."""
@@ -246,7 +252,8 @@ class Combination(Recogniser):
             path = found.paths[n]._replace(score=scores[n].item())
             ranked.append(aligner._to_transcript(path, speech, item, found.words[n]))
         top = ranked[:n_best]
-        best, *others = (_with_confidences(t, ranked) for t in top) if confidences else top
+        top = [_with_confidences(t, ranked) for t in top] if confidences else top
+        best, *others = map(self.calibration, top) if self.calibration else top
         return replace(best, alternatives=tuple(others))
 
 

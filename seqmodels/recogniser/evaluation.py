@@ -1,4 +1,4 @@
-"""Evaluation of a recogniser, and tuning of its decoding weights and alignment threshold.
+"""Evaluation of a recogniser, and tuning of its weights, confidences and fit threshold.
 
 In a distributed run, every process must call these functions. Each decodes its share of the clips.
 """
@@ -7,24 +7,29 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from seqmodels.base.copies import shallow_copy
 from seqmodels.base.distributed import gather_slices, rank_slice
 from seqmodels.base.errors import MAX_LISTED
+from seqmodels.decoding.calibration import Calibration
 from seqmodels.decoding.scoring import score
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Transcript
 from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.conditions import Condition
 from seqmodels.graphs.grammar import Phrases, is_large
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.recogniser.tuning import search_lines, search_surface
 
 log = logging.getLogger(__name__)
 
-CALIBRATION_FRAMES = 30_000
+FIT_FRAMES, CONFIDENCE_FRAMES = 30_000, 60_000  # the most that each calibration uses
+CONFIDENCE_NOISE = Condition("white", snr=15)
 
 
 def adapt_distributed(recogniser: Recogniser, speech: ClipSet) -> ClipSet:
@@ -122,6 +127,23 @@ def tune_weights(recogniser: Recogniser, speech: ClipSet) -> tuple[Weights, list
     return weights, decode([weights])[0]
 
 
+def calibrate_confidences(recogniser: Recogniser, speech: ClipSet) -> Calibration:
+    """Fit the calibration of word confidences on a sample of adapted validation clips.
+
+    Half as many clips are also decoded in noise, so that it holds where errors are frequent.
+    """
+    n_frames = speech.scan_distributed(recogniser.model.front_end.analysis).lengths.sum()
+    clean = speech.subsampled(1 + int(n_frames // CONFIDENCE_FRAMES))
+    sets, plain = [clean], shallow_copy(recogniser)
+    plain.calibration = None
+    if recogniser.takes_audio:
+        noisy = (replace(clip, condition=CONFIDENCE_NOISE) for clip in clean.clips[::2])
+        sets.append(adapt_distributed(plain, ClipSet(noisy, speech.cache)))
+    shares = (_scan_all(plain, clips).part(rank_slice()) for clips in sets)
+    results = [r for part in shares for r in gather_slices(plain.recognise(part, confidences=True))]
+    return Calibration.fit(results, [words for clips in sets for words in clips.transcripts])
+
+
 def calibrate_fit(recogniser: Recogniser, speech: ClipSet) -> float:
     """Choose `min_fit`, the alignment score that separates correct transcripts from wrong ones.
 
@@ -129,7 +151,7 @@ def calibrate_fit(recogniser: Recogniser, speech: ClipSet) -> float:
     is minus infinity if no threshold is useful.
     """
     n_frames = speech.scan_distributed(recogniser.model.front_end.analysis).lengths.sum()
-    speech = speech.subsampled(1 + int(n_frames // CALIBRATION_FRAMES))
+    speech = speech.subsampled(1 + int(n_frames // FIT_FRAMES))
     right = speech.transcripts
     distinct = sorted(set(right))
     other = {words: distinct[n - len(distinct) // 2] for n, words in enumerate(distinct)}

@@ -87,6 +87,10 @@ class Recogniser(BatchedRecogniser):
             default.
         dynamics: A second emission for the model's states, which is used to generate frames and not
             for recognition. None by default.
+        calibration: A map from words' posteriors to their confidences, which training fits on
+            validation speech. Without one, confidences are posteriors.
+        aligner: The embedded checkpoint of another recogniser, whose acoustic model `align` uses.
+            None by default.
 
     Attributes:
         history: The record of the model's training, which is kept in checkpoints.
@@ -150,9 +154,9 @@ class Recogniser(BatchedRecogniser):
     def stream(self, sample_rate: int) -> "Stream":
         """Start to recognise live audio, with this recogniser's grammar and hot words.
 
-        A model from `model=streaming_hmm` or `model=streaming_neural` gives the words that
-        `transcribe` gives. One that was trained with speakers' statistics, such as `english`, uses
-        running statistics and no adaptation. It makes more errors, and a warning says so.
+        `english`, and a model from `model=streaming_hmm` or `model=streaming_neural`, give the
+        words that `transcribe` gives. One that was trained with speakers' statistics uses running
+        statistics and no adaptation. It makes more errors, and a warning says so.
 
         Args:
             sample_rate: The rate of the samples that will be fed, in Hz.
@@ -299,7 +303,7 @@ class Recogniser(BatchedRecogniser):
 
         Returns:
             A new recogniser that shares this one's parameters. A new grammar drops any rescoring
-            model.
+            model, and the calibration of confidences unless it replaces a large n-gram by another.
 
         Raises:
             SeqmodelsError: If several grammars are given, a list is too long or has a word that
@@ -319,6 +323,8 @@ class Recogniser(BatchedRecogniser):
         )
         if not (words is phrases is language_model is None):
             other.rescorer = None
+            if not (language_model and is_large(self.grammar)):  # it was fitted to another task
+                other.calibration = None
         elif isinstance(self.grammar, LanguageModel):
             if (ngram := with_new_words(self.grammar.ngram, added)) is not self.grammar.ngram:
                 other.grammar = LanguageModel(ngram)
@@ -419,7 +425,7 @@ class Recogniser(BatchedRecogniser):
     ) -> list[list[Transcript]]:
         is_one_utterance = isinstance(self.grammar, Phrases) or isinstance(speech, Excerpt)
         is_plain = list(settings) == [self.weights] and n_best == 1
-        if is_plain and self._is_causal and not is_one_utterance:  # so that streams agree with it
+        if is_plain and self.is_causal and not is_one_utterance:  # so that streams agree with it
             from seqmodels.decoding.utterances import recognise_as_streams  # slow to import
 
             return [recognise_as_streams(self, speech, confidences)]

@@ -10,6 +10,7 @@ from seqmodels.base.copies import shallow_copy
 from seqmodels.base.errors import AudioError, SeqmodelsError
 from seqmodels.base.weak_cache import weak_cache
 from seqmodels.core.score_stream import ScoreStream, causal_form, why_not_streamable
+from seqmodels.data.audio.channels import Downmixer
 from seqmodels.data.audio.reader import check_samples
 from seqmodels.decoding.decoder import Decoder
 from seqmodels.decoding.transcript import Transcript
@@ -44,6 +45,7 @@ class Stream:
         recogniser, self._rate = _causal_form(recogniser), int(sample_rate)
         self._hop, self._scorer = recogniser.model.hop, ScoreStream(recogniser.model, self._rate)
         self._decoder: UtteranceDecoder | None = UtteranceDecoder(recogniser)
+        self._mixer = Downmixer()
         self._waiting: list[np.ndarray] = []
         self._n_samples = 0
 
@@ -51,7 +53,7 @@ class Stream:
         """Take the next chunk of audio, of any length.
 
         Args:
-            samples: Samples `[N]`, or `[N, channels]` to be averaged. They may be floats or
+            samples: Samples `[N]`, or `[N, channels]` to be mixed. They may be floats or
                 integers, at any scale that stays the same. They are copied.
 
         Returns:
@@ -62,7 +64,7 @@ class Stream:
             SeqmodelsError: If the stream has finished, or the samples have another type or shape or
                 are not finite. Such a chunk is ignored, and the stream can go on.
         """
-        decoder, mono = self._open_decoder(), _checked_mono(samples)
+        decoder, mono = self._open_decoder(), self._mixer.push(_checked(samples))
         if len(mono):
             self._waiting.append(mono)
             self._n_samples += len(mono)
@@ -111,7 +113,7 @@ def _causal_form(recogniser: Decoder) -> Decoder:
         raise SeqmodelsError("a combination cannot stream; stream one of its `members`")
     if reason := why_not_streamable(recogniser.model):
         raise SeqmodelsError(f"this model cannot stream, because {reason}; {REMEDY}")
-    if recogniser._is_causal:
+    if recogniser.is_causal:
         return recogniser
     _warn_once(recogniser.model)
     other = shallow_copy(recogniser)
@@ -127,8 +129,8 @@ def _warn_once(model: object) -> None:
     )
 
 
-def _checked_mono(samples: np.ndarray | Tensor) -> np.ndarray:
-    """Return a float32 mono copy `[N]` of a chunk of samples `[N]` or `[N, channels]`."""
+def _checked(samples: np.ndarray | Tensor) -> np.ndarray:
+    """Return a float32 copy `[N, channels]` of a chunk of samples `[N]` or `[N, channels]`."""
     if isinstance(samples, bytes | bytearray | memoryview):
         raise SeqmodelsError('expected samples, got bytes; for PCM, use np.frombuffer(data, "<i2")')
     try:
@@ -140,4 +142,4 @@ def _checked_mono(samples: np.ndarray | Tensor) -> np.ndarray:
         raise SeqmodelsError(f"expected samples of shape (N,) or (N, channels), got {values.shape}")
     if not np.isfinite(values).all():
         raise AudioError("the samples", "contains samples that are NaN or infinite")
-    return values if values.ndim == 1 else values.mean(1)
+    return values[:, None] if values.ndim == 1 else values

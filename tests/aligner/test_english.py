@@ -30,7 +30,7 @@ def aligned(english):
 
 
 def test_the_english_model_is_small_and_aligns_with_stress_marks(aligned):
-    assert SHIPPED["english"].stat().st_size <= 15e6
+    assert SHIPPED["english"].stat().st_size <= 25e6
     assert aligned.status == "ok" and "ten chances at thirty dollars each" in aligned.text
     assert [word.text for word in aligned.typed] == TEXT.split()
     [raffle] = [word for word in aligned.words if word.text == "raffle"]
@@ -67,6 +67,7 @@ def test_adapting_the_english_model_fits_new_speech_and_keeps_the_rest(english, 
     options = "data=folder", f"data.root={tmp_path / 'list.csv'}", f"out={tmp_path / 'run'}"
     adapted = seqmodels.load(seqmodels.train("init_from=english", *options)["checkpoint"])
     assert adapted.history["stages"] == ["map"] and adapted.grammar.words == english.grammar.words
+    english = english.for_alignment()
     old, new = english.model.emission, adapted.model.emission
     assert torch.equal(old.weight_logits, new.weight_logits)
     moved = (old.means != new.means).any(2).any(1).float().mean()
@@ -81,7 +82,8 @@ def test_adapting_the_english_model_fits_new_speech_and_keeps_the_rest(english, 
 
 def test_the_english_model_can_be_adapted_with_its_own_recipe(english):
     config = checked(compose(["model=hmm", "init_from=english"]))
-    [step] = plan(config, {"phones", "no_encoder"}, english.history["inherited"], adapts=True)
+    done = english.for_alignment().history["inherited"]
+    [step] = plan(config, {"phones", "no_encoder"}, done, adapts=True)
     assert step.config.objective["_target_"].endswith("MAP")
 
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqmodels.base.errors import AudioError
-from seqmodels.data.audio.channels import to_mono
+from seqmodels.data.audio.channels import Downmixer, to_mono
 from seqmodels.data.audio.headers import PatchedFile
 from seqmodels.data.audio.reader import MAX_HOURS, audio_info, read_audio
 from seqmodels.data.audio.resampling import resample
@@ -290,3 +290,16 @@ def test_damaged_bytes_give_finite_samples_or_our_error(save, data, damage, cut)
     except AudioError:
         return
     assert len(samples) and np.isfinite(samples).all()
+
+
+@pytest.mark.parametrize("size", [1, 333, 8000])
+def test_a_live_downmix_loses_no_channel_whatever_the_chunks(size):
+    one, other = np.random.default_rng(0).normal(size=(2, 2000))
+
+    def mixed(*channels):
+        mixer, samples = Downmixer(), np.stack(channels, 1)
+        return np.concatenate([mixer.push(samples[n : n + size]) for n in range(0, 2000, size)])
+
+    np.testing.assert_allclose(mixed(one + 9, 9 - one)[99:], one[99:], atol=1e-5)
+    np.testing.assert_allclose(mixed(0 * one, one, -one)[99:], 2 / 3 * one[99:], atol=1e-5)
+    np.testing.assert_allclose(mixed(one, other)[199:], (one + other)[199:] / 2, atol=1e-5)

@@ -4,6 +4,7 @@ Channels are compared by generalised cross-correlation with the phase transform 
 Knapp and Carter, 1976).
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -16,6 +17,7 @@ EXCERPT, MAX_DELAY = 1 << 17, 1024  # samples
 MIN_PEAK_TO_RMS = 8  # a GCC-PHAT peak above this indicates a common source
 # The GCC-PHAT peak over its maximum. Two takes of a word by one speaker come close to this.
 MIN_COHERENCE = 0.65
+INVERTED_CORRELATION = -0.3  # unrelated channels stay above it, so their signs do not flicker
 POWER_WINDOW = 256  # samples
 STATIONARY_POWER = 0.35  # of a channel's peak power; steady line noise never falls below this
 
@@ -62,6 +64,33 @@ def mixing_weights(blocks: Iterable[np.ndarray], n_channels: int) -> np.ndarray:
     is_steady = STATIONARY_POWER * peaks * n_samples <= energies
     signs = np.where(products[energies.argmax()] < 0, -1, 1)
     return (signs * ~(is_faint & is_steady) / np.count_nonzero(~is_faint)).astype(np.float32)
+
+
+class Downmixer:
+    """The downmix of audio that arrives in chunks, with the same result for chunks of any size.
+
+    A channel is subtracted, and not added, while it has been negatively correlated with the mix of
+    those before it. Differences of samples are compared, so that a DC offset does not count.
+    """
+
+    def __init__(self) -> None:
+        # For each channel but the first: the previous sample of the mix and of the channel, and the
+        # sums so far of the squares of their differences and of the differences' product.
+        self._previous = defaultdict[int, np.ndarray](lambda: np.zeros((1, 2)))
+        self._sums = defaultdict[int, np.ndarray](lambda: np.zeros((1, 3)))
+
+    def push(self, samples: np.ndarray) -> np.ndarray:
+        """Return the next samples `[N, channels]` as float32 `[N]`."""
+        mix = samples[:, 0].astype(np.float64)
+        for number in range(1, samples.shape[1]):
+            pairs = np.concatenate([self._previous[number], np.stack([mix, samples[:, number]], 1)])
+            steps = np.diff(pairs, axis=0)
+            terms = np.column_stack([steps**2, steps.prod(1)])
+            sums = np.concatenate([self._sums[number], terms]).cumsum(0)
+            self._previous[number], self._sums[number] = pairs[-1:], sums[-1:]
+            is_inverted = sums[1:, 2] < INVERTED_CORRELATION * np.sqrt(sums[1:, :2].prod(1))
+            mix += np.where(is_inverted, -1, 1) * samples[:, number]
+        return (mix / samples.shape[1]).astype(np.float32)
 
 
 def have_common_source(samples: np.ndarray) -> bool:

@@ -38,6 +38,7 @@ class AcousticEnvironment(NamedTuple):
         snr: The signal-to-noise ratio in dB.
         line: The channel: "wide" is 16 kHz, "narrow" is 8 kHz, and "telephone" is 8 kHz with a
             band-pass filter and 8-bit mu-law companding.
+        direct: The direct-to-reverberant ratio in dB. None draws it between 0 and 12.
     """
 
     speed: float = 1.0
@@ -45,6 +46,7 @@ class AcousticEnvironment(NamedTuple):
     noise: str | None = None
     snr: float = 20.0
     line: str = "wide"
+    direct: float | None = None
 
     @classmethod
     def random(cls, rng: np.random.Generator) -> "AcousticEnvironment":
@@ -63,7 +65,8 @@ class AcousticEnvironment(NamedTuple):
         """
         rng, samples = np.random.default_rng(seed), Condition(speed=self.speed).apply(samples, RATE)
         if self.rt60:
-            samples = signal.oaconvolve(samples, _impulse_response(self.rt60, rng))[: len(samples)]
+            response = _impulse_response(self.rt60, self.direct, rng)
+            samples = signal.oaconvolve(samples, response)[: len(samples)]
         if self.noise == "babble":
             noise = np.resize(np.roll(babble, rng.integers(len(babble))), len(samples))
             samples = samples + noise * (samples.std() / babble.std() / 10 ** (self.snr / 20))
@@ -136,14 +139,14 @@ def make_babble(utterances: Sequence[Utterance]) -> np.ndarray:
     return voices.sum(0)
 
 
-def _impulse_response(rt60: float, rng: np.random.Generator) -> np.ndarray:
+def _impulse_response(rt60: float, direct: float | None, rng: np.random.Generator) -> np.ndarray:
     """Return a synthetic 16 kHz room impulse response whose RT60 is `rt60` seconds.
 
-    The direct sound is followed by exponentially decaying noise with 0 to 12 dB less energy.
+    The direct sound is followed by exponentially decaying noise with `direct` dB less energy.
     """
     times = np.arange(round(rt60 * RATE)) / RATE
     tail = rng.standard_normal(len(times)) * 10 ** (-3 * times / rt60) * (times > 0.003)
-    tail *= 10 ** (-rng.uniform(0, 12) / 20) / np.linalg.norm(tail)
+    tail *= 10 ** (-(rng.uniform(0, 12) if direct is None else direct) / 20) / np.linalg.norm(tail)
     tail[0] = 1
     return tail.astype(np.float32)
 

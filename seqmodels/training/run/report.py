@@ -51,7 +51,7 @@ def tune(
     """Return a copy of the recogniser with tuned decoding weights, and its validation metrics.
 
     Weights that `config.decoding` sets are kept. The copy's `min_fit`, the score below which a
-    transcript is rejected, is calibrated too.
+    transcript is rejected, is calibrated too, and so are its word confidences.
     """
     given = config.decoding.model_dump(exclude_none=True)
     recogniser = recogniser.with_weights(**given)
@@ -61,6 +61,7 @@ def tune(
         recogniser.weights = replace(chosen, **given)
     if "lm_weight" in given or recogniser.weights != chosen:
         results = evaluation.recognise_distributed(recogniser, speech)
+    recogniser.calibration = evaluation.calibrate_confidences(recogniser, speech)
     recogniser.min_fit = evaluation.calibrate_fit(recogniser, data.speech(recogniser, "valid"))
     return recogniser, score(speech.transcripts, [result.tokens for result in results])
 

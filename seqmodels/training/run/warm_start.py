@@ -3,8 +3,9 @@
 import logging
 import math
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
+from seqmodels.base.constraints import TargetConfig
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.base.serialisation import instantiate, locate
 from seqmodels.data.utterance import Corpus
@@ -30,13 +31,17 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
     """Load the checkpoint at `path` for further training, and return it with a new history.
 
     Its features, units and emission are kept. Its lexicon is extended, and its grammar is rebuilt
-    for `corpus` if the recipe decodes.
+    for `corpus` if the recipe decodes. A recogniser that has an `aligner`, as `english` does, gives
+    that model to any recipe with another kind of encoder, or with none.
 
     Raises:
         FileError: If the checkpoint conflicts with the config, or has no units for the corpus.
     """
     recogniser = load(path, trust=config.trust)
+    if not _has_encoder(recogniser, config.model.encoder):
+        recogniser = cast(Recogniser, recogniser.for_alignment())
     before = History(**recogniser.history)
+    recogniser.calibration = None  # it was fitted to the old weights
     if not (stages := before.inherited + before.stages):
         raise FileError(path, "does not say which stages it has been through")
     is_pretrained = isinstance(recogniser.model.front_end.analysis, Frozen)
@@ -57,6 +62,12 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
         recogniser.grammar = grammar
     recogniser.lexicon = complete_lexicon(recogniser.grammar.words, recogniser.lexicon, units)
     return recogniser, History(stages, first_corpus=before.first_corpus, objective=before.objective)
+
+
+def _has_encoder(recogniser: Recogniser, entry: TargetConfig | None) -> bool:
+    """Return whether a recogniser's encoder is of the class that a config entry names."""
+    encoder = recogniser.model.encoder
+    return bool(entry and encoder and encoder.architecture["_target_"] == entry["_target_"])
 
 
 def _check_emission(path: str, recogniser: Recogniser, config: Config, stages: list[str]) -> None:
