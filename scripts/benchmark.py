@@ -17,12 +17,13 @@
     compiled   a network's training step under `torch.compile`     the same step, eager
     kaldi      a monophone training pass on AN4                    Kaldi
     triphones  a tied-triphone training pass on Mini LibriSpeech   Kaldi
+    english    transcribing clips of Mini LibriSpeech              pocketsphinx, whisper-tiny
     startup    imports, and compiling or loading the kernels
 
-A missing library or corpus is skipped, and the output says so. hmmlearn, pomegranate, dynamax and
-dtaidistance come from PyPI. dynamax brings JAX, so give it an environment of its own. Kaldi comes
-from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`, and so does R's
-`r-msm`.
+A missing library or corpus is skipped, and the output says so. hmmlearn, pomegranate, dynamax,
+pocketsphinx and dtaidistance come from PyPI. dynamax brings JAX, so give it an environment of its
+own. Kaldi comes from conda-forge: `micromamba create -p DIR -c conda-forge 'kaldi=*=cpu*'`, and so
+does R's `r-msm`.
 
 Method:
 
@@ -70,6 +71,7 @@ SECTIONS = {
     "compiled": "losses",
     "kaldi": "kaldi",
     "triphones": "kaldi",
+    "english": "recognisers",
     "startup": "startup",
 }
 
@@ -85,6 +87,9 @@ def main() -> None:
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
     parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm")
+    parser.add_argument(
+        "--every", type=int, default=20, help="`english` uses one clip in this many"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")

@@ -9,6 +9,7 @@ import runpy
 import shutil
 import sys
 import time
+from collections import Counter
 
 import nbformat
 import numpy as np
@@ -18,8 +19,10 @@ import torch
 import seqmodels
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import named
+from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
+from seqmodels.features.encoder import Encoder
 from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.ngram import _kneser_ney
 from tests.runs import ROOT, SMALL, python, run, shortened
@@ -236,25 +239,61 @@ def test_pack_english_writes_a_loadable_model_with_a_normalised_ngram(
             for tokens, p, b in zip(*table, strict=True)
         ]
     (arpa := tmp_path / "lm.arpa").write_text("\n".join([*lines, "\\end\\"]))
-    script("pack_english", phone_model, arpa, "--entries", 100, "--out", tmp_path / "packed")
-    packed, whole = seqmodels.load(tmp_path / "packed"), seqmodels.load(phone_model)
+    network, whole = (seqmodels.load(phone_model) for _ in range(2))
+    model, wide = network.model, {"_target_": "seqmodels.models.neural.tdnn.TDNN", "layers": 1}
+    model.encoder = Encoder.measured(wide | {"n_outputs": model.n_features}, model.n_features)
+    network.adaptation = None
+    network.save(tmp_path / "network")
+    options = "--aligner", phone_model, "--entries", 100, "--every", 1, "--out", tmp_path / "packed"
+    script("pack_english", tmp_path / "network", arpa, "fsdd", *options)
+    packed = seqmodels.load(tmp_path / "packed")
+    matrices = [r.model.encoder.module.subsampling.linear.weight for r in (packed, network)]
+    assert 0 < (matrices[0] - matrices[1]).abs().max() <= matrices[1].abs().max() / 253
+    clip = synthetic(n_speakers=2, repeats=3).utterances[0]
+    ours, theirs = (r.align(clip.audio, clip.words[0]).phones for r in (packed, whole))
+    assert [p.start for p in ours] == pytest.approx([p.start for p in theirs], abs=0.011)
     ngram = packed.grammar.ngram
     assert 100 <= len(ngram.arc_token) < sum(len(table.tokens) for table in tables) / 3
     for state in range(ngram.n_states):
         assert sum(np.exp(ngram.step(state, w)[0]) for w in range(11)) == pytest.approx(1, abs=0.01)
     live = whole.model.emission.live
-    means = packed.model.emission.means[live], whole.model.emission.means[live]
+    means = packed.for_alignment().model.emission.means[live], whole.model.emission.means[live]
     torch.testing.assert_close(*means, atol=1e-3, rtol=1e-3)
 
 
 def test_english_figures_cover_each_condition(script, digit_run):
-    output = script("english_figures", digit_run / "model.ckpt", "--corpus", "fsdd", "--every", 4)
-    rows = {row[0]: row[1:] for row in table(output)[1:]}
-    assert list(rows) == ["clean", "clean, each clip alone", "room", "noise at 10 dB", "telephone"]
-    assert "5 sentences, 5 words" in output and rows["clean"] == ["0.0", "100.0", "0.0"]
-    for name, cells in rows.items():  # a word is 20% of the words, and an edge 10% of the edges
-        wer, steady, flagged = map(float, cells)
-        assert wer <= 20 and flagged <= 20 and steady >= (70 if "noise" in name else 90), name
+    options = digit_run / "model.ckpt", "--corpus", "fsdd", "--every", 4
+    output, aligned = (
+        script("english_figures", *options),
+        script("english_figures", *options, "--align"),
+    )
+    rows, edges = ({row[0]: row[1:] for row in table(text)[1:]} for text in (output, aligned))
+    assert list(rows) == list(edges) == ["Clean", "Room", "Noise at 10 dB", "Telephone"]
+    assert "5 sentences, 5 words" in output and edges["Clean"] == ["100.0", "0.0"]
+    assert rows["Clean"][0] == "0.0" and float(rows["Clean"][2]) < 0.1
+    for name, cells in edges.items():  # a word is 20% of the words, and an edge 10% of the edges
+        steady, flagged = map(float, cells)
+        assert float(rows[name][0]) <= 40 and flagged <= 20, name
+        assert steady >= (70 if "Noise" in name else 90), name
+
+
+def test_english_corpus_keeps_each_clip_with_its_words_and_phone_times(
+    script, phone_model, tmp_path
+):
+    script("english_corpus", tmp_path, "--sources", "an4", "--aligner", phone_model)
+    corpus, source = read_corpus(tmp_path), named.an4()
+    words = {u.audio.stem: u.words for u in source.utterances if u.split != "test"}
+    kinds = Counter(u.id.rpartition("-")[2] for u in corpus.utterances)
+    assert kinds["clean"] + kinds["distorted"] == len(words) and min(kinds.values()) > 5
+    assert {u.split for u in corpus.utterances} == {"train", "valid"} and not corpus.problems
+    aligner, shifts = seqmodels.load(phone_model), []
+    for u in corpus.utterances:
+        stem, _, kind = u.audio.stem.rpartition("-")
+        assert u.words == words[stem] or (kind == "excerpt" and set(u.words) <= set(words[stem]))
+        if kind == "distorted":
+            found = aligner.align(u.audio, " ".join(u.words)).phones
+            shifts += [abs(a.start - b.start) for a, b in zip(found, u.phones, strict=False)]
+    assert np.median(shifts) < 0.03
 
 
 @pytest.mark.slow

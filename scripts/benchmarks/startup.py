@@ -18,8 +18,7 @@ import seqmodels
 print(time.perf_counter() - start)
 """
 ONE_ARC = "seqmodels.Graph(*np.zeros((6, 2), int), *np.zeros((2, 1)))"
-STORED = Path(__file__).parents[2] / "tests" / "checkpoints"
-TRANSCRIBE = ["transcribe", str(STORED / "format1" / "ar_hmm.ckpt"), str(STORED / "seven.wav")]
+TRANSCRIBE = ["transcribe", "english", str(Path(__file__).parents[2] / "examples" / "raffle.opus")]
 JOBS = {
     "`import seqmodels`": "",
     "and `seqmodels.HMM`": "seqmodels.HMM",
@@ -27,7 +26,7 @@ JOBS = {
     "and a first call of the sparse recursion": (
         f"seqmodels.posteriors({ONE_ARC}, torch.tensor(x)[None], torch.tensor([1000]))"
     ),
-    "and `seqmodels transcribe` of one clip": (
+    "and `seqmodels transcribe english` of one clip": (
         f"from seqmodels.cli.main import main; main({TRANSCRIBE!r})"
     ),
 }
