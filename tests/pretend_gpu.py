@@ -12,10 +12,12 @@ streams, rounding, races, NCCL, or an operator's limits on types and sizes.
 Adapted from the rough pretend device in this project's design material.
 """
 
+import math
 import sys
 import threading
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib import import_module
 from types import SimpleNamespace
@@ -29,6 +31,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from seqmodels.arrays.chains import model as chain_model
 from seqmodels.base import devices
 from seqmodels.features import transforms
+from seqmodels.ops import recursion
+from seqmodels.ops.backends import use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.triton import self_test
 from tests.operator_tables import missing_operators
@@ -68,6 +72,7 @@ class Counts:
     launches: Counter = field(default_factory=Counter)
     waits: Counter = field(default_factory=Counter)
     float64_products: Counter = field(default_factory=Counter)  # multiplications and additions
+    programs: Counter = field(default_factory=Counter)  # the most at once, by Triton kernel
 
     def clear(self):
         for counter in vars(self).values():
@@ -389,7 +394,7 @@ def _patch_autocast(patch):
 
 def launching_modules():
     """Return the modules that launch Triton kernels."""
-    names = "backend", "dense", "dtw", "shared_graph", "sparse"
+    names = "backend", "dense", "dtw", "lattice", "search", "shared_graph", "sparse"
     return [import_module(f"seqmodels.ops.triton.{name}") for name in names]
 
 
@@ -398,12 +403,16 @@ def _patch_kernels(patch):
     pytest.importorskip("triton")  # builds of torch for a CPU alone come without it
     from seqmodels.ops.cpu import backend as host_backend
     from seqmodels.ops.cpu import dtw as host_dtw
-    from seqmodels.ops.triton import backend, dtw
+    from seqmodels.ops.triton import backend, comparison, dtw, lattice
 
     def count(kernel, grid, *arguments, **options):
         if not all(_is_on_gpu(x) and x.is_contiguous() for x in _tensors(arguments)):
             raise RuntimeError(f"{kernel.__name__} takes contiguous tensors on the device")
         _counts.launches[_line()] += 1
+        name, programs = kernel.__name__, math.prod(grid)
+        if name == "sweep_tiles":  # the programs of later frames only wait
+            programs //= arguments[kernel.arg_names.index("n_frames")]
+        _counts.programs[name] = max(_counts.programs[name], programs)
 
     def fetched(first, second, *others):
         if isinstance(first, GraphBatch):  # and its weights; the host wants float64 for both
@@ -430,5 +439,17 @@ def _patch_kernels(patch):
     ):
         answers = {name: answered_by(getattr(module, name), getattr(host, name)) for name in names}
         patch(module, **answers)
+    fused_totals, search_outputs = lattice.log_likelihood, comparison._search_outputs
+
+    def lattice_totals(*arguments):
+        fused_totals(*arguments)
+        counted = deepcopy(_counts)
+        totals = recursion.log_likelihood(*arguments)
+        vars(_counts).update(vars(counted))
+        return totals
+
+    # The search's kernels finish no clip, so the host searches them all.
+    patch(comparison, _search_outputs=use_backend("tensor")(search_outputs))
+    patch(lattice, log_likelihood=lattice_totals)
     for module in launching_modules():
         patch(module, launch=count)

@@ -361,7 +361,8 @@ def test_benchmark_features_does_not_analyse_cached_clips(script, monkeypatch):
 
 
 def test_gpu_counts_finds_fewer_launches_with_the_fused_kernels(script, phone_model):
-    printed = script("gpu_counts", phone_model)
+    printed = script("gpu_counts", phone_model, "--frames", 2000)
+    assert re.search(r"Beam search, 10 clips \| \d+ \| [1-4] \| 8% ", printed)
     fused, plain = re.search(r"a later epoch \| (\S+) \| (\S+)", printed.replace(",", "")).groups()
     assert 0 < int(fused) < int(plain) / 2 and "training step | 1 | 1 |" in printed
 

@@ -55,7 +55,8 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
 
     CUDA runs copies in order, so only the last one needs to block.
     """
-    last = max((index for index, x in enumerate(tensors) if x.is_cuda and x.numel()), default=0)
+    copied = [index for index, x in enumerate(tensors) if x.is_cuda and x.numel()]
+    last = max(copied, default=len(tensors) - 1)
     return [x.to("cpu", non_blocking=x.is_cuda and index < last) for index, x in enumerate(tensors)]
 
 

@@ -20,9 +20,10 @@ from seqmodels.base.tracing import is_tracing
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.features.encoder import Encoder
 from seqmodels.ops import distribution, recursion
-from seqmodels.ops.backends import backend_for
+from seqmodels.ops.backends import backend_for, backend_module
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.lattice_batch import LatticeBatch
 from seqmodels.ops.recursion import BestPath, Posteriors
 
 Graphs = GraphBatch | Graph  # one graph for each sequence, or one that all sequences share
@@ -82,7 +83,8 @@ class SequenceModel(nn.Module):
     - `scale`, the acoustic scale, multiplies the frame scores and the learned transition weights.
     - `beam`, in nats after scaling, makes the CPU kernels follow only the paths within that
       distance of the best, and return sparse posteriors. Other back ends ignore it and stay exact.
-      An infinite beam, which suits lattices, always runs on the CPU.
+      An infinite beam, which suits lattices, runs on the CPU, except that on CUDA `log_prob` has a
+      kernel for the lattices of MMI.
 
     Args:
         emission: Scores each frame against each emission distribution (Kaldi's pdf-id).
@@ -178,6 +180,9 @@ class SequenceModel(nn.Module):
             scale: The acoustic scale, a factor on the frame scores and learned transitions.
             beam: The pruning beam in nats, which applies on a CPU. None, the default, is exact.
         """
+        if isinstance(graphs, LatticeBatch) and backend_for(scores.lengths.device) == "triton":
+            fused = backend_module("triton", "lattice").log_likelihood
+            return fused(graphs, *self._scaled(scores, scale))
         if found := self._pruned(scores, graphs, scale, beam, viterbi=False):
             return to_device(found[0].total, scores.lengths.device)
         return recursion.log_likelihood(graphs, *self._scaled(scores, scale))

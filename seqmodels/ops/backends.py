@@ -75,7 +75,7 @@ def uses_cpu_kernels(values: Tensor) -> bool:
 
 
 def backend_module(backend: str, name: str) -> ModuleType:
-    """Import one of a back end's modules: "backend" (forward-backward), "dtw" or "expectation"."""
+    """Import one of a back end's modules, such as "backend" (forward-backward) or "dtw"."""
     return import_module(f"seqmodels.ops.{backend}.{name}")
 
 

@@ -10,14 +10,17 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from seqmodels.decoding.search.beam import lattice_of
+from seqmodels.base.devices import to_device
+from seqmodels.decoding.search.beam import Problem, lattice_of
 from seqmodels.decoding.search.lexicon_tree import LexiconTree
+from seqmodels.decoding.search.on_device import device_lattices
 from seqmodels.decoding.search.widening import beam_problem
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import pronunciations_of
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.lattice_batch import LatticeBatch
 from seqmodels.stages.stage import Stage
 
 # The search's acoustic scale, and its two beams in nats after scaling.
@@ -55,15 +58,29 @@ class Lattices:
         graphs = [model.transcript_graph(words, self._variants, SCALE) for words in transcripts]
         scores = model(*stage.teacher.speech(split).features(items, model.front_end))
         best = model.best_path(scores, GraphBatch.of(graphs).to(scores.values.device), SCALE, BEAM)
-        references, lattices = [], []
+        references = [
+            _linear_graph(graph, arcs[arcs != NONE], self._weight_of(words))
+            for graph, arcs, words in zip(graphs, best.arcs.cpu().numpy(), transcripts, strict=True)
+        ]
+        # The search also uses the boost, or it would prune the paths that boosting favours.
+        unit_of = to_device(torch.from_numpy(self._unit_of), scores.values.device)
+        is_right = unit_of == unit_of[best.columns][..., None]
+        boosted = scores.values.add(is_right, alpha=-self._boost / SCALE)
+        searched = device_lattices(self._problem, boosted, scores.lengths, BEAM, LATTICE_BEAM)
+        lattices = []
         for row, length in enumerate(scores.lengths.tolist()):
-            arcs = best.arcs[row, :length].cpu().numpy()
-            weight = self._weight_of(transcripts[row])
-            references.append(_linear_graph(graphs[row], arcs[arcs != NONE], weight))
-            clip_scores = scores.values[row, :length].cpu().numpy()
-            lattices.append(self._denominator(references[-1], clip_scores))
+            found = None
+            if row in searched:
+                found = searched[row].lattice_problem()
+            elif references[row].n_arcs:
+                clip_scores = boosted[row, :length].cpu().numpy()
+                found = lattice_of(self._problem, [clip_scores], BEAM, LATTICE_BEAM)
+            lattices.append(self._denominator(references[row], found))
         features, lengths = stage.speech(split).features(items, stage.model.front_end)
-        numerators, denominators = GraphBatch.of(references), GraphBatch.of(lattices)
+        numerators = LatticeBatch.of_lattices(
+            references, [np.arange(g.n_states) for g in references]
+        )
+        denominators = LatticeBatch.of_lattices(*zip(*lattices, strict=True))
         return Batch(features, lengths, numerators, denominators, items=tuple(items), lattices=True)
 
     def _weight_of(self, words: tuple[str, ...]) -> float:
@@ -71,22 +88,19 @@ class Lattices:
         weights, rarest = self._word_weights, int(self._word_weights.argmin())
         return float(sum(weights[self._word_ids.get(word, rarest)] for word in words))
 
-    def _denominator(self, reference: Graph, scores: np.ndarray) -> Graph:
-        """Return a clip's boosted-MMI lattice from frame scores `[T, U]`, joined with `reference`.
+    def _denominator(self, reference: Graph, found: Problem | None) -> tuple[Graph, np.ndarray]:
+        """Boost a clip's lattice, and join it with `reference`, the transcript's best path.
 
-        `reference` is the transcript's best path. The search also uses the boost, or it would prune
-        the paths that boosting favours.
+        Also returns the number of frames before each state.
         """
-        if not reference.n_arcs:
-            return reference
-        is_right = self._unit_of == self._unit_of[reference.column][:, None]
-        boosted = scores - np.float32(self._boost / SCALE) * is_right
-        if not (found := lattice_of(self._problem, [boosted], BEAM, LATTICE_BEAM)):
-            return reference
-        graph = found.graph
+        if not (reference.n_arcs and found and found.frames is not None):
+            return reference, np.arange(reference.n_states)
+        graph, times = found.graph, np.zeros(found.graph.n_states, np.int64)
+        times[graph.destination] = found.frames + 1
         is_wrong = self._unit_of[graph.column] != self._unit_of[reference.column[found.frames]]
         weight = graph.weight + self._word_weights[found.arc_words] + self._boost * is_wrong
-        return _union(replace(graph, weight=weight), reference)
+        times = np.append(times, np.arange(reference.n_states))
+        return _union(replace(graph, weight=weight), reference), times
 
 
 def _linear_graph(graph: Graph, arcs: np.ndarray, weight: float) -> Graph:

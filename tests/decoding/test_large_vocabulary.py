@@ -23,6 +23,7 @@ from seqmodels.recogniser.evaluation import tune_weights
 from seqmodels.stages import lattices
 from seqmodels.stages.denominators import mmi_supervision
 from seqmodels.stages.pronunciation_probs import estimate_pronunciation_probs
+from tests import pretend_gpu
 from tests.runs import stage_of
 
 RATE = 8000
@@ -157,6 +158,22 @@ def test_lattice_mmi_has_the_exact_recursions_loss_and_gradient(by_phones, backe
         found.append((loss.total, *torch.autograd.grad(loss.total, stage.model.emission.means)))
     assert found[0][0] > 0 and found[0][1].abs().max() > 0 and not loss.failed.any()
     torch.testing.assert_close(found[0], found[1], rtol=1e-2, atol=1e-3)
+
+
+def test_lattice_mmi_on_a_gpu_has_the_cpus_loss_and_does_not_wait(by_phones, monkeypatch):
+    monkeypatch.setattr(lattices, "SCALE", 0.004)
+    stage, objective = stage_of(copy.deepcopy(by_phones), max_words=3), MMI(0.004)
+    batch = mmi_supervision(stage, "lattices")("train", [0, 1])
+    for graphs in batch.graphs, batch.denominators:
+        first = graphs.first_state[:-1].repeat_interleave(graphs.first_arc.diff())
+        before, after = (graphs.times[first + x] for x in (graphs.source, graphs.destination))
+        assert (after == before + 1).all() and not graphs.times[graphs.start.isfinite()].any()
+    expected = objective.loss(stage.model, batch).total.item()
+    with pretend_gpu.installed() as counts:
+        model, batch = stage.model.to("cuda"), batch.to(pretend_gpu.GPU)
+        counts.clear()
+        (loss := objective.loss(model, batch).total).backward()
+        assert not counts.waits and loss.item() == pytest.approx(expected, abs=1e-3)
 
 
 def test_tuning_on_lattices_returns_the_transcripts_of_a_fresh_search(large):

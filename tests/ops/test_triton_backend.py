@@ -2,6 +2,7 @@ import logging
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ from seqmodels.ops import recursion
 from seqmodels.ops.backends import backend_for, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
+from seqmodels.ops.lattice_batch import LatticeBatch
 from seqmodels.ops.triton import comparison, self_test
 from tests.ops.problems import chain, dense_graph, graph_of, normal, random_graph
 from tests.pretend_gpu import launching_modules
@@ -27,9 +29,11 @@ GPU = torch.device("cuda", 0)
 
 
 @compiled
-def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
+@pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_the_kernels_pass_the_recursions_tests_in_the_interpreter(marks):
     """Triton chooses its interpreter on import, hence another process."""
     files = [Path(__file__).with_name(f"test_{name}.py") for name in ("recursion", "dtw")]
+    files.append(Path(__file__).parents[1] / "decoding" / "test_on_device.py")
     slow = "float32 or gradcheck or band_follows or warping2 or warping3 or warping6 or warping7"
     chosen = f"(triton and not (cuda or test_triton_backend or {slow})) or interpreted_"
     result = subprocess.run(
@@ -40,6 +44,8 @@ def test_the_kernels_pass_the_recursions_tests_in_the_interpreter():
             "-q",
             "-p",
             "no:cacheprovider",
+            "-m",
+            marks,
             "-k",
             chosen,
             *files,
@@ -57,7 +63,7 @@ def test_interpreted_kernels_pass_the_self_test_and_wrong_ones_fail_it(monkeypat
     from seqmodels.ops.triton import backend
 
     errors = dict(comparison.differences("cpu", torch.float32, n_frames=2))
-    assert len(errors) == 5 and max(errors.values()) < 1e-5
+    assert len(errors) == 7 and max(errors.values()) < 1e-5
     of = backend.ArcLists.of
     monkeypatch.setattr(
         backend.ArcLists, "of", lambda g: of(g)._replace(column=of(g).column.roll(1))
@@ -93,7 +99,7 @@ def assert_matches_the_reference(graph, scores, lengths):
 
 
 @interpreted
-@pytest.mark.parametrize("spread", [0, 1, 1000])
+@pytest.mark.parametrize("spread", [0, 1, pytest.param(1000, marks=pytest.mark.slow)])
 def test_interpreted_chunks_are_joined_exactly(spread, monkeypatch):
     monkeypatch.setattr("seqmodels.ops.triton.dense.MIN_CHUNKED_FRAMES", 9)
     random = np.random.default_rng(spread)
@@ -106,6 +112,7 @@ def test_interpreted_chunks_are_joined_exactly(spread, monkeypatch):
 
 
 @interpreted
+@pytest.mark.slow
 def test_interpreted_tiles_of_a_shared_graph_cover_every_sequence(monkeypatch):
     monkeypatch.setattr("seqmodels.ops.arc_groups.MIN_ARCS", 1)
     random = np.random.default_rng(0)
@@ -114,11 +121,31 @@ def test_interpreted_tiles_of_a_shared_graph_cover_every_sequence(monkeypatch):
 
 
 @interpreted
+@pytest.mark.slow
 def test_interpreted_states_with_thousands_of_arcs_are_summed():
     random = np.random.default_rng(0)
     arcs = random.integers(0, (2, 1, 3), (2100, 3))
     graph = graph_of([*arcs, (0, 1, 0)], [0, 0], [0, 0], random.normal(size=2101))
     assert_matches_the_reference(graph, normal(random, 1, 2, 3), [2])
+
+
+@interpreted
+@pytest.mark.parametrize("rows", [slice(None), slice(1, None)])
+def test_interpreted_lattices_have_the_references_totals_and_gradients(rows):
+    from seqmodels.ops.triton import lattice
+
+    random = np.random.default_rng(0)
+    graphs, times = zip(*(comparison._lattice(random, n) for n in (3, 2, 3)), strict=True)
+    graphs[1].transition[:] = random.integers(-1, 2, graphs[1].n_arcs)
+    batch = LatticeBatch.of_lattices(graphs, times)
+    batch.graph_of, lengths = batch.graph_of[rows], torch.tensor([3, 2, 2])[rows]  # one has no path
+    scores, transitions = normal(random, 3, 3, 40), normal(random, 2).requires_grad_()
+    scores[1:, 2], scores[1, 0, :20] = torch.nan, -torch.inf
+    inputs, found = (scores[rows].requires_grad_(), transitions), []
+    for function in lattice.log_likelihood, partial(recursion.log_likelihood, backend="tensor"):
+        totals = function(batch, inputs[0], lengths, transitions)
+        found.append((totals, *torch.autograd.grad(totals, inputs, lengths.double())))
+    torch.testing.assert_close(*found)
 
 
 @compiled
@@ -134,7 +161,7 @@ def variants(monkeypatch, target, dtype, size):
     from triton.compiler import make_backend
     from triton.runtime.jit import create_function_from_signature
 
-    from seqmodels.ops.triton import backend, dense
+    from seqmodels.ops.triton import backend, dense, lattice, search
 
     found = {}
 
@@ -151,6 +178,13 @@ def variants(monkeypatch, target, dtype, size):
         problem = graphs, graphs.weight, scores.repeat(1, 2, 1), lengths
         backend.posteriors(*problem, states=True)
         backend.best_path(*problem)
+    zeros, graph = np.zeros((1, 3), int), chain(size)
+    reduced = SimpleNamespace(cluster_of=np.zeros(size + 1, int), exits=zeros[:, :2], entries=zeros)
+    reduced.costs, settings = np.zeros(1), search.Settings(1.0, 0.0, 0, 1.0, size, size, 1.0, False)
+    on_device = search.DeviceGraph(graph, graph.label, "cpu", reduced=reduced)
+    on_device.search(scores, lengths, np.zeros(2), settings)
+    lattices = LatticeBatch.of_lattices([graph] * size, [np.arange(size + 1)] * size)
+    lattice.log_likelihood(lattices, scores, lengths, None)
     with use_backend("triton"):
         warp_cost(scores, scores, Warping())
         warp_cost(scores.requires_grad_(), scores, Warping(), 0.5)
@@ -161,7 +195,7 @@ def variants(monkeypatch, target, dtype, size):
 def test_new_shapes_compile_nothing_new(monkeypatch):
     target = triton.backends.compiler.GPUTarget("cuda", 80, 32)
     first, *others = (variants(monkeypatch, target, torch.float32, size) for size in (1, 7, 16))
-    assert len(first) == 17 and others == [first, first]
+    assert len(first) == 21 and others == [first, first]
 
 
 @compiled

@@ -171,6 +171,19 @@ class BeamSearch:
             for arcs, gap in lattice.best_paths(words, n_best)
         ]
 
+    def lattice_problem(self) -> Problem:
+        """Return a copy of the problem whose graph is the lattice, after `close`."""
+        small, links = self.lattice.as_graph(self.problem.graph)
+        words, frames = self.problem.arc_words[links["arc"]], links["frame"]
+        return self.problem._replace(
+            graph=small, arc_words=words, lm_lookahead=None, frames=frames, acoustic_lookahead=None
+        )
+
+
+def lattice_width(beam: float, n_best: int, confidences: bool) -> float:
+    """Return the width of the lattice that an n-best list or word confidences need."""
+    return beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
+
 
 def beam_search(
     problem: Problem,
@@ -199,8 +212,7 @@ def beam_search(
     if not (beam > 0 and max_active >= 1 and n_best >= 1):
         given = f"{beam}, {max_active} and {n_best}"
         raise SeqmodelsError(f"beam, max_active and n_best must be positive, got {given}")
-    width = beam if n_best > 1 else CONFIDENCE_WIDTH if confidences else 0
-    search = BeamSearch(problem, beam, max_active, width)
+    search = BeamSearch(problem, beam, max_active, lattice_width(beam, n_best, confidences))
     if not (all(map(search.advance, scores)) and search.close()):
         return []
     return search.hypotheses(n_best, confidences)
@@ -217,11 +229,7 @@ def lattice_of(
     search = BeamSearch(problem, beam, MAX_ACTIVE, width, other_words_only=True)
     if not (all(map(search.advance, scores)) and search.close()):
         return None
-    small, links = search.lattice.as_graph(problem.graph)
-    words, frames = problem.arc_words[links["arc"]], links["frame"]
-    return problem._replace(
-        graph=small, arc_words=words, lm_lookahead=None, frames=frames, acoustic_lookahead=None
-    )
+    return search.lattice_problem()
 
 
 class _ArcIndex:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -35,6 +36,7 @@ from seqmodels.graphs.pronunciation_probs import (
     weighted_variants,
 )
 from seqmodels.graphs.topology import Topology
+from seqmodels.ops.backends import backend_for
 from seqmodels.ops.graph import NONE, Graph
 
 if TYPE_CHECKING:
@@ -135,7 +137,18 @@ class Search:
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
         full = self.problem(model)
         found: Paths = [[] for _ in settings]
+        done: dict[int, list] = {}
+        if scores is not None and backend_for(scores.values.device) == "triton":
+            from seqmodels.decoding.search.on_device import device_paths  # slow to import
+
+            rescored = partial(self._with_rescorer, rescorer=rescorer)
+            options = n_best, confidences, rescored if rescorer or len(settings) > 1 else None
+            done = device_paths(full, scores.values, scores.lengths, settings, *options)
         for row, length in enumerate(lengths.tolist()):
+            if row in done:
+                for paths, own in zip(found, done[row], strict=True):
+                    paths.append(own)
+                continue
 
             def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
                 if scores is None:

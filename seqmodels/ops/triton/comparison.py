@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from seqmodels.ops import recursion
-from seqmodels.ops.backends import use_backend
+from seqmodels.ops.backends import backend_for, backend_module, use_backend
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.dtw import Warping, warp_cost
 from seqmodels.ops.graph import NONE, Graph
+from seqmodels.ops.lattice_batch import LatticeBatch
 from seqmodels.ops.triton import self_test
 
 TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-8}
 N_COLUMNS = 40
+LATTICE_STATES = 40  # at each time
 N_FRAMES = 150  # long enough to expose a race condition
 
 
@@ -41,7 +43,7 @@ def differences(
 
 
 def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tensor]]]:
-    """Return forward-backward and DTW test cases by name, as functions of a device and a dtype.
+    """Return the test cases by name, as functions of a device and a dtype.
 
     Each returns a list of outputs. The graphs are large enough to span several GPU warps, and have
     states with many arcs.
@@ -60,6 +62,9 @@ def _problems(n_frames: int) -> dict[str, Callable[[str, torch.dtype], list[Tens
     problems = {name: partial(_recursion_outputs, x, scores, lengths) for name, x in graphs.items()}
     long = [_dense_chain(random, 5)] * 3, scores.repeat(1, 2, 1), 2 * lengths  # cut into chunks
     problems["long sequences"] = partial(_recursion_outputs, *long)
+    lattices = [_lattice(random, length) for length in lengths.tolist()]
+    problems["lattices"] = partial(_lattice_outputs, lattices, scores, lengths)
+    problems["beam search"] = partial(_search_outputs, shared, scores, lengths)
     return {**problems, "time warping": partial(_dtw_outputs, frames)}
 
 
@@ -74,6 +79,17 @@ def _graph_with_hubs(random: np.random.Generator, n_states: int) -> Graph:
     source = np.concatenate([states, states, hubs[0] % n_states, states, np.zeros_like(states)])
     destination = np.concatenate([states, np.roll(states, 1), states, hubs[1] % n_states, states])
     return _graph(random, n_states, source, destination, False)
+
+
+def _lattice(random: np.random.Generator, n_frames: int) -> tuple[Graph, np.ndarray]:
+    """Return a random lattice, and the number of frames before each of its states."""
+    times = np.arange(n_frames + 1).repeat(LATTICE_STATES)
+    source = np.arange(n_frames * LATTICE_STATES).repeat(3)
+    destination = (times[source] + 1) * LATTICE_STATES
+    destination += random.integers(0, LATTICE_STATES, len(source))
+    graph = _graph(random, len(times), source, destination, False)
+    graph.start[times > 0] = graph.final[times < n_frames] = -np.inf
+    return graph, times
 
 
 def _graph(
@@ -101,6 +117,43 @@ def _recursion_outputs(
     outputs += [recursion.log_likelihood(*problem), recursion.posteriors(*problem).columns]
     totals = recursion.log_likelihood(batch, leaf := problem[1].clone().requires_grad_(), lengths)
     return [*outputs, totals.detach(), *torch.autograd.grad(totals.sum(), leaf)]
+
+
+def _lattice_outputs(
+    lattices: list[tuple[Graph, np.ndarray]], scores: Tensor, lengths: Tensor,
+    device: str, dtype: torch.dtype,
+) -> list[Tensor]:  # fmt: skip
+    """Return the lattices' log totals and their gradient."""
+    batch = LatticeBatch.of_lattices(*zip(*lattices, strict=True))
+    leaf = scores.to(dtype).to(device).detach().requires_grad_()
+    is_fused = backend_for(device, dtype) == "triton"
+    module = backend_module("triton", "lattice") if is_fused else recursion
+    totals = module.log_likelihood(batch, leaf, lengths, None)
+    return [totals.detach(), *torch.autograd.grad(totals.sum(), leaf)]
+
+
+def _search_outputs(
+    graph: Graph, scores: Tensor, lengths: Tensor, device: str, dtype: torch.dtype
+) -> list[Tensor]:
+    """Return the best paths' weights, as scored by an unpruned search and along its links."""
+    values = scores.to(dtype).to(device)
+    if backend_for(device, dtype) != "triton" or dtype != torch.float32:  # it has no other type
+        return [recursion.best_path(graph, values, lengths).score] * 2
+    search = backend_module("triton", "search")
+    settings = search.Settings(1.0, 0.0, 0, np.inf, 0, graph.n_states, 0.0, False)
+    on_device = search.DeviceGraph(graph, graph.label, device)
+    weights = torch.full((2, len(scores)), -torch.inf, dtype=torch.float64)
+    for row, found in enumerate(on_device.search(values, lengths, np.zeros(0), settings)):
+        if found:
+            totals = found.scores + graph.final[found.states]
+            into = {link[1]: link for link in found.links.tolist()}
+            node, arcs = max(into) + 1 - len(totals) + totals.argmax(), []
+            while node in into:
+                node, _, arc, _ = into[node]
+                arcs.append(arc)
+            along = _path_weight(graph, np.array(arcs[::-1]), scores[row].numpy())
+            weights[:, row] = torch.tensor([totals.max(), along])
+    return list(weights)
 
 
 def _path_weight(graph: Graph, arcs: np.ndarray, scores: np.ndarray) -> float:

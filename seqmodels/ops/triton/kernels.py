@@ -24,14 +24,14 @@ HUBS, ARCS_PER_HUB, MIN_HUB_ARCS = tl.constexpr(16), tl.constexpr(64), tl.conste
 
 
 @triton.jit
-def _log_sums(
+def log_sums(
     begin, end, other, column, weight, row, top, frame,
     BEST: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
     """Return one recursion step for a tile of states: the logsumexp or max over their arcs.
 
     A state's arcs are `begin` to `end`. Each contributes `row[other] - top + weight`, plus
-    `frame[column]`. BEST selects the maximum.
+    `frame[column]` if `frame` is given. BEST selects the maximum.
     """
     dtype = row.dtype.element_ty
     peak, ratios = tl.full(begin.shape, NO_WEIGHT, dtype), tl.zeros(begin.shape, dtype)
@@ -41,7 +41,8 @@ def _log_sums(
         valid = a < end[:, None]
         value = tl.load(row + tl.load(other + a, valid, 0), valid, NO_WEIGHT) - top
         value += tl.load(weight + a, valid, 0)
-        value += tl.load(frame + tl.load(column + a, valid, 0), valid, 0)
+        if frame is not None:
+            value += tl.load(frame + tl.load(column + a, valid, 0), valid, 0)
         new_peak = tl.maximum(peak, tl.max(value, 1))
         if not BEST:
             base = tl.maximum(new_peak, LOWEST)
@@ -88,7 +89,7 @@ def sweep(
             end = tl.load(first + base + s + 1, s < n_states, 0)
             plain = (s < n_states) & (end - begin < MIN_HUB_ARCS)
             end = tl.where(plain, end, begin)
-            sums = _log_sums(
+            sums = log_sums(
                 begin, end, other, column, weight, row, top, frame, BEST, ARCS_PER_STATE
             )
             tl.store(new_row + s, sums, plain)
@@ -100,7 +101,7 @@ def sweep(
             hub = tl.load(hubs + h, h < end_hub, 0)
             hub_begin = tl.load(first + hub, h < end_hub, 0)
             hub_end = tl.load(first + hub + 1, h < end_hub, 0)
-            hub_sums = _log_sums(
+            hub_sums = log_sums(
                 hub_begin, hub_end, other, column, weight, row, top, frame, BEST, ARCS_PER_HUB
             )
             tl.store(new_row + hub - base, hub_sums, h < end_hub)

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -24,7 +25,8 @@ from seqmodels.base.files import write_atomically
 
 log = logging.getLogger(__name__)
 
-COMMAND = (sys.executable, "-m", "seqmodels.ops.triton.comparison")
+PROGRAM = "seqmodels.ops.triton.comparison"
+COMMAND = (sys.executable, "-m", PROGRAM)
 TIMEOUT = 600  # seconds
 RESULT_FILE = "seqmodels_trial.txt"  # contains the failure message, or nothing on success
 REFUSED = "busy or unavailable"  # CUDA's words to a second process on an exclusive GPU
@@ -96,10 +98,9 @@ def _run_here(device: torch.device, dtype: torch.dtype) -> str:
 
     A new thread is free of the caller's autocast, inference mode and `torch.func` transforms.
     """
-    from seqmodels.ops.triton import comparison  # it imports this module
-
+    main = import_module(PROGRAM).main
     with ThreadPoolExecutor(1) as pool:
-        test = pool.submit(comparison.main, str(device), str(dtype).removeprefix("torch."))
+        test = pool.submit(main, str(device), str(dtype).removeprefix("torch."))
     error = test.exception()
     return "" if error is None else str(error).strip().partition("\n")[0] or repr(error)
 

@@ -130,7 +130,9 @@ class QuadraticExpansion:
         n_gaussians = n_components * (n_states if self._columns is None else self._columns.shape[1])
         elements = min(BLOCK, block_elements(self._values.device))
         max_frames = max(1, elements // max(n_gaussians, n_terms))
-        span = min(MAX_SUMMED, max(max_frames, n_terms))  # long enough to amortise loading weights
+        span = max(max_frames, n_terms)  # long enough to amortise loading weights
+        if self._values.is_cpu or self._weights.dtype != torch.float64:
+            span = min(MAX_SUMMED, span)  # float64 keeps its digits, and a GPU wants few launches
         count = max(1, max_frames // max(n_frames, n_terms))
         return ((slice(first, first + count), span) for first in range(0, n_rows, count))
 
