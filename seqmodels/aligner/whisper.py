@@ -20,10 +20,10 @@ from seqmodels.base.errors import FileError, SeqmodelsError, format_list
 from seqmodels.base.progress import tracked
 from seqmodels.features.huggingface import (
     PREFIX,
-    _folder_of,
-    _silence_logging,
-    _summarise,
+    folder_of,
     read_json,
+    silence_logging,
+    summarise,
     transformers,
 )
 
@@ -45,7 +45,7 @@ def is_whisper(name: str) -> bool:
     if not name.startswith(PREFIX):
         return False
     transformers()  # says what to install
-    settings = read_json(_folder_of(name.removeprefix(PREFIX)) / "config.json")
+    settings = read_json(folder_of(name.removeprefix(PREFIX)) / "config.json")
     return settings.get("model_type") == "whisper"
 
 
@@ -63,8 +63,8 @@ class Whisper:
     """
 
     def __init__(self, name: str, language: str | None = None, device: str = "cpu") -> None:
-        library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
-        with _silence_logging(library):
+        library, folder = transformers(), folder_of(name.removeprefix(PREFIX))
+        with silence_logging(library):
             self._model, self._analysis, self._tokenizer = _load(name, folder)
         self.sample_rate = self._analysis.sampling_rate
         settings = read_json(folder / "config.json")
@@ -90,7 +90,7 @@ class Whisper:
         if sound.is_flat or not (samples.any() and np.isfinite(samples).all()):
             return ""
         pieces = cut_at_quiet(sound.samples, self.sample_rate, self._analysis.n_samples)
-        with torch.random.fork_rng(), _silence_logging(transformers()):
+        with torch.random.fork_rng(), silence_logging(transformers()):
             torch.manual_seed(0)  # so that a second run gives the same words
             lines = [self._decode(piece) for piece in tracked("running Whisper", pieces)]
         return "\n".join(filter(None, lines))
@@ -135,7 +135,7 @@ def _load(name: str, folder: Path) -> tuple[Any, Any, Any]:
         analysis = library.WhisperFeatureExtractor.from_pretrained(folder, local_files_only=True)
         tokenizer = library.WhisperTokenizer.from_pretrained(folder, local_files_only=True)
     except Exception as error:  # each kind of file has errors of its own
-        raise FileError(name, f"cannot be loaded as Whisper ({_summarise(error)})") from error
+        raise FileError(name, f"cannot be loaded as Whisper ({summarise(error)})") from error
     if missing := sorted(report["missing_keys"]):
         raise FileError(name, f"lacks the weights {format_list(missing, 3)}")
     special = {"<|startoftranscript|>", "<|notimestamps|>"}

@@ -59,14 +59,14 @@ class HubModel(NamedTuple):
     @classmethod
     def named(cls, name: str, with_head: bool = False) -> "HubModel":
         """Load a model from a folder or a name on the hub, with its CTC head if `with_head`."""
-        library, folder = transformers(), _folder_of(name.removeprefix(PREFIX))
+        library, folder = transformers(), folder_of(name.removeprefix(PREFIX))
         settings = read_json(folder / "config.json")
         if settings.get("model_type") not in FAMILIES or settings.get("add_adapter"):
             kind = f"{settings.get('model_type')}{' adapter' * bool(settings.get('add_adapter'))}"
             raise FileError(name, f'is a "{kind}" model; expected one of {format_list(FAMILIES)}')
         loader = library.AutoModelForCTC if with_head else library.AutoModel
         try:
-            with _silence_logging(library):
+            with silence_logging(library):
                 model, report = loader.from_pretrained(
                     folder,
                     config=config_of(settings),
@@ -78,7 +78,7 @@ class HubModel(NamedTuple):
                 )
         except Exception as error:  # each format of weights has errors of its own
             cause = "has no weights that can be read safely and fit its config"
-            raise FileError(name, f"{cause} ({_summarise(error)})") from error
+            raise FileError(name, f"{cause} ({summarise(error)})") from error
         if missing := sorted(key for key in report["missing_keys"] if "masked_spec" not in key):
             if missing[0].startswith(HEAD):
                 raise FileError(name, "has no CTC head; train one with model/encoder=wav2vec2")
@@ -117,10 +117,10 @@ def read_tensors(name: str, prefix: str) -> dict[str, Tensor]:
     from safetensors import SafetensorError, safe_open
 
     try:
-        with safe_open(_folder_of(name.removeprefix(PREFIX)) / WEIGHTS[0][0], "pt") as file:
+        with safe_open(folder_of(name.removeprefix(PREFIX)) / WEIGHTS[0][0], "pt") as file:
             return {key: file.get_tensor(key) for key in file.keys() if key.startswith(prefix)}  # noqa: SIM118
     except (OSError, SafetensorError) as error:
-        raise FileError(name, f"has no readable {WEIGHTS[0][0]} ({_summarise(error)})") from error
+        raise FileError(name, f"has no readable {WEIGHTS[0][0]} ({summarise(error)})") from error
 
 
 def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def read_json(path: Path, default: dict[str, Any] | None = None) -> dict[str, An
     return content
 
 
-def _folder_of(name: str) -> Path:
+def folder_of(name: str) -> Path:
     """Return the local folder of a model, downloading the model only if necessary.
 
     A folder with this name is preferred, then an earlier download, so that runs are repeatable.
@@ -154,19 +154,19 @@ def _folder_of(name: str) -> Path:
     try:
         return _snapshot(name, download=True)
     except Exception as error:  # the hub's client and its HTTP library raise many types
-        cause = f"is no folder, and cannot be downloaded ({_summarise(error)})"
+        cause = f"is no folder, and cannot be downloaded ({summarise(error)})"
         raise FileError(name, cause) from error
 
 
 def _snapshot(name: str, download: bool) -> Path:
-    """Return a model's hub cache folder, fetching only JSON files and one format of weights.
+    """Return a model's hub cache folder, fetching only its settings and one format of weights.
 
     Without `download`, only files that are already cached are used.
     """
     from huggingface_hub import snapshot_download
 
     for patterns in WEIGHTS:
-        wanted = ["*.json", *patterns]
+        wanted = ["*.json", "merges.txt", *patterns]
         folder = Path(snapshot_download(name, allow_patterns=wanted, local_files_only=not download))
         if any(any(folder.glob(pattern)) for pattern in patterns):
             return folder
@@ -174,7 +174,7 @@ def _snapshot(name: str, download: bool) -> Path:
 
 
 @contextmanager
-def _silence_logging(library: Any) -> Iterator[None]:
+def silence_logging(library: Any) -> Iterator[None]:
     """Suppress the progress bars of `transformers`, and its warnings about unused weights."""
     logging = library.utils.logging
     level, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
@@ -188,5 +188,5 @@ def _silence_logging(library: Any) -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def _summarise(error: Exception) -> str:
+def summarise(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]:.200}"
