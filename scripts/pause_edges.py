@@ -135,7 +135,7 @@ def main() -> None:
     )
     parser.add_argument("checkpoint")
     parser.add_argument("--voices", type=int, default=8, help="synthetic voices")
-    parser.add_argument("--speakers", type=int, default=8, help="speakers of real speech")
+    parser.add_argument("--speakers", type=int, default=25, help="speakers of real speech")
     parser.add_argument("--skip", type=int, default=0, help="voices and speakers to pass over")
     options = parser.parse_args()
     recogniser, first, worst = seqmodels.load(options.checkpoint), options.skip, 0.0
