@@ -26,15 +26,17 @@ from seqmodels.features.filter_bank import FilterBank
 from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.denominator import unit_loop
 from seqmodels.graphs.lexicon_expansion import Variants
+from seqmodels.graphs.lf_mmi_topology import OneFrame
 
 NO_MATCH, NO_MATCH_MESSAGE = "no_match", "the speech matches none of the phrases"
 
-# Chosen on training speakers of AN4, Mini LibriSpeech and FSDD. Scores are divided by `lm_weight`,
-# and a loss only if that is above 1.
+# Chosen on training speakers of AN4, Mini LibriSpeech, speechocean762 and FSDD. Scores are divided
+# by `lm_weight`, and a loss only if that is above 1.
 UNIT_WEIGHT = -3.0  # the log weight of each unit in the loop
 WINDOW = 0.3  # seconds: about one short word
 EDGE = 0.06  # seconds at each end of a clip that do not count, since a cut may split a word
 MAX_LOSS = 30.0  # how far a phrase that fits perfectly may score below the loop in its worst window
+MAX_LF_MMI_LOSS = 18.0  # the same for a network that was trained against such a loop
 OUTSIDE_WEIGHT = 0.85  # on the share of the sound's amplitude that is outside the words
 USUAL_MISFIT = 0.6  # the share of `min_fit` that is assumed if a model has none
 BACKGROUND, BACKGROUND_MARGIN = 0.1, 2.0  # a quantile of the power, and the multiple that is noise
@@ -56,6 +58,7 @@ def mismatches(
     may score below the unit loop, and the less sound they may leave to the silence model.
     """
     rejected, has_loop = set(), len(model.topology.units) <= MAX_LOOP_UNITS
+    max_loss = MAX_LF_MMI_LOSS if isinstance(model.topology, OneFrame) else MAX_LOSS
     for adapted, items in speech.adapted_models(model, list(found)) if found else ():
         known = {item: found[item] for item in items}
         for item, path in transcript_paths(adapted, speech, known, variants, weights).items():
@@ -73,7 +76,7 @@ def mismatches(
                 _outside(model, speech, item, path),
             )
             misfit = gap / -min_fit if -math.inf < min_fit < 0 else USUAL_MISFIT
-            if misfit + max(loss / MAX_LOSS, OUTSIDE_WEIGHT * outside) > 1:
+            if misfit + max(loss / max_loss, OUTSIDE_WEIGHT * outside) > 1:
                 rejected.add(item)
     return rejected
 
