@@ -40,6 +40,7 @@ nav:
       - guides/decoding.md
       - guides/streaming.md
       - guides/alignment.md
+      - guides/languages.md
       - guides/pretrained.md
       - guides/fitting.md
       - guides/time-series.md

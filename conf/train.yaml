@@ -26,6 +26,7 @@ optimizer: null # a _target_ for the stages that train by gradient; null uses th
 scheduler: null # a _target_ for their learning-rate schedule; null uses the objective's
 scheduler_interval: epoch # step that scheduler after each epoch, or each step
 
+language: null # of the transcripts, for adapting multilingual: an ISO 639 code, or ipa
 lexicon: null # a pronunciation file; null uses the corpus's, else CMUdict, else letters
 grammar: auto # auto, phrases, loop, unigram, bigram, trigram or an ARPA file
 decoding: # null values keep the model's setting, or are tuned on validation data

@@ -1,4 +1,5 @@
 from . import plots as plots
+from .aligner.language import Language as Language
 from .arrays.classifier import SequenceClassifier as SequenceClassifier
 from .arrays.selection import select as select
 from .base.errors import AudioError as AudioError

@@ -14,14 +14,18 @@ from collections import Counter
 import nbformat
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import seqmodels
+from seqmodels.aligner.g2p import ARPABET
 from seqmodels.data.audio import read_audio
 from seqmodels.data.corpora import named
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.named import synthetic
 from seqmodels.data.synthetic.articulation import DIGITS
+from seqmodels.data.text.writers import write_textgrid
+from seqmodels.data.utterance import Segment
 from seqmodels.features.encoder import Encoder
 from seqmodels.features.mfcc import MFCC
 from seqmodels.graphs.ngram import _kneser_ney
@@ -259,6 +263,50 @@ def test_pack_english_writes_a_loadable_model_with_a_normalised_ngram(
     live = whole.model.emission.live
     means = packed.for_alignment().model.emission.means[live], whole.model.emission.means[live]
     torch.testing.assert_close(*means, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_pack_multilingual_writes_a_model_that_aligns_any_phones(script, tmp_path):
+    ipa = {word: " ".join(ARPABET[p][0] for p in phones.split()) for word, phones in DIGITS.items()}
+    (lexicon := tmp_path / "ipa.txt").write_text(
+        "".join(f"{w} {p}\n" for w, p in ipa.items()), "utf-8"
+    )
+    recipe = (
+        "model=multilingual",
+        f"lexicon={lexicon}",
+        "model.stages.triphones.change.min_frames=20",
+    )
+    run(tmp_path / "run", *recipe, "model.stages.flat.epochs=5", "stop_after=triphones", epochs=1)
+    script("pack_multilingual", tmp_path / "run/model.ckpt", "--out", tmp_path / "packed")
+    speech = seqmodels.speak("four seven")
+    found = seqmodels.load(tmp_path / "packed").align(speech.samples, "ɸɔːɻ ˈʂɛβə̃ɳ", 8000, "ipa")
+    assert [phone.text for phone in found.phones] == ["ɸ", "ɔː", "ɻ", "ˈʂ", "ɛ", "β", "ə̃", "ɳ"]
+    assert found.words[1].start == pytest.approx(speech.words[1].start, abs=0.06)
+
+
+@pytest.mark.slow
+def test_multilingual_figures_measure_boundaries_sentences_and_speed(script, stand_ins, tmp_path):
+    clips = stand_ins / "rsample-100-cv-corpus-6.1-2020-12-11/und/clips"
+    for folder in clips, tmp_path / "corpus", tmp_path / "reference":
+        folder.mkdir(parents=True)
+    rows, rng = ["client_id\tpath\tsentence"], np.random.default_rng(0)
+    for n in range(20):
+        speech = seqmodels.speak(rng.choice(list(DIGITS), 5).tolist(), None, 16000, n)
+        samples = np.append(speech.samples, np.tile(speech.samples[:800], 10))  # and a pause
+        words = ["".join(ARPABET[p][0] for p in DIGITS[word.text].split()) for word in speech.words]
+        soundfile.write(clips / f"{n}.wav", samples, 16000)
+        rows.append(f"one\t{n}.wav\t{' '.join(words)}")
+    (clips.parent / "validated.tsv").write_text("\n".join(rows), "utf-8")
+    soundfile.write(tmp_path / "corpus/a.wav", samples, 16000)
+    (tmp_path / "corpus/a.txt").write_text(" ".join(words), "utf-8")
+    phones = [Segment(ARPABET[p.text][0], p.start, p.end) for p in speech.phones]
+    write_textgrid(tmp_path / "reference/a.TextGrid", len(samples) / 16000, {"phones": phones})
+    *_, total = table(script("multilingual_figures", "boundaries", tmp_path, "--adapt"))
+    assert total[1] == f"{len(phones)} of {len(phones)}" and 0 < float(total[2]) < 27
+    *_, total = table(script("multilingual_figures", "sentences", "--languages", "und"))
+    assert total[2:4] == ["100.0", "0.0"]
+    with pytest.raises(SystemExit, match="misses 0.001 s"):
+        script("multilingual_figures", "speed", "--languages", "und", "--minutes", 0.001)
 
 
 def test_english_figures_cover_each_condition(script, digit_run):

@@ -1,9 +1,10 @@
 # Trains a speaker-adapted GMM-HMM for forced alignment. The model is in
 # seqmodels/models/hmm/stages.py, and the cutting of long recordings in
 # seqmodels/models/aligner/stages.py. It trains on every split of the corpus, and decodes nothing.
-# With init_from=english only the stage `map` is left to run. hmm.yaml explains the keys that the
-# two recipes share.
+# With init_from=english, or from `start_from`, only the stage `map` is left to run. hmm.yaml explains
+# the keys that the two recipes share.
 name: aligner
+start_from: multilingual # for any language but English; null trains from scratch
 units: auto # words, phones, letters or auto
 word_states: 13
 phone_states: 3

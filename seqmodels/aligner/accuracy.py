@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from unicodedata import normalize
 
 import kaldialign
 import numpy as np
@@ -94,7 +95,8 @@ def comparable_phones(phones: Tier, mapping: PhoneMap) -> list[Segment]:
     """Prepare a phone tier for comparison by converting its labels and dropping pauses.
 
     `mapping` is applied first, preferring the longest match. TIMIT's stop closures are then merged
-    with their releases, and ARPAbet labels are put in upper case without stress digits.
+    with their releases, and ARPAbet labels are put in upper case without stress digits. Others
+    are put in one Unicode normal form.
     """
     merged, index, longest = list[Segment](), 0, max(map(len, mapping), default=0)
     while index < len(phones):
@@ -107,7 +109,7 @@ def comparable_phones(phones: Tier, mapping: PhoneMap) -> list[Segment]:
         if _CLOSURE.fullmatch(closure) and text in _RELEASES.get(closure[0], [closure[0]]):
             segment = Segment(text, merged.pop().start, segment.end)
         merged.append(segment)
-    plain = [p.text[0] if _CLOSURE.fullmatch(p.text) else p.text for p in merged]
+    plain = [p.text[0] if _CLOSURE.fullmatch(p.text) else normalize("NFC", p.text) for p in merged]
     if any(re.fullmatch("a[aehowy]|[ei][hy]|[ou]w", text) for text in plain):  # lower-case ARPAbet
         plain = [text.upper() for text in plain]
     pairs = zip(plain, merged, strict=True)

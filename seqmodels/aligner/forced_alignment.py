@@ -4,12 +4,13 @@ This is the aligner's second pass. The first pass, in `segmentation.py`, cuts th
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from seqmodels.aligner.filler_scores import ClipScores, TextPath
-from seqmodels.aligner.segmentation import Piece
+from seqmodels.aligner.segmentation import LONG_PAUSE, Piece
 from seqmodels.aligner.text_normalisation import Token, is_marker
 from seqmodels.data.utterance import Segment
 from seqmodels.decoding.pronunciation import Vocabulary
@@ -19,6 +20,9 @@ MIN_UNTYPED_SECONDS = 0.15  # a shorter untranscribed sound is a click or a brea
 # Unmatched tokens are placed if the speech in their place lasts a plausible time, in seconds.
 MIN_PHONE_SECONDS, MAX_PHONE_SECONDS, MAX_TOKEN_SECONDS = 0.02, 0.2, 0.8
 MIN_MATCHED_TOKENS = 12  # with fewer matches than this and than half, all tokens are forced
+# The limit on the mean gap of a phrase of at least `PHRASE_FRAMES`, in nats a frame. It is this
+# share of the model's mismatch threshold if that is more.
+MAX_MEAN_GAP, MEAN_GAP_SHARE, PHRASE_FRAMES = 4.7, 0.33, 150
 
 Route = tuple[TextPath, int]  # a path through some of a piece's tokens, and the first one's index
 
@@ -145,6 +149,34 @@ def align_piece(
     faults += _unpronounceable(scores, route, vocabulary)
     faults += _wrong_numbers(scores, route, vocabulary, numbers)
     return _merge_routes(scores, routes, vocabulary, sorted(faults, key=lambda f: f.start))
+
+
+def with_poor_phrases(alignment: PieceAlignment, min_fit: float) -> PieceAlignment:
+    """Return the alignment with each phrase that fits badly as a whole flagged as "doubtful".
+
+    A model of many languages gives some wrong words a fair score, and some right ones a poor one.
+    The mean gap between pauses separates them. Fewer frames give a noisier mean, so their limit is
+    higher. If no phrase fails, the whole piece is tested too.
+    """
+    words, faults, gaps, times = alignment
+    doubted = {token for fault in faults for token in fault.tokens}
+    usual = max(MAX_MEAN_GAP, -MEAN_GAP_SHARE * min_fit)
+
+    def is_poor(phrase: list[Word]) -> bool:
+        spans = times.searchsorted([(w.phones[0].start, w.phones[-1].end) for w in phrase])
+        inside = np.concatenate([gaps[first:end] for first, end in spans])
+        if not len(inside) or any(word.token in doubted for word in phrase):
+            return False
+        return inside.mean() > usual * max(1, PHRASE_FRAMES / len(inside)) ** 0.25
+
+    pauses = (b.phones[0].start - a.phones[-1].end for a, b in pairwise(words))
+    edges = [0, *(n for n, pause in enumerate(pauses, 1) if pause >= LONG_PAUSE), len(words)]
+    phrases = [words[first:end] for first, end in pairwise(edges)] if words else []
+    poor = list(filter(is_poor, phrases)) or list(filter(is_poor, [words] * (len(phrases) > 1)))
+    for first, last in ((phrase[0], phrase[-1]) for phrase in poor):
+        tokens = range(first.token, last.token + 1)
+        faults = [*faults, Fault("doubtful", first.phones[0].start, last.phones[-1].end, tokens)]
+    return alignment._replace(faults=sorted(faults, key=lambda fault: fault.start))
 
 
 def _unpronounceable(scores: ClipScores, route: TextPath, vocabulary: Vocabulary) -> list[Fault]:

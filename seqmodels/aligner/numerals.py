@@ -1,8 +1,9 @@
 """Verbalisation of numbers, amounts of money, units and dates, for text normalisation.
 
 The words come from Unicode's locale data (CLDR), through unicode-rbnf and Babel. The language is
-the one whose number words are in the lexicon. A reading is one way to say an expression, as a
-tuple of words. All likely readings are returned, and the alignment chooses among them.
+the stated one, or else the one whose number words are in the lexicon. A reading is one way to say
+an expression, as a tuple of words. All likely readings are returned, and the alignment chooses
+among them.
 """
 
 import re
@@ -66,6 +67,12 @@ class Numerals:
         self.language, self._known = language, known
         self._engine = RbnfEngine.for_language(language)
         self._locale = _locale_of(language)
+
+    @classmethod
+    def for_language(cls, language: str, known: Container[str]) -> "Numerals | None":
+        """Return a number-to-words converter for a language code, or None if CLDR has no rules."""
+        language = "no" if language == "nb" else language
+        return cls(language, known) if language in RbnfEngine.get_supported_languages() else None
 
     @classmethod
     def for_lexicon(cls, known: Container[str]) -> "Numerals | None":

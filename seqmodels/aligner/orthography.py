@@ -77,8 +77,11 @@ class Orthography:
             return False
         return self.has_tone_digits or not any(map(str.isdecimal, word))
 
-    def mark_quotes(self, text: str) -> str:
-        """Double the quotation marks in ‘such text’, if they could be mistaken for letters."""
+    def spaced(self, text: str) -> str:
+        """Return a text that can be split at its spaces.
+
+        The quotation marks in ‘such text’ are doubled, if they could be mistaken for letters.
+        """
         return _QUOTATION.sub(r"“\1”", text) if "'" in self.inner_marks else text
 
     def split(self, piece: str, spellings: Mapping[str, str]) -> tuple[str, ...]:

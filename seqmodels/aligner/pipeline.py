@@ -8,10 +8,16 @@
 4. Each piece is aligned, and transcript errors are flagged (`forced_alignment.py`).
 5. The phone boundaries are moved to nearby acoustic changes (`boundaries.py`).
 6. Utterances whose given times may cut their speech are realigned in context (`passages.py`).
+
+A model of IPA is given a language (`language.py`). It tells right words from wrong ones less
+clearly than a model of one language does, so it gets more help. The first pass uses the whole model
+and a sliding mean, and cuts at every long pause. Without a stated speaker, each piece is normalised
+and adapted alone. Whole phrases are also tested for their fit.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, groupby, islice
@@ -21,15 +27,27 @@ import numpy as np
 from seqmodels.aligner.boundaries import BoundaryRefiner
 from seqmodels.aligner.confidence import with_confidences
 from seqmodels.aligner.filler_scores import FillerScorer, score_clips
-from seqmodels.aligner.forced_alignment import Fault, PieceAlignment, Word, align_piece
+from seqmodels.aligner.forced_alignment import (
+    Fault,
+    PieceAlignment,
+    Word,
+    align_piece,
+    with_poor_phrases,
+)
+from seqmodels.aligner.language import Language, LanguageVocabulary, language_for, with_topology
 from seqmodels.aligner.numerals import Numerals
 from seqmodels.aligner.passages import MARGIN, WIDE_MARGIN, find_passages
 from seqmodels.aligner.pauses import ShortenedAudio
-from seqmodels.aligner.segmentation import Piece, split_into_pieces, with_single_gaussians
+from seqmodels.aligner.segmentation import (
+    Piece,
+    SlidingMeanClips,
+    split_into_pieces,
+    with_single_gaussians,
+)
 from seqmodels.aligner.text_normalisation import TextNormaliser, Token, is_marker
 from seqmodels.base.copies import shallow_copy
-from seqmodels.base.errors import AudioError
-from seqmodels.base.progress import ProgressCallback, ignore_progress, task
+from seqmodels.base.errors import AudioError, SeqmodelsError
+from seqmodels.base.progress import ProgressCallback, ignore_progress, task, tracked
 from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.data.corpora.speaker_channels import assign_speaker_channels
@@ -44,14 +62,20 @@ from seqmodels.decoding.transcript import (
     Transcript,
     mismatch_message,
 )
+from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.clip_set import ClipSet, recorded_rate
 from seqmodels.features.clips import Clip
 from seqmodels.features.frame_source import FrameSource
+from seqmodels.graphs.ipa_topology import IpaTopology
+from seqmodels.objectives.base import Batch
+from seqmodels.objectives.map import MAP
+from seqmodels.ops.batch import GraphBatch
 
 BATCH_SECONDS = 1200  # of audio per batch; up to three times that keeps a speaker's clips together
 READING, CUTTING, ALIGNING = 0.3, 0.2, 0.5  # fractions of a clip's work, for progress reports
 MIN_VERIFIED_SHARE = 1 / 3  # of a speaker's speech; with less, adapt on unverified pieces too
 MAX_UNVERIFIED_SECONDS = 60  # the longest unverified piece that is used for adaptation
+ADAPTATION_ROUNDS = 2  # of MAP estimation; the second also learns from what the first made match
 MAX_DOUBTFUL_SHARE = 0.02  # of the words; even a correct transcript has a few that fit badly
 FIGURE_WEIGHT = 10  # how many words a doubtful number in figures counts as, in that share
 NUMBERS = (*range(21), *range(30, 101, 10), 1000, 1_000_000)  # their words are checked as rivals
@@ -113,23 +137,40 @@ class Aligner:
         recogniser: The trained recogniser whose acoustic model and lexicon are used.
         strictness: A factor on the per-frame cost of leaving audio unmatched. Higher values keep
             the alignment closer to the transcript.
+        language: The transcripts' language, for a model of IPA such as `multilingual`.
     """
 
-    def __init__(self, recogniser: Decoder, strictness: float = 1.0) -> None:
+    def __init__(
+        self, recogniser: Decoder, strictness: float = 1.0, language: Language | str | None = None
+    ) -> None:
         recogniser = recogniser.for_alignment()
-        self.recogniser, self.rate = recogniser, recogniser.sample_rate
-        self.vocabulary = Vocabulary(recogniser.lexicon, recogniser.model.topology.units)
-        self._normaliser = TextNormaliser(self.vocabulary, recogniser.spellings)
-        self._scorer = FillerScorer.of(recogniser)
-        self._scorer.filler_cost *= strictness
-        self._first_pass_scorer = with_single_gaussians(self._scorer)
-        units, lexicon = self.vocabulary.units, recogniser.lexicon
+        self.rate, self._strictness = recogniser.sample_rate, strictness
+        topology, self.language = recogniser.model.topology, language_for(recogniser, language)
+        self._use(recogniser)
+        self.vocabulary: Vocabulary
+        if self.language and isinstance(topology, IpaTopology):
+            self.vocabulary = LanguageVocabulary(self.language, topology, recogniser.lexicon)
+            self._normaliser = self.vocabulary.normaliser()
+        else:
+            self.vocabulary = Vocabulary(recogniser.lexicon, topology.units)
+            self._normaliser = TextNormaliser(self.vocabulary, recogniser.spellings)
+        units, lexicon = self.vocabulary.units, self.vocabulary.lexicon
         words = {u for u in units if is_marker(u) or (len(u) > 1 and (u,) in lexicon.get(u, ()))}
         self._refiner = BoundaryRefiner(self.rate, words)
+
+    def _use(self, recogniser: Decoder) -> None:
+        """Score frames with this recogniser's acoustic model from now on."""
+        self.recogniser, self._scorer = recogniser, FillerScorer.of(recogniser)
+        self._scorer.filler_cost *= self._strictness
+        self._first_pass_scorer = (
+            self._scorer if self.language else with_single_gaussians(self._scorer)
+        )
 
     @cached_property
     def _numbers(self) -> list[str]:
         """The number words of the lexicon's language, which a transcript may have confused."""
+        if self.language:  # pronunciations by rule are too rough to tell numbers apart
+            return []
         numerals = Numerals.for_lexicon(self.vocabulary)
         readings = (r for n in NUMBERS for r in numerals.readings(str(n))) if numerals else ()
         words = {word for reading in readings for word in reading if word in self.vocabulary}
@@ -141,7 +182,11 @@ class Aligner:
 
         The original `text` is used, unless the utterance's `words` have been changed from it.
         """
-        return self._normaliser.read(map(self._text_of, utterances))
+        texts = self._normaliser.read(map(self._text_of, utterances))
+        if isinstance(self.vocabulary, LanguageVocabulary) and self.vocabulary.topology:
+            self.vocabulary.check_coverage(texts)
+            self._use(with_topology(self.recogniser, self.vocabulary.topology))
+        return texts
 
     def _text_of(self, utterance: Utterance) -> str:
         text, spellings = utterance.text or "", self.recogniser.spellings
@@ -172,6 +217,42 @@ class Aligner:
                     if cue.prefers(result := self._transcript(rec, part, cue.tokens, duration)):
                         results[cue.item] = result
         return [results[item] for item in range(len(clips))]
+
+    def adapt(self, clips: Sequence[Clip], texts: Texts) -> None:
+        """Adapt the Gaussians' means to a corpus by MAP estimation, for all later alignments.
+
+        Each round learns from the pieces that the model so far finds to match their text. The
+        recogniser that was given to the constructor does not change.
+
+        Raises:
+            SeqmodelsError: If the model is not a GMM-HMM of audio.
+        """
+        model = self.recogniser.model
+        if type(model.emission) is not GaussianMixture or not self.recogniser.takes_audio:
+            raise SeqmodelsError("only a model of Gaussian mixtures can adapt to a corpus's audio")
+        for _ in tracked("adapting to the corpus", range(ADAPTATION_ROUNDS)):
+            objective, adapted = MAP(), shallow_copy(self.recogniser)
+            for batch in self.cut(clips, texts):
+                self._accumulate(objective, [rec for rec in batch.values() if not rec.failure])
+            adapted.model = shallow_copy(adapted.model)
+            adapted.model.emission = deepcopy(adapted.model.emission)
+            objective.close_epoch(adapted.model)
+            self._use(adapted)
+
+    def _accumulate(self, objective: MAP, recordings: list[Recording]) -> None:
+        """Add the statistics of the recordings' verified pieces, after speaker adaptation."""
+        pieces, model = [piece for rec in recordings for piece in rec.pieces], self.recogniser.model
+        speech = _PieceClips(clip for rec in recordings for clip in self._clips_of(rec))
+        adapted, sentences = self._adapt(speech, pieces), speech.transcripts
+        verified = [
+            n for n, p in enumerate(pieces) if p.words and p.duration < MAX_UNVERIFIED_SECONDS
+        ]
+        for items in adapted.groups(model.front_end.analysis, verified):
+            graphs = [model.transcript_graph(sentences[n], self.vocabulary.variants) for n in items]
+            features, lengths = adapted.features(items, model.front_end)
+            objective.step(
+                model, Batch(features, lengths, GraphBatch.of(graphs).to(features.device))
+            )
 
     def _aligned(
         self, clips: Sequence[Clip], texts: Texts, advance: ProgressCallback = ignore_progress
@@ -241,14 +322,17 @@ class Aligner:
 
     def _cut(self, recordings: list[Recording], advance: ProgressCallback) -> None:
         """Cut each recording and its text into short matching `pieces`, or set its `failure`."""
-        speech = ClipSet(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
+        kind = SlidingMeanClips if self.language else ClipSet
+        speech = kind(replace(r.clip, samples=(r.sound.samples, self.rate)) for r in recordings)
         quiet = [rec.sound.quiet_at for rec in recordings]
         with task("finding the text", len(recordings)) as report:
             for item, scores in score_clips(self._first_pass_scorer, speech, quiet):
                 rec = recordings[item]
                 length = len(rec.sound.samples) / self.rate
                 scores.report = lambda share: (report(share), advance(CUTTING * share))
-                rec.pieces = split_into_pieces(scores, rec.tokens, self.vocabulary, length)
+                rec.pieces = split_into_pieces(
+                    scores, rec.tokens, self.vocabulary, length, by_sentence=bool(self.language)
+                )
         failures = speech.scan(self._first_pass_scorer.model.front_end.analysis).failures
         for item, rec in enumerate(recordings):
             if not rec.pieces:
@@ -265,6 +349,8 @@ class Aligner:
             for item, scores in score_clips(self._scorer, speech, quiet):
                 rec, piece = pieces[item]
                 if found := align_piece(scores, piece, rec.tokens, self.vocabulary, self._numbers):
+                    if self.language:
+                        found = with_poor_phrases(found, self.recogniser.min_fit)
                     rec.alignments[piece] = self._refine_boundaries(found, clips[item])
                 report(1)
                 advance(ALIGNING / len(rec.pieces))
@@ -285,7 +371,7 @@ class Aligner:
         names = list(map(recording.speaker_of, recording.pieces))
         recording.channels = _speaker_channels(recording, names)
         sounds: dict[int | None, np.ndarray] = {None: samples}  # by channel
-        for piece, name in zip(recording.pieces, names, strict=True):
+        for number, (piece, name) in enumerate(zip(recording.pieces, names, strict=True)):
             if (channel := recording.channels.get(name or "")) not in sounds:
                 sounds[channel] = recording.sound.shorten(self._samples(recording.clip, channel))
             first, end = (round(time * self.rate) for time in (piece.start, piece.end))
@@ -294,6 +380,8 @@ class Aligner:
             utterance = replace(whole, words=piece.words or words)
             if name is not None:
                 utterance = replace(utterance, speaker=name, session=whole.id)
+            elif self.language and number:  # with no stated speaker, each piece is then its own
+                utterance = replace(utterance, id=f"{whole.id} {number}")
             audio = sounds[channel][first:end], self.rate
             yield replace(recording.clip, utterance=utterance, samples=audio)
 
@@ -354,9 +442,11 @@ class Aligner:
         return with_confidences(result, gaps, times, self._scorer.filler_cost)
 
 
-def align_clip(recogniser: Decoder, clip: Clip, text: str) -> Transcript:
+def align_clip(
+    recogniser: Decoder, clip: Clip, text: str, language: Language | str | None = None
+) -> Transcript:
     """Align one clip to a transcript, and return its timed words and phones."""
-    aligner = Aligner(recogniser)
+    aligner = Aligner(recogniser, language=language)
     utterance = replace(clip.utterance, words=split_words(text), text=text)
     return aligner.align([clip], aligner.tokens([utterance]))[0]
 

@@ -13,15 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter1d
 
 from seqmodels.aligner.filler_scores import ClipScores, FillerScorer, TextPath
 from seqmodels.aligner.text_normalisation import Token
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
+from seqmodels.features.clip_set import ClipSet
+from seqmodels.features.frame_source import Frames, FrameSource
 
 MAX_UNCUT_SECONDS = 30.0  # seconds; a shorter clip is cut only at speaker changes
 SHORTEST, LONGEST, GOOD_PAUSE = 6.0, 20.0, 0.2  # seconds
+SHORTEST_SENTENCE, LONG_PAUSE, MEAN_WINDOW = 1.5, 0.4, 4.0  # seconds
 MARGIN = 3  # the fewest consecutively matched tokens on each side of a cut at a pause
 LONG_TEXT, MAX_TOKEN_RATE = 1000, 100  # tokens, and tokens a second
 
@@ -63,6 +67,25 @@ class _TimedToken(NamedTuple):
     run: int
 
 
+class _Cut(NamedTuple):
+    """A place to cut: the index of the next recognised token, the time, and the next token."""
+
+    after: int
+    time: float
+    token: int
+
+
+class SlidingMeanClips(ClipSet):
+    """Clips in which a long one's frames lose their local mean, which follows changes of voice."""
+
+    def frames(self, item: int, analysis: FrameSource) -> Frames:
+        frames = super().frames(item, analysis)
+        if frames.duration <= MAX_UNCUT_SECONDS:
+            return frames
+        local = uniform_filter1d(frames.values, round(MEAN_WINDOW / analysis.hop), axis=0)
+        return frames._replace(values=frames.values - local + local.mean(0))
+
+
 def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
     """Return a faster scorer, in whose acoustic model each state's mixture is a single Gaussian.
 
@@ -85,12 +108,17 @@ def with_single_gaussians(scorer: FillerScorer) -> FillerScorer:
 
 
 def split_into_pieces(
-    scores: ClipScores, tokens: Sequence[Token], vocabulary: Vocabulary, duration: float
+    scores: ClipScores,
+    tokens: Sequence[Token],
+    vocabulary: Vocabulary,
+    duration: float,
+    by_sentence: bool = False,
 ) -> list[Piece]:
     """Decode a clip against its transcript, and split the audio and text into matching pieces.
 
     The pieces cover the whole `duration`, in seconds, and all the `tokens`. The result is empty if
     the transcript is far too long for the audio, which avoids building a huge graph in vain.
+    With `by_sentence`, every long pause is a cut, so that a piece seldom has two voices.
     """
     spoken = [i for i, token in enumerate(tokens) if token.is_speech]
     if len(spoken) > max(LONG_TEXT, MAX_TOKEN_RATE * duration):
@@ -102,11 +130,15 @@ def split_into_pieces(
     trusted = _longest_increasing(on_path)
     strays = sorted(untyped + [item.start for item in set(on_path) - set(trusted)])
     timed = [item._replace(token=spoken[item.token]) for item in trusted]
+    cuts = [
+        _Cut(after, *_cut_between(timed[after - 1], timed[after], tokens))
+        for after in _cuts(timed, tokens, duration)
+    ]
+    if by_sentence and duration > MAX_UNCUT_SECONDS:
+        cuts = _merged(cuts, list(_cuts_at_long_pauses(timed, strays, tokens)), tokens)
     pieces, start, first, used = [], 0.0, 0, 0
-    for after in (*_cuts(timed, tokens, duration), len(timed)):
-        end, last = duration, len(tokens)
+    for after, end, last in (*cuts, _Cut(len(timed), duration, len(tokens))):
         if after < len(timed):
-            end, last = _cut_between(timed[after - 1], timed[after], tokens)
             end = round(end / scores.clock.hop) * scores.clock.hop
         inside = timed[used:after]
         is_whole = len(inside) == bisect_left(spoken, last) - bisect_left(spoken, first)
@@ -178,6 +210,44 @@ def _cuts(timed: list[_TimedToken], tokens: Sequence[Token], duration: float) ->
             if pause(best) >= GOOD_PAUSE or current.start >= start + LONGEST:
                 yield best
                 start, best = timed[best].start, None
+
+
+def _cuts_at_long_pauses(
+    timed: list[_TimedToken], strays: list[float], tokens: Sequence[Token]
+) -> Iterator[_Cut]:
+    """Yield a cut at each long pause that follows or precedes a run of trusted tokens.
+
+    Speech that does not match its text is thus cut off from its neighbours. `strays` are the times
+    of the other sounds, in order.
+    """
+    start = 0.0
+    for index, (last, current) in enumerate(pairwise(timed), 1):
+        ends_run = index >= MARGIN and timed[index - MARGIN].run == last.run
+        starts_run = index + MARGIN <= len(timed) and timed[index + MARGIN - 1].run == current.run
+        if current.start - last.end < LONG_PAUSE or not (ends_run or starts_run):
+            continue
+        sounds = strays[bisect_left(strays, last.end) : bisect_left(strays, current.start)]
+        if not sounds:
+            if last.token + 1 == current.token and current.start >= start + SHORTEST_SENTENCE:
+                yield _Cut(index, *_cut_between(last, current, tokens))
+                start = current.start
+            continue
+        if ends_run and sounds[0] - last.end >= LONG_PAUSE:
+            yield _Cut(index, (last.end + sounds[0]) / 2, last.token + 1)
+        if starts_run and current.start - sounds[-1] >= LONG_PAUSE:
+            yield _Cut(index, (sounds[-1] + current.start) / 2, current.token)
+            start = current.start
+
+
+def _merged(usual: list[_Cut], at_pauses: list[_Cut], tokens: Sequence[Token]) -> list[_Cut]:
+    """Combine two lists of cuts, without the usual ones that would only leave a short piece."""
+    times, kept = np.array([np.inf, *(cut.time for cut in at_pauses)]), []
+    for cut in usual:
+        is_new_speaker = tokens[cut.token - 1].speaker != tokens[cut.token].speaker
+        if is_new_speaker or np.abs(times - cut.time).min() >= SHORTEST_SENTENCE:
+            kept.append(cut)
+    taken = {cut.after for cut in kept}
+    return sorted(kept + [cut for cut in at_pauses if cut.after not in taken])
 
 
 def _cut_between(

@@ -17,21 +17,21 @@ from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.ngram import UNKNOWN
 
 
-def as_spoken(corpus: Corpus, lexicon: Lexicon) -> Corpus:
+def as_spoken(corpus: Corpus, lexicon: Lexicon, normaliser: TextNormaliser | None = None) -> Corpus:
     """Return the corpus with each transcript's words replaced by their most likely spoken forms.
 
     Speaker labels and time stamps are dropped, numbers are written out, and an annotation that the
     lexicon lacks becomes `<unk>`. An utterance whose words were changed from its text loses the
-    text.
+    text. The default `normaliser` infers the language from the lexicon.
     """
     spellings = lexicon_spellings(lexicon)
-    normaliser = TextNormaliser(Vocabulary(lexicon, ()), spellings)
+    reader = normaliser or TextNormaliser(Vocabulary(lexicon, ()), spellings)
 
     def spoken(utterance: Utterance) -> Utterance:
         text = utterance.text
         if text is not None and utterance.words != split_words(text):
             text = text if utterance.words == split_words(text, spellings) else None
-        tokens = normaliser.tokenise(" ".join(utterance.words) if text is None else text)
+        tokens = reader.tokenise(" ".join(utterance.words) if text is None else text)
         words = tuple(word for token in tokens for word in _likely_words(token, lexicon))
         return replace(utterance, words=words, text=text)
 

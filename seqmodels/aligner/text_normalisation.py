@@ -7,7 +7,7 @@ form of a token, as a tuple of words.
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -73,10 +73,20 @@ class TextNormaliser:
     Args:
         vocabulary: The source of pronunciations, which is extended with the transcripts' words.
         spellings: The lexicon's words that contain punctuation, from `lexicon_spellings`.
+        orthography: The conventions of the spelling. By default, those of the lexicon's words.
+        numerals: Returns the reader of numbers for a vocabulary, or None if there is none. By
+            default its language is that of the lexicon's number words.
     """
 
-    def __init__(self, vocabulary: Vocabulary, spellings: Mapping[str, str]) -> None:
-        self._known, self._spellings = vocabulary, spellings
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        spellings: Mapping[str, str],
+        orthography: Orthography | None = None,
+        numerals: Callable[[Vocabulary], Numerals | None] = Numerals.for_lexicon,
+    ) -> None:
+        self._known, self._spellings, self._numerals_for = vocabulary, spellings, numerals
+        self._orthography = orthography or Orthography(vocabulary.lexicon)
 
     def read(self, texts: Iterable[str]) -> list[list[Token]]:
         """Split each transcript into written words with their possible spoken forms.
@@ -105,7 +115,7 @@ class TextNormaliser:
             if forms and forms[0]:
                 tokens.append(Token(doubtful_label, (*forms, ()), speaker))
             turn = self._without_phonetic_brackets(_BROKEN_WORD.sub(self._rejoin, turn))
-            items = self._split_turn(self._orthography.mark_quotes(turn), has_case, bool(speaker))
+            items = self._split_turn(self._orthography.spaced(turn), has_case, bool(speaker))
             tokens += (Token(*item, speaker) for item in items)
         return tokens
 
@@ -237,9 +247,5 @@ class TextNormaliser:
         return [(word,)]
 
     @cached_property
-    def _orthography(self) -> Orthography:
-        return Orthography(self._known.lexicon)
-
-    @cached_property
     def _numerals(self) -> Numerals | None:
-        return Numerals.for_lexicon(self._known)
+        return self._numerals_for(self._known)

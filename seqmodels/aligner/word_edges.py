@@ -11,6 +11,7 @@ At an end the amount is smaller in a room, where the level cannot fall fast.
 
 import math
 import re
+import unicodedata
 from collections.abc import Container
 from typing import NamedTuple
 
@@ -45,9 +46,10 @@ TILT = 3.0  # voicing weighs a band by this inverse power of its frequency; 2 un
 FRICATION = 800  # Hz; lower bands may hold a final obstruent's voicing, or the echo of a vowel
 
 # Phones in ARPAbet, IPA or Latin letters. Any other lasts as long as either kind would.
-_SONORANT = re.compile(r"[aeiouymnlrwæɐɑɒɔəɛɜɨɪɯʉʊʌʏøœɤŋɲɳɱɹɻɫʎ]", re.IGNORECASE)
-_STOP = re.compile(r"(?![td]h$)[ptkbdgcqɡʈɖɟ]|jh", re.IGNORECASE)
-_OBSTRUENT = re.compile(r"[ptkbdgcqɡʈɖɟfvszhxʃʒθðçʂʐɕʑχɬ]|jh", re.IGNORECASE)
+_SONORANT = re.compile(r"[aeiouymnlrwæɐɑɒɔəɘɚɛɜɝɞɨɪɯɵɶʉʊʌʏøœɤŋɲɳɱɴɹɻɫɭʎʟɥɰ]", re.IGNORECASE)
+_STOP = re.compile(r"(?![td]h$)[ptkbdgcqɡʈɖɟɢɓɗʄɠʛ]|jh", re.IGNORECASE)
+_OBSTRUENT = re.compile(r"[ptkbdgcqɡʈɖɟɢɓɗʄɠʛfvszhxʃʒθðçʂʐɕʑχɬɸħ]|jh", re.IGNORECASE)
+_PREVOICED = re.compile(r"[bdgɡɖɟɢɓɗʄɠʛvzʒðʐʑ]")  # in IPA, these may start with voicing alone
 
 
 class _Rule(NamedTuple):
@@ -109,7 +111,9 @@ class WordEdges:
             levels, rule = [self._broad], rule._replace(drop=math.inf)
             end = min(end, start + WORD_INWARD)
         else:
-            levels = [] if _OBSTRUENT.match(phone) else [self._voicing]
+            phone = _without_marks(phone)
+            is_noise = _OBSTRUENT.match(phone) and not _PREVOICED.match(phone)
+            levels = [] if is_noise else [self._voicing]
             levels += [] if _SONORANT.match(phone) else [self._broad]
         backward = last - end, last - start, last - pause
         return last - max(_fade_out(level[::-1], *backward, rule) for level in levels)
@@ -119,6 +123,7 @@ class WordEdges:
         if phone in self._word_units:
             rule = _Rule(math.inf, FIRST_KEPT, share=WORD_FALL)
             return _fade_out(self._broad, max(start, end - WORD_INWARD), end, pause, rule)
+        phone = _without_marks(phone)
         voiced = _fade_out(self._voicing, start, end, pause, self._sonorant_end)
         if _SONORANT.match(phone):
             return voiced
@@ -131,6 +136,11 @@ class WordEdges:
                 end, rule = max(end, min(start + RELEASE, limit)), rule._replace(skipped=0)
         noisy = _fade_out(self._upper, start, end, pause, rule)
         return noisy if _OBSTRUENT.match(phone) else max(voiced, noisy)
+
+
+def _without_marks(phone: str) -> str:
+    """Return a phone decomposed and without leading marks, so that `ˈá` is classed as `a` is."""
+    return unicodedata.normalize("NFD", phone).replace("c\u0327", "ç").lstrip("ˈˌ'ꜛꜜ↗↘")
 
 
 def _fast_fall(level: np.ndarray) -> float:

@@ -9,10 +9,11 @@ from typing import Any
 from tqdm import tqdm
 
 from seqmodels.aligner.formats import machine_notice
+from seqmodels.aligner.language import Language, language_for
 from seqmodels.aligner.output import NO_TRANSCRIPT, Style, check_not_written, write_alignments
 from seqmodels.aligner.pipeline import Aligner
 from seqmodels.aligner.text_normalisation import Token, is_marker
-from seqmodels.base.errors import format_list
+from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.cli.machine_transcripts import with_machine_transcripts
 from seqmodels.cli.recognise import open_recogniser
 from seqmodels.data.corpora.aligner_files import FLAGS, GUESSED, REPORT, TABLE, TRANSCRIPTS
@@ -41,7 +42,8 @@ def align(
     file_format: str,
     confidences: bool,
     transcriber: str | None,
-    language: str | None = None,
+    language: str | None,
+    adapt: bool,
     **model: Any,
 ) -> int:
     """Run `seqmodels align`. Return the exit status, which is 1 if any recording failed."""
@@ -49,16 +51,19 @@ def align(
     check_not_written(Path(out), style := Style(as_typed, flags, file_format, confidences, machine))
     found = (read_untranscribed if machine else _read_transcribed)(corpus, allow_commands)
     check_not_written(Path(out), style, found.utterances)
-    aligner = Aligner(recogniser := open_recogniser(**model))
+    aligner = _open_aligner(language, **model)
     if transcriber is not None:
-        spoken = language or ("en" if model["checkpoint"] == "english" else None)
+        spoken = aligner.language.g2p.language if aligner.language else language
+        spoken = spoken or ("en" if model["checkpoint"] == "english" else None)
         found = with_machine_transcripts(
             found, transcriber, spoken, model["device"], model["trust"]
         )
     skipped = [problem for problem in found.problems if isinstance(problem, Skipped)]
-    utterances = found.spelled_as(recogniser.lexicon).utterances
+    utterances = found.spelled_as(aligner.recogniser.lexicon).utterances
     clips, texts = list(map(Clip, utterances)), aligner.tokens(utterances)
     _report_unknown(texts, vocabulary := aligner.vocabulary)
+    if adapt:
+        aligner.adapt(clips, texts)
     with tqdm(total=len(clips), bar_format=BAR, disable=None, leave=False, smoothing=0) as bar:
         results = aligner.align(clips, texts, lambda n: bar.update(min(n, bar.total - bar.n)))
     report_failures(ClipSet(clips), results)
@@ -82,6 +87,18 @@ def align(
 def _read_transcribed(name: str, allow_commands: bool) -> Corpus:
     is_recording = is_audio(Path(name)) and not os.path.isdir(name)
     return read_recording(Path(name)) if is_recording else read_named(name, allow_commands)
+
+
+def _open_aligner(
+    code: str | None, lexicon: str | None, letters: str, separators: str, **model: Any
+) -> Aligner:
+    """Load the model, and give the user's lexicon to its language or else to the model itself."""
+    recogniser = open_recogniser(**model)
+    if language := language_for(recogniser, code):
+        return Aligner(recogniser, language=Language(language.code, lexicon, letters, separators))
+    if letters or separators:
+        raise SeqmodelsError("--letters and --separators need the model multilingual")
+    return Aligner(recogniser if lexicon is None else recogniser.with_grammar(lexicon=lexicon))
 
 
 def _report_unknown(texts: list[list[Token]], vocabulary: Vocabulary) -> None:

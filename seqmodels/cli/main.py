@@ -108,10 +108,12 @@ def _parser() -> ArgumentParser:
     add("--split", choices=splits, help="the split to decode (default: test if any, else all)")
     add("--alone", action="store_true", help="decode each clip without using its speaker label")
 
-    align = command("align", "align:align", "Find word and phone times", model, corpus)
+    purpose = "Find word and phone times"
+    align = command("align", "align:align", purpose, model, corpus, _language_options(False))
     align.epilog = "CORPUS may also be one recording, with its transcript beside it."
     add = align.add_argument
     add("out", metavar="OUT_DIR", help="the folder for the tiers, CTM files, tables and report")
+    add("--adapt", action="store_true", help="tune the model to the corpus before aligning")
     add("--as-typed", action="store_true", help="label words as typed, not as normalised")
     add("--flags", action="store_true", help="add a tier that marks doubtful stretches")
     add("--confidences", action="store_true", help="add tiers of confidences to TextGrids")
@@ -119,6 +121,14 @@ def _parser() -> ArgumentParser:
     add("--format", choices=kinds, default="textgrid", dest="file_format", help=purpose)
     purpose = "first make the transcripts with english, a checkpoint, or hf:NAME such as Whisper"
     add("--transcribe", metavar="MODEL", dest="transcriber", help=purpose)
+
+    purpose = "Write a lexicon of a corpus's words in IPA, to correct and pass to align"
+    pronounce = command(
+        "pronounce", "pronounce:pronounce", purpose, corpus, _language_options(True)
+    )
+    add = pronounce.add_argument
+    add("out", metavar="OUT_FILE", help="the lexicon to write")
+    add("--lexicon", metavar="FILE", help="pronunciations in IPA to keep")
 
     purpose = "Measure the boundary errors of TextGrids against reference TextGrids"
     add = command("boundaries", "boundaries:boundaries", purpose, as_json).add_argument
@@ -150,11 +160,21 @@ def _parser() -> ArgumentParser:
     return parser
 
 
+def _language_options(required: bool) -> ArgumentParser:
+    """Return the parent parser for the options that describe the transcripts' language."""
+    add = (parser := ArgumentParser(add_help=False)).add_argument
+    purpose = "the transcripts' language: an ISO 639 code such as de or hin, or ipa"
+    add("--language", metavar="CODE", required=required, help=purpose)
+    add("--letters", metavar="CHARS", default="", help="punctuation or digits that belong to words")
+    add("--separators", metavar="CHARS", default="", help="characters that separate words")
+    return parser
+
+
 def _shared_options() -> list[ArgumentParser]:
     """Return the parent parsers for the model, the decoding options, the corpus and `--json`."""
     parsers = [ArgumentParser(add_help=False) for _ in range(4)]
     model, grammar, corpus, as_json = (parser.add_argument for parser in parsers)
-    model("checkpoint", metavar="CKPT", help="a checkpoint file, english, or hf:NAME")
+    model("checkpoint", metavar="CKPT", help="a checkpoint file, english, multilingual, or hf:NAME")
     model("--device", default="cpu", help="the torch device, such as cuda (default: cpu)")
     model("--trust", action="store_true", help="let the checkpoint run code from outside seqmodels")
     model("--lexicon", metavar="FILE", help="a lexicon of additional pronunciations")

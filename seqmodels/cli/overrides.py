@@ -21,7 +21,7 @@ from seqmodels.training.config.validation import normalised
 from seqmodels.training.run.folder import LAUNCH_KEYS, stored_config, with_moved_files
 
 PATH_KEYS = ("out", "ckpt_path", "init_from", "data.root", "lexicon", "grammar", "test.noise")
-TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker")
+TEXT_KEYS = (*PATH_KEYS, "data.test_speaker", "data.valid_speaker", "language")
 INHERITED = re.compile(r"model\.units|(features|model\.emission)(\.[\w.]+)?")  # set by init_from
 
 
@@ -85,7 +85,8 @@ def plain_config(
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "data.root" in keys:
         _take_root_as_folder(config["data"])
-    if config.get("init_from") and (kept := sorted(filter(INHERITED.fullmatch, keys))):
+    is_pretrained = config.get("init_from") or (config.get("model") or {}).get("start_from")
+    if is_pretrained and (kept := sorted(filter(INHERITED.fullmatch, keys))):
         config["overridden"] = kept
     valid = checked(config)
     for name, stage in valid.model.stages.items():
@@ -131,11 +132,13 @@ def _drop_referred_keys(config: dict[str, Any], unresolved: str, overrides: Sequ
 def _would_hide_override(
     stages: dict[str, Any], name: str, replaced: Sequence[str], keys: Sequence[str]
 ) -> bool:
-    """Return whether the user set a key that affects the `replaced` stages but not stage `name`.
+    """Return whether the user set a key that affects only the `replaced` stages.
 
-    `stages` still has its `${...}` interpolations, and `keys` are the dotted keys of the overrides.
+    Stage `name` is judged together with any other that replaces the same ones. `stages` still has
+    its `${...}` interpolations, and `keys` are the dotted keys of the overrides.
     """
-    theirs, own = str([stages.get(other) for other in replaced]), str(stages[name])
+    theirs, replaces = str([stages.get(other) for other in replaced]), stages[name].get("replaces")
+    own = str([stage for stage in stages.values() if stage and stage.get("replaces") == replaces])
     for key in keys:
         match key.split("."):
             case ["model", "stages", stage, *_] if stage in replaced:

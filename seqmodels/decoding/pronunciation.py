@@ -107,7 +107,7 @@ class Vocabulary:
     def _g2p(self) -> LetterToSound | None:
         """The letter-to-sound model for this lexicon, or None if its units are words or letters."""
         if self._follows_cmudict:
-            return _cmudict_g2p()
+            return cmudict_g2p()
         if all(entry == ((w,),) or is_spelled_out(w, entry) for w, entry in self._sample.items()):
             return None
         words = {w: entry for w, entry in self.lexicon.items() if w[0] not in BRACKETS}
@@ -129,5 +129,6 @@ def whole_cmudict() -> Lexicon:
 
 
 @cache
-def _cmudict_g2p() -> LetterToSound:
+def cmudict_g2p() -> LetterToSound:
+    """Return the letter-to-sound model of all of CMUdict."""
     return letter_to_sound(dictionary_text(), whole_cmudict)

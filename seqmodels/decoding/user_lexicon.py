@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from seqmodels.base.errors import FileError, SeqmodelsError
+from seqmodels.graphs.ipa import is_ipa
 from seqmodels.graphs.lexicon import Lexicon, headword, read_entries
 from seqmodels.graphs.lexicon_entries import (
     NON_SPEECH,
@@ -30,7 +31,7 @@ def added_pronunciations(given: Pronunciations, lexicon: Lexicon, units: Sequenc
     Raises:
         SeqmodelsError: If a new pronunciation has any other phone that is not among `units`.
     """
-    entries = _entries_of(given) if isinstance(given, Mapping) else read_entries(Path(given))
+    entries = _read(given)
     known, arpabet = unit_numbers(units), is_arpabet(units) and any(map(str.isupper, units))
     new: dict[str, list[tuple[Phones, float | None]]] = {}
     for word, written, probability, line in entries:
@@ -41,15 +42,35 @@ def added_pronunciations(given: Pronunciations, lexicon: Lexicon, units: Sequenc
             if _plain(phones) in map(_plain, lexicon.get(word, ())):
                 continue
             phone = next(p for p in written if unknown[0] in (p, p.upper()))
-            cause = _unknown_phone_message(phone, word, units)
-            raise (
-                SeqmodelsError(cause)
-                if isinstance(given, Mapping)
-                else FileError(str(given), cause, line)
-            )
+            raise _error(given, _unknown_phone_message(phone, word, units), line)
         if phones and word != UNKNOWN:
             new.setdefault(word, []).append((phones, probability))
     return {word: _merged(lexicon.get(word, ()), pairs, known) for word, pairs in new.items()}
+
+
+def ipa_pronunciations(given: Pronunciations) -> Lexicon:
+    """Return the words of a lexicon file or mapping, without any phones for silence or noise.
+
+    Raises:
+        SeqmodelsError: If any other phone is not IPA.
+    """
+    found: dict[str, list[tuple[Phones, float | None]]] = {}
+    for word, written, probability, line in _read(given):
+        phones = tuple(phone for phone in written if not NON_SPEECH.fullmatch(phone))
+        if wrong := [phone for phone in phones if not is_ipa(phone)]:
+            raise _error(given, f'"{wrong[0]}", in the pronunciation of "{word}", is not IPA', line)
+        if phones and word != UNKNOWN:
+            found.setdefault(word, []).append((phones, probability))
+    return {word: with_probabilities(pairs) for word, pairs in found.items()}
+
+
+def _read(given: Pronunciations) -> list[Entry]:
+    return _entries_of(given) if isinstance(given, Mapping) else read_entries(Path(given))
+
+
+def _error(given: Pronunciations, cause: str, line: int | None) -> SeqmodelsError:
+    is_file = not isinstance(given, Mapping)
+    return FileError(str(given), cause, line) if is_file else SeqmodelsError(cause)
 
 
 def _entries_of(given: Mapping[str, str]) -> list[Entry]:

@@ -22,7 +22,7 @@ from seqmodels.recogniser.checkpoint_checks import SizeGuard, check_restored
 
 FORMAT_VERSION = 3
 PREFIX = "recogniser."
-SHIPPED = {"english": Path(__file__).with_name("english.ckpt")}
+SHIPPED = {name: Path(__file__).with_name(f"{name}.ckpt") for name in ("english", "multilingual")}
 
 
 def content_of(recogniser: nn.Module) -> dict[str, Any]:

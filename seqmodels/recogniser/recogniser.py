@@ -33,6 +33,7 @@ from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.batched import BatchedRecogniser
 
 if TYPE_CHECKING:
+    from seqmodels.aligner.language import Language
     from seqmodels.recogniser.stream import Stream
 
 HOTWORD_BOOST = 5.0  # nats; chosen by scripts/hotwords.py, on training speakers
@@ -179,7 +180,13 @@ class Recogniser(BatchedRecogniser):
 
         return Stream(self, sample_rate)
 
-    def align(self, audio: Audio, text: str, sample_rate: int | None = None) -> Transcript:
+    def align(
+        self,
+        audio: Audio,
+        text: str,
+        sample_rate: int | None = None,
+        language: "str | Language | None" = None,
+    ) -> Transcript:
         """Find the times of the words of a known text, and of their phones (forced alignment).
 
         Args:
@@ -187,6 +194,8 @@ class Recogniser(BatchedRecogniser):
             text: What was spoken, as ordinary text, which may have capitals, punctuation and
                 numbers. The pronunciations of words that the lexicon lacks are guessed.
             sample_rate: The rate of an array of samples, in Hz. Files do not need it.
+            language: For `multilingual`, the text's language: an ISO 639 code such as "de", "ipa",
+                or a `Language` with a lexicon, letters or separators.
 
         Returns:
             The timed words and phones, each with a confidence; under 0.5, it needs checking.
@@ -195,6 +204,8 @@ class Recogniser(BatchedRecogniser):
 
         Raises:
             AudioError: If the clip cannot be read, or is too short for the text.
+            SeqmodelsError: If the model needs a language or takes none, or if the language's words
+                cannot be pronounced.
 
         Examples:
             >>> import seqmodels
@@ -206,7 +217,7 @@ class Recogniser(BatchedRecogniser):
         from seqmodels.aligner.pipeline import align_clip  # slow to import
 
         clip = self.as_clips([audio], sample_rate).clips[0]
-        return _checked(align_clip(self, clip, text), audio)
+        return _checked(align_clip(self, clip, text, language), audio)
 
     def frame_scores(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """Score every frame of one clip in every state, after any adaptation of its features.

@@ -9,6 +9,7 @@ from seqmodels.base.distributed import all_gather
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.features.moments import mean_and_variance, moment_rows
 from seqmodels.graphs.acceptor import BEGINS, ENDS, FILLERS, GARBAGE, N_POSITIONS, SILENCE
+from seqmodels.graphs.ipa import natural_classes
 from seqmodels.graphs.lexicon_expansion import unstressed
 from seqmodels.graphs.topology import SILENCE_STATES, LeftToRight
 from seqmodels.graphs.transitions import Transitions
@@ -26,6 +27,7 @@ def tie_states(
     min_frames: NonNegative = 50.0,
     max_states: PositiveInt = 4000,
     budget: Positive | None = None,
+    articulatory: bool = False,
 ) -> None:
     """Replace the HMM's states by tied triphone states, with trees grown on the current alignment.
 
@@ -40,6 +42,8 @@ def tie_states(
         max_states: The largest number of tied states. Default 4000.
         budget: There are at most `budget * sqrt(training frames)` tied states. Default None, for no
             such limit.
+        articulatory: Whether the trees ask about articulatory features, and not about acoustic
+            clusters of units. The units must then be IPA segments. Default False.
     """
     old, like = stage.hmm_topology("tying"), stage.model.front_end.mean
     contexts, moments = context_moments(stage, old)
@@ -48,6 +52,8 @@ def tie_states(
     n_frames = moments[:, 0].sum()
     n_leaves = int(min(max_states, n_frames / frames_per_state, (budget or np.inf) * n_frames**0.5))
     questions, floor = questions_and_floor(old, contexts, moments)
+    if articulatory:
+        questions = _articulatory_questions(old.units)
     tree = grow_tree(contexts, moments, questions, old.n_columns, n_leaves, min_frames, floor)
 
     tied = np.zeros((tree.n_leaves, moments.shape[1]))
@@ -78,6 +84,13 @@ def questions_and_floor(
         np.add.at(by_unit, owners[contexts[rows, 0]], moments[rows])
         questions.append(cluster_units(by_unit, floor)[:, topology.bases])
     return np.unique(np.concatenate(questions), axis=0), floor
+
+
+def _articulatory_questions(units: tuple[str, ...]) -> np.ndarray:
+    """Return masks [questions, units] of word positions, silence, and classes of IPA segments."""
+    classes = np.pad(natural_classes(units[len(FILLERS) :]), ((0, 0), (len(FILLERS), 0)))
+    silence = np.arange(len(units))[None] == SILENCE
+    return np.concatenate([_position_questions(len(units)), silence, classes])
 
 
 def _position_questions(n_units: int) -> np.ndarray:

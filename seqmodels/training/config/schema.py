@@ -199,6 +199,7 @@ class ModelConfig(Section):
     stress: bool | Literal["auto"] = False
     stand_in: bool = False
     decode: bool = True  # False skips tuning and testing, which an aligner does not need
+    start_from: str | None = None  # a model of IPA to adapt, if it suits the corpus
     encoder: Buildable | None = None
     late_encoder: bool = False  # the first stages train without the encoder; a later one adds it
     emission: TakesTwo
@@ -259,6 +260,7 @@ class Config(Section):
     train_on_valid: bool = False
     report: Annotated[list[str], BeforeValidator(_as_list)] = []
     backend: Literal["cpu", "tensor", "triton"] | None = None
+    language: str | None = None
     lexicon: str | None = None
     grammar: str = "auto"
     decoding: DecodingConfig = DecodingConfig()

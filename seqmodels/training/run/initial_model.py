@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from seqmodels.aligner.language import Language, LanguageVocabulary
 from seqmodels.aligner.orthography import Orthography, is_english
 from seqmodels.aligner.spoken_text import as_spoken, spoken_lexicon
 from seqmodels.base.constraints import TargetConfig
@@ -25,12 +26,13 @@ from seqmodels.features.npy import NpyFiles
 from seqmodels.graphs.acceptor import FILLERS
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
 from seqmodels.graphs.grammar import Grammar, LanguageModel, Phrases, WordLoop, is_large
+from seqmodels.graphs.ipa_topology import IpaTopology
 from seqmodels.graphs.letter_lexicon import letter_lexicon, without_prosody
 from seqmodels.graphs.lexicon import Lexicon, read_lexicon
 from seqmodels.graphs.lexicon_expansion import OOV_UNIT, UNKNOWN, unstressed
 from seqmodels.graphs.lm_cache import read_arpa_cached
 from seqmodels.graphs.ngram import NGram
-from seqmodels.graphs.topology import LeftToRight
+from seqmodels.graphs.topology import LeftToRight, Topology
 from seqmodels.graphs.transitions import Transitions
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import MAX_FEW_WORDS, has_whole_words
@@ -100,12 +102,17 @@ def _word_counts(corpus: Corpus) -> Counter[str]:
     return Counter(word for u in corpus.split("train") for word in u.words if word != UNKNOWN)
 
 
-def training_text(corpus: Corpus, lexicon: Lexicon, config: Config) -> Corpus:
+def training_text(
+    corpus: Corpus, lexicon: Lexicon, config: Config, topology: Topology | None = None
+) -> Corpus:
     """Return the corpus with the words that are trained on, spelled as in the lexicon.
 
     An aligner, and a model of letters for a language other than English, read the training
-    transcripts as alignment does.
+    transcripts as alignment does. So does a model whose `topology` has a language.
     """
+    if isinstance(topology, IpaTopology) and topology.language:
+        vocabulary = LanguageVocabulary(Language(topology.language), topology, lexicon)
+        return as_spoken(corpus, lexicon, vocabulary.normaliser())
     spelled = corpus.spelled_as(lexicon)
     if not (trains_aligner(config) or Orthography(lexicon).is_graphemic):
         return spelled
@@ -125,8 +132,7 @@ def _lexicon(corpus: Corpus, config: Config, stress: bool) -> Lexicon:
     most 50 words with a median of at least 5 examples.
     """
     units, path, counts = config.model.units, config.lexicon or corpus.lexicon, _word_counts(corpus)
-    suits_words = len(counts) <= MAX_WHOLE_WORDS and np.median([*counts.values()]) >= MIN_EXAMPLES
-    if units == "words" or (units == "auto" and suits_words and not path):
+    if units == "words" or (units == "auto" and suits_whole_words(corpus) and not path):
         counts = _word_counts(training_text(corpus, _whole_words(counts), config))
         log.info("Units: whole words, for a vocabulary of %d (see model.units)", len(counts))
         return _whole_words(counts)
@@ -142,6 +148,12 @@ def _lexicon(corpus: Corpus, config: Config, stress: bool) -> Lexicon:
     if are_labels or (is_english(counts) and not trains_aligner(config)):
         return letter_lexicon(counts, apostrophes=False)
     return spoken_lexicon(replace(corpus, utterances=corpus.split("train")))
+
+
+def suits_whole_words(corpus: Corpus) -> bool:
+    """Return whether a corpus has few enough words, and enough examples, to model each whole."""
+    counts = list(_word_counts(corpus).values())
+    return len(counts) <= MAX_WHOLE_WORDS and bool(np.median(counts or [0]) >= MIN_EXAMPLES)
 
 
 def _whole_words(words: Iterable[str]) -> Lexicon:

@@ -39,7 +39,8 @@ def prepare(config: Config, folder: RunFolder, ckpt_path: str | None) -> Prepare
     sizes = ", ".join(f"{len(corpus.split(s))} {s}" for s in ("train", "valid", "test"))
     log.info("Training %s on %s (%s utterances)", config.model.name, corpus.name, sizes)
     start = find_start(config, corpus, folder, ckpt_path)
-    data = TrainingData(training_text(corpus, start.recogniser.lexicon, config), config.seed)
+    lexicon, topology = start.recogniser.lexicon, start.recogniser.model.topology
+    data = TrainingData(training_text(corpus, lexicon, config, topology), config.seed)
     done, conditions = start.history.inherited, conditions_of(start.recogniser, data.sentences)
     is_new_corpus = bool(done) and start.history.first_corpus != fingerprint(corpus)
     adapts = is_new_corpus and isinstance(start.recogniser.model.emission, GaussianMixture)

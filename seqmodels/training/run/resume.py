@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from seqmodels.aligner.language import Language
 from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.base.serialisation import locate
 from seqmodels.data.utterance import Corpus
@@ -20,6 +21,7 @@ from seqmodels.training.config.validation import named_classes
 from seqmodels.training.run.corpus_fingerprint import fingerprint
 from seqmodels.training.run.folder import RunFolder
 from seqmodels.training.run.initial_model import untrained_recogniser
+from seqmodels.training.run.language_start import starts_from_pretrained
 from seqmodels.training.run.plan import History, Step
 from seqmodels.training.run.warm_start import warm_start
 
@@ -56,7 +58,8 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
     """Return the model that a training run starts or resumes from, with its history.
 
     It is the first that exists of: `ckpt_path` from this invocation, the folder's epoch checkpoint,
-    its stage checkpoint, the stored config's `ckpt_path`, `init_from`, and an untrained model.
+    its stage checkpoint, the stored config's `ckpt_path`, `init_from`, the recipe's
+    `start_from` if it suits the corpus, and an untrained model.
     """
     if ckpt_path:
         return _resumed(Path(ckpt_path), config)
@@ -77,6 +80,14 @@ def find_start(config: Config, corpus: Corpus, folder: RunFolder, ckpt_path: str
         return _resumed(Path(config.ckpt_path), config)
     if config.init_from:
         return Start(*warm_start(config.init_from, config, corpus))
+    if starts_from_pretrained(config, corpus):
+        log.info("Adapting %s; model.start_from=null trains from scratch", config.model.start_from)
+        return Start(*warm_start(str(config.model.start_from), config, corpus))
+    if config.language and Language(config.language).g2p.language != "en":
+        cure = "use model=aligner, with its own units and features, or init_from=multilingual"
+        raise SeqmodelsError(
+            f"language applies only to a run that starts from multilingual; {cure}"
+        )
     torch.manual_seed(config.seed)
     return Start(untrained_recogniser(corpus, config), History(first_corpus=fingerprint(corpus)))
 

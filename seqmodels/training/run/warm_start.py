@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from typing import Any, cast
 
+from seqmodels.aligner.language import language_for
 from seqmodels.base.constraints import TargetConfig
 from seqmodels.base.errors import FileError, format_list
 from seqmodels.base.serialisation import instantiate, locate
@@ -14,12 +15,14 @@ from seqmodels.decoding.vocabulary import complete_lexicon
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.wav2vec2 import Frozen
 from seqmodels.graphs.grammar import Grammar, Phrases, WordLoop
+from seqmodels.graphs.ipa_topology import IpaTopology
 from seqmodels.graphs.lexicon_expansion import UNKNOWN
 from seqmodels.recogniser.loading import load
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import has_whole_words
 from seqmodels.training.config.schema import Config
 from seqmodels.training.run.initial_model import MIN_EXAMPLES, corpus_grammar
+from seqmodels.training.run.language_start import with_language
 from seqmodels.training.run.plan import WITH_VALID, History
 
 log = logging.getLogger(__name__)
@@ -50,6 +53,11 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
     _check_emission(path, recogniser, config, stages)
     _check_features_and_units(path, recogniser, config)
     log.info("Features and units: those of %s", path)
+    history = History(stages, first_corpus=before.first_corpus, objective=before.objective)
+    if isinstance(recogniser.model.topology, IpaTopology):
+        return with_language(recogniser, config, corpus), history
+    if config.language:
+        language_for(recogniser, config.language)  # raises unless that is the model's own
     lexicon, units = recogniser.lexicon, recogniser.model.topology.units
     if (extra := config.lexicon or corpus.lexicon) and not has_whole_words(lexicon):
         recogniser.lexicon = lexicon | added_pronunciations(extra, lexicon, units)
@@ -61,7 +69,7 @@ def warm_start(path: str, config: Config, corpus: Corpus) -> tuple[Recogniser, H
             grammar = _with_words_of(recogniser.grammar, grammar)
         recogniser.grammar = grammar
     recogniser.lexicon = complete_lexicon(recogniser.grammar.words, recogniser.lexicon, units)
-    return recogniser, History(stages, first_corpus=before.first_corpus, objective=before.objective)
+    return recogniser, history
 
 
 def _has_encoder(recogniser: Recogniser, entry: TargetConfig | None) -> bool:
