@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import regex
 
@@ -127,7 +127,8 @@ def with_topology(recogniser: Model, topology: IpaTopology) -> Model:
     other = shallow_copy(recogniser)
     if recogniser.adaptation:
         other.adaptation = shallow_copy(recogniser.adaptation)
-    for owner in filter(None, (other, other.adaptation)):
+    owners: list[Any] = [other, other.adaptation]
+    for owner in filter(None, owners):
         owner.model = shallow_copy(owner.model)
         owner.model.topology = topology
     return other

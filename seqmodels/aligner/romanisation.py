@@ -9,6 +9,7 @@ import gc
 import unicodedata
 from functools import cache
 from importlib.metadata import distribution
+from pathlib import Path
 from typing import Any
 
 import regex
@@ -71,7 +72,7 @@ def pinyin() -> dict[str, str]:
     `romanise` would turn the characters for numbers into digits, and `ü` into `u`.
     """
     path = distribution("uroman").locate_file("uroman/data/Chinese_to_Pinyin.txt")
-    text = unicodedata.normalize("NFD", path.read_text("utf-8"))
+    text = unicodedata.normalize("NFD", Path(str(path)).read_text("utf-8"))
     lines = unicodedata.normalize("NFC", regex.sub("[\u0300\u0301\u0304\u030c]", "", text))
     rows = (line.split() for line in lines.splitlines())
     return {row[0]: "er" if row[1] == "r" else row[1] for row in rows if len(row) > 1}

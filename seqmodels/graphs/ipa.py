@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import distribution
+from pathlib import Path
 
 import numpy as np
 import regex
@@ -135,8 +136,8 @@ def natural_classes(inventory: Sequence[str]) -> np.ndarray:
 @cache
 def _rows(name: str) -> list[list[str]]:
     """Read one of PanPhon's tables. Its own reader takes over a second, and imports pandas."""
-    text = distribution("panphon").locate_file(f"panphon/data/{name}.csv").read_text("utf-8")
-    return list(csv.reader(text.splitlines()))
+    path = Path(str(distribution("panphon").locate_file(f"panphon/data/{name}.csv")))
+    return list(csv.reader(path.read_text("utf-8").splitlines()))
 
 
 def _feature_names() -> list[str]:

@@ -32,7 +32,7 @@ class IpaTopology(Topology):
         self.n_columns, self.silence = trained.n_columns, trained.silence
         self.transition_groups = trained.transition_groups
         self.silence_columns = trained.silence_columns
-        self._parts = [(unit,) for unit in range(len(trained.units))]
+        self._parts: list[tuple[int, ...]] = [(unit,) for unit in range(len(trained.units))]
         self._parts += [tuple(map(trained.units.index, self.stand_ins(p))) for p in self.phones]
 
     def stand_ins(self, phone: str) -> tuple[str, ...]:

@@ -31,6 +31,6 @@ def flat_start_of_segments(stage: Stage) -> None:
     units = (*FILLERS, *(unit for unit, _ in counts.most_common()))
     letters = [*FILLERS, *(base_of(segments(unit)[0]) for unit in units[len(FILLERS) :])]
     new = LeftToRight(units, old.n_states, old.silence, None, list(map(letters.index, letters)))
-    settings = mixtures_of(stage.model).settings() | {"n_columns": new.n_columns}
+    settings = {**mixtures_of(stage.model).settings(), "n_columns": new.n_columns}
     stage.set_topology(new, GaussianMixture(**settings))
     flat_start(stage)
