@@ -1,6 +1,6 @@
 """Build the training corpus of `english`: openly licensed speech, aligned and distorted.
 
-    python scripts/english_corpus.py runs/english_corpus --noise city.ogg train.ogg
+    python scripts/english_corpus.py runs/corpus --noise city.ogg train.ogg
 
 Each source is taken from `$SEQMODELS_DATA` or downloaded. Speech without a transcript is labelled
 by wav2vec2. `--aligner` then finds the phones' times in the clean speech, and every clip is written

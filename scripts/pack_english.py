@@ -1,6 +1,6 @@
 """Build the bundled `english` checkpoint from a trained network, an aligner and an ARPA n-gram.
 
-    python scripts/pack_english.py runs/english/model.ckpt books.3gram.arpa.gz runs/english_corpus
+    python scripts/pack_english.py runs/network/model.ckpt books.3gram.arpa.gz runs/corpus
 
 docs/guides/pretrained.md gives the steps before this one. The trigram of the bundled model is not
 in the repository; any ARPA file of CMUdict's words works.
@@ -116,9 +116,9 @@ def main() -> None:
     parser.add_argument("checkpoint")
     parser.add_argument("arpa")
     parser.add_argument("corpus")
-    parser.add_argument("--aligner", default="english", help="from model=english_aligner")
+    parser.add_argument("--aligner", default="english", help="from model=english")
     parser.add_argument("--entries", type=int, default=1_500_000, help="n-grams, besides 1-grams")
-    parser.add_argument("--every", type=int, default=7, help="tune on one clip in this many")
+    parser.add_argument("--every", type=int, default=10, help="tune on one clip in this many")
     parser.add_argument("--beam", type=float, default=10.0)
     parser.add_argument("--out", type=Path, default=checkpoint.SHIPPED["english"])
     options = parser.parse_args()

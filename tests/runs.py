@@ -19,7 +19,7 @@ from seqmodels.training.run.train import train
 ROOT = Path(__file__).parents[1]
 # Recipes with tests of their own.
 OF_OTHER_MODELS = {"combination", "aligner", "streaming_hmm", "streaming_neural"}
-OF_OTHER_MODELS |= {"english", "english_aligner", "multilingual"}
+OF_OTHER_MODELS |= {"english", "english_network", "multilingual"}
 MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - OF_OTHER_MODELS)
 DEFAULT_FORMS = [name for name in MODELS if not name.endswith("_paper")]
 SMALL = ["data=synthetic", "data.n_speakers=5", "data.repeats=2"]

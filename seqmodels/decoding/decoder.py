@@ -146,9 +146,11 @@ class Decoder(nn.Module, Serialisable):
         return other
 
     def for_alignment(self) -> "Decoder":
-        """Return the recogniser that aligns transcripts: this one, or its `aligner`.
+        """Return the recogniser whose acoustic model `align` uses.
 
-        An `aligner` gets this recogniser's lexicon and grammar.
+        Returns:
+            This recogniser if it has no `aligner`, and otherwise that one, with this one's lexicon
+            and grammar. For `english`, it is a GMM-HMM.
         """
         if self.aligner is None:
             return self

@@ -133,7 +133,7 @@ def test_the_english_recipe_learns_from_the_corpus_phone_times(small_whisper, tm
     settings = [f"model.encoder.{key}={value}" for key, value in SIZES.items()]
     settings += ["model.encoder.future=[3,2]", f"{stage}.change.whisper={small_whisper[0]}"]
     settings += [f"{stage}.batch_frames=800", f"{stage}.objective.learning_rate=0.01"]
-    model = seqmodels.load(run(tmp_path, "model=english", *settings)["checkpoint"])
+    model = seqmodels.load(run(tmp_path, "model=english_network", *settings)["checkpoint"])
     first, last = (epoch["train_loss"] for epoch in model.history["curve"])
     assert last < first and model.is_causal
     data = TrainingData(synthetic(5, 2))
