@@ -27,7 +27,7 @@ class Perturbation:
     """Random augmentation of features: speed, frequency warping, gain, noise and SpecAugment masks.
 
     Frequency changes, `volume`, `colour` and noise apply only to the static features of a
-    `FilterBank`. Other features get the change of tempo and the masks. A value of 0 disables each.
+    `FilterBank`. The other changes apply to any features. A value of 0 disables each.
 
     Args:
         speed: Each batch is sped up or slowed down by a factor of up to `1 + speed`, which scales
@@ -42,6 +42,10 @@ class Perturbation:
         band_width: The widest frequency mask, as a fraction of the features.
         hidden: The approximate fraction of the frames that time masks cover.
         hidden_seconds: The longest time mask in seconds. No mask exceeds a quarter of its axis.
+        affine: Each clip's frames of D features get a random affine transform near the identity,
+            like an error in fMLLR. This is the standard deviation of its biases, and `sqrt(D)`
+            times that of its matrix's entries.
+        jitter: The standard deviation of Gaussian noise that is added to every feature.
     """
 
     speed: Proportion = 0.1
@@ -54,6 +58,8 @@ class Perturbation:
     band_width: Proportion = 0.2
     hidden: Proportion = 0.12
     hidden_seconds: Positive = 0.15
+    affine: NonNegative = 0.0
+    jitter: NonNegative = 0.0
 
     def draw_speed(self, random: np.random.Generator) -> float:
         """Draw a speed factor, log-uniformly between `1 / (1 + speed)` and `1 + speed`."""
@@ -80,6 +86,11 @@ class Perturbation:
             ripples = _ripples(random.uniform(-1, 1, (len(x), 1, 3)), x.shape[2])
             gains = gains + self.colour * ripples
             x = x + _like(x, NATS_PER_DECIBEL * gains) * front_end.variance.rsqrt()
+        if self.affine:
+            draws = _like(x, random.normal(0, self.affine, (len(x), 1 + x.shape[2], x.shape[2])))
+            x = x + draws[:, :1] + x @ draws[:, 1:] / math.sqrt(x.shape[2])
+        if self.jitter:
+            x = x + self.jitter * _like(x, random.standard_normal(x.shape, np.float32))
         widest = self.band_width * x.shape[2]
         bands = _random_masks(random, x.shape[2], np.full(len(x), self.band_masks), widest)
         longest = self.hidden_seconds / analysis.hop

@@ -60,6 +60,23 @@ def test_masks_cover_about_the_requested_fractions():
     assert (y.amax(2) == 0).float().mean() == pytest.approx(0.1, abs=0.015)
 
 
+def test_affine_gives_each_clip_one_transform_of_the_requested_size():
+    x = normal(30, 60, 16)
+    inputs = torch.nn.functional.pad(x, (1, 0), value=1.0)
+    change = changed(x, front_end=FrontEnd(MFCC(8000)), affine=0.2)[0] - x
+    fitted = torch.linalg.lstsq(inputs, change).solution
+    torch.testing.assert_close(inputs @ fitted, change, atol=1e-4, rtol=0)
+    spreads = fitted.std(0)  # between clips
+    assert spreads[0].mean().item() == pytest.approx(0.2, rel=0.1)
+    assert spreads[1:].mean().item() == pytest.approx(0.2 / 4, rel=0.1)
+
+
+def test_jitter_is_independent_from_frame_to_frame():
+    x = normal(2, 200, 40)
+    noise = changed(x, jitter=0.3)[0] - x
+    assert noise.diff(dim=1).std().item() == pytest.approx(0.3 * 2**0.5, rel=0.03)
+
+
 def test_cepstra_are_not_warped_as_if_they_were_bands():
     x, cepstra = normal(1, 30, 13), FrontEnd(MFCC(8000), streams=["static"])
     (y,), _ = changed(x, 1.1, cepstra, warp=0.2, volume=9.0, noisy=1.0)
