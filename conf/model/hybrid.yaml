@@ -1,8 +1,8 @@
 # Trains a hybrid HMM/neural network: the stages of hmm.yaml, and then a frame classifier on that
 # HMM's alignments. The model is in seqmodels/models/hybrid/emission.py.
 #
-# With much speech, the stage `large_network` replaces `network` and `realign`, unless the command
-# line overrides one of those, `model.network` or `model.augment`.
+# With much speech, the stages `large_network` and `large_realign` replace `network` and `realign`,
+# unless the command line overrides one of those two, `model.network` or `model.augment`.
 defaults: [hmm, _self_]
 
 name: hybrid
@@ -38,10 +38,9 @@ stages:
       front_end: ${model.front_end}
       context: 5
       stride: 3
-      prior_scale: 0.8
+      prior_scale: 1.0
       offset_scale: 0.75 # weight of the speaker's offsets from the HMM's means
       lm_weight: 10.0 # where tuning starts
-      beam: 12.0
     supervision: &targets
       _target_: seqmodels.stages.supervision.state_targets
       soft: ${model.soft_targets}
@@ -58,6 +57,25 @@ stages:
     batch_frames: 16000
     min_batches: 100
     epochs: 14
+  large_realign: # train further on the network's own alignments, with stronger augmentation
+    when: [much_speech, no_encoder]
+    replaces: [network, realign]
+    supervision: *targets
+    objective:
+      _target_: seqmodels.objectives.frames.SubsampledCrossEntropy
+      learning_rate: 0.01
+      weight_decay: 0.2
+      every: 8
+    perturb:
+      _target_: seqmodels.features.perturbation.Perturbation
+      speed: 0.15
+      band_masks: 0
+      hidden: 0.0
+      affine: 0.25 # the size of each clip's random affine transform
+      jitter: 0.4 # standard deviation of the noise added to the features
+    batch_frames: 16000
+    min_batches: 100
+    epochs: 18
   network:
     change:
       _target_: seqmodels.models.hybrid.stages.add_network

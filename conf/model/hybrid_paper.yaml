@@ -24,6 +24,7 @@ stages: # the alignments come from a monophone HMM
   readapt: null
   adapted_mixtures: null
   large_network: null
+  large_realign: null
   network:
     change: {outputs: units, stride: 1}
     objective: {learning_rate: 0.01, weight_decay: 0.0}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import multivariate_t
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.serialisation import build, describe
@@ -71,17 +72,23 @@ def test_an_invalid_network_config_raises_a_clear_error(network, message):
         Hybrid(np.arange(3), 2, network)
 
 
-def test_mean_offsets_add_a_gaussian_log_likelihood_ratio_to_a_copy():
+def test_mean_offsets_add_a_student_t_log_likelihood_ratio_to_a_copy():
     torch.manual_seed(0)
     model = Hybrid(np.array([0, 1, 1]), 2, MLP, context=2, stride=3, offset_scale=0.5)
     x, lengths = torch.randn(1, 9, 2), torch.tensor([9])
     offsets, means, deviations = torch.rand(3, 3, 2) + 0.5
     before, after = (
-        torch.distributions.Normal(centres, deviations).log_prob(x[:, :, None]).sum(3)
+        np.stack(
+            [
+                multivariate_t(centre, deviation.square().diag(), df=5).logpdf(x[0])
+                for centre, deviation in zip(centres, deviations, strict=True)
+            ],
+            1,
+        )
         for centres in (means, means + offsets)
     )
     adapted = model.with_offsets(offsets, means, deviations**2)
-    ratio = (0.5 * (after - before)).clamp(max=3)
+    ratio = 0.5 * torch.from_numpy(after - before).float()
     torch.testing.assert_close(adapted(x, lengths), model(x, lengths) + ratio)
     assert model.takes_offsets and not Hybrid(np.arange(3), 2, MLP).takes_offsets
 
@@ -90,5 +97,5 @@ def test_a_large_offset_cannot_make_a_state_win_frames_that_are_far_from_it():
     model, x, lengths = Hybrid(np.arange(2), 1, LINEAR, 0, offset_scale=1), torch.ones(1, 1, 1), [1]
     model.network.weight.data, model.network.bias.data = torch.zeros(2, 1), torch.tensor([0, -8.0])
     offsets, means = torch.tensor([[0.0], [4.0]]), torch.tensor([[1.0], [-9.0]])
-    adapted = model.with_offsets(offsets, means, torch.ones(2, 1))  # the ratio is 32 nats
+    adapted = model.with_offsets(offsets, means, torch.ones(2, 1))  # Gaussians would give 32 nats
     assert adapted(x, torch.tensor(lengths)).argmax().item() == 0

@@ -101,7 +101,7 @@ def network_stages(overrides, much_speech, done=()):
 @pytest.mark.parametrize(
     ("override", "expected"),
     [
-        ("model.soft_targets=true", ["large_network"]),
+        ("model.soft_targets=true", ["large_network", "large_realign"]),
         ("model.network.hidden=[16]", ["network", "realign"]),
         ("model.stages.realign=null", ["network"]),
     ],
@@ -117,6 +117,7 @@ def test_a_trained_hybrid_keeps_its_network_on_a_corpus_of_another_size():
     hmm = stages[: stages.index("large_network")]
     assert network_stages([], False) == ["network", "realign"]
     assert network_stages([], False, [*hmm, "large_network"]) == ["large_network"]
+    assert network_stages([], False, [*hmm, "large_network", "large_realign"]) == ["large_realign"]
     assert network_stages([], True, [*hmm, "network", "realign"]) == ["realign"]
 
 
@@ -124,6 +125,7 @@ def test_the_large_network_trains_and_is_adapted_by_mean_offsets(teacher, tmp_pa
     monkeypatch.setattr(conditions, "MUCH_SPEECH", 0)
     sizes = [f"model.large_network.{size}" for size in ("width=32", "hidden=32", "blocks=1")]
     stage = [f"model.stages.large_network.{key}" for key in ("epochs=3", "min_batches=30")]
+    stage += [f"model.stages.large_realign.{key}" for key in ("epochs=1", "min_batches=30")]
     start = ["model=hybrid", f"init_from={teacher}", f"out={tmp_path}"]
     assert seqmodels.train(*SMALL, *start, *sizes, *stage, "report=[]")["valid"]["errors"] <= 2
     recogniser = seqmodels.load(tmp_path / "model.ckpt")

@@ -15,10 +15,11 @@ and the HMM's graph and transitions stay as they are.
 In recognition, the HMM's speaker adaptation estimates how far a speaker's frames lie from each
 state's mean. The score can then gain a multiple of the log-likelihood ratio
 
-    log N(x; mean[q] + offset[q], variance[q]) - log N(x; mean[q], variance[q])
+    log t(x; mean[q] + offset[q], variance[q]) - log t(x; mean[q], variance[q])
 
-which is linear in the current frame x. It is capped, because far from a state's mean it grows
-without limit while the network's log posterior levels off, and that state would win every frame.
+where t is a multivariate Student's t density of the current frame x. This ratio falls to 0 far from
+the state's mean. A ratio of Gaussians would grow without limit there, while the network's log
+posterior levels off, so a state with a large offset would win every frame.
 
 Source: Ellis's lecture "ASR: Sequence Recognition", after Bourlard and Morgan, "Connectionist
 Speech Recognition" (1994).
@@ -36,7 +37,7 @@ from seqmodels.base.copies import shallow_copy
 from seqmodels.base.serialisation import build_module
 from seqmodels.emissions.network import FrameClassifier
 
-MAX_RATIO = 3.0  # nats; the scaled ratio of a frame's best state is seldom higher
+DEGREES_OF_FREEDOM = 5.0  # of the Student's t densities
 
 
 class Hybrid(FrameClassifier):
@@ -86,15 +87,15 @@ class Hybrid(FrameClassifier):
         self.register_buffer("_classes", torch.tensor(self.classes).long(), persistent=False)
         self.network = build_module(architecture, self.window_size, n_classes)
         self.offset_scale = offset_scale
-        self._ratio: tuple[Tensor, Tensor] | None = None  # weights [U, D] and biases [U]
+        self._offsets: tuple[Tensor, Tensor, Tensor] | None = None  # with the means and variances
 
     @property
     def takes_offsets(self) -> bool:
         return self.offset_scale > 0
 
     def with_offsets(self, offsets: Tensor, means: Tensor, variances: Tensor) -> Self:
-        adapted, weights = shallow_copy(self), self.offset_scale * offsets / variances
-        adapted._ratio = weights, -(weights * (means + offsets / 2)).sum(1)
+        adapted = shallow_copy(self)
+        adapted._offsets = offsets, means, variances
         return adapted
 
     def log_posteriors(self, windows: Tensor) -> Tensor:
@@ -110,7 +111,20 @@ class Hybrid(FrameClassifier):
     def score_windows(self, windows: Tensor) -> Tensor:
         scores = self.log_posteriors(windows) - self.prior_scale * self.log_priors
         scores = scores.gather(1, self._classes.expand(scores.shape[0], -1))
-        if self._ratio is None:
+        if self._offsets is None:
             return scores
         current = windows.unflatten(1, (-1, self.n_features))[:, self.context]
-        return scores + linear(current, *self._ratio).clamp(max=MAX_RATIO)
+        return scores.add(_log_likelihood_ratio(current, *self._offsets), alpha=self.offset_scale)
+
+
+def _log_likelihood_ratio(x: Tensor, offsets: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """Return the log ratio `[N, U]` of Student's t densities with and without `offsets` `[U, D]`.
+
+    The frames `x` are `[N, D]`. The squared Mahalanobis distances are expanded as matrix products.
+    """
+    weights = torch.cat([1 / variances, -2 * means / variances], 1)
+    biases = DEGREES_OF_FREEDOM + (means.square() / variances).sum(1)
+    before = linear(torch.cat([x.square(), x], 1), weights, biases)
+    slopes = -2 * offsets / variances
+    change = linear(x, slopes, -(slopes * (means + offsets / 2)).sum(1))
+    return (change / before).log1p() * (-(DEGREES_OF_FREEDOM + x.shape[1]) / 2)

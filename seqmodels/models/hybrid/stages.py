@@ -1,12 +1,10 @@
 """The training step that makes a hybrid model, by replacing an HMM's Gaussians with a network."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from seqmodels.base.constraints import (
-    Beam,
     Finite,
     NonNegative,
     NonNegativeInt,
@@ -29,7 +27,6 @@ def add_network(
     stride: PositiveInt = 1,
     prior_scale: Finite = 1.0,
     offset_scale: NonNegative = 0.0,
-    beam: Beam | None = None,
 ) -> None:
     """Replace an HMM's Gaussians by an untrained network, keeping its states and transitions.
 
@@ -50,7 +47,6 @@ def add_network(
             leaves the raw posteriors. Default 1.
         offset_scale: The factor on the log-likelihood ratio of a speaker's mean offsets, if the
             HMM's adaptation estimates those. The default, 0, leaves it out.
-        beam: The search's pruning beam. The default, None, keeps the HMM's.
     """
     model, topology = stage.model, stage.hmm_topology("a hybrid")
     replace_front_end(stage, front_end)
@@ -61,5 +57,3 @@ def add_network(
     )
     model.emission = emission.to(model.front_end.mean)
     stage.reset_decoding_weights(lm_weight)
-    if beam:
-        stage.recogniser.weights = replace(stage.recogniser.weights, beam=beam)
