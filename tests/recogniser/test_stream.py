@@ -20,6 +20,7 @@ from seqmodels import SeqmodelsError, speak
 from seqmodels.cli.main import main
 from seqmodels.cli.train import compose
 from seqmodels.core.score_stream import ScoreStream, causal_form, look_ahead, why_not_streamable
+from seqmodels.data.audio.reader import read_audio
 from seqmodels.data.audio.resampling import resample
 from seqmodels.decoding.search import endpointing
 from seqmodels.features.clip_set import ClipSet
@@ -331,3 +332,15 @@ def test_listen_prints_what_the_microphone_hears(checkpoint, capsys, monkeypatch
     monkeypatch.setitem(sys.modules, "sounddevice", None)
     with pytest.raises(SystemExit, match="pip"):
         main(["listen", checkpoint])
+
+
+@pytest.mark.parametrize("rate, size", [(16000, 1234), (8000, 40_000)])
+def test_english_streams_the_words_of_the_whole_file(rate, size):
+    english, samples = seqmodels.load("english"), read_audio(ROOT / "examples/raffle.opus", rate)[0]
+    samples = np.concatenate([samples, np.zeros(rate), samples[11 * rate :]])
+    stream, stereo = english.stream(rate), np.stack([samples, -samples], 1)
+    results = [r for n in range(0, len(stereo), size) for r in stream.feed(stereo[n : n + size])]
+    streamed = [word for result in results + stream.finish() for word in result.words]
+    whole = english.transcribe(samples, rate)
+    assert [(w.text, w.start) for w in streamed] == [(w.text, w.start) for w in whole.words]
+    assert results and whole.text.count("thirty dollars each") == 2
