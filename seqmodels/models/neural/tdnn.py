@@ -60,7 +60,7 @@ class TDNN(nn.Module, Serialisable):
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         x, lengths = self.subsampling(x, lengths)
-        x, mask = x.relu(), valid_frames(x, lengths)[..., None].to(x.dtype)
+        x, mask = _relu(x), valid_frames(x, lengths)[..., None].to(x.dtype)
         for block in self.blocks:
             x = block(x, mask)
         return _apply_per_frame(self.last, x), lengths
@@ -102,12 +102,20 @@ class FactoredLayer(nn.Module):
         narrow = narrow * mask
         shift = 1 if self.looks_ahead else -1
         pairs = torch.cat([narrow, pad(narrow, (0, 0, -shift, shift))], 2)
-        return x + self.up(pairs.flatten(0, 1)).relu_().view(x.shape)
+        return x + _relu(self.up(pairs.flatten(0, 1))).view(x.shape)
 
     def window(self) -> Window:
         """Return this layer with the context that it needs, for streaming."""
         future = int(self.looks_ahead)
         return Window(lambda x, _: self(x, x.new_ones(())), 2 - future, future)
+
+
+def _relu(x: Tensor) -> Tensor:
+    """Return max(x, 0), and overwrite `x` if that is faster.
+
+    For `relu`, the compiler stores a mask of booleans, which is many times slower on a CPU.
+    """
+    return (x + x.abs()) / 2 if torch.compiler.is_compiling() else x.relu_()
 
 
 def _apply_per_frame(layer: nn.Module, x: Tensor) -> Tensor:
