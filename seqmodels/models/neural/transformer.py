@@ -114,10 +114,13 @@ class Layer(nn.Module):
 
     def windows(self) -> list[Window]:
         """Return the layer in three stages, so that a stream projects each frame only once."""
-        width = self.output.in_features
+        width, n_done = self.output.in_features, 0  # inputs that are kept only as context
 
         def attend(both: Tensor, lengths: Tensor) -> Tensor:
-            return torch.cat([both[..., :width], self._attend(both[..., width:], lengths)], 2)
+            nonlocal n_done
+            first, n_done = n_done, min(self.past, both.shape[1] - self.future)
+            attended = self._attend(both[..., width:], lengths, first)
+            return torch.cat([both[..., :width], pad(attended, (0, 0, first, 0))], 2)
 
         return [
             Window(lambda x, _: torch.cat([x, self._project(x)], 2), 0, 0),
@@ -129,19 +132,20 @@ class Layer(nn.Module):
         """Return the queries, keys and values `[B, T, 3 * width]`."""
         return self.inputs(self.attention_norm(x))
 
-    def _attend(self, projected: Tensor, lengths: Tensor) -> Tensor:
-        """Return each frame's weighted sum of its neighbours' values, `[B, T, width]`.
+    def _attend(self, projected: Tensor, lengths: Tensor, first: int = 0) -> Tensor:
+        """Return each frame's weighted sum of its neighbours' values, from frame `first` on.
 
         Queries are taken in N blocks of Q, each with the K keys that they can reach, so that time
-        and memory grow linearly with T.
+        and memory grow linearly with T. The result is `[B, T - first, width]`.
         """
         n_frames, device = projected.shape[1], projected.device
+        n_queries = n_frames - first
         if is_tracing():  # `torch.export` would treat a single block as a special case
-            size, n_blocks = BLOCK, n_frames // BLOCK + 2
+            size, n_blocks = BLOCK, n_queries // BLOCK + 2
         else:
-            n_blocks = -(-n_frames // BLOCK)
-            size = -(-n_frames // n_blocks)
-        firsts = size * torch.arange(n_blocks, device=device)[:, None]
+            n_blocks = -(-n_queries // BLOCK)
+            size = -(-n_queries // n_blocks)
+        firsts = first + size * torch.arange(n_blocks, device=device)[:, None]
         rows = torch.arange(size, device=device)
         columns = torch.arange(-self.past, size + self.future, device=device)
 
@@ -155,7 +159,7 @@ class Layer(nn.Module):
         bias = table[:, 1 + distances.clamp(-1, self.past + self.future + 1)]  # [H, Q, K]
         is_absent = (times < 0) | (times >= lengths[:, None, None])  # [B, N, K]
         logits = q @ k.mT + bias[:, None] + MASKED * is_absent[:, None, :, None]
-        frames, summed = torch.arange(n_frames, device=device), logits.softmax(4) @ v
+        frames, summed = torch.arange(n_queries, device=device), logits.softmax(4) @ v
         return summed.permute(0, 2, 3, 1, 4)[:, frames // size, frames % size].flatten(2)
 
     def _combine(self, x: Tensor, attended: Tensor) -> Tensor:
