@@ -36,8 +36,10 @@ UNIT_WEIGHT = -3.0  # the log weight of each unit in the loop
 WINDOW = 0.3  # seconds: about one short word
 EDGE = 0.06  # seconds at each end of a clip that do not count, since a cut may split a word
 MAX_LOSS = 30.0  # how far a phrase that fits perfectly may score below the loop in its worst window
-MAX_LF_MMI_LOSS = 18.0  # the same for a network that was trained against such a loop
 OUTSIDE_WEIGHT = 0.85  # on the share of the sound's amplitude that is outside the words
+# A network that was trained against such a loop loses less to it. Its frames are also longer, so a
+# single word's fit is a mean of few. These reject under 0.5% of right validation words.
+MAX_LF_MMI_LOSS, LF_MMI_MISFIT_WEIGHT = 14.0, 0.5
 USUAL_MISFIT = 0.6  # the share of `min_fit` that is assumed if a model has none
 BACKGROUND, BACKGROUND_MARGIN = 0.1, 2.0  # a quantile of the power, and the multiple that is noise
 MAX_LOOP_UNITS = 100  # a loop with contexts grows as the cube of this; beyond it, only fit counts
@@ -58,7 +60,8 @@ def mismatches(
     may score below the unit loop, and the less sound they may leave to the silence model.
     """
     rejected, has_loop = set(), len(model.topology.units) <= MAX_LOOP_UNITS
-    max_loss = MAX_LF_MMI_LOSS if isinstance(model.topology, OneFrame) else MAX_LOSS
+    is_lf_mmi = isinstance(model.topology, OneFrame)
+    max_loss, weight = (MAX_LF_MMI_LOSS, LF_MMI_MISFIT_WEIGHT) if is_lf_mmi else (MAX_LOSS, 1.0)
     for adapted, items in speech.adapted_models(model, list(found)) if found else ():
         known = {item: found[item] for item in items}
         for item, path in transcript_paths(adapted, speech, known, variants, weights).items():
@@ -76,7 +79,7 @@ def mismatches(
                 _outside(model, speech, item, path),
             )
             misfit = gap / -min_fit if -math.inf < min_fit < 0 else USUAL_MISFIT
-            if misfit + max(loss / max_loss, OUTSIDE_WEIGHT * outside) > 1:
+            if weight * misfit + max(loss / max_loss, OUTSIDE_WEIGHT * outside) > 1:
                 rejected.add(item)
     return rejected
 
