@@ -100,6 +100,14 @@ def compressed(recogniser: Decoder) -> bytes:
     return data.getvalue()
 
 
+def publish(recogniser: Decoder, path: Path, max_bytes: int, contents: str) -> None:
+    """Write a compressed checkpoint, print its size and `contents`, and fail if it is too large."""
+    size = path.write_bytes(compressed(recogniser))
+    print(f"{path}: {size / 1e6:.1f} MB, with {contents}")
+    if size > max_bytes:
+        sys.exit(f"Check failed: the file is over {max_bytes / 1e6:.0f} MB")
+
+
 def tune(recogniser: Recogniser, speech: ClipSet) -> None:
     """Choose the decoding weights, and calibrate the confidences and the fit threshold."""
     recogniser.weights, results = evaluation.tune_weights(recogniser, speech)
@@ -132,11 +140,7 @@ def main() -> None:
     packed = seqmodels.load(options.out)  # tune the weights as they are stored
     valid = assign_splits(read_named(options.corpus)).spelled_as(packed.lexicon).split("valid")
     tune(packed, ClipSet(map(Clip, valid[:: options.every])))
-    options.out.write_bytes(compressed(packed))
-    size = options.out.stat().st_size
-    print(f"{options.out}: {size / 1e6:.1f} MB, with {ngram}")
-    if size > MAX_BYTES:
-        sys.exit(f"Check failed: the file is over {MAX_BYTES / 1e6:.0f} MB")
+    publish(packed, options.out, MAX_BYTES, str(ngram))
 
 
 if __name__ == "__main__":

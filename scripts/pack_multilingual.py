@@ -9,11 +9,10 @@ the file in the package. The script fails if it is over 12 MB.
 """
 
 import argparse
-import sys
 from pathlib import Path
 
 import yaml
-from pack_english import compressed
+from pack_english import publish
 
 import seqmodels
 from seqmodels.aligner.language import with_topology
@@ -52,11 +51,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=checkpoint.SHIPPED["multilingual"])
     options = parser.parse_args()
     recogniser = for_any_language(seqmodels.load(options.checkpoint))
-    options.out.write_bytes(compressed(recogniser))
-    size = options.out.stat().st_size
-    print(f"{options.out}: {size / 1e6:.1f} MB, with {len(recogniser.lexicon)} segments")
-    if size > MAX_BYTES:
-        sys.exit(f"Check failed: the file is over {MAX_BYTES / 1e6:.0f} MB")
+    publish(recogniser, options.out, MAX_BYTES, f"{len(recogniser.lexicon)} segments")
 
 
 if __name__ == "__main__":

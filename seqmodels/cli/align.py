@@ -1,7 +1,6 @@
 """`seqmodels align`: force-align a corpus or a recording, and write its tiers and tables."""
 
 import logging
-import os
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -18,11 +17,8 @@ from seqmodels.cli.machine_transcripts import with_machine_transcripts
 from seqmodels.cli.recognise import open_recogniser
 from seqmodels.data.corpora.aligner_files import FLAGS, GUESSED, REPORT, TABLE, TRANSCRIPTS
 from seqmodels.data.corpora.builder import Skipped
-from seqmodels.data.corpora.layouts import read_recording
-from seqmodels.data.corpora.named import read_named
-from seqmodels.data.corpora.paths import is_audio
+from seqmodels.data.corpora.named import read_named_or_recording
 from seqmodels.data.corpora.untranscribed import read_untranscribed
-from seqmodels.data.utterance import Corpus
 from seqmodels.decoding.pronunciation import Vocabulary
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.features.clips import Clip
@@ -49,7 +45,7 @@ def align(
     """Run `seqmodels align`. Return the exit status, which is 1 if any recording failed."""
     machine = None if transcriber is None else f"machine ({transcriber})"
     check_not_written(Path(out), style := Style(as_typed, flags, file_format, confidences, machine))
-    found = (read_untranscribed if machine else _read_transcribed)(corpus, allow_commands)
+    found = (read_untranscribed if machine else read_named_or_recording)(corpus, allow_commands)
     check_not_written(Path(out), style, found.utterances)
     aligner = _open_aligner(language, **model)
     if transcriber is not None:
@@ -82,11 +78,6 @@ def align(
     counts = ", ".join(f"{n} {status}" for status, n in statuses.most_common())
     print(f"{counts}; see {Path(out, TABLE)} and {Path(out, REPORT)}")
     return int(bool(skipped) or any(result.failed for result in results))
-
-
-def _read_transcribed(name: str, allow_commands: bool) -> Corpus:
-    is_recording = is_audio(Path(name)) and not os.path.isdir(name)
-    return read_recording(Path(name)) if is_recording else read_named(name, allow_commands)
 
 
 def _open_aligner(

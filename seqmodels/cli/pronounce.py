@@ -7,9 +7,7 @@ from pathlib import Path
 from seqmodels.aligner.language import Language, LanguageVocabulary
 from seqmodels.base.errors import FileError
 from seqmodels.base.files import write_atomically
-from seqmodels.data.corpora.layouts import read_recording
-from seqmodels.data.corpora.named import read_named
-from seqmodels.data.corpora.paths import is_audio
+from seqmodels.data.corpora.named import read_named_or_recording
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +28,7 @@ def pronounce(
     if os.path.lexists(out):
         raise FileError(out, "exists, and may have corrections in it; name a new file")
     vocabulary = LanguageVocabulary(Language(language, lexicon, letters, separators))
-    is_recording = is_audio(Path(corpus)) and not os.path.isdir(corpus)
-    found = read_recording(Path(corpus)) if is_recording else read_named(corpus, allow_commands)
+    found = read_named_or_recording(corpus, allow_commands)
     texts = vocabulary.normaliser().read(u.text or " ".join(u.words) for u in found.utterances)
     entries = dict(sorted(vocabulary.lexicon_of(texts).items()))
     missing = [f"# {word}\t\n" for word, entry in entries.items() if not entry]

@@ -66,6 +66,12 @@ def locate(source: Source) -> Path:
     return target
 
 
+def locate_on_github(repository: str, commit: str, files: str) -> Path:
+    """Return the folder of the `files` (a regular expression) of a repository at a commit."""
+    url = f"https://github.com/{repository}/archive/{commit}.tar.gz"
+    return locate(Source(repository.partition("/")[2], url, files))
+
+
 def locate_parts(name: str, needed: Sequence[Source], extras: Sequence[Source]) -> Path:
     """Return the folder of a corpus that consists of several downloads, fetching missing ones.
 

@@ -13,8 +13,9 @@ from pathlib import Path
 
 from seqmodels.base.constraints import NonNegativeInt, PositiveInt
 from seqmodels.data.corpora.download import Source, checksum, locate
-from seqmodels.data.corpora.layouts import read_corpus
+from seqmodels.data.corpora.layouts import read_corpus, read_recording
 from seqmodels.data.corpora.openslr import read_parts
+from seqmodels.data.corpora.paths import is_audio
 from seqmodels.data.corpora.splits import Speakers, assign_splits
 from seqmodels.data.synthetic.corpus import synthetic_corpus
 from seqmodels.data.utterance import Corpus
@@ -224,3 +225,9 @@ def read_named(name: str | Path, allow_commands: bool = False) -> Corpus:
         if name == corpus.__name__ and not os.path.exists(name):
             return corpus()
     return read_corpus(corpus_path(name), allow_commands)
+
+
+def read_named_or_recording(name: str, allow_commands: bool = False) -> Corpus:
+    """Read a corpus as `read_named` does, or one recording with the transcript beside it."""
+    is_recording = is_audio(Path(name)) and not os.path.isdir(name)
+    return read_recording(Path(name)) if is_recording else read_named(name, allow_commands)

@@ -13,7 +13,7 @@ from seqmodels.aligner.language import Language
 from seqmodels.base.constraints import PositiveInt, Proportion
 from seqmodels.base.files import cache_folder, write_atomically
 from seqmodels.base.progress import tracked
-from seqmodels.data.corpora.download import Source, locate
+from seqmodels.data.corpora.download import locate_on_github
 from seqmodels.data.corpora.layouts import read_corpus
 from seqmodels.data.corpora.openslr import read_parts
 from seqmodels.data.text.lines import read_lines
@@ -34,15 +34,12 @@ POOLED_SHARE = 0.25  # of Common Voice's speakers are normalised together, as if
 FREQUENT, MIN_LANGUAGES = 1000, 3
 
 
-def _from_github(repository: str, commit: str, files: str) -> Path:
-    url = f"https://github.com/{repository}/archive/{commit}.tar.gz"
-    return locate(Source(repository.partition("/")[2], url, files))
-
-
 def common_voice_folder() -> Path:
     """Locate or download the sample of Common Voice 6.1 (CC0), a folder for each language."""
     repository = "omnilingo/rsample-100-cv-corpus-6.1-2020-12-11"
-    return _from_github(repository, "6785f863fec9770151abfe50a5e3e3787fd20ba2", r".*\.(tsv|mp3)")
+    return locate_on_github(
+        repository, "6785f863fec9770151abfe50a5e3e3787fd20ba2", r".*\.(tsv|mp3)"
+    )
 
 
 def common_voice(language: str) -> list[Utterance]:
@@ -59,7 +56,7 @@ def _utterance(audio: Path, text: str, speaker: str) -> Utterance:
 def _english() -> list[Utterance]:
     """Return a part of each English corpus, so that English does not outweigh the rest."""
     commit, files = "613968e3b0b789fc33936fb5eba1973176ba7d11", r"(WAVE|train|test)/.*"
-    learners = _from_github("jimbozhang/speechocean762", commit, files)
+    learners = locate_on_github("jimbozhang/speechocean762", commit, files)
     return [
         *read_parts("mini_librispeech", None, {"train": ["train-clean-5"]}).utterances[::4],
         *read_parts("librispeech", None, {"train": ["dev-other"]}).utterances[::6],
@@ -69,7 +66,7 @@ def _english() -> list[Utterance]:
 
 def _dutch() -> list[Utterance]:
     commit = "3b3e91f39d13e2e681d8937575efb9bd3b3d8f5c"
-    folder = _from_github("rhasspy/dataset-voice-nathalie", commit, r"verified/.*") / "verified"
+    folder = locate_on_github("rhasspy/dataset-voice-nathalie", commit, r"verified/.*") / "verified"
     rows = (line.split("|", 1) for line in read_lines(folder / "metadata.csv") if line.strip())
     return [_utterance(folder / f"{name}.flac", text, "nathalie") for name, text in rows][::4]
 
