@@ -5,7 +5,7 @@ audio -> front end -> features -> model -> Scores --+
 words -> units -> topology -> graph ----------------+
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -86,11 +86,11 @@ class AcousticModel(SequenceModel, Serialisable):
         store = _graph_store(self.topology)
         return store.graph(spellings, scale if GARBAGE_WORD in spellings else 1.0)
 
-    def windows(self) -> list[Window]:
-        """Return the encoder's stages and the emission, with their contexts, for one stream."""
+    def windows(self, scorer: Callable[[Tensor, Tensor], Tensor]) -> list[Window]:
+        """Return one stream's stages: the encoder's, and the emission as computed by `scorer`."""
         module: Any = None if self.encoder is None else self.encoder.module
         encoder = [] if module is None else module.windows()
-        return [*encoder, Window(self.emission.scorer(), *self.emission.frame_context())]
+        return [*encoder, Window(scorer, *self.emission.frame_context())]
 
     def chunked_scores(self, features: Tensor) -> Iterator[Tensor]:
         """Yield emission log scores `[t, U]` for successive chunks of a clip's features `[T, D]`.
@@ -100,7 +100,7 @@ class AcousticModel(SequenceModel, Serialisable):
         """
         streams = self.encoder is not None and hasattr(self.encoder.module, "windows")
         if streams and self.emission.frame_context() is not None:
-            stages = list(map(WindowStream, self.windows()))
+            stages = list(map(WindowStream, self.windows(self.emission.scorer())))
             for first in range(0, len(features), STREAM_CHUNK):
                 x: Tensor | None = features[None, first : first + STREAM_CHUNK]
                 for stage in stages:

@@ -71,7 +71,8 @@ def look_ahead(model: AcousticModel) -> float:
     """Return how many seconds of audio beyond the end of a frame its scores depend on."""
     analysis = model.front_end.analysis
     overhang = max(0.0, analysis.window_length / analysis.sample_rate - analysis.hop) / 2
-    return overhang + analysis.hop * frames_ahead([model.front_end.window(), *model.windows()])
+    windows = [model.front_end.window(), *model.windows(model.emission)]
+    return overhang + analysis.hop * frames_ahead(windows)
 
 
 class ScoreStream:
@@ -87,7 +88,7 @@ class ScoreStream:
         self._resampler = Resampler(sample_rate, analysis.sample_rate)
         self._analysis, self._normalise = AnalysisStream(analysis), model.front_end.normaliser()
         self._deltas = WindowStream(model.front_end.window())
-        self._layers = list(map(WindowStream, model.windows()))
+        self._layers = list(map(WindowStream, model.windows(model.emission.scorer())))
         self.look_ahead = self._resampler.look_ahead + look_ahead(model)
 
     @torch.no_grad()
