@@ -53,9 +53,8 @@ def describe(value: Any) -> Any:
     if type(value) in (dict, tuple) and len(value) >= MANY_ITEMS:
         items = tuple(value.items()) if isinstance(value, dict) else value
         if _are_plain(items):
-            starts = range(
-                0, len(items), MANY_ITEMS
-            )  # in lines, so that parsing needs little memory
+            # In lines, so that parsing needs little memory.
+            starts = range(0, len(items), MANY_ITEMS)
             lines = "\n".join(json.dumps(items[n : n + MANY_ITEMS]) for n in starts)
             return {"_json_": lines, "is_dict": isinstance(value, dict)}
     if isinstance(value, dict | torch.nn.ModuleDict):
