@@ -12,9 +12,10 @@ import threading
 import weakref
 import zlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator
+from contextlib import ContextDecorator, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -37,6 +38,7 @@ MAX_SCRATCH_BYTES = 1 << 26  # a larger scratch array is not kept for reuse
 POOLED_BYTES = range(1 << 17, (1 << 25) + 1)  # the sizes of array that `pooled_empty` pools
 
 _thread_buffers = threading.local()
+_kernel_threads = ContextVar("kernel_threads", default=0)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -105,16 +107,44 @@ def limit_threads_after_fork() -> None:
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
+def thread_count() -> int:
+    """Return the number of threads for kernels: PyTorch's, except inside `kernel_threads`."""
+    return _kernel_threads.get() or torch.get_num_threads()
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
+    """Run kernels on `count` threads, and PyTorch on one, inside a `with` block.
+
+    PyTorch wakes its threads even for a softmax of nine numbers. They then spin for milliseconds,
+    on the cores that the next kernel needs.
+    """
+    token = _kernel_threads.set(count)
+    if (before := torch.get_num_threads()) > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        _kernel_threads.reset(token)
+        if before > 1:
+            torch.set_num_threads(before)
+
+
 def run_in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:
     """Call `work(thread, n_threads)` on several threads, and return the results in thread order.
 
-    The number of threads is `most`, by default `torch.get_num_threads()`, but at most `n_items`.
+    The number of threads is `most`, by default `thread_count()`, but at most `n_items`.
     """
     limit_threads_after_fork()
-    if n_items < 2 or (n_threads := min(most or torch.get_num_threads(), n_items)) < 2:
+    if n_items < 2 or (n_threads := min(most or thread_count(), n_items)) < 2:
         return [work(0, 1)]
     others = [_pool(os.getpid()).submit(work, thread, n_threads) for thread in range(1, n_threads)]
     return [work(0, n_threads), *(other.result() for other in others)]
+
+
+def run_on_ranges(work: Callable[[int, int], Result], size: int, n_items: int) -> list[Result]:
+    """Call `work(begin, end)` on equal parts of `range(size)`, as `run_in_threads` would."""
+    return run_in_threads(lambda i, n: work(size * i // n, size * (i + 1) // n), n_items)
 
 
 class denormals_flushed(ContextDecorator):
