@@ -399,6 +399,12 @@ def test_each_section_of_the_benchmark_can_be_imported():
         assert callable(getattr(importlib.import_module(f"benchmarks.{module}"), name))
 
 
+def test_the_time_to_reach_a_likelihood_counts_the_restarts_that_fail():
+    time_to_reach = importlib.import_module("benchmarks.starts").time_to_reach
+    levels = np.array([-5.0, -1.0, -7.0, -2.0])
+    assert [time_to_reach(8.0, levels, goal) for goal in (-9, -2, 0)] == [2, 4, np.inf]
+
+
 @pytest.mark.usefixtures("steady_clock")
 def test_benchmark_features_does_not_analyse_cached_clips(script, monkeypatch):
     analyse, calls = MFCC.__call__, []

@@ -1,7 +1,9 @@
 """Benchmarks of `fit` including its initialisation and restarts, on small and large problems."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,38 +12,64 @@ from benchmarks.report import agreement, milliseconds
 from benchmarks.timing import best_time, timed
 from seqmodels import ARHMM, HMM
 
+N_SEEDS = 30
+MARGINS = 0.1, 1.0  # nats below the best log-likelihood, within which a fit has reached it
+# hmmlearn's default of 10 iterations is seldom enough, so it also runs until it gains little.
+STOPPING_RULES = {
+    "its defaults": {},
+    "tol=0.01": {"n_iter": 1000},
+    "tol=0.001": {"n_iter": 1000, "tol": 1e-3},
+}
+
 
 def small(_: Namespace) -> None:
-    """Time fits of 1,000 frames against hmmlearn, varying the initialisation and stopping rule."""
-    peer = partial(report.peer("hmmlearn.hmm").GaussianHMM, 3, random_state=0)
+    """Time fits of 1,000 frames against hmmlearn, from given tables and then from scratch."""
+    peer = partial(report.peer("hmmlearn.hmm").GaussianHMM, 3, implementation="scaling")
     x, tables = arrays.problem(1, 1000, 3, 2)
     given = libraries.Seqmodels(x, tables, "float64"), libraries.Hmmlearn(x, tables)
     means = [library.reset() or library.fit(10) for library in given]
     times = [best_time(partial(library.fit, 10), library.reset, 0.5) for library in given]
-    differ = agreement("small", np.ptp(means, 0).max(), 1e-3)
-    rows = [["Overlapping", "Given tables, 10 iterations", *_times(*times), f"means by {differ}"]]
+    row = [*_times(*times), agreement("small", np.ptp(means, 0).max(), 1e-3)]
+    title = "Ten EM iterations from given tables: 1,000 frames, 3 states, 2 features, float64"
+    report.table(title, ["seqmodels, ms", "hmmlearn, ms", "Ratio", "Means differ by"], [row])
 
-    overlapping = x[0].astype(float)
     truth = HMM(3).set(transition_matrix=0.85 * np.eye(3) + 0.05, means=[[0, 0], [4, 1], [1, 5]])
-    distinct = truth.sample(1000).frames.numpy()
-    ten = {"max_iter": 10, "tol": 0}, {"n_iter": 10, "tol": -np.inf}
-    for frames, what, ours, theirs in (
-        (overlapping, "One clustering each, 10 iterations", ten[0] | {"n_starts": 1}, ten[1]),
-        (overlapping, "Our 10 starts and its one, 10 iterations", *ten),
-        (overlapping, "Our defaults; it stops by our rule", {}, {"n_iter": 300, "tol": 1e-3}),
-        (overlapping, "The defaults of each", {}, {}),
-        (distinct, "The defaults of each", {}, {}),
-    ):
-        jobs = (
-            lambda x=frames, settings=ours: HMM(3).fit(x, **settings),
-            lambda x=frames, settings=theirs: peer(implementation="scaling", **settings).fit(x),
-        )
-        lead = float(jobs[0]().log_prob(frames)) - jobs[1]().score(frames)
-        times = [best_time(job, seconds=0.5) for job in jobs]
-        states = "Distinct" if frames is distinct else "Overlapping"
-        rows.append([states, what, *_times(*times), f"our log-likelihood by {lead:+.1f}"])
-    header = ["States", "Fit", "seqmodels, ms", "hmmlearn, ms", "Ratio", "The answers differ"]
-    report.table("A small fit: 1,000 frames, 3 states, 2 features, float64", header, rows)
+    series = {"Overlapping": x[0].astype(float), "Distinct": truth.sample(1000).frames.numpy()}
+    rows = []
+    for states, frames in series.items():
+        ours = _restarts(lambda seed: HMM(3, seed=seed), HMM.log_prob, frames)
+        theirs = {
+            rule: _restarts(
+                lambda seed, v=options: peer(random_state=seed, **v), peer.func.score, frames
+            )
+            for rule, options in STOPPING_RULES.items()
+        }
+        best = max(levels.max() for _, levels in (ours, *theirs.values()))
+        for margin in MARGINS:
+            rule = min(theirs, key=lambda rule: time_to_reach(*theirs[rule], best - margin))
+            times = [time_to_reach(*fits, best - margin) for fits in (ours, theirs[rule])]
+            counts = [(levels >= best - margin).sum() for _, levels in (ours, theirs[rule])]
+            rows.append([states, margin, *_times(*times), rule, "{} and {}".format(*counts)])
+    header = ["States", "Within, nats", "seqmodels, ms", "hmmlearn, ms", "Ratio"]
+    header += ["hmmlearn's quickest rule", f"Of {N_SEEDS} seeds, those that reach it"]
+    report.table("The expected time to reach the best likelihood by restarts", header, rows)
+
+
+def time_to_reach(seconds: float, levels: np.ndarray, goal: float) -> float:
+    """Return the expected time of restarting until a fit's log-likelihood reaches `goal`.
+
+    It is estimated from fits that took `seconds` in all, and that ended at `levels`.
+    """
+    return seconds / count if (count := (levels >= goal).sum()) else np.inf
+
+
+def _restarts(
+    new_model: Callable[[int], Any], score: Callable[[Any, np.ndarray], Any], frames: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Fit a model with each seed; return the total time and the log-likelihoods."""
+    new_model(N_SEEDS).fit(frames)  # the first call may compile or import
+    seconds, models = timed(lambda: [new_model(seed).fit(frames) for seed in range(N_SEEDS)])
+    return seconds, np.array([float(score(model, frames)) for model in models])
 
 
 def _times(ours: float, theirs: float) -> list[str]:
