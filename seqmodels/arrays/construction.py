@@ -21,6 +21,7 @@ from seqmodels.base.errors import SeqmodelsError, check_choice
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.families.registry import FAMILIES, build_family, with_regressors
 from seqmodels.emissions.per_feature import PerFeature
+from seqmodels.ops.rows import are_counts
 
 MAX_WIDTH = 10**7  # features or symbols
 
@@ -196,6 +197,8 @@ class LazyConstruction(NamedParameters):
             if d in alphabets or not family.takes_labels:
                 continue
             if family.takes_symbols and not labels:
+                if size and are_counts(data.frames[:, d], size - 1):
+                    continue
                 values = np.unique(data.frames[:, d].numpy(force=True))
                 values = values[~np.isnan(values)]
                 if (values == values.round()).all() and (values != np.arange(len(values))).any():

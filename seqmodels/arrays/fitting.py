@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.input.observations import Observations
-from seqmodels.base.distributed import accumulate
+from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import fixed_batches
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
-from seqmodels.ops.cpu.compiled import run_in_threads
+from seqmodels.ops.cpu.compiled import kernel_threads, run_in_threads, thread_count
 
 log = logging.getLogger(__name__)
 
@@ -153,16 +153,28 @@ def progress_bar(what: str, total: int | None, shown: bool) -> Any:
     return tqdm(desc=what, total=total, unit=" iterations")
 
 
-class EMWithPrior(EM):
-    """Maximum a posteriori EM, which adds the pseudo-counts `prior()` before each M-step."""
+class ChainEM(EM):
+    """EM for a `ChainModel`. It adds the pseudo-counts `prior()` before each M-step."""
 
-    def __init__(self, prior: Callable[[], Statistics], viterbi: bool) -> None:
+    def __init__(self, prior: Callable[[], Statistics] = dict, viterbi: bool = False) -> None:
         super().__init__(viterbi)
         self.prior = prior
 
+    def step(self, model: Any, batch: Batch) -> Loss:
+        if self.viterbi or (found := model.compiled_e_step(batch)) is None:
+            return super().step(model, batch)
+        (total, statistics), lengths = found, batch.lengths.numpy()
+        accumulate(self.statistics, statistics)
+        parts = -total, np.add.reduce(lengths), np.zeros(len(lengths), bool)
+        return Loss(*map(torch.from_numpy, map(np.asarray, parts)))
+
     def close_epoch(self, model: SequenceModel) -> None:
         accumulate(self.statistics, self.prior())
-        super().close_epoch(model)
+        if not model.transitions.logits.is_cpu:
+            return super().close_epoch(model)  # which moves the model to the CPU and back
+        statistics, self.statistics = sum_over_ranks(self.statistics), {}
+        model.transitions.update(statistics.pop("transitions"))
+        model.emission.update(statistics)
 
 
 @torch.inference_mode()
@@ -189,9 +201,9 @@ def run_em(
             log.warning("left out %d sequences, such as number %d: %s", count, failed[0], cause)
 
     batches, min_change = [group.batch for group in obs.groups], tol * len(obs.data.frames)
-    with _torch_threads(1) if obs.n_threads > 1 else nullcontext():
+    with kernel_threads(1) if obs.n_threads > 1 else nullcontext():
         return train(
-            obs.model, em or EM(), batches, max_iter, min_change,
+            obs.model, em or ChainEM(), batches, max_iter, min_change,
             progress=progress, n_threads=obs.n_threads, check=check_possible if check else None,
             constrain=obs.frozen.restore,
         )  # fmt: skip
@@ -201,25 +213,17 @@ def run_em(
 def fitting_context(obs: Observations, is_thread_safe: bool) -> Iterator[None]:
     """Choose the number of threads for fitting to `obs`, and let emissions cache per-batch work.
 
-    A small problem gets one thread, since torch would wake its pool even for a softmax of nine
-    numbers. If the emission `is_thread_safe` and there are enough sequences, `obs.n_threads` is set
-    so that batches are processed in parallel.
+    A small problem gets one thread, and compiled kernels divide each batch among the threads.
+    Otherwise, if the emission `is_thread_safe` and there are enough sequences, `obs.n_threads` is
+    set so that batches are processed in parallel.
     """
-    frames, n_threads = obs.data.frames, torch.get_num_threads()
+    frames, n_threads = obs.data.frames, thread_count()
+    threads: Any = nullcontext()
     if frames.numel() * obs.transitions.n_states < MIN_THREADED_SIZE:
-        n_threads = 1
+        threads = kernel_threads(1)
+    elif obs.is_compiled:
+        threads = kernel_threads(n_threads)
     elif is_thread_safe and frames.is_cpu and len(frames) >= 2 * n_threads * obs.data.lengths.max():
         obs.n_threads = n_threads
-    with _torch_threads(n_threads), fixed_batches():
+    with threads, fixed_batches():
         yield
-
-
-@contextmanager
-def _torch_threads(count: int) -> Iterator[None]:
-    if (before := torch.get_num_threads()) != count:
-        torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        if before != count:
-            torch.set_num_threads(before)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import nullcontext
 from copy import deepcopy
 from typing import Any, Self
 
@@ -14,8 +15,10 @@ from seqmodels.arrays.frozen import FrozenEntries, Held, checked_mask
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.base.tracing import is_tracing
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.tables import Table, as_table, reorder_states
+from seqmodels.ops.cpu.compiled import kernel_threads
 
 # Assigning to one of hmmlearn's attribute names would silently do nothing, so it is refused.
 HMMLEARN_NAMES = {
@@ -65,6 +68,7 @@ class NamedParameters(Saved):
         """
         return {name: table.read().detach().clone() for name, table in self._table_specs().items()}
 
+    @kernel_threads(1)
     def set(self, **values: Any) -> Self:
         """Set parameters by name. `fit` then starts from these values.
 
@@ -267,7 +271,8 @@ class NamedParameters(Saved):
             return modules[name]
         if "transitions" in modules and not name.startswith("_"):
             if name in (tables := self._table_specs()):
-                return tables[name].read().detach().clone()
+                with nullcontext() if is_tracing() else kernel_threads(1):
+                    return tables[name].read().detach().clone()
             if name.endswith("intercepts") and name in (tables := self._derived_tables()):
                 return tables[name].read().detach().clone()
             if name == "start" and not self.transitions.n_covariates:  # a stationary start

@@ -6,7 +6,7 @@ therefore one class, and no other code needs to know its type.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from torch import Tensor
 
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.tables import Table, reorder_states
+
+if TYPE_CHECKING:
+    from seqmodels.ops.cpu.frame_kernel import FrameKernel
 
 
 class ForecastInputs(NamedTuple):
@@ -48,6 +51,7 @@ class ArrayInterface:
         is_discrete: Whether the values are whole numbers, with a mass function for a density.
         has_totals: Whether the density is conditional on the sum of a frame's features.
         n_required_features: The number of features, if only one number is possible; otherwise 0.
+        is_compiled: Whether, on a CPU, the work on each frame is done by Numba kernels.
     """
 
     n_columns: int
@@ -58,6 +62,7 @@ class ArrayInterface:
     is_discrete = False
     has_totals = False
     n_required_features = 0
+    is_compiled = False
 
     def tables(self) -> dict[str, Table]:
         """Describe the parameters in their natural form, such as variances instead of their logs.
@@ -72,6 +77,13 @@ class ArrayInterface:
     def derived_tables(self) -> dict[str, Table]:
         """Return further named functions of the parameters for which to report standard errors."""
         return {}
+
+    def frame_kernel(self, x: Tensor, lengths: Tensor) -> "FrameKernel | None":
+        """Return compiled code for a batch's `forward` and `statistics`, or by default None.
+
+        Inference does not use it for a subclass that overrides one of those two but not this.
+        """
+        return None
 
     def n_past_frames(self) -> int:
         """Return the longest lag: how many frames back a frame's score can depend."""

@@ -23,11 +23,13 @@ def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) ->
     residuals of a regression on the `lags` and regressors if that is less. It is well above the
     rounding error of the frames, and infinite for a feature that never changes.
     """
-    rows = np.arange(longest := max(lags, default=0), max(longest, len(frames)))
-    if len(rows) > N_BLOCKS * BLOCK:
-        firsts = np.linspace(0, len(rows) - BLOCK, N_BLOCKS).astype(int)
-        rows = rows[(firsts[:, None] + np.arange(BLOCK)).ravel()]
-    now, *pasts = (frames[rows - lag].double().numpy(force=True) for lag in (0, *lags))
+    longest = max(lags, default=0)
+    if (n_rows := len(frames) - longest) > N_BLOCKS * BLOCK:
+        firsts = np.linspace(0, n_rows - BLOCK, N_BLOCKS).astype(int)
+        rows = longest + (firsts[:, None] + np.arange(BLOCK)).ravel()
+    else:
+        rows = longest + np.arange(n_rows)
+    now, *pasts = (_rows_of(frames, rows - lag) for lag in (0, *lags))
     values = now[:, :n_features]
     inputs = np.hstack([now[:, n_features:], *(past[:, :n_features] for past in pasts)])
     variances = _variance_of_changes(values)
@@ -40,6 +42,11 @@ def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) ->
     if (variances < (precision * sizes.max(initial=0)) ** 2).any():
         variances = variances.clip((precision * np.median(sizes, 0)) ** 2)
     return torch.from_numpy(variances)
+
+
+def _rows_of(frames: Tensor, rows: Array) -> Array:
+    indices = torch.from_numpy(rows).to(frames.device)
+    return frames.index_select(0, indices).numpy(force=True).astype(float, copy=False)
 
 
 def _variance_of_changes(values: Array) -> Array:
@@ -66,8 +73,10 @@ def _residuals(values: Array, inputs: Array) -> Array:
     centred = inputs - np.median(inputs, 0)
     scaled = centred / np.abs(centred).mean(0).clip(1e-300)
     design, errors = np.column_stack([np.ones(len(values)), scaled]), np.abs(scaled).max(1)
+    # NumPy's BLAS would leave its threads spinning through the first iterations of EM.
+    a, b = torch.from_numpy(design), torch.from_numpy(values)
     for _ in range(3):
         kept = errors <= np.quantile(errors, 0.9)
-        residuals = values - design @ np.linalg.lstsq(design[kept], values[kept])[0]
+        residuals = (b - a @ torch.linalg.lstsq(a[kept], b[kept], driver="gelsd").solution).numpy()
         errors = (np.abs(residuals) / np.abs(residuals).mean(0).clip(1e-300)).sum(1)
     return residuals

@@ -71,7 +71,7 @@ def uses_cpu_kernels(values: Tensor) -> bool:
     `torch.func` cannot follow such kernels, unless they are inside a custom operator.
     """
     is_supported = values.is_cpu and values.dtype in (torch.float32, torch.float64)
-    return is_supported and not is_tracing() and backend_for(values.device) == "cpu"
+    return is_supported and not is_tracing() and _default.get() in (None, "cpu")
 
 
 def backend_module(backend: str, name: str) -> ModuleType:

@@ -1,14 +1,18 @@
-"""Gathering and summing the rows of a matrix, with Numba kernels that beat PyTorch on a CPU."""
+"""Gathering, summing and checking a matrix's rows, with kernels that beat PyTorch on a CPU."""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from seqmodels.ops.backends import uses_cpu_kernels
-from seqmodels.ops.cpu.compiled import noalloc_kernel, pooled_empty, run_in_threads
-from seqmodels.ops.cpu.simd import LANES, NARROW, as_double, vectors
+from seqmodels.ops.cpu.compiled import Result, noalloc_kernel, pooled_empty, run_on_ranges
+from seqmodels.ops.cpu.simd import LANES, NARROW, WIDE, as_double, vectors
 
 VALUES_PER_THREAD = 2**17  # the least work that justifies another thread
+LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(4096)])
 
 
 def gather_rows(table: Tensor, rows: Tensor) -> Tensor:
@@ -17,7 +21,7 @@ def gather_rows(table: Tensor, rows: Tensor) -> Tensor:
         return torch.nn.functional.embedding(rows, table)
     values = table.contiguous().numpy(force=True)
     result = pooled_empty((rows.numel(), table.shape[1]), values.dtype)
-    _copy_rows(values, rows.numpy().ravel(), result)
+    copy_rows(values, rows.numpy().ravel(), result)
     return torch.from_numpy(result).view(*rows.shape, table.shape[1])
 
 
@@ -26,8 +30,42 @@ def scatter_add_rows(values: Tensor, rows: Tensor, n_rows: int) -> Tensor:
     sums = values.new_zeros((n_rows, values.shape[1]), dtype=torch.float64)
     if not uses_cpu_kernels(values):
         return sums.index_add_(0, rows, values.double())
-    _add_rows(values.contiguous().numpy(force=True), rows.contiguous().numpy(), sums.numpy())
+    add_rows(values.contiguous().numpy(force=True), rows.contiguous().numpy(), sums.numpy())
     return sums
+
+
+def has_finite_sum(values: Tensor) -> bool:
+    """Return whether `values` sum to a finite number, which rules out NaN and infinity."""
+    if not uses_cpu_kernels(values):
+        return math.isfinite(values.detach().sum())
+    x = values.numpy(force=True).ravel("K")
+    return math.isfinite(sum(_in_threads(lambda part: _sum(x[part]), x)))
+
+
+def are_counts(values: Tensor, largest: float = math.inf) -> bool:
+    """Return whether each of the `values` is NaN or a whole number from 0 to `largest`."""
+    if not uses_cpu_kernels(values):
+        return bool(((values == values.round().clamp(0, largest)) | values.isnan()).all())
+    x = values.numpy(force=True).ravel()
+    return not any(_in_threads(lambda part: _count_others(x[part], float(largest)), x))
+
+
+def as_indices(counts: Tensor, missing: int) -> Tensor:
+    """Convert whole numbers from 0 to `missing` to int64, with `missing` for NaN."""
+    if not uses_cpu_kernels(counts):
+        return counts.nan_to_num(missing).long()
+    indices = np.empty(counts.numel(), np.int64)
+    _to_indices(counts.numpy(force=True).ravel(), missing, indices)
+    return torch.from_numpy(indices.reshape(counts.shape))
+
+
+def log_factorial_sums(counts: Tensor) -> Tensor:
+    """Return the sum `[N, 1]` of the log factorials in each row of float64 `counts` `[N, D]`."""
+    if not uses_cpu_kernels(counts):
+        return (counts.detach() + 1).lgamma().sum(1, keepdim=True)
+    x, sums = counts.contiguous().numpy(force=True), np.empty(len(counts))
+    _in_threads(lambda part: _sum_log_factorials(x[part], LOG_FACTORIALS, sums[part]), x)
+    return torch.from_numpy(sums[:, None])
 
 
 def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,30 +76,70 @@ def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
     if uses_cpu_kernels(values):
         x = values.contiguous().numpy(force=True)
 
-        def work(thread: int, n_threads: int) -> np.ndarray:
-            begin, end = (len(x) * part // n_threads for part in (thread, thread + 1))
-            _add_moments(x[begin:end], x[0], *(sums := np.zeros((2, x.shape[1]))))
-            return sums
+        def work(part: slice) -> np.ndarray:
+            _add_moments(x[part].ravel(), origins, *(sums := np.zeros((2, len(origins)))))
+            return sums.reshape(2, -1, x.shape[1]).sum(1)
 
-        shift, square = np.sum(run_in_threads(work, x.size // VALUES_PER_THREAD), 0) / len(x)
+        origins = np.tile(x[0], WIDE)  # a long row, so that the kernel's inner loop is vectorised
+        shift, square = np.sum(_in_threads(work, x), 0) / len(x)
         if np.isfinite(square).all():
             return torch.from_numpy(x[0] + shift), torch.from_numpy((square - shift**2).clip(0))
     mean = values.double().nanmean(0).nan_to_num()
     return mean, (values - mean).square_().nanmean(0).nan_to_num()
 
 
+def _in_threads(work: Callable[[slice], Result], rows: np.ndarray) -> list[Result]:
+    """Call `work` on a slice of the `rows` on each thread that they justify; list the results."""
+    most_threads = rows.size // VALUES_PER_THREAD
+    return run_on_ranges(lambda *ends: work(slice(*ends)), len(rows), most_threads)
+
+
+@noalloc_kernel
+def _sum(x: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+
+
+@noalloc_kernel
+def _count_others(x: np.ndarray, largest: float) -> int:
+    n = 0
+    for i in range(len(x)):
+        n += (x[i] > np.floor(x[i])) | (x[i] < 0) | (x[i] > largest)
+    return n
+
+
+@noalloc_kernel
+def _to_indices(x: np.ndarray, missing: int, indices: np.ndarray) -> None:
+    for i in range(len(x)):
+        indices[i] = np.int32(x[i] if x[i] < missing else missing)
+
+
+@noalloc_kernel
+def _sum_log_factorials(x: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
+    for t in range(len(x)):
+        total = 0.0
+        for i in range(x.shape[1]):
+            count = x[t, i]
+            total += table[np.uint32(count)] if 0 <= count < len(table) else math.lgamma(count + 1)
+        sums[t] = total
+
+
 @noalloc_kernel
 def _add_moments(x: np.ndarray, origin: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> None:
-    """Add the column sums of `x - origin` to `sums`, and those of its square to `squares`."""
-    for t in range(len(x)):
-        for i in range(x.shape[1]):
-            distance = np.float64(x[t, i]) - origin[i]
+    """Cut `x` into rows like `origin`, and add up their distances from it, and their squares."""
+    for first in range(0, len(x), len(origin)):
+        row = x[first : first + len(origin)]
+        for i in range(len(row)):
+            distance = np.float64(row[i]) - origin[i]
             sums[i] += distance
             squares[i] += distance * distance
 
 
 @noalloc_kernel
-def _copy_rows(table: np.ndarray, rows: np.ndarray, result: np.ndarray) -> None:
+def copy_rows(table: np.ndarray, rows: np.ndarray, result: np.ndarray) -> None:
+    """Write `table[rows]` into `result`."""
     if table.shape[1] % NARROW == 0:
         source, target = vectors(table, LANES), vectors(result, LANES)
         step = table.shape[1] // NARROW
@@ -75,7 +153,8 @@ def _copy_rows(table: np.ndarray, rows: np.ndarray, result: np.ndarray) -> None:
 
 
 @noalloc_kernel
-def _add_rows(values: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+def add_rows(values: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    """Add each row of `values` to the row of `sums` that `rows` gives."""
     if sums.shape[1] % NARROW == 0:
         source, target, step = vectors(values, LANES), vectors(sums, LANES), sums.shape[1] // NARROW
         for v in range(step):

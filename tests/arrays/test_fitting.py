@@ -7,10 +7,12 @@ import pytest
 import torch
 from hmmlearn import hmm as peer
 
+from seqmodels.arrays import fitting
+from seqmodels.emissions.families.poisson import Poisson
 from seqmodels.models.ar_hmm.arrays import ARHMM
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.ops.backends import use_backend
-from seqmodels.ops.cpu.compiled import pooled_empty
+from seqmodels.ops.cpu.compiled import kernel_threads, pooled_empty
 
 NO_PRIORS = {"covars_prior": 0, "covars_weight": 0, "min_covar": 0}
 PEERS = {
@@ -186,6 +188,28 @@ def test_multithreaded_em_matches_single_threaded_em(kind, request):
         assert torch.get_num_threads() == n_threads
     torch.testing.assert_close(fits[0].tables(), fits[1].tables())
     np.testing.assert_allclose(fits[0].report.history, fits[1].report.history)
+
+
+@pytest.mark.parametrize("stay", [0.8, 1.0], ids=["mixing", "never mixing"])
+@pytest.mark.parametrize("kind", ["mixture", "full", "categorical", "poisson"])
+def test_one_long_sequence_on_threads_matches_the_tensor_path(kind, stay, monkeypatch):
+    monkeypatch.setattr(fitting, "MIN_THREADED_SIZE", 0)
+    x, results = sample(random_model(kind, 3, 0), 9000), []
+    for backend in "cpu", "tensor":
+        model = random_model(kind, 3, 1).set(transition_matrix=stay * np.eye(3) + (1 - stay) / 3)
+        with use_backend(backend), kernel_threads(2):
+            results.append([model.viterbi(x), model.fit(x, max_iter=1).tables()])
+            results[-1].append(model.report.history)
+    torch.testing.assert_close(*results)
+
+
+def test_a_subclass_that_overrides_its_scores_is_not_replaced_by_the_kernel():
+    class Reversed(Poisson):
+        def forward(self, x, lengths, active=None):
+            return super().forward(x, lengths).flip(2)
+
+    model = HMM(2, emission=Reversed(2, 1)).set(rates=[1, 20])
+    assert model.viterbi([0, 1, 22]).tolist() == [1, 1, 0]
 
 
 def test_later_calls_do_not_overwrite_earlier_results():

@@ -117,17 +117,18 @@ def test_a_value_outside_the_support_is_named(name, value, message):
         HMM(2, emission=name).fit([1, value, 1])
 
 
-@pytest.mark.parametrize("n_states", [3, 8])
-def test_the_kernels_match_the_tensor_path_over_many_blocks(n_states, monkeypatch):
-    monkeypatch.setattr("seqmodels.emissions.families.base.BLOCK", 100)
-    x = np.random.default_rng(0).poisson(4, (5, 30, 2)).astype(float)
-    x[3, 4, 1], fits = np.nan, []
+@pytest.mark.parametrize("is_complete", [True, False])
+@pytest.mark.parametrize("n_states", [3, 8, 11])
+def test_the_kernels_match_the_tensor_path_over_many_blocks(n_states, is_complete):
+    x, fits = np.random.default_rng(0).poisson(4, (5, 61, 2)).astype(float), []
+    x[3, 4, 1], x[0, 7, 0] = 0 if is_complete else np.nan, 5000  # beyond the log factorials' table
+    lengths = None if is_complete else [61, 2, 30, 9, 17]
     for backend in "cpu", "tensor":
         with use_backend(backend):
             model = HMM(n_states, emission="poisson").set(
                 rates=np.arange(1, 2 * n_states + 1).reshape(-1, 2)
             )
-            fits.append(model.fit(x, [30, 2, 30, 9, 17], max_iter=2).tables())
+            fits.append([model.fit(x, lengths, max_iter=2).tables(), model.log_prob(x, lengths)])
     torch.testing.assert_close(*fits)
 
 

@@ -10,12 +10,16 @@ from torch import Tensor
 
 from seqmodels.arrays.chains.markov import Chain
 from seqmodels.core.model import Scores, SequenceModel
+from seqmodels.emissions.base import Statistics
+from seqmodels.objectives.base import Batch
 from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense
+from seqmodels.ops.cpu.frame_kernel import FrameKernel
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import Posteriors
 
+N_UNCUT = 15  # E-steps after one whose chunks did not join
 _NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
 
 
@@ -45,6 +49,8 @@ class ChainModel(SequenceModel):
     """
 
     transitions: Chain
+    underflows = False  # whether `compiled_e_step` has, and so is no longer worth trying
+    n_uncut = 0  # E-steps for which to keep sequences whole, since their chunks did not join
 
     def emit(
         self, encoded: Tensor, lengths: Tensor, graphs: Any = None, deferred: bool = False
@@ -102,6 +108,37 @@ class ChainModel(SequenceModel):
         states = torch.from_numpy(np.append(chain.state_of(chain.emission_columns), NONE))
         return states.to(columns.device)[columns]
 
+    def decode(self, batch: Batch) -> Tensor:
+        """Score a batch, and return its `best_states`."""
+        if (kernel := self._frame_kernel(batch)) is None:
+            return self.best_states(self(batch.features, batch.lengths), batch.graphs)
+        log_table, lengths = self.transitions.log_matrix(), batch.lengths.numpy()
+        return torch.from_numpy(dense.matrix_best_states(log_table, kernel, lengths))
+
+    def compiled_e_step(self, batch: Batch) -> tuple[float, Statistics] | None:
+        """Return a batch's log-likelihood and its statistics for EM, by kernels alone.
+
+        This saves most of the fixed cost of `EM.step`. It is None where that is needed instead.
+        """
+        if self.underflows or (kernel := self._frame_kernel(batch)) is None:
+            return None
+        table, lengths = np.exp(self.transitions.log_matrix()), batch.lengths.numpy()
+        if (found := dense.matrix_statistics(table, kernel, lengths, not self.n_uncut)) is None:
+            self.underflows = True
+            return None
+        if found.was_redone or self.n_uncut:
+            self.n_uncut = N_UNCUT if found.was_redone else self.n_uncut - 1
+        counts = torch.from_numpy(found.counts.ravel())
+        return found.total, found.statistics | {"transitions": counts}
+
+    def _frame_kernel(self, batch: Any) -> FrameKernel | None:
+        """Return the emission's kernel, if its scores go unchanged to a plain transition matrix."""
+        chain, emission = self.transitions, self.emission
+        is_plain = chain.is_simple and not chain.ends and chain.n_states <= dense.MAX_STATES
+        if is_plain and batch.graphs.labels is None and _matches_its_kernel(emission.__class__):
+            return emission.frame_kernel(batch.features, batch.lengths)
+        return None
+
     def _masked(self, scores: Scores, graphs: Any) -> Scores:
         """Give a score of minus infinity to every state that a frame's label rules out."""
         if graphs.labels is None:
@@ -138,6 +175,13 @@ class ChainModel(SequenceModel):
             counts = np.append(counts, np.zeros(counts.shape[1]))
         total, posteriors, moves = map(torch.from_numpy, (totals, columns, counts.ravel()))
         return Posteriors(total, posteriors, moves, _NO_ARCS, None)
+
+
+@lru_cache(maxsize=8)
+def _matches_its_kernel(emission: type) -> bool:
+    """Return whether a class has inherited or defined `frame_kernel` with what it stands for."""
+    names = {"forward", "statistics", "frame_kernel"}
+    return "frame_kernel" in next(vars(base) for base in emission.__mro__ if names & {*vars(base)})
 
 
 @lru_cache(maxsize=8)

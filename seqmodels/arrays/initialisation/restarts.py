@@ -254,7 +254,7 @@ def needs_search(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
     if not any(id(value) in known for value in locations):
         return True
     rows = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
-    return len(torch.cat(rows, 1).unique(dim=0)) < n_states
+    return len({row.tobytes() for row in torch.cat(rows, 1).numpy(force=True)}) < n_states
 
 
 def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Observations:

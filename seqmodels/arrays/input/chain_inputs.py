@@ -48,8 +48,7 @@ def start_values(
         return values
     if values is None or _are_columns(x, values):
         found = aligned_values(x, lengths, data, values, START, names)
-        firsts = data.lengths.cumsum(0) - data.lengths
-        rows = found and Sequences(found.frames[firsts], torch.tensor([len(data)]))
+        rows = found and Sequences(found.frames[data.first_rows], torch.tensor([len(data)]))
     else:
         rows = aligned_values(None, None, *_by_subject(data, values, names), START, names)
     width = model.transitions.options.n_start_covariates

@@ -30,6 +30,8 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.core.model import Scores
 from seqmodels.emissions.base import Emission
 from seqmodels.objectives.base import Batch
+from seqmodels.ops.backends import uses_cpu_kernels
+from seqmodels.ops.cpu.compiled import kernel_threads, thread_count
 from seqmodels.ops.graph import NONE
 
 BATCH_SCORES = 2**22  # the most frames * score columns in a batch
@@ -136,6 +138,12 @@ class Observations:
         width = self.transitions.n_covariates
         return self.inputs[:, :width] if self.inputs is not None and width else None
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether Numba kernels do all the work on each frame, unless gradients are wanted."""
+        is_plain = self.emission.is_compiled and self.transitions.is_simple
+        return is_plain and uses_cpu_kernels(self.data.frames)
+
     def adapt_graph(self) -> bool:
         """Size the chain's graph for its current dwell times; return whether that changed it."""
         if has_changed := self.transitions.adapt_graph():
@@ -173,7 +181,7 @@ class Observations:
 
     def log_likelihoods(self) -> Tensor:
         """Return each sequence's log-likelihood `[B]`, in the order of the input."""
-        with self._projected():
+        with self._inference():
             totals = [self.model.log_prob(*self._score(group.batch)) for group in self.groups]
         result = self._per_sequence(totals)
         self.check_possible(result.detach().isneginf)
@@ -199,8 +207,8 @@ class Observations:
 
     def best_states(self) -> Tensor:
         """Return the Viterbi state `[F]` of all F frames."""
-        result = self.per_frame(lambda batch: self.model.best_states(*self._score(batch)))
-        self.check_possible(lambda: result.min() == NONE)
+        result = self.per_frame(self.model.decode)
+        self.check_possible(lambda: result.numpy(force=True)[self.data.first_rows] == NONE)
         return result
 
     def check_possible(self, failures: Callable[[], Any]) -> None:
@@ -255,13 +263,17 @@ class Observations:
         """Apply `function` to every batch, by default without gradients, and merge its padded
         results `[B, T, ...]` into one row per frame, `[F, ...]`, in the order of the input.
         """
-        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()), self._projected():
+        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()), self._inference():
             parts = [(group.rows, group.data.unpad(function(group.batch))) for group in self.groups]
         return self.data.merge_batches(parts)
 
-    def _projected(self) -> Any:
-        """Return a context in which any gradients respect the frozen entries."""
-        return self.frozen.projected() if torch.is_grad_enabled() else nullcontext()
+    def _inference(self) -> Any:
+        """Return a context in which any gradients respect the frozen entries, or else any kernels
+        have the cores to themselves.
+        """
+        if torch.is_grad_enabled():
+            return self.frozen.projected()
+        return kernel_threads(thread_count()) if self.is_compiled else nullcontext()
 
     def _per_sequence(self, by_batch: list[Tensor]) -> Tensor:
         """Join each batch's results `[B, ...]`, in the order of the input."""
@@ -303,8 +315,8 @@ def _check_support(emission: Emission, data: Sequences) -> None:
     """Raise an error that names the frame, if a value is outside its distribution's support."""
     parts: Any = getattr(emission, "parts", [emission])
     for part, span in zip(parts, getattr(emission, "spans", [slice(None)]), strict=True):
-        if hasattr(part, "supports"):
-            values = data.frames.detach()[:, span]
+        values = data.frames.detach()[:, span]
+        if hasattr(part, "supports") and not part.supports_all(values):
             for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
                 raise SeqmodelsError(
                     f"expected {part.support}, got {values[place, d]:g} in {data.locate(place)}"

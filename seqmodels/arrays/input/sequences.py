@@ -3,7 +3,6 @@
 In shapes, F counts the frames of all sequences together.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -17,6 +16,7 @@ from seqmodels.arrays.input.matching import has_rows, match_rows
 from seqmodels.arrays.input.times import AS_GIVEN, TimeStep, may_be_times, time_step_of, timelines
 from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.ops.rows import has_finite_sum
 
 # How rows become frames: as given, sorted by a time index, or also with NaN for absent periods.
 # A `TimeStep` is "regular" with that step.
@@ -147,8 +147,8 @@ class Sequences:
         sequence that exceeds `max_frames` forms a batch of its own.
         """
         lengths = self.lengths.numpy()
-        if len(lengths) == 1:
-            yield torch.zeros(1, dtype=torch.int64), slice(None), self
+        if len(lengths) == 1 or len(lengths) * lengths.max() <= max_frames:
+            yield torch.arange(len(lengths)), slice(None), self
             return
         order, starts = np.argsort(-lengths, kind="stable"), lengths.cumsum() - lengths
         while len(order):
@@ -470,7 +470,7 @@ def _lengths(lengths: Any) -> Tensor:
 def _has_gaps(data: Sequences, missing: bool, name: str) -> bool:
     """Return whether any value is NaN. Raise for infinity, and for NaN unless `missing` is set."""
     frames = data.frames.detach()
-    if math.isfinite(frames.sum()):
+    if has_finite_sum(frames):
         return False
     for row, feature in (frames.isinf() if missing else ~frames.isfinite()).nonzero()[:1].tolist():
         advice = "; missing values cannot be used here" if frames[row, feature].isnan() else ""

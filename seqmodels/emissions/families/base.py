@@ -4,7 +4,8 @@ NaN marks a missing value.
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,15 +15,15 @@ from torch import Tensor, nn
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
+from seqmodels.emissions.families.kernels import IMPOSSIBLE, MAX_ELEMENTS, Linear
 from seqmodels.emissions.families.parametric import Parametric
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.tables import trainable
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.tall_skinny import product, transposed_product
+from seqmodels.ops.backends import uses_cpu_kernels
+from seqmodels.ops.rows import has_finite_sum
 
-BLOCK = 2**16  # values processed at once, chosen to fit in a CPU cache
 PRIOR_DRAWS = 10_000  # samples per state from which a prior's statistics are estimated
-IMPOSSIBLE = -1e100  # replaces log 0 in matrix products, where 0 times infinity is NaN
 
 
 class Family(Parametric):
@@ -105,12 +106,11 @@ class Family(Parametric):
         if x.shape[2] != self.n_features:
             raise SeqmodelsError(f"expected {self.n_features} features a frame, got {x.shape[2]}")
         known, values = valid_frames(x, lengths).view(-1, 1), x.flatten(0, 1).double()
-        if values.detach().sum().isnan():
+        if not has_finite_sum(values):
             known = known & (values == values)
         if not known.all():
             values = values.where(known, self.fill_value)
-        if (in_support := self.supports(values)).count_nonzero() < in_support.numel():
-            raise SeqmodelsError(f"expected {self.support}, got {values[~in_support][0]:g}")
+        self.check_support(values)
         return values, known
 
     def new_parameter(self, value: float = 0.0) -> nn.Parameter:
@@ -126,6 +126,21 @@ class Family(Parametric):
         return getattr(stats, name)(**arrays)
 
 
+class Design(NamedTuple):
+    """The part of an exponential family's log densities that depends only on a batch's frames.
+
+    Attributes:
+        rows: Each frame's K * D sufficient statistics, which are 0 for missing values and padding.
+        has_indicators: Whether there are any such values. Each row then ends with indicators of the
+            observed values: D of them, or one if the batch contains no NaN.
+        base: The frames' log base measure `[B * T, 1]`, or None.
+    """
+
+    rows: Tensor
+    has_indicators: bool
+    base: Tensor | None
+
+
 class ExponentialFamily(Family):
     """A distribution whose log density is linear in K sufficient statistics of the value.
 
@@ -136,6 +151,8 @@ class ExponentialFamily(Family):
     Scores and statistics are therefore one matrix product each, and T is computed once per batch.
     """
 
+    is_compiled = True
+
     def terms(self, x: Tensor) -> list[Tensor]:
         """Compute the K sufficient statistics, each `[N, D]`, of the values `x` `[N, D]`."""
         raise NotImplementedError
@@ -143,6 +160,11 @@ class ExponentialFamily(Family):
     def log_base_measure(self, x: Tensor) -> Tensor | None:
         """Compute the state-independent term `[N, D]` of the log density, or None if it is 0."""
         return None
+
+    def frame_base_measures(self, x: Tensor, known: Tensor) -> Tensor | None:
+        """Sum `log_base_measure` over each frame's `known` values, giving `[N, 1]` or None."""
+        base = self.log_base_measure(x)
+        return None if base is None else (base * known).sum(1, keepdim=True)
 
     def natural_parameters(self) -> list[Tensor]:
         """Return the K natural parameters and then the constant term, each `[U, D]` in float64."""
@@ -163,46 +185,60 @@ class ExponentialFamily(Family):
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         # In float64, because the terms nearly cancel for a narrow state.
-        (design, base), (*eta, constants) = self._design(x, lengths), self.natural_parameters()
-        if design.shape[1] < (len(eta) + 1) * self.n_features:
-            constants = constants.sum(1, keepdim=True)
-        table = torch.cat([*eta, constants], 1).T
-        scores = product(design, table.clamp_min(IMPOSSIBLE), base)
-        if table.isneginf().any():
+        dtype = self.location_parameters()[0].dtype
+        if not torch.is_grad_enabled() and (kernel := self.frame_kernel(x, lengths)):
+            return torch.from_numpy(kernel.scores()).to(dtype)
+        design = self._design(x, lengths)
+        table = self._coefficients(design).clamp_min(IMPOSSIBLE)
+        offsets = table[-1] if design.base is None else table[-1] + design.base
+        scores = torch.addmm(offsets, design.rows, table[:-1])
+        if (table == IMPOSSIBLE).any():
             scores = scores.masked_fill(scores < IMPOSSIBLE / 2, -torch.inf)
-        return scores.to(self.location_parameters()[0].dtype).unflatten(0, x.shape[:2])
+        return scores.to(dtype).unflatten(0, x.shape[:2])
 
     @torch.no_grad()
     def statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        sums = transposed_product(self._design(x, lengths)[0], posteriors.flatten(0, 1).double()).T
-        n_copies = -sums.shape[1] % self.n_features  # copies of a count shared by all features
-        return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
+        if kernel := self.frame_kernel(x, lengths):
+            return kernel.statistics(posteriors)
+        design, weights = self._design(x, lengths), posteriors.flatten(0, 1).double().T
+        sums = torch.cat([weights @ design.rows, weights.sum(1, keepdim=True)], 1)
+        return self._to_statistics(design, sums)
+
+    def frame_kernel(self, x: Tensor, lengths: Tensor) -> Linear | None:
+        n_parameters = self.n_columns * self.n_features * len(self._parameters)
+        if n_parameters > MAX_ELEMENTS or not uses_cpu_kernels(x):
+            return None
+        design, shape = self._design(x, lengths), (*x.shape[:2], self.n_columns)
+        table = self._coefficients(design)
+        return Linear(shape, design.rows, table, design.base, partial(self._to_statistics, design))
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         *sums, counts = statistics["sums"].split(self.n_features, 1)
         self.estimate([one / counts for one in sums], counts > NO_DATA)
 
-    @once_per_batch
-    def _design(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Build the design matrix of sufficient statistics, and the frames' log base measure.
+    def _coefficients(self, design: Design) -> Tensor:
+        """Return the states' coefficients of the design's columns, then of 1: `[K, U]`."""
+        *eta, constants = self.natural_parameters()
+        if design.rows.shape[1] < (len(eta) + 1) * self.n_features:
+            constants = constants.sum(1, keepdim=True)
+        no_intercept = [torch.zeros_like(constants[:, :1])] if design.has_indicators else []
+        return torch.cat([*eta, constants, *no_intercept], 1).T
 
-        A row has K * D statistics, which are 0 for missing values and padding, followed by
-        indicators of the observed values: D of them, or one if the batch contains no NaN. The log
-        base measure is `[B * T, 1]`, or None.
-        """
-        size = max(1, BLOCK // x[0].numel()) if x.is_cpu and x.numel() else max(1, len(x))
-        has_gaps, designs, bases = bool(x.detach().sum().isnan()), [], []
-        for block in zip(x.split(size), lengths.split(size), strict=True):
-            values, known = self.known_values(*block)
-            terms, base = self.terms(values), self.log_base_measure(values)
-            observed = known.double().expand_as(values) if has_gaps else known.double()[:, :1]
-            if not known.all():
-                terms = [term * observed for term in terms]
-                base = None if base is None else base * observed
-            designs.append(torch.cat([*terms, observed], 1))
-            bases += [] if base is None else [base.sum(1, keepdim=True)]
-        return torch.cat(designs), torch.cat(bases) if bases else None
+    def _to_statistics(self, design: Design, sums: Tensor) -> Statistics:
+        """Convert the weighted sums `[U, K]` of the design's columns, then of 1, for `update`."""
+        sums = sums[:, :-1] if design.has_indicators else sums
+        n_copies = -sums.shape[1] % self.n_features  # copies of a count shared by all features
+        return {"sums": torch.cat([sums, sums[:, -1:].expand(-1, n_copies)], 1)}
+
+    @once_per_batch
+    def _design(self, x: Tensor, lengths: Tensor) -> Design:
+        values, known = self.known_values(x, lengths)
+        columns, base = self.terms(values), self.frame_base_measures(values, known)
+        if has_indicators := not known.all():
+            columns = [*(term * known for term in columns), known.double()]
+        rows = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
+        return Design(rows, has_indicators, base)
 
 
 def assign(parameter: Tensor, values: Tensor, where: Tensor) -> Tensor:

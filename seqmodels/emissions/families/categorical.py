@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
-from seqmodels.emissions.families.base import IMPOSSIBLE
+from seqmodels.emissions.families.kernels import IMPOSSIBLE, Lookup
 from seqmodels.emissions.families.parametric import Parametric
 from seqmodels.emissions.frames import valid_frames
 from seqmodels.emissions.sampling import sample_categorical
 from seqmodels.emissions.tables import Table
 from seqmodels.graphs.transitions import estimate
-from seqmodels.ops.rows import gather_rows, scatter_add_rows
+from seqmodels.ops.backends import uses_cpu_kernels
+from seqmodels.ops.rows import are_counts, as_indices, gather_rows, scatter_add_rows
 
 # The uniform part of the initial posteriors. EM is slow to leave a probability near zero.
 INITIAL_SMOOTHING = 0.2
@@ -31,7 +32,7 @@ class Categorical(Parametric):
     """
 
     n_features = 1
-    takes_symbols = takes_labels = is_discrete = has_softmax = True
+    takes_symbols = takes_labels = is_discrete = has_softmax = is_compiled = True
 
     def __init__(self, n_columns: int, n_symbols: int, smoothing: float = 1e-3) -> None:
         super().__init__()
@@ -46,6 +47,9 @@ class Categorical(Parametric):
     def supports(self, x: Tensor) -> Tensor:
         """Return a mask of the values of `x` that are symbols."""
         return x == x.round().clamp(0, self.n_symbols - 1)
+
+    def supports_all(self, x: Tensor) -> bool:
+        return are_counts(x, self.n_symbols - 1)
 
     def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         symbols = self._symbols(x, lengths).view(-1, 1)
@@ -63,6 +67,11 @@ class Categorical(Parametric):
         symbols = self._symbols(x, lengths).flatten()
         counts = scatter_add_rows(posteriors.flatten(0, 1), symbols, self.n_symbols + 1)
         return {"counts": counts[:-1].T}
+
+    def frame_kernel(self, x: Tensor, lengths: Tensor) -> Lookup | None:
+        if not uses_cpu_kernels(self.logits):
+            return None
+        return Lookup(self.logits.log_softmax(1), self._symbols(x, lengths))
 
     def prior_statistics(self, other: Self) -> Statistics:
         return {"counts": other.expected().double()}
@@ -113,8 +122,7 @@ class Categorical(Parametric):
         if x.shape[2] != 1:
             raise SeqmodelsError(f"expected 1 features a frame, got {x.shape[2]}")
         values = x.detach()[..., 0]
-        known = valid_frames(x, lengths) & (values == values)
-        symbols = values.long().clamp_(0, self.n_symbols - 1)
-        if (wrong := known & (symbols != values)).any():
-            raise SeqmodelsError(f"expected {self.support}, got {values[wrong][0]:g}")
-        return symbols.masked_fill_(~known, self.n_symbols)
+        if lengths.min() < x.shape[1]:
+            values = values.where(valid_frames(x, lengths), torch.nan)
+        self.check_support(values)
+        return as_indices(values, self.n_symbols)

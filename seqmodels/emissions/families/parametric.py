@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.emissions.base import Emission
 
 
@@ -35,6 +36,16 @@ class Parametric(Emission):
     def supports(self, x: Tensor) -> Tensor:
         """Return a mask of the values of `x` that are in the distribution's support."""
         return x.isfinite()
+
+    def supports_all(self, x: Tensor) -> bool:
+        """Return whether each value of `x` is in the distribution's support, or is NaN."""
+        return bool((self.supports(x) | x.isnan()).all())
+
+    def check_support(self, x: Tensor) -> None:
+        """Raise `SeqmodelsError` if a value of `x` is neither in the support nor NaN."""
+        if not self.supports_all(x):
+            wrong = x[~self.supports(x) & ~x.isnan()]
+            raise SeqmodelsError(f"expected {self.support}, got {wrong[0]:g}")
 
     def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Flatten and validate frames `[B, T, D]`; also return a mask of the observed values."""

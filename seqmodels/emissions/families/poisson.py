@@ -10,6 +10,7 @@ from torch import Tensor
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.families.base import ExponentialFamily, assign, is_count
 from seqmodels.emissions.tables import Table
+from seqmodels.ops.rows import are_counts, log_factorial_sums
 
 RATE_FLOOR = 1e-10  # keeps the log rate finite in a state whose counts are all 0
 
@@ -29,14 +30,17 @@ class Poisson(ExponentialFamily):
     def supports(self, x: Tensor) -> Tensor:
         return is_count(x)
 
+    def supports_all(self, x: Tensor) -> bool:
+        return are_counts(x)
+
     def terms(self, x: Tensor) -> list[Tensor]:
         return [x.detach()]
 
     def log_base_measure(self, x: Tensor) -> Tensor:
-        if not x.numel() or (top := int(x.max())) > x.numel():
-            return -(x.detach() + 1).lgamma()
-        # a lookup is 10 times faster
-        return (-torch.arange(1, top + 2).to(x).lgamma())[x.long()]
+        return -(x.detach() + 1).lgamma()
+
+    def frame_base_measures(self, x: Tensor, known: Tensor) -> Tensor:
+        return -log_factorial_sums(x)  # an unknown count has been filled with 0
 
     def natural_parameters(self) -> list[Tensor]:
         return [self.log_rates.double(), -self.log_rates.double().exp()]

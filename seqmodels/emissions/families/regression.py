@@ -75,6 +75,10 @@ class Regression(Emission):
         """Return a mask of the values of `x` that are in the family's support."""
         return self.family.supports(x)
 
+    def supports_all(self, x: Tensor) -> bool:
+        """Return whether each value of `x` is in the family's support, or is NaN."""
+        return self.family.supports_all(x)
+
     def at(self, regressors: Tensor) -> Parametric:
         """Return the family with parameters `[N, U, K]`, those at the regressors `[N, E]`."""
         return self._shifted(list(self.family.parameters()), self._predictor(regressors))

@@ -24,6 +24,8 @@ from seqmodels.ops.rows import mean_and_variance
 class GaussianArrayMethods(GaussianParameters):
     """Named parameters, initialisation, sampling and diagnostics for Gaussian mixtures."""
 
+    is_compiled = True
+
     def tables(self) -> dict[str, Table]:
         """Return accessors, by name, for the weights, means and variances or covariances.
 

@@ -107,8 +107,12 @@ def floored(covariances: Tensor, floor: Tensor) -> Tensor:
     The result is the maximum-likelihood estimate under that constraint.
     """
     unit = (floor[:, None] * floor).sqrt()
-    values, vectors = torch.linalg.eigh(covariances / unit)
+    relative = covariances / unit
     # The second bound limits the condition number, so that Cholesky factorisation succeeds.
+    bound = max(1.0, 1e-14 * len(floor) * float(relative.max()))
+    if not torch.linalg.cholesky_ex(relative - bound * torch.eye(len(floor)).to(unit)).info.any():
+        return covariances  # they are above both bounds, which is much quicker to show
+    values, vectors = torch.linalg.eigh(relative)
     values = values.clamp_min(1).maximum(1e-14 * values[:, -1:])
     return (vectors * values[:, None]) @ vectors.mT * unit
 

@@ -34,6 +34,7 @@ from seqmodels.emissions.tables import trainable
 from seqmodels.graphs.transitions import NO_DATA
 from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
+from seqmodels.ops.cpu.frame_kernel import FrameKernel
 
 if TYPE_CHECKING:
     from seqmodels.ops.pruned import DeferredScores
@@ -340,19 +341,29 @@ class GaussianMixture(GaussianArrayMethods):
         columns = columns if len(columns) == 1 else columns[graphs.graph_of]
         return QuadraticExpansion(self._components(), x, lengths, to_device(columns, x.device))
 
+    def frame_kernel(self, x: Tensor, lengths: Tensor) -> FrameKernel | None:
+        """Return compiled CPU code that scores all states at once, or None if it is not fastest."""
+        if not (self.supports_kernel("all_states") and uses_cpu_kernels(x := self._checked(x))):
+            return None
+        if not self.is_diagonal:
+            return dense_cpu.Full(self.normals(), self.centre, self.lags, x, lengths)
+        if self.lags or self.n_columns > dense_cpu.MAX_DIAGONAL_STATES:
+            return None
+        return self._dense_diagonal_kernel(x, lengths).packed()
+
     def _kernel_scores(self, x: Tensor, lengths: Tensor, active: Tensor | None) -> Tensor:
         """Compute log densities `[B, T, U]` with the fastest implementation for this batch."""
         can_be_dense = active is None and not torch.is_grad_enabled()
-        if can_be_dense and (dense := self._dense_kernel(x, lengths)):
-            return dense.scores(x, lengths)
+        if can_be_dense and (dense := self.frame_kernel(x, lengths)):
+            return torch.from_numpy(dense.scores())
         if self.is_diagonal:
             return _diagonal_kernels(x).scores(self._components(), x, lengths, active)
         return full.scores(self.normals(), self.design_rows(x, lengths)).unflatten(0, x.shape[:2])
 
     def _kernel_statistics(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
         """Compute the sufficient statistics with the fastest implementation for this batch."""
-        if dense := self._dense_kernel(x, lengths):
-            return dense.moments(x, lengths, posteriors)
+        if dense := self.frame_kernel(x, lengths):
+            return dense.statistics(posteriors)
         if self.is_diagonal:
             return _diagonal_kernels(x).moments(self._components(), x, lengths, posteriors)
         return full.moments(self.normals(), self.design_rows(x, lengths), posteriors.flatten(0, 1))
@@ -370,21 +381,9 @@ class GaussianMixture(GaussianArrayMethods):
         floor = self.variance_floor * self.spread.numpy()
         return dense_cpu.update_diagonal(statistics, self.weight_logits, floor, means, logs)
 
-    def _dense_kernel(
-        self, x: Tensor, lengths: Tensor
-    ) -> dense_cpu.Diagonal | dense_cpu.Full | None:
-        """Return compiled CPU code that scores all states at once, or None if it is not fastest."""
-        if not uses_cpu_kernels(x):
-            return None
-        if not self.is_diagonal:
-            return dense_cpu.Full(self.normals(), self.centre, self.lags)
-        if self.lags or self.n_columns > dense_cpu.MAX_DIAGONAL_STATES:
-            return None
-        return self._dense_diagonal_kernel(x, lengths)
-
     @once_per_batch
     def _dense_diagonal_kernel(self, x: Tensor, lengths: Tensor) -> dense_cpu.Diagonal:
-        return dense_cpu.Diagonal(self.weight_logits, self.means, self.log_variances)
+        return dense_cpu.Diagonal(self.weight_logits, self.means, self.log_variances, x, lengths)
 
     def _components(self) -> Components:
         """Return the diagonal mixtures' log constants, centred means and inverse deviations."""

@@ -188,7 +188,7 @@ class ARHMM(HMM):
 
     def _adapt_to(self, data: Sequences, example: Emission) -> None:
         if self._is_untrained():
-            self._choose_initial_conditions(data, data.frames.detach().nanmean(0))
+            self._choose_initial_conditions(data, initial.feature_means(data))
         super()._adapt_to(data, example)
 
     def _training_observations(self, *inputs: Any) -> Observations:
@@ -197,7 +197,7 @@ class ARHMM(HMM):
             return obs
         data = self._features(obs)
         is_centred = "intercepts" in self.given  # so the fit keeps the emission's centre
-        centre = self.emission.centre if is_centred else data.frames.nanmean(0)
+        centre = self.emission.centre if is_centred else initial.feature_means(data)
         self._choose_initial_conditions(data, centre)
         return super()._training_observations(*inputs)
 

@@ -5,9 +5,10 @@ import torch
 from torch import Tensor, nn
 
 from seqmodels.arrays.input.sequences import Sequences
-from seqmodels.emissions.base import Statistics
+from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.batch_cache import once_per_batch
 from seqmodels.emissions.wrapper import Wrapper
+from seqmodels.ops.rows import mean_and_variance
 
 OUTLIER_RATIO = 4  # multiple of the typical RMS error beyond which a first frame is an outlier
 MAX_INFLATION = 1.05  # of the noise variance, by the errors of the first frames
@@ -19,6 +20,10 @@ class Conditional(Wrapper):
 
     Those frames have hidden states, but score 0 and add nothing to the statistics.
     """
+
+    def __init__(self, inner: Emission) -> None:
+        super().__init__(inner)
+        self.is_compiled = inner.is_compiled
 
     def forward(self, x: Tensor, lengths: Tensor, active: Tensor | None = None) -> Tensor:
         return self._masked(self.inner(*self._inputs(x, lengths), active), 0)
@@ -74,11 +79,13 @@ class GivenFirst(Conditional):
 
 def starts_far_from_mean(data: Sequences) -> bool:
     """Return whether some feature starts much further from its mean than its typical step size."""
-    frames, lengths = data.frames.detach().double().cpu(), data.lengths.numpy()
-    firsts = lengths.cumsum() - lengths
-    steps = np.delete(np.diff(frames.numpy(), axis=0), firsts[1:] - 1, axis=0)
-    typical = torch.from_numpy(steps).square().nanmean(0)
-    offsets = (frames[firsts] - frames.nanmean(0)).square().nanmean(0)
+    frames, firsts = data.frames.numpy(force=True), data.first_rows
+    if (n_steps := len(frames) - len(firsts)) == 0:
+        return False
+    steps = np.subtract(frames[1:], frames[:-1], dtype=float)
+    steps[firsts[1:] - 1] = np.nan if data.has_gaps else 0  # from one sequence to the next
+    typical = _mean_squares(steps) * (1 if data.has_gaps else len(steps) / n_steps)
+    offsets = _mean_squares(frames[firsts] - feature_means(data).numpy(force=True))
     return bool(((offsets > OUTLIER_RATIO**2 * typical) & (typical > 0)).any())
 
 
@@ -91,21 +98,36 @@ def first_frames_inflate_variance(
     autoregression to each feature, and compares its errors on the first frames and on the rest.
     """
     frames = data.frames[:MAX_TEST_FRAMES].numpy(force=True).astype(float)
-    rows, starts = np.arange(len(frames)), (data.lengths.cumsum(0) - data.lengths).numpy()
+    rows, starts = np.arange(len(frames)), data.first_rows
     firsts = starts[starts.searchsorted(rows, "right") - 1]  # the first row of each row's sequence
-    sources = rows[:, None] - np.array(lags)
-    is_early = sources < firsts[:, None]
-    for values in (frames - centre.tolist()).T:
-        pasts = values[np.maximum(sources, firsts[:, None])] * (given_first | ~is_early)
-        inputs = np.column_stack([np.ones(len(rows)), pasts])
-        known = ~np.isnan(inputs.sum(1) + values)
-        late = known & ~is_early.any(1)
-        early = known & is_early.any(1) & (rows >= firsts + given_first)
-        if early.any() and late.sum() > 3 * inputs.shape[1]:
-            errors = (values - inputs @ np.linalg.lstsq(inputs[late], values[late])[0]) ** 2
-            noise, n_early = errors[late].mean(), early.sum()
+    sources = rows - np.array(lags)[:, None]
+    is_early = sources < firsts
+    places, is_used = np.maximum(sources, firsts), given_first | ~is_early
+    is_late = ~is_early.any(0)
+    is_tested = ~is_late & (rows >= firsts + given_first)
+    inputs = np.ones((1 + len(lags), len(rows)))
+    for values in np.ascontiguousarray((frames - centre.tolist()).T):
+        inputs[1:] = values[places] * is_used
+        known = ~np.isnan(inputs.sum(0) + values)
+        late, early = np.flatnonzero(known & is_late), np.flatnonzero(known & is_tested)
+        if len(early) and len(late) > 3 * len(inputs):
+            errors = (
+                values - np.linalg.lstsq(inputs.take(late, 1).T, values[late])[0] @ inputs
+            ) ** 2
+            noise, of_early = errors[late].mean(), errors[early].mean()
             # Chance alone raises the mean of n squared errors by about sqrt(2 / n).
-            is_real = errors[early].mean() > (1 + 6 * np.sqrt(2 / n_early)) * noise
-            if is_real and errors[early | late].mean() > MAX_INFLATION * noise:
+            is_real = of_early > (1 + 6 * np.sqrt(2 / len(early))) * noise
+            if is_real and errors[np.append(early, late)].mean() > MAX_INFLATION * noise:
                 return True
     return False
+
+
+def feature_means(data: Sequences) -> Tensor:
+    """Return the float64 mean `[D]` of each feature's observed values."""
+    return mean_and_variance(data.frames.detach().cpu())[0]
+
+
+def _mean_squares(values: np.ndarray) -> np.ndarray:
+    """Return the mean square `[D]` of each column of `values` `[N, D]`, ignoring NaN."""
+    mean, variance = mean_and_variance(torch.from_numpy(values))
+    return (mean**2 + variance).numpy()

@@ -424,7 +424,7 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
                 "with n_groups, a prior is for the emission only, since one on the chain would "
                 "pull the groups together; use sticky, or set and freeze the table"
             )
-        em = fitting.EMWithPrior(partial(self._total_prior, prior or {}, prior_frames), viterbi)
+        em = fitting.ChainEM(partial(self._total_prior, prior or {}, prior_frames), viterbi)
 
         def search(kept: list[Tensor]) -> None:
             restarts.initialise(obs, self.emission, kept, n_starts, self.seed, progress)
@@ -440,8 +440,8 @@ class HMM(Estimation, Inference, Sampling, Diagnostics, StatisticalAnalysis):
 
         with fitting.fitting_context(obs, is_thread_safe=self.family is not None):
             self.report = self._estimate(obs, run_em, search, prior or {}, n_starts)
-        self._check_exact_states(obs)
-        self._check_fit(obs)
+            self._check_exact_states(obs)
+            self._check_fit(obs)
 
     def _training_observations(self, *inputs: Any) -> Observations:
         """Bind the arguments of a fit, in the order of `Observations.of`, to the model."""

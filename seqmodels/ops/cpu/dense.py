@@ -1,26 +1,36 @@
-"""Forward-backward and Viterbi for fully connected HMMs: input packing and threads for Numba."""
+"""Forward-backward and Viterbi for fully connected HMMs: the packing of their inputs for Numba."""
 
-from collections.abc import Callable
-from functools import cache, lru_cache, reduce
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
+from torch import Tensor
 
 from seqmodels.base.weak_cache import weak_cache
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense_kernels as kernels
-from seqmodels.ops.cpu.compiled import denormals_flushed, pooled_empty, run_in_threads, scratch
-from seqmodels.ops.cpu.dense_kernels import BLOCK, GraphIndices, Weights, Workspace
+from seqmodels.ops.cpu.compiled import pooled_empty, scratch
+from seqmodels.ops.cpu.dense_kernels import GraphIndices, Weights
+from seqmodels.ops.cpu.dense_threads import Recursion
+from seqmodels.ops.cpu.frame_kernel import FrameKernel
 from seqmodels.ops.cpu.sparse_kernels import FLOOR, LOWEST, TOLERANCE, Results
 from seqmodels.ops.cpu.tiles import rows_that_fit
 from seqmodels.ops.graph import NONE
 
 MAX_STATES = 256  # the kernels are compiled for each power of two
 BOUNDS = {4: (1e-33, 1e-7), 8: (FLOOR, TOLERANCE)}  # (underflow floor, tolerance) by float size
-FRAMES_PER_THREAD = 2048  # fewer are not worth waking a thread for
 
 _NO_SHARES = np.empty((2, 0))
+
+
+class EStep(NamedTuple):
+    """The result of `matrix_statistics`."""
+
+    total: float  # the batch's log-likelihood
+    counts: Array  # [1+N,N] of the initial states and the transitions
+    statistics: dict[str, Tensor]  # the emission's
+    was_redone: bool  # whether sequences were cut in vain
 
 
 def matrix_posteriors(
@@ -33,32 +43,39 @@ def matrix_posteriors(
     expected counts in the layout of `table`. Returns None if a sequence underflows or has no path,
     in which case the caller must work in log space.
     """
-    n = table.shape[1]
-    totals, columns = np.empty(len(scores)), pooled_empty(scores.shape, scores.dtype)
-    results = Results(totals, columns, *_empty_results(len(scores), scores.dtype)[2:])
-    weights, indices = _pack_weights(table, 1.0, scores.dtype), _identity_indices(n)
-    move_sums = _run(kernels.sum_paths, weights, indices, scores, lengths, results, _NO_SHARES)
-    if not np.add.reduce(totals) > -np.inf:
+    results = _new_results(scores, columns=pooled_empty(scores.shape, scores.dtype))
+    moves = _forward_backward(table, scores.dtype).run(scores, lengths, results).moves
+    if not np.add.reduce(results.totals) > -np.inf:
         return None
-    counts = np.empty((n + 1, n))
-    np.add.reduce(columns[:, 0], 0, float, out=counts[0])
-    np.multiply(move_sums[:n, :n], table[1:], out=counts[1:])
-    return totals, columns, counts
+    return results.totals, results.columns, _counts(moves, table)
 
 
-def matrix_best_states(log_table: Array, scores: Array, lengths: Array) -> Array:
+def matrix_statistics(
+    table: Array, emission: FrameKernel, lengths: Array, may_cut: bool
+) -> EStep | None:
+    """Do as `matrix_posteriors` on an emission's scores, and sum its statistics for EM."""
+    emission, results = emission.for_forward_backward(), _new_results(emission)
+    recursion = _forward_backward(table, emission.dtype, emission.gives_densities)
+    moves, sums, was_redone = recursion.run(emission, lengths, results, may_cut)
+    if not (total := np.add.reduce(results.totals)) > -np.inf:
+        return None
+    total += emission.log_scale(sums)
+    return EStep(total, _counts(moves, table), emission.to_statistics(sums), was_redone)
+
+
+def matrix_best_states(log_table: Array, scores: Array | FrameKernel, lengths: Array) -> Array:
     """Return the Viterbi states `[B, T]` of an N-state HMM; -1 on padding and with no path.
 
     `log_table` `[1 + N, N]` is the log of the initial distribution followed by the log of the
-    transition matrix, and `scores` is `[B, T, N]`.
+    transition matrix. `scores` is `[B, T, N]`, or the kernel that computes them.
     """
-    n, paths = log_table.shape[1], np.full(scores.shape[:2], NONE, np.int64)
-    results = _empty_results(len(scores), scores.dtype)
-    results = results._replace(totals=np.empty(len(scores)), paths=paths)
+    n, paths = log_table.shape[1], np.empty(scores.shape[:2], np.int64)
+    results = _new_results(scores, paths=paths)
     weights = _pack_weights(log_table, 0.0, scores.dtype, logs=True)
-    entered = np.tile(np.arange(_n_lanes(n)), (_n_lanes(n) + 1, 1))
-    _run(kernels.best_paths, weights, _identity_indices(n), scores, lengths, results, entered)
-    paths[~np.isfinite(results.totals)] = NONE
+    viterbi = Recursion(kernels.best_paths, weights, _identity_indices(n), _entered(_n_lanes(n)))
+    viterbi.run(scores, lengths, results)
+    if not np.isfinite(np.add.reduce(results.totals)):
+        paths[~np.isfinite(results.totals)] = NONE
     return paths
 
 
@@ -97,46 +114,25 @@ def fill(
         table = np.bincount(cells, shares.ravel(), (n + 1) * n).reshape(n + 1, n)
         shares[1] /= table[0, indices.destination].clip(FLOOR)
         kernel, arc_tables, ends = kernels.sum_paths, shares, np.exp(ends)
-    results.totals.fill(np.nan)
     packed = _pack_weights(table, ends, scores.dtype, viterbi)
-    _run(kernel, packed, indices, scores, lengths, results, arc_tables)
+    Recursion(kernel, packed, indices, arc_tables).run(scores, lengths, results)
     results.totals[:] += (lengths - 1) * scales[0] + scales[1] + scales[2]
     remaining = np.flatnonzero(~np.isfinite(results.totals))
     results.paths[remaining] = NONE
     return remaining
 
 
-def _run(
-    kernel: Callable[..., None],
-    weights: Weights,
-    indices: GraphIndices,
-    scores: Array,
-    lengths: Array,
-    results: Results,
-    arc_tables: Array,
-) -> Array:
-    """Run a forward-backward or Viterbi `kernel`, with a share of the sequences on each thread.
+def _forward_backward(table: Array, dtype: np.dtype, densities: bool = False) -> Recursion:
+    """Return the recursion of a plain HMM, whose scores are log scores or else `densities`."""
+    indices = _identity_indices(table.shape[1], densities)
+    return Recursion(kernels.sum_paths, _pack_weights(table, 1.0, dtype), indices, _NO_SHARES)
 
-    Returns the threads' summed `Workspace.moves`. Multiplied element-wise by the transition matrix,
-    this gives the expected transition counts.
-    """
-    n_frames, size = scores.shape[1], len(weights.lanes)
 
-    def work(thread: int, n_threads: int) -> Array:
-        rows = scratch("trellis", (2 * n_frames + BLOCK, size), scores.dtype)
-        betas, alphas, rest = rows[:n_frames], rows[n_frames : 2 * n_frames], rows[2 * n_frames :]
-        memory = Workspace(betas, alphas, rest, np.zeros((size, size)))
-        thread_lengths = lengths
-        if n_threads > 1:
-            middles = lengths.cumsum() - lengths // 2 - 1
-            thread_lengths = lengths * (middles * n_threads // max(lengths.sum(), 1) == thread)
-        sequences = thread_lengths.nonzero()[0]
-        with denormals_flushed():
-            kernel(weights, indices, scores, lengths, sequences, results, arc_tables, memory)
-        return memory.moves
-
-    max_threads = min(len(scores), len(scores) * n_frames // FRAMES_PER_THREAD)
-    return reduce(np.add, run_in_threads(work, max_threads))
+def _counts(moves: Array, table: Array) -> Array:
+    """Convert `Workspace.moves` to expected counts in the layout of `table`."""
+    counts = moves[: len(table), : table.shape[1]].copy()
+    counts[1:] *= table[1:]
+    return counts
 
 
 def _n_lanes(n_states: int) -> int:
@@ -159,17 +155,26 @@ def _pack_weights(table: Array, final: Any, dtype: np.dtype, logs: bool = False)
     return Weights(*lanes, entry, matrix, transposed, ends, *BOUNDS[dtype.itemsize])
 
 
-@lru_cache(maxsize=8)
-def _empty_results(n_sequences: int, dtype: np.dtype) -> Results:
-    none, counts = np.empty((n_sequences, 0, 0), dtype), np.empty((n_sequences, 0))
-    return Results(counts, none, none, counts, np.empty((n_sequences, 0), np.int64))
+def _new_results(scores: Array | FrameKernel, **outputs: Array) -> Results:
+    """Return `Results` with totals and the given `outputs` only."""
+    n = scores.shape[0]
+    none = np.empty((n, 0, 0), scores.dtype)
+    columns, paths = outputs.get("columns", none), outputs.get("paths", np.empty((n, 0), np.int64))
+    return Results(np.empty(n), columns, none, np.empty((n, 0)), paths)
 
 
 @cache
-def _identity_indices(n_states: int) -> GraphIndices:
+def _entered(n_lanes: int) -> Array:
+    """Return the `arcs` with which `best_paths` writes each frame's state."""
+    return np.tile(np.arange(n_lanes), (n_lanes + 1, 1))
+
+
+@cache
+def _identity_indices(n_states: int, densities: bool = False) -> GraphIndices:
     """Return the `GraphIndices` of a plain HMM, in which state `i` has pdf-id `i`."""
     states = np.arange(n_states, dtype=np.uint32)
-    return GraphIndices(n_states == _n_lanes(n_states), states, states, states[:0], states[:0])
+    in_order = n_states == _n_lanes(n_states)
+    return GraphIndices(in_order, densities, states, states, states[:0], states[:0])
 
 
 @weak_cache(maxsize=1)
@@ -185,4 +190,4 @@ def _graph_indices(graphs: GraphBatch) -> tuple[GraphIndices, Array]:
     source, column = lane[graphs.source.numpy()], graphs.column.numpy()[arc]
     in_order = np.array_equal(column, np.arange(_n_lanes(len(state))))
     indices = (x.astype(np.uint32) for x in (state, column, source.clip(0), destination))
-    return GraphIndices(in_order, *indices), source != NONE
+    return GraphIndices(in_order, False, *indices), source != NONE

@@ -4,6 +4,9 @@ The N states are padded to P, one per SIMD lane, and all arcs into a state have 
 Each frame is then one vector-matrix product on scaled probabilities. A tiny floor is added to each
 beta to bound the error from underflow. The arithmetic has the scores' own precision, so the caller
 must recompute any sequence in which the floor contributes too much to the likelihood.
+
+Each step waits for the one before, so a group of chunks (see `chunks.py`) take their steps in turn,
+which lets the processor overlap them.
 """
 
 import math
@@ -12,12 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from seqmodels.ops.cpu.chunks import BLOCK
 from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
-from seqmodels.ops.cpu.simd import argmax, exp, maximum, reduce_max, reduce_sum, vectors
+from seqmodels.ops.cpu.simd import TILE, WIDE, argmax, exp, maximum, reduce_max, reduce_sum, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
 from seqmodels.ops.cpu.tiles import add_to, broadcast_rows, outer, sum_of_rows, tile_at
+from seqmodels.ops.graph import NONE
 
-BLOCK = 128  # frames whose counts are summed before they go to float64
+RENORMALISED = (
+    16  # Viterbi keeps its precision by subtracting the maximum this often; divides BLOCK
+)
 
 
 class Weights(NamedTuple):
@@ -37,12 +44,15 @@ class Weights(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One thread's working memory for the dense forward-backward and Viterbi kernels."""
+    """One thread's working memory for a group of G chunks, which have R frames in all."""
 
-    weighted_betas: ndarray  # [T,P] beta times the emission density at the same frame
-    alphas: ndarray  # [T,P]; the backward pass leaves the scaled densities here
-    posteriors: ndarray  # [BLOCK,P]
-    moves: ndarray  # [P,P] float64; times `matrix`, these are the expected transition counts
+    weighted_betas: ndarray  # [R,P] beta times the emission density at the same frame
+    alphas: ndarray  # [R,P] and WIDE spare numbers; the backward pass leaves scaled densities here
+    posteriors: ndarray  # [G*BLOCK,P]
+    norms: ndarray  # [R] what the betas were divided by; the first has the initial weights too
+    states: ndarray  # [R] the best path
+    moves: ndarray  # [G,1+P,P] float64: initial counts, then transition counts over `matrix`
+    edges: ndarray  # [C,2,2,P], shared by the threads; see `chunks.are_joined`
 
 
 class GraphIndices(NamedTuple):
@@ -53,6 +63,7 @@ class GraphIndices(NamedTuple):
     """
 
     in_order: bool  # whether the scores have exactly P columns, and state i uses column i
+    densities: bool  # whether the scores are already exp(log score - the frame's largest)
     state: ndarray  # [N]
     column: ndarray  # [N]
     source: ndarray  # [A]
@@ -64,44 +75,53 @@ def sum_paths(
     weights: Weights,
     indices: GraphIndices,
     scores: ndarray,
-    lengths: ndarray,
-    sequences: ndarray,
+    chunks: ndarray,
     results: Results,
     shares: ndarray,
     work: Workspace,
 ) -> None:
-    """Run scaled forward-backward on the listed `sequences`, and write into `results`.
+    """Run scaled forward-backward on `chunks`, and write into `results`.
 
-    `shares[0]` `[A]` is each arc's weight in the transition matrix, and `shares[1]` is its fraction
-    of its destination's initial weight. If `results` asks for no arc counts, `work.moves` sums over
-    all the sequences. A sequence that loses too much to underflow gets a total of NaN.
+    The totals and counts have a row for each chunk. `shares[0]` `[A]` is each arc's weight in the
+    transition matrix, and `shares[1]` is its fraction of its destination's initial weight. If
+    `results` asks for no arc counts, `work.moves` sums over all the chunks. A chunk that loses too
+    much to underflow gets a total of NaN.
     """
-    lanes, columns, states, counts = weights.lanes, results.columns, results.states, results.counts
-    in_place = indices.in_order and columns.shape[1] > 0
-    for b in sequences:
-        n_frames = lengths[b]
-        rows = _scores_by_state(indices, scores[b], n_frames, work.alphas, lanes)
-        log_total, first_total = _backward(weights, rows, n_frames, work)
-        floor_mass = weights.floor / first_total
-        clear(columns[b, n_frames if in_place else 0 :])
-        for a in range(counts.shape[1]):
-            work.moves[indices.source[a], indices.destination[a]] = 0.0
-        for low in range(0, n_frames, BLOCK):
-            high = min(low + BLOCK, n_frames)
-            block = columns[b, low:high] if in_place else work.posteriors
-            floor_mass += _forward(weights, low, high, n_frames, first_total, block, work)
-            for a in range(counts.shape[1] if low == 0 else 0):
-                counts[b, a] = shares[1, a] * block[0, indices.destination[a]]
-            for i in range(len(indices.column) if columns.shape[1] and not in_place else 0):
-                output, column = columns[b, low:high], indices.column[i]
-                for t in range(high - low):
-                    output[t, column] += block[t, i]
-            for i in range(len(indices.state) if states.shape[1] else 0):
-                for t in range(low, high):
-                    states[b, t, indices.state[i]] = block[t - low, i]
-        for a in range(counts.shape[1]):
-            counts[b, a] += shares[0, a] * work.moves[indices.source[a], indices.destination[a]]
-        results.totals[b] = log_total if floor_mass < weights.tolerance else np.nan
+    lanes, totals, counts = weights.lanes, results.totals, results.counts
+    alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
+    for first in range(0, len(chunks), len(work.moves)):
+        group = chunks[first : first + len(work.moves)]
+        longest = _load_scores(indices, scores, group, lanes, work.alphas, totals)
+        densities, n_values = (
+            vectors(work.alphas, TILE),
+            (group[-1].row + group[-1].size) * len(lanes),
+        )
+        for i in range(0 if indices.densities else (n_values + WIDE - 1) // WIDE):
+            densities[i] = exp(densities[i])
+        _backward(weights, group, longest, work)
+        for low in range(0, longest, BLOCK):
+            _forward(weights, group, low, work)
+            for g in range(len(group)):
+                chunk, block = group[g], work.posteriors[g * BLOCK :]
+                if chunk.low <= low < chunk.high:
+                    high = min(low + BLOCK, chunk.high)
+                    totals[chunk.number] += _log_scale(weights, chunk, low, high, work)
+                    _add_moves(weights, chunk.row + max(low, 1), chunk.row + high, g, work)
+                    _store(indices, chunk, low, block[: high - low], lanes, results)
+                    if low == 0:
+                        add_to(work.moves[g], 0, vectors(block, lanes)[0])
+        for g in range(len(group)):
+            chunk, moves = group[g], work.moves[g]
+            for a in range(counts.shape[1]):
+                source, destination = 1 + indices.source[a], indices.destination[a]
+                later, initial = moves[source, destination], moves[0, destination]
+                counts[chunk.number, a] = shares[0, a] * later + shares[1, a] * initial
+            clear(moves[: len(moves) if counts.shape[1] else 0])
+            edges = vectors(work.edges[chunk.number], lanes)
+            for side, cut in enumerate((chunk.low, chunk.high)):
+                if 0 < cut < chunk.size:
+                    at = chunk.row + cut
+                    edges[2 * side], edges[2 * side + 1] = alphas[at - 1], weighted[at]
 
 
 @noalloc_kernel
@@ -109,118 +129,168 @@ def best_paths(
     weights: Weights,
     indices: GraphIndices,
     scores: ndarray,
-    lengths: ndarray,
-    sequences: ndarray,
+    chunks: ndarray,
     results: Results,
     arcs: ndarray,
     work: Workspace,
 ) -> None:
-    """Run Viterbi on the listed `sequences`, and write their scores and paths into `results`.
+    """Run Viterbi on `chunks`, and write each one's score and its part of the path into `results`.
 
     `arcs` `[P + 1, P]` gives the value to write in the path for each pair of states, usually the
-    index of the arc between them. Its last row is for the first frame.
+    index of the arc between them. Its last row is for the first frame. At a cut, the state stands
+    in for the alphas.
     """
-    lanes = weights.lanes
+    lanes, totals, states = weights.lanes, results.totals, work.states
     matrix, transposed = vectors(weights.matrix, lanes), vectors(weights.transposed, lanes)
     table, weighted = work.weighted_betas, vectors(work.weighted_betas, lanes)
-    for b in sequences:
-        rows = vectors(_scores_by_state(indices, scores[b], lengths[b], table, lanes), lanes)
-        shift, beta = 0.0, vectors(weights.final, lanes)[0]
-        for t in range(lengths[b] - 1, -1, -1):
-            top = _max_or_nan(rows[t])
-            beta, shift = beta + (rows[t] - top), shift + top
-            if t % 16 == 0:  # renormalise often enough to keep the precision
-                peak = reduce_max(beta)
-                beta, shift = beta - peak, shift + peak
-            weighted[t] = beta
-            even = odd = -np.inf
-            for i in range(0, len(lanes), 2):
-                even = maximum(table[t, i] + transposed[i], even)
-                odd = maximum(table[t, i + 1] + transposed[i + 1], odd)
-            beta = maximum(even, odd)
-        entering, state = vectors(weights.entry, lanes)[0], len(lanes)
-        results.totals[b] = shift + reduce_max(entering + weighted[0])
-        for t in range(lengths[b]):
-            following = argmax(entering + weighted[t])
-            results.paths[b, t] = arcs[state, following]
-            entering, state = matrix[following], following
+    for first in range(0, len(chunks), len(work.moves)):
+        group = chunks[first : first + len(work.moves)]
+        longest = _load_scores(indices, scores, group, lanes, table, totals)
+        for t in range(longest - 1, -1, -1):
+            for chunk in group:
+                if t >= chunk.size:
+                    continue
+                at, after = np.uint64(chunk.row + t), np.uint64(chunk.row + t + 1)
+                if t == chunk.size - 1:
+                    beta = vectors(weights.final, lanes)[0] if t < chunk.high else 0.0
+                else:
+                    even = table[after, 0] + transposed[0]
+                    odd = table[after, 1] + transposed[1]
+                    for i in range(2, len(lanes), 2):
+                        even = maximum(table[after, i] + transposed[i], even)
+                        odd = maximum(table[after, i + 1] + transposed[i + 1], odd)
+                    beta = maximum(even, odd)
+                beta += weighted[at]
+                if t % RENORMALISED == 0:
+                    peak = reduce_max(beta)
+                    beta -= peak
+                    totals[chunk.number] += peak if chunk.low <= t < chunk.high else 0.0
+                weighted[at] = beta
+        for chunk in group:
+            if chunk.size:
+                entering = vectors(weights.entry, lanes)[0] if chunk.low == 0 else 0.0
+                states[chunk.row] = argmax(entering + weighted[chunk.row])
+                totals[chunk.number] += reduce_max(entering + weighted[chunk.row])
+        for t in range(1, longest):
+            for chunk in group:
+                if t < chunk.high:
+                    at, before = np.uint64(chunk.row + t), np.uint64(chunk.row + t - 1)
+                    states[at] = argmax(matrix[states[before]] + weighted[at])
+        for chunk in group:
+            path, own = results.paths[chunk.sequence, chunk.begin :], states[chunk.row :]
+            state = own[chunk.low - 1] if chunk.low else np.uint32(len(lanes))
+            for t in range(chunk.low, chunk.high):
+                path[np.uint64(t)], state = arcs[state, own[np.uint64(t)]], own[np.uint64(t)]
+            for t in range(chunk.size, len(path) if chunk.high == chunk.size else 0):
+                path[t] = NONE
+            edges = vectors(work.edges[chunk.number], lanes)
+            for side, cut in enumerate((chunk.low, chunk.high)):
+                if 0 < cut < chunk.size:
+                    at = chunk.row + cut
+                    edges[2 * side], edges[2 * side + 1] = float(states[at - 1]), weighted[at]
 
 
 @subroutine
-def _backward(weights: Weights, scores: ndarray, n_frames: int, work: Workspace) -> tuple[Any, Any]:
-    """Run the scaled backward pass of a dense HMM on scores `[T, P]`, filling `work`.
+def _load_scores(
+    indices: GraphIndices,
+    scores: ndarray,
+    group: ndarray,
+    lanes: tuple[int, ...],
+    table: ndarray,
+    totals: ndarray,
+) -> int:
+    """Copy a group's scores to `table` `[R, P]` by HMM state, less each frame's maximum.
 
-    Returns the log-likelihood, and the likelihood in the scale of the first frame's betas.
+    A chunk's total becomes the sum of its own frames' maxima, or NaN if it has a NaN score or no
+    frames. Returns the size of the longest chunk.
     """
-    lanes, last = weights.lanes, n_frames - 1
+    longest = 0
+    for chunk in group:
+        given, own = scores[chunk.sequence, chunk.begin :], table[chunk.row :]
+        rows, shift, nan_check = vectors(own, lanes), 0.0, 0.0
+        for t in range(0 if indices.in_order else chunk.size):
+            rows[t] = 0.0 if indices.densities else -np.inf
+            for i in range(len(indices.column)):
+                own[t, i] = given[t, indices.column[i]]
+        by_state = vectors(given, lanes) if indices.in_order else rows
+        for t in range(chunk.size):
+            row, nan_check = by_state[t], nan_check + by_state[t]
+            if not indices.densities:
+                top = reduce_max(row)
+                row, shift = row - top, shift + (top if chunk.low <= t < chunk.high else 0.0)
+            rows[t] = row
+        is_valid = chunk.size > 0 and not math.isnan(reduce_sum(nan_check))
+        totals[chunk.number], longest = shift if is_valid else np.nan, max(longest, chunk.size)
+    return longest
+
+
+@subroutine
+def _backward(weights: Weights, group: ndarray, longest: int, work: Workspace) -> None:
+    """Run the scaled backward pass on the densities in `work.alphas`, filling `work`."""
+    lanes, norms = weights.lanes, work.norms
     weighted, densities = vectors(work.weighted_betas, lanes), vectors(work.alphas, lanes)
-    shift, scale = _exponentiate(vectors(scores, lanes)[:n_frames], densities), 1.0
-    weighted[last] = after = densities[last] * vectors(weights.final, lanes)[0]
-    for t in range(last - 1, -1, -1):
-        # Scaling by the next frame's sum lets the division overlap with the matrix product.
-        at, norm = np.uint64(t), reduce_sum(after)
-        densities[at] = density = densities[at] / norm
-        beta = _vecmat(weights, work.weighted_betas, t + 1, weights.transposed) + weights.floor
-        weighted[at] = after = beta * density
-        scale *= norm
-        if not 1e-15 < scale < 1e15:  # a logarithm for every frame would be slow
-            shift, scale = shift + math.log(scale), 1.0
-    first_total = reduce_sum(vectors(weights.entry, lanes)[0] * after) + weights.floor
-    return shift + math.log(scale) + math.log(first_total), first_total
-
-
-@inlined
-def _exponentiate(scores: ndarray, densities: ndarray) -> float:
-    """Write `exp(score - frame's maximum)` into `densities`, and return the sum of the maxima.
-
-    The result is NaN if any score is. This is a separate pass because the latency of `exp` would
-    stall the recursion.
-    """
-    shift = nan_check = 0.0
-    for t in range(len(scores)):
-        top, nan_check = reduce_max(scores[t]), nan_check + scores[t]
-        densities[t], shift = exp(scores[t] - top), shift + top
-    return np.nan if math.isnan(reduce_sum(nan_check)) else shift
+    for t in range(longest - 1, -1, -1):
+        for chunk in group:
+            at, after = np.uint64(chunk.row + t), np.uint64(chunk.row + t + 1)
+            if t < chunk.size - 1:
+                # Scaling by the next frame's sum lets the division overlap with the matrix product.
+                beta = _vecmat(weights, work.weighted_betas, chunk.row + t + 1, weights.transposed)
+                norms[after] = norm = reduce_sum(weighted[after])
+                densities[at] = density = densities[at] * (1 / norm)
+                weighted[at] = (beta + weights.floor) * density
+            elif t == chunk.size - 1:
+                beta = vectors(weights.final, lanes)[0] if t < chunk.high else 1.0
+                weighted[at] = beta * densities[at]
 
 
 @subroutine
-def _forward(
-    weights: Weights,
-    low: int,
-    high: int,
-    n_frames: int,
-    first_total: float,
-    block: ndarray,
-    work: Workspace,
-) -> float:
-    """Run the forward pass of a fully connected HMM over frames `low` to `high`.
-
-    Writes their state posteriors into `block`, and adds their transitions to `work.moves`. Returns
-    the fraction of the likelihood that is due to the floor added to these betas against underflow.
-    """
-    lanes, alpha_sum = weights.lanes, 0.0
+def _forward(weights: Weights, group: ndarray, low: int, work: Workspace) -> None:
+    """Run the forward pass over a group's next BLOCK frames from `low`, to `work.posteriors`."""
+    lanes = weights.lanes
     alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
-    posteriors = vectors(block, lanes)
-    if low == 0:
-        entering = vectors(weights.entry, lanes)[0] / first_total
-        posteriors[0] = entering * weighted[0]
-        alphas[0] *= entering
-    low, first = max(low, 1), low
-    for t in range(low, high):
-        at = np.uint64(t)
-        alpha_sum += alphas[np.uint64(t - 1)]
-        entering = _vecmat(weights, work.alphas, t - 1, weights.matrix)
-        posteriors[np.uint64(t - first)] = entering * weighted[at]
-        alphas[at] *= entering
-    _add_moves(weights, low, high, work)
-    if high < n_frames:
-        alphas[high - 1] /= reduce_sum(posteriors[high - 1 - first])  # stops rounding drift
-    return reduce_sum(alpha_sum) * weights.floor
+    posteriors, high = vectors(work.posteriors, lanes), 0
+    for g in range(len(group)):
+        chunk = group[g]
+        high = max(high, min(low + BLOCK, chunk.high))
+        if low == 0 and chunk.size:
+            entry = vectors(weights.entry, lanes)[0] if chunk.low == 0 else 1.0
+            work.norms[chunk.row] = norm = reduce_sum(entry * weighted[chunk.row]) + weights.floor
+            posteriors[g * BLOCK] = entry / norm * weighted[chunk.row]
+            alphas[chunk.row] *= entry / norm
+        elif low < chunk.high:  # this stops rounding drift
+            alphas[chunk.row + low - 1] /= reduce_sum(posteriors[(g + 1) * BLOCK - 1])
+    for t in range(max(low, 1), high):
+        for g in range(len(group)):
+            if t < group[g].high:
+                at = np.uint64(group[g].row + t)
+                entering = _vecmat(weights, work.alphas, group[g].row + t - 1, weights.matrix)
+                posteriors[np.uint64(g * BLOCK + t - low)] = entering * weighted[at]
+                alphas[at] *= entering
 
 
 @inlined
-def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
-    """Accumulate the transition statistics of frames `low` to `high` into `work.moves`.
+def _log_scale(weights: Weights, chunk: Any, low: int, high: int, work: Workspace) -> float:
+    """Return the sum of the log norms of a chunk's frames `low` to `high`.
+
+    It is NaN if too much of the likelihood is due to the floor that was added to their betas.
+    """
+    alphas, norms = vectors(work.alphas[chunk.row :], weights.lanes), work.norms[chunk.row :]
+    shift, scale, alpha_sum = 0.0, 1.0, 0.0
+    for t in range(low, high):
+        norm = norms[np.uint64(t)]
+        if 1e-280 < scale * norm < 1e280:
+            scale *= norm
+        else:  # a logarithm for every frame would be slow
+            shift, scale = shift + math.log(scale) + math.log(norm), 1.0
+        alpha_sum += alphas[np.uint64(t)] if t < chunk.size - 1 else 0.0
+    floor_mass = weights.floor * (reduce_sum(alpha_sum) + (1 / norms[0] if low == 0 else 0.0))
+    is_exact = floor_mass * chunk.size < weights.tolerance * (high - low)
+    return shift + math.log(scale) if is_exact else np.nan
+
+
+@inlined
+def _add_moves(weights: Weights, low: int, high: int, g: int, work: Workspace) -> None:
+    """Accumulate the transition statistics of rows `low` to `high` into `work.moves[g]`.
 
     Each frame adds `outer(alpha[t - 1], emission[t] * beta[t])`.
     """
@@ -229,30 +299,34 @@ def _add_moves(weights: Weights, low: int, high: int, work: Workspace) -> None:
         sums = 0.0
         for t in range(low, high):
             sums += outer(work.alphas, (t - 1) * size + i, weights.rows, after[np.uint64(t)])
-        add_to(work.moves, i * size, sums)
+        add_to(work.moves[g], (1 + i) * size, sums)
 
 
 @inlined
-def _scores_by_state(
-    indices: GraphIndices, scores: ndarray, n_frames: int, buffer: ndarray, lanes: tuple[int, ...]
-) -> ndarray:
-    """Return a sequence's emission scores by HMM state, padded to the SIMD width P: `[T, P]`.
+def _store(
+    indices: GraphIndices,
+    chunk: Any,
+    low: int,
+    block: ndarray,
+    lanes: tuple[int, ...],
+    results: Results,
+) -> None:
+    """Write the state posteriors `block` of a chunk's frames from `low` on into `results`.
 
-    The result is `scores` itself if it already has that layout, and otherwise a copy in `buffer`.
+    The columns of the padding after a sequence's last block are cleared.
     """
-    if indices.in_order:
-        return scores
-    for t in range(n_frames):
-        vectors(buffer, lanes)[t] = -np.inf
-        for i in range(len(indices.column)):
-            buffer[t, i] = scores[t, indices.column[i]]
-    return buffer
-
-
-@inlined
-def _max_or_nan(scores: Any) -> float:
-    """Return the maximum of a SIMD vector, or NaN if any element is NaN."""
-    return np.nan if math.isnan(reduce_sum(scores)) else reduce_max(scores)
+    columns = results.columns[chunk.sequence, chunk.begin + low :]
+    states = results.states[chunk.sequence, chunk.begin + low :]
+    n_copied = len(block) if indices.in_order and len(columns) else 0
+    clear(columns[n_copied : len(columns) if low + len(block) == chunk.size else len(block)])
+    for t in range(n_copied):
+        vectors(columns, lanes)[t] = vectors(block, lanes)[t]
+    for i in range(len(indices.column) if len(columns) and not n_copied else 0):
+        for t in range(len(block)):
+            columns[t, indices.column[i]] += block[t, i]
+    for i in range(len(indices.state) if len(states) else 0):
+        for t in range(len(block)):
+            states[t, indices.state[i]] = block[t, i]
 
 
 @inlined

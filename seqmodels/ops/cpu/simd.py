@@ -21,6 +21,7 @@ from numba.np.arrayobj import populate_array
 NARROW = 8  # lanes in a standard vector
 WIDE = 32  # lanes in a wide vector: enough independent sums to hide a multiply-add's latency
 LANES = tuple(range(NARROW))  # widths are passed as tuples, whose length is known when compiling
+TILE = tuple(range(WIDE))
 
 # Numba's own type hints would give every intrinsic one more argument than its callers pass.
 intrinsic: Callable[[Any], Any] = extending.intrinsic

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 
 from seqmodels.ops.cpu.compiled import inlined
 from seqmodels.ops.cpu.simd import FMA_FLAGS, Intrinsic, Vector, intrinsic, shuffle_mask, splat
@@ -29,7 +30,31 @@ def rows_that_fit(width: int, most: int, dtype: Any = np.float64) -> tuple[int, 
 @inlined
 def outer(array: Any, offset: int, rows: Any, row: Any) -> Any:
     """Return an outer product as one SIMD vector: row `r` is `array.flat[offset + r] * row`."""
-    return broadcast_rows(array, offset, rows, row) * _repeat_row(row, rows)
+    return broadcast_rows(array, offset, rows, row) * repeat_row(row, rows)
+
+
+@intrinsic
+def add_products(_: Any, tiles: Any, array: Any, offset: Any, step: Any, rows: Any) -> Intrinsic:
+    """Return `tiles` with `rows[j] * array.flat[offset + r * step:]` added to row r of tile j.
+
+    It works through all the tiles row by row, and so needs fewer registers than separate sums.
+    """
+    width = rows.dtype.width
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        sums, factors = (cgutils.unpack_tuple(builder, values[i]) for i in (0, 4))
+        address = _address(context, builder, array, values[1:], 0)
+        parts: list[list[Any]] = [[] for _ in sums]
+        for first in range(0, tiles.dtype.width, width):
+            loaded = builder.load(builder.bitcast(address, factors[0].type.as_pointer()), align=8)
+            address, own = builder.gep(address, [values[3]]), list(range(first, first + width))
+            for part, tile, row in zip(parts, sums, factors, strict=True):
+                before = builder.shuffle_vector(tile, tile, shuffle_mask(own))
+                product = builder.fmul(loaded, row, flags=FMA_FLAGS)
+                part.append(builder.fadd(before, product, flags=FMA_FLAGS))
+        return context.make_tuple(builder, tiles, [_concatenate(builder, part) for part in parts])
+
+    return tiles(tiles, array, types.int64, types.int64, rows), generate
 
 
 @intrinsic
@@ -61,7 +86,25 @@ def broadcast_rows(_: Any, array: Any, offset: Any, rows: Any, like: Any) -> Int
 
 
 @intrinsic
-def _repeat_row(_: Any, row: Any, rows: Any) -> Intrinsic:
+def broadcast_padded(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> Intrinsic:
+    """Return the same as `broadcast_rows`, but with the array's last item for those beyond it."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        items, parts = context.make_array(array)(context, builder, values[0]), []
+        last = builder.sub(items.nitems, items.nitems.type(1))
+        for r in range(len(rows)):
+            index = builder.add(values[1], last.type(r))
+            index = builder.select(builder.icmp_signed("<", index, last), index, last)
+            parts.append(splat(builder, builder.load(builder.gep(items.data, [index])), len(lanes)))
+        return _concatenate(builder, parts)
+
+    return Vector(array.dtype, len(rows) * len(lanes))(array, types.int64, rows, lanes), generate
+
+
+@intrinsic
+def repeat_row(_: Any, row: Any, rows: Any) -> Intrinsic:
+    """Return a small matrix, as one SIMD vector, that has `len(rows)` copies of `row`."""
+
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return _concatenate(builder, [values[0]] * len(rows))
 
@@ -83,6 +126,22 @@ def sum_of_rows(_: Any, tile: Any, lanes: Any) -> Intrinsic | None:
         return value
 
     return Vector(tile.dtype, len(lanes))(tile, lanes), generate
+
+
+@intrinsic
+def sum_of_columns(_: Any, tile: Any, rows: Any) -> Intrinsic:
+    """Sum each of the `len(rows)` rows of a small matrix stored in one SIMD vector."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        value = values[0]
+        while (count := value.type.count) > len(rows):
+            places = np.arange(count).reshape(len(rows), 2, -1)  # each row's two halves
+            halves = (shuffle_mask(places[:, half].ravel().tolist()) for half in (0, 1))
+            low, high = (builder.shuffle_vector(value, value, h) for h in halves)
+            value = builder.fadd(low, high, flags=FMA_FLAGS)
+        return value
+
+    return Vector(tile.dtype, len(rows))(tile, rows), generate
 
 
 @intrinsic

@@ -3,160 +3,138 @@
 Every state is scored at every frame. Nothing here supports gradients.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.full import Normals
 from seqmodels.emissions.gaussian.kernels import dense_numba
-from seqmodels.emissions.gaussian.kernels.dense_numba import BLOCK, GROUP, PAIR
-from seqmodels.emissions.gaussian.kernels.diagonal_cpu import kernel_array
+from seqmodels.emissions.gaussian.kernels.dense_numba import BLOCK, COLUMNS, GROUP, SCORED, WHITENED
+from seqmodels.emissions.gaussian.kernels.diagonal_cpu import aligned_zeros, kernel_array
 from seqmodels.graphs.transitions import NO_DATA
-from seqmodels.ops.cpu.compiled import denormals_flushed, pooled_empty, run_in_threads, scratch
-from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
+from seqmodels.ops.cpu.compiled import scratch
+from seqmodels.ops.cpu.frame_kernel import FrameKernel
+from seqmodels.ops.cpu.simd import NARROW
 from seqmodels.ops.cpu.tiles import rows_that_fit
 
 MAX_DIAGONAL_STATES = 64  # with more, it is faster to skip states of negligible posterior
-NEGLIGIBLE = {torch.float32: 1e-6, torch.float64: 1e-11}  # smaller posteriors are skipped
-WORK_PER_THREAD = 2**17  # multiply-adds; fewer are not worth waking a thread for
+NEGLIGIBLE = {4: 1e-6, 8: 1e-11}  # by float size; smaller posteriors may be skipped
+MOMENTS_BLOCK = 33 * NARROW  # frames; with a power of two, rows would collide in the cache
 
 
-class Diagonal:
+class Diagonal(FrameKernel):
     """The CPU kernel for diagonal mixtures with few states, which scores one state per SIMD lane.
 
-    It shares the parameters' memory, so it stays valid when they are updated in place.
+    It shares the parameters' memory, so `packed` brings it up to date after an update in place.
     """
 
-    def __init__(self, logits: Tensor, means: Tensor, log_variances: Tensor) -> None:
+    def __init__(
+        self, logits: Tensor, means: Tensor, log_variances: Tensor, x: Tensor, lengths: Tensor
+    ) -> None:
         self.parameters = tuple(kernel_array(value) for value in (logits, means, log_variances))
-        (self.n_states, n_components, n_features), dtype = means.shape, self.parameters[1].dtype
-        n_vectors = -(-self.n_states // NARROW)
-        self.table = aligned_empty((n_components, n_vectors, 2 * n_features + 1, NARROW), dtype)
+        self.batch, (n_states, n_components, n_features) = _arrays(x, lengths), means.shape
+        self.shape, self.dtype = (*x.shape[:2], n_states), self.batch[0].dtype
+        n_vectors, width = -(-n_states // NARROW), n_features + -n_features % GROUP
+        self.table = aligned_zeros((n_components, n_vectors, 2 * width + 1, NARROW), self.dtype)
+        self.features, self.cost = rows_that_fit(2 * NARROW, GROUP, self.dtype), self.table.size
 
-    def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """Compute every state's log density `[B, T, U]`, with 0 for padding."""
-        frames, sizes = kernel_array(x), _lengths(lengths)
-        scores = pooled_empty((*frames.shape[:2], self.n_states), frames.dtype)
+    def packed(self) -> Self:
+        """Read the parameters' present values, and return this kernel."""
         dense_numba.pack_diagonal(*self.parameters, self.table)
+        return self
 
-        def work(begin: int, end: int) -> None:
-            batch = frames, sizes, begin, end
-            dense_numba.diagonal_scores(*batch, self.table, self._scratch(), scores)
+    def score_range(self, begin: int, end: int, scores: Array) -> None:
+        dense_numba.diagonal_scores(*self.batch, begin, end, *self._memory(), scores)
 
-        _in_blocks(work, frames, self.table.size)
-        return torch.from_numpy(scores)
+    def sum_range(self, begin: int, end: int, posteriors: Array) -> Array:
+        sums, inputs = np.zeros(self.table.shape), (*self.batch, begin, end, *self._memory())
+        dense_numba.diagonal_moments(*inputs, self.features, posteriors, sums)
+        return sums
 
-    def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Compute each component's posterior-weighted residual `counts`, `sums` and `products`."""
-        frames, sizes, n_features = kernel_array(x), _lengths(lengths), x.shape[2]
-        weights = kernel_array(posteriors).astype(frames.dtype, copy=False)
-        shape = (*self.table.shape[:2], 2 * (n_features + -n_features % GROUP) + 1, NARROW)
-        dense_numba.pack_diagonal(*self.parameters, self.table)
-
-        def work(begin: int, end: int) -> np.ndarray:
-            batch, sums = (frames, sizes, begin, end), np.zeros(shape)
-            dense_numba.diagonal_moments(*batch, self.table, self._scratch(), weights, sums)
-            return sums
-
-        first, *others = _in_blocks(work, frames, self.table.size)
-        sums = sum(others, first).transpose(1, 3, 0, 2).reshape(-1, shape[2])
-        sums = sums[: self.n_states * shape[0]]
-        if shape[0] > 1:
-            sums = sums[self.parameters[0].ravel() > -np.inf]
+    def to_statistics(self, sums: Array) -> Statistics:
+        """Return each component's posterior-weighted residual `counts`, `sums` and `products`."""
+        logits, n_features, width = self.parameters[0], self.batch[0].shape[2], sums.shape[2] // 2
+        sums = sums.transpose(1, 3, 0, 2).reshape(-1, sums.shape[2])[: logits.size]
+        if logits.shape[1] > 1:
+            sums = sums[logits.ravel() > -np.inf]
         return {
             "counts": torch.from_numpy(sums[:, -1]),
-            "sums": torch.from_numpy(sums[:, None, 0 : 2 * n_features : 2]),
-            "products": torch.from_numpy(sums[:, None, None, 1 : 2 * n_features : 2]),
+            "sums": torch.from_numpy(sums[:, None, :n_features]),
+            "products": torch.from_numpy(sums[:, None, None, width : width + n_features]),
         }
 
-    def _scratch(self) -> np.ndarray:
-        return scratch("diagonal_parts", (len(self.table) + 1, BLOCK, NARROW), self.table.dtype)
+    def _memory(self) -> tuple[Array, Array, int | None]:
+        """Return the kernels' arguments `table`, `parts` and `mixed`."""
+        n_components = len(self.table)
+        parts = scratch("diagonal_parts", (n_components + 1, BLOCK, NARROW), self.dtype)
+        return self.table, parts, n_components if n_components > 1 else None
 
 
-class Full:
+class Full(FrameKernel):
     """The CPU kernel for Gaussians with full covariances or regression means.
 
     The predictors are the lagged frames, then the last E values of each frame `[B, T, D + E]`.
     """
 
-    def __init__(self, normals: Normals, centre: Tensor, lags: tuple[int, ...]) -> None:
-        self.centre, self.lags = kernel_array(centre), np.array(lags, np.int64)
+    def __init__(
+        self, normals: Normals, centre: Tensor, lags: tuple[int, ...], x: Tensor, lengths: Tensor
+    ) -> None:
+        self.batch, self.design = (
+            _arrays(x, lengths),
+            (kernel_array(centre), np.array(lags, np.int64)),
+        )
         self.constants, means, whitening, slopes = (kernel_array(x).astype(float) for x in normals)
-        identity = np.broadcast_to(np.eye(len(centre)), whitening.shape)
+        n_states, n_components, n_features = means.shape
+        self.shape, self.dtype = (*x.shape[:2], n_states), self.batch[0].dtype
         # Each matrix maps a row [1, predictors, frame] to a component's residual.
-        self.residual_maps = np.concatenate([-means[..., None], -slopes, identity], 3)
-        self.maps, self.width = whitening @ self.residual_maps, self.residual_maps.shape[3]
-
-    def scores(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """Compute every state's log density `[B, T, U]`, with 0 for padding."""
-        scores = self._scores(kernel_array(x), _lengths(lengths), self.constants, self.maps)
-        return torch.from_numpy(scores)
-
-    def moments(self, x: Tensor, lengths: Tensor, posteriors: Tensor) -> Statistics:
-        """Compute the weighted `counts`, `sums` and `products` of `[residual, predictors]`."""
-        frames, sizes = kernel_array(x), _lengths(lengths)
-        weights = kernel_array(posteriors).astype(frames.dtype, copy=False)
-        live = self.constants > -np.inf
-        if live.shape[1] > 1:
-            components = self.constants.reshape(-1, 1), np.concatenate(self.maps)[:, None]
-            each = self._scores(frames, sizes, *components)
-            shares = torch.from_numpy(each).unflatten(2, live.shape).softmax(3).numpy()
-            weights = (weights[..., None] * shares).reshape(each.shape)
-
-        def work(begin: int, end: int) -> np.ndarray:
-            rows, size = self._rows(), len(PAIR)
-            strips = np.zeros((live.size, -(-rows.shape[1] // size), rows.shape[1], size))
-            batch = frames, sizes, begin, end, self.centre, self.lags
-            memory = rows, np.empty(BLOCK + 1, np.int64), np.empty(BLOCK + 1)
-            dense_numba.full_moments(*batch, NEGLIGIBLE[x.dtype], *memory, weights, strips)
-            return strips
-
-        first, *others = _in_blocks(work, frames, self.maps.size)
-        raw = sum(others, first).reshape(live.size, -1)[:, _places_in_strips(self.width)]
-        raw = raw[live.ravel()]
-        # Change the variables to [1, residual, regressors].
-        n_features, identity = len(self.centre), np.eye(self.width)
-        change = np.tile(identity, (len(raw), 1, 1))
-        change[:, 1 : 1 + n_features] = self.residual_maps[live]
-        change[:, 1 + n_features :] = identity[1:-n_features]
-        table = torch.from_numpy(change @ raw @ change.mT)
-        return {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
-
-    def _scores(
-        self, frames: np.ndarray, sizes: np.ndarray, constants: np.ndarray, maps: np.ndarray
-    ) -> np.ndarray:
-        """Compute mixture log densities `[B, T, U]` from log constants `[U, M]` and whitening maps.
-
-        `maps` `[U, M, D, K]` turn rows `[1, predictors, frame]` into whitened residuals.
-        """
-        scores = pooled_empty((*frames.shape[:2], len(maps)), frames.dtype)
+        self.width = 1 + slopes.shape[3] + n_features
+        self.residual_maps = maps = np.empty((*means.shape, self.width))
+        maps[..., 0], maps[..., 1:-n_features] = -means, -slopes
+        maps[..., -n_features:] = np.eye(n_features)
         # Pad the first group, which depends on the fewest inputs, with rows of zeros.
-        group = rows_that_fit(WIDE, GROUP)
-        size, (*owners, n_features, width) = len(group), maps.shape
-        padded = np.concatenate([np.zeros((*owners, -n_features % size, width)), maps], 2)
-        groups = np.ascontiguousarray(padded.reshape(*owners, -1, size, width).mT)
+        size = len(WHITENED)
+        white = np.zeros((n_states, n_components, n_features + -n_features % size, self.width))
+        white[:, :, -n_features:] = (0.5**0.5 * whitening) @ maps
+        self.maps = white.reshape(n_states, n_components, -1, size, self.width).mT.copy()
+        self.cost = self.maps.size
 
-        def work(begin: int, end: int) -> None:
-            tile = scratch("full_tile", (self.width + maps.shape[1], WIDE))
-            batch = frames, sizes, begin, end, self.centre, self.lags
-            dense_numba.full_scores(*batch, constants, groups, group, self._rows(), tile, scores)
+    def score_range(self, begin: int, end: int, scores: Array) -> None:
+        self._score(begin, end, scores.reshape(-1, self.shape[2])[begin:end])
 
-        _in_blocks(work, frames, maps.size)
-        return scores
+    def sum_range(self, begin: int, end: int, posteriors: Array) -> Array:
+        weights, n_gaussians = posteriors.reshape(-1, self.shape[2])[begin:end], self.constants.size
+        if n_gaussians > self.shape[2]:
+            self._score(begin, end, shares := np.empty((end - begin, n_gaussians), self.dtype))
+            weights = weights.repeat(self.constants.shape[1], 1) * shares
+        width = self.width + -self.width % len(COLUMNS)
+        rows = aligned_zeros((width + 4, MOMENTS_BLOCK))
+        memory = rows[:width], rows[width:], np.empty(MOMENTS_BLOCK, np.uint64)
+        sums = np.zeros((n_gaussians, self.width, width))
+        inputs = *self.batch, begin, end, *self.design, NEGLIGIBLE[self.dtype.itemsize]
+        dense_numba.full_moments(*inputs, *memory, weights, sums)
+        return sums
 
-    def _rows(self) -> np.ndarray:
-        """Return this thread's scratch array for a block of rows `[1, predictors, frame]`.
+    def to_statistics(self, sums: Array) -> Statistics:
+        """Return the weighted `counts`, `sums` and `products` of `[residual, predictors]`."""
+        live, n_features = self.constants > -np.inf, self.residual_maps.shape[2]
+        lower = sums[live.ravel(), :, : self.width]
+        raw = np.where(np.tri(self.width, dtype=bool), lower, lower.mT)
+        # Change the variables to [1, residual, regressors].
+        change = np.zeros_like(raw)
+        change[:, 0, 0], change[:, 1 : 1 + n_features] = 1, self.residual_maps[live]
+        change[:, 1 + n_features :] = np.eye(self.width)[1:-n_features]
+        table = change @ raw @ change.mT
+        parts = {"counts": table[:, 0, 0], "sums": table[:, 0, 1:], "products": table[:, 1:, 1:]}
+        return {name: torch.from_numpy(part) for name, part in parts.items()}
 
-        The columns that pad it to whole SIMD vectors are zeroed.
-        """
-        rows = scratch("full_rows", (BLOCK, self.width + -self.width % NARROW))
-        rows[:, self.width :] = 0
-        return rows
+    def _score(self, begin: int, end: int, scores: Array) -> None:
+        tile = scratch("full_tile", (self.width + self.constants.size, SCORED))
+        inputs = *self.batch, begin, end, *self.design, self.constants, self.maps
+        dense_numba.full_scores(*inputs, tile, np.empty(SCORED, np.uint64), scores)
 
 
 def update_diagonal(
@@ -179,26 +157,6 @@ def update_diagonal(
     return True
 
 
-@cache
-def _places_in_strips(width: int) -> np.ndarray:
-    """Return where `full_moments` stores each entry of a symmetric matrix, as indices `[K, K]`."""
-    padded, places, size = width + -width % NARROW, np.arange(width), len(PAIR)
-    row, column = np.maximum.outer(places, places), np.minimum.outer(places, places)
-    strip, lane = np.divmod(column, size)
-    return strip * padded * size + row * np.minimum(size, padded - strip * size) + lane
-
-
-def _in_blocks(work: Callable[[int, int], Any], x: np.ndarray, work_per_frame: int) -> list[Any]:
-    """Call `work(begin, end)` in threads, each on a range of frame blocks, and list the results."""
-    n_blocks = len(x) * -(-x.shape[1] // BLOCK)
-
-    def share(thread: int, n_threads: int) -> Any:
-        with denormals_flushed():
-            return work(n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads)
-
-    max_threads = len(x) * x.shape[1] * work_per_frame // WORK_PER_THREAD
-    return run_in_threads(share, min(n_blocks, max_threads))
-
-
-def _lengths(lengths: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(lengths.numpy() if torch.is_tensor(lengths) else lengths, np.int64)
+def _arrays(x: Tensor, lengths: Tensor) -> tuple[Array, Array]:
+    sizes = lengths.numpy() if torch.is_tensor(lengths) else lengths
+    return kernel_array(x), np.ascontiguousarray(sizes, np.int64)

@@ -1,7 +1,7 @@
 """Numba kernels for the scores and moments of small Gaussian models, with no states skipped.
 
 Both are matrix products, computed a few rows at a time so that the sums stay in registers. The
-batch is divided into numbered blocks of up to BLOCK frames, and each thread processes a range.
+batch's frames are numbered consecutively, padding included, and each thread processes a range.
 """
 
 import math
@@ -12,25 +12,40 @@ from numpy import ndarray as Array
 
 from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
 from seqmodels.ops.cpu.prefetch import prefetch
-from seqmodels.ops.cpu.simd import LANES, NARROW, WIDE, as_double, exp, log, maximum, vectors
-from seqmodels.ops.cpu.tiles import add_to, outer, rows_that_fit, sum_of_rows, tile_at
+from seqmodels.ops.cpu.simd import LANES, NARROW, TILE, WIDE, exp, fill, log, maximum, vectors
+from seqmodels.ops.cpu.sparse_kernels import clear
+from seqmodels.ops.cpu.tiles import (
+    add_products,
+    add_to,
+    broadcast_padded,
+    broadcast_rows,
+    outer,
+    repeat_row,
+    rows_that_fit,
+    sum_of_columns,
+    sum_of_rows,
+    tile_at,
+)
 
 BLOCK = 128  # frames
-GROUP = 4  # frames, or features, whose sums are in registers together
+GROUP = 4  # the most frames, or features, whose sums are in registers together
 AHEAD = 4  # groups of frames that are fetched before they are needed
-TILE = tuple(range(WIDE))
-PAIR = tuple(range(2 * NARROW))
-PRODUCTS = rows_that_fit(len(PAIR), NARROW)  # rows of a table that are summed together
+# The full-covariance kernels keep three tiles of sums, enough to hide a multiply-add's latency.
+SCORED = 3 * NARROW  # frames that are scored together
+WHITENED = rows_that_fit(2 * NARROW, GROUP)  # features that are whitened together
+SUMMED = rows_that_fit(NARROW, NARROW)  # frames in a SIMD register of second moments
+COLUMNS = tuple(range(4))  # of second moments that are summed together
 
 
 @noalloc_kernel
 def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, table: Array) -> None:
-    """Pack diagonal mixtures into `table` `[M, V, 2 * D + 1, 8]`, as V SIMD vectors of 8 states.
+    """Pack diagonal mixtures into `table` `[M, V, 2 * W + 1, 8]`, as V SIMD vectors of 8 states.
 
-    The third axis has each feature's mean and inverse standard deviation, then the log weight plus
-    log normalising constant. The last axis of `log_variances` may have size 1.
+    W is D padded to a multiple of GROUP. The third axis has the means, the inverse standard
+    deviations, and the log weight plus log normalising constant. The last axis of `log_variances`
+    may have size 1.
     """
-    n_states, n_components, n_features = means.shape
+    (n_states, n_components, n_features), width = means.shape, table.shape[2] // 2
     for u in range(table.shape[1] * NARROW):
         v, lane, top, mass = u // NARROW, u % NARROW, -np.inf, 0.0
         for m in range(n_components if u < n_states else 0):
@@ -41,39 +56,49 @@ def pack_diagonal(weight_logits: Array, means: Array, log_variances: Array, tabl
             volume = n_features * math.log(2 * math.pi)
             for d in range(n_features):
                 log_variance = log_variances[min(u, n_states - 1), m, d % log_variances.shape[2]]
-                table[m, v, 2 * d, lane] = means[min(u, n_states - 1), m, d]
-                table[m, v, 2 * d + 1, lane] = math.exp(-0.5 * log_variance)
+                table[m, v, d, lane] = means[min(u, n_states - 1), m, d]
+                table[m, v, width + d, lane] = math.exp(-0.5 * log_variance)
                 volume += log_variance
             weight = weight_logits[u, m] - top - math.log(mass) if u < n_states else 0.0
-            table[m, v, 2 * n_features, lane] = weight - 0.5 * volume
+            table[m, v, 2 * width, lane] = weight - 0.5 * volume
 
 
 @noalloc_kernel
 def diagonal_scores(
-    x: Array, lengths: Array, begin: int, end: int, table: Array, parts: Array, scores: Array
+    x: Array,
+    lengths: Array,
+    begin: int,
+    end: int,
+    table: Array,
+    parts: Array,
+    mixed: int | None,
+    scores: Array,
 ) -> None:
-    """Write diagonal mixtures' log densities into `scores` `[B, T, U]` for a range of frame blocks.
+    """Write diagonal mixtures' log densities into `scores` `[B, T, U]` for a range of frames.
 
-    `table` comes from `pack_diagonal`. `parts` `[M + 1, BLOCK, 8]` is scratch.
+    `table` comes from `pack_diagonal`. `parts` `[M + 1, BLOCK, 8]` is scratch. `mixed` is M, or
+    None if that is 1, in which case Numba does not compile the code for mixtures.
     """
-    n_states = scores.shape[2]
-    for block in range(begin, end):
-        b, low, high = _frames_of(block, lengths, x.shape[1])
-        output = scores[b, low : low + BLOCK]
-        _clear(output[high - low :])
-        for v in range(table.shape[1] if high > low else 0):
-            frames, buffer = x[b, low:high], vectors(parts[0], LANES)
-            is_whole = n_states % NARROW == 0
-            out, step = (vectors(output, LANES)[v:], table.shape[1]) if is_whole else (buffer, 1)
-            if len(table) == 1:
-                _gaussian_scores(frames, table[0, v], out, step)
+    n_states, n_vectors = scores.shape[2], table.shape[1]
+    is_whole, buffer = n_states % NARROW == 0, vectors(parts[0], LANES)
+    while begin < end:
+        b, low, high, begin = _next_block(begin, end, lengths, x.shape[1])
+        frames, output = x[b, low:high], scores[b, low : begin - b * x.shape[1]]
+        clear(output[len(frames) :])
+        for v in range(n_vectors if len(frames) else 0):
+            out = vectors(output, LANES)[v:]
+            if mixed is None:
+                target, step = (out, n_vectors) if is_whole else (buffer, 1)
+                _gaussian_scores(frames, table[0, v], target, step)
             else:
                 _component_scores(frames, table, v, parts)
-                for t in range(high - low):
-                    peak, mass = _exponentiate(parts, t)
-                    out[np.uint64(t * step)] = peak + log(mass)
+                for i in range(_n_tiles(frames)):
+                    peak, mass = _exponentiate(parts, i)
+                    vectors(parts, TILE)[i] = peak + log(mass)
+                for t in range(len(frames) if is_whole else 0):
+                    out[np.uint64(t * n_vectors)] = buffer[t]
             for lane in range(0 if is_whole else min(NARROW, n_states - v * NARROW)):
-                for t in range(high - low):
+                for t in range(len(frames)):
                     output[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
 
 
@@ -85,40 +110,42 @@ def diagonal_moments(
     end: int,
     table: Array,
     parts: Array,
+    mixed: int | None,
+    features: tuple[int, ...],
     posteriors: Array,
     moments: Array,
 ) -> None:
-    """Accumulate diagonal mixtures' weighted moments for a range of frame blocks.
+    """Accumulate diagonal mixtures' weighted moments for a range of frames.
 
-    `moments` is `[M, V, 2 * W + 1, 8]`, where W is D padded to a multiple of GROUP. Its third axis
-    has each feature's sum of residuals and of their squares, then the count. Summing residuals
-    instead of frames avoids cancellation.
+    `moments` has the shape of `table`. Its third axis has the sums of residuals, those of their
+    squares, and the count. Summing residuals instead of frames avoids cancellation. The sums of
+    `len(features)` features fit in registers. The other arguments are as in `diagonal_scores`.
     """
     n_states, n_components = posteriors.shape[2], len(table)
     weights = vectors(parts[n_components], LANES)
-    for block in range(begin, end):
-        b, low, high = _frames_of(block, lengths, x.shape[1])
+    while begin < end:
+        b, low, high, begin = _next_block(begin, end, lengths, x.shape[1])
         frames, gamma = x[b, low:high], posteriors[b, low:high]
-        for v in range(table.shape[1]):
+        for v in range(table.shape[1] if len(frames) else 0):
             if n_states % NARROW == 0:
                 for t in range(len(frames)):
                     prefetch(gamma, gamma.size + (v * len(frames) + t) * NARROW)
                     weights[t] = vectors(gamma, LANES)[np.uint64(t * table.shape[1] + v)]
             else:
-                _clear(parts[n_components, : len(frames)])
+                clear(parts[n_components, : len(frames)])
                 for lane in range(min(NARROW, n_states - v * NARROW)):
                     for t in range(len(frames)):
                         parts[n_components, t, lane] = gamma[t, np.uint64(v * NARROW + lane)]
-            if n_components > 1:
+            if mixed is not None:
                 _component_scores(frames, table, v, parts)
-                for t in range(len(frames)):
-                    share = weights[t] / maximum(_exponentiate(parts, t)[1], 1.0)
-                    for m in range(n_components):
-                        vectors(parts[m], LANES)[t] *= share
+                for i in range(_n_tiles(frames)):
+                    mass = maximum(_exponentiate(parts, i)[1], 1.0)
+                    share = vectors(parts[n_components], TILE)[i] / mass
+                    for m in range(mixed):
+                        vectors(parts[m], TILE)[i] *= share
             for m in range(n_components):
-                _add_moments(
-                    frames, parts[m if n_components > 1 else 1], table[m, v], moments[m, v]
-                )
+                shares = parts[m if n_components > 1 else 1]
+                _add_moments(frames, shares, table[m, v], features, moments[m, v])
 
 
 @noalloc_kernel
@@ -162,46 +189,56 @@ def full_scores(
     lags: Array,
     constants: Array,
     maps: Array,
-    group: tuple[int, ...],
-    rows: Array,
     tile: Array,
+    places: Array,
     scores: Array,
 ) -> None:
-    """Write full-covariance log densities into `scores` `[B, T, U]` for a range of frame blocks.
+    """Write the full-covariance log densities of a range of N frames into `scores` `[N, U]`.
+
+    If `scores` is `[N, U * M]` instead, it gets each component's posterior given its state.
 
     `maps` `[U, M, G, K, F]` turn a row `[1, predictors, frame]` into each component's whitened
-    residual, in G groups of F = `len(group)` features. They are triangular, so each group uses F
-    more inputs than the last. `rows` and `tile` `[K + M, WIDE]` are scratch.
+    residual over the root of 2, in G groups of F = `len(WHITENED)` features. They are triangular,
+    so each group uses F more inputs than the last. `tile` `[K + U * M, SCORED]` and `places`
+    `[SCORED]` are scratch.
     """
-    n_states, n_components, n_groups, width, _ = maps.shape
-    values, parts = vectors(tile, TILE), vectors(tile[width:], TILE)
-    for block in range(begin, end):
-        b, low, high = _frames_of(block, lengths, x.shape[1])
-        _clear(scores[b, high : low + BLOCK])
-        _load_rows(x[b], low, high, centre, lags, rows)
-        for first in range(0, high - low, WIDE):
-            n_frames = min(WIDE, high - low - first)
-            for t in range(n_frames):
-                for k in range(width):
-                    tile[k, t] = rows[np.uint64(first + t), k]
-            for u in range(n_states):
-                peak = -np.inf
+    (n_states, n_components, n_groups, width, _), size = maps.shape, len(WHITENED)
+    by_component = scores.shape[1] > n_states
+    values, parts = vectors(tile, LANES), vectors(tile[width:], LANES)
+    done = 0
+    while begin + done < end:
+        first = done
+        n_frames, done = _load_tile(x, lengths, begin, end, done, centre, lags, tile, places)
+        clear(scores[first : done if n_frames < done - first else first])
+        for u in range(n_states if n_frames else 0):
+            own = parts[3 * u * n_components :]
+            for m in range(n_components):
+                own[3 * m] = own[3 * m + 1] = own[3 * m + 2] = constants[u, m]
+                for g in range(n_groups):
+                    matrix = maps[u, m, g]
+                    a = b = c = broadcast_rows(matrix, 0, WHITENED, LANES)  # times the row of ones
+                    for k in range(1, width - (n_groups - 1 - g) * size):
+                        a += outer(matrix, k * size, WHITENED, values[np.uint64(3 * k)])
+                        b += outer(matrix, k * size, WHITENED, values[np.uint64(3 * k + 1)])
+                        c += outer(matrix, k * size, WHITENED, values[np.uint64(3 * k + 2)])
+                    own[3 * m] -= sum_of_rows(a * a, LANES)
+                    own[3 * m + 1] -= sum_of_rows(b * b, LANES)
+                    own[3 * m + 2] -= sum_of_rows(c * c, LANES)
+            for i in range(3 if n_components > 1 else 0):
+                peak, mass = -np.inf, 0.0
                 for m in range(n_components):
-                    distance = 0.0
-                    for g in range(n_groups):
-                        matrix, white = maps[u, m, g], 0.0
-                        for k in range(width - (n_groups - 1 - g) * len(group)):
-                            white += outer(matrix, k * len(group), group, values[k])
-                        distance += sum_of_rows(white * white, TILE)
-                    parts[m] = constants[u, m] - 0.5 * distance
-                    peak = maximum(peak, parts[m])
-                if n_components > 1:
-                    mass = 0.0
-                    for m in range(n_components):
-                        mass += exp(parts[m] - peak)
-                    parts[0] = peak + log(mass)
-                for t in range(n_frames):
-                    scores[b, np.uint64(low + first + t), u] = tile[width, t]
+                    peak = maximum(peak, own[3 * m + i])
+                for m in range(n_components):
+                    own[3 * m + i] = ratio = exp(own[3 * m + i] - peak)
+                    mass += ratio
+                for m in range(n_components if by_component else 0):
+                    own[3 * m + i] /= maximum(mass, 1.0)
+                if not by_component:
+                    own[i] = peak + log(mass)
+        for u in range(scores.shape[1]):
+            found = tile[width + (u if by_component else u * n_components)]
+            for t in range(n_frames):
+                scores[places[t], u] = found[t]
 
 
 @noalloc_kernel
@@ -213,89 +250,112 @@ def full_moments(
     centre: Array,
     lags: Array,
     negligible: float,
-    rows: Array,
-    heavy: Array,
-    shares: Array,
+    tile: Array,
+    weighted: Array,
+    places: Array,
     weights: Array,
     products: Array,
 ) -> None:
-    """Accumulate G Gaussians' second moments of `[1, predictors, frame]` under `weights`.
+    """Accumulate G Gaussians' second moments of `[1, predictors, frame]` over a range of frames.
 
-    `weights` is `[B, T, G]`. `products` `[G, V, W, 16]` stores each matrix's lower triangle as V
-    strips of 16 columns, and a final strip of 8 uses half its space. Frames whose weight is at most
-    `negligible` are skipped. `heavy` and `shares` `[BLOCK + 1]` are scratch for the remaining
-    frames' offsets in the scratch array `rows`, and their weights.
+    `weights` is `[end - begin, G]`. `products` `[G, K, W]` gets at least the lower triangles, where
+    W is K padded to whole groups of COLUMNS. In each block of L frames, a Gaussian skips those
+    before its first and after its last weight above `negligible`. `tile` `[W, L]`, which must be
+    finite, `weighted` `[4, L]` and `places` `[L]` are scratch.
     """
-    width = rows.shape[1]
-    for block in range(begin, end):
-        b, low, high = _frames_of(block, lengths, x.shape[1])
-        gamma = weights[b, low:high]
-        _load_rows(x[b], low, high, centre, lags, rows)
+    n_rows, size, lanes = products.shape[1], len(places), len(SUMMED)
+    gamma, shares = weighted[3], vectors(weighted[3], SUMMED)
+    p, q, r = vectors(weighted, SUMMED), vectors(weighted[1], SUMMED), vectors(weighted[2], SUMMED)
+    zeros = fill(tile_at(tile, 0, COLUMNS, SUMMED), 0.0)
+    done = 0
+    while begin + done < end:
+        n_frames, done = _load_tile(x, lengths, begin, end, done, centre, lags, tile, places)
+        clear(gamma[n_frames:])
         for g in range(len(products)):
-            n = np.uint64(0)
-            for t in range(high - low):
-                heavy[n], shares[n] = t * width, gamma[t, g]
-                n += np.uint64(gamma[t, g] > negligible)
-            for first in range(0, width if n else 0, len(PAIR)):
-                strip = products[g, first // len(PAIR)]
-                if first + NARROW < width:
-                    _add_strip(rows, heavy[:n], shares, first, PAIR, strip)
-                else:
-                    _add_strip(rows, heavy[:n], shares, first, LANES, strip)
+            for t in range(n_frames):
+                gamma[t] = weights[places[t], g]
+            first, last = 0, n_frames
+            while first < last and not gamma[first] > negligible:
+                first += 1
+            while first < last and not gamma[last - 1] > negligible:
+                last -= 1
+            low, high = np.uint64(first // lanes), np.uint64((last + lanes - 1) // lanes)
+            for i in range(n_rows - 1 if first < last else -1, -1, -3):  # rows i, i - 1 and i - 2
+                for k in range(min(3, i + 1)):
+                    source, target = vectors(tile[i - k], SUMMED), vectors(weighted[k], SUMMED)
+                    for v in range(low, high):
+                        target[v] = shares[v] * source[v]
+                for j in range(0, i + 1, len(COLUMNS)):
+                    sums = zeros, zeros, zeros
+                    for v in range(low, high):
+                        offset = j * size + np.int64(v) * lanes
+                        sums = add_products(sums, tile, offset, size, (p[v], q[v], r[v]))
+                    add_to(products[g, i], j, sum_of_columns(sums[0], COLUMNS))
+                    if i > 0:
+                        add_to(products[g, i - 1], j, sum_of_columns(sums[1], COLUMNS))
+                    if i > 1:
+                        add_to(products[g, i - 2], j, sum_of_columns(sums[2], COLUMNS))
 
 
 @inlined
-def _add_strip(
-    rows: Array, places: Array, shares: Array, first: int, lanes: tuple[int, ...], strip: Array
-) -> None:
-    """Accumulate one strip of weighted outer products, for `len(lanes)` columns from `first` on.
+def _next_block(begin: int, end: int, lengths: Array, n_frames: int) -> tuple[int, int, int, int]:
+    """Find the next block of frames from `begin`: up to BLOCK of them, all in one sequence.
 
-    Each of these columns is multiplied by every column of `rows` from `first` on. `places` are
-    the flat offsets of the rows to include, and `shares` their weights.
+    Returns that sequence, the block's first and end times without padding, and the next `begin`.
     """
-    for i in range(first, rows.shape[1], len(PRODUCTS)):
-        sums = 0.0
-        for n in range(len(places)):
-            weighted = shares[n] * tile_at(rows, places[n] + first, (0,), lanes)
-            sums += outer(rows, places[n] + i, PRODUCTS, weighted)
-        add_to(strip, i * len(lanes), sums)
+    b, low = begin // n_frames, begin % n_frames
+    size = min(BLOCK, end - begin, n_frames - low)
+    return b, low, max(low, min(low + size, lengths[b])), begin + size
 
 
 @inlined
-def _frames_of(block: int, lengths: Array, n_frames: int) -> tuple[int, int, int]:
-    """Return a block's sequence index, and the start and end of its frames, excluding padding."""
-    per_sequence = (n_frames + BLOCK - 1) // BLOCK
-    b, low = block // per_sequence, block % per_sequence * BLOCK
-    return b, low, max(low, min(low + BLOCK, lengths[b], n_frames))
-
-
-@inlined
-def _clear(array: Array) -> None:
-    flat = vectors(array, (0,))
-    for i in range(len(flat)):
-        flat[i] = 0
+def _n_tiles(frames: Array) -> int:
+    """Return how many wide SIMD vectors hold a narrow one for each frame."""
+    return (len(frames) * NARROW + WIDE - 1) // WIDE
 
 
 @subroutine
-def _load_rows(x: Array, low: int, high: int, centre: Array, lags: Array, rows: Array) -> None:
-    """Fill `rows` with `[1, lagged frames, regressors, frame]` for the times `low` to `high`.
+def _load_tile(
+    x: Array,
+    lengths: Array,
+    begin: int,
+    end: int,
+    done: int,
+    centre: Array,
+    lags: Array,
+    tile: Array,
+    places: Array,
+) -> tuple[int, int]:
+    """Fill the columns of `tile` with `[1, lagged frames, regressors, frame]`, skipping padding.
 
-    Frames are centred, and those before the start of the sequence are 0.
+    It continues after the first `done` frames of the range. Frames are centred, and those before
+    the start of a sequence are 0. `places` gets each column's place in the range. Returns the
+    number of columns, and the next `done`.
     """
-    n_features = len(centre)
-    for t in range(low, high):
-        rows[t - low, 0], rest = 1.0, rows[t - low, 1:]
-        for lag in lags:
-            source = x[t - lag] if t >= lag else centre
-            for d in range(n_features):
-                rest[d] = np.float64(source[d]) - centre[d]
-            rest = rest[n_features:]
-        frame, regressors = x[t], x[t, n_features:]
-        for e in range(len(regressors)):
-            rest[e] = regressors[e]
-        rest = rest[len(regressors) :]
-        for d in range(n_features):
-            rest[d] = np.float64(frame[d]) - centre[d]
+    n, n_features, n_frames = 0, len(centre), x.shape[1]
+    while begin + done < end and n < len(places):
+        b, low = (begin + done) // n_frames, (begin + done) % n_frames
+        count = min(len(places) - n, end - begin - done, min(lengths[b], n_frames) - low)
+        if count <= 0:
+            done = min(end, (b + 1) * n_frames) - begin
+            continue
+        for t in range(count):
+            tile[0, np.uint64(n + t)], places[np.uint64(n + t)] = 1.0, done + t
+        for ahead in range(count * x.shape[2], 2 * count * x.shape[2], NARROW):
+            prefetch(x[b, low:], ahead)
+        k = 1
+        for i in range(len(lags) + 2):
+            lag = lags[i] if i < len(lags) else 0
+            n_before, is_input = max(0, min(lag - low, count)), i == len(lags)
+            frames = x[b, max(0, low - lag) :]
+            for d in range(n_features if is_input else 0, x.shape[2] if is_input else n_features):
+                origin, row, k = 0.0 if is_input else centre[d], tile[k, n:], k + 1
+                clear(row[:n_before])
+                row = row[n_before:]
+                for t in range(count - n_before):
+                    row[t] = np.float64(frames[t, np.uint64(d)]) - origin
+        n, done = n + count, done + count
+    return n, done
 
 
 @inlined
@@ -317,7 +377,7 @@ def _gaussian_scores(x: Array, table: Array, out: Array, step: int) -> None:
         p, q, r, s = x[t], x[t1], x[t2], x[t3]
         a = b = c = d = 0.0
         for i in range(x.shape[1]):
-            mean, scale = packed[np.uint64(2 * i)], packed[np.uint64(2 * i + 1)]
+            mean, scale = packed[i], packed[np.uint64(len(packed) // 2 + i)]
             prefetch(p, GROUP * (AHEAD * x.shape[1] + i))
             a += _square((p[i] - mean) * scale)
             b += _square((q[i] - mean) * scale)
@@ -329,48 +389,40 @@ def _gaussian_scores(x: Array, table: Array, out: Array, step: int) -> None:
 
 
 @inlined
-def _exponentiate(parts: Array, t: int) -> tuple[Any, Any]:
-    """Replace frame t's component scores by exp(score - maximum), and return maximum and sum."""
-    each, peak, mass = vectors(parts, LANES)[t:], -np.inf, 0.0
+def _exponentiate(parts: Array, i: int) -> tuple[Any, Any]:
+    """Replace the components' scores in wide SIMD vector `i` by exp(score - their maximum).
+
+    Returns the maximum and the sum. A wide vector has several frames, which hides `exp`'s latency.
+    """
+    each, step, peak, mass = vectors(parts, TILE)[i:], BLOCK * NARROW // WIDE, -np.inf, 0.0
     for m in range(len(parts) - 1):
-        peak = maximum(peak, each[m * BLOCK])
+        peak = maximum(peak, each[m * step])
     for m in range(len(parts) - 1):
-        each[m * BLOCK] = ratio = exp(each[m * BLOCK] - peak)
+        each[m * step] = ratio = exp(each[m * step] - peak)
         mass += ratio
     return peak, mass
 
 
 @inlined
-def _add_moments(x: Array, shares: Array, table: Array, moments: Array) -> None:
+def _add_moments(
+    x: Array, shares: Array, table: Array, features: tuple[int, ...], moments: Array
+) -> None:
     """Accumulate the count, residual sums and squares of frames `[T, D]` for 8 packed Gaussians."""
-    packed, weights, sums = vectors(table, LANES), vectors(shares, LANES), vectors(moments, LANES)
-    last, count = x.shape[1] - 1, 0.0
+    weights, width, count = vectors(shares, LANES), len(table) // 2, 0.0
     for t in range(len(x)):
         count += weights[t]
-    sums[len(sums) - 1] += as_double(count)
-    for i in range(0, x.shape[1], GROUP):
-        p, q, r = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        means = packed[2 * i], packed[2 * p], packed[2 * q], packed[2 * r]
-        a = b = c = d = aa = bb = cc = dd = 0.0
+    add_to(moments, 2 * width * NARROW, count)
+    for i in range(0, x.shape[1], len(features)):
+        means, sums, squares = tile_at(table, i * NARROW, features, LANES), 0.0, 0.0
         for t in range(len(x)):
-            prefetch(x, x.size + i * len(x) + GROUP * t)  # the next block of frames
-            a, aa = _added(a, aa, weights[t], x[t, np.uint64(i)] - means[0])
-            b, bb = _added(b, bb, weights[t], x[t, np.uint64(p)] - means[1])
-            c, cc = _added(c, cc, weights[t], x[t, np.uint64(q)] - means[2])
-            d, dd = _added(d, dd, weights[t], x[t, np.uint64(r)] - means[3])
-        at = 2 * i
-        for one in a, aa, b, bb, c, cc, d, dd:
-            sums[at] += as_double(one)
-            at += 1
+            prefetch(x, x.size + i * len(x) + len(features) * t)  # the next block of frames
+            residuals = broadcast_padded(x[t], i, features, LANES) - means
+            weighted = repeat_row(weights[t], features) * residuals
+            sums, squares = sums + weighted, squares + weighted * residuals
+        add_to(moments, i * NARROW, sums)
+        add_to(moments, (width + i) * NARROW, squares)
 
 
 @inlined
 def _square(value: Any) -> Any:
     return value * value
-
-
-@inlined
-def _added(first: Any, second: Any, weight: Any, residual: Any) -> tuple[Any, Any]:
-    """Add a weighted residual to the running sum `first`, and its weighted square to `second`."""
-    weighted = weight * residual
-    return first + weighted, second + weighted * residual

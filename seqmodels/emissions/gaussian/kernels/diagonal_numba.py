@@ -12,7 +12,7 @@ from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel
 from seqmodels.ops.cpu.simd import (
     LANES,
     NARROW,
-    WIDE,
+    TILE,
     absolute,
     as_double,
     exp,
@@ -22,8 +22,6 @@ from seqmodels.ops.cpu.simd import (
     reduce_sum,
     vectors,
 )
-
-TILE = tuple(range(WIDE))
 
 
 class Frames(NamedTuple):
