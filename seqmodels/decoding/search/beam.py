@@ -99,7 +99,8 @@ class BeamSearch:
         most = min(max_active, 2**31)
         self._limits = Limits(float(beam), int(fewest), int(most), float(width), other_words_only)
 
-        transitions = np.append(np.asarray(problem.transitions, np.float64) * problem.scale, 0.0)
+        learned = np.asarray(problem.transitions[: index.n_transitions], np.float64)
+        transitions = np.append(learned * problem.scale, 0.0)
         arcs = index.first_arc, index.arcs, index.ids
         lm_arrays = _automaton(lm), LookAhead.none()
         weights = float(problem.scale), float(problem.penalty)
@@ -261,6 +262,7 @@ class _ArcIndex:
         self.starts = np.flatnonzero(graph.start > -np.inf)
         self.n_columns = graph.column.max(initial=NONE) + 1
         self.n_transitions = graph.transition.max(initial=NONE) + 1
+        self.arcs["transition"] %= self.n_transitions + 1  # NONE becomes the index after the last
 
     def check(self, transitions: np.ndarray, lm: NGram | None) -> None:
         """Raise `SeqmodelsError` if an arc refers to a transition or a word that does not exist."""

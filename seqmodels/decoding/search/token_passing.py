@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, best_in_span
-from seqmodels.ops.cpu.compiled import kernel, noalloc_kernel
+from seqmodels.ops.cpu.compiled import inlined, kernel, noalloc_kernel
+from seqmodels.ops.cpu.prefetch import prefetch
 from seqmodels.ops.graph import NONE
 
 NEARLY_FULL, MARGIN = 0.95, 0.5
+BLOCK = 32  # tokens whose arcs are followed together, so that their memory accesses overlap
+CACHE_LINE = 16  # float32 values
 
 TOKEN = np.dtype(
     [("score", "f8"), ("state", "i4"), ("history", "i4"), ("link", "i4")]
@@ -98,11 +101,22 @@ def advance(
     for frame in range(len(scores)):
         n_arcs = 0
         for token in tokens:
-            n_arcs += first_arc[token["state"] + 1] - first_arc[token["state"]]
+            state = np.uint64(token["state"])
+            n_arcs += first_arc[state + np.uint64(1)] - first_arc[state]
+            prefetch(network.arcs, first_arc[state])
+            prefetch(network.arcs, first_arc[state] + 2)
+        if n_arcs > futures.shape[1] // CACHE_LINE:
+            for index in range(0, scores.shape[1], CACHE_LINE):
+                prefetch(scores[frame], index)
+            for index in range(0, futures.shape[1], CACHE_LINE):
+                prefetch(futures[frame], index)
         if n_links + n_arcs > len(links):
             return tokens, frame, n_links, n_nodes - first_node, n_arcs
         tried = links[n_links : n_links + n_arcs]
         reach = 2 * beam if len(tokens) <= min_active else beam
+        if 0.6 * min_active < len(tokens) <= min_active:
+            high, low = _score_range(tokens)
+            reach = min(reach, max(beam, high - low + MARGIN))
         if len(tokens) > NEARLY_FULL * max_active:
             # `max_active` will apply again, so create no tokens far below the last threshold.
             high, low = _score_range(tokens)
@@ -128,14 +142,14 @@ def advance(
                 n_active += 1
         for index in range(n_tried):
             link = tried[index]
-            token = reached[link["destination"]]
+            token = reached[np.uint64(link["destination"])]
             slack = token["score"] - link["slack"]
             is_rival = slack < width and not (other_words_only and link["frame"] == token["words"])
             if token["score"] >= threshold and (is_rival or token["link"] == index):
                 link["source"] += n_nodes - len(tokens)
-                link["destination"] = node[link["destination"]]
+                link["destination"] = node[np.uint64(link["destination"])]
                 link["frame"], link["slack"] = first_frame + frame, slack
-                link["arc"] = network.ids[link["arc"]]
+                link["arc"] = network.ids[np.uint64(link["arc"])]
                 links[n_links] = link
                 n_links += 1
         tokens = survivors[:n_active]
@@ -161,65 +175,120 @@ def _expand(
     the path's score, and `frame` contains the hash of its words. `table` is an empty
     open-addressing hash table of indices into `reached`, which is used to recombine tokens.
     """
-    first_arc, arcs, _, transitions, lm, lookahead, scale, penalty = network
-    n_reached, n_tried, size = 0, 0, len(table)
-
     # Expanding the best token first makes the cutoff tight from the start.
-    best, cutoff = 0, -np.inf
+    best, cutoff, n_reached, n_tried = 0, -np.inf, 0, 0
     for index in range(len(tokens)):
         if tokens[index]["score"] > tokens[best]["score"]:
             best = index
-    for step in range(best - len(tokens), best):
-        source = step + len(tokens) if step < 0 else step
-        token = tokens[np.uint64(source)]
-        so_far = token["score"] - token["future"]
-        for index in range(first_arc[token["state"]], first_arc[token["state"] + 1]):
-            arc = arcs[np.uint64(index)]
-            history, ahead = np.int64(token["history"]), token["ahead"]
-            words, future = np.int64(token["words"]), futures[np.uint64(arc["cluster"])]
-            score = so_far + arc["weight"] + transitions[arc["transition"]] + future
-            score += scale * scores[np.uint64(arc["column"])]
-            if arc["word"] != NONE:
-                score, words = score - penalty, (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
-                if score > cutoff and len(lm[0]):
-                    key = history << 32 | len(lookahead.low) + arc["word"]
-                    cached = lookahead.cache[_slot(history, key, len(lookahead.cache))]
-                    if cached["key"] != key:
-                        cached["applied"], cached["history"] = _ngram_step(lm, history, arc["word"])
-                        cached["key"] = key
-                    score += cached["applied"] - ahead
-                    history, ahead = np.int64(cached["history"]), np.float32(0)
-            if arc["span"] != ANY_WORD and score > cutoff:
-                key = history << 32 | arc["span"]
-                cached = lookahead.cache[_slot(history, key, len(lookahead.cache))]
-                if cached["key"] != key:
-                    found = best_in_span(lookahead, lm[4], lm[5], history, arc["span"])
-                    cached["history"], cached["applied"], cached["ahead"] = found
-                    cached["key"] = key
-                score += cached["applied"] + cached["ahead"] - ahead
-                history, ahead = np.int64(cached["history"]), cached["ahead"]
-            if not score > cutoff:
-                continue
-            cutoff = max(cutoff, score - beam)
-
-            state = arc["destination"]
-            slot = _slot(history, state, size)
-            while table[slot] != NONE and (
-                reached[table[slot]]["state"] != state or reached[table[slot]]["history"] != history
-            ):
-                slot = (slot + np.uint64(1)) & np.uint64(size - 1)
-            if table[slot] == NONE:
-                table[slot], new = n_reached, reached[np.uint64(n_reached)]
-                new["state"], new["history"], new["score"] = state, history, -np.inf
-                n_reached += 1
-            target, link = reached[np.uint64(table[slot])], tried[np.uint64(n_tried)]
-            if score > target["score"]:
-                target["score"], target["link"] = score, n_tried
-                target["ahead"], target["future"], target["words"] = ahead, future, words
-            link["source"], link["destination"] = source, table[slot]
-            link["arc"], link["slack"], link["frame"] = index, score, words
-            n_tried += 1
+    first, n_left = best, len(tokens)
+    while n_left:
+        last = min(first + (1 if first == best else min(BLOCK, n_left)), len(tokens))
+        candidates = tried[n_tried:]
+        count = _follow_arcs(network, scores, futures, tokens, first, last, cutoff, candidates)
+        for link in candidates[:count]:
+            _prefetch_lookup(network, tokens[np.uint64(link["source"])], link)
+        for link in candidates[:count]:
+            token, arc = tokens[np.uint64(link["source"])], network.arcs[np.uint64(link["arc"])]
+            score, history, ahead, words = _apply_lm(network, token, arc, link["slack"], cutoff)
+            if score > cutoff:
+                cutoff = max(cutoff, score - beam)
+                place, n_reached = _find_token(table, reached, n_reached, arc, history)
+                target, kept = reached[np.uint64(place)], tried[np.uint64(n_tried)]
+                if score > target["score"]:
+                    target["score"], target["link"], target["words"] = score, n_tried, words
+                    target["ahead"], target["future"] = ahead, futures[np.uint64(arc["cluster"])]
+                kept["source"], kept["arc"] = link["source"], link["arc"]
+                kept["destination"], kept["slack"], kept["frame"] = place, score, words
+                n_tried += 1
+        first, n_left = last % len(tokens), n_left - (last - first)
     return n_reached, n_tried
+
+
+@inlined
+def _follow_arcs(
+    network: Network,
+    scores: np.ndarray,
+    futures: np.ndarray,
+    tokens: np.ndarray,
+    first: int,
+    last: int,
+    cutoff: float,
+    links: np.ndarray,
+) -> int:
+    """List the arcs from tokens `first` to `last` that beat `cutoff` before any n-gram lookup.
+
+    Their `source`, `arc` and score (in `slack`) are written to `links`, and their count returned.
+    Most arcs fail, unpredictably, so the loop has no branch for that.
+    """
+    first_arc, arcs, _, transitions, _, _, scale, penalty = network
+    count = np.uint64(0)
+    for source in range(first, last):
+        token = tokens[np.uint64(source)]
+        so_far, state = token["score"] - token["future"], np.uint64(token["state"])
+        for index in range(first_arc[state], first_arc[state + np.uint64(1)]):
+            arc, link = arcs[np.uint64(index)], links[count]
+            score = so_far + arc["weight"] + transitions[np.uint64(arc["transition"])]
+            score += scale * scores[np.uint64(arc["column"])] + futures[np.uint64(arc["cluster"])]
+            score -= penalty * (arc["word"] != NONE)
+            link["source"], link["arc"], link["slack"] = source, index, score
+            count += np.uint64(score > cutoff)
+    return np.int64(count)
+
+
+@inlined
+def _prefetch_lookup(network: Network, token: Any, link: Any) -> None:
+    """Start loading the cache entry that `_apply_lm` will read first for a link."""
+    arc, lookahead = network.arcs[np.uint64(link["arc"])], network.lookahead
+    target = arc["span"] if arc["word"] == NONE else len(lookahead.low) + arc["word"]
+    slot = _slot(token["history"], target, len(lookahead.cache))
+    prefetch(lookahead.cache, np.int64(slot) * (target != ANY_WORD))
+
+
+@inlined
+def _apply_lm(network: Network, token: Any, arc: Any, score: float, cutoff: float) -> Any:
+    """Add the n-gram's score and look-ahead to the `score` of a token that has followed an arc.
+
+    Returns the new score, history, look-ahead and hash of the words. Nothing more is looked up
+    once the score is down to `cutoff`.
+    """
+    lm, lookahead = network.lm, network.lookahead
+    history, ahead, words = np.int64(token["history"]), token["ahead"], np.int64(token["words"])
+    if arc["word"] != NONE:
+        words = (words * 1_000_003 + arc["word"] + 1) & 0x7FFFFFFF
+        if score > cutoff and len(lm[0]):
+            target = len(lookahead.low) + arc["word"]
+            cached = lookahead.cache[_slot(history, target, len(lookahead.cache))]
+            if cached["key"] != history << 32 | target:
+                cached["applied"], cached["history"] = _ngram_step(lm, history, arc["word"])
+                cached["key"] = history << 32 | target
+            score += cached["applied"] - ahead
+            history, ahead = np.int64(cached["history"]), np.float32(0)
+    if arc["span"] != ANY_WORD and score > cutoff:
+        cached = lookahead.cache[_slot(history, arc["span"], len(lookahead.cache))]
+        if cached["key"] != history << 32 | arc["span"]:
+            found = best_in_span(lookahead, lm[4], lm[5], history, arc["span"])
+            cached["history"], cached["applied"], cached["ahead"] = found
+            cached["key"] = history << 32 | arc["span"]
+        score += cached["applied"] + cached["ahead"] - ahead
+        history, ahead = np.int64(cached["history"]), cached["ahead"]
+    return score, history, ahead, words
+
+
+@inlined
+def _find_token(table: np.ndarray, tokens: np.ndarray, n_tokens: int, arc: Any, history: int) -> Any:
+    """Return the index of the token with an arc's destination and a history, and the new count.
+
+    If there is none among the first `n_tokens`, it is added with a score of minus infinity.
+    """
+    state, slot = arc["destination"], _slot(history, arc["destination"], len(table))
+    while table[slot] != NONE:
+        token = tokens[np.uint64(table[slot])]
+        if token["state"] == state and token["history"] == history:
+            return np.int64(table[slot]), n_tokens
+        slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
+    table[slot], token = n_tokens, tokens[np.uint64(n_tokens)]
+    token["state"], token["history"], token["score"] = state, history, -np.inf
+    return n_tokens, n_tokens + 1
 
 
 @noalloc_kernel

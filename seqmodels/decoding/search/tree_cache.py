@@ -5,7 +5,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import astuple, fields
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -78,7 +78,7 @@ def _pack(tree: LexiconTree) -> Content:
     arrays: dict[str, Sequence[Any]] = {
         "graph": [getattr(tree.graph, field.name) for field in fields(Graph)],
         "lm_lookahead": tree.lm_lookahead[:-1],
-        "acoustic_lookahead": tree.acoustic_lookahead,
+        "acoustic_lookahead": astuple(tree.acoustic_lookahead),
         "pronunciations": [list(chain(*units)), np.cumsum([0, *map(len, units)]), *numbers],
         "ranks": [tree.words, tree.ranks],
         "edges": [sorted(side) for side in tree.edges],
