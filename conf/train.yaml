@@ -33,6 +33,7 @@ decoding: # null values keep the model's setting, or are tuned on validation dat
   lm_weight: null # language-model weight, by which the acoustic scores are divided
   penalty: null # word insertion penalty
   beam: null # search beam
+  max_active: null # the most tokens that the search keeps at a frame
   forward: null # true ranks hypotheses by the sum over their paths, not by the best path
 test: # changes applied to the test speech only
   noise: null # added noise: car, white or an audio file

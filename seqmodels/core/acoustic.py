@@ -68,6 +68,11 @@ class AcousticModel(SequenceModel, Serialisable):
         """The dimension of the frames that the emission model scores, after any encoder network."""
         return (self.front_end if self.encoder is None else self.encoder).n_features
 
+    @property
+    def batches_at_once(self) -> int | None:
+        """How many batches threads may score at once: any number on a CPU, and one on a GPU."""
+        return None if self.front_end.mean.is_cpu else 1
+
     def n_frames(self, n_inputs: int) -> int:
         """Return how many frames remain of `n_inputs` after any resampling by the encoder."""
         return n_inputs if self.encoder is None else self.encoder.n_frames(n_inputs)

@@ -3,19 +3,20 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
+from itertools import chain, zip_longest
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from seqmodels.base.memory import split_on_out_of_memory
+from seqmodels.base.threads import map_in_threads
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.search.graph_search import MAX_EXACT_FRAMES, frames_per_batch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_search
 from seqmodels.decoding.transcript import Alignment
-from seqmodels.features.clip_set import PRUNED_BATCH_FRAMES, ClipSet
+from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
 from seqmodels.graphs.lexicon_expansion import Variants
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
@@ -37,7 +38,7 @@ def forced_paths(
     weights: Weights,
     measure_fit: bool = False,
     pruned: bool = False,
-) -> Iterator[tuple[int, Words, Alignment]]:
+) -> list[tuple[int, Words, Alignment]]:
     """Force-align each clip to each of its candidate transcripts.
 
     Args:
@@ -51,7 +52,7 @@ def forced_paths(
             score below the best states, per frame in the worst 50 frames (0 or negative).
         pruned: Whether to prune with a beam, which is faster. It cannot be used with `measure_fit`.
 
-    Yields:
+    Returns:
         The clip's index, the words and the best path, for each candidate that has a path.
     """
     scale = 1 / weights.lm_weight
@@ -62,7 +63,7 @@ def forced_paths(
 
     wanted = [item for item, sentences in candidates.items() if sentences]
     beam = ALIGNMENT_BEAM * scale if pruned else None
-    limit = PRUNED_BATCH_FRAMES if pruned and model.scores_on_demand else frames_per_batch(model)
+    limit = 2 * BATCH_FRAMES if pruned and model.scores_on_demand else frames_per_batch(model)
 
     def paths_of(items: list[int]) -> Iterator[tuple[int, Words, Alignment]]:
         features, lengths = speech.features(items, model.front_end)
@@ -90,8 +91,12 @@ def forced_paths(
                     yield item, words, path
 
     groups = speech.groups(model.front_end.analysis, wanted, limit, longest=MAX_EXACT_FRAMES)
-    for _, found in split_on_out_of_memory(lambda items: list(paths_of(items)), groups):
-        yield from found
+
+    def align(group: list[int]) -> list[tuple[int, Words, Alignment]]:
+        parts = split_on_out_of_memory(lambda items: list(paths_of(items)), [group])
+        return [path for _, found in parts for path in found]
+
+    return list(chain(*map_in_threads(align, groups, model.batches_at_once)))
 
 
 def transcript_paths(

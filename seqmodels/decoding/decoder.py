@@ -1,8 +1,9 @@
 """Speaker adaptation, recognition and forced alignment of whole sets of clips."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +15,15 @@ from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.base.progress import task
 from seqmodels.base.serialisation import Serialisable
+from seqmodels.base.threads import map_in_threads
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.core.frame_times import FrameTimes
 from seqmodels.core.model import Scores
 from seqmodels.core.score_stream import why_not_streamable
 from seqmodels.data.text.words import lexicon_spellings
+from seqmodels.decoding.adaptation import first_pass
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
-from seqmodels.decoding.adaptation.fmllr import FMLLR
+from seqmodels.decoding.adaptation.fmllr import EARLY_FRAMES, FMLLR
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.calibration import Calibration
 from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardRescorer
@@ -44,8 +47,6 @@ from seqmodels.graphs.lexicon_expansion import Variants, pronounce
 from seqmodels.graphs.ngram import NGram
 from seqmodels.graphs.pronunciation_probs import PronunciationProbs
 from seqmodels.ops.graph import Graph
-
-FIRST_PASS_BEAM = 0.7  # the factor on a large grammar's beam in fMLLR's rough first pass
 
 
 class Decoder(nn.Module, Serialisable):
@@ -138,7 +139,7 @@ class Decoder(nn.Module, Serialisable):
         return speech
 
     def with_weights(self, **weights: Any) -> Self:
-        """Return a shallow copy with new values of `lm_weight`, `penalty`, `beam` or `forward`."""
+        """Return a shallow copy with new values of some of the fields of `Weights`."""
         if unknown := sorted(weights.keys() - vars(self.weights).keys()):
             raise SeqmodelsError(f"this model has no setting {format_list(unknown)}")
         other = shallow_copy(self)
@@ -186,24 +187,30 @@ class Decoder(nn.Module, Serialisable):
                 return speech
             return speech.with_adaptations(estimate_batch_norm(self.model, speech, share))
         adaptation = self.adaptation.placed_for(speech)
-        model, weights = adaptation.model, Weights(beam=self.weights.beam)
-        if is_large(self.grammar):
-            # Weights tuned after MMI, or for other kinds of score, do not suit the fMLLR model.
-            is_gmm = isinstance(self.model.emission, GaussianMixture)
-            beam = (self.weights if is_gmm else LARGE_GRAMMAR_WEIGHTS).beam
-            weights = replace(LARGE_GRAMMAR_WEIGHTS, beam=FIRST_PASS_BEAM * beam)
+        model, has_large_grammar = adaptation.model, is_large(self.grammar)
+        # Weights tuned after MMI, or for other kinds of score, do not suit the fMLLR model.
+        weights = LARGE_GRAMMAR_WEIGHTS if has_large_grammar else Weights(beam=self.weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
+        is_rough = has_large_grammar and transcripts is None
 
-        def find_paths(adapted: ClipSet, items: list[int]) -> Iterable[tuple[int, Alignment]]:
+        def find_columns(adapted: ClipSet, items: list[int]) -> dict[int, np.ndarray]:
             if transcripts is not None:
                 known = {item: transcripts[item] for item in items}
                 aligned = transcript_paths(model, adapted, known, variants, weights, pruned=True)
-                return aligned.items()
-            found = self._paths(model, adapted, [weights], items)
-            return ((item, paths[0]) for item, (paths,) in found if paths)
+                return {item: path.columns for item, path in aligned.items()}
+            if is_rough:
+                found = self._paths(
+                    first_pass.RoughModel(model), adapted, [first_pass.WEIGHTS], items
+                )
+            else:
+                found = self._paths(model, adapted, [weights], items)
+            columns = {item: paths[0].columns for item, (paths,) in found if paths}
+            return first_pass.realigned(model, adapted, columns) if is_rough else columns
 
         speakers = dict(list(adaptation.speakers(speech).items())[share])
-        estimates = adaptation.estimate(speech, speakers, find_paths, transcripts is not None)
+        words_known = transcripts is not None
+        early_frames = first_pass.EARLY_FRAMES if is_rough else EARLY_FRAMES
+        estimates = adaptation.estimate(speech, speakers, find_columns, words_known, early_frames)
         return speech.with_adaptations(*estimates)
 
     def recognise(
@@ -279,10 +286,10 @@ class Decoder(nn.Module, Serialisable):
         items: Sequence[int],
         n_best: int = 1,
         confidences: bool = False,
-    ) -> Iterator[tuple[int, tuple[list[Alignment], ...]]]:
+    ) -> list[tuple[int, tuple[list[Alignment], ...]]]:
         """Decode the clips at the indices `items` in batches, with each speaker's adapted model.
 
-        Yields a clip's index, and its list of up to `n_best` paths for each of the `settings`.
+        Returns each clip's index, and its list of up to `n_best` paths for each of the `settings`.
         """
         search = self._search(model, settings[0])
         rescorer = self.rescorer if model is self.model else None
@@ -296,12 +303,20 @@ class Decoder(nn.Module, Serialisable):
             found = search.paths(model, features, lengths, settings, wanted, confidences, rescorer)
             return by_sum.rerank(found, model, features, lengths) if settings[0].forward else found
 
+        def decode(batch: tuple[AcousticModel, list[int]]) -> list[tuple[int, Any]]:
+            by_clip: list[tuple[int, Any]] = []
+            for group, found in split_on_out_of_memory(partial(paths_of, batch[0]), batch[1:]):
+                by_clip += zip(group, zip(*found, strict=True), strict=True)
+                advance(len(group))
+            return by_clip
+
+        batches = (
+            (adapted, group)
+            for adapted, clips in speech.adapted_models(model, items)
+            for group in speech.groups(analysis, clips, size, longest=MAX_EXACT_FRAMES)
+        )
         with task("decoding", len(items)) as advance:
-            for adapted, clips in speech.adapted_models(model, items):
-                groups = speech.groups(analysis, clips, size, longest=MAX_EXACT_FRAMES)
-                for group, found in split_on_out_of_memory(partial(paths_of, adapted), groups):
-                    advance(len(group))
-                    yield from zip(group, zip(*found, strict=True), strict=True)
+            return list(chain(*map_in_threads(decode, batches, model.batches_at_once)))
 
     def _to_transcript(
         self, path: Alignment, speech: ClipSet, item: int, words: Sequence[str]

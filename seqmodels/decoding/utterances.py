@@ -42,9 +42,9 @@ class UtteranceDecoder:
         problem = compiled.problem(model)._replace(
             scale=1 / weights.lm_weight, penalty=weights.penalty
         )
-        beam = weights.beam * (2 if compiled.exact else 1)
+        pruning = weights.beam * (2 if compiled.exact else 1), weights.max_active
         timing, from_lattice = (model.hop, look_ahead(model)), confidences and self._in_one_pass
-        self.search = Endpointer(problem, model.topology, beam, *timing, from_lattice)
+        self.search = Endpointer(problem, model.topology, *pruning, *timing, from_lattice)
 
         front_end, self._stride = model.front_end, round(model.hop / model.input_hop)
         self._frames = np.zeros((0, front_end.analysis.n_features), np.float32)

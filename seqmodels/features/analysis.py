@@ -28,6 +28,8 @@ class Analysis(FrameSource):
     of the clip's quietest frames, at least 30 dB below the speech.
     """
 
+    clips_at_once = 8  # each may be hours of samples in memory
+
     def __init__(
         self, sample_rate: int, n_features: int, window: float, hop: float, pre_emphasis: float
     ) -> None:

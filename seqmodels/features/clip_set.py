@@ -17,7 +17,8 @@ from torch import Tensor
 from seqmodels.base.devices import to_device
 from seqmodels.base.distributed import accumulate, all_gather, rank_slice
 from seqmodels.base.errors import AudioError
-from seqmodels.base.progress import tracked
+from seqmodels.base.progress import task
+from seqmodels.base.threads import map_in_threads
 from seqmodels.data.audio.reader import AudioInfo, audio_info
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.analysis import Analysis
@@ -202,15 +203,26 @@ class ClipSet:
         """Return the lengths and CMVN statistics of the `chosen` clips, with zeros for the rest."""
         offsets, durations = np.zeros((2, len(self)))
         statistics = ClipStatistics(np.zeros(len(self), np.int64), offsets, durations, {}, {})
-        for item in tracked("reading audio", range(len(self))[chosen]):
+
+        def read(item: int) -> np.ndarray | AudioError:
             try:
                 frames = self.frames(item, analysis)
             except AudioError as error:
-                statistics.failures[item] = error
-                continue
+                return error
+            finally:
+                advance(1)
             statistics.lengths[item] = len(frames.values)
             offsets[item], durations[item] = frames.offset, frames.duration
-            accumulate(statistics.moments, {self.clips[item].speaker: _moments(frames.values)})
+            return _moments(frames.values)
+
+        items = range(len(self))[chosen]
+        with task("reading audio", len(items)) as advance:
+            found = map_in_threads(read, items, analysis.clips_at_once)
+        for item, result in zip(items, found, strict=True):
+            if isinstance(result, AudioError):
+                statistics.failures[item] = result
+            else:
+                accumulate(statistics.moments, {self.clips[item].speaker: result})
         return statistics
 
     def n_frames(self, analysis: FrameSource) -> int:

@@ -36,12 +36,14 @@ class FrameSource(Serialisable, ABC):
         n_features: The number of values in each frame.
         hop: The frame shift in seconds.
         window_length: The number of samples that one frame needs.
+        clips_at_once: How many clips threads may extract at once.
     """
 
     sample_rate: int
     n_features: int
     hop: float
     window_length: int
+    clips_at_once = 1
 
     def __call__(self, samples: np.ndarray, source: str | Path = "audio") -> Frames:
         """Extract float32 frames from samples `[N]`. `source` names the audio in error messages."""

@@ -139,10 +139,10 @@ class Combination(Recogniser):
         return Combination(members, *settings, self.calibration)
 
     def with_weights(self, **weights: Any) -> Self:
-        """Return a copy with new decoding weights. A `beam` also goes to each combined system."""
+        """Return a copy with new decoding weights. The pruning also goes to each member."""
         other = super().with_weights(**weights)
-        if "beam" in weights:
-            members = (member.with_weights(beam=weights["beam"]) for member in self.members)
+        if pruning := {name: weights[name] for name in weights.keys() & {"beam", "max_active"}}:
+            members = (member.with_weights(**pruning) for member in self.members)
             other.members = torch.nn.ModuleList(members)
         return other
 

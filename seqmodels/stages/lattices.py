@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from seqmodels.base.devices import to_device
+from seqmodels.base.threads import map_in_threads
 from seqmodels.decoding.search.beam import Problem, lattice_of
 from seqmodels.decoding.search.lexicon_tree import LexiconTree
 from seqmodels.decoding.search.on_device import device_lattices
@@ -67,15 +68,18 @@ class Lattices:
         is_right = unit_of == unit_of[best.columns][..., None]
         boosted = scores.values.add(is_right, alpha=-self._boost / SCALE)
         searched = device_lattices(self._problem, boosted, scores.lengths, BEAM, LATTICE_BEAM)
-        lattices = []
-        for row, length in enumerate(scores.lengths.tolist()):
+        sizes = scores.lengths.tolist()
+
+        def lattice(row: int) -> tuple[Graph, np.ndarray]:
             found = None
             if row in searched:
                 found = searched[row].lattice_problem()
             elif references[row].n_arcs:
-                clip_scores = boosted[row, :length].cpu().numpy()
+                clip_scores = boosted[row, : sizes[row]].cpu().numpy()
                 found = lattice_of(self._problem, [clip_scores], BEAM, LATTICE_BEAM)
-            lattices.append(self._denominator(references[row], found))
+            return self._denominator(references[row], found)
+
+        lattices = map_in_threads(lattice, range(len(items)))
         features, lengths = stage.speech(split).features(items, stage.model.front_end)
         numerators = LatticeBatch.of_lattices(
             references, [np.arange(g.n_states) for g in references]

@@ -1,7 +1,7 @@
 """`Stage`, the first argument of every set-up step and supervision that a recipe names."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import tracked
 from seqmodels.base.serialisation import describe
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.base import Emission
 from seqmodels.emissions.frames import valid_frames
@@ -205,9 +206,10 @@ class Stage:
 
         Args:
             lm_weight: The new language-model weight, from which tuning on validation data starts.
-                The word insertion penalty becomes 0.
+                The word insertion penalty becomes 0, and `max_active` its default.
         """
-        self.recogniser.weights = replace(self.recogniser.weights, lm_weight=lm_weight, penalty=0.0)
+        old = self.recogniser.weights
+        self.recogniser.weights = Weights(lm_weight, beam=old.beam, forward=old.forward)
 
     def speech(self, split: str = "train") -> ClipSet:
         """Return a split's clips, with the recogniser's speaker adaptation if it has any.

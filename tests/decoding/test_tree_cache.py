@@ -48,7 +48,13 @@ def test_a_tree_is_compiled_once_unless_its_entry_is_damaged(compiler, tmp_path)
     assert compiler.call_count == 1
     assert (made.pronunciations, made.edges) == (read.pronunciations, read.edges)
     arrays = (
-        [*astuple(tree.graph), *tree.lm_lookahead, *astuple(tree.acoustic_lookahead), tree.words, tree.ranks]
+        [
+            *astuple(tree.graph),
+            *tree.lm_lookahead,
+            *astuple(tree.acoustic_lookahead),
+            tree.words,
+            tree.ranks,
+        ]
         for tree in (made, read)
     )
     for one, other in zip(*arrays, strict=True):

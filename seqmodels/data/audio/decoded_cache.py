@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,8 @@ from seqmodels.base.errors import AudioError, FileError
 from seqmodels.base.files import cache_folder, write_atomically
 
 MAX_COPIES = 256
+
+_writing = threading.RLock()  # so that threads which read segments of one file decode it once
 
 
 def cached_flac_copy(
@@ -24,16 +27,17 @@ def cached_flac_copy(
     name = hashlib.blake2b(ascii(version).encode(), digest_size=16).hexdigest()
     copy = cache_folder() / "decoded" / f"{name}.flac"
     cut_off = copy.with_suffix(".truncated")
-    if not copy.exists():
-        _evict_oldest(copy.parent)
-        try:
-            with write_atomically(copy) as temporary:
-                if write(temporary):
-                    cut_off.touch()
-        except AudioError:
-            raise
-        except FileError as error:
-            raise AudioError(path, f"needs a decoded copy, but {error}") from error
+    try:
+        with _writing:
+            if not copy.exists():
+                _evict_oldest(copy.parent)
+                with write_atomically(copy) as temporary:
+                    if write(temporary):
+                        cut_off.touch()
+    except AudioError:
+        raise
+    except FileError as error:
+        raise AudioError(path, f"needs a decoded copy, but {error}") from error
     return copy, cut_off.exists()
 
 

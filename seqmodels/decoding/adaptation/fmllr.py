@@ -4,8 +4,9 @@ The transform maximises the likelihood of the speaker's frames under a diagonal 
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,9 +17,9 @@ from seqmodels.base.distributed import accumulate
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import tracked
 from seqmodels.base.serialisation import Serialisable
+from seqmodels.base.threads import map_in_threads
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
-from seqmodels.decoding.transcript import Alignment
 from seqmodels.emissions.gaussian.mixture import GaussianMixture
 from seqmodels.features.adaptation import SpeakerAdaptation
 from seqmodels.features.clip_set import BATCH_FRAMES, ClipSet
@@ -28,9 +29,10 @@ from seqmodels.ops.backends import backend_for
 SPEAKERS_AT_ONCE = 32
 ENOUGH_FRAMES = 30_000  # per speaker; more would hardly change the transform
 EARLY_FRAMES = 6000  # per speaker, for the rough transforms of all passes but the last
+STRIDED_FRAMES = 5000  # of a speaker's; with more, every second is enough, as neighbours are alike
 MAX_HOST_FRAMES = 1000  # fewer frames are adapted on the CPU; a GPU would run many tiny kernels
 
-FindPaths = Callable[[ClipSet, list[int]], Iterable[tuple[int, Alignment]]]
+FindColumns = Callable[[ClipSet, list[int]], dict[int, np.ndarray]]
 
 
 class FeatureTransforms(SpeakerAdaptation):
@@ -99,17 +101,20 @@ class FMLLR(nn.Module, Serialisable):
         self,
         speech: ClipSet,
         speakers: Mapping[Hashable, list[int]],
-        find_paths: FindPaths,
+        find_columns: FindColumns,
         words_known: bool,
+        early_frames: int = EARLY_FRAMES,
     ) -> list[SpeakerAdaptation]:
         """Estimate the speakers' fMLLR transforms and, with `shifts`, offsets of the state means.
 
         Args:
             speech: The unadapted clips.
             speakers: The indices of the clips to use for each speaker.
-            find_paths: Aligns or decodes the clips at the given indices, and yields (index, path).
-            words_known: Whether `find_paths` aligns to true transcripts. If so, the first pass's
+            find_columns: Aligns or decodes the clips at the given indices, and returns the pdf-ids
+                `[T]` of each that has a path.
+            words_known: Whether `find_columns` aligns to true transcripts. If so, the first pass's
                 alignments are used in all passes, and no offsets are estimated.
+            early_frames: How much of each speaker's speech all passes but the last use.
 
         Returns:
             A `FeatureTransforms`, followed by a `MeanOffsets` if those were estimated.
@@ -125,11 +130,11 @@ class FMLLR(nn.Module, Serialisable):
             adapted = speech.with_adaptations(fitted := FeatureTransforms({}))
             for iteration in range(self.passes):
                 is_early = iteration < self.passes - 1
-                limit = EARLY_FRAMES if is_early else math.inf
+                limit = early_frames if is_early else math.inf
                 items = [item for ids in clips for item in evenly_spaced(ids, lengths, limit)]
                 if not (iteration and words_known):
                     wanted = list(chain(*clips)) if words_known else items
-                    paths = {item: path.columns for item, path in find_paths(adapted, wanted)}
+                    paths = find_columns(adapted, wanted)
                 columns = {item: paths[item] for item in items if item in paths}
                 fitted = FeatureTransforms(self._fit(adapted, columns, prior))
                 adapted = speech.with_adaptations(fitted)
@@ -152,30 +157,37 @@ class FMLLR(nn.Module, Serialisable):
 
         `columns` maps a clip's index to its alignment: the HMM state (pdf-id) of each frame `[T]`.
         """
-        front_end = self.model.front_end
         by_speaker: dict[Hashable, list[int]] = {}
         for item in columns:
             by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
-        if not by_speaker:
-            return {}
-        totals, silence = [], torch.tensor(self.model.topology.silence_columns, dtype=torch.int64)
-        for speaker, items in by_speaker.items():
-            total: dict = {}
-            for group in speech.groups(front_end.analysis, items):
-                frames = speech.with_adaptations().concatenated_frames(group, front_end)
-                states = torch.from_numpy(np.concatenate([columns[item] for item in group]))
-                is_speech = ~torch.isin(states, silence)
-                if self.speech_only and is_speech.any():
-                    frames, states = frames[is_speech], states[is_speech]
-                for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
-                    block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
-                    statistics = self._statistics(block, path, speech.feature_transform(speaker))
-                    accumulate(total, {"statistics": statistics, "count": len(block)})
-            totals.append(total)
-        statistics = torch.stack([total["statistics"] for total in totals])
-        counts = statistics.new_tensor([total["count"] for total in totals])
-        fitted = fmllr(statistics + self.prior_frames * prior, counts + self.prior_frames)
+
+        def fit(items: list[int]) -> Tensor:
+            statistics, count = self._speaker_statistics(speech, items, columns)
+            counts = statistics.new_tensor([count + self.prior_frames])
+            return fmllr((statistics + self.prior_frames * prior)[None], counts)[0]
+
+        fitted = map_in_threads(fit, by_speaker.values(), self.model.batches_at_once)
         return dict(zip(by_speaker, fitted, strict=True))
+
+    def _speaker_statistics(
+        self, speech: ClipSet, items: list[int], columns: Mapping[int, np.ndarray]
+    ) -> tuple[Tensor, int]:
+        """Return the fMLLR statistics of one speaker's aligned clips, and their frame count."""
+        front_end, total = self.model.front_end, dict[str, Any]()
+        transform = speech.feature_transform(speech.clips[items[0]].speaker)
+        silence = torch.tensor(self.model.topology.silence_columns, dtype=torch.int64)
+        stride = 1 + (sum(len(columns[item]) for item in items) > STRIDED_FRAMES)
+        for group in speech.groups(front_end.analysis, items):
+            frames = speech.with_adaptations().concatenated_frames(group, front_end)[::stride]
+            states = torch.from_numpy(np.concatenate([columns[item] for item in group]))[::stride]
+            is_speech = ~torch.isin(states, silence)
+            if self.speech_only and is_speech.any():
+                frames, states = frames[is_speech], states[is_speech]
+            for first in range(0, len(frames), BATCH_FRAMES):  # one clip may be hours long
+                block, path = (x[first : first + BATCH_FRAMES] for x in (frames, states))
+                statistics = self._statistics(block, path, transform)
+                accumulate(total, {"statistics": statistics, "count": len(block)})
+        return stride * total["statistics"], stride * total["count"]
 
     def _statistics(self, frames: Tensor, states: Tensor, transform: Tensor | None) -> Tensor:
         """Return the fMLLR statistics of unadapted frames `[N, D]` aligned to HMM `states` `[N]`.

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable
+from contextlib import nullcontext
 from operator import is_
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,11 +14,11 @@ from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
 from seqmodels.decoding.search.lattice import Lattice
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead
 from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Limits, Network, advance
+from seqmodels.decoding.search.weights import MAX_ACTIVE
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph
 
 BEAM = 16.0
-MAX_ACTIVE = 7000
 # For lexicon trees: a lone token could not leave a word if all successors cost more than the beam.
 MIN_ACTIVE = 100
 LATTICE_WIDTH = 6.0
@@ -89,10 +90,7 @@ class BeamSearch:
         other_words_only: bool = False,
         history: int | None = None,
     ) -> None:
-        graph, lm, index = problem.graph, problem.lm, _INDICES.get(problem.graph)
-        sources = problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead
-        if index is None or not all(map(is_, index.sources, sources)):
-            index = _INDICES[graph] = _ArcIndex(graph, *sources)
+        graph, lm, index = problem.graph, problem.lm, _index_of(problem)
         index.check(problem.transitions, lm)
         self.problem, self._index, self.score = problem, index, -np.inf
         fewest = min(MIN_ACTIVE, max_active) if problem.acoustic_lookahead else 0
@@ -220,14 +218,18 @@ def beam_search(
 
 
 def lattice_of(
-    problem: Problem, scores: Iterable[np.ndarray], beam: float, width: float = LATTICE_WIDTH
+    problem: Problem,
+    scores: Iterable[np.ndarray],
+    beam: float,
+    width: float = LATTICE_WIDTH,
+    max_active: int = MAX_ACTIVE,
 ) -> Problem | None:
     """Run a beam search, and return a copy of `problem` whose graph is the resulting lattice.
 
     The lattice contains the word sequences within `width` nats of the best. Searching it again,
     with other weights or another language model, is fast. Return None if no complete path survives.
     """
-    search = BeamSearch(problem, beam, MAX_ACTIVE, width, other_words_only=True)
+    search = BeamSearch(problem, beam, max_active, width, other_words_only=True)
     if not (all(map(search.advance, scores)) and search.close()):
         return None
     return search.lattice_problem()
@@ -289,7 +291,17 @@ class _ArcIndex:
         return scores
 
 
-_INDICES: WeakKeyDictionary[Graph, _ArcIndex] = WeakKeyDictionary()
+_INDICES, _INDEXING = WeakKeyDictionary[Graph, _ArcIndex](), threading.Lock()
+
+
+def _index_of(problem: Problem) -> _ArcIndex:
+    """Return the cached index of a problem's arcs. Threads that start together build it once."""
+    sources = problem.arc_words, problem.lm_lookahead, problem.acoustic_lookahead
+    with _INDEXING if problem.frames is None else nullcontext():  # no two share a lattice
+        index = _INDICES.get(problem.graph)
+        if index is None or not all(map(is_, index.sources, sources)):
+            index = _INDICES[problem.graph] = _ArcIndex(problem.graph, *sources)
+    return index
 
 
 def _automaton(lm: NGram | None) -> Automaton:

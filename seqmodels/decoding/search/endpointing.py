@@ -47,6 +47,7 @@ class Endpointer:
         problem: The graph, language model and weights.
         topology: The topology that the graph was compiled with.
         beam: The pruning beam.
+        max_active: The most tokens to keep at each frame.
         hop: The time between frames, in seconds.
         look_ahead: How far the audio runs ahead of the scores, in seconds.
         confidences: Whether finished paths get word confidences.
@@ -60,11 +61,13 @@ class Endpointer:
         problem: Problem,
         topology: Topology,
         beam: float,
+        max_active: int,
         hop: float,
         look_ahead: float,
         confidences: bool,
     ) -> None:
-        self._problem, self._topology, self._beam, self._hop = problem, topology, beam, hop
+        self._problem, self._topology, self._hop = problem, topology, hop
+        self._pruning = beam, max_active
         self._confidences, self._step = confidences, self._frames(STEP)
         self._ahead = round(AHEAD / hop) if problem.acoustic_lookahead else 0
         self._pause = self._frames(LATENCY - look_ahead - (self._step - 1) * hop)
@@ -121,7 +124,7 @@ class Endpointer:
 
     def _restart(self, first: int, history: int | None) -> None:
         width = CONFIDENCE_WIDTH if self._confidences else 0.0
-        self._search = BeamSearch(self._problem, self._beam, width=width, history=history)
+        self._search = BeamSearch(self._problem, *self._pruning, width=width, history=history)
         self.first, self._history = first, history
 
     def _advance(self, n_ahead: int) -> np.ndarray:

@@ -26,10 +26,10 @@ class ExactSearch:
 
     def penalised(self, penalty: float) -> Graph:
         """Return the graph with a word insertion penalty subtracted from each word's arc."""
-        if penalty not in self._penalised:
+        if (graph := self._penalised.get(penalty)) is None:
             weight = self.graph.weight - penalty * (self.arc_words != NONE)
-            self._penalised = {penalty: replace(self.graph, weight=weight)}
-        return self._penalised[penalty]
+            self._penalised = {penalty: (graph := replace(self.graph, weight=weight))}
+        return graph
 
     def paths(
         self, model: AcousticModel, scores: Scores, weights: Weights, confidences: bool

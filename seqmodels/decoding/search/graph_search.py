@@ -14,11 +14,12 @@ from torch import Tensor
 
 from seqmodels.base.memory import batch_frames
 from seqmodels.base.progress import task
+from seqmodels.base.threads import map_in_threads
 from seqmodels.core.acoustic import AcousticModel
 from seqmodels.decoding.search.exact import ExactSearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_lattice, widening_search
-from seqmodels.decoding.transcript import Paths
+from seqmodels.decoding.transcript import Alignment, Paths
 from seqmodels.graphs.grammar import Grammar, LanguageModel, is_large, is_small
 from seqmodels.graphs.lexicon import Lexicon
 from seqmodels.graphs.lexicon_expansion import (
@@ -136,7 +137,6 @@ class Search:
         # A small graph can afford a beam so wide that it seldom loses the best path.
         settings = [replace(w, beam=2 * w.beam) if self.exact else w for w in settings]
         full = self.problem(model)
-        found: Paths = [[] for _ in settings]
         done: dict[int, list] = {}
         if scores is not None and backend_for(scores.values.device) == "triton":
             from seqmodels.decoding.search.on_device import device_paths  # slow to import
@@ -144,24 +144,23 @@ class Search:
             rescored = partial(self._with_rescorer, rescorer=rescorer)
             options = n_best, confidences, rescored if rescorer or len(settings) > 1 else None
             done = device_paths(full, scores.values, scores.lengths, settings, *options)
-        for row, length in enumerate(lengths.tolist()):
-            if row in done:
-                for paths, own in zip(found, done[row], strict=True):
-                    paths.append(own)
-                continue
+        sizes = lengths.tolist()
 
-            def chunks(row: int = row, length: int = length) -> Iterable[Tensor]:
+        def paths_of(row: int) -> list[list[Alignment]]:
+            def chunks() -> Iterable[Tensor]:
                 if scores is None:
-                    return _tracked_scores(model, features[row, :length])
+                    return _tracked_scores(model, features[row, : sizes[row]])
                 return [scores.values[row, : int(scores.lengths[row])]]
 
             lattice = None
             if rescorer or (len(settings) > 1 and scores is not None):
                 lattice = widening_lattice(full, chunks, settings[0])
             problem = self._with_rescorer(lattice, rescorer) if lattice else full
-            for paths, weights in zip(found, settings, strict=True):
-                paths.append(widening_search(problem, chunks, weights, n_best, confidences))
-        return found
+            return [widening_search(problem, chunks, w, n_best, confidences) for w in settings]
+
+        rows = [row for row in range(len(sizes)) if row not in done]
+        done.update(zip(rows, map_in_threads(paths_of, rows), strict=True))
+        return [[done[row][n] for row in range(len(sizes))] for n in range(len(settings))]
 
     def _extended_tree(
         self,

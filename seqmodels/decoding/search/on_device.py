@@ -16,7 +16,7 @@ from torch import Tensor
 from seqmodels.decoding.search.beam import LATTICE_WIDTH, BeamSearch, Problem, lattice_width
 from seqmodels.decoding.search.lattice import LINK
 from seqmodels.decoding.search.token_passing import TOKEN
-from seqmodels.decoding.search.weights import Weights
+from seqmodels.decoding.search.weights import MAX_ACTIVE, Weights
 from seqmodels.decoding.search.widening import widening_search
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.ops.backends import backend_for
@@ -80,10 +80,11 @@ class DeviceSearch(BeamSearch):
 
 
 def device_lattices(
-    problem: Problem, scores: Tensor, lengths: Tensor, beam: float, width: float = LATTICE_WIDTH
-) -> dict[int, DeviceSearch]:
+    problem: Problem, scores: Tensor, lengths: Tensor, beam: float, width: float = LATTICE_WIDTH,
+    max_active: int = MAX_ACTIVE,
+) -> dict[int, DeviceSearch]:  # fmt: skip
     """Run the search of `lattice_of` on a batch, for the rows that the GPU can finish."""
-    limits = {"beam": beam, "width": width, "other_words_only": True}
+    limits = {"beam": beam, "width": width, "max_active": max_active, "other_words_only": True}
     return DeviceSearch.of_batch(problem, scores, lengths, **limits)
 
 
@@ -97,14 +98,15 @@ def device_paths(
     setting. Without it there must be one setting.
     """
     problem = problem._replace(scale=1 / settings[0].lm_weight, penalty=settings[0].penalty)
-    beam, found = settings[0].beam, {}
+    beam, most, found = settings[0].beam, settings[0].max_active, {}
     if rescored is None:
-        limits = {"beam": beam, "width": lattice_width(beam, n_best, confidences)}
+        width = lattice_width(beam, n_best, confidences)
+        limits = {"beam": beam, "width": width, "max_active": most}
         for row, search in DeviceSearch.of_batch(problem, scores, lengths, **limits).items():
             hypotheses = search.hypotheses(n_best, confidences)
             found[row] = [[Alignment.along(problem.graph, *path) for path in hypotheses]]
         return found
-    for row, search in device_lattices(problem, scores, lengths, beam).items():
+    for row, search in device_lattices(problem, scores, lengths, beam, max_active=most).items():
         lattice, chunks = (
             rescored(search.lattice_problem()),
             [torch.from_numpy(search.frame_scores)],

@@ -105,7 +105,7 @@ def advance(
             n_arcs += first_arc[state + np.uint64(1)] - first_arc[state]
             prefetch(network.arcs, first_arc[state])
             prefetch(network.arcs, first_arc[state] + 2)
-        if n_arcs > futures.shape[1] // CACHE_LINE:
+        if n_arcs > 4 * futures.shape[1] // CACHE_LINE:  # most of both rows will be read
             for index in range(0, scores.shape[1], CACHE_LINE):
                 prefetch(scores[frame], index)
             for index in range(0, futures.shape[1], CACHE_LINE):
@@ -113,14 +113,7 @@ def advance(
         if n_links + n_arcs > len(links):
             return tokens, frame, n_links, n_nodes - first_node, n_arcs
         tried = links[n_links : n_links + n_arcs]
-        reach = 2 * beam if len(tokens) <= min_active else beam
-        if 0.6 * min_active < len(tokens) <= min_active:
-            high, low = _score_range(tokens)
-            reach = min(reach, max(beam, high - low + MARGIN))
-        if len(tokens) > NEARLY_FULL * max_active:
-            # `max_active` will apply again, so create no tokens far below the last threshold.
-            high, low = _score_range(tokens)
-            reach = min(beam, high - low + MARGIN)
+        reach = _reach(tokens, limits)
         size = 2
         while size <= n_arcs:
             size *= 2
@@ -275,7 +268,9 @@ def _apply_lm(network: Network, token: Any, arc: Any, score: float, cutoff: floa
 
 
 @inlined
-def _find_token(table: np.ndarray, tokens: np.ndarray, n_tokens: int, arc: Any, history: int) -> Any:
+def _find_token(
+    table: np.ndarray, tokens: np.ndarray, n_tokens: int, arc: Any, history: int
+) -> Any:
     """Return the index of the token with an arc's destination and a history, and the new count.
 
     If there is none among the first `n_tokens`, it is added with a score of minus infinity.
@@ -315,6 +310,23 @@ def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
         weight += backoff_weight[state]
         state = backoff_state[state]
     return weight + arc_weight[word], arc_state[word]
+
+
+@kernel
+def _reach(tokens: np.ndarray, limits: Limits) -> float:
+    """Return how far below the best the next frame's tokens may be when they are created.
+
+    If a limit on the number of tokens set the last threshold, it will set a similar one again, so
+    tokens far below that would be wasted.
+    """
+    high, low = _score_range(tokens)
+    if len(tokens) > max(NEARLY_FULL * limits.max_active, limits.min_active):
+        return min(limits.beam, high - low + MARGIN)
+    if len(tokens) > limits.min_active:
+        return limits.beam
+    if len(tokens) > 0.6 * limits.min_active:
+        return min(2 * limits.beam, high - low + 2 * MARGIN)
+    return 2 * limits.beam
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from seqmodels.core.acoustic import AcousticModel
-from seqmodels.decoding.search.weights import Weights
+from seqmodels.decoding.search.weights import MAX_ACTIVE, Weights
 from seqmodels.decoding.transcript import Alignment
 from seqmodels.ops.graph import Graph
 
@@ -59,7 +59,8 @@ def widening_search(
 
     def search(factor: float) -> list:
         scores, n = (chunk.cpu().numpy() for chunk in chunks()), n_best if factor < np.inf else 1
-        return beam_search(problem, scores, factor * beam, n_best=n, confidences=confidences)
+        most = _max_active(weights, factor) if problem.frames is None else MAX_ACTIVE
+        return beam_search(problem, scores, factor * beam, most, n, confidences)
 
     return [Alignment.along(problem.graph, *hypothesis) for hypothesis in retry_wider(search) or ()]
 
@@ -69,6 +70,14 @@ def widening_lattice(problem: Problem, chunks: Chunks, weights: Weights) -> Prob
     from seqmodels.decoding.search.beam import lattice_of
 
     problem = problem._replace(scale=1 / weights.lm_weight, penalty=weights.penalty)
-    return retry_wider(
-        lambda f: lattice_of(problem, (chunk.cpu().numpy() for chunk in chunks()), f * weights.beam)
-    )
+
+    def search(factor: float) -> Problem | None:
+        scores, most = (chunk.cpu().numpy() for chunk in chunks()), _max_active(weights, factor)
+        return lattice_of(problem, scores, factor * weights.beam, max_active=most)
+
+    return retry_wider(search)
+
+
+def _max_active(weights: Weights, factor: float) -> int:
+    """Return the limit on tokens, which is at least the default once the beam has been widened."""
+    return weights.max_active if factor == 1 else max(weights.max_active, MAX_ACTIVE)

@@ -12,10 +12,9 @@ import threading
 import weakref
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator, contextmanager
-from contextvars import ContextVar
+from contextlib import ContextDecorator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,6 +24,7 @@ import numpy as np
 import torch
 from numba.extending import register_jitable
 
+from seqmodels.base.threads import kernel_threads, thread_count  # noqa: F401
 from seqmodels.ops.cpu.simd import aligned_empty
 
 Result = TypeVar("Result")
@@ -38,7 +38,6 @@ MAX_SCRATCH_BYTES = 1 << 26  # a larger scratch array is not kept for reuse
 POOLED_BYTES = range(1 << 17, (1 << 25) + 1)  # the sizes of array that `pooled_empty` pools
 
 _thread_buffers = threading.local()
-_kernel_threads = ContextVar("kernel_threads", default=0)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -105,29 +104,6 @@ def limit_threads_after_fork() -> None:
     """
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
-
-
-def thread_count() -> int:
-    """Return the number of threads for kernels: PyTorch's, except inside `kernel_threads`."""
-    return _kernel_threads.get() or torch.get_num_threads()
-
-
-@contextmanager
-def kernel_threads(count: int) -> Iterator[None]:
-    """Run kernels on `count` threads, and PyTorch on one, inside a `with` block.
-
-    PyTorch wakes its threads even for a softmax of nine numbers. They then spin for milliseconds,
-    on the cores that the next kernel needs.
-    """
-    token = _kernel_threads.set(count)
-    if (before := torch.get_num_threads()) > 1:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        _kernel_threads.reset(token)
-        if before > 1:
-            torch.set_num_threads(before)
 
 
 def run_in_threads(work: Callable[[int, int], Result], n_items: int, most: int = 0) -> list[Result]:

@@ -222,6 +222,7 @@ class DecodingConfig(Section):
     lm_weight: Positive | None = None
     penalty: Finite | None = None
     beam: Beam | None = None
+    max_active: PositiveInt | None = None
     forward: bool | None = None
 
 

@@ -16,7 +16,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.kernels import diagonal_numba, diagonal_tensor
 from seqmodels.emissions.gaussian.kernels.diagonal_numba import Frames, Mixtures, Moments
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components
-from seqmodels.ops.cpu.compiled import run_in_threads
+from seqmodels.ops.cpu.compiled import pooled_empty, run_in_threads
 from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
 from seqmodels.ops.recursion import gradients_with_graph
 
@@ -84,12 +84,14 @@ class PackedBatch:
             starts = np.flatnonzero(opens[self.real])
         tiles = np.concatenate([starts, [len(self.rows)]])
         edges = np.concatenate([[0], self.rows[starts[1:]], [len(self.x)]])
-        result = np.empty((len(self.x), self.n_columns), self.x.dtype)
+        result = pooled_empty((len(self.x), self.n_columns), self.x.dtype)
+        result[~self.real.ravel()] = 0
         arguments = self.frames_at(self.rows), self.mixtures(self.means * self.scales)
 
         def work(thread: int, n_threads: int) -> None:
             begin, end = (len(starts) * part // n_threads for part in (thread, thread + 1))
-            result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
+            if len(mask):
+                result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
             scratch = self.new_tile(WIDE)
             diagonal_numba.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel
+from seqmodels.ops.cpu.prefetch import prefetch
 from seqmodels.ops.cpu.simd import (
     LANES,
     NARROW,
@@ -77,6 +78,8 @@ def score_tiles(
         for u in range(len(mixtures.first) - 1):
             if len(active) == 0 or active[sequence, u]:
                 owner = score_state(frames, mixtures, u, owner, scratch, TILE)
+                for lane in range(2 * (u % 16), min(2 * (u % 16) + 2, len(rows))):
+                    prefetch(scores, rows[lane] * scores.shape[1] + u + 32)  # a later cache line
                 for lane in range(len(rows)):
                     scores[np.uint64(rows[lane]), u] = spare[0, lane]
 
@@ -115,11 +118,18 @@ def score_state(
                 before = values if k == 1 else innovation
                 for d in range(n_features):
                     innovation[d] = before[d] - factors[d] * past[d]
-        distance = 0.0
-        for d in range(n_features):
-            white = innovation[d] * scales[g, d] - means[g, d]
-            distance += white * white
-        parts[m] = constants[g] - 0.5 * distance
+        even = odd = 0.0  # two sums, or each multiply-add would wait for the last
+        for d in range(0, n_features - 1, 2):
+            white = innovation[np.uint64(d)] * scales[g, np.uint64(d)] - means[g, np.uint64(d)]
+            even += white * white
+            e = np.uint64(d + 1)
+            white = innovation[e] * scales[g, e] - means[g, e]
+            odd += white * white
+        if n_features % 2:
+            e = np.uint64(n_features - 1)
+            white = innovation[e] * scales[g, e] - means[g, e]
+            even += white * white
+        parts[m] = constants[g] - 0.5 * (even + odd)
         peak = maximum(peak, parts[m])
     if count > 1:
         mass = 0.0
