@@ -65,21 +65,25 @@ stages:
     change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 500, budget: 2}
     objective: ${model.em}
     epochs: 2
+    redone_by: retied # if that stage runs, it keeps only the alignments, and one epoch is enough
   triphone_mixtures:
     when: phones
     change: ${model.split}
     objective: ${model.em}
     epochs: 2
+    redone_by: retied
   lda: # splice `context` frames on each side, and project by LDA and MLLT
     when: [phones, no_encoder]
     change: {_target_: seqmodels.models.hmm.transforms.estimate_lda_mllt, context: 4, n_features: 40}
     objective: ${model.em}
     epochs: 2
+    redone_by: retied
   lda_mixtures:
     when: phones
     change: ${model.split}
     objective: ${model.em}
     epochs: 2
+    redone_by: retied
   adapt: # speaker-adaptive training (fMLLR)
     when: no_encoder
     change:
@@ -90,6 +94,7 @@ stages:
     objective: ${model.em}
     repeat: 2
     epochs: 2
+    redone_by: retied
   retied: # grow the trees again, on adapted features and better alignments
     when: much_speech
     change: {_target_: seqmodels.models.hmm.tying.tie_states, frames_per_state: 400, budget: 3}

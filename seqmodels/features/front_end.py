@@ -205,5 +205,5 @@ class FrontEnd(nn.Module, Serialisable):
         if name == "slopes":
             return self._stream("deltas", static, lengths)[..., 1 : 2 * static.shape[2]]
         if name == "projected":
-            return splice(static, lengths, self.context) @ self.projection.T
+            return splice(static, lengths, self.context).contiguous() @ self.projection.T
         return static

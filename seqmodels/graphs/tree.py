@@ -131,13 +131,18 @@ def grow_tree(
 
     def consider(node: int, rows: np.ndarray) -> None:
         answers = questions[:, contexts[rows, 1:].T].swapaxes(0, 1)
-        yes, whole = answers @ moments[rows], moments[rows].sum(0)
+        answers = answers.reshape(4 * len(questions), len(rows))
+        own = moments[rows]
+        whole, n_yes = own.sum(0), answers @ own[:, 0]
+        allowed = np.flatnonzero(np.minimum(n_yes, whole[0] - n_yes) >= min_frames)
+        if not len(allowed):
+            return
+        yes = answers[allowed].astype(np.float64) @ own
         gain = sum(log_likelihood(part, floor) for part in (yes, whole - yes))
-        gain = np.where(np.minimum(yes[..., 0], whole[0] - yes[..., 0]) < min_frames, -np.inf, gain)
-        side, question = divmod(int(gain.argmax()), len(questions))
-        best = gain[side, question] - log_likelihood(whole, floor)
+        side, question = divmod(int(allowed[gain.argmax()]), len(questions))
+        best = gain.max() - log_likelihood(whole, floor)
         if best > 0:
-            chosen = answers[side, question]
+            chosen = answers[allowed[gain.argmax()]]
             heapq.heappush(candidates, (-best, node, side, question, rows[chosen], rows[~chosen]))
 
     for root in range(n_roots):

@@ -4,6 +4,7 @@ Only the states within the beam are scored. If no path of a sequence survives, i
 wider beams and finally with none, so pruning never loses a sequence that has a path.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -86,12 +87,12 @@ def pruned_recursion(
     weights = graphs.arc_weights(transitions.detach().double() * scale).numpy()
     totals, counts = np.empty(n_sequences), np.zeros((n_sequences, graphs.max_arcs))
     paths = np.full((n_sequences, n_frames * viterbi), NONE)
-    entries: list[Any] = [None] * n_sequences
+    entries, arrays = [b""] * n_sequences, _arrays_of(graphs, weights)
 
     def work(thread: int, n_threads: int) -> None:
         scorer = deferred.scorer()
         for b in range(thread, n_sequences, n_threads):
-            graph, capacity = _graph_of(graphs, weights, b), LINKS_PER_FRAME * sizes[b]
+            graph, capacity = arrays[b], LINKS_PER_FRAME * sizes[b]
             for factor in BEAM_FACTORS:
                 n_entries = OVERFLOW
                 while n_entries == OVERFLOW:
@@ -104,7 +105,7 @@ def pruned_recursion(
                     capacity *= 4 if n_entries == OVERFLOW else 1
                 if totals[b] > -np.inf:
                     break
-            entries[b] = buffer[len(buffer) - n_entries :].copy()
+            entries[b] = buffer[len(buffer) - n_entries :].tobytes()
 
     run_in_threads(work, n_sequences)
     columns, total = _to_sparse(entries, deferred), torch.from_numpy(totals).to(deferred.dtype)
@@ -121,14 +122,16 @@ def pruned_recursion(
     return found, BestPath.of(graphs, total, torch.from_numpy(paths))
 
 
-def _graph_of(graphs: GraphBatch, weights: np.ndarray, sequence: int) -> kernels.Arcs:
-    """Return one sequence's graph as arrays, with its part of the batch's arc `weights`."""
-    graph = int(graphs.graph_of[sequence])
-    arcs = slice(*graphs.first_arc[graph : graph + 2].tolist())
-    states = slice(*graphs.first_state[graph : graph + 2].tolist())
-    fields = [values.numpy()[arcs] for values in (graphs.source, graphs.destination, graphs.column)]
-    ends = [values.numpy()[states] for values in (graphs.start, graphs.final)]
-    return kernels.Arcs._make([*fields, weights[arcs], *ends])
+def _arrays_of(graphs: GraphBatch, weights: np.ndarray) -> list[kernels.Arcs]:
+    """Return each sequence's graph as arrays, with its part of the batch's arc `weights`."""
+    by_arc = [*(x.numpy() for x in (graphs.source, graphs.destination, graphs.column)), weights]
+    by_state = graphs.start.numpy(), graphs.final.numpy()
+    bounds = zip(pairwise(graphs.first_arc.tolist()), pairwise(graphs.first_state.tolist()), strict=True)
+    distinct = [
+        kernels.Arcs(*(x[slice(*arcs)] for x in by_arc), *(x[slice(*states)] for x in by_state))
+        for arcs, states in bounds
+    ]
+    return [distinct[graph] for graph in graphs.graph_of.tolist()]
 
 
 def _workspace(
@@ -154,10 +157,10 @@ def _workspace(
     return workspace, scratch("entries", (capacity,), ENTRY)
 
 
-def _to_sparse(entries: list[np.ndarray], scores: DeferredScores) -> Tensor:
+def _to_sparse(entries: list[bytes], scores: DeferredScores) -> Tensor:
     """Join each sequence's (frame, column, posterior) records into a sparse tensor `[B, T, U]`."""
-    sequences = np.arange(len(entries)).repeat([len(part) for part in entries])
-    joined = np.concatenate([np.empty(0, ENTRY), *entries])
+    sequences = np.arange(len(entries)).repeat([len(part) // ENTRY.itemsize for part in entries])
+    joined = np.frombuffer(b"".join(entries), ENTRY)  # NumPy would join records field by field
     indices = torch.from_numpy(np.stack([sequences, joined["frame"], joined["column"]]))
     values = torch.from_numpy(joined["posterior"].copy()).to(scores.dtype)
     return torch.sparse_coo_tensor(

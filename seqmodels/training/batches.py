@@ -24,7 +24,7 @@ class StoredBatches(Dataset):
 
     Batches are cached on an accelerator `device` until they fill an eighth of its memory. The rest,
     and all batches on the CPU, are cached on disk so that memory use stays constant. An index past
-    the end gives an empty tuple.
+    the end gives an empty tuple. With `builds_ahead`, `make` may be called in another thread.
     """
 
     def __init__(
@@ -32,7 +32,9 @@ class StoredBatches(Dataset):
         groups: Iterable[list[int]],
         make: Callable[[list[int]], Batch],
         device: torch.device = HOST,
+        builds_ahead: bool = False,
     ) -> None:
+        self._builds_ahead = builds_ahead
         self._groups, self._make, self._device = list(groups), make, device
         self._disk, self._reader = ScratchFile(), ThreadPoolExecutor(1)
         self._on_device: dict[int, Batch] = {}
@@ -52,7 +54,8 @@ class StoredBatches(Dataset):
     def __getitem__(self, index: int) -> Batch | tuple[()]:
         if index >= len(self):
             return ()
-        batch = self._stored(index)
+        coming = self._prefetched.pop(index, None)
+        batch = coming.result() if coming else self._stored(index)
         if not (self._shared and index in self._uses_shared):
             return batch
         return batch._replace(denominators=self._shared[1].repeat_first_graph(len(batch.lengths)))
@@ -61,8 +64,6 @@ class StoredBatches(Dataset):
         """Return a batch, cached on first use, without any MMI denominator that batches share."""
         if index in self._on_device:
             return self._on_device[index]
-        if index in self._prefetched:
-            return self._prefetched.pop(index).result()
         if index in self._disk:
             return self._read(index)
         batch = self._make(self._groups[index])
@@ -79,9 +80,10 @@ class StoredBatches(Dataset):
         return batch
 
     def prefetch(self, index: int) -> None:
-        """Start reading a cached batch from disk in a thread, unless training is on the CPU."""
-        if self._device != HOST and index in self._disk and index not in self._prefetched:
-            self._prefetched[index] = self._reader.submit(self._read, index)
+        """Start reading a cached batch from disk, or building one, in a thread."""
+        is_wanted = index < len(self) and index not in self._prefetched
+        if is_wanted and (index in self._disk or self._builds_ahead):
+            self._prefetched[index] = self._reader.submit(self._stored, index)
 
     def _read(self, index: int) -> Batch:
         """Load a batch from the disk cache, into pinned memory if the device is CUDA."""

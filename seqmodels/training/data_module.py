@@ -144,7 +144,10 @@ class SpeechDataModule(lightning.LightningDataModule):
             if supervision not in self._supervisors:
                 self._supervisors[supervision] = supervision(self.stage)
             make = partial(self._supervisors[supervision], split)
-            self.kept[split] = key, StoredBatches(self._groups(speech, split), make, self._device)
+            # Other supervisions may run the model, or draw random numbers.
+            builds_ahead = supervision is transcripts and self._device.type == "cpu"
+            groups = self._groups(speech, split)
+            self.kept[split] = key, StoredBatches(groups, make, self._device, builds_ahead)
         return self.kept[split][1]
 
     @property

@@ -16,6 +16,7 @@ from seqmodels.models.hmm.stages import restart_gaussians
 from seqmodels.stages.conditions import refuses
 from seqmodels.stages.stage import Stage
 
+BLOCK = 2048  # frames whose outer products are summed at a time, to stay in the cache
 MIN_FRAMES = 150  # for a speaker's transform, if the training speakers have much speech
 SMALL_SPEAKER = 1000  # frames; with fewer, a transform fits the words spoken as well as the voice
 # Small speakers count as many if there are this number, with this share of the training frames.
@@ -50,9 +51,12 @@ def estimate_lda_mllt(
     set_projection(torch.eye(width))
     total: dict = {}
     for frames, columns in _labelled_frames(stage):
-        rows = torch.nn.functional.pad(frames, (0, 1), value=1.0).double()
-        sums = rows.new_zeros(n_states, width + 1).index_add_(0, columns, rows)
-        accumulate(total, {"sums": sums, "scatter": rows.T @ rows})
+        sums = frames.new_zeros(n_states, width + 1, dtype=torch.float64)
+        for block, states in zip(frames.split(BLOCK), columns.split(BLOCK), strict=True):
+            rows = torch.nn.functional.pad(block, (0, 1), value=1.0).double()
+            sums.index_add_(0, states, rows)
+            accumulate(total, {"scatter": rows.T @ rows})
+        accumulate(total, {"sums": sums})
     total = sum_over_ranks(total, model.front_end.mean.device)
     counts, sums, scatter = total["sums"][:, -1], total["sums"][:, :-1], total["scatter"][:-1, :-1]
     projection = lda(counts, sums, scatter, min(n_features, width))

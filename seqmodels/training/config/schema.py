@@ -137,6 +137,8 @@ class StageConfig(Section):
             theirs that this one does not share, they run and this one is skipped.
         requires: Keys of `model` that must be true, each with the error to give if it is not.
         slower: Factors on the learning rate, each applied if its stage condition holds.
+        redone_by: A later stage that starts afresh from this one's alignments. If that stage runs,
+            this one runs once, for at most one epoch.
         batch_frames: The approximate frames in a random batch; None makes large sorted batches.
         pool: The number of batches whose clips are sorted by length together, to save padding.
         min_batches: The least number of batches in an epoch; a small corpus gets smaller ones.
@@ -161,6 +163,7 @@ class StageConfig(Section):
     replaces: Annotated[list[str], BeforeValidator(_as_list)] = []
     requires: dict[str, str] = {}
     slower: dict[ConditionName, Positive] = {}
+    redone_by: str | None = None
     batch_frames: PositiveInt | None = None
     pool: PositiveInt = 1
     min_batches: PositiveInt = 1

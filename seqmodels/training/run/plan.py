@@ -68,6 +68,8 @@ def plan(
     for name, stage in config.model.stages.items():
         if stage and name not in excluded:
             factor = math.prod(value for key, value in stage.slower.items() if key in conditions)
+            if config.model.stages.get(stage.redone_by or "") and stage.redone_by not in excluded:
+                stage = stage.model_copy(update={"repeat": 1, "epochs": min(stage.epochs, 1)})
             steps.append(Step(name, _scale_learning_rate(stage, factor)))
     if WITH_VALID in done:
         log.warning("init_from was trained on its validation speech, so its error there is low.")
@@ -137,14 +139,12 @@ def _is_em(stage: StageConfig) -> bool:
 
 
 def _with_valid(stage: StageConfig) -> Step:
-    """Return the last step of `train_on_valid`: more epochs of `stage`, with validation data added.
+    """Return the last step of `train_on_valid`: an epoch of `stage`, with validation data added.
 
-    No validation data is left, so it keeps its last epoch. A gradient stage gets one epoch at a
-    reduced learning rate.
+    No validation data is left, so that epoch is kept. A gradient stage has a reduced learning rate.
     """
     changes: dict[str, Any] = {"change": None, "keep": "last", "patience": None, "shortest": None}
-    if stage.by_gradient:
-        changes["epochs"] = 1
+    changes["epochs"] = 1
     rate = min(FINAL_RATE_FACTOR, 2 / stage.epochs)  # a long schedule ends at a lower rate
     return Step(WITH_VALID, _scale_learning_rate(stage, rate).model_copy(update=changes))
 
