@@ -12,6 +12,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from kaldialign import edit_distance
 
 from seqmodels.base.copies import shallow_copy
 from seqmodels.base.distributed import gather_slices, rank_slice
@@ -97,7 +98,8 @@ def summary(figures: dict[str, Any]) -> str:
 
 def count_errors(speech: ClipSet, results: Sequence[Transcript]) -> int:
     """Return the total number of word errors in the results, against the clips' transcripts."""
-    return int(score(speech.transcripts, [result.tokens for result in results])["errors"])
+    pairs = zip(speech.transcripts, results, strict=True)
+    return sum(edit_distance(words, result.tokens)["total"] for words, result in pairs)
 
 
 def tune_weights(recogniser: Recogniser, speech: ClipSet) -> tuple[Weights, list[Transcript]]:
