@@ -15,12 +15,13 @@ from torch import Tensor
 from seqmodels.arrays.input.observations import Observations
 from seqmodels.base.distributed import accumulate, sum_over_ranks
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.threads import kernel_threads, thread_count
 from seqmodels.core.model import SequenceModel
 from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.batch_cache import fixed_batches
 from seqmodels.objectives.base import Batch, Loss, Objective
 from seqmodels.objectives.em import EM
-from seqmodels.ops.cpu.compiled import kernel_threads, run_in_threads, thread_count
+from seqmodels.ops.cpu.compiled import run_in_threads
 
 log = logging.getLogger(__name__)
 

@@ -15,10 +15,10 @@ from seqmodels.arrays.frozen import FrozenEntries, Held, checked_mask
 from seqmodels.arrays.storage import Saved
 from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError, check_choice
+from seqmodels.base.threads import kernel_threads
 from seqmodels.base.tracing import is_tracing
 from seqmodels.emissions.base import Emission, Statistics
 from seqmodels.emissions.tables import Table, as_table, reorder_states
-from seqmodels.ops.cpu.compiled import kernel_threads
 
 # Assigning to one of hmmlearn's attribute names would silently do nothing, so it is refused.
 HMMLEARN_NAMES = {

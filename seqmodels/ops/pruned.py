@@ -126,7 +126,9 @@ def _arrays_of(graphs: GraphBatch, weights: np.ndarray) -> list[kernels.Arcs]:
     """Return each sequence's graph as arrays, with its part of the batch's arc `weights`."""
     by_arc = [*(x.numpy() for x in (graphs.source, graphs.destination, graphs.column)), weights]
     by_state = graphs.start.numpy(), graphs.final.numpy()
-    bounds = zip(pairwise(graphs.first_arc.tolist()), pairwise(graphs.first_state.tolist()), strict=True)
+    bounds = zip(
+        pairwise(graphs.first_arc.tolist()), pairwise(graphs.first_state.tolist()), strict=True
+    )
     distinct = [
         kernels.Arcs(*(x[slice(*arcs)] for x in by_arc), *(x[slice(*states)] for x in by_state))
         for arcs, states in bounds

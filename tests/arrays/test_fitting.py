@@ -8,11 +8,12 @@ import torch
 from hmmlearn import hmm as peer
 
 from seqmodels.arrays import fitting
+from seqmodels.base.threads import kernel_threads
 from seqmodels.emissions.families.poisson import Poisson
 from seqmodels.models.ar_hmm.arrays import ARHMM
 from seqmodels.models.hmm.arrays import HMM
 from seqmodels.ops.backends import use_backend
-from seqmodels.ops.cpu.compiled import kernel_threads, pooled_empty
+from seqmodels.ops.cpu.compiled import pooled_empty
 
 NO_PRIORS = {"covars_prior": 0, "covars_weight": 0, "min_covar": 0}
 PEERS = {

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from seqmodels.base.threads import kernel_threads
 from seqmodels.ops import recursion
 from seqmodels.ops.cpu import chunks, sparse
-from seqmodels.ops.cpu.compiled import kernel_threads
 from tests.ops.problems import graph_of, normal
 
 N = 4

@@ -27,11 +27,11 @@ from seqmodels.arrays.input.side_data import (
     named_columns,
 )
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.threads import kernel_threads, thread_count
 from seqmodels.core.model import Scores
 from seqmodels.emissions.base import Emission
 from seqmodels.objectives.base import Batch
 from seqmodels.ops.backends import uses_cpu_kernels
-from seqmodels.ops.cpu.compiled import kernel_threads, thread_count
 from seqmodels.ops.graph import NONE
 
 BATCH_SCORES = 2**22  # the most frames * score columns in a batch

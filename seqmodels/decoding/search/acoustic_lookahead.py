@@ -78,7 +78,7 @@ class LookaheadGraph:
 
     @cached_property
     def _matrices(self) -> tuple["_SlicedMatrix", "_SlicedMatrix", np.ndarray, np.ndarray]:
-        """The entries and the exits as matrices, the exits' weights, and each entry row's pdf-id."""
+        """The entries and exits as matrices, the exits' weights, and each entry row's pdf-id."""
         last = int(self.entries[:, 1].max(initial=0))
         columns = _longest_first(self.entries[:, 1], last + 1)
         row_of = columns.argsort()

@@ -24,7 +24,7 @@ import numpy as np
 import torch
 from numba.extending import register_jitable
 
-from seqmodels.base.threads import kernel_threads, thread_count  # noqa: F401
+from seqmodels.base.threads import thread_count
 from seqmodels.ops.cpu.simd import aligned_empty
 
 Result = TypeVar("Result")
