@@ -138,7 +138,7 @@ def grow_tree(
         if not len(allowed):
             return
         yes = answers[allowed].astype(np.float64) @ own
-        gain = sum(log_likelihood(part, floor) for part in (yes, whole - yes))
+        gain = log_likelihood(yes, floor) + log_likelihood(whole - yes, floor)
         side, question = divmod(int(allowed[gain.argmax()]), len(questions))
         best = gain.max() - log_likelihood(whole, floor)
         if best > 0:

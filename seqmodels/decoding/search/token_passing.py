@@ -207,7 +207,7 @@ def _follow_arcs(
     last: int,
     cutoff: float,
     links: np.ndarray,
-) -> int:
+) -> np.int64:
     """List the arcs from tokens `first` to `last` that beat `cutoff` before any n-gram lookup.
 
     Their `source`, `arc` and score (in `slack`) are written to `links`, and their count returned.
