@@ -1,8 +1,7 @@
 """Grouping of the arcs of a large graph that a whole batch shares, such as LF-MMI's denominator.
 
 An arc group is all the arcs with the same destination state and score column (pdf-id). The frame's
-score is applied once per group, so an arc costs one multiply-add in forward-backward. Kernels that
-use this layout give the posteriors of columns, but no arc counts.
+score is applied once per group, so an arc costs one multiply-add in forward-backward.
 """
 
 from typing import NamedTuple

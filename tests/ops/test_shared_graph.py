@@ -9,7 +9,7 @@ import torch
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import sparse
 from seqmodels.ops.graph import NONE, Graph
-from seqmodels.ops.recursion import log_likelihood
+from seqmodels.ops.recursion import log_likelihood, posteriors
 
 N_STATES, N_COLUMNS = 300, 21
 
@@ -49,6 +49,18 @@ def normal(*shape):
 @pytest.mark.parametrize("lengths", [[40], [1, 40, 17], [40, 3, 9, 40, 2, 31, 8, 1, 22, 39, 5]])
 def test_totals_and_gradients_match_the_reference(graph, lengths, redone):
     check(graph, 4 * normal(len(lengths), 40, N_COLUMNS) + 30, torch.tensor(lengths))
+    assert not redone
+
+
+@pytest.mark.parametrize("spread", [1, 6])  # the larger makes most states improbable
+def test_arc_counts_and_totals_alone_match_the_reference(graph, spread, redone):
+    lengths = torch.tensor([30, 3, 9, 30, 2, 21, 8, 1, 22, 29])
+    scores = spread * normal(len(lengths), 30, N_COLUMNS)
+    exact = posteriors(graph, scores.double(), lengths, backend="tensor")
+    found = *posteriors(graph, scores, lengths)[:4], log_likelihood(graph, scores, lengths)
+    torch.testing.assert_close(
+        found, (*exact[:4], exact.total), atol=1e-4, rtol=1e-5, check_dtype=False
+    )
     assert not redone
 
 

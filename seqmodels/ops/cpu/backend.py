@@ -17,6 +17,8 @@ from seqmodels.ops.cpu import dense, shared_graph, sparse
 from seqmodels.ops.cpu.sparse_kernels import Results
 from seqmodels.ops.graph import NONE
 
+_GROUPED = {"columns", "counts"}  # the results that `shared_graph` can give
+
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
     """Return the log of the summed weight of all paths through each sequence's graph, `[B]`."""
@@ -70,8 +72,8 @@ def _run(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, *
     sequences = np.arange(n_sequences)
     if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, viterbi)
-    elif wanted == ("columns",) and dtype == np.float32 and is_worth_grouping(graphs, scores):
-        sequences = shared_graph.fill_columns(results, graphs, *problem)
+    elif dtype == np.float32 and is_worth_grouping(graphs, scores) and set(wanted) <= _GROUPED:
+        sequences = shared_graph.fill(results, graphs, *problem)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, viterbi)
     outputs = [torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted]
