@@ -177,6 +177,18 @@ def test_gradients_pass_gradcheck(kind):
     )
 
 
+def test_only_frames_of_negligible_weight_are_left_out_of_a_gradient():
+    emission, x, lengths, _ = problem("diag", dtype=torch.float32)
+    weights = torch.zeros(*x.shape[:2], 3)
+    weights[0, 0, 0], weights[0, 1, 1], weights[0, 2, 2], weights[1, 5] = -1, 1e-4, 1e-8, 1e9
+    found = torch.autograd.grad(emission(x, lengths), emission.means, weights)[0]
+    weights[1, 5] = 0  # it is padding
+    plain = emission.component_log_densities(x, lengths).logsumexp(3)
+    exact = torch.autograd.grad(plain, emission.means, weights)[0]
+    torch.testing.assert_close(found[:2], exact[:2], atol=1e-6, rtol=1e-4)
+    assert found[1].any() and exact[2].any() and not found[2].any()
+
+
 @pytest.mark.parametrize("backend", ["cpu", "tensor"])
 def test_states_far_apart_keep_their_precision_in_float32(backend):
     emission = GaussianMixture(2, 1)

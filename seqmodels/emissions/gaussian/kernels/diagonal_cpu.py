@@ -21,6 +21,7 @@ from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
 from seqmodels.ops.recursion import gradients_with_graph
 
 NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-13}  # relative to a frame's largest weight
+NEGLIGIBLE_GRADIENT = {torch.float32: 1e-6, torch.float64: 1e-14}  # relative to the batch's largest
 FRAMES_PER_THREAD = 1024  # fewer are not worth waking a thread for
 
 
@@ -98,15 +99,18 @@ class PackedBatch:
         run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
-    def moments(self, weights: Tensor, n_product_rows: int, with_frames: bool) -> Statistics:
+    def moments(
+        self, weights: Tensor, n_product_rows: int, with_frames: bool, floor: float = 0.0
+    ) -> Statistics:
         """Sum the moments of residuals and lagged frames under state `weights` `[B, T, U]`.
 
         Only the first `n_product_rows` rows of the second moments are computed. `with_frames`
         adds `frame_gradients`, the gradient of the weighted scores with respect to the frames.
+        Weights whose size is under `floor` are skipped.
         """
         table = kernel_array(weights.to(self.dtype)).reshape(len(self.x), -1)
         n_live, n_values = len(self.constants), len(self.lags)
-        mixtures, negligible = self.mixtures(self.means), NEGLIGIBLE[self.dtype]
+        mixtures, limits = self.mixtures(self.means), (NEGLIGIBLE[self.dtype], floor)
 
         def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
             begin, end = (len(self.rows) * part // n_threads for part in (thread, thread + 1))
@@ -116,7 +120,7 @@ class PackedBatch:
                 "products": aligned_zeros((n_live, n_product_rows, n_values, self.width)),
                 "frame_gradients": np.zeros((len(self.x) * with_frames, self.width), self.x.dtype),
             }
-            inputs = self.frames_at(self.rows[begin:end]), mixtures, table, self.columns, negligible
+            inputs = self.frames_at(self.rows[begin:end]), mixtures, table, self.columns, *limits
             scratch = aligned_zeros((n_values + 1, self.width), self.x.dtype)
             shares = np.empty(self.n_components + NARROW, self.x.dtype)
             heavy = np.empty(self.n_columns + 1, np.int64)
@@ -135,6 +139,11 @@ class PackedBatch:
             name: torch.from_numpy(values if name == "counts" else values[..., : self.shape[2]])
             for name, values in total.items()
         }
+
+    def largest(self, weights: Tensor) -> float:
+        """Return the largest size in `weights` `[B, T, U]`, over the frames where it is finite."""
+        peaks = kernel_array(weights.amax(2).maximum(-weights.amin(2)))[self.real]
+        return float(peaks[np.isfinite(peaks)].max(initial=0))
 
     def new_tile(self, lanes: int) -> np.ndarray:
         """Allocate the scratch array in which `score_state` scores `lanes` frames at once.
@@ -186,7 +195,9 @@ class ScoresWithGradient(torch.autograd.Function):
             recomputed = diagonal_tensor.scores(components, x, context.lengths, None)
             gradient = gradient * torch.from_numpy(batch.real)[..., None]
             return None, None, *gradients_with_graph(recomputed, inputs, gradient), None
-        sums = batch.moments(gradient, 1, with_frames)
+        # The parameters' gradient is a sum over frames, to which most of MMI's add almost nothing.
+        floor = 0.0 if with_frames else NEGLIGIBLE_GRADIENT[x.dtype] * batch.largest(gradient)
+        sums = batch.moments(gradient, 1, with_frames, floor)
         live, products = torch.from_numpy(batch.live), sums["products"][:, 0]
         scales = torch.from_numpy(batch.scales)[:, : x.shape[2]]
 

@@ -147,6 +147,7 @@ def add_moments(
     weights: Array,
     columns: Array,
     negligible: float,
+    floor: float,
     scratch: Array,
     shares: Array,
     heavy: Array,
@@ -155,16 +156,16 @@ def add_moments(
     """Accumulate component moments under state `weights` `[B * T, U]`, which may be negative.
 
     If `columns` `[B * T, C]` is not empty, `weights` is `[B * T, C]` and refers to those states.
-    A state or component is skipped if its weight is under `negligible` times the frame's largest.
-    The work arrays are `scratch` `[K + 1, W]`, `heavy` `[U + 1]`, and `shares` `[M]` padded to
-    whole SIMD vectors.
+    A state or component is skipped if its weight is under `negligible` times the frame's largest,
+    or under `floor`. The work arrays are `scratch` `[K + 1, W]`, `heavy` `[U + 1]`, and `shares`
+    `[M]` padded to whole SIMD vectors.
     """
     x, rows, n_frames, centre, lags = frames
     first, owners, constants, means, scales, coefficients = mixtures
     n_values, frame = len(lags), vectors(scratch[0], LANES)
     innovation = vectors(scratch[n_values], LANES) if n_values > 1 else frame
     for row in rows:
-        n_heavy, least = _find_heavy(weights[row], negligible, heavy)
+        n_heavy, least = _find_heavy(weights[row], negligible, floor, heavy)
         for k in range(n_values):
             source = x[row - lags[k]] if k == 0 or row % n_frames >= lags[k] else centre
             for d in range(len(source)):
@@ -195,10 +196,12 @@ def add_moments(
 
 
 @inlined
-def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int64, float]:
-    """List in `heavy` the indices whose absolute weight exceeds `negligible` times the largest.
+def _find_heavy(
+    weights: Array, negligible: float, floor: float, heavy: Array
+) -> tuple[np.int64, float]:
+    """List in `heavy` the indices whose absolute weight exceeds a threshold.
 
-    Return their number and that threshold.
+    That is `negligible` times the largest, and at least `floor`. Return their number and it.
     """
     chunks, peaks = vectors(weights, LANES), 0.0
     for c in range(len(chunks)):
@@ -206,7 +209,7 @@ def _find_heavy(weights: Array, negligible: float, heavy: Array) -> tuple[np.int
     least, n_heavy = reduce_max(peaks), np.uint64(0)
     for u in range(len(chunks) * NARROW, len(weights)):
         least = maximum(abs(weights[u]), least)
-    least *= negligible
+    least = maximum(floor, least * negligible)
     for c in range(len(chunks) + 1):
         if c == len(chunks) or reduce_max(absolute(chunks[c])) > least:
             for u in range(c * NARROW, min((c + 1) * NARROW, len(weights))):
