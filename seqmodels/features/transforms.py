@@ -143,10 +143,10 @@ def _maximise_rows(
         np.array(x.numpy(), np.float64, order="C")
         for x in (transform, solved, free_optimum, counts)
     )
-    for _ in range(sweeps):
-        inverse = np.linalg.inv(rows[..., :size])
-        for problem in zip(rows, inverse, inverses, optima, frames, strict=True):
-            _sweep(*problem, np.empty((2, rows.shape[2])))
+    inverse, scratch = np.linalg.inv(rows[..., :size]), np.empty((2, rows.shape[2]))
+    for problem in zip(rows, inverse, inverses, optima, frames, strict=True):
+        for _ in range(sweeps):
+            _sweep(*problem, scratch)
     return torch.from_numpy(rows).to(transform.dtype)
 
 
