@@ -1,5 +1,6 @@
 """Training batches that are built once and cached, and their division among processes."""
 
+import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -76,7 +77,8 @@ class StoredBatches(Dataset):
             self._on_device[index] = batch.to(self._device)
             self._free_bytes -= size
             return self._on_device[index]
-        self._disk.write(index, pickle.dumps(batch.to("cpu"), pickle.HIGHEST_PROTOCOL))
+        _ArrayPickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(batch.to("cpu"))
+        self._disk.write(index, data.getvalue())
         return batch
 
     def prefetch(self, index: int) -> None:
@@ -92,6 +94,16 @@ class StoredBatches(Dataset):
             return pickle.loads(data)
         torch.cuda.set_device(self._device)  # or this thread would create a context on GPU 0
         return pickle.loads(data).with_tensors(Tensor.pin_memory)
+
+
+class _ArrayPickler(pickle.Pickler):
+    """A pickler that stores tensors as NumPy arrays, which load several times faster."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_plain = type(value) is Tensor and value.layout == torch.strided
+        if is_plain and value.dtype != torch.bfloat16:  # which NumPy lacks
+            return torch.from_numpy, (value.numpy(force=True),)
+        return NotImplemented
 
 
 class RankSampler(DistributedSampler):
