@@ -6,7 +6,7 @@ import io
 import os
 import sys
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from importlib.metadata import version
 from pkgutil import resolve_name
@@ -61,7 +61,7 @@ def _run_command(arguments: list[str]) -> int | None:
     """Parse the arguments, run the subcommand, and return its exit status."""
     if arguments[:1] == ["train"]:
         if {"-h", "--help"}.isdisjoint(arguments):  # Hydra parses the arguments of train
-            return resolve_name("seqmodels.cli.train:train_command")(arguments[1:])
+            return _import_lasting("seqmodels.cli.train:train_command")(arguments[1:])
         arguments = ["train", "--help"]
     options = vars(_parser().parse_args(arguments))
     command = options.pop("command")
@@ -69,6 +69,16 @@ def _run_command(arguments: list[str]) -> int | None:
         command = "listen:transcribe_input"
     with nullcontext() if command.startswith("listen:") else reporting():  # live audio has no end
         return resolve_name(f"seqmodels.cli.{command}")(**options)
+
+
+def _import_lasting(name: str) -> Callable[..., int | None]:
+    """Import a function, and keep garbage collection from visiting its modules' many objects."""
+    gc.disable()
+    try:
+        return resolve_name(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser() -> ArgumentParser:

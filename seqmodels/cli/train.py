@@ -1,6 +1,5 @@
 """`seqmodels train` and `seqmodels.train`: compose a config with Hydra, and run it."""
 
-import gc
 import math
 import os
 import sys
@@ -52,7 +51,6 @@ def _job(composed: DictConfig) -> float:
 
     A Hydra launcher may call this in another process.
     """
-    gc.freeze()  # so that garbage collection skips the objects of torch and Lightning
     details = HydraConfig.get()
     try:
         is_ours = any(source.path == str(CONF) for source in details.runtime.config_sources)
