@@ -5,7 +5,7 @@
     Section    What is timed                                       Compared with
     arrays     `HMM.fit` and `HMM.viterbi` on three workloads      hmmlearn, pomegranate, dynamax
     emissions  both methods for each emission, on one workload     hmmlearn, pomegranate, dynamax
-    small      a `fit` of 1,000 frames                             hmmlearn
+    small      a `fit` of 1,000 frames, to the best likelihood     hmmlearn with restarts
     start      the default `fit` of a large autoregressive HMM     the true model
     scaling    ten times the frames, and ten times the sequences
     panels     the default fits of three continuous-time models    R's msm
@@ -17,6 +17,7 @@
     compiled   a network's training step under `torch.compile`     the same step, eager
     kaldi      a monophone training pass on AN4                    Kaldi
     triphones  a tied-triphone training pass on Mini LibriSpeech   Kaldi
+    recipe     training and decoding Mini LibriSpeech from audio   Kaldi
     english    transcribing clips of Mini LibriSpeech              pocketsphinx, whisper-tiny
     startup    imports, and compiling or loading the kernels
 
@@ -39,6 +40,8 @@ Method:
 - In those two sections the other libraries compute in float64, and ratios are against our float64
   row. Our other rows are float32, and a GPU adds two. Each library runs in its own process, and
   peak memory is that of the whole process, including imports.
+- In `small`, a fit from scratch is timed as 30 seeds' total time over the number that come within a
+  margin of the best log-likelihood. hmmlearn gets the quickest of three stopping rules.
 - hmmlearn uses `implementation="scaling"`, pomegranate `check_data=False`, and dynamax one compiled
   EM step that is reused.
 - The share of the matrix-product rate counts 8D + 6S operations for each frame and state, with D
@@ -46,6 +49,7 @@ Method:
 - Kaldi reads our precomputed features, and runs the programs and beams of `train_mono.sh` with one
   job for each thread. Neither side's time includes compiling the training graphs. Each side trains
   its own model, so the likelihoods are only close.
+- `recipe` compares processor time, and takes an hour of it. Our caches start empty.
 - torchaudio aligns one sequence at a time on one thread. Building our graphs is not timed in
   `align`, but is timed in `ctc`, which runs from the logits to their gradient.
 """
@@ -54,6 +58,7 @@ import argparse
 import importlib
 import os
 import sys
+from pathlib import Path
 
 # The module of `benchmarks` that has each section's function.
 SECTIONS = {
@@ -71,6 +76,7 @@ SECTIONS = {
     "compiled": "losses",
     "kaldi": "kaldi",
     "triphones": "kaldi",
+    "recipe": "kaldi_recipe",
     "english": "recognisers",
     "startup": "startup",
 }
@@ -86,6 +92,8 @@ def main() -> None:
     )
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
+    parser.add_argument("--kaldi-source", help="a checkout of Kaldi, for the scripts of `recipe`")
+    parser.add_argument("--keep", type=Path, help="a folder in which `recipe` resumes Kaldi's run")
     parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm")
     parser.add_argument(
         "--every", type=int, default=20, help="`english` uses one clip in this many"

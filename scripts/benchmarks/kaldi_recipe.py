@@ -1,6 +1,6 @@
-"""Kaldi's own Mini LibriSpeech recipe, up to its speaker-adapted model, with each part timed.
+"""The benchmark of the whole HMM recipe against Kaldi's own, on Mini LibriSpeech.
 
-The steps and options are those of `egs/mini_librispeech/s5/run.sh`. The lexicon is CMUdict with
+Kaldi runs `egs/mini_librispeech/s5/run.sh`'s steps, up to its speaker-adapted model. The lexicon is CMUdict with
 stress marks, and the language model is the corpus's. Kaldi cannot read Opus, so the audio is first
 converted to WAV, and that time is counted as Kaldi's.
 """
@@ -10,7 +10,10 @@ import os
 import re
 import resource
 import subprocess
+import sys
+import tempfile
 import time
+from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -18,7 +21,10 @@ from pathlib import Path
 
 import soundfile
 
+from benchmarks import report
+from seqmodels.base.errors import SeqmodelsError
 from seqmodels.data.audio import read_audio
+from seqmodels.data.corpora.named import mini_librispeech
 from seqmodels.data.utterance import Corpus, Utterance
 from seqmodels.graphs.arpa import read_arpa
 from seqmodels.graphs.cmudict.dictionary import english_lexicon
@@ -51,6 +57,39 @@ DECODING = (
     "steps/decode_fmllr.sh --skip-scoring true --nj JOBS exp/tri3b/graph data/test exp/tri3b/test",
 )
 SCORING = ("local/score.sh data/test exp/tri3b/graph exp/tri3b/test",)
+OURS = "model=hmm", "objective=em", "data=mini_librispeech"
+PARTS = "training", "testing", "tuning", "graph"
+HEADER = "", "Word error", "Training", "Decoding", "Choosing weights", "Search graph", "Wall / CPU"
+
+
+def recipe(options: Namespace) -> None:
+    """Run both recipes from the audio, and print their errors and processor times."""
+    if not (options.kaldi and options.kaldi_source):
+        raise report.Absent("it needs --kaldi and --kaldi-source")
+    try:
+        corpus = mini_librispeech()
+    except SeqmodelsError as error:
+        raise report.Absent(str(error)) from error
+    with tempfile.TemporaryDirectory() as name:
+        scratch, sources = Path(name), (Path(options.kaldi), Path(options.kaldi_source))
+        peer = KaldiRecipe(corpus, options.keep or scratch / "kaldi", *sources, options.threads)
+        their_rate, theirs = peer.run()
+        out = scratch / "hmm" if options.keep is None else options.keep / f"hmm_{time.time():.0f}"
+        command = [sys.executable, Path(__file__).parents[2] / "train.py", *OURS, f"out={out}"]
+        began, spent = time.perf_counter(), _processor_seconds()
+        empty_cache = os.environ | {"SEQMODELS_CACHE": str(scratch / "cache")}
+        subprocess.run(command, env=empty_cache, stdout=sys.stderr, check=True)
+        wall, spent = time.perf_counter() - began, _processor_seconds() - spent
+        metrics = json.loads((out / "metrics.json").read_text())
+    ours = metrics["cpu_seconds"]
+    ratios = [f"{theirs[part] / ours[part]:.1f}" for part in PARTS[:2]]
+    our_times = [f"{ours[part]:.0f}" for part in PARTS[:3]]
+    rows = [
+        ["Kaldi", f"{their_rate:.2f}", *(f"{theirs[part]:.0f}" for part in PARTS), ""],
+        ["seqmodels", f"{metrics['test']['wer']:.2f}", *our_times, "", f"{wall:.0f} / {spent:.0f}"],
+        ["Ratio", "", *ratios, "", "", ""],
+    ]
+    report.table("The HMM recipe on Mini LibriSpeech, in processor seconds", HEADER, rows)
 
 
 class KaldiRecipe:

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from seqmodels.base.serialisation import Serialisable
+from seqmodels.base.threads import single_threaded_numpy
 
 LEAF = -1
 
@@ -106,6 +107,7 @@ def cluster_units(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return np.array(sets)
 
 
+@single_threaded_numpy()
 def grow_tree(
     contexts: np.ndarray,
     moments: np.ndarray,

@@ -24,8 +24,8 @@ from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.graph import Graph
 
 STRIDE, STEPS = 3, 2  # one frame in three is scored, and the search takes two steps on its scores
-WEIGHTS = Weights(lm_weight=13.3, penalty=1.0, beam=10.0, max_active=200)
-EARLY_FRAMES = 2000  # per speaker, in all passes but the last
+WEIGHTS = Weights(lm_weight=13.3, penalty=1.0, beam=10.0, max_active=250)
+EARLY_FRAMES = 3000  # per speaker, in all passes but the last
 PIECE, PIECE_BEAM = 1000, 120.0  # frames that are realigned together, and the beam in nats
 
 

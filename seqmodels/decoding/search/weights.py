@@ -38,4 +38,4 @@ class Weights(Serialisable):
             raise SeqmodelsError(f"max_active must be at least 1, got {self.max_active}")
 
 
-LARGE_GRAMMAR_WEIGHTS = Weights(lm_weight=20.0, penalty=1.0, beam=14.0, max_active=1000)
+LARGE_GRAMMAR_WEIGHTS = Weights(lm_weight=20.0, penalty=1.0, beam=14.0, max_active=1500)

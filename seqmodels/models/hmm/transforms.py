@@ -1,7 +1,7 @@
 """Training steps that transform an HMM's features: global LDA and MLLT, and per-speaker fMLLR."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
@@ -50,7 +50,8 @@ def estimate_lda_mllt(
 
     set_projection(torch.eye(width))
     total: dict = {}
-    for frames, columns in _labelled_frames(stage):
+    labelled_frames = _labelled_frames(stage)
+    for frames, columns in labelled_frames():
         sums = frames.new_zeros(n_states, width + 1, dtype=torch.float64)
         for block, states in zip(frames.split(BLOCK), columns.split(BLOCK), strict=True):
             rows = torch.nn.functional.pad(block, (0, 1), value=1.0).double()
@@ -63,7 +64,7 @@ def estimate_lda_mllt(
 
     set_projection(projection)
     scatters = sums.new_zeros(n_states, len(projection), len(projection))
-    for frames, columns in _labelled_frames(stage):
+    for frames, columns in labelled_frames():
         states, sizes = columns.unique(return_counts=True)
         groups = frames[columns.argsort(stable=True)].double().split(sizes.tolist())
         for state, rows in zip(states.tolist(), groups, strict=True):
@@ -128,8 +129,20 @@ def _has_many_small_speakers(stage: Stage) -> bool:
     return len(small) >= MANY_SMALL and bool(small.sum() >= SMALL_SHARE * n_frames.sum())
 
 
-def _labelled_frames(stage: Stage) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield groups of training frames [N,D], with their force-aligned states (pdf-ids) [N]."""
-    for frames, paths in stage.aligned_frames():
-        columns = np.concatenate([path.columns for path in paths])
-        yield frames, torch.from_numpy(columns).long().to(frames.device)
+def _labelled_frames(stage: Stage) -> Callable[[], Iterator[tuple[Tensor, Tensor]]]:
+    """Force-align the training clips once, and return a function that makes a pass over them.
+
+    It yields groups of frames [N,D] from the front end of that moment, and their pdf-ids [N].
+    """
+    narrow = np.min_scalar_type(stage.teacher.model.topology.n_columns)
+    groups = [
+        (list(paths), np.concatenate([path.columns for path in paths.values()]).astype(narrow))
+        for paths in stage.alignments()
+    ]
+
+    def frames_and_columns() -> Iterator[tuple[Tensor, Tensor]]:
+        for items, columns in groups:
+            frames = stage.concatenated_frames(items)
+            yield frames, torch.from_numpy(columns.astype(np.int64)).to(frames.device)
+
+    return frames_and_columns

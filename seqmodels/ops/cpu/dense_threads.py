@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
+from seqmodels.base.threads import thread_count
 from seqmodels.ops.cpu import chunks
 from seqmodels.ops.cpu.chunks import BLOCK, Plan
 from seqmodels.ops.cpu.compiled import (
@@ -14,7 +15,6 @@ from seqmodels.ops.cpu.compiled import (
     pooled_empty,
     run_in_threads,
     scratch,
-    thread_count,
 )
 from seqmodels.ops.cpu.dense_kernels import GraphIndices, Weights, Workspace, best_paths
 from seqmodels.ops.cpu.frame_kernel import FrameKernel
