@@ -8,9 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from seqmodels.base.copies import shallow_copy
+from seqmodels.base.devices import to_device
 from seqmodels.base.errors import SeqmodelsError, format_list
 from seqmodels.base.memory import split_on_out_of_memory
 from seqmodels.base.progress import task
@@ -24,6 +25,7 @@ from seqmodels.data.text.words import lexicon_spellings
 from seqmodels.decoding.adaptation import first_pass
 from seqmodels.decoding.adaptation.batch_norm import estimate_batch_norm
 from seqmodels.decoding.adaptation.fmllr import EARLY_FRAMES, FMLLR
+from seqmodels.decoding.adaptation.mean_offsets import MeanOffsets
 from seqmodels.decoding.alignment import transcript_paths
 from seqmodels.decoding.calibration import Calibration
 from seqmodels.decoding.search.forward_rescoring import CANDIDATES, ForwardRescorer
@@ -296,9 +298,18 @@ class Decoder(nn.Module, Serialisable):
         analysis, size = model.front_end.analysis, frames_per_batch(model)
         grammar = LanguageModel(rescorer) if rescorer else self.grammar
         by_sum = ForwardRescorer(self.grammar.words, grammar, self.variants, settings, n_best)
+        # Mean offsets give each clip its own model, but exact search is much faster on a batch.
+        has_offsets = any(isinstance(adaptation, MeanOffsets) for adaptation in speech.adaptations)
+        joins_clips = has_offsets and search.exact and not settings[0].forward
 
         def paths_of(model: AcousticModel, group: list[int]) -> Paths:
             features, lengths = speech.features(group, model.front_end)
+            if joins_clips and len(group) > 1:
+                scores = _adapted_scores(model, speech, group, features, lengths)
+                options = settings, n_best, confidences, rescorer
+                return search.paths(model, features, lengths, *options, scores)
+            if joins_clips:
+                ((model, _),) = speech.adapted_models(model, group)
             wanted = max(n_best, CANDIDATES) if settings[0].forward else n_best
             found = search.paths(model, features, lengths, settings, wanted, confidences, rescorer)
             return by_sum.rerank(found, model, features, lengths) if settings[0].forward else found
@@ -310,9 +321,10 @@ class Decoder(nn.Module, Serialisable):
                 advance(len(group))
             return by_clip
 
+        by_model = [(model, list(items))] if joins_clips else speech.adapted_models(model, items)
         batches = (
             (adapted, group)
-            for adapted, clips in speech.adapted_models(model, items)
+            for adapted, clips in by_model
             for group in speech.groups(analysis, clips, size, longest=MAX_EXACT_FRAMES)
         )
         with task("decoding", len(items)) as advance:
@@ -365,3 +377,18 @@ class Decoder(nn.Module, Serialisable):
         grammar = f"{type(self.grammar).__name__} of {len(self.grammar.words)} words"
         n_units, n_states = len(self.model.topology.units), self.model.topology.n_columns
         return f"{grammar}, {n_units} units, {n_states} states, {self.weights}"
+
+
+def _adapted_scores(
+    model: AcousticModel, speech: ClipSet, items: list[int], features: Tensor, lengths: Tensor
+) -> Scores:
+    """Score a batch of clips, each with its own adapted copy of a model."""
+    sizes, by_item = speech.scan(model.front_end.analysis).lengths, {}
+    for adapted, clips in speech.adapted_models(model, items):
+        rows = to_device(torch.tensor([items.index(item) for item in clips]), features.device)
+        scores = adapted(features[rows, : sizes[clips].max()], lengths[rows])
+        parts = zip(scores.values, scores.lengths, scores.offsets, strict=True)
+        by_item.update(zip(clips, parts, strict=True))
+    values, n_frames, offsets = zip(*(by_item[item] for item in items), strict=True)
+    padded = nn.utils.rnn.pad_sequence(list(values), batch_first=True)
+    return Scores(padded, torch.stack(n_frames), model.hop, torch.stack(offsets))

@@ -42,6 +42,15 @@ def test_a_clips_mean_offsets_are_the_shrunk_residuals_of_the_other_clips(by_pho
     assert moved.abs().max() > 0.05
 
 
+def test_clips_searched_in_one_batch_keep_their_own_offsets(by_phones):
+    clips = [clip[: len(clip) * (5 - n) // 5] for n, clip in enumerate(CLIPS)] + CLIPS[:2]
+    speech = by_phones.adapt(ClipSet.of(clips, RATE, [*"aaaabc"]))
+    assert len(speech.adaptations[1].by_speaker) == 1
+    for item, found in enumerate(by_phones.recognise(speech)):
+        (alone,) = by_phones.recognise(speech.part(slice(item, item + 1)))
+        assert found.text == alone.text and found.score == pytest.approx(alone.score, rel=1e-5)
+
+
 def test_mean_offsets_are_saved_and_need_several_clips_of_a_speaker(by_phones, tmp_path):
     """Each state's means get their own error, which no single affine transform can undo."""
     unshifted, seeded = copy.deepcopy(by_phones), torch.Generator().manual_seed(0)

@@ -16,6 +16,7 @@ from seqmodels.base.memory import batch_frames
 from seqmodels.base.progress import task
 from seqmodels.base.threads import map_in_threads
 from seqmodels.core.acoustic import AcousticModel
+from seqmodels.core.model import Scores
 from seqmodels.decoding.search.exact import ExactSearch
 from seqmodels.decoding.search.weights import Weights
 from seqmodels.decoding.search.widening import beam_problem, widening_lattice, widening_search
@@ -121,15 +122,17 @@ class Search:
         n_best: int = 1,
         confidences: bool = False,
         rescorer: NGram | None = None,
+        scores: Scores | None = None,
     ) -> Paths:
         """Decode features `[B, T, D]`, and return paths indexed by setting, clip and n-best rank.
 
         Each of `settings` is an LM weight, insertion penalty and beam. The search is exact for the
         single best path of short clips in a small graph. Otherwise it is a beam search. To try
         several settings, or to rescore with the n-gram `rescorer`, a lattice is generated with the
-        first setting and then searched with each.
+        first setting and then searched with each. `scores`, if given, replace the model's.
         """
-        scores = model(features, lengths) if features.shape[1] <= MAX_EXACT_FRAMES else None
+        if scores is None and features.shape[1] <= MAX_EXACT_FRAMES:
+            scores = model(features, lengths)
         # Exact confidences sum over paths, and the garbage model's many paths would outweigh words.
         needs_lattice = n_best != 1 or rescorer or (confidences and self._has_garbage)
         if scores is not None and self.exact and not needs_lattice:

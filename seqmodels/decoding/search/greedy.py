@@ -22,6 +22,8 @@ class GreedySearch:
     There is no vocabulary, so every word has id 0, and its text is the letters along the path.
     """
 
+    exact = False  # it is no Viterbi search of a graph
+
     def __init__(self, topology: CTC) -> None:
         self.topology = topology
         self._unit_of = np.full(topology.n_columns, SILENCE)
