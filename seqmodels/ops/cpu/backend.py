@@ -17,8 +17,6 @@ from seqmodels.ops.cpu import dense, shared_graph, sparse
 from seqmodels.ops.cpu.sparse_kernels import Results
 from seqmodels.ops.graph import NONE
 
-_GROUPED = {"columns", "counts"}  # the results that `shared_graph` can give
-
 
 def total(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
     """Return the log of the summed weight of all paths through each sequence's graph, `[B]`."""
@@ -72,7 +70,7 @@ def _run(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, *
     sequences = np.arange(n_sequences)
     if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, viterbi)
-    elif dtype == np.float32 and is_worth_grouping(graphs, scores) and set(wanted) <= _GROUPED:
+    elif is_worth_grouping(graphs, scores) and shared_graph.suits(wanted, problem[1]):
         sequences = shared_graph.fill(results, graphs, *problem)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, viterbi)

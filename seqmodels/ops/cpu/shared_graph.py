@@ -31,6 +31,12 @@ NEGLIGIBLE = 1e-10  # lower state posteriors may be dropped, and then count agai
 MAX_TRELLIS_BYTES = 1 << 29  # per thread; the sparse kernel handles longer sequences in segments
 
 
+def suits(wanted: tuple[str, ...], scores: ndarray) -> bool:
+    """Return whether this kernel gives the `wanted` fields of `Results`, and is the faster one."""
+    fills_lanes = len(scores) > 2 and set(wanted) <= {"columns", "counts"}
+    return scores.dtype == np.float32 and (fills_lanes or wanted == ("columns",))
+
+
 def fill(
     results: Results, graphs: GraphBatch, weights: ndarray, scores: ndarray, lengths: ndarray
 ) -> ndarray:
