@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -31,6 +31,7 @@ from seqmodels.features.stationarity import SHORTEST, is_stationary
 
 BATCH_FRAMES = 8192  # padded frames in a batch
 PRUNED_BATCH_FRAMES = 1 << 17  # larger: no dense scores are stored, and each batch has a fixed cost
+MAX_KEPT_BYTES = 1 << 27  # of a set's cached frames that also stay in memory: 7 hours of MFCCs
 
 
 class ClipStatistics(NamedTuple):
@@ -68,6 +69,7 @@ class ClipSet:
         self._scans: dict[str, ClipStatistics] = {}
         self._truncated: dict[int, bool] = {}
         self._frames: dict[tuple[int, str], Frames] = {}
+        self._bytes_kept = Counter[str]()  # by extractor
         self._low_rates: dict[str, dict[Clip, int]] = {}
         self._extended_moments: dict[Hashable, dict[Speaker, np.ndarray]] = {}
         self._parent: tuple[ClipSet, slice] | None = None  # set by `part`
@@ -143,12 +145,17 @@ class ClipSet:
         if isinstance(analysis, NpyFiles):  # already on disk; conditions do not apply
             with clip.file() as path:
                 return analysis.read(clip.utterance, None if clip.content is None else path)
+        if (key := (item, analysis.fingerprint)) in self._frames:
+            return self._frames[key]
         if self.cache is not None and clip.samples is None and clip.content is None:
-            return self.cache.frames(clip.utterance, analysis, clip.condition)
-        key = item, analysis.fingerprint
-        if key not in self._frames:
-            self._frames[key] = compute_frames(clip, analysis)
-        return self._frames[key]
+            frames = self.cache.frames(clip.utterance, analysis, clip.condition)
+            if self._bytes_kept.total() + frames.values.nbytes > MAX_KEPT_BYTES:
+                return frames
+        else:
+            frames = compute_frames(clip, analysis)
+        self._frames[key] = frames
+        self._bytes_kept[analysis.fingerprint] += frames.values.nbytes
+        return frames
 
     def is_truncated(self, item: int) -> bool:
         if item not in self._truncated:

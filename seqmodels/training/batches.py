@@ -18,14 +18,15 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.batch import GraphBatch
 
 DEVICE_SHARE = 1 / 8  # the fraction of device memory that one split's batches may use
+HOST_BYTES = 1 << 27  # the memory that they may use on the CPU
 
 
 class StoredBatches(Dataset):
     """A dataset whose items are whole batches, each built from a group of clips on first use.
 
-    Batches are cached on an accelerator `device` until they fill an eighth of its memory. The rest,
-    and all batches on the CPU, are cached on disk so that memory use stays constant. An index past
-    the end gives an empty tuple. With `builds_ahead`, `make` may be called in another thread.
+    Batches are cached on `device` until they fill an eighth of its memory, or 128 MB on the CPU.
+    The rest are cached on disk, so that memory use is bounded. An index past the end gives an empty
+    tuple. With `builds_ahead`, `make` may be called in another thread.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class StoredBatches(Dataset):
         # identifies it.
         self._shared: tuple[Tensor, GraphBatch] | None = None
         self._uses_shared: set[int] = set()
-        self._free_bytes = 0 if device == HOST else DEVICE_SHARE * device_bytes(device)
+        self._free_bytes = HOST_BYTES if device == HOST else DEVICE_SHARE * device_bytes(device)
         self._prefetched: dict[int, Future[Batch]] = {}
 
     def __len__(self) -> int:
@@ -73,7 +74,7 @@ class StoredBatches(Dataset):
             if denominator.source is self._shared[0]:
                 self._uses_shared.add(index)
                 batch = batch._replace(denominators=None)
-        if self._free_bytes and (size := _bytes_of(batch)) <= self._free_bytes:
+        if (size := _bytes_of(batch)) <= self._free_bytes:
             self._on_device[index] = batch.to(self._device)
             self._free_bytes -= size
             return self._on_device[index]
@@ -83,8 +84,8 @@ class StoredBatches(Dataset):
 
     def prefetch(self, index: int) -> None:
         """Start reading a cached batch from disk, or building one, in a thread."""
-        is_wanted = index < len(self) and index not in self._prefetched
-        if is_wanted and (index in self._disk or self._builds_ahead):
+        is_ready = index in self._prefetched or index in self._on_device
+        if index < len(self) and not is_ready and (index in self._disk or self._builds_ahead):
             self._prefetched[index] = self._reader.submit(self._stored, index)
 
     def _read(self, index: int) -> Batch:
@@ -155,12 +156,8 @@ def loader_of(batches: StoredBatches, seed_of: Callable[[int], int] | None = Non
     return BatchLoader(batches, None, sampler=sampler, collate_fn=lambda b: b, generator=generator)
 
 
-def _bytes_of(batch: Batch) -> int:
-    sizes = []
-
-    def record(values: Tensor) -> Tensor:
-        sizes.append(values.nbytes)
-        return values
-
-    batch.with_tensors(record)
-    return sum(sizes)
+def _bytes_of(part: Any) -> int:
+    """Return the size of all the tensors in a batch, or in a part of one."""
+    if isinstance(part, GraphBatch | tuple):
+        return sum(map(_bytes_of, part if isinstance(part, tuple) else vars(part).values()))
+    return part.nbytes if isinstance(part, Tensor) else 0

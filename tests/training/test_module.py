@@ -121,6 +121,18 @@ def test_a_rank_that_runs_out_gets_an_empty_batch_and_no_duplicate(monkeypatch):
     assert np.sort(seen).tolist() == [0, 1, 2, 3, 4]
 
 
+def test_batches_beyond_the_memory_budget_come_back_from_disk(monkeypatch):
+    def make(items):
+        made.append(Batch(torch.rand(1, 100, 2), torch.tensor([100]), items=tuple(items)))
+        return made[-1]
+
+    monkeypatch.setattr("seqmodels.training.batches.HOST_BYTES", 2000)
+    made, batches = [], StoredBatches([[0], [1], [2]], make)
+    again = [*batches, *batches][3:]
+    torch.testing.assert_close([b[:2] for b in again], [b[:2] for b in made])
+    assert [a.features is b.features for a, b in zip(again, made, strict=True)] == [1, 1, 0]
+
+
 def test_shortest_selects_every_text_once_before_repeating_any(by_phones):
     module = seqmodels.SpeechDataModule(synthetic(n_speakers=5, repeats=2), by_phones)
     speech = module.stage.speech()
