@@ -169,6 +169,8 @@ class SpeechDataModule(lightning.LightningDataModule):
         # the result depends on the batch size, so the device must not set it
         if self._objective.by_gradient:
             return usual
+        if model.scores_on_demand:  # compiled kernels, which store nothing else for each frame
+            usual = min(4 * BATCH_FRAMES, MAX_SCORES // model.topology.n_columns)
         fitting = min(all_gather(batch_frames(self._device, model.topology.n_columns, usual)))
         return fitting if n_ranks == 1 else min(fitting, max(usual, n_frames // n_ranks))
 
