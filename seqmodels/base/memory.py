@@ -16,7 +16,8 @@ HOST_BLOCK = 1 << 18  # the budget for a temporary tensor on the CPU, in element
 UNKNOWN_DEVICE_BYTES = 1 << 32
 MAX_DEVICE_FRAMES = 1 << 18  # per batch; launch overhead is then negligible, and padding grows
 OTHER_VALUES = 2048  # values stored per frame besides its scores: features and trellis states
-MALLOC_OPTIONS = {-1: (1 << 31) - 1, -3: 1 << 27}  # glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+# glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX; threads' own arenas would be trimmed
+MALLOC_OPTIONS = {-1: (1 << 31) - 1, -3: 1 << 27, -8: 1}
 
 HOST = torch.device("cpu")
 
@@ -60,7 +61,7 @@ def keep_freed_memory() -> None:
     """Make glibc's allocator keep freed memory, instead of returning it to the operating system.
 
     Faulting the pages in again at every step would take a sixth of a network's training time. The
-    setting affects the whole process and is never undone, so only the command line calls this.
+    setting affects the whole process and is never undone, so only our own processes call this.
     """
     if platform.libc_ver()[0] == "glibc":
         for option, size in MALLOC_OPTIONS.items():

@@ -21,9 +21,6 @@ from seqmodels.cli.overrides import for_hydra, plain_config, with_recipe
 from seqmodels.training.run import train as training
 from seqmodels.training.run.process_state import restoring_environment
 
-# Only a command may change the allocator's settings, because they cannot be restored.
-COMMAND_OPTIONS = {"before_encoder_fit": keep_freed_memory}
-
 
 class _JobFailed(SeqmodelsError):
     """The failure of one job in a sweep, whose error message has been printed already."""
@@ -51,6 +48,7 @@ def _job(composed: DictConfig) -> float:
 
     A Hydra launcher may call this in another process.
     """
+    keep_freed_memory()
     details = HydraConfig.get()
     try:
         is_ours = any(source.path == str(CONF) for source in details.runtime.config_sources)
@@ -59,7 +57,7 @@ def _job(composed: DictConfig) -> float:
         if details.mode == RunMode.MULTIRUN:
             config["out"] = str(Path(config["out"] or details.sweep.dir, str(details.job.num)))
         with showing_messages():
-            valid = training.train(config, **COMMAND_OPTIONS).get("valid")
+            valid = training.train(config).get("valid")
     except (SeqmodelsError, OSError) as error:
         if details.mode != RunMode.MULTIRUN:
             sys.exit(f"Error: {error}")  # Hydra would add a line of its own to any other exception

@@ -5,7 +5,8 @@ from typing import Any
 
 from seqmodels.base.errors import FileError, SeqmodelsError
 from seqmodels.base.files import write_atomically
-from seqmodels.cli.train import COMMAND_OPTIONS, train
+from seqmodels.base.memory import keep_freed_memory
+from seqmodels.cli.train import train
 
 HEADER = (
     "| Model | Word error, % | 95% interval | Errors | Clips alone, % | Parameters | Seconds |\n"
@@ -21,10 +22,11 @@ def zoo(out: str, overrides: list[str], models: str) -> None:
     table = Path(out, "zoo.md")
     if table.exists() and not table.read_bytes().startswith(HEADER.encode()):
         raise FileError(table, "is in the way of the table; choose another OUT_DIR")
+    keep_freed_memory()
     rows = []
     for name in models.split(","):
         keys = f"model={name}", f"out={Path(out, name)}", "resume=true"
-        metrics = train(*overrides, *keys, **COMMAND_OPTIONS)
+        metrics = train(*overrides, *keys)
         if "checkpoint" in metrics:  # a dry run has none
             rows.append(_row(metrics))
     if not rows:

@@ -12,10 +12,11 @@ import torch
 
 from seqmodels.base.devices import widest_float
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import keep_freed_memory
 from seqmodels.base.serialisation import instantiate
 from seqmodels.cli.conf import CONF
 from seqmodels.cli.gpu import speed
-from seqmodels.cli.train import COMMAND_OPTIONS, compose, train
+from seqmodels.cli.train import compose, train
 from seqmodels.ops.triton import comparison, self_test
 from seqmodels.recogniser import checkpoint
 from seqmodels.training.config.schema import TrainerConfig, checked
@@ -90,10 +91,12 @@ def _recipes(names: list[str], overrides: list[str], folder: Path) -> Iterator[s
     error than the top of the CPU's 95% interval.
     """
 
+    keep_freed_memory()
+
     def run(name: str, trainer: str) -> dict[str, Any]:
         members = _members(name, [folder / trainer / other / "model.ckpt" for other in names[:2]])
         keys = f"model={name}", f"trainer={trainer}", f"out={folder / trainer / name}"
-        metrics = train(*overrides, *members, *keys, **COMMAND_OPTIONS)
+        metrics = train(*overrides, *members, *keys)
         curve = checkpoint.read(metrics["checkpoint"])["history"]["curve"]
         losses = [row["train_loss"] for row in curve if row["stage"] == curve[0]["stage"]]
         return {**metrics, **metrics["test"], "loss": losses[-1] if losses else 0.0}

@@ -20,7 +20,6 @@ from seqmodels.base.distributed import broadcast_from_first_rank
 from seqmodels.base.errors import SeqmodelsError
 from seqmodels.base.progress import task
 from seqmodels.base.serialisation import instantiate
-from seqmodels.objectives.networks import NetworkObjective
 from seqmodels.recogniser import checkpoint
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.recogniser.round_trip import check_round_trip
@@ -110,9 +109,6 @@ class RecipeRunner:
         """Train a stage. Return each epoch's metrics, and which epoch is kept (0 for none)."""
         objective = instantiate(step.config.objective)
         optimisation = self._trainers.optimisation_of(step, objective)
-        is_deep = stage.model.encoder is not None or isinstance(objective, NetworkObjective)
-        if objective.by_gradient and is_deep and self._device.type == "cpu":
-            self._trainers.before_encoder_fit()
         module = Training(self.recogniser, objective=objective, **optimisation)
         data_module = self._data_module(step, stage, seed)
         progress = callbacks.Progress(step, stage, self._log_epoch)

@@ -35,8 +35,7 @@ log = logging.getLogger(__name__)
 def train(plain: dict[str, Any], **given: Any) -> dict[str, Any]:
     """Train, tune and test a model from a config of plain values.
 
-    `given` has arguments of Lightning's Trainer, and optionally `optimizer`, `scheduler` and
-    `before_encoder_fit`, a function to call before each stage that trains an encoder on the CPU.
+    `given` has arguments of Lightning's Trainer, and optionally `optimizer` and `scheduler`.
     Returns the contents of `metrics.json` and the "checkpoint" path, or with `dry_run` the plan.
     """
     options = {key: given.pop(key) for key in TrainerConfig.model_fields.keys() & given.keys()}

@@ -66,7 +66,6 @@ class Trainers:
         self._config, self._processes, given = config, processes, dict(given)
         self._optimizer = given.pop("optimizer", None)
         self._scheduler = given.pop("scheduler", None)
-        self.before_encoder_fit = given.pop("before_encoder_fit", lambda: None)
         extra = config.trainer.model_extra or {}
         options = {key: _instantiate_entries(value, key) for key, value in extra.items()}
         self.callbacks: list[Callback] = _pop_all("callbacks", Callback, options, given)

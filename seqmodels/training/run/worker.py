@@ -9,6 +9,7 @@ from pathlib import Path
 import torch.distributed as dist
 
 from seqmodels.base.errors import SeqmodelsError
+from seqmodels.base.memory import keep_freed_memory
 from seqmodels.training.run.processes import join_parent
 
 
@@ -16,6 +17,7 @@ def work(folder: Path, size: int, backend: str) -> int:
     """Run the job that rank 0 pickled into `folder`, and return this process's exit status."""
     rank = int(os.environ["RANK"])
     logging.getLogger("seqmodels").setLevel(logging.ERROR)  # only rank 0 reports progress
+    keep_freed_memory()
     job, from_script = pickle.loads((folder / "job").read_bytes())
     vars(sys.modules["__main__"]).update(from_script)
     join_parent(folder, rank, size, backend)
