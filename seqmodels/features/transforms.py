@@ -143,7 +143,7 @@ def _maximise_rows(
         np.array(x.numpy(), np.float64, order="C")
         for x in (transform, solved, free_optimum, counts)
     )
-    inverse, scratch = np.linalg.inv(rows[..., :size]), np.empty((2, rows.shape[2]))
+    inverse, scratch = np.linalg.inv(rows[..., :size]), np.empty((3, rows.shape[2]))
     for problem in zip(rows, inverse, inverses, optima, frames, strict=True):
         for _ in range(sweeps):
             _sweep(*problem, scratch)
@@ -159,16 +159,18 @@ def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore
     `free_optimum` each row's optimum without the determinant term.
     """
     size, width = rows.shape
-    direction, change = scratch[0], scratch[1]
+    direction, change, cofactors = scratch[0], scratch[1], scratch[2]
     for row in range(size):
         a = b = 0.0
+        for j in range(size):
+            cofactors[j] = inverse[j, row]
         for i in range(width):
             direction[i] = change[i] = 0.0
             for j in range(size):
-                direction[i] += solved[row, i, j] * inverse[j, row]
+                direction[i] += solved[row, i, j] * cofactors[j]
         for i in range(size):
-            a += direction[i] * inverse[i, row]
-            b += free_optimum[row, i] * inverse[i, row]
+            a += direction[i] * cofactors[i]
+            b += free_optimum[row, i] * cofactors[i]
         step = (math.sqrt(b * b + 4 * a * count) - b) / (2 * a)
         for i in range(width):
             new = step * direction[i] + free_optimum[row, i]
@@ -177,6 +179,6 @@ def _sweep(rows, inverse, solved, free_optimum, count, scratch):  # type: ignore
                     change[j] += (new - rows[row, i]) * inverse[i, j]
             rows[row, i] = new
         for i in range(size):  # the Sherman-Morrison formula
-            factor = inverse[i, row] / (1 + change[row])
+            factor = cofactors[i] / (1 + change[row])
             for j in range(size):
                 inverse[i, j] -= factor * change[j]

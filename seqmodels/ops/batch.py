@@ -243,7 +243,8 @@ def _padded_table(values: Tensor, first: Tensor, width: int, fill: float) -> Ten
         return values[None]
     index = first[:-1, None] + torch.arange(width, device=first.device)
     padded = torch.cat([values, values.new_full((width,), fill)])
-    return padded[index].masked_fill(index >= first[1:, None], fill)
+    table = padded.index_select(0, index.flatten()).view(index.shape)
+    return table.masked_fill(index >= first[1:, None], fill)
 
 
 def _is_dense(arrays: dict[str, np.ndarray]) -> bool:

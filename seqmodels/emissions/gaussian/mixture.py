@@ -155,11 +155,11 @@ class GaussianMixture(GaussianArrayMethods):
         frames, scales = self._checked(frames), (-0.5 * self._log_variances()).exp()
         size, distances = max(1, 2**18 // self.means[0].numel()), []
         for x, u in zip(frames.split(size), columns.long().split(size), strict=True):
-            residuals = x[:, None] - self.means[u]
+            residuals = x[:, None] - self.means.index_select(0, u)
             if self.is_correlated:
                 shear = self.shear.expand(*self.means.shape, -1)[u].tril(-1)
                 residuals = residuals + (shear @ residuals[..., None])[..., 0]
-            distances.append((residuals * scales[u]).square().sum(2))
+            distances.append((residuals * scales.index_select(0, u)).square().sum(2))
         return (self._log_constants()[columns.long()] - 0.5 * torch.cat(distances)).softmax(1)
 
     @property
