@@ -18,7 +18,7 @@ ckpt_path: null # resume from this Lightning checkpoint, written by a run of the
 init_from: null # start from this trained checkpoint, and skip the stages that it has been through
 trust: false # allow `init_from` to build classes from outside seqmodels
 stop_after: null # the name of the last stage to run
-# After tuning, train the last stage further with the validation speech included.
+# After tuning, train the last stage for one more epoch, with the validation speech included.
 train_on_valid: false
 report: ${oc.select:model.report,[]} # names of stages after which to test as well
 backend: null # of the recursion: cpu, tensor or triton; null chooses by the device

@@ -1,8 +1,8 @@
 """The benchmark of the whole HMM recipe against Kaldi's own, on Mini LibriSpeech.
 
-Kaldi runs `egs/mini_librispeech/s5/run.sh`'s steps, up to its speaker-adapted model. The lexicon is CMUdict with
-stress marks, and the language model is the corpus's. Kaldi cannot read Opus, so the audio is first
-converted to WAV, and that time is counted as Kaldi's.
+Kaldi runs `egs/mini_librispeech/s5/run.sh`'s steps, up to its speaker-adapted model. The lexicon
+is CMUdict with stress marks, and the language model is the corpus's. Kaldi cannot read Opus, so the
+audio is first converted to WAV, and that time is counted as Kaldi's.
 """
 
 import json

@@ -86,6 +86,23 @@ def test_acoustic_look_ahead_keeps_the_best_path_with_few_tokens_and_across_chun
     assert futures[np.arange(len(scores)), clusters].mean() > 0.3 * np.median(futures)
 
 
+def test_acoustic_look_ahead_matches_a_plain_backward_pass(large):
+    problem, (scores,) = problem_of(large, "six")
+    reduced, transitions = problem.acoustic_lookahead, np.append(problem.transitions * 0.05, 0)
+    (clusters, columns, learned), (exits, sources) = reduced.entries.T, reduced.exits.T
+    later = np.zeros(len(reduced.costs))
+    for row, found in zip(
+        scores[::-1], reduced.futures(scores, transitions, 0.05)[::-1], strict=True
+    ):
+        np.testing.assert_allclose(found, later, atol=1e-3)
+        by_column = np.full(len(row), -np.inf)
+        np.maximum.at(by_column, columns, later[clusters] + transitions[learned])
+        by_column += 0.05 * row
+        later = np.full(len(later), -np.inf)
+        np.maximum.at(later, sources, by_column[exits] - by_column.max())
+        later -= reduced.costs
+
+
 def test_a_lone_token_leaves_a_word_whose_successors_cost_more_than_the_beam(large):
     problem, scores = problem_of(large, "six nine")
     (wide,), (narrow,) = (beam_search(problem._replace(penalty=5), scores, b) for b in (50, 6))

@@ -113,6 +113,20 @@ def test_mmis_learning_rate_is_lowered_for_much_speech_and_again_for_train_on_va
     assert rates == pytest.approx([rate, rate / 4])
 
 
+@pytest.mark.parametrize(
+    "traits, overrides, epochs",
+    [
+        ({"much_speech"}, [], [1]),
+        (set(), [], [2, 2]),
+        ({"much_speech"}, ["model.stages.retied=null"], [2, 2]),
+    ],
+)
+def test_a_stage_is_shortened_only_if_the_one_that_redoes_it_runs(traits, overrides, epochs):
+    config = checked(compose(["model=hmm", *overrides]))
+    steps = plan(config, {"phones", "no_encoder", *traits}, [])
+    assert [step.config.epochs for step in steps if step.name == "adapt"] == epochs
+
+
 def test_init_from_does_not_go_back_to_stages_that_its_smaller_corpus_skipped():
     config, little = checked(compose(["model=ar_hmm", "train_on_valid=true"])), {"phones"}
     done = [step.name for step in plan(config, little, [])[:-1]]

@@ -147,7 +147,7 @@ class Search:
             rescored = partial(self._with_rescorer, rescorer=rescorer)
             options = n_best, confidences, rescored if rescorer or len(settings) > 1 else None
             done = device_paths(full, scores.values, scores.lengths, settings, *options)
-        sizes = lengths.tolist()
+        sizes = lengths.tolist()  # on a GPU this waits for the scores, so any thread may read them
 
         def paths_of(row: int) -> list[list[Alignment]]:
             def chunks() -> Iterable[Tensor]:
