@@ -9,6 +9,7 @@ import torch
 from seqmodels.base.threads import kernel_threads
 from seqmodels.core import acoustic
 from seqmodels.decoding.adaptation import first_pass, fmllr
+from seqmodels.decoding.search import beam
 from seqmodels.features.clip_set import ClipSet
 from seqmodels.graphs import grammar
 from tests.decoding.test_large_vocabulary import RATE, said, trigram
@@ -89,6 +90,16 @@ def test_threads_change_no_result(request, kind):
     assert [r.text for r in alone] == [*TEXTS, ""] and alone[-1].status == "silent"
 
 
-def test_max_active_limits_the_search(large):
-    wide, narrow = (large.with_weights(max_active=n).transcribe(CLIPS[0], RATE) for n in (999, 1))
-    assert wide.text == TEXTS[0] and narrow.score < wide.score
+def test_max_active_limits_the_tokens(large, monkeypatch):
+    counts, advance = [], beam.advance
+    speech = large.adapt(ClipSet.of(CLIPS[:1], RATE))
+
+    def counting(*arguments):
+        _, n_frames, _, n_nodes, _ = found = advance(*arguments)
+        counts.append(n_nodes / n_frames)
+        return found
+
+    monkeypatch.setattr(beam, "advance", counting)
+    for most in 7000, 20:
+        assert large.with_weights(max_active=most).recognise(speech)[0].text == TEXTS[0]
+    assert counts[0] > 20 >= counts[1]
