@@ -11,11 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqmodels.base.devices import full_precision, to_device, to_host, to_widest_float, widest_float
-from seqmodels.base.memory import block_elements
+from seqmodels.base.devices import to_device, to_host, to_widest_float
+from seqmodels.features.scatters import weighted_scatters
 from seqmodels.ops.cpu.compiled import noalloc_kernel
-
-_BLOCK = 256  # the fewest frames in a block of `fmllr_statistics`
 
 
 def lda(counts: Tensor, sums: Tensor, scatter: Tensor, n_directions: int) -> Tensor:
@@ -82,25 +80,8 @@ def fmllr_statistics(frames: Tensor, precisions: Tensor, weighted_means: Tensor)
     `precisions[i] * z z'` in its first D + 1 rows, and of `weighted_means[i] * z` in its last.
     """
     extended = torch.nn.functional.pad(frames, (0, 1), value=1.0)
-    width = extended.shape[1]
-    # z z' is symmetric, so half of its wrapped diagonals z[j] * z[j + k] determine it.
-    reach = width // 2 + 1
-    shifted = torch.cat([extended, extended[:, : reach - 1]], 1).unfold(1, width, 1)
-    diagonals = frames.new_zeros(width - 1, reach * width, dtype=widest_float(frames.device))
-    size = max(_BLOCK, block_elements(frames.device) // (4 * reach * width))
-    for z, others, precision in zip(
-        *(t.split(size) for t in (extended, shifted, precisions)), strict=True
-    ):
-        products = torch.mul(others, z[:, None], out=z.new_empty(len(z), reach, width))
-        with full_precision(frames.device):
-            diagonals += precision.T @ products.flatten(1)
-    rows = torch.arange(width).repeat(reach)
-    columns = (rows + torch.arange(reach).repeat_interleave(width)) % width
-    rows, columns = to_device(torch.stack([rows, columns]), frames.device)
-    statistics = diagonals.new_zeros(width - 1, width + 1, width)
-    statistics[:, rows, columns] = statistics[:, columns, rows] = diagonals
-    statistics[:, -1] = to_widest_float(weighted_means).T @ to_widest_float(extended)
-    return statistics
+    linear = to_widest_float(weighted_means).T @ to_widest_float(extended)
+    return torch.cat([weighted_scatters(extended, precisions), linear[:, None]], 1)
 
 
 def fmllr_prior(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:

@@ -5,7 +5,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from seqmodels.features.front_end import FrontEnd
 from seqmodels.features.mfcc import MFCC
+from seqmodels.features.scatters import weighted_scatters
 from seqmodels.features.transforms import fmllr, fmllr_prior, fmllr_statistics, lda, mllt
+from seqmodels.ops.backends import use_backend
 
 
 @pytest.fixture
@@ -31,6 +33,16 @@ def test_mllt_undoes_a_shared_mixing(draw):
     torch.testing.assert_close(
         rotated, torch.diag_embed(rotated.diagonal(dim1=1, dim2=2)), atol=1e-5, rtol=0
     )
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+@pytest.mark.parametrize(("n_frames", "width", "n_weights"), [(1, 1, 1), (300, 6, 5), (97, 7, 43)])
+def test_weighted_scatters_match_their_definition(backend, n_frames, width, n_weights, draw):
+    z, weights = draw(n_frames, width), draw(n_frames, n_weights)
+    with use_backend(backend):
+        found = weighted_scatters(z.float(), weights.float())
+    expected = torch.einsum("ti,tj,tk->ijk", weights, z, z)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-5)
 
 
 def test_fmllr_recovers_a_speakers_affine_map(draw):
