@@ -383,7 +383,7 @@ def _adapted_scores(
     model: AcousticModel, speech: ClipSet, items: list[int], features: Tensor, lengths: Tensor
 ) -> Scores:
     """Score a batch of clips, each with its own adapted copy of a model."""
-    sizes, by_item = speech.scan(model.front_end.analysis).lengths, {}
+    sizes, by_item = speech.scan(model.front_end.analysis).lengths, dict[int, tuple]()
     for adapted, clips in speech.adapted_models(model, items):
         rows = to_device(torch.tensor([items.index(item) for item in clips]), features.device)
         scores = adapted(features[rows, : sizes[clips].max()], lengths[rows])

@@ -5,6 +5,7 @@ The transform maximises the likelihood of the speaker's frames under a diagonal 
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -33,6 +34,7 @@ STRIDED_FRAMES = 5000  # of a speaker's; with more, every second is enough, as n
 MAX_HOST_FRAMES = 1000  # fewer frames are adapted on the CPU; a GPU would run many tiny kernels
 
 FindColumns = Callable[[ClipSet, list[int]], dict[int, np.ndarray]]
+FramesOf = Callable[[tuple[int, ...]], Tensor]  # the unadapted features [N, D] of some clips
 
 
 class FeatureTransforms(SpeakerAdaptation):
@@ -124,10 +126,12 @@ class FMLLR(nn.Module, Serialisable):
         found: list[SpeakerAdaptation] = [transforms, offsets] if offsets else [transforms]
         if not names:
             return found
-        lengths, prior = speech.scan(self.model.front_end.analysis).lengths, self._prior()
+        front_end, unadapted = self.model.front_end, speech.with_adaptations()
+        lengths, prior = speech.scan(front_end.analysis).lengths, self._prior()
         for first in tracked("adapting to speakers", range(0, len(names), SPEAKERS_AT_ONCE)):
             clips = [speakers[name] for name in names[first : first + SPEAKERS_AT_ONCE]]
             adapted = speech.with_adaptations(fitted := FeatureTransforms({}))
+            frames_of = cache(partial(unadapted.concatenated_frames, front_end=front_end))
             for iteration in range(self.passes):
                 is_early = iteration < self.passes - 1
                 limit = early_frames if is_early else math.inf
@@ -136,7 +140,7 @@ class FMLLR(nn.Module, Serialisable):
                     wanted = list(chain(*clips)) if words_known else items
                     paths = find_columns(adapted, wanted)
                 columns = {item: paths[item] for item in items if item in paths}
-                fitted = FeatureTransforms(self._fit(adapted, columns, prior))
+                fitted = FeatureTransforms(self._fit(adapted, frames_of, columns, prior))
                 adapted = speech.with_adaptations(fitted)
             transforms.by_speaker |= fitted.by_speaker
             if offsets:
@@ -151,7 +155,7 @@ class FMLLR(nn.Module, Serialisable):
         return fmllr_prior(weights / weights.sum(), *map(to_widest_float, gaussians))
 
     def _fit(
-        self, speech: ClipSet, columns: Mapping[int, np.ndarray], prior: Tensor
+        self, speech: ClipSet, frames_of: FramesOf, columns: Mapping[int, np.ndarray], prior: Tensor
     ) -> dict[Hashable, Tensor]:
         """Estimate one fMLLR transform per speaker, with `prior` statistics for smoothing.
 
@@ -162,7 +166,7 @@ class FMLLR(nn.Module, Serialisable):
             by_speaker.setdefault(speech.clips[item].speaker, []).append(item)
 
         def fit(items: list[int]) -> Tensor:
-            statistics, count = self._speaker_statistics(speech, items, columns)
+            statistics, count = self._speaker_statistics(speech, frames_of, items, columns)
             counts = statistics.new_tensor([count + self.prior_frames])
             return fmllr((statistics + self.prior_frames * prior)[None], counts)[0]
 
@@ -170,7 +174,11 @@ class FMLLR(nn.Module, Serialisable):
         return dict(zip(by_speaker, fitted, strict=True))
 
     def _speaker_statistics(
-        self, speech: ClipSet, items: list[int], columns: Mapping[int, np.ndarray]
+        self,
+        speech: ClipSet,
+        frames_of: FramesOf,
+        items: list[int],
+        columns: Mapping[int, np.ndarray],
     ) -> tuple[Tensor, int]:
         """Return the fMLLR statistics of one speaker's aligned clips, and their frame count."""
         front_end, total = self.model.front_end, dict[str, Any]()
@@ -178,7 +186,7 @@ class FMLLR(nn.Module, Serialisable):
         silence = torch.tensor(self.model.topology.silence_columns, dtype=torch.int64)
         stride = 1 + (sum(len(columns[item]) for item in items) > STRIDED_FRAMES)
         for group in speech.groups(front_end.analysis, items):
-            frames = speech.with_adaptations().concatenated_frames(group, front_end)[::stride]
+            frames = frames_of(tuple(group))[::stride]
             states = torch.from_numpy(np.concatenate([columns[item] for item in group]))[::stride]
             is_speech = ~torch.isin(states, silence)
             if self.speech_only and is_speech.any():
