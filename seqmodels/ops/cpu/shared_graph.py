@@ -27,7 +27,7 @@ from seqmodels.ops.cpu.sparse_kernels import ONE, TWO, Results
 
 FLOOR = np.float32(1e-30)
 TOLERANCE = 2e-4
-NEGLIGIBLE = 1e-10  # lower state posteriors may be dropped, and then count against TOLERANCE
+NEGLIGIBLE = 1e-9  # lower state posteriors may be dropped, and then count against TOLERANCE
 MAX_TRELLIS_BYTES = 1 << 29  # per thread; the sparse kernel handles longer sequences in segments
 
 
