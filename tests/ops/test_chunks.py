@@ -70,6 +70,18 @@ def test_chunks_keep_the_precision_of_float32_and_give_gradients(joins):
     assert joins and all(joins)
 
 
+@pytest.mark.parametrize("name", ["mixing", "slowly mixing"])
+def test_a_trial_at_one_cut_comes_first_and_leaves_no_trace(name, joins, monkeypatch):
+    (matrix, forgets), lengths = MATRICES[name], torch.tensor([900, 21_000])
+    scores = normal(np.random.default_rng(3), 2, 21_000, N) * (1 if forgets else 0.05)
+    problem = graph_with(matrix), scores, lengths
+    found = recursion.posteriors(*problem, states=True), recursion.best_path(*problem)
+    assert joins == ([True] * 4 if forgets else [False] * 2)
+    monkeypatch.setattr(chunks, "plan", lambda *a, may_cut, plan=chunks.plan: plan(*a, False))
+    uncut = recursion.posteriors(*problem, states=True), recursion.best_path(*problem)
+    torch.testing.assert_close(found, uncut, rtol=1e-10, atol=1e-10)
+
+
 def test_tied_best_paths_are_joined_into_one_of_them(joins):
     graph, lengths = graph_with(MATRICES["ring with zeros"][0]), torch.tensor([7000])
     scores = torch.from_numpy(np.random.default_rng(2).integers(2, size=(1, 7000, N))).double()

@@ -1,7 +1,7 @@
 """Forward-backward and Viterbi for `HMM`, on an emission joined to a Markov chain."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from seqmodels.objectives.base import Batch
 from seqmodels.ops.backends import uses_cpu_kernels
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense
+from seqmodels.ops.cpu.chunks import History
 from seqmodels.ops.cpu.frame_kernel import FrameKernel
 from seqmodels.ops.graph import NONE, Graph
 from seqmodels.ops.recursion import Posteriors
 
-N_UNCUT = 15  # E-steps after one whose chunks did not join
 _NO_ARCS = torch.empty(0, 0, dtype=torch.float64)
 
 
@@ -50,7 +50,10 @@ class ChainModel(SequenceModel):
 
     transitions: Chain
     underflows = False  # whether `compiled_e_step` has, and so is no longer worth trying
-    n_uncut = 0  # E-steps for which to keep sequences whole, since their chunks did not join
+
+    @cached_property
+    def _history(self) -> History:
+        return History()
 
     def emit(
         self, encoded: Tensor, lengths: Tensor, graphs: Any = None, deferred: bool = False
@@ -123,11 +126,9 @@ class ChainModel(SequenceModel):
         if self.underflows or (kernel := self._frame_kernel(batch)) is None:
             return None
         table, lengths = np.exp(self.transitions.log_matrix()), batch.lengths.numpy()
-        if (found := dense.matrix_statistics(table, kernel, lengths, not self.n_uncut)) is None:
+        if (found := dense.matrix_statistics(table, kernel, lengths, self._history)) is None:
             self.underflows = True
             return None
-        if found.was_redone or self.n_uncut:
-            self.n_uncut = N_UNCUT if found.was_redone else self.n_uncut - 1
         counts = torch.from_numpy(found.counts.ravel())
         return found.total, found.statistics | {"transitions": counts}
 

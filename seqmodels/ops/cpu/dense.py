@@ -10,6 +10,7 @@ from torch import Tensor
 from seqmodels.base.weak_cache import weak_cache
 from seqmodels.ops.batch import GraphBatch
 from seqmodels.ops.cpu import dense_kernels as kernels
+from seqmodels.ops.cpu.chunks import History
 from seqmodels.ops.cpu.compiled import pooled_empty, scratch
 from seqmodels.ops.cpu.dense_kernels import GraphIndices, Weights
 from seqmodels.ops.cpu.dense_threads import Recursion
@@ -30,7 +31,6 @@ class EStep(NamedTuple):
     total: float  # the batch's log-likelihood
     counts: Array  # [1+N,N] of the initial states and the transitions
     statistics: dict[str, Tensor]  # the emission's
-    was_redone: bool  # whether sequences were cut in vain
 
 
 def matrix_posteriors(
@@ -51,16 +51,16 @@ def matrix_posteriors(
 
 
 def matrix_statistics(
-    table: Array, emission: FrameKernel, lengths: Array, may_cut: bool
+    table: Array, emission: FrameKernel, lengths: Array, history: History
 ) -> EStep | None:
     """Do as `matrix_posteriors` on an emission's scores, and sum its statistics for EM."""
     emission, results = emission.for_forward_backward(), _new_results(emission)
     recursion = _forward_backward(table, emission.dtype, emission.gives_densities)
-    moves, sums, was_redone = recursion.run(emission, lengths, results, may_cut)
+    moves, sums = recursion.run(emission, lengths, results, history)
     if not (total := np.add.reduce(results.totals)) > -np.inf:
         return None
     total += emission.log_scale(sums)
-    return EStep(total, _counts(moves, table), emission.to_statistics(sums), was_redone)
+    return EStep(total, _counts(moves, table), emission.to_statistics(sums))
 
 
 def matrix_best_states(log_table: Array, scores: Array | FrameKernel, lengths: Array) -> Array:
@@ -69,7 +69,7 @@ def matrix_best_states(log_table: Array, scores: Array | FrameKernel, lengths: A
     `log_table` `[1 + N, N]` is the log of the initial distribution followed by the log of the
     transition matrix. `scores` is `[B, T, N]`, or the kernel that computes them.
     """
-    n, paths = log_table.shape[1], np.empty(scores.shape[:2], np.int64)
+    n, paths = log_table.shape[1], pooled_empty(scores.shape[:2], np.int64)
     results = _new_results(scores, paths=paths)
     weights = _pack_weights(log_table, 0.0, scores.dtype, logs=True)
     viterbi = Recursion(kernels.best_paths, weights, _identity_indices(n), _entered(_n_lanes(n)))

@@ -17,14 +17,12 @@ from numpy import ndarray
 
 from seqmodels.ops.cpu.chunks import BLOCK
 from seqmodels.ops.cpu.compiled import inlined, noalloc_kernel, subroutine
-from seqmodels.ops.cpu.simd import TILE, WIDE, argmax, exp, maximum, reduce_max, reduce_sum, vectors
+from seqmodels.ops.cpu.simd import argmax, exp, maximum, reduce_max, reduce_sum, vectors
 from seqmodels.ops.cpu.sparse_kernels import Results, clear
 from seqmodels.ops.cpu.tiles import add_to, broadcast_rows, outer, sum_of_rows, tile_at
 from seqmodels.ops.graph import NONE
 
-RENORMALISED = (
-    16  # Viterbi keeps its precision by subtracting the maximum this often; divides BLOCK
-)
+RENORMALISED = 16  # frames between Viterbi's subtractions of the maximum; divides BLOCK
 
 
 class Weights(NamedTuple):
@@ -47,7 +45,7 @@ class Workspace(NamedTuple):
     """One thread's working memory for a group of G chunks, which have R frames in all."""
 
     weighted_betas: ndarray  # [R,P] beta times the emission density at the same frame
-    alphas: ndarray  # [R,P] and WIDE spare numbers; the backward pass leaves scaled densities here
+    alphas: ndarray  # [R,P]; before the forward pass it has the scaled densities
     posteriors: ndarray  # [G*BLOCK,P]
     norms: ndarray  # [R] what the betas were divided by; the first has the initial weights too
     states: ndarray  # [R] the best path
@@ -89,25 +87,20 @@ def sum_paths(
     """
     lanes, totals, counts = weights.lanes, results.totals, results.counts
     alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
+    is_direct = indices.in_order and results.columns.shape[1] > 0
     for first in range(0, len(chunks), len(work.moves)):
         group = chunks[first : first + len(work.moves)]
-        longest = _load_scores(indices, scores, group, lanes, work.alphas, totals)
-        densities, n_values = (
-            vectors(work.alphas, TILE),
-            (group[-1].row + group[-1].size) * len(lanes),
-        )
-        for i in range(0 if indices.densities else (n_values + WIDE - 1) // WIDE):
-            densities[i] = exp(densities[i])
+        longest = _load_scores(indices, scores, group, lanes, work.alphas, totals, True)
         _backward(weights, group, longest, work)
         for low in range(0, longest, BLOCK):
-            _forward(weights, group, low, work)
+            _forward(weights, group, low, work, results.columns, is_direct)
             for g in range(len(group)):
                 chunk, block = group[g], work.posteriors[g * BLOCK :]
                 if chunk.low <= low < chunk.high:
                     high = min(low + BLOCK, chunk.high)
                     totals[chunk.number] += _log_scale(weights, chunk, low, high, work)
                     _add_moves(weights, chunk.row + max(low, 1), chunk.row + high, g, work)
-                    _store(indices, chunk, low, block[: high - low], lanes, results)
+                    _store(indices, chunk, low, block[: high - low], results)
                     if low == 0:
                         add_to(work.moves[g], 0, vectors(block, lanes)[0])
         for g in range(len(group)):
@@ -116,7 +109,8 @@ def sum_paths(
                 source, destination = 1 + indices.source[a], indices.destination[a]
                 later, initial = moves[source, destination], moves[0, destination]
                 counts[chunk.number, a] = shares[0, a] * later + shares[1, a] * initial
-            clear(moves[: len(moves) if counts.shape[1] else 0])
+            if counts.shape[1]:
+                clear(moves)
             edges = vectors(work.edges[chunk.number], lanes)
             for side, cut in enumerate((chunk.low, chunk.high)):
                 if 0 < cut < chunk.size:
@@ -145,7 +139,7 @@ def best_paths(
     table, weighted = work.weighted_betas, vectors(work.weighted_betas, lanes)
     for first in range(0, len(chunks), len(work.moves)):
         group = chunks[first : first + len(work.moves)]
-        longest = _load_scores(indices, scores, group, lanes, table, totals)
+        longest = _load_scores(indices, scores, group, lanes, table, totals, None)
         for t in range(longest - 1, -1, -1):
             for chunk in group:
                 if t >= chunk.size:
@@ -181,8 +175,9 @@ def best_paths(
             state = own[chunk.low - 1] if chunk.low else np.uint32(len(lanes))
             for t in range(chunk.low, chunk.high):
                 path[np.uint64(t)], state = arcs[state, own[np.uint64(t)]], own[np.uint64(t)]
-            for t in range(chunk.size, len(path) if chunk.high == chunk.size else 0):
-                path[t] = NONE
+            if chunk.high == chunk.size:
+                for t in range(chunk.size, len(path)):
+                    path[t] = NONE
             edges = vectors(work.edges[chunk.number], lanes)
             for side, cut in enumerate((chunk.low, chunk.high)):
                 if 0 < cut < chunk.size:
@@ -198,8 +193,11 @@ def _load_scores(
     lanes: tuple[int, ...],
     table: ndarray,
     totals: ndarray,
+    exponentiate: bool | None,
 ) -> int:
     """Copy a group's scores to `table` `[R, P]` by HMM state, less each frame's maximum.
+
+    They become densities unless `exponentiate` is None, for which Numba omits that code.
 
     A chunk's total becomes the sum of its own frames' maxima, or NaN if it has a NaN score or no
     frames. Returns the size of the longest chunk.
@@ -208,16 +206,19 @@ def _load_scores(
     for chunk in group:
         given, own = scores[chunk.sequence, chunk.begin :], table[chunk.row :]
         rows, shift, nan_check = vectors(own, lanes), 0.0, 0.0
-        for t in range(0 if indices.in_order else chunk.size):
-            rows[t] = 0.0 if indices.densities else -np.inf
-            for i in range(len(indices.column)):
-                own[t, i] = given[t, indices.column[i]]
+        if not indices.in_order:
+            for t in range(chunk.size):
+                rows[t] = 0.0 if indices.densities else -np.inf
+                for i in range(len(indices.column)):
+                    own[t, i] = given[t, indices.column[i]]
         by_state = vectors(given, lanes) if indices.in_order else rows
         for t in range(chunk.size):
             row, nan_check = by_state[t], nan_check + by_state[t]
             if not indices.densities:
                 top = reduce_max(row)
                 row, shift = row - top, shift + (top if chunk.low <= t < chunk.high else 0.0)
+                if exponentiate is not None:
+                    row = exp(row)
             rows[t] = row
         is_valid = chunk.size > 0 and not math.isnan(reduce_sum(nan_check))
         totals[chunk.number], longest = shift if is_valid else np.nan, max(longest, chunk.size)
@@ -244,8 +245,14 @@ def _backward(weights: Weights, group: ndarray, longest: int, work: Workspace) -
 
 
 @subroutine
-def _forward(weights: Weights, group: ndarray, low: int, work: Workspace) -> None:
-    """Run the forward pass over a group's next BLOCK frames from `low`, to `work.posteriors`."""
+def _forward(
+    weights: Weights, group: ndarray, low: int, work: Workspace, columns: ndarray, is_direct: bool
+) -> None:
+    """Run the forward pass over a group's next BLOCK frames from `low`, to `work.posteriors`.
+
+    If `is_direct`, each chunk's own posteriors also go to `columns` `[B, T, P]`. Copying them
+    afterwards would leave the processor waiting for memory.
+    """
     lanes = weights.lanes
     alphas, weighted = vectors(work.alphas, lanes), vectors(work.weighted_betas, lanes)
     posteriors, high = vectors(work.posteriors, lanes), 0
@@ -257,15 +264,21 @@ def _forward(weights: Weights, group: ndarray, low: int, work: Workspace) -> Non
             work.norms[chunk.row] = norm = reduce_sum(entry * weighted[chunk.row]) + weights.floor
             posteriors[g * BLOCK] = entry / norm * weighted[chunk.row]
             alphas[chunk.row] *= entry / norm
+            if is_direct and chunk.low == 0:
+                vectors(columns[chunk.sequence], lanes)[0] = posteriors[g * BLOCK]
         elif low < chunk.high:  # this stops rounding drift
             alphas[chunk.row + low - 1] /= reduce_sum(posteriors[(g + 1) * BLOCK - 1])
     for t in range(max(low, 1), high):
         for g in range(len(group)):
-            if t < group[g].high:
-                at = np.uint64(group[g].row + t)
-                entering = _vecmat(weights, work.alphas, group[g].row + t - 1, weights.matrix)
-                posteriors[np.uint64(g * BLOCK + t - low)] = entering * weighted[at]
+            chunk = group[g]
+            if t < chunk.high:
+                at = np.uint64(chunk.row + t)
+                entering = _vecmat(weights, work.alphas, chunk.row + t - 1, weights.matrix)
+                posteriors[np.uint64(g * BLOCK + t - low)] = posterior = entering * weighted[at]
                 alphas[at] *= entering
+                if is_direct and t >= chunk.low:
+                    frame = chunk.sequence * columns.shape[1] + chunk.begin + t
+                    vectors(columns, lanes)[np.uint64(frame)] = posterior
 
 
 @inlined
@@ -303,30 +316,23 @@ def _add_moves(weights: Weights, low: int, high: int, g: int, work: Workspace) -
 
 
 @inlined
-def _store(
-    indices: GraphIndices,
-    chunk: Any,
-    low: int,
-    block: ndarray,
-    lanes: tuple[int, ...],
-    results: Results,
-) -> None:
+def _store(indices: GraphIndices, chunk: Any, low: int, block: ndarray, results: Results) -> None:
     """Write the state posteriors `block` of a chunk's frames from `low` on into `results`.
 
-    The columns of the padding after a sequence's last block are cleared.
+    `_forward` has written the columns if they are in order. The padding's columns are cleared.
     """
     columns = results.columns[chunk.sequence, chunk.begin + low :]
     states = results.states[chunk.sequence, chunk.begin + low :]
-    n_copied = len(block) if indices.in_order and len(columns) else 0
-    clear(columns[n_copied : len(columns) if low + len(block) == chunk.size else len(block)])
-    for t in range(n_copied):
-        vectors(columns, lanes)[t] = vectors(block, lanes)[t]
-    for i in range(len(indices.column) if len(columns) and not n_copied else 0):
-        for t in range(len(block)):
-            columns[t, indices.column[i]] += block[t, i]
-    for i in range(len(indices.state) if len(states) else 0):
-        for t in range(len(block)):
-            states[t, indices.state[i]] = block[t, i]
+    n_written, is_last = len(block) if indices.in_order else 0, low + len(block) == chunk.size
+    clear(columns[n_written : len(columns) if is_last else len(block)])
+    if len(columns) and not indices.in_order:
+        for i in range(len(indices.column)):
+            for t in range(len(block)):
+                columns[t, indices.column[i]] += block[t, i]
+    if len(states):
+        for i in range(len(indices.state)):
+            for t in range(len(block)):
+                states[t, indices.state[i]] = block[t, i]
 
 
 @inlined

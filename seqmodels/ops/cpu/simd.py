@@ -203,6 +203,13 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return result
 
 
+def _long_polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """Do as `_polynomial` with half the latency, by summing the even and odd terms separately."""
+    square = builder.fmul(x, x, flags=FMA_FLAGS)
+    even, odd = (_polynomial(builder, square, coefficients[i::2]) for i in (0, 1))
+    return builder.fadd(even, builder.fmul(x, odd, flags=FMA_FLAGS), flags=FMA_FLAGS)
+
+
 def _float_format(lanes: Any) -> tuple[Any, int, int]:
     """Return a float type's LLVM integer type of equal size, mantissa bits and exponent bias."""
     bits = getattr(lanes, "dtype", lanes).bitwidth
@@ -219,6 +226,7 @@ def exp(_: Any, lanes: Any) -> Intrinsic:
     """
     integers, mantissa, bias = _float_format(lanes)
     series = [1 / math.factorial(k) for k in range(7 if mantissa == 23 else 13)]
+    polynomial = _polynomial if mantissa == 23 else _long_polynomial
 
     def emit(builder: Any, x: Any) -> Any:
         # Adding this number rounds to an integer n, and leaves n + bias in the lowest bits.
@@ -227,7 +235,7 @@ def exp(_: Any, lanes: Any) -> Intrinsic:
         n = builder.fsub(shifted, _constant(x.type, rounder), flags=FMA_FLAGS)
         whole = builder.fmul(n, _constant(x.type, math.log(2)), flags=FMA_FLAGS)
         power = builder.shl(builder.bitcast(shifted, integers), _constant(integers, mantissa))
-        rest = _polynomial(builder, builder.fsub(x, whole, flags=FMA_FLAGS), series)
+        rest = polynomial(builder, builder.fsub(x, whole, flags=FMA_FLAGS), series)
         value = builder.fmul(rest, builder.bitcast(power, x.type), flags=FMA_FLAGS)
         normal = builder.fcmp_ordered(">", x, _constant(x.type, (2 - bias) * math.log(2)))
         return builder.select(normal, value, _constant(x.type, 0.0))
