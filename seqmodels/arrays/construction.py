@@ -130,7 +130,8 @@ class LazyConstruction(NamedParameters):
     def _feature_names(self) -> Names:
         """Return the DataFrame columns from which the features are read, and their labels."""
         names = self.names.get("x", Names())
-        return replace(names, columns=self.names.get("table", names).columns)
+        table = self.names.get("table")
+        return names if table is None else replace(names, columns=table.columns)
 
     def _can_rebuild(self) -> bool:
         """Return whether the emission exists, is not the user's own, and has nothing frozen."""

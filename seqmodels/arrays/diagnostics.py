@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.arrays.base import BaseHMM
+from seqmodels.arrays.initialisation.restarts import has_equal_states
 from seqmodels.arrays.input.observations import Observations
 
 log = logging.getLogger(__name__)
@@ -119,14 +120,12 @@ class Diagnostics(BaseHMM):
                 self.n_parameters,
                 n_values,
             )
-        if emission.location_parameters():
-            n = self.n_states
-            rows = torch.hstack([v.float().reshape(n, -1) for v in parameters if len(v) == n])
-            if len({row.tobytes() for row in rows.numpy(force=True)}) < n:
-                log.warning(
-                    "some states have the same emission, since it is frozen or the data do not "
-                    "separate them; use fewer states"
-                )
+        has_places = emission.location_parameters()
+        if has_places and has_equal_states(parameters, self.n_states, np.float32):
+            log.warning(
+                "some states have the same emission, since it is frozen or the data do not "
+                "separate them; use fewer states"
+            )
 
 
 def pseudo_residuals_of(obs: Observations) -> Tensor:

@@ -33,9 +33,13 @@ class FrozenEntries(NamedTuple):
     model: Any = None
     held: dict[str, Held] = {}  # noqa: RUF012 (never changed)
 
-    @torch.no_grad()
     def restore(self) -> None:
         """Project the stored parameters in place, and mark the entries for the M-steps."""
+        if self.held:
+            self._restore()
+
+    @torch.no_grad()
+    def _restore(self) -> None:
         for name in self._names():
             table, (mask, values) = self.model._stored_tables()[name], self.held[name]
             if (now := table.read()).shape != mask.shape:

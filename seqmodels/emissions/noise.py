@@ -33,14 +33,14 @@ def noise_variance(frames: Tensor, n_features: int, lags: Sequence[int] = ()) ->
     values = now[:, :n_features]
     inputs = np.hstack([now[:, n_features:], *(past[:, :n_features] for past in pasts)])
     variances = _variance_of_changes(values)
-    known = ~np.isnan(values.sum(1) + inputs.sum(1))
-    if 0 < 3 * inputs.shape[1] < known.sum():
+    known = ~np.isnan(values.sum(1) + inputs.sum(1)) if inputs.size else np.zeros(0, bool)
+    if 3 * inputs.shape[1] < known.sum():
         of_residuals = _variance_of_changes(_residuals(values[known], inputs[known]))
         has_noise = of_residuals > 1e-12 * variances  # an exact fit leaves only rounding error
         variances = np.where(has_noise, np.minimum(of_residuals, variances), variances)
-    sizes, precision = np.fmax(np.abs(values), 0), 1e3 * torch.finfo(frames.dtype).eps
-    if (variances < (precision * sizes.max(initial=0)) ** 2).any():
-        variances = variances.clip((precision * np.median(sizes, 0)) ** 2)
+    sizes, precision = np.abs(values), 1e3 * torch.finfo(frames.dtype).eps
+    if not (variances >= (precision * sizes.max(initial=0)) ** 2).all():  # else spare the median
+        variances = variances.clip((precision * np.median(np.fmax(sizes, 0), 0)) ** 2)
     return torch.from_numpy(variances)
 
 
@@ -56,8 +56,10 @@ def _variance_of_changes(values: Array) -> Array:
         columns = np.take_along_axis(columns, is_missing.argsort(kind="stable"), 1)
     changes = np.abs(np.diff(columns), order="C")
     changes[~(changes > 0)] = np.inf
-    changes.sort()  # one sort takes a tenth of the time of `np.quantile` on each feature
-    small, counts = np.full(len(changes), np.inf), np.isfinite(changes).sum(1)
+    small, counts = np.full(len(changes), np.inf), np.count_nonzero(changes < np.inf, 1)
+    if (n_needed := int(QUANTILE * changes.shape[1]) + 2) < changes.shape[1]:
+        changes.partition(n_needed)
+    changes[:, :n_needed].sort()  # far quicker than `np.quantile` on each feature
     used = np.flatnonzero(counts)
     places = QUANTILE * (counts[used] - 1)
     low, high = (changes[used, nearest(places).astype(int)] for nearest in (np.floor, np.ceil))

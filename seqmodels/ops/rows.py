@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from seqmodels.ops.backends import uses_cpu_kernels
-from seqmodels.ops.cpu.compiled import Result, noalloc_kernel, pooled_empty, run_on_ranges
+from seqmodels.ops.cpu.compiled import Result, inlined, noalloc_kernel, pooled_empty, run_on_ranges
 from seqmodels.ops.cpu.simd import LANES, NARROW, WIDE, as_double, vectors
 
 VALUES_PER_THREAD = 2**17  # the least work that justifies another thread
@@ -50,13 +50,13 @@ def are_counts(values: Tensor, largest: float = math.inf) -> bool:
     return not any(_in_threads(lambda part: _count_others(x[part], float(largest)), x))
 
 
-def as_indices(counts: Tensor, missing: int) -> Tensor:
-    """Convert whole numbers from 0 to `missing` to int64, with `missing` for NaN."""
-    if not uses_cpu_kernels(counts):
-        return counts.nan_to_num(missing).long()
-    indices = np.empty(counts.numel(), np.int64)
-    _to_indices(counts.numpy(force=True).ravel(), missing, indices)
-    return torch.from_numpy(indices.reshape(counts.shape))
+def as_indices(values: Tensor, size: int) -> Tensor | None:
+    """Convert whole numbers below `size` to int64, and NaN to `size`. Other values give None."""
+    if not uses_cpu_kernels(values):
+        return values.nan_to_num(size).long() if are_counts(values, size - 1) else None
+    indices = pooled_empty(values.shape, np.int64)
+    n_others = _to_indices(values.numpy(force=True).ravel(), size, indices.ravel())
+    return None if n_others else torch.from_numpy(indices)
 
 
 def log_factorial_sums(counts: Tensor) -> Tensor:
@@ -90,7 +90,8 @@ def mean_and_variance(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def _in_threads(work: Callable[[slice], Result], rows: np.ndarray) -> list[Result]:
     """Call `work` on a slice of the `rows` on each thread that they justify; list the results."""
-    most_threads = rows.size // VALUES_PER_THREAD
+    if (most_threads := rows.size // VALUES_PER_THREAD) < 2:
+        return [work(slice(None))]
     return run_on_ranges(lambda *ends: work(slice(*ends)), len(rows), most_threads)
 
 
@@ -106,14 +107,24 @@ def _sum(x: np.ndarray) -> float:
 def _count_others(x: np.ndarray, largest: float) -> int:
     n = 0
     for i in range(len(x)):
-        n += (x[i] > np.floor(x[i])) | (x[i] < 0) | (x[i] > largest)
+        n += _is_other(x[i], largest)
     return n
 
 
 @noalloc_kernel
-def _to_indices(x: np.ndarray, missing: int, indices: np.ndarray) -> None:
+def _to_indices(x: np.ndarray, size: int, indices: np.ndarray) -> int:
+    """Fill `indices` as in `as_indices`, and return the number of values that have none."""
+    n = 0
     for i in range(len(x)):
-        indices[i] = np.int32(x[i] if x[i] < missing else missing)
+        n += _is_other(x[i], size - 1.0)
+        indices[i] = np.int32(x[i] if 0 <= x[i] < size else size)
+    return n
+
+
+@inlined
+def _is_other(value: float, largest: float) -> bool:
+    """Return whether a value is neither NaN nor a whole number from 0 to `largest`."""
+    return (value > np.floor(value)) | (value < 0) | (value > largest)
 
 
 @noalloc_kernel

@@ -249,12 +249,20 @@ def needs_search(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
     would not match their numbering, or if the emission has nothing to initialise.
     """
     known, locations = {id(value) for value in kept}, emission.location_parameters()
-    if all(id(value) in known for value in emission.parameters()) or not locations:
+    parameters = list(emission.parameters())
+    if all(id(value) in known for value in parameters) or not locations:
         return False
     if not any(id(value) in known for value in locations):
         return True
-    rows = [v.flatten(1) for v in emission.parameters() if id(v) in known and len(v) == n_states]
-    return len({row.tobytes() for row in torch.cat(rows, 1).numpy(force=True)}) < n_states
+    return has_equal_states([v for v in parameters if id(v) in known], n_states)
+
+
+def has_equal_states(parameters: list[Tensor], n_states: int, dtype: type = np.float64) -> bool:
+    """Return whether two states agree, as `dtype`, in all the parameters that have a row each."""
+    arrays = [value.numpy(force=True) for value in parameters if len(value) == n_states]
+    with np.errstate(over="ignore"):
+        rows = np.concatenate([array.reshape(n_states, -1) for array in arrays], 1, dtype=dtype)
+    return len({row.tobytes() for row in rows}) < n_states
 
 
 def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Observations:

@@ -313,9 +313,10 @@ class Observations:
 
 def _check_support(emission: Emission, data: Sequences) -> None:
     """Raise an error that names the frame, if a value is outside its distribution's support."""
-    parts: Any = getattr(emission, "parts", [emission])
-    for part, span in zip(parts, getattr(emission, "spans", [slice(None)]), strict=True):
-        values = data.frames.detach()[:, span]
+    parts: Any = getattr(emission, "parts", None)
+    frames = data.frames.detach()
+    columns = [frames[:, span] for span in getattr(emission, "spans", ())]
+    for part, values in zip(parts, columns, strict=True) if parts else [(emission, frames)]:
         if hasattr(part, "supports") and not part.supports_all(values):
             for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
                 raise SeqmodelsError(

@@ -5,6 +5,7 @@ In shapes, F counts the frames of all sequences together.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -45,6 +46,11 @@ class Sequences:
 
     def __len__(self) -> int:
         return self.lengths.shape[0]
+
+    @cached_property
+    def longest(self) -> int:
+        """The length of the longest sequence."""
+        return int(self.lengths.numpy().max())
 
     @property
     def row_counts(self) -> Tensor:
@@ -105,9 +111,9 @@ class Sequences:
 
         T is the longest sequence's length, or `length` if that is greater.
         """
-        shape = (len(self), max(length, int(self.lengths.numpy().max())), *values.shape[1:])
-        if shape[0] * shape[1] == len(values):
-            return values.reshape(shape)
+        shape = (len(self), max(length, self.longest), *values.shape[1:])
+        if shape[0] * shape[1] == values.shape[0]:
+            return values.reshape(*shape)
         rows = self._unpadded_rows(shape[1]).to(values.device)
         if values.is_cpu and not values.requires_grad and values.dtype != torch.bfloat16:
             # NumPy copies whole rows, in a fraction of the time.
@@ -120,7 +126,7 @@ class Sequences:
     def unpad(self, values: Tensor) -> Tensor:
         """Convert padded per-frame values `[B, T, ...]` to concatenated ones `[F, ...]`."""
         flat = values.flatten(0, 1)
-        if len(flat) == len(self.frames):
+        if flat.shape[0] == self.frames.shape[0]:
             return flat
         return flat.index_select(0, self._unpadded_rows(values.shape[1]).to(values.device))
 
@@ -147,8 +153,8 @@ class Sequences:
         sequence that exceeds `max_frames` forms a batch of its own.
         """
         lengths = self.lengths.numpy()
-        if len(lengths) == 1 or len(lengths) * lengths.max() <= max_frames:
-            yield torch.arange(len(lengths)), slice(None), self
+        if len(lengths) == 1 or len(lengths) * self.longest <= max_frames:
+            yield torch.from_numpy(np.arange(len(lengths))), slice(None), self
             return
         order, starts = np.argsort(-lengths, kind="stable"), lengths.cumsum() - lengths
         while len(order):
@@ -301,7 +307,8 @@ def as_sequences(
             f"expected {name} of shape [frames, {n_features}], "
             f"got {[int(result.lengths[0]), frames.shape[1]]}"
         )
-    result, is_new = replace(result, origin=origin), not isinstance(data, Sequences)
+    if is_new := not isinstance(data, Sequences):
+        result = replace(result, origin=origin)
     if is_new and widest_float(frames.device) != torch.float64:
         stays = device is not None and torch.device(device).type == frames.device.type
         frames = frames if stays and frames.is_floating_point() else frames.cpu()
@@ -310,9 +317,10 @@ def as_sequences(
         frames = _encode_numbers(result, names, name)
     narrow = frames.is_floating_point() and frames.dtype != torch.float64
     dtype = dtype or (torch.float32 if narrow else widest_float(device or frames.device))
-    frames = frames.to(device=device, dtype=dtype)
-    result = replace(result, frames=frames)
-    result = replace(result, has_gaps=_has_gaps(result, missing, name))
+    if (frames := frames.to(device=device, dtype=dtype)) is not result.frames:
+        result = replace(result, frames=frames)
+    if (has_gaps := _has_gaps(result, missing, name)) != result.has_gaps:
+        result = replace(result, has_gaps=has_gaps)
     if is_new and order != "rows" and result.form != "padded":
         result = _in_time_order(result, order, name)
         for place in () if missing else result.absent_frames[:1].tolist():
@@ -437,10 +445,13 @@ def _from_array(array: Tensor, lengths: Any, symbols: bool, name: str) -> Sequen
         )
     if array.ndim == 1 or (array.ndim == 2 and symbols and array.shape[1] > 1):
         array = array[..., None]
-    n = len(array)
+    n = array.shape[0]
     if lengths is None and array.ndim == 2:
         return Sequences(array, torch.tensor([n]), "single")
-    sizes = torch.full((n,), array.shape[1]) if lengths is None else _lengths(lengths)
+    if lengths is None and array.shape[1]:
+        sizes = torch.from_numpy(np.full(n, array.shape[1], np.int64))
+        return Sequences(array.flatten(0, 1), sizes, "padded", array.shape[1])
+    sizes = torch.full((n,), 0) if lengths is None else _lengths(lengths)
     if array.ndim == 2:
         if sizes.sum() == n:
             return Sequences(array, sizes, "joined")

@@ -121,8 +121,9 @@ class Categorical(Parametric):
         """Return validated symbol indices `[B, T]`, with `n_symbols` for padding and NaN."""
         if x.shape[2] != 1:
             raise SeqmodelsError(f"expected 1 features a frame, got {x.shape[2]}")
-        values = x.detach()[..., 0]
-        if lengths.min() < x.shape[1]:
+        values = x.detach().squeeze(2)
+        if min(lengths.tolist()) < x.shape[1]:
             values = values.where(valid_frames(x, lengths), torch.nan)
-        self.check_support(values)
-        return as_indices(values, self.n_symbols)
+        if (symbols := as_indices(values, self.n_symbols)) is None:
+            raise self._unsupported(values)
+        return symbols

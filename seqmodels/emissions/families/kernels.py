@@ -73,9 +73,8 @@ class Linear(FrameKernel):
 
     def to_statistics(self, sums: Array) -> Statistics:
         by_state = np.concatenate([sums[:, : self.rows.shape[1]], sums[:, -1:]], 1).mT
-        return self.convert(
-            torch.from_numpy(by_state.reshape(-1, len(self.table))[: self.shape[2]])
-        )
+        by_state = by_state.reshape(-1, len(self.table))[: self.shape[2]]
+        return self.convert(torch.from_numpy(by_state))
 
     def _whole_vectors(self, values: Array) -> Array:
         """Return `values` `[N, U]` if U is whole SIMD vectors, or else a scratch array that is."""
@@ -94,11 +93,8 @@ class Lookup(FrameKernel):
     def __init__(self, log_probs: Tensor, symbols: Tensor) -> None:
         values, self.symbols = log_probs.numpy(force=True).T, symbols.numpy().ravel()
         self.shape, self.dtype = (*symbols.shape, values.shape[1]), values.dtype
-        self.table, self.cost = (
-            np.zeros((len(values) + 1, values.shape[1]), self.dtype),
-            values.shape[1],
-        )
-        self.table[:-1] = values
+        self.table = np.zeros((len(values) + 1, values.shape[1]), self.dtype)
+        self.table[:-1], self.cost = values, values.shape[1]
 
     def score_range(self, begin: int, end: int, scores: Array) -> None:
         copy_rows(self.table, self.symbols[begin:end], scores.reshape(-1, self.shape[2])[begin:end])

@@ -44,8 +44,7 @@ class Parametric(Emission):
     def check_support(self, x: Tensor) -> None:
         """Raise `SeqmodelsError` if a value of `x` is neither in the support nor NaN."""
         if not self.supports_all(x):
-            wrong = x[~self.supports(x) & ~x.isnan()]
-            raise SeqmodelsError(f"expected {self.support}, got {wrong[0]:g}")
+            raise self._unsupported(x)
 
     def known_values(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Flatten and validate frames `[B, T, D]`; also return a mask of the observed values."""
@@ -86,3 +85,8 @@ class Parametric(Emission):
     def forecast_cdf(self, weights: Array, regressors: Array) -> Callable[[Array], Array]:
         cdf = self.cdf()
         return lambda x: (cdf(x[..., None, :]) * weights[..., None]).sum(-2)
+
+    def _unsupported(self, x: Tensor) -> SeqmodelsError:
+        """Return the error that names the first value of `x` that is outside the support."""
+        wrong = x[~self.supports(x) & ~x.isnan()]
+        return SeqmodelsError(f"expected {self.support}, got {wrong[0]:g}")

@@ -106,22 +106,25 @@ class VectorAutoregressive(LinearDynamics):
 
         The slopes are the lag matrices and the gains, side by side. Frozen ones do not change.
         """
-        d, normals = self.n_features, VectorAutoregressive.normals(self)
+        d = self.n_features
         free_lags = [self.coefficients.requires_grad] * len(self.lags) * d
         free = shift.new_tensor(free_lags + [self.gains.requires_grad] * self.n_regressors)
         energy = scatter.diagonal(dim1=1, dim2=2)[:, d:].clamp_min(0)
         step = shift.new_zeros(*self._owners(), d, len(free))
         owners = torch.arange(step.shape[:2].numel(), device=has_data.device).view(step.shape[:2])
         owners = owners.expand_as(has_data)[has_data]
-        prior = self.ridge * energy / torch.bincount(owners, counts)[owners, None]
-        damping = DAMPING * (energy + 1e-3 * shift[:, d:] ** 2)
-        inputs = scatter[:, d:, d:] * free * free[:, None] + torch.diag_embed(prior + damping)
-        cross = (scatter[:, :d, d:] - prior[:, None] * normals.slopes[has_data]) * free
+        added, cross = DAMPING * (energy + 1e-3 * shift[:, d:] ** 2), scatter[:, :d, d:]
+        if self.ridge:
+            prior = self.ridge * energy / torch.bincount(owners, counts)[owners, None]
+            slopes = VectorAutoregressive.normals(self).slopes[has_data]
+            added, cross = added + prior, cross - prior[:, None] * slopes
+        inputs = scatter[:, d:, d:] * free * free[:, None] + torch.diag_embed(added)
+        cross = cross * free
         if step.shape[:2] == has_data.shape:  # unshared slopes do not depend on the covariance
             step[has_data] = _solve_normal_equations(inputs, cross.mT).mT
             return step
         # Components that share slopes are weighted by their frame counts and precision matrices.
-        whitening = normals.whitening[has_data].double()
+        whitening = VectorAutoregressive.normals(self).whitening[has_data].double()
         weights = counts[:, None, None] * (whitening.mT @ whitening)
         for owner in owners.unique() if len(free) else ():
             members = owners == owner

@@ -83,11 +83,9 @@ class Full(FrameKernel):
     def __init__(
         self, normals: Normals, centre: Tensor, lags: tuple[int, ...], x: Tensor, lengths: Tensor
     ) -> None:
-        self.batch, self.design = (
-            _arrays(x, lengths),
-            (kernel_array(centre), np.array(lags, np.int64)),
-        )
-        self.constants, means, whitening, slopes = (kernel_array(x).astype(float) for x in normals)
+        self.batch = _arrays(x, lengths)
+        self.design = kernel_array(centre), np.array(lags, np.int64)
+        self.constants, means, whitening, slopes = (kernel_array(v).astype(float) for v in normals)
         n_states, n_components, n_features = means.shape
         self.shape, self.dtype = (*x.shape[:2], n_states), self.batch[0].dtype
         # Each matrix maps a row [1, predictors, frame] to a component's residual.

@@ -85,7 +85,9 @@ def diagonal_scores(
         b, low, high, begin = _next_block(begin, end, lengths, x.shape[1])
         frames, output = x[b, low:high], scores[b, low : begin - b * x.shape[1]]
         clear(output[len(frames) :])
-        for v in range(n_vectors if len(frames) else 0):
+        if len(frames) == 0:
+            continue
+        for v in range(n_vectors):
             out = vectors(output, LANES)[v:]
             if mixed is None:
                 target, step = (out, n_vectors) if is_whole else (buffer, 1)
@@ -95,11 +97,13 @@ def diagonal_scores(
                 for i in range(_n_tiles(frames)):
                     peak, mass = _exponentiate(parts, i)
                     vectors(parts, TILE)[i] = peak + log(mass)
-                for t in range(len(frames) if is_whole else 0):
-                    out[np.uint64(t * n_vectors)] = buffer[t]
-            for lane in range(0 if is_whole else min(NARROW, n_states - v * NARROW)):
-                for t in range(len(frames)):
-                    output[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
+                if is_whole:
+                    for t in range(len(frames)):
+                        out[np.uint64(t * n_vectors)] = buffer[t]
+            if not is_whole:
+                for lane in range(min(NARROW, n_states - v * NARROW)):
+                    for t in range(len(frames)):
+                        output[t, np.uint64(v * NARROW + lane)] = parts[0, t, lane]
 
 
 @noalloc_kernel
@@ -126,7 +130,9 @@ def diagonal_moments(
     while begin < end:
         b, low, high, begin = _next_block(begin, end, lengths, x.shape[1])
         frames, gamma = x[b, low:high], posteriors[b, low:high]
-        for v in range(table.shape[1] if len(frames) else 0):
+        if len(frames) == 0:
+            continue
+        for v in range(table.shape[1]):
             if n_states % NARROW == 0:
                 for t in range(len(frames)):
                     prefetch(gamma, gamma.size + (v * len(frames) + t) * NARROW)
@@ -200,7 +206,7 @@ def full_scores(
     `maps` `[U, M, G, K, F]` turn a row `[1, predictors, frame]` into each component's whitened
     residual over the root of 2, in G groups of F = `len(WHITENED)` features. They are triangular,
     so each group uses F more inputs than the last. `tile` `[K + U * M, SCORED]` and `places`
-    `[SCORED]` are scratch.
+    `[SCORED]` are scratch. A row of `tile` is three SIMD vectors, hence the factors of 3.
     """
     (n_states, n_components, n_groups, width, _), size = maps.shape, len(WHITENED)
     by_component = scores.shape[1] > n_states
@@ -209,8 +215,11 @@ def full_scores(
     while begin + done < end:
         first = done
         n_frames, done = _load_tile(x, lengths, begin, end, done, centre, lags, tile, places)
-        clear(scores[first : done if n_frames < done - first else first])
-        for u in range(n_states if n_frames else 0):
+        if n_frames < done - first:  # some are padding
+            clear(scores[first:done])
+        if n_frames == 0:
+            continue
+        for u in range(n_states):
             own = parts[3 * u * n_components :]
             for m in range(n_components):
                 own[3 * m] = own[3 * m + 1] = own[3 * m + 2] = constants[u, m]
@@ -224,16 +233,19 @@ def full_scores(
                     own[3 * m] -= sum_of_rows(a * a, LANES)
                     own[3 * m + 1] -= sum_of_rows(b * b, LANES)
                     own[3 * m + 2] -= sum_of_rows(c * c, LANES)
-            for i in range(3 if n_components > 1 else 0):
+            if n_components == 1:
+                continue
+            for i in range(3):
                 peak, mass = -np.inf, 0.0
                 for m in range(n_components):
                     peak = maximum(peak, own[3 * m + i])
                 for m in range(n_components):
                     own[3 * m + i] = ratio = exp(own[3 * m + i] - peak)
                     mass += ratio
-                for m in range(n_components if by_component else 0):
-                    own[3 * m + i] /= maximum(mass, 1.0)
-                if not by_component:
+                if by_component:
+                    for m in range(n_components):
+                        own[3 * m + i] /= maximum(mass, 1.0)
+                else:
                     own[i] = peak + log(mass)
         for u in range(scores.shape[1]):
             found = tile[width + (u if by_component else u * n_components)]
@@ -279,8 +291,10 @@ def full_moments(
                 first += 1
             while first < last and not gamma[last - 1] > negligible:
                 last -= 1
+            if first == last:
+                continue
             low, high = np.uint64(first // lanes), np.uint64((last + lanes - 1) // lanes)
-            for i in range(n_rows - 1 if first < last else -1, -1, -3):  # rows i, i - 1 and i - 2
+            for i in range(n_rows - 1, -1, -3):  # rows i, i - 1 and i - 2
                 for k in range(min(3, i + 1)):
                     source, target = vectors(tile[i - k], SUMMED), vectors(weighted[k], SUMMED)
                     for v in range(low, high):
@@ -408,10 +422,10 @@ def _add_moments(
     x: Array, shares: Array, table: Array, features: tuple[int, ...], moments: Array
 ) -> None:
     """Accumulate the count, residual sums and squares of frames `[T, D]` for 8 packed Gaussians."""
-    weights, width, count = vectors(shares, LANES), len(table) // 2, 0.0
+    weights, width, even, odd = vectors(shares, LANES), len(table) // 2, 0.0, 0.0
     for t in range(len(x)):
-        count += weights[t]
-    add_to(moments, 2 * width * NARROW, count)
+        even, odd = odd, even + weights[t]  # two sums, so that each need not wait for the last
+    add_to(moments, 2 * width * NARROW, even + odd)
     for i in range(0, x.shape[1], len(features)):
         means, sums, squares = tile_at(table, i * NARROW, features, LANES), 0.0, 0.0
         for t in range(len(x)):
