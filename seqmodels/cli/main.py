@@ -201,6 +201,7 @@ def _shared_options() -> list[ArgumentParser]:
     grammar("--lm-weight", type=float, help="language-model weight; divides the acoustic scores")
     grammar("--penalty", type=float, help="word insertion penalty")
     grammar("--beam", type=float, help="search beam; larger is slower and more accurate")
+    grammar("--max-active", type=int, help="the most tokens to keep at a frame; raise with --beam")
     grammar("--forward", action="store_true", default=None, help="rank hypotheses by summed paths")
     purpose = "for hf: models, the probability of a word that is missing from --lm"
     grammar("--unknown-rate", type=float, help=purpose)

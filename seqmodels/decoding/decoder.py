@@ -193,25 +193,22 @@ class Decoder(nn.Module, Serialisable):
         # Weights tuned after MMI, or for other kinds of score, do not suit the fMLLR model.
         weights = LARGE_GRAMMAR_WEIGHTS if has_large_grammar else Weights(beam=self.weights.beam)
         variants = self.variants(word for words in transcripts or () for word in words)
-        is_rough = has_large_grammar and transcripts is None
+        searched, search_weights, early_frames = model, weights, EARLY_FRAMES
+        if is_rough := has_large_grammar and transcripts is None:
+            searched, search_weights = first_pass.RoughModel(model), first_pass.WEIGHTS
+            early_frames = first_pass.EARLY_FRAMES
 
         def find_columns(adapted: ClipSet, items: list[int]) -> dict[int, np.ndarray]:
             if transcripts is not None:
                 known = {item: transcripts[item] for item in items}
                 aligned = transcript_paths(model, adapted, known, variants, weights, pruned=True)
                 return {item: path.columns for item, path in aligned.items()}
-            if is_rough:
-                found = self._paths(
-                    first_pass.RoughModel(model), adapted, [first_pass.WEIGHTS], items
-                )
-            else:
-                found = self._paths(model, adapted, [weights], items)
+            found = self._paths(searched, adapted, [search_weights], items)
             columns = {item: paths[0].columns for item, (paths,) in found if paths}
             return first_pass.realigned(model, adapted, columns) if is_rough else columns
 
         speakers = dict(list(adaptation.speakers(speech).items())[share])
         words_known = transcripts is not None
-        early_frames = first_pass.EARLY_FRAMES if is_rough else EARLY_FRAMES
         estimates = adaptation.estimate(speech, speakers, find_columns, words_known, early_frames)
         return speech.with_adaptations(*estimates)
 

@@ -77,8 +77,8 @@ class Recogniser(BatchedRecogniser):
         model: The acoustic model, with its front end and topology.
         lexicon: The pronunciations of each word, as tuples of unit names.
         grammar: The word sequences that can be recognised: a word loop, a phrase list or an n-gram.
-        weights: The decoding weights `lm_weight`, `penalty`, `beam` and `forward`, which
-            `with_grammar` describes. The defaults are 12, 0, 16 and False.
+        weights: The decoding weights `lm_weight`, `penalty`, `beam`, `max_active` and `forward`,
+            which `with_grammar` describes. The defaults are 12, 0, 16, 7000 and False.
         adaptation: The estimator of fMLLR speaker transforms. None by default.
         min_fit: An alignment with a lower score gets the status "mismatch". Training calibrates it.
             By default there is no such threshold.
@@ -308,9 +308,10 @@ class Recogniser(BatchedRecogniser):
                 nearest phrase. By default it does with new `phrases`, and a kept grammar stays as
                 it is. The closed set of phrases that a model was trained with rejects nothing.
             **weights: New values of `lm_weight`; `penalty`, in nats per word; `beam`, in the units
-                of the score above; and `forward`, which re-ranks the ten best word sequences by the
-                sum over their paths. A Hugging Face CTC model also accepts `unknown_rate`, the
-                unigram probability of a word that the language model lacks.
+                of the score above; `max_active`, the most tokens that the search keeps at a frame;
+                and `forward`, which re-ranks the ten best word sequences by the sum over their
+                paths. A Hugging Face CTC model also accepts `unknown_rate`, the unigram probability
+                of a word that the language model lacks.
 
         Returns:
             A new recogniser that shares this one's parameters. A new grammar drops any rescoring

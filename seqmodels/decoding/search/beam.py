@@ -13,7 +13,8 @@ from seqmodels.base.errors import SeqmodelsError
 from seqmodels.decoding.search.acoustic_lookahead import LookaheadGraph
 from seqmodels.decoding.search.lattice import Lattice
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead
-from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Limits, Network, advance
+from seqmodels.decoding.search.pruning import Limits
+from seqmodels.decoding.search.token_passing import ARC, TOKEN, Automaton, Network, advance
 from seqmodels.decoding.search.weights import MAX_ACTIVE
 from seqmodels.graphs.ngram import NGram
 from seqmodels.ops.graph import NONE, Graph

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqmodels.decoding.search.lm_lookahead import ANY_WORD, LookAhead, best_in_span
+from seqmodels.decoding.search.pruning import Limits, creation_beam, threshold_of
 from seqmodels.ops.cpu.compiled import inlined, kernel, noalloc_kernel
 from seqmodels.ops.cpu.prefetch import prefetch
 from seqmodels.ops.graph import NONE
 
-NEARLY_FULL, MARGIN = 0.95, 0.5
 BLOCK = 32  # tokens whose arcs are followed together, so that their memory accesses overlap
 CACHE_LINE = 16  # float32 values
 
@@ -57,25 +57,6 @@ class Network(NamedTuple):
     penalty: float
 
 
-class Limits(NamedTuple):
-    """The pruning settings of a beam search.
-
-    Attributes:
-        beam: How far a token may fall below the frame's best.
-        min_active: With no more tokens than this, up to this many are kept within twice the beam.
-        max_active: The most tokens that are kept at each frame.
-        width: The lattice beam: how far a link may fall below the best link into the same token.
-        other_words_only: Whether the lattice omits worse links with the same word sequence as the
-            best.
-    """
-
-    beam: float
-    min_active: int
-    max_active: int
-    width: float
-    other_words_only: bool
-
-
 @kernel
 def advance(
     network: Network,
@@ -96,24 +77,14 @@ def advance(
     Returns the new active tokens; the numbers of frames, links and nodes that were added; and the
     number of free links that the next frame needs, which is 0 if all frames were consumed.
     """
-    first_arc, (beam, min_active, max_active, width, other_words_only) = network.first_arc, limits
+    beam, min_active, max_active, width, other_words_only = limits
     n_links, first_node = 0, n_nodes
     for frame in range(len(scores)):
-        n_arcs = 0
-        for token in tokens:
-            state = np.uint64(token["state"])
-            n_arcs += first_arc[state + np.uint64(1)] - first_arc[state]
-            prefetch(network.arcs, first_arc[state])
-            prefetch(network.arcs, first_arc[state] + 2)
-        if n_arcs > 4 * futures.shape[1] // CACHE_LINE:  # most of both rows will be read
-            for index in range(0, scores.shape[1], CACHE_LINE):
-                prefetch(scores[frame], index)
-            for index in range(0, futures.shape[1], CACHE_LINE):
-                prefetch(futures[frame], index)
+        n_arcs = _count_and_prefetch(network, scores[frame], futures[frame], tokens)
         if n_links + n_arcs > len(links):
             return tokens, frame, n_links, n_nodes - first_node, n_arcs
         tried = links[n_links : n_links + n_arcs]
-        reach = _reach(tokens, limits)
+        reach = creation_beam(tokens, limits)
         size = 2
         while size <= n_arcs:
             size *= 2
@@ -124,9 +95,9 @@ def advance(
         reached = reached[:n_reached]
 
         # Keep the surviving tokens as new nodes, and the links that lead to them.
-        threshold = _threshold(reached, beam, max_active)
+        threshold = threshold_of(reached, beam, max_active)
         if reach > beam:
-            threshold = min(threshold, _threshold(reached, reach, min_active))
+            threshold = min(threshold, threshold_of(reached, reach, min_active))
         node = np.empty(len(reached), np.int32)
         survivors, n_active = np.empty(len(reached), TOKEN), 0
         for index in range(len(reached)):
@@ -148,6 +119,25 @@ def advance(
         tokens = survivors[:n_active]
         n_nodes += n_active
     return tokens, len(scores), n_links, n_nodes - first_node, 0
+
+
+@inlined
+def _count_and_prefetch(
+    network: Network, scores: np.ndarray, futures: np.ndarray, tokens: np.ndarray
+) -> int:
+    """Return the number of arcs that leave the tokens, and start loading what they will need."""
+    first_arc, n_arcs = network.first_arc, 0
+    for token in tokens:
+        state = np.uint64(token["state"])
+        n_arcs += first_arc[state + np.uint64(1)] - first_arc[state]
+        prefetch(network.arcs, first_arc[state])
+        prefetch(network.arcs, first_arc[state] + 2)
+    if n_arcs > 4 * len(futures) // CACHE_LINE:  # most of both rows will be read
+        for index in range(0, len(scores), CACHE_LINE):
+            prefetch(scores, index)
+        for index in range(0, len(futures), CACHE_LINE):
+            prefetch(futures, index)
+    return n_arcs
 
 
 @noalloc_kernel
@@ -310,55 +300,3 @@ def _ngram_step(lm: Automaton, state: Any, word: int) -> tuple[float, Any]:
         weight += backoff_weight[state]
         state = backoff_state[state]
     return weight + arc_weight[word], arc_state[word]
-
-
-@kernel
-def _reach(tokens: np.ndarray, limits: Limits) -> float:
-    """Return how far below the best the next frame's tokens may be when they are created.
-
-    If a limit on the number of tokens set the last threshold, it will set a similar one again, so
-    tokens far below that would be wasted.
-    """
-    high, low = _score_range(tokens)
-    if len(tokens) > max(NEARLY_FULL * limits.max_active, limits.min_active):
-        return min(limits.beam, high - low + MARGIN)
-    if len(tokens) > limits.min_active:
-        return limits.beam
-    if len(tokens) > 0.6 * limits.min_active:
-        return min(2 * limits.beam, high - low + 2 * MARGIN)
-    return 2 * limits.beam
-
-
-@kernel
-def _score_range(tokens: np.ndarray) -> tuple[float, float]:
-    """Return the highest and the lowest score of the tokens."""
-    high, low = -np.inf, np.inf
-    for token in tokens:
-        high, low = max(high, token["score"]), min(low, token["score"])
-    return high, low
-
-
-@kernel
-def _threshold(tokens: np.ndarray, beam: float, max_active: int) -> float:
-    """Return the lowest score that survives both beam pruning and the limit `max_active`.
-
-    More than `max_active` tokens survive only if they tie for the best score.
-    """
-    high, low = _score_range(tokens)
-    low = max(low, high - beam)
-    if len(tokens) <= max_active:
-        return low
-    # Bisect until nearly `max_active` tokens are left, which is cheaper than sorting them.
-    guess = low
-    for _ in range(50):
-        count = 0
-        for token in tokens:
-            count += token["score"] >= guess
-        if count > max_active:
-            low = guess
-        elif guess == low or count > NEARLY_FULL * max_active:
-            return guess
-        else:
-            high = guess
-        guess = (low + high) / 2
-    return high

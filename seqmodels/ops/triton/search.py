@@ -25,7 +25,7 @@ CANDIDATE_BYTES, LINK_BYTES = 100, 25
 
 
 class Settings(NamedTuple):
-    """The weights of a search, its first history, and the fields of `token_passing.Limits`."""
+    """The weights of a search, its first history, and the fields of `pruning.Limits`."""
 
     scale: float
     penalty: float
