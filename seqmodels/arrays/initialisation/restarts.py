@@ -260,9 +260,9 @@ def needs_search(emission: Emission, kept: list[Tensor], n_states: int) -> bool:
 def has_equal_states(parameters: list[Tensor], n_states: int, dtype: type = np.float64) -> bool:
     """Return whether two states agree, as `dtype`, in all the parameters that have a row each."""
     arrays = [value.numpy(force=True) for value in parameters if len(value) == n_states]
+    rows = np.concatenate([array.reshape(n_states, -1) for array in arrays], 1)
     with np.errstate(over="ignore"):
-        rows = np.concatenate([array.reshape(n_states, -1) for array in arrays], 1, dtype=dtype)
-    return len({row.tobytes() for row in rows}) < n_states
+        return len({row.tobytes() for row in rows.astype(dtype)}) < n_states
 
 
 def _subsample(obs: Observations, n_frames: int, rng: np.random.Generator) -> Observations:

@@ -313,10 +313,10 @@ class Observations:
 
 def _check_support(emission: Emission, data: Sequences) -> None:
     """Raise an error that names the frame, if a value is outside its distribution's support."""
-    parts: Any = getattr(emission, "parts", None)
+    parts: Any = getattr(emission, "parts", [emission])
     frames = data.frames.detach()
-    columns = [frames[:, span] for span in getattr(emission, "spans", ())]
-    for part, values in zip(parts, columns, strict=True) if parts else [(emission, frames)]:
+    columns = [frames[:, span] for span in getattr(emission, "spans", ())] or [frames]
+    for part, values in zip(parts, columns, strict=True):
         if hasattr(part, "supports") and not part.supports_all(values):
             for place, d in (~part.supports(values) & ~values.isnan()).nonzero()[:1].tolist():
                 raise SeqmodelsError(

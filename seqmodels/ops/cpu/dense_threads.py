@@ -112,11 +112,13 @@ class Recursion(NamedTuple):
     ) -> Outcome:
         """Do one thread's work: any scoring, the recursion, and any summing of statistics."""
         memory = self._workspace(plan.n_rows, source.dtype, edges)
-        scores, emission = source, None  # the latter if its statistics are wanted
+        emission = None  # whose statistics are wanted
         if isinstance(source, FrameKernel):
             scores = scratch("scores", source.shape, source.dtype)
             source.score_range(*share.with_margins, scores)
             emission = None if self._is_viterbi else source
+        else:
+            scores = source
         if emission:  # the posteriors replace the scores, unless a later group's margin needs them
             are_needed = len(plan.seconds) > 0 and len(share.chunks) > self._group
             columns = scratch("posteriors", source.shape, source.dtype) if are_needed else scores
