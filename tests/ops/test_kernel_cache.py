@@ -30,7 +30,8 @@ def value():
 
 def test_editing_an_inlined_function_recompiles_its_caller(tmp_path):
     copy = tmp_path / "seqmodels"
-    shutil.copytree(PACKAGE / "ops", copy / "ops", ignore=shutil.ignore_patterns("__pycache__"))
+    for part in "base", "ops":
+        shutil.copytree(PACKAGE / part, copy / part, ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "__init__.py").touch()
     (copy / "caller.py").write_text(CALLER)
     program = f"""

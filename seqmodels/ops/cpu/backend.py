@@ -71,7 +71,7 @@ def _run(graphs: GraphBatch, weights: Tensor, scores: Tensor, lengths: Tensor, *
     if graphs.dense and graphs.max_states - 1 <= dense.MAX_STATES:
         sequences = dense.fill(results, graphs, *problem, viterbi)
     elif is_worth_grouping(graphs, scores) and shared_graph.suits(wanted, problem[1]):
-        sequences = shared_graph.fill(results, graphs, *problem)
+        sequences = shared_graph.fill_results(results, graphs, *problem)
     if len(sequences):
         sparse.fill(results, graphs, *problem, sequences, viterbi)
     outputs = [torch.from_numpy(getattr(results, name)).to(scores.device) for name in wanted]

@@ -13,7 +13,6 @@ from numpy import ndarray
 
 from seqmodels.ops.arc_groups import ArcGroups, arc_groups_of
 from seqmodels.ops.batch import GraphBatch
-from seqmodels.ops.cpu import simd
 from seqmodels.ops.cpu.compiled import (
     denormals_flushed,
     inlined,
@@ -22,7 +21,7 @@ from seqmodels.ops.cpu.compiled import (
     scratch,
 )
 from seqmodels.ops.cpu.prefetch import prefetch
-from seqmodels.ops.cpu.simd import LANES, NARROW, exp, maximum, reduce_max, vectors
+from seqmodels.ops.cpu.simd import LANES, NARROW, exp, fill, maximum, reduce_max, vectors
 from seqmodels.ops.cpu.sparse_kernels import ONE, TWO, Results
 
 FLOOR = np.float32(1e-30)
@@ -37,7 +36,7 @@ def suits(wanted: tuple[str, ...], scores: ndarray) -> bool:
     return scores.dtype == np.float32 and (fills_lanes or wanted == ("columns",))
 
 
-def fill(
+def fill_results(
     results: Results, graphs: GraphBatch, weights: ndarray, scores: ndarray, lengths: ndarray
 ) -> ndarray:
     """Run float32 forward-backward on a batch's one graph, and write into `results`.
@@ -102,7 +101,7 @@ def _forward_backward(
     `counts` are working memory.
     """
     n_frames, n_states, n_columns = lengths[sequences[0]], len(start), scores.shape[2]
-    zero, group_betas = simd.fill(vectors(betas, LANES)[0], 0), vectors(alphas[0], LANES)
+    zero, group_betas = fill(vectors(betas, LANES)[0], 0), vectors(alphas[0], LANES)
     for t in range(n_frames, -1, -1):
         current, norm = vectors(betas[t], LANES), vectors(norms[t], LANES)
         if t < n_frames:
@@ -111,7 +110,7 @@ def _forward_backward(
                 row, inside = scores[sequences[lane], t], t < lengths[sequences[lane]]
                 for c in range(n_columns):
                     emissions[t, c * NARROW + lane] = row[c] if inside else -np.inf
-            top, nan_flag = simd.fill(zero, -1e30), zero
+            top, nan_flag = fill(zero, -1e30), zero
             for c in range(n_columns):
                 top = maximum(emitted[c], top)
                 nan_flag += maximum(zero, emitted[c]) * zero  # NaN, if any score is
@@ -128,7 +127,7 @@ def _forward_backward(
                 beta = _row_sum(groups.first_out, s, groups.group, weight_out, group_betas) + FLOOR
                 current[s] = beta
                 beta_sum += beta
-            norm[0], norm[1] = simd.fill(zero, 1) / beta_sum, top + nan_flag
+            norm[0], norm[1] = fill(zero, 1) / beta_sum, top + nan_flag
         for lane in range(NARROW):
             if t == lengths[sequences[lane]] or t == n_frames:
                 for s in range(n_states):
@@ -202,7 +201,7 @@ def _row_sum(first: ndarray, row: int, other: ndarray, weight: ndarray, values: 
     sums hide the latency of addition.
     """
     a, end = np.uint64(first[row]), np.uint64(first[row + 1])
-    even = odd = simd.fill(values[0], 0)
+    even = odd = fill(values[0], 0)
     while a + ONE < end:
         even += weight[a] * values[other[a]]
         odd += weight[a + ONE] * values[other[a + ONE]]
