@@ -23,7 +23,7 @@ from seqmodels.ops.graph import NONE
 from seqmodels.recogniser.recogniser import Recogniser
 from seqmodels.stages.conditions import conditions_of
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.supervision import ThreadSafe, state_targets
+from seqmodels.stages.supervision import state_targets
 
 Level = Literal["auto", "grammar", "words", "lattices", "units"]
 Timing = bool | Literal["corpus"]
@@ -157,7 +157,7 @@ def _supervision(stage: Stage, graphs: Denominator, timed: Timing) -> Supervisio
         units = find_units(stage, split, items, n_frames) if timed else None
         return Batch(features, lengths, numerators, denominators, items=tuple(items), units=units)
 
-    return supervise if timed else ThreadSafe(supervise)
+    return supervise
 
 
 def _teacher_units(stage: Stage, split: str, items: list[int], n_frames: int) -> torch.Tensor:

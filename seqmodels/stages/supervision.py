@@ -1,7 +1,6 @@
 """Builders of training batches, with a transcript graph per clip or a state target per frame."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,10 +14,6 @@ SOFT_TARGETS = 6  # the number of most probable states kept for each frame
 ClipTargets = tuple[np.ndarray, np.ndarray]  # columns [T,K] and their weights [T,K]
 
 
-class ThreadSafe(partial):
-    """A batch builder that runs no model and draws no random numbers, so it may work ahead."""
-
-
 def transcripts(stage: Stage) -> Supervision:
     """Return a function that builds batches with the HMM state graph of each clip's transcript."""
     model, variants = stage.model, stage.data.variants(stage.recogniser)
@@ -29,7 +24,7 @@ def transcripts(stage: Stage) -> Supervision:
         graphs = GraphBatch.of([model.transcript_graph(words, variants) for words in texts])
         return Batch(*speech.features(items, model.front_end), graphs, items=tuple(items))
 
-    return ThreadSafe(supervise)
+    return supervise
 
 
 def state_targets(stage: Stage, soft: bool = False) -> Supervision:

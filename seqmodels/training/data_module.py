@@ -30,7 +30,7 @@ from seqmodels.stages.denominators import (
     smbr_supervision,
 )
 from seqmodels.stages.stage import Stage, Supervision
-from seqmodels.stages.supervision import ThreadSafe, state_targets, transcripts
+from seqmodels.stages.supervision import state_targets, transcripts
 from seqmodels.training.batches import BatchLoader, StoredBatches, loader_of
 
 SUPERVISIONS: dict[str, Callable[[Stage], Supervision]] = {
@@ -143,8 +143,9 @@ class SpeechDataModule(lightning.LightningDataModule):
         if split not in self.kept or self.kept[split][0] != key:
             if supervision not in self._supervisors:
                 self._supervisors[supervision] = supervision(self.stage)
-            make = partial(supervise := self._supervisors[supervision], split)
-            builds_ahead = isinstance(supervise, ThreadSafe) and self._device.type == "cpu"
+            make = partial(self._supervisors[supervision], split)
+            # Other supervisions may run the model, or draw random numbers.
+            builds_ahead = supervision is transcripts and self._device.type == "cpu"
             groups = self._groups(speech, split)
             self.kept[split] = key, StoredBatches(groups, make, self._device, builds_ahead)
         return self.kept[split][1]
