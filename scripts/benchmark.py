@@ -93,7 +93,7 @@ def main() -> None:
     parser.add_argument("--dynamax", default=sys.executable, help="a Python that has dynamax")
     parser.add_argument("--kaldi", help="the folder of Kaldi's programs, if not on the PATH")
     parser.add_argument("--kaldi-source", help="a checkout of Kaldi, for the scripts of `recipe`")
-    parser.add_argument("--keep", type=Path, help="a folder in which `recipe` resumes Kaldi's run")
+    parser.add_argument("--keep", type=Path, help="a folder for `recipe`'s runs; Kaldi's resumes")
     parser.add_argument("--rscript", default="Rscript", help="an Rscript with msm")
     parser.add_argument(
         "--every", type=int, default=20, help="`english` uses one clip in this many"

@@ -72,9 +72,9 @@ def recipe(options: Namespace) -> None:
         raise report.Absent(str(error)) from error
     with tempfile.TemporaryDirectory() as name:
         scratch, sources = Path(name), (Path(options.kaldi), Path(options.kaldi_source))
-        peer = KaldiRecipe(corpus, options.keep or scratch / "kaldi", *sources, options.threads)
-        their_rate, theirs = peer.run()
-        out = scratch / "hmm" if options.keep is None else options.keep / f"hmm_{time.time():.0f}"
+        folder = options.keep or scratch
+        their_rate, theirs = KaldiRecipe(corpus, folder / "kaldi", *sources, options.threads).run()
+        out = folder / f"hmm_{time.time():.0f}"
         command = [sys.executable, Path(__file__).parents[2] / "train.py", *OURS, f"out={out}"]
         began, spent = time.perf_counter(), _processor_seconds()
         empty_cache = os.environ | {"SEQMODELS_CACHE": str(scratch / "cache")}

@@ -142,7 +142,8 @@ def read_audio(
         elif sound.channels > 1:
             with _open(path) as preview:
                 weights = mixing_weights(preview.read_blocks(first, last), sound.channels)
-        blocks = (block.dot(weights) for block in sound.read_blocks(first, last))
+        # `dot` would wake OpenBLAS's threads, which then spin while the next block is decoded.
+        blocks = (np.einsum("nc,c->n", block, weights) for block in sound.read_blocks(first, last))
         samples = bytearray()  # grows in place; concatenating would double the memory
         for block in resample_blocks(blocks, rate, target):
             samples += block.data
