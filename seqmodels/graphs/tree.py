@@ -133,7 +133,7 @@ def grow_tree(
 
     def consider(node: int, rows: np.ndarray) -> None:
         answers = questions[:, contexts[rows, 1:].T].swapaxes(0, 1)
-        answers = answers.reshape(4 * len(questions), len(rows))
+        answers = answers.reshape(len(answers) * len(questions), len(rows))
         own = moments[rows]
         whole, n_yes = own.sum(0), answers @ own[:, 0]
         allowed = np.flatnonzero(np.minimum(n_yes, whole[0] - n_yes) >= min_frames)
