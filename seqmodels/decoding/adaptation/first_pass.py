@@ -63,9 +63,10 @@ def realigned(
         stretched = [rough[item][np.arange(lengths[item]) * STEPS // STRIDE] for item in items]
         pieces = [c[first : first + PIECE] for c in stretched for first in range(0, len(c), PIECE)]
         sizes, paths = list(map(len, pieces)), []
+        by_piece = frames.split(sizes)
         for first in range(0, len(pieces), 32):  # one clip may be hours long
             part = slice(first, first + 32)
-            paths += _best_paths(model, frames.split(sizes)[part], pieces[part])
+            paths += _best_paths(model, by_piece[part], pieces[part])
         by_clip = np.split(np.concatenate(paths), lengths[items].cumsum()[:-1])
         return dict(zip(items, by_clip, strict=True))
 

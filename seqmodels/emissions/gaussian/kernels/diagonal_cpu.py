@@ -16,7 +16,7 @@ from seqmodels.emissions.base import Statistics
 from seqmodels.emissions.gaussian.kernels import diagonal_numba, diagonal_tensor
 from seqmodels.emissions.gaussian.kernels.diagonal_numba import Frames, Mixtures, Moments
 from seqmodels.emissions.gaussian.kernels.diagonal_tensor import Components
-from seqmodels.ops.cpu.compiled import pooled_empty, run_in_threads
+from seqmodels.ops.cpu.compiled import pooled_empty, run_on_ranges
 from seqmodels.ops.cpu.simd import NARROW, WIDE, aligned_empty
 from seqmodels.ops.recursion import gradients_with_graph
 
@@ -89,14 +89,13 @@ class PackedBatch:
         result[~self.real.ravel()] = 0
         arguments = self.frames_at(self.rows), self.mixtures(self.means * self.scales)
 
-        def work(thread: int, n_threads: int) -> None:
-            begin, end = (len(starts) * part // n_threads for part in (thread, thread + 1))
+        def work(begin: int, end: int) -> None:
             if len(mask):
                 result[edges[begin] : edges[end] if end < len(starts) else None].fill(0)
             scratch = self.new_tile(WIDE)
             diagonal_numba.score_tiles(*arguments, tiles[begin : end + 1], mask, scratch, result)
 
-        run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        run_on_ranges(work, len(starts), len(self.rows) // FRAMES_PER_THREAD)
         return torch.from_numpy(result.reshape(*self.shape[:2], self.n_columns))
 
     def moments(
@@ -112,8 +111,7 @@ class PackedBatch:
         n_live, n_values = len(self.constants), len(self.lags)
         mixtures, limits = self.mixtures(self.means), (NEGLIGIBLE[self.dtype], floor)
 
-        def work(thread: int, n_threads: int) -> dict[str, np.ndarray]:
-            begin, end = (len(self.rows) * part // n_threads for part in (thread, thread + 1))
+        def work(begin: int, end: int) -> dict[str, np.ndarray]:
             sums = {
                 "counts": np.zeros(n_live),
                 "sums": aligned_zeros((n_live, n_values, self.width)),
@@ -127,7 +125,7 @@ class PackedBatch:
             diagonal_numba.add_moments(*inputs, scratch, shares, heavy, Moments(**sums))
             return sums
 
-        total, *others = run_in_threads(work, len(self.rows) // FRAMES_PER_THREAD)
+        total, *others = run_on_ranges(work, len(self.rows), len(self.rows) // FRAMES_PER_THREAD)
         for other in others:
             for name, values in other.items():
                 total[name] += values
